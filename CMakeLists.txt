@@ -1,0 +1,65 @@
+cmake_minimum_required(VERSION 3.20...4.0)
+project(tensketch LANGUAGES CXX)
+
+option(TENSKETCH_OPENMP "Use OpenMP if the compiler has it" ON)
+option(TENSKETCH_SANITIZE "Build with the address and undefined-behaviour sanitizers" OFF)
+option(TENSKETCH_EMULATE_AVX512 "Build the 64-byte kernels from AVX2 instructions, for tests" OFF)
+option(TENSKETCH_WERROR "Treat compiler warnings as errors" OFF)
+
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_EXTENSIONS OFF)
+set(CMAKE_CXX_SCAN_FOR_MODULES OFF)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+# Link-time optimisation could move code from one CPU level into another.
+set(CMAKE_INTERPROCEDURAL_OPTIMIZATION OFF)
+
+find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(pybind11 CONFIG REQUIRED)
+
+include_directories(cpp)
+add_compile_options(-Wall -Wextra -fno-math-errno $<$<BOOL:${TENSKETCH_WERROR}>:-Werror>)
+if(TENSKETCH_SANITIZE)
+  add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -O1 -g1)
+  add_link_options(-fsanitize=address,undefined)
+endif()
+
+file(GLOB sources CONFIGURE_DEPENDS cpp/base/*.cpp cpp/random/*.cpp cpp/formats/*.cpp cpp/ops/*.cpp)
+file(GLOB bindings CONFIGURE_DEPENDS cpp/bindings/*.cpp)
+# pybind11's headers are most of the build time, so the bindings are compiled as one unit.
+add_library(bindings OBJECT ${bindings})
+set_target_properties(bindings PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+target_compile_options(bindings PRIVATE -O1)
+target_link_libraries(bindings PRIVATE pybind11::module)
+pybind11_add_module(_core ${sources} cpp/kernels/dispatch.cpp)
+target_link_libraries(_core PRIVATE bindings)
+
+function(add_cpu_level name vector_bytes)
+  add_library(kernels_${name} OBJECT cpp/kernels/level.cpp)
+  target_compile_definitions(kernels_${name} PRIVATE
+                             TENSKETCH_LEVEL=${name} TENSKETCH_VECTOR_BYTES=${vector_bytes})
+  target_compile_options(kernels_${name} PRIVATE -ffp-contract=fast ${ARGN})
+  target_link_libraries(_core PRIVATE kernels_${name})
+endfunction()
+
+add_cpu_level(baseline 16)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
+  target_compile_definitions(_core PRIVATE TENSKETCH_X86_LEVELS)
+  add_cpu_level(avx2 32 -mavx2 -mfma)
+  if(TENSKETCH_EMULATE_AVX512)
+    target_compile_definitions(_core PRIVATE TENSKETCH_EMULATE_AVX512)
+    add_cpu_level(avx512 64 -mavx2 -mfma -Wno-psabi)
+  else()
+    add_cpu_level(avx512 64 -mavx512f -mavx512vl -mavx512dq -mavx512bw -mfma)
+  endif()
+endif()
+
+if(TENSKETCH_OPENMP)
+  find_package(OpenMP COMPONENTS CXX)
+  if(OpenMP_CXX_FOUND)
+    target_link_libraries(_core PRIVATE OpenMP::OpenMP_CXX)
+  endif()
+endif()
+
+install(TARGETS _core LIBRARY DESTINATION tensketch)

@@ -1,0 +1,35 @@
+// The BLAS routines that the core uses. They are handed in at run time, so none is linked.
+#pragma once
+
+#include "base/views.hpp"
+
+namespace tensketch {
+
+// Fortran-style routines with 32-bit sizes.
+struct BlasTable {
+  void* sgemm = nullptr;
+  void* dgemm = nullptr;
+};
+
+void set_blas(const BlasTable& table);
+
+// A matrix of which either the rows or the columns are contiguous.
+template <class T>
+struct Operand {
+  const T* data;
+  Size stride;
+  bool transposed = false;  // the entry (i, j) is data[j * stride + i]
+};
+
+struct ProductShape {
+  Size rows;
+  Size cols;
+  Size depth;
+};
+
+// out = left * right, or out += left * right. `out` is row-major.
+template <class T>
+void gemm(ProductShape shape, Operand<T> left, Operand<T> right, T* out, Size out_stride,
+          bool accumulate = false);
+
+}  // namespace tensketch

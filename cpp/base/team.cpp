@@ -1,0 +1,123 @@
+#include "base/team.hpp"
+
+#include <algorithm>
+#include <exception>
+#include <utility>
+#include <vector>
+
+#include "base/errors.hpp"
+
+#ifdef _OPENMP
+#include <omp.h>
+#endif
+#if defined(_OPENMP) && defined(__GNUC__) && !defined(__clang__) && !defined(_WIN32)
+#include <pthread.h>
+#define TENSKETCH_GNU_OPENMP
+#endif
+
+namespace tensketch {
+
+namespace {
+constexpr std::chrono::milliseconds kPollInterval{50};
+constexpr std::chrono::milliseconds kPatience{20};
+}  // namespace
+
+bool has_openmp() {
+#ifdef _OPENMP
+  return true;
+#else
+  return false;
+#endif
+}
+
+int default_threads() {
+#ifdef _OPENMP
+  return omp_get_max_threads();
+#else
+  return 1;
+#endif
+}
+
+void prepare_for_fork() {
+#ifdef TENSKETCH_GNU_OPENMP
+  // A forked child would wait for ever on the pool's threads, which it does not inherit.
+  pthread_atfork([] { omp_pause_resource_all(omp_pause_hard); }, nullptr, nullptr);
+#endif
+}
+
+Team::Team(Size threads, std::function<bool()> stop_requested)
+    : threads_(std::max<Size>(threads, 1)), stop_requested_(std::move(stop_requested)) {}
+
+Size Team::parts(Size work, Size grain) const {
+  return std::clamp<Size>(work / grain, 1, threads_);
+}
+
+void Team::run(Size parts, const std::function<void(Size)>& task) {
+  if (parts == 1 || threads_ == 1) {
+    for (Size part = 0; part < parts; ++part) {
+      checkpoint();
+      task(part);
+    }
+    return;
+  }
+  std::vector<std::exception_ptr> errors(parts);
+  std::atomic<Size> next = 0;
+  std::atomic<Size> unfinished = parts;
+  const auto started = std::chrono::steady_clock::now();
+#ifdef _OPENMP
+#pragma omp parallel num_threads(static_cast<int>(threads_))
+#endif
+  {
+    for (Size part = next++; part < parts; part = next++) {
+      try {
+        checkpoint();
+        task(part);
+      } catch (...) {
+        errors[part] = std::current_exception();
+      }
+      --unfinished;
+    }
+    // Only the owner can hear of a stop, so it keeps listening while the others finish.
+    while (std::this_thread::get_id() == owner_ && unfinished > 0 && !stopped_) {
+      const auto waited = std::chrono::steady_clock::now() - started;
+      if (waited < kPatience) {
+        std::this_thread::yield();
+        continue;
+      }
+      std::this_thread::sleep_for(std::chrono::microseconds(100));
+      try {
+        checkpoint();
+      } catch (const Interrupted&) {
+        break;
+      }
+    }
+  }
+  if (stopped_) throw Interrupted();
+  for (const auto& error : errors) {
+    if (error) std::rethrow_exception(error);
+  }
+}
+
+void Team::run_blocks(Size count, Size grain, const std::function<void(Size, Range)>& task) {
+  const Size part_count = parts(count, grain);
+  run(part_count, [&](Size part) {
+    const Range mine = Range{0, count}.piece(part, part_count);
+    for (Size begin = mine.begin; begin < mine.end; begin += grain) {
+      checkpoint();
+      task(part, {begin, std::min(begin + grain, mine.end)});
+    }
+  });
+}
+
+void Team::checkpoint() {
+  if (!stopped_ && std::this_thread::get_id() == owner_) {
+    const auto now = std::chrono::steady_clock::now();
+    if (now - last_poll_ >= kPollInterval) {
+      last_poll_ = now;
+      stopped_ = stop_requested_();
+    }
+  }
+  if (stopped_) throw Interrupted();
+}
+
+}  // namespace tensketch

@@ -1,0 +1,101 @@
+// Between NumPy's arrays and the core's views.
+#pragma once
+
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include <span>
+#include <vector>
+
+#include "base/buffer.hpp"
+#include "base/errors.hpp"
+#include "base/numbers.hpp"
+#include "base/team.hpp"
+
+namespace tensketch::bindings {
+
+namespace py = pybind11;
+
+// Overloads on float32 and float64 take arrays of their own type first, and copy only if they must.
+template <class T>
+using Array = py::array_t<T, int{py::array::c_style} | int{py::detail::npy_api::NPY_ARRAY_ALIGNED_}>;
+
+template <class T>
+std::span<const T> as_span(const Array<T>& array) {
+  return {array.data(), static_cast<std::size_t>(array.size())};
+}
+
+template <class T>
+std::span<T> as_output_span(Array<T>& array) {
+  return {array.mutable_data(), static_cast<std::size_t>(array.size())};
+}
+
+template <class T>
+std::vector<std::span<const T>> as_spans(const std::vector<Array<T>>& arrays) {
+  std::vector<std::span<const T>> spans;
+  spans.reserve(arrays.size());
+  for (const auto& array : arrays) spans.push_back(as_span(array));
+  return spans;
+}
+
+template <class T>
+Matrix<const T> as_matrix(const Array<T>& array) {
+  require(array.ndim() == 2, "expected a matrix");
+  return {array.data(), array.shape(0), array.shape(1)};
+}
+
+template <class T>
+std::vector<Matrix<const T>> as_matrices(const std::vector<Array<T>>& arrays) {
+  std::vector<Matrix<const T>> matrices;
+  matrices.reserve(arrays.size());
+  for (const auto& array : arrays) matrices.push_back(as_matrix(array));
+  return matrices;
+}
+
+inline NumberType number_type(const py::array& array) {
+  const py::dtype type = array.dtype();
+  require(type.attr("isnative").cast<bool>(), "the bytes must be in this machine's order");
+  return {type.kind(), type.itemsize()};
+}
+
+// A new matrix, and a view for the core to fill.
+template <class T>
+struct Output {
+  Array<T> array;
+  Matrix<T> view;
+
+  Output(Size rows, Size cols) : array({rows, cols}), view{array.mutable_data(), rows, cols} {}
+};
+
+// A read-only array that shares the buffer, and keeps it alive.
+template <class T>
+py::array share(const Buffer<T>& buffer) {
+  const py::capsule owner(new Buffer<T>(buffer),
+                          [](void* held) { delete static_cast<Buffer<T>*>(held); });
+  py::array_t<T> array(buffer.size(), buffer.data(), owner);
+  array.attr("setflags")(py::arg("write") = false);
+  return array;
+}
+
+// Runs work(team) without the GIL. A signal handler that raises, as Ctrl-C's does, stops it.
+template <class Work>
+auto run_released(Size threads, const Work& work) {
+  Team team(threads, [] {
+    const py::gil_scoped_acquire held;
+    return PyErr_CheckSignals() != 0;
+  });
+  try {
+    const py::gil_scoped_release released;
+    return work(team);
+  } catch (const Interrupted&) {
+    throw py::error_already_set();
+  }
+}
+
+void bind_formats(py::module_& module);
+void bind_random(py::module_& module);
+void bind_sparse_ops(py::module_& module);
+void bind_dense_ops(py::module_& module);
+
+}  // namespace tensketch::bindings

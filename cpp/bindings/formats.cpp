@@ -1,0 +1,113 @@
+#include <cstddef>
+#include <string_view>
+#include <utility>
+
+#include "bindings/convert.hpp"
+#include "formats/collect.hpp"
+#include "formats/fibre_tree.hpp"
+#include "formats/text_parser.hpp"
+#include "formats/text_writer.hpp"
+
+namespace tensketch::bindings {
+
+namespace {
+
+template <class T>
+ColumnReader<T> number_reader(const py::array& column, Size count) {
+  require(column.ndim() == 1 && column.size() == count, "the columns differ in length");
+  return [data = static_cast<const std::byte*>(column.data()), type = number_type(column),
+          stride = column.strides(0)](Range range, T* out) {
+    read_numbers(type, data + range.begin * stride, stride, range.size(), out);
+  };
+}
+
+Coo make_coo(const std::vector<py::array>& indices, const py::array& values,
+             const std::vector<std::int64_t>& sides, Size threads) {
+  EntryReaders readers{.count = values.size(),
+                       .indices = {},
+                       .sides = sides,
+                       .values = number_reader<double>(values, values.size()),
+                       .single_precision = values.dtype().equal(py::dtype::of<float>())};
+  for (const auto& column : indices) {
+    readers.indices.push_back(number_reader<std::int64_t>(column, readers.count));
+  }
+  return run_released(threads, [&](Team& team) {
+    Coo coo = collect(readers, team);
+    canonicalize(coo, team);
+    return coo;
+  });
+}
+
+template <class T>
+std::vector<py::array> share_all(const std::vector<Buffer<T>>& buffers) {
+  std::vector<py::array> arrays;
+  arrays.reserve(buffers.size());
+  for (const auto& buffer : buffers) arrays.push_back(share(buffer));
+  return arrays;
+}
+
+void bind_coo(py::module_& module) {
+  py::class_<Coo>(module, "Coo")
+      .def(py::init(&make_coo))
+      .def_property_readonly("slices", [](const Coo& coo) { return share_all(coo.slices); })
+      .def_property_readonly("ids", [](const Coo& coo) { return share_all(coo.ids); })
+      .def_property_readonly(
+          "values",
+          [](const Coo& coo) {
+            return std::visit([](const auto& values) { return share(values); }, coo.values);
+          })
+      .def("format_entries", [](const Coo& coo, Size begin, Size end, Size threads) {
+        return py::bytes(run_released(
+            threads, [&](Team& team) { return format_entries(coo, {begin, end}, team); }));
+      });
+}
+
+void bind_tree(py::module_& module) {
+  py::class_<FibreTree>(module, "FibreTree")
+      .def(py::init([](const Coo& coo, const std::vector<Size>& modes, Size threads) {
+        return run_released(threads, [&](Team& team) { return build_tree(coo, modes, team); });
+      }))
+      .def_property_readonly("nodes", [](const FibreTree& tree) {
+        std::vector<Size> nodes(tree.order());
+        for (Size level = 0; level < tree.order(); ++level) nodes[level] = tree.nodes(level);
+        return nodes;
+      });
+}
+
+void bind_parser(py::module_& module) {
+  py::class_<TextParser>(module, "TextParser")
+      .def(py::init())
+      .def("feed",
+           [](TextParser& parser, const py::buffer& text, Size threads) {
+             const py::buffer_info bytes = text.request();
+             require(bytes.ndim == 1 && bytes.itemsize == 1 && bytes.strides[0] == 1,
+                     "expected bytes");
+             const std::string_view view(static_cast<const char*>(bytes.ptr), bytes.size);
+             run_released(threads, [&](Team& team) { parser.feed(view, team); });
+           })
+      .def_property_readonly("order", &TextParser::order)
+      .def_property_readonly("lines", &TextParser::lines)
+      .def_property_readonly("zero_lines", &TextParser::zero_lines)
+      .def_property_readonly("largest",
+                             [](const TextParser& parser) {
+                               std::vector<std::pair<std::int64_t, Size>> found;
+                               for (const auto& [index, line] : parser.largest()) {
+                                 found.emplace_back(index, line);
+                               }
+                               return found;
+                             })
+      .def("finish", [](TextParser& parser, const std::vector<std::int64_t>& sides,
+                        std::int64_t base, Size threads) {
+        return run_released(threads, [&](Team& team) { return parser.finish(sides, base, team); });
+      });
+}
+
+}  // namespace
+
+void bind_formats(py::module_& module) {
+  bind_coo(module);
+  bind_tree(module);
+  bind_parser(module);
+}
+
+}  // namespace tensketch::bindings

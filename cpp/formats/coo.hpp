@@ -1,0 +1,58 @@
+// Sparse tensors as coordinate lists.
+#pragma once
+
+#include <cstdint>
+#include <limits>
+#include <variant>
+#include <vector>
+
+#include "base/buffer.hpp"
+#include "base/team.hpp"
+#include "base/views.hpp"
+
+namespace tensketch {
+
+constexpr Size kMaxEntries = std::numeric_limits<std::int32_t>::max();
+constexpr Size kMaxOrder = 255;
+
+// Entries per block in a plain pass over the non-zeros.
+constexpr Size kEntryGrain = Size{1} << 15;
+
+using Values = std::variant<Buffer<float>, Buffer<double>>;
+
+// Modes are numbered by their non-empty slices only, so nothing here grows with a side.
+struct Coo {
+  std::vector<Buffer<std::int64_t>> slices;  // per mode, the rising indices of those slices
+  std::vector<Buffer<Id>> ids;               // per mode, each entry's position in `slices`
+  Values values;
+
+  [[nodiscard]] Size order() const { return length(ids); }
+  [[nodiscard]] Size extent(Size mode) const { return slices[mode].size(); }
+  [[nodiscard]] Size nnz() const {
+    return std::visit([](const auto& buffer) { return buffer.size(); }, values);
+  }
+};
+
+// out[i] = scale * values[range.begin + i]
+template <class T>
+void load_values(const Values& values, Range range, double scale, T* out) {
+  std::visit(
+      [&](const auto& buffer) {
+        const auto* from = buffer.data() + range.begin;
+        for (Size i = 0; i < range.size(); ++i) out[i] = static_cast<T>(scale * from[i]);
+      },
+      values);
+}
+
+// Sorts the entries, sums repeats and drops zeros.
+void canonicalize(Coo& coo, Team& team);
+
+// The entries whose flag is set. The slices stay as they are.
+Coo keep_entries(const Coo& coo, const Buffer<std::uint8_t>& keep, Team& team);
+
+// Renumbers a mode whose ids are below `bound`, and returns the old ids that were in use.
+Buffer<std::int64_t> renumber(Buffer<Id>& ids, Size bound, Team& team);
+
+void drop_empty_slices(Coo& coo, Team& team);
+
+}  // namespace tensketch

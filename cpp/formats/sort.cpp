@@ -1,0 +1,178 @@
+#include "formats/sort.hpp"
+
+#include <algorithm>
+#include <bit>
+#include <numeric>
+#include <type_traits>
+#include <utility>
+#include <vector>
+
+namespace tensketch {
+
+namespace {
+
+// 2048 write positions still fit in the second-level cache.
+constexpr Size kDigitBits = 11;
+// The records of a block stay in cache while each column is packed into them.
+constexpr Size kPackGrain = 4096;
+
+Size bits_of(const Coo& coo, Size mode) {
+  return std::bit_width(static_cast<std::uint64_t>(std::max<Size>(coo.extent(mode) - 1, 0)));
+}
+
+Size bits_of(const Coo& coo, std::span<const Size> modes) {
+  Size total = 0;
+  for (const Size mode : modes) total += bits_of(coo, mode);
+  return total;
+}
+
+// Calls place(e, position) for each e, where positions are in stable order of digit(e).
+template <class Digit, class Place>
+void counting_pass(Size count, Size digits, const Digit& digit, const Place& place, Team& team) {
+  const Size parts = team.parts(count, kEntryGrain);
+  std::vector<std::vector<Id>> next(parts, std::vector<Id>(digits));
+  team.run_blocks(count, kEntryGrain, [&](Size part, Range block) {
+    Id* counts = next[part].data();
+    for (Size e = block.begin; e < block.end; ++e) ++counts[digit(e)];
+  });
+  Id position = 0;
+  for (Size value = 0; value < digits; ++value) {
+    for (auto& counts : next) position += std::exchange(counts[value], position);
+  }
+  team.run_blocks(count, kEntryGrain, [&](Size part, Range block) {
+    Id* positions = next[part].data();
+    for (Size e = block.begin; e < block.end; ++e) place(e, positions[digit(e)]++);
+  });
+}
+
+// When all of an entry's ids fit in one key, the records carry the whole entry.
+template <class V>
+void sort_packed(Coo& coo, Buffer<V>& values, std::span<const Size> all_modes, Size sorted_bits,
+                 Team& team) {
+  using Bits = std::conditional_t<sizeof(V) == 4, std::uint32_t, std::uint64_t>;
+  const Size nnz = values.size();
+  Buffer<Record> records(nnz);
+  team.run_blocks(nnz, kPackGrain, [&](Size, Range block) {
+    Record* out = records.data();
+    for (Size e = block.begin; e < block.end; ++e) out[e] = {0, std::bit_cast<Bits>(values[e])};
+    for (const Size mode : all_modes) {
+      const Id* ids = coo.ids[mode].data();
+      const Size bits = bits_of(coo, mode);
+      for (Size e = block.begin; e < block.end; ++e) out[e].key = (out[e].key << bits) | ids[e];
+    }
+  });
+  for (auto& ids : coo.ids) ids = {};
+  values = {};
+
+  const Size total_bits = bits_of(coo, all_modes);
+  radix_sort(records, {total_bits - sorted_bits, total_bits}, team);
+
+  for (auto& ids : coo.ids) ids = Buffer<Id>(nnz);
+  values = Buffer<V>(nnz);
+  team.run_blocks(nnz, kPackGrain, [&](Size, Range block) {
+    const Record* in = records.data();
+    Size shift = total_bits;
+    for (const Size mode : all_modes) {
+      Id* ids = coo.ids[mode].data();
+      const Size bits = bits_of(coo, mode);
+      const std::uint64_t mask = (std::uint64_t{1} << bits) - 1;
+      shift -= bits;
+      const Size down = bits == 0 ? 0 : shift;  // a shift by 64 is undefined
+      for (Size e = block.begin; e < block.end; ++e) ids[e] = (in[e].key >> down) & mask;
+    }
+    V* out = values.data();
+    for (Size e = block.begin; e < block.end; ++e) {
+      out[e] = std::bit_cast<V>(static_cast<Bits>(in[e].payload));
+    }
+  });
+}
+
+// Sorts positions by as many modes at a time as fit in a key, from the least significant.
+Buffer<Id> sorted_positions(const Coo& coo, std::span<const Size> modes, Team& team) {
+  Buffer<Id> positions(coo.nnz());
+  std::iota(positions.begin(), positions.end(), 0);
+  Buffer<Record> records(coo.nnz());
+  while (!modes.empty()) {
+    Size taken = 1;
+    while (taken < length(modes) && bits_of(coo, modes.last(taken + 1)) <= 64) ++taken;
+    const auto group = modes.last(taken);
+    modes = modes.first(modes.size() - taken);
+    team.run_blocks(coo.nnz(), kPackGrain, [&](Size, Range block) {
+      for (Size e = block.begin; e < block.end; ++e) records[e] = {0, positions[e]};
+      for (const Size mode : group) {
+        const Size bits = bits_of(coo, mode);
+        for (Size e = block.begin; e < block.end; ++e) {
+          records[e].key = (records[e].key << bits) | coo.ids[mode][positions[e]];
+        }
+      }
+    });
+    radix_sort(records, {0, bits_of(coo, group)}, team);
+    team.run_blocks(coo.nnz(), kEntryGrain, [&](Size, Range block) {
+      for (Size e = block.begin; e < block.end; ++e) positions[e] = records[e].payload;
+    });
+  }
+  return positions;
+}
+
+// One short mode needs a single pass, and no records.
+Buffer<Id> positions_by_one_mode(const Coo& coo, Size mode, Team& team) {
+  Buffer<Id> positions(coo.nnz());
+  counting_pass(
+      coo.nnz(), coo.extent(mode), [ids = coo.ids[mode].data()](Size e) { return ids[e]; },
+      [out = positions.data()](Size e, Id at) { out[at] = static_cast<Id>(e); }, team);
+  return positions;
+}
+
+template <class T>
+void gather(Buffer<T>& column, const Buffer<Id>& positions, Team& team) {
+  const Buffer<T> result(positions.size());
+  team.run_blocks(positions.size(), kEntryGrain, [&](Size, Range block) {
+    const T* from = column.data();
+    const Id* at = positions.data();
+    T* to = result.data();
+    for (Size e = block.begin; e < block.end; ++e) to[e] = from[at[e]];
+  });
+  column = result;
+}
+
+}  // namespace
+
+void radix_sort(Buffer<Record>& records, Range bits, Team& team) {
+  const Size passes = ceil_div(bits.size(), kDigitBits);
+  Buffer<Record> spare(passes > 0 ? records.size() : 0);
+  for (Size pass = 0; pass < passes; ++pass) {
+    const Range digit = bits.piece(pass, passes);
+    const Size digits = Size{1} << digit.size();
+    const Record* from = records.data();
+    counting_pass(
+        records.size(), digits,
+        [from, shift = digit.begin, digits](Size e) { return (from[e].key >> shift) & (digits - 1); },
+        [from, to = spare.data()](Size e, Id at) { to[at] = from[e]; }, team);
+    std::swap(records, spare);
+  }
+}
+
+void sort_entries(Coo& coo, std::span<const Size> modes, Team& team) {
+  if (modes.empty()) return;
+  if (modes.size() == 1 && bits_of(coo, modes) <= kDigitBits) {
+    gather_entries(coo, positions_by_one_mode(coo, modes[0], team), team);
+    return;
+  }
+  std::vector<Size> all_modes(modes.begin(), modes.end());
+  for (Size mode = 0; mode < coo.order(); ++mode) {
+    if (std::ranges::find(modes, mode) == modes.end()) all_modes.push_back(mode);
+  }
+  if (bits_of(coo, all_modes) > 64) {
+    gather_entries(coo, sorted_positions(coo, modes, team), team);
+    return;
+  }
+  std::visit([&](auto& values) { sort_packed(coo, values, all_modes, bits_of(coo, modes), team); },
+             coo.values);
+}
+
+void gather_entries(Coo& coo, const Buffer<Id>& positions, Team& team) {
+  for (auto& ids : coo.ids) gather(ids, positions, team);
+  std::visit([&](auto& values) { gather(values, positions, team); }, coo.values);
+}
+
+}  // namespace tensketch

@@ -1,0 +1,238 @@
+#include "formats/text_parser.hpp"
+
+#include <algorithm>
+#include <charconv>
+#include <cmath>
+#include <numeric>
+#include <stdexcept>
+
+#include "base/errors.hpp"
+#include "formats/collect.hpp"
+#include "formats/text_fields.hpp"
+
+namespace tensketch {
+
+namespace {
+
+constexpr Size kBytesPerThread = Size{1} << 16;
+
+std::string_view take_line(std::string_view& text) {
+  const std::size_t size = std::min(text.find('\n'), text.size());
+  std::string_view line = text.substr(0, size);
+  text.remove_prefix(std::min(size + 1, text.size()));
+  while (!line.empty() && line.back() == '\r') line.remove_suffix(1);
+  return line;
+}
+
+Size count_fields(std::string_view line) {
+  Size count = 0;
+  while (!take_field(line).empty()) ++count;
+  return count;
+}
+
+Size count_lines(std::string_view text) {
+  Size count = !text.empty() && text.back() != '\n' ? 1 : 0;
+  // Counting in bytes, a few hundred at a time, lets the loop use every lane of a vector.
+  for (constexpr std::size_t kRun = 240; !text.empty();) {
+    const std::string_view run = text.substr(0, kRun);
+    std::uint8_t found = 0;
+    for (const char c : run) found += c == '\n' ? 1 : 0;
+    count += found;
+    text.remove_prefix(run.size());
+  }
+  return count;
+}
+
+// Reads a plain line: short runs of digits, single blanks and a number. Anything else is left in
+// `text` for the careful path.
+bool take_plain_entry(std::string_view& text, std::span<std::int64_t> indices, double& value) {
+  const char* at = text.data();
+  const char* const end = at + text.size();
+  if (end[-1] != '\n') return false;  // from here on, that newline stops every scan
+  const auto take_digits = [&at](std::int64_t& number) {
+    const char* start = at;
+    std::uint64_t sum = 0;
+    for (; is_digit(*at); ++at) sum = sum * 10 + (*at - '0');
+    number = static_cast<std::int64_t>(sum);
+    return at > start && at - start <= 15;
+  };
+  for (auto& index : indices) {
+    if (!take_digits(index) || !is_blank(*at++)) return false;
+  }
+  const char* start = at;
+  std::int64_t whole = 0;
+  if (take_digits(whole) && *at == '\n') {
+    value = static_cast<double>(whole);
+  } else {
+#ifdef __cpp_lib_to_chars
+    const auto result = std::from_chars(start, end, value);
+    if (result.ec != std::errc() || !std::isfinite(value)) return false;
+    at = result.ptr + (*result.ptr == '\r' ? 1 : 0);
+    if (*at != '\n') return false;
+#else
+    static_cast<void>(start);
+    return false;
+#endif
+  }
+  text.remove_prefix(at + 1 - text.data());
+  return true;
+}
+
+// Returns false for a blank line or a comment.
+bool parse_entry(std::string_view line, Size order_line, std::span<std::int64_t> indices,
+                 double& value) {
+  const Size fields = count_fields(line);
+  if (fields == 0) return false;
+  if (fields != length(indices) + 1) {
+    refuse("found ", fields, fields == 1 ? " field" : " fields", ", but line ", order_line, " has ",
+           length(indices) + 1);
+  }
+  for (Size mode = 0; mode < length(indices); ++mode) {
+    indices[mode] = parse_index(take_field(line), mode);
+  }
+  const std::string_view field = take_field(line);
+  const auto number = parse_number(field);
+  if (!number) refuse("value ", printable(field), " is not a number");
+  if (!std::isfinite(*number)) {
+    refuse("value ", printable(field), " is ", std::isnan(*number) ? "NaN" : "infinity",
+           "; values must be finite");
+  }
+  value = *number;
+  return true;
+}
+
+ParsedPiece parse_piece(std::string_view text, Range lines, Size order, Size order_line) {
+  // Each entry takes two bytes a field, so a run of blank lines reserves nothing.
+  const Size room = std::min(lines.size(), length(text) / (2 * order) + 1);
+  ParsedPiece piece{.low = Buffer<std::uint32_t>(room * order),
+                    .high = {},
+                    .values = Buffer<double>(room),
+                    .largest = std::vector<Sighting>(order),
+                    .zero_lines = std::vector<Size>(order)};
+  std::vector<std::int64_t> indices(order);
+  Size count = 0;
+  for (Size line = lines.begin + 1; !text.empty(); ++line) {
+    double value = 0;
+    if (!take_plain_entry(text, indices, value)) {
+      try {
+        if (!parse_entry(take_line(text), order_line, indices, value)) continue;
+      } catch (const std::invalid_argument& error) {
+        refuse("line ", line, ": ", error.what());
+      }
+    }
+    for (Size mode = 0; mode < order; ++mode) {
+      const std::int64_t index = indices[mode];
+      if (index > piece.largest[mode].index) piece.largest[mode] = {index, line};
+      if (index == 0 && piece.zero_lines[mode] == 0) piece.zero_lines[mode] = line;
+      piece.low[count * order + mode] = static_cast<std::uint32_t>(index);
+      if ((index >> 32) != 0) {
+        piece.high.resize(piece.low.size());
+        piece.high[count * order + mode] = static_cast<std::uint32_t>(index >> 32);
+      }
+    }
+    piece.values[count++] = value;
+  }
+  piece.values.shrink(count);
+  return piece;
+}
+
+// Reads a column that is spread over the pieces; get(piece, i) gives one of its entries.
+template <class T, class Get>
+ColumnReader<T> piecewise(const std::vector<ParsedPiece>& pieces, Get get) {
+  return [&pieces, get](Range range, T* out) {
+    auto piece = std::ranges::upper_bound(pieces, range.begin, {}, &ParsedPiece::first) - 1;
+    for (Size e = range.begin; e < range.end; ++piece) {
+      const Size end = std::min(range.end, piece->first + piece->values.size());
+      for (; e < end; ++e) *out++ = get(*piece, e - piece->first);
+    }
+  };
+}
+
+}  // namespace
+
+void TextParser::find_order(std::string_view text) {
+  for (Size line = lines_ + 1; order_ == 0 && !text.empty(); ++line) {
+    const std::string_view content = take_line(text);
+    const Size fields = count_fields(content);
+    if (fields == 1) {
+      refuse("line ", line, ": expected indices and then a value, with blanks between them, not ",
+             printable(content));
+    }
+    if (fields > kMaxOrder + 1) {
+      refuse("line ", line, ": found ", fields, " fields, but a tensor has at most ", kMaxOrder,
+             " modes");
+    }
+    order_ = std::max<Size>(fields - 1, 0);
+    order_line_ = line;
+  }
+}
+
+void TextParser::feed(std::string_view text, Team& team) {
+  find_order(text);
+  const Size parts = team.parts(length(text), kBytesPerThread);
+  std::vector<std::string_view> shares;
+  for (Size left = parts; left > 0; --left) {
+    const std::size_t end = std::min(text.find('\n', text.size() / left), text.size() - 1) + 1;
+    shares.push_back(text.substr(0, end));
+    text.remove_prefix(shares.back().size());
+  }
+  std::vector<Size> lines(parts + 1, lines_);
+  team.run(parts, [&](Size part) { lines[part + 1] = count_lines(shares[part]); });
+  std::partial_sum(lines.begin(), lines.end(), lines.begin());
+  lines_ = lines.back();
+  if (order_ == 0) return;
+
+  std::vector<ParsedPiece> parsed(parts);
+  team.run(parts, [&](Size part) {
+    parsed[part] = parse_piece(shares[part], {lines[part], lines[part + 1]}, order_, order_line_);
+  });
+  for (auto& piece : parsed) {
+    piece.first = entries_;
+    entries_ += piece.values.size();
+    pieces_.push_back(std::move(piece));
+  }
+}
+
+std::vector<Sighting> TextParser::largest() const {
+  std::vector<Sighting> found(order_);
+  for (const auto& piece : pieces_) {
+    for (Size mode = 0; mode < order_; ++mode) {
+      if (piece.largest[mode].index > found[mode].index) found[mode] = piece.largest[mode];
+    }
+  }
+  return found;
+}
+
+std::vector<Size> TextParser::zero_lines() const {
+  std::vector<Size> found(order_);
+  for (const auto& piece : pieces_) {
+    for (Size mode = 0; mode < order_; ++mode) {
+      if (found[mode] == 0) found[mode] = piece.zero_lines[mode];
+    }
+  }
+  return found;
+}
+
+Coo TextParser::finish(const std::vector<std::int64_t>& sides, std::int64_t base, Team& team) {
+  EntryReaders readers{
+      .count = entries_,
+      .indices = {},
+      .sides = sides,
+      .values = piecewise<double>(pieces_,
+                                  [](const ParsedPiece& piece, Size i) { return piece.values[i]; }),
+      .single_precision = false};
+  for (Size mode = 0; mode < order_; ++mode) {
+    readers.indices.push_back(piecewise<std::int64_t>(
+        pieces_, [mode, base, order = order_](const ParsedPiece& piece, Size i) {
+          const Size at = i * order + mode;
+          const std::int64_t high = piece.high.empty() ? 0 : piece.high[at];
+          return ((high << 32) | piece.low[at]) - base;
+        }));
+  }
+  Coo coo = collect(readers, team);
+  *this = {};
+  canonicalize(coo, team);
+  return coo;
+}
+
+}  // namespace tensketch

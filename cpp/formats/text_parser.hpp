@@ -1,0 +1,54 @@
+// Parses lines of indices followed by a value, a block of text at a time, in parallel.
+#pragma once
+
+#include <cstdint>
+#include <string_view>
+#include <vector>
+
+#include "base/buffer.hpp"
+#include "base/team.hpp"
+#include "formats/coo.hpp"
+
+namespace tensketch {
+
+// An index as written, with the first line that has it.
+struct Sighting {
+  std::int64_t index = -1;
+  Size line = 0;
+};
+
+// The entries from one thread's share of one block.
+struct ParsedPiece {
+  Size first = 0;                   // the entries before this piece
+  Buffer<std::uint32_t> low;        // entry by entry, the low word of each index
+  std::vector<std::uint32_t> high;  // likewise; empty while no index needs it
+  Buffer<double> values;
+  std::vector<Sighting> largest;  // per mode
+  std::vector<Size> zero_lines;   // per mode, the first line with an index 0, or 0
+};
+
+class TextParser {
+ public:
+  // `text` holds whole lines. Throws std::invalid_argument, starting with the line at fault.
+  void feed(std::string_view text, Team& team);
+
+  // Zero until an entry has been seen.
+  [[nodiscard]] Size order() const { return order_; }
+  [[nodiscard]] Size lines() const { return lines_; }
+  [[nodiscard]] std::vector<Sighting> largest() const;
+  [[nodiscard]] std::vector<Size> zero_lines() const;
+
+  // Hands over the entries as a canonical tensor.
+  Coo finish(const std::vector<std::int64_t>& sides, std::int64_t base, Team& team);
+
+ private:
+  void find_order(std::string_view text);
+
+  std::vector<ParsedPiece> pieces_;
+  Size order_ = 0;
+  Size order_line_ = 0;
+  Size lines_ = 0;
+  Size entries_ = 0;
+};
+
+}  // namespace tensketch

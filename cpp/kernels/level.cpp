@@ -1,0 +1,25 @@
+// Compiled once per CPU level, each time into a namespace of its own.
+#include "kernels/kernels.hpp"
+#include "kernels/leaves.hpp"
+#include "kernels/outer_sums.hpp"
+#include "kernels/row_products.hpp"
+
+#define TENSKETCH_QUOTE(name) #name
+#define TENSKETCH_NAME_OF(level) TENSKETCH_QUOTE(level)
+
+namespace tensketch::TENSKETCH_LEVEL {
+
+template <class T>
+constexpr Kernels<T> kTable{.lanes = kLanes<T>,
+                            .gather_leaves = gather_leaves<T>,
+                            .scatter_leaves = scatter_leaves<T>,
+                            .add_scaled_rows = add_scaled_rows<T>,
+                            .outer_sums = outer_sums<T>,
+                            .row_products = row_products<T>,
+                            .squeeze = squeeze<T>};
+
+extern const KernelSet kKernels;
+constinit const KernelSet kKernels{TENSKETCH_NAME_OF(TENSKETCH_LEVEL), kTable<float>,
+                                   kTable<double>};
+
+}  // namespace tensketch::TENSKETCH_LEVEL

@@ -1,0 +1,73 @@
+// One step up a fibre tree: many small matrix products whose depth is the number of children.
+#pragma once
+
+#include "kernels/kernels.hpp"
+#include "kernels/simd.hpp"
+
+namespace tensketch::TENSKETCH_LEVEL {
+
+// A tile's sums, one row of its right operand and one broadcast fit in 16 registers.
+constexpr int kOuterSumsInRegisters = 12;
+
+template <class T, int Rows, int Vectors>
+void outer_sums_tile(const OuterSums<T> task, Size row, Size column) {
+  const T* factor = task.factor + row;
+  T* out = task.out + row * task.width + column;
+  for (Size parent = 0; parent < task.parents; ++parent, out += task.out_stride) {
+    Vector<T> sum[Rows][Vectors] = {};
+    const Size end = task.bounds[parent + 1];
+    for (Size child = task.bounds[parent]; child < end; ++child) {
+      const T* left = factor + task.ids[child] * task.rank;
+      const T* right = task.vectors + child * task.vector_stride + column;
+      Vector<T> loaded[Vectors];
+      TENSKETCH_UNROLL
+      for (int v = 0; v < Vectors; ++v) loaded[v] = load(right + v * kLanes<T>);
+      TENSKETCH_UNROLL
+      for (int r = 0; r < Rows; ++r) {
+        TENSKETCH_UNROLL
+        for (int v = 0; v < Vectors; ++v) sum[r][v] += left[r] * loaded[v];
+      }
+    }
+    const bool adds = parent == 0 && task.continues;
+    TENSKETCH_UNROLL
+    for (int r = 0; r < Rows; ++r) {
+      TENSKETCH_UNROLL
+      for (int v = 0; v < Vectors; ++v) {
+        T* to = out + r * task.width + v * kLanes<T>;
+        store(to, adds ? sum[r][v] + load(to) : sum[r][v]);
+      }
+    }
+  }
+}
+
+template <class T>
+void outer_sums(const OuterSums<T>& task) {
+  const Size children = task.bounds[task.parents];
+  for (Size child = 0; child < children; ++child) {
+    const T* row = task.factor + task.ids[child] * task.rank;
+    __builtin_prefetch(row);
+    __builtin_prefetch(row + task.rank - 1);
+  }
+  for_tiles<2>(task.width / kLanes<T>, [&](Size first, auto vectors) {
+    constexpr int kVectors = decltype(vectors)::kValue;
+    for_tiles<kOuterSumsInRegisters / kVectors>(task.rank, [&](Size row, auto rows) {
+      outer_sums_tile<T, rows.kValue, kVectors>(task, row, first * kLanes<T>);
+    });
+  });
+}
+
+template <class T>
+void squeeze(Size count, Size rows, Size width, T* data, Size stride) {
+  const Size padded = vectors_in<T>(width) * kLanes<T>;
+  if (padded == width) return;
+  for (Size matrix = 0; matrix < count; ++matrix, data += stride) {
+    // In rising order, each store's overhang lands only on what has been read already.
+    for (Size row = 1; row < rows; ++row) {
+      for (Size at = 0; at < padded; at += kLanes<T>) {
+        store(data + row * width + at, load(data + row * padded + at));
+      }
+    }
+  }
+}
+
+}  // namespace tensketch::TENSKETCH_LEVEL

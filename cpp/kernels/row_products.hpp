@@ -1,0 +1,75 @@
+// One step down a fibre tree: each child's row times its parent's matrix.
+#pragma once
+
+#include "kernels/kernels.hpp"
+#include "kernels/simd.hpp"
+
+namespace tensketch::TENSKETCH_LEVEL {
+
+// Siblings share each load of their parent's matrix.
+template <class T, int Rows, int Vectors, bool Siblings>
+TENSKETCH_INLINE void row_products_tile(const RowProducts<T>& task, Size first, Size column) {
+  const T* left[Rows];
+  const T* right[Rows];
+  TENSKETCH_UNROLL
+  for (int r = 0; r < Rows; ++r) {
+    const Size row = task.row_ids != nullptr ? task.row_ids[first + r] : first + r;
+    left[r] = task.rows + row * task.row_stride;
+    right[r] = task.matrices + task.parents[Siblings ? first : first + r] * task.matrix_stride;
+  }
+  Vector<T> sum[Rows][Vectors] = {};
+  for (Size k = 0, at = column; k < task.depth; ++k, at += task.width) {
+    TENSKETCH_UNROLL
+    for (int r = 0; r < Rows; ++r) {
+      TENSKETCH_UNROLL
+      for (int v = 0; v < Vectors; ++v) {
+        sum[r][v] += left[r][k] * load(right[Siblings ? 0 : r] + at + v * kLanes<T>);
+      }
+    }
+  }
+  const bool adds = task.out_ids != nullptr;
+  TENSKETCH_UNROLL
+  for (int r = 0; r < Rows; ++r) {
+    T* out = task.out + (adds ? task.out_ids[first + r] : first + r) * task.out_stride + column;
+    TENSKETCH_UNROLL
+    for (int v = 0; v < Vectors; ++v) {
+      T* to = out + v * kLanes<T>;
+      store(to, adds ? sum[r][v] + load(to) : sum[r][v]);
+    }
+  }
+}
+
+template <class T, int Vectors>
+void row_products_columns(const RowProducts<T> task, Size column) {
+  constexpr int kRows = 4;
+  Size first = 0;
+  for (; first + kRows <= task.count; first += kRows) {
+    if (task.parents[first] == task.parents[first + kRows - 1]) {
+      row_products_tile<T, kRows, Vectors, true>(task, first, column);
+    } else {
+      row_products_tile<T, kRows, Vectors, false>(task, first, column);
+    }
+  }
+  for (; first < task.count; ++first) row_products_tile<T, 1, Vectors, true>(task, first, column);
+}
+
+template <class T>
+void row_products(const RowProducts<T>& task) {
+  if (task.row_ids != nullptr) {
+    for (Size c = 0; c < task.count; ++c) {
+      const T* row = task.rows + task.row_ids[c] * task.row_stride;
+      __builtin_prefetch(row);
+      __builtin_prefetch(row + task.depth - 1);
+    }
+  }
+  if (task.out_ids != nullptr) {
+    for (Size c = 0; c < task.count; ++c) {
+      __builtin_prefetch(task.out + task.out_ids[c] * task.out_stride);
+    }
+  }
+  for_tiles<3>(vectors_in<T>(task.width), [&](Size first, auto vectors) {
+    row_products_columns<T, vectors.kValue>(task, first * kLanes<T>);
+  });
+}
+
+}  // namespace tensketch::TENSKETCH_LEVEL

@@ -1,0 +1,33 @@
+// Tuning constants, each with how it was chosen.
+#pragma once
+
+#include "base/views.hpp"
+
+namespace tensketch::tuning {
+
+// The vectors of one batch of tree nodes should stay in a 32 KB first-level cache.
+constexpr Size kBatchBytes = Size{16} << 10;
+// Below this many children, loading and storing the parent's sums outweighs the arithmetic.
+constexpr Size kMinBatch = 16;
+constexpr Size kMaxBatch = 256;
+// A batch of very long vectors is cut short of kMinBatch, to bound each thread's memory.
+constexpr Size kMaxBatchBytes = Size{4} << 20;
+
+// Each thread takes this many scattered pieces of a tree, which evens out the cache misses that
+// the cost model cannot see.
+constexpr Size kPiecesPerThread = 8;
+// Less arithmetic than this is over before a second thread has woken.
+constexpr Size kMinFlopsPerThread = Size{1} << 19;
+// The fixed cost of a tree node, in multiply-adds: about one mispredicted branch.
+constexpr Size kNodeOverhead = 64;
+// Private copies of an output may take this many bytes per non-zero, or kMinCopyBytes if more.
+constexpr Size kCopyBytesPerEntry = 32;
+constexpr Size kMinCopyBytes = Size{64} << 20;
+
+// How many non-zeros ahead a factor row is fetched.
+constexpr Size kPrefetchDistance = 16;
+
+// Rows of a tall matrix per block: two blocks of 16 columns fit the first-level cache.
+constexpr Size kTallRows = 128;
+
+}  // namespace tensketch::tuning

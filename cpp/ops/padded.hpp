@@ -1,0 +1,70 @@
+// Matrices whose rows are padded to whole vectors, as the kernels want them.
+#pragma once
+
+#include <algorithm>
+#include <vector>
+
+#include "base/buffer.hpp"
+#include "base/team.hpp"
+#include "kernels/dispatch.hpp"
+#include "kernels/tuning.hpp"
+
+namespace tensketch {
+
+// Numbers per block in a plain pass over a matrix.
+constexpr Size kCopyGrain = Size{1} << 15;
+
+inline Size rows_per_block(Size cols) { return ceil_div(kCopyGrain, std::max<Size>(cols, 1)); }
+
+template <class T>
+Size padded(Size width) {
+  return round_up(width, kernels<T>().lanes);
+}
+
+template <class From, class To>
+void copy_rows(Size rows, Size cols, const From* from, Size from_stride, To* to, Size to_stride) {
+  for (Size row = 0; row < rows; ++row, from += from_stride, to += to_stride) {
+    for (Size col = 0; col < cols; ++col) to[col] = static_cast<To>(from[col]);
+  }
+}
+
+template <class T>
+Buffer<T> pad_rows(Matrix<const T> matrix, Team& team) {
+  const Size width = padded<T>(matrix.cols);
+  Buffer<T> result(matrix.rows * width);
+  team.run_blocks(matrix.rows, rows_per_block(width), [&](Size, Range block) {
+    T* to = result.data() + block.begin * width;
+    std::fill_n(to, block.size() * width, T{0});
+    copy_rows(block.size(), matrix.cols, matrix.row(block.begin), matrix.cols, to, width);
+  });
+  return result;
+}
+
+// A copy that can be read for one vector past its end.
+template <class T>
+Buffer<T> with_overhang(const T* data, Size size) {
+  Buffer<T> result(size + kernels<T>().lanes);
+  std::fill(std::copy_n(data, size, result.data()), result.end(), T{0});
+  return result;
+}
+
+// How many threads may each hold a private copy of `bytes` in a pass over `nnz` entries.
+inline Size affordable_copies(Size bytes, Size nnz) {
+  const Size budget = std::max(tuning::kCopyBytesPerEntry * nnz, tuning::kMinCopyBytes);
+  return std::max<Size>(budget / std::max<Size>(bytes, 1), 1);
+}
+
+// out = the sum of the threads' padded copies, in a fixed order. The first copy is overwritten.
+template <class T>
+void sum_copies(const std::vector<Buffer<T>>& copies, Size width, Matrix<T> out, Team& team) {
+  team.run_blocks(out.rows, rows_per_block(width), [&](Size, Range block) {
+    T* __restrict sum = copies[0].data() + block.begin * width;
+    for (Size copy = 1; copy < length(copies); ++copy) {
+      const T* __restrict term = copies[copy].data() + block.begin * width;
+      for (Size i = 0; i < block.size() * width; ++i) sum[i] += term[i];
+    }
+    copy_rows(block.size(), out.cols, sum, width, out.row(block.begin), out.cols);
+  });
+}
+
+}  // namespace tensketch

@@ -1,0 +1,101 @@
+#include "ops/tall.hpp"
+
+#include <array>
+#include <numeric>
+#include <vector>
+
+#include "base/denormals.hpp"
+#include "base/errors.hpp"
+#include "ops/padded.hpp"
+
+namespace tensketch {
+
+namespace {
+
+using tuning::kTallRows;
+
+Size parts_for(Size rows, Size flops_per_row, Team& team) {
+  return std::min(team.parts(rows * flops_per_row, tuning::kMinFlopsPerThread),
+                  std::max<Size>(rows / kTallRows, 1));
+}
+
+}  // namespace
+
+template <class T>
+void cross_product(Matrix<const T> left, Matrix<const T> right, Matrix<double> out, Team& team) {
+  require(left.rows == right.rows && out.rows == left.cols && out.cols == right.cols,
+          "the matrices do not match");
+  if (out.size() == 0) return;
+  const Size width = padded<T>(right.cols);
+  const Size parts = parts_for(left.rows, left.cols * width, team);
+  std::vector<Buffer<double>> sums(parts);
+  team.run(parts, [&](Size part) {
+    const FlushUnderflow flush;
+    sums[part] = Buffer<double>(left.cols * width, 0);
+    const Buffer<T> product(left.cols * width);
+    std::array<Id, kTallRows> ids{};
+    std::iota(ids.begin(), ids.end(), 0);
+    const Range mine = Range{0, left.rows}.piece(part, parts);
+    for (Size begin = mine.begin; begin < mine.end; begin += kTallRows) {
+      const Size rows = std::min(kTallRows, mine.end - begin);
+      // Whole vectors are read from each row, which must not run off the end of the matrix.
+      const bool at_end = (begin + rows - 1) * right.cols + width > right.size();
+      const auto last = at_end ? with_overhang(right.row(begin), rows * right.cols) : Buffer<T>();
+      const std::array<Id, 2> bounds{0, static_cast<Id>(rows)};
+      kernels<T>().outer_sums({.parents = 1,
+                               .bounds = bounds.data(),
+                               .continues = false,
+                               .ids = ids.data(),
+                               .factor = left.row(begin),
+                               .rank = left.cols,
+                               .vectors = at_end ? last.data() : right.row(begin),
+                               .vector_stride = right.cols,
+                               .width = width,
+                               .out = product.data(),
+                               .out_stride = 0});
+      double* sum = sums[part].data();
+      for (Size i = 0; i < product.size(); ++i) sum[i] += product[i];
+      team.checkpoint();
+    }
+  });
+  sum_copies(sums, width, out, team);
+}
+
+template <class T>
+void tall_product(Matrix<const T> tall, Matrix<const T> small, Matrix<T> out, Team& team) {
+  require(tall.cols == small.rows && out.rows == tall.rows && out.cols == small.cols,
+          "the matrices do not match");
+  const Size width = padded<T>(small.cols);
+  const Buffer<T> matrix = pad_rows(small, team);
+  const Size parts = parts_for(tall.rows, tall.cols * width, team);
+  team.run(parts, [&](Size part) {
+    const FlushUnderflow flush;
+    const Buffer<T> product(kTallRows * width);
+    const std::array<Id, kTallRows> parents{};
+    const Range mine = Range{0, tall.rows}.piece(part, parts);
+    for (Size begin = mine.begin; begin < mine.end; begin += kTallRows) {
+      const Size rows = std::min(kTallRows, mine.end - begin);
+      kernels<T>().row_products({.count = rows,
+                                 .rows = tall.row(begin),
+                                 .row_stride = tall.cols,
+                                 .row_ids = nullptr,
+                                 .matrices = matrix.data(),
+                                 .matrix_stride = 0,
+                                 .parents = parents.data(),
+                                 .depth = tall.cols,
+                                 .width = width,
+                                 .out = product.data(),
+                                 .out_stride = width,
+                                 .out_ids = nullptr});
+      copy_rows(rows, out.cols, product.data(), width, out.row(begin), out.cols);
+      team.checkpoint();
+    }
+  });
+}
+
+template void cross_product(Matrix<const float>, Matrix<const float>, Matrix<double>, Team&);
+template void cross_product(Matrix<const double>, Matrix<const double>, Matrix<double>, Team&);
+template void tall_product(Matrix<const float>, Matrix<const float>, Matrix<float>, Team&);
+template void tall_product(Matrix<const double>, Matrix<const double>, Matrix<double>, Team&);
+
+}  // namespace tensketch

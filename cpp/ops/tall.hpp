@@ -1,0 +1,18 @@
+// Products of tall, narrow matrices, such as factors. They use the core's own kernels because
+// loading SciPy's BLAS takes longer than a whole decomposition of a small sparse tensor.
+#pragma once
+
+#include "base/team.hpp"
+#include "base/views.hpp"
+
+namespace tensketch {
+
+// out = left' * right. Blocks of rows are summed in float64.
+template <class T>
+void cross_product(Matrix<const T> left, Matrix<const T> right, Matrix<double> out, Team& team);
+
+// out = tall * small
+template <class T>
+void tall_product(Matrix<const T> tall, Matrix<const T> small, Matrix<T> out, Team& team);
+
+}  // namespace tensketch

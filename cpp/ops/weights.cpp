@@ -1,0 +1,121 @@
+#include "ops/weights.hpp"
+
+#include <algorithm>
+#include <array>
+#include <cmath>
+#include <numeric>
+
+#include "base/errors.hpp"
+#include "ops/padded.hpp"
+
+namespace tensketch {
+
+namespace {
+
+constexpr Size kGrain = 2048;
+using Block = std::array<double, kGrain>;
+
+void load_squares(const Coo& coo, Range block, double scale, Block& squares) {
+  load_values(coo.values, block, scale, squares.data());
+  for (Size e = 0; e < block.size(); ++e) squares[e] *= squares[e];
+}
+
+// Combines a block pairwise, in place: accurate for a sum, and in whole vectors.
+template <class Combine>
+double fold(Block& numbers, Size count, Combine combine) {
+  std::fill(numbers.begin() + count, numbers.end(), 0);
+  for (Size half = kGrain / 2; half > 0; half /= 2) {
+    for (Size i = 0; i < half; ++i) numbers[i] = combine(numbers[i], numbers[i + half]);
+  }
+  return numbers[0];
+}
+
+// Neumaier's compensated sum.
+struct alignas(64) CarefulSum {
+  double sum = 0;
+  double lost = 0;
+
+  void add(double term) {
+    const double next = sum + term;
+    lost += std::abs(sum) >= std::abs(term) ? (sum - next) + term : (term - next) + sum;
+    sum = next;
+  }
+};
+
+}  // namespace
+
+double largest_magnitude(const Coo& coo, Team& team) {
+  std::vector<double> largest(team.threads());
+  team.run_blocks(coo.nnz(), kGrain, [&](Size part, Range block) {
+    Block values;
+    load_values(coo.values, block, 1.0, values.data());
+    const double found = fold(values, block.size(), [](double a, double b) {
+      return std::max(std::abs(a), std::abs(b));
+    });
+    if (found > largest[part]) largest[part] = found;
+  });
+  return std::ranges::max(largest);
+}
+
+double sum_of_squares(const Coo& coo, double scale, Team& team) {
+  std::vector<CarefulSum> sums(team.threads());
+  team.run_blocks(coo.nnz(), kGrain, [&](Size part, Range block) {
+    Block squares;
+    load_squares(coo, block, scale, squares);
+    sums[part].add(fold(squares, block.size(), std::plus()));
+  });
+  CarefulSum total;
+  for (const auto& part : sums) {
+    total.add(part.sum);
+    total.add(part.lost);
+  }
+  return total.sum + total.lost;
+}
+
+void slice_energies(const Coo& coo, Size mode, double scale, std::span<double> out, Team& team) {
+  require(mode >= 0 && mode < coo.order() && length(out) == coo.extent(mode), "no such mode");
+  const Size parts = std::min(team.parts(coo.nnz(), kEntryGrain),
+                              affordable_copies(length(out) * Size{sizeof(double)}, coo.nnz()));
+  std::vector<Buffer<double>> copies(parts);
+  team.run(parts, [&](Size part) {
+    copies[part] = Buffer<double>(length(out), 0);
+    double* sums = copies[part].data();
+    Block squares;
+    const Range mine = Range{0, coo.nnz()}.piece(part, parts);
+    for (Size begin = mine.begin; begin < mine.end; begin += kGrain) {
+      const Range block{begin, std::min(begin + kGrain, mine.end)};
+      load_squares(coo, block, scale, squares);
+      const Id* ids = coo.ids[mode].data() + begin;
+      for (Size e = 0; e < block.size(); ++e) sums[ids[e]] += squares[e];
+      team.checkpoint();
+    }
+  });
+  sum_copies(copies, 1, Matrix<double>{out.data(), length(out), 1}, team);
+}
+
+Coo heavy_entries(const Coo& coo, const std::vector<std::span<const double>>& weights, double scale,
+                  double threshold, Team& team) {
+  require(length(weights) == coo.order(), "there must be weights for each mode");
+  for (Size mode = 0; mode < coo.order(); ++mode) {
+    require(length(weights[mode]) == coo.extent(mode), "the weights do not match their mode");
+  }
+  const Buffer<std::uint8_t> keep(coo.nnz());
+  team.run_blocks(coo.nnz(), kGrain, [&](Size, Range block) {
+    Block scores;
+    load_squares(coo, block, scale, scores);
+    for (Size mode = 0; mode < coo.order(); ++mode) {
+      const Id* ids = coo.ids[mode].data() + block.begin;
+      const double* weight = weights[mode].data();
+      for (Size e = 0; e < block.size(); ++e) scores[e] *= weight[ids[e]];
+    }
+    std::uint8_t* flags = keep.data() + block.begin;
+    for (Size e = 0; e < block.size(); ++e) flags[e] = scores[e] >= threshold;
+  });
+  Coo heavy = keep_entries(coo, keep, team);
+  for (Size mode = 0; mode < coo.order(); ++mode) {
+    heavy.slices[mode] = renumber(heavy.ids[mode], coo.extent(mode), team);
+  }
+  return heavy;
+}
+
+}  // namespace tensketch

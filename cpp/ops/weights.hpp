@@ -1,0 +1,25 @@
+// Where a sparse tensor's energy lies, and the entries that carry most of it.
+#pragma once
+
+#include <span>
+#include <vector>
+
+#include "base/team.hpp"
+#include "formats/coo.hpp"
+
+namespace tensketch {
+
+double largest_magnitude(const Coo& coo, Team& team);
+
+// The sum of (scale * value)^2, to within a few roundings.
+double sum_of_squares(const Coo& coo, double scale, Team& team);
+
+// out[i] = the sum of (scale * value)^2 over slice i of `mode`.
+void slice_energies(const Coo& coo, Size mode, double scale, std::span<double> out, Team& team);
+
+// The entries for which (scale * value)^2, times its slice's weight in each mode, is at least
+// `threshold`. The result's slices are named by their ids in `coo`.
+Coo heavy_entries(const Coo& coo, const std::vector<std::span<const double>>& weights, double scale,
+                  double threshold, Team& team);
+
+}  // namespace tensketch

@@ -1,0 +1,39 @@
+"""Results, as aligned lines or as JSON."""
+
+import dataclasses
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from .._models.tucker import Tucker
+from .._models.tucker_algebra import number_count
+
+
+def model_facts(model: Tucker) -> dict[str, Any]:
+    report = {} if model.report is None else dataclasses.asdict(model.report)
+    return {"model": model._KIND, "shape": model.shape, "rank": model.rank, **report}
+
+
+def model_numbers(model: Tucker) -> int:
+    return number_count(model._parts.ranks, model.shape)
+
+
+def print_facts(facts: Mapping[str, Any], as_json: bool = False) -> None:
+    if as_json:
+        print(json.dumps(facts))
+        return
+    shown = {name.replace("_", " "): value for name, value in facts.items() if name != "history"}
+    width = max(map(len, shown)) + 2
+    for name, value in shown.items():
+        print(f"{name:{width}}{_text(value)}")
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float) and math.isfinite(value):
+        return f"{value:.6g}"
+    if isinstance(value, tuple | list):
+        return " x ".join(map(str, value))
+    return str(value)

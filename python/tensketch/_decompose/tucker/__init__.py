@@ -1,0 +1,1 @@
+"""Tucker decomposition: one file for each method."""

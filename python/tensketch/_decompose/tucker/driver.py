@@ -1,0 +1,169 @@
+"""`ts.tucker`: checks the arguments, runs a method and writes the report."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ... import methods
+from ..._checks import check_choice, check_int, check_modes, check_real, check_rel_error, warn
+from ..._linalg import compressed, qr
+from ..._memory import require_memory
+from ..._models.report import AccuracyWarning, Report
+from ..._models.tucker import Tucker
+from ..._models.tucker_algebra import number_count
+from ..._models.tucker_error import restricted
+from ..._models.tucker_ranks import attainable, clip_ranks, parse_ranks
+from ..._progress import Monitor, ProgressOption
+from ..._random import Random, Seed, resolve_seed
+from ..._sources.adapt import as_source
+from ..._sources.protocol import Source
+from ..._threads import using_threads
+from ..._types import Array, Ranks
+from .auto import auto
+from .finish import finished_model, zero_model
+from .grow import first_ranks, grow
+from .hooi import hooi
+from .job import Fit, Job
+from .sizes import working_bytes
+
+_MAX_SWEEPS = 100
+
+# For each name, the function and the class of its options.
+METHODS: dict[str, tuple[Callable[[Job, Any], Fit], type]] = {
+    "auto": (auto, type(None)),
+    "hooi": (hooi, methods.HOOI),
+}
+
+
+def tucker(
+    x: Any,
+    rank: int | Sequence[int | None] | None = None,
+    *,
+    rel_error: float | None = None,
+    modes: Sequence[int] | None = None,
+    method: object = "auto",
+    init: Tucker | None = None,
+    max_sweeps: int | None = None,
+    tol: float | None = None,
+    seed: Seed = None,
+    threads: int | None = None,
+    progress: ProgressOption = None,
+) -> Tucker:
+    """Fit a Tucker model. Entries that a sparse tensor does not store count as zeros.
+
+    The default method starts from the range finder of Ma and Solomonik ("Fast and Accurate
+    Randomized Algorithms for Low-Rank Tensor Decompositions") at a wider rank, truncates, and ends
+    with exact sweeps. A sweep is order + 1 passes over the data, each in time proportional to the
+    non-zeros; three to ten sweeps are usual. The result is close to a local optimum, and
+    `model.report.error` is its true error.
+
+    Args:
+        x: A SparseTensor, a NumPy array or a SciPy sparse array.
+        rank: An int, or one for each compressed mode.
+        rel_error: In place of a rank, the relative error to reach. If that cannot be done, an
+            AccuracyWarning says why, and the best model found is returned.
+        modes: The modes to compress. The others keep their length, and their factor is None.
+        method: A name, or an object from `ts.methods`.
+        init: A model to continue from. Its rank and modes are the defaults.
+        max_sweeps: The most sweeps to make after the start.
+        tol: Stop when further sweeps would add less than this share of the explained energy, or of
+            the remaining energy if that is less. Each method has its own default.
+        seed: An int, a NumPy Generator or None. `model.report.seed` repeats the run.
+        threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
+        progress: True or False to show or hide a progress line, or a function that is given a
+            `Progress` after each sweep. By default, long runs show the line on a terminal.
+
+    Example:
+        >>> model = ts.tucker(ts.datasets.flights(), 3, seed=0)
+        >>> model.rank
+        (3, 3, 3, 3)
+    """
+    name, solve = _resolve_method(method)
+    if rank is not None and rel_error is not None:
+        raise ValueError("give either rank or rel_error, not both")
+    if rank is None and rel_error is None and init is None:
+        raise ValueError("give a rank, or rel_error for the accuracy to reach")
+    target = None if rel_error is None else check_rel_error(rel_error)
+    sweeps = _MAX_SWEEPS if max_sweeps is None else check_int(max_sweeps, "max_sweeps", least=0)
+    if tol is not None and check_real(tol, "tol") < 0:
+        raise ValueError(f"tol must be at least 0, not {tol}")
+    seed = resolve_seed(seed)
+
+    with Monitor(progress) as monitor, using_threads(threads):
+        source = as_source(x)
+        ranks = _resolve_ranks(source, rank, modes, init)
+        obstacle = None
+        if source.energy == 0:
+            ranks = ranks if target is None else tuple(r and 1 for r in ranks)
+            _require_room(source, ranks)
+            model, error, history, converged = zero_model(source, ranks), 0.0, [], True
+        else:
+            _require_room(source, ranks)
+            working = attainable(ranks, source.extents)
+            start = None if init is None else _starting_factors(source, init, working)
+            job = Job(source, working, start, sweeps, tol, Random(seed), monitor)
+            if target is None:
+                fit = solve(job)
+            else:
+                fit, obstacle = grow(job, solve, target)
+                ranks = fit.parts.ranks
+                _require_room(source, ranks)
+            model, error = finished_model(source, fit, ranks)
+            history, converged = [*fit.history[:-1], error][: len(fit.history)], fit.converged
+
+    if target is not None and error > target:
+        converged = False
+        warn(
+            f"rel_error={target:g} was not reached: the error is {error:.3g} at rank {model.rank}; "
+            + (obstacle or f"what remains is the rounding error of {source.dtype}"),
+            AccuracyWarning,
+        )
+    model._labelling = source.labelling
+    model._report = Report(
+        error, False, name, seed, len(history), converged, tuple(history), monitor.seconds
+    )
+    return model
+
+
+def _resolve_method(method: object) -> tuple[str, Callable[[Job], Fit]]:
+    for name, (function, options) in METHODS.items():
+        if method is not None and type(method) is options:
+            return name, lambda job: function(job, method)  # noqa: B023
+    name = check_choice(method, "method", METHODS)
+    function, options = METHODS[name]
+    return name, lambda job: function(job, options())
+
+
+def _resolve_ranks(source: Source, rank: Any, modes: Any, init: Tucker | None) -> Ranks:
+    order = len(source.shape)
+    chosen = check_modes(modes, order)
+    if init is not None:
+        if not isinstance(init, Tucker):
+            raise TypeError(f"init must be a Tucker model, not {type(init).__name__}")
+        if init.shape != source.shape:
+            raise ValueError(f"init has shape {init.shape}, but the tensor has {source.shape}")
+        theirs = tuple(mode for mode, _ in compressed(init.factors))
+        if modes is None:
+            chosen = theirs
+        elif set(chosen) != set(theirs):
+            raise ValueError(f"init compresses modes {theirs}, but modes is {chosen}")
+    if rank is not None:
+        return clip_ranks(parse_ranks(rank, source.shape, chosen), source.shape)
+    ranks = first_ranks(parse_ranks(1, source.shape, chosen)) if init is None else init._parts.ranks
+    return attainable(ranks, source.shape)
+
+
+def _require_room(source: Source, ranks: Ranks) -> None:
+    size = number_count(ranks, source.shape) * source.dtype.itemsize
+    size += working_bytes(attainable(ranks, source.extents), source.extents)
+    remedy = "lower rank" + (", or compress more modes with modes=" if None in ranks else "")
+    if any(rank and side > 2 * extent for rank, side, extent in zip(ranks, source.shape, source.extents, strict=True)):
+        remedy += ", or renumber the indices: a factor has a row even for an empty slice"
+    require_memory(size, f"a Tucker model of shape {source.shape} at this rank", remedy)
+
+
+def _starting_factors(source: Source, init: Tucker, ranks: Ranks) -> list[Array | None]:
+    lower = attainable(tuple(r and min(r, init.rank[m]) for m, r in enumerate(ranks)), init.rank)
+    if lower != init._parts.ranks:
+        init = init.truncate(lower)
+    factors = restricted(init.core, init.factors, source).factors
+    return [None if factor is None else qr(factor)[0] for factor in factors]

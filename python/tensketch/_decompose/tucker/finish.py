@@ -1,0 +1,60 @@
+"""From a method's fit to the model that the user gets."""
+
+import math
+
+import numpy as np
+
+from ..._linalg import complete_basis, energy
+from ..._models.tucker import Origin, Tucker, at_true_scale
+from ..._models.tucker_algebra import Parts, canonical
+from ..._models.tucker_error import DIRECT_BELOW, relative_error, restricted
+from ..._models.tucker_ranks import core_shape
+from ..._sources.protocol import Source
+from ..._types import Array, Ranks
+from .job import Fit
+
+
+def zero_model(source: Source, ranks: Ranks) -> Tucker:
+    factors = [
+        None if rank is None else np.eye(side, rank, dtype=source.dtype)
+        for rank, side in zip(ranks, source.shape, strict=True)
+    ]
+    model = Tucker._wrap(Parts(np.zeros(core_shape(ranks, source.shape), source.dtype), factors))
+    model._origin = Origin(0.0, True)
+    return model
+
+
+def finished_model(source: Source, fit: Fit, ranks: Ranks) -> tuple[Tucker, float]:
+    """The model at the data's scale, on all its slices and with the given ranks, and its error."""
+    parts = canonical(fit.parts)
+    small = at_true_scale(parts, source.scale, source.dtype)
+    model = Tucker._wrap(_expanded(small, source, ranks))
+    model._origin = Origin(math.sqrt(energy(parts.core) / source.energy), fit.is_projection)
+
+    if fit.is_projection and 1 - energy(parts.core) / source.energy > DIRECT_BELOW**2:
+        return model, relative_error(source, parts, parts.core)
+    # The rounding to the model's own precision may be part of the error here.
+    core, factors = restricted(model.core, model.factors, source)
+    return model, relative_error(source, Parts(core * source.scale, factors))
+
+
+def _expanded(parts: Parts, source: Source, ranks: Ranks) -> Parts:
+    """Put the empty slices back, and pad ranks that the non-empty slices could not fill."""
+    core = parts.core
+    factors: list[Array | None] = []
+    for mode, (factor, side) in enumerate(zip(parts.factors, core_shape(ranks, source.shape), strict=True)):
+        if core.shape[mode] < side:
+            rows = source.slices(mode) if factor is None else np.arange(core.shape[mode])
+            core = _spread(core, rows, side, mode)
+        if factor is not None:
+            factor = complete_basis(_spread(factor, source.slices(mode), source.shape[mode], 0), side)
+        factors.append(factor)
+    return Parts(core, factors)
+
+
+def _spread(array: Array, rows: Array, side: int, axis: int) -> Array:
+    if array.shape[axis] == side:
+        return array
+    spread = np.zeros((*array.shape[:axis], side, *array.shape[axis + 1 :]), array.dtype)
+    spread[(slice(None),) * axis + (rows,)] = array
+    return spread

@@ -1,0 +1,68 @@
+"""Exact sweeps: in float32 while that resolves the gains, and in float64 after."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._linalg import compressed, energy, fibres, from_fibres, precision_of, qr, times
+from ..._models.tucker_algebra import Parts
+from ..._sources.protocol import Source
+from ..._types import Array, Factors
+from ..convergence import Convergence
+from .job import Fit, Job
+
+SINGLE_EPS = 2.0**-23
+DOUBLE_EPS = 2.0**-52
+
+# From a model whose core is the data's projection, to a better one with ‖core‖² energy explained.
+Sweep = Callable[[Parts], Parts]
+
+
+def projected(source: Source, factors: Factors) -> Parts:
+    return Parts(source.project(factors), list(factors))
+
+
+def in_double(factors: Factors) -> list[Array | None]:
+    return [f if f is None or f.dtype == np.float64 else qr(f.astype(np.float64))[0] for f in factors]
+
+
+def power_step(source: Source, parts: Parts, mode: int) -> Parts:
+    """The best factor for `mode`, given the others and the span of the core's unfolding.
+
+    It takes one pass over the data, and never lowers the energy explained.
+    """
+    shape, factors = parts.core.shape, list(parts.factors)
+    dtype = precision_of(factors)
+    span = qr(fibres(parts.core, mode).astype(dtype, copy=False))[0]
+    factors[mode], triangle = qr(source.contract(factors, from_fibres(span, shape, mode), mode))
+    return Parts(from_fibres(times(span, triangle.T), shape, mode), factors)
+
+
+def power_sweep(source: Source, parts: Parts) -> Parts:
+    for mode, _ in compressed(parts.factors):
+        parts = power_step(source, parts, mode)
+    return parts
+
+
+def refine(job: Job, start: Parts, sweep: Sweep, progress: Convergence) -> Fit:
+    """Sweep from a projection of the data until `progress` settles, and end on an exact core."""
+    source, parts, history = job.source, start, list[float]()
+    is_projection, converged, flat_sweeps = True, False, 0
+    while len(history) < job.max_sweeps and not converged:
+        is_single = precision_of(parts.factors) == np.float32
+        if is_single and not progress.resolves(SINGLE_EPS) and progress.explained > 0:
+            parts, is_single = projected(source, in_double(parts.factors)), False
+            progress.explained = energy(parts.core)
+        elif not is_projection:
+            parts = projected(source, parts.factors)
+        before = progress.explained
+        parts, is_projection = sweep(parts), False
+        converged = progress.settled(energy(parts.core))
+        if not progress.resolves(SINGLE_EPS if is_single else DOUBLE_EPS):
+            # The factors may still be improving by less than the energy can show.
+            is_flat = progress.explained - before <= 8 * DOUBLE_EPS * progress.explained
+            flat_sweeps = flat_sweeps + 1 if is_flat and not is_single else 0
+            converged = flat_sweeps == 2
+        history.append(progress.error)
+        job.monitor.sweep_done("sweep", progress.error)
+    return Fit(projected(source, in_double(parts.factors)), history, converged)

@@ -1,0 +1,155 @@
+"""Linear algebra on factors and cores."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from . import _core
+from ._random import Random
+from ._threads import thread_count
+from ._types import Array, Factors, Ranks, Shape
+
+_MAX_QR_PASSES = 6
+
+
+def energy(array: Array) -> float:
+    """The squared norm, summed pairwise in float64."""
+    return float(np.square(array, dtype=np.float64).sum())
+
+
+def unit_scale(largest: float) -> float:
+    """The power of two that brings `largest` near 1, so that squares stay in range."""
+    return math.ldexp(1.0, min(max(-math.frexp(largest)[1], -1020), 1020))
+
+
+def largest_magnitude(array: Array) -> float:
+    return max(float(array.max(initial=0)), -float(array.min(initial=0)))
+
+
+def cross(left: Array, right: Array) -> Array:
+    """left.T @ right for tall matrices, in float64."""
+    return _core.cross_product(left, right, thread_count())
+
+
+def times(tall: Array, small: Array) -> Array:
+    """tall @ small, in the precision of `tall`."""
+    small = np.ascontiguousarray(small, tall.dtype)
+    return _core.tall_product(np.ascontiguousarray(tall), small, thread_count())
+
+
+def fibres(tensor: Array, mode: int) -> Array:
+    """The transposed unfolding: a row for each fibre along `mode`."""
+    axes = [*range(mode), *range(mode + 1, tensor.ndim), mode]
+    return np.ascontiguousarray(tensor.transpose(axes)).reshape(-1, tensor.shape[mode])
+
+
+def from_fibres(matrix: Array, shape: Shape, mode: int) -> Array:
+    """Undo `fibres`. The length of `mode` comes from the matrix."""
+    last = len(shape) - 1
+    tensor = matrix.reshape(*shape[:mode], *shape[mode + 1 :], matrix.shape[1])
+    return tensor.transpose([*range(mode), last, *range(mode, last)])
+
+
+def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
+    """The product with a (new, old) matrix along `mode`."""
+    before, after = tensor.shape[:mode], tensor.shape[mode + 1 :]
+    folded = tensor.reshape(math.prod(before), tensor.shape[mode], math.prod(after))
+    product = folded[:, :, 0] @ matrix.T if folded.shape[2] == 1 else matrix @ folded
+    return product.reshape(*before, len(matrix), *after)
+
+
+def multi_product(tensor: Array, matrices: Factors) -> Array:
+    """The product with a (new, old) matrix along each mode that has one, shrinking first."""
+    steps = [(mode, matrix) for mode, matrix in enumerate(matrices) if matrix is not None]
+    for mode, matrix in sorted(steps, key=lambda step: len(step[1]) / max(step[1].shape[1], 1)):
+        tensor = mode_product(tensor, matrix, mode)
+    return tensor
+
+
+def transposed(factors: Factors) -> list[Array | None]:
+    return [None if factor is None else factor.T for factor in factors]
+
+
+def cast(factors: Factors, dtype: type | np.dtype) -> list[Array | None]:
+    return [None if f is None else np.ascontiguousarray(f, dtype) for f in factors]
+
+
+def compressed(factors: Factors) -> Iterator[tuple[int, Array]]:
+    """The modes that have a factor, each with it."""
+    return ((mode, factor) for mode, factor in enumerate(factors) if factor is not None)
+
+
+def ranks_of(factors: Factors) -> Ranks:
+    return tuple(None if factor is None else factor.shape[1] for factor in factors)
+
+
+def precision_of(factors: Factors) -> np.dtype[Any]:
+    return next(compressed(factors))[1].dtype
+
+
+def qr(tall: Array) -> tuple[Array, Array]:
+    """Q with orthonormal columns, and a float64 R with Q @ R == tall.
+
+    Where `tall` lacks rank, Q is completed with random directions. Householder QR would choose
+    coordinate axes, and on sparse data an iteration never leaves those.
+    """
+    tall = np.ascontiguousarray(tall)
+    eps = float(np.finfo(tall.dtype).eps)
+    if found := _cholesky_qr(tall, shift=0.0, worst=1e-3 / eps):
+        return found
+    # Noise as small as the rounding errors gives full rank; float32 would round it away again.
+    noisy = np.multiply(tall, unit_scale(largest_magnitude(tall)), dtype=np.float64)
+    level = eps * max(math.sqrt(energy(noisy) / tall.size), 1 / math.sqrt(tall.size))
+    noisy += (Random(0).uniform(tall.size).reshape(tall.shape) - 0.5) * (4 * level)
+    found = _cholesky_qr(noisy, shift=1e-14 * tall.shape[1], worst=math.inf)
+    basis = (found or np.linalg.qr(noisy))[0].astype(tall.dtype, copy=False)
+    return basis, cross(basis, tall)
+
+
+def _cholesky_qr(basis: Array, shift: float, worst: float) -> tuple[Array, Array] | None:
+    """Repeated Cholesky QR, or None if it would magnify rounding errors more than `worst` times."""
+    triangle = identity = np.eye(basis.shape[1])
+    smallest_norm = np.finfo(basis.dtype).tiny ** 0.25
+    for _ in range(_MAX_QR_PASSES):
+        gram = cross(basis, basis)
+        norms = np.sqrt(gram.diagonal())
+        if not norms.min() > smallest_norm:
+            return None
+        try:
+            lower = np.linalg.cholesky(gram / norms / norms[:, None] + shift * identity)
+        except np.linalg.LinAlgError:
+            return None
+        inverse = np.linalg.inv(lower)
+        magnification = energy(inverse) / len(gram)
+        if magnification > worst:
+            return None
+        basis, triangle = times(basis, inverse.T / norms[:, None]), (lower.T * norms) @ triangle
+        if magnification < 4 and shift == 0:
+            return basis, triangle
+        if magnification * shift < 1e-4:
+            shift = 0.0
+    return None
+
+
+def principal_axes(tall: Array) -> tuple[Array, Array]:
+    """All the right singular vectors, as columns, and their squared singular values."""
+    rows, cols = tall.shape
+    small = qr(tall)[1] if rows > 2 * cols else tall.astype(np.float64)
+    _, values, axes = np.linalg.svd(small)
+    return axes.T, np.pad(values**2, (0, cols - len(values)))
+
+
+def complete_basis(basis: Array, cols: int) -> Array:
+    """Append orthonormal columns, up to `cols`. They use as few rows as they can."""
+    missing = cols - basis.shape[1]
+    if missing <= 0:
+        return basis
+    # On any `cols` rows, the basis leaves room for the missing directions.
+    rows = np.argpartition(np.einsum("ij,ij->i", basis, basis), cols - 1)[:cols]
+    complement = np.linalg.qr(basis[rows], mode="complete")[0][:, -missing:]
+    completed = np.zeros((len(basis), cols), basis.dtype)
+    completed[:, :-missing] = basis
+    completed[rows, -missing:] = complement
+    return completed

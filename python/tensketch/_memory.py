@@ -1,0 +1,54 @@
+"""Refusing work that cannot fit in memory, before it allocates."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+# Asking the system costs more than allocating this much.
+_ALWAYS_FITS = 64 << 20
+_UNKNOWN = 1 << 46
+
+
+def _number_in(path: str, label: str = "") -> int | None:
+    with suppress(OSError, ValueError, IndexError):
+        for line in Path(path).read_text().splitlines():
+            if line.startswith(label):
+                return int(line.removeprefix(label).split()[0])
+    return None
+
+
+def available_bytes() -> int:
+    """The least of the free memory, and of what a container or `ulimit -v` leaves this process."""
+    limits = [_UNKNOWN]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    if free := _number_in("/proc/meminfo", "MemAvailable:"):
+        limits.append(free << 10)
+    for path, label, usage in (
+        ("/sys/fs/cgroup/memory.max", "", "RssAnon:"),
+        ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "", "RssAnon:"),
+        ("/proc/self/limits", "Max address space", "VmSize:"),
+    ):
+        if limit := _number_in(path, label):
+            limits.append(limit - ((_number_in("/proc/self/status", usage) or 0) << 10))
+    return max(min(limits), 0)
+
+
+def format_bytes(size: int) -> str:
+    units = ("B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB")
+    if size.bit_length() > 10 * len(units):
+        return f"2^{size.bit_length() - 1} bytes"
+    power = max(size.bit_length() - 1, 0) // 10
+    return f"{size / 1024**power:.1f} {units[power]}" if power else f"{size} B"
+
+
+def fits(size: int) -> bool:
+    return size <= _ALWAYS_FITS or size <= available_bytes()
+
+
+def require_memory(size: int, what: str, remedy: str) -> None:
+    if not fits(size):
+        raise MemoryError(
+            f"{what} needs {format_bytes(size)}, "
+            f"but {format_bytes(available_bytes())} is available; {remedy}"
+        )

@@ -1,0 +1,132 @@
+"""What every model offers."""
+
+import dataclasses
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from .._checks import check_coords
+from .._files import Archive, write_archive
+from .._labels import Labelled, check_labelling
+from .._memory import require_memory
+from .._sources.adapt import as_source
+from .._sources.protocol import Source
+from .._threads import using_threads
+from .._types import Array, Path, Shape
+from .indexing import select
+from .report import Report
+
+
+class Model(Labelled, ABC):
+    _KIND: ClassVar[str]
+    _report: Report | None = None
+
+    @property
+    @abstractmethod
+    def shape(self) -> Shape:
+        """The shape of the tensor that the model stands for."""
+
+    @property
+    @abstractmethod
+    def rank(self) -> Shape: ...
+
+    @property
+    @abstractmethod
+    def dtype(self) -> np.dtype[Any]: ...
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def report(self) -> Report | None:
+        """How the model was found, and its error. None for a model built by hand."""
+        return self._report
+
+    @abstractmethod
+    def norm(self) -> float:
+        """The Frobenius norm."""
+
+    def at(self, coords: ArrayLike) -> Array:
+        """The entries at zero-based `coords`, shaped (order, count)."""
+        checked = check_coords(coords, self.shape)
+        with using_threads():
+            values = self._entries(checked.reshape(self.ndim, -1))
+        return values.astype(self.dtype, copy=False).reshape(checked.shape[1:])[()]
+
+    def __getitem__(self, key: Any) -> Array:
+        """Index as in NumPy. Only the part asked for is rebuilt."""
+        selection = select(key, self.shape)
+        if selection.points is not None:
+            return self.at(selection.points)
+        cells = math.prod(
+            len(range(side)[rows] if isinstance(rows, slice) else rows)
+            for side, rows in zip(self.shape, selection.rows, strict=True)
+        )
+        require_memory(
+            cells * self.dtype.itemsize, "the dense array", "take a smaller slice, or use .at(coords)"
+        )
+        return self._rebuild(selection.rows)[selection.key]
+
+    def to_dense(self) -> Array:
+        return self[...]
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        if copy is False:
+            raise ValueError("a model becomes an array only by being rebuilt")
+        return np.asarray(self.to_dense(), dtype)
+
+    def error(self, x: Any) -> float:
+        """The relative Frobenius error, ‖x − model‖ / ‖x‖. Neither of them is made dense."""
+        with using_threads():
+            source = as_source(x)
+            if source.shape != self.shape:
+                raise ValueError(f"the tensor has shape {source.shape}, but the model {self.shape}")
+            if source.energy == 0:
+                return 0.0 if self.norm() == 0 else math.inf
+            return self._error(source)
+
+    def save(self, path: Path) -> None:
+        """Write the model, its report and its labels to an .npz file that `ts.load` opens."""
+        settings, arrays = self._contents()
+        settings["report"] = self._report and dataclasses.asdict(self._report)
+        settings["mode_names"] = self.mode_names
+        for mode, labels in enumerate(self.labels or ()):
+            if labels is not None:
+                arrays[f"labels_{mode}"] = labels
+        write_archive(path, Archive(self._KIND, settings, arrays))
+
+    @classmethod
+    def _from_archive(cls, archive: Archive) -> Self:
+        model = cls._from_contents(archive)
+        if report := archive.settings["report"]:
+            model._report = Report(**{**report, "history": tuple(report["history"])})
+        labels = [archive.arrays.get(f"labels_{mode}") for mode in range(model.ndim)]
+        model._labelling = check_labelling(model.shape, archive.settings["mode_names"], labels)
+        return model
+
+    def __repr__(self) -> str:
+        error = ""
+        if self._report is not None:
+            error = f", error{'~' if self._report.error_is_estimate else '='}{self._report.error:.4g}"
+        return f"{type(self).__name__}(shape={self.shape}, rank={self.rank}{error})"
+
+    @abstractmethod
+    def _entries(self, coords: Array) -> Array: ...
+
+    @abstractmethod
+    def _rebuild(self, rows: Sequence[slice | Array]) -> Array: ...
+
+    @abstractmethod
+    def _error(self, source: Source) -> float: ...
+
+    @abstractmethod
+    def _contents(self) -> tuple[dict[str, Any], dict[str, Array]]: ...
+
+    @classmethod
+    @abstractmethod
+    def _from_contents(cls, archive: Archive) -> Self: ...

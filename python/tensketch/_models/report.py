@@ -1,0 +1,39 @@
+"""How a model was found, and how good it is."""
+
+from dataclasses import dataclass
+
+
+class AccuracyWarning(UserWarning):
+    """A model is less accurate than was asked for, or than its method should give."""
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """How a model was found, and how good it is.
+
+    Attributes:
+        error: The relative Frobenius error, ‖X − model‖ / ‖X‖.
+        error_is_estimate: Whether `error` was estimated instead of computed from the data.
+        method: The name of the method.
+        seed: The seed that repeats the run.
+        sweeps: The sweeps made after the start.
+        converged: Whether the sweeps met `tol`, and the model met `rel_error` if it was given.
+        history: The error after each of those sweeps.
+        seconds: The time that the call took.
+    """
+
+    error: float
+    error_is_estimate: bool
+    method: str
+    seed: int
+    sweeps: int
+    converged: bool
+    history: tuple[float, ...]
+    seconds: float
+
+    def __repr__(self) -> str:
+        estimate = " (estimate)" if self.error_is_estimate else ""
+        return (
+            f"Report(error={self.error:.6g}{estimate}, method={self.method!r}, seed={self.seed}, "
+            f"sweeps={self.sweeps}, converged={self.converged}, seconds={self.seconds:.3g})"
+        )

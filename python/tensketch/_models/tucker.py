@@ -1,0 +1,243 @@
+"""The Tucker model."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _core
+from .._checks import as_real_array, check_finite, check_mode, check_rel_error, model_dtype
+from .._files import Archive
+from .._linalg import (
+    cast,
+    compressed,
+    cross,
+    energy,
+    fibres,
+    from_fibres,
+    largest_magnitude,
+    multi_product,
+    unit_scale,
+)
+from .._memory import require_memory
+from .._sources.adapt import as_source
+from .._sources.protocol import Source
+from .._threads import thread_count, using_threads
+from .._types import Array, Factors, Shape
+from .base import Model
+from .tucker_algebra import Parts, canonical, orthonormalized, ranks_within, truncated
+from .tucker_error import energy_outside, relative_error, restricted
+from .tucker_ranks import clip_ranks, parse_ranks
+
+
+class Origin(NamedTuple):
+    """What `truncate` needs to know of the data in order to state the new error."""
+
+    norm_ratio: float  # the model's norm over the data's
+    is_projection: bool  # whether the residual is orthogonal to the model's subspaces
+
+
+class Tucker(Model):
+    """A core tensor times a factor matrix along each mode. Unpacks as `core, factors = model`.
+
+    The factors are orthonormal. In a model from `ts.tucker` their columns are ordered by energy,
+    and the entry of largest magnitude in each is positive. Factors given here that are not
+    orthonormal are brought to that form, which leaves the tensor as it is.
+
+    Args:
+        core: An array with an axis for each mode.
+        factors: For each mode a (length, rank) matrix, or None if the mode is not compressed.
+
+    Example:
+        >>> model = Tucker(np.array([[2.0]]), [np.eye(3, 1), np.eye(2, 1)])
+        >>> model[0]
+        array([2., 0.])
+    """
+
+    _KIND = "tucker"
+    _origin: Origin | None = None
+
+    def __init__(self, core: ArrayLike, factors: Sequence[ArrayLike | None]) -> None:
+        parts = _checked_parts(core, factors)
+        with using_threads():
+            if not all(_is_orthonormal(factor) for _, factor in compressed(parts.factors)):
+                exact, scale = _at_unit_scale(parts)
+                parts = at_true_scale(canonical(orthonormalized(*exact)), scale, parts.core.dtype)
+        self._parts = parts
+
+    @classmethod
+    def _wrap(cls, parts: Parts) -> Self:
+        model = cls.__new__(cls)
+        model._parts = parts
+        return model
+
+    @property
+    def core(self) -> Array:
+        return self._parts.core
+
+    @property
+    def factors(self) -> list[Array | None]:
+        return list(self._parts.factors)
+
+    @property
+    def shape(self) -> Shape:
+        sides = zip(self.rank, self._parts.factors, strict=True)
+        return tuple(rank if factor is None else len(factor) for rank, factor in sides)
+
+    @property
+    def rank(self) -> Shape:
+        """The shape of the core."""
+        return self.core.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.core.dtype
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.core, self.factors))
+
+    def norm(self) -> float:
+        scale = unit_scale(largest_magnitude(self.core))
+        return math.sqrt(energy(self.core.astype(np.float64) * scale)) / scale
+
+    def truncate(
+        self, rank: int | Sequence[int] | None = None, *, rel_error: float | None = None
+    ) -> "Tucker":
+        """A model of lower rank, found from the core alone.
+
+        Give a rank, or a `rel_error` relative to this model. The new report's error is still
+        relative to the data.
+        """
+        if (rank is None) == (rel_error is None):
+            raise ValueError("give either rank or rel_error")
+        with using_threads():
+            parts, scale = _at_unit_scale(self._parts)
+            total = energy(parts.core)
+            if rank is None:
+                ranks = ranks_within(parts, check_rel_error(rel_error) ** 2 * total)
+            else:
+                asked = parse_ranks(rank, self.shape, [mode for mode, _ in compressed(parts.factors)])
+                ranks = clip_ranks(asked, self.rank, "the model's rank")
+            parts, lost = truncated(parts, ranks)
+            model = Tucker._wrap(at_true_scale(canonical(parts), scale, self.dtype))
+        model._labelling = self._labelling
+        if self._report is not None and self._origin is not None:
+            share, (ratio, is_projection) = lost / total if total else 0.0, self._origin
+            model._origin = Origin(ratio * math.sqrt(max(1 - share, 0.0)), is_projection)
+            model._report = dataclasses.replace(
+                self._report,
+                error=math.sqrt(self._report.error**2 + share * ratio**2),
+                error_is_estimate=self._report.error_is_estimate or not is_projection,
+            )
+        return model
+
+    def transform(self, new: Any, mode: int) -> Array:
+        """The factor rows that best fit new slices along `mode`, shaped (slices, rank).
+
+        `new` is a dense or sparse tensor with the model's shape in every other mode.
+        """
+        mode = check_mode(mode, self.ndim)
+        if self._parts.factors[mode] is None:
+            raise ValueError(f"mode {mode} is not compressed, so it has no factor rows")
+        with using_threads():
+            source = as_source(new)
+            wanted = (*self.shape[:mode], *source.shape[mode : mode + 1], *self.shape[mode + 1 :])
+            if source.shape != wanted:
+                raise ValueError(
+                    f"the new slices have shape {source.shape}, "
+                    f"but must match {self.shape} in every mode other than {mode}"
+                )
+            shape = source.shape[mode], self.rank[mode]
+            require_memory(8 * math.prod(shape), "the new rows", "pass fewer slices")
+            rows = np.zeros(shape, self.dtype)
+            if source.energy > 0:
+                (core, factors), scale = _at_unit_scale(self._parts)
+                cutoff = 16 * float(np.finfo(self.dtype).eps)
+                dual = from_fibres(np.linalg.pinv(fibres(core, mode), cutoff).T, core.shape, mode)
+                factors[mode] = np.broadcast_to(0.0, shape)  # only its shape matters
+                dual, factors = restricted(dual, factors, source)
+                found = source.contract(factors, dual, mode)
+                rows[source.slices(mode)] = found * (scale / source.scale)
+        return rows
+
+    def _entries(self, coords: Array) -> Array:
+        # The kernel takes the modes with no factor first.
+        modes = sorted(range(self.ndim), key=lambda mode: self._parts.factors[mode] is not None)
+        factors = cast([self._parts.factors[mode] for mode in modes], np.float64)
+        matrices = [factor for _, factor in compressed(factors)]
+        core = np.ascontiguousarray(self.core.transpose(modes), np.float64)
+        kept = core.shape[: self.ndim - len(matrices)]
+        return _core.evaluate_tucker(core, kept, matrices, coords[modes], thread_count())
+
+    def _rebuild(self, rows: Sequence[slice | Array]) -> Array:
+        core, matrices = self.core, list[Array | None]()
+        for mode, (factor, chosen) in enumerate(zip(self._parts.factors, rows, strict=True)):
+            matrices.append(None if factor is None else factor[chosen])
+            if factor is None:
+                core = core[(slice(None),) * mode + (chosen,)]
+        return multi_product(core, matrices)
+
+    def _error(self, source: Source) -> float:
+        if (ratio := self.norm() * source.scale / math.sqrt(source.energy)) > 1e100:
+            return ratio  # the squares below would overflow
+        core = self.core.astype(np.float64) * source.scale
+        outside = energy_outside(core, self._parts.factors, source)
+        return relative_error(source, restricted(core, self._parts.factors, source), None, outside)
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        factors = dict(compressed(self._parts.factors))
+        settings = {"modes": list(factors), "origin": self._origin and self._origin._asdict()}
+        return settings, {"core": self.core} | {f"factor_{m}": f for m, f in factors.items()}
+
+    @classmethod
+    def _from_contents(cls, archive: Archive) -> Self:
+        core, modes = archive.arrays["core"], archive.settings["modes"]
+        factors = [archive.arrays[f"factor_{m}"] if m in modes else None for m in range(core.ndim)]
+        model = cls._wrap(_checked_parts(core, factors))
+        model._origin = archive.settings["origin"] and Origin(**archive.settings["origin"])
+        return model
+
+
+def at_true_scale(parts: Parts, scale: float, dtype: np.dtype[Any]) -> Parts:
+    """Undo the scaling of the core, and round to the model's precision."""
+    if largest_magnitude(parts.core) > float(np.finfo(dtype).max) * scale:
+        raise OverflowError(f"the model's core is too large for {dtype}; scale the data down")
+    return Parts(np.ascontiguousarray(parts.core / scale, dtype), cast(parts.factors, dtype))
+
+
+def _at_unit_scale(parts: Parts) -> tuple[Parts, float]:
+    scale = unit_scale(largest_magnitude(parts.core))
+    return Parts(parts.core.astype(np.float64) * scale, cast(parts.factors, np.float64)), scale
+
+
+def _is_orthonormal(factor: Array) -> bool:
+    exact = factor.astype(np.float64, copy=False)
+    tolerance = 1e-5 if factor.dtype == np.float32 else 1e-13
+    return bool(np.abs(cross(exact, exact) - np.eye(factor.shape[1])).max() <= tolerance)
+
+
+def _checked_parts(core: Any, factors: Sequence[Any]) -> Parts:
+    array = as_real_array(core, "the core")
+    check_finite(array, "the core")
+    if len(factors) != array.ndim:
+        raise ValueError(f"the core has {array.ndim} modes, but there are {len(factors)} factors")
+    matrices: Factors = [
+        None if factor is None else as_real_array(factor, f"factor {mode}")
+        for mode, factor in enumerate(factors)
+    ]
+    given = [factor for _, factor in compressed(matrices)]
+    if array.ndim < 2 or array.size == 0 or not given:
+        raise ValueError("a Tucker model needs two or more modes, none empty, and a factor")
+    for mode, factor in compressed(matrices):
+        if factor.ndim != 2 or factor.shape[1] != array.shape[mode] or len(factor) == 0:
+            raise ValueError(
+                f"factor {mode} has shape {factor.shape}, but the core has shape {array.shape}, "
+                f"so it needs rows of {array.shape[mode]} columns"
+            )
+        check_finite(factor, f"factor {mode}")
+    dtype = model_dtype(np.result_type(array, *given))
+    copies = [None if f is None else np.array(f, dtype, order="C") for f in matrices]
+    return Parts(np.array(array, dtype, order="C"), copies)

@@ -1,0 +1,124 @@
+"""Changing the form and the rank of a Tucker model with orthonormal factors, from its core alone."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg import (
+    compressed,
+    energy,
+    fibres,
+    mode_product,
+    multi_product,
+    principal_axes,
+    qr,
+    ranks_of,
+    times,
+    transposed,
+)
+from .._types import Array, Factors, Ranks
+from .tucker_ranks import attainable
+
+_MAX_CORE_SWEEPS = 20
+_CORE_TOL = 1e-4
+
+
+class Parts(NamedTuple):
+    core: Array
+    factors: list[Array | None]
+
+    @property
+    def ranks(self) -> Ranks:
+        return ranks_of(self.factors)
+
+
+def orthonormalized(core: Array, factors: Factors) -> Parts:
+    """The same tensor with orthonormal factors. One with more columns than rows loses the rest."""
+    result = list(factors)
+    for mode, factor in compressed(factors):
+        result[mode], triangle = (np.linalg.qr if factor.shape[1] > len(factor) else qr)(factor)
+        core = mode_product(core, triangle, mode)
+    return Parts(core, result)
+
+
+def rotated(parts: Parts, rotations: Factors) -> Parts:
+    """Project the model on the columns of factor @ rotation in each mode."""
+    factors = [
+        factor if factor is None or rotation is None else times(factor, rotation)
+        for factor, rotation in zip(parts.factors, rotations, strict=True)
+    ]
+    return Parts(multi_product(parts.core, transposed(rotations)), factors)
+
+
+def _axes(parts: Parts) -> list[Array | None]:
+    return [
+        None if factor is None else principal_axes(fibres(parts.core, mode))[0]
+        for mode, factor in enumerate(parts.factors)
+    ]
+
+
+def canonical(parts: Parts) -> Parts:
+    """Order the columns by energy, and make the entry of largest magnitude in each positive."""
+    core, factors = rotated(parts, _axes(parts))
+    for mode, factor in compressed(factors):
+        peaks = factor[np.abs(factor).argmax(axis=0), np.arange(factor.shape[1])]
+        signs = np.where(peaks < 0, -1.0, 1.0)
+        factor *= signs
+        core = core * signs.reshape([-1 if axis == mode else 1 for axis in range(core.ndim)])
+    return Parts(np.ascontiguousarray(core), factors)
+
+
+def truncated(parts: Parts, ranks: Ranks) -> tuple[Parts, float]:
+    """The best model of lower ranks that HOSVD and then HOOI find, and the energy that it lacks."""
+    core = parts.core.astype(np.float64, copy=False)
+    rotations = [
+        None if axes is None else axes[:, :rank]
+        for axes, rank in zip(_axes(Parts(core, parts.factors)), ranks, strict=True)
+    ]
+    total = energy(core)
+    kept = energy(multi_product(core, transposed(rotations)))
+    for _ in range(_MAX_CORE_SWEEPS if total - kept > 1e-12 * total else 0):
+        previous, done = kept, core
+        for mode, rotation in compressed(rotations):
+            later = [r if other > mode else None for other, r in enumerate(transposed(rotations))]
+            partial = fibres(multi_product(done, later), mode)
+            # The loss is far above rounding here, so the Gram matrix is accurate enough.
+            rotations[mode] = axes = np.linalg.eigh(partial.T @ partial)[1][:, ::-1][
+                :, : rotation.shape[1]
+            ]
+            done = mode_product(done, axes.T, mode)
+        kept = energy(done)
+        if kept - previous <= _CORE_TOL * min(kept, total - kept):
+            break
+    result = rotated(Parts(core, parts.factors), rotations)
+    return result, energy(core - multi_product(result.core, rotations))
+
+
+def ranks_within(parts: Parts, allowed_loss: float) -> Ranks:
+    """Low ranks at which truncation loses at most `allowed_loss` of energy.
+
+    Drops one last slice of the ordered core at a time: the one that loses least for each number
+    that it saves.
+    """
+    squares = np.square(multi_product(parts.core, transposed(_axes(parts))))
+    while True:
+        options = []
+        for mode, factor in compressed(parts.factors):
+            rank = squares.shape[mode]
+            loss = float(squares[(slice(None),) * mode + (-1,)].sum())
+            if rank > 1 and loss <= allowed_loss:
+                options.append((loss / (len(factor) + squares.size // rank), loss, mode))
+        if not options:
+            break
+        _, loss, mode = min(options)
+        allowed_loss -= loss
+        squares = squares[(slice(None),) * mode + (slice(-1),)]
+    sides = zip(parts.factors, squares.shape, strict=True)
+    return attainable(tuple(None if f is None else side for f, side in sides), squares.shape)
+
+
+def number_count(ranks: Ranks, shape: tuple[int, ...]) -> int:
+    """How many numbers a model holds."""
+    sides = list(zip(ranks, shape, strict=True))
+    return math.prod(r or side for r, side in sides) + sum(r * side for r, side in sides if r)

@@ -1,0 +1,1 @@
+"""The questions that methods ask of the data, and who answers them."""

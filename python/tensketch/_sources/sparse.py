@@ -1,0 +1,130 @@
+"""The source for a sparse tensor in memory."""
+
+import math
+
+import numpy as np
+
+from .. import _core
+from .._blocks import corner, row_major_boxes
+from .._linalg import energy, precision_of, ranks_of, unit_scale
+from .._memory import require_memory
+from .._random import Random
+from .._sparse_tensor import SparseTensor
+from .._threads import thread_count
+from .._types import Array, Factors, Ranks
+from .pieces import BLOCK_CELLS, model_block
+from .tree_plan import plan_levels, sample_positions, tree_cost
+
+# Buckets for each column of a range sketch. Fewer let the heaviest fibres collide.
+_BUCKETS_PER_COLUMN = 64
+# The residual visits every cell of the non-empty slices, up to this many for each non-zero.
+_RESIDUAL_CELLS_PER_ENTRY = 16
+_RESIDUAL_MIN_CELLS = 1 << 24
+# The heavy part is the top _HEAVY_SHARE of the entries, if they have _HEAVY_SCORE of all scores.
+# On n-grams, starts from a share of 0.06 to 0.25 ended at the same energy. With a score of 0.8, as
+# flight counts have, the start was worse than the range finder's.
+_HEAVY_SHARE = 0.1
+_HEAVY_SCORE = 0.97
+_HEAVY_MIN_ENTRIES = 500_000
+
+
+class SparseSource:
+    def __init__(self, tensor: SparseTensor, scale: float | None = None) -> None:
+        self._coo = tensor._coo
+        self._slices = self._coo.slices
+        self._trees: dict[tuple[int, ...], tuple[list[int], _core.FibreTree]] = {}
+        self.shape = tensor.shape
+        self.labelling = tensor._labelling
+        self.dtype = tensor.dtype
+        self.extents = tuple(map(len, self._slices))
+        self.scale = scale or unit_scale(_core.largest_magnitude(self._coo, thread_count()))
+        self.energy = _core.sum_of_squares(self._coo, self.scale, thread_count())
+        self.stored = tensor.nnz * (tensor.ndim + 1)
+
+    def slices(self, mode: int) -> Array:
+        return self._slices[mode]
+
+    def project(self, factors: Factors) -> Array:
+        ranks = ranks_of(factors)
+        levels, tree = self._tree(ranks)
+        sides = [ranks[mode] or self.extents[mode] for mode in levels]
+        ordered = [factors[mode] for mode in levels]
+        flat = _core.project(
+            tree, ordered, ranks.count(None), self.scale, math.prod(sides), thread_count()
+        )
+        return flat.reshape(sides).transpose(np.argsort(levels))
+
+    def contract(self, factors: Factors, core: Array, mode: int) -> Array:
+        ranks = ranks_of(factors)
+        levels, tree = self._tree(ranks)
+        axes = [other for other in levels if other != mode] + [mode]
+        return _core.contract(
+            tree,
+            [factors[other] for other in levels],
+            ranks.count(None),
+            self.scale,
+            levels.index(mode),
+            np.ascontiguousarray(core.transpose(axes), precision_of(factors)),
+            thread_count(),
+        )
+
+    def range_sketch(self, mode: int, width: int, random: Random) -> Array:
+        """A TensorSketch and then a Gaussian, applied together in O(nnz * width)."""
+        size = _BUCKETS_PER_COLUMN * min(width, 64) + width
+        others = [other for other in range(len(self.shape)) if other != mode]
+        tables = [random.child(other).signed_buckets(self._slices[other], size) for other in others]
+        gaussian = random.normal(size, width).astype(np.float32)
+        return _core.sketch_times(
+            self._coo, others, tables, mode, self.scale, gaussian, thread_count()
+        )
+
+    def residual(self, core: Array, factors: Factors) -> float | None:
+        values = self._coo.values
+        if math.prod(self.extents) > _RESIDUAL_CELLS_PER_ENTRY * len(values) + _RESIDUAL_MIN_CELLS:
+            return None
+        cells = np.ravel_multi_index(self._coo.ids, self.extents)
+        total = 0.0
+        for box in row_major_boxes(self.extents, BLOCK_CELLS):
+            difference = model_block(core, factors, box).ravel()
+            first = np.ravel_multi_index(corner(box), self.extents)
+            inside = slice(*np.searchsorted(cells, [first, first + difference.size]))
+            difference[cells[inside] - first] -= values[inside].astype(np.float64) * self.scale
+            total += energy(difference)
+        return total
+
+    def chain_cost(self, ranks: Ranks) -> float:
+        levels, tree = self._tree(ranks)
+        return tree_cost(levels, tree.nodes, ranks)
+
+    def heavy_part(self) -> "SparseSource | None":
+        """The entries with the highest scores: the squared value times each slice's energy.
+
+        A slice's energy bounds its row of any good factor, so low scores add little to a core.
+        """
+        values, threads = self._coo.values, thread_count()
+        if len(values) < _HEAVY_MIN_ENTRIES:
+            return None
+        positions = sample_positions(len(values), 1 << 14)
+        scores = np.square(values[positions].astype(np.float64) * self.scale)
+        weights = []
+        for mode, ids in enumerate(self._coo.ids):
+            energies = _core.slice_energies(self._coo, mode, self.scale, threads)
+            weights.append(energies / energies.max())
+            scores *= weights[mode][ids[positions]]
+        scores.sort()
+        threshold = scores[-int(_HEAVY_SHARE * len(scores))]
+        is_heavy = scores >= threshold
+        if is_heavy.mean() > 2 * _HEAVY_SHARE or scores[is_heavy].sum() < _HEAVY_SCORE * scores.sum():
+            return None
+        heavy = _core.heavy_entries(self._coo, weights, self.scale, threshold, threads)
+        return SparseSource(SparseTensor._wrap(heavy, self.extents), self.scale)
+
+    def _tree(self, ranks: Ranks) -> tuple[list[int], _core.FibreTree]:
+        """One tree serves every mode. It is planned for the first ranks that it is used with."""
+        kept = tuple(mode for mode, rank in enumerate(ranks) if rank is None)
+        if kept not in self._trees:
+            size = len(self._coo.values) * (8 * len(ranks) + 32)
+            require_memory(size, "the fibre tree", "use fewer non-zeros")
+            levels = plan_levels(self._coo, ranks)
+            self._trees[kept] = levels, _core.FibreTree(self._coo, levels, thread_count())
+        return self._trees[kept]

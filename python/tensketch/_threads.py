@@ -1,0 +1,106 @@
+"""The thread count of the current call, and BLAS held to one thread during it.
+
+Two thread pools that take turns spin against each other, so only OpenMP's is kept awake.
+"""
+
+import functools
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+from . import _core
+from ._checks import check_int
+
+MAX_THREADS = 1024
+
+_requested: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+def thread_count() -> int:
+    return _requested.get() or _core.default_threads()
+
+
+@functools.cache
+def _blas_controller() -> Any:
+    import threadpoolctl
+
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+def blas_libraries() -> list[dict[str, Any]]:
+    return _blas_controller().info()
+
+
+class _BlasHold:
+    """The limit is global to the process, so the last of the overlapping calls lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+        self._holders: list[int] = []
+        self._limit: Any = None
+
+    def acquire(self) -> None:
+        with self._lock:
+            self._holders.append(threading.get_ident())
+            self._settle()
+
+    def release(self) -> None:
+        with self._lock:
+            if threading.get_ident() in self._holders:
+                self._holders.remove(threading.get_ident())
+            self._settle()
+
+    def cover_new_libraries(self) -> None:
+        with self._lock:
+            self._lift()
+            _blas_controller.cache_clear()
+            self._settle()
+
+    def after_fork(self) -> None:
+        self._lock = threading.RLock()
+        self._holders = [holder for holder in self._holders if holder == threading.get_ident()]
+
+    def _settle(self) -> None:
+        if not self._holders:
+            self._lift()
+        elif self._limit is None:
+            self._limit = _blas_controller().limit(limits=1)
+
+    def _lift(self) -> None:
+        if self._limit is not None:
+            self._limit.restore_original_limits()
+            self._limit = None
+
+
+_hold = _BlasHold()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_hold.after_fork)
+
+
+@functools.cache
+def load_blas() -> None:
+    """Hand SciPy's BLAS to the core. The import is slow, so it waits for the first dense product."""
+    from scipy.linalg import cython_blas
+
+    _core.set_blas(vars(cython_blas)["__pyx_capi__"])
+    _hold.cover_new_libraries()
+
+
+def check_threads(threads: int | None) -> int:
+    if threads is None:
+        return thread_count()
+    return check_int(threads, "threads", least=1, most=MAX_THREADS)
+
+
+@contextmanager
+def using_threads(threads: int | None = None) -> Iterator[None]:
+    token = _requested.set(check_threads(threads))
+    try:
+        _hold.acquire()
+        yield
+    finally:
+        _hold.release()
+        _requested.reset(token)

@@ -1,0 +1,29 @@
+"""Real data that ships with the package."""
+
+import os as _os
+
+import numpy as _np
+
+from .._sparse_tensor import SparseTensor as _SparseTensor
+
+__all__ = ["flights"]
+
+
+def flights() -> _SparseTensor:
+    """The 336,776 flights that left New York in 2013, by destination, airline, hour and week.
+
+    The hour is that of the scheduled departure. The tensor has `mode_names` and `labels`.
+
+    Counted from nycflights13 by Hadley Wickham (CC0), which draws on the US Bureau of
+    Transportation Statistics.
+
+    Example:
+        >>> ts.datasets.flights().mode_names
+        ('destination', 'airline', 'hour', 'week')
+    """
+    with _np.load(_os.path.join(_os.path.dirname(__file__), "flights.npz")) as saved:
+        names = saved["mode_names"].tolist()
+        labels = [saved[name] for name in names]
+        return _SparseTensor(
+            saved["coords"], saved["counts"], list(map(len, labels)), mode_names=names, labels=labels
+        )
