@@ -22,7 +22,9 @@ def main() -> None:
         "destination": table.dest,
         "airline": table.carrier.map(names),
         "hour": table.hour.map("{:02}:00".format),
-        "week": (pd.Timestamp("2013-01-01") + pd.to_timedelta(7 * week, "D")).dt.strftime("%Y-%m-%d"),
+        "week": (pd.Timestamp("2013-01-01") + pd.to_timedelta(7 * week, "D")).dt.strftime(
+            "%Y-%m-%d"
+        ),
     }
     codes, labels = {}, {}
     for name, column in columns.items():

@@ -38,7 +38,9 @@ def member(requirement: str, path: str) -> io.BytesIO:
         with zipfile.ZipFile(archive) as wheel:
             return io.BytesIO(wheel.read(path))
     with tarfile.open(archive) as sdist:
-        return io.BytesIO(sdist.extractfile(f"{archive.name.removesuffix('.tar.gz')}/{path}").read())
+        return io.BytesIO(
+            sdist.extractfile(f"{archive.name.removesuffix('.tar.gz')}/{path}").read()
+        )
 
 
 def summed(index: Sequence[np.ndarray], shape: Sequence[int], values: object = 1.0) -> Coo:
@@ -121,6 +123,16 @@ def load(name: str) -> Coo | np.ndarray:
         if "dense" in saved:
             return saved["dense"]
         return Coo(saved["coords"], saved["values"], tuple(map(int, saved["shape"])))
+
+
+def frostt_file(name: str) -> Path:
+    path = CACHE / f"{name}.tns"
+    if not path.exists():
+        tensor, partial = load(name), path.with_suffix(".partial")
+        table = pd.DataFrame(tensor.coords.T + 1).assign(value=tensor.values)
+        table.to_csv(partial, sep=" ", header=False, index=False, float_format="%.9g")
+        partial.rename(path)
+    return path
 
 
 if __name__ == "__main__":

@@ -22,7 +22,9 @@ int blas_size(Size size) {
 
 }  // namespace
 
-void set_blas(const BlasTable& routines) { table() = routines; }
+void set_blas(const BlasTable& routines) {
+  table() = routines;
+}
 
 template <class T>
 void gemm(ProductShape shape, Operand<T> left, Operand<T> right, T* out, Size out_stride,

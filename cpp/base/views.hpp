@@ -16,8 +16,12 @@ constexpr Size length(const Container& container) {
   return static_cast<Size>(container.size());
 }
 
-constexpr Size ceil_div(Size value, Size step) { return (value + step - 1) / step; }
-constexpr Size round_up(Size value, Size step) { return ceil_div(value, step) * step; }
+constexpr Size ceil_div(Size value, Size step) {
+  return (value + step - 1) / step;
+}
+constexpr Size round_up(Size value, Size step) {
+  return ceil_div(value, step) * step;
+}
 
 // A half-open range of positions.
 struct Range {

@@ -19,7 +19,8 @@ namespace py = pybind11;
 
 // Overloads on float32 and float64 take arrays of their own type first, and copy only if they must.
 template <class T>
-using Array = py::array_t<T, int{py::array::c_style} | int{py::detail::npy_api::NPY_ARRAY_ALIGNED_}>;
+using Array =
+    py::array_t<T, int{py::array::c_style} | int{py::detail::npy_api::NPY_ARRAY_ALIGNED_}>;
 
 template <class T>
 std::span<const T> as_span(const Array<T>& array) {

@@ -1,4 +1,5 @@
 #include "bindings/convert.hpp"
+#include "ops/cholesky_qr.hpp"
 #include "ops/evaluate.hpp"
 #include "ops/tall.hpp"
 #include "ops/ttm.hpp"
@@ -22,6 +23,16 @@ void bind_dense_precision(py::module_& module) {
     const Output<T> out(a.rows, b.cols);
     run_released(threads, [&](Team& team) { tall_product(a, b, out.view, team); });
     return out.array;
+  });
+  module.def("cholesky_qr", [](const Array<T>& tall, bool shifted, Size threads) -> py::object {
+    const auto matrix = as_matrix(tall);
+    const Output<T> basis(matrix.rows, matrix.cols);
+    const Output<double> triangle(matrix.cols, matrix.cols);
+    const bool found = run_released(threads, [&](Team& team) {
+      return cholesky_qr(matrix, shifted, basis.view, triangle.view, team);
+    });
+    if (!found) return py::none();
+    return py::make_tuple(basis.array, triangle.array);
   });
   module.def("times_factor", [](const Array<T>& tensor, const Array<T>& factor, Size threads) {
     require(tensor.ndim() == 3, "expected three axes");

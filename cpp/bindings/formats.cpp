@@ -51,11 +51,11 @@ void bind_coo(py::module_& module) {
       .def(py::init(&make_coo))
       .def_property_readonly("slices", [](const Coo& coo) { return share_all(coo.slices); })
       .def_property_readonly("ids", [](const Coo& coo) { return share_all(coo.ids); })
-      .def_property_readonly(
-          "values",
-          [](const Coo& coo) {
-            return std::visit([](const auto& values) { return share(values); }, coo.values);
-          })
+      .def_property_readonly("values",
+                             [](const Coo& coo) {
+                               return std::visit([](const auto& values) { return share(values); },
+                                                 coo.values);
+                             })
       .def("format_entries", [](const Coo& coo, Size begin, Size end, Size threads) {
         return py::bytes(run_released(
             threads, [&](Team& team) { return format_entries(coo, {begin, end}, team); }));

@@ -33,7 +33,8 @@ void read_blocks(const ColumnReader<T>& reader, Size count, Team& team, const Us
          ") is out of range for a mode of length ", side, "; indices are zero-based");
 }
 
-// Stores the indices' low words, and returns a bound on the indices that is under twice the largest.
+// Stores the indices' low words, and returns a bound on the indices that is under twice the
+// largest.
 std::uint64_t read_indices(const EntryReaders& entries, Size mode, Buffer<Id>& ids, Team& team) {
   const auto side = static_cast<std::uint64_t>(entries.sides[mode]);
   std::vector<std::uint64_t> bits(team.threads());

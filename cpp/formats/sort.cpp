@@ -146,7 +146,9 @@ void radix_sort(Buffer<Record>& records, Range bits, Team& team) {
     const Record* from = records.data();
     counting_pass(
         records.size(), digits,
-        [from, shift = digit.begin, digits](Size e) { return (from[e].key >> shift) & (digits - 1); },
+        [from, shift = digit.begin, digits](Size e) {
+          return (from[e].key >> shift) & (digits - 1);
+        },
         [from, to = spare.data()](Size e, Id at) { to[at] = from[e]; }, team);
     std::swap(records, spare);
   }

@@ -8,8 +8,12 @@
 
 namespace tensketch {
 
-inline bool is_blank(char c) { return c == ' ' || c == '\t'; }
-inline bool is_digit(char c) { return c >= '0' && c <= '9'; }
+inline bool is_blank(char c) {
+  return c == ' ' || c == '\t';
+}
+inline bool is_digit(char c) {
+  return c >= '0' && c <= '9';
+}
 
 // Takes the next field off the front of `line`. It is empty at the end, or at a comment.
 std::string_view take_field(std::string_view& line);

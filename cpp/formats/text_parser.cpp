@@ -214,13 +214,12 @@ std::vector<Size> TextParser::zero_lines() const {
 }
 
 Coo TextParser::finish(const std::vector<std::int64_t>& sides, std::int64_t base, Team& team) {
-  EntryReaders readers{
-      .count = entries_,
-      .indices = {},
-      .sides = sides,
-      .values = piecewise<double>(pieces_,
-                                  [](const ParsedPiece& piece, Size i) { return piece.values[i]; }),
-      .single_precision = false};
+  EntryReaders readers{.count = entries_,
+                       .indices = {},
+                       .sides = sides,
+                       .values = piecewise<double>(pieces_, [](const ParsedPiece& piece,
+                                                               Size i) { return piece.values[i]; }),
+                       .single_precision = false};
   for (Size mode = 0; mode < order_; ++mode) {
     readers.indices.push_back(piecewise<std::int64_t>(
         pieces_, [mode, base, order = order_](const ParsedPiece& piece, Size i) {

@@ -13,7 +13,8 @@ namespace {
 template <class Number>
 void append(std::string& text, Number number, char separator) {
   std::array<char, 32> digits;
-  text.append(digits.data(), std::to_chars(digits.data(), digits.data() + digits.size(), number).ptr);
+  text.append(digits.data(),
+              std::to_chars(digits.data(), digits.data() + digits.size(), number).ptr);
   text += separator;
 }
 

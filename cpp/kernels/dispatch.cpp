@@ -61,6 +61,8 @@ void cap_cpu_level(const std::string& cap) {
   active() = sets[std::min(level, length(sets) - 1)];
 }
 
-const KernelSet& active_kernels() { return *active(); }
+const KernelSet& active_kernels() {
+  return *active();
+}
 
 }  // namespace tensketch

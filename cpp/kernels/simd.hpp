@@ -59,7 +59,8 @@ TENSKETCH_INLINE void with_constant(Size count, const Body& body) {
   }
 }
 
-// Covers [0, total) with the fewest tiles of at most Max, of even sizes: body(start, Constant<size>).
+// Covers [0, total) with the fewest tiles of at most Max, of even sizes: body(start,
+// Constant<size>).
 template <int Max, class Body>
 TENSKETCH_INLINE void for_tiles(Size total, const Body& body) {
   Size start = 0;

@@ -161,7 +161,8 @@ class Climber {
     bounds[0] = 0;
     if (level >= 0) {
       const Id* starts = tree_.levels[level].children.data() + parent;
-      for (; starts[parents] < batch.end; ++parents) bounds[parents] = starts[parents] - batch.begin;
+      for (; starts[parents] < batch.end; ++parents)
+        bounds[parents] = starts[parents] - batch.begin;
     }
     bounds[parents] = static_cast<Id>(batch.size());
     return parents;

@@ -164,8 +164,8 @@ void contract(const Chain<T>& chain, Size target, std::span<const T> core, Matri
               Team& team) {
   const FibreTree& tree = chain.tree;
   require(target >= chain.kept && target < tree.order(), "the target must be a compressed level");
-  require(out.cols > 0 && out.rows == tree.levels[target].extent &&
-              length(core) % out.cols == 0 && length(core) / out.cols == check_chain(chain, target),
+  require(out.cols > 0 && out.rows == tree.levels[target].extent && length(core) % out.cols == 0 &&
+              length(core) / out.cols == check_chain(chain, target),
           "the core does not match the factors");
   if (tree.nnz() == 0) return;
 
@@ -181,8 +181,8 @@ void contract(const Chain<T>& chain, Size target, std::span<const T> core, Matri
   // row. Further down any piece may touch any row, so each worker sums into its own copy.
   const bool shared = target == 0;
   const Size copy_bytes = out.rows * row_stride * static_cast<Size>(sizeof(T));
-  const Size workers = shared ? team.threads()
-                              : std::min(team.threads(), affordable_copies(copy_bytes, tree.nnz()));
+  const Size workers =
+      shared ? team.threads() : std::min(team.threads(), affordable_copies(copy_bytes, tree.nnz()));
   const Schedule plan = schedule(tree, node_costs(descent), workers, tuning::kPiecesPerThread);
   const Size spare_rows = shared ? length(plan.pieces) : 0;
   std::vector<Buffer<T>> copies(shared ? 1 : plan.workers);

@@ -14,7 +14,9 @@ namespace tensketch {
 // Numbers per block in a plain pass over a matrix.
 constexpr Size kCopyGrain = Size{1} << 15;
 
-inline Size rows_per_block(Size cols) { return ceil_div(kCopyGrain, std::max<Size>(cols, 1)); }
+inline Size rows_per_block(Size cols) {
+  return ceil_div(kCopyGrain, std::max<Size>(cols, 1));
+}
 
 template <class T>
 Size padded(Size width) {

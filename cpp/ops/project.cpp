@@ -39,7 +39,9 @@ void project(const Chain<T>& chain, std::span<T> out, Team& team) {
       schedule(tree, costs, team.threads(),
                std::clamp<Size>(copies / team.threads(), 1, tuning::kPiecesPerThread));
   const std::vector<Size> slabs = slab_positions(tree, chain.kept);
-  const auto top_nodes = [&](Size piece) { return top < 0 ? Range{0, 1} : plan.pieces[piece][top]; };
+  const auto top_nodes = [&](Size piece) {
+    return top < 0 ? Range{0, 1} : plan.pieces[piece][top];
+  };
 
   // A piece's first slab may have begun in the piece before, so it is summed apart.
   std::vector<Buffer<T>> first_slabs(plan.pieces.size());

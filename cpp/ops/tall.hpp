@@ -11,7 +11,7 @@ namespace tensketch {
 template <class T>
 void cross_product(Matrix<const T> left, Matrix<const T> right, Matrix<double> out, Team& team);
 
-// out = tall * small
+// out = tall * small. `out` may be `tall` itself.
 template <class T>
 void tall_product(Matrix<const T> tall, Matrix<const T> small, Matrix<T> out, Team& team);
 

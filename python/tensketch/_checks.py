@@ -3,10 +3,10 @@
 import math
 import numbers
 import operator
+import os
 import sys
 import warnings
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,13 @@ from ._types import Array, Shape
 
 MAX_SIDE = 2**63 - 1
 
-_PACKAGE = Path(__file__).parent
+_PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first line outside the package."""
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and _PACKAGE in Path(frame.f_code.co_filename).parents:
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
@@ -156,9 +156,13 @@ def check_coords(coords: Any, shape: Shape) -> Array:
     columns = [as_index_column(column, mode) for mode, column in enumerate(coords)]
     for mode, (column, side) in enumerate(zip(columns, shape, strict=True)):
         if column.shape != columns[0].shape:
-            raise ValueError(f"mode {mode} has {column.size} indices, but mode 0 has {columns[0].size}")
+            raise ValueError(
+                f"mode {mode} has {column.size} indices, but mode 0 has {columns[0].size}"
+            )
         _refuse_indices(column, column < 0, mode, "is negative")
-        _refuse_indices(column, column >= side, mode, f"is out of range for a mode of length {side}")
+        _refuse_indices(
+            column, column >= side, mode, f"is out of range for a mode of length {side}"
+        )
     return np.array(columns, dtype=np.int64)
 
 

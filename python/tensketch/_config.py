@@ -19,7 +19,9 @@ def show_config() -> None:
 
     load_blas()
     libraries = [
-        " ".join(str(info[key]) for key in ("internal_api", "version", "architecture") if key in info)
+        " ".join(
+            str(info[key]) for key in ("internal_api", "version", "architecture") if key in info
+        )
         for info in blas_libraries()
     ]
     print(f"tensketch  {__version__} (NumPy {np.__version__}, SciPy {scipy.__version__})")

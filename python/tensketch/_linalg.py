@@ -11,8 +11,6 @@ from ._random import Random
 from ._threads import thread_count
 from ._types import Array, Factors, Ranks, Shape
 
-_MAX_QR_PASSES = 6
-
 
 def energy(array: Array) -> float:
     """The squared norm, summed pairwise in float64."""
@@ -96,41 +94,15 @@ def qr(tall: Array) -> tuple[Array, Array]:
     coordinate axes, and on sparse data an iteration never leaves those.
     """
     tall = np.ascontiguousarray(tall)
-    eps = float(np.finfo(tall.dtype).eps)
-    if found := _cholesky_qr(tall, shift=0.0, worst=1e-3 / eps):
+    if found := _core.cholesky_qr(tall, False, thread_count()):
         return found
     # Noise as small as the rounding errors gives full rank; float32 would round it away again.
     noisy = np.multiply(tall, unit_scale(largest_magnitude(tall)), dtype=np.float64)
-    level = eps * max(math.sqrt(energy(noisy) / tall.size), 1 / math.sqrt(tall.size))
+    level = float(np.finfo(tall.dtype).eps) * math.sqrt(max(energy(noisy), 1) / tall.size)
     noisy += (Random(0).uniform(tall.size).reshape(tall.shape) - 0.5) * (4 * level)
-    found = _cholesky_qr(noisy, shift=1e-14 * tall.shape[1], worst=math.inf)
+    found = _core.cholesky_qr(noisy, True, thread_count())
     basis = (found or np.linalg.qr(noisy))[0].astype(tall.dtype, copy=False)
     return basis, cross(basis, tall)
-
-
-def _cholesky_qr(basis: Array, shift: float, worst: float) -> tuple[Array, Array] | None:
-    """Repeated Cholesky QR, or None if it would magnify rounding errors more than `worst` times."""
-    triangle = identity = np.eye(basis.shape[1])
-    smallest_norm = np.finfo(basis.dtype).tiny ** 0.25
-    for _ in range(_MAX_QR_PASSES):
-        gram = cross(basis, basis)
-        norms = np.sqrt(gram.diagonal())
-        if not norms.min() > smallest_norm:
-            return None
-        try:
-            lower = np.linalg.cholesky(gram / norms / norms[:, None] + shift * identity)
-        except np.linalg.LinAlgError:
-            return None
-        inverse = np.linalg.inv(lower)
-        magnification = energy(inverse) / len(gram)
-        if magnification > worst:
-            return None
-        basis, triangle = times(basis, inverse.T / norms[:, None]), (lower.T * norms) @ triangle
-        if magnification < 4 and shift == 0:
-            return basis, triangle
-        if magnification * shift < 1e-4:
-            shift = 0.0
-    return None
 
 
 def principal_axes(tall: Array) -> tuple[Array, Array]:

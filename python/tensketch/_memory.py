@@ -2,7 +2,6 @@
 
 import os
 from contextlib import suppress
-from pathlib import Path
 
 # Asking the system costs more than allocating this much.
 _ALWAYS_FITS = 64 << 20
@@ -10,8 +9,8 @@ _UNKNOWN = 1 << 46
 
 
 def _number_in(path: str, label: str = "") -> int | None:
-    with suppress(OSError, ValueError, IndexError):
-        for line in Path(path).read_text().splitlines():
+    with suppress(OSError, ValueError, IndexError), open(path) as file:
+        for line in file:
             if line.startswith(label):
                 return int(line.removeprefix(label).split()[0])
     return None

@@ -11,6 +11,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+import threadpoolctl
+
 from . import _core
 from ._checks import check_int
 
@@ -25,8 +27,6 @@ def thread_count() -> int:
 
 @functools.cache
 def _blas_controller() -> Any:
-    import threadpoolctl
-
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 

@@ -31,7 +31,9 @@ def add_input_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def read_input(arguments: argparse.Namespace) -> Reading:
-    return read_with_details(arguments.file, arguments.shape, arguments.index_base, arguments.threads)
+    return read_with_details(
+        arguments.file, arguments.shape, arguments.index_base, arguments.threads
+    )
 
 
 def check_output(path: str | None, *inputs: str) -> None:

@@ -12,10 +12,14 @@ def add_commands(commands: Commands) -> None:
     parser = commands.add_parser("tucker", help="fit a Tucker model to a tensor file")
     parser.add_argument("file", help="the tensor")
     goal = parser.add_mutually_exclusive_group()
-    goal.add_argument("--rank", type=integers, metavar="R[,R,...]", help="one, or one for each mode")
+    goal.add_argument(
+        "--rank", type=integers, metavar="R[,R,...]", help="one, or one for each mode"
+    )
     goal.add_argument("--rel-error", type=float, metavar="E", help="the relative error to reach")
     parser.add_argument("-o", "--output", metavar="MODEL", help="save the model to this .npz file")
-    parser.add_argument("--modes", type=integers, metavar="M,M,...", help="compress only these, from 0")
+    parser.add_argument(
+        "--modes", type=integers, metavar="M,M,...", help="compress only these, from 0"
+    )
     parser.add_argument("--method", choices=METHODS, default="auto")
     parser.add_argument("--init", metavar="MODEL", help="continue from a saved model")
     parser.add_argument("--max-sweeps", type=int, metavar="N")

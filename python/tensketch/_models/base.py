@@ -68,7 +68,9 @@ class Model(Labelled, ABC):
             for side, rows in zip(self.shape, selection.rows, strict=True)
         )
         require_memory(
-            cells * self.dtype.itemsize, "the dense array", "take a smaller slice, or use .at(coords)"
+            cells * self.dtype.itemsize,
+            "the dense array",
+            "take a smaller slice, or use .at(coords)",
         )
         return self._rebuild(selection.rows)[selection.key]
 
@@ -112,7 +114,9 @@ class Model(Labelled, ABC):
     def __repr__(self) -> str:
         error = ""
         if self._report is not None:
-            error = f", error{'~' if self._report.error_is_estimate else '='}{self._report.error:.4g}"
+            error = (
+                f", error{'~' if self._report.error_is_estimate else '='}{self._report.error:.4g}"
+            )
         return f"{type(self).__name__}(shape={self.shape}, rank={self.rank}{error})"
 
     @abstractmethod

@@ -54,7 +54,9 @@ def _one_item_per_mode(key: Any, shape: Shape) -> list[Any]:
         elif isinstance(item, np.ndarray) and item.dtype == bool:
             mode = sum(map(_modes_taken, expanded))
             if item.shape != shape[mode : mode + item.ndim]:
-                raise IndexError(f"a mask of shape {item.shape} does not match mode {mode} of {shape}")
+                raise IndexError(
+                    f"a mask of shape {item.shape} does not match mode {mode} of {shape}"
+                )
             expanded += item.nonzero()
         else:
             expanded.append(item)

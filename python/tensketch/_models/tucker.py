@@ -119,7 +119,9 @@ class Tucker(Model):
             if rank is None:
                 ranks = ranks_within(parts, check_rel_error(rel_error) ** 2 * total)
             else:
-                asked = parse_ranks(rank, self.shape, [mode for mode, _ in compressed(parts.factors)])
+                asked = parse_ranks(
+                    rank, self.shape, [mode for mode, _ in compressed(parts.factors)]
+                )
                 ranks = clip_ranks(asked, self.rank, "the model's rank")
             parts, lost = truncated(parts, ranks)
             model = Tucker._wrap(at_true_scale(canonical(parts), scale, self.dtype))

@@ -65,4 +65,6 @@ def relative_error(
     if error >= DIRECT_BELOW:
         return error
     direct = source.residual(*parts)
-    return max(error, ERROR_FLOOR) if direct is None else math.sqrt((direct + outside) / source.energy)
+    return (
+        max(error, ERROR_FLOOR) if direct is None else math.sqrt((direct + outside) / source.energy)
+    )

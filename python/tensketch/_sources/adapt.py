@@ -22,4 +22,6 @@ def as_source(x: Any) -> Source:
         raise ValueError(f"the tensor must have from 2 to {MAX_ORDER} modes, not {tensor.ndim}")
     if 0 in tensor.shape:
         raise ValueError(f"mode {tensor.shape.index(0)} has length 0")
-    return DenseSource(as_real_array(tensor, "the tensor")) if sparse is None else SparseSource(sparse)
+    return (
+        DenseSource(as_real_array(tensor, "the tensor")) if sparse is None else SparseSource(sparse)
+    )

@@ -9,7 +9,15 @@ from .. import _core
 from .._blocks import Box, corner, row_major_boxes
 from .._checks import check_finite, model_dtype
 from .._labels import Labelling
-from .._linalg import compressed, energy, fibres, largest_magnitude, multi_product, precision_of, unit_scale
+from .._linalg import (
+    compressed,
+    energy,
+    fibres,
+    largest_magnitude,
+    multi_product,
+    precision_of,
+    unit_scale,
+)
 from .._random import Random
 from .._threads import load_blas, thread_count
 from .._types import Array, Factors, Ranks

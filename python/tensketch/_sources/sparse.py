@@ -16,15 +16,15 @@ from .pieces import BLOCK_CELLS, model_block
 from .tree_plan import plan_levels, sample_positions, tree_cost
 
 # Buckets for each column of a range sketch. Fewer let the heaviest fibres collide.
-_BUCKETS_PER_COLUMN = 64
+_BUCKETS_PER_COLUMN = 32
 # The residual visits every cell of the non-empty slices, up to this many for each non-zero.
 _RESIDUAL_CELLS_PER_ENTRY = 16
 _RESIDUAL_MIN_CELLS = 1 << 24
 # The heavy part is the top _HEAVY_SHARE of the entries, if they have _HEAVY_SCORE of all scores.
-# On n-grams, starts from a share of 0.06 to 0.25 ended at the same energy. With a score of 0.8, as
-# flight counts have, the start was worse than the range finder's.
-_HEAVY_SHARE = 0.1
-_HEAVY_SCORE = 0.97
+# With a share of 0.1, half of the runs on trigrams ended 1% short. With a score of 0.8, as flight
+# counts have, the start was worse than the range finder's.
+_HEAVY_SHARE = 0.2
+_HEAVY_SCORE = 0.99
 _HEAVY_MIN_ENTRIES = 500_000
 
 
@@ -114,7 +114,10 @@ class SparseSource:
         scores.sort()
         threshold = scores[-int(_HEAVY_SHARE * len(scores))]
         is_heavy = scores >= threshold
-        if is_heavy.mean() > 2 * _HEAVY_SHARE or scores[is_heavy].sum() < _HEAVY_SCORE * scores.sum():
+        if (
+            is_heavy.mean() > 2 * _HEAVY_SHARE
+            or scores[is_heavy].sum() < _HEAVY_SCORE * scores.sum()
+        ):
             return None
         heavy = _core.heavy_entries(self._coo, weights, self.scale, threshold, threads)
         return SparseSource(SparseTensor._wrap(heavy, self.extents), self.scale)

@@ -25,5 +25,9 @@ def flights() -> _SparseTensor:
         names = saved["mode_names"].tolist()
         labels = [saved[name] for name in names]
         return _SparseTensor(
-            saved["coords"], saved["counts"], list(map(len, labels)), mode_names=names, labels=labels
+            saved["coords"],
+            saved["counts"],
+            list(map(len, labels)),
+            mode_names=names,
+            labels=labels,
         )

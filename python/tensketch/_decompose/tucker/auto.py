@@ -2,7 +2,7 @@
 
 Sweeps at the target rank stall in poor local optima on real count data. A model a few columns
 wider does not, and its core is small enough to be truncated well. On skewed data the first of the
-wide sweeps run on the heaviest tenth of the entries.
+wide sweeps run on the heaviest fifth of the entries.
 """
 
 import dataclasses
@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from ..._linalg import ranks_of, cast, compressed, energy
+from ..._linalg import cast, compressed, energy, ranks_of
 from ..._memory import fits
 from ..._models.tucker_algebra import Parts, truncated
 from ..._models.tucker_ranks import attainable, core_shape
@@ -40,7 +40,7 @@ def auto(job: Job, options: None = None) -> Fit:
         wide = dataclasses.replace(job, ranks=_wide_ranks(job))
         known = _heavy_start(wide, job.ranks) if job.init is None else job.init
         parts, ratio = _wide_sweeps(wide, known)
-        start = truncated(projected(source, parts.factors), job.ranks)[0]
+        start = projected(source, truncated(parts, job.ranks)[0].factors)
         progress = Convergence(source.energy, energy(start.core), tol, ratio)
     return refine(job, start, lambda parts: power_sweep(source, parts), progress)
 

@@ -156,7 +156,10 @@ def _require_room(source: Source, ranks: Ranks) -> None:
     size = number_count(ranks, source.shape) * source.dtype.itemsize
     size += working_bytes(attainable(ranks, source.extents), source.extents)
     remedy = "lower rank" + (", or compress more modes with modes=" if None in ranks else "")
-    if any(rank and side > 2 * extent for rank, side, extent in zip(ranks, source.shape, source.extents, strict=True)):
+    if any(
+        rank and side > 2 * extent
+        for rank, side, extent in zip(ranks, source.shape, source.extents, strict=True)
+    ):
         remedy += ", or renumber the indices: a factor has a row even for an empty slice"
     require_memory(size, f"a Tucker model of shape {source.shape} at this rank", remedy)
 

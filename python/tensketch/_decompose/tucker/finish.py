@@ -42,12 +42,16 @@ def _expanded(parts: Parts, source: Source, ranks: Ranks) -> Parts:
     """Put the empty slices back, and pad ranks that the non-empty slices could not fill."""
     core = parts.core
     factors: list[Array | None] = []
-    for mode, (factor, side) in enumerate(zip(parts.factors, core_shape(ranks, source.shape), strict=True)):
+    for mode, (factor, side) in enumerate(
+        zip(parts.factors, core_shape(ranks, source.shape), strict=True)
+    ):
         if core.shape[mode] < side:
             rows = source.slices(mode) if factor is None else np.arange(core.shape[mode])
             core = _spread(core, rows, side, mode)
         if factor is not None:
-            factor = complete_basis(_spread(factor, source.slices(mode), source.shape[mode], 0), side)
+            factor = complete_basis(
+                _spread(factor, source.slices(mode), source.shape[mode], 0), side
+            )
         factors.append(factor)
     return Parts(core, factors)
 

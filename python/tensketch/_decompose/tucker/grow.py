@@ -74,5 +74,7 @@ def _obstacle(source: Source, ranks: Ranks, next_ranks: Ranks, error: float) -> 
             "data itself; to go on anyway, pass this model as init= with a higher rank="
         )
     if not fits(size := working_bytes(next_ranks, source.extents)):
-        return f"a model of twice the rank needs {format_bytes(size)}, more memory than is available"
+        return (
+            f"a model of twice the rank needs {format_bytes(size)}, more memory than is available"
+        )
     return None

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._linalg import ranks_of, compressed, energy, fibres, principal_axes, qr
+from ..._linalg import compressed, energy, fibres, principal_axes, qr, ranks_of
 from ..._models.tucker_algebra import Parts, rotated
 from ..._types import Array
 from ...methods import HOOI

@@ -12,4 +12,4 @@ def working_bytes(ranks: Ranks, extents: Shape) -> int:
     factors = [rank * extent for rank, extent in zip(ranks, extents, strict=True) if rank]
     per_thread = math.prod(rank for rank in ranks if rank)
     cores = 6 * math.prod(core_shape(ranks, extents)) + 4 * thread_count() * per_thread
-    return 8 * (cores + 2 * sum(factors) + (4 + min(thread_count(), 8)) * max(factors))
+    return 8 * (cores + 2 * sum(factors) + (4 + min(thread_count(), 8)) * max(factors, default=0))

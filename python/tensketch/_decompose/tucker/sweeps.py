@@ -23,7 +23,9 @@ def projected(source: Source, factors: Factors) -> Parts:
 
 
 def in_double(factors: Factors) -> list[Array | None]:
-    return [f if f is None or f.dtype == np.float64 else qr(f.astype(np.float64))[0] for f in factors]
+    return [
+        f if f is None or f.dtype == np.float64 else qr(f.astype(np.float64))[0] for f in factors
+    ]
 
 
 def power_step(source: Source, parts: Parts, mode: int) -> Parts:

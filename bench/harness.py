@@ -1,0 +1,102 @@
+"""Timing a job in a process of its own, and printing tables."""
+
+import importlib
+import json
+import os
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+T = TypeVar("T")
+Figures = dict[str, Any]
+
+# A child's peak counts its parent's memory at the fork, so commands start from a bare interpreter.
+_LAUNCHER = """
+import resource, subprocess, sys
+status = subprocess.call(sys.argv[1:])
+unit = 1 if sys.platform == "darwin" else 1024
+print("\\n", resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * unit)
+sys.exit(status)
+"""
+
+
+class Settings(NamedTuple):
+    threads: int
+    seeds: int
+    splatt: str | None
+    only: Sequence[str]
+
+    def chosen(self, names: Iterable[str]) -> list[str]:
+        return [name for name in names if not self.only or name in self.only]
+
+
+def run_command(
+    settings: Settings, command: Sequence[object], folder: str | None = None, **variables: str
+) -> tuple[str, float]:
+    """Returns what the command printed, and its peak memory in MB."""
+    threads = str(settings.threads)
+    environment = os.environ | {"OMP_NUM_THREADS": threads, "OPENBLAS_NUM_THREADS": threads}
+    done = subprocess.run(
+        [sys.executable, "-S", "-c", _LAUNCHER, *map(str, command)],
+        env=environment | variables,
+        cwd=folder,
+        capture_output=True,
+        text=True,
+    )
+    if done.returncode != 0:
+        raise RuntimeError(f"{command} failed:\n{done.stderr}")
+    printed, peak = done.stdout.rsplit(maxsplit=1)
+    return printed, int(peak) / 1e6
+
+
+def isolated(settings: Settings, job: Callable[..., Figures], *arguments: object) -> Figures:
+    """Call a module-level function in a new process, and add the peak memory to its figures."""
+    command = [sys.executable, Path(__file__), job.__module__, job.__name__, json.dumps(arguments)]
+    # These two select old kernels in NumPy's BLAS. A system BLAS may need them, so peers keep them.
+    unset = ["env", "-u", "OPENBLAS_CORETYPE", "-u", "OPENBLAS_L2_SIZE"]
+    printed, peak = run_command(settings, unset + command)
+    return {"peak": peak} | json.loads(printed.splitlines()[-1])
+
+
+def medians(runs: Sequence[Mapping[str, Any]]) -> Figures:
+    return {name: statistics.median(run[name] for run in runs) for name in runs[0]}
+
+
+def in_turn(settings: Settings, *sides: Callable[[int], Figures]) -> list[Figures]:
+    """Run each side once for each seed, taking turns, and return each side's medians."""
+    rounds = [[side(seed) for side in sides] for seed in range(settings.seeds)]
+    return [medians(runs) for runs in zip(*rounds, strict=True)]
+
+
+def side(
+    settings: Settings, job: Callable[..., Figures], *arguments: object
+) -> Callable[[int], Figures]:
+    """An isolated job whose last argument is the seed."""
+    return lambda seed: isolated(settings, job, *arguments, seed)
+
+
+def timed(work: Callable[[], T]) -> tuple[T, float]:
+    start = time.perf_counter()
+    return work(), time.perf_counter() - start
+
+
+def seconds(value: float) -> str:
+    return f"{value:.3g} s" if value >= 0.1 else f"{value * 1e3:.3g} ms"
+
+
+def print_header(*columns: str) -> None:
+    print_row(*columns)
+    print("|" + "---|" * len(columns))
+
+
+def print_row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+if __name__ == "__main__":
+    module, name, encoded = sys.argv[1:]
+    print(json.dumps(getattr(importlib.import_module(module), name)(*json.loads(encoded))))

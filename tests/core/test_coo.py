@@ -1,0 +1,70 @@
+import collections
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import tensketch as ts
+from plain import assert_close, random_sparse
+from tensketch import _core
+
+
+@pytest.mark.parametrize(
+    "sides",
+    [
+        (17,),
+        (40, 1, 900),
+        (70_001, 3, 5000),
+        (2**40, 11, 2**62),  # numbered by sorting
+        (60_000,) * 5,  # more bits than one key has
+    ],
+)
+def test_entries_are_sorted_and_summed(sides, dtype, threads, rng):
+    distinct = np.array([rng.integers(side, size=60_000) for side in sides])
+    coords = distinct[:, rng.integers(60_000, size=100_003)]
+    values = rng.integers(-2, 3, size=100_003).astype(dtype)
+    coo = _core.Coo(list(coords), values, sides, threads)
+
+    expected, slots = np.unique(coords, axis=1, return_inverse=True)
+    sums = np.bincount(slots.ravel(), values)
+    assert coo.values.dtype == dtype
+    np.testing.assert_array_equal(coo.values, sums[sums != 0])
+    for slices, ids, indices in zip(coo.slices, coo.ids, expected[:, sums != 0], strict=True):
+        np.testing.assert_array_equal(slices[ids], indices)
+        np.testing.assert_array_equal(slices, np.unique(indices))
+
+
+@given(
+    st.lists(
+        st.tuples(st.tuples(st.integers(0, 3), st.sampled_from([0, 1, 2**33])), st.integers(-2, 2))
+    )
+)
+def test_any_entries_match_a_dictionary(entries):
+    sums = collections.Counter()
+    for place, value in entries:
+        sums[place] += value
+    coords = np.array([place for place, _ in entries], np.int64).reshape(-1, 2).T
+    x = ts.SparseTensor(coords, [value for _, value in entries], (4, 2**34))
+    found = list(zip(map(tuple, x.coords.T.tolist()), x.values, strict=True))
+    assert found == sorted((place, value) for place, value in sums.items() if value)
+
+
+def test_energies_and_heavy_entries(dtype, threads, rng):
+    x = random_sparse(rng, (301, 77, 53), 120_001, dtype)
+    coo, squares = x._coo, (0.5 * x.values.astype(float)) ** 2
+    assert _core.largest_magnitude(coo, threads) == np.abs(x.values).max()
+    assert _core.sum_of_squares(coo, 0.5, threads) == pytest.approx(squares.sum(), rel=1e-14)
+
+    weights, scores = [], squares.copy()
+    for mode, ids in enumerate(coo.ids):
+        weights.append(_core.slice_energies(coo, mode, 0.5, threads))
+        assert_close(weights[mode], np.bincount(ids, squares))
+        scores *= weights[mode][ids]
+    threshold = np.quantile(scores, 0.999) * (1 + 1e-9)
+    heavy = _core.heavy_entries(coo, weights, 0.5, threshold, threads)
+    np.testing.assert_array_equal(heavy.values, x.values[scores >= threshold])
+    for mode in range(3):
+        np.testing.assert_array_equal(
+            heavy.slices[mode][heavy.ids[mode]], coo.ids[mode][scores >= threshold]
+        )

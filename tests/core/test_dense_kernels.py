@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+
+from plain import assert_close, rebuild
+from tensketch import _core
+from tensketch._linalg import complete_basis, qr
+from tensketch._threads import load_blas, using_threads
+
+
+@pytest.mark.parametrize(("rows", "left", "right"), [(1, 1, 1), (131, 3, 2), (20_011, 13, 37)])
+def test_tall_products(rows, left, right, cpu_level, dtype, threads, rng):
+    a, b, small = (
+        rng.standard_normal(shape).astype(dtype)
+        for shape in ((rows, left), (rows, right), (left, right))
+    )
+    assert_close(_core.cross_product(a, b, threads), a.T.astype(float) @ b, dtype)
+    assert_close(_core.tall_product(a, small, threads), a.astype(float) @ small, dtype)
+
+
+@pytest.mark.parametrize("rows", [9, 10, 20_011])
+@pytest.mark.parametrize(
+    "spectrum",
+    [np.ones(9), np.logspace(0, -3, 9), np.logspace(0, -20, 9), np.eye(9)[0], np.zeros(9)],
+)
+def test_qr_at_any_conditioning(rows, spectrum, cpu_level, dtype, threads, rng):
+    tall = (rng.standard_normal((rows, 9)) * spectrum @ rng.standard_normal((9, 9))).astype(dtype)
+    with using_threads(threads):
+        basis, triangle = qr(tall)
+    assert basis.dtype == dtype
+    assert_close(basis.T.astype(float) @ basis, np.eye(9), dtype)
+    assert_close(basis @ triangle, tall.astype(float), dtype)
+
+
+def test_qr_fills_missing_rank_with_dense_directions():
+    tall = np.zeros((50, 3))
+    tall[4] = 1
+    assert np.count_nonzero(np.abs(qr(tall)[0][:, 1:]) > 1e-6) > 90
+
+
+def test_completed_basis(rng):
+    basis = np.linalg.qr(rng.standard_normal((12, 5)))[0]
+    for cols in (6, 12):
+        completed = complete_basis(basis, cols)
+        np.testing.assert_array_equal(completed[:, :5], basis)
+        assert_close(completed.T @ completed, np.eye(cols))
+
+
+@pytest.mark.parametrize("shape", [(1, 37, 9001), (7001, 37, 1), (53, 37, 131), (1, 37, 1)])
+def test_dense_mode_product(shape, dtype, threads, rng):
+    load_blas()
+    tensor, factor = rng.standard_normal(shape).astype(dtype), rng.random((37, 11)).astype(dtype)
+    expected = np.einsum("anb,nr->arb", tensor.astype(float), factor)
+    with using_threads():
+        assert_close(_core.times_factor(tensor, factor, threads), expected, dtype)
+
+
+@pytest.mark.parametrize("kept", [0, 1, 2])
+def test_tucker_entries(kept, cpu_level, threads, rng):
+    core = rng.standard_normal((5, 3, 7, 9))
+    factors = [rng.standard_normal((11, rank)) for rank in core.shape[kept:]]
+    dense = rebuild(core, [None] * kept + factors)
+    coords = np.array([rng.integers(side, size=20_001) for side in dense.shape])
+    found = _core.evaluate_tucker(core, core.shape[:kept], factors, coords, threads)
+    assert_close(found, dense[tuple(coords)])

@@ -1,0 +1,58 @@
+"""Runs the examples in the README, the manual and the docstrings."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import tensketch as ts
+from tensketch._cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    """The Python blocks, and the lines of the shell blocks that run the command."""
+    found = []
+    for language, block in re.findall(
+        r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
+    ):
+        if language == "python":
+            found.append(block)
+        elif language == "sh":
+            lines = [shlex.split(line, comments=True) for line in block.splitlines()]
+            found += [words[1:] for words in lines if words[:1] == ["tensketch"]]
+    return found
+
+
+@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+def test_examples_in_the_manual(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for example in examples(page):
+        if isinstance(example, str):
+            exec(compile(example, str(page), "exec"), names)
+        else:
+            assert main(example) == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_examples_in_docstrings():
+    names = [found.name for found in pkgutil.walk_packages(ts.__path__, "tensketch.")]
+    results = [
+        doctest.testmod(importlib.import_module(name), extraglobs={"ts": ts, "np": np})
+        for name in names
+    ]
+    assert sum(result.attempted for result in results) > 5
+    assert sum(result.failed for result in results) == 0

@@ -1,0 +1,137 @@
+"""Threads, forks, signals, progress and configuration."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import threadpoolctl
+
+import tensketch as ts
+from plain import assert_close, low_rank, run_python, sparse_from
+from tensketch import _core
+
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
+
+
+def blas_threads():
+    return {
+        lib["num_threads"] for lib in threadpoolctl.threadpool_info() if lib["user_api"] == "blas"
+    }
+
+
+def test_thread_counts_and_cpu_levels_differ_by_rounding(cpu_level, form, rng):
+    x = form(low_rank(rng, (70, 60, 50), 5, 0.3))
+    one, many = (ts.tucker(x, 5, seed=0, threads=count, tol=1e-12) for count in (1, 64))
+    assert many.report.error == pytest.approx(one.report.error, rel=1e-11)
+    assert_close(many.to_dense(), one.to_dense(), np.float32)
+
+
+def test_calls_from_several_python_threads(form, rng):
+    x = form(low_rank(rng, (70, 60, 50), 5, 0.3))
+    expected = [ts.tucker(x, 4, seed=seed).core for seed in range(6)]
+    before = blas_threads()
+    with ThreadPoolExecutor(3) as pool:
+        found = list(pool.map(lambda seed: ts.tucker(x, 4, seed=seed).core, range(6)))
+    np.testing.assert_equal(found, expected)
+    assert blas_threads() == before
+
+
+def test_blas_is_held_to_one_thread_during_a_call(rng):
+    dense, seen = low_rank(rng, (9, 8, 7), 2, 0.3), set()
+    ts.tucker(dense, 2)
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        ts.tucker(dense, 2, progress=lambda _: seen.update(blas_threads()))
+        assert (seen, blas_threads()) == ({1}, {2})
+
+
+@posix_only
+def test_a_child_forked_after_a_call():
+    run_python("""
+        import os, signal, numpy as np, tensketch as ts
+        dense = np.random.default_rng(0).random((70, 60, 50))
+        x = ts.SparseTensor(np.nonzero(dense), dense.ravel())
+        def fit():
+            return [ts.tucker(data, 3, seed=0, threads=2).report.error for data in (x, dense)]
+        before = fit()
+        if os.fork() == 0:
+            signal.alarm(60)
+            os._exit(fit() != before)
+        assert os.wait()[1] == 0 and fit() == before
+    """)
+
+
+@posix_only
+@pytest.mark.parametrize("threads", [1, 3])
+def test_ctrl_c_stops_a_kernel_and_leaves_the_library_usable(threads):
+    # Left alone, this one kernel call would make 2e13 multiply-adds, and outlast the timeout.
+    printed = run_python(f"""
+        import os, signal, threading, numpy as np, tensketch as ts
+        from tensketch import _core
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        x = ts.SparseTensor([np.arange(2_000_000), *[np.zeros(2_000_000, int)] * 2], np.ones(2_000_000))
+        tree = _core.FibreTree(x._coo, [0, 1, 2], 1)
+        factors = [np.ones((2_000_000, 1)), np.ones((1, 3200)), np.ones((1, 3200))]
+        threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+        try:
+            _core.project(tree, factors, 0, 1.0, 3200**2, {threads})
+        except KeyboardInterrupt:
+            print("stopped", ts.tucker(x, 1).report.error < 1e-9)
+    """)
+    assert printed == "stopped True\n"
+
+
+def test_a_callback_sees_every_sweep_and_can_stop_the_run():
+    x, seen = ts.datasets.flights(), []
+    report = ts.tucker(x, 4, seed=0, progress=seen.append).report
+    sweeps = [step for step in seen if step.stage == "sweep"]
+    assert seen[0].stage == "start"
+    assert [step.sweep for step in sweeps] == list(range(1, report.sweeps + 1))
+    assert [step.error for step in sweeps] == pytest.approx(report.history, rel=1e-3)
+    with pytest.raises(ZeroDivisionError):
+        ts.tucker(x, 4, progress=lambda _: 1 / 0)
+
+
+@pytest.mark.parametrize(
+    ("progress", "terminal", "shown"),
+    [(True, False, True), (None, True, True), (None, False, False), (False, True, False)],
+)
+def test_progress_goes_to_a_terminal(progress, terminal, shown, capsys, monkeypatch, rng):
+    monkeypatch.setattr("tensketch._progress._QUIET_SECONDS", 0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
+    ts.tucker(sparse_from(low_rank(rng, (9, 8, 7), 2, 0.3)), 2, progress=progress)
+    printed = capsys.readouterr()
+    assert printed.out == ""
+    assert ("sweep 1" in printed.err) == shown
+
+
+def test_the_environment_sets_the_cpu_level_and_threads():
+    printed = run_python(
+        "import tensketch as ts; ts.show_config()", TENSKETCH_CPU="baseline", OMP_NUM_THREADS="3"
+    )
+    assert "CPU level  baseline" in printed
+    assert f"threads    {3 if _core.has_openmp() else 1}" in printed
+    assert "BLAS       from SciPy" in printed
+    with pytest.raises(AssertionError, match="TENSKETCH_CPU is 'mmx'"):
+        run_python("import tensketch", TENSKETCH_CPU="mmx")
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
+def test_cpu_affinity_is_honoured(monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    printed = run_python("""
+        import os
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+        import tensketch
+        tensketch.show_config()
+    """)
+    assert "threads    1" in printed
+
+
+def test_sparse_tucker_loads_no_slow_import():
+    printed = run_python("""
+        import sys, tensketch as ts
+        ts.tucker(ts.datasets.flights(), 2)
+        print([name for name in ("scipy", "tqdm", "pyfftw", "numpy.random") if name in sys.modules])
+    """)
+    assert printed == "[]\n"

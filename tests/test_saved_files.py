@@ -1,0 +1,109 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import tensketch as ts
+from plain import low_rank
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def assert_same_model(found, expected):
+    assert (found.report, found.mode_names) == (expected.report, expected.mode_names)
+    np.testing.assert_equal(found.labels, expected.labels)
+    np.testing.assert_equal(tuple(found), tuple(expected))
+    assert found.core.dtype == expected.core.dtype
+    assert found.truncate(1).report == expected.truncate(1).report
+
+
+@pytest.fixture
+def saved(tmp_path, rng):
+    ts.tucker(low_rank(rng, (4, 5, 3), 2, 0.1), 2, seed=0).save(tmp_path / "model.npz")
+    return tmp_path / "model.npz"
+
+
+def test_round_trips(tmp_path, dtype, rng):
+    for model in (
+        ts.tucker(ts.datasets.flights(), 2, seed=2**64 - 1),
+        ts.tucker(low_rank(rng, (4, 5, 3), 2, 0.1).astype(dtype), 2, modes=[0, 2]),
+        ts.Tucker(np.ones((1, 2)), [np.ones((3, 1)), None]),
+    ):
+        model.save(tmp_path / "model")
+        assert_same_model(ts.load(tmp_path / "model"), model)
+        assert os.listdir(tmp_path) == ["model"]
+
+
+def test_format_version_1_still_opens():
+    model = ts.load(FIXTURES / "tucker_v1.npz")
+    dense = np.arange(24.0).reshape(2, 3, 4) ** 2
+    assert (model.shape, model.rank, model.factors[0]) == ((2, 3, 4), (2, 2, 2), None)
+    assert model.mode_names == ("side", "colour", "step")
+    assert model.labels[1].tolist() == ["red", "grün", "007"]
+    assert (model.report.method, model.report.seed) == ("hooi", 1)
+    assert model.error(dense) == pytest.approx(model.report.error)
+    assert model.truncate(1).error(dense) == pytest.approx(model.truncate(1).report.error)
+
+
+def test_a_newer_file_is_named_as_such(saved):
+    with np.load(saved) as file:
+        entries = dict(file)
+    np.savez(saved, **entries | {"format_version": 99})
+    with pytest.raises(ValueError, match="format version 99, from a newer tensketch"):
+        ts.load(saved)
+    np.savez(saved, **entries | {"kind": "hologram"})
+    with pytest.raises(ValueError, match="newer tensketch"):
+        ts.load(saved)
+
+
+def test_a_damaged_file_is_named_as_such(saved):
+    whole, model = saved.read_bytes(), ts.load(saved)
+    for length in (0, 10, len(whole) // 2, len(whole) - 5):
+        saved.write_bytes(whole[:length])
+        with pytest.raises(ValueError, match="damaged"):
+            ts.load(saved)
+    messages = []
+    for place in range(0, len(whole), 7):
+        saved.write_bytes(whole[:place] + bytes([whole[place] ^ 0x55]) + whole[place + 1 :])
+        try:
+            assert_same_model(ts.load(saved), model)
+        except ValueError as error:
+            messages.append(str(error))
+    assert len(messages) > len(whole) // 14
+    assert all("damaged" in message for message in messages)
+
+
+def test_other_archives_are_refused(saved):
+    with np.load(saved) as file:
+        entries = dict(file)
+    np.savez(saved, **entries | {"core": np.array([{}])})
+    with pytest.raises(ValueError, match="damaged"):
+        ts.load(saved)
+    with pytest.raises(ValueError, match=r"ts\.load opens a saved model"):
+        ts.read(saved)
+    np.savez(saved, core=entries["core"])
+    with pytest.raises(ValueError, match="not saved by tensketch"):
+        ts.load(saved)
+
+
+def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
+    def full_disk(file, **_):
+        file.write(b"half")
+        raise OSError(28, "No space left on device")
+
+    before, model = saved.read_bytes(), ts.load(saved)
+    monkeypatch.setattr(np, "savez", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        model.save(saved)
+    assert saved.read_bytes() == before
+    assert os.listdir(saved.parent) == [saved.name]
+
+
+def test_saving_names_the_users_path_and_follows_links(saved):
+    model, link = ts.load(saved).truncate(1), saved.with_name("link")
+    with pytest.raises(FileNotFoundError, match=r"missing.model\.npz"):
+        model.save(saved.parent / "missing" / "model.npz")
+    link.symlink_to(saved)
+    model.save(link)
+    assert ts.load(saved).rank == (1, 1, 1)
