@@ -69,7 +69,8 @@ def test_ctrl_c_stops_a_kernel_and_leaves_the_library_usable(threads):
         import os, signal, threading, numpy as np, tensketch as ts
         from tensketch import _core
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        x = ts.SparseTensor([np.arange(2_000_000), *[np.zeros(2_000_000, int)] * 2], np.ones(2_000_000))
+        line = np.arange(2_000_000)
+        x = ts.SparseTensor([line, 0 * line, 0 * line], np.ones(len(line)))
         tree = _core.FibreTree(x._coo, [0, 1, 2], 1)
         factors = [np.ones((2_000_000, 1)), np.ones((1, 3200)), np.ones((1, 3200))]
         threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
@@ -102,7 +103,7 @@ def test_progress_goes_to_a_terminal(progress, terminal, shown, capsys, monkeypa
     ts.tucker(sparse_from(low_rank(rng, (9, 8, 7), 2, 0.3)), 2, progress=progress)
     printed = capsys.readouterr()
     assert printed.out == ""
-    assert ("sweep 1" in printed.err) == shown
+    assert ("1 of at most 100 sweeps" in printed.err) == shown
 
 
 def test_the_environment_sets_the_cpu_level_and_threads():

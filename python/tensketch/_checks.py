@@ -148,7 +148,7 @@ def as_index_column(column: Any, mode: int) -> Array:
 
 def check_coords(coords: Any, shape: Shape) -> Array:
     """Zero-based coordinates, shaped (order, ...), as int64."""
-    if not np.iterable(coords) or len(coords) != len(shape):
+    if not hasattr(coords, "__len__") or len(coords) != len(shape):
         raise ValueError(
             f"coords must have a row for each of the {len(shape)} modes, "
             f"but its shape is {np.shape(coords)}"

@@ -50,21 +50,23 @@ class Monitor:
     def seconds(self) -> float:
         return time.perf_counter() - self._started
 
-    def sweep_done(self, stage: str, error: float) -> None:
+    def sweep_done(self, stage: str, error: float, left: int) -> None:
+        """`left` is how many more sweeps of this stage there may be."""
         self._counts[stage] = self._counts.get(stage, 0) + 1
         if callable(self._progress):
             self._progress(Progress(stage, self._counts[stage], error, self.seconds))
         elif self._progress or (self._progress is None and self._is_watched()):
-            self._draw(stage, error)
+            self._draw(stage, error, left)
 
     def _is_watched(self) -> bool:
         return self.seconds > _QUIET_SECONDS and sys.stderr is not None and sys.stderr.isatty()
 
-    def _draw(self, stage: str, error: float) -> None:
+    def _draw(self, stage: str, error: float, left: int) -> None:
         if self._bar is None:
             from tqdm import tqdm
 
-            self._bar = tqdm(bar_format="{desc}", leave=False, file=sys.stderr)
-        self._bar.set_description_str(
-            f"{stage} {self._counts[stage]}: error {error:.6g} after {self.seconds:.1f} s"
-        )
+            layout = "{desc} |{bar}| {n} of at most {total} sweeps"
+            self._bar = tqdm(total=1, bar_format=layout, leave=False, file=sys.stderr)
+        self._bar.n = self._counts[stage]
+        self._bar.total = self._bar.n + left
+        self._bar.set_description_str(f"{stage}: error {error:.6g} after {self.seconds:.1f} s")

@@ -82,7 +82,7 @@ if hasattr(os, "register_at_fork"):
 
 @functools.cache
 def load_blas() -> None:
-    """Hand SciPy's BLAS to the core. The import is slow, so it waits for the first dense product."""
+    """Hand SciPy's BLAS to the core. The slow import waits for the first dense product."""
     from scipy.linalg import cython_blas
 
     _core.set_blas(vars(cython_blas)["__pyx_capi__"])

@@ -23,7 +23,8 @@ class HOOI:
         start: "range-finder" or "random". It is not used when `init=` is given.
 
     Example:
-        >>> model = ts.tucker(ts.datasets.flights(), 2, method=ts.methods.HOOI(start="random"), seed=0)
+        >>> method = ts.methods.HOOI(start="random")
+        >>> model = ts.tucker(ts.datasets.flights(), 2, method=method, seed=0)
         >>> model.report.method
         'hooi'
     """

@@ -70,7 +70,7 @@ def test_normals_are_normal_and_independent(threads):
 
 @pytest.mark.parametrize("indices", [[0, 1, 2, 3], [7, 7 + 2**60, 7 + PRIME, 2**62]])
 def test_hashes_of_four_indices_are_independent(indices):
-    # Two buckets and a sign for each index make 256 outcomes. Fails by chance with probability 1e-3.
+    # Two buckets and a sign for each make 256 outcomes. Fails by chance with probability 1e-3.
     cells = np.array(
         [_core.signed_buckets(seed, 0, np.array(indices), 2, 1) for seed in range(8000)]
     )

@@ -104,7 +104,7 @@ class Tucker(Model):
         return math.sqrt(energy(self.core.astype(np.float64) * scale)) / scale
 
     def truncate(
-        self, rank: int | Sequence[int] | None = None, *, rel_error: float | None = None
+        self, rank: int | Sequence[int | None] | None = None, *, rel_error: float | None = None
     ) -> "Tucker":
         """A model of lower rank, found from the core alone.
 

@@ -1,4 +1,4 @@
-"""Changing the form and the rank of a Tucker model with orthonormal factors, from its core alone."""
+"""Changing the form and the rank of a Tucker model with orthonormal factors, from its core."""
 
 import math
 from typing import NamedTuple

@@ -70,7 +70,7 @@ def _wide_sweeps(job: Job, known: Factors | None) -> tuple[Parts, float]:
     for sweep in range(_MAX_WIDE_SWEEPS):
         parts = power_sweep(source, projected(source, parts.factors) if sweep else parts)
         settled = progress.settled(energy(parts.core))
-        job.monitor.sweep_done("start", progress.error)
+        job.monitor.sweep_done("start", progress.error, _MAX_WIDE_SWEEPS - sweep - 1)
         if settled or progress.error < 1e-2:
             break
     return parts, progress.ratio

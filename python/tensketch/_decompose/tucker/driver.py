@@ -69,8 +69,8 @@ def tucker(
             the remaining energy if that is less. Each method has its own default.
         seed: An int, a NumPy Generator or None. `model.report.seed` repeats the run.
         threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
-        progress: True or False to show or hide a progress line, or a function that is given a
-            `Progress` after each sweep. By default, long runs show the line on a terminal.
+        progress: True or False to show or hide a progress bar, or a function that is given a
+            `Progress` after each sweep. By default, long runs show the bar on a terminal.
 
     Example:
         >>> model = ts.tucker(ts.datasets.flights(), 3, seed=0)

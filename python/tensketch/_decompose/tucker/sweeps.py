@@ -66,5 +66,5 @@ def refine(job: Job, start: Parts, sweep: Sweep, progress: Convergence) -> Fit:
             flat_sweeps = flat_sweeps + 1 if is_flat and not is_single else 0
             converged = flat_sweeps == 2
         history.append(progress.error)
-        job.monitor.sweep_done("sweep", progress.error)
+        job.monitor.sweep_done("sweep", progress.error, job.max_sweeps - len(history))
     return Fit(projected(source, in_double(parts.factors)), history, converged)
