@@ -35,7 +35,7 @@ class Settings(NamedTuple):
 
 
 def run_command(
-    settings: Settings, command: Sequence[object], folder: str | None = None, **variables: str
+    settings: Settings, command: Sequence[object], **variables: str
 ) -> tuple[str, float]:
     """Returns what the command printed, and its peak memory in MB."""
     threads = str(settings.threads)
@@ -43,7 +43,6 @@ def run_command(
     done = subprocess.run(
         [sys.executable, "-S", "-c", _LAUNCHER, *map(str, command)],
         env=environment | variables,
-        cwd=folder,
         capture_output=True,
         text=True,
     )
@@ -82,6 +81,13 @@ def side(
 def timed(work: Callable[[], T]) -> tuple[T, float]:
     start = time.perf_counter()
     return work(), time.perf_counter() - start
+
+
+def best_time(work: Callable[[], T], repeats: int = 5) -> tuple[T, float]:
+    """The shortest of a few runs, which leaves out what a first call imports."""
+    times = [timed(work)[1] for _ in range(repeats - 1)]
+    result, last = timed(work)
+    return result, min([*times, last])
 
 
 def seconds(value: float) -> str:

@@ -29,13 +29,8 @@ def expand(core: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
     return core
 
 
-def energy_explained(
-    x: Coo, factors: Sequence[np.ndarray], core: np.ndarray | None = None
-) -> float:
-    """1 − error². With no core, the best one for the factors' spans is used."""
-    if core is None:
-        factors = [np.linalg.qr(factor)[0] for factor in factors]
+def energy_explained(x: Coo, factors: Sequence[np.ndarray], core: np.ndarray) -> float:
+    """1 − error²"""
     projected = projection(x, factors)
-    core = projected if core is None else core
     own = np.vdot(core, expand(core, [factor.T @ factor for factor in factors]))
     return float((2 * np.vdot(core, projected) - own) / np.vdot(x.values, x.values))

@@ -5,6 +5,7 @@ import numpy as np
 import tensketch as ts
 from harness import Figures, Settings, in_turn, print_header, print_row, seconds, side, timed
 from reference import expand
+from synthetic import scattered_block
 
 BLOCK, RANK = 100, 10
 SIDES = [10**3, 10**4, 10**5, 10**6]
@@ -13,12 +14,9 @@ SIDES = [10**3, 10**4, 10**5, 10**6]
 def fit(length: int, seed: int) -> Figures:
     rng = np.random.default_rng(seed)
     block = expand(rng.standard_normal((RANK,) * 3), rng.standard_normal((3, BLOCK, RANK)))
-    places = [np.sort(rng.choice(length, BLOCK, replace=False)) for _ in range(3)]
-    coords = np.array(np.meshgrid(*places, indexing="ij")).reshape(3, -1)
-    model, elapsed = timed(
-        lambda: ts.tucker(ts.SparseTensor(coords, block.ravel(), (length,) * 3), RANK, seed=seed)
-    )
-    rows = [factor[place] for factor, place in zip(model.factors, places, strict=True)]
+    x = scattered_block(rng, block, length)
+    model, elapsed = timed(lambda: ts.tucker(ts.SparseTensor(*x), RANK, seed=seed))
+    rows = [f[np.unique(indices)] for f, indices in zip(model.factors, x.coords, strict=True)]
     error = np.linalg.norm(expand(model.core, rows) - block) / np.linalg.norm(block)
     writing = timed(lambda: [np.ones((length, RANK)) for _ in range(3)])[1]
     return {"seconds": elapsed, "error": error, "writing": writing}

@@ -47,6 +47,23 @@ void gemm(ProductShape shape, Operand<T> left, Operand<T> right, T* out, Size ou
           &lda, left.data, &ldb, &keep, out, &ldc);
 }
 
+template <class T>
+void syrk(Size size, Size depth, Operand<T> rows, T* out, bool accumulate) {
+  using Routine = void (*)(const char*, const char*, const int*, const int*, const T*, const T*,
+                           const int*, const T*, T*, const int*);
+  const auto routine =
+      reinterpret_cast<Routine>(std::is_same_v<T, float> ? table().ssyrk : table().dsyrk);
+  require(routine != nullptr, "BLAS is not loaded");
+  const int n = blas_size(size);
+  const int k = blas_size(depth);
+  const int lda = blas_size(rows.stride);
+  const T one = 1;
+  const T keep = accumulate ? 1 : 0;
+  routine("U", rows.transposed ? "N" : "T", &n, &k, &one, rows.data, &lda, &keep, out, &n);
+}
+
+template void syrk(Size, Size, Operand<float>, float*, bool);
+template void syrk(Size, Size, Operand<double>, double*, bool);
 template void gemm(ProductShape, Operand<float>, Operand<float>, float*, Size, bool);
 template void gemm(ProductShape, Operand<double>, Operand<double>, double*, Size, bool);
 

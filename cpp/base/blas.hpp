@@ -9,6 +9,8 @@ namespace tensketch {
 struct BlasTable {
   void* sgemm = nullptr;
   void* dgemm = nullptr;
+  void* ssyrk = nullptr;
+  void* dsyrk = nullptr;
 };
 
 void set_blas(const BlasTable& table);
@@ -31,5 +33,9 @@ struct ProductShape {
 template <class T>
 void gemm(ProductShape shape, Operand<T> left, Operand<T> right, T* out, Size out_stride,
           bool accumulate = false);
+
+// The lower triangle of rows * rows', for a size x depth operand. `out` is size x size.
+template <class T>
+void syrk(Size size, Size depth, Operand<T> rows, T* out, bool accumulate = false);
 
 }  // namespace tensketch

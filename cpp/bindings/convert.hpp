@@ -12,6 +12,7 @@
 #include "base/errors.hpp"
 #include "base/numbers.hpp"
 #include "base/team.hpp"
+#include "formats/dense.hpp"
 
 namespace tensketch::bindings {
 
@@ -25,11 +26,6 @@ using Array =
 template <class T>
 std::span<const T> as_span(const Array<T>& array) {
   return {array.data(), static_cast<std::size_t>(array.size())};
-}
-
-template <class T>
-std::span<T> as_output_span(Array<T>& array) {
-  return {array.mutable_data(), static_cast<std::size_t>(array.size())};
 }
 
 template <class T>
@@ -60,6 +56,13 @@ inline NumberType number_type(const py::array& array) {
   return {type.kind(), type.itemsize()};
 }
 
+inline DenseView as_dense_view(const py::array& array) {
+  return {static_cast<const std::byte*>(array.data()),
+          number_type(array),
+          {array.shape(), array.shape() + array.ndim()},
+          {array.strides(), array.strides() + array.ndim()}};
+}
+
 // A new matrix, and a view for the core to fill.
 template <class T>
 struct Output {
@@ -69,12 +72,17 @@ struct Output {
   Output(Size rows, Size cols) : array({rows, cols}), view{array.mutable_data(), rows, cols} {}
 };
 
-// A read-only array that shares the buffer, and keeps it alive.
+// An array that shares the buffer, and keeps it alive.
 template <class T>
-py::array share(const Buffer<T>& buffer) {
+py::array hand_over(const Buffer<T>& buffer) {
   const py::capsule owner(new Buffer<T>(buffer),
                           [](void* held) { delete static_cast<Buffer<T>*>(held); });
-  py::array_t<T> array(buffer.size(), buffer.data(), owner);
+  return py::array_t<T>(buffer.size(), buffer.data(), owner);
+}
+
+template <class T>
+py::array share(const Buffer<T>& buffer) {
+  py::array array = hand_over(buffer);
   array.attr("setflags")(py::arg("write") = false);
   return array;
 }
@@ -94,9 +102,19 @@ auto run_released(Size threads, const Work& work) {
   }
 }
 
+// A new vector, written by fill(span, team) without the GIL.
+template <class T, class Fill>
+Array<T> filled(Size size, Size threads, const Fill& fill) {
+  Array<T> array(size);
+  const std::span<T> out(array.mutable_data(), static_cast<std::size_t>(size));
+  run_released(threads, [&](Team& team) { fill(out, team); });
+  return array;
+}
+
 void bind_formats(py::module_& module);
 void bind_random(py::module_& module);
 void bind_sparse_ops(py::module_& module);
+void bind_sketch_ops(py::module_& module);
 void bind_dense_ops(py::module_& module);
 
 }  // namespace tensketch::bindings

@@ -1,12 +1,26 @@
 #include "bindings/convert.hpp"
 #include "ops/cholesky_qr.hpp"
+#include "ops/dense_chain.hpp"
+#include "ops/dense_norm.hpp"
 #include "ops/evaluate.hpp"
 #include "ops/tall.hpp"
-#include "ops/ttm.hpp"
 
 namespace tensketch::bindings {
 
 namespace {
+
+template <class T>
+using Steps = std::vector<std::tuple<Size, Array<T>, Size>>;
+
+template <class T>
+DenseChain<T> as_dense_chain(const py::array& array, const Steps<T>& steps,
+                             const std::vector<Size>& tile, double scale) {
+  DenseChain<T> chain{as_dense_view(array), {}, tile, scale};
+  for (const auto& [axis, matrix, tied] : steps) {
+    chain.steps.push_back({axis, as_matrix(matrix), tied});
+  }
+  return chain;
+}
 
 template <class T>
 void bind_dense_precision(py::module_& module) {
@@ -34,15 +48,26 @@ void bind_dense_precision(py::module_& module) {
     if (!found) return py::none();
     return py::make_tuple(basis.array, triangle.array);
   });
-  module.def("times_factor", [](const Array<T>& tensor, const Array<T>& factor, Size threads) {
-    require(tensor.ndim() == 3, "expected three axes");
-    const Folded<const T> folded{tensor.data(), tensor.shape(0), tensor.shape(1), tensor.shape(2)};
-    const auto matrix = as_matrix(factor);
-    Array<T> out({folded.before, matrix.cols, folded.after});
-    T* data = out.mutable_data();
-    run_released(threads, [&](Team& team) { times_factor(folded, matrix, data, team); });
+  module.def("multiply_dense", [](const py::array& array, const Steps<T>& steps,
+                                  const std::vector<Size>& tile, double scale, Size threads) {
+    const DenseChain<T> chain = as_dense_chain(array, steps, tile, scale);
+    Array<T> out(result_shape(chain));
+    const std::span<T> view(out.mutable_data(), static_cast<std::size_t>(out.size()));
+    run_released(threads, [&](Team& team) { multiply_dense(chain, view, team); });
     return out;
   });
+  // With no step, only the name can tell the working precision.
+  module.def(std::is_same_v<T, float> ? "gram_dense_single" : "gram_dense_double",
+             [](const py::array& array, const Steps<T>& steps, const std::vector<Size>& tile,
+                double scale, Size axis, bool symmetric, Size threads) {
+               const DenseChain<T> chain = as_dense_chain(array, steps, tile, scale);
+               const Size cols = result_shape(chain).at(axis);
+               const Output<double> out(symmetric ? cols : chain.view.shape[axis], cols);
+               run_released(threads, [&](Team& team) {
+                 gram_dense(chain, axis, symmetric, out.view, team);
+               });
+               return out.array;
+             });
 }
 
 }  // namespace
@@ -50,6 +75,12 @@ void bind_dense_precision(py::module_& module) {
 void bind_dense_ops(py::module_& module) {
   bind_dense_precision<float>(module);
   bind_dense_precision<double>(module);
+  module.def("measure_dense", [](const py::array& array, double scale, Size threads) {
+    const DenseView view = as_dense_view(array);
+    const Magnitudes found =
+        run_released(threads, [&](Team& team) { return measure_dense(view, scale, team); });
+    return py::make_tuple(found.largest, found.sum_of_squares);
+  });
   module.def("evaluate_tucker", [](const Array<double>& core, const std::vector<Size>& kept_sides,
                                    const std::vector<Array<double>>& factors,
                                    const Array<std::int64_t>& coords, Size threads) {

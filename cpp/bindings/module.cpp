@@ -16,11 +16,15 @@ PYBIND11_MODULE(_core, module) {
     const auto find = [&](const char* name) {
       return routines[name].cast<py::capsule>().get_pointer();
     };
-    set_blas({.sgemm = find("sgemm"), .dgemm = find("dgemm")});
+    set_blas({.sgemm = find("sgemm"),
+              .dgemm = find("dgemm"),
+              .ssyrk = find("ssyrk"),
+              .dsyrk = find("dsyrk")});
   });
 
   bind_formats(module);
   bind_random(module);
   bind_sparse_ops(module);
+  bind_sketch_ops(module);
   bind_dense_ops(module);
 }

@@ -2,7 +2,7 @@
 
 #include "bindings/convert.hpp"
 #include "ops/chain.hpp"
-#include "ops/sketch.hpp"
+#include "ops/leaf_gram.hpp"
 #include "ops/weights.hpp"
 
 namespace tensketch::bindings {
@@ -26,10 +26,8 @@ void bind_sparse_precision(py::module_& module) {
   module.def("project", [](const FibreTree& tree, const Factors<T>& factors, Size kept,
                            double scale, Size size, Size threads) {
     const Chain<T> chain = make_chain(tree, factors, kept, scale);
-    Array<T> out(size);
-    const auto view = as_output_span(out);
-    run_released(threads, [&](Team& team) { project(chain, view, team); });
-    return out;
+    return filled<T>(size, threads,
+                     [&](std::span<T> out, Team& team) { project(chain, out, team); });
   });
   module.def("contract", [](const FibreTree& tree, const Factors<T>& factors, Size kept,
                             double scale, Size target, const Array<T>& core, Size threads) {
@@ -40,17 +38,6 @@ void bind_sparse_precision(py::module_& module) {
     run_released(threads, [&](Team& team) { contract(chain, target, view, out.view, team); });
     return out.array;
   });
-  module.def("sketch_times", [](const Coo& coo, const std::vector<Size>& modes,
-                                const std::vector<Array<SignedBucket>>& tables, Size mode,
-                                double scale, const Array<T>& matrix, Size threads) {
-    require(mode >= 0 && mode < coo.order(), "no such mode");
-    const auto view = as_matrix(matrix);
-    const TensorHash hash{modes, as_spans(tables), view.rows};
-    const Output<T> out(coo.extent(mode), view.cols);
-    run_released(threads,
-                 [&](Team& team) { sketch_times(coo, hash, mode, scale, view, out.view, team); });
-    return out.array;
-  });
 }
 
 }  // namespace
@@ -58,6 +45,13 @@ void bind_sparse_precision(py::module_& module) {
 void bind_sparse_ops(py::module_& module) {
   bind_sparse_precision<float>(module);
   bind_sparse_precision<double>(module);
+  module.def("leaf_gram_times", [](const FibreTree& tree, double scale, const Array<double>& matrix,
+                                   Size threads) {
+    const auto view = as_matrix(matrix);
+    const Output<double> out(view.rows, view.cols);
+    run_released(threads, [&](Team& team) { leaf_gram_times(tree, scale, view, out.view, team); });
+    return out.array;
+  });
   module.def("largest_magnitude", [](const Coo& coo, Size threads) {
     return run_released(threads, [&](Team& team) { return largest_magnitude(coo, team); });
   });
@@ -66,10 +60,9 @@ void bind_sparse_ops(py::module_& module) {
   });
   module.def("slice_energies", [](const Coo& coo, Size mode, double scale, Size threads) {
     require(mode >= 0 && mode < coo.order(), "no such mode");
-    Array<double> out(coo.extent(mode));
-    const auto view = as_output_span(out);
-    run_released(threads, [&](Team& team) { slice_energies(coo, mode, scale, view, team); });
-    return out;
+    return filled<double>(coo.extent(mode), threads, [&](std::span<double> out, Team& team) {
+      slice_energies(coo, mode, scale, out, team);
+    });
   });
   module.def("heavy_entries", [](const Coo& coo, const std::vector<Array<double>>& weights,
                                  double scale, double threshold, Size threads) {

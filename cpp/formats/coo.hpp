@@ -28,6 +28,11 @@ struct Coo {
 
   [[nodiscard]] Size order() const { return length(ids); }
   [[nodiscard]] Size extent(Size mode) const { return slices[mode].size(); }
+  [[nodiscard]] std::vector<Size> extents() const {
+    std::vector<Size> all(order());
+    for (Size mode = 0; mode < order(); ++mode) all[mode] = extent(mode);
+    return all;
+  }
   [[nodiscard]] Size nnz() const {
     return std::visit([](const auto& buffer) { return buffer.size(); }, values);
   }

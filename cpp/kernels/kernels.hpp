@@ -52,6 +52,31 @@ struct RowProducts {
   const Id* out_ids;  // if given, c adds to out[out_ids[c]]
 };
 
+// For each e: out[places[e]] += values[e] * the elementwise product of tables[m][ids[m][e]].
+template <class T>
+struct ElementwiseProducts {
+  Size count;
+  const T* values;
+  Size modes;
+  const T* const* tables;
+  const Id* const* ids;
+  Size width;  // of every row, padded
+  const Size* places;
+  T* out;
+};
+
+// out = matrix' * slab, for a narrow matrix and a wide slab. Nothing here is padded.
+template <class T>
+struct SlabProduct {
+  Size depth;
+  Size rank;
+  Size width;
+  const T* matrix;  // depth x rank
+  const T* slab;    // depth x width
+  Size stride;      // between the slab's rows
+  T* out;           // rank x width
+};
+
 template <class T>
 struct Kernels {
   Size lanes;
@@ -62,8 +87,18 @@ struct Kernels {
   // out[to[e]] += values[e] * rows[from[e]]. Rows of both are padded to `width`.
   void (*add_scaled_rows)(Size count, const T* values, const Id* from, const Id* to, const T* rows,
                           Size width, T* out);
+  void (*add_row_products)(const ElementwiseProducts<T>& task);
+  // Signed buckets, as in random/hash.hpp: cells[e] = combine(cells[e], table[ids[e]]).
+  void (*add_cells)(Size count, const Id* ids, const Id* table, Id size, Id* cells);
+  // cells[e] = combine(table[e], shift)
+  void (*shift_cells)(Size count, const Id* table, Id shift, Id size, Id* cells);
+  // Moves each cell's sign to its value, which leaves the bucket.
+  void (*apply_signs)(Size count, Id* cells, T* values);
   void (*outer_sums)(const OuterSums<T>& task);
   void (*row_products)(const RowProducts<T>& task);
+  void (*slab_product)(const SlabProduct<T>& task);
+  // Also raises *largest to the largest magnitude.
+  T (*sum_squares)(Size count, const T* values, T* largest);
   // Closes the padding between the rows of each of `count` rows x width matrices, in place.
   void (*squeeze)(Size count, Size rows, Size width, T* data, Size stride);
 };

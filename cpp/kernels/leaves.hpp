@@ -97,4 +97,28 @@ void add_scaled_rows(Size count, const T* values, const Id* from, const Id* to, 
   });
 }
 
+template <class T>
+void add_row_products(const ElementwiseProducts<T>& given) {
+  const ElementwiseProducts<T> task = given;
+  for_tiles<2 * kLeafTile>(task.width / kLanes<T>, [&](Size first, auto vectors) {
+    constexpr int kVectors = decltype(vectors)::kValue;
+    const Size column = first * kLanes<T>;
+    for (Size e = 0; e < task.count; ++e) {
+      Vector<T> product[kVectors];
+      TENSKETCH_UNROLL
+      for (int v = 0; v < kVectors; ++v) product[v] = Vector<T>{} + task.values[e];
+      for (Size mode = 0; mode < task.modes; ++mode) {
+        const T* row = task.tables[mode] + task.ids[mode][e] * task.width + column;
+        TENSKETCH_UNROLL
+        for (int v = 0; v < kVectors; ++v) product[v] *= load(row + v * kLanes<T>);
+      }
+      T* out = task.out + task.places[e] * task.width + column;
+      TENSKETCH_UNROLL
+      for (int v = 0; v < kVectors; ++v) {
+        store(out + v * kLanes<T>, load(out + v * kLanes<T>) + product[v]);
+      }
+    }
+  });
+}
+
 }  // namespace tensketch::TENSKETCH_LEVEL

@@ -1,4 +1,6 @@
 // Compiled once per CPU level, each time into a namespace of its own.
+#include "kernels/dense.hpp"
+#include "kernels/hashing.hpp"
 #include "kernels/kernels.hpp"
 #include "kernels/leaves.hpp"
 #include "kernels/outer_sums.hpp"
@@ -14,8 +16,14 @@ constexpr Kernels<T> kTable{.lanes = kLanes<T>,
                             .gather_leaves = gather_leaves<T>,
                             .scatter_leaves = scatter_leaves<T>,
                             .add_scaled_rows = add_scaled_rows<T>,
+                            .add_row_products = add_row_products<T>,
+                            .add_cells = add_cells,
+                            .shift_cells = shift_cells,
+                            .apply_signs = apply_signs<T>,
                             .outer_sums = outer_sums<T>,
                             .row_products = row_products<T>,
+                            .slab_product = slab_product<T>,
+                            .sum_squares = sum_squares<T>,
                             .squeeze = squeeze<T>};
 
 extern const KernelSet kKernels;

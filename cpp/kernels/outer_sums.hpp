@@ -10,6 +10,32 @@ namespace tensketch::TENSKETCH_LEVEL {
 constexpr int kOuterSumsInRegisters = 12;
 
 template <class T, int Rows, int Vectors>
+TENSKETCH_INLINE void add_outer_product(const T* left, const T* right,
+                                        Vector<T> (&sum)[Rows][Vectors]) {
+  Vector<T> loaded[Vectors];
+  TENSKETCH_UNROLL
+  for (int v = 0; v < Vectors; ++v) loaded[v] = load(right + v * kLanes<T>);
+  TENSKETCH_UNROLL
+  for (int r = 0; r < Rows; ++r) {
+    TENSKETCH_UNROLL
+    for (int v = 0; v < Vectors; ++v) sum[r][v] += left[r] * loaded[v];
+  }
+}
+
+template <class T, int Rows, int Vectors>
+TENSKETCH_INLINE void store_sums(const Vector<T> (&sum)[Rows][Vectors], bool adds, T* out,
+                                 Size stride) {
+  TENSKETCH_UNROLL
+  for (int r = 0; r < Rows; ++r) {
+    TENSKETCH_UNROLL
+    for (int v = 0; v < Vectors; ++v) {
+      T* to = out + r * stride + v * kLanes<T>;
+      store(to, adds ? sum[r][v] + load(to) : sum[r][v]);
+    }
+  }
+}
+
+template <class T, int Rows, int Vectors>
 void outer_sums_tile(const OuterSums<T> task, Size row, Size column) {
   const T* factor = task.factor + row;
   T* out = task.out + row * task.width + column;
@@ -17,26 +43,10 @@ void outer_sums_tile(const OuterSums<T> task, Size row, Size column) {
     Vector<T> sum[Rows][Vectors] = {};
     const Size end = task.bounds[parent + 1];
     for (Size child = task.bounds[parent]; child < end; ++child) {
-      const T* left = factor + task.ids[child] * task.rank;
-      const T* right = task.vectors + child * task.vector_stride + column;
-      Vector<T> loaded[Vectors];
-      TENSKETCH_UNROLL
-      for (int v = 0; v < Vectors; ++v) loaded[v] = load(right + v * kLanes<T>);
-      TENSKETCH_UNROLL
-      for (int r = 0; r < Rows; ++r) {
-        TENSKETCH_UNROLL
-        for (int v = 0; v < Vectors; ++v) sum[r][v] += left[r] * loaded[v];
-      }
+      add_outer_product<T>(factor + task.ids[child] * task.rank,
+                           task.vectors + child * task.vector_stride + column, sum);
     }
-    const bool adds = parent == 0 && task.continues;
-    TENSKETCH_UNROLL
-    for (int r = 0; r < Rows; ++r) {
-      TENSKETCH_UNROLL
-      for (int v = 0; v < Vectors; ++v) {
-        T* to = out + r * task.width + v * kLanes<T>;
-        store(to, adds ? sum[r][v] + load(to) : sum[r][v]);
-      }
-    }
+    store_sums<T>(sum, parent == 0 && task.continues, out, task.width);
   }
 }
 

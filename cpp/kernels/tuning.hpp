@@ -30,4 +30,16 @@ constexpr Size kPrefetchDistance = 16;
 // Rows of a tall matrix per block: two blocks of 16 columns fit the first-level cache.
 constexpr Size kTallRows = 128;
 
+// BLAS packs its operands, which pays only for wider matrices than this.
+constexpr Size kWidestOwnProduct = 24;
+// A dense slab is read as this many streams, each for this many bytes, and fetched this far ahead.
+constexpr Size kSlabRows = 16;
+constexpr Size kSlabRunBytes = 2048;
+constexpr Size kSlabPrefetchBytes = 256;
+// Slabs with shorter rows are transposed first, for a product and for a Gram matrix.
+constexpr Size kShortestRun = 16;
+constexpr Size kShortestGramRun = 64;
+// Tiles with a larger stride are copied, to keep within BLAS's 32-bit sizes.
+constexpr Size kLargestBlasStride = Size{1} << 30;
+
 }  // namespace tensketch::tuning

@@ -3,84 +3,99 @@
 #include <algorithm>
 #include <array>
 
-#include "base/errors.hpp"
 #include "ops/padded.hpp"
+#include "ops/scatter.hpp"
 
 namespace tensketch {
 
 namespace {
 
-constexpr Size kHashGrain = 1024;
-
-void check_hash(const Coo& coo, const TensorHash& hash) {
-  require(hash.size > 0 && hash.size <= kMaxBuckets && hash.modes.size() == hash.tables.size(),
-          "the hash is malformed");
-  for (Size i = 0; i < length(hash.modes); ++i) {
-    const Size mode = hash.modes[i];
-    require(mode >= 0 && mode < coo.order() && length(hash.tables[i]) == coo.extent(mode),
-            "a hash table does not match its mode");
-    SignedBucket largest = 0;
-    for (const SignedBucket cell : hash.tables[i]) largest = std::max(largest, cell & ~kNegative);
-    require(largest < hash.size, "a bucket is out of range");
-  }
-}
-
-// The buckets and signed values of at most kHashGrain entries.
+// The buckets and signed values of a block of entries.
 template <class T>
-void hash_entries(const Coo& coo, const TensorHash& hash, Range block, double scale,
-                  Id* __restrict buckets, T* __restrict values) {
-  const auto size = static_cast<SignedBucket>(hash.size);
+void hash_entries(const Coo& coo, const TensorHash& hash, Range block, double scale, Id* buckets,
+                  T* values) {
   std::fill_n(buckets, block.size(), 0);
   for (Size i = 0; i < length(hash.modes); ++i) {
-    const Id* ids = coo.ids[hash.modes[i]].data() + block.begin;
-    const SignedBucket* table = hash.tables[i].data();
-    for (Size e = 0; e < block.size(); ++e) {
-      // Buckets are below 2^30, so the sum never carries into the sign, and signs add modulo 2.
-      const SignedBucket sum = buckets[e] + table[ids[e]];
-      buckets[e] = sum - ((sum & ~kNegative) >= size ? size : 0);
-    }
+    kernels<T>().add_cells(block.size(), coo.ids[hash.modes[i]].data() + block.begin,
+                           hash.tables[i].data(), static_cast<Id>(hash.size), buckets);
   }
   load_values(coo.values, block, scale, values);
-  for (Size e = 0; e < block.size(); ++e) {
-    values[e] *= static_cast<T>(1 - 2 * static_cast<int>(buckets[e] >> 31));
-    buckets[e] &= ~kNegative;
-  }
+  kernels<T>().apply_signs(block.size(), buckets, values);
 }
 
 }  // namespace
 
+Size largest_offset(const Coo& coo, const std::vector<Placement>& kept) {
+  Size total = 0;
+  for (const auto& [mode, offsets] : kept) {
+    require(mode >= 0 && mode < coo.order() && length(offsets) == coo.extent(mode),
+            "the offsets do not match their mode");
+    if (offsets.empty()) continue;
+    const auto [least, most] = std::ranges::minmax(offsets);
+    require(least >= 0 && most < Size{1} << 48, "an offset is out of range");
+    total += most;
+  }
+  return total;
+}
+
+void add_offsets(const Coo& coo, const std::vector<Placement>& kept, Range block, Size* places) {
+  for (const auto& [mode, offsets] : kept) {
+    const Id* ids = coo.ids[mode].data() + block.begin;
+    for (Size e = 0; e < block.size(); ++e) places[e] += offsets[ids[e]];
+  }
+}
+
+void sketch_to_dense(const Coo& coo, const TensorHash& hash, const std::vector<Placement>& kept,
+                     double scale, std::span<double> out, Team& team) {
+  hash.check(coo.extents());
+  require(largest_offset(coo, kept) + hash.size <= length(out), "the result is too small");
+  const auto add = [&](Range block, double* sums) {
+    std::array<Id, kScatterGrain> buckets;
+    std::array<double, kScatterGrain> values;
+    hash_entries(coo, hash, block, scale, buckets.data(), values.data());
+    if (kept.empty()) {
+      for (Size e = 0; e < block.size(); ++e) sums[buckets[e]] += values[e];
+      return;
+    }
+    std::array<Size, kScatterGrain> places;
+    std::copy_n(buckets.begin(), block.size(), places.begin());
+    add_offsets(coo, kept, block, places.data());
+    for (Size e = 0; e < block.size(); ++e) sums[places[e]] += values[e];
+  };
+  scatter_entries(coo.nnz(), 1, Matrix<double>{out.data(), length(out), 1}, team, add);
+}
+
+void hash_all_entries(const Coo& coo, const TensorHash& hash, Id* buckets, double* values,
+                      Team& team) {
+  hash.check(coo.extents());
+  team.run_blocks(coo.nnz(), kScatterGrain, [&](Size, Range block) {
+    hash_entries(coo, hash, block, 1.0, buckets + block.begin, values + block.begin);
+  });
+}
+
 template <class T>
-void sketch_times(const Coo& coo, const TensorHash& hash, Size mode, double scale,
+void sketch_times(const Coo& coo, const TensorHash& hash, Size mode, bool transposed, double scale,
                   Matrix<const T> matrix, Matrix<T> out, Team& team) {
-  check_hash(coo, hash);
-  require(mode >= 0 && mode < coo.order() && out.rows == coo.extent(mode) &&
-              matrix.rows == hash.size && matrix.cols == out.cols,
+  hash.check(coo.extents());
+  require(mode >= 0 && mode < coo.order() && matrix.cols == out.cols &&
+              (transposed ? matrix.rows : out.rows) == coo.extent(mode) &&
+              (transposed ? out.rows : matrix.rows) == hash.size,
           "the matrices do not match the sketch");
   const Size width = padded<T>(out.cols);
   const Buffer<T> rows = pad_rows(matrix, team);
-  const Size parts = std::min(team.parts(coo.nnz(), kEntryGrain),
-                              affordable_copies(out.rows * width * Size{sizeof(T)}, coo.nnz()));
-  std::vector<Buffer<T>> copies(parts);
-  team.run(parts, [&](Size part) {
-    copies[part] = Buffer<T>(out.rows * width, 0);
-    std::array<Id, kHashGrain> buckets;
-    std::array<T, kHashGrain> values;
-    const Range mine = Range{0, coo.nnz()}.piece(part, parts);
-    for (Size begin = mine.begin; begin < mine.end; begin += kHashGrain) {
-      const Range block{begin, std::min(begin + kHashGrain, mine.end)};
-      hash_entries(coo, hash, block, scale, buckets.data(), values.data());
-      kernels<T>().add_scaled_rows(block.size(), values.data(), buckets.data(),
-                                   coo.ids[mode].data() + begin, rows.data(), width,
-                                   copies[part].data());
-      team.checkpoint();
-    }
+  scatter_entries(coo.nnz(), width, out, team, [&](Range block, T* sums) {
+    std::array<Id, kScatterGrain> buckets;
+    std::array<T, kScatterGrain> values;
+    hash_entries(coo, hash, block, scale, buckets.data(), values.data());
+    const Id* ids = coo.ids[mode].data() + block.begin;
+    kernels<T>().add_scaled_rows(block.size(), values.data(), transposed ? ids : buckets.data(),
+                                 transposed ? buckets.data() : ids, rows.data(), width, sums);
   });
-  sum_copies(copies, width, out, team);
 }
 
-template void sketch_times(const Coo&, const TensorHash&, Size, double, Matrix<const float>,
+template void sketch_times(const Coo&, const TensorHash&, Size, bool, double, Matrix<const float>,
                            Matrix<float>, Team&);
-template void sketch_times(const Coo&, const TensorHash&, Size, double, Matrix<const double>,
+template void sketch_times(const Coo&, const TensorHash&, Size, bool, double, Matrix<const double>,
                            Matrix<double>, Team&);
 
 }  // namespace tensketch

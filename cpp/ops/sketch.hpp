@@ -1,26 +1,39 @@
 // TensorSketch of a sparse tensor's unfoldings, straight from its coordinates.
 #pragma once
 
+#include <cstdint>
 #include <span>
 #include <vector>
 
 #include "base/team.hpp"
 #include "formats/coo.hpp"
-#include "random/hash.hpp"
+#include "ops/tensor_hash.hpp"
 
 namespace tensketch {
 
-// An entry goes to the sum of its modes' buckets, modulo `size`, with the product of their signs.
-struct TensorHash {
-  std::vector<Size> modes;
-  std::vector<std::span<const SignedBucket>> tables;  // for each of those, a cell per slice
-  Size size;
+// Where the slices of a mode that is not sketched go in a dense result.
+struct Placement {
+  Size mode;
+  std::span<const std::int64_t> offsets;
 };
 
-// out = X S' M, where X is the unfolding along `mode`, and S sketches the other modes. The sketch
-// X S' is not formed.
+// Checks the placements, and returns the most that an entry's offsets can sum to.
+Size largest_offset(const Coo& coo, const std::vector<Placement>& kept);
+
+void add_offsets(const Coo& coo, const std::vector<Placement>& kept, Range block, Size* places);
+
+// Adds each entry to out[bucket + the offsets of its slices].
+void sketch_to_dense(const Coo& coo, const TensorHash& hash, const std::vector<Placement>& kept,
+                     double scale, std::span<double> out, Team& team);
+
+// Each entry's bucket and signed value.
+void hash_all_entries(const Coo& coo, const TensorHash& hash, Id* buckets, double* values,
+                      Team& team);
+
+// out = B M, or B' M if `transposed`, where B has a row for each slice of `mode`, and a column for
+// each bucket of the sketch of the other modes. B is not formed.
 template <class T>
-void sketch_times(const Coo& coo, const TensorHash& hash, Size mode, double scale,
+void sketch_times(const Coo& coo, const TensorHash& hash, Size mode, bool transposed, double scale,
                   Matrix<const T> matrix, Matrix<T> out, Team& team);
 
 }  // namespace tensketch

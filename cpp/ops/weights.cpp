@@ -5,14 +5,15 @@
 #include <cmath>
 #include <numeric>
 
+#include "base/careful_sum.hpp"
 #include "base/errors.hpp"
-#include "ops/padded.hpp"
+#include "ops/scatter.hpp"
 
 namespace tensketch {
 
 namespace {
 
-constexpr Size kGrain = 2048;
+constexpr Size kGrain = kScatterGrain;
 using Block = std::array<double, kGrain>;
 
 void load_squares(const Coo& coo, Range block, double scale, Block& squares) {
@@ -29,18 +30,6 @@ double fold(Block& numbers, Size count, Combine combine) {
   }
   return numbers[0];
 }
-
-// Neumaier's compensated sum.
-struct alignas(64) CarefulSum {
-  double sum = 0;
-  double lost = 0;
-
-  void add(double term) {
-    const double next = sum + term;
-    lost += std::abs(sum) >= std::abs(term) ? (sum - next) + term : (term - next) + sum;
-    sum = next;
-  }
-};
 
 }  // namespace
 
@@ -64,33 +53,18 @@ double sum_of_squares(const Coo& coo, double scale, Team& team) {
     load_squares(coo, block, scale, squares);
     sums[part].add(fold(squares, block.size(), std::plus()));
   });
-  CarefulSum total;
-  for (const auto& part : sums) {
-    total.add(part.sum);
-    total.add(part.lost);
-  }
-  return total.sum + total.lost;
+  return total_of(sums);
 }
 
 void slice_energies(const Coo& coo, Size mode, double scale, std::span<double> out, Team& team) {
   require(mode >= 0 && mode < coo.order() && length(out) == coo.extent(mode), "no such mode");
-  const Size parts = std::min(team.parts(coo.nnz(), kEntryGrain),
-                              affordable_copies(length(out) * Size{sizeof(double)}, coo.nnz()));
-  std::vector<Buffer<double>> copies(parts);
-  team.run(parts, [&](Size part) {
-    copies[part] = Buffer<double>(length(out), 0);
-    double* sums = copies[part].data();
+  const Matrix<double> column{out.data(), length(out), 1};
+  scatter_entries(coo.nnz(), 1, column, team, [&](Range block, double* sums) {
     Block squares;
-    const Range mine = Range{0, coo.nnz()}.piece(part, parts);
-    for (Size begin = mine.begin; begin < mine.end; begin += kGrain) {
-      const Range block{begin, std::min(begin + kGrain, mine.end)};
-      load_squares(coo, block, scale, squares);
-      const Id* ids = coo.ids[mode].data() + begin;
-      for (Size e = 0; e < block.size(); ++e) sums[ids[e]] += squares[e];
-      team.checkpoint();
-    }
+    load_squares(coo, block, scale, squares);
+    const Id* ids = coo.ids[mode].data() + block.begin;
+    for (Size e = 0; e < block.size(); ++e) sums[ids[e]] += squares[e];
   });
-  sum_copies(copies, 1, Matrix<double>{out.data(), length(out), 1}, team);
 }
 
 Coo heavy_entries(const Coo& coo, const std::vector<std::span<const double>>& weights, double scale,

@@ -22,8 +22,8 @@ void fill_uniform(RandomStream random, std::span<double> out, Team& team) {
   });
 }
 
-void fill_normal_rows(RandomStream random, std::span<const std::int64_t> rows, Matrix<double> out,
-                      Team& team) {
+void fill_normal_rows(RandomStream random, std::span<const std::int64_t> rows, Size first_col,
+                      Matrix<double> out, Team& team) {
   const Size grain = ceil_div(kDrawsPerBlock, std::max<Size>(out.cols, 1));
   team.run_blocks(out.rows, grain, [&](Size, Range block) {
     for (Size i = block.begin; i < block.end; ++i) {
@@ -31,13 +31,13 @@ void fill_normal_rows(RandomStream random, std::span<const std::int64_t> rows, M
       const auto key = random(rows[i]);
       const RandomStream row_random{key[0], key[1]};
       double* row = out.row(i);
-      for (Size j = 0; j < out.cols; j += 2) {
-        const auto bits = row_random(j / 2);  // Box-Muller
+      for (Size j = -(first_col % 2); j < out.cols; j += 2) {
+        const auto bits = row_random((first_col + j) / 2);  // Box-Muller
         const double radius = std::sqrt(-2 * std::log(unit_interval(bits[0])));
         const double angle = 2 * std::numbers::pi * unit_interval(bits[1]);
         const double cosine = std::cos(angle);
         const double sine = std::sin(angle);
-        row[j] = radius * cosine;
+        if (j >= 0) row[j] = radius * cosine;
         if (j + 1 < out.cols) row[j + 1] = radius * sine;
       }
     }

@@ -14,6 +14,19 @@ using SignedBucket = std::uint32_t;
 constexpr SignedBucket kNegative = 0x80000000U;
 constexpr Size kMaxBuckets = Size{1} << 30;
 
+constexpr SignedBucket bucket_of(SignedBucket cell) {
+  return cell & ~kNegative;
+}
+constexpr int sign_of(SignedBucket cell) {
+  return 1 - 2 * static_cast<int>(cell >> 31);
+}
+
+// Adds the buckets modulo `size`, and multiplies the signs. No sum carries into the sign.
+constexpr SignedBucket combine(SignedBucket left, SignedBucket right, SignedBucket size) {
+  const SignedBucket sum = left + right;
+  return sum - (bucket_of(sum) >= size ? size : 0);
+}
+
 // A random cubic modulo the prime 2^61 - 1, which is 4-wise independent (Wegman and Carter).
 // Indices that differ in their top bits get unrelated cubics, so this holds for all below 2^63.
 class SignedHash {

@@ -52,6 +52,11 @@ def check_rel_error(value: Any) -> float:
     return rel_error
 
 
+def check_flag(value: Any, name: str) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+
+
 def check_choice(value: Any, name: str, choices: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
@@ -126,9 +131,13 @@ def model_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
 
 
-def is_plain(dtype: np.dtype[Any]) -> bool:
-    """Whether the core reads this type as it is."""
-    return dtype.isnative and (dtype.kind != "f" or dtype.itemsize in (4, 8))
+def as_plain(array: Array) -> Array:
+    """The array in a type that the core reads. Only swapped bytes and rare floats are copied."""
+    dtype = array.dtype
+    if dtype.isnative and (dtype.kind != "f" or dtype.itemsize in (4, 8)):
+        return array
+    with np.errstate(over="ignore"):  # what becomes infinite is named later
+        return array.astype(model_dtype(dtype))
 
 
 def as_index_column(column: Any, mode: int) -> Array:

@@ -26,6 +26,11 @@ def largest_magnitude(array: Array) -> float:
     return max(float(array.max(initial=0)), -float(array.min(initial=0)))
 
 
+def memory_order(array: Array) -> list[int]:
+    """The axes from the slowest to the fastest. Those of length 1 come first."""
+    return sorted(range(array.ndim), key=lambda a: (array.shape[a] != 1, -abs(array.strides[a])))
+
+
 def cross(left: Array, right: Array) -> Array:
     """left.T @ right for tall matrices, in float64."""
     return _core.cross_product(left, right, thread_count())

@@ -1,7 +1,14 @@
 """Refusing work that cannot fit in memory, before it allocates."""
 
+import math
+import mmap
 import os
 from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ._types import Array
 
 # Asking the system costs more than allocating this much.
 _ALWAYS_FITS = 64 << 20
@@ -51,3 +58,9 @@ def require_memory(size: int, what: str, remedy: str) -> None:
             f"{what} needs {format_bytes(size)}, "
             f"but {format_bytes(available_bytes())} is available; {remedy}"
         )
+
+
+def untouched_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    """Zeros of which few will be written. NumPy's use huge pages, so a write would clear 2 MB."""
+    pages = mmap.mmap(-1, math.prod(shape) * dtype.itemsize, access=mmap.ACCESS_COPY)
+    return np.frombuffer(pages, dtype).reshape(shape)

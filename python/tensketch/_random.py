@@ -1,6 +1,7 @@
 """Seeds, and the streams of the counter-based generator."""
 
 import os
+import zlib
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,6 +15,9 @@ if TYPE_CHECKING:
     Seed: TypeAlias = int | np.integer | np.random.Generator | None
 else:
     Seed = object  # naming np.random would import it
+
+
+_TOP_SIXTH = 0.967421566101701  # a standard normal exceeds this with probability 1/6
 
 
 def resolve_seed(seed: Seed) -> int:
@@ -40,13 +44,25 @@ class Random(NamedTuple):
             stream = _core.philox(self.seed, stream, 2**64 - 1 - step)[0]
         return Random(self.seed, stream)
 
+    def named(self, purpose: str) -> "Random":
+        """A child that no small number can name."""
+        return self.child(2**32 + zlib.crc32(purpose.encode()))
+
     def uniform(self, count: int) -> Array:
         return _core.uniform(self.seed, self.stream, count, thread_count())
 
-    def normal(self, rows: int | Array, cols: int) -> Array:
-        """The first rows, or the given rows, of an endless matrix of standard normals."""
+    def normal(self, rows: int | Array, cols: int | range) -> Array:
+        """The first, or the given, rows and columns of an endless matrix of standard normals."""
         indices = np.arange(rows) if isinstance(rows, int) else rows
-        return _core.normal_rows(self.seed, self.stream, indices, cols, thread_count())
+        span = range(cols) if isinstance(cols, int) else cols
+        return _core.normal_rows(
+            self.seed, self.stream, indices, span.start, len(span), thread_count()
+        )
+
+    def sparse_signs(self, rows: int | Array, cols: int | range) -> Array:
+        """Likewise, of entries that are ±√3 with probability 1/6 each (Achlioptas)."""
+        normals = self.normal(rows, cols)
+        return np.where(np.abs(normals) > _TOP_SIXTH, np.copysign(3**0.5, normals), 0.0)
 
     def signed_buckets(self, indices: Array, size: int) -> Array:
         """A 4-wise independent hash: a bucket in the low 31 bits, and a minus sign on top."""

@@ -12,10 +12,9 @@ from . import _core
 from ._checks import (
     MAX_SIDE,
     as_index_column,
+    as_plain,
     as_real_array,
     check_shape,
-    is_plain,
-    model_dtype,
 )
 from ._labels import Labelled, check_labelling
 from ._linalg import unit_scale
@@ -125,12 +124,16 @@ class SparseTensor(Labelled):
         return type(self), (self.coords, self.values, self.shape), {"_labelling": self._labelling}
 
 
+def is_scipy_sparse(x: Any) -> bool:
+    scipy_sparse = sys.modules.get("scipy.sparse")
+    return scipy_sparse is not None and scipy_sparse.issparse(x)
+
+
 def as_sparse(x: Any) -> SparseTensor | None:
     """`x` as a SparseTensor if it is sparse in a form that we know, and otherwise None."""
     if isinstance(x, SparseTensor):
         return x
-    scipy_sparse = sys.modules.get("scipy.sparse")
-    if scipy_sparse is not None and scipy_sparse.issparse(x):
+    if is_scipy_sparse(x):
         entries = x.tocoo()
         return SparseTensor(entries.coords, entries.data, entries.shape)
     return None
@@ -140,10 +143,7 @@ def _value_column(values: Any) -> Array:
     column = as_real_array(values, "values")
     if column.ndim != 1:
         raise ValueError(f"values must be one-dimensional, but its shape is {column.shape}")
-    if is_plain(column.dtype):
-        return column
-    with np.errstate(over="ignore"):  # the core names the entry that became infinite
-        return column.astype(model_dtype(column.dtype))
+    return as_plain(column)
 
 
 def _index_columns(coords: Any, count: int, shape: Shape | None) -> list[Array]:

@@ -6,10 +6,10 @@ Two thread pools that take turns spin against each other, so only OpenMP's is ke
 import functools
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import Any
+from contextvars import ContextVar, copy_context
+from typing import Any, TypeVar
 
 import threadpoolctl
 
@@ -17,6 +17,8 @@ from . import _core
 from ._checks import check_int
 
 MAX_THREADS = 1024
+
+T = TypeVar("T")
 
 _requested: ContextVar[int | None] = ContextVar("threads", default=None)
 
@@ -104,3 +106,40 @@ def using_threads(threads: int | None = None) -> Iterator[None]:
     finally:
         _hold.release()
         _requested.reset(token)
+
+
+def run_parallel(task: Callable[[int], T], count: int, grain: int = 1) -> list[T]:
+    """[task(0), task(1), ...] on Python threads, for NumPy and FFTW calls that release the GIL.
+
+    Each thread gets at least `grain` tasks. Calls into the core from a task use one thread.
+    """
+    workers = min(thread_count(), count // grain)
+    if workers <= 1:
+        return [task(number) for number in range(count)]
+    results: dict[int, T] = {}
+    errors: list[BaseException] = []
+    numbers = iter(range(count))
+
+    def work() -> None:
+        token = _requested.set(1)
+        try:
+            for number in numbers:
+                if errors:
+                    break
+                results[number] = task(number)
+        except BaseException as error:  # Ctrl-C too: the others must hear of it
+            errors.append(error)
+        finally:
+            _requested.reset(token)
+
+    helpers = [
+        threading.Thread(target=copy_context().run, args=(work,)) for _ in range(workers - 1)
+    ]
+    for helper in helpers:
+        helper.start()
+    work()
+    for helper in helpers:
+        helper.join()
+    if errors:
+        raise errors[0]
+    return [results[number] for number in range(count)]

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass as _dataclass
 
-from ._checks import check_choice as _check_choice
+from . import _checks
 
-__all__ = ["HOOI"]
+__all__ = ["HOOI", "LeverageHOOI", "SketchedHOOI", "TuckerTS", "TuckerTTMTS"]
+
+_STARTS = "range-finder", "random"
 
 
 @_dataclass(frozen=True, kw_only=True)
@@ -24,12 +26,139 @@ class HOOI:
 
     Example:
         >>> method = ts.methods.HOOI(start="random")
-        >>> model = ts.tucker(ts.datasets.flights(), 2, method=method, seed=0)
-        >>> model.report.method
+        >>> ts.tucker(ts.datasets.flights(), 2, method=method, seed=0).report.method
         'hooi'
     """
 
     start: str = "range-finder"
 
     def __post_init__(self) -> None:
-        _check_choice(self.start, "start", ("range-finder", "random"))
+        _checks.check_choice(self.start, "start", _STARTS)
+
+
+@_dataclass(frozen=True, kw_only=True)
+class _Sketched:
+    oversampling: float = 16
+    start: str = "range-finder"
+    exact_sweeps: int = 0
+
+    def __post_init__(self) -> None:
+        if _checks.check_real(self.oversampling, "oversampling") <= 0:
+            raise ValueError(f"oversampling must be positive, not {self.oversampling}")
+        _checks.check_choice(self.start, "start", _STARTS)
+        _checks.check_int(self.exact_sweeps, "exact_sweeps", least=0)
+
+
+@_dataclass(frozen=True, kw_only=True)
+class TuckerTS(_Sketched):
+    """Alternating least squares on TensorSketches of the data, `method="tucker-ts"`.
+
+    The data is sketched once, in O(order² * nnz): each unfolding to K R^(N−1) columns, and the
+    whole tensor to K R^N numbers, for N modes of rank R. The core comes from conjugate gradients in
+    the Fourier domain, at O(K R^2N) a step. With fresh sketches, each solve is within 1 + ε of the
+    best once the sketch is large enough; fixed sketches have no proof, but do better in practice.
+
+    Malik and Becker, "Low-Rank Tucker Decomposition of Large Tensors Using TensorSketch",
+    Algorithms S1 to S3.
+
+    Args:
+        oversampling: K, the sketch's rows for each unknown.
+        start: "range-finder" or "random". It is not used when `init=` is given.
+        exact_sweeps: How many sweeps over the data itself to finish with.
+        fresh_sketches: Sketch the data anew for each solve.
+        double_sketch: Sketch the factors' own modes too, so that a sweep's cost does not depend on
+            their lengths. By default, this is done for each mode that is longer than the sketches.
+
+    Example:
+        >>> method = ts.methods.TuckerTS(oversampling=20, exact_sweeps=1)
+        >>> ts.tucker(ts.datasets.flights(), 2, method=method, seed=0).report.method
+        'tucker-ts'
+    """
+
+    oversampling: float = 10
+    fresh_sketches: bool = False
+    double_sketch: bool | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.check_flag(self.fresh_sketches, "fresh_sketches")
+        if self.double_sketch is not None:
+            _checks.check_flag(self.double_sketch, "double_sketch")
+        if self.fresh_sketches and self.double_sketch:
+            raise ValueError("double_sketch needs fixed sketches, so it excludes fresh_sketches")
+
+
+@_dataclass(frozen=True, kw_only=True)
+class TuckerTTMTS(_Sketched):
+    """HOOI with each product estimated from a TensorSketch, `method="tucker-ttmts"`.
+
+    It uses the sketches of `TuckerTS`, made once, but solves no system. So its sweeps are cheaper,
+    and it is less accurate: even data of exactly this rank is left with an error near 1 / √K.
+
+    Malik and Becker, "Low-Rank Tucker Decomposition of Large Tensors Using TensorSketch",
+    Algorithm S4.
+
+    Args:
+        oversampling: K, the sketch's rows for each unknown.
+        start: "range-finder" or "random". It is not used when `init=` is given.
+        exact_sweeps: How many sweeps over the data itself to finish with.
+
+    Example:
+        >>> method = ts.methods.TuckerTTMTS(oversampling=50, exact_sweeps=1)
+        >>> ts.tucker(ts.datasets.flights(), 2, method=method, seed=0).report.method
+        'tucker-ttmts'
+    """
+
+    oversampling: float = 10
+
+
+@_dataclass(frozen=True, kw_only=True)
+class SketchedHOOI(_Sketched):
+    """HOOI as rank-constrained least squares under a TensorSketch, `method="sketched-hooi"`.
+
+    Each unfolding is sketched once, in O(order * nnz), to K R^(N−1) columns, for N modes of rank R.
+    A step costs O(K R^(3N−3)) and a few products with that sketch. Its squared residual exceeds the
+    exact step's by about 1 / K of it.
+
+    Ma and Solomonik, "Fast and Accurate Randomized Algorithms for Low-Rank Tensor Decompositions".
+
+    Args:
+        oversampling: K, the sketch's rows for each unknown.
+        start: "range-finder" or "random". It is not used when `init=` is given.
+        exact_sweeps: How many sweeps over the data itself to finish with.
+
+    Example:
+        >>> method = ts.methods.SketchedHOOI(exact_sweeps=2)
+        >>> ts.tucker(ts.datasets.flights(), 3, method=method, seed=0).report.method
+        'sketched-hooi'
+    """
+
+
+@_dataclass(frozen=True, kw_only=True)
+class LeverageHOOI(_Sketched):
+    """HOOI as rank-constrained least squares on sampled fibres, `method="leverage-hooi"`.
+
+    Each step draws K R^(N−1) fibres by their leverage scores, for N modes of rank R. Once a sparse
+    tensor is indexed, a step reads only those fibres, and costs O(K R^(3N−3)) beside. Its squared
+    residual exceeds the exact step's by about 1 / K of it. It needs the range finder's start when a
+    few entries hold much of the energy.
+
+    Ma and Solomonik, "Fast and Accurate Randomized Algorithms for Low-Rank Tensor Decompositions".
+
+    Args:
+        oversampling: K, the fibres drawn for each unknown.
+        start: "range-finder" or "random". It is not used when `init=` is given.
+        exact_sweeps: How many sweeps over the data itself to finish with.
+        deterministic: Take the fibres with the highest scores instead of drawing them.
+
+    Example:
+        >>> method = ts.methods.LeverageHOOI(deterministic=True, exact_sweeps=1)
+        >>> ts.tucker(ts.datasets.flights(), 3, method=method, seed=0).report.method
+        'leverage-hooi'
+    """
+
+    deterministic: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.check_flag(self.deterministic, "deterministic")

@@ -4,7 +4,7 @@ import pytest
 from plain import assert_close, rebuild
 from tensketch import _core
 from tensketch._linalg import complete_basis, qr
-from tensketch._threads import load_blas, using_threads
+from tensketch._threads import using_threads
 
 
 @pytest.mark.parametrize(("rows", "left", "right"), [(1, 1, 1), (131, 3, 2), (20_011, 13, 37)])
@@ -43,15 +43,6 @@ def test_completed_basis(rng):
         completed = complete_basis(basis, cols)
         np.testing.assert_array_equal(completed[:, :5], basis)
         assert_close(completed.T @ completed, np.eye(cols))
-
-
-@pytest.mark.parametrize("shape", [(1, 37, 9001), (7001, 37, 1), (53, 37, 131), (1, 37, 1)])
-def test_dense_mode_product(shape, dtype, threads, rng):
-    load_blas()
-    tensor, factor = rng.standard_normal(shape).astype(dtype), rng.random((37, 11)).astype(dtype)
-    expected = np.einsum("anb,nr->arb", tensor.astype(float), factor)
-    with using_threads():
-        assert_close(_core.times_factor(tensor, factor, threads), expected, dtype)
 
 
 @pytest.mark.parametrize("kept", [0, 1, 2])

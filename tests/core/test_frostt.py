@@ -93,6 +93,7 @@ def test_faults_name_their_line(line, options, message, ending, read):
     [
         ("", "no entries"),
         ("3\n2 3 4\n" + CLEAN, "line 1: expected indices and then a value"),
+        ("%%MatrixMarket matrix coordinate real general\n2 2 1\n1 1 5\n", "Matrix Market"),
         ("1,1,1,5\n", "line 1: expected indices and then a value"),
         ("1 " * 300 + "\n", "at most 255 modes"),
         ("1" * (text.BLOCK_BYTES + 1), "a line is longer than"),

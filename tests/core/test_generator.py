@@ -39,7 +39,7 @@ def test_uniforms_follow_from_the_generator(threads):
 
 def test_normals_follow_from_the_generator():
     rows = [0, 3, 2**62 + 1]
-    for row, found in zip(rows, _core.normal_rows(5, 9, np.array(rows), 5, 1), strict=True):
+    for row, found in zip(rows, _core.normal_rows(5, 9, np.array(rows), 0, 5, 1), strict=True):
         pairs = np.array(
             [list(map(unit, _core.philox(*_core.philox(5, 9, row), j))) for j in range(3)]
         )
@@ -60,11 +60,11 @@ def test_hash_is_a_cubic_modulo_a_prime(threads):
 
 def test_normals_are_normal_and_independent(threads):
     # Each of the two checks fails by chance with probability under 1e-3.
-    matrix = _core.normal_rows(1, 2, np.arange(20_000), 7, threads)
+    matrix = _core.normal_rows(1, 2, np.arange(20_000), 0, 7, threads)
     assert stats.kstest(matrix.ravel(), "norm").pvalue > 1e-3
     assert np.abs(matrix.T @ matrix / 20_000 - np.eye(7)).max() < 5 * np.sqrt(2 / 20_000)
     np.testing.assert_array_equal(
-        matrix[11:, :4], _core.normal_rows(1, 2, np.arange(11, 20_000), 4, 1)
+        matrix[11:, 1:5], _core.normal_rows(1, 2, np.arange(11, 20_000), 1, 4, 1)
     )
 
 

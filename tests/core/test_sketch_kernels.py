@@ -1,33 +1,105 @@
 import numpy as np
 import pytest
+import scipy.sparse
 
-from plain import assert_close, random_sparse
+from plain import assert_close, random_sparse, unfold
 from tensketch import _core
+from tensketch._hashing import TensorHash, sketch_dense, sketch_sparse
+from tensketch._random import Random
+from tensketch._threads import using_threads
+
+HASH = TensorHash(Random(3), 101)
 
 
-def buckets_and_signed_values(x, modes, size):
-    tables = [_core.signed_buckets(3, mode, x._coo.slices[mode], size, 1) for mode in modes]
-    cells = np.array(
-        [table[x._coo.ids[m]] for m, table in zip(modes, tables, strict=True)], np.int64
-    )
-    return (
-        tables,
-        (cells % 2**31).sum(axis=0) % size,
-        x.values * (-1.0) ** (cells >> 31).sum(axis=0),
-    )
+def plain_sketch(dense, modes):
+    """The sketch, with its buckets first, by adding one entry at a time."""
+    buckets, signs = 0, 1.0
+    for mode in modes:
+        cells = HASH.cells(mode, np.arange(dense.shape[mode])).astype(np.int64)
+        buckets = np.add.outer(buckets, cells % 2**31)
+        signs = np.multiply.outer(signs, (-1.0) ** (cells >> 31))
+    moved = np.moveaxis(dense, modes, range(len(modes)))
+    rows = moved.reshape(buckets.size, -1) * signs.reshape(-1, 1)
+    sketch = np.zeros((HASH.size, rows.shape[1]))
+    np.add.at(sketch, buckets.ravel() % HASH.size, rows)
+    return sketch.reshape(HASH.size, *moved.shape[len(modes) :])
+
+
+def tables_for(shape, modes):
+    return HASH.tables({mode: np.arange(shape[mode]) for mode in modes})
 
 
 @pytest.mark.parametrize(
     ("shape", "width"), [((501, 703), 1), ((61, 43, 59), 13), ((9, 31, 17, 23), 70)]
 )
-def test_sketch_of_every_unfolding(shape, width, cpu_level, dtype, threads, rng):
+def test_products_with_the_sketch_of_every_unfolding(shape, width, cpu_level, dtype, threads, rng):
     x = random_sparse(rng, shape, 100_003)
-    matrix = rng.standard_normal((101, width)).astype(dtype)
     for mode, side in enumerate(shape):
         others = [other for other in range(len(shape)) if other != mode]
-        tables, buckets, values = buckets_and_signed_values(x, others, 101)
-        sketch = np.zeros((side, 101))
-        np.add.at(sketch, (x.coords[mode], buckets), 2 * values)
-        found = _core.sketch_times(x._coo, others, tables, mode, 2.0, matrix, threads)
-        assert found.dtype == dtype
-        assert_close(found, sketch @ matrix, dtype)
+        sketch, tables = 2 * plain_sketch(x.to_dense(), others), tables_for(shape, others)
+        for transposed, expected in ((False, sketch.T), (True, sketch)):
+            matrix = rng.standard_normal((side if transposed else 101, width)).astype(dtype)
+            found = _core.sketch_times(x._coo, tables, mode, transposed, 2.0, matrix, threads)
+            assert found.dtype == dtype
+            assert_close(found, expected @ matrix, dtype)
+
+
+@pytest.mark.parametrize("modes", [[0, 1, 2], [0, 2], [1, 0], [1], [2]])
+def test_sketches_of_sparse_and_dense_tensors(modes, cpu_level, dtype, threads, rng):
+    shape = (61, 3, 2503)
+    x = random_sparse(rng, shape, 100_003, dtype)
+    dense, tables = x.to_dense(), tables_for(shape, modes)
+    expected = plain_sketch(dense, modes) / 2
+    kept = {mode: np.arange(side) for mode, side in enumerate(shape) if mode not in modes}
+    with using_threads(threads):
+        assert_close(sketch_sparse(x._coo, tables, kept, expected.shape[1:], 0.5), expected)
+        for array in (dense, np.asfortranarray(dense), np.repeat(dense, 2, axis=2)[:, :, ::2]):
+            assert_close(sketch_dense(array, tables, 0.5), expected)
+    buckets, values = _core.hash_entries(x._coo, tables, threads)
+    assert_close(np.bincount(buckets, values, 101) / 2, expected.reshape(101, -1).sum(axis=1))
+
+
+@pytest.mark.parametrize("kind", [scipy.sparse.csr_array, scipy.sparse.csc_array])
+@pytest.mark.parametrize("index_type", [np.int32, np.int64])
+def test_sketch_of_a_compressed_matrix(kind, index_type, dtype, threads, rng):
+    dense = random_sparse(rng, (70_001, 53), 100_003, dtype).to_dense()
+    dense[:, :3] = dense[-9:] = 0
+    matrix, is_csr = kind(dense), kind is scipy.sparse.csr_array
+    starts, indices = matrix.indptr.astype(index_type), matrix.indices.astype(index_type)
+    tables = [0 if is_csr else 1], *tables_for(dense.shape, [0])[1:]
+    arguments = matrix.data, matrix.shape[is_csr], tables, threads
+    found = kind(_core.sketch_compressed(starts, indices, *arguments), (101, 53))
+    assert found.nnz == np.count_nonzero(found.toarray())
+    assert_close(found.toarray(), plain_sketch(dense, [0]), dtype)
+    with pytest.raises(ValueError, match="out of range"):
+        _core.sketch_compressed(starts, indices + matrix.shape[is_csr], *arguments)
+    with pytest.raises(ValueError, match="malformed"):
+        _core.sketch_compressed(starts[::-1].copy(), indices, *arguments)
+
+
+@pytest.mark.parametrize("width", [1, 7, 71])
+def test_khatri_rao_product(width, cpu_level, dtype, threads, rng):
+    x = random_sparse(rng, (61, 43, 59), 100_003, dtype)
+    a, c = rng.standard_normal((61, width)), rng.standard_normal((59, width))
+    found = _core.khatri_rao_times(x._coo, [2, 0], [c, a], [(1, np.arange(43))], 2.0, 43, threads)
+    assert_close(
+        found, 2 * np.einsum("ijk,ir,kr->jr", x.to_dense().astype(float), a, c, optimize=True)
+    )
+
+
+@pytest.mark.parametrize("shape", [(1201, 40), (17, 9, 1201), (50, 60, 7, 5)])
+def test_fibre_lookup_and_gram_products(shape, cpu_level, dtype, threads, rng):
+    x = random_sparse(rng, shape, 70_001, dtype)
+    dense = x.to_dense().astype(float)
+    for mode, side in enumerate(shape):
+        others = [other for other in range(len(shape)) if other != mode]
+        tree = _core.FibreTree(x._coo, [*others, mode], threads)
+        paths = np.array([rng.integers(shape[other], size=601) for other in others])
+        found = scipy.sparse.csr_array(_core.find_fibres(tree, paths, 2.0, threads), (601, side))
+        np.testing.assert_array_equal(
+            found.toarray(), 2 * np.moveaxis(dense, mode, -1)[tuple(paths)]
+        )
+        assert len(_core.find_fibres(tree, np.full_like(paths, -1), 1.0, threads)[0]) == 0
+
+        matrix, wide = rng.standard_normal((side, 5)), 2 * unfold(dense, mode)
+        assert_close(_core.leaf_gram_times(tree, 2.0, matrix, threads), wide @ (wide.T @ matrix))

@@ -22,6 +22,9 @@ class Reading(NamedTuple):
 def read_frostt(path: Path, shape: Shape | None, index_base: int | None, threads: int) -> Reading:
     parser = _core.TextParser()
     for block in line_blocks(path):
+        if parser.lines == 0 and block[:14].tobytes().lower() == b"%%matrixmarket":
+            # Its header would pass for a comment, and its sizes for an entry.
+            raise ValueError("this is a Matrix Market file, and only FROSTT files are read")
         if parser.lines == 0 and (comment := _SHAPE_COMMENT.match(block)):
             shape = shape or check_shape(map(int, comment[1].split()))
             index_base = 1 if index_base is None else index_base

@@ -5,10 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .. import _core
 from .._blocks import Box, corner, row_major_boxes
 from .._checks import check_finite, model_dtype
+from .._dense_chain import dense_chain
+from .._hashing import TensorHash, sketch_dense
 from .._labels import Labelling
+from .._leverage import Sample
 from .._linalg import (
     compressed,
     energy,
@@ -18,10 +20,10 @@ from .._linalg import (
     precision_of,
     unit_scale,
 )
-from .._random import Random
-from .._threads import load_blas, thread_count
+from .._memory import require_memory
 from .._types import Array, Factors, Ranks
 from .pieces import BLOCK_CELLS, core_part, factor_rows, model_block
+from .unfolding import StoredUnfolding, Unfolding
 
 
 class DenseSource:
@@ -64,13 +66,23 @@ class DenseSource:
             result[box[mode]] += fibres(partial, mode).T @ fibres(part, mode)
         return result
 
-    def range_sketch(self, mode: int, width: int, random: Random) -> Array:
-        """A Gaussian along each other mode, and then one over all of their columns."""
-        factors, sides = [], []
-        for other, side in enumerate(self.shape):
-            sides.append(width if other == mode else min(side, width))
-            factors.append(random.child(other).normal(side, sides[-1]).astype(np.float32))
-        return self.contract(factors, random.normal(math.prod(sides), 1).reshape(sides), mode)
+    def sketch_whole(self, hash: TensorHash) -> Array:
+        return self._sketch(hash, None)
+
+    def sketch_unfolding(self, hash: TensorHash, mode: int) -> Unfolding:
+        require_memory(8 * hash.size * self.extents[mode], "a sketch", "lower rank or oversampling")
+        return StoredUnfolding(self._sketch(hash, mode).T)
+
+    def sketch_times(self, hash: TensorHash, mode: int, matrix: Array) -> Array:
+        return self.sketch_unfolding(hash, mode).times(matrix).astype(matrix.dtype, copy=False)
+
+    def sample_fibres(self, mode: int, sample: Sample) -> Unfolding:
+        taken = np.moveaxis(self._array, mode, -1)[tuple(sample.rows)].astype(np.float64)
+        return StoredUnfolding((taken * self.scale * sample.weights[:, None]).T)
+
+    def _sketch(self, hash: TensorHash, mode: int | None) -> Array:
+        others = {other: self.slices(other) for other in range(len(self.shape)) if other != mode}
+        return sketch_dense(self._array, hash.tables(others), self.scale)
 
     def residual(self, core: Array, factors: Factors) -> float:
         return math.fsum(
@@ -94,11 +106,4 @@ class DenseSource:
         return np.multiply(self._array[box], self.scale, dtype=np.float64).astype(dtype, copy=False)
 
     def _chain(self, block: Array, factors: Factors) -> Array:
-        load_blas()
-        block = np.ascontiguousarray(block.transpose(self._memory_order))
-        steps = compressed([factors[axis] for axis in self._memory_order])
-        for axis, factor in sorted(steps, key=lambda step: step[1].shape[1] / len(step[1])):
-            before, after = block.shape[:axis], block.shape[axis + 1 :]
-            folded = block.reshape(math.prod(before), len(factor), math.prod(after))
-            block = _core.times_factor(folded, factor, thread_count()).reshape(*before, -1, *after)
-        return block.transpose(np.argsort(self._memory_order))
+        return dense_chain(block, dict(compressed(factors)))

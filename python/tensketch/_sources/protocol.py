@@ -4,9 +4,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from .._hashing import TensorHash
 from .._labels import Labelling
-from .._random import Random
+from .._leverage import Sample
 from .._types import Array, Factors, Ranks, Shape
+from .unfolding import Unfolding
 
 
 class Source(Protocol):
@@ -32,8 +34,17 @@ class Source(Protocol):
     def contract(self, factors: Factors, core: Array, mode: int) -> Array:
         """Y @ G.T for the unfoldings along `mode` of `core` and of X times the other factors."""
 
-    def range_sketch(self, mode: int, width: int, random: Random) -> Array:
-        """The unfolding along `mode` times a random matrix with `width` columns, in float32."""
+    def sketch_whole(self, hash: TensorHash) -> Array:
+        """The TensorSketch of X."""
+
+    def sketch_unfolding(self, hash: TensorHash, mode: int) -> Unfolding:
+        """The unfolding along `mode`, with a TensorSketch of the other modes for its columns."""
+
+    def sketch_times(self, hash: TensorHash, mode: int, matrix: Array) -> Array:
+        """That sketched unfolding times a matrix."""
+
+    def sample_fibres(self, mode: int, sample: Sample) -> Unfolding:
+        """Some columns of the unfolding along `mode`, weighted."""
 
     def residual(self, core: Array, factors: Factors) -> float | None:
         """The squared distance to a Tucker model, entry by entry; None if that takes too long."""

@@ -6,17 +6,17 @@ import numpy as np
 
 from .. import _core
 from .._blocks import corner, row_major_boxes
+from .._hashing import TensorHash, sketch_sparse
+from .._leverage import Sample
 from .._linalg import energy, precision_of, ranks_of, unit_scale
 from .._memory import require_memory
-from .._random import Random
 from .._sparse_tensor import SparseTensor
 from .._threads import thread_count
 from .._types import Array, Factors, Ranks
 from .pieces import BLOCK_CELLS, model_block
 from .tree_plan import plan_levels, sample_positions, tree_cost
+from .unfolding import HashedUnfolding, StoredUnfolding, Unfolding
 
-# Buckets for each column of a range sketch. Fewer let the heaviest fibres collide.
-_BUCKETS_PER_COLUMN = 32
 # The residual visits every cell of the non-empty slices, up to this many for each non-zero.
 _RESIDUAL_CELLS_PER_ENTRY = 16
 _RESIDUAL_MIN_CELLS = 1 << 24
@@ -33,6 +33,9 @@ class SparseSource:
         self._coo = tensor._coo
         self._slices = self._coo.slices
         self._trees: dict[tuple[int, ...], tuple[list[int], _core.FibreTree]] = {}
+        self._indexes: dict[
+            int, _core.FibreTree
+        ] = {}  # for each mode, a tree with it as the leaves
         self.shape = tensor.shape
         self.labelling = tensor._labelling
         self.dtype = tensor.dtype
@@ -68,14 +71,32 @@ class SparseSource:
             thread_count(),
         )
 
-    def range_sketch(self, mode: int, width: int, random: Random) -> Array:
-        """A TensorSketch and then a Gaussian, applied together in O(nnz * width)."""
-        size = _BUCKETS_PER_COLUMN * min(width, 64) + width
-        others = [other for other in range(len(self.shape)) if other != mode]
-        tables = [random.child(other).signed_buckets(self._slices[other], size) for other in others]
-        gaussian = random.normal(size, width).astype(np.float32)
-        return _core.sketch_times(
-            self._coo, others, tables, mode, self.scale, gaussian, thread_count()
+    def sketch_whole(self, hash: TensorHash) -> Array:
+        return sketch_sparse(
+            self._coo, hash.tables(dict(enumerate(self._slices))), {}, [], self.scale
+        )
+
+    def sketch_unfolding(self, hash: TensorHash, mode: int) -> Unfolding:
+        """The sketch is stored only if it is no larger than the data."""
+        hashed = self._hashed(hash, mode)
+        is_small = self.extents[mode] * hash.size <= self.stored
+        return StoredUnfolding(hashed.to_dense()) if is_small else hashed
+
+    def sketch_times(self, hash: TensorHash, mode: int, matrix: Array) -> Array:
+        return self._hashed(hash, mode).times(matrix)
+
+    def sample_fibres(self, mode: int, sample: Sample) -> Unfolding:
+        from scipy.sparse import csr_array
+
+        if mode not in self._indexes:
+            levels = [other for other in range(len(self.shape)) if other != mode]
+            self._indexes[mode] = self._new_tree([*levels, mode])
+        values, ids, starts = _core.find_fibres(
+            self._indexes[mode], sample.rows, self.scale, thread_count()
+        )
+        values *= np.repeat(sample.weights, np.diff(starts))
+        return StoredUnfolding(
+            csr_array((values, ids, starts), (len(starts) - 1, self.extents[mode])).T
         )
 
     def residual(self, core: Array, factors: Factors) -> float | None:
@@ -126,8 +147,15 @@ class SparseSource:
         """One tree serves every mode. It is planned for the first ranks that it is used with."""
         kept = tuple(mode for mode, rank in enumerate(ranks) if rank is None)
         if kept not in self._trees:
-            size = len(self._coo.values) * (8 * len(ranks) + 32)
-            require_memory(size, "the fibre tree", "use fewer non-zeros")
             levels = plan_levels(self._coo, ranks)
-            self._trees[kept] = levels, _core.FibreTree(self._coo, levels, thread_count())
+            self._trees[kept] = levels, self._new_tree(levels)
         return self._trees[kept]
+
+    def _new_tree(self, levels: list[int]) -> _core.FibreTree:
+        size = len(self._coo.values) * (8 * len(levels) + 32)
+        require_memory(size, "a fibre tree", "use fewer non-zeros")
+        return _core.FibreTree(self._coo, levels, thread_count())
+
+    def _hashed(self, hash: TensorHash, mode: int) -> HashedUnfolding:
+        others = {other: slices for other, slices in enumerate(self._slices) if other != mode}
+        return HashedUnfolding(self._coo, hash.tables(others), mode, self.scale)

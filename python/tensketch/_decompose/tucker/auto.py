@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from ..._linalg import cast, compressed, energy, ranks_of
+from ..._linalg import cast, compressed, energy
 from ..._memory import fits
 from ..._models.tucker_algebra import Parts, truncated
 from ..._models.tucker_ranks import attainable, core_shape
@@ -18,7 +18,7 @@ from ..._types import Array, Factors, Ranks
 from ..convergence import Convergence
 from .job import Fit, Job
 from .sizes import working_bytes
-from .start import range_finder
+from .start import continues_init, range_finder
 from .sweeps import power_sweep, projected, refine
 
 # On the benchmark's tensors these give 99.5% or more of the best energy known.
@@ -33,7 +33,7 @@ _TRIVIAL_COST = 1e7
 
 def auto(job: Job, options: None = None) -> Fit:
     source, tol = job.source, _TOL if job.tol is None else job.tol
-    if job.init is not None and ranks_of(job.init) == job.ranks:
+    if job.init is not None and continues_init(job):
         start = projected(source, job.init)
         progress = Convergence(source.energy, energy(start.core), tol, ratio=0.5)
     else:
@@ -87,7 +87,7 @@ def _heavy_start(job: Job, target: Ranks) -> list[Array | None] | None:
         for wide, rank in zip(job.ranks, target, strict=True)
     )
     part = dataclasses.replace(
-        job, source=heavy, ranks=attainable(ranks, heavy.extents), random=job.random.child(1 << 20)
+        job, source=heavy, ranks=attainable(ranks, heavy.extents), random=job.random.named("heavy")
     )
     factors = cast(_wide_sweeps(part, None)[0].factors, np.float32)
     for mode, factor in compressed(factors):

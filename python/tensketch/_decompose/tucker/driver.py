@@ -23,14 +23,20 @@ from .finish import finished_model, zero_model
 from .grow import first_ranks, grow
 from .hooi import hooi
 from .job import Fit, Job
+from .leverage_hooi import leverage_hooi
 from .sizes import working_bytes
-
-_MAX_SWEEPS = 100
+from .sketched_hooi import sketched_hooi
+from .tucker_ts import tucker_ts
+from .tucker_ttmts import tucker_ttmts
 
 # For each name, the function and the class of its options.
 METHODS: dict[str, tuple[Callable[[Job, Any], Fit], type]] = {
     "auto": (auto, type(None)),
     "hooi": (hooi, methods.HOOI),
+    "tucker-ts": (tucker_ts, methods.TuckerTS),
+    "tucker-ttmts": (tucker_ttmts, methods.TuckerTTMTS),
+    "sketched-hooi": (sketched_hooi, methods.SketchedHOOI),
+    "leverage-hooi": (leverage_hooi, methods.LeverageHOOI),
 }
 
 
@@ -64,7 +70,7 @@ def tucker(
         modes: The modes to compress. The others keep their length, and their factor is None.
         method: A name, or an object from `ts.methods`.
         init: A model to continue from. Its rank and modes are the defaults.
-        max_sweeps: The most sweeps to make after the start.
+        max_sweeps: The most sweeps to make after the start. Each method has its own default.
         tol: Stop when further sweeps would add less than this share of the explained energy, or of
             the remaining energy if that is less. Each method has its own default.
         seed: An int, a NumPy Generator or None. `model.report.seed` repeats the run.
@@ -83,7 +89,7 @@ def tucker(
     if rank is None and rel_error is None and init is None:
         raise ValueError("give a rank, or rel_error for the accuracy to reach")
     target = None if rel_error is None else check_rel_error(rel_error)
-    sweeps = _MAX_SWEEPS if max_sweeps is None else check_int(max_sweeps, "max_sweeps", least=0)
+    sweeps = None if max_sweeps is None else check_int(max_sweeps, "max_sweeps", least=0)
     if tol is not None and check_real(tol, "tol") < 0:
         raise ValueError(f"tol must be at least 0, not {tol}")
     seed = resolve_seed(seed)

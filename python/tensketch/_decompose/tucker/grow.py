@@ -39,7 +39,9 @@ def grow(job: Job, solve: Callable[[Job], Fit], rel_error: float) -> tuple[Fit, 
         ranks = _next_ranks(source, parts, error**2 * source.energy)
         if obstacle := _obstacle(source, job.ranks, ranks, error):
             return fit._replace(history=history, converged=False), obstacle
-        job = dataclasses.replace(job, ranks=ranks, init=parts.factors, random=job.random.child(0))
+        job = dataclasses.replace(
+            job, ranks=ranks, init=parts.factors, random=job.random.named("wider")
+        )
 
 
 def _slack(source: Source, fit: Fit, error: float, rel_error: float) -> float:

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..._linalg import compressed, energy, fibres, principal_axes, qr, ranks_of
+from ..._linalg import compressed, energy, fibres, principal_axes, qr
 from ..._models.tucker_algebra import Parts, rotated
 from ..._types import Array
 from ...methods import HOOI
 from ..convergence import Convergence
 from .job import Fit, Job
-from .start import random_factors, range_finder
+from .start import starting_factors
 from .sweeps import power_step, projected, refine
 
 _TOL = 1e-4
@@ -19,13 +19,7 @@ _MAX_ROUNDS = 12
 
 def hooi(job: Job, options: HOOI) -> Fit:
     source = job.source
-    if job.init is not None and ranks_of(job.init) == job.ranks:
-        factors = job.init
-    elif job.init is None and options.start == "random":
-        factors = random_factors(source, job.ranks, job.random)
-    else:
-        factors = range_finder(source, job.ranks, job.random, job.init)
-    start = projected(source, factors)
+    start = projected(source, starting_factors(job, options.start, oversampling=4))
     progress = Convergence(source.energy, energy(start.core), _TOL if job.tol is None else job.tol)
     spares: dict[int, Array] = {}
 
@@ -46,7 +40,7 @@ def _leading_vectors(
     extent, rank = factor.shape
     width = min(rank + _OVERSAMPLING, extent, parts.core.size // rank)
     if mode not in spares:
-        spares[mode] = job.random.child(len(factors), mode).normal(extent, width - rank)
+        spares[mode] = job.random.named("spares").child(mode).normal(extent, width - rank)
     factors[mode] = qr(np.hstack([factor, spares[mode].astype(factor.dtype)]))[0]
 
     explained = energy(parts.core)

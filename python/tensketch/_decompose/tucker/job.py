@@ -15,8 +15,8 @@ class Job:
     source: Source
     ranks: Ranks  # attainable on the source's non-empty slices
     init: Factors | None  # orthonormal, of these ranks or lower
-    max_sweeps: int
-    tol: float | None  # None leaves it to the method
+    max_sweeps: int | None  # here and in `tol`, None leaves it to the method
+    tol: float | None
     random: Random
     monitor: Monitor
 
@@ -27,4 +27,9 @@ class Fit(NamedTuple):
     parts: Parts
     history: list[float]
     converged: bool
-    is_projection: bool = True  # whether the core is the data's projection on the factors
+    remedy: str | None = None  # if the core came from a sketch: the option that enlarges it
+
+    @property
+    def is_projection(self) -> bool:
+        """Whether the core is the data's projection on the factors."""
+        return self.remedy is None

@@ -11,6 +11,8 @@ from ..._types import Array, Factors
 from ..convergence import Convergence
 from .job import Fit, Job
 
+_MAX_SWEEPS = 100
+
 SINGLE_EPS = 2.0**-23
 DOUBLE_EPS = 2.0**-52
 
@@ -50,7 +52,8 @@ def refine(job: Job, start: Parts, sweep: Sweep, progress: Convergence) -> Fit:
     """Sweep from a projection of the data until `progress` settles, and end on an exact core."""
     source, parts, history = job.source, start, list[float]()
     is_projection, converged, flat_sweeps = True, False, 0
-    while len(history) < job.max_sweeps and not converged:
+    limit = _MAX_SWEEPS if job.max_sweeps is None else job.max_sweeps
+    while len(history) < limit and not converged:
         is_single = precision_of(parts.factors) == np.float32
         if is_single and not progress.resolves(SINGLE_EPS) and progress.explained > 0:
             parts, is_single = projected(source, in_double(parts.factors)), False
@@ -66,5 +69,5 @@ def refine(job: Job, start: Parts, sweep: Sweep, progress: Convergence) -> Fit:
             flat_sweeps = flat_sweeps + 1 if is_flat and not is_single else 0
             converged = flat_sweeps == 2
         history.append(progress.error)
-        job.monitor.sweep_done("sweep", progress.error, job.max_sweeps - len(history))
+        job.monitor.sweep_done("sweep", progress.error, limit - len(history))
     return Fit(projected(source, in_double(parts.factors)), history, converged)

@@ -1,0 +1,50 @@
+"""The papers' test tensors."""
+
+import numpy as np
+import scipy.sparse
+
+from real_tensors import Coo, summed
+from reference import expand
+
+
+def orthonormal(rng: np.random.Generator, side: int, rank: int) -> np.ndarray:
+    return np.linalg.qr(rng.standard_normal((side, rank)))[0]
+
+
+def with_noise(rng: np.random.Generator, signal: np.ndarray, level: float) -> np.ndarray:
+    spread = level * np.linalg.norm(signal) / np.sqrt(signal.size)
+    for piece in signal:
+        piece += spread * rng.standard_normal(piece.shape)
+    return signal
+
+
+def low_rank(rng: np.random.Generator, side: int, rank: int, noise: float = 0) -> np.ndarray:
+    """A normal core times orthonormal factors, plus noise of that relative norm."""
+    factors = [orthonormal(rng, side, rank) for _ in range(3)]
+    return with_noise(rng, expand(rng.standard_normal((rank,) * 3), factors), noise)
+
+
+def sparse_tucker(rng: np.random.Generator, side: int, rank: int, density: float) -> Coo:
+    """Ma and Solomonik's equation E.2: the core and the factors are normal, with this density."""
+
+    def draw(*shape: int) -> np.ndarray:
+        return rng.standard_normal(shape) * (rng.random(shape) < density)
+
+    first, second, third = (scipy.sparse.csr_array(draw(side, rank)) for _ in range(3))
+    core = scipy.sparse.csr_array(draw(rank, rank * rank))
+    unfolding = (first @ core @ scipy.sparse.kron(second, third).T).tocoo()
+    return summed([unfolding.row, *np.divmod(unfolding.col, side)], (side,) * 3, unfolding.data)
+
+
+def with_spikes(rng: np.random.Generator, x: Coo, count: int = 10) -> Coo:
+    """Their coherent tensor: a few entries that hold as much energy as all the others."""
+    coords = np.hstack([x.coords, [rng.integers(side, size=count) for side in x.shape]])
+    spikes = rng.normal(np.linalg.norm(x.values) / np.sqrt(count), 1, count)
+    return summed(coords, x.shape, np.concatenate([x.values, spikes]))
+
+
+def scattered_block(rng: np.random.Generator, block: np.ndarray, side: int) -> Coo:
+    """A dense block spread over random slices of a cube, like Malik and Becker's sparse tensors."""
+    places = [np.sort(rng.choice(side, length, replace=False)) for length in block.shape]
+    coords = np.array(np.meshgrid(*places, indexing="ij")).reshape(block.ndim, -1)
+    return Coo(coords, block.ravel(), (side,) * block.ndim)

@@ -1,0 +1,75 @@
+// A dense array of any number type and any strides, read a tile at a time.
+#pragma once
+
+#include <cstddef>
+#include <vector>
+
+#include "base/numbers.hpp"
+#include "base/views.hpp"
+
+namespace tensketch {
+
+// A range for each axis.
+using Tile = std::vector<Range>;
+
+// Reading is quickest when the strides fall from the first axis to the last.
+struct DenseView {
+  const std::byte* data;
+  NumberType type;
+  std::vector<Size> shape;
+  std::vector<Size> strides;  // in bytes
+
+  [[nodiscard]] Size order() const { return length(shape); }
+};
+
+// The product of the tile's sides along a range of axes.
+Size cells_in(const Tile& tile, Range axes);
+inline Size cells_in(const Tile& tile) {
+  return cells_in(tile, {0, length(tile)});
+}
+
+// Calls visit(offset) for each cell of the tile's first `axes` axes, in row-major order. The offset
+// is that of the cell's corner under `strides`.
+template <class Visit>
+void for_each_offset(const Tile& tile, const std::vector<Size>& strides, Size axes,
+                     const Visit& visit) {
+  Size offset = 0;
+  for (Size axis = 0; axis < length(tile); ++axis) offset += tile[axis].begin * strides[axis];
+  std::vector<Size> steps(axes);
+  for (Size left = cells_in(tile, {0, axes}); left > 0; --left) {
+    visit(offset);
+    for (Size axis = axes - 1; axis >= 0; --axis) {
+      offset += strides[axis];
+      if (++steps[axis] < tile[axis].size()) break;
+      offset -= strides[axis] * steps[axis];
+      steps[axis] = 0;
+    }
+  }
+}
+
+// The first axis from which the tile's cells lie evenly spaced, `spacing` apart under `strides`.
+Size start_of_run(const Tile& tile, const std::vector<Size>& strides, Size& spacing);
+
+// out = scale times the tile, in row-major order.
+template <class T>
+void load_tile(const DenseView& view, const Tile& tile, double scale, T* out);
+
+// Cuts a shape into tiles, numbered so that the axes late in `order` change fastest.
+class Tiling {
+ public:
+  Tiling(std::vector<Size> shape, std::vector<Size> sides, std::vector<Size> order);
+
+  [[nodiscard]] Size pieces(Size axis) const { return ceil_div(shape_[axis], sides_[axis]); }
+  [[nodiscard]] Size count() const;
+  [[nodiscard]] Tile operator[](Size number) const;
+
+ private:
+  std::vector<Size> shape_;
+  std::vector<Size> sides_;
+  std::vector<Size> order_;
+};
+
+// Tiles of at most `cells`, each a run of the row-major order.
+Tiling row_major_tiling(const std::vector<Size>& shape, Size cells);
+
+}  // namespace tensketch

@@ -1,0 +1,259 @@
+#include "ops/dense_chain.hpp"
+
+#include <algorithm>
+#include <array>
+#include <atomic>
+#include <cstdint>
+#include <numeric>
+#include <optional>
+
+#include "base/errors.hpp"
+#include "ops/padded.hpp"
+#include "ops/tile_product.hpp"
+
+namespace tensketch {
+
+namespace {
+
+std::vector<Size> sides_of(const Tile& tile) {
+  std::vector<Size> sides(tile.size());
+  std::ranges::transform(tile, sides.begin(), &Range::size);
+  return sides;
+}
+
+Size cells_of(const std::vector<Size>& sides) {
+  return std::accumulate(sides.begin(), sides.end(), Size{1}, std::multiplies());
+}
+
+template <class T>
+bool is_contracted(const DenseChain<T>& chain, Size axis) {
+  return std::ranges::count(chain.steps, axis, &DenseStep<T>::axis) > 0;
+}
+
+// Tiles that add to the same part of the result come one after another.
+template <class T>
+Tiling tiling_of(const DenseChain<T>& chain) {
+  std::vector<Size> order(chain.view.order());
+  std::iota(order.begin(), order.end(), 0);
+  std::ranges::stable_partition(order, [&](Size axis) { return !is_contracted(chain, axis); });
+  return {chain.view.shape, chain.tile, order};
+}
+
+// One thread's buffers.
+template <class T>
+class TileRunner {
+ public:
+  explicit TileRunner(const DenseChain<T>& chain) : chain_(chain) {
+    for (const auto& step : chain.steps) {
+      matrices_.push_back(with_overhang(step.matrix.data, step.matrix.size()));
+    }
+  }
+
+  // The tile, seen from an axis. It is valid until the next is read.
+  Folded<T> read(const Tile& tile, Size axis) {
+    if (auto direct = in_place(tile, axis)) return std::move(*direct);
+    T* loaded = room(2, cells_in(tile));
+    load_tile(chain_.view, tile, chain_.scale, loaded);
+    return fold<T>(loaded, sides_of(tile), axis);
+  }
+
+  // Makes every step on `input`, which is the tile seen from the first step's axis. `sides` becomes
+  // the shape of the result.
+  const T* run(const Tile& tile, const Folded<T>& input, std::vector<Size>& sides) {
+    sides = sides_of(tile);
+    const T* current = nullptr;
+    for (Size number = 0; number < length(chain_.steps); ++number) {
+      const auto& [axis, whole, tied] = chain_.steps[number];
+      const Matrix<const T> matrix{matrices_[number].data() + tile[axis].begin * whole.cols,
+                                   tile[axis].size(), whole.cols};
+      const Size rank = tied < 0 ? whole.cols : 1;
+      T* next = room(number % 2, cells_of(sides) / sides[axis] * rank);
+      if (tied >= 0) {
+        tied_product(current, sides, axis, tied, matrix, next);
+      } else if (number == 0) {
+        multiplier.times(input, matrix, next);
+      } else {
+        multiplier.times(fold(current, sides, axis), matrix, next);
+      }
+      sides[axis] = rank;
+      current = next;
+    }
+    return current;
+  }
+
+  TileMultiplier<T> multiplier;
+
+ private:
+  T* room(Size buffer, Size cells) {
+    cells += kernels<T>().lanes;
+    if (buffers_[buffer].size() < cells) buffers_[buffer] = Buffer<T>(cells);
+    return buffers_[buffer].data();
+  }
+
+  [[nodiscard]] std::optional<Folded<T>> in_place(const Tile& tile, Size axis) const {
+    constexpr Size kBytes = sizeof(T);
+    const DenseView& view = chain_.view;
+    const auto is_odd = [](Size stride) { return stride < 0 || stride % kBytes != 0; };
+    if (chain_.scale != 1 || view.type.kind != 'f' || view.type.bytes != kBytes ||
+        reinterpret_cast<std::uintptr_t>(view.data) % kBytes != 0 ||
+        std::ranges::any_of(view.strides, is_odd)) {
+      return std::nullopt;
+    }
+    const Size after = cells_in(tile, {axis + 1, view.order()});
+    const Size stride = view.strides[axis] / kBytes;
+    Size spacing = 0;
+    if (after > 1 && (start_of_run(tile, view.strides, spacing) > axis + 1 || spacing != kBytes)) {
+      return std::nullopt;
+    }
+    if (stride < after || (after == 1 && stride != 1) || stride > tuning::kLargestBlasStride) {
+      return std::nullopt;
+    }
+    Folded<T> folded{reinterpret_cast<const T*>(view.data), {}, tile[axis].size(), stride, after};
+    for_each_offset(tile, view.strides, axis,
+                    [&](Size offset) { folded.slabs.push_back(offset / kBytes); });
+    if (after > 1) return folded;
+    const auto is_uneven = [&](Size first, Size next) { return next - first != folded.spacing(); };
+    if (folded.spacing() < folded.side || folded.spacing() > tuning::kLargestBlasStride ||
+        std::ranges::adjacent_find(folded.slabs, is_uneven) != folded.slabs.end()) {
+      return std::nullopt;
+    }
+    return folded;
+  }
+
+  const DenseChain<T>& chain_;
+  std::vector<Buffer<T>> matrices_;
+  std::array<Buffer<T>, 3> buffers_;
+};
+
+// Writes or adds a contiguous block to its place in a row-major array.
+template <class T>
+void deposit(const T* block, const Tile& place, const std::vector<Size>& strides, bool adds,
+             T* out) {
+  Size spacing = 0;
+  const Size outer = start_of_run(place, strides, spacing);
+  const Size run = cells_in(place, {outer, length(place)});
+  for_each_offset(place, strides, outer, [&](Size offset) {
+    T* __restrict to = out + offset;
+    if (spacing == 1 && !adds) {
+      std::copy_n(block, run, to);
+    } else {
+      for (Size i = 0; i < run; ++i) to[i * spacing] = adds ? to[i * spacing] + block[i] : block[i];
+    }
+    block += run;
+  });
+}
+
+}  // namespace
+
+template <class T>
+std::vector<Size> result_shape(const DenseChain<T>& chain) {
+  std::vector<Size> shape = chain.view.shape;
+  std::vector<bool> done(shape.size());
+  for (const auto& [axis, matrix, tied] : chain.steps) {
+    require(axis >= 0 && axis < length(shape) && !done[axis] && matrix.rows == shape[axis] &&
+                matrix.cols > 0,
+            "a matrix does not match its axis");
+    require(tied < 0 || (tied < length(shape) && done[tied] && shape[tied] == matrix.cols),
+            "a step is tied to an axis of another rank");
+    shape[axis] = tied < 0 ? matrix.cols : 1;
+    done[axis] = true;
+  }
+  return shape;
+}
+
+template <class T>
+void multiply_dense(const DenseChain<T>& chain, std::span<T> out, Team& team) {
+  const std::vector<Size> shape = result_shape(chain);
+  require(!chain.steps.empty() && cells_of(shape) == length(out), "the result does not match");
+  std::vector<Size> strides(shape.size(), 1);
+  for (Size axis = length(shape) - 1; axis > 0; --axis) {
+    strides[axis - 1] = strides[axis] * shape[axis];
+  }
+  const Tiling tiling = tiling_of(chain);
+  Size group = 1;  // the tiles that add to one part of the result
+  for (const auto& step : chain.steps) group *= tiling.pieces(step.axis);
+  const Size groups = tiling.count() / group;
+
+  // With few groups the result is small, and the threads share the tiles by holding a copy each.
+  const Size wanted = std::min(team.parts(cells_of(chain.view.shape), kCopyGrain), tiling.count());
+  const bool copied = group > 1 && wanted > 1 && groups < 4 * wanted &&
+                      affordable_copies(length(out) * Size{sizeof(T)}, 0) >= wanted;
+  const Size parts = copied ? wanted : std::min(wanted, groups);
+  std::vector<Buffer<T>> copies(parts);
+  std::atomic<Size> next_group = 0;
+  team.run(parts, [&](Size part) {
+    TileRunner<T> runner(chain);
+    std::vector<Size> sides;
+    const auto process = [&](Range numbers, T* target) {
+      for (Size number = numbers.begin; number < numbers.end; ++number) {
+        Tile tile = tiling[number];
+        const T* block = runner.run(tile, runner.read(tile, chain.steps[0].axis), sides);
+        for (const auto& step : chain.steps) tile[step.axis] = {0, sides[step.axis]};
+        deposit(block, tile, strides, copied || number % group != 0, target);
+        team.checkpoint();
+      }
+    };
+    if (copied) {
+      copies[part] = Buffer<T>(length(out), 0);
+      process(Range{0, tiling.count()}.piece(part, parts), copies[part].data());
+      return;
+    }
+    // A group's sum does not depend on who makes it, so groups go to whichever thread is free.
+    const Size shares = std::min(groups, parts * tuning::kPiecesPerThread);
+    for (Size share = next_group++; share < shares; share = next_group++) {
+      const Range mine = Range{0, groups}.piece(share, shares);
+      process({mine.begin * group, mine.end * group}, out.data());
+    }
+  });
+  if (copied) sum_copies(copies, 1, Matrix<T>{out.data(), length(out), 1}, team);
+}
+
+template <class T>
+void gram_dense(const DenseChain<T>& chain, Size axis, bool symmetric, Matrix<double> out,
+                Team& team) {
+  const std::vector<Size> shape = result_shape(chain);
+  const Tiling tiling = tiling_of(chain);
+  require(axis >= 0 && axis < length(shape) && tiling.pieces(axis) == 1 &&
+              (chain.steps.empty() || (chain.steps.size() == 1 && chain.steps[0].axis == axis)) &&
+              out.cols == shape[axis] && out.rows == (symmetric ? shape : chain.view.shape)[axis],
+          "a Gram matrix needs whole fibres, and at most one step along them");
+  const Size parts =
+      std::min({team.parts(cells_of(chain.view.shape), kCopyGrain), tiling.count(),
+                affordable_copies(out.size() * 16, cells_of(chain.view.shape) / 32)});
+  std::vector<Buffer<double>> sums(parts);
+  team.run(parts, [&](Size part) {
+    TileRunner<T> runner(chain);
+    std::vector<Size> sides;
+    sums[part] = Buffer<double>(out.size(), 0);
+    const Buffer<T> term(out.size(), 0);
+    const Range mine = Range{0, tiling.count()}.piece(part, parts);
+    for (Size number = mine.begin; number < mine.end; ++number) {
+      const Tile tile = tiling[number];
+      const Folded<T> input = runner.read(tile, axis);
+      const T* block = runner.run(tile, input, sides);
+      const Folded<T> result = block == nullptr ? input : fold(block, sides, axis);
+      runner.multiplier.cross(symmetric ? result : input, result, symmetric, term.data());
+      for (Size row = 0; row < out.rows; ++row) {
+        double* __restrict sum = sums[part].data() + row * out.cols;
+        const T* __restrict added = term.data() + row * out.cols;
+        for (Size col = 0, end = symmetric ? row + 1 : out.cols; col < end; ++col) {
+          sum[col] += added[col];
+        }
+      }
+      team.checkpoint();
+    }
+  });
+  sum_copies(sums, out.cols, out, team);
+  for (Size row = 0; symmetric && row < out.rows; ++row) {
+    for (Size col = 0; col < row; ++col) out.row(col)[row] = out.row(row)[col];
+  }
+}
+
+template std::vector<Size> result_shape(const DenseChain<float>&);
+template std::vector<Size> result_shape(const DenseChain<double>&);
+template void multiply_dense(const DenseChain<float>&, std::span<float>, Team&);
+template void multiply_dense(const DenseChain<double>&, std::span<double>, Team&);
+template void gram_dense(const DenseChain<float>&, Size, bool, Matrix<double>, Team&);
+template void gram_dense(const DenseChain<double>&, Size, bool, Matrix<double>, Team&);
+
+}  // namespace tensketch

@@ -1,0 +1,122 @@
+"""What the sketched and sampled methods share: their sizes, their start, and their loop."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from ... import _fft
+from ..._hashing import MAX_BUCKETS, TensorHash
+from ..._linalg import cast, energy
+from ..._memory import require_memory
+from ..._models.tucker_algebra import Parts
+from ..._models.tucker_ranks import core_shape
+from ..._types import Array
+from ...methods import _Sketched
+from ..convergence import Convergence
+from .job import Fit, Job
+from .start import starting_factors
+from .sweeps import power_sweep, projected, refine
+
+# Malik and Becker's threshold.
+_TOL = 1e-3
+
+
+def full_ranks(job: Job) -> tuple[int, ...]:
+    """A mode that is not compressed is treated as having the identity for its factor."""
+    return core_shape(job.ranks, job.source.extents)
+
+
+def modes_of(job: Job) -> list[int]:
+    return [mode for mode, rank in enumerate(job.ranks) if rank is not None]
+
+
+def sketch_size(unknowns: int, oversampling: float) -> int:
+    size = math.ceil(oversampling * unknowns)
+    if size < unknowns:
+        raise ValueError(
+            f"oversampling={oversampling:g} gives a sketch of {size} rows, too few for this rank; "
+            f"the smallest size that works is {unknowns}, at oversampling=1"
+        )
+    if size > MAX_BUCKETS // 2:
+        raise MemoryError(f"a sketch of {size} rows is too large; lower rank or oversampling")
+    return size
+
+
+def factor_sketch_size(job: Job, oversampling: float) -> int:
+    """Enough rows for the mode whose fellow ranks have the largest product."""
+    ranks = full_ranks(job)
+    unknowns = max(math.prod(ranks) // ranks[mode] for mode in modes_of(job))
+    size = sketch_size(unknowns, oversampling)
+    require_memory(
+        24 * unknowns * (size + unknowns), "the sketched problem", "lower rank or oversampling"
+    )
+    return size
+
+
+def factor_hash(job: Job, oversampling: float, draw: int = 0) -> TensorHash:
+    return TensorHash(
+        job.random.named("factors").child(draw),
+        _fft.fast_size(factor_sketch_size(job, oversampling)),
+    )
+
+
+def core_hash(job: Job, oversampling: float, draw: int = 0) -> TensorHash:
+    unknowns = math.prod(full_ranks(job))
+    size = _fft.fast_size(sketch_size(unknowns, oversampling))
+    halves = math.isqrt(unknowns * max(full_ranks(job)))
+    require_memory(24 * size * halves, "the sketch for the core", "lower rank or oversampling")
+    return TensorHash(job.random.named("core").child(draw), size)
+
+
+def start_matrices(job: Job, options: _Sketched) -> list[Array]:
+    factors = cast(starting_factors(job, options.start, options.oversampling), np.float64)
+    return [np.eye(n) if f is None else f for f, n in zip(factors, job.source.extents, strict=True)]
+
+
+def spectra(job: Job, hash: TensorHash, factors: list[Array]) -> list[Array]:
+    return [hash.spectra(mode, job.source.slices(mode), f) for mode, f in enumerate(factors)]
+
+
+def without(items: Iterable[Array], mode: int) -> list[Array]:
+    return [item for other, item in enumerate(items) if other != mode]
+
+
+def iterate(
+    job: Job, default_sweeps: int, sweep: Callable[[int], float]
+) -> tuple[list[float], bool]:
+    """Call sweep(number), which returns the core's energy, until that stops changing.
+
+    The errors in the history are those that the core's energy implies, which are optimistic.
+    """
+    limit = max(default_sweeps if job.max_sweeps is None else job.max_sweeps, 1)
+    tol, total = _TOL if job.tol is None else job.tol, job.source.energy
+    history, previous = [], math.inf
+    for number in range(limit):
+        explained = sweep(number)
+        history.append(math.sqrt(max(1 - explained / total, 0.0)))
+        job.monitor.sweep_done("sweep", history[-1], limit - number - 1)
+        if abs(explained - previous) <= tol * explained:
+            return history, True
+        previous = explained
+    return history, False
+
+
+def finish(
+    job: Job, options: _Sketched, core: Array, matrices: list[Array], run: tuple[list[float], bool]
+) -> Fit:
+    history, converged = run
+    factors = [None if rank is None else f for rank, f in zip(job.ranks, matrices, strict=True)]
+    if options.exact_sweeps == 0:
+        remedy = f"raise oversampling (now {options.oversampling:g}), or set exact_sweeps"
+        return Fit(Parts(core, factors), history, converged, remedy)
+    source = job.source
+    start = projected(source, factors)
+    exact = refine(
+        dataclasses.replace(job, max_sweeps=options.exact_sweeps),
+        start,
+        lambda parts: power_sweep(source, parts),
+        Convergence(source.energy, energy(start.core), job.tol or 0.0),
+    )
+    return Fit(exact.parts, history + exact.history, converged or exact.converged)

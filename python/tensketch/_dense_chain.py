@@ -1,0 +1,144 @@
+"""Plans the products of a dense array with matrices: their order, tiles, and fusion."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from . import _core
+from ._checks import as_plain
+from ._linalg import memory_order
+from ._threads import load_blas, thread_count
+from ._types import Array, Shape
+
+# What it costs to read a number, in multiply-adds; and to transpose one that lies in a short run.
+READ_COST = 6
+_TURN_COST = 16
+_SHORTEST_RUN = 16
+
+# A tile has about _TILE_CELLS. It may grow to fuse a step, and further if memory depends on that.
+_TILE_CELLS = 1 << 17
+_FUSED_CELLS = 1 << 19
+_FORCED_CELLS = 1 << 22
+# The contiguous run that a tile should have behind the axis of its first product.
+_RUN_CELLS = 512
+
+
+class _Step(NamedTuple):
+    axis: int
+    matrix: Array
+    tied: int = -1
+
+    @property
+    def rank(self) -> int:
+        return self.matrix.shape[1] if self.tied < 0 else 1
+
+
+def spare_bytes(cells: int) -> int:
+    """What a partial product may take: an eighth of the tensor's size in float64."""
+    return max(cells, 8 << 20)
+
+
+def step_cost(shape: Shape, axis: int, rank: int) -> float:
+    """The multiply-adds for each entry of an array with this memory order."""
+    after = math.prod(shape[axis + 1 :])
+    turning = _TURN_COST if 1 < after < _SHORTEST_RUN else 0
+    return rank + READ_COST + turning + READ_COST * rank / shape[axis]
+
+
+def dense_chain(array: Array, matrices: Mapping[int, Array], scale: float = 1.0) -> Array:
+    """The array times the transpose of a (side, rank) matrix along some axes, in its precision."""
+    order = memory_order(array)
+    shape = tuple(array.shape[axis] for axis in order)
+
+    def priority(step: _Step) -> tuple[bool, float]:
+        # Swapping two neighbouring steps shows that this order costs least.
+        shrink = 1 - step.rank / shape[step.axis]
+        return shrink <= 0, step_cost(
+            shape, step.axis, step.rank
+        ) / shrink if shrink > 0 else -shrink
+
+    steps = sorted(
+        (_Step(order.index(axis), matrix) for axis, matrix in matrices.items()), key=priority
+    )
+    return _run(array.transpose(order), steps, scale).transpose(np.argsort(order))
+
+
+def khatri_rao_dense(array: Array, matrices: Mapping[int, Array], scale: float = 1.0) -> Array:
+    """The product with the matrices' Khatri-Rao product, whose columns become the first axis."""
+    if array.size == 0:
+        sides = [side for axis, side in enumerate(array.shape) if axis not in matrices]
+        return np.zeros((next(iter(matrices.values())).shape[1], *sides))
+    order = memory_order(array)
+    # The longest axis goes first, as the one true matrix product. The rest are elementwise.
+    axes = sorted(matrices, key=lambda axis: (-array.shape[axis], -order.index(axis)))
+    first = axes[0]
+    steps = [
+        _Step(order.index(axis), matrices[axis], -1 if axis == first else order.index(first))
+        for axis in axes
+    ]
+    result = _run(array.transpose(order), steps, scale).transpose(np.argsort(order))
+    gone = tuple(axis for axis in axes if axis != first)
+    return np.moveaxis(result.squeeze(gone), first - sum(axis < first for axis in gone), 0)
+
+
+def dense_gram(
+    array: Array, axis: int, basis: Array | None, dtype: type, scale: float, symmetric: bool = True
+) -> Array:
+    """For the unfolding X on `axis`, and Y = basis.T @ X: Y @ Y.T, or X @ Y.T if asymmetric."""
+    load_blas()
+    order = memory_order(array)
+    view, place = as_plain(array).transpose(order), order.index(axis)
+    tile = [1] * view.ndim
+    tile[place] = view.shape[place]
+    _fill(tile, view.shape, max(_TILE_CELLS, min(_RUN_CELLS * tile[place], _FORCED_CELLS)))
+    steps: list[tuple[int, Array, int]] = (
+        [] if basis is None else [(place, np.ascontiguousarray(basis, dtype), -1)]
+    )
+    kernel = _core.gram_dense_single if dtype == np.float32 else _core.gram_dense_double
+    return kernel(view, steps, tile, scale, place, symmetric, thread_count())
+
+
+def _fill(tile: list[int], shape: Shape, cells: int, first_axis: int = 0) -> None:
+    """Grow the tile from its last axis towards `first_axis`, in even pieces, up to `cells`."""
+    for axis in reversed(range(first_axis, len(shape))):
+        most = max(min(cells * tile[axis] // math.prod(tile), shape[axis]), tile[axis])
+        pieces = max(round(shape[axis] / most), 1)
+        tile[axis] = min(-(-shape[axis] // pieces), shape[axis])
+        if tile[axis] < shape[axis]:
+            if axis == len(shape) - 1:  # whole cache lines
+                tile[axis] = min(-(-tile[axis] // 16) * 16, shape[axis])
+            break
+
+
+def _plan(shape: Shape, steps: Sequence[_Step], itemsize: int) -> tuple[list[int], int]:
+    """A tile, and how many of the steps to make on it."""
+    tile, first = [1] * len(shape), steps[0].axis
+    _fill(tile, shape, _RUN_CELLS, first + 1)
+    tile[first] = min(shape[first], max(_FUSED_CELLS // max(math.prod(tile), _SHORTEST_RUN), 1))
+    cells, fused = math.prod(shape) // shape[first] * steps[0].rank, 1
+    for step in steps[1:]:
+        rest = math.prod(tile) // tile[step.axis]
+        if step.tied >= 0:  # it is as quick on a few rows as on all
+            tile[step.axis] = max(min(_TILE_CELLS // rest, shape[step.axis]), tile[step.axis])
+        elif cells * itemsize > spare_bytes(math.prod(shape)):
+            tile[step.axis] = max(min(_FORCED_CELLS // rest, shape[step.axis]), tile[step.axis])
+        elif rest * shape[step.axis] <= _FUSED_CELLS:
+            tile[step.axis] = shape[step.axis]
+        else:
+            break
+        cells, fused = cells // shape[step.axis] * step.rank, fused + 1
+    # A matrix with more columns than rows makes the result larger than the tile.
+    growth = max(steps[0].rank / tile[first], 1)
+    _fill(tile, shape, int(_TILE_CELLS / growth))
+    return tile, fused
+
+
+def _run(array: Array, steps: Sequence[_Step], scale: float) -> Array:
+    load_blas()
+    while steps:
+        tile, fused = _plan(array.shape, steps, steps[0].matrix.itemsize)
+        array = _core.multiply_dense(as_plain(array), steps[:fused], tile, scale, thread_count())
+        steps, scale = steps[fused:], 1.0
+    return array

@@ -1,0 +1,117 @@
+"""The Gaussian map, and the scrambled subsampled Fourier transform."""
+
+import math
+
+import numpy as np
+
+from .. import _fft
+from .._checks import check_finite, model_dtype
+from .._dense_chain import khatri_rao_dense
+from .._memory import require_memory
+from .._random import Seed
+from .._sparse_tensor import SparseTensor
+from .._types import Array
+from .base import MAP_BLOCK, Operator, check_length
+from .products import column_ranges, khatri_rao_sparse
+
+
+class DenseOperator(Operator):
+    def _times_sparse(self, tensor: SparseTensor) -> Array:
+        self._require_room(tensor.shape[1:])
+        return khatri_rao_sparse(
+            tensor, [0], self.size, lambda _, indices, rows: self._columns(indices, rows)
+        )
+
+
+class Gaussian(DenseOperator):
+    """A (size, n) matrix of independent normals with variance 1 / size.
+
+    It takes one pass and O(size * nnz) time, and is generated in blocks as it is applied. ‖Sx‖² is
+    ‖x‖² times a chi-squared variable with `size` degrees of freedom, over `size`.
+
+    Halko, Martinsson and Tropp, "Finding Structure with Randomness".
+
+    Example:
+        >>> (ts.Gaussian(1000, 50, seed=0) @ np.ones(1000)).shape
+        (50,)
+    """
+
+    _STREAM = 3
+
+    def __init__(self, n: int, size: int, *, seed: Seed = None) -> None:
+        self._fix(size, seed, n=check_length(n))
+
+    def _columns(self, indices: Array, rows: range) -> Array:
+        return self._random.normal(indices, rows) / math.sqrt(self.size)
+
+    def _times_dense(self, array: Array) -> Array:
+        self._require_room(array.shape[1:])
+        result = np.zeros((self.size, *array.shape[1:]))
+        for chosen, columns in self._column_blocks():
+            result += khatri_rao_dense(array[chosen], {0: columns})
+        return result
+
+
+class SSRFT(DenseOperator):
+    """Two rounds of a signed permutation and a cosine transform, then `size` of the coordinates.
+
+    It takes O(n log n) time for each column and O(n) memory. Its rows are orthogonal, and scaled so
+    that ‖Sx‖² has mean ‖x‖². `size` may not exceed `n`.
+
+    Sun, Guo, Luo, Tropp and Udell, "Low-Rank Tucker Approximation of a Tensor from Streaming Data",
+    Algorithm G.1.
+
+    Example:
+        >>> matrix = ts.SSRFT(64, 16, seed=0).to_matrix()
+        >>> np.allclose(matrix @ matrix.T, 4 * np.eye(16))
+        True
+    """
+
+    _STREAM = 4
+
+    def __init__(self, n: int, size: int, *, seed: Seed = None) -> None:
+        self._fix(size, seed, n=check_length(n))
+        if self.size > self.n:
+            raise ValueError(f"an SSRFT picks coordinates, so size {size} cannot exceed n = {n}")
+
+    def _draw(self) -> tuple[list[tuple[Array, Array]], Array]:
+        """The two signed permutations, and the coordinates that are kept."""
+        require_memory(
+            96 * self.n, "an SSRFT of this length", "use SparseSign, which stores nothing"
+        )
+        draws = [self._random.child(number).uniform(self.n) for number in range(5)]
+        orders = [np.argsort(draw, kind="stable") for draw in draws[:3]]
+        signs = [np.where(draw < 0.5, -1, 1).astype(np.int8) for draw in draws[3:]]
+        return list(zip(orders, signs, strict=False)), orders[2][: self.size]
+
+    def _times_dense(self, array: Array) -> Array:
+        self._require_room(array.shape[1:])
+        rounds, kept = self._draw()
+        dtype, sides = model_dtype(array.dtype), array.shape[1:] or (1,)
+        result = np.empty((math.prod(sides), self.size), dtype)
+        step = max(MAP_BLOCK // self.n, 1)
+        for start in range(0, len(result), step):
+            places = np.unravel_index(np.arange(start, min(start + step, len(result))), sides)
+            rows = np.moveaxis(array.reshape(self.n, *sides), 0, -1)[places].astype(dtype)
+            if not np.isfinite(rows).all():
+                check_finite(array, "the input")
+            for order, signs in rounds:
+                rows = _fft.dct(rows.take(order, axis=1) * signs)
+            result[start : start + step] = rows[:, kept] * math.sqrt(self.n / self.size)
+        return result.T.reshape(self.size, *array.shape[1:])
+
+    def _adjoint(self, sketches: Array) -> Array:
+        rounds, kept = self._draw()
+        rows = np.zeros((sketches.shape[1], self.n))
+        rows[:, kept] = sketches.T * math.sqrt(self.n / self.size)
+        for order, signs in reversed(rounds):
+            rows[:, order] = _fft.dct(rows, inverse=True) * signs
+        return rows.T
+
+    def _columns(self, indices: Array, rows: range) -> Array:
+        pieces = [rows[piece.start : piece.stop] for piece in column_ranges(len(rows), self.n)]
+        units = (np.eye(self.size, len(piece), -piece.start) for piece in pieces)
+        return np.hstack([self._adjoint(unit)[indices] for unit in units])
+
+    def _matrix(self) -> Array:
+        return self._columns(np.arange(self.n), range(self.size)).T

@@ -1,0 +1,80 @@
+"""TensorSketch."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from .. import _fft
+from .._hashing import Tables, TensorHash, combine_cells, sketch_dense
+from .._random import Seed
+from .._row_kronecker import sketched_kronecker
+from .._sparse_tensor import SparseTensor
+from .._types import Array
+from .count_sketch import CountSketch, HashedOperator
+from .hashed import hash_sparse
+from .tensor_maps import Roles, TensorOperator, check_tensor_shape
+
+
+class TensorSketch(TensorOperator, HashedOperator):
+    """A CountSketch of a tensor whose hash is the sum of a hash for each mode.
+
+    It takes one pass and O(order * nnz) time, and forms no linear index. The sketch of an outer
+    product is the convolution of its vectors' CountSketches, so `kron` and `khatri_rao` take
+    O(size log size) for each column, by FFT. Any size works; those with small prime factors are
+    quickest. ‖Sx‖² has mean ‖x‖² and variance at most (2 + 3^order) ‖x‖⁴ / size.
+
+    Pagh, "Compressed Matrix Multiplication"; Avron, Nguyen and Woodruff, "Subspace Embeddings for
+    the Polynomial Kernel".
+
+    Example:
+        >>> a, b = np.ones((30, 2)), np.ones((40, 3))
+        >>> sketch = ts.TensorSketch((30, 40), 64, seed=0)
+        >>> np.allclose(sketch.kron([a, b]), sketch @ np.kron(a, b))
+        True
+    """
+
+    _STREAM = CountSketch._STREAM  # with one mode, it is that CountSketch
+
+    def __init__(self, shape: Sequence[int], size: int, *, seed: Seed = None) -> None:
+        self._fix(size, seed, shape=check_tensor_shape(shape))
+
+    @property
+    def _hash(self) -> TensorHash:
+        return TensorHash(self._random, self.size)
+
+    def _blocks(self, indices: Array) -> list[Tables]:
+        cells = self._hash.tables(dict(enumerate(self._unflattened(indices))))[1]
+        return [([0], [combine_cells(cells, self.size)], self.size)]
+
+    def _apply_dense(self, array: Array, roles: Roles) -> Array:
+        slices = {mode: np.arange(array.shape[mode]) for mode in roles}
+        return sketch_dense(array, self._hash.tables(slices, roles.values()))
+
+    def _apply_sparse(self, tensor: SparseTensor, roles: Roles) -> Array | SparseTensor:
+        self._require_room(())
+        slices = {mode: tensor._coo.slices[mode] for mode in roles}
+        return hash_sparse(tensor, [self._hash.tables(slices, roles.values())])
+
+    def _kron(self, matrices: Mapping[int, Array]) -> Array:
+        spectra = [self._hash.spectra(m, np.arange(len(a)), a) for m, a in matrices.items()]
+        return sketched_kronecker(spectra, self.size)
+
+    def _khatri_rao(self, matrices: Mapping[int, Array]) -> Array:
+        first = next(iter(matrices.values()))
+        tables = [self._hash.tables({1: np.arange(len(a))}, [mode]) for mode, a in matrices.items()]
+
+        def spectrum(chosen: slice) -> Array:
+            """One batch of columns goes through every step while it is in cache."""
+            product = None
+            with _fft.borrowed("rfft", self.size, first.dtype) as plan:
+                for matrix, table in zip(matrices.values(), tables, strict=True):
+                    factor = _fft.execute(plan, sketch_dense(matrix.T[chosen], table).T)
+                    product = (
+                        factor / self.size
+                        if product is None
+                        else np.multiply(product, factor, out=product)
+                    )
+            assert product is not None
+            return product
+
+        return _fft.transform("irfft", self.size, first.dtype, first.shape[1], spectrum).T

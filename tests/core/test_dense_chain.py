@@ -1,0 +1,123 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from plain import assert_close, rebuild, unfold
+from tensketch import _core
+from tensketch._dense_chain import dense_chain, dense_gram, khatri_rao_dense
+from tensketch._threads import load_blas, using_threads
+
+LAYOUTS = {
+    "C": np.ascontiguousarray,
+    "Fortran": np.asfortranarray,
+    "padded": lambda a: np.pad(a, 1)[(slice(1, -1),) * a.ndim],
+    "strided": lambda a: np.repeat(a[::-1], 2, axis=-1)[::-1, ..., ::2],
+    "int16": lambda a: a.astype(np.int16),
+}
+
+
+def whole_numbers(rng, shape, dtype):
+    return rng.integers(-99, 100, shape).astype(dtype)
+
+
+def plain_chain(array, matrices):
+    return rebuild(
+        array, [matrices[axis].T if axis in matrices else None for axis in range(array.ndim)]
+    )
+
+
+@pytest.mark.parametrize(
+    ("shape", "ranks"),
+    [
+        ((37, 53, 131), (5, 13, 10)),
+        ((41, 67, 35, 3), (31, 1, 24, 3)),
+        ((7, 40_001), (9, 2)),
+        ((1, 19, 1, 1061), (2, 3, 1, 27)),
+    ],
+)
+def test_mode_products_and_chains(shape, ranks, cpu_level, dtype, threads, rng):
+    plain = whole_numbers(rng, shape, dtype)
+    every = {
+        axis: rng.standard_normal(pair).astype(dtype)
+        for axis, pair in enumerate(zip(shape, ranks, strict=True))
+    }
+    for matrices in [every, *({axis: matrix} for axis, matrix in every.items())]:
+        expected = plain_chain(plain, matrices)
+        for layout in LAYOUTS.values():
+            with using_threads(threads):
+                found = dense_chain(layout(plain), matrices)
+            assert found.dtype == dtype
+            assert_close(found, expected, dtype)
+
+
+@given(data=st.data(), shape=st.lists(st.integers(1, 23), min_size=1, max_size=4))
+def test_any_tile_gives_the_same_product(data, shape):
+    load_blas()
+    rng = np.random.default_rng(0)
+    array = data.draw(st.sampled_from(list(LAYOUTS.values())))(whole_numbers(rng, shape, float))
+    axes = data.draw(st.permutations(range(len(shape))))[: data.draw(st.integers(1, len(shape)))]
+    matrices = {
+        axis: rng.standard_normal((shape[axis], data.draw(st.sampled_from([1, 3, 26]))))
+        for axis in axes
+    }
+    tile = [data.draw(st.integers(-(-side // 4), side)) for side in shape]
+    scale = data.draw(st.sampled_from([1.0, 0.5]))
+    steps = [(axis, matrix, -1) for axis, matrix in matrices.items()]
+    found = _core.multiply_dense(array, steps, tile, scale, data.draw(st.integers(1, 3)))
+    assert_close(found, scale * plain_chain(array, matrices))
+
+
+@pytest.mark.parametrize("shape", [(37, 53, 131), (141, 67, 35, 3), (5, 6, 7, 8, 90)])
+def test_khatri_rao_products(shape, cpu_level, dtype, threads, rng):
+    plain = whole_numbers(rng, shape, dtype)
+    every = [rng.standard_normal((side, 11)).astype(dtype) for side in shape]
+    for mode in range(len(shape)):
+        matrices = {axis: matrix for axis, matrix in enumerate(every) if axis != mode}
+        product = np.ones((1, 11))
+        for matrix in matrices.values():
+            product = (product[:, None] * matrix).reshape(-1, 11)
+        for layout in (np.ascontiguousarray, np.asfortranarray):
+            with using_threads(threads):
+                found = khatri_rao_dense(layout(plain), matrices, 2.0)
+            assert_close(found.T, 2 * unfold(plain, mode) @ product, dtype)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_gram_matrices(layout, cpu_level, dtype, threads, rng):
+    plain = whole_numbers(rng, (41, 67, 35, 3), dtype)
+    array = LAYOUTS[layout](plain)
+    for axis, side in enumerate(plain.shape):
+        wide, basis = (
+            unfold(plain, axis).astype(float),
+            rng.standard_normal((side, 5)).astype(dtype),
+        )
+        gram = wide @ wide.T
+        with using_threads(threads):
+            assert_close(dense_gram(array, axis, None, dtype, 1.0), gram, dtype)
+            assert_close(
+                dense_gram(array, axis, basis, dtype, 2.0), 4 * basis.T @ gram @ basis, dtype
+            )
+            assert_close(dense_gram(array, axis, basis, dtype, 1.0, False), gram @ basis, dtype)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_magnitudes(layout, cpu_level, dtype, threads, rng):
+    plain = whole_numbers(rng, (41, 67, 131), dtype)
+    plain[40, 66, 130] = -300
+    expected = 150, np.sum(plain.astype(float) ** 2) / 4
+    assert _core.measure_dense(LAYOUTS[layout](plain), 0.5, threads) == expected
+    plain[3, 4, 5] = np.nan
+    assert np.isnan(_core.measure_dense(plain, 1.0, threads)[1])
+
+
+def test_mismatched_steps_are_refused():
+    array = np.ones((4, 5))
+    for steps, tile in (
+        ([(0, np.ones((5, 2)), -1)], [4, 5]),
+        ([(0, np.ones((4, 2)), -1)], [4, 6]),
+        ([(0, np.ones((4, 2)), 1)], [4, 5]),
+        ([(0, np.ones((4, 2)), -1)] * 2, [4, 5]),
+    ):
+        with pytest.raises(ValueError, match=r"does not|tied"):
+            _core.multiply_dense(array, steps, tile, 1.0, 1)
