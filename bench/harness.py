@@ -90,6 +90,11 @@ def best_time(work: Callable[[], T], repeats: int = 5) -> tuple[T, float]:
     return result, min([*times, last])
 
 
+def memory_in_use(field: str) -> int:
+    """The bytes in one field of Linux's /proc/self/status, such as VmRSS or VmHWM."""
+    return 1024 * int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0])
+
+
 def seconds(value: float) -> str:
     return f"{value:.3g} s" if value >= 0.1 else f"{value * 1e3:.3g} ms"
 

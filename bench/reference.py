@@ -34,3 +34,13 @@ def energy_explained(x: Coo, factors: Sequence[np.ndarray], core: np.ndarray) ->
     projected = projection(x, factors)
     own = np.vdot(core, expand(core, [factor.T @ factor for factor in factors]))
     return float((2 * np.vdot(core, projected) - own) / np.vdot(x.values, x.values))
+
+
+def dense_error(x: np.ndarray, core: np.ndarray, factors: Sequence[np.ndarray]) -> float:
+    """The relative error, from the entries themselves, a few slices at a time."""
+    lost = 0.0
+    for start in range(0, len(x), 16):
+        difference = expand(core, [factors[0][start : start + 16], *factors[1:]])
+        difference -= x[start : start + 16]
+        lost += np.vdot(difference, difference)
+    return float(np.sqrt(lost) / np.linalg.norm(x))

@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 import tensketch as ts
@@ -63,6 +64,47 @@ def test_tucker_flags(run):
     )
 
 
+def test_parts_are_sketched_merged_and_recovered(run, rng):
+    dense = low_rank(rng, (30, 20, 25), 2, 0.01)
+    np.save("whole.npy", dense)
+    np.save("a.npy", dense[:12])
+    ts.write("b.tns", dense[12:])
+    assert run("sketch a.npy --rank 2 --shape 30,20,25 -o a.npz")[0] == 0
+    assert run("sketch b.tns --k 5 --shape 30,20,25 --offset 12,0,0 -o b.npz")[0] == 0
+    assert run("sketch b.tns --init a.npz --offset 12,0,0 -o c.npz")[0] == 0
+    merged = json.loads(run("merge a.npz b.npz -o ab.npz --json")[1])
+    assert (merged["shape"], merged["k"]) == ([30, 20, 25], [5, 5, 5])
+    assert json.loads(run("info ab.npz --json")[1]) == merged
+
+    one = json.loads(run("recover ab.npz --rank 2 -o m.npz --json")[1])
+    assert one["error"] == pytest.approx(ts.load("m.npz").error(dense), rel=0.1)
+    assert json.loads(run("recover c.npz --rank 2 --json")[1])["error"] == pytest.approx(
+        one["error"]
+    )
+    two = json.loads(run("recover ab.npz --rel-error 0.05 --second-pass whole.npy --json")[1])
+    assert (two["rank"], two["error_is_estimate"]) == ([2, 2, 2], False)
+
+    grown = json.loads(
+        run("sketch a.npy --memory 100K --shape none,20,25 --seed 1 -o d.npz --json")[1]
+    )
+    assert grown["shape"] == [12, 20, 25]
+    assert (
+        "a.npz and d.npz: the sketches cannot be merged: shape"
+        in run("merge a.npz d.npz -o e.npz")[2]
+    )
+    assert "holds a TuckerSketch, not a Tucker" in run("reconstruct a.npz -o out.npy")[2]
+
+
+@pytest.mark.parametrize("key", [":", "2", "1:5:2,::-1,-1", "0,1,2", "3:3"])
+def test_reconstruct_writes_in_blocks(key, run, monkeypatch):
+    monkeypatch.setattr("tensketch._cli.reconstruct._BLOCK_CELLS", 20)
+    run("tucker x.tns --rank 2 --modes 0,2 -o m.npz")
+    assert run(f"reconstruct m.npz --slice {key} -o out.npy")[0] == 0
+    expected = eval(f"dense[{key}]", {"dense": ts.load("m.npz").to_dense()})
+    np.testing.assert_allclose(np.load("out.npy"), expected, atol=1e-14, strict=True)
+    assert "out of range" in run("reconstruct m.npz --slice 6 -o out.npy")[2]
+
+
 def test_info(run):
     facts = json.loads(run("info x.tns --json")[1])
     assert (facts["shape"], facts["nnz"], facts["index_base"]) == ([6, 7, 8], 336, 1)
@@ -84,6 +126,9 @@ def test_info(run):
         ("tucker x.tns --rank 2 -o x.tns", "would overwrite the input"),
         ("tucker x.tns --init x.tns", "not saved by tensketch"),
         ("tucker x.tns --rank 2 --shape 6,7,99999999999999", "needs"),
+        ("sketch x.tns --rank 2 --offset 1,0,0 -o s.npz", "--offset needs --shape"),
+        ("sketch x.tns --memory lots -o s.npz", "expected a size"),
+        ("reconstruct m.npz --slice a:b -o y.npy", "expected a slice"),
         ("info x.tns --shape 2,2,2", "line"),
     ],
 )

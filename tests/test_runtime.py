@@ -45,6 +45,16 @@ def test_blas_is_held_to_one_thread_during_a_call(rng):
         assert (seen, blas_threads()) == ({1}, {2})
 
 
+def test_blas_is_held_whichever_thread_calls(rng):
+    dense, seen = low_rank(rng, (9, 8, 7), 2, 0.3), set()
+    ts.tucker(dense, 2)
+    before = blas_threads()
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(ts.tucker, dense, 2, progress=lambda _: seen.update(blas_threads())).result()
+        ts.tucker(dense, 2, progress=lambda _: seen.update(blas_threads()))
+    assert (seen, blas_threads()) == ({1}, before)
+
+
 @posix_only
 def test_a_child_forked_after_a_call():
     run_python("""
@@ -103,7 +113,7 @@ def test_progress_goes_to_a_terminal(progress, terminal, shown, capsys, monkeypa
     ts.tucker(sparse_from(low_rank(rng, (9, 8, 7), 2, 0.3)), 2, progress=progress)
     printed = capsys.readouterr()
     assert printed.out == ""
-    assert ("1 of at most 100 sweeps" in printed.err) == shown
+    assert ("1 of at most 100" in printed.err) == shown
 
 
 def test_the_environment_sets_the_cpu_level_and_threads():

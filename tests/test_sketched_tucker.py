@@ -54,6 +54,7 @@ def test_noisy_data_is_fitted_nearly_as_well_as_by_hooi(method, form, dtype, rng
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.filterwarnings("ignore::tensketch.AccuracyWarning")
 def test_error_falls_with_the_sketch_and_exact_sweeps_close_the_gap(kind, rng):
     x = sparse_from(low_rank(rng, (50, 50, 50), 3, 0.2))
     best = ts.tucker(x, 3, method="hooi", seed=0).report.error

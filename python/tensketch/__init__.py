@@ -1,6 +1,7 @@
 """Fast low-rank models of large tensors, built on randomized sketching."""
 
 from . import datasets, methods
+from ._accumulators.tucker_sketch import TuckerSketch
 from ._config import __version__, show_config
 from ._decompose.tucker.driver import tucker
 from ._io.files import load, read, write
@@ -11,8 +12,10 @@ from ._operators.dense_maps import SSRFT, Gaussian
 from ._operators.khatri_rao import KhatriRao
 from ._operators.kron_lstsq import kron_lstsq
 from ._operators.tensor_sketch import TensorSketch
+from ._operators.ttm import ttm
 from ._progress import Progress
 from ._sparse_tensor import SparseTensor
+from ._stream import Stream
 
 __all__ = [
     "SSRFT",
@@ -24,8 +27,10 @@ __all__ = [
     "Report",
     "SparseSign",
     "SparseTensor",
+    "Stream",
     "TensorSketch",
     "Tucker",
+    "TuckerSketch",
     "__version__",
     "datasets",
     "kron_lstsq",
@@ -33,6 +38,7 @@ __all__ = [
     "methods",
     "read",
     "show_config",
+    "ttm",
     "tucker",
     "write",
 ]

@@ -1,24 +1,26 @@
 """Cutting a dense shape into blocks."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from ._types import Shape
 
 Box = tuple[slice, ...]
 
 
-def row_major_boxes(shape: Shape, cells: int) -> Iterator[Box]:
-    """Boxes of at most `cells` that cover `shape`, each a run of its row-major order."""
-    steps = []
-    for side in reversed(shape):
-        steps.append(max(min(side, cells), 1))
+def row_major_boxes(shape: Shape, cells: int, order: Sequence[int] | None = None) -> Iterator[Box]:
+    """Boxes of at most `cells` that cover `shape`, each a run of its row-major order.
+
+    `order` lists the axes from the slowest to the fastest, for another layout.
+    """
+    axes = range(len(shape)) if order is None else order
+    pieces = []
+    for axis in reversed(axes):
+        side, step = shape[axis], max(min(shape[axis], cells), 1)
+        pieces.append([slice(start, min(start + step, side)) for start in range(0, side, step)])
         cells //= max(side, 1)
-    pieces = [
-        [slice(start, min(start + step, side)) for start in range(0, side, step)]
-        for side, step in zip(shape, reversed(steps), strict=True)
-    ]
-    return itertools.product(*pieces)
+    for box in itertools.product(*reversed(pieces)):
+        yield tuple(box[axes.index(axis)] for axis in range(len(shape)))
 
 
 def corner(box: Box) -> Shape:

@@ -131,10 +131,15 @@ def model_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
 
 
+def is_plain(dtype: np.dtype[Any]) -> bool:
+    """Whether the core reads this type as it is."""
+    return dtype.isnative and (dtype.kind != "f" or dtype.itemsize in (4, 8))
+
+
 def as_plain(array: Array) -> Array:
     """The array in a type that the core reads. Only swapped bytes and rare floats are copied."""
     dtype = array.dtype
-    if dtype.isnative and (dtype.kind != "f" or dtype.itemsize in (4, 8)):
+    if is_plain(dtype):
         return array
     with np.errstate(over="ignore"):  # what becomes infinite is named later
         return array.astype(model_dtype(dtype))

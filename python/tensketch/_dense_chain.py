@@ -65,14 +65,20 @@ def dense_chain(array: Array, matrices: Mapping[int, Array], scale: float = 1.0)
     return _run(array.transpose(order), steps, scale).transpose(np.argsort(order))
 
 
-def khatri_rao_dense(array: Array, matrices: Mapping[int, Array], scale: float = 1.0) -> Array:
-    """The product with the matrices' Khatri-Rao product, whose columns become the first axis."""
+def khatri_rao_dense(
+    array: Array, matrices: Mapping[int, Array], scale: float = 1.0, first: int | None = None
+) -> Array:
+    """The product with the matrices' Khatri-Rao product, whose columns become the first axis.
+
+    Axis `first`, by default the longest, takes the one true matrix product. The rest are cheap.
+    """
     if array.size == 0:
         sides = [side for axis, side in enumerate(array.shape) if axis not in matrices]
         return np.zeros((next(iter(matrices.values())).shape[1], *sides))
     order = memory_order(array)
-    # The longest axis goes first, as the one true matrix product. The rest are elementwise.
-    axes = sorted(matrices, key=lambda axis: (-array.shape[axis], -order.index(axis)))
+    axes = sorted(
+        matrices, key=lambda axis: (axis != first, -array.shape[axis], -order.index(axis))
+    )
     first = axes[0]
     steps = [
         _Step(order.index(axis), matrices[axis], -1 if axis == first else order.index(first))

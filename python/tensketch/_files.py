@@ -58,11 +58,15 @@ def write_archive(path: Path, archive: Archive) -> None:
         np.savez(file, **entries)
 
 
-def is_archive(path: Path) -> bool:
-    if not os.path.isfile(path):
+def _starts_with(path: Path, mark: bytes) -> bool:
+    if not os.path.isfile(path):  # a pipe would lose what was read
         return False
     with open(path, "rb") as file:
-        return file.read(len(_ZIP_MARK)) == _ZIP_MARK
+        return file.read(len(mark)) == mark
+
+
+def is_archive(path: Path) -> bool:
+    return _starts_with(path, _ZIP_MARK)
 
 
 def read_archive(path: Path) -> Archive:
@@ -95,3 +99,14 @@ def naming_damage(path: Path) -> Iterator[None]:
         raise
     except Exception as error:
         raise ValueError(f"{path} is damaged: {type(error).__name__}: {error}") from error
+
+
+def is_npy(path: Path) -> bool:
+    return _starts_with(path, np.lib.format.MAGIC_PREFIX)
+
+
+def map_npy(path: Path) -> Array:
+    """The array in an .npy file, mapped and not read."""
+    os.stat(path)  # so that a missing file is not called damaged
+    with naming_damage(path):
+        return np.lib.format.open_memmap(path, mode="r")

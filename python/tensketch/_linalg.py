@@ -31,6 +31,11 @@ def memory_order(array: Array) -> list[int]:
     return sorted(range(array.ndim), key=lambda a: (array.shape[a] != 1, -abs(array.strides[a])))
 
 
+def ids_among(indices: Array, slices: Array) -> Array:
+    """Each index's place among the rising `slices`, or -1."""
+    return np.where(np.isin(indices, slices), np.searchsorted(slices, indices), -1)
+
+
 def cross(left: Array, right: Array) -> Array:
     """left.T @ right for tall matrices, in float64."""
     return _core.cross_product(left, right, thread_count())

@@ -1,5 +1,6 @@
 """Progress of a long run: a bar on a terminal, or a callback."""
 
+import math
 import sys
 import time
 from collections.abc import Callable
@@ -12,11 +13,12 @@ _QUIET_SECONDS = 1.0
 
 @dataclass(frozen=True)
 class Progress:
-    """What a `progress` callback receives after each sweep.
+    """What a `progress` callback receives after each step.
 
-    `stage` is "start" while the method looks for a starting point, and "sweep" after that. `sweep`
-    counts from 1 within the stage. `error` is the relative error so far; in the start it may be
-    that of a wider model, or of part of the data.
+    `stage` is "start" while the method looks for a starting point, and "sweep" after that. A method
+    with no sweeps reports each "mode" that it finishes, or each "block" that it reads. `sweep`
+    counts from 1 within the stage. `error` is the relative error so far, or NaN if that is not
+    known; in the start it may be that of a wider model, or of part of the data.
     """
 
     stage: str
@@ -50,8 +52,8 @@ class Monitor:
     def seconds(self) -> float:
         return time.perf_counter() - self._started
 
-    def sweep_done(self, stage: str, error: float, left: int) -> None:
-        """`left` is how many more sweeps of this stage there may be."""
+    def sweep_done(self, stage: str, error: float, left: int | None) -> None:
+        """`left` is how many more steps of this stage there may be."""
         self._counts[stage] = self._counts.get(stage, 0) + 1
         if callable(self._progress):
             self._progress(Progress(stage, self._counts[stage], error, self.seconds))
@@ -61,12 +63,12 @@ class Monitor:
     def _is_watched(self) -> bool:
         return self.seconds > _QUIET_SECONDS and sys.stderr is not None and sys.stderr.isatty()
 
-    def _draw(self, stage: str, error: float, left: int) -> None:
+    def _draw(self, stage: str, error: float, left: int | None) -> None:
         if self._bar is None:
             from tqdm import tqdm
 
-            layout = "{desc} |{bar}| {n} of at most {total} sweeps"
-            self._bar = tqdm(total=1, bar_format=layout, leave=False, file=sys.stderr)
-        self._bar.n = self._counts[stage]
-        self._bar.total = self._bar.n + left
-        self._bar.set_description_str(f"{stage}: error {error:.6g} after {self.seconds:.1f} s")
+            self._bar = tqdm(total=1, bar_format="{desc}", leave=False, file=sys.stderr)
+        count, known = self._counts[stage], "" if math.isnan(error) else f", error {error:.6g}"
+        self._bar.n, self._bar.total = count, count + (left or 0)
+        self._bar.bar_format = "{desc}" if left is None else "{desc} |{bar}| {n} of at most {total}"
+        self._bar.set_description_str(f"{stage} {count}{known}, {self.seconds:.1f} s")

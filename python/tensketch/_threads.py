@@ -36,13 +36,21 @@ def blas_libraries() -> list[dict[str, Any]]:
     return _blas_controller().info()
 
 
+def _set_blas_threads(counts: list[int]) -> None:
+    for library, count in zip(_blas_controller().lib_controllers, counts, strict=True):
+        library.set_num_threads(count)
+        # From threadpoolctl 3.8, a thread that sets a limit shuts out the others until it lets go.
+        if hasattr(library, "clear_controlling_thread"):
+            library.clear_controlling_thread()
+
+
 class _BlasHold:
     """The limit is global to the process, so the last of the overlapping calls lifts it."""
 
     def __init__(self) -> None:
         self._lock = threading.RLock()
         self._holders: list[int] = []
-        self._limit: Any = None
+        self._lifted_counts: list[int] | None = None
 
     def acquire(self) -> None:
         with self._lock:
@@ -68,13 +76,14 @@ class _BlasHold:
     def _settle(self) -> None:
         if not self._holders:
             self._lift()
-        elif self._limit is None:
-            self._limit = _blas_controller().limit(limits=1)
+        elif self._lifted_counts is None:
+            self._lifted_counts = [lib.num_threads for lib in _blas_controller().lib_controllers]
+            _set_blas_threads([1] * len(self._lifted_counts))
 
     def _lift(self) -> None:
-        if self._limit is not None:
-            self._limit.restore_original_limits()
-            self._limit = None
+        if self._lifted_counts is not None:
+            _set_blas_threads(self._lifted_counts)
+            self._lifted_counts = None
 
 
 _hold = _BlasHold()

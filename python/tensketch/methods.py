@@ -3,8 +3,19 @@
 from dataclasses import dataclass as _dataclass
 
 from . import _checks
+from ._accumulators.tucker_maps import MAP_KINDS as _MAP_KINDS
 
-__all__ = ["HOOI", "LeverageHOOI", "SketchedHOOI", "TuckerTS", "TuckerTTMTS"]
+__all__ = [
+    "HOOI",
+    "HOSVD",
+    "STHOSVD",
+    "LeverageHOOI",
+    "OnePass",
+    "SketchedHOOI",
+    "TuckerTS",
+    "TuckerTTMTS",
+    "TwoPass",
+]
 
 _STARTS = "range-finder", "random"
 
@@ -162,3 +173,88 @@ class LeverageHOOI(_Sketched):
     def __post_init__(self) -> None:
         super().__post_init__()
         _checks.check_flag(self.deterministic, "deterministic")
+
+
+@_dataclass(frozen=True, kw_only=True)
+class HOSVD:
+    """The higher-order SVD, `method="hosvd"`.
+
+    Each factor is the leading singular vectors of its unfolding, and the error is within √order of
+    the best. A dense array takes one pass for each mode, at O(length) for each entry, and more if
+    the singular values spread over six or more digits. Sparse data, blocks and very long modes take
+    subspace iteration, until `tol` is met.
+
+    De Lathauwer, De Moor and Vandewalle, "A Multilinear Singular Value Decomposition".
+
+    Example:
+        >>> ts.tucker(ts.datasets.flights(), 3, method="hosvd").rank
+        (3, 3, 3, 3)
+    """
+
+
+@_dataclass(frozen=True, kw_only=True)
+class STHOSVD:
+    """The sequentially truncated HOSVD, `method="sthosvd"`.
+
+    Each mode is compressed before the next is looked at, so only the first step sees all the data.
+    The guarantee is the HOSVD's, and the error is usually lower. The partly compressed tensor is
+    dense, so on large sparse data of order 4 or more it may not fit.
+
+    Vannieuwenhoven, Vandebril and Meerbergen, "A New Truncation Strategy for the Higher-Order
+    Singular Value Decomposition".
+
+    Example:
+        >>> ts.tucker(np.ones((5, 6, 7)), rel_error=1e-12, method="sthosvd").rank
+        (1, 1, 1)
+    """
+
+
+@_dataclass(frozen=True, kw_only=True)
+class _Streaming:
+    k: int | tuple[int, ...] | None = None
+    memory: int | None = None
+    maps: str = "khatri-rao"
+
+    def __post_init__(self) -> None:
+        _checks.check_choice(self.maps, "maps", _MAP_KINDS)
+        if self.k is not None and self.memory is not None:
+            raise ValueError("give either k or memory, not both")
+
+
+@_dataclass(frozen=True, kw_only=True)
+class OnePass(_Streaming):
+    """A model from one `TuckerSketch` of the data, `method="one-pass"`.
+
+    See that class for the cost, the guarantee and the paper (Algorithms 4.3 and 4.4). Data that can
+    be read again is read once more, for the true error.
+
+    Args:
+        k: The columns of the factor sketches. By default 2 rank + 1.
+        memory: In place of k, the bytes that the sketch may take.
+        maps: "khatri-rao", "sparse-khatri-rao", "gaussian" or "ssrft".
+        s: The sides of the core sketch. By default 2k + 1.
+
+    Example:
+        >>> ts.tucker(np.ones((30, 30, 30)), 1, method=ts.methods.OnePass(k=5)).report.method
+        'one-pass'
+    """
+
+    s: int | tuple[int, ...] | None = None
+
+
+@_dataclass(frozen=True, kw_only=True)
+class TwoPass(_Streaming):
+    """Factors from a `TuckerSketch`, and the exact core from a second pass, `method="two-pass"`.
+
+    It costs O(k) for each entry, and halves the one-pass bound on the mean squared error
+    (Algorithms 4.2 and 4.4, and Theorem 5.1, of the paper that `TuckerSketch` names).
+
+    Args:
+        k: The columns of the factor sketches. By default 2 rank + 1.
+        memory: In place of k, the bytes that a full sketch would take.
+        maps: "khatri-rao", "sparse-khatri-rao", "gaussian" or "ssrft".
+
+    Example:
+        >>> ts.tucker(np.ones((30, 30, 30)), 1, method=ts.methods.TwoPass(k=5)).report.method
+        'two-pass'
+    """

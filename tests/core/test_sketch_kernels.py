@@ -44,9 +44,11 @@ def test_products_with_the_sketch_of_every_unfolding(shape, width, cpu_level, dt
             assert_close(found, expected @ matrix, dtype)
 
 
-@pytest.mark.parametrize("modes", [[0, 1, 2], [0, 2], [1, 0], [1], [2]])
-def test_sketches_of_sparse_and_dense_tensors(modes, cpu_level, dtype, threads, rng):
-    shape = (61, 3, 2503)
+@pytest.mark.parametrize(
+    ("modes", "shape"),
+    [(modes, (61, 3, 2503)) for modes in ([0, 1, 2], [0, 2], [1, 0], [2])] + [([1], (7, 31, 2503))],
+)
+def test_sketches_of_sparse_and_dense_tensors(modes, shape, cpu_level, dtype, threads, rng):
     x = random_sparse(rng, shape, 100_003, dtype)
     dense, tables = x.to_dense(), tables_for(shape, modes)
     expected = plain_sketch(dense, modes) / 2

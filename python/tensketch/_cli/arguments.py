@@ -19,12 +19,24 @@ def integers(text: str) -> list[int]:
         raise argparse.ArgumentTypeError(f"expected integers such as 4,5,6, not {text!r}") from None
 
 
-def one_or_many(numbers: list[int] | None) -> int | list[int] | None:
+def one_or_many(numbers: list[int] | None) -> Any:
     return numbers[0] if numbers is not None and len(numbers) == 1 else numbers
 
 
-def add_input_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--shape", type=integers, metavar="N,N,...", help="the length of each mode")
+def add_goal_flags(parser: argparse.ArgumentParser) -> None:
+    goal = parser.add_mutually_exclusive_group()
+    goal.add_argument(
+        "--rank", type=integers, metavar="R[,R,...]", help="one, or one for each mode"
+    )
+    goal.add_argument("--rel-error", type=float, metavar="E", help="the relative error to reach")
+    parser.add_argument("-o", "--output", metavar="MODEL", help="save the model to this .npz file")
+
+
+def add_input_flags(parser: argparse.ArgumentParser, with_shape: bool = True) -> None:
+    if with_shape:
+        parser.add_argument(
+            "--shape", type=integers, metavar="N,N,...", help="the length of each mode"
+        )
     parser.add_argument("--index-base", type=int, choices=(0, 1), help="the file's first index")
     parser.add_argument("--threads", type=int, metavar="N", help="default: all that are allowed")
     parser.add_argument("--json", action="store_true", help="print one JSON object")

@@ -2,21 +2,26 @@
 
 import argparse
 
-from .._decompose.tucker.driver import METHODS, tucker
-from .._io.files import load
-from .arguments import Commands, add_input_flags, check_output, integers, one_or_many, read_input
+from .._decompose.tucker.driver import tucker
+from .._decompose.tucker.registry import METHODS
+from .._io.files import load_as
+from .._models.tucker import Tucker
+from .arguments import (
+    Commands,
+    add_goal_flags,
+    add_input_flags,
+    check_output,
+    integers,
+    one_or_many,
+    read_input,
+)
 from .printing import model_facts, print_facts
 
 
 def add_commands(commands: Commands) -> None:
     parser = commands.add_parser("tucker", help="fit a Tucker model to a tensor file")
     parser.add_argument("file", help="the tensor")
-    goal = parser.add_mutually_exclusive_group()
-    goal.add_argument(
-        "--rank", type=integers, metavar="R[,R,...]", help="one, or one for each mode"
-    )
-    goal.add_argument("--rel-error", type=float, metavar="E", help="the relative error to reach")
-    parser.add_argument("-o", "--output", metavar="MODEL", help="save the model to this .npz file")
+    add_goal_flags(parser)
     parser.add_argument(
         "--modes", type=integers, metavar="M,M,...", help="compress only these, from 0"
     )
@@ -34,7 +39,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.rank is None and arguments.rel_error is None and arguments.init is None:
         raise ValueError("give --rank, or --rel-error for the accuracy to reach")
     check_output(arguments.output, arguments.file)
-    init = None if arguments.init is None else load(arguments.init)
+    init = None if arguments.init is None else load_as(arguments.init, Tucker)
     model = tucker(
         read_input(arguments).tensor,
         one_or_many(arguments.rank),

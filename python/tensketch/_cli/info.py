@@ -2,17 +2,21 @@
 
 import argparse
 import math
+from typing import Any
 
 from .._config import show_config
 from .._files import is_archive
 from .._io.files import load
+from .._models.tucker import Tucker
+from .._sparse_tensor import SparseTensor
+from .._types import Array
 from .arguments import Commands, add_input_flags, read_input
-from .printing import model_facts, print_facts
+from .printing import model_facts, print_facts, sketch_facts
 
 
 def add_commands(commands: Commands) -> None:
-    parser = commands.add_parser("info", help="describe a tensor, a model or this installation")
-    parser.add_argument("file", nargs="?", help="a tensor or a saved model")
+    parser = commands.add_parser("info", help="describe a saved file, or this installation")
+    parser.add_argument("file", nargs="?", help="a tensor, a model or a sketch")
     add_input_flags(parser)
     parser.set_defaults(run=run)
 
@@ -23,15 +27,21 @@ def run(arguments: argparse.Namespace) -> None:
             raise ValueError("--json needs a file")
         show_config()
     elif is_archive(arguments.file):
-        print_facts(model_facts(load(arguments.file)), arguments.json)
-    else:
-        tensor, index_base = read_input(arguments)
-        facts = {
-            "shape": tensor.shape,
-            "nnz": tensor.nnz,
-            "density": tensor.nnz / math.prod(tensor.shape),
-            "non_empty_slices": [len(slices) for slices in tensor._coo.slices],
-            "norm": tensor.norm(),
-            "index_base": index_base,
-        }
+        saved = load(arguments.file)
+        facts = model_facts(saved) if isinstance(saved, Tucker) else sketch_facts(saved)
         print_facts(facts, arguments.json)
+    else:
+        print_facts(_tensor_facts(*read_input(arguments)), arguments.json)
+
+
+def _tensor_facts(tensor: SparseTensor | Array, index_base: int) -> dict[str, Any]:
+    if not isinstance(tensor, SparseTensor):
+        return {"shape": tensor.shape, "dtype": tensor.dtype.name, "bytes": tensor.nbytes}
+    return {
+        "shape": tensor.shape,
+        "nnz": tensor.nnz,
+        "density": tensor.nnz / math.prod(tensor.shape),
+        "non_empty_slices": [len(slices) for slices in tensor._coo.slices],
+        "norm": tensor.norm(),
+        "index_base": index_base,
+    }

@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from .._accumulators.tucker_sketch import TuckerSketch
 from .._models.tucker import Tucker
 from .._models.tucker_algebra import number_count
 
@@ -13,6 +14,10 @@ from .._models.tucker_algebra import number_count
 def model_facts(model: Tucker) -> dict[str, Any]:
     report = {} if model.report is None else dataclasses.asdict(model.report)
     return {"model": model._KIND, "shape": model.shape, "rank": model.rank, **report}
+
+
+def sketch_facts(sketch: TuckerSketch) -> dict[str, Any]:
+    return {"sketch": "tucker", **sketch._settings(), "shape": sketch.shape, "bytes": sketch.nbytes}
 
 
 def model_numbers(model: Tucker) -> int:

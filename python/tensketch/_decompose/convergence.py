@@ -7,6 +7,10 @@ import math
 _FASTEST, _SLOWEST = 0.2, 0.8
 
 
+def implied_error(explained: float, total: float) -> float:
+    return math.sqrt(max(1 - explained / total, 0.0)) if total else 0.0
+
+
 class Convergence:
     """Stops when the gain still to come is under `tol` times the explained or the remaining energy,
     whichever is less. That gain is extrapolated from the last two as a geometric series.
@@ -21,7 +25,7 @@ class Convergence:
 
     @property
     def error(self) -> float:
-        return math.sqrt(max(1 - self.explained / self._total, 0.0))
+        return implied_error(self.explained, self._total)
 
     @property
     def threshold(self) -> float:

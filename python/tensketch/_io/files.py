@@ -3,20 +3,25 @@
 import importlib
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from .._accumulators.tucker_sketch import TuckerSketch
 from .._checks import as_real_array, check_int, check_shape
-from .._files import is_archive, naming_damage, read_archive, replacing
+from .._files import is_archive, is_npy, map_npy, naming_damage, read_archive, replacing
 from .._models.tucker import Tucker
 from .._sparse_tensor import SparseTensor, as_sparse
 from .._threads import check_threads
 from .._types import Path
 from .frostt import Reading, read_frostt, write_frostt
 
+Saved = TypeVar("Saved", Tucker, TuckerSketch)
+
 _COMPRESSORS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
-_SAVED_KINDS = {kind._KIND: kind for kind in (Tucker,)}
+_SAVED_KINDS: dict[str, type[Tucker | TuckerSketch]] = {
+    kind._KIND: kind for kind in (Tucker, TuckerSketch)
+}
 
 
 def read(
@@ -25,8 +30,10 @@ def read(
     shape: Sequence[int] | None = None,
     index_base: int | None = None,
     threads: int | None = None,
-) -> SparseTensor:
-    """Read a FROSTT .tns file, which may be compressed with gzip, bzip2 or xz.
+) -> Any:
+    """Read a FROSTT .tns file as a SparseTensor, or map an .npy file as a read-only array.
+
+    The content decides which. Text may be compressed with gzip, bzip2 or xz.
 
     Args:
         path: The file.
@@ -47,6 +54,11 @@ def read_with_details(
     count = check_threads(threads)
     if is_archive(path):
         raise ValueError(f"{path} is an archive, not a .tns file; ts.load opens a saved model")
+    if is_npy(path):
+        array = map_npy(path)
+        if sides not in (None, array.shape):
+            raise ValueError(f"{path} holds an array of shape {array.shape}, not {sides}")
+        return Reading(array, 0)
     try:
         return read_frostt(path, sides, base, count)
     except ValueError as error:
@@ -60,6 +72,8 @@ def write(path: Path, x: Any, *, threads: int | None = None) -> None:
     """
     count = check_threads(threads)
     tensor = as_sparse(x)
+    if os.fspath(path).lower().endswith(".npy"):
+        raise ValueError(f"ts.write writes FROSTT text, so {path} would be misnamed; use np.save")
     if tensor is None:
         array = as_real_array(x, "the tensor")
         coords = np.nonzero(array)
@@ -73,10 +87,17 @@ def write(path: Path, x: Any, *, threads: int | None = None) -> None:
                 write_frostt(packed, tensor, count)
 
 
-def load(path: Path) -> Tucker:
-    """Open a model that its `save` method wrote. No code in the file is run."""
+def load(path: Path) -> Any:
+    """Open a model or a sketch that its `save` method wrote. No code in the file is run."""
     archive = read_archive(os.fspath(path))
     if archive.kind not in _SAVED_KINDS:
         raise ValueError(f"{path} holds a {archive.kind!r}, which needs a newer tensketch")
     with naming_damage(path):
         return _SAVED_KINDS[archive.kind]._from_archive(archive)
+
+
+def load_as(path: Path, kind: type[Saved]) -> Saved:
+    saved = load(path)
+    if not isinstance(saved, kind):
+        raise ValueError(f"{path} holds a {type(saved).__name__}, not a {kind.__name__}")
+    return saved

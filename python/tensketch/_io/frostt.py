@@ -6,7 +6,7 @@ from typing import BinaryIO, NamedTuple
 from .. import _core
 from .._checks import MAX_SIDE, check_shape
 from .._sparse_tensor import SparseTensor
-from .._types import Path, Shape
+from .._types import Array, Path, Shape
 from .text import line_blocks
 
 # The format has no header, so a shape that the entries do not imply goes in a comment.
@@ -15,7 +15,7 @@ _ENTRIES_PER_WRITE = 1 << 18
 
 
 class Reading(NamedTuple):
-    tensor: SparseTensor
+    tensor: SparseTensor | Array
     index_base: int
 
 

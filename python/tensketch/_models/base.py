@@ -83,13 +83,14 @@ class Model(Labelled, ABC):
         return np.asarray(self.to_dense(), dtype)
 
     def error(self, x: Any) -> float:
-        """The relative Frobenius error, ‖x − model‖ / ‖x‖. Neither of them is made dense."""
+        """The relative Frobenius error, ‖x − model‖ / ‖x‖. Neither of them is made dense.
+
+        For a stream that can be read only once, this is an estimate, good to a few per cent.
+        """
         with using_threads():
             source = as_source(x)
             if source.shape != self.shape:
                 raise ValueError(f"the tensor has shape {source.shape}, but the model {self.shape}")
-            if source.energy == 0:
-                return 0.0 if self.norm() == 0 else math.inf
             return self._error(source)
 
     def save(self, path: Path) -> None:

@@ -29,7 +29,7 @@ from .._threads import thread_count, using_threads
 from .._types import Array, Factors, Shape
 from .base import Model
 from .tucker_algebra import Parts, canonical, orthonormalized, ranks_within, truncated
-from .tucker_error import energy_outside, relative_error, restricted
+from .tucker_error import measured_error, restricted
 from .tucker_ranks import clip_ranks, parse_ranks
 
 
@@ -155,7 +155,7 @@ class Tucker(Model):
             shape = source.shape[mode], self.rank[mode]
             require_memory(8 * math.prod(shape), "the new rows", "pass fewer slices")
             rows = np.zeros(shape, self.dtype)
-            if source.energy > 0:
+            if not source.is_known_zero:
                 (core, factors), scale = _at_unit_scale(self._parts)
                 cutoff = 16 * float(np.finfo(self.dtype).eps)
                 dual = from_fibres(np.linalg.pinv(fibres(core, mode), cutoff).T, core.shape, mode)
@@ -183,11 +183,14 @@ class Tucker(Model):
         return multi_product(core, matrices)
 
     def _error(self, source: Source) -> float:
-        if (ratio := self.norm() * source.scale / math.sqrt(source.energy)) > 1e100:
-            return ratio  # the squares below would overflow
-        core = self.core.astype(np.float64) * source.scale
-        outside = energy_outside(core, self._parts.factors, source)
-        return relative_error(source, restricted(core, self._parts.factors, source), None, outside)
+        if (
+            source.energy > 0
+            and (ratio := self.norm() * source.scale / math.sqrt(source.energy)) > 1e100
+        ):
+            return ratio  # its square would overflow
+        return measured_error(
+            source, self.core.astype(np.float64) * source.scale, self._parts.factors
+        )
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, Array]]:
         factors = dict(compressed(self._parts.factors))

@@ -5,14 +5,19 @@ import math
 import numpy as np
 
 from .._linalg import cast, cross, energy, multi_product
+from .._sources.error_sketch import ErrorSketch
 from .._sources.protocol import Source
 from .._types import Array, Factors
-from .tucker_algebra import Parts
+from .tucker_algebra import Parts, ranks_within, truncated
 
 # A difference of squared norms resolves no error below about the root of float64's precision.
 ERROR_FLOOR = 3e-8
 # Below this error, that difference has fewer than six good digits, so entries are compared.
 DIRECT_BELOW = 1e-4
+
+
+# An estimate must be this far under a target: about three of its standard deviations.
+_ESTIMATE_MARGIN = 0.96
 
 
 def model_energy(core: Array, factors: Factors) -> float:
@@ -57,6 +62,8 @@ def relative_error(
     `projection` is the source's projection on the factors, if that is known already. `outside` is
     the model's energy on the other slices.
     """
+    if source.error_sketch is not None:
+        return source.error_sketch.error(*parts)
     if projection is None:
         projection = source.project(parts.factors)
     own = energy(parts.core) if projection is parts.core else model_energy(*parts)
@@ -68,3 +75,46 @@ def relative_error(
     return (
         max(error, ERROR_FLOOR) if direct is None else math.sqrt((direct + outside) / source.energy)
     )
+
+
+def measured_error(
+    source: Source, core: Array, factors: Factors, is_projection: bool = False
+) -> float:
+    """The error of a model on all the tensor's slices, whose core is at the source's scale."""
+    if source.energy == 0:
+        return math.inf if core.any() else 0.0
+    if (
+        is_projection
+        and source.error_sketch is None
+        and energy(core) < (1 - DIRECT_BELOW**2) * source.energy
+    ):
+        return math.sqrt(1 - energy(core) / source.energy)
+    outside = energy_outside(core, factors, source)
+    return relative_error(source, restricted(core, factors, source), None, outside)
+
+
+def trimmed_projection(parts: Parts, source: Source, error: float, rel_error: float) -> Parts:
+    """The lowest ranks at which a projection of the data, with this error, meets `rel_error`."""
+    target = rel_error * (1 - 1e-6) - (2e-7 if source.dtype.itemsize == 4 else 1e-15)
+    if error > rel_error:
+        return parts
+    return truncated(
+        parts, ranks_within(parts, source.energy * (max(target, error) ** 2 - error**2))
+    )[0]
+
+
+def trimmed_by_estimate(parts: Parts, sketch: ErrorSketch, rel_error: float) -> Parts:
+    """The smallest of some truncations that is estimated to meet `rel_error`, or else the best.
+
+    Truncating a sketched model removes noise as well as signal, so its error may fall at first.
+    """
+    total, best, least = energy(sketch.values), parts, math.inf
+    losses = [rel_error**2 * total * 2 ** (-step / 2) for step in range(-4, 13)] + [0.0]
+    for ranks in dict.fromkeys(ranks_within(parts, loss) for loss in losses):
+        candidate = truncated(parts, ranks)[0]
+        error = sketch.error(*candidate)
+        if error <= _ESTIMATE_MARGIN * rel_error:
+            return candidate
+        if error < least:
+            best, least = candidate, error
+    return best

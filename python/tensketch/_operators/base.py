@@ -7,12 +7,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
 import numpy as np
 
+from .. import _core
 from .._checks import MAX_SIDE, as_real_array, check_finite, check_int, model_dtype
 from .._hashing import MAX_BUCKETS
+from .._linalg import memory_order
 from .._memory import require_memory
 from .._random import Random, Seed, resolve_seed
 from .._sparse_tensor import SparseTensor, as_sparse, is_scipy_sparse
-from .._threads import using_threads
+from .._threads import thread_count, using_threads
 from .._types import Array
 
 if TYPE_CHECKING:
@@ -155,12 +157,15 @@ def like_input(result: Array | SparseTensor, given: Any) -> Any:
     return kind((result.values.copy(), tuple(result.coords.copy())), result.shape)
 
 
-def finite_result(result: Array, *inputs: Array) -> Array:
+def finite_result(result: Array, *inputs: Array, dtype: np.dtype[Any] | None = None) -> Array:
     """Round to the inputs' precision. A sum shows any NaN or infinity that went into it."""
     with np.errstate(over="ignore"):
-        result = result.astype(model_dtype(np.result_type(*inputs)), copy=False)
-    if result.size and not (np.isfinite(result.max()) and np.isfinite(result.min())):
+        result = result.astype(dtype or model_dtype(np.result_type(*inputs)), copy=False)
+    if result.size == 0:
+        return result
+    _, squares = _core.measure_dense(result.transpose(memory_order(result)), 1.0, thread_count())
+    if not math.isfinite(squares) and not np.isfinite(result).all():
         for array in inputs:
             check_finite(array, "the input")
-        raise OverflowError(f"the sketch is too large for {result.dtype}; scale the data down")
+        raise OverflowError(f"the result is too large for {result.dtype}; scale the data down")
     return result

@@ -11,16 +11,15 @@ from .._memory import require_memory
 from .._random import Seed
 from .._sparse_tensor import SparseTensor
 from .._types import Array
-from .base import MAP_BLOCK, Operator, check_length
+from .base import MAP_BLOCK, Operator, check_length, finite_result
 from .products import column_ranges, khatri_rao_sparse
 
 
 class DenseOperator(Operator):
     def _times_sparse(self, tensor: SparseTensor) -> Array:
         self._require_room(tensor.shape[1:])
-        return khatri_rao_sparse(
-            tensor, [0], self.size, lambda _, indices, rows: self._columns(indices, rows)
-        )
+        sketch = khatri_rao_sparse(tensor, [0], self.size, lambda _, *block: self._columns(*block))
+        return finite_result(sketch, tensor.values)
 
 
 class Gaussian(DenseOperator):

@@ -11,6 +11,7 @@ from .._random import Seed
 from .._row_kronecker import row_kronecker
 from .._sparse_tensor import SparseTensor
 from .._types import Array
+from .base import finite_result
 from .products import column_ranges, khatri_rao_sparse
 from .tensor_maps import Roles, TensorOperator, check_tensor_shape
 
@@ -77,7 +78,7 @@ class KhatriRao(TensorOperator):
         sketch = khatri_rao_sparse(
             tensor, list(roles), self.size, lambda place, *block: self._rows(order[place], *block)
         )
-        return sketch / math.sqrt(self.size)
+        return finite_result(sketch / math.sqrt(self.size), tensor.values)
 
     def _sketched(self, matrices: Mapping[int, Array]) -> list[Array]:
         return [

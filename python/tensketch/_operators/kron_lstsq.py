@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .. import _core, _fft
 from .._checks import as_real_array, check_choice, check_finite, check_int, model_dtype
 from .._leverage import Sample, random_rows
-from .._linalg import largest_magnitude, multi_product, unit_scale
+from .._linalg import ids_among, largest_magnitude, multi_product, unit_scale
 from .._random import Random, Seed, resolve_seed
 from .._row_kronecker import RowKronecker, fourier_design, fourier_target
 from .._sparse_tensor import SparseTensor, as_sparse
@@ -35,7 +35,7 @@ def kron_lstsq(
 ) -> Array:
     """An x that nearly minimises ‖(A1 ⊗ A2 ⊗ ...) x − b‖, without forming the product.
 
-    With d unknowns, the squared residual exceeds the least possible by about d / (size − d) of it or
+    With d unknowns, the squared residual exceeds the least one by about d / (size − d) of it or
     less, and a consistent system is solved exactly. The sketched problem is solved by conjugate
     gradients at O(size * d) a step. If the matrices lack rank, x is the solution of least norm.
 
@@ -149,7 +149,7 @@ def _sampled_rows(target: Array | SparseTensor, sample: Sample) -> Array:
 
     coo = target._coo
     paths = [
-        _ids_of(indices, slices) for indices, slices in zip(sample.rows, coo.slices, strict=False)
+        ids_among(indices, slices) for indices, slices in zip(sample.rows, coo.slices, strict=False)
     ]
     tree = _core.FibreTree(coo, range(target.ndim), thread_count())
     values, ids, starts = _core.find_fibres(tree, np.array(paths), 1.0, thread_count())
@@ -157,8 +157,3 @@ def _sampled_rows(target: Array | SparseTensor, sample: Sample) -> Array:
         (values, coo.slices[-1][ids], starts), (len(sample.weights), target.shape[-1])
     )
     return found.toarray() * sample.weights[:, None]
-
-
-def _ids_of(indices: Array, slices: Array) -> Array:
-    """Each index's place among the non-empty slices, or -1."""
-    return np.where(np.isin(indices, slices), np.searchsorted(slices, indices), -1)

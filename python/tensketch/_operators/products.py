@@ -10,7 +10,7 @@ from .._hashing import row_major_offsets
 from .._sparse_tensor import SparseTensor
 from .._threads import thread_count
 from .._types import Array
-from .base import MAP_BLOCK, finite_result
+from .base import MAP_BLOCK
 
 # rows(place, indices, columns): those entries of the matrix for the mode at `place` in the list.
 Rows = Callable[[int, Array, range], Array]
@@ -23,7 +23,7 @@ def column_ranges(size: int, rows: int) -> list[range]:
 
 
 def khatri_rao_sparse(tensor: SparseTensor, modes: Sequence[int], size: int, rows: Rows) -> Array:
-    """The product with the matrices' Khatri-Rao product, with its columns first."""
+    """The product with the matrices' Khatri-Rao product, in float64, columns first."""
     coo = tensor._coo
     kept = {mode: slices for mode, slices in enumerate(coo.slices) if mode not in modes}
     sides = [tensor.shape[mode] for mode in kept]
@@ -34,4 +34,4 @@ def khatri_rao_sparse(tensor: SparseTensor, modes: Sequence[int], size: int, row
         result[:, columns.start : columns.stop] = _core.khatri_rao_times(
             coo, modes, matrices, offsets, 1.0, len(result), thread_count()
         )
-    return finite_result(result.T.reshape(size, *sides), tensor.values)
+    return result.T.reshape(size, *sides)

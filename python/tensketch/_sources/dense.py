@@ -1,109 +1,194 @@
-"""The source for a dense array, which is read a block at a time."""
+"""The source for a dense array in memory, which is read where it lies."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
+from .. import _core
 from .._blocks import Box, corner, row_major_boxes
-from .._checks import check_finite, model_dtype
-from .._dense_chain import dense_chain
-from .._hashing import TensorHash, sketch_dense
+from .._checks import as_plain, check_finite, model_dtype
+from .._dense_chain import READ_COST, dense_chain, dense_gram, khatri_rao_dense, spare_bytes
+from .._hashing import TensorHash, combine_cells, sketch_dense, split_cells
 from .._labels import Labelling
 from .._leverage import Sample
-from .._linalg import (
-    compressed,
-    energy,
-    fibres,
-    largest_magnitude,
-    multi_product,
-    precision_of,
-    unit_scale,
-)
+from .._linalg import compressed, energy, fibres, memory_order, precision_of, unit_scale
 from .._memory import require_memory
-from .._types import Array, Factors, Ranks
-from .pieces import BLOCK_CELLS, core_part, factor_rows, model_block
+from .._threads import run_parallel, thread_count
+from .._types import Array, Factors, Ranks, Shape
+from .partials import Matrices, PartialProducts, product_cells
+from .pieces import BLOCK_CELLS, gram_times_by_chain, model_block, other_factors
+from .protocol import FibreRows, Question
 from .unfolding import StoredUnfolding, Unfolding
+
+# Data in this range is used as it is, which lets the kernels read it without a copy.
+_PLAIN_MAGNITUDES = 2.0**-20, 2.0**20
+# The fused Gram kernel holds whole fibres in a tile.
+_LONGEST_FUSED = 8192
+
+
+def dense_chain_cost(shape: Shape, ranks: Ranks) -> float:
+    sides = [rank or side for rank, side in zip(ranks, shape, strict=True)]
+    least = min((r for r, side in zip(ranks, shape, strict=True) if r and r < side), default=0)
+    return math.prod(shape) * (READ_COST + least) + 64 * math.prod(sides)
 
 
 class DenseSource:
-    def __init__(self, array: Array) -> None:
-        self._array = array
-        self._memory_order = sorted(range(array.ndim), key=lambda axis: -abs(array.strides[axis]))
+    labelling = Labelling()
+    can_reread = True
+    has_grams = True
+    error_sketch = None
+
+    def __init__(self, array: Array, offset: Shape | None = None) -> None:
+        self._array = as_plain(array)
+        self._offset = offset or (0,) * array.ndim
         self.shape = self.extents = array.shape
-        self.labelling = Labelling()
         self.dtype = model_dtype(array.dtype)
         self.stored = array.size
-        largest = 0.0
-        for box in self._boxes():
-            check_finite(array[box], "the tensor", corner(box))
-            largest = max(largest, largest_magnitude(array[box]))
-        self.scale = unit_scale(largest)
-        self.energy = math.fsum(energy(self._block(box, np.float64)) for box in self._boxes())
-
-    def slices(self, mode: int) -> Array:
-        return np.arange(self.shape[mode])
-
-    def project(self, factors: Factors) -> Array:
-        sides = [n if f is None else f.shape[1] for n, f in zip(self.shape, factors, strict=True)]
-        core = np.zeros(sides, precision_of(factors))
-        for box in self._boxes():
-            block = self._block(box, core.dtype)
-            core[core_part(factors, box)] += self._chain(block, factor_rows(factors, box))
-        return core
-
-    def contract(self, factors: Factors, core: Array, mode: int) -> Array:
-        dtype = precision_of(factors)
-        result = np.zeros((self.shape[mode], core.shape[mode]), dtype)
-        for box in self._boxes():
-            rows = factor_rows(factors, box)
-            rows[mode] = None
-            # Where the block is thinner than the rank, the core is the one to multiply.
-            thin = [f if f is not None and len(f) < f.shape[1] else None for f in rows]
-            thick = [f if t is None else None for f, t in zip(rows, thin, strict=True)]
-            partial = self._chain(self._block(box, dtype), thick)
-            part = multi_product(core[core_part(factors, box)], thin)
-            result[box[mode]] += fibres(partial, mode).T @ fibres(part, mode)
-        return result
-
-    def sketch_whole(self, hash: TensorHash) -> Array:
-        return self._sketch(hash, None)
-
-    def sketch_unfolding(self, hash: TensorHash, mode: int) -> Unfolding:
-        require_memory(8 * hash.size * self.extents[mode], "a sketch", "lower rank or oversampling")
-        return StoredUnfolding(self._sketch(hash, mode).T)
-
-    def sketch_times(self, hash: TensorHash, mode: int, matrix: Array) -> Array:
-        return self.sketch_unfolding(hash, mode).times(matrix).astype(matrix.dtype, copy=False)
-
-    def sample_fibres(self, mode: int, sample: Sample) -> Unfolding:
-        taken = np.moveaxis(self._array, mode, -1)[tuple(sample.rows)].astype(np.float64)
-        return StoredUnfolding((taken * self.scale * sample.weights[:, None]).T)
-
-    def _sketch(self, hash: TensorHash, mode: int | None) -> Array:
-        others = {other: self.slices(other) for other in range(len(self.shape)) if other != mode}
-        return sketch_dense(self._array, hash.tables(others), self.scale)
-
-    def residual(self, core: Array, factors: Factors) -> float:
-        return math.fsum(
-            energy(self._block(box, np.float64) - model_block(core, factors, box))
-            for box in self._boxes()
+        self.scale, self.energy = self._measure()
+        self.is_known_zero = self.energy == 0
+        # The closure must not hold `self`, or a block would outlive its turn until a collection.
+        plain, scale = self._array, self.scale
+        self._partials = PartialProducts(
+            self.shape,
+            lambda matrices: dense_chain(plain, matrices, scale),
+            spare_bytes(array.size),
         )
 
+    def slices(self, mode: int) -> Array:
+        return np.arange(self.shape[mode]) + self._offset[mode]
+
+    def answer(self, questions: Sequence[Question]) -> list[Any]:
+        return [question.ask(self) for question in questions]
+
+    def project(self, factors: Factors) -> Array:
+        return self._partials.product(dict(compressed(factors)), next_update=-1)
+
+    def contract(self, factors: Factors, core: Array, mode: int) -> Array:
+        others, dtype = other_factors(factors, mode), precision_of(factors)
+        right = fibres(core, mode).astype(dtype, copy=False)
+        if others and self._partials.fits(others):
+            return fibres(self._partials.product(others, mode), mode).T @ right
+
+        # The chain is too large to hold, so it is made for a few slices at a time.
+        step = max(BLOCK_CELLS * self.shape[mode] // product_cells(self.shape, others), 1)
+
+        def rows(number: int) -> Array:
+            slab = self._array[(slice(None),) * mode + (slice(number * step, (number + 1) * step),)]
+            chain = dense_chain(slab, others, self.scale) if others else self._scaled(slab, dtype)
+            return fibres(chain, mode).T @ right
+
+        return np.vstack(run_parallel(rows, math.ceil(self.shape[mode] / step)))
+
+    def gram(self, factors: Factors, mode: int, dtype: type) -> Array:
+        array, scale = self._reduced(other_factors(factors, mode))
+        return dense_gram(array, mode, factors[mode], dtype, scale)
+
+    def gram_times(self, factors: Factors, mode: int) -> Array:
+        if self.shape[mode] > _LONGEST_FUSED:
+            return gram_times_by_chain(self, factors, mode)
+        array, scale = self._reduced(other_factors(factors, mode))
+        return dense_gram(array, mode, factors[mode], precision_of(factors).type, scale, False)
+
+    def sample_fibres(self, mode: int, sample: Sample) -> Unfolding:
+        taken = np.moveaxis(self._array, mode, -1)[tuple(sample.rows)]
+        return StoredUnfolding((self._scaled(taken) * sample.weights[:, None]).T)
+
+    def residual(self, core: Array, factors: Factors) -> float:
+        return self.distance(core, factors, self.scale)
+
+    def distance(self, core: Array, factors: Factors, scale: float) -> float:
+        """The squared distance from `scale` times the array to a Tucker model."""
+        boxes = list(self._boxes())
+
+        def part(number: int) -> float:
+            difference = model_block(core, factors, boxes[number])
+            difference -= np.multiply(self._array[boxes[number]], scale, dtype=np.float64)
+            return energy(difference)
+
+        return math.fsum(run_parallel(part, len(boxes)))
+
+    def entries(self) -> tuple[Array, Array]:
+        """The coordinates and the unscaled values of the non-zeros."""
+        places = np.nonzero(self._array)
+        return np.array(places) + np.array(self._offset)[:, None], self._array[places]
+
     def chain_cost(self, ranks: Ranks) -> float:
-        sides = [rank or side for rank, side in zip(ranks, self.shape, strict=True)]
-        return self.stored * (16 + max(rank or 0 for rank in ranks)) + 64 * math.prod(sides)
+        return dense_chain_cost(self.shape, ranks)
 
     def heavy_part(self) -> None:
         return None
 
+    def sketch_whole(self, hash: TensorHash) -> Array:
+        return sketch_dense(self._array, hash.tables(self._other_slices(None)), self.scale)
+
+    def sketch_unfolding(self, hash: TensorHash, mode: int) -> Unfolding:
+        require_memory(8 * hash.size * self.extents[mode], "a sketch", "lower rank or oversampling")
+        tables = hash.tables(self._other_slices(mode))
+        return StoredUnfolding(sketch_dense(self._array, tables, self.scale).T)
+
+    def sketch_times(self, hash: TensorHash, mode: int, matrix: Array) -> Array:
+        def rows(indices: Sequence[Array]) -> Array:
+            cells = hash.tables(dict(zip(self._other_slices(mode), indices, strict=True)))[1]
+            buckets, signs = split_cells(combine_cells(cells, hash.size))
+            return matrix[buckets] * signs[:, None]
+
+        if self.stored // self.shape[mode] > 8 * hash.size:
+            product = self.sketch_unfolding(hash, mode).times(matrix)
+        else:  # the sketch would be nearly as large as the data
+            product = self.unfolding_times(mode, rows, matrix.shape[1])
+        return product.astype(matrix.dtype, copy=False)
+
+    def khatri_rao_times(self, matrices: Mapping[int, Array], mode: int) -> Array:
+        longest = int(np.argmax(self.shape))
+        if mode == longest or not self._partials.fits({longest: matrices[longest]}):
+            return khatri_rao_dense(self._array, matrices, self.scale).T
+        # Every other mode starts from the same product.
+        partial = self._partials.remember({longest: matrices[longest]})
+        identity = np.eye(partial.shape[longest], dtype=partial.dtype)
+        return khatri_rao_dense(partial, {**matrices, longest: identity}, first=longest).T
+
+    def unfolding_times(self, mode: int, rows: FibreRows, width: int) -> Array:
+        result = np.zeros((self.shape[mode], width))
+        moved, slices = np.moveaxis(self._array, mode, 0), list(self._other_slices(mode).values())
+        for box in row_major_boxes(moved.shape[1:], max(BLOCK_CELLS // width, 1)):
+            grid = np.meshgrid(
+                *(s[part] for s, part in zip(slices, box, strict=True)), indexing="ij"
+            )
+            matrix = rows([indices.ravel() for indices in grid])
+            for (chosen,) in row_major_boxes(moved.shape[:1], max(BLOCK_CELLS // len(matrix), 1)):
+                result[chosen] += (
+                    self._scaled(moved[(chosen, *box)]).reshape(-1, len(matrix)) @ matrix
+                )
+        return result
+
+    def _measure(self) -> tuple[float, float]:
+        view = self._array.transpose(memory_order(self._array))
+        largest, total = _core.measure_dense(view, 1.0, thread_count())
+        if not math.isfinite(total):
+            for box in self._boxes():
+                start = [a + b for a, b in zip(self._offset, corner(box), strict=True)]
+                check_finite(self._array[box], "the tensor", start)
+        if largest == 0 or _PLAIN_MAGNITUDES[0] < largest < _PLAIN_MAGNITUDES[1]:
+            return 1.0, total
+        return unit_scale(largest), _core.measure_dense(view, unit_scale(largest), thread_count())[
+            1
+        ]
+
+    def _reduced(self, matrices: Matrices) -> tuple[Array, float]:
+        """The array times these matrices, and the scale that is still to be applied."""
+        if not matrices:
+            return self._array, self.scale
+        size = product_cells(self.shape, matrices) * next(iter(matrices.values())).itemsize
+        require_memory(size, "the partly compressed tensor", "lower rank, or use method='hosvd'")
+        return self._partials.remember(matrices), 1.0
+
     def _boxes(self) -> Iterator[Box]:
-        sides = tuple(self.shape[axis] for axis in self._memory_order)
-        for box in row_major_boxes(sides, BLOCK_CELLS):
-            yield tuple(box[place] for place in np.argsort(self._memory_order))
+        return row_major_boxes(self.shape, BLOCK_CELLS, memory_order(self._array))
 
-    def _block(self, box: Box, dtype: type | np.dtype) -> Array:
-        return np.multiply(self._array[box], self.scale, dtype=np.float64).astype(dtype, copy=False)
+    def _other_slices(self, mode: int | None) -> dict[int, Array]:
+        return {other: self.slices(other) for other in range(len(self.shape)) if other != mode}
 
-    def _chain(self, block: Array, factors: Factors) -> Array:
-        return dense_chain(block, dict(compressed(factors)))
+    def _scaled(self, block: Array, dtype: Any = np.float64) -> Array:
+        return np.multiply(block, self.scale, dtype=np.float64).astype(dtype, copy=False)

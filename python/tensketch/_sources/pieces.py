@@ -1,21 +1,31 @@
-"""The part of a Tucker model that meets one block of the data."""
+"""Helpers that the sources share."""
+
+import math
 
 from .._blocks import Box
-from .._linalg import multi_product
+from .._linalg import compressed, multi_product, precision_of
+from .._memory import require_memory
 from .._types import Array, Factors
+from .protocol import Source
 
 # Cells in a block that is converted or rebuilt at once.
 BLOCK_CELLS = 1 << 20
 
 
-def factor_rows(factors: Factors, box: Box) -> list[Array | None]:
-    return [None if f is None else f[rows] for f, rows in zip(factors, box, strict=True)]
-
-
-def core_part(factors: Factors, box: Box) -> Box:
-    """The box's part of the core: all of it, but along the modes that are not compressed."""
-    return tuple(rows if f is None else slice(None) for f, rows in zip(factors, box, strict=True))
+def other_factors(factors: Factors, mode: int) -> dict[int, Array]:
+    return {other: factor for other, factor in compressed(factors) if other != mode}
 
 
 def model_block(core: Array, factors: Factors, box: Box) -> Array:
-    return multi_product(core[core_part(factors, box)], factor_rows(factors, box))
+    """One box of a Tucker model, as a new array."""
+    pairs = list(zip(factors, box, strict=True))
+    part = core[tuple(rows if factor is None else slice(None) for factor, rows in pairs)]
+    return multi_product(part, [None if factor is None else factor[rows] for factor, rows in pairs])
+
+
+def gram_times_by_chain(source: Source, factors: Factors, mode: int) -> Array:
+    """`Source.gram_times` in two passes, through a dense tensor that keeps the other modes."""
+    sides = [n if f is None else f.shape[1] for n, f in zip(source.extents, factors, strict=True)]
+    size = 3 * math.prod(sides) * precision_of(factors).itemsize
+    require_memory(size, "the partly compressed tensor", "use method='auto'")
+    return source.contract(factors, source.project(factors), mode)

@@ -1,5 +1,6 @@
 """What a method may ask of the data."""
 
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -8,25 +9,53 @@ from .._hashing import TensorHash
 from .._labels import Labelling
 from .._leverage import Sample
 from .._types import Array, Factors, Ranks, Shape
+from .error_sketch import ErrorSketch
 from .unfolding import Unfolding
+
+# Given the indices of some fibres along every other mode, a row of a matrix for each fibre.
+FibreRows = Callable[[Sequence[Array]], Array]
 
 
 class Source(Protocol):
     """A tensor X, seen without its empty slices and multiplied by `scale`.
 
     Factors have a row for each non-empty slice. Answers are computed in the factors' precision.
+    A source of blocks learns `dtype`, `scale` and `energy` in its first pass, so a method that
+    must make only one asks its questions first.
     """
 
     shape: Shape
     labelling: Labelling
-    dtype: np.dtype[Any]  # of the model
     extents: Shape  # the number of non-empty slices in each mode
-    scale: float  # a power of two that brings the largest entry near 1
-    energy: float  # the squared norm
     stored: int  # how many numbers hold the data
+    can_reread: bool
+    has_grams: bool  # whether `gram` may be called
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The precision of the model."""
+
+    @property
+    def scale(self) -> float:
+        """A power of two that keeps the squares of the entries in the range of float32."""
+
+    @property
+    def energy(self) -> float:
+        """The squared norm."""
+
+    @property
+    def is_known_zero(self) -> bool:
+        """Whether X is all zeros, as far as is known without a pass."""
+
+    @property
+    def error_sketch(self) -> ErrorSketch | None:
+        """What estimates a model's error, if the data cannot give the true one."""
 
     def slices(self, mode: int) -> Array:
         """The rising indices of a mode's non-empty slices."""
+
+    def answer(self, questions: Sequence["Question"]) -> list[Any]:
+        """Several sketches, from one pass."""
 
     def project(self, factors: Factors) -> Array:
         """X times the transpose of every factor: the best core, if they are orthonormal."""
@@ -34,14 +63,11 @@ class Source(Protocol):
     def contract(self, factors: Factors, core: Array, mode: int) -> Array:
         """Y @ G.T for the unfoldings along `mode` of `core` and of X times the other factors."""
 
-    def sketch_whole(self, hash: TensorHash) -> Array:
-        """The TensorSketch of X."""
+    def gram(self, factors: Factors, mode: int, dtype: type) -> Array:
+        """Y @ Y.T for the unfolding along `mode` of X times the factors, its own included."""
 
-    def sketch_unfolding(self, hash: TensorHash, mode: int) -> Unfolding:
-        """The unfolding along `mode`, with a TensorSketch of the other modes for its columns."""
-
-    def sketch_times(self, hash: TensorHash, mode: int, matrix: Array) -> Array:
-        """That sketched unfolding times a matrix."""
+    def gram_times(self, factors: Factors, mode: int) -> Array:
+        """Y @ Y.T @ factors[mode] for the unfolding along `mode` of X times the other factors."""
 
     def sample_fibres(self, mode: int, sample: Sample) -> Unfolding:
         """Some columns of the unfolding along `mode`, weighted."""
@@ -57,3 +83,35 @@ class Source(Protocol):
 
         Its shape is this source's `extents`.
         """
+
+
+class Piece(Source, Protocol):
+    """A tensor in memory, or one block of a larger one. `slices` count from the whole's start.
+
+    Random maps are keyed by those indices, so the sketches of the blocks sum to the whole's.
+    """
+
+    def sketch_whole(self, hash: TensorHash) -> Array:
+        """The TensorSketch of X."""
+
+    def sketch_unfolding(self, hash: TensorHash, mode: int) -> Unfolding:
+        """The unfolding along `mode`, with a TensorSketch of the other modes for its columns."""
+
+    def sketch_times(self, hash: TensorHash, mode: int, matrix: Array) -> Array:
+        """That sketched unfolding times a matrix."""
+
+    def khatri_rao_times(self, matrices: Mapping[int, Array], mode: int) -> Array:
+        """The unfolding along `mode` times the Khatri-Rao product of the other modes' matrices."""
+
+    def unfolding_times(self, mode: int, rows: FibreRows, width: int) -> Array:
+        """The unfolding along `mode` times a matrix that is generated as it is needed."""
+
+
+class Question(Protocol):
+    """A sketch that is linear in the data."""
+
+    @property
+    def placed(self) -> Mapping[int, int]:
+        """The axes of the answer that run over a mode's slices, each with that mode."""
+
+    def ask(self, piece: Piece) -> Array | Unfolding: ...

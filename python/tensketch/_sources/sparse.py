@@ -1,6 +1,8 @@
 """The source for a sparse tensor in memory."""
 
 import math
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -8,12 +10,13 @@ from .. import _core
 from .._blocks import corner, row_major_boxes
 from .._hashing import TensorHash, sketch_sparse
 from .._leverage import Sample
-from .._linalg import energy, precision_of, ranks_of, unit_scale
+from .._linalg import compressed, energy, precision_of, ranks_of, unit_scale
 from .._memory import require_memory
 from .._sparse_tensor import SparseTensor
 from .._threads import thread_count
-from .._types import Array, Factors, Ranks
-from .pieces import BLOCK_CELLS, model_block
+from .._types import Array, Factors, Ranks, Shape
+from .pieces import BLOCK_CELLS, gram_times_by_chain, model_block, other_factors
+from .protocol import FibreRows, Question
 from .tree_plan import plan_levels, sample_positions, tree_cost
 from .unfolding import HashedUnfolding, StoredUnfolding, Unfolding
 
@@ -29,23 +32,35 @@ _HEAVY_MIN_ENTRIES = 500_000
 
 
 class SparseSource:
-    def __init__(self, tensor: SparseTensor, scale: float | None = None) -> None:
+    can_reread = True
+    has_grams = False  # one would have a product of sides for its size
+    error_sketch = None
+
+    def __init__(
+        self, tensor: SparseTensor, scale: float | None = None, offset: Shape | None = None
+    ) -> None:
         self._coo = tensor._coo
         self._slices = self._coo.slices
+        if offset is not None:
+            self._slices = [
+                slices + start for slices, start in zip(self._slices, offset, strict=True)
+            ]
         self._trees: dict[tuple[int, ...], tuple[list[int], _core.FibreTree]] = {}
-        self._indexes: dict[
-            int, _core.FibreTree
-        ] = {}  # for each mode, a tree with it as the leaves
+        self._indexes: dict[int, _core.FibreTree] = {}
         self.shape = tensor.shape
         self.labelling = tensor._labelling
         self.dtype = tensor.dtype
         self.extents = tuple(map(len, self._slices))
         self.scale = scale or unit_scale(_core.largest_magnitude(self._coo, thread_count()))
         self.energy = _core.sum_of_squares(self._coo, self.scale, thread_count())
+        self.is_known_zero = tensor.nnz == 0
         self.stored = tensor.nnz * (tensor.ndim + 1)
 
     def slices(self, mode: int) -> Array:
         return self._slices[mode]
+
+    def answer(self, questions: Sequence[Question]) -> list[Any]:
+        return [question.ask(self) for question in questions]
 
     def project(self, factors: Factors) -> Array:
         ranks = ranks_of(factors)
@@ -71,6 +86,47 @@ class SparseSource:
             thread_count(),
         )
 
+    def gram(self, factors: Factors, mode: int, dtype: type) -> Array:
+        raise TypeError("sparse data gives no Gram matrices")
+
+    def gram_times(self, factors: Factors, mode: int) -> Array:
+        if other_factors(factors, mode):
+            return gram_times_by_chain(self, factors, mode)
+        matrix = dict(compressed(factors))[mode]
+        return _core.leaf_gram_times(self._index(mode), self.scale, matrix, thread_count())
+
+    def khatri_rao_times(self, matrices: Mapping[int, Array], mode: int) -> Array:
+        kept, extent = [(mode, np.arange(self.extents[mode]))], self.extents[mode]
+        return _core.khatri_rao_times(
+            self._coo,
+            list(matrices),
+            list(matrices.values()),
+            kept,
+            self.scale,
+            extent,
+            thread_count(),
+        )
+
+    def unfolding_times(self, mode: int, rows: FibreRows, width: int) -> Array:
+        from scipy.sparse import csc_array
+
+        ids, values = self._coo.ids, self._coo.values
+        result = np.zeros((self.extents[mode], width))
+        for (part,) in row_major_boxes(values.shape, max(4 * BLOCK_CELLS // width, len(result))):
+            matrix = rows([s[ids[m][part]] for m, s in enumerate(self._slices) if m != mode])
+            columns = (
+                values[part].astype(np.float64) * self.scale,
+                ids[mode][part],
+                np.arange(len(matrix) + 1),
+            )
+            result += csc_array(columns, (len(result), len(matrix))) @ matrix
+        return result
+
+    def entries(self) -> tuple[Array, Array]:
+        """The coordinates and the unscaled values of the non-zeros."""
+        pairs = zip(self._slices, self._coo.ids, strict=True)
+        return np.array([slices[ids] for slices, ids in pairs]), self._coo.values
+
     def sketch_whole(self, hash: TensorHash) -> Array:
         return sketch_sparse(
             self._coo, hash.tables(dict(enumerate(self._slices))), {}, [], self.scale
@@ -88,11 +144,8 @@ class SparseSource:
     def sample_fibres(self, mode: int, sample: Sample) -> Unfolding:
         from scipy.sparse import csr_array
 
-        if mode not in self._indexes:
-            levels = [other for other in range(len(self.shape)) if other != mode]
-            self._indexes[mode] = self._new_tree([*levels, mode])
         values, ids, starts = _core.find_fibres(
-            self._indexes[mode], sample.rows, self.scale, thread_count()
+            self._index(mode), sample.rows, self.scale, thread_count()
         )
         values *= np.repeat(sample.weights, np.diff(starts))
         return StoredUnfolding(
@@ -150,6 +203,13 @@ class SparseSource:
             levels = plan_levels(self._coo, ranks)
             self._trees[kept] = levels, self._new_tree(levels)
         return self._trees[kept]
+
+    def _index(self, mode: int) -> _core.FibreTree:
+        """A tree with `mode` for its leaves, and the other modes in order."""
+        if mode not in self._indexes:
+            levels = [other for other in range(len(self.shape)) if other != mode]
+            self._indexes[mode] = self._new_tree([*levels, mode])
+        return self._indexes[mode]
 
     def _new_tree(self, levels: list[int]) -> _core.FibreTree:
         size = len(self._coo.values) * (8 * len(levels) + 32)

@@ -2,7 +2,8 @@
 
 Sweeps at the target rank stall in poor local optima on real count data. A model a few columns
 wider does not, and its core is small enough to be truncated well. On skewed data the first of the
-wide sweeps run on the heaviest fifth of the entries.
+wide sweeps run on the heaviest fifth of the entries. On a dense array the wide model comes from
+one sequentially truncated HOSVD instead.
 """
 
 import dataclasses
@@ -15,7 +16,8 @@ from ..._memory import fits
 from ..._models.tucker_algebra import Parts, truncated
 from ..._models.tucker_ranks import attainable, core_shape
 from ..._types import Array, Factors, Ranks
-from ..convergence import Convergence
+from ..convergence import Convergence, implied_error
+from .hosvd import can_choose_ranks, quick_sthosvd, sthosvd
 from .job import Fit, Job
 from .sizes import working_bytes
 from .start import continues_init, range_finder
@@ -32,16 +34,21 @@ _TRIVIAL_COST = 1e7
 
 
 def auto(job: Job, options: None = None) -> Fit:
+    if can_choose_ranks(job):
+        return sthosvd(job, None)
     source, tol = job.source, _TOL if job.tol is None else job.tol
     if job.init is not None and continues_init(job):
-        start = projected(source, job.init)
-        progress = Convergence(source.energy, energy(start.core), tol, ratio=0.5)
+        start, ratio = projected(source, job.init), 0.5
     else:
         wide = dataclasses.replace(job, ranks=_wide_ranks(job))
-        known = _heavy_start(wide, job.ranks) if job.init is None else job.init
-        parts, ratio = _wide_sweeps(wide, known)
-        start = projected(source, truncated(parts, job.ranks)[0].factors)
-        progress = Convergence(source.energy, energy(start.core), tol, ratio)
+        if source.has_grams and job.init is None:
+            start, ratio = truncated(quick_sthosvd(wide), job.ranks)[0], 0.2
+            job.monitor.sweep_done("start", implied_error(energy(start.core), source.energy), 0)
+        else:
+            known = _heavy_start(wide, job.ranks) if job.init is None else job.init
+            parts, ratio = _wide_sweeps(wide, known)
+            start = projected(source, truncated(parts, job.ranks)[0].factors)
+    progress = Convergence(source.energy, energy(start.core), tol, ratio)
     return refine(job, start, lambda parts: power_sweep(source, parts), progress)
 
 
@@ -65,7 +72,7 @@ def _wide_ranks(job: Job) -> Ranks:
 def _wide_sweeps(job: Job, known: Factors | None) -> tuple[Parts, float]:
     """Returns the model, and the ratio by which its gains were shrinking."""
     source = job.source
-    parts = projected(source, range_finder(source, job.ranks, job.random, known))
+    parts = projected(source, range_finder(job, known)[0])
     progress = Convergence(source.energy, energy(parts.core), _WIDE_TOL)
     for sweep in range(_MAX_WIDE_SWEEPS):
         parts = power_sweep(source, projected(source, parts.factors) if sweep else parts)

@@ -1,13 +1,14 @@
 """`ts.tucker`: checks the arguments, runs a method and writes the report."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from typing import Any
 
-from ... import methods
-from ..._checks import check_choice, check_int, check_modes, check_real, check_rel_error, warn
+from ..._checks import check_int, check_modes, check_real, check_rel_error
 from ..._linalg import compressed, qr
 from ..._memory import require_memory
-from ..._models.report import AccuracyWarning, Report
+from ..._models.accuracy import warn_if_missed
+from ..._models.report import Report
 from ..._models.tucker import Tucker
 from ..._models.tucker_algebra import number_count
 from ..._models.tucker_error import restricted
@@ -18,26 +19,11 @@ from ..._sources.adapt import as_source
 from ..._sources.protocol import Source
 from ..._threads import using_threads
 from ..._types import Array, Ranks
-from .auto import auto
 from .finish import finished_model, zero_model
 from .grow import first_ranks, grow
-from .hooi import hooi
-from .job import Fit, Job
-from .leverage_hooi import leverage_hooi
+from .job import Job
+from .registry import resolve_method
 from .sizes import working_bytes
-from .sketched_hooi import sketched_hooi
-from .tucker_ts import tucker_ts
-from .tucker_ttmts import tucker_ttmts
-
-# For each name, the function and the class of its options.
-METHODS: dict[str, tuple[Callable[[Job, Any], Fit], type]] = {
-    "auto": (auto, type(None)),
-    "hooi": (hooi, methods.HOOI),
-    "tucker-ts": (tucker_ts, methods.TuckerTS),
-    "tucker-ttmts": (tucker_ttmts, methods.TuckerTTMTS),
-    "sketched-hooi": (sketched_hooi, methods.SketchedHOOI),
-    "leverage-hooi": (leverage_hooi, methods.LeverageHOOI),
-}
 
 
 def tucker(
@@ -60,10 +46,12 @@ def tucker(
     Randomized Algorithms for Low-Rank Tensor Decompositions") at a wider rank, truncates, and ends
     with exact sweeps. A sweep is order + 1 passes over the data, each in time proportional to the
     non-zeros; three to ten sweeps are usual. The result is close to a local optimum, and
-    `model.report.error` is its true error.
+    `model.report.error` is its true error. A dense array takes about six passes in all. A stream
+    that can be read only once gets `method="one-pass"`, and an estimate of the error.
 
     Args:
-        x: A SparseTensor, a NumPy array or a SciPy sparse array.
+        x: A SparseTensor, a NumPy or SciPy array, a Stream, a Zarr or h5py array, or the path of
+            an .npy file.
         rank: An int, or one for each compressed mode.
         rel_error: In place of a rank, the relative error to reach. If that cannot be done, an
             AccuracyWarning says why, and the best model found is returned.
@@ -83,7 +71,7 @@ def tucker(
         >>> model.rank
         (3, 3, 3, 3)
     """
-    name, solve = _resolve_method(method)
+    chosen = resolve_method(method)
     if rank is not None and rel_error is not None:
         raise ValueError("give either rank or rel_error, not both")
     if rank is None and rel_error is None and init is None:
@@ -95,48 +83,47 @@ def tucker(
     seed = resolve_seed(seed)
 
     with Monitor(progress) as monitor, using_threads(threads):
-        source = as_source(x)
+        source = as_source(x, seed, lambda: monitor.sweep_done("block", math.nan, None))
+        chosen = chosen.suited_to(source, init is not None)
         ranks = _resolve_ranks(source, rank, modes, init)
-        obstacle = None
-        if source.energy == 0:
-            ranks = ranks if target is None else tuple(r and 1 for r in ranks)
-            _require_room(source, ranks)
-            model, error, history, converged = zero_model(source, ranks), 0.0, [], True
-        else:
-            _require_room(source, ranks)
+        _require_room(source, ranks)
+        fit, obstacle = None, None
+        if not source.is_known_zero:
             working = attainable(ranks, source.extents)
             start = None if init is None else _starting_factors(source, init, working)
-            job = Job(source, working, start, sweeps, tol, Random(seed), monitor)
-            if target is None:
-                fit = solve(job)
-            else:
-                fit, obstacle = grow(job, solve, target)
-                ranks = fit.parts.ranks
-                _require_room(source, ranks)
+            job = Job(source, working, start, sweeps, tol, Random(seed), monitor, target)
+            fit, obstacle = (
+                (chosen.solve(job), None) if target is None else grow(job, chosen.solve, target)
+            )
+        if fit is None or source.energy == 0:
+            ranks = ranks if target is None else tuple(r and 1 for r in ranks)
+            model, error, history, converged = zero_model(source, ranks), 0.0, [], True
+        else:
+            ranks = ranks if target is None else fit.parts.ranks
+            _require_room(source, ranks)
             model, error = finished_model(source, fit, ranks)
-            history, converged = [*fit.history[:-1], error][: len(fit.history)], fit.converged
+            history = [*fit.history[:-1], error][: len(fit.history)]
+            converged = fit.converged and (target is None or error <= target)
 
-    if target is not None and error > target:
-        converged = False
-        warn(
-            f"rel_error={target:g} was not reached: the error is {error:.3g} at rank {model.rank}; "
-            + (obstacle or f"what remains is the rounding error of {source.dtype}"),
-            AccuracyWarning,
-        )
+    warn_if_missed(
+        target,
+        error,
+        model.rank,
+        obstacle or f"what remains is the rounding error of {source.dtype}",
+    )
     model._labelling = source.labelling
+    is_estimate = source.error_sketch is not None
     model._report = Report(
-        error, False, name, seed, len(history), converged, tuple(history), monitor.seconds
+        error,
+        is_estimate,
+        chosen.name,
+        seed,
+        len(history),
+        converged,
+        tuple(history),
+        monitor.seconds,
     )
     return model
-
-
-def _resolve_method(method: object) -> tuple[str, Callable[[Job], Fit]]:
-    for name, (function, options) in METHODS.items():
-        if method is not None and type(method) is options:
-            return name, lambda job: function(job, method)  # noqa: B023
-    name = check_choice(method, "method", METHODS)
-    function, options = METHODS[name]
-    return name, lambda job: function(job, options())
 
 
 def _resolve_ranks(source: Source, rank: Any, modes: Any, init: Tucker | None) -> Ranks:

@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from ..._checks import warn
 from ..._linalg import complete_basis, energy
 from ..._memory import untouched_zeros
-from ..._models.report import AccuracyWarning
+from ..._models.accuracy import warn_if_sketch_was_small
 from ..._models.tucker import Origin, Tucker, at_true_scale
 from ..._models.tucker_algebra import Parts, canonical
 from ..._models.tucker_error import DIRECT_BELOW, relative_error, restricted
@@ -15,11 +14,6 @@ from ..._models.tucker_ranks import core_shape
 from ..._sources.protocol import Source
 from ..._types import Array, Ranks
 from .job import Fit
-
-# A sketch is too small if its noise costs more than a fifth of what the factors could explain, or
-# if the model explains next to nothing.
-_ENOUGH_OF_ATTAINABLE = 0.8
-_LEAST_EXPLAINED = 0.01
 
 
 def zero_model(source: Source, ranks: Ranks) -> Tucker:
@@ -39,28 +33,15 @@ def finished_model(source: Source, fit: Fit, ranks: Ranks) -> tuple[Tucker, floa
     model = Tucker._wrap(_expanded(small, source, ranks))
     model._origin = Origin(math.sqrt(energy(parts.core) / source.energy), fit.is_projection)
 
-    if fit.is_projection and 1 - energy(parts.core) / source.energy > DIRECT_BELOW**2:
-        return model, relative_error(source, parts, parts.core)
-    # The rounding to the model's own precision may be part of the error here.
-    core, factors = restricted(model.core, model.factors, source)
-    rounded = Parts(core * source.scale, factors)
-    projection = source.project(factors)
-    error = relative_error(source, rounded, projection)
+    share = energy(parts.core) / source.energy
+    if fit.is_projection and 1 - share > DIRECT_BELOW**2:
+        error = relative_error(source, parts, parts.core)
+    else:  # the rounding to the model's own precision may be part of the error
+        core, factors = restricted(model.core, model.factors, source)
+        error = relative_error(source, Parts(core * source.scale, factors))
     if fit.remedy is not None:
-        warn_if_sketch_was_small(error, energy(projection) / source.energy, fit.remedy)
+        warn_if_sketch_was_small(error, share, fit.remedy)
     return model, error
-
-
-def warn_if_sketch_was_small(error: float, attainable: float, remedy: str) -> None:
-    """`attainable` is the share of the energy that the best core for these factors explains."""
-    explained = 1 - error**2
-    if explained >= max(_ENOUGH_OF_ATTAINABLE * attainable, _LEAST_EXPLAINED):
-        return
-    verdict = "worse than all zeros" if error >= 1 else f"explaining {explained:.2%} of the energy"
-    warn(
-        f"the sketch was too small for this data: the error is {error:.4g}, {verdict}; {remedy}",
-        AccuracyWarning,
-    )
 
 
 def _expanded(parts: Parts, source: Source, ranks: Ranks) -> Parts:

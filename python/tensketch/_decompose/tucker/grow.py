@@ -7,7 +7,12 @@ from collections.abc import Callable
 from ..._linalg import compressed, fibres, principal_axes
 from ..._memory import fits, format_bytes
 from ..._models.tucker_algebra import Parts, number_count, ranks_within, truncated
-from ..._models.tucker_error import ERROR_FLOOR, relative_error
+from ..._models.tucker_error import (
+    ERROR_FLOOR,
+    relative_error,
+    trimmed_by_estimate,
+    trimmed_projection,
+)
 from ..._models.tucker_ranks import attainable
 from ..._sources.protocol import Source
 from ..._types import Ranks
@@ -30,24 +35,31 @@ def grow(job: Job, solve: Callable[[Job], Fit], rel_error: float) -> tuple[Fit, 
     while True:
         fit = solve(job)
         history += fit.history
-        parts = fit.parts
-        error = relative_error(source, parts, parts.core if fit.is_projection else None)
+        if source.energy == 0:
+            return fit, None
+        parts, error = _trimmed(source, fit, rel_error)
         if error <= rel_error:
-            slack = _slack(source, fit, error, rel_error)
-            parts = truncated(parts, ranks_within(parts, slack))[0]
             return fit._replace(parts=parts, history=history, converged=True), None
-        ranks = _next_ranks(source, parts, error**2 * source.energy)
-        if obstacle := _obstacle(source, job.ranks, ranks, error):
-            return fit._replace(history=history, converged=False), obstacle
+        ranks = _next_ranks(source, fit.parts, error**2 * source.energy)
+        if obstacle := _obstacle(source, job.ranks, ranks, error, fit.remedy):
+            return fit._replace(parts=parts, history=history, converged=False), obstacle
         job = dataclasses.replace(
-            job, ranks=ranks, init=parts.factors, random=job.random.named("wider")
+            job, ranks=ranks, init=fit.parts.factors, random=job.random.named("wider")
         )
 
 
-def _slack(source: Source, fit: Fit, error: float, rel_error: float) -> float:
-    """The energy that truncation may lose. It adds in squares only to a projection's error."""
-    target = max(rel_error * (1 - 1e-6) - (2e-7 if source.dtype.itemsize == 4 else 1e-15), error)
-    return source.energy * (target**2 - error**2 if fit.is_projection else (target - error) ** 2)
+def _trimmed(source: Source, fit: Fit, rel_error: float) -> tuple[Parts, float]:
+    """The smallest part of the fit that meets `rel_error`, and an error that says if it does."""
+    parts = fit.parts
+    if source.error_sketch is not None:
+        parts = trimmed_by_estimate(parts, source.error_sketch, rel_error)
+        return parts, source.error_sketch.error(*parts)
+    error = relative_error(source, parts, parts.core if fit.is_projection else None)
+    if fit.is_projection:
+        return trimmed_projection(parts, source, error, rel_error), error
+    if error < rel_error:  # here the errors may add up, and not just their squares
+        parts = truncated(parts, ranks_within(parts, (rel_error - error) ** 2 * source.energy))[0]
+    return parts, error
 
 
 def _next_ranks(source: Source, parts: Parts, residual: float) -> Ranks:
@@ -64,11 +76,20 @@ def _next_ranks(source: Source, parts: Parts, residual: float) -> Ranks:
     return ranks
 
 
-def _obstacle(source: Source, ranks: Ranks, next_ranks: Ranks, error: float) -> str | None:
+def _obstacle(
+    source: Source, ranks: Ranks, next_ranks: Ranks, error: float, remedy: str | None
+) -> str | None:
+    if not source.can_reread:
+        return f"the stream can be read only once, so the rank cannot grow; {remedy}"
     if error == ERROR_FLOOR:
         return f"on large sparse data an error under {ERROR_FLOOR:g} cannot be measured"
     if next_ranks == ranks or error < 1e-14:
-        return "what remains is rounding error"
+        is_sketch_noise = remedy is not None and error > 1e-12
+        return (
+            f"the sketch is too small; {remedy}"
+            if is_sketch_noise
+            else "what remains is rounding error"
+        )
     limit = max(source.stored, _SMALL_MODEL)
     if min(number_count(next_ranks, source.extents), math.prod(source.extents)) > limit:
         return (
@@ -76,7 +97,5 @@ def _obstacle(source: Source, ranks: Ranks, next_ranks: Ranks, error: float) -> 
             "data itself; to go on anyway, pass this model as init= with a higher rank="
         )
     if not fits(size := working_bytes(next_ranks, source.extents)):
-        return (
-            f"a model of twice the rank needs {format_bytes(size)}, more memory than is available"
-        )
+        return f"a model of twice the rank needs {format_bytes(size)}, more than is available"
     return None

@@ -19,7 +19,7 @@ _MAX_ROUNDS = 12
 
 def hooi(job: Job, options: HOOI) -> Fit:
     source = job.source
-    start = projected(source, starting_factors(job, options.start, oversampling=4))
+    start = projected(source, starting_factors(job, options.start, oversampling=4)[0])
     progress = Convergence(source.energy, energy(start.core), _TOL if job.tol is None else job.tol)
     spares: dict[int, Array] = {}
 

@@ -19,6 +19,12 @@ class Job:
     tol: float | None
     random: Random
     monitor: Monitor
+    rel_error: float | None = None  # if given, the fit may have other ranks than `ranks`
+
+    @property
+    def modes(self) -> list[int]:
+        """Those that are compressed."""
+        return [mode for mode, rank in enumerate(self.ranks) if rank is not None]
 
 
 class Fit(NamedTuple):
@@ -27,9 +33,5 @@ class Fit(NamedTuple):
     parts: Parts
     history: list[float]
     converged: bool
-    remedy: str | None = None  # if the core came from a sketch: the option that enlarges it
-
-    @property
-    def is_projection(self) -> bool:
-        """Whether the core is the data's projection on the factors."""
-        return self.remedy is None
+    is_projection: bool = True  # whether the core is the data's projection on the factors
+    remedy: str | None = None  # if a sketch limits the fit: how to enlarge it

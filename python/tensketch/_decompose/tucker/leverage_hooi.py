@@ -14,7 +14,6 @@ from .sketched import (
     finish,
     full_ranks,
     iterate,
-    modes_of,
     sketch_size,
     start_matrices,
     without,
@@ -28,10 +27,10 @@ _MAX_SWEEPS = 5
 def leverage_hooi(job: Job, options: LeverageHOOI) -> Fit:
     factor_sketch_size(job, options.oversampling)  # refuses a bad size before any work
     core = np.empty(full_ranks(job))
-    factors = start_matrices(job, options)
+    factors, _ = start_matrices(job, options)
 
     def sweep(number: int) -> float:
-        for mode in modes_of(job):
+        for mode in job.modes:
             others = without(factors, mode)
             size = sketch_size(math.prod(f.shape[1] for f in others), options.oversampling)
             if options.deterministic:

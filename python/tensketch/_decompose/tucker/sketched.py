@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +13,11 @@ from ..._linalg import cast, energy
 from ..._memory import require_memory
 from ..._models.tucker_algebra import Parts
 from ..._models.tucker_ranks import core_shape
+from ..._sources.protocol import Question
+from ..._sources.questions import UnfoldingSketch
 from ..._types import Array
 from ...methods import _Sketched
-from ..convergence import Convergence
+from ..convergence import Convergence, implied_error
 from .job import Fit, Job
 from .start import starting_factors
 from .sweeps import power_sweep, projected, refine
@@ -26,10 +29,6 @@ _TOL = 1e-3
 def full_ranks(job: Job) -> tuple[int, ...]:
     """A mode that is not compressed is treated as having the identity for its factor."""
     return core_shape(job.ranks, job.source.extents)
-
-
-def modes_of(job: Job) -> list[int]:
-    return [mode for mode, rank in enumerate(job.ranks) if rank is not None]
 
 
 def sketch_size(unknowns: int, oversampling: float) -> int:
@@ -47,7 +46,7 @@ def sketch_size(unknowns: int, oversampling: float) -> int:
 def factor_sketch_size(job: Job, oversampling: float) -> int:
     """Enough rows for the mode whose fellow ranks have the largest product."""
     ranks = full_ranks(job)
-    unknowns = max(math.prod(ranks) // ranks[mode] for mode in modes_of(job))
+    unknowns = max(math.prod(ranks) // ranks[mode] for mode in job.modes)
     size = sketch_size(unknowns, oversampling)
     require_memory(
         24 * unknowns * (size + unknowns), "the sketched problem", "lower rank or oversampling"
@@ -70,9 +69,17 @@ def core_hash(job: Job, oversampling: float, draw: int = 0) -> TensorHash:
     return TensorHash(job.random.named("core").child(draw), size)
 
 
-def start_matrices(job: Job, options: _Sketched) -> list[Array]:
-    factors = cast(starting_factors(job, options.start, options.oversampling), np.float64)
-    return [np.eye(n) if f is None else f for f, n in zip(factors, job.source.extents, strict=True)]
+def start_matrices(
+    job: Job, options: _Sketched, questions: Sequence[Question] = ()
+) -> tuple[list[Array], list[Any]]:
+    """The starting factors and the answers to the questions, all from one pass."""
+    factors, answers = starting_factors(job, options.start, options.oversampling, questions)
+    pairs = zip(cast(factors, np.float64), job.source.extents, strict=True)
+    return [np.eye(extent) if factor is None else factor for factor, extent in pairs], answers
+
+
+def unfolding_sketches(job: Job, hash: TensorHash) -> list[Question]:
+    return [UnfoldingSketch(hash, mode) for mode in job.modes]
 
 
 def spectra(job: Job, hash: TensorHash, factors: list[Array]) -> list[Array]:
@@ -95,7 +102,7 @@ def iterate(
     history, previous = [], math.inf
     for number in range(limit):
         explained = sweep(number)
-        history.append(math.sqrt(max(1 - explained / total, 0.0)))
+        history.append(implied_error(explained, total))
         job.monitor.sweep_done("sweep", history[-1], limit - number - 1)
         if abs(explained - previous) <= tol * explained:
             return history, True
@@ -110,7 +117,7 @@ def finish(
     factors = [None if rank is None else f for rank, f in zip(job.ranks, matrices, strict=True)]
     if options.exact_sweeps == 0:
         remedy = f"raise oversampling (now {options.oversampling:g}), or set exact_sweeps"
-        return Fit(Parts(core, factors), history, converged, remedy)
+        return Fit(Parts(core, factors), history, converged, False, remedy)
     source = job.source
     start = projected(source, factors)
     exact = refine(

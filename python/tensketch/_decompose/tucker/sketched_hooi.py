@@ -11,9 +11,9 @@ from .sketched import (
     finish,
     full_ranks,
     iterate,
-    modes_of,
     spectra,
     start_matrices,
+    unfolding_sketches,
     without,
 )
 from .subspace import constrained_least_squares
@@ -24,8 +24,8 @@ _MAX_SWEEPS = 10
 def sketched_hooi(job: Job, options: SketchedHOOI) -> Fit:
     source, core = job.source, np.empty(full_ranks(job))
     hash = factor_hash(job, options.oversampling)
-    factors = start_matrices(job, options)
-    unfoldings = {mode: source.sketch_unfolding(hash, mode) for mode in modes_of(job)}
+    factors, sketches = start_matrices(job, options, unfolding_sketches(job, hash))
+    unfoldings = dict(zip(job.modes, sketches, strict=True))
     rows = spectra(job, hash, factors)
 
     def sweep(_: int) -> float:

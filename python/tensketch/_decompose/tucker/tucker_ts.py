@@ -7,6 +7,7 @@ from ..._hashing import TensorHash
 from ..._linalg import energy, fibres, from_fibres, qr
 from ..._memory import fits
 from ..._row_kronecker import fourier_design, fourier_target, sketched_kronecker
+from ..._sources.questions import UnfoldingSketch, WholeSketch
 from ..._sources.unfolding import Unfolding
 from ..._types import Array
 from ...methods import TuckerTS
@@ -17,9 +18,9 @@ from .sketched import (
     finish,
     full_ranks,
     iterate,
-    modes_of,
     spectra,
     start_matrices,
+    unfolding_sketches,
     without,
 )
 
@@ -29,9 +30,7 @@ _ROUGH_TOL = 1e-6
 
 
 def tucker_ts(job: Job, options: TuckerTS) -> Fit:
-    factor_hash(job, options.oversampling)  # refuses a bad size before any work
-    factors = start_matrices(job, options)
-    solver = _Solver(job, options, factors)
+    solver = _Solver(job, options)
     sweep = solver.sweep_on_fresh_sketches if options.fresh_sketches else solver.sweep
     run = iterate(job, _MAX_SWEEPS, sweep)
     if solver.doubled:
@@ -39,21 +38,27 @@ def tucker_ts(job: Job, options: TuckerTS) -> Fit:
         solver.doubled = {}
         solver.sweep(0)
     solver.solve_core(tol=1e-13)
-    return finish(job, options, solver.core, factors, run)
+    return finish(job, options, solver.core, solver.factors, run)
 
 
 class _Solver:
     """Keeps the core, and the spectra of each factor under the two hashes."""
 
-    def __init__(self, job: Job, options: TuckerTS, factors: list[Array]) -> None:
-        self._job, self._oversampling, self._factors = job, options.oversampling, factors
-        self._hash = factor_hash(job, options.oversampling)
-        self._spectra = spectra(job, self._hash, factors)
-        self._draw_core_sketch(0)
-        self._unfoldings: dict[int, Unfolding] = {}
+    def __init__(self, job: Job, options: TuckerTS) -> None:
+        self._job, self._oversampling = job, options.oversampling
+        self._hash, larger = (
+            factor_hash(job, self._oversampling),
+            core_hash(job, self._oversampling),
+        )
+        fixed = [] if options.fresh_sketches else unfolding_sketches(job, self._hash)
+        self.factors, (whole, *sketches) = start_matrices(
+            job, options, [WholeSketch(larger), *fixed]
+        )
+        self._spectra = spectra(job, self._hash, self.factors)
+        self._use_core_sketch(larger, whole)
+        self._unfoldings: dict[int, Unfolding] = dict(zip(job.modes, sketches, strict=False))
         self.doubled: dict[int, tuple[Array, Array]] = {}
-        for mode in [] if options.fresh_sketches else modes_of(job):
-            self._unfoldings[mode] = job.source.sketch_unfolding(self._hash, mode)
+        for mode in self._unfoldings:
             if (
                 self._pays_to_double(mode)
                 if options.double_sketch is None
@@ -68,7 +73,7 @@ class _Solver:
 
     def sweep(self, _: int) -> float:
         """Algorithms S2 and S3."""
-        for mode in modes_of(self._job):
+        for mode in self._job.modes:
             if mode in self.doubled:
                 self._solve_sketched_factor(mode)
             else:
@@ -78,11 +83,12 @@ class _Solver:
     def sweep_on_fresh_sketches(self, number: int) -> float:
         """Algorithm S1."""
         job = self._job
-        for mode in modes_of(job):
-            self._hash = factor_hash(job, self._oversampling, number * len(self._factors) + mode)
-            self._spectra = spectra(job, self._hash, self._factors)
-            self._solve_factor(mode, job.source.sketch_unfolding(self._hash, mode))
-        self._draw_core_sketch(number + 1)
+        for mode in job.modes:
+            self._hash = factor_hash(job, self._oversampling, number * len(self.factors) + mode)
+            self._spectra = spectra(job, self._hash, self.factors)
+            self._solve_factor(mode, *job.source.answer([UnfoldingSketch(self._hash, mode)]))
+        larger = core_hash(job, self._oversampling, number + 1)
+        self._use_core_sketch(larger, *job.source.answer([WholeSketch(larger)]))
         return self.solve_core(_ROUGH_TOL)
 
     def solve_core(self, tol: float) -> float:
@@ -90,10 +96,9 @@ class _Solver:
         self.core = design.solve(self._target, self.core, tol).reshape(self.core.shape)
         return energy(self.core)
 
-    def _draw_core_sketch(self, draw: int) -> None:
-        self._core_hash = core_hash(self._job, self._oversampling, draw)
-        self._core_spectra = spectra(self._job, self._core_hash, self._factors)
-        self._target = fourier_target(self._job.source.sketch_whole(self._core_hash))
+    def _use_core_sketch(self, hash: TensorHash, whole: Array) -> None:
+        self._core_hash, self._target = hash, fourier_target(whole)
+        self._core_spectra = spectra(self._job, hash, self.factors)
 
     def _pays_to_double(self, mode: int) -> bool:
         """The paper's rule, unless the double sketch would dwarf a sparse tensor."""
@@ -116,7 +121,7 @@ class _Solver:
         factor, triangle = qr(unfolding.times(solution))
         self.core = from_fibres(span @ triangle.T, self.core.shape, mode)
         slices = self._job.source.slices(mode)
-        self._factors[mode] = factor
+        self.factors[mode] = factor
         self._spectra[mode] = self._hash.spectra(mode, slices, factor)
         self._core_spectra[mode] = self._core_hash.spectra(mode, slices, factor)
 

@@ -1,6 +1,7 @@
 """Tucker-TTMTS: HOOI with each product sketched. See `methods.TuckerTTMTS`."""
 
 from ..._row_kronecker import fourier_design, fourier_target, sketched_kronecker
+from ..._sources.questions import WholeSketch
 from ...methods import TuckerTTMTS
 from .job import Fit, Job
 from .sketched import (
@@ -9,9 +10,9 @@ from .sketched import (
     finish,
     full_ranks,
     iterate,
-    modes_of,
     spectra,
     start_matrices,
+    unfolding_sketches,
     without,
 )
 from .subspace import leading_vectors
@@ -22,8 +23,9 @@ _MAX_SWEEPS = 50
 def tucker_ttmts(job: Job, options: TuckerTTMTS) -> Fit:
     source, ranks = job.source, full_ranks(job)
     hash, larger = factor_hash(job, options.oversampling), core_hash(job, options.oversampling)
-    factors = start_matrices(job, options)
-    unfoldings = {mode: source.sketch_unfolding(hash, mode) for mode in modes_of(job)}
+    questions = [WholeSketch(larger), *unfolding_sketches(job, hash)]
+    factors, (whole, *sketches) = start_matrices(job, options, questions)
+    unfoldings = dict(zip(job.modes, sketches, strict=True))
     rows = spectra(job, hash, factors)
 
     def sweep(_: int) -> float:
@@ -35,5 +37,5 @@ def tucker_ttmts(job: Job, options: TuckerTTMTS) -> Fit:
 
     run = iterate(job, _MAX_SWEEPS, sweep)
     design = fourier_design(spectra(job, larger, factors), larger.size)
-    core = design.adjoint_times(fourier_target(source.sketch_whole(larger)))
+    core = design.adjoint_times(fourier_target(whole))
     return finish(job, options, core.reshape(ranks), factors, run)

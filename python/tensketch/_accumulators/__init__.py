@@ -1,0 +1,1 @@
+"""Sketches that take updates, merge and save."""

@@ -1,0 +1,159 @@
+"""The Tucker sketch's random maps, and recovery from it (Sun, Guo, Luo, Tropp and Udell).
+
+Saved sketches depend on every number that these maps draw.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _core
+from .._checks import check_choice
+from .._linalg import multi_product, qr
+from .._memory import require_memory
+from .._models.tucker_algebra import Parts
+from .._operators.dense_maps import SSRFT
+from .._random import Random
+from .._sources.protocol import Piece, Question
+from .._types import Array
+from .sizes import OpenShape, Sizes
+
+MAP_KINDS = "khatri-rao", "sparse-khatri-rao", "gaussian", "ssrft"
+
+# A mode's map is kept while it has at most this many numbers, and otherwise drawn for each block.
+_KEPT_NUMBERS = 1 << 20
+
+
+class TuckerMaps:
+    """For each mode, a map of the fibres to k columns, and a map of the mode itself to s rows."""
+
+    def __init__(self, shape: OpenShape, sizes: Sizes, kind: str, seed: int) -> None:
+        self.shape, self.sizes, self.seed = shape, sizes, seed
+        self.kind = check_choice(kind, "maps", MAP_KINDS)
+        self._random = Random(seed).named("tucker sketch")
+        self._kept: dict[tuple[str, int], Array] = {}
+        # The modes whose factor is found from a sketch. The others keep their whole length.
+        self.modes = [mode for mode, k in enumerate(sizes.k) if k != shape[mode]]
+        if kind == "ssrft":
+            if None in shape:
+                raise ValueError("an SSRFT mixes a whole mode, so it cannot sketch one that grows")
+            numbers = sum(self._fibre_count(mode) * sizes.k[mode] for mode in self.modes)
+            require_memory(16 * numbers, "maps='ssrft'", "use maps='khatri-rao'")
+
+    def questions(self, with_core: bool = True) -> list[Question]:
+        """The factor sketches, and then the core sketch (Algorithm 4.1)."""
+        factors: list[Question] = [_FactorSketch(self, mode) for mode in self.modes]
+        return [*factors, _CoreSketch(self)] if with_core else factors
+
+    def bases(self, sketches: Sequence[Array], lengths: Sequence[int]) -> list[Array | None]:
+        """An orthonormal basis of each factor sketch, or None where that is the identity."""
+        found = dict(zip(self.modes, sketches, strict=False))
+        return [
+            qr(found[mode])[0] if mode in found and length > self.sizes.k[mode] else None
+            for mode, length in enumerate(lengths)
+        ]
+
+    def one_pass(self, sketches: Sequence[Array], slices: Sequence[Array]) -> Parts:
+        """Algorithm 4.3, from the answers to `questions` on the given slices."""
+        bases = self.bases(sketches, list(map(len, slices)))
+        inverses: list[Array | None] = []
+        for mode, (basis, indices) in enumerate(zip(bases, slices, strict=True)):
+            rows = self.core_rows(mode, indices)
+            if rows is None:
+                inverses.append(None if basis is None else basis.T)
+            else:
+                inverses.append(np.linalg.pinv(rows.T if basis is None else rows.T @ basis))
+        return Parts(multi_product(sketches[-1], inverses), bases)
+
+    def core_rows(self, mode: int, indices: Array) -> Array | None:
+        """Rows of the mode's map for the core sketch, or None if that is the identity."""
+        s, side = self.sizes.s[mode], self.shape[mode]
+        if s == side:
+            return None
+        if self.kind == "ssrft":
+            return self._ssrft("core", mode, side or 0, s)[indices]
+        return self._rows("core", mode, indices, s)
+
+    def factor_sketch(self, piece: Piece, mode: int) -> Array:
+        k = self.sizes.k[mode]
+        others = [other for other in range(len(self.shape)) if other != mode]
+        if self.kind == "gaussian":
+            return piece.unfolding_times(mode, self._gaussian_rows(mode), k)
+        if self.kind == "ssrft":
+            matrix = self._ssrft("factor", mode, self._fibre_count(mode), k)
+            sides = [self.shape[other] or 0 for other in others]
+            return piece.unfolding_times(
+                mode, lambda at: matrix[np.ravel_multi_index(at, sides)], k
+            )
+        # One small matrix for each mode serves all the factor sketches (Remark 4.2).
+        widest = max(self.sizes.k[other] for other in self.modes)
+        matrices = {
+            other: self._rows("factor", other, piece.slices(other), widest) for other in others
+        }
+        return piece.khatri_rao_times(matrices, mode)[:, :k]
+
+    def _rows(self, role: str, mode: int, indices: Array, columns: int) -> Array:
+        random, side = self._random.named(role).child(mode), self.shape[mode]
+        draw = random.sparse_signs if self.kind == "sparse-khatri-rao" else random.normal
+        if side is None or side * columns > _KEPT_NUMBERS:
+            return draw(indices, columns)
+        if (role, mode) not in self._kept:
+            self._kept[role, mode] = draw(side, columns)
+        return self._kept[role, mode][indices]
+
+    def _gaussian_rows(self, mode: int) -> Callable[[Sequence[Array]], Array]:
+        random = self._random.named("fibres").child(mode)
+
+        def rows(indices: Sequence[Array]) -> Array:
+            # A fibre is named by a random 64-bit combination of its indices, not a linear index.
+            key = np.zeros(len(indices[0]), np.uint64)
+            for place, column in enumerate(indices):
+                key += column.astype(np.uint64) * np.uint64(_core.philox(*random, place)[0] | 1)
+            return random.child(0).normal(key.view(np.int64), self.sizes.k[mode])
+
+        return rows
+
+    def _ssrft(self, role: str, mode: int, length: int, size: int) -> Array:
+        """The transposed matrix, whose rows a block can look up."""
+        if (role, mode) not in self._kept:
+            seed = self._random.named(role).child(mode).stream
+            matrix = SSRFT(length, min(size, length), seed=seed).to_matrix().T
+            self._kept[role, mode] = np.pad(matrix, ((0, 0), (0, size - matrix.shape[1])))
+        return self._kept[role, mode]
+
+    def _fibre_count(self, mode: int) -> int:
+        return math.prod(side or 0 for other, side in enumerate(self.shape) if other != mode)
+
+
+class _FactorSketch(NamedTuple):
+    maps: TuckerMaps
+    mode: int
+
+    @property
+    def placed(self) -> Mapping[int, int]:
+        return {0: self.mode}
+
+    def ask(self, piece: Piece) -> Array:
+        return self.maps.factor_sketch(piece, self.mode)
+
+
+class _CoreSketch(NamedTuple):
+    maps: TuckerMaps
+
+    @property
+    def placed(self) -> Mapping[int, int]:
+        return {m: m for m, s in enumerate(self.maps.sizes.s) if s == self.maps.shape[m]}
+
+    def ask(self, piece: Piece) -> Array:
+        rows = [self.maps.core_rows(mode, piece.slices(mode)) for mode in range(len(piece.shape))]
+        if all(matrix is None for matrix in rows):
+            rows[-1] = np.eye(piece.extents[-1])  # a projection needs one factor
+        return piece.project(rows)
+
+
+def with_identities(parts: Parts, compress: Sequence[bool]) -> Parts:
+    """Give an identity factor to each mode that should have a factor, and lacks one."""
+    sides = zip(parts.factors, parts.core.shape, compress, strict=True)
+    return Parts(parts.core, [np.eye(n) if f is None and wanted else f for f, n, wanted in sides])

@@ -1,0 +1,130 @@
+"""`tensketch sketch`, `merge` and `recover`."""
+
+import argparse
+import re
+from typing import Any
+
+from .._accumulators.tucker_maps import MAP_KINDS
+from .._accumulators.tucker_sketch import TuckerSketch
+from .._io.files import load_as, read_with_details
+from .arguments import (
+    Commands,
+    add_goal_flags,
+    add_input_flags,
+    check_output,
+    integers,
+    one_or_many,
+)
+from .printing import model_facts, print_facts, sketch_facts
+
+
+def _size(text: str) -> int:
+    found = re.fullmatch(r"(\d+(?:\.\d+)?)\s*([kmgt]?)(?:i?b)?", text.lower())
+    if found is None:
+        raise argparse.ArgumentTypeError(f"expected a size such as 200M, not {text!r}")
+    return int(float(found[1]) * 1024 ** " kmgt".index(found[2] or " "))
+
+
+def _open_shape(text: str) -> list[int | None]:
+    return [
+        None if part.lower() == "none" else integers(part)[0] for part in re.split("[,x]", text)
+    ]
+
+
+def add_commands(commands: Commands) -> None:
+    parser = commands.add_parser("sketch", help="sketch a tensor, or one part of it, in one pass")
+    parser.add_argument("file", help="the tensor, or a part of it")
+    size = parser.add_mutually_exclusive_group(required=True)
+    size.add_argument("--rank", type=integers, metavar="R[,R,...]", help="size it for this rank")
+    size.add_argument(
+        "--k", type=integers, metavar="K[,K,...]", help="the factor sketches' columns"
+    )
+    size.add_argument("--memory", type=_size, metavar="SIZE", help="size it to fit, such as 200M")
+    size.add_argument("--init", metavar="SKETCH", help="add to a copy of this saved sketch")
+    parser.add_argument(
+        "--s", type=integers, metavar="S[,S,...]", help="with --k: the core sketch's sides"
+    )
+    parser.add_argument("--maps", choices=MAP_KINDS, help="default: khatri-rao")
+    parser.add_argument("--seed", type=int, metavar="N", help="default: 0, so that sketches merge")
+    parser.add_argument("--offset", type=integers, metavar="I,I,...", help="where this part starts")
+    parser.add_argument(
+        "--shape", type=_open_shape, metavar="N,N,...", help="of the whole; one may be 'none'"
+    )
+    parser.add_argument("-o", "--output", required=True, metavar="SKETCH")
+    add_input_flags(parser, with_shape=False)
+    parser.set_defaults(run=run_sketch)
+
+    parser = commands.add_parser("merge", help="add saved sketches")
+    parser.add_argument("sketches", nargs="+", metavar="SKETCH")
+    parser.add_argument("-o", "--output", required=True, metavar="SKETCH")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.set_defaults(run=run_merge)
+
+    parser = commands.add_parser("recover", help="recover a Tucker model from a saved sketch")
+    parser.add_argument("sketch", metavar="SKETCH")
+    add_goal_flags(parser)
+    parser.add_argument(
+        "--second-pass", metavar="FILE", help="the tensor, for an exact core and error"
+    )
+    add_input_flags(parser, with_shape=False)
+    parser.set_defaults(run=run_recover)
+
+
+def run_sketch(arguments: argparse.Namespace) -> None:
+    check_output(arguments.output, arguments.file)
+    if arguments.s is not None and arguments.k is None:
+        raise ValueError("--s goes with --k")
+    settings: dict[str, Any] = {"maps": arguments.maps or "khatri-rao", "seed": arguments.seed or 0}
+    if arguments.init is not None and (
+        arguments.shape or arguments.maps or arguments.seed is not None
+    ):
+        raise ValueError("--init brings its own shape, maps and seed")
+    if arguments.init is None and arguments.offset is not None and arguments.shape is None:
+        raise ValueError("--offset needs --shape, the shape of the whole tensor")
+    tensor = read_with_details(arguments.file, None, arguments.index_base, arguments.threads).tensor
+    shape = arguments.shape or tensor.shape
+    if arguments.init is not None:
+        sketch = load_as(arguments.init, TuckerSketch)
+    elif arguments.rank is not None:
+        sketch = TuckerSketch.for_rank(shape, one_or_many(arguments.rank), **settings)
+    elif arguments.memory is not None:
+        sketch = TuckerSketch.for_memory(shape, arguments.memory, **settings)
+    else:
+        sketch = TuckerSketch(
+            shape, one_or_many(arguments.k), s=one_or_many(arguments.s), **settings
+        )
+    sketch.update(tensor, arguments.offset, threads=arguments.threads)
+    sketch.save(arguments.output)
+    print_facts(sketch_facts(sketch), arguments.json)
+
+
+def run_merge(arguments: argparse.Namespace) -> None:
+    check_output(arguments.output)
+    first, *others = arguments.sketches
+    total = load_as(first, TuckerSketch)
+    for path in others:
+        sketch = load_as(path, TuckerSketch)
+        try:
+            total += sketch
+        except ValueError as error:
+            raise ValueError(f"{first} and {path}: {error}") from None
+    total.save(arguments.output)
+    print_facts(sketch_facts(total), arguments.json)
+
+
+def run_recover(arguments: argparse.Namespace) -> None:
+    check_output(arguments.output, *filter(None, [arguments.sketch, arguments.second_pass]))
+    sketch, tensor = load_as(arguments.sketch, TuckerSketch), None
+    if arguments.second_pass is not None:
+        tensor = read_with_details(
+            arguments.second_pass, sketch.shape, arguments.index_base, arguments.threads
+        ).tensor
+    model = sketch.recover(
+        one_or_many(arguments.rank),
+        rel_error=arguments.rel_error,
+        second_pass=tensor,
+        threads=arguments.threads,
+    )
+    if arguments.output is not None:
+        model.save(arguments.output)
+    print_facts(model_facts(model), arguments.json)

@@ -1,0 +1,93 @@
+"""The higher-order SVD and its sequentially truncated form. See `methods.HOSVD` and `STHOSVD`."""
+
+import math
+
+import numpy as np
+
+from ..._models.tucker_algebra import Parts
+from ..._types import Array, Ranks
+from ...methods import HOSVD, STHOSVD
+from .job import Fit, Job
+from .singular_vectors import (
+    LONGEST_GRAM,
+    by_deflated_grams,
+    by_gram,
+    by_iteration,
+    by_random_rounds,
+)
+from .sweeps import projected
+
+_TOL = 1e-6
+# An eigendecomposition of order n takes as long as this many times n³ multiply-adds of a chain.
+_EIGH_COST = 20
+# The fixed cost of a round of subspace iteration, about 50 microseconds.
+_ROUND_COST = 2e6
+
+
+def hosvd(job: Job, options: HOSVD) -> Fit:
+    return _decompose(job, is_sequential=False)
+
+
+def sthosvd(job: Job, options: STHOSVD | None) -> Fit:
+    return _decompose(job, is_sequential=True)
+
+
+def can_choose_ranks(job: Job) -> bool:
+    """Whether Gram matrices can give the ranks for `rel_error` in one go."""
+    extents = job.source.extents
+    is_short = all(extents[mode] <= LONGEST_GRAM for mode in job.modes)
+    return job.rel_error is not None and job.init is None and job.source.has_grams and is_short
+
+
+def _decompose(job: Job, is_sequential: bool) -> Fit:
+    source, converged = job.source, True
+    factors: list[Array | None] = [None] * len(job.ranks)
+    chooses_ranks = can_choose_ranks(job)
+    # A little is held back for rounding.
+    budget = (0.99 * (job.rel_error or 0)) ** 2 * source.energy if chooses_ranks else 0.0
+    modes = _cheapest_first(job.ranks, source.extents)
+    for done, mode in enumerate(modes):
+        given, rank = factors if is_sequential else [None] * len(factors), job.ranks[mode] or 0
+        if chooses_ranks:
+            factors[mode] = by_deflated_grams(source, given, mode, rank, budget / len(modes))
+        elif source.has_grams and source.extents[mode] <= LONGEST_GRAM:
+            factors[mode] = by_deflated_grams(source, given, mode, rank)
+        else:
+            tol = _TOL if job.tol is None else job.tol
+            factors[mode], settled = by_iteration(
+                source, given, mode, rank, tol, job.random.child(mode)
+            )
+            converged &= settled
+        job.monitor.sweep_done("mode", math.nan, len(modes) - done - 1)
+    return Fit(projected(source, factors), [], converged)
+
+
+def quick_sthosvd(job: Job) -> Parts:
+    """A float32 start: each mode takes a Gram or a randomized step, whichever costs less."""
+    source = job.source
+    factors: list[Array | None] = [None] * len(job.ranks)
+    sides = list(source.extents)
+    for done, mode in enumerate(_cheapest_first(job.ranks, source.extents)):
+        side, rank, cells = sides[mode], job.ranks[mode] or 0, math.prod(sides)
+        # After the first step the tensor is small, and a second round costs little.
+        rounds = 2 if done else 1
+        if rank == side:
+            factors[mode] = np.eye(side, dtype=np.float32)
+        elif cells * side / 2 + _EIGH_COST * side**3 <= (cells * 2 * rank + _ROUND_COST) * rounds:
+            factors[mode] = by_gram(source, factors, mode, rank, np.float32)
+        else:
+            factors[mode] = by_random_rounds(
+                source, factors, mode, rank, rounds, job.random.child(mode)
+            )
+        sides[mode] = rank
+    return projected(source, factors)
+
+
+def _cheapest_first(ranks: Ranks, extents: tuple[int, ...]) -> list[int]:
+    """The modes that shrink the tensor most for their cost come first."""
+
+    def priority(mode: int) -> float:
+        rank, side = ranks[mode] or 0, extents[mode]
+        return (min(side / 2, 2 * rank) + rank) / (1 - rank / side) if rank < side else math.inf
+
+    return sorted((mode for mode, rank in enumerate(ranks) if rank is not None), key=priority)

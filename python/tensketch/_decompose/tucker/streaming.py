@@ -1,0 +1,77 @@
+"""Tucker from the sketch of Sun, Guo, Luo, Tropp and Udell. See `methods.OnePass` and `TwoPass`."""
+
+import numpy as np
+
+from ..._accumulators.sizes import Sizes, checked_sizes, per_mode, sizes_for_memory
+from ..._accumulators.tucker_maps import TuckerMaps, with_identities
+from ..._memory import require_memory
+from ..._models.tucker_algebra import Parts, truncated
+from ..._models.tucker_ranks import core_shape
+from ...methods import OnePass, TwoPass
+from .job import Fit, Job
+from .sweeps import projected
+
+# With `rel_error` and a single pass, there is no rank to size the sketch by.
+_DEFAULT_MEMORY = 32 << 20
+
+
+def one_pass(job: Job, options: OnePass) -> Fit:
+    source, maps = job.source, _maps(job, options, options.s)
+    require_memory(24 * maps.sizes.numbers(source.extents), "the sketch", "lower rank, k or s")
+    slices = [source.slices(mode) for mode in range(len(job.ranks))]
+    parts = maps.one_pass(source.answer(maps.questions()), slices)
+    remedy = (
+        f"raise k (now {maps.sizes.k}) with ts.methods.OnePass, or use a method with more passes"
+    )
+    return Fit(_cut(job, with_identities(parts, _compressed(job))), [], True, False, remedy)
+
+
+def two_pass(job: Job, options: TwoPass) -> Fit:
+    source, maps = job.source, _maps(job, options, None)
+    require_memory(48 * int(np.prod(maps.sizes.k, dtype=object)), "the sketch", "lower rank or k")
+    bases = maps.bases(source.answer(maps.questions(with_core=False)), source.extents)
+    factors = with_identities(
+        Parts(np.broadcast_to(0.0, source.extents), bases), _compressed(job)
+    ).factors
+    remedy = f"raise k (now {maps.sizes.k}) with ts.methods.TwoPass, or use method='auto'"
+    return Fit(_cut(job, projected(source, factors)), [], True, True, remedy)
+
+
+def _compressed(job: Job) -> list[bool]:
+    return [rank is not None for rank in job.ranks]
+
+
+def _cut(job: Job, parts: Parts) -> Parts:
+    """With `rel_error`, the rank is chosen later, from the whole model."""
+    return parts if job.rel_error is not None else truncated(parts, job.ranks)[0]
+
+
+def _maps(job: Job, options: OnePass | TwoPass, s: object) -> TuckerMaps:
+    return TuckerMaps(job.source.shape, _sizes(job, options, s), options.maps, job.random.seed)
+
+
+def _sizes(job: Job, options: OnePass | TwoPass, s: object) -> Sizes:
+    shape = job.source.shape
+    whole = [mode for mode, rank in enumerate(job.ranks) if rank is None]
+    memory = options.memory
+    if memory is None and job.rel_error is not None and not job.source.can_reread:
+        memory = _DEFAULT_MEMORY + 8 * 64 * sum(shape)
+    if options.k is not None:
+        k = per_mode(options.k, "k", len(shape))
+    elif memory is not None:
+        k = sizes_for_memory(shape, memory, whole).k
+    else:
+        k = tuple(2 * rank + 1 for rank in core_shape(job.ranks, shape))
+    for mode, rank in enumerate(job.ranks):
+        if rank is not None and k[mode] < rank and job.rel_error is None:
+            raise ValueError(
+                f"k={k[mode]} is too small for rank {rank} in mode {mode}; "
+                f"the smallest size that works is {rank}, and {2 * rank + 1} is accurate"
+            )
+
+    def or_whole(sizes: tuple[int, ...]) -> list[int]:
+        return [shape[mode] if mode in whole else size for mode, size in enumerate(sizes)]
+
+    return checked_sizes(
+        shape, or_whole(k), None if s is None else or_whole(per_mode(s, "s", len(shape)))
+    )

@@ -1,0 +1,231 @@
+"""The source for a stream: each answer is the sum of the blocks' answers."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._labels import Labelling
+from .._leverage import Sample
+from .._linalg import compressed, energy, fibres, ids_among, precision_of
+from .._memory import require_memory
+from .._stream import Stream
+from .._types import Array, Factors, Ranks
+from .census import Block, Census
+from .dense import DenseSource, dense_chain_cost
+from .error_sketch import ErrorSketch, error_hash
+from .partials import Matrices, PartialProducts
+from .pieces import gram_times_by_chain, other_factors
+from .placing import as_piece
+from .protocol import Piece, Question
+from .questions import WholeSketch, place_of, whole_shape
+from .unfolding import StoredUnfolding, Unfolding
+
+
+class _Term(NamedTuple):
+    placed: Mapping[int, int]
+    ask: Callable[[Piece], Array | Unfolding]
+
+
+class _Facts(NamedTuple):
+    census: Census
+    scale: float
+    energy: float
+    is_exact: bool  # whether `energy` is
+    tiles_the_tensor: bool
+
+
+class BlockSource:
+    labelling = Labelling()
+    has_grams = False  # a Gram matrix is not the sum of the blocks' Gram matrices
+
+    def __init__(self, stream: Stream, seed: int, on_block: Callable[[], None]) -> None:
+        self._stream, self._on_block = stream, on_block
+        self._error_hash = error_hash(seed)
+        self._error_sketch: ErrorSketch | None = None
+        self._known: _Facts | None = None
+        self.shape = self.extents = stream.shape
+        self.stored = math.prod(self.shape)
+        self.can_reread = stream._can_reread
+        # A partial product is summed in float64 and may then be rounded, so it is held twice.
+        self._partials = PartialProducts(self.shape, self._multiply, stream._memory // 4)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(np.float64) if self._known is None else self._known.census.dtype
+
+    @property
+    def scale(self) -> float:
+        return self._facts().scale
+
+    @property
+    def energy(self) -> float:
+        return self._facts().energy
+
+    @property
+    def is_known_zero(self) -> bool:
+        return self._known is not None and self.energy == 0
+
+    @property
+    def error_sketch(self) -> ErrorSketch | None:
+        self._facts()
+        return self._error_sketch
+
+    def slices(self, mode: int) -> Array:
+        return np.arange(self.shape[mode])
+
+    def answer(self, questions: Sequence[Question]) -> list[Any]:
+        return self._sum(questions)
+
+    def project(self, factors: Factors) -> Array:
+        matrices = dict(compressed(factors))
+        if self._shares_products():
+            return self._partials.product(matrices, -1, self._facts().census.first_shape)
+        return self._multiply(matrices)
+
+    def contract(self, factors: Factors, core: Array, mode: int) -> Array:
+        others, dtype = other_factors(factors, mode), precision_of(factors)
+        if others and self._shares_products() and self._partials.fits(others):
+            chain = self._partials.product(others, mode, self._facts().census.first_shape)
+            return fibres(chain, mode).T @ fibres(core, mode).astype(dtype, copy=False)
+
+        def ask(piece: Piece) -> Array:
+            return piece.contract(_rows(piece, factors), _core_part(piece, factors, core), mode)
+
+        return self._sum([_Term({0: mode}, ask)])[0].astype(dtype, copy=False)
+
+    def gram(self, factors: Factors, mode: int, dtype: type) -> Array:
+        raise TypeError("blocks give no Gram matrices")
+
+    def gram_times(self, factors: Factors, mode: int) -> Array:
+        return gram_times_by_chain(self, factors, mode)
+
+    def sample_fibres(self, mode: int, sample: Sample) -> Unfolding:
+        others = [other for other in range(len(self.shape)) if other != mode]
+        require_memory(
+            8 * self.shape[mode] * len(sample.weights), "the sample", "lower oversampling"
+        )
+        result = np.zeros((self.shape[mode], len(sample.weights)))
+        for piece in self._pieces():
+            ids = np.array(
+                [
+                    ids_among(rows, piece.slices(m))
+                    for m, rows in zip(others, sample.rows, strict=True)
+                ]
+            )
+            if (inside := np.flatnonzero((ids >= 0).all(axis=0))).size:
+                found = piece.sample_fibres(mode, Sample(ids[:, inside], sample.weights[inside]))
+                result[np.ix_(piece.slices(mode), inside)] += found.to_dense() / piece.scale
+        return StoredUnfolding(result * self.scale)
+
+    def residual(self, core: Array, factors: Factors) -> float | None:
+        if not (self.can_reread and self._facts().tiles_the_tensor):
+            return None
+        return math.fsum(
+            piece.distance(_core_part(piece, factors, core), _rows(piece, factors), self.scale)
+            for piece in self._pieces()
+            if isinstance(piece, DenseSource)
+        )
+
+    def chain_cost(self, ranks: Ranks) -> float:
+        return dense_chain_cost(self.shape, ranks)
+
+    def heavy_part(self) -> None:
+        return None
+
+    def _shares_products(self) -> bool:
+        """A dense partial product pays only for dense blocks that will be read again."""
+        return (
+            self.can_reread
+            and self._known is not None
+            and 2 * self._known.census.dense_cells >= self.stored
+        )
+
+    def _multiply(self, matrices: Matrices) -> Array:
+        factors = [matrices.get(mode) for mode in range(len(self.shape))]
+        placed = {mode: mode for mode, factor in enumerate(factors) if factor is None}
+        (product,) = self._sum([_Term(placed, lambda piece: piece.project(_rows(piece, factors)))])
+        return product.astype(precision_of(factors), copy=False)
+
+    def _facts(self) -> _Facts:
+        if self._known is None:
+            self._sum([])
+        assert self._known is not None
+        return self._known
+
+    def _pieces(self) -> Iterator[Block]:
+        """One pass. The first learns the facts, and the others are checked against them."""
+        if self._known is not None and not self.can_reread:
+            raise ValueError("this stream can be read only once, and has been")
+        census = Census()
+        for block, offset in self._stream._read():
+            piece = as_piece(block, offset, self.shape)
+            del block
+            if piece is not None:
+                census.add(piece)
+                yield piece
+                self._on_block()
+            del piece  # or two blocks would be held while the next is made
+        if census.first_shape is None:
+            yield DenseSource(np.zeros((1,) * len(self.shape)))  # so that answers have their shapes
+        if self._known is None:
+            exact = not census.blocks_may_overlap()
+            tiles = exact and census.dense_cells == census.entries == self.stored
+            self._known = _Facts(census, census.scale, census.block_energy, exact, tiles)
+        elif not math.isclose(census.block_energy, self._known.census.block_energy, rel_tol=1e-9):
+            raise ValueError("the stream gave other blocks when it was read again")
+
+    def _sum(self, questions: Sequence[Question | _Term]) -> list[Any]:
+        is_first = self._known is None
+        asked = (
+            [*questions, WholeSketch(self._error_hash)]
+            if is_first and not self.can_reread
+            else questions
+        )
+        totals: dict[int, Array] = {}
+        are_unfoldings: dict[int, bool] = {}
+        for piece in self._pieces():
+            for number, question in enumerate(asked):
+                answer = question.ask(piece)
+                are_unfoldings[number] = not isinstance(answer, np.ndarray)
+                term = answer if isinstance(answer, np.ndarray) else answer.to_dense()
+                if number not in totals:
+                    shape = whole_shape(question.placed, term.shape, self.shape)
+                    require_memory(8 * math.prod(shape), "a sketch of the stream", "lower rank")
+                    totals[number] = np.zeros(shape)
+                if piece.scale != 1:
+                    term = np.divide(term, piece.scale, dtype=np.float64)
+                totals[number][place_of(piece, question.placed, term.shape)] += term
+            del piece
+        for total in totals.values():
+            total *= self.scale
+        if is_first:
+            self._settle_energy(totals.get(len(questions)))
+        return [
+            StoredUnfolding(totals[n]) if are_unfoldings[n] else totals[n]
+            for n in range(len(questions))
+        ]
+
+    def _settle_energy(self, sketch: Array | None) -> None:
+        """Blocks that overlap must be summed before their norm is taken."""
+        facts = self._facts()
+        if self.can_reread and not facts.is_exact:
+            merged = facts.census.merged_energy(self._pieces, self.shape, self._stream._memory)
+            if merged is None:
+                (sketch,) = self._sum([WholeSketch(self._error_hash)])
+            else:
+                self._known = facts._replace(energy=merged, is_exact=True)
+        if sketch is not None:
+            self._error_sketch = ErrorSketch(self._error_hash, sketch)
+            if not facts.is_exact:
+                self._known = facts._replace(energy=energy(sketch))
+
+
+def _rows(piece: Piece, factors: Factors) -> list[Array | None]:
+    return [None if f is None else f[piece.slices(mode)] for mode, f in enumerate(factors)]
+
+
+def _core_part(piece: Piece, factors: Factors, core: Array) -> Array:
+    kept = {mode: mode for mode, factor in enumerate(factors) if factor is None}
+    return core[place_of(piece, kept, core.shape)]

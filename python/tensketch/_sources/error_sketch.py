@@ -1,0 +1,39 @@
+"""Estimating a model's error without the data."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._hashing import TensorHash
+from .._linalg import energy
+from .._random import Random
+from .._row_kronecker import fourier_design, fourier_target
+from .._types import Array, Factors
+
+# An error's relative standard deviation is then about 1 / sqrt(2 * 4096), or 1.1%.
+ERROR_SKETCH_SIZE = 4096
+
+
+def error_hash(seed: int) -> TensorHash:
+    """Independent of every map that a model is fitted with."""
+    return TensorHash(Random(seed).named("error"), ERROR_SKETCH_SIZE)
+
+
+class ErrorSketch(NamedTuple):
+    """A TensorSketch of the whole tensor. A model's sketch follows from its factors, by FFT."""
+
+    hash: TensorHash
+    values: Array
+
+    def error(self, core: Array, factors: Factors) -> float:
+        """The relative error of a float64 model at the scale of `values`."""
+        spectra = []
+        for mode, (factor, rank) in enumerate(zip(factors, core.shape, strict=True)):
+            matrix = np.eye(rank) if factor is None else factor
+            spectra.append(self.hash.spectra(mode, np.arange(len(matrix)), matrix))
+        difference = fourier_target(self.values) - fourier_design(spectra, self.hash.size).times(
+            core
+        )
+        lost, total = energy(np.abs(difference)), energy(self.values)
+        return math.sqrt(lost / total) if total else math.inf if lost else 0.0
