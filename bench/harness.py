@@ -29,6 +29,7 @@ class Settings(NamedTuple):
     seeds: int
     splatt: str | None
     only: Sequence[str]
+    figures: Path | None  # the folder for the plots
 
     def chosen(self, names: Iterable[str]) -> list[str]:
         return [name for name in names if not self.only or name in self.only]

@@ -33,9 +33,12 @@ def main() -> None:
     parser.add_argument(
         "--only", nargs="+", default=[], metavar="NAME", help="run only these cases"
     )
+    parser.add_argument("--figures", type=Path, metavar="FOLDER", help="draw the plots into it")
     arguments = parser.parse_args()
     splatt = arguments.splatt and str(Path(arguments.splatt).resolve())
-    settings = Settings(arguments.threads, arguments.seeds, splatt, arguments.only)
+    settings = Settings(
+        arguments.threads, arguments.seeds, splatt, arguments.only, arguments.figures
+    )
 
     print(f"processor  {processor()}")
     ts.show_config()

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+import plots
 import synthetic
 import tensketch as ts
 from harness import Figures, Settings, isolated, print_header, print_row, seconds, timed
@@ -85,8 +86,12 @@ def fit(name: str, method: str, options: Figures, seeds: int) -> Figures:
 
 
 def run(settings: Settings) -> None:
+    points: dict[str, dict[str, list[Figures]]] = {}
+
     def cell(name: str, method: str, **options: object) -> str:
         found = isolated(settings, fit, name, method, options, settings.seeds)
+        if "start" not in options and "exact_sweeps" not in options:
+            points.setdefault(name, {}).setdefault(method, []).append(found)
         return f"{found['error']:.4f} ({seconds(found['seconds'])})"
 
     if settings.chosen(["table-4"]):
@@ -112,3 +117,6 @@ def run(settings: Settings) -> None:
             print_row(name, method, *cells, cell(name, method, oversampling=16, exact_sweeps=1))
         for method in ("hooi", "auto"):
             print_row(name, method, "", "", "", cell(name, method))
+    if settings.figures and names:
+        shown = {name: points[name] for name in ("block", "trigrams") if name in points}
+        plots.error_against_time(shown or points, settings.figures / "error-against-time.png")

@@ -1,7 +1,6 @@
 #include "formats/dense.hpp"
 
 #include <algorithm>
-#include <array>
 #include <numeric>
 #include <utility>
 
@@ -27,31 +26,6 @@ Size start_of_run(const Tile& tile, const std::vector<Size>& strides, Size& spac
   }
   return axis;
 }
-
-template <class T>
-void load_tile(const DenseView& view, const Tile& tile, double scale, T* out) {
-  Size spacing = 0;
-  const Size outer = start_of_run(tile, view.strides, spacing);
-  const Size run = cells_in(tile, {outer, view.order()});
-  for_each_offset(tile, view.strides, outer, [&](Size offset) {
-    const std::byte* from = view.data + offset;
-    if (scale == 1) {
-      read_numbers(view.type, from, spacing, run, out);
-      out += run;
-      return;
-    }
-    // Scaling comes before any rounding to float32, which could overflow.
-    std::array<double, 512> exact;
-    for (Size done = 0; done < run; done += length(exact)) {
-      const Size count = std::min(length(exact), run - done);
-      read_numbers(view.type, from + done * spacing, spacing, count, exact.data());
-      for (Size i = 0; i < count; ++i) *out++ = static_cast<T>(scale * exact[i]);
-    }
-  });
-}
-
-template void load_tile(const DenseView&, const Tile&, double, float*);
-template void load_tile(const DenseView&, const Tile&, double, double*);
 
 Tiling::Tiling(std::vector<Size> shape, std::vector<Size> sides, std::vector<Size> order)
     : shape_(std::move(shape)), sides_(std::move(sides)), order_(std::move(order)) {

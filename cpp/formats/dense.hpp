@@ -50,10 +50,6 @@ void for_each_offset(const Tile& tile, const std::vector<Size>& strides, Size ax
 // The first axis from which the tile's cells lie evenly spaced, `spacing` apart under `strides`.
 Size start_of_run(const Tile& tile, const std::vector<Size>& strides, Size& spacing);
 
-// out = scale times the tile, in row-major order.
-template <class T>
-void load_tile(const DenseView& view, const Tile& tile, double scale, T* out);
-
 // Cuts a shape into tiles, numbered so that the axes late in `order` change fastest.
 class Tiling {
  public:

@@ -4,6 +4,7 @@
 // lanes past a row's width hold leftovers, which never mix with the others.
 #pragma once
 
+#include <cstddef>
 #include <cstdint>
 
 #include "base/views.hpp"
@@ -77,6 +78,18 @@ struct SlabProduct {
   T* out;           // rank x width
 };
 
+// out = fibres * matrix. The matrix and `out` need room for one vector past their ends.
+template <class T>
+struct FibresProduct {
+  Size count;
+  Size depth;
+  Size rank;
+  const T* fibres;  // count x depth
+  Size spacing;     // between the fibres
+  const T* matrix;  // depth x rank
+  T* out;           // count x rank
+};
+
 template <class T>
 struct Kernels {
   Size lanes;
@@ -92,11 +105,16 @@ struct Kernels {
   void (*add_cells)(Size count, const Id* ids, const Id* table, Id size, Id* cells);
   // cells[e] = combine(table[e], shift)
   void (*shift_cells)(Size count, const Id* table, Id shift, Id size, Id* cells);
+  // sums[bucket] += sign * scale * values[e]
+  void (*add_to_buckets)(Size count, const Id* cells, const T* values, double scale, double* sums);
   // Moves each cell's sign to its value, which leaves the bucket.
   void (*apply_signs)(Size count, Id* cells, T* values);
   void (*outer_sums)(const OuterSums<T>& task);
   void (*row_products)(const RowProducts<T>& task);
   void (*slab_product)(const SlabProduct<T>& task);
+  void (*fibres_product)(const FibresProduct<T>& task);
+  // Reads contiguous doubles of any alignment, and fetches those `ahead` bytes further on.
+  void (*convert_doubles)(Size count, const std::byte* from, Size ahead, T* out);
   // Also raises *largest to the largest magnitude.
   T (*sum_squares)(Size count, const T* values, T* largest);
   // Closes the padding between the rows of each of `count` rows x width matrices, in place.

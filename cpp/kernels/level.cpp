@@ -19,10 +19,13 @@ constexpr Kernels<T> kTable{.lanes = kLanes<T>,
                             .add_row_products = add_row_products<T>,
                             .add_cells = add_cells,
                             .shift_cells = shift_cells,
+                            .add_to_buckets = add_to_buckets<T>,
                             .apply_signs = apply_signs<T>,
                             .outer_sums = outer_sums<T>,
                             .row_products = row_products<T>,
                             .slab_product = slab_product<T>,
+                            .fibres_product = fibres_product<T>,
+                            .convert_doubles = convert_doubles<T>,
                             .sum_squares = sum_squares<T>,
                             .squeeze = squeeze<T>};
 

@@ -4,6 +4,8 @@
 // keeps one copy of each inline function, and it might be the one with this level's instructions.
 #pragma once
 
+#include <cstdint>
+
 #include "base/views.hpp"
 
 #define TENSKETCH_INLINE [[gnu::always_inline]] inline
@@ -40,6 +42,19 @@ TENSKETCH_INLINE Vector<T> load(const T* from) {
 template <class T>
 TENSKETCH_INLINE void store(T* to, Vector<T> vector) {
   __builtin_memcpy(to, &vector, kVectorBytes);
+}
+
+constexpr Size kCacheLine = 64;
+
+// Asks for lines in the second-level cache, which can await three times as many as the first.
+// The address is a number because it may lie outside the array.
+TENSKETCH_INLINE void fetch_ahead(const void* start, Size offset, Size bytes) {
+  const auto first = reinterpret_cast<std::uintptr_t>(start) + static_cast<std::uintptr_t>(offset);
+  for (Size at = 0; at < bytes; at += kCacheLine) {
+    // NOLINTNEXTLINE(performance-no-int-to-ptr)
+    __builtin_prefetch(reinterpret_cast<const void*>(first + static_cast<std::uintptr_t>(at)), 0,
+                       2);
+  }
 }
 
 template <int N>

@@ -30,12 +30,14 @@ constexpr Size kPrefetchDistance = 16;
 // Rows of a tall matrix per block: two blocks of 16 columns fit the first-level cache.
 constexpr Size kTallRows = 128;
 
-// BLAS packs its operands, which pays only for wider matrices than this.
-constexpr Size kWidestOwnProduct = 24;
-// A dense slab is read as this many streams, each for this many bytes, and fetched this far ahead.
-constexpr Size kSlabRows = 16;
-constexpr Size kSlabRunBytes = 2048;
-constexpr Size kSlabPrefetchBytes = 256;
+// BLAS packs its operands, which pays only for matrices wider than this many columns for each byte
+// of a vector. Timed on a 400-cube against OpenBLAS at the same CPU level.
+constexpr Size kOwnColumnsPerVectorByte = 2;
+// A dense slab is read this many rows at a time, each for this many bytes: a first-level cache.
+constexpr Size kSlabRows = 32;
+constexpr Size kSlabRunBytes = 1024;
+// How far ahead contiguous data is fetched. Between 2 and 8 KB made no difference.
+constexpr Size kFetchBytes = 4096;
 // Slabs with shorter rows are transposed first, for a product and for a Gram matrix.
 constexpr Size kShortestRun = 16;
 constexpr Size kShortestGramRun = 64;

@@ -8,6 +8,7 @@
 #include <optional>
 
 #include "base/errors.hpp"
+#include "ops/load_tile.hpp"
 #include "ops/padded.hpp"
 #include "ops/tile_product.hpp"
 
@@ -143,6 +144,15 @@ void deposit(const T* block, const Tile& place, const std::vector<Size>& strides
   });
 }
 
+// Threads whose first writes go to the same huge page would each clear a copy of it.
+template <class T>
+void touch_pages(std::span<T> out, Team& team) {
+  constexpr Size kPage = 4096 / sizeof(T);
+  team.run_blocks(length(out) / kPage, 1024, [&](Size, Range pages) {
+    for (Size page = pages.begin; page < pages.end; ++page) out[page * kPage] = 0;
+  });
+}
+
 }  // namespace
 
 template <class T>
@@ -179,6 +189,7 @@ void multiply_dense(const DenseChain<T>& chain, std::span<T> out, Team& team) {
   const bool copied = group > 1 && wanted > 1 && groups < 4 * wanted &&
                       affordable_copies(length(out) * Size{sizeof(T)}, 0) >= wanted;
   const Size parts = copied ? wanted : std::min(wanted, groups);
+  touch_pages(out, team);
   std::vector<Buffer<T>> copies(parts);
   std::atomic<Size> next_group = 0;
   team.run(parts, [&](Size part) {

@@ -6,6 +6,7 @@
 
 #include "base/careful_sum.hpp"
 #include "kernels/dispatch.hpp"
+#include "ops/load_tile.hpp"
 
 namespace tensketch {
 

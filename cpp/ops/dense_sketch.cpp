@@ -4,6 +4,7 @@
 #include <array>
 #include <vector>
 
+#include "ops/load_tile.hpp"
 #include "ops/padded.hpp"
 
 namespace tensketch {

@@ -10,15 +10,19 @@ namespace tensketch {
 
 namespace {
 
+void hash_cells(const Coo& coo, const TensorHash& hash, Range block, SignedBucket* cells) {
+  std::fill_n(cells, block.size(), 0);
+  for (Size i = 0; i < length(hash.modes); ++i) {
+    kernels<double>().add_cells(block.size(), coo.ids[hash.modes[i]].data() + block.begin,
+                                hash.tables[i].data(), static_cast<Id>(hash.size), cells);
+  }
+}
+
 // The buckets and signed values of a block of entries.
 template <class T>
 void hash_entries(const Coo& coo, const TensorHash& hash, Range block, double scale, Id* buckets,
                   T* values) {
-  std::fill_n(buckets, block.size(), 0);
-  for (Size i = 0; i < length(hash.modes); ++i) {
-    kernels<T>().add_cells(block.size(), coo.ids[hash.modes[i]].data() + block.begin,
-                           hash.tables[i].data(), static_cast<Id>(hash.size), buckets);
-  }
+  hash_cells(coo, hash, block, buckets);
   load_values(coo.values, block, scale, values);
   kernels<T>().apply_signs(block.size(), buckets, values);
 }
@@ -51,12 +55,18 @@ void sketch_to_dense(const Coo& coo, const TensorHash& hash, const std::vector<P
   require(largest_offset(coo, kept) + hash.size <= length(out), "the result is too small");
   const auto add = [&](Range block, double* sums) {
     std::array<Id, kScatterGrain> buckets;
-    std::array<double, kScatterGrain> values;
-    hash_entries(coo, hash, block, scale, buckets.data(), values.data());
     if (kept.empty()) {
-      for (Size e = 0; e < block.size(); ++e) sums[buckets[e]] += values[e];
+      hash_cells(coo, hash, block, buckets.data());
+      std::visit(
+          [&]<class T>(const Buffer<T>& values) {
+            kernels<T>().add_to_buckets(block.size(), buckets.data(), values.data() + block.begin,
+                                        scale, sums);
+          },
+          coo.values);
       return;
     }
+    std::array<double, kScatterGrain> values;
+    hash_entries(coo, hash, block, scale, buckets.data(), values.data());
     std::array<Size, kScatterGrain> places;
     std::copy_n(buckets.begin(), block.size(), places.begin());
     add_offsets(coo, kept, block, places.data());

@@ -1,7 +1,6 @@
 #include "ops/tile_product.hpp"
 
 #include <algorithm>
-#include <array>
 #include <functional>
 #include <numeric>
 
@@ -14,6 +13,10 @@ namespace {
 
 Size product(const std::vector<Size>& sides, Size begin, Size end) {
   return std::accumulate(sides.begin() + begin, sides.begin() + end, Size{1}, std::multiplies());
+}
+
+bool suits_blas(Size rank) {
+  return rank > tuning::kOwnColumnsPerVectorByte * kernels<double>().lanes * Size{sizeof(double)};
 }
 
 // Copies the tile so that each fibre is a row.
@@ -67,37 +70,24 @@ template <class T>
 void TileMultiplier<T>::times_rows(const T* rows, Size count, Size spacing, Matrix<const T> matrix,
                                    T* out) {
   const Size rank = matrix.cols;
-  if (rank > tuning::kWidestOwnProduct) {
+  if (suits_blas(rank)) {
     gemm<T>({count, rank, matrix.rows}, {rows, spacing}, {matrix.data, rank}, out, rank);
     return;
   }
-  constexpr Size kRows = 16;
-  const std::array<Id, kRows> parents{};
-  alignas(64) std::array<T, kRows * round_up(tuning::kWidestOwnProduct, 16)> sums;
-  const Size width = padded<T>(rank);
-  for (Size begin = 0; begin < count; begin += kRows) {
-    const Size taken = std::min(kRows, count - begin);
-    kernels<T>().row_products({.count = taken,
-                               .rows = rows + begin * spacing,
-                               .row_stride = spacing,
-                               .row_ids = nullptr,
-                               .matrices = matrix.data,
-                               .matrix_stride = 0,
-                               .parents = parents.data(),
+  kernels<T>().fibres_product({.count = count,
                                .depth = matrix.rows,
-                               .width = rank,
-                               .out = sums.data(),
-                               .out_stride = width,
-                               .out_ids = nullptr});
-    copy_rows(taken, rank, sums.data(), width, out + begin * rank, rank);
-  }
+                               .rank = rank,
+                               .fibres = rows,
+                               .spacing = spacing,
+                               .matrix = matrix.data,
+                               .out = out});
 }
 
 template <class T>
 void TileMultiplier<T>::times_slab(const T* slab, Size stride, Size after, Matrix<const T> matrix,
                                    T* out) {
   const Size rank = matrix.cols;
-  if (rank > tuning::kWidestOwnProduct) {
+  if (suits_blas(rank)) {
     gemm<T>({rank, after, matrix.rows}, {matrix.data, rank, true}, {slab, stride}, out, after);
     return;
   }

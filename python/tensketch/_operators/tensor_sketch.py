@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from .. import _fft
 from .._hashing import Tables, TensorHash, combine_cells, sketch_dense
 from .._random import Seed
 from .._row_kronecker import sketched_kronecker
 from .._sparse_tensor import SparseTensor
 from .._types import Array
+from .convolution import convolved_columns
 from .count_sketch import CountSketch, HashedOperator
 from .hashed import hash_sparse
 from .tensor_maps import Roles, TensorOperator, check_tensor_shape
@@ -60,21 +60,4 @@ class TensorSketch(TensorOperator, HashedOperator):
         return sketched_kronecker(spectra, self.size)
 
     def _khatri_rao(self, matrices: Mapping[int, Array]) -> Array:
-        first = next(iter(matrices.values()))
-        tables = [self._hash.tables({1: np.arange(len(a))}, [mode]) for mode, a in matrices.items()]
-
-        def spectrum(chosen: slice) -> Array:
-            """One batch of columns goes through every step while it is in cache."""
-            product = None
-            with _fft.borrowed("rfft", self.size, first.dtype) as plan:
-                for matrix, table in zip(matrices.values(), tables, strict=True):
-                    factor = _fft.execute(plan, sketch_dense(matrix.T[chosen], table).T)
-                    product = (
-                        factor / self.size
-                        if product is None
-                        else np.multiply(product, factor, out=product)
-                    )
-            assert product is not None
-            return product
-
-        return _fft.transform("irfft", self.size, first.dtype, first.shape[1], spectrum).T
+        return convolved_columns(self._hash, matrices)

@@ -17,11 +17,11 @@ from ..._models.tucker_algebra import Parts, truncated
 from ..._models.tucker_ranks import attainable, core_shape
 from ..._types import Array, Factors, Ranks
 from ..convergence import Convergence, implied_error
-from .hosvd import can_choose_ranks, quick_sthosvd, sthosvd
+from .hosvd import can_choose_ranks, cheapest_first, quick_sthosvd, sthosvd
 from .job import Fit, Job
 from .sizes import working_bytes
 from .start import continues_init, range_finder
-from .sweeps import power_sweep, projected, refine
+from .sweeps import SINGLE_EPS, in_double, power_step, power_sweep, projected, refine
 
 # On the benchmark's tensors these give 99.5% or more of the best energy known.
 _TOL = 2e-3
@@ -39,17 +39,39 @@ def auto(job: Job, options: None = None) -> Fit:
     source, tol = job.source, _TOL if job.tol is None else job.tol
     if job.init is not None and continues_init(job):
         start, ratio = projected(source, job.init), 0.5
+    elif source.has_grams and job.init is None:
+        (start, is_settled), ratio = _dense_start(job, tol), 0.2
+        if is_settled and job.max_sweeps != 0:  # its last step stands in for a sweep
+            error = implied_error(energy(start.core), source.energy)
+            job.monitor.sweep_done("sweep", error, 0)
+            return Fit(start, [error], True)
     else:
         wide = dataclasses.replace(job, ranks=_wide_ranks(job))
-        if source.has_grams and job.init is None:
-            start, ratio = truncated(quick_sthosvd(wide), job.ranks)[0], 0.2
-            job.monitor.sweep_done("start", implied_error(energy(start.core), source.energy), 0)
-        else:
-            known = _heavy_start(wide, job.ranks) if job.init is None else job.init
-            parts, ratio = _wide_sweeps(wide, known)
-            start = projected(source, truncated(parts, job.ranks)[0].factors)
+        known = _heavy_start(wide, job.ranks) if job.init is None else job.init
+        parts, ratio = _wide_sweeps(wide, known)
+        start = projected(source, truncated(parts, job.ranks)[0].factors)
     progress = Convergence(source.energy, energy(start.core), tol, ratio)
     return refine(job, start, lambda parts: power_sweep(source, parts), progress)
+
+
+def _dense_start(job: Job, tol: float) -> tuple[Parts, bool]:
+    """A projection of the data, and whether sweeps would add too little to it.
+
+    The mode that was compressed first has the most to gain. The float64 pass that the core needs
+    anyway also updates that mode, and so shows what a whole sweep would bring.
+    """
+    source, wide = job.source, dataclasses.replace(job, ranks=_wide_ranks(job))
+    rough = truncated(quick_sthosvd(wide), job.ranks)[0]
+    before = Convergence(source.energy, energy(rough.core), tol)
+    job.monitor.sweep_done("start", before.error, 0)
+    first = cheapest_first(wide.ranks, source.extents)[0]
+    factors = power_step(source, Parts(rough.core, in_double(rough.factors)), first).factors
+    exact = projected(source, factors)
+    gain = energy(exact.core) - before.explained
+    if before.resolves(SINGLE_EPS):
+        is_settled = gain * len(job.modes) <= 2 * before.threshold
+        return (exact if is_settled else Parts(exact.core, cast(factors, np.float32))), is_settled
+    return exact, False
 
 
 def _wide_ranks(job: Job) -> Ranks:

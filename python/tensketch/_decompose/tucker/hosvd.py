@@ -45,7 +45,7 @@ def _decompose(job: Job, is_sequential: bool) -> Fit:
     chooses_ranks = can_choose_ranks(job)
     # A little is held back for rounding.
     budget = (0.99 * (job.rel_error or 0)) ** 2 * source.energy if chooses_ranks else 0.0
-    modes = _cheapest_first(job.ranks, source.extents)
+    modes = cheapest_first(job.ranks, source.extents)
     for done, mode in enumerate(modes):
         given, rank = factors if is_sequential else [None] * len(factors), job.ranks[mode] or 0
         if chooses_ranks:
@@ -67,13 +67,13 @@ def quick_sthosvd(job: Job) -> Parts:
     source = job.source
     factors: list[Array | None] = [None] * len(job.ranks)
     sides = list(source.extents)
-    for done, mode in enumerate(_cheapest_first(job.ranks, source.extents)):
+    for done, mode in enumerate(cheapest_first(job.ranks, source.extents)):
         side, rank, cells = sides[mode], job.ranks[mode] or 0, math.prod(sides)
-        # After the first step the tensor is small, and a second round costs little.
+        # A Gram matrix is worth two rounds. After the first step, the second costs little.
         rounds = 2 if done else 1
         if rank == side:
             factors[mode] = np.eye(side, dtype=np.float32)
-        elif cells * side / 2 + _EIGH_COST * side**3 <= (cells * 2 * rank + _ROUND_COST) * rounds:
+        elif cells * side / 2 + _EIGH_COST * side**3 <= 2 * (cells * 2 * rank + _ROUND_COST):
             factors[mode] = by_gram(source, factors, mode, rank, np.float32)
         else:
             factors[mode] = by_random_rounds(
@@ -83,7 +83,7 @@ def quick_sthosvd(job: Job) -> Parts:
     return projected(source, factors)
 
 
-def _cheapest_first(ranks: Ranks, extents: tuple[int, ...]) -> list[int]:
+def cheapest_first(ranks: Ranks, extents: tuple[int, ...]) -> list[int]:
     """The modes that shrink the tensor most for their cost come first."""
 
     def priority(mode: int) -> float:
