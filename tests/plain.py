@@ -1,5 +1,6 @@
 """Test tensors, and plain NumPy computations to hold the library against."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import textwrap
 import numpy as np
 
 import tensketch as ts
+from tensketch._tree import parse_structure
 
 
 def ttm(tensor, matrix, mode):
@@ -23,6 +25,75 @@ def rebuild(core, factors):
 
 def unfold(tensor, mode):
     return np.moveaxis(tensor, mode, 0).reshape(tensor.shape[mode], -1)
+
+
+def cp_dense(weights, factors):
+    terms = weights.astype(float)
+    for factor in factors:
+        terms = terms[..., None, :] * factor
+    return terms.sum(axis=-1)
+
+
+def mttkrp(dense, factors, mode):
+    rows = np.ones((1, factors[0].shape[1]))
+    for factor in factors[:mode] + factors[mode + 1 :]:
+        rows = (rows[:, None] * factor).reshape(-1, rows.shape[1])
+    return unfold(dense, mode) @ rows
+
+
+def random_train(rng, shape, rank):
+    bonds = [1, *np.broadcast_to(rank, len(shape) - 1), 1]
+    return ts.TensorTrain(
+        [rng.standard_normal((bonds[m], n, bonds[m + 1])) for m, n in enumerate(shape)]
+    )
+
+
+def train_dense(cores):
+    return functools.reduce(lambda a, b: np.tensordot(a, b, 1), cores, np.ones(1))[..., 0]
+
+
+def random_tree(rng, shape, structure, rank):
+    tree = parse_structure(structure, len(shape))
+    cores = [
+        rng.standard_normal(
+            [rank] * len(below)
+            + [shape[m] for m in [mode] if m is not None]
+            + [rank] * (v < tree.root)
+        )
+        for v, (mode, below) in enumerate(tree.nodes)
+    ]
+    return ts.TreeNetwork(tree.structure(), cores)
+
+
+def tree_dense(model):
+    """By einsum, from the public structure and cores alone."""
+    cores, operands = iter(model.cores), []
+
+    def visit(part, is_root=False):
+        mode, below = (part, ()) if isinstance(part, int) else (None, part)
+        if isinstance(part, dict):
+            ((mode, below),) = part.items()
+        axes = [visit(child) for child in below] + [mode] * (mode is not None)
+        bond = model.ndim + len(operands) // 2
+        operands.extend([next(cores).astype(float), axes + [bond] * (not is_root)])
+        return bond
+
+    visit(model.structure, is_root=True)
+    return np.einsum(*operands, range(model.ndim), optimize=("greedy", 10**9))
+
+
+def tt_svd_error(dense, rank):
+    rest = dense.astype(float).reshape(1, -1)
+    for side in dense.shape[:-1]:
+        _, values, rows = np.linalg.svd(rest.reshape(len(rest) * side, -1), full_matrices=False)
+        rest = values[:rank, None] * rows[:rank]
+    return np.sqrt(1 - np.sum(rest**2) / np.sum(dense.astype(float) ** 2))
+
+
+def with_noise(rng, dense, noise):
+    return dense + noise * np.linalg.norm(dense) / dense.size**0.5 * rng.standard_normal(
+        dense.shape
+    )
 
 
 def true_error(dense, model):
@@ -44,8 +115,7 @@ def low_rank(rng, shape, rank, noise=0.0):
     factors = [
         np.linalg.qr(rng.standard_normal(pair))[0] for pair in zip(shape, ranks, strict=True)
     ]
-    dense = rebuild(rng.standard_normal(ranks), factors)
-    return dense + noise * np.linalg.norm(dense) / dense.size**0.5 * rng.standard_normal(shape)
+    return with_noise(rng, rebuild(rng.standard_normal(ranks), factors), noise)
 
 
 def decaying(rng, shape, ratio):

@@ -7,7 +7,7 @@ import zarr
 
 import tensketch as ts
 from plain import assert_close, decaying, low_rank, random_sparse, sparse_from, true_error
-from tensketch._decompose.tucker.registry import METHODS
+from tensketch._decompose.tucker.registry import TUCKER
 from tensketch._sources import census
 
 SHAPE = (26, 21, 23)
@@ -31,7 +31,7 @@ def dense(rng):
     return low_rank(rng, SHAPE, 3, 0.05)
 
 
-@pytest.mark.parametrize("method", cases(METHODS))
+@pytest.mark.parametrize("method", cases(TUCKER.entries))
 def test_every_method_runs_on_blocks(method, dense, form):
     model = ts.tucker(
         ts.Stream(SHAPE, lambda: blocks_of(dense, form)), 3, method=method, seed=0, tol=1e-8
@@ -67,7 +67,7 @@ def test_a_stream_that_is_read_once_gets_an_estimate(method, dense, form):
 @pytest.mark.parametrize(
     "method",
     [
-        *(name for name in METHODS if name not in READ_ONCE),
+        *(name for name in TUCKER.entries if name not in READ_ONCE),
         ts.methods.TuckerTS(fresh_sketches=True),
         ts.methods.SketchedHOOI(exact_sweeps=1),
     ],
@@ -139,7 +139,7 @@ def test_missing_blocks_are_zeros_and_float32_stays(dense):
     assert model.report.error == pytest.approx(true_error(single, model), rel=1e-5)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", TUCKER.entries)
 @pytest.mark.parametrize("blocks", [[], [((0, 0, 0), np.zeros(SHAPE))]])
 def test_a_stream_of_zeros(method, blocks):
     model = ts.tucker(ts.Stream(SHAPE, lambda: blocks), 2, method=method, seed=0)

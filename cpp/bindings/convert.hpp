@@ -13,6 +13,7 @@
 #include "base/numbers.hpp"
 #include "base/team.hpp"
 #include "formats/dense.hpp"
+#include "ops/padded.hpp"
 
 namespace tensketch::bindings {
 
@@ -87,6 +88,14 @@ py::array share(const Buffer<T>& buffer) {
   return array;
 }
 
+// A view that leaves out the padding.
+template <class T>
+py::array from_padded(const PaddedMatrix<T>& matrix) {
+  constexpr Size kBytes = sizeof(T);
+  return py::array_t<T>({matrix.rows, matrix.cols}, {padded<T>(matrix.cols) * kBytes, kBytes},
+                        matrix.data, hand_over(matrix.storage));
+}
+
 // Runs work(team) without the GIL. A signal handler that raises, as Ctrl-C's does, stops it.
 template <class Work>
 auto run_released(Size threads, const Work& work) {
@@ -115,6 +124,8 @@ void bind_formats(py::module_& module);
 void bind_random(py::module_& module);
 void bind_sparse_ops(py::module_& module);
 void bind_sketch_ops(py::module_& module);
+void bind_cp_ops(py::module_& module);
+void bind_tree_ops(py::module_& module);
 void bind_dense_ops(py::module_& module);
 
 }  // namespace tensketch::bindings

@@ -29,6 +29,7 @@ struct OuterSums {
   const Id* ids;
   const T* factor;
   Size rank;  // the columns of `factor`
+  Size factor_stride;
   const T* vectors;
   Size vector_stride;
   Size width;  // of each vector, padded
@@ -66,6 +67,35 @@ struct ElementwiseProducts {
   T* out;
 };
 
+// For each fibre f, let p be the elementwise product of tables[m][ids[m][f]]. Then
+// out[out_ids[f]] += p * vectors[f]; or, with no `out`, vectors[f] = p.
+template <class T>
+struct FibreProducts {
+  Size count;
+  Size readable;  // how many ids there are, for fetching ahead
+  Size modes;
+  const T* const* tables;
+  const Id* const* ids;
+  Size width;  // of every row, padded
+  T* vectors;
+  T* out;
+  const Id* out_ids;
+};
+
+// rows = scaled + relaxation * (rows - scaled), where scaled = old * old_scales. All are padded.
+template <class T>
+struct Relaxation {
+  Size count;
+  Size width;
+  const T* old;
+  const T* old_scales;
+  T relaxation;
+  bool clips;  // whether negative results become 0
+  T* rows;
+  const T* others;
+  T* inner;  // gets each column's inner product with `others`
+};
+
 // out = matrix' * slab, for a narrow matrix and a wide slab. Nothing here is padded.
 template <class T>
 struct SlabProduct {
@@ -101,6 +131,15 @@ struct Kernels {
   void (*add_scaled_rows)(Size count, const T* values, const Id* from, const Id* to, const T* rows,
                           Size width, T* out);
   void (*add_row_products)(const ElementwiseProducts<T>& task);
+  void (*fibre_products)(const FibreProducts<T>& task);
+  // Repeats columns[r] = max(0, targets[r] - sum over k of coupling[r, k] * columns[k]) for each r.
+  // A column has `count` entries, a multiple of four vectors.
+  void (*descend_columns)(Size rank, Size count, Size rounds, const T* coupling, const T* targets,
+                          T* columns);
+  void (*relax_rows)(const Relaxation<T>& task);
+  // Each of `count` vectors of length `done` becomes its Kronecker product with signs[i] * rows[i].
+  void (*extend_kronecker)(Size count, Size done, Size width, const T* const* rows, const T* signs,
+                           T* out, Size stride);
   // Signed buckets, as in random/hash.hpp: cells[e] = combine(cells[e], table[ids[e]]).
   void (*add_cells)(Size count, const Id* ids, const Id* table, Id size, Id* cells);
   // cells[e] = combine(table[e], shift)

@@ -1,5 +1,6 @@
 // Compiled once per CPU level, each time into a namespace of its own.
 #include "kernels/dense.hpp"
+#include "kernels/hadamard.hpp"
 #include "kernels/hashing.hpp"
 #include "kernels/kernels.hpp"
 #include "kernels/leaves.hpp"
@@ -17,6 +18,10 @@ constexpr Kernels<T> kTable{.lanes = kLanes<T>,
                             .scatter_leaves = scatter_leaves<T>,
                             .add_scaled_rows = add_scaled_rows<T>,
                             .add_row_products = add_row_products<T>,
+                            .fibre_products = fibre_products<T>,
+                            .descend_columns = descend_columns<T>,
+                            .relax_rows = relax_rows<T>,
+                            .extend_kronecker = extend_kronecker<T>,
                             .add_cells = add_cells,
                             .shift_cells = shift_cells,
                             .add_to_buckets = add_to_buckets<T>,

@@ -43,7 +43,7 @@ void outer_sums_tile(const OuterSums<T> task, Size row, Size column) {
     Vector<T> sum[Rows][Vectors] = {};
     const Size end = task.bounds[parent + 1];
     for (Size child = task.bounds[parent]; child < end; ++child) {
-      add_outer_product<T>(factor + task.ids[child] * task.rank,
+      add_outer_product<T>(factor + task.ids[child] * task.factor_stride,
                            task.vectors + child * task.vector_stride + column, sum);
     }
     store_sums<T>(sum, parent == 0 && task.continues, out, task.width);
@@ -54,7 +54,7 @@ template <class T>
 void outer_sums(const OuterSums<T>& task) {
   const Size children = task.bounds[task.parents];
   for (Size child = 0; child < children; ++child) {
-    const T* row = task.factor + task.ids[child] * task.rank;
+    const T* row = task.factor + task.ids[child] * task.factor_stride;
     __builtin_prefetch(row);
     __builtin_prefetch(row + task.rank - 1);
   }

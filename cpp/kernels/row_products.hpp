@@ -72,4 +72,23 @@ void row_products(const RowProducts<T>& task) {
   });
 }
 
+template <class T>
+void extend_kronecker(Size count, Size done, Size width, const T* const* rows, const T* signs,
+                      T* out, Size stride) {
+  for (Size i = 0; i < count; ++i, out += stride) {
+    const T* __restrict row = rows[i];
+    // From the back, each block lands only on numbers that have been used.
+    for (Size k = done - 1; k >= 0; --k) {
+      const T weight = signs[i] * out[k];
+      T* to = out + k * width;
+      if (width < kLanes<T>) {
+        for (Size j = 0; j < width; ++j) to[j] = weight * row[j];
+        continue;
+      }
+      for (Size j = 0; j + kLanes<T> < width; j += kLanes<T>) store(to + j, weight * load(row + j));
+      store(to + width - kLanes<T>, weight * load(row + width - kLanes<T>));
+    }
+  }
+}
+
 }  // namespace tensketch::TENSKETCH_LEVEL

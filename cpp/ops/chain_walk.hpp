@@ -127,6 +127,7 @@ class Climber {
                            .ids = tree_.levels[level + 1].ids.data() + begin,
                            .factor = ascent_.chain.factors[level + 1].data,
                            .rank = rank,
+                           .factor_stride = rank,
                            .vectors = below.vectors.data(),
                            .vector_stride = below.stride,
                            .width = padded<T>(below.width),

@@ -23,6 +23,15 @@ Size padded(Size width) {
   return round_up(width, kernels<T>().lanes);
 }
 
+// Row r starts at data + r * padded<T>(cols). `storage` is empty if the numbers are borrowed.
+template <class T>
+struct PaddedMatrix {
+  Buffer<T> storage;
+  const T* data = nullptr;
+  Size rows = 0;
+  Size cols = 0;
+};
+
 template <class From, class To>
 void copy_rows(Size rows, Size cols, const From* from, Size from_stride, To* to, Size to_stride) {
   for (Size row = 0; row < rows; ++row, from += from_stride, to += to_stride) {
@@ -56,15 +65,26 @@ inline Size affordable_copies(Size bytes, Size nnz) {
   return std::max<Size>(budget / std::max<Size>(bytes, 1), 1);
 }
 
+template <class T>
+void add_to_first(const std::vector<Buffer<T>>& copies, Range cells) {
+  T* __restrict sum = copies[0].data();
+  for (Size copy = 1; copy < length(copies); ++copy) {
+    const T* __restrict term = copies[copy].data();
+    for (Size i = cells.begin; i < cells.end; ++i) sum[i] += term[i];
+  }
+}
+
+template <class T>
+void add_to_first(const std::vector<Buffer<T>>& copies, Size size, Team& team) {
+  team.run_blocks(size, kCopyGrain, [&](Size, Range block) { add_to_first(copies, block); });
+}
+
 // out = the sum of the threads' padded copies, in a fixed order. The first copy is overwritten.
 template <class T>
 void sum_copies(const std::vector<Buffer<T>>& copies, Size width, Matrix<T> out, Team& team) {
   team.run_blocks(out.rows, rows_per_block(width), [&](Size, Range block) {
-    T* __restrict sum = copies[0].data() + block.begin * width;
-    for (Size copy = 1; copy < length(copies); ++copy) {
-      const T* __restrict term = copies[copy].data() + block.begin * width;
-      for (Size i = 0; i < block.size() * width; ++i) sum[i] += term[i];
-    }
+    add_to_first(copies, {block.begin * width, block.end * width});
+    const T* sum = copies[0].data() + block.begin * width;
     copy_rows(block.size(), out.cols, sum, width, out.row(block.begin), out.cols);
   });
 }

@@ -48,6 +48,7 @@ void cross_product(Matrix<const T> left, Matrix<const T> right, Matrix<double> o
                                .ids = ids.data(),
                                .factor = left.row(begin),
                                .rank = left.cols,
+                               .factor_stride = left.cols,
                                .vectors = at_end ? last.data() : right.row(begin),
                                .vector_stride = right.cols,
                                .width = width,

@@ -14,6 +14,8 @@ import numpy as np
 from ._types import Array, Shape
 
 MAX_SIDE = 2**63 - 1
+# NumPy's arrays have at most 64 axes, and some steps need one more than the modes.
+MAX_AXES = 63
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 

@@ -4,6 +4,7 @@ from ._types import Array, Factors
 
 _Tables = tuple[Sequence[int], Sequence[Array], int]
 _Steps = Sequence[tuple[int, Array, int]]
+_Vectors = tuple[Array, Array | None]
 _Offsets = Sequence[tuple[int, Array]]
 
 def has_openmp() -> bool: ...
@@ -29,6 +30,12 @@ class FibreTree:
     def __init__(self, coo: Coo, modes: Sequence[int], threads: int, /) -> None: ...
     @property
     def nodes(self) -> list[int]: ...
+
+class FibrePaths:
+    def __init__(self, tree: FibreTree, threads: int, /) -> None: ...
+
+class Groups:
+    def __init__(self, ids: Array, count: int, slices: int, threads: int, /) -> None: ...
 
 class TextParser:
     def feed(self, text: bytes | memoryview, threads: int, /) -> None: ...
@@ -62,6 +69,35 @@ def contract(
     core: Array,
     threads: int,
     /,
+) -> Array: ...
+def mttkrp(
+    paths: FibrePaths, factors: Sequence[Array], target: int, scale: float, threads: int, /
+) -> Array: ...
+def update_factor(
+    product: Array,
+    old: Array,
+    old_scales: Array,
+    solution: Array,
+    coupling: Array,
+    rounds: int,
+    relaxation: float,
+    threads: int,
+    /,
+) -> tuple[Array, Array, Array]: ...
+def sum_outer_products(
+    groups: Groups,
+    values: Array,
+    scale: float,
+    left: Sequence[_Vectors],
+    right: _Vectors,
+    threads: int,
+    /,
+) -> Array: ...
+def multiply_by_slices(
+    groups: Groups, left: Sequence[_Vectors], matrices: Array, threads: int, /
+) -> Array: ...
+def chain_cells(
+    cells: Sequence[Array], tables: Sequence[Array], size: int, threads: int, /
 ) -> Array: ...
 def sketch_times(
     coo: Coo,

@@ -60,6 +60,14 @@ class Monitor:
         elif self._progress or (self._progress is None and self._is_watched()):
             self._draw(stage, error, left)
 
+    def as_start(self) -> "Monitor":
+        """A monitor for a run that only finds this one's start."""
+
+        def relay(step: Progress) -> None:
+            self.sweep_done("block" if step.stage == "block" else "start", step.error, None)
+
+        return Monitor(relay)
+
     def _is_watched(self) -> bool:
         return self.seconds > _QUIET_SECONDS and sys.stderr is not None and sys.stderr.isatty()
 

@@ -74,7 +74,7 @@ class RowKronecker:
         return cg(normal, self.adjoint_times(target), start, rtol=tol, maxiter=_MAX_CG_STEPS)[0]
 
 
-def _parseval_weights(size: int) -> Array:
+def parseval_weights(size: int) -> Array:
     """Weights under which half of a real vector's spectrum keeps its inner products."""
     weights = np.full(size // 2 + 1, math.sqrt(2 / size))
     weights[[0, -1 if size % 2 == 0 else 0]] = math.sqrt(1 / size)
@@ -83,12 +83,12 @@ def _parseval_weights(size: int) -> Array:
 
 def fourier_design(spectra: Sequence[Array], size: int) -> RowKronecker:
     """The TensorSketch of a Kronecker product, from `TensorHash.spectra` of its factors."""
-    return RowKronecker([_parseval_weights(size)[:, None], *(rows.T for rows in spectra)])
+    return RowKronecker([parseval_weights(size)[:, None], *(rows.T for rows in spectra)])
 
 
 def fourier_target(sketch: Array) -> Array:
     """A sketched vector, in the coordinates of `fourier_design`."""
-    return _fft.rfft(sketch[None])[0] * _parseval_weights(len(sketch))
+    return _fft.rfft(sketch[None])[0] * parseval_weights(len(sketch))
 
 
 def sketched_kronecker(spectra: Sequence[Array], size: int) -> Array:

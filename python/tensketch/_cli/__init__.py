@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .._config import __version__
-from . import decompose, demo, info, reconstruct, sketches
+from . import decompose, demo, info, plan, reconstruct, sketches
 
 
 class _Parser(argparse.ArgumentParser):
@@ -34,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="tensketch", description="Fast low-rank models of large tensors.")
     parser.add_argument("--version", action="version", version=f"tensketch {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (demo, info, decompose, sketches, reconstruct):
+    for module in (demo, info, decompose, sketches, reconstruct, plan):
         module.add_commands(commands)
     arguments = parser.parse_args(argv)
     try:

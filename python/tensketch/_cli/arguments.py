@@ -26,9 +26,13 @@ def one_or_many(numbers: list[int] | None) -> Any:
 def add_goal_flags(parser: argparse.ArgumentParser) -> None:
     goal = parser.add_mutually_exclusive_group()
     goal.add_argument(
-        "--rank", type=integers, metavar="R[,R,...]", help="one, or one for each mode"
+        "--rank", type=integers, metavar="R[,R,...]", help="one, or one for each mode or bond"
     )
     goal.add_argument("--rel-error", type=float, metavar="E", help="the relative error to reach")
+    add_output_flag(parser)
+
+
+def add_output_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", metavar="MODEL", help="save the model to this .npz file")
 
 

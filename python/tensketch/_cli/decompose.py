@@ -1,15 +1,25 @@
-"""`tensketch tucker`."""
+"""The commands that fit a model."""
 
 import argparse
+from collections.abc import Callable
+from typing import Any
 
+from .._decompose.cp.driver import METHODS as CP_METHODS
+from .._decompose.cp.driver import cp
+from .._decompose.registry import Registry
+from .._decompose.tree.driver import TRAIN, tt
 from .._decompose.tucker.driver import tucker
-from .._decompose.tucker.registry import METHODS
+from .._decompose.tucker.registry import TUCKER
 from .._io.files import load_as
+from .._models.base import Model
+from .._models.cp import CP
+from .._models.train import TensorTrain
 from .._models.tucker import Tucker
 from .arguments import (
     Commands,
     add_goal_flags,
     add_input_flags,
+    add_output_flag,
     check_output,
     integers,
     one_or_many,
@@ -20,38 +30,62 @@ from .printing import model_facts, print_facts
 
 def add_commands(commands: Commands) -> None:
     parser = commands.add_parser("tucker", help="fit a Tucker model to a tensor file")
-    parser.add_argument("file", help="the tensor")
     add_goal_flags(parser)
     parser.add_argument(
         "--modes", type=integers, metavar="M,M,...", help="compress only these, from 0"
     )
-    parser.add_argument("--method", choices=METHODS, default="auto")
+    _add_shared(parser, TUCKER, tucker, Tucker, "rel_error", "modes")
+
+    parser = commands.add_parser("cp", help="fit a CP model to a tensor file")
+    parser.add_argument("--rank", type=integers, metavar="R", help="the number of terms")
+    add_output_flag(parser)
+    parser.add_argument("--nonnegative", action="store_true", help="keep the factors non-negative")
+    parser.add_argument("--restarts", type=int, default=0, metavar="N", help="try N more starts")
+    _add_shared(parser, CP_METHODS, cp, CP, "nonnegative", "restarts")
+
+    parser = commands.add_parser("tt", help="fit a tensor train to a tensor file")
+    add_goal_flags(parser)
+    _add_shared(parser, TRAIN, tt, TensorTrain, "rel_error")
+
+
+def _add_shared(
+    parser: argparse.ArgumentParser,
+    methods: Registry,
+    fit: Callable[..., Model],
+    kind: type[Model],
+    *own: str,
+) -> None:
+    parser.add_argument("file", help="the tensor")
+    parser.add_argument("--method", choices=methods.entries, default="auto")
     parser.add_argument("--init", metavar="MODEL", help="continue from a saved model")
     parser.add_argument("--max-sweeps", type=int, metavar="N")
     parser.add_argument("--tol", type=float, help="the threshold at which sweeps stop")
     parser.add_argument("--seed", type=int, metavar="N")
     parser.add_argument("--quiet", action="store_true", help="show no progress")
     add_input_flags(parser)
-    parser.set_defaults(run=run)
+    keywords = *own, "method", "max_sweeps", "tol", "seed", "threads"
+    parser.set_defaults(run=lambda arguments: _run(arguments, fit, kind, keywords))
 
 
-def run(arguments: argparse.Namespace) -> None:
-    if arguments.rank is None and arguments.rel_error is None and arguments.init is None:
-        raise ValueError("give --rank, or --rel-error for the accuracy to reach")
+def _run(
+    arguments: argparse.Namespace,
+    fit: Callable[..., Model],
+    kind: type[Model],
+    keywords: tuple[str, ...],
+) -> None:
+    options: dict[str, Any] = {name: getattr(arguments, name) for name in keywords}
+    if arguments.rank is None and options.get("rel_error") is None and arguments.init is None:
+        raise ValueError(
+            "give --rank" + ", or --rel-error for the accuracy to reach" * ("rel_error" in options)
+        )
     check_output(arguments.output, arguments.file)
-    init = None if arguments.init is None else load_as(arguments.init, Tucker)
-    model = tucker(
+    init = None if arguments.init is None else load_as(arguments.init, kind)
+    model = fit(
         read_input(arguments).tensor,
         one_or_many(arguments.rank),
-        rel_error=arguments.rel_error,
-        modes=arguments.modes,
-        method=arguments.method,
         init=init,
-        max_sweeps=arguments.max_sweeps,
-        tol=arguments.tol,
-        seed=arguments.seed,
-        threads=arguments.threads,
         progress=False if arguments.quiet else None,
+        **options,
     )
     if arguments.output is not None:
         model.save(arguments.output)

@@ -7,7 +7,7 @@ from typing import Any
 from .._config import show_config
 from .._files import is_archive
 from .._io.files import load
-from .._models.tucker import Tucker
+from .._models.base import Model
 from .._sparse_tensor import SparseTensor
 from .._types import Array
 from .arguments import Commands, add_input_flags, read_input
@@ -28,7 +28,7 @@ def run(arguments: argparse.Namespace) -> None:
         show_config()
     elif is_archive(arguments.file):
         saved = load(arguments.file)
-        facts = model_facts(saved) if isinstance(saved, Tucker) else sketch_facts(saved)
+        facts = model_facts(saved) if isinstance(saved, Model) else sketch_facts(saved)
         print_facts(facts, arguments.json)
     else:
         print_facts(_tensor_facts(*read_input(arguments)), arguments.json)

@@ -6,18 +6,20 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from .._accumulators.tucker_sketch import TuckerSketch
+from .._accumulators.base import Accumulator
+from .._models.base import Model
 from .._models.tucker import Tucker
 from .._models.tucker_algebra import number_count
 
 
-def model_facts(model: Tucker) -> dict[str, Any]:
+def model_facts(model: Model) -> dict[str, Any]:
     report = {} if model.report is None else dataclasses.asdict(model.report)
     return {"model": model._KIND, "shape": model.shape, "rank": model.rank, **report}
 
 
-def sketch_facts(sketch: TuckerSketch) -> dict[str, Any]:
-    return {"sketch": "tucker", **sketch._settings(), "shape": sketch.shape, "bytes": sketch.nbytes}
+def sketch_facts(sketch: Accumulator) -> dict[str, Any]:
+    kind = sketch._KIND.removesuffix("-sketch")
+    return {"sketch": kind, **sketch._settings(), "shape": sketch.shape, "bytes": sketch.nbytes}
 
 
 def model_numbers(model: Tucker) -> int:

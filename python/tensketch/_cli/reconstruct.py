@@ -11,8 +11,8 @@ from .._blocks import row_major_boxes
 from .._files import replacing
 from .._io.files import load_as
 from .._memory import format_bytes
+from .._models.base import Model
 from .._models.indexing import select
-from .._models.tucker import Tucker
 from .arguments import Commands, check_output
 from .printing import print_facts
 
@@ -46,7 +46,7 @@ def add_commands(commands: Commands) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     check_output(arguments.output, arguments.model)
-    model = load_as(arguments.model, Tucker)
+    model = load_as(arguments.model, Model)  # type: ignore[type-abstract]
     try:
         chosen = select(arguments.slice, model.shape).rows
     except IndexError as error:

@@ -4,6 +4,8 @@ import argparse
 import re
 from typing import Any
 
+from .._accumulators.base import Accumulator
+from .._accumulators.tt_sketch import TTSketch
 from .._accumulators.tucker_maps import MAP_KINDS
 from .._accumulators.tucker_sketch import TuckerSketch
 from .._io.files import load_as, read_with_details
@@ -60,7 +62,7 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.set_defaults(run=run_merge)
 
-    parser = commands.add_parser("recover", help="recover a Tucker model from a saved sketch")
+    parser = commands.add_parser("recover", help="recover a model from a saved sketch")
     parser.add_argument("sketch", metavar="SKETCH")
     add_goal_flags(parser)
     parser.add_argument(
@@ -101,9 +103,9 @@ def run_sketch(arguments: argparse.Namespace) -> None:
 def run_merge(arguments: argparse.Namespace) -> None:
     check_output(arguments.output)
     first, *others = arguments.sketches
-    total = load_as(first, TuckerSketch)
+    total = load_as(first, Accumulator)  # type: ignore[type-abstract]
     for path in others:
-        sketch = load_as(path, TuckerSketch)
+        sketch = load_as(path, type(total))
         try:
             total += sketch
         except ValueError as error:
@@ -114,17 +116,15 @@ def run_merge(arguments: argparse.Namespace) -> None:
 
 def run_recover(arguments: argparse.Namespace) -> None:
     check_output(arguments.output, *filter(None, [arguments.sketch, arguments.second_pass]))
-    sketch, tensor = load_as(arguments.sketch, TuckerSketch), None
+    sketch: Any = load_as(arguments.sketch, Accumulator)  # type: ignore[type-abstract]
+    options = {"rel_error": arguments.rel_error, "threads": arguments.threads}
     if arguments.second_pass is not None:
-        tensor = read_with_details(
+        if isinstance(sketch, TTSketch):
+            raise ValueError("--second-pass needs a Tucker sketch")
+        options["second_pass"] = read_with_details(
             arguments.second_pass, sketch.shape, arguments.index_base, arguments.threads
         ).tensor
-    model = sketch.recover(
-        one_or_many(arguments.rank),
-        rel_error=arguments.rel_error,
-        second_pass=tensor,
-        threads=arguments.threads,
-    )
+    model = sketch.recover(one_or_many(arguments.rank), **options)
     if arguments.output is not None:
         model.save(arguments.output)
     print_facts(model_facts(model), arguments.json)

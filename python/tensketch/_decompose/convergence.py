@@ -6,6 +6,9 @@ import math
 # than those to come, so a lower ratio is not believed.
 _FASTEST, _SLOWEST = 0.2, 0.8
 
+SINGLE_EPS = 2.0**-23
+DOUBLE_EPS = 2.0**-52
+
 
 def implied_error(explained: float, total: float) -> float:
     return math.sqrt(max(1 - explained / total, 0.0)) if total else 0.0
@@ -16,9 +19,17 @@ class Convergence:
     whichever is less. That gain is extrapolated from the last two as a geometric series.
     """
 
-    def __init__(self, total: float, explained: float, tol: float, ratio: float = _FASTEST) -> None:
+    def __init__(
+        self,
+        total: float,
+        explained: float,
+        tol: float,
+        ratio: float = _FASTEST,
+        believed: tuple[float, float] = (_FASTEST, _SLOWEST),
+    ) -> None:
         self._total = total
         self._tol = tol
+        self._believed = believed
         self._gain = math.inf
         self.explained = explained
         self.ratio = ratio
@@ -39,6 +50,6 @@ class Convergence:
         """Record a sweep's result, and say whether to stop."""
         gain = explained - self.explained
         if 0 < self._gain < math.inf:
-            self.ratio = min(max(gain / self._gain, _FASTEST), _SLOWEST)
+            self.ratio = min(max(gain / self._gain, self._believed[0]), self._believed[1])
         self._gain, self.explained = gain, explained
         return gain * self.ratio / (1 - self.ratio) <= self.threshold

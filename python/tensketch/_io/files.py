@@ -7,20 +7,24 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from .._accumulators.tt_sketch import TTSketch
 from .._accumulators.tucker_sketch import TuckerSketch
 from .._checks import as_real_array, check_int, check_shape
 from .._files import is_archive, is_npy, map_npy, naming_damage, read_archive, replacing
+from .._models.cp import CP
+from .._models.train import TensorTrain
+from .._models.tree import TreeNetwork
 from .._models.tucker import Tucker
 from .._sparse_tensor import SparseTensor, as_sparse
 from .._threads import check_threads
 from .._types import Path
 from .frostt import Reading, read_frostt, write_frostt
 
-Saved = TypeVar("Saved", Tucker, TuckerSketch)
+Saved = TypeVar("Saved")
 
 _COMPRESSORS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
-_SAVED_KINDS: dict[str, type[Tucker | TuckerSketch]] = {
-    kind._KIND: kind for kind in (Tucker, TuckerSketch)
+_SAVED_KINDS: dict[str, Any] = {
+    kind._KIND: kind for kind in (Tucker, CP, TensorTrain, TreeNetwork, TuckerSketch, TTSketch)
 }
 
 

@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
+import sys
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,10 +13,11 @@ from numpy.typing import ArrayLike, DTypeLike
 from .._checks import check_coords
 from .._files import Archive, write_archive
 from .._labels import Labelled, check_labelling
+from .._linalg import largest_magnitude
 from .._memory import require_memory
 from .._sources.adapt import as_source
 from .._sources.protocol import Source
-from .._threads import using_threads
+from .._threads import run_parallel, using_threads
 from .._types import Array, Path, Shape
 from .indexing import select
 from .report import Report
@@ -32,7 +34,7 @@ class Model(Labelled, ABC):
 
     @property
     @abstractmethod
-    def rank(self) -> Shape: ...
+    def rank(self) -> Any: ...
 
     @property
     @abstractmethod
@@ -72,7 +74,8 @@ class Model(Labelled, ABC):
             "the dense array",
             "take a smaller slice, or use .at(coords)",
         )
-        return self._rebuild(selection.rows)[selection.key]
+        with using_threads():
+            return self._rebuild(selection.rows)[selection.key]
 
     def to_dense(self) -> Array:
         return self[...]
@@ -91,6 +94,10 @@ class Model(Labelled, ABC):
             source = as_source(x)
             if source.shape != self.shape:
                 raise ValueError(f"the tensor has shape {source.shape}, but the model {self.shape}")
+            if source.energy > 0:
+                ratio = self.norm() * source.scale / math.sqrt(source.energy)
+                if ratio > 1e100:  # its square would overflow
+                    return ratio
             return self._error(source)
 
     def save(self, path: Path) -> None:
@@ -120,6 +127,21 @@ class Model(Labelled, ABC):
             )
         return f"{type(self).__name__}(shape={self.shape}, rank={self.rank}{error})"
 
+    def _new_slices(self, new: Any, mode: int, rank: int) -> tuple[Source, Array]:
+        """For `transform`: the checked data, and zeros for its rows."""
+        source = as_source(new)
+        if source.shape != (
+            *self.shape[:mode],
+            *source.shape[mode : mode + 1],
+            *self.shape[mode + 1 :],
+        ):
+            raise ValueError(
+                f"the new slices have shape {source.shape}, "
+                f"but must match {self.shape} in every mode other than {mode}"
+            )
+        require_memory(8 * source.shape[mode] * rank, "the new rows", "pass fewer slices")
+        return source, np.zeros((source.shape[mode], rank), self.dtype)
+
     @abstractmethod
     def _entries(self, coords: Array) -> Array: ...
 
@@ -135,3 +157,17 @@ class Model(Labelled, ABC):
     @classmethod
     @abstractmethod
     def _from_contents(cls, archive: Archive) -> Self: ...
+
+
+def rounded(array: Array, scale: float, dtype: np.dtype[Any]) -> Array:
+    """Undo a scaling, and round to the model's precision."""
+    if not largest_magnitude(array) <= min(float(np.finfo(dtype).max) * scale, sys.float_info.max):
+        raise OverflowError(f"the model is too large for {dtype}; scale the data down")
+    return np.ascontiguousarray(array / scale, dtype)
+
+
+def in_batches(entries: Callable[[Array], Array], coords: Array, numbers: int) -> Array:
+    """`entries` of a few coordinates at a time, when each takes this many numbers on the way."""
+    step = max((1 << 17) // numbers, 1)
+    count = max(math.ceil(coords.shape[1] / step), 1)
+    return np.concatenate(run_parallel(lambda n: entries(coords[:, n * step :][:, :step]), count))

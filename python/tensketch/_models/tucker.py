@@ -22,12 +22,10 @@ from .._linalg import (
     multi_product,
     unit_scale,
 )
-from .._memory import require_memory
-from .._sources.adapt import as_source
 from .._sources.protocol import Source
 from .._threads import thread_count, using_threads
 from .._types import Array, Factors, Shape
-from .base import Model
+from .base import Model, rounded
 from .tucker_algebra import Parts, canonical, orthonormalized, ranks_within, truncated
 from .tucker_error import measured_error, restricted
 from .tucker_ranks import clip_ranks, parse_ranks
@@ -145,21 +143,12 @@ class Tucker(Model):
         if self._parts.factors[mode] is None:
             raise ValueError(f"mode {mode} is not compressed, so it has no factor rows")
         with using_threads():
-            source = as_source(new)
-            wanted = (*self.shape[:mode], *source.shape[mode : mode + 1], *self.shape[mode + 1 :])
-            if source.shape != wanted:
-                raise ValueError(
-                    f"the new slices have shape {source.shape}, "
-                    f"but must match {self.shape} in every mode other than {mode}"
-                )
-            shape = source.shape[mode], self.rank[mode]
-            require_memory(8 * math.prod(shape), "the new rows", "pass fewer slices")
-            rows = np.zeros(shape, self.dtype)
+            source, rows = self._new_slices(new, mode, self.rank[mode])
             if not source.is_known_zero:
                 (core, factors), scale = _at_unit_scale(self._parts)
                 cutoff = 16 * float(np.finfo(self.dtype).eps)
                 dual = from_fibres(np.linalg.pinv(fibres(core, mode), cutoff).T, core.shape, mode)
-                factors[mode] = np.broadcast_to(0.0, shape)  # only its shape matters
+                factors[mode] = np.broadcast_to(0.0, rows.shape)  # only its shape matters
                 dual, factors = restricted(dual, factors, source)
                 found = source.contract(factors, dual, mode)
                 rows[source.slices(mode)] = found * (scale / source.scale)
@@ -183,11 +172,6 @@ class Tucker(Model):
         return multi_product(core, matrices)
 
     def _error(self, source: Source) -> float:
-        if (
-            source.energy > 0
-            and (ratio := self.norm() * source.scale / math.sqrt(source.energy)) > 1e100
-        ):
-            return ratio  # its square would overflow
         return measured_error(
             source, self.core.astype(np.float64) * source.scale, self._parts.factors
         )
@@ -208,9 +192,7 @@ class Tucker(Model):
 
 def at_true_scale(parts: Parts, scale: float, dtype: np.dtype[Any]) -> Parts:
     """Undo the scaling of the core, and round to the model's precision."""
-    if largest_magnitude(parts.core) > float(np.finfo(dtype).max) * scale:
-        raise OverflowError(f"the model's core is too large for {dtype}; scale the data down")
-    return Parts(np.ascontiguousarray(parts.core / scale, dtype), cast(parts.factors, dtype))
+    return Parts(rounded(parts.core, scale, dtype), cast(parts.factors, dtype))
 
 
 def _at_unit_scale(parts: Parts) -> tuple[Parts, float]:

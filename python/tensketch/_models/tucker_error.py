@@ -4,26 +4,26 @@ import math
 
 import numpy as np
 
+from .._blocks import Box
 from .._linalg import cast, cross, energy, multi_product
-from .._sources.error_sketch import ErrorSketch
+from .._sources.error_sketch import ESTIMATE_MARGIN, ErrorSketch
 from .._sources.protocol import Source
 from .._types import Array, Factors
+from .error import DIRECT_BELOW, resolved_error
 from .tucker_algebra import Parts, ranks_within, truncated
-
-# A difference of squared norms resolves no error below about the root of float64's precision.
-ERROR_FLOOR = 3e-8
-# Below this error, that difference has fewer than six good digits, so entries are compared.
-DIRECT_BELOW = 1e-4
-
-
-# An estimate must be this far under a target: about three of its standard deviations.
-_ESTIMATE_MARGIN = 0.96
 
 
 def model_energy(core: Array, factors: Factors) -> float:
     """The squared norm, whether or not the factors are orthonormal."""
     grams = [None if factor is None else cross(factor, factor) for factor in factors]
     return max(float((multi_product(core, grams) * core).sum()), 0.0)
+
+
+def model_block(core: Array, factors: Factors, box: Box) -> Array:
+    """One box of a Tucker model, as a new array."""
+    pairs = list(zip(factors, box, strict=True))
+    part = core[tuple(rows if factor is None else slice(None) for factor, rows in pairs)]
+    return multi_product(part, [None if factor is None else factor[rows] for factor, rows in pairs])
 
 
 def restricted(core: Array, factors: Factors, source: Source) -> Parts:
@@ -68,13 +68,7 @@ def relative_error(
         projection = source.project(parts.factors)
     own = energy(parts.core) if projection is parts.core else model_energy(*parts)
     inside = source.energy - 2 * float((projection * parts.core).sum()) + own
-    error = math.sqrt((max(inside, 0.0) + outside) / source.energy)
-    if error >= DIRECT_BELOW:
-        return error
-    direct = source.residual(*parts)
-    return (
-        max(error, ERROR_FLOOR) if direct is None else math.sqrt((direct + outside) / source.energy)
-    )
+    return resolved_error(source, inside, outside, lambda box: model_block(*parts, box))
 
 
 def measured_error(
@@ -113,7 +107,7 @@ def trimmed_by_estimate(parts: Parts, sketch: ErrorSketch, rel_error: float) -> 
     for ranks in dict.fromkeys(ranks_within(parts, loss) for loss in losses):
         candidate = truncated(parts, ranks)[0]
         error = sketch.error(*candidate)
-        if error <= _ESTIMATE_MARGIN * rel_error:
+        if error <= ESTIMATE_MARGIN * rel_error:
             return candidate
         if error < least:
             best, least = candidate, error

@@ -16,8 +16,7 @@ from .dense import DenseSource
 from .protocol import Source
 from .sparse import SparseSource
 
-# NumPy's arrays, and so the core, have at most 64 axes.
-MAX_ORDER = 63
+MAX_ORDER = 255
 
 
 def as_tensor(x: Any) -> Array | SparseTensor | Stream:

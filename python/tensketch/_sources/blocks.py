@@ -11,6 +11,7 @@ from .._leverage import Sample
 from .._linalg import compressed, energy, fibres, ids_among, precision_of
 from .._memory import require_memory
 from .._stream import Stream
+from .._tree import Tree
 from .._types import Array, Factors, Ranks
 from .census import Block, Census
 from .dense import DenseSource, dense_chain_cost
@@ -18,7 +19,7 @@ from .error_sketch import ErrorSketch, error_hash
 from .partials import Matrices, PartialProducts
 from .pieces import gram_times_by_chain, other_factors
 from .placing import as_piece
-from .protocol import Piece, Question
+from .protocol import ModelBlocks, Piece, Question
 from .questions import WholeSketch, place_of, whole_shape
 from .unfolding import StoredUnfolding, Unfolding
 
@@ -119,11 +120,33 @@ class BlockSource:
                 result[np.ix_(piece.slices(mode), inside)] += found.to_dense() / piece.scale
         return StoredUnfolding(result * self.scale)
 
-    def residual(self, core: Array, factors: Factors) -> float | None:
+    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        others = other_factors(factors, mode)
+        if self._shares_products():
+            shared = self._partials.khatri_rao(others, mode, self._facts().census.first_shape)
+            if shared is not None:
+                return shared
+
+        def ask(piece: Piece) -> Array:
+            return piece.khatri_rao_times({m: f[piece.slices(m)] for m, f in others.items()}, mode)
+
+        return self._sum([_Term({0: mode}, ask)])[0].astype(precision_of(factors), copy=False)
+
+    def environment(self, tree: Tree, cores: Sequence[Array], node: int) -> Array:
+        def ask(piece: Piece) -> Array:
+            pairs = zip(tree.nodes, cores, strict=True)
+            rows = [core if mode is None else core[piece.slices(mode)] for (mode, _), core in pairs]
+            return piece.environment(tree, rows, node)
+
+        mode = tree.nodes[node].mode
+        (total,) = self._sum([_Term({} if mode is None else {0: mode}, ask)])
+        return total.astype(cores[0].dtype, copy=False)
+
+    def residual(self, model: ModelBlocks) -> float | None:
         if not (self.can_reread and self._facts().tiles_the_tensor):
             return None
         return math.fsum(
-            piece.distance(_core_part(piece, factors, core), _rows(piece, factors), self.scale)
+            piece.distance(_moved(model, piece), self.scale)
             for piece in self._pieces()
             if isinstance(piece, DenseSource)
         )
@@ -229,3 +252,11 @@ def _rows(piece: Piece, factors: Factors) -> list[Array | None]:
 def _core_part(piece: Piece, factors: Factors, core: Array) -> Array:
     kept = {mode: mode for mode, factor in enumerate(factors) if factor is None}
     return core[place_of(piece, kept, core.shape)]
+
+
+def _moved(model: ModelBlocks, piece: Piece) -> ModelBlocks:
+    """The model, with boxes counted from a dense piece's corner."""
+    corner = [int(piece.slices(mode)[0]) for mode in range(len(piece.shape))]
+    return lambda box: model(
+        tuple(slice(run.start + at, run.stop + at) for run, at in zip(box, corner, strict=True))
+    )

@@ -10,16 +10,19 @@ from .. import _core
 from .._blocks import Box, corner, row_major_boxes
 from .._checks import as_plain, check_finite, model_dtype
 from .._dense_chain import READ_COST, dense_chain, dense_gram, khatri_rao_dense, spare_bytes
+from .._entries import Entries
 from .._hashing import TensorHash, combine_cells, sketch_dense, split_cells
 from .._labels import Labelling
 from .._leverage import Sample
 from .._linalg import compressed, energy, fibres, memory_order, precision_of, unit_scale
 from .._memory import require_memory
 from .._threads import run_parallel, thread_count
+from .._tree import Tree
 from .._types import Array, Factors, Ranks, Shape
-from .partials import Matrices, PartialProducts, product_cells
-from .pieces import BLOCK_CELLS, gram_times_by_chain, model_block, other_factors
-from .protocol import FibreRows, Question
+from .environment import dense_environment
+from .partials import Matrices, PartialProducts, finish_khatri_rao, product_cells
+from .pieces import BLOCK_CELLS, gram_times_by_chain, other_factors
+from .protocol import FibreRows, ModelBlocks, Question
 from .unfolding import StoredUnfolding, Unfolding
 
 # Data in this range is used as it is, which lets the kernels read it without a copy.
@@ -41,7 +44,7 @@ class DenseSource:
     error_sketch = None
 
     def __init__(self, array: Array, offset: Shape | None = None) -> None:
-        self._array = as_plain(array)
+        self.array = as_plain(array)
         self._offset = offset or (0,) * array.ndim
         self.shape = self.extents = array.shape
         self.dtype = model_dtype(array.dtype)
@@ -49,7 +52,7 @@ class DenseSource:
         self.scale, self.energy = self._measure()
         self.is_known_zero = self.energy == 0
         # The closure must not hold `self`, or a block would outlive its turn until a collection.
-        plain, scale = self._array, self.scale
+        plain, scale = self.array, self.scale
         self._partials = PartialProducts(
             self.shape,
             lambda matrices: dense_chain(plain, matrices, scale),
@@ -75,7 +78,7 @@ class DenseSource:
         step = max(BLOCK_CELLS * self.shape[mode] // product_cells(self.shape, others), 1)
 
         def rows(number: int) -> Array:
-            slab = self._array[(slice(None),) * mode + (slice(number * step, (number + 1) * step),)]
+            slab = self.array[(slice(None),) * mode + (slice(number * step, (number + 1) * step),)]
             chain = dense_chain(slab, others, self.scale) if others else self._scaled(slab, dtype)
             return fibres(chain, mode).T @ right
 
@@ -92,27 +95,42 @@ class DenseSource:
         return dense_gram(array, mode, factors[mode], precision_of(factors).type, scale, False)
 
     def sample_fibres(self, mode: int, sample: Sample) -> Unfolding:
-        taken = np.moveaxis(self._array, mode, -1)[tuple(sample.rows)]
+        taken = np.moveaxis(self.array, mode, -1)[tuple(sample.rows)]
         return StoredUnfolding((self._scaled(taken) * sample.weights[:, None]).T)
 
-    def residual(self, core: Array, factors: Factors) -> float:
-        return self.distance(core, factors, self.scale)
+    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        others = other_factors(factors, mode)
+        shared = self._partials.khatri_rao(others, mode)
+        return khatri_rao_dense(self.array, others, self.scale).T if shared is None else shared
 
-    def distance(self, core: Array, factors: Factors, scale: float) -> float:
-        """The squared distance from `scale` times the array to a Tucker model."""
+    def environment(self, tree: Tree, cores: Sequence[Array], node: int) -> Array:
+        return dense_environment(self, tree, cores, node)
+
+    def entry_list(self) -> Entries:
+        places = np.nonzero(self.array)
+        return Entries(
+            [ids.astype(np.uint32) for ids in places],
+            self.shape,
+            self.array[places].astype(self.dtype),
+        )
+
+    def residual(self, model: ModelBlocks) -> float:
+        return self.distance(model, self.scale)
+
+    def distance(self, model: ModelBlocks, scale: float) -> float:
+        """The squared distance from `scale` times the array to a model."""
         boxes = list(self._boxes())
 
         def part(number: int) -> float:
-            difference = model_block(core, factors, boxes[number])
-            difference -= np.multiply(self._array[boxes[number]], scale, dtype=np.float64)
+            difference = model(boxes[number])
+            difference -= np.multiply(self.array[boxes[number]], scale, dtype=np.float64)
             return energy(difference)
 
         return math.fsum(run_parallel(part, len(boxes)))
 
     def entries(self) -> tuple[Array, Array]:
-        """The coordinates and the unscaled values of the non-zeros."""
-        places = np.nonzero(self._array)
-        return np.array(places) + np.array(self._offset)[:, None], self._array[places]
+        places = np.nonzero(self.array)
+        return np.array(places) + np.array(self._offset)[:, None], self.array[places]
 
     def chain_cost(self, ranks: Ranks) -> float:
         return dense_chain_cost(self.shape, ranks)
@@ -121,12 +139,12 @@ class DenseSource:
         return None
 
     def sketch_whole(self, hash: TensorHash) -> Array:
-        return sketch_dense(self._array, hash.tables(self._other_slices(None)), self.scale)
+        return sketch_dense(self.array, hash.tables(self._other_slices(None)), self.scale)
 
     def sketch_unfolding(self, hash: TensorHash, mode: int) -> Unfolding:
         require_memory(8 * hash.size * self.extents[mode], "a sketch", "lower rank or oversampling")
         tables = hash.tables(self._other_slices(mode))
-        return StoredUnfolding(sketch_dense(self._array, tables, self.scale).T)
+        return StoredUnfolding(sketch_dense(self.array, tables, self.scale).T)
 
     def sketch_times(self, hash: TensorHash, mode: int, matrix: Array) -> Array:
         def rows(indices: Sequence[Array]) -> Array:
@@ -143,15 +161,15 @@ class DenseSource:
     def khatri_rao_times(self, matrices: Mapping[int, Array], mode: int) -> Array:
         longest = int(np.argmax(self.shape))
         if mode == longest or not self._partials.fits({longest: matrices[longest]}):
-            return khatri_rao_dense(self._array, matrices, self.scale).T
+            return khatri_rao_dense(self.array, matrices, self.scale).T
         # Every other mode starts from the same product.
-        partial = self._partials.remember({longest: matrices[longest]})
-        identity = np.eye(partial.shape[longest], dtype=partial.dtype)
-        return khatri_rao_dense(partial, {**matrices, longest: identity}, first=longest).T
+        return finish_khatri_rao(
+            self._partials.remember({longest: matrices[longest]}), matrices, longest
+        )
 
     def unfolding_times(self, mode: int, rows: FibreRows, width: int) -> Array:
         result = np.zeros((self.shape[mode], width))
-        moved, slices = np.moveaxis(self._array, mode, 0), list(self._other_slices(mode).values())
+        moved, slices = np.moveaxis(self.array, mode, 0), list(self._other_slices(mode).values())
         for box in row_major_boxes(moved.shape[1:], max(BLOCK_CELLS // width, 1)):
             grid = np.meshgrid(
                 *(s[part] for s, part in zip(slices, box, strict=True)), indexing="ij"
@@ -164,12 +182,12 @@ class DenseSource:
         return result
 
     def _measure(self) -> tuple[float, float]:
-        view = self._array.transpose(memory_order(self._array))
+        view = self.array.transpose(memory_order(self.array))
         largest, total = _core.measure_dense(view, 1.0, thread_count())
         if not math.isfinite(total):
             for box in self._boxes():
                 start = [a + b for a, b in zip(self._offset, corner(box), strict=True)]
-                check_finite(self._array[box], "the tensor", start)
+                check_finite(self.array[box], "the tensor", start)
         if largest == 0 or _PLAIN_MAGNITUDES[0] < largest < _PLAIN_MAGNITUDES[1]:
             return 1.0, total
         return unit_scale(largest), _core.measure_dense(view, unit_scale(largest), thread_count())[
@@ -179,13 +197,13 @@ class DenseSource:
     def _reduced(self, matrices: Matrices) -> tuple[Array, float]:
         """The array times these matrices, and the scale that is still to be applied."""
         if not matrices:
-            return self._array, self.scale
+            return self.array, self.scale
         size = product_cells(self.shape, matrices) * next(iter(matrices.values())).itemsize
         require_memory(size, "the partly compressed tensor", "lower rank, or use method='hosvd'")
         return self._partials.remember(matrices), 1.0
 
     def _boxes(self) -> Iterator[Box]:
-        return row_major_boxes(self.shape, BLOCK_CELLS, memory_order(self._array))
+        return row_major_boxes(self.shape, BLOCK_CELLS, memory_order(self.array))
 
     def _other_slices(self, mode: int | None) -> dict[int, Array]:
         return {other: self.slices(other) for other in range(len(self.shape)) if other != mode}

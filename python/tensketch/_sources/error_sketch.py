@@ -8,11 +8,13 @@ import numpy as np
 from .._hashing import TensorHash
 from .._linalg import energy
 from .._random import Random
-from .._row_kronecker import fourier_design, fourier_target
+from .._row_kronecker import fourier_design, fourier_target, parseval_weights
 from .._types import Array, Factors
 
 # An error's relative standard deviation is then about 1 / sqrt(2 * 4096), or 1.1%.
 ERROR_SKETCH_SIZE = 4096
+# An estimate must be this far under a target: about three of its standard deviations.
+ESTIMATE_MARGIN = 0.96
 
 
 def error_hash(seed: int) -> TensorHash:
@@ -32,8 +34,12 @@ class ErrorSketch(NamedTuple):
         for mode, (factor, rank) in enumerate(zip(factors, core.shape, strict=True)):
             matrix = np.eye(rank) if factor is None else factor
             spectra.append(self.hash.spectra(mode, np.arange(len(matrix)), matrix))
-        difference = fourier_target(self.values) - fourier_design(spectra, self.hash.size).times(
-            core
-        )
-        lost, total = energy(np.abs(difference)), energy(self.values)
+        return self._distance(fourier_design(spectra, self.hash.size).times(core))
+
+    def error_of_spectrum(self, spectrum: Array) -> float:
+        """Likewise, from the Fourier transform of any model's sketch."""
+        return self._distance(spectrum * parseval_weights(self.hash.size))
+
+    def _distance(self, weighted: Array) -> float:
+        lost, total = energy(np.abs(fourier_target(self.values) - weighted)), energy(self.values)
         return math.sqrt(lost / total) if total else math.inf if lost else 0.0

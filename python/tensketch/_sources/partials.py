@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from .._dense_chain import READ_COST, dense_chain
+from .._dense_chain import READ_COST, dense_chain, khatri_rao_dense
 from .._types import Array, Shape
 
 Matrices = Mapping[int, Array]
@@ -17,6 +17,12 @@ Matrices = Mapping[int, Array]
 
 def product_cells(shape: Shape, matrices: Matrices) -> int:
     return math.prod(matrices[m].shape[1] if m in matrices else n for m, n in enumerate(shape))
+
+
+def finish_khatri_rao(partial: Array, matrices: Matrices, done: int) -> Array:
+    """The product with a Khatri-Rao matrix, from the tensor times the matrix of mode `done`."""
+    identity = np.eye(partial.shape[done], dtype=partial.dtype)
+    return khatri_rao_dense(partial, {**matrices, done: identity}, first=done).T
 
 
 class PartialProducts:
@@ -45,6 +51,16 @@ class PartialProducts:
         return dense_chain(
             self._partial, {m: f for m, f in matrices.items() if m not in self._used}
         )
+
+    def khatri_rao(self, matrices: Matrices, mode: int, block: Shape | None = None) -> Array | None:
+        """MTTKRP from a product along one mode, or None if no such product fits."""
+        if not self._serves(matrices) or len(self._used) != 1:
+            small = {m: f for m, f in matrices.items() if self.fits({m: f})}
+            if not small:
+                return None
+            self.remember(self._first_stage(small, mode, block or self._shape))
+        assert self._partial is not None
+        return finish_khatri_rao(self._partial, matrices, *self._used)
 
     def remember(self, matrices: Matrices) -> Array:
         """The whole product, which is kept for the next call whatever its size."""

@@ -2,8 +2,7 @@
 
 import math
 
-from .._blocks import Box
-from .._linalg import compressed, multi_product, precision_of
+from .._linalg import compressed, precision_of
 from .._memory import require_memory
 from .._types import Array, Factors
 from .protocol import Source
@@ -14,13 +13,6 @@ BLOCK_CELLS = 1 << 20
 
 def other_factors(factors: Factors, mode: int) -> dict[int, Array]:
     return {other: factor for other, factor in compressed(factors) if other != mode}
-
-
-def model_block(core: Array, factors: Factors, box: Box) -> Array:
-    """One box of a Tucker model, as a new array."""
-    pairs = list(zip(factors, box, strict=True))
-    part = core[tuple(rows if factor is None else slice(None) for factor, rows in pairs)]
-    return multi_product(part, [None if factor is None else factor[rows] for factor, rows in pairs])
 
 
 def gram_times_by_chain(source: Source, factors: Factors, mode: int) -> Array:

@@ -5,15 +5,20 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from .._blocks import Box
+from .._entries import Entries
 from .._hashing import TensorHash
 from .._labels import Labelling
 from .._leverage import Sample
+from .._tree import Tree
 from .._types import Array, Factors, Ranks, Shape
 from .error_sketch import ErrorSketch
 from .unfolding import Unfolding
 
 # Given the indices of some fibres along every other mode, a row of a matrix for each fibre.
 FibreRows = Callable[[Sequence[Array]], Array]
+# Rebuilds one box of a model, as a new float64 array.
+ModelBlocks = Callable[[Box], Array]
 
 
 class Source(Protocol):
@@ -72,8 +77,14 @@ class Source(Protocol):
     def sample_fibres(self, mode: int, sample: Sample) -> Unfolding:
         """Some columns of the unfolding along `mode`, weighted."""
 
-    def residual(self, core: Array, factors: Factors) -> float | None:
-        """The squared distance to a Tucker model, entry by entry; None if that takes too long."""
+    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        """The unfolding along `mode` times the Khatri-Rao product of the other factors."""
+
+    def environment(self, tree: Tree, cores: Sequence[Array], node: int) -> Array:
+        """X times every core of a tree network but one, shaped like that one."""
+
+    def residual(self, model: ModelBlocks) -> float | None:
+        """The squared distance to a model, entry by entry; None if that takes too long."""
 
     def chain_cost(self, ranks: Ranks) -> float:
         """About how many multiply-adds `project` or `contract` takes."""
@@ -90,6 +101,16 @@ class Piece(Source, Protocol):
 
     Random maps are keyed by those indices, so the sketches of the blocks sum to the whole's.
     """
+
+    @property
+    def array(self) -> Array | None:
+        """The unscaled data, if it is dense."""
+
+    def entries(self) -> tuple[Array, Array]:
+        """The coordinates and the unscaled values of the non-zeros."""
+
+    def entry_list(self) -> Entries:
+        """The non-zeros, with each index as its place among the slices."""
 
     def sketch_whole(self, hash: TensorHash) -> Array:
         """The TensorSketch of X."""

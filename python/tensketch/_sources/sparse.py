@@ -8,16 +8,20 @@ import numpy as np
 
 from .. import _core
 from .._blocks import corner, row_major_boxes
+from .._checks import MAX_AXES
+from .._entries import Entries
 from .._hashing import TensorHash, sketch_sparse
 from .._leverage import Sample
 from .._linalg import compressed, energy, precision_of, ranks_of, unit_scale
 from .._memory import require_memory
 from .._sparse_tensor import SparseTensor
 from .._threads import thread_count
+from .._tree import Tree
 from .._types import Array, Factors, Ranks, Shape
-from .pieces import BLOCK_CELLS, gram_times_by_chain, model_block, other_factors
-from .protocol import FibreRows, Question
-from .tree_plan import plan_levels, sample_positions, tree_cost
+from .environment import sparse_environment
+from .pieces import BLOCK_CELLS, gram_times_by_chain, other_factors
+from .protocol import FibreRows, ModelBlocks, Question
+from .tree_plan import plan_levels, plan_paths, sample_positions, tree_cost
 from .unfolding import HashedUnfolding, StoredUnfolding, Unfolding
 
 # The residual visits every cell of the non-empty slices, up to this many for each non-zero.
@@ -35,6 +39,7 @@ class SparseSource:
     can_reread = True
     has_grams = False  # one would have a product of sides for its size
     error_sketch = None
+    array = None
 
     def __init__(
         self, tensor: SparseTensor, scale: float | None = None, offset: Shape | None = None
@@ -47,10 +52,12 @@ class SparseSource:
             ]
         self._trees: dict[tuple[int, ...], tuple[list[int], _core.FibreTree]] = {}
         self._indexes: dict[int, _core.FibreTree] = {}
+        self._paths: tuple[list[int], _core.FibrePaths] | None = None
         self.shape = tensor.shape
         self.labelling = tensor._labelling
         self.dtype = tensor.dtype
         self.extents = tuple(map(len, self._slices))
+        self._entries = Entries(self._coo.ids, self.extents, self._coo.values)
         self.scale = scale or unit_scale(_core.largest_magnitude(self._coo, thread_count()))
         self.energy = _core.sum_of_squares(self._coo, self.scale, thread_count())
         self.is_known_zero = tensor.nnz == 0
@@ -95,6 +102,20 @@ class SparseSource:
         matrix = dict(compressed(factors))[mode]
         return _core.leaf_gram_times(self._index(mode), self.scale, matrix, thread_count())
 
+    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        if self._paths is None:
+            levels = plan_paths(self._coo)
+            self._paths = levels, _core.FibrePaths(self._new_tree(levels), thread_count())
+        levels, paths = self._paths
+        ordered = [factors[other] for other in levels]
+        return _core.mttkrp(paths, ordered, levels.index(mode), self.scale, thread_count())
+
+    def environment(self, tree: Tree, cores: Sequence[Array], node: int) -> Array:
+        return sparse_environment(self._entries, self.scale, tree, cores, node)
+
+    def entry_list(self) -> Entries:
+        return self._entries
+
     def khatri_rao_times(self, matrices: Mapping[int, Array], mode: int) -> Array:
         kept, extent = [(mode, np.arange(self.extents[mode]))], self.extents[mode]
         return _core.khatri_rao_times(
@@ -123,7 +144,6 @@ class SparseSource:
         return result
 
     def entries(self) -> tuple[Array, Array]:
-        """The coordinates and the unscaled values of the non-zeros."""
         pairs = zip(self._slices, self._coo.ids, strict=True)
         return np.array([slices[ids] for slices, ids in pairs]), self._coo.values
 
@@ -152,14 +172,18 @@ class SparseSource:
             csr_array((values, ids, starts), (len(starts) - 1, self.extents[mode])).T
         )
 
-    def residual(self, core: Array, factors: Factors) -> float | None:
+    def residual(self, model: ModelBlocks) -> float | None:
         values = self._coo.values
-        if math.prod(self.extents) > _RESIDUAL_CELLS_PER_ENTRY * len(values) + _RESIDUAL_MIN_CELLS:
+        if (
+            len(self.shape) > MAX_AXES
+            or math.prod(self.extents)
+            > _RESIDUAL_CELLS_PER_ENTRY * len(values) + _RESIDUAL_MIN_CELLS
+        ):
             return None
         cells = np.ravel_multi_index(self._coo.ids, self.extents)
         total = 0.0
         for box in row_major_boxes(self.extents, BLOCK_CELLS):
-            difference = model_block(core, factors, box).ravel()
+            difference = model(box).ravel()
             first = np.ravel_multi_index(corner(box), self.extents)
             inside = slice(*np.searchsorted(cells, [first, first + difference.size]))
             difference[cells[inside] - first] -= values[inside].astype(np.float64) * self.scale

@@ -15,6 +15,9 @@ _NODE_OVERHEAD = 64
 _SORT_COST_PER_ENTRY = 400
 # About how many passes a decomposition makes over one tree.
 _PASSES = 20
+_PATH_PASSES = 100
+# Fetching and multiplying a factor row in MTTKRP.
+_ROW_COST = 32
 # Costs assume vectors of this many numbers on every CPU, so that all choose the same tree.
 _LANES = 8
 
@@ -100,3 +103,17 @@ def plan_levels(coo: _core.Coo, ranks: Ranks) -> list[int]:
         above.remove(mode)
         below.insert(0, mode)
     return min(kept + free, kept + above + below, key=cost)
+
+
+def plan_paths(coo: _core.Coo) -> list[int]:
+    """The levels for MTTKRP. Only the leaves matter, since each fibre takes a row of each level."""
+    nnz, modes = len(coo.values), list(range(len(coo.ids)))
+    count = _NodeCounter(coo)
+
+    def cost(leaf: int) -> float:
+        fibres = count([mode for mode in modes if mode != leaf])
+        sorting = 0 if leaf == modes[-1] else nnz * _SORT_COST_PER_ENTRY
+        return fibres * (len(modes) - 1) * _ROW_COST * _PATH_PASSES + sorting
+
+    leaf = min(reversed(modes), key=cost)
+    return [mode for mode in modes if mode != leaf] + [leaf]

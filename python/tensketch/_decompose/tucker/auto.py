@@ -16,12 +16,12 @@ from ..._memory import fits
 from ..._models.tucker_algebra import Parts, truncated
 from ..._models.tucker_ranks import attainable, core_shape
 from ..._types import Array, Factors, Ranks
-from ..convergence import Convergence, implied_error
+from ..convergence import SINGLE_EPS, Convergence, implied_error
 from .hosvd import can_choose_ranks, cheapest_first, quick_sthosvd, sthosvd
 from .job import Fit, Job
 from .sizes import working_bytes
 from .start import continues_init, range_finder
-from .sweeps import SINGLE_EPS, in_double, power_step, power_sweep, projected, refine
+from .sweeps import in_double, power_step, power_sweep, projected, refine
 
 # On the benchmark's tensors these give 99.5% or more of the best energy known.
 _TOL = 2e-3

@@ -1,28 +1,25 @@
 """`ts.tucker`: checks the arguments, runs a method and writes the report."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
-from ..._checks import check_int, check_modes, check_real, check_rel_error
+from ..._checks import MAX_AXES, check_modes
 from ..._linalg import compressed, qr
 from ..._memory import require_memory
 from ..._models.accuracy import warn_if_missed
-from ..._models.report import Report
 from ..._models.tucker import Tucker
 from ..._models.tucker_algebra import number_count
 from ..._models.tucker_error import restricted
 from ..._models.tucker_ranks import attainable, clip_ranks, parse_ranks
-from ..._progress import Monitor, ProgressOption
-from ..._random import Random, Seed, resolve_seed
-from ..._sources.adapt import as_source
+from ..._progress import ProgressOption
+from ..._random import Seed
 from ..._sources.protocol import Source
-from ..._threads import using_threads
 from ..._types import Array, Ranks
+from ..call import calling, check_goal, check_init, with_report
 from .finish import finished_model, zero_model
 from .grow import first_ranks, grow
 from .job import Job
-from .registry import resolve_method
+from .registry import TUCKER
 from .sizes import working_bytes
 
 
@@ -71,27 +68,17 @@ def tucker(
         >>> model.rank
         (3, 3, 3, 3)
     """
-    chosen = resolve_method(method)
-    if rank is not None and rel_error is not None:
-        raise ValueError("give either rank or rel_error, not both")
-    if rank is None and rel_error is None and init is None:
-        raise ValueError("give a rank, or rel_error for the accuracy to reach")
-    target = None if rel_error is None else check_rel_error(rel_error)
-    sweeps = None if max_sweeps is None else check_int(max_sweeps, "max_sweeps", least=0)
-    if tol is not None and check_real(tol, "tol") < 0:
-        raise ValueError(f"tol must be at least 0, not {tol}")
-    seed = resolve_seed(seed)
-
-    with Monitor(progress) as monitor, using_threads(threads):
-        source = as_source(x, seed, lambda: monitor.sweep_done("block", math.nan, None))
-        chosen = chosen.suited_to(source, init is not None)
+    chosen, target = TUCKER.resolve(method), check_goal(rank, rel_error, init)
+    with calling(x, max_sweeps, tol, seed, threads, progress) as call:
+        source = call.source
+        chosen = TUCKER.suited(chosen, source, init is not None)
         ranks = _resolve_ranks(source, rank, modes, init)
         _require_room(source, ranks)
         fit, obstacle = None, None
         if not source.is_known_zero:
             working = attainable(ranks, source.extents)
             start = None if init is None else _starting_factors(source, init, working)
-            job = Job(source, working, start, sweeps, tol, Random(seed), monitor, target)
+            job = Job(**vars(call), ranks=working, init=start, rel_error=target)
             fit, obstacle = (
                 (chosen.solve(job), None) if target is None else grow(job, chosen.solve, target)
             )
@@ -102,7 +89,7 @@ def tucker(
             ranks = ranks if target is None else fit.parts.ranks
             _require_room(source, ranks)
             model, error = finished_model(source, fit, ranks)
-            history = [*fit.history[:-1], error][: len(fit.history)]
+            history = fit.history
             converged = fit.converged and (target is None or error <= target)
 
     warn_if_missed(
@@ -111,29 +98,18 @@ def tucker(
         model.rank,
         obstacle or f"what remains is the rounding error of {source.dtype}",
     )
-    model._labelling = source.labelling
-    is_estimate = source.error_sketch is not None
-    model._report = Report(
-        error,
-        is_estimate,
-        chosen.name,
-        seed,
-        len(history),
-        converged,
-        tuple(history),
-        monitor.seconds,
-    )
-    return model
+    return with_report(model, call, chosen.name, error, history, converged)
 
 
 def _resolve_ranks(source: Source, rank: Any, modes: Any, init: Tucker | None) -> Ranks:
     order = len(source.shape)
+    if order > MAX_AXES:
+        raise ValueError(
+            f"a Tucker core must have from 2 to {MAX_AXES} modes, not {order}; use ts.tt"
+        )
     chosen = check_modes(modes, order)
     if init is not None:
-        if not isinstance(init, Tucker):
-            raise TypeError(f"init must be a Tucker model, not {type(init).__name__}")
-        if init.shape != source.shape:
-            raise ValueError(f"init has shape {init.shape}, but the tensor has {source.shape}")
+        check_init(init, Tucker, source)
         theirs = tuple(mode for mode, _ in compressed(init.factors))
         if modes is None:
             chosen = theirs

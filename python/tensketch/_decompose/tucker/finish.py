@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from ..._linalg import complete_basis, energy
-from ..._memory import untouched_zeros
+from ..._memory import spread
 from ..._models.accuracy import warn_if_sketch_was_small
+from ..._models.error import DIRECT_BELOW
 from ..._models.tucker import Origin, Tucker, at_true_scale
 from ..._models.tucker_algebra import Parts, canonical
-from ..._models.tucker_error import DIRECT_BELOW, relative_error, restricted
+from ..._models.tucker_error import relative_error, restricted
 from ..._models.tucker_ranks import core_shape
 from ..._sources.protocol import Source
 from ..._types import Array, Ranks
@@ -53,19 +54,10 @@ def _expanded(parts: Parts, source: Source, ranks: Ranks) -> Parts:
     ):
         if core.shape[mode] < side:
             rows = source.slices(mode) if factor is None else np.arange(core.shape[mode])
-            core = _spread(core, rows, side, mode)
+            core = spread(core, rows, side, mode)
         if factor is not None:
             factor = complete_basis(
-                _spread(factor, source.slices(mode), source.shape[mode], 0), side
+                spread(factor, source.slices(mode), source.shape[mode], 0), side
             )
         factors.append(factor)
     return Parts(core, factors)
-
-
-def _spread(array: Array, rows: Array, side: int, axis: int) -> Array:
-    if array.shape[axis] == side:
-        return array
-    zeros = untouched_zeros if side > 1000 * len(rows) else np.zeros
-    spread = zeros((*array.shape[:axis], side, *array.shape[axis + 1 :]), array.dtype)
-    spread[(slice(None),) * axis + (rows,)] = array
-    return spread

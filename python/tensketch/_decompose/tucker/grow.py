@@ -1,14 +1,11 @@
 """Meeting `rel_error`: double the ranks until it is met, then cut back to the lowest that do."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 
 from ..._linalg import compressed, fibres, principal_axes
-from ..._memory import fits, format_bytes
 from ..._models.tucker_algebra import Parts, number_count, ranks_within, truncated
 from ..._models.tucker_error import (
-    ERROR_FLOOR,
     relative_error,
     trimmed_by_estimate,
     trimmed_projection,
@@ -16,11 +13,9 @@ from ..._models.tucker_error import (
 from ..._models.tucker_ranks import attainable
 from ..._sources.protocol import Source
 from ..._types import Ranks
+from ..growth import obstacle
 from .job import Fit, Job
 from .sizes import working_bytes
-
-# A model may always have this many numbers, however few the data has.
-_SMALL_MODEL = 1 << 24
 
 
 def first_ranks(ranks: Ranks) -> Ranks:
@@ -41,8 +36,9 @@ def grow(job: Job, solve: Callable[[Job], Fit], rel_error: float) -> tuple[Fit, 
         if error <= rel_error:
             return fit._replace(parts=parts, history=history, converged=True), None
         ranks = _next_ranks(source, fit.parts, error**2 * source.energy)
-        if obstacle := _obstacle(source, job.ranks, ranks, error, fit.remedy):
-            return fit._replace(parts=parts, history=history, converged=False), obstacle
+        sizes = number_count(ranks, source.extents), working_bytes(ranks, source.extents)
+        if reason := obstacle(source, ranks != job.ranks, *sizes, error, fit.remedy):
+            return fit._replace(parts=parts, history=history, converged=False), reason
         job = dataclasses.replace(
             job, ranks=ranks, init=fit.parts.factors, random=job.random.named("wider")
         )
@@ -74,28 +70,3 @@ def _next_ranks(source: Source, parts: Parts, residual: float) -> Ranks:
         if (ranks := attainable(doubled, source.extents)) != parts.ranks:
             break
     return ranks
-
-
-def _obstacle(
-    source: Source, ranks: Ranks, next_ranks: Ranks, error: float, remedy: str | None
-) -> str | None:
-    if not source.can_reread:
-        return f"the stream can be read only once, so the rank cannot grow; {remedy}"
-    if error == ERROR_FLOOR:
-        return f"on large sparse data an error under {ERROR_FLOOR:g} cannot be measured"
-    if next_ranks == ranks or error < 1e-14:
-        is_sketch_noise = remedy is not None and error > 1e-12
-        return (
-            f"the sketch is too small; {remedy}"
-            if is_sketch_noise
-            else "what remains is rounding error"
-        )
-    limit = max(source.stored, _SMALL_MODEL)
-    if min(number_count(next_ranks, source.extents), math.prod(source.extents)) > limit:
-        return (
-            "the data is far from low rank, and a model of twice the rank would be larger than the "
-            "data itself; to go on anyway, pass this model as init= with a higher rank="
-        )
-    if not fits(size := working_bytes(next_ranks, source.extents)):
-        return f"a model of twice the rank needs {format_bytes(size)}, more than is available"
-    return None

@@ -4,21 +4,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..._models.tucker_algebra import Parts
-from ..._progress import Monitor
-from ..._random import Random
-from ..._sources.protocol import Source
 from ..._types import Factors, Ranks
+from ..call import Call
 
 
 @dataclass(frozen=True)
-class Job:
-    source: Source
+class Job(Call):
     ranks: Ranks  # attainable on the source's non-empty slices
-    init: Factors | None  # orthonormal, of these ranks or lower
-    max_sweeps: int | None  # here and in `tol`, None leaves it to the method
-    tol: float | None
-    random: Random
-    monitor: Monitor
+    init: Factors | None = None  # orthonormal, of these ranks or lower
     rel_error: float | None = None  # if given, the fit may have other ranks than `ranks`
 
     @property

@@ -16,7 +16,7 @@ from ..._models.tucker_ranks import core_shape
 from ..._sources.protocol import Question
 from ..._sources.questions import UnfoldingSketch
 from ..._types import Array
-from ...methods import _Sketched
+from ...methods._shared import Sketched
 from ..convergence import Convergence, implied_error
 from .job import Fit, Job
 from .start import starting_factors
@@ -70,7 +70,7 @@ def core_hash(job: Job, oversampling: float, draw: int = 0) -> TensorHash:
 
 
 def start_matrices(
-    job: Job, options: _Sketched, questions: Sequence[Question] = ()
+    job: Job, options: Sketched, questions: Sequence[Question] = ()
 ) -> tuple[list[Array], list[Any]]:
     """The starting factors and the answers to the questions, all from one pass."""
     factors, answers = starting_factors(job, options.start, options.oversampling, questions)
@@ -111,7 +111,7 @@ def iterate(
 
 
 def finish(
-    job: Job, options: _Sketched, core: Array, matrices: list[Array], run: tuple[list[float], bool]
+    job: Job, options: Sketched, core: Array, matrices: list[Array], run: tuple[list[float], bool]
 ) -> Fit:
     history, converged = run
     factors = [None if rank is None else f for rank, f in zip(job.ranks, matrices, strict=True)]

@@ -8,13 +8,10 @@ from ..._linalg import compressed, energy, fibres, from_fibres, precision_of, qr
 from ..._models.tucker_algebra import Parts
 from ..._sources.protocol import Source
 from ..._types import Array, Factors
-from ..convergence import Convergence
+from ..convergence import DOUBLE_EPS, SINGLE_EPS, Convergence
 from .job import Fit, Job
 
 _MAX_SWEEPS = 100
-
-SINGLE_EPS = 2.0**-23
-DOUBLE_EPS = 2.0**-52
 
 # From a model whose core is the data's projection, to a better one with ‖core‖² energy explained.
 Sweep = Callable[[Parts], Parts]

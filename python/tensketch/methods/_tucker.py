@@ -1,26 +1,13 @@
-"""Methods with their own options. Pass one as `method=`, or pass its name for the defaults."""
+"""The options of the Tucker methods."""
 
-from dataclasses import dataclass as _dataclass
+from dataclasses import dataclass
 
-from . import _checks
-from ._accumulators.tucker_maps import MAP_KINDS as _MAP_KINDS
-
-__all__ = [
-    "HOOI",
-    "HOSVD",
-    "STHOSVD",
-    "LeverageHOOI",
-    "OnePass",
-    "SketchedHOOI",
-    "TuckerTS",
-    "TuckerTTMTS",
-    "TwoPass",
-]
-
-_STARTS = "range-finder", "random"
+from .. import _checks
+from .._accumulators.tucker_maps import MAP_KINDS
+from ._shared import STARTS, Sketched
 
 
-@_dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class HOOI:
     """Higher-order orthogonal iteration, `method="hooi"`.
 
@@ -44,24 +31,11 @@ class HOOI:
     start: str = "range-finder"
 
     def __post_init__(self) -> None:
-        _checks.check_choice(self.start, "start", _STARTS)
+        _checks.check_choice(self.start, "start", STARTS)
 
 
-@_dataclass(frozen=True, kw_only=True)
-class _Sketched:
-    oversampling: float = 16
-    start: str = "range-finder"
-    exact_sweeps: int = 0
-
-    def __post_init__(self) -> None:
-        if _checks.check_real(self.oversampling, "oversampling") <= 0:
-            raise ValueError(f"oversampling must be positive, not {self.oversampling}")
-        _checks.check_choice(self.start, "start", _STARTS)
-        _checks.check_int(self.exact_sweeps, "exact_sweeps", least=0)
-
-
-@_dataclass(frozen=True, kw_only=True)
-class TuckerTS(_Sketched):
+@dataclass(frozen=True, kw_only=True)
+class TuckerTS(Sketched):
     """Alternating least squares on TensorSketches of the data, `method="tucker-ts"`.
 
     The data is sketched once, in O(order² * nnz): each unfolding to K R^(N−1) columns, and the
@@ -99,8 +73,8 @@ class TuckerTS(_Sketched):
             raise ValueError("double_sketch needs fixed sketches, so it excludes fresh_sketches")
 
 
-@_dataclass(frozen=True, kw_only=True)
-class TuckerTTMTS(_Sketched):
+@dataclass(frozen=True, kw_only=True)
+class TuckerTTMTS(Sketched):
     """HOOI with each product estimated from a TensorSketch, `method="tucker-ttmts"`.
 
     It uses the sketches of `TuckerTS`, made once, but solves no system. So its sweeps are cheaper,
@@ -123,8 +97,8 @@ class TuckerTTMTS(_Sketched):
     oversampling: float = 10
 
 
-@_dataclass(frozen=True, kw_only=True)
-class SketchedHOOI(_Sketched):
+@dataclass(frozen=True, kw_only=True)
+class SketchedHOOI(Sketched):
     """HOOI as rank-constrained least squares under a TensorSketch, `method="sketched-hooi"`.
 
     Each unfolding is sketched once, in O(order * nnz), to K R^(N−1) columns, for N modes of rank R.
@@ -145,8 +119,8 @@ class SketchedHOOI(_Sketched):
     """
 
 
-@_dataclass(frozen=True, kw_only=True)
-class LeverageHOOI(_Sketched):
+@dataclass(frozen=True, kw_only=True)
+class LeverageHOOI(Sketched):
     """HOOI as rank-constrained least squares on sampled fibres, `method="leverage-hooi"`.
 
     Each step draws K R^(N−1) fibres by their leverage scores, for N modes of rank R. Once a sparse
@@ -175,7 +149,7 @@ class LeverageHOOI(_Sketched):
         _checks.check_flag(self.deterministic, "deterministic")
 
 
-@_dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class HOSVD:
     """The higher-order SVD, `method="hosvd"`.
 
@@ -192,7 +166,7 @@ class HOSVD:
     """
 
 
-@_dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class STHOSVD:
     """The sequentially truncated HOSVD, `method="sthosvd"`.
 
@@ -209,19 +183,19 @@ class STHOSVD:
     """
 
 
-@_dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class _Streaming:
     k: int | tuple[int, ...] | None = None
     memory: int | None = None
     maps: str = "khatri-rao"
 
     def __post_init__(self) -> None:
-        _checks.check_choice(self.maps, "maps", _MAP_KINDS)
+        _checks.check_choice(self.maps, "maps", MAP_KINDS)
         if self.k is not None and self.memory is not None:
             raise ValueError("give either k or memory, not both")
 
 
-@_dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class OnePass(_Streaming):
     """A model from one `TuckerSketch` of the data, `method="one-pass"`.
 
@@ -242,7 +216,7 @@ class OnePass(_Streaming):
     s: int | tuple[int, ...] | None = None
 
 
-@_dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class TwoPass(_Streaming):
     """Factors from a `TuckerSketch`, and the exact core from a second pass, `method="two-pass"`.
 

@@ -1,0 +1,70 @@
+#include <cstdint>
+
+#include "bindings/convert.hpp"
+#include "ops/factor_update.hpp"
+#include "ops/mttkrp.hpp"
+
+namespace tensketch::bindings {
+
+namespace {
+
+template <class T>
+using Strided = py::array_t<T, 0>;
+
+// A matrix that came from `from_padded` is used where it lies. Any other is copied.
+template <class T>
+PaddedMatrix<T> as_padded(const Strided<T>& array, Size threads) {
+  require(array.ndim() == 2, "expected a matrix");
+  constexpr Size kBytes = sizeof(T);
+  const Size rows = array.shape(0);
+  const Size cols = array.shape(1);
+  const auto address = reinterpret_cast<std::uintptr_t>(array.data());
+  if (address % (kernels<T>().lanes * kBytes) == 0 && array.strides(1) == kBytes &&
+      array.strides(0) == padded<T>(cols) * kBytes) {
+    return {{}, array.data(), rows, cols};
+  }
+  const Array<T> plain(array);
+  const auto view = as_matrix(plain);
+  const Buffer<T> copy = run_released(threads, [&](Team& team) { return pad_rows(view, team); });
+  return {copy, copy.data(), rows, cols};
+}
+
+template <class T>
+void bind_cp_precision(py::module_& module) {
+  module.def("mttkrp", [](const FibrePaths& paths, const std::vector<Strided<T>>& arrays,
+                          Size target, double scale, Size threads) {
+    std::vector<PaddedMatrix<T>> factors(arrays.size());
+    for (Size level = 0; level < length(arrays); ++level) {
+      if (level != target) factors[level] = as_padded(arrays[level], threads);
+    }
+    return from_padded(run_released(
+        threads, [&](Team& team) { return mttkrp(paths, factors, target, scale, team); }));
+  });
+  module.def("update_factor", [](const Strided<T>& product, const Strided<T>& old,
+                                 const Array<T>& old_scales, const Array<T>& solution,
+                                 const Array<T>& coupling, Size rounds, double relaxation,
+                                 Size threads) {
+    const FactorUpdate<T> update{as_padded(product, threads), as_padded(old, threads),
+                                 as_span(old_scales),         as_matrix(solution),
+                                 as_matrix(coupling),         rounds,
+                                 static_cast<T>(relaxation)};
+    const Output<double> gram(update.product.cols, update.product.cols);
+    const Output<double> inner(1, update.product.cols);
+    const auto factor = run_released(
+        threads, [&](Team& team) { return update_factor(update, gram.view, inner.view, team); });
+    return py::make_tuple(from_padded(factor), gram.array, inner.array);
+  });
+}
+
+}  // namespace
+
+void bind_cp_ops(py::module_& module) {
+  py::class_<FibrePaths>(module, "FibrePaths")
+      .def(py::init([](const FibreTree& tree, Size threads) {
+        return run_released(threads, [&](Team& team) { return write_paths(tree, team); });
+      }));
+  bind_cp_precision<float>(module);
+  bind_cp_precision<double>(module);
+}
+
+}  // namespace tensketch::bindings

@@ -1,0 +1,193 @@
+"""What the accumulators share: updates, merging and saving."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from .._checks import check_finite, check_int, check_real
+from .._files import Archive, write_archive
+from .._sources.adapt import as_tensor
+from .._sources.placing import as_piece, check_offset
+from .._sources.protocol import Question
+from .._sources.questions import place_of
+from .._stream import Stream
+from .._threads import using_threads
+from .._types import Array, Path, Shape
+from .running_sums import RunningSums, Term
+from .sizes import OpenShape
+
+
+class Accumulator(ABC):
+    """The running answers to some questions that are linear in the data."""
+
+    _KIND: ClassVar[str]
+
+    def _start(self, shape: OpenShape) -> None:
+        self._open_shape = shape
+        self._length = 0  # of the mode that grows
+        self._dtypes: set[str] = set()
+        self._sums = RunningSums([np.zeros(sides) for sides in self._layout().values()])
+
+    @abstractmethod
+    def _settings(self) -> dict[str, Any]:
+        """The constructor's arguments."""
+
+    @abstractmethod
+    def _questions(self) -> list[Question]: ...
+
+    @abstractmethod
+    def _layout(self) -> dict[str, Shape]:
+        """The name and the shape of each answer."""
+
+    @property
+    def shape(self) -> Shape:
+        """The tensor's shape. A mode that grows has the length that it has reached."""
+        return tuple(self._length if side is None else side for side in self._open_shape)
+
+    @property
+    def nbytes(self) -> int:
+        return 8 * sum(map(math.prod, self._layout().values()))
+
+    def update(
+        self,
+        block: Any,
+        offset: Sequence[int] | None = None,
+        *,
+        scale: float = 1.0,
+        decay: float = 1.0,
+        threads: int | None = None,
+    ) -> None:
+        """Make this the sketch of decay * tensor + scale * block. If that fails, nothing changes.
+
+        Args:
+            block: Anything that `ts.tucker` takes. A single slice of a growing mode may lack that
+                axis; any other keeps its axis of length 1.
+            offset: The place of the block's first entry. By default that is the origin, but a dense
+                block goes at the end of a growing mode.
+        """
+        scale, decay = check_real(scale, "scale"), check_real(decay, "decay")
+        with using_threads(threads):
+            data, start = self._placed(as_tensor(block), offset)
+            if isinstance(data, Stream):
+                self._add_stream(data, start, scale, decay)
+                return
+            piece = as_piece(data, start, self._open_shape)
+            terms = []
+            for question in [] if piece is None else self._questions():
+                assert piece is not None
+                answer = np.asarray(question.ask(piece))
+                terms.append(
+                    Term(place_of(piece, question.placed, answer.shape), answer / piece.scale)
+                )
+        length = self._length
+        if piece is not None and (mode := self._growing_mode) is not None:
+            length = max(length, int(piece.slices(mode)[-1]) + 1)
+            self._reserve(length)
+        previous, self._length = self._length, length
+        try:
+            self._sums.update(decay, scale, terms)
+        except OverflowError:
+            self._length = previous
+            raise
+        self._dtypes |= set() if piece is None else {piece.dtype.name}
+
+    def __add__(self, other: Self) -> Self:
+        """The sketch of the sum of the two tensors."""
+        if type(other) is not type(self):
+            return NotImplemented
+        theirs = other._settings()
+        for name, mine in self._settings().items():
+            if mine != theirs[name]:
+                raise ValueError(
+                    f"the sketches cannot be merged: "
+                    f"{name} is {mine!r} in one and {theirs[name]!r} in the other"
+                )
+        merged = self._copy()
+        merged._absorb(other, 1.0, 1.0)
+        return merged
+
+    def __radd__(self, other: object) -> Self:
+        """Lets `sum` start from 0."""
+        return self._copy() if isinstance(other, int) and other == 0 else NotImplemented
+
+    def save(self, path: Path) -> None:
+        """Write the sketch to an .npz file that `ts.load` opens."""
+        write_archive(path, self._archive())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._from_archive, (self._archive(),)
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{name}={value!r}" for name, value in self._settings().items())
+        return f"{type(self).__name__}({settings})"
+
+    @property
+    def _growing_mode(self) -> int | None:
+        return self._open_shape.index(None) if None in self._open_shape else None
+
+    @property
+    def _dtype(self) -> np.dtype[Any]:
+        return np.dtype(np.float32 if self._dtypes == {"float32"} else np.float64)
+
+    def _reserve(self, length: int) -> None:
+        for number, question in enumerate(self._questions()):
+            if self._growing_mode is not None and question.placed.get(0) == self._growing_mode:
+                self._sums.reserve_rows(number, length)
+
+    def _arrays(self) -> list[Array]:
+        pairs = zip(self._sums.values(), self._layout().values(), strict=True)
+        return [array[: shape[0]] for array, shape in pairs]
+
+    def _placed(self, data: Any, offset: Sequence[int] | None) -> tuple[Any, Shape]:
+        order, mode = len(self.shape), self._growing_mode
+        start = check_offset(offset, order)
+        if mode is not None and isinstance(data, np.ndarray | Stream):
+            if isinstance(data, np.ndarray) and data.ndim == order - 1:
+                data = np.expand_dims(data, mode)
+            if offset is None:
+                start = (*start[:mode], self._length, *start[mode + 1 :])
+        return data, start
+
+    def _add_stream(self, stream: Stream, start: Shape, scale: float, decay: float) -> None:
+        """The blocks go to a sketch of their own first, in case a late one is rejected."""
+        if len(stream.shape) != len(start):
+            raise ValueError(
+                f"the stream has shape {stream.shape}, but the sketch has {len(start)} modes"
+            )
+        part = object.__new__(type(self))
+        vars(part).update(vars(self))  # the same maps, which may have been drawn already
+        part._start(self._open_shape)
+        for block, offset in stream._read():
+            inside = check_offset(offset, len(start))
+            part.update(block, [a + b for a, b in zip(start, inside, strict=True)])
+        self._absorb(part, scale, decay)
+
+    def _absorb(self, other: Self, scale: float, decay: float) -> None:
+        self._reserve(other._length)
+        self._sums.update(decay, scale, [Term((slice(len(a)),), a) for a in other._arrays()])
+        self._length = max(self._length, other._length)
+        self._dtypes |= other._dtypes
+
+    def _copy(self) -> Self:
+        return self._from_archive(self._archive())
+
+    def _archive(self) -> Archive:
+        settings = {**self._settings(), "length": self._length, "dtypes": sorted(self._dtypes)}
+        return Archive(self._KIND, settings, dict(zip(self._layout(), self._arrays(), strict=True)))
+
+    @classmethod
+    def _from_archive(cls, archive: Archive) -> Self:
+        settings = dict(archive.settings)
+        length, dtypes = settings.pop("length"), settings.pop("dtypes")
+        sketch = cls(**settings)
+        sketch._length, sketch._dtypes = check_int(length, "length", least=0), set(dtypes)
+        arrays = [np.array(archive.arrays[name], np.float64) for name in sketch._layout()]
+        for (name, shape), array in zip(sketch._layout().items(), arrays, strict=True):
+            if array.shape != shape:
+                raise ValueError(f"{name} has shape {array.shape}, not {shape}")
+            check_finite(array, name)
+        sketch._sums = RunningSums(arrays)
+        return sketch

@@ -1,0 +1,1 @@
+"""CP decomposition, a file for each method."""

@@ -1,0 +1,61 @@
+"""Starting terms."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._models.cp_algebra import Terms
+from ..._sources.protocol import Question
+from ..._types import Array
+from ..tucker.start import range_finder
+from .job import Job
+
+# A random factor's rows are picked from this many, which is far quicker than drawing each.
+_DISTINCT_ROWS = 4096
+
+
+def _unit_columns(factor: Array) -> Array:
+    lengths = np.sqrt(np.einsum("ir,ir->r", factor, factor))
+    factor /= np.where(lengths > 0, lengths, 1)
+    return factor
+
+
+def random_factors(job: Job, rank: int) -> list[Array]:
+    """Normal entries, since uniform ones make columns alike. A row depends only on its index."""
+    factors = []
+    for mode in range(len(job.source.shape)):
+        random, slices = job.random.named("start").child(mode), job.source.slices(mode)
+        if job.source.shape[mode] > _DISTINCT_ROWS:
+            slices = random.child(0).signed_buckets(slices, _DISTINCT_ROWS) % _DISTINCT_ROWS
+        rows = random.normal(min(job.source.shape[mode], _DISTINCT_ROWS), rank)
+        rows = np.abs(rows) if job.nonnegative else rows
+        factors.append(_unit_columns(rows.astype(np.float32)[slices]))
+    return factors
+
+
+def completed(job: Job, known: Sequence[Array], weights: Array | None = None) -> Terms:
+    """Append random columns, with no weight, up to the job's rank."""
+    missing = job.rank - min(factor.shape[1] for factor in known)
+    spare = random_factors(job, missing) if missing else known
+    factors = [
+        np.hstack([np.abs(mine) if job.nonnegative else mine, extra[:, : job.rank - mine.shape[1]]])
+        for mine, extra in zip(known, spare, strict=True)
+    ]
+    return Terms(np.zeros(job.rank) if weights is None else np.pad(weights, (0, missing)), factors)
+
+
+def starting_terms(
+    job: Job, start: str, oversampling: float = 4, others: Sequence[Question] = ()
+) -> tuple[Terms, list[Any]]:
+    """The terms, and the answers to the `others`, from at most one pass."""
+    if job.init is None and start == "range-finder":
+        bases, answers = range_finder(
+            job.as_tucker(job.rank), None, math.sqrt(max(oversampling, 1)), others
+        )
+        return completed(job, [basis for basis in bases if basis is not None]), answers
+    answers = job.source.answer(others) if others else []
+    if job.init is None:
+        return Terms(np.zeros(job.rank), random_factors(job, job.rank)), answers
+    return completed(job, job.init.factors, job.init.weights), answers

@@ -1,0 +1,50 @@
+"""Finding a method by its name or its options, and checking that it suits the data."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from .._checks import check_choice
+from .._sources.protocol import Source
+
+
+class Entry(NamedTuple):
+    solve: Callable[[Any, Any], Any]
+    options: type
+    iterates: bool = True  # whether it can continue from `init`
+    reads_once: bool = False  # unless its options ask for more
+
+
+class Method(NamedTuple):
+    name: str
+    options: Any
+    entry: Entry
+
+    def solve(self, job: Any) -> Any:
+        return self.entry.solve(job, self.options)
+
+
+class Registry(NamedTuple):
+    entries: Mapping[str, Entry]
+    read_once: str  # what "auto" means on a stream that can be read only once
+
+    def resolve(self, method: object) -> Method:
+        for name, entry in self.entries.items():
+            if method is not None and type(method) is entry.options:
+                return Method(name, method, entry)
+        name = check_choice(method, "method", self.entries)
+        return Method(name, self.entries[name].options(), self.entries[name])
+
+    def suited(self, method: Method, source: Source, has_init: bool) -> Method:
+        """The method, or the one that "auto" means here. Nothing is read before a refusal."""
+        if method.name == "auto" and not source.can_reread:
+            method = self.resolve(self.read_once)
+        extra = [n for n in ("exact_sweeps", "fresh_sketches") if getattr(method.options, n, 0)]
+        if not source.can_reread and (extra or not method.entry.reads_once):
+            raise ValueError(
+                f"method {method.name!r}{' with ' + extra[0] if extra else ''} needs several "
+                "passes, but this stream can be read only once; give Stream a function that "
+                f"returns the blocks, or use method={self.read_once!r}"
+            )
+        if has_init and not method.entry.iterates:
+            raise ValueError(f"method {method.name!r} does not iterate, so it takes no init")
+        return method

@@ -1,0 +1,47 @@
+"""The default method: exact sweeps from a wider, sketched start.
+
+On dense data the wider model comes from quick steps of TT-SVD instead, and needs no sweeps.
+"""
+
+import dataclasses
+
+from ..._linalg import energy
+from ..._models.error import DIRECT_BELOW
+from ..._models.tree_algebra import orthogonalized, truncated
+from ..._types import Shape
+from .job import Fit, Job
+from .sketch import sketched_fit
+from .svd import suits_svd, svd
+from .sweeps import refine, sweeps
+
+_TOL = 2e-3
+_WIDE_TOL = 3e-2
+_MAX_WIDE_SWEEPS = 3
+# The sweeps mend a rough start, so it gets fewer buckets than a sketch that stands alone.
+_SIZE_PER_WIDTH = 32
+
+
+def _wide_ranks(job: Job) -> Shape:
+    return job.tree.attainable([rank + max(6, rank // 3) for rank in job.ranks], job.source.extents)
+
+
+def auto(job: Job, options: None = None) -> Fit:
+    tol, wide = (
+        _TOL if job.tol is None else job.tol,
+        dataclasses.replace(job, ranks=_wide_ranks(job)),
+    )
+    if job.init is not None and job.init.ranks == job.ranks:
+        return refine(job, job.init, tol)
+    if suits_svd(wide):
+        if job.rel_error is not None:
+            return svd(job)
+        start = svd(wide, is_quick=True).form
+        if energy(start.arrays[-1]) > (1 - 100 * DIRECT_BELOW**2) * job.source.energy:
+            start = svd(wide).form  # float32 steps would limit the error
+        start = truncated(start, job.ranks)[0]
+        asks_for_sweeps = job.tol is not None or job.max_sweeps is not None
+        return refine(job, start, tol) if asks_for_sweeps else Fit(start, [], True, False)
+    quiet = dataclasses.replace(wide, max_sweeps=_MAX_WIDE_SWEEPS, monitor=job.monitor.as_start())
+    start = sketched_fit(quiet, wide.ranks, _SIZE_PER_WIDTH * max(wide.ranks)).form
+    start = orthogonalized(sweeps(quiet, start, _WIDE_TOL).form)
+    return refine(job, truncated(start, job.ranks)[0], tol)

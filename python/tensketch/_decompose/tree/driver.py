@@ -1,0 +1,187 @@
+"""`ts.tt` and `ts.tree`: they check the arguments, run a method and write the report."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ... import methods
+from ..._embedding.to_tree import tree_for_graph
+from ..._linalg import energy
+from ..._memory import spread
+from ..._models.accuracy import warn_if_missed, warn_if_sketch_was_small
+from ..._models.error import DIRECT_BELOW
+from ..._models.train import TensorTrain
+from ..._models.tree import TreeNetwork
+from ..._models.tree_algebra import Cores, orthogonalized, truncated
+from ..._models.tree_base import TreeModel, at_true_scale
+from ..._progress import ProgressOption
+from ..._random import Seed
+from ..._sources.protocol import Source
+from ..._tree import Tree, clip_bonds, parse_bonds, parse_structure
+from ..._types import Shape
+from ..call import Call, calling, check_goal, check_init, with_report
+from ..convergence import implied_error
+from ..registry import Entry, Method, Registry
+from .auto import auto
+from .grow import FIRST_RANK, error_of, grow
+from .job import Job
+from .sizes import number_count, require_room
+from .sketch import sketch
+from .svd import svd
+
+M = TypeVar("M", bound=TreeModel)
+
+_SHARED = {
+    "auto": Entry(auto, type(None)),
+    "sketch": Entry(sketch, methods.Sketch, iterates=False, reads_once=True),
+}
+TREE = Registry(_SHARED, read_once="sketch")
+TRAIN = Registry({**_SHARED, "svd": Entry(svd, methods.TTSVD, iterates=False)}, read_once="sketch")
+
+
+def tt(
+    x: Any,
+    rank: int | Sequence[int] | None = None,
+    *,
+    rel_error: float | None = None,
+    method: object = "auto",
+    init: TensorTrain | None = None,
+    max_sweeps: int | None = None,
+    tol: float | None = None,
+    seed: Seed = None,
+    threads: int | None = None,
+    progress: ProgressOption = None,
+) -> TensorTrain:
+    """Fit a tensor train. Entries that a sparse tensor does not store count as zeros.
+
+    On sparse data the default method makes exact sweeps over the non-zeros from a sketched start,
+    at O(order * rank²) for each non-zero, and is about as accurate as TT-SVD. A dense array takes
+    about four passes. `model.report.error` is the true error. A stream that can be read only once
+    gets `method="sketch"`, and an estimate of the error.
+
+    `rank` is an int, or one for each bond between two modes. The other arguments are as for
+    `ts.tucker`.
+
+    Example:
+        >>> ts.tt(ts.datasets.flights(), 3, seed=0).rank
+        (3, 3, 3)
+    """
+    chosen, target = TRAIN.resolve(method), check_goal(rank, rel_error, init)
+    with calling(x, max_sweeps, tol, seed, threads, progress) as call:
+        chosen = TRAIN.suited(chosen, call.source, init is not None)
+        return _fit(
+            call, TensorTrain, Tree.path(len(call.source.shape)), rank, target, chosen, init
+        )
+
+
+def tree(
+    x: Any,
+    structure: Any,
+    rank: int | Sequence[int] | None = None,
+    *,
+    rel_error: float | None = None,
+    method: object = "auto",
+    init: TreeNetwork | None = None,
+    max_sweeps: int | None = None,
+    tol: float | None = None,
+    seed: Seed = None,
+    threads: int | None = None,
+    progress: ProgressOption = None,
+) -> TreeNetwork:
+    """Fit a tree network, by the methods of `ts.tt`. A non-zero costs the size of a core's slice.
+
+    Args:
+        x: Anything that `ts.tucker` takes.
+        structure: Nested tuples of modes, as for `TreeNetwork`; "balanced", for hierarchical
+            Tucker; or the einsum of any graph, such as the ring "aib,bjc,cka->ijk". A graph gets a
+            tree with the ranks to match any model on it whose bonds have size `rank` (Algorithm 5
+            of Mahankali, Woodruff and Zhang).
+        rank: An int, or one for the bond above each node but the root.
+
+    The other arguments are as for `ts.tucker`.
+
+    Example:
+        >>> ts.tree(ts.datasets.flights(), "balanced", 3, seed=0).structure
+        ((0, 1), (2, 3))
+    """
+    chosen, target = TREE.resolve(method), check_goal(rank, rel_error, init)
+    with calling(x, max_sweeps, tol, seed, threads, progress) as call:
+        shape = call.source.shape
+        chosen = TREE.suited(chosen, call.source, init is not None)
+        if isinstance(structure, str) and "->" in structure:
+            layout, ranks = tree_for_graph(structure, shape, 1 if rank is None else rank)
+            rank = None if rank is None else ranks
+        else:
+            layout = parse_structure(structure, len(shape))
+        return _fit(call, TreeNetwork, layout, rank, target, chosen, init)
+
+
+def _fit(
+    call: Call,
+    kind: type[M],
+    layout: Tree,
+    rank: Any,
+    target: float | None,
+    method: Method,
+    init: M | None,
+) -> M:
+    source = call.source
+    if init is not None:
+        check_init(init, kind, source)
+        if init._form.tree.nodes != layout.nodes:
+            raise ValueError(
+                f"init has the structure {init._form.tree.structure()}, not {layout.structure()}"
+            )
+    if rank is None:
+        ranks = layout.attainable(init.rank if init else [FIRST_RANK] * layout.root, source.shape)
+    else:
+        ranks = parse_bonds(rank, layout)
+        ranks = clip_bonds(ranks, layout.attainable(ranks, source.shape), layout)
+    fit, reason = None, None
+    if not source.is_known_zero:
+        ranks = layout.attainable(ranks, source.extents)
+        require_room(layout, ranks, source.extents, 8 * number_count(layout, ranks, source.shape))
+        start = None if init is None else _restricted(init._form, source, ranks)
+        job = Job(**vars(call), tree=layout, ranks=ranks, init=start, rel_error=target)
+        fit, reason = (
+            (method.solve(job), None) if target is None else grow(job, method.solve, target)
+        )
+    if fit is None or source.energy == 0:
+        return with_report(kind._wrap(_zeros(layout, source)), call, method.name, 0.0, [], True)
+
+    share = energy(fit.form.arrays[-1]) / source.energy
+    form = at_true_scale(fit.form, source.scale, source.dtype)
+    if fit.is_projection and 1 - share > DIRECT_BELOW**2 and source.error_sketch is None:
+        error = implied_error(share, 1)
+    else:  # the rounding to the model's own precision may be part of the error
+        error = error_of(source, fit, form.cast(np.float64).scaled(source.scale))
+    if target is not None and error > target:
+        warn_if_missed(
+            target,
+            error,
+            form.ranks,
+            reason or f"what remains is the rounding error of {source.dtype}",
+        )
+    elif fit.remedy is not None:
+        warn_if_sketch_was_small(error, share, fit.remedy)
+    for mode, v in layout.holders.items():
+        form = form.with_core(v, spread(form.arrays[v], source.slices(mode), source.shape[mode], 0))
+    converged = fit.converged and (target is None or error <= target)
+    return with_report(kind._wrap(form), call, method.name, error, fit.history, converged)
+
+
+def _restricted(form: Cores, source: Source, ranks: Shape) -> Cores:
+    for mode in range(len(source.shape)):
+        form = form.on_rows(mode, source.slices(mode))
+    return truncated(orthogonalized(form), ranks)[0]
+
+
+def _zeros(layout: Tree, source: Source) -> Cores:
+    arrays = [
+        np.zeros(shape, source.dtype)
+        for shape in layout.core_shapes((1,) * layout.root, source.shape)
+    ]
+    for core in arrays[:-1]:
+        core[0] = 1
+    return Cores(layout, arrays)

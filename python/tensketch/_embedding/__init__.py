@@ -1,0 +1,1 @@
+"""Gaussian embeddings of tensor networks: their planners, and their execution."""

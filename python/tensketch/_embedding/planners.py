@@ -1,0 +1,194 @@
+"""Algorithm 1 of Ma and Solomonik's embedding paper, and the structures compared with it."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+
+from .network import Tree
+from .operands import Label, Operand, cheapest, contract, gaussian, split, volume
+from .problem import Problem, Sketched
+
+
+class _Planner:
+    """Follows the data's tree. A subclass says how an index is sketched, and how two are merged."""
+
+    def __init__(self, problem: Problem, size: int) -> None:
+        self.problem, self.size = problem, size
+        self._points = {i: problem.cheapest_point(i, self.leaf_size(i)) for i in problem.sketched}
+
+    def leaf_size(self, index: str) -> int:
+        return min(self.size, self.problem.labels[index].size)
+
+    def leaf(self, index: str) -> Operand | None:
+        label, size = self.problem.labels[index], self.leaf_size(index)
+        return gaussian([label], self.problem.bond(index, size)) if size < label.size else None
+
+    def merge(self, left: Sketched, right: Sketched) -> Sketched:
+        """A contraction of the class S, where both sides have a sketch."""
+        return self.shrink(_joined(left, right))
+
+    def shrink(self, state: Sketched) -> Sketched:
+        return state
+
+    def build(self, node: Tree) -> Sketched:
+        if node.children:
+            left, right = map(self.build, node.children)
+            state = (self.merge if left.bundle and right.bundle else _joined)(left, right)
+        else:
+            state = Sketched(self.problem.plain[node])
+        due = [index for index, point in self._points.items() if point is node]
+        due.sort(key=lambda index: -self.problem.labels[index].size)
+        operand, labels = state.operand, []
+        for index in due:
+            matrix = self.leaf(index)
+            operand = operand if matrix is None else contract(operand, matrix)
+            labels.append(self.problem.labels[index] if matrix is None else matrix.gives[0])
+        state = state._replace(operand=operand)
+        for index, label in zip(due, labels, strict=True):
+            bundle = tuple(dict.fromkeys([*state.bundle, label]))
+            state = self.shrink(Sketched(state.operand, bundle, state.indices + index))
+        return state
+
+
+def _joined(left: Sketched, right: Sketched) -> Sketched:
+    bundle = tuple(dict.fromkeys(left.bundle + right.bundle))
+    return Sketched(contract(left.operand, right.operand), bundle, left.indices + right.indices)
+
+
+class _Kronecker(_Planner):
+    def leaf_size(self, index: str) -> int:
+        order = len(self.problem.sketched)
+        side = max(int(math.exp(math.log(self.size) / order)), 1)
+        while side**order < self.size:
+            side += 1
+        return min(side, self.problem.labels[index].size)
+
+
+class _KhatriRao(_Planner):
+    def leaf_size(self, index: str) -> int:
+        return self.size
+
+    def leaf(self, index: str) -> Operand:
+        sketched = self.problem.sketched
+        shared = self.problem.bond(sketched, self.size)._replace(ends=len(sketched) + 1)
+        return gaussian([self.problem.labels[index]], shared, self.size ** (-1 / len(sketched)))
+
+
+class _Tree(_Planner):
+    def shrink(self, state: Sketched) -> Sketched:
+        if volume(state.bundle) <= self.size:
+            return state
+        node = gaussian(state.bundle, self.problem.bond(state.indices, self.size))
+        return Sketched(contract(state.operand, node), node.gives, state.indices)
+
+
+class _Network(_Tree):
+    """Also sums how far its merges are above the paper's lower bound on them."""
+
+    def __init__(self, problem: Problem, size: int) -> None:
+        super().__init__(problem, size)
+        self.flops_above_bound = 0
+        self._is_uniform = all(problem.free[n] for n in problem.free if not n.children)
+
+    def merge(self, left: Sketched, right: Sketched) -> Sketched:
+        single = super().merge(left, right)
+        if volume(left.bundle + right.bundle) <= self.size:
+            return single
+        options = [*self._two_tensors(left, right), *self._two_tensors(right, left)]
+        best = cheapest(single.operand, *options)
+        flops = best.total_flops - left.operand.total_flops - right.operand.total_flops
+        self.flops_above_bound += max(flops - self._bound(left, right), 0)
+        return single._replace(operand=best)
+
+    def _two_tensors(self, first: Sketched, second: Sketched) -> Iterator[Operand]:
+        """The node of Appendix C.1, for the splits near the best. The second's bundle is split."""
+        indices, length = first.indices + second.indices, volume(second.bundle)
+        _, b, c, _ = _abcd(first, second)
+        ideal = math.sqrt(c * length * self.size / (b * volume(first.bundle)))
+        out = self.problem.bond(indices, self.size)
+        whole = gaussian(first.bundle + second.bundle, out)
+        yield contract(contract(first.operand, whole), second.operand)
+        nearby = {round(ideal * 2 ** (step / 8)) for step in range(-4, 5)}
+        for alpha in sorted(alpha for alpha in nearby if 1 < alpha < length):
+            p = self.problem.bond(indices, alpha, "1")
+            q = self.problem.bond(indices, -(-length // alpha), "2")
+            inner = self.problem.bond(indices, self.size, "3")
+            operand = contract(first.operand, gaussian([*first.bundle, p], inner))
+            operand = contract(operand, split(second.operand, second.bundle, [p, q]))
+            yield contract(operand, gaussian([inner, q], out))
+
+    def _bound(self, left: Sketched, right: Sketched) -> int:
+        """A merge's term in Theorem D.1 if every tensor is sketched, and otherwise in D.9."""
+        a, b, c, d = _abcd(left, right)
+        pair = volume(left.bundle + right.bundle)
+        node = (
+            d * math.isqrt(a * b * c * self.size * min(a, c))
+            if self._is_uniform
+            else math.isqrt(self.size)
+        )
+        return 2 * pair * (a * b * c * d + node)
+
+
+def _abcd(left: Sketched, right: Sketched) -> tuple[int, int, int, int]:
+    """The sizes of equation C.2: only left, summed, only right, and shared."""
+    mine, theirs = (set(side.operand.labels) - set(side.bundle) for side in (left, right))
+    kept = set(contract(left.operand, right.operand).labels)
+    both = mine & theirs
+    a, b, c, d = (volume(list(x)) for x in (mine - both, both - kept, theirs - both, both & kept))
+    return a, b, c, d
+
+
+def _train(problem: Problem, size: int) -> Sketched:
+    """The cores follow the order in which the data's tree frees the indices."""
+    cores: dict[str, Operand] = {}
+    bundle, covered = tuple[Label, ...](), ""
+    for index in itertools.chain(*map(problem.newly_free, problem.tree.nodes())):
+        bundle, covered = (problem.labels[index], *bundle), covered + index
+        if volume(bundle) > size:
+            cores[index] = gaussian(bundle, problem.bond(covered, size))
+            bundle = cores[index].gives
+    points = {i: problem.cheapest_point(i, size) for i, g in cores.items() if len(g.takes) == 1}
+
+    def build(node: Tree) -> tuple[Operand, list[Operand]]:
+        """Also returns the cores that wait for a neighbour to close their other bond."""
+        operand, waiting = problem.plain[node], list[Operand]()
+        if node.children:
+            (left, first), (right, second) = map(build, node.children)
+            waiting = first + second
+            if all(problem.free[child] for child in node.children):
+                operand, waiting = _cheapest_join(left, right, waiting), []
+            else:
+                operand = contract(left, right)
+        for index in [i for i, point in points.items() if point is node]:
+            operand = contract(operand, cores[index])
+        waiting += [cores[i] for i in problem.newly_free(node) if i in cores and i not in points]
+        while len(waiting) > (node is not problem.tree):
+            operand = contract(operand, waiting.pop(0))
+        return operand, waiting
+
+    return Sketched(build(problem.tree)[0], bundle, covered)
+
+
+def _cheapest_join(left: Operand, right: Operand, cores: list[Operand]) -> Operand:
+    if not cores:
+        return contract(left, right)
+    core, *rest = cores
+    return cheapest(
+        _cheapest_join(contract(left, core), right, rest),
+        _cheapest_join(left, contract(right, core), rest),
+        contract(_cheapest_join(left, right, rest), core),
+    )
+
+
+def lower_bound(problem: Problem, size: int) -> int:
+    planner = _Network(problem, size)
+    return planner.build(problem.tree).operand.total_flops - planner.flops_above_bound
+
+
+PLANNERS: dict[str, Callable[[Problem, int], Sketched]] = {
+    "network": lambda problem, size: _Network(problem, size).build(problem.tree),
+    "tree": lambda problem, size: _Tree(problem, size).build(problem.tree),
+    "train": _train,
+    "khatri-rao": lambda problem, size: _KhatriRao(problem, size).build(problem.tree),
+    "kronecker": lambda problem, size: _Kronecker(problem, size).build(problem.tree),
+}

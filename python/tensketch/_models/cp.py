@@ -1,0 +1,156 @@
+"""The CP model."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import as_real_array, check_finite, check_mode, model_dtype
+from .._files import Archive
+from .._linalg import cross, largest_magnitude, unit_scale
+from .._sources.protocol import Source
+from .._threads import using_threads
+from .._types import Array, Shape
+from .base import Model, in_batches, rounded
+from .cp_algebra import Terms, canonical, solve_factor
+from .error import error_of_whole
+
+# HALS converges linearly, and a new slice's row starts from zero.
+_TRANSFORM_ROUNDS = 200
+
+
+class CP(Model):
+    """A weighted sum of rank-one terms. Unpacks as `weights, factors = model`.
+
+    Columns have unit norm, and the weights fall. In every mode but the last, each column's entry
+    of largest magnitude is positive. Arrays given here are brought to that form.
+
+    Args:
+        weights: A number for each term, or None for ones.
+        factors: For each mode, a (length, rank) matrix.
+
+    Example:
+        >>> model = CP([2.0], [[[3.0], [4.0]], [[1.0], [0.0]]])
+        >>> model.weights, model[0]
+        (array([10.]), array([6., 0.]))
+    """
+
+    _KIND = "cp"
+    _nonnegative = False
+
+    def __init__(self, weights: ArrayLike | None, factors: Sequence[ArrayLike]) -> None:
+        given = _checked_terms(weights, factors)
+        with np.errstate(over="ignore"):
+            self._terms = at_true_scale(canonical(given), 1.0, given.weights.dtype)
+
+    @classmethod
+    def _wrap(cls, terms: Terms) -> Self:
+        model = cls.__new__(cls)
+        model._terms = terms
+        return model
+
+    @property
+    def weights(self) -> Array:
+        return self._terms.weights
+
+    @property
+    def factors(self) -> list[Array]:
+        return list(self._terms.factors)
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(map(len, self._terms.factors))
+
+    @property
+    def rank(self) -> int:
+        """The number of terms."""
+        return len(self.weights)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.weights.dtype
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.weights, self.factors))
+
+    def norm(self) -> float:
+        scale = unit_scale(largest_magnitude(self.weights))
+        with using_threads():
+            return math.sqrt(self._exact(scale).energy()) / scale
+
+    def transform(self, new: Any, mode: int) -> Array:
+        """The factor rows that best fit new slices along `mode`, shaped (slices, rank).
+
+        `new` is a dense or sparse tensor with the model's shape in every other mode. A model that
+        was fitted with `nonnegative=True` gives non-negative rows.
+        """
+        mode = check_mode(mode, self.ndim)
+        with using_threads():
+            source, rows = self._new_slices(new, mode, self.rank)
+            if not source.is_known_zero:
+                scale = unit_scale(largest_magnitude(self.weights))
+                weights, factors = self._exact(scale)
+                grams = [cross(f, f) for other, f in enumerate(factors) if other != mode]
+                normal = math.prod(grams) * np.outer(weights, weights)
+                factors[mode] = np.broadcast_to(0.0, rows.shape)  # only its shape matters
+                product = source.mttkrp([f[source.slices(m)] for m, f in enumerate(factors)], mode)
+                ones, rounds = np.ones(self.rank), _TRANSFORM_ROUNDS * self._nonnegative
+                found = solve_factor(product * weights, normal, product, 0 * ones, ones, rounds)
+                rows[source.slices(mode)] = found.factor * (scale / source.scale)
+        return rows
+
+    def _exact(self, scale: float) -> Terms:
+        return self._terms.cast(np.float64).scaled(scale)
+
+    def _entries(self, coords: Array) -> Array:
+        def entries(some: Array) -> Array:
+            rows = (f[indices] for f, indices in zip(self.factors, some, strict=True))
+            return math.prod(rows, start=self.weights.astype(np.float64)).sum(axis=1)
+
+        return in_batches(entries, coords, self.rank)
+
+    def _rebuild(self, rows: Sequence[slice | Array]) -> Array:
+        return self._terms.block(rows)
+
+    def _error(self, source: Source) -> float:
+        return error_of_whole(source, self._exact(source.scale))
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        factors = {f"factor_{mode}": factor for mode, factor in enumerate(self.factors)}
+        settings = {"order": self.ndim, "nonnegative": self._nonnegative}
+        return settings, {"weights": self.weights, **factors}
+
+    @classmethod
+    def _from_contents(cls, archive: Archive) -> Self:
+        factors = [archive.arrays[f"factor_{mode}"] for mode in range(archive.settings["order"])]
+        model = cls._wrap(_checked_terms(archive.arrays["weights"], factors))
+        model._nonnegative = bool(archive.settings["nonnegative"])
+        return model
+
+
+def at_true_scale(terms: Terms, scale: float, dtype: np.dtype[Any]) -> Terms:
+    """Undo the scaling of the weights, and round to the model's precision."""
+    return Terms(rounded(terms.weights, scale, dtype), terms.factors).cast(dtype)
+
+
+def _checked_terms(weights: Any, factors: Sequence[Any]) -> Terms:
+    matrices = [as_real_array(factor, f"factor {mode}") for mode, factor in enumerate(factors)]
+    if len(matrices) < 2:
+        raise ValueError(f"a CP model needs two or more factors, not {len(matrices)}")
+    if weights is None:
+        weights = np.ones(matrices[0].shape[-1:], matrices[0].dtype)
+    vector = as_real_array(weights, "weights")
+    if vector.ndim != 1 or vector.size == 0:
+        raise ValueError(
+            f"weights must be a vector with a number for each term, not of shape {vector.shape}"
+        )
+    check_finite(vector, "weights")
+    for mode, factor in enumerate(matrices):
+        if factor.ndim != 2 or factor.shape[1] != len(vector) or len(factor) == 0:
+            raise ValueError(
+                f"factor {mode} has shape {factor.shape}, but there are {len(vector)} weights"
+            )
+        check_finite(factor, f"factor {mode}")
+    return Terms(vector, matrices).cast(model_dtype(np.result_type(vector, *matrices)))

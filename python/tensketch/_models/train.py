@@ -1,0 +1,163 @@
+"""The tensor-train model."""
+
+import functools
+import numbers
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._checks import check_choice, check_real
+from .._random import Random, Seed, resolve_seed
+from .._threads import using_threads
+from .._tree import Tree
+from .._types import Array, Shape
+from .base import rounded
+from .train_algebra import Train, as_form, as_train, hadamard, inner_product, summed
+from .train_rounding import METHODS, round_sum, sum_ranks
+from .tree_algebra import Cores
+from .tree_base import TreeModel, checked_cores, real_cores
+
+
+class TensorTrain(TreeModel):
+    """A chain of cores, each shaped (left, length, right), as in TensorLy and teneva.
+
+    Trains add, subtract, and multiply by numbers or elementwise by each other. A sum keeps its
+    terms apart until its cores are needed, so `sum(trains).round(rank)` never forms them.
+
+    Example:
+        >>> ones = TensorTrain([np.ones((1, 3, 1)), np.ones((1, 4, 1))])
+        >>> (ones + 2 * ones).rank, round(ones.inner(ones * ones))
+        ((2,), 12)
+    """
+
+    _KIND = "train"
+    __array_priority__ = 100  # so that a NumPy number times a train is a train
+
+    _terms: list[Train]
+
+    def __init__(self, cores: Sequence[ArrayLike]) -> None:
+        arrays = real_cores(cores)
+        if len(arrays) < 2:
+            raise ValueError(f"a train needs two or more cores, not {len(arrays)}")
+        for mode, core in enumerate(arrays):
+            if core.ndim != 3:
+                raise ValueError(f"core {mode} has shape {core.shape}, not (left, length, right)")
+        if (ends := (len(arrays[0]), arrays[-1].shape[2])) != (1, 1):
+            raise ValueError(f"the bonds at a train's two ends must have size 1, not {ends}")
+        form = as_form([core.transpose(1, 0, 2) for core in arrays])
+        self._terms = [as_train(checked_cores(*form))]
+
+    @classmethod
+    def _wrap(cls, form: Cores) -> Self:
+        return cls._of_terms([as_train(form)])
+
+    @classmethod
+    def _of_terms(cls, terms: list[Train]) -> Self:
+        model = cls.__new__(cls)
+        model._terms = terms
+        return model
+
+    @functools.cached_property
+    def _form(self) -> Cores:  # type: ignore[override]
+        return as_form(summed(self._terms))
+
+    @property
+    def cores(self) -> list[Array]:
+        return [core.transpose(1, 0, 2) for core in as_train(self._form)]
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(map(len, self._terms[0]))
+
+    @property
+    def rank(self) -> Shape:
+        """The size of each bond between two cores."""
+        return sum_ranks(self._terms)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.result_type(*{term[0].dtype for term in self._terms})
+
+    def round(
+        self,
+        rank: int | Sequence[int] | None = None,
+        *,
+        rel_error: float | None = None,
+        method: str = "auto",
+        seed: Seed = 0,
+        threads: int | None = None,
+    ) -> "TensorTrain":
+        """A train of lower rank. Give a rank, or a `rel_error` relative to this train.
+
+        From rank R to r, "deterministic" (Oseledets) costs O(R³) for each slice of a core. It is
+        within √(order − 1) of the best, and always meets `rel_error`. "randomized" costs O(R² r),
+        and for a sum only that of its terms. "auto" takes the cheaper, but is deterministic for the
+        `rel_error` of a single train. The new report's error is an estimate relative to the data.
+        """
+        ranks, share = self._goal(Tree.path(self.ndim), rank, rel_error)
+        check_choice(method, "method", METHODS)
+        with using_threads(threads):
+            form, lost = round_sum(self._terms, ranks, share, method, Random(resolve_seed(seed)))
+            if lost is None and self._report is not None and (norm := self.norm()) > 0:
+                lost = max(1 - (form.norm() / norm) ** 2, 0.0)
+            return self._cut(form, lost or 0.0)
+
+    def inner(self, other: "TensorTrain") -> float:
+        """The sum of the products of the two trains' entries."""
+        self._check_partner(other)
+        with using_threads():
+            return sum(inner_product(a, b) for a in self._terms for b in other._terms)
+
+    def error(self, x: Any) -> float:
+        """The relative Frobenius error, ‖x − model‖ / ‖x‖. `x` may be another train."""
+        if not isinstance(x, TensorTrain):
+            return super().error(x)
+        distance, norm = (x - self).norm(), x.norm()
+        return distance / norm if norm else np.inf if distance else 0.0
+
+    def __add__(self, other: "TensorTrain") -> "TensorTrain":
+        if not isinstance(other, TensorTrain):
+            return NotImplemented
+        self._check_partner(other)
+        return self._of_terms(self._terms + other._terms)
+
+    def __radd__(self, other: object) -> "TensorTrain":
+        """Lets `sum` start from 0."""
+        return (
+            self._of_terms(self._terms) if isinstance(other, int) and other == 0 else NotImplemented
+        )
+
+    def __sub__(self, other: "TensorTrain") -> "TensorTrain":
+        return self + -other if isinstance(other, TensorTrain) else NotImplemented
+
+    def __neg__(self) -> "TensorTrain":
+        return self * -1
+
+    def __mul__(self, other: "TensorTrain | float") -> "TensorTrain":
+        if isinstance(other, TensorTrain):
+            self._check_partner(other)
+            return self._of_terms([hadamard(a, b) for a in self._terms for b in other._terms])
+        if not isinstance(other, numbers.Real):
+            return NotImplemented
+        factor = check_real(other, "the factor")
+        with np.errstate(over="ignore"):
+            lasts = [
+                rounded(term[-1].astype(np.float64) * factor, 1.0, term[-1].dtype)
+                for term in self._terms
+            ]
+        return self._of_terms(
+            [[*term[:-1], last] for term, last in zip(self._terms, lasts, strict=True)]
+        )
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: float) -> "TensorTrain":
+        return self * (1 / float(other)) if isinstance(other, numbers.Real) else NotImplemented
+
+    def _check_partner(self, other: "TensorTrain") -> None:
+        if not isinstance(other, TensorTrain):
+            raise TypeError(f"expected a TensorTrain, not {type(other).__name__}")
+        if other.shape != self.shape:
+            raise ValueError(f"the trains have different shapes, {self.shape} and {other.shape}")

@@ -1,0 +1,119 @@
+"""What a tensor train and a tree network share."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from .._checks import as_real_array, check_finite, check_rel_error, model_dtype
+from .._files import Archive
+from .._sources.protocol import Source
+from .._threads import using_threads
+from .._tree import Node, Tree, clip_bonds, parse_bonds
+from .._types import Array, Shape
+from .base import Model, rounded
+from .error import error_of_whole
+from .tree_algebra import Cores
+
+
+class TreeModel(Model):
+    _form: Cores
+
+    @classmethod
+    def _wrap(cls, form: Cores) -> Self:
+        model = cls.__new__(cls)
+        model._form = form
+        return model
+
+    @property
+    def shape(self) -> Shape:
+        return self._form.shape
+
+    @property
+    def rank(self) -> Shape:
+        """The size of each bond."""
+        return self._form.ranks
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self._form.arrays[0].dtype
+
+    def norm(self) -> float:
+        with using_threads():
+            return self._form.norm()
+
+    def _goal(self, tree: Tree, rank: Any, rel_error: Any) -> tuple[Shape | None, float]:
+        """The ranks to cut to, or else the share of the energy that may be lost."""
+        if (rank is None) == (rel_error is None):
+            raise ValueError("give either rank or rel_error")
+        if rank is None:
+            return None, (check_rel_error(rel_error) * (1 - 1e-6)) ** 2
+        ranks = parse_bonds(rank, tree)
+        if np.iterable(rank):  # a single number is only a cap
+            ranks = clip_bonds(ranks, self.rank, tree, "the model has")
+        return tuple(map(min, ranks, self.rank)), 0.0
+
+    def _cut(self, form: Cores, share: float) -> Self:
+        """What was lost is not orthogonal to the old residual, so the new error is an estimate."""
+        model = self._wrap(at_true_scale(form, 1.0, self.dtype))
+        model._labelling = self._labelling
+        if (report := self._report) is not None:
+            error = math.sqrt(report.error**2 + share * abs(1 - report.error**2))
+            model._report = dataclasses.replace(report, error=error, error_is_estimate=True)
+        return model
+
+    def _entries(self, coords: Array) -> Array:
+        exact, step = self._form.cast(np.float64), 1 << 18
+        parts = [exact.entries(coords[:, at : at + step]) for at in range(0, coords.shape[1], step)]
+        return np.concatenate([np.zeros(0), *parts])
+
+    def _rebuild(self, rows: Sequence[slice | Array]) -> Array:
+        return self._form.block(rows)
+
+    def _error(self, source: Source) -> float:
+        return error_of_whole(source, self._form.cast(np.float64).scaled(source.scale))
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        tree, arrays = self._form
+        return {"nodes": tree.nodes}, {f"core_{v}": core for v, core in enumerate(arrays)}
+
+    @classmethod
+    def _from_contents(cls, archive: Archive) -> Self:
+        tree = Tree([Node(mode, tuple(children)) for mode, children in archive.settings["nodes"]])
+        if (
+            sorted(tree.below[-1]) != list(range(len(tree.holders)))
+            or len(tree.parents) != tree.root
+        ):
+            raise ValueError("its nodes do not form a tree")
+        return cls._wrap(
+            checked_cores(tree, [archive.arrays[f"core_{v}"] for v in range(tree.root + 1)])
+        )
+
+
+def at_true_scale(form: Cores, scale: float, dtype: np.dtype[Any]) -> Cores:
+    """Undo the scaling of the root, and round to the model's precision."""
+    return form.with_core(form.tree.root, rounded(form.arrays[-1], scale, dtype)).cast(dtype)
+
+
+def real_cores(cores: Any) -> list[Array]:
+    arrays = [as_real_array(core, f"core {v}") for v, core in enumerate(cores)]
+    for v, core in enumerate(arrays):
+        check_finite(core, f"core {v}")
+    return arrays
+
+
+def checked_cores(tree: Tree, cores: Sequence[Array]) -> Cores:
+    """Copies of cores that are in the inner layout."""
+    for v, (core, node) in enumerate(zip(real_cores(cores), tree.nodes, strict=True)):
+        if core.ndim != len(node.children) + 2 or core.size == 0:
+            raise ValueError(f"core {v} is empty, or does not have an axis for each neighbour")
+        for size, child in zip(core.shape[1:-1], node.children, strict=True):
+            if size != cores[child].shape[-1]:
+                raise ValueError(
+                    f"the bond between cores {child} and {v} has size {cores[child].shape[-1]} "
+                    f"in one and {size} in the other"
+                )
+    dtype = np.result_type(*{model_dtype(core.dtype) for core in cores})
+    return Cores(tree, [np.array(core, dtype, order="C") for core in cores])

@@ -1,0 +1,20 @@
+"""The options that the sketched methods share."""
+
+from dataclasses import dataclass
+
+from .. import _checks
+
+STARTS = "range-finder", "random"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sketched:
+    oversampling: float = 16
+    start: str = "range-finder"
+    exact_sweeps: int = 0
+
+    def __post_init__(self) -> None:
+        if _checks.check_real(self.oversampling, "oversampling") <= 0:
+            raise ValueError(f"oversampling must be positive, not {self.oversampling}")
+        _checks.check_choice(self.start, "start", STARTS)
+        _checks.check_int(self.exact_sweeps, "exact_sweeps", least=0)

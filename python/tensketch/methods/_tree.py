@@ -1,0 +1,57 @@
+"""The options of the methods for trains and trees."""
+
+from dataclasses import dataclass
+
+from .. import _checks
+from .._hashing import MAX_BUCKETS
+
+
+@dataclass(frozen=True, kw_only=True)
+class TTSVD:
+    """TT-SVD, `method="svd"`.
+
+    Each core is the leading singular vectors of what the cores before it leave. The error is within
+    √(order − 1) of the best, and `rel_error` is a guarantee. A dense array takes two passes, at
+    O(length) for each entry. What the first core leaves is dense, so on large sparse data it may
+    not fit.
+
+    Oseledets, "Tensor-Train Decomposition".
+
+    Example:
+        >>> ts.tt(np.ones((5, 6, 7)), rel_error=1e-12, method="svd").rank
+        (1, 1)
+    """
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sketch:
+    """A train or a tree from oblivious sketches alone, `method="sketch"`.
+
+    The data meets only CountSketches, which are chained at O(order) for each non-zero with no
+    linear index. A non-zero then adds a row of `width` numbers to each node's sketch. One pass is
+    enough. Sketches that would be larger than the data are not stored, which takes a pass for each
+    node and O(width²) for each non-zero. At a width of O(order * rank / ε), and with enough
+    buckets, the bicriteria model is within 1 + ε of the best one of this rank.
+
+    Mahankali, Woodruff and Zhang, "Near-Linear Time and Fixed-Parameter Tractable Algorithms for
+    Tensor Decompositions", Algorithms 1 and 3.
+
+    Args:
+        width: The bicriteria rank. By default 4 rank.
+        size: The buckets of each CountSketch. By default 100 times the width. On a stream that can
+            be read only once, it is as few as 8 times, to keep the sketch within 256 MiB.
+        bicriteria: Return the model of the full width, instead of rounding it to the rank.
+
+    Example:
+        >>> ts.tt(np.ones((9, 9, 9)), 1, method=ts.methods.Sketch(width=3, bicriteria=True)).rank
+        (3, 3)
+    """
+
+    width: int | tuple[int, ...] | None = None
+    size: int | None = None
+    bicriteria: bool = False
+
+    def __post_init__(self) -> None:
+        _checks.check_flag(self.bicriteria, "bicriteria")
+        if self.size is not None:
+            _checks.check_int(self.size, "size", least=1, most=MAX_BUCKETS)

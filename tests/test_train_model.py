@@ -1,0 +1,150 @@
+import pickle
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import tensketch as ts
+from plain import assert_close, random_train, sparse_from, train_dense
+from tensketch._models import train_rounding
+
+SHAPE = (6, 5, 7, 4)
+
+
+def decaying(rng, shape, rank, ratio):
+    """Each bond's singular values fall by about `ratio`."""
+    cores = random_train(rng, shape, rank).cores
+    return ts.TensorTrain([core * ratio ** np.arange(core.shape[2]) for core in cores])
+
+
+def test_arithmetic(rng):
+    a, b = random_train(rng, SHAPE, 3), random_train(rng, SHAPE, (2, 4, 1))
+    x, y = train_dense(a.cores), train_dense(b.cores)
+    for found, expected in [
+        (a + b, x + y),
+        (a - b / 4, x - y / 4),
+        (np.float64(2.5) * -a, -2.5 * x),
+        (sum([a, b, a]), 2 * x + y),
+        ((a + b) * b, (x + y) * y),
+    ]:
+        assert_close(train_dense(found.cores), expected)
+        assert found.rank == tuple(core.shape[2] for core in found.cores[:-1])
+        assert found.norm() == pytest.approx(np.linalg.norm(expected))
+        assert found.inner(a) == pytest.approx(np.vdot(expected, x))
+    assert a.error(b) == pytest.approx(np.linalg.norm(x - y) / np.linalg.norm(y))
+    assert (a + 1e-12 * b).error(a) == pytest.approx(1e-12 * b.norm() / a.norm(), rel=1e-2)
+    with pytest.raises(ValueError, match="different shapes"):
+        a + random_train(rng, (6, 5), 2)
+
+
+def test_a_train_is_a_model(dtype, rng, tmp_path):
+    model = ts.TensorTrain([core.astype(dtype) for core in random_train(rng, SHAPE, 3).cores])
+    dense = train_dense(model.cores)
+    assert repr(model) == "TensorTrain(shape=(6, 5, 7, 4), rank=(3, 3, 3))"
+    for key in [..., (1, slice(2, 4)), ([0, 5], [1, 1], [6, 2], [3, 0])]:
+        assert model[key].dtype == dtype
+        assert_close(model[key], dense[key], dtype)
+    (model + model).save(tmp_path / "m.npz")
+    for copy in (ts.load(tmp_path / "m.npz"), pickle.loads(pickle.dumps(model + model))):
+        np.testing.assert_equal(copy.cores, (model + model).cores)
+    assert model.round(2).dtype == dtype
+
+
+def test_long_trains_stay_in_range():
+    model = ts.TensorTrain([np.full((1, 4, 1), size) for size in [1e20] * 60 + [1e-20] * 60])
+    assert model.norm() == pytest.approx(2.0**120)
+    assert model.inner(model) == pytest.approx(4.0**120)
+    for method in ("deterministic", "randomized"):
+        assert (model + model).round(1, method=method).norm() == pytest.approx(2.0**121)
+
+
+@pytest.mark.parametrize("method", train_rounding.METHODS)
+def test_rounding_removes_spare_rank(method, rng):
+    a = random_train(rng, SHAPE, 3)
+    for rounded in (
+        (a + a + a).round(3, method=method),
+        (a + a + a).round(rel_error=1e-10, method=method),
+    ):
+        assert rounded.rank == (3, 3, 3)
+        assert_close(train_dense(rounded.cores), 3 * train_dense(a.cores))
+    assert (a - a).round(2, method=method).norm() < 1e-13 * a.norm()
+
+
+@pytest.mark.parametrize("target", [1e-1, 1e-4, 1e-8])
+@pytest.mark.parametrize("method", train_rounding.METHODS)
+def test_rounding_to_an_error(method, target, rng):
+    model = decaying(rng, (12,) * 6, 50, 0.55)
+    rounded = model.round(rel_error=target, method=method)
+    assert target / 10 < rounded.error(model) <= target
+
+
+def test_randomized_rounding_is_nearly_as_good(rng):
+    model = decaying(rng, (20,) * 8, 60, 0.8)
+    best = model.round(10, method="deterministic").error(model)
+    errors = [model.round(10, method="randomized", seed=seed).error(model) for seed in range(3)]
+    assert best * 0.95 < min(errors) <= max(errors) < 1.2 * best
+
+
+def test_the_method_is_chosen_by_cost(rng, monkeypatch):
+    calls, randomized = [], train_rounding.randomized
+    monkeypatch.setattr(
+        train_rounding, "randomized", lambda *given: calls.append(1) or randomized(*given)
+    )
+    model = random_train(rng, (50,) * 4, 50)
+    model.round(40)
+    assert not calls
+    model.round(4)
+    assert calls
+
+
+def test_a_sum_is_rounded_without_its_cores(rng):
+    parts = [random_train(rng, (30,) * 5, 2) for _ in range(2)]
+    total = sum(parts[number % 2] * (number + 1) for number in range(300))
+    tracemalloc.start()
+    rounded = total.round(4)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 30 * 600**2 / 2
+    assert rounded.error(150**2 * parts[0] + 150 * 151 * parts[1]) < 1e-12
+
+
+def test_rounding_a_fitted_train_estimates_its_error():
+    x = ts.datasets.flights()
+    rounded = ts.tt(x, 12, seed=0).round(5)
+    assert rounded.report.error_is_estimate
+    assert rounded.report.error == pytest.approx(rounded.error(x), rel=0.01)
+
+
+@pytest.mark.parametrize(("shape", "size"), [(SHAPE, 37), ((3, 301, 2, 90), 64), ((3, 4), 50)])
+def test_the_embedding_equals_its_matrix(shape, size, rng):
+    model, embedding = random_train(rng, shape, 2), ts.TrainEmbedding(shape, size, seed=1)
+    dense = train_dense(model.cores)
+    expected = embedding.to_matrix() @ dense.ravel()
+    for x in (model, dense, np.asfortranarray(dense), sparse_from(dense)):
+        assert_close(embedding @ x, expected)
+
+
+def test_the_embedding_keeps_a_subspace_of_a_long_train(rng):
+    """At 11 order / size of variance, a distortion of 0.35 is over four deviations."""
+    cores = [
+        np.linalg.qr(rng.standard_normal((4 * left, 3)))[0].reshape(left, 4, 3)
+        for left in [1] + [3] * 39
+    ]
+    for seed in range(3):
+        sketch = ts.TrainEmbedding((4,) * 40, 2**16, seed=seed).apply_to_cores(cores)
+        assert np.abs(np.linalg.eigvalsh(sketch.T @ sketch) - 1).max() < 0.35
+
+
+@pytest.mark.parametrize(
+    ("cores", "message"),
+    [
+        ([np.ones((1, 3, 1))], "two or more cores"),
+        ([np.ones((1, 3, 2)), np.ones((2, 3))], r"core 1 has shape \(2, 3\)"),
+        ([np.ones((1, 3, 2)), np.ones((3, 3, 1))], "size 2 in one and 3 in the other"),
+        ([np.ones((2, 3, 2))] * 2, "two ends must have size 1"),
+        ([np.ones((1, 3, 1)), np.full((1, 3, 1), np.nan)], "NaN"),
+    ],
+)
+def test_malformed_cores(cores, message):
+    with pytest.raises(ValueError, match=message):
+        ts.TensorTrain(cores)
