@@ -23,6 +23,8 @@ from ._types import Array, Shape
 _BLOCK_NUMBERS = 1 << 21
 # A transform costs about as much as this many rows of a product, for each of its numbers.
 _TRANSFORM_COST = 48
+# This many multiply-adds take less time than importing pyFFTW.
+_QUICK_PRODUCT = 1 << 29
 
 
 class ChainHash:
@@ -65,7 +67,7 @@ class ChainHash:
         """The (size, rank) sketch of a subtree, from its top core and its children's sketches."""
         axes, tables, size = self.tables(v, slices)
         cells = len(core) * math.prod(map(len, below))
-        if cells <= _TRANSFORM_COST * size:
+        if cells <= _TRANSFORM_COST * size or cells * math.prod(core.shape[1:]) <= _QUICK_PRODUCT:
             step, total = max(_BLOCK_NUMBERS * len(core) // (cells * core.shape[-1]), 1), 0.0
             for start in range(0, len(core), step):
                 rows = multi_product(core[start : start + step], [None, *below, None])

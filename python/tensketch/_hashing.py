@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -17,6 +17,15 @@ MAX_BUCKETS = 1 << 30
 
 # For the core: the modes, a table of signed buckets for each, and the number of buckets.
 Tables = tuple[list[int], list[Array], int]
+
+
+class Hash(Protocol):
+    """Sends a tuple of indices to the sum of a signed bucket for each."""
+
+    @property
+    def size(self) -> int: ...
+
+    def tables(self, slices: Mapping[int, Array]) -> Tables: ...
 
 
 class TensorHash(NamedTuple):

@@ -82,7 +82,6 @@ class TreeMaps:
         self,
         slices: Sequence[Array],
         solved: Callable[[int, list[Array]], Array],
-        narrow: Callable[[int, Array], Array] = lambda _, core: core,
     ) -> Cores:
         """The cores from the leaves up, each orthonormal as soon as it is found.
 
@@ -93,7 +92,7 @@ class TreeMaps:
             below = [sketches.pop(child) for child in children]
             core = solved(v, [times(m, np.linalg.pinv(cross(m, m), 1e-10, True)) for m in below])
             if v != self.tree.root:
-                core = orthonormal_along(narrow(v, core), core.ndim - 1)[0]
+                core = orthonormal_along(core, core.ndim - 1)[0]
                 own = np.zeros(1, np.int64) if mode is None else slices[mode]
                 sketches[v] = np.ascontiguousarray(self.chain.of_core(v, own, core, below))
             arrays.append(core)

@@ -41,7 +41,7 @@ def _tensor_facts(tensor: SparseTensor | Array, index_base: int) -> dict[str, An
         "shape": tensor.shape,
         "nnz": tensor.nnz,
         "density": tensor.nnz / math.prod(tensor.shape),
-        "non_empty_slices": [len(slices) for slices in tensor._coo.slices],
+        "non_empty_slices": tuple(map(len, tensor._coo.slices)),
         "norm": tensor.norm(),
         "index_base": index_base,
     }

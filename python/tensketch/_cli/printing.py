@@ -14,6 +14,9 @@ from .._models.tucker_algebra import number_count
 
 def model_facts(model: Model) -> dict[str, Any]:
     report = {} if model.report is None else dataclasses.asdict(model.report)
+    if isinstance(model, Tucker) and model.face_residuals is not None:
+        worst = model.face_residuals.argsort()[::-1][:10]
+        report |= {"robust_loss": model.robust_loss, "worst_faces": worst.tolist()}
     return {"model": model._KIND, "shape": model.shape, "rank": model.rank, **report}
 
 
@@ -42,5 +45,5 @@ def _text(value: Any) -> str:
     if isinstance(value, float) and math.isfinite(value):
         return f"{value:.6g}"
     if isinstance(value, tuple | list):
-        return " x ".join(map(str, value))
+        return (" x " if isinstance(value, tuple) else ", ").join(map(str, value))
     return str(value)

@@ -12,6 +12,7 @@ class Entry(NamedTuple):
     options: type
     iterates: bool = True  # whether it can continue from `init`
     reads_once: bool = False  # unless its options ask for more
+    takes_rel_error: bool = True
 
 
 class Method(NamedTuple):
@@ -34,7 +35,9 @@ class Registry(NamedTuple):
         name = check_choice(method, "method", self.entries)
         return Method(name, self.entries[name].options(), self.entries[name])
 
-    def suited(self, method: Method, source: Source, has_init: bool) -> Method:
+    def suited(
+        self, method: Method, source: Source, has_init: bool, rel_error: float | None = None
+    ) -> Method:
         """The method, or the one that "auto" means here. Nothing is read before a refusal."""
         if method.name == "auto" and not source.can_reread:
             method = self.resolve(self.read_once)
@@ -45,6 +48,8 @@ class Registry(NamedTuple):
                 "passes, but this stream can be read only once; give Stream a function that "
                 f"returns the blocks, or use method={self.read_once!r}"
             )
+        if rel_error is not None and not method.entry.takes_rel_error:
+            raise ValueError(f"method {method.name!r} needs a rank, and takes no rel_error")
         if has_init and not method.entry.iterates:
             raise ValueError(f"method {method.name!r} does not iterate, so it takes no init")
         return method

@@ -57,6 +57,7 @@ class Tucker(Model):
 
     _KIND = "tucker"
     _origin: Origin | None = None
+    _face_residuals: Array | None = None
 
     def __init__(self, core: ArrayLike, factors: Sequence[ArrayLike | None]) -> None:
         parts = _checked_parts(core, factors)
@@ -93,6 +94,16 @@ class Tucker(Model):
     @property
     def dtype(self) -> np.dtype[Any]:
         return self.core.dtype
+
+    @property
+    def face_residuals(self) -> Array | None:
+        """From `method="robust"`, the Frobenius norm of each face's residual. Otherwise None."""
+        return self._face_residuals
+
+    @property
+    def robust_loss(self) -> float | None:
+        """The sum of `face_residuals`, which that method minimises."""
+        return None if self._face_residuals is None else float(self._face_residuals.sum())
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.core, self.factors))
@@ -179,13 +190,17 @@ class Tucker(Model):
     def _contents(self) -> tuple[dict[str, Any], dict[str, Array]]:
         factors = dict(compressed(self._parts.factors))
         settings = {"modes": list(factors), "origin": self._origin and self._origin._asdict()}
-        return settings, {"core": self.core} | {f"factor_{m}": f for m, f in factors.items()}
+        faces = {} if self._face_residuals is None else {"face_residuals": self._face_residuals}
+        return settings, {"core": self.core, **faces} | {
+            f"factor_{m}": f for m, f in factors.items()
+        }
 
     @classmethod
     def _from_contents(cls, archive: Archive) -> Self:
         core, modes = archive.arrays["core"], archive.settings["modes"]
         factors = [archive.arrays[f"factor_{m}"] if m in modes else None for m in range(core.ndim)]
         model = cls._wrap(_checked_parts(core, factors))
+        model._face_residuals = archive.arrays.get("face_residuals")
         model._origin = archive.settings["origin"] and Origin(**archive.settings["origin"])
         return model
 

@@ -142,6 +142,15 @@ class BlockSource:
         (total,) = self._sum([_Term({} if mode is None else {0: mode}, ask)])
         return total.astype(cores[0].dtype, copy=False)
 
+    def slice_energies(self, mode: int) -> Array:
+        scale = self.scale  # a sum undoes a piece's scale once, and these hold it twice
+        (energies,) = self._sum(
+            [_Term({0: mode}, lambda p: p.slice_energies(mode) * (scale / p.scale))]
+        )
+        if not math.isclose(energies.sum(), self.energy, rel_tol=1e-9):
+            raise ValueError("the norms of the faces need blocks that share no entry")
+        return energies
+
     def residual(self, model: ModelBlocks) -> float | None:
         if not (self.can_reread and self._facts().tiles_the_tensor):
             return None

@@ -11,7 +11,7 @@ from .._blocks import Box, corner, row_major_boxes
 from .._checks import as_plain, check_finite, model_dtype
 from .._dense_chain import READ_COST, dense_chain, dense_gram, khatri_rao_dense, spare_bytes
 from .._entries import Entries
-from .._hashing import TensorHash, combine_cells, sketch_dense, split_cells
+from .._hashing import Hash, TensorHash, combine_cells, sketch_dense, split_cells
 from .._labels import Labelling
 from .._leverage import Sample
 from .._linalg import compressed, energy, fibres, memory_order, precision_of, unit_scale
@@ -114,6 +114,18 @@ class DenseSource:
             self.array[places].astype(self.dtype),
         )
 
+    def slice_energies(self, mode: int) -> Array:
+        boxes, axes = list(self._boxes()), list(range(len(self.shape)))
+
+        def part(number: int) -> Array:
+            block = self._scaled(self.array[boxes[number]])
+            return np.einsum(block, axes, block, axes, [mode])
+
+        energies = np.zeros(self.shape[mode])
+        for box, sums in zip(boxes, run_parallel(part, len(boxes)), strict=True):
+            energies[box[mode]] += sums
+        return energies
+
     def residual(self, model: ModelBlocks) -> float:
         return self.distance(model, self.scale)
 
@@ -141,7 +153,7 @@ class DenseSource:
     def sketch_whole(self, hash: TensorHash) -> Array:
         return sketch_dense(self.array, hash.tables(self._other_slices(None)), self.scale)
 
-    def sketch_unfolding(self, hash: TensorHash, mode: int) -> Unfolding:
+    def sketch_unfolding(self, hash: Hash, mode: int) -> Unfolding:
         require_memory(8 * hash.size * self.extents[mode], "a sketch", "lower rank or oversampling")
         tables = hash.tables(self._other_slices(mode))
         return StoredUnfolding(sketch_dense(self.array, tables, self.scale).T)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._blocks import Box
 from .._entries import Entries
-from .._hashing import TensorHash
+from .._hashing import Hash, TensorHash
 from .._labels import Labelling
 from .._leverage import Sample
 from .._tree import Tree
@@ -83,6 +83,9 @@ class Source(Protocol):
     def environment(self, tree: Tree, cores: Sequence[Array], node: int) -> Array:
         """X times every core of a tree network but one, shaped like that one."""
 
+    def slice_energies(self, mode: int) -> Array:
+        """The squared norm of each slice."""
+
     def residual(self, model: ModelBlocks) -> float | None:
         """The squared distance to a model, entry by entry; None if that takes too long."""
 
@@ -115,7 +118,7 @@ class Piece(Source, Protocol):
     def sketch_whole(self, hash: TensorHash) -> Array:
         """The TensorSketch of X."""
 
-    def sketch_unfolding(self, hash: TensorHash, mode: int) -> Unfolding:
+    def sketch_unfolding(self, hash: Hash, mode: int) -> Unfolding:
         """The unfolding along `mode`, with a TensorSketch of the other modes for its columns."""
 
     def sketch_times(self, hash: TensorHash, mode: int, matrix: Array) -> Array:

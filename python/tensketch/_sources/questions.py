@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._hashing import TensorHash
+from .._hashing import Hash, TensorHash
 from .._random import Random
 from .._types import Array, Shape
 from .protocol import Piece
@@ -27,7 +27,7 @@ class WholeSketch(NamedTuple):
 
 
 class UnfoldingSketch(NamedTuple):
-    hash: TensorHash
+    hash: Hash
     mode: int
 
     @property

@@ -10,7 +10,7 @@ from .. import _core
 from .._blocks import corner, row_major_boxes
 from .._checks import MAX_AXES
 from .._entries import Entries
-from .._hashing import TensorHash, sketch_sparse
+from .._hashing import Hash, TensorHash, sketch_sparse
 from .._leverage import Sample
 from .._linalg import compressed, energy, precision_of, ranks_of, unit_scale
 from .._memory import require_memory
@@ -152,7 +152,7 @@ class SparseSource:
             self._coo, hash.tables(dict(enumerate(self._slices))), {}, [], self.scale
         )
 
-    def sketch_unfolding(self, hash: TensorHash, mode: int) -> Unfolding:
+    def sketch_unfolding(self, hash: Hash, mode: int) -> Unfolding:
         """The sketch is stored only if it is no larger than the data."""
         hashed = self._hashed(hash, mode)
         is_small = self.extents[mode] * hash.size <= self.stored
@@ -171,6 +171,9 @@ class SparseSource:
         return StoredUnfolding(
             csr_array((values, ids, starts), (len(starts) - 1, self.extents[mode])).T
         )
+
+    def slice_energies(self, mode: int) -> Array:
+        return _core.slice_energies(self._coo, mode, self.scale, thread_count())
 
     def residual(self, model: ModelBlocks) -> float | None:
         values = self._coo.values
@@ -206,7 +209,7 @@ class SparseSource:
         scores = np.square(values[positions].astype(np.float64) * self.scale)
         weights = []
         for mode, ids in enumerate(self._coo.ids):
-            energies = _core.slice_energies(self._coo, mode, self.scale, threads)
+            energies = self.slice_energies(mode)
             weights.append(energies / energies.max())
             scores *= weights[mode][ids[positions]]
         scores.sort()
@@ -240,6 +243,6 @@ class SparseSource:
         require_memory(size, "a fibre tree", "use fewer non-zeros")
         return _core.FibreTree(self._coo, levels, thread_count())
 
-    def _hashed(self, hash: TensorHash, mode: int) -> HashedUnfolding:
+    def _hashed(self, hash: Hash, mode: int) -> HashedUnfolding:
         others = {other: slices for other, slices in enumerate(self._slices) if other != mode}
         return HashedUnfolding(self._coo, hash.tables(others), mode, self.scale)

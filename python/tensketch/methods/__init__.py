@@ -1,6 +1,7 @@
 """Methods with their own options. Pass one as `method=`, or pass its name for the defaults."""
 
 from ._cp import ALS, LeverageALS, NetworkALS, ViaTucker
+from ._search import FPT
 from ._tree import TTSVD, Sketch
 from ._tucker import (
     HOOI,
@@ -8,6 +9,7 @@ from ._tucker import (
     STHOSVD,
     LeverageHOOI,
     OnePass,
+    Robust,
     SketchedHOOI,
     TuckerTS,
     TuckerTTMTS,
@@ -16,6 +18,7 @@ from ._tucker import (
 
 __all__ = [
     "ALS",
+    "FPT",
     "HOOI",
     "HOSVD",
     "STHOSVD",
@@ -24,6 +27,7 @@ __all__ = [
     "LeverageHOOI",
     "NetworkALS",
     "OnePass",
+    "Robust",
     "Sketch",
     "SketchedHOOI",
     "TuckerTS",

@@ -232,3 +232,30 @@ class TwoPass(_Streaming):
         >>> ts.tucker(np.ones((30, 30, 30)), 1, method=ts.methods.TwoPass(k=5)).report.method
         'two-pass'
     """
+
+
+@dataclass(frozen=True, kw_only=True)
+class Robust:
+    """Tucker for data in which a few faces are bad, `method="robust"`.
+
+    It minimises the sum of the faces' residual norms, where the other methods sum their squares.
+    The faces' mode is not compressed. One pass sketches each face, in O(order * nnz) for each mode.
+    Columns drawn by their Lewis weights then span a bicriteria model whose loss is within
+    O(order * (√rank log rank + √log length)) of the best. That is cut to the rank, and sweeps that
+    reweight the faces lower the loss from there. `model.face_residuals` shows the outliers.
+
+    Mahankali, Woodruff and Zhang, "Near-Linear Time and Fixed-Parameter Tractable Algorithms for
+    Tensor Decompositions", Algorithm 10.
+
+    Args:
+        mode: The mode that numbers the faces. By default, the last that `modes=` leaves out, or
+            else the last.
+
+    Example:
+        >>> frames = np.ones((20, 30, 40))
+        >>> frames[:, :, 7] = 100 * np.eye(20, 30)
+        >>> int(ts.tucker(frames, 1, method="robust", seed=0).face_residuals.argmax())
+        7
+    """
+
+    mode: int | None = None

@@ -20,6 +20,7 @@ from ..call import calling, check_init, with_report
 from ..registry import Entry, Method, Registry
 from .als import als
 from .auto import auto
+from .fpt import fpt
 from .job import Fit, Job
 from .leverage_als import leverage_als
 from .network_als import network_als
@@ -32,6 +33,7 @@ METHODS = Registry(
         "leverage-als": Entry(leverage_als, methods.LeverageALS),
         "network-als": Entry(network_als, methods.NetworkALS, reads_once=True),
         "via-tucker": Entry(via_tucker, methods.ViaTucker, iterates=False, reads_once=True),
+        "fpt": Entry(fpt, methods.FPT, iterates=False, reads_once=True),
     },
     read_once="via-tucker",
 )

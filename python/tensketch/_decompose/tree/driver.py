@@ -24,6 +24,7 @@ from ..call import Call, calling, check_goal, check_init, with_report
 from ..convergence import implied_error
 from ..registry import Entry, Method, Registry
 from .auto import auto
+from .fpt import fpt
 from .grow import FIRST_RANK, error_of, grow
 from .job import Job
 from .sizes import number_count, require_room
@@ -37,7 +38,14 @@ _SHARED = {
     "sketch": Entry(sketch, methods.Sketch, iterates=False, reads_once=True),
 }
 TREE = Registry(_SHARED, read_once="sketch")
-TRAIN = Registry({**_SHARED, "svd": Entry(svd, methods.TTSVD, iterates=False)}, read_once="sketch")
+TRAIN = Registry(
+    {
+        **_SHARED,
+        "svd": Entry(svd, methods.TTSVD, iterates=False),
+        "fpt": Entry(fpt, methods.FPT, iterates=False, reads_once=True, takes_rel_error=False),
+    },
+    read_once="sketch",
+)
 
 
 def tt(
@@ -69,7 +77,7 @@ def tt(
     """
     chosen, target = TRAIN.resolve(method), check_goal(rank, rel_error, init)
     with calling(x, max_sweeps, tol, seed, threads, progress) as call:
-        chosen = TRAIN.suited(chosen, call.source, init is not None)
+        chosen = TRAIN.suited(chosen, call.source, init is not None, target)
         return _fit(
             call, TensorTrain, Tree.path(len(call.source.shape)), rank, target, chosen, init
         )

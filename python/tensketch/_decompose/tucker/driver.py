@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from ..._checks import MAX_AXES, check_modes
 from ..._linalg import compressed, qr
 from ..._memory import require_memory
@@ -20,6 +22,7 @@ from .finish import finished_model, zero_model
 from .grow import first_ranks, grow
 from .job import Job
 from .registry import TUCKER
+from .robust import face_mode, robust_modes
 from .sizes import working_bytes
 
 
@@ -71,7 +74,11 @@ def tucker(
     chosen, target = TUCKER.resolve(method), check_goal(rank, rel_error, init)
     with calling(x, max_sweeps, tol, seed, threads, progress) as call:
         source = call.source
-        chosen = TUCKER.suited(chosen, source, init is not None)
+        chosen = TUCKER.suited(chosen, source, init is not None, target)
+        if chosen.name == "robust":
+            modes = robust_modes(chosen.options, modes, len(source.shape))
+        elif getattr(chosen.options, "bicriteria", False):
+            raise ValueError("only CP has a bicriteria search")
         ranks = _resolve_ranks(source, rank, modes, init)
         _require_room(source, ranks)
         fit, obstacle = None, None
@@ -85,6 +92,10 @@ def tucker(
         if fit is None or source.energy == 0:
             ranks = ranks if target is None else tuple(r and 1 for r in ranks)
             model, error, history, converged = zero_model(source, ranks), 0.0, [], True
+            if chosen.name == "robust":
+                model._face_residuals = np.zeros(
+                    source.shape[face_mode(chosen.options, modes, model.ndim)]
+                )
         else:
             ranks = ranks if target is None else fit.parts.ranks
             _require_room(source, ranks)
@@ -113,11 +124,15 @@ def _resolve_ranks(source: Source, rank: Any, modes: Any, init: Tucker | None) -
         theirs = tuple(mode for mode, _ in compressed(init.factors))
         if modes is None:
             chosen = theirs
-        elif set(chosen) != set(theirs):
+        elif not set(chosen) <= set(theirs):
             raise ValueError(f"init compresses modes {theirs}, but modes is {chosen}")
     if rank is not None:
         return clip_ranks(parse_ranks(rank, source.shape, chosen), source.shape)
-    ranks = first_ranks(parse_ranks(1, source.shape, chosen)) if init is None else init._parts.ranks
+    ranks = (
+        first_ranks(parse_ranks(1, source.shape, chosen))
+        if init is None
+        else tuple(r if m in chosen else None for m, r in enumerate(init._parts.ranks))
+    )
     return attainable(ranks, source.shape)
 
 
@@ -134,8 +149,10 @@ def _require_room(source: Source, ranks: Ranks) -> None:
 
 
 def _starting_factors(source: Source, init: Tucker, ranks: Ranks) -> list[Array | None]:
-    lower = attainable(tuple(r and min(r, init.rank[m]) for m, r in enumerate(ranks)), init.rank)
+    asked = zip(ranks, init._parts.ranks, strict=True)
+    lower = attainable(tuple(have and min(rank or have, have) for rank, have in asked), init.rank)
     if lower != init._parts.ranks:
         init = init.truncate(lower)
     factors = restricted(init.core, init.factors, source).factors
-    return [None if factor is None else qr(factor)[0] for factor in factors]
+    pairs = zip(factors, ranks, strict=True)
+    return [None if factor is None or rank is None else qr(factor)[0] for factor, rank in pairs]

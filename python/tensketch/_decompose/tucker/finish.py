@@ -40,6 +40,11 @@ def finished_model(source: Source, fit: Fit, ranks: Ranks) -> tuple[Tucker, floa
     else:  # the rounding to the model's own precision may be part of the error
         core, factors = restricted(model.core, model.factors, source)
         error = relative_error(source, Parts(core * source.scale, factors))
+    if fit.face_residuals is not None:
+        mode, norms = fit.face_residuals
+        model._face_residuals = spread(
+            norms / source.scale, source.slices(mode), source.shape[mode], 0
+        )
     if fit.remedy is not None:
         warn_if_sketch_was_small(error, share, fit.remedy)
     return model, error

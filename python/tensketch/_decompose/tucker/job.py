@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..._models.tucker_algebra import Parts
-from ..._types import Factors, Ranks
+from ..._types import Array, Factors, Ranks
 from ..call import Call
 
 
@@ -28,3 +28,4 @@ class Fit(NamedTuple):
     converged: bool
     is_projection: bool = True  # whether the core is the data's projection on the factors
     remedy: str | None = None  # if a sketch limits the fit: how to enlarge it
+    face_residuals: tuple[int, Array] | None = None  # their mode, and their norms

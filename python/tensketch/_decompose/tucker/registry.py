@@ -3,9 +3,11 @@
 from ... import methods
 from ..registry import Entry, Registry
 from .auto import auto
+from .fpt import fpt
 from .hooi import hooi
 from .hosvd import hosvd, sthosvd
 from .leverage_hooi import leverage_hooi
+from .robust import robust
 from .sketched_hooi import sketched_hooi
 from .streaming import one_pass, two_pass
 from .tucker_ts import tucker_ts
@@ -23,6 +25,8 @@ TUCKER = Registry(
         "leverage-hooi": Entry(leverage_hooi, methods.LeverageHOOI),
         "one-pass": Entry(one_pass, methods.OnePass, iterates=False, reads_once=True),
         "two-pass": Entry(two_pass, methods.TwoPass, iterates=False),
+        "robust": Entry(robust, methods.Robust, takes_rel_error=False),
+        "fpt": Entry(fpt, methods.FPT, iterates=False, reads_once=True, takes_rel_error=False),
     },
     read_once="one-pass",
 )

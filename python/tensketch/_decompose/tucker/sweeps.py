@@ -27,15 +27,18 @@ def in_double(factors: Factors) -> list[Array | None]:
     ]
 
 
-def power_step(source: Source, parts: Parts, mode: int) -> Parts:
+def power_step(source: Source, parts: Parts, mode: int, weights: Array | float = 1) -> Parts:
     """The best factor for `mode`, given the others and the span of the core's unfolding.
 
-    It takes one pass over the data, and never lowers the energy explained.
+    It takes one pass over the data, and never lowers the energy explained. With `weights` along a
+    mode that is not compressed, the model is one of the weighted data.
     """
     shape, factors = parts.core.shape, list(parts.factors)
     dtype = precision_of(factors)
     span = qr(fibres(parts.core, mode).astype(dtype, copy=False))[0]
-    factors[mode], triangle = qr(source.contract(factors, from_fibres(span, shape, mode), mode))
+    factors[mode], triangle = qr(
+        source.contract(factors, from_fibres(span, shape, mode) * weights, mode)
+    )
     return Parts(from_fibres(times(span, triangle.T), shape, mode), factors)
 
 

@@ -1,0 +1,68 @@
+"""Algorithm 2 of Mahankali, Woodruff and Zhang. See `methods.FPT`."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._accumulators.sizes import sizes_for_memory
+from ..._linalg import fibres, principal_axes
+from ..._models.tucker_algebra import Parts, rotated
+from ..._models.tucker_ranks import attainable
+from ..._types import Array, Ranks
+from ...methods import FPT, OnePass
+from ..call import Call
+from ..search import SCORED_PER_RANK, best_guess, checked_width, squared_norms
+from .job import Fit, Job
+from .streaming import one_pass
+
+# The sketch's own error adds about order * rank / width to the squared error.
+_WIDTH_PER_RANK = 24
+_SKETCH_BYTES = 64 << 20
+
+REMEDY = "raise trials or width of methods.FPT, or pass the model as init= to another method"
+
+
+def fpt(job: Job, options: FPT) -> Fit:
+    parts = sketched_model(job, options)
+    rotations = best_subspaces(job, options, parts.core, job.ranks)
+    return Fit(rotated(parts, rotations), [], True, False, REMEDY)
+
+
+def sketched_model(job: Job, options: FPT) -> Parts:
+    """One pass. Every guess lies in the span of these factors, and is scored on this core."""
+    shape, rank = job.source.shape, max(rank or 0 for rank in job.ranks)
+    affordable = max(sizes_for_memory(shape, _SKETCH_BYTES + 800 * sum(shape)).k)
+    width = checked_width(options, rank) or max(
+        min(_WIDTH_PER_RANK * rank, affordable), 2 * rank + 1
+    )
+    scored = tuple(r and min(SCORED_PER_RANK * r, width) for r in job.ranks)
+    wide = dataclasses.replace(job, ranks=attainable(scored, job.source.extents))
+    return one_pass(wide, OnePass(k=width)).parts
+
+
+def unfolding_root(core: Array, mode: int) -> Array:
+    """A square matrix whose product with a Gaussian is distributed as the unfolding's is."""
+    axes, energies = principal_axes(fibres(core, mode))
+    return axes * np.sqrt(energies / (energies[0] or 1))
+
+
+def best_subspaces(call: Call, options: FPT, core: Array, ranks: Ranks) -> list[Array | None]:
+    roots = {mode: unfolding_root(core, mode) for mode, rank in enumerate(ranks) if rank}
+    # The modes that are kept whole enter the score only through a small projection.
+    sides = [core.shape[mode] for mode in roots]
+    flat = np.moveaxis(core, list(roots), range(len(roots))).reshape(np.prod(sides), -1)
+    flat = np.linalg.qr(flat.T, mode="r").T if flat.shape[1] > len(flat) else flat
+
+    def bases(guesses: Sequence[Array]) -> list[Array]:
+        return [np.linalg.qr(root @ g)[0] for root, g in zip(roots.values(), guesses, strict=True)]
+
+    def score(guesses: Sequence[Array]) -> Array:
+        small = flat[None]
+        for basis in bases(guesses):
+            small = small.reshape(len(small), basis.shape[1], -1).mT @ basis
+        return -squared_norms(small)
+
+    shapes = [(core.shape[mode], ranks[mode] or 0) for mode in roots]
+    found = dict(zip(roots, bases(best_guess(call, options, shapes, score)), strict=True))
+    return [found.get(mode) for mode in range(core.ndim)]
