@@ -92,7 +92,7 @@ def test_parts_are_sketched_merged_and_recovered(run, rng):
         "a.npz and d.npz: the sketches cannot be merged: shape"
         in run("merge a.npz d.npz -o e.npz")[2]
     )
-    assert "holds a TuckerSketch, not a Tucker" in run("reconstruct a.npz -o out.npy")[2]
+    assert "holds a TuckerSketch, not a model" in run("reconstruct a.npz -o out.npy")[2]
 
 
 @pytest.mark.parametrize("key", [":", "2", "1:5:2,::-1,-1", "0,1,2", "3:3"])

@@ -209,7 +209,7 @@ def test_masked_complex_and_other_values():
         ts.tucker({}, 1)
     with pytest.raises(TypeError, match=r"read it with ts\.read"):
         ts.tucker("x.tns", 1)
-    with pytest.raises(ValueError, match="from 2 to 63 modes, not 1"):
+    with pytest.raises(ValueError, match="from 2 to 255 modes, not 1"):
         ts.tucker(np.ones(3), 1)
     with pytest.raises(ValueError, match="mode 1 has length 0"):
         ts.tucker(np.ones((3, 0)), 1)

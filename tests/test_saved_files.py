@@ -80,7 +80,7 @@ def test_other_archives_are_refused(saved):
     np.savez(saved, **entries | {"core": np.array([{}])})
     with pytest.raises(ValueError, match="damaged"):
         ts.load(saved)
-    with pytest.raises(ValueError, match=r"ts\.load opens a saved model"):
+    with pytest.raises(ValueError, match=r"a saved model or sketch.*ts\.load opens it"):
         ts.read(saved)
     np.savez(saved, core=entries["core"])
     with pytest.raises(ValueError, match="not saved by tensketch"):

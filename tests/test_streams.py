@@ -11,7 +11,7 @@ from tensketch._decompose.tucker.registry import TUCKER
 from tensketch._sources import census
 
 SHAPE = (26, 21, 23)
-READ_ONCE = ["auto", "one-pass", "tucker-ts", "tucker-ttmts", "sketched-hooi"]
+READ_ONCE = ["auto", "one-pass", "tucker-ts", "tucker-ttmts", "sketched-hooi", "fpt"]
 
 
 def cases(names):
@@ -143,7 +143,8 @@ def test_missing_blocks_are_zeros_and_float32_stays(dense):
 @pytest.mark.parametrize("blocks", [[], [((0, 0, 0), np.zeros(SHAPE))]])
 def test_a_stream_of_zeros(method, blocks):
     model = ts.tucker(ts.Stream(SHAPE, lambda: blocks), 2, method=method, seed=0)
-    assert (model.norm(), model.report.error, model.rank) == (0, 0, (2, 2, 2))
+    assert (model.norm(), model.report.error) == (0, 0)
+    assert model.rank == (2, 2, SHAPE[2] if method == "robust" else 2)
 
 
 def test_models_measure_and_transform_streams(dense):
@@ -211,7 +212,7 @@ def test_an_npy_path_and_damaged_files(tmp_path, dense):
     path = tmp_path / "x.npy"
     np.save(path, dense)
     assert ts.tucker(path, 3, seed=0).report.error == ts.tucker(dense, 3, seed=0).report.error
-    with pytest.raises(ValueError, match="holds an array of shape"):
+    with pytest.raises(ValueError, match="holds a tensor of shape"):
         ts.read(path, shape=(2, 2))
     path.write_bytes(path.read_bytes()[:-8])
     with pytest.raises(ValueError, match=r"x\.npy is damaged"):

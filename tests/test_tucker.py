@@ -16,7 +16,6 @@ from plain import (
     true_error,
     unfold,
 )
-from tensketch._decompose.tucker import grow
 from tensketch._sources.sparse import SparseSource
 from tensketch._sources.tree_plan import plan_levels
 
@@ -158,7 +157,7 @@ def test_rel_error_says_why_it_was_not_met(method, rng, monkeypatch):
     with pytest.warns(ts.AccuracyWarning, match="rounding error of float32"):
         assert not ts.tucker(single, rel_error=1e-10, method=method, seed=0).report.converged
 
-    monkeypatch.setattr(grow, "_SMALL_MODEL", 0)
+    monkeypatch.setattr("tensketch._decompose.growth._SMALL_MODEL", 0)
     x = random_sparse(rng, (200, 200, 200), 3000)
     with pytest.warns(ts.AccuracyWarning, match="larger than the data itself"):
         model = ts.tucker(x, rel_error=0.1, method=method, seed=0)

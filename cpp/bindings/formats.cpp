@@ -56,6 +56,12 @@ void bind_coo(py::module_& module) {
                                return std::visit([](const auto& values) { return share(values); },
                                                  coo.values);
                              })
+      .def("among",
+           [](const Coo& coo, const std::vector<Array<std::int64_t>>& slices, Size threads) {
+             const auto views = as_spans(slices);
+             return run_released(threads,
+                                 [&](Team& team) { return among_slices(coo, views, team); });
+           })
       .def("format_entries", [](const Coo& coo, Size begin, Size end, Size threads) {
         return py::bytes(run_released(
             threads, [&](Team& team) { return format_entries(coo, {begin, end}, team); }));
@@ -74,15 +80,25 @@ void bind_tree(py::module_& module) {
       });
 }
 
+std::string_view as_text(const py::buffer_info& bytes) {
+  require(bytes.ndim == 1 && bytes.itemsize == 1 && bytes.strides[0] == 1, "expected bytes");
+  return {static_cast<const char*>(bytes.ptr), static_cast<std::size_t>(bytes.size)};
+}
+
 void bind_parser(py::module_& module) {
+  module.def("parse_values", [](const py::buffer& text, Size lines) {
+    const std::vector<double> values = parse_values(as_text(text.request()), lines);
+    return py::make_tuple(py::array_t<double>(length(values), values.data()), lines);
+  });
   py::class_<TextParser>(module, "TextParser")
-      .def(py::init())
+      .def(py::init([](Size order, Size order_line, bool has_values, Size lines) {
+        return TextParser({order, order_line, has_values}, lines);
+      }))
+      .def_property_readonly("entries", &TextParser::entries)
       .def("feed",
            [](TextParser& parser, const py::buffer& text, Size threads) {
              const py::buffer_info bytes = text.request();
-             require(bytes.ndim == 1 && bytes.itemsize == 1 && bytes.strides[0] == 1,
-                     "expected bytes");
-             const std::string_view view(static_cast<const char*>(bytes.ptr), bytes.size);
+             const std::string_view view = as_text(bytes);
              run_released(threads, [&](Team& team) { parser.feed(view, team); });
            })
       .def_property_readonly("order", &TextParser::order)

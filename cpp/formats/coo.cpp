@@ -146,6 +146,30 @@ Buffer<std::int64_t> renumber(Buffer<Id>& ids, Size bound, Team& team) {
   return old_ids;
 }
 
+Coo among_slices(const Coo& coo, const std::vector<std::span<const std::int64_t>>& slices,
+                 Team& team) {
+  require(length(slices) == coo.order(), "each mode needs its slices");
+  Coo wider = coo;
+  for (Size mode = 0; mode < coo.order(); ++mode) {
+    const auto all = slices[mode];
+    require(length(all) <= kMaxEntries, "a mode has too many non-empty slices");
+    const Buffer<Id> places(coo.extent(mode));
+    for (Size own = 0, place = 0; own < places.size(); ++own) {
+      while (place < length(all) && all[place] < coo.slices[mode][own]) ++place;
+      require(place < length(all) && all[place] == coo.slices[mode][own], "a slice is missing");
+      places[own] = static_cast<Id>(place);
+    }
+    if (length(all) == coo.extent(mode)) continue;
+    wider.slices[mode] = Buffer<std::int64_t>(length(all));
+    std::ranges::copy(all, wider.slices[mode].data());
+    wider.ids[mode] = Buffer<Id>(coo.nnz());
+    team.run_blocks(coo.nnz(), kEntryGrain, [&](Size, Range block) {
+      for (Size e = block.begin; e < block.end; ++e) wider.ids[mode][e] = places[coo.ids[mode][e]];
+    });
+  }
+  return wider;
+}
+
 void drop_empty_slices(Coo& coo, Team& team) {
   for (Size mode = 0; mode < coo.order(); ++mode) {
     auto slices = renumber(coo.ids[mode], coo.extent(mode), team);

@@ -3,6 +3,7 @@
 
 #include <cstdint>
 #include <limits>
+#include <span>
 #include <variant>
 #include <vector>
 
@@ -57,6 +58,10 @@ Coo keep_entries(const Coo& coo, const Buffer<std::uint8_t>& keep, Team& team);
 
 // Renumbers a mode whose ids are below `bound`, and returns the old ids that were in use.
 Buffer<std::int64_t> renumber(Buffer<Id>& ids, Size bound, Team& team);
+
+// The same entries, numbered among more slices. Those of each mode must rise, and include its own.
+Coo among_slices(const Coo& coo, const std::vector<std::span<const std::int64_t>>& slices,
+                 Team& team);
 
 void drop_empty_slices(Coo& coo, Team& team);
 

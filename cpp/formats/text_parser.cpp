@@ -78,30 +78,38 @@ bool take_plain_entry(std::string_view& text, std::span<std::int64_t> indices, d
   return true;
 }
 
-// Returns false for a blank line or a comment.
-bool parse_entry(std::string_view line, Size order_line, std::span<std::int64_t> indices,
-                 double& value) {
-  const Size fields = count_fields(line);
-  if (fields == 0) return false;
-  if (fields != length(indices) + 1) {
-    refuse("found ", fields, fields == 1 ? " field" : " fields", ", but line ", order_line, " has ",
-           length(indices) + 1);
-  }
-  for (Size mode = 0; mode < length(indices); ++mode) {
-    indices[mode] = parse_index(take_field(line), mode);
-  }
-  const std::string_view field = take_field(line);
+double parse_value(std::string_view field) {
   const auto number = parse_number(field);
-  if (!number) refuse("value ", printable(field), " is not a number");
+  if (!number) {
+    const bool has_comma = field.find(',') != std::string_view::npos;
+    refuse("value ", printable(field), " is not a number",
+           has_comma ? "; for decimal commas, give decimal=',' (--decimal ,)" : "");
+  }
   if (!std::isfinite(*number)) {
     refuse("value ", printable(field), " is ", std::isnan(*number) ? "NaN" : "infinity",
            "; values must be finite");
   }
-  value = *number;
+  return *number;
+}
+
+// Returns false for a blank line or a comment.
+bool parse_entry(std::string_view line, LineForm form, std::span<std::int64_t> indices,
+                 double& value) {
+  const Size fields = count_fields(line);
+  if (fields == 0) return false;
+  if (const Size wanted = form.order + (form.has_values ? 1 : 0); fields != wanted) {
+    refuse("found ", fields, fields == 1 ? " field" : " fields", ", but line ", form.order_line,
+           " calls for ", wanted);
+  }
+  for (Size mode = 0; mode < length(indices); ++mode) {
+    indices[mode] = parse_index(take_field(line), mode);
+  }
+  value = form.has_values ? parse_value(take_field(line)) : 1;
   return true;
 }
 
-ParsedPiece parse_piece(std::string_view text, Range lines, Size order, Size order_line) {
+ParsedPiece parse_piece(std::string_view text, Range lines, LineForm form) {
+  const Size order = form.order;
   // Each entry takes two bytes a field, so a run of blank lines reserves nothing.
   const Size room = std::min(lines.size(), length(text) / (2 * order) + 1);
   ParsedPiece piece{.low = Buffer<std::uint32_t>(room * order),
@@ -113,9 +121,9 @@ ParsedPiece parse_piece(std::string_view text, Range lines, Size order, Size ord
   Size count = 0;
   for (Size line = lines.begin + 1; !text.empty(); ++line) {
     double value = 0;
-    if (!take_plain_entry(text, indices, value)) {
+    if (!form.has_values || !take_plain_entry(text, indices, value)) {
       try {
-        if (!parse_entry(take_line(text), order_line, indices, value)) continue;
+        if (!parse_entry(take_line(text), form, indices, value)) continue;
       } catch (const std::invalid_argument& error) {
         refuse("line ", line, ": ", error.what());
       }
@@ -150,8 +158,28 @@ ColumnReader<T> piecewise(const std::vector<ParsedPiece>& pieces, Get get) {
 
 }  // namespace
 
+std::vector<double> parse_values(std::string_view text, Size& lines) {
+  std::vector<double> values;
+  while (!text.empty()) {
+    ++lines;
+    std::string_view line = take_line(text);
+    try {
+      for (auto field = take_field(line); !field.empty(); field = take_field(line)) {
+        values.push_back(parse_value(field));
+      }
+    } catch (const std::invalid_argument& error) {
+      refuse("line ", lines, ": ", error.what());
+    }
+  }
+  return values;
+}
+
+TextParser::TextParser(LineForm form, Size lines) : form_(form), lines_(lines) {
+  require(form.order >= 0 && form.order <= kMaxOrder && lines >= 0, "the order is out of range");
+}
+
 void TextParser::find_order(std::string_view text) {
-  for (Size line = lines_ + 1; order_ == 0 && !text.empty(); ++line) {
+  for (Size line = lines_ + 1; form_.order == 0 && !text.empty(); ++line) {
     const std::string_view content = take_line(text);
     const Size fields = count_fields(content);
     if (fields == 1) {
@@ -162,8 +190,8 @@ void TextParser::find_order(std::string_view text) {
       refuse("line ", line, ": found ", fields, " fields, but a tensor has at most ", kMaxOrder,
              " modes");
     }
-    order_ = std::max<Size>(fields - 1, 0);
-    order_line_ = line;
+    form_.order = std::max<Size>(fields - 1, 0);
+    form_.order_line = line;
   }
 }
 
@@ -180,11 +208,11 @@ void TextParser::feed(std::string_view text, Team& team) {
   team.run(parts, [&](Size part) { lines[part + 1] = count_lines(shares[part]); });
   std::partial_sum(lines.begin(), lines.end(), lines.begin());
   lines_ = lines.back();
-  if (order_ == 0) return;
+  if (form_.order == 0) return;
 
   std::vector<ParsedPiece> parsed(parts);
   team.run(parts, [&](Size part) {
-    parsed[part] = parse_piece(shares[part], {lines[part], lines[part + 1]}, order_, order_line_);
+    parsed[part] = parse_piece(shares[part], {lines[part], lines[part + 1]}, form_);
   });
   for (auto& piece : parsed) {
     piece.first = entries_;
@@ -194,9 +222,9 @@ void TextParser::feed(std::string_view text, Team& team) {
 }
 
 std::vector<Sighting> TextParser::largest() const {
-  std::vector<Sighting> found(order_);
+  std::vector<Sighting> found(form_.order);
   for (const auto& piece : pieces_) {
-    for (Size mode = 0; mode < order_; ++mode) {
+    for (Size mode = 0; mode < form_.order; ++mode) {
       if (piece.largest[mode].index > found[mode].index) found[mode] = piece.largest[mode];
     }
   }
@@ -204,9 +232,9 @@ std::vector<Sighting> TextParser::largest() const {
 }
 
 std::vector<Size> TextParser::zero_lines() const {
-  std::vector<Size> found(order_);
+  std::vector<Size> found(form_.order);
   for (const auto& piece : pieces_) {
-    for (Size mode = 0; mode < order_; ++mode) {
+    for (Size mode = 0; mode < form_.order; ++mode) {
       if (found[mode] == 0) found[mode] = piece.zero_lines[mode];
     }
   }
@@ -220,16 +248,17 @@ Coo TextParser::finish(const std::vector<std::int64_t>& sides, std::int64_t base
                        .values = piecewise<double>(pieces_, [](const ParsedPiece& piece,
                                                                Size i) { return piece.values[i]; }),
                        .single_precision = false};
-  for (Size mode = 0; mode < order_; ++mode) {
+  for (Size mode = 0; mode < form_.order; ++mode) {
     readers.indices.push_back(piecewise<std::int64_t>(
-        pieces_, [mode, base, order = order_](const ParsedPiece& piece, Size i) {
+        pieces_, [mode, base, order = form_.order](const ParsedPiece& piece, Size i) {
           const Size at = i * order + mode;
           const std::int64_t high = piece.high.empty() ? 0 : piece.high[at];
           return ((high << 32) | piece.low[at]) - base;
         }));
   }
   Coo coo = collect(readers, team);
-  *this = {};
+  pieces_.clear();
+  entries_ = 0;
   canonicalize(coo, team);
   return coo;
 }

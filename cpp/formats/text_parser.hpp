@@ -27,13 +27,27 @@ struct ParsedPiece {
   std::vector<Size> zero_lines;   // per mode, the first line with an index 0, or 0
 };
 
+// What each line holds. `order` is 0 until the first entry shows it, which is on `order_line`.
+struct LineForm {
+  Size order = 0;
+  Size order_line = 0;
+  bool has_values = true;  // otherwise each entry counts 1
+};
+
+// The numbers in whole lines of text, however many each has. `lines` counts on from those before.
+std::vector<double> parse_values(std::string_view text, Size& lines);
+
 class TextParser {
  public:
+  // `lines` come before the text that is fed.
+  TextParser(LineForm form, Size lines);
+
   // `text` holds whole lines. Throws std::invalid_argument, starting with the line at fault.
   void feed(std::string_view text, Team& team);
 
   // Zero until an entry has been seen.
-  [[nodiscard]] Size order() const { return order_; }
+  [[nodiscard]] Size order() const { return form_.order; }
+  [[nodiscard]] Size entries() const { return entries_; }
   [[nodiscard]] Size lines() const { return lines_; }
   [[nodiscard]] std::vector<Sighting> largest() const;
   [[nodiscard]] std::vector<Size> zero_lines() const;
@@ -45,9 +59,8 @@ class TextParser {
   void find_order(std::string_view text);
 
   std::vector<ParsedPiece> pieces_;
-  Size order_ = 0;
-  Size order_line_ = 0;
-  Size lines_ = 0;
+  LineForm form_;
+  Size lines_;
   Size entries_ = 0;
 };
 

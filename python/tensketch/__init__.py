@@ -11,7 +11,10 @@ from ._embedding.embedding import Embedding
 from ._embedding.plan import Plan, plan_embedding
 from ._embedding.to_tree import network_to_tree
 from ._embedding.train_embedding import TrainEmbedding
-from ._io.files import load, read, write
+from ._io.load import load
+from ._io.neighbours import from_pyttb, from_tensorly
+from ._io.read import read
+from ._io.write import write
 from ._models.cp import CP
 from ._models.report import AccuracyWarning, Report
 from ._models.train import TensorTrain
@@ -51,6 +54,8 @@ __all__ = [
     "__version__",
     "cp",
     "datasets",
+    "from_pyttb",
+    "from_tensorly",
     "kron_lstsq",
     "load",
     "methods",

@@ -52,10 +52,20 @@ class ChainHash:
         own = np.zeros(len(below[0]), np.uint32) if ids is None else ids
         return _core.chain_cells([own, *below], tables, size, thread_count())
 
+    def entry_cells(
+        self, v: int, slices: Sequence[Array], ids: Sequence[Array], below: Sequence[Array]
+    ) -> Array:
+        """Likewise, given the slices and the entries' places for every mode."""
+        mode = self.tree.nodes[v].mode
+        return self.cells(v, self.own_slices(v, slices), None if mode is None else ids[mode], below)
+
+    def own_slices(self, v: int, slices: Sequence[Array]) -> Array:
+        mode = self.tree.nodes[v].mode
+        return np.zeros(1, np.int64) if mode is None else slices[mode]
+
     def grid_cells(self, v: int, slices: Sequence[Array]) -> Array:
         """The signed buckets of all the combinations of slices below a node, in row-major order."""
-        mode, children = self.tree.nodes[v]
-        own = np.zeros(1, np.int64) if mode is None else slices[mode]
+        own, children = self.own_slices(v, slices), self.tree.nodes[v].children
         axes = [
             *(self.grid_cells(child, slices) for child in children),
             np.arange(len(own), dtype=np.uint32),
@@ -68,13 +78,14 @@ class ChainHash:
         axes, tables, size = self.tables(v, slices)
         cells = len(core) * math.prod(map(len, below))
         if cells <= _TRANSFORM_COST * size or cells * math.prod(core.shape[1:]) <= _QUICK_PRODUCT:
-            step, total = max(_BLOCK_NUMBERS * len(core) // (cells * core.shape[-1]), 1), 0.0
+            step = max(_BLOCK_NUMBERS * len(core) // (cells * core.shape[-1]), 1)
+            total = np.zeros((size, core.shape[-1]))
             for start in range(0, len(core), step):
                 rows = multi_product(core[start : start + step], [None, *below, None])
-                total = total + sketch_dense(
+                total += sketch_dense(
                     rows, (axes, [tables[0][start : start + step], *tables[1:]], size)
                 )
-            return np.asarray(total)
+            return total
         spectra = [spectrum_of(m, table, size) for m, table in zip(below, tables[1:], strict=True)]
         product = convolved(core, tables[0], spectra, size) / size
         return _fft.transform("irfft", size, np.float64, core.shape[-1], product.T.__getitem__).T
@@ -82,8 +93,8 @@ class ChainHash:
     def of_cores(self, cores: Sequence[Array], slices: Sequence[Array]) -> Array:
         """The sketch of a whole network, whose top core may have several columns."""
         sketches: dict[int, Array] = {}
-        for v, (mode, children) in enumerate(self.tree.nodes):
-            own = np.zeros(1, np.int64) if mode is None else slices[mode]
+        for v, (_, children) in enumerate(self.tree.nodes):
+            own = self.own_slices(v, slices)
             sketches[v] = self.of_core(v, own, cores[v], [sketches.pop(c) for c in children])
         return sketches[self.tree.root]
 

@@ -11,9 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from ._foreign import unwrapped
 from ._types import Array, Shape
 
 MAX_SIDE = 2**63 - 1
+MAX_ORDER = 255
 # NumPy's arrays have at most 64 axes, and some steps need one more than the modes.
 MAX_AXES = 63
 
@@ -103,7 +105,7 @@ def as_real_array(data: Any, name: str) -> Array:
             f"{name} is a masked array{where}; missing values are not supported, "
             "and .filled(0) counts them as zeros"
         )
-    array = np.asarray(data)
+    array = np.asarray(unwrapped(data))
     if array.dtype.kind == "c":
         imaginary = array.imag != 0
         where = f", first at {place_of(imaginary)}" if imaginary.any() else ""

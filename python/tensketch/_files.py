@@ -58,15 +58,13 @@ def write_archive(path: Path, archive: Archive) -> None:
         np.savez(file, **entries)
 
 
-def _starts_with(path: Path, mark: bytes) -> bool:
+def is_archive(path: Path) -> bool:
+    """Whether a file claims to be one of ours. The first name in it is the version's."""
     if not os.path.isfile(path):  # a pipe would lose what was read
         return False
     with open(path, "rb") as file:
-        return file.read(len(mark)) == mark
-
-
-def is_archive(path: Path) -> bool:
-    return _starts_with(path, _ZIP_MARK)
+        head = file.read(64)
+    return head.startswith(_ZIP_MARK) and b"format_version" in head
 
 
 def read_archive(path: Path) -> Archive:
@@ -99,10 +97,6 @@ def naming_damage(path: Path) -> Iterator[None]:
         raise
     except Exception as error:
         raise ValueError(f"{path} is damaged: {type(error).__name__}: {error}") from error
-
-
-def is_npy(path: Path) -> bool:
-    return _starts_with(path, np.lib.format.MAGIC_PREFIX)
 
 
 def map_npy(path: Path) -> Array:

@@ -3,7 +3,9 @@
 import math
 import mmap
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,19 @@ from ._types import Array
 # Asking the system costs more than allocating this much.
 _ALWAYS_FITS = 64 << 20
 _UNKNOWN = 1 << 46
+
+
+_agreed: ContextVar[int | None] = ContextVar("memory", default=None)
+
+
+@contextmanager
+def memory_limited_to(size: int) -> Iterator[None]:
+    """Ranks must all see one figure, or they would choose different steps."""
+    token = _agreed.set(size)
+    try:
+        yield
+    finally:
+        _agreed.reset(token)
 
 
 def _number_in(path: str, label: str = "") -> int | None:
@@ -25,6 +40,8 @@ def _number_in(path: str, label: str = "") -> int | None:
 
 def available_bytes() -> int:
     """The least of the free memory, and of what a container or `ulimit -v` leaves this process."""
+    if (agreed := _agreed.get()) is not None:
+        return agreed
     limits = [_UNKNOWN]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))

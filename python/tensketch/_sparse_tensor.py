@@ -1,7 +1,6 @@
 """Sparse tensors in coordinate form."""
 
 import math
-import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +15,8 @@ from ._checks import (
     as_real_array,
     check_shape,
 )
+from ._foreign import sparse_parts
+from ._frames import as_column_list, column_number, frame_entries, label_groups, table_package
 from ._labels import Labelled, check_labelling
 from ._linalg import unit_scale
 from ._memory import require_memory
@@ -68,6 +69,35 @@ class SparseTensor(Labelled):
             sides = tuple(int(indices.max()) + 1 for indices in tops)
         self._shape = sides
         self._labelling = check_labelling(sides, mode_names, labels)
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        modes: Sequence[Any],
+        value: Any = None,
+        *,
+        shared: Sequence[Any] | None = None,
+    ) -> "SparseTensor":
+        """A tensor from a pandas DataFrame, with a slice for each label in each mode's column.
+
+        Args:
+            frame: The table. Rows with the same labels are summed.
+            modes: The columns, by name.
+            value: The column of values. By default, rows are counted.
+            shared: Mode columns that share one set of labels, as a knowledge graph's heads and
+                tails do; or several lists of them.
+        """
+        if not isinstance(frame, table_package("pandas").DataFrame):
+            raise TypeError(f"frame must be a pandas DataFrame, not {type(frame).__name__}")
+        names = list(frame.columns)
+        columns = [column_number(names, column) for column in as_column_list(modes, "modes")]
+        number = None if value is None else column_number(names, value)
+        coords, values, labels = frame_entries(
+            frame, columns, number, label_groups(names, columns, shared)
+        )
+        titles = [names[c] if isinstance(names[c], str) else f"column {names[c]}" for c in columns]
+        return cls(coords, values, list(map(len, labels)), mode_names=titles, labels=labels)
 
     @classmethod
     def _wrap(cls, coo: _core.Coo, shape: Shape) -> "SparseTensor":
@@ -124,19 +154,12 @@ class SparseTensor(Labelled):
         return type(self), (self.coords, self.values, self.shape), {"_labelling": self._labelling}
 
 
-def is_scipy_sparse(x: Any) -> bool:
-    scipy_sparse = sys.modules.get("scipy.sparse")
-    return scipy_sparse is not None and scipy_sparse.issparse(x)
-
-
 def as_sparse(x: Any) -> SparseTensor | None:
     """`x` as a SparseTensor if it is sparse in a form that we know, and otherwise None."""
     if isinstance(x, SparseTensor):
         return x
-    if is_scipy_sparse(x):
-        entries = x.tocoo()
-        return SparseTensor(entries.coords, entries.data, entries.shape)
-    return None
+    parts = sparse_parts(x)
+    return None if parts is None else SparseTensor(*parts)
 
 
 def _value_column(values: Any) -> Array:

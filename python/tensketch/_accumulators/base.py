@@ -9,10 +9,13 @@ import numpy as np
 
 from .._checks import check_finite, check_int, check_real
 from .._files import Archive, write_archive
+from .._ranks import together
 from .._sources.adapt import as_tensor
+from .._sources.dask import is_dask_array, known_shape, sum_chunks
 from .._sources.placing import as_piece, check_offset
 from .._sources.protocol import Question
 from .._sources.questions import place_of
+from .._sparse_tensor import SparseTensor
 from .._stream import Stream
 from .._threads import using_threads
 from .._types import Array, Path, Shape
@@ -74,6 +77,9 @@ class Accumulator(ABC):
             if isinstance(data, Stream):
                 self._add_stream(data, start, scale, decay)
                 return
+            if is_dask_array(data):
+                self._add_chunks(data, start, scale, decay)
+                return
             piece = as_piece(data, start, self._open_shape)
             terms = []
             for question in [] if piece is None else self._questions():
@@ -96,10 +102,10 @@ class Accumulator(ABC):
 
     def __add__(self, other: Self) -> Self:
         """The sketch of the sum of the two tensors."""
-        if type(other) is not type(self):
+        if not isinstance(other, Accumulator):
             return NotImplemented
-        theirs = other._settings()
-        for name, mine in self._settings().items():
+        theirs = {"the kind": other._KIND, **other._settings()}
+        for name, mine in {"the kind": self._KIND, **self._settings()}.items():
             if mine != theirs[name]:
                 raise ValueError(
                     f"the sketches cannot be merged: "
@@ -112,6 +118,17 @@ class Accumulator(ABC):
     def __radd__(self, other: object) -> Self:
         """Lets `sum` start from 0."""
         return self._copy() if isinstance(other, int) and other == 0 else NotImplemented
+
+    def allreduce(self, comm: Any) -> Self:
+        """The sum of every rank's sketch, on each of them. They need the same settings and seed."""
+        with together(comm) as ranks:
+            ranks.require_same({"the kind of sketch": self._KIND, **self._settings()})
+            lengths, dtypes = zip(*ranks.gather((self._length, self._dtypes)), strict=True)
+            total = self._copy()
+            total._reserve(max(lengths))
+            total._length, total._dtypes = max(lengths), set().union(*dtypes)
+            total._sums = RunningSums(list(map(ranks.sum, total._arrays())))
+            return total
 
     def save(self, path: Path) -> None:
         """Write the sketch to an .npz file that `ts.load` opens."""
@@ -144,7 +161,7 @@ class Accumulator(ABC):
     def _placed(self, data: Any, offset: Sequence[int] | None) -> tuple[Any, Shape]:
         order, mode = len(self.shape), self._growing_mode
         start = check_offset(offset, order)
-        if mode is not None and isinstance(data, np.ndarray | Stream):
+        if mode is not None and not isinstance(data, SparseTensor):
             if isinstance(data, np.ndarray) and data.ndim == order - 1:
                 data = np.expand_dims(data, mode)
             if offset is None:
@@ -157,13 +174,29 @@ class Accumulator(ABC):
             raise ValueError(
                 f"the stream has shape {stream.shape}, but the sketch has {len(start)} modes"
             )
-        part = object.__new__(type(self))
-        vars(part).update(vars(self))  # the same maps, which may have been drawn already
-        part._start(self._open_shape)
+        part = self._emptied()
         for block, offset in stream._read():
             inside = check_offset(offset, len(start))
             part.update(block, [a + b for a, b in zip(start, inside, strict=True)])
         self._absorb(part, scale, decay)
+
+    def _add_chunks(self, array: Any, start: Shape, scale: float, decay: float) -> None:
+        if array.ndim != len(start):
+            raise ValueError(
+                f"the array has shape {array.shape}, but the sketch has {len(start)} modes"
+            )
+        ends = [at + side for at, side in zip(start, known_shape(array), strict=True)]
+        shape = tuple(side or end for side, end in zip(self._open_shape, ends, strict=True))
+        totals, part = sum_chunks(array, self._questions(), shape, start), self._emptied()
+        part._length = 0 if self._growing_mode is None else shape[self._growing_mode]
+        part._sums, part._dtypes = RunningSums(totals.arrays), {totals.census.dtype.name}
+        self._absorb(part, scale, decay)
+
+    def _emptied(self) -> Self:
+        part = object.__new__(type(self))
+        vars(part).update(vars(self))  # the same maps, which may have been drawn already
+        part._start(self._open_shape)
+        return part
 
     def _absorb(self, other: Self, scale: float, decay: float) -> None:
         self._reserve(other._length)

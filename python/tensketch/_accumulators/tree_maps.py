@@ -88,12 +88,12 @@ class TreeMaps:
         solved(v, duals) is node v's sketch times each child's transposed pseudo-inverse.
         """
         arrays, sketches = [], dict[int, Array]()
-        for v, (mode, children) in enumerate(self.tree.nodes):
+        for v, (_, children) in enumerate(self.tree.nodes):
             below = [sketches.pop(child) for child in children]
             core = solved(v, [times(m, np.linalg.pinv(cross(m, m), 1e-10, True)) for m in below])
             if v != self.tree.root:
                 core = orthonormal_along(core, core.ndim - 1)[0]
-                own = np.zeros(1, np.int64) if mode is None else slices[mode]
+                own = self.chain.own_slices(v, slices)
                 sketches[v] = np.ascontiguousarray(self.chain.of_core(v, own, core, below))
             arrays.append(core)
         return Cores(self.tree, arrays)

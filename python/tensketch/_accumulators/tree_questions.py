@@ -40,13 +40,10 @@ class _Walk:
         if v not in self._known:
             mode, children = self.maps.tree.nodes[v]
             below = [self.at(child) for child in children]
-            own = (
-                (np.zeros(1, np.int64), None)
-                if mode is None
-                else (self._slices[mode], self._ids[mode])
-            )
             keys = [key for _, key in below] + ([] if mode is None else [self._keys([mode])])
-            cells = self.maps.chain.cells(v, *own, [cells for cells, _ in below])
+            cells = self.maps.chain.entry_cells(
+                v, self._slices, self._ids, [cells for cells, _ in below]
+            )
             self._known[v] = cells, functools.reduce(np.add, keys)
             for child in children:
                 del self._known[child]
@@ -185,20 +182,16 @@ class ChainSketch(NamedTuple):
         tree, slices, size = self.chain.tree, _slices(piece), self.chain.sizes[-1]
         if piece.array is None:
             entries, cells = piece.entry_list(), dict[int, Array]()
-            for v, (mode, children) in enumerate(tree.nodes):
-                own = (
-                    (np.zeros(1, np.int64), None)
-                    if mode is None
-                    else (slices[mode], entries.ids[mode])
-                )
-                cells[v] = self.chain.cells(v, *own, [cells.pop(child) for child in children])
+            for v, (_, children) in enumerate(tree.nodes):
+                below = [cells.pop(child) for child in children]
+                cells[v] = self.chain.entry_cells(v, slices, entries.ids, below)
             return sketch_dense(entries.values, ([0], [cells[tree.root]], size), piece.scale)
-        (mode, children), modes, total = tree.nodes[-1], tree.below[-1], np.zeros(size)
+        children, modes, total = tree.nodes[-1].children, tree.below[-1], np.zeros(size)
         moved = piece.array.transpose(modes)
         for box in row_major_boxes(moved.shape, _BOX_CELLS):
             taken = _taken(slices, modes, box)
             _, (own, *tables), _ = self.chain.tables(
-                tree.root, np.zeros(1, np.int64) if mode is None else taken[mode]
+                tree.root, self.chain.own_slices(tree.root, taken)
             )
             below = [
                 _core.chain_cells([self.chain.grid_cells(child, taken)], [table], size, 1)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .._config import __version__
-from . import decompose, demo, info, plan, reconstruct, sketches
+from . import decompose, demo, info, plan, plot, reconstruct, sketches
 
 
 class _Parser(argparse.ArgumentParser):
@@ -20,8 +20,15 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"tensketch: error: {message} (see {self.prog} --help)\n")
 
 
+def _say(text: str) -> None:
+    """MPI's ranks all have the same to say, so only the first does."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is None or not mpi.Is_initialized() or mpi.COMM_WORLD.Get_rank() == 0:
+        print(f"tensketch: {text}", file=sys.stderr, flush=True)
+
+
 def _print_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"tensketch: warning: {message}", file=sys.stderr)
+    _say(f"warning: {message}")
 
 
 def _describe(error: Exception) -> str:
@@ -34,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="tensketch", description="Fast low-rank models of large tensors.")
     parser.add_argument("--version", action="version", version=f"tensketch {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (demo, info, decompose, sketches, reconstruct, plan):
+    for module in (demo, info, decompose, sketches, reconstruct, plot, plan):
         module.add_commands(commands)
     arguments = parser.parse_args(argv)
     try:
@@ -46,10 +53,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the exit flush fails
         return 141
-    except (OSError, ValueError, TypeError, MemoryError, OverflowError) as error:
-        print(f"tensketch: error: {_describe(error)}", file=sys.stderr)
+    except (OSError, ValueError, TypeError, MemoryError, OverflowError, ImportError) as error:
+        _say(f"error: {_describe(error)}")
         return 1
     except KeyboardInterrupt:
-        print("tensketch: interrupted", file=sys.stderr)
+        _say("interrupted")
         return 130
     return 0

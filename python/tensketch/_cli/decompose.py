@@ -1,6 +1,7 @@
 """The commands that fit a model."""
 
 import argparse
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -10,17 +11,21 @@ from .._decompose.registry import Registry
 from .._decompose.tree.driver import TRAIN, tt
 from .._decompose.tucker.driver import tucker
 from .._decompose.tucker.registry import TUCKER
-from .._io.files import load_as
+from .._io.load import load_as
 from .._models.base import Model
+from .._models.components import FactorModel
 from .._models.cp import CP
 from .._models.train import TensorTrain
 from .._models.tucker import Tucker
+from .._ranks import together
 from .arguments import (
     Commands,
     add_goal_flags,
     add_input_flags,
+    add_mpi_flag,
     add_output_flag,
     check_output,
+    communicator,
     integers,
     one_or_many,
     read_input,
@@ -62,8 +67,14 @@ def _add_shared(
     parser.add_argument("--tol", type=float, help="the threshold at which sweeps stop")
     parser.add_argument("--seed", type=int, metavar="N")
     parser.add_argument("--quiet", action="store_true", help="show no progress")
+    parser.add_argument(
+        "--checkpoint", metavar="FILE", help="save the state here, and resume from it"
+    )
+    if issubclass(kind, FactorModel):
+        parser.add_argument("--factors", metavar="FOLDER", help="write each factor as a CSV file")
+    add_mpi_flag(parser)
     add_input_flags(parser)
-    keywords = *own, "method", "max_sweeps", "tol", "seed", "threads"
+    keywords = *own, "method", "max_sweeps", "tol", "seed", "threads", "checkpoint"
     parser.set_defaults(run=lambda arguments: _run(arguments, fit, kind, keywords))
 
 
@@ -78,15 +89,22 @@ def _run(
         raise ValueError(
             "give --rank" + ", or --rel-error for the accuracy to reach" * ("rel_error" in options)
         )
-    check_output(arguments.output, arguments.file)
-    init = None if arguments.init is None else load_as(arguments.init, kind)
+    comm, folder = communicator(arguments), getattr(arguments, "factors", None)
+    with together(comm) as ranks:
+        init = None if arguments.init is None else load_as(arguments.init, kind)
+        if ranks.number == 0:
+            check_output(arguments.output, arguments.file)
+            if folder is not None:
+                os.makedirs(folder, exist_ok=True)
+    tensor = read_input(arguments, arguments.file, arguments.shape).tensor
+    progress = False if arguments.quiet else None
     model = fit(
-        read_input(arguments).tensor,
-        one_or_many(arguments.rank),
-        init=init,
-        progress=False if arguments.quiet else None,
-        **options,
+        tensor, one_or_many(arguments.rank), init=init, progress=progress, comm=comm, **options
     )
+    if ranks.number > 0:
+        return
     if arguments.output is not None:
         model.save(arguments.output)
+    if folder is not None and isinstance(model, FactorModel):
+        model.save_factors(folder)
     print_facts(model_facts(model), arguments.json)

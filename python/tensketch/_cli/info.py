@@ -6,10 +6,10 @@ from typing import Any
 
 from .._config import show_config
 from .._files import is_archive
-from .._io.files import load
+from .._io.load import load
+from .._io.options import Reading
 from .._models.base import Model
 from .._sparse_tensor import SparseTensor
-from .._types import Array
 from .arguments import Commands, add_input_flags, read_input
 from .printing import model_facts, print_facts, sketch_facts
 
@@ -31,17 +31,26 @@ def run(arguments: argparse.Namespace) -> None:
         facts = model_facts(saved) if isinstance(saved, Model) else sketch_facts(saved)
         print_facts(facts, arguments.json)
     else:
-        print_facts(_tensor_facts(*read_input(arguments)), arguments.json)
+        print_facts(
+            _tensor_facts(read_input(arguments, arguments.file, arguments.shape)), arguments.json
+        )
 
 
-def _tensor_facts(tensor: SparseTensor | Array, index_base: int) -> dict[str, Any]:
+def _tensor_facts(reading: Reading) -> dict[str, Any]:
+    tensor, facts = reading.tensor, {"format": reading.dialect}
+    if isinstance(tensor, Model):
+        return facts | model_facts(tensor)
     if not isinstance(tensor, SparseTensor):
-        return {"shape": tensor.shape, "dtype": tensor.dtype.name, "bytes": tensor.nbytes}
-    return {
+        return facts | {"shape": tensor.shape, "dtype": tensor.dtype.name, "bytes": tensor.nbytes}
+    known = {
+        "modes": tensor.mode_names and list(tensor.mode_names),
+        "index_base": reading.index_base,
+    }
+    return facts | {
         "shape": tensor.shape,
         "nnz": tensor.nnz,
         "density": tensor.nnz / math.prod(tensor.shape),
         "non_empty_slices": tuple(map(len, tensor._coo.slices)),
         "norm": tensor.norm(),
-        "index_base": index_base,
+        **{name: fact for name, fact in known.items() if fact is not None},
     }

@@ -9,9 +9,8 @@ import numpy as np
 
 from .._blocks import row_major_boxes
 from .._files import replacing
-from .._io.files import load_as
+from .._io.load import load_model
 from .._memory import format_bytes
-from .._models.base import Model
 from .._models.indexing import select
 from .arguments import Commands, check_output
 from .printing import print_facts
@@ -46,7 +45,7 @@ def add_commands(commands: Commands) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     check_output(arguments.output, arguments.model)
-    model = load_as(arguments.model, Model)  # type: ignore[type-abstract]
+    model = load_model(arguments.model)
     try:
         chosen = select(arguments.slice, model.shape).rows
     except IndexError as error:

@@ -4,11 +4,10 @@ import argparse
 import re
 from typing import Any
 
-from .._accumulators.base import Accumulator
 from .._accumulators.tt_sketch import TTSketch
 from .._accumulators.tucker_maps import MAP_KINDS
 from .._accumulators.tucker_sketch import TuckerSketch
-from .._io.files import load_as, read_with_details
+from .._io.load import load_sketch
 from .arguments import (
     Commands,
     add_goal_flags,
@@ -16,6 +15,7 @@ from .arguments import (
     check_output,
     integers,
     one_or_many,
+    read_input,
 )
 from .printing import model_facts, print_facts, sketch_facts
 
@@ -72,8 +72,17 @@ def add_commands(commands: Commands) -> None:
     parser.set_defaults(run=run_recover)
 
 
+def _is_raw(arguments: argparse.Namespace) -> bool:
+    """Raw numbers have no shape of their own, so they are taken to be the whole tensor."""
+    return arguments.dtype is not None and arguments.offset is None
+
+
 def run_sketch(arguments: argparse.Namespace) -> None:
     check_output(arguments.output, arguments.file)
+    if arguments.columns is not None and (arguments.init or arguments.shape):
+        raise ValueError(
+            "each table numbers its own labels, so it cannot be a part of a larger tensor"
+        )
     if arguments.s is not None and arguments.k is None:
         raise ValueError("--s goes with --k")
     settings: dict[str, Any] = {"maps": arguments.maps or "khatri-rao", "seed": arguments.seed or 0}
@@ -83,10 +92,12 @@ def run_sketch(arguments: argparse.Namespace) -> None:
         raise ValueError("--init brings its own shape, maps and seed")
     if arguments.init is None and arguments.offset is not None and arguments.shape is None:
         raise ValueError("--offset needs --shape, the shape of the whole tensor")
-    tensor = read_with_details(arguments.file, None, arguments.index_base, arguments.threads).tensor
+    tensor = read_input(
+        arguments, arguments.file, arguments.shape if _is_raw(arguments) else None
+    ).tensor
     shape = arguments.shape or tensor.shape
     if arguments.init is not None:
-        sketch = load_as(arguments.init, TuckerSketch)
+        sketch = load_sketch(arguments.init)
     elif arguments.rank is not None:
         sketch = TuckerSketch.for_rank(shape, one_or_many(arguments.rank), **settings)
     elif arguments.memory is not None:
@@ -103,9 +114,9 @@ def run_sketch(arguments: argparse.Namespace) -> None:
 def run_merge(arguments: argparse.Namespace) -> None:
     check_output(arguments.output)
     first, *others = arguments.sketches
-    total = load_as(first, Accumulator)  # type: ignore[type-abstract]
+    total = load_sketch(first)
     for path in others:
-        sketch = load_as(path, type(total))
+        sketch = load_sketch(path)
         try:
             total += sketch
         except ValueError as error:
@@ -116,14 +127,12 @@ def run_merge(arguments: argparse.Namespace) -> None:
 
 def run_recover(arguments: argparse.Namespace) -> None:
     check_output(arguments.output, *filter(None, [arguments.sketch, arguments.second_pass]))
-    sketch: Any = load_as(arguments.sketch, Accumulator)  # type: ignore[type-abstract]
+    sketch = load_sketch(arguments.sketch)
     options = {"rel_error": arguments.rel_error, "threads": arguments.threads}
     if arguments.second_pass is not None:
         if isinstance(sketch, TTSketch):
             raise ValueError("--second-pass needs a Tucker sketch")
-        options["second_pass"] = read_with_details(
-            arguments.second_pass, sketch.shape, arguments.index_base, arguments.threads
-        ).tensor
+        options["second_pass"] = read_input(arguments, arguments.second_pass, sketch.shape).tensor
     model = sketch.recover(one_or_many(arguments.rank), **options)
     if arguments.output is not None:
         model.save(arguments.output)

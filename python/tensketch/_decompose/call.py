@@ -1,21 +1,40 @@
 """What every decomposition does first and last: the shared keywords, and the report."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+
+from .._checkpoint import Checkpoint, Stage, digest
 from .._checks import check_int, check_real, check_rel_error
 from .._models.base import Model
 from .._models.report import Report
 from .._progress import Monitor, ProgressOption
 from .._random import Random, Seed, resolve_seed
+from .._ranks import Ranks, together
 from .._sources.adapt import as_source
 from .._sources.protocol import Source
-from .._threads import using_threads
+from .._types import Path
+from .registry import Method, Registry
 
 M = TypeVar("M", bound=Model)
+
+
+class Keywords(NamedTuple):
+    """The arguments that every decomposition takes, as the user gave them."""
+
+    method: object
+    init: Any
+    max_sweeps: int | None
+    tol: float | None
+    seed: Seed
+    threads: int | None
+    progress: ProgressOption
+    comm: Any
+    checkpoint: Path | None
 
 
 @dataclass(frozen=True)
@@ -25,45 +44,84 @@ class Call:
     tol: float | None
     random: Random
     monitor: Monitor
+    checkpoint: Checkpoint
+    processes: Ranks
+
+    def stage(self) -> Stage:
+        """Where a loop of sweeps saves its state."""
+        return self.checkpoint.stage(self.source.forget)
 
 
 @contextmanager
 def calling(
-    x: Any, max_sweeps: Any, tol: Any, seed: Seed, threads: int | None, progress: ProgressOption
-) -> Iterator[Call]:
-    sweeps = None if max_sweeps is None else check_int(max_sweeps, "max_sweeps", least=0)
-    if tol is not None and check_real(tol, "tol") < 0:
-        raise ValueError(f"tol must be at least 0, not {tol}")
-    seed = resolve_seed(seed)
-    with Monitor(progress) as monitor, using_threads(threads):
-        source = as_source(x, seed, lambda: monitor.sweep_done("block", math.nan, None))
-        yield Call(source, sweeps, tol, Random(seed), monitor)
+    x: Any, kind: type[Model], methods: Registry, given: Keywords, **own: Any
+) -> Iterator[tuple[Call, Method]]:
+    """`own` has the function's other arguments. Every check is made inside, for all the ranks."""
+    with together(given.comm, given.threads) as ranks:
+        method, sweeps, tol = methods.resolve(given.method), given.max_sweeps, given.tol
+        _check_goal(own, given.init)
+        sweeps = None if sweeps is None else check_int(sweeps, "max_sweeps", least=0)
+        if tol is not None and check_real(tol, "tol") < 0:
+            raise ValueError(f"tol must be at least 0, not {tol}")
+        if given.init is not None and not isinstance(given.init, kind):
+            raise TypeError(
+                f"init must be a {kind.__name__} model, not {type(given.init).__name__}"
+            )
+        is_fixed = isinstance(given.seed, int | np.integer)
+        settings = {"the model": kind.__name__, **own, "method": (method.name, method.options)}
+        settings |= {"max_sweeps": sweeps, "tol": tol}
+        if given.init is not None and (given.checkpoint is not None or ranks.is_mpi):
+            settings["init"] = f"{given.init!r} #{digest(given.init._contents()[1].values()):08x}"
+        texts = {
+            name: str(np.asarray(v).tolist() if isinstance(v, np.ndarray) else v)
+            for name, v in settings.items()
+        }
+        ranks.require_same(
+            texts | {"seed": given.seed if is_fixed else None, "checkpoint": given.checkpoint}
+        )
+
+        checkpoint = Checkpoint(given.checkpoint, ranks)
+        seed = ranks.broadcast(resolve_seed(given.seed))
+        seed = seed if is_fixed else int(checkpoint.settings.get("seed", seed))
+        shown = given.progress if ranks.number == 0 or callable(given.progress) else False
+        with Monitor(shown) as monitor:
+            source = as_source(
+                x, seed, lambda: monitor.sweep_done("block", math.nan, None), ranks, checkpoint
+            )
+            if given.init is not None and given.init.shape != source.shape:
+                raise ValueError(
+                    f"init has shape {given.init.shape}, but the tensor has {source.shape}"
+                )
+            method = methods.suited(method, source, given.init is not None, own)
+            if checkpoint.is_on:
+                data = {"the shape": str(source.shape), "the data": source.fingerprint()}
+                checkpoint.claim(texts | {"seed": str(seed), "the ranks": str(ranks.count)} | data)
+            yield Call(source, sweeps, tol, Random(seed), monitor, checkpoint, ranks), method
+        checkpoint.write()
 
 
-def check_goal(rank: Any, rel_error: Any, init: Any) -> float | None:
-    """The error to reach, if that is what was asked for."""
+def _check_goal(own: Mapping[str, Any], init: Any) -> None:
+    rank, rel_error = own["rank"], own.get("rel_error")
     if rank is not None and rel_error is not None:
         raise ValueError("give either rank or rel_error, not both")
     if rank is None and rel_error is None and init is None:
-        raise ValueError("give a rank, or rel_error for the accuracy to reach")
-    return None if rel_error is None else check_rel_error(rel_error)
-
-
-def check_init(init: Any, kind: type[Model], source: Source) -> None:
-    if not isinstance(init, kind):
-        raise TypeError(f"init must be a {kind.__name__} model, not {type(init).__name__}")
-    if init.shape != source.shape:
-        raise ValueError(f"init has shape {init.shape}, but the tensor has {source.shape}")
+        raise ValueError(
+            "give a rank" + ", or rel_error for the accuracy to reach" * ("rel_error" in own)
+        )
+    if rel_error is not None:
+        check_rel_error(rel_error)
+    if "restarts" in own:
+        check_int(own["restarts"], "restarts", least=0)
 
 
 def with_report(
     model: M, call: Call, method: str, error: float, history: Sequence[float], converged: bool
 ) -> M:
-    """The last of the history becomes the error that was measured."""
+    """The history ends on the error that was measured. Every rank gets rank 0's model."""
     errors = (*history[:-1], error)[: len(history)]
     is_estimate, seed = call.source.error_sketch is not None, call.random.seed
     model._labelling = call.source.labelling
     model._report = Report(
-        error, is_estimate, method, seed, len(errors), converged, errors, call.monitor.seconds
+        error, is_estimate, method, seed, len(errors), bool(converged), errors, call.monitor.seconds
     )
-    return model
+    return call.processes.broadcast(model)

@@ -13,6 +13,7 @@ class Entry(NamedTuple):
     iterates: bool = True  # whether it can continue from `init`
     reads_once: bool = False  # unless its options ask for more
     takes_rel_error: bool = True
+    is_distributed: bool = True
 
 
 class Method(NamedTuple):
@@ -36,20 +37,38 @@ class Registry(NamedTuple):
         return Method(name, self.entries[name].options(), self.entries[name])
 
     def suited(
-        self, method: Method, source: Source, has_init: bool, rel_error: float | None = None
+        self, method: Method, source: Source, has_init: bool, own: Mapping[str, Any]
     ) -> Method:
         """The method, or the one that "auto" means here. Nothing is read before a refusal."""
         if method.name == "auto" and not source.can_reread:
-            method = self.resolve(self.read_once)
-        extra = [n for n in ("exact_sweeps", "fresh_sketches") if getattr(method.options, n, 0)]
-        if not source.can_reread and (extra or not method.entry.reads_once):
+            method = self.resolve("network-als" if own.get("nonnegative") else self.read_once)
+        name, options, entry = method
+        extra = [n for n in ("exact_sweeps", "fresh_sketches") if getattr(options, n, 0)]
+        extra += ["restarts"] * bool(own.get("restarts"))
+        if not source.can_reread and (extra or not entry.reads_once):
             raise ValueError(
-                f"method {method.name!r}{' with ' + extra[0] if extra else ''} needs several "
-                "passes, but this stream can be read only once; give Stream a function that "
-                f"returns the blocks, or use method={self.read_once!r}"
+                f"method {name!r}{' with ' + extra[0] if extra else ''} needs several passes, but "
+                "this stream can be read only once; give Stream a function that returns the "
+                f"blocks, or use method={self.read_once!r}"
             )
-        if rel_error is not None and not method.entry.takes_rel_error:
-            raise ValueError(f"method {method.name!r} needs a rank, and takes no rel_error")
-        if has_init and not method.entry.iterates:
-            raise ValueError(f"method {method.name!r} does not iterate, so it takes no init")
+        if source.spread == "ranks" and (
+            not entry.is_distributed or getattr(options, "seconds", False)
+        ):
+            reason = (
+                "its ranks' clocks differ"
+                if entry.is_distributed
+                else "its ranks would exchange the tensor"
+            )
+            raise ValueError(f"method {name!r} cannot be distributed: {reason}; use method='auto'")
+        has_goal = own.get("rel_error") is not None
+        if has_goal and not entry.takes_rel_error:
+            raise ValueError(f"method {name!r} needs a rank, and takes no rel_error")
+        if has_init and not entry.iterates:
+            raise ValueError(f"method {name!r} does not iterate, so it takes no init")
+        if (
+            source.spread == "dask"
+            and entry.reads_once
+            and not (extra or has_goal or name == "via-tucker")
+        ):
+            source.can_reread = False  # chunks may be costly to compute, so the error is estimated
         return method

@@ -1,8 +1,9 @@
-"""Text files as blocks of whole lines, whatever their compression, encoding and line ends."""
+"""Files as bytes or as blocks of lines, whatever their compression, encoding and line ends."""
 
 import codecs
 import importlib
 import io
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -11,82 +12,120 @@ from .._types import Path
 
 # Small enough to stay in cache between reading and parsing. It is also the longest line.
 BLOCK_BYTES = 4 << 20
+HEAD_BYTES = 1 << 16
 
-_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}
+_COMPRESSIONS = {b"\x1f\x8b\x08": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}
 _WIDE_ENCODINGS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_PEEK_BYTES = 1 << 16
+_CONTROL_BYTES = bytes(set(range(32)) - set(b"\t\n\r\f\x1a"))
 
 
-def line_blocks(path: Path) -> Iterator[memoryview]:
-    """ASCII-compatible blocks that end where a line does. Each is valid until the next is taken."""
-    with _opened(path) as file:
-        buffer = bytearray(BLOCK_BYTES)
-        view, filled = memoryview(buffer), 0
-        while count := file.readinto(view[filled:]):
-            filled += count
-            end = buffer.rfind(b"\n", 0, filled) + 1
-            if end == 0 and filled == len(buffer):
-                raise ValueError(f"a line is longer than {BLOCK_BYTES} bytes")
-            if end:
-                yield view[:end]
-                buffer[: filled - end] = buffer[end:filled]
-                filled -= end
-        if filled:
-            yield view[:filled]
+class Input(io.RawIOBase):
+    """A stream whose start can be looked at first, even if it is a pipe."""
+
+    def __init__(self, file: Any, is_plain_file: bool = False) -> None:
+        self.file, self.is_plain_file = file, is_plain_file
+        self.head: bytes = file.read(HEAD_BYTES)
+        self._unread = self.head
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        if not self._unread:
+            return self.file.readinto(buffer)
+        taken, self._unread = self._unread[: len(buffer)], self._unread[len(buffer) :]
+        buffer[: len(taken)] = taken
+        return len(taken)
+
+    def skip(self, count: int) -> None:
+        self.head, self._unread = self.head[count:], self._unread[count:]
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def opened(path: Path) -> Iterator[Input]:
+    """The path "-" is standard input."""
     with ExitStack() as stack:
-        file: Any = stack.enter_context(open(path, "rb", buffering=_PEEK_BYTES))
+        raw = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
+        given = Input(raw, path != "-" and raw.seekable())
         for mark, module in _COMPRESSIONS.items():
-            if file.peek().startswith(mark):
+            if given.head.startswith(mark):
                 stack.enter_context(_naming_cut_off(module))
-                unpacked = stack.enter_context(importlib.import_module(module).open(file))
-                file = io.BufferedReader(unpacked, _PEEK_BYTES)
+                given = Input(stack.enter_context(importlib.import_module(module).open(given)))
                 break
-        if file.peek().startswith(codecs.BOM_UTF8):
-            file.read(len(codecs.BOM_UTF8))
-        if encoding := _encoding_to_translate(file.peek()):
-            file = _Recoded(stack.enter_context(io.TextIOWrapper(file, encoding)))
-        yield file
+        yield given
 
 
 @contextmanager
 def _naming_cut_off(compression: str) -> Iterator[None]:
     try:
         yield
-    except (ValueError, MemoryError):
+    except (ValueError, TypeError, MemoryError, ImportError, Warning):
         raise
     except Exception as error:  # each decompressor has errors of its own
         raise ValueError(f"the {compression} data is damaged or cut off: {error}") from error
 
 
-def _encoding_to_translate(head: bytes) -> str | None:
-    """None for text that the parser takes as it is."""
+def wide_encoding(head: bytes) -> str | None:
+    """UTF-16 or UTF-32, by its mark or by the zeros in its first characters."""
     for mark, encoding in _WIDE_ENCODINGS.items():
         if head.startswith(mark):
             return encoding
-    if len(head) >= 4 and head[:4].count(0) == 2 and head[0:4:2].count(0) != 1:
-        return "utf-16-le" if head[0] else "utf-16-be"
-    if b"\0" in head:
-        raise ValueError("this is a binary file, not text")
-    has_bare_returns = b"\r" in head and b"\n" not in head
-    return "latin-1" if has_bare_returns else None
+    for encoding in ("utf-16-le", "utf-16-be"):
+        start = head[:32].decode(encoding, "replace")
+        if len(start) > 1 and start.isascii() and not is_binary(start.encode()):
+            return encoding
+    return None
 
 
-class _Recoded:
-    """Decoded text with plain newlines, read as ASCII. Only comments can hold anything else."""
+def is_binary(head: bytes) -> bool:
+    return (
+        b"\0" in head
+        or 50 * (len(head) - len(head.translate(None, _CONTROL_BYTES))) > len(head) + 50
+    )
 
+
+def as_ascii(given: Input) -> Input:
+    """With plain newlines and no mark. Only comments and titles can hold other characters."""
+    encoding = wide_encoding(given.head)
+    if encoding is None and b"\r" in given.head and b"\n" not in given.head:
+        encoding = "latin-1"
+    if encoding != "utf-16" and given.head.startswith(codecs.BOM_UTF8):
+        given.skip(len(codecs.BOM_UTF8))
+        given.is_plain_file = False
+    return (
+        given
+        if encoding is None
+        else Input(_Recoded(io.TextIOWrapper(io.BufferedReader(given), encoding)))
+    )
+
+
+class _Recoded(io.RawIOBase):
     def __init__(self, text: io.TextIOWrapper) -> None:
         self._text = text
 
-    def readinto(self, view: memoryview) -> int:
-        data = self._text.read(len(view)).encode("ascii", "replace")
-        view[: len(data)] = data
+    def readinto(self, buffer: Any) -> int:
+        data = self._text.read(len(buffer)).encode("ascii", "replace")
+        buffer[: len(data)] = data
         return len(data)
+
+
+def line_blocks(file: Any, limit: int = sys.maxsize) -> Iterator[memoryview]:
+    """Blocks that end where a line does, up to `limit` bytes. Each is valid until the next."""
+    buffer = bytearray(BLOCK_BYTES)
+    view, filled = memoryview(buffer), 0
+    while count := file.readinto(view[filled : filled + min(limit, len(buffer))]):
+        filled, limit = filled + count, limit - count
+        end = buffer.rfind(b"\n", 0, filled) + 1
+        if end == 0 and filled == len(buffer):
+            raise ValueError(f"a line is longer than {BLOCK_BYTES} bytes")
+        if end:
+            yield view[:end]
+            buffer[: filled - end] = buffer[end:filled]
+            filled -= end
+    if filled:
+        yield view[:filled]

@@ -15,11 +15,13 @@ from .._files import Archive, write_archive
 from .._labels import Labelled, check_labelling
 from .._linalg import largest_magnitude
 from .._memory import require_memory
+from .._ranks import together
 from .._sources.adapt import as_source
 from .._sources.protocol import Source
 from .._threads import run_parallel, using_threads
 from .._types import Array, Path, Shape
 from .indexing import select
+from .pictures import draw
 from .report import Report
 
 
@@ -85,13 +87,14 @@ class Model(Labelled, ABC):
             raise ValueError("a model becomes an array only by being rebuilt")
         return np.asarray(self.to_dense(), dtype)
 
-    def error(self, x: Any) -> float:
+    def error(self, x: Any, *, comm: Any = None) -> float:
         """The relative Frobenius error, ‖x − model‖ / ‖x‖. Neither of them is made dense.
 
         For a stream that can be read only once, this is an estimate, good to a few per cent.
+        With `comm`, each rank passes its share, as for `ts.tucker`.
         """
-        with using_threads():
-            source = as_source(x)
+        with together(comm) as ranks:
+            source = as_source(x, ranks=ranks)
             if source.shape != self.shape:
                 raise ValueError(f"the tensor has shape {source.shape}, but the model {self.shape}")
             if source.energy > 0:
@@ -99,6 +102,42 @@ class Model(Labelled, ABC):
                 if ratio > 1e100:  # its square would overflow
                     return ratio
             return self._error(source)
+
+    def error_by_rank(self) -> dict[int, float]:
+        """For each rank up to the model's, the error that cutting it to that rank gives.
+
+        One run at a generous rank so shows which rank is enough. Fitting at a lower rank does as
+        well or better. For a model with no report, the errors are relative to the model.
+        """
+        top = int(np.max(self._cut_ranks()))
+        own = 0.0 if self._report is None else self._report.error**2
+        with using_threads():
+            lost = self._lost_shares(range(1, top))
+        return {
+            rank: math.sqrt(own + share * abs(1 - own))
+            for rank, share in enumerate([*lost, 0.0], 1)
+        }
+
+    def plot(self, *, components: int = 4, labels: int = 6) -> Any:
+        """Draw the spectra, the error against rank, the convergence and the leading components.
+
+        Returns the Matplotlib figure. A component shows its `labels` largest entries.
+        """
+        return draw(self, components, labels, True)
+
+    def _cut_ranks(self) -> Any:
+        return self.rank
+
+    @abstractmethod
+    def _lost_shares(self, ranks: range) -> list[float]:
+        """The share of the model's energy that a cut to each rank loses."""
+
+    @abstractmethod
+    def _spectra(self, names: Sequence[str]) -> dict[str, Array]: ...
+
+    @abstractmethod
+    def _leading_columns(self, count: int) -> dict[int, Array]:
+        """For each mode that has them, its first components."""
 
     def save(self, path: Path) -> None:
         """Write the model, its report and its labels to an .npz file that `ts.load` opens."""

@@ -13,7 +13,8 @@ from .._linalg import cross, largest_magnitude, unit_scale
 from .._sources.protocol import Source
 from .._threads import using_threads
 from .._types import Array, Shape
-from .base import Model, in_batches, rounded
+from .base import in_batches, rounded
+from .components import FactorModel
 from .cp_algebra import Terms, canonical, solve_factor
 from .error import error_of_whole
 
@@ -21,7 +22,7 @@ from .error import error_of_whole
 _TRANSFORM_ROUNDS = 200
 
 
-class CP(Model):
+class CP(FactorModel):
     """A weighted sum of rank-one terms. Unpacks as `weights, factors = model`.
 
     Columns have unit norm, and the weights fall. In every mode but the last, each column's entry
@@ -100,6 +101,40 @@ class CP(Model):
                 found = solve_factor(product * weights, normal, product, 0 * ones, ones, rounds)
                 rows[source.slices(mode)] = found.factor * (scale / source.scale)
         return rows
+
+    def to_tensorly(self) -> Any:
+        """A CPTensor."""
+        from tensorly import tensor
+        from tensorly.cp_tensor import CPTensor
+
+        return CPTensor((tensor(self.weights), list(map(tensor, self.factors))))
+
+    def to_pyttb(self) -> Any:
+        """A ktensor, which is always float64."""
+        import pyttb
+
+        weights, factors = self._exact(1.0)
+        return pyttb.ktensor(factors, weights)
+
+    def _lost_shares(self, ranks: range) -> list[float]:
+        """The heaviest terms are kept, and their best factor is fitted again."""
+        weights, factors = self._exact(unit_scale(largest_magnitude(self.weights)))
+        grams = [cross(factor, factor) for factor in factors]
+        total = float(weights @ math.prod(grams) @ weights) or 1.0
+
+        def kept(rank: int, mode: int) -> float:
+            normal = np.prod([gram for m, gram in enumerate(grams) if m != mode], axis=0)
+            right = weights[:, None] * normal[:, :rank]
+            return float(
+                np.vdot(np.linalg.pinv(normal[:rank, :rank], 1e-12), right.T @ grams[mode] @ right)
+            )
+
+        return [
+            max(1 - max(kept(r, mode) for mode in range(self.ndim)) / total, 0.0) for r in ranks
+        ]
+
+    def _spectra(self, names: Sequence[str]) -> dict[str, Array]:
+        return {"weights": self.weights}
 
     def _exact(self, scale: float) -> Terms:
         return self._terms.cast(np.float64).scaled(scale)

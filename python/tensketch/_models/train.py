@@ -110,12 +110,19 @@ class TensorTrain(TreeModel):
         with using_threads():
             return sum(inner_product(a, b) for a in self._terms for b in other._terms)
 
-    def error(self, x: Any) -> float:
+    def error(self, x: Any, *, comm: Any = None) -> float:
         """The relative Frobenius error, ‖x − model‖ / ‖x‖. `x` may be another train."""
         if not isinstance(x, TensorTrain):
-            return super().error(x)
+            return super().error(x, comm=comm)
         distance, norm = (x - self).norm(), x.norm()
         return distance / norm if norm else np.inf if distance else 0.0
+
+    def to_tensorly(self) -> Any:
+        """A TTTensor."""
+        from tensorly import tensor
+        from tensorly.tt_tensor import TTTensor
+
+        return TTTensor(list(map(tensor, self.cores)))
 
     def __add__(self, other: "TensorTrain") -> "TensorTrain":
         if not isinstance(other, TensorTrain):

@@ -1,7 +1,7 @@
 """A tree network's cores, and the changes of form and rank that need no data."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -128,6 +128,17 @@ def orthogonalized(cores: Cores) -> Cores:
         arrays[parent] = at_unit_scale(mode_product(arrays[parent], triangle, tree.axis(parent, v)))
     with np.errstate(over="ignore"):
         return Cores(tree, [*arrays[:-1], np.ldexp(arrays[-1], exponent)])
+
+
+def centres(cores: Cores) -> Iterator[tuple[int, Array]]:
+    """Each node with its core, when all the others are orthonormal towards it."""
+    tree, arrays = orthogonalized(cores)
+    yield tree.root, arrays[-1]
+    for u, v in tree.tour():
+        arrays[u], triangle = orthonormal_along(arrays[u], tree.axis(u, v))
+        arrays[v] = mode_product(arrays[v], triangle, tree.axis(v, u))
+        if v < u:
+            yield v, arrays[v]
 
 
 def truncated(cores: Cores, ranks: Shape | None = None, share: float = 0.0) -> tuple[Cores, float]:

@@ -9,13 +9,16 @@ import numpy as np
 
 from .._checks import as_real_array, check_finite, check_rel_error, model_dtype
 from .._files import Archive
+from .._linalg import fibres
 from .._sources.protocol import Source
 from .._threads import using_threads
 from .._tree import Node, Tree, clip_bonds, parse_bonds
 from .._types import Array, Shape
 from .base import Model, rounded
 from .error import error_of_whole
-from .tree_algebra import Cores
+from .tree_algebra import Cores, centres, orthogonalized, truncated
+
+_MODES_DRAWN = 8
 
 
 class TreeModel(Model):
@@ -63,6 +66,30 @@ class TreeModel(Model):
             error = math.sqrt(report.error**2 + share * abs(1 - report.error**2))
             model._report = dataclasses.replace(report, error=error, error_is_estimate=True)
         return model
+
+    def _lost_shares(self, ranks: range) -> list[float]:
+        form = orthogonalized(self._form)
+        return [truncated(form, (rank,) * form.tree.root)[1] for rank in ranks]
+
+    def _spectra(self, names: Sequence[str]) -> dict[str, Array]:
+        tree, found = self._form.tree, {}
+        for v, core in centres(self._form):
+            if v != tree.root:
+                first, last = names[tree.below[v][0]], names[tree.below[v][-1]]
+                name = f"above {first}" if len(tree.below[v]) == 1 else f"above {first} to {last}"
+                found[v] = name, np.linalg.svd(fibres(core, core.ndim - 1), compute_uv=False)
+        return dict(found[v] for v in sorted(found))
+
+    def _leading_columns(self, count: int) -> dict[int, Array]:
+        """The leading singular vectors of the first few modes' unfoldings."""
+        found = {}
+        for v, core in centres(self._form):
+            if (mode := self._form.tree.nodes[v].mode) is not None and mode < _MODES_DRAWN:
+                vectors = np.linalg.svd(core.reshape(len(core), -1), full_matrices=False)[0][
+                    :, :count
+                ]
+                found[mode] = vectors * np.where(-vectors.min(axis=0) > vectors.max(axis=0), -1, 1)
+        return dict(sorted(found.items()))
 
     def _entries(self, coords: Array) -> Array:
         exact, step = self._form.cast(np.float64), 1 << 18

@@ -25,10 +25,11 @@ from .._linalg import (
 from .._sources.protocol import Source
 from .._threads import thread_count, using_threads
 from .._types import Array, Factors, Shape
-from .base import Model, rounded
+from .base import rounded
+from .components import FactorModel
 from .tucker_algebra import Parts, canonical, orthonormalized, ranks_within, truncated
 from .tucker_error import measured_error, restricted
-from .tucker_ranks import clip_ranks, parse_ranks
+from .tucker_ranks import attainable, clip_ranks, parse_ranks
 
 
 class Origin(NamedTuple):
@@ -38,7 +39,7 @@ class Origin(NamedTuple):
     is_projection: bool  # whether the residual is orthogonal to the model's subspaces
 
 
-class Tucker(Model):
+class Tucker(FactorModel):
     """A core tensor times a factor matrix along each mode. Unpacks as `core, factors = model`.
 
     The factors are orthonormal. In a model from `ts.tucker` their columns are ordered by energy,
@@ -164,6 +165,41 @@ class Tucker(Model):
                 found = source.contract(factors, dual, mode)
                 rows[source.slices(mode)] = found * (scale / source.scale)
         return rows
+
+    def to_tensorly(self) -> Any:
+        """A TuckerTensor. A mode that is not compressed gets the identity."""
+        from tensorly import tensor
+        from tensorly.tucker_tensor import TuckerTensor
+
+        return TuckerTensor((tensor(self.core), list(map(tensor, self._every_factor()))))
+
+    def to_pyttb(self) -> Any:
+        """A ttensor. A mode that is not compressed gets the identity."""
+        import pyttb
+
+        return pyttb.ttensor(pyttb.tensor(self.core), self._every_factor())
+
+    def _every_factor(self) -> list[Array]:
+        pairs = zip(self.factors, self.rank, strict=True)
+        return [
+            np.eye(side, dtype=self.dtype) if factor is None else factor for factor, side in pairs
+        ]
+
+    def _cut_ranks(self) -> list[int]:
+        return [factor.shape[1] for _, factor in compressed(self.factors)]
+
+    def _lost_shares(self, ranks: range) -> list[float]:
+        core, own = _at_unit_scale(self._parts)[0].core, self._parts.ranks
+        small = Parts(core, [None if rank is None else np.eye(rank) for rank in own])
+        cuts = (attainable(tuple(r and min(r, rank) for r in own), core.shape) for rank in ranks)
+        return [truncated(small, cut)[1] / (energy(core) or 1) for cut in cuts]
+
+    def _spectra(self, names: Sequence[str]) -> dict[str, Array]:
+        core = self.core.astype(np.float64)
+        return {
+            names[m]: np.linalg.svd(fibres(core, m), compute_uv=False)
+            for m, _ in compressed(self.factors)
+        }
 
     def _entries(self, coords: Array) -> Array:
         # The kernel takes the modes with no factor first.

@@ -9,11 +9,12 @@ import numpy as np
 
 from .. import _core
 from .._checks import MAX_SIDE, as_real_array, check_finite, check_int, model_dtype
+from .._foreign import is_scipy_sparse
 from .._hashing import MAX_BUCKETS
 from .._linalg import memory_order
 from .._memory import require_memory
 from .._random import Random, Seed, resolve_seed
-from .._sparse_tensor import SparseTensor, as_sparse, is_scipy_sparse
+from .._sparse_tensor import SparseTensor, as_sparse
 from .._threads import thread_count, using_threads
 from .._types import Array
 
@@ -57,11 +58,8 @@ class Operator(ABC):
 
     def __matmul__(self, a: Any) -> Any:
         """Sketch the first axis of an array, a SciPy sparse array or a SparseTensor."""
-        data = (
-            a
-            if is_scipy_sparse(a) or isinstance(a, SparseTensor)
-            else as_real_array(a, "the input")
-        )
+        sparse = a if is_scipy_sparse(a) else as_sparse(a)
+        data = as_real_array(a, "the input") if sparse is None else sparse
         if data.ndim == 0 or data.shape[0] != self.n:
             raise ValueError(
                 f"the sketch takes a first axis of length {self.n}, "

@@ -6,26 +6,34 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import as_real_array, is_plain
+from .._checkpoint import Checkpoint
+from .._checks import MAX_ORDER, as_real_array, is_plain
 from .._files import map_npy
+from .._foreign import labelling_of, unwrapped
+from .._ranks import ALONE, Ranks
 from .._sparse_tensor import SparseTensor, as_sparse
 from .._stream import DEFAULT_MEMORY, Stream
-from .._types import Array
+from .._types import Shape
 from .blocks import BlockSource
+from .dask import DaskPasses, is_dask_array
 from .dense import DenseSource
+from .mpi import SharedSparseSource
+from .passes import StreamPasses
 from .protocol import Source
 from .sparse import SparseSource
 
-MAX_ORDER = 255
 
+def as_tensor(x: Any) -> Any:
+    """An array, a SparseTensor, a Stream or a Dask array.
 
-def as_tensor(x: Any) -> Array | SparseTensor | Stream:
-    """What lies on disk, or needs converting, becomes a stream unless it is one block anyway."""
+    What lies on disk, or needs converting, becomes a stream unless it is one block anyway.
+    """
     if isinstance(x, str | os.PathLike):
         if not os.fspath(x).lower().endswith(".npy"):
             raise TypeError(f"expected a tensor, not the path {x!r}; read it with ts.read")
         x = map_npy(x)
-    if isinstance(x, Stream):
+    x = unwrapped(x)
+    if isinstance(x, Stream) or is_dask_array(x):
         return x
     if (sparse := as_sparse(x)) is not None:
         return sparse
@@ -37,15 +45,58 @@ def as_tensor(x: Any) -> Array | SparseTensor | Stream:
     return array
 
 
-def as_source(x: Any, seed: int = 0, on_block: Callable[[], None] = lambda: None) -> Source:
+def as_source(
+    x: Any,
+    seed: int = 0,
+    on_block: Callable[[], None] = lambda: None,
+    ranks: Ranks = ALONE,
+    checkpoint: Checkpoint | None = None,
+) -> Source:
     """`seed` fixes the sketch that estimates errors where they cannot be computed."""
-    tensor = as_tensor(x)
-    if not 2 <= len(tensor.shape) <= MAX_ORDER:
-        raise ValueError(
-            f"the tensor must have from 2 to {MAX_ORDER} modes, not {len(tensor.shape)}"
-        )
-    if 0 in tensor.shape:
-        raise ValueError(f"mode {tensor.shape.index(0)} has length 0")
+    tensor = _as_share(x, ranks) if ranks.is_mpi else as_tensor(x)
+    _check_shape(tensor.shape)
+    checkpoint = checkpoint or Checkpoint()
+    source: Source
     if isinstance(tensor, Stream):
-        return BlockSource(tensor, seed, on_block)
-    return SparseSource(tensor) if isinstance(tensor, SparseTensor) else DenseSource(tensor)
+        source = BlockSource(StreamPasses(tensor, ranks, checkpoint, on_block), seed)
+    elif is_dask_array(tensor):
+        source = BlockSource(DaskPasses(tensor, checkpoint, on_block), seed)
+    elif isinstance(tensor, SparseTensor):
+        source = SharedSparseSource(tensor, ranks) if ranks.is_mpi else SparseSource(tensor)
+    else:
+        source = DenseSource(tensor)
+    source.labelling = labelling_of(x) or source.labelling
+    return source
+
+
+def _check_shape(shape: Shape) -> None:
+    if not 2 <= len(shape) <= MAX_ORDER:
+        raise ValueError(f"the tensor must have from 2 to {MAX_ORDER} modes, not {len(shape)}")
+    if 0 in shape:
+        raise ValueError(f"mode {shape.index(0)} has length 0")
+
+
+def _as_share(x: Any, ranks: Ranks) -> SparseTensor | Stream:
+    """Every rank gets the same kind. None stands for a rank that holds nothing."""
+    tensor = None if x is None else as_tensor(x)
+    if is_dask_array(tensor):
+        raise TypeError("a Dask array is spread by Dask, so it takes no comm")
+    facts = ranks.gather(tensor is not None and (tensor.shape, isinstance(tensor, SparseTensor)))
+    held = [(number, *fact) for number, fact in enumerate(facts) if fact]
+    if not held:
+        raise ValueError("every rank passed None, so the tensor has no shape")
+    first, shape, _ = held[0]
+    for number, theirs, _ in held:
+        if theirs != shape:
+            raise ValueError(
+                f"the shares have shape {shape} on rank {first}, but {theirs} on rank {number}; "
+                "give each the shape of the whole tensor"
+            )
+    _check_shape(shape)
+    if all(is_sparse for _, _, is_sparse in held):
+        return SparseTensor([], [], shape) if tensor is None else tensor
+    return (
+        tensor
+        if isinstance(tensor, Stream)
+        else Stream(shape, lambda: [] if tensor is None else [(None, tensor)])
+    )

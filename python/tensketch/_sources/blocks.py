@@ -1,7 +1,7 @@
-"""The source for a stream: each answer is the sum of the blocks' answers."""
+"""The source for a stream or a Dask array: each answer is the sum of the blocks' answers."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,23 +10,19 @@ from .._labels import Labelling
 from .._leverage import Sample
 from .._linalg import compressed, energy, fibres, ids_among, precision_of
 from .._memory import require_memory
-from .._stream import Stream
 from .._tree import Tree
 from .._types import Array, Factors, Ranks
-from .census import Block, Census
+from .census import Census
 from .dense import DenseSource, dense_chain_cost
 from .error_sketch import ErrorSketch, error_hash
 from .partials import Matrices, PartialProducts
+from .passes import Passes
 from .pieces import gram_times_by_chain, other_factors
-from .placing import as_piece
+from .placing import StandIn
 from .protocol import ModelBlocks, Piece, Question
-from .questions import WholeSketch, place_of, whole_shape
+from .questions import WholeSketch, place_of
+from .totals import Term, is_linear
 from .unfolding import StoredUnfolding, Unfolding
-
-
-class _Term(NamedTuple):
-    placed: Mapping[int, int]
-    ask: Callable[[Piece], Array | Unfolding]
 
 
 class _Facts(NamedTuple):
@@ -41,16 +37,16 @@ class BlockSource:
     labelling = Labelling()
     has_grams = False  # a Gram matrix is not the sum of the blocks' Gram matrices
 
-    def __init__(self, stream: Stream, seed: int, on_block: Callable[[], None]) -> None:
-        self._stream, self._on_block = stream, on_block
+    def __init__(self, passes: Passes, seed: int) -> None:
+        self._passes = passes
         self._error_hash = error_hash(seed)
         self._error_sketch: ErrorSketch | None = None
         self._known: _Facts | None = None
-        self.shape = self.extents = stream.shape
+        self.shape = self.extents = passes.shape
         self.stored = math.prod(self.shape)
-        self.can_reread = stream._can_reread
+        self.can_reread, self.spread = passes.can_reread, passes.spread
         # A partial product is summed in float64 and may then be rounded, so it is held twice.
-        self._partials = PartialProducts(self.shape, self._multiply, stream._memory // 4)
+        self._partials = PartialProducts(self.shape, self._multiply, passes.memory // 4)
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -94,7 +90,7 @@ class BlockSource:
         def ask(piece: Piece) -> Array:
             return piece.contract(_rows(piece, factors), _core_part(piece, factors, core), mode)
 
-        return self._sum([_Term({0: mode}, ask)])[0].astype(dtype, copy=False)
+        return self._sum([Term({0: mode}, ask)])[0].astype(dtype, copy=False)
 
     def gram(self, factors: Factors, mode: int, dtype: type) -> Array:
         raise TypeError("blocks give no Gram matrices")
@@ -107,18 +103,17 @@ class BlockSource:
         require_memory(
             8 * self.shape[mode] * len(sample.weights), "the sample", "lower oversampling"
         )
-        result = np.zeros((self.shape[mode], len(sample.weights)))
-        for piece in self._pieces():
-            ids = np.array(
-                [
-                    ids_among(rows, piece.slices(m))
-                    for m, rows in zip(others, sample.rows, strict=True)
-                ]
-            )
+
+        def ask(piece: Piece) -> Unfolding:
+            pairs = zip(others, sample.rows, strict=True)
+            ids = np.array([ids_among(rows, piece.slices(other)) for other, rows in pairs])
+            result = np.zeros((piece.extents[mode], len(sample.weights)))
             if (inside := np.flatnonzero((ids >= 0).all(axis=0))).size:
                 found = piece.sample_fibres(mode, Sample(ids[:, inside], sample.weights[inside]))
-                result[np.ix_(piece.slices(mode), inside)] += found.to_dense() / piece.scale
-        return StoredUnfolding(result * self.scale)
+                result[:, inside] = found.to_dense()
+            return StoredUnfolding(result)
+
+        return self._sum([Term({0: mode}, ask)])[0]
 
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         others = other_factors(factors, mode)
@@ -130,7 +125,7 @@ class BlockSource:
         def ask(piece: Piece) -> Array:
             return piece.khatri_rao_times({m: f[piece.slices(m)] for m, f in others.items()}, mode)
 
-        return self._sum([_Term({0: mode}, ask)])[0].astype(precision_of(factors), copy=False)
+        return self._sum([Term({0: mode}, ask)])[0].astype(precision_of(factors), copy=False)
 
     def environment(self, tree: Tree, cores: Sequence[Array], node: int) -> Array:
         def ask(piece: Piece) -> Array:
@@ -139,14 +134,16 @@ class BlockSource:
             return piece.environment(tree, rows, node)
 
         mode = tree.nodes[node].mode
-        (total,) = self._sum([_Term({} if mode is None else {0: mode}, ask)])
+        (total,) = self._sum([Term({} if mode is None else {0: mode}, ask)])
         return total.astype(cores[0].dtype, copy=False)
 
     def slice_energies(self, mode: int) -> Array:
-        scale = self.scale  # a sum undoes a piece's scale once, and these hold it twice
-        (energies,) = self._sum(
-            [_Term({0: mode}, lambda p: p.slice_energies(mode) * (scale / p.scale))]
-        )
+        scale = self.scale
+
+        def ask(piece: Piece) -> Array:
+            return piece.slice_energies(mode) * (scale / piece.scale if piece.energy else 0) ** 2
+
+        (energies,) = self._sum([Term({0: mode}, ask, is_linear=False)])
         if not math.isclose(energies.sum(), self.energy, rel_tol=1e-9):
             raise ValueError("the norms of the faces need blocks that share no entry")
         return energies
@@ -154,11 +151,14 @@ class BlockSource:
     def residual(self, model: ModelBlocks) -> float | None:
         if not (self.can_reread and self._facts().tiles_the_tensor):
             return None
-        return math.fsum(
-            piece.distance(_moved(model, piece), self.scale)
-            for piece in self._pieces()
-            if isinstance(piece, DenseSource)
-        )
+        scale = self.scale
+
+        def ask(piece: Piece) -> Array:
+            assert isinstance(piece, DenseSource)
+            is_stand_in = isinstance(piece, StandIn)
+            return np.array([0.0 if is_stand_in else piece.distance(_moved(model, piece), scale)])
+
+        return float(self._sum([Term({}, ask, is_linear=False)])[0][0])
 
     def chain_cost(self, ranks: Ranks) -> float:
         return dense_chain_cost(self.shape, ranks)
@@ -166,10 +166,17 @@ class BlockSource:
     def heavy_part(self) -> None:
         return None
 
+    def fingerprint(self) -> str:
+        return self._passes.fingerprint
+
+    def forget(self) -> None:
+        self._partials.forget()
+
     def _shares_products(self) -> bool:
-        """A dense partial product pays only for dense blocks that will be read again."""
+        """A dense partial product pays only for dense blocks that will be read again, here."""
         return (
             self.can_reread
+            and not self.spread
             and self._known is not None
             and 2 * self._known.census.dense_cells >= self.stored
         )
@@ -177,7 +184,7 @@ class BlockSource:
     def _multiply(self, matrices: Matrices) -> Array:
         factors = [matrices.get(mode) for mode in range(len(self.shape))]
         placed = {mode: mode for mode, factor in enumerate(factors) if factor is None}
-        (product,) = self._sum([_Term(placed, lambda piece: piece.project(_rows(piece, factors)))])
+        (product,) = self._sum([Term(placed, lambda piece: piece.project(_rows(piece, factors)))])
         return product.astype(precision_of(factors), copy=False)
 
     def _facts(self) -> _Facts:
@@ -186,64 +193,34 @@ class BlockSource:
         assert self._known is not None
         return self._known
 
-    def _pieces(self) -> Iterator[Block]:
+    def _sum(self, questions: Sequence[Question]) -> list[Any]:
         """One pass. The first learns the facts, and the others are checked against them."""
-        if self._known is not None and not self.can_reread:
+        known = self._known
+        if known is not None and not self.can_reread:
             raise ValueError("this stream can be read only once, and has been")
-        census = Census()
-        for block, offset in self._stream._read():
-            piece = as_piece(block, offset, self.shape)
-            del block
-            if piece is not None:
-                census.add(piece)
-                yield piece
-                self._on_block()
-            del piece  # or two blocks would be held while the next is made
-        if census.first_shape is None:
-            yield DenseSource(np.zeros((1,) * len(self.shape)))  # so that answers have their shapes
-        if self._known is None:
+        extra = [WholeSketch(self._error_hash)] if known is None and not self.can_reread else []
+        totals = self._passes.run([*questions, *extra])
+        census = totals.census
+        if known is None:
             exact = not census.blocks_may_overlap()
             tiles = exact and census.dense_cells == census.entries == self.stored
             self._known = _Facts(census, census.scale, census.block_energy, exact, tiles)
-        elif not math.isclose(census.block_energy, self._known.census.block_energy, rel_tol=1e-9):
+        elif not math.isclose(census.block_energy, known.census.block_energy, rel_tol=1e-9):
             raise ValueError("the stream gave other blocks when it was read again")
-
-    def _sum(self, questions: Sequence[Question | _Term]) -> list[Any]:
-        is_first = self._known is None
-        asked = (
-            [*questions, WholeSketch(self._error_hash)]
-            if is_first and not self.can_reread
-            else questions
-        )
-        totals: dict[int, Array] = {}
-        are_unfoldings: dict[int, bool] = {}
-        for piece in self._pieces():
-            for number, question in enumerate(asked):
-                answer = question.ask(piece)
-                are_unfoldings[number] = not isinstance(answer, np.ndarray)
-                term = answer if isinstance(answer, np.ndarray) else answer.to_dense()
-                if number not in totals:
-                    shape = whole_shape(question.placed, term.shape, self.shape)
-                    require_memory(8 * math.prod(shape), "a sketch of the stream", "lower rank")
-                    totals[number] = np.zeros(shape)
-                if piece.scale != 1:
-                    term = np.divide(term, piece.scale, dtype=np.float64)
-                totals[number][place_of(piece, question.placed, term.shape)] += term
-            del piece
-        for total in totals.values():
-            total *= self.scale
-        if is_first:
-            self._settle_energy(totals.get(len(questions)))
-        return [
-            StoredUnfolding(totals[n]) if are_unfoldings[n] else totals[n]
-            for n in range(len(questions))
+        arrays = [
+            total * self.scale if self.scale != 1 and is_linear(question) else total
+            for total, question in zip(totals.arrays, [*questions, *extra], strict=True)
         ]
+        if known is None:
+            self._settle_energy(arrays.pop() if extra else None)
+        pairs = zip(arrays, totals.are_unfoldings, strict=False)
+        return [StoredUnfolding(total) if is_unfolding else total for total, is_unfolding in pairs]
 
     def _settle_energy(self, sketch: Array | None) -> None:
         """Blocks that overlap must be summed before their norm is taken."""
         facts = self._facts()
         if self.can_reread and not facts.is_exact:
-            merged = facts.census.merged_energy(self._pieces, self.shape, self._stream._memory)
+            merged = self._passes.merged_energy(facts.census)
             if merged is None:
                 (sketch,) = self._sum([WholeSketch(self._error_hash)])
             else:

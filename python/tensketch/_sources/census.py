@@ -1,14 +1,16 @@
 """What a pass over blocks learns about the tensor: its scale, its energy and how it is covered."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from .._ranks import Ranks
 from .._sparse_tensor import SparseTensor
 from .._types import Shape
 from .dense import DenseSource
 from .placing import may_overlap
+from .sorting import in_even_runs
 from .sparse import SparseSource
 
 Block = DenseSource | SparseSource
@@ -38,6 +40,18 @@ class Census:
         else:
             self.entries += piece.stored // (len(piece.shape) + 1)
 
+    @classmethod
+    def combined(cls, parts: Sequence["Census"]) -> "Census":
+        whole = cls()
+        for part in parts:
+            whole._energies += part._energies
+            whole._boxes += part._boxes
+            whole._dtypes |= part._dtypes
+            whole.entries += part.entries
+            whole.dense_cells += part.dense_cells
+            whole.first_shape = whole.first_shape or part.first_shape
+        return whole
+
     @property
     def dtype(self) -> np.dtype[np.floating]:
         return np.result_type(*self._dtypes or [np.float64])
@@ -56,15 +70,17 @@ class Census:
         return may_overlap(self._boxes)
 
     def merged_energy(
-        self, pieces: Callable[[], Iterator[Block]], shape: Shape, memory: int
+        self, pieces: Callable[[], Iterator[Block]], shape: Shape, memory: int, ranks: Ranks
     ) -> float | None:
         """The energy with repeats summed, a share of the coordinates at a time."""
-        shares = math.ceil(self.entries * (20 * len(shape) + 56) / max(memory, 64 << 20))
+        shares = math.ceil(
+            self.entries * (20 * len(shape) + 56) / (ranks.count * max(memory, 64 << 20))
+        )
         if shares > _MAX_MERGING_PASSES:
             return None
         total = 0.0
         for share in range(shares):
-            coords, values = [], []
+            coords, values = [np.zeros((len(shape), 0), np.int64)], [np.zeros(0)]
             for piece in pieces():
                 places, numbers = piece.entries()
                 # Odd multipliers spread regular patterns of coordinates over the shares.
@@ -72,5 +88,6 @@ class Census:
                 mine = (np.asarray(mixed) >> 7) % shares == share
                 coords.append(places[:, mine])
                 values.append(numbers[mine].astype(np.float64) * self.scale)
-            total += SparseTensor(np.hstack(coords), np.concatenate(values), shape).norm() ** 2
-        return total
+            held = SparseTensor(np.hstack(coords), np.concatenate(values), shape)
+            total += in_even_runs(held, ranks).norm() ** 2
+        return ranks.total(total)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import _core
 from .._blocks import Box, corner, row_major_boxes
+from .._checkpoint import digest
 from .._checks import as_plain, check_finite, model_dtype
 from .._dense_chain import READ_COST, dense_chain, dense_gram, khatri_rao_dense, spare_bytes
 from .._entries import Entries
@@ -42,6 +43,7 @@ class DenseSource:
     can_reread = True
     has_grams = True
     error_sketch = None
+    spread = ""
 
     def __init__(self, array: Array, offset: Shape | None = None) -> None:
         self.array = as_plain(array)
@@ -149,6 +151,14 @@ class DenseSource:
 
     def heavy_part(self) -> None:
         return None
+
+    def fingerprint(self) -> str:
+        order = memory_order(self.array)
+        mark = digest(self.array[box].transpose(order) for box in self._boxes())
+        return f"{self.array.dtype} #{digest([np.array([self._offset, self.shape])], mark):08x}"
+
+    def forget(self) -> None:
+        self._partials.forget()
 
     def sketch_whole(self, hash: TensorHash) -> Array:
         return sketch_dense(self.array, hash.tables(self._other_slices(None)), self.scale)

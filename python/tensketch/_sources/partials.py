@@ -72,6 +72,9 @@ class PartialProducts:
         self._used = matrices
         return self._partial
 
+    def forget(self) -> None:
+        self._partial = None
+
     def _serves(self, matrices: Matrices) -> bool:
         return self._partial is not None and all(
             mode in matrices

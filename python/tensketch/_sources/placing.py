@@ -12,6 +12,13 @@ from .dense import DenseSource
 from .sparse import SparseSource
 
 
+class StandIn(DenseSource):
+    """One zero, asked where there is no block so that the answers have their shapes."""
+
+    def __init__(self, order: int) -> None:
+        super().__init__(np.zeros((1,) * order))
+
+
 def as_piece(
     block: Any, offset: Any, shape: Sequence[int | None]
 ) -> DenseSource | SparseSource | None:

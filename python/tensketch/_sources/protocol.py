@@ -35,6 +35,7 @@ class Source(Protocol):
     stored: int  # how many numbers hold the data
     can_reread: bool
     has_grams: bool  # whether `gram` may be called
+    spread: str  # "ranks" or "dask" if the data is on several processes, and otherwise ""
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -97,6 +98,12 @@ class Source(Protocol):
 
         Its shape is this source's `extents`.
         """
+
+    def fingerprint(self) -> str:
+        """A text that tells this data from other data, as far as is known without a pass."""
+
+    def forget(self) -> None:
+        """Drop the partial products that were kept from earlier questions."""
 
 
 class Piece(Source, Protocol):

@@ -8,31 +8,36 @@ import numpy as np
 
 from .. import _core
 from .._blocks import corner, row_major_boxes
+from .._checkpoint import digest
 from .._checks import MAX_AXES
 from .._entries import Entries
 from .._hashing import Hash, TensorHash, sketch_sparse
 from .._leverage import Sample
 from .._linalg import compressed, energy, precision_of, ranks_of, unit_scale
 from .._memory import require_memory
+from .._ranks import ALONE
 from .._sparse_tensor import SparseTensor
 from .._threads import thread_count
 from .._tree import Tree
 from .._types import Array, Factors, Ranks, Shape
 from .environment import sparse_environment
+from .heavy import heavy_entries
 from .pieces import BLOCK_CELLS, gram_times_by_chain, other_factors
-from .protocol import FibreRows, ModelBlocks, Question
-from .tree_plan import plan_levels, plan_paths, sample_positions, tree_cost
+from .protocol import FibreRows, ModelBlocks, Question, Source
+from .tree_plan import plan_levels, plan_paths, tree_cost
 from .unfolding import HashedUnfolding, StoredUnfolding, Unfolding
 
 # The residual visits every cell of the non-empty slices, up to this many for each non-zero.
 _RESIDUAL_CELLS_PER_ENTRY = 16
 _RESIDUAL_MIN_CELLS = 1 << 24
-# The heavy part is the top _HEAVY_SHARE of the entries, if they have _HEAVY_SCORE of all scores.
-# With a share of 0.1, half of the runs on trigrams ended 1% short. With a score of 0.8, as flight
-# counts have, the start was worse than the range finder's.
-_HEAVY_SHARE = 0.2
-_HEAVY_SCORE = 0.99
-_HEAVY_MIN_ENTRIES = 500_000
+
+
+def has_few_cells(source: Source) -> bool:
+    """Whether a sparse source's residual can be taken cell by cell."""
+    most = (
+        _RESIDUAL_CELLS_PER_ENTRY * source.stored // (len(source.shape) + 1) + _RESIDUAL_MIN_CELLS
+    )
+    return len(source.shape) <= MAX_AXES and math.prod(source.extents) <= most
 
 
 class SparseSource:
@@ -40,6 +45,7 @@ class SparseSource:
     has_grams = False  # one would have a product of sides for its size
     error_sketch = None
     array = None
+    spread = ""
 
     def __init__(
         self, tensor: SparseTensor, scale: float | None = None, offset: Shape | None = None
@@ -58,7 +64,9 @@ class SparseSource:
         self.dtype = tensor.dtype
         self.extents = tuple(map(len, self._slices))
         self._entries = Entries(self._coo.ids, self.extents, self._coo.values)
-        self.scale = scale or unit_scale(_core.largest_magnitude(self._coo, thread_count()))
+        if scale is None:
+            scale = unit_scale(_core.largest_magnitude(self._coo, thread_count()))
+        self.scale = scale
         self.energy = _core.sum_of_squares(self._coo, self.scale, thread_count())
         self.is_known_zero = tensor.nnz == 0
         self.stored = tensor.nnz * (tensor.ndim + 1)
@@ -176,21 +184,25 @@ class SparseSource:
         return _core.slice_energies(self._coo, mode, self.scale, thread_count())
 
     def residual(self, model: ModelBlocks) -> float | None:
-        values = self._coo.values
-        if (
-            len(self.shape) > MAX_AXES
-            or math.prod(self.extents)
-            > _RESIDUAL_CELLS_PER_ENTRY * len(values) + _RESIDUAL_MIN_CELLS
-        ):
-            return None
-        cells = np.ravel_multi_index(self._coo.ids, self.extents)
-        total = 0.0
+        return (
+            self.distance_on(model, range(math.prod(self.extents))) if has_few_cells(self) else None
+        )
+
+    def distance_on(self, model: ModelBlocks, run: range) -> float:
+        """The squared distance to a model, on a run of the cells in row-major order."""
+        cells, total = np.ravel_multi_index(self._coo.ids, self.extents), 0.0
         for box in row_major_boxes(self.extents, BLOCK_CELLS):
-            difference = model(box).ravel()
-            first = np.ravel_multi_index(corner(box), self.extents)
-            inside = slice(*np.searchsorted(cells, [first, first + difference.size]))
-            difference[cells[inside] - first] -= values[inside].astype(np.float64) * self.scale
-            total += energy(difference)
+            first = int(np.ravel_multi_index(corner(box), self.extents))
+            end = first + math.prod(part.stop - part.start for part in box)
+            if first < run.stop and run.start < end:
+                difference, inside = (
+                    model(box).ravel(),
+                    slice(*np.searchsorted(cells, [first, end])),
+                )
+                difference[cells[inside] - first] -= (
+                    self._coo.values[inside].astype(np.float64) * self.scale
+                )
+                total += energy(difference[max(run.start - first, 0) : run.stop - first])
         return total
 
     def chain_cost(self, ranks: Ranks) -> float:
@@ -198,30 +210,15 @@ class SparseSource:
         return tree_cost(levels, tree.nodes, ranks)
 
     def heavy_part(self) -> "SparseSource | None":
-        """The entries with the highest scores: the squared value times each slice's energy.
+        heavy = heavy_entries(self, self._coo, ALONE)
+        return None if heavy is None else SparseSource(heavy, self.scale)
 
-        A slice's energy bounds its row of any good factor, so low scores add little to a core.
-        """
-        values, threads = self._coo.values, thread_count()
-        if len(values) < _HEAVY_MIN_ENTRIES:
-            return None
-        positions = sample_positions(len(values), 1 << 14)
-        scores = np.square(values[positions].astype(np.float64) * self.scale)
-        weights = []
-        for mode, ids in enumerate(self._coo.ids):
-            energies = self.slice_energies(mode)
-            weights.append(energies / energies.max())
-            scores *= weights[mode][ids[positions]]
-        scores.sort()
-        threshold = scores[-int(_HEAVY_SHARE * len(scores))]
-        is_heavy = scores >= threshold
-        if (
-            is_heavy.mean() > 2 * _HEAVY_SHARE
-            or scores[is_heavy].sum() < _HEAVY_SCORE * scores.sum()
-        ):
-            return None
-        heavy = _core.heavy_entries(self._coo, weights, self.scale, threshold, threads)
-        return SparseSource(SparseTensor._wrap(heavy, self.extents), self.scale)
+    def fingerprint(self) -> str:
+        mark = digest([*self._slices, *self._coo.ids, self._coo.values])
+        return f"{len(self._coo.values)} non-zeros #{mark:08x}"
+
+    def forget(self) -> None:
+        """What is kept here changes no result."""
 
     def _tree(self, ranks: Ranks) -> tuple[list[int], _core.FibreTree]:
         """One tree serves every mode. It is planned for the first ranks that it is used with."""

@@ -45,9 +45,11 @@ def _heavy_start(job: Job) -> Terms | None:
     heavy = job.source.heavy_part()
     if heavy is None:
         return None
-    part = dataclasses.replace(job, source=heavy, max_sweeps=_MAX_HEAVY_SWEEPS)
+    part = dataclasses.replace(
+        job, source=heavy, max_sweeps=_MAX_HEAVY_SWEEPS, monitor=job.monitor.as_start()
+    )
     start = starting_terms(part, "range-finder", 1)[0]
-    weights, factors = refine(part, start, _HEAVY_TOL, relaxes=True, stage="start").terms
+    weights, factors = refine(part, start, _HEAVY_TOL, relaxes=True).terms
     return Terms(
         weights, [spread(f, heavy.slices(m), heavy.shape[m], 0) for m, f in enumerate(factors)]
     )

@@ -16,7 +16,8 @@ from ..._progress import ProgressOption
 from ..._random import Seed
 from ..._sources.protocol import Source
 from ..._threads import thread_count
-from ..call import calling, check_init, with_report
+from ..._types import Path
+from ..call import Keywords, calling, with_report
 from ..registry import Entry, Method, Registry
 from .als import als
 from .auto import auto
@@ -52,6 +53,8 @@ def cp(
     seed: Seed = None,
     threads: int | None = None,
     progress: ProgressOption = None,
+    comm: Any = None,
+    checkpoint: Path | None = None,
 ) -> CP:
     """Fit a sum of rank-one terms. Entries that a sparse tensor does not store count as zeros.
 
@@ -72,27 +75,19 @@ def cp(
             the remaining energy if that is less. Each method has its own default.
         seed: An int, a NumPy Generator or None. `model.report.seed` repeats the run.
         threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
-        progress: As for `ts.tucker`.
+
+    `progress`, `comm` and `checkpoint` are as for `ts.tucker`.
 
     Example:
         >>> weights, factors = ts.cp(ts.datasets.flights(), 3, nonnegative=True, seed=0)
         >>> weights.shape, bool(factors[0].min() >= 0)
         ((3,), True)
     """
-    chosen = METHODS.resolve(method)
-    if rank is None and init is None:
-        raise ValueError("give a rank")
-    check_flag(nonnegative, "nonnegative")
-    runs = 1 + check_int(restarts, "restarts", least=0)
-    with calling(x, max_sweeps, tol, seed, threads, progress) as call:
-        source = call.source
-        if nonnegative and chosen.name == "auto" and not source.can_reread:
-            chosen = METHODS.resolve("network-als")
-        chosen = METHODS.suited(chosen, source, init is not None)
-        if runs > 1 and not source.can_reread:
-            raise ValueError("restarts need several passes, but this stream can be read only once")
-        if init is not None:
-            check_init(init, CP, source)
+    given = Keywords(method, init, max_sweeps, tol, seed, threads, progress, comm, checkpoint)
+    own = {"rank": rank, "nonnegative": nonnegative, "restarts": restarts}
+    with calling(x, CP, METHODS, given, **own) as (call, chosen):
+        check_flag(nonnegative, "nonnegative")
+        source, runs = call.source, 1 + restarts
         rank = check_int(init.rank if init is not None and rank is None else rank, "rank", least=1)
         _require_room(source, rank)
         start = None if init is None or source.is_known_zero else _restricted(init, source, rank)
@@ -101,8 +96,8 @@ def cp(
         if fit.remedy is not None:
             warn_if_sketch_was_small(error, fit.terms.energy() / source.energy, fit.remedy)
         model = CP._wrap(_expanded(fit.terms, source))
-    model._nonnegative = job.nonnegative
-    return with_report(model, call, chosen.name, error, fit.history, fit.converged)
+        model._nonnegative = job.nonnegative
+        return with_report(model, call, chosen.name, error, fit.history, fit.converged)
 
 
 def _run(job: Job, method: Method, number: int) -> tuple[Fit, float]:

@@ -1,7 +1,7 @@
 """What a CP method is given, and what it returns."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
 
 from ..._models.cp_algebra import Terms
 from ..._models.tucker_ranks import attainable
@@ -19,7 +19,13 @@ class Job(Call):
         """The job of a Tucker model with this rank in each mode, as far as the mode allows."""
         extents = self.source.extents
         ranks = attainable((rank,) * len(extents), extents)
-        return tucker.Job(self.source, None, None, self.random.named("tucker"), self.monitor, ranks)
+        shared = {field.name: getattr(self, field.name) for field in fields(Call)}
+        own: dict[str, Any] = {
+            "max_sweeps": None,
+            "tol": None,
+            "random": self.random.named("tucker"),
+        }
+        return tucker.Job(**shared | own, ranks=ranks)
 
 
 class Fit(NamedTuple):

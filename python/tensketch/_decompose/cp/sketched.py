@@ -37,13 +37,16 @@ def sketched_sweeps(job: Job, start: Terms, problem: Problem) -> Fit:
     model, history = Iterate(start, np.float64, job.nonnegative), list[float]()
     limit = max(_MAX_SWEEPS if job.max_sweeps is None else job.max_sweeps, 1)
     tol, converged = _TOL if job.tol is None else job.tol, False
+    total, stage = job.source.energy, job.stage()  # a stream's first pass is no part of a sweep
+    model, history, converged = stage.resumed(model, history, converged)
     while len(history) < limit and not converged:
         sizes = model.sizes()
         for mode in range(len(model.factors)):
             design, product = problem(len(history), mode, model)
             model.update(mode, product, design.T @ design)
         converged = bool(np.abs(model.sizes() - sizes).max() <= tol * sizes.max())
-        history.append(implied_error(model.energy(), job.source.energy))
+        history.append(implied_error(model.energy(), total))
+        stage.save(model, history, converged)
         job.monitor.sweep_done("sweep", history[-1], limit - len(history))
     return Fit(model.terms, history, converged)
 

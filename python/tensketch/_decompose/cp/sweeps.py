@@ -39,18 +39,21 @@ def next_relaxation(relaxation: float, gain_ratio: float) -> float:
     return min(2 / (1 + math.sqrt(1 - jacobi)), relaxation + 0.25, _MAX_RELAXATION)
 
 
-def refine(job: Job, start: Terms, tol: float, relaxes: bool, stage: str = "sweep") -> Fit:
+def refine(job: Job, start: Terms, tol: float, relaxes: bool) -> Fit:
     source, history = job.source, list[float]()
     model = Iterate(start, np.float32, job.nonnegative)
     progress = Convergence(source.energy, -math.inf, tol, _RATIOS[0], _RATIOS)
     limit = _MAX_SWEEPS if job.max_sweeps is None else job.max_sweeps
     relaxation, gain, converged = 1.0, math.inf, False
     least_change, stalled = math.inf, 0
+    stage = job.stage()
+    model, progress, history, converged, (relaxation, gain, least_change, stalled) = stage.resumed(
+        model, progress, history, converged, (relaxation, gain, least_change, stalled)
+    )
     while len(history) < limit and not converged:
         before, sizes, last_gain = progress.explained, model.sizes(), gain
         converged = progress.settled(sweep(source, model, relaxation))
         history.append(progress.error)
-        job.monitor.sweep_done(stage, progress.error, limit - len(history))
         gain, is_single = progress.explained - before, model.factors[0].dtype == np.float32
         is_resolved = progress.resolves(SINGLE_EPS if is_single else DOUBLE_EPS)
         if is_single and (not is_resolved or model.condition > _WORST_SINGLE_CONDITION):
@@ -71,4 +74,6 @@ def refine(job: Job, start: Terms, tol: float, relaxes: bool, stage: str = "swee
             relaxation = _FIRST_RELAXATION
         elif relaxes and 0 < last_gain < math.inf:
             relaxation = next_relaxation(relaxation, gain / last_gain)
+        stage.save(model, progress, history, converged, (relaxation, gain, least_change, stalled))
+        job.monitor.sweep_done("sweep", history[-1], limit - len(history))
     return Fit(model.terms if history else start, history, converged)

@@ -19,8 +19,8 @@ from ..._progress import ProgressOption
 from ..._random import Seed
 from ..._sources.protocol import Source
 from ..._tree import Tree, clip_bonds, parse_bonds, parse_structure
-from ..._types import Shape
-from ..call import Call, calling, check_goal, check_init, with_report
+from ..._types import Path, Shape
+from ..call import Call, Keywords, calling, with_report
 from ..convergence import implied_error
 from ..registry import Entry, Method, Registry
 from .auto import auto
@@ -41,7 +41,7 @@ TREE = Registry(_SHARED, read_once="sketch")
 TRAIN = Registry(
     {
         **_SHARED,
-        "svd": Entry(svd, methods.TTSVD, iterates=False),
+        "svd": Entry(svd, methods.TTSVD, iterates=False, is_distributed=False),
         "fpt": Entry(fpt, methods.FPT, iterates=False, reads_once=True, takes_rel_error=False),
     },
     read_once="sketch",
@@ -60,6 +60,8 @@ def tt(
     seed: Seed = None,
     threads: int | None = None,
     progress: ProgressOption = None,
+    comm: Any = None,
+    checkpoint: Path | None = None,
 ) -> TensorTrain:
     """Fit a tensor train. Entries that a sparse tensor does not store count as zeros.
 
@@ -75,12 +77,10 @@ def tt(
         >>> ts.tt(ts.datasets.flights(), 3, seed=0).rank
         (3, 3, 3)
     """
-    chosen, target = TRAIN.resolve(method), check_goal(rank, rel_error, init)
-    with calling(x, max_sweeps, tol, seed, threads, progress) as call:
-        chosen = TRAIN.suited(chosen, call.source, init is not None, target)
-        return _fit(
-            call, TensorTrain, Tree.path(len(call.source.shape)), rank, target, chosen, init
-        )
+    given = Keywords(method, init, max_sweeps, tol, seed, threads, progress, comm, checkpoint)
+    with calling(x, TensorTrain, TRAIN, given, rank=rank, rel_error=rel_error) as (call, chosen):
+        path = Tree.path(len(call.source.shape))
+        return _fit(call, TensorTrain, path, rank, rel_error, chosen, init)
 
 
 def tree(
@@ -96,6 +96,8 @@ def tree(
     seed: Seed = None,
     threads: int | None = None,
     progress: ProgressOption = None,
+    comm: Any = None,
+    checkpoint: Path | None = None,
 ) -> TreeNetwork:
     """Fit a tree network, by the methods of `ts.tt`. A non-zero costs the size of a core's slice.
 
@@ -113,16 +115,16 @@ def tree(
         >>> ts.tree(ts.datasets.flights(), "balanced", 3, seed=0).structure
         ((0, 1), (2, 3))
     """
-    chosen, target = TREE.resolve(method), check_goal(rank, rel_error, init)
-    with calling(x, max_sweeps, tol, seed, threads, progress) as call:
+    given = Keywords(method, init, max_sweeps, tol, seed, threads, progress, comm, checkpoint)
+    own = {"rank": rank, "rel_error": rel_error, "structure": structure}
+    with calling(x, TreeNetwork, TREE, given, **own) as (call, chosen):
         shape = call.source.shape
-        chosen = TREE.suited(chosen, call.source, init is not None)
         if isinstance(structure, str) and "->" in structure:
             layout, ranks = tree_for_graph(structure, shape, 1 if rank is None else rank)
             rank = None if rank is None else ranks
         else:
             layout = parse_structure(structure, len(shape))
-        return _fit(call, TreeNetwork, layout, rank, target, chosen, init)
+        return _fit(call, TreeNetwork, layout, rank, rel_error, chosen, init)
 
 
 def _fit(
@@ -135,12 +137,9 @@ def _fit(
     init: M | None,
 ) -> M:
     source = call.source
-    if init is not None:
-        check_init(init, kind, source)
-        if init._form.tree.nodes != layout.nodes:
-            raise ValueError(
-                f"init has the structure {init._form.tree.structure()}, not {layout.structure()}"
-            )
+    if init is not None and init._form.tree.nodes != layout.nodes:
+        theirs = init._form.tree.structure()
+        raise ValueError(f"init has the structure {theirs}, not {layout.structure()}")
     if rank is None:
         ranks = layout.attainable(init.rank if init else [FIRST_RANK] * layout.root, source.shape)
     else:

@@ -1,6 +1,7 @@
 """Meeting `rel_error`: double the ranks until it is met, then cut back to the lowest that do."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 from ..._models.error import error_on_slices
@@ -30,9 +31,7 @@ def grow(job: Job, solve: Callable[[Job], Fit], rel_error: float) -> tuple[Fit, 
         margin = 1 - 1e-6 if source.error_sketch is None else ESTIMATE_MARGIN
         target = margin * rel_error - (2e-7 if source.dtype.itemsize == 4 else 0)
         if error <= rel_error or fit.remedy is not None:
-            form = trimmed(
-                fit.form, lambda form, fit=fit: error_of(source, fit, form), target, error
-            )  # type: ignore[misc]
+            form = trimmed(fit.form, functools.partial(error_of, source, fit), target, error)
             fit, error = fit._replace(form=form, is_projection=False), error_of(source, fit, form)
         if error <= rel_error:
             return fit._replace(history=history, converged=True), None

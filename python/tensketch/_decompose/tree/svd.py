@@ -32,8 +32,9 @@ def first_step_bytes(job: Job) -> int:
 
 
 def suits_svd(job: Job) -> bool:
-    """Whether the data is dense, and its first compression fits in memory."""
-    return job.source.stored >= math.prod(job.source.extents) and fits(2 * first_step_bytes(job))
+    """Whether the data is dense and in one place, and its first compression fits in memory."""
+    is_dense = job.source.stored >= math.prod(job.source.extents)
+    return is_dense and not job.source.spread and fits(2 * first_step_bytes(job))
 
 
 def svd(job: Job, options: TTSVD | None = None, is_quick: bool = False) -> Fit:

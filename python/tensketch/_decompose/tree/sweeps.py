@@ -30,7 +30,7 @@ def sweep(source: Source, form: Cores) -> Cores:
     return Cores(tree, arrays)
 
 
-def sweeps(job: Job, start: Cores, tol: float, stage: str = "sweep") -> Fit:
+def sweeps(job: Job, start: Cores, tol: float) -> Fit:
     """In float32 while that resolves the gains, and in float64 after."""
     source, history = job.source, list[float]()
     form = projected(
@@ -38,6 +38,8 @@ def sweeps(job: Job, start: Cores, tol: float, stage: str = "sweep") -> Fit:
     )
     progress, converged = Convergence(source.energy, energy(form.arrays[-1]), tol), False
     limit = _MAX_SWEEPS if job.max_sweeps is None else job.max_sweeps
+    stage = job.stage()
+    form, progress, history, converged = stage.resumed(form, progress, history, converged)
     while len(history) < limit and not converged:
         if form.arrays[0].dtype == np.float32 and not progress.resolves(SINGLE_EPS):
             form = projected(source, orthogonalized(form))
@@ -48,7 +50,8 @@ def sweeps(job: Job, start: Cores, tol: float, stage: str = "sweep") -> Fit:
         )
         converged &= form.arrays[0].dtype == np.float64 or progress.resolves(SINGLE_EPS)
         history.append(progress.error)
-        job.monitor.sweep_done(stage, progress.error, limit - len(history))
+        stage.save(form, progress, history, converged)
+        job.monitor.sweep_done("sweep", progress.error, limit - len(history))
     return Fit(form, history, converged)
 
 

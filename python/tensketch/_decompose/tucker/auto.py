@@ -51,7 +51,7 @@ def auto(job: Job, options: None = None) -> Fit:
         parts, ratio = _wide_sweeps(wide, known)
         start = projected(source, truncated(parts, job.ranks)[0].factors)
     progress = Convergence(source.energy, energy(start.core), tol, ratio)
-    return refine(job, start, lambda parts: power_sweep(source, parts), progress)
+    return refine(job, start, progress)
 
 
 def _dense_start(job: Job, tol: float) -> tuple[Parts, bool]:
@@ -96,12 +96,13 @@ def _wide_sweeps(job: Job, known: Factors | None) -> tuple[Parts, float]:
     source = job.source
     parts = projected(source, range_finder(job, known)[0])
     progress = Convergence(source.energy, energy(parts.core), _WIDE_TOL)
-    for sweep in range(_MAX_WIDE_SWEEPS):
-        parts = power_sweep(source, projected(source, parts.factors) if sweep else parts)
-        settled = progress.settled(energy(parts.core))
-        job.monitor.sweep_done("start", progress.error, _MAX_WIDE_SWEEPS - sweep - 1)
-        if settled or progress.error < 1e-2:
-            break
+    stage = job.stage()
+    parts, progress, done, settled = stage.resumed(parts, progress, 0, False)
+    while done < _MAX_WIDE_SWEEPS and not settled:
+        parts = power_sweep(source, projected(source, parts.factors) if done else parts)
+        done, settled = done + 1, progress.settled(energy(parts.core)) or progress.error < 1e-2
+        stage.save(parts, progress, done, settled)
+        job.monitor.sweep_done("start", progress.error, _MAX_WIDE_SWEEPS - done)
     return parts, progress.ratio
 
 

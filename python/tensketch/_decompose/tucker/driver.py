@@ -16,8 +16,8 @@ from ..._models.tucker_ranks import attainable, clip_ranks, parse_ranks
 from ..._progress import ProgressOption
 from ..._random import Seed
 from ..._sources.protocol import Source
-from ..._types import Array, Ranks
-from ..call import calling, check_goal, check_init, with_report
+from ..._types import Array, Path, Ranks
+from ..call import Keywords, calling, with_report
 from .finish import finished_model, zero_model
 from .grow import first_ranks, grow
 from .job import Job
@@ -39,6 +39,8 @@ def tucker(
     seed: Seed = None,
     threads: int | None = None,
     progress: ProgressOption = None,
+    comm: Any = None,
+    checkpoint: Path | None = None,
 ) -> Tucker:
     """Fit a Tucker model. Entries that a sparse tensor does not store count as zeros.
 
@@ -50,8 +52,8 @@ def tucker(
     that can be read only once gets `method="one-pass"`, and an estimate of the error.
 
     Args:
-        x: A SparseTensor, a NumPy or SciPy array, a Stream, a Zarr or h5py array, or the path of
-            an .npy file.
+        x: A SparseTensor, a NumPy or SciPy array, a Stream, the path of an .npy file, or a
+            tensor of Dask, Zarr, h5py, xarray, pydata/sparse, pyttb or PyTorch.
         rank: An int, or one for each compressed mode.
         rel_error: In place of a rank, the relative error to reach. If that cannot be done, an
             AccuracyWarning says why, and the best model found is returned.
@@ -65,16 +67,22 @@ def tucker(
         threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
         progress: True or False to show or hide a progress bar, or a function that is given a
             `Progress` after each sweep. By default, long runs show the bar on a terminal.
+        comm: An mpi4py communicator. Each rank passes its share, or None, and the tensor is the sum
+            of the shares. Every rank gets the same model.
+        checkpoint: A file in which the state is saved between sweeps or blocks. The same call
+            resumes from it.
 
     Example:
         >>> model = ts.tucker(ts.datasets.flights(), 3, seed=0)
         >>> model.rank
         (3, 3, 3, 3)
     """
-    chosen, target = TUCKER.resolve(method), check_goal(rank, rel_error, init)
-    with calling(x, max_sweeps, tol, seed, threads, progress) as call:
-        source = call.source
-        chosen = TUCKER.suited(chosen, source, init is not None, target)
+    given = Keywords(method, init, max_sweeps, tol, seed, threads, progress, comm, checkpoint)
+    with calling(x, Tucker, TUCKER, given, rank=rank, rel_error=rel_error, modes=modes) as (
+        call,
+        chosen,
+    ):
+        source, target = call.source, rel_error
         if chosen.name == "robust":
             modes = robust_modes(chosen.options, modes, len(source.shape))
         elif getattr(chosen.options, "bicriteria", False):
@@ -102,14 +110,9 @@ def tucker(
             model, error = finished_model(source, fit, ranks)
             history = fit.history
             converged = fit.converged and (target is None or error <= target)
-
-    warn_if_missed(
-        target,
-        error,
-        model.rank,
-        obstacle or f"what remains is the rounding error of {source.dtype}",
-    )
-    return with_report(model, call, chosen.name, error, history, converged)
+        obstacle = obstacle or f"what remains is the rounding error of {source.dtype}"
+        warn_if_missed(target, error, model.rank, obstacle)
+        return with_report(model, call, chosen.name, error, history, converged)
 
 
 def _resolve_ranks(source: Source, rank: Any, modes: Any, init: Tucker | None) -> Ranks:
@@ -120,7 +123,6 @@ def _resolve_ranks(source: Source, rank: Any, modes: Any, init: Tucker | None) -
         )
     chosen = check_modes(modes, order)
     if init is not None:
-        check_init(init, Tucker, source)
         theirs = tuple(mode for mode, _ in compressed(init.factors))
         if modes is None:
             chosen = theirs

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._accumulators.sizes import sizes_for_memory
-from ..._linalg import fibres, principal_axes
+from ..._linalg import fibres, principal_axes, qr
 from ..._models.tucker_algebra import Parts, rotated
 from ..._models.tucker_ranks import attainable
 from ..._types import Array, Ranks
@@ -52,7 +52,7 @@ def best_subspaces(call: Call, options: FPT, core: Array, ranks: Ranks) -> list[
     # The modes that are kept whole enter the score only through a small projection.
     sides = [core.shape[mode] for mode in roots]
     flat = np.moveaxis(core, list(roots), range(len(roots))).reshape(np.prod(sides), -1)
-    flat = np.linalg.qr(flat.T, mode="r").T if flat.shape[1] > len(flat) else flat
+    flat = qr(flat.T)[1].T if flat.shape[1] > len(flat) else flat
 
     def bases(guesses: Sequence[Array]) -> list[Array]:
         return [np.linalg.qr(root @ g)[0] for root, g in zip(roots.values(), guesses, strict=True)]

@@ -21,14 +21,13 @@ def hooi(job: Job, options: HOOI) -> Fit:
     source = job.source
     start = projected(source, starting_factors(job, options.start, oversampling=4)[0])
     progress = Convergence(source.energy, energy(start.core), _TOL if job.tol is None else job.tol)
-    spares: dict[int, Array] = {}
 
-    def sweep(parts: Parts) -> Parts:
+    def sweep(parts: Parts, progress: Convergence, spares: dict[int, Array]) -> Parts:
         for mode, _ in compressed(parts.factors):
             parts = _leading_vectors(job, parts, mode, spares, progress.threshold)
         return parts
 
-    return refine(job, start, sweep, progress)
+    return refine(job, start, progress, sweep)
 
 
 def _leading_vectors(

@@ -17,8 +17,8 @@ TUCKER = Registry(
     {
         "auto": Entry(auto, type(None)),
         "hooi": Entry(hooi, methods.HOOI),
-        "hosvd": Entry(hosvd, methods.HOSVD, iterates=False),
-        "sthosvd": Entry(sthosvd, methods.STHOSVD, iterates=False),
+        "hosvd": Entry(hosvd, methods.HOSVD, iterates=False, is_distributed=False),
+        "sthosvd": Entry(sthosvd, methods.STHOSVD, iterates=False, is_distributed=False),
         "tucker-ts": Entry(tucker_ts, methods.TuckerTS, reads_once=True),
         "tucker-ttmts": Entry(tucker_ttmts, methods.TuckerTTMTS, reads_once=True),
         "sketched-hooi": Entry(sketched_hooi, methods.SketchedHOOI, reads_once=True),

@@ -47,6 +47,8 @@ def robust(job: Job, options: Robust) -> Fit:
         _MAX_SWEEPS if job.max_sweeps is None else job.max_sweeps,
         _TOL if job.tol is None else job.tol,
     )
+    stage = job.stage()
+    parts, history, previous = stage.resumed(parts, history, previous)
     while True:
         residuals = np.sqrt(np.maximum(energies - np.square(parts.core).sum(axis=others), 0))
         costs = np.maximum(residuals, _LEAST_RESIDUAL * np.sqrt(energies))
@@ -60,4 +62,5 @@ def robust(job: Job, options: Robust) -> Fit:
             parts = power_step(source, parts, mode, roots)
         parts = projected(source, parts.factors)
         history.append(implied_error(energy(parts.core), source.energy))
+        stage.save(parts, history, previous)
         job.monitor.sweep_done("sweep", history[-1], limit - len(history))

@@ -20,7 +20,7 @@ from ...methods._shared import Sketched
 from ..convergence import Convergence, implied_error
 from .job import Fit, Job
 from .start import starting_factors
-from .sweeps import power_sweep, projected, refine
+from .sweeps import projected, refine
 
 # Malik and Becker's threshold.
 _TOL = 1e-3
@@ -123,7 +123,6 @@ def finish(
     exact = refine(
         dataclasses.replace(job, max_sweeps=options.exact_sweeps),
         start,
-        lambda parts: power_sweep(source, parts),
         Convergence(source.energy, energy(start.core), job.tol or 0.0),
     )
     return Fit(exact.parts, history + exact.history, converged or exact.converged)

@@ -14,7 +14,8 @@ from .job import Fit, Job
 _MAX_SWEEPS = 100
 
 # From a model whose core is the data's projection, to a better one with ‖core‖² energy explained.
-Sweep = Callable[[Parts], Parts]
+# It may keep an array for each mode from one sweep to the next.
+Sweep = Callable[[Parts, Convergence, dict[int, Array]], Parts]
 
 
 def projected(source: Source, factors: Factors) -> Parts:
@@ -48,11 +49,15 @@ def power_sweep(source: Source, parts: Parts) -> Parts:
     return parts
 
 
-def refine(job: Job, start: Parts, sweep: Sweep, progress: Convergence) -> Fit:
+def refine(job: Job, start: Parts, progress: Convergence, sweep: Sweep | None = None) -> Fit:
     """Sweep from a projection of the data until `progress` settles, and end on an exact core."""
     source, parts, history = job.source, start, list[float]()
     is_projection, converged, flat_sweeps = True, False, 0
     limit = _MAX_SWEEPS if job.max_sweeps is None else job.max_sweeps
+    sweep, stage = sweep or (lambda parts, *_: power_sweep(source, parts)), job.stage()
+    parts, is_projection, progress, history, converged, flat_sweeps, kept = stage.resumed(
+        parts, is_projection, progress, history, converged, flat_sweeps, dict[int, Array]()
+    )
     while len(history) < limit and not converged:
         is_single = precision_of(parts.factors) == np.float32
         if is_single and not progress.resolves(SINGLE_EPS) and progress.explained > 0:
@@ -61,7 +66,7 @@ def refine(job: Job, start: Parts, sweep: Sweep, progress: Convergence) -> Fit:
         elif not is_projection:
             parts = projected(source, parts.factors)
         before = progress.explained
-        parts, is_projection = sweep(parts), False
+        parts, is_projection = sweep(parts, progress, kept), False
         converged = progress.settled(energy(parts.core))
         if not progress.resolves(SINGLE_EPS if is_single else DOUBLE_EPS):
             # The factors may still be improving by less than the energy can show.
@@ -69,5 +74,6 @@ def refine(job: Job, start: Parts, sweep: Sweep, progress: Convergence) -> Fit:
             flat_sweeps = flat_sweeps + 1 if is_flat and not is_single else 0
             converged = flat_sweeps == 2
         history.append(progress.error)
+        stage.save(parts, is_projection, progress, history, converged, flat_sweeps, kept)
         job.monitor.sweep_done("sweep", progress.error, limit - len(history))
     return Fit(projected(source, in_double(parts.factors)), history, converged)

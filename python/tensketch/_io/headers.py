@@ -1,0 +1,208 @@
+"""Telling the dialects of numeric text apart, by the lines above the entries."""
+
+import itertools
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .._checks import MAX_ORDER, MAX_SIDE
+from .._types import Shape
+from .text import HEAD_BYTES
+
+_NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|nan|inf(inity)?)", re.I)
+_SHAPE_COMMENT = re.compile(r"\s*# tensketch shape:((?:\s+\d+)+)")
+_MOST_TITLE_LINES = 10
+_MOST_HEADER_LINES = 2000
+
+
+class Line(NamedTuple):
+    number: int
+    start: int  # in bytes
+    end: int
+    text: str
+
+    @property
+    def fields(self) -> list[str]:
+        """Whatever separates them. A comment has none."""
+        content = "" if self.text.lstrip(' \t"').startswith("%") else self.text.partition("#")[0]
+        marks = r'[\s;"]+' if ";" in content or not has_comma_fields(content) else r'[\s,"]+'
+        return [field for field in re.split(marks, content) if field]
+
+
+def has_comma_fields(text: str) -> bool:
+    """Whether commas stand between the fields, and not just inside the last."""
+    return bool(re.match(r'\s*("[^"]*"|[^\s,;]*)\s*,', text)) and ";" not in text
+
+
+@dataclass
+class Header:
+    dialect: str = "FROSTT"
+    kind: str = "entries"  # or "array", or "ktensor"
+    shape: Shape | None = None
+    shape_line: int = 0
+    count: int | None = None  # of the entries
+    count_line: int = 0
+    index_base: int | None = None
+    has_values: bool = True
+    mirror: int = 0  # 1 for a symmetric matrix, and -1 for a skew one
+    lines: int = 0
+    size: int = 0  # in bytes
+    first: Line | None = None  # the first line of the body
+
+
+def _lines(head: bytes) -> Iterator[Line]:
+    for number, found in enumerate(re.finditer(rb"[^\n]*\n|[^\n]+", head), start=1):
+        yield Line(number, *found.span(), found[0].decode("latin-1"))
+
+
+def _is_numeric(line: Line) -> bool:
+    return all(_NUMBER.fullmatch(field) for field in line.fields)
+
+
+def _is_title(line: Line) -> bool:
+    """Or a row of column names. It has a word, and is not mostly numbers as a spoilt entry is."""
+    numbers = sum(bool(_NUMBER.fullmatch(field)) for field in line.fields)
+    has_word = any(re.match(r"\W*[A-CF-Za-cf-z]|\W*[A-Za-z]{2}", field) for field in line.fields)
+    return has_word and (numbers < 2 or 2 * numbers < len(line.fields))
+
+
+def parse_header(head: bytes) -> Header:
+    if len(head) >= HEAD_BYTES - 3 and b"\n" not in head:
+        raise ValueError(f"line 1: a line is longer than {HEAD_BYTES} bytes")
+    header, every = Header(), list(itertools.islice(_lines(head), _MOST_HEADER_LINES))
+    for line in every[:_MOST_TITLE_LINES]:
+        if line.text.strip(' \t"').lower().startswith("%%matrixmarket"):
+            _read_matrix_market(header, line, iter([x for x in every[line.number :] if x.fields]))
+            break
+        if comment := _SHAPE_COMMENT.match(line.text):
+            header.shape, header.shape_line = _sides(line._replace(text=comment[1])), line.number
+            header.index_base = 1
+    else:
+        _read_plain(header, [line for line in every if line.fields])
+    header.first = next((line for line in every[header.lines :] if line.fields), None)
+    return header
+
+
+def _read_plain(header: Header, lines: list[Line]) -> None:
+    first = next((n for n, line in enumerate(lines) if _is_numeric(line)), len(lines))
+    for line in lines[:first]:
+        word, *flags = (field.lower() for field in line.fields)
+        if word in ("sptensor", "tensor", "matrix", "ktensor") and all(
+            f.startswith("indices-") for f in flags
+        ):
+            _read_toolbox(header, word, flags, iter(lines[lines.index(line) + 1 :]), line)
+            return
+    if not lines:
+        return
+    if first > _MOST_TITLE_LINES or first == len(lines):
+        if len(lines[0].fields) > 1 and not all(_NUMBER.fullmatch(f) for f in lines[0].fields[:-1]):
+            raise ValueError(
+                f"line {lines[0].number} is not indices and a value: "
+                f"{lines[0].text.strip()[:40]!r}; for a table of labels, "
+                "name its mode columns with modes= (--columns)"
+            )
+        return
+    for line in lines[:first]:
+        if not _is_title(line):
+            return  # it is left for the parser to refuse
+        header.lines, header.size = line.number, line.end
+    if len(lines[first].fields) == 1:
+        header.dialect = "ParTI"
+        _read_order_and_shape(header, iter(lines[first:]), lines[first])
+
+
+def _take(header: Header, lines: Iterator[Line], what: str, after: Line) -> Line:
+    line = next(lines, None)
+    if line is None:
+        raise ValueError(f"line {max(header.lines, after.number)}: the file ends before {what}")
+    header.lines, header.size = line.number, line.end
+    return line
+
+
+def _whole_numbers(line: Line, what: str, count: int | None = None) -> list[int]:
+    fields = line.fields
+    try:
+        numbers = [
+            int(f) if f.isdigit() else float(f.replace(",", ".").lower().replace("d", "e"))
+            for f in fields
+        ]
+        if count in (None, len(fields)) and all(
+            0 <= n <= MAX_SIDE and n == int(n) for n in numbers
+        ):
+            return list(map(int, numbers))
+    except ValueError:
+        pass
+    raise ValueError(f"line {line.number}: expected {what}, not {line.text.strip()[:60]!r}")
+
+
+def _sides(line: Line, order: int | None = None) -> Shape:
+    sides = _whole_numbers(line, f"the lengths of {order or 'the'} modes, each under 2^63", order)
+    return _checked_shape(sides, line)
+
+
+def _checked_shape(sides: list[int], line: Line) -> Shape:
+    if not 1 <= len(sides) <= MAX_ORDER or 0 in sides:
+        raise ValueError(
+            f"line {line.number}: a tensor has from 1 to {MAX_ORDER} modes, and none of length 0"
+        )
+    return tuple(sides)
+
+
+def _read_order_and_shape(header: Header, lines: Iterator[Line], after: Line) -> None:
+    line = _take(header, lines, "the order", after)
+    (order,) = _whole_numbers(line, "indices and then a value, or a header with the order", 1)
+    if not 1 <= order <= MAX_ORDER:
+        raise ValueError(
+            f"line {line.number}: the order is {order}, but a tensor has at most {MAX_ORDER} modes"
+        )
+    line = _take(header, lines, "the shape", after)
+    header.shape, header.shape_line = _sides(line, order), line.number
+
+
+def _read_toolbox(
+    header: Header, word: str, flags: list[str], lines: Iterator[Line], after: Line
+) -> None:
+    header.dialect = f"Tensor Toolbox {word}"
+    header.kind = {"sptensor": "entries", "ktensor": "ktensor"}.get(word, "array")
+    for flag in flags:
+        if flag not in ("indices-start-at-zero", "indices-start-at-one"):
+            raise ValueError(f"line {after.number}: {flag!r} is not a known flag")
+        header.index_base = int(flag.endswith("one"))
+    _read_order_and_shape(header, lines, after)
+    if header.kind == "array":
+        header.count, header.count_line = math.prod(header.shape or ()), header.shape_line
+    else:
+        what = "the rank" if word == "ktensor" else "the number of entries"
+        line = _take(header, lines, what, after)
+        header.count, header.count_line = _whole_numbers(line, what, 1)[0], line.number
+
+
+def _read_matrix_market(header: Header, banner: Line, lines: Iterator[Line]) -> None:
+    words = re.findall(r"[\w-]+", banner.text.lower())[1:]
+    allowed = (
+        ("matrix", "tensor"),
+        ("coordinate", "array"),
+        ("real", "double", "integer", "pattern"),
+        ("general", "symmetric", "skew-symmetric"),
+    )
+    for word, choices in zip([*words, "", "", "", ""], allowed, strict=False):
+        if word not in choices:
+            raise ValueError(
+                f"line {banner.number}: expected one of {', '.join(choices)}, not {word!r}"
+            )
+    header.dialect, header.index_base, header.has_values = "Matrix Market", 1, words[2] != "pattern"
+    header.mirror = {"symmetric": 1, "skew-symmetric": -1}.get(words[3], 0)
+    line = _take(header, lines, "the shape", banner)
+    sides, header.shape_line = (
+        _whole_numbers(line, "the shape, with each length under 2^63"),
+        line.number,
+    )
+    header.kind, header.count_line = "array" if words[1] == "array" else "entries", line.number
+    header.count = math.prod(sides) if header.kind == "array" else sides.pop()
+    header.shape = _checked_shape(sides, line)
+    if header.mirror and (len(sides) != 2 or sides[0] != sides[1]):
+        raise ValueError(f"line {line.number}: only a square matrix can be {words[3]}")
+    if header.mirror and header.kind == "array":
+        header.count = sides[0] * (sides[0] + header.mirror) // 2

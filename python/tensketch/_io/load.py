@@ -1,0 +1,51 @@
+"""`ts.load`."""
+
+import os
+from typing import Any, TypeVar
+
+from .._accumulators.base import Accumulator
+from .._accumulators.tt_sketch import TTSketch
+from .._accumulators.tucker_sketch import TuckerSketch
+from .._files import naming_damage, read_archive
+from .._models.base import Model
+from .._models.cp import CP
+from .._models.train import TensorTrain
+from .._models.tree import TreeNetwork
+from .._models.tucker import Tucker
+from .._types import Path
+
+Saved = TypeVar("Saved")
+
+_SAVED_KINDS: dict[str, Any] = {
+    kind._KIND: kind for kind in (Tucker, CP, TensorTrain, TreeNetwork, TuckerSketch, TTSketch)
+}
+
+
+def load(path: Path) -> Any:
+    """Open a model or a sketch that its `save` method wrote. No code in the file is run."""
+    archive = read_archive(os.fspath(path))
+    if archive.kind == "checkpoint":
+        raise ValueError(f"{path} is a checkpoint; repeat the call that made it to get the model")
+    if archive.kind not in _SAVED_KINDS:
+        raise ValueError(f"{path} holds a {archive.kind!r}, which needs a newer tensketch")
+    with naming_damage(path):
+        return _SAVED_KINDS[archive.kind]._from_archive(archive)
+
+
+def load_as(path: Path, kind: type[Saved]) -> Saved:
+    saved = load(path)
+    if not isinstance(saved, kind):
+        raise ValueError(f"{path} holds a {type(saved).__name__}, not a {kind.__name__}")
+    return saved
+
+
+def load_model(path: Path) -> Model:
+    if not isinstance(saved := load(path), Model):
+        raise ValueError(f"{path} holds a {type(saved).__name__}, not a model")
+    return saved
+
+
+def load_sketch(path: Path) -> Any:
+    if not isinstance(saved := load(path), Accumulator):
+        raise ValueError(f"{path} holds a {type(saved).__name__}, not a sketch")
+    return saved

@@ -1,0 +1,177 @@
+"""Reading the text files that hold numbers alone: lists of entries, arrays and CP models."""
+
+import itertools
+import os
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from .. import _core
+from .._checks import MAX_AXES, MAX_SIDE, warn
+from .._models.cp import CP
+from .._sparse_tensor import SparseTensor
+from .._threads import thread_count
+from .._types import Array, Shape
+from .headers import Header, parse_header
+from .options import Options, Reading
+from .separators import Separators
+from .text import BLOCK_BYTES, Input, as_ascii, line_blocks
+
+
+def read_numeric_text(given: Input, options: Options) -> Reading:
+    given = as_ascii(given)
+    header = parse_header(given.head)
+    given.skip(header.size)
+    if header.kind == "entries":
+        return _read_entries(given, header, options)
+    if options.ranks.number > 0:
+        return Reading(None, header.dialect)
+    if options.shape not in (None, header.shape):
+        raise ValueError(
+            f"line {header.shape_line} gives the shape {header.shape}, not {options.shape}"
+        )
+    values, lines = _read_values(given, header, options)
+    build = _as_cp if header.kind == "ktensor" else _as_array
+    return Reading(build(values, header, lines), header.dialect)
+
+
+def _read_values(given: Input, header: Header, options: Options) -> tuple[Array, int]:
+    separators, parts, lines = Separators(header.first, options, True), [np.zeros(0)], header.lines
+    for block in line_blocks(given):
+        text = separators.plain(block, lines)
+        if header.kind == "ktensor":
+            text = re.sub(rb"(?i)(fac)?matrix", b"", text)
+        values, lines = _core.parse_values(text, lines)
+        parts.append(values)
+    return np.concatenate(parts), lines
+
+
+def _check_count(found: int, header: Header, last_line: int, what: str) -> None:
+    if header.count is not None and found != header.count:
+        hint = "; the file may be cut off" * (found < header.count)
+        raise ValueError(
+            f"line {last_line}: the file ends after {found} {what}, "
+            f"but line {header.count_line} calls for {header.count}{hint}"
+        )
+
+
+def _as_array(values: Array, header: Header, last_line: int) -> Array:
+    _check_count(len(values), header, last_line, "values")
+    shape = header.shape or ()
+    if len(shape) > MAX_AXES:
+        raise ValueError(f"line {header.shape_line}: a dense tensor has at most {MAX_AXES} modes")
+    if not header.mirror:
+        return values.reshape(shape, order="C" if header.dialect.endswith(" matrix") else "F")
+    matrix = np.zeros(shape)
+    columns, rows = np.triu_indices(shape[0], int(header.mirror < 0))
+    matrix[columns, rows], matrix[rows, columns] = header.mirror * values, values
+    return matrix
+
+
+def _as_cp(values: Array, header: Header, last_line: int) -> CP:
+    """Each factor has a header of its own: the order 2, and its shape."""
+    shape, rank = header.shape or (), header.count or 0
+    ends = list(itertools.accumulate([rank, *(3 + side * rank for side in shape)]))
+    if len(values) == ends[-1] + 1 and values[rank] == len(shape):  # GenTen repeats the order
+        values = np.delete(values, rank)
+    header.count = ends[-1]
+    _check_count(len(values), header, last_line, "numbers")
+    weights, *matrices = np.split(values, ends[:-1])
+    for mode, (matrix, side) in enumerate(zip(matrices, shape, strict=True)):
+        if list(matrix[:3]) != [2, side, rank]:
+            raise ValueError(
+                f"factor {mode} is not headed as the {side} x {rank} matrix that it should be"
+            )
+    return CP(weights, [matrix[3:].reshape(-1, rank) for matrix in matrices])
+
+
+def _share_of_blocks(
+    given: Input, header: Header, options: Options
+) -> tuple[Iterator[memoryview], int]:
+    """This rank's lines, and how many come before them. Only a plain file can be divided."""
+    ranks = options.ranks
+    if ranks.count == 1 or not given.is_plain_file:
+        return line_blocks(given, *[0] * (ranks.number > 0)), header.lines
+    file, size = given.file, os.fstat(given.file.fileno()).st_size
+
+    def start_of(number: int) -> int:
+        file.seek(header.size + (size - header.size) * number // ranks.count)
+        if 0 < number < ranks.count:
+            file.readline(BLOCK_BYTES)
+        return file.tell()
+
+    end, start = start_of(ranks.number + 1), start_of(ranks.number)
+    count = sum(bytes(block).count(10) for block in line_blocks(file, end - start))
+    file.seek(start)
+    return line_blocks(file, end - start), header.lines + sum(ranks.gather(count)[: ranks.number])
+
+
+def _read_entries(given: Input, header: Header, options: Options) -> Reading:
+    blocks, lines = _share_of_blocks(given, header, options)
+    order, order_line = (len(header.shape), header.shape_line) if header.shape else (0, 0)
+    if order == 0 and header.first is not None and options.ranks.number > 0:
+        order, order_line = len(header.first.fields) - 1, header.first.number
+    parser = _core.TextParser(order, order_line, header.has_values, lines)
+    separators = Separators(header.first, options)
+    for block in blocks:
+        parser.feed(separators.plain(block, parser.lines), thread_count())
+    seen = options.ranks.gather((parser.entries, parser.lines, parser.zero_lines, parser.largest))
+    counts, ends, zero_lines, tops = zip(*seen, strict=True)
+    _check_count(sum(counts), header, max(ends), "entries")
+    shape = options.shape or header.shape
+    if not any(counts):
+        if shape is None:
+            raise ValueError("the file has no entries; give the shape to read it as all zeros")
+        return Reading(SparseTensor([], [], shape), header.dialect)
+
+    zeros = [(line, mode) for lines in zero_lines for mode, line in enumerate(lines) if line]
+    largest = [max(column) for column in zip(*filter(None, tops), strict=True)]
+    base = _index_base(header, options, zeros, largest)
+    shape = _checked_shape(shape, base, largest)
+    if parser.entries == 0:
+        return Reading(SparseTensor([], [], shape), header.dialect, base)
+    tensor = SparseTensor._wrap(parser.finish(shape, base, thread_count()), shape)
+    return Reading(_mirrored(tensor, header.mirror), header.dialect, base)
+
+
+def _index_base(
+    header: Header, options: Options, zeros: list[tuple[int, int]], largest: list[tuple[int, int]]
+) -> int:
+    base = header.index_base if options.index_base is None else options.index_base
+    if base == 1 and zeros:
+        line, mode = min(zeros)
+        raise ValueError(f"line {line}: index 0 in mode {mode}, but the indices start at 1")
+    if base is not None:
+        return base
+    sides = zip(largest, header.shape or (), strict=False)
+    if not zeros and header.shape and all(index < side for (index, _), side in sides):
+        warn(
+            f"the indices fit the shape {header.shape} whether they start at 0 or at 1, and are "
+            "read as starting at 1; index_base= (--index-base) settles it"
+        )
+    return 0 if zeros else 1
+
+
+def _checked_shape(shape: Shape | None, base: int, largest: list[tuple[int, int]]) -> Shape:
+    if shape is not None and len(shape) != len(largest):
+        raise ValueError(f"the entries have {len(largest)} indices, but the shape is {shape}")
+    for mode, (index, line) in enumerate(largest):
+        side = MAX_SIDE if shape is None else shape[mode]
+        if index - base >= side:
+            raise ValueError(
+                f"line {line}: index {index} in mode {mode} is out of range for a mode of "
+                f"length {side}, with indices that start at {base}"
+            )
+    return shape or tuple(index - base + 1 for index, _ in largest)
+
+
+def _mirrored(matrix: SparseTensor, sign: int) -> SparseTensor:
+    if sign == 0:
+        return matrix
+    coords = matrix.coords
+    if (coords[0] < coords[1]).any() and (coords[0] > coords[1]).any():
+        raise ValueError("a symmetric file must list one triangle, but this has entries in both")
+    off = coords[0] != coords[1]
+    values = np.concatenate([matrix.values, sign * matrix.values[off]])
+    return SparseTensor(np.hstack([coords, coords[::-1, off]]), values, matrix.shape)

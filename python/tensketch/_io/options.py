@@ -1,0 +1,27 @@
+"""What a reader is told, and what it returns."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from .._ranks import ALONE, Ranks
+
+
+class Options(NamedTuple):
+    shape: Any = None
+    index_base: int | None = None
+    modes: Sequence[str | int] | None = None
+    value: str | int | None = None
+    shared: Any = None
+    header: bool | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    dtype: Any = None
+    variable: str | None = None
+    ranks: Ranks = ALONE
+
+
+class Reading(NamedTuple):
+    tensor: Any
+    dialect: str
+    index_base: int | None = None

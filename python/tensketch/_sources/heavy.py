@@ -1,0 +1,42 @@
+"""The few entries of a skewed tensor that hold most of its structure."""
+
+import numpy as np
+
+from .. import _core
+from .._ranks import Ranks
+from .._sparse_tensor import SparseTensor
+from .._threads import thread_count
+from .protocol import Source
+from .tree_plan import sample_positions
+
+# The heavy part is the top _SHARE of the entries, if they have _SCORE of all scores. With a share
+# of 0.1, half of the runs on trigrams ended 1% short. With a score of 0.8, as flight counts have,
+# the start was worse than the range finder's.
+_SHARE = 0.2
+_SCORE = 0.99
+_MIN_ENTRIES = 500_000
+_SAMPLES = 1 << 14
+
+
+def heavy_entries(source: Source, coo: _core.Coo, ranks: Ranks) -> SparseTensor | None:
+    """This rank's entries with the highest scores: the squared value times each slice's energy.
+
+    A slice's energy bounds its row of any good factor, so low scores add little to a core.
+    """
+    values, nnz = coo.values, source.stored // (len(source.shape) + 1)
+    if nnz < _MIN_ENTRIES:
+        return None
+    positions = sample_positions(len(values), max(_SAMPLES * len(values) // nnz, 1))
+    scores = np.square(values[positions].astype(np.float64) * source.scale)
+    weights = []
+    for mode, ids in enumerate(coo.ids):
+        energies = source.slice_energies(mode)
+        weights.append(energies / energies.max())
+        scores *= weights[mode][ids[positions]]
+    scores = np.sort(np.concatenate(ranks.gather(scores)))
+    threshold = scores[-int(_SHARE * len(scores))]
+    is_heavy = scores >= threshold
+    if is_heavy.mean() > 2 * _SHARE or scores[is_heavy].sum() < _SCORE * scores.sum():
+        return None
+    heavy = _core.heavy_entries(coo, weights, source.scale, threshold, thread_count())
+    return SparseTensor._wrap(heavy, source.extents)

@@ -1,0 +1,137 @@
+"""The source for a sparse tensor that is shared among MPI ranks: each answer is an all-reduce."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _core
+from .._leverage import Sample
+from .._linalg import unit_scale
+from .._ranks import Ranks as Processes
+from .._sparse_tensor import SparseTensor
+from .._threads import thread_count
+from .._tree import Tree
+from .._types import Array, Factors, Ranks
+from .heavy import heavy_entries
+from .pieces import gram_times_by_chain
+from .protocol import ModelBlocks, Question
+from .sorting import in_even_runs
+from .sparse import SparseSource, has_few_cells
+from .unfolding import Unfolding
+
+
+class _SharedUnfolding(NamedTuple):
+    """Each rank keeps its own term, and only products with it are summed."""
+
+    mine: Unfolding
+    ranks: Processes
+
+    def times(self, matrix: Array) -> Array:
+        return self.ranks.sum(self.mine.times(matrix).astype(np.float64, copy=False))
+
+    def transposed_times(self, matrix: Array) -> Array:
+        return self.ranks.sum(self.mine.transposed_times(matrix).astype(np.float64, copy=False))
+
+    def to_dense(self) -> Array:
+        return self.ranks.sum(self.mine.to_dense().copy())
+
+    def sketch_rows(self, cells: Array, size: int) -> Array:
+        return self.ranks.sum(self.mine.sketch_rows(cells, size))
+
+
+class SharedSparseSource:
+    can_reread = True
+    has_grams = False
+    error_sketch = None
+    spread = "ranks"
+
+    def __init__(self, share: SparseTensor, ranks: Processes, scale: float | None = None) -> None:
+        self._ranks, self.shape, self.labelling = ranks, share.shape, share._labelling
+        dtypes = [
+            dtype for dtype in ranks.gather(share.dtype if share.nnz else None) if dtype is not None
+        ]
+        self.dtype = np.result_type(*dtypes or [share.dtype])
+        share = in_even_runs(share, ranks)
+        largest = _core.largest_magnitude(share._coo, thread_count())
+        counts, tops, theirs = zip(
+            *ranks.gather((share.nnz, largest, share._coo.slices)), strict=True
+        )
+        self._slices = [_union(columns) for columns in zip(*theirs, strict=True)]
+        self.extents = tuple(map(len, self._slices))
+        self.stored, self.is_known_zero = sum(counts) * (share.ndim + 1), not any(counts)
+        self.scale, self._is_empty = scale or unit_scale(max(tops)), share.nnz == 0
+        if self._is_empty and any(
+            counts
+        ):  # one entry that counts for nothing keeps the steps alike
+            share = SparseTensor([slices[:1] for slices in self._slices], [1.0], self.shape)
+        self._coo = share._coo.among(self._slices, thread_count())
+        self._mine = SparseSource(
+            SparseTensor._wrap(self._coo, self.shape), 0.0 if self._is_empty else self.scale
+        )
+        self.energy = ranks.total(self._mine.energy)
+
+    def slices(self, mode: int) -> Array:
+        return self._slices[mode]
+
+    def answer(self, questions: Sequence[Question]) -> list[Any]:
+        return [
+            self._ranks.sum(mine)
+            if isinstance(mine, np.ndarray)
+            else _SharedUnfolding(mine, self._ranks)
+            for mine in self._mine.answer(questions)
+        ]
+
+    def project(self, factors: Factors) -> Array:
+        return self._ranks.sum(self._mine.project(factors))
+
+    def contract(self, factors: Factors, core: Array, mode: int) -> Array:
+        return self._ranks.sum(self._mine.contract(factors, core, mode))
+
+    def gram(self, factors: Factors, mode: int, dtype: type) -> Array:
+        raise TypeError("shared data gives no Gram matrices")
+
+    def gram_times(self, factors: Factors, mode: int) -> Array:
+        return gram_times_by_chain(self, factors, mode)
+
+    def sample_fibres(self, mode: int, sample: Sample) -> Unfolding:
+        return _SharedUnfolding(self._mine.sample_fibres(mode, sample), self._ranks)
+
+    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        return self._ranks.sum(self._mine.mttkrp(factors, mode))
+
+    def environment(self, tree: Tree, cores: Sequence[Array], node: int) -> Array:
+        return self._ranks.sum(self._mine.environment(tree, cores, node))
+
+    def slice_energies(self, mode: int) -> Array:
+        return self._ranks.sum(self._mine.slice_energies(mode))
+
+    def residual(self, model: ModelBlocks) -> float | None:
+        if not has_few_cells(self):
+            return None
+        first = int(np.ravel_multi_index([ids[0] for ids in self._coo.ids], self.extents))
+        firsts = [
+            at for at in self._ranks.gather(None if self._is_empty else first) if at is not None
+        ]
+        end = min((at for at in firsts if at > first), default=math.prod(self.extents))
+        mine = range(0) if self._is_empty else range(0 if first == firsts[0] else first, end)
+        return self._ranks.total(self._mine.distance_on(model, mine))
+
+    def chain_cost(self, ranks: Ranks) -> float:
+        return self._ranks.total(self._mine.chain_cost(ranks))
+
+    def heavy_part(self) -> "SharedSparseSource | None":
+        heavy = heavy_entries(self, self._coo, self._ranks)
+        return None if heavy is None else SharedSparseSource(heavy, self._ranks, self.scale)
+
+    def fingerprint(self) -> str:
+        return " + ".join(self._ranks.gather(self._mine.fingerprint()))
+
+    def forget(self) -> None:
+        self._mine.forget()
+
+
+def _union(columns: Sequence[Array]) -> Array:
+    merged = np.sort(np.concatenate(columns), kind="stable")  # which merges sorted runs
+    return merged[np.diff(merged, prepend=-1) > 0]

@@ -1,0 +1,92 @@
+"""Making one pass over a stream's blocks, on one process or on each of several ranks."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from .._checkpoint import Checkpoint, digest
+from .._ranks import Ranks
+from .._stream import Stream
+from .._types import Shape
+from .census import Block, Census
+from .placing import StandIn, as_piece
+from .protocol import Question
+from .totals import Totals
+
+
+class Passes(Protocol):
+    shape: Shape
+    can_reread: bool
+    memory: int  # the bytes that may be spent to save passes
+    spread: str  # see `Source`
+    fingerprint: str
+
+    def run(self, questions: Sequence[Question]) -> Totals: ...
+
+    def merged_energy(self, census: Census) -> float | None:
+        """The energy of blocks that may overlap, or None if that takes too many passes."""
+
+
+class StreamPasses:
+    fingerprint = "a stream"  # its blocks are checked as they are read
+
+    def __init__(
+        self, stream: Stream, ranks: Ranks, checkpoint: Checkpoint, on_block: Callable[[], None]
+    ) -> None:
+        self._stream, self._ranks, self._checkpoint, self._on_block = (
+            stream,
+            ranks,
+            checkpoint,
+            on_block,
+        )
+        self._is_first = True
+        self.shape, self.spread = stream.shape, "ranks" if ranks.is_mpi else ""
+        self.can_reread = all(ranks.gather(stream._can_reread))
+        self.memory = min(ranks.gather(stream._memory))
+
+    def run(self, questions: Sequence[Question]) -> Totals:
+        ranks, checkpoint, stage = self._ranks, self._checkpoint, self._checkpoint.stage()
+        # The first pass reads even the blocks that are done, to see that they are the same.
+        checks, self._is_first = self._is_first and checkpoint.is_on, False
+        totals, done, marks = stage.resumed(Totals(), 0, [0] * ranks.count)
+        if done is None and not checks:
+            return totals
+        pieces, mark = self._pieces(), 0
+        for piece in itertools.islice(pieces, done):
+            mark = _marked(piece, mark) if checks else 0
+        if ranks.gather(mark) != marks:
+            checkpoint.refuse("the data differs")
+        if done is None:
+            return totals
+
+        for piece in pieces:
+            totals.census.add(piece)
+            totals.add(piece, questions, self.shape)
+            done, mark = done + 1, _marked(piece, mark) if checks else 0
+            del piece  # or two blocks would be held while the next is made
+            if checkpoint.is_due and ranks.count == 1:
+                stage.save(totals, done, [mark])
+            self._on_block()
+        if done == 0:
+            totals.add(StandIn(len(self.shape)), questions, self.shape)
+        totals.arrays = list(map(ranks.sum, totals.arrays))
+        totals.census = Census.combined(ranks.gather(totals.census))
+        stage.save(totals, None, ranks.gather(mark))
+        return totals
+
+    def merged_energy(self, census: Census) -> float | None:
+        return census.merged_energy(self._pieces, self.shape, self.memory, self._ranks)
+
+    def _pieces(self) -> Iterator[Block]:
+        return filter(
+            None,
+            itertools.starmap(
+                lambda block, at: as_piece(block, at, self.shape), self._stream._read()
+            ),
+        )
+
+
+def _marked(piece: Block, mark: int) -> int:
+    return digest([np.frombuffer(piece.fingerprint().encode(), np.uint8)], mark)

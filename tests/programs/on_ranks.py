@@ -1,0 +1,182 @@
+"""Run under mpiexec by test_mpi.py. Each rank checks the shared result against a plain one."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+import tensketch as ts
+from plain import assert_close, cp_dense, low_rank, with_noise
+from tensketch import _ranks
+from tensketch._sources import heavy
+from tensketch._threads import thread_count
+
+COMM, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
+ME, COUNT = COMM.rank, COMM.size
+RNG = np.random.default_rng(0)
+SHAPE = (31, 28, 33)
+FACTORS = [RNG.standard_normal((n, 3)) * (RNG.random((n, 1)) < 0.6) for n in SHAPE]
+EXACT = cp_dense(np.array([3.0, 2, 1]), FACTORS)
+DENSE = with_noise(RNG, EXACT, 0.05) * (EXACT != 0) * (RNG.random(SHAPE) < 0.97)
+DENSE[-1, -1, -1] = 0.01
+CALLS = [
+    (
+        ts.tucker,
+        "auto hooi tucker-ts tucker-ttmts sketched-hooi leverage-hooi one-pass two-pass robust",
+    ),
+    (ts.cp, "auto als leverage-als network-als via-tucker"),
+    (ts.tt, "auto sketch"),
+]
+
+
+def sparse_share(dense):
+    """Every entry is split between two ranks, and the last of three holds nothing."""
+    coords, holders = np.array(np.nonzero(dense)), min(COUNT, 2)
+    return (
+        ts.SparseTensor(coords, dense[tuple(coords)] / holders, dense.shape)
+        if holders > ME
+        else None
+    )
+
+
+def whole(dense):
+    return ts.SparseTensor(np.nonzero(dense), dense[dense != 0], dense.shape)
+
+
+def blocks(dense, ranks=None):
+    mine = [at for at in range(0, len(dense), 16) if ranks is None or at // 16 % ranks == ME]
+    return ts.Stream(dense.shape, lambda: [((at, 0, 0), dense[at : at + 16]) for at in mine])
+
+
+def assert_same(found, expected):
+    assert found.report.error == pytest.approx(expected.report.error, rel=1e-5, abs=1e-12)
+    np.testing.assert_allclose(
+        found.to_dense(), expected.to_dense(), atol=1e-3 * expected.norm() / 100
+    )
+    assert len({model.to_dense().tobytes() for model in COMM.allgather(found)}) == 1
+
+
+def every_method_matches_one_process():
+    _ranks.MESSAGE_BYTES = 4000  # so that long messages go in parts
+    for fit, methods in CALLS:
+        for method in methods.split():
+            for share, plain in [
+                (sparse_share(DENSE), whole(DENSE)),
+                (blocks(DENSE, COUNT), blocks(DENSE)),
+            ]:
+                options = {"method": method, "seed": 1, "max_sweeps": 3}
+                if (fit, method) == (ts.tt, "auto") and isinstance(plain, ts.Stream):
+                    options |= {"tol": 1e-12, "max_sweeps": 20}  # alone, it would start from TT-SVD
+                assert_same(fit(share, 3, comm=COMM, **options), fit(plain, 3, **options))
+
+
+def small_errors_goals_and_seeds():
+    for share in (sparse_share(EXACT), blocks(EXACT, COUNT)):
+        model = ts.tucker(share, rel_error=1e-10, comm=COMM)
+        assert (model.rank, model.report.error < 1e-10) == ((3, 3, 3), True)
+        assert len(set(COMM.allgather(model.report.seed))) == 1
+    assert model.error(sparse_share(DENSE), comm=COMM) == pytest.approx(model.error(DENSE))
+    overlapping = ts.tucker(DENSE / COUNT if ME else whole(DENSE / COUNT), 2, comm=COMM)
+    assert overlapping.report.error == pytest.approx(overlapping.error(DENSE))
+    one = ts.SparseTensor([[1], [2], [3]], [2.0], SHAPE) if ME == COUNT - 1 else None
+    for fit, _ in CALLS:
+        assert fit(one, 1, comm=COMM).report.error < 1e-14
+        assert fit(ts.SparseTensor([], [], SHAPE), 1, comm=COMM).norm() == 0
+
+
+def a_skewed_tensor_starts_on_its_heavy_part():
+    heavy._MIN_ENTRIES = 100
+    x = ts.SparseTensor(np.minimum(RNG.zipf(1.3, (3, 30_000)), 300) - 1, np.ones(30_000))
+    share = ts.SparseTensor(x.coords[:, ME::COUNT], x.values[ME::COUNT], x.shape)
+    for fit in (ts.tucker, ts.cp):
+        assert fit(share, 3, comm=COMM, seed=0).report.error == pytest.approx(
+            fit(x, 3, seed=0).report.error, rel=1e-2
+        )
+
+
+def accumulators_reduce():
+    for make in (
+        lambda: ts.TuckerSketch((None, 28, 33), 7, seed=0),
+        lambda: ts.TTSketch(SHAPE, 3, seed=0),
+    ):
+        mine, plain = make(), make()
+        mine.update(blocks(DENSE, COUNT), (0, 0, 0))
+        plain.update(DENSE)
+        assert_close(
+            mine.allreduce(COMM).recover(3).to_dense(), plain.recover(3).to_dense(), np.float32
+        )
+
+
+def files_are_divided():
+    if ME == 0:
+        for name in ("x.tns", "x.ttx", "x.tns.gz", "x.npy"):
+            ts.write(FOLDER / name, DENSE)
+        (FOLDER / "bad.tns").write_text("1 1 1 1\n" * 900 + "1 x 1 1\n")
+    COMM.barrier()
+    for name in ("x.tns", "x.ttx", "x.tns.gz", "x.npy"):
+        share = ts.read(FOLDER / name, comm=COMM)
+        if name in ("x.tns", "x.ttx"):
+            assert share.nnz == pytest.approx(np.count_nonzero(DENSE) / COUNT, rel=0.1)
+        model = ts.tucker(share, 3, comm=COMM)
+        assert model.report.error == pytest.approx(model.error(DENSE))
+    with pytest.raises(ValueError, match="line 901: index 'x'"):
+        ts.read(FOLDER / "bad.tns", comm=COMM)
+
+
+def a_checkpoint_resumes():
+    def stop(step):
+        if (step.stage, step.sweep, ME) == ("sweep", 2, COUNT - 1):
+            raise KeyboardInterrupt
+
+    x, options = (
+        low_rank(RNG, SHAPE, 3, 2.0),
+        {"seed": 0, "max_sweeps": 5, "tol": 1e-9, "comm": COMM},
+    )
+    with pytest.raises(KeyboardInterrupt):
+        ts.tucker(blocks(x, COUNT), 3, checkpoint=FOLDER / "c.npz", progress=stop, **options)
+    assert_same(
+        ts.tucker(blocks(x, COUNT), 3, checkpoint=FOLDER / "c.npz", **options),
+        ts.tucker(blocks(x, COUNT), 3, **options),
+    )
+
+
+def faults_are_raised_on_every_rank():
+    is_last = ME == COUNT - 1
+    spoilt = ts.Stream(SHAPE, lambda: [((0, 0, 0), DENSE * (np.nan if is_last else 1))])
+    with pytest.raises(ValueError, match="NaN"):
+        ts.tucker(spoilt, 2, comm=COMM)
+    with pytest.raises(TypeError, match="complex"):
+        ts.cp(DENSE * (1j if is_last else 1), 2, comm=COMM)
+    with pytest.raises(ValueError, match="max_sweeps must be"):
+        ts.tt(DENSE, 2, max_sweeps=-int(is_last), comm=COMM)
+    for fit, method in [(ts.tucker, "hosvd"), (ts.tt, "svd"), (ts.cp, ts.methods.FPT(seconds=1))]:
+        with pytest.raises(ValueError, match="cannot be distributed"):
+            fit(sparse_share(DENSE), 2, method=method, comm=COMM)
+    if COUNT > 1:
+        with pytest.raises(ValueError, match=r"shape \(31, 28, 33\) on rank 0, but \(30, 28, 33\)"):
+            ts.tucker(DENSE[int(is_last) :], 2, comm=COMM)
+        with pytest.raises(ValueError, match="the ranks disagree: rank is 2 on rank 0"):
+            ts.tucker(DENSE, 2 + is_last, comm=COMM)
+        with pytest.raises(ValueError, match="the ranks disagree: seed"):
+            ts.TuckerSketch(SHAPE, 3).allreduce(COMM)
+
+
+def cores_are_shared():
+    with _ranks.together(COMM):
+        assert "OMP_NUM_THREADS" in os.environ or thread_count() <= max(os.cpu_count() // COUNT, 1)
+
+
+warnings.simplefilter("ignore", ts.AccuracyWarning)
+every_method_matches_one_process()
+small_errors_goals_and_seeds()
+a_skewed_tensor_starts_on_its_heavy_part()
+accumulators_reduce()
+files_are_divided()
+a_checkpoint_resumes()
+faults_are_raised_on_every_rank()
+cores_are_shared()
+print("passed")
