@@ -89,7 +89,7 @@ def test_operators_are_immutable_values(make):
     same = make(20, sketch.seed)
     assert sketch == same == pickle.loads(pickle.dumps(sketch)) == copy.deepcopy(sketch)
     assert len({sketch, same, make(21, sketch.seed), make(20, sketch.seed + 1)}) == 3
-    assert eval(repr(sketch), vars(ts)) == sketch
+    assert eval(repr(sketch), {name: getattr(ts, name) for name in ts.__all__}) == sketch
     np.testing.assert_array_equal(sketch.to_matrix(), same.to_matrix())
     with pytest.raises(AttributeError, match="cannot be changed"):
         sketch.size = 3

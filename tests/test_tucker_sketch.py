@@ -144,7 +144,7 @@ def test_a_saved_sketch_continues_and_merges(maps, tmp_path, rng):
     assert_same_sketch(loaded + sketch_of(b, maps=maps), sketch_of(a + b, maps=maps))
     loaded.update(b)
     assert_same_sketch(loaded, sketch_of(a + b, maps=maps))
-    assert eval(repr(loaded), vars(ts)).k == loaded.k
+    assert eval(repr(loaded), {name: getattr(ts, name) for name in ts.__all__}).k == loaded.k
 
 
 def test_format_version_1_still_merges(maps):

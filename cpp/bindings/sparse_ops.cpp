@@ -64,11 +64,12 @@ void bind_sparse_ops(py::module_& module) {
       slice_energies(coo, mode, scale, out, team);
     });
   });
-  module.def("heavy_entries", [](const Coo& coo, const std::vector<Array<double>>& weights,
-                                 double scale, double threshold, Size threads) {
+  module.def("split_entries", [](const Coo& coo, const std::vector<Array<double>>& weights,
+                                 double scale, double threshold, Size one_in, Size threads) {
     const auto views = as_spans(weights);
-    return run_released(
-        threads, [&](Team& team) { return heavy_entries(coo, views, scale, threshold, team); });
+    return run_released(threads, [&](Team& team) {
+      return split_entries(coo, views, scale, threshold, one_in, team);
+    });
   });
 }
 

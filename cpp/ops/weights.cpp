@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <array>
 #include <cmath>
+#include <limits>
 #include <numeric>
 
 #include "base/careful_sum.hpp"
@@ -67,13 +68,16 @@ void slice_energies(const Coo& coo, Size mode, double scale, std::span<double> o
   });
 }
 
-Coo heavy_entries(const Coo& coo, const std::vector<std::span<const double>>& weights, double scale,
-                  double threshold, Team& team) {
-  require(length(weights) == coo.order(), "there must be weights for each mode");
+std::pair<Coo, Coo> split_entries(const Coo& coo,
+                                  const std::vector<std::span<const double>>& weights, double scale,
+                                  double threshold, Size one_in, Team& team) {
+  require(length(weights) == coo.order() && one_in > 0, "there must be weights for each mode");
   for (Size mode = 0; mode < coo.order(); ++mode) {
     require(length(weights[mode]) == coo.extent(mode), "the weights do not match their mode");
   }
-  const Buffer<std::uint8_t> keep(coo.nnz());
+  const Buffer<std::uint8_t> heavy(coo.nnz());
+  const Buffer<std::uint8_t> light(coo.nnz());
+  const Id sampled_below = std::numeric_limits<Id>::max() / static_cast<Id>(one_in);
   team.run_blocks(coo.nnz(), kGrain, [&](Size, Range block) {
     Block scores;
     load_squares(coo, block, scale, scores);
@@ -82,14 +86,23 @@ Coo heavy_entries(const Coo& coo, const std::vector<std::span<const double>>& we
       const double* weight = weights[mode].data();
       for (Size e = 0; e < block.size(); ++e) scores[e] *= weight[ids[e]];
     }
-    std::uint8_t* flags = keep.data() + block.begin;
-    for (Size e = 0; e < block.size(); ++e) flags[e] = scores[e] >= threshold;
+    std::uint8_t* __restrict is_heavy = heavy.data() + block.begin;
+    std::uint8_t* __restrict is_sampled = light.data() + block.begin;
+    for (Size e = 0; e < block.size(); ++e) is_heavy[e] = scores[e] >= threshold;
+    for (Size e = 0; e < block.size(); ++e) {
+      // Multiples of the golden ratio fall into step with no regular pattern of entries.
+      const Id turn = static_cast<Id>(block.begin + e) * 0x9E3779B9U;
+      is_sampled[e] = static_cast<std::uint8_t>((turn <= sampled_below ? 1 : 0) & ~is_heavy[e]);
+    }
   });
-  Coo heavy = keep_entries(coo, keep, team);
-  for (Size mode = 0; mode < coo.order(); ++mode) {
-    heavy.slices[mode] = renumber(heavy.ids[mode], coo.extent(mode), team);
-  }
-  return heavy;
+  const auto taken = [&](const Buffer<std::uint8_t>& flags) {
+    Coo part = keep_entries(coo, flags, team);
+    for (Size mode = 0; mode < coo.order(); ++mode) {
+      part.slices[mode] = renumber(part.ids[mode], coo.extent(mode), team);
+    }
+    return part;
+  };
+  return {taken(heavy), taken(light)};
 }
 
 }  // namespace tensketch

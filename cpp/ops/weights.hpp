@@ -2,6 +2,7 @@
 #pragma once
 
 #include <span>
+#include <utility>
 #include <vector>
 
 #include "base/team.hpp"
@@ -18,8 +19,10 @@ double sum_of_squares(const Coo& coo, double scale, Team& team);
 void slice_energies(const Coo& coo, Size mode, double scale, std::span<double> out, Team& team);
 
 // The entries for which (scale * value)^2, times its slice's weight in each mode, is at least
-// `threshold`. The result's slices are named by their ids in `coo`.
-Coo heavy_entries(const Coo& coo, const std::vector<std::span<const double>>& weights, double scale,
-                  double threshold, Team& team);
+// `threshold`; and about one in `one_in` of the others. Their slices are named by their ids in
+// `coo`.
+std::pair<Coo, Coo> split_entries(const Coo& coo,
+                                  const std::vector<std::span<const double>>& weights, double scale,
+                                  double threshold, Size one_in, Team& team);
 
 }  // namespace tensketch

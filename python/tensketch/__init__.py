@@ -1,34 +1,67 @@
 """Fast low-rank models of large tensors, built on randomized sketching."""
 
+import importlib as _importlib
+import typing as _typing
+
 from . import datasets, methods
-from ._accumulators.tt_sketch import TTSketch
-from ._accumulators.tucker_sketch import TuckerSketch
 from ._config import __version__, show_config
 from ._decompose.cp.driver import cp
-from ._decompose.tree.driver import tree, tt
 from ._decompose.tucker.driver import tucker
-from ._embedding.embedding import Embedding
-from ._embedding.plan import Plan, plan_embedding
-from ._embedding.to_tree import network_to_tree
-from ._embedding.train_embedding import TrainEmbedding
-from ._io.load import load
-from ._io.neighbours import from_pyttb, from_tensorly
-from ._io.read import read
-from ._io.write import write
 from ._models.cp import CP
 from ._models.report import AccuracyWarning, Report
-from ._models.train import TensorTrain
-from ._models.tree import TreeNetwork
 from ._models.tucker import Tucker
-from ._operators.count_sketch import CountSketch, SparseSign
-from ._operators.dense_maps import SSRFT, Gaussian
-from ._operators.khatri_rao import KhatriRao
-from ._operators.kron_lstsq import kron_lstsq
-from ._operators.tensor_sketch import TensorSketch
-from ._operators.ttm import ttm
 from ._progress import Progress
 from ._sparse_tensor import SparseTensor
 from ._stream import Stream
+
+if _typing.TYPE_CHECKING:
+    from ._accumulators.tt_sketch import TTSketch
+    from ._accumulators.tucker_sketch import TuckerSketch
+    from ._decompose.tree.driver import tree, tt
+    from ._embedding.embedding import Embedding
+    from ._embedding.plan import Plan, plan_embedding
+    from ._embedding.to_tree import network_to_tree
+    from ._embedding.train_embedding import TrainEmbedding
+    from ._io.load import load
+    from ._io.neighbours import from_pyttb, from_tensorly
+    from ._io.read import read
+    from ._io.write import write
+    from ._models.train import TensorTrain
+    from ._models.tree import TreeNetwork
+    from ._operators.count_sketch import CountSketch, SparseSign
+    from ._operators.dense_maps import SSRFT, Gaussian
+    from ._operators.khatri_rao import KhatriRao
+    from ._operators.kron_lstsq import kron_lstsq
+    from ._operators.tensor_sketch import TensorSketch
+    from ._operators.ttm import ttm
+
+# These load on first use, which keeps the import quick.
+_LATER = {
+    "TTSketch": "._accumulators.tt_sketch",
+    "TuckerSketch": "._accumulators.tucker_sketch",
+    "tree": "._decompose.tree.driver",
+    "tt": "._decompose.tree.driver",
+    "Embedding": "._embedding.embedding",
+    "Plan": "._embedding.plan",
+    "plan_embedding": "._embedding.plan",
+    "network_to_tree": "._embedding.to_tree",
+    "TrainEmbedding": "._embedding.train_embedding",
+    "load": "._io.load",
+    "from_pyttb": "._io.neighbours",
+    "from_tensorly": "._io.neighbours",
+    "read": "._io.read",
+    "write": "._io.write",
+    "TensorTrain": "._models.train",
+    "TreeNetwork": "._models.tree",
+    "CountSketch": "._operators.count_sketch",
+    "SparseSign": "._operators.count_sketch",
+    "SSRFT": "._operators.dense_maps",
+    "Gaussian": "._operators.dense_maps",
+    "KhatriRao": "._operators.khatri_rao",
+    "kron_lstsq": "._operators.kron_lstsq",
+    "TensorSketch": "._operators.tensor_sketch",
+    "ttm": "._operators.ttm",
+}
 
 __all__ = [
     "CP",
@@ -69,3 +102,14 @@ __all__ = [
     "tucker",
     "write",
 ]
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name not in _LATER:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = found = getattr(_importlib.import_module(_LATER[name], __name__), name)
+    return found
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -26,6 +26,17 @@ def largest_magnitude(array: Array) -> float:
     return max(float(array.max(initial=0)), -float(array.min(initial=0)))
 
 
+def peak_signs(matrix: Array) -> Array:
+    """For each column, the sign of its entry of largest magnitude."""
+    rows, cols = matrix.shape
+    # NumPy reduces long rows far faster than short ones, so 64 at a time are laid side by side.
+    whole = rows - rows % 64
+    wide, rest = matrix[:whole].reshape(-1, 64 * cols), matrix[whole:]
+    highs = np.vstack([wide.max(axis=0, initial=0).reshape(64, cols), rest]).max(axis=0)
+    lows = np.vstack([wide.min(axis=0, initial=0).reshape(64, cols), rest]).min(axis=0)
+    return np.where(-lows > highs, -1.0, 1.0)
+
+
 def memory_order(array: Array) -> list[int]:
     """The axes from the slowest to the fastest. Those of length 1 come first."""
     return sorted(range(array.ndim), key=lambda a: (array.shape[a] != 1, -abs(array.strides[a])))

@@ -87,6 +87,7 @@ class _BlasHold:
 
 
 _hold = _BlasHold()
+_blas_controller()  # the search is quickest now, before a program has loaded its other libraries
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_hold.after_fork)
 

@@ -62,7 +62,9 @@ def test_energies_and_heavy_entries(dtype, threads, rng):
         assert_close(weights[mode], np.bincount(ids, squares))
         scores *= weights[mode][ids]
     threshold = np.quantile(scores, 0.999) * (1 + 1e-9)
-    heavy = _core.heavy_entries(coo, weights, 0.5, threshold, threads)
+    heavy, light = _core.split_entries(coo, weights, 0.5, threshold, 4, threads)
+    assert np.isin(light.values, x.values[scores < threshold]).all()
+    assert len(light.values) == pytest.approx(np.sum(scores < threshold) / 4, rel=0.05)
     np.testing.assert_array_equal(heavy.values, x.values[scores >= threshold])
     for mode in range(3):
         np.testing.assert_array_equal(

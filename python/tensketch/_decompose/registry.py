@@ -1,5 +1,6 @@
 """Finding a method by its name or its options, and checking that it suits the data."""
 
+import importlib
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -14,6 +15,11 @@ class Entry(NamedTuple):
     reads_once: bool = False  # unless its options ask for more
     takes_rel_error: bool = True
     is_distributed: bool = True
+
+
+def on_first_use(module: str, name: str) -> Callable[[Any, Any], Any]:
+    """A solver whose module is imported only if it is called."""
+    return lambda job, options: getattr(importlib.import_module(module), name)(job, options)
 
 
 class Method(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _core
 from .._hashing import TensorHash
-from .._linalg import cross, largest_magnitude, unit_scale
+from .._linalg import cross, largest_magnitude, peak_signs, unit_scale
 from .._matmul import matmul
 from .._sources.protocol import Source
 from .._threads import thread_count
@@ -70,7 +70,7 @@ def canonical(terms: Terms) -> Terms:
         factor = np.multiply(given, scale, dtype=np.float64)
         lengths = np.sqrt(np.einsum("ir,ir->r", factor, factor))
         is_last = mode == len(terms.factors) - 1
-        is_negative = weights < 0 if is_last else -factor.min(axis=0) > factor.max(axis=0)
+        is_negative = weights < 0 if is_last else peak_signs(factor) < 0
         lengths[is_negative] *= -1
         factor /= np.where(lengths == 0, 1, lengths)
         factor[0, lengths == 0] = 1

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import as_real_array, check_finite, check_rel_error, model_dtype
 from .._files import Archive
-from .._linalg import fibres
+from .._linalg import fibres, peak_signs
 from .._sources.protocol import Source
 from .._threads import using_threads
 from .._tree import Node, Tree, clip_bonds, parse_bonds
@@ -88,7 +88,7 @@ class TreeModel(Model):
                 vectors = np.linalg.svd(core.reshape(len(core), -1), full_matrices=False)[0][
                     :, :count
                 ]
-                found[mode] = vectors * np.where(-vectors.min(axis=0) > vectors.max(axis=0), -1, 1)
+                found[mode] = vectors * peak_signs(vectors)
         return dict(sorted(found.items()))
 
     def _entries(self, coords: Array) -> Array:

@@ -11,6 +11,7 @@ from .._linalg import (
     fibres,
     mode_product,
     multi_product,
+    peak_signs,
     principal_axes,
     qr,
     ranks_of,
@@ -62,8 +63,7 @@ def canonical(parts: Parts) -> Parts:
     """Order the columns by energy, and make the entry of largest magnitude in each positive."""
     core, factors = rotated(parts, _axes(parts))
     for mode, factor in compressed(factors):
-        peaks = factor[np.abs(factor).argmax(axis=0), np.arange(factor.shape[1])]
-        signs = np.where(peaks < 0, -1.0, 1.0)
+        signs = peak_signs(factor)
         factor *= signs
         core = core * signs.reshape([-1 if axis == mode else 1 for axis in range(core.ndim)])
     return Parts(np.ascontiguousarray(core), factors)

@@ -1,12 +1,14 @@
 """The few entries of a skewed tensor that hold most of its structure."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .. import _core
 from .._ranks import Ranks
 from .._sparse_tensor import SparseTensor
 from .._threads import thread_count
-from .protocol import Source
+from .protocol import Source, Split
 from .tree_plan import sample_positions
 
 # The heavy part is the top _SHARE of the entries, if they have _SCORE of all scores. With a share
@@ -16,10 +18,13 @@ _SHARE = 0.2
 _SCORE = 0.99
 _MIN_ENTRIES = 500_000
 _SAMPLES = 1 << 14
+_LIGHT_PER_SAMPLE = 16
 
 
-def heavy_entries(source: Source, coo: _core.Coo, ranks: Ranks) -> SparseTensor | None:
-    """This rank's entries with the highest scores: the squared value times each slice's energy.
+def split_by_weight(
+    source: Source, coo: _core.Coo, ranks: Ranks, as_source: Callable[[SparseTensor], Source]
+) -> Split | None:
+    """The heavy entries have the highest scores: the squared value times each slice's energy.
 
     A slice's energy bounds its row of any good factor, so low scores add little to a core.
     """
@@ -38,5 +43,8 @@ def heavy_entries(source: Source, coo: _core.Coo, ranks: Ranks) -> SparseTensor 
     is_heavy = scores >= threshold
     if is_heavy.mean() > 2 * _SHARE or scores[is_heavy].sum() < _SCORE * scores.sum():
         return None
-    heavy = _core.heavy_entries(coo, weights, source.scale, threshold, thread_count())
-    return SparseTensor._wrap(heavy, source.extents)
+    parts = _core.split_entries(
+        coo, weights, source.scale, threshold, _LIGHT_PER_SAMPLE, thread_count()
+    )
+    heavy, light = (SparseTensor._wrap(part, source.extents) for part in parts)
+    return Split(as_source(heavy), lambda: as_source(light))

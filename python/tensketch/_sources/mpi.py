@@ -14,9 +14,9 @@ from .._sparse_tensor import SparseTensor
 from .._threads import thread_count
 from .._tree import Tree
 from .._types import Array, Factors, Ranks
-from .heavy import heavy_entries
+from .heavy import split_by_weight
 from .pieces import gram_times_by_chain
-from .protocol import ModelBlocks, Question
+from .protocol import ModelBlocks, Question, Split
 from .sorting import in_even_runs
 from .sparse import SparseSource, has_few_cells
 from .unfolding import Unfolding
@@ -121,9 +121,11 @@ class SharedSparseSource:
     def chain_cost(self, ranks: Ranks) -> float:
         return self._ranks.total(self._mine.chain_cost(ranks))
 
-    def heavy_part(self) -> "SharedSparseSource | None":
-        heavy = heavy_entries(self, self._coo, self._ranks)
-        return None if heavy is None else SharedSparseSource(heavy, self._ranks, self.scale)
+    def heavy_part(self) -> Split | None:
+        ranks, scale = self._ranks, self.scale
+        return split_by_weight(
+            self, self._coo, ranks, lambda x: SharedSparseSource(x, ranks, scale)
+        )
 
     def fingerprint(self) -> str:
         return " + ".join(self._ranks.gather(self._mine.fingerprint()))

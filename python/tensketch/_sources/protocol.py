@@ -1,7 +1,7 @@
 """What a method may ask of the data."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -93,17 +93,21 @@ class Source(Protocol):
     def chain_cost(self, ranks: Ranks) -> float:
         """About how many multiply-adds `project` or `contract` takes."""
 
-    def heavy_part(self) -> "Source | None":
-        """A small part of X that holds most of its structure, if there is one.
-
-        Its shape is this source's `extents`.
-        """
+    def heavy_part(self) -> "Split | None":
+        """A small part of X that holds most of its structure, if there is one."""
 
     def fingerprint(self) -> str:
         """A text that tells this data from other data, as far as is known without a pass."""
 
     def forget(self) -> None:
         """Drop the partial products that were kept from earlier questions."""
+
+
+class Split(NamedTuple):
+    """The shape of each part is the whole source's `extents`."""
+
+    heavy: Source
+    light: Callable[[], Source]  # a sample of the other entries
 
 
 class Piece(Source, Protocol):

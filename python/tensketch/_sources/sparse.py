@@ -21,9 +21,9 @@ from .._threads import thread_count
 from .._tree import Tree
 from .._types import Array, Factors, Ranks, Shape
 from .environment import sparse_environment
-from .heavy import heavy_entries
+from .heavy import split_by_weight
 from .pieces import BLOCK_CELLS, gram_times_by_chain, other_factors
-from .protocol import FibreRows, ModelBlocks, Question, Source
+from .protocol import FibreRows, ModelBlocks, Question, Source, Split
 from .tree_plan import plan_levels, plan_paths, tree_cost
 from .unfolding import HashedUnfolding, StoredUnfolding, Unfolding
 
@@ -209,9 +209,8 @@ class SparseSource:
         levels, tree = self._tree(ranks)
         return tree_cost(levels, tree.nodes, ranks)
 
-    def heavy_part(self) -> "SparseSource | None":
-        heavy = heavy_entries(self, self._coo, ALONE)
-        return None if heavy is None else SparseSource(heavy, self.scale)
+    def heavy_part(self) -> Split | None:
+        return split_by_weight(self, self._coo, ALONE, lambda x: SparseSource(x, self.scale))
 
     def fingerprint(self) -> str:
         mark = digest([*self._slices, *self._coo.ids, self._coo.values])

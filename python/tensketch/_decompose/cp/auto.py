@@ -42,9 +42,9 @@ def _core_start(job: Job, tol: float) -> Terms | None:
 
 
 def _heavy_start(job: Job) -> Terms | None:
-    heavy = job.source.heavy_part()
-    if heavy is None:
+    if (split := job.source.heavy_part()) is None:
         return None
+    heavy = split.heavy
     part = dataclasses.replace(
         job, source=heavy, max_sweeps=_MAX_HEAVY_SWEEPS, monitor=job.monitor.as_start()
     )

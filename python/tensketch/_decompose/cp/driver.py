@@ -18,13 +18,12 @@ from ..._sources.protocol import Source
 from ..._threads import thread_count
 from ..._types import Path
 from ..call import Keywords, calling, with_report
-from ..registry import Entry, Method, Registry
+from ..registry import Entry, Method, Registry, on_first_use
 from .als import als
 from .auto import auto
 from .fpt import fpt
 from .job import Fit, Job
 from .leverage_als import leverage_als
-from .network_als import network_als
 from .via_tucker import via_tucker
 
 METHODS = Registry(
@@ -32,7 +31,11 @@ METHODS = Registry(
         "auto": Entry(auto, type(None)),
         "als": Entry(als, methods.ALS),
         "leverage-als": Entry(leverage_als, methods.LeverageALS),
-        "network-als": Entry(network_als, methods.NetworkALS, reads_once=True),
+        "network-als": Entry(
+            on_first_use(f"{__package__}.network_als", "network_als"),
+            methods.NetworkALS,
+            reads_once=True,
+        ),
         "via-tucker": Entry(via_tucker, methods.ViaTucker, iterates=False, reads_once=True),
         "fpt": Entry(fpt, methods.FPT, iterates=False, reads_once=True),
     },

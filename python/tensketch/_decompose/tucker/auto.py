@@ -1,8 +1,8 @@
 """The default method: exact sweeps from a wide, sketched start.
 
 Sweeps at the target rank stall in poor local optima on real count data. A model a few columns
-wider does not, and its core is small enough to be truncated well. On skewed data the first of the
-wide sweeps run on the heaviest fifth of the entries. On a dense array the wide model comes from
+wider does not, and its core is small enough to be truncated well. On skewed data the wide sweeps
+run on the heaviest fifth of the entries. On a dense array the wide model comes from
 one sequentially truncated HOSVD instead.
 """
 
@@ -11,10 +11,11 @@ import math
 
 import numpy as np
 
-from ..._linalg import cast, compressed, energy
-from ..._memory import fits
+from ..._linalg import cast, compressed, energy, qr, ranks_of
+from ..._memory import fits, spread
 from ..._models.tucker_algebra import Parts, truncated
 from ..._models.tucker_ranks import attainable, core_shape
+from ..._sources.protocol import Source
 from ..._types import Array, Factors, Ranks
 from ..convergence import SINGLE_EPS, Convergence, implied_error
 from .hosvd import can_choose_ranks, cheapest_first, quick_sthosvd, sthosvd
@@ -26,8 +27,14 @@ from .sweeps import in_double, power_step, power_sweep, projected, refine
 # On the benchmark's tensors these give 99.5% or more of the best energy known.
 _TOL = 2e-3
 _WIDE_TOL = 3e-2
+_HEAVY_TOL = 1e-2
+# Where the heavy part did not settle, gains are slow and many optima are close.
+_SLOW_TOL = 2e-3
 _MAX_WIDE_SWEEPS = 8
 _EXTRA_COLUMNS = 6
+_LIGHT_COLUMNS = 2
+# The first sweep after a heavy start fills in the light slices, which happens only once.
+_RATIO_AFTER_HEAVY = 0.04
 # A wide pass may cost this many narrow ones, or any number if it is over in a millisecond or so.
 _WIDE_COST_RATIO = 3.5
 _TRIVIAL_COST = 1e7
@@ -47,9 +54,15 @@ def auto(job: Job, options: None = None) -> Fit:
             return Fit(start, [error], True)
     else:
         wide = dataclasses.replace(job, ranks=_wide_ranks(job))
-        known = _heavy_start(wide, job.ranks) if job.init is None else job.init
-        parts, ratio = _wide_sweeps(wide, known)
-        start = projected(source, truncated(parts, job.ranks)[0].factors)
+        known, is_settled = _heavy_start(wide) if job.init is None else (job.init, False)
+        if known is None or not is_settled:
+            parts, ratio, _ = _wide_sweeps(
+                wide, known, _WIDE_TOL if known is job.init else _SLOW_TOL
+            )
+            start = projected(source, truncated(parts, job.ranks)[0].factors)
+        else:
+            core, factors = truncated(projected(source, known), job.ranks)[0]
+            start, ratio = Parts(core.astype(np.float32), factors), _RATIO_AFTER_HEAVY
     progress = Convergence(source.energy, energy(start.core), tol, ratio)
     return refine(job, start, progress)
 
@@ -91,11 +104,11 @@ def _wide_ranks(job: Job) -> Ranks:
     return job.ranks
 
 
-def _wide_sweeps(job: Job, known: Factors | None) -> tuple[Parts, float]:
-    """Returns the model, and the ratio by which its gains were shrinking."""
+def _wide_sweeps(job: Job, known: Factors | None, tol: float) -> tuple[Parts, float, bool]:
+    """Returns the model, the ratio by which its gains were shrinking, and whether they ended."""
     source = job.source
     parts = projected(source, range_finder(job, known)[0])
-    progress = Convergence(source.energy, energy(parts.core), _WIDE_TOL)
+    progress = Convergence(source.energy, energy(parts.core), tol)
     stage = job.stage()
     parts, progress, done, settled = stage.resumed(parts, progress, 0, False)
     while done < _MAX_WIDE_SWEEPS and not settled:
@@ -103,24 +116,33 @@ def _wide_sweeps(job: Job, known: Factors | None) -> tuple[Parts, float]:
         done, settled = done + 1, progress.settled(energy(parts.core)) or progress.error < 1e-2
         stage.save(parts, progress, done, settled)
         job.monitor.sweep_done("start", progress.error, _MAX_WIDE_SWEEPS - done)
-    return parts, progress.ratio
+    return parts, progress.ratio, settled
 
 
-def _heavy_start(job: Job, target: Ranks) -> list[Array | None] | None:
-    heavy = job.source.heavy_part()
-    if heavy is None:
-        return None
-    # A third of the extra columns is left to a sketch of all the data, so that structure among the
-    # light entries is still found when a few outliers make up the heavy part.
-    ranks = tuple(
-        wide and rank and wide - math.ceil((wide - rank) / 3)
-        for wide, rank in zip(job.ranks, target, strict=True)
-    )
-    part = dataclasses.replace(
-        job, source=heavy, ranks=attainable(ranks, heavy.extents), random=job.random.named("heavy")
-    )
-    factors = cast(_wide_sweeps(part, None)[0].factors, np.float32)
+def _part_factors(
+    job: Job, part: Source, ranks: Ranks, tol: float
+) -> tuple[list[Array | None], bool]:
+    """Those of a model of a part of the data, on the whole's slices, and whether it settled."""
+    own = attainable(ranks, part.extents)
+    small = dataclasses.replace(job, source=part, ranks=own, random=job.random.named("part"))
+    parts, _, is_settled = _wide_sweeps(small, None, tol)
+    factors = cast(parts.factors, np.float32)
     for mode, factor in compressed(factors):
-        factors[mode] = lifted = np.zeros((heavy.shape[mode], factor.shape[1]), np.float32)
-        lifted[heavy.slices(mode)] = factor
-    return factors
+        factors[mode] = spread(factor, part.slices(mode), part.shape[mode], 0)
+    return factors, is_settled
+
+
+def _heavy_start(job: Job) -> tuple[Factors | None, bool]:
+    """A few columns come from a sample of the light entries, in case they hide some structure."""
+    if (split := job.source.heavy_part()) is None:
+        return None, False
+    light = tuple(rank and max(min(_LIGHT_COLUMNS, rank // 3), 1) for rank in job.ranks)
+    heavy = tuple(
+        rank and max(rank - (few or 0), 1) for rank, few in zip(job.ranks, light, strict=True)
+    )
+    factors, is_settled = _part_factors(job, split.heavy, heavy, _HEAVY_TOL)
+    if 1 not in job.ranks and not (sample := split.light()).is_known_zero:
+        known = dict(compressed(factors))
+        for mode, columns in compressed(_part_factors(job, sample, light, 1.0)[0]):
+            factors[mode] = qr(np.hstack([known[mode], columns]))[0]
+    return factors, is_settled and ranks_of(factors) == job.ranks

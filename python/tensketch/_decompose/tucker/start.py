@@ -30,7 +30,7 @@ def range_finder(
         for mode, count in enumerate(counts)
         if count
     ]
-    answers = job.source.answer([*questions, *others])
+    answers = job.source.answer([*questions, *others]) if questions or others else []
     for (mode, _, _), sketch in zip(questions, answers, strict=False):
         if sketch.shape[1] > counts[mode]:
             sketch = times(sketch, principal_axes(sketch)[0][:, : counts[mode]])
