@@ -30,6 +30,7 @@ class Settings(NamedTuple):
     splatt: str | None
     only: Sequence[str]
     figures: Path | None  # the folder for the plots
+    launcher: Sequence[object] = ()  # what starts an isolated job, such as mpiexec
 
     def chosen(self, names: Iterable[str]) -> list[str]:
         return [name for name in names if not self.only or name in self.only]
@@ -58,8 +59,9 @@ def isolated(settings: Settings, job: Callable[..., Figures], *arguments: object
     command = [sys.executable, Path(__file__), job.__module__, job.__name__, json.dumps(arguments)]
     # These two select old kernels in NumPy's BLAS. A system BLAS may need them, so peers keep them.
     unset = ["env", "-u", "OPENBLAS_CORETYPE", "-u", "OPENBLAS_L2_SIZE"]
-    printed, peak = run_command(settings, unset + command)
-    return {"peak": peak} | json.loads(printed.splitlines()[-1])
+    printed, peak = run_command(settings, [*unset, *settings.launcher, *command])
+    found = [line for line in printed.splitlines() if line.startswith("{")]  # peers print too
+    return {"peak": peak} | json.loads(found[0])
 
 
 def medians(runs: Sequence[Mapping[str, Any]]) -> Figures:
@@ -111,4 +113,5 @@ def print_row(*cells: object) -> None:
 
 if __name__ == "__main__":
     module, name, encoded = sys.argv[1:]
-    print(json.dumps(getattr(importlib.import_module(module), name)(*json.loads(encoded))))
+    if figures := getattr(importlib.import_module(module), name)(*json.loads(encoded)):
+        print(json.dumps(figures), flush=True)

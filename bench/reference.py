@@ -1,6 +1,7 @@
 """Errors of models, computed with NumPy alone."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,9 +24,9 @@ def projection(x: Coo, factors: Sequence[np.ndarray]) -> np.ndarray:
     return np.reshape(core, [factor.shape[1] for factor in factors])
 
 
-def expand(core: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
+def expand(core: np.ndarray, matrices: Sequence[np.ndarray | None]) -> np.ndarray:
     for matrix in matrices:
-        core = np.tensordot(core, matrix, (0, 1))
+        core = np.moveaxis(core, 0, -1) if matrix is None else np.tensordot(core, matrix, (0, 1))
     return core
 
 
@@ -36,7 +37,7 @@ def energy_explained(x: Coo, factors: Sequence[np.ndarray], core: np.ndarray) ->
     return float((2 * np.vdot(core, projected) - own) / np.vdot(x.values, x.values))
 
 
-def dense_error(x: np.ndarray, core: np.ndarray, factors: Sequence[np.ndarray]) -> float:
+def dense_error(x: np.ndarray, core: np.ndarray, factors: Sequence[np.ndarray | None]) -> float:
     """The relative error, from the entries themselves, a few slices at a time."""
     lost = 0.0
     for start in range(0, len(x), 16):
@@ -44,3 +45,34 @@ def dense_error(x: np.ndarray, core: np.ndarray, factors: Sequence[np.ndarray]) 
         difference -= x[start : start + 16]
         lost += np.vdot(difference, difference)
     return float(np.sqrt(lost) / np.linalg.norm(x))
+
+
+def cp_fit(x: Coo, weights: np.ndarray, factors: Sequence[np.ndarray]) -> float:
+    """1 − error"""
+    inner, total = 0.0, np.vdot(x.values, x.values)
+    for start in range(0, len(x.values), 4096):
+        block = slice(start, start + 4096)
+        rows = math.prod(f[indices[block]] for f, indices in zip(factors, x.coords, strict=True))
+        inner += x.values[block] @ rows @ weights
+    own = weights @ math.prod(factor.T @ factor for factor in factors) @ weights
+    return float(1 - np.sqrt((total - 2 * inner + own) / total))
+
+
+def train_inner(first: Sequence[np.ndarray], second: Sequence[np.ndarray]) -> float:
+    overlap = np.ones((1, 1))
+    for a, b in zip(first, second, strict=True):
+        overlap = np.tensordot(a, np.tensordot(overlap, b, 1), ((0, 1), (0, 1)))
+    return overlap.item()
+
+
+def train_error(x: Coo | np.ndarray, cores: Sequence[np.ndarray]) -> float:
+    if isinstance(x, np.ndarray):
+        rest = functools.reduce(lambda a, b: np.tensordot(a, b, 1), cores[1:])[..., 0]
+        return dense_error(x, rest, [cores[0][0], *[None] * (x.ndim - 1)])
+    inner, total = 0.0, np.vdot(x.values, x.values)
+    for start in range(0, len(x.values), 4096):
+        vectors = x.values[start : start + 4096, None, None]
+        for core, indices in zip(cores, x.coords, strict=True):
+            vectors = vectors @ core.transpose(1, 0, 2)[indices[start : start + 4096]]
+        inner += vectors.sum()
+    return float(np.sqrt(max(total - 2 * inner + train_inner(cores, cores), 0) / total))

@@ -41,5 +41,36 @@ class Tucker:
         return self._run(f"{self._flags} -c {self._trees} --seed {seed + 1}", self._blas)
 
 
+def tucker_once(settings: Settings, name: str, rank: int) -> Figures:
+    """The quicker of one thread and all threads for its BLAS, which decides at high ranks."""
+    flags = f"-r {rank} --tol 1e-4 --seed 1"
+    blas = min(
+        {1, settings.threads}, key=lambda n: _run(settings, name, f"{flags} -i 1", n)["seconds"]
+    )
+    return _run(settings, name, flags, blas)
+
+
+class CP:
+    """Twenty sweeps of SPLATT's CP-ALS, with the count of trees that is quickest in a short trial."""
+
+    def __init__(self, settings: Settings, name: str, rank: int) -> None:
+        self._settings, self._name, self._rank = settings, name, rank
+        self._trees = min(
+            ("one", "two", "all"), key=lambda trees: self._run(trees, 3, 0)["seconds"]
+        )
+
+    def __call__(self, seed: int) -> Figures:
+        return self._run(self._trees, 20, seed)
+
+    def _run(self, trees: str, sweeps: int, seed: int) -> Figures:
+        flags = f"-r {self._rank} -i {sweeps} --tol 0 --csf {trees} --seed {seed + 1} --nowrite -v"
+        command = [self._settings.splatt, "cpd", frostt_file(self._name), *flags.split()]
+        printed, peak = run_command(
+            self._settings, [*command, "-t", self._settings.threads], OPENBLAS_NUM_THREADS="1"
+        )
+        fit = float(re.findall(r"Final fit: (\S+)", printed)[-1])
+        return {"seconds": _timer(printed, "CPD"), "fit": fit, "peak": peak}
+
+
 def read_seconds(settings: Settings, name: str) -> Figures:
     return {"seconds": _run(settings, name, "-r 2 -i 1", 1)["read"]}

@@ -1,9 +1,11 @@
 """The papers' test tensors."""
 
+from pathlib import Path
+
 import numpy as np
 import scipy.sparse
 
-from real_tensors import Coo, summed
+from real_tensors import CACHE, Coo, load, summed
 from reference import expand
 
 
@@ -18,10 +20,12 @@ def with_noise(rng: np.random.Generator, signal: np.ndarray, level: float) -> np
     return signal
 
 
-def low_rank(rng: np.random.Generator, side: int, rank: int, noise: float = 0) -> np.ndarray:
+def low_rank(
+    rng: np.random.Generator, side: int, rank: int, noise: float = 0, order: int = 3
+) -> np.ndarray:
     """A normal core times orthonormal factors, plus noise of that relative norm."""
-    factors = [orthonormal(rng, side, rank) for _ in range(3)]
-    return with_noise(rng, expand(rng.standard_normal((rank,) * 3), factors), noise)
+    factors = [orthonormal(rng, side, rank) for _ in range(order)]
+    return with_noise(rng, expand(rng.standard_normal((rank,) * order), factors), noise)
 
 
 def sparse_tucker(rng: np.random.Generator, side: int, rank: int, density: float) -> Coo:
@@ -48,3 +52,15 @@ def scattered_block(rng: np.random.Generator, block: np.ndarray, side: int) -> C
     places = [np.sort(rng.choice(side, length, replace=False)) for length in block.shape]
     coords = np.array(np.meshgrid(*places, indexing="ij")).reshape(block.ndim, -1)
     return Coo(coords, block.ravel(), (side,) * block.ndim)
+
+
+def dense_workload(name: str) -> Path:
+    """A dense tensor as float64 in a file, so that loading it sets no peak of memory."""
+    path, rng = CACHE / f"{name}.float64.npy", np.random.default_rng(0)
+    made = {"cube": (400, 10, 0.1, 3), "order6": (18, 4, 0.1, 6)}
+    if not path.exists():
+        array = low_rank(rng, *made[name]) if name in made else load(name)
+        CACHE.mkdir(parents=True, exist_ok=True)
+        np.save(path.with_suffix(".partial.npy"), array.astype(np.float64))
+        path.with_suffix(".partial.npy").rename(path)
+    return path

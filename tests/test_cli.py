@@ -64,6 +64,39 @@ def test_tucker_flags(run):
     )
 
 
+def test_cp_reads_a_table_and_writes_labelled_factors(run, tmp_path):
+    rows = [
+        f"{a},{b},{i * j}" for i, a in enumerate(["007", "=NA"], 1) for j, b in enumerate("xyz", 1)
+    ]
+    (tmp_path / "t.csv").write_text("\n".join(["who,what,n", *rows]))
+    line = "cp t.csv --columns who,what --value n --rank 1 --nonnegative --restarts 1"
+    assert json.loads(run(f"{line} --factors out --json")[1])["error"] < 1e-9
+    (who,) = (tmp_path / "out").glob("*who*")
+    found = [row.split(",") for row in who.read_text("utf-8-sig").splitlines()[1:]]
+    assert [label for label, _ in found] == ["007", "'=NA"]
+    np.testing.assert_allclose([float(entry) for _, entry in found], np.array([1, 2]) / 5**0.5)
+
+
+@pytest.mark.parametrize("size", ["--rank 2,2", "--rel-error 0.05 --method svd"])
+def test_tt(size, run):
+    facts = json.loads(run(f"tt x.tns {size} -o m.npz --json")[1])
+    assert facts["rank"] == [2, 2]
+    assert facts["error"] == pytest.approx(ts.load("m.npz").error(ts.read("x.tns")))
+
+
+def test_a_checkpoint_repeats_its_run_and_refuses_another(run):
+    first, again = (json.loads(run("cp x.tns --rank 2 --checkpoint c --json")[1]) for _ in range(2))
+    assert (first["seed"], first["error"]) == (again["seed"], again["error"])
+    assert "of another run: rank" in run("cp x.tns --rank 3 --checkpoint c")[2]
+
+
+def test_plan_prints_what_the_library_does(run):
+    plan = ts.plan_embedding("ir,jr->ijr", [(50, 3), (60, 3)], sketch="ij", size=16)
+    line = "plan ir,jr->ijr 50x3 60x3 --sketch ij --size 16"
+    assert run(line) == (0, f"{plan}\n", "")
+    assert json.loads(run(f"{line} --json")[1])["flops"] == plan.flops
+
+
 def test_parts_are_sketched_merged_and_recovered(run, rng):
     dense = low_rank(rng, (30, 20, 25), 2, 0.01)
     np.save("whole.npy", dense)
@@ -130,6 +163,8 @@ def test_info(run):
         ("sketch x.tns --memory lots -o s.npz", "expected a size"),
         ("reconstruct m.npz --slice a:b -o y.npy", "expected a slice"),
         ("info x.tns --shape 2,2,2", "line"),
+        ("plan ir,jr->ijr 5x3 6x4 --sketch ij --size 4", "'r'"),
+        ("cp x.tns --rank 2 --restarts -1", "restarts"),
     ],
 )
 def test_a_mistake_gets_one_line(line, message, run):

@@ -267,3 +267,14 @@ def test_tensors_that_do_not_match_the_plan_are_refused():
     huge = kronecker_plan(3, 10**5, "tree")
     with pytest.raises(MemoryError, match="lower size"):
         huge.embedding(0)(*np.ones((3, 10**5 + 1)))
+
+
+def test_a_train_embedding_follows_the_datas_tree():
+    equation, shapes = "ia,ajb,bkc,cl->ijkl", [(90, 8), (8, 90, 8), (8, 90, 8), (8, 90)]
+    paths = [(0, 1), (0, 2), (0, 1)], [(2, 3), (1, 2), (0, 1)]
+    from_left, from_right = (
+        ts.plan_embedding(equation, shapes, sketch="ijkl", size=20, structure="train", path=path)
+        for path in paths
+    )
+    # Each of the 4 modes costs length * size * rank * (size + rank) multiply-adds.
+    assert max(from_left.flops, from_right.flops) <= 4 * 2 * (90 * 20 * 8) * (20 + 8)

@@ -46,6 +46,27 @@ def test_format_version_1_still_opens():
     assert model.truncate(1).error(dense) == pytest.approx(model.truncate(1).report.error)
 
 
+@pytest.mark.parametrize(
+    ("name", "kind", "rank"),
+    [("cp", ts.CP, 2), ("train", ts.TensorTrain, (2, 2)), ("tree", ts.TreeNetwork, (2, 2, 2))],
+)
+def test_the_other_models_of_format_version_1_still_open(name, kind, rank):
+    model = ts.load(FIXTURES / f"{name}_v1.npz")
+    dense = np.arange(24.0).reshape(2, 3, 4) ** 2
+    assert (type(model), model.shape, model.rank) == (kind, (2, 3, 4), rank)
+    assert (model.mode_names, model.report.seed) == (("side", "colour", "step"), 1)
+    assert model.labels[1].tolist() == ["red", "grün", "007"]
+    distance = np.linalg.norm(model.to_dense() - dense) / np.linalg.norm(dense)
+    assert distance == pytest.approx(model.report.error)
+    assert 0 < distance < 0.05
+
+
+def test_a_robust_model_of_format_version_1_keeps_its_residuals():
+    model = ts.load(FIXTURES / "robust_v1.npz")
+    residual = model.to_dense() - np.arange(24.0).reshape(2, 3, 4) ** 2
+    np.testing.assert_allclose(model.face_residuals, np.linalg.norm(residual, axis=(0, 1)))
+
+
 def test_a_newer_file_is_named_as_such(saved):
     with np.load(saved) as file:
         entries = dict(file)

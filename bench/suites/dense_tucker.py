@@ -2,11 +2,9 @@
 
 import math
 import statistics
-from pathlib import Path
 
 import numpy as np
 
-import synthetic
 import tensketch as ts
 from harness import (
     Figures,
@@ -20,31 +18,20 @@ from harness import (
     side,
     timed,
 )
-from real_tensors import CACHE, load
 from reference import dense_error
+from synthetic import dense_workload
 
 RANKS = {"indian_pines": [30, 30, 10], "cube": [10, 10, 10], "bikes": [30, 40, 60, 3]}
 PEERS = "TensorLy, random start", "pyttb hosvd"
 
 
-def _saved(name: str) -> Path:
-    """The tensor as float64 in a file, so that loading it sets no peak of memory."""
-    path = CACHE / f"{name}.float64.npy"
-    if not path.exists():
-        array = (
-            synthetic.low_rank(np.random.default_rng(0), 400, 10, 0.1)
-            if name == "cube"
-            else load(name)
-        )
-        np.save(path.with_suffix(".partial.npy"), array.astype(np.float64))
-        path.with_suffix(".partial.npy").rename(path)
-    return path
-
-
 def fit(name: str, who: str, seed: int) -> Figures:
+    return fit_array(np.load(dense_workload(name)), RANKS[name], who, seed)
+
+
+def fit_array(x: np.ndarray, rank: list[int], who: str, seed: int) -> Figures:
     import scipy.linalg  # noqa: F401  (every side needs it, and no side's imports are timed)
 
-    rank = RANKS[name]
     if who == "pyttb hosvd":
         import pyttb
 
@@ -61,7 +48,6 @@ def fit(name: str, who: str, seed: int) -> Figures:
         def solve() -> tuple[np.ndarray, list[np.ndarray]]:
             return tuple(ts.tucker(x, rank, method=who, seed=seed))
 
-    x = np.load(_saved(name))
     x = np.asfortranarray(x) if who == "pyttb hosvd" else x  # the order that it wants
     before = memory_in_use("VmRSS")
     (core, factors), elapsed = timed(solve)
@@ -75,7 +61,7 @@ def run(settings: Settings) -> None:
     )
     ratios = []
     for name in settings.chosen(RANKS):
-        _saved(name)
+        dense_workload(name)
         # The slow settings run once. The quickest peer and the default then run in turn.
         once = {who: isolated(settings, fit, name, who, 0) for who in ("sthosvd", "hooi", *PEERS)}
         if name == "indian_pines":  # on the others it takes minutes

@@ -20,6 +20,7 @@ namespace tensketch {
 namespace {
 constexpr std::chrono::milliseconds kPollInterval{50};
 constexpr std::chrono::milliseconds kPatience{20};
+std::atomic<std::chrono::nanoseconds::rep> threaded_nanoseconds = 0;
 }  // namespace
 
 bool has_openmp() {
@@ -36,6 +37,10 @@ int default_threads() {
 #else
   return 1;
 #endif
+}
+
+double threaded_seconds() {
+  return 1e-9 * static_cast<double>(threaded_nanoseconds);
 }
 
 void prepare_for_fork() {
@@ -92,6 +97,8 @@ void Team::run(Size parts, const std::function<void(Size)>& task) {
       }
     }
   }
+  threaded_nanoseconds +=
+      std::chrono::nanoseconds(std::chrono::steady_clock::now() - started).count();
   if (stopped_) throw Interrupted();
   for (const auto& error : errors) {
     if (error) std::rethrow_exception(error);

@@ -15,6 +15,9 @@ bool has_openmp();
 // What OMP_NUM_THREADS and the CPU affinity allow.
 int default_threads();
 
+// The time spent so far in loops of several parts. The rest of a run is its serial share.
+double threaded_seconds();
+
 // Makes it safe to fork after a parallel region. Call once.
 void prepare_for_fork();
 

@@ -9,6 +9,7 @@ PYBIND11_MODULE(_core, module) {
   prepare_for_fork();
   module.def("has_openmp", has_openmp);
   module.def("default_threads", default_threads);
+  module.def("threaded_seconds", threaded_seconds);
   module.def("cpu_level", [] { return active_kernels().name; });
   module.def("usable_cpu_levels", usable_cpu_levels);
   module.def("cap_cpu_level", cap_cpu_level);

@@ -120,6 +120,16 @@ struct FibresProduct {
   T* out;           // count x rank
 };
 
+// Two standard normals from each draw. The arrays have room for whole vectors.
+struct NormalPairs {
+  Size count;
+  const std::uint64_t* seeds;
+  const std::uint64_t* streams;
+  const std::uint64_t* indices;
+  double* firsts;
+  double* seconds;
+};
+
 template <class T>
 struct Kernels {
   Size lanes;
@@ -164,6 +174,7 @@ struct KernelSet {
   const char* name;
   Kernels<float> single;
   Kernels<double> twice;
+  void (*normal_pairs)(const NormalPairs& task);
 };
 
 }  // namespace tensketch

@@ -4,6 +4,7 @@
 #include "kernels/hashing.hpp"
 #include "kernels/kernels.hpp"
 #include "kernels/leaves.hpp"
+#include "kernels/normals.hpp"
 #include "kernels/outer_sums.hpp"
 #include "kernels/row_products.hpp"
 
@@ -36,6 +37,6 @@ constexpr Kernels<T> kTable{.lanes = kLanes<T>,
 
 extern const KernelSet kKernels;
 constinit const KernelSet kKernels{TENSKETCH_NAME_OF(TENSKETCH_LEVEL), kTable<float>,
-                                   kTable<double>};
+                                   kTable<double>, normal_pairs};
 
 }  // namespace tensketch::TENSKETCH_LEVEL

@@ -1,7 +1,8 @@
 // Vectors of the width that this CPU level was built for.
 //
-// Kernel code calls no function of the standard library and none from another folder: the linker
-// keeps one copy of each inline function, and it might be the one with this level's instructions.
+// Kernel code calls no function of the standard library, and from another folder only one that is
+// always inlined: the linker keeps one copy of each inline function, and it might be the one with
+// this level's instructions.
 #pragma once
 
 #include <cstdint>

@@ -1,6 +1,7 @@
 #include "ops/tile_product.hpp"
 
 #include <algorithm>
+#include <array>
 #include <functional>
 #include <numeric>
 
@@ -125,6 +126,32 @@ void TileMultiplier<T>::cross(const Folded<T>& left, const Folded<T>& right, boo
   }
 }
 
+namespace {
+
+// The inner product of each fibre with a column of the matrix, which changes every `run` fibres.
+template <class T>
+void tied_fibres(const T* fibres, Size count, Size run, Matrix<const T> matrix, T* out) {
+  constexpr Size kSums = 16;  // apart, so that the compiler may add them in vectors
+  const Size side = matrix.rows;
+  std::vector<T> columns(matrix.size());
+  for (Size i = 0; i < side; ++i) {
+    for (Size k = 0; k < matrix.cols; ++k) columns[k * side + i] = matrix.row(i)[k];
+  }
+  for (Size b = 0; b < count; ++b) {
+    const T* fibre = fibres + b * side;
+    const T* column = columns.data() + b / run % matrix.cols * side;
+    std::array<T, kSums> sums{};
+    Size i = 0;
+    for (; i + kSums <= side; i += kSums) {
+      for (Size lane = 0; lane < kSums; ++lane) sums[lane] += fibre[i + lane] * column[i + lane];
+    }
+    const T rest = std::inner_product(fibre + i, fibre + side, column + i, T{0});
+    out[b] = i == 0 ? rest : std::reduce(sums.begin(), sums.end(), rest);
+  }
+}
+
+}  // namespace
+
 template <class T>
 void tied_product(const T* tile, const std::vector<Size>& sides, Size axis, Size tied,
                   Matrix<const T> matrix, T* out) {
@@ -133,6 +160,10 @@ void tied_product(const T* tile, const std::vector<Size>& sides, Size axis, Size
   const Size after = product(sides, axis + 1, length(sides));
   // The column changes every `run` slabs, or every `run` entries of a line.
   const Size run = product(sides, tied + 1, tied < axis ? axis : length(sides));
+  if (after == 1 && tied < axis) {
+    tied_fibres(tile, before, run, matrix, out);
+    return;
+  }
   std::fill_n(out, before * after, T{0});
   for (Size b = 0; b < before; ++b) {
     T* __restrict sums = out + b * after;

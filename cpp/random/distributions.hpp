@@ -14,10 +14,6 @@ namespace tensketch {
 // Uniform on (0, 1), from the draws 0, 1, 2 and so on.
 void fill_uniform(RandomStream random, std::span<double> out, Team& team);
 
-// The given rows of an endless matrix of standard normals, from column `first_col` on.
-void fill_normal_rows(RandomStream random, std::span<const std::int64_t> rows, Size first_col,
-                      Matrix<double> out, Team& team);
-
 void fill_hashes(const SignedHash& hash, std::span<const std::int64_t> indices, SignedBucket* out,
                  Team& team);
 

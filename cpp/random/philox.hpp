@@ -7,30 +7,37 @@
 
 namespace tensketch {
 
+// Turns an index and a stream into two random words. They may be vectors of 64-bit integers.
+template <class Word>
+[[gnu::always_inline]] inline void philox(const Word& seed, Word& index, Word& stream) {
+  constexpr std::uint64_t kLow = 0xFFFFFFFF;
+  Word word[4] = {index, index >> 32, stream, stream >> 32};  // only the low halves count
+  Word key0 = seed;
+  Word key1 = seed >> 32;
+  for (int round = 0; round < 10; ++round) {
+    const Word first = (word[0] & kLow) * 0xD2511F53U;
+    const Word second = (word[2] & kLow) * 0xCD9E8D57U;
+    word[0] = (second >> 32) ^ word[1] ^ key0;
+    word[1] = second;
+    word[2] = (first >> 32) ^ word[3] ^ key1;
+    word[3] = first;
+    key0 += 0x9E3779B9U;
+    key1 += 0xBB67AE85U;
+  }
+  index = (word[0] & kLow) | (word[1] << 32);
+  stream = (word[2] & kLow) | (word[3] << 32);
+}
+
 // Draw number `index` depends only on the seed, the stream and the index.
 struct RandomStream {
   std::uint64_t seed;
   std::uint64_t stream;
 
   [[nodiscard]] std::array<std::uint64_t, 2> operator()(std::uint64_t index) const {
-    constexpr std::uint64_t kMultiplier0 = 0xD2511F53;
-    constexpr std::uint64_t kMultiplier1 = 0xCD9E8D57;
-    std::array<std::uint32_t, 4> word{low(index), high(index), low(stream), high(stream)};
-    std::uint32_t key0 = low(seed);
-    std::uint32_t key1 = high(seed);
-    for (int round = 0; round < 10; ++round) {
-      const std::uint64_t first = kMultiplier0 * word[0];
-      const std::uint64_t second = kMultiplier1 * word[2];
-      word = {high(second) ^ word[1] ^ key0, low(second), high(first) ^ word[3] ^ key1, low(first)};
-      key0 += 0x9E3779B9;
-      key1 += 0xBB67AE85;
-    }
-    return {word[0] | (std::uint64_t{word[1]} << 32), word[2] | (std::uint64_t{word[3]} << 32)};
+    std::array<std::uint64_t, 2> words{index, stream};
+    philox(seed, words[0], words[1]);
+    return words;
   }
-
- private:
-  static std::uint32_t low(std::uint64_t value) { return static_cast<std::uint32_t>(value); }
-  static std::uint32_t high(std::uint64_t value) { return static_cast<std::uint32_t>(value >> 32); }
 };
 
 }  // namespace tensketch

@@ -16,7 +16,7 @@ import numpy as np
 
 from ._config import __version__
 from ._files import Archive, naming_damage, read_archive, write_archive
-from ._ranks import ALONE, Ranks
+from ._processes import ALONE, Processes
 from ._types import Array, Path
 
 _KIND = "checkpoint"
@@ -55,7 +55,7 @@ def digest(arrays: Iterable[Array], start: int = 0) -> int:
 class Checkpoint:
     """With no path, it does nothing. Only rank 0 touches the file."""
 
-    def __init__(self, path: Path | None = None, ranks: Ranks = ALONE) -> None:
+    def __init__(self, path: Path | None = None, ranks: Processes = ALONE) -> None:
         self.is_on, self._path, self._ranks = path is not None, path or "", ranks
         self.settings: dict[str, str] = {}
         self._states: list[bytes | None] = []

@@ -37,14 +37,15 @@ def test_uniforms_follow_from_the_generator(threads):
     assert found.tolist() == [unit(_core.philox(5, 9, index)[0]) for index in range(20_001)]
 
 
-def test_normals_follow_from_the_generator():
-    rows = [0, 3, 2**62 + 1]
-    for row, found in zip(rows, _core.normal_rows(5, 9, np.array(rows), 0, 5, 1), strict=True):
-        pairs = np.array(
-            [list(map(unit, _core.philox(*_core.philox(5, 9, row), j))) for j in range(3)]
-        )
+@pytest.mark.parametrize("width", [1, 5, 131])
+def test_normals_follow_from_the_generator(width, cpu_level, threads):
+    rows = [*range(0, 111, 3), 2**62 + 1]
+    drawn = _core.normal_rows(5, 9, np.array(rows), 0, width, threads)
+    for row, found in zip(rows, drawn, strict=True):
+        key = _core.philox(5, 9, row)
+        pairs = np.array([list(map(unit, _core.philox(*key, j))) for j in range(width // 2 + 1)])
         points = np.sqrt(-2 * np.log(pairs[:, 0])) * np.exp(2j * np.pi * pairs[:, 1])
-        np.testing.assert_allclose(found, points.view(float)[:5], atol=1e-14)
+        np.testing.assert_allclose(found, points.view(float)[:width], rtol=0, atol=1e-14)
 
 
 def test_hash_is_a_cubic_modulo_a_prime(threads):

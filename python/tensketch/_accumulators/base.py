@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import check_finite, check_int, check_real
 from .._files import Archive, write_archive
-from .._ranks import together
+from .._processes import together
 from .._sources.adapt import as_tensor
 from .._sources.dask import is_dask_array, known_shape, sum_chunks
 from .._sources.placing import as_piece, check_offset

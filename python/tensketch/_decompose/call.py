@@ -12,9 +12,9 @@ from .._checkpoint import Checkpoint, Stage, digest
 from .._checks import check_int, check_real, check_rel_error
 from .._models.base import Model
 from .._models.report import Report
+from .._processes import Processes, together
 from .._progress import Monitor, ProgressOption
 from .._random import Random, Seed, resolve_seed
-from .._ranks import Ranks, together
 from .._sources.adapt import as_source
 from .._sources.protocol import Source
 from .._types import Path
@@ -45,7 +45,7 @@ class Call:
     random: Random
     monitor: Monitor
     checkpoint: Checkpoint
-    processes: Ranks
+    processes: Processes
 
     def stage(self) -> Stage:
         """Where a loop of sweeps saves its state."""

@@ -1,6 +1,5 @@
 """Algorithm 1 of Ma and Solomonik's embedding paper, and the structures compared with it."""
 
-import itertools
 import math
 from collections.abc import Callable, Iterator
 
@@ -140,9 +139,16 @@ def _abcd(left: Sketched, right: Sketched) -> tuple[int, int, int, int]:
 
 def _train(problem: Problem, size: int) -> Sketched:
     """The cores follow the order in which the data's tree frees the indices."""
+
+    def in_order(node: Tree) -> Iterator[str]:
+        """The larger branch comes first, so that the chain grows as the contractions do."""
+        for child in sorted(node.children, key=lambda child: -len(problem.free[child])):
+            yield from in_order(child)
+        yield from problem.newly_free(node)
+
     cores: dict[str, Operand] = {}
     bundle, covered = tuple[Label, ...](), ""
-    for index in itertools.chain(*map(problem.newly_free, problem.tree.nodes())):
+    for index in in_order(problem.tree):
         bundle, covered = (problem.labels[index], *bundle), covered + index
         if volume(bundle) > size:
             cores[index] = gaussian(bundle, problem.bond(covered, size))

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from .._ranks import ALONE, Ranks
+from .._processes import ALONE, Processes
 
 
 class Options(NamedTuple):
@@ -18,7 +18,7 @@ class Options(NamedTuple):
     encoding: str | None = None
     dtype: Any = None
     variable: str | None = None
-    ranks: Ranks = ALONE
+    ranks: Processes = ALONE
 
 
 class Reading(NamedTuple):

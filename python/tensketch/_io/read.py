@@ -8,7 +8,7 @@ import numpy as np
 
 from .._checks import check_choice, check_int, check_shape
 from .._linalg import memory_order
-from .._ranks import Ranks, together
+from .._processes import Processes, together
 from .._stream import Stream
 from .._types import Array, Path
 from .binary import read_mat, read_npy, read_npz, read_raw
@@ -81,7 +81,7 @@ def read_with_details(
         path, options = os.fspath(path), _checked(options)._replace(ranks=ranks)
         try:
             if path == "-":  # only rank 0 has it
-                options = options._replace(ranks=Ranks())
+                options = options._replace(ranks=Processes())
             reading = Reading(None, "")
             if path != "-" or ranks.number == 0:
                 with opened(path) as given:
@@ -138,7 +138,7 @@ def _read(path: Path, given: Input, options: Options) -> Reading:
     return read_npy(path, given) if is_npy else read_raw(path, given, options)
 
 
-def _slab(array: Array, ranks: Ranks) -> Stream:
+def _slab(array: Array, ranks: Processes) -> Stream:
     """This rank's run of the slowest mode that is long enough."""
     axis = next((a for a in memory_order(array) if array.shape[a] >= ranks.count), 0)
     start, end = (array.shape[axis] * n // ranks.count for n in (ranks.number, ranks.number + 1))

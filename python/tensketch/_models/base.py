@@ -15,7 +15,7 @@ from .._files import Archive, write_archive
 from .._labels import Labelled, check_labelling
 from .._linalg import largest_magnitude
 from .._memory import require_memory
-from .._ranks import together
+from .._processes import together
 from .._sources.adapt import as_source
 from .._sources.protocol import Source
 from .._threads import run_parallel, using_threads

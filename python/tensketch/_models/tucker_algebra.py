@@ -69,8 +69,11 @@ def canonical(parts: Parts) -> Parts:
     return Parts(np.ascontiguousarray(core), factors)
 
 
-def truncated(parts: Parts, ranks: Ranks) -> tuple[Parts, float]:
-    """The best model of lower ranks that HOSVD and then HOOI find, and the energy that it lacks."""
+def truncated(parts: Parts, ranks: Ranks, negligible: float = 0.0) -> tuple[Parts, float]:
+    """The best model of lower ranks that HOSVD and then HOOI find, and the energy that it lacks.
+
+    A sweep that gains only a `negligible` energy is the last.
+    """
     core = parts.core.astype(np.float64, copy=False)
     rotations = [
         None if axes is None else axes[:, :rank]
@@ -89,7 +92,7 @@ def truncated(parts: Parts, ranks: Ranks) -> tuple[Parts, float]:
             ]
             done = mode_product(done, axes.T, mode)
         kept = energy(done)
-        if kept - previous <= _CORE_TOL * min(kept, total - kept):
+        if kept - previous <= max(_CORE_TOL * min(kept, total - kept), negligible):
             break
     result = rotated(Parts(core, parts.factors), rotations)
     return result, energy(core - multi_product(result.core, rotations))

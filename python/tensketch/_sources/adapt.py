@@ -10,7 +10,7 @@ from .._checkpoint import Checkpoint
 from .._checks import MAX_ORDER, as_real_array, is_plain
 from .._files import map_npy
 from .._foreign import labelling_of, unwrapped
-from .._ranks import ALONE, Ranks
+from .._processes import ALONE, Processes
 from .._sparse_tensor import SparseTensor, as_sparse
 from .._stream import DEFAULT_MEMORY, Stream
 from .._types import Shape
@@ -49,7 +49,7 @@ def as_source(
     x: Any,
     seed: int = 0,
     on_block: Callable[[], None] = lambda: None,
-    ranks: Ranks = ALONE,
+    ranks: Processes = ALONE,
     checkpoint: Checkpoint | None = None,
 ) -> Source:
     """`seed` fixes the sketch that estimates errors where they cannot be computed."""
@@ -76,7 +76,7 @@ def _check_shape(shape: Shape) -> None:
         raise ValueError(f"mode {shape.index(0)} has length 0")
 
 
-def _as_share(x: Any, ranks: Ranks) -> SparseTensor | Stream:
+def _as_share(x: Any, ranks: Processes) -> SparseTensor | Stream:
     """Every rank gets the same kind. None stands for a rank that holds nothing."""
     tensor = None if x is None else as_tensor(x)
     if is_dask_array(tensor):

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from .._ranks import Ranks
+from .._processes import Processes
 from .._sparse_tensor import SparseTensor
 from .._types import Shape
 from .dense import DenseSource
@@ -70,7 +70,7 @@ class Census:
         return may_overlap(self._boxes)
 
     def merged_energy(
-        self, pieces: Callable[[], Iterator[Block]], shape: Shape, memory: int, ranks: Ranks
+        self, pieces: Callable[[], Iterator[Block]], shape: Shape, memory: int, ranks: Processes
     ) -> float | None:
         """The energy with repeats summed, a share of the coordinates at a time."""
         shares = math.ceil(

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .. import _core
-from .._ranks import Ranks
+from .._processes import Processes
 from .._sparse_tensor import SparseTensor
 from .._threads import thread_count
 from .protocol import Source, Split
@@ -22,7 +22,7 @@ _LIGHT_PER_SAMPLE = 16
 
 
 def split_by_weight(
-    source: Source, coo: _core.Coo, ranks: Ranks, as_source: Callable[[SparseTensor], Source]
+    source: Source, coo: _core.Coo, ranks: Processes, as_source: Callable[[SparseTensor], Source]
 ) -> Split | None:
     """The heavy entries have the highest scores: the squared value times each slice's energy.
 

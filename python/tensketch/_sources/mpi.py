@@ -9,7 +9,7 @@ import numpy as np
 from .. import _core
 from .._leverage import Sample
 from .._linalg import unit_scale
-from .._ranks import Ranks as Processes
+from .._processes import Processes
 from .._sparse_tensor import SparseTensor
 from .._threads import thread_count
 from .._tree import Tree

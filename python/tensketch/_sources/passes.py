@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from .._checkpoint import Checkpoint, digest
-from .._ranks import Ranks
+from .._processes import Processes
 from .._stream import Stream
 from .._types import Shape
 from .census import Block, Census
@@ -33,7 +33,7 @@ class StreamPasses:
     fingerprint = "a stream"  # its blocks are checked as they are read
 
     def __init__(
-        self, stream: Stream, ranks: Ranks, checkpoint: Checkpoint, on_block: Callable[[], None]
+        self, stream: Stream, ranks: Processes, checkpoint: Checkpoint, on_block: Callable[[], None]
     ) -> None:
         self._stream, self._ranks, self._checkpoint, self._on_block = (
             stream,

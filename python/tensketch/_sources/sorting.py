@@ -5,7 +5,7 @@ import itertools
 
 import numpy as np
 
-from .._ranks import Ranks
+from .._processes import Processes
 from .._sparse_tensor import SparseTensor
 from .._types import Shape
 
@@ -18,7 +18,7 @@ def entry_at(x: SparseTensor, position: int) -> Shape:
     return tuple(int(s[ids[position]]) for s, ids in zip(x._coo.slices, x._coo.ids, strict=True))
 
 
-def in_even_runs(x: SparseTensor, ranks: Ranks) -> SparseTensor:
+def in_even_runs(x: SparseTensor, ranks: Processes) -> SparseTensor:
     """The same sum, with each rank holding one run of the order, so no coordinate is held twice.
 
     It is a sample sort. The parts of a sorted file need no exchange.

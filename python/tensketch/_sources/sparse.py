@@ -15,7 +15,7 @@ from .._hashing import Hash, TensorHash, sketch_sparse
 from .._leverage import Sample
 from .._linalg import compressed, energy, precision_of, ranks_of, unit_scale
 from .._memory import require_memory
-from .._ranks import ALONE
+from .._processes import ALONE
 from .._sparse_tensor import SparseTensor
 from .._threads import thread_count
 from .._tree import Tree

@@ -56,6 +56,7 @@ def refine(job: Job, start: Terms, tol: float, relaxes: bool) -> Fit:
         history.append(progress.error)
         gain, is_single = progress.explained - before, model.factors[0].dtype == np.float32
         is_resolved = progress.resolves(SINGLE_EPS if is_single else DOUBLE_EPS)
+        is_resolved |= is_single and gain > 8 * SINGLE_EPS * progress.explained > 0
         if is_single and (not is_resolved or model.condition > _WORST_SINGLE_CONDITION):
             model, converged = Iterate(model.terms, np.float64, job.nonnegative), False
             progress.explained = -math.inf  # rounding has blurred it

@@ -73,11 +73,14 @@ def _dense_start(job: Job, tol: float) -> tuple[Parts, bool]:
     The mode that was compressed first has the most to gain. The float64 pass that the core needs
     anyway also updates that mode, and so shows what a whole sweep would bring.
     """
-    source, wide = job.source, dataclasses.replace(job, ranks=_wide_ranks(job))
-    rough = truncated(quick_sthosvd(wide), job.ranks)[0]
+    source, wide = job.source, _wide_ranks(job)
+    rough = quick_sthosvd(job, wide)
+    if rough.ranks != job.ranks:
+        negligible = Convergence(source.energy, energy(rough.core), tol / 20).threshold
+        rough = truncated(rough, job.ranks, negligible)[0]
     before = Convergence(source.energy, energy(rough.core), tol)
     job.monitor.sweep_done("start", before.error, 0)
-    first = cheapest_first(wide.ranks, source.extents)[0]
+    first = cheapest_first(wide, source.extents)[0]
     factors = power_step(source, Parts(rough.core, in_double(rough.factors)), first).factors
     exact = projected(source, factors)
     gain = energy(exact.core) - before.explained

@@ -62,19 +62,20 @@ def _decompose(job: Job, is_sequential: bool) -> Fit:
     return Fit(projected(source, factors), [], converged)
 
 
-def quick_sthosvd(job: Job) -> Parts:
-    """A float32 start: each mode takes a Gram or a randomized step, whichever costs less."""
+def quick_sthosvd(job: Job, widths: Ranks) -> Parts:
+    """A float32 start of up to these widths. Each mode takes the cheaper of two kinds of step."""
     source = job.source
     factors: list[Array | None] = [None] * len(job.ranks)
     sides = list(source.extents)
-    for done, mode in enumerate(cheapest_first(job.ranks, source.extents)):
-        side, rank, cells = sides[mode], job.ranks[mode] or 0, math.prod(sides)
+    for done, mode in enumerate(cheapest_first(widths, source.extents)):
+        side, rank, cells = sides[mode], widths[mode] or 0, math.prod(sides)
         # A Gram matrix is worth two rounds. After the first step, the second costs little.
         rounds = 2 if done else 1
         if rank == side:
             factors[mode] = np.eye(side, dtype=np.float32)
         elif cells * side / 2 + _EIGH_COST * side**3 <= 2 * (cells * 2 * rank + _ROUND_COST):
-            factors[mode] = by_gram(source, factors, mode, rank, np.float32)
+            factors[mode] = basis = by_gram(source, factors, mode, job.ranks[mode] or 0, rank)
+            rank = basis.shape[1]
         else:
             factors[mode] = by_random_rounds(
                 source, factors, mode, rank, rounds, job.random.child(mode)

@@ -17,6 +17,8 @@ LONGEST_GRAM = 3000
 # eigenvalues down to the second. Below the third lie the rounding errors of the data.
 _GOOD_VECTORS, _GOOD_SUMS, _NOISE = 1e-6, 1e-10, 1e-30
 _MAX_ROUNDS = 100
+# Ratios of eigenvalues. Images and video fall between them.
+_GAP, _FLAT = 20, 1.1
 
 
 def with_factor(factors: Factors, mode: int, factor: Array | None) -> list[Array | None]:
@@ -28,10 +30,16 @@ def _falling_eigh(gram: Array) -> tuple[Array, Array]:
     return np.maximum(values[::-1], 0), vectors[:, ::-1]
 
 
-def by_gram(source: Source, factors: Factors, mode: int, rank: int, dtype: type) -> Array:
-    """Quick, but blind to directions weaker than the root of the precision."""
-    vectors = _falling_eigh(source.gram(factors, mode, dtype))[1]
-    return np.ascontiguousarray(vectors[:, :rank], dtype)
+def by_gram(source: Source, factors: Factors, mode: int, rank: int, width: int) -> Array:
+    """A float32 basis, which is blind to directions weaker than the root of that precision.
+
+    It has `width` columns where the other modes may change which `rank` of them are best. They do
+    not if the spectrum has a wide gap there, and it hardly matters if the spectrum is flat.
+    """
+    values, vectors = _falling_eigh(source.gram(factors, mode, np.float32))
+    has_gap = width > rank and values[rank - 1] > _GAP * values[rank]
+    is_flat = values[rank - 1] < _FLAT * values[width - 1]
+    return np.ascontiguousarray(vectors[:, : rank if has_gap or is_flat else width], np.float32)
 
 
 def by_deflated_grams(

@@ -25,7 +25,7 @@ T = TypeVar("T")
 MESSAGE_BYTES = 1 << 30
 
 
-class Ranks:
+class Processes:
     """A process alone."""
 
     number = 0
@@ -61,10 +61,10 @@ class Ranks:
                     )
 
 
-ALONE = Ranks()
+ALONE = Processes()
 
 
-class MpiRanks(Ranks):
+class MpiProcesses(Processes):
     is_mpi = True
 
     def __init__(self, comm: Any) -> None:
@@ -154,13 +154,13 @@ def _portable(error: BaseException, number: int) -> BaseException:
 
 
 @contextmanager
-def together(comm: Any, threads: int | None = None) -> Iterator[Ranks]:
+def together(comm: Any, threads: int | None = None) -> Iterator[Processes]:
     """The ranks of a call, with its threads set. Each takes the same decisions as the others."""
     if comm is None:
         with using_threads(threads):
             yield ALONE
         return
-    ranks = MpiRanks(comm)
+    ranks = MpiProcesses(comm)
     try:
         cores, memory = ranks.share_of_node()
         count = min(ranks.gather(cores if threads is None else check_threads(threads)))

@@ -1,0 +1,47 @@
+"""Imports and includes run one way through the layers that docs/architecture.md lists."""
+
+import ast
+import re
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+PYTHON_LAYERS = [
+    *("", "_sources", "_operators", "_models", "_accumulators", "_embedding"),
+    *("methods", "_decompose", "_io", "datasets", "_cli"),
+]
+CPP_LAYERS = ["base", "random", "formats", "kernels", "ops", "bindings"]
+
+
+def layer(parts):
+    """The helpers at the top of the package are the lowest."""
+    return PYTHON_LAYERS.index(parts[0] if parts and parts[0] in PYTHON_LAYERS else "")
+
+
+def imports(path, folder):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = folder[: len(folder) + 1 - node.level]
+            for name in [node.module] if node.module else [alias.name for alias in node.names]:
+                yield (*base, *name.split("."))
+
+
+def test_python_imports_run_one_way():
+    package, edges = ROOT / "python" / "tensketch", []
+    for path in set(package.rglob("*.py")) - set(package.glob("__*__.py")):
+        folder = path.relative_to(package).parent.parts
+        assert not folder or folder[0] in PYTHON_LAYERS
+        edges += [(folder, path.name, target) for target in imports(path, folder)]
+    assert len(edges) > 500
+    assert [edge for edge in edges if layer(edge[2]) > layer(edge[0])] == []
+
+
+def test_cpp_includes_run_one_way():
+    edges = [
+        (path.parent.name, path.name, target)
+        for path in ROOT.glob("cpp/*/*")
+        for target in re.findall(r'#include ["<](\w+)/', path.read_text("utf-8"))
+    ]
+    assert {folder for folder, _, target in edges if target == "pybind11"} == {"bindings"}
+    own = [edge for edge in edges if edge[2] in CPP_LAYERS]
+    assert len(own) > 100
+    assert [e for e in own if CPP_LAYERS.index(e[2]) > CPP_LAYERS.index(e[0])] == []
