@@ -51,7 +51,7 @@ def tucker_once(settings: Settings, name: str, rank: int) -> Figures:
 
 
 class CP:
-    """Twenty sweeps of SPLATT's CP-ALS, with the count of trees that is quickest in a short trial."""
+    """Twenty sweeps of SPLATT's CP-ALS, with its quickest count of trees in a short trial."""
 
     def __init__(self, settings: Settings, name: str, rank: int) -> None:
         self._settings, self._name, self._rank = settings, name, rank

@@ -65,10 +65,7 @@ def test_tucker_flags(run):
 
 
 def test_cp_reads_a_table_and_writes_labelled_factors(run, tmp_path):
-    rows = [
-        f"{a},{b},{i * j}" for i, a in enumerate(["007", "=NA"], 1) for j, b in enumerate("xyz", 1)
-    ]
-    (tmp_path / "t.csv").write_text("\n".join(["who,what,n", *rows]))
+    (tmp_path / "t.csv").write_text("who,what,n\n007,x,1\n007,y,3\n=NA,x,2\n=NA,y,6\n")
     line = "cp t.csv --columns who,what --value n --rank 1 --nonnegative --restarts 1"
     assert json.loads(run(f"{line} --factors out --json")[1])["error"] < 1e-9
     (who,) = (tmp_path / "out").glob("*who*")

@@ -242,3 +242,16 @@ def test_any_small_tensor_gets_its_true_error(data, shape, method):
 def test_bad_arguments_are_named(options, error, message, method):
     with pytest.raises(error, match=message):
         ts.tucker(np.ones((3, 4, 5)), **{"method": method, **options})
+
+
+@pytest.mark.parametrize("fit", [ts.tucker, ts.cp, ts.tt])
+def test_tiny_errors_on_large_sparse_data_survive_long_sums(fit):
+    side = 50_000
+    line, one, two = 2 * np.arange(side) + 2, np.zeros(side, int), np.ones(side, int)
+    coords = np.hstack([[line, one, one], [one + 1, line, two], [[1], [0], [2]]])
+    model = fit(
+        ts.SparseTensor(coords, np.r_[np.ones(2 * side), 0], (2 * side + 1,) * 2 + (3,)), 2, seed=0
+    )
+    stray = 2e-7 * np.sqrt(2 * side)
+    x = ts.SparseTensor(coords, np.r_[np.ones(2 * side), stray], model.shape)
+    assert model.error(x) == pytest.approx(2e-7, rel=0.05)

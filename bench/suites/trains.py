@@ -1,5 +1,6 @@
 """Tensor trains against tt-sketch, TensorLy and teneva."""
 
+import itertools
 import warnings
 
 import numpy as np
@@ -65,7 +66,7 @@ def rounding(who: str, seed: int) -> Figures:
 
     rng, bonds = np.random.default_rng(seed), (1, 100, *[200] * 7, 100, 1)
     cores = []
-    for left, right in zip(bonds, bonds[1:], strict=False):
+    for left, right in itertools.pairwise(bonds):
         cores.append(rng.standard_normal((left, 100, right)) * 0.9 ** np.arange(right) / 20)
     kind = ts.TensorTrain
     if who == "teneva":

@@ -98,7 +98,7 @@ def dense_peer(name: str, who: str, seed: int) -> Figures:
 
 
 def quickest_rival(name: str) -> Figures:
-    """Of the methods that come within 0.5% of auto's energy, explained or left, in twice its time."""
+    """Of those within 0.5% of auto's energy, explained or left, in up to twice its time."""
 
     def give_up(*_: object) -> None:
         raise TimeoutError

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 import tensketch as ts
 from plain import assert_close, cp_dense, low_rank, with_noise
-from tensketch import _ranks
+from tensketch import _processes
 from tensketch._sources import heavy
 from tensketch._threads import thread_count
 
@@ -61,7 +61,7 @@ def assert_same(found, expected):
 
 
 def every_method_matches_one_process():
-    _ranks.MESSAGE_BYTES = 4000  # so that long messages go in parts
+    _processes.MESSAGE_BYTES = 4000  # so that long messages go in parts
     for fit, methods in CALLS:
         for method in methods.split():
             for share, plain in [
@@ -166,7 +166,7 @@ def faults_are_raised_on_every_rank():
 
 
 def cores_are_shared():
-    with _ranks.together(COMM):
+    with _processes.together(COMM):
         assert "OMP_NUM_THREADS" in os.environ or thread_count() <= max(os.cpu_count() // COUNT, 1)
 
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _core
-from .._hashing import TensorHash
 from .._linalg import cross, largest_magnitude, peak_signs, unit_scale
 from .._matmul import matmul
+from .._sources.error_sketch import ErrorSketch
 from .._sources.protocol import Source
 from .._threads import thread_count
 from .._types import Array
@@ -49,8 +49,10 @@ class Terms(NamedTuple):
         left, right = khatri_rao([self.weights[None], *taken[:cut]]), khatri_rao(taken[cut:])
         return matmul(left, right.T).reshape([len(factor) for factor in taken])
 
-    def spectrum(self, hash: TensorHash) -> Array:
-        spectra = (hash.spectra(m, np.arange(len(f)), f) for m, f in enumerate(self.factors))
+    def spectrum(self, sketch: ErrorSketch) -> Array:
+        spectra = (
+            sketch.hash.spectra(m, sketch.rows(m, len(f)), f) for m, f in enumerate(self.factors)
+        )
         return self.weights @ math.prod(spectra)
 
 

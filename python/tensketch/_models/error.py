@@ -1,19 +1,23 @@
 """The distance from any model to the data."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol, Self
 
 import numpy as np
 
-from .._hashing import TensorHash
+from .._sources.error_sketch import ErrorSketch, error_hash
 from .._sources.protocol import ModelBlocks, Source
+from .._sources.questions import WholeSketch
 from .._types import Array
 
-# A difference of squared norms resolves no error below about the root of float64's precision.
-ERROR_FLOOR = 3e-8
-# Below this error, that difference has fewer than six good digits, so entries are compared.
+# Below this error, a difference of squared norms has under six good digits: entries are compared.
 DIRECT_BELOW = 1e-4
+# Where there are too many, sketches are compared below this one. They are good to a few per cent,
+# which the difference no longer is once its long sums are rounded.
+_SKETCHED_BELOW = 1e-6
+# No sweep can see a gain below the root of float64's precision, so nothing less is claimed there.
+ERROR_FLOOR = 3e-8
 
 
 class Form(Protocol):
@@ -31,29 +35,44 @@ class Form(Protocol):
     def block(self, rows: Sequence[slice | Array]) -> Array:
         """Some slices of each mode, rebuilt."""
 
-    def spectrum(self, hash: TensorHash) -> Array:
+    def spectrum(self, sketch: ErrorSketch) -> Array:
         """The Fourier transform of the model's TensorSketch."""
 
 
-def resolved_error(source: Source, inside: float, outside: float, blocks: ModelBlocks) -> float:
+def resolved_error(
+    source: Source,
+    inside: float,
+    outside: float,
+    blocks: ModelBlocks,
+    estimate: Callable[[ErrorSketch], float],
+) -> float:
     """The relative error, from the squared distance on the source's slices and off them."""
     error = math.sqrt((max(inside, 0.0) + outside) / source.energy)
     if error >= DIRECT_BELOW:
         return error
     direct = source.residual(blocks)
-    if direct is None:
-        return max(error, ERROR_FLOOR)
-    return math.sqrt((direct + outside) / source.energy)
+    if direct is not None:
+        return math.sqrt((direct + outside) / source.energy)
+    if error < _SKETCHED_BELOW:
+        hash, slices = error_hash(0), [source.slices(mode) for mode in range(len(source.shape))]
+        sketch = ErrorSketch(hash, source.answer([WholeSketch(hash)])[0], slices)
+        error = math.hypot(estimate(sketch), math.sqrt(outside / source.energy))
+    return max(error, ERROR_FLOOR)
 
 
 def error_on_slices(
     source: Source, form: Form, outside: float = 0.0, inner: float | None = None
 ) -> float:
     """The error of a model of the source's slices, at its scale."""
+
+    def estimate(sketch: ErrorSketch) -> float:
+        return sketch.error_of_spectrum(form.spectrum(sketch))
+
     if source.error_sketch is not None:
-        return source.error_sketch.error_of_spectrum(form.spectrum(source.error_sketch.hash))
+        return estimate(source.error_sketch)
     inner = form.inner(source) if inner is None else inner
-    return resolved_error(source, source.energy - 2 * inner + form.energy(), outside, form.block)
+    inside = source.energy - 2 * inner + form.energy()
+    return resolved_error(source, inside, outside, form.block, estimate)
 
 
 def error_of_whole(source: Source, form: Form) -> float:

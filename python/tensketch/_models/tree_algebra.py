@@ -8,7 +8,6 @@ import numpy as np
 
 from .._chain_hash import convolved
 from .._entries import Entries, Vectors, multiply_by_slices
-from .._hashing import TensorHash
 from .._linalg import (
     energy,
     fibres,
@@ -19,6 +18,7 @@ from .._linalg import (
     qr,
     unit_scale,
 )
+from .._sources.error_sketch import ErrorSketch
 from .._sources.protocol import Source
 from .._tree import Tree
 from .._types import Array, Shape
@@ -87,14 +87,15 @@ class Cores(NamedTuple):
             vectors[v] = multiply_by_slices(entries.groups(mode), below, self.arrays[v])
         return vectors[self.tree.root].table[:, 0]
 
-    def spectrum(self, hash: TensorHash) -> Array:
+    def spectrum(self, sketch: ErrorSketch) -> Array:
         spectra: dict[int, Array] = {}
         for v, (mode, children) in enumerate(self.tree.nodes):
             core = self.arrays[v]
-            cells = (
-                np.zeros(1, np.uint32) if mode is None else hash.cells(mode, np.arange(len(core)))
-            )
-            spectra[v] = convolved(core, cells, [spectra.pop(c) for c in children], hash.size)
+            cells = np.zeros(1, np.uint32)
+            if mode is not None:
+                cells = sketch.hash.cells(mode, sketch.rows(mode, len(core)))
+            below = [spectra.pop(child) for child in children]
+            spectra[v] = convolved(core, cells, below, sketch.hash.size)
         return spectra[self.tree.root][:, 0]
 
 

@@ -68,7 +68,9 @@ def relative_error(
         projection = source.project(parts.factors)
     own = energy(parts.core) if projection is parts.core else model_energy(*parts)
     inside = source.energy - 2 * float((projection * parts.core).sum()) + own
-    return resolved_error(source, inside, outside, lambda box: model_block(*parts, box))
+    return resolved_error(
+        source, inside, outside, lambda box: model_block(*parts, box), lambda s: s.error(*parts)
+    )
 
 
 def measured_error(

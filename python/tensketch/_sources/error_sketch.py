@@ -1,6 +1,7 @@
 """Estimating a model's error without the data."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,13 +28,17 @@ class ErrorSketch(NamedTuple):
 
     hash: TensorHash
     values: Array
+    slices: Sequence[Array] | None = None  # those that a model has rows for, if not all
+
+    def rows(self, mode: int, count: int) -> Array:
+        return np.arange(count) if self.slices is None else self.slices[mode]
 
     def error(self, core: Array, factors: Factors) -> float:
         """The relative error of a float64 model at the scale of `values`."""
         spectra = []
         for mode, (factor, rank) in enumerate(zip(factors, core.shape, strict=True)):
             matrix = np.eye(rank) if factor is None else factor
-            spectra.append(self.hash.spectra(mode, np.arange(len(matrix)), matrix))
+            spectra.append(self.hash.spectra(mode, self.rows(mode, len(matrix)), matrix))
         return self._distance(fourier_design(spectra, self.hash.size).times(core))
 
     def error_of_spectrum(self, spectrum: Array) -> float:
