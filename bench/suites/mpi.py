@@ -102,7 +102,5 @@ def run(settings: Settings) -> None:
             f"{two['sent']:.0f} MB",
         )
         if job == "tucker":
-            notes.append(
-                f"A Tucker sweep sums {two['sweep']:.2f} MB; the cost model gives {two['predicted']:.2f} MB."
-            )
+            notes.append(f"A sweep sums {two['sweep']:.2f} MB, against {two['predicted']:.2f} MB.")
     print("", *notes, sep="\n")

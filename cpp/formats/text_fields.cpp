@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <charconv>
+#include <clocale>
 #include <cmath>
 #include <cstdlib>
 
@@ -32,6 +33,11 @@ std::optional<double> parse_number(std::string_view field) {
     return std::nullopt;
   }
   std::ranges::replace_if(copy, [](char c) { return c == 'd' || c == 'D'; }, 'e');
+  // It also follows the program's locale, which a file does not.
+  if (const char point = *std::localeconv()->decimal_point; point != '.') {
+    if (copy.find(point) != std::string::npos) return std::nullopt;
+    std::ranges::replace(copy, '.', point);
+  }
   char* stop = nullptr;
   value = std::strtod(copy.c_str(), &stop);
   if (stop != copy.c_str() + copy.size()) return std::nullopt;

@@ -230,10 +230,12 @@ void chain_cells(const std::vector<std::span<const SignedBucket>>& cells,
   });
 }
 
+// NOLINTBEGIN(bugprone-macro-parentheses): the arguments are types
 #define TENSKETCH_SUMS(T, V)                                                             \
   template PaddedMatrix<T> sum_outer_products(const Groups&, std::span<const V>, double, \
                                               const std::vector<EntryVectors<T>>&,       \
                                               const EntryVectors<T>&, Team&)
+// NOLINTEND(bugprone-macro-parentheses)
 TENSKETCH_SUMS(float, float);
 TENSKETCH_SUMS(float, double);
 TENSKETCH_SUMS(double, float);

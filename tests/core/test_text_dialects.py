@@ -1,4 +1,5 @@
 import contextlib
+import locale
 import tracemalloc
 
 import numpy as np
@@ -163,3 +164,16 @@ def test_fuzzed_text_is_read_or_refused(tmp_path, content, edits):
         found = ts.read(tmp_path / "x")
         numbers = found if isinstance(found, np.ndarray) else getattr(found, "values", None)
         assert np.isfinite(found.weights if numbers is None else numbers).all()
+
+
+def test_the_programs_locale_does_not_change_a_file(tmp_path):
+    (tmp_path / "x.tns").write_text("1 1 1.5D0\n2 2 +2.25\n")
+    before = locale.setlocale(locale.LC_NUMERIC)
+    try:
+        locale.setlocale(locale.LC_NUMERIC, "de_DE.UTF-8")
+    except locale.Error:
+        pytest.skip("no locale with decimal commas is installed")
+    try:
+        assert ts.read(tmp_path / "x.tns").values.tolist() == [1.5, 2.25]
+    finally:
+        locale.setlocale(locale.LC_NUMERIC, before)
