@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from harness import Figures
+from harness import Figures, seconds
 
 
 def error_against_time(panels: Mapping[str, Mapping[str, Sequence[Figures]]], path: Path) -> None:
@@ -25,4 +25,24 @@ def error_against_time(panels: Mapping[str, Mapping[str, Sequence[Figures]]], pa
         axes.set(title=title, xscale="log", xlabel="seconds", ylabel="relative error")
         axes.grid(alpha=0.3)
     figure.legend(*row[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
+    figure.savefig(path, dpi=110)
+
+
+def times_beside_a_peer(rows: Mapping[str, tuple[float, float]], peer: str, path: Path) -> None:
+    """For each tensor, a bar for tensketch's seconds and one for the peer's."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 2.8), layout="constrained")
+    axes, places = figure.subplots(), range(len(rows))
+    ours, theirs = zip(*rows.values(), strict=True)
+    bars = axes.barh([at - 0.2 for at in places], ours, 0.38, label="tensketch")
+    labels = [f"{seconds(a)}, {b / a:.1f} times as fast" for a, b in rows.values()]
+    axes.bar_label(bars, labels, padding=3)
+    bars = axes.barh([at + 0.2 for at in places], theirs, 0.38, label=peer, color="silver")
+    axes.bar_label(bars, list(map(seconds, theirs)), padding=3)
+    axes.set_yticks(places, list(rows))
+    axes.set(xlabel="seconds to a sparse Tucker model", xlim=(0, 1.12 * max(theirs)))
+    axes.invert_yaxis()
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False)
     figure.savefig(path, dpi=110)

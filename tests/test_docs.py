@@ -56,3 +56,13 @@ def test_examples_in_docstrings():
     ]
     assert sum(result.attempted for result in results) > 5
     assert sum(result.failed for result in results) == 0
+
+
+def test_the_api_page_names_all_that_is_public():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    named = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", page))))
+    classes = [getattr(ts, name) for name in ts.__all__ if name != "AccuracyWarning"]
+    members = {name for kind in classes if isinstance(kind, type) for name in dir(kind)}
+    assert {name for name in members | set(ts.__all__) if name[0] != "_"} - named == set()
+    methods = (ROOT / "docs" / "methods.md").read_text("utf-8")
+    assert [name for name in ts.methods.__all__ if f"`{name}`" not in methods] == []

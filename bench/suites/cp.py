@@ -15,8 +15,8 @@ SPARSE = "flights3", "lahman", "trigrams", "fourgrams"
 
 
 def sweeps(name: str, who: str, seed: int) -> Figures:
-    """With tol=0 every sweep is in float64, as the peers' are."""
-    x = load(name)
+    """`seconds` is the whole call's. SPLATT's timer leaves out its trees, and so does `sweep`."""
+    x, steps = load(name), []
     if who == "GenTen":
         import pygenten
 
@@ -25,9 +25,10 @@ def sweeps(name: str, who: str, seed: int) -> Figures:
         (model, _, _), elapsed = timed(lambda: pygenten.cp_als(tensor, rank=RANK, **options))
         model = np.array(model.weights), [np.array(model[mode]) for mode in range(len(x.shape))]
     else:
-        options = {"method": "als", "max_sweeps": SWEEPS, "tol": 0, "seed": seed}
-        model, elapsed = timed(lambda: ts.cp(ts.SparseTensor(*x), RANK, **options))
-    return {"seconds": elapsed, "fit": cp_fit(x, *model)}
+        options = {"method": "als", "max_sweeps": SWEEPS, "tol": 0, "progress": steps.append}
+        model, elapsed = timed(lambda: ts.cp(ts.SparseTensor(*x), RANK, seed=seed, **options))
+    ends = [step.seconds for step in steps if step.stage == "sweep"] or [0, elapsed / SWEEPS]
+    return {"seconds": elapsed, "sweep": np.diff(ends).mean(), "fit": cp_fit(x, *model)}
 
 
 def sweeps_to_reach(name: str, fit: float, seed: int) -> Figures:
@@ -77,23 +78,22 @@ def _sparse_row(settings: Settings, name: str) -> tuple[float, float]:
         return found | {"seconds": found["seconds"] if limit else np.inf}
 
     (reached,) = in_turn(settings, stopped)
-    ratios = theirs["seconds"] / ours["seconds"], theirs["seconds"] / reached["seconds"]
-    genten = _cell(side(settings, sweeps, name, "GenTen")(0))
-    cells = _cell(theirs), genten, _cell(ours), f"{ratios[0]:.1f}"
-    print_row(name, *cells, _cell(reached), f"{ratios[1]:.1f}", _cell(default))
+    genten = side(settings, sweeps, name, "GenTen")(0)
+    ratios = theirs["seconds"] / SWEEPS / ours["sweep"], theirs["seconds"] / reached["seconds"]
+    each = map(seconds, (ours["sweep"], theirs["seconds"] / SWEEPS, genten["sweep"]))
+    whole = _cell(theirs), _cell(reached), f"{ratios[1]:.1f}", _cell(default)
+    print_row(name, *each, f"{ratios[0]:.1f}", *whole)
     return ratios
 
 
 def run(settings: Settings) -> None:
     if settings.splatt and (names := settings.chosen(SPARSE)):
         print_header(
-            *("time (fit)", "SPLATT, 20 sweeps", "GenTen, 20 sweeps", "als, 20 sweeps", "ratio"),
-            *("auto, to SPLATT's fit", "ratio", "auto, to its end"),
+            *("tensor", "a sweep of als", "of SPLATT", "of GenTen", "ratio to SPLATT"),
+            *("SPLATT's 20 sweeps (fit)", "auto, to that fit", "ratio", "auto, to its end"),
         )
-        rows = [_sparse_row(settings, name) for name in names]
-        als, best = (
-            statistics.geometric_mean(max(r, 1e-9) for r in c) for c in zip(*rows, strict=True)
-        )
+        columns = zip(*(_sparse_row(settings, name) for name in names), strict=True)
+        als, best = (statistics.geometric_mean(max(r, 1e-9) for r in c) for c in columns)
         print(f"\nGeometric means of the ratios: {als:.1f} for als, {best:.1f} for auto\n")
     if settings.chosen(["indian_pines"]):
         sides = (side(settings, dense, who) for who in ("TensorLy", "als", "auto"))

@@ -9,16 +9,16 @@ import tensketch as ts
 from harness import Figures, Settings, best_time, isolated, print_header, print_row, seconds
 from reference import train_inner
 
-INPUTS = 25
+INPUTS = 15
 SIZES = sorted({round(2 ** (step / 2)) for step in range(2, 25)})
 # The side, the error allowed, the structures, and each case's order and rank.
 FIGURES = {
-    "train": (500, 0.2, ["network", "tree", "train"], [(6, r) for r in (2, 4, 8, 16, 32, 64)]),
+    "train": (500, 0.2, ["network", "tree", "train"], [(6, r) for r in (2, 8, 32)]),
     "kronecker": (
         1000,
         0.1,
         ["network", "tree", "train", "khatri-rao"],
-        [(n, 1) for n in (2, 4, 8, 12, 16)],
+        [(n, 1) for n in (2, 4, 8, 12)],
     ),
 }
 

@@ -1,4 +1,4 @@
-"""One and two MPI ranks of one thread each, on trigrams. Each rank reads its part of the file."""
+"""One and two MPI ranks of one thread each. Each rank reads its part of the file."""
 
 import pickle
 import sys
@@ -67,40 +67,33 @@ def work(job: str, path: str, seed: int) -> Figures | None:
     comm.Barrier()
     elapsed = max(comm.allgather(timed(solve)[1]))
     memory = max(comm.allgather(memory_in_use("VmHWM"))) / 1e6
-    sent = _counting()  # in a second run, since counting takes time
+    sent, totals = _counting(), []  # in a second run, since counting takes time
     solve()
     figures = {"seconds": elapsed, "memory": memory, "sent": sum(sent.values()) / 1e6}
-    if job == "tucker":
-        model = solve()
-        # The cost model of the manual: a float32 sum of each factor, and one of the core.
-        figures["predicted"] = 4 * (RANK * sum(x.shape) + RANK**x.ndim) / 1e6
-        totals = []
-        for sweeps in (1, 6):
-            sent.clear()
-            solve(init=model, max_sweeps=sweeps, tol=1e-5)
-            totals.append(sent["sum"])
-        figures["sweep"] = (totals[1] - totals[0]) / 5 / 1e6
+    if job != "sketch":
+        solve(init=solve(), max_sweeps=2, tol=1e-4, progress=lambda _: totals.append(sent["sum"]))
+        slices = sum(len(np.unique(np.concatenate(comm.allgather(np.unique(c))))) for c in x.coords)
+        # The manual's cost model: a float32 sum of each factor, and for Tucker one of the core.
+        figures["model"] = 4 * (RANK * slices + (job == "tucker") * RANK**x.ndim)
+        figures["sweep"] = totals[1] - totals[0]
     return figures if comm.Get_rank() == 0 else None
 
 
 def run(settings: Settings) -> None:
-    mpiexec, path = Path(sys.executable).with_name("mpiexec"), str(frostt_file("trigrams"))
+    mpiexec = Path(sys.executable).with_name("mpiexec")
     launchers = [settings._replace(threads=1, launcher=[mpiexec, "-n", count]) for count in (1, 2)]
-    print_header("job", "one rank", "two ranks", "ratio", "peak for each rank", "sent by rank 0")
-    notes = []
-    for job in settings.chosen(["sketch", "tucker", "cp"]):
-        one, two = in_turn(settings, *(side(each, work, job, path) for each in launchers))
-        times = (
-            seconds(one["seconds"]),
-            seconds(two["seconds"]),
-            f"{one['seconds'] / two['seconds']:.2f}",
-        )
-        print_row(
-            job,
-            *times,
-            f"{one['memory']:.0f} MB, then {two['memory']:.0f} MB",
-            f"{two['sent']:.0f} MB",
-        )
-        if job == "tucker":
-            notes.append(f"A sweep sums {two['sweep']:.2f} MB, against {two['predicted']:.2f} MB.")
-    print("", *notes, sep="\n")
+    print_header(
+        *("tensor", "job", "one rank", "two ranks", "ratio", "peak of a rank, of one and two"),
+        *("sent by a rank", "bytes in a sweep", "by the cost model"),
+    )
+    for name in settings.chosen(["trigrams", "fourgrams"]):
+        for job in ("sketch", "tucker", "cp"):
+            sides = (side(each, work, job, str(frostt_file(name))) for each in launchers)
+            one, two = in_turn(settings, *sides)
+            print_row(
+                *(name, job, seconds(one["seconds"]), seconds(two["seconds"])),
+                f"{one['seconds'] / two['seconds']:.2f}",
+                f"{one['memory']:.0f}, {two['memory']:.0f} MB",
+                f"{two['sent']:.0f} MB",
+                *(f"{two[key]:,.0f}" if key in two else "" for key in ("sweep", "model")),
+            )

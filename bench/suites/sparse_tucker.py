@@ -3,6 +3,7 @@
 import statistics
 import sys
 
+import plots
 import splatt
 import tensketch as ts
 from harness import (
@@ -41,7 +42,7 @@ def run(settings: Settings) -> None:
         *("tensor", "rank", "tensketch", "SPLATT", "ratio", "energy", "of best known"),
         *("SPLATT's energy", "peak", "SPLATT's peak"),
     )
-    ratios = []
+    ratios, times = [], {}
     for name in settings.chosen(CASES):
         rank, best = CASES[name]
         command = [sys.executable, "-m", "tensketch", "tucker", frostt_file(name), "--rank", rank]
@@ -50,6 +51,7 @@ def run(settings: Settings) -> None:
         ours, *theirs = in_turn(settings, side(settings, fit, name), *peers)
         cells = ["not run"] * 4
         if peers:
+            times[name] = ours["seconds"], theirs[0]["seconds"]
             ratios.append(theirs[0]["seconds"] / ours["seconds"])
             cells = [seconds(theirs[0]["seconds"]), f"{ratios[-1]:.1f}"]
             cells += [f"{theirs[0]['energy']:.4f}", f"{peers[0].least_peak:.0f} MB"]
@@ -66,3 +68,5 @@ def run(settings: Settings) -> None:
         )
     if ratios:
         print(f"\nGeometric mean of the ratios: {statistics.geometric_mean(ratios):.1f}")
+    if times and settings.figures:
+        plots.times_beside_a_peer(times, "SPLATT", settings.figures / "sparse-tucker.png")
