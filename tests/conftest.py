@@ -15,13 +15,38 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+GRID = {
+    "cpu_level": _core.usable_cpu_levels(),
+    "dtype": [np.float32, np.float64],
+    "threads": [1, 2, 7],
+}
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--pairwise",
+        action="store_true",
+        help="for slow builds: give each pair of CPU level and precision one thread count",
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    def is_kept(item):
+        given = item.callspec.params if hasattr(item, "callspec") else {}
+        if not all(given.get(name) in values for name, values in GRID.items()):
+            return True
+        return sum(values.index(given[name]) for name, values in GRID.items()) % 3 == 2
+
+    if config.getoption("--pairwise"):
+        items[:] = filter(is_kept, items)
+
 
 @pytest.fixture
 def rng():
     return np.random.default_rng(20240607)
 
 
-@pytest.fixture(params=_core.usable_cpu_levels())
+@pytest.fixture(params=GRID["cpu_level"])
 def cpu_level(request):
     before = _core.cpu_level()
     _core.cap_cpu_level(request.param)
@@ -30,12 +55,12 @@ def cpu_level(request):
     _core.cap_cpu_level(before)
 
 
-@pytest.fixture(params=[np.float32, np.float64])
+@pytest.fixture(params=GRID["dtype"])
 def dtype(request):
     return request.param
 
 
-@pytest.fixture(params=[1, 2, 7])
+@pytest.fixture(params=GRID["threads"])
 def threads(request):
     return request.param
 
