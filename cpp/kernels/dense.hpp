@@ -20,58 +20,103 @@ struct SlabLookahead {
   Range rows;
 };
 
-// Adds a range of the slab's rows to a tile of `Rows` rows of the result.
+// A block of the slab, where it lies or packed: entry (k, column) is data[k * down + column *
+// across], for columns that start a pair of vectors. Both count from the block's corner.
+template <class T>
+struct SlabBlock {
+  Range depth;
+  Size first_column;
+  const T* data;
+  Size down;
+  Size across;
+};
+
+// Adds a block of the slab to a tile of `Rows` rows of the result.
 template <class T, int Rows, int Vectors>
-void slab_tile(const SlabProduct<T> task, Size row, Range depth, Range columns,
+void slab_tile(const SlabProduct<T> task, const SlabBlock<T> block, Size row, Range columns,
                SlabLookahead next) {
   constexpr Size kStep = Vectors * kLanes<T>;
   constexpr Size kBytes = sizeof(T);
+  if (columns.begin + kStep > columns.end) return;
+  const Size depth = block.depth.end - block.depth.begin;
+  T weights[tuning::kPackedSlabRows][Rows];
+  for (Size k = 0; k < depth; ++k) {
+    __builtin_memcpy(weights[k], task.matrix + (block.depth.begin + k) * task.rank + row,
+                     Rows * kBytes);
+  }
   for (Size column = columns.begin; column + kStep <= columns.end; column += kStep) {
     Vector<T> sum[Rows][Vectors] = {};
-    const T* left = task.matrix + depth.begin * task.rank + row;
-    const T* right = task.slab + depth.begin * task.stride + column;
+    const T* right = block.data + (column - block.first_column) * block.across;
     Size ahead = (next.offset + next.rows.begin * task.stride + column) * kBytes;
-    Size unfetched = next.rows.end - next.rows.begin;
-    for (Size k = depth.begin; k < depth.end; ++k, left += task.rank, right += task.stride) {
-      if (unfetched-- > 0) {
+    const Size fetched = next.rows.end - next.rows.begin;
+    for (Size k = 0; k < depth; ++k, right += block.down) {
+      if (k < fetched) {
         fetch_ahead(task.slab, ahead, kStep * kBytes);
         ahead += task.stride * kBytes;
       }
-      add_outer_product<T>(left, right, sum);
+      add_outer_product<T>(weights[k], right, sum);
     }
-    store_sums<T>(sum, depth.begin > 0, task.out + row * task.width + column, task.width);
+    store_sums<T>(sum, block.depth.begin > 0, task.out + row * task.width + column, task.width);
+  }
+}
+
+// Copies the block so that each pair of vectors' columns is contiguous.
+template <class T>
+SlabBlock<T> packed(const SlabBlock<T>& block, Size columns, T* storage) {
+  constexpr Size kPair = 2 * kLanes<T>;
+  const Size depth = block.depth.end - block.depth.begin;
+  for (Size k = 0; k < depth; ++k) {
+    for (Size column = 0; column < columns; column += kLanes<T>) {
+      store(storage + column / kPair * kPair * depth + k * kPair + column % kPair,
+            load(block.data + k * block.down + column));
+    }
+  }
+  return {block.depth, block.first_column, storage, kPair, depth};
+}
+
+// The columns past the last whole vector.
+template <class T>
+void slab_rest(const SlabProduct<T>& task, Range depth, Size first_column) {
+  for (Size column = first_column; column < task.width; ++column) {
+    T* out = task.out + column;
+    for (Size r = 0; r < task.rank; r += kLanes<T>) {
+      Vector<T> sum{};
+      for (Size k = depth.begin; k < depth.end; ++k) {
+        sum += load(task.matrix + k * task.rank + r) * task.slab[k * task.stride + column];
+      }
+      for (Size lane = 0; lane < kLanes<T> && r + lane < task.rank; ++lane, out += task.width) {
+        *out = depth.begin > 0 ? *out + sum[lane] : sum[lane];
+      }
+    }
   }
 }
 
 template <class T>
 void slab_product(const SlabProduct<T>& task) {
   constexpr Size kPair = 2 * kLanes<T>;
+  constexpr Size kColumns = tuning::kSlabRunBytes / static_cast<Size>(sizeof(T));
+  constexpr int kTileRows = kProductSums / 2;
   const Size paired = task.width / kPair * kPair;
   const Size vectored = task.width / kLanes<T> * kLanes<T>;
-  constexpr Size kColumns = tuning::kSlabRunBytes / static_cast<Size>(sizeof(T));
-  constexpr Size kRows = tuning::kSlabRows;
+  const bool packs = task.rank > tuning::kTilesWithoutPacking * kTileRows;
+  const Size step = packs ? tuning::kPackedSlabRows : tuning::kSlabRows;
+  alignas(kCacheLine) T storage[tuning::kPackedSlabRows * kColumns];
   for (Size begin = 0; begin < task.width; begin += kColumns) {
     const bool is_last = begin + kColumns >= task.width;
-    for (Size first = 0; first < task.depth; first += kRows) {
-      const bool is_deepest = first + kRows >= task.depth;
-      const Range depth{first, is_deepest ? task.depth : first + kRows};
+    for (Size first = 0; first < task.depth; first += step) {
+      const bool is_deepest = first + step >= task.depth;
+      const Range depth{first, is_deepest ? task.depth : first + step};
       const Size offset = is_deepest && !is_last ? kColumns : depth.end * task.stride;
-      for_tiles<kProductSums / 2>(task.rank, [&](Size row, auto rows) {
+      SlabBlock<T> block{depth, begin, task.slab + first * task.stride + begin, task.stride, 1};
+      if (packs) block = packed(block, is_last ? vectored - begin : kColumns, storage);
+      for_tiles<kTileRows>(task.rank, [&](Size row, auto rows) {
         const SlabLookahead next{
-            offset, {kRows * row / task.rank, kRows * (row + rows.kValue) / task.rank}};
-        slab_tile<T, rows.kValue, 2>(task, row, depth, {begin, is_last ? paired : begin + kColumns},
+            offset, {step * row / task.rank, step * (row + rows.kValue) / task.rank}};
+        slab_tile<T, rows.kValue, 2>(task, block, row, {begin, is_last ? paired : begin + kColumns},
                                      next);
-        if (is_last) slab_tile<T, rows.kValue, 1>(task, row, depth, {paired, vectored}, next);
+        if (is_last) slab_tile<T, rows.kValue, 1>(task, block, row, {paired, vectored}, next);
       });
-      for (Size column = vectored; is_last && column < task.width; ++column) {
-        for (Size r = 0; r < task.rank; ++r) {
-          T sum = first > 0 ? task.out[r * task.width + column] : 0;
-          for (Size k = depth.begin; k < depth.end; ++k) {
-            sum += task.matrix[k * task.rank + r] * task.slab[k * task.stride + column];
-          }
-          task.out[r * task.width + column] = sum;
-        }
-      }
+      if (is_last) slab_rest(task, depth, vectored);
     }
   }
 }
@@ -81,13 +126,13 @@ template <class T, int Rows, int Vectors>
 void fibres_tile(const FibresProduct<T> task, Size row, Size column, bool fetches) {
   constexpr Size kBytes = sizeof(T);
   const T* left = task.fibres + row * task.spacing;
-  const T* right = task.matrix + column;
+  const T* right = task.matrix + column * task.depth;
   Vector<T> sum[Rows][Vectors] = {};
-  for (Size k = 0; k < task.depth; ++k, right += task.rank) {
+  for (Size k = 0; k < task.depth; ++k, right += kLanes<T>) {
     if (fetches) fetch_ahead(left, (2 * Rows * task.spacing + k * Rows) * kBytes, Rows * kBytes);
     Vector<T> loaded[Vectors];
     TENSKETCH_UNROLL
-    for (int v = 0; v < Vectors; ++v) loaded[v] = load(right + v * kLanes<T>);
+    for (int v = 0; v < Vectors; ++v) loaded[v] = load(right + v * kLanes<T> * task.depth);
     TENSKETCH_UNROLL
     for (int r = 0; r < Rows; ++r) {
       TENSKETCH_UNROLL

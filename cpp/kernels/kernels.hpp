@@ -96,7 +96,8 @@ struct Relaxation {
   T* inner;  // gets each column's inner product with `others`
 };
 
-// out = matrix' * slab, for a narrow matrix and a wide slab. Nothing here is padded.
+// out = matrix' * slab, for a narrow matrix and a wide slab. The matrix needs room for one
+// vector past its end.
 template <class T>
 struct SlabProduct {
   Size depth;
@@ -108,7 +109,7 @@ struct SlabProduct {
   T* out;           // rank x width
 };
 
-// out = fibres * matrix. The matrix and `out` need room for one vector past their ends.
+// out = fibres * matrix. `out` needs room for one vector past its end.
 template <class T>
 struct FibresProduct {
   Size count;
@@ -116,7 +117,7 @@ struct FibresProduct {
   Size rank;
   const T* fibres;  // count x depth
   Size spacing;     // between the fibres
-  const T* matrix;  // depth x rank
+  const T* matrix;  // depth x rank, as a depth x lanes panel for each vector of columns
   T* out;           // count x rank
 };
 

@@ -75,12 +75,22 @@ void TileMultiplier<T>::times_rows(const T* rows, Size count, Size spacing, Matr
     gemm<T>({count, rank, matrix.rows}, {rows, spacing}, {matrix.data, rank}, out, rank);
     return;
   }
+  const Size lanes = kernels<T>().lanes;
+  if (matrix.data != panels_of_.data || matrix.rows != panels_of_.rows) {
+    panels_ = Buffer<T>(padded<T>(rank) * matrix.rows);
+    for (Size column = 0; column < rank; column += lanes) {
+      for (Size k = 0; k < matrix.rows; ++k) {
+        std::copy_n(matrix.row(k) + column, lanes, panels_.data() + column * matrix.rows + k * lanes);
+      }
+    }
+    panels_of_ = matrix;
+  }
   kernels<T>().fibres_product({.count = count,
                                .depth = matrix.rows,
                                .rank = rank,
                                .fibres = rows,
                                .spacing = spacing,
-                               .matrix = matrix.data,
+                               .matrix = panels_.data(),
                                .out = out});
 }
 

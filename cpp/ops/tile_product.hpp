@@ -31,7 +31,7 @@ template <class T>
 class TileMultiplier {
  public:
   // out[b, r, a] = sum over i of matrix[i, r] * tile[b, i, a]. The matrix must be readable for one
-  // vector past its end.
+  // vector past its end, and must not change between calls.
   void times(const Folded<T>& tile, Matrix<const T> matrix, T* out);
 
   // out[i, j] = sum over b and a of left[b, i, a] * right[b, j, a]. With `symmetric`, the two are
@@ -44,6 +44,8 @@ class TileMultiplier {
 
   std::vector<T> turned_;
   std::vector<T> spare_;
+  Buffer<T> panels_;  // the last matrix that met rows, in the kernel's layout
+  Matrix<const T> panels_of_{};
 };
 
 // Contracts `axis` of a contiguous tile with the column of `matrix` that the index along `tied`
