@@ -110,8 +110,8 @@ void slab_product(const SlabProduct<T>& task) {
       SlabBlock<T> block{depth, begin, task.slab + first * task.stride + begin, task.stride, 1};
       if (packs) block = packed(block, is_last ? vectored - begin : kColumns, storage);
       for_tiles<kTileRows>(task.rank, [&](Size row, auto rows) {
-        const SlabLookahead next{
-            offset, {step * row / task.rank, step * (row + rows.kValue) / task.rank}};
+        const SlabLookahead next{offset,
+                                 {step * row / task.rank, step * (row + rows.kValue) / task.rank}};
         slab_tile<T, rows.kValue, 2>(task, block, row, {begin, is_last ? paired : begin + kColumns},
                                      next);
         if (is_last) slab_tile<T, rows.kValue, 1>(task, block, row, {paired, vectored}, next);

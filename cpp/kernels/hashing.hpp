@@ -14,15 +14,29 @@ TENSKETCH_INLINE Id add_cell(Id left, Id right, Id size) {
   return sum - (static_cast<int>(sum & kBucketBits) >= static_cast<int>(size) ? size : 0);
 }
 
-inline void add_cells(Size count, const Id* __restrict ids, const Id* __restrict table, Id size,
-                      Id* __restrict cells) {
+// The look-ups are scalar, which beats gathering them into vectors. Two modes share one store.
+template <int Modes>
+void look_up_cells(Size count, const Id* const* ids, const Id* const* tables, Id* __restrict out) {
   constexpr Size kStep = kCacheLine / sizeof(Id);
+  const auto look_up = [first = ids[0], last = ids[Modes - 1], first_table = tables[0],
+                        last_table = tables[Modes - 1], out](Size e) {
+    Id cell = first_table[first[e]] + (Modes == 2 ? last_table[last[e]] : 0);
+    __asm__("" : "+r"(cell));  // keeps the compiler from vectorising
+    out[e] = cell;
+  };
   Size e = 0;
   for (; e + kStep <= count; e += kStep) {
-    fetch_ahead(ids + e, tuning::kFetchBytes, kCacheLine);
-    for (Size i = e; i < e + kStep; ++i) cells[i] = add_cell(cells[i], table[ids[i]], size);
+    for (int m = 0; m < Modes; ++m) fetch_ahead(ids[m] + e, tuning::kFetchBytes, kCacheLine);
+    TENSKETCH_UNROLL
+    for (Size i = 0; i < kStep; ++i) look_up(e + i);
   }
-  for (; e < count; ++e) cells[e] = add_cell(cells[e], table[ids[e]], size);
+  for (; e < count; ++e) look_up(e);
+}
+
+inline void add_cells(Size count, Size modes, const Id* const* ids, const Id* const* tables,
+                      Id size, Id* __restrict spare, Id* __restrict cells) {
+  (modes == 2 ? look_up_cells<2> : look_up_cells<1>)(count, ids, tables, spare);
+  for (Size e = 0; e < count; ++e) cells[e] = add_cell(cells[e], add_cell(spare[e], 0, size), size);
 }
 
 inline void shift_cells(Size count, const Id* __restrict table, Id shift, Id size,

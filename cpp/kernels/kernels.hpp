@@ -151,8 +151,10 @@ struct Kernels {
   // Each of `count` vectors of length `done` becomes its Kronecker product with signs[i] * rows[i].
   void (*extend_kronecker)(Size count, Size done, Size width, const T* const* rows, const T* signs,
                            T* out, Size stride);
-  // Signed buckets, as in random/hash.hpp: cells[e] = combine(cells[e], table[ids[e]]).
-  void (*add_cells)(Size count, const Id* ids, const Id* table, Id size, Id* cells);
+  // Signed buckets, as in random/hash.hpp: cells[e] = combine(cells[e], tables[m][ids[m][e]]), for
+  // one or two modes m. `spare` has room for `count` cells.
+  void (*add_cells)(Size count, Size modes, const Id* const* ids, const Id* const* tables, Id size,
+                    Id* spare, Id* cells);
   // cells[e] = combine(table[e], shift)
   void (*shift_cells)(Size count, const Id* table, Id shift, Id size, Id* cells);
   // sums[bucket] += sign * scale * values[e]

@@ -34,11 +34,12 @@ constexpr Size kTallRows = 128;
 // of a vector. Timed on a 400-cube against OpenBLAS at the same CPU level.
 constexpr Size kOwnColumnsPerVectorByte = 2;
 // A dense slab is read this many rows at a time, each for this many bytes: a first-level cache.
-constexpr Size kSlabRows = 32;
-constexpr Size kSlabRunBytes = 1024;
+// Runs of half this length were a quarter slower at low ranks.
+constexpr Size kSlabRows = 16;
+constexpr Size kSlabRunBytes = 2048;
 // With more tiles of the rank, a deeper block is copied first, so that it is read in order.
 constexpr Size kTilesWithoutPacking = 2;
-constexpr Size kPackedSlabRows = 64;
+constexpr Size kPackedSlabRows = 48;
 // How far ahead contiguous data is fetched. Between 2 and 8 KB made no difference.
 constexpr Size kFetchBytes = 4096;
 // Slabs with shorter rows are transposed first, for a product and for a Gram matrix.

@@ -40,6 +40,15 @@ Tiling tiling_of(const DenseChain<T>& chain) {
   return {chain.view.shape, chain.tile, order};
 }
 
+template <class T>
+bool is_identity(Matrix<const T> matrix) {
+  if (matrix.rows != matrix.cols) return false;
+  for (Size at = 0; at < matrix.size(); ++at) {
+    if (matrix.data[at] != (at % (matrix.cols + 1) == 0 ? 1 : 0)) return false;
+  }
+  return true;
+}
+
 // One thread's buffers.
 template <class T>
 class TileRunner {
@@ -47,15 +56,14 @@ class TileRunner {
   explicit TileRunner(const DenseChain<T>& chain) : chain_(chain) {
     for (const auto& step : chain.steps) {
       matrices_.push_back(with_overhang(step.matrix.data, step.matrix.size()));
+      is_idle_.push_back(step.tied < 0 && is_identity(step.matrix));
     }
   }
 
   // The tile, seen from an axis. It is valid until the next is read.
   Folded<T> read(const Tile& tile, Size axis) {
     if (auto direct = in_place(tile, axis)) return std::move(*direct);
-    T* loaded = room(2, cells_in(tile));
-    load_tile(chain_.view, tile, chain_.scale, loaded);
-    return fold<T>(loaded, sides_of(tile), axis);
+    return fold<T>(load(tile), sides_of(tile), axis);
   }
 
   // Makes every step on `input`, which is the tile seen from the first step's axis. `sides` becomes
@@ -67,8 +75,14 @@ class TileRunner {
       const auto& [axis, whole, tied] = chain_.steps[number];
       const Matrix<const T> matrix{matrices_[number].data() + tile[axis].begin * whole.cols,
                                    tile[axis].size(), whole.cols};
+      if (is_idle_[number] && matrix.rows == whole.rows) {
+        // A tile that was not read in place has been loaded already.
+        if (number == 0) current = input.data == buffers_[2].data() ? input.data : load(tile);
+        continue;
+      }
       const Size rank = tied < 0 ? whole.cols : 1;
-      T* next = room(number % 2, cells_of(sides) / sides[axis] * rank);
+      T* next = room(number > 0 && current == buffers_[0].data() ? 1 : 0,
+                     cells_of(sides) / sides[axis] * rank);
       if (tied >= 0) {
         tied_product(current, sides, axis, tied, matrix, next);
       } else if (number == 0) {
@@ -89,6 +103,12 @@ class TileRunner {
     cells += kernels<T>().lanes;
     if (buffers_[buffer].size() < cells) buffers_[buffer] = Buffer<T>(cells);
     return buffers_[buffer].data();
+  }
+
+  const T* load(const Tile& tile) {
+    T* copy = room(2, cells_in(tile));
+    load_tile(chain_.view, tile, chain_.scale, copy);
+    return copy;
   }
 
   [[nodiscard]] std::optional<Folded<T>> in_place(const Tile& tile, Size axis) const {
@@ -123,6 +143,7 @@ class TileRunner {
 
   const DenseChain<T>& chain_;
   std::vector<Buffer<T>> matrices_;
+  std::vector<bool> is_idle_;  // for each step, whether it leaves the tile as it is
   std::array<Buffer<T>, 3> buffers_;
 };
 

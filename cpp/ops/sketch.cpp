@@ -12,9 +12,14 @@ namespace {
 
 void hash_cells(const Coo& coo, const TensorHash& hash, Range block, SignedBucket* cells) {
   std::fill_n(cells, block.size(), 0);
-  for (Size i = 0; i < length(hash.modes); ++i) {
-    kernels<double>().add_cells(block.size(), coo.ids[hash.modes[i]].data() + block.begin,
-                                hash.tables[i].data(), static_cast<Id>(hash.size), cells);
+  std::array<Id, kScatterGrain> spare;
+  for (Size i = 0; i < length(hash.modes); i += 2) {
+    const Size last = std::min(i + 1, length(hash.modes) - 1);
+    const std::array<const Id*, 2> ids{coo.ids[hash.modes[i]].data() + block.begin,
+                                       coo.ids[hash.modes[last]].data() + block.begin};
+    const std::array tables{hash.tables[i].data(), hash.tables[last].data()};
+    kernels<double>().add_cells(block.size(), last - i + 1, ids.data(), tables.data(),
+                                static_cast<Id>(hash.size), spare.data(), cells);
   }
 }
 

@@ -80,7 +80,8 @@ void TileMultiplier<T>::times_rows(const T* rows, Size count, Size spacing, Matr
     panels_ = Buffer<T>(padded<T>(rank) * matrix.rows);
     for (Size column = 0; column < rank; column += lanes) {
       for (Size k = 0; k < matrix.rows; ++k) {
-        std::copy_n(matrix.row(k) + column, lanes, panels_.data() + column * matrix.rows + k * lanes);
+        std::copy_n(matrix.row(k) + column, lanes,
+                    panels_.data() + column * matrix.rows + k * lanes);
       }
     }
     panels_of_ = matrix;

@@ -123,3 +123,15 @@ def test_mismatched_steps_are_refused():
     ):
         with pytest.raises(ValueError, match=r"does not|tied"):
             _core.multiply_dense(array, steps, tile, 1.0, 1)
+
+
+@pytest.mark.parametrize("idle", [(0,), (1,), (2,), (0, 2), (0, 1, 2)])
+@pytest.mark.parametrize("stored", [np.float32, np.float64, np.int16])
+def test_identity_matrices_are_skipped(idle, stored, dtype, rng):
+    x = (9 * rng.standard_normal((7, 33, 19))).astype(stored)
+    matrices = [
+        (np.eye(side) if axis in idle else rng.standard_normal((side, 40))).astype(dtype)
+        for axis, side in enumerate(x.shape)
+    ]
+    expected = np.einsum("ijk,ia,jb,kc->abc", x.astype(float), *matrices, optimize=True)
+    assert_close(dense_chain(x, dict(enumerate(matrices))), expected, dtype)
