@@ -101,6 +101,7 @@ void bind_parser(py::module_& module) {
              const std::string_view view = as_text(bytes);
              run_released(threads, [&](Team& team) { parser.feed(view, team); });
            })
+      .def("skip_to", &TextParser::skip_to)
       .def_property_readonly("order", &TextParser::order)
       .def_property_readonly("lines", &TextParser::lines)
       .def_property_readonly("zero_lines", &TextParser::zero_lines)

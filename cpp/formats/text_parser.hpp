@@ -45,6 +45,9 @@ class TextParser {
   // `text` holds whole lines. Throws std::invalid_argument, starting with the line at fault.
   void feed(std::string_view text, Team& team);
 
+  // The next text comes after this many lines, of which others have read some.
+  void skip_to(Size lines) { lines_ = lines; }
+
   // Zero until an entry has been seen.
   [[nodiscard]] Size order() const { return form_.order; }
   [[nodiscard]] Size entries() const { return entries_; }

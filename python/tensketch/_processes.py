@@ -23,6 +23,9 @@ T = TypeVar("T")
 
 # MPI counts in 32 bits, and some implementations count bytes.
 MESSAGE_BYTES = 1 << 30
+# Sorted entries are dealt out in this many runs for each rank. In skewed data, an entry at one end
+# of the order costs several times as much as one at the other.
+RUNS_PER_RANK = 16
 
 
 class Processes:

@@ -44,6 +44,8 @@ class SparseTensor(Labelled):
 
     _coo: _core.Coo
     _shape: Shape
+    # In a rank's share, the positions before which other ranks' entries are likely to belong.
+    _cuts: Sequence[int] = ()
 
     def __init__(
         self,

@@ -12,7 +12,8 @@ from mpi4py import MPI
 import tensketch as ts
 from plain import assert_close, cp_dense, low_rank, with_noise
 from tensketch import _processes
-from tensketch._sources import heavy
+from tensketch._io import numeric_text
+from tensketch._sources import heavy, sorting
 from tensketch._threads import thread_count
 
 COMM, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
@@ -112,10 +113,14 @@ def accumulators_reduce():
 
 
 def files_are_divided():
+    numeric_text._LEAST_RUN_BYTES = 100
     if ME == 0:
         for name in ("x.tns", "x.ttx", "x.tns.gz", "x.npy"):
             ts.write(FOLDER / name, DENSE)
-        (FOLDER / "bad.tns").write_text("1 1 1 1\n" * 900 + "1 x 1 1\n")
+        ts.write(FOLDER / "exact.tns", EXACT)
+        (FOLDER / "bad.tns").write_text("1 1 1 1\n" * 900 + "1 x 1 1\n" + "1 1 1 1\n" * 300)
+        lines = (FOLDER / "x.tns").read_text().splitlines(keepends=True)
+        (FOLDER / "twice.tns").write_text("".join(lines + lines[::-1]))
     COMM.barrier()
     for name in ("x.tns", "x.ttx", "x.tns.gz", "x.npy"):
         share = ts.read(FOLDER / name, comm=COMM)
@@ -123,6 +128,13 @@ def files_are_divided():
             assert share.nnz == pytest.approx(np.count_nonzero(DENSE) / COUNT, rel=0.1)
         model = ts.tucker(share, 3, comm=COMM)
         assert model.report.error == pytest.approx(model.error(DENSE))
+    share = ts.read(FOLDER / "exact.tns", comm=COMM)
+    with _processes.together(COMM) as ranks:
+        assert sorting.in_even_runs(share, ranks) is share  # a sorted file needs no exchange
+    model = ts.tucker(EXACT + 1e-7 * RNG.random(SHAPE), 3, seed=0)
+    assert model.error(share, comm=COMM) == pytest.approx(model.error(EXACT), rel=1e-6)
+    twice = ts.read(FOLDER / "twice.tns", comm=COMM)
+    assert model.error(twice, comm=COMM) == pytest.approx(model.error(2 * DENSE))
     with pytest.raises(ValueError, match="line 901: index 'x'"):
         ts.read(FOLDER / "bad.tns", comm=COMM)
 

@@ -10,6 +10,7 @@ import numpy as np
 from .. import _core
 from .._checks import MAX_AXES, MAX_SIDE, warn
 from .._models.cp import CP
+from .._processes import RUNS_PER_RANK
 from .._sparse_tensor import SparseTensor
 from .._threads import thread_count
 from .._types import Array, Shape
@@ -17,6 +18,8 @@ from .headers import Header, parse_header
 from .options import Options, Reading
 from .separators import Separators
 from .text import BLOCK_BYTES, Input, as_ascii, line_blocks
+
+_LEAST_RUN_BYTES = 1 << 18
 
 
 def read_numeric_text(given: Input, options: Options) -> Reading:
@@ -86,36 +89,45 @@ def _as_cp(values: Array, header: Header, last_line: int) -> CP:
     return CP(weights, [matrix[3:].reshape(-1, rank) for matrix in matrices])
 
 
-def _share_of_blocks(
+def _my_runs(
     given: Input, header: Header, options: Options
-) -> tuple[Iterator[memoryview], int]:
-    """This rank's lines, and how many come before them. Only a plain file can be divided."""
+) -> Iterator[tuple[Iterator[memoryview], int]]:
+    """Each run of this rank's lines, and how many come before it. Only a plain file is divided."""
     ranks = options.ranks
     if ranks.count == 1 or not given.is_plain_file:
-        return line_blocks(given, *[0] * (ranks.number > 0)), header.lines
-    file, size = given.file, os.fstat(given.file.fileno()).st_size
+        yield line_blocks(given, *[0] * (ranks.number > 0)), header.lines
+        return
+    file, size = given.file, os.fstat(given.file.fileno()).st_size - header.size
+    runs = ranks.count * min(max(size // (ranks.count * _LEAST_RUN_BYTES), 1), RUNS_PER_RANK)
 
-    def start_of(number: int) -> int:
-        file.seek(header.size + (size - header.size) * number // ranks.count)
-        if 0 < number < ranks.count:
+    def start_of(run: int) -> int:
+        file.seek(header.size + size * run // runs)
+        if 0 < run < runs:
             file.readline(BLOCK_BYTES)
         return file.tell()
 
-    end, start = start_of(ranks.number + 1), start_of(ranks.number)
-    count = sum(bytes(block).count(10) for block in line_blocks(file, end - start))
-    file.seek(start)
-    return line_blocks(file, end - start), header.lines + sum(ranks.gather(count)[: ranks.number])
+    def blocks(run: int) -> Iterator[memoryview]:
+        end = start_of(run + 1)
+        return line_blocks(file, end - start_of(run))
+
+    mine = range(ranks.number, runs, ranks.count)
+    counts = ranks.gather([sum(bytes(block).count(10) for block in blocks(run)) for run in mine])
+    before = header.lines + np.append(0, np.cumsum(np.transpose(counts)))
+    for run in mine:
+        yield blocks(run), int(before[run])
 
 
 def _read_entries(given: Input, header: Header, options: Options) -> Reading:
-    blocks, lines = _share_of_blocks(given, header, options)
     order, order_line = (len(header.shape), header.shape_line) if header.shape else (0, 0)
     if order == 0 and header.first is not None and options.ranks.number > 0:
         order, order_line = len(header.first.fields) - 1, header.first.number
-    parser = _core.TextParser(order, order_line, header.has_values, lines)
-    separators = Separators(header.first, options)
-    for block in blocks:
-        parser.feed(separators.plain(block, parser.lines), thread_count())
+    parser = _core.TextParser(order, order_line, header.has_values, header.lines)
+    separators, cuts = Separators(header.first, options), []
+    for blocks, lines in _my_runs(given, header, options):
+        cuts.append(parser.entries)
+        parser.skip_to(lines)
+        for block in blocks:
+            parser.feed(separators.plain(block, parser.lines), thread_count())
     seen = options.ranks.gather((parser.entries, parser.lines, parser.zero_lines, parser.largest))
     counts, ends, zero_lines, tops = zip(*seen, strict=True)
     _check_count(sum(counts), header, max(ends), "entries")
@@ -132,6 +144,7 @@ def _read_entries(given: Input, header: Header, options: Options) -> Reading:
     if parser.entries == 0:
         return Reading(SparseTensor([], [], shape), header.dialect, base)
     tensor = SparseTensor._wrap(parser.finish(shape, base, thread_count()), shape)
+    tensor._cuts = cuts
     return Reading(_mirrored(tensor, header.mirror), header.dialect, base)
 
 

@@ -17,7 +17,7 @@ from .._types import Array, Factors, Ranks
 from .heavy import split_by_weight
 from .pieces import gram_times_by_chain
 from .protocol import ModelBlocks, Question, Split
-from .sorting import in_even_runs
+from .sorting import in_even_runs, is_even, runs_of
 from .sparse import SparseSource, has_few_cells
 from .unfolding import Unfolding
 
@@ -47,13 +47,19 @@ class SharedSparseSource:
     error_sketch = None
     spread = "ranks"
 
-    def __init__(self, share: SparseTensor, ranks: Processes, scale: float | None = None) -> None:
+    def __init__(
+        self, share: SparseTensor, ranks: Processes, whole: "SharedSparseSource | None" = None
+    ) -> None:
+        """A part of a `whole` takes its scale, and has no coordinate on two ranks."""
         self._ranks, self.shape, self.labelling = ranks, share.shape, share._labelling
         dtypes = [
             dtype for dtype in ranks.gather(share.dtype if share.nnz else None) if dtype is not None
         ]
         self.dtype = np.result_type(*dtypes or [share.dtype])
-        share = in_even_runs(share, ranks)
+        self._is_part = whole is not None
+        if not (self._is_part and is_even(share, ranks)):
+            share = in_even_runs(share, ranks)
+        self._runs = runs_of(share)
         largest = _core.largest_magnitude(share._coo, thread_count())
         counts, tops, theirs = zip(
             *ranks.gather((share.nnz, largest, share._coo.slices)), strict=True
@@ -61,14 +67,12 @@ class SharedSparseSource:
         self._slices = [_union(columns) for columns in zip(*theirs, strict=True)]
         self.extents = tuple(map(len, self._slices))
         self.stored, self.is_known_zero = sum(counts) * (share.ndim + 1), not any(counts)
-        self.scale, self._is_empty = scale or unit_scale(max(tops)), share.nnz == 0
-        if self._is_empty and any(
-            counts
-        ):  # one entry that counts for nothing keeps the steps alike
+        self.scale: float = unit_scale(max(tops)) if whole is None else whole.scale
+        if any(counts) and not self._runs:  # an entry that counts for nothing keeps the steps alike
             share = SparseTensor([slices[:1] for slices in self._slices], [1.0], self.shape)
         self._coo = share._coo.among(self._slices, thread_count())
         self._mine = SparseSource(
-            SparseTensor._wrap(self._coo, self.shape), 0.0 if self._is_empty else self.scale
+            SparseTensor._wrap(self._coo, self.shape), self.scale if self._runs else 0.0
         )
         self.energy = ranks.total(self._mine.energy)
 
@@ -108,24 +112,22 @@ class SharedSparseSource:
         return self._ranks.sum(self._mine.slice_energies(mode))
 
     def residual(self, model: ModelBlocks) -> float | None:
-        if not has_few_cells(self):
+        if self._is_part or not has_few_cells(self):
             return None
-        first = int(np.ravel_multi_index([ids[0] for ids in self._coo.ids], self.extents))
-        firsts = [
-            at for at in self._ranks.gather(None if self._is_empty else first) if at is not None
-        ]
-        end = min((at for at in firsts if at > first), default=math.prod(self.extents))
-        mine = range(0) if self._is_empty else range(0 if first == firsts[0] else first, end)
-        return self._ranks.total(self._mine.distance_on(model, mine))
+        # A run answers for the cells from its first entry up to the next run's.
+        positions = np.array([start for start, _ in self._runs], np.int64)
+        mine = np.ravel_multi_index([ids[positions] for ids in self._coo.ids], self.extents)
+        firsts = np.sort(np.concatenate(self._ranks.gather(mine)))
+        bounds = [0, *firsts[1:].tolist(), math.prod(self.extents)]
+        cells = [range(bounds[run], bounds[run + 1]) for run in np.searchsorted(firsts, mine)]
+        return self._ranks.total(self._mine.distance_on(model, cells))
 
     def chain_cost(self, ranks: Ranks) -> float:
         return self._ranks.total(self._mine.chain_cost(ranks))
 
     def heavy_part(self) -> Split | None:
-        ranks, scale = self._ranks, self.scale
-        return split_by_weight(
-            self, self._coo, ranks, lambda x: SharedSparseSource(x, ranks, scale)
-        )
+        ranks = self._ranks
+        return split_by_weight(self, self._coo, ranks, lambda x: SharedSparseSource(x, ranks, self))
 
     def fingerprint(self) -> str:
         return " + ".join(self._ranks.gather(self._mine.fingerprint()))

@@ -5,40 +5,59 @@ import itertools
 
 import numpy as np
 
-from .._processes import Processes
+from .._processes import RUNS_PER_RANK, Processes
 from .._sparse_tensor import SparseTensor
 from .._types import Shape
 
 # Shares are left alone until one is this many times the mean.
 _WORST_BALANCE = 1.25
-_SAMPLES_PER_RANK = 64
+_SAMPLES_PER_RUN = 16
+# Every rank sorts all the samples, so very many ranks get fewer runs each.
+_MOST_RUNS = 1024
 
 
 def entry_at(x: SparseTensor, position: int) -> Shape:
     return tuple(int(s[ids[position]]) for s, ids in zip(x._coo.slices, x._coo.ids, strict=True))
 
 
+def runs_of(x: SparseTensor) -> list[tuple[int, int]]:
+    """The positions at which each run of a share starts and ends."""
+    return list(itertools.pairwise(sorted({0, x.nnz, *(c for c in x._cuts if c < x.nnz)})))
+
+
+def is_even(x: SparseTensor, ranks: Processes) -> bool:
+    counts = ranks.gather(x.nnz)
+    return max(counts) <= _WORST_BALANCE * sum(counts) / ranks.count + 1
+
+
 def in_even_runs(x: SparseTensor, ranks: Processes) -> SparseTensor:
-    """The same sum, with each rank holding one run of the order, so no coordinate is held twice.
+    """The same sum, with each rank holding whole runs of the order, so no coordinate is held twice.
 
     It is a sample sort. The parts of a sorted file need no exchange.
     """
-    runs = ranks.gather((x.nnz, entry_at(x, 0), entry_at(x, -1)) if x.nnz else None)
-    held = [run for run in runs if run is not None]
-    total = sum(run[0] for run in held)
-    is_even = all(run[0] <= _WORST_BALANCE * total / ranks.count + 1 for run in held)
-    if is_even and all(a[2] < b[1] for a, b in itertools.pairwise(held)):
+    mine = [(entry_at(x, start), entry_at(x, end - 1)) for start, end in runs_of(x)]
+    held = sorted(itertools.chain(*ranks.gather(mine)))
+    if is_even(x, ranks) and all(a[1] < b[0] for a, b in itertools.pairwise(held)):
         return x
-    step = max(total // (_SAMPLES_PER_RANK * ranks.count), 1)
-    mine = [entry_at(x, position) for position in range(0, x.nnz, step)]
-    samples = sorted(itertools.chain(*ranks.gather(mine)))
-    splitters = (samples[len(samples) * number // ranks.count] for number in range(1, ranks.count))
-    cuts = [bisect.bisect_left(range(x.nnz), at, key=lambda e: entry_at(x, e)) for at in splitters]
-    narrow = [
-        slices.astype(np.min_scalar_type(n))
-        for slices, n in zip(x._coo.slices, x.shape, strict=True)
-    ]
+    runs = ranks.count * min(max(_MOST_RUNS // ranks.count, 1), RUNS_PER_RANK)
+    step = max(sum(ranks.gather(x.nnz)) // (_SAMPLES_PER_RUN * max(runs, 4 * ranks.count)), 1)
+    samples = sorted(
+        itertools.chain(*ranks.gather([entry_at(x, e) for e in range(0, x.nnz, step)]))
+    )
+    splitters = [samples[len(samples) * run // runs] for run in range(1, runs)]
+    narrow = [s.astype(np.min_scalar_type(n)) for s, n in zip(x._coo.slices, x.shape, strict=True)]
     columns = [*(slices[ids] for slices, ids in zip(narrow, x._coo.ids, strict=True)), x.values]
-    parts = ranks.exchange(list(zip(*(np.split(column, cuts) for column in columns), strict=True)))
-    *coords, values = (np.concatenate(column) for column in zip(*parts, strict=True))
-    return SparseTensor(coords, values, x.shape)
+    cuts = _positions(x, splitters)
+    pieces = list(zip(*(np.split(column, cuts) for column in columns), strict=True))
+    parts = ranks.exchange([pieces[number :: ranks.count] for number in range(ranks.count)])
+    in_order = itertools.chain(*zip(*parts, strict=True))
+    *coords, values = (np.concatenate(column) for column in zip(*in_order, strict=True))
+    share = SparseTensor(coords, values, x.shape)
+    share._cuts = _positions(share, splitters[ranks.number :: ranks.count])
+    return share
+
+
+def _positions(x: SparseTensor, coordinates: list[Shape]) -> list[int]:
+    return [
+        bisect.bisect_left(range(x.nnz), at, key=lambda e: entry_at(x, e)) for at in coordinates
+    ]

@@ -184,25 +184,22 @@ class SparseSource:
         return _core.slice_energies(self._coo, mode, self.scale, thread_count())
 
     def residual(self, model: ModelBlocks) -> float | None:
-        return (
-            self.distance_on(model, range(math.prod(self.extents))) if has_few_cells(self) else None
-        )
+        every_cell = range(math.prod(self.extents))
+        return self.distance_on(model, [every_cell]) if has_few_cells(self) else None
 
-    def distance_on(self, model: ModelBlocks, run: range) -> float:
-        """The squared distance to a model, on a run of the cells in row-major order."""
+    def distance_on(self, model: ModelBlocks, runs: Sequence[range]) -> float:
+        """The squared distance to a model, on some runs of the cells in row-major order."""
         cells, total = np.ravel_multi_index(self._coo.ids, self.extents), 0.0
         for box in row_major_boxes(self.extents, BLOCK_CELLS):
             first = int(np.ravel_multi_index(corner(box), self.extents))
             end = first + math.prod(part.stop - part.start for part in box)
-            if first < run.stop and run.start < end:
-                difference, inside = (
-                    model(box).ravel(),
-                    slice(*np.searchsorted(cells, [first, end])),
-                )
-                difference[cells[inside] - first] -= (
-                    self._coo.values[inside].astype(np.float64) * self.scale
-                )
-                total += energy(difference[max(run.start - first, 0) : run.stop - first])
+            if met := [run for run in runs if first < run.stop and run.start < end]:
+                difference = model(box).ravel()
+                inside = slice(*np.searchsorted(cells, [first, end]))
+                values = self._coo.values[inside].astype(np.float64) * self.scale
+                difference[cells[inside] - first] -= values
+                for run in met:
+                    total += energy(difference[max(run.start - first, 0) : run.stop - first])
         return total
 
     def chain_cost(self, ranks: Ranks) -> float:

@@ -122,17 +122,12 @@ def _wide_sweeps(job: Job, known: Factors | None, tol: float) -> tuple[Parts, fl
     return parts, progress.ratio, settled
 
 
-def _part_factors(
-    job: Job, part: Source, ranks: Ranks, tol: float
-) -> tuple[list[Array | None], bool]:
-    """Those of a model of a part of the data, on the whole's slices, and whether it settled."""
+def _part_model(job: Job, part: Source, ranks: Ranks, tol: float) -> tuple[Factors, bool]:
+    """The factors of a part of the data, and whether their sweeps settled."""
     own = attainable(ranks, part.extents)
     small = dataclasses.replace(job, source=part, ranks=own, random=job.random.named("part"))
     parts, _, is_settled = _wide_sweeps(small, None, tol)
-    factors = cast(parts.factors, np.float32)
-    for mode, factor in compressed(factors):
-        factors[mode] = spread(factor, part.slices(mode), part.shape[mode], 0)
-    return factors, is_settled
+    return parts.factors, is_settled
 
 
 def _heavy_start(job: Job) -> tuple[Factors | None, bool]:
@@ -143,9 +138,27 @@ def _heavy_start(job: Job) -> tuple[Factors | None, bool]:
     heavy = tuple(
         rank and max(rank - (few or 0), 1) for rank, few in zip(job.ranks, light, strict=True)
     )
-    factors, is_settled = _part_factors(job, split.heavy, heavy, _HEAVY_TOL)
+    found, is_settled = _part_model(job, split.heavy, heavy, _HEAVY_TOL)
+    models = [(split.heavy, dict(compressed(found)))]
     if 1 not in job.ranks and not (sample := split.light()).is_known_zero:
-        known = dict(compressed(factors))
-        for mode, columns in compressed(_part_factors(job, sample, light, 1.0)[0]):
-            factors[mode] = qr(np.hstack([known[mode], columns]))[0]
+        models.append((sample, dict(compressed(_part_model(job, sample, light, 1.0)[0]))))
+    factors: list[Array | None] = [None] * len(job.ranks)
+    for mode in job.modes:
+        blocks = [(part.slices(mode), columns[mode]) for part, columns in models]
+        factors[mode] = _joint_basis(blocks, job.source.extents[mode])
     return factors, is_settled and ranks_of(factors) == job.ranks
+
+
+def _joint_basis(blocks: list[tuple[Array, Array]], side: int) -> Array:
+    """An orthonormal basis of matrices that each have only some of the rows."""
+    is_used = np.zeros(side, bool)
+    for rows, _ in blocks:
+        is_used[rows] = True
+    width = sum(matrix.shape[1] for _, matrix in blocks)
+    is_used[:width] = True  # so that there are no fewer rows than columns
+    places, used = np.cumsum(is_used) - 1, np.flatnonzero(is_used)
+    joint, done = np.zeros((len(used), width), np.float32), 0
+    for rows, matrix in blocks:
+        joint[places[rows], done : done + matrix.shape[1]] = matrix
+        done += matrix.shape[1]
+    return spread(qr(joint)[0], used, side, 0)
