@@ -24,6 +24,7 @@ from real_tensors import frostt_file
 from tensketch._processes import MpiProcesses
 
 RANK = 10
+JOBS = {"trigrams": ["sketch", "tucker", "cp"], "fourgrams": ["tucker", "cp"]}
 
 
 def _counting() -> Counter[str]:
@@ -71,10 +72,14 @@ def work(job: str, path: str, seed: int) -> Figures | None:
     solve()
     figures = {"seconds": elapsed, "memory": memory, "sent": sum(sent.values()) / 1e6}
     if job != "sketch":
-        solve(init=solve(), max_sweeps=2, tol=1e-4, progress=lambda _: totals.append(sent["sum"]))
+        factors = [np.random.default_rng(0).random((length, RANK)) for length in x.shape]
+        start = (
+            ts.CP(None, factors) if job == "cp" else ts.Tucker(np.ones([RANK] * x.ndim), factors)
+        )
+        solve(init=start, max_sweeps=2, progress=lambda _: totals.append(sent["sum"]))
         slices = sum(len(np.unique(np.concatenate(comm.allgather(np.unique(c))))) for c in x.coords)
-        # The manual's cost model: a float32 sum of each factor, and for Tucker one of the core.
-        figures["model"] = 4 * (RANK * slices + (job == "tucker") * RANK**x.ndim)
+        # The manual's cost model. Tucker continues from a given model in float64.
+        figures["model"] = 4 * RANK * slices if job == "cp" else 8 * (RANK * slices + RANK**x.ndim)
         figures["sweep"] = totals[1] - totals[0]
     return figures if comm.Get_rank() == 0 else None
 
@@ -86,8 +91,8 @@ def run(settings: Settings) -> None:
         *("tensor", "job", "one rank", "two ranks", "ratio", "peak of a rank, of one and two"),
         *("sent by a rank", "bytes in a sweep", "by the cost model"),
     )
-    for name in settings.chosen(["trigrams", "fourgrams"]):
-        for job in ("sketch", "tucker", "cp"):
+    for name in settings.chosen(JOBS):
+        for job in JOBS[name]:
             sides = (side(each, work, job, str(frostt_file(name))) for each in launchers)
             one, two = in_turn(settings, *sides)
             print_row(

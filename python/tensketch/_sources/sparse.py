@@ -52,6 +52,7 @@ class SparseSource:
     ) -> None:
         self._coo = tensor._coo
         self._slices = self._coo.slices
+        self._is_block = offset is not None
         if offset is not None:
             self._slices = [
                 slices + start for slices, start in zip(self._slices, offset, strict=True)
@@ -220,7 +221,7 @@ class SparseSource:
         """One tree serves every mode. It is planned for the first ranks that it is used with."""
         kept = tuple(mode for mode, rank in enumerate(ranks) if rank is None)
         if kept not in self._trees:
-            levels = plan_levels(self._coo, ranks)
+            levels = plan_levels(self._coo, ranks, is_reused=not self._is_block)
             self._trees[kept] = levels, self._new_tree(levels)
         return self._trees[kept]
 

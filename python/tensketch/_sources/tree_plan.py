@@ -80,7 +80,7 @@ class _NodeCounter:
         return len(runs) + once**2 / (2 * twice + once * self._share / (1 - self._share))
 
 
-def plan_levels(coo: _core.Coo, ranks: Ranks) -> list[int]:
+def plan_levels(coo: _core.Coo, ranks: Ranks, is_reused: bool = True) -> list[int]:
     """The modes from the top of the tree down. Those that are not compressed come first."""
     kept = [mode for mode, rank in enumerate(ranks) if rank is None]
     free = [mode for mode, rank in enumerate(ranks) if rank is not None]
@@ -92,7 +92,7 @@ def plan_levels(coo: _core.Coo, ranks: Ranks) -> list[int]:
     def cost(levels: list[int]) -> float:
         nodes = [count(levels[: depth + 1]) for depth in range(len(levels))]
         sorting = 0 if levels == sorted(levels) else nnz * _SORT_COST_PER_ENTRY
-        return tree_cost(levels, nodes, ranks) * _PASSES + sorting
+        return tree_cost(levels, nodes, ranks) * (_PASSES if is_reused else 1) + sorting
 
     if len(free) <= 4:
         return min((kept + list(order) for order in itertools.permutations(free)), key=cost)
