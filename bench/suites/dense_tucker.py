@@ -55,26 +55,27 @@ def fit_array(x: np.ndarray, rank: list[int], who: str, seed: int) -> Figures:
     return {"seconds": elapsed, "extra": extra, "error": dense_error(x, core, factors)}
 
 
+def _cell(run: Figures) -> str:
+    return f"{seconds(run['seconds'])} ({run['error']:.5f})"
+
+
 def run(settings: Settings) -> None:
     print_header(
-        "tensor", "method", "time", "error", "extra memory", "fastest peer's time over this"
+        *("time (error)", "auto", "sthosvd", *PEERS, "ratio to the faster peer"),
+        *("to the faster at equal error", "auto's extra memory"),
     )
     ratios = []
     for name in settings.chosen(RANKS):
         dense_workload(name)
-        # The slow settings run once. The quickest peer and the default then run in turn.
-        once = {who: isolated(settings, fit, name, who, 0) for who in ("sthosvd", "hooi", *PEERS)}
-        if name == "indian_pines":  # on the others it takes minutes
-            once["TensorLy, default"] = isolated(settings, fit, name, "TensorLy, default", 0)
-        peer = min(PEERS, key=lambda who: once[who]["seconds"])
-        ours, once[peer] = in_turn(
-            settings, side(settings, fit, name, "auto"), side(settings, fit, name, peer)
-        )
-        ratios.append(once[peer]["seconds"] / ours["seconds"])
-        for who, row in {"auto": ours, **once}.items():
-            ratio = once[peer]["seconds"] / row["seconds"]
-            extra = f"{math.ceil(100 * row['extra'])}%"
-            print_row(
-                name, who, seconds(row["seconds"]), f"{row['error']:.5f}", extra, f"{ratio:.1f}"
-            )
-    print(f"\nGeometric mean of the ratios for auto: {statistics.geometric_mean(ratios):.1f}")
+        sides = (side(settings, fit, name, who) for who in ("auto", "sthosvd", *PEERS))
+        ours, plain, *theirs = in_turn(settings, *sides)
+        equals = [peer for peer in theirs if peer["error"] <= 1.002 * ours["error"]] or theirs
+        times = (min(peer["seconds"] for peer in peers) for peers in (theirs, equals))
+        ratios.append([elapsed / ours["seconds"] for elapsed in times])
+        cells = *map(_cell, (ours, plain, *theirs)), *(f"{ratio:.1f}" for ratio in ratios[-1])
+        print_row(name, *cells, f"{math.ceil(100 * ours['extra'])}%")
+    means = (statistics.geometric_mean(column) for column in zip(*ratios, strict=True))
+    print("\nGeometric means of the ratios: {:.1f}, and {:.1f} at equal error".format(*means))
+    if settings.chosen(["indian_pines"]):  # on the others it takes minutes
+        default = isolated(settings, fit, "indian_pines", "TensorLy, default", 0)
+        print(f"TensorLy at its defaults takes {_cell(default)} on indian_pines.")

@@ -21,6 +21,7 @@ from harness import (
     timed,
 )
 from real_tensors import frostt_file, load
+from roofline import dgemm_rate
 from synthetic import dense_workload
 from tensketch import _core
 
@@ -124,6 +125,14 @@ def _threads(settings: Settings) -> None:
             f"{two['extra']:.0f} MB, {many['extra']:.0f} MB",
             f"{two['error']:.5f}, {many['error']:.5f}" if two["error"] else "",
         )
+    one, two = in_turn(settings, *(side(settings._replace(threads=n), control) for n in (1, 2)))
+    print(
+        f"\nNumPy's dgemm is {two['rate'] / one['rate']:.2f} times as fast on two threads as on one."
+    )
+
+
+def control(_: int) -> Figures:
+    return {"rate": dgemm_rate()}
 
 
 def _sizes(settings: Settings) -> None:
