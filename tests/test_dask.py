@@ -35,10 +35,8 @@ def as_stream(dense):
 )
 def test_chunks_give_the_result_of_one_block(fit, method, dense):
     options = {"method": method, "seed": 0, "max_sweeps": 3}
-    found, expected = (
-        fit(da.from_array(dense, CHUNKS), 3, **options),
-        fit(as_stream(dense), 3, **options),
-    )
+    found = fit(da.from_array(dense, CHUNKS), 3, **options)
+    expected = fit(as_stream(dense), 3, **options)
     assert not found.report.error_is_estimate
     assert found.report.error == pytest.approx(expected.report.error, rel=1e-5)
 

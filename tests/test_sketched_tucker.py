@@ -140,10 +140,8 @@ def test_one_sampled_solve_matches_ma_and_solomoniks_table_4(rng):
         excess = []
         for seed in range(20):
             sample = random_rows(bases[1:], oversampling * 25, Random(seed))
-            design, fibres = (
-                row_kronecker(sample.design(bases[1:])),
-                source.sample_fibres(0, sample),
-            )
+            design = row_kronecker(sample.design(bases[1:]))
+            fibres = source.sample_fibres(0, sample)
             factor, core = constrained_least_squares(fibres, design, bases[0], Random(seed))
             solution = factor @ core.T / source.scale
             excess.append(

@@ -65,11 +65,9 @@ def threaded(job: str, _: int) -> Figures:
     work = JOBS[job]()
     before = memory_in_use("VmRSS")
     work()
-    extra, inside, start = (
-        memory_in_use("VmHWM") - before,
-        _core.threaded_seconds(),
-        time.perf_counter(),
-    )
+    extra = memory_in_use("VmHWM") - before
+    inside = _core.threaded_seconds()
+    start = time.perf_counter()
     result = work()
     elapsed, report = time.perf_counter() - start, getattr(result, "report", None)
     serial = elapsed - (_core.threaded_seconds() - inside)
@@ -126,9 +124,7 @@ def _threads(settings: Settings) -> None:
             f"{two['error']:.5f}, {many['error']:.5f}" if two["error"] else "",
         )
     one, two = in_turn(settings, *(side(settings._replace(threads=n), control) for n in (1, 2)))
-    print(
-        f"\nNumPy's dgemm is {two['rate'] / one['rate']:.2f} times as fast on two threads as on one."
-    )
+    print(f"\nFor NumPy's dgemm the ratio is {two['rate'] / one['rate']:.2f}.")
 
 
 def control(_: int) -> Figures:

@@ -51,10 +51,8 @@ def one_solve(seeds: int) -> Figures:
         least = outside + np.sum(np.linalg.svd(best, compute_uv=False)[5:] ** 2)
         for k in OVERSAMPLING:
             sample = random_rows(bases[1:], k * 25, Random(seed))
-            design, fibres = (
-                row_kronecker(sample.design(bases[1:])),
-                source.sample_fibres(0, sample),
-            )
+            design = row_kronecker(sample.design(bases[1:]))
+            fibres = source.sample_fibres(0, sample)
             factor, core = constrained_least_squares(fibres, design, bases[0], Random(seed))
             residual = outside + np.sum((factor @ core.T / source.scale - best) ** 2)
             excess.setdefault(str(k), []).append(residual / least - 1)

@@ -47,11 +47,9 @@ def run(settings: Settings) -> None:
             "bandwidth": 8 * SIDE**2 * (SIDE + rank) / ours["bandwidth"],
             "dgemm": 2 * SIDE**3 * rank / ours["dgemm"],
         }
-        limit, mine, other = (
-            max(limits, key=limits.get),
-            ours[f"{rank} {mode}"],
-            theirs[f"{rank} {mode}"],
-        )
+        limit = max(limits, key=limits.get)
+        mine = ours[f"{rank} {mode}"]
+        other = theirs[f"{rank} {mode}"]
         print_row(
             rank,
             mode,

@@ -90,10 +90,8 @@ def test_gram_matrices(layout, cpu_level, dtype, threads, rng):
     plain = whole_numbers(rng, (41, 67, 35, 3), dtype)
     array = LAYOUTS[layout](plain)
     for axis, side in enumerate(plain.shape):
-        wide, basis = (
-            unfold(plain, axis).astype(float),
-            rng.standard_normal((side, 5)).astype(dtype),
-        )
+        wide = unfold(plain, axis).astype(float)
+        basis = rng.standard_normal((side, 5)).astype(dtype)
         gram = wide @ wide.T
         with using_threads(threads):
             assert_close(dense_gram(array, axis, None, dtype, 1.0), gram, dtype)

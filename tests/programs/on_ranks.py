@@ -144,10 +144,8 @@ def a_checkpoint_resumes():
         if (step.stage, step.sweep, ME) == ("sweep", 2, COUNT - 1):
             raise KeyboardInterrupt
 
-    x, options = (
-        low_rank(RNG, SHAPE, 3, 2.0),
-        {"seed": 0, "max_sweeps": 5, "tol": 1e-9, "comm": COMM},
-    )
+    x = low_rank(RNG, SHAPE, 3, 2.0)
+    options = {"seed": 0, "max_sweeps": 5, "tol": 1e-9, "comm": COMM}
     with pytest.raises(KeyboardInterrupt):
         ts.tucker(blocks(x, COUNT), 3, checkpoint=FOLDER / "c.npz", progress=stop, **options)
     assert_same(

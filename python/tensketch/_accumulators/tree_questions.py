@@ -83,10 +83,8 @@ class NodeSketch(NamedTuple):
         if walk is None or walk.maps is not maps:
             walk = entries.notes["walk"] = _Walk(maps, entries, _slices(piece))
         mode, children = maps.tree.nodes[v]
-        below, shape = (
-            [walk.at(child)[0] for child in children],
-            maps.sketch_shape(v, piece.extents),
-        )
+        below = [walk.at(child)[0] for child in children]
+        shape = maps.sketch_shape(v, piece.extents)
         outer, count = walk.outer_cells(v), len(entries.values)
         if v == maps.tree.root:
             del entries.notes["walk"]

@@ -109,10 +109,8 @@ class TTSketch(Accumulator):
         ranks = self.rank if rank is None else parse_bonds(rank, maps.tree)
         ranks = clip_bonds(ranks, self.width, maps.tree, "the sketch's width allows")
         *sketches, whole = arrays = self._arrays()
-        scale, slices = (
-            unit_scale(max(map(largest_magnitude, arrays))),
-            list(map(np.arange, self.shape)),
-        )
+        scale = unit_scale(max(map(largest_magnitude, arrays)))
+        slices = list(map(np.arange, self.shape))
         for array in arrays:
             array *= scale
 

@@ -75,10 +75,8 @@ def read_npz(given: Input, options: Options) -> Reading:
                 f"the sparse array is filled with {arrays['fill_value']}, and only 0 is supported"
             )
         coords = arrays["coords"].astype(np.int64) - 1 if options.index_base else arrays["coords"]
-        values, shape = (
-            arrays["values" if "values" in arrays else "data"],
-            options.shape or arrays.get("shape"),
-        )
+        values = arrays["values" if "values" in arrays else "data"]
+        shape = options.shape or arrays.get("shape")
         return Reading(
             SparseTensor(coords, values, shape), "NumPy coordinates", options.index_base or 0
         )
@@ -162,10 +160,8 @@ def read_raw(path: Path, given: Input, options: Options) -> Reading:
         )
     dtype = np.dtype(options.dtype or np.float64)
     data = None if given.is_plain_file else given.readall()
-    size, wanted = (
-        os.path.getsize(path) if data is None else len(data),
-        math.prod(options.shape) * dtype.itemsize,
-    )
+    size = os.path.getsize(path) if data is None else len(data)
+    wanted = math.prod(options.shape) * dtype.itemsize
     if size != wanted:
         raise ValueError(
             f"it has {size} bytes, but {dtype} of shape {options.shape} takes {wanted}; "

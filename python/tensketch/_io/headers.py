@@ -195,10 +195,8 @@ def _read_matrix_market(header: Header, banner: Line, lines: Iterator[Line]) -> 
     header.dialect, header.index_base, header.has_values = "Matrix Market", 1, words[2] != "pattern"
     header.mirror = {"symmetric": 1, "skew-symmetric": -1}.get(words[3], 0)
     line = _take(header, lines, "the shape", banner)
-    sides, header.shape_line = (
-        _whole_numbers(line, "the shape, with each length under 2^63"),
-        line.number,
-    )
+    sides = _whole_numbers(line, "the shape, with each length under 2^63")
+    header.shape_line = line.number
     header.kind, header.count_line = "array" if words[1] == "array" else "entries", line.number
     header.count = math.prod(sides) if header.kind == "array" else sides.pop()
     header.shape = _checked_shape(sides, line)

@@ -78,10 +78,8 @@ def find_layout(text: str, options: Options) -> Layout:
     columns = [*(options.modes or ()), *[options.value] * (options.value is not None)]
     names = [column for column in columns if isinstance(column, str)]
     needed = max([len(columns), *(c + 1 for c in columns if isinstance(c, int))])
-    head, tried = (
-        text[: text.rfind("\n", 0, HEAD_BYTES) + 1 or None] if len(text) > HEAD_BYTES else text,
-        [],
-    )
+    head = text[: text.rfind("\n", 0, HEAD_BYTES) + 1 or None] if len(text) > HEAD_BYTES else text
+    tried = []
     for delimiter in options.delimiter or _DELIMITERS:
         rows = list(itertools.islice(rows_of(head, delimiter), _SAMPLE_ROWS))
         layout = (

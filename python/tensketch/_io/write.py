@@ -82,10 +82,8 @@ def _mat(file: Any, x: Tensor) -> None:
 
 def _frame(given: Tensor) -> Any:
     x = _sparse(given)
-    labels, names = (
-        x.labels or [None] * x.ndim,
-        x.mode_names or [f"mode_{m}" for m in range(x.ndim)],
-    )
+    labels = x.labels or [None] * x.ndim
+    names = x.mode_names or [f"mode_{m}" for m in range(x.ndim)]
     columns = [
         ids if texts is None else texts[ids] for ids, texts in zip(x.coords, labels, strict=True)
     ]

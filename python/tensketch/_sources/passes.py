@@ -35,12 +35,10 @@ class StreamPasses:
     def __init__(
         self, stream: Stream, ranks: Processes, checkpoint: Checkpoint, on_block: Callable[[], None]
     ) -> None:
-        self._stream, self._ranks, self._checkpoint, self._on_block = (
-            stream,
-            ranks,
-            checkpoint,
-            on_block,
-        )
+        self._stream = stream
+        self._ranks = ranks
+        self._checkpoint = checkpoint
+        self._on_block = on_block
         self._is_first = True
         self.shape, self.spread = stream.shape, "ranks" if ranks.is_mpi else ""
         self.can_reread = all(ranks.gather(stream._can_reread))

@@ -87,10 +87,8 @@ def network_als(job: Job, options: NetworkALS) -> Fit:
     layouts = [_layout(source.extents, job.rank, mode, size) for mode in modes]
     needed = 16 * size * sum(source.extents) + sum(layout.describe()[1] for layout in layouts) // 2
     require_memory(needed, "the sketches", "lower rank or oversampling")
-    gaussians, slices = (
-        Gaussians(job.random.named("network").stream),
-        [source.slices(m) for m in modes],
-    )
+    gaussians = Gaussians(job.random.named("network").stream)
+    slices = [source.slices(m) for m in modes]
     questions = [_RightHandSide(layouts[mode], gaussians, mode, slices) for mode in modes]
     start, sketches = starting_terms(job, options.start, options.oversampling, questions)
     partials: Partials = {}

@@ -26,10 +26,8 @@ def _wide_ranks(job: Job) -> Shape:
 
 
 def auto(job: Job, options: None = None) -> Fit:
-    tol, wide = (
-        _TOL if job.tol is None else job.tol,
-        dataclasses.replace(job, ranks=_wide_ranks(job)),
-    )
+    tol = _TOL if job.tol is None else job.tol
+    wide = dataclasses.replace(job, ranks=_wide_ranks(job))
     if job.init is not None and job.init.ranks == job.ranks:
         return refine(job, job.init, tol)
     if suits_svd(wide):

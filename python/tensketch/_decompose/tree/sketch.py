@@ -31,10 +31,8 @@ def sketched_fit(job: Job, widths: Shape, size: int | None) -> Fit:
     """The model of the full width. Sketches that are larger than the data are not stored."""
     source, nodes = job.source, range(len(job.tree.nodes))
     maps, estimate = maps_for(job, widths, size, not source.can_reread), None
-    slices, numbers = (
-        [source.slices(m) for m in range(len(source.shape))],
-        maps.numbers(source.extents),
-    )
+    slices = [source.slices(m) for m in range(len(source.shape))]
+    numbers = maps.numbers(source.extents)
     if not source.can_reread or numbers <= min(source.stored, STORED_BYTES // 8):
         require_memory(24 * numbers, "the sketch", "lower rank, or width or size of methods.Sketch")
         extra = [] if source.can_reread else [ChainSketch(maps.error_chain)]

@@ -43,10 +43,8 @@ def robust(job: Job, options: Robust) -> Fit:
     factors = job.init if job.init is not None and is_continued else robust_start(job, faces)
     energies = source.slice_energies(faces)
     parts, history, previous = projected(source, in_double(factors)), list[float](), math.inf
-    limit, tol = (
-        _MAX_SWEEPS if job.max_sweeps is None else job.max_sweeps,
-        _TOL if job.tol is None else job.tol,
-    )
+    limit = _MAX_SWEEPS if job.max_sweeps is None else job.max_sweeps
+    tol = _TOL if job.tol is None else job.tol
     stage = job.stage()
     parts, history, previous = stage.resumed(parts, history, previous)
     while True:

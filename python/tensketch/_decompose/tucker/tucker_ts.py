@@ -46,10 +46,8 @@ class _Solver:
 
     def __init__(self, job: Job, options: TuckerTS) -> None:
         self._job, self._oversampling = job, options.oversampling
-        self._hash, larger = (
-            factor_hash(job, self._oversampling),
-            core_hash(job, self._oversampling),
-        )
+        self._hash = factor_hash(job, self._oversampling)
+        larger = core_hash(job, self._oversampling)
         fixed = [] if options.fresh_sketches else unfolding_sketches(job, self._hash)
         self.factors, (whole, *sketches) = start_matrices(
             job, options, [WholeSketch(larger), *fixed]
