@@ -27,10 +27,12 @@ from .sweeps import in_double, power_step, power_sweep, projected, refine
 # On the benchmark's tensors these give 99.5% or more of the best energy known.
 _TOL = 2e-3
 _WIDE_TOL = 3e-2
-_HEAVY_TOL = 1e-2
+# At 1e-2, half of the runs on trigrams stopped on a plateau that is 1% short.
+_HEAVY_TOL = 4e-3
 # Where the heavy part did not settle, gains are slow and many optima are close.
 _SLOW_TOL = 2e-3
 _MAX_WIDE_SWEEPS = 8
+_MAX_HEAVY_SWEEPS = 24
 _EXTRA_COLUMNS = 6
 _LIGHT_COLUMNS = 2
 # The first sweep after a heavy start fills in the light slices, which happens only once.
@@ -56,9 +58,8 @@ def auto(job: Job, options: None = None) -> Fit:
         wide = dataclasses.replace(job, ranks=_wide_ranks(job))
         known, is_settled = _heavy_start(wide) if job.init is None else (job.init, False)
         if known is None or not is_settled:
-            parts, ratio, _ = _wide_sweeps(
-                wide, known, _WIDE_TOL if known is job.init else _SLOW_TOL
-            )
+            wide_tol = _WIDE_TOL if known is job.init else _SLOW_TOL
+            parts, ratio, _ = _wide_sweeps(wide, known, wide_tol, _MAX_WIDE_SWEEPS)
             start = projected(source, truncated(parts, job.ranks)[0].factors)
         else:
             core, factors = truncated(projected(source, known), job.ranks)[0]
@@ -107,18 +108,20 @@ def _wide_ranks(job: Job) -> Ranks:
     return job.ranks
 
 
-def _wide_sweeps(job: Job, known: Factors | None, tol: float) -> tuple[Parts, float, bool]:
+def _wide_sweeps(
+    job: Job, known: Factors | None, tol: float, limit: int
+) -> tuple[Parts, float, bool]:
     """Returns the model, the ratio by which its gains were shrinking, and whether they ended."""
     source = job.source
     parts = projected(source, range_finder(job, known)[0])
     progress = Convergence(source.energy, energy(parts.core), tol)
     stage = job.stage()
     parts, progress, done, settled = stage.resumed(parts, progress, 0, False)
-    while done < _MAX_WIDE_SWEEPS and not settled:
+    while done < limit and not settled:
         parts = power_sweep(source, projected(source, parts.factors) if done else parts)
         done, settled = done + 1, progress.settled(energy(parts.core)) or progress.error < 1e-2
         stage.save(parts, progress, done, settled)
-        job.monitor.sweep_done("start", progress.error, _MAX_WIDE_SWEEPS - done)
+        job.monitor.sweep_done("start", progress.error, limit - done)
     return parts, progress.ratio, settled
 
 
@@ -126,7 +129,9 @@ def _part_model(job: Job, part: Source, ranks: Ranks, tol: float) -> tuple[Facto
     """The factors of a part of the data, and whether their sweeps settled."""
     own = attainable(ranks, part.extents)
     small = dataclasses.replace(job, source=part, ranks=own, random=job.random.named("part"))
-    parts, _, is_settled = _wide_sweeps(small, None, tol)
+    # A part that cannot fill the ranks is followed by wide sweeps over all the data anyway.
+    limit = _MAX_HEAVY_SWEEPS if own == ranks else _MAX_WIDE_SWEEPS
+    parts, _, is_settled = _wide_sweeps(small, None, tol, limit)
     return parts.factors, is_settled
 
 
