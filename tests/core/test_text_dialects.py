@@ -177,3 +177,12 @@ def test_the_programs_locale_does_not_change_a_file(tmp_path):
         assert ts.read(tmp_path / "x.tns").values.tolist() == [1.5, 2.25]
     finally:
         locale.setlocale(locale.LC_NUMERIC, before)
+
+
+@pytest.mark.parametrize("start", ["\x1b[32m%%", "%", "", "> %%"])
+def test_a_spoilt_banner_is_not_taken_for_a_title(start, tmp_path):
+    (tmp_path / "x").write_text(
+        f"{start}MatrixMarket matrix coordinate real general\n3 4 1\n1 1 2\n"
+    )
+    with pytest.raises(ValueError, match="line 1: this banner must begin with %%MatrixMarket"):
+        ts.read(tmp_path / "x")

@@ -13,6 +13,7 @@ from .text import HEAD_BYTES
 
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|nan|inf(inity)?)", re.I)
 _SHAPE_COMMENT = re.compile(r"\s*# tensketch shape:((?:\s+\d+)+)")
+_SPOILT_BANNER = re.compile(r"[^#]*matrix ?market\W+(matrix|tensor)\W+(coordinate|array)", re.I)
 _MOST_TITLE_LINES = 10
 _MOST_HEADER_LINES = 2000
 
@@ -76,6 +77,8 @@ def parse_header(head: bytes) -> Header:
         if line.text.strip(' \t"').lower().startswith("%%matrixmarket"):
             _read_matrix_market(header, line, iter([x for x in every[line.number :] if x.fields]))
             break
+        if _SPOILT_BANNER.match(line.text):  # as a title, it would turn the shape into an entry
+            raise ValueError(f"line {line.number}: this banner must begin with %%MatrixMarket")
         if comment := _SHAPE_COMMENT.match(line.text):
             header.shape, header.shape_line = _sides(line._replace(text=comment[1])), line.number
             header.index_base = 1
