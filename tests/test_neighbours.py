@@ -26,10 +26,14 @@ def assert_accepted(given, x):
     assert_close(np.asarray(ts.ttm(given, matrix, 1)), ts.ttm(x.to_dense(), matrix, 1))
 
 
+def test_scipy_arrays_of_any_order(x):
+    pytest.importorskip("scipy", "1.15")  # the first to have more than two axes
+    assert_accepted(scipy.sparse.coo_array((x.values, tuple(x.coords)), x.shape), x)
+
+
 def test_tensors_of_other_libraries(x):
     dense, entries = x.to_dense(), sparse.COO(x.coords, x.values, x.shape)
     for given in (
-        scipy.sparse.coo_array((x.values, tuple(x.coords)), x.shape),
         entries,
         entries.asformat("gcxs"),
         pyttb.tensor(dense),
@@ -118,3 +122,27 @@ def test_plots(kind, tmp_path):
         == 0
     )
     assert (tmp_path / "m.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("fit", [ts.tucker, ts.cp, ts.tt])
+def test_labels_that_differ_from_the_models_are_refused(fit):
+    x, other = (
+        ts.SparseTensor([[0, 1], [0, 1]], [1.0, 2.0], labels=[names, ["a", "b"]])
+        for names in (["ann", "bo"], ["bo", "zed"])
+    )
+    model, message = fit(x, 1, seed=0), "slice 0 of mode 0 is 'ann' in the model, but 'bo'"
+    with pytest.raises(ValueError, match=message):
+        model.error(other)
+    with pytest.raises(ValueError, match=message):
+        fit(other, init=model)
+    if fit is not ts.tt:
+        with pytest.raises(ValueError, match=message):
+            model.transform(other, 1)
+        np.testing.assert_allclose(model.transform(other, 0), model.transform(x, 0))
+
+
+def test_frames_and_generators_are_pointed_to_their_classes():
+    with pytest.raises(TypeError, match="from_frame"):
+        ts.tucker(pytest.importorskip("pandas").DataFrame({"a": [0, 1], "b": [1, 2]}), 1)
+    with pytest.raises(TypeError, match="Stream"):
+        ts.tucker(iter([((0, 0), np.ones((2, 2)))]), 1)

@@ -1,6 +1,7 @@
 """Tensors of other libraries. None of those is imported: an object shows that it has been."""
 
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,13 @@ def unwrapped(x: Any) -> Any:
     """The array inside a dense tensor of xarray, pyttb or PyTorch. Anything else stays as it is."""
     if is_a(x, "xarray", "Dataset"):
         raise TypeError(f"a Dataset holds several arrays; pass one of {list(x.data_vars)}")
+    if is_a(x, "pandas", "DataFrame"):
+        raise TypeError(
+            "a DataFrame may be a list of entries or a matrix; "
+            "pass SparseTensor.from_frame(frame, modes), or frame.to_numpy()"
+        )
+    if isinstance(x, Iterator):
+        raise TypeError("for blocks that arrive one by one, pass ts.Stream(shape, blocks)")
     if is_a(x, "xarray", "DataArray") or is_a(x, "pyttb", "tensor"):
         return x.data
     if is_a(x, "torch", "Tensor") and x.layout == sys.modules["torch"].strided:

@@ -35,6 +35,17 @@ def _as_texts(labels: Any, mode: int, side: int) -> Array | None:
     return texts
 
 
+def check_same_labels(model: Labelling, data: Labelling, but: int | None = None) -> None:
+    """Two tables of the same shape may still number their labels differently."""
+    for mode, (ours, theirs) in enumerate(zip(model.labels or (), data.labels or (), strict=False)):
+        if mode != but and ours is not None and theirs is not None and (ours != theirs).any():
+            at = int(np.argmax(ours != theirs))
+            raise ValueError(
+                f"slice {at} of mode {mode} is {str(ours[at])!r} in the model, but "
+                f"{str(theirs[at])!r} in the tensor; number the slices as `model.labels` does"
+            )
+
+
 class Labelled:
     _labelling = Labelling()
 

@@ -94,9 +94,9 @@ def a_skewed_tensor_starts_on_its_heavy_part():
     x = ts.SparseTensor(np.minimum(RNG.zipf(1.3, (3, 30_000)), 300) - 1, np.ones(30_000))
     share = ts.SparseTensor(x.coords[:, ME::COUNT], x.values[ME::COUNT], x.shape)
     for fit in (ts.tucker, ts.cp):
-        assert fit(share, 3, comm=COMM, seed=0).report.error == pytest.approx(
-            fit(x, 3, seed=0).report.error, rel=1e-2
-        )
+        options = {"seed": 0, "max_sweeps": 3}  # on a plateau, rounding can decide where ALS stops
+        found, expected = fit(share, 3, comm=COMM, **options), fit(x, 3, **options)
+        assert found.report.error == pytest.approx(expected.report.error, rel=1e-3)
 
 
 def accumulators_reduce():

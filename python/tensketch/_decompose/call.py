@@ -10,6 +10,7 @@ import numpy as np
 
 from .._checkpoint import Checkpoint, Stage, digest
 from .._checks import check_int, check_real, check_rel_error
+from .._labels import check_same_labels
 from .._models.base import Model
 from .._models.report import Report
 from .._processes import Processes, together
@@ -92,6 +93,8 @@ def calling(
                 raise ValueError(
                     f"init has shape {given.init.shape}, but the tensor has {source.shape}"
                 )
+            if given.init is not None:
+                check_same_labels(given.init._labelling, source.labelling)
             method = methods.suited(method, source, given.init is not None, own)
             if checkpoint.is_on:
                 data = {"the shape": str(source.shape), "the data": source.fingerprint()}

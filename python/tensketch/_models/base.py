@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from .._checks import check_coords
 from .._files import Archive, write_archive
-from .._labels import Labelled, check_labelling
+from .._labels import Labelled, check_labelling, check_same_labels
 from .._linalg import largest_magnitude
 from .._memory import require_memory
 from .._processes import together
@@ -97,6 +97,7 @@ class Model(Labelled, ABC):
             source = as_source(x, ranks=ranks)
             if source.shape != self.shape:
                 raise ValueError(f"the tensor has shape {source.shape}, but the model {self.shape}")
+            check_same_labels(self._labelling, source.labelling)
             if source.energy > 0:
                 ratio = self.norm() * source.scale / math.sqrt(source.energy)
                 if ratio > 1e100:  # its square would overflow
@@ -178,6 +179,7 @@ class Model(Labelled, ABC):
                 f"the new slices have shape {source.shape}, "
                 f"but must match {self.shape} in every mode other than {mode}"
             )
+        check_same_labels(self._labelling, source.labelling, but=mode)
         require_memory(8 * source.shape[mode] * rank, "the new rows", "pass fewer slices")
         return source, np.zeros((source.shape[mode], rank), self.dtype)
 
