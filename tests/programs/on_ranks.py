@@ -12,6 +12,7 @@ from mpi4py import MPI
 import tensketch as ts
 from plain import assert_close, cp_dense, low_rank, with_noise
 from tensketch import _processes
+from tensketch._decompose.cp import auto as cp_auto
 from tensketch._io import numeric_text
 from tensketch._sources import heavy, sorting
 from tensketch._threads import thread_count
@@ -91,10 +92,12 @@ def small_errors_goals_and_seeds():
 
 def a_skewed_tensor_starts_on_its_heavy_part():
     heavy._MIN_ENTRIES = 100
+    # On a plateau, rounding can decide where ALS stops. So the counts of sweeps are fixed.
+    cp_auto._HEAVY_TOL = 0
     x = ts.SparseTensor(np.minimum(RNG.zipf(1.3, (3, 30_000)), 300) - 1, np.ones(30_000))
     share = ts.SparseTensor(x.coords[:, ME::COUNT], x.values[ME::COUNT], x.shape)
     for fit in (ts.tucker, ts.cp):
-        options = {"seed": 0, "max_sweeps": 3}  # on a plateau, rounding can decide where ALS stops
+        options = {"seed": 0, "max_sweeps": 3}
         found, expected = fit(share, 3, comm=COMM, **options), fit(x, 3, **options)
         assert found.report.error == pytest.approx(expected.report.error, rel=1e-3)
 
