@@ -1,3 +1,6 @@
+#include <functional>
+#include <numeric>
+
 #include "bindings/convert.hpp"
 #include "ops/cholesky_qr.hpp"
 #include "ops/dense_chain.hpp"
@@ -49,12 +52,16 @@ void bind_dense_precision(py::module_& module) {
     return py::make_tuple(basis.array, triangle.array);
   });
   module.def("multiply_dense", [](const py::array& array, const Steps<T>& steps,
-                                  const std::vector<Size>& tile, double scale, Size threads) {
+                                  const std::vector<Size>& tile, double scale, bool checks,
+                                  Size threads) {
     const DenseChain<T> chain = as_dense_chain(array, steps, tile, scale);
-    Array<T> out(result_shape(chain));
-    const std::span<T> view(out.mutable_data(), static_cast<std::size_t>(out.size()));
-    run_released(threads, [&](Team& team) { multiply_dense(chain, view, team); });
-    return out;
+    const std::vector<Size> shape = result_shape(chain);
+    // A sweep asks for the same sizes again and again, and the core's buffers reuse their pages.
+    const Buffer<T> out(std::accumulate(shape.begin(), shape.end(), Size{1}, std::multiplies()));
+    const std::span<T> view(out.begin(), out.end());
+    const bool is_finite = run_released(
+        threads, [&](Team& team) { return multiply_dense(chain, checks, view, team); });
+    return py::make_tuple(hand_over(out).reshape(shape), is_finite);
   });
   // With no step, only the name can tell the working precision.
   module.def(std::is_same_v<T, float> ? "gram_dense_single" : "gram_dense_double",

@@ -1,4 +1,5 @@
 #include "bindings/convert.hpp"
+#include "ops/hashes.hpp"
 #include "ops/normals.hpp"
 #include "random/distributions.hpp"
 

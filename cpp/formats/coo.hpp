@@ -39,17 +39,6 @@ struct Coo {
   }
 };
 
-// out[i] = scale * values[range.begin + i]
-template <class T>
-void load_values(const Values& values, Range range, double scale, T* out) {
-  std::visit(
-      [&](const auto& buffer) {
-        const auto* from = buffer.data() + range.begin;
-        for (Size i = 0; i < range.size(); ++i) out[i] = static_cast<T>(scale * from[i]);
-      },
-      values);
-}
-
 // Sorts the entries, sums repeats and drops zeros.
 void canonicalize(Coo& coo, Team& team);
 

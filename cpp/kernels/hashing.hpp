@@ -1,6 +1,9 @@
 // The arithmetic of signed buckets (see random/hash.hpp), in loops that the compiler vectorises.
 #pragma once
 
+#include <cstdint>
+
+#include "kernels/kernels.hpp"
 #include "kernels/simd.hpp"
 #include "kernels/tuning.hpp"
 
@@ -44,20 +47,86 @@ inline void shift_cells(Size count, const Id* __restrict table, Id shift, Id siz
   for (Size e = 0; e < count; ++e) cells[e] = add_cell(table[e], shift, size);
 }
 
-template <class T>
-void add_to_buckets(Size count, const Id* cells, const T* values, double scale, double* sums) {
-  constexpr Size kStep = kCacheLine / sizeof(T);
-  const double signed_scales[2] = {scale, -scale};
-  const auto add = [&](Size e) {
-    sums[cells[e] & kBucketBits] += signed_scales[cells[e] >> 31] * values[e];
+inline void cells_to_phases(Size count, const Id* __restrict cells, Id size, Id shift,
+                            Id* __restrict phases) {
+  const double unit = 0x1p31 / size;
+  for (Size i = 0; i < count; ++i) {
+    const auto fraction = static_cast<int>(static_cast<int>(cells[i] & kBucketBits) * unit);
+    phases[i] = 2 * (static_cast<Id>(fraction) + shift) + (cells[i] >> 31);
+  }
+}
+
+// One pass, so that reading the entries overlaps with the look-ups and the sums.
+template <int Modes, class T>
+void add_phases_to_buckets(const BucketSums<T>& task) {
+  constexpr Size kStep = kCacheLine / sizeof(Id);
+  const Id* ids[Modes];
+  const Id* phases[Modes];
+  for (int m = 0; m < Modes; ++m) {
+    ids[m] = task.ids[m];
+    phases[m] = task.phases[m];
+  }
+  const T* values = task.values;
+  double* sums = task.sums;
+  const auto size = static_cast<std::uint64_t>(task.size);
+  const double signed_scales[2] = {task.scale, -task.scale};
+  const auto add = [&](Size e, Id phase) {
+    TENSKETCH_UNROLL
+    for (int m = 1; m < Modes; ++m) phase += phases[m][ids[m][e]];
+    __asm__("" : "+r"(phase));  // keeps the compiler from vectorising
+    sums[(phase * size) >> 32] += signed_scales[phase & 1] * values[e];
   };
+  const Size count = task.count;
+  const bool is_sorted = task.is_sorted;
   Size e = 0;
   for (; e + kStep <= count; e += kStep) {
-    fetch_ahead(values + e, 2 * tuning::kFetchBytes, kCacheLine);
     TENSKETCH_UNROLL
-    for (Size i = 0; i < kStep; ++i) add(e + i);
+    for (int m = 0; m < Modes; ++m) fetch_ahead(ids[m] + e, tuning::kEntryFetchBytes, kCacheLine);
+    fetch_ahead(values + e, 2 * tuning::kEntryFetchBytes, kStep * sizeof(T));
+    if (is_sorted && ids[0][e] == ids[0][e + kStep - 1]) {
+      const Id first = phases[0][ids[0][e]];
+      TENSKETCH_UNROLL
+      for (Size i = 0; i < kStep; ++i) add(e + i, first);
+    } else {
+      for (Size i = e; i < e + kStep; ++i) add(i, phases[0][ids[0][i]]);
+    }
   }
-  for (; e < count; ++e) add(e);
+  for (; e < count; ++e) add(e, phases[0][ids[0][e]]);
+}
+
+template <class T>
+void add_to_buckets(const BucketSums<T>& task) {
+  with_constant<kMostPhaseModes>(task.modes,
+                                 [&](auto modes) { add_phases_to_buckets<modes.kValue>(task); });
+}
+
+// Horner's rule modulo 2^61 - 1 in 32-bit products, which every CPU level has for vectors.
+inline bool hash_small_indices(const std::uint64_t* cubic, Size buckets, Size count,
+                               const std::int64_t* __restrict indices, Id* __restrict out) {
+  using Word = std::uint64_t;
+  constexpr Word kPrime = (Word{1} << 61) - 1;
+  const auto times = [](Word left, Word right) {
+    return Word{static_cast<Id>(left)} * static_cast<Id>(right);
+  };
+  const Word coefficients[4] = {cubic[0], cubic[1], cubic[2], cubic[3]};
+  Word seen = 0;
+  for (Size i = 0; i < count; ++i) {
+    const auto point = static_cast<Word>(indices[i]);
+    seen |= point;
+    Word value = coefficients[0];
+    TENSKETCH_UNROLL
+    for (int power = 1; power < 4; ++power) {  // the value stays below 2^63
+      const Word low = times(value, point);
+      const Word high = times(value >> 32, point);
+      value = (low & kPrime) + (low >> 61) + ((high << 32) & kPrime) + (high >> 29) +
+              coefficients[power];
+    }
+    value = (value & kPrime) + (value >> 61);
+    value = (value + ((value + 1) >> 61)) & kPrime;
+    const Word bucket = (times(value >> 33, buckets) + (times(value >> 1, buckets) >> 32)) >> 28;
+    out[i] = static_cast<Id>(bucket | (value << 31));
+  }
+  return (seen >> 32) == 0;
 }
 
 template <class T>

@@ -18,6 +18,7 @@ struct Leaves {
   const Id* ids;
   const T* values;
   const std::uint8_t* opens;  // 1 where a fibre starts. The first entry's is not read.
+  bool fetches;               // whether the rows of the ids are too many to stay in cache
 };
 
 // For each parent p: out[p] (+)= sum over its children c of factor[ids[c]] (outer) vectors[c].
@@ -96,30 +97,67 @@ struct Relaxation {
   T* inner;  // gets each column's inner product with `others`
 };
 
-// out = matrix' * slab, for a narrow matrix and a wide slab. The matrix needs room for one
-// vector past its end.
-template <class T>
+// out = matrix' * slab, for a narrow matrix and a slab that is at least one vector wide.
+template <class T, class Stored>
 struct SlabProduct {
   Size depth;
   Size rank;
   Size width;
-  const T* matrix;  // depth x rank
-  const T* slab;    // depth x width
-  Size stride;      // between the slab's rows
-  T* out;           // rank x width
+  const T* matrix;     // depth x rank, as panels of depth x panel_width
+  Size panel_width;    // at most tuning::kProductRows
+  const Stored* slab;  // depth x width
+  Size stride;         // between the slab's rows
+  T* out;              // rank x width
 };
 
 // out = fibres * matrix. `out` needs room for one vector past its end.
-template <class T>
+template <class T, class Stored>
 struct FibresProduct {
   Size count;
   Size depth;
   Size rank;
-  const T* fibres;  // count x depth
-  Size spacing;     // between the fibres
-  const T* matrix;  // depth x rank, as a depth x lanes panel for each vector of columns
-  T* out;           // count x rank
+  const Stored* fibres;  // count x depth
+  Size spacing;          // between the fibres
+  const T* matrix;       // depth x rank, as panels of depth x lanes
+  T* converted;          // room for tuning::kProductRows fibres, unless they are stored as T
+  T* out;                // count x rank
 };
+
+template <class T, class Stored>
+struct DenseProducts {
+  void (*slab)(const SlabProduct<T, Stored>& task);
+  void (*fibres)(const FibresProduct<T, Stored>& task);
+};
+
+// out[b, a] = sum over i of matrix[i, k] * tile[b, i, a], where k = (b or a) / run % rank.
+template <class T>
+struct TiedProduct {
+  Size before;
+  Size side;
+  Size after;
+  Size rank;
+  Size run;
+  bool is_tied_above;  // whether b gives k
+  const T* tile;
+  const T* matrix;
+  T* out;
+};
+
+// sums[bucket] += sign * scale * values[e], where the entry's phase is the sum over m of
+// phases[m][ids[m][e]]. See `suits_phases` in ops/sketch.cpp.
+template <class T>
+struct BucketSums {
+  Size count;
+  Size modes;  // at most kMostPhaseModes
+  const Id* const* ids;
+  const Id* const* phases;
+  bool is_sorted;  // whether the first mode's ids never fall
+  Size size;
+  const T* values;
+  double scale;
+  double* sums;
+};
+constexpr int kMostPhaseModes = 6;
 
 // Two standard normals from each draw. The arrays have room for whole vectors.
 struct NormalPairs {
@@ -157,16 +195,22 @@ struct Kernels {
                     Id* spare, Id* cells);
   // cells[e] = combine(table[e], shift)
   void (*shift_cells)(Size count, const Id* table, Id shift, Id size, Id* cells);
-  // sums[bucket] += sign * scale * values[e]
-  void (*add_to_buckets)(Size count, const Id* cells, const T* values, double scale, double* sums);
+  void (*cells_to_phases)(Size count, const Id* cells, Id size, Id shift, Id* phases);
+  void (*add_to_buckets)(const BucketSums<T>& task);
   // Moves each cell's sign to its value, which leaves the bucket.
   void (*apply_signs)(Size count, Id* cells, T* values);
   void (*outer_sums)(const OuterSums<T>& task);
   void (*row_products)(const RowProducts<T>& task);
-  void (*slab_product)(const SlabProduct<T>& task);
-  void (*fibres_product)(const FibresProduct<T>& task);
+  DenseProducts<T, T> products;
+  DenseProducts<T, double> products_of_doubles;
+  // For `after` = 1 and `is_tied_above`, with the matrix transposed.
+  void (*tied_fibres)(const TiedProduct<T>& task);
+  void (*tied_lines)(const TiedProduct<T>& task);
   // Reads contiguous doubles of any alignment, and fetches those `ahead` bytes further on.
   void (*convert_doubles)(Size count, const std::byte* from, Size ahead, T* out);
+  // out[i] = scale * values[i], rounded once.
+  void (*scale_floats)(Size count, const float* values, double scale, T* out);
+  void (*scale_doubles)(Size count, const double* values, double scale, T* out);
   // Also raises *largest to the largest magnitude.
   T (*sum_squares)(Size count, const T* values, T* largest);
   // Closes the padding between the rows of each of `count` rows x width matrices, in place.
@@ -178,6 +222,9 @@ struct KernelSet {
   Kernels<float> single;
   Kernels<double> twice;
   void (*normal_pairs)(const NormalPairs& task);
+  // SignedHash's cubic. Returns false, with `out` spoilt, unless every index is below 2^32.
+  bool (*hash_small_indices)(const std::uint64_t* cubic, Size buckets, Size count,
+                             const std::int64_t* indices, Id* out);
 };
 
 }  // namespace tensketch

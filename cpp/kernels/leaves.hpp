@@ -25,9 +25,24 @@ TENSKETCH_INLINE void add_scaled(T* to, T scale, const T* from) {
   }
 }
 
-template <class T, int Vectors>
-void gather_tile(const Leaves<T> leaves, const T* factor, Size width, T* out) {
+// Calls body(column, vectors, stride) for tiles that cover a padded row. Where one tile does, the
+// stride is a constant, which saves three multiplications for each entry.
+template <class T, class Body>
+TENSKETCH_INLINE void for_row_tiles(Size width, const Body& body) {
+  if (width <= kLeafTile * kLanes<T>) {
+    with_constant<kLeafTile>(width / kLanes<T>, [&](auto vectors) {
+      body(0, vectors, Constant<vectors.kValue * kLanes<T>>{});
+    });
+    return;
+  }
+  for_tiles<kLeafTile>(width / kLanes<T>,
+                       [&](Size first, auto vectors) { body(first * kLanes<T>, vectors, width); });
+}
+
+template <int Vectors, class T, class Stride>
+void gather_tile(const Leaves<T> leaves, const T* factor, Stride stride, T* out) {
   static constexpr T kKeep[2] = {1, 0};
+  const Size width = stride;
   Vector<T> sum[Vectors] = {};
   const auto step = [&](Size e, Size opens) {
     const T* row = factor + leaves.ids[e] * width;
@@ -42,7 +57,7 @@ void gather_tile(const Leaves<T> leaves, const T* factor, Size width, T* out) {
   };
   step(0, 0);
   Size e = 1;
-  for (; e + tuning::kPrefetchDistance < leaves.count; ++e) {
+  for (; leaves.fetches && e + tuning::kPrefetchDistance < leaves.count; ++e) {
     prefetch_row<T, Vectors>(factor + leaves.ids[e + tuning::kPrefetchDistance] * width);
     step(e, leaves.opens[e]);
   }
@@ -51,21 +66,21 @@ void gather_tile(const Leaves<T> leaves, const T* factor, Size width, T* out) {
 
 template <class T>
 void gather_leaves(const Leaves<T>& leaves, const T* factor, Size width, T* out) {
-  for_tiles<kLeafTile>(width / kLanes<T>, [&](Size first, auto vectors) {
-    const Size column = first * kLanes<T>;
-    gather_tile<T, vectors.kValue>(leaves, factor + column, width, out + column);
+  for_row_tiles<T>(width, [&](Size column, auto vectors, auto stride) {
+    gather_tile<vectors.kValue>(leaves, factor + column, stride, out + column);
   });
 }
 
-template <class T, int Vectors>
-void scatter_tile(const Leaves<T> leaves, const T* rows, Size width, T* out) {
+template <int Vectors, class T, class Stride>
+void scatter_tile(const Leaves<T> leaves, const T* rows, Stride stride, T* out) {
+  const Size width = stride;
   const auto step = [&](Size e, Size opens) {
     rows += opens * width;
     add_scaled<T, Vectors>(out + leaves.ids[e] * width, leaves.values[e], rows);
   };
   step(0, 0);
   Size e = 1;
-  for (; e + tuning::kPrefetchDistance < leaves.count; ++e) {
+  for (; leaves.fetches && e + tuning::kPrefetchDistance < leaves.count; ++e) {
     prefetch_row<T, Vectors>(out + leaves.ids[e + tuning::kPrefetchDistance] * width);
     step(e, leaves.opens[e]);
   }
@@ -74,26 +89,31 @@ void scatter_tile(const Leaves<T> leaves, const T* rows, Size width, T* out) {
 
 template <class T>
 void scatter_leaves(const Leaves<T>& leaves, const T* rows, Size width, T* out) {
-  for_tiles<kLeafTile>(width / kLanes<T>, [&](Size first, auto vectors) {
-    const Size column = first * kLanes<T>;
-    scatter_tile<T, vectors.kValue>(leaves, rows + column, width, out + column);
+  for_row_tiles<T>(width, [&](Size column, auto vectors, auto stride) {
+    scatter_tile<vectors.kValue>(leaves, rows + column, stride, out + column);
   });
+}
+
+template <int Vectors, class T, class Stride>
+void scaled_rows_tile(Size count, const T* values, const Id* from, const Id* to, const T* rows,
+                      Stride stride, T* out) {
+  const Size width = stride;
+  const auto step = [&](Size e) {
+    add_scaled<T, Vectors>(out + to[e] * width, values[e], rows + from[e] * width);
+  };
+  Size e = 0;
+  for (; e + tuning::kPrefetchDistance < count; ++e) {
+    prefetch_row<T, Vectors>(out + to[e + tuning::kPrefetchDistance] * width);
+    step(e);
+  }
+  for (; e < count; ++e) step(e);
 }
 
 template <class T>
 void add_scaled_rows(Size count, const T* values, const Id* from, const Id* to, const T* rows,
                      Size width, T* out) {
-  for_tiles<kLeafTile>(width / kLanes<T>, [&](Size first, auto vectors) {
-    constexpr int kVectors = decltype(vectors)::kValue;
-    const T* source = rows + first * kLanes<T>;
-    T* target = out + first * kLanes<T>;
-    const Size stride = width;
-    for (Size e = 0; e < count; ++e) {
-      if (e + tuning::kPrefetchDistance < count) {
-        prefetch_row<T, kVectors>(target + to[e + tuning::kPrefetchDistance] * stride);
-      }
-      add_scaled<T, kVectors>(target + to[e] * stride, values[e], source + from[e] * stride);
-    }
+  for_row_tiles<T>(width, [&](Size column, auto vectors, auto stride) {
+    scaled_rows_tile<vectors.kValue>(count, values, from, to, rows + column, stride, out + column);
   });
 }
 

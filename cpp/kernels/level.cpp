@@ -7,6 +7,8 @@
 #include "kernels/normals.hpp"
 #include "kernels/outer_sums.hpp"
 #include "kernels/row_products.hpp"
+#include "kernels/scans.hpp"
+#include "kernels/tied.hpp"
 
 #define TENSKETCH_QUOTE(name) #name
 #define TENSKETCH_NAME_OF(level) TENSKETCH_QUOTE(level)
@@ -14,29 +16,35 @@
 namespace tensketch::TENSKETCH_LEVEL {
 
 template <class T>
-constexpr Kernels<T> kTable{.lanes = kLanes<T>,
-                            .gather_leaves = gather_leaves<T>,
-                            .scatter_leaves = scatter_leaves<T>,
-                            .add_scaled_rows = add_scaled_rows<T>,
-                            .add_row_products = add_row_products<T>,
-                            .fibre_products = fibre_products<T>,
-                            .descend_columns = descend_columns<T>,
-                            .relax_rows = relax_rows<T>,
-                            .extend_kronecker = extend_kronecker<T>,
-                            .add_cells = add_cells,
-                            .shift_cells = shift_cells,
-                            .add_to_buckets = add_to_buckets<T>,
-                            .apply_signs = apply_signs<T>,
-                            .outer_sums = outer_sums<T>,
-                            .row_products = row_products<T>,
-                            .slab_product = slab_product<T>,
-                            .fibres_product = fibres_product<T>,
-                            .convert_doubles = convert_doubles<T>,
-                            .sum_squares = sum_squares<T>,
-                            .squeeze = squeeze<T>};
+constexpr Kernels<T> kTable{
+    .lanes = kLanes<T>,
+    .gather_leaves = gather_leaves<T>,
+    .scatter_leaves = scatter_leaves<T>,
+    .add_scaled_rows = add_scaled_rows<T>,
+    .add_row_products = add_row_products<T>,
+    .fibre_products = fibre_products<T>,
+    .descend_columns = descend_columns<T>,
+    .relax_rows = relax_rows<T>,
+    .extend_kronecker = extend_kronecker<T>,
+    .add_cells = add_cells,
+    .shift_cells = shift_cells,
+    .cells_to_phases = cells_to_phases,
+    .add_to_buckets = add_to_buckets<T>,
+    .apply_signs = apply_signs<T>,
+    .outer_sums = outer_sums<T>,
+    .row_products = row_products<T>,
+    .products = {slab_product<T, T>, fibres_product<T, T>},
+    .products_of_doubles = {slab_product<T, double>, fibres_product<T, double>},
+    .tied_fibres = tied_fibres<T>,
+    .tied_lines = tied_lines<T>,
+    .convert_doubles = convert_doubles<T>,
+    .scale_floats = scale_values<T, float>,
+    .scale_doubles = scale_values<T, double>,
+    .sum_squares = sum_squares<T>,
+    .squeeze = squeeze<T>};
 
 extern const KernelSet kKernels;
 constinit const KernelSet kKernels{TENSKETCH_NAME_OF(TENSKETCH_LEVEL), kTable<float>,
-                                   kTable<double>, normal_pairs};
+                                   kTable<double>, normal_pairs, hash_small_indices};
 
 }  // namespace tensketch::TENSKETCH_LEVEL

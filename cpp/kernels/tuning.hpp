@@ -26,6 +26,8 @@ constexpr Size kMinCopyBytes = Size{64} << 20;
 
 // How many non-zeros ahead a factor row is fetched.
 constexpr Size kPrefetchDistance = 16;
+// A factor of up to this size stays in the second-level cache, and is not fetched.
+constexpr Size kCachedFactorBytes = Size{128} << 10;
 
 // Rows of a tall matrix per block: two blocks of 16 columns fit the first-level cache.
 constexpr Size kTallRows = 128;
@@ -33,15 +35,16 @@ constexpr Size kTallRows = 128;
 // BLAS packs its operands, which pays only for matrices wider than this many columns for each byte
 // of a vector. Timed on a 400-cube against OpenBLAS at the same CPU level.
 constexpr Size kOwnColumnsPerVectorByte = 2;
-// A dense slab is read this many rows at a time, each for this many bytes: a first-level cache.
-// Runs of half this length were a quarter slower at low ranks.
-constexpr Size kSlabRows = 16;
-constexpr Size kSlabRunBytes = 2048;
-// With more tiles of the rank, a deeper block is copied first, so that it is read in order.
-constexpr Size kTilesWithoutPacking = 2;
-constexpr Size kPackedSlabRows = 48;
+// The rows of a tile of the result, whose sums stay in registers.
+constexpr int kProductRows = 6;
+// A dense slab is read this many rows at a time, each for up to this many bytes. On a 400-cube, 16
+// rows were a fifth slower at rank 64 and 128 at rank 10, where runs of 2 KB also lost a fifth.
+constexpr Size kSlabRows = 40;
+constexpr Size kSlabRunBytes = 4096;
 // How far ahead contiguous data is fetched. Between 2 and 8 KB made no difference.
 constexpr Size kFetchBytes = 4096;
+// The same for each column of the entries, when several are read together.
+constexpr Size kEntryFetchBytes = 1024;
 // Slabs with shorter rows are transposed first, for a product and for a Gram matrix.
 constexpr Size kShortestRun = 16;
 constexpr Size kShortestGramRun = 64;

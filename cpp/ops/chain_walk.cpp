@@ -19,11 +19,12 @@ Schedule schedule(const FibreTree& tree, const std::vector<Size>& node_costs, Si
   const auto useful = static_cast<Size>(std::min(total / tuning::kMinFlopsPerThread, 1e6));
   Schedule plan{.pieces = {}, .workers = std::clamp<Size>(useful, 1, max_workers)};
   const Size count = plan.workers == 1 ? 1 : plan.workers * pieces_per_worker;
+  const Size slack = tree.nnz() / count / 128;  // a closer cut costs more than it evens out
   Size begin = 0;
   for (Size piece = 1; piece <= count && begin < tree.nnz(); ++piece) {
     const double wanted = total * static_cast<double>(piece) / static_cast<double>(count);
     Size end = tree.nnz();
-    for (Size low = begin + 1; piece < count && low < end;) {
+    for (Size low = begin + 1; piece < count && low + slack < end;) {
       const Size middle = low + (end - low) / 2;
       if (cost_before(middle) < wanted) {
         low = middle + 1;

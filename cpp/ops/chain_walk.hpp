@@ -9,6 +9,7 @@
 #include "kernels/dispatch.hpp"
 #include "kernels/tuning.hpp"
 #include "ops/chain.hpp"
+#include "ops/load_values.hpp"
 #include "ops/padded.hpp"
 
 namespace tensketch {
@@ -98,18 +99,18 @@ class Climber {
   }
 
   // The non-zeros of at most kMaxBatch fibres.
-  Leaves<T> leaves(Range fibres) {
+  Leaves<T> leaves(Range fibres, Size width) {
     const Size level = ascent_.leaf() - 1;
     const Range range{first_child(level, fibres.begin), first_child(level, fibres.end)};
     load_values(tree_.values, range, ascent_.chain.scale, values_.data());
     return {range.size(), tree_.levels.back().ids.data() + range.begin, values_.data(),
-            tree_.opens.data() + range.begin};
+            tree_.opens.data() + range.begin, outgrows_cache<T>(tree_.levels.back().extent, width)};
   }
 
   // Writes the vectors of at most kMaxBatch nodes, `stride` apart.
   void climb(Size level, Range nodes, T* out, Size stride) {
     if (level + 1 == ascent_.leaf()) {
-      kernels_.gather_leaves(leaves(nodes), ascent_.leaf_factor.data(), stride, out);
+      kernels_.gather_leaves(leaves(nodes, stride), ascent_.leaf_factor.data(), stride, out);
       return;
     }
     Step& below = steps_[level + 1];

@@ -57,7 +57,7 @@ class Descender {
   // `cores` holds the nodes' parts of the core, `stride` apart.
   void descend(Size level, Range nodes, const T* cores, Size stride) {
     if (level + 1 == descent_.ascent.leaf()) {
-      kernels_.scatter_leaves(climber_.leaves(nodes), cores, row_stride(), sums_);
+      kernels_.scatter_leaves(climber_.leaves(nodes, row_stride()), cores, row_stride(), sums_);
       return;
     }
     Step& below = steps_[level + 1];

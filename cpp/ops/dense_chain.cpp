@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <array>
 #include <atomic>
+#include <cmath>
 #include <cstdint>
 #include <numeric>
 #include <optional>
@@ -55,45 +56,52 @@ class TileRunner {
  public:
   explicit TileRunner(const DenseChain<T>& chain) : chain_(chain) {
     for (const auto& step : chain.steps) {
-      matrices_.push_back(with_overhang(step.matrix.data, step.matrix.size()));
       is_idle_.push_back(step.tied < 0 && is_identity(step.matrix));
     }
   }
 
   // The tile, seen from an axis. It is valid until the next is read.
   Folded<T> read(const Tile& tile, Size axis) {
-    if (auto direct = in_place(tile, axis)) return std::move(*direct);
+    if (auto direct = in_place<T>(tile, axis)) return std::move(*direct);
     return fold<T>(load(tile), sides_of(tile), axis);
   }
 
-  // Makes every step on `input`, which is the tile seen from the first step's axis. `sides` becomes
-  // the shape of the result.
-  const T* run(const Tile& tile, const Folded<T>& input, std::vector<Size>& sides) {
+  // Makes every step on the tile. `sides` becomes the shape of the result.
+  const T* run(const Tile& tile, std::vector<Size>& sides) {
     sides = sides_of(tile);
     const T* current = nullptr;
     for (Size number = 0; number < length(chain_.steps); ++number) {
       const auto& [axis, whole, tied] = chain_.steps[number];
-      const Matrix<const T> matrix{matrices_[number].data() + tile[axis].begin * whole.cols,
-                                   tile[axis].size(), whole.cols};
-      if (is_idle_[number] && matrix.rows == whole.rows) {
-        // A tile that was not read in place has been loaded already.
-        if (number == 0) current = input.data == buffers_[2].data() ? input.data : load(tile);
-        continue;
-      }
+      if (is_idle_[number] && tile[axis].size() == whole.rows) continue;
       const Size rank = tied < 0 ? whole.cols : 1;
-      T* next = room(number > 0 && current == buffers_[0].data() ? 1 : 0,
+      T* next = room(current != nullptr && current == buffers_[0].data() ? 1 : 0,
                      cells_of(sides) / sides[axis] * rank);
+      const Matrix<const T> matrix = rows_for(tile, number);
       if (tied >= 0) {
-        tied_product(current, sides, axis, tied, matrix, next);
-      } else if (number == 0) {
-        multiplier.times(input, matrix, next);
-      } else {
+        tied_product(current != nullptr ? current : contiguous(tile), sides, axis, tied, matrix,
+                     next);
+      } else if (current != nullptr) {
         multiplier.times(fold(current, sides, axis), matrix, next);
+      } else if (const auto doubles = in_place<double>(tile, axis); doubles && !suits_blas(rank)) {
+        multiplier.times(*doubles, matrix, next);
+      } else {
+        multiplier.times(read(tile, axis), matrix, next);
       }
       sides[axis] = rank;
       current = next;
     }
-    return current;
+    return current != nullptr ? current : contiguous(tile);
+  }
+
+  // The chain's one step or none, on a tile that has been read from that axis.
+  Folded<T> after_step(const Tile& tile, const Folded<T>& input) {
+    if (chain_.steps.empty()) return input;
+    const auto& [axis, matrix, tied] = chain_.steps[0];
+    std::vector<Size> sides = sides_of(tile);
+    sides[axis] = matrix.cols;
+    T* result = room(0, cells_of(sides));
+    multiplier.times(input, rows_for(tile, 0), result);
+    return fold<T>(result, sides, axis);
   }
 
   TileMultiplier<T> multiplier;
@@ -111,15 +119,39 @@ class TileRunner {
     return copy;
   }
 
-  [[nodiscard]] std::optional<Folded<T>> in_place(const Tile& tile, Size axis) const {
-    constexpr Size kBytes = sizeof(T);
+  [[nodiscard]] Matrix<const T> rows_for(const Tile& tile, Size step) const {
+    const auto& [axis, whole, tied] = chain_.steps[step];
+    return {whole.row(tile[axis].begin), tile[axis].size(), whole.cols};
+  }
+
+  const T* contiguous(const Tile& tile) {
+    Size spacing = 0;
+    const DenseView& view = chain_.view;
+    if (!is_stored_as<T>() || start_of_run(tile, view.strides, spacing) > 0 ||
+        spacing != sizeof(T)) {
+      return load(tile);
+    }
+    const std::byte* corner = view.data;
+    for (Size axis = 0; axis < view.order(); ++axis)
+      corner += tile[axis].begin * view.strides[axis];
+    return reinterpret_cast<const T*>(corner);
+  }
+
+  template <class Stored>
+  [[nodiscard]] bool is_stored_as() const {
+    constexpr Size kBytes = sizeof(Stored);
     const DenseView& view = chain_.view;
     const auto is_odd = [](Size stride) { return stride < 0 || stride % kBytes != 0; };
-    if (chain_.scale != 1 || view.type.kind != 'f' || view.type.bytes != kBytes ||
-        reinterpret_cast<std::uintptr_t>(view.data) % kBytes != 0 ||
-        std::ranges::any_of(view.strides, is_odd)) {
-      return std::nullopt;
-    }
+    return chain_.scale == 1 && view.type.kind == 'f' && view.type.bytes == kBytes &&
+           reinterpret_cast<std::uintptr_t>(view.data) % kBytes == 0 &&
+           std::ranges::none_of(view.strides, is_odd);
+  }
+
+  template <class Stored>
+  [[nodiscard]] std::optional<Folded<Stored>> in_place(const Tile& tile, Size axis) const {
+    constexpr Size kBytes = sizeof(Stored);
+    const DenseView& view = chain_.view;
+    if (!is_stored_as<Stored>()) return std::nullopt;
     const Size after = cells_in(tile, {axis + 1, view.order()});
     const Size stride = view.strides[axis] / kBytes;
     Size spacing = 0;
@@ -129,7 +161,8 @@ class TileRunner {
     if (stride < after || (after == 1 && stride != 1) || stride > tuning::kLargestBlasStride) {
       return std::nullopt;
     }
-    Folded<T> folded{reinterpret_cast<const T*>(view.data), {}, tile[axis].size(), stride, after};
+    Folded<Stored> folded{
+        reinterpret_cast<const Stored*>(view.data), {}, tile[axis].size(), stride, after};
     for_each_offset(tile, view.strides, axis,
                     [&](Size offset) { folded.slabs.push_back(offset / kBytes); });
     if (after > 1) return folded;
@@ -142,7 +175,6 @@ class TileRunner {
   }
 
   const DenseChain<T>& chain_;
-  std::vector<Buffer<T>> matrices_;
   std::vector<bool> is_idle_;  // for each step, whether it leaves the tile as it is
   std::array<Buffer<T>, 3> buffers_;
 };
@@ -163,6 +195,13 @@ void deposit(const T* block, const Tile& place, const std::vector<Size>& strides
     }
     block += run;
   });
+}
+
+// Numbers whose squares are finite stay finite however many of them are summed.
+template <class T>
+bool is_small(const T* block, Size cells) {
+  T largest = 0;
+  return std::isfinite(kernels<T>().sum_squares(cells, block, &largest));
 }
 
 // Threads whose first writes go to the same huge page would each clear a copy of it.
@@ -193,7 +232,7 @@ std::vector<Size> result_shape(const DenseChain<T>& chain) {
 }
 
 template <class T>
-void multiply_dense(const DenseChain<T>& chain, std::span<T> out, Team& team) {
+bool multiply_dense(const DenseChain<T>& chain, bool checks, std::span<T> out, Team& team) {
   const std::vector<Size> shape = result_shape(chain);
   require(!chain.steps.empty() && cells_of(shape) == length(out), "the result does not match");
   std::vector<Size> strides(shape.size(), 1);
@@ -213,13 +252,15 @@ void multiply_dense(const DenseChain<T>& chain, std::span<T> out, Team& team) {
   touch_pages(out, team);
   std::vector<Buffer<T>> copies(parts);
   std::atomic<Size> next_group = 0;
+  std::atomic<bool> are_small = checks;
   team.run(parts, [&](Size part) {
     TileRunner<T> runner(chain);
     std::vector<Size> sides;
     const auto process = [&](Range numbers, T* target) {
       for (Size number = numbers.begin; number < numbers.end; ++number) {
         Tile tile = tiling[number];
-        const T* block = runner.run(tile, runner.read(tile, chain.steps[0].axis), sides);
+        const T* block = runner.run(tile, sides);
+        if (checks && !is_small(block, cells_of(sides))) are_small = false;
         for (const auto& step : chain.steps) tile[step.axis] = {0, sides[step.axis]};
         deposit(block, tile, strides, copied || number % group != 0, target);
         team.checkpoint();
@@ -238,6 +279,7 @@ void multiply_dense(const DenseChain<T>& chain, std::span<T> out, Team& team) {
     }
   });
   if (copied) sum_copies(copies, 1, Matrix<T>{out.data(), length(out), 1}, team);
+  return are_small;
 }
 
 template <class T>
@@ -255,15 +297,13 @@ void gram_dense(const DenseChain<T>& chain, Size axis, bool symmetric, Matrix<do
   std::vector<Buffer<double>> sums(parts);
   team.run(parts, [&](Size part) {
     TileRunner<T> runner(chain);
-    std::vector<Size> sides;
     sums[part] = Buffer<double>(out.size(), 0);
     const Buffer<T> term(out.size(), 0);
     const Range mine = Range{0, tiling.count()}.piece(part, parts);
     for (Size number = mine.begin; number < mine.end; ++number) {
       const Tile tile = tiling[number];
       const Folded<T> input = runner.read(tile, axis);
-      const T* block = runner.run(tile, input, sides);
-      const Folded<T> result = block == nullptr ? input : fold(block, sides, axis);
+      const Folded<T> result = runner.after_step(tile, input);
       runner.multiplier.cross(symmetric ? result : input, result, symmetric, term.data());
       for (Size row = 0; row < out.rows; ++row) {
         double* __restrict sum = sums[part].data() + row * out.cols;
@@ -283,8 +323,8 @@ void gram_dense(const DenseChain<T>& chain, Size axis, bool symmetric, Matrix<do
 
 template std::vector<Size> result_shape(const DenseChain<float>&);
 template std::vector<Size> result_shape(const DenseChain<double>&);
-template void multiply_dense(const DenseChain<float>&, std::span<float>, Team&);
-template void multiply_dense(const DenseChain<double>&, std::span<double>, Team&);
+template bool multiply_dense(const DenseChain<float>&, bool, std::span<float>, Team&);
+template bool multiply_dense(const DenseChain<double>&, bool, std::span<double>, Team&);
 template void gram_dense(const DenseChain<float>&, Size, bool, Matrix<double>, Team&);
 template void gram_dense(const DenseChain<double>&, Size, bool, Matrix<double>, Team&);
 

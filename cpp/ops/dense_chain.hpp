@@ -1,5 +1,5 @@
 // Mode products of a dense array, a tile at a time. No unfolding is copied: a tile is read where it
-// lies if it has the working type, and is otherwise converted as it is loaded.
+// lies if it has the working type or float64, and is otherwise converted as it is loaded.
 #pragma once
 
 #include <span>
@@ -30,8 +30,9 @@ struct DenseChain {
 template <class T>
 std::vector<Size> result_shape(const DenseChain<T>& chain);
 
+// With `checks`, it returns whether the result is sure to be finite, which saves a pass over that.
 template <class T>
-void multiply_dense(const DenseChain<T>& chain, std::span<T> out, Team& team);
+bool multiply_dense(const DenseChain<T>& chain, bool checks, std::span<T> out, Team& team);
 
 // Let X and Y be the unfoldings along `axis` before and after the chain's one step or none, which
 // must be on that axis. out = Y Y' if `symmetric`, and otherwise X Y'.

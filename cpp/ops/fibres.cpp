@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "base/errors.hpp"
+#include "ops/load_values.hpp"
 
 namespace tensketch {
 

@@ -2,6 +2,7 @@
 
 #include <array>
 
+#include "ops/load_values.hpp"
 #include "ops/scatter.hpp"
 
 namespace tensketch {

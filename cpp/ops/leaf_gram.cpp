@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "base/errors.hpp"
+#include "ops/load_values.hpp"
 #include "ops/scatter.hpp"
 
 namespace tensketch {
@@ -43,7 +44,8 @@ void leaf_gram_times(const FibreTree& tree, double scale, Matrix<const double> m
     const Buffer<double> values(range.size());
     const Buffer<double> fibres(block.size() * width);
     load_values(tree.values, range, scale, values.data());
-    const Leaves<double> run{range.size(), leaves.ids.data() + range.begin, values.data(), first};
+    const Leaves<double> run{range.size(), leaves.ids.data() + range.begin, values.data(), first,
+                             outgrows_cache<double>(leaves.extent, width)};
     kernels<double>().gather_leaves(run, rows.data(), width, fibres.data());
     kernels<double>().scatter_leaves(run, fibres.data(), width, sums);
   });

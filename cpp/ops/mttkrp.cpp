@@ -5,6 +5,7 @@
 
 #include "base/denormals.hpp"
 #include "base/errors.hpp"
+#include "ops/load_values.hpp"
 
 namespace tensketch {
 
@@ -44,7 +45,8 @@ class FibreWalker {
       const Range entries{paths_.starts()[begin], paths_.starts()[begin + count]};
       load_values(tree.values, entries, scale_, values_.data());
       const Leaves<T> leaves{entries.size(), tree.levels.back().ids.data() + entries.begin,
-                             values_.data(), tree.opens.data() + entries.begin};
+                             values_.data(), tree.opens.data() + entries.begin,
+                             outgrows_cache<T>(tree.levels.back().extent, width_)};
       for (Size i = 0; i < length(levels_); ++i) ids_[i] = paths_.ids[levels_[i]].data() + begin;
       FibreProducts<T> task{.count = count,
                             .readable = paths_.fibres() - begin,

@@ -23,6 +23,11 @@ Size padded(Size width) {
   return round_up(width, kernels<T>().lanes);
 }
 
+template <class T>
+bool outgrows_cache(Size rows, Size cols) {
+  return rows * padded<T>(cols) * Size{sizeof(T)} > tuning::kCachedFactorBytes;
+}
+
 // Row r starts at data + r * padded<T>(cols). `storage` is empty if the numbers are borrowed.
 template <class T>
 struct PaddedMatrix {

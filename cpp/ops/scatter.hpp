@@ -14,7 +14,7 @@ constexpr Size kScatterGrain = 1024;
 
 // Calls add(block, sums) for blocks that cover the entries. `sums` is the thread's own copy of
 // `out`, with rows padded to `width`.
-template <class T, class Add>
+template <class T, Size Grain = kScatterGrain, class Add>
 void scatter_entries(Size nnz, Size width, Matrix<T> out, Team& team, const Add& add) {
   const Size size = out.rows * width;
   const Size parts =
@@ -23,8 +23,8 @@ void scatter_entries(Size nnz, Size width, Matrix<T> out, Team& team, const Add&
   team.run(parts, [&](Size part) {
     copies[part] = Buffer<T>(size, 0);
     const Range mine = Range{0, nnz}.piece(part, parts);
-    for (Size begin = mine.begin; begin < mine.end; begin += kScatterGrain) {
-      add(Range{begin, std::min(begin + kScatterGrain, mine.end)}, copies[part].data());
+    for (Size begin = mine.begin; begin < mine.end; begin += Grain) {
+      add(Range{begin, std::min(begin + Grain, mine.end)}, copies[part].data());
       team.checkpoint();
     }
   });

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <array>
 
+#include "ops/load_values.hpp"
 #include "ops/padded.hpp"
 #include "ops/scatter.hpp"
 
@@ -32,6 +33,49 @@ void hash_entries(const Coo& coo, const TensorHash& hash, Range block, double sc
   kernels<T>().apply_signs(block.size(), buckets, values);
 }
 
+// A phase is a bucket as a 32-bit fraction of the size, with the sign in its lowest bit. Phases add
+// with no test for wrapping. Each is rounded by up to 2, which must stay within half a bucket.
+bool suits_phases(const TensorHash& hash) {
+  const Size modes = length(hash.modes);
+  return modes > 0 && modes <= kMostPhaseModes && (2 * modes + 2) * hash.size <= Size{1} << 31;
+}
+
+void sketch_by_phases(const Coo& coo, const TensorHash& hash, double scale, Matrix<double> out,
+                      Team& team) {
+  const Size modes = length(hash.modes);
+  std::array<Size, kMostPhaseModes + 1> starts{};
+  for (Size m = 0; m < modes; ++m) starts[m + 1] = starts[m] + length(hash.tables[m]);
+  const Buffer<Id> phases(starts[modes]);
+  std::array<const Id*, kMostPhaseModes> tables{};
+  for (Size m = 0; m < modes; ++m) {
+    Id* table = phases.data() + starts[m];
+    const auto half_a_bucket = static_cast<Id>(m == 0 ? (Size{1} << 30) / hash.size : 0);
+    team.run_blocks(length(hash.tables[m]), kCopyGrain, [&](Size, Range block) {
+      kernels<double>().cells_to_phases(block.size(), hash.tables[m].data() + block.begin,
+                                        static_cast<Id>(hash.size), half_a_bucket,
+                                        table + block.begin);
+    });
+    tables[m] = table;
+  }
+  scatter_entries<double, kEntryGrain>(coo.nnz(), 1, out, team, [&](Range block, double* sums) {
+    std::array<const Id*, kMostPhaseModes> ids{};
+    for (Size m = 0; m < modes; ++m) ids[m] = coo.ids[hash.modes[m]].data() + block.begin;
+    std::visit(
+        [&]<class T>(const Buffer<T>& values) {
+          kernels<T>().add_to_buckets({.count = block.size(),
+                                       .modes = modes,
+                                       .ids = ids.data(),
+                                       .phases = tables.data(),
+                                       .is_sorted = hash.modes[0] == 0,
+                                       .size = hash.size,
+                                       .values = values.data() + block.begin,
+                                       .scale = scale,
+                                       .sums = sums});
+        },
+        coo.values);
+  });
+}
+
 }  // namespace
 
 Size largest_offset(const Coo& coo, const std::vector<Placement>& kept) {
@@ -58,18 +102,13 @@ void sketch_to_dense(const Coo& coo, const TensorHash& hash, const std::vector<P
                      double scale, std::span<double> out, Team& team) {
   hash.check(coo.extents());
   require(largest_offset(coo, kept) + hash.size <= length(out), "the result is too small");
+  const Matrix<double> column{out.data(), length(out), 1};
+  if (kept.empty() && suits_phases(hash)) {
+    sketch_by_phases(coo, hash, scale, column, team);
+    return;
+  }
   const auto add = [&](Range block, double* sums) {
     std::array<Id, kScatterGrain> buckets;
-    if (kept.empty()) {
-      hash_cells(coo, hash, block, buckets.data());
-      std::visit(
-          [&]<class T>(const Buffer<T>& values) {
-            kernels<T>().add_to_buckets(block.size(), buckets.data(), values.data() + block.begin,
-                                        scale, sums);
-          },
-          coo.values);
-      return;
-    }
     std::array<double, kScatterGrain> values;
     hash_entries(coo, hash, block, scale, buckets.data(), values.data());
     std::array<Size, kScatterGrain> places;
@@ -77,7 +116,7 @@ void sketch_to_dense(const Coo& coo, const TensorHash& hash, const std::vector<P
     add_offsets(coo, kept, block, places.data());
     for (Size e = 0; e < block.size(); ++e) sums[places[e]] += values[e];
   };
-  scatter_entries(coo.nnz(), 1, Matrix<double>{out.data(), length(out), 1}, team, add);
+  scatter_entries(coo.nnz(), 1, column, team, add);
 }
 
 void hash_all_entries(const Coo& coo, const TensorHash& hash, Id* buckets, double* values,

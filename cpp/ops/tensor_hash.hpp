@@ -1,6 +1,5 @@
 #pragma once
 
-#include <algorithm>
 #include <span>
 #include <vector>
 
@@ -21,9 +20,10 @@ struct TensorHash {
     for (Size i = 0; i < length(modes); ++i) {
       require(modes[i] >= 0 && modes[i] < length(extents) && length(tables[i]) == extents[modes[i]],
               "a hash table does not match its mode");
-      SignedBucket largest = 0;
-      for (const SignedBucket cell : tables[i]) largest = std::max(largest, bucket_of(cell));
-      require(largest < size, "a bucket is out of range");
+      SignedBucket room = 0;  // its top bit is set by a bucket past the size
+      const auto last = static_cast<SignedBucket>(size - 1);
+      for (const SignedBucket cell : tables[i]) room |= last - bucket_of(cell);
+      require((room & kNegative) == 0, "a bucket is out of range");
     }
   }
 };

@@ -1,9 +1,9 @@
 #include "ops/tile_product.hpp"
 
 #include <algorithm>
-#include <array>
 #include <functional>
 #include <numeric>
+#include <type_traits>
 
 #include "base/blas.hpp"
 #include "ops/padded.hpp"
@@ -16,25 +16,50 @@ Size product(const std::vector<Size>& sides, Size begin, Size end) {
   return std::accumulate(sides.begin() + begin, sides.begin() + end, Size{1}, std::multiplies());
 }
 
-bool suits_blas(Size rank) {
-  return rank > tuning::kOwnColumnsPerVectorByte * kernels<double>().lanes * Size{sizeof(double)};
+template <class T, class Stored>
+const DenseProducts<T, Stored>& products() {
+  if constexpr (std::is_same_v<T, Stored>) {
+    return kernels<T>().products;
+  } else {
+    return kernels<T>().products_of_doubles;
+  }
 }
 
 // Copies the tile so that each fibre is a row.
-template <class T>
-const T* fibres_as_rows(const Folded<T>& tile, std::vector<T>& storage) {
+template <class T, class Stored>
+const T* fibres_as_rows(const Folded<Stored>& tile, std::vector<T>& storage) {
   storage.resize(tile.before() * tile.after * tile.side);
   T* out = storage.data();
   for (const Size slab : tile.slabs) {
     for (Size a = 0; a < tile.after; ++a) {
-      const T* from = tile.data + slab + a;
-      for (Size i = 0; i < tile.side; ++i) *out++ = from[i * tile.stride];
+      const Stored* from = tile.data + slab + a;
+      for (Size i = 0; i < tile.side; ++i) *out++ = static_cast<T>(from[i * tile.stride]);
     }
   }
   return storage.data();
 }
 
 }  // namespace
+
+bool suits_blas(Size rank) {
+  return rank > tuning::kOwnColumnsPerVectorByte * kernels<double>().lanes * Size{sizeof(double)};
+}
+
+template <class T>
+const T* Panels<T>::of(Matrix<const T> matrix, Size width) {
+  if (matrix.data == matrix_.data && matrix.rows == matrix_.rows && matrix.cols == matrix_.cols) {
+    return storage_.data();
+  }
+  const Size size = round_up(matrix.cols, width) * matrix.rows;
+  if (storage_.size() < size) storage_ = Buffer<T>(size);
+  std::fill_n(storage_.data() + size - width * matrix.rows, width * matrix.rows, T{0});
+  for (Size column = 0; column < matrix.cols; column += width) {
+    copy_rows(matrix.rows, std::min(width, matrix.cols - column), matrix.data + column, matrix.cols,
+              storage_.data() + column * matrix.rows, width);
+  }
+  matrix_ = matrix;
+  return storage_.data();
+}
 
 template <class T>
 Folded<T> fold(const T* data, const std::vector<Size>& sides, Size axis) {
@@ -45,7 +70,8 @@ Folded<T> fold(const T* data, const std::vector<Size>& sides, Size axis) {
 }
 
 template <class T>
-void TileMultiplier<T>::times(const Folded<T>& tile, Matrix<const T> matrix, T* out) {
+template <class Stored>
+void TileMultiplier<T>::times(const Folded<Stored>& tile, Matrix<const T> matrix, T* out) {
   const Size rank = matrix.cols;
   if (tile.after == 1) {
     times_rows(tile.data + tile.slabs[0], tile.before(), tile.spacing(), matrix, out);
@@ -68,48 +94,46 @@ void TileMultiplier<T>::times(const Folded<T>& tile, Matrix<const T> matrix, T* 
 }
 
 template <class T>
-void TileMultiplier<T>::times_rows(const T* rows, Size count, Size spacing, Matrix<const T> matrix,
-                                   T* out) {
+template <class Stored>
+void TileMultiplier<T>::times_rows(const Stored* rows, Size count, Size spacing,
+                                   Matrix<const T> matrix, T* out) {
   const Size rank = matrix.cols;
-  if (suits_blas(rank)) {
+  if constexpr (!std::is_same_v<T, Stored>) {
+    turned_.resize(tuning::kProductRows * matrix.rows);
+  } else if (suits_blas(rank)) {
     gemm<T>({count, rank, matrix.rows}, {rows, spacing}, {matrix.data, rank}, out, rank);
     return;
   }
-  const Size lanes = kernels<T>().lanes;
-  if (matrix.data != panels_of_.data || matrix.rows != panels_of_.rows) {
-    panels_ = Buffer<T>(padded<T>(rank) * matrix.rows);
-    for (Size column = 0; column < rank; column += lanes) {
-      for (Size k = 0; k < matrix.rows; ++k) {
-        std::copy_n(matrix.row(k) + column, lanes,
-                    panels_.data() + column * matrix.rows + k * lanes);
-      }
-    }
-    panels_of_ = matrix;
-  }
-  kernels<T>().fibres_product({.count = count,
-                               .depth = matrix.rows,
-                               .rank = rank,
-                               .fibres = rows,
-                               .spacing = spacing,
-                               .matrix = panels_.data(),
-                               .out = out});
+  products<T, Stored>().fibres({.count = count,
+                                .depth = matrix.rows,
+                                .rank = rank,
+                                .fibres = rows,
+                                .spacing = spacing,
+                                .matrix = for_rows_.of(matrix, kernels<T>().lanes),
+                                .converted = turned_.data(),
+                                .out = out});
 }
 
 template <class T>
-void TileMultiplier<T>::times_slab(const T* slab, Size stride, Size after, Matrix<const T> matrix,
-                                   T* out) {
+template <class Stored>
+void TileMultiplier<T>::times_slab(const Stored* slab, Size stride, Size after,
+                                   Matrix<const T> matrix, T* out) {
   const Size rank = matrix.cols;
-  if (suits_blas(rank)) {
-    gemm<T>({rank, after, matrix.rows}, {matrix.data, rank, true}, {slab, stride}, out, after);
-    return;
+  if constexpr (std::is_same_v<T, Stored>) {
+    if (suits_blas(rank)) {
+      gemm<T>({rank, after, matrix.rows}, {matrix.data, rank, true}, {slab, stride}, out, after);
+      return;
+    }
   }
-  kernels<T>().slab_product({.depth = matrix.rows,
-                             .rank = rank,
-                             .width = after,
-                             .matrix = matrix.data,
-                             .slab = slab,
-                             .stride = stride,
-                             .out = out});
+  const Size panel_width = ceil_div(rank, ceil_div(rank, tuning::kProductRows));
+  products<T, Stored>().slab({.depth = matrix.rows,
+                              .rank = rank,
+                              .width = after,
+                              .matrix = for_slabs_.of(matrix, panel_width),
+                              .panel_width = panel_width,
+                              .slab = slab,
+                              .stride = stride,
+                              .out = out});
 }
 
 template <class T>
@@ -137,68 +161,32 @@ void TileMultiplier<T>::cross(const Folded<T>& left, const Folded<T>& right, boo
   }
 }
 
-namespace {
-
-// The inner product of each fibre with a column of the matrix, which changes every `run` fibres.
-template <class T>
-void tied_fibres(const T* fibres, Size count, Size run, Matrix<const T> matrix, T* out) {
-  constexpr Size kSums = 16;  // apart, so that the compiler may add them in vectors
-  const Size side = matrix.rows;
-  std::vector<T> columns(matrix.size());
-  for (Size i = 0; i < side; ++i) {
-    for (Size k = 0; k < matrix.cols; ++k) columns[k * side + i] = matrix.row(i)[k];
-  }
-  for (Size b = 0; b < count; ++b) {
-    const T* fibre = fibres + b * side;
-    const T* column = columns.data() + b / run % matrix.cols * side;
-    std::array<T, kSums> sums{};
-    Size i = 0;
-    for (; i + kSums <= side; i += kSums) {
-      for (Size lane = 0; lane < kSums; ++lane) sums[lane] += fibre[i + lane] * column[i + lane];
-    }
-    const T rest = std::inner_product(fibre + i, fibre + side, column + i, T{0});
-    out[b] = i == 0 ? rest : std::reduce(sums.begin(), sums.end(), rest);
-  }
-}
-
-}  // namespace
-
 template <class T>
 void tied_product(const T* tile, const std::vector<Size>& sides, Size axis, Size tied,
                   Matrix<const T> matrix, T* out) {
-  const Size side = sides[axis];
-  const Size before = product(sides, 0, axis);
-  const Size after = product(sides, axis + 1, length(sides));
-  // The column changes every `run` slabs, or every `run` entries of a line.
-  const Size run = product(sides, tied + 1, tied < axis ? axis : length(sides));
-  if (after == 1 && tied < axis) {
-    tied_fibres(tile, before, run, matrix, out);
+  TiedProduct<T> task{.before = product(sides, 0, axis),
+                      .side = sides[axis],
+                      .after = product(sides, axis + 1, length(sides)),
+                      .rank = matrix.cols,
+                      .run = product(sides, tied + 1, tied < axis ? axis : length(sides)),
+                      .is_tied_above = tied < axis,
+                      .tile = tile,
+                      .matrix = matrix.data,
+                      .out = out};
+  if (task.after > 1 || !task.is_tied_above) {
+    kernels<T>().tied_lines(task);
     return;
   }
-  std::fill_n(out, before * after, T{0});
-  for (Size b = 0; b < before; ++b) {
-    T* __restrict sums = out + b * after;
-    for (Size i = 0; i < side; ++i) {
-      const T* __restrict line = tile + (b * side + i) * after;
-      const T* __restrict row = matrix.row(i);
-      if (tied < axis) {
-        const T weight = row[b / run % matrix.cols];
-        for (Size a = 0; a < after; ++a) sums[a] += weight * line[a];
-      } else if (run == 1) {
-        for (Size a = 0; a < after; a += matrix.cols) {
-          for (Size k = 0; k < matrix.cols; ++k) sums[a + k] += row[k] * line[a + k];
-        }
-      } else {
-        for (Size a = 0, k = 0; a < after; a += run, k = k + 1 == matrix.cols ? 0 : k + 1) {
-          for (Size j = a; j < a + run; ++j) sums[j] += row[k] * line[j];
-        }
-      }
-    }
-  }
+  Panels<T> columns;
+  task.matrix = columns.of(matrix, 1);
+  kernels<T>().tied_fibres(task);
 }
 
 template class TileMultiplier<float>;
 template class TileMultiplier<double>;
+template void TileMultiplier<float>::times(const Folded<float>&, Matrix<const float>, float*);
+template void TileMultiplier<float>::times(const Folded<double>&, Matrix<const float>, float*);
+template void TileMultiplier<double>::times(const Folded<double>&, Matrix<const double>, double*);
 template Folded<float> fold(const float*, const std::vector<Size>&, Size);
 template Folded<double> fold(const double*, const std::vector<Size>&, Size);
 template void tied_product(const float*, const std::vector<Size>&, Size, Size, Matrix<const float>,

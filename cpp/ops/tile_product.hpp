@@ -26,26 +26,43 @@ struct Folded {
 template <class T>
 Folded<T> fold(const T* data, const std::vector<Size>& sides, Size axis);
 
+// Whether a matrix of this many columns is quicker with BLAS, which cannot convert as it reads.
+bool suits_blas(Size rank);
+
+// A matrix cut into panels of a few columns, each contiguous. It is kept until another is given.
+template <class T>
+class Panels {
+ public:
+  const T* of(Matrix<const T> matrix, Size width);
+
+ private:
+  Buffer<T> storage_;
+  Matrix<const T> matrix_{};
+};
+
 // One thread's scratch memory. Results are contiguous, and need room for one more vector.
 template <class T>
 class TileMultiplier {
  public:
-  // out[b, r, a] = sum over i of matrix[i, r] * tile[b, i, a]. The matrix must be readable for one
-  // vector past its end, and must not change between calls.
-  void times(const Folded<T>& tile, Matrix<const T> matrix, T* out);
+  // out[b, r, a] = sum over i of matrix[i, r] * tile[b, i, a]. The matrix must not change between
+  // calls.
+  template <class Stored>
+  void times(const Folded<Stored>& tile, Matrix<const T> matrix, T* out);
 
   // out[i, j] = sum over b and a of left[b, i, a] * right[b, j, a]. With `symmetric`, the two are
   // the same, and only the lower triangle is written.
   void cross(const Folded<T>& left, const Folded<T>& right, bool symmetric, T* out);
 
  private:
-  void times_rows(const T* rows, Size count, Size spacing, Matrix<const T> matrix, T* out);
-  void times_slab(const T* slab, Size stride, Size after, Matrix<const T> matrix, T* out);
+  template <class Stored>
+  void times_rows(const Stored* rows, Size count, Size spacing, Matrix<const T> matrix, T* out);
+  template <class Stored>
+  void times_slab(const Stored* slab, Size stride, Size after, Matrix<const T> matrix, T* out);
 
   std::vector<T> turned_;
   std::vector<T> spare_;
-  Buffer<T> panels_;  // the last matrix that met rows, in the kernel's layout
-  Matrix<const T> panels_of_{};
+  Panels<T> for_rows_;
+  Panels<T> for_slabs_;
 };
 
 // Contracts `axis` of a contiguous tile with the column of `matrix` that the index along `tied`

@@ -8,6 +8,7 @@
 
 #include "base/careful_sum.hpp"
 #include "base/errors.hpp"
+#include "ops/load_values.hpp"
 #include "ops/scatter.hpp"
 
 namespace tensketch {

@@ -18,11 +18,4 @@ void fill_uniform(RandomStream random, std::span<double> out, Team& team) {
   });
 }
 
-void fill_hashes(const SignedHash& hash, std::span<const std::int64_t> indices, SignedBucket* out,
-                 Team& team) {
-  team.run_blocks(length(indices), kDrawsPerBlock, [&](Size, Range block) {
-    for (Size i = block.begin; i < block.end; ++i) out[i] = hash(indices[i]);
-  });
-}
-
 }  // namespace tensketch

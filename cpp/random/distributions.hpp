@@ -6,15 +6,11 @@
 
 #include "base/team.hpp"
 #include "base/views.hpp"
-#include "random/hash.hpp"
 #include "random/philox.hpp"
 
 namespace tensketch {
 
 // Uniform on (0, 1), from the draws 0, 1, 2 and so on.
 void fill_uniform(RandomStream random, std::span<double> out, Team& team);
-
-void fill_hashes(const SignedHash& hash, std::span<const std::int64_t> indices, SignedBucket* out,
-                 Team& team);
 
 }  // namespace tensketch

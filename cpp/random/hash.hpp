@@ -52,6 +52,10 @@ class SignedHash {
     return bucket | (static_cast<SignedBucket>(value & 1) << 31);
   }
 
+  // That of the indices below 2^60, from its highest power down.
+  [[nodiscard]] const std::uint64_t* first_cubic() const { return cubics_[0].data(); }
+  [[nodiscard]] Size buckets() const { return static_cast<Size>(buckets_); }
+
  private:
   using Wide = __uint128_t;
   static constexpr std::uint64_t kPrime = (std::uint64_t{1} << 61) - 1;

@@ -3,7 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
-from . import datasets, methods
+from . import datasets
 from ._config import __version__, show_config
 from ._decompose.cp.driver import cp
 from ._decompose.tucker.driver import tucker
@@ -15,6 +15,7 @@ from ._sparse_tensor import SparseTensor
 from ._stream import Stream
 
 if _typing.TYPE_CHECKING:
+    from . import methods
     from ._accumulators.tt_sketch import TTSketch
     from ._accumulators.tucker_sketch import TuckerSketch
     from ._decompose.tree.driver import tree, tt
@@ -105,6 +106,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _typing.Any:
+    if name == "methods":
+        return _importlib.import_module(".methods", __name__)
     if name not in _LATER:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     globals()[name] = found = getattr(_importlib.import_module(_LATER[name], __name__), name)

@@ -1,5 +1,6 @@
 """Plans the products of a dense array with matrices: their order, tiles, and fusion."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -62,7 +63,17 @@ def dense_chain(array: Array, matrices: Mapping[int, Array], scale: float = 1.0)
     steps = sorted(
         (_Step(order.index(axis), matrix) for axis, matrix in matrices.items()), key=priority
     )
-    return _run(array.transpose(order), steps, scale).transpose(np.argsort(order))
+    return _run(array.transpose(order), steps, scale).transpose(_undoing(order))
+
+
+def checked_product(array: Array, axis: int, matrix: Array) -> tuple[Array, bool]:
+    """A chain of one step, and whether its result is sure to be finite."""
+    load_blas()
+    order = memory_order(array)
+    view, steps = as_plain(array).transpose(order), [_Step(order.index(axis), matrix)]
+    tile, _ = _plan(view.shape, steps)
+    result, is_finite = _core.multiply_dense(view, steps, tile, 1.0, True, thread_count())
+    return result.transpose(_undoing(order)), is_finite
 
 
 def khatri_rao_dense(
@@ -84,9 +95,10 @@ def khatri_rao_dense(
         _Step(order.index(axis), matrices[axis], -1 if axis == first else order.index(first))
         for axis in axes
     ]
-    result = _run(array.transpose(order), steps, scale).transpose(np.argsort(order))
-    gone = tuple(axis for axis in axes if axis != first)
-    return np.moveaxis(result.squeeze(gone), first - sum(axis < first for axis in gone), 0)
+    result = _run(array.transpose(order), steps, scale)
+    kept = [first, *(axis for axis in range(array.ndim) if axis not in matrices)]
+    places = [order.index(axis) for axis in (*kept, *axes[1:])]
+    return result.transpose(places).squeeze(tuple(range(len(kept), array.ndim)))
 
 
 def dense_gram(
@@ -106,6 +118,10 @@ def dense_gram(
     return kernel(view, steps, tile, scale, place, symmetric, thread_count())
 
 
+def _undoing(order: list[int]) -> list[int]:
+    return sorted(range(len(order)), key=order.__getitem__)
+
+
 def _fill(tile: list[int], shape: Shape, cells: int, first_axis: int = 0) -> None:
     """Grow the tile from its last axis towards `first_axis`, in even pieces, up to `cells`."""
     for axis in reversed(range(first_axis, len(shape))):
@@ -118,25 +134,34 @@ def _fill(tile: list[int], shape: Shape, cells: int, first_axis: int = 0) -> Non
             break
 
 
-def _plan(shape: Shape, steps: Sequence[_Step], itemsize: int) -> tuple[list[int], int]:
+def _plan(shape: Shape, steps: Sequence[_Step]) -> tuple[list[int], int]:
     """A tile, and how many of the steps to make on it."""
-    tile, first = [1] * len(shape), steps[0].axis
+    sizes = tuple((step.axis, step.rank, step.tied >= 0) for step in steps)
+    return _plan_for_sizes(shape, sizes, steps[0].matrix.itemsize)
+
+
+@functools.lru_cache(256)
+def _plan_for_sizes(
+    shape: Shape, steps: tuple[tuple[int, int, bool], ...], itemsize: int
+) -> tuple[list[int], int]:
+    tile, (first, first_rank, _) = [1] * len(shape), steps[0]
     _fill(tile, shape, _RUN_CELLS, first + 1)
     tile[first] = min(shape[first], max(_FUSED_CELLS // max(math.prod(tile), _SHORTEST_RUN), 1))
-    cells, fused = math.prod(shape) // shape[first] * steps[0].rank, 1
-    for step in steps[1:]:
-        rest = math.prod(tile) // tile[step.axis]
-        if step.tied >= 0:  # it is as quick on a few rows as on all
-            tile[step.axis] = max(min(_TILE_CELLS // rest, shape[step.axis]), tile[step.axis])
+    cells, fused = math.prod(shape) // shape[first] * first_rank, 1
+    for axis, rank, is_tied in steps[1:]:
+        rest = math.prod(tile) // tile[axis]
+        if is_tied:  # it is as quick on a few rows as on all
+            if axis > first or first_rank < shape[first]:  # else whole rows are read in place
+                tile[axis] = max(min(_TILE_CELLS // rest, shape[axis]), tile[axis])
         elif cells * itemsize > spare_bytes(math.prod(shape)):
-            tile[step.axis] = max(min(_FORCED_CELLS // rest, shape[step.axis]), tile[step.axis])
-        elif rest * shape[step.axis] <= _FUSED_CELLS:
-            tile[step.axis] = shape[step.axis]
+            tile[axis] = max(min(_FORCED_CELLS // rest, shape[axis]), tile[axis])
+        elif rest * shape[axis] <= _FUSED_CELLS:
+            tile[axis] = shape[axis]
         else:
             break
-        cells, fused = cells // shape[step.axis] * step.rank, fused + 1
+        cells, fused = cells // shape[axis] * rank, fused + 1
     # A matrix with more columns than rows makes the result larger than the tile.
-    growth = max(steps[0].rank / tile[first], 1)
+    growth = max(first_rank / tile[first], 1)
     _fill(tile, shape, int(_TILE_CELLS / growth))
     return tile, fused
 
@@ -144,7 +169,9 @@ def _plan(shape: Shape, steps: Sequence[_Step], itemsize: int) -> tuple[list[int
 def _run(array: Array, steps: Sequence[_Step], scale: float) -> Array:
     load_blas()
     while steps:
-        tile, fused = _plan(array.shape, steps, steps[0].matrix.itemsize)
-        array = _core.multiply_dense(as_plain(array), steps[:fused], tile, scale, thread_count())
+        tile, fused = _plan(array.shape, steps)
+        array, _ = _core.multiply_dense(
+            as_plain(array), steps[:fused], tile, scale, False, thread_count()
+        )
         steps, scale = steps[fused:], 1.0
     return array

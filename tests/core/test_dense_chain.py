@@ -12,8 +12,9 @@ LAYOUTS = {
     "C": np.ascontiguousarray,
     "Fortran": np.asfortranarray,
     "padded": lambda a: np.pad(a, 1)[(slice(1, -1),) * a.ndim],
-    "strided": lambda a: np.repeat(a[::-1], 2, axis=-1)[::-1, ..., ::2],
+    "strided": lambda a: np.repeat(a[::-1], 2, axis=-1)[::-1][..., ::2],
     "int16": lambda a: a.astype(np.int16),
+    "float64": lambda a: a.astype(np.float64),
 }
 
 
@@ -66,7 +67,10 @@ def test_any_tile_gives_the_same_product(data, shape):
     tile = [data.draw(st.integers(-(-side // 4), side)) for side in shape]
     scale = data.draw(st.sampled_from([1.0, 0.5]))
     steps = [(axis, matrix, -1) for axis, matrix in matrices.items()]
-    found = _core.multiply_dense(array, steps, tile, scale, data.draw(st.integers(1, 3)))
+    found, is_finite = _core.multiply_dense(
+        array, steps, tile, scale, True, data.draw(st.integers(1, 3))
+    )
+    assert is_finite
     assert_close(found, scale * plain_chain(array, matrices))
 
 
@@ -120,7 +124,7 @@ def test_mismatched_steps_are_refused():
         ([(0, np.ones((4, 2)), -1)] * 2, [4, 5]),
     ):
         with pytest.raises(ValueError, match=r"does not|tied"):
-            _core.multiply_dense(array, steps, tile, 1.0, 1)
+            _core.multiply_dense(array, steps, tile, 1.0, False, 1)
 
 
 @pytest.mark.parametrize("idle", [(0,), (1,), (2,), (0, 2), (0, 1, 2)])

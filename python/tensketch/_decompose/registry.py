@@ -9,38 +9,49 @@ from .._sources.protocol import Source
 
 
 class Entry(NamedTuple):
-    solve: Callable[[Any, Any], Any]
-    options: type
+    """A method's code and options are named, not imported, so that only those in use are loaded."""
+
+    solver: str  # a module of the registry's package, and a function in it
+    options: str | None  # a class in `methods`
     iterates: bool = True  # whether it can continue from `init`
     reads_once: bool = False  # unless its options ask for more
     takes_rel_error: bool = True
     is_distributed: bool = True
 
-
-def on_first_use(module: str, name: str) -> Callable[[Any, Any], Any]:
-    """A solver whose module is imported only if it is called."""
-    return lambda job, options: getattr(importlib.import_module(module), name)(job, options)
+    @property
+    def options_class(self) -> type:
+        if self.options is None:
+            return type(None)
+        return getattr(importlib.import_module("..methods", __package__), self.options)
 
 
 class Method(NamedTuple):
     name: str
     options: Any
     entry: Entry
+    solver: Callable[[Any, Any], Any]
 
     def solve(self, job: Any) -> Any:
-        return self.entry.solve(job, self.options)
+        return self.solver(job, self.options)
 
 
 class Registry(NamedTuple):
+    package: str
     entries: Mapping[str, Entry]
     read_once: str  # what "auto" means on a stream that can be read only once
 
     def resolve(self, method: object) -> Method:
-        for name, entry in self.entries.items():
-            if method is not None and type(method) is entry.options:
-                return Method(name, method, entry)
+        if method is not None and not isinstance(method, str):
+            for name, entry in self.entries.items():
+                if type(method) is entry.options_class:
+                    return self._loaded(name, method)
         name = check_choice(method, "method", self.entries)
-        return Method(name, self.entries[name].options(), self.entries[name])
+        return self._loaded(name, self.entries[name].options_class())
+
+    def _loaded(self, name: str, options: object) -> Method:
+        module, function = self.entries[name].solver.split(".")
+        solver = getattr(importlib.import_module(f".{module}", self.package), function)
+        return Method(name, options, self.entries[name], solver)
 
     def suited(
         self, method: Method, source: Source, has_init: bool, own: Mapping[str, Any]
@@ -48,7 +59,7 @@ class Registry(NamedTuple):
         """The method, or the one that "auto" means here. Nothing is read before a refusal."""
         if method.name == "auto" and not source.can_reread:
             method = self.resolve("network-als" if own.get("nonnegative") else self.read_once)
-        name, options, entry = method
+        name, options, entry, _ = method
         extra = [n for n in ("exact_sweeps", "fresh_sketches") if getattr(options, n, 0)]
         extra += ["restarts"] * bool(own.get("restarts"))
         if not source.can_reread and (extra or not entry.reads_once):

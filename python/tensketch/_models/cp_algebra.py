@@ -1,9 +1,10 @@
 """A sum of rank-one terms, and least squares for one of its factors."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from .._sources.error_sketch import ErrorSketch
 from .._sources.protocol import Source
 from .._threads import thread_count
 from .._types import Array
+
+# A solve in float32 may lose this many times its precision, at most.
+WORST_SINGLE_CONDITION = 1e4
 
 
 class Terms(NamedTuple):
@@ -89,6 +93,19 @@ class Solved(NamedTuple):
     condition: float
 
 
+def _pseudo_inverse(gram: Array, dtype: np.dtype[Any]) -> tuple[Array, float]:
+    """Also the condition number, or a bound on it where that is small."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        inverse = np.linalg.inv(gram)
+        bound = math.sqrt(float(np.vdot(gram, gram)) * float(np.vdot(inverse, inverse)))
+        if bound < WORST_SINGLE_CONDITION:
+            return inverse, bound
+    values, vectors = np.linalg.eigh(gram)
+    kept = values > 16 * np.finfo(dtype).eps * values[-1]
+    vectors = vectors[:, kept]
+    return vectors / values[kept] @ vectors.T, values[-1] / max(values[0], 1e-300)
+
+
 def solve_factor(
     product: Array,
     normal: Array,
@@ -111,11 +128,8 @@ def solve_factor(
         solution = np.diag(inverse / unit)
     else:
         roots = np.sqrt(inverse)
-        values, vectors = np.linalg.eigh(normal * roots * roots[:, None])
-        kept = values > 16 * np.finfo(dtype).eps * values[-1]
-        condition = values[-1] / max(values[0], 1e-300)
-        vectors = vectors[:, kept] * roots[:, None]
-        solution = vectors / values[kept] @ vectors.T / unit
+        solution, condition = _pseudo_inverse(normal * roots * roots[:, None], dtype)
+        solution *= roots[:, None] * (roots / unit)
     small = [np.ascontiguousarray(array, dtype) for array in (old_scales, solution, coupling)]
     factor, gram, inner = _core.update_factor(
         product, old, small[0], small[1], small[2], rounds, relaxation, thread_count()

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import as_real_array, check_finite, check_mode, model_dtype
-from .._dense_chain import dense_chain
+from .._dense_chain import checked_product
 from .._memory import require_memory
 from .._sparse_tensor import SparseTensor, as_sparse
 from .._threads import using_threads
@@ -47,7 +47,8 @@ def ttm(x: Any, matrix: ArrayLike, mode: int, *, threads: int | None = None) -> 
         if isinstance(data, SparseTensor):
             return like_input(_sparse_ttm(data, factor, mode, shape), x)
         require_memory(math.prod(shape) * dtype.itemsize, "the product", "use fewer rows")
-        return finite_result(dense_chain(data, {mode: factor}), data, dtype=dtype)
+        product, is_finite = checked_product(data, mode, factor)
+        return product if is_finite else finite_result(product, data, dtype=dtype)
 
 
 def _sparse_ttm(

@@ -30,12 +30,35 @@ from .unfolding import StoredUnfolding, Unfolding
 _PLAIN_MAGNITUDES = 2.0**-20, 2.0**20
 # The fused Gram kernel holds whole fibres in a tile.
 _LONGEST_FUSED = 8192
+# A small array that is read often in float32 gets a copy, which costs about three passes.
+_PASSES_BEFORE_COPY, _LARGEST_COPY = 8, 64 << 20
 
 
 def dense_chain_cost(shape: Shape, ranks: Ranks) -> float:
     sides = [rank or side for rank, side in zip(ranks, shape, strict=True)]
     least = min((r for r, side in zip(ranks, shape, strict=True) if r and r < side), default=0)
     return math.prod(shape) * (READ_COST + least) + 64 * math.prod(sides)
+
+
+class _Chains:
+    """Passes over the array. It holds no source, or a block would wait for a garbage collection."""
+
+    def __init__(self, array: Array, scale: float) -> None:
+        self._array, self._scale = array, scale
+        self._single: Array | None = None
+        self._single_passes = 0
+
+    def __call__(self, matrices: Matrices) -> Array:
+        array = self._array
+        if precision_of(list(matrices.values())) != np.float32 or array.dtype == np.float32:
+            return dense_chain(array, matrices, self._scale)
+        self._single_passes += 1
+        if self._single_passes == _PASSES_BEFORE_COPY and 4 * array.size <= _LARGEST_COPY:
+            self._single = np.empty_like(array, np.float32, subok=False)
+            np.multiply(array, self._scale, out=self._single, dtype=np.float64, casting="same_kind")
+        if self._single is None:
+            return dense_chain(array, matrices, self._scale)
+        return dense_chain(self._single, matrices)
 
 
 class DenseSource:
@@ -53,13 +76,8 @@ class DenseSource:
         self.stored = array.size
         self.scale, self.energy = self._measure()
         self.is_known_zero = self.energy == 0
-        # The closure must not hold `self`, or a block would outlive its turn until a collection.
-        plain, scale = self.array, self.scale
-        self._partials = PartialProducts(
-            self.shape,
-            lambda matrices: dense_chain(plain, matrices, scale),
-            spare_bytes(array.size),
-        )
+        self._chains = _Chains(self.array, self.scale)
+        self._partials = PartialProducts(self.shape, self._chains, spare_bytes(array.size))
 
     def slices(self, mode: int) -> Array:
         return np.arange(self.shape[mode]) + self._offset[mode]

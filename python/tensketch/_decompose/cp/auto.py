@@ -11,9 +11,9 @@ from ..._memory import spread
 from ..._models.cp_algebra import Terms
 from ..tucker.auto import auto as tucker_auto
 from .job import Fit, Job
+from .of_core import of_core
 from .start import starting_terms
 from .sweeps import refine
-from .via_tucker import of_core
 
 _TOL = 1e-3
 _HEAVY_TOL = 2e-2

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from ... import methods
 from ..._checks import check_flag, check_int
 from ..._memory import require_memory, spread
 from ..._models.accuracy import warn_if_sketch_was_small
@@ -18,26 +17,23 @@ from ..._sources.protocol import Source
 from ..._threads import thread_count
 from ..._types import Path
 from ..call import Keywords, calling, with_report
-from ..registry import Entry, Method, Registry, on_first_use
-from .als import als
-from .auto import auto
-from .fpt import fpt
+from ..registry import Entry, Method, Registry
+from . import auto as auto  # the default loads with the package, so that a first call is quick
 from .job import Fit, Job
-from .leverage_als import leverage_als
-from .via_tucker import via_tucker
 
 METHODS = Registry(
+    __package__,
     {
-        "auto": Entry(auto, type(None)),
-        "als": Entry(als, methods.ALS),
-        "leverage-als": Entry(leverage_als, methods.LeverageALS),
+        "auto": Entry("auto.auto", None),
+        "als": Entry("als.als", "ALS"),
+        "leverage-als": Entry("leverage_als.leverage_als", "LeverageALS"),
         "network-als": Entry(
-            on_first_use(f"{__package__}.network_als", "network_als"),
-            methods.NetworkALS,
+            "network_als.network_als",
+            "NetworkALS",
             reads_once=True,
         ),
-        "via-tucker": Entry(via_tucker, methods.ViaTucker, iterates=False, reads_once=True),
-        "fpt": Entry(fpt, methods.FPT, iterates=False, reads_once=True),
+        "via-tucker": Entry("via_tucker.via_tucker", "ViaTucker", iterates=False, reads_once=True),
+        "fpt": Entry("fpt.fpt", "FPT", iterates=False, reads_once=True),
     },
     read_once="via-tucker",
 )

@@ -1,5 +1,6 @@
 """The model that alternating least squares works on."""
 
+import functools
 import math
 from typing import Any
 
@@ -42,7 +43,7 @@ class Iterate:
         A sketched problem brings its own `normal` matrix.
         """
         if normal is None:
-            normal = np.prod([gram for m, gram in enumerate(self._grams) if m != mode], axis=0)
+            normal = functools.reduce(np.multiply, self._grams[:mode] + self._grams[mode + 1 :])
         old, is_live = self.factors[mode], self.weights > 1e-6 * self.weights.max()
         unit = np.where(is_live, self.weights, self.weights.max() or 1.0)
         rounds = _HALS_ROUNDS * self.nonnegative

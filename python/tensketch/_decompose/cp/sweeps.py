@@ -4,15 +4,13 @@ import math
 
 import numpy as np
 
-from ..._models.cp_algebra import Terms
+from ..._models.cp_algebra import WORST_SINGLE_CONDITION, Terms
 from ..._sources.protocol import Source
 from ..convergence import DOUBLE_EPS, SINGLE_EPS, Convergence
 from .iterate import Iterate
 from .job import Fit, Job
 
 _MAX_SWEEPS = 300
-# A solve in float32 loses this many times its precision, at most.
-_WORST_SINGLE_CONDITION = 1e4
 # On real counts, these halve the sweeps that a given fit takes.
 _FIRST_RELAXATION, _MAX_RELAXATION = 1.4, 1.8
 # The gains of ALS shrink slowly, and often grow again, so a quick fall is not believed.
@@ -57,7 +55,7 @@ def refine(job: Job, start: Terms, tol: float, relaxes: bool) -> Fit:
         gain, is_single = progress.explained - before, model.factors[0].dtype == np.float32
         is_resolved = progress.resolves(SINGLE_EPS if is_single else DOUBLE_EPS)
         is_resolved |= is_single and gain > 8 * SINGLE_EPS * progress.explained > 0
-        if is_single and (not is_resolved or model.condition > _WORST_SINGLE_CONDITION):
+        if is_single and (not is_resolved or model.condition > WORST_SINGLE_CONDITION):
             model, converged = Iterate(model.terms, np.float64, job.nonnegative), False
             progress.explained = -math.inf  # rounding has blurred it
         elif not is_resolved:

@@ -5,7 +5,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ... import methods
 from ..._embedding.to_tree import tree_for_graph
 from ..._linalg import energy
 from ..._memory import spread
@@ -23,26 +22,23 @@ from ..._types import Path, Shape
 from ..call import Call, Keywords, calling, with_report
 from ..convergence import implied_error
 from ..registry import Entry, Method, Registry
-from .auto import auto
-from .fpt import fpt
 from .grow import FIRST_RANK, error_of, grow
 from .job import Job
 from .sizes import number_count, require_room
-from .sketch import sketch
-from .svd import svd
 
 M = TypeVar("M", bound=TreeModel)
 
 _SHARED = {
-    "auto": Entry(auto, type(None)),
-    "sketch": Entry(sketch, methods.Sketch, iterates=False, reads_once=True),
+    "auto": Entry("auto.auto", None),
+    "sketch": Entry("sketch.sketch", "Sketch", iterates=False, reads_once=True),
 }
-TREE = Registry(_SHARED, read_once="sketch")
+TREE = Registry(__package__, _SHARED, read_once="sketch")
 TRAIN = Registry(
+    __package__,
     {
         **_SHARED,
-        "svd": Entry(svd, methods.TTSVD, iterates=False, is_distributed=False),
-        "fpt": Entry(fpt, methods.FPT, iterates=False, reads_once=True, takes_rel_error=False),
+        "svd": Entry("svd.svd", "TTSVD", iterates=False, is_distributed=False),
+        "fpt": Entry("fpt.fpt", "FPT", iterates=False, reads_once=True, takes_rel_error=False),
     },
     read_once="sketch",
 )

@@ -18,11 +18,11 @@ from ..._random import Seed
 from ..._sources.protocol import Source
 from ..._types import Array, Path, Ranks
 from ..call import Keywords, calling, with_report
+from .faces import face_mode, robust_modes
 from .finish import finished_model, zero_model
 from .grow import first_ranks, grow
 from .job import Job
 from .registry import TUCKER
-from .robust import face_mode, robust_modes
 from .sizes import working_bytes
 
 
@@ -84,7 +84,7 @@ def tucker(
     ):
         source, target = call.source, rel_error
         if chosen.name == "robust":
-            modes = robust_modes(chosen.options, modes, len(source.shape))
+            modes = robust_modes(chosen.options.mode, modes, len(source.shape))
         elif getattr(chosen.options, "bicriteria", False):
             raise ValueError("only CP has a bicriteria search")
         ranks = _resolve_ranks(source, rank, modes, init)
@@ -102,7 +102,7 @@ def tucker(
             model, error, history, converged = zero_model(source, ranks), 0.0, [], True
             if chosen.name == "robust":
                 model._face_residuals = np.zeros(
-                    source.shape[face_mode(chosen.options, modes, model.ndim)]
+                    source.shape[face_mode(chosen.options.mode, modes, model.ndim)]
                 )
         else:
             ranks = ranks if target is None else fit.parts.ranks

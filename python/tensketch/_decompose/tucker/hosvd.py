@@ -6,7 +6,6 @@ import numpy as np
 
 from ..._models.tucker_algebra import Parts
 from ..._types import Array, Ranks
-from ...methods import HOSVD, STHOSVD
 from .job import Fit, Job
 from .singular_vectors import (
     LONGEST_GRAM,
@@ -24,11 +23,11 @@ _EIGH_COST = 20
 _ROUND_COST = 2e6
 
 
-def hosvd(job: Job, options: HOSVD) -> Fit:
+def hosvd(job: Job, options: object) -> Fit:
     return _decompose(job, is_sequential=False)
 
 
-def sthosvd(job: Job, options: STHOSVD | None) -> Fit:
+def sthosvd(job: Job, options: object) -> Fit:
     return _decompose(job, is_sequential=True)
 
 

@@ -1,32 +1,23 @@
 """The methods of `ts.tucker`, by name."""
 
-from ... import methods
 from ..registry import Entry, Registry
-from .auto import auto
-from .fpt import fpt
-from .hooi import hooi
-from .hosvd import hosvd, sthosvd
-from .leverage_hooi import leverage_hooi
-from .robust import robust
-from .sketched_hooi import sketched_hooi
-from .streaming import one_pass, two_pass
-from .tucker_ts import tucker_ts
-from .tucker_ttmts import tucker_ttmts
+from . import auto as auto  # the default loads with the package, so that a first call is quick
 
 TUCKER = Registry(
+    __package__,
     {
-        "auto": Entry(auto, type(None)),
-        "hooi": Entry(hooi, methods.HOOI),
-        "hosvd": Entry(hosvd, methods.HOSVD, iterates=False, is_distributed=False),
-        "sthosvd": Entry(sthosvd, methods.STHOSVD, iterates=False, is_distributed=False),
-        "tucker-ts": Entry(tucker_ts, methods.TuckerTS, reads_once=True),
-        "tucker-ttmts": Entry(tucker_ttmts, methods.TuckerTTMTS, reads_once=True),
-        "sketched-hooi": Entry(sketched_hooi, methods.SketchedHOOI, reads_once=True),
-        "leverage-hooi": Entry(leverage_hooi, methods.LeverageHOOI),
-        "one-pass": Entry(one_pass, methods.OnePass, iterates=False, reads_once=True),
-        "two-pass": Entry(two_pass, methods.TwoPass, iterates=False),
-        "robust": Entry(robust, methods.Robust, takes_rel_error=False),
-        "fpt": Entry(fpt, methods.FPT, iterates=False, reads_once=True, takes_rel_error=False),
+        "auto": Entry("auto.auto", None),
+        "hooi": Entry("hooi.hooi", "HOOI"),
+        "hosvd": Entry("hosvd.hosvd", "HOSVD", iterates=False, is_distributed=False),
+        "sthosvd": Entry("hosvd.sthosvd", "STHOSVD", iterates=False, is_distributed=False),
+        "tucker-ts": Entry("tucker_ts.tucker_ts", "TuckerTS", reads_once=True),
+        "tucker-ttmts": Entry("tucker_ttmts.tucker_ttmts", "TuckerTTMTS", reads_once=True),
+        "sketched-hooi": Entry("sketched_hooi.sketched_hooi", "SketchedHOOI", reads_once=True),
+        "leverage-hooi": Entry("leverage_hooi.leverage_hooi", "LeverageHOOI"),
+        "one-pass": Entry("streaming.one_pass", "OnePass", iterates=False, reads_once=True),
+        "two-pass": Entry("streaming.two_pass", "TwoPass", iterates=False),
+        "robust": Entry("robust.robust", "Robust", takes_rel_error=False),
+        "fpt": Entry("fpt.fpt", "FPT", iterates=False, reads_once=True, takes_rel_error=False),
     },
     read_once="one-pass",
 )

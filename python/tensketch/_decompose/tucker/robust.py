@@ -1,15 +1,14 @@
 """Tucker under the sum of the faces' residual norms. See `methods.Robust`."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from ..._checks import check_mode, check_modes
 from ..._linalg import energy, ranks_of
 from ..._models.tucker_algebra import Parts
 from ...methods import Robust
 from ..convergence import implied_error
+from .faces import face_mode
 from .job import Fit, Job
 from .robust_start import robust_start
 from .sweeps import in_double, power_step, projected
@@ -20,24 +19,9 @@ _MAX_SWEEPS = 50
 _LEAST_RESIDUAL = 3e-8
 
 
-def robust_modes(options: Robust, modes: Any, order: int) -> tuple[int, ...]:
-    """The modes to compress. That of the faces is never among them."""
-    chosen = check_modes(modes, order)
-    faces = face_mode(options, () if modes is None else chosen, order)
-    if modes is not None and faces in chosen:
-        raise ValueError(f"mode {faces} holds the faces, so modes must leave it out")
-    return tuple(mode for mode in chosen if mode != faces)
-
-
-def face_mode(options: Robust, compressed: Any, order: int) -> int:
-    if options.mode is not None:
-        return check_mode(options.mode, order)
-    return max(set(range(order)) - set(compressed), default=order - 1)
-
-
 def robust(job: Job, options: Robust) -> Fit:
     source, order = job.source, len(job.ranks)
-    faces = face_mode(options, job.modes, order)
+    faces = face_mode(options.mode, job.modes, order)
     others = tuple(mode for mode in range(order) if mode != faces)
     is_continued = job.init is not None and ranks_of(job.init) == job.ranks
     factors = job.init if job.init is not None and is_continued else robust_start(job, faces)

@@ -1,0 +1,29 @@
+"""CP of a Tucker model, found on its core."""
+
+import dataclasses
+
+import numpy as np
+
+from ..._linalg import compressed, energy, times
+from ..._models.cp_algebra import Terms
+from ..._models.tucker_algebra import Parts, canonical
+from ..._progress import Monitor
+from ..._sources.dense import DenseSource
+from ..convergence import implied_error
+from .job import Fit, Job
+from .start import completed
+from .sweeps import refine
+
+
+def of_core(job: Job, parts: Parts, tol: float) -> Fit:
+    """ALS on the core, from its HOSVD. The history holds errors relative to the data."""
+    core, factors = canonical(parts)
+    small = dataclasses.replace(job, source=DenseSource(core), monitor=Monitor())
+    start = completed(small, [np.eye(side, min(side, job.rank)) for side in core.shape])
+    fit = refine(small, start, tol, relaxes=True) if small.source.energy else Fit(start, [], True)
+    lifted = [
+        times(basis, f)
+        for (_, basis), f in zip(compressed(factors), fit.terms.factors, strict=True)
+    ]
+    history = [implied_error((1 - e**2) * energy(core), job.source.energy) for e in fit.history]
+    return Fit(Terms(fit.terms.weights / small.source.scale, lifted), history, fit.converged)
