@@ -223,3 +223,13 @@ def test_transform_gives_back_the_rows(form, rng):
 def test_mistakes(call, message):
     with pytest.raises((ValueError, TypeError, MemoryError), match=message):
         call(np.ones((3, 4, 5)))
+
+
+@pytest.mark.parametrize("scale", [1, 1e200])
+def test_the_float32_copy_of_a_small_array_changes_nothing(scale, rng, monkeypatch):
+    x = np.asfortranarray(scale * rng.random((31, 47, 19)))
+    options = {"method": "als", "max_sweeps": 12, "tol": 1e-4, "seed": 0}
+    copied = ts.cp(x, 5, **options)
+    monkeypatch.setattr("tensketch._sources.dense._LARGEST_COPY", 0)
+    assert copied.report.sweeps == 12
+    assert ts.cp(x, 5, **options).report.history == copied.report.history

@@ -143,6 +143,8 @@ def test_sparse_tucker_loads_no_slow_import():
     printed = run_python("""
         import sys, tensketch as ts
         ts.tucker(ts.datasets.flights(), 2)
-        print([name for name in ("scipy", "tqdm", "pyfftw", "numpy.random") if name in sys.modules])
+        ts.cp(ts.datasets.flights(), 2)
+        slow = "scipy", "tqdm", "pyfftw", "numpy.random", "tensketch.methods"
+        print([name for name in slow if name in sys.modules], ts.methods.HOOI.__name__)
     """)
-    assert printed == "[]\n"
+    assert printed == "[] HOOI\n"

@@ -266,3 +266,12 @@ def test_ranks_that_cannot_fit_are_refused():
 def test_mistakes(call, message):
     with pytest.raises(ValueError, match=message):
         call(np.ones((7, 5, 6)))
+
+
+def test_an_error_is_the_same_when_the_entries_are_taken_in_parts(rng, monkeypatch):
+    monkeypatch.setattr("tensketch._sources.environment._ENTRIES_AT_ONCE", 1)
+    x = ts.SparseTensor(rng.integers(9, size=(4, 3001)), rng.random(3001))
+    dense = x.to_dense()
+    for model in (ts.tt(x, 3, seed=0), ts.tree(x, "balanced", 3, seed=0)):
+        expected = np.linalg.norm(dense - model.to_dense()) / np.linalg.norm(dense)
+        assert (model.report.error, model.error(x)) == pytest.approx((expected, expected))

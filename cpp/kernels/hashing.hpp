@@ -6,6 +6,7 @@
 #include "kernels/kernels.hpp"
 #include "kernels/simd.hpp"
 #include "kernels/tuning.hpp"
+#include "kernels/words.hpp"
 
 namespace tensketch::TENSKETCH_LEVEL {
 
@@ -103,30 +104,31 @@ void add_to_buckets(const BucketSums<T>& task) {
 // Horner's rule modulo 2^61 - 1 in 32-bit products, which every CPU level has for vectors.
 inline bool hash_small_indices(const std::uint64_t* cubic, Size buckets, Size count,
                                const std::int64_t* __restrict indices, Id* __restrict out) {
-  using Word = std::uint64_t;
-  constexpr Word kPrime = (Word{1} << 61) - 1;
-  const auto times = [](Word left, Word right) {
-    return Word{static_cast<Id>(left)} * static_cast<Id>(right);
-  };
-  const Word coefficients[4] = {cubic[0], cubic[1], cubic[2], cubic[3]};
-  Word seen = 0;
-  for (Size i = 0; i < count; ++i) {
-    const auto point = static_cast<Word>(indices[i]);
+  constexpr std::uint64_t kPrime = (std::uint64_t{1} << 61) - 1;
+  constexpr Size kWidth = kLanes<std::uint64_t>;
+  if (count < kWidth) return false;
+  const std::uint64_t coefficients[4] = {cubic[0], cubic[1], cubic[2], cubic[3]};
+  const Words size = Words{} + static_cast<std::uint64_t>(buckets);
+  Words seen{};
+  for (Size done = 0; done < count; done += kWidth) {
+    const Size at = done + kWidth < count ? done : count - kWidth;
+    const auto point = reinterpret_cast<Words>(load(indices + at));
     seen |= point;
-    Word value = coefficients[0];
+    Words value = Words{} + coefficients[0];
     TENSKETCH_UNROLL
     for (int power = 1; power < 4; ++power) {  // the value stays below 2^63
-      const Word low = times(value, point);
-      const Word high = times(value >> 32, point);
+      const Words low = times_low(value, point);
+      const Words high = times_low(value >> 32, point);
       value = (low & kPrime) + (low >> 61) + ((high << 32) & kPrime) + (high >> 29) +
               coefficients[power];
     }
     value = (value & kPrime) + (value >> 61);
     value = (value + ((value + 1) >> 61)) & kPrime;
-    const Word bucket = (times(value >> 33, buckets) + (times(value >> 1, buckets) >> 32)) >> 28;
-    out[i] = static_cast<Id>(bucket | (value << 31));
+    const Words bucket = (times_low(value >> 33, size) + (times_low(value >> 1, size) >> 32)) >> 28;
+    const auto cells = __builtin_convertvector(bucket | (value << 31), VectorOf<Id, kWidth>::Type);
+    __builtin_memcpy(out + at, &cells, sizeof(cells));
   }
-  return (seen >> 32) == 0;
+  return sum_of_lanes<std::uint64_t>(seen >> 32) == 0;
 }
 
 template <class T>

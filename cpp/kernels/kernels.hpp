@@ -222,7 +222,8 @@ struct KernelSet {
   Kernels<float> single;
   Kernels<double> twice;
   void (*normal_pairs)(const NormalPairs& task);
-  // SignedHash's cubic. Returns false, with `out` spoilt, unless every index is below 2^32.
+  // SignedHash's cubic. Returns false, with `out` spoilt, unless the indices fill a vector and are
+  // all below 2^32.
   bool (*hash_small_indices)(const std::uint64_t* cubic, Size buckets, Size count,
                              const std::int64_t* indices, Id* out);
 };

@@ -2,11 +2,11 @@
 #pragma once
 
 #include "kernels/simd.hpp"
+#include "kernels/words.hpp"
 #include "random/philox.hpp"
 
 namespace tensketch::TENSKETCH_LEVEL {
 
-using Words [[gnu::vector_size(kVectorBytes)]] = std::uint64_t;
 using Reals = Vector<double>;
 
 constexpr std::uint64_t kBitsOfOne = 0x3FF0000000000000;
@@ -58,15 +58,11 @@ TENSKETCH_INLINE void cosine_and_sine(Reals turns, Reals& cosine, Reals& sine) {
 }
 
 inline void normal_pairs(const NormalPairs& task) {
-  const auto words_at = [](const std::uint64_t* from) {
-    Words words;
-    __builtin_memcpy(&words, from, kVectorBytes);
-    return words;
-  };
   for (Size at = 0; at < task.count; at += kLanes<double>) {
-    Words first = words_at(task.indices + at);
-    Words second = words_at(task.streams + at);
-    philox(words_at(task.seeds + at), first, second);
+    Words first = load(task.indices + at);
+    Words second = load(task.streams + at);
+    philox(load(task.seeds + at), first, second,
+           [](Words word, std::uint64_t factor) { return times_low(word, Words{} + factor); });
     store(task.firsts + at, unit_interval(first));
     store(task.seconds + at, unit_interval(second));
   }

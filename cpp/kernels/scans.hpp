@@ -5,6 +5,7 @@
 
 #include "kernels/kernels.hpp"
 #include "kernels/simd.hpp"
+#include "kernels/tuning.hpp"
 
 namespace tensketch::TENSKETCH_LEVEL {
 
@@ -28,7 +29,14 @@ void convert_doubles(Size count, const std::byte* from, Size ahead, T* __restric
 
 template <class T, class Stored>
 void scale_values(Size count, const Stored* __restrict values, double scale, T* __restrict out) {
-  for (Size i = 0; i < count; ++i) out[i] = static_cast<T>(scale * values[i]);
+  constexpr Size kStep = 2 * kCacheLine / Size{sizeof(Stored)};
+  Size done = 0;
+  for (; done + kStep <= count; done += kStep) {
+    fetch_ahead(values + done, 2 * tuning::kFetchBytes, 2 * kCacheLine);
+    for (Size i = done; i < done + kStep; ++i) out[i] = static_cast<T>(scale * values[i]);
+  }
+  fetch_ahead(values + done, 2 * tuning::kFetchBytes, 2 * kCacheLine);
+  for (; done < count; ++done) out[done] = static_cast<T>(scale * values[done]);
 }
 
 template <class T>

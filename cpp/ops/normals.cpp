@@ -2,8 +2,10 @@
 
 #include <algorithm>
 #include <array>
+#include <numeric>
 
 #include "kernels/dispatch.hpp"
+#include "ops/padded.hpp"
 
 namespace tensketch {
 
@@ -11,60 +13,53 @@ namespace {
 
 constexpr Size kNormalsPerBlock = 16384;
 
-// Collects the pairs of short rows until there are enough for whole vectors.
-class PairQueue {
- public:
-  explicit PairQueue(Size cols) : cols_(cols) {}
+constexpr Size kPairsPerBatch = 256;
 
-  // Pair number `index` of a stream, which goes to row[col] and the next, where those exist.
-  void add(RandomStream random, Size index, double* row, Size col) {
-    seeds_[count_] = random.seed;
-    streams_[count_] = random.stream;
-    indices_[count_] = index;
-    rows_[count_] = row;
-    places_[count_] = col;
-    if (++count_ == kCapacity) flush();
-  }
-
-  void flush() {
-    active_kernels().normal_pairs({.count = count_,
-                                   .seeds = seeds_.data(),
-                                   .streams = streams_.data(),
-                                   .indices = indices_.data(),
-                                   .firsts = firsts_.data(),
-                                   .seconds = seconds_.data()});
-    for (Size i = 0; i < count_; ++i) {
-      if (places_[i] >= 0) rows_[i][places_[i]] = firsts_[i];
-      if (places_[i] + 1 < cols_) rows_[i][places_[i] + 1] = seconds_[i];
+// The same few pairs of columns, for as many rows at a time as fill a batch.
+void fill_pairs(RandomStream random, std::span<const std::int64_t> rows, Range block, Range pairs,
+                Size first_col, Matrix<double> out) {
+  std::array<std::uint64_t, kPairsPerBatch> seeds{}, streams{}, indices{};
+  std::array<double, kPairsPerBatch> firsts, seconds;
+  std::array<double, 2 * kPairsPerBatch> mixed;
+  const Size width = pairs.size();
+  const Size step = std::min(kPairsPerBatch / width, block.size());
+  for (Size i = 0; i < step; ++i)
+    std::iota(&indices[i * width], &indices[i * width] + width, pairs.begin);
+  const Range cols{std::max(2 * pairs.begin, first_col),
+                   std::min(2 * pairs.end, first_col + out.cols)};
+  for (Size begin = block.begin; begin < block.end; begin += step) {
+    const Size count = std::min(step, block.end - begin);
+    for (Size i = 0; i < count; ++i) {
+      // A row's index may need all 63 bits, so it picks a stream of its own.
+      const auto key = random(rows[begin + i]);
+      std::fill_n(&seeds[i * width], width, key[0]);
+      std::fill_n(&streams[i * width], width, key[1]);
     }
-    count_ = 0;
+    active_kernels().normal_pairs({.count = count * width,
+                                   .seeds = seeds.data(),
+                                   .streams = streams.data(),
+                                   .indices = indices.data(),
+                                   .firsts = firsts.data(),
+                                   .seconds = seconds.data()});
+    for (Size i = 0; i < count * width; ++i) {
+      mixed[2 * i] = firsts[i];
+      mixed[2 * i + 1] = seconds[i];
+    }
+    copy_rows(count, cols.size(), mixed.data() + cols.begin - 2 * pairs.begin, 2 * width,
+              out.row(begin) + cols.begin - first_col, out.cols);
   }
-
- private:
-  static constexpr Size kCapacity = 128;
-  Size cols_;
-  Size count_ = 0;
-  std::array<std::uint64_t, kCapacity> seeds_{}, streams_{}, indices_{};
-  std::array<double, kCapacity> firsts_{}, seconds_{};
-  std::array<double*, kCapacity> rows_{};
-  std::array<Size, kCapacity> places_{};
-};
+}
 
 }  // namespace
 
 void fill_normal_rows(RandomStream random, std::span<const std::int64_t> rows, Size first_col,
                       Matrix<double> out, Team& team) {
   const Size grain = ceil_div(kNormalsPerBlock, std::max<Size>(out.cols, 1));
+  const Size end = ceil_div(first_col + out.cols, 2);
   team.run_blocks(out.cols > 0 ? out.rows : 0, grain, [&](Size, Range block) {
-    PairQueue queue(out.cols);
-    for (Size i = block.begin; i < block.end; ++i) {
-      // A row's index may need all 63 bits, so it picks a stream of its own.
-      const auto key = random(rows[i]);
-      for (Size j = -(first_col % 2); j < out.cols; j += 2) {
-        queue.add({key[0], key[1]}, (first_col + j) / 2, out.row(i), j);
-      }
+    for (Size pair = first_col / 2; pair < end; pair += kPairsPerBatch) {
+      fill_pairs(random, rows, block, {pair, std::min(pair + kPairsPerBatch, end)}, first_col, out);
     }
-    queue.flush();
   });
 }
 

@@ -89,8 +89,13 @@ template <class T>
 void sum_copies(const std::vector<Buffer<T>>& copies, Size width, Matrix<T> out, Team& team) {
   team.run_blocks(out.rows, rows_per_block(width), [&](Size, Range block) {
     add_to_first(copies, {block.begin * width, block.end * width});
-    const T* sum = copies[0].data() + block.begin * width;
-    copy_rows(block.size(), out.cols, sum, width, out.row(block.begin), out.cols);
+    T* sum = copies[0].data() + block.begin * width;
+    if (width == padded<T>(out.cols)) {  // whole vectors are quicker than a copy for each row
+      kernels<T>().squeeze(1, block.size(), out.cols, sum, 0);
+    } else if (width > out.cols) {
+      return copy_rows(block.size(), out.cols, sum, width, out.row(block.begin), out.cols);
+    }
+    std::copy_n(sum, block.size() * out.cols, out.row(block.begin));
   });
 }
 

@@ -22,10 +22,14 @@ void scatter_entries(Size nnz, Size width, Matrix<T> out, Team& team, const Add&
   std::vector<Buffer<T>> copies(parts);
   team.run(parts, [&](Size part) {
     copies[part] = Buffer<T>(size, 0);
-    const Range mine = Range{0, nnz}.piece(part, parts);
-    for (Size begin = mine.begin; begin < mine.end; begin += Grain) {
-      add(Range{begin, std::min(begin + Grain, mine.end)}, copies[part].data());
-      team.checkpoint();
+    // Threads take turns along the entries: in skewed data, the two ends differ in cost.
+    const Size pieces = parts == 1 ? 1 : parts * tuning::kPiecesPerThread;
+    for (Size piece = part; piece < pieces; piece += parts) {
+      const Range mine = Range{0, nnz}.piece(piece, pieces);
+      for (Size begin = mine.begin; begin < mine.end; begin += Grain) {
+        add(Range{begin, std::min(begin + Grain, mine.end)}, copies[part].data());
+        team.checkpoint();
+      }
     }
   });
   sum_copies(copies, width, out, team);

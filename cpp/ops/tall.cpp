@@ -88,7 +88,8 @@ void tall_product(Matrix<const T> tall, Matrix<const T> small, Matrix<T> out, Te
                                  .out = product.data(),
                                  .out_stride = width,
                                  .out_ids = nullptr});
-      copy_rows(rows, out.cols, product.data(), width, out.row(begin), out.cols);
+      kernels<T>().squeeze(1, rows, out.cols, product.data(), 0);
+      std::copy_n(product.data(), rows * out.cols, out.row(begin));
       team.checkpoint();
     }
   });

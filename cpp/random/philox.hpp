@@ -8,15 +8,17 @@
 namespace tensketch {
 
 // Turns an index and a stream into two random words. They may be vectors of 64-bit integers.
-template <class Word>
-[[gnu::always_inline]] inline void philox(const Word& seed, Word& index, Word& stream) {
+// times(word, factor) is the product with the word's low half.
+template <class Word, class Times>
+[[gnu::always_inline]] inline void philox(const Word& seed, Word& index, Word& stream,
+                                          const Times& times) {
   constexpr std::uint64_t kLow = 0xFFFFFFFF;
   Word word[4] = {index, index >> 32, stream, stream >> 32};  // only the low halves count
   Word key0 = seed;
   Word key1 = seed >> 32;
   for (int round = 0; round < 10; ++round) {
-    const Word first = (word[0] & kLow) * 0xD2511F53U;
-    const Word second = (word[2] & kLow) * 0xCD9E8D57U;
+    const Word first = times(word[0], 0xD2511F53U);
+    const Word second = times(word[2], 0xCD9E8D57U);
     word[0] = (second >> 32) ^ word[1] ^ key0;
     word[1] = second;
     word[2] = (first >> 32) ^ word[3] ^ key1;
@@ -35,7 +37,8 @@ struct RandomStream {
 
   [[nodiscard]] std::array<std::uint64_t, 2> operator()(std::uint64_t index) const {
     std::array<std::uint64_t, 2> words{index, stream};
-    philox(seed, words[0], words[1]);
+    philox(seed, words[0], words[1],
+           [](std::uint64_t word, std::uint64_t factor) { return (word & 0xFFFFFFFF) * factor; });
     return words;
   }
 };

@@ -45,6 +45,9 @@ class Entries:
         self.ids, self.extents, self.values = ids, extents, values
         self.notes: dict[Any, Any] = {}
 
+    def part(self, chosen: slice) -> "Entries":
+        return Entries([ids[chosen] for ids in self.ids], self.extents, self.values[chosen])
+
     def groups(self, mode: int | None, keeps: bool = False) -> _core.Groups:
         if (found := self.notes.get(("groups", mode))) is None:
             ids, slices = (None, 1) if mode is None else (self.ids[mode], self.extents[mode])

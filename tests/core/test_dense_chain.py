@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from plain import assert_close, rebuild, unfold
 from tensketch import _core
-from tensketch._dense_chain import dense_chain, dense_gram, khatri_rao_dense
+from tensketch._dense_chain import checked_product, dense_chain, dense_gram, khatri_rao_dense
 from tensketch._threads import load_blas, using_threads
 
 LAYOUTS = {
@@ -74,15 +74,17 @@ def test_any_tile_gives_the_same_product(data, shape):
     assert_close(found, scale * plain_chain(array, matrices))
 
 
-@pytest.mark.parametrize("shape", [(37, 53, 131), (141, 67, 35, 3), (5, 6, 7, 8, 90)])
-def test_khatri_rao_products(shape, cpu_level, dtype, threads, rng):
+@pytest.mark.parametrize(
+    ("shape", "rank"), [((37, 53, 131), 37), ((141, 67, 35, 3), 11), ((5, 6, 7, 8, 90), 3)]
+)
+def test_khatri_rao_products(shape, rank, cpu_level, dtype, threads, rng):
     plain = whole_numbers(rng, shape, dtype)
-    every = [rng.standard_normal((side, 11)).astype(dtype) for side in shape]
+    every = [rng.standard_normal((side, rank)).astype(dtype) for side in shape]
     for mode in range(len(shape)):
         matrices = {axis: matrix for axis, matrix in enumerate(every) if axis != mode}
-        product = np.ones((1, 11))
+        product = np.ones((1, rank))
         for matrix in matrices.values():
-            product = (product[:, None] * matrix).reshape(-1, 11)
+            product = (product[:, None] * matrix).reshape(-1, rank)
         for layout in (np.ascontiguousarray, np.asfortranarray):
             with using_threads(threads):
                 found = khatri_rao_dense(layout(plain), matrices, 2.0)
@@ -113,6 +115,15 @@ def test_magnitudes(layout, cpu_level, dtype, threads, rng):
     assert _core.measure_dense(LAYOUTS[layout](plain), 0.5, threads) == expected
     plain[3, 4, 5] = np.nan
     assert np.isnan(_core.measure_dense(plain, 1.0, threads)[1])
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, 1e200])
+def test_a_product_that_may_not_be_finite_says_so(bad, cpu_level, threads):
+    array = np.ones((61, 53, 131))
+    array[-1, -1, -1] = bad
+    for axis, side in enumerate(array.shape):
+        with using_threads(threads):
+            assert not checked_product(array, axis, np.ones((side, 3)))[1]
 
 
 def test_mismatched_steps_are_refused():

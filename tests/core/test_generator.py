@@ -37,7 +37,7 @@ def test_uniforms_follow_from_the_generator(threads):
     assert found.tolist() == [unit(_core.philox(5, 9, index)[0]) for index in range(20_001)]
 
 
-@pytest.mark.parametrize("width", [1, 5, 131])
+@pytest.mark.parametrize("width", [1, 5, 131, 1031])
 def test_normals_follow_from_the_generator(width, cpu_level, threads):
     rows = [*range(0, 111, 3), 2**62 + 1]
     drawn = _core.normal_rows(5, 9, np.array(rows), 0, width, threads)
@@ -46,17 +46,23 @@ def test_normals_follow_from_the_generator(width, cpu_level, threads):
         pairs = np.array([list(map(unit, _core.philox(*key, j))) for j in range(width // 2 + 1)])
         points = np.sqrt(-2 * np.log(pairs[:, 0])) * np.exp(2j * np.pi * pairs[:, 1])
         np.testing.assert_allclose(found, points.view(float)[:width], rtol=0, atol=1e-14)
+    later = _core.normal_rows(5, 9, np.array(rows), 1, width - 1, threads)
+    np.testing.assert_array_equal(later, drawn[:, 1:])
 
 
-def test_hash_is_a_cubic_modulo_a_prime(threads):
-    indices = [*range(9000), 2**60 - 1, 2**60, PRIME, 2**63 - 1]
+@pytest.mark.parametrize("size", [1001, 2**30 - 1])
+@pytest.mark.parametrize(
+    "last", [[2**32 - 1], [2**32], [2**60 - 1, 2**60, PRIME, 2**63 - 1]], ids=str
+)
+def test_hash_is_a_cubic_modulo_a_prime(size, last, cpu_level, threads):
+    indices = [*range(4500), *range(2**32 - 1, 0, -954_437), *last]
     coefficients = [_core.philox(5, 9, draw)[0] % PRIME for draw in range(32)]
     expected = []
     for index in indices:
         part, point = divmod(index, 2**60)
         value = sum(coefficients[4 * part + 3 - power] * point**power for power in range(4)) % PRIME
-        expected.append(((value >> 1) * 1001 >> 60) | (value & 1) << 31)
-    assert _core.signed_buckets(5, 9, np.array(indices), 1001, threads).tolist() == expected
+        expected.append(((value >> 1) * size >> 60) | (value & 1) << 31)
+    assert _core.signed_buckets(5, 9, np.array(indices), size, threads).tolist() == expected
 
 
 def test_normals_are_normal_and_independent(threads):

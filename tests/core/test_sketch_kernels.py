@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+import tensketch as ts
 from plain import assert_close, random_sparse, unfold
 from tensketch import _core
 from tensketch._hashing import TensorHash, sketch_dense, sketch_sparse
@@ -105,3 +106,22 @@ def test_fibre_lookup_and_gram_products(shape, cpu_level, dtype, threads, rng):
 
         matrix, wide = rng.standard_normal((side, 5)), 2 * unfold(dense, mode)
         assert_close(_core.leaf_gram_times(tree, 2.0, matrix, threads), wide @ (wide.T @ matrix))
+
+
+@pytest.mark.parametrize(
+    ("order", "size"), [(1, 3), (2, 1), (3, 1024), (4, 2), (5, 101), (6, 100_003), (7, 33)]
+)
+def test_whole_sketches_of_any_order_and_size(order, size, cpu_level, dtype, threads, rng):
+    """The first mode has long runs and short ones. The largest buckets are rounded most."""
+    coords = rng.integers(301, size=(order, 70_001))
+    coords[0] = np.minimum(rng.zipf(1.5, 70_001), 301) - 1
+    x = ts.SparseTensor(coords, rng.standard_normal(70_001).astype(dtype))
+    slices, ids = x._coo.slices, x._coo.ids
+    buckets = [rng.choice([0, size // 2, size - 1, rng.integers(size)], len(s)) for s in slices]
+    minus = [rng.integers(2, size=len(s)) for s in slices]
+    tables = [(b + (m << 31)).astype(np.uint32) for b, m in zip(buckets, minus, strict=True)]
+    places, signs = (sum(t[i] for t, i in zip(c, ids, strict=True)) for c in (buckets, minus))
+    expected = np.bincount(places % size, 3.0 * (-1.0) ** signs * x.values, size)
+    for step in (1, -1):
+        hash = list(range(order))[::step], tables[::step], size
+        assert_close(_core.sketch_to_dense(x._coo, hash, [], 3.0, size, threads), expected)

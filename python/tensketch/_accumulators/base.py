@@ -84,10 +84,8 @@ class Accumulator(ABC):
             terms = []
             for question in [] if piece is None else self._questions():
                 assert piece is not None
-                answer = np.asarray(question.ask(piece))
-                terms.append(
-                    Term(place_of(piece, question.placed, answer.shape), answer / piece.scale)
-                )
+                answer = np.divide(np.asarray(question.ask(piece)), piece.scale, dtype=np.float64)
+                terms.append(Term(place_of(piece, question.placed, answer.shape), answer))
         length = self._length
         if piece is not None and (mode := self._growing_mode) is not None:
             length = max(length, int(piece.slices(mode)[-1]) + 1)
@@ -124,10 +122,10 @@ class Accumulator(ABC):
         with together(comm) as ranks:
             ranks.require_same({"the kind of sketch": self._KIND, **self._settings()})
             lengths, dtypes = zip(*ranks.gather((self._length, self._dtypes)), strict=True)
-            total = self._copy()
-            total._reserve(max(lengths))
+            total = self._emptied()
             total._length, total._dtypes = max(lengths), set().union(*dtypes)
-            total._sums = RunningSums(list(map(ranks.sum, total._arrays())))
+            self._reserve(total._length)
+            total._sums = RunningSums(list(map(ranks.sum, self._arrays(total._layout()))))
             return total
 
     def save(self, path: Path) -> None:
@@ -154,8 +152,9 @@ class Accumulator(ABC):
             if self._growing_mode is not None and question.placed.get(0) == self._growing_mode:
                 self._sums.reserve_rows(number, length)
 
-    def _arrays(self) -> list[Array]:
-        pairs = zip(self._sums.values(), self._layout().values(), strict=True)
+    def _arrays(self, layout: dict[str, Shape] | None = None) -> list[Array]:
+        """New arrays. A longer `layout` takes in rows that have been reserved."""
+        pairs = zip(self._sums.values(), (layout or self._layout()).values(), strict=True)
         return [array[: shape[0]] for array, shape in pairs]
 
     def _placed(self, data: Any, offset: Sequence[int] | None) -> tuple[Any, Shape]:

@@ -1,12 +1,10 @@
 """Arrays that are updated in parts, at a cost that follows the part and not the whole."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._linalg import largest_magnitude
 from .._memory import require_memory
 from .._types import Array
 
@@ -43,18 +41,19 @@ class RunningSums:
     def update(self, decay: float, scale: float, terms: Sequence[Term]) -> None:
         """sums = decay * sums + scale * terms, with a term for each array or none at all.
 
-        Nothing changes unless all of it does.
+        Nothing changes unless all of it does. The terms' float64 values are overwritten.
         """
         arrays, weight = self._arrays, self._weight * decay
         with np.errstate(over="ignore", invalid="ignore"):
             if not _LEAST_WEIGHT < abs(weight) <= 1:
                 arrays, weight = [array * weight for array in arrays], 1.0
-            parts = [
-                a[t.place] + t.values * (scale / weight)
-                for a, t in zip(arrays, terms, strict=False)
-            ]
+            parts = [term.values for term in terms]
+            for array, (place, part) in zip(arrays, terms, strict=False):
+                if scale != weight:
+                    part *= scale / weight
+                part += array[place]
         changed = parts if arrays is self._arrays else parts + arrays
-        if not all(math.isfinite(largest_magnitude(part)) for part in changed):
+        if not all(np.isfinite(part).all() for part in changed):
             raise OverflowError("the update would make the sketch infinite; scale the data down")
 
         def commit() -> None:

@@ -79,15 +79,15 @@ class NodeSketch(NamedTuple):
         if piece.array is not None:
             return self._of_dense(piece.array, _slices(piece), piece.scale)
         maps, v, entries = self.maps, self.v, piece.entry_list()
-        walk = entries.notes.get("walk")
+        walk = piece.notes.get("walk")
         if walk is None or walk.maps is not maps:
-            walk = entries.notes["walk"] = _Walk(maps, entries, _slices(piece))
+            walk = piece.notes["walk"] = _Walk(maps, entries, _slices(piece))
         mode, children = maps.tree.nodes[v]
         below = [walk.at(child)[0] for child in children]
         shape = maps.sketch_shape(v, piece.extents)
         outer, count = walk.outer_cells(v), len(entries.values)
         if v == maps.tree.root:
-            del entries.notes["walk"]
+            del piece.notes["walk"]
         if self.duals is not None and math.prod(shape[:-1]) > count // 4:
             vectors = [*map(Vectors, self.duals, below), Vectors(maps.gaussian(v), outer)]
             return sum_outer_products(entries.groups(mode), entries.values, piece.scale, vectors)

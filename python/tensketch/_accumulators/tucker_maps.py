@@ -4,7 +4,6 @@ Saved sketches depend on every number that these maps draw.
 """
 
 import math
-import weakref
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -35,8 +34,6 @@ class TuckerMaps:
         self.kind = check_choice(kind, "maps", MAP_KINDS)
         self._random = Random(seed).named("tucker sketch")
         self._kept: dict[tuple[str, int], Array] = {}
-        # A piece's rows of the factor maps, held from its first factor sketch to its last.
-        self._drawn: tuple[Callable[[], Piece | None] | None, dict[int, Array]] = None, {}
         # The modes whose factor is found from a sketch. The others keep their whole length.
         self.modes = [mode for mode, k in enumerate(sizes.k) if k != shape[mode]]
         if kind == "ssrft":
@@ -44,9 +41,6 @@ class TuckerMaps:
                 raise ValueError("an SSRFT mixes a whole mode, so it cannot sketch one that grows")
             numbers = sum(self._fibre_count(mode) * sizes.k[mode] for mode in self.modes)
             require_memory(16 * numbers, "maps='ssrft'", "use maps='khatri-rao'")
-
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_drawn": (None, {})}
 
     def questions(self, with_core: bool = True) -> list[Question]:
         """The factor sketches, and then the core sketch (Algorithm 4.1)."""
@@ -95,11 +89,11 @@ class TuckerMaps:
             )
         # One small matrix for each mode serves all the factor sketches (Remark 4.2).
         widest = max(self.sizes.k[other] for other in self.modes)
-        owner, drawn = self._drawn
-        drawn = drawn if owner is not None and owner() is piece else {}
+        drawn = piece.notes.setdefault(self, {})
         for other in set(others) - set(drawn):
             drawn[other] = self._rows("factor", other, piece.slices(other), widest)
-        self._drawn = (None, {}) if mode == self.modes[-1] else (weakref.ref(piece), drawn)
+        if mode == self.modes[-1]:
+            del piece.notes[self]
         matrices = {other: drawn[other] for other in others}
         return piece.khatri_rao_times(matrices, mode)[:, :k]
 

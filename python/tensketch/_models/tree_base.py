@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -11,14 +11,18 @@ from .._checks import as_real_array, check_finite, check_rel_error, model_dtype
 from .._files import Archive
 from .._linalg import fibres, peak_signs
 from .._sources.protocol import Source
-from .._threads import using_threads
+from .._threads import run_parallel, using_threads
 from .._tree import Node, Tree, clip_bonds, parse_bonds
 from .._types import Array, Shape
 from .base import Model, rounded
 from .error import error_of_whole
 from .tree_algebra import Cores, centres, orthogonalized, truncated
 
+T = TypeVar("T")
+
 _MODES_DRAWN = 8
+# Fewer are copied before a thread has started.
+_LEAST_SHARED_NUMBERS = 1 << 20
 
 
 class TreeModel(Model):
@@ -114,9 +118,8 @@ class TreeModel(Model):
             or len(tree.parents) != tree.root
         ):
             raise ValueError("its nodes do not form a tree")
-        return cls._wrap(
-            checked_cores(tree, [archive.arrays[f"core_{v}"] for v in range(tree.root + 1)])
-        )
+        cores = real_cores(archive.arrays[f"core_{v}"] for v in range(tree.root + 1))
+        return cls._wrap(checked_cores(tree, cores))
 
 
 def at_true_scale(form: Cores, scale: float, dtype: np.dtype[Any]) -> Cores:
@@ -124,16 +127,20 @@ def at_true_scale(form: Cores, scale: float, dtype: np.dtype[Any]) -> Cores:
     return form.with_core(form.tree.root, rounded(form.arrays[-1], scale, dtype)).cast(dtype)
 
 
+def _for_each_core(cores: Sequence[Array], task: Callable[[int], T]) -> list[T]:
+    is_large = sum(core.size for core in cores) > _LEAST_SHARED_NUMBERS
+    return run_parallel(task, len(cores), 1 if is_large else len(cores) + 1)
+
+
 def real_cores(cores: Any) -> list[Array]:
     arrays = [as_real_array(core, f"core {v}") for v, core in enumerate(cores)]
-    for v, core in enumerate(arrays):
-        check_finite(core, f"core {v}")
+    _for_each_core(arrays, lambda v: check_finite(arrays[v], f"core {v}"))
     return arrays
 
 
 def checked_cores(tree: Tree, cores: Sequence[Array]) -> Cores:
-    """Copies of cores that are in the inner layout."""
-    for v, (core, node) in enumerate(zip(real_cores(cores), tree.nodes, strict=True)):
+    """Copies of real cores that are in the inner layout."""
+    for v, (core, node) in enumerate(zip(cores, tree.nodes, strict=True)):
         if core.ndim != len(node.children) + 2 or core.size == 0:
             raise ValueError(f"core {v} is empty, or does not have an axis for each neighbour")
         for size, child in zip(core.shape[1:-1], node.children, strict=True):
@@ -143,4 +150,4 @@ def checked_cores(tree: Tree, cores: Sequence[Array]) -> Cores:
                     f"in one and {size} in the other"
                 )
     dtype = np.result_type(*{model_dtype(core.dtype) for core in cores})
-    return Cores(tree, [np.array(core, dtype, order="C") for core in cores])
+    return Cores(tree, _for_each_core(cores, lambda v: np.array(cores[v], dtype, order="C")))

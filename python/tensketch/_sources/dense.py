@@ -74,6 +74,7 @@ class DenseSource:
         self.shape = self.extents = array.shape
         self.dtype = model_dtype(array.dtype)
         self.stored = array.size
+        self.notes: dict[Any, Any] = {}
         self.scale, self.energy = self._measure()
         self.is_known_zero = self.energy == 0
         self._chains = _Chains(self.array, self.scale)

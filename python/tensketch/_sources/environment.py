@@ -14,6 +14,9 @@ from .._tree import Tree
 from .._types import Array
 from .protocol import Source
 
+# The vectors of this many entries are held at a time, unless all are kept for the next sweep.
+_ENTRIES_AT_ONCE = 1 << 18
+
 
 def _facing(tree: Tree, core: Array, u: int, v: int) -> Array:
     """The core of `u`, with the axis towards `v` last, and without the root's spare axis."""
@@ -59,18 +62,32 @@ class Messages:
 def sparse_environment(
     entries: Entries, scale: float, tree: Tree, cores: Sequence[Array], v: int
 ) -> Array:
-    messages = entries.notes.get("messages")
-    widths = [len(entries.values) * core.shape[-1] * core.itemsize for core in cores]
-    if messages is None or messages.tree.nodes != tree.nodes or widths != entries.notes["widths"]:
-        messages = entries.notes["messages"] = Messages(entries, tree)
-        entries.notes |= {"widths": widths, "keeps": False}
-        require_memory(3 * max(widths), "a sweep over the non-zeros", "lower rank")
-    elif not entries.notes["keeps"]:  # a second call shows that these are sweeps
-        entries.notes["keeps"] = fits(2 * sum(widths))
-    keeps = entries.notes["keeps"]
-    groups = entries.groups(tree.nodes[v].mode, keeps)
-    sums = sum_outer_products(groups, entries.values, scale, messages.into(v, cores, keeps))
-    return sums[..., None] if v == tree.root else sums
+    def sums(part: Entries, messages: Messages, keeps: bool) -> Array:
+        groups = part.groups(tree.nodes[v].mode, keeps)
+        found = sum_outer_products(groups, part.values, scale, messages.into(v, cores, keeps))
+        return found[..., None] if v == tree.root else found
+
+    count, notes = len(entries.values), entries.notes
+    widths = [count * core.shape[-1] * core.itemsize for core in cores]
+    if notes.get("network") != (tree.nodes, widths):
+        notes["network"], notes["messages"] = (tree.nodes, widths), None
+    elif notes["messages"] is None and fits(2 * sum(widths)):  # a second call shows sweeps
+        notes["messages"] = Messages(entries, tree)
+    if notes["messages"] is not None:
+        return sums(entries, notes["messages"], True)
+
+    # Each part reads every core, so it should have more entries than those have numbers.
+    step = max(_ENTRIES_AT_ONCE, sum(core.size for core in cores))
+    require_memory(
+        3 * max(widths) * min(step, count) // max(count, 1),
+        "a sweep over the non-zeros",
+        "lower rank",
+    )
+    total = np.zeros(cores[v].shape)
+    for start in range(0, count, step):
+        part = entries.part(slice(start, start + step))
+        total += sums(part, Messages(part, tree), False)
+    return total.astype(cores[v].dtype, copy=False)
 
 
 def dense_environment(source: Source, tree: Tree, cores: Sequence[Array], v: int) -> Array:

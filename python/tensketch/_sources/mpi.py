@@ -17,7 +17,7 @@ from .._types import Array, Factors, Ranks
 from .heavy import split_by_weight
 from .pieces import gram_times_by_chain
 from .protocol import ModelBlocks, Question, Split
-from .sorting import in_even_runs, is_even, runs_of
+from .sorting import in_even_runs, runs_of
 from .sparse import SparseSource, has_few_cells
 from .unfolding import Unfolding
 
@@ -57,8 +57,7 @@ class SharedSparseSource:
         ]
         self.dtype = np.result_type(*dtypes or [share.dtype])
         self._is_part = whole is not None
-        if not (self._is_part and is_even(share, ranks)):
-            share = in_even_runs(share, ranks)
+        share = in_even_runs(share, ranks, are_disjoint=self._is_part)
         self._runs = runs_of(share)
         largest = _core.largest_magnitude(share._coo, thread_count())
         counts, tops, theirs = zip(

@@ -116,6 +116,8 @@ class Piece(Source, Protocol):
     Random maps are keyed by those indices, so the sketches of the blocks sum to the whole's.
     """
 
+    notes: dict[Any, Any]  # what one question has worked out, for the next
+
     @property
     def array(self) -> Array | None:
         """The unscaled data, if it is dense."""

@@ -25,22 +25,20 @@ def runs_of(x: SparseTensor) -> list[tuple[int, int]]:
     return list(itertools.pairwise(sorted({0, x.nnz, *(c for c in x._cuts if c < x.nnz)})))
 
 
-def is_even(x: SparseTensor, ranks: Processes) -> bool:
-    counts = ranks.gather(x.nnz)
-    return max(counts) <= _WORST_BALANCE * sum(counts) / ranks.count + 1
-
-
-def in_even_runs(x: SparseTensor, ranks: Processes) -> SparseTensor:
+def in_even_runs(x: SparseTensor, ranks: Processes, are_disjoint: bool = False) -> SparseTensor:
     """The same sum, with each rank holding whole runs of the order, so no coordinate is held twice.
 
-    It is a sample sort. The parts of a sorted file need no exchange.
+    It is a sample sort. Even shares need no exchange if they are the parts of a sorted file, or if
+    they are known to be disjoint.
     """
     mine = [(entry_at(x, start), entry_at(x, end - 1)) for start, end in runs_of(x)]
-    held = sorted(itertools.chain(*ranks.gather(mine)))
-    if is_even(x, ranks) and all(a[1] < b[0] for a, b in itertools.pairwise(held)):
+    counts, ends = zip(*ranks.gather((x.nnz, mine)), strict=True)
+    held = sorted(itertools.chain(*ends))
+    are_disjoint = are_disjoint or all(a[1] < b[0] for a, b in itertools.pairwise(held))
+    if are_disjoint and max(counts) <= _WORST_BALANCE * sum(counts) / ranks.count + 1:
         return x
     runs = ranks.count * min(max(_MOST_RUNS // ranks.count, 1), RUNS_PER_RANK)
-    step = max(sum(ranks.gather(x.nnz)) // (_SAMPLES_PER_RUN * max(runs, 4 * ranks.count)), 1)
+    step = max(sum(counts) // (_SAMPLES_PER_RUN * max(runs, 4 * ranks.count)), 1)
     samples = sorted(
         itertools.chain(*ranks.gather([entry_at(x, e) for e in range(0, x.nnz, step)]))
     )

@@ -65,6 +65,7 @@ class SparseSource:
         self.dtype = tensor.dtype
         self.extents = tuple(map(len, self._slices))
         self._entries = Entries(self._coo.ids, self.extents, self._coo.values)
+        self.notes = self._entries.notes
         if scale is None:
             scale = unit_scale(_core.largest_magnitude(self._coo, thread_count()))
         self.scale = scale
@@ -215,7 +216,8 @@ class SparseSource:
         return f"{len(self._coo.values)} non-zeros #{mark:08x}"
 
     def forget(self) -> None:
-        """What is kept here changes no result."""
+        """Trees change no result, but a sweep that keeps its vectors rounds differently."""
+        self.notes.pop("network", None)
 
     def _tree(self, ranks: Ranks) -> tuple[list[int], _core.FibreTree]:
         """One tree serves every mode. It is planned for the first ranks that it is used with."""

@@ -28,12 +28,12 @@ def maps_for(job: Job, widths: Shape, size: int | None, is_stored: bool) -> Tree
 
 
 def sketched_fit(job: Job, widths: Shape, size: int | None) -> Fit:
-    """The model of the full width. Sketches that are larger than the data are not stored."""
+    """The model of the full width. Sketches are stored only if they are small beside the data."""
     source, nodes = job.source, range(len(job.tree.nodes))
     maps, estimate = maps_for(job, widths, size, not source.can_reread), None
     slices = [source.slices(m) for m in range(len(source.shape))]
     numbers = maps.numbers(source.extents)
-    if not source.can_reread or numbers <= min(source.stored, STORED_BYTES // 8):
+    if not source.can_reread or numbers <= min(source.stored // 8, STORED_BYTES // 8):
         require_memory(24 * numbers, "the sketch", "lower rank, or width or size of methods.Sketch")
         extra = [] if source.can_reread else [ChainSketch(maps.error_chain)]
         sketches = source.answer([*(NodeSketch(maps, v) for v in nodes), *extra])
