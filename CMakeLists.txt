@@ -25,6 +25,13 @@ if(TENSKETCH_SANITIZE)
   add_link_options(-fsanitize=address,undefined)
 endif()
 
+# Intel's Skylake cores decode a loop anew on every turn if one of its jumps crosses 32 bytes.
+include(CheckCXXCompilerFlag)
+check_cxx_compiler_flag(-Wa,-mbranches-within-32B-boundaries TENSKETCH_ALIGNS_JUMPS)
+if(TENSKETCH_ALIGNS_JUMPS)
+  add_compile_options(-Wa,-mbranches-within-32B-boundaries)
+endif()
+
 file(GLOB sources CONFIGURE_DEPENDS cpp/base/*.cpp cpp/random/*.cpp cpp/formats/*.cpp cpp/ops/*.cpp)
 file(GLOB bindings CONFIGURE_DEPENDS cpp/bindings/*.cpp)
 # pybind11's headers are most of the build time, so the bindings are compiled as one unit.

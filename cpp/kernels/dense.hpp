@@ -55,6 +55,7 @@ template <int Rows, int Vectors, bool Copies, class T, class Stored>
 void slab_tile(const SlabProduct<T, Stored>& task, const SlabTile<T, Stored>& tile,
                Lookahead& next) {
   constexpr Size kWidth = Vectors * kLanes<T>;
+  constexpr Size kBetweenFetches = tuning::kRowsPerFetch * kWidth;
   Vector<T> sum[Rows][Vectors] = {};
   const T* weights = tile.weights;
   const Stored* from = tile.corner;
@@ -62,8 +63,8 @@ void slab_tile(const SlabProduct<T, Stored>& task, const SlabTile<T, Stored>& ti
   const Size stride = task.stride;
   const Size panel_width = task.panel_width;
   Lookahead ahead = next;
-  for (T *panel = tile.panel, *end = panel + tile.depth * kWidth; panel < end; panel += kWidth) {
-    ahead.step(slab);
+  T* panel = tile.panel;
+  const auto add_row = [&] {
     Vector<T> loaded[Vectors];
     TENSKETCH_UNROLL
     for (int v = 0; v < Vectors; ++v) {
@@ -77,6 +78,14 @@ void slab_tile(const SlabProduct<T, Stored>& task, const SlabTile<T, Stored>& ti
     }
     weights += panel_width;
     from += stride;
+    panel += kWidth;
+  };
+  for (const T* end = panel + tile.depth * kWidth; panel < end;) {
+    ahead.step(slab);
+    const T* pause = end - panel > kBetweenFetches ? panel + kBetweenFetches : end;
+    do {
+      add_row();
+    } while (panel < pause);
   }
   next = ahead;
   store_sums<T>(sum, tile.adds, tile.out, task.width);
@@ -115,7 +124,7 @@ void slab_run(const SlabProduct<T, Stored>& task, Range columns, Size then, bool
     const Range depth{first, is_last ? task.depth : first + step};
     const Size start = (is_last ? then : depth.end * task.stride + columns.begin) * kBytes;
     Lookahead next{start, start + run, run, task.stride * kBytes,
-                   fetches ? tiles_in(run, tiles) : 0};
+                   fetches ? tiles_in(tuning::kRowsPerFetch * run, tiles) : 0};
     for_tiles<kTileVectors>(vectors, [&](Size done, auto count) {
       slab_column<count.kValue>(task, depth, columns.begin + done * kLanes<T>, next);
     });

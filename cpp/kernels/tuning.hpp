@@ -41,6 +41,8 @@ constexpr int kProductRows = 6;
 // rows were a fifth slower at rank 64 and 128 at rank 10, where runs of 2 KB also lost a fifth.
 constexpr Size kSlabRows = 40;
 constexpr Size kSlabRunBytes = 4096;
+// Fetching at every row cost a fifth at rank 64, and longer bursts stalled rank 10.
+constexpr Size kRowsPerFetch = 5;
 // How far ahead contiguous data is fetched. Between 2 and 8 KB made no difference.
 constexpr Size kFetchBytes = 4096;
 // The same for each column of the entries, when several are read together.
