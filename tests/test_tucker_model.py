@@ -150,3 +150,13 @@ def test_models_pickle():
     assert again.mode_names == model.mode_names
     np.testing.assert_array_equal(again[3], model[3])
     assert repr(again).endswith(f"rank=(2, 2, 2, 2), error={model.report.error:.4g})")
+
+
+def test_a_large_core_truncates_as_well_as_a_small_one(rng):
+    core = rng.standard_normal((3, 4, 5, 2))
+    bases = [np.linalg.qr(rng.standard_normal((n, r)))[0] for n, r in ((41, 3), (43, 4), (45, 5))]
+    large = ts.Tucker(rebuild(core, [*bases, None]), [np.eye(41), np.eye(43), np.eye(45), None])
+    found = large.truncate((2, 2, 3))
+    expected = ts.Tucker(core, [*bases, None]).truncate((2, 2, 3))
+    assert found.core.flags.c_contiguous
+    np.testing.assert_allclose(found.to_dense(), expected.to_dense(), atol=1e-9)

@@ -1,6 +1,5 @@
 """Figures 5 and 6 of Ma and Solomonik's embedding paper: the smallest sketch, and its cost."""
 
-import statistics
 import string
 
 import numpy as np
@@ -9,7 +8,8 @@ import tensketch as ts
 from harness import Figures, Settings, best_time, isolated, print_header, print_row, seconds
 from reference import train_inner
 
-INPUTS = 15
+INPUTS = 9
+MOST_BYTES = 1 << 28
 SIZES = sorted({round(2 ** (step / 2)) for step in range(2, 25)})
 # The side, the error allowed, the structures, and each case's order and rank.
 FIGURES = {
@@ -18,7 +18,7 @@ FIGURES = {
         1000,
         0.1,
         ["network", "tree", "train", "khatri-rao"],
-        [(n, 1) for n in (2, 4, 8, 12)],
+        [(n, 1) for n in (2, 4, 6, 8)],
     ),
 }
 
@@ -50,17 +50,19 @@ def smallest(figure: str, order: int, rank: int) -> Figures:
         cores = [rng.random(shape) for shape in shapes]
         norm, tensors = np.sqrt(train_inner(cores, cores)), [core.squeeze() for core in cores]
         for name in structures:
-            for size in SIZES:
-                if plans[name, size].peak_memory > 1 << 28:
-                    break
+            affordable = [size for size in SIZES if plans[name, size].peak_memory <= MOST_BYTES]
+            for size in affordable:
                 sketches = (plans[name, size].embedding(rng)(*tensors) for _ in range(2))
                 if all(abs(np.linalg.norm(sketch) / norm - 1) <= allowed for sketch in sketches):
+                    found[name].append(size)
                     break
-            found[name].append(size)
     figures = {}
     for name in structures:
-        plan = plans[name, statistics.median_high(found[name])]
-        elapsed = best_time(lambda plan=plan: plan.embedding(0)(*tensors))[1]
+        if len(found[name]) <= INPUTS // 2:
+            figures[name] = "none that fits"
+            continue
+        plan = plans[name, sorted(found[name])[INPUTS // 2]]
+        elapsed = best_time(lambda plan=plan: plan.embedding(0)(*tensors), 2)[1]
         figures[name] = f"{plan.size}; {plan.flops:.1e}; {seconds(elapsed)}"
     return figures
 

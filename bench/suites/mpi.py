@@ -13,6 +13,7 @@ from harness import (
     Figures,
     Settings,
     in_turn,
+    isolated,
     memory_in_use,
     print_header,
     print_row,
@@ -21,10 +22,11 @@ from harness import (
     timed,
 )
 from real_tensors import frostt_file
-from tensketch._processes import MpiProcesses
+from tensketch._processes import MpiProcesses, together
 
 RANK = 10
-JOBS = {"trigrams": ["sketch", "tucker", "cp"], "fourgrams": ["tucker", "cp"]}
+LONG_MESSAGE_BYTES = 2_400_000_000
+JOBS = {"trigrams": ["sketch", "tucker", "cp"], "fourgrams": ["tucker"]}
 
 
 def _counting() -> Counter[str]:
@@ -68,6 +70,8 @@ def work(job: str, path: str, seed: int) -> Figures | None:
     comm.Barrier()
     elapsed = max(comm.allgather(timed(solve)[1]))
     memory = max(comm.allgather(memory_in_use("VmHWM"))) / 1e6
+    if comm.Get_size() == 1:
+        return {"seconds": elapsed, "memory": memory}
     sent, totals = _counting(), []  # in a second run, since counting takes time
     solve()
     figures = {"seconds": elapsed, "memory": memory, "sent": sum(sent.values()) / 1e6}
@@ -82,6 +86,23 @@ def work(job: str, path: str, seed: int) -> Figures | None:
         figures["model"] = 4 * RANK * slices if job == "cp" else 8 * (RANK * slices + RANK**x.ndim)
         figures["sweep"] = totals[1] - totals[0]
     return figures if comm.Get_rank() == 0 else None
+
+
+def long_messages() -> Figures | None:
+    """A sum and an exchange of more than 2 GiB, which are too large for the tests."""
+    from mpi4py import MPI
+
+    with together(MPI.COMM_WORLD) as ranks:
+        mine = np.arange(LONG_MESSAGE_BYTES // 8)
+        total, summing = timed(lambda: ranks.sum(mine))
+        items = [None if other == ranks.number else total for other in range(ranks.count)]
+        received, exchanging = timed(lambda: ranks.exchange(items))
+        theirs, step = received[1 - ranks.number], 1 << 24
+        assert len(theirs) == len(total)
+        for start in range(0, len(total), step):
+            part = theirs[start : start + step]
+            assert np.array_equal(part, 2 * np.arange(start, start + len(part)))
+        return {"sum": summing, "exchange": exchanging} if ranks.number == 0 else None
 
 
 def run(settings: Settings) -> None:
@@ -102,3 +123,9 @@ def run(settings: Settings) -> None:
                 f"{two['sent']:.0f} MB",
                 *(f"{two[key]:,.0f}" if key in two else "" for key in ("sweep", "model")),
             )
+    if settings.chosen(["long-messages"]):
+        found = isolated(launchers[1], long_messages)
+        print(
+            f"\nTwo ranks sum {LONG_MESSAGE_BYTES / 1e9} GB in {seconds(found['sum'])}, "
+            f"and exchange as much in {seconds(found['exchange'])}."
+        )

@@ -1,6 +1,8 @@
 #include "ops/tall.hpp"
 
+#include <algorithm>
 #include <array>
+#include <functional>
 #include <numeric>
 #include <vector>
 
@@ -95,9 +97,31 @@ void tall_product(Matrix<const T> tall, Matrix<const T> small, Matrix<T> out, Te
   });
 }
 
+template <class T>
+void spread_rows(Matrix<const T> matrix, std::span<const std::int64_t> rows, Matrix<T> out,
+                 Team& team) {
+  require(length(rows) == matrix.rows && out.cols == matrix.cols, "the matrices do not match");
+  require(rows.empty() || (rows.front() >= 0 && rows.back() < out.rows &&
+                           std::ranges::adjacent_find(rows, std::greater_equal()) == rows.end()),
+          "the rows must rise, within the result");
+  team.run_blocks(out.rows, kCopyGrain / std::max<Size>(out.cols, 1) + 1, [&](Size, Range block) {
+    std::fill(out.row(block.begin), out.row(block.end), T{0});
+    Size first = std::ranges::lower_bound(rows, block.begin) - rows.begin();
+    const Size end = std::ranges::lower_bound(rows, block.end) - rows.begin();
+    for (Size next = first + 1; first < end; ++next) {
+      if (next < end && rows[next] == rows[next - 1] + 1) continue;
+      std::copy(matrix.row(first), matrix.row(next), out.row(rows[first]));
+      first = next;
+    }
+  });
+}
+
 template void cross_product(Matrix<const float>, Matrix<const float>, Matrix<double>, Team&);
 template void cross_product(Matrix<const double>, Matrix<const double>, Matrix<double>, Team&);
 template void tall_product(Matrix<const float>, Matrix<const float>, Matrix<float>, Team&);
 template void tall_product(Matrix<const double>, Matrix<const double>, Matrix<double>, Team&);
+template void spread_rows(Matrix<const float>, std::span<const std::int64_t>, Matrix<float>, Team&);
+template void spread_rows(Matrix<const double>, std::span<const std::int64_t>, Matrix<double>,
+                          Team&);
 
 }  // namespace tensketch

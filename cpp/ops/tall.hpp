@@ -2,6 +2,9 @@
 // loading SciPy's BLAS takes longer than a whole decomposition of a small sparse tensor.
 #pragma once
 
+#include <cstdint>
+#include <span>
+
 #include "base/team.hpp"
 #include "base/views.hpp"
 
@@ -14,5 +17,10 @@ void cross_product(Matrix<const T> left, Matrix<const T> right, Matrix<double> o
 // out = tall * small. `out` may be `tall` itself.
 template <class T>
 void tall_product(Matrix<const T> tall, Matrix<const T> small, Matrix<T> out, Team& team);
+
+// Places the matrix's rows at the rising `rows` of `out`, and zeros elsewhere.
+template <class T>
+void spread_rows(Matrix<const T> matrix, std::span<const std::int64_t> rows, Matrix<T> out,
+                 Team& team);
 
 }  // namespace tensketch

@@ -1,16 +1,9 @@
 """Refusing work that cannot fit in memory, before it allocates."""
 
-import math
-import mmap
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from typing import Any
-
-import numpy as np
-
-from ._types import Array
 
 # Asking the system costs more than allocating this much.
 _ALWAYS_FITS = 64 << 20
@@ -75,19 +68,3 @@ def require_memory(size: int, what: str, remedy: str) -> None:
             f"{what} needs {format_bytes(size)}, "
             f"but {format_bytes(available_bytes())} is available; {remedy}"
         )
-
-
-def _untouched_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
-    """Zeros of which few will be written. NumPy's use huge pages, so a write would clear 2 MB."""
-    pages = mmap.mmap(-1, math.prod(shape) * dtype.itemsize, access=mmap.ACCESS_COPY)
-    return np.frombuffer(pages, dtype).reshape(shape)
-
-
-def spread(array: Array, rows: Array, side: int, axis: int) -> Array:
-    """The array's slices placed at `rows` among `side` slices of zeros."""
-    if array.shape[axis] == side:
-        return array
-    zeros = _untouched_zeros if side > 1000 * len(rows) else np.zeros
-    spread = zeros((*array.shape[:axis], side, *array.shape[axis + 1 :]), array.dtype)
-    spread[(slice(None),) * axis + (rows,)] = array
-    return spread

@@ -4,6 +4,7 @@ import pytest
 from plain import assert_close, rebuild
 from tensketch import _core
 from tensketch._linalg import complete_basis, qr
+from tensketch._spread import spread
 from tensketch._threads import using_threads
 
 
@@ -15,6 +16,25 @@ def test_tall_products(rows, left, right, cpu_level, dtype, threads, rng):
     )
     assert_close(_core.cross_product(a, b, threads), a.T.astype(float) @ b, dtype)
     assert_close(_core.tall_product(a, small, threads), a.astype(float) @ small, dtype)
+
+
+@pytest.mark.parametrize("share", [0.0005, 0.3, 0.999])
+@pytest.mark.parametrize("rest", [(), (7,), (3, 5)])
+def test_spread_puts_slices_among_zeros(share, rest, dtype, threads, rng):
+    rows = np.sort(rng.choice(40_009, int(40_009 * share), replace=False))
+    array = rng.standard_normal((*rest[::-1], len(rows))).astype(dtype).T
+    expected = np.zeros((40_009, *rest), dtype)
+    expected[rows] = array
+    with using_threads(threads):
+        found = spread(array, rows, 40_009, 0)
+    np.testing.assert_array_equal(found, expected, strict=True)
+    assert found.flags.writeable
+
+
+@pytest.mark.parametrize("rows", [[2, 1], [1, 1], [-1, 0], [0, 5], [0]])
+def test_spread_refuses_rows_out_of_place(rows):
+    with pytest.raises(ValueError, match=r"rise|match"):
+        _core.spread_rows(np.ones((2, 3)), np.array(rows), 5, 1)
 
 
 @pytest.mark.parametrize("rows", [9, 10, 20_011])

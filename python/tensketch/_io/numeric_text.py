@@ -20,6 +20,8 @@ from .separators import Separators
 from .text import BLOCK_BYTES, Input, as_ascii, line_blocks
 
 _LEAST_RUN_BYTES = 1 << 18
+# Half of a skewed tensor's slices can lie in the last few per cent of a sorted file.
+_LEAST_RUNS = 256
 
 
 def read_numeric_text(given: Input, options: Options) -> Reading:
@@ -98,7 +100,8 @@ def _my_runs(
         yield line_blocks(given, *[0] * (ranks.number > 0)), header.lines
         return
     file, size = given.file, os.fstat(given.file.fileno()).st_size - header.size
-    runs = ranks.count * min(max(size // (ranks.count * _LEAST_RUN_BYTES), 1), RUNS_PER_RANK)
+    each = max(RUNS_PER_RANK, _LEAST_RUNS // ranks.count)
+    runs = ranks.count * min(max(size // (ranks.count * _LEAST_RUN_BYTES), 1), each)
 
     def start_of(run: int) -> int:
         file.seek(header.size + size * run // runs)

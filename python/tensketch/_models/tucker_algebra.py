@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._dense_chain import dense_chain
 from .._linalg import (
     compressed,
+    cross,
     energy,
     fibres,
     mode_product,
@@ -23,6 +25,8 @@ from .tucker_ranks import attainable
 
 _MAX_CORE_SWEEPS = 20
 _CORE_TOL = 1e-4
+# From this size, the threaded chain saves more than it costs to import SciPy's BLAS for it.
+_LARGE_CORE = 1 << 17
 
 
 class Parts(NamedTuple):
@@ -32,6 +36,14 @@ class Parts(NamedTuple):
     @property
     def ranks(self) -> Ranks:
         return ranks_of(self.factors)
+
+
+def _product(core: Array, matrices: Factors) -> Array:
+    steps = dict(compressed(transposed(matrices)))
+    if not steps or core.size < _LARGE_CORE:
+        return multi_product(core, matrices)
+    dtype = np.result_type(core, *steps.values())
+    return dense_chain(core, {mode: np.ascontiguousarray(m, dtype) for mode, m in steps.items()})
 
 
 def orthonormalized(core: Array, factors: Factors) -> Parts:
@@ -49,7 +61,7 @@ def rotated(parts: Parts, rotations: Factors) -> Parts:
         factor if factor is None or rotation is None else times(factor, rotation)
         for factor, rotation in zip(parts.factors, rotations, strict=True)
     ]
-    return Parts(multi_product(parts.core, transposed(rotations)), factors)
+    return Parts(_product(parts.core, transposed(rotations)), factors)
 
 
 def _axes(parts: Parts) -> list[Array | None]:
@@ -80,22 +92,21 @@ def truncated(parts: Parts, ranks: Ranks, negligible: float = 0.0) -> tuple[Part
         for axes, rank in zip(_axes(Parts(core, parts.factors)), ranks, strict=True)
     ]
     total = energy(core)
-    kept = energy(multi_product(core, transposed(rotations)))
+    kept = energy(_product(core, transposed(rotations)))
     for _ in range(_MAX_CORE_SWEEPS if total - kept > 1e-12 * total else 0):
         previous, done = kept, core
         for mode, rotation in compressed(rotations):
             later = [r if other > mode else None for other, r in enumerate(transposed(rotations))]
-            partial = fibres(multi_product(done, later), mode)
+            partial = fibres(_product(done, later), mode)
             # The loss is far above rounding here, so the Gram matrix is accurate enough.
-            rotations[mode] = axes = np.linalg.eigh(partial.T @ partial)[1][:, ::-1][
-                :, : rotation.shape[1]
-            ]
-            done = mode_product(done, axes.T, mode)
+            rising = np.linalg.eigh(cross(partial, partial))[1]
+            rotations[mode] = axes = rising[:, ::-1][:, : rotation.shape[1]]
+            done = _product(done, [*[None] * mode, axes.T])
         kept = energy(done)
         if kept - previous <= max(_CORE_TOL * min(kept, total - kept), negligible):
             break
     result = rotated(Parts(core, parts.factors), rotations)
-    return result, energy(core - multi_product(result.core, rotations))
+    return result, energy(core - _product(result.core, rotations))
 
 
 def ranks_within(parts: Parts, allowed_loss: float) -> Ranks:
@@ -104,7 +115,7 @@ def ranks_within(parts: Parts, allowed_loss: float) -> Ranks:
     Drops one last slice of the ordered core at a time: the one that loses least for each number
     that it saves.
     """
-    squares = np.square(multi_product(parts.core, transposed(_axes(parts))))
+    squares = np.square(_product(parts.core, transposed(_axes(parts))))
     while True:
         options = []
         for mode, factor in compressed(parts.factors):

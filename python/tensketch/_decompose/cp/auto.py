@@ -7,8 +7,8 @@ heaviest fifth of the entries.
 import dataclasses
 import math
 
-from ..._memory import spread
 from ..._models.cp_algebra import Terms
+from ..._spread import spread
 from ..tucker.auto import auto as tucker_auto
 from .job import Fit, Job
 from .of_core import of_core

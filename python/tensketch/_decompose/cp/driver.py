@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._checks import check_flag, check_int
-from ..._memory import require_memory, spread
+from ..._memory import require_memory
 from ..._models.accuracy import warn_if_sketch_was_small
 from ..._models.cp import CP, at_true_scale
 from ..._models.cp_algebra import Terms, canonical
@@ -14,6 +14,7 @@ from ..._models.error import error_on_slices
 from ..._progress import ProgressOption
 from ..._random import Seed
 from ..._sources.protocol import Source
+from ..._spread import spread
 from ..._threads import thread_count
 from ..._types import Path
 from ..call import Keywords, calling, with_report

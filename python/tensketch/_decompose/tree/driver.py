@@ -7,7 +7,6 @@ import numpy as np
 
 from ..._embedding.to_tree import tree_for_graph
 from ..._linalg import energy
-from ..._memory import spread
 from ..._models.accuracy import warn_if_missed, warn_if_sketch_was_small
 from ..._models.error import DIRECT_BELOW
 from ..._models.train import TensorTrain
@@ -17,6 +16,7 @@ from ..._models.tree_base import TreeModel, at_true_scale
 from ..._progress import ProgressOption
 from ..._random import Seed
 from ..._sources.protocol import Source
+from ..._spread import spread
 from ..._tree import Tree, clip_bonds, parse_bonds, parse_structure
 from ..._types import Path, Shape
 from ..call import Call, Keywords, calling, with_report

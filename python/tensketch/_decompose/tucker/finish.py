@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from ..._linalg import complete_basis, energy
-from ..._memory import spread
 from ..._models.accuracy import warn_if_sketch_was_small
 from ..._models.error import DIRECT_BELOW
 from ..._models.tucker import Origin, Tucker, at_true_scale
@@ -13,6 +12,7 @@ from ..._models.tucker_algebra import Parts, canonical
 from ..._models.tucker_error import relative_error, restricted
 from ..._models.tucker_ranks import core_shape
 from ..._sources.protocol import Source
+from ..._spread import spread
 from ..._types import Array, Ranks
 from .job import Fit
 
