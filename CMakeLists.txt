@@ -37,7 +37,7 @@ file(GLOB bindings CONFIGURE_DEPENDS cpp/bindings/*.cpp)
 # pybind11's headers are most of the build time, so the bindings are compiled as one unit.
 add_library(bindings OBJECT ${bindings})
 set_target_properties(bindings PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
-target_compile_options(bindings PRIVATE -O1)
+target_compile_options(bindings PRIVATE $<IF:$<BOOL:${TENSKETCH_SANITIZE}>,-O0,-O1>)
 target_link_libraries(bindings PRIVATE pybind11::module)
 pybind11_add_module(_core ${sources} cpp/kernels/dispatch.cpp)
 target_link_libraries(_core PRIVATE bindings)
