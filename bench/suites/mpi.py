@@ -54,10 +54,12 @@ def _counting() -> Counter[str]:
     return sent
 
 
-def work(job: str, path: str, seed: int) -> Figures | None:
+def work(job: str, path: str, is_shared: bool, seed: int) -> Figures | None:
+    """Unless it is shared, each rank does the whole job, which shows what the machine allows."""
     from mpi4py import MPI
 
-    comm = MPI.COMM_WORLD
+    world = MPI.COMM_WORLD
+    comm = world if is_shared else MPI.COMM_SELF
     x, sketch_kind = ts.read(path, comm=comm), ts.TuckerSketch
 
     def solve(**options: Any) -> Any:
@@ -67,11 +69,11 @@ def work(job: str, path: str, seed: int) -> Figures | None:
         sketch.update(x)
         return sketch.allreduce(comm)
 
-    comm.Barrier()
-    elapsed = max(comm.allgather(timed(solve)[1]))
+    world.Barrier()
+    elapsed = max(world.allgather(timed(solve)[1]))
     memory = max(comm.allgather(memory_in_use("VmHWM"))) / 1e6
     if comm.Get_size() == 1:
-        return {"seconds": elapsed, "memory": memory}
+        return {"seconds": elapsed, "memory": memory} if world.Get_rank() == 0 else None
     sent, totals = _counting(), []  # in a second run, since counting takes time
     solve()
     figures = {"seconds": elapsed, "memory": memory, "sent": sum(sent.values()) / 1e6}
@@ -107,24 +109,26 @@ def long_messages() -> Figures | None:
 
 def run(settings: Settings) -> None:
     mpiexec = Path(sys.executable).with_name("mpiexec")
-    launchers = [settings._replace(threads=1, launcher=[mpiexec, "-n", count]) for count in (1, 2)]
+    alone, pair = (settings._replace(threads=1, launcher=[mpiexec, "-n", n]) for n in (1, 2))
     print_header(
-        *("tensor", "job", "one rank", "two ranks", "ratio", "peak of a rank, of one and two"),
-        *("sent by a rank", "bytes in a sweep", "by the cost model"),
+        *("tensor", "job", "one rank", "two ranks", "ratio", "that of two separate jobs"),
+        *("peak of a rank, of one and two", "sent by a rank", "bytes in a sweep", "by the cost model"),
     )
     for name in settings.chosen(JOBS):
         for job in JOBS[name]:
-            sides = (side(each, work, job, str(frostt_file(name))) for each in launchers)
-            one, two = in_turn(settings, *sides)
+            ways = (alone, True), (pair, True), (pair, False)
+            sides = (side(how, work, job, str(frostt_file(name)), shared) for how, shared in ways)
+            one, two, copies = in_turn(settings, *sides)
             print_row(
                 *(name, job, seconds(one["seconds"]), seconds(two["seconds"])),
                 f"{one['seconds'] / two['seconds']:.2f}",
+                f"{2 * one['seconds'] / copies['seconds']:.2f}",
                 f"{one['memory']:.0f}, {two['memory']:.0f} MB",
                 f"{two['sent']:.0f} MB",
                 *(f"{two[key]:,.0f}" if key in two else "" for key in ("sweep", "model")),
             )
     if settings.chosen(["long-messages"]):
-        found = isolated(launchers[1], long_messages)
+        found = isolated(pair, long_messages)
         print(
             f"\nTwo ranks sum {LONG_MESSAGE_BYTES / 1e9} GB in {seconds(found['sum'])}, "
             f"and exchange as much in {seconds(found['exchange'])}."

@@ -64,6 +64,15 @@ inline DenseView as_dense_view(const py::array& array) {
           {array.strides(), array.strides() + array.ndim()}};
 }
 
+// A new matrix, and a view for the core to fill.
+template <class T>
+struct Output {
+  Array<T> array;
+  Matrix<T> view;
+
+  Output(Size rows, Size cols) : array({rows, cols}), view{array.mutable_data(), rows, cols} {}
+};
+
 // An array that shares the buffer, and keeps it alive.
 template <class T>
 py::array hand_over(const Buffer<T>& buffer) {
@@ -71,25 +80,6 @@ py::array hand_over(const Buffer<T>& buffer) {
                           [](void* held) { delete static_cast<Buffer<T>*>(held); });
   return py::array_t<T>(buffer.size(), buffer.data(), owner);
 }
-
-// A new matrix, and a view for the core to fill. Large ones lie in the core's own huge pages, which
-// are reused from one pass to the next.
-template <class T>
-struct Output {
-  Array<T> array;
-  Matrix<T> view;
-
-  Output(Size rows, Size cols) : array(made(rows, cols)), view{array.mutable_data(), rows, cols} {}
-
- private:
-  static Array<T> made(Size rows, Size cols) {
-    constexpr Size kLeastCells = (Size{1} << 20) / Size{sizeof(T)};
-    if (cols <= 0 || rows < kLeastCells / cols + 1 || rows > (Size{1} << 40) / cols)
-      return Array<T>({rows, cols});
-    const Buffer<T> buffer(rows * cols);
-    return Array<T>({rows, cols}, buffer.data(), hand_over(buffer));
-  }
-};
 
 template <class T>
 py::array share(const Buffer<T>& buffer) {
