@@ -112,7 +112,12 @@ def run(settings: Settings) -> None:
     alone, pair = (settings._replace(threads=1, launcher=[mpiexec, "-n", n]) for n in (1, 2))
     print_header(
         *("tensor", "job", "one rank", "two ranks", "ratio", "that of two separate jobs"),
-        *("peak of a rank, of one and two", "sent by a rank", "bytes in a sweep", "by the cost model"),
+        *(
+            "peak of a rank, of one and two",
+            "sent by a rank",
+            "bytes in a sweep",
+            "by the cost model",
+        ),
     )
     for name in settings.chosen(JOBS):
         for job in JOBS[name]:

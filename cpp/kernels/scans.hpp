@@ -46,6 +46,7 @@ T sum_squares(Size count, const T* values, T* largest) {
   Vector<T> most[kChains] = {};
   Size i = 0;
   for (; i + kChains * kLanes<T> <= count; i += kChains * kLanes<T>) {
+    fetch_ahead(values + i, tuning::kFetchBytes, kChains * kVectorBytes);
     TENSKETCH_UNROLL
     for (int chain = 0; chain < kChains; ++chain) {
       const Vector<T> value = load(values + i + chain * kLanes<T>);

@@ -113,6 +113,8 @@ def test_magnitudes(layout, cpu_level, dtype, threads, rng):
     plain[40, 66, 130] = -300
     expected = 150, np.sum(plain.astype(float) ** 2) / 4
     assert _core.measure_dense(LAYOUTS[layout](plain), 0.5, threads) == expected
+    unscaled = 2 * expected[0], 4 * expected[1]
+    assert _core.measure_dense(LAYOUTS[layout](plain), 1.0, threads) == unscaled
     plain[3, 4, 5] = np.nan
     assert np.isnan(_core.measure_dense(plain, 1.0, threads)[1])
 

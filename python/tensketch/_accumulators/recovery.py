@@ -56,7 +56,7 @@ def recover(
             error = measured_error(source, *parts, is_projection=True)
             parts = trimmed_projection(parts, source, error, target)
     if ranks is not None:
-        parts = truncated(parts, ranks)[0]
+        parts = truncated(parts, ranks)
     parts = canonical(parts)
 
     share = energy(parts.core) / total if total else 0.0

@@ -27,7 +27,7 @@ from .._threads import thread_count, using_threads
 from .._types import Array, Factors, Shape
 from .base import rounded
 from .components import FactorModel
-from .tucker_algebra import Parts, canonical, orthonormalized, ranks_within, truncated
+from .tucker_algebra import Parts, canonical, orthonormalized, ranks_within, truncated_with_loss
 from .tucker_error import measured_error, restricted
 from .tucker_ranks import attainable, clip_ranks, parse_ranks
 
@@ -133,7 +133,7 @@ class Tucker(FactorModel):
                     rank, self.shape, [mode for mode, _ in compressed(parts.factors)]
                 )
                 ranks = clip_ranks(asked, self.rank, "the model's rank")
-            parts, lost = truncated(parts, ranks)
+            parts, lost = truncated_with_loss(parts, ranks)
             model = Tucker._wrap(at_true_scale(canonical(parts), scale, self.dtype))
         model._labelling = self._labelling
         if self._report is not None and self._origin is not None:
@@ -192,7 +192,7 @@ class Tucker(FactorModel):
         core, own = _at_unit_scale(self._parts)[0].core, self._parts.ranks
         small = Parts(core, [None if rank is None else np.eye(rank) for rank in own])
         cuts = (attainable(tuple(r and min(r, rank) for r in own), core.shape) for rank in ranks)
-        return [truncated(small, cut)[1] / (energy(core) or 1) for cut in cuts]
+        return [truncated_with_loss(small, cut)[1] / (energy(core) or 1) for cut in cuts]
 
     def _spectra(self, names: Sequence[str]) -> dict[str, Array]:
         core = self.core.astype(np.float64)

@@ -81,15 +81,28 @@ def canonical(parts: Parts) -> Parts:
     return Parts(np.ascontiguousarray(core), factors)
 
 
-def truncated(parts: Parts, ranks: Ranks, negligible: float = 0.0) -> tuple[Parts, float]:
-    """The best model of lower ranks that HOSVD and then HOOI find, and the energy that it lacks.
+def truncated(parts: Parts, ranks: Ranks, negligible: float = 0.0) -> Parts:
+    """The best model of lower ranks that HOSVD and then HOOI find.
 
     A sweep that gains only a `negligible` energy is the last.
     """
-    core = parts.core.astype(np.float64, copy=False)
+    exact = Parts(parts.core.astype(np.float64, copy=False), parts.factors)
+    return rotated(exact, _best_rotations(exact, ranks, negligible))
+
+
+def truncated_with_loss(parts: Parts, ranks: Ranks) -> tuple[Parts, float]:
+    """Likewise, with the energy that the new model lacks."""
+    exact = Parts(parts.core.astype(np.float64, copy=False), parts.factors)
+    rotations = _best_rotations(exact, ranks, 0.0)
+    result = rotated(exact, rotations)
+    return result, energy(exact.core - _product(result.core, rotations))
+
+
+def _best_rotations(parts: Parts, ranks: Ranks, negligible: float) -> list[Array | None]:
+    core = parts.core
     rotations = [
         None if axes is None else axes[:, :rank]
-        for axes, rank in zip(_axes(Parts(core, parts.factors)), ranks, strict=True)
+        for axes, rank in zip(_axes(parts), ranks, strict=True)
     ]
     total = energy(core)
     kept = energy(_product(core, transposed(rotations)))
@@ -105,8 +118,7 @@ def truncated(parts: Parts, ranks: Ranks, negligible: float = 0.0) -> tuple[Part
         kept = energy(done)
         if kept - previous <= max(_CORE_TOL * min(kept, total - kept), negligible):
             break
-    result = rotated(Parts(core, parts.factors), rotations)
-    return result, energy(core - _product(result.core, rotations))
+    return rotations
 
 
 def ranks_within(parts: Parts, allowed_loss: float) -> Ranks:

@@ -96,7 +96,7 @@ def trimmed_projection(parts: Parts, source: Source, error: float, rel_error: fl
         return parts
     return truncated(
         parts, ranks_within(parts, source.energy * (max(target, error) ** 2 - error**2))
-    )[0]
+    )
 
 
 def trimmed_by_estimate(parts: Parts, sketch: ErrorSketch, rel_error: float) -> Parts:
@@ -107,7 +107,7 @@ def trimmed_by_estimate(parts: Parts, sketch: ErrorSketch, rel_error: float) -> 
     total, best, least = energy(sketch.values), parts, math.inf
     losses = [rel_error**2 * total * 2 ** (-step / 2) for step in range(-4, 13)] + [0.0]
     for ranks in dict.fromkeys(ranks_within(parts, loss) for loss in losses):
-        candidate = truncated(parts, ranks)[0]
+        candidate = truncated(parts, ranks)
         error = sketch.error(*candidate)
         if error <= ESTIMATE_MARGIN * rel_error:
             return candidate

@@ -28,11 +28,7 @@ METHODS = Registry(
         "auto": Entry("auto.auto", None),
         "als": Entry("als.als", "ALS"),
         "leverage-als": Entry("leverage_als.leverage_als", "LeverageALS"),
-        "network-als": Entry(
-            "network_als.network_als",
-            "NetworkALS",
-            reads_once=True,
-        ),
+        "network-als": Entry("network_als.network_als", "NetworkALS", reads_once=True),
         "via-tucker": Entry("via_tucker.via_tucker", "ViaTucker", iterates=False, reads_once=True),
         "fpt": Entry("fpt.fpt", "FPT", iterates=False, reads_once=True),
     },

@@ -61,9 +61,9 @@ def auto(job: Job, options: None = None) -> Fit:
         if known is None or not is_settled:
             wide_tol = _WIDE_TOL if known is job.init else _SLOW_TOL
             parts, ratio, _ = _wide_sweeps(wide, known, wide_tol, _MAX_WIDE_SWEEPS)
-            start = projected(source, truncated(parts, job.ranks)[0].factors)
+            start = projected(source, truncated(parts, job.ranks).factors)
         else:
-            core, factors = truncated(projected(source, known), job.ranks)[0]
+            core, factors = truncated(projected(source, known), job.ranks)
             start, ratio = Parts(core.astype(np.float32), factors), _RATIO_AFTER_HEAVY
     progress = Convergence(source.energy, energy(start.core), tol, ratio)
     return refine(job, start, progress)
@@ -79,7 +79,7 @@ def _dense_start(job: Job, tol: float) -> tuple[Parts, bool]:
     rough = quick_sthosvd(job, wide)
     if rough.ranks != job.ranks:
         negligible = Convergence(source.energy, energy(rough.core), tol / 20).threshold
-        rough = truncated(rough, job.ranks, negligible)[0]
+        rough = truncated(rough, job.ranks, negligible)
     before = Convergence(source.energy, energy(rough.core), tol)
     job.monitor.sweep_done("start", before.error, 0)
     first = cheapest_first(wide, source.extents)[0]

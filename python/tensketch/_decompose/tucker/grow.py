@@ -54,7 +54,7 @@ def _trimmed(source: Source, fit: Fit, rel_error: float) -> tuple[Parts, float]:
     if fit.is_projection:
         return trimmed_projection(parts, source, error, rel_error), error
     if error < rel_error:  # here the errors may add up, and not just their squares
-        parts = truncated(parts, ranks_within(parts, (rel_error - error) ** 2 * source.energy))[0]
+        parts = truncated(parts, ranks_within(parts, (rel_error - error) ** 2 * source.energy))
     return parts, error
 
 

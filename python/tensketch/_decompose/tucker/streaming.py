@@ -43,7 +43,7 @@ def _compressed(job: Job) -> list[bool]:
 
 def _cut(job: Job, parts: Parts) -> Parts:
     """With `rel_error`, the rank is chosen later, from the whole model."""
-    return parts if job.rel_error is not None else truncated(parts, job.ranks)[0]
+    return parts if job.rel_error is not None else truncated(parts, job.ranks)
 
 
 def _maps(job: Job, options: OnePass | TwoPass, s: object) -> TuckerMaps:
