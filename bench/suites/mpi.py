@@ -22,11 +22,12 @@ from harness import (
     timed,
 )
 from real_tensors import frostt_file
+from synthetic import dense_workload
 from tensketch._processes import MpiProcesses, together
 
 RANK = 10
 LONG_MESSAGE_BYTES = 2_400_000_000
-JOBS = {"trigrams": ["sketch", "tucker", "cp"], "fourgrams": ["tucker"]}
+JOBS = {"trigrams": ["sketch", "tucker", "cp"], "fourgrams": ["tucker"], "bikes": ["sketch"]}
 
 
 def _counting() -> Counter[str]:
@@ -54,19 +55,29 @@ def _counting() -> Counter[str]:
     return sent
 
 
+def _share(path: str, comm: Any) -> tuple[Any, tuple[int, ...], list[int] | None]:
+    """This rank's part of a tensor, the shape of the whole, and the offset of a dense part."""
+    if not path.endswith(".npy"):
+        x = ts.read(path, comm=comm)
+        return x, x.shape, None
+    whole = np.load(path, mmap_mode="r")
+    start, end = (len(whole) * (comm.Get_rank() + n) // comm.Get_size() for n in (0, 1))
+    return np.array(whole[start:end]), whole.shape, [start, *[0] * (whole.ndim - 1)]
+
+
 def work(job: str, path: str, is_shared: bool, seed: int) -> Figures | None:
     """Unless it is shared, each rank does the whole job, which shows what the machine allows."""
     from mpi4py import MPI
 
     world = MPI.COMM_WORLD
     comm = world if is_shared else MPI.COMM_SELF
-    x, sketch_kind = ts.read(path, comm=comm), ts.TuckerSketch
+    (x, shape, offset), sketch_kind = _share(path, comm), ts.TuckerSketch
 
     def solve(**options: Any) -> Any:
         if job != "sketch":
             return getattr(ts, job)(x, RANK, seed=seed, comm=comm, **options)
-        sketch = sketch_kind.for_rank(x.shape, RANK, seed=seed)
-        sketch.update(x)
+        sketch = sketch_kind.for_rank(shape, [min(RANK, side) for side in shape], seed=seed)
+        sketch.update(x, offset)
         return sketch.allreduce(comm)
 
     world.Barrier()
@@ -120,9 +131,10 @@ def run(settings: Settings) -> None:
         ),
     )
     for name in settings.chosen(JOBS):
+        path = dense_workload(name) if name == "bikes" else frostt_file(name)
         for job in JOBS[name]:
             ways = (alone, True), (pair, True), (pair, False)
-            sides = (side(how, work, job, str(frostt_file(name)), shared) for how, shared in ways)
+            sides = (side(how, work, job, str(path), shared) for how, shared in ways)
             one, two, copies = in_turn(settings, *sides)
             print_row(
                 *(name, job, seconds(one["seconds"]), seconds(two["seconds"])),

@@ -36,6 +36,8 @@ def sketch(who: str, seed: int) -> Figures:
             tensor = SparseTensor(x.shape, x.coords, x.values)
             return stream_sketch(tensor, RANK, 2 * RANK, seed=seed).to_tt().cores
     else:
+        import tensketch.methods  # noqa: F401  (no side's imports are timed)
+
         fit = ts.tt
 
         def solve() -> list[np.ndarray]:

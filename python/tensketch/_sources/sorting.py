@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -16,8 +17,10 @@ _SAMPLES_PER_RUN = 16
 _MOST_RUNS = 1024
 
 
-def entry_at(x: SparseTensor, position: int) -> Shape:
-    return tuple(int(s[ids[position]]) for s, ids in zip(x._coo.slices, x._coo.ids, strict=True))
+def _coordinates(x: SparseTensor) -> Callable[[int], Shape]:
+    """From an entry's position to its coordinate."""
+    columns = list(zip(x._coo.slices, x._coo.ids, strict=True))
+    return lambda position: tuple(slices.item(ids.item(position)) for slices, ids in columns)
 
 
 def runs_of(x: SparseTensor) -> list[tuple[int, int]]:
@@ -31,7 +34,8 @@ def in_even_runs(x: SparseTensor, ranks: Processes, are_disjoint: bool = False) 
     It is a sample sort. Even shares need no exchange if they are the parts of a sorted file, or if
     they are known to be disjoint.
     """
-    mine = [(entry_at(x, start), entry_at(x, end - 1)) for start, end in runs_of(x)]
+    entry_at = _coordinates(x)
+    mine = [(entry_at(start), entry_at(end - 1)) for start, end in runs_of(x)]
     counts, ends = zip(*ranks.gather((x.nnz, mine)), strict=True)
     held = sorted(itertools.chain(*ends))
     are_disjoint = are_disjoint or all(a[1] < b[0] for a, b in itertools.pairwise(held))
@@ -39,9 +43,7 @@ def in_even_runs(x: SparseTensor, ranks: Processes, are_disjoint: bool = False) 
         return x
     runs = ranks.count * min(max(_MOST_RUNS // ranks.count, 1), RUNS_PER_RANK)
     step = max(sum(counts) // (_SAMPLES_PER_RUN * max(runs, 4 * ranks.count)), 1)
-    samples = sorted(
-        itertools.chain(*ranks.gather([entry_at(x, e) for e in range(0, x.nnz, step)]))
-    )
+    samples = sorted(itertools.chain(*ranks.gather(list(map(entry_at, range(0, x.nnz, step))))))
     splitters = [samples[len(samples) * run // runs] for run in range(1, runs)]
     narrow = [s.astype(np.min_scalar_type(n)) for s, n in zip(x._coo.slices, x.shape, strict=True)]
     columns = [*(slices[ids] for slices, ids in zip(narrow, x._coo.ids, strict=True)), x.values]
@@ -56,6 +58,5 @@ def in_even_runs(x: SparseTensor, ranks: Processes, are_disjoint: bool = False) 
 
 
 def _positions(x: SparseTensor, coordinates: list[Shape]) -> list[int]:
-    return [
-        bisect.bisect_left(range(x.nnz), at, key=lambda e: entry_at(x, e)) for at in coordinates
-    ]
+    entry_at = _coordinates(x)
+    return [bisect.bisect_left(range(x.nnz), at, key=entry_at) for at in coordinates]

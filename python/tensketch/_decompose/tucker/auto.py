@@ -56,17 +56,21 @@ def auto(job: Job, options: None = None) -> Fit:
             job.monitor.sweep_done("sweep", error, 0)
             return Fit(start, [error], True)
     else:
-        wide = dataclasses.replace(job, ranks=_wide_ranks(job))
-        known, is_settled = _heavy_start(wide) if job.init is None else (job.init, False)
-        if known is None or not is_settled:
-            wide_tol = _WIDE_TOL if known is job.init else _SLOW_TOL
-            parts, ratio, _ = _wide_sweeps(wide, known, wide_tol, _MAX_WIDE_SWEEPS)
-            start = projected(source, truncated(parts, job.ranks).factors)
-        else:
-            core, factors = truncated(projected(source, known), job.ranks)
-            start, ratio = Parts(core.astype(np.float32), factors), _RATIO_AFTER_HEAVY
+        start, ratio = _swept_start(job)
     progress = Convergence(source.energy, energy(start.core), tol, ratio)
     return refine(job, start, progress)
+
+
+def _swept_start(job: Job) -> tuple[Parts, float]:
+    """A projection of the data, and the ratio by which the gains of sweeps should shrink."""
+    source, wide = job.source, dataclasses.replace(job, ranks=_wide_ranks(job))
+    known, is_settled = _heavy_start(wide) if job.init is None else (job.init, False)
+    if known is None or not is_settled:
+        wide_tol = _WIDE_TOL if known is job.init else _SLOW_TOL
+        parts, ratio, _ = _wide_sweeps(wide, known, wide_tol, _MAX_WIDE_SWEEPS)
+        return projected(source, truncated(parts, job.ranks).factors), ratio
+    core, factors = truncated(projected(source, known), job.ranks)
+    return Parts(core.astype(np.float32), factors), _RATIO_AFTER_HEAVY
 
 
 def _dense_start(job: Job, tol: float) -> tuple[Parts, bool]:

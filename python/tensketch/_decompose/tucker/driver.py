@@ -10,7 +10,7 @@ from ..._linalg import compressed, qr
 from ..._memory import require_memory
 from ..._models.accuracy import warn_if_missed
 from ..._models.tucker import Tucker
-from ..._models.tucker_algebra import number_count
+from ..._models.tucker_algebra import canonical, number_count
 from ..._models.tucker_error import restricted
 from ..._models.tucker_ranks import attainable, clip_ranks, parse_ranks
 from ..._progress import ProgressOption
@@ -107,6 +107,7 @@ def tucker(
         else:
             ranks = ranks if target is None else fit.parts.ranks
             _require_room(source, ranks)
+            fit = fit._replace(parts=canonical(fit.parts))  # which frees the old factors
             model, error = finished_model(source, fit, ranks)
             history = fit.history
             converged = fit.converged and (target is None or error <= target)

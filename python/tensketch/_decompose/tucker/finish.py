@@ -8,7 +8,7 @@ from ..._linalg import complete_basis, energy
 from ..._models.accuracy import warn_if_sketch_was_small
 from ..._models.error import DIRECT_BELOW
 from ..._models.tucker import Origin, Tucker, at_true_scale
-from ..._models.tucker_algebra import Parts, canonical
+from ..._models.tucker_algebra import Parts
 from ..._models.tucker_error import relative_error, restricted
 from ..._models.tucker_ranks import core_shape
 from ..._sources.protocol import Source
@@ -28,8 +28,8 @@ def zero_model(source: Source, ranks: Ranks) -> Tucker:
 
 
 def finished_model(source: Source, fit: Fit, ranks: Ranks) -> tuple[Tucker, float]:
-    """The model at the data's scale, on all its slices and with the given ranks, and its error."""
-    parts = canonical(fit.parts)
+    """A canonical fit at the data's scale, on all slices and at the given ranks, and its error."""
+    parts = fit.parts
     small = at_true_scale(parts, source.scale, source.dtype)
     model = Tucker._wrap(_expanded(small, source, ranks))
     model._origin = Origin(math.sqrt(energy(parts.core) / source.energy), fit.is_projection)
