@@ -144,7 +144,8 @@ def test_sparse_tucker_loads_no_slow_import():
         import sys, tensketch as ts
         ts.tucker(ts.datasets.flights(), 2)
         ts.cp(ts.datasets.flights(), 2)
-        slow = "scipy", "tqdm", "pyfftw", "numpy.random", "tensketch.methods"
+        slow = "scipy", "tqdm", "pyfftw", "numpy.random", "json", "csv", "tensketch.methods"
+        slow += "tensketch._sources.blocks", "tensketch._sources.mpi"
         print([name for name in slow if name in sys.modules], ts.methods.HOOI.__name__)
     """)
     assert printed == "[] HOOI\n"

@@ -1,6 +1,5 @@
 """Writing files safely, and the archive that holds a saved object."""
 
-import json
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -48,6 +47,8 @@ class Archive(NamedTuple):
 
 
 def write_archive(path: Path, archive: Archive) -> None:
+    import json
+
     entries: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "kind": archive.kind,
@@ -68,6 +69,8 @@ def is_archive(path: Path) -> bool:
 
 
 def read_archive(path: Path) -> Archive:
+    import json
+
     with open(path, "rb") as file:
         if file.read(len(_ZIP_MARK)) != _ZIP_MARK:
             raise ValueError(f"{path} is damaged, or was not saved by tensketch: it is not an .npz")

@@ -14,6 +14,10 @@ def is_a(x: Any, module: str, name: str) -> bool:
     return isinstance(kind, type) and isinstance(x, kind)
 
 
+def is_dask_array(x: Any) -> bool:
+    return is_a(x, "dask.array", "Array")
+
+
 def unwrapped(x: Any) -> Any:
     """The array inside a dense tensor of xarray, pyttb or PyTorch. Anything else stays as it is."""
     if is_a(x, "xarray", "Dataset"):

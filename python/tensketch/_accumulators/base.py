@@ -9,9 +9,10 @@ import numpy as np
 
 from .._checks import check_finite, check_int, check_real
 from .._files import Archive, write_archive
+from .._foreign import is_dask_array
 from .._processes import together
 from .._sources.adapt import as_tensor
-from .._sources.dask import is_dask_array, known_shape, sum_chunks
+from .._sources.dask import known_shape, sum_chunks
 from .._sources.placing import as_piece, check_offset
 from .._sources.protocol import Question
 from .._sources.questions import place_of

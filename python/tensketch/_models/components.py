@@ -1,6 +1,5 @@
 """What the models with a factor matrix for each mode share."""
 
-import csv
 import io
 import os
 import re
@@ -33,6 +32,8 @@ class FactorModel(Model):
         A row has a slice's label, or its index, and then its entry in each component. A label that
         begins like a formula gets an apostrophe first, so that it stays text in a spreadsheet.
         """
+        import csv
+
         os.makedirs(folder, exist_ok=True)
         paths = []
         for mode, factor in enumerate(self.factors):

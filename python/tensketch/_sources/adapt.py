@@ -1,4 +1,4 @@
-"""From what users pass to a source."""
+"""From what users pass to a source. Those for data that is not in memory load on first use."""
 
 import os
 from collections.abc import Callable
@@ -9,16 +9,12 @@ import numpy as np
 from .._checkpoint import Checkpoint
 from .._checks import MAX_ORDER, as_real_array, is_plain
 from .._files import map_npy
-from .._foreign import labelling_of, unwrapped
+from .._foreign import is_dask_array, labelling_of, unwrapped
 from .._processes import ALONE, Processes
 from .._sparse_tensor import SparseTensor, as_sparse
 from .._stream import DEFAULT_MEMORY, Stream
 from .._types import Shape
-from .blocks import BlockSource
-from .dask import DaskPasses, is_dask_array
 from .dense import DenseSource
-from .mpi import SharedSparseSource
-from .passes import StreamPasses
 from .protocol import Source
 from .sparse import SparseSource
 
@@ -58,11 +54,21 @@ def as_source(
     checkpoint = checkpoint or Checkpoint()
     source: Source
     if isinstance(tensor, Stream):
+        from .blocks import BlockSource
+        from .passes import StreamPasses
+
         source = BlockSource(StreamPasses(tensor, ranks, checkpoint, on_block), seed)
     elif is_dask_array(tensor):
+        from .blocks import BlockSource
+        from .dask import DaskPasses
+
         source = BlockSource(DaskPasses(tensor, checkpoint, on_block), seed)
+    elif ranks.is_mpi:
+        from .mpi import SharedSparseSource
+
+        source = SharedSparseSource(tensor, ranks)
     elif isinstance(tensor, SparseTensor):
-        source = SharedSparseSource(tensor, ranks) if ranks.is_mpi else SparseSource(tensor)
+        source = SparseSource(tensor)
     else:
         source = DenseSource(tensor)
     source.labelling = labelling_of(x) or source.labelling

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,11 +16,6 @@ from .protocol import Question
 from .totals import Totals, combined
 
 _FAN_IN = 4
-
-
-def is_dask_array(x: Any) -> bool:
-    module = sys.modules.get("dask.array")
-    return module is not None and isinstance(x, module.Array)
 
 
 def known_shape(array: Any) -> Shape:
