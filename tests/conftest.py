@@ -26,8 +26,14 @@ def pytest_addoption(parser):
     parser.addoption(
         "--pairwise",
         action="store_true",
-        help="for slow builds: give each pair of CPU level and precision one thread count",
+        help="for slow builds: one thread count for each level and precision, and fewer examples",
     )
+
+
+def pytest_configure(config):
+    if config.getoption("--pairwise"):
+        settings.register_profile("short", settings.get_profile("seeded"), max_examples=25)
+        settings.load_profile("short")
 
 
 def pytest_collection_modifyitems(config, items):

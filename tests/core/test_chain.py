@@ -94,7 +94,8 @@ def test_long_float32_sums_stay_accurate():
 def test_tree_has_a_node_for_each_distinct_prefix(levels, threads, rng):
     x = random_sparse(rng, (50, 3000, 7, 9), 100_003)
     nodes = _core.FibreTree(x._coo, levels, threads).nodes
-    distinct = [np.unique(x.coords[levels[: depth + 1]], axis=1).shape[1] for depth in range(4)]
+    prefixes = (levels[: depth + 1] for depth in range(4))
+    distinct = [len(set(zip(*x.coords[p].tolist(), strict=True))) for p in prefixes]
     assert nodes[:2] == distinct[:2]
     assert distinct[2] <= nodes[2] <= distinct[2] + x.nnz // 256  # long fibres are split
     assert nodes[3] == x.nnz

@@ -26,8 +26,9 @@ def test_entries_are_sorted_and_summed(sides, dtype, threads, rng):
     values = rng.integers(-2, 3, size=100_003).astype(dtype)
     coo = _core.Coo(list(coords), values, sides, threads)
 
-    expected, slots = np.unique(coords, axis=1, return_inverse=True)
-    sums = np.bincount(slots.ravel(), values)
+    order = np.lexsort(coords[::-1])
+    is_new = np.diff(coords[:, order], prepend=-1).any(axis=0)
+    expected, sums = coords[:, order[is_new]], np.bincount(np.cumsum(is_new) - 1, values[order])
     assert coo.values.dtype == dtype
     np.testing.assert_array_equal(coo.values, sums[sums != 0])
     for slices, ids, indices in zip(coo.slices, coo.ids, expected[:, sums != 0], strict=True):
