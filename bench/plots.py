@@ -9,6 +9,7 @@ from harness import Figures, seconds
 def error_against_time(panels: Mapping[str, Mapping[str, Sequence[Figures]]], path: Path) -> None:
     """A panel for each tensor, and a line through each method's settings."""
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator
 
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     row = figure.subplots(1, len(panels), squeeze=False)[0]
@@ -23,6 +24,9 @@ def error_against_time(panels: Mapping[str, Mapping[str, Sequence[Figures]]], pa
                 markersize=6 if len(runs) > 1 else 13,
             )
         axes.set(title=title, xscale="log", xlabel="seconds", ylabel="relative error")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.minorticks_off()
         axes.grid(alpha=0.3)
     figure.legend(*row[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
     figure.savefig(path, dpi=110)
