@@ -3,6 +3,7 @@ project(tensketch LANGUAGES CXX)
 
 option(TENSKETCH_OPENMP "Use OpenMP if the compiler has it" ON)
 option(TENSKETCH_SANITIZE "Build with the address and undefined-behaviour sanitizers" OFF)
+set(TENSKETCH_SANITIZED_LEVEL "" CACHE STRING "The only CPU level to instrument, if not all")
 option(TENSKETCH_EMULATE_AVX512 "Build the 64-byte kernels from AVX2 instructions, for tests" OFF)
 option(TENSKETCH_WERROR "Treat compiler warnings as errors" OFF)
 
@@ -47,6 +48,9 @@ function(add_cpu_level name vector_bytes)
   target_compile_definitions(kernels_${name} PRIVATE
                              TENSKETCH_LEVEL=${name} TENSKETCH_VECTOR_BYTES=${vector_bytes})
   target_compile_options(kernels_${name} PRIVATE -ffp-contract=fast ${ARGN})
+  if(TENSKETCH_SANITIZED_LEVEL AND NOT name STREQUAL TENSKETCH_SANITIZED_LEVEL)
+    target_compile_options(kernels_${name} PRIVATE -fno-sanitize=all -O0)
+  endif()
   target_link_libraries(_core PRIVATE kernels_${name})
 endfunction()
 
