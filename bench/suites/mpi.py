@@ -72,10 +72,11 @@ def work(job: str, path: str, is_shared: bool, seed: int) -> Figures | None:
     world = MPI.COMM_WORLD
     comm = world if is_shared else MPI.COMM_SELF
     (x, shape, offset), sketch_kind = _share(path, comm), ts.TuckerSketch
+    fit = getattr(ts, job, None)  # found here, so that its import is not timed
 
     def solve(**options: Any) -> Any:
-        if job != "sketch":
-            return getattr(ts, job)(x, RANK, seed=seed, comm=comm, **options)
+        if fit is not None:
+            return fit(x, RANK, seed=seed, comm=comm, **options)
         sketch = sketch_kind.for_rank(shape, [min(RANK, side) for side in shape], seed=seed)
         sketch.update(x, offset)
         return sketch.allreduce(comm)

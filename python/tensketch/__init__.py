@@ -5,9 +5,7 @@ import typing as _typing
 
 from . import datasets
 from ._config import __version__, show_config
-from ._decompose.cp.driver import cp
 from ._decompose.tucker.driver import tucker
-from ._models.cp import CP
 from ._models.report import AccuracyWarning, Report
 from ._models.tucker import Tucker
 from ._progress import Progress
@@ -18,6 +16,7 @@ if _typing.TYPE_CHECKING:
     from . import methods
     from ._accumulators.tt_sketch import TTSketch
     from ._accumulators.tucker_sketch import TuckerSketch
+    from ._decompose.cp.driver import cp
     from ._decompose.tree.driver import tree, tt
     from ._embedding.embedding import Embedding
     from ._embedding.plan import Plan, plan_embedding
@@ -27,6 +26,7 @@ if _typing.TYPE_CHECKING:
     from ._io.neighbours import from_pyttb, from_tensorly
     from ._io.read import read
     from ._io.write import write
+    from ._models.cp import CP
     from ._models.train import TensorTrain
     from ._models.tree import TreeNetwork
     from ._operators.count_sketch import CountSketch, SparseSign
@@ -40,6 +40,7 @@ if _typing.TYPE_CHECKING:
 _LATER = {
     "TTSketch": "._accumulators.tt_sketch",
     "TuckerSketch": "._accumulators.tucker_sketch",
+    "cp": "._decompose.cp.driver",
     "tree": "._decompose.tree.driver",
     "tt": "._decompose.tree.driver",
     "Embedding": "._embedding.embedding",
@@ -52,6 +53,7 @@ _LATER = {
     "from_tensorly": "._io.neighbours",
     "read": "._io.read",
     "write": "._io.write",
+    "CP": "._models.cp",
     "TensorTrain": "._models.train",
     "TreeNetwork": "._models.tree",
     "CountSketch": "._operators.count_sketch",

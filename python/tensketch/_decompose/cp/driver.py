@@ -19,7 +19,7 @@ from ..._threads import thread_count
 from ..._types import Path
 from ..call import Keywords, calling, with_report
 from ..registry import Entry, Method, Registry
-from . import auto as auto  # the default loads with the package, so that a first call is quick
+from . import auto as auto  # the default loads with the driver, so that a first call is quick
 from .job import Fit, Job
 
 METHODS = Registry(
