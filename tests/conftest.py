@@ -26,14 +26,8 @@ def pytest_addoption(parser):
     parser.addoption(
         "--pairwise",
         action="store_true",
-        help="for slow builds: one thread count for each level and precision, and fewer examples",
+        help="for slow builds: give each pair of CPU level and precision one thread count",
     )
-
-
-def pytest_configure(config):
-    if config.getoption("--pairwise"):
-        settings.register_profile("short", settings.get_profile("seeded"), max_examples=25)
-        settings.load_profile("short")
 
 
 def pytest_collection_modifyitems(config, items):
