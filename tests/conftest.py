@@ -1,9 +1,12 @@
+import random
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
 from plain import sparse_from
-from tensketch import _core
+from tensketch import _core, _random
 
 settings.register_profile(
     "seeded",
@@ -14,6 +17,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+# The system's entropy is replaced, so that a call without a seed is repeatable too. Each fixture
+# and test starts it afresh, whichever ran before. Successive calls still get different seeds.
+ENTROPY = random.Random()
+_random.os = SimpleNamespace(urandom=ENTROPY.randbytes)
 
 GRID = {
     "cpu_level": _core.usable_cpu_levels(),
@@ -39,6 +47,16 @@ def pytest_collection_modifyitems(config, items):
 
     if config.getoption("--pairwise"):
         items[:] = filter(is_kept, items)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_fixture_setup():
+    ENTROPY.seed(1)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_call():
+    ENTROPY.seed(0)
 
 
 @pytest.fixture

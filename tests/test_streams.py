@@ -227,7 +227,7 @@ def test_memory_does_not_grow_with_the_stream(method, rng):
         lambda: (((i, 0, 0), base * np.cos(i)) for i in range(0, 300, 2)),
         memory=8 << 20,
     )
-    ts.tucker(base, 1, method=method)
+    ts.tucker(base, 2, method=method, seed=0)  # what the first call imports is not counted
     tracemalloc.start()
     model = ts.tucker(stream, 2, method=method, seed=0)
     peak = tracemalloc.get_traced_memory()[1]

@@ -78,11 +78,11 @@ def every_method_matches_one_process():
 
 def small_errors_goals_and_seeds():
     for share in (sparse_share(EXACT), blocks(EXACT, COUNT)):
-        model = ts.tucker(share, rel_error=1e-10, comm=COMM)
+        model = ts.tucker(share, rel_error=1e-10, seed=0, comm=COMM)
         assert (model.rank, model.report.error < 1e-10) == ((3, 3, 3), True)
         assert len(set(COMM.allgather(model.report.seed))) == 1
     assert model.error(sparse_share(DENSE), comm=COMM) == pytest.approx(model.error(DENSE))
-    overlapping = ts.tucker(DENSE / COUNT if ME else whole(DENSE / COUNT), 2, comm=COMM)
+    overlapping = ts.tucker(DENSE / COUNT if ME else whole(DENSE / COUNT), 2, seed=0, comm=COMM)
     assert overlapping.report.error == pytest.approx(overlapping.error(DENSE))
     one = ts.SparseTensor([[1], [2], [3]], [2.0], SHAPE) if ME == COUNT - 1 else None
     for fit, _ in CALLS:
@@ -129,7 +129,7 @@ def files_are_divided():
         share = ts.read(FOLDER / name, comm=COMM)
         if name in ("x.tns", "x.ttx"):
             assert share.nnz == pytest.approx(np.count_nonzero(DENSE) / COUNT, rel=0.1)
-        model = ts.tucker(share, 3, comm=COMM)
+        model = ts.tucker(share, 3, seed=0, comm=COMM)
         assert model.report.error == pytest.approx(model.error(DENSE))
     share = ts.read(FOLDER / "exact.tns", comm=COMM)
     with _processes.together(COMM) as ranks:
