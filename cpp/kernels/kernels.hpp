@@ -104,7 +104,7 @@ struct SlabProduct {
   Size rank;
   Size width;
   const T* matrix;     // depth x rank, as panels of depth x panel_width
-  Size panel_width;    // at most tuning::kProductRows
+  Size panel_width;    // as `slab_panel_width` gives it
   const Stored* slab;  // depth x width
   Size stride;         // between the slab's rows
   T* out;              // rank x width
@@ -201,6 +201,7 @@ struct Kernels {
   void (*apply_signs)(Size count, Id* cells, T* values);
   void (*outer_sums)(const OuterSums<T>& task);
   void (*row_products)(const RowProducts<T>& task);
+  Size (*slab_panel_width)(Size rank, Size width);
   DenseProducts<T, T> products;
   DenseProducts<T, double> products_of_doubles;
   // For `after` = 1 and `is_tied_above`, with the matrix transposed.

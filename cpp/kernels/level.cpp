@@ -1,5 +1,6 @@
 // Compiled once per CPU level, each time into a namespace of its own.
-#include "kernels/dense.hpp"
+#include "kernels/dense_fibres.hpp"
+#include "kernels/dense_slabs.hpp"
 #include "kernels/hadamard.hpp"
 #include "kernels/hashing.hpp"
 #include "kernels/kernels.hpp"
@@ -33,6 +34,7 @@ constexpr Kernels<T> kTable{
     .apply_signs = apply_signs<T>,
     .outer_sums = outer_sums<T>,
     .row_products = row_products<T>,
+    .slab_panel_width = slab_panel_width<T>,
     .products = {slab_product<T, T>, fibres_product<T, T>},
     .products_of_doubles = {slab_product<T, double>, fibres_product<T, double>},
     .tied_fibres = tied_fibres<T>,

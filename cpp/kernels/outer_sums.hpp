@@ -3,18 +3,23 @@
 
 #include "kernels/kernels.hpp"
 #include "kernels/simd.hpp"
+#include "kernels/tuning.hpp"
 
 namespace tensketch::TENSKETCH_LEVEL {
 
 // A tile's sums, one row of its right operand and one broadcast fit in 16 registers.
 constexpr int kOuterSumsInRegisters = 12;
 
-template <class T, int Rows, int Vectors>
-TENSKETCH_INLINE void add_outer_product(const T* left, const T* right,
+// The same for the tiles of a dense product, which use all the registers that the level has.
+constexpr int kTileVectors = kVectorBytes == 64 ? 4 : 2;
+constexpr int kTileRows = tuning::kProductRows;
+
+template <class T, int Rows, int Vectors, class Stored>
+TENSKETCH_INLINE void add_outer_product(const T* left, const Stored* right,
                                         Vector<T> (&sum)[Rows][Vectors]) {
   Vector<T> loaded[Vectors];
   TENSKETCH_UNROLL
-  for (int v = 0; v < Vectors; ++v) loaded[v] = load(right + v * kLanes<T>);
+  for (int v = 0; v < Vectors; ++v) loaded[v] = load_as<T>(right + v * kLanes<T>);
   TENSKETCH_UNROLL
   for (int r = 0; r < Rows; ++r) {
     TENSKETCH_UNROLL

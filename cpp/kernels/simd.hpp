@@ -34,6 +34,14 @@ TENSKETCH_INLINE Vector<T> load(const T* from) {
   return vector;
 }
 
+// One vector of T, from numbers that may be wider.
+template <class T, class Stored>
+TENSKETCH_INLINE Vector<T> load_as(const Stored* from) {
+  typename VectorOf<Stored, kLanes<T>>::Type stored;
+  __builtin_memcpy(&stored, from, sizeof(stored));
+  return __builtin_convertvector(stored, Vector<T>);
+}
+
 template <class T>
 TENSKETCH_INLINE void store(T* to, Vector<T> vector) {
   __builtin_memcpy(to, &vector, kVectorBytes);

@@ -43,6 +43,12 @@ constexpr Size kSlabRows = 40;
 constexpr Size kSlabRunBytes = 4096;
 // Fetching at every row cost a fifth at rank 64, and longer bursts stalled rank 10.
 constexpr Size kRowsPerFetch = 5;
+// For a matrix whose sums all fit the registers: the rows read side by side, and how far ahead each
+// is fetched. On a 400-cube, 8 rows were a little slower.
+constexpr Size kNarrowRows = 10;
+constexpr Size kNarrowFetchBytes = 384;
+// Rows that are a multiple of this apart compete for the same few sets of the first-level cache.
+constexpr Size kAliasingBytes = 2048;
 // How far ahead contiguous data is fetched. Between 2 and 8 KB made no difference.
 constexpr Size kFetchBytes = 4096;
 // The same for each column of the entries, when several are read together.

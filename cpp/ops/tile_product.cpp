@@ -47,7 +47,8 @@ bool suits_blas(Size rank) {
 
 template <class T>
 const T* Panels<T>::of(Matrix<const T> matrix, Size width) {
-  if (matrix.data == matrix_.data && matrix.rows == matrix_.rows && matrix.cols == matrix_.cols) {
+  if (matrix.data == matrix_.data && matrix.rows == matrix_.rows && matrix.cols == matrix_.cols &&
+      width == width_) {
     return storage_.data();
   }
   const Size size = round_up(matrix.cols, width) * matrix.rows;
@@ -58,6 +59,7 @@ const T* Panels<T>::of(Matrix<const T> matrix, Size width) {
               storage_.data() + column * matrix.rows, width);
   }
   matrix_ = matrix;
+  width_ = width;
   return storage_.data();
 }
 
@@ -125,7 +127,7 @@ void TileMultiplier<T>::times_slab(const Stored* slab, Size stride, Size after,
       return;
     }
   }
-  const Size panel_width = ceil_div(rank, ceil_div(rank, tuning::kProductRows));
+  const Size panel_width = kernels<T>().slab_panel_width(rank, after);
   products<T, Stored>().slab({.depth = matrix.rows,
                               .rank = rank,
                               .width = after,

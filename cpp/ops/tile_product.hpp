@@ -38,6 +38,7 @@ class Panels {
  private:
   Buffer<T> storage_;
   Matrix<const T> matrix_{};
+  Size width_ = 0;
 };
 
 // One thread's scratch memory. Results are contiguous, and need room for one more vector.

@@ -150,3 +150,12 @@ def test_identity_matrices_are_skipped(idle, stored, dtype, rng):
     ]
     expected = np.einsum("ijk,ia,jb,kc->abc", x.astype(float), *matrices, optimize=True)
     assert_close(dense_chain(x, dict(enumerate(matrices))), expected, dtype)
+
+
+@pytest.mark.parametrize("width", [17, 33, 512, 1031])
+def test_each_narrow_rank(width, cpu_level, dtype, rng):
+    array = rng.standard_normal((23, width))
+    for rank in range(1, 14):
+        matrices = {0: rng.standard_normal((23, rank)).astype(dtype)}
+        for stored in (array, array.astype(dtype)):
+            assert_close(dense_chain(stored, matrices), plain_chain(array, matrices), dtype)

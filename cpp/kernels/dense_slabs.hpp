@@ -1,4 +1,4 @@
-// Products of a dense tile with a narrow matrix. Doubles may be rounded to floats on the way.
+// A narrow matrix times the rows of a dense slab. Doubles may be rounded to floats on the way.
 #pragma once
 
 #include "kernels/kernels.hpp"
@@ -8,17 +8,8 @@
 
 namespace tensketch::TENSKETCH_LEVEL {
 
-// The sums of a tile, a row of its right operand and a broadcast fill the vector registers.
-constexpr int kTileVectors = kVectorBytes == 64 ? 4 : 2;
-constexpr int kTileRows = tuning::kProductRows;
-
-// One vector of T, from numbers that may be wider.
-template <class T, class Stored>
-TENSKETCH_INLINE Vector<T> load_as(const Stored* from) {
-  typename VectorOf<Stored, kLanes<T>>::Type stored;
-  __builtin_memcpy(&stored, from, sizeof(stored));
-  return __builtin_convertvector(stored, Vector<T>);
-}
+constexpr int kNarrowVectors = 2;
+constexpr int kNarrowRank = kTileRows * kTileVectors / kNarrowVectors;
 
 // Fetches the slab's next block in the order of its addresses, a little at each step, so that
 // memory is busy all the while. Bursts would stall the arithmetic. All is in bytes from the slab's
@@ -131,87 +122,62 @@ void slab_run(const SlabProduct<T, Stored>& task, Range columns, Size then, bool
   }
 }
 
+// With so few columns in the matrix that all their sums fit the registers, each number is used
+// once. So nothing is copied, and a few rows are read side by side, each fetched just ahead.
+template <int Rank, class T, class Stored>
+void narrow_run(const SlabProduct<T, Stored>& task, Range columns, Size then) {
+  constexpr Size kBytes = sizeof(Stored);
+  constexpr Size kWidth = kNarrowVectors * kLanes<T>;
+  constexpr Size kAhead = tuning::kNarrowFetchBytes / kBytes;
+  const Size stride = task.stride;
+  for (Size first = 0; first < task.depth; first += tuning::kNarrowRows) {
+    const bool is_last = first + tuning::kNarrowRows >= task.depth;
+    const T* const end = task.matrix + (is_last ? task.depth : first + tuning::kNarrowRows) * Rank;
+    const Size next =
+        is_last ? then - first * stride : columns.begin + tuning::kNarrowRows * stride;
+    for (Size column = columns.begin; column < columns.end; column += kWidth) {
+      const Size ahead = column + kAhead < columns.end ? kAhead : kAhead + next - columns.end;
+      const Stored* from = task.slab + first * stride + column;
+      Vector<T> sum[Rank][kNarrowVectors] = {};
+      for (const T* weights = task.matrix + first * Rank; weights < end; weights += Rank) {
+        for (Size at = 0; at < kWidth * kBytes; at += kCacheLine) {
+          __builtin_prefetch(shifted(from, ahead * kBytes + at));
+        }
+        add_outer_product<T>(weights, from, sum);
+        from += stride;
+      }
+      store_sums<T>(sum, first > 0, task.out + column, task.width);
+    }
+  }
+}
+
+// `narrow_run` returns to the result often, which is slow if its rows evict each other.
+template <class T>
+Size slab_panel_width(Size rank, Size width) {
+  const bool aliases = width * Size{sizeof(T)} % tuning::kAliasingBytes == 0;
+  if (rank <= kNarrowRank && width >= kNarrowVectors * kLanes<T> && !aliases) return rank;
+  return tiles_in(rank, tiles_in(rank, kTileRows));
+}
+
 template <class T, class Stored>
 void slab_product(const SlabProduct<T, Stored>& task) {
-  const Size vectors = task.width / kLanes<T>;
-  const Size runs = tiles_in(vectors * kLanes<T> * Size{sizeof(Stored)}, tuning::kSlabRunBytes);
+  const bool is_narrow = task.panel_width == task.rank && task.width >= kNarrowVectors * kLanes<T>;
+  const Size unit = (is_narrow ? kNarrowVectors : 1) * kLanes<T>;
+  const auto multiply = [&](Range columns, Size then, bool fetches) {
+    if (!is_narrow) return slab_run(task, columns, then, fetches);
+    with_constant<kNarrowRank>(task.rank,
+                               [&](auto rank) { narrow_run<rank.kValue>(task, columns, then); });
+  };
+  const Size units = task.width / unit;
+  const Size runs = tiles_in(units * unit * Size{sizeof(Stored)}, tuning::kSlabRunBytes);
   // A slab with no gaps is followed by the next, and any other by more columns.
   const Size following = task.stride == task.width ? task.depth * task.stride : task.width;
   for (Size run = 0; run < runs; ++run) {
-    const Range columns{vectors * run / runs * kLanes<T>, vectors * (run + 1) / runs * kLanes<T>};
-    slab_run(task, columns, run + 1 < runs ? columns.end : following, true);
+    const Range columns{units * run / runs * unit, units * (run + 1) / runs * unit};
+    multiply(columns, run + 1 < runs ? columns.end : following, true);
   }
-  // The last vector overlaps the one before, whose columns it finds again.
-  if (task.width % kLanes<T> != 0) slab_run(task, {task.width - kLanes<T>, task.width}, 0, false);
-}
-
-// Some fibres in the working precision, and the bytes to fetch meanwhile for each of their entries.
-template <class T>
-struct FibresTile {
-  const T* fibres;
-  Size spacing;
-  const void* next;
-  Size pace;
-};
-
-template <int Rows, int Vectors, class T>
-void fibres_tile(const FibresTile<T> tile, const T* right, Size depth, T* out, Size rank) {
-  Vector<T> sum[Rows][Vectors] = {};
-  for (Size k = 0; k < depth; ++k, right += kLanes<T>) {
-    fetch_ahead(tile.next, k * tile.pace, 1);
-    Vector<T> loaded[Vectors];
-    TENSKETCH_UNROLL
-    for (int v = 0; v < Vectors; ++v) loaded[v] = load(right + v * kLanes<T> * depth);
-    TENSKETCH_UNROLL
-    for (int r = 0; r < Rows; ++r) {
-      TENSKETCH_UNROLL
-      for (int v = 0; v < Vectors; ++v) sum[r][v] += tile.fibres[r * tile.spacing + k] * loaded[v];
-    }
-  }
-  store_sums<T>(sum, false, out, rank);
-}
-
-template <class T, class Stored>
-void convert_fibre(Size count, const Stored* from, T* out) {
-  if (count < kLanes<T>) {
-    for (Size i = 0; i < count; ++i) out[i] = static_cast<T>(from[i]);
-    return;
-  }
-  for (Size i = 0; i + kLanes<T> < count; i += kLanes<T>) store(out + i, load_as<T>(from + i));
-  store(out + count - kLanes<T>, load_as<T>(from + count - kLanes<T>));
-}
-
-template <class T, class Stored>
-void fibres_product(const FibresProduct<T, Stored>& task) {
-  constexpr Size kBytes = sizeof(Stored);
-  const Size vectors = vectors_in<T>(task.rank);
-  const Size tiles = tiles_in(vectors, kTileVectors);
-  const Size pace = tiles_in(kTileRows * kBytes, tiles);
-  const auto rows_from = [&](Size row, auto rows) {
-    const Stored* stored = task.fibres + row * task.spacing;
-    FibresTile<T> tile{task.converted, task.depth, nullptr, pace};
-    if constexpr (sizeof(Stored) == sizeof(T)) {
-      tile.fibres = stored;
-      tile.spacing = task.spacing;
-    } else {
-      for (Size r = 0; r < rows.kValue; ++r) {
-        convert_fibre(task.depth, stored + r * task.spacing, task.converted + r * task.depth);
-      }
-    }
-    Size ahead = 2 * kTileRows * task.spacing * kBytes;
-    // A row's last vector overhangs the start of the next row, so the columns go from right to
-    // left.
-    for_tiles<kTileVectors>(vectors, [&](Size done, auto count) {
-      const Size column = (vectors - done - count.kValue) * kLanes<T>;
-      tile.next = shifted(stored, ahead);
-      fibres_tile<rows.kValue, count.kValue>(tile, task.matrix + column * task.depth, task.depth,
-                                             task.out + row * task.rank + column, task.rank);
-      ahead += pace * task.depth;
-    });
-  };
-  Size row = 0;
-  for (; row + kTileRows <= task.count; row += kTileRows) rows_from(row, Constant<kTileRows>{});
-  for (; row < task.count; ++row) rows_from(row, Constant<1>{});
+  // The last unit overlaps the one before, whose columns it finds again.
+  if (task.width % unit != 0) multiply({task.width - unit, task.width}, 0, false);
 }
 
 }  // namespace tensketch::TENSKETCH_LEVEL
