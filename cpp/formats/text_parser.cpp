@@ -1,6 +1,7 @@
 #include "formats/text_parser.hpp"
 
 #include <algorithm>
+#include <array>
 #include <charconv>
 #include <cmath>
 #include <numeric>
@@ -15,6 +16,7 @@ namespace tensketch {
 namespace {
 
 constexpr Size kBytesPerThread = Size{1} << 16;
+constexpr Size kExactDigits = 15;
 
 std::string_view take_line(std::string_view& text) {
   const std::size_t size = std::min(text.find('\n'), text.size());
@@ -43,37 +45,52 @@ Size count_lines(std::string_view text) {
   return count;
 }
 
+// Appends digits to `number`, and returns how many there were.
+Size take_digits(const char*& at, std::uint64_t& number) {
+  const char* start = at;
+  for (; is_digit(*at); ++at) number = number * 10 + (*at - '0');
+  return at - start;
+}
+
+// A number with no exponent and few digits is the quotient of two exact doubles, so one division
+// rounds it correctly (Clinger, "How to Read Floating Point Numbers Accurately").
+bool take_short_decimal(const char*& at, double& value) {
+  static constexpr std::array<double, kExactDigits + 1> kPowersOfTen{
+      1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15};
+  const bool is_negative = *at == '-';
+  at += is_negative ? 1 : 0;
+  std::uint64_t number = 0;
+  const Size whole = take_digits(at, number);
+  const Size decimals = *at == '.' ? take_digits(++at, number) : 0;
+  if (whole == 0 || whole + decimals > kExactDigits || (*at != '\n' && *at != '\r')) return false;
+  value = static_cast<double>(static_cast<std::int64_t>(number)) / kPowersOfTen[decimals];
+  value = is_negative ? -value : value;
+  return true;
+}
+
 // Reads a plain line: short runs of digits, single blanks and a number. Anything else is left in
 // `text` for the careful path.
 bool take_plain_entry(std::string_view& text, std::span<std::int64_t> indices, double& value) {
   const char* at = text.data();
   const char* const end = at + text.size();
   if (end[-1] != '\n') return false;  // from here on, that newline stops every scan
-  const auto take_digits = [&at](std::int64_t& number) {
-    const char* start = at;
-    std::uint64_t sum = 0;
-    for (; is_digit(*at); ++at) sum = sum * 10 + (*at - '0');
-    number = static_cast<std::int64_t>(sum);
-    return at > start && at - start <= 15;
-  };
   for (auto& index : indices) {
-    if (!take_digits(index) || !is_blank(*at++)) return false;
+    std::uint64_t number = 0;
+    const Size digits = take_digits(at, number);
+    if (digits == 0 || digits > kExactDigits || !is_blank(*at++)) return false;
+    index = static_cast<std::int64_t>(number);
   }
-  const char* start = at;
-  std::int64_t whole = 0;
-  if (take_digits(whole) && *at == '\n') {
-    value = static_cast<double>(whole);
-  } else {
+  if ([[maybe_unused]] const char* start = at; !take_short_decimal(at, value)) {
 #ifdef __cpp_lib_to_chars
     const auto result = std::from_chars(start, end, value);
     if (result.ec != std::errc() || !std::isfinite(value)) return false;
-    at = result.ptr + (*result.ptr == '\r' ? 1 : 0);
-    if (*at != '\n') return false;
+    at = result.ptr;
 #else
-    static_cast<void>(start);
     return false;
 #endif
   }
+  at += *at == '\r' ? 1 : 0;
+  if (*at != '\n') return false;
   text.remove_prefix(at + 1 - text.data());
   return true;
 }

@@ -186,3 +186,13 @@ def test_a_spoilt_banner_is_not_taken_for_a_title(start, tmp_path):
     )
     with pytest.raises(ValueError, match="line 1: this banner must begin with %%MatrixMarket"):
         ts.read(tmp_path / "x")
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n"])
+def test_decimals_are_rounded_correctly(end, read, rng):
+    texts = ["1.", "-0.5", "-.5", "999999999999999", "9007199254740993", "0.1e1", "00.250"]
+    for length in rng.integers(1, 20, 5000):
+        digits, point = "".join(map(str, rng.integers(10, size=length))), rng.integers(length) + 1
+        texts.append(f"{rng.choice(['', '-'])}{digits[:point]}.{digits[point:]}")
+    content = "".join(f"{row} 1 {text}{end}" for row, text in enumerate(texts, start=1))
+    assert read(content)[:, 0].tolist() == [float(text) for text in texts]

@@ -75,7 +75,7 @@ def parse_header(head: bytes) -> Header:
     header, every = Header(), list(itertools.islice(_lines(head), _MOST_HEADER_LINES))
     for line in every[:_MOST_TITLE_LINES]:
         if line.text.strip(' \t"').lower().startswith("%%matrixmarket"):
-            _read_matrix_market(header, line, iter([x for x in every[line.number :] if x.fields]))
+            _read_matrix_market(header, line, (x for x in every[line.number :] if x.fields))
             break
         if _SPOILT_BANNER.match(line.text):  # as a title, it would turn the shape into an entry
             raise ValueError(f"line {line.number}: this banner must begin with %%MatrixMarket")
@@ -83,19 +83,25 @@ def parse_header(head: bytes) -> Header:
             header.shape, header.shape_line = _sides(line._replace(text=comment[1])), line.number
             header.index_base = 1
     else:
-        _read_plain(header, [line for line in every if line.fields])
+        _read_plain(header, (line for line in every if line.fields))
     header.first = next((line for line in every[header.lines :] if line.fields), None)
     return header
 
 
-def _read_plain(header: Header, lines: list[Line]) -> None:
-    first = next((n for n, line in enumerate(lines) if _is_numeric(line)), len(lines))
+def _read_plain(header: Header, rest: Iterator[Line]) -> None:
+    lines, first = [], 0  # up to the first line of numbers, and its place among them
+    for line in rest:
+        lines.append(line)
+        if _is_numeric(line):
+            break
+        first += 1
     for line in lines[:first]:
         word, *flags = (field.lower() for field in line.fields)
         if word in ("sptensor", "tensor", "matrix", "ktensor") and all(
             f.startswith("indices-") for f in flags
         ):
-            _read_toolbox(header, word, flags, iter(lines[lines.index(line) + 1 :]), line)
+            following = itertools.chain(lines[lines.index(line) + 1 :], rest)
+            _read_toolbox(header, word, flags, following, line)
             return
     if not lines:
         return
@@ -113,7 +119,7 @@ def _read_plain(header: Header, lines: list[Line]) -> None:
         header.lines, header.size = line.number, line.end
     if len(lines[first].fields) == 1:
         header.dialect = "ParTI"
-        _read_order_and_shape(header, iter(lines[first:]), lines[first])
+        _read_order_and_shape(header, itertools.chain(lines[first:], rest), lines[first])
 
 
 def _take(header: Header, lines: Iterator[Line], what: str, after: Line) -> Line:
