@@ -111,7 +111,15 @@ def print_row(*cells: object) -> None:
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
+def _load_tensketch() -> None:
+    """Most of it loads on first use, and no side's imports are timed."""
+    package = importlib.import_module("tensketch")
+    for name in package.__all__:
+        getattr(package, name)
+
+
 if __name__ == "__main__":
+    _load_tensketch()
     module, name, encoded = sys.argv[1:]
     if figures := getattr(importlib.import_module(module), name)(*json.loads(encoded)):
         print(json.dumps(figures), flush=True)

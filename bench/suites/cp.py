@@ -9,7 +9,6 @@ import tensketch as ts
 from harness import Figures, Settings, in_turn, print_header, print_row, seconds, side, timed
 from real_tensors import load
 from reference import cp_fit
-from tensketch import cp  # loaded here, since no side's imports are timed
 
 RANK, SWEEPS = 25, 20
 SPARSE = "flights3", "lahman", "trigrams", "fourgrams"
@@ -27,20 +26,20 @@ def sweeps(name: str, who: str, seed: int) -> Figures:
         model = np.array(model.weights), [np.array(model[mode]) for mode in range(len(x.shape))]
     else:
         options = {"method": "als", "max_sweeps": SWEEPS, "tol": 0, "progress": steps.append}
-        model, elapsed = timed(lambda: cp(ts.SparseTensor(*x), RANK, seed=seed, **options))
+        model, elapsed = timed(lambda: ts.cp(ts.SparseTensor(*x), RANK, seed=seed, **options))
     ends = [step.seconds for step in steps if step.stage == "sweep"] or [0, elapsed / SWEEPS]
     return {"seconds": elapsed, "sweep": np.diff(ends).mean(), "fit": cp_fit(x, *model)}
 
 
 def sweeps_to_reach(name: str, fit: float, seed: int) -> Figures:
-    model = cp(ts.SparseTensor(*load(name)), RANK, seed=seed)
+    model = ts.cp(ts.SparseTensor(*load(name)), RANK, seed=seed)
     enough = [n for n, error in enumerate(model.report.history, start=1) if 1 - error >= fit]
     return {"sweeps": min(enough, default=None)}
 
 
 def auto(name: str, limit: int | None, seed: int) -> Figures:
     x = load(name)
-    model, elapsed = timed(lambda: cp(ts.SparseTensor(*x), RANK, max_sweeps=limit, seed=seed))
+    model, elapsed = timed(lambda: ts.cp(ts.SparseTensor(*x), RANK, max_sweeps=limit, seed=seed))
     fit = cp_fit(x, *model)
     assert abs(1 - model.report.error - fit) < 1e-9, "the report is wrong"
     return {"seconds": elapsed, "fit": fit}
@@ -57,7 +56,7 @@ def dense(who: str, seed: int) -> Figures:
         (weights, factors), elapsed = timed(lambda: parafac(x, RANK, **options))
     else:
         options = {"method": "als", "max_sweeps": 50, "tol": 0} if who == "als" else {}
-        (weights, factors), elapsed = timed(lambda: cp(x, RANK, seed=seed, **options))
+        (weights, factors), elapsed = timed(lambda: ts.cp(x, RANK, seed=seed, **options))
     rebuilt = np.einsum("r,ir,jr,kr->ijk", weights, *factors, optimize=True)
     return {"seconds": elapsed, "fit": 1 - np.linalg.norm(x - rebuilt) / np.linalg.norm(x)}
 

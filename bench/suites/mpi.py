@@ -71,13 +71,12 @@ def work(job: str, path: str, is_shared: bool, seed: int) -> Figures | None:
 
     world = MPI.COMM_WORLD
     comm = world if is_shared else MPI.COMM_SELF
-    (x, shape, offset), sketch_kind = _share(path, comm), ts.TuckerSketch
-    fit = getattr(ts, job, None)  # found here, so that its import is not timed
+    x, shape, offset = _share(path, comm)
 
     def solve(**options: Any) -> Any:
-        if fit is not None:
-            return fit(x, RANK, seed=seed, comm=comm, **options)
-        sketch = sketch_kind.for_rank(shape, [min(RANK, side) for side in shape], seed=seed)
+        if job != "sketch":
+            return getattr(ts, job)(x, RANK, seed=seed, comm=comm, **options)
+        sketch = ts.TuckerSketch.for_rank(shape, [min(RANK, side) for side in shape], seed=seed)
         sketch.update(x, offset)
         return sketch.allreduce(comm)
 

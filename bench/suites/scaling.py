@@ -1,8 +1,10 @@
 """How time and memory grow with the non-zeros and fall with the threads; and the import."""
 
+import multiprocessing
 import sys
 import time
 from collections.abc import Callable
+from multiprocessing.connection import Connection
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,8 @@ from harness import (
     Figures,
     Settings,
     in_turn,
+    isolated,
+    medians,
     memory_in_use,
     print_header,
     print_row,
@@ -21,10 +25,11 @@ from harness import (
     timed,
 )
 from real_tensors import frostt_file, load
-from roofline import dgemm_rate
 from synthetic import dense_workload
 from tensketch import _core
+from tensketch._threads import using_threads
 
+_SECONDS_OF_ROUNDS = 12
 _IMPORT = """
 import time, numpy
 start = time.perf_counter()
@@ -60,23 +65,46 @@ JOBS: dict[str, Callable[[], Callable[[], Any]]] = {
 }
 
 
-def threaded(job: str, _: int) -> Figures:
-    """The second run is timed. The serial share is its time outside the core's threaded loops."""
+def _twin(work: Callable[[], Any], line: Connection) -> None:
+    """Does the job on one thread whenever it is asked."""
+    while line.recv():
+        with using_threads(1):
+            line.send(timed(work)[1])
+
+
+def speed_up(job: str, _: int) -> Figures:
+    """One thread, two threads and two separate jobs take turns, so that all see the same drift."""
+    work, (line, far_end) = JOBS[job](), multiprocessing.Pipe()
+    work()
+    twin = multiprocessing.get_context("fork").Process(target=_twin, args=(work, far_end))
+    twin.start()
+
+    def on(threads: int) -> float:
+        with using_threads(threads):
+            return timed(work)[1]
+
+    def side_by_side() -> float:
+        line.send(True)
+        return (on(1) + line.recv()) / 2
+
+    side_by_side()  # the first run after a fork copies pages
+    rounds, end = [], time.perf_counter() + _SECONDS_OF_ROUNDS
+    while time.perf_counter() < end:
+        one, inside = on(1), _core.threaded_seconds()
+        two = on(2)
+        serial = two - (_core.threaded_seconds() - inside)
+        shares = {"ratio": one / two, "serial": serial / one, "limit": 2 * one / side_by_side()}
+        rounds.append({"one": one, "two": two} | shares)
+    line.send(False)
+    twin.join()
+    return medians(rounds)
+
+
+def footprint(job: str) -> Figures:
     work = JOBS[job]()
     before = memory_in_use("VmRSS")
-    work()
-    extra = memory_in_use("VmHWM") - before
-    inside = _core.threaded_seconds()
-    start = time.perf_counter()
-    result = work()
-    elapsed, report = time.perf_counter() - start, getattr(result, "report", None)
-    serial = elapsed - (_core.threaded_seconds() - inside)
-    return {
-        "seconds": elapsed,
-        "serial": serial,
-        "extra": extra / 1e6,
-        "error": report.error if report else 0,
-    }
+    report = getattr(work(), "report", None)
+    return {"extra": (memory_in_use("VmHWM") - before) / 1e6, "error": report and report.error}
 
 
 def grown(nnz: int, fit: str, seed: int) -> Figures:
@@ -100,35 +128,25 @@ def _threads(settings: Settings) -> None:
         "1 thread",
         "2 threads",
         "ratio",
+        "that of two separate jobs",
         "serial share",
         "extra memory, 2 and 64 threads",
         "error, 2 and 64 threads",
     )
+    crowded = settings._replace(
+        threads=64, launcher=["OMP_WAIT_POLICY=passive", "OPENBLAS_NUM_THREADS=2"]
+    )
     for job in JOBS:
-        one, two = in_turn(
-            settings, *(side(settings._replace(threads=n), threaded, job) for n in (1, 2))
-        )
-        crowded = settings._replace(
-            threads=64, launcher=["OMP_WAIT_POLICY=passive", "OPENBLAS_NUM_THREADS=2"]
-        )
-        many = side(crowded, threaded, job)(0)
+        (found,) = in_turn(settings, side(settings, speed_up, job))
+        two, many = (isolated(chosen, footprint, job) for chosen in (settings, crowded))
         print_row(
-            *(
-                job,
-                seconds(one["seconds"]),
-                seconds(two["seconds"]),
-                f"{one['seconds'] / two['seconds']:.2f}",
-            ),
-            f"{two['serial'] / one['seconds']:.1%}",
+            job,
+            *(seconds(found[name]) for name in ("one", "two")),
+            *(f"{found[name]:.2f}" for name in ("ratio", "limit")),
+            f"{found['serial']:.1%}",
             f"{two['extra']:.0f} MB, {many['extra']:.0f} MB",
             f"{two['error']:.5f}, {many['error']:.5f}" if two["error"] else "",
         )
-    one, two = in_turn(settings, *(side(settings._replace(threads=n), control) for n in (1, 2)))
-    print(f"\nFor NumPy's dgemm the ratio is {two['rate'] / one['rate']:.2f}.")
-
-
-def control(_: int) -> Figures:
-    return {"rate": dgemm_rate()}
 
 
 def _sizes(settings: Settings) -> None:

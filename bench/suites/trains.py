@@ -36,12 +36,9 @@ def sketch(who: str, seed: int) -> Figures:
             tensor = SparseTensor(x.shape, x.coords, x.values)
             return stream_sketch(tensor, RANK, 2 * RANK, seed=seed).to_tt().cores
     else:
-        import tensketch.methods  # noqa: F401  (no side's imports are timed)
-
-        fit = ts.tt
 
         def solve() -> list[np.ndarray]:
-            return fit(ts.SparseTensor(*x), RANK, method=who, seed=seed).cores
+            return ts.tt(ts.SparseTensor(*x), RANK, method=who, seed=seed).cores
 
     before = memory_in_use("VmRSS")
     cores, elapsed = timed(solve)
@@ -53,12 +50,12 @@ def dense(name: str, who: str, seed: int) -> Figures:
     import scipy.linalg  # noqa: F401  (every side needs it, and no side's imports are timed)
     from tensorly.decomposition import tensor_train
 
-    x, fit = np.load(dense_workload(name)), ts.tt
+    x = np.load(dense_workload(name))
     ranks = [1, *(min(RANK, x[(0,) * mode].size) for mode in range(1, x.ndim)), 1]
     if who == "TensorLy":
         cores, elapsed = timed(lambda: tensor_train(x, ranks).factors)
     else:
-        cores, elapsed = timed(lambda: fit(x, ranks, method=who, seed=seed).cores)
+        cores, elapsed = timed(lambda: ts.tt(x, ranks, method=who, seed=seed).cores)
     return {"seconds": elapsed, "error": train_error(x, cores)}
 
 
@@ -82,11 +79,11 @@ def rounding(who: str, seed: int) -> Figures:
 
 def high_order(order: int, nnz: int, seed: int) -> Figures:
     warnings.simplefilter("ignore", ts.AccuracyWarning)  # random entries have no structure
-    rng, fit = np.random.default_rng(seed), ts.tt
+    rng = np.random.default_rng(seed)
     coords, values = rng.integers(50, size=(order, nnz), dtype=np.uint8), rng.random(nnz)
     return {
         "seconds": timed(
-            lambda: fit(ts.SparseTensor(coords, values), 4, method="sketch", seed=seed)
+            lambda: ts.tt(ts.SparseTensor(coords, values), 4, method="sketch", seed=seed)
         )[1]
     }
 
