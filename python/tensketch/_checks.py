@@ -49,6 +49,13 @@ def check_real(value: Any, name: str) -> float:
     return float(value)
 
 
+def check_one_goal(rank: object, rel_error: object, *, needed: bool = False) -> None:
+    if rank is not None and rel_error is not None:
+        raise ValueError("give either rank or rel_error, not both")
+    if needed and rank is None and rel_error is None:
+        raise ValueError("give either rank or rel_error")
+
+
 def check_rel_error(value: Any) -> float:
     rel_error = check_real(value, "rel_error")
     if not 0 < rel_error < 1:

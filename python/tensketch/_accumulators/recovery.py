@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_rel_error
+from .._checks import check_one_goal, check_rel_error
 from .._linalg import energy, largest_magnitude, unit_scale
 from .._models.accuracy import warn_if_missed, warn_if_sketch_was_small
 from .._models.report import Report
@@ -31,8 +31,7 @@ def recover(
     source: Source | None,
 ) -> Tucker:
     """Algorithm 4.3, or 4.2 if there is a source for a second pass, and then Algorithm 4.4."""
-    if rank is not None and rel_error is not None:
-        raise ValueError("give either rank or rel_error, not both")
+    check_one_goal(rank, rel_error)
     target = None if rel_error is None else check_rel_error(rel_error)
     ranks = None if rank is None else _checked_ranks(rank, shape, maps.sizes.k)
     monitor = Monitor()

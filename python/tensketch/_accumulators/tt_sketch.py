@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_int, check_rel_error, check_shape
+from .._checks import check_int, check_one_goal, check_rel_error, check_shape
 from .._hashing import MAX_BUCKETS
 from .._linalg import energy, largest_magnitude, unit_scale
 from .._memory import require_memory
@@ -102,8 +102,7 @@ class TTSketch(Accumulator):
                 is too small for it.
             threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
         """
-        if rank is not None and rel_error is not None:
-            raise ValueError("give either rank or rel_error, not both")
+        check_one_goal(rank, rel_error)
         target = None if rel_error is None else check_rel_error(rel_error)
         maps, monitor = self._maps, Monitor()
         ranks = self.rank if rank is None else parse_bonds(rank, maps.tree)

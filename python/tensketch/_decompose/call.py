@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from .._checkpoint import Checkpoint, Stage, digest
-from .._checks import check_int, check_real, check_rel_error
+from .._checks import check_int, check_one_goal, check_real, check_rel_error
 from .._labels import check_same_labels
 from .._models.base import Model
 from .._models.report import Report
@@ -105,8 +105,7 @@ def calling(
 
 def _check_goal(own: Mapping[str, Any], init: Any) -> None:
     rank, rel_error = own["rank"], own.get("rel_error")
-    if rank is not None and rel_error is not None:
-        raise ValueError("give either rank or rel_error, not both")
+    check_one_goal(rank, rel_error)
     if rank is None and rel_error is None and init is None:
         raise ValueError(
             "give a rank" + ", or rel_error for the accuracy to reach" * ("rel_error" in own)

@@ -7,7 +7,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from .._checks import as_real_array, check_finite, check_rel_error, model_dtype
+from .._checks import as_real_array, check_finite, check_one_goal, check_rel_error, model_dtype
 from .._files import Archive
 from .._linalg import fibres, peak_signs
 from .._sources.protocol import Source
@@ -53,8 +53,7 @@ class TreeModel(Model):
 
     def _goal(self, tree: Tree, rank: Any, rel_error: Any) -> tuple[Shape | None, float]:
         """The ranks to cut to, or else the share of the energy that may be lost."""
-        if (rank is None) == (rel_error is None):
-            raise ValueError("give either rank or rel_error")
+        check_one_goal(rank, rel_error, needed=True)
         if rank is None:
             return None, (check_rel_error(rel_error) * (1 - 1e-6)) ** 2
         ranks = parse_bonds(rank, tree)

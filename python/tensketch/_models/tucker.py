@@ -9,7 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _core
-from .._checks import as_real_array, check_finite, check_mode, check_rel_error, model_dtype
+from .._checks import (
+    as_real_array,
+    check_finite,
+    check_mode,
+    check_one_goal,
+    check_rel_error,
+    model_dtype,
+)
 from .._files import Archive
 from .._linalg import (
     cast,
@@ -121,8 +128,7 @@ class Tucker(FactorModel):
         Give a rank, or a `rel_error` relative to this model. The new report's error is still
         relative to the data.
         """
-        if (rank is None) == (rel_error is None):
-            raise ValueError("give either rank or rel_error")
+        check_one_goal(rank, rel_error, needed=True)
         with using_threads():
             parts, scale = _at_unit_scale(self._parts)
             total = energy(parts.core)

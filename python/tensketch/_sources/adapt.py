@@ -1,4 +1,4 @@
-"""From what users pass to a source. Those for data that is not in memory load on first use."""
+"""From what users pass to a source. Those for streams, Dask and MPI load on first use."""
 
 import os
 from collections.abc import Callable
