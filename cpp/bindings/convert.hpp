@@ -25,6 +25,9 @@ using Array =
     py::array_t<T, int{py::array::c_style} | int{py::detail::npy_api::NPY_ARRAY_ALIGNED_}>;
 
 template <class T>
+using Strided = py::array_t<T, 0>;
+
+template <class T>
 std::span<const T> as_span(const Array<T>& array) {
   return {array.data(), static_cast<std::size_t>(array.size())};
 }

@@ -8,9 +8,6 @@ namespace tensketch::bindings {
 
 namespace {
 
-template <class T>
-using Strided = py::array_t<T, 0>;
-
 // A matrix that came from `from_padded` is used where it lies. Any other is copied.
 template <class T>
 PaddedMatrix<T> as_padded(const Strided<T>& array, Size threads) {

@@ -1,8 +1,10 @@
+#include <cstdint>
 #include <functional>
 #include <numeric>
 
 #include "bindings/convert.hpp"
 #include "ops/cholesky_qr.hpp"
+#include "ops/columns.hpp"
 #include "ops/dense_chain.hpp"
 #include "ops/dense_norm.hpp"
 #include "ops/evaluate.hpp"
@@ -23,6 +25,47 @@ DenseChain<T> as_dense_chain(const py::array& array, const Steps<T>& steps,
     chain.steps.push_back({axis, as_matrix(matrix), tied});
   }
   return chain;
+}
+
+// Any other layout is replaced by a contiguous copy.
+template <class T>
+SpacedRows<T> as_spaced_rows(Strided<T>& array) {
+  require(array.ndim() == 2, "expected a matrix");
+  constexpr Size kBytes = sizeof(T);
+  const auto address = reinterpret_cast<std::uintptr_t>(array.data());
+  if (array.strides(1) != kBytes || array.strides(0) % kBytes != 0 || address % kBytes != 0) {
+    array = Strided<T>(Array<T>(array));
+  }
+  return {array.data(), array.shape(0), array.shape(1), array.strides(0) / kBytes};
+}
+
+template <class T>
+void bind_columns(py::module_& module) {
+  module.def("column_peaks", [](Strided<T> matrix, Size threads) {
+    const auto given = as_spaced_rows(matrix);
+    return filled<double>(given.cols, threads,
+                          [&](auto out, Team& team) { column_peaks(given, out, team); });
+  });
+  module.def("column_energies", [](Strided<T> matrix, double scale, Size threads) {
+    const auto given = as_spaced_rows(matrix);
+    return filled<double>(given.cols, threads,
+                          [&](auto out, Team& team) { column_energies(given, scale, out, team); });
+  });
+  module.def("weigh_columns",
+             [](Strided<T> matrix, const Array<std::int64_t>& columns, double scale,
+                const Array<double>& weights, bool to_single, Size threads) {
+               const auto given = as_spaced_rows(matrix);
+               const auto chosen = as_span(columns);
+               const auto factors = as_span(weights);
+               const auto into = [&](const auto& out) -> py::array {
+                 run_released(threads, [&](Team& team) {
+                   weigh_columns(given, chosen, scale, factors, out.view, team);
+                 });
+                 return out.array;
+               };
+               return to_single ? into(Output<float>(given.rows, length(chosen)))
+                                : into(Output<double>(given.rows, length(chosen)));
+             });
 }
 
 template <class T>
@@ -88,6 +131,8 @@ void bind_dense_precision(py::module_& module) {
 }  // namespace
 
 void bind_dense_ops(py::module_& module) {
+  bind_columns<float>(module);
+  bind_columns<double>(module);
   bind_dense_precision<float>(module);
   bind_dense_precision<double>(module);
   module.def("measure_dense", [](const py::array& array, double scale, Size threads) {

@@ -90,7 +90,9 @@ void sort_packed(Coo& coo, Buffer<V>& values, std::span<const Size> all_modes, S
 // Sorts positions by as many modes at a time as fit in a key, from the least significant.
 Buffer<Id> sorted_positions(const Coo& coo, std::span<const Size> modes, Team& team) {
   Buffer<Id> positions(coo.nnz());
-  std::iota(positions.begin(), positions.end(), 0);
+  team.run_blocks(coo.nnz(), kEntryGrain, [&](Size, Range block) {
+    std::iota(positions.data() + block.begin, positions.data() + block.end, block.begin);
+  });
   Buffer<Record> records(coo.nnz());
   while (!modes.empty()) {
     Size taken = 1;

@@ -186,7 +186,10 @@ void contract(const Chain<T>& chain, Size target, std::span<const T> core, Matri
   const Schedule plan = schedule(tree, node_costs(descent), workers, tuning::kPiecesPerThread);
   const Size spare_rows = shared ? length(plan.pieces) : 0;
   std::vector<Buffer<T>> copies(shared ? 1 : plan.workers);
-  if (shared) copies[0] = Buffer<T>((out.rows + spare_rows) * row_stride, 0);
+  if (shared) {
+    copies[0] = Buffer<T>((out.rows + spare_rows) * row_stride);
+    fill_with_zeros<T>(copies[0], team);
+  }
 
   team.run(plan.workers, [&](Size worker) {
     const FlushUnderflow flush;

@@ -138,9 +138,7 @@ PaddedMatrix<T> mttkrp(const FibrePaths& paths, const std::vector<PaddedMatrix<T
     // Pieces write apart but for their first slice, which each sums on the side.
     const Buffer<Id>& slices = paths.ids[0];
     const Buffer<T> firsts(length(pieces) * width, 0);
-    team.run_blocks(size, kCopyGrain * 16, [&](Size, Range block) {
-      std::fill_n(out.data() + block.begin, block.size(), T{0});
-    });
+    fill_with_zeros<T>(out, team);
     team.run(length(pieces), [&](Size number) {
       const FlushUnderflow flush;
       FibreWalker<T> walker(paths, factors, target, scale, width, team);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <span>
 #include <vector>
 
 #include "base/buffer.hpp"
@@ -54,6 +55,13 @@ Buffer<T> pad_rows(Matrix<const T> matrix, Team& team) {
     copy_rows(block.size(), matrix.cols, matrix.row(block.begin), matrix.cols, to, width);
   });
   return result;
+}
+
+template <class T>
+void fill_with_zeros(std::span<T> numbers, Team& team) {
+  team.run_blocks(length(numbers), kCopyGrain, [&](Size, Range block) {
+    std::fill_n(numbers.data() + block.begin, block.size(), T{0});
+  });
 }
 
 // A copy that can be read for one vector past its end.

@@ -19,9 +19,7 @@ void add_to(T* __restrict sum, const T* __restrict term, Size size) {
 template <class T>
 void project(const Chain<T>& chain, std::span<T> out, Team& team) {
   require(check_chain(chain, -1) == length(out), "the core does not match the factors");
-  team.run_blocks(length(out), kCopyGrain, [&](Size, Range block) {
-    std::fill_n(out.data() + block.begin, block.size(), T{0});
-  });
+  fill_with_zeros(out, team);
   const FibreTree& tree = chain.tree;
   if (tree.nnz() == 0) return;
 

@@ -5,11 +5,14 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from . import _core
 from ._random import Random
 from ._threads import thread_count
 from ._types import Array, Factors, Ranks, Shape
+
+_LEAST_THREADED_CELLS = 1 << 16
 
 
 def energy(array: Array) -> float:
@@ -26,15 +29,39 @@ def largest_magnitude(array: Array) -> float:
     return max(float(array.max(initial=0)), -float(array.min(initial=0)))
 
 
+def column_peaks(matrix: Array) -> Array:
+    """Each column's entry of largest magnitude."""
+    return _core.column_peaks(matrix, thread_count())
+
+
 def peak_signs(matrix: Array) -> Array:
-    """For each column, the sign of its entry of largest magnitude."""
-    rows, cols = matrix.shape
-    # NumPy reduces long rows far faster than short ones, so 64 at a time are laid side by side.
-    whole = rows - rows % 64
-    wide, rest = matrix[:whole].reshape(-1, 64 * cols), matrix[whole:]
-    highs = np.vstack([wide.max(axis=0, initial=0).reshape(64, cols), rest]).max(axis=0)
-    lows = np.vstack([wide.min(axis=0, initial=0).reshape(64, cols), rest]).min(axis=0)
-    return np.where(-lows > highs, -1.0, 1.0)
+    return np.where(column_peaks(matrix) < 0, -1.0, 1.0)
+
+
+def column_lengths(matrix: Array, scale: float = 1.0) -> Array:
+    """Those of scale * matrix, in float64."""
+    return np.sqrt(_core.column_energies(matrix, scale, thread_count()))
+
+
+def weighed(
+    matrix: Array,
+    weights: Array,
+    dtype: DTypeLike | None = None,
+    *,
+    scale: float = 1.0,
+    order: Array | None = None,
+) -> Array:
+    """(scale * matrix * weights)[:, order], in one threaded pass."""
+    order = np.arange(len(weights)) if order is None else order
+    to_single = np.dtype(matrix.dtype if dtype is None else dtype) == np.float32
+    return _core.weigh_columns(matrix, order, scale, weights[order], to_single, thread_count())
+
+
+def in_precision(matrix: Array, dtype: DTypeLike) -> Array:
+    """A contiguous matrix of float32 or float64, which is the given one if that will do."""
+    if (matrix.dtype == dtype and matrix.flags.c_contiguous) or matrix.size < _LEAST_THREADED_CELLS:
+        return np.ascontiguousarray(matrix, dtype)
+    return weighed(matrix, np.ones(matrix.shape[1]), dtype)
 
 
 def memory_order(array: Array) -> list[int]:
@@ -92,7 +119,7 @@ def transposed(factors: Factors) -> list[Array | None]:
 
 
 def cast(factors: Factors, dtype: type | np.dtype) -> list[Array | None]:
-    return [None if f is None else np.ascontiguousarray(f, dtype) for f in factors]
+    return [None if f is None else in_precision(f, dtype) for f in factors]
 
 
 def compressed(factors: Factors) -> Iterator[tuple[int, Array]]:

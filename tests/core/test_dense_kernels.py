@@ -3,7 +3,14 @@ import pytest
 
 from plain import assert_close, rebuild
 from tensketch import _core
-from tensketch._linalg import complete_basis, qr
+from tensketch._linalg import (
+    column_lengths,
+    column_peaks,
+    complete_basis,
+    in_precision,
+    qr,
+    weighed,
+)
 from tensketch._spread import spread
 from tensketch._threads import using_threads
 
@@ -73,3 +80,31 @@ def test_tucker_entries(kept, cpu_level, threads, rng):
     coords = np.array([rng.integers(side, size=20_001) for side in dense.shape])
     found = _core.evaluate_tucker(core, core.shape[:kept], factors, coords, threads)
     assert_close(found, dense[tuple(coords)])
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (131, 3), (9_001, 25)])
+def test_column_passes(shape, dtype, threads, rng):
+    wide = rng.standard_normal((shape[0], 2 * shape[1] + 1)).astype(dtype)
+    plain = wide[:, : shape[1]]
+    weights, order = rng.standard_normal(shape[1]), rng.permutation(shape[1])
+    for matrix in (plain, plain.copy(), plain.copy("F"), plain[::-1], wide[:, 1::2]):
+        exact = matrix.astype(np.float64)
+        with using_threads(threads):
+            peaks = exact[np.abs(exact).argmax(axis=0), range(shape[1])]
+            assert np.array_equal(column_peaks(matrix), peaks)
+            assert_close(column_lengths(matrix, 4.0), 4 * np.linalg.norm(exact, axis=0), np.float64)
+            for wanted in (np.float32, np.float64):
+                found = weighed(matrix, weights, wanted, scale=4.0, order=order)
+                assert np.array_equal(found, (4 * exact * weights)[:, order].astype(wanted))
+                converted = in_precision(matrix, wanted)
+                assert (converted.dtype, converted.flags.c_contiguous) == (wanted, True)
+                assert np.array_equal(converted, matrix.astype(wanted))
+
+
+def test_of_two_equal_peaks_the_positive_one_counts():
+    assert column_peaks(np.array([[-2.0, 2.0, 0.0], [2.0, -2.0, 0.0]])).tolist() == [2, 2, 0]
+
+
+def test_columns_that_do_not_exist_are_refused():
+    with pytest.raises(ValueError, match="columns do not match"):
+        weighed(np.ones((3, 2)), np.ones(3))

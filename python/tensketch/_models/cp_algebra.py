@@ -9,7 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _core
-from .._linalg import cross, largest_magnitude, peak_signs, unit_scale
+from .._linalg import (
+    column_lengths,
+    column_peaks,
+    cross,
+    in_precision,
+    largest_magnitude,
+    unit_scale,
+    weighed,
+)
 from .._matmul import matmul
 from .._sources.error_sketch import ErrorSketch
 from .._sources.protocol import Source
@@ -25,9 +33,7 @@ class Terms(NamedTuple):
     factors: list[Array]
 
     def cast(self, dtype: type | np.dtype) -> "Terms":
-        return Terms(
-            self.weights.astype(dtype), [np.ascontiguousarray(f, dtype) for f in self.factors]
-        )
+        return Terms(self.weights.astype(dtype), [in_precision(f, dtype) for f in self.factors])
 
     def scaled(self, scale: float) -> "Terms":
         return Terms(self.weights * scale, self.factors)
@@ -70,20 +76,20 @@ def canonical(terms: Terms) -> Terms:
     Each column's entry of largest magnitude is made positive, except in the last mode, which takes
     the sign that is left. A column of zeros becomes a unit vector with no weight.
     """
-    weights, factors = terms.weights.astype(np.float64), []
+    weights, measures = terms.weights.astype(np.float64), []
     for mode, given in enumerate(terms.factors):
-        scale = unit_scale(largest_magnitude(given))
-        factor = np.multiply(given, scale, dtype=np.float64)
-        lengths = np.sqrt(np.einsum("ir,ir->r", factor, factor))
-        is_last = mode == len(terms.factors) - 1
-        is_negative = weights < 0 if is_last else peak_signs(factor) < 0
-        lengths[is_negative] *= -1
-        factor /= np.where(lengths == 0, 1, lengths)
-        factor[0, lengths == 0] = 1
+        peaks = column_peaks(given)
+        scale = unit_scale(largest_magnitude(peaks))
+        lengths = column_lengths(given, scale)
+        lengths[(weights if mode == len(terms.factors) - 1 else peaks) < 0] *= -1
         weights = weights * (lengths / scale)
-        factors.append(factor)
-    order = np.argsort(-weights, kind="stable")
-    return Terms(np.abs(weights[order]), [factor.take(order, axis=1) for factor in factors])
+        measures.append((scale, lengths))
+    order, factors = np.argsort(-weights, kind="stable"), []
+    for given, (scale, lengths) in zip(terms.factors, measures, strict=True):
+        inverses = 1 / np.where(lengths == 0, 1, lengths)
+        factors.append(weighed(given, inverses, np.float64, scale=scale, order=order))
+        factors[-1][0, lengths[order] == 0] = 1
+    return Terms(np.abs(weights[order]), factors)
 
 
 class Solved(NamedTuple):

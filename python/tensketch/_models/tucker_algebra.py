@@ -19,6 +19,7 @@ from .._linalg import (
     ranks_of,
     times,
     transposed,
+    weighed,
 )
 from .._types import Array, Factors, Ranks
 from .tucker_ranks import attainable
@@ -76,7 +77,7 @@ def canonical(parts: Parts) -> Parts:
     core, factors = rotated(parts, _axes(parts))
     for mode, factor in compressed(factors):
         signs = peak_signs(factor)
-        factor *= signs
+        factors[mode] = weighed(factor, signs)
         core = core * signs.reshape([-1 if axis == mode else 1 for axis in range(core.ndim)])
     return Parts(np.ascontiguousarray(core), factors)
 

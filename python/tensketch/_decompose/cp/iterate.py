@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._linalg import cross
+from ..._linalg import cross, in_precision, weighed
 from ..._models.cp_algebra import Terms, solve_factor
 from ..._types import Array
 
@@ -19,7 +19,7 @@ class Iterate:
 
     def __init__(self, terms: Terms, dtype: Any, nonnegative: bool) -> None:
         self.weights = terms.weights.astype(np.float64)
-        self.factors = [np.ascontiguousarray(factor, dtype) for factor in terms.factors]
+        self.factors = [in_precision(factor, dtype) for factor in terms.factors]
         self.nonnegative = nonnegative
         self.condition = 1.0  # of the last solve
         self._grams = [cross(factor, factor) for factor in self.factors]
@@ -55,7 +55,7 @@ class Iterate:
         if lengths.min() < 0.5 or lengths.max() > 2:
             # A term that has vanished keeps its column with no weight, so that it can come back.
             is_lost = lengths < 1e-15
-            factor *= (1 / np.where(is_lost, 1, lengths)).astype(factor.dtype)
+            factor = weighed(factor, 1 / np.where(is_lost, 1, lengths))
             factor[:, is_lost] = old[:, is_lost]
             gram, unit = cross(factor, factor), np.where(is_lost, 0, unit * lengths)
         self.weights, self.factors[mode], self._grams[mode] = unit, factor, gram

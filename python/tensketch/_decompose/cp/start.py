@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._linalg import column_lengths, weighed
 from ..._models.cp_algebra import Terms
 from ..._sources.protocol import Question
 from ..._types import Array
@@ -17,9 +18,8 @@ _DISTINCT_ROWS = 4096
 
 
 def _unit_columns(factor: Array) -> Array:
-    lengths = np.sqrt(np.einsum("ir,ir->r", factor, factor))
-    factor /= np.where(lengths > 0, lengths, 1)
-    return factor
+    lengths = column_lengths(factor)
+    return weighed(factor, 1 / np.where(lengths > 0, lengths, 1))
 
 
 def random_factors(job: Job, rank: int) -> list[Array]:

@@ -4,7 +4,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._linalg import compressed, energy, fibres, from_fibres, precision_of, qr, times
+from ..._linalg import (
+    compressed,
+    energy,
+    fibres,
+    from_fibres,
+    in_precision,
+    precision_of,
+    qr,
+    times,
+)
 from ..._models.tucker_algebra import Parts
 from ..._sources.protocol import Source
 from ..._types import Array, Factors
@@ -24,7 +33,8 @@ def projected(source: Source, factors: Factors) -> Parts:
 
 def in_double(factors: Factors) -> list[Array | None]:
     return [
-        f if f is None or f.dtype == np.float64 else qr(f.astype(np.float64))[0] for f in factors
+        f if f is None or f.dtype == np.float64 else qr(in_precision(f, np.float64))[0]
+        for f in factors
     ]
 
 
