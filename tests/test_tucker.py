@@ -73,9 +73,14 @@ def test_report_agrees_with_a_dense_computation(noise, form, dtype, method, rng)
     assert report.seconds > 0
 
 
-def test_real_counts_reach_the_energy_of_textbook_hooi(method):
+@pytest.fixture(scope="module")
+def flights_and_best_energy():
     x = ts.datasets.flights()
-    best = 1 - hooi_error(x.to_dense(), 6) ** 2
+    return x, 1 - hooi_error(x.to_dense(), 6) ** 2
+
+
+def test_real_counts_reach_the_energy_of_textbook_hooi(method, flights_and_best_energy):
+    x, best = flights_and_best_energy
     errors = [ts.tucker(x, 6, method=method, seed=seed).report.error for seed in range(5)]
     assert 1 - np.median(errors) ** 2 > 0.99 * best
 
