@@ -86,6 +86,14 @@ def timed(work: Callable[[], T]) -> tuple[T, float]:
     return work(), time.perf_counter() - start
 
 
+def measured(work: Callable[[], T], repeats: int = 1) -> tuple[T, Figures]:
+    """The best time, and the process's peak and its growth in MB, before any result is checked."""
+    before = memory_in_use("VmRSS")
+    result, elapsed = best_time(work, repeats)
+    peak = memory_in_use("VmHWM")
+    return result, {"seconds": elapsed, "peak": peak / 1e6, "extra": (peak - before) / 1e6}
+
+
 def best_time(work: Callable[[], T], repeats: int = 5) -> tuple[T, float]:
     """The shortest of a few runs, which leaves out what a first call imports."""
     times = [timed(work)[1] for _ in range(repeats - 1)]

@@ -15,6 +15,7 @@ from harness import (
     Settings,
     in_turn,
     isolated,
+    measured,
     medians,
     memory_in_use,
     print_header,
@@ -101,10 +102,9 @@ def speed_up(job: str, _: int) -> Figures:
 
 
 def footprint(job: str) -> Figures:
-    work = JOBS[job]()
-    before = memory_in_use("VmRSS")
-    report = getattr(work(), "report", None)
-    return {"extra": (memory_in_use("VmHWM") - before) / 1e6, "error": report and report.error}
+    result, found = measured(JOBS[job]())
+    report = getattr(result, "report", None)
+    return found | {"error": report and report.error}
 
 
 def grown(nnz: int, fit: str, seed: int) -> Figures:

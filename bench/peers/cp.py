@@ -1,12 +1,11 @@
 """`ts.cp` at rank 25 against SPLATT, GenTen and TensorLy."""
 
-import statistics
-
 import numpy as np
 
 import splatt
 import tensketch as ts
-from harness import Figures, Settings, in_turn, print_header, print_row, seconds, side, timed
+from comparison import Findings, Row, mean_ratio
+from harness import Figures, Settings, in_turn, measured, seconds, side
 from real_tensors import load
 from reference import cp_fit
 
@@ -15,20 +14,21 @@ SPARSE = "flights3", "lahman", "trigrams", "fourgrams"
 
 
 def sweeps(name: str, who: str, seed: int) -> Figures:
-    """`seconds` is the whole call's. SPLATT's timer leaves out its trees, and so does `sweep`."""
+    """`seconds` is for one sweep. SPLATT's timer leaves out its trees, and so does this."""
     x, steps = load(name), []
     if who == "GenTen":
         import pygenten
 
         tensor = pygenten.Sptensor(x.shape, np.ascontiguousarray(x.coords.T, np.uint64), x.values)
         options = {"maxiters": SWEEPS, "tol": 0.0, "seed": seed + 1, "printitn": 0}
-        (model, _, _), elapsed = timed(lambda: pygenten.cp_als(tensor, rank=RANK, **options))
+        (model, _, _), found = measured(lambda: pygenten.cp_als(tensor, rank=RANK, **options))
         model = np.array(model.weights), [np.array(model[mode]) for mode in range(len(x.shape))]
     else:
         options = {"method": "als", "max_sweeps": SWEEPS, "tol": 0, "progress": steps.append}
-        model, elapsed = timed(lambda: ts.cp(ts.SparseTensor(*x), RANK, seed=seed, **options))
-    ends = [step.seconds for step in steps if step.stage == "sweep"] or [0, elapsed / SWEEPS]
-    return {"seconds": elapsed, "sweep": np.diff(ends).mean(), "fit": cp_fit(x, *model)}
+        model, found = measured(lambda: ts.cp(ts.SparseTensor(*x), RANK, seed=seed, **options))
+    ends = [step.seconds for step in steps if step.stage == "sweep"]
+    each = np.diff(ends).mean() if ends else found["seconds"] / SWEEPS
+    return found | {"seconds": each, "fit": cp_fit(x, *model)}
 
 
 def sweeps_to_reach(name: str, fit: float, seed: int) -> Figures:
@@ -39,10 +39,10 @@ def sweeps_to_reach(name: str, fit: float, seed: int) -> Figures:
 
 def auto(name: str, limit: int | None, seed: int) -> Figures:
     x = load(name)
-    model, elapsed = timed(lambda: ts.cp(ts.SparseTensor(*x), RANK, max_sweeps=limit, seed=seed))
+    model, found = measured(lambda: ts.cp(ts.SparseTensor(*x), RANK, max_sweeps=limit, seed=seed))
     fit = cp_fit(x, *model)
     assert abs(1 - model.report.error - fit) < 1e-9, "the report is wrong"
-    return {"seconds": elapsed, "fit": fit}
+    return found | {"fit": fit}
 
 
 def dense(who: str, seed: int) -> Figures:
@@ -53,19 +53,15 @@ def dense(who: str, seed: int) -> Figures:
     if who == "TensorLy":
         x = np.ascontiguousarray(x)
         options = {"n_iter_max": 50, "tol": 0, "init": "random", "random_state": seed}
-        (weights, factors), elapsed = timed(lambda: parafac(x, RANK, **options))
+        (weights, factors), found = measured(lambda: parafac(x, RANK, **options))
     else:
         options = {"method": "als", "max_sweeps": 50, "tol": 0} if who == "als" else {}
-        (weights, factors), elapsed = timed(lambda: ts.cp(x, RANK, seed=seed, **options))
+        (weights, factors), found = measured(lambda: ts.cp(x, RANK, seed=seed, **options))
     rebuilt = np.einsum("r,ir,jr,kr->ijk", weights, *factors, optimize=True)
-    return {"seconds": elapsed, "fit": 1 - np.linalg.norm(x - rebuilt) / np.linalg.norm(x)}
+    return found | {"fit": 1 - np.linalg.norm(x - rebuilt) / np.linalg.norm(x)}
 
 
-def _cell(run: Figures) -> str:
-    return f"{seconds(run['seconds'])} ({run['fit']:.4f})"
-
-
-def _sparse_row(settings: Settings, name: str) -> tuple[float, float]:
+def _sparse_rows(settings: Settings, name: str) -> tuple[Row, Row]:
     peer = splatt.CP(settings, name, RANK)
     theirs, ours, default = in_turn(
         settings, peer, side(settings, sweeps, name, "als"), side(settings, auto, name, None)
@@ -79,25 +75,24 @@ def _sparse_row(settings: Settings, name: str) -> tuple[float, float]:
 
     (reached,) = in_turn(settings, stopped)
     genten = side(settings, sweeps, name, "GenTen")(0)
-    ratios = theirs["seconds"] / SWEEPS / ours["sweep"], theirs["seconds"] / reached["seconds"]
-    each = map(seconds, (ours["sweep"], theirs["seconds"] / SWEEPS, genten["sweep"]))
-    whole = _cell(theirs), _cell(reached), f"{ratios[1]:.1f}", _cell(default)
-    print_row(name, *each, f"{ratios[0]:.1f}", *whole)
-    return ratios
+    whole = f"to its own end: {seconds(default['seconds'])}, fit {default['fit']:.4f}"
+    sweep = theirs | {"seconds": theirs["seconds"] / SWEEPS}
+    other = f"GenTen: {seconds(genten['seconds'])}"
+    return (
+        Row(f"CP, {RANK}, to the peer's fit", name, reached, "SPLATT", theirs, "fit", whole),
+        Row(f"CP, {RANK}, a sweep of `als`", name, ours, "SPLATT", sweep, "fit", other),
+    )
 
 
-def run(settings: Settings) -> None:
-    if settings.splatt and (names := settings.chosen(SPARSE)):
-        print_header(
-            *("tensor", "a sweep of als", "of SPLATT", "of GenTen", "ratio to SPLATT"),
-            *("SPLATT's 20 sweeps (fit)", "auto, to that fit", "ratio", "auto, to its end"),
-        )
-        columns = zip(*(_sparse_row(settings, name) for name in names), strict=True)
-        als, best = (statistics.geometric_mean(max(r, 1e-9) for r in c) for c in columns)
-        print(f"\nGeometric means of the ratios: {als:.1f} for als, {best:.1f} for auto\n")
-    if settings.chosen(["indian_pines"]):
+def compare(settings: Settings) -> Findings:
+    if settings.splatt:
+        pairs = [_sparse_rows(settings, name) for name in settings.chosen(SPARSE)]
+        for column, title in enumerate(("sparse CP", "a sweep of sparse ALS")):
+            rows = [pair[column] for pair in pairs]
+            yield from rows
+            yield from mean_ratio(title, rows)
+    for name in settings.chosen(["indian_pines"]):
         sides = (side(settings, dense, who) for who in ("TensorLy", "als", "auto"))
         theirs, ours, default = in_turn(settings, *sides)
-        print_header("time (fit)", "TensorLy, 50 sweeps", "als, 50 sweeps", "ratio", "auto")
-        ratio = f"{theirs['seconds'] / ours['seconds']:.1f}"
-        print_row("indian_pines", _cell(theirs), _cell(ours), ratio, _cell(default))
+        note = f"`auto`: {seconds(default['seconds'])}, fit {default['fit']:.4f}"
+        yield Row(f"CP, {RANK}, 50 sweeps of `als`", name, ours, "TensorLy", theirs, "fit", note)

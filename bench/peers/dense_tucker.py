@@ -1,22 +1,19 @@
 """`ts.tucker` on dense float64 arrays against TensorLy and pyttb."""
 
 import math
-import statistics
 
 import numpy as np
 
 import tensketch as ts
+from comparison import Findings, Row, mean_ratio
 from harness import (
     Figures,
     Settings,
     in_turn,
     isolated,
-    memory_in_use,
-    print_header,
-    print_row,
+    measured,
     seconds,
     side,
-    timed,
 )
 from reference import dense_error
 from synthetic import dense_workload
@@ -49,33 +46,34 @@ def fit_array(x: np.ndarray, rank: list[int], who: str, seed: int) -> Figures:
             return tuple(ts.tucker(x, rank, method=who, seed=seed))
 
     x = np.asfortranarray(x) if who == "pyttb hosvd" else x  # the order that it wants
-    before = memory_in_use("VmRSS")
-    (core, factors), elapsed = timed(solve)
-    extra = (memory_in_use("VmHWM") - before) / x.nbytes
-    return {"seconds": elapsed, "extra": extra, "error": dense_error(x, core, factors)}
+    (core, factors), found = measured(solve)
+    return found | {
+        "extra": found["extra"] * 1e6 / x.nbytes,
+        "error": dense_error(x, core, factors),
+    }
 
 
-def _cell(run: Figures) -> str:
-    return f"{seconds(run['seconds'])} ({run['error']:.5f})"
-
-
-def run(settings: Settings) -> None:
-    print_header(
-        *("time (error)", "auto", "sthosvd", *PEERS, "ratio to the faster peer"),
-        *("to the faster at equal error", "auto's extra memory"),
-    )
-    ratios = []
+def compare(settings: Settings) -> Findings:
+    fastest, fastest_equal = [], []
     for name in settings.chosen(RANKS):
         dense_workload(name)
         sides = (side(settings, fit, name, who) for who in ("auto", "sthosvd", *PEERS))
         ours, plain, *theirs = in_turn(settings, *sides)
-        equals = [peer for peer in theirs if peer["error"] <= 1.002 * ours["error"]] or theirs
-        times = (min(peer["seconds"] for peer in peers) for peers in (theirs, equals))
-        ratios.append([elapsed / ours["seconds"] for elapsed in times])
-        cells = *map(_cell, (ours, plain, *theirs)), *(f"{ratio:.1f}" for ratio in ratios[-1])
-        print_row(name, *cells, f"{math.ceil(100 * ours['extra'])}%")
-    means = (statistics.geometric_mean(column) for column in zip(*ratios, strict=True))
-    print("\nGeometric means of the ratios: {:.1f}, and {:.1f} at equal error".format(*means))
-    if settings.chosen(["indian_pines"]):  # on the others it takes minutes
-        default = isolated(settings, fit, "indian_pines", "TensorLy, default", 0)
-        print(f"TensorLy at its defaults takes {_cell(default)} on indian_pines.")
+        job = f"Tucker, {tuple(RANKS[name])}"
+        notes = (
+            f"extra memory {math.ceil(100 * ours['extra'])}% of the input",
+            f"`sthosvd`: {seconds(plain['seconds'])}, error {plain['error']:.4f}",
+        )
+        rows = [
+            Row(job, name, ours, peer, found, "error", note)
+            for peer, found, note in zip(PEERS, theirs, notes, strict=True)
+        ]
+        yield from rows
+        equals = [row for row in rows if row.theirs["error"] <= 1.002 * ours["error"]] or rows
+        fastest.append(min(rows, key=lambda row: row.ratio))
+        fastest_equal.append(min(equals, key=lambda row: row.ratio))
+        if name == "indian_pines":  # on the others it takes minutes
+            peer = "TensorLy, default"
+            yield Row(job, name, ours, peer, isolated(settings, fit, name, peer, 0), "error")
+    yield from mean_ratio("dense Tucker, against the faster peer", fastest)
+    yield from mean_ratio("dense Tucker, against the faster at equal error", fastest_equal)

@@ -8,27 +8,26 @@ import numpy as np
 
 import splatt
 import tensketch as ts
+from comparison import Findings, Row
 from harness import (
     Figures,
     Settings,
     best_time,
     in_turn,
     isolated,
-    print_header,
-    print_row,
-    seconds,
+    measured,
     side,
     timed,
 )
+from peers import dense_tucker
 from real_tensors import Coo, load
 from reference import dense_error, energy_explained
-from suites import dense_tucker
 from synthetic import dense_workload
 
 
 class Case(NamedTuple):
     tensor: str
-    rank: int | list[int]
+    rank: int | tuple[int, ...]
     peer_rank: int | None = None  # SPLATT takes one rank, no larger than the shortest mode
     dtype: str = "float64"
     cpu: str = ""
@@ -38,11 +37,11 @@ SPARSE = {
     "rank-2": Case("trigrams", 2),
     "rank-32": Case("trigrams", 32),
     "rank-64": Case("flights3", 64),
-    "unequal": Case("trigrams", [20, 5, 10], 10),
+    "unequal": Case("trigrams", (20, 5, 10), 10),
     "order-5": Case("fivegrams", 5),
     "order-6": Case("sixgrams", 4),
     "float32": Case("trigrams", 10, dtype="float32"),
-    "short-mode": Case("flights_late", [10, 10, 10, 2], 2),
+    "short-mode": Case("flights_late", (10, 10, 10, 2), 2),
     "graph": Case("graph", 10),
     "shuffled": Case("shuffled_trigrams", 10),
     "avx2": Case("trigrams", 10, cpu="avx2"),
@@ -81,14 +80,12 @@ def _solve(x: Coo | np.ndarray, case: Case, **options: Any) -> ts.Tucker:
 
 def fit(name: str, seed: int) -> Figures:
     case, x = _input(name)
-    model, elapsed = timed(lambda: _solve(x, case, seed=seed))
+    model, found = measured(lambda: _solve(x, case, seed=seed))
     core, factors = model.core.astype(float), [factor.astype(float) for factor in model.factors]
     if isinstance(x, Coo):
-        return {
-            "seconds": elapsed,
-            "energy": energy_explained(x._replace(values=x.values.astype(float)), factors, core),
-        }
-    return {"seconds": elapsed, "energy": 1 - dense_error(x, core, factors) ** 2}
+        exact = x._replace(values=x.values.astype(float))
+        return found | {"energy": energy_explained(exact, factors, core)}
+    return found | {"energy": 1 - dense_error(x, core, factors) ** 2}
 
 
 def dense_peer(name: str, who: str, seed: int) -> Figures:
@@ -122,50 +119,27 @@ def quickest_rival(name: str) -> Figures:
             if model.report.error**2 <= left + 0.005 * min(left, 1 - left):
                 found[rival] = min(elapsed / own, found.get(rival, np.inf))
     best = min(found, key=found.get)
-    return {"rival": "none" if best == "none" else f"{best}, {found[best]:.2f} of auto's time"}
+    return {"rival": "" if best == "none" else f"`{best}`: {found[best]:.2f} of the time"}
 
 
-def run(settings: Settings) -> None:
-    print_header(
-        "case",
-        "tensor",
-        "rank",
-        "auto",
-        "peer",
-        "ratio",
-        "energy",
-        "peer's energy",
-        "quickest other method",
-    )
+def _peer(settings: Settings, name: str) -> tuple[str, Figures | None]:
+    if name in DENSE:
+        dense_workload(DENSE[name].tensor)
+        runs = ((who, isolated(settings, dense_peer, name, who, 0)) for who in dense_tucker.PEERS)
+        return min(runs, key=lambda run: run[1]["seconds"])
+    tensor, rank, peer_rank, *_ = SPARSE[name]
+    load(tensor)
+    found = settings.splatt and splatt.tucker_once(settings, tensor, peer_rank or rank)
+    return f"SPLATT, rank {peer_rank}" if peer_rank else "SPLATT", found
+
+
+def compare(settings: Settings) -> Findings:
     for name in settings.chosen(SPARSE | DENSE):
         case = (SPARSE | DENSE)[name]
         capped = settings._replace(launcher=[f"TENSKETCH_CPU={case.cpu}"])
-        if name in DENSE:
-            dense_workload(case.tensor)
-            peers = [isolated(settings, dense_peer, name, who, 0) for who in dense_tucker.PEERS]
-            theirs = min(peers, key=lambda peer: peer["seconds"])
-        else:
-            load(case.tensor)
-            theirs = settings.splatt and splatt.tucker_once(
-                settings, case.tensor, case.peer_rank or case.rank
-            )
+        peer, theirs = _peer(settings, name)
         (ours,) = in_turn(settings, side(capped, fit, name))
-        cells = ["not run"] * 3
-        if theirs:
-            at = f" at rank {case.peer_rank}" if case.peer_rank else ""
-            cells = [
-                seconds(theirs["seconds"]) + at,
-                f"{theirs['seconds'] / ours['seconds']:.1f}",
-                f"{theirs['energy']:.4f}",
-            ]
         rival = isolated(capped, quickest_rival, name)["rival"]
-        print_row(
-            name,
-            case.tensor,
-            case.rank,
-            seconds(ours["seconds"]),
-            *cells[:2],
-            f"{ours['energy']:.4f}",
-            cells[2],
-            rival,
-        )
+        job = f"Tucker, {case.rank}" + (f", capped at {case.cpu}" if case.cpu else "")
+        given = case.tensor + ("" if case.dtype == "float64" else f", {case.dtype}")
+        yield Row(job, given, ours, peer, theirs, "energy", rival)

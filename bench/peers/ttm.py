@@ -3,7 +3,14 @@
 import numpy as np
 
 import tensketch as ts
-from harness import Figures, Settings, best_time, in_turn, print_header, print_row, seconds, side
+from comparison import Findings, Row
+from harness import (
+    Figures,
+    Settings,
+    best_time,
+    in_turn,
+    side,
+)
 from roofline import dgemm_rate, read_bandwidth
 
 SIDE = 400
@@ -37,28 +44,17 @@ def products(who: str, seed: int) -> Figures:
     return figures | {"bandwidth": read_bandwidth(), "dgemm": dgemm_rate()}
 
 
-def run(settings: Settings) -> None:
+def compare(settings: Settings) -> Findings:
     ours, theirs = in_turn(
         settings, *(side(settings, products, who) for who in ("tensketch", "NumPy"))
     )
-    print_header("rank", "mode", "tensketch", "NumPy", "ratio", "limit", "share of it")
     for rank, mode in CASES:
         limits = {
             "bandwidth": 8 * SIDE**2 * (SIDE + rank) / ours["bandwidth"],
             "dgemm": 2 * SIDE**3 * rank / ours["dgemm"],
         }
         limit = max(limits, key=limits.get)
-        mine = ours[f"{rank} {mode}"]
-        other = theirs[f"{rank} {mode}"]
-        print_row(
-            rank,
-            mode,
-            seconds(mine),
-            seconds(other),
-            f"{other / mine:.2f}",
-            limit,
-            f"{limits[limit] / mine:.0%}",
-        )
-    print(
-        f"\nBandwidth {ours['bandwidth'] / 1e9:.1f} GB/s, dgemm {ours['dgemm'] / 1e9:.1f} GFLOP/s."
-    )
+        mine, other = ({"seconds": found[f"{rank} {mode}"]} for found in (ours, theirs))
+        note = f"{limits[limit] / mine['seconds']:.0%} of {limit}"
+        yield Row(f"`ttm`, {rank}, mode {mode}", f"{SIDE}³", mine, "NumPy", other, note=note)
+    yield f"Bandwidth {ours['bandwidth'] / 1e9:.1f} GB/s, dgemm {ours['dgemm'] / 1e9:.1f} GFLOP/s."
