@@ -57,6 +57,11 @@ Size Team::parts(Size work, Size grain) const {
   return std::clamp<Size>(work / grain, 1, threads_);
 }
 
+Size Team::fine_parts(Size work, Size grain, Size each) const {
+  const Size coarse = parts(work, grain);
+  return coarse == 1 ? 1 : coarse * std::max<Size>(std::min(work / grain / coarse, each), 1);
+}
+
 void Team::run(Size parts, const std::function<void(Size)>& task) {
   if (parts == 1 || threads_ == 1) {
     for (Size part = 0; part < parts; ++part) {
@@ -112,6 +117,25 @@ void Team::run_blocks(Size count, Size grain, const std::function<void(Size, Ran
     for (Size begin = mine.begin; begin < mine.end; begin += grain) {
       checkpoint();
       task(part, {begin, std::min(begin + grain, mine.end)});
+    }
+  });
+}
+
+void Team::share_blocks(Size count, Size grain, const std::function<void(Range)>& task) {
+  struct alignas(64) Progress {
+    std::atomic<Size> taken = 0;
+  };
+  const Size part_count = parts(count, grain);
+  std::vector<Progress> progress(part_count);
+  run(part_count, [&](Size own) {
+    for (Size step = 0; step < part_count; ++step) {
+      const Size part = (own + step) % part_count;
+      const Range range = Range{0, count}.piece(part, part_count);
+      for (auto& taken = progress[part].taken; taken < range.size();) {
+        const Size begin = range.begin + taken.fetch_add(grain);
+        checkpoint();
+        if (begin < range.end) task({begin, std::min(begin + grain, range.end)});
+      }
     }
   });
 }

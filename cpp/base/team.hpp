@@ -33,11 +33,19 @@ class Team {
   // How many parts to cut `work` into, so that none is smaller than `grain`.
   [[nodiscard]] Size parts(Size work, Size grain) const;
 
+  // The same, but up to `each` parts for a thread. Cores differ in speed, and so do the parts of
+  // skewed data; with several parts each, a quick thread takes over from a slow one.
+  [[nodiscard]] Size fine_parts(Size work, Size grain, Size each = 8) const;
+
   // Calls task(part) for each part. If some throw, rethrows the error of the lowest.
   void run(Size parts, const std::function<void(Size)>& task);
 
   // Calls task(part, block) for blocks of at most `grain` that cover part `part` of [0, count).
   void run_blocks(Size count, Size grain, const std::function<void(Size, Range)>& task);
+
+  // Calls task(block) for the same blocks. A thread that ends its part helps with the others, so
+  // which of several errors is thrown is left to chance.
+  void share_blocks(Size count, Size grain, const std::function<void(Range)>& task);
 
   // Throws Interrupted once a stop was requested. Long loops call it, from any thread.
   void checkpoint();

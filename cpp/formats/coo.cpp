@@ -26,7 +26,7 @@ Survey survey(const Coo& coo, Team& team) {
   const Buffer<std::uint8_t> steps(coo.nnz());
   std::atomic<bool> sorted = true;
   std::atomic<bool> clean = true;
-  team.run_blocks(coo.nnz(), kEntryGrain, [&](Size, Range block) {
+  team.share_blocks(coo.nnz(), kEntryGrain, [&](Range block) {
     if (!sorted) return;
     std::uint8_t* __restrict step = steps.data();
     std::fill(step + block.begin, step + block.end, kRepeat);
@@ -120,7 +120,7 @@ Coo keep_entries(const Coo& coo, const Buffer<std::uint8_t>& keep, Team& team) {
 
 Buffer<std::int64_t> renumber(Buffer<Id>& ids, Size bound, Team& team) {
   const Buffer<std::uint8_t> used(bound, 0);
-  team.run_blocks(ids.size(), kEntryGrain, [&](Size, Range block) {
+  team.share_blocks(ids.size(), kEntryGrain, [&](Range block) {
     const Id* column = ids.data();
     std::uint8_t* flags = used.data();
     for (Size e = block.begin; e < block.end; ++e) {
@@ -140,7 +140,7 @@ Buffer<std::int64_t> renumber(Buffer<Id>& ids, Size bound, Team& team) {
     new_id[id] = static_cast<Id>(next);
     old_ids[next++] = id;
   }
-  team.run_blocks(ids.size(), kEntryGrain, [&](Size, Range block) {
+  team.share_blocks(ids.size(), kEntryGrain, [&](Range block) {
     for (Size e = block.begin; e < block.end; ++e) ids[e] = new_id[ids[e]];
   });
   return old_ids;
@@ -163,7 +163,7 @@ Coo among_slices(const Coo& coo, const std::vector<std::span<const std::int64_t>
     wider.slices[mode] = Buffer<std::int64_t>(length(all));
     std::ranges::copy(all, wider.slices[mode].data());
     wider.ids[mode] = Buffer<Id>(coo.nnz());
-    team.run_blocks(coo.nnz(), kEntryGrain, [&](Size, Range block) {
+    team.share_blocks(coo.nnz(), kEntryGrain, [&](Range block) {
       for (Size e = block.begin; e < block.end; ++e) wider.ids[mode][e] = places[coo.ids[mode][e]];
     });
   }

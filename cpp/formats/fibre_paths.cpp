@@ -15,12 +15,12 @@ FibrePaths write_paths(const FibreTree& tree, Team& team) {
     const Buffer<Id> below = firsts;
     firsts = level + 1 == lowest ? nodes.children : Buffer<Id>(nodes.children.size());
     if (level + 1 < lowest) {
-      team.run_blocks(firsts.size(), kEntryGrain, [&](Size, Range block) {
+      team.share_blocks(firsts.size(), kEntryGrain, [&](Range block) {
         for (Size n = block.begin; n < block.end; ++n) firsts[n] = below[nodes.children[n]];
       });
     }
     const Buffer<Id> ids(tree.nodes(lowest));
-    team.run_blocks(ids.size(), kEntryGrain, [&](Size, Range block) {
+    team.share_blocks(ids.size(), kEntryGrain, [&](Range block) {
       Size node = std::upper_bound(firsts.begin(), firsts.end(), block.begin) - firsts.begin() - 1;
       for (Size fibre = block.begin; fibre < block.end; ++fibre) {
         node += firsts[node + 1] == fibre;

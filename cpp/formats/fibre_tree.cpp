@@ -102,7 +102,7 @@ FibreTree build_tree(const Coo& coo, const std::vector<Size>& modes, Team& team)
     tree.levels.push_back(built);
   }
   tree.levels.push_back({modes.back(), coo.extent(modes.back()), sorted.ids[modes.back()], {}});
-  team.run_blocks(nnz, kEntryGrain, [&](Size, Range block) {
+  team.share_blocks(nnz, kEntryGrain, [&](Range block) {
     std::uint8_t* fork = forks.data();
     const auto leaf = static_cast<std::uint8_t>(order - 1);
     for (Size e = block.begin; e < block.end; ++e) fork[e] = fork[e] < leaf;

@@ -52,7 +52,7 @@ void sort_packed(Coo& coo, Buffer<V>& values, std::span<const Size> all_modes, S
   using Bits = std::conditional_t<sizeof(V) == 4, std::uint32_t, std::uint64_t>;
   const Size nnz = values.size();
   Buffer<Record> records(nnz);
-  team.run_blocks(nnz, kPackGrain, [&](Size, Range block) {
+  team.share_blocks(nnz, kPackGrain, [&](Range block) {
     Record* out = records.data();
     for (Size e = block.begin; e < block.end; ++e) out[e] = {0, std::bit_cast<Bits>(values[e])};
     for (const Size mode : all_modes) {
@@ -69,7 +69,7 @@ void sort_packed(Coo& coo, Buffer<V>& values, std::span<const Size> all_modes, S
 
   for (auto& ids : coo.ids) ids = Buffer<Id>(nnz);
   values = Buffer<V>(nnz);
-  team.run_blocks(nnz, kPackGrain, [&](Size, Range block) {
+  team.share_blocks(nnz, kPackGrain, [&](Range block) {
     const Record* in = records.data();
     Size shift = total_bits;
     for (const Size mode : all_modes) {
@@ -90,7 +90,7 @@ void sort_packed(Coo& coo, Buffer<V>& values, std::span<const Size> all_modes, S
 // Sorts positions by as many modes at a time as fit in a key, from the least significant.
 Buffer<Id> sorted_positions(const Coo& coo, std::span<const Size> modes, Team& team) {
   Buffer<Id> positions(coo.nnz());
-  team.run_blocks(coo.nnz(), kEntryGrain, [&](Size, Range block) {
+  team.share_blocks(coo.nnz(), kEntryGrain, [&](Range block) {
     std::iota(positions.data() + block.begin, positions.data() + block.end, block.begin);
   });
   Buffer<Record> records(coo.nnz());
@@ -99,7 +99,7 @@ Buffer<Id> sorted_positions(const Coo& coo, std::span<const Size> modes, Team& t
     while (taken < length(modes) && bits_of(coo, modes.last(taken + 1)) <= 64) ++taken;
     const auto group = modes.last(taken);
     modes = modes.first(modes.size() - taken);
-    team.run_blocks(coo.nnz(), kPackGrain, [&](Size, Range block) {
+    team.share_blocks(coo.nnz(), kPackGrain, [&](Range block) {
       for (Size e = block.begin; e < block.end; ++e) records[e] = {0, positions[e]};
       for (const Size mode : group) {
         const Size bits = bits_of(coo, mode);
@@ -109,7 +109,7 @@ Buffer<Id> sorted_positions(const Coo& coo, std::span<const Size> modes, Team& t
       }
     });
     radix_sort(records, {0, bits_of(coo, group)}, team);
-    team.run_blocks(coo.nnz(), kEntryGrain, [&](Size, Range block) {
+    team.share_blocks(coo.nnz(), kEntryGrain, [&](Range block) {
       for (Size e = block.begin; e < block.end; ++e) positions[e] = records[e].payload;
     });
   }
@@ -128,7 +128,7 @@ Buffer<Id> positions_by_one_mode(const Coo& coo, Size mode, Team& team) {
 template <class T>
 void gather(Buffer<T>& column, const Buffer<Id>& positions, Team& team) {
   const Buffer<T> result(positions.size());
-  team.run_blocks(positions.size(), kEntryGrain, [&](Size, Range block) {
+  team.share_blocks(positions.size(), kEntryGrain, [&](Range block) {
     const T* from = column.data();
     const Id* at = positions.data();
     T* to = result.data();

@@ -214,7 +214,7 @@ void TextParser::find_order(std::string_view text) {
 
 void TextParser::feed(std::string_view text, Team& team) {
   find_order(text);
-  const Size parts = team.parts(length(text), kBytesPerThread);
+  const Size parts = team.fine_parts(length(text), kBytesPerThread);
   std::vector<std::string_view> shares;
   for (Size left = parts; left > 0; --left) {
     const std::size_t end = std::min(text.find('\n', text.size() / left), text.size() - 1) + 1;

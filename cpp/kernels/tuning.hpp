@@ -18,6 +18,8 @@ constexpr Size kMaxBatchBytes = Size{4} << 20;
 constexpr Size kPiecesPerThread = 8;
 // Less arithmetic than this is over before a second thread has woken.
 constexpr Size kMinFlopsPerThread = Size{1} << 19;
+// A part with sums of its own should add to each this often, to pay for clearing and merging them.
+constexpr Size kWorkPerCopy = 16;
 // The fixed cost of a tree node, in multiply-adds: about one mispredicted branch.
 constexpr Size kNodeOverhead = 64;
 // Private copies of an output may take this many bytes per non-zero, or kMinCopyBytes if more.

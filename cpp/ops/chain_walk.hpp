@@ -22,10 +22,10 @@ struct Schedule {
   std::vector<Piece> pieces;
   Size workers;
 
-  // Goes back and forth over the workers, so that each gets early and late pieces alike.
-  [[nodiscard]] Size worker_of(Size piece) const {
-    const Size turn = piece % (2 * workers);
-    return turn < workers ? turn : 2 * workers - 1 - turn;
+  // A worker's piece after it has done some. For sums that must not depend on timing, the pieces
+  // go back and forth over the workers, so that each gets early and late ones alike.
+  [[nodiscard]] Size fixed_piece(Size worker, Size done) const {
+    return done * workers + (done % 2 == 0 ? worker : workers - 1 - worker);
   }
 };
 

@@ -55,7 +55,7 @@ void weigh_columns(SpacedRows<From> matrix, std::span<const std::int64_t> column
   require(out.rows == matrix.rows && out.cols == length(columns) && out.cols == length(weights) &&
               std::ranges::all_of(columns, exists),
           "the columns do not match the matrix");
-  team.run_blocks(out.rows, rows_per_block(out.cols), [&](Size, Range block) {
+  team.share_blocks(out.rows, rows_per_block(out.cols), [&](Range block) {
     for (Size row = block.begin; row < block.end; ++row) {
       const From* __restrict from = matrix.row(row);
       To* __restrict to = out.row(row);

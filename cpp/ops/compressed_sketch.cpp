@@ -63,7 +63,7 @@ CompressedResult<Index, T> hash_indices(const Compressed<Index, T>& matrix, cons
   CompressedResult<Index, T> hashed{Buffer<Index>(length(matrix.starts)), Buffer<Index>(nnz),
                                     Buffer<T>(nnz)};
   std::ranges::copy(matrix.starts, hashed.starts.begin());
-  team.run_blocks(nnz, kEntryGrain, [&](Size, Range block) {
+  team.share_blocks(nnz, kEntryGrain, [&](Range block) {
     for (Size e = block.begin; e < block.end; ++e) {
       const SignedBucket cell = hash.tables[0][matrix.indices[e]];
       hashed.indices[e] = static_cast<Index>(bucket_of(cell));
@@ -129,7 +129,7 @@ void check_matrix(const Compressed<Index, T>& matrix, Team& team) {
               std::ranges::is_sorted(matrix.starts) &&
               matrix.starts.back() <= std::min(length(matrix.indices), length(matrix.values)),
           "the sparse matrix's index pointers are malformed");
-  team.run_blocks(matrix.starts.back(), kEntryGrain, [&](Size, Range block) {
+  team.share_blocks(matrix.starts.back(), kEntryGrain, [&](Range block) {
     Index least = 0;
     Index most = 0;
     for (Size e = block.begin; e < block.end; ++e) {

@@ -1,6 +1,7 @@
 // The core is carried down the tree to the target level, the data is carried up to it, and each
 // node there adds the product of the two to its row. So one tree serves every mode.
 #include <algorithm>
+#include <atomic>
 #include <vector>
 
 #include "base/denormals.hpp"
@@ -191,12 +192,14 @@ void contract(const Chain<T>& chain, Size target, std::span<const T> core, Matri
     fill_with_zeros<T>(copies[0], team);
   }
 
+  std::atomic<Size> next = 0;
   team.run(plan.workers, [&](Size worker) {
     const FlushUnderflow flush;
     if (!shared) copies[worker] = Buffer<T>(out.rows * row_stride, 0);
     Descender<T> descender(descent, copies[shared ? 0 : worker].data(), team);
-    for (Size piece = 0; piece < length(plan.pieces); ++piece) {
-      if (plan.worker_of(piece) != worker) continue;
+    for (Size done = 0;; ++done) {
+      const Size piece = shared ? next++ : plan.fixed_piece(worker, done);
+      if (piece >= length(plan.pieces)) break;
       descender.enter(plan.pieces[piece], shared ? out.rows + piece : -1);
       const Range nodes = top < 0 ? Range{0, 1} : plan.pieces[piece][top];
       for (Size node = nodes.begin; node < nodes.end; ++node) {

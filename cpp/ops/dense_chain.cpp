@@ -204,6 +204,16 @@ bool is_small(const T* block, Size cells) {
   return std::isfinite(kernels<T>().sum_squares(cells, block, &largest));
 }
 
+// Several for each thread, while all their copies of the result are tiny beside the tensor.
+template <class T>
+Size parts_with_copies(const DenseChain<T>& chain, const Tiling& tiling, Size copy, Team& team) {
+  constexpr Size kCellsPerCopied = 128;
+  const Size cells = cells_of(chain.view.shape);
+  const Size each = std::min(cells / (kCellsPerCopied * copy), tiling.count() / 4) / team.threads();
+  return std::min(team.fine_parts(cells, kCopyGrain, std::min(each, tuning::kPiecesPerThread)),
+                  tiling.count());
+}
+
 // Threads whose first writes go to the same huge page would each clear a copy of it.
 template <class T>
 void touch_pages(std::span<T> out, Team& team) {
@@ -248,7 +258,8 @@ bool multiply_dense(const DenseChain<T>& chain, bool checks, std::span<T> out, T
   const Size wanted = std::min(team.parts(cells_of(chain.view.shape), kCopyGrain), tiling.count());
   const bool copied = group > 1 && wanted > 1 && groups < 4 * wanted &&
                       affordable_copies(length(out) * Size{sizeof(T)}, 0) >= wanted;
-  const Size parts = copied ? wanted : std::min(wanted, groups);
+  const Size parts =
+      copied ? parts_with_copies(chain, tiling, length(out), team) : std::min(wanted, groups);
   touch_pages(out, team);
   std::vector<Buffer<T>> copies(parts);
   std::atomic<Size> next_group = 0;
@@ -292,7 +303,7 @@ void gram_dense(const DenseChain<T>& chain, Size axis, bool symmetric, Matrix<do
               out.cols == shape[axis] && out.rows == (symmetric ? shape : chain.view.shape)[axis],
           "a Gram matrix needs whole fibres, and at most one step along them");
   const Size parts =
-      std::min({team.parts(cells_of(chain.view.shape), kCopyGrain), tiling.count(),
+      std::min({parts_with_copies(chain, tiling, out.size(), team),
                 affordable_copies(out.size() * 16, cells_of(chain.view.shape) / 32)});
   std::vector<Buffer<double>> sums(parts);
   team.run(parts, [&](Size part) {

@@ -16,7 +16,7 @@ namespace {
 constexpr Size kBatch = 64;
 
 void check_cells(std::span<const SignedBucket> cells, Size bound, Team& team) {
-  team.run_blocks(length(cells), kEntryGrain, [&](Size, Range block) {
+  team.share_blocks(length(cells), kEntryGrain, [&](Range block) {
     SignedBucket largest = 0;
     for (Size e = block.begin; e < block.end; ++e) largest = std::max(largest, bucket_of(cells[e]));
     require(largest < bound, "a row is out of range");
@@ -109,11 +109,11 @@ PaddedMatrix<T> sum_outer_products(const Groups& groups, std::span<const V> valu
   const Size width = padded<T>(check_vectors<T>({right}, count, team));
   const Size size = depth * width;
   const Buffer<T> out(groups.slices * size);
-  team.run_blocks(out.size(), kCopyGrain * 16, [&](Size, Range block) {
-    std::fill_n(out.data() + block.begin, block.size(), T{0});
-  });
+  fill_with_zeros<T>(out, team);
   // Threads write apart but for their first slice, which each sums on the side.
-  const Size parts = team.parts(count * (size + tuning::kNodeOverhead), tuning::kMinFlopsPerThread);
+  const Size parts =
+      team.fine_parts(count * (size + tuning::kNodeOverhead),
+                      std::max(tuning::kMinFlopsPerThread, tuning::kWorkPerCopy * size));
   const Buffer<T> firsts(parts * size, 0);
   const Size stride = padded<T>(depth);
   team.run(parts, [&](Size part) {
@@ -174,7 +174,7 @@ void multiply_by_slices(const Groups& groups, const std::vector<EntryVectors<T>>
   const Buffer<T> padded_matrices = pad_rows(matrices, team);
   const Size stride = padded<T>(depth);
   const Size parts =
-      team.parts(count * (depth * width + tuning::kNodeOverhead), tuning::kMinFlopsPerThread);
+      team.fine_parts(count * (depth * width + tuning::kNodeOverhead), tuning::kMinFlopsPerThread);
   team.run(parts, [&](Size part) {
     const FlushUnderflow flush;
     const Range mine = Range{0, count}.piece(part, parts);
@@ -216,7 +216,7 @@ void chain_cells(const std::vector<std::span<const SignedBucket>>& cells,
   require(cells.size() == tables.size() && size > 0 && size <= kMaxBuckets,
           "the hash is malformed");
   for (const auto& column : cells) require(column.size() == out.size(), "the cells do not match");
-  team.run_blocks(length(out), kEntryGrain, [&](Size, Range block) {
+  team.share_blocks(length(out), kEntryGrain, [&](Range block) {
     std::fill_n(out.data() + block.begin, block.size(), 0);
     for (Size j = 0; j < length(cells); ++j) {
       const auto table = tables[j];

@@ -37,7 +37,7 @@ void evaluate_tucker(std::span<const double> core, const std::vector<Size>& kept
   // Entries of different slabs share no matrix, and are taken one at a time.
   const Size batch = kept > 0 ? 1 : batch_size(stride * Size{sizeof(double)}, coords.cols);
   const Size grain = round_up(ceil_div(tuning::kMinFlopsPerThread, slab_size), batch);
-  team.run_blocks(coords.cols, grain, [&](Size, Range block) {
+  team.share_blocks(coords.cols, grain, [&](Range block) {
     const Size room = batch * stride + kernels<double>().lanes;
     const std::array<Buffer<double>, 2> buffers{Buffer<double>(room, 0), Buffer<double>(room, 0)};
     const std::vector<Id> shared(batch, 0);

@@ -31,7 +31,7 @@ SparseRows find_fibres(const FibreTree& tree, Matrix<const std::int64_t> paths, 
                        Team& team) {
   require(paths.rows == tree.order() - 1, "a path needs an id for each level above the leaves");
   std::vector<Range> leaves(paths.cols);
-  team.run_blocks(paths.cols, kLookupsPerBlock, [&](Size, Range block) {
+  team.share_blocks(paths.cols, kLookupsPerBlock, [&](Range block) {
     for (Size path = block.begin; path < block.end; ++path) {
       leaves[path] = find_leaves(tree, paths, path);
     }
@@ -42,7 +42,7 @@ SparseRows find_fibres(const FibreTree& tree, Matrix<const std::int64_t> paths, 
   }
   const Size total = starts[paths.cols];
   SparseRows rows{starts, Buffer<std::int64_t>(total), Buffer<double>(total)};
-  team.run_blocks(paths.cols, kLookupsPerBlock, [&](Size, Range block) {
+  team.share_blocks(paths.cols, kLookupsPerBlock, [&](Range block) {
     for (Size path = block.begin; path < block.end; ++path) {
       std::copy_n(tree.levels.back().ids.data() + leaves[path].begin, leaves[path].size(),
                   rows.columns.data() + starts[path]);

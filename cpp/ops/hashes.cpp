@@ -7,7 +7,7 @@ namespace tensketch {
 void fill_hashes(const SignedHash& hash, std::span<const std::int64_t> indices, SignedBucket* out,
                  Team& team) {
   constexpr Size kIndicesPerBlock = 8192;
-  team.run_blocks(length(indices), kIndicesPerBlock, [&](Size, Range block) {
+  team.share_blocks(length(indices), kIndicesPerBlock, [&](Range block) {
     if (active_kernels().hash_small_indices(hash.first_cubic(), hash.buckets(), block.size(),
                                             indices.data() + block.begin, out + block.begin)) {
       return;

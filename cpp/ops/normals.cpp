@@ -56,7 +56,7 @@ void fill_normal_rows(RandomStream random, std::span<const std::int64_t> rows, S
                       Matrix<double> out, Team& team) {
   const Size grain = ceil_div(kNormalsPerBlock, std::max<Size>(out.cols, 1));
   const Size end = ceil_div(first_col + out.cols, 2);
-  team.run_blocks(out.cols > 0 ? out.rows : 0, grain, [&](Size, Range block) {
+  team.share_blocks(out.cols > 0 ? out.rows : 0, grain, [&](Range block) {
     for (Size pair = first_col / 2; pair < end; pair += kPairsPerBatch) {
       fill_pairs(random, rows, block, {pair, std::min(pair + kPairsPerBatch, end)}, first_col, out);
     }

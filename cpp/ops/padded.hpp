@@ -49,7 +49,7 @@ template <class T>
 Buffer<T> pad_rows(Matrix<const T> matrix, Team& team) {
   const Size width = padded<T>(matrix.cols);
   Buffer<T> result(matrix.rows * width);
-  team.run_blocks(matrix.rows, rows_per_block(width), [&](Size, Range block) {
+  team.share_blocks(matrix.rows, rows_per_block(width), [&](Range block) {
     T* to = result.data() + block.begin * width;
     std::fill_n(to, block.size() * width, T{0});
     copy_rows(block.size(), matrix.cols, matrix.row(block.begin), matrix.cols, to, width);
@@ -59,7 +59,7 @@ Buffer<T> pad_rows(Matrix<const T> matrix, Team& team) {
 
 template <class T>
 void fill_with_zeros(std::span<T> numbers, Team& team) {
-  team.run_blocks(length(numbers), kCopyGrain, [&](Size, Range block) {
+  team.share_blocks(length(numbers), kCopyGrain, [&](Range block) {
     std::fill_n(numbers.data() + block.begin, block.size(), T{0});
   });
 }
@@ -89,13 +89,13 @@ void add_to_first(const std::vector<Buffer<T>>& copies, Range cells) {
 
 template <class T>
 void add_to_first(const std::vector<Buffer<T>>& copies, Size size, Team& team) {
-  team.run_blocks(size, kCopyGrain, [&](Size, Range block) { add_to_first(copies, block); });
+  team.share_blocks(size, kCopyGrain, [&](Range block) { add_to_first(copies, block); });
 }
 
 // out = the sum of the threads' padded copies, in a fixed order. The first copy is overwritten.
 template <class T>
 void sum_copies(const std::vector<Buffer<T>>& copies, Size width, Matrix<T> out, Team& team) {
-  team.run_blocks(out.rows, rows_per_block(width), [&](Size, Range block) {
+  team.share_blocks(out.rows, rows_per_block(width), [&](Range block) {
     add_to_first(copies, {block.begin * width, block.end * width});
     T* sum = copies[0].data() + block.begin * width;
     if (width == padded<T>(out.cols)) {  // whole vectors are quicker than a copy for each row

@@ -1,4 +1,5 @@
 #include <algorithm>
+#include <atomic>
 #include <vector>
 
 #include "base/denormals.hpp"
@@ -43,13 +44,13 @@ void project(const Chain<T>& chain, std::span<T> out, Team& team) {
 
   // A piece's first slab may have begun in the piece before, so it is summed apart.
   std::vector<Buffer<T>> first_slabs(plan.pieces.size());
-  team.run(plan.workers, [&](Size worker) {
+  std::atomic<Size> next = 0;
+  team.run(plan.workers, [&](Size) {
     const FlushUnderflow flush;
     Climber<T> climber(ascent, team);
     const Size batch = batch_size(bytes, length(slabs));
     const Buffer<T> vectors(batch * stride, 0);
-    for (Size piece = 0; piece < length(plan.pieces); ++piece) {
-      if (plan.worker_of(piece) != worker) continue;
+    for (Size piece = next++; piece < length(plan.pieces); piece = next++) {
       climber.enter(plan.pieces[piece]);
       first_slabs[piece] = Buffer<T>(width, 0);
       const Range nodes = top_nodes(piece);
@@ -65,7 +66,7 @@ void project(const Chain<T>& chain, std::span<T> out, Team& team) {
       }
     }
   });
-  team.run_blocks(width, kCopyGrain, [&](Size, Range block) {
+  team.share_blocks(width, kCopyGrain, [&](Range block) {
     for (Size piece = 0; piece < length(plan.pieces); ++piece) {
       add_to(out.data() + slabs[top_nodes(piece).begin] * width + block.begin,
              first_slabs[piece].data() + block.begin, block.size());

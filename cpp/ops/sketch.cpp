@@ -50,7 +50,7 @@ void sketch_by_phases(const Coo& coo, const TensorHash& hash, double scale, Matr
   for (Size m = 0; m < modes; ++m) {
     Id* table = phases.data() + starts[m];
     const auto half_a_bucket = static_cast<Id>(m == 0 ? (Size{1} << 30) / hash.size : 0);
-    team.run_blocks(length(hash.tables[m]), kCopyGrain, [&](Size, Range block) {
+    team.share_blocks(length(hash.tables[m]), kCopyGrain, [&](Range block) {
       kernels<double>().cells_to_phases(block.size(), hash.tables[m].data() + block.begin,
                                         static_cast<Id>(hash.size), half_a_bucket,
                                         table + block.begin);
@@ -122,7 +122,7 @@ void sketch_to_dense(const Coo& coo, const TensorHash& hash, const std::vector<P
 void hash_all_entries(const Coo& coo, const TensorHash& hash, Id* buckets, double* values,
                       Team& team) {
   hash.check(coo.extents());
-  team.run_blocks(coo.nnz(), kScatterGrain, [&](Size, Range block) {
+  team.share_blocks(coo.nnz(), kScatterGrain, [&](Range block) {
     hash_entries(coo, hash, block, 1.0, buckets + block.begin, values + block.begin);
   });
 }

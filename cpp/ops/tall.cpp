@@ -104,7 +104,7 @@ void spread_rows(Matrix<const T> matrix, std::span<const std::int64_t> rows, Mat
   require(rows.empty() || (rows.front() >= 0 && rows.back() < out.rows &&
                            std::ranges::adjacent_find(rows, std::greater_equal()) == rows.end()),
           "the rows must rise, within the result");
-  team.run_blocks(out.rows, kCopyGrain / std::max<Size>(out.cols, 1) + 1, [&](Size, Range block) {
+  team.share_blocks(out.rows, kCopyGrain / std::max<Size>(out.cols, 1) + 1, [&](Range block) {
     std::fill(out.row(block.begin), out.row(block.end), T{0});
     Size first = std::ranges::lower_bound(rows, block.begin) - rows.begin();
     const Size end = std::ranges::lower_bound(rows, block.end) - rows.begin();

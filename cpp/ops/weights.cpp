@@ -79,7 +79,7 @@ std::pair<Coo, Coo> split_entries(const Coo& coo,
   const Buffer<std::uint8_t> heavy(coo.nnz());
   const Buffer<std::uint8_t> light(coo.nnz());
   const Id sampled_below = std::numeric_limits<Id>::max() / static_cast<Id>(one_in);
-  team.run_blocks(coo.nnz(), kGrain, [&](Size, Range block) {
+  team.share_blocks(coo.nnz(), kGrain, [&](Range block) {
     Block scores;
     load_squares(coo, block, scale, scores);
     for (Size mode = 0; mode < coo.order(); ++mode) {

@@ -13,7 +13,7 @@ double unit_interval(std::uint64_t bits) {
 }  // namespace
 
 void fill_uniform(RandomStream random, std::span<double> out, Team& team) {
-  team.run_blocks(length(out), kDrawsPerBlock, [&](Size, Range block) {
+  team.share_blocks(length(out), kDrawsPerBlock, [&](Range block) {
     for (Size i = block.begin; i < block.end; ++i) out[i] = unit_interval(random(i)[0]);
   });
 }
