@@ -57,10 +57,13 @@ inline void cells_to_phases(Size count, const Id* __restrict cells, Id size, Id 
   }
 }
 
-// One pass, so that reading the entries overlaps with the look-ups and the sums.
+// One pass, so that reading the entries overlaps with the look-ups and the sums. The look-ups run
+// ahead: a store whose address is still unknown holds up the loads after it.
 template <int Modes, class T>
 void add_phases_to_buckets(const BucketSums<T>& task) {
   constexpr Size kStep = kCacheLine / sizeof(Id);
+  constexpr Size kLead = tuning::kLookupLead;
+  static_assert(kLead % kStep == 0 && (kLead & (kLead - 1)) == 0);
   const Id* ids[Modes];
   const Id* phases[Modes];
   for (int m = 0; m < Modes; ++m) {
@@ -71,28 +74,40 @@ void add_phases_to_buckets(const BucketSums<T>& task) {
   double* sums = task.sums;
   const auto size = static_cast<std::uint64_t>(task.size);
   const double signed_scales[2] = {task.scale, -task.scale};
-  const auto add = [&](Size e, Id phase) {
+  const auto phase_of = [&](Size e, Id phase) {
     TENSKETCH_UNROLL
     for (int m = 1; m < Modes; ++m) phase += phases[m][ids[m][e]];
     __asm__("" : "+r"(phase));  // keeps the compiler from vectorising
+    return phase;
+  };
+  const auto add = [&](Size e, Id phase) {
     sums[(phase * size) >> 32] += signed_scales[phase & 1] * values[e];
   };
   const Size count = task.count;
   const bool is_sorted = task.is_sorted;
+  Id waiting[kLead];
   Size e = 0;
+  for (; e < kLead && e < count; ++e) waiting[e] = phase_of(e, phases[0][ids[0][e]]);
   for (; e + kStep <= count; e += kStep) {
     TENSKETCH_UNROLL
     for (int m = 0; m < Modes; ++m) fetch_ahead(ids[m] + e, tuning::kEntryFetchBytes, kCacheLine);
     fetch_ahead(values + e, 2 * tuning::kEntryFetchBytes, kStep * sizeof(T));
+    Id* const turn = waiting + (e & (kLead - 1));
+    const auto advance = [&](Size i, Id first) {
+      const Id earlier = turn[i];
+      turn[i] = phase_of(e + i, first);
+      add(e + i - kLead, earlier);
+    };
     if (is_sorted && ids[0][e] == ids[0][e + kStep - 1]) {
       const Id first = phases[0][ids[0][e]];
       TENSKETCH_UNROLL
-      for (Size i = 0; i < kStep; ++i) add(e + i, first);
+      for (Size i = 0; i < kStep; ++i) advance(i, first);
     } else {
-      for (Size i = e; i < e + kStep; ++i) add(i, phases[0][ids[0][i]]);
+      for (Size i = 0; i < kStep; ++i) advance(i, phases[0][ids[0][e + i]]);
     }
   }
-  for (; e < count; ++e) add(e, phases[0][ids[0][e]]);
+  for (Size late = e > kLead ? e - kLead : 0; late < e; ++late) add(late, waiting[late % kLead]);
+  for (; e < count; ++e) add(e, phase_of(e, phases[0][ids[0][e]]));
 }
 
 template <class T>

@@ -55,6 +55,8 @@ constexpr Size kAliasingBytes = 2048;
 constexpr Size kFetchBytes = 4096;
 // The same for each column of the entries, when several are read together.
 constexpr Size kEntryFetchBytes = 1024;
+// Entries are hashed this far ahead of being added. From 16 to 64 made no difference, and 256 lost.
+constexpr Size kLookupLead = 32;
 // Slabs with shorter rows are transposed first, for a product and for a Gram matrix.
 constexpr Size kShortestRun = 16;
 constexpr Size kShortestGramRun = 64;
