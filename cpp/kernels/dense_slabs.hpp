@@ -20,6 +20,7 @@ struct Lookahead {
   Size run;
   Size stride;
   Size pace;
+  Size rows_per_step;
 
   TENSKETCH_INLINE void step(const void* slab) {
     fetch_ahead(slab, at, pace);
@@ -46,7 +47,7 @@ template <int Rows, int Vectors, bool Copies, class T, class Stored>
 void slab_tile(const SlabProduct<T, Stored>& task, const SlabTile<T, Stored>& tile,
                Lookahead& next) {
   constexpr Size kWidth = Vectors * kLanes<T>;
-  constexpr Size kBetweenFetches = tuning::kRowsPerFetch * kWidth;
+  const Size between_fetches = next.rows_per_step * kWidth;
   Vector<T> sum[Rows][Vectors] = {};
   const T* weights = tile.weights;
   const Stored* from = tile.corner;
@@ -73,7 +74,7 @@ void slab_tile(const SlabProduct<T, Stored>& task, const SlabTile<T, Stored>& ti
   };
   for (const T* end = panel + tile.depth * kWidth; panel < end;) {
     ahead.step(slab);
-    const T* pause = end - panel > kBetweenFetches ? panel + kBetweenFetches : end;
+    const T* pause = end - panel > between_fetches ? panel + between_fetches : end;
     do {
       add_row();
     } while (panel < pause);
@@ -85,7 +86,7 @@ void slab_tile(const SlabProduct<T, Stored>& task, const SlabTile<T, Stored>& ti
 // Every row of the result, for one column of tiles.
 template <int Vectors, class T, class Stored>
 void slab_column(const SlabProduct<T, Stored>& task, Range depth, Size column, Lookahead& next) {
-  alignas(kCacheLine) T panel[tuning::kSlabRows * Vectors * kLanes<T>];
+  alignas(kCacheLine) T panel[2 * tuning::kSlabRows * Vectors * kLanes<T>];
   SlabTile<T, Stored> tile{.depth = depth.end - depth.begin,
                            .weights = task.matrix + depth.begin * task.panel_width,
                            .corner = task.slab + depth.begin * task.stride + column,
@@ -109,13 +110,19 @@ void slab_run(const SlabProduct<T, Stored>& task, Range columns, Size then, bool
   const Size vectors = (columns.end - columns.begin) / kLanes<T>;
   const Size run = vectors * kLanes<T> * kBytes;
   const Size tiles = tiles_in(vectors, kTileVectors) * tiles_in(task.rank, task.panel_width);
-  const Size step = tiles_in(task.depth, tiles_in(task.depth, tuning::kSlabRows));
+  const Size deepening = task.rank >= tuning::kDeepRank ? 2 : 1;
+  const Size step = tiles_in(task.depth, tiles_in(task.depth, deepening * tuning::kSlabRows));
+  const Size rows_per_fetch = deepening * tuning::kRowsPerFetch;
   for (Size first = 0; first < task.depth; first += step) {
     const bool is_last = first + step >= task.depth;
     const Range depth{first, is_last ? task.depth : first + step};
     const Size start = (is_last ? then : depth.end * task.stride + columns.begin) * kBytes;
-    Lookahead next{start, start + run, run, task.stride * kBytes,
-                   fetches ? tiles_in(tuning::kRowsPerFetch * run, tiles) : 0};
+    Lookahead next{start,
+                   start + run,
+                   run,
+                   task.stride * kBytes,
+                   fetches ? tiles_in(rows_per_fetch * run, tiles) : 0,
+                   rows_per_fetch};
     for_tiles<kTileVectors>(vectors, [&](Size done, auto count) {
       slab_column<count.kValue>(task, depth, columns.begin + done * kLanes<T>, next);
     });

@@ -45,6 +45,8 @@ constexpr Size kSlabRows = 40;
 constexpr Size kSlabRunBytes = 4096;
 // Fetching at every row cost a fifth at rank 64, and longer bursts stalled rank 10.
 constexpr Size kRowsPerFetch = 5;
+// From this rank on, arithmetic sets the pace, and twice as many rows for both saved a tenth.
+constexpr Size kDeepRank = 32;
 // For a matrix whose sums all fit the registers: the rows read side by side, and how far ahead each
 // is fetched. On a 400-cube, 8 rows were a little slower.
 constexpr Size kNarrowRows = 10;
