@@ -78,7 +78,7 @@ class PartialProducts:
         return self._partial
 
     def forget(self) -> None:
-        self._partial = None
+        self._partial, self._used = None, {}
 
     def _serves(self, matrices: Matrices) -> bool:
         return self._partial is not None and all(
