@@ -68,6 +68,9 @@ void slab_tile(const SlabProduct<T, Stored>& task, const SlabTile<T, Stored>& ti
       TENSKETCH_UNROLL
       for (int v = 0; v < Vectors; ++v) sum[r][v] += weights[r] * loaded[v];
     }
+    for (Size at = 0; Copies && at < kWidth * Size{sizeof(Stored)}; at += kCacheLine) {
+      __builtin_prefetch(shifted(from, tuning::kSlabFetchBytes + at));
+    }
     weights += panel_width;
     from += stride;
     panel += kWidth;

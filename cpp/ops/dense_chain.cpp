@@ -60,12 +60,6 @@ class TileRunner {
     }
   }
 
-  // The tile, seen from an axis. It is valid until the next is read.
-  Folded<T> read(const Tile& tile, Size axis) {
-    if (auto direct = in_place<T>(tile, axis)) return std::move(*direct);
-    return fold<T>(load(tile), sides_of(tile), axis);
-  }
-
   // Makes every step on the tile. `sides` becomes the shape of the result.
   const T* run(const Tile& tile, std::vector<Size>& sides) {
     sides = sides_of(tile);
@@ -81,11 +75,11 @@ class TileRunner {
         tied_product(current != nullptr ? current : contiguous(tile), sides, axis, tied, matrix,
                      next);
       } else if (current != nullptr) {
-        multiplier.times(fold(current, sides, axis), matrix, next);
+        multiplier_.times(fold(current, sides, axis), matrix, next);
       } else if (const auto doubles = in_place<double>(tile, axis); doubles && !suits_blas(rank)) {
-        multiplier.times(*doubles, matrix, next);
+        multiplier_.times(*doubles, matrix, next);
       } else {
-        multiplier.times(read(tile, axis), matrix, next);
+        multiplier_.times(read(tile, axis), matrix, next);
       }
       sides[axis] = rank;
       current = next;
@@ -93,20 +87,38 @@ class TileRunner {
     return current != nullptr ? current : contiguous(tile);
   }
 
-  // The chain's one step or none, on a tile that has been read from that axis.
-  Folded<T> after_step(const Tile& tile, const Folded<T>& input) {
-    if (chain_.steps.empty()) return input;
+  // The tile's share of `gram_dense`. `out` needs room for one more vector.
+  void gram(const Tile& tile, Size axis, bool symmetric, T* out) {
+    if (!symmetric && !chain_.steps.empty() && !suits_blas(chain_.steps[0].matrix.cols)) {
+      const auto doubles = in_place<double>(tile, axis);
+      if (doubles && doubles->before() == 1 && doubles->after >= tuning::kShortestGramRun) {
+        multiplier_.cross_narrow(*doubles, after_step(tile, *doubles), out);
+        return;
+      }
+    }
+    const Folded<T> input = read(tile, axis);
+    const Folded<T> result = chain_.steps.empty() ? input : after_step(tile, input);
+    multiplier_.cross(symmetric ? result : input, result, symmetric, out);
+  }
+
+ private:
+  // The tile, seen from an axis. It is valid until the next is read.
+  Folded<T> read(const Tile& tile, Size axis) {
+    if (auto direct = in_place<T>(tile, axis)) return std::move(*direct);
+    return fold<T>(load(tile), sides_of(tile), axis);
+  }
+
+  // The chain's one step, on a tile that has been read from that axis.
+  template <class Stored>
+  Folded<T> after_step(const Tile& tile, const Folded<Stored>& input) {
     const auto& [axis, matrix, tied] = chain_.steps[0];
     std::vector<Size> sides = sides_of(tile);
     sides[axis] = matrix.cols;
     T* result = room(0, cells_of(sides));
-    multiplier.times(input, rows_for(tile, 0), result);
+    multiplier_.times(input, rows_for(tile, 0), result);
     return fold<T>(result, sides, axis);
   }
 
-  TileMultiplier<T> multiplier;
-
- private:
   T* room(Size buffer, Size cells) {
     cells += kernels<T>().lanes;
     if (buffers_[buffer].size() < cells) buffers_[buffer] = Buffer<T>(cells);
@@ -177,6 +189,7 @@ class TileRunner {
   const DenseChain<T>& chain_;
   std::vector<bool> is_idle_;  // for each step, whether it leaves the tile as it is
   std::array<Buffer<T>, 3> buffers_;
+  TileMultiplier<T> multiplier_;
 };
 
 // Writes or adds a contiguous block to its place in a row-major array.
@@ -309,13 +322,11 @@ void gram_dense(const DenseChain<T>& chain, Size axis, bool symmetric, Matrix<do
   team.run(parts, [&](Size part) {
     TileRunner<T> runner(chain);
     sums[part] = Buffer<double>(out.size(), 0);
-    const Buffer<T> term(out.size(), 0);
+    const Buffer<T> term(out.size() + kernels<T>().lanes, 0);
     const Range mine = Range{0, tiling.count()}.piece(part, parts);
     for (Size number = mine.begin; number < mine.end; ++number) {
       const Tile tile = tiling[number];
-      const Folded<T> input = runner.read(tile, axis);
-      const Folded<T> result = runner.after_step(tile, input);
-      runner.multiplier.cross(symmetric ? result : input, result, symmetric, term.data());
+      runner.gram(tile, axis, symmetric, term.data());
       for (Size row = 0; row < out.rows; ++row) {
         double* __restrict sum = sums[part].data() + row * out.cols;
         const T* __restrict added = term.data() + row * out.cols;

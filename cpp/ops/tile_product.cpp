@@ -139,6 +139,28 @@ void TileMultiplier<T>::times_slab(const Stored* slab, Size stride, Size after,
 }
 
 template <class T>
+template <class Stored>
+void TileMultiplier<T>::cross_narrow(const Folded<Stored>& wide, const Folded<T>& narrow, T* out) {
+  const Size lanes = kernels<T>().lanes;
+  const Size depth = wide.after;
+  turned_.resize(tuning::kProductRows * depth);
+  spare_.assign(padded<T>(narrow.side) * depth, 0);
+  for (Size r = 0; r < narrow.side; ++r) {
+    const T* from = narrow.data + narrow.slabs[0] + r * narrow.stride;
+    T* to = spare_.data() + r / lanes * lanes * depth + r % lanes;
+    for (Size a = 0; a < depth; ++a) to[a * lanes] = from[a];
+  }
+  products<T, Stored>().fibres({.count = wide.side,
+                                .depth = depth,
+                                .rank = narrow.side,
+                                .fibres = wide.data + wide.slabs[0],
+                                .spacing = wide.stride,
+                                .matrix = spare_.data(),
+                                .converted = turned_.data(),
+                                .out = out});
+}
+
+template <class T>
 void TileMultiplier<T>::cross(const Folded<T>& left, const Folded<T>& right, bool symmetric,
                               T* out) {
   // Each operand is given with a row for each index of its axis.
@@ -189,6 +211,10 @@ template class TileMultiplier<double>;
 template void TileMultiplier<float>::times(const Folded<float>&, Matrix<const float>, float*);
 template void TileMultiplier<float>::times(const Folded<double>&, Matrix<const float>, float*);
 template void TileMultiplier<double>::times(const Folded<double>&, Matrix<const double>, double*);
+template void TileMultiplier<float>::cross_narrow(const Folded<double>&, const Folded<float>&,
+                                                  float*);
+template void TileMultiplier<double>::cross_narrow(const Folded<double>&, const Folded<double>&,
+                                                   double*);
 template Folded<float> fold(const float*, const std::vector<Size>&, Size);
 template Folded<double> fold(const double*, const std::vector<Size>&, Size);
 template void tied_product(const float*, const std::vector<Size>&, Size, Size, Matrix<const float>,

@@ -54,6 +54,10 @@ class TileMultiplier {
   // the same, and only the lower triangle is written.
   void cross(const Folded<T>& left, const Folded<T>& right, bool symmetric, T* out);
 
+  // The same for one slab and a few rows on the right. BLAS would first copy the wide operand.
+  template <class Stored>
+  void cross_narrow(const Folded<Stored>& wide, const Folded<T>& narrow, T* out);
+
  private:
   template <class Stored>
   void times_rows(const Stored* rows, Size count, Size spacing, Matrix<const T> matrix, T* out);

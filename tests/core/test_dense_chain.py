@@ -98,7 +98,7 @@ def test_gram_matrices(layout, cpu_level, dtype, threads, rng):
     array = LAYOUTS[layout](plain)
     for axis, side in enumerate(plain.shape):
         wide = unfold(plain, axis).astype(float)
-        basis = rng.standard_normal((side, 5)).astype(dtype)
+        basis = rng.standard_normal((side, 5 if axis else 19)).astype(dtype)
         gram = wide @ wide.T
         with using_threads(threads):
             assert_close(dense_gram(array, axis, None, dtype, 1.0), gram, dtype)
