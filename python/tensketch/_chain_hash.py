@@ -5,6 +5,7 @@ the sum of a hash of each input, so it can also be applied to a core by FFT. Sav
 on every number that it draws.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -16,11 +17,12 @@ from ._linalg import multi_product
 from ._matmul import matmul
 from ._random import Random
 from ._row_kronecker import row_kronecker
-from ._threads import thread_count
+from ._threads import run_parallel, thread_count
 from ._tree import Tree
 from ._types import Array, Shape
 
 _BLOCK_NUMBERS = 1 << 21
+_STEP_NUMBERS = 1 << 19
 # A transform costs about as much as this many rows of a product, for each of its numbers.
 _TRANSFORM_COST = 48
 # This many multiply-adds take less time than importing pyFFTW.
@@ -78,14 +80,7 @@ class ChainHash:
         axes, tables, size = self.tables(v, slices)
         cells = len(core) * math.prod(map(len, below))
         if cells <= _TRANSFORM_COST * size or cells * math.prod(core.shape[1:]) <= _QUICK_PRODUCT:
-            step = max(_BLOCK_NUMBERS * len(core) // (cells * core.shape[-1]), 1)
-            total = np.zeros((size, core.shape[-1]))
-            for start in range(0, len(core), step):
-                rows = multi_product(core[start : start + step], [None, *below, None])
-                total += sketch_dense(
-                    rows, (axes, [tables[0][start : start + step], *tables[1:]], size)
-                )
-            return total
+            return _by_products(core, below, (axes, tables, size))
         spectra = [spectrum_of(m, table, size) for m, table in zip(below, tables[1:], strict=True)]
         product = convolved(core, tables[0], spectra, size) / size
         return _fft.transform("irfft", size, np.float64, core.shape[-1], product.T.__getitem__).T
@@ -97,6 +92,24 @@ class ChainHash:
             own = self.own_slices(v, slices)
             sketches[v] = self.of_core(v, own, cores[v], [sketches.pop(c) for c in children])
         return sketches[self.tree.root]
+
+
+def _by_products(core: Array, below: Sequence[Array], hashed: Tables) -> Array:
+    """The core times its children's sketches is formed and hashed a few slices at a time."""
+    (axes, (own, *others), size), rank = hashed, core.shape[-1]
+    # A step has at least as many rows as the sketch that it is added to.
+    step = max(max(_STEP_NUMBERS // rank, size) // math.prod(map(len, below)), 1)
+    starts = range(0, len(core), step)
+    shares = max(min(len(starts), _BLOCK_NUMBERS // (size * rank)), 1)
+
+    def share(number: int) -> Array:
+        total = np.zeros((size, rank))
+        for chosen in (slice(start, start + step) for start in starts[number::shares]):
+            rows = multi_product(core[chosen], [None, *below, None])
+            total += sketch_dense(rows, (axes, [own[chosen], *others], size))
+        return total
+
+    return functools.reduce(np.add, run_parallel(share, shares))
 
 
 def spectrum_of(matrix: Array, cells: Array, size: int) -> Array:
