@@ -48,7 +48,9 @@ def _new_plan(kind: Kind, length: int, dtype: np.dtype[Any]) -> Any:
         "idct": ["FFTW_REDFT01"],
     }[kind]
     given, result = buffer(kind == "irfft"), buffer(kind == "rfft")
-    return pyfftw.FFTW(given, result, direction=direction, flags=("FFTW_ESTIMATE",))
+    # An inverse that had to keep its input would copy it first.
+    flags = ["FFTW_ESTIMATE", *["FFTW_DESTROY_INPUT"] * (kind == "irfft")]
+    return pyfftw.FFTW(given, result, direction=direction, flags=flags)
 
 
 @functools.lru_cache(maxsize=16)

@@ -27,6 +27,8 @@ def convolved_columns(hash: TensorHash, matrices: Mapping[int, Array]) -> Array:
     first = next(iter(matrices.values()))
     size, dtype, batch = hash.size, first.dtype, _fft.batch_rows(hash.size)
     hashes = {mode: _compact_hash(hash, mode, len(matrix)) for mode, matrix in matrices.items()}
+    # Flat places are filled row by row. Going down a column would keep hitting one cache set.
+    places = [(size * np.arange(batch)[:, None] + used).ravel() for used, _ in hashes.values()]
     result = np.empty((first.shape[1], size), dtype)
     step = batch * _BATCHES_PER_TASK
 
@@ -42,8 +44,9 @@ def convolved_columns(hash: TensorHash, matrices: Mapping[int, Array]) -> Array:
                 plan.input_array[:] = 0  # a forward transform leaves its input as it is
             for start in range(0, len(out), batch):
                 count = min(batch, len(out) - start)
-                for plan, (used, _), sketch in zip(plans, hashes.values(), sketches, strict=True):
-                    plan.input_array[:count, used] = sketch[start : start + count]
+                for plan, flat, sketch in zip(plans, places, sketches, strict=True):
+                    values = sketch[start : start + count].ravel()
+                    plan.input_array.reshape(-1)[flat[: len(values)]] = values
                     plan.execute()
                 product, *others = (plan.output_array for plan in plans)
                 for other in others or [1]:
