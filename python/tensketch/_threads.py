@@ -5,6 +5,7 @@ Two thread pools that take turns spin against each other, so only OpenMP's is ke
 
 import functools
 import os
+import re
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -27,9 +28,17 @@ def thread_count() -> int:
     return _requested.get() or _core.default_threads()
 
 
+class _BlasSearch(threadpoolctl.ThreadpoolController):  # type: ignore[misc]
+    """Skips other libraries by name, since resolving all their links is most of a search."""
+
+    def _make_controller_from_path(self, filepath: str) -> None:
+        if re.search("blas|lapack|blis|mkl|accelerate", filepath.lower()):
+            super()._make_controller_from_path(filepath)
+
+
 @functools.cache
 def _blas_controller() -> Any:
-    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+    return _BlasSearch().select(user_api="blas")
 
 
 def blas_libraries() -> list[dict[str, Any]]:
