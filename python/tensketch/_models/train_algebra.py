@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._linalg import largest_magnitude, unit_scale
+from .._dense_chain import dense_chain
+from .._linalg import cross, fibres, largest_magnitude, unit_scale
 from .._matmul import matmul
 from .._memory import require_memory
 from .._random import Random
@@ -55,12 +56,6 @@ def hadamard(first: Train, second: Train) -> list[Array]:
     ]
 
 
-def _step_left(core: Array, other: Array, overlap: Array) -> Array:
-    """Extend the (right, other's right) overlap of two trains' ends by one more core."""
-    half = matmul(core.reshape(-1, core.shape[2]), overlap).reshape(*core.shape[:2], -1)
-    return matmul(_by_left(half), _by_left(other).T)
-
-
 def _by_left(core: Array) -> Array:
     return core.transpose(1, 0, 2).reshape(core.shape[1], -1)
 
@@ -76,7 +71,8 @@ def _rescale(matrices: list[Array]) -> int:
 def inner_product(first: Train, second: Train) -> float:
     overlap, exponent = np.ones((1, 1)), 0
     for a, b in zip(first[::-1], second[::-1], strict=True):
-        overlap = _step_left(a, b, overlap)
+        half = matmul(a.reshape(-1, a.shape[2]), overlap).reshape(*a.shape[:2], -1)
+        overlap = matmul(_by_left(half), _by_left(b).T)
         exponent += _rescale([overlap])
     with np.errstate(over="ignore"):
         return float(np.ldexp(overlap[0, 0], exponent))
@@ -92,28 +88,27 @@ def randomized(terms: Sequence[Train], widths: Shape, random: Random) -> Cores:
     rights = {order - 1: [np.ones((1, 1)) for _ in terms]}
     for mode in range(order - 1, 0, -1):
         side = len(terms[0][mode])
-        gaussian = (
-            random.child(mode)
-            .normal(side * bonds[mode], bonds[mode + 1])
-            .reshape(side, bonds[mode], -1)
-        )
-        pairs = zip(terms, rights[mode], strict=True)
-        rights[mode - 1] = [_step_left(term[mode], gaussian, right) for term, right in pairs]
+        normals = random.child(mode).normal(side * bonds[mode], bonds[mode + 1])
+        gaussian = fibres(normals.reshape(side, bonds[mode], -1), 1)
+        # The sketches are narrow, which suits the core's products better than BLAS's.
+        rights[mode - 1] = [
+            cross(fibres(dense_chain(term[mode], {2: right}), 1), gaussian)
+            for term, right in zip(terms, rights[mode], strict=True)
+        ]
         _rescale(rights[mode - 1])
 
     lefts, cores, exponent = [np.ones((1, 1)) for _ in terms], [], 0
     for mode in range(order):
         side = len(terms[0][mode])
         parts = [
-            matmul(np.broadcast_to(left, (side, *left.shape)), term[mode]).reshape(
-                side * len(left), -1
-            )
+            dense_chain(term[mode], {1: left}).reshape(side * left.shape[1], -1)
             for term, left in zip(terms, lefts, strict=True)
         ]
-        core = np.sum([matmul(*pair) for pair in zip(parts, rights.pop(mode), strict=True)], axis=0)
+        pairs = zip(parts, rights.pop(mode), strict=True)
+        core = np.sum([dense_chain(part, {1: right}) for part, right in pairs], axis=0)
         if mode < order - 1:
             core = orthonormal_along(core, 1)[0]
-            lefts = [matmul(core.T, part) for part in parts]
+            lefts = [cross(part, core) for part in parts]
             exponent += _rescale(lefts)
         cores.append(core.reshape(side, -1, core.shape[1]))
     with np.errstate(over="ignore"):
