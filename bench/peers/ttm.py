@@ -14,6 +14,8 @@ from harness import (
 from roofline import dgemm_rate, read_bandwidth
 
 SIDE = 400
+# On a virtual machine, the first few results of a new size wait for memory from the host.
+REPEATS = 8
 CASES = [(rank, mode) for rank in (10, 64) for mode in range(3)]
 
 
@@ -24,7 +26,7 @@ def numpy_time(x: np.ndarray, matrix: np.ndarray, mode: int) -> float:
         ways = [lambda: x.reshape(-1, SIDE) @ matrix.T, lambda: matrix @ x.reshape(-1, SIDE).T]
     else:
         ways = [lambda: matrix @ folded, lambda: folded.transpose(0, 2, 1) @ matrix.T]
-    return min(best_time(way, repeats=3)[1] for way in ways)
+    return min(best_time(way, REPEATS)[1] for way in ways)
 
 
 def products(who: str, seed: int) -> Figures:
@@ -36,7 +38,7 @@ def products(who: str, seed: int) -> Figures:
             figures[f"{rank} {mode}"] = numpy_time(x, matrix, mode)
         else:
             result, figures[f"{rank} {mode}"] = best_time(
-                lambda m=matrix, k=mode: ts.ttm(x, m, k), 3
+                lambda m=matrix, k=mode: ts.ttm(x, m, k), REPEATS
             )
             assert np.allclose(
                 np.moveaxis(result, mode, 0)[:, 5, 7], matrix @ np.moveaxis(x, mode, 0)[:, 5, 7]
