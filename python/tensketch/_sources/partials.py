@@ -46,11 +46,14 @@ class PartialProducts:
         `block` is the shape in which the tensor is read, if that is not all at once.
         """
         if not self._serves(matrices):
-            # The first pass in float64 after others in float32 is often the last.
+            # The first pass in float64 after others in float32 is often the last. With all its
+            # steps fused, it writes no large partial product to fresh memory.
             before, now = ({f.itemsize for f in m.values()} for m in (self._used, matrices))
             is_last = before == {4} and now == {8}
             self.remember(
-                self._first_stage(matrices, None if is_last else next_update, block or self._shape)
+                matrices
+                if is_last
+                else self._first_stage(matrices, next_update, block or self._shape)
             )
         assert self._partial is not None
         return dense_chain(
@@ -88,10 +91,10 @@ class PartialProducts:
             for mode, used in self._used.items()
         )
 
-    def _first_stage(self, matrices: Matrices, next_update: int | None, block: Shape) -> Matrices:
+    def _first_stage(self, matrices: Matrices, next_update: int, block: Shape) -> Matrices:
         def cost_per_use(mode: int) -> float:
             rank = matrices[mode].shape[1]
-            uses = 1 if next_update is None else (mode - next_update) % len(self._shape) or 1
+            uses = (mode - next_update) % len(self._shape) or 1
             later = min(rank / self._shape[mode], 1) * (rank + READ_COST)
             return (
                 (rank + READ_COST * (1 + rank / block[mode])) / uses
