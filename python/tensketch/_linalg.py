@@ -13,6 +13,7 @@ from ._threads import thread_count
 from ._types import Array, Factors, Ranks, Shape
 
 _LEAST_THREADED_CELLS = 1 << 16
+_CACHED_BYTES, _PAGE_BYTES = 1 << 19, 4096
 
 
 def energy(array: Array) -> float:
@@ -87,8 +88,17 @@ def times(tall: Array, small: Array) -> Array:
 
 def fibres(tensor: Array, mode: int) -> Array:
     """The transposed unfolding: a row for each fibre along `mode`."""
+    if tensor.nbytes > _CACHED_BYTES and tensor.strides[mode] % _PAGE_BYTES == 0:
+        # Entries that lie whole pages apart evict each other from the cache.
+        spaced = np.pad(unfolded(tensor, mode), ((0, 0), (0, 8)))
+        return np.ascontiguousarray(spaced[:, :-8].T)
     axes = [*range(mode), *range(mode + 1, tensor.ndim), mode]
     return np.ascontiguousarray(tensor.transpose(axes)).reshape(-1, tensor.shape[mode])
+
+
+def unfolded(tensor: Array, mode: int) -> Array:
+    """The transpose of `fibres`, with no copy if `mode` comes first or last."""
+    return np.moveaxis(tensor, mode, 0).reshape(tensor.shape[mode], -1)
 
 
 def from_fibres(matrix: Array, shape: Shape, mode: int) -> Array:

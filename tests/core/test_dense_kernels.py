@@ -7,8 +7,10 @@ from tensketch._linalg import (
     column_lengths,
     column_peaks,
     complete_basis,
+    fibres,
     in_precision,
     qr,
+    unfolded,
     weighed,
 )
 from tensketch._spread import spread
@@ -99,6 +101,19 @@ def test_column_passes(shape, dtype, threads, rng):
                 converted = in_precision(matrix, wanted)
                 assert (converted.dtype, converted.flags.c_contiguous) == (wanted, True)
                 assert np.array_equal(converted, matrix.astype(wanted))
+
+
+@pytest.mark.parametrize("shape", [(5, 7, 3), (1, 9), (67, 33, 1024), (1, 256, 1024)])
+def test_unfoldings(shape, dtype, rng):
+    plain = rng.standard_normal(shape).astype(dtype)
+    for tensor in (plain, plain.T, plain[::-1], np.broadcast_to(plain[:1], shape)):
+        for mode, side in enumerate(tensor.shape):
+            before = (slice(None),) * mode
+            slices = np.array([tensor[*before, index].ravel() for index in range(side)])
+            assert np.array_equal(unfolded(tensor, mode), slices)
+            found = fibres(tensor, mode)
+            assert found.flags.c_contiguous
+            assert np.array_equal(found, slices.T)
 
 
 def test_of_two_equal_peaks_the_positive_one_counts():

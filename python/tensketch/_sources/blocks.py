@@ -8,7 +8,7 @@ import numpy as np
 
 from .._labels import Labelling
 from .._leverage import Sample
-from .._linalg import compressed, energy, fibres, ids_among, precision_of
+from .._linalg import compressed, energy, fibres, ids_among, precision_of, unfolded
 from .._memory import require_memory
 from .._tree import Tree
 from .._types import Array, Factors, Ranks
@@ -85,7 +85,7 @@ class BlockSource:
         others, dtype = other_factors(factors, mode), precision_of(factors)
         if others and self._shares_products() and self._partials.fits(others):
             chain = self._partials.product(others, mode, self._facts().census.first_shape)
-            return fibres(chain, mode).T @ fibres(core, mode).astype(dtype, copy=False)
+            return unfolded(chain, mode) @ fibres(core, mode).astype(dtype, copy=False)
 
         def ask(piece: Piece) -> Array:
             return piece.contract(_rows(piece, factors), _core_part(piece, factors, core), mode)

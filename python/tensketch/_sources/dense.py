@@ -15,7 +15,7 @@ from .._entries import Entries
 from .._hashing import Hash, TensorHash, combine_cells, sketch_dense, split_cells
 from .._labels import Labelling
 from .._leverage import Sample
-from .._linalg import compressed, energy, fibres, memory_order, precision_of, unit_scale
+from .._linalg import compressed, energy, fibres, memory_order, precision_of, unfolded, unit_scale
 from .._memory import require_memory
 from .._threads import run_parallel, thread_count
 from .._tree import Tree
@@ -93,7 +93,7 @@ class DenseSource:
         others, dtype = other_factors(factors, mode), precision_of(factors)
         right = fibres(core, mode).astype(dtype, copy=False)
         if others and self._partials.fits(others):
-            return fibres(self._partials.product(others, mode), mode).T @ right
+            return unfolded(self._partials.product(others, mode), mode) @ right
 
         # The chain is too large to hold, so it is made for a few slices at a time.
         step = max(BLOCK_CELLS * self.shape[mode] // product_cells(self.shape, others), 1)
@@ -101,7 +101,7 @@ class DenseSource:
         def rows(number: int) -> Array:
             slab = self.array[(slice(None),) * mode + (slice(number * step, (number + 1) * step),)]
             chain = dense_chain(slab, others, self.scale) if others else self._scaled(slab, dtype)
-            return fibres(chain, mode).T @ right
+            return unfolded(chain, mode) @ right
 
         return np.vstack(run_parallel(rows, math.ceil(self.shape[mode] / step)))
 
