@@ -119,8 +119,10 @@ def test_frames():
     assert (x.dtype, x.to_dense()[0, 2, 0]) == (np.float32, 2)
     with pytest.raises(ValueError, match="column 'id' has no value in row 1"):
         ts.SparseTensor.from_frame(frame.assign(id=[1, None, 2]), ["day", "id"])
-    with pytest.raises(ValueError, match="no column 'x'"):
+    with pytest.raises(ValueError, match=r"no column 'x' among \['day', 'size'"):
         ts.SparseTensor.from_frame(frame, ["day", "x"])
+    with pytest.raises(ValueError, match="no column 'sise'; did you mean 'size'"):
+        ts.SparseTensor.from_frame(frame, ["day", "sise"])
 
 
 @pytest.mark.parametrize("name", ["x.csv", "x.TSV.gz", "x.parquet"])

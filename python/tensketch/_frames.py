@@ -40,7 +40,11 @@ def column_number(names: Sequence[Any], column: Any) -> int:
         return list(names).index(column)
     if isinstance(column, numbers.Integral) and 0 <= int(column) < len(names):
         return int(column)
-    raise ValueError(f"there is no column {column!r} among {list(names)}")
+    from difflib import get_close_matches
+
+    close = get_close_matches(str(column), [n for n in names if isinstance(n, str)], 1)
+    hint = f"; did you mean {close[0]!r}?" if close else f" among {list(names)}"
+    raise ValueError(f"there is no column {column!r}{hint}")
 
 
 def label_groups(names: Sequence[Any], modes: Sequence[int], shared: Any) -> list[list[int]]:
