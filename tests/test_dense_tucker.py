@@ -1,5 +1,6 @@
 """`ts.ttm`, the HOSVDs, and what is particular to dense arrays."""
 
+import functools
 import tracemalloc
 
 import numpy as np
@@ -19,7 +20,11 @@ from plain import (
     ttm,
     unfold,
 )
+from tensketch import _core
+from tensketch._decompose.cp.driver import METHODS
+from tensketch._decompose.tree.driver import TRAIN
 from tensketch._decompose.tucker import hosvd
+from tensketch._decompose.tucker.registry import TUCKER
 from tensketch._sources import dense as dense_source
 
 
@@ -146,6 +151,47 @@ def test_a_sweep_shares_partial_products(rng, monkeypatch):
     )
     sweeps = ts.tucker(dense, init=start, max_sweeps=6, tol=0).report.sweeps
     assert 0 < len(passes) <= 1.5 * sweeps + 1
+
+
+@pytest.mark.parametrize("method", ["auto", "sthosvd"])
+def test_a_large_array_is_measured_in_the_first_pass(method, rng, monkeypatch):
+    dense = low_rank(rng, (101, 103, 107), 3, 0.1)
+    monkeypatch.delattr(_core, "measure_dense")
+    model = ts.tucker(dense, 3, method=method, seed=0)
+    assert model.report.error == pytest.approx(true_error(dense, model), rel=1e-10)
+
+
+@pytest.mark.parametrize("size", [1e7, 1e30, 1e200])
+@pytest.mark.parametrize("decompose", [ts.tucker, ts.cp, ts.tt])
+def test_one_huge_entry_rescales_a_large_array(decompose, size, rng):
+    dense = rng.standard_normal((101, 103, 107))
+    dense[0, 0, 1] = size
+    model = decompose(dense, 1, seed=0)
+    assert model[0, 0, 1] == pytest.approx(size, rel=1e-6)
+    truth = np.linalg.norm((dense - model.to_dense()) / size) / np.linalg.norm(dense / size)
+    assert model.report.error == pytest.approx(truth, rel=1e-3, abs=1e-7)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_one_bad_entry_of_a_large_array_is_found(bad, rng, tmp_path):
+    dense = rng.standard_normal((101, 103, 107))
+    model = ts.tucker(dense, 2, seed=0, max_sweeps=0)
+    dense[0, 0, 1] = bad
+    calls = [
+        functools.partial(decompose, dense, 2, method=method, seed=0)
+        for decompose, methods in ((ts.tucker, TUCKER), (ts.cp, METHODS), (ts.tt, TRAIN))
+        for method in methods.entries
+    ]
+    calls += [
+        lambda: ts.tucker(dense, rel_error=0.1, seed=0),
+        lambda: ts.tucker(dense, 2, seed=0, checkpoint=tmp_path / "state"),
+        lambda: ts.tree(dense, "balanced", 2, seed=0),
+        lambda: model.error(dense),
+    ]
+    for call in calls:
+        with pytest.raises(ValueError, match=r"at \(0, 0, 1\) in the tensor"):
+            call()
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("method", ["auto", "hooi", "hosvd", "sthosvd"])

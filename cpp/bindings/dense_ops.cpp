@@ -117,14 +117,14 @@ void bind_dense_precision(py::module_& module) {
   // With no step, only the name can tell the working precision.
   module.def(std::is_same_v<T, float> ? "gram_dense_single" : "gram_dense_double",
              [](const py::array& array, const Steps<T>& steps, const std::vector<Size>& tile,
-                double scale, Size axis, bool symmetric, Size threads) {
+                double scale, Size axis, bool symmetric, bool measures, Size threads) {
                const DenseChain<T> chain = as_dense_chain(array, steps, tile, scale);
                const Size cols = result_shape(chain).at(axis);
                const Output<double> out(symmetric ? cols : chain.view.shape[axis], cols);
-               run_released(threads, [&](Team& team) {
-                 gram_dense(chain, axis, symmetric, out.view, team);
+               const Magnitudes found = run_released(threads, [&](Team& team) {
+                 return gram_dense(chain, axis, symmetric, measures, out.view, team);
                });
-               return out.array;
+               return py::make_tuple(out.array, found.largest, found.sum_of_squares);
              });
 }
 

@@ -8,6 +8,12 @@
 
 namespace tensketch {
 
+std::vector<Size> sides_of(const Tile& tile) {
+  std::vector<Size> sides(tile.size());
+  std::ranges::transform(tile, sides.begin(), &Range::size);
+  return sides;
+}
+
 Size cells_in(const Tile& tile, Range axes) {
   Size cells = 1;
   for (Size axis = axes.begin; axis < axes.end; ++axis) cells *= tile[axis].size();

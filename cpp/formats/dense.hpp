@@ -1,7 +1,9 @@
 // A dense array of any number type and any strides, read a tile at a time.
 #pragma once
 
+#include <algorithm>
 #include <cstddef>
+#include <cstdint>
 #include <vector>
 
 #include "base/numbers.hpp"
@@ -20,7 +22,19 @@ struct DenseView {
   std::vector<Size> strides;  // in bytes
 
   [[nodiscard]] Size order() const { return length(shape); }
+
+  // Whether its numbers can be read through pointers to T, in rising order.
+  template <class T>
+  [[nodiscard]] bool holds() const {
+    constexpr Size kBytes = sizeof(T);
+    const auto is_odd = [](Size stride) { return stride < 0 || stride % kBytes != 0; };
+    return type.kind == 'f' && type.bytes == kBytes &&
+           reinterpret_cast<std::uintptr_t>(data) % kBytes == 0 &&
+           std::ranges::none_of(strides, is_odd);
+  }
 };
+
+std::vector<Size> sides_of(const Tile& tile);
 
 // The product of the tile's sides along a range of axes.
 Size cells_in(const Tile& tile, Range axes);

@@ -4,7 +4,6 @@
 #include <array>
 #include <atomic>
 #include <cmath>
-#include <cstdint>
 #include <numeric>
 #include <optional>
 
@@ -16,12 +15,6 @@
 namespace tensketch {
 
 namespace {
-
-std::vector<Size> sides_of(const Tile& tile) {
-  std::vector<Size> sides(tile.size());
-  std::ranges::transform(tile, sides.begin(), &Range::size);
-  return sides;
-}
 
 Size cells_of(const std::vector<Size>& sides) {
   return std::accumulate(sides.begin(), sides.end(), Size{1}, std::multiplies());
@@ -151,12 +144,7 @@ class TileRunner {
 
   template <class Stored>
   [[nodiscard]] bool is_stored_as() const {
-    constexpr Size kBytes = sizeof(Stored);
-    const DenseView& view = chain_.view;
-    const auto is_odd = [](Size stride) { return stride < 0 || stride % kBytes != 0; };
-    return chain_.scale == 1 && view.type.kind == 'f' && view.type.bytes == kBytes &&
-           reinterpret_cast<std::uintptr_t>(view.data) % kBytes == 0 &&
-           std::ranges::none_of(view.strides, is_odd);
+    return chain_.scale == 1 && chain_.view.template holds<Stored>();
   }
 
   template <class Stored>
@@ -307,8 +295,8 @@ bool multiply_dense(const DenseChain<T>& chain, bool checks, std::span<T> out, T
 }
 
 template <class T>
-void gram_dense(const DenseChain<T>& chain, Size axis, bool symmetric, Matrix<double> out,
-                Team& team) {
+Magnitudes gram_dense(const DenseChain<T>& chain, Size axis, bool symmetric, bool measures,
+                      Matrix<double> out, Team& team) {
   const std::vector<Size> shape = result_shape(chain);
   const Tiling tiling = tiling_of(chain);
   require(axis >= 0 && axis < length(shape) && tiling.pieces(axis) == 1 &&
@@ -319,6 +307,7 @@ void gram_dense(const DenseChain<T>& chain, Size axis, bool symmetric, Matrix<do
       std::min({parts_with_copies(chain, tiling, out.size(), team),
                 affordable_copies(out.size() * 16, cells_of(chain.view.shape) / 32)});
   std::vector<Buffer<double>> sums(parts);
+  std::vector<Meter> meters(parts);
   team.run(parts, [&](Size part) {
     TileRunner<T> runner(chain);
     sums[part] = Buffer<double>(out.size(), 0);
@@ -327,6 +316,7 @@ void gram_dense(const DenseChain<T>& chain, Size axis, bool symmetric, Matrix<do
     for (Size number = mine.begin; number < mine.end; ++number) {
       const Tile tile = tiling[number];
       runner.gram(tile, axis, symmetric, term.data());
+      if (measures) meters[part].add(chain.view, tile, chain.scale);
       for (Size row = 0; row < out.rows; ++row) {
         double* __restrict sum = sums[part].data() + row * out.cols;
         const T* __restrict added = term.data() + row * out.cols;
@@ -341,13 +331,14 @@ void gram_dense(const DenseChain<T>& chain, Size axis, bool symmetric, Matrix<do
   for (Size row = 0; symmetric && row < out.rows; ++row) {
     for (Size col = 0; col < row; ++col) out.row(col)[row] = out.row(row)[col];
   }
+  return total_of(meters);
 }
 
 template std::vector<Size> result_shape(const DenseChain<float>&);
 template std::vector<Size> result_shape(const DenseChain<double>&);
 template bool multiply_dense(const DenseChain<float>&, bool, std::span<float>, Team&);
 template bool multiply_dense(const DenseChain<double>&, bool, std::span<double>, Team&);
-template void gram_dense(const DenseChain<float>&, Size, bool, Matrix<double>, Team&);
-template void gram_dense(const DenseChain<double>&, Size, bool, Matrix<double>, Team&);
+template Magnitudes gram_dense(const DenseChain<float>&, Size, bool, bool, Matrix<double>, Team&);
+template Magnitudes gram_dense(const DenseChain<double>&, Size, bool, bool, Matrix<double>, Team&);
 
 }  // namespace tensketch

@@ -7,6 +7,7 @@
 
 #include "base/team.hpp"
 #include "formats/dense.hpp"
+#include "ops/dense_norm.hpp"
 
 namespace tensketch {
 
@@ -35,9 +36,10 @@ template <class T>
 bool multiply_dense(const DenseChain<T>& chain, bool checks, std::span<T> out, Team& team);
 
 // Let X and Y be the unfoldings along `axis` before and after the chain's one step or none, which
-// must be on that axis. out = Y Y' if `symmetric`, and otherwise X Y'.
+// must be on that axis. out = Y Y' if `symmetric`, and otherwise X Y'. With `measures`, it
+// returns the magnitudes of X, taken while each tile is in the cache.
 template <class T>
-void gram_dense(const DenseChain<T>& chain, Size axis, bool symmetric, Matrix<double> out,
-                Team& team);
+Magnitudes gram_dense(const DenseChain<T>& chain, Size axis, bool symmetric, bool measures,
+                      Matrix<double> out, Team& team);
 
 }  // namespace tensketch

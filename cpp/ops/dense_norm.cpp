@@ -3,11 +3,7 @@
 #include <algorithm>
 #include <array>
 #include <cstdint>
-#include <functional>
-#include <numeric>
-#include <vector>
 
-#include "base/careful_sum.hpp"
 #include "kernels/dispatch.hpp"
 #include "ops/load_tile.hpp"
 
@@ -15,49 +11,60 @@ namespace tensketch {
 
 namespace {
 
-// The array's numbers, if they are doubles with no gaps between them.
-const double* packed_doubles(const DenseView& view) {
-  Size stride = sizeof(double);
-  if (view.type.kind != 'f' || view.type.bytes != stride ||
-      reinterpret_cast<std::uintptr_t>(view.data) % sizeof(double) != 0) {
-    return nullptr;
-  }
-  for (Size axis = view.order() - 1; axis >= 0; stride *= view.shape[axis--]) {
-    if (view.shape[axis] > 1 && view.strides[axis] != stride) return nullptr;
-  }
-  return reinterpret_cast<const double*>(view.data);
-}
+// So few squares can be summed with no compensation.
+constexpr Size kCellsPerSum = 2048;
+constexpr Size kShortestRun = 128;
 
 }  // namespace
 
-Magnitudes measure_dense(const DenseView& view, double scale, Team& team) {
-  constexpr Size kCells = 2048;
-  const double* packed = scale == 1 ? packed_doubles(view) : nullptr;
-  const Size cells =
-      std::accumulate(view.shape.begin(), view.shape.end(), Size{1}, std::multiplies());
-  const Tiling tiling = row_major_tiling(view.shape, kCells);
-  const Size count = packed != nullptr ? ceil_div(cells, kCells) : tiling.count();
-  std::vector<CarefulSum> sums(team.threads());
-  std::vector<double> largest(team.threads());
-  team.run_blocks(count, 32, [&](Size part, Range numbers) {
-    std::array<double, kCells> copy;
-    double most = largest[part];
-    CarefulSum sum = sums[part];
-    for (Size number = numbers.begin; number < numbers.end; ++number) {
-      if (packed != nullptr) {
-        const Size first = number * kCells;
-        sum.add(
-            kernels<double>().sum_squares(std::min(kCells, cells - first), packed + first, &most));
-      } else {
-        const Tile tile = tiling[number];
-        load_tile(view, tile, scale, copy.data());
-        sum.add(kernels<double>().sum_squares(cells_in(tile), copy.data(), &most));
-      }
+void Meter::add(Size count, const double* values) {
+  for (Size done = 0; done < count; done += kCellsPerSum) {
+    const Size some = std::min(kCellsPerSum, count - done);
+    squares_.add(kernels<double>().sum_squares(some, values + done, &largest_));
+  }
+}
+
+void Meter::add(const DenseView& view, const Tile& tile, double scale) {
+  Size spacing = 0;
+  const Size outer = start_of_run(tile, view.strides, spacing);
+  const Size run = cells_in(tile, {outer, view.order()});
+  if (scale == 1 && view.holds<double>() && spacing == sizeof(double) && run >= kShortestRun) {
+    for_each_offset(tile, view.strides, outer, [&](Size offset) {
+      add(run, reinterpret_cast<const double*>(view.data + offset));
+    });
+    return;
+  }
+  std::array<double, kCellsPerSum> copy;
+  const Tiling pieces = row_major_tiling(sides_of(tile), kCellsPerSum);
+  for (Size number = 0, count = pieces.count(); number < count; ++number) {
+    Tile piece = pieces[number];
+    for (Size axis = 0; axis < view.order(); ++axis) {
+      piece[axis] = {tile[axis].begin + piece[axis].begin, tile[axis].begin + piece[axis].end};
     }
-    sums[part] = sum;
-    largest[part] = most;
+    load_tile(view, piece, scale, copy.data());
+    add(cells_in(piece), copy.data());
+  }
+}
+
+Magnitudes total_of(const std::vector<Meter>& meters) {
+  double largest = 0;
+  std::vector<CarefulSum> sums;
+  for (const Meter& meter : meters) {
+    largest = std::max(largest, meter.largest_);
+    sums.push_back(meter.squares_);
+  }
+  return {largest, total_of(sums)};
+}
+
+Magnitudes measure_dense(const DenseView& view, double scale, Team& team) {
+  const Tiling tiling = row_major_tiling(view.shape, 32 * kCellsPerSum);
+  std::vector<Meter> meters(team.threads());
+  team.run_blocks(tiling.count(), 1, [&](Size part, Range numbers) {
+    for (Size number = numbers.begin; number < numbers.end; ++number) {
+      meters[part].add(view, tiling[number], scale);
+    }
   });
-  return {std::ranges::max(largest), total_of(sums)};
+  return total_of(meters);
 }
 
 }  // namespace tensketch

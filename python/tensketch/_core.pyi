@@ -164,9 +164,10 @@ def gram_dense_single(
     scale: float,
     axis: int,
     symmetric: bool,
+    measures: bool,
     threads: int,
     /,
-) -> Array: ...
+) -> tuple[Array, float, float]: ...
 def gram_dense_double(
     array: Array,
     steps: _Steps,
@@ -174,9 +175,10 @@ def gram_dense_double(
     scale: float,
     axis: int,
     symmetric: bool,
+    measures: bool,
     threads: int,
     /,
-) -> Array: ...
+) -> tuple[Array, float, float]: ...
 def measure_dense(array: Array, scale: float, threads: int, /) -> tuple[float, float]: ...
 def leaf_gram_times(tree: FibreTree, scale: float, matrix: Array, threads: int, /) -> Array: ...
 def evaluate_tucker(

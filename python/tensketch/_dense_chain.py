@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -102,9 +102,18 @@ def khatri_rao_dense(
 
 
 def dense_gram(
-    array: Array, axis: int, basis: Array | None, dtype: type, scale: float, symmetric: bool = True
+    array: Array,
+    axis: int,
+    basis: Array | None,
+    dtype: type,
+    scale: float,
+    symmetric: bool = True,
+    on_measured: Callable[[float, float], None] | None = None,
 ) -> Array:
-    """For the unfolding X on `axis`, and Y = basis.T @ X: Y @ Y.T, or X @ Y.T if asymmetric."""
+    """For the unfolding X on `axis`, and Y = basis.T @ X: Y @ Y.T, or X @ Y.T if asymmetric.
+
+    `on_measured` is given X's largest magnitude and sum of squares, from the same pass.
+    """
     load_blas()
     order = memory_order(array)
     view, place = as_plain(array).transpose(order), order.index(axis)
@@ -115,7 +124,12 @@ def dense_gram(
         [] if basis is None else [(place, np.ascontiguousarray(basis, dtype), -1)]
     )
     kernel = _core.gram_dense_single if dtype == np.float32 else _core.gram_dense_double
-    return kernel(view, steps, tile, scale, place, symmetric, thread_count())
+    gram, largest, squares = kernel(
+        view, steps, tile, scale, place, symmetric, on_measured is not None, thread_count()
+    )
+    if on_measured is not None:
+        on_measured(largest, squares)
+    return gram
 
 
 def _undoing(order: list[int]) -> list[int]:

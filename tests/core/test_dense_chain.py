@@ -120,6 +120,18 @@ def test_magnitudes(layout, cpu_level, dtype, threads, rng):
     assert np.isnan(_core.measure_dense(plain, 1.0, threads)[1])
 
 
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_gram_pass_measures_the_array(layout, cpu_level, dtype, threads, rng):
+    plain = whole_numbers(rng, (41, 67, 131), dtype)
+    plain[40, 66, 130] = -300
+    array, found = LAYOUTS[layout](plain), []
+    for axis, side in enumerate(plain.shape):
+        basis = np.ones((side, 3), dtype) if axis != 1 else None
+        with using_threads(threads):
+            dense_gram(array, axis, basis, dtype, 1.0, axis > 0, lambda *both: found.append(both))
+    assert found == [(300, np.sum(plain.astype(float) ** 2))] * 3
+
+
 @pytest.mark.parametrize("bad", [np.nan, np.inf, 1e200])
 def test_a_product_that_may_not_be_finite_says_so(bad, cpu_level, threads):
     array = np.ones((61, 53, 131))

@@ -6,28 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from .. import _core
-from .._blocks import Box, corner, row_major_boxes
+from .._blocks import Box, row_major_boxes
 from .._checkpoint import digest
-from .._checks import as_plain, check_finite, model_dtype
+from .._checks import as_plain, model_dtype
 from .._dense_chain import READ_COST, dense_chain, dense_gram, khatri_rao_dense, spare_bytes
 from .._entries import Entries
 from .._hashing import Hash, TensorHash, combine_cells, sketch_dense, split_cells
 from .._labels import Labelling
 from .._leverage import Sample
-from .._linalg import compressed, energy, fibres, memory_order, precision_of, unfolded, unit_scale
+from .._linalg import compressed, energy, fibres, memory_order, precision_of, unfolded
 from .._memory import require_memory
-from .._threads import run_parallel, thread_count
+from .._threads import run_parallel
 from .._tree import Tree
 from .._types import Array, Factors, Ranks, Shape
 from .environment import dense_environment
+from .magnitude import Magnitude
 from .partials import Matrices, PartialProducts, finish_khatri_rao, product_cells
 from .pieces import BLOCK_CELLS, gram_times_by_chain, other_factors
 from .protocol import FibreRows, ModelBlocks, Question
 from .unfolding import StoredUnfolding, Unfolding
 
-# Data in this range is used as it is, which lets the kernels read it without a copy.
-_PLAIN_MAGNITUDES = 2.0**-20, 2.0**20
 # The fused Gram kernel holds whole fibres in a tile.
 _LONGEST_FUSED = 8192
 # A small array that is read often in float32 gets a copy, which costs about three passes.
@@ -43,21 +41,21 @@ def dense_chain_cost(shape: Shape, ranks: Ranks) -> float:
 class _Chains:
     """Passes over the array. It holds no source, or a block would wait for a garbage collection."""
 
-    def __init__(self, array: Array, scale: float) -> None:
-        self._array, self._scale = array, scale
+    def __init__(self, array: Array, magnitude: Magnitude) -> None:
+        self._array, self._magnitude = array, magnitude
         self._single: Array | None = None
         self._single_passes = 0
 
     def __call__(self, matrices: Matrices) -> Array:
-        array = self._array
+        array, scale = self._array, self._magnitude.scale
         if precision_of(list(matrices.values())) != np.float32 or array.dtype == np.float32:
-            return dense_chain(array, matrices, self._scale)
+            return dense_chain(array, matrices, scale)
         self._single_passes += 1
         if self._single_passes == _PASSES_BEFORE_COPY and 4 * array.size <= _LARGEST_COPY:
             self._single = np.empty_like(array, np.float32, subok=False)
-            np.multiply(array, self._scale, out=self._single, dtype=np.float64, casting="same_kind")
+            np.multiply(array, scale, out=self._single, dtype=np.float64, casting="same_kind")
         if self._single is None:
-            return dense_chain(array, matrices, self._scale)
+            return dense_chain(array, matrices, scale)
         return dense_chain(self._single, matrices)
 
 
@@ -75,10 +73,18 @@ class DenseSource:
         self.dtype = model_dtype(array.dtype)
         self.stored = array.size
         self.notes: dict[Any, Any] = {}
-        self.scale, self.energy = self._measure()
-        self.is_known_zero = self.energy == 0
-        self._chains = _Chains(self.array, self.scale)
+        self._magnitude = Magnitude(self.array, offset)
+        self.is_known_zero = not self._magnitude.is_pending and self.energy == 0
+        self._chains = _Chains(self.array, self._magnitude)
         self._partials = PartialProducts(self.shape, self._chains, spare_bytes(array.size))
+
+    @property
+    def scale(self) -> float:
+        return self._magnitude.scale
+
+    @property
+    def energy(self) -> float:
+        return self._magnitude.energy
 
     def slices(self, mode: int) -> Array:
         return np.arange(self.shape[mode]) + self._offset[mode]
@@ -106,14 +112,12 @@ class DenseSource:
         return np.vstack(run_parallel(rows, math.ceil(self.shape[mode] / step)))
 
     def gram(self, factors: Factors, mode: int, dtype: type) -> Array:
-        array, scale = self._reduced(other_factors(factors, mode))
-        return dense_gram(array, mode, factors[mode], dtype, scale)
+        return self._gram(factors, mode, dtype, True)
 
     def gram_times(self, factors: Factors, mode: int) -> Array:
         if self.shape[mode] > _LONGEST_FUSED:
             return gram_times_by_chain(self, factors, mode)
-        array, scale = self._reduced(other_factors(factors, mode))
-        return dense_gram(array, mode, factors[mode], precision_of(factors).type, scale, False)
+        return self._gram(factors, mode, precision_of(factors).type, False)
 
     def sample_fibres(self, mode: int, sample: Sample) -> Unfolding:
         taken = np.moveaxis(self.array, mode, -1)[tuple(sample.rows)]
@@ -136,6 +140,7 @@ class DenseSource:
         )
 
     def slice_energies(self, mode: int) -> Array:
+        self._magnitude.require()  # here, or each thread would measure the array
         boxes, axes = list(self._boxes()), list(range(len(self.shape)))
 
         def part(number: int) -> Array:
@@ -172,6 +177,7 @@ class DenseSource:
         return None
 
     def fingerprint(self) -> str:
+        self._magnitude.require()  # bad data must not claim a checkpoint
         order = memory_order(self.array)
         mark = digest(self.array[box].transpose(order) for box in self._boxes())
         return f"{self.array.dtype} #{digest([np.array([self._offset, self.shape])], mark):08x}"
@@ -222,26 +228,19 @@ class DenseSource:
                 )
         return result
 
-    def _measure(self) -> tuple[float, float]:
-        view = self.array.transpose(memory_order(self.array))
-        largest, total = _core.measure_dense(view, 1.0, thread_count())
-        if not math.isfinite(total):
-            for box in self._boxes():
-                start = [a + b for a, b in zip(self._offset, corner(box), strict=True)]
-                check_finite(self.array[box], "the tensor", start)
-        if largest == 0 or _PLAIN_MAGNITUDES[0] < largest < _PLAIN_MAGNITUDES[1]:
-            return 1.0, total
-        return unit_scale(largest), _core.measure_dense(view, unit_scale(largest), thread_count())[
-            1
-        ]
-
-    def _reduced(self, matrices: Matrices) -> tuple[Array, float]:
-        """The array times these matrices, and the scale that is still to be applied."""
-        if not matrices:
-            return self.array, self.scale
-        size = product_cells(self.shape, matrices) * next(iter(matrices.values())).itemsize
-        require_memory(size, "the partly compressed tensor", "lower rank, or use method='hosvd'")
-        return self._partials.remember(matrices), 1.0
+    def _gram(self, factors: Factors, mode: int, dtype: type, symmetric: bool) -> Array:
+        basis, magnitude = factors[mode], self._magnitude
+        if others := other_factors(factors, mode):
+            size = product_cells(self.shape, others) * next(iter(others.values())).itemsize
+            require_memory(
+                size, "the partly compressed tensor", "lower rank, or use method='hosvd'"
+            )
+            return dense_gram(self._partials.remember(others), mode, basis, dtype, 1.0, symmetric)
+        if magnitude.is_pending:
+            gram = dense_gram(self.array, mode, basis, dtype, 1.0, symmetric, magnitude.settle)
+            if magnitude.scale == 1:
+                return gram
+        return dense_gram(self.array, mode, basis, dtype, magnitude.scale, symmetric)
 
     def _boxes(self) -> Iterator[Box]:
         return row_major_boxes(self.shape, BLOCK_CELLS, memory_order(self.array))
