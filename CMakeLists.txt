@@ -33,7 +33,8 @@ if(TENSKETCH_ALIGNS_JUMPS)
   add_compile_options(-Wa,-mbranches-within-32B-boundaries)
 endif()
 
-file(GLOB sources CONFIGURE_DEPENDS cpp/base/*.cpp cpp/random/*.cpp cpp/formats/*.cpp cpp/ops/*.cpp)
+file(GLOB sources CONFIGURE_DEPENDS
+     cpp/base/*.cpp cpp/random/*.cpp cpp/formats/*.cpp cpp/ops/*/*.cpp)
 file(GLOB bindings CONFIGURE_DEPENDS cpp/bindings/*.cpp)
 # pybind11's headers are most of the build time, so the bindings are compiled as one unit.
 add_library(bindings OBJECT ${bindings})
@@ -46,8 +47,7 @@ if(TENSKETCH_SANITIZE)
   # Instrumenting the shared templates once for each folder shortens this slow build.
   set_target_properties(_core PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
   foreach(source IN LISTS sources)
-    cmake_path(GET source PARENT_PATH folder)
-    cmake_path(GET folder FILENAME group)
+    string(REGEX REPLACE "^.*/cpp/([a-z]+)/.*$" "\\1" group ${source})
     set_source_files_properties(${source} PROPERTIES UNITY_GROUP ${group})
   endforeach()
 endif()

@@ -6,7 +6,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from plain import sparse_from
-from tensketch import _core, _random
+from tensketch import _core
+from tensketch._runtime import random as seeds
 
 settings.register_profile(
     "seeded",
@@ -21,7 +22,7 @@ settings.load_profile("seeded")
 # The system's entropy is replaced, so that a call without a seed is repeatable too. Each fixture
 # and test starts it afresh, whichever ran before. Successive calls still get different seeds.
 ENTROPY = random.Random()
-_random.os = SimpleNamespace(urandom=ENTROPY.randbytes)
+seeds.os = SimpleNamespace(urandom=ENTROPY.randbytes)
 
 GRID = {
     "cpu_level": _core.usable_cpu_levels(),

@@ -9,7 +9,7 @@ import textwrap
 import numpy as np
 
 import tensketch as ts
-from tensketch._tree import parse_structure
+from tensketch._numerics.tree import parse_structure
 
 
 def ttm(tensor, matrix, mode):

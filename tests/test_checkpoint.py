@@ -10,8 +10,8 @@ import pytest
 
 import tensketch as ts
 from plain import low_rank, sparse_from
-from tensketch import _checkpoint
-from tensketch._files import Archive, read_archive, write_archive
+from tensketch._base.files import Archive, read_archive, write_archive
+from tensketch._runtime import checkpoint
 
 SHAPE = (18, 14, 15)
 
@@ -44,7 +44,7 @@ def dense(rng):
 
 @pytest.fixture
 def path(tmp_path, monkeypatch):
-    monkeypatch.setattr(_checkpoint, "_WORK_PER_WRITE", -1)
+    monkeypatch.setattr(checkpoint, "_WORK_PER_WRITE", -1)
     return tmp_path / "state.npz"
 
 

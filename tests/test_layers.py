@@ -6,15 +6,15 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 PYTHON_LAYERS = [
-    *("", "_sources", "_operators", "_models", "_accumulators", "_embedding"),
-    *("methods", "_decompose", "_io", "datasets", "_cli"),
+    *("_core", "_base", "_runtime", "_numerics", "_sketching", "_data", "_sources"),
+    *("_operators", "_models", "_accumulators", "_embedding", "_fitting"),
+    *("methods", "_decompose", "_analysis", "_io", "datasets", "compat", "_cli"),
 ]
 CPP_LAYERS = ["base", "random", "formats", "kernels", "ops", "bindings"]
 
 
 def layer(parts):
-    """The helpers at the top of the package are the lowest."""
-    return PYTHON_LAYERS.index(parts[0] if parts and parts[0] in PYTHON_LAYERS else "")
+    return PYTHON_LAYERS.index(parts[0])
 
 
 def imports(path, folder):
@@ -29,7 +29,7 @@ def test_python_imports_run_one_way():
     package, edges = ROOT / "python" / "tensketch", []
     for path in set(package.rglob("*.py")) - set(package.glob("__*__.py")):
         folder = path.relative_to(package).parent.parts
-        assert not folder or folder[0] in PYTHON_LAYERS
+        assert folder, f"{path.name} lies loose"
         edges += [(folder, path.name, target) for target in imports(path, folder)]
     assert len(edges) > 500
     assert [edge for edge in edges if layer(edge[2]) > layer(edge[0])] == []
@@ -37,8 +37,8 @@ def test_python_imports_run_one_way():
 
 def test_cpp_includes_run_one_way():
     edges = [
-        (path.parent.name, path.name, target)
-        for path in ROOT.glob("cpp/*/*")
+        (path.relative_to(ROOT).parts[1], path.name, target)
+        for path in ROOT.glob("cpp/**/*.[ch]pp")
         for target in re.findall(r'#include ["<](\w+)/', path.read_text("utf-8"))
     ]
     assert {folder for folder, _, target in edges if target == "pybind11"} == {"bindings"}

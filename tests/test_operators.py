@@ -13,8 +13,8 @@ from scipy import stats
 
 import tensketch as ts
 from plain import assert_close, random_sparse, run_python, sparse_from
-from tensketch import _fft
-from tensketch._threads import using_threads
+from tensketch._numerics import fft
+from tensketch._runtime.threads import using_threads
 
 SHAPE = (7, 5, 9)
 N = math.prod(SHAPE)
@@ -261,9 +261,9 @@ def test_tensor_sketch_embeds_a_subspace(rng):
 def test_fft_plans_are_reused_and_sizes_are_fast(monkeypatch):
     sketch, matrices = ts.TensorSketch((5, 6), 1234, seed=0), [np.ones((5, 2)), np.ones((6, 2))]
     expected = sketch.kron(matrices)
-    monkeypatch.setattr(_fft, "_new_plan", None)
+    monkeypatch.setattr(fft, "_new_plan", None)
     np.testing.assert_array_equal(sketch.kron(matrices), expected)
-    assert [_fft.fast_size(size) for size in (1, 1009, 1600, 10_007)] == [2, 1024, 1600, 10_080]
+    assert [fft.fast_size(size) for size in (1, 1009, 1600, 10_007)] == [2, 1024, 1600, 10_080]
 
 
 def test_only_the_fft_methods_load_pyfftw():

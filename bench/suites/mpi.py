@@ -23,7 +23,7 @@ from harness import (
 )
 from real_tensors import frostt_file
 from synthetic import dense_workload
-from tensketch._processes import MpiProcesses, together
+from tensketch._runtime.processes import MpiProcesses, together
 
 RANK = 10
 LONG_MESSAGE_BYTES = 2_400_000_000

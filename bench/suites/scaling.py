@@ -28,7 +28,7 @@ from harness import (
 from real_tensors import frostt_file, load
 from synthetic import dense_workload
 from tensketch import _core
-from tensketch._threads import using_threads
+from tensketch._runtime.threads import using_threads
 
 _SECONDS_OF_ROUNDS = 12
 _IMPORT = """

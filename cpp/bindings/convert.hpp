@@ -13,7 +13,7 @@
 #include "base/numbers.hpp"
 #include "base/team.hpp"
 #include "formats/dense.hpp"
-#include "ops/padded.hpp"
+#include "ops/common/padded.hpp"
 
 namespace tensketch::bindings {
 

@@ -1,8 +1,8 @@
 #include <cstdint>
 
 #include "bindings/convert.hpp"
-#include "ops/factor_update.hpp"
-#include "ops/mttkrp.hpp"
+#include "ops/matrix/factor_update.hpp"
+#include "ops/sparse/mttkrp.hpp"
 
 namespace tensketch::bindings {
 

@@ -3,12 +3,12 @@
 #include <numeric>
 
 #include "bindings/convert.hpp"
-#include "ops/cholesky_qr.hpp"
-#include "ops/columns.hpp"
-#include "ops/dense_chain.hpp"
-#include "ops/dense_norm.hpp"
-#include "ops/evaluate.hpp"
-#include "ops/tall.hpp"
+#include "ops/dense/dense_chain.hpp"
+#include "ops/dense/dense_norm.hpp"
+#include "ops/matrix/cholesky_qr.hpp"
+#include "ops/matrix/columns.hpp"
+#include "ops/matrix/tall.hpp"
+#include "ops/sparse/evaluate.hpp"
 
 namespace tensketch::bindings {
 

@@ -1,6 +1,6 @@
 #include "bindings/convert.hpp"
-#include "ops/hashes.hpp"
-#include "ops/normals.hpp"
+#include "ops/sketch/hashes.hpp"
+#include "ops/sketch/normals.hpp"
 #include "random/distributions.hpp"
 
 namespace tensketch::bindings {

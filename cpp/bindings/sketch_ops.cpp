@@ -3,11 +3,11 @@
 #include <utility>
 
 #include "bindings/convert.hpp"
-#include "ops/compressed_sketch.hpp"
-#include "ops/dense_sketch.hpp"
-#include "ops/fibres.hpp"
-#include "ops/khatri_rao.hpp"
-#include "ops/sketch.hpp"
+#include "ops/sketch/compressed_sketch.hpp"
+#include "ops/sketch/dense_sketch.hpp"
+#include "ops/sketch/khatri_rao.hpp"
+#include "ops/sketch/sketch.hpp"
+#include "ops/sparse/fibres.hpp"
 
 namespace tensketch::bindings {
 

@@ -1,9 +1,9 @@
 #include <optional>
 
 #include "bindings/convert.hpp"
-#include "ops/chain.hpp"
-#include "ops/leaf_gram.hpp"
-#include "ops/weights.hpp"
+#include "ops/sparse/chain.hpp"
+#include "ops/sparse/leaf_gram.hpp"
+#include "ops/sparse/weights.hpp"
 
 namespace tensketch::bindings {
 

@@ -2,7 +2,7 @@
 #include <utility>
 
 #include "bindings/convert.hpp"
-#include "ops/entry_products.hpp"
+#include "ops/sparse/entry_products.hpp"
 
 namespace tensketch::bindings {
 

@@ -4,13 +4,14 @@ import importlib as _importlib
 import typing as _typing
 
 from . import datasets
-from ._config import __version__, show_config
+from ._base.version import __version__
+from ._data.sparse_tensor import SparseTensor
+from ._data.stream import Stream
 from ._decompose.tucker.driver import tucker
 from ._models.report import AccuracyWarning, Report
 from ._models.tucker import Tucker
-from ._progress import Progress
-from ._sparse_tensor import SparseTensor
-from ._stream import Stream
+from ._runtime.config import show_config
+from ._runtime.progress import Progress
 
 if _typing.TYPE_CHECKING:
     from . import methods

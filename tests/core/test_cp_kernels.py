@@ -6,8 +6,8 @@ import tensketch as ts
 from plain import assert_close, mttkrp, random_sparse
 from tensketch import _core
 from tensketch._models.cp_algebra import solve_factor
+from tensketch._runtime.threads import using_threads
 from tensketch._sources.adapt import as_source
-from tensketch._threads import using_threads
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,13 @@ from hypothesis import strategies as st
 
 from plain import assert_close, rebuild, unfold
 from tensketch import _core
-from tensketch._dense_chain import checked_product, dense_chain, dense_gram, khatri_rao_dense
-from tensketch._threads import load_blas, using_threads
+from tensketch._numerics.dense_chain import (
+    checked_product,
+    dense_chain,
+    dense_gram,
+    khatri_rao_dense,
+)
+from tensketch._runtime.threads import load_blas, using_threads
 
 LAYOUTS = {
     "C": np.ascontiguousarray,

@@ -3,7 +3,8 @@ import pytest
 
 from plain import assert_close, rebuild
 from tensketch import _core
-from tensketch._linalg import (
+from tensketch._numerics.empty_slices import with_empty_slices
+from tensketch._numerics.linalg import (
     column_lengths,
     column_peaks,
     complete_basis,
@@ -13,8 +14,7 @@ from tensketch._linalg import (
     unfolded,
     weighed,
 )
-from tensketch._spread import spread
-from tensketch._threads import using_threads
+from tensketch._runtime.threads import using_threads
 
 
 @pytest.mark.parametrize(("rows", "left", "right"), [(1, 1, 1), (131, 3, 2), (20_011, 13, 37)])
@@ -35,7 +35,7 @@ def test_spread_puts_slices_among_zeros(share, rest, dtype, threads, rng):
     expected = np.zeros((40_009, *rest), dtype)
     expected[rows] = array
     with using_threads(threads):
-        found = spread(array, rows, 40_009, 0)
+        found = with_empty_slices(array, rows, 40_009, 0)
     np.testing.assert_array_equal(found, expected, strict=True)
     assert found.flags.writeable
 

@@ -3,9 +3,9 @@ import pytest
 
 from plain import assert_close, random_sparse, random_tree, tree_dense
 from tensketch import _core
-from tensketch._entries import Vectors, grouped, multiply_by_slices, sum_outer_products
+from tensketch._numerics.entries import Vectors, grouped, multiply_by_slices, sum_outer_products
+from tensketch._runtime.threads import using_threads
 from tensketch._sources.adapt import as_source
-from tensketch._threads import using_threads
 
 
 @pytest.mark.parametrize(("slices", "widths"), [(1, (3, 5, 2)), (7, (19, 33)), (9001, (1,))])

@@ -11,11 +11,11 @@ from mpi4py import MPI
 
 import tensketch as ts
 from plain import assert_close, cp_dense, low_rank, with_noise
-from tensketch import _processes
 from tensketch._decompose.cp import auto as cp_auto
 from tensketch._io import numeric_text
+from tensketch._runtime import processes
+from tensketch._runtime.threads import thread_count
 from tensketch._sources import heavy, sorting
-from tensketch._threads import thread_count
 
 COMM, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
 ME, COUNT = COMM.rank, COMM.size
@@ -63,7 +63,7 @@ def assert_same(found, expected):
 
 
 def every_method_matches_one_process():
-    _processes.MESSAGE_BYTES = 4000  # so that long messages go in parts
+    processes.MESSAGE_BYTES = 4000  # so that long messages go in parts
     for fit, methods in CALLS:
         for method in methods.split():
             for share, plain in [
@@ -132,7 +132,7 @@ def files_are_divided():
         model = ts.tucker(share, 3, seed=0, comm=COMM)
         assert model.report.error == pytest.approx(model.error(DENSE))
     share = ts.read(FOLDER / "exact.tns", comm=COMM)
-    with _processes.together(COMM) as ranks:
+    with processes.together(COMM) as ranks:
         assert sorting.in_even_runs(share, ranks) is share  # a sorted file needs no exchange
     model = ts.tucker(EXACT + 1e-7 * RNG.random(SHAPE), 3, seed=0)
     assert model.error(share, comm=COMM) == pytest.approx(model.error(EXACT), rel=1e-6)
@@ -179,7 +179,7 @@ def faults_are_raised_on_every_rank():
 
 
 def cores_are_shared():
-    with _processes.together(COMM):
+    with processes.together(COMM):
         assert "OMP_NUM_THREADS" in os.environ or thread_count() <= max(os.cpu_count() // COUNT, 1)
 
 

@@ -7,19 +7,19 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from .._checks import check_finite, check_int, check_real
-from .._files import Archive, write_archive
-from .._foreign import is_dask_array
-from .._processes import together
+from .._base.checks import check_finite, check_int, check_real
+from .._base.files import Archive, write_archive
+from .._base.foreign import is_dask_array
+from .._base.types import Array, Path, Shape
+from .._data.sparse_tensor import SparseTensor
+from .._data.stream import Stream
+from .._runtime.processes import together
+from .._runtime.threads import using_threads
 from .._sources.adapt import as_tensor
 from .._sources.dask import known_shape, sum_chunks
 from .._sources.placing import as_piece, check_offset
 from .._sources.protocol import Question
 from .._sources.questions import place_of
-from .._sparse_tensor import SparseTensor
-from .._stream import Stream
-from .._threads import using_threads
-from .._types import Array, Path, Shape
 from .running_sums import RunningSums, Term
 from .sizes import OpenShape
 

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_one_goal, check_rel_error
-from .._linalg import energy, largest_magnitude, unit_scale
+from .._base.checks import check_one_goal, check_rel_error
+from .._base.types import Array, Ranks, Shape
 from .._models.accuracy import warn_if_missed, warn_if_sketch_was_small
 from .._models.report import Report
 from .._models.tucker import Origin, Tucker, at_true_scale
 from .._models.tucker_algebra import Parts, canonical, truncated
 from .._models.tucker_error import measured_error, trimmed_by_estimate, trimmed_projection
 from .._models.tucker_ranks import clip_ranks, parse_ranks
-from .._progress import Monitor
+from .._numerics.linalg import energy, largest_magnitude, unit_scale
+from .._runtime.progress import Monitor
 from .._sources.error_sketch import ErrorSketch, error_hash
 from .._sources.protocol import Source
-from .._types import Array, Ranks, Shape
 from .tucker_maps import TuckerMaps, with_identities
 
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._memory import require_memory
-from .._types import Array
+from .._base.memory import require_memory
+from .._base.types import Array
 
 # A decay only changes a common weight, until that falls this low.
 _LEAST_WEIGHT = 2.0**-20

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import check_int
-from .._memory import format_bytes
+from .._base.checks import check_int
+from .._base.memory import format_bytes
+from .._base.types import Shape
 from .._sources.error_sketch import ERROR_SKETCH_SIZE
-from .._types import Shape
 
 # None is the length of a mode that grows.
 OpenShape = tuple[int | None, ...]

@@ -10,14 +10,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._chain_hash import ChainHash
-from .._hashing import MAX_BUCKETS
-from .._linalg import cross, energy, multi_product, times
+from .._base.types import Array, Shape
 from .._models.tree_algebra import Cores, orthonormal_along
-from .._random import Random
+from .._numerics.linalg import cross, energy, multi_product, times
+from .._numerics.tree import Tree
+from .._runtime.random import Random
+from .._sketching.chain_hash import ChainHash
+from .._sketching.hashing import MAX_BUCKETS
 from .._sources.error_sketch import ERROR_SKETCH_SIZE
-from .._tree import Tree
-from .._types import Array, Shape
 
 # A noisy train of rank 4 then had 1.08 times the error of TT-SVD.
 WIDTH_PER_RANK = 4

@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _core
-from .._blocks import Box, row_major_boxes
-from .._chain_hash import ChainHash
-from .._entries import Entries, Vectors, grouped, sum_outer_products
-from .._hashing import MAX_BUCKETS, sketch_dense, split_cells
-from .._linalg import multi_product
-from .._matmul import matmul
+from .._base.types import Array
+from .._numerics.blocks import Box, row_major_boxes
+from .._numerics.entries import Entries, Vectors, grouped, sum_outer_products
+from .._numerics.linalg import multi_product
+from .._numerics.matmul import matmul
+from .._runtime.threads import thread_count
+from .._sketching.chain_hash import ChainHash
+from .._sketching.hashing import MAX_BUCKETS, sketch_dense, split_cells
 from .._sources.protocol import Piece
-from .._threads import thread_count
-from .._types import Array
 from .tree_maps import TreeMaps
 
 _SIGN = np.uint32(2**31)

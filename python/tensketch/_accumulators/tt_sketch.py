@@ -5,22 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_int, check_one_goal, check_rel_error, check_shape
-from .._hashing import MAX_BUCKETS
-from .._linalg import energy, largest_magnitude, unit_scale
-from .._memory import require_memory
+from .._base.checks import check_int, check_one_goal, check_rel_error, check_shape
+from .._base.memory import require_memory
+from .._base.types import Shape
 from .._models.accuracy import warn_if_missed, warn_if_sketch_was_small
 from .._models.report import Report
 from .._models.train import TensorTrain
 from .._models.tree_algebra import Cores, trimmed, truncated
 from .._models.tree_base import at_true_scale
-from .._progress import Monitor
-from .._random import Random, Seed, resolve_seed
+from .._numerics.linalg import energy, largest_magnitude, unit_scale
+from .._numerics.tree import Tree, clip_bonds, parse_bonds
+from .._runtime.progress import Monitor
+from .._runtime.random import Random, Seed, resolve_seed
+from .._runtime.threads import using_threads
+from .._sketching.hashing import MAX_BUCKETS
 from .._sources.error_sketch import ESTIMATE_MARGIN
 from .._sources.protocol import Question
-from .._threads import using_threads
-from .._tree import Tree, clip_bonds, parse_bonds
-from .._types import Shape
 from .base import Accumulator
 from .tree_maps import WIDTH_PER_RANK, from_stored, planned_maps
 from .tree_questions import ChainSketch, NodeSketch

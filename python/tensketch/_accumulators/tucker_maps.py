@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _core
-from .._checks import check_choice
-from .._linalg import multi_product, qr
-from .._memory import require_memory
+from .._base.checks import check_choice
+from .._base.memory import require_memory
+from .._base.types import Array
 from .._models.tucker_algebra import Parts
+from .._numerics.linalg import multi_product, qr
 from .._operators.dense_maps import SSRFT
-from .._random import Random
+from .._runtime.random import Random
 from .._sources.protocol import Piece, Question
-from .._types import Array
 from .sizes import OpenShape, Sizes
 
 MAP_KINDS = "khatri-rao", "sparse-khatri-rao", "gaussian", "ssrft"

@@ -5,16 +5,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._checks import MAX_SIDE, check_int
-from .._memory import require_memory
+from .._base.checks import MAX_SIDE, check_int
+from .._base.memory import require_memory
+from .._base.types import Shape
 from .._models.tucker import Tucker
-from .._random import Seed, resolve_seed
+from .._runtime.random import Seed, resolve_seed
+from .._runtime.threads import using_threads
 from .._sources.adapt import as_source
 from .._sources.error_sketch import ERROR_SKETCH_SIZE, error_hash
 from .._sources.protocol import Question
 from .._sources.questions import WholeSketch
-from .._threads import using_threads
-from .._types import Shape
 from .base import Accumulator
 from .recovery import recover
 from .sizes import OpenShape, checked_sizes, sizes_for_memory, sizes_for_rank

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from .._config import __version__
+from .._base.version import __version__
 from . import decompose, demo, info, plan, plot, reconstruct, sketches
 
 

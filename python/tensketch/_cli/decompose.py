@@ -17,7 +17,7 @@ from .._models.components import FactorModel
 from .._models.cp import CP
 from .._models.train import TensorTrain
 from .._models.tucker import Tucker
-from .._processes import together
+from .._runtime.processes import together
 from .arguments import (
     Commands,
     add_goal_flags,

@@ -4,9 +4,9 @@ import argparse
 
 import numpy as np
 
+from .._base.types import Array
 from .._decompose.tucker.driver import tucker
-from .._linalg import compressed
-from .._types import Array
+from .._numerics.linalg import compressed
 from ..datasets import flights
 from .arguments import Commands
 from .printing import model_numbers, print_facts

@@ -4,12 +4,12 @@ import argparse
 import math
 from typing import Any
 
-from .._config import show_config
-from .._files import is_archive
+from .._base.files import is_archive
+from .._data.sparse_tensor import SparseTensor
 from .._io.load import load
 from .._io.options import Reading
 from .._models.base import Model
-from .._sparse_tensor import SparseTensor
+from .._runtime.config import show_config
 from .arguments import Commands, add_input_flags, read_input
 from .printing import model_facts, print_facts, sketch_facts
 

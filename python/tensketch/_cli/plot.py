@@ -3,7 +3,7 @@
 import argparse
 import os
 
-from .._files import replacing
+from .._base.files import replacing
 from .._io.load import load_model
 from .._models.pictures import draw
 from .arguments import Commands, check_output

@@ -7,11 +7,11 @@ import shutil
 
 import numpy as np
 
-from .._blocks import row_major_boxes
-from .._files import replacing
+from .._base.files import replacing
+from .._base.memory import format_bytes
 from .._io.load import load_model
-from .._memory import format_bytes
 from .._models.indexing import select
+from .._numerics.blocks import row_major_boxes
 from .arguments import Commands, check_output
 from .printing import print_facts
 

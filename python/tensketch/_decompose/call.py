@@ -8,17 +8,17 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._checkpoint import Checkpoint, Stage, digest
-from .._checks import check_int, check_one_goal, check_real, check_rel_error
-from .._labels import check_same_labels
+from .._base.checks import check_int, check_one_goal, check_real, check_rel_error
+from .._base.labels import check_same_labels
+from .._base.types import Path
 from .._models.base import Model
 from .._models.report import Report
-from .._processes import Processes, together
-from .._progress import Monitor, ProgressOption
-from .._random import Random, Seed, resolve_seed
+from .._runtime.checkpoint import Checkpoint, Stage, digest
+from .._runtime.processes import Processes, together
+from .._runtime.progress import Monitor, ProgressOption
+from .._runtime.random import Random, Seed, resolve_seed
 from .._sources.adapt import as_source
 from .._sources.protocol import Source
-from .._types import Path
 from .registry import Method, Registry
 
 M = TypeVar("M", bound=Model)

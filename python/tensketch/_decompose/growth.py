@@ -2,7 +2,7 @@
 
 import math
 
-from .._memory import fits, format_bytes
+from .._base.memory import fits, format_bytes
 from .._models.error import ERROR_FLOOR
 from .._sources.protocol import Source
 

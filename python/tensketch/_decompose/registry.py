@@ -4,7 +4,7 @@ import importlib
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from .._checks import check_choice
+from .._base.checks import check_choice
 from .._sources.protocol import Source
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._types import Array, Shape
+from .._base.types import Array, Shape
 from ..methods import FPT
 from .call import Call
 

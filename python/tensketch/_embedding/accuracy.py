@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from .._checks import check_real
+from .._base.checks import check_real
 from .operands import Operand
 
 GUARANTEED = "network", "tree", "train"

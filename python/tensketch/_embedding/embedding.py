@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import as_real_array, check_finite, model_dtype
-from .._memory import require_memory
+from .._base.checks import as_real_array, check_finite, model_dtype
+from .._base.memory import require_memory
+from .._base.types import Array
+from .._data.sparse_tensor import SparseTensor, as_sparse
 from .._operators.base import finite_result
-from .._sparse_tensor import SparseTensor, as_sparse
-from .._threads import using_threads
-from .._types import Array
+from .._runtime.threads import using_threads
 from .executor import evaluate
 from .gaussians import Gaussians
 from .labelled import Labelled

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from .._types import Array
+from .._base.types import Array
 from .gaussians import Gaussians
 from .labelled import Labelled, product, reduced, reshaped
 from .layout import Layout

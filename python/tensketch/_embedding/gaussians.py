@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._memory import require_memory
-from .._random import Random
-from .._types import Array
+from .._base.memory import require_memory
+from .._base.types import Array
+from .._runtime.random import Random
 from .labelled import Labelled
 from .operands import Operand, volume
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._matmul import matmul
-from .._types import Array
+from .._base.types import Array
+from .._numerics.matmul import matmul
 from .operands import Label, Operand, volume
 
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .._types import Shape
+from .._base.types import Shape
 from .operands import Operand, linearized, volume
 from .problem import Problem, Sketched
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import check_int, check_shape
-from .._types import Shape
+from .._base.checks import check_int, check_shape
+from .._base.types import Shape
 
 # The planner names its own indices with these.
 _RESERVED = "[]0123456789.->"

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from .._types import Shape
+from .._base.types import Shape
 
 
 class Label(NamedTuple):

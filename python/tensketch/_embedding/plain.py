@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._dense_chain import dense_chain
-from .._memory import require_memory
-from .._types import Array
+from .._base.memory import require_memory
+from .._base.types import Array
+from .._numerics.dense_chain import dense_chain
 from .gaussians import Gaussians
 from .labelled import Labelled, product, reshaped
 from .layout import Layout

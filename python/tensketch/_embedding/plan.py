@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._checks import check_choice, check_int
-from .._memory import format_bytes
-from .._random import Seed, resolve_seed
+from .._base.checks import check_choice, check_int
+from .._base.memory import format_bytes
+from .._runtime.random import Seed, resolve_seed
 from .accuracy import GUARANTEED, check_fraction, size_for, verdict
 from .embedding import Embedding
 from .layout import Layout, PlanStep

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import check_int, model_dtype
-from .._memory import require_memory
+from .._base.checks import check_int, model_dtype
+from .._base.memory import require_memory
+from .._base.types import Array, Shape
 from .._models.tree import TreeNetwork
 from .._models.tree_algebra import Cores, orthonormal_along
 from .._models.tree_base import at_true_scale, real_cores
-from .._threads import using_threads
-from .._tree import Node, Tree
-from .._types import Array, Shape
+from .._numerics.tree import Node, Tree
+from .._runtime.threads import using_threads
 from .labelled import Labelled, product, reduced
 from .network import Network, contraction_tree, parse_network
 from .network import Tree as Contraction

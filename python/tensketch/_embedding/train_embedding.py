@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from .._accumulators.tree_questions import ChainSketch
-from .._chain_hash import ChainHash
-from .._checks import check_int, check_shape, model_dtype
-from .._hashing import MAX_BUCKETS, split_cells
-from .._memory import require_memory
+from .._base.checks import check_int, check_shape, model_dtype
+from .._base.memory import require_memory
+from .._base.types import Array, Shape
 from .._models.train import TensorTrain
 from .._models.tree_base import checked_cores, real_cores
+from .._numerics.tree import Tree
 from .._operators.base import finite_result
-from .._random import Random, Seed, resolve_seed
+from .._runtime.random import Random, Seed, resolve_seed
+from .._runtime.threads import using_threads
+from .._sketching.chain_hash import ChainHash
+from .._sketching.hashing import MAX_BUCKETS, split_cells
 from .._sources.adapt import as_source
-from .._threads import using_threads
-from .._tree import Tree
-from .._types import Array, Shape
 
 
 class TrainEmbedding:

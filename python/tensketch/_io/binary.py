@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import as_real_array
-from .._files import map_npy, naming_damage
-from .._foreign import is_scipy_sparse
+from .._base.checks import as_real_array
+from .._base.files import map_npy, naming_damage
+from .._base.foreign import is_scipy_sparse
+from .._base.types import Path
+from .._data.sparse_tensor import SparseTensor, as_sparse
 from .._models.cp import CP
 from .._models.tucker import Tucker
-from .._sparse_tensor import SparseTensor, as_sparse
-from .._types import Path
 from .options import Options, Reading
 from .text import Input
 

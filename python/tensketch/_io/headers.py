@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._checks import MAX_ORDER, MAX_SIDE
-from .._types import Shape
+from .._base.checks import MAX_ORDER, MAX_SIDE
+from .._base.types import Shape
 from .text import HEAD_BYTES
 
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|nan|inf(inity)?)", re.I)

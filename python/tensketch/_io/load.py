@@ -6,13 +6,13 @@ from typing import Any, TypeVar
 from .._accumulators.base import Accumulator
 from .._accumulators.tt_sketch import TTSketch
 from .._accumulators.tucker_sketch import TuckerSketch
-from .._files import naming_damage, read_archive
+from .._base.files import naming_damage, read_archive
+from .._base.types import Path
 from .._models.base import Model
 from .._models.cp import CP
 from .._models.train import TensorTrain
 from .._models.tree import TreeNetwork
 from .._models.tucker import Tucker
-from .._types import Path
 
 Saved = TypeVar("Saved")
 

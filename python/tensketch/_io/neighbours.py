@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._foreign import is_a
+from .._base.foreign import is_a
 from .._models.cp import CP
 from .._models.train import TensorTrain
 from .._models.tucker import Tucker

@@ -8,12 +8,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from .. import _core
-from .._checks import MAX_AXES, MAX_SIDE, warn
+from .._base.checks import MAX_AXES, MAX_SIDE, warn
+from .._base.types import Array, Shape
+from .._data.sparse_tensor import SparseTensor
 from .._models.cp import CP
-from .._processes import RUNS_PER_RANK
-from .._sparse_tensor import SparseTensor
-from .._threads import thread_count
-from .._types import Array, Shape
+from .._runtime.processes import RUNS_PER_RANK
+from .._runtime.threads import thread_count
 from .headers import Header, parse_header
 from .options import Options, Reading
 from .separators import Separators

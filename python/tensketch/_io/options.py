@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from .._processes import ALONE, Processes
+from .._runtime.processes import ALONE, Processes
 
 
 class Options(NamedTuple):

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_choice, check_int, check_shape
-from .._linalg import memory_order
-from .._processes import Processes, together
-from .._stream import Stream
-from .._types import Array, Path
+from .._base.checks import check_choice, check_int, check_shape
+from .._base.types import Array, Path
+from .._data.stream import Stream
+from .._numerics.linalg import memory_order
+from .._runtime.processes import Processes, together
 from .binary import read_mat, read_npy, read_npz, read_raw
 from .numeric_text import read_numeric_text
 from .options import Options, Reading

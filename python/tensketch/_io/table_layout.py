@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .._checks import warn
+from .._base.checks import warn
 from .options import Options
 from .text import BLOCK_BYTES, HEAD_BYTES, is_binary, wide_encoding
 

@@ -8,9 +8,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from .._files import naming_damage
-from .._frames import as_column_list, column_number, table_package
-from .._sparse_tensor import SparseTensor
+from .._base.files import naming_damage
+from .._data.frames import as_column_list, column_number, table_package
+from .._data.sparse_tensor import SparseTensor
 from .binary import seekable
 from .options import Options, Reading
 from .table_layout import NUMBER, Layout, decoded, find_layout, rows_of

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from .._types import Path
+from .._base.types import Path
 
 # Small enough to stay in cache between reading and parsing. It is also the longest line.
 BLOCK_BYTES = 4 << 20

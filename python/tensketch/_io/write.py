@@ -8,12 +8,12 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .._checks import as_real_array, check_choice
-from .._files import replacing
-from .._frames import table_package
-from .._sparse_tensor import SparseTensor, as_sparse
-from .._threads import thread_count, using_threads
-from .._types import Array, Path
+from .._base.checks import as_real_array, check_choice
+from .._base.files import replacing
+from .._base.types import Array, Path
+from .._data.frames import table_package
+from .._data.sparse_tensor import SparseTensor, as_sparse
+from .._runtime.threads import thread_count, using_threads
 
 Tensor = SparseTensor | Array
 

@@ -1,7 +1,7 @@
 """When a model deserves an AccuracyWarning."""
 
-from .._checks import warn
-from .._types import Shape
+from .._base.checks import warn
+from .._base.types import Shape
 from .report import AccuracyWarning
 
 # A sketch is too small if its noise costs more than a fifth of what the factors could explain, or

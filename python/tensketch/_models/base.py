@@ -10,16 +10,16 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._checks import check_coords
-from .._files import Archive, write_archive
-from .._labels import Labelled, check_labelling, check_same_labels
-from .._linalg import largest_magnitude
-from .._memory import require_memory
-from .._processes import together
+from .._base.checks import check_coords
+from .._base.files import Archive, write_archive
+from .._base.labels import Labelled, check_labelling, check_same_labels
+from .._base.memory import require_memory
+from .._base.types import Array, Path, Shape
+from .._numerics.linalg import largest_magnitude
+from .._runtime.processes import together
+from .._runtime.threads import run_parallel, using_threads
 from .._sources.adapt import as_source
 from .._sources.protocol import Source
-from .._threads import run_parallel, using_threads
-from .._types import Array, Path, Shape
 from .indexing import select
 from .pictures import draw
 from .report import Report

@@ -6,8 +6,8 @@ import re
 from abc import abstractmethod
 from collections.abc import Sequence
 
-from .._files import replacing
-from .._types import Array, Path
+from .._base.files import replacing
+from .._base.types import Array, Path
 from .base import Model
 
 # A spreadsheet would run a cell that starts with one of these.

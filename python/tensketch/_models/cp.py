@@ -7,12 +7,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import as_real_array, check_finite, check_mode, model_dtype
-from .._files import Archive
-from .._linalg import cross, largest_magnitude, unit_scale
+from .._base.checks import as_real_array, check_finite, check_mode, model_dtype
+from .._base.files import Archive
+from .._base.types import Array, Shape
+from .._numerics.linalg import cross, largest_magnitude, unit_scale
+from .._runtime.threads import using_threads
 from .._sources.protocol import Source
-from .._threads import using_threads
-from .._types import Array, Shape
 from .base import in_batches, rounded
 from .components import FactorModel
 from .cp_algebra import Terms, canonical, solve_factor

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _core
-from .._linalg import (
+from .._base.types import Array
+from .._numerics.linalg import (
     column_lengths,
     column_peaks,
     cross,
@@ -18,11 +19,10 @@ from .._linalg import (
     unit_scale,
     weighed,
 )
-from .._matmul import matmul
+from .._numerics.matmul import matmul
+from .._runtime.threads import thread_count
 from .._sources.error_sketch import ErrorSketch
 from .._sources.protocol import Source
-from .._threads import thread_count
-from .._types import Array
 
 # A solve in float32 may lose this many times its precision, at most.
 WORST_SINGLE_CONDITION = 1e4

@@ -6,10 +6,10 @@ from typing import Protocol, Self
 
 import numpy as np
 
+from .._base.types import Array
 from .._sources.error_sketch import ErrorSketch, error_hash
 from .._sources.protocol import ModelBlocks, Source
 from .._sources.questions import WholeSketch
-from .._types import Array
 
 # Below this error, a difference of squared norms has under six good digits: entries are compared.
 DIRECT_BELOW = 1e-4

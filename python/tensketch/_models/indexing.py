@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._types import Array, Shape
+from .._base.types import Array, Shape
 
 
 class Selection(NamedTuple):

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._checks import check_int
-from .._types import Array
+from .._base.checks import check_int
+from .._base.types import Array
 
 if TYPE_CHECKING:
     from .base import Model

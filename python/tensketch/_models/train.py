@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import check_choice, check_real
-from .._random import Random, Seed, resolve_seed
-from .._threads import using_threads
-from .._tree import Tree
-from .._types import Array, Shape
+from .._base.checks import check_choice, check_real
+from .._base.types import Array, Shape
+from .._numerics.tree import Tree
+from .._runtime.random import Random, Seed, resolve_seed
+from .._runtime.threads import using_threads
 from .base import rounded
 from .train_algebra import Train, as_form, as_train, hadamard, inner_product, summed
 from .train_rounding import METHODS, round_sum, sum_ranks

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._dense_chain import dense_chain
-from .._linalg import cross, fibres, largest_magnitude, unit_scale
-from .._matmul import matmul
-from .._memory import require_memory
-from .._random import Random
-from .._tree import Tree
-from .._types import Array, Shape
+from .._base.memory import require_memory
+from .._base.types import Array, Shape
+from .._numerics.dense_chain import dense_chain
+from .._numerics.linalg import cross, fibres, largest_magnitude, unit_scale
+from .._numerics.matmul import matmul
+from .._numerics.tree import Tree
+from .._runtime.random import Random
 from .tree_algebra import Cores, orthonormal_along
 
 Train = Sequence[Array]

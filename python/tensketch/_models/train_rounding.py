@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from .._random import Random
-from .._tree import Tree
-from .._types import Shape
+from .._base.types import Shape
+from .._numerics.tree import Tree
+from .._runtime.random import Random
 from .train_algebra import Train, as_form, randomized, summed
 from .tree_algebra import Cores, orthogonalized, truncated
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._threads import using_threads
-from .._tree import parse_structure
-from .._types import Array
+from .._base.types import Array
+from .._numerics.tree import parse_structure
+from .._runtime.threads import using_threads
 from .tree_algebra import orthogonalized, truncated
 from .tree_base import TreeModel, checked_cores, real_cores
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._chain_hash import convolved
-from .._entries import Entries, Vectors, multiply_by_slices
-from .._linalg import (
+from .._base.types import Array, Shape
+from .._numerics.entries import Entries, Vectors, multiply_by_slices
+from .._numerics.linalg import (
     energy,
     fibres,
     from_fibres,
@@ -18,10 +18,10 @@ from .._linalg import (
     qr,
     unit_scale,
 )
+from .._numerics.tree import Tree
+from .._sketching.chain_hash import convolved
 from .._sources.error_sketch import ErrorSketch
 from .._sources.protocol import Source
-from .._tree import Tree
-from .._types import Array, Shape
 
 
 class Cores(NamedTuple):

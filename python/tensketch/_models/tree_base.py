@@ -7,13 +7,13 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from .._checks import as_real_array, check_finite, check_one_goal, check_rel_error, model_dtype
-from .._files import Archive
-from .._linalg import fibres, peak_signs
+from .._base.checks import as_real_array, check_finite, check_one_goal, check_rel_error, model_dtype
+from .._base.files import Archive
+from .._base.types import Array, Shape
+from .._numerics.linalg import fibres, peak_signs
+from .._numerics.tree import Node, Tree, clip_bonds, parse_bonds
+from .._runtime.threads import run_parallel, using_threads
 from .._sources.protocol import Source
-from .._threads import run_parallel, using_threads
-from .._tree import Node, Tree, clip_bonds, parse_bonds
-from .._types import Array, Shape
 from .base import Model, rounded
 from .error import error_of_whole
 from .tree_algebra import Cores, centres, orthogonalized, truncated

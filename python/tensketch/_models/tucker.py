@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _core
-from .._checks import (
+from .._base.checks import (
     as_real_array,
     check_finite,
     check_mode,
@@ -17,8 +17,9 @@ from .._checks import (
     check_rel_error,
     model_dtype,
 )
-from .._files import Archive
-from .._linalg import (
+from .._base.files import Archive
+from .._base.types import Array, Factors, Shape
+from .._numerics.linalg import (
     cast,
     compressed,
     cross,
@@ -29,9 +30,8 @@ from .._linalg import (
     multi_product,
     unit_scale,
 )
+from .._runtime.threads import thread_count, using_threads
 from .._sources.protocol import Source
-from .._threads import thread_count, using_threads
-from .._types import Array, Factors, Shape
 from .base import rounded
 from .components import FactorModel
 from .tucker_algebra import Parts, canonical, orthonormalized, ranks_within, truncated_with_loss

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._dense_chain import dense_chain
-from .._linalg import (
+from .._base.types import Array, Factors, Ranks
+from .._numerics.dense_chain import dense_chain
+from .._numerics.linalg import (
     compressed,
     cross,
     energy,
@@ -21,7 +22,6 @@ from .._linalg import (
     transposed,
     weighed,
 )
-from .._types import Array, Factors, Ranks
 from .tucker_ranks import attainable
 
 _MAX_CORE_SWEEPS = 20

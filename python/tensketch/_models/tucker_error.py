@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from .._blocks import Box
-from .._linalg import cast, cross, energy, multi_product
+from .._base.types import Array, Factors
+from .._numerics.blocks import Box
+from .._numerics.linalg import cast, cross, energy, multi_product
 from .._sources.error_sketch import ESTIMATE_MARGIN, ErrorSketch
 from .._sources.protocol import Source
-from .._types import Array, Factors
 from .error import DIRECT_BELOW, resolved_error
 from .tucker_algebra import Parts, ranks_within, truncated
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_int, warn
-from .._types import Ranks, Shape
+from .._base.checks import check_int, warn
+from .._base.types import Ranks, Shape
 
 
 def core_shape(ranks: Ranks, shape: Shape) -> Shape:

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 import numpy as np
 
 from .. import _core
-from .._checks import MAX_SIDE, as_real_array, check_finite, check_int, model_dtype
-from .._foreign import is_scipy_sparse
-from .._hashing import MAX_BUCKETS
-from .._linalg import memory_order
-from .._memory import require_memory
-from .._random import Random, Seed, resolve_seed
-from .._sparse_tensor import SparseTensor, as_sparse
-from .._threads import thread_count, using_threads
-from .._types import Array
+from .._base.checks import MAX_SIDE, as_real_array, check_finite, check_int, model_dtype
+from .._base.foreign import is_scipy_sparse
+from .._base.memory import require_memory
+from .._base.types import Array
+from .._data.sparse_tensor import SparseTensor, as_sparse
+from .._numerics.linalg import memory_order
+from .._runtime.random import Random, Seed, resolve_seed
+from .._runtime.threads import thread_count, using_threads
+from .._sketching.hashing import MAX_BUCKETS
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator

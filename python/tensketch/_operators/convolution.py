@@ -6,10 +6,10 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from .. import _fft
-from .._hashing import Tables, TensorHash, sketch_dense, split_cells
-from .._threads import run_parallel
-from .._types import Array
+from .._base.types import Array
+from .._numerics import fft
+from .._runtime.threads import run_parallel
+from .._sketching.hashing import Tables, TensorHash, sketch_dense, split_cells
 
 _BATCHES_PER_TASK = 16
 
@@ -25,7 +25,7 @@ def _compact_hash(hash: TensorHash, mode: int, rows: int) -> tuple[Array, Tables
 def convolved_columns(hash: TensorHash, matrices: Mapping[int, Array]) -> Array:
     """A batch of columns goes through every step while it is in cache."""
     first = next(iter(matrices.values()))
-    size, dtype, batch = hash.size, first.dtype, _fft.batch_rows(hash.size)
+    size, dtype, batch = hash.size, first.dtype, fft.batch_rows(hash.size)
     hashes = {mode: _compact_hash(hash, mode, len(matrix)) for mode, matrix in matrices.items()}
     # Flat places are filled row by row. Going down a column would keep hitting one cache set.
     places = [(size * np.arange(batch)[:, None] + used).ravel() for used, _ in hashes.values()]
@@ -38,8 +38,8 @@ def convolved_columns(hash: TensorHash, matrices: Mapping[int, Array]) -> Array:
         sketches = [sketch_dense(matrices[m].T[chosen], hashes[m][1]).T for m in matrices]
         sketches[0] /= size
         with ExitStack() as stack:
-            plans = [stack.enter_context(_fft.borrowed("rfft", size, dtype)) for _ in matrices]
-            inverse = stack.enter_context(_fft.borrowed("irfft", size, dtype))
+            plans = [stack.enter_context(fft.borrowed("rfft", size, dtype)) for _ in matrices]
+            inverse = stack.enter_context(fft.borrowed("irfft", size, dtype))
             for plan in plans:
                 plan.input_array[:] = 0  # a forward transform leaves its input as it is
             for start in range(0, len(out), batch):

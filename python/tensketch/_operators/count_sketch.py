@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_int
-from .._hashing import Tables, TensorHash, sketch_dense, split_cells
-from .._random import Seed
-from .._sparse_tensor import SparseTensor
-from .._types import Array
+from .._base.checks import check_int
+from .._base.types import Array
+from .._data.sparse_tensor import SparseTensor
+from .._runtime.random import Seed
+from .._sketching.hashing import Tables, TensorHash, sketch_dense, split_cells
 from .base import Operator, check_length
 from .hashed import hash_compressed, hash_sparse, suits_compressed_kernel
 

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from .. import _fft
-from .._checks import check_finite, model_dtype
-from .._dense_chain import khatri_rao_dense
-from .._memory import require_memory
-from .._random import Seed
-from .._sparse_tensor import SparseTensor
-from .._types import Array
+from .._base.checks import check_finite, model_dtype
+from .._base.memory import require_memory
+from .._base.types import Array
+from .._data.sparse_tensor import SparseTensor
+from .._numerics import fft
+from .._numerics.dense_chain import khatri_rao_dense
+from .._runtime.random import Seed
 from .base import MAP_BLOCK, Operator, check_length, finite_result
 from .products import column_ranges, khatri_rao_sparse
 
@@ -95,7 +95,7 @@ class SSRFT(DenseOperator):
             if not np.isfinite(rows).all():
                 check_finite(array, "the input")
             for order, signs in rounds:
-                rows = _fft.dct(rows.take(order, axis=1) * signs)
+                rows = fft.dct(rows.take(order, axis=1) * signs)
             result[start : start + step] = rows[:, kept] * math.sqrt(self.n / self.size)
         return result.T.reshape(self.size, *array.shape[1:])
 
@@ -104,7 +104,7 @@ class SSRFT(DenseOperator):
         rows = np.zeros((sketches.shape[1], self.n))
         rows[:, kept] = sketches.T * math.sqrt(self.n / self.size)
         for order, signs in reversed(rounds):
-            rows[:, order] = _fft.dct(rows, inverse=True) * signs
+            rows[:, order] = fft.dct(rows, inverse=True) * signs
         return rows.T
 
     def _columns(self, indices: Array, rows: range) -> Array:

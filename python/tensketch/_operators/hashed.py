@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from .. import _core
-from .._checks import as_real_array, model_dtype
-from .._hashing import Tables, sketch_sparse
-from .._sparse_tensor import SparseTensor
-from .._threads import thread_count
-from .._types import Array
+from .._base.checks import as_real_array, model_dtype
+from .._base.types import Array
+from .._data.sparse_tensor import SparseTensor
+from .._runtime.threads import thread_count
+from .._sketching.hashing import Tables, sketch_sparse
 from .base import finite_result
 
 

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from .._checks import check_choice
-from .._dense_chain import khatri_rao_dense
-from .._random import Seed
-from .._row_kronecker import row_kronecker
-from .._sparse_tensor import SparseTensor
-from .._types import Array
+from .._base.checks import check_choice
+from .._base.types import Array
+from .._data.sparse_tensor import SparseTensor
+from .._numerics.dense_chain import khatri_rao_dense
+from .._runtime.random import Seed
+from .._sketching.row_kronecker import row_kronecker
 from .base import finite_result
 from .products import column_ranges, khatri_rao_sparse
 from .tensor_maps import Roles, TensorOperator, check_tensor_shape

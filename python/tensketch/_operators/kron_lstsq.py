@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _core, _fft
-from .._checks import as_real_array, check_choice, check_finite, check_int, model_dtype
-from .._leverage import Sample, random_rows
-from .._linalg import ids_among, largest_magnitude, multi_product, unit_scale
-from .._random import Random, Seed, resolve_seed
-from .._row_kronecker import RowKronecker, fourier_design, fourier_target
-from .._sparse_tensor import SparseTensor, as_sparse
-from .._threads import thread_count, using_threads
-from .._types import Array, Shape
+from .. import _core
+from .._base.checks import as_real_array, check_choice, check_finite, check_int, model_dtype
+from .._base.types import Array, Shape
+from .._data.sparse_tensor import SparseTensor, as_sparse
+from .._numerics import fft
+from .._numerics.linalg import ids_among, largest_magnitude, multi_product, unit_scale
+from .._runtime.random import Random, Seed, resolve_seed
+from .._runtime.threads import thread_count, using_threads
+from .._sketching.leverage import Sample, random_rows
+from .._sketching.row_kronecker import RowKronecker, fourier_design, fourier_target
 from .tensor_sketch import TensorSketch
 
 # The squared residual then exceeds the least possible by about 1/15 of it.
@@ -99,7 +100,7 @@ def _checked_matrix(matrix: Any, number: int) -> Array:
 
 def _checked_size(size: int | None, unknowns: int) -> int:
     if size is None:
-        return _fft.fast_size(max(_OVERSAMPLING * unknowns, _SMALLEST_DEFAULT))
+        return fft.fast_size(max(_OVERSAMPLING * unknowns, _SMALLEST_DEFAULT))
     if check_int(size, "size", least=1) < unknowns:
         raise ValueError(
             f"size={size} is too small for {unknowns} unknowns; the smallest size that works is "

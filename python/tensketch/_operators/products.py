@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .. import _core
-from .._hashing import row_major_offsets
-from .._sparse_tensor import SparseTensor
-from .._threads import thread_count
-from .._types import Array
+from .._base.types import Array
+from .._data.sparse_tensor import SparseTensor
+from .._runtime.threads import thread_count
+from .._sketching.hashing import row_major_offsets
 from .base import MAP_BLOCK
 
 # rows(place, indices, columns): those entries of the matrix for the mode at `place` in the list.

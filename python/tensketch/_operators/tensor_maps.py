@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import as_real_array, check_finite, check_modes, check_shape, model_dtype
-from .._sparse_tensor import SparseTensor, as_sparse
-from .._threads import using_threads
-from .._types import Array, Shape
+from .._base.checks import as_real_array, check_finite, check_modes, check_shape, model_dtype
+from .._base.types import Array, Shape
+from .._data.sparse_tensor import SparseTensor, as_sparse
+from .._runtime.threads import using_threads
 from .base import Operator, finite_result, like_input
 
 # For each mode of the data that is sketched, the operator's mode whose map it takes.

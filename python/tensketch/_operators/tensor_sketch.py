@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from .._hashing import Tables, TensorHash, combine_cells, sketch_dense
-from .._random import Seed
-from .._row_kronecker import sketched_kronecker
-from .._sparse_tensor import SparseTensor
-from .._types import Array
+from .._base.types import Array
+from .._data.sparse_tensor import SparseTensor
+from .._runtime.random import Seed
+from .._sketching.hashing import Tables, TensorHash, combine_cells, sketch_dense
+from .._sketching.row_kronecker import sketched_kronecker
 from .convolution import convolved_columns
 from .count_sketch import CountSketch, HashedOperator
 from .hashed import hash_sparse

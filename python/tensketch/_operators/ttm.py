@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import as_real_array, check_finite, check_mode, model_dtype
-from .._dense_chain import checked_product
-from .._memory import require_memory
-from .._sparse_tensor import SparseTensor, as_sparse
-from .._threads import using_threads
-from .._types import Array
+from .._base.checks import as_real_array, check_finite, check_mode, model_dtype
+from .._base.memory import require_memory
+from .._base.types import Array
+from .._data.sparse_tensor import SparseTensor, as_sparse
+from .._numerics.dense_chain import checked_product
+from .._runtime.threads import using_threads
 from .base import finite_result, like_input
 from .hashed import stays_sparse
 from .products import khatri_rao_sparse

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._checkpoint import Checkpoint
-from .._checks import MAX_ORDER, as_real_array, is_plain
-from .._files import map_npy
-from .._foreign import is_dask_array, labelling_of, unwrapped
-from .._processes import ALONE, Processes
-from .._sparse_tensor import SparseTensor, as_sparse
-from .._stream import DEFAULT_MEMORY, Stream
-from .._types import Shape
+from .._base.checks import MAX_ORDER, as_real_array, is_plain
+from .._base.files import map_npy
+from .._base.foreign import is_dask_array, labelling_of, unwrapped
+from .._base.types import Shape
+from .._data.sparse_tensor import SparseTensor, as_sparse
+from .._data.stream import DEFAULT_MEMORY, Stream
+from .._runtime.checkpoint import Checkpoint
+from .._runtime.processes import ALONE, Processes
 from .dense import DenseSource
 from .protocol import Source
 from .sparse import SparseSource

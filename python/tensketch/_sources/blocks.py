@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._labels import Labelling
-from .._leverage import Sample
-from .._linalg import compressed, energy, fibres, ids_among, precision_of, unfolded
-from .._memory import require_memory
-from .._tree import Tree
-from .._types import Array, Factors, Ranks
+from .._base.labels import Labelling
+from .._base.memory import require_memory
+from .._base.types import Array, Factors, Ranks
+from .._numerics.linalg import compressed, energy, fibres, ids_among, precision_of, unfolded
+from .._numerics.tree import Tree
+from .._sketching.leverage import Sample
 from .census import Census
 from .dense import DenseSource, dense_chain_cost
 from .error_sketch import ErrorSketch, error_hash

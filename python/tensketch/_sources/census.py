@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from .._processes import Processes
-from .._sparse_tensor import SparseTensor
-from .._types import Shape
+from .._base.types import Shape
+from .._data.sparse_tensor import SparseTensor
+from .._runtime.processes import Processes
 from .dense import DenseSource
 from .placing import may_overlap
 from .sorting import in_even_runs

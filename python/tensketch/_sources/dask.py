@@ -5,11 +5,11 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._checkpoint import Checkpoint
-from .._checks import check_shape
-from .._stream import DEFAULT_MEMORY
-from .._threads import using_threads
-from .._types import Shape
+from .._base.checks import check_shape
+from .._base.types import Shape
+from .._data.stream import DEFAULT_MEMORY
+from .._runtime.checkpoint import Checkpoint
+from .._runtime.threads import using_threads
 from .census import Census
 from .placing import StandIn, as_piece
 from .protocol import Question

@@ -6,19 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from .._blocks import Box, row_major_boxes
-from .._checkpoint import digest
-from .._checks import as_plain, model_dtype
-from .._dense_chain import READ_COST, dense_chain, dense_gram, khatri_rao_dense, spare_bytes
-from .._entries import Entries
-from .._hashing import Hash, TensorHash, combine_cells, sketch_dense, split_cells
-from .._labels import Labelling
-from .._leverage import Sample
-from .._linalg import compressed, energy, fibres, memory_order, precision_of, unfolded
-from .._memory import require_memory
-from .._threads import run_parallel
-from .._tree import Tree
-from .._types import Array, Factors, Ranks, Shape
+from .._base.checks import as_plain, model_dtype
+from .._base.labels import Labelling
+from .._base.memory import require_memory
+from .._base.types import Array, Factors, Ranks, Shape
+from .._numerics.blocks import Box, row_major_boxes
+from .._numerics.dense_chain import (
+    READ_COST,
+    dense_chain,
+    dense_gram,
+    khatri_rao_dense,
+    spare_bytes,
+)
+from .._numerics.entries import Entries
+from .._numerics.linalg import compressed, energy, fibres, memory_order, precision_of, unfolded
+from .._numerics.tree import Tree
+from .._runtime.checkpoint import digest
+from .._runtime.threads import run_parallel
+from .._sketching.hashing import Hash, TensorHash, combine_cells, sketch_dense, split_cells
+from .._sketching.leverage import Sample
 from .environment import dense_environment
 from .magnitude import Magnitude
 from .partials import Matrices, PartialProducts, finish_khatri_rao, product_cells

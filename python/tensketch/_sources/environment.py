@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._entries import Entries, Vectors, multiply_by_slices, sum_outer_products
-from .._matmul import matmul
-from .._memory import fits, require_memory
-from .._tree import Tree
-from .._types import Array
+from .._base.memory import fits, require_memory
+from .._base.types import Array
+from .._numerics.entries import Entries, Vectors, multiply_by_slices, sum_outer_products
+from .._numerics.matmul import matmul
+from .._numerics.tree import Tree
 from .protocol import Source
 
 # The vectors of this many entries are held at a time, unless all are kept for the next sweep.

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._hashing import TensorHash
-from .._linalg import energy
-from .._random import Random
-from .._row_kronecker import fourier_design, fourier_target, parseval_weights
-from .._types import Array, Factors
+from .._base.types import Array, Factors
+from .._numerics.linalg import energy
+from .._runtime.random import Random
+from .._sketching.hashing import TensorHash
+from .._sketching.row_kronecker import fourier_design, fourier_target, parseval_weights
 
 # An error's relative standard deviation is then about 1 / sqrt(2 * 4096), or 1.1%.
 ERROR_SKETCH_SIZE = 4096

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from .. import _core
-from .._processes import Processes
-from .._sparse_tensor import SparseTensor
-from .._threads import thread_count
+from .._data.sparse_tensor import SparseTensor
+from .._runtime.processes import Processes
+from .._runtime.threads import thread_count
 from .protocol import Source, Split
 from .tree_plan import sample_positions
 

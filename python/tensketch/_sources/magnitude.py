@@ -3,11 +3,11 @@
 import math
 
 from .. import _core
-from .._blocks import corner, row_major_boxes
-from .._checks import check_finite
-from .._linalg import memory_order, unit_scale
-from .._threads import thread_count
-from .._types import Array, Shape
+from .._base.checks import check_finite
+from .._base.types import Array, Shape
+from .._numerics.blocks import corner, row_major_boxes
+from .._numerics.linalg import memory_order, unit_scale
+from .._runtime.threads import thread_count
 from .pieces import BLOCK_CELLS
 
 # A smaller array stays in the cache, so a pass of its own costs little.

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _core
-from .._leverage import Sample
-from .._linalg import unit_scale
-from .._processes import Processes
-from .._sparse_tensor import SparseTensor
-from .._threads import thread_count
-from .._tree import Tree
-from .._types import Array, Factors, Ranks
+from .._base.types import Array, Factors, Ranks
+from .._data.sparse_tensor import SparseTensor
+from .._numerics.linalg import unit_scale
+from .._numerics.tree import Tree
+from .._runtime.processes import Processes
+from .._runtime.threads import thread_count
+from .._sketching.leverage import Sample
 from .heavy import split_by_weight
 from .pieces import gram_times_by_chain
 from .protocol import ModelBlocks, Question, Split

@@ -9,8 +9,8 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from .._dense_chain import READ_COST, dense_chain, khatri_rao_dense
-from .._types import Array, Shape
+from .._base.types import Array, Shape
+from .._numerics.dense_chain import READ_COST, dense_chain, khatri_rao_dense
 
 Matrices = Mapping[int, Array]
 

@@ -6,10 +6,10 @@ from typing import Protocol
 
 import numpy as np
 
-from .._checkpoint import Checkpoint, digest
-from .._processes import Processes
-from .._stream import Stream
-from .._types import Shape
+from .._base.types import Shape
+from .._data.stream import Stream
+from .._runtime.checkpoint import Checkpoint, digest
+from .._runtime.processes import Processes
 from .census import Block, Census
 from .placing import StandIn, as_piece
 from .protocol import Question

@@ -2,9 +2,9 @@
 
 import math
 
-from .._linalg import compressed, precision_of
-from .._memory import require_memory
-from .._types import Array, Factors
+from .._base.memory import require_memory
+from .._base.types import Array, Factors
+from .._numerics.linalg import compressed, precision_of
 from .protocol import Source
 
 # Cells in a block that is converted or rebuilt at once.

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import MAX_SIDE, as_real_array, check_int
-from .._sparse_tensor import as_sparse
-from .._types import Shape
+from .._base.checks import MAX_SIDE, as_real_array, check_int
+from .._base.types import Shape
+from .._data.sparse_tensor import as_sparse
 from .dense import DenseSource
 from .sparse import SparseSource
 

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .._blocks import Box
-from .._entries import Entries
-from .._hashing import Hash, TensorHash
-from .._labels import Labelling
-from .._leverage import Sample
-from .._tree import Tree
-from .._types import Array, Factors, Ranks, Shape
+from .._base.labels import Labelling
+from .._base.types import Array, Factors, Ranks, Shape
+from .._numerics.blocks import Box
+from .._numerics.entries import Entries
+from .._numerics.tree import Tree
+from .._sketching.hashing import Hash, TensorHash
+from .._sketching.leverage import Sample
 from .error_sketch import ErrorSketch
 from .unfolding import Unfolding
 

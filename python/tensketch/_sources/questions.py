@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._hashing import Hash, TensorHash
-from .._random import Random
-from .._types import Array, Shape
+from .._base.types import Array, Shape
+from .._runtime.random import Random
+from .._sketching.hashing import Hash, TensorHash
 from .protocol import Piece
 from .unfolding import Unfolding
 

@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._processes import RUNS_PER_RANK, Processes
-from .._sparse_tensor import SparseTensor
-from .._types import Shape
+from .._base.types import Shape
+from .._data.sparse_tensor import SparseTensor
+from .._runtime.processes import RUNS_PER_RANK, Processes
 
 # Shares are left alone until one is this many times the mean.
 _WORST_BALANCE = 1.25

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 
 from .. import _core
-from .._blocks import corner, row_major_boxes
-from .._checkpoint import digest
-from .._checks import MAX_AXES
-from .._entries import Entries
-from .._hashing import Hash, TensorHash, sketch_sparse
-from .._leverage import Sample
-from .._linalg import compressed, energy, precision_of, ranks_of, unit_scale
-from .._memory import require_memory
-from .._processes import ALONE
-from .._sparse_tensor import SparseTensor
-from .._threads import thread_count
-from .._tree import Tree
-from .._types import Array, Factors, Ranks, Shape
+from .._base.checks import MAX_AXES
+from .._base.memory import require_memory
+from .._base.types import Array, Factors, Ranks, Shape
+from .._data.sparse_tensor import SparseTensor
+from .._numerics.blocks import corner, row_major_boxes
+from .._numerics.entries import Entries
+from .._numerics.linalg import compressed, energy, precision_of, ranks_of, unit_scale
+from .._numerics.tree import Tree
+from .._runtime.checkpoint import digest
+from .._runtime.processes import ALONE
+from .._runtime.threads import thread_count
+from .._sketching.hashing import Hash, TensorHash, sketch_sparse
+from .._sketching.leverage import Sample
 from .environment import sparse_environment
 from .heavy import split_by_weight
 from .pieces import BLOCK_CELLS, gram_times_by_chain, other_factors

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._memory import require_memory
-from .._types import Array, Shape
+from .._base.memory import require_memory
+from .._base.types import Array, Shape
 from .census import Block, Census
 from .protocol import Piece, Question
 from .questions import place_of, whole_shape

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import _core
-from .._random import Random
-from .._types import Array, Ranks
+from .._base.types import Array, Ranks
+from .._runtime.random import Random
 
 # In multiply-adds, timed against the chain on the benchmark's tensors.
 _NODE_OVERHEAD = 64

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from .. import _core
-from .._hashing import Tables, sketch_dense, sketch_sparse
-from .._threads import thread_count
-from .._types import Array
+from .._base.types import Array
+from .._runtime.threads import thread_count
+from .._sketching.hashing import Tables, sketch_dense, sketch_sparse
 
 
 class Unfolding(Protocol):

@@ -4,7 +4,7 @@ import os as _os
 
 import numpy as _np
 
-from .._sparse_tensor import SparseTensor as _SparseTensor
+from .._data.sparse_tensor import SparseTensor as _SparseTensor
 
 __all__ = ["flights"]
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .. import _checks
+from .._base import checks
 from ._shared import STARTS, Sketched
 
 
@@ -28,7 +28,7 @@ class ALS:
     start: str = "range-finder"
 
     def __post_init__(self) -> None:
-        _checks.check_choice(self.start, "start", STARTS)
+        checks.check_choice(self.start, "start", STARTS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,6 +105,6 @@ class ViaTucker:
     exact_sweeps: int = 0
 
     def __post_init__(self) -> None:
-        _checks.check_int(self.exact_sweeps, "exact_sweeps", least=0)
+        checks.check_int(self.exact_sweeps, "exact_sweeps", least=0)
         if self.rank is not None:
-            _checks.check_int(self.rank, "rank", least=1)
+            checks.check_int(self.rank, "rank", least=1)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .. import _checks
+from .._base import checks
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,9 +35,9 @@ class FPT:
     bicriteria: bool = False
 
     def __post_init__(self) -> None:
-        _checks.check_flag(self.bicriteria, "bicriteria")
+        checks.check_flag(self.bicriteria, "bicriteria")
         for name in ("trials", "width"):
             if getattr(self, name) is not None:
-                _checks.check_int(getattr(self, name), name, least=1)
-        if self.seconds is not None and _checks.check_real(self.seconds, "seconds") <= 0:
+                checks.check_int(getattr(self, name), name, least=1)
+        if self.seconds is not None and checks.check_real(self.seconds, "seconds") <= 0:
             raise ValueError(f"seconds must be positive, not {self.seconds}")

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .. import _checks
+from .._base import checks
 
 STARTS = "range-finder", "random"
 
@@ -14,7 +14,7 @@ class Sketched:
     exact_sweeps: int = 0
 
     def __post_init__(self) -> None:
-        if _checks.check_real(self.oversampling, "oversampling") <= 0:
+        if checks.check_real(self.oversampling, "oversampling") <= 0:
             raise ValueError(f"oversampling must be positive, not {self.oversampling}")
-        _checks.check_choice(self.start, "start", STARTS)
-        _checks.check_int(self.exact_sweeps, "exact_sweeps", least=0)
+        checks.check_choice(self.start, "start", STARTS)
+        checks.check_int(self.exact_sweeps, "exact_sweeps", least=0)

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from .. import _checks
-from .._hashing import MAX_BUCKETS
+from .._base import checks
+from .._sketching.hashing import MAX_BUCKETS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +52,6 @@ class Sketch:
     bicriteria: bool = False
 
     def __post_init__(self) -> None:
-        _checks.check_flag(self.bicriteria, "bicriteria")
+        checks.check_flag(self.bicriteria, "bicriteria")
         if self.size is not None:
-            _checks.check_int(self.size, "size", least=1, most=MAX_BUCKETS)
+            checks.check_int(self.size, "size", least=1, most=MAX_BUCKETS)

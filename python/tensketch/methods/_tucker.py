@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from .. import _checks
 from .._accumulators.tucker_maps import MAP_KINDS
+from .._base import checks
 from ._shared import STARTS, Sketched
 
 
@@ -31,7 +31,7 @@ class HOOI:
     start: str = "range-finder"
 
     def __post_init__(self) -> None:
-        _checks.check_choice(self.start, "start", STARTS)
+        checks.check_choice(self.start, "start", STARTS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,9 +66,9 @@ class TuckerTS(Sketched):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _checks.check_flag(self.fresh_sketches, "fresh_sketches")
+        checks.check_flag(self.fresh_sketches, "fresh_sketches")
         if self.double_sketch is not None:
-            _checks.check_flag(self.double_sketch, "double_sketch")
+            checks.check_flag(self.double_sketch, "double_sketch")
         if self.fresh_sketches and self.double_sketch:
             raise ValueError("double_sketch needs fixed sketches, so it excludes fresh_sketches")
 
@@ -146,7 +146,7 @@ class LeverageHOOI(Sketched):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _checks.check_flag(self.deterministic, "deterministic")
+        checks.check_flag(self.deterministic, "deterministic")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -190,7 +190,7 @@ class _Streaming:
     maps: str = "khatri-rao"
 
     def __post_init__(self) -> None:
-        _checks.check_choice(self.maps, "maps", MAP_KINDS)
+        checks.check_choice(self.maps, "maps", MAP_KINDS)
         if self.k is not None and self.memory is not None:
             raise ValueError("give either k or memory, not both")
 

@@ -8,7 +8,7 @@ import dataclasses
 import math
 
 from ..._models.cp_algebra import Terms
-from ..._spread import spread
+from ..._numerics.empty_slices import with_empty_slices
 from ..tucker.auto import auto as tucker_auto
 from .job import Fit, Job
 from .of_core import of_core
@@ -51,5 +51,6 @@ def _heavy_start(job: Job) -> Terms | None:
     start = starting_terms(part, "range-finder", 1)[0]
     weights, factors = refine(part, start, _HEAVY_TOL, relaxes=True).terms
     return Terms(
-        weights, [spread(f, heavy.slices(m), heavy.shape[m], 0) for m, f in enumerate(factors)]
+        weights,
+        [with_empty_slices(f, heavy.slices(m), heavy.shape[m], 0) for m, f in enumerate(factors)],
     )

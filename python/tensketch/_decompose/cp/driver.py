@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import check_flag, check_int
-from ..._memory import require_memory
+from ..._base.checks import check_flag, check_int
+from ..._base.memory import require_memory
+from ..._base.types import Path
 from ..._models.accuracy import warn_if_sketch_was_small
 from ..._models.cp import CP, at_true_scale
 from ..._models.cp_algebra import Terms, canonical
 from ..._models.error import error_on_slices
-from ..._progress import ProgressOption
-from ..._random import Seed
+from ..._numerics.empty_slices import with_empty_slices
+from ..._runtime.progress import ProgressOption
+from ..._runtime.random import Seed
+from ..._runtime.threads import thread_count
 from ..._sources.protocol import Source
-from ..._spread import spread
-from ..._threads import thread_count
-from ..._types import Path
 from ..call import Keywords, calling, with_report
 from ..registry import Entry, Method, Registry
 from . import auto as auto  # the default loads with the driver, so that a first call is quick
@@ -134,5 +134,6 @@ def _expanded(terms: Terms, source: Source) -> Terms:
         return Terms(terms.weights.astype(source.dtype), factors)
     weights, factors = at_true_scale(terms, source.scale, source.dtype)
     return Terms(
-        weights, [spread(f, source.slices(m), source.shape[m], 0) for m, f in enumerate(factors)]
+        weights,
+        [with_empty_slices(f, source.slices(m), source.shape[m], 0) for m, f in enumerate(factors)],
     )

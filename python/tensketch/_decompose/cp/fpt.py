@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._linalg import compressed, times
-from ..._memory import require_memory
+from ..._base.memory import require_memory
+from ..._base.types import Array
 from ..._models.cp_algebra import Terms
 from ..._models.tucker_algebra import Parts, rotated
-from ..._types import Array
+from ..._numerics.linalg import compressed, times
 from ...methods import FPT
 from ..search import best_guess, squared_norms
 from ..tucker.fpt import REMEDY, best_subspaces, sketched_model, unfolding_root

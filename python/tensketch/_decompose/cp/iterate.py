@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._linalg import cross, in_precision, weighed
+from ..._base.types import Array
 from ..._models.cp_algebra import Terms, solve_factor
-from ..._types import Array
+from ..._numerics.linalg import cross, in_precision, weighed
 
 # Rounds of HALS for each MTTKRP, which costs far more than they do (Gillis and Glineur).
 _HALS_ROUNDS = 4

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from ..._leverage import random_rows
-from ..._linalg import cross, times
-from ..._memory import require_memory
-from ..._types import Array
+from ..._base.memory import require_memory
+from ..._base.types import Array
+from ..._numerics.linalg import cross, times
+from ..._sketching.leverage import random_rows
 from ...methods import LeverageALS
 from .iterate import Iterate
 from .job import Fit, Job

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._base.memory import require_memory
+from ..._base.types import Array, Shape
 from ..._embedding.executor import Partials, evaluate
 from ..._embedding.gaussians import Gaussians
 from ..._embedding.labelled import Labelled
@@ -13,10 +15,8 @@ from ..._embedding.network import Network, Tree, index_name
 from ..._embedding.plain import embed_dense, embed_entries
 from ..._embedding.planners import PLANNERS
 from ..._embedding.problem import Problem
-from ..._matmul import matmul
-from ..._memory import require_memory
+from ..._numerics.matmul import matmul
 from ..._sources.protocol import Piece
-from ..._types import Array, Shape
 from ...methods import NetworkALS
 from .iterate import Iterate
 from .job import Fit, Job

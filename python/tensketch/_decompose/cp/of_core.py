@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 
-from ..._linalg import compressed, energy, times
 from ..._models.cp_algebra import Terms
 from ..._models.tucker_algebra import Parts, canonical
-from ..._progress import Monitor
+from ..._numerics.linalg import compressed, energy, times
+from ..._runtime.progress import Monitor
 from ..._sources.dense import DenseSource
 from ..convergence import implied_error
 from .job import Fit, Job

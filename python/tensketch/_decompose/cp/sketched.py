@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..._base.types import Array
 from ..._models.cp_algebra import Terms
-from ..._types import Array
 from ..convergence import implied_error
 from .iterate import Iterate
 from .job import Fit, Job

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._linalg import column_lengths, weighed
+from ..._base.types import Array
 from ..._models.cp_algebra import Terms
+from ..._numerics.linalg import column_lengths, weighed
 from ..._sources.protocol import Question
-from ..._types import Array
 from ..tucker.start import range_finder
 from .job import Job
 

@@ -3,7 +3,7 @@
 import dataclasses
 
 from ..._accumulators.sizes import checked_sizes
-from ..._types import Shape
+from ..._base.types import Shape
 from ...methods import OnePass, ViaTucker
 from ..tucker.registry import TUCKER
 from .job import Fit, Job

@@ -5,10 +5,10 @@ On dense data the wider model comes from quick steps of TT-SVD instead, and need
 
 import dataclasses
 
-from ..._linalg import energy
+from ..._base.types import Shape
 from ..._models.error import DIRECT_BELOW
 from ..._models.tree_algebra import orthogonalized, truncated
-from ..._types import Shape
+from ..._numerics.linalg import energy
 from .job import Fit, Job
 from .sketch import sketched_fit
 from .svd import suits_svd, svd

@@ -5,20 +5,20 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..._base.types import Path, Shape
 from ..._embedding.to_tree import tree_for_graph
-from ..._linalg import energy
 from ..._models.accuracy import warn_if_missed, warn_if_sketch_was_small
 from ..._models.error import DIRECT_BELOW
 from ..._models.train import TensorTrain
 from ..._models.tree import TreeNetwork
 from ..._models.tree_algebra import Cores, orthogonalized, truncated
 from ..._models.tree_base import TreeModel, at_true_scale
-from ..._progress import ProgressOption
-from ..._random import Seed
+from ..._numerics.empty_slices import with_empty_slices
+from ..._numerics.linalg import energy
+from ..._numerics.tree import Tree, clip_bonds, parse_bonds, parse_structure
+from ..._runtime.progress import ProgressOption
+from ..._runtime.random import Seed
 from ..._sources.protocol import Source
-from ..._spread import spread
-from ..._tree import Tree, clip_bonds, parse_bonds, parse_structure
-from ..._types import Path, Shape
 from ..call import Call, Keywords, calling, with_report
 from ..convergence import implied_error
 from ..registry import Entry, Method, Registry
@@ -169,7 +169,9 @@ def _fit(
     elif fit.remedy is not None:
         warn_if_sketch_was_small(error, share, fit.remedy)
     for mode, v in layout.holders.items():
-        form = form.with_core(v, spread(form.arrays[v], source.slices(mode), source.shape[mode], 0))
+        form = form.with_core(
+            v, with_empty_slices(form.arrays[v], source.slices(mode), source.shape[mode], 0)
+        )
     converged = fit.converged and (target is None or error <= target)
     return with_report(kind._wrap(form), call, method.name, error, fit.history, converged)
 

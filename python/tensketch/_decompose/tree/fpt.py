@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._base.types import Array
 from ..._models.train_algebra import Train, as_form, as_train
 from ..._models.tree_algebra import orthogonalized, truncated
-from ..._types import Array
 from ...methods import FPT
 from ..search import SCORED_PER_RANK, best_guess, checked_width, squared_norms
 from ..tucker.fpt import REMEDY

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ..._base.types import Shape
 from ..._models.tree_algebra import Cores
-from ..._tree import Tree
-from ..._types import Shape
+from ..._numerics.tree import Tree
 from ..call import Call
 
 

@@ -2,9 +2,9 @@
 
 import math
 
-from ..._memory import require_memory
-from ..._tree import Tree
-from ..._types import Shape
+from ..._base.memory import require_memory
+from ..._base.types import Shape
+from ..._numerics.tree import Tree
 
 
 def number_count(tree: Tree, ranks: Shape, shape: Shape) -> int:

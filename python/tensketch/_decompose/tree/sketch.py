@@ -6,9 +6,9 @@ import math
 from ..._accumulators.tree_maps import STORED_BYTES, TreeMaps, from_stored, planned_maps
 from ..._accumulators.tree_questions import ChainSketch, NodeSketch
 from ..._accumulators.tt_sketch import checked_widths
-from ..._memory import require_memory
+from ..._base.memory import require_memory
+from ..._base.types import Array, Shape
 from ..._models.tree_algebra import truncated
-from ..._types import Array, Shape
 from ...methods import Sketch
 from .job import Fit, Job
 from .sizes import require_room

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from ..._dense_chain import dense_chain
-from ..._linalg import qr
-from ..._memory import fits, require_memory
+from ..._base.memory import fits, require_memory
+from ..._base.types import Array
 from ..._models.tree_algebra import Cores
+from ..._numerics.dense_chain import dense_chain
+from ..._numerics.linalg import qr
 from ..._sources.dense import DenseSource
 from ..._sources.protocol import Source
-from ..._types import Array
 from ...methods import TTSVD
 from ..tucker.singular_vectors import (
     LONGEST_GRAM,

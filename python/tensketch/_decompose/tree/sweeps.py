@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._linalg import energy
 from ..._models.tree_algebra import Cores, orthogonalized, orthonormal_along
+from ..._numerics.linalg import energy
 from ..._sources.protocol import Source
 from ..convergence import SINGLE_EPS, Convergence
 from .job import Fit, Job

@@ -11,13 +11,13 @@ import math
 
 import numpy as np
 
-from ..._linalg import cast, compressed, energy, qr, ranks_of
-from ..._memory import fits
+from ..._base.memory import fits
+from ..._base.types import Array, Factors, Ranks
 from ..._models.tucker_algebra import Parts, truncated
 from ..._models.tucker_ranks import attainable, core_shape
+from ..._numerics.empty_slices import with_empty_slices
+from ..._numerics.linalg import cast, compressed, energy, qr, ranks_of
 from ..._sources.protocol import Source
-from ..._spread import spread
-from ..._types import Array, Factors, Ranks
 from ..convergence import SINGLE_EPS, Convergence, implied_error
 from .hosvd import can_choose_ranks, cheapest_first, quick_sthosvd, sthosvd
 from .job import Fit, Job
@@ -167,5 +167,5 @@ def _joint_basis(blocks: list[tuple[Array, Array]], side: int) -> Array:
     width = sum(matrix.shape[1] for _, matrix in blocks)
     is_used[:width] = True  # so that there are no fewer rows than columns
     places, used = np.cumsum(is_used) - 1, np.flatnonzero(is_used)
-    joint = [spread(matrix, places[rows], len(used), 0) for rows, matrix in blocks]
-    return spread(qr(np.hstack(joint, dtype=np.float32))[0], used, side, 0)
+    joint = [with_empty_slices(matrix, places[rows], len(used), 0) for rows, matrix in blocks]
+    return with_empty_slices(qr(np.hstack(joint, dtype=np.float32))[0], used, side, 0)

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import MAX_AXES, check_modes
-from ..._linalg import compressed, qr
-from ..._memory import require_memory
+from ..._base.checks import MAX_AXES, check_modes
+from ..._base.memory import require_memory
+from ..._base.types import Array, Path, Ranks
 from ..._models.accuracy import warn_if_missed
 from ..._models.tucker import Tucker
 from ..._models.tucker_algebra import canonical, number_count
 from ..._models.tucker_error import restricted
 from ..._models.tucker_ranks import attainable, clip_ranks, parse_ranks
-from ..._progress import ProgressOption
-from ..._random import Seed
+from ..._numerics.linalg import compressed, qr
+from ..._runtime.progress import ProgressOption
+from ..._runtime.random import Seed
 from ..._sources.protocol import Source
-from ..._types import Array, Path, Ranks
 from ..call import Keywords, calling, with_report
 from .faces import face_mode, robust_modes
 from .finish import finished_model, zero_model

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..._checks import check_mode, check_modes
+from ..._base.checks import check_mode, check_modes
 
 
 def robust_modes(asked: int | None, modes: Any, order: int) -> tuple[int, ...]:

@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
-from ..._linalg import complete_basis, energy
+from ..._base.types import Array, Ranks
 from ..._models.accuracy import warn_if_sketch_was_small
 from ..._models.error import DIRECT_BELOW
 from ..._models.tucker import Origin, Tucker, at_true_scale
 from ..._models.tucker_algebra import Parts
 from ..._models.tucker_error import relative_error, restricted
 from ..._models.tucker_ranks import core_shape
+from ..._numerics.empty_slices import with_empty_slices
+from ..._numerics.linalg import complete_basis, energy
 from ..._sources.protocol import Source
-from ..._spread import spread
-from ..._types import Array, Ranks
 from .job import Fit
 
 
@@ -42,7 +42,7 @@ def finished_model(source: Source, fit: Fit, ranks: Ranks) -> tuple[Tucker, floa
         error = relative_error(source, Parts(core * source.scale, factors))
     if fit.face_residuals is not None:
         mode, norms = fit.face_residuals
-        model._face_residuals = spread(
+        model._face_residuals = with_empty_slices(
             norms / source.scale, source.slices(mode), source.shape[mode], 0
         )
     if fit.remedy is not None:
@@ -59,10 +59,10 @@ def _expanded(parts: Parts, source: Source, ranks: Ranks) -> Parts:
     ):
         if core.shape[mode] < side:
             rows = source.slices(mode) if factor is None else np.arange(core.shape[mode])
-            core = spread(core, rows, side, mode)
+            core = with_empty_slices(core, rows, side, mode)
         if factor is not None:
             factor = complete_basis(
-                spread(factor, source.slices(mode), source.shape[mode], 0), side
+                with_empty_slices(factor, source.slices(mode), source.shape[mode], 0), side
             )
         factors.append(factor)
     return Parts(core, factors)

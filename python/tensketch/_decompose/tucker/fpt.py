@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._accumulators.sizes import sizes_for_memory
-from ..._linalg import fibres, principal_axes, qr
+from ..._base.types import Array, Ranks
 from ..._models.tucker_algebra import Parts, rotated
 from ..._models.tucker_ranks import attainable
-from ..._types import Array, Ranks
+from ..._numerics.linalg import fibres, principal_axes, qr
 from ...methods import FPT, OnePass
 from ..call import Call
 from ..search import SCORED_PER_RANK, best_guess, checked_width, squared_norms

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 
-from ..._linalg import compressed, fibres, principal_axes
+from ..._base.types import Ranks
 from ..._models.tucker_algebra import Parts, number_count, ranks_within, truncated
 from ..._models.tucker_error import (
     relative_error,
@@ -11,8 +11,8 @@ from ..._models.tucker_error import (
     trimmed_projection,
 )
 from ..._models.tucker_ranks import attainable
+from ..._numerics.linalg import compressed, fibres, principal_axes
 from ..._sources.protocol import Source
-from ..._types import Ranks
 from ..growth import obstacle
 from .job import Fit, Job
 from .sizes import working_bytes

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..._linalg import compressed, energy, fibres, principal_axes, qr
+from ..._base.types import Array
 from ..._models.tucker_algebra import Parts, rotated
-from ..._types import Array
+from ..._numerics.linalg import compressed, energy, fibres, principal_axes, qr
 from ...methods import HOOI
 from ..convergence import Convergence
 from .job import Fit, Job

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from ..._base.types import Array, Ranks
 from ..._models.tucker_algebra import Parts
-from ..._types import Array, Ranks
 from .job import Fit, Job
 from .singular_vectors import (
     LONGEST_GRAM,

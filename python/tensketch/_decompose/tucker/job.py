@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ..._base.types import Array, Factors, Ranks
 from ..._models.tucker_algebra import Parts
-from ..._types import Array, Factors, Ranks
 from ..call import Call
 
 

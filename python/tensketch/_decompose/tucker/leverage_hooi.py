@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ..._leverage import random_rows, top_rows
-from ..._linalg import energy, from_fibres
-from ..._row_kronecker import row_kronecker
+from ..._numerics.linalg import energy, from_fibres
+from ..._sketching.leverage import random_rows, top_rows
+from ..._sketching.row_kronecker import row_kronecker
 from ...methods import LeverageHOOI
 from .job import Fit, Job
 from .sketched import (

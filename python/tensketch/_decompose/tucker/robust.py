@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..._linalg import energy, ranks_of
 from ..._models.tucker_algebra import Parts
+from ..._numerics.linalg import energy, ranks_of
 from ...methods import Robust
 from ..convergence import implied_error
 from .faces import face_mode

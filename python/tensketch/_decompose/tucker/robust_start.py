@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._hashing import MAX_BUCKETS, Tables, TensorHash
-from ..._linalg import complete_basis, cross, qr, times
-from ..._memory import require_memory
-from ..._random import Random
+from ..._base.memory import require_memory
+from ..._base.types import Array
+from ..._numerics.linalg import complete_basis, cross, qr, times
+from ..._runtime.random import Random
+from ..._sketching.hashing import MAX_BUCKETS, Tables, TensorHash
 from ..._sources.questions import UnfoldingSketch
 from ..._sources.unfolding import Unfolding
-from ..._types import Array
 from .job import Job
 
 # Lewis weights for the 1-norm gain a bit with each round (Cohen and Peng).

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from ..._linalg import cross, qr, times
-from ..._random import Random
+from ..._base.types import Array, Factors
+from ..._numerics.linalg import cross, qr, times
+from ..._runtime.random import Random
 from ..._sources.protocol import Source
-from ..._types import Array, Factors
 from ..convergence import Convergence
 
 # Longer modes are found by iteration: an eigendecomposition of this size takes seconds.

@@ -2,9 +2,9 @@
 
 import math
 
+from ..._base.types import Ranks, Shape
 from ..._models.tucker_ranks import core_shape
-from ..._threads import thread_count
-from ..._types import Ranks, Shape
+from ..._runtime.threads import thread_count
 
 
 def working_bytes(ranks: Ranks, extents: Shape) -> int:

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ... import _fft
-from ..._hashing import MAX_BUCKETS, TensorHash
-from ..._linalg import cast, energy
-from ..._memory import require_memory
+from ..._base.memory import require_memory
+from ..._base.types import Array
 from ..._models.tucker_algebra import Parts
 from ..._models.tucker_ranks import core_shape
+from ..._numerics import fft
+from ..._numerics.linalg import cast, energy
+from ..._sketching.hashing import MAX_BUCKETS, TensorHash
 from ..._sources.protocol import Question
 from ..._sources.questions import UnfoldingSketch
-from ..._types import Array
 from ...methods._shared import Sketched
 from ..convergence import Convergence, implied_error
 from .job import Fit, Job
@@ -57,13 +57,13 @@ def factor_sketch_size(job: Job, oversampling: float) -> int:
 def factor_hash(job: Job, oversampling: float, draw: int = 0) -> TensorHash:
     return TensorHash(
         job.random.named("factors").child(draw),
-        _fft.fast_size(factor_sketch_size(job, oversampling)),
+        fft.fast_size(factor_sketch_size(job, oversampling)),
     )
 
 
 def core_hash(job: Job, oversampling: float, draw: int = 0) -> TensorHash:
     unknowns = math.prod(full_ranks(job))
-    size = _fft.fast_size(sketch_size(unknowns, oversampling))
+    size = fft.fast_size(sketch_size(unknowns, oversampling))
     halves = math.isqrt(unknowns * max(full_ranks(job)))
     require_memory(24 * size * halves, "the sketch for the core", "lower rank or oversampling")
     return TensorHash(job.random.named("core").child(draw), size)

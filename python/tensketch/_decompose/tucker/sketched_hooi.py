@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..._linalg import energy, from_fibres
-from ..._row_kronecker import sketched_kronecker
+from ..._numerics.linalg import energy, from_fibres
+from ..._sketching.row_kronecker import sketched_kronecker
 from ...methods import SketchedHOOI
 from .job import Fit, Job
 from .sketched import (

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._linalg import principal_axes, qr, ranks_of, times
+from ..._base.types import Array, Factors
+from ..._numerics.linalg import principal_axes, qr, ranks_of, times
 from ..._sources.protocol import Question
 from ..._sources.questions import RangeSketch
-from ..._types import Array, Factors
 from .job import Job
 
 

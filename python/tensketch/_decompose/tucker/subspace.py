@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..._linalg import principal_axes, qr, times
-from ..._random import Random
+from ..._base.types import Array
+from ..._numerics.linalg import principal_axes, qr, times
+from ..._runtime.random import Random
 from ..._sources.unfolding import Unfolding
-from ..._types import Array
 
 # Each step starts from the last one's factor, so two rounds of subspace iteration are enough.
 _EXTRA_COLUMNS = 10

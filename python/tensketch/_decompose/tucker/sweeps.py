@@ -4,7 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._linalg import (
+from ..._base.types import Array, Factors
+from ..._models.tucker_algebra import Parts
+from ..._numerics.linalg import (
     compressed,
     energy,
     fibres,
@@ -14,9 +16,7 @@ from ..._linalg import (
     qr,
     times,
 )
-from ..._models.tucker_algebra import Parts
 from ..._sources.protocol import Source
-from ..._types import Array, Factors
 from ..convergence import DOUBLE_EPS, SINGLE_EPS, Convergence
 from .job import Fit, Job
 

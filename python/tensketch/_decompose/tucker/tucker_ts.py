@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ... import _fft
-from ..._hashing import TensorHash
-from ..._linalg import energy, fibres, from_fibres, qr
-from ..._memory import fits
-from ..._row_kronecker import fourier_design, fourier_target, sketched_kronecker
+from ..._base.memory import fits
+from ..._base.types import Array
+from ..._numerics import fft
+from ..._numerics.linalg import energy, fibres, from_fibres, qr
+from ..._sketching.hashing import TensorHash
+from ..._sketching.row_kronecker import fourier_design, fourier_target, sketched_kronecker
 from ..._sources.questions import UnfoldingSketch, WholeSketch
 from ..._sources.unfolding import Unfolding
-from ..._types import Array
 from ...methods import TuckerTS
 from .job import Fit, Job
 from .sketched import (
@@ -129,5 +129,5 @@ class _Solver:
         # The larger sketch stands in for the factor in the QR (equation S22).
         basis, triangle = qr(large)
         self.core = from_fibres(span @ triangle.T, self.core.shape, mode)
-        self._spectra[mode] = _fft.rfft((small @ np.linalg.pinv(triangle, 1e-14)).T)
-        self._core_spectra[mode] = _fft.rfft(basis.T)
+        self._spectra[mode] = fft.rfft((small @ np.linalg.pinv(triangle, 1e-14)).T)
+        self._core_spectra[mode] = fft.rfft(basis.T)

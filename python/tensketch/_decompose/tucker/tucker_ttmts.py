@@ -1,6 +1,6 @@
 """Tucker-TTMTS: HOOI with each product sketched. See `methods.TuckerTTMTS`."""
 
-from ..._row_kronecker import fourier_design, fourier_target, sketched_kronecker
+from ..._sketching.row_kronecker import fourier_design, fourier_target, sketched_kronecker
 from ..._sources.questions import WholeSketch
 from ...methods import TuckerTTMTS
 from .job import Fit, Job

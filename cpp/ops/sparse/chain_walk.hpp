@@ -1,0 +1,203 @@
+// What the chain's two passes share: cutting the tree into pieces, and the walk up from its leaves.
+#pragma once
+
+#include <algorithm>
+#include <vector>
+
+#include "base/buffer.hpp"
+#include "base/errors.hpp"
+#include "kernels/dispatch.hpp"
+#include "kernels/tuning.hpp"
+#include "ops/common/load_values.hpp"
+#include "ops/common/padded.hpp"
+#include "ops/sparse/chain.hpp"
+
+namespace tensketch {
+
+// The nodes of each level that lie above a range of non-zeros. The chain is linear in the data, so
+// a piece may start and end inside a slice, or inside a fibre.
+using Piece = std::vector<Range>;
+
+struct Schedule {
+  std::vector<Piece> pieces;
+  Size workers;
+
+  // A worker's piece after it has done some. For sums that must not depend on timing, the pieces
+  // go back and forth over the workers, so that each gets early and late ones alike.
+  [[nodiscard]] Size fixed_piece(Size worker, Size done) const {
+    return done * workers + (done % 2 == 0 ? worker : workers - 1 - worker);
+  }
+};
+
+// Pieces of equal cost, where a node of each level costs `node_costs` multiply-adds.
+Schedule schedule(const FibreTree& tree, const std::vector<Size>& node_costs, Size max_workers,
+                  Size pieces_per_worker);
+
+// For each node of the lowest kept level, its row-major position among the kept modes.
+std::vector<Size> slab_positions(const FibreTree& tree, Size kept);
+
+// How many nodes to handle at once, when each has a vector of `bytes`.
+inline Size batch_size(Size bytes, Size nodes) {
+  const Size fits = std::clamp(tuning::kBatchBytes / bytes, tuning::kMinBatch, tuning::kMaxBatch);
+  return std::max<Size>(std::min({fits, tuning::kMaxBatchBytes / bytes, nodes}), 1);
+}
+
+// The sizes and the padded leaf factor for walks that go up to level `top`. Level -1 is an
+// imagined node above the whole tree.
+template <class T>
+struct Ascent {
+  const Chain<T>& chain;
+  Size top;
+  Buffer<T> leaf_factor;
+
+  Ascent(const Chain<T>& of, Size top_level, Team& team) : chain(of), top(top_level) {
+    if (top < leaf()) leaf_factor = pad_rows(chain.factors.back(), team);
+  }
+
+  [[nodiscard]] Size leaf() const { return chain.tree.order() - 1; }
+  [[nodiscard]] Size rank(Size level) const { return chain.factors[level].cols; }
+
+  // The length of a node's vector: its subtree times all the factors below it.
+  [[nodiscard]] Size width(Size level) const {
+    return level == leaf() ? 1 : rank(level + 1) * width(level + 1);
+  }
+
+  // The room that the vector needs while it is summed.
+  [[nodiscard]] Size stride(Size level) const {
+    if (level + 1 >= leaf()) return padded<T>(width(level));
+    return rank(level + 1) * padded<T>(width(level + 1));
+  }
+};
+
+// One thread's buffers and its place in the tree.
+template <class T>
+class Climber {
+ public:
+  Climber(const Ascent<T>& ascent, Team& team)
+      : ascent_(ascent),
+        tree_(ascent.chain.tree),
+        team_(team),
+        values_(tuning::kMaxBatch * kMaxFibreLength),
+        steps_(tree_.order()) {
+    for (Size level = ascent.top + 1; level < ascent.leaf(); ++level) {
+      Step& step = steps_[level];
+      step.width = ascent.width(level);
+      step.stride = ascent.stride(level);
+      step.batch = batch_size(step.stride * static_cast<Size>(sizeof(T)), tree_.nodes(level));
+      step.vectors = Buffer<T>(step.batch * step.stride, 0);
+      step.bounds.resize(step.batch + 1);
+    }
+  }
+
+  void enter(const Piece& piece) { piece_ = &piece; }
+
+  // Where the children of `node` start, as far as they are in this piece.
+  [[nodiscard]] Size first_child(Size level, Size node) const {
+    const Range allowed = (*piece_)[level + 1];
+    if (level < 0) return node == 0 ? allowed.begin : allowed.end;
+    return std::clamp<Size>(tree_.levels[level].children[node], allowed.begin, allowed.end);
+  }
+
+  // The non-zeros of at most kMaxBatch fibres.
+  Leaves<T> leaves(Range fibres, Size width) {
+    const Size level = ascent_.leaf() - 1;
+    const Range range{first_child(level, fibres.begin), first_child(level, fibres.end)};
+    load_values(tree_.values, range, ascent_.chain.scale, values_.data());
+    return {range.size(), tree_.levels.back().ids.data() + range.begin, values_.data(),
+            tree_.opens.data() + range.begin, outgrows_cache<T>(tree_.levels.back().extent, width)};
+  }
+
+  // Writes the vectors of at most kMaxBatch nodes, `stride` apart.
+  void climb(Size level, Range nodes, T* out, Size stride) {
+    if (level + 1 == ascent_.leaf()) {
+      kernels_.gather_leaves(leaves(nodes, stride), ascent_.leaf_factor.data(), stride, out);
+      return;
+    }
+    Step& below = steps_[level + 1];
+    const Size rank = ascent_.rank(level + 1);
+    const Size end = first_child(level, nodes.end);
+    Size parent = nodes.begin;
+    for (Size begin = first_child(level, parent); begin < end; begin += below.batch) {
+      const Range batch{begin, std::min(begin + below.batch, end)};
+      climb(level + 1, batch, below.vectors.data(), below.stride);
+      if (first_child(level, parent + 1) == begin) ++parent;
+      const Size parents = bound_children(level, parent, batch, below.bounds.data());
+      kernels_.outer_sums({.parents = parents,
+                           .bounds = below.bounds.data(),
+                           .continues = first_child(level, parent) < begin,
+                           .ids = tree_.levels[level + 1].ids.data() + begin,
+                           .factor = ascent_.chain.factors[level + 1].data,
+                           .rank = rank,
+                           .factor_stride = rank,
+                           .vectors = below.vectors.data(),
+                           .vector_stride = below.stride,
+                           .width = padded<T>(below.width),
+                           .out = out + (parent - nodes.begin) * stride,
+                           .out_stride = stride});
+      parent += parents - 1;
+      count_work(batch.size() * stride);
+    }
+    kernels_.squeeze(nodes.size(), rank, below.width, out, stride);
+  }
+
+  // Looks for Ctrl-C every few million multiply-adds.
+  void count_work(Size flops) {
+    work_ += flops;
+    if (work_ < (Size{1} << 22)) return;
+    work_ = 0;
+    team_.checkpoint();
+  }
+
+ private:
+  struct Step {
+    Size width = 0;
+    Size stride = 0;
+    Size batch = 0;
+    Buffer<T> vectors;
+    std::vector<Id> bounds;
+  };
+
+  // Splits a batch among its parents, from `parent` on, and returns how many they are.
+  Size bound_children(Size level, Size parent, Range batch, Id* bounds) const {
+    Size parents = 1;
+    bounds[0] = 0;
+    if (level >= 0) {
+      const Id* starts = tree_.levels[level].children.data() + parent;
+      for (; starts[parents] < batch.end; ++parents)
+        bounds[parents] = starts[parents] - batch.begin;
+    }
+    bounds[parents] = static_cast<Id>(batch.size());
+    return parents;
+  }
+
+  const Ascent<T>& ascent_;
+  const FibreTree& tree_;
+  const Kernels<T>& kernels_ = kernels<T>();
+  Team& team_;
+  Buffer<T> values_;
+  std::vector<Step> steps_;
+  const Piece* piece_ = nullptr;
+  Size work_ = 0;
+};
+
+// Checks the factors, but for the one at level `skipped`, and returns the product of their ranks
+// and of the kept extents.
+template <class T>
+Size check_chain(const Chain<T>& chain, Size skipped) {
+  const Size order = chain.tree.order();
+  require(length(chain.factors) == order, "there must be one factor for each level");
+  require(chain.kept >= 0 && chain.kept < order, "at least one level must be compressed");
+  Size product = 1;
+  for (Size level = 0; level < order; ++level) {
+    if (level == skipped) continue;
+    const Size extent = chain.tree.levels[level].extent;
+    const auto& factor = chain.factors[level];
+    require(level < chain.kept || (factor.rows == extent && factor.cols > 0),
+            "a factor does not match its mode");
+    require(!__builtin_mul_overflow(product, level < chain.kept ? extent : factor.cols, &product),
+            "the core is too large");
+  }
+  return product;
+}
+
+}  // namespace tensketch

@@ -1,0 +1,177 @@
+#include "ops/sparse/mttkrp.hpp"
+
+#include <algorithm>
+#include <array>
+
+#include "base/denormals.hpp"
+#include "base/errors.hpp"
+#include "ops/common/load_values.hpp"
+
+namespace tensketch {
+
+namespace {
+
+// One thread's buffers.
+template <class T>
+class FibreWalker {
+ public:
+  FibreWalker(const FibrePaths& paths, const std::vector<PaddedMatrix<T>>& factors, Size target,
+              double scale, Size width, Team& team)
+      : paths_(paths),
+        leaf_factor_(factors.back().data),
+        target_(target),
+        scale_(scale),
+        width_(width),
+        batch_(std::clamp(tuning::kBatchBytes / (width * Size{sizeof(T)}), tuning::kMinBatch,
+                          tuning::kMaxBatch)),
+        vectors_(batch_ * width),
+        values_(batch_ * kMaxFibreLength),
+        team_(team) {
+    for (Size level = 0; level < length(paths.ids); ++level) {
+      if (level == target) continue;
+      levels_.push_back(level);
+      tables_.push_back(factors[level].data);
+    }
+    ids_.resize(levels_.size());
+  }
+
+  // With `to_one_row`, every fibre adds to the first row of `out`.
+  void add(Range fibres, T* out, bool to_one_row = false) {
+    static constexpr std::array<Id, tuning::kMaxBatch + tuning::kPrefetchDistance> kZeros{};
+    const FibreTree& tree = paths_.tree;
+    const bool to_leaves = target_ == length(paths_.ids);
+    for (Size begin = fibres.begin; begin < fibres.end; begin += batch_) {
+      const Size count = std::min(batch_, fibres.end - begin);
+      const Range entries{paths_.starts()[begin], paths_.starts()[begin + count]};
+      load_values(tree.values, entries, scale_, values_.data());
+      const Leaves<T> leaves{entries.size(), tree.levels.back().ids.data() + entries.begin,
+                             values_.data(), tree.opens.data() + entries.begin,
+                             outgrows_cache<T>(tree.levels.back().extent, width_)};
+      for (Size i = 0; i < length(levels_); ++i) ids_[i] = paths_.ids[levels_[i]].data() + begin;
+      FibreProducts<T> task{.count = count,
+                            .readable = paths_.fibres() - begin,
+                            .modes = length(levels_),
+                            .tables = tables_.data(),
+                            .ids = ids_.data(),
+                            .width = width_,
+                            .vectors = vectors_.data(),
+                            .out = nullptr,
+                            .out_ids = nullptr};
+      if (to_leaves) {
+        kernels_.fibre_products(task);
+        kernels_.scatter_leaves(leaves, vectors_.data(), width_, out);
+      } else {
+        task.out = out;
+        task.out_ids = to_one_row ? kZeros.data() : paths_.ids[target_].data() + begin;
+        kernels_.gather_leaves(leaves, leaf_factor_, width_, vectors_.data());
+        kernels_.fibre_products(task);
+      }
+      if (++batches_ % 64 == 0) team_.checkpoint();
+    }
+  }
+
+ private:
+  const FibrePaths& paths_;
+  const Kernels<T>& kernels_ = kernels<T>();
+  const T* leaf_factor_;
+  Size target_;
+  double scale_;
+  Size width_;
+  Size batch_;
+  Buffer<T> vectors_;
+  Buffer<T> values_;
+  Team& team_;
+  std::vector<Size> levels_;
+  std::vector<const T*> tables_;
+  std::vector<const Id*> ids_;
+  Size batches_ = 0;
+};
+
+// Ranges of fibres of equal cost, where a fibre costs as much as a non-zero for each level.
+std::vector<Range> even_pieces(const FibrePaths& paths, Size count) {
+  const auto cost_before = [&](Size fibre) {
+    return paths.starts()[fibre] + fibre * length(paths.ids) / 2;
+  };
+  std::vector<Range> pieces;
+  for (Size piece = 1, begin = 0; piece <= count; ++piece) {
+    const Size wanted = cost_before(paths.fibres()) * piece / count;
+    Size end = paths.fibres();
+    for (Size low = begin; low < end;) {
+      const Size middle = low + (end - low) / 2;
+      if (cost_before(middle) < wanted) {
+        low = middle + 1;
+      } else {
+        end = middle;
+      }
+    }
+    if (end > begin) pieces.push_back({begin, end});
+    begin = end;
+  }
+  return pieces;
+}
+
+}  // namespace
+
+template <class T>
+PaddedMatrix<T> mttkrp(const FibrePaths& paths, const std::vector<PaddedMatrix<T>>& factors,
+                       Size target, double scale, Team& team) {
+  const FibreTree& tree = paths.tree;
+  require(length(factors) == tree.order() && target >= 0 && target < tree.order(),
+          "there must be one factor for each level");
+  const Size rank = factors[target == 0 ? 1 : 0].cols;
+  for (Size level = 0; level < tree.order(); ++level) {
+    require(level == target || (factors[level].rows == tree.levels[level].extent &&
+                                factors[level].cols == rank && rank > 0),
+            "a factor does not match its mode");
+  }
+  const Size width = padded<T>(rank);
+  const Size rows = tree.levels[target].extent;
+  const Size size = rows * width;
+  Size workers =
+      team.parts(tree.nnz() * (width + tuning::kNodeOverhead), tuning::kMinFlopsPerThread);
+  if (target > 0)
+    workers = std::min(workers, affordable_copies(size * Size{sizeof(T)}, tree.nnz()));
+  const auto pieces = even_pieces(paths, workers == 1 ? 1 : workers * tuning::kPiecesPerThread);
+  const Buffer<T> out(size);
+
+  if (target == 0) {
+    // Pieces write apart but for their first slice, which each sums on the side.
+    const Buffer<Id>& slices = paths.ids[0];
+    const Buffer<T> firsts(length(pieces) * width, 0);
+    fill_with_zeros<T>(out, team);
+    team.run(length(pieces), [&](Size number) {
+      const FlushUnderflow flush;
+      FibreWalker<T> walker(paths, factors, target, scale, width, team);
+      const auto [begin, end] = pieces[number];
+      const Size next =
+          std::upper_bound(&slices[begin], slices.data() + end, slices[begin]) - slices.data();
+      walker.add({begin, next}, firsts.data() + number * width, true);
+      walker.add({next, end}, out.data());
+    });
+    for (Size number = 0; number < length(pieces); ++number) {
+      T* row = out.data() + slices[pieces[number].begin] * width;
+      for (Size r = 0; r < width; ++r) row[r] += firsts[number * width + r];
+    }
+    return {out, out.data(), rows, rank};
+  }
+
+  std::vector<Buffer<T>> copies(workers);
+  team.run(workers, [&](Size worker) {
+    const FlushUnderflow flush;
+    copies[worker] = worker == 0 ? out : Buffer<T>(size);
+    std::fill_n(copies[worker].data(), size, T{0});
+    FibreWalker<T> walker(paths, factors, target, scale, width, team);
+    for (Size number = worker; number < length(pieces); number += workers) {
+      walker.add(pieces[number], copies[worker].data());
+    }
+  });
+  add_to_first(copies, size, team);
+  return {out, out.data(), rows, rank};
+}
+
+template PaddedMatrix<float> mttkrp(const FibrePaths&, const std::vector<PaddedMatrix<float>>&,
+                                    Size, double, Team&);
+template PaddedMatrix<double> mttkrp(const FibrePaths&, const std::vector<PaddedMatrix<double>>&,
+                                     Size, double, Team&);
+
+}  // namespace tensketch

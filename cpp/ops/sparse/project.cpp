@@ -1,0 +1,80 @@
+#include <algorithm>
+#include <atomic>
+#include <vector>
+
+#include "base/denormals.hpp"
+#include "ops/sparse/chain.hpp"
+#include "ops/sparse/chain_walk.hpp"
+
+namespace tensketch {
+
+namespace {
+
+template <class T>
+void add_to(T* __restrict sum, const T* __restrict term, Size size) {
+  for (Size i = 0; i < size; ++i) sum[i] += term[i];
+}
+
+}  // namespace
+
+template <class T>
+void project(const Chain<T>& chain, std::span<T> out, Team& team) {
+  require(check_chain(chain, -1) == length(out), "the core does not match the factors");
+  fill_with_zeros(out, team);
+  const FibreTree& tree = chain.tree;
+  if (tree.nnz() == 0) return;
+
+  const Size top = chain.kept - 1;
+  const Ascent<T> ascent(chain, top, team);
+  const Size width = ascent.width(top);
+  const Size stride = ascent.stride(top);
+  const Size bytes = stride * static_cast<Size>(sizeof(T));
+  std::vector<Size> costs(tree.order());
+  for (Size level = chain.kept; level < tree.order(); ++level) {
+    costs[level] = ascent.stride(level - 1);
+  }
+  const Size copies = affordable_copies(bytes, tree.nnz());
+  const Schedule plan =
+      schedule(tree, costs, team.threads(),
+               std::clamp<Size>(copies / team.threads(), 1, tuning::kPiecesPerThread));
+  const std::vector<Size> slabs = slab_positions(tree, chain.kept);
+  const auto top_nodes = [&](Size piece) {
+    return top < 0 ? Range{0, 1} : plan.pieces[piece][top];
+  };
+
+  // A piece's first slab may have begun in the piece before, so it is summed apart.
+  std::vector<Buffer<T>> first_slabs(plan.pieces.size());
+  std::atomic<Size> next = 0;
+  team.run(plan.workers, [&](Size) {
+    const FlushUnderflow flush;
+    Climber<T> climber(ascent, team);
+    const Size batch = batch_size(bytes, length(slabs));
+    const Buffer<T> vectors(batch * stride, 0);
+    for (Size piece = next++; piece < length(plan.pieces); piece = next++) {
+      climber.enter(plan.pieces[piece]);
+      first_slabs[piece] = Buffer<T>(width, 0);
+      const Range nodes = top_nodes(piece);
+      for (Size begin = nodes.begin; begin < nodes.end; begin += batch) {
+        const Size end = std::min(begin + batch, nodes.end);
+        climber.climb(top, {begin, end}, vectors.data(), stride);
+        for (Size node = begin; node < end; ++node) {
+          T* sum = slabs[node] == slabs[nodes.begin] ? first_slabs[piece].data()
+                                                     : out.data() + slabs[node] * width;
+          add_to(sum, vectors.data() + (node - begin) * stride, width);
+        }
+        climber.count_work(batch * stride);
+      }
+    }
+  });
+  team.share_blocks(width, kCopyGrain, [&](Range block) {
+    for (Size piece = 0; piece < length(plan.pieces); ++piece) {
+      add_to(out.data() + slabs[top_nodes(piece).begin] * width + block.begin,
+             first_slabs[piece].data() + block.begin, block.size());
+    }
+  });
+}
+
+template void project(const Chain<float>&, std::span<float>, Team&);
+template void project(const Chain<double>&, std::span<double>, Team&);
+
+}  // namespace tensketch

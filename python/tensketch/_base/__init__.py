@@ -1,0 +1,1 @@
+"""Types, checks, labels, foreign arrays, safe files and memory."""

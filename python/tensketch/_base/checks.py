@@ -1,0 +1,197 @@
+"""Checks of arguments, with errors that name the cause."""
+
+import math
+import numbers
+import operator
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from .foreign import unwrapped
+from .types import Array, Shape
+
+MAX_SIDE = 2**63 - 1
+MAX_ORDER = 255
+# NumPy's arrays have at most 64 axes, and some steps need one more than the modes.
+MAX_AXES = 63
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first line outside the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def check_int(value: Any, name: str, *, least: int, most: int | None = None) -> int:
+    if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    number = operator.index(value)
+    if number < least:
+        raise ValueError(f"{name} must be at least {least}, not {number}")
+    if most is not None and number > most:
+        raise ValueError(f"{name} must be at most {most}, not {number}")
+    return number
+
+
+def check_real(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, not {value}")
+    return float(value)
+
+
+def check_one_goal(rank: object, rel_error: object, *, needed: bool = False) -> None:
+    if rank is not None and rel_error is not None:
+        raise ValueError("give either rank or rel_error, not both")
+    if needed and rank is None and rel_error is None:
+        raise ValueError("give either rank or rel_error")
+
+
+def check_rel_error(value: Any) -> float:
+    rel_error = check_real(value, "rel_error")
+    if not 0 < rel_error < 1:
+        raise ValueError(f"rel_error must be above 0 and below 1, not {value}")
+    return rel_error
+
+
+def check_flag(value: Any, name: str) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+
+
+def check_choice(value: Any, name: str, choices: Iterable[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value
+
+
+def check_shape(shape: Any) -> Shape:
+    if isinstance(shape, str) or not np.iterable(shape):
+        raise TypeError(f"shape must be a sequence of integers, not {shape!r}")
+    return tuple(
+        check_int(side, f"the length of mode {mode}", least=1, most=MAX_SIDE)
+        for mode, side in enumerate(shape)
+    )
+
+
+def check_mode(mode: Any, order: int) -> int:
+    number = check_int(mode, "a mode", least=-MAX_SIDE)
+    if not -order <= number < order:
+        raise ValueError(f"mode {number} does not exist in a tensor of order {order}")
+    return number % order
+
+
+def check_modes(modes: Any, order: int) -> tuple[int, ...]:
+    if modes is None:
+        return tuple(range(order))
+    checked = tuple(check_mode(mode, order) for mode in (modes if np.iterable(modes) else [modes]))
+    if not checked:
+        raise ValueError("modes is empty; name at least one mode")
+    for mode in checked:
+        if checked.count(mode) > 1:
+            raise ValueError(f"modes names mode {mode} more than once")
+    return checked
+
+
+def as_real_array(data: Any, name: str) -> Array:
+    """View `data` as an array of real numbers, without a copy if it is one."""
+    masked = sys.modules.get("numpy.ma")
+    if masked is not None and masked.isMaskedArray(data):
+        hidden = masked.getmaskarray(data)
+        where = f", first masked at {place_of(hidden)}" if hidden.any() else ""
+        raise TypeError(
+            f"{name} is a masked array{where}; missing values are not supported, "
+            "and .filled(0) counts them as zeros"
+        )
+    array = np.asarray(unwrapped(data))
+    if array.dtype.kind == "c":
+        imaginary = array.imag != 0
+        where = f", first at {place_of(imaginary)}" if imaginary.any() else ""
+        raise TypeError(f"{name} has complex values{where}; only real values are supported")
+    if array.dtype.kind not in "biuf":
+        found = array.dtype if array.ndim else type(data).__name__
+        raise TypeError(f"{name} must hold real numbers, not {found}")
+    return array
+
+
+def place_of(flags: Array, offset: Iterable[int] | None = None) -> Shape:
+    """The coordinates of the first flag that is set."""
+    place = np.unravel_index(flags.argmax(), flags.shape)
+    return tuple(int(i) + start for i, start in zip(place, offset or [0] * flags.ndim, strict=True))
+
+
+def check_finite(array: Array, name: str, offset: Iterable[int] | None = None) -> None:
+    if array.dtype.kind != "f" or np.isfinite(array).all():
+        return
+    bad = ~np.isfinite(array)
+    found = "NaN" if np.isnan(array[place_of(bad)]) else "infinity"
+    raise ValueError(f"found {found} at {place_of(bad, offset)} in {name}; values must be finite")
+
+
+def model_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """float32 and float16 give float32; everything else gives float64."""
+    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
+
+
+def is_plain(dtype: np.dtype[Any]) -> bool:
+    """Whether the core reads this type as it is."""
+    return dtype.isnative and (dtype.kind != "f" or dtype.itemsize in (4, 8))
+
+
+def as_plain(array: Array) -> Array:
+    """The array in a type that the core reads. Only swapped bytes and rare floats are copied."""
+    dtype = array.dtype
+    if is_plain(dtype):
+        return array
+    with np.errstate(over="ignore"):  # what becomes infinite is named later
+        return array.astype(model_dtype(dtype))
+
+
+def as_index_column(column: Any, mode: int) -> Array:
+    """A mode's indices as integers. Whole numbers stored as floats are accepted."""
+    array = as_real_array(column, f"the index list of mode {mode}")
+    if array.dtype.kind == "b":
+        raise TypeError(f"the indices of mode {mode} are booleans, not integers")
+    if array.dtype.kind == "f":
+        _refuse_indices(array, array != np.floor(array), mode, "is not a whole number")
+        _refuse_indices(array, array < 0, mode, "is negative")
+        _refuse_indices(array, array > np.float64(2**53), mode, "is too large for a float")
+        return array.astype(np.int64)
+    if array.dtype.kind == "u" and array.dtype.itemsize == 8:
+        _refuse_indices(array, array >= MAX_SIDE, mode, "is out of range")
+    return array if array.dtype.isnative else array.astype(np.int64)
+
+
+def check_coords(coords: Any, shape: Shape) -> Array:
+    """Zero-based coordinates, shaped (order, ...), as int64."""
+    if not hasattr(coords, "__len__") or len(coords) != len(shape):
+        raise ValueError(
+            f"coords must have a row for each of the {len(shape)} modes, "
+            f"but its shape is {np.shape(coords)}"
+        )
+    columns = [as_index_column(column, mode) for mode, column in enumerate(coords)]
+    for mode, (column, side) in enumerate(zip(columns, shape, strict=True)):
+        if column.shape != columns[0].shape:
+            raise ValueError(
+                f"mode {mode} has {column.size} indices, but mode 0 has {columns[0].size}"
+            )
+        _refuse_indices(column, column < 0, mode, "is negative")
+        _refuse_indices(
+            column, column >= side, mode, f"is out of range for a mode of length {side}"
+        )
+    return np.array(columns, dtype=np.int64)
+
+
+def _refuse_indices(column: Array, bad: Array, mode: int, fault: str) -> None:
+    if bad.any():
+        entry = int(bad.argmax())
+        raise ValueError(f"index {column.flat[entry]} in mode {mode} (entry {entry}) {fault}")

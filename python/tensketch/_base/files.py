@@ -1,0 +1,109 @@
+"""Writing files safely, and the archive that holds a saved object."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+
+from .types import Array, Path
+
+FORMAT_VERSION = 1
+
+_ZIP_MARK = b"PK"
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A new file that takes the place of `path` only once it is whole."""
+    if os.path.exists(path) and not os.path.isfile(path):
+        with open(path, "wb") as device:  # a pipe or a device must not be renamed over
+            yield device
+        return
+    target = os.path.realpath(path)
+    temporary = os.path.join(os.path.dirname(target), f".tensketch-{os.urandom(6).hex()}.partial")
+    try:
+        with open(temporary, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        with suppress(FileNotFoundError):
+            os.chmod(temporary, os.stat(target).st_mode)
+        os.replace(temporary, target)
+    except OSError as error:
+        if error.filename == temporary:
+            raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+        raise
+    finally:
+        with suppress(OSError):
+            os.unlink(temporary)
+
+
+class Archive(NamedTuple):
+    kind: str
+    settings: dict[str, Any]
+    arrays: Mapping[str, Array]
+
+
+def write_archive(path: Path, archive: Archive) -> None:
+    import json
+
+    entries: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "kind": archive.kind,
+        "settings": json.dumps(archive.settings),
+        **archive.arrays,
+    }
+    with replacing(path) as file:
+        np.savez(file, **entries)
+
+
+def is_archive(path: Path) -> bool:
+    """Whether a file claims to be one of ours. The first name in it is the version's."""
+    if not os.path.isfile(path):  # a pipe would lose what was read
+        return False
+    with open(path, "rb") as file:
+        head = file.read(64)
+    return head.startswith(_ZIP_MARK) and b"format_version" in head
+
+
+def read_archive(path: Path) -> Archive:
+    import json
+
+    with open(path, "rb") as file:
+        if file.read(len(_ZIP_MARK)) != _ZIP_MARK:
+            raise ValueError(f"{path} is damaged, or was not saved by tensketch: it is not an .npz")
+        file.seek(0)
+        with naming_damage(path), np.load(file, allow_pickle=False) as saved:
+            is_ours = "format_version" in saved
+            version = int(saved["format_version"]) if is_ours else 0
+            arrays = dict(saved) if 1 <= version <= FORMAT_VERSION else {}
+    if not is_ours:
+        raise ValueError(f"{path} was not saved by tensketch: it has no format version")
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, from a newer tensketch; "
+            f"this one reads up to version {FORMAT_VERSION}, so upgrade it"
+        )
+    with naming_damage(path):
+        del arrays["format_version"]
+        return Archive(str(arrays.pop("kind")), json.loads(str(arrays.pop("settings"))), arrays)
+
+
+@contextmanager
+def naming_damage(path: Path) -> Iterator[None]:
+    """Damaged bytes can raise nearly any error in zipfile, zlib, NumPy or json."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise ValueError(f"{path} is damaged: {type(error).__name__}: {error}") from error
+
+
+def map_npy(path: Path) -> Array:
+    """The array in an .npy file, mapped and not read."""
+    os.stat(path)  # so that a missing file is not called damaged
+    with naming_damage(path):
+        return np.lib.format.open_memmap(path, mode="r")

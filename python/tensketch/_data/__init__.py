@@ -1,0 +1,1 @@
+"""The tensors that users build: sparse ones, streams, and those of tables."""

@@ -1,0 +1,191 @@
+"""Sparse tensors in coordinate form."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _core
+from .._base.checks import (
+    MAX_SIDE,
+    as_index_column,
+    as_plain,
+    as_real_array,
+    check_shape,
+)
+from .._base.foreign import sparse_parts
+from .._base.labels import Labelled, check_labelling
+from .._base.memory import require_memory
+from .._base.types import Array, Shape
+from .._numerics.linalg import unit_scale
+from .._runtime.threads import thread_count
+from .frames import as_column_list, column_number, frame_entries, label_groups, table_package
+
+
+class SparseTensor(Labelled):
+    """An immutable sparse tensor. Entries that are not stored are zeros, not missing values.
+
+    Repeated coordinates are summed, zeros are dropped, and the entries are kept in row-major order.
+
+    Args:
+        coords: Zero-based indices, shaped (order, nnz), or a sequence with an array for each mode.
+        values: One real number for each entry. float32 stays float32; integers become float64.
+        shape: The length of each mode. By default, one more than its largest index.
+        mode_names: A name for each mode.
+        labels: For each mode, a text for each slice, or None. Models of the tensor carry them.
+
+    Example:
+        >>> x = SparseTensor([[0, 2, 2], [1, 0, 0]], [1.0, 2.0, 3.0])
+        >>> x.shape, x.nnz, x.values
+        ((3, 2), 2, array([1., 5.]))
+    """
+
+    _coo: _core.Coo
+    _shape: Shape
+    # In a rank's share, the positions before which other ranks' entries are likely to belong.
+    _cuts: Sequence[int] = ()
+
+    def __init__(
+        self,
+        coords: ArrayLike,
+        values: ArrayLike,
+        shape: Sequence[int] | None = None,
+        *,
+        mode_names: Sequence[str] | None = None,
+        labels: Sequence[ArrayLike | None] | None = None,
+    ) -> None:
+        sides = None if shape is None else check_shape(shape)
+        numbers = _value_column(values)
+        columns = _index_columns(coords, len(numbers), sides)
+        if sides is None and not len(numbers):
+            raise ValueError("a tensor with no entries needs shape=")
+        require_memory(
+            len(numbers) * (4 * len(columns) + 40), "sorting the entries", "pass fewer at a time"
+        )
+        self._coo = _core.Coo(columns, numbers, sides or [MAX_SIDE] * len(columns), thread_count())
+        if sides is None:
+            # Entries that were dropped as zeros still count towards the shape.
+            tops = columns if self.nnz < len(numbers) else self._coo.slices
+            sides = tuple(int(indices.max()) + 1 for indices in tops)
+        self._shape = sides
+        self._labelling = check_labelling(sides, mode_names, labels)
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        modes: Sequence[Any],
+        value: Any = None,
+        *,
+        shared: Sequence[Any] | None = None,
+    ) -> "SparseTensor":
+        """A tensor from a pandas DataFrame, with a slice for each label in each mode's column.
+
+        Args:
+            frame: The table. Rows with the same labels are summed.
+            modes: The columns, by name.
+            value: The column of values. By default, rows are counted.
+            shared: Mode columns that share one set of labels, as a knowledge graph's heads and
+                tails do; or several lists of them.
+        """
+        if not isinstance(frame, table_package("pandas").DataFrame):
+            raise TypeError(f"frame must be a pandas DataFrame, not {type(frame).__name__}")
+        names = list(frame.columns)
+        columns = [column_number(names, column) for column in as_column_list(modes, "modes")]
+        number = None if value is None else column_number(names, value)
+        coords, values, labels = frame_entries(
+            frame, columns, number, label_groups(names, columns, shared)
+        )
+        titles = [names[c] if isinstance(names[c], str) else f"column {names[c]}" for c in columns]
+        return cls(coords, values, list(map(len, labels)), mode_names=titles, labels=labels)
+
+    @classmethod
+    def _wrap(cls, coo: _core.Coo, shape: Shape) -> "SparseTensor":
+        tensor = cls.__new__(cls)
+        tensor._coo, tensor._shape = coo, shape
+        return tensor
+
+    @property
+    def shape(self) -> Shape:
+        return self._shape
+
+    @property
+    def ndim(self) -> int:
+        return len(self._shape)
+
+    @property
+    def nnz(self) -> int:
+        return len(self._coo.values)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self._coo.values.dtype
+
+    @property
+    def values(self) -> Array:
+        """The non-zeros, read-only."""
+        return self._coo.values
+
+    @property
+    def coords(self) -> Array:
+        """The int64 indices, shaped (order, nnz). The array is built anew at each use."""
+        coords = np.empty((self.ndim, self.nnz), np.int64)
+        for row, slices, ids in zip(coords, self._coo.slices, self._coo.ids, strict=True):
+            row[:] = slices[ids]
+        coords.flags.writeable = False
+        return coords
+
+    def norm(self) -> float:
+        """The Frobenius norm."""
+        scale = unit_scale(_core.largest_magnitude(self._coo, thread_count()))
+        return math.sqrt(_core.sum_of_squares(self._coo, scale, thread_count())) / scale
+
+    def to_dense(self) -> Array:
+        size = math.prod(self.shape) * self.dtype.itemsize
+        require_memory(size, "the dense tensor", "use .coords and .values")
+        dense = np.zeros(self.shape, self.dtype)
+        dense[tuple(self.coords)] = self.values
+        return dense
+
+    def __repr__(self) -> str:
+        return f"SparseTensor(shape={self.shape}, nnz={self.nnz}, dtype={self.dtype})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.coords, self.values, self.shape), {"_labelling": self._labelling}
+
+
+def as_sparse(x: Any) -> SparseTensor | None:
+    """`x` as a SparseTensor if it is sparse in a form that we know, and otherwise None."""
+    if isinstance(x, SparseTensor):
+        return x
+    parts = sparse_parts(x)
+    return None if parts is None else SparseTensor(*parts)
+
+
+def _value_column(values: Any) -> Array:
+    column = as_real_array(values, "values")
+    if column.ndim != 1:
+        raise ValueError(f"values must be one-dimensional, but its shape is {column.shape}")
+    return as_plain(column)
+
+
+def _index_columns(coords: Any, count: int, shape: Shape | None) -> list[Array]:
+    if not isinstance(coords, list | tuple):
+        coords = as_real_array(coords, "coords")
+        if coords.ndim != 2:
+            raise ValueError(f"coords must be shaped (order, nnz), not {coords.shape}")
+    if len(coords) == 0 and count == 0 and shape is not None:
+        coords = [[]] * len(shape)
+    hint = "; coords must be shaped (order, nnz), so pass its transpose" * (len(coords) == count)
+    columns = []
+    for mode, indices in enumerate(coords):
+        if np.shape(indices) != (count,):
+            raise ValueError(
+                f"mode {mode} has {np.size(indices)} indices, but there are {count} values{hint}"
+            )
+        columns.append(as_index_column(indices, mode))
+    if shape is not None and len(columns) != len(shape):
+        raise ValueError(f"coords has {len(columns)} modes, but shape {shape} has {len(shape)}")
+    return columns

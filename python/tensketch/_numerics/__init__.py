@@ -1,0 +1,1 @@
+"""Small linear algebra, transforms, dense chains, trees and blocks."""

@@ -1,0 +1,191 @@
+"""Plans the products of a dense array with matrices: their order, tiles, and fusion."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _core
+from .._base.checks import as_plain
+from .._base.types import Array, Shape
+from .._runtime.threads import load_blas, thread_count
+from .linalg import memory_order
+
+# What it costs to read a number, in multiply-adds; and to transpose one that lies in a short run.
+READ_COST = 6
+_TURN_COST = 16
+_SHORTEST_RUN = 16
+
+# A tile has about _TILE_CELLS. It may grow to fuse a step, and further if memory depends on that.
+_TILE_CELLS = 1 << 17
+_FUSED_CELLS = 1 << 19
+_FORCED_CELLS = 1 << 22
+# The contiguous run that a tile should have behind the axis of its first product.
+_RUN_CELLS = 512
+
+
+class _Step(NamedTuple):
+    axis: int
+    matrix: Array
+    tied: int = -1
+
+    @property
+    def rank(self) -> int:
+        return self.matrix.shape[1] if self.tied < 0 else 1
+
+
+def spare_bytes(cells: int) -> int:
+    """What a partial product may take: an eighth of the tensor's size in float64."""
+    return max(cells, 8 << 20)
+
+
+def step_cost(shape: Shape, axis: int, rank: int) -> float:
+    """The multiply-adds for each entry of an array with this memory order."""
+    after = math.prod(shape[axis + 1 :])
+    turning = _TURN_COST if 1 < after < _SHORTEST_RUN else 0
+    return rank + READ_COST + turning + READ_COST * rank / shape[axis]
+
+
+def dense_chain(array: Array, matrices: Mapping[int, Array], scale: float = 1.0) -> Array:
+    """The array times the transpose of a (side, rank) matrix along some axes, in its precision."""
+    order = memory_order(array)
+    shape = tuple(array.shape[axis] for axis in order)
+
+    def priority(step: _Step) -> tuple[bool, float]:
+        # Swapping two neighbouring steps shows that this order costs least.
+        shrink = 1 - step.rank / shape[step.axis]
+        return shrink <= 0, step_cost(
+            shape, step.axis, step.rank
+        ) / shrink if shrink > 0 else -shrink
+
+    steps = sorted(
+        (_Step(order.index(axis), matrix) for axis, matrix in matrices.items()), key=priority
+    )
+    return _run(array.transpose(order), steps, scale).transpose(_undoing(order))
+
+
+def checked_product(array: Array, axis: int, matrix: Array) -> tuple[Array, bool]:
+    """A chain of one step, and whether its result is sure to be finite."""
+    load_blas()
+    order = memory_order(array)
+    view, steps = as_plain(array).transpose(order), [_Step(order.index(axis), matrix)]
+    tile, _ = _plan(view.shape, steps)
+    result, is_finite = _core.multiply_dense(view, steps, tile, 1.0, True, thread_count())
+    return result.transpose(_undoing(order)), is_finite
+
+
+def khatri_rao_dense(
+    array: Array, matrices: Mapping[int, Array], scale: float = 1.0, first: int | None = None
+) -> Array:
+    """The product with the matrices' Khatri-Rao product, whose columns become the first axis.
+
+    Axis `first`, by default the longest, takes the one true matrix product. The rest are cheap.
+    """
+    if array.size == 0:
+        sides = [side for axis, side in enumerate(array.shape) if axis not in matrices]
+        return np.zeros((next(iter(matrices.values())).shape[1], *sides))
+    order = memory_order(array)
+    axes = sorted(
+        matrices, key=lambda axis: (axis != first, -array.shape[axis], -order.index(axis))
+    )
+    first = axes[0]
+    steps = [
+        _Step(order.index(axis), matrices[axis], -1 if axis == first else order.index(first))
+        for axis in axes
+    ]
+    result = _run(array.transpose(order), steps, scale)
+    kept = [first, *(axis for axis in range(array.ndim) if axis not in matrices)]
+    places = [order.index(axis) for axis in (*kept, *axes[1:])]
+    return result.transpose(places).squeeze(tuple(range(len(kept), array.ndim)))
+
+
+def dense_gram(
+    array: Array,
+    axis: int,
+    basis: Array | None,
+    dtype: type,
+    scale: float,
+    symmetric: bool = True,
+    on_measured: Callable[[float, float], None] | None = None,
+) -> Array:
+    """For the unfolding X on `axis`, and Y = basis.T @ X: Y @ Y.T, or X @ Y.T if asymmetric.
+
+    `on_measured` is given X's largest magnitude and sum of squares, from the same pass.
+    """
+    load_blas()
+    order = memory_order(array)
+    view, place = as_plain(array).transpose(order), order.index(axis)
+    tile = [1] * view.ndim
+    tile[place] = view.shape[place]
+    _fill(tile, view.shape, max(_TILE_CELLS, min(_RUN_CELLS * tile[place], _FORCED_CELLS)))
+    steps: list[tuple[int, Array, int]] = (
+        [] if basis is None else [(place, np.ascontiguousarray(basis, dtype), -1)]
+    )
+    kernel = _core.gram_dense_single if dtype == np.float32 else _core.gram_dense_double
+    gram, largest, squares = kernel(
+        view, steps, tile, scale, place, symmetric, on_measured is not None, thread_count()
+    )
+    if on_measured is not None:
+        on_measured(largest, squares)
+    return gram
+
+
+def _undoing(order: list[int]) -> list[int]:
+    return sorted(range(len(order)), key=order.__getitem__)
+
+
+def _fill(tile: list[int], shape: Shape, cells: int, first_axis: int = 0) -> None:
+    """Grow the tile from its last axis towards `first_axis`, in even pieces, up to `cells`."""
+    for axis in reversed(range(first_axis, len(shape))):
+        most = max(min(cells * tile[axis] // math.prod(tile), shape[axis]), tile[axis])
+        pieces = max(round(shape[axis] / most), 1)
+        tile[axis] = min(-(-shape[axis] // pieces), shape[axis])
+        if tile[axis] < shape[axis]:
+            if axis == len(shape) - 1:  # whole cache lines
+                tile[axis] = min(-(-tile[axis] // 16) * 16, shape[axis])
+            break
+
+
+def _plan(shape: Shape, steps: Sequence[_Step]) -> tuple[list[int], int]:
+    """A tile, and how many of the steps to make on it."""
+    sizes = tuple((step.axis, step.rank, step.tied >= 0) for step in steps)
+    return _plan_for_sizes(shape, sizes, steps[0].matrix.itemsize)
+
+
+@functools.lru_cache(256)
+def _plan_for_sizes(
+    shape: Shape, steps: tuple[tuple[int, int, bool], ...], itemsize: int
+) -> tuple[list[int], int]:
+    tile, (first, first_rank, _) = [1] * len(shape), steps[0]
+    _fill(tile, shape, _RUN_CELLS, first + 1)
+    tile[first] = min(shape[first], max(_FUSED_CELLS // max(math.prod(tile), _SHORTEST_RUN), 1))
+    cells, fused = math.prod(shape) // shape[first] * first_rank, 1
+    for axis, rank, is_tied in steps[1:]:
+        rest = math.prod(tile) // tile[axis]
+        if is_tied:  # it is as quick on a few rows as on all
+            if axis > first or first_rank < shape[first]:  # else whole rows are read in place
+                tile[axis] = max(min(_TILE_CELLS // rest, shape[axis]), tile[axis])
+        elif cells * itemsize > spare_bytes(math.prod(shape)):
+            tile[axis] = max(min(_FORCED_CELLS // rest, shape[axis]), tile[axis])
+        elif rest * shape[axis] <= _FUSED_CELLS:
+            tile[axis] = shape[axis]
+        else:
+            break
+        cells, fused = cells // shape[axis] * rank, fused + 1
+    # A matrix with more columns than rows makes the result larger than the tile.
+    growth = max(first_rank / tile[first], 1)
+    _fill(tile, shape, int(_TILE_CELLS / growth))
+    return tile, fused
+
+
+def _run(array: Array, steps: Sequence[_Step], scale: float) -> Array:
+    load_blas()
+    while steps:
+        tile, fused = _plan(array.shape, steps)
+        array, _ = _core.multiply_dense(
+            as_plain(array), steps[:fused], tile, scale, False, thread_count()
+        )
+        steps, scale = steps[fused:], 1.0
+    return array

@@ -1,0 +1,116 @@
+"""Real transforms by FFTW. This is the only module that imports pyFFTW, on first use.
+
+Plans are made with FFTW_ESTIMATE. Measuring takes longer than it saves on these batches, and could
+choose differently from run to run, which would change the last bits of the results.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Literal
+
+import numpy as np
+
+from .._base.types import Array
+from .._runtime.threads import run_parallel
+
+Kind = Literal["rfft", "irfft", "dct", "idct"]
+
+# A batch's input and output stay in the second-level cache.
+_BATCH_NUMBERS = 1 << 15
+# Longer plans hold too much memory to keep, and planning is a small part of their cost.
+_LONGEST_KEPT = 1 << 20
+
+
+def fast_size(size: int) -> int:
+    """The next even length with only small prime factors."""
+    import pyfftw
+
+    return 2 * pyfftw.next_fast_len(math.ceil(size / 2))
+
+
+def batch_rows(length: int) -> int:
+    return min(max(_BATCH_NUMBERS // length, 1), 64)
+
+
+def _new_plan(kind: Kind, length: int, dtype: np.dtype[Any]) -> Any:
+    import pyfftw
+
+    def buffer(is_spectrum: bool) -> Array:
+        shape = batch_rows(length), length // 2 + 1 if is_spectrum else length
+        return pyfftw.zeros_aligned(shape, np.result_type(dtype, 1j) if is_spectrum else dtype)
+
+    direction = {
+        "rfft": "FFTW_FORWARD",
+        "irfft": "FFTW_BACKWARD",
+        "dct": ["FFTW_REDFT10"],
+        "idct": ["FFTW_REDFT01"],
+    }[kind]
+    given, result = buffer(kind == "irfft"), buffer(kind == "rfft")
+    # An inverse that had to keep its input would copy it first.
+    flags = ["FFTW_ESTIMATE", *["FFTW_DESTROY_INPUT"] * (kind == "irfft")]
+    return pyfftw.FFTW(given, result, direction=direction, flags=flags)
+
+
+@functools.lru_cache(maxsize=16)
+def _idle_plans(kind: Kind, length: int, dtype: np.dtype[Any]) -> list[Any]:
+    return []
+
+
+@contextmanager
+def borrowed(kind: Kind, length: int, dtype: np.dtype[Any]) -> Iterator[Any]:
+    """Lend a plan for `batch_rows(length)` rows, with its buffers, to one thread."""
+    idle = _idle_plans(kind, length, dtype) if length <= _LONGEST_KEPT else []
+    try:
+        plan = idle.pop()
+    except IndexError:
+        plan = _new_plan(kind, length, dtype)
+    yield plan
+    idle.append(plan)
+
+
+def execute(plan: Any, rows: Array) -> Array:
+    """The unnormalised transform of at most one batch. It is valid until the plan's next use."""
+    plan.input_array[: len(rows)] = rows
+    plan.input_array[len(rows) :] = 0
+    plan.execute()
+    return plan.output_array[: len(rows)]
+
+
+def transform(
+    kind: Kind, length: int, dtype: Any, count: int, rows: Callable[[slice], Array]
+) -> Array:
+    """The unnormalised transforms of `count` rows, which `rows` supplies a batch at a time."""
+    real, batch = np.dtype(dtype), batch_rows(length)
+    if kind == "rfft":
+        result = np.empty((count, length // 2 + 1), np.result_type(real, 1j))
+    else:
+        result = np.empty((count, length), real)
+
+    def work(number: int) -> None:
+        chosen = slice(number * batch, min((number + 1) * batch, count))
+        with borrowed(kind, length, real) as plan:
+            result[chosen] = execute(plan, rows(chosen))
+
+    run_parallel(work, math.ceil(count / batch), grain=8)
+    return result
+
+
+def rfft(rows: Array) -> Array:
+    return transform("rfft", rows.shape[1], rows.dtype, len(rows), rows.__getitem__)
+
+
+def dct(rows: Array, *, inverse: bool = False) -> Array:
+    """The orthonormal cosine transform of type II of each row, or its inverse."""
+    count, length = rows.shape
+    if length == 1:
+        return rows.copy()
+    weights = np.full(length, math.sqrt(0.5 / length), rows.dtype)
+    if inverse:
+        weights[0] *= math.sqrt(2)
+        return transform("idct", length, rows.dtype, count, lambda chosen: rows[chosen] * weights)
+    weights[0] /= math.sqrt(2)
+    result = transform("dct", length, rows.dtype, count, rows.__getitem__)
+    result *= weights
+    return result

@@ -1,0 +1,185 @@
+"""Linear algebra on factors and cores."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .. import _core
+from .._base.types import Array, Factors, Ranks, Shape
+from .._runtime.random import Random
+from .._runtime.threads import thread_count
+
+_LEAST_THREADED_CELLS = 1 << 16
+_CACHED_BYTES, _PAGE_BYTES = 1 << 19, 4096
+
+
+def energy(array: Array) -> float:
+    """The squared norm, summed pairwise in float64."""
+    return float(np.square(array, dtype=np.float64).sum())
+
+
+def unit_scale(largest: float) -> float:
+    """The power of two that brings `largest` near 1, so that squares stay in range."""
+    return math.ldexp(1.0, min(max(-math.frexp(largest)[1], -1020), 1020))
+
+
+def largest_magnitude(array: Array) -> float:
+    return max(float(array.max(initial=0)), -float(array.min(initial=0)))
+
+
+def column_peaks(matrix: Array) -> Array:
+    """Each column's entry of largest magnitude."""
+    return _core.column_peaks(matrix, thread_count())
+
+
+def peak_signs(matrix: Array) -> Array:
+    return np.where(column_peaks(matrix) < 0, -1.0, 1.0)
+
+
+def column_lengths(matrix: Array, scale: float = 1.0) -> Array:
+    """Those of scale * matrix, in float64."""
+    return np.sqrt(_core.column_energies(matrix, scale, thread_count()))
+
+
+def weighed(
+    matrix: Array,
+    weights: Array,
+    dtype: DTypeLike | None = None,
+    *,
+    scale: float = 1.0,
+    order: Array | None = None,
+) -> Array:
+    """(scale * matrix * weights)[:, order], in one threaded pass."""
+    order = np.arange(len(weights)) if order is None else order
+    to_single = np.dtype(matrix.dtype if dtype is None else dtype) == np.float32
+    return _core.weigh_columns(matrix, order, scale, weights[order], to_single, thread_count())
+
+
+def in_precision(matrix: Array, dtype: DTypeLike) -> Array:
+    """A contiguous matrix of float32 or float64, which is the given one if that will do."""
+    if (matrix.dtype == dtype and matrix.flags.c_contiguous) or matrix.size < _LEAST_THREADED_CELLS:
+        return np.ascontiguousarray(matrix, dtype)
+    return weighed(matrix, np.ones(matrix.shape[1]), dtype)
+
+
+def memory_order(array: Array) -> list[int]:
+    """The axes from the slowest to the fastest. Those of length 1 come first."""
+    return sorted(range(array.ndim), key=lambda a: (array.shape[a] != 1, -abs(array.strides[a])))
+
+
+def ids_among(indices: Array, slices: Array) -> Array:
+    """Each index's place among the rising `slices`, or -1."""
+    return np.where(np.isin(indices, slices), np.searchsorted(slices, indices), -1)
+
+
+def cross(left: Array, right: Array) -> Array:
+    """left.T @ right for tall matrices, in float64."""
+    return _core.cross_product(left, right, thread_count())
+
+
+def times(tall: Array, small: Array) -> Array:
+    """tall @ small, in the precision of `tall`."""
+    small = np.ascontiguousarray(small, tall.dtype)
+    return _core.tall_product(np.ascontiguousarray(tall), small, thread_count())
+
+
+def fibres(tensor: Array, mode: int) -> Array:
+    """The transposed unfolding: a row for each fibre along `mode`."""
+    if tensor.nbytes > _CACHED_BYTES and tensor.strides[mode] % _PAGE_BYTES == 0:
+        # Entries that lie whole pages apart evict each other from the cache.
+        spaced = np.pad(unfolded(tensor, mode), ((0, 0), (0, 8)))
+        return np.ascontiguousarray(spaced[:, :-8].T)
+    axes = [*range(mode), *range(mode + 1, tensor.ndim), mode]
+    return np.ascontiguousarray(tensor.transpose(axes)).reshape(-1, tensor.shape[mode])
+
+
+def unfolded(tensor: Array, mode: int) -> Array:
+    """The transpose of `fibres`, with no copy if `mode` comes first or last."""
+    return np.moveaxis(tensor, mode, 0).reshape(tensor.shape[mode], -1)
+
+
+def from_fibres(matrix: Array, shape: Shape, mode: int) -> Array:
+    """Undo `fibres`. The length of `mode` comes from the matrix."""
+    last = len(shape) - 1
+    tensor = matrix.reshape(*shape[:mode], *shape[mode + 1 :], matrix.shape[1])
+    return tensor.transpose([*range(mode), last, *range(mode, last)])
+
+
+def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
+    """The product with a (new, old) matrix along `mode`."""
+    before, after = tensor.shape[:mode], tensor.shape[mode + 1 :]
+    folded = tensor.reshape(math.prod(before), tensor.shape[mode], math.prod(after))
+    product = folded[:, :, 0] @ matrix.T if folded.shape[2] == 1 else matrix @ folded
+    return product.reshape(*before, len(matrix), *after)
+
+
+def multi_product(tensor: Array, matrices: Factors) -> Array:
+    """The product with a (new, old) matrix along each mode that has one, shrinking first."""
+    steps = [(mode, matrix) for mode, matrix in enumerate(matrices) if matrix is not None]
+    for mode, matrix in sorted(steps, key=lambda step: len(step[1]) / max(step[1].shape[1], 1)):
+        tensor = mode_product(tensor, matrix, mode)
+    return tensor
+
+
+def transposed(factors: Factors) -> list[Array | None]:
+    return [None if factor is None else factor.T for factor in factors]
+
+
+def cast(factors: Factors, dtype: type | np.dtype) -> list[Array | None]:
+    return [None if f is None else in_precision(f, dtype) for f in factors]
+
+
+def compressed(factors: Factors) -> Iterator[tuple[int, Array]]:
+    """The modes that have a factor, each with it."""
+    return ((mode, factor) for mode, factor in enumerate(factors) if factor is not None)
+
+
+def ranks_of(factors: Factors) -> Ranks:
+    return tuple(None if factor is None else factor.shape[1] for factor in factors)
+
+
+def precision_of(factors: Factors) -> np.dtype[Any]:
+    return next(compressed(factors))[1].dtype
+
+
+def qr(tall: Array) -> tuple[Array, Array]:
+    """Q with orthonormal columns, and a float64 R with Q @ R == tall.
+
+    Where `tall` lacks rank, Q is completed with random directions. Householder QR would choose
+    coordinate axes, and on sparse data an iteration never leaves those.
+    """
+    tall = np.ascontiguousarray(tall)
+    if found := _core.cholesky_qr(tall, False, thread_count()):
+        return found
+    # Noise as small as the rounding errors gives full rank; float32 would round it away again.
+    noisy = np.multiply(tall, unit_scale(largest_magnitude(tall)), dtype=np.float64)
+    level = float(np.finfo(tall.dtype).eps) * math.sqrt(max(energy(noisy), 1) / tall.size)
+    noisy += (Random(0).uniform(tall.size).reshape(tall.shape) - 0.5) * (4 * level)
+    found = _core.cholesky_qr(noisy, True, thread_count())
+    basis = (found or np.linalg.qr(noisy))[0].astype(tall.dtype, copy=False)
+    return basis, cross(basis, tall)
+
+
+def principal_axes(tall: Array) -> tuple[Array, Array]:
+    """All the right singular vectors, as columns, and their squared singular values."""
+    rows, cols = tall.shape
+    small = qr(tall)[1] if rows > 2 * cols else tall.astype(np.float64)
+    _, values, axes = np.linalg.svd(small)
+    return axes.T, np.pad(values**2, (0, cols - len(values)))
+
+
+def complete_basis(basis: Array, cols: int) -> Array:
+    """Append orthonormal columns, up to `cols`. They use as few rows as they can."""
+    missing = cols - basis.shape[1]
+    if missing <= 0:
+        return basis
+    # On any `cols` rows, the basis leaves room for the missing directions.
+    rows = np.argpartition(np.einsum("ij,ij->i", basis, basis), cols - 1)[:cols]
+    complement = np.linalg.qr(basis[rows], mode="complete")[0][:, -missing:]
+    completed = np.zeros((len(basis), cols), basis.dtype)
+    completed[:, :-missing] = basis
+    completed[rows, -missing:] = complement
+    return completed

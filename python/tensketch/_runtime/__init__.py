@@ -1,0 +1,1 @@
+"""Threads, seeds, progress, processes and checkpoints."""

@@ -1,0 +1,1 @@
+"""Hashes, leverage samples and row-wise Kronecker products."""
