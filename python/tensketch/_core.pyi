@@ -1,6 +1,6 @@
 from collections.abc import Mapping, Sequence
 
-from ._types import Array, Factors
+from ._base.types import Array, Factors
 
 _Tables = tuple[Sequence[int], Sequence[Array], int]
 _Steps = Sequence[tuple[int, Array, int]]

@@ -25,7 +25,7 @@ from .._sources.protocol import Source
 
 
 class Cores(NamedTuple):
-    """The cores are laid out as `_tree` says."""
+    """The cores are laid out as `_numerics.tree` says."""
 
     tree: Tree
     arrays: list[Array]
