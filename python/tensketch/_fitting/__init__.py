@@ -1,0 +1,1 @@
+"""Objectives, row solvers and the loop of sweeps."""

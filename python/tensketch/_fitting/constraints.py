@@ -1,0 +1,183 @@
+"""What a fit asks of its factors beside a small loss, and what that means for one row.
+
+The penalties are relative: they are stated for the data divided by its norm |X|, which is taken
+over the observations of data with gaps. With term r of a CP model written as w_r times the outer
+product of unit columns u_nr, a fit minimises
+
+    |X - M|^2 / (2 |X|^2) + ridge * F/2 * sum_r (w_r / |X|)^(2/F)
+                          + sum_r (w_r / |X|) * sum_n l1[n] * |u_nr|_1 / sqrt(I_n)
+
+for F modes that are not fixed, of lengths I_n. The second part is the usual ridge/2 * sum_n |A_n|^2
+with each weight spread evenly over the free factors A_n, which is its least value. So neither
+penalty can be dodged by moving a column's scale to another mode, and a solver may keep its
+columns at any length. For a Tucker model the ridge is ridge/2 * (|G|^2 + sum_n |A_n|^2), on the
+core G and the factors of the data divided by its norm.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._base.checks import check_mode, check_real
+from .._base.types import Array, Shape
+
+Modes: TypeAlias = int | str | Sequence[int | str]
+Strengths: TypeAlias = float | Sequence[float] | Mapping[Any, float]
+
+# A term below this share of the data's norm is charged as if it were this large, to stay finite.
+_LEAST_SHARE = 1e-12
+
+
+class RowPenalty(NamedTuple):
+    """A row a minimises its loss + sum_r (ridge[r] / 2 * a[r]^2 + l1[r] * |a[r]|)."""
+
+    nonnegative: bool
+    ridge: Array
+    l1: Array
+
+
+class ColumnNorms(NamedTuple):
+    """A row for each mode and a column for each term. The weights are part of some factor."""
+
+    lengths: Array
+    sums: Array  # of absolute values; read only in the modes that have an L1 penalty
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """Each tuple has an entry for each mode."""
+
+    shape: Shape
+    nonnegative: tuple[bool, ...]
+    fixed: tuple[bool, ...]
+    l1: tuple[float, ...]  # zero in a fixed mode
+    ridge: float | None  # None is 0 on complete data, and is still to be chosen on data with gaps
+
+    @classmethod
+    def parse(
+        cls,
+        shape: Shape,
+        mode_names: Sequence[str] | None = None,
+        *,
+        nonnegative: Any = False,
+        ridge: Any = None,
+        l1: Any = 0.0,
+        fixed: Any = None,
+        has_init: bool = False,
+    ) -> "Constraints":
+        """From the keywords of `ts.cp`. With none of them, nothing is constrained."""
+        order = len(shape)
+        if isinstance(nonnegative, bool | np.bool_):
+            signs = (bool(nonnegative),) * order
+        elif isinstance(nonnegative, str) or np.iterable(nonnegative):
+            signs = _flags(nonnegative, "nonnegative", order, mode_names)
+        else:  # a bare 0 or 1 could mean a flag or a mode
+            raise TypeError(
+                f"nonnegative must be True or False, or a list of modes, not {nonnegative!r}"
+            )
+        held = _flags(() if fixed is None else fixed, "fixed", order, mode_names)
+        if any(held) and not has_init:
+            raise ValueError("fixed keeps factors as they are in init, so give a model as init=")
+        if all(held):
+            raise ValueError("fixed names every mode, which leaves nothing to fit")
+        strengths = _strengths(l1, order, mode_names)
+        return cls(
+            tuple(shape),
+            signs,
+            held,
+            tuple(0.0 if is_held else s for is_held, s in zip(held, strengths, strict=True)),
+            None if ridge is None else check_penalty(ridge, "ridge"),
+        )
+
+    @property
+    def free_modes(self) -> tuple[int, ...]:
+        return tuple(mode for mode, is_held in enumerate(self.fixed) if not is_held)
+
+    @property
+    def has_penalty(self) -> bool:
+        return bool(self.ridge) or any(self.l1)
+
+    @property
+    def is_plain(self) -> bool:
+        return not (self.has_penalty or any(self.nonnegative) or any(self.fixed))
+
+    def column_norms(self, factors: Sequence[Array]) -> ColumnNorms:
+        lengths = np.sqrt([np.einsum("ir,ir->r", f, f, dtype=np.float64) for f in factors])
+        sums = np.zeros_like(lengths)
+        for mode in np.flatnonzero(self.l1):
+            sums[mode] = np.abs(factors[mode]).sum(axis=0, dtype=np.float64)
+        return ColumnNorms(lengths, sums)
+
+    def penalty(self, columns: ColumnNorms, norm: float, unit: float | None = None) -> float:
+        """What is added to the loss, for data of this `norm`.
+
+        `unit` grows with the data as the loss does. The default, norm^2, suits half the sum of
+        squares; the sum of the counts suits a negative log-likelihood.
+        """
+        shares, free = columns.lengths.prod(axis=0) / norm, len(self.free_modes)
+        ridge = (self.ridge or 0.0) * free / 2 * shares ** (2 / free)
+        total = np.sum(ridge + shares * self._spreads(columns).sum(axis=0))
+        return float(total) * (norm**2 if unit is None else unit)
+
+    def row_penalty(
+        self, mode: int, columns: ColumnNorms, norm: float, unit: float | None = None
+    ) -> RowPenalty:
+        """For new rows of the factor of `mode`, with the other factors as they were measured.
+
+        It bounds `penalty` from above and touches it at the present model, so a step that lowers
+        one lowers the other. Both drive a small term to zero: begin with a sweep that has none.
+        """
+        unit = norm**2 if unit is None else unit
+        others = np.delete(columns.lengths, mode, axis=0).prod(axis=0) / norm
+        shares = np.maximum(others * columns.lengths[mode], _LEAST_SHARE)
+        others = np.where(others > 0, others, 1 / norm)
+        # All but this mode's L1 term is concave in a column's squared length, so below its tangent.
+        spread = np.delete(self._spreads(columns), mode, axis=0).sum(axis=0)
+        slope = (self.ridge or 0.0) * shares ** (2 / len(self.free_modes)) + shares * spread
+        l1 = self.l1[mode] / self.shape[mode] ** 0.5 * others
+        return RowPenalty(self.nonnegative[mode], unit * slope * (others / shares) ** 2, unit * l1)
+
+    def _spreads(self, columns: ColumnNorms) -> Array:
+        """l1[n] * |u_nr|_1 / sqrt(I_n)."""
+        strengths = np.array(self.l1) / np.sqrt(np.array(self.shape, np.float64))
+        lengths = np.where(columns.lengths > 0, columns.lengths, 1)
+        spreads: Array = strengths[:, None] * columns.sums / lengths
+        return spreads
+
+
+def check_penalty(value: Any, name: str) -> float:
+    strength = check_real(value, name)
+    if strength < 0:
+        raise ValueError(f"{name} is a penalty, and must not be negative, but it is {value}")
+    return strength
+
+
+def _numbered(mode: Any, keyword: str, order: int, names: Sequence[str] | None) -> int:
+    if isinstance(mode, bool | np.bool_):
+        raise TypeError(f"{keyword} takes the numbers or names of modes, not {mode!r}")
+    if not isinstance(mode, str):
+        return check_mode(mode, order)
+    if names is None or mode not in names:
+        known = "have no names" if names is None else f"are {', '.join(map(repr, names))}"
+        raise ValueError(f"{keyword} names the mode {mode!r}, but the modes {known}")
+    return list(names).index(mode)
+
+
+def _flags(modes: Any, keyword: str, order: int, names: Sequence[str] | None) -> tuple[bool, ...]:
+    listed = [modes] if isinstance(modes, str) or not np.iterable(modes) else modes
+    numbers = {_numbered(mode, keyword, order, names) for mode in listed}
+    return tuple(mode in numbers for mode in range(order))
+
+
+def _strengths(l1: Any, order: int, names: Sequence[str] | None) -> list[float]:
+    """From one number for all modes, one for each, or a dict from some modes to theirs."""
+    if isinstance(l1, Mapping):
+        given = {_numbered(mode, "l1", order, names): value for mode, value in l1.items()}
+        values = [given.get(mode, 0.0) for mode in range(order)]
+    else:
+        values = list(l1) if np.iterable(l1) and not isinstance(l1, str) else [l1] * order
+    if len(values) != order:
+        raise ValueError(f"l1 has {len(values)} numbers, but the tensor has {order} modes")
+    return [check_penalty(value, "l1") for value in values]
