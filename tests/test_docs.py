@@ -54,14 +54,23 @@ def test_examples_in_docstrings():
         doctest.testmod(importlib.import_module(name), extraglobs={"ts": ts, "np": np})
         for name in names
     ]
-    assert sum(result.attempted for result in results) > 5
+    # What is public bears the name of its package, so its own module passes it over.
+    finder, runner = doctest.DocTestFinder(), doctest.DocTestRunner()
+    public = {name: getattr(home, name) for home in (ts, ts.methods) for name in home.__all__}
+    for name, value in public.items():
+        if callable(value):
+            tests = finder.find(value, name, module=False, globs=public | {"ts": ts, "np": np})
+            results += map(runner.run, tests)
+    assert sum(result.attempted for result in results) > 60
     assert sum(result.failed for result in results) == 0
 
 
 def test_the_api_page_names_all_that_is_public():
     page = (ROOT / "docs" / "api.md").read_text("utf-8")
     named = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", page))))
-    classes = [getattr(ts, name) for name in ts.__all__ if name != "AccuracyWarning"]
+    classes = [
+        getattr(ts, name) for name in ts.__all__ if name not in ("AccuracyWarning", "PlanStep")
+    ]
     members = {name for kind in classes if isinstance(kind, type) for name in dir(kind)}
     assert {name for name in members | set(ts.__all__) if name[0] != "_"} - named == set()
     methods = (ROOT / "docs" / "methods.md").read_text("utf-8")

@@ -10,6 +10,7 @@ import numpy as np
 from .._base.checks import check_finite, check_int, check_real
 from .._base.files import Archive, write_archive
 from .._base.foreign import is_dask_array
+from .._base.pickling import State, archive_as_state, state_as_archive
 from .._base.types import Array, Path, Shape
 from .._data.sparse_tensor import SparseTensor
 from .._data.stream import Stream
@@ -133,8 +134,11 @@ class Accumulator(ABC):
         """Write the sketch to an .npz file that `ts.load` opens."""
         write_archive(path, self._archive())
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self._from_archive, (self._archive(),)
+    def __getstate__(self) -> State:
+        return archive_as_state(self._archive())
+
+    def __setstate__(self, state: State) -> None:
+        vars(self).update(vars(self._from_archive(state_as_archive(state))))
 
     def __repr__(self) -> str:
         settings = ", ".join(f"{name}={value!r}" for name, value in self._settings().items())
@@ -213,6 +217,7 @@ class Accumulator(ABC):
 
     @classmethod
     def _from_archive(cls, archive: Archive) -> Self:
+        """Pickles of version 0.1 call this by name."""
         settings = dict(archive.settings)
         length, dtypes = settings.pop("length"), settings.pop("dtypes")
         sketch = cls(**settings)

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._base.checks import check_int, check_one_goal, check_rel_error, check_shape
 from .._base.memory import require_memory
+from .._base.pickling import public
 from .._base.types import Shape
 from .._models.accuracy import warn_if_missed, warn_if_sketch_was_small
 from .._models.report import Report
@@ -26,6 +27,7 @@ from .tree_maps import WIDTH_PER_RANK, from_stored, planned_maps
 from .tree_questions import ChainSketch, NodeSketch
 
 
+@public
 class TTSketch(Accumulator):
     """A linear summary of a tensor, from which a tensor train can be recovered.
 

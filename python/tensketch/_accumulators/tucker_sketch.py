@@ -7,6 +7,7 @@ import numpy as np
 
 from .._base.checks import MAX_SIDE, check_int
 from .._base.memory import require_memory
+from .._base.pickling import public
 from .._base.types import Shape
 from .._models.tucker import Tucker
 from .._runtime.random import Seed, resolve_seed
@@ -21,6 +22,7 @@ from .sizes import OpenShape, checked_sizes, sizes_for_memory, sizes_for_rank
 from .tucker_maps import TuckerMaps
 
 
+@public
 class TuckerSketch(Accumulator):
     """A small linear summary of a tensor, from which a Tucker model can be recovered.
 

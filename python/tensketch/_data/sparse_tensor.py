@@ -18,12 +18,14 @@ from .._base.checks import (
 from .._base.foreign import sparse_parts
 from .._base.labels import Labelled, check_labelling
 from .._base.memory import require_memory
+from .._base.pickling import State, public
 from .._base.types import Array, Shape
 from .._numerics.linalg import unit_scale
 from .._runtime.threads import thread_count
 from .frames import as_column_list, column_number, frame_entries, label_groups, table_package
 
 
+@public
 class SparseTensor(Labelled):
     """An immutable sparse tensor. Entries that are not stored are zeros, not missing values.
 
@@ -153,7 +155,11 @@ class SparseTensor(Labelled):
         return f"SparseTensor(shape={self.shape}, nnz={self.nnz}, dtype={self.dtype})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.coords, self.values, self.shape), {"_labelling": self._labelling}
+        state = {"_labelling": (self.mode_names, self.labels)}
+        return type(self), (self.coords, self.values, self.shape), state
+
+    def __setstate__(self, state: State) -> None:
+        self._labelling = check_labelling(self.shape, *state["_labelling"])
 
 
 def as_sparse(x: Any) -> SparseTensor | None:

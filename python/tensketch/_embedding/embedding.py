@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._base.checks import as_real_array, check_finite, model_dtype
 from .._base.memory import require_memory
+from .._base.pickling import State, public, rebuild
 from .._base.types import Array
 from .._data.sparse_tensor import SparseTensor, as_sparse
 from .._operators.base import finite_result
@@ -17,8 +18,10 @@ from .gaussians import Gaussians
 from .labelled import Labelled
 from .layout import Layout
 from .plain import embed_dense, embed_entries
+from .stored import layout_as_state, state_as_layout
 
 
+@public
 class Embedding:
     """A random linear map, from `Plan.embedding`. Call it on the network's tensors.
 
@@ -70,6 +73,12 @@ class Embedding:
             block = Labelled(data, tuple(layout.output))
             sketch = embed_dense(layout, self._gaussians, block, slices, model_dtype(data.dtype))
             return finite_result(sketch, data)
+
+    def __getstate__(self) -> State:
+        return {"_layout": layout_as_state(self._layout), "_seed": self._seed}
+
+    def __setstate__(self, state: State) -> None:
+        rebuild(self, state_as_layout(state["_layout"]), state["_seed"])
 
     def __repr__(self) -> str:
         return f"Embedding({self._layout.network.equation!r}, size={self.size}, seed={self.seed})"

@@ -2,12 +2,17 @@
 
 from typing import NamedTuple
 
+from .._base.pickling import public
 from .._base.types import Shape
-from .operands import Operand, linearized, volume
+from .network import Network
+from .operands import Label, Operand, linearized, volume
 from .problem import Problem, Sketched
 
 
+@public
 class PlanStep(NamedTuple):
+    """A row of `Plan.steps`: a contraction, and its result's shape, cost and bytes."""
+
     description: str
     shape: Shape
     flops: int
@@ -15,17 +20,29 @@ class PlanStep(NamedTuple):
 
 
 class Layout:
-    def __init__(self, problem: Problem, planned: Sketched) -> None:
-        self.network, self.root = problem.network, planned.operand
-        self.output = [problem.labels[index] for index in problem.network.output]
-        self.raw = [problem.labels[index] for index in problem.sketched]
-        self.kept = [label for label in self.output if label not in self.raw]
-        self.bundle = sorted(
-            planned.bundle, key=lambda label: problem.sketched.index(label.name.lstrip("[")[0])
-        )
+    def __init__(
+        self,
+        network: Network,
+        root: Operand,
+        output: list[Label],
+        raw: list[Label],
+        bundle: list[Label],
+    ) -> None:
+        self.network, self.root = network, root
+        self.output, self.raw, self.bundle = output, raw, bundle
+        self.kept = [label for label in output if label not in raw]
         self.size = volume(self.bundle)
         self.maps = linearized(self.root, self.raw)
         self.gaussians = [step for step in self.maps if step.kind == "gaussian"]
+
+    @classmethod
+    def of(cls, problem: Problem, planned: Sketched) -> "Layout":
+        output = [problem.labels[index] for index in problem.network.output]
+        raw = [problem.labels[index] for index in problem.sketched]
+        bundle = sorted(
+            planned.bundle, key=lambda label: problem.sketched.index(label.name.lstrip("[")[0])
+        )
+        return cls(problem.network, planned.operand, output, raw, bundle)
 
     def describe(self) -> tuple[tuple[PlanStep, ...], int]:
         """The steps, and the most bytes that are held at once."""

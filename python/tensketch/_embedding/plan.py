@@ -6,6 +6,7 @@ from typing import Any
 
 from .._base.checks import check_choice, check_int
 from .._base.memory import format_bytes
+from .._base.pickling import State, public, restore_fields
 from .._runtime.random import Seed, resolve_seed
 from .accuracy import GUARANTEED, check_fraction, size_for, verdict
 from .embedding import Embedding
@@ -13,10 +14,12 @@ from .layout import Layout, PlanStep
 from .network import check_sketched, contraction_tree, merged_for_search, parse_network
 from .planners import PLANNERS, lower_bound
 from .problem import Problem
+from .stored import layout_as_state, state_as_layout
 
 STRUCTURES = "auto", *PLANNERS
 
 
+@public
 @dataclass(frozen=True, repr=False)
 class Plan:
     """How to sketch a tensor network. Print it to see the steps.
@@ -51,6 +54,14 @@ class Plan:
     def embedding(self, seed: Seed = None) -> Embedding:
         """The random map for this plan and seed."""
         return Embedding(self._layout, resolve_seed(seed))
+
+    def __getstate__(self) -> State:
+        steps = [tuple(step) for step in self.steps]
+        return vars(self) | {"steps": steps, "_layout": layout_as_state(self._layout)}
+
+    def __setstate__(self, state: State) -> None:
+        steps = tuple(PlanStep(*step) for step in state["steps"])
+        restore_fields(self, state | {"steps": steps, "_layout": state_as_layout(state["_layout"])})
 
     def __repr__(self) -> str:
         return (
@@ -140,7 +151,7 @@ def plan_embedding(
     }
     searched = merged_for_search(network, sketched, min(*sizes.values(), 1 << 30))
     problem = Problem(network, sketched, contraction_tree(searched, path))
-    layouts = {name: Layout(problem, PLANNERS[name](problem, m)) for name, m in sizes.items()}
+    layouts = {name: Layout.of(problem, PLANNERS[name](problem, m)) for name, m in sizes.items()}
     name = min(layouts, key=lambda name: layouts[name].root.total_flops)
     layout, whole = layouts[name], problem.plain[problem.tree]
     holds, reason = verdict(name, layout.gaussians, layout.size)

@@ -9,6 +9,7 @@ import numpy as np
 from .._accumulators.tree_questions import ChainSketch
 from .._base.checks import check_int, check_shape, model_dtype
 from .._base.memory import require_memory
+from .._base.pickling import State, public, rebuild
 from .._base.types import Array, Shape
 from .._models.train import TensorTrain
 from .._models.tree_base import checked_cores, real_cores
@@ -21,6 +22,7 @@ from .._sketching.hashing import MAX_BUCKETS, split_cells
 from .._sources.adapt import as_source
 
 
+@public
 class TrainEmbedding:
     """A chain of CountSketches that is applied to a train's cores, without forming its tensor.
 
@@ -99,6 +101,13 @@ class TrainEmbedding:
         matrix = np.zeros((self.size, cells))
         matrix[buckets, np.arange(cells)] = signs
         return matrix
+
+    def __getstate__(self) -> State:
+        return {"_shape": self.shape, "_size": self.size, "_seed": self.seed}
+
+    def __setstate__(self, state: State) -> None:
+        size = state["_size"] if "_size" in state else state["_chain"].sizes[-1]  # version 0.1
+        rebuild(self, state["_shape"], size, seed=state["_seed"])
 
     def __repr__(self) -> str:
         return f"TrainEmbedding(shape={self.shape}, size={self.size}, seed={self.seed})"

@@ -14,6 +14,7 @@ from .._base.checks import check_coords
 from .._base.files import Archive, write_archive
 from .._base.labels import Labelled, check_labelling, check_same_labels
 from .._base.memory import require_memory
+from .._base.pickling import State, archive_as_state, state_as_archive, users_attributes
 from .._base.types import Array, Path, Shape
 from .._numerics.linalg import largest_magnitude
 from .._runtime.processes import together
@@ -21,6 +22,7 @@ from .._runtime.threads import run_parallel, using_threads
 from .._sources.adapt import as_source
 from .._sources.protocol import Source
 from .indexing import select
+from .old_state import old_state_as_archive
 from .pictures import draw
 from .report import Report
 
@@ -142,13 +144,27 @@ class Model(Labelled, ABC):
 
     def save(self, path: Path) -> None:
         """Write the model, its report and its labels to an .npz file that `ts.load` opens."""
-        settings, arrays = self._contents()
+        write_archive(path, self._archive(*self._contents()))
+
+    def __getstate__(self) -> State:
+        saved = archive_as_state(self._archive(*self._contents()))
+        return {"_saved": saved} | users_attributes(vars(self))
+
+    def __setstate__(self, state: State) -> None:
+        archive = (
+            state_as_archive(state["_saved"])
+            if "_saved" in state
+            else old_state_as_archive(self._KIND, state)
+        )
+        vars(self).update(vars(self._from_archive(archive)) | users_attributes(state))
+
+    def _archive(self, settings: dict[str, Any], arrays: dict[str, Array]) -> Archive:
         settings["report"] = self._report and dataclasses.asdict(self._report)
         settings["mode_names"] = self.mode_names
         for mode, labels in enumerate(self.labels or ()):
             if labels is not None:
                 arrays[f"labels_{mode}"] = labels
-        write_archive(path, Archive(self._KIND, settings, arrays))
+        return Archive(self._KIND, settings, arrays)
 
     @classmethod
     def _from_archive(cls, archive: Archive) -> Self:

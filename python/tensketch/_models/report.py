@@ -2,11 +2,15 @@
 
 from dataclasses import dataclass
 
+from .._base.pickling import public
 
+
+@public
 class AccuracyWarning(UserWarning):
     """A model is less accurate than was asked for, or than its method should give."""
 
 
+@public
 @dataclass(frozen=True, repr=False)
 class Report:
     """How a model was found, and how good it is.

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.checks import check_choice, check_real
+from .._base.pickling import State, archive_as_state, public, users_attributes
 from .._base.types import Array, Shape
 from .._numerics.tree import Tree
 from .._runtime.random import Random, Seed, resolve_seed
@@ -20,6 +21,7 @@ from .tree_algebra import Cores
 from .tree_base import TreeModel, checked_cores, real_cores
 
 
+@public
 class TensorTrain(TreeModel):
     """A chain of cores, each shaped (left, length, right), as in TensorLy and teneva.
 
@@ -58,6 +60,17 @@ class TensorTrain(TreeModel):
         model = cls.__new__(cls)
         model._terms = terms
         return model
+
+    def __getstate__(self) -> State:
+        """The terms of a sum stay apart, since their joint cores may be far larger."""
+        first = self._archive(*self._of_terms(self._terms[:1])._contents())
+        state = {"_saved": archive_as_state(first), "_other_terms": self._terms[1:]}
+        return state | users_attributes(vars(self))
+
+    def __setstate__(self, state: State) -> None:
+        super().__setstate__(state)
+        self._terms += state["_other_terms"] if "_saved" in state else state["_terms"][1:]
+        vars(self).pop("_form", None)
 
     @functools.cached_property
     def _form(self) -> Cores:  # type: ignore[override]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._base.pickling import public
 from .._base.types import Array
 from .._numerics.tree import parse_structure
 from .._runtime.threads import using_threads
@@ -13,6 +14,7 @@ from .tree_algebra import orthogonalized, truncated
 from .tree_base import TreeModel, checked_cores, real_cores
 
 
+@public
 class TreeNetwork(TreeModel):
     """A core at each node of a tree, joined by a bond along each edge.
 

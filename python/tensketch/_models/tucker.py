@@ -18,6 +18,7 @@ from .._base.checks import (
     model_dtype,
 )
 from .._base.files import Archive
+from .._base.pickling import public
 from .._base.types import Array, Factors, Shape
 from .._numerics.linalg import (
     cast,
@@ -46,6 +47,7 @@ class Origin(NamedTuple):
     is_projection: bool  # whether the residual is orthogonal to the model's subspaces
 
 
+@public
 class Tucker(FactorModel):
     """A core tensor times a factor matrix along each mode. Unpacks as `core, factors = model`.
 

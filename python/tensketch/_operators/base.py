@@ -11,6 +11,7 @@ from .. import _core
 from .._base.checks import MAX_SIDE, as_real_array, check_finite, check_int, model_dtype
 from .._base.foreign import is_scipy_sparse
 from .._base.memory import require_memory
+from .._base.pickling import State, rebuild
 from .._base.types import Array
 from .._data.sparse_tensor import SparseTensor, as_sparse
 from .._numerics.linalg import memory_order
@@ -100,6 +101,9 @@ class Operator(ABC):
     def __repr__(self) -> str:
         settings = ", ".join(f"{name}={value!r}" for name, value in self._settings.items())
         return f"{type(self).__name__}({settings})"
+
+    def __setstate__(self, state: State) -> None:
+        rebuild(self, **state["_settings"])
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError(f"a {type(self).__name__} cannot be changed")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import check_int
+from .._base.pickling import public
 from .._base.types import Array
 from .._data.sparse_tensor import SparseTensor
 from .._runtime.random import Seed
@@ -59,6 +60,7 @@ class HashedOperator(Operator):
         return super()._times_scipy(matrix)
 
 
+@public
 class CountSketch(HashedOperator):
     """Adds each of `n` coordinates, with a random sign, to one of `size` buckets.
 
@@ -80,6 +82,7 @@ class CountSketch(HashedOperator):
         self._fix(size, seed, n=check_length(n))
 
 
+@public
 class SparseSign(HashedOperator):
     """Adds each of `n` coordinates, with random signs, to `nonzeros` of `size` buckets.
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._base.checks import check_finite, model_dtype
 from .._base.memory import require_memory
+from .._base.pickling import public
 from .._base.types import Array
 from .._data.sparse_tensor import SparseTensor
 from .._numerics import fft
@@ -22,6 +23,7 @@ class DenseOperator(Operator):
         return finite_result(sketch, tensor.values)
 
 
+@public
 class Gaussian(DenseOperator):
     """A (size, n) matrix of independent normals with variance 1 / size.
 
@@ -51,6 +53,7 @@ class Gaussian(DenseOperator):
         return result
 
 
+@public
 class SSRFT(DenseOperator):
     """Two rounds of a signed permutation and a cosine transform, then `size` of the coordinates.
 

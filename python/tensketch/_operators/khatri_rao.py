@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from .._base.checks import check_choice
+from .._base.pickling import public
 from .._base.types import Array
 from .._data.sparse_tensor import SparseTensor
 from .._numerics.dense_chain import khatri_rao_dense
@@ -16,6 +17,7 @@ from .products import column_ranges, khatri_rao_sparse
 from .tensor_maps import Roles, TensorOperator, check_tensor_shape
 
 
+@public
 class KhatriRao(TensorOperator):
     """Each of `size` rows is an outer product of random vectors, one for each mode.
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from .._base.pickling import public
 from .._base.types import Array
 from .._data.sparse_tensor import SparseTensor
 from .._runtime.random import Seed
@@ -15,6 +16,7 @@ from .hashed import hash_sparse
 from .tensor_maps import Roles, TensorOperator, check_tensor_shape
 
 
+@public
 class TensorSketch(TensorOperator, HashedOperator):
     """A CountSketch of a tensor whose hash is the sum of a hash for each mode.
 

@@ -7,10 +7,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+from .._base.pickling import public
+
 # Shorter runs show no bar.
 _QUIET_SECONDS = 1.0
 
 
+@public
 @dataclass(frozen=True)
 class Progress:
     """What a `progress` callback receives after each step.

@@ -1,5 +1,6 @@
 """Methods with their own options. Pass one as `method=`, or pass its name for the defaults."""
 
+from .._base.pickling import public as _public
 from ._cp import ALS, LeverageALS, NetworkALS, ViaTucker
 from ._search import FPT
 from ._tree import TTSVD, Sketch
@@ -35,3 +36,6 @@ __all__ = [
     "TwoPass",
     "ViaTucker",
 ]
+
+for _name in __all__:
+    _public(globals()[_name], __name__)

@@ -38,7 +38,7 @@ def _layout(shape: Shape, rank: int, mode: int, size: int) -> Layout:
     halves = [_chain(run) for run in (range(mode), range(len(shape) - 1, mode, -1)) if run]
     tree = halves[0] if len(halves) == 1 else _joined(*halves)
     problem = Problem(Network(inputs, sketched + column, sizes), sketched, tree)
-    return Layout(problem, PLANNERS["network"](problem, size))
+    return Layout.of(problem, PLANNERS["network"](problem, size))
 
 
 def _joined(left: Tree, right: Tree) -> Tree:
