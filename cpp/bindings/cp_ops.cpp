@@ -1,6 +1,7 @@
 #include <cstdint>
 
 #include "bindings/convert.hpp"
+#include "ops/matrix/active_set.hpp"
 #include "ops/matrix/factor_update.hpp"
 #include "ops/sparse/mttkrp.hpp"
 
@@ -60,6 +61,13 @@ void bind_cp_ops(py::module_& module) {
       .def(py::init([](const FibreTree& tree, Size threads) {
         return run_released(threads, [&](Team& team) { return write_paths(tree, team); });
       }));
+  module.def("solve_rows_exactly", [](const Array<double>& products, const Array<double>& normal,
+                                      const Array<double>& l1, bool nonnegative, Size threads) {
+    const RowProblems problems{as_matrix(products), as_matrix(normal), as_span(l1), nonnegative};
+    const Output<double> out(problems.products.rows, problems.products.cols);
+    run_released(threads, [&](Team& team) { solve_rows_exactly(problems, out.view, team); });
+    return out.array;
+  });
   bind_cp_precision<float>(module);
   bind_cp_precision<double>(module);
 }

@@ -80,6 +80,9 @@ def contract(
 def mttkrp(
     paths: FibrePaths, factors: Sequence[Array], target: int, scale: float, threads: int, /
 ) -> Array: ...
+def solve_rows_exactly(
+    products: Array, normal: Array, l1: Array, nonnegative: bool, threads: int, /
+) -> Array: ...
 def update_factor(
     product: Array,
     old: Array,

@@ -22,20 +22,13 @@ import numpy as np
 
 from .._base.checks import check_mode, check_real
 from .._base.types import Array, Shape
+from .._numerics.row_solves import RowPenalty as RowPenalty
 
 Modes: TypeAlias = int | str | Sequence[int | str]
 Strengths: TypeAlias = float | Sequence[float] | Mapping[Any, float]
 
 # A term below this share of the data's norm is charged as if it were this large, to stay finite.
 _LEAST_SHARE = 1e-12
-
-
-class RowPenalty(NamedTuple):
-    """A row a minimises its loss + sum_r (ridge[r] / 2 * a[r]^2 + l1[r] * |a[r]|)."""
-
-    nonnegative: bool
-    ridge: Array
-    l1: Array
 
 
 class ColumnNorms(NamedTuple):
@@ -138,6 +131,24 @@ class Constraints:
         slope = (self.ridge or 0.0) * shares ** (2 / len(self.free_modes)) + shares * spread
         l1 = self.l1[mode] / self.shape[mode] ** 0.5 * others
         return RowPenalty(self.nonnegative[mode], unit * slope * (others / shares) ** 2, unit * l1)
+
+    def for_transform(
+        self, weights: Array, factors: Sequence[Array], norm: float, unit: float | None = None
+    ) -> tuple[RowPenalty, ...]:
+        """What a fitted model with unit columns keeps, so that new rows are found as its own were.
+
+        Each mode's penalty is for rows with no weight, and is divided by the squared weights.
+        """
+        if not self.has_penalty or norm == 0:
+            return tuple(RowPenalty.none(len(weights), sign) for sign in self.nonnegative)
+        columns, penalties = self.column_norms(factors), []
+        for mode in range(len(self.shape)):
+            lengths, sums = columns.lengths.copy(), columns.sums.copy()
+            lengths[mode] *= weights
+            sums[mode] *= weights
+            found = self.row_penalty(mode, ColumnNorms(lengths, sums), norm, unit)
+            penalties.append(found._replace(l1=found.l1 / np.where(weights > 0, weights, np.inf)))
+        return tuple(penalties)
 
     def _spreads(self, columns: ColumnNorms) -> Array:
         """l1[n] * |u_nr|_1 / sqrt(I_n)."""

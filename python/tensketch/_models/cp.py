@@ -11,15 +11,14 @@ from .._base.checks import as_real_array, check_finite, check_mode, model_dtype
 from .._base.files import Archive
 from .._base.types import Array, Shape
 from .._numerics.linalg import cross, largest_magnitude, unit_scale
+from .._numerics.row_solves import RowPenalty
 from .._runtime.threads import using_threads
 from .._sources.protocol import Source
 from .base import in_batches, rounded
 from .components import FactorModel
-from .cp_algebra import Terms, canonical, solve_factor
+from .cp_algebra import Terms, canonical
+from .cp_transform import best_rows
 from .error import error_of_whole
-
-# HALS converges linearly, and a new slice's row starts from zero.
-_TRANSFORM_ROUNDS = 200
 
 
 class CP(FactorModel):
@@ -39,7 +38,8 @@ class CP(FactorModel):
     """
 
     _KIND = "cp"
-    _nonnegative = False
+    _nonnegative = False  # in every mode
+    _penalties: tuple[RowPenalty, ...] | None = None  # see `Constraints.for_transform`
 
     def __init__(self, weights: ArrayLike | None, factors: Sequence[ArrayLike]) -> None:
         given = _checked_terms(weights, factors)
@@ -84,22 +84,17 @@ class CP(FactorModel):
     def transform(self, new: Any, mode: int) -> Array:
         """The factor rows that best fit new slices along `mode`, shaped (slices, rank).
 
-        `new` is a dense or sparse tensor with the model's shape in every other mode. A model that
-        was fitted with `nonnegative=True` gives non-negative rows.
+        `new` is a dense or sparse tensor with the model's shape in every other mode. The rows obey
+        the constraints that the model was fitted with: in a non-negative mode they are the exact
+        non-negative least-squares solution, and `ridge` and `l1` weigh on them as on its own rows.
         """
         mode = check_mode(mode, self.ndim)
         with using_threads():
             source, rows = self._new_slices(new, mode, self.rank)
             if not source.is_known_zero:
                 scale = unit_scale(largest_magnitude(self.weights))
-                weights, factors = self._exact(scale)
-                grams = [cross(f, f) for other, f in enumerate(factors) if other != mode]
-                normal = math.prod(grams) * np.outer(weights, weights)
-                factors[mode] = np.broadcast_to(0.0, rows.shape)  # only its shape matters
-                product = source.mttkrp([f[source.slices(m)] for m, f in enumerate(factors)], mode)
-                ones, rounds = np.ones(self.rank), _TRANSFORM_ROUNDS * self._nonnegative
-                found = solve_factor(product * weights, normal, product, 0 * ones, ones, rounds)
-                rows[source.slices(mode)] = found.factor * (scale / source.scale)
+                found = best_rows(source, self._exact(scale), mode, self._row_penalty(mode), scale)
+                rows[source.slices(mode)] = found
         return rows
 
     def to_tensorly(self) -> Any:
@@ -115,6 +110,12 @@ class CP(FactorModel):
 
         weights, factors = self._exact(1.0)
         return pyttb.ktensor(factors, weights)
+
+    def _row_penalty(self, mode: int) -> RowPenalty:
+        """Times the squared weights, it is the penalty on a new row of this mode."""
+        if self._penalties is None:
+            return RowPenalty.none(self.rank, self._nonnegative)
+        return self._penalties[mode]
 
     def _lost_shares(self, ranks: range) -> list[float]:
         """The heaviest terms are kept, and their best factor is fitted again."""
@@ -154,20 +155,37 @@ class CP(FactorModel):
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, Array]]:
         factors = {f"factor_{mode}": factor for mode, factor in enumerate(self.factors)}
-        settings = {"order": self.ndim, "nonnegative": self._nonnegative}
-        return settings, {"weights": self.weights, **factors}
+        settings: dict[str, Any] = {"order": self.ndim, "nonnegative": self._nonnegative}
+        arrays = {"weights": self.weights, **factors}
+        if self._penalties is not None:
+            signs, ridge, l1 = zip(*self._penalties, strict=True)
+            settings["nonnegative_modes"] = list(signs)
+            arrays |= {"ridge": np.array(ridge), "l1": np.array(l1)}
+        return settings, arrays
 
     @classmethod
     def _from_contents(cls, archive: Archive) -> Self:
         factors = [archive.arrays[f"factor_{mode}"] for mode in range(archive.settings["order"])]
         model = cls._wrap(_checked_terms(archive.arrays["weights"], factors))
         model._nonnegative = bool(archive.settings["nonnegative"])
+        if "nonnegative_modes" in archive.settings:
+            model._penalties = _checked_penalties(archive, model.ndim, model.rank)
         return model
 
 
 def at_true_scale(terms: Terms, scale: float, dtype: np.dtype[Any]) -> Terms:
     """Undo the scaling of the weights, and round to the model's precision."""
     return Terms(rounded(terms.weights, scale, dtype), terms.factors).cast(dtype)
+
+
+def _checked_penalties(archive: Archive, order: int, rank: int) -> tuple[RowPenalty, ...]:
+    signs = [bool(sign) for sign in archive.settings["nonnegative_modes"]]
+    ridge, l1 = (as_real_array(archive.arrays[name], name) for name in ("ridge", "l1"))
+    if len(signs) != order or not ridge.shape == l1.shape == (order, rank):
+        raise ValueError(f"the constraints are not those of {order} modes and {rank} terms")
+    if not all(np.isfinite(array).all() and array.min() >= 0 for array in (ridge, l1)):
+        raise ValueError("a penalty is negative or not finite")
+    return tuple(map(RowPenalty, signs, ridge.astype(np.float64), l1.astype(np.float64)))
 
 
 def _checked_terms(weights: Any, factors: Sequence[Any]) -> Terms:
