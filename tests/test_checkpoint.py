@@ -1,6 +1,5 @@
 import itertools
 import os
-import pickle
 import subprocess
 import sys
 
@@ -57,6 +56,11 @@ def path(tmp_path, monkeypatch):
         (ts.tucker, {"method": "hooi"}),
         (ts.tucker, {"method": "robust"}),
         (ts.tucker, {"method": "leverage-hooi"}),
+        (ts.tucker, {"method": "sketched-hooi"}),
+        (ts.tucker, {"method": "tucker-ts"}),
+        (ts.tucker, {"method": ts.methods.TuckerTS(fresh_sketches=True)}),
+        (ts.tucker, {"method": ts.methods.TuckerTS(double_sketch=True)}),
+        (ts.tucker, {"method": "tucker-ttmts"}),
         (ts.cp, {"restarts": 1}),
         (ts.cp, {"method": ts.methods.LeverageALS(start="random", exact_sweeps=1)}),
         (ts.tt, {}),
@@ -70,6 +74,7 @@ def test_a_run_stopped_anywhere_resumes_to_the_same_bits(fit, options, source, d
 
     steps = []
     expected = run(progress=steps.append)
+    is_swept = bool(options) or source is not np.asarray  # the default may need no sweep there
     for count in sorted({1, len(steps) // 3 + 1, len(steps) - 1, len(steps)}):
         path.unlink()
         with pytest.raises(Stopped):
@@ -78,7 +83,10 @@ def test_a_run_stopped_anywhere_resumes_to_the_same_bits(fit, options, source, d
         found = run(progress=later.append)
         np.testing.assert_equal(found.to_dense(), expected.to_dense())
         assert found.report.history == expected.report.history
-    assert len(later) < len(steps) or source is not in_blocks
+        done = sum(step.stage == "sweep" for step in steps[:count])
+        left = sum(step.stage == "sweep" for step in later)
+        assert left == sum(step.stage == "sweep" for step in steps) - done or not is_swept
+    assert len(later) < len(steps) or not is_swept
 
 
 def test_a_stream_that_is_read_once_resumes_between_blocks(rng, path):
@@ -119,10 +127,33 @@ def test_other_files_are_left_alone(dense, path):
     ts.cp(dense, 2, seed=0, checkpoint=path)
     with pytest.raises(ValueError, match="is a checkpoint"):
         ts.load(path)
-    state = np.frombuffer(pickle.dumps(os.getcwd), np.uint8)
-    write_archive(path, Archive("checkpoint", read_archive(path).settings, {"stage_0": state}))
-    with pytest.raises(ValueError, match=r"damaged.*getcwd"):
+    _, settings, arrays = read_archive(path)
+    settings["stages"][0] = {"object": ["Popen", {"args": "true"}]}
+    write_archive(path, Archive("checkpoint", settings, arrays))
+    with pytest.raises(ValueError, match=r"damaged.*Popen"):
         ts.cp(dense, 2, seed=0, checkpoint=path)
+
+
+def test_a_checkpoint_holds_named_arrays_and_json(dense, path):
+    ts.cp(dense, 2, method="als", seed=0, checkpoint=path)
+    _, settings, arrays = read_archive(path)
+    assert arrays["stage_0.0.model.factors.2"].shape == (SHAPE[2], 2)
+    assert all(array.dtype.kind == "f" for array in arrays.values())
+    assert "history" in str(settings["stages"])
+
+
+def test_ctrl_c_writes_the_last_whole_sweep(dense, path, monkeypatch):
+    def interrupt(step):
+        if step.sweep == 4:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(checkpoint, "_WORK_PER_WRITE", 1e9)
+    options = {"method": "als", "seed": 0, "tol": 0, "max_sweeps": 6, "checkpoint": path}
+    with pytest.raises(KeyboardInterrupt):
+        ts.cp(dense, 2, progress=interrupt, **options)
+    later = []
+    ts.cp(dense, 2, progress=later.append, **options)
+    assert len(later) == 2
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it sends SIGKILL")

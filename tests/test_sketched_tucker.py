@@ -78,11 +78,11 @@ def test_sparse_and_dense_input_give_the_same_model(kind, rng):
 
 def test_the_double_sketch_is_chosen_by_size_and_changes_nothing(form, rng, monkeypatch):
     x = form(low_rank(rng, (400, 20, 15), 2, 0.05))
-    doubled, solve = set(), tucker_ts._Solver._solve_sketched_factor
+    doubled, solve = set(), tucker_ts._FixedSketches._solve_sketched_factor
     monkeypatch.setattr(
-        tucker_ts._Solver,
+        tucker_ts._FixedSketches,
         "_solve_sketched_factor",
-        lambda self, mode: doubled.add(mode) or solve(self, mode),
+        lambda self, model, mode: doubled.add(mode) or solve(self, model, mode),
     )
     options = {"seed": 0, "tol": 0}
     model = ts.tucker(x, 2, method="tucker-ts", max_sweeps=3, **options)

@@ -1,10 +1,11 @@
 """What every decomposition does first and last: the shared keywords, and the report."""
 
+import dataclasses
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -51,6 +52,14 @@ class Call:
     def stage(self) -> Stage:
         """Where a loop of sweeps saves its state."""
         return self.checkpoint.stage(self.source.forget)
+
+    def as_start(self) -> Self:
+        """For sweeps that only find a start, which the user's limits do not bind."""
+        return dataclasses.replace(self, max_sweeps=None, tol=None, monitor=self.monitor.as_start())
+
+    def with_sweeps(self, count: int) -> Self:
+        """For the exact sweeps that follow sketched ones."""
+        return dataclasses.replace(self, max_sweeps=count)
 
 
 @contextmanager

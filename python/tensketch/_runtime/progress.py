@@ -65,11 +65,7 @@ class Monitor:
 
     def as_start(self) -> "Monitor":
         """A monitor for a run that only finds this one's start."""
-
-        def relay(step: Progress) -> None:
-            self.sweep_done("block" if step.stage == "block" else "start", step.error, None)
-
-        return Monitor(relay)
+        return _StartMonitor(self)
 
     def _is_watched(self) -> bool:
         return self.seconds > _QUIET_SECONDS and sys.stderr is not None and sys.stderr.isatty()
@@ -83,3 +79,12 @@ class Monitor:
         self._bar.n, self._bar.total = count, count + (left or 0)
         self._bar.bar_format = "{desc}" if left is None else "{desc} |{bar}| {n} of at most {total}"
         self._bar.set_description_str(f"{stage} {count}{known}, {self.seconds:.1f} s")
+
+
+class _StartMonitor(Monitor):
+    def __init__(self, whole: Monitor) -> None:
+        super().__init__()
+        self._whole = whole
+
+    def sweep_done(self, stage: str, error: float, left: int | None) -> None:
+        self._whole.sweep_done("block" if stage == "block" else "start", error, left)

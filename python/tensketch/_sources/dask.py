@@ -70,10 +70,10 @@ class DaskPasses:
 
     def run(self, questions: Sequence[Question]) -> Totals:
         stage = self._checkpoint.stage()
-        (totals,) = stage.resumed(None)
-        if totals is None:
+        totals, is_done = stage.resumed(Totals(), False)
+        if not is_done:
             totals = sum_chunks(self._array, questions, self.shape, (0,) * len(self.shape))
-            stage.save(totals)
+            stage.save(totals, True)
             self._on_pass()
         return totals
 

@@ -15,10 +15,10 @@ from ..._embedding.network import Network, Tree, index_name
 from ..._embedding.plain import embed_dense, embed_entries
 from ..._embedding.planners import PLANNERS
 from ..._embedding.problem import Problem
+from ..._fitting.iterate import Iterate
 from ..._numerics.matmul import matmul
 from ..._sources.protocol import Piece
 from ...methods import NetworkALS
-from .iterate import Iterate
 from .job import Fit, Job
 from .sketched import finished, sketch_size, sketched_sweeps
 from .start import starting_terms

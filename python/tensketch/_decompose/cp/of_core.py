@@ -4,23 +4,24 @@ import dataclasses
 
 import numpy as np
 
+from ..._fitting.loop import Schedule
+from ..._fitting.objective import implied_error
 from ..._models.cp_algebra import Terms
 from ..._models.tucker_algebra import Parts, canonical
 from ..._numerics.linalg import compressed, energy, times
 from ..._runtime.progress import Monitor
 from ..._sources.dense import DenseSource
-from ..convergence import implied_error
 from .job import Fit, Job
 from .start import completed
 from .sweeps import refine
 
 
-def of_core(job: Job, parts: Parts, tol: float) -> Fit:
+def of_core(job: Job, parts: Parts, schedule: Schedule) -> Fit:
     """ALS on the core, from its HOSVD. The history holds errors relative to the data."""
     core, factors = canonical(parts)
     small = dataclasses.replace(job, source=DenseSource(core), monitor=Monitor())
     start = completed(small, [np.eye(side, min(side, job.rank)) for side in core.shape])
-    fit = refine(small, start, tol, relaxes=True) if small.source.energy else Fit(start, [], True)
+    fit = refine(small, start, schedule) if small.source.energy else Fit(start, [], True)
     lifted = [
         times(basis, f)
         for (_, basis), f in zip(compressed(factors), fit.terms.factors, strict=True)

@@ -1,7 +1,5 @@
 """A Tucker model first, and then CP of its core. See `methods.ViaTucker`."""
 
-import dataclasses
-
 from ..._accumulators.sizes import checked_sizes
 from ..._base.types import Shape
 from ...methods import OnePass, ViaTucker
@@ -9,8 +7,9 @@ from ..tucker.registry import TUCKER
 from .job import Fit, Job
 from .of_core import of_core
 from .sketched import finished
+from .sweeps import RELAXED
 
-_TOL = 1e-4
+_SWEEPS = RELAXED.but(tol=1e-4)
 _SMALL_SKETCH = 1 << 22
 
 
@@ -23,11 +22,8 @@ def via_tucker(job: Job, options: ViaTucker) -> Fit:
     method = TUCKER.suited(TUCKER.resolve(options.tucker), job.source, False, {})
     if options.tucker == "auto" and not job.source.can_reread:
         method = TUCKER.resolve(_generous_one_pass(job.source.shape, options.rank or job.rank))
-    quiet = dataclasses.replace(
-        job.as_tucker(options.rank or job.rank), monitor=job.monitor.as_start()
-    )
-    tucker = method.solve(quiet)
-    fit = of_core(job, tucker.parts, _TOL if job.tol is None else job.tol)
+    tucker = method.solve(job.as_tucker(options.rank or job.rank).as_start())
+    fit = of_core(job, tucker.parts, _SWEEPS)
     return finished(job, fit, options.exact_sweeps, tucker.remedy)
 
 

@@ -12,11 +12,9 @@ from ..._numerics.linalg import energy
 from .job import Fit, Job
 from .sketch import sketched_fit
 from .svd import suits_svd, svd
-from .sweeps import refine, sweeps
+from .sweeps import SWEEPS, refine, sweeps
 
-_TOL = 2e-3
-_WIDE_TOL = 3e-2
-_MAX_WIDE_SWEEPS = 3
+_WIDE_SWEEPS = SWEEPS.but(max_sweeps=3, tol=3e-2)
 # The sweeps mend a rough start, so it gets fewer buckets than a sketch that stands alone.
 _SIZE_PER_WIDTH = 32
 
@@ -26,10 +24,9 @@ def _wide_ranks(job: Job) -> Shape:
 
 
 def auto(job: Job, options: None = None) -> Fit:
-    tol = _TOL if job.tol is None else job.tol
     wide = dataclasses.replace(job, ranks=_wide_ranks(job))
     if job.init is not None and job.init.ranks == job.ranks:
-        return refine(job, job.init, tol)
+        return refine(job, job.init)
     if suits_svd(wide):
         if job.rel_error is not None:
             return svd(job)
@@ -38,8 +35,8 @@ def auto(job: Job, options: None = None) -> Fit:
             start = svd(wide).form  # float32 steps would limit the error
         start = truncated(start, job.ranks)[0]
         asks_for_sweeps = job.tol is not None or job.max_sweeps is not None
-        return refine(job, start, tol) if asks_for_sweeps else Fit(start, [], True, False)
-    quiet = dataclasses.replace(wide, max_sweeps=_MAX_WIDE_SWEEPS, monitor=job.monitor.as_start())
+        return refine(job, start) if asks_for_sweeps else Fit(start, [], True, False)
+    quiet = wide.as_start()
     start = sketched_fit(quiet, wide.ranks, _SIZE_PER_WIDTH * max(wide.ranks)).form
-    start = orthogonalized(sweeps(quiet, start, _WIDE_TOL).form)
-    return refine(job, truncated(start, job.ranks)[0], tol)
+    start = orthogonalized(sweeps(quiet, start, _WIDE_SWEEPS).form)
+    return refine(job, truncated(start, job.ranks)[0])

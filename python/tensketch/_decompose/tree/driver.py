@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._base.types import Path, Shape
 from ..._embedding.to_tree import tree_for_graph
+from ..._fitting.objective import implied_error
 from ..._models.accuracy import warn_if_missed, warn_if_sketch_was_small
 from ..._models.error import DIRECT_BELOW
 from ..._models.train import TensorTrain
@@ -20,7 +21,6 @@ from ..._runtime.progress import ProgressOption
 from ..._runtime.random import Seed
 from ..._sources.protocol import Source
 from ..call import Call, Keywords, calling, with_report
-from ..convergence import implied_error
 from ..registry import Entry, Method, Registry
 from .grow import FIRST_RANK, error_of, grow
 from .job import Job

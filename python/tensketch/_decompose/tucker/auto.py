@@ -13,27 +13,29 @@ import numpy as np
 
 from ..._base.memory import fits
 from ..._base.types import Array, Factors, Ranks
+from ..._fitting.convergence import Convergence
+from ..._fitting.loop import Schedule, Sweeps, run_sweeps
+from ..._fitting.objective import Score, implied_error
+from ..._fitting.precision import SINGLE_EPS
+from ..._fitting.stopping import Rough
+from ..._fitting.tucker_squares import Orthonormal, PowerSteps, in_double, power_step, projected
 from ..._models.tucker_algebra import Parts, truncated
 from ..._models.tucker_ranks import attainable, core_shape
 from ..._numerics.empty_slices import with_empty_slices
 from ..._numerics.linalg import cast, compressed, energy, qr, ranks_of
 from ..._sources.protocol import Source
-from ..convergence import SINGLE_EPS, Convergence, implied_error
 from .hosvd import can_choose_ranks, cheapest_first, quick_sthosvd, sthosvd
 from .job import Fit, Job
 from .sizes import working_bytes
 from .start import continues_init, range_finder
-from .sweeps import in_double, power_step, power_sweep, projected, refine
+from .sweeps import SWEEPS, refine
 
-# On the benchmark's tensors these give 99.5% or more of the best energy known.
-_TOL = 2e-3
-_WIDE_TOL = 3e-2
+_WIDE = Schedule(max_sweeps=8, tol=3e-2, stopping=Rough(error=1e-2))
 # At 1e-2, half of the runs on trigrams stopped on a plateau that is 1% short.
-_HEAVY_TOL = 4e-3
+_HEAVY = _WIDE.but(max_sweeps=24, tol=4e-3)
+_LIGHT = _HEAVY.but(tol=1.0)
 # Where the heavy part did not settle, gains are slow and many optima are close.
-_SLOW_TOL = 2e-3
-_MAX_WIDE_SWEEPS = 8
-_MAX_HEAVY_SWEEPS = 24
+_SLOW = _WIDE.but(tol=2e-3)
 _EXTRA_COLUMNS = 6
 _LIGHT_COLUMNS = 2
 # The first sweep after a heavy start fills in the light slices, which happens only once.
@@ -46,19 +48,18 @@ _TRIVIAL_COST = 1e7
 def auto(job: Job, options: None = None) -> Fit:
     if can_choose_ranks(job):
         return sthosvd(job, None)
-    source, tol = job.source, _TOL if job.tol is None else job.tol
+    source, asked = job.source, SWEEPS.asked(job)
     if job.init is not None and continues_init(job):
         start, ratio = projected(source, job.init), 0.5
     elif source.has_grams and job.init is None:
-        (start, is_settled), ratio = _dense_start(job, tol), 0.2
-        if is_settled and job.max_sweeps != 0:  # its last step stands in for a sweep
+        (start, is_settled), ratio = _dense_start(job, asked.tol), 0.2
+        if is_settled and asked.max_sweeps > 0:  # its last step stands in for a sweep
             error = implied_error(energy(start.core), source.energy)
             job.monitor.sweep_done("sweep", error, 0)
             return Fit(start, [error], True)
     else:
         start, ratio = _swept_start(job)
-    progress = Convergence(source.energy, energy(start.core), tol, ratio)
-    return refine(job, start, progress)
+    return refine(job, start, SWEEPS.but(first_ratio=ratio))
 
 
 def _swept_start(job: Job) -> tuple[Parts, float]:
@@ -66,9 +67,9 @@ def _swept_start(job: Job) -> tuple[Parts, float]:
     source, wide = job.source, dataclasses.replace(job, ranks=_wide_ranks(job))
     known, is_settled = _heavy_start(wide) if job.init is None else (job.init, False)
     if known is None or not is_settled:
-        wide_tol = _WIDE_TOL if known is job.init else _SLOW_TOL
-        parts, ratio, _ = _wide_sweeps(wide, known, wide_tol, _MAX_WIDE_SWEEPS)
-        return projected(source, truncated(parts, job.ranks).factors), ratio
+        swept = _wide_sweeps(wide, known, _WIDE if known is job.init else _SLOW)
+        narrow = truncated(swept.model.parts, job.ranks)
+        return projected(source, narrow.factors), swept.progress.ratio
     core, factors = truncated(projected(source, known), job.ranks)
     return Parts(core.astype(np.float32), factors), _RATIO_AFTER_HEAVY
 
@@ -82,14 +83,14 @@ def _dense_start(job: Job, tol: float) -> tuple[Parts, bool]:
     source, wide = job.source, _wide_ranks(job)
     rough = quick_sthosvd(job, wide)
     if rough.ranks != job.ranks:
-        negligible = Convergence(source.energy, energy(rough.core), tol / 20).threshold
+        negligible = tol / 20 * Score.of_energy(energy(rough.core), source.energy).stake
         rough = truncated(rough, job.ranks, negligible)
-    before = Convergence(source.energy, energy(rough.core), tol)
-    job.monitor.sweep_done("start", before.error, 0)
+    before = Convergence(Score.of_energy(energy(rough.core), source.energy), tol)
+    job.monitor.sweep_done("start", before.score.error, 0)
     first = cheapest_first(wide, source.extents)[0]
     factors = power_step(source, Parts(rough.core, in_double(rough.factors)), first).factors
     exact = projected(source, factors)
-    gain = energy(exact.core) - before.explained
+    gain = energy(exact.core) - before.score.value
     if before.resolves(SINGLE_EPS):
         is_settled = gain * len(job.modes) <= 2 * before.threshold
         return (exact if is_settled else Parts(exact.core, cast(factors, np.float32))), is_settled
@@ -113,31 +114,19 @@ def _wide_ranks(job: Job) -> Ranks:
     return job.ranks
 
 
-def _wide_sweeps(
-    job: Job, known: Factors | None, tol: float, limit: int
-) -> tuple[Parts, float, bool]:
-    """Returns the model, the ratio by which its gains were shrinking, and whether they ended."""
-    source = job.source
-    parts = projected(source, range_finder(job, known)[0])
-    progress = Convergence(source.energy, energy(parts.core), tol)
-    stage = job.stage()
-    parts, progress, done, settled = stage.resumed(parts, progress, 0, False)
-    while done < limit and not settled:
-        parts = power_sweep(source, projected(source, parts.factors) if done else parts)
-        done, settled = done + 1, progress.settled(energy(parts.core)) or progress.error < 1e-2
-        stage.save(parts, progress, done, settled)
-        job.monitor.sweep_done("start", progress.error, limit - done)
-    return parts, progress.ratio, settled
+def _wide_sweeps(job: Job, known: Factors | None, schedule: Schedule) -> Sweeps[Orthonormal]:
+    start = Orthonormal(projected(job.source, range_finder(job, known)[0]))
+    return run_sweeps(PowerSteps(job.source, job.modes), start, schedule, job.as_start())
 
 
-def _part_model(job: Job, part: Source, ranks: Ranks, tol: float) -> tuple[Factors, bool]:
+def _part_model(job: Job, part: Source, ranks: Ranks, schedule: Schedule) -> tuple[Factors, bool]:
     """The factors of a part of the data, and whether their sweeps settled."""
     own = attainable(ranks, part.extents)
     small = dataclasses.replace(job, source=part, ranks=own, random=job.random.named("part"))
     # A part that cannot fill the ranks is followed by wide sweeps over all the data anyway.
-    limit = _MAX_HEAVY_SWEEPS if own == ranks else _MAX_WIDE_SWEEPS
-    parts, _, is_settled = _wide_sweeps(small, None, tol, limit)
-    return parts.factors, is_settled
+    schedule = schedule if own == ranks else schedule.but(max_sweeps=_WIDE.max_sweeps)
+    swept = _wide_sweeps(small, None, schedule)
+    return swept.model.parts.factors, swept.converged
 
 
 def _heavy_start(job: Job) -> tuple[Factors | None, bool]:
@@ -148,10 +137,10 @@ def _heavy_start(job: Job) -> tuple[Factors | None, bool]:
     heavy = tuple(
         rank and max(rank - (few or 0), 1) for rank, few in zip(job.ranks, light, strict=True)
     )
-    found, is_settled = _part_model(job, split.heavy, heavy, _HEAVY_TOL)
+    found, is_settled = _part_model(job, split.heavy, heavy, _HEAVY)
     models = [(split.heavy, dict(compressed(found)))]
     if 1 not in job.ranks and not (sample := split.light()).is_known_zero:
-        models.append((sample, dict(compressed(_part_model(job, sample, light, 1.0)[0]))))
+        models.append((sample, dict(compressed(_part_model(job, sample, light, _LIGHT)[0]))))
     factors: list[Array | None] = [None] * len(job.ranks)
     for mode in job.modes:
         blocks = [(part.slices(mode), columns[mode]) for part, columns in models]

@@ -3,31 +3,35 @@
 import numpy as np
 
 from ..._base.types import Array
+from ..._fitting.objective import Step
+from ..._fitting.tucker_squares import Orthonormal, PowerSteps, power_step, projected
 from ..._models.tucker_algebra import Parts, rotated
 from ..._numerics.linalg import compressed, energy, fibres, principal_axes, qr
 from ...methods import HOOI
-from ..convergence import Convergence
 from .job import Fit, Job
 from .start import starting_factors
-from .sweeps import power_step, projected, refine
+from .sweeps import SWEEPS, refine
 
-_TOL = 1e-4
+_SWEEPS = SWEEPS.but(tol=1e-4)
 # Extra columns in the subspace iteration, whose rate is the gap across them.
 _OVERSAMPLING = 5
 _MAX_ROUNDS = 12
 
 
 def hooi(job: Job, options: HOOI) -> Fit:
-    source = job.source
-    start = projected(source, starting_factors(job, options.start, oversampling=4)[0])
-    progress = Convergence(source.energy, energy(start.core), _TOL if job.tol is None else job.tol)
+    start = projected(job.source, starting_factors(job, options.start, oversampling=4)[0])
+    return refine(job, start, _SWEEPS, _LeadingVectors(job))
 
-    def sweep(parts: Parts, progress: Convergence, spares: dict[int, Array]) -> Parts:
-        for mode, _ in compressed(parts.factors):
-            parts = _leading_vectors(job, parts, mode, spares, progress.threshold)
-        return parts
 
-    return refine(job, start, progress, sweep)
+class _LeadingVectors(PowerSteps):
+    def __init__(self, job: Job) -> None:
+        super().__init__(job.source, job.modes)
+        self._job = job
+
+    def update(self, model: Orthonormal, mode: int, step: Step) -> Orthonormal:
+        # A⁽ⁿ⁾ is the Rₙ leading left singular vectors of Y₍ₙ₎, where Y = T ×ₘ A⁽ᵐ⁾ᵀ over m ≠ n.
+        model.parts = _leading_vectors(self._job, model.parts, mode, model.spares, step.threshold)
+        return model
 
 
 def _leading_vectors(

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..._base.types import Array, Ranks
+from ..._fitting.tucker_squares import projected
 from ..._models.tucker_algebra import Parts
 from .job import Fit, Job
 from .singular_vectors import (
@@ -14,7 +15,6 @@ from .singular_vectors import (
     by_iteration,
     by_random_rounds,
 )
-from .sweeps import projected
 
 _TOL = 1e-6
 # An eigendecomposition of order n takes as long as this many times n³ multiply-adds of a chain.

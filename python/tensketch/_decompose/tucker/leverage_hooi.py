@@ -2,18 +2,23 @@
 
 import math
 
-import numpy as np
-
-from ..._numerics.linalg import energy, from_fibres
+from ..._base.types import Array
+from ..._fitting.loop import run_sweeps
+from ..._fitting.objective import Step
+from ..._numerics.linalg import from_fibres
 from ..._sketching.leverage import random_rows, top_rows
 from ..._sketching.row_kronecker import row_kronecker
+from ..._sources.unfolding import Unfolding
 from ...methods import LeverageHOOI
 from .job import Fit, Job
 from .sketched import (
+    SKETCHED,
+    Estimate,
+    SketchedObjective,
+    core_of_start,
     factor_sketch_size,
     finish,
     full_ranks,
-    iterate,
     sketch_size,
     start_matrices,
     without,
@@ -21,28 +26,36 @@ from .sketched import (
 from .subspace import constrained_least_squares
 
 # Ma and Solomonik's number. New samples keep the core changing, so `tol` seldom ends the run.
-_MAX_SWEEPS = 5
+_SWEEPS = SKETCHED.but(max_sweeps=5)
 
 
 def leverage_hooi(job: Job, options: LeverageHOOI) -> Fit:
     factor_sketch_size(job, options.oversampling)  # refuses a bad size before any work
-    core = np.empty(full_ranks(job))
     factors, _ = start_matrices(job, options)
+    objective = _SampledSteps(job, options)
+    swept = run_sweeps(objective, Estimate(factors), _SWEEPS, job)
+    if (core := swept.model.core) is None:
+        core = core_of_start(job, *objective.problem(factors, job.modes[0], 0), factors)
+    return finish(job, options, core, swept)
 
-    def sweep(number: int) -> float:
-        for mode in job.modes:
-            others = without(factors, mode)
-            size = sketch_size(math.prod(f.shape[1] for f in others), options.oversampling)
-            if options.deterministic:
-                sample = top_rows(others, size)
-            else:
-                sample = random_rows(others, size, job.random.named("samples").child(number, mode))
-            design = row_kronecker(sample.design(others))
-            fibres = job.source.sample_fibres(mode, sample)
-            factors[mode], part = constrained_least_squares(
-                fibres, design, factors[mode], job.random
-            )
-            core[...] = from_fibres(part, core.shape, mode)
-        return energy(core)
 
-    return finish(job, options, core, factors, iterate(job, _MAX_SWEEPS, sweep))
+class _SampledSteps(SketchedObjective[Estimate]):
+    def __init__(self, job: Job, options: LeverageHOOI) -> None:
+        super().__init__(job)
+        self._options = options
+
+    def problem(self, factors: list[Array], mode: int, sweep: int) -> tuple[Unfolding, Array]:
+        job, others = self._job, without(factors, mode)
+        size = sketch_size(math.prod(f.shape[1] for f in others), self._options.oversampling)
+        if self._options.deterministic:
+            sample = top_rows(others, size)
+        else:
+            sample = random_rows(others, size, job.random.named("samples").child(sweep, mode))
+        return job.source.sample_fibres(mode, sample), row_kronecker(sample.design(others))
+
+    def update(self, model: Estimate, mode: int, step: Step) -> Estimate:
+        job, (fibres, design) = self._job, self.problem(model.factors, mode, step.number)
+        # min ‖S P⁽ⁿ⁾ C₍ₙ₎ᵀ A⁽ⁿ⁾ᵀ − S T₍ₙ₎ᵀ‖, where P⁽ⁿ⁾ = ⊗ A⁽ᵐ⁾ over m ≠ n and S samples its rows.
+        factor, part = constrained_least_squares(fibres, design, model.factors[mode], job.random)
+        model.factors[mode], model.core = factor, from_fibres(part, full_ranks(job), mode)
+        return model

@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from ..._base.types import Array, Factors
+from ..._fitting.convergence import Convergence
+from ..._fitting.objective import Score
 from ..._numerics.linalg import cross, qr, times
 from ..._runtime.random import Random
 from ..._sources.protocol import Source
-from ..convergence import Convergence
 
 # Longer modes are found by iteration: an eigendecomposition of this size takes seconds.
 LONGEST_GRAM = 3000
@@ -92,14 +93,13 @@ def by_iteration(
     """Subspace iteration until the energy in the leading vectors settles, and whether it did."""
     width = min(rank + max(10, rank // 2), source.extents[mode])
     basis = qr(random.normal(source.slices(mode), width))[0]
-    progress: Convergence | None = None
+    progress = Convergence(Score(0.0), tol)
     for number in range(_MAX_ROUNDS):
         product = source.gram_times(with_factor(factors, mode, basis), mode)
         values, rotation = _falling_eigh(cross(basis, product))
         explained = math.fsum(values[:rank])
-        progress = progress or Convergence(source.energy, 0.0, tol)
-        gain = explained - progress.explained
-        is_settled = progress.settled(explained) or gain <= 1e-14 * explained
+        progress.record(Score.of_energy(explained, source.energy))
+        is_settled = progress.is_settled or progress.gain <= 1e-14 * explained
         basis = _next_basis(times(product, rotation))
         if is_settled and number >= 2:
             break

@@ -1,29 +1,58 @@
-"""What the sketched and sampled methods share: their sizes, their start, and their loop."""
+"""What the sketched and sampled methods share: their sizes, their start, and their finish."""
 
-import dataclasses
 import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..._base.memory import require_memory
 from ..._base.types import Array
+from ..._fitting.loop import Schedule, Sweeps
+from ..._fitting.objective import Objective, Score
+from ..._fitting.stopping import Steady
+from ..._fitting.tucker_squares import projected
 from ..._models.tucker_algebra import Parts
 from ..._models.tucker_ranks import core_shape
 from ..._numerics import fft
-from ..._numerics.linalg import cast, energy
+from ..._numerics.linalg import cast, energy, from_fibres
 from ..._sketching.hashing import MAX_BUCKETS, TensorHash
 from ..._sources.protocol import Question
 from ..._sources.questions import UnfoldingSketch
+from ..._sources.unfolding import Unfolding
 from ...methods._shared import Sketched
-from ..convergence import Convergence, implied_error
 from .job import Fit, Job
 from .start import starting_factors
-from .sweeps import projected, refine
+from .sweeps import SWEEPS, refine
 
-# Malik and Becker's threshold.
-_TOL = 1e-3
+# Malik and Becker's limit and threshold.
+SKETCHED = Schedule(max_sweeps=50, tol=1e-3, stopping=Steady())
+
+
+@dataclass
+class Estimate:
+    """A model that is fitted on sketches. A mode that is left out has the identity for a factor."""
+
+    factors: list[Array]
+    spectra: list[Array] = field(default_factory=list)  # of the factors, under the TensorSketch
+    core: Array | None = None
+
+
+E = TypeVar("E", bound=Estimate)
+
+
+class SketchedObjective(Objective[E]):
+    """Its errors are those that the core's energy implies, which are optimistic."""
+
+    def __init__(self, job: Job) -> None:
+        self._job, self.modes = job, job.modes
+
+    def score(self, model: E) -> Score:
+        if model.core is None:
+            return Score()
+        explained = energy(model.core)
+        return Score.of_energy(explained, self._job.source.energy, np.array([explained]))
 
 
 def full_ranks(job: Job) -> tuple[int, ...]:
@@ -90,39 +119,19 @@ def without(items: Iterable[Array], mode: int) -> list[Array]:
     return [item for other, item in enumerate(items) if other != mode]
 
 
-def iterate(
-    job: Job, default_sweeps: int, sweep: Callable[[int], float]
-) -> tuple[list[float], bool]:
-    """Call sweep(number), which returns the core's energy, until that stops changing.
-
-    The errors in the history are those that the core's energy implies, which are optimistic.
-    """
-    limit = max(default_sweeps if job.max_sweeps is None else job.max_sweeps, 1)
-    tol, total = _TOL if job.tol is None else job.tol, job.source.energy
-    history, previous = [], math.inf
-    for number in range(limit):
-        explained = sweep(number)
-        history.append(implied_error(explained, total))
-        job.monitor.sweep_done("sweep", history[-1], limit - number - 1)
-        if abs(explained - previous) <= tol * explained:
-            return history, True
-        previous = explained
-    return history, False
+def core_of_start(job: Job, unfolding: Unfolding, design: Array, factors: list[Array]) -> Array:
+    """The core for these factors, from the sketched problem of the first compressed mode."""
+    mode = job.modes[0]
+    part = np.linalg.lstsq(design, unfolding.transposed_times(factors[mode]))[0]
+    return from_fibres(part, full_ranks(job), mode)
 
 
-def finish(
-    job: Job, options: Sketched, core: Array, matrices: list[Array], run: tuple[list[float], bool]
-) -> Fit:
-    history, converged = run
+def finish(job: Job, options: Sketched, core: Array, swept: Sweeps[E]) -> Fit:
+    matrices, history, converged = swept.model.factors, swept.history, swept.converged
     factors = [None if rank is None else f for rank, f in zip(job.ranks, matrices, strict=True)]
     if options.exact_sweeps == 0:
         remedy = f"raise oversampling (now {options.oversampling:g}), or set exact_sweeps"
         return Fit(Parts(core, factors), history, converged, False, remedy)
-    source = job.source
-    start = projected(source, factors)
-    exact = refine(
-        dataclasses.replace(job, max_sweeps=options.exact_sweeps),
-        start,
-        Convergence(source.energy, energy(start.core), job.tol or 0.0),
-    )
+    start = projected(job.source, factors)
+    exact = refine(job.with_sweeps(options.exact_sweeps), start, SWEEPS.but(tol=0.0))
     return Fit(exact.parts, history + exact.history, converged or exact.converged)

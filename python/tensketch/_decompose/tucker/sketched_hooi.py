@@ -1,16 +1,22 @@
 """HOOI with each step solved on a TensorSketch. See `methods.SketchedHOOI`."""
 
-import numpy as np
-
-from ..._numerics.linalg import energy, from_fibres
+from ..._base.types import Array
+from ..._fitting.loop import run_sweeps
+from ..._fitting.objective import Step
+from ..._numerics.linalg import from_fibres
+from ..._sketching.hashing import TensorHash
 from ..._sketching.row_kronecker import sketched_kronecker
+from ..._sources.unfolding import Unfolding
 from ...methods import SketchedHOOI
 from .job import Fit, Job
 from .sketched import (
+    SKETCHED,
+    Estimate,
+    SketchedObjective,
+    core_of_start,
     factor_hash,
     finish,
     full_ranks,
-    iterate,
     spectra,
     start_matrices,
     unfolding_sketches,
@@ -18,24 +24,32 @@ from .sketched import (
 )
 from .subspace import constrained_least_squares
 
-_MAX_SWEEPS = 10
+_SWEEPS = SKETCHED.but(max_sweeps=10)
 
 
 def sketched_hooi(job: Job, options: SketchedHOOI) -> Fit:
-    source, core = job.source, np.empty(full_ranks(job))
     hash = factor_hash(job, options.oversampling)
     factors, sketches = start_matrices(job, options, unfolding_sketches(job, hash))
-    unfoldings = dict(zip(job.modes, sketches, strict=True))
-    rows = spectra(job, hash, factors)
+    objective = _SketchedSteps(job, hash, sketches)
+    swept = run_sweeps(objective, Estimate(factors, spectra(job, hash, factors)), _SWEEPS, job)
+    if (core := swept.model.core) is None:
+        core = core_of_start(job, *objective.problem(swept.model, job.modes[0]), factors)
+    return finish(job, options, core, swept)
 
-    def sweep(_: int) -> float:
-        for mode, unfolding in unfoldings.items():
-            design = sketched_kronecker(without(rows, mode), hash.size)
-            factors[mode], part = constrained_least_squares(
-                unfolding, design, factors[mode], job.random
-            )
-            core[...] = from_fibres(part, core.shape, mode)
-            rows[mode] = hash.spectra(mode, source.slices(mode), factors[mode])
-        return energy(core)
 
-    return finish(job, options, core, factors, iterate(job, _MAX_SWEEPS, sweep))
+class _SketchedSteps(SketchedObjective[Estimate]):
+    def __init__(self, job: Job, hash: TensorHash, sketches: list[Unfolding]) -> None:
+        super().__init__(job)
+        self._hash, self._unfoldings = hash, dict(zip(job.modes, sketches, strict=True))
+
+    def problem(self, model: Estimate, mode: int) -> tuple[Unfolding, Array]:
+        design = sketched_kronecker(without(model.spectra, mode), self._hash.size)
+        return self._unfoldings[mode], design
+
+    def update(self, model: Estimate, mode: int, step: Step) -> Estimate:
+        job, (unfolding, design) = self._job, self.problem(model, mode)
+        # min ‖S P⁽ⁿ⁾ C₍ₙ₎ᵀ A⁽ⁿ⁾ᵀ − S T₍ₙ₎ᵀ‖, where P⁽ⁿ⁾ = ⊗ A⁽ᵐ⁾ over m ≠ n, for a TensorSketch S.
+        factor, part = constrained_least_squares(unfolding, design, model.factors[mode], job.random)
+        model.factors[mode], model.core = factor, from_fibres(part, full_ranks(job), mode)
+        model.spectra[mode] = self._hash.spectra(mode, job.source.slices(mode), factor)
+        return model

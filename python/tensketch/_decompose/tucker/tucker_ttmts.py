@@ -1,15 +1,21 @@
 """Tucker-TTMTS: HOOI with each product sketched. See `methods.TuckerTTMTS`."""
 
+from ..._fitting.loop import run_sweeps
+from ..._fitting.objective import Step
+from ..._sketching.hashing import TensorHash
 from ..._sketching.row_kronecker import fourier_design, fourier_target, sketched_kronecker
 from ..._sources.questions import WholeSketch
+from ..._sources.unfolding import Unfolding
 from ...methods import TuckerTTMTS
 from .job import Fit, Job
 from .sketched import (
+    SKETCHED,
+    Estimate,
+    SketchedObjective,
     core_hash,
     factor_hash,
     finish,
     full_ranks,
-    iterate,
     spectra,
     start_matrices,
     unfolding_sketches,
@@ -17,25 +23,29 @@ from .sketched import (
 )
 from .subspace import leading_vectors
 
-_MAX_SWEEPS = 50
-
 
 def tucker_ttmts(job: Job, options: TuckerTTMTS) -> Fit:
-    source, ranks = job.source, full_ranks(job)
     hash, larger = factor_hash(job, options.oversampling), core_hash(job, options.oversampling)
     questions = [WholeSketch(larger), *unfolding_sketches(job, hash)]
     factors, (whole, *sketches) = start_matrices(job, options, questions)
-    unfoldings = dict(zip(job.modes, sketches, strict=True))
-    rows = spectra(job, hash, factors)
-
-    def sweep(_: int) -> float:
-        for mode, unfolding in unfoldings.items():
-            design = sketched_kronecker(without(rows, mode), hash.size)
-            factors[mode], core = leading_vectors(unfolding, design, factors[mode], job.random)
-            rows[mode] = hash.spectra(mode, source.slices(mode), factors[mode])
-        return float((core**2).sum())
-
-    run = iterate(job, _MAX_SWEEPS, sweep)
-    design = fourier_design(spectra(job, larger, factors), larger.size)
+    start = Estimate(factors, spectra(job, hash, factors))
+    swept = run_sweeps(_SketchedProducts(job, hash, sketches), start, SKETCHED, job)
+    # vec(G) = (T⁽ᴺ⁺¹⁾ ⊗ A⁽ⁿ⁾)ᵀ T⁽ᴺ⁺¹⁾ vec(Y)
+    design = fourier_design(spectra(job, larger, swept.model.factors), larger.size)
     core = design.adjoint_times(fourier_target(whole))
-    return finish(job, options, core.reshape(ranks), factors, run)
+    return finish(job, options, core.reshape(full_ranks(job)), swept)
+
+
+class _SketchedProducts(SketchedObjective[Estimate]):
+    def __init__(self, job: Job, hash: TensorHash, sketches: list[Unfolding]) -> None:
+        super().__init__(job)
+        self._hash, self._unfoldings = hash, dict(zip(job.modes, sketches, strict=True))
+
+    def update(self, model: Estimate, mode: int, step: Step) -> Estimate:
+        job, unfolding = self._job, self._unfoldings[mode]
+        # A⁽ⁿ⁾ is the leading left singular vectors of (T⁽ⁿ⁾ Y₍ₙ₎ᵀ)ᵀ T⁽ⁿ⁾ (⊗ A⁽ⁱ⁾ over i ≠ n).
+        design = sketched_kronecker(without(model.spectra, mode), self._hash.size)
+        factor, model.core = leading_vectors(unfolding, design, model.factors[mode], job.random)
+        model.factors[mode] = factor
+        model.spectra[mode] = self._hash.spectra(mode, job.source.slices(mode), factor)
+        return model

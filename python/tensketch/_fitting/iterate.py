@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.types import Array
-from ..._models.cp_algebra import Terms, solve_factor
-from ..._numerics.linalg import cross, in_precision, weighed
+from .._base.types import Array
+from .._models.cp_algebra import Terms, solve_factor
+from .._numerics.linalg import cross, in_precision, weighed
 
 # Rounds of HALS for each MTTKRP, which costs far more than they do (Gillis and Glineur).
 _HALS_ROUNDS = 4
@@ -22,6 +22,7 @@ class Iterate:
         self.factors = [in_precision(factor, dtype) for factor in terms.factors]
         self.nonnegative = nonnegative
         self.condition = 1.0  # of the last solve
+        self.explained = -math.inf  # the energy, as the last solve found it
         self._grams = [cross(factor, factor) for factor in self.factors]
 
     @property
@@ -37,8 +38,8 @@ class Iterate:
 
     def update(
         self, mode: int, product: Array, normal: Array | None = None, relaxation: float = 1.0
-    ) -> float:
-        """Solve for one factor from its MTTKRP, and return the energy that the model explains.
+    ) -> None:
+        """Solve for one factor from its MTTKRP.
 
         A sketched problem brings its own `normal` matrix.
         """
@@ -49,7 +50,7 @@ class Iterate:
         rounds = _HALS_ROUNDS * self.nonnegative
         solved = solve_factor(product, normal, old, self.weights / unit, unit, rounds, relaxation)
         factor, gram, self.condition = solved.factor, solved.gram, solved.condition
-        explained = 2 * solved.inner @ unit - unit @ (gram * normal) @ unit
+        self.explained = float(2 * solved.inner @ unit - unit @ (gram * normal) @ unit)
 
         lengths = np.sqrt(gram.diagonal())
         if lengths.min() < 0.5 or lengths.max() > 2:
@@ -59,4 +60,3 @@ class Iterate:
             factor[:, is_lost] = old[:, is_lost]
             gram, unit = cross(factor, factor), np.where(is_lost, 0, unit * lengths)
         self.weights, self.factors[mode], self._grams[mode] = unit, factor, gram
-        return float(explained)

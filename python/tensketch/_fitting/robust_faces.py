@@ -1,0 +1,46 @@
+"""The sum of the faces' residual norms, for Tucker, by reweighted least squares."""
+
+import numpy as np
+
+from .._base.types import Array
+from .._models.tucker_algebra import Parts
+from .._numerics.linalg import energy
+from .._sources.protocol import Source
+from .objective import Objective, Score, Step, implied_error
+from .tucker_squares import power_step, projected
+
+# A difference of energies resolves no smaller residual, as a share of the face's norm.
+_LEAST_RESIDUAL = 3e-8
+
+
+class RobustFaces(Objective[Parts]):
+    """Between sweeps the model is a float64 projection. The faces' mode is not compressed."""
+
+    def __init__(self, source: Source, modes: list[int], faces: int) -> None:
+        self._source, self.modes = source, modes
+        self._others = tuple(mode for mode in range(len(source.shape)) if mode != faces)
+        self._energies = source.slice_energies(faces)
+        self._root_weights = np.ones(1)
+
+    def residuals(self, model: Parts) -> Array:
+        explained = np.square(model.core).sum(axis=self._others)
+        return np.sqrt(np.maximum(self._energies - explained, 0))
+
+    def _costs(self, model: Parts) -> Array:
+        return np.maximum(self.residuals(model), _LEAST_RESIDUAL * np.sqrt(self._energies))
+
+    def sweep(self, model: Parts, step: Step) -> Parts:
+        # Σ rᵢ ≤ Σ (rᵢ² / cᵢ + cᵢ) / 2, with equality at the present residuals r = c.
+        costs = self._costs(model)
+        self._root_weights = np.expand_dims(
+            np.where(costs > 0, costs, np.inf) ** -0.5, self._others
+        )
+        weighted = super().sweep(Parts(model.core * self._root_weights, model.factors), step)
+        return projected(self._source, weighted.factors)
+
+    def update(self, model: Parts, mode: int, step: Step) -> Parts:
+        return power_step(self._source, model, mode, self._root_weights)
+
+    def score(self, model: Parts) -> Score:
+        loss = float(self._costs(model).sum())
+        return Score(-loss, loss, implied_error(energy(model.core), self._source.energy))

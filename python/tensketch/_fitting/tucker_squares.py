@@ -1,0 +1,80 @@
+"""Least squares for Tucker, by exact passes over the data."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._base.types import Array, Factors
+from .._models.tucker_algebra import Parts
+from .._numerics.linalg import (
+    energy,
+    fibres,
+    from_fibres,
+    in_precision,
+    precision_of,
+    qr,
+    times,
+)
+from .._sources.protocol import Source
+from .objective import Objective, Score, Step
+
+
+def projected(source: Source, factors: Factors) -> Parts:
+    return Parts(source.project(factors), list(factors))
+
+
+def in_double(factors: Factors) -> list[Array | None]:
+    return [
+        f if f is None or f.dtype == np.float64 else qr(in_precision(f, np.float64))[0]
+        for f in factors
+    ]
+
+
+def power_step(source: Source, parts: Parts, mode: int, weights: Array | float = 1) -> Parts:
+    """The best factor for `mode`, given the others and the span of the core's unfolding.
+
+    It takes one pass over the data, and never lowers the energy explained. With `weights` along a
+    mode that is not compressed, the model is one of the weighted data.
+    """
+    shape, factors = parts.core.shape, list(parts.factors)
+    dtype = precision_of(factors)
+    span = qr(fibres(parts.core, mode).astype(dtype, copy=False))[0]
+    # A⁽ⁿ⁾ R = Y₍ₙ₎ V and C₍ₙ₎ = R Vᵀ, where Y = X ×ₘ A⁽ᵐ⁾ᵀ over m ≠ n, and V spans C₍ₙ₎'s rows.
+    factors[mode], triangle = qr(
+        source.contract(factors, from_fibres(span, shape, mode) * weights, mode)
+    )
+    return Parts(from_fibres(times(span, triangle.T), shape, mode), factors)
+
+
+@dataclass
+class Orthonormal:
+    """A model with orthonormal factors, which explains the energy of its core."""
+
+    parts: Parts
+    is_projection: bool = True  # whether the core is the best one for the factors
+    spares: dict[int, Array] = field(default_factory=dict)  # columns kept for the next sweep
+
+
+class PowerSteps(Objective[Orthonormal]):
+    def __init__(self, source: Source, modes: list[int]) -> None:
+        self._source, self.modes = source, modes
+
+    def sweep(self, model: Orthonormal, step: Step) -> Orthonormal:
+        if not model.is_projection:
+            model.parts = projected(self._source, model.parts.factors)
+        model.is_projection = False
+        return super().sweep(model, step)
+
+    def update(self, model: Orthonormal, mode: int, step: Step) -> Orthonormal:
+        model.parts = power_step(self._source, model.parts, mode)
+        return model
+
+    def score(self, model: Orthonormal) -> Score:
+        return Score.of_energy(energy(model.parts.core), self._source.energy)
+
+    def is_single(self, model: Orthonormal) -> bool:
+        return precision_of(model.parts.factors) == np.float32
+
+    def in_double(self, model: Orthonormal) -> Orthonormal:
+        parts = projected(self._source, in_double(model.parts.factors))
+        return Orthonormal(parts, True, model.spares)
