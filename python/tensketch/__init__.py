@@ -5,6 +5,7 @@ import typing as _typing
 
 from . import datasets
 from ._base.version import __version__
+from ._data.observed import Observed
 from ._data.sparse_tensor import SparseTensor
 from ._data.stream import Stream
 from ._decompose.tucker.driver import tucker
@@ -75,6 +76,7 @@ __all__ = [
     "Embedding",
     "Gaussian",
     "KhatriRao",
+    "Observed",
     "Plan",
     "Progress",
     "Report",

@@ -1,0 +1,94 @@
+"""Which cells of an array are known: not NaN, not masked, and not marked by a fill value."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.checks import as_real_array, place_of
+from .._base.foreign import is_a, labelling_of, unwrapped
+from .._base.labels import Labelling, check_labelling
+from .._base.types import Array, Shape
+
+# An array is read in slabs of about this many cells, so that a mapped file is never copied whole.
+_SLAB_CELLS = 1 << 20
+
+
+class Slab(NamedTuple):
+    start: int  # along mode 0
+    values: Array
+    known: Array
+
+
+class GappyArray:
+    """An array, a masked array, a DataArray, or a variable of a netCDF or HDF5 file."""
+
+    def __init__(self, array: Any, mask: Any = None) -> None:
+        self.labelling = labelling_of(array) or _labelling_of_variable(array)
+        self._attributes = _attributes(array)
+        data = unwrapped(array)
+        self._data = data if hasattr(data, "shape") else np.ma.asarray(data)
+        self.shape: Shape = tuple(map(int, self._data.shape))
+        if not self.shape or 0 in self.shape:
+            raise ValueError(f"the array has no cells to observe: its shape is {self.shape}")
+        self._mask = None if mask is None else _as_mask(mask, self.shape, self.labelling)
+
+    def slabs(self) -> Iterator[Slab]:
+        step = max(_SLAB_CELLS // math.prod(self.shape[1:]), 1)
+        for start in range(0, self.shape[0], step):
+            piece = np.ma.asarray(self._data[start : start + step])
+            values = as_real_array(piece.data, "the array")
+            known = ~np.ma.getmaskarray(piece) & (values == values)  # only NaN differs from itself
+            for name in ("_FillValue", "missing_value"):
+                for fill in np.ravel(self._attributes.get(name, ())):
+                    known &= values != (
+                        values.dtype.type(fill) if values.dtype.kind == "f" else fill
+                    )
+            if self._mask is not None:
+                known &= self._mask[start : start + step]
+            if {"scale_factor", "add_offset"} & set(self._attributes):
+                values = values * np.float64(np.ravel(self._attributes.get("scale_factor", 1))[0])
+                values += np.ravel(self._attributes.get("add_offset", 0))[0]
+            yield Slab(start, values, known)
+
+
+def _attributes(array: Any) -> Mapping[str, Any]:
+    """What the CF conventions say of the stored numbers, where the reader has not applied it."""
+    if is_a(array, "netCDF4", "Variable"):
+        is_applied = array.mask and array.scale
+        names = ["_FillValue", "missing_value"] + ["scale_factor", "add_offset"] * (not array.scale)
+        return {} if is_applied else {n: array.getncattr(n) for n in array.ncattrs() if n in names}
+    if is_a(array, "scipy.io", "netcdf_variable") or hasattr(array, "maskandscale"):
+        return {} if array.maskandscale else vars(array)
+    attributes = getattr(array, "attrs", None)
+    return attributes if isinstance(attributes, Mapping) else {}
+
+
+def _labelling_of_variable(array: Any) -> Labelling:
+    names = getattr(array, "dimensions", None)
+    if not isinstance(names, tuple):
+        return Labelling()
+    variables = array.group().variables if is_a(array, "netCDF4", "Variable") else {}
+    labels = [
+        np.asarray(variables[name][:]) if name in variables and variables[name].ndim == 1 else None
+        for name in names
+    ]
+    return check_labelling(array.shape, names, labels)
+
+
+def _as_mask(mask: Any, shape: Shape, labelling: Labelling) -> Array:
+    if is_a(mask, "xarray", "DataArray") and set(mask.dims) == set(labelling.mode_names or ()):
+        mask = mask.transpose(*labelling.mode_names or ())
+    flags = as_real_array(np.ma.filled(unwrapped(mask), 0), "mask")
+    if flags.shape != shape:
+        raise ValueError(f"the mask has shape {flags.shape}, but the array has shape {shape}")
+    if flags.dtype.kind == "b":
+        return flags
+    if (other := (flags != 0) & (flags != 1)).any():
+        place = place_of(other)
+        raise ValueError(
+            f"the mask holds {flags[place]} at {place}; "
+            "it must be True or 1 where a cell is observed, and False or 0 elsewhere"
+        )
+    return flags.astype(bool)

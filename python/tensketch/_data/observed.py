@@ -1,0 +1,271 @@
+"""Tensors of which only some cells are known."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base.checks import (
+    MAX_ORDER,
+    as_real_array,
+    check_real,
+    check_shape,
+    model_dtype,
+)
+from .._base.foreign import labelling_of, sparse_parts
+from .._base.labels import Labelled, Labelling, check_labelling
+from .._base.memory import require_memory
+from .._base.types import Array, Shape
+from .._runtime.random import Random, Seed, resolve_seed
+from .gaps import GappyArray
+from .sparse_tensor import SparseTensor, _index_columns
+
+
+class Observed(Labelled):
+    """An immutable tensor with gaps. A cell that is not listed is unknown, and not zero.
+
+    An observed zero is kept, a repeated cell is several observations, and the entries stay in the
+    order in which they were given. A value that is NaN or masked is a gap, and is left out.
+
+    Args:
+        coords: Zero-based indices, shaped (order, nnz), or a sequence with an array for each mode.
+        values: One real number for each entry. float32 stays float32; integers become float64.
+        shape: The length of each mode. By default, one more than its largest index.
+        mode_names: A name for each mode.
+        labels: For each mode, a text for each slice, or None. Models of the tensor carry them.
+
+    Example:
+        >>> x = Observed([[0, 2, 2], [1, 0, 0]], [0.0, 2.0, 3.0])
+        >>> x.shape, x.nnz, x.values
+        ((3, 2), 3, array([0., 2., 3.]))
+    """
+
+    __module__ = "tensketch"
+
+    _columns: tuple[Array, ...]
+    _values: Array
+    _shape: Shape
+
+    def __init__(
+        self,
+        coords: ArrayLike,
+        values: ArrayLike,
+        shape: Sequence[int] | None = None,
+        *,
+        mode_names: Sequence[str] | None = None,
+        labels: Sequence[ArrayLike | None] | None = None,
+    ) -> None:
+        given = np.ma.asarray(values) if np.ma.isMaskedArray(values) else None
+        numbers = as_real_array(values if given is None else given.data, "values")
+        if numbers.ndim != 1:
+            raise ValueError(f"values must be one-dimensional, but its shape is {numbers.shape}")
+        sides = None if shape is None else check_shape(shape)
+        if sides is None and not len(numbers):
+            raise ValueError("there are no observations; an empty share of a tensor needs shape=")
+        columns, sides = _checked_columns(coords, len(numbers), sides)
+        known = numbers == numbers  # only NaN differs from itself
+        if given is not None:
+            known &= ~np.ma.getmaskarray(given)
+        if len(numbers) and not known.any():
+            raise ValueError("there are no observations: every value is NaN or masked")
+        kept = slice(None) if known.all() else known
+        self._keep(
+            [c[kept].astype(index_dtype(side)) for c, side in zip(columns, sides, strict=True)],
+            _as_floats(numbers[kept]),
+            sides,
+            check_labelling(sides, mode_names, labels),
+        )
+        self._refuse_infinity()
+
+    @classmethod
+    def from_array(cls, array: Any, mask: Any = None) -> "Observed":
+        """The known cells of an array, in row-major order. It is read once, slab by slab.
+
+        Args:
+            array: An array in which gaps are NaN, a masked array, an xarray DataArray, or a
+                variable of a netCDF or HDF5 file, whose fill values are gaps. Names and labels of
+                modes are kept. Of a sparse tensor, the stored entries are the observations.
+            mask: True or 1 where a cell is observed, as in TensorLy. It has the array's shape. A
+                cell that is NaN or masked is a gap whatever the mask says.
+
+        Returns:
+            The observations.
+
+        Example:
+            >>> Observed.from_array([[1.0, np.nan], [0.0, 4.0]]).values
+            array([1., 0., 4.])
+        """
+        if (listed := _from_entries(array)) is not None:
+            if mask is not None:
+                raise TypeError("a mask goes with a dense array, not with a list of entries")
+            return listed
+        source = GappyArray(array, mask)
+        pieces: list[list[Array]] = [[] for _ in range(len(source.shape) + 1)]
+        for start, values, known in source.slabs():
+            first, *others = np.nonzero(known)
+            for mode, indices in enumerate([first + start, *others]):
+                pieces[mode].append(indices.astype(index_dtype(source.shape[mode])))
+            pieces[-1].append(_as_floats(values[known]))
+        # Joined one at a time, so that only one column is held twice.
+        *columns, numbers = (np.concatenate(pieces.pop(0)) for _ in range(len(pieces)))
+        if not len(numbers):
+            raise ValueError("there are no observations: every cell is NaN, masked or a fill value")
+        x = observed_from(columns, numbers, source.shape, source.labelling)
+        x._refuse_infinity()
+        return x
+
+    def _keep(
+        self, columns: Sequence[Array], values: Array, shape: Shape, labelling: Labelling
+    ) -> None:
+        for array in (*columns, values):
+            array.flags.writeable = False
+        self._columns, self._values, self._shape = tuple(columns), values, shape
+        self._labelling = labelling
+
+    def _refuse_infinity(self) -> None:
+        if (infinite := np.isinf(self._values)).any():
+            place = tuple(int(column[infinite.argmax()]) for column in self._columns)
+            raise ValueError(f"found infinity at {place}; values must be finite, or NaN for a gap")
+
+    @property
+    def shape(self) -> Shape:
+        return self._shape
+
+    @property
+    def ndim(self) -> int:
+        return len(self._shape)
+
+    @property
+    def nnz(self) -> int:
+        """The number of observations."""
+        return len(self._values)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self._values.dtype
+
+    @property
+    def values(self) -> Array:
+        """The observed values, read-only."""
+        return self._values
+
+    @property
+    def coords(self) -> Array:
+        """The int64 indices, shaped (order, nnz). The array is built anew at each use."""
+        coords = np.array(self._columns, np.int64)
+        coords.flags.writeable = False
+        return coords
+
+    def norm(self) -> float:
+        """The square root of the sum of the observations' squares."""
+        top = max(float(self._values.max(initial=0)), -float(self._values.min(initial=0)))
+        shrunk = np.divide(self._values, top or 1.0, dtype=np.float64)
+        return top * math.sqrt(np.einsum("e,e->", shrunk, shrunk))
+
+    def to_dense(self) -> Array:
+        """An array with NaN in the gaps, and the mean in a cell that was observed repeatedly."""
+        require_memory(math.prod(self.shape) * 24, "the dense tensor", "use .coords and .values")
+        cells, size = np.ravel_multi_index(self._columns, self.shape), math.prod(self.shape)
+        with np.errstate(invalid="ignore"):
+            means = np.bincount(cells, self._values, size) / np.bincount(cells, minlength=size)
+        return means.astype(self.dtype, copy=False).reshape(self.shape)
+
+    def split(self, share: float, *, seed: Seed = None) -> tuple["Observed", "Observed"]:
+        """Hold out some entries, chosen at random, in time linear in their number.
+
+        Args:
+            share: The share of the entries to hold out, above 0 and below 1.
+            seed: An int, a NumPy Generator, or None for a fresh choice.
+
+        Returns:
+            The remaining entries, and those held out. Both keep the shape and the labels, and
+            neither is empty.
+
+        Example:
+            >>> train, test = Observed.from_array(np.ones((5, 4))).split(0.25, seed=0)
+            >>> train.nnz, test.nnz
+            (15, 5)
+        """
+        if not 0 < check_real(share, "share") < 1:
+            raise ValueError(f"share must be above 0 and below 1, not {share}")
+        if self.nnz < 2:
+            raise ValueError(f"a split needs at least 2 observations, but there are {self.nnz}")
+        count = min(max(round(share * self.nnz), 1), self.nnz - 1)
+        draws = Random(resolve_seed(seed)).named("split").uniform(self.nnz)
+        is_held = np.zeros(self.nnz, bool)
+        is_held[np.argpartition(draws, count)[:count]] = True
+        return entries_of(self, ~is_held), entries_of(self, is_held)
+
+    def __repr__(self) -> str:
+        return f"Observed(shape={self.shape}, nnz={self.nnz}, dtype={self.dtype})"
+
+    def __array__(self, *_: Any, **__: Any) -> Array:
+        raise TypeError(
+            "this needs every cell, but an Observed has gaps; ts.cp, ts.tucker and ts.complete "
+            "take one, and model.fill(x.to_dense()) gives a complete array"
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        arguments = (self._columns, self._values, self._shape)
+        return type(self), arguments, {"_labelling": self._labelling}
+
+
+def index_dtype(side: int) -> type[np.signedinteger[Any]]:
+    return np.int32 if side < 2**31 else np.int64
+
+
+def observed_from(
+    columns: Sequence[Array], values: Array, shape: Shape, labelling: Labelling
+) -> Observed:
+    """Takes over arrays that are known to be right, of `index_dtype` and float32 or float64."""
+    x = Observed.__new__(Observed)
+    x._keep(columns, values, shape, labelling)
+    return x
+
+
+def index_columns(x: Observed) -> tuple[Array, ...]:
+    """Each mode's indices as they are stored: contiguous, read-only and of `index_dtype`."""
+    return x._columns
+
+
+def labelling_in(x: Observed) -> Labelling:
+    return x._labelling
+
+
+def entries_of(x: Observed, which: Array | slice) -> Observed:
+    """The entries that flags, positions or a slice select."""
+    columns = [np.ascontiguousarray(column[which]) for column in x._columns]
+    return observed_from(columns, np.ascontiguousarray(x.values[which]), x.shape, x._labelling)
+
+
+def _from_entries(x: Any) -> Observed | None:
+    if isinstance(x, Observed):
+        return x
+    if isinstance(x, SparseTensor):
+        return Observed(x.coords, x.values, x.shape, mode_names=x.mode_names, labels=x.labels)
+    if (parts := sparse_parts(x)) is None:
+        return None
+    listed = Observed(*parts)
+    return observed_from(
+        listed._columns, listed.values, listed.shape, labelling_of(x) or Labelling()
+    )
+
+
+def _as_floats(values: Array) -> Array:
+    with np.errstate(over="ignore"):  # what becomes infinite is named later
+        return values.astype(model_dtype(values.dtype))
+
+
+def _checked_columns(coords: Any, count: int, shape: Shape | None) -> tuple[list[Array], Shape]:
+    columns = _index_columns(coords, count, shape)
+    if not 1 <= len(columns) <= MAX_ORDER:
+        raise ValueError(f"a tensor has from 1 to {MAX_ORDER} modes, not {len(columns)}")
+    sides = shape or tuple(max(int(column.max()), 0) + 1 for column in columns)
+    for mode, (column, side) in enumerate(zip(columns, sides, strict=True)):
+        if count and (column.min() < 0 or int(column.max()) >= side):
+            entry = int(column.argmin() if column.min() < 0 else column.argmax())
+            fault = "negative" if column[entry] < 0 else f"out of range for a mode of length {side}"
+            raise ValueError(f"index {column[entry]} in mode {mode} (entry {entry}) is {fault}")
+    return columns, sides
