@@ -93,7 +93,7 @@ def small_errors_goals_and_seeds():
 def a_skewed_tensor_starts_on_its_heavy_part():
     heavy._MIN_ENTRIES = 100
     # On a plateau, rounding can decide where ALS stops. So the counts of sweeps are fixed.
-    cp_auto._HEAVY_TOL = 0
+    cp_auto._HEAVY_SWEEPS = cp_auto._HEAVY_SWEEPS.but(tol=0)
     x = ts.SparseTensor(np.minimum(RNG.zipf(1.3, (3, 30_000)), 300) - 1, np.ones(30_000))
     share = ts.SparseTensor(x.coords[:, ME::COUNT], x.values[ME::COUNT], x.shape)
     for fit in (ts.tucker, ts.cp):
