@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -19,6 +20,7 @@ from .._base.checks import (
 )
 from .._base.files import Archive
 from .._base.pickling import public
+from .._base.ranks import mapped_ranks
 from .._base.types import Array, Factors, Shape
 from .._numerics.linalg import (
     cast,
@@ -199,7 +201,7 @@ class Tucker(FactorModel):
     def _lost_shares(self, ranks: range) -> list[float]:
         core, own = _at_unit_scale(self._parts)[0].core, self._parts.ranks
         small = Parts(core, [None if rank is None else np.eye(rank) for rank in own])
-        cuts = (attainable(tuple(r and min(r, rank) for r in own), core.shape) for rank in ranks)
+        cuts = (attainable(mapped_ranks(own, partial(min, rank)), core.shape) for rank in ranks)
         return [truncated_with_loss(small, cut)[1] / (energy(core) or 1) for cut in cuts]
 
     def _spectra(self, names: Sequence[str]) -> dict[str, Array]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.ranks import core_shape, given_ranks
 from .._base.types import Array, Factors, Ranks
 from .._numerics.dense_chain import dense_chain
 from .._numerics.linalg import (
@@ -147,5 +148,5 @@ def ranks_within(parts: Parts, allowed_loss: float) -> Ranks:
 
 def number_count(ranks: Ranks, shape: tuple[int, ...]) -> int:
     """How many numbers a model holds."""
-    sides = list(zip(ranks, shape, strict=True))
-    return math.prod(r or side for r, side in sides) + sum(r * side for r, side in sides if r)
+    factors = sum(rank * shape[mode] for mode, rank in given_ranks(ranks).items())
+    return math.prod(core_shape(ranks, shape)) + factors

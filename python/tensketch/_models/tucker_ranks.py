@@ -7,11 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import check_int, warn
+from .._base.ranks import core_shape
 from .._base.types import Ranks, Shape
-
-
-def core_shape(ranks: Ranks, shape: Shape) -> Shape:
-    return tuple(side if rank is None else rank for rank, side in zip(ranks, shape, strict=True))
 
 
 def attainable(ranks: Ranks, shape: Shape) -> Ranks:

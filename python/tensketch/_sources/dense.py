@@ -9,6 +9,7 @@ import numpy as np
 from .._base.checks import as_plain, model_dtype
 from .._base.labels import Labelling
 from .._base.memory import require_memory
+from .._base.ranks import core_shape
 from .._base.types import Array, Factors, Ranks, Shape
 from .._numerics.blocks import Box, row_major_boxes
 from .._numerics.dense_chain import (
@@ -39,8 +40,8 @@ _PASSES_BEFORE_COPY, _LARGEST_COPY = 8, 64 << 20
 
 
 def dense_chain_cost(shape: Shape, ranks: Ranks) -> float:
-    sides = [rank or side for rank, side in zip(ranks, shape, strict=True)]
-    least = min((r for r, side in zip(ranks, shape, strict=True) if r and r < side), default=0)
+    sides = core_shape(ranks, shape)
+    least = min((rank for rank, side in zip(sides, shape, strict=True) if rank < side), default=0)
     return math.prod(shape) * (READ_COST + least) + 64 * math.prod(sides)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from .. import _core
 from .._base.checks import MAX_AXES
 from .._base.memory import require_memory
+from .._base.ranks import core_shape
 from .._base.types import Array, Factors, Ranks, Shape
 from .._data.sparse_tensor import SparseTensor
 from .._numerics.blocks import corner, row_major_boxes
@@ -82,7 +83,7 @@ class SparseSource:
     def project(self, factors: Factors) -> Array:
         ranks = ranks_of(factors)
         levels, tree = self._tree(ranks)
-        sides = [ranks[mode] or self.extents[mode] for mode in levels]
+        sides = [core_shape(ranks, self.extents)[mode] for mode in levels]
         ordered = [factors[mode] for mode in levels]
         flat = _core.project(
             tree, ordered, ranks.count(None), self.scale, math.prod(sides), thread_count()

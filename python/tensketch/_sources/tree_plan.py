@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import _core
+from .._base.ranks import given_ranks
 from .._base.types import Array, Ranks
 from .._runtime.random import Random
 
@@ -32,9 +33,9 @@ def sample_positions(count: int, wanted: int) -> Array:
 
 
 def tree_cost(levels: Sequence[int], nodes: Sequence[float], ranks: Ranks) -> float:
-    cost, width = 0.0, 1
+    cost, width, given = 0.0, 1, given_ranks(ranks)
     for depth, (mode, count) in enumerate(zip(levels[::-1], nodes[::-1], strict=True)):
-        rank = ranks[mode] or 1
+        rank = given.get(mode, 1)  # a mode that is left out widens nothing
         work = _padded(rank) if depth == 0 else rank * _padded(width)
         cost += count * (work + _NODE_OVERHEAD)
         width *= rank

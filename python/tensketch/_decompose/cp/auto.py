@@ -28,7 +28,7 @@ def auto(job: Job, options: None = None) -> Fit:
 
 def _core_start(job: Job) -> Terms | None:
     source, tucker = job.source, job.as_tucker(job.rank + _EXTRA_COLUMNS)
-    cells, core = math.prod(source.extents), math.prod(rank or 1 for rank in tucker.ranks)
+    cells, core = math.prod(source.extents), math.prod(tucker.rank_of.values())
     if job.nonnegative or source.stored < cells or cells < _LEAST_SHRINKING * core:
         return None
     parts = tucker_auto(tucker.as_start().with_sweeps(0)).parts

@@ -12,6 +12,7 @@ import math
 import numpy as np
 
 from ..._base.memory import fits
+from ..._base.ranks import core_shape, given_ranks, mapped_ranks, with_ranks
 from ..._base.types import Array, Factors, Ranks
 from ..._fitting.convergence import Convergence
 from ..._fitting.loop import Schedule, Sweeps, run_sweeps
@@ -20,7 +21,7 @@ from ..._fitting.precision import SINGLE_EPS
 from ..._fitting.stopping import Rough
 from ..._fitting.tucker_squares import Orthonormal, PowerSteps, in_double, power_step, projected
 from ..._models.tucker_algebra import Parts, truncated
-from ..._models.tucker_ranks import attainable, core_shape
+from ..._models.tucker_ranks import attainable
 from ..._numerics.empty_slices import with_empty_slices
 from ..._numerics.linalg import cast, compressed, energy, qr, ranks_of
 from ..._sources.protocol import Source
@@ -103,12 +104,12 @@ def _wide_ranks(job: Job) -> Ranks:
     def cost(ranks: Ranks) -> float:
         # Each step also factors an unfolding of the core.
         core = math.prod(core_shape(ranks, source.extents))
-        return source.chain_cost(ranks) + 8 * core * max(rank or 0 for rank in ranks)
+        return source.chain_cost(ranks) + 8 * core * max(given_ranks(ranks).values())
 
     allowed = max(_WIDE_COST_RATIO * cost(job.ranks), _TRIVIAL_COST)
     for step in range(_EXTRA_COLUMNS, 0, -1):
-        wider = tuple(r and r + step * max(r, 12) // 12 for r in job.ranks)
-        wider = attainable(wider, source.extents)
+        widths = {mode: rank + step * max(rank, 12) // 12 for mode, rank in job.rank_of.items()}
+        wider = attainable(with_ranks(job.ranks, widths), source.extents)
         if cost(wider) <= allowed and fits(working_bytes(wider, source.extents)):
             return wider
     return job.ranks
@@ -129,14 +130,16 @@ def _part_model(job: Job, part: Source, ranks: Ranks, schedule: Schedule) -> tup
     return swept.model.parts.factors, swept.converged
 
 
+def _light_columns(rank: int) -> int:
+    return max(min(_LIGHT_COLUMNS, rank // 3), 1)
+
+
 def _heavy_start(job: Job) -> tuple[Factors | None, bool]:
     """A few columns come from a sample of the light entries, in case they hide some structure."""
     if (split := job.source.heavy_part()) is None:
         return None, False
-    light = tuple(rank and max(min(_LIGHT_COLUMNS, rank // 3), 1) for rank in job.ranks)
-    heavy = tuple(
-        rank and max(rank - (few or 0), 1) for rank, few in zip(job.ranks, light, strict=True)
-    )
+    light = mapped_ranks(job.ranks, _light_columns)
+    heavy = mapped_ranks(job.ranks, lambda rank: max(rank - _light_columns(rank), 1))
     found, is_settled = _part_model(job, split.heavy, heavy, _HEAVY)
     models = [(split.heavy, dict(compressed(found)))]
     if 1 not in job.ranks and not (sample := split.light()).is_known_zero:

@@ -7,13 +7,14 @@ import numpy as np
 
 from ..._base.checks import MAX_AXES, check_modes
 from ..._base.memory import require_memory
+from ..._base.ranks import given_ranks, larger_ranks, mapped_ranks, with_ranks
 from ..._base.types import Array, Path, Ranks
 from ..._models.accuracy import warn_if_missed
 from ..._models.tucker import Tucker
 from ..._models.tucker_algebra import canonical, number_count
 from ..._models.tucker_error import restricted
 from ..._models.tucker_ranks import attainable, clip_ranks, parse_ranks
-from ..._numerics.linalg import compressed, qr
+from ..._numerics.linalg import compressed, qr, ranks_of
 from ..._runtime.progress import ProgressOption
 from ..._runtime.random import Seed
 from ..._sources.protocol import Source
@@ -98,14 +99,15 @@ def tucker(
                 (chosen.solve(job), None) if target is None else grow(job, chosen.solve, target)
             )
         if fit is None or source.energy == 0:
-            ranks = ranks if target is None else tuple(r and 1 for r in ranks)
+            ranks = ranks if target is None else mapped_ranks(ranks, lambda _: 1)
             model, error, history, converged = zero_model(source, ranks), 0.0, [], True
             if chosen.name == "robust":
                 model._face_residuals = np.zeros(
                     source.shape[face_mode(chosen.options.mode, modes, model.ndim)]
                 )
         else:
-            ranks = ranks if target is None else fit.parts.ranks
+            # A bicriteria model has higher ranks than were asked for.
+            ranks = larger_ranks(ranks, fit.parts.ranks) if target is None else fit.parts.ranks
             _require_room(source, ranks)
             fit = fit._replace(parts=canonical(fit.parts))  # which frees the old factors
             model, error = finished_model(source, fit, ranks)
@@ -134,7 +136,7 @@ def _resolve_ranks(source: Source, rank: Any, modes: Any, init: Tucker | None) -
     ranks = (
         first_ranks(parse_ranks(1, source.shape, chosen))
         if init is None
-        else tuple(r if m in chosen else None for m, r in enumerate(init._parts.ranks))
+        else tuple(r if m in chosen else None for m, r in enumerate(ranks_of(init.factors)))
     )
     return attainable(ranks, source.shape)
 
@@ -143,18 +145,15 @@ def _require_room(source: Source, ranks: Ranks) -> None:
     size = number_count(ranks, source.shape) * source.dtype.itemsize
     size += working_bytes(attainable(ranks, source.extents), source.extents)
     remedy = "lower rank" + (", or compress more modes with modes=" if None in ranks else "")
-    if any(
-        rank and side > 2 * extent
-        for rank, side, extent in zip(ranks, source.shape, source.extents, strict=True)
-    ):
+    if any(source.shape[mode] > 2 * source.extents[mode] for mode in given_ranks(ranks)):
         remedy += ", or renumber the indices: a factor has a row even for an empty slice"
     require_memory(size, f"a Tucker model of shape {source.shape} at this rank", remedy)
 
 
 def _starting_factors(source: Source, init: Tucker, ranks: Ranks) -> list[Array | None]:
-    asked = zip(ranks, init._parts.ranks, strict=True)
-    lower = attainable(tuple(have and min(rank or have, have) for rank, have in asked), init.rank)
-    if lower != init._parts.ranks:
+    theirs = ranks_of(init.factors)
+    lower = attainable(with_ranks(theirs, given_ranks(ranks)), init.rank)
+    if lower != theirs:
         init = init.truncate(lower)
     factors = restricted(init.core, init.factors, source).factors
     pairs = zip(factors, ranks, strict=True)

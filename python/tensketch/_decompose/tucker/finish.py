@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
+from ..._base.ranks import core_shape
 from ..._base.types import Array, Ranks
 from ..._models.accuracy import warn_if_sketch_was_small
 from ..._models.error import DIRECT_BELOW
 from ..._models.tucker import Origin, Tucker, at_true_scale
 from ..._models.tucker_algebra import Parts
 from ..._models.tucker_error import relative_error, restricted
-from ..._models.tucker_ranks import core_shape
 from ..._numerics.empty_slices import with_empty_slices
 from ..._numerics.linalg import complete_basis, energy
 from ..._sources.protocol import Source

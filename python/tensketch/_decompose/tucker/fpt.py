@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._accumulators.sizes import sizes_for_memory
+from ..._base.ranks import given_ranks, mapped_ranks
 from ..._base.types import Array, Ranks
 from ..._models.tucker_algebra import Parts, rotated
 from ..._models.tucker_ranks import attainable
@@ -31,12 +32,12 @@ def fpt(job: Job, options: FPT) -> Fit:
 
 def sketched_model(job: Job, options: FPT) -> Parts:
     """One pass. Every guess lies in the span of these factors, and is scored on this core."""
-    shape, rank = job.source.shape, max(rank or 0 for rank in job.ranks)
+    shape, rank = job.source.shape, max(job.rank_of.values())
     affordable = max(sizes_for_memory(shape, _SKETCH_BYTES + 800 * sum(shape)).k)
     width = checked_width(options, rank) or max(
         min(_WIDTH_PER_RANK * rank, affordable), 2 * rank + 1
     )
-    scored = tuple(r and min(SCORED_PER_RANK * r, width) for r in job.ranks)
+    scored = mapped_ranks(job.ranks, lambda own: min(SCORED_PER_RANK * own, width))
     wide = dataclasses.replace(job, ranks=attainable(scored, job.source.extents))
     return one_pass(wide, OnePass(k=width)).parts
 
@@ -48,7 +49,7 @@ def unfolding_root(core: Array, mode: int) -> Array:
 
 
 def best_subspaces(call: Call, options: FPT, core: Array, ranks: Ranks) -> list[Array | None]:
-    roots = {mode: unfolding_root(core, mode) for mode, rank in enumerate(ranks) if rank}
+    roots = {mode: unfolding_root(core, mode) for mode in given_ranks(ranks)}
     # The modes that are kept whole enter the score only through a small projection.
     sides = [core.shape[mode] for mode in roots]
     flat = np.moveaxis(core, list(roots), range(len(roots))).reshape(np.prod(sides), -1)
@@ -58,11 +59,12 @@ def best_subspaces(call: Call, options: FPT, core: Array, ranks: Ranks) -> list[
         return [np.linalg.qr(root @ g)[0] for root, g in zip(roots.values(), guesses, strict=True)]
 
     def score(guesses: Sequence[Array]) -> Array:
+        # With U^m a basis of M_m(A) times a Gaussian, the cost is ‖A‖² − ‖A ×_m (U^m)ᵀ‖².
         small = flat[None]
         for basis in bases(guesses):
             small = small.reshape(len(small), basis.shape[1], -1).mT @ basis
         return -squared_norms(small)
 
-    shapes = [(core.shape[mode], ranks[mode] or 0) for mode in roots]
+    shapes = [(core.shape[mode], rank) for mode, rank in given_ranks(ranks).items()]
     found = dict(zip(roots, bases(best_guess(call, options, shapes, score)), strict=True))
     return [found.get(mode) for mode in range(core.ndim)]

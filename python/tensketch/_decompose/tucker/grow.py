@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 
+from ..._base.ranks import given_ranks, mapped_ranks, with_ranks
 from ..._base.types import Ranks
 from ..._models.tucker_algebra import Parts, number_count, ranks_within, truncated
 from ..._models.tucker_error import (
@@ -20,8 +21,8 @@ from .sizes import working_bytes
 
 def first_ranks(ranks: Ranks) -> Ranks:
     """Rank 4, or less where the core would be large already."""
-    order = sum(rank is not None for rank in ranks)
-    return tuple(rank and (4 if order <= 6 else 2 if order <= 16 else 1) for rank in ranks)
+    order = len(given_ranks(ranks))
+    return mapped_ranks(ranks, lambda _: 4 if order <= 6 else 2 if order <= 16 else 1)
 
 
 def grow(job: Job, solve: Callable[[Job], Fit], rel_error: float) -> tuple[Fit, str | None]:
@@ -65,8 +66,9 @@ def _next_ranks(source: Source, parts: Parts, residual: float) -> Ranks:
         for mode, factor in compressed(parts.factors)
         if principal_axes(fibres(parts.core, mode))[1][-1] > 1e-3 * residual / len(factor)
     ]
-    for modes in (useful, range(len(source.shape))):
-        doubled = tuple(r and r * (2 if m in modes else 1) for m, r in enumerate(parts.ranks))
+    given = given_ranks(parts.ranks)
+    for modes in (useful, list(given)):
+        doubled = with_ranks(parts.ranks, {mode: 2 * given[mode] for mode in modes})
         if (ranks := attainable(doubled, source.extents)) != parts.ranks:
             break
     return ranks

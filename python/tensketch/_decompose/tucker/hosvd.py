@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ..._base.ranks import given_ranks
 from ..._base.types import Array, Ranks
 from ..._fitting.tucker_squares import projected
 from ..._models.tucker_algebra import Parts
@@ -46,7 +47,9 @@ def _decompose(job: Job, is_sequential: bool) -> Fit:
     budget = (0.99 * (job.rel_error or 0)) ** 2 * source.energy if chooses_ranks else 0.0
     modes = cheapest_first(job.ranks, source.extents)
     for done, mode in enumerate(modes):
-        given, rank = factors if is_sequential else [None] * len(factors), job.ranks[mode] or 0
+        given, rank = factors if is_sequential else [None] * len(factors), job.rank_of[mode]
+        # U_n = the leading left singular vectors of X_(n), or for ST-HOSVD of
+        # (X ×_m U_mᵀ for the modes m that are done)_(n).
         if chooses_ranks:
             factors[mode] = by_deflated_grams(source, given, mode, rank, budget / len(modes))
         elif source.has_grams and source.extents[mode] <= LONGEST_GRAM:
@@ -67,13 +70,13 @@ def quick_sthosvd(job: Job, widths: Ranks) -> Parts:
     factors: list[Array | None] = [None] * len(job.ranks)
     sides = list(source.extents)
     for done, mode in enumerate(cheapest_first(widths, source.extents)):
-        side, rank, cells = sides[mode], widths[mode] or 0, math.prod(sides)
+        side, rank, cells = sides[mode], given_ranks(widths)[mode], math.prod(sides)
         # A Gram matrix is worth two rounds. After the first step, the second costs little.
         rounds = 2 if done else 1
         if rank == side:
             factors[mode] = np.eye(side, dtype=np.float32)
         elif cells * side / 2 + _EIGH_COST * side**3 <= 2 * (cells * 2 * rank + _ROUND_COST):
-            factors[mode] = basis = by_gram(source, factors, mode, job.ranks[mode] or 0, rank)
+            factors[mode] = basis = by_gram(source, factors, mode, job.rank_of[mode], rank)
             rank = basis.shape[1]
         else:
             factors[mode] = by_random_rounds(
@@ -85,9 +88,10 @@ def quick_sthosvd(job: Job, widths: Ranks) -> Parts:
 
 def cheapest_first(ranks: Ranks, extents: tuple[int, ...]) -> list[int]:
     """The modes that shrink the tensor most for their cost come first."""
+    given = given_ranks(ranks)
 
     def priority(mode: int) -> float:
-        rank, side = ranks[mode] or 0, extents[mode]
+        rank, side = given[mode], extents[mode]
         return (min(side / 2, 2 * rank) + rank) / (1 - rank / side) if rank < side else math.inf
 
-    return sorted((mode for mode, rank in enumerate(ranks) if rank is not None), key=priority)
+    return sorted(given, key=priority)

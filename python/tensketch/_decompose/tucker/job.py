@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ..._base.ranks import given_ranks
 from ..._base.types import Array, Factors, Ranks
 from ..._models.tucker_algebra import Parts
 from ..call import Call
@@ -15,9 +16,14 @@ class Job(Call):
     rel_error: float | None = None  # if given, the fit may have other ranks than `ranks`
 
     @property
+    def rank_of(self) -> dict[int, int]:
+        """The rank of each mode that is compressed."""
+        return given_ranks(self.ranks)
+
+    @property
     def modes(self) -> list[int]:
         """Those that are compressed."""
-        return [mode for mode, rank in enumerate(self.ranks) if rank is not None]
+        return list(self.rank_of)
 
 
 class Fit(NamedTuple):

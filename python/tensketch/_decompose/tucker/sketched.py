@@ -8,13 +8,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..._base.memory import require_memory
+from ..._base.ranks import core_shape
 from ..._base.types import Array
 from ..._fitting.loop import Schedule, Sweeps
 from ..._fitting.objective import Objective, Score
 from ..._fitting.stopping import Steady
 from ..._fitting.tucker_squares import projected
 from ..._models.tucker_algebra import Parts
-from ..._models.tucker_ranks import core_shape
 from ..._numerics import fft
 from ..._numerics.linalg import cast, energy, from_fibres
 from ..._sketching.hashing import MAX_BUCKETS, TensorHash

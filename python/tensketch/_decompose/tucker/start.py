@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._base.ranks import given_ranks
 from ..._base.types import Array, Factors
 from ..._numerics.linalg import principal_axes, qr, ranks_of, times
 from ..._sources.protocol import Question
@@ -22,12 +23,12 @@ def range_finder(
     (Ma and Solomonik's Algorithm 5). The `others` are answered in the same pass.
     """
     factors = list(known or [None] * len(job.ranks))
-    counts = [
-        (rank or 0) - (have or 0) for rank, have in zip(job.ranks, ranks_of(factors), strict=True)
-    ]
+    have = given_ranks(ranks_of(factors))
+    counts = {mode: rank - have.get(mode, 0) for mode, rank in job.rank_of.items()}
+    # B = X_(n) S G, for a TensorSketch S and a Gaussian G. A^(n) is B's leading singular vectors.
     questions = [
         RangeSketch(mode, math.ceil(excess * count), job.random.child(mode))
-        for mode, count in enumerate(counts)
+        for mode, count in counts.items()
         if count
     ]
     answers = job.source.answer([*questions, *others]) if questions or others else []

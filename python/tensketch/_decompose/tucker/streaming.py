@@ -5,9 +5,9 @@ import numpy as np
 from ..._accumulators.sizes import Sizes, checked_sizes, per_mode, sizes_for_memory
 from ..._accumulators.tucker_maps import TuckerMaps, with_identities
 from ..._base.memory import require_memory
+from ..._base.ranks import core_shape
 from ..._fitting.tucker_squares import projected
 from ..._models.tucker_algebra import Parts, truncated
-from ..._models.tucker_ranks import core_shape
 from ...methods import OnePass, TwoPass
 from .job import Fit, Job
 
