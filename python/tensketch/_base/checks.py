@@ -1,5 +1,6 @@
 """Checks of arguments, with errors that name the cause."""
 
+import itertools
 import math
 import numbers
 import operator
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .foreign import unwrapped
+from .foreign import hidden_cells, with_mask
 from .types import Array, Shape
 
 MAX_SIDE = 2**63 - 1
@@ -19,6 +20,7 @@ MAX_ORDER = 255
 # NumPy's arrays have at most 64 axes, and some steps need one more than the modes.
 MAX_AXES = 63
 
+_FOR_GAPS = "a tensor with gaps is passed as ts.Observed.from_array(x), or read with missing=True"
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
@@ -102,20 +104,21 @@ def check_modes(modes: Any, order: int) -> tuple[int, ...]:
     return checked
 
 
-def as_real_array(data: Any, name: str) -> Array:
-    """View `data` as an array of real numbers, without a copy if it is one."""
-    masked = sys.modules.get("numpy.ma")
-    if masked is not None and masked.isMaskedArray(data):
-        hidden = masked.getmaskarray(data)
-        where = f", first masked at {place_of(hidden)}" if hidden.any() else ""
+def as_real_array(data: Any, name: str, offset: Iterable[int] | None = None) -> Array:
+    """View `data` as an array of real numbers, without a copy if it is one.
+
+    `offset` is the place of a block in the whole, from which an error counts.
+    """
+    whole = with_mask(data)
+    if (hidden := hidden_cells(whole)) is not None:
         raise TypeError(
-            f"{name} is a masked array{where}; missing values are not supported, "
-            "and .filled(0) counts them as zeros"
+            f"{name} is a masked array, first masked at {place_of(hidden, offset)}: masked cells "
+            f"and fill values are not data; {_FOR_GAPS}"
         )
-    array = np.asarray(unwrapped(data))
+    array = np.asarray(whole)
     if array.dtype.kind == "c":
         imaginary = array.imag != 0
-        where = f", first at {place_of(imaginary)}" if imaginary.any() else ""
+        where = f", first at {place_of(imaginary, offset)}" if imaginary.any() else ""
         raise TypeError(f"{name} has complex values{where}; only real values are supported")
     if array.dtype.kind not in "biuf":
         found = array.dtype if array.ndim else type(data).__name__
@@ -126,7 +129,8 @@ def as_real_array(data: Any, name: str) -> Array:
 def place_of(flags: Array, offset: Iterable[int] | None = None) -> Shape:
     """The coordinates of the first flag that is set."""
     place = np.unravel_index(flags.argmax(), flags.shape)
-    return tuple(int(i) + start for i, start in zip(place, offset or [0] * flags.ndim, strict=True))
+    starts = itertools.chain(offset or (), itertools.repeat(0))
+    return tuple(int(i) + start for i, start in zip(place, starts, strict=False))
 
 
 def check_finite(array: Array, name: str, offset: Iterable[int] | None = None) -> None:
@@ -134,7 +138,10 @@ def check_finite(array: Array, name: str, offset: Iterable[int] | None = None) -
         return
     bad = ~np.isfinite(array)
     found = "NaN" if np.isnan(array[place_of(bad)]) else "infinity"
-    raise ValueError(f"found {found} at {place_of(bad, offset)} in {name}; values must be finite")
+    raise ValueError(
+        f"found {found} at {place_of(bad, offset)} in {name}; values must be finite"
+        + f", and {_FOR_GAPS}" * (found == "NaN")
+    )
 
 
 def model_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:

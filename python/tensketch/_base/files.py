@@ -9,7 +9,8 @@ import numpy as np
 
 from .types import Array, Path
 
-FORMAT_VERSION = 1
+# Version 2 added typed labels, compact models, penalties and more fields of the report.
+FORMAT_VERSION = 2
 
 _ZIP_MARK = b"PK"
 

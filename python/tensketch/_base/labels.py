@@ -5,24 +5,103 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .coordinates import Coordinate, coordinate_of
+from .files import Archive
 from .types import Array, Shape
+
+
+class TypedLabels(NamedTuple):
+    """One mode's entry in `labels=`, where the texts are not just those of the typed values."""
+
+    texts: Any
+    values: Any  # an array, a pandas index or a Coordinate
 
 
 class Labelling(NamedTuple):
     mode_names: tuple[str, ...] | None = None
     labels: tuple[Array | None, ...] | None = None
+    # The labels in their first types, for the modes where those were not text.
+    coordinates: tuple[Coordinate | None, ...] | None = None
+
+    def transposed(self, axes: Sequence[int]) -> "Labelling":
+        return self._make(part and tuple(part[axis] for axis in axes) for part in self)
+
+    def typed_labels(self) -> tuple[TypedLabels | None, ...] | None:
+        """What `labels=` takes to give the same texts and types."""
+        return self.labels and tuple(
+            None if texts is None else TypedLabels(texts, self.coordinate(mode))
+            for mode, texts in enumerate(self.labels)
+        )
+
+    def coordinate(self, mode: int) -> Coordinate | None:
+        return None if self.coordinates is None else self.coordinates[mode]
+
+    def saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """The settings and the arrays of a file."""
+        settings: dict[str, Any] = {"mode_names": self.mode_names}
+        arrays = {}
+        for mode, texts in enumerate(self.labels or ()):
+            if texts is not None:
+                arrays[f"labels_{mode}"] = texts
+            if (typed := self.coordinate(mode)) is not None:
+                arrays[f"coordinate_{mode}"] = typed.values
+                settings[f"coordinate_{mode}"] = typed.form, typed.detail
+        return settings, arrays
+
+
+def saved_labelling(archive: Archive, shape: Shape) -> Labelling:
+    _, settings, arrays = archive
+    names = [f"coordinate_{mode}" for mode in range(len(shape))]
+    typed = [Coordinate(arrays[n], *settings[n]) if n in arrays else None for n in names]
+    texts = [arrays.get(f"labels_{mode}") for mode in range(len(shape))]
+    return check_labelling(shape, settings["mode_names"], texts, typed)
 
 
 def check_labelling(
-    shape: Shape, mode_names: Sequence[str] | None, labels: Sequence[Any] | None
+    shape: Shape,
+    mode_names: Sequence[str] | None,
+    labels: Sequence[Any] | None,
+    coordinates: Sequence[Any] | None = None,
 ) -> Labelling:
+    """`coordinates` has the labels in their first types, if `labels` has only their text."""
     for name, given in (("mode_names", mode_names), ("labels", labels)):
         if given is not None and (isinstance(given, str) or len(given) != len(shape)):
             raise ValueError(f"{name} must have an entry for each of the {len(shape)} modes")
     names = None if mode_names is None else tuple(map(str, mode_names))
     if labels is None or all(texts is None for texts in labels):
         return Labelling(names)
-    return Labelling(names, tuple(_as_texts(labels[m], m, side) for m, side in enumerate(shape)))
+    pairs = [item if isinstance(item, TypedLabels) else (item, item) for item in labels]
+    texts = tuple(_as_texts(pairs[mode][0], mode, side) for mode, side in enumerate(shape))
+    typed = tuple(map(coordinate_of, coordinates or [values for _, values in pairs]))
+    for mode, (side, coordinate) in enumerate(zip(shape, typed, strict=True)):
+        if coordinate is not None and coordinate.values.shape != (side,):
+            raise ValueError(f"mode {mode} has length {side}, but {coordinate.values.size} labels")
+    return Labelling(names, texts, typed if any(typed) else None)
+
+
+def matching_axes(
+    wanted: Sequence[str | None] | None, given: Sequence[str] | None
+) -> tuple[int, ...] | None:
+    """The transposition that puts modes named `given` as in `wanted`, or None if none is needed.
+
+    Names that only one side has say nothing, so those modes go by their positions.
+    """
+    if wanted is None or given is None or len(wanted) != len(given):
+        return None
+    places = {
+        mode: given.index(name)
+        for mode, name in enumerate(wanted)
+        if name is not None and given.count(name) == wanted.count(name) == 1
+    }
+    if all(mode == place for mode, place in places.items()):
+        return None
+    others = [place for place in range(len(given)) if place not in places.values()]
+    if len(others) > 1:
+        raise ValueError(
+            f"the modes {tuple(given)} cannot be matched with {tuple(wanted)}; "
+            "rename them, or put them in the same order"
+        )
+    return tuple(places[mode] if mode in places else others[0] for mode in range(len(wanted)))
 
 
 def _as_texts(labels: Any, mode: int, side: int) -> Array | None:

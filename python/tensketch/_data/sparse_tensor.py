@@ -15,6 +15,7 @@ from .._base.checks import (
     as_real_array,
     check_shape,
 )
+from .._base.coordinates import Coordinate
 from .._base.foreign import sparse_parts
 from .._base.labels import Labelled, check_labelling
 from .._base.memory import require_memory
@@ -155,11 +156,14 @@ class SparseTensor(Labelled):
         return f"SparseTensor(shape={self.shape}, nnz={self.nnz}, dtype={self.dtype})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        state = {"_labelling": (self.mode_names, self.labels)}
+        typed = [each and tuple(each) for each in self._labelling.coordinates or ()]
+        state = {"_labelling": (self.mode_names, self.labels), "_coordinates": typed}
         return type(self), (self.coords, self.values, self.shape), state
 
     def __setstate__(self, state: State) -> None:
-        self._labelling = check_labelling(self.shape, *state["_labelling"])
+        names, labels = state["_labelling"]
+        typed = [each and Coordinate(*each) for each in state.get("_coordinates", ())]
+        self._labelling = check_labelling(self.shape, names, labels, typed)
 
 
 def as_sparse(x: Any) -> SparseTensor | None:

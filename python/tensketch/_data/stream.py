@@ -8,6 +8,16 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import as_real_array, check_int, check_shape
+from .._base.foreign import (
+    dimensions_of,
+    is_dask_array,
+    labelling_of,
+    transposed_array,
+    unwrapped,
+    with_checked_chunks,
+)
+from .._base.labels import Labelled, Labelling, matching_axes
+from .._base.lazy import LazyArray
 from .._base.types import Array, Shape
 from .._numerics.blocks import corner, row_major_boxes
 from .._numerics.linalg import memory_order
@@ -16,7 +26,7 @@ from .sparse_tensor import as_sparse
 DEFAULT_MEMORY = 256 << 20
 
 
-class Stream:
+class Stream(Labelled):
     """A tensor given as blocks, of which only one is held at a time. It is the sum of its blocks.
 
     Args:
@@ -50,16 +60,19 @@ class Stream:
 
     @classmethod
     def from_array(cls, array: Any, *, memory: int = DEFAULT_MEMORY) -> "Stream":
-        """Read a memory map, or a Zarr or h5py array, in blocks that follow its layout.
+        """Read a memory map, or a Zarr, h5py, netCDF4 or xarray array, in blocks.
 
         A block is a whole number of chunks, and takes at most a quarter of `memory` as float64
         unless one chunk is larger. The decompositions do this by themselves, at the default.
         """
-        shape = check_shape(array.shape)
+        shape, labelling = check_shape(array.shape), labelling_of(array)
+        array = unwrapped(array)
+        array = with_checked_chunks(array) if is_dask_array(array) else array
         cells = max(check_int(memory, "memory", least=1) // 32, 1)
         chunk = getattr(array, "chunks", None) or (1,) * len(shape)
         units = [side if isinstance(side, int) else max(side) for side in chunk]
         order = memory_order(array) if isinstance(array, np.ndarray) else None
+        order = array.layout if isinstance(array, LazyArray) else order
 
         def blocks() -> Iterator[tuple[Shape, Array]]:
             grid = tuple(-(-side // unit) for side, unit in zip(shape, units, strict=True))
@@ -68,9 +81,11 @@ class Stream:
                     slice(run.start * unit, min(run.stop * unit, side))
                     for run, unit, side in zip(part, units, shape, strict=True)
                 )
-                yield corner(box), as_real_array(array[box], "the tensor")
+                yield corner(box), as_real_array(array[box], "the tensor", corner(box))
 
-        return cls(shape, blocks, memory=memory)
+        stream = cls(shape, blocks, memory=memory)
+        stream._labelling = labelling or Labelling()
+        return stream
 
     @property
     def shape(self) -> Shape:
@@ -81,8 +96,35 @@ class Stream:
         return callable(self._blocks) and not isinstance(self._blocks, Iterator)
 
     def _read(self) -> Iterator[tuple[Any, Any]]:
-        """Each block, with its offset or None."""
-        return map(_block_and_offset, self._items(), itertools.count())
+        """Each block, with its offset or None. Named modes go as in the first block with names."""
+        names = self.mode_names
+
+        def lined_up(item: Any, number: int) -> tuple[Any, Any]:
+            nonlocal names
+            block, offset = _block_and_offset(item, number)
+            names = names or dimensions_of(block)
+            axes = matching_axes(names, dimensions_of(block))
+            return block if axes is None else transposed_array(block, axes), offset
+
+        return map(lined_up, self._items(), itertools.count())
+
+    def _transposed(self, axes: Sequence[int]) -> "Stream":
+        """For a stream from `from_array`, whose blocks are arrays with offsets."""
+
+        def blocks() -> Iterator[tuple[Shape, Array]]:
+            for block, offset in self._read():
+                yield tuple(offset[axis] for axis in axes), block.transpose(axes)
+
+        stream = Stream([self.shape[axis] for axis in axes], blocks, memory=self._memory)
+        stream._labelling = self._labelling.transposed(axes)
+        return stream
+
+    def _named(self, mode_names: Sequence[str]) -> "Stream":
+        """The same blocks, of which those with named modes are put in this order."""
+        once = itertools.chain.from_iterable(map(Stream._items, [self]))  # spends this one too
+        stream = Stream(self.shape, self._items if self._can_reread else once, memory=self._memory)
+        stream._labelling = Labelling(tuple(mode_names))
+        return stream
 
     def _items(self) -> Iterator[Any]:
         if callable(self._blocks) and self._can_reread:

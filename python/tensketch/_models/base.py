@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from .._base.checks import check_coords
 from .._base.files import Archive, write_archive
-from .._base.labels import Labelled, check_labelling, check_same_labels
+from .._base.labels import Labelled, check_same_labels, saved_labelling
 from .._base.memory import require_memory
 from .._base.pickling import State, archive_as_state, state_as_archive, users_attributes
 from .._base.types import Array, Path, Shape
+from .._data.transposing import in_order_of
 from .._numerics.linalg import largest_magnitude
 from .._runtime.processes import together
 from .._runtime.threads import run_parallel, using_threads
@@ -96,7 +97,7 @@ class Model(Labelled, ABC):
         With `comm`, each rank passes its share, as for `ts.tucker`.
         """
         with together(comm) as ranks:
-            source = as_source(x, ranks=ranks)
+            source = as_source(in_order_of(self.mode_names, x), ranks=ranks)
             if source.shape != self.shape:
                 raise ValueError(f"the tensor has shape {source.shape}, but the model {self.shape}")
             check_same_labels(self._labelling, source.labelling)
@@ -160,19 +161,15 @@ class Model(Labelled, ABC):
 
     def _archive(self, settings: dict[str, Any], arrays: dict[str, Array]) -> Archive:
         settings["report"] = self._report and dataclasses.asdict(self._report)
-        settings["mode_names"] = self.mode_names
-        for mode, labels in enumerate(self.labels or ()):
-            if labels is not None:
-                arrays[f"labels_{mode}"] = labels
-        return Archive(self._KIND, settings, arrays)
+        names, labels = self._labelling.saved()
+        return Archive(self._KIND, settings | names, arrays | labels)
 
     @classmethod
     def _from_archive(cls, archive: Archive) -> Self:
         model = cls._from_contents(archive)
         if report := archive.settings["report"]:
             model._report = Report(**{**report, "history": tuple(report["history"])})
-        labels = [archive.arrays.get(f"labels_{mode}") for mode in range(model.ndim)]
-        model._labelling = check_labelling(model.shape, archive.settings["mode_names"], labels)
+        model._labelling = saved_labelling(archive, model.shape)
         return model
 
     def __repr__(self) -> str:
@@ -185,7 +182,7 @@ class Model(Labelled, ABC):
 
     def _new_slices(self, new: Any, mode: int, rank: int) -> tuple[Source, Array]:
         """For `transform`: the checked data, and zeros for its rows."""
-        source = as_source(new)
+        source = as_source(in_order_of(self.mode_names, new))
         if source.shape != (
             *self.shape[:mode],
             *source.shape[mode : mode + 1],

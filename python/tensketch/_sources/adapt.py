@@ -9,6 +9,7 @@ import numpy as np
 from .._base.checks import MAX_ORDER, as_real_array, is_plain
 from .._base.files import map_npy
 from .._base.foreign import is_dask_array, labelling_of, unwrapped
+from .._base.lazy import LazyArray
 from .._base.types import Shape
 from .._data.sparse_tensor import SparseTensor, as_sparse
 from .._data.stream import DEFAULT_MEMORY, Stream
@@ -33,7 +34,7 @@ def as_tensor(x: Any) -> Any:
         return x
     if (sparse := as_sparse(x)) is not None:
         return sparse
-    if hasattr(x, "chunks") and len(x.shape) > 0 and 0 not in x.shape:  # Zarr and h5py
+    if isinstance(x, LazyArray) and (x.always_streams or 32 * x.size > DEFAULT_MEMORY):
         return Stream.from_array(x)
     array = as_real_array(x, "the tensor")
     if (isinstance(x, np.memmap) or not is_plain(array.dtype)) and 32 * array.size > DEFAULT_MEMORY:
@@ -71,7 +72,8 @@ def as_source(
         source = SparseSource(tensor)
     else:
         source = DenseSource(tensor)
-    source.labelling = labelling_of(x) or source.labelling
+    if not isinstance(x, SparseTensor):
+        source.labelling = labelling_of(x) or source.labelling
     return source
 
 

@@ -1,14 +1,18 @@
 """A pass over a Dask array: each chunk answers where it lies, and a tree sums the answers."""
 
+import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
 from .._base.checks import check_shape
+from .._base.foreign import check_chunk
 from .._base.types import Shape
 from .._data.stream import DEFAULT_MEMORY
-from .._runtime.checkpoint import Checkpoint
+from .._runtime.checkpoint import Checkpoint, digest
 from .._runtime.threads import using_threads
 from .census import Census
 from .placing import StandIn, as_piece
@@ -31,7 +35,25 @@ class _Job:
         self.questions, self.shape = questions, shape
 
 
-def _answered(chunk: Any, offset: Shape, job: _Job) -> Totals:
+def _placed_chunks(array: Any, start: Shape) -> Iterator[tuple[Any, Shape, Shape]]:
+    """Each delayed chunk, with its declared shape and its offset."""
+    starts = [
+        list(itertools.accumulate(sides[:-1], initial=at))
+        for sides, at in zip(array.chunks, start, strict=True)
+    ]
+    shapes, offsets = itertools.product(*array.chunks), itertools.product(*starts)
+    return zip(array.to_delayed().ravel(), shapes, offsets, strict=True)
+
+
+def _fingerprint(chunk: Any, declared: Shape, offset: Shape, shape: Shape) -> str:
+    check_chunk(chunk, declared, offset)
+    with using_threads(1):
+        piece = as_piece(chunk, offset, shape)
+        return "" if piece is None else piece.fingerprint()
+
+
+def _answered(chunk: Any, declared: Shape, offset: Shape, job: _Job) -> Totals:
+    check_chunk(chunk, declared, offset)
     totals = Totals()
     with using_threads(1):  # Dask runs a task on each core
         piece = as_piece(chunk, offset, job.shape)
@@ -46,12 +68,7 @@ def sum_chunks(array: Any, questions: Sequence[Question], shape: Shape, start: S
     from dask.delayed import delayed
 
     job = delayed(_Job(questions, shape), traverse=False)
-    starts = [
-        list(itertools.accumulate(sides[:-1], initial=at))
-        for sides, at in zip(array.chunks, start, strict=True)
-    ]
-    pairs = zip(array.to_delayed().ravel(), itertools.product(*starts), strict=True)
-    parts = [delayed(_answered)(chunk, offset, job) for chunk, offset in pairs]
+    parts = [delayed(_answered)(*placed, job) for placed in _placed_chunks(array, start)]
     while len(parts) > 1:
         parts = [
             delayed(combined)(*parts[at : at + _FAN_IN]) for at in range(0, len(parts), _FAN_IN)
@@ -66,7 +83,18 @@ class DaskPasses:
 
     def __init__(self, array: Any, checkpoint: Checkpoint, on_pass: Callable[[], None]) -> None:
         self._array, self._checkpoint, self._on_pass = array, checkpoint, on_pass
-        self.shape, self.fingerprint = known_shape(array), array.name
+        self.shape = known_shape(array)
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """It costs a pass. An array's name may be random, or outlive a change to its store."""
+        from dask.base import compute
+        from dask.delayed import delayed
+
+        chunks = _placed_chunks(self._array, (0,) * len(self.shape))
+        marks = compute(*(delayed(_fingerprint)(*placed, self.shape) for placed in chunks))
+        mark = digest([np.frombuffer(" ".join(marks).encode(), np.uint8)])
+        return f"{len(marks)} chunks #{mark:08x}"
 
     def run(self, questions: Sequence[Question]) -> Totals:
         stage = self._checkpoint.stage()

@@ -187,7 +187,8 @@ class DenseSource:
         self._magnitude.require()  # bad data must not claim a checkpoint
         order = memory_order(self.array)
         mark = digest(self.array[box].transpose(order) for box in self._boxes())
-        return f"{self.array.dtype} #{digest([np.array([self._offset, self.shape])], mark):08x}"
+        place = np.array([self._offset, self.shape, order])  # a transpose has the same bytes
+        return f"{self.array.dtype} #{digest([place], mark):08x}"
 
     def forget(self) -> None:
         self._partials.forget()

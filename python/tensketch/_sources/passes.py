@@ -21,7 +21,9 @@ class Passes(Protocol):
     can_reread: bool
     memory: int  # the bytes that may be spent to save passes
     spread: str  # see `Source`
-    fingerprint: str
+
+    @property
+    def fingerprint(self) -> str: ...
 
     def run(self, questions: Sequence[Question]) -> Totals: ...
 

@@ -25,7 +25,7 @@ def as_piece(
     """None stands for a block with no entries. A side of None has no limit."""
     start = check_offset(offset, len(shape))
     sparse = as_sparse(block)
-    data = as_real_array(block, "a block") if sparse is None else sparse
+    data = as_real_array(block, "a block", start) if sparse is None else sparse
     if data.ndim != len(shape):
         raise ValueError(
             f"a block has shape {data.shape}, but the tensor has {len(shape)} modes; "

@@ -1,0 +1,97 @@
+"""Arrays that lie in a file, and are read a part at a time."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .labels import Labelled, Labelling
+from .memory import require_memory
+from .types import Array, Shape
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class LazyArray(Labelled):
+    """A read-only array in a file. Indexing reads only the part asked for, and keeps nothing."""
+
+    shape: Shape
+    dtype: np.dtype[Any]
+    chunks: Shape | None
+    _read: Callable[[tuple[slice, ...]], Any]  # takes a slice with a positive step for each axis
+    _labelling: Labelling = Labelling()  # noqa: RUF009 (it is immutable)
+    # An array that fills only one block is otherwise read once, and then treated as any other.
+    always_streams: bool = False
+    layout: Shape | None = None  # the axes from the slowest to the fastest, unless row-major
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, key: Any) -> Any:
+        """Index with integers, slices and `...`, as in NumPy."""
+        items = list(key) if isinstance(key, tuple) else [key]
+        if not all(isinstance(i, int | np.integer | slice) or i is Ellipsis for i in items):
+            raise TypeError("an array in a file takes integers and slices; use np.asarray(x) first")
+        gap = items.index(...) if ... in items else len(items)
+        before, after = items[:gap], items[gap + 1 :]
+        if len(before) + len(after) > self.ndim:
+            raise IndexError(f"too many indices for an array with {self.ndim} modes")
+        items = [*before, *[slice(None)] * (self.ndim - len(before) - len(after)), *after]
+        picks = [range(side)[item] for side, item in zip(self.shape, items, strict=True)]
+        runs = [pick if isinstance(pick, range) else range(pick, pick + 1) for pick in picks]
+        sides = tuple(map(len, runs))
+        require_memory(
+            math.prod(sides) * self.dtype.itemsize, "reading the array", "take a smaller slice"
+        )
+        if 0 in sides:
+            part = np.zeros(sides, self.dtype)
+        else:
+            rising = [run if run.step > 0 else run[::-1] for run in runs]
+            part = self._read(tuple(slice(run[0], run[-1] + 1, run.step) for run in rising))
+        if part.shape != sides:
+            raise ValueError(f"a part of shape {sides} was asked for, but {part.shape} was read")
+        return part[
+            tuple(
+                slice(None, None, 1 if pick.step > 0 else -1) if isinstance(pick, range) else 0
+                for pick in picks
+            )
+        ]
+
+    def to_dense(self) -> Array:
+        return self[...]
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        if copy is False:
+            raise ValueError("an array in a file is copied as it is read")
+        return np.asanyarray(self.to_dense(), dtype)
+
+    def transpose(self, axes: Sequence[int]) -> "LazyArray":
+        """Parts are read as they lie, and turned in memory."""
+        axes = list(axes)
+
+        def read(box: tuple[slice, ...]) -> Any:
+            return self._read(tuple(box[axes.index(a)] for a in range(self.ndim))).transpose(axes)
+
+        return LazyArray(
+            tuple(self.shape[axis] for axis in axes),
+            self.dtype,
+            self.chunks and tuple(self.chunks[axis] for axis in axes),
+            read,
+            self._labelling.transposed(axes),
+            self.always_streams,
+            tuple(axes.index(axis) for axis in self.layout or range(self.ndim)),
+        )
+
+    def __repr__(self) -> str:
+        names = "" if self.mode_names is None else f", mode_names={self.mode_names}"
+        return f"LazyArray(shape={self.shape}, dtype={self.dtype}{names})"
