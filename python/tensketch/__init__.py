@@ -4,6 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 from . import datasets
+from ._base.old_paths import serve_old_paths as _serve_old_paths
 from ._base.version import __version__
 from ._data.observed import Observed
 from ._data.sparse_tensor import SparseTensor
@@ -37,6 +38,8 @@ if _typing.TYPE_CHECKING:
     from ._operators.kron_lstsq import kron_lstsq
     from ._operators.tensor_sketch import TensorSketch
     from ._operators.ttm import ttm
+
+_serve_old_paths()
 
 # These load on first use, which keeps the import quick.
 _LATER = {
