@@ -12,8 +12,9 @@ from .._base.types import Shape
 from .._models.accuracy import warn_if_missed, warn_if_sketch_was_small
 from .._models.report import Report
 from .._models.train import TensorTrain
-from .._models.tree_algebra import Cores, trimmed, truncated
+from .._models.tree_algebra import Cores
 from .._models.tree_base import at_true_scale
+from .._models.tree_truncation import trimmed, truncated
 from .._numerics.linalg import energy, largest_magnitude, unit_scale
 from .._numerics.tree import Tree, clip_bonds, parse_bonds
 from .._runtime.progress import Monitor

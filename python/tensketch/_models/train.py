@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from .._base.checks import check_choice, check_real
 from .._base.pickling import State, archive_as_state, public, users_attributes
 from .._base.types import Array, Shape
+from .._numerics.exponents import Scaled
 from .._numerics.tree import Tree
 from .._runtime.random import Random, Seed, resolve_seed
 from .._runtime.threads import using_threads
-from .base import rounded
-from .train_algebra import Train, as_form, as_train, hadamard, inner_product, summed
+from .train_algebra import Train, as_form, as_train, hadamard, inner_product, scaled, summed
 from .train_rounding import METHODS, round_sum, sum_ranks
 from .tree_algebra import Cores
 from .tree_base import TreeModel, checked_cores, real_cores
@@ -112,23 +112,27 @@ class TensorTrain(TreeModel):
         ranks, share = self._goal(Tree.path(self.ndim), rank, rel_error)
         check_choice(method, "method", METHODS)
         with using_threads(threads):
-            form, lost = round_sum(self._terms, ranks, share, method, Random(resolve_seed(seed)))
-            if lost is None and self._report is not None and (norm := self.norm()) > 0:
-                lost = max(1 - (form.norm() / norm) ** 2, 0.0)
-            return self._cut(form, lost or 0.0)
+            cut, lost = round_sum(self._terms, ranks, share, method, Random(resolve_seed(seed)))
+            if lost is None and self._report is not None and (norm := self._form.norm()).mantissa:
+                lost = max(1 - cut.norm().over(norm) ** 2, 0.0)
+            return self._cut(cut, lost or 0.0)
 
     def inner(self, other: "TensorTrain") -> float:
-        """The sum of the products of the two trains' entries."""
+        """The sum of the products of the two trains' entries.
+
+        It raises an OverflowError if that is too large for float64.
+        """
         self._check_partner(other)
         with using_threads():
-            return sum(inner_product(a, b) for a in self._terms for b in other._terms)
+            products = [inner_product(a, b) for a in self._terms for b in other._terms]
+        return Scaled.total(products).value("the inner product")
 
     def error(self, x: Any, *, comm: Any = None) -> float:
         """The relative Frobenius error, ‖x − model‖ / ‖x‖. `x` may be another train."""
         if not isinstance(x, TensorTrain):
             return super().error(x, comm=comm)
-        distance, norm = (x - self).norm(), x.norm()
-        return distance / norm if norm else np.inf if distance else 0.0
+        with using_threads():
+            return (x - self)._form.norm().over(x._form.norm())
 
     def to_tensorly(self) -> Any:
         """A TTTensor."""
@@ -162,14 +166,7 @@ class TensorTrain(TreeModel):
         if not isinstance(other, numbers.Real):
             return NotImplemented
         factor = check_real(other, "the factor")
-        with np.errstate(over="ignore"):
-            lasts = [
-                rounded(term[-1].astype(np.float64) * factor, 1.0, term[-1].dtype)
-                for term in self._terms
-            ]
-        return self._of_terms(
-            [[*term[:-1], last] for term, last in zip(self._terms, lasts, strict=True)]
-        )
+        return self._of_terms([scaled(term, factor) for term in self._terms])
 
     __rmul__ = __mul__
 

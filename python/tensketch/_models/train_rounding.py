@@ -6,7 +6,8 @@ from .._base.types import Shape
 from .._numerics.tree import Tree
 from .._runtime.random import Random
 from .train_algebra import Train, as_form, randomized, summed
-from .tree_algebra import Cores, orthogonalized, truncated
+from .tree_algebra import Normalised, normalised
+from .tree_truncation import truncated
 
 METHODS = "auto", "deterministic", "randomized"
 
@@ -41,16 +42,16 @@ def _sketching_is_cheaper(terms: Sequence[Train], ranks: Shape) -> bool:
 
 def round_sum(
     terms: Sequence[Train], ranks: Shape | None, share: float, method: str, random: Random
-) -> tuple[Cores, float | None]:
+) -> tuple[Normalised, float | None]:
     """The rounded train, and the share of the energy that it lacks if that is known."""
     trial = ranks or (_FIRST_RANK,) * (len(terms[0]) - 1)
     # Only the deterministic method guarantees an error, so a single train always gets it for one.
     may_sketch = method == "auto" and (ranks is not None or len(terms) > 1)
     while method == "randomized" or (may_sketch and _sketching_is_cheaper(terms, trial)):
         widths = _widths(terms, trial)
-        wide = randomized(terms, widths, random)
+        wide, exponent = randomized(terms, widths, random)
         if ranks is not None:
-            return truncated(wide, ranks)[0], None
+            return Normalised(truncated(wide, ranks)[0], exponent), None
         # The sketch is trusted once half of it would do for a tenth of the loss.
         needed = truncated(wide, None, share / 10)[0].ranks
         doubled = tuple(2 * rank for rank in trial)
@@ -58,6 +59,8 @@ def round_sum(
             all(n <= rank for n, rank in zip(needed, trial, strict=True))
             or _widths(terms, doubled) == widths
         ):
-            return truncated(wide, None, 0.8 * share)[0], None
+            return Normalised(truncated(wide, None, 0.8 * share)[0], exponent), None
         trial = doubled
-    return truncated(orthogonalized(as_form(summed(terms))), ranks, share)
+    whole, exponent = normalised(as_form(summed(terms)))
+    form, lost = truncated(whole, ranks, share)
+    return Normalised(form, exponent), lost

@@ -10,8 +10,9 @@ from .._base.pickling import public
 from .._base.types import Array
 from .._numerics.tree import parse_structure
 from .._runtime.threads import using_threads
-from .tree_algebra import orthogonalized, truncated
+from .tree_algebra import Normalised, normalised
 from .tree_base import TreeModel, checked_cores, real_cores
+from .tree_truncation import truncated
 
 
 @public
@@ -70,4 +71,6 @@ class TreeNetwork(TreeModel):
         """
         ranks, share = self._goal(self._form.tree, rank, rel_error)
         with using_threads():
-            return self._cut(*truncated(orthogonalized(self._form), ranks, share))
+            whole, exponent = normalised(self._form)
+            form, lost = truncated(whole, ranks, share)
+            return self._cut(Normalised(form, exponent), lost)

@@ -1,22 +1,26 @@
 """A tree network's cores, and the changes of form and rank that need no data."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.types import Array, Shape
 from .._numerics.entries import Entries, Vectors, multiply_by_slices
+from .._numerics.exponents import (
+    Scaled,
+    balanced,
+    columns_within,
+    exponents_of,
+    is_balanced,
+    rescaled,
+    with_exponent,
+)
 from .._numerics.linalg import (
-    energy,
     fibres,
     from_fibres,
-    largest_magnitude,
     mode_product,
-    principal_axes,
     qr,
-    unit_scale,
 )
 from .._numerics.tree import Tree
 from .._sketching.chain_hash import convolved
@@ -47,13 +51,15 @@ class Cores(NamedTuple):
     def scaled(self, scale: float) -> "Cores":
         return self.with_core(self.tree.root, self.arrays[-1] * scale)
 
-    def norm(self) -> float:
-        root = orthogonalized(self).arrays[-1]
-        scale = unit_scale(largest_magnitude(root))
-        return math.sqrt(energy(root * scale)) / scale
+    def norm(self) -> Scaled:
+        return normalised(self).norm()
 
     def energy(self) -> float:
-        return self.norm() ** 2
+        return self.norm().value("the model's norm") ** 2
+
+    def is_balanced(self) -> bool:
+        """Whether its entries can be multiplied out plainly, in its own precision."""
+        return is_balanced(*self, np.finfo(self.arrays[0].dtype).maxexp // 2 - 8)
 
     def on_rows(self, mode: int, rows: Array | slice) -> "Cores":
         v = self.tree.holders[mode]
@@ -80,12 +86,23 @@ class Cores(NamedTuple):
         )
 
     def entries(self, coords: Array) -> Array:
-        entries = Entries(list(coords.astype(np.uint32)), self.shape, coords[0])
-        vectors: dict[int, Vectors] = {}
+        """Of float64 cores. Where products may leave the range, each entry carries an exponent."""
+        form, ids = self, list(coords.astype(np.uint32))
+        for mode, side in enumerate(self.shape):
+            if (count := len(ids[mode])) < side:
+                form, ids[mode] = form.on_rows(mode, ids[mode]), np.arange(count, dtype=np.uint32)
+        is_plain, entries = form.is_balanced(), Entries(ids, form.shape, coords[0])
+        arrays, exponent = (form.arrays, 0) if is_plain else balanced(*form)
+        vectors, exponents = dict[int, Vectors](), np.full(coords.shape[1], exponent)
         for v, (mode, children) in enumerate(self.tree.nodes):
             below = [vectors.pop(child) for child in children]
-            vectors[v] = multiply_by_slices(entries.groups(mode), below, self.arrays[v])
-        return vectors[self.tree.root].table[:, 0]
+            table = multiply_by_slices(entries.groups(mode), below, arrays[v]).table
+            if not is_plain:
+                tops = exponents_of(np.abs(table).max(axis=1))
+                table, exponents = np.ldexp(table, -tops[:, None]), exponents + tops
+            vectors[v] = Vectors(table)
+        with np.errstate(over="ignore"):
+            return table[:, 0] if is_plain else np.ldexp(table[:, 0], exponents)
 
     def spectrum(self, sketch: ErrorSketch) -> Array:
         spectra: dict[int, Array] = {}
@@ -99,6 +116,26 @@ class Cores(NamedTuple):
         return spectra[self.tree.root][:, 0]
 
 
+class Normalised(NamedTuple):
+    """The tensor form * 2^exponent, where `form` is orthogonalized and has a moderate norm."""
+
+    form: Cores
+    exponent: int
+
+    def norm(self) -> Scaled:
+        return Scaled.norm_of(self.form.arrays[-1], self.exponent)
+
+    def plain(self) -> Cores:
+        """Still orthogonalized, so the root overflows if the norm does."""
+        with np.errstate(over="ignore"):
+            root = np.ldexp(self.form.arrays[-1], np.int64(self.exponent))
+        return self.form.with_core(self.form.tree.root, root)
+
+    def stored(self, dtype: np.dtype[Any]) -> Cores:
+        """A norm that the root cannot hold is shared among all the cores."""
+        return Cores(self.form.tree, with_exponent(self.form.arrays, self.exponent, dtype))
+
+
 def orthonormal_along(core: Array, axis: int) -> tuple[Array, Array]:
     """An orthonormal core, and the matrix that gives `core` back along the axis.
 
@@ -109,83 +146,39 @@ def orthonormal_along(core: Array, axis: int) -> tuple[Array, Array]:
     return from_fibres(basis, core.shape, axis), triangle
 
 
-def orthogonalized(cores: Cores) -> Cores:
+def normalised(cores: Cores) -> Normalised:
     """The same tensor in float64, with each core but the root's orthonormal towards its parent."""
-    tree, arrays, exponent = cores.tree, cores.cast(np.float64).arrays, 0
+    tree, arrays = cores.cast(np.float64)
+    limit = min(100, 600 // max(len(node.children) + 1 for node in tree.nodes))
+    triangles, exponents = dict[int, Array](), dict[int, Array]()
+    for v, (_, children) in enumerate(tree.nodes):
+        core, below = arrays[v], [exponents.pop(child) for child in children]
+        exponents[v] = np.zeros(core.shape[-1], np.int64)
+        if any(map(np.any, below)) or not columns_within(core, limit):
+            core, exponents[v] = rescaled(core, below)
+        for axis, child in enumerate(children, start=1):
+            core = mode_product(core, triangles.pop(child), axis)
+        if v != tree.root:
+            # A_v = Q R, and R moves into the parent.
+            core, triangles[v] = orthonormal_along(core, core.ndim - 1)
+            if not columns_within(triangles[v], limit):
+                triangles[v], more = rescaled(triangles[v])
+                exponents[v] = exponents[v] + more
+        arrays[v] = core
+    return Normalised(Cores(tree, arrays), int(exponents[tree.root][0]))
 
-    def at_unit_scale(array: Array) -> Array:
-        """A product of many cores may leave the range of floats on its way."""
-        nonlocal exponent
-        scale = unit_scale(largest_magnitude(array))
-        if 2.0**-100 < scale < 2.0**100:
-            return array
-        exponent -= round(math.log2(scale))
-        return array * scale
 
-    arrays = [at_unit_scale(core) for core in arrays]
-    for v in range(tree.root):
-        parent = tree.parents[v]
-        arrays[v], triangle = orthonormal_along(arrays[v], arrays[v].ndim - 1)
-        arrays[parent] = at_unit_scale(mode_product(arrays[parent], triangle, tree.axis(parent, v)))
-    with np.errstate(over="ignore"):
-        return Cores(tree, [*arrays[:-1], np.ldexp(arrays[-1], exponent)])
+def orthogonalized(cores: Cores) -> Cores:
+    """Likewise, for a tensor whose norm is known to be in range."""
+    return normalised(cores).plain()
 
 
 def centres(cores: Cores) -> Iterator[tuple[int, Array]]:
-    """Each node with its core, when all the others are orthonormal towards it."""
-    tree, arrays = orthogonalized(cores)
+    """Each node of an orthogonalized network, with its core when the others face it."""
+    tree, arrays = cores.tree, list(cores.arrays)
     yield tree.root, arrays[-1]
     for u, v in tree.tour():
         arrays[u], triangle = orthonormal_along(arrays[u], tree.axis(u, v))
         arrays[v] = mode_product(arrays[v], triangle, tree.axis(v, u))
         if v < u:
             yield v, arrays[v]
-
-
-def truncated(cores: Cores, ranks: Shape | None = None, share: float = 0.0) -> tuple[Cores, float]:
-    """Cut each bond of an orthogonalized network by an SVD, to a rank or to a share of the energy.
-
-    Returns it orthogonalized, and the share that was lost. That is at most the sum of what each
-    bond would lose by itself.
-    """
-    scale = unit_scale(largest_magnitude(cores.arrays[-1]))
-    tree, arrays = cores.tree, cores.cast(np.float64).scaled(scale).arrays
-    total, lost, bonds = energy(arrays[-1]) or 1.0, 0.0, tree.root
-    for u, v in tree.tour():
-        axis = tree.axis(u, v)
-        if v < u:
-            axes, energies = principal_axes(fibres(arrays[u], axis))
-            tails = np.append(np.cumsum(energies[::-1])[::-1], 0) / total
-            rank = (
-                max(int(np.count_nonzero(tails > (share - lost) / bonds)), 1)
-                if ranks is None
-                else ranks[v]
-            )
-            kept = axes[:, :rank].T
-            lost, bonds = lost + float(tails[len(kept)]), bonds - 1
-            arrays[u], triangle = orthonormal_along(mode_product(arrays[u], kept, axis), axis)
-            triangle = triangle @ kept
-        else:
-            arrays[u], triangle = orthonormal_along(arrays[u], axis)
-        arrays[v] = mode_product(arrays[v], triangle, tree.axis(v, u))
-    return Cores(tree, arrays).scaled(1 / scale), lost
-
-
-def trimmed(
-    cores: Cores, error_of: Callable[[Cores], float], target: float, error: float | None = None
-) -> Cores:
-    """The smallest of some truncations that meets a target, or else the best.
-
-    Truncating a sketched model removes noise as well as signal, so its error may fall at first.
-    """
-    least, best, tried = error_of(cores) if error is None else error, cores, {cores.ranks}
-    spare = target**2 - least**2 if least < target else target**2
-    for share in (spare / max(1 - least**2, 0.1) * 0.7**step for step in range(12)):
-        candidate = truncated(cores, None, share)[0]
-        if candidate.ranks not in tried:
-            tried.add(candidate.ranks)
-            if (error := error_of(candidate)) <= target:
-                return candidate
-            if error < least:
-                least, best = error, candidate
-    return best

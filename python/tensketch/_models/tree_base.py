@@ -10,17 +10,20 @@ import numpy as np
 from .._base.checks import as_real_array, check_finite, check_one_goal, check_rel_error, model_dtype
 from .._base.files import Archive
 from .._base.types import Array, Shape
+from .._numerics.exponents import Scaled, balanced
 from .._numerics.linalg import fibres, peak_signs
 from .._numerics.tree import Node, Tree, clip_bonds, parse_bonds
 from .._runtime.threads import run_parallel, using_threads
 from .._sources.protocol import Source
 from .base import Model, rounded
 from .error import error_of_whole
-from .tree_algebra import Cores, centres, orthogonalized, truncated
+from .tree_algebra import Cores, Normalised, centres, normalised
+from .tree_truncation import truncated
 
 T = TypeVar("T")
 
 _MODES_DRAWN = 8
+_MOST_DRAWN_EXPONENT = 900
 # Fewer are copied before a thread has started.
 _LEAST_SHARED_NUMBERS = 1 << 20
 
@@ -48,6 +51,9 @@ class TreeModel(Model):
         return self._form.arrays[0].dtype
 
     def norm(self) -> float:
+        return self._norm().value("the model's norm")
+
+    def _norm(self) -> Scaled:
         with using_threads():
             return self._form.norm()
 
@@ -61,9 +67,9 @@ class TreeModel(Model):
             ranks = clip_bonds(ranks, self.rank, tree, "the model has")
         return tuple(map(min, ranks, self.rank)), 0.0
 
-    def _cut(self, form: Cores, share: float) -> Self:
+    def _cut(self, cut: Normalised, share: float) -> Self:
         """What was lost is not orthogonal to the old residual, so the new error is an estimate."""
-        model = self._wrap(at_true_scale(form, 1.0, self.dtype))
+        model = self._wrap(cut.stored(self.dtype))
         model._labelling = self._labelling
         if (report := self._report) is not None:
             error = math.sqrt(report.error**2 + share * abs(1 - report.error**2))
@@ -71,22 +77,26 @@ class TreeModel(Model):
         return model
 
     def _lost_shares(self, ranks: range) -> list[float]:
-        form = orthogonalized(self._form)
+        form = normalised(self._form).form
         return [truncated(form, (rank,) * form.tree.root)[1] for rank in ranks]
 
     def _spectra(self, names: Sequence[str]) -> dict[str, Array]:
         tree, found = self._form.tree, {}
-        for v, core in centres(self._form):
+        form, exponent = normalised(self._form)
+        # A norm past the range of floats leaves only the values' ratios to show.
+        exponent = exponent if abs(exponent) < _MOST_DRAWN_EXPONENT else 0
+        for v, core in centres(form):
             if v != tree.root:
                 first, last = names[tree.below[v][0]], names[tree.below[v][-1]]
                 name = f"above {first}" if len(tree.below[v]) == 1 else f"above {first} to {last}"
-                found[v] = name, np.linalg.svd(fibres(core, core.ndim - 1), compute_uv=False)
+                values = np.linalg.svd(fibres(core, core.ndim - 1), compute_uv=False)
+                found[v] = name, np.ldexp(values, exponent)
         return dict(found[v] for v in sorted(found))
 
     def _leading_columns(self, count: int) -> dict[int, Array]:
         """The leading singular vectors of the first few modes' unfoldings."""
         found = {}
-        for v, core in centres(self._form):
+        for v, core in centres(normalised(self._form).form):
             if (mode := self._form.tree.nodes[v].mode) is not None and mode < _MODES_DRAWN:
                 vectors = np.linalg.svd(core.reshape(len(core), -1), full_matrices=False)[0][
                     :, :count
@@ -100,10 +110,20 @@ class TreeModel(Model):
         return np.concatenate([np.zeros(0), *parts])
 
     def _rebuild(self, rows: Sequence[slice | Array]) -> Array:
-        return self._form.block(rows)
+        if self._form.is_balanced():
+            return self._form.block(rows)
+        arrays, exponent = balanced(*self._form)
+        with np.errstate(over="ignore"):
+            block = np.ldexp(Cores(self._form.tree, arrays).block(rows), np.int64(exponent))
+            return block.astype(self.dtype, copy=False)
 
     def _error(self, source: Source) -> float:
-        return error_of_whole(source, self._form.cast(np.float64).scaled(source.scale))
+        form = self._form.cast(np.float64)
+        if form.is_balanced():
+            return error_of_whole(source, form.scaled(source.scale))
+        whole, exponent = normalised(form)
+        exponent += math.frexp(source.scale)[1] - 1
+        return error_of_whole(source, Normalised(whole, exponent).plain())
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, Array]]:
         tree, arrays = self._form

@@ -149,18 +149,22 @@ def qr(tall: Array) -> tuple[Array, Array]:
     """Q with orthonormal columns, and a float64 R with Q @ R == tall.
 
     Where `tall` lacks rank, Q is completed with random directions. Householder QR would choose
-    coordinate axes, and on sparse data an iteration never leaves those.
+    coordinate axes, and on sparse data an iteration never leaves those. Each column is given back
+    to its own precision, however small it is beside the others.
     """
     tall = np.ascontiguousarray(tall)
     if found := _core.cholesky_qr(tall, False, thread_count()):
         return found
     # Noise as small as the rounding errors gives full rank; float32 would round it away again.
-    noisy = np.multiply(tall, unit_scale(largest_magnitude(tall)), dtype=np.float64)
-    level = float(np.finfo(tall.dtype).eps) * math.sqrt(max(energy(noisy), 1) / tall.size)
-    noisy += (Random(0).uniform(tall.size).reshape(tall.shape) - 0.5) * (4 * level)
+    exponents = np.frexp(column_peaks(tall))[1]
+    unit = np.ldexp(tall, -exponents, dtype=np.float64)
+    lengths = np.maximum(column_lengths(unit), 0.5)  # only a column of zeros is shorter
+    noisy = Random(0).uniform(tall.size).reshape(tall.shape) - 0.5
+    noisy *= lengths * (4 * float(np.finfo(tall.dtype).eps) / math.sqrt(len(tall)))
+    noisy += unit
     found = _core.cholesky_qr(noisy, True, thread_count())
-    basis = (found or np.linalg.qr(noisy))[0].astype(tall.dtype, copy=False)
-    return basis, cross(basis, tall)
+    basis = (found or np.linalg.qr(noisy))[0]
+    return basis.astype(tall.dtype, copy=False), np.ldexp(cross(basis, unit), exponents)
 
 
 def principal_axes(tall: Array) -> tuple[Array, Array]:

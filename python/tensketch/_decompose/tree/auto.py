@@ -7,7 +7,8 @@ import dataclasses
 
 from ..._base.types import Shape
 from ..._models.error import DIRECT_BELOW
-from ..._models.tree_algebra import orthogonalized, truncated
+from ..._models.tree_algebra import orthogonalized
+from ..._models.tree_truncation import truncated
 from ..._numerics.linalg import energy
 from .job import Fit, Job
 from .sketch import sketched_fit

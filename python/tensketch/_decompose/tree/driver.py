@@ -12,8 +12,9 @@ from ..._models.accuracy import warn_if_missed, warn_if_sketch_was_small
 from ..._models.error import DIRECT_BELOW
 from ..._models.train import TensorTrain
 from ..._models.tree import TreeNetwork
-from ..._models.tree_algebra import Cores, orthogonalized, truncated
+from ..._models.tree_algebra import Cores, orthogonalized
 from ..._models.tree_base import TreeModel, at_true_scale
+from ..._models.tree_truncation import truncated
 from ..._numerics.empty_slices import with_empty_slices
 from ..._numerics.linalg import energy
 from ..._numerics.tree import Tree, clip_bonds, parse_bonds, parse_structure

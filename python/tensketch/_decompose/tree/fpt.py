@@ -6,7 +6,8 @@ import numpy as np
 
 from ..._base.types import Array
 from ..._models.train_algebra import Train, as_form, as_train
-from ..._models.tree_algebra import orthogonalized, truncated
+from ..._models.tree_algebra import orthogonalized
+from ..._models.tree_truncation import truncated
 from ...methods import FPT
 from ..search import SCORED_PER_RANK, best_guess, checked_width, squared_norms
 from ..tucker.fpt import REMEDY

@@ -8,7 +8,7 @@ from ..._accumulators.tree_questions import ChainSketch, NodeSketch
 from ..._accumulators.tt_sketch import checked_widths
 from ..._base.memory import require_memory
 from ..._base.types import Array, Shape
-from ..._models.tree_algebra import truncated
+from ..._models.tree_truncation import truncated
 from ...methods import Sketch
 from .job import Fit, Job
 from .sizes import require_room

@@ -1,0 +1,132 @@
+"""Numbers and cores with their powers of two kept apart, so that long products stay in range.
+
+The terms of a sum may hold their size in different cores, so each index of a bond has an exponent
+of its own. Scaling by a power of two is exact.
+"""
+
+import functools
+import math
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.types import Array
+from .linalg import column_peaks, energy, largest_magnitude, unit_scale
+from .tree import Tree
+
+# The exponent of zero: far below any sum of real ones.
+_OF_ZERO = -(1 << 40)
+
+
+class Scaled(NamedTuple):
+    """The number mantissa * 2^exponent."""
+
+    mantissa: float
+    exponent: int
+
+    @classmethod
+    def undoing(cls, value: float, scale: float) -> "Scaled":
+        """value / scale, where `scale` is a power of two."""
+        return cls(value, 1 - math.frexp(scale)[1])
+
+    @classmethod
+    def norm_of(cls, array: Array, exponent: int = 0) -> "Scaled":
+        scale = unit_scale(largest_magnitude(array))
+        norm = cls.undoing(math.sqrt(energy(np.multiply(array, scale, dtype=np.float64))), scale)
+        return cls(norm.mantissa, norm.exponent + exponent)
+
+    @classmethod
+    def total(cls, numbers: Iterable["Scaled"]) -> "Scaled":
+        terms = [number for number in numbers if number.mantissa]
+        top = max((term.exponent for term in terms), default=0)
+        return cls(math.fsum(math.ldexp(m, exponent - top) for m, exponent in terms), top)
+
+    def value(self, what: str) -> float:
+        if self.mantissa and math.frexp(self.mantissa)[1] + self.exponent > sys.float_info.max_exp:
+            digits = math.log10(abs(self.mantissa)) + self.exponent * math.log10(2)
+            raise OverflowError(
+                f"{what} is about 1e{digits:.0f}, which is too large for float64; scale it down"
+            )
+        return math.ldexp(self.mantissa, self.exponent)
+
+    def over(self, other: "Scaled") -> float:
+        """The ratio of two norms. It is infinite past the range of floats, and 0 for 0 / 0."""
+        if not other.mantissa:
+            return math.inf if self.mantissa else 0.0
+        try:
+            return math.ldexp(self.mantissa / other.mantissa, self.exponent - other.exponent)
+        except OverflowError:
+            return math.inf
+
+
+def exponents_of(values: Array) -> Array:
+    return np.where(values == 0, _OF_ZERO, np.frexp(values)[1].astype(np.int64))
+
+
+def columns_within(array: Array, limit: int) -> bool:
+    """Whether each index of the last axis has its largest magnitude within 2^±limit."""
+    peaks = np.abs(column_peaks(array.reshape(-1, array.shape[-1])))
+    return 2.0**-limit < float(peaks.min()) and float(peaks.max()) < 2.0**limit
+
+
+def _carried(below: Sequence[Array]) -> Array:
+    total = functools.reduce(np.add.outer, below, np.zeros((), np.int64))
+    return np.maximum(total, _OF_ZERO)[..., None]
+
+
+def _column_exponents(core: Array, carried: Array) -> Array:
+    peaks = column_peaks(core.reshape(len(core), -1)).reshape(core.shape[1:])
+    tops = (exponents_of(peaks) + carried).reshape(-1, core.shape[-1]).max(axis=0)
+    return np.where(tops < _OF_ZERO // 2, _OF_ZERO, tops)
+
+
+def rescaled(core: Array, below: Sequence[Array] = ()) -> tuple[Array, Array]:
+    """Move the exponents of the children's bonds through a core, to its last axis.
+
+    Returns a float64 core whose columns peak near 1, and their exponents.
+    """
+    carried = _carried(below)
+    tops = _column_exponents(core, carried)
+    shifts = np.where(tops == _OF_ZERO, _OF_ZERO, carried - tops).clip(-4096, 4096)
+    return np.ldexp(core, shifts.astype(np.int32), dtype=np.float64), tops
+
+
+def balanced(tree: Tree, cores: Sequence[Array]) -> tuple[list[Array], int]:
+    """Cores of entries up to 1, and the exponent by which their tensor is too small."""
+    arrays, exponents = [], dict[int, Array]()
+    for v, (_, children) in enumerate(tree.nodes):
+        core, exponents[v] = rescaled(cores[v], [exponents.pop(child) for child in children])
+        arrays.append(core)
+    return arrays, int(exponents[tree.root][0])
+
+
+def is_balanced(tree: Tree, cores: Sequence[Array], limit: int) -> bool:
+    """Whether the products from the leaves up to each bond stay within about 2^±limit."""
+    exponents: dict[int, Array] = {}
+    for v, (_, children) in enumerate(tree.nodes):
+        tops = _column_exponents(cores[v], _carried([exponents.pop(c) for c in children]))
+        if np.abs(tops[tops != _OF_ZERO]).max(initial=0) > limit:
+            return False
+        # Whatever multiplies a column of zeros must not overflow on its way.
+        exponents[v] = np.where(tops == _OF_ZERO, 0, tops)
+    return True
+
+
+def with_exponent(cores: Sequence[Array], exponent: int, dtype: np.dtype[Any]) -> list[Array]:
+    """Cores of moderate entries, times 2^exponent: in the last if it fits, or else in them all."""
+    limits, shifts = np.finfo(dtype), [0] * len(cores)
+    if peak := largest_magnitude(cores[-1]):
+        own = math.frexp(peak)[1]
+        if not limits.minexp + limits.nmant < own + exponent < limits.maxexp:
+            shifts = [(own + exponent) // len(cores)] * len(cores)
+        shifts[-1] = exponent - sum(shifts[:-1])
+    with np.errstate(over="ignore"):
+        arrays = [
+            np.ascontiguousarray(np.ldexp(core, shift) if shift else core, dtype)
+            for core, shift in zip(cores, shifts, strict=True)
+        ]
+    if shifts[0] > 0 and not all(np.isfinite(core).all() for core in arrays):
+        raise OverflowError(f"the model is too large for {dtype}; scale it down")
+    return arrays
