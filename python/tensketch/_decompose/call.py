@@ -107,7 +107,7 @@ def calling(
                 )
             if given.init is not None:
                 check_same_labels(given.init._labelling, source.labelling)
-            method = methods.suited(method, source, given.init is not None, own)
+            method = methods.suited(method, source, given.init is not None, ranks.is_mpi, own)
             if checkpoint.is_on:
                 data = {"the shape": str(source.shape), "the data": source.fingerprint()}
                 checkpoint.claim(texts | {"seed": str(seed), "the ranks": str(ranks.count)} | data)

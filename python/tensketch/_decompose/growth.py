@@ -4,14 +4,14 @@ import math
 
 from .._base.memory import fits, format_bytes
 from .._models.error import ERROR_FLOOR
-from .._sources.protocol import Source
+from .._sources.protocol import Input
 
 # A model may always have this many numbers, however few the data has.
 _SMALL_MODEL = 1 << 24
 
 
 def obstacle(
-    source: Source, can_double: bool, numbers: int, size: int, error: float, remedy: str | None
+    source: Input, can_double: bool, numbers: int, size: int, error: float, remedy: str | None
 ) -> str | None:
     """`numbers` and `size` are those of a model of twice the rank, and of the work on it."""
     if not source.can_reread:
@@ -22,7 +22,7 @@ def obstacle(
         if remedy is not None and error > 1e-12:
             return f"the sketch is too small; {remedy}"
         return "what remains is rounding error"
-    if min(numbers, math.prod(source.extents)) > max(source.stored, _SMALL_MODEL):
+    if min(numbers, math.prod(source.extents)) > max(source.cost.numbers, _SMALL_MODEL):
         return (
             "the data is far from low rank, and a model of twice the rank would be larger than the "
             "data itself; to go on anyway, give a higher rank="

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from .._base.checks import check_choice
-from .._sources.protocol import Source
+from .._sources.protocol import Input
 
 
 class Entry(NamedTuple):
@@ -54,7 +54,7 @@ class Registry(NamedTuple):
         return Method(name, options, self.entries[name], solver)
 
     def suited(
-        self, method: Method, source: Source, has_init: bool, own: Mapping[str, Any]
+        self, method: Method, source: Input, has_init: bool, is_mpi: bool, own: Mapping[str, Any]
     ) -> Method:
         """The method, or the one that "auto" means here. Nothing is read before a refusal."""
         if method.name == "auto" and not source.can_reread:
@@ -68,9 +68,7 @@ class Registry(NamedTuple):
                 "this stream can be read only once; give Stream a function that returns the "
                 f"blocks, or use method={self.read_once!r}"
             )
-        if source.spread == "ranks" and (
-            not entry.is_distributed or getattr(options, "seconds", False)
-        ):
+        if is_mpi and (not entry.is_distributed or getattr(options, "seconds", False)):
             reason = (
                 "its ranks' clocks differ"
                 if entry.is_distributed
@@ -83,7 +81,7 @@ class Registry(NamedTuple):
         if has_init and not entry.iterates:
             raise ValueError(f"method {name!r} does not iterate, so it takes no init")
         if (
-            source.spread == "dask"
+            source.cost.recomputes_data
             and entry.reads_once
             and not (extra or has_goal or name == "via-tucker")
         ):

@@ -99,7 +99,7 @@ class Constraints:
     def column_norms(self, factors: Sequence[Array]) -> ColumnNorms:
         lengths = np.sqrt([np.einsum("ir,ir->r", f, f, dtype=np.float64) for f in factors])
         sums = np.zeros_like(lengths)
-        for mode in np.flatnonzero(self.l1):
+        for mode in np.flatnonzero(self.l1).tolist():
             sums[mode] = np.abs(factors[mode]).sum(axis=0, dtype=np.float64)
         return ColumnNorms(lengths, sums)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base.types import Array
 from .._models.cp_algebra import WORST_SINGLE_CONDITION
-from .._sources.protocol import Source
+from .._sources.protocol import KhatriRaoProducts
 from .iterate import Iterate
 from .objective import Objective, Score, Step
 
@@ -15,7 +15,7 @@ Problem = Callable[[int, int, Iterate], tuple[Array, Array]]
 
 
 class ExactSquares(Objective[Iterate]):
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: KhatriRaoProducts) -> None:
         self._source, self.modes = source, range(len(source.shape))
 
     def update(self, model: Iterate, mode: int, step: Step) -> Iterate:

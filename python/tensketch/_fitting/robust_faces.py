@@ -5,7 +5,7 @@ import numpy as np
 from .._base.types import Array
 from .._models.tucker_algebra import Parts
 from .._numerics.linalg import energy
-from .._sources.protocol import Source
+from .._sources.protocol import Faces
 from .objective import Objective, Score, Step, implied_error
 from .tucker_squares import power_step, projected
 
@@ -16,7 +16,7 @@ _LEAST_RESIDUAL = 3e-8
 class RobustFaces(Objective[Parts]):
     """Between sweeps the model is a float64 projection. The faces' mode is not compressed."""
 
-    def __init__(self, source: Source, modes: list[int], faces: int) -> None:
+    def __init__(self, source: Faces, modes: list[int], faces: int) -> None:
         self._source, self.modes = source, modes
         self._others = tuple(mode for mode in range(len(source.shape)) if mode != faces)
         self._energies = source.slice_energies(faces)

@@ -7,11 +7,11 @@ import numpy as np
 from .._models.tree_algebra import Cores, orthogonalized, orthonormal_along
 from .._numerics.linalg import energy
 from .._numerics.tree import Tree
-from .._sources.protocol import Source
+from .._sources.protocol import Environments
 from .objective import Objective, Score, Step
 
 
-def projected(source: Source, form: Cores, dtype: Any = np.float64) -> Cores:
+def projected(source: Environments, form: Cores, dtype: Any = np.float64) -> Cores:
     """The best root for the other cores, which must be orthonormal."""
     tree, arrays = form.cast(dtype)
     return Cores(tree, [*arrays[:-1], source.environment(tree, arrays, tree.root)])
@@ -20,7 +20,7 @@ def projected(source: Source, form: Cores, dtype: Any = np.float64) -> Cores:
 class TreeSquares(Objective[Cores]):
     """A sweep goes round the tree and back to its root, an edge at each update."""
 
-    def __init__(self, source: Source, tree: Tree) -> None:
+    def __init__(self, source: Environments, tree: Tree) -> None:
         self._source, self._tour = source, list(tree.tour())
         self.modes = range(len(self._tour))
 

@@ -15,11 +15,11 @@ from .._numerics.linalg import (
     qr,
     times,
 )
-from .._sources.protocol import Source
+from .._sources.protocol import Chains
 from .objective import Objective, Score, Step
 
 
-def projected(source: Source, factors: Factors) -> Parts:
+def projected(source: Chains, factors: Factors) -> Parts:
     return Parts(source.project(factors), list(factors))
 
 
@@ -30,7 +30,7 @@ def in_double(factors: Factors) -> list[Array | None]:
     ]
 
 
-def power_step(source: Source, parts: Parts, mode: int, weights: Array | float = 1) -> Parts:
+def power_step(source: Chains, parts: Parts, mode: int, weights: Array | float = 1) -> Parts:
     """The best factor for `mode`, given the others and the span of the core's unfolding.
 
     It takes one pass over the data, and never lowers the energy explained. With `weights` along a
@@ -56,7 +56,7 @@ class Orthonormal:
 
 
 class PowerSteps(Objective[Orthonormal]):
-    def __init__(self, source: Source, modes: list[int]) -> None:
+    def __init__(self, source: Chains, modes: list[int]) -> None:
         self._source, self.modes = source, modes
 
     def sweep(self, model: Orthonormal, step: Step) -> Orthonormal:

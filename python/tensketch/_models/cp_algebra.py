@@ -22,7 +22,7 @@ from .._numerics.linalg import (
 from .._numerics.matmul import matmul
 from .._runtime.threads import thread_count
 from .._sources.error_sketch import ErrorSketch
-from .._sources.protocol import Source
+from .._sources.protocol import KhatriRaoProducts
 
 # A solve in float32 may lose this many times its precision, at most.
 WORST_SINGLE_CONDITION = 1e4
@@ -47,7 +47,7 @@ class Terms(NamedTuple):
             self.weights, [f[rows] if m == mode else f for m, f in enumerate(self.factors)]
         )
 
-    def inner(self, source: Source) -> float:
+    def inner(self, source: KhatriRaoProducts) -> float:
         mode = int(np.argmin(source.extents))
         columns = np.einsum("ir,ir->r", source.mttkrp(self.factors, mode), self.factors[mode])
         return float(columns @ self.weights)

@@ -25,7 +25,7 @@ from .._numerics.linalg import (
 from .._numerics.tree import Tree
 from .._sketching.chain_hash import convolved
 from .._sources.error_sketch import ErrorSketch
-from .._sources.protocol import Source
+from .._sources.protocol import Environments
 
 
 class Cores(NamedTuple):
@@ -65,7 +65,7 @@ class Cores(NamedTuple):
         v = self.tree.holders[mode]
         return self.with_core(v, self.arrays[v][rows])
 
-    def inner(self, source: Source) -> float:
+    def inner(self, source: Environments) -> float:
         return float(
             np.vdot(source.environment(self.tree, self.arrays, self.tree.root), self.arrays[-1])
         )

@@ -35,7 +35,6 @@ class _Facts(NamedTuple):
 
 class BlockSource:
     labelling = Labelling()
-    has_grams = False  # a Gram matrix is not the sum of the blocks' Gram matrices
 
     def __init__(self, passes: Passes, seed: int) -> None:
         self._passes = passes
@@ -43,8 +42,7 @@ class BlockSource:
         self._error_sketch: ErrorSketch | None = None
         self._known: _Facts | None = None
         self.shape = self.extents = passes.shape
-        self.stored = math.prod(self.shape)
-        self.can_reread, self.spread = passes.can_reread, passes.spread
+        self.can_reread, self.cost = passes.can_reread, passes.cost
         # A partial product is summed in float64 and may then be rounded, so it is held twice.
         self._partials = PartialProducts(self.shape, self._multiply, passes.memory // 4)
 
@@ -91,9 +89,6 @@ class BlockSource:
             return piece.contract(_rows(piece, factors), _core_part(piece, factors, core), mode)
 
         return self._sum([Term({0: mode}, ask)])[0].astype(dtype, copy=False)
-
-    def gram(self, factors: Factors, mode: int, dtype: type) -> Array:
-        raise TypeError("blocks give no Gram matrices")
 
     def gram_times(self, factors: Factors, mode: int) -> Array:
         return gram_times_by_chain(self, factors, mode)
@@ -163,9 +158,6 @@ class BlockSource:
     def chain_cost(self, ranks: Ranks) -> float:
         return dense_chain_cost(self.shape, ranks)
 
-    def heavy_part(self) -> None:
-        return None
-
     def fingerprint(self) -> str:
         return self._passes.fingerprint
 
@@ -176,9 +168,9 @@ class BlockSource:
         """A dense partial product pays only for dense blocks that will be read again, here."""
         return (
             self.can_reread
-            and not self.spread
+            and not self.cost.sends_answers
             and self._known is not None
-            and 2 * self._known.census.dense_cells >= self.stored
+            and 2 * self._known.census.dense_cells >= self.cost.numbers
         )
 
     def _multiply(self, matrices: Matrices) -> Array:
@@ -203,7 +195,7 @@ class BlockSource:
         census = totals.census
         if known is None:
             exact = not census.blocks_may_overlap()
-            tiles = exact and census.dense_cells == census.entries == self.stored
+            tiles = exact and census.dense_cells == census.entries == self.cost.numbers
             self._known = _Facts(census, census.scale, census.block_energy, exact, tiles)
         elif not math.isclose(census.block_energy, known.census.block_energy, rel_tol=1e-9):
             raise ValueError("the stream gave other blocks when it was read again")

@@ -35,10 +35,10 @@ class Census:
             self._energies.append((piece.energy, piece.scale))
         self.first_shape = self.first_shape or piece.extents
         if isinstance(piece, DenseSource):
-            self.dense_cells += piece.stored
-            self.entries += piece.stored
+            self.dense_cells += piece.cost.numbers
+            self.entries += piece.cost.numbers
         else:
-            self.entries += piece.stored // (len(piece.shape) + 1)
+            self.entries += piece.cost.numbers // (len(piece.shape) + 1)
 
     @classmethod
     def combined(cls, parts: Sequence["Census"]) -> "Census":

@@ -16,7 +16,7 @@ from .._runtime.checkpoint import Checkpoint, digest
 from .._runtime.threads import using_threads
 from .census import Census
 from .placing import StandIn, as_piece
-from .protocol import Question
+from .protocol import PassCost, Question
 from .totals import Totals, combined
 
 _FAN_IN = 4
@@ -79,11 +79,11 @@ def sum_chunks(array: Any, questions: Sequence[Question], shape: Shape, start: S
 class DaskPasses:
     can_reread = True
     memory = DEFAULT_MEMORY
-    spread = "dask"
 
     def __init__(self, array: Any, checkpoint: Checkpoint, on_pass: Callable[[], None]) -> None:
         self._array, self._checkpoint, self._on_pass = array, checkpoint, on_pass
         self.shape = known_shape(array)
+        self.cost = PassCost(math.prod(self.shape), True, sends_answers=True, recomputes_data=True)
 
     @functools.cached_property
     def fingerprint(self) -> str:

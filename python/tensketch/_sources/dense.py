@@ -30,7 +30,7 @@ from .environment import dense_environment
 from .magnitude import Magnitude
 from .partials import Matrices, PartialProducts, finish_khatri_rao, product_cells
 from .pieces import BLOCK_CELLS, gram_times_by_chain, other_factors
-from .protocol import FibreRows, ModelBlocks, Question
+from .protocol import FibreRows, Grams, ModelBlocks, PassCost, Question
 from .unfolding import StoredUnfolding, Unfolding
 
 # The fused Gram kernel holds whole fibres in a tile.
@@ -66,19 +66,17 @@ class _Chains:
         return dense_chain(self._single, matrices)
 
 
-class DenseSource:
+class DenseSource(Grams):
     labelling = Labelling()
     can_reread = True
-    has_grams = True
     error_sketch = None
-    spread = ""
 
     def __init__(self, array: Array, offset: Shape | None = None) -> None:
         self.array = as_plain(array)
         self._offset = offset or (0,) * array.ndim
         self.shape = self.extents = array.shape
         self.dtype = model_dtype(array.dtype)
-        self.stored = array.size
+        self.cost = PassCost(array.size, visits_every_cell=True)
         self.notes: dict[Any, Any] = {}
         self._magnitude = Magnitude(self.array, offset)
         self.is_known_zero = not self._magnitude.is_pending and self.energy == 0
@@ -180,9 +178,6 @@ class DenseSource:
     def chain_cost(self, ranks: Ranks) -> float:
         return dense_chain_cost(self.shape, ranks)
 
-    def heavy_part(self) -> None:
-        return None
-
     def fingerprint(self) -> str:
         self._magnitude.require()  # bad data must not claim a checkpoint
         order = memory_order(self.array)
@@ -207,7 +202,7 @@ class DenseSource:
             buckets, signs = split_cells(combine_cells(cells, hash.size))
             return matrix[buckets] * signs[:, None]
 
-        if self.stored // self.shape[mode] > 8 * hash.size:
+        if self.array.size // self.shape[mode] > 8 * hash.size:
             product = self.sketch_unfolding(hash, mode).times(matrix)
         else:  # the sketch would be nearly as large as the data
             product = self.unfolding_times(mode, rows, matrix.shape[1])

@@ -12,7 +12,7 @@ from .._base.types import Array
 from .._numerics.entries import Entries, Vectors, multiply_by_slices, sum_outer_products
 from .._numerics.matmul import matmul
 from .._numerics.tree import Tree
-from .protocol import Source
+from .protocol import Chains
 
 # The vectors of this many entries are held at a time, unless all are kept for the next sweep.
 _ENTRIES_AT_ONCE = 1 << 18
@@ -90,7 +90,7 @@ def sparse_environment(
     return total.astype(cores[v].dtype, copy=False)
 
 
-def dense_environment(source: Source, tree: Tree, cores: Sequence[Array], v: int) -> Array:
+def dense_environment(source: Chains, tree: Tree, cores: Sequence[Array], v: int) -> Array:
     """The ends of the tree go through the tiled kernel, which leaves little for the rest."""
     edges = tree.towards(v)
     ends = {u: _facing(tree, cores[u], u, to) for u, to in edges if len(tree.neighbours(u)) == 1}

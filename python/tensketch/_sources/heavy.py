@@ -28,7 +28,7 @@ def split_by_weight(
 
     A slice's energy bounds its row of any good factor, so low scores add little to a core.
     """
-    values, nnz = coo.values, source.stored // (len(source.shape) + 1)
+    values, nnz = coo.values, source.cost.numbers // (len(source.shape) + 1)
     if nnz < _MIN_ENTRIES:
         return None
     positions = sample_positions(len(values), max(_SAMPLES * len(values) // nnz, 1))

@@ -16,9 +16,9 @@ from .._runtime.threads import thread_count
 from .._sketching.leverage import Sample
 from .heavy import split_by_weight
 from .pieces import gram_times_by_chain
-from .protocol import ModelBlocks, Question, Split
+from .protocol import ModelBlocks, Question, Skewed, Split
 from .sorting import in_even_runs, runs_of
-from .sparse import SparseSource, has_few_cells
+from .sparse import SparseSource, has_few_cells, sparse_cost
 from .unfolding import Unfolding
 
 
@@ -41,11 +41,9 @@ class _SharedUnfolding(NamedTuple):
         return self.ranks.sum(self.mine.sketch_rows(cells, size))
 
 
-class SharedSparseSource:
+class SharedSparseSource(Skewed):
     can_reread = True
-    has_grams = False
     error_sketch = None
-    spread = "ranks"
 
     def __init__(
         self, share: SparseTensor, ranks: Processes, whole: "SharedSparseSource | None" = None
@@ -65,7 +63,8 @@ class SharedSparseSource:
         )
         self._slices = [_union(columns) for columns in zip(*theirs, strict=True)]
         self.extents = tuple(map(len, self._slices))
-        self.stored, self.is_known_zero = sum(counts) * (share.ndim + 1), not any(counts)
+        self.cost = sparse_cost(sum(counts), self.extents, sends_answers=True)
+        self.is_known_zero = not any(counts)
         self.scale: float = unit_scale(max(tops)) if whole is None else whole.scale
         if any(counts) and not self._runs:  # an entry that counts for nothing keeps the steps alike
             share = SparseTensor([slices[:1] for slices in self._slices], [1.0], self.shape)
@@ -91,9 +90,6 @@ class SharedSparseSource:
 
     def contract(self, factors: Factors, core: Array, mode: int) -> Array:
         return self._ranks.sum(self._mine.contract(factors, core, mode))
-
-    def gram(self, factors: Factors, mode: int, dtype: type) -> Array:
-        raise TypeError("shared data gives no Gram matrices")
 
     def gram_times(self, factors: Factors, mode: int) -> Array:
         return gram_times_by_chain(self, factors, mode)

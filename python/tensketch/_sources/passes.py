@@ -1,6 +1,7 @@
 """Making one pass over a stream's blocks, on one process or on each of several ranks."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
@@ -12,7 +13,7 @@ from .._runtime.checkpoint import Checkpoint, digest
 from .._runtime.processes import Processes
 from .census import Block, Census
 from .placing import StandIn, as_piece
-from .protocol import Question
+from .protocol import PassCost, Question
 from .totals import Totals
 
 
@@ -20,7 +21,7 @@ class Passes(Protocol):
     shape: Shape
     can_reread: bool
     memory: int  # the bytes that may be spent to save passes
-    spread: str  # see `Source`
+    cost: PassCost
 
     @property
     def fingerprint(self) -> str: ...
@@ -42,7 +43,8 @@ class StreamPasses:
         self._checkpoint = checkpoint
         self._on_block = on_block
         self._is_first = True
-        self.shape, self.spread = stream.shape, "ranks" if ranks.is_mpi else ""
+        self.shape = stream.shape
+        self.cost = PassCost(math.prod(self.shape), True, sends_answers=ranks.is_mpi)
         self.can_reread = all(ranks.gather(stream._can_reread))
         self.memory = min(ranks.gather(stream._memory))
 

@@ -1,5 +1,6 @@
-"""What a method may ask of the data."""
+"""What a method may ask of the data, in small groups."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -21,21 +22,26 @@ FibreRows = Callable[[Sequence[Array]], Array]
 ModelBlocks = Callable[[Box], Array]
 
 
-class Source(Protocol):
+class PassCost(NamedTuple):
+    """What one pass over the data costs. Methods choose steps and size sketches by it."""
+
+    numbers: int  # how many it reads
+    visits_every_cell: bool
+    sends_answers: bool = False  # between processes, so that a large answer is slow
+    recomputes_data: bool = False  # so that a second pass may cost more than it is worth
+
+
+class Data(Protocol):
     """A tensor X, seen without its empty slices and multiplied by `scale`.
 
-    Factors have a row for each non-empty slice. Answers are computed in the factors' precision.
-    A source of blocks learns `dtype`, `scale` and `energy` in its first pass, so a method that
-    must make only one asks its questions first.
+    Each protocol below adds the questions of one kind of method. Factors have a row for each
+    non-empty slice, and answers are computed in the factors' precision. A source of blocks learns
+    `dtype`, `scale` and `energy` in its first pass, so a method that must make only one asks its
+    questions first.
     """
 
     shape: Shape
-    labelling: Labelling
     extents: Shape  # the number of non-empty slices in each mode
-    stored: int  # how many numbers hold the data
-    can_reread: bool
-    has_grams: bool  # whether `gram` may be called
-    spread: str  # "ranks" or "dask" if the data is on several processes, and otherwise ""
 
     @property
     def dtype(self) -> np.dtype[Any]:
@@ -49,19 +55,17 @@ class Source(Protocol):
     def energy(self) -> float:
         """The squared norm."""
 
-    @property
-    def is_known_zero(self) -> bool:
-        """Whether X is all zeros, as far as is known without a pass."""
-
-    @property
-    def error_sketch(self) -> ErrorSketch | None:
-        """What estimates a model's error, if the data cannot give the true one."""
-
     def slices(self, mode: int) -> Array:
         """The rising indices of a mode's non-empty slices."""
 
+
+class Sketches(Data, Protocol):
     def answer(self, questions: Sequence["Question"]) -> list[Any]:
         """Several sketches, from one pass."""
+
+
+class Chains(Data, Protocol):
+    """Products with a matrix along each mode, for Tucker."""
 
     def project(self, factors: Factors) -> Array:
         """X times the transpose of every factor: the best core, if they are orthonormal."""
@@ -69,38 +73,83 @@ class Source(Protocol):
     def contract(self, factors: Factors, core: Array, mode: int) -> Array:
         """Y @ G.T for the unfoldings along `mode` of `core` and of X times the other factors."""
 
-    def gram(self, factors: Factors, mode: int, dtype: type) -> Array:
-        """Y @ Y.T for the unfolding along `mode` of X times the factors, its own included."""
-
     def gram_times(self, factors: Factors, mode: int) -> Array:
         """Y @ Y.T @ factors[mode] for the unfolding along `mode` of X times the other factors."""
-
-    def sample_fibres(self, mode: int, sample: Sample) -> Unfolding:
-        """Some columns of the unfolding along `mode`, weighted."""
-
-    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
-        """The unfolding along `mode` times the Khatri-Rao product of the other factors."""
-
-    def environment(self, tree: Tree, cores: Sequence[Array], node: int) -> Array:
-        """X times every core of a tree network but one, shaped like that one."""
-
-    def slice_energies(self, mode: int) -> Array:
-        """The squared norm of each slice."""
-
-    def residual(self, model: ModelBlocks) -> float | None:
-        """The squared distance to a model, entry by entry; None if that takes too long."""
 
     def chain_cost(self, ranks: Ranks) -> float:
         """About how many multiply-adds `project` or `contract` takes."""
 
-    def heavy_part(self) -> "Split | None":
-        """A small part of X that holds most of its structure, if there is one."""
+
+class KhatriRaoProducts(Data, Protocol):
+    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        """The unfolding along `mode` times the Khatri-Rao product of the other factors."""
+
+
+class Environments(Data, Protocol):
+    def environment(self, tree: Tree, cores: Sequence[Array], node: int) -> Array:
+        """X times every core of a tree network but one, shaped like that one."""
+
+
+class Fibres(Data, Protocol):
+    def sample_fibres(self, mode: int, sample: Sample) -> Unfolding:
+        """Some columns of the unfolding along `mode`, weighted."""
+
+
+class Faces(Chains, Protocol):
+    def slice_energies(self, mode: int) -> Array:
+        """The squared norm of each slice."""
+
+
+class Distances(Sketches, Protocol):
+    """For errors that are too small to show in a difference of energies."""
+
+    @property
+    def error_sketch(self) -> ErrorSketch | None:
+        """What estimates a model's error, if the data cannot give the true one."""
+
+    def residual(self, model: ModelBlocks) -> float | None:
+        """The squared distance to a model, entry by entry; None if that takes too long."""
+
+
+class Input(Data, Protocol):
+    """What a call needs in order to choose a method, keep a checkpoint and label the model."""
+
+    labelling: Labelling
+    cost: PassCost
+    can_reread: bool
+
+    @property
+    def is_known_zero(self) -> bool:
+        """Whether X is all zeros, as far as is known without a pass."""
 
     def fingerprint(self) -> str:
         """A text that tells this data from other data, as far as is known without a pass."""
 
     def forget(self) -> None:
         """Drop the partial products that were kept from earlier questions."""
+
+
+class Source(Input, Faces, KhatriRaoProducts, Environments, Fibres, Distances, Protocol):
+    """Complete data, which answers all of the above. Only the drivers need so much."""
+
+
+# Shortcuts that only some sources offer. They are classes, as `isinstance` is slow on protocols.
+
+
+class Grams(ABC):
+    @abstractmethod
+    def gram(self, factors: Factors, mode: int, dtype: type) -> Array:
+        """Y @ Y.T for the unfolding along `mode` of X times the factors, its own included."""
+
+
+class Skewed(ABC):
+    @abstractmethod
+    def heavy_part(self) -> "Split | None":
+        """A small part of X that holds most of its structure, if there is one."""
+
+
+def heavy_part(source: Data) -> "Split | None":
+    return source.heavy_part() if isinstance(source, Skewed) else None
 
 
 class Split(NamedTuple):

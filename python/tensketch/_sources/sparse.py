@@ -24,7 +24,7 @@ from .._sketching.leverage import Sample
 from .environment import sparse_environment
 from .heavy import split_by_weight
 from .pieces import BLOCK_CELLS, gram_times_by_chain, other_factors
-from .protocol import FibreRows, ModelBlocks, Question, Source, Split
+from .protocol import FibreRows, Input, ModelBlocks, PassCost, Question, Skewed, Split
 from .tree_plan import plan_levels, plan_paths, tree_cost
 from .unfolding import HashedUnfolding, StoredUnfolding, Unfolding
 
@@ -33,20 +33,23 @@ _RESIDUAL_CELLS_PER_ENTRY = 16
 _RESIDUAL_MIN_CELLS = 1 << 24
 
 
-def has_few_cells(source: Source) -> bool:
+def sparse_cost(nnz: int, extents: Shape, sends_answers: bool = False) -> PassCost:
+    """An entry takes its indices and a value. With so many numbers, it may as well be dense."""
+    numbers = nnz * (len(extents) + 1)
+    return PassCost(numbers, numbers >= math.prod(extents), sends_answers)
+
+
+def has_few_cells(source: Input) -> bool:
     """Whether a sparse source's residual can be taken cell by cell."""
-    most = (
-        _RESIDUAL_CELLS_PER_ENTRY * source.stored // (len(source.shape) + 1) + _RESIDUAL_MIN_CELLS
-    )
+    nnz = source.cost.numbers // (len(source.shape) + 1)
+    most = _RESIDUAL_CELLS_PER_ENTRY * nnz + _RESIDUAL_MIN_CELLS
     return len(source.shape) <= MAX_AXES and math.prod(source.extents) <= most
 
 
-class SparseSource:
+class SparseSource(Skewed):
     can_reread = True
-    has_grams = False  # one would have a product of sides for its size
     error_sketch = None
     array = None
-    spread = ""
 
     def __init__(
         self, tensor: SparseTensor, scale: float | None = None, offset: Shape | None = None
@@ -72,7 +75,7 @@ class SparseSource:
         self.scale = scale
         self.energy = _core.sum_of_squares(self._coo, self.scale, thread_count())
         self.is_known_zero = tensor.nnz == 0
-        self.stored = tensor.nnz * (tensor.ndim + 1)
+        self.cost = sparse_cost(tensor.nnz, self.extents)
 
     def slices(self, mode: int) -> Array:
         return self._slices[mode]
@@ -103,9 +106,6 @@ class SparseSource:
             np.ascontiguousarray(core.transpose(axes), precision_of(factors)),
             thread_count(),
         )
-
-    def gram(self, factors: Factors, mode: int, dtype: type) -> Array:
-        raise TypeError("sparse data gives no Gram matrices")
 
     def gram_times(self, factors: Factors, mode: int) -> Array:
         if other_factors(factors, mode):
@@ -166,7 +166,7 @@ class SparseSource:
     def sketch_unfolding(self, hash: Hash, mode: int) -> Unfolding:
         """The sketch is stored only if it is no larger than the data."""
         hashed = self._hashed(hash, mode)
-        is_small = self.extents[mode] * hash.size <= self.stored
+        is_small = self.extents[mode] * hash.size <= self.cost.numbers
         return StoredUnfolding(hashed.to_dense()) if is_small else hashed
 
     def sketch_times(self, hash: TensorHash, mode: int, matrix: Array) -> Array:

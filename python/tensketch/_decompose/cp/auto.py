@@ -9,6 +9,7 @@ import math
 
 from ..._models.cp_algebra import Terms
 from ..._numerics.empty_slices import with_empty_slices
+from ..._sources.protocol import heavy_part
 from ..tucker.auto import auto as tucker_auto
 from .job import Fit, Job
 from .of_core import of_core
@@ -29,7 +30,7 @@ def auto(job: Job, options: None = None) -> Fit:
 def _core_start(job: Job) -> Terms | None:
     source, tucker = job.source, job.as_tucker(job.rank + _EXTRA_COLUMNS)
     cells, core = math.prod(source.extents), math.prod(tucker.rank_of.values())
-    if job.nonnegative or source.stored < cells or cells < _LEAST_SHRINKING * core:
+    if job.nonnegative or not source.cost.visits_every_cell or cells < _LEAST_SHRINKING * core:
         return None
     parts = tucker_auto(tucker.as_start().with_sweeps(0)).parts
     # Only the core's own error shows on the core, and it is the smaller part.
@@ -37,7 +38,7 @@ def _core_start(job: Job) -> Terms | None:
 
 
 def _heavy_start(job: Job) -> Terms | None:
-    if (split := job.source.heavy_part()) is None:
+    if (split := heavy_part(job.source)) is None:
         return None
     heavy = split.heavy
     part = dataclasses.replace(job.as_start(), source=heavy)

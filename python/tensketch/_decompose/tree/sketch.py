@@ -33,7 +33,7 @@ def sketched_fit(job: Job, widths: Shape, size: int | None) -> Fit:
     maps, estimate = maps_for(job, widths, size, not source.can_reread), None
     slices = [source.slices(m) for m in range(len(source.shape))]
     numbers = maps.numbers(source.extents)
-    if not source.can_reread or numbers <= min(source.stored // 8, STORED_BYTES // 8):
+    if not source.can_reread or numbers <= min(source.cost.numbers // 8, STORED_BYTES // 8):
         require_memory(24 * numbers, "the sketch", "lower rank, or width or size of methods.Sketch")
         extra = [] if source.can_reread else [ChainSketch(maps.error_chain)]
         sketches = source.answer([*(NodeSketch(maps, v) for v in nodes), *extra])

@@ -10,13 +10,13 @@ from ..._models.tree_algebra import Cores
 from ..._numerics.dense_chain import dense_chain
 from ..._numerics.linalg import qr
 from ..._sources.dense import DenseSource
-from ..._sources.protocol import Source
+from ..._sources.protocol import Chains, Grams
 from ...methods import TTSVD
 from ..tucker.singular_vectors import (
-    LONGEST_GRAM,
     by_deflated_grams,
     by_iteration,
     by_random_rounds,
+    short_grams,
     with_factor,
 )
 from .job import Fit, Job
@@ -33,8 +33,8 @@ def first_step_bytes(job: Job) -> int:
 
 def suits_svd(job: Job) -> bool:
     """Whether the data is dense and in one place, and its first compression fits in memory."""
-    is_dense = job.source.stored >= math.prod(job.source.extents)
-    return is_dense and not job.source.spread and fits(2 * first_step_bytes(job))
+    cost = job.source.cost
+    return cost.visits_every_cell and not cost.sends_answers and fits(2 * first_step_bytes(job))
 
 
 def svd(job: Job, options: TTSVD | None = None, is_quick: bool = False) -> Fit:
@@ -70,20 +70,20 @@ def svd(job: Job, options: TTSVD | None = None, is_quick: bool = False) -> Fit:
 
 
 def _basis(
-    job: Job, source: Source, mode: int, rank: int, loss: float | None, is_quick: bool
+    job: Job, source: Chains, mode: int, rank: int, loss: float | None, is_quick: bool
 ) -> Array:
     side, none = source.extents[mode], [None] * len(source.shape)
-    has_gram = source.has_grams and side <= LONGEST_GRAM
-    if has_gram and loss is not None:
-        return by_deflated_grams(source, none, mode, rank, loss)
+    grams = short_grams(source, [mode])
+    if grams and loss is not None:
+        return by_deflated_grams(grams, none, mode, rank, loss)
     if rank >= side:
         return np.eye(side)
-    if is_quick and side > _QUICK_SIDE_PER_RANK * rank and source.has_grams:
+    if is_quick and side > _QUICK_SIDE_PER_RANK * rank and isinstance(source, Grams):
         return qr(
             by_random_rounds(source, none, mode, rank, 2, job.random.child(mode)).astype(float)
         )[0]
-    if has_gram:
-        return by_deflated_grams(source, none, mode, rank)
+    if grams:
+        return by_deflated_grams(grams, none, mode, rank)
     return by_iteration(
         source, none, mode, rank, _TOL if job.tol is None else job.tol, job.random.child(mode)
     )[0]

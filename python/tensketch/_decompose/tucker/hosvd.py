@@ -8,13 +8,14 @@ from ..._base.ranks import given_ranks
 from ..._base.types import Array, Ranks
 from ..._fitting.tucker_squares import projected
 from ..._models.tucker_algebra import Parts
+from ..._sources.protocol import Grams
 from .job import Fit, Job
 from .singular_vectors import (
-    LONGEST_GRAM,
     by_deflated_grams,
     by_gram,
     by_iteration,
     by_random_rounds,
+    short_grams,
 )
 
 _TOL = 1e-6
@@ -34,9 +35,8 @@ def sthosvd(job: Job, options: object) -> Fit:
 
 def can_choose_ranks(job: Job) -> bool:
     """Whether Gram matrices can give the ranks for `rel_error` in one go."""
-    extents = job.source.extents
-    is_short = all(extents[mode] <= LONGEST_GRAM for mode in job.modes)
-    return job.rel_error is not None and job.init is None and job.source.has_grams and is_short
+    has_goal = job.rel_error is not None and job.init is None
+    return has_goal and short_grams(job.source, job.modes) is not None
 
 
 def _decompose(job: Job, is_sequential: bool) -> Fit:
@@ -50,10 +50,9 @@ def _decompose(job: Job, is_sequential: bool) -> Fit:
         given, rank = factors if is_sequential else [None] * len(factors), job.rank_of[mode]
         # U_n = the leading left singular vectors of X_(n), or for ST-HOSVD of
         # (X ×_m U_mᵀ for the modes m that are done)_(n).
-        if chooses_ranks:
-            factors[mode] = by_deflated_grams(source, given, mode, rank, budget / len(modes))
-        elif source.has_grams and source.extents[mode] <= LONGEST_GRAM:
-            factors[mode] = by_deflated_grams(source, given, mode, rank)
+        if grams := short_grams(source, [mode]):
+            loss = budget / len(modes) if chooses_ranks else None
+            factors[mode] = by_deflated_grams(grams, given, mode, rank, loss)
         else:
             tol = _TOL if job.tol is None else job.tol
             factors[mode], settled = by_iteration(
@@ -64,7 +63,7 @@ def _decompose(job: Job, is_sequential: bool) -> Fit:
     return Fit(projected(source, factors), [], converged)
 
 
-def quick_sthosvd(job: Job, widths: Ranks) -> Parts:
+def quick_sthosvd(job: Job, grams: Grams, widths: Ranks) -> Parts:
     """A float32 start of up to these widths. Each mode takes the cheaper of two kinds of step."""
     source = job.source
     factors: list[Array | None] = [None] * len(job.ranks)
@@ -76,7 +75,7 @@ def quick_sthosvd(job: Job, widths: Ranks) -> Parts:
         if rank == side:
             factors[mode] = np.eye(side, dtype=np.float32)
         elif cells * side / 2 + _EIGH_COST * side**3 <= 2 * (cells * 2 * rank + _ROUND_COST):
-            factors[mode] = basis = by_gram(source, factors, mode, job.rank_of[mode], rank)
+            factors[mode] = basis = by_gram(grams, factors, mode, job.rank_of[mode], rank)
             rank = basis.shape[1]
         else:
             factors[mode] = by_random_rounds(

@@ -61,7 +61,7 @@ def robust_start(job: Job, face_mode: int) -> list[Array | None]:
     source, rank = job.source, max(rank or 0 for rank in job.ranks)
     faces, summands = source.slices(face_mode), len(source.shape) - 2
     per_bucket = len(faces) * max(summands, 1) * _sampled_columns(rank)
-    buckets = min(max(max(source.stored // 4, _SMALL_SKETCH) // per_bucket, 1), 2 * rank + 10)
+    buckets = min(max(max(source.cost.numbers // 4, _SMALL_SKETCH) // per_bucket, 1), 2 * rank + 10)
     require_memory(32 * per_bucket * buckets, "the sketch of the faces", "lower rank")
     inner = TensorHash(job.random.named("faces"), buckets)
     hash = _FaceHash(inner, face_mode, faces, summands * (buckets - 1) + 1)

@@ -1,6 +1,7 @@
 """The leading singular vectors of an unfolding of the data times some factors."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,10 +10,10 @@ from ..._fitting.convergence import Convergence
 from ..._fitting.objective import Score
 from ..._numerics.linalg import cross, qr, times
 from ..._runtime.random import Random
-from ..._sources.protocol import Source
+from ..._sources.protocol import Chains, Data, Grams
 
 # Longer modes are found by iteration: an eigendecomposition of this size takes seconds.
-LONGEST_GRAM = 3000
+_LONGEST_GRAM = 3000
 
 # A Gram matrix gives good vectors down to this share of its largest eigenvalue, and good sums of
 # eigenvalues down to the second. Below the third lie the rounding errors of the data.
@@ -26,12 +27,18 @@ def with_factor(factors: Factors, mode: int, factor: Array | None) -> list[Array
     return [factor if other == mode else given for other, given in enumerate(factors)]
 
 
+def short_grams(source: Data, modes: Sequence[int]) -> Grams | None:
+    """The source, if Gram matrices are the way to these modes' singular vectors."""
+    is_short = all(source.extents[mode] <= _LONGEST_GRAM for mode in modes)
+    return source if is_short and isinstance(source, Grams) else None
+
+
 def _falling_eigh(gram: Array) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(gram)
     return np.maximum(values[::-1], 0), vectors[:, ::-1]
 
 
-def by_gram(source: Source, factors: Factors, mode: int, rank: int, width: int) -> Array:
+def by_gram(source: Grams, factors: Factors, mode: int, rank: int, width: int) -> Array:
     """A float32 basis, which is blind to directions weaker than the root of that precision.
 
     It has `width` columns where the other modes may change which `rank` of them are best. They do
@@ -44,7 +51,7 @@ def by_gram(source: Source, factors: Factors, mode: int, rank: int, width: int) 
 
 
 def by_deflated_grams(
-    source: Source, factors: Factors, mode: int, rank: int, allowed_loss: float | None = None
+    source: Grams, factors: Factors, mode: int, rank: int, allowed_loss: float | None = None
 ) -> Array:
     """As accurate as an SVD. With `allowed_loss`, the rank is the lowest that loses no more.
 
@@ -77,7 +84,7 @@ def _next_basis(product: Array) -> Array:
 
 
 def by_random_rounds(
-    source: Source, factors: Factors, mode: int, width: int, rounds: int, random: Random
+    source: Chains, factors: Factors, mode: int, width: int, rounds: int, random: Random
 ) -> Array:
     """A float32 basis from a few rounds of subspace iteration, each one fused pass."""
     basis = random.normal(source.slices(mode), width).astype(np.float32)
@@ -88,7 +95,7 @@ def by_random_rounds(
 
 
 def by_iteration(
-    source: Source, factors: Factors, mode: int, rank: int, tol: float, random: Random
+    source: Chains, factors: Factors, mode: int, rank: int, tol: float, random: Random
 ) -> tuple[Array, bool]:
     """Subspace iteration until the energy in the leading vectors settles, and whether it did."""
     width = min(rank + max(10, rank // 2), source.extents[mode])

@@ -142,7 +142,7 @@ class _FixedSketches(_Steps):
         """The paper's rule, unless the double sketch would dwarf a sparse tensor."""
         source, rows = self._job.source, self._hash.size + self._core_hash.size
         cells = rows * self._hash.size
-        return source.extents[mode] >= rows and cells <= source.stored and fits(24 * cells)
+        return source.extents[mode] >= rows and cells <= source.cost.numbers and fits(24 * cells)
 
     def _double(self, mode: int, hash: TensorHash) -> Array:
         cells = hash.cells(mode, self._job.source.slices(mode))
