@@ -10,6 +10,7 @@ from .._base.labels import Labelling
 from .._base.memory import require_memory
 from .._base.types import Array, Factors, Ranks
 from .._numerics.linalg import compressed, energy, fibres, ids_among, precision_of, unfolded
+from .._numerics.rows import ALL_ROWS, Rows
 from .._numerics.tree import Tree
 from .._sketching.leverage import Sample
 from .census import Census
@@ -69,6 +70,9 @@ class BlockSource:
 
     def slices(self, mode: int) -> Array:
         return np.arange(self.shape[mode])
+
+    def rows(self, mode: int) -> Rows:
+        return ALL_ROWS
 
     def answer(self, questions: Sequence[Question]) -> list[Any]:
         return self._sum(questions)

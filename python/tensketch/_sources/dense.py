@@ -21,6 +21,7 @@ from .._numerics.dense_chain import (
 )
 from .._numerics.entries import Entries
 from .._numerics.linalg import compressed, energy, fibres, memory_order, precision_of, unfolded
+from .._numerics.rows import ALL_ROWS, Rows
 from .._numerics.tree import Tree
 from .._runtime.checkpoint import digest
 from .._runtime.threads import run_parallel
@@ -93,6 +94,9 @@ class DenseSource(Grams):
 
     def slices(self, mode: int) -> Array:
         return np.arange(self.shape[mode]) + self._offset[mode]
+
+    def rows(self, mode: int) -> Rows:
+        return ALL_ROWS
 
     def answer(self, questions: Sequence[Question]) -> list[Any]:
         return [question.ask(self) for question in questions]

@@ -10,6 +10,7 @@ from .. import _core
 from .._base.types import Array, Factors, Ranks
 from .._data.sparse_tensor import SparseTensor
 from .._numerics.linalg import unit_scale
+from .._numerics.rows import ALL_ROWS, Rows
 from .._numerics.tree import Tree
 from .._runtime.processes import Processes
 from .._runtime.threads import thread_count
@@ -76,6 +77,9 @@ class SharedSparseSource(Skewed):
 
     def slices(self, mode: int) -> Array:
         return self._slices[mode]
+
+    def rows(self, mode: int) -> Rows:
+        return ALL_ROWS
 
     def answer(self, questions: Sequence[Question]) -> list[Any]:
         return [

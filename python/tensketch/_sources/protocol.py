@@ -10,6 +10,7 @@ from .._base.labels import Labelling
 from .._base.types import Array, Factors, Ranks, Shape
 from .._numerics.blocks import Box
 from .._numerics.entries import Entries
+from .._numerics.rows import Rows
 from .._numerics.tree import Tree
 from .._sketching.hashing import Hash, TensorHash
 from .._sketching.leverage import Sample
@@ -57,6 +58,9 @@ class Data(Protocol):
 
     def slices(self, mode: int) -> Array:
         """The rising indices of a mode's non-empty slices."""
+
+    def rows(self, mode: int) -> Rows:
+        """Does the algebra that runs across the rows of a mode's factor."""
 
 
 class Sketches(Data, Protocol):

@@ -15,6 +15,7 @@ from .._data.sparse_tensor import SparseTensor
 from .._numerics.blocks import corner, row_major_boxes
 from .._numerics.entries import Entries
 from .._numerics.linalg import compressed, energy, precision_of, ranks_of, unit_scale
+from .._numerics.rows import ALL_ROWS, Rows
 from .._numerics.tree import Tree
 from .._runtime.checkpoint import digest
 from .._runtime.processes import ALONE
@@ -79,6 +80,9 @@ class SparseSource(Skewed):
 
     def slices(self, mode: int) -> Array:
         return self._slices[mode]
+
+    def rows(self, mode: int) -> Rows:
+        return ALL_ROWS
 
     def answer(self, questions: Sequence[Question]) -> list[Any]:
         return [question.ask(self) for question in questions]

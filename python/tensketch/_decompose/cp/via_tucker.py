@@ -19,7 +19,9 @@ def via_tucker(job: Job, options: ViaTucker) -> Fit:
             "a Tucker core has signs of its own, so 'via-tucker' cannot be nonnegative; "
             "use method='auto', or 'network-als' on a stream that can be read only once"
         )
-    method = TUCKER.suited(TUCKER.resolve(options.tucker), job.source, False, job.processes.is_mpi, {})
+    method = TUCKER.suited(
+        TUCKER.resolve(options.tucker), job.source, False, job.processes.is_mpi, {}
+    )
     if options.tucker == "auto" and not job.source.can_reread:
         method = TUCKER.resolve(_generous_one_pass(job.source.shape, options.rank or job.rank))
     tucker = method.solve(job.as_tucker(options.rank or job.rank).as_start())
