@@ -9,6 +9,7 @@ import numpy as np
 from .._base.checks import check_one_goal, check_rel_error
 from .._base.types import Array, Ranks, Shape
 from .._models.accuracy import warn_if_missed, warn_if_sketch_was_small
+from .._models.error import is_estimate
 from .._models.report import Report
 from .._models.tucker import Origin, Tucker, at_true_scale
 from .._models.tucker_algebra import Parts, canonical, truncated
@@ -66,11 +67,11 @@ def recover(
     )
     remedy = f"raise k (now {maps.sizes.k})" + (", or use second_pass=" if source is None else "")
     model = Tucker._wrap(at_true_scale(parts, scale, dtype))
-    is_estimate = source is None or source.error_sketch is not None
+    estimated, error = source is None or is_estimate(source, error), float(error)
     converged = target is None or error <= target
     method = "one-pass" if source is None else "two-pass"
     model._origin = Origin(math.sqrt(share), source is not None)
-    model._report = Report(error, is_estimate, method, maps.seed, 0, converged, (), monitor.seconds)
+    model._report = Report(error, estimated, method, maps.seed, 0, converged, (), monitor.seconds)
     if source is not None:
         model._labelling = source.labelling
     if not converged:

@@ -14,6 +14,7 @@ from .._base.labels import check_same_labels
 from .._base.types import Path
 from .._data.transposing import in_order_of
 from .._models.base import Model
+from .._models.error import is_estimate
 from .._models.report import Report
 from .._runtime.checkpoint import Checkpoint, Stage, digest
 from .._runtime.processes import Processes, together
@@ -132,10 +133,10 @@ def with_report(
     model: M, call: Call, method: str, error: float, history: Sequence[float], converged: bool
 ) -> M:
     """The history ends on the error that was measured. Every rank gets rank 0's model."""
+    estimated, error, seed = is_estimate(call.source, error), float(error), call.random.seed
     errors = (*history[:-1], error)[: len(history)]
-    is_estimate, seed = call.source.error_sketch is not None, call.random.seed
     model._labelling = call.source.labelling
     model._report = Report(
-        error, is_estimate, method, seed, len(errors), bool(converged), errors, call.monitor.seconds
+        error, estimated, method, seed, len(errors), bool(converged), errors, call.monitor.seconds
     )
     return call.processes.broadcast(model)

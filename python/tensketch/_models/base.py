@@ -17,6 +17,7 @@ from .._base.memory import require_memory
 from .._base.pickling import State, archive_as_state, state_as_archive, users_attributes
 from .._base.types import Array, Path, Shape
 from .._data.transposing import in_order_of
+from .._numerics.exponents import Scaled
 from .._numerics.linalg import largest_magnitude
 from .._runtime.processes import together
 from .._runtime.threads import run_parallel, using_threads
@@ -54,9 +55,10 @@ class Model(Labelled, ABC):
         """How the model was found, and its error. None for a model built by hand."""
         return self._report
 
-    @abstractmethod
     def norm(self) -> float:
-        """The Frobenius norm."""
+        """The Frobenius norm. It raises an OverflowError if that is too large for float64."""
+        with using_threads():
+            return self._norm().value("the model's norm")
 
     def at(self, coords: ArrayLike) -> Array:
         """The entries at zero-based `coords`, shaped (order, count)."""
@@ -102,10 +104,10 @@ class Model(Labelled, ABC):
                 raise ValueError(f"the tensor has shape {source.shape}, but the model {self.shape}")
             check_same_labels(self._labelling, source.labelling)
             if source.energy > 0:
-                ratio = self.norm() * source.scale / math.sqrt(source.energy)
+                ratio = self._norm().over(Scaled.undoing(math.sqrt(source.energy), source.scale))
                 if ratio > 1e100:  # its square would overflow
                     return ratio
-            return self._error(source)
+            return float(self._error(source))
 
     def error_by_rank(self) -> dict[int, float]:
         """For each rank up to the model's, the error that cutting it to that rank gives.
@@ -195,6 +197,9 @@ class Model(Labelled, ABC):
         check_same_labels(self._labelling, source.labelling, but=mode)
         require_memory(8 * source.shape[mode] * rank, "the new rows", "pass fewer slices")
         return source, np.zeros((source.shape[mode], rank), self.dtype)
+
+    def _norm(self) -> Scaled:
+        return Scaled(self.norm(), 0)
 
     @abstractmethod
     def _entries(self, coords: Array) -> Array: ...

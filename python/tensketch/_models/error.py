@@ -20,6 +20,10 @@ _SKETCHED_BELOW = 1e-6
 ERROR_FLOOR = 3e-8
 
 
+class Estimate(float):
+    """An error that was not computed from the data. Arithmetic on it gives plain floats."""
+
+
 class Form(Protocol):
     """A model's arrays in float64, with no claim that they are normalised."""
 
@@ -46,18 +50,26 @@ def resolved_error(
     blocks: ModelBlocks,
     estimate: Callable[[ErrorSketch], float],
 ) -> float:
-    """The relative error, from the squared distance on the source's slices and off them."""
+    """The relative error, from the squared distance on the source's slices and off them.
+
+    It is an `Estimate` if it is too small for that distance, and the cells too many to compare.
+    """
     error = math.sqrt((max(inside, 0.0) + outside) / source.energy)
     if error >= DIRECT_BELOW:
         return error
     direct = source.residual(blocks)
     if direct is not None:
         return math.sqrt((direct + outside) / source.energy)
-    if error < _SKETCHED_BELOW:
-        hash, slices = error_hash(0), [source.slices(mode) for mode in range(len(source.shape))]
-        sketch = ErrorSketch(hash, source.answer([WholeSketch(hash)])[0], slices)
-        error = math.hypot(estimate(sketch), math.sqrt(outside / source.energy))
-    return max(error, ERROR_FLOOR)
+    if error >= _SKETCHED_BELOW:
+        return error
+    hash, slices = error_hash(0), [source.slices(mode) for mode in range(len(source.shape))]
+    sketch = ErrorSketch(hash, source.answer([WholeSketch(hash)])[0], slices)
+    error = math.hypot(estimate(sketch), math.sqrt(outside / source.energy))
+    return Estimate(max(error, ERROR_FLOOR))
+
+
+def is_estimate(source: Source, error: float) -> bool:
+    return source.error_sketch is not None or isinstance(error, Estimate)
 
 
 def error_on_slices(

@@ -17,7 +17,9 @@ class Report:
 
     Attributes:
         error: The relative Frobenius error, ‖X − model‖ / ‖X‖.
-        error_is_estimate: Whether `error` was estimated instead of computed from the data.
+        error_is_estimate: Whether `error` was estimated instead of computed from the data. That is
+            so for data that can be read only once, and for an error under 1e-6 on sparse data with
+            too many cells to compare.
         method: The name of the method.
         seed: The seed that repeats the run.
         sweeps: The sweeps made after the start.

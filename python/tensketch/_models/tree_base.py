@@ -13,7 +13,7 @@ from .._base.types import Array, Shape
 from .._numerics.exponents import Scaled, balanced
 from .._numerics.linalg import fibres, peak_signs
 from .._numerics.tree import Node, Tree, clip_bonds, parse_bonds
-from .._runtime.threads import run_parallel, using_threads
+from .._runtime.threads import run_parallel
 from .._sources.protocol import Source
 from .base import Model, rounded
 from .error import error_of_whole
@@ -50,12 +50,8 @@ class TreeModel(Model):
     def dtype(self) -> np.dtype[Any]:
         return self._form.arrays[0].dtype
 
-    def norm(self) -> float:
-        return self._norm().value("the model's norm")
-
     def _norm(self) -> Scaled:
-        with using_threads():
-            return self._form.norm()
+        return self._form.norm()
 
     def _goal(self, tree: Tree, rank: Any, rel_error: Any) -> tuple[Shape | None, float]:
         """The ranks to cut to, or else the share of the energy that may be lost."""

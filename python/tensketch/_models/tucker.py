@@ -22,6 +22,7 @@ from .._base.files import Archive
 from .._base.pickling import public
 from .._base.ranks import mapped_ranks
 from .._base.types import Array, Factors, Shape
+from .._numerics.exponents import Scaled, rescaled
 from .._numerics.linalg import (
     cast,
     compressed,
@@ -75,8 +76,7 @@ class Tucker(FactorModel):
         parts = _checked_parts(core, factors)
         with using_threads():
             if not all(_is_orthonormal(factor) for _, factor in compressed(parts.factors)):
-                exact, scale = _at_unit_scale(parts)
-                parts = at_true_scale(canonical(orthonormalized(*exact)), scale, parts.core.dtype)
+                parts = _with_orthonormal_factors(parts)
         self._parts = parts
 
     @classmethod
@@ -120,9 +120,8 @@ class Tucker(FactorModel):
     def __iter__(self) -> Iterator[Any]:
         return iter((self.core, self.factors))
 
-    def norm(self) -> float:
-        scale = unit_scale(largest_magnitude(self.core))
-        return math.sqrt(energy(self.core.astype(np.float64) * scale)) / scale
+    def _norm(self) -> Scaled:
+        return Scaled.norm_of(self.core)
 
     def truncate(
         self, rank: int | Sequence[int | None] | None = None, *, rel_error: float | None = None
@@ -259,6 +258,17 @@ def at_true_scale(parts: Parts, scale: float, dtype: np.dtype[Any]) -> Parts:
 def _at_unit_scale(parts: Parts) -> tuple[Parts, float]:
     scale = unit_scale(largest_magnitude(parts.core))
     return Parts(parts.core.astype(np.float64) * scale, cast(parts.factors, np.float64)), scale
+
+
+def _with_orthonormal_factors(parts: Parts) -> Parts:
+    """The columns' sizes move to the core first, so that no product leaves the range of floats."""
+    factors, sizes = list(parts.factors), [np.zeros(side, np.int64) for side in parts.core.shape]
+    for mode, factor in compressed(parts.factors):
+        factors[mode], sizes[mode] = rescaled(factor)
+    core, (exponent,) = rescaled(parts.core[None, ..., None], sizes)
+    core, factors = canonical(orthonormalized(core[0, ..., 0], factors))
+    with np.errstate(over="ignore"):
+        return at_true_scale(Parts(np.ldexp(core, exponent), factors), 1.0, parts.core.dtype)
 
 
 def _is_orthonormal(factor: Array) -> bool:
