@@ -5,6 +5,7 @@ import typing as _typing
 
 from . import datasets
 from ._base.old_paths import serve_old_paths as _serve_old_paths
+from ._base.pickling import public as _public
 from ._base.version import __version__
 from ._data.observed import Observed
 from ._data.sparse_tensor import SparseTensor
@@ -40,6 +41,8 @@ if _typing.TYPE_CHECKING:
     from ._operators.ttm import ttm
 
 _serve_old_paths()
+_public(show_config)
+_public(tucker)
 
 # These load on first use, which keeps the import quick.
 _LATER = {
@@ -50,6 +53,7 @@ _LATER = {
     "tt": "._decompose.tree.driver",
     "Embedding": "._embedding.embedding",
     "Plan": "._embedding.plan",
+    "PlanStep": "._embedding.layout",  # only for pickles, which name it
     "plan_embedding": "._embedding.plan",
     "network_to_tree": "._embedding.to_tree",
     "TrainEmbedding": "._embedding.train_embedding",
@@ -119,7 +123,7 @@ def __getattr__(name: str) -> _typing.Any:
     if name not in _LATER:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     globals()[name] = found = getattr(_importlib.import_module(_LATER[name], __name__), name)
-    return found
+    return _public(found)
 
 
 def __dir__() -> list[str]:

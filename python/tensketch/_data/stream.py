@@ -18,6 +18,7 @@ from .._base.foreign import (
 )
 from .._base.labels import Labelled, Labelling, matching_axes
 from .._base.lazy import LazyArray
+from .._base.pickling import public
 from .._base.types import Array, Shape
 from .._numerics.blocks import corner, row_major_boxes
 from .._numerics.linalg import memory_order
@@ -26,6 +27,7 @@ from .sparse_tensor import as_sparse
 DEFAULT_MEMORY = 256 << 20
 
 
+@public
 class Stream(Labelled):
     """A tensor given as blocks, of which only one is held at a time. It is the sum of its blocks.
 

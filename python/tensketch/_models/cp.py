@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._base.checks import as_real_array, check_finite, check_mode, model_dtype
 from .._base.files import Archive
+from .._base.pickling import public
 from .._base.types import Array, Shape
 from .._numerics.linalg import cross, largest_magnitude, unit_scale
 from .._numerics.row_solves import RowPenalty
@@ -21,6 +22,7 @@ from .cp_transform import best_rows
 from .error import error_of_whole
 
 
+@public
 class CP(FactorModel):
     """A weighted sum of rank-one terms. Unpacks as `weights, factors = model`.
 
