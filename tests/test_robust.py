@@ -3,7 +3,12 @@ import pytest
 
 import tensketch as ts
 from plain import assert_close, assert_well_formed, rebuild, sparse_from, true_error, with_noise
+from tensketch._decompose.tucker.face_sketch import FaceSketch
+from tensketch._decompose.tucker.job import Fit
 from tensketch._decompose.tucker.robust_start import lewis_weights
+from tensketch._models.tucker_algebra import Parts
+from tensketch._runtime.random import Random
+from tensketch._sources.adapt import as_source
 
 
 def spoilt(rng, shape, rank, share, size=30):
@@ -97,3 +102,71 @@ def test_mistakes():
         ts.tucker(x, rel_error=0.1, method="robust")
     with pytest.raises(ValueError, match="share no entry"):
         ts.tucker(ts.Stream(x.shape, lambda: [((0, 0, 0), x)] * 2), 2, method="robust")
+
+
+def coherent(rng, side=60, rank=8, faces=50):
+    """Each component lies in one entry of a face. The planted factors have a loss of 0.9."""
+    u, v = (np.eye(side)[:, rng.choice(side, rank, replace=False)] for _ in range(2))
+    dense = (u @ v.T)[:, :, None] * (1 + 0.1 * rng.random(faces))
+    for face in range(3):
+        a, b = rng.standard_normal((2, side))
+        bad = np.outer(a - u @ (u.T @ a), b - v @ (v.T @ b))
+        dense[:, :, face] = 0.3 * bad / np.linalg.norm(bad)
+    return dense
+
+
+def test_the_start_alone_keeps_every_component_of_coherent_data(form, rng, monkeypatch):
+    """Least squares would find them too, so it is made to offer nothing."""
+    x, useless = form(coherent(rng)), ts.tucker(coherent(rng), 1, modes=(0, 1))
+    monkeypatch.setattr(
+        "tensketch._decompose.tucker.robust.auto",
+        lambda job: Fit(Parts(0 * useless.core, useless.factors), [], True),
+    )
+    fits = (ts.tucker(x, 8, method="robust", max_sweeps=0, seed=seed) for seed in range(20))
+    assert sum(fit.robust_loss < 1.5 * 0.9 for fit in fits) >= 19
+
+
+@pytest.mark.parametrize("bicriteria", [False, True])
+@pytest.mark.parametrize("max_sweeps", [0, None])
+def test_the_loss_is_never_above_that_of_least_squares(bicriteria, max_sweeps, rng):
+    dense = coherent(rng)
+    starved = ts.methods.Robust(bicriteria=bicriteria, buckets=1, columns=1, samples=9, trials=1)
+    for seed in range(3):
+        plain = ts.tucker(dense, 8, modes=(0, 1), seed=seed)
+        loss = np.linalg.norm(dense - rebuild(*plain), axis=(0, 1)).sum()
+        model = ts.tucker(dense, 8, method=starved, max_sweeps=max_sweeps, seed=seed)
+        assert model.robust_loss <= loss * (1 + 1e-5)
+        assert model.rank[0] == 8 + bicriteria
+
+
+def test_the_bicriteria_model_is_wider_and_better(form, rng):
+    dense = spoilt(rng, (41, 43, 50), 3, 0.1)[0]
+    options = ts.methods.Robust(bicriteria=True, samples=17)
+    model = ts.tucker(form(dense), 3, method=options, max_sweeps=0, seed=0)
+    assert_well_formed(model)
+    assert model.rank == (17, 17, 50)
+    residuals = np.linalg.norm(dense - rebuild(*model), axis=(0, 1))
+    np.testing.assert_allclose(model.face_residuals, residuals, atol=1e-7 * np.linalg.norm(dense))
+    assert model.robust_loss < ts.tucker(dense, 3, method="robust", seed=0).robust_loss
+
+
+@pytest.mark.parametrize(("buckets", "columns"), [(500, 500), (40, 500), (500, 30), (60, 30)])
+def test_each_face_has_a_sketch_of_its_own_that_keeps_its_norm(buckets, columns, rng):
+    dense = np.repeat(rng.standard_normal((7, 11, 9, 1)), 200, axis=3)
+    question = FaceSketch(0, 3, np.arange(200), dense.shape, buckets, columns, Random(0))
+    sources = map(
+        as_source, (dense, sparse_from(dense), ts.Stream.from_array(dense, memory=99_999))
+    )
+    sketches = [s.answer([question])[0].transposed_times(np.eye(7)) / s.scale for s in sources]
+    for sketch in sketches[1:]:
+        assert_close(sketch, sketches[0])
+    shares = np.square(sketches[0]).reshape(200, -1).sum(axis=1) / np.square(dense[..., 0]).sum()
+    assert shares.mean() == pytest.approx(1, abs=0.03)
+    assert (shares.std() > 0.01) == (question.span < 99)
+
+
+def test_wrong_sizes():
+    with pytest.raises(ValueError, match="samples=2 is too few for rank 3"):
+        ts.tucker(np.ones((4, 5, 6)), 3, method=ts.methods.Robust(samples=2))
+    with pytest.raises(ValueError, match="buckets"):
+        ts.methods.Robust(buckets=0)

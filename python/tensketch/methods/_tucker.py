@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from .._accumulators.tucker_maps import MAP_KINDS
 from .._base import checks
+from .._sketching.hashing import MAX_BUCKETS
 from ._shared import STARTS, Sketched
 
 
@@ -155,8 +156,9 @@ class HOSVD:
 
     Each factor is the leading singular vectors of its unfolding, and the error is within √order of
     the best. A dense array takes one pass for each mode, at O(length) for each entry, and more if
-    the singular values spread over six or more digits. Sparse data, blocks and very long modes take
-    subspace iteration, until `tol` is met.
+    the singular values spread over six or more digits. Sparse data, blocks and modes of over 3000
+    slices take subspace iteration instead: up to 100 rounds for each mode, until `tol` is met.
+    `report.converged` says whether it was, and the bound holds only then.
 
     De Lathauwer, De Moor and Vandewalle, "A Multilinear Singular Value Decomposition".
 
@@ -171,8 +173,9 @@ class STHOSVD:
     """The sequentially truncated HOSVD, `method="sthosvd"`.
 
     Each mode is compressed before the next is looked at, so only the first step sees all the data.
-    The guarantee is the HOSVD's, and the error is usually lower. The partly compressed tensor is
-    dense, so on large sparse data of order 4 or more it may not fit.
+    The steps and the guarantee are the HOSVD's, so sparse data takes subspace iteration here too,
+    and the error is usually lower. The partly compressed tensor is dense, so on large sparse data
+    of order 4 or more it may not fit.
 
     Vannieuwenhoven, Vandebril and Meerbergen, "A New Truncation Strategy for the Higher-Order
     Singular Value Decomposition".
@@ -239,10 +242,13 @@ class Robust:
     """Tucker for data in which a few faces are bad, `method="robust"`.
 
     It minimises the sum of the faces' residual norms, where the other methods sum their squares.
-    The faces' mode is not compressed. One pass sketches each face, in O(order * nnz) for each mode.
-    Columns drawn by their Lewis weights then span a bicriteria model whose loss is within
-    O(order * (√rank log rank + √log length)) of the best. That is cut to the rank, and sweeps that
-    reweight the faces lower the loss from there. `model.face_residuals` shows the outliers.
+    The faces' mode is not compressed. One pass gives each face a CountSketch and then a matrix of
+    signs of its own, in at most O(columns * nnz) for each mode. Columns drawn by their Lewis
+    weights then span a bicriteria model whose loss is within O(order * (√rank log rank + √log
+    length)) of the best, if the sizes are large enough. That is cut to the rank, and sweeps that
+    reweight the faces lower the loss from there. The default method is run too, and the sweeps
+    start again from its model if that has the lower loss, so the result is never the worse one.
+    `model.face_residuals` shows the outliers.
 
     Mahankali, Woodruff and Zhang, "Near-Linear Time and Fixed-Parameter Tractable Algorithms for
     Tensor Decompositions", Algorithm 10.
@@ -250,6 +256,14 @@ class Robust:
     Args:
         mode: The mode that numbers the faces. By default, the last that `modes=` leaves out, or
             else the last.
+        bicriteria: Return the paper's model, which has `samples` for its rank in each compressed
+            mode. With `max_sweeps=0` it is not refined.
+        buckets: The rows of each face's CountSketch. By default p n w², for p compressed modes,
+            n faces and w = rank log² rank. A face with fewer fibres is not hashed.
+        columns: The rows of each face's matrix of signs. By default w + log(n p), or fewer where
+            the sketch would be larger than the data.
+        samples: The columns that are drawn, at least the rank. By default w + 10.
+        trials: How often they are drawn. The best draw is kept. By default 1 + log p.
 
     Example:
         >>> frames = np.ones((20, 30, 40))
@@ -259,3 +273,14 @@ class Robust:
     """
 
     mode: int | None = None
+    bicriteria: bool = False
+    buckets: int | None = None
+    columns: int | None = None
+    samples: int | None = None
+    trials: int | None = None
+
+    def __post_init__(self) -> None:
+        checks.check_flag(self.bicriteria, "bicriteria")
+        for name in "buckets", "columns", "samples", "trials":
+            if (size := getattr(self, name)) is not None:
+                checks.check_int(size, name, least=1, most=MAX_BUCKETS)

@@ -1,14 +1,20 @@
 """Tucker under the sum of the faces' residual norms. See `methods.Robust`."""
 
-from ..._fitting.loop import Schedule, run_sweeps
+import numpy as np
+
+from ..._base.types import Array, Factors
+from ..._fitting.loop import Schedule, Sweeps, run_sweeps
 from ..._fitting.robust_faces import RobustFaces
 from ..._fitting.stopping import Settled
 from ..._fitting.tucker_squares import in_double, projected
-from ..._numerics.linalg import ranks_of
+from ..._models.tucker_algebra import Parts
+from ..._numerics.linalg import qr
 from ...methods import Robust
+from .auto import auto
 from .faces import face_mode
 from .job import Fit, Job
 from .robust_start import robust_start
+from .start import continues_init
 
 # At a ratio of one half, the gain still to come is taken to be the last one.
 _SWEEPS = Schedule(50, 1e-4, Settled(patience=1), first_ratio=0.5, ratios=(0.5, 0.5))
@@ -16,9 +22,26 @@ _SWEEPS = Schedule(50, 1e-4, Settled(patience=1), first_ratio=0.5, ratios=(0.5, 
 
 def robust(job: Job, options: Robust) -> Fit:
     faces = face_mode(options.mode, job.modes, len(job.ranks))
-    is_continued = job.init is not None and ranks_of(job.init) == job.ranks
-    factors = job.init if job.init is not None and is_continued else robust_start(job, faces)
     objective = RobustFaces(job.source, job.modes, faces)
-    swept = run_sweeps(objective, projected(job.source, in_double(factors)), _SWEEPS, job)
+
+    def swept_from(factors: Factors) -> Sweeps[Parts]:
+        return run_sweeps(objective, projected(job.source, in_double(factors)), _SWEEPS, job)
+
+    if job.init is not None and continues_init(job) and not options.bicriteria:
+        swept = swept_from(job.init)
+    else:
+        swept = swept_from(robust_start(job, faces, options))
+        # Sweeps never raise the loss, so this ends no higher than least squares does.
+        plain = auto(job.as_start()).parts
+        if objective.residuals(plain).sum() < objective.residuals(swept.model).sum():
+            swept = swept_from(_widened(plain.factors, swept.model.factors))
     residuals = objective.residuals(swept.model)
     return Fit(swept.model, swept.history, swept.converged, face_residuals=(faces, residuals))
+
+
+def _widened(factors: Factors, wider: Factors) -> list[Array | None]:
+    """With further columns from factors of the bicriteria ranks."""
+    return [
+        None if own is None or more is None else qr(np.hstack([own, more])[:, : more.shape[1]])[0]
+        for own, more in zip(factors, wider, strict=True)
+    ]

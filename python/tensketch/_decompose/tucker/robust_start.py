@@ -1,43 +1,36 @@
 """Algorithm 10 of Mahankali, Woodruff and Zhang: each factor from a sketch of each face."""
 
 import math
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._base.memory import require_memory
-from ..._base.types import Array
+from ..._base.ranks import given_ranks, mapped_ranks
+from ..._base.types import Array, Ranks
+from ..._models.tucker_ranks import attainable
 from ..._numerics.linalg import complete_basis, cross, qr, times
 from ..._runtime.random import Random
-from ..._sketching.hashing import MAX_BUCKETS, Tables, TensorHash
-from ..._sources.questions import UnfoldingSketch
+from ..._sketching.hashing import MAX_BUCKETS
 from ..._sources.unfolding import Unfolding
+from ...methods import Robust
+from .face_sketch import FaceSketch
 from .job import Job
 
 # Lewis weights for the 1-norm gain a bit with each round (Cohen and Peng).
 _LEWIS_ROUNDS = 6
 _REWEIGHTING_ROUNDS = 8
-_SMALL_SKETCH = 1 << 22
+# By default a mode's sketch has no more numbers than the data, within these limits.
+_SMALL_SKETCH, _LARGE_SKETCH = 1 << 23, 1 << 26
+# Gaussian columns that estimate the length of each column's residual, to about a quarter.
+_PROBES = 8
 
 
-class _FaceHash(NamedTuple):
-    """A TensorSketch of each face's fibres, into `span` columns that are the face's own."""
-
-    inner: TensorHash
-    face_mode: int
-    faces: Array
-    span: int
-
-    @property
-    def size(self) -> int:
-        return len(self.faces) * self.span
-
-    def tables(self, slices: Mapping[int, Array]) -> Tables:
-        modes, cells, _ = self.inner.tables(slices)
-        places = np.searchsorted(self.faces, slices[self.face_mode])
-        cells[modes.index(self.face_mode)] = (places * self.span).astype(np.uint32)
-        return modes, cells, self.size
+class _Sizes(NamedTuple):
+    buckets: int
+    columns: int
+    samples: int
+    trials: int
 
 
 def lewis_weights(rows: Array) -> Array:
@@ -52,45 +45,74 @@ def lewis_weights(rows: Array) -> Array:
     return weights
 
 
-def _sampled_columns(rank: int) -> int:
-    return math.ceil(rank * max(math.log(rank), 2) ** 2) + 10
-
-
-def robust_start(job: Job, face_mode: int) -> list[Array | None]:
-    """One pass, at O(order) for each non-zero and mode."""
-    source, rank = job.source, max(rank or 0 for rank in job.ranks)
-    faces, summands = source.slices(face_mode), len(source.shape) - 2
-    per_bucket = len(faces) * max(summands, 1) * _sampled_columns(rank)
-    buckets = min(max(max(source.cost.numbers // 4, _SMALL_SKETCH) // per_bucket, 1), 2 * rank + 10)
-    require_memory(32 * per_bucket * buckets, "the sketch of the faces", "lower rank")
-    inner = TensorHash(job.random.named("faces"), buckets)
-    hash = _FaceHash(inner, face_mode, faces, summands * (buckets - 1) + 1)
-    if hash.size > MAX_BUCKETS:
-        raise MemoryError(f"{len(faces):,} faces are too many to sketch; choose another mode")
-    sketches = source.answer([UnfoldingSketch(hash, mode) for mode in job.modes])
-    factors: list[Array | None] = [None] * len(job.ranks)
-    for mode, sketch in zip(job.modes, sketches, strict=True):
-        random = job.random.named("columns").child(mode)
-        wide = _bicriteria(sketch, source.slices(mode), job.ranks[mode] or 0, random)
-        factors[mode] = times(
-            wide, _narrowed(sketch.transposed_times(wide), hash.span, job.ranks[mode] or 0)
-        )
+def robust_start(job: Job, face_mode: int, options: Robust) -> list[Array | None]:
+    """Factors of the job's ranks, or of the bicriteria ranks, from one pass."""
+    source, sizes = job.source, _sizes(job, face_mode, options)
+    faces, random = source.slices(face_mode), job.random.named("faces")
+    questions = [
+        FaceSketch(m, face_mode, faces, source.shape, sizes.buckets, sizes.columns, random.child(m))
+        for m in job.modes
+    ]
+    ranks: Ranks = job.ranks
+    if options.bicriteria:
+        ranks = attainable(mapped_ranks(ranks, lambda _: sizes.samples), source.extents)
+    factors: list[Array | None] = [None] * len(ranks)
+    # B_m = [M_m(A^1) S_1ᵀ T_1ᵀ, ..., M_m(A^n) S_nᵀ T_nᵀ], and Û^m = 12NormApprox(B_m, k).
+    for question, sketch in zip(questions, source.answer(questions), strict=True):
+        mode, draws = question.mode, job.random.named("columns").child(question.mode)
+        wide = _best_columns(sketch, source.slices(mode), job.rank_of[mode], sizes, draws)
+        axes = _narrowed(sketch.transposed_times(wide), question.span, given_ranks(ranks)[mode])
+        factors[mode] = times(wide, axes)
     return factors
 
 
-def _bicriteria(sketch: Unfolding, slices: Array, rank: int, random: Random) -> Array:
-    """The ℓ1,2 low-rank approximation: a basis of columns drawn by their Lewis weights."""
-    if len(slices) <= _sampled_columns(rank):
+def _sizes(job: Job, face_mode: int, options: Robust) -> _Sizes:
+    """The paper's sizes with their constants set to 1, as far as the data's size allows."""
+    source, count = job.source, len(job.modes)
+    rank, faces = max(job.rank_of.values()), source.extents[face_mode]
+    wide = math.ceil(rank * max(math.log(rank), 2) ** 2)
+    samples = wide + 10 if options.samples is None else options.samples
+    if samples < rank:
+        raise ValueError(f"samples={samples} is too few for rank {rank}; it must be at least that")
+    longest = max(source.extents[mode] for mode in job.modes)
+    rows = min(longest * faces, max(source.cost.numbers // (len(source.shape) + 1), 1))
+    allowed = min(max(source.cost.numbers, _SMALL_SKETCH), _LARGE_SKETCH)
+    columns = options.columns or min(
+        wide + math.ceil(math.log(faces * count)),
+        max(allowed // rows, rank + 2),
+        max(_LARGE_SKETCH // (faces * samples), 1),
+    )
+    numbers = columns * (count * rows + 3 * faces * max(min(samples, longest), 2 * rank + 10))
+    require_memory(8 * numbers, "the sketch of the faces", "lower rank, columns or samples")
+    buckets = options.buckets or min(count * faces * wide**2, MAX_BUCKETS)
+    return _Sizes(buckets, columns, samples, options.trials or 1 + math.ceil(math.log2(count)))
+
+
+def _best_columns(
+    sketch: Unfolding, slices: Array, rank: int, sizes: _Sizes, random: Random
+) -> Array:
+    """12NormApprox: a basis of columns drawn by their Lewis weights, the best of a few trials."""
+    if len(slices) <= sizes.samples:
         return np.eye(len(slices))
     weights = lewis_weights(sketch.transposed_times(random.normal(slices, 2 * rank + 10)))
-    # Exponential clocks draw without replacement.
-    clocks = weights / -np.log(random.child(0).uniform(len(weights)))
-    chosen = np.argsort(-clocks)[: _sampled_columns(rank)]
-    selection = np.zeros((len(weights), len(chosen)))
-    selection[chosen, np.arange(len(chosen))] = 1
-    columns = sketch.times(selection)
-    lengths = np.linalg.norm(columns, axis=0)
-    return complete_basis(qr(columns / np.where(lengths > 0, lengths, 1))[0], rank)
+    probes = random.named("probes").normal(slices, _PROBES)
+
+    def drawn(trial: int) -> Array:
+        # Exponential clocks draw without replacement.
+        clocks = weights / -np.log(random.child(trial).uniform(len(weights)))
+        chosen = np.argsort(-clocks)[: sizes.samples]
+        selection = np.zeros((len(weights), len(chosen)))
+        selection[chosen, np.arange(len(chosen))] = 1
+        columns = sketch.times(selection)
+        lengths = np.linalg.norm(columns, axis=0)
+        return complete_basis(qr(columns / np.where(lengths > 0, lengths, 1))[0], sizes.samples)
+
+    def loss(basis: Array) -> float:
+        # ‖(I − U Uᵀ) B‖_{1,2}, up to a constant factor.
+        outside = probes - times(basis, cross(basis, probes))
+        return float(np.linalg.norm(sketch.transposed_times(outside), axis=1).sum())
+
+    return min(map(drawn, range(sizes.trials)), key=loss)
 
 
 def _narrowed(columns: Array, span: int, rank: int) -> Array:
