@@ -62,10 +62,12 @@ void bind_coo(py::module_& module) {
              return run_released(threads,
                                  [&](Team& team) { return among_slices(coo, views, team); });
            })
-      .def("format_entries", [](const Coo& coo, Size begin, Size end, Size threads) {
-        return py::bytes(run_released(
-            threads, [&](Team& team) { return format_entries(coo, {begin, end}, team); }));
-      });
+      .def("format_entries",
+           [](const Coo& coo, Size begin, Size end, std::int64_t base, Size threads) {
+             return py::bytes(run_released(threads, [&](Team& team) {
+               return format_entries(coo, {begin, end}, base, team);
+             }));
+           });
 }
 
 void bind_tree(py::module_& module) {
@@ -86,13 +88,20 @@ std::string_view as_text(const py::buffer_info& bytes) {
 }
 
 void bind_parser(py::module_& module) {
-  module.def("parse_values", [](const py::buffer& text, Size lines) {
-    const std::vector<double> values = parse_values(as_text(text.request()), lines);
+  module.def("format_entries", [](const Array<std::int64_t>& coords, const Array<double>& values,
+                                  std::int64_t base, Size threads) {
+    const auto indices = as_matrix(coords);
+    const auto numbers = as_span(values);
+    return py::bytes(run_released(
+        threads, [&](Team& team) { return format_entries(indices, numbers, base, team); }));
+  });
+  module.def("parse_values", [](const py::buffer& text, Size lines, bool has_gaps) {
+    const std::vector<double> values = parse_values(as_text(text.request()), lines, has_gaps);
     return py::make_tuple(py::array_t<double>(length(values), values.data()), lines);
   });
   py::class_<TextParser>(module, "TextParser")
-      .def(py::init([](Size order, Size order_line, bool has_values, Size lines) {
-        return TextParser({order, order_line, has_values}, lines);
+      .def(py::init([](Size order, Size order_line, bool has_values, Size lines, bool has_gaps) {
+        return TextParser({order, order_line, has_values, has_gaps}, lines);
       }))
       .def_property_readonly("entries", &TextParser::entries)
       .def("feed",
@@ -100,6 +109,14 @@ void bind_parser(py::module_& module) {
              const py::buffer_info bytes = text.request();
              const std::string_view view = as_text(bytes);
              run_released(threads, [&](Team& team) { parser.feed(view, team); });
+           })
+      .def("listed",
+           [](TextParser& parser, std::int64_t base) {
+             Array<std::int64_t> coords({parser.order(), parser.entries()});
+             Array<double> values(parser.entries());
+             parser.list(base, {coords.mutable_data(), static_cast<std::size_t>(coords.size())},
+                         {values.mutable_data(), static_cast<std::size_t>(values.size())});
+             return py::make_tuple(coords, values);
            })
       .def("skip_to", &TextParser::skip_to)
       .def_property_readonly("order", &TextParser::order)

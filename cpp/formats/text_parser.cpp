@@ -4,6 +4,7 @@
 #include <array>
 #include <charconv>
 #include <cmath>
+#include <limits>
 #include <numeric>
 #include <stdexcept>
 
@@ -95,8 +96,17 @@ bool take_plain_entry(std::string_view& text, std::span<std::int64_t> indices, d
   return true;
 }
 
-double parse_value(std::string_view field) {
+bool marks_gap(std::string_view field) {
+  static constexpr std::array<std::string_view, 7> kMarks{"NA",   "N/A", "n/a", "null",
+                                                          "NULL", "?",   "None"};
+  return std::ranges::find(kMarks, field) != kMarks.end();
+}
+
+double parse_value(std::string_view field, bool has_gaps) {
   const auto number = parse_number(field);
+  if (has_gaps && (number ? std::isnan(*number) : marks_gap(field))) {
+    return std::numeric_limits<double>::quiet_NaN();
+  }
   if (!number) {
     const bool has_comma = field.find(',') != std::string_view::npos;
     refuse("value ", printable(field), " is not a number",
@@ -104,7 +114,8 @@ double parse_value(std::string_view field) {
   }
   if (!std::isfinite(*number)) {
     refuse("value ", printable(field), " is ", std::isnan(*number) ? "NaN" : "infinity",
-           "; values must be finite");
+           "; values must be finite",
+           std::isnan(*number) ? ", unless missing=True (--missing) makes it a gap" : "");
   }
   return *number;
 }
@@ -121,7 +132,7 @@ bool parse_entry(std::string_view line, LineForm form, std::span<std::int64_t> i
   for (Size mode = 0; mode < length(indices); ++mode) {
     indices[mode] = parse_index(take_field(line), mode);
   }
-  value = form.has_values ? parse_value(take_field(line)) : 1;
+  value = form.has_values ? parse_value(take_field(line), form.has_gaps) : 1;
   return true;
 }
 
@@ -161,6 +172,11 @@ ParsedPiece parse_piece(std::string_view text, Range lines, LineForm form) {
   return piece;
 }
 
+std::int64_t index_at(const ParsedPiece& piece, Size at) {
+  const std::int64_t high = piece.high.empty() ? 0 : piece.high[at];
+  return (high << 32) | piece.low[at];
+}
+
 // Reads a column that is spread over the pieces; get(piece, i) gives one of its entries.
 template <class T, class Get>
 ColumnReader<T> piecewise(const std::vector<ParsedPiece>& pieces, Get get) {
@@ -175,14 +191,14 @@ ColumnReader<T> piecewise(const std::vector<ParsedPiece>& pieces, Get get) {
 
 }  // namespace
 
-std::vector<double> parse_values(std::string_view text, Size& lines) {
+std::vector<double> parse_values(std::string_view text, Size& lines, bool has_gaps) {
   std::vector<double> values;
   while (!text.empty()) {
     ++lines;
     std::string_view line = take_line(text);
     try {
       for (auto field = take_field(line); !field.empty(); field = take_field(line)) {
-        values.push_back(parse_value(field));
+        values.push_back(parse_value(field, has_gaps));
       }
     } catch (const std::invalid_argument& error) {
       refuse("line ", lines, ": ", error.what());
@@ -268,9 +284,7 @@ Coo TextParser::finish(const std::vector<std::int64_t>& sides, std::int64_t base
   for (Size mode = 0; mode < form_.order; ++mode) {
     readers.indices.push_back(piecewise<std::int64_t>(
         pieces_, [mode, base, order = form_.order](const ParsedPiece& piece, Size i) {
-          const Size at = i * order + mode;
-          const std::int64_t high = piece.high.empty() ? 0 : piece.high[at];
-          return ((high << 32) | piece.low[at]) - base;
+          return index_at(piece, i * order + mode) - base;
         }));
   }
   Coo coo = collect(readers, team);
@@ -278,6 +292,21 @@ Coo TextParser::finish(const std::vector<std::int64_t>& sides, std::int64_t base
   entries_ = 0;
   canonicalize(coo, team);
   return coo;
+}
+
+void TextParser::list(std::int64_t base, std::span<std::int64_t> coords, std::span<double> values) {
+  const Size order = form_.order;
+  require(length(values) == entries_ && length(coords) == order * entries_, "no room to list");
+  for (const auto& piece : pieces_) {
+    for (Size i = 0; i < piece.values.size(); ++i) {
+      for (Size mode = 0; mode < order; ++mode) {
+        coords[mode * entries_ + piece.first + i] = index_at(piece, i * order + mode) - base;
+      }
+      values[piece.first + i] = piece.values[i];
+    }
+  }
+  pieces_.clear();
+  entries_ = 0;
 }
 
 }  // namespace tensketch

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <span>
 #include <string_view>
 #include <vector>
 
@@ -32,10 +33,11 @@ struct LineForm {
   Size order = 0;
   Size order_line = 0;
   bool has_values = true;  // otherwise each entry counts 1
+  bool has_gaps = false;   // whether a value may be NaN or NA
 };
 
 // The numbers in whole lines of text, however many each has. `lines` counts on from those before.
-std::vector<double> parse_values(std::string_view text, Size& lines);
+std::vector<double> parse_values(std::string_view text, Size& lines, bool has_gaps);
 
 class TextParser {
  public:
@@ -57,6 +59,10 @@ class TextParser {
 
   // Hands over the entries as a canonical tensor.
   Coo finish(const std::vector<std::int64_t>& sides, std::int64_t base, Team& team);
+
+  // Hands over the entries as they were written, with zeros and repeats. `coords` has a row of
+  // entries() indices for each mode.
+  void list(std::int64_t base, std::span<std::int64_t> coords, std::span<double> values);
 
  private:
   void find_order(std::string_view text);

@@ -155,7 +155,7 @@ PIECES = [*'0 9.,;-e#%"\n\r\t\0é', "99999999999999999999", "1e400", "nan", "pat
         st.tuples(st.integers(0, 120), st.integers(0, 6), st.sampled_from(PIECES)), max_size=5
     ),
 )
-@pytest.mark.filterwarnings("ignore:the indices fit")
+@pytest.mark.filterwarnings("ignore:the indices fit", "ignore:.*name its mode columns")
 def test_fuzzed_text_is_read_or_refused(tmp_path, content, edits):
     for place, removed, piece in edits:
         content = content[:place] + piece + content[place + removed :]

@@ -14,6 +14,19 @@ from .labels import Labelled, Labelling, check_labelling, matching_axes
 from .lazy import LazyArray
 from .types import Array, Shape
 
+_TABLES = (
+    ("pandas", "DataFrame"),
+    ("polars", "DataFrame"),
+    ("polars", "LazyFrame"),
+    ("pyarrow", "Table"),
+    ("pyarrow", "RecordBatch"),
+    ("pyarrow", "RecordBatchReader"),
+    ("dask.dataframe", "DataFrame"),
+    ("duckdb", "DuckDBPyRelation"),
+    ("narwhals", "DataFrame"),
+    ("narwhals", "LazyFrame"),
+)
+
 
 def is_a(x: Any, module: str, name: str) -> bool:
     kind = getattr(sys.modules.get(module), name, None)
@@ -31,7 +44,7 @@ def unwrapped(x: Any) -> Any:
     """
     if is_a(x, "xarray", "Dataset"):
         raise TypeError(f"a Dataset holds several arrays; pass one of {list(x.data_vars)}")
-    if is_a(x, "pandas", "DataFrame"):
+    if any(is_a(x, module, name) for module, name in _TABLES) or hasattr(type(x), "__dataframe__"):
         raise TypeError(
             "a DataFrame may be a list of entries or a matrix; "
             "pass SparseTensor.from_frame(frame, modes), or frame.to_numpy()"

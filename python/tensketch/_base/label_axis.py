@@ -30,11 +30,13 @@ def axis_positions(labels: Any) -> Array | None:
     if labels is None:
         return None
     readings = axis_readings(canonical_texts(np.asarray(labels, dtype=str)))
-    if not readings:
-        return None
-    # Whoever ordered the labels knew whether the day or the month comes first.
+    return likeliest(readings).positions if readings else None
+
+
+def likeliest(readings: list[Times]) -> Times:
+    """Whoever ordered the labels knew whether the day or the month comes first."""
     descents = [np.sum(r.positions[1:] < r.positions[:-1]) for r in readings]
-    return readings[int(np.argmin(descents))].positions
+    return readings[int(np.argmin(descents))]
 
 
 def axis_readings(texts: Array, is_compact: bool = False) -> list[Times] | None:

@@ -11,7 +11,8 @@ _SPACE = re.compile(r"\s")
 _NO_WIDTH = re.compile("[\u200b\u2060\ufeff]")
 # What a column's type adds to a label: the ".0" of a float, and the empty part of a time.
 _PADDING = re.compile(
-    r"(-?\d+)\.0+|(\d{4}-\d\d-\d\d)(?:[ T](\d\d:\d\d)(?::00(?:\.0+)?|(:\d\d(?:\.\d*[1-9])?)[.0]*)?)?"
+    r"(-?\d+)\.0+|(\d{4}-\d\d-\d\d)"
+    r"(?:[ T](\d\d:\d\d)(?::00(?:\.0+)?|(:\d\d(?:\.\d*[1-9])?)[.0]*)?)?"
 )
 
 
@@ -56,5 +57,5 @@ def find_labels(known: Array, wanted: Array) -> Array:
 
 def some_of(labels: Array, most: int = 3) -> str:
     """For a message."""
-    shown = ", ".join(repr(text[:60]) for text in labels[:most].tolist())
+    shown = ", ".join(repr(text)[:80] for text in labels[:most].tolist())
     return shown + f" and {len(labels) - most} more" * (len(labels) > most)

@@ -6,6 +6,8 @@ import os
 import re
 from typing import Any, TypeAlias
 
+from .._data.column_labels import BIN_UNITS
+from .._io.load import load
 from .._io.options import Options, Reading
 from .._io.read import read_with_details
 
@@ -40,6 +42,19 @@ def _columns(text: str) -> list[str | int]:
     return [int(part) if part.strip().isdigit() else part for part in text.split(",")]
 
 
+def _column(text: str | None) -> str | int | None:
+    return int(text) if text is not None and text.strip().isdigit() else text
+
+
+def _bin(text: str) -> tuple[str | int | None, str]:
+    found = re.fullmatch(rf"(.+)[=:]({'|'.join(BIN_UNITS)})", text)
+    if found is None:
+        raise argparse.ArgumentTypeError(
+            f"expected a column and one of {', '.join(BIN_UNITS)}, as in time=day, not {text!r}"
+        )
+    return _column(found[1]), found[2]
+
+
 def add_input_flags(parser: argparse.ArgumentParser, with_shape: bool = True) -> None:
     parser.add_argument("--threads", type=int, metavar="N", help="default: all that are allowed")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
@@ -68,11 +83,36 @@ def add_input_flags(parser: argparse.ArgumentParser, with_shape: bool = True) ->
         action=argparse.BooleanOptionalAction,
         help="whether numbered columns have names",
     )
-    add("--delimiter", metavar="CHAR", help="the character between fields, or 'tab'")
+    add("--delimiter", metavar="TEXT", help="what stands between fields, or 'tab'")
     add("--decimal", choices=(".", ","), metavar="CHAR", help="the decimal mark")
     add("--encoding", help="a table's encoding, such as cp1251")
     add("--dtype", help="read raw numbers of this type, such as float32")
-    add("--variable", metavar="NAME", help="the one to read from a .mat or .npz file")
+    add("--variable", metavar="NAME", help="the one to read from a .mat or .npz file, or a sheet")
+    add("--missing", action="store_true", help="cells that are not listed, or are NaN, are gaps")
+    add("--drop-empty", action="store_true", help="leave out a table's rows with an empty cell")
+    add("--day-first", action="store_const", const=True, help="01/02/2024 is in February")
+    add(
+        "--month-first",
+        action="store_const",
+        const=False,
+        dest="day_first",
+        help="it is in January",
+    )
+    add(
+        "--bin",
+        type=_bin,
+        action="append",
+        metavar="COLUMN=UNIT",
+        help="a slice for each hour, day, week or month of a column of times",
+    )
+    add("--like", metavar="MODEL", help="number the slices by this model's labels")
+    add("--new", metavar="MODE", help="the mode whose labels are the file's own")
+    add(
+        "--unknown",
+        choices=("error", "drop"),
+        default="error",
+        help="for rows with a label that the model does not know",
+    )
 
 
 def add_mpi_flag(parser: argparse.ArgumentParser) -> None:
@@ -89,17 +129,40 @@ def communicator(arguments: argparse.Namespace) -> Any:
     return MPI.COMM_WORLD
 
 
-def read_input(arguments: argparse.Namespace, path: str, shape: Any) -> Reading:
+def read_input(
+    arguments: argparse.Namespace, path: str, shape: Any, like: Any = None, is_told: bool = True
+) -> Reading:
+    """`like` is the command's own model. How the file was read is printed below the results."""
     same = "index_base", "shared", "header", "decimal", "encoding", "dtype", "variable"
-    value = arguments.value
+    for_tables = "missing", "unknown", "day_first", "drop_empty"
     options = Options(
         shape=shape,
         modes=arguments.columns,
-        value=int(value) if value is not None and value.isdigit() else value,
+        value=_column(arguments.value),
+        like=like if arguments.like is None else load(arguments.like),
+        new=_column(arguments.new),
+        bins=arguments.bin and dict(arguments.bin),
         delimiter={"tab": "\t", "\\t": "\t"}.get(arguments.delimiter, arguments.delimiter),
-        **{name: getattr(arguments, name) for name in same},
+        **{name: getattr(arguments, name) for name in (*same, *for_tables)},
     )
-    return read_with_details(path, options, arguments.threads, communicator(arguments))
+    comm = communicator(arguments)
+    reading = read_with_details(path, options, arguments.threads, comm)
+    if is_told and not arguments.json and (comm is None or comm.Get_rank() == 0):
+        arguments.footnotes.append(f"read {path} as {how_read(reading)}")
+    return reading
+
+
+def how_read(reading: Reading) -> str:
+    """The format, and what was guessed on the way to the modes."""
+    notes = [reading.dialect, *reading.notes]
+    if reading.index_base is not None:
+        notes.append(f"indices from {reading.index_base} and then a value")
+    names = getattr(reading.tensor, "mode_names", None)
+    sides = [
+        f"{side} ({names[mode]})" if names else str(side)
+        for mode, side in enumerate(getattr(reading.tensor, "shape", ()))
+    ]
+    return f"{', '.join(notes)}; shape {' x '.join(sides)}"
 
 
 def check_output(path: str | None, *inputs: str) -> None:

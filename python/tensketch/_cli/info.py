@@ -4,7 +4,10 @@ import argparse
 import math
 from typing import Any
 
+import numpy as np
+
 from .._base.files import is_archive
+from .._data.observed import Observed, index_columns
 from .._data.sparse_tensor import SparseTensor
 from .._io.load import load
 from .._io.options import Reading
@@ -31,26 +34,31 @@ def run(arguments: argparse.Namespace) -> None:
         facts = model_facts(saved) if isinstance(saved, Model) else sketch_facts(saved)
         print_facts(facts, arguments.json)
     else:
-        print_facts(
-            _tensor_facts(read_input(arguments, arguments.file, arguments.shape)), arguments.json
-        )
+        reading = read_input(arguments, arguments.file, arguments.shape, is_told=False)
+        print_facts(_tensor_facts(reading), arguments.json)
 
 
 def _tensor_facts(reading: Reading) -> dict[str, Any]:
     tensor, facts = reading.tensor, {"format": reading.dialect}
+    if reading.notes:
+        facts["read_with"] = ", ".join(reading.notes)
     if isinstance(tensor, Model):
         return facts | model_facts(tensor)
-    if not isinstance(tensor, SparseTensor):
+    if not isinstance(tensor, SparseTensor | Observed):
         return facts | {"shape": tensor.shape, "dtype": tensor.dtype.name, "bytes": tensor.nbytes}
     known = {
         "modes": tensor.mode_names and list(tensor.mode_names),
         "index_base": reading.index_base,
     }
+    if isinstance(tensor, Observed):
+        count, used = "observations", [np.unique(column) for column in index_columns(tensor)]
+    else:
+        count, used = "nnz", list(tensor._coo.slices)
     return facts | {
         "shape": tensor.shape,
-        "nnz": tensor.nnz,
+        count: tensor.nnz,
         "density": tensor.nnz / math.prod(tensor.shape),
-        "non_empty_slices": tuple(map(len, tensor._coo.slices)),
+        "non_empty_slices": tuple(map(len, used)),
         "norm": tensor.norm(),
         **{name: fact for name, fact in known.items() if fact is not None},
     }

@@ -1,53 +1,116 @@
 """From a table of labels to coordinates."""
 
-import importlib
-import numbers
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from decimal import Decimal
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._base.checks import as_real_array
-from .._base.types import Array
+from .._base.checks import as_real_array, check_choice, check_flag, warn
+from .._base.labels import Labelled, Labelling, check_labelling
+from .._base.types import Array, Shape
+from .column_labels import BIN_UNITS, Coded, binned, coded, lookalikes, settled
+from .columns import Columns, as_column_list, column_number
+from .reference import Reference
+
+T = TypeVar("T", bound=Labelled)
+
+
+class TableRules(NamedTuple):
+    """The keywords of `from_frame`."""
+
+    modes: Sequence[Any] | None = None
+    value: Any = None
+    shared: Any = None
+    day_first: bool | None = None
+    bins: Mapping[Any, str] | None = None
+    drop_empty: bool = False
+    like: Any = None
+    new: Any = None
+    unknown: str = "error"
+    missing: bool = False  # whether a row with no value is a gap
+
+    def checked(self) -> "TableRules":
+        check_flag(self.drop_empty, "drop_empty")
+        if self.day_first is not None:
+            check_flag(self.day_first, "day_first")
+        if not isinstance(self.bins or {}, Mapping):
+            raise TypeError(f"bins must be like {{'time': 'day'}}, not {self.bins!r}")
+        for unit in (self.bins or {}).values():
+            check_choice(unit, "the unit of a bin", BIN_UNITS)
+        reference = Reference.of(self.like, self.new, self.unknown)
+        modes = reference.columns() if reference and self.modes is None else self.modes
+        if self.missing and self.value is None:
+            raise ValueError("observations need a column of values; name it with value= (--value)")
+        return self._replace(modes=as_column_list(modes, "modes"))
 
 
 class Entries(NamedTuple):
     coords: list[Array]
     values: Array
-    labels: list[Array]
+    shape: Shape
+    labelling: Labelling
+    rows: int = 0  # in the table, before any was left out
+
+    def as_tensor(self, kind: Callable[..., T]) -> T:
+        names, labels = self.labelling.mode_names, self.labelling.typed_labels()
+        return kind(self.coords, self.values, self.shape, mode_names=names, labels=labels)
 
 
-def table_package(name: str) -> Any:
-    try:
-        return importlib.import_module(name)
-    except ImportError:
-        raise ImportError(
-            f"tables need {name}: install tensketch with its extra, [table]"
-        ) from None
+def frame_entries(frame: Any, rules: TableRules, names: Sequence[Any] | None = None) -> Entries:
+    """`names` stand for the frame's own."""
+    rules, table = rules.checked(), Columns(frame)
+    names = list(names or table.names)
+    modes = [column_number(names, column) for column in rules.modes or ()]
+    if reference := Reference.of(rules.like, rules.new, rules.unknown):
+        order = reference.mode_order([_title(names[c]) for c in modes], len(modes))
+        modes = [modes[mode] for mode in order]
+        for mode in range(len(modes)):
+            if mode != reference.new and reference.labels(mode) is None:
+                raise ValueError(f"the model has no labels in {reference.called(mode)}")
+    used = [*modes, *([] if rules.value is None else [column_number(names, rules.value)])]
+    if len(set(used)) < len(used):
+        raise ValueError("a column can be only one mode, or the value")
+    columns = table.take(used)
+    rows, called = len(columns[0]), [f"column {names[c]!r}" for c in used]
+    columns = _filled_rows(columns, called, rules)
+    values = np.ones(len(columns[0])) if rules.value is None else _values(columns[-1], called[-1])
+
+    units = _bin_units(names, modes, rules.bins or {})
+    slices: dict[int, Coded] = {}
+    for group in _label_groups(names, modes, rules.shared):
+        joint = coded([columns[mode] for mode in group])
+        if len({units.get(mode) for mode in group}) > 1:
+            raise ValueError("columns that share their labels must have the same bins")
+        if group[0] in units:
+            joint = binned(joint, units[group[0]], called[group[0]], rules.day_first)
+        elif reference is None or reference.new in group:
+            day_first = reference.day_first() if reference and rules.day_first is None else None
+            day_first = day_first if rules.day_first is None else rules.day_first
+            joint = settled(joint, called[group[0]], day_first)
+        for mode, codes in zip(group, np.split(joint.codes, len(group)), strict=True):
+            slices[mode] = joint._replace(codes=codes)
+    own = range(len(modes)) if reference is None else {reference.new} - {None}
+    _warn_of_lookalikes({called[mode]: slices[mode] for mode in sorted(slices) if mode in own})
+
+    listed = [slices[mode] for mode in range(len(modes))]
+    coords, shape = [s.codes for s in listed], tuple(len(s.texts) for s in listed)
+    titles = [_title(names[c]) for c in modes]
+    labelling = check_labelling(shape, titles, [s.texts for s in listed], [s.typed for s in listed])
+    if rules.missing and not (is_seen := ~np.isnan(values)).all():
+        coords, values = [codes[is_seen] for codes in coords], values[is_seen]
+    if reference is not None:
+        coords, values, shape, labelling = reference.numbered(
+            coords, values, shape, labelling, "rows"
+        )
+    return Entries(coords, values, shape, labelling, rows)
 
 
-def as_column_list(columns: Any, name: str) -> list[Any]:
-    if isinstance(columns, str) or not np.iterable(columns) or len(listed := list(columns)) < 1:
-        raise TypeError(f"{name} must be a list of columns, not {columns!r}")
-    return listed
+def _title(name: Any) -> str:
+    return name if isinstance(name, str) else f"column {name}"
 
 
-def column_number(names: Sequence[Any], column: Any) -> int:
-    """A column by its name, or else by its number from 0."""
-    if list(names).count(column) > 1:
-        raise ValueError(f"several columns are called {column!r}; give its number instead")
-    if column in names:
-        return list(names).index(column)
-    if isinstance(column, numbers.Integral) and 0 <= int(column) < len(names):
-        return int(column)
-    from difflib import get_close_matches
-
-    close = get_close_matches(str(column), [n for n in names if isinstance(n, str)], 1)
-    hint = f"; did you mean {close[0]!r}?" if close else f" among {list(names)}"
-    raise ValueError(f"there is no column {column!r}{hint}")
-
-
-def label_groups(names: Sequence[Any], modes: Sequence[int], shared: Any) -> list[list[int]]:
+def _label_groups(names: Sequence[Any], modes: Sequence[int], shared: Any) -> list[list[int]]:
     """The modes, grouped by the labels that they share."""
     given = [] if shared is None else as_column_list(shared, "shared")
     if given and not isinstance(given[0], list | tuple):
@@ -60,44 +123,59 @@ def label_groups(names: Sequence[Any], modes: Sequence[int], shared: Any) -> lis
     return grouped + [[mode] for mode, column in enumerate(modes) if column not in listed]
 
 
-def frame_entries(
-    frame: Any, modes: Sequence[int], value: int | None, groups: list[list[int]]
-) -> Entries:
-    if len(set(modes)) < len(modes) or value in modes:
-        raise ValueError("a column can be only one mode, or the value")
-    if len(frame) == 0:
+def _bin_units(names: Sequence[Any], modes: list[int], bins: Mapping[Any, str]) -> dict[int, str]:
+    units = {column_number(names, column): unit for column, unit in bins.items()}
+    if not set(units) <= set(modes):
+        raise ValueError(f"bins must name mode columns, not {list(bins)}")
+    return {modes.index(column): unit for column, unit in units.items()}
+
+
+def _filled_rows(columns: list[Any], called: list[str], rules: TableRules) -> list[Any]:
+    if len(columns[0]) == 0:
         raise ValueError("the table has no rows")
-    for number in [*modes, *[value] * (value is not None)]:
-        if (missing := frame.iloc[:, number].isna().to_numpy()).any():
-            raise ValueError(
-                f"column {frame.columns[number]!r} has no value in "
-                f"row {frame.index[missing.argmax()]!r}; "
-                "drop or fill such rows first"
+    is_empty = np.zeros(len(columns[0]), bool)
+    for column, name in zip(columns[: -1 if rules.missing else None], called, strict=False):
+        is_empty |= column.isna().to_numpy()
+        if rules.drop_empty and column.dtype.kind in "OU":
+            is_empty |= column.isin([""]).to_numpy(bool)
+        if not rules.drop_empty and is_empty.any():
+            row = column.index[[is_empty.argmax()]].tolist()[0]
+            gaps = ", or use ts.Observed for gaps" * (
+                rules.value is not None and name == called[-1]
             )
-    coords, labels = [np.zeros(0)] * len(modes), [np.zeros(0)] * len(modes)
-    for group in groups:
-        codes, texts = _coded([frame.iloc[:, modes[mode]] for mode in group])
-        for mode, mine in zip(group, np.split(codes, len(group)), strict=True):
-            coords[mode], labels[mode] = mine, texts
-    if value is None:
-        return Entries(coords, np.ones(len(frame)), labels)
-    name = f"column {frame.columns[value]!r}"
-    return Entries(
-        coords, as_real_array(frame.iloc[:, value].infer_objects().to_numpy(), name), labels
-    )
+            raise ValueError(
+                f"{name} has no value in row {row!r}; drop or fill such rows first, "
+                f"or give drop_empty=True (--drop-empty){gaps}"
+            )
+    if is_empty.all():
+        raise ValueError(f"each of the {len(is_empty)} rows has an empty cell")
+    if not is_empty.any():
+        return columns
+    warn(f"dropped {is_empty.sum()} of {len(is_empty)} rows, for an empty cell")
+    return [column[~is_empty] for column in columns]
 
 
-def _coded(columns: Sequence[Any]) -> tuple[Array, Array]:
-    """Labels are ordered as numbers if all of them are numbers, and otherwise as their type is."""
-    pandas = table_package("pandas")
-    joined = pandas.concat(columns, ignore_index=True)
-    codes, found = pandas.factorize(
-        joined.astype(str) if joined.dtype == object else joined, sort=True
-    )
-    texts = np.array(found.astype(str), dtype=str)
-    if pandas.api.types.is_string_dtype(found.dtype):
-        as_numbers = pandas.to_numeric(found, errors="coerce")
-        if not as_numbers.isna().any():
-            order = np.argsort(as_numbers, kind="stable")
-            return np.argsort(order)[codes], texts[order]
-    return codes, texts
+def _values(column: Any, name: str) -> Array:
+    """With NaN where there is none."""
+    column = column.infer_objects()
+    if column.dtype == "category":
+        column = column.astype(object).infer_objects()
+    present = column.dropna() if column.hasnans else column
+    if column.dtype.kind == "O" and all(isinstance(v, Decimal | int | float) for v in present):
+        present = present.astype(np.float64)
+    numbers = as_real_array(present.to_numpy(), name)
+    if len(present) == len(column):
+        return numbers
+    values = np.full(len(column), np.nan, np.float32 if numbers.dtype == "f4" else np.float64)
+    values[column.notna().to_numpy()] = numbers
+    return values
+
+
+def _warn_of_lookalikes(columns: Mapping[str, Coded]) -> None:
+    for name, column in columns.items():
+        if pair := lookalikes(column):
+            warn(
+                f"{name} has labels that differ only in case, width, spacing or a final full "
+                f"stop, such as {pair[0]!r} and {pair[1]!r}; they are kept as separate slices"
+            )
+            return

@@ -1,7 +1,7 @@
 """Tensors of which only some cells are known."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from .._base.labels import Labelled, Labelling, check_labelling
 from .._base.memory import require_memory
 from .._base.types import Array, Shape
 from .._runtime.random import Random, Seed, resolve_seed
+from .frames import TableRules, frame_entries
 from .gaps import GappyArray
 from .sparse_tensor import SparseTensor, _index_columns
 
@@ -115,6 +116,38 @@ class Observed(Labelled):
         x = observed_from(columns, numbers, source.shape, source.labelling)
         x._refuse_infinity()
         return x
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        modes: Sequence[Any] | None = None,
+        value: Any = None,
+        *,
+        shared: Sequence[Any] | None = None,
+        like: Any = None,
+        new: str | int | None = None,
+        unknown: str = "error",
+        day_first: bool | None = None,
+        bins: Mapping[Any, str] | None = None,
+        drop_empty: bool = False,
+    ) -> "Observed":
+        """One observation for each row of a table. A row with no value is a gap.
+
+        The labels of such a row still get their slices, so that a model can fill them. The
+        parameters are those of `SparseTensor.from_frame`, but `value` is needed.
+
+        Returns:
+            The observations, in the order of the rows.
+
+        Example:
+            >>> import pandas
+            >>> stars = {"user": ["a", "a", "b"], "film": [7, 9, 7], "stars": [0, 4, None]}
+            >>> Observed.from_frame(pandas.DataFrame(stars), ["user", "film"], "stars")
+            Observed(shape=(2, 2), nnz=2, dtype=float64)
+        """
+        rules = TableRules(modes, value, shared, day_first, bins, drop_empty, like, new, unknown)
+        return frame_entries(frame, rules._replace(missing=True)).as_tensor(cls)
 
     def _keep(
         self, columns: Sequence[Array], values: Array, shape: Shape, labelling: Labelling

@@ -1,7 +1,7 @@
 """Sparse tensors in coordinate form."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ from .._base.pickling import State, public
 from .._base.types import Array, Shape
 from .._numerics.linalg import unit_scale
 from .._runtime.threads import thread_count
-from .frames import as_column_list, column_number, frame_entries, label_groups, table_package
+from .frames import TableRules, frame_entries
 
 
 @public
@@ -79,30 +79,47 @@ class SparseTensor(Labelled):
     def from_frame(
         cls,
         frame: Any,
-        modes: Sequence[Any],
+        modes: Sequence[Any] | None = None,
         value: Any = None,
         *,
         shared: Sequence[Any] | None = None,
+        like: Any = None,
+        new: str | int | None = None,
+        unknown: str = "error",
+        day_first: bool | None = None,
+        bins: Mapping[Any, str] | None = None,
+        drop_empty: bool = False,
     ) -> "SparseTensor":
-        """A tensor from a pandas DataFrame, with a slice for each label in each mode's column.
+        """A tensor from a table, with a slice for each label in each mode's column.
+
+        Numbers, dates and times are in their own order, and other labels in that of their text.
+        It takes one pass over the rows, and a sort of the entries.
 
         Args:
-            frame: The table. Rows with the same labels are summed.
-            modes: The columns, by name.
+            frame: A table of pandas, polars, Arrow or Dask. Rows with the same labels are summed.
+            modes: The columns, by name. With `like`, the default is the model's modes.
             value: The column of values. By default, rows are counted.
             shared: Mode columns that share one set of labels, as a knowledge graph's heads and
                 tails do; or several lists of them.
+            like: A model, or a tensor, whose labels number the slices.
+            new: With `like`, the one mode whose labels are the table's own, such as later dates.
+            unknown: "error" or "drop", for rows with any other label that `like` does not know.
+            day_first: Whether 01/02/2024 is in February, if the dates do not show it.
+            bins: For columns of times, the span of a slice, as in {"time": "day"}: "minute",
+                "hour", "day", "week", "month" or "year".
+            drop_empty: Leave out the rows with an empty cell, with a warning that counts them.
+
+        Returns:
+            The tensor, with the columns' names and the labels.
+
+        Example:
+            >>> import pandas
+            >>> visits = pandas.DataFrame({"who": ["b", "a", "b"], "hour": [9, 10, 9]})
+            >>> SparseTensor.from_frame(visits, ["who", "hour"]).to_dense().tolist()
+            [[0.0, 1.0], [2.0, 0.0]]
         """
-        if not isinstance(frame, table_package("pandas").DataFrame):
-            raise TypeError(f"frame must be a pandas DataFrame, not {type(frame).__name__}")
-        names = list(frame.columns)
-        columns = [column_number(names, column) for column in as_column_list(modes, "modes")]
-        number = None if value is None else column_number(names, value)
-        coords, values, labels = frame_entries(
-            frame, columns, number, label_groups(names, columns, shared)
-        )
-        titles = [names[c] if isinstance(names[c], str) else f"column {names[c]}" for c in columns]
-        return cls(coords, values, list(map(len, labels)), mode_names=titles, labels=labels)
+        rules = TableRules(modes, value, shared, day_first, bins, drop_empty, like, new, unknown)
+        return frame_entries(frame, rules).as_tensor(cls)
 
     @classmethod
     def _wrap(cls, coo: _core.Coo, shape: Shape) -> "SparseTensor":

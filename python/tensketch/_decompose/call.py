@@ -12,7 +12,7 @@ import numpy as np
 from .._base.checks import check_int, check_one_goal, check_real, check_rel_error
 from .._base.labels import check_same_labels
 from .._base.types import Path
-from .._data.transposing import in_order_of
+from .._data.lining_up import lined_up
 from .._models.base import Model
 from .._models.error import is_estimate
 from .._models.report import Report
@@ -98,7 +98,7 @@ def calling(
         shown = given.progress if ranks.number == 0 or callable(given.progress) else False
         with Monitor(shown) as monitor:
             if given.init is not None:
-                x = in_order_of(given.init.mode_names, x)
+                x = lined_up(x, given.init)
             source = as_source(
                 x, seed, lambda: monitor.sweep_done("block", math.nan, None), ranks, checkpoint
             )

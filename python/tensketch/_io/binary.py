@@ -12,6 +12,7 @@ from .._base.checks import as_real_array
 from .._base.files import map_npy, naming_damage
 from .._base.foreign import is_scipy_sparse
 from .._base.types import Path
+from .._data.observed import Observed
 from .._data.sparse_tensor import SparseTensor, as_sparse
 from .._models.cp import CP
 from .._models.tucker import Tucker
@@ -59,7 +60,7 @@ def read_npz(given: Input, options: Options) -> Reading:
         raise ValueError("this is a saved model or sketch, not a tensor; ts.load opens it")
     if not names:
         raise ValueError(
-            "this zip archive holds no NumPy array; unpack it, or save a spreadsheet as CSV"
+            "this zip archive holds no NumPy array; unpack it, or save a spreadsheet as xlsx or CSV"
         )
     if options.variable is None and {"format", "data", "shape"} <= arrays.keys():
         import scipy.sparse
@@ -68,7 +69,7 @@ def read_npz(given: Input, options: Options) -> Reading:
         with naming_damage(_FILE):
             matrix = scipy.sparse.load_npz(file)
             getattr(matrix, "check_format", bool)(True)
-        return Reading(as_sparse(matrix), "SciPy sparse", 0)
+        return Reading(_listed(matrix, options), "SciPy sparse", 0)
     if options.variable is None and "coords" in arrays and arrays.keys() & {"values", "data"}:
         if np.any(arrays.get("fill_value", 0)):
             raise ValueError(
@@ -77,10 +78,14 @@ def read_npz(given: Input, options: Options) -> Reading:
         coords = arrays["coords"].astype(np.int64) - 1 if options.index_base else arrays["coords"]
         values = arrays["values" if "values" in arrays else "data"]
         shape = options.shape or arrays.get("shape")
-        return Reading(
-            SparseTensor(coords, values, shape), "NumPy coordinates", options.index_base or 0
-        )
+        kind = Observed if options.missing else SparseTensor
+        return Reading(kind(coords, values, shape), "NumPy coordinates", options.index_base or 0)
     return Reading(_chosen({n[:-4]: arrays.get(n[:-4]) for n in names}, options), "NumPy")
+
+
+def _listed(matrix: Any, options: Options) -> Any:
+    """A stored zero is an observation."""
+    return Observed.from_array(matrix) if options.missing else as_sparse(matrix)
 
 
 def _chosen(found: Mapping[str, Any], options: Options) -> Any:
@@ -111,7 +116,7 @@ def read_mat(given: Input, options: Options) -> Reading:
         found = {
             n: v for n, v in found.items() if v.dtype.names or sum(s > 1 for s in v.shape) > 1
         } or found
-    return Reading(_from_matlab(_chosen(found, options)), "MATLAB")
+    return Reading(_from_matlab(_chosen(found, options), options), "MATLAB")
 
 
 def _takes_spmatrix() -> bool:
@@ -132,23 +137,24 @@ def _is_tensor(value: Any) -> bool:
     )
 
 
-def _from_matlab(value: Any) -> Any:
+def _from_matlab(value: Any, options: Options) -> Any:
     """Tensor Toolbox's objects are records, whose numbers may be in narrow integer types."""
     if is_scipy_sparse(value):
         value.check_format(True)
-        return as_sparse(value)
+        return _listed(value, options)
     if not value.dtype.names:
         return as_real_array(value, "the array")
     record, fields = value.flat[0], value.dtype.names
     if "lambda" in fields:
         return CP(record["lambda"].ravel(), list(record["u"].flat))
     if "core" in fields:
-        return Tucker(np.asarray(_from_matlab(record["core"])), list(record["u"].flat))
+        return Tucker(np.asarray(_from_matlab(record["core"], Options())), list(record["u"].flat))
     shape = tuple(int(side) for side in record["size"].flat)
     if "data" in fields:
         return as_real_array(record["data"], "the tensor").reshape(shape, order="F")
     subs = record["subs"].reshape(-1, len(shape)).T
-    return SparseTensor(subs.astype(np.float64) - 1, record["vals"].ravel(), shape)
+    kind = Observed if options.missing else SparseTensor
+    return kind(subs.astype(np.float64) - 1, record["vals"].ravel(), shape)
 
 
 def read_raw(path: Path, given: Input, options: Options) -> Reading:

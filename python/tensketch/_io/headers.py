@@ -12,9 +12,10 @@ from .._base.types import Shape
 from .text import HEAD_BYTES
 
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|nan|inf(inity)?)", re.I)
-_SHAPE_COMMENT = re.compile(r"\s*# tensketch shape:((?:\s+\d+)+)")
+_SHAPE_COMMENT = re.compile(r"\s*# tensketch shape:((?:\s+\d+)+)(, indices from 0)?")
 _SPOILT_BANNER = re.compile(r"[^#]*matrix ?market\W+(matrix|tensor)\W+(coordinate|array)", re.I)
 _MOST_TITLE_LINES = 10
+_MOST_SAMPLE_LINES = 200
 _MOST_HEADER_LINES = 2000
 
 
@@ -28,6 +29,7 @@ class Line(NamedTuple):
     def fields(self) -> list[str]:
         """Whatever separates them. A comment has none."""
         content = "" if self.text.lstrip(' \t"').startswith("%") else self.text.partition("#")[0]
+        content = content.replace("::", " ")
         marks = r'[\s;"]+' if ";" in content or not has_comma_fields(content) else r'[\s,"]+'
         return [field for field in re.split(marks, content) if field]
 
@@ -58,6 +60,10 @@ def _lines(head: bytes) -> Iterator[Line]:
         yield Line(number, *found.span(), found[0].decode("latin-1"))
 
 
+def lines_with_fields(head: bytes) -> Iterator[Line]:
+    return (line for line in itertools.islice(_lines(head), _MOST_SAMPLE_LINES) if line.fields)
+
+
 def _is_numeric(line: Line) -> bool:
     return all(_NUMBER.fullmatch(field) for field in line.fields)
 
@@ -81,7 +87,7 @@ def parse_header(head: bytes) -> Header:
             raise ValueError(f"line {line.number}: this banner must begin with %%MatrixMarket")
         if comment := _SHAPE_COMMENT.match(line.text):
             header.shape, header.shape_line = _sides(line._replace(text=comment[1])), line.number
-            header.index_base = 1
+            header.index_base = 0 if comment[2] else 1
     else:
         _read_plain(header, (line for line in every if line.fields))
     header.first = next((line for line in every[header.lines :] if line.fields), None)
@@ -117,9 +123,25 @@ def _read_plain(header: Header, rest: Iterator[Line]) -> None:
         if not _is_title(line):
             return  # it is left for the parser to refuse
         header.lines, header.size = line.number, line.end
+    below = itertools.chain(lines[first:], rest)
     if len(lines[first].fields) == 1:
         header.dialect = "ParTI"
-        _read_order_and_shape(header, itertools.chain(lines[first:], rest), lines[first])
+        _read_order_and_shape(header, below, lines[first])
+    elif _has_order_and_count(top := list(itertools.islice(below, 3))):
+        header.dialect = "extended FROSTT"
+        order, header.count = _whole_numbers(top[0], "the order and the number of entries")
+        header.count_line = top[0].number
+        header.shape, header.shape_line = _sides(top[1], order), top[1].number
+        header.lines, header.size = top[1].number, top[1].end
+
+
+def _has_order_and_count(top: list[Line]) -> bool:
+    """Then the shape follows. No list of entries has lines of these lengths."""
+    first, widths = top[0].fields, [len(line.fields) for line in top]
+    if len(first) != 2 or not all(map(str.isdecimal, first)) or len(first[0]) > 3:
+        return False
+    order = int(first[0])
+    return widths[1:] == [order, order + 1] or (widths[1:] == [order] and order != 2)
 
 
 def _take(header: Header, lines: Iterator[Line], what: str, after: Line) -> Line:

@@ -10,10 +10,12 @@ import numpy as np
 from .. import _core
 from .._base.checks import MAX_AXES, MAX_SIDE, warn
 from .._base.types import Array, Shape
+from .._data.observed import Observed
 from .._data.sparse_tensor import SparseTensor
 from .._models.cp import CP
 from .._runtime.processes import RUNS_PER_RANK
 from .._runtime.threads import thread_count
+from .doubts import voice_doubts
 from .headers import Header, parse_header
 from .options import Options, Reading
 from .separators import Separators
@@ -27,9 +29,10 @@ _LEAST_RUNS = 256
 def read_numeric_text(given: Input, options: Options) -> Reading:
     given = as_ascii(given)
     header = parse_header(given.head)
+    head = given.head
     given.skip(header.size)
     if header.kind == "entries":
-        return _read_entries(given, header, options)
+        return _read_entries(given, head, header, options)
     if options.ranks.number > 0:
         return Reading(None, header.dialect)
     if options.shape not in (None, header.shape):
@@ -47,7 +50,7 @@ def _read_values(given: Input, header: Header, options: Options) -> tuple[Array,
         text = separators.plain(block, lines)
         if header.kind == "ktensor":
             text = re.sub(rb"(?i)(fac)?matrix", b"", text)
-        values, lines = _core.parse_values(text, lines)
+        values, lines = _core.parse_values(text, lines, options.missing)
         parts.append(values)
     return np.concatenate(parts), lines
 
@@ -120,11 +123,11 @@ def _my_runs(
         yield blocks(run), int(before[run])
 
 
-def _read_entries(given: Input, header: Header, options: Options) -> Reading:
+def _read_entries(given: Input, head: bytes, header: Header, options: Options) -> Reading:
     order, order_line = (len(header.shape), header.shape_line) if header.shape else (0, 0)
     if order == 0 and header.first is not None and options.ranks.number > 0:
         order, order_line = len(header.first.fields) - 1, header.first.number
-    parser = _core.TextParser(order, order_line, header.has_values, header.lines)
+    parser = _core.TextParser(order, order_line, header.has_values, header.lines, options.missing)
     separators, cuts = Separators(header.first, options), []
     for blocks, lines in _my_runs(given, header, options):
         cuts.append(parser.entries)
@@ -135,6 +138,8 @@ def _read_entries(given: Input, header: Header, options: Options) -> Reading:
     counts, ends, zero_lines, tops = zip(*seen, strict=True)
     _check_count(sum(counts), header, max(ends), "entries")
     shape = options.shape or header.shape
+    if not any(counts) and options.missing:
+        raise ValueError("the file has no entries, so there are no observations")
     if not any(counts):
         if shape is None:
             raise ValueError("the file has no entries; give the shape to read it as all zeros")
@@ -144,10 +149,17 @@ def _read_entries(given: Input, header: Header, options: Options) -> Reading:
     largest = [max(column) for column in zip(*filter(None, tops), strict=True)]
     base = _index_base(header, options, zeros, largest)
     shape = _checked_shape(shape, base, largest)
+    tensor: SparseTensor | Observed
     if parser.entries == 0:
-        return Reading(SparseTensor([], [], shape), header.dialect, base)
-    tensor = SparseTensor._wrap(parser.finish(shape, base, thread_count()), shape)
-    tensor._cuts = cuts
+        tensor = (Observed if options.missing else SparseTensor)([], [], shape)
+    elif options.missing:
+        tensor = Observed(*parser.listed(base), shape)
+    else:
+        tensor = SparseTensor._wrap(parser.finish(shape, base, thread_count()), shape)
+        tensor._cuts = cuts
+    is_zero = all(options.ranks.gather(not tensor.values.any()))
+    if header.shape is None and header.first is not None and options.ranks.number == 0:
+        voice_doubts(head, header.first, largest, sum(counts), is_zero)
     return Reading(_mirrored(tensor, header.mirror), header.dialect, base)
 
 
@@ -182,7 +194,7 @@ def _checked_shape(shape: Shape | None, base: int, largest: list[tuple[int, int]
     return shape or tuple(index - base + 1 for index, _ in largest)
 
 
-def _mirrored(matrix: SparseTensor, sign: int) -> SparseTensor:
+def _mirrored(matrix: SparseTensor | Observed, sign: int) -> SparseTensor | Observed:
     if sign == 0:
         return matrix
     coords = matrix.coords
@@ -190,4 +202,4 @@ def _mirrored(matrix: SparseTensor, sign: int) -> SparseTensor:
         raise ValueError("a symmetric file must list one triangle, but this has entries in both")
     off = coords[0] != coords[1]
     values = np.concatenate([matrix.values, sign * matrix.values[off]])
-    return SparseTensor(np.hstack([coords, coords[::-1, off]]), values, matrix.shape)
+    return type(matrix)(np.hstack([coords, coords[::-1, off]]), values, matrix.shape)

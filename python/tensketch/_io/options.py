@@ -1,6 +1,6 @@
 """What a reader is told, and what it returns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from .._runtime.processes import ALONE, Processes
@@ -18,6 +18,13 @@ class Options(NamedTuple):
     encoding: str | None = None
     dtype: Any = None
     variable: str | None = None
+    missing: bool = False
+    like: Any = None
+    new: str | int | None = None
+    unknown: str = "error"
+    day_first: bool | None = None
+    bins: Mapping[str | int, str] | None = None
+    drop_empty: bool = False
     ranks: Processes = ALONE
 
 
@@ -25,3 +32,4 @@ class Reading(NamedTuple):
     tensor: Any
     dialect: str
     index_base: int | None = None
+    notes: tuple[str, ...] = ()  # what else was found or guessed, for the commands to print

@@ -1,19 +1,24 @@
 """`ts.read`: the content decides the format."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._base.checks import check_choice, check_int, check_shape
+from .._base.checks import check_choice, check_flag, check_int, check_shape
 from .._base.types import Array, Path
+from .._data.lining_up import numbered_like
+from .._data.observed import Observed
+from .._data.reference import Reference
 from .._data.stream import Stream
+from .._models.base import Model
 from .._numerics.linalg import memory_order
 from .._runtime.processes import Processes, together
 from .binary import read_mat, read_npy, read_npz, read_raw
 from .numeric_text import read_numeric_text
 from .options import Options, Reading
+from .spreadsheet import is_workbook, read_xlsx
 from .tables import read_parquet, read_table
 from .text import Input, is_binary, opened, wide_encoding
 
@@ -32,14 +37,21 @@ def read(
     encoding: str | None = None,
     dtype: Any = None,
     variable: str | None = None,
+    missing: bool = False,
+    like: Any = None,
+    new: str | int | None = None,
+    unknown: str = "error",
+    day_first: bool | None = None,
+    bins: Mapping[Any, str] | None = None,
+    drop_empty: bool = False,
     threads: int | None = None,
     comm: Any = None,
 ) -> Any:
-    """Read a SparseTensor, an array, or the CP or Tucker model that another tool saved.
+    """Read a SparseTensor, an Observed, an array, or a model that another tool saved.
 
     The content decides among FROSTT, ParTI, Tensor Toolbox and GenTen text, Matrix Market, MATLAB,
-    .npy, .npz, Parquet and raw binary. Each may be compressed with gzip, bzip2 or xz. A plain .npy
-    or raw file is mapped, and not read.
+    .npy, .npz, Parquet, xlsx and raw binary. Each may be compressed with gzip, bzip2 or xz. A plain
+    .npy or raw file is mapped, and not read.
 
     Args:
         path: The file, or "-" for standard input.
@@ -50,11 +62,19 @@ def read(
         value: The table's column of values. By default, rows are counted.
         shared: Mode columns that share one set of labels, or several lists of them.
         header: Whether a table whose columns are given by number has a row of names.
-        delimiter: The character between fields, if the first rows do not show it.
+        delimiter: What stands between fields, such as "::", if the first rows do not show it.
         decimal: "." or ",", if the numbers do not show it.
         encoding: A table's encoding, if it is not UTF-8, UTF-16 or Windows-1252.
         dtype: Read raw numbers of this type, with the first mode fastest. It needs `shape`.
-        variable: The one to read from a .mat or .npz file that holds several.
+        variable: The one to read from a .mat or .npz file that holds several, or a sheet.
+        missing: Return an Observed: a cell that is not listed, or is empty, NA or NaN, is unknown.
+        like: A model, or a tensor, whose labels number the slices. It supplies `modes` too.
+        new: With `like`, the one mode whose labels are the file's own, such as later dates.
+        unknown: "error" or "drop", for rows with any other label that `like` does not know.
+        day_first: Whether 01/02/2024 is in February, if the table's dates do not show it.
+        bins: For columns of times, the span of a slice, as in {"time": "day"}: "minute", "hour",
+            "day", "week", "month" or "year".
+        drop_empty: Leave out the rows with an empty cell, with a warning that counts them.
         threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
         comm: An mpi4py communicator. Each rank gets a share, to pass on with the same `comm`.
     """
@@ -70,6 +90,13 @@ def read(
         encoding,
         dtype,
         variable,
+        missing,
+        like,
+        new,
+        unknown,
+        day_first,
+        bins,
+        drop_empty,
     )
     return read_with_details(path, options, threads, comm).tensor
 
@@ -85,7 +112,7 @@ def read_with_details(
             reading = Reading(None, "")
             if path != "-" or ranks.number == 0:
                 with opened(path) as given:
-                    reading = _read(path, given, options)
+                    reading = _as_asked(_read(path, given, options), options)
             if reading.tensor is not None and options.shape not in (None, reading.tensor.shape):
                 raise ValueError(
                     f"it holds a tensor of shape {reading.tensor.shape}, not {options.shape}"
@@ -101,15 +128,20 @@ def read_with_details(
 
 
 def _checked(options: Options) -> Options:
-    if options.modes is None and (options.value is not None or options.shared is not None):
-        raise ValueError("value and shared are for a table, so they need modes= (--columns)")
+    check_flag(options.missing, "missing")
+    Reference.of(options.like, options.new, options.unknown)
+    if not _asks_for_table(options):
+        if options.value is not None or options.shared is not None:
+            raise ValueError("value and shared are for a table, so they need modes= (--columns)")
+        if options.bins or options.drop_empty or options.day_first is not None:
+            raise ValueError(
+                "bins, day_first and drop_empty are for a table, so they need modes= (--columns)"
+            )
     if options.decimal is not None:
         check_choice(options.decimal, "decimal", (".", ","))
     mark = options.delimiter
-    if mark is not None and (
-        not isinstance(mark, str) or len(mark.encode()) != 1 or mark in '"\n\r'
-    ):
-        raise ValueError(f"delimiter must be one character, not {mark!r}")
+    if mark is not None and (not isinstance(mark, str) or not mark or set(mark) & set('"\n\r')):
+        raise ValueError(f"delimiter must be text with no quote or line end, not {mark!r}")
     if options.dtype is not None and np.dtype(options.dtype).kind not in "biuf":
         raise ValueError(f"dtype must be a type of real numbers, not {options.dtype!r}")
     base = options.index_base
@@ -119,6 +151,23 @@ def _checked(options: Options) -> Options:
     )
 
 
+def _asks_for_table(options: Options) -> bool:
+    return options.modes is not None or getattr(options.like, "labels", None) is not None
+
+
+def _as_asked(reading: Reading, options: Options) -> Reading:
+    """With gaps, and numbered like a model, if the reader has not seen to that."""
+    tensor = reading.tensor
+    if isinstance(tensor, Model) and (options.missing or options.like is not None):
+        raise ValueError("it holds a model, but missing= and like= are for data")
+    if tensor is not None and options.missing:
+        tensor = Observed.from_array(tensor)
+    reference = Reference.of(options.like, options.new, options.unknown)
+    if tensor is not None and reference is not None:
+        tensor = numbered_like(tensor, reference)
+    return reading._replace(tensor=tensor)
+
+
 def _read(path: Path, given: Input, options: Options) -> Reading:
     head = given.head
     is_npy = options.dtype is None and head.startswith(np.lib.format.MAGIC_PREFIX)
@@ -126,9 +175,15 @@ def _read(path: Path, given: Input, options: Options) -> Reading:
     for mark, known in ((b"PK\x03\x04", read_npz), (b"MATLAB ", read_mat), (b"PAR1", read_parquet)):
         if options.dtype is None and head.startswith(mark) and is_binary(head):
             reader = known
-    if reader is None and not is_npy and options.modes is not None:
-        reader = read_table
+    if reader is read_npz and is_workbook(head):
+        reader = read_xlsx
     is_raw = options.dtype is not None or (is_binary(head) and not wide_encoding(head))
+    if (
+        reader is None
+        and not is_npy
+        and (options.modes is not None or (_asks_for_table(options) and not is_raw))
+    ):
+        reader = read_table
     if reader is None and not is_npy and not is_raw:
         return read_numeric_text(given, options)
     if options.ranks.number > 0 and (reader is not None or not given.is_plain_file):

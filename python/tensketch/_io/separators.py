@@ -11,13 +11,8 @@ class Separators:
 
     def __init__(self, first: Line | None, options: Options, is_one_column: bool = False) -> None:
         text = "" if first is None else first.text.partition("#")[0]
-        found = (
-            ";"
-            if ";" in text
-            else ","
-            if has_comma_fields(text) and options.decimal != ","
-            else " "
-        )
+        has_commas = has_comma_fields(text) and options.decimal != ","
+        found = ";" if ";" in text else "::" if "::" in text else "," if has_commas else " "
         if is_one_column and found == "," and re.fullmatch(r"\s*[-+]?\d+,\d+\S*\s*", text):
             found = " "  # two values or a decimal comma: the parser will ask which
         self._delimiter = (options.delimiter or found).encode()
@@ -30,6 +25,12 @@ class Separators:
         )
         delimiter = re.escape(self._delimiter)
         self._gap = re.compile(rb"(?m)(?:^|%s)[ \t\"]*%s[ \t\"]*[-+.\d]" % (delimiter, delimiter))
+        # A delimiter that ends every line is no empty value, so the fields are counted.
+        fields = max(len(first.fields) - 1 if first else 0, 0)
+        self._takes_gaps = options.missing and not self._delimiter.isspace() and fields > 0
+        self._no_value = re.compile(
+            rb"(?m)^(?:[ \t\"]*[\d.]++[ \t\"]*%s){%d}(?=[ \t\r\"]*$)" % (delimiter, fields)
+        )
 
     def plain(self, block: memoryview, lines_before: int) -> bytes | memoryview:
         if self._is_plain:
@@ -41,6 +42,8 @@ class Separators:
         def refuse(at: int, fault: str) -> None:
             raise ValueError(f"line {lines_before + text.count(10, 0, at) + 1}: {fault}")
 
+        if self._takes_gaps:  # an empty value is a gap
+            text = self._no_value.sub(rb"\g<0>nan", text)
         if not self._delimiter.isspace() and (gap := self._gap.search(text)):
             refuse(gap.end(), "a field is empty")
         if self._has_decimal_commas:
@@ -52,4 +55,4 @@ class Separators:
                 text = re.sub(rb'"([^",\n]*),([^",\n]*)"', rb"\1.\2", text)
             else:
                 text = text.replace(b",", b".")
-        return text.translate(bytes.maketrans(self._delimiter + b'"', b"  "))
+        return text.replace(self._delimiter, b" ").replace(b'"', b" ")

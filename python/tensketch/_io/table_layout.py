@@ -1,6 +1,5 @@
 """How a table of labels is written: its encoding, its delimiter, and where its rows start."""
 
-import codecs
 import collections
 import csv
 import io
@@ -10,12 +9,16 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from .._base.checks import warn
+from .._base.label_axis import NO_VALUE
+from .._base.label_match import canonical
+from .doubts import header_meaning
 from .options import Options
-from .text import BLOCK_BYTES, HEAD_BYTES, is_binary, wide_encoding
+from .text import HEAD_BYTES
 
-_DELIMITERS = "\t;,| "
+_DELIMITERS = "\t", ";", ",", "::", "|", " "
+_STAND_IN = "\x1f"
 _SAMPLE_ROWS = 200
-NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?"
+NUMBER = r"[-+]?(\d+(\.\d*)?|\.\d+)([eEdD][-+]?\d+)?"
 
 
 class Layout(NamedTuple):
@@ -23,48 +26,26 @@ class Layout(NamedTuple):
     names: list[str | int]  # the header's, or the columns' numbers
     lines_above: int  # the title and the header
 
+    @property
+    def has_header(self) -> bool:
+        return isinstance(self.names[0], str)
 
-def decoded(data: bytes, encoding: str | None) -> str:
-    """With plain newlines."""
-    encoding = encoding or wide_encoding(data[:HEAD_BYTES])
-    if encoding is None and is_binary(data[:HEAD_BYTES]):
-        raise ValueError("this is a binary file, not a table in text or Parquet")
-    try:
-        text = codecs.decode(data, encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        if (
-            encoding is not None
-            or data.startswith(codecs.BOM_UTF8)
-            or (
-                error.reason == "unexpected end of data"
-                and data[-1:] != b"\n"
-                and not data[: error.start].isascii()
-            )
-        ):
-            raise ValueError(
-                f"line {line}: the text is not {encoding or 'UTF-8'}, or is cut off"
-            ) from None
-        warn(
-            f"line {line} is not UTF-8, so the file is read as Windows-1252; "
-            "if its labels look wrong, give encoding= (--encoding)"
-        )
-        text = data.decode("cp1252", "surrogateescape").translate(
-            {0xDC00 + b: b for b in range(128, 256)}
-        )
-    except LookupError:
-        raise ValueError(f"encoding={encoding!r} is not known") from None
-    return (
-        text.removeprefix("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    )
+
+def with_one_character(text: str, delimiter: str) -> tuple[str, str]:
+    """The parsers take only a delimiter of one byte."""
+    if len(delimiter.encode()) == 1:
+        return text, delimiter
+    return text.replace(delimiter, _STAND_IN), _STAND_IN
 
 
 def rows_of(text: str, delimiter: str, lines_above: int = 0) -> Iterator[tuple[int, list[str]]]:
     """The rows that are not blank, trimmed, each with the line on which it ends."""
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    text, mark = with_one_character(text, delimiter)
+    reader = csv.reader(io.StringIO(text), delimiter=mark, skipinitialspace=True)
     try:
         for row in reader:
-            if any(cells := [cell.strip() for cell in row]):
+            restored = row if mark == delimiter else [c.replace(mark, delimiter) for c in row]
+            if any(cells := [cell.strip() for cell in restored]):
                 yield lines_above + reader.line_num, cells
     except csv.Error as error:
         raise ValueError(
@@ -73,22 +54,20 @@ def rows_of(text: str, delimiter: str, lines_above: int = 0) -> Iterator[tuple[i
 
 
 def find_layout(text: str, options: Options) -> Layout:
-    if len(text) > BLOCK_BYTES and "\n" not in text[:BLOCK_BYTES]:
-        raise ValueError(f"a line is longer than {BLOCK_BYTES} bytes")
     columns = [*(options.modes or ()), *[options.value] * (options.value is not None)]
     names = [column for column in columns if isinstance(column, str)]
     needed = max([len(columns), *(c + 1 for c in columns if isinstance(c, int))])
     head = text[: text.rfind("\n", 0, HEAD_BYTES) + 1 or None] if len(text) > HEAD_BYTES else text
     tried = []
-    for delimiter in options.delimiter or _DELIMITERS:
+    for delimiter in [options.delimiter] if options.delimiter else _DELIMITERS:
         rows = list(itertools.islice(rows_of(head, delimiter), _SAMPLE_ROWS))
         layout = (
             _named(rows, delimiter, names) if names else _numbered(rows, delimiter, needed, options)
         )
         if layout is not None:
-            return layout
+            return _with_row_names(layout, rows, head)
         tried.append(max((cells for _, cells in rows[:5]), key=len, default=[]))
-    widest = max(tried[:4], key=len)
+    widest = max(tried[:5], key=len)
     if not widest:
         raise ValueError("the table has no rows")
     if names:
@@ -101,10 +80,24 @@ def find_layout(text: str, options: Options) -> Layout:
     )
 
 
+def _with_row_names(layout: Layout, rows: list[tuple[int, list[str]]], head: str) -> Layout:
+    """R begins each row with a name in quotes, for which the header has no field."""
+    below = [cells for line, cells in rows if line > layout.lines_above]
+    if (
+        layout.has_header
+        and below
+        and all(len(cells) == len(layout.names) + 1 and cells[-1] for cells in below)
+        and len({cells[0] for cells in below}) == len(below)
+        and re.match(r'"\d+"', head.split("\n")[layout.lines_above])
+    ):
+        return layout._replace(names=["", *layout.names])
+    return layout
+
+
 def _named(rows: list[tuple[int, list[str]]], delimiter: str, names: list[str]) -> Layout | None:
     for line, cells in rows:
-        loose = {name.strip().casefold(): name for name in names if name not in cells}
-        spelt = [cell if cell in names else loose.get(cell.casefold(), cell) for cell in cells]
+        loose = {canonical(name).strip().casefold(): name for name in names if name not in cells}
+        spelt = [c if c in names else loose.get(canonical(c).casefold(), c) for c in cells]
         if set(names) <= set(spelt):
             return Layout(delimiter, list(spelt), line)
     return None
@@ -114,15 +107,17 @@ def _numbered(
     rows: list[tuple[int, list[str]]], delimiter: str, needed: int, options: Options
 ) -> Layout | None:
     widths = collections.Counter(len(cells) for _, cells in rows[::-1])
-    if not rows or (width := widths.most_common(1)[0][0]) < needed:
+    if 2 * sum(count for width, count in widths.items() if width >= needed) <= len(rows) - 1:
         return None
+    width = next((width for width, _ in widths.most_common() if width >= needed), 0)
     titles = list(itertools.takewhile(lambda row: sum(map(bool, row[1])) == 1 < width, rows))
     if len(titles) == len(rows):
         return None
     (line, first), *others = rows[len(titles) :]
     has_header = options.header
     if has_header is None and isinstance(options.value, int) and options.value < len(first):
-        has_header = not re.search(r"\d|^$", first[options.value]) and bool(others)
+        top = first[options.value]
+        has_header = not re.search(r"\d", top) and top.lower() not in NO_VALUE and bool(others)
     elif has_header is None and _looks_like_header(first, [cells for _, cells in others]):
         warn(
             f"line {line} is read as data, but may be a header: {first[:6]}; "
@@ -130,7 +125,25 @@ def _numbered(
         )
     if has_header:
         return Layout(delimiter, list(first), line)
+    if options.header is None:
+        _doubt_first_row(line, first, [cells for _, cells in others], options)
     return Layout(delimiter, list(range(width)), titles[-1][0] if titles else 0)
+
+
+def _doubt_first_row(
+    line: int, first: list[str], others: list[list[str]], options: Options
+) -> None:
+    if options.value != len(first) - 1 or not all(map(str.isdecimal, first)):
+        return
+    indices = [cells[:-1] for cells in others if len(cells) == len(first)]
+    if not indices or not all(cell.isdecimal() for cells in indices for cell in cells):
+        return
+    tops = [max(map(float, column)) for column in zip(*indices, strict=True)]
+    if meaning := header_meaning(list(map(float, first)), tops, len(others)):
+        warn(
+            f"line {line} is read as data, but it looks like {meaning}: {first[:6]}; "
+            "header= (--header) settles it"
+        )
 
 
 def _looks_like_header(first: list[str], others: list[list[str]]) -> bool:

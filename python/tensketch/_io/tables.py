@@ -1,20 +1,54 @@
 """Reading a table of labels, from text or Parquet."""
 
-import csv
-import io
 import re
-from collections.abc import Callable
-from typing import Any, NoReturn
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from .._base.files import naming_damage
-from .._data.frames import as_column_list, column_number, table_package
+from .._base.label_axis import NO_VALUE
+from .._data.columns import column_number, table_package
+from .._data.frames import TableRules, frame_entries
+from .._data.observed import Observed
 from .._data.sparse_tensor import SparseTensor
 from .binary import seekable
 from .options import Options, Reading
-from .table_layout import NUMBER, Layout, decoded, find_layout, rows_of
+from .table_layout import NUMBER, find_layout
+from .table_rows import Rows
+from .table_text import table_text
 from .text import BLOCK_BYTES, Input
+
+
+def table_rules(options: Options, names: Sequence[Any] = ()) -> TableRules:
+    """`names` are the table's columns, if they are known yet."""
+    if options.modes is None and options.like is None:
+        among = f", among {list(names)}," if names else ""
+        raise ValueError(f"this is a table; name its mode columns{among} with modes= (--columns)")
+    return TableRules(*(getattr(options, name) for name in TableRules._fields)).checked()
+
+
+def _used_columns(names: Sequence[Any], rules: TableRules) -> list[int]:
+    asked = [*(rules.modes or ()), *[rules.value] * (rules.value is not None)]
+    return [column_number(names, column) for column in asked]
+
+
+def _tensor(
+    columns: dict[int, Any], names: Sequence[Any], rules: TableRules, dialect: str, *notes: str
+) -> Reading:
+    pyarrow = table_package("pyarrow")
+    unread = pyarrow.nulls(len(next(iter(columns.values()))))
+    table = pyarrow.table(
+        [columns.get(number, unread) for number in range(len(names))], list(map(str, names))
+    )
+    entries = frame_entries(table, rules, names)
+    tensor = entries.as_tensor(Observed if rules.missing else SparseTensor)
+    values = "the rows counted"
+    if rules.value is not None:
+        values = f"values from column {names[column_number(names, rules.value)]!r}"
+    left_out = entries.rows - len(entries.values)
+    rows = f"{entries.rows} rows" + f", {left_out} of them left out" * (left_out > 0)
+    return Reading(tensor, dialect, notes=(*notes, rows, values))
 
 
 def read_parquet(given: Input, options: Options) -> Reading:
@@ -22,124 +56,70 @@ def read_parquet(given: Input, options: Options) -> Reading:
     with naming_damage("the file"):
         file = parquet.ParquetFile(seekable(given))
     names = file.schema_arrow.names
-    if options.modes is None:
-        raise ValueError(
-            f"this is a table; name its mode columns, among {names}, with modes= (--columns)"
-        )
-    modes, value, shared = _by_name(names, options)
+    rules = table_rules(options, names)
+    used = list(dict.fromkeys(_used_columns(names, rules)))
+    _refuse_long_cells(file.metadata, [names[number] for number in used])
     with naming_damage("the file"):
-        frame = file.read(list(dict.fromkeys(modes + [value] * (value is not None)))).to_pandas(
-            ignore_metadata=True
-        )
-    return Reading(SparseTensor.from_frame(frame, modes, value, shared=shared), "Parquet")
+        table = file.read([names[number] for number in used])
+    return _tensor({n: table.column(names[n]) for n in used}, names, rules, "Parquet")
 
 
-def _by_name(names: list[Any], options: Options) -> tuple[list[Any], Any, Any]:
-    def named(column: Any) -> Any:
-        if isinstance(column, list | tuple):
-            return list(map(named, column))
-        return None if column is None else names[column_number(names, column)]
-
-    return (
-        named(as_column_list(options.modes, "modes")),
-        named(options.value),
-        named(options.shared),
-    )
+def _refuse_long_cells(metadata: Any, names: list[str]) -> None:
+    """Only the size of all the cells in a group of rows is known before they are unpacked."""
+    for group in map(metadata.row_group, range(metadata.num_row_groups)):
+        for cells in map(group.column, range(group.num_columns)):
+            room = BLOCK_BYTES + 1024 * cells.num_values
+            is_packed = cells.total_uncompressed_size > 200 * cells.total_compressed_size
+            if cells.path_in_schema in names and cells.total_uncompressed_size > (
+                room if is_packed else BLOCK_BYTES * max(cells.num_values, 1)
+            ):
+                raise ValueError(
+                    f"the {cells.num_values} cells of column {cells.path_in_schema!r} take "
+                    f"{cells.total_uncompressed_size} bytes, which is too long for labels or values"
+                )
 
 
 def read_table(given: Input, options: Options) -> Reading:
+    return parse_table(table_text(given, options.encoding), options)
+
+
+def parse_table(text: str, options: Options, dialect: str = "table") -> Reading:
     pyarrow, compute = table_package("pyarrow"), table_package("pyarrow.compute")
-    options = options._replace(modes=as_column_list(options.modes, "modes"))
-    text = decoded(given.readall(), options.encoding)
-    layout = find_layout(text, options)
+    rules = table_rules(options)
+    layout = find_layout(text, options._replace(modes=rules.modes))
     body = text.split("\n", layout.lines_above)[layout.lines_above :] or [""]
-    rows = _Rows(body[0], layout)
-    modes, value, shared = _by_name(layout.names, options)
-    columns = {
-        name: rows.column(layout.names.index(name))
-        for name in [*modes, *[value] * (value is not None)]
-    }
-    if isinstance(layout.names[0], str):
-        repeats = [compute.equal(cells, str(name)) for name, cells in columns.items()]
+    names, used = layout.names, _used_columns(layout.names, rules)
+    value = None if rules.value is None else used[-1]
+    rows = Rows(body[0], layout, used, value, rules.drop_empty)
+    if layout.has_header:
+        repeats = [compute.equal(cells, str(names[n])) for n, cells in rows.columns.items()]
         rows.refuse_first(np.logical_and.reduce(repeats), lambda _: "the header is repeated")
-    if value is not None:
-        columns[value] = _numbers(columns[value], rows, options.decimal, layout.delimiter)
-    frame = pyarrow.table(list(columns.values()), list(map(str, columns))).to_pandas()
-    frame.columns = list(columns)
-    return Reading(SparseTensor.from_frame(frame, modes, value, shared=shared), "table")
+    columns = {}
+    for number, cells in rows.columns.items():
+        is_empty = np.asarray(compute.equal(cells, ""))
+        if number == value and (rules.missing or rules.drop_empty):
+            is_empty = np.asarray(compute.is_in(compute.utf8_lower(cells), pyarrow.array(NO_VALUE)))
+        elif not rules.drop_empty:
+            rows.refuse_first(is_empty, _empty(names[number], number == value))
+        if number == value:
+            filled = compute.if_else(is_empty, "0", cells) if is_empty.any() else cells
+            numbers = _numbers(filled, rows, options.decimal, layout.delimiter)
+            columns[number] = pyarrow.array(numbers, mask=is_empty)
+        else:
+            columns[number] = compute.if_else(is_empty, None, cells) if is_empty.any() else cells
+    header = f"a header on line {layout.lines_above}" if layout.has_header else "no header"
+    notes = [f"delimiter {layout.delimiter!r}"] * (dialect == "table")
+    return _tensor(columns, names, rules, dialect, *notes, header)
 
 
-class _Rows:
-    """Arrow parses a tidy table. Python's reader takes any other, and finds the line of a fault."""
-
-    def __init__(self, body: str, layout: Layout) -> None:
-        self._body, self._layout = body, layout
-        pyarrow, compute = table_package("pyarrow"), table_package("pyarrow.compute")
-        names = [str(number) for number in range(len(layout.names))]
-        columns = self._tidy_columns(names)
-        if columns is None:
-            columns = [pyarrow.array(cells, pyarrow.string()) for cells in self._untidy_columns()]
-        self._columns = [compute.utf8_trim_whitespace(cells) for cells in columns]
-        is_filled = np.logical_or.reduce([compute.not_equal(cells, "") for cells in self._columns])
-        if not is_filled.all():
-            self._columns = [cells.filter(is_filled) for cells in self._columns]
-
-    def column(self, number: int) -> Any:
-        cells, name = self._columns[number], self._layout.names[number]
-        is_empty = table_package("pyarrow.compute").equal(cells, "")
-        self.refuse_first(
-            is_empty, lambda _: f"column {name!r} is empty; drop or fill such rows first"
-        )
-        return cells
-
-    def refuse_first(self, flags: Any, fault: Callable[[int], str]) -> None:
-        if (found := np.flatnonzero(flags)).size:
-            rows = rows_of(self._body, self._layout.delimiter, self._layout.lines_above)
-            line = next(line for number, (line, _) in enumerate(rows) if number == found[0])
-            _refuse(line, fault(int(found[0])))
-
-    def _tidy_columns(self, names: list[str]) -> list[Any] | None:
-        pyarrow, arrow_csv = table_package("pyarrow"), table_package("pyarrow.csv")
-        delimiter, body = self._layout.delimiter, self._body
-        if delimiter == " " or body.count('"') % 2 or f'{delimiter} "' in body:
-            return None
-        try:
-            return arrow_csv.read_csv(
-                io.BytesIO(body.encode()),
-                arrow_csv.ReadOptions(column_names=names, block_size=BLOCK_BYTES),
-                arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values='"' in body),
-                arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pyarrow.string())),
-            ).columns
-        except pyarrow.ArrowInvalid:
-            return None
-
-    def _untidy_columns(self) -> list[list[str]]:
-        delimiter, names, above = self._layout
-        needed = max(number for number, name in enumerate(names) if name != "") + 1
-        columns: list[list[str]] = [[] for _ in names]
-        for line, cells in rows_of(self._body, delimiter, above):
-            if len(cells) < needed or any(cells[len(names) :]):
-                _refuse(line, f"found {len(cells)} fields, but the table has {needed}")
-            for column, cell in zip(
-                columns, cells + [""] * (len(names) - len(cells)), strict=False
-            ):
-                column.append(cell)
-        reader = csv.reader(io.StringIO(self._body), delimiter=delimiter, strict=True)
-        try:
-            for _ in reader if self._body.count('"') % 2 else ():
-                pass
-        except csv.Error as error:
-            _refuse(
-                above + reader.line_num, f"a quote is not closed ({error}); the file may be cut off"
-            )
-        return columns
+def _empty(name: Any, is_value: bool) -> Callable[[int], str]:
+    return lambda _: (
+        f"column {name!r} is empty; drop or fill such rows first, or give drop_empty=True "
+        "(--drop-empty)" + ", or missing=True (--missing) for gaps" * is_value
+    )
 
 
-def _refuse(line: int, fault: str) -> NoReturn:
-    raise ValueError(f"line {line}: {fault}")
-
-
-def _numbers(cells: Any, rows: _Rows, decimal: str | None, delimiter: str) -> Any:
+def _numbers(cells: Any, rows: Rows, decimal: str | None, delimiter: str) -> Any:
     """A comma is decimal beside semicolons, or if some value shows that it marks no thousands."""
     compute, given = table_package("pyarrow.compute"), cells
 

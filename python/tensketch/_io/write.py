@@ -4,88 +4,103 @@ import contextlib
 import importlib
 import os
 from collections.abc import Callable
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from .._base.checks import as_real_array, check_choice
+from .. import _core
+from .._base.checks import as_real_array, check_choice, check_int, warn
 from .._base.files import replacing
 from .._base.types import Array, Path
-from .._data.frames import table_package
+from .._data.columns import table_package
+from .._data.observed import Observed, entries_of, index_columns
 from .._data.sparse_tensor import SparseTensor, as_sparse
 from .._runtime.threads import thread_count, using_threads
 
-Tensor = SparseTensor | Array
+Listed = SparseTensor | Observed
+Tensor = Listed | Array
 
 _COMPRESSORS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
 _ENTRIES_PER_WRITE = 1 << 18
 
 
-def _sparse(x: Tensor) -> SparseTensor:
-    if isinstance(x, SparseTensor):
+def _listed(x: Tensor) -> Listed:
+    if isinstance(x, Listed):
         return x
     coords = np.nonzero(x)
     return SparseTensor(coords, x[coords], x.shape)
 
 
 def _dense(x: Tensor) -> Array:
-    return x.to_dense() if isinstance(x, SparseTensor) else x
+    dense = x.to_dense() if isinstance(x, Listed) else x
+    if isinstance(x, Observed) and (repeats := x.nnz - np.count_nonzero(dense == dense)):
+        warn(f"{repeats} observations repeat a cell, and an array holds only each cell's mean")
+    return dense
 
 
-def _write_entries(file: BinaryIO, header: str, x: SparseTensor) -> None:
+def _write_entries(file: BinaryIO, header: str, x: Listed, base: int) -> None:
     file.write(header.encode())
     for begin in range(0, x.nnz, _ENTRIES_PER_WRITE):
-        file.write(
-            x._coo.format_entries(begin, min(begin + _ENTRIES_PER_WRITE, x.nnz), thread_count())
-        )
+        end = min(begin + _ENTRIES_PER_WRITE, x.nnz)
+        if isinstance(x, Observed):
+            part = entries_of(x, slice(begin, end))
+            values = part.values.astype(np.float64)
+            file.write(_core.format_entries(part.coords, values, base, thread_count()))
+        else:
+            file.write(x._coo.format_entries(begin, end, base, thread_count()))
 
 
 def _sides(x: Tensor) -> str:
     return " ".join(map(str, x.shape))
 
 
-def _frostt(file: BinaryIO, given: Tensor) -> None:
-    """The format has no header, so a shape that the entries do not imply goes in a comment."""
-    x = _sparse(given)
-    implied = tuple(int(slices[-1]) + 1 for slices in x._coo.slices if len(slices))
-    _write_entries(file, f"# tensketch shape: {_sides(x)}\n" * (implied != x.shape), x)
+def _frostt(file: BinaryIO, given: Tensor, base: int) -> None:
+    """The format has no header, so a shape or base that the entries do not imply is a comment."""
+    x = _listed(given)
+    used = index_columns(x) if isinstance(x, Observed) else x._coo.slices
+    is_implied = x.shape == tuple(int(indices.max()) + 1 for indices in used if len(indices))
+    is_implied = is_implied and (base == 1 or any(indices.min() == 0 for indices in used))
+    comment = f"# tensketch shape: {_sides(x)}{', indices from 0' * (base == 0)}\n"
+    _write_entries(file, "" if is_implied else comment, x, base)
 
 
-def _sptensor(file: BinaryIO, given: Tensor) -> None:
-    x = _sparse(given)
-    _write_entries(file, f"sptensor\n{x.ndim}\n{_sides(x)}\n{x.nnz}\n", x)
+def _sptensor(file: BinaryIO, given: Tensor, base: int) -> None:
+    x, flag = _listed(given), " indices-start-at-zero" * (base == 0)
+    _write_entries(file, f"sptensor{flag}\n{x.ndim}\n{_sides(x)}\n{x.nnz}\n", x, base)
 
 
-def _matrix_market(file: BinaryIO, given: Tensor) -> None:
-    x = _sparse(given)
+def _matrix_market(file: BinaryIO, given: Tensor, base: int) -> None:
+    x = _listed(given)
     banner = f"%%MatrixMarket {'matrix' if x.ndim == 2 else 'tensor'} coordinate real general"
-    _write_entries(file, f"{banner}\n{_sides(x)} {x.nnz}\n", x)
+    _write_entries(file, f"{banner}\n{_sides(x)} {x.nnz}\n", x, base)
 
 
-def _npz(file: BinaryIO, x: Tensor) -> None:
-    if isinstance(x, SparseTensor):
-        np.savez(file, coords=x.coords, values=x.values, shape=x.shape)
+def _npz(file: BinaryIO, x: Tensor, base: int) -> None:
+    if isinstance(x, Listed):
+        np.savez(file, coords=x.coords + base, values=x.values, shape=x.shape)
     else:
         np.savez(file, tensor=x)
 
 
-def _mat(file: Any, x: Tensor) -> None:
+def _mat(file: Any, x: Tensor, base: int) -> None:
     import scipy.io
 
     value: Any = x
-    if isinstance(x, SparseTensor):
+    if isinstance(x, Listed):
         record = np.zeros((1, 1), [("subs", object), ("vals", object), ("size", object)])
-        record[0, 0] = x.coords.T + 1.0, x.values[:, None].astype(float), np.array([x.shape], float)
+        subs = x.coords.T + float(base)
+        record[0, 0] = subs, x.values[:, None].astype(float), np.array([x.shape], float)
         value = scipy.io.matlab.MatlabObject(record, "sptensor")
     scipy.io.savemat(file, {"X": value})
 
 
-def _frame(given: Tensor) -> Any:
-    x = _sparse(given)
+def _frame(given: Tensor, base: int) -> Any:
+    x = _listed(given)
     labels = x.labels or [None] * x.ndim
     names = x.mode_names or [f"mode_{m}" for m in range(x.ndim)]
     columns = [
-        ids if texts is None else texts[ids] for ids, texts in zip(x.coords, labels, strict=True)
+        ids + base if texts is None else texts[ids]
+        for ids, texts in zip(x.coords, labels, strict=True)
     ]
     frame = table_package("pandas").DataFrame(
         dict(enumerate([*columns, x.values.astype(np.float64)]))
@@ -93,42 +108,67 @@ def _frame(given: Tensor) -> Any:
     return frame.set_axis([*names, "value"], axis=1)
 
 
-_WRITERS: dict[str, Callable[[BinaryIO, Tensor], object]] = {
-    "frostt": _frostt,
-    "sptensor": _sptensor,
-    "mtx": _matrix_market,
-    "ttx": _matrix_market,
-    "mat": _mat,
-    "npy": lambda file, x: np.save(file, _dense(x)),
-    "npz": _npz,
-    "raw": lambda file, x: file.write(_dense(x).tobytes("F")),
-    "csv": lambda file, x: _frame(x).to_csv(file, index=False, mode="wb"),
-    "tsv": lambda file, x: _frame(x).to_csv(file, index=False, mode="wb", sep="\t"),
-    "parquet": lambda file, x: _frame(x).to_parquet(file),
+def _delimited(mark: str) -> Callable[[BinaryIO, Tensor, int], object]:
+    return lambda file, x, base: _frame(x, base).to_csv(file, index=False, mode="wb", sep=mark)
+
+
+class _Format(NamedTuple):
+    write: Callable[[BinaryIO, Tensor, int], object]
+    bases: tuple[int, ...]  # the first indices that it can have; the usual one leads
+
+
+_FORMATS = {
+    "frostt": _Format(_frostt, (1, 0)),
+    "sptensor": _Format(_sptensor, (1, 0)),
+    "mtx": _Format(_matrix_market, (1,)),
+    "ttx": _Format(_matrix_market, (1,)),
+    "mat": _Format(_mat, (1,)),
+    "npy": _Format(lambda file, x, _: np.save(file, _dense(x)), (0,)),
+    "npz": _Format(_npz, (0,)),
+    "raw": _Format(lambda file, x, _: file.write(_dense(x).tobytes("F")), (0,)),
+    "csv": _Format(_delimited(","), (0, 1)),
+    "tsv": _Format(_delimited("\t"), (0, 1)),
+    "parquet": _Format(lambda file, x, base: _frame(x, base).to_parquet(file), (0, 1)),
 }
 _NEED_SEEKING = "mat", "npz", "parquet"
 
 
-def write(path: Path, x: Any, *, format: str | None = None, threads: int | None = None) -> None:
+def write(
+    path: Path,
+    x: Any,
+    *,
+    format: str | None = None,
+    index_base: int | None = None,
+    threads: int | None = None,
+) -> None:
     """Write a tensor so that `ts.read` gives it back. The file appears only once it is whole.
 
     Args:
         path: The file. A name that ends in .gz, .bz2 or .xz is compressed.
-        x: A SparseTensor, or a dense or sparse array.
+        x: A SparseTensor, or a dense or sparse array; or an Observed, which `missing=True` reads
+            back. Its zeros and repeats are listed, and in "npy" and "raw" its gaps are NaN.
         format: "frostt", "sptensor", "mtx", "ttx", "mat", "npy", "npz", "raw", "csv", "tsv" or
             "parquet". By default the name's extension decides, and any other means FROSTT. Only
             the last three hold labels, and they list no empty slice.
+        index_base: The first index, 0 or 1, in "frostt" and "sptensor", where it is 1 by default,
+            and in a table's modes that have no labels, where it is 0.
         threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
     """
     stem, extension = os.path.splitext(os.fspath(path).lower())
     compressor = _COMPRESSORS.get(extension)
     implied = (os.path.splitext(stem)[1] if compressor else extension).lstrip(".")
     format = check_choice(
-        format or (implied if implied in _WRITERS else "frostt"), "format", _WRITERS
+        format or (implied if implied in _FORMATS else "frostt"), "format", _FORMATS
     )
     if compressor and format in _NEED_SEEKING:
         raise ValueError(f"a .{format} file cannot be written with {compressor}")
-    sparse = as_sparse(x)
+    if implied == "xlsx" and format == "frostt":
+        raise ValueError("an xlsx file can be read, but not written; write .csv instead")
+    writer, bases = _FORMATS[format]
+    base = bases[0] if index_base is None else check_int(index_base, "index_base", least=0, most=1)
+    if base not in bases:
+        raise ValueError(f"the {format} format has index_base={bases[0]} only")
+    sparse = x if isinstance(x, Observed) else as_sparse(x)
     tensor = as_real_array(x, "the tensor") if sparse is None else sparse
     with using_threads(threads), replacing(path) as file, contextlib.ExitStack() as stack:
         packed = (
@@ -136,4 +176,4 @@ def write(path: Path, x: Any, *, format: str | None = None, threads: int | None 
             if compressor
             else file
         )
-        _WRITERS[format](packed, tensor)
+        writer(packed, tensor, base)

@@ -16,7 +16,7 @@ from .._base.labels import Labelled, check_same_labels, saved_labelling
 from .._base.memory import require_memory
 from .._base.pickling import State, archive_as_state, state_as_archive, users_attributes
 from .._base.types import Array, Path, Shape
-from .._data.transposing import in_order_of
+from .._data.lining_up import lined_up
 from .._numerics.exponents import Scaled
 from .._numerics.linalg import largest_magnitude
 from .._runtime.processes import together
@@ -99,7 +99,7 @@ class Model(Labelled, ABC):
         With `comm`, each rank passes its share, as for `ts.tucker`.
         """
         with together(comm) as ranks:
-            source = as_source(in_order_of(self.mode_names, x), ranks=ranks)
+            source = as_source(lined_up(x, self), ranks=ranks)
             if source.shape != self.shape:
                 raise ValueError(f"the tensor has shape {source.shape}, but the model {self.shape}")
             check_same_labels(self._labelling, source.labelling)
@@ -184,7 +184,7 @@ class Model(Labelled, ABC):
 
     def _new_slices(self, new: Any, mode: int, rank: int) -> tuple[Source, Array]:
         """For `transform`: the checked data, and zeros for its rows."""
-        source = as_source(in_order_of(self.mode_names, new))
+        source = as_source(lined_up(new, self, mode))
         if source.shape != (
             *self.shape[:mode],
             *source.shape[mode : mode + 1],

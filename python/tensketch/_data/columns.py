@@ -1,0 +1,92 @@
+"""The columns of a table, whichever library holds it."""
+
+import importlib
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+from .._base.foreign import is_a
+
+
+def table_package(name: str, extra: str = "table") -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise ImportError(
+            f"tables need {name}: install tensketch with its extra, [{extra}], "
+            f"as in pip install 'tensketch[{extra}]'"
+        ) from None
+
+
+def as_column_list(columns: Any, name: str) -> list[Any]:
+    try:
+        listed = [] if isinstance(columns, str) else list(columns)
+    except TypeError:
+        listed = []
+    if not listed:
+        raise TypeError(f"{name} must be a list of columns, not {columns!r}")
+    return listed
+
+
+def column_number(names: Sequence[Any], column: Any) -> int:
+    """A column by its name, or else by its number from 0."""
+    if list(names).count(column) > 1:
+        raise ValueError(f"several columns are called {column!r}; give its number instead")
+    if column in names:
+        return list(names).index(column)
+    if isinstance(column, numbers.Integral) and 0 <= int(column) < len(names):
+        return int(column)
+    from difflib import get_close_matches
+
+    close = get_close_matches(str(column), [n for n in names if isinstance(n, str)], 1)
+    hint = f"; did you mean {close[0]!r}?" if close else f" among {list(names)}"
+    raise ValueError(f"there is no column {column!r}{hint}")
+
+
+class Columns:
+    """A pandas, Arrow, polars or Dask table, or any other that narwhals knows."""
+
+    def __init__(self, frame: Any) -> None:
+        table_package("pandas")
+        if is_a(frame, "pyarrow", "RecordBatch") or is_a(frame, "pyarrow", "RecordBatchReader"):
+            frame = table_package("pyarrow").table(frame)
+        if is_a(frame, "pyarrow", "Table"):
+            self.names = list(frame.column_names)
+        elif is_a(frame, "pandas", "DataFrame"):
+            self.names = list(frame.columns)
+        else:
+            narwhals = table_package("narwhals")
+            given, frame = frame, narwhals.from_native(frame, pass_through=True)
+            if not isinstance(frame, narwhals.DataFrame | narwhals.LazyFrame):
+                raise TypeError(
+                    "frame must be a pandas DataFrame, or a table of polars, Arrow or Dask, "
+                    f"not {type(given).__name__}"
+                )
+            self.names = frame.collect_schema().names()
+        self._frame = frame
+
+    def take(self, numbers: list[int]) -> list[Any]:
+        """As pandas Series. A lazy table computes only these."""
+        frame = self._frame
+        if not is_a(frame, "pyarrow", "Table") and not is_a(frame, "pandas", "DataFrame"):
+            frame = frame.select(*(self.names[n] for n in numbers)).lazy().collect()
+            frame = frame.to_native() if frame.implementation.is_pandas() else frame.to_arrow()
+            numbers = list(range(len(numbers)))
+        if is_a(frame, "pandas", "DataFrame"):
+            return [frame.iloc[:, n] for n in numbers]
+        return [_from_arrow(frame.column(n)) for n in numbers]
+
+
+def _from_arrow(column: Any) -> Any:
+    pandas, types = table_package("pandas"), table_package("pyarrow").types
+    if types.is_dictionary(column.type):
+        # Unless it is marked as ordered, a dictionary is in the order in which the rows came.
+        series = column.to_pandas()
+        return series if column.type.ordered else _decoded(series)
+    if types.is_integer(column.type) and column.null_count:  # floats would merge large ids
+        return column.to_pandas(types_mapper=pandas.ArrowDtype)
+    return column.to_pandas()
+
+
+def _decoded(series: Any) -> Any:
+    return series.cat.reorder_categories(series.cat.categories.sort_values())

@@ -1,0 +1,125 @@
+"""Putting later data in a model's order: its modes by name, and its slices by label."""
+
+from typing import Any
+
+import numpy as np
+
+from .._base.checks import as_real_array
+from .._base.foreign import is_a, is_dask_array, labelling_of, sparse_parts, with_mask
+from .._base.labels import Labelling, check_labelling, matching_axes
+from .._base.types import Array
+from .frames import Entries
+from .observed import Observed
+from .reference import Reference
+from .sparse_tensor import SparseTensor
+from .stream import Stream
+from .transposing import in_order_of
+
+Listed = SparseTensor | Observed
+
+
+def lined_up(x: Any, model: Any, new: int | None = None) -> Any:
+    """`x` with the model's order of modes and of slices. The labels of mode `new` are its own.
+
+    A slice that `x` lacks is zero in a SparseTensor, and otherwise unknown, so that a dense array
+    becomes an Observed. With `new`, a single slice gets that mode. What has no labels stays as it
+    is, and its shape is left for the caller to check.
+    """
+    reference = Reference(model.shape, labelling_of(model) or Labelling(), new)
+    if is_a(x, "xarray", "DataArray") and (parts := sparse_parts(x)) is not None:
+        x = Entries(*parts, labelling_of(x) or Labelling()).as_tensor(SparseTensor)
+    if new is not None:
+        x = _with_new_mode(x, reference, new)
+    if isinstance(x, Listed):
+        return _renumbered(x, reference, fills_out=False)
+    return _rearranged(in_order_of(model.mode_names, x), reference)
+
+
+def numbered_like(x: Any, reference: Reference) -> Any:
+    """What a file held. A list of entries need not reach the model's last slices."""
+    if isinstance(x, Listed):
+        return _renumbered(x, reference, fills_out=True)
+    return _rearranged(in_order_of(reference.labelling.mode_names, x), reference)
+
+
+def _moves(reference: Reference, labelling: Labelling) -> list[Array | None]:
+    if labelling.labels is None or len(labelling.labels) != len(reference.shape):
+        return [None] * len(reference.shape)
+    return [
+        None if places is None or np.array_equal(places, np.arange(side)) else places
+        for places, side in zip(reference.places(labelling), reference.shape, strict=True)
+    ]
+
+
+def _renumbered(x: Listed, reference: Reference, fills_out: bool) -> Listed:
+    order, labelling = len(reference.shape), labelling_of(x) or Labelling()
+    if x.ndim != order:
+        if fills_out:
+            raise ValueError(f"the data has {x.ndim} modes, but the model has {order}")
+        return x
+    turn = matching_axes(reference.labelling.mode_names, x.mode_names)
+    axes = list(turn or range(order))
+    shape, labelling = tuple(x.shape[axis] for axis in axes), labelling.transposed(axes)
+    moves = _moves(reference, labelling)
+    fits = all(
+        shape[mode] == side or mode == reference.new or moves[mode] is not None
+        for mode, side in enumerate(reference.shape)
+    )
+    is_in_place = fits and turn is None and all(moved is None for moved in moves)
+    if is_in_place or not (fits or fills_out):
+        return x
+    coords = x.coords
+    moved = reference.numbered([coords[a] for a in axes], x.values, shape, labelling, "entries")
+    return Entries(*moved).as_tensor(type(x))
+
+
+def _rearranged(x: Any, reference: Reference) -> Any:
+    labelling = labelling_of(x) or Labelling()
+    moves = _moves(reference, labelling)
+    if not reference.drops:
+        reference.refuse_strangers(labelling, moves)
+    if all(moved is None for moved in moves) or isinstance(x, Stream):
+        return x
+    picks = {}
+    for mode, (moved, side) in enumerate(zip(moves, reference.shape, strict=True)):
+        if moved is not None:
+            picks[mode] = np.argsort(moved)[np.count_nonzero(moved < 0) :]
+            if not np.array_equal(moved[picks[mode]], np.arange(side)):
+                return _renumbered(Observed.from_array(x), reference, fills_out=False)
+    if is_a(x, "xarray", "DataArray"):
+        return x.isel({x.dims[mode]: rows for mode, rows in picks.items()})
+    array = with_mask(x)
+    for mode, rows in picks.items():
+        array = array.take(rows, mode)
+    return array
+
+
+def _with_new_mode(x: Any, reference: Reference, new: int) -> Any:
+    order = len(reference.shape)
+    if isinstance(x, Stream) or x is None:
+        return x
+    if isinstance(x, list | tuple):
+        x = with_mask(x)
+    if len(getattr(x, "shape", ())) != order - 1:
+        return x
+    names, labelling = reference.labelling.mode_names, labelling_of(x) or Labelling()
+    name = f"mode {new}" if names is None else names[new]
+    if name in (labelling.mode_names or ()):
+        raise ValueError(f"a single slice along {name!r} cannot have that mode itself")
+    if is_a(x, "xarray", "DataArray"):
+        return x.expand_dims(name, new)
+    parts = (x.coords, x.values, x.shape) if isinstance(x, Listed) else sparse_parts(x)
+    if parts is None:
+        array = x if is_dask_array(x) else as_real_array(x, "the new slice")
+        return array[(slice(None),) * new + (None,)]
+
+    def with_one(items: Any, item: Any) -> Any:
+        return None if items is None else (*items[:new], item, *items[new:])
+
+    coords, values, shape = parts
+    shape = with_one(shape, 1)
+    labels = with_one(labelling.typed_labels(), None)
+    labelling = check_labelling(shape, with_one(labelling.mode_names, name), labels)
+    coords = with_one(coords, np.zeros(len(values), np.int64))
+    kind = Observed if isinstance(x, Observed) else SparseTensor
+    return Entries(coords, values, shape, labelling).as_tensor(kind)

@@ -1,0 +1,137 @@
+"""A model's shape and labels, by which later data is numbered."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.checks import check_choice, check_mode
+from .._base.foreign import labelling_of
+from .._base.label_axis import axis_readings, likeliest
+from .._base.label_match import canonical_texts, find_labels, some_of
+from .._base.labels import Labelled, Labelling, check_labelling
+from .._base.types import Array, Shape
+
+
+def labelling_by_modes(shape: Shape, sources: Sequence[tuple[Labelling, int]]) -> Labelling:
+    """Each mode has the name and the labels of one mode of some labelling."""
+
+    def part(field: str) -> list[Any]:
+        return [(getattr(of, field) or {mode: None})[mode] for of, mode in sources]
+
+    names = part("mode_names")
+    return check_labelling(
+        shape, None if None in names else names, part("labels"), part("coordinates")
+    )
+
+
+class Reference(NamedTuple):
+    shape: Shape
+    labelling: Labelling
+    new: int | None = None  # the mode whose labels are the data's own
+    drops: bool = False  # entries with an unknown label
+
+    @classmethod
+    def of(cls, like: Any, new: Any = None, unknown: str = "error") -> "Reference | None":
+        drops = check_choice(unknown, "unknown", ("error", "drop")) == "drop"
+        if like is None:
+            if new is not None or drops:
+                raise ValueError("new and unknown go with like= (--like), the model")
+            return None
+        if not isinstance(like, Labelled):
+            raise TypeError(f"like must be a model or a tensor of ours, not {type(like).__name__}")
+        shape, names = like.shape, like.mode_names or ()  # type: ignore[attr-defined]
+        if isinstance(new, str):
+            if new not in names:
+                raise ValueError(f"new={new!r} is not among the model's modes, {list(names)}")
+            new = names.index(new)
+        mode = None if new is None else check_mode(new, len(shape))
+        return cls(shape, labelling_of(like) or Labelling(), mode, drops)
+
+    def labels(self, mode: int) -> Array | None:
+        return None if self.labelling.labels is None else self.labelling.labels[mode]
+
+    def called(self, mode: int) -> str:
+        names = self.labelling.mode_names
+        return f"mode {mode}" if names is None else f"mode {mode} ({names[mode]})"
+
+    def columns(self) -> list[str | int]:
+        """Those of the table that the model came from."""
+        if self.labelling.mode_names is None:
+            raise ValueError("the model's modes have no names, so give modes= (--columns)")
+        return [
+            int(name[7:]) if re.fullmatch(r"column \d+", name) else name
+            for name in self.labelling.mode_names
+        ]
+
+    def mode_order(self, names: Sequence[str] | None, order: int) -> list[int]:
+        """For each of our modes, the data's: by name if it has the same names, or else in turn."""
+        if order != len(self.shape):
+            raise ValueError(f"the data has {order} modes, but the model has {len(self.shape)}")
+        ours, theirs = (
+            [name.strip().casefold() for name in given or ()]
+            for given in (self.labelling.mode_names, names)
+        )
+        if len(set(ours)) == order and set(ours) == set(theirs):
+            return [theirs.index(name) for name in ours]
+        return list(range(order))
+
+    def day_first(self) -> bool | None:
+        """How the model's dates in the new mode are written, if they show it."""
+        labels = None if self.new is None else self.labels(self.new)
+        readings = None if labels is None else axis_readings(canonical_texts(labels))
+        order = likeliest(readings).order if readings else ""
+        return {"day": True, "month": False}.get(order)
+
+    def places(self, labelling: Labelling) -> list[Array | None]:
+        """For each mode, where its slices lie in the model, or -1; None if labels do not say."""
+        return [
+            None
+            if mode == self.new or theirs is None or (ours := self.labels(mode)) is None
+            else find_labels(ours, theirs)
+            for mode, theirs in enumerate(labelling.labels or [None] * len(self.shape))
+        ]
+
+    def unknown_labels(self, labelling: Labelling, strangers: dict[int, Array]) -> str:
+        """For a message. `strangers` has their indices, for some modes."""
+        texts = labelling.labels or [None] * len(self.shape)
+        return "; ".join(
+            f"{some_of(ids if (labels := texts[mode]) is None else labels[ids])} "
+            f"in {self.called(mode)}"
+            for mode, ids in strangers.items()
+            if len(ids)
+        )
+
+    def refuse_strangers(self, labelling: Labelling, places: Sequence[Array | None]) -> None:
+        strangers = {m: np.flatnonzero(at < 0) for m, at in enumerate(places) if at is not None}
+        if any(map(len, strangers.values())):
+            raise ValueError(
+                "the tensor has labels that the model does not know: "
+                + self.unknown_labels(labelling, strangers)
+            )
+
+    def numbered(
+        self, coords: Sequence[Array], values: Array, shape: Shape, labelling: Labelling, noun: str
+    ) -> tuple[list[Array], Array, Shape, Labelling]:
+        """Entries whose modes are already in our order, with our indices, shape and labels."""
+        moved = [
+            ids if places is None else places[ids]
+            for ids, places in zip(coords, self.places(labelling), strict=True)
+        ]
+        sides = tuple(shape[m] if m == self.new else side for m, side in enumerate(self.shape))
+        flags = [(ids < 0) | (ids >= side) for ids, side in zip(moved, sides, strict=True)]
+        is_unknown = np.logical_or.reduce(flags)
+        if is_unknown.any():
+            if not self.drops or is_unknown.all():
+                strangers = {m: np.unique(coords[m][flags[m]]) for m in range(len(sides))}
+                raise ValueError(
+                    f"{is_unknown.sum()} of {len(values)} {noun} have a label that the model does "
+                    f"not know: {self.unknown_labels(labelling, strangers)}. When reading with "
+                    "like=model, new= (--new) names a mode whose labels are its own, and "
+                    f"unknown='drop' (--unknown drop) leaves such {noun} out"
+                )
+            moved, values = [ids[~is_unknown] for ids in moved], values[~is_unknown]
+        sources = [(labelling if m == self.new else self.labelling, m) for m in range(len(sides))]
+        names = self.labelling.mode_names or labelling.mode_names
+        return moved, values, sides, labelling_by_modes(sides, sources)._replace(mode_names=names)

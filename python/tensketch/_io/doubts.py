@@ -1,0 +1,81 @@
+"""Warnings that text with no header of its own may not be the FROSTT that it is read as."""
+
+import re
+from collections.abc import Sequence
+
+from .._base.checks import warn
+from .headers import Line, lines_with_fields
+
+_FOR_TABLES = "for a table, name its mode columns with modes= (--columns)"
+_INDEX_NAME = re.compile(r"[i-n]|rows?|col(umn)?s?|(i|mode|dim|index|idx)[ _]?\d+", re.I)
+_VALUE_NAME = re.compile(r"v|vals?|values?", re.I)
+_TIMESTAMP = re.compile(r"([3-9]\d{8}|[12]\d{9})(\d{3}){0,3}(\.\d*)?|(19|20)\d\d[01]\d[0-3]\d")
+
+
+def voice_doubts(
+    head: bytes, first: Line, largest: Sequence[tuple[int, int]], count: int, is_zero: bool
+) -> None:
+    """`first` is the first of `count` entries. `largest` has each mode's top index and its line."""
+    lines = list(lines_with_fields(head))
+    above = [line for line in lines if line.number < first.number]
+    rows = [_numbers(line.text) for line in lines if line.number >= first.number]
+    rows = [row for row in rows[: len(rows) - (len(rows) < count)] if len(row) == len(largest) + 1]
+    if above and (names := _column_names(above[-1], len(largest) + 1)):
+        warn(
+            f"line {above[-1].number} names the columns {names}, but the file is read as indices "
+            f"and then a value, {names[-1]!r}; {_FOR_TABLES}"
+        )
+    elif is_zero:
+        warn(f"the last column is read as the values, but they are all zero; {_FOR_TABLES}")
+    elif rows and all(_TIMESTAMP.fullmatch(row[-1]) for row in rows) and _are_close(rows):
+        warn(
+            f"the last column is read as the values, but they look like timestamps, such as "
+            f"{rows[0][-1]}; {_FOR_TABLES}"
+        )
+    if len(rows) > 1 and all(field.isdigit() for field in rows[0]):
+        tops = [
+            index if line != first.number else max(float(row[mode]) for row in rows[1:])
+            for mode, (index, line) in enumerate(largest)
+        ]
+        if meaning := header_meaning(list(map(float, rows[0])), tops, count - 1):
+            warn(
+                f"line {first.number} is read as an entry, but it looks like {meaning}: "
+                f"{first.text.strip()[:60]!r}. If it is, remove it and give shape= (--shape); "
+                f"{_FOR_TABLES}"
+            )
+
+
+def header_meaning(numbers: list[float], tops: Sequence[float], count: int) -> str | None:
+    """What a line is if it describes the `count` entries below, whose top indices are `tops`."""
+
+    def is_shape(sides: list[float]) -> bool:
+        pairs = list(zip(sides, tops, strict=True))
+        is_near = count >= 20 or all(side <= 10 * (top + 1) for side, top in pairs)
+        return len(sides) > 1 and count > 1 and is_near and all(s >= max(t, 1) for s, t in pairs)
+
+    if numbers[0] in (len(tops), count) and is_shape(numbers[1:]):
+        return f"the {'order' if numbers[0] == len(tops) else 'count'} and the shape"
+    if numbers[-1] == count and is_shape(numbers[:-1]):
+        return "the shape and the count"
+    return None
+
+
+def _numbers(text: str) -> list[str]:
+    return re.findall(r"[-+]?[\d.]+(?:[eE][-+]?\d+)?", text.partition("#")[0])
+
+
+def _are_close(rows: list[list[str]]) -> bool:
+    values = [float(row[-1]) for row in rows]
+    return len(rows) > 1 and max(values) < 4 * min(values)
+
+
+def _column_names(line: Line, count: int) -> list[str] | None:
+    """Unless they say that the columns are indices and a value."""
+    for mark in ("\t", ";", ",", r"\|", ":+", r"\s+"):
+        names = [name.strip(' "') for name in re.split(mark, line.text.rstrip("\t\r\n ,;"))]
+        if len(names) == count and not any(re.fullmatch(r"[\d.]+", name) for name in names):
+            is_plain = all(map(_INDEX_NAME.fullmatch, names[:-1])) and _VALUE_NAME.fullmatch(
+                names[-1]
+            )
+            return None if is_plain else names
+    return None
