@@ -213,7 +213,7 @@ def test_transform_gives_back_the_rows(form, rng):
         (lambda x: ts.cp(x, (2, 2, 2)), "rank must be an integer"),
         (lambda x: ts.cp(x, 2, restarts=-1), "restarts must be at least 0"),
         (lambda x: ts.cp(x, 2, method="hooi"), "method must be one of"),
-        (lambda x: ts.cp(x, 2, method="via-tucker", nonnegative=True), "cannot be nonnegative"),
+        (lambda x: ts.cp(x, 2, method="via-tucker", nonnegative=True), "cannot honour nonneg"),
         (lambda x: ts.cp(x, init=ts.tucker(x, 1)), "init must be a CP model"),
         (lambda x: ts.cp(ts.Stream(x.shape, iter([])), 2, method="als"), "read only once"),
         (lambda x: ts.cp(x, 10**7), "lower rank"),

@@ -40,11 +40,16 @@ void bind_cp_precision(py::module_& module) {
   });
   module.def("update_factor", [](const Strided<T>& product, const Strided<T>& old,
                                  const Array<T>& old_scales, const Array<T>& solution,
-                                 const Array<T>& coupling, Size rounds, double relaxation,
-                                 Size threads) {
-    const FactorUpdate<T> update{as_padded(product, threads), as_padded(old, threads),
-                                 as_span(old_scales),         as_matrix(solution),
-                                 as_matrix(coupling),         rounds,
+                                 const Array<T>& coupling, const Array<T>& thresholds,
+                                 bool nonnegative, Size rounds, double relaxation, Size threads) {
+    const FactorUpdate<T> update{as_padded(product, threads),
+                                 as_padded(old, threads),
+                                 as_span(old_scales),
+                                 as_matrix(solution),
+                                 as_matrix(coupling),
+                                 as_span(thresholds),
+                                 nonnegative,
+                                 rounds,
                                  static_cast<T>(relaxation)};
     const Output<double> gram(update.product.cols, update.product.cols);
     const Output<double> inner(1, update.product.cols);

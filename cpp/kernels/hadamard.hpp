@@ -49,9 +49,9 @@ void fibre_products(const FibreProducts<T>& task) {
 }
 
 template <class T>
-void descend_columns(Size rank, Size count, Size rounds, const T* coupling, const T* targets,
-                     T* columns) {
+void descend_columns(const ColumnRounds<T>& task) {
   constexpr int kVectors = 4;
+  const auto [rank, count, rounds, coupling, thresholds, nonnegative, targets, columns] = task;
   for (Size first = 0; first < count; first += kVectors * kLanes<T>) {
     for (Size step = 0; step < rounds * rank; ++step) {
       const Size r = step % rank;
@@ -64,9 +64,12 @@ void descend_columns(Size rank, Size count, Size rounds, const T* coupling, cons
           sum[v] -= coupling[r * rank + k] * load(columns + k * count + first + v * kLanes<T>);
         }
       }
+      const T threshold = thresholds[r];
       TENSKETCH_UNROLL
       for (int v = 0; v < kVectors; ++v) {
-        store(columns + r * count + first + v * kLanes<T>, sum[v] > 0 ? sum[v] : Vector<T>{});
+        Vector<T> best = sum[v] > threshold ? sum[v] - threshold : Vector<T>{};
+        if (!nonnegative) best = sum[v] < -threshold ? sum[v] + threshold : best;
+        store(columns + r * count + first + v * kLanes<T>, best);
       }
     }
   }

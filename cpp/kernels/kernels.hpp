@@ -169,6 +169,20 @@ struct NormalPairs {
   double* seconds;
 };
 
+// Repeats columns[r] = shrink(targets[r] - sum over k of coupling[r, k] * columns[k]) for each r,
+// where shrink moves a number towards zero by thresholds[r], and may then clip it at zero.
+template <class T>
+struct ColumnRounds {
+  Size rank;
+  Size count;  // the entries of a column: a multiple of four vectors
+  Size rounds;
+  const T* coupling;
+  const T* thresholds;
+  bool nonnegative;
+  const T* targets;
+  T* columns;
+};
+
 template <class T>
 struct Kernels {
   Size lanes;
@@ -181,10 +195,7 @@ struct Kernels {
                           Size width, T* out);
   void (*add_row_products)(const ElementwiseProducts<T>& task);
   void (*fibre_products)(const FibreProducts<T>& task);
-  // Repeats columns[r] = max(0, targets[r] - sum over k of coupling[r, k] * columns[k]) for each r.
-  // A column has `count` entries, a multiple of four vectors.
-  void (*descend_columns)(Size rank, Size count, Size rounds, const T* coupling, const T* targets,
-                          T* columns);
+  void (*descend_columns)(const ColumnRounds<T>& task);
   void (*relax_rows)(const Relaxation<T>& task);
   // Each of `count` vectors of length `done` becomes its Kronecker product with signs[i] * rows[i].
   void (*extend_kronecker)(Size count, Size done, Size width, const T* const* rows, const T* signs,

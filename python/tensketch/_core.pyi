@@ -93,6 +93,8 @@ def update_factor(
     old_scales: Array,
     solution: Array,
     coupling: Array,
+    thresholds: Array,
+    nonnegative: bool,
     rounds: int,
     relaxation: float,
     threads: int,

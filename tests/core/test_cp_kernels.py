@@ -5,7 +5,8 @@ import scipy.optimize
 import tensketch as ts
 from plain import assert_close, mttkrp, random_sparse
 from tensketch import _core
-from tensketch._models.cp_algebra import solve_factor
+from tensketch._numerics.factor_step import solve_factor
+from tensketch._numerics.row_solves import RowPenalty, exact_rows
 from tensketch._runtime.threads import using_threads
 from tensketch._sources.adapt import as_source
 
@@ -48,7 +49,7 @@ def test_relaxed_least_squares_step(rows, rank, cpu_level, dtype, threads, rng):
     product, old = rng.standard_normal((2, rows, rank)).astype(dtype)
     normal, (scales, unit) = design.T @ design, rng.random((2, rank)) + 0.5
     with using_threads(threads):
-        found = solve_factor(product, normal, old, scales, unit, relaxation=1.5)
+        found = solve_factor(product, normal, old, scales, unit, RowPenalty.none(rank), 1.5)
     expected = 1.5 * product @ np.linalg.inv(normal) / unit - 0.5 * old * scales
     assert_close(found.factor, expected, dtype)
     assert_close(found.gram, expected.T @ expected, dtype)
@@ -59,6 +60,26 @@ def test_hals_converges_to_non_negative_least_squares(cpu_level, dtype, threads,
     design, targets = rng.standard_normal((40, 5)), rng.standard_normal((131, 40))
     product, unit = (targets @ design).astype(dtype), rng.random(5) + 0.5
     with using_threads(threads):
-        found = solve_factor(product, design.T @ design, 0 * product, unit, unit, rounds=100)
+        found = solve_factor(
+            product,
+            design.T @ design,
+            0 * product,
+            unit,
+            unit,
+            RowPenalty.none(5, True),
+            rounds=100,
+        )
     expected = np.array([scipy.optimize.nnls(design, target)[0] for target in targets])
+    assert_close(found.factor * unit, expected, dtype)
+
+
+@pytest.mark.parametrize("nonnegative", [False, True])
+def test_hals_converges_to_the_penalised_rows(nonnegative, cpu_level, dtype, threads, rng):
+    design, targets = rng.standard_normal((40, 7)), rng.standard_normal((131, 40))
+    product, unit = (targets @ design).astype(dtype), rng.random(7) + 0.5
+    normal, penalty = design.T @ design, RowPenalty(nonnegative, *5 * rng.random((2, 7)))
+    with using_threads(threads):
+        found = solve_factor(product, normal, 0 * product, unit, unit, penalty, rounds=100)
+        expected = exact_rows(product, normal, penalty)
+    assert 0.1 < np.mean(expected == 0) < 0.9
     assert_close(found.factor * unit, expected, dtype)

@@ -53,7 +53,7 @@ class RowUpdater {
                          .old = old,
                          .old_scales = scales_.data(),
                          .relaxation = update_.relaxation,
-                         .clips = update_.rounds > 0,
+                         .clips = update_.nonnegative,
                          .rows = out,
                          .others = product,
                          .inner = terms_.data() + rank_ * width_});
@@ -84,8 +84,14 @@ class RowUpdater {
         columns_[r * kRows + row] = old[row * width_ + r] * scales_[r];
       }
     }
-    kernels_.descend_columns(rank_, kRows, update_.rounds, update_.coupling.data, targets_.data(),
-                             columns_.data());
+    kernels_.descend_columns({.rank = rank_,
+                              .count = kRows,
+                              .rounds = update_.rounds,
+                              .coupling = update_.coupling.data,
+                              .thresholds = update_.thresholds.data(),
+                              .nonnegative = update_.nonnegative,
+                              .targets = targets_.data(),
+                              .columns = columns_.data()});
     for (Size row = 0; row < count; ++row) {
       for (Size r = 0; r < rank_; ++r) rows[row * width_ + r] = columns_[r * kRows + row];
     }
@@ -119,7 +125,7 @@ PaddedMatrix<T> update_factor(const FactorUpdate<T>& update, Matrix<double> gram
   };
   require(update.old.rows == rows && update.old.cols == rank && length(update.old_scales) == rank &&
               is_square(update.solution) && is_square(update.coupling) && is_square(gram) &&
-              inner.size() == rank,
+              inner.size() == rank && length(update.thresholds) == rank,
           "the matrices do not match");
   const Size width = padded<T>(rank);
   const Buffer<T> solution = pad_rows(update.solution, team);

@@ -9,7 +9,8 @@
 namespace tensketch {
 
 // The best rows are product * solution. If there are `rounds`, they are instead found by that many
-// rounds of best[r] = max(0, (product * solution)[r] - coupling[r] . best), from the old rows.
+// rounds of best[r] = shrink((product * solution)[r] - coupling[r] . best), from the old rows:
+// see ColumnRounds.
 // The new rows are old + relaxation * (best - old), where the old are first scaled by `old_scales`.
 template <class T>
 struct FactorUpdate {
@@ -18,6 +19,8 @@ struct FactorUpdate {
   std::span<const T> old_scales;
   Matrix<const T> solution;
   Matrix<const T> coupling;
+  std::span<const T> thresholds;
+  bool nonnegative;
   Size rounds;
   T relaxation;
 };

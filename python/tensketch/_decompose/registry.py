@@ -58,7 +58,7 @@ class Registry(NamedTuple):
     ) -> Method:
         """The method, or the one that "auto" means here. Nothing is read before a refusal."""
         if method.name == "auto" and not source.can_reread:
-            method = self.resolve("network-als" if own.get("nonnegative") else self.read_once)
+            method = self.resolve(self.read_once)
         name, options, entry, _ = method
         extra = [n for n in ("exact_sweeps", "fresh_sketches") if getattr(options, n, 0)]
         extra += ["restarts"] * bool(own.get("restarts"))

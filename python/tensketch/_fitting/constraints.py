@@ -14,8 +14,9 @@ columns at any length. For a Tucker model the ridge is ridge/2 * (|G|^2 + sum_n 
 core G and the factors of the data divided by its norm.
 """
 
+import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -36,6 +37,13 @@ class ColumnNorms(NamedTuple):
 
     lengths: Array
     sums: Array  # of absolute values; read only in the modes that have an L1 penalty
+
+    def weighted(self, mode: int, weights: Array) -> "ColumnNorms":
+        """With the weights as part of this mode's factor."""
+        lengths, sums = self.lengths.copy(), self.sums.copy()
+        lengths[mode] *= weights
+        sums[mode] *= weights
+        return ColumnNorms(lengths, sums)
 
 
 @dataclass(frozen=True)
@@ -89,19 +97,40 @@ class Constraints:
         return tuple(mode for mode, is_held in enumerate(self.fixed) if not is_held)
 
     @property
+    def fixed_modes(self) -> tuple[int, ...]:
+        return tuple(mode for mode, is_held in enumerate(self.fixed) if is_held)
+
+    @property
+    def sign_mode(self) -> int:
+        """The mode whose columns take the signs of the terms: the last that is free to."""
+        return max(self.free_modes, key=lambda mode: (not self.nonnegative[mode], mode))
+
+    @property
+    def keywords(self) -> list[str]:
+        """Those of `ts.cp` that are in force."""
+        given = any(self.nonnegative), self.ridge, any(self.l1), any(self.fixed)
+        return list(itertools.compress(("nonnegative", "ridge", "l1", "fixed"), given))
+
+    def without_penalty(self) -> "Constraints":
+        return replace(self, l1=(0.0,) * len(self.shape), ridge=0.0)
+
+    @property
     def has_penalty(self) -> bool:
         return bool(self.ridge) or any(self.l1)
 
     @property
     def is_plain(self) -> bool:
-        return not (self.has_penalty or any(self.nonnegative) or any(self.fixed))
+        return not self.keywords
 
     def column_norms(self, factors: Sequence[Array]) -> ColumnNorms:
         lengths = np.sqrt([np.einsum("ir,ir->r", f, f, dtype=np.float64) for f in factors])
-        sums = np.zeros_like(lengths)
+        return ColumnNorms(lengths, self.column_sums(factors))
+
+    def column_sums(self, factors: Sequence[Array]) -> Array:
+        sums = np.zeros((len(factors), factors[0].shape[1]))
         for mode in np.flatnonzero(self.l1).tolist():
             sums[mode] = np.abs(factors[mode]).sum(axis=0, dtype=np.float64)
-        return ColumnNorms(lengths, sums)
+        return sums
 
     def penalty(self, columns: ColumnNorms, norm: float, unit: float | None = None) -> float:
         """What is added to the loss, for data of this `norm`.
@@ -143,10 +172,7 @@ class Constraints:
             return tuple(RowPenalty.none(len(weights), sign) for sign in self.nonnegative)
         columns, penalties = self.column_norms(factors), []
         for mode in range(len(self.shape)):
-            lengths, sums = columns.lengths.copy(), columns.sums.copy()
-            lengths[mode] *= weights
-            sums[mode] *= weights
-            found = self.row_penalty(mode, ColumnNorms(lengths, sums), norm, unit)
+            found = self.row_penalty(mode, columns.weighted(mode, weights), norm, unit)
             penalties.append(found._replace(l1=found.l1 / np.where(weights > 0, weights, np.inf)))
         return tuple(penalties)
 

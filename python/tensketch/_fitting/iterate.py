@@ -2,53 +2,61 @@
 
 import functools
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from .._base.types import Array
-from .._models.cp_algebra import Terms, solve_factor
+from .._models.cp_algebra import Terms
+from .._numerics.factor_step import solve_factor
 from .._numerics.linalg import cross, in_precision, weighed
-
-# Rounds of HALS for each MTTKRP, which costs far more than they do (Gillis and Glineur).
-_HALS_ROUNDS = 4
+from .._numerics.row_solves import RowPenalty
 
 
 class Iterate:
-    """Columns are only kept near unit length, which saves a pass over each factor."""
+    """Columns are only kept near unit length, which saves a pass over each factor.
 
-    def __init__(self, terms: Terms, dtype: Any, nonnegative: bool) -> None:
+    `outside` has, for a fixed mode, the rows on the data's empty slices. The data is zero there and
+    the model is not, so they count in every norm.
+    """
+
+    def __init__(self, terms: Terms, dtype: Any, outside: Mapping[int, Array] = {}) -> None:
         self.weights = terms.weights.astype(np.float64)
         self.factors = [in_precision(factor, dtype) for factor in terms.factors]
-        self.nonnegative = nonnegative
+        self.is_new = self.weights == 0  # for each term, whether it is still to be given a size
         self.condition = 1.0  # of the last solve
         self.explained = -math.inf  # the energy, as the last solve found it
-        self._grams = [cross(factor, factor) for factor in self.factors]
+        self.grams = [cross(factor, factor) for factor in self.factors]
+        for mode, rows in outside.items():
+            self.grams[mode] += cross(rows, rows)
 
     @property
     def terms(self) -> Terms:
         return Terms(self.weights, list(self.factors))
 
+    def lengths(self) -> Array:
+        """Of the columns, with a row for each mode."""
+        return np.sqrt([gram.diagonal() for gram in self.grams])
+
     def sizes(self) -> Array:
         """The norm of each term."""
-        return self.weights * np.sqrt(math.prod(gram.diagonal() for gram in self._grams))
+        sizes: Array = self.weights * self.lengths().prod(axis=0)
+        return sizes
 
     def energy(self) -> float:
-        return float(self.weights @ math.prod(self._grams) @ self.weights)
+        return float(self.weights @ math.prod(self.grams) @ self.weights)
+
+    def normal(self, mode: int) -> Array:
+        return functools.reduce(np.multiply, self.grams[:mode] + self.grams[mode + 1 :])
 
     def update(
-        self, mode: int, product: Array, normal: Array | None = None, relaxation: float = 1.0
+        self, mode: int, product: Array, normal: Array, penalty: RowPenalty, relaxation: float = 1.0
     ) -> None:
-        """Solve for one factor from its MTTKRP.
-
-        A sketched problem brings its own `normal` matrix.
-        """
-        if normal is None:
-            normal = functools.reduce(np.multiply, self._grams[:mode] + self._grams[mode + 1 :])
+        """Solve for one factor from its MTTKRP. The `penalty` is on its rows times the weights."""
         old, is_live = self.factors[mode], self.weights > 1e-6 * self.weights.max()
         unit = np.where(is_live, self.weights, self.weights.max() or 1.0)
-        rounds = _HALS_ROUNDS * self.nonnegative
-        solved = solve_factor(product, normal, old, self.weights / unit, unit, rounds, relaxation)
+        solved = solve_factor(product, normal, old, self.weights / unit, unit, penalty, relaxation)
         factor, gram, self.condition = solved.factor, solved.gram, solved.condition
         self.explained = float(2 * solved.inner @ unit - unit @ (gram * normal) @ unit)
 
@@ -59,4 +67,4 @@ class Iterate:
             factor = weighed(factor, 1 / np.where(is_lost, 1, lengths))
             factor[:, is_lost] = old[:, is_lost]
             gram, unit = cross(factor, factor), np.where(is_lost, 0, unit * lengths)
-        self.weights, self.factors[mode], self._grams[mode] = unit, factor, gram
+        self.weights, self.factors[mode], self.grams[mode] = unit, factor, gram

@@ -30,18 +30,22 @@ def auto(job: Job, options: None = None) -> Fit:
 def _core_start(job: Job) -> Terms | None:
     source, tucker = job.source, job.as_tucker(job.rank + _EXTRA_COLUMNS)
     cells, core = math.prod(source.extents), math.prod(tucker.rank_of.values())
-    if job.nonnegative or not source.cost.visits_every_cell or cells < _LEAST_SHRINKING * core:
+    shrinks = source.cost.visits_every_cell and cells >= _LEAST_SHRINKING * core
+    if any(job.constraints.nonnegative) or not shrinks:
         return None
     parts = tucker_auto(tucker.as_start().with_sweeps(0)).parts
     # Only the core's own error shows on the core, and it is the smaller part.
-    return of_core(job.as_start(), parts, RELAXED.but(tol=4 * RELAXED.asked(job).tol)).terms
+    plain = dataclasses.replace(job.as_start(), constraints=job.constraints.without_penalty())
+    return of_core(plain, parts, RELAXED.but(tol=4 * RELAXED.asked(job).tol)).terms
 
 
 def _heavy_start(job: Job) -> Terms | None:
     if (split := heavy_part(job.source)) is None:
         return None
     heavy = split.heavy
-    part = dataclasses.replace(job.as_start(), source=heavy)
+    part = dataclasses.replace(
+        job.as_start(), source=heavy, constraints=job.constraints.without_penalty()
+    )
     start = starting_terms(part, "range-finder", 1)[0]
     weights, factors = refine(part, start, _HEAVY_SWEEPS).terms
     return Terms(

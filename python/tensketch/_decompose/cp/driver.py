@@ -1,18 +1,21 @@
 """`ts.cp`: checks the arguments, runs a method and writes the report."""
 
 import dataclasses
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ..._base.checks import check_flag, check_int
+from ..._base.checks import check_int
 from ..._base.memory import require_memory
-from ..._base.types import Path
+from ..._base.types import Array, Path
+from ..._fitting.constraints import ColumnNorms, Constraints, Modes, RowPenalty, Strengths
 from ..._models.accuracy import warn_if_sketch_was_small
-from ..._models.cp import CP, at_true_scale
+from ..._models.cp import CP
 from ..._models.cp_algebra import Terms, canonical
 from ..._models.error import error_on_slices
-from ..._numerics.empty_slices import with_empty_slices
+from ..._numerics.linalg import in_precision
 from ..._runtime.progress import ProgressOption
 from ..._runtime.random import Seed
 from ..._runtime.threads import thread_count
@@ -20,7 +23,9 @@ from ..._sources.protocol import Source
 from ..call import Keywords, calling, with_report
 from ..registry import Entry, Method, Registry
 from . import auto as auto  # the default loads with the driver, so that a first call is quick
+from .given import energy_outside, expanded, oriented, restricted
 from .job import Fit, Job
+from .start import fresh_beside_fixed
 
 METHODS = Registry(
     __package__,
@@ -40,7 +45,10 @@ def cp(
     x: Any,
     rank: int | None = None,
     *,
-    nonnegative: bool = False,
+    nonnegative: bool | Modes = False,
+    ridge: float | None = None,
+    l1: Strengths = 0.0,
+    fixed: Modes | None = None,
     restarts: int = 0,
     method: object = "auto",
     init: CP | None = None,
@@ -62,7 +70,14 @@ def cp(
     Args:
         x: Anything that `ts.tucker` takes.
         rank: The number of terms.
-        nonnegative: Keep every factor non-negative.
+        nonnegative: True keeps every factor non-negative, and a list of modes keeps theirs so.
+            Here and below, a mode goes by its number or its name.
+        ridge: Adds ridge/2 * Σ‖A_n‖² to half the squared error, over the free factors A_n of the
+            data divided by its norm. It shrinks the terms, and keeps them from diverging.
+        l1: Adds l1 * Σ w_r ‖u_nr‖₁ / √I_n, for the weights w_r of the data divided by its norm
+            and the unit columns u_nr, of length I_n. It sets small entries to zero. One number
+            serves every mode, and a list or a dict gives each mode its own.
+        fixed: Modes whose factors stay as in `init`. The terms then keep their order in `init`.
         restarts: How many more times to run, each from a new start. The best model is kept.
         method: A name, or an object from `ts.methods`.
         init: A model to continue from. Its rank is the default.
@@ -80,33 +95,79 @@ def cp(
         ((3,), True)
     """
     given = Keywords(method, init, max_sweeps, tol, seed, threads, progress, comm, checkpoint)
-    own = {"rank": rank, "nonnegative": nonnegative, "restarts": restarts}
-    with calling(x, CP, METHODS, given, **own) as (call, chosen):
-        check_flag(nonnegative, "nonnegative")
+    asked = {"nonnegative": nonnegative, "ridge": ridge, "l1": l1, "fixed": fixed}
+    own = {"rank": rank, **asked, "restarts": restarts}
+    with calling(x, CP, _methods_for(asked), given, **own) as (call, chosen):
         source, runs = call.source, 1 + restarts
         rank = check_int(init.rank if init is not None and rank is None else rank, "rank", least=1)
         _require_room(source, rank)
-        start = None if init is None or source.is_known_zero else _restricted(init, source, rank)
-        job = Job(**vars(call), rank=rank, init=start, nonnegative=bool(nonnegative))
-        fit, error = min((_run(job, chosen, number) for number in range(runs)), key=lambda r: r[1])
+        constraints = Constraints.parse(
+            source.shape, source.labelling.mode_names, **asked, has_init=init is not None
+        )
+        given_terms = None if init is None else oriented(init, rank, constraints)
+        start, outside = restricted(given_terms, source, constraints)
+        job = Job(**vars(call), rank=rank, init=start, constraints=constraints, outside=outside)
+        held = {m: given_terms.factors[m] for m in constraints.fixed_modes} if given_terms else {}
+        runs_made = (_run(job, chosen, number, held) for number in range(runs))
+        fit, error = min(runs_made, key=lambda run: _loss(job, *run))
         if fit.remedy is not None:
             warn_if_sketch_was_small(error, fit.terms.energy() / source.energy, fit.remedy)
-        model = CP._wrap(_expanded(fit.terms, source))
-        model._nonnegative = job.nonnegative
+        model = CP._wrap(expanded(fit.terms, source, held))
+        model._nonnegative = all(constraints.nonnegative)
+        model._penalties = _kept_penalties(job, fit.terms)
         return with_report(model, call, chosen.name, error, fit.history, fit.converged)
 
 
-def _run(job: Job, method: Method, number: int) -> tuple[Fit, float]:
+def _methods_for(asked: Mapping[str, Any]) -> Registry:
+    """Of the methods that read the data once, only "network-als" takes constraints."""
+    is_plain = all(value is None or (np.isscalar(value) and not value) for value in asked.values())
+    is_plain &= asked["fixed"] is None
+    return METHODS if is_plain else METHODS._replace(read_once="network-als")
+
+
+def _run(job: Job, method: Method, number: int, held: Mapping[int, Array]) -> tuple[Fit, float]:
     """The fit, rounded as the model will be, and its error."""
     source = job.source
     if number > 0:
-        job = dataclasses.replace(job, init=None, random=job.random.named("restart").child(number))
+        job = dataclasses.replace(job, random=job.random.named("restart").child(number))
+        job = dataclasses.replace(job, init=fresh_beside_fixed(job))
     fit = None if source.is_known_zero else method.solve(job)
     if fit is None or source.energy == 0:
         factors = [np.zeros((extent, job.rank)) for extent in source.extents]
         return Fit(Terms(np.zeros(job.rank), factors), [], True), 0.0
-    terms = canonical(fit.terms).cast(source.dtype).cast(np.float64)
-    return fit._replace(terms=terms), error_on_slices(source, terms)
+    terms = canonical(fit.terms, job.constraints.sign_mode, held.keys())
+    terms = terms.cast(source.dtype).cast(np.float64)
+    # The sweeps may have rounded the fixed factors.
+    whole = [in_precision(in_precision(f, source.dtype), np.float64) for f in held.values()]
+    for mode, factor in zip(held, whole, strict=True):
+        terms.factors[mode] = factor[source.slices(mode)]
+    return fit._replace(terms=terms), error_on_slices(source, terms, energy_outside(terms, job))
+
+
+def _loss(job: Job, fit: Fit, error: float) -> float:
+    """What the fit minimises, over the data's energy."""
+    if not job.constraints.has_penalty or job.source.energy == 0:
+        return error**2 / 2
+    columns = _columns(job, fit.terms).weighted(0, fit.terms.weights)
+    return error**2 / 2 + job.constraints.penalty(columns, math.sqrt(job.source.energy), 1.0)
+
+
+def _columns(job: Job, terms: Terms) -> ColumnNorms:
+    """The columns are of unit length, those of fixed modes over all their slices."""
+    sums = job.constraints.column_sums(terms.factors)
+    return ColumnNorms(np.ones_like(sums), sums)
+
+
+def _kept_penalties(job: Job, terms: Terms) -> tuple[RowPenalty, ...] | None:
+    """What `transform` needs, if one flag for all the modes does not say it."""
+    constraints = job.constraints
+    if not constraints.has_penalty and len(set(constraints.nonnegative)) == 1:
+        return None
+    factors = [
+        np.vstack([factor, job.outside[mode]]) if mode in job.outside else factor
+        for mode, factor in enumerate(terms.factors)
+    ]
+    return constraints.for_transform(terms.weights, factors, math.sqrt(job.source.energy))
 
 
 def _require_room(source: Source, rank: int) -> None:
@@ -115,25 +176,3 @@ def _require_room(source: Source, rank: int) -> None:
     size += 8 * rank**2 * (len(source.shape) + 8 + 2 * thread_count())
     remedy = "lower rank, or renumber the indices if most slices are empty"
     require_memory(size, f"a CP model of shape {source.shape} at this rank", remedy)
-
-
-def _restricted(init: CP, source: Source, rank: int) -> Terms:
-    """Its heaviest terms, on the source's slices."""
-    factors = [f[source.slices(mode), :rank] for mode, f in enumerate(init.factors)]
-    # Reading the scale would spend a stream's only pass.
-    scale = source.scale if source.can_reread else 0.0
-    return canonical(Terms(init.weights[:rank].astype(np.float64) * scale, factors))
-
-
-def _expanded(terms: Terms, source: Source) -> Terms:
-    """At the data's scale, and with the empty slices put back."""
-    if source.energy == 0:
-        factors = [np.zeros((side, len(terms.weights)), source.dtype) for side in source.shape]
-        for factor in factors:
-            factor[0] = 1
-        return Terms(terms.weights.astype(source.dtype), factors)
-    weights, factors = at_true_scale(terms, source.scale, source.dtype)
-    return Terms(
-        weights,
-        [with_empty_slices(f, source.slices(m), source.shape[m], 0) for m, f in enumerate(factors)],
-    )

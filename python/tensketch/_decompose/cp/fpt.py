@@ -17,8 +17,7 @@ from .job import Fit, Job
 
 
 def fpt(job: Job, options: FPT) -> Fit:
-    if job.nonnegative:
-        raise ValueError("Gaussian guesses have signs, so 'fpt' cannot be nonnegative; use 'auto'")
+    job.refuse_constraints("fpt", "its factors are Gaussian guesses")
     parts = sketched_model(job.as_tucker(job.rank), options)
     terms = (_bicriteria if options.bicriteria else _of_exact_rank)(job, options, parts)
     return Fit(terms, [], True, REMEDY)

@@ -1,8 +1,11 @@
 """What a CP method is given, and what it returns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
+from ..._base.types import Array
+from ..._fitting.constraints import Constraints
 from ..._models.cp_algebra import Terms
 from ..._models.tucker_ranks import attainable
 from ..call import Call
@@ -12,8 +15,16 @@ from ..tucker import job as tucker
 @dataclass(frozen=True)
 class Job(Call):
     rank: int
-    init: Terms | None  # of this rank or lower
-    nonnegative: bool
+    init: Terms | None  # of this rank or lower. It has the factors of the fixed modes
+    constraints: Constraints
+    outside: Mapping[int, Array]  # the rows of each fixed factor on the empty slices, if any
+
+    def refuse_constraints(self, method: str, reason: str) -> None:
+        if keywords := self.constraints.keywords:
+            raise ValueError(
+                f"{reason}, so {method!r} cannot honour {keywords[0]}; use method='auto', "
+                "or 'network-als' on a stream that can be read only once"
+            )
 
     def as_tucker(self, rank: int) -> tucker.Job:
         """The job of a Tucker model with this rank in each mode, as far as the mode allows."""

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from ..._fitting.cp_squares import Problem, SketchedSquares
-from ..._fitting.iterate import Iterate
 from ..._fitting.loop import Schedule, run_sweeps
 from ..._fitting.stopping import Steady
 from ..._models.cp_algebra import Terms
@@ -28,8 +27,8 @@ def sketch_size(job: Job, oversampling: float, rows_per_unit: int) -> int:
 
 
 def sketched_sweeps(job: Job, start: Terms, problem: Problem) -> Fit:
-    objective = SketchedSquares(problem, len(start.factors), job.source.energy)
-    swept = run_sweeps(objective, Iterate(start, np.float64, job.nonnegative), _SWEEPS, job)
+    objective = SketchedSquares(job.source, job.constraints, job.outside, problem)
+    swept = run_sweeps(objective, objective.start(start, np.float64), _SWEEPS, job)
     return Fit(swept.model.terms, swept.history, swept.converged)
 
 

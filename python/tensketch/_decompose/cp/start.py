@@ -30,19 +30,30 @@ def random_factors(job: Job, rank: int) -> list[Array]:
         if job.source.shape[mode] > _DISTINCT_ROWS:
             slices = random.child(0).signed_buckets(slices, _DISTINCT_ROWS) % _DISTINCT_ROWS
         rows = random.normal(min(job.source.shape[mode], _DISTINCT_ROWS), rank)
-        rows = np.abs(rows) if job.nonnegative else rows
+        rows = np.abs(rows) if job.constraints.nonnegative[mode] else rows
         factors.append(_unit_columns(rows.astype(np.float32)[slices]))
     return factors
+
+
+def fresh_beside_fixed(job: Job) -> Terms | None:
+    """What a restart keeps of `init`: the fixed factors, if there are any, beside random ones."""
+    if job.init is None or not job.constraints.fixed_modes:
+        return None
+    factors = random_factors(job, job.rank)
+    for mode in job.constraints.fixed_modes:
+        factors[mode] = job.init.factors[mode]
+    return Terms(np.zeros(job.rank), factors)
 
 
 def completed(job: Job, known: Sequence[Array], weights: Array | None = None) -> Terms:
     """Append random columns, with no weight, up to the job's rank."""
     missing = job.rank - min(factor.shape[1] for factor in known)
     spare = random_factors(job, missing) if missing else known
-    factors = [
-        np.hstack([np.abs(mine) if job.nonnegative else mine, extra[:, : job.rank - mine.shape[1]]])
-        for mine, extra in zip(known, spare, strict=True)
-    ]
+    factors = []
+    for mode, (mine, extra) in enumerate(zip(known, spare, strict=True)):
+        if job.constraints.nonnegative[mode] and not job.constraints.fixed[mode]:
+            mine = np.abs(mine)
+        factors.append(np.hstack([mine, extra[:, : job.rank - mine.shape[1]]]))
     return Terms(np.zeros(job.rank) if weights is None else np.pad(weights, (0, missing)), factors)
 
 

@@ -3,7 +3,6 @@
 import numpy as np
 
 from ..._fitting.cp_squares import ExactSquares
-from ..._fitting.iterate import Iterate
 from ..._fitting.loop import Schedule, run_sweeps
 from ..._fitting.stopping import Settled
 from ..._models.cp_algebra import Terms
@@ -15,6 +14,6 @@ RELAXED = PLAIN.but(relaxes=True)
 
 
 def refine(job: Job, start: Terms, schedule: Schedule) -> Fit:
-    model = Iterate(start, np.float32, job.nonnegative)
-    swept = run_sweeps(ExactSquares(job.source), model, schedule, job)
+    objective = ExactSquares(job.source, job.constraints, job.outside)
+    swept = run_sweeps(objective, objective.start(start, np.float32), schedule, job)
     return Fit(swept.model.terms if swept.history else start, swept.history, swept.converged)

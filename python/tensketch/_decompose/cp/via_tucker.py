@@ -14,11 +14,7 @@ _SMALL_SKETCH = 1 << 22
 
 
 def via_tucker(job: Job, options: ViaTucker) -> Fit:
-    if job.nonnegative:
-        raise ValueError(
-            "a Tucker core has signs of its own, so 'via-tucker' cannot be nonnegative; "
-            "use method='auto', or 'network-als' on a stream that can be read only once"
-        )
+    job.refuse_constraints("via-tucker", "it fits a Tucker core and not the data")
     method = TUCKER.suited(
         TUCKER.resolve(options.tucker), job.source, False, job.processes.is_mpi, {}
     )
