@@ -5,6 +5,7 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include <cstdint>
 #include <span>
 #include <vector>
 
@@ -123,11 +124,30 @@ Array<T> filled(Size size, Size threads, const Fill& fill) {
   return array;
 }
 
+// A matrix that came from `from_padded` is used where it lies. Any other is copied.
+template <class T>
+PaddedMatrix<T> as_padded(const Strided<T>& array, Size threads) {
+  require(array.ndim() == 2, "expected a matrix");
+  constexpr Size kBytes = sizeof(T);
+  const Size rows = array.shape(0);
+  const Size cols = array.shape(1);
+  const auto address = reinterpret_cast<std::uintptr_t>(array.data());
+  if (address % (kernels<T>().lanes * kBytes) == 0 && array.strides(1) == kBytes &&
+      array.strides(0) == padded<T>(cols) * kBytes) {
+    return {{}, array.data(), rows, cols};
+  }
+  const Array<T> plain(array);
+  const auto view = as_matrix(plain);
+  const Buffer<T> copy = run_released(threads, [&](Team& team) { return pad_rows(view, team); });
+  return {copy, copy.data(), rows, cols};
+}
+
 void bind_formats(py::module_& module);
 void bind_random(py::module_& module);
 void bind_sparse_ops(py::module_& module);
 void bind_sketch_ops(py::module_& module);
 void bind_cp_ops(py::module_& module);
+void bind_count_ops(py::module_& module);
 void bind_tree_ops(py::module_& module);
 void bind_dense_ops(py::module_& module);
 

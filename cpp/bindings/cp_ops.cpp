@@ -1,5 +1,3 @@
-#include <cstdint>
-
 #include "bindings/convert.hpp"
 #include "ops/matrix/active_set.hpp"
 #include "ops/matrix/factor_update.hpp"
@@ -8,24 +6,6 @@
 namespace tensketch::bindings {
 
 namespace {
-
-// A matrix that came from `from_padded` is used where it lies. Any other is copied.
-template <class T>
-PaddedMatrix<T> as_padded(const Strided<T>& array, Size threads) {
-  require(array.ndim() == 2, "expected a matrix");
-  constexpr Size kBytes = sizeof(T);
-  const Size rows = array.shape(0);
-  const Size cols = array.shape(1);
-  const auto address = reinterpret_cast<std::uintptr_t>(array.data());
-  if (address % (kernels<T>().lanes * kBytes) == 0 && array.strides(1) == kBytes &&
-      array.strides(0) == padded<T>(cols) * kBytes) {
-    return {{}, array.data(), rows, cols};
-  }
-  const Array<T> plain(array);
-  const auto view = as_matrix(plain);
-  const Buffer<T> copy = run_released(threads, [&](Team& team) { return pad_rows(view, team); });
-  return {copy, copy.data(), rows, cols};
-}
 
 template <class T>
 void bind_cp_precision(py::module_& module) {

@@ -8,6 +8,7 @@
 #include <cstdint>
 
 #include "base/views.hpp"
+#include "kernels/count_tasks.hpp"
 
 namespace tensketch {
 
@@ -197,6 +198,8 @@ struct Kernels {
   void (*fibre_products)(const FibreProducts<T>& task);
   void (*descend_columns)(const ColumnRounds<T>& task);
   void (*relax_rows)(const Relaxation<T>& task);
+  void (*share_counts)(const CountShares<T>& task, RateSums& totals);
+  void (*step_counts)(const CountSteps<T>& task);
   // Each of `count` vectors of length `done` becomes its Kronecker product with signs[i] * rows[i].
   void (*extend_kronecker)(Size count, Size done, Size width, const T* const* rows, const T* signs,
                            T* out, Size stride);

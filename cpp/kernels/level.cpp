@@ -1,4 +1,5 @@
 // Compiled once per CPU level, each time into a namespace of its own.
+#include "kernels/count_shares.hpp"
 #include "kernels/dense_fibres.hpp"
 #include "kernels/dense_slabs.hpp"
 #include "kernels/hadamard.hpp"
@@ -26,6 +27,8 @@ constexpr Kernels<T> kTable{
     .fibre_products = fibre_products<T>,
     .descend_columns = descend_columns<T>,
     .relax_rows = relax_rows<T>,
+    .share_counts = share_counts<T>,
+    .step_counts = step_counts<T>,
     .extend_kronecker = extend_kronecker<T>,
     .add_cells = add_cells,
     .shift_cells = shift_cells,

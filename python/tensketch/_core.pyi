@@ -87,6 +87,26 @@ def mttkrp(
 def solve_rows_exactly(
     products: Array, normal: Array, l1: Array, nonnegative: bool, threads: int, /
 ) -> Array: ...
+def share_counts(
+    ids: Sequence[Array],
+    values: Array | None,
+    scale: float,
+    weights: Array,
+    factors: Sequence[Array],
+    wanted: Sequence[int],
+    threads: int,
+) -> tuple[list[Array], tuple[float, float, float, float]]: ...
+def step_counts(
+    counts: Array, scales: Array, least: Array, last: Array, momentum: float, threads: int
+) -> tuple[Array, Array, Array]: ...
+def solve_count_rows(
+    slices: Groups,
+    ids: Sequence[Array],
+    factors: Sequence[Array],
+    values: Array,
+    exposure: Array,
+    threads: int,
+) -> Array: ...
 def update_factor(
     product: Array,
     old: Array,
