@@ -69,8 +69,20 @@ def test_report_agrees_with_a_dense_computation(noise, form, dtype, method, rng)
     assert report.error <= max(1.002 * hooi_error(dense.astype(float), 4), 4 * np.finfo(dtype).eps)
     assert (report.method, report.seed, report.error_is_estimate) == (method, 0, False)
     assert len(report.history) == report.sweeps >= 1
-    assert report.history[-1] == report.error
     assert report.seconds > 0
+
+
+def test_the_history_has_the_error_that_each_sweep_reached(form, method, rng):
+    dense = rng.standard_normal((21, 18, 25))
+    start = ts.Tucker(np.ones((4, 4, 4)), [rng.standard_normal((n, 4)) for n in dense.shape])
+    fits = [
+        ts.tucker(form(dense), init=start, method=method, max_sweeps=count, tol=0, seed=0)
+        for count in (1, 2, 3, 4)
+    ]
+    # A run ends on one more projection, which gains less than the next sweep would.
+    reached = [true_error(dense, fit) for fit in fits]
+    for sweep, noted in enumerate(fits[-1].report.history[:-1]):
+        assert reached[sweep] - 1e-6 <= noted < 2 * reached[sweep] - reached[sweep + 1]
 
 
 @pytest.fixture(scope="module")

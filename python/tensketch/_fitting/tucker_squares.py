@@ -7,6 +7,8 @@ import numpy as np
 from .._base.types import Array, Factors
 from .._models.tucker_algebra import Parts
 from .._numerics.linalg import (
+    compressed,
+    cross,
     energy,
     fibres,
     from_fibres,
@@ -30,7 +32,9 @@ def in_double(factors: Factors) -> list[Array | None]:
     ]
 
 
-def power_step(source: Chains, parts: Parts, mode: int, weights: Array | float = 1) -> Parts:
+def power_step(
+    source: Chains, parts: Parts, mode: int, weights: Array | float = 1, relaxation: float = 1.0
+) -> Parts:
     """The best factor for `mode`, given the others and the span of the core's unfolding.
 
     It takes one pass over the data, and never lowers the energy explained. With `weights` along a
@@ -38,11 +42,15 @@ def power_step(source: Chains, parts: Parts, mode: int, weights: Array | float =
     """
     shape, factors = parts.core.shape, list(parts.factors)
     dtype = precision_of(factors)
-    span = qr(fibres(parts.core, mode).astype(dtype, copy=False))[0]
+    span, old = qr(fibres(parts.core, mode).astype(dtype, copy=False))
     # A⁽ⁿ⁾ R = Y₍ₙ₎ V and C₍ₙ₎ = R Vᵀ, where Y = X ×ₘ A⁽ᵐ⁾ᵀ over m ≠ n, and V spans C₍ₙ₎'s rows.
-    factors[mode], triangle = qr(
-        source.contract(factors, from_fibres(span, shape, mode) * weights, mode)
-    )
+    best = source.contract(factors, from_fibres(span, shape, mode) * weights, mode)
+    if relaxation == 1:
+        factors[mode], triangle = qr(best)
+    else:  # A⁽ⁿ⁾ spans ω Y₍ₙ₎ V + (1 − ω) A⁽ⁿ⁾ C₍ₙ₎ V, which for ω < 2 is no worse than before
+        present = times(dict(compressed(factors))[mode], (1 - relaxation) * old.T)
+        factors[mode] = basis = qr(relaxation * best + present)[0]
+        triangle = cross(basis, best)
     return Parts(from_fibres(times(span, triangle.T), shape, mode), factors)
 
 
@@ -66,7 +74,7 @@ class PowerSteps(Objective[Orthonormal]):
         return super().sweep(model, step)
 
     def update(self, model: Orthonormal, mode: int, step: Step) -> Orthonormal:
-        model.parts = power_step(self._source, model.parts, mode)
+        model.parts = power_step(self._source, model.parts, mode, relaxation=step.relaxation)
         return model
 
     def score(self, model: Orthonormal) -> Score:

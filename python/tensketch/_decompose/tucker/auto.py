@@ -25,6 +25,7 @@ from ..._models.tucker_ranks import attainable
 from ..._numerics.empty_slices import with_empty_slices
 from ..._numerics.linalg import cast, compressed, energy, qr, ranks_of
 from ..._sources.protocol import Grams, Source, heavy_part
+from .flat import cut_if_flat, flat_schedule
 from .hosvd import can_choose_ranks, cheapest_first, quick_sthosvd, sthosvd
 from .job import Fit, Job
 from .sizes import working_bytes
@@ -53,7 +54,10 @@ def auto(job: Job, options: None = None) -> Fit:
     if job.init is not None and continues_init(job):
         start, ratio = projected(source, job.init), 0.5
     elif isinstance(source, Grams) and job.init is None:
-        (start, is_settled), ratio = _dense_start(job, source, asked.tol), 0.2
+        rough = quick_sthosvd(job, source, _wide_ranks(job))
+        if (cut := cut_if_flat(rough, job)) is not None:
+            return refine(job, cut, flat_schedule(cut, source.energy))
+        (start, is_settled), ratio = _dense_start(job, rough, asked.tol), 0.2
         if is_settled and asked.max_sweeps > 0:  # its last step stands in for a sweep
             error = implied_error(energy(start.core), source.energy)
             job.monitor.sweep_done("sweep", error, 0)
@@ -75,14 +79,13 @@ def _swept_start(job: Job) -> tuple[Parts, float]:
     return Parts(core.astype(np.float32), factors), _RATIO_AFTER_HEAVY
 
 
-def _dense_start(job: Job, grams: Grams, tol: float) -> tuple[Parts, bool]:
-    """A projection of the data, and whether sweeps would add too little to it.
+def _dense_start(job: Job, rough: Parts, tol: float) -> tuple[Parts, bool]:
+    """From a wide model, a projection of the data, and whether sweeps would add too little.
 
     The mode that was compressed first has the most to gain. The float64 pass that the core needs
     anyway also updates that mode, and so shows what a whole sweep would bring.
     """
     source, wide = job.source, _wide_ranks(job)
-    rough = quick_sthosvd(job, grams, wide)
     if rough.ranks != job.ranks:
         negligible = tol / 20 * Score.of_energy(energy(rough.core), source.energy).stake
         rough = truncated(rough, job.ranks, negligible)

@@ -33,7 +33,7 @@ def short_grams(source: Data, modes: Sequence[int]) -> Grams | None:
     return source if is_short and isinstance(source, Grams) else None
 
 
-def _falling_eigh(gram: Array) -> tuple[Array, Array]:
+def falling_eigh(gram: Array) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(gram)
     return np.maximum(values[::-1], 0), vectors[:, ::-1]
 
@@ -44,7 +44,7 @@ def by_gram(source: Grams, factors: Factors, mode: int, rank: int, width: int) -
     It has `width` columns where the other modes may change which `rank` of them are best. They do
     not if the spectrum has a wide gap there, and it hardly matters if the spectrum is flat.
     """
-    values, vectors = _falling_eigh(source.gram(factors, mode, np.float32))
+    values, vectors = falling_eigh(source.gram(factors, mode, np.float32))
     has_gap = width > rank and values[rank - 1] > _GAP * values[rank]
     is_flat = values[rank - 1] < _FLAT * values[width - 1]
     return np.ascontiguousarray(vectors[:, : rank if has_gap or is_flat else width], np.float32)
@@ -58,7 +58,7 @@ def by_deflated_grams(
     A Gram matrix squares the spread of the singular values. So the directions that it cannot
     resolve get a Gram matrix of their own, without the strong ones, as often as needed.
     """
-    values, vectors = _falling_eigh(source.gram(factors, mode, np.float64))
+    values, vectors = falling_eigh(source.gram(factors, mode, np.float64))
     first = 0
     while values[first] > _NOISE * values[0]:
         if allowed_loss is None:
@@ -70,7 +70,7 @@ def by_deflated_grams(
             break
         weak = np.ascontiguousarray(vectors[:, first:])
         gram = source.gram(with_factor(factors, mode, weak), mode, np.float64)
-        values[first:], rotation = _falling_eigh(gram)
+        values[first:], rotation = falling_eigh(gram)
         vectors[:, first:] = weak @ rotation
     if allowed_loss is not None:
         rank = max(int(np.count_nonzero(np.cumsum(values[::-1]) > allowed_loss)), 1)
@@ -103,7 +103,7 @@ def by_iteration(
     progress = Convergence(Score(0.0), tol)
     for number in range(_MAX_ROUNDS):
         product = source.gram_times(with_factor(factors, mode, basis), mode)
-        values, rotation = _falling_eigh(cross(basis, product))
+        values, rotation = falling_eigh(cross(basis, product))
         explained = math.fsum(values[:rank])
         progress.record(Score.of_energy(explained, source.energy))
         is_settled = progress.is_settled or progress.gain <= 1e-14 * explained
