@@ -105,7 +105,8 @@ def test_error_against_rank_from_one_run(fit):
 def test_plots(kind, tmp_path):
     matplotlib.use("agg")
     x = ts.datasets.flights()
-    model = ts.tree(x, "balanced", 3, seed=0) if kind == "tree" else getattr(ts, kind)(x, 3, seed=0)
+    structure = ["balanced"] * (kind == "tree")
+    model = getattr(ts, kind)(x, *structure, 3, seed=0, tol=1e-6)
     figure = model.plot(components=2, labels=3)
     titles = [axes.get_title() for axes in figure.get_axes()]
     assert titles[:4] == [

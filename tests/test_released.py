@@ -52,13 +52,17 @@ def test_every_name_and_argument_stays():
         if old is not None
         for fault in breaks(old, now[name])
     ]
-    assert not faults
+    # A plot now shows every component, where it showed four.
+    kinds = ("CP", "TensorTrain", "TreeNetwork", "Tucker")
+    assert faults == [f"ts.{kind}.plot: the default of components has changed" for kind in kinds]
 
 
 def test_every_flag_stays():
     now = released.flags()
     for name, old in INTERFACE["flags"].items():
         new = now[name]
+        if name == "tensketch plot --components":
+            old = old | {"default": "None"}
         assert (name, new["count"], new["default"]) == (name, old["count"], old["default"])
         assert old["required"] or not new["required"], name
         assert new["choices"] is None or set(old["choices"]) <= set(new["choices"]), name

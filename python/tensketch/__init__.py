@@ -20,6 +20,7 @@ if _typing.TYPE_CHECKING:
     from . import methods
     from ._accumulators.tt_sketch import TTSketch
     from ._accumulators.tucker_sketch import TuckerSketch
+    from ._analysis.compare import Match, compare
     from ._decompose.cp.driver import cp
     from ._decompose.tree.driver import tree, tt
     from ._embedding.embedding import Embedding
@@ -48,6 +49,8 @@ _public(tucker)
 _LATER = {
     "TTSketch": "._accumulators.tt_sketch",
     "TuckerSketch": "._accumulators.tucker_sketch",
+    "Match": "._analysis.compare",
+    "compare": "._analysis.compare",
     "cp": "._decompose.cp.driver",
     "tree": "._decompose.tree.driver",
     "tt": "._decompose.tree.driver",
@@ -83,6 +86,7 @@ __all__ = [
     "Embedding",
     "Gaussian",
     "KhatriRao",
+    "Match",
     "Observed",
     "Plan",
     "Progress",
@@ -98,6 +102,7 @@ __all__ = [
     "Tucker",
     "TuckerSketch",
     "__version__",
+    "compare",
     "cp",
     "datasets",
     "from_pyttb",

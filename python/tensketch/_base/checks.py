@@ -7,7 +7,7 @@ import operator
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -85,17 +85,26 @@ def check_shape(shape: Any) -> Shape:
     )
 
 
-def check_mode(mode: Any, order: int) -> int:
+def check_mode(mode: Any, order: int, names: Sequence[str] | None = None) -> int:
+    """From a mode's number, or its name."""
+    if isinstance(mode, str):
+        if names is None or mode not in names:
+            known = "have no names" if names is None else f"are {', '.join(map(repr, names))}"
+            raise ValueError(f"there is no mode {mode!r}; the modes {known}")
+        if names.count(mode) > 1:
+            raise ValueError(f"several modes are named {mode!r}; give the number of one")
+        return names.index(mode)
     number = check_int(mode, "a mode", least=-MAX_SIDE)
     if not -order <= number < order:
         raise ValueError(f"mode {number} does not exist in a tensor of order {order}")
     return number % order
 
 
-def check_modes(modes: Any, order: int) -> tuple[int, ...]:
+def check_modes(modes: Any, order: int, names: Sequence[str] | None = None) -> tuple[int, ...]:
     if modes is None:
         return tuple(range(order))
-    checked = tuple(check_mode(mode, order) for mode in (modes if np.iterable(modes) else [modes]))
+    listed = modes if np.iterable(modes) and not isinstance(modes, str) else [modes]
+    checked = tuple(check_mode(mode, order, names) for mode in listed)
     if not checked:
         raise ValueError("modes is empty; name at least one mode")
     for mode in checked:

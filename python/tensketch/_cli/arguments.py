@@ -21,6 +21,11 @@ def integers(text: str) -> list[int]:
         raise argparse.ArgumentTypeError(f"expected integers such as 4,5,6, not {text!r}") from None
 
 
+def names_or_numbers(text: str) -> list[str | int]:
+    """Modes, of which a whole number is a place and anything else a name."""
+    return [int(part) if part.lstrip("-").isdecimal() else part for part in text.split(",")]
+
+
 def one_or_many(numbers: list[int] | None) -> Any:
     return numbers[0] if numbers is not None and len(numbers) == 1 else numbers
 

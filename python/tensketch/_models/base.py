@@ -25,7 +25,6 @@ from .._sources.adapt import as_source
 from .._sources.protocol import Source
 from .indexing import select
 from .old_state import old_state_as_archive
-from .pictures import draw
 from .report import Report
 
 
@@ -124,12 +123,49 @@ class Model(Labelled, ABC):
             for rank, share in enumerate([*lost, 0.0], 1)
         }
 
-    def plot(self, *, components: int = 4, labels: int = 6) -> Any:
-        """Draw the spectra, the error against rank, the convergence and the leading components.
+    def plot(
+        self,
+        *,
+        components: int | Sequence[int] | None = None,
+        modes: Sequence[int | str] | None = None,
+        labels: int = 6,
+    ) -> Any:
+        """Draw the components, with a row for each and a column for each mode.
 
-        Returns the Matplotlib figure. A component shows its `labels` largest entries.
+        A mode whose labels are numbers, dates or times is a curve over its own axis. Any other
+        shows its largest entries as bars. Above them are the spectra, the error of the model's
+        truncations and the convergence, where there is something to show.
+
+        Args:
+            components: How many to draw, or a list of their zero-based numbers. By default all
+                are drawn, up to 100.
+            modes: The modes to draw, by number or name. By default all are drawn, up to 12.
+            labels: The most bars in one panel.
+
+        Returns:
+            The Matplotlib figure.
         """
-        return draw(self, components, labels, True)
+        return self._draw(components, modes, labels, is_shown=True)
+
+    def _draw(self, components: Any, modes: Any, labels: int, is_shown: bool) -> Any:
+        from .._pictures.model import Portrait, draw_model
+
+        names = self.mode_names or [f"mode {mode}" for mode in range(self.ndim)]
+        portrait = Portrait(
+            repr(self)[:130],
+            names,
+            self.labels or [None] * self.ndim,
+            self._components(),
+            self._spectra(names),
+            self.error_by_rank(),
+            self._report.history if self._report else (),
+        )
+        return draw_model(portrait, components, modes, labels, is_shown)
+
+    def _repr_html_(self) -> str:
+        from .._pictures.html import modes_table
+
+        return modes_table(repr(self), self.shape, self.mode_names, self.labels)
 
     def _cut_ranks(self) -> Any:
         return self.rank
@@ -142,8 +178,8 @@ class Model(Labelled, ABC):
     def _spectra(self, names: Sequence[str]) -> dict[str, Array]: ...
 
     @abstractmethod
-    def _leading_columns(self, count: int) -> dict[int, Array]:
-        """For each mode that has them, its first components."""
+    def _components(self) -> dict[int, Array]:
+        """For each mode that has them, a column for each component."""
 
     def save(self, path: Path) -> None:
         """Write the model, its report and its labels to an .npz file that `ts.load` opens."""
@@ -216,6 +252,11 @@ class Model(Labelled, ABC):
     @classmethod
     @abstractmethod
     def _from_contents(cls, archive: Archive) -> Self: ...
+
+
+def unshown_figure(model: Model, components: Any, modes: Any, labels: int) -> Any:
+    """`model.plot`, for a program that has no screen."""
+    return model._draw(components, modes, labels, is_shown=False)
 
 
 def rounded(array: Array, scale: float, dtype: np.dtype[Any]) -> Array:

@@ -23,8 +23,8 @@ class FactorModel(Model):
     @abstractmethod
     def factors(self) -> Sequence[Array | None]: ...
 
-    def _leading_columns(self, count: int) -> dict[int, Array]:
-        return {mode: f[:, :count] for mode, f in enumerate(self.factors) if f is not None}
+    def _components(self) -> dict[int, Array]:
+        return {mode: f for mode, f in enumerate(self.factors) if f is not None}
 
     def save_factors(self, folder: Path) -> list[str]:
         """Write each factor to a CSV file in a folder, and return their paths.

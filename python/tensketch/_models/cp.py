@@ -11,6 +11,7 @@ from .._base.checks import as_real_array, check_finite, check_mode, model_dtype
 from .._base.files import Archive
 from .._base.pickling import public
 from .._base.types import Array, Shape
+from .._data.transposing import in_order_of
 from .._numerics.linalg import cross, largest_magnitude, unit_scale
 from .._numerics.row_solves import RowPenalty
 from .._runtime.threads import using_threads
@@ -98,6 +99,30 @@ class CP(FactorModel):
                 found = best_rows(source, self._exact(scale), mode, self._row_penalty(mode), scale)
                 rows[source.slices(mode)] = found
         return rows
+
+    def core_consistency(self, x: Any) -> float:
+        """How well the data agrees that the components do not interact: 100 at best.
+
+        It is 100 (1 − ‖G − T‖² / rank), where G is the least-squares Tucker core for the model's
+        factors and T has ones on its diagonal (Bro and Kiers, "A New Efficient Method for
+        Determining the Number of Components in PARAFAC Models"). Above 90 a CP model suits the
+        data, and under 50 the rank is probably too high. It costs one pass, and rank^order cells.
+
+        Args:
+            x: The data that the model was fitted to. The gaps of an `Observed` take the model's
+                values, so many gaps bring the result closer to 100.
+
+        Example:
+            >>> model = CP([2.0, 1.0], [np.eye(3, 2), np.eye(2), np.eye(2)])
+            >>> round(model.core_consistency(model.to_dense()))
+            100
+        """
+        from .consistency import core_consistency
+
+        with using_threads():
+            return core_consistency(
+                in_order_of(self.mode_names, x), self._exact(1.0), self._entries
+            )
 
     def to_tensorly(self) -> Any:
         """A CPTensor."""

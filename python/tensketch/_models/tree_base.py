@@ -22,7 +22,6 @@ from .tree_truncation import truncated
 
 T = TypeVar("T")
 
-_MODES_DRAWN = 8
 _MOST_DRAWN_EXPONENT = 900
 # Fewer are copied before a thread has started.
 _LEAST_SHARED_NUMBERS = 1 << 20
@@ -89,14 +88,13 @@ class TreeModel(Model):
                 found[v] = name, np.ldexp(values, exponent)
         return dict(found[v] for v in sorted(found))
 
-    def _leading_columns(self, count: int) -> dict[int, Array]:
-        """The leading singular vectors of the first few modes' unfoldings."""
+    def _components(self) -> dict[int, Array]:
+        """The leading singular vectors of each mode's unfolding, as many as the largest bond."""
         found = {}
         for v, core in centres(normalised(self._form).form):
-            if (mode := self._form.tree.nodes[v].mode) is not None and mode < _MODES_DRAWN:
-                vectors = np.linalg.svd(core.reshape(len(core), -1), full_matrices=False)[0][
-                    :, :count
-                ]
+            if (mode := self._form.tree.nodes[v].mode) is not None:
+                vectors = np.linalg.svd(core.reshape(len(core), -1), full_matrices=False)[0]
+                vectors = vectors[:, : max(self.rank)]
                 found[mode] = vectors * peak_signs(vectors)
         return dict(sorted(found.items()))
 

@@ -1,0 +1,113 @@
+"""`ts.compare`: the factor match score of two CP models."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.checks import check_flag, check_modes
+from .._base.label_match import find_labels, some_of
+from .._base.labels import matching_axes
+from .._base.pickling import public
+from .._base.types import Array
+from .._models.cp import CP
+from .._numerics.linalg import cross
+from .._runtime.threads import using_threads
+
+
+@public
+class Match(NamedTuple):
+    """How alike two CP models are. `ts.compare` returns it.
+
+    Attributes:
+        score: The mean of the matched pairs' scores, from 0 to 1.
+        permutation: For each component of the first model, the number of its partner in the second.
+            It is -1 for those that are left over when the first model has the higher rank.
+        scores: For each component of the first model, its pair's score, or NaN if it has none.
+    """
+
+    score: float
+    permutation: Array
+    scores: Array
+
+
+@public
+def compare(
+    a: CP, b: CP, *, weights: bool | None = None, modes: Sequence[int | str] | None = None
+) -> Match:
+    """Pair the components of two CP models, and give their factor match score.
+
+    A pair scores (1 − |v − w| / max(v, w)) · ∏ₙ |cos θₙ|, where v and w are the two weights and θₙ
+    is the angle between the two columns of mode n (Acar, Dunlavy, Kolda and Mørup, "Scalable Tensor
+    Factorizations for Incomplete Data"). The pairing is the one with the highest sum. It costs
+    O(rank² · rows). Modes are matched by name and slices by label, where both models have them.
+
+    Args:
+        a: A CP model.
+        b: Another, of the same shape. The ranks may differ.
+        weights: Whether the weights count. By default they do, unless `modes` leaves some out.
+        modes: Compare only these modes, given by number or name. The others may differ in length.
+
+    Returns:
+        A `Match`, with `score`, `permutation` and `scores`.
+
+    Example:
+        >>> a = ts.CP([2.0, 1.0], [np.eye(3, 2), np.eye(2)])
+        >>> b = ts.CP([1.0, 2.0], [np.eye(3, 2), np.eye(2)])
+        >>> match = ts.compare(a, b)
+        >>> match.score, match.permutation
+        (0.5, array([1, 0]))
+    """
+    for name, model in (("a", a), ("b", b)):
+        if not isinstance(model, CP):
+            raise TypeError(f"{name} must be a CP model, not {type(model).__name__}")
+    if a.ndim != b.ndim:
+        raise ValueError(f"the models have different shapes, {a.shape} and {b.shape}")
+    chosen = check_modes(modes, a.ndim, a.mode_names)
+    weights = len(chosen) == a.ndim if weights is None else weights
+    check_flag(weights, "weights")
+    theirs = matching_axes(a.mode_names, b.mode_names) or range(a.ndim)
+    with using_threads():
+        pairs = [(a.factors[mode], _in_order_of(a, mode, b, theirs[mode])) for mode in chosen]
+        return best_match(pair_scores(pairs, (a.weights, b.weights) if weights else None))
+
+
+def pair_scores(
+    factors: Sequence[tuple[Array, Array]], weights: tuple[Array, Array] | None = None
+) -> Array:
+    """A row for each term of one model and a column for each of the other's. Columns are unit."""
+    cosines = [cross(*(np.asarray(f, np.float64) for f in pair)) for pair in factors]
+    scores: Array = np.minimum(np.abs(np.prod(cosines, axis=0)), 1.0)
+    if weights is None:
+        return scores
+    ours, theirs = (np.asarray(w, np.float64) for w in weights)
+    larger, smaller = np.maximum.outer(ours, theirs), np.minimum.outer(ours, theirs)
+    return scores * np.divide(smaller, larger, out=np.ones_like(scores), where=larger > 0)
+
+
+def best_match(scores: Array) -> Match:
+    from scipy.optimize import linear_sum_assignment
+
+    rows, columns = linear_sum_assignment(scores, maximize=True)
+    permutation, own = np.full(len(scores), -1), np.full(len(scores), np.nan)
+    permutation[rows], own[rows] = columns, scores[rows, columns]
+    return Match(float(own[rows].mean()), permutation, own)
+
+
+def _in_order_of(a: CP, mode: int, b: CP, theirs: int) -> Array:
+    """The factor of `b`, with its rows as in `a`."""
+    name: Any = repr(a.mode_names[mode]) if a.mode_names else mode
+    remedy = "to compare the other modes alone, name them with modes="
+    if a.shape[mode] != b.shape[theirs]:
+        raise ValueError(
+            f"mode {name} has length {a.shape[mode]} in one model and {b.shape[theirs]} in the "
+            f"other; {remedy}"
+        )
+    wanted, known = a.labels and a.labels[mode], b.labels and b.labels[theirs]
+    if not isinstance(wanted, np.ndarray) or not isinstance(known, np.ndarray):
+        return b.factors[theirs]
+    if ((places := find_labels(known, wanted)) < 0).any():
+        raise ValueError(
+            f"in mode {name}, only one model has {some_of(wanted[places < 0])}; {remedy}"
+        )
+    return b.factors[theirs][places]

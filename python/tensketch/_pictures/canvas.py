@@ -1,0 +1,90 @@
+"""New figures, and the style that their panels share. Only this module imports Matplotlib."""
+
+from typing import Any
+
+import numpy as np
+
+from .._base.types import Array
+
+
+def new_figure(width: float, height: float, is_shown: bool) -> Any:
+    """A figure that is not to be shown stays unknown to pyplot, so it needs no screen."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise ImportError(
+            "plots need Matplotlib: install tensketch with its extra, [plot]"
+        ) from None
+    if not is_shown:
+        return Figure(figsize=(width, height), layout="constrained")
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def tidy(axes: Any) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.tick_params(labelsize=8)
+
+
+def whole_ticks(axes: Any) -> None:
+    axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    axes.ticklabel_format(axis="x", useOffset=False)
+
+
+def date_ticks(axes: Any) -> None:
+    from matplotlib import dates
+
+    locator = dates.AutoDateLocator(minticks=2, maxticks=6)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    axes.xaxis.get_offset_text().set_fontsize(8)
+
+
+def scale_errors(axes: Any, errors: Array) -> None:
+    """A log scale if they span more than a linear one can show."""
+    if 0 < 20 * np.min(errors) < np.max(errors) < np.inf:
+        axes.set_yscale("log")
+    else:
+        axes.ticklabel_format(axis="y", useOffset=False)
+
+
+def installed_fonts() -> list[tuple[str, Any]]:
+    """Each family's name and face, the default first. Matplotlib's list may miss newer fonts."""
+    from matplotlib import font_manager
+
+    manager = font_manager.fontManager
+    known = {entry.fname for entry in manager.ttflist}
+    for path in sorted(set(font_manager.findSystemFonts()) - known):
+        try:
+            manager.addfont(path)
+        except (OSError, RuntimeError, NotImplementedError):  # such as a font of bitmaps
+            continue
+    upright = [entry for entry in manager.ttflist if entry.style == "normal"]
+    upright.sort(key=lambda entry: ("sans" not in entry.name.lower(), entry.name))
+    # A font of last resort claims every character, and draws a box for it.
+    names = dict.fromkeys(e.name for e in upright if not e.name.lower().startswith("last"))
+    return [(name, font_manager.FontProperties(family=[name])) for name in names]
+
+
+def default_font() -> tuple[list[str], Any]:
+    from matplotlib import font_manager
+
+    properties = font_manager.FontProperties()
+    return list(properties.get_family()), properties
+
+
+def characters_in(font: Any, wanted: set[str]) -> set[str]:
+    from matplotlib import font_manager
+
+    try:
+        face = font_manager.get_font(font_manager.findfont(font))
+    except (OSError, RuntimeError):
+        return set()
+    return {character for character in wanted if face.get_char_index(ord(character))}
+
+
+def texts_of(figure: Any) -> list[Any]:
+    from matplotlib.text import Text
+
+    return [text for text in figure.findobj(Text) if not text.get_text().isascii()]

@@ -1,0 +1,141 @@
+"""The figure of a model: a row about the whole, and then a row for each component."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.checks import check_int, check_modes
+from .._base.types import Array
+from .canvas import new_figure, scale_errors, tidy, whole_ticks
+from .components import ModeAxis
+from .lettering import choose_fonts, plain
+
+# A figure of more rows takes minutes to lay out, and nobody reads it.
+_MOST_ROWS = 100
+_MOST_MODES = 12
+_SUMMARY_HEIGHT, _PANEL_WIDTH = 2.5, 3.0
+
+
+class Portrait(NamedTuple):
+    """All that is drawn of a model."""
+
+    title: str
+    names: Sequence[str]
+    labels: Sequence[Array | None]
+    factors: Mapping[int, Array]  # of the modes that have components, a column for each
+    spectra: Mapping[str, Array]
+    errors_by_rank: Mapping[int, float]
+    history: Sequence[float]
+
+
+def draw_model(model: Portrait, components: Any, modes: Any, labels: int, is_shown: bool) -> Any:
+    check_int(labels, "labels", least=1)
+    factors = {mode: model.factors[mode] for mode in _chosen_modes(model, modes)}
+    count = max((factor.shape[1] for factor in factors.values()), default=0)
+    numbers, title = _chosen_components(components, count), model.title
+    if components is None and count > len(numbers):
+        title += f"\nthe first {len(numbers)} components of {count}"
+    layouts = {
+        mode: ModeAxis(model.names[mode], model.labels[mode], len(factor), labels)
+        for mode, factor in factors.items()
+    }
+    bars = [min(len(factors[m]), labels) for m, axis in layouts.items() if not axis.is_ordered]
+    panels = _summary_panels(model)
+    heights = [
+        _SUMMARY_HEIGHT * bool(panels),
+        max(0.55 + 0.15 * max(bars, default=0), 1.4) * len(numbers),
+    ]
+    width = _PANEL_WIDTH * max(len(factors), len(panels), 2)
+    figure = new_figure(width, 0.4 + sum(heights), is_shown)
+    figure.suptitle(title, fontsize=10, wrap=True)
+    parts = iter(())
+    if shown := [height for height in heights if height]:
+        parts = iter(figure.subfigures(len(shown), 1, squeeze=False, height_ratios=shown).flat)
+    if panels:
+        row = next(parts).subplots(1, len(panels), squeeze=False)[0]
+        for axes, panel in zip(row, panels, strict=True):
+            tidy(axes)
+            panel(axes, model)
+            whole_ticks(axes)
+    if numbers:
+        _draw_components(next(parts), model.names, factors, layouts, numbers)
+    choose_fonts(figure)
+    return figure
+
+
+def _chosen_modes(model: Portrait, modes: Any) -> list[int]:
+    if modes is None:  # a mode of one slice has nothing to show
+        return [mode for mode, factor in model.factors.items() if len(factor) > 1][:_MOST_MODES]
+    chosen = list(check_modes(modes, len(model.names), model.names))
+    for mode in chosen:
+        if mode not in model.factors:
+            raise ValueError(f"mode {mode} is not compressed, so it has no components")
+    return chosen
+
+
+def _chosen_components(components: Any, count: int) -> list[int]:
+    if components is None:
+        return list(range(min(count, _MOST_ROWS)))
+    if not np.iterable(components):
+        return list(range(min(count, check_int(components, "components", least=1))))
+    return [check_int(n, "a component", least=-count, most=count - 1) % count for n in components]
+
+
+def _draw_components(
+    part: Any,
+    names: Sequence[str],
+    factors: Mapping[int, Array],
+    layouts: Mapping[int, ModeAxis],
+    numbers: Sequence[int],
+) -> None:
+    grid = part.add_gridspec(len(numbers), len(factors))
+    for row, number in enumerate(numbers):
+        for column, (mode, factor) in enumerate(factors.items()):
+            if number < factor.shape[1]:
+                axes = part.add_subplot(grid[row, column])
+                layouts[mode].draw(axes, factor[:, number])
+                axes.set_title(f"{plain(names[mode], 26)}, component {number + 1}", fontsize=9)
+
+
+def _summary_panels(model: Portrait) -> list[Callable[[Any, Portrait], None]]:
+    """A panel needs two points to have something to show."""
+    has_points = {
+        _draw_spectra: any(len(values) > 1 for values in model.spectra.values()),
+        _draw_errors_by_rank: np.isfinite(list(model.errors_by_rank.values())).sum() > 1,
+        _draw_history: np.isfinite(model.history).sum() > 1,
+    }
+    return [panel for panel, is_drawn in has_points.items() if is_drawn]
+
+
+def _draw_spectra(axes: Any, model: Portrait) -> None:
+    for name, values in model.spectra.items():
+        axes.plot(np.arange(1, len(values) + 1), values, ".-", label=plain(name, 30))
+    sizes = np.concatenate(list(model.spectra.values()))
+    are_weights = list(model.spectra) == ["weights"]
+    axes.set_title("Spectra", fontsize=10)
+    axes.set(xlabel="component", ylabel="weight" if are_weights else "singular value")
+    if not are_weights and 0 < 100 * sizes.min() < sizes.max():
+        axes.set_yscale("log")
+    else:
+        axes.set_ylim(0, 1.08 * sizes.max() or 1)
+    if not are_weights and len(model.spectra) <= 8:
+        axes.legend(fontsize=8, frameon=False)
+
+
+def _draw_errors_by_rank(axes: Any, model: Portrait) -> None:
+    _draw_errors(axes, model.errors_by_rank, "Error against rank")
+    axes.set_xlabel("rank\n(truncations of this model, not fits)")
+
+
+def _draw_history(axes: Any, model: Portrait) -> None:
+    _draw_errors(axes, dict(enumerate(model.history, start=1)), "Convergence")
+    axes.set_xlabel("sweep")
+
+
+def _draw_errors(axes: Any, errors: Mapping[int, float], title: str) -> None:
+    values = np.array(list(errors.values()))
+    axes.plot(list(errors), values, ".-" if len(values) < 50 else "-")
+    axes.set_title(title, fontsize=10)
+    axes.set_ylabel("relative error")
+    scale_errors(axes, values[np.isfinite(values)])
