@@ -43,14 +43,17 @@ def date_ticks(axes: Any) -> None:
 
 def scale_errors(axes: Any, errors: Array) -> None:
     """A log scale if they span more than a linear one can show."""
-    if 0 < 20 * np.min(errors) < np.max(errors) < np.inf:
+    low, high = float(np.min(errors)), float(np.max(errors))
+    if 0 < 100 * low < high:
         axes.set_yscale("log")
-    else:
-        axes.ticklabel_format(axis="y", useOffset=False)
+        return
+    if high < 1.002 * low:  # or rounding errors would look like changes
+        axes.set_ylim(0.999 * low, 1.001 * high)
+    axes.ticklabel_format(axis="y", useOffset=False)
 
 
-def installed_fonts() -> list[tuple[str, Any]]:
-    """Each family's name and face, the default first. Matplotlib's list may miss newer fonts."""
+def installed_fonts() -> dict[str, str]:
+    """Each family's file. Matplotlib's own list misses the fonts that are newer than it."""
     from matplotlib import font_manager
 
     manager = font_manager.fontManager
@@ -61,24 +64,26 @@ def installed_fonts() -> list[tuple[str, Any]]:
         except (OSError, RuntimeError, NotImplementedError):  # such as a font of bitmaps
             continue
     upright = [entry for entry in manager.ttflist if entry.style == "normal"]
-    upright.sort(key=lambda entry: ("sans" not in entry.name.lower(), entry.name))
+    upright.sort(key=lambda e: (e.weight not in (400, "normal"), "Sans" not in e.name, e.name))
+    files: dict[str, str] = {}
+    for entry in upright:
+        files.setdefault(entry.name, entry.fname)
     # A font of last resort claims every character, and draws a box for it.
-    names = dict.fromkeys(e.name for e in upright if not e.name.lower().startswith("last"))
-    return [(name, font_manager.FontProperties(family=[name])) for name in names]
+    return {name: path for name, path in files.items() if not name.lower().startswith("last")}
 
 
-def default_font() -> tuple[list[str], Any]:
+def default_font() -> tuple[list[str], str]:
     from matplotlib import font_manager
 
     properties = font_manager.FontProperties()
-    return list(properties.get_family()), properties
+    return list(properties.get_family()), font_manager.findfont(properties)
 
 
-def characters_in(font: Any, wanted: set[str]) -> set[str]:
+def characters_in(path: str, wanted: set[str]) -> set[str]:
     from matplotlib import font_manager
 
     try:
-        face = font_manager.get_font(font_manager.findfont(font))
+        face = font_manager.get_font(path)
     except (OSError, RuntimeError):
         return set()
     return {character for character in wanted if face.get_char_index(ord(character))}

@@ -13,7 +13,7 @@ from .lettering import plain
 # A longer mode with no labels is rarely in any order, and its largest entries say more.
 _MOST_UNLABELLED_POINTS = 20_000
 _MOST_MARKED_POINTS = 30
-_MOST_TEXT_TICKS = 7
+_CHARACTERS_ACROSS, _LONGEST_TICK = 32, 9
 # Numbers that only name things.
 _IDENTIFIERS = re.compile(r"(?i:(^|[\W_])(ids?|codes?|zip))$|[a-z]I[dD]s?$")
 
@@ -48,14 +48,12 @@ class ModeAxis:
         low, high = min(float(column[rows].min()), 0.0), max(float(column[rows].max()), 0.0)
         if low < high:
             axes.set_ylim(1.08 * low, 1.08 * high)
-        if low < 0:
-            axes.spines["bottom"].set_color("0.6")
-            axes.grid(axis="y", alpha=0.3)
+        if low < -0.02 * high:
+            axes.axhline(0, color="0.75", linewidth=0.6, zorder=1)
         if across.dtype.kind == "M":
             date_ticks(axes)
         elif self._texts is not None and not _reads_as(str(self._texts[rows[-1]]), across[-1]):
-            ticked = rows[:: -(-len(rows) // _MOST_TEXT_TICKS)]  # months, weekdays, times of day
-            axes.set_xticks(positions[ticked], [plain(str(t), 9) for t in self._texts[ticked]])
+            _text_ticks(axes, across, self._texts[rows])  # months, weekdays, times of day
         elif (across == np.round(across)).all():
             whole_ticks(axes)
 
@@ -67,6 +65,15 @@ class ModeAxis:
         axes.barh(range(len(rows)), column[rows], color=np.where(column[rows] < 0, "C3", "C0"))
         axes.set_yticks(range(len(rows)), [plain(str(text)) for text in texts])
         axes.invert_yaxis()
+
+
+def _text_ticks(axes: Any, across: Array, texts: Array) -> None:
+    """Some of the labels, far enough apart not to touch."""
+    length = min(int(np.strings.str_len(texts).max()), _LONGEST_TICK) + 1
+    gap, ticked = (across[-1] - across[0]) * length / _CHARACTERS_ACROSS, [0]
+    while gap > 0 and (row := int(np.searchsorted(across, across[ticked[-1]] + gap))) < len(across):
+        ticked.append(row)
+    axes.set_xticks(across[ticked], [plain(str(text), _LONGEST_TICK) for text in texts[ticked]])
 
 
 def _reads_as(text: str, position: float) -> bool:

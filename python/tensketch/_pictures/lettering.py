@@ -23,7 +23,7 @@ def choose_fonts(figure: Any) -> None:
     lacking -= characters_in(default, lacking)
     if not lacking:
         return
-    coverage = {name: characters_in(font, lacking) for name, font in installed_fonts()}
+    coverage = {name: characters_in(path, lacking) for name, path in installed_fonts().items()}
     while lacking:
         best = max(coverage, key=lambda name: len(coverage[name] & lacking))
         if not coverage[best] & lacking:
