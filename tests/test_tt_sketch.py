@@ -29,18 +29,19 @@ def test_any_split_gives_the_same_sketch(data):
     mode = data.draw(st.integers(0, 3))
     cut = data.draw(st.integers(1, SHAPE[mode] - 1))
     first, second = np.split(dense, [cut], mode)
-    a, b = (ts.TTSketch(SHAPE, 2, size=50, seed=5) for _ in range(2))
+    maps = data.draw(st.sampled_from([{}, {"paired": True, "width": 18, "outer_size": 300}]))
+    a, b = (ts.TTSketch(SHAPE, 2, size=50, seed=5, **maps) for _ in range(2))
     a.update(
         data.draw(st.sampled_from([np.asarray, sparse_from]))(second),
         [cut * (m == mode) for m in range(4)],
     )
     b.update(np.asfortranarray(first) / 2, scale=2)
-    assert_same_sketch(a + b, sketch_of(dense))
+    assert_same_sketch(a + b, sketch_of(dense, **maps))
 
 
 def test_it_is_the_sketch_of_the_method(form, rng):
     dense = with_noise(rng, train_dense(random_train(rng, SHAPE, 2).cores), 0.05)
-    expected = sketch_of(dense, size=300).recover()
+    expected = sketch_of(dense, size=300, paired=True).recover()
     found = ts.tt(form(dense), 2, method=ts.methods.Sketch(size=300), seed=5)
     assert_close(found.to_dense(), expected.to_dense(), np.float32)
 
@@ -83,3 +84,54 @@ def test_format_version_1_still_merges():
     dense = (np.arange(4 * 70 * 61) ** 3 % 101 - 50.0).reshape(4, 70, 61)
     saved = ts.load(Path(__file__).parent / "fixtures" / "tt_sketch_v1.npz")
     assert_same_sketch(saved + sketch_of(dense, 1, size=9), sketch_of(2 * dense, 1, size=9))
+
+
+def test_the_paired_maps_are_pinned(tmp_path):
+    """Saved sketches merge only while every release draws these numbers."""
+    dense = (np.arange(4 * 70 * 61) ** 3 % 101 - 50.0).reshape(4, 70, 61)
+    sketch_of(dense, 1, width=(4, 40), size=44, outer_size=99, paired=True).save(tmp_path / "s.npz")
+    saved = ts.load(tmp_path / "s.npz")
+    assert (saved.paired, saved.outer_size) == (True, 99)
+    sums = [array.ravel() @ np.cos(np.arange(array.size)) for array in saved._arrays()]
+    assert sums == pytest.approx(
+        [14483.6473445, -11954.9855232, 787.585403874, -1875.03397848], rel=1e-9
+    )
+    with pytest.raises(ValueError, match="paired is True in one and False in the other"):
+        saved + sketch_of(dense, 1, width=(4, 40), size=44, outer_size=99)
+
+
+def lone_entries(count, side, order):
+    """Their train has rank `count`, and no two may share a bucket."""
+    rng = np.random.default_rng(0)
+    coords = [rng.choice(side, count, replace=False) for _ in range(order)]
+    return ts.SparseTensor(coords, 1 + rng.random(count), (side,) * order)
+
+
+def misses(x, fit):
+    return sum(np.abs(fit(seed).at(x.coords) - x.values).max() > 1e-6 for seed in range(20))
+
+
+@pytest.mark.filterwarnings("ignore::tensketch.AccuracyWarning")
+def test_paired_sketches_keep_lone_entries_apart():
+    x = lone_entries(10, 70, 5)
+
+    def recovered(**options):
+        return lambda seed: sketch_of(x, 10, size=320, seed=seed, **options).recover()
+
+    assert misses(x, recovered(paired=True)) <= 1
+    assert misses(x, recovered()) > 4
+    assert misses(x, recovered(paired=True, outer_size=100)) > 4
+
+
+@pytest.mark.parametrize("structure", ["train", "balanced"])
+def test_the_method_finds_lone_entries(structure):
+    x = lone_entries(6, 1000, 8)
+    method = ts.methods.Sketch(size=200)
+    assert misses(x, lambda seed: ts.tree(x, structure, 6, method=method, seed=seed)) <= 1
+
+
+def test_the_outer_size_grows_as_the_squared_rank():
+    sizes = [ts.TTSketch((50, 50, 50), rank, size=50, paired=True).outer_size for rank in (5, 10)]
+    assert sizes[1] == 4 * sizes[0]
+    with pytest.raises(ValueError, match="outer_size=7 is too small"):
+        ts.TTSketch(SHAPE, 2, outer_size=7)

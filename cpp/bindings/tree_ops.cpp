@@ -1,21 +1,54 @@
 #include <optional>
-#include <utility>
+#include <tuple>
 
 #include "bindings/convert.hpp"
 #include "ops/sparse/entry_products.hpp"
+#include "ops/sparse/node_sketch.hpp"
 
 namespace tensketch::bindings {
 
 namespace {
 
-template <class T>
-using VectorsArgument = std::pair<Array<T>, std::optional<Array<SignedBucket>>>;
+using Cells = std::optional<Array<SignedBucket>>;
 
 template <class T>
-EntryVectors<T> as_vectors(const VectorsArgument<T>& given, const Groups& groups) {
-  const auto& [table, rows] = given;
-  require(!rows || rows->size() == groups.entries.size(), "each entry needs a row");
-  return {as_matrix(table), rows ? rows->data() : nullptr};
+using VectorsArgument = std::tuple<Strided<T>, Cells, Cells>;
+
+template <class T>
+EntryVectors<T> as_vectors(const VectorsArgument<T>& given, Size count) {
+  constexpr Size kBytes = sizeof(T);
+  const auto& [table, rows, more_rows] = given;
+  require(table.ndim() == 2 && (table.shape(1) < 2 || table.strides(1) == kBytes) &&
+              (table.flags() & py::detail::npy_api::NPY_ARRAY_ALIGNED_) != 0,
+          "a table needs contiguous rows");
+  const auto data = [count](const Cells& cells) {
+    require(!cells || cells->size() == count, "each entry needs a row");
+    return cells ? cells->data() : nullptr;
+  };
+  return {{table.data(), table.shape(0), table.shape(1)},
+          table.strides(0) / kBytes,
+          data(rows),
+          data(more_rows)};
+}
+
+template <class V>
+void bind_node_sketch(py::module_& module) {
+  using Axis = std::tuple<Array<SignedBucket>, Size, Size>;
+  module.def("add_to_rows", [](const Array<V>& values, double scale, const std::vector<Axis>& given,
+                               const VectorsArgument<double>& band, const Array<Id>& starts,
+                               py::array& out, Size threads) {
+    require(py::isinstance<Array<double>>(out) && out.ndim() == 2, "expected a float64 matrix");
+    std::vector<SketchAxis> axes;
+    axes.reserve(given.size());
+    for (const auto& [cells, offset, side] : given) axes.push_back({as_span(cells), offset, side});
+    const auto vectors = as_vectors(band, values.size());
+    const auto numbers = as_span(values);
+    const auto columns = as_span(starts);
+    const Matrix<double> view{static_cast<double*>(out.mutable_data()), out.shape(0), out.shape(1)};
+    run_released(threads, [&](Team& team) {
+      add_to_rows(numbers, scale, axes, vectors, columns, view, team);
+    });
+  });
 }
 
 template <class T>
@@ -23,7 +56,7 @@ std::vector<EntryVectors<T>> as_vectors(const std::vector<VectorsArgument<T>>& g
                                         const Groups& groups) {
   std::vector<EntryVectors<T>> all;
   all.reserve(given.size());
-  for (const auto& one : given) all.push_back(as_vectors(one, groups));
+  for (const auto& one : given) all.push_back(as_vectors(one, groups.entries.size()));
   return all;
 }
 
@@ -34,7 +67,7 @@ void bind_sums(py::module_& module) {
                                       const VectorsArgument<T>& right, Size threads) {
     const auto numbers = as_span(values);
     const auto lefts = as_vectors(left, groups);
-    const auto last = as_vectors(right, groups);
+    const auto last = as_vectors(right, groups.entries.size());
     return from_padded(run_released(threads, [&](Team& team) {
       return sum_outer_products(groups, numbers, scale, lefts, last, team);
     }));
@@ -77,6 +110,18 @@ void bind_tree_ops(py::module_& module) {
                                              chain_cells(columns, lookups, size, out, team);
                                            });
              });
+  module.def("hash_differences", [](std::uint64_t seed, std::uint64_t stream, Size buckets,
+                                    const Array<Id>& totals, const Array<Id>& parts, Size threads) {
+    require(buckets > 0 && buckets <= kMaxBuckets, "the number of buckets is out of range");
+    const auto keys = as_span(totals);
+    const auto less = as_span(parts);
+    return filled<SignedBucket>(
+        totals.size(), threads, [&](std::span<SignedBucket> out, Team& team) {
+          hash_differences(SignedHash({seed, stream}, buckets), keys, less, out, team);
+        });
+  });
+  bind_node_sketch<float>(module);
+  bind_node_sketch<double>(module);
   bind_tree_precision<float>(module);
   bind_tree_precision<double>(module);
 }

@@ -4,7 +4,7 @@ from ._base.types import Array, Factors
 
 _Tables = tuple[Sequence[int], Sequence[Array], int]
 _Steps = Sequence[tuple[int, Array, int]]
-_Vectors = tuple[Array, Array | None]
+_Vectors = tuple[Array, Array | None, Array | None]
 _Offsets = Sequence[tuple[int, Array]]
 
 def has_openmp() -> bool: ...
@@ -131,6 +131,19 @@ def sum_outer_products(
 ) -> Array: ...
 def multiply_by_slices(
     groups: Groups, left: Sequence[_Vectors], matrices: Array, threads: int, /
+) -> Array: ...
+def add_to_rows(
+    values: Array,
+    scale: float,
+    axes: Sequence[tuple[Array, int, int]],
+    band: _Vectors,
+    starts: Array,
+    out: Array,
+    threads: int,
+    /,
+) -> None: ...
+def hash_differences(
+    seed: int, stream: int, buckets: int, totals: Array, parts: Array, threads: int, /
 ) -> Array: ...
 def chain_cells(
     cells: Sequence[Array], tables: Sequence[Array], size: int, threads: int, /

@@ -1,9 +1,19 @@
 import numpy as np
 import pytest
+from numpy.lib.stride_tricks import sliding_window_view
 
 from plain import assert_close, random_sparse, random_tree, tree_dense
 from tensketch import _core
-from tensketch._numerics.entries import Vectors, grouped, multiply_by_slices, sum_outer_products
+from tensketch._numerics.entries import (
+    Axis,
+    Band,
+    Vectors,
+    add_to_rows,
+    grouped,
+    multiply_by_slices,
+    sum_outer_products,
+)
+from tensketch._runtime.random import Random
 from tensketch._runtime.threads import using_threads
 from tensketch._sources.adapt import as_source
 
@@ -31,6 +41,52 @@ def test_passes_over_entries(slices, widths, cpu_level, dtype, threads, rng):
     assert (sums.dtype, found.dtype) == (dtype, dtype)
     assert_close(sums, expected.reshape(slices, *widths), dtype)
     assert_close(found, np.einsum("ek,ekc->ec", products, core.reshape(slices, -1, 7)[ids]), dtype)
+
+
+def signed(rng, bound, count):
+    buckets, flips = rng.integers(bound, size=count), rng.integers(2, size=count)
+    return (buckets + (flips << 31)).astype(np.uint32), buckets, 1 - 2 * flips
+
+
+def test_pairs_of_overlapping_rows(cpu_level, dtype, threads, rng):
+    table = sliding_window_view(rng.standard_normal(40).astype(dtype), 13)
+    (first, a, a_signs), (second, b, b_signs) = (signed(rng, len(table), 1001) for _ in range(2))
+    values = rng.standard_normal(1001)
+    with using_threads(threads):
+        vectors = [Vectors(table, first, second), Vectors(table, second)]
+        (found,) = sum_outer_products(grouped(None, 1001, 1), values, 1.0, vectors)
+    right = table[b] * b_signs[:, None]
+    assert_close(found, (table[a] * a_signs[:, None] + right).T * values @ right, dtype)
+
+
+@pytest.mark.parametrize(("span", "starts"), [(1, [0]), (19, [0]), (5, [0, 4, 9])])
+def test_rows_of_a_band_are_added(span, starts, dtype, threads, rng):
+    count, width = 70_001, starts[-1] + span
+    table = sliding_window_view(rng.standard_normal(30 + span), span)
+    matrix = np.zeros((31, width))
+    for row, start in enumerate(np.repeat(starts, [11, 10, 10] if starts[1:] else 31)):
+        matrix[row, start : start + span] = table[row]
+    (cells, rows, signs), *axes = (signed(rng, bound, count) for bound in (31, 7, 23))
+    values, band = rng.standard_normal(count).astype(dtype), Band(table, np.uint32(starts), width)
+    found, expected = np.ones((2, 7, 40, width))
+    with using_threads(threads):
+        add_to_rows(
+            found, values, 0.5, [Axis(axes[0][0], 0, 7), Axis(axes[1][0], 17, 40)], band, cells
+        )
+    weights = values * signs * axes[0][2] * axes[1][2] / 2
+    np.add.at(expected, (axes[0][1], 17 + axes[1][1]), matrix[rows] * weights[:, None])
+    assert_close(found, expected)
+    assert_close(band.signed_rows(cells), matrix[rows] * signs[:, None])
+    with pytest.raises(ValueError, match="out of range"):
+        add_to_rows(
+            found, values, 1, [Axis(axes[0][0], 0, 7), Axis(axes[1][0], 18, 40)], band, cells
+        )
+
+
+def test_hashed_differences(cpu_level, threads, rng):
+    totals, parts = rng.integers(2**32, size=(2, 70_001), dtype=np.uint32)
+    expected = Random(3, 4).signed_buckets((totals.astype(int) - parts) % 2**30, 1001)
+    np.testing.assert_equal(_core.hash_differences(3, 4, 1001, totals, parts, threads), expected)
 
 
 def test_chained_cells(threads, rng):

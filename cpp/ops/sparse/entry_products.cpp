@@ -27,13 +27,38 @@ void check_cells(std::span<const SignedBucket> cells, Size bound, Team& team) {
 template <class T>
 Size check_vectors(const std::vector<EntryVectors<T>>& all, Size count, Team& team) {
   Size product = 1;
-  for (const auto& [table, rows] : all) {
+  for (const auto& [table, stride, rows, more_rows] : all) {
     require(rows != nullptr || table.rows == count, "a table needs a row for each entry");
-    if (rows != nullptr) check_cells({rows, static_cast<std::size_t>(count)}, table.rows, team);
+    for (const SignedBucket* cells : {rows, more_rows}) {
+      if (cells != nullptr) check_cells({cells, static_cast<std::size_t>(count)}, table.rows, team);
+    }
     require(table.cols > 0 && !__builtin_mul_overflow(product, table.cols, &product),
             "the vectors are empty or too long");
   }
   return product;
+}
+
+// Points `rows` at the sums of the entries' two vectors, which `signs` will still multiply.
+template <class T>
+void add_second_rows(const EntryVectors<T>& vectors, std::span<const Id> entries,
+                     const std::array<T, kBatch>& signs, std::array<const T*, kBatch>& rows,
+                     std::vector<T>& sums) {
+  const Size width = vectors.table.cols;
+  sums.resize(kBatch * width);
+  std::array<SignedBucket, kBatch> cells{};
+  for (Size i = 0; i < length(entries); ++i) {
+    cells[i] = vectors.more_rows[entries[i]];
+    __builtin_prefetch(vectors.row(cells[i]));
+    __builtin_prefetch(vectors.row(cells[i]) + width - 1);
+  }
+  for (Size i = 0; i < length(entries); ++i) {
+    const T* __restrict first = rows[i];
+    const T* __restrict second = vectors.row(cells[i]);
+    T* __restrict sum = sums.data() + i * width;
+    const T sign = signs[i] * static_cast<T>(sign_of(cells[i]));
+    for (Size j = 0; j < width; ++j) sum[j] = first[j] + sign * second[j];
+    rows[i] = sum;
+  }
 }
 
 // Writes each entry's Kronecker product, times its weight, to rows that are `stride` apart.
@@ -42,17 +67,21 @@ void gather(std::span<const EntryVectors<T>> all, std::span<const Id> entries, c
             T* out, Size stride) {
   std::array<const T*, kBatch> rows{};
   std::array<T, kBatch> signs{};
+  std::vector<T> sums;
   const Size count = length(entries);
   for (Size i = 0; i < count; ++i) out[i * stride] = weights != nullptr ? weights[i] : 1;
   Size done = 1;
-  for (const auto& [table, cells] : all) {
+  for (const auto& vectors : all) {
+    const auto& table = vectors.table;
+    const SignedBucket* cells = vectors.rows;
     for (Size i = 0; i < count; ++i) {
       const SignedBucket cell = cells != nullptr ? cells[entries[i]] : entries[i];
-      rows[i] = table.row(bucket_of(cell));
+      rows[i] = vectors.row(cell);
       signs[i] = static_cast<T>(sign_of(cell));
       __builtin_prefetch(rows[i]);
       __builtin_prefetch(rows[i] + table.cols - 1);
     }
+    if (vectors.more_rows != nullptr) add_second_rows(vectors, entries, signs, rows, sums);
     kernels<T>().extend_kronecker(count, done, table.cols, rows.data(), signs.data(), out, stride);
     done *= table.cols;
   }

@@ -21,11 +21,17 @@ struct Groups {
 Groups group_entries(std::span<const Id> ids, Size count, Size slices, Team& team);
 
 // Entry e has the vector table[rows[e]], where a row's top bit negates it; or table[e], with no
-// rows.
+// rows. With `more_rows`, it has the sum of two such vectors.
 template <class T>
 struct EntryVectors {
   Matrix<const T> table;
+  Size stride;  // between the table's rows, which may overlap
   const SignedBucket* rows;
+  const SignedBucket* more_rows;
+
+  [[nodiscard]] const T* row(SignedBucket cell) const {
+    return table.data + bucket_of(cell) * stride;
+  }
 };
 
 // Below, k(e) is the Kronecker product of entry e's vectors in `left`.

@@ -7,6 +7,7 @@ every number that these maps draw.
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +17,8 @@ from .._numerics.linalg import cross, energy, multi_product, times
 from .._numerics.tree import Tree
 from .._runtime.random import Random
 from .._sketching.chain_hash import ChainHash
-from .._sketching.hashing import MAX_BUCKETS
 from .._sources.error_sketch import ERROR_SKETCH_SIZE
+from .outer_maps import BandedOuterMaps, OuterMaps, buckets_for
 
 # A noisy train of rank 4 then had 1.08 times the error of TT-SVD.
 WIDTH_PER_RANK = 4
@@ -25,58 +26,50 @@ _SIZE_PER_WIDTH = 100
 # A sketch that must be stored gets fewer buckets, down to this many, to stay within these bytes.
 _LEAST_SIZE_PER_WIDTH = 8
 STORED_BYTES = 256 << 20
-_OUTER_BUCKETS = 4096
+
+
+class Design(NamedTuple):
+    """The sizes of a tree's sketch. Those that are None get their defaults."""
+
+    ranks: Shape
+    widths: Shape
+    size: int | None = None
+    outer_size: int | None = None
+    is_paired: bool = False
 
 
 class TreeMaps:
-    def __init__(self, tree: Tree, shape: Shape, widths: Shape, size: int, random: Random) -> None:
+    """Paired maps stack two chains of half the size, and have banded outer maps.
+
+    One CountSketch loses one of k heavy fibres with probability k² / (2 size) at each bond. A pair
+    does so only if the same two collide in both.
+    """
+
+    def __init__(self, tree: Tree, shape: Shape, design: Design, random: Random) -> None:
+        ranks, widths, size, outer_size, is_paired = design
+        assert size is not None
         self.tree, self.shape, self.widths, self.size = tree, shape, widths, size
-        self._random = random.named("tree sketch")
-        self.chain = ChainHash(tree, shape, size, self._random.named("chain"))
-        self.error_chain = ChainHash(tree, shape, ERROR_SKETCH_SIZE, self._random.named("error"))
-        self._gaussians: dict[int, Array] = {}
+        self.is_paired, random = is_paired, random.named("tree sketch")
+        self.error_chain = ChainHash(tree, shape, ERROR_SKETCH_SIZE, random.named("error"))
+        if is_paired:
+            streams = (random.named(name) for name in ("chain", "second chain"))
+            self._chains = [ChainHash(tree, shape, -(-size // 2), own, size) for own in streams]
+            buckets = outer_size or buckets_for(ranks)
+            self.outer: OuterMaps = BandedOuterMaps(tree, shape, widths, buckets, random, ranks)
+        else:
+            self._chains = [ChainHash(tree, shape, size, random.named("chain"))]
+            self.outer = OuterMaps(tree, shape, widths, outer_size, random)
+
+    def chains(self, v: int) -> list[ChainHash]:
+        """Those whose stack is S_v. One is enough for a subtree that is not hashed."""
+        return self._chains[: 1 if self._chains[0].is_whole[v] else None]
 
     def sketch_shape(self, v: int, extents: Shape) -> Shape:
-        below = (self.chain.sizes[child] for child in self.tree.nodes[v].children)
+        below = (sum(c.sizes[u] for c in self.chains(u)) for u in self.tree.nodes[v].children)
         return self.tree.side(v, extents), *below, (*self.widths, 1)[v]
 
     def numbers(self, extents: Shape) -> int:
         return sum(math.prod(self.sketch_shape(v, extents)) for v in range(len(self.tree.nodes)))
-
-    def outer_modes(self, v: int) -> list[int]:
-        return sorted(set(range(len(self.shape))) - set(self.tree.below[v]))
-
-    def outer_strides(self, v: int) -> dict[int, int] | None:
-        """If the modes not below a node have few enough combinations, these keep them apart."""
-        strides, count = {}, 1
-        for mode in self.outer_modes(v):
-            strides[mode], count = count, count * self.shape[mode]
-            if count > self._outer_buckets(v):
-                return None
-        return strides
-
-    def keys(self, mode: int, slices: Array) -> Array:
-        """Summed modulo 2^30, these name a combination of indices without a linear index."""
-        return self._random.named("keys").child(mode).signed_buckets(slices, MAX_BUCKETS)
-
-    def outer_cells(self, v: int, keys: Array) -> Array:
-        named = (keys & np.uint32(MAX_BUCKETS - 1)).astype(np.int64)
-        return self._random.named("outer").child(v).signed_buckets(named, self._outer_buckets(v))
-
-    def gaussian(self, v: int) -> Array:
-        if v == self.tree.root:
-            return np.ones((1, 1))
-        if v not in self._gaussians:
-            rows = min(
-                math.prod(self.shape[m] for m in self.outer_modes(v)), self._outer_buckets(v)
-            )
-            self._gaussians[v] = (
-                self._random.named("gaussian").child(v).normal(rows, self.widths[v])
-            )
-        return self._gaussians[v]
-
-    def _outer_buckets(self, v: int) -> int:
-        return max(_OUTER_BUCKETS, 16 * (*self.widths, 1)[v])
 
     def recover(
         self,
@@ -87,14 +80,18 @@ class TreeMaps:
 
         solved(v, duals) is node v's sketch times each child's transposed pseudo-inverse.
         """
-        arrays, sketches = [], dict[int, Array]()
+        arrays, sketches = [], dict[int, list[Array]]()
         for v, (_, children) in enumerate(self.tree.nodes):
             below = [sketches.pop(child) for child in children]
-            core = solved(v, [times(m, np.linalg.pinv(cross(m, m), 1e-10, True)) for m in below])
+            # U_v = R_v T_v ∘ ((⊗_u M_u)† ∘ (⊗_u S_u) A), over the children u
+            stacks = (np.ascontiguousarray(np.concatenate(pair)) for pair in below)
+            core = solved(v, [times(m, np.linalg.pinv(cross(m, m), 1e-10, True)) for m in stacks])
             if v != self.tree.root:
                 core = orthonormal_along(core, core.ndim - 1)[0]
-                own = self.chain.own_slices(v, slices)
-                sketches[v] = np.ascontiguousarray(self.chain.of_core(v, own, core, below))
+                sketches[v] = [
+                    chain.of_core(v, chain.own_slices(v, slices), core, of_chain(number, below))
+                    for number, chain in enumerate(self.chains(v))
+                ]
             arrays.append(core)
         return Cores(self.tree, arrays)
 
@@ -108,19 +105,29 @@ def from_stored(sketches: Sequence[Array]) -> Callable[[int, list[Array]], Array
     return lambda v, duals: multi_product(sketches[v], [None, *(dual.T for dual in duals), None])
 
 
+def of_chain(number: int, below: Sequence[Sequence[Array]]) -> list[Array]:
+    """Each child's array for one chain. A child that is not hashed has one for both."""
+    return [arrays[number % len(arrays)] for arrays in below]
+
+
 def planned_maps(
-    tree: Tree, shape: Shape, widths: Shape, size: int | None, is_stored: bool, random: Random
+    tree: Tree, shape: Shape, design: Design, is_stored: bool, random: Random
 ) -> TreeMaps:
-    widths = tree.attainable(widths, shape)
-    if size is not None:
-        if size < max(widths):
+    design = design._replace(widths=tree.attainable(design.widths, shape))
+    widest = max(design.widths)
+    for name, size, good in (
+        ("size", design.size, _SIZE_PER_WIDTH * widest),
+        ("outer_size", design.outer_size, buckets_for(design.ranks)),
+    ):
+        if size is not None and size < widest:
             raise ValueError(
-                f"size={size} is too small for this width; the smallest size that works is "
-                f"{max(widths)}, and {_SIZE_PER_WIDTH * max(widths)} is accurate"
+                f"{name}={size} is too small for this width; the smallest size that works is "
+                f"{widest}, and {good} is accurate"
             )
-        return TreeMaps(tree, shape, widths, size, random)
+    if design.size is not None:
+        return TreeMaps(tree, shape, design, random)
     for per_width in (_SIZE_PER_WIDTH, 64, 32, 16, _LEAST_SIZE_PER_WIDTH):
-        maps = TreeMaps(tree, shape, widths, per_width * max(widths), random)
+        maps = TreeMaps(tree, shape, design._replace(size=per_width * widest), random)
         if not is_stored or 8 * maps.numbers(shape) <= STORED_BYTES:
             break
     return maps

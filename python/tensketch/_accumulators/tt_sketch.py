@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.checks import check_int, check_one_goal, check_rel_error, check_shape
+from .._base.checks import check_flag, check_int, check_one_goal, check_rel_error, check_shape
 from .._base.memory import require_memory
 from .._base.pickling import public
 from .._base.types import Shape
@@ -24,7 +24,7 @@ from .._sketching.hashing import MAX_BUCKETS
 from .._sources.error_sketch import ESTIMATE_MARGIN
 from .._sources.protocol import Question
 from .base import Accumulator
-from .tree_maps import WIDTH_PER_RANK, from_stored, planned_maps
+from .tree_maps import WIDTH_PER_RANK, Design, from_stored, planned_maps
 from .tree_questions import ChainSketch, NodeSketch
 
 
@@ -32,8 +32,10 @@ from .tree_questions import ChainSketch, NodeSketch
 class TTSketch(Accumulator):
     """A linear summary of a tensor, from which a tensor train can be recovered.
 
-    It is the sketch of `ts.methods.Sketch`. An update costs O(order * width) for each entry. It
-    holds size * width numbers for each slice of each mode, and 4096 that estimate a model's error.
+    It holds size * width numbers for each slice of each mode, and 4096 that estimate a model's
+    error. With `paired=True` it is the sketch of `ts.methods.Sketch`, and a non-zero costs O(order)
+    at any width. Prefer that for new sketches. Without it a non-zero costs O(order * width), and
+    two of k entries that stand alone collide with probability about order * k² / 4096.
 
     Args:
         shape: The tensor's shape.
@@ -41,10 +43,14 @@ class TTSketch(Accumulator):
         width: The rank that is sketched, and the most that can be recovered. By default 4 rank.
         size: The buckets of each CountSketch. By default 100 times the width, or as few as 8 times
             to keep the sketch within 256 MiB.
+        outer_size: The buckets of the CountSketch that is applied to the later modes. By default
+            128 times the sum of the squared ranks if `paired`, and otherwise 4096 or 16 width.
+        paired: Whether each index goes to two buckets, and each bucket to about 16 of the columns.
+            Sketches of version 0.1 are not paired, and merge only with others that are not.
         seed: Sketches can be merged only if they have the same.
 
     Example:
-        >>> sketch = ts.TTSketch((10, 20, 30), 1, seed=0)
+        >>> sketch = ts.TTSketch((10, 20, 30), 1, paired=True, seed=0)
         >>> for t in range(10):
         ...     sketch.update(np.full((1, 20, 30), t), (t, 0, 0))
         >>> sketch.recover().report.error < 1e-12
@@ -60,6 +66,8 @@ class TTSketch(Accumulator):
         *,
         width: int | Sequence[int] | None = None,
         size: int | None = None,
+        outer_size: int | None = None,
+        paired: bool = False,
         seed: Seed = None,
     ) -> None:
         sides = check_shape(shape)
@@ -68,9 +76,14 @@ class TTSketch(Accumulator):
         tree, self._seed = Tree.path(len(sides)), resolve_seed(seed)
         ranks = parse_bonds(rank, tree)
         self._rank = clip_bonds(ranks, tree.attainable(ranks, sides), tree)
-        buckets = None if size is None else check_int(size, "size", least=1, most=MAX_BUCKETS)
+        buckets = [
+            None if given is None else check_int(given, name, least=1, most=MAX_BUCKETS)
+            for name, given in (("size", size), ("outer_size", outer_size))
+        ]
+        check_flag(paired, "paired")
         widths = checked_widths(width, self._rank, tree)
-        self._maps = planned_maps(tree, sides, widths, buckets, True, Random(self._seed))
+        design = Design(self._rank, widths, buckets[0], buckets[1], bool(paired))
+        self._maps = planned_maps(tree, sides, design, True, Random(self._seed))
         require_memory(24 * self._maps.numbers(sides), "the sketch", "lower rank, width or size")
         self._start(sides)
 
@@ -85,6 +98,15 @@ class TTSketch(Accumulator):
     @property
     def size(self) -> int:
         return self._maps.size
+
+    @property
+    def outer_size(self) -> int | None:
+        """None for the default of a sketch that is not paired, which each bond's width sets."""
+        return self._maps.outer.size
+
+    @property
+    def paired(self) -> bool:
+        return self._maps.is_paired
 
     @property
     def seed(self) -> int:
@@ -138,7 +160,8 @@ class TTSketch(Accumulator):
         return model
 
     def _settings(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("shape", "rank", "width", "size", "seed")}
+        names = "shape", "rank", "width", "size", "outer_size", "paired", "seed"
+        return {name: getattr(self, name) for name in names}
 
     def _questions(self) -> list[Question]:
         nodes = [NodeSketch(self._maps, mode) for mode in range(len(self.shape))]

@@ -4,17 +4,72 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .. import _core
 from .._base.types import Array, Shape
 from .._runtime.threads import thread_count
 
+_SIGN = np.uint32(2**31)
+
 
 class Vectors(NamedTuple):
-    """Entry e has the vector table[rows[e]], negated if the row's top bit is set; or table[e]."""
+    """Entry e has the vector table[rows[e]], negated if the row's top bit is set; or table[e].
+
+    With `more_rows` it has the sum of two such vectors.
+    """
 
     table: Array
     rows: Array | None = None
+    more_rows: Array | None = None
+
+    def for_core(self) -> "Vectors":
+        is_usable = self.table.strides[1] == self.table.itemsize and self.table.flags.aligned
+        return self if is_usable else self._replace(table=self.table.copy())
+
+
+class Axis(NamedTuple):
+    """Entry e lies at offset + the bucket of cells[e], and takes that cell's sign."""
+
+    cells: Array
+    offset: int
+    length: int
+
+
+class Band(NamedTuple):
+    """A matrix of `width` columns, in which each row has only the few numbers in `table`.
+
+    The rows fall into even runs, and the numbers of run j begin at column starts[j].
+    """
+
+    table: Array
+    starts: Array
+    width: int
+
+    @classmethod
+    def dense(cls, matrix: Array) -> "Band":
+        return cls(matrix, np.zeros(1, np.uint32), matrix.shape[1])
+
+    def runs_of(self, cells: Array) -> Array:
+        step = np.uint64((len(self.starts) << 32) // len(self.table))
+        return ((cells & ~_SIGN) * step >> np.uint64(32)).astype(np.uint32)
+
+    def signed_rows(self, cells: Array) -> Array:
+        rows = self.table[cells & ~_SIGN] * (1.0 - 2.0 * (cells >> np.uint32(31)))[:, None]
+        if rows.shape[1] == self.width:
+            return rows
+        whole, starts = np.zeros((len(cells), self.width)), self.starts[self.runs_of(cells)]
+        windows = sliding_window_view(whole, rows.shape[1], axis=1, writeable=True)
+        windows[np.arange(len(cells)), starts] = rows
+        return whole
+
+
+def add_to_rows(
+    out: Array, values: Array, scale: float, axes: Sequence[Axis], band: Band, cells: Array
+) -> None:
+    """Add each entry's value times its signed row of `band` to `out`, where the axes put it."""
+    vectors, rows = Vectors(band.table, cells).for_core(), out.reshape(-1, band.width)
+    _core.add_to_rows(values, scale, axes, vectors, band.starts, rows, thread_count())
 
 
 def grouped(ids: Array | None, count: int, slices: int) -> _core.Groups:
@@ -26,14 +81,14 @@ def sum_outer_products(
     groups: _core.Groups, values: Array, scale: float, vectors: Sequence[Vectors]
 ) -> Array:
     """For each slice, the sum of its entries' values times the outer product of their vectors."""
-    *left, right = (Vectors(np.ascontiguousarray(table), rows) for table, rows in vectors)
+    *left, right = (given.for_core() for given in vectors)
     sums = _core.sum_outer_products(groups, values, scale, left, right, thread_count())
-    return sums.reshape(-1, *(table.shape[1] for table, _ in vectors))
+    return sums.reshape(-1, *(given.table.shape[1] for given in vectors))
 
 
 def multiply_by_slices(groups: _core.Groups, vectors: Sequence[Vectors], core: Array) -> Vectors:
     """For each entry, its slice of the core times its vectors, along all but the last axis."""
-    left = [Vectors(np.ascontiguousarray(table), rows) for table, rows in vectors]
+    left = [given.for_core() for given in vectors]
     matrices = np.ascontiguousarray(core).reshape(-1, core.shape[-1])
     return Vectors(_core.multiply_by_slices(groups, left, matrices, thread_count()))
 

@@ -31,13 +31,18 @@ _QUICK_PRODUCT = 1 << 29
 
 
 class ChainHash:
-    def __init__(self, tree: Tree, shape: Shape, size: int, random: Random) -> None:
+    """A subtree with at most `whole` combinations of indices, or `size`, is not hashed at all."""
+
+    def __init__(self, tree: Tree, shape: Shape, size: int, random: Random, whole: int = 0) -> None:
         self.tree, self._random = tree, random
         self.sizes: list[int] = []  # a node whose inputs are few enough keeps them all apart
+        self.is_whole: list[bool] = []
         self._inputs: list[Shape] = []
         for v, node in enumerate(tree.nodes):
             self._inputs.append((tree.side(v, shape), *(self.sizes[c] for c in node.children)))
-            self.sizes.append(min(math.prod(self._inputs[v]), size))
+            inputs, are_whole = math.prod(self._inputs[v]), self.is_whole.__getitem__
+            self.is_whole.append(inputs <= max(size, whole) and all(map(are_whole, node.children)))
+            self.sizes.append(inputs if self.is_whole[v] else min(inputs, size))
 
     def tables(self, v: int, slices: Array) -> Tables:
         """For the given slices of the node's mode, and for all its children's buckets."""
@@ -78,6 +83,7 @@ class ChainHash:
 
     def of_core(self, v: int, slices: Array, core: Array, below: Sequence[Array]) -> Array:
         """The (size, rank) sketch of a subtree, from its top core and its children's sketches."""
+        # M_v = S_v ((⊗_u M_u) ∘ U_v), over the children u
         axes, tables, size = self.tables(v, slices)
         cells = len(core) * math.prod(map(len, below))
         if cells <= _TRANSFORM_COST * size or cells * math.prod(core.shape[1:]) <= _QUICK_PRODUCT:

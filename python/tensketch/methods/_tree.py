@@ -28,10 +28,11 @@ class Sketch:
     """A train or a tree from oblivious sketches alone, `method="sketch"`.
 
     The data meets only CountSketches, which are chained at O(order) for each non-zero with no
-    linear index. A non-zero then adds a row of `width` numbers to each node's sketch. One pass is
-    enough. Sketches that would be larger than the data are not stored, which takes a pass for each
-    node and O(width²) for each non-zero. At a width of O(order * rank / ε), and with enough
-    buckets, the bicriteria model is within 1 + ε of the best one of this rank.
+    linear index. A non-zero then adds about 16 numbers to two rows of each node's sketch, whatever
+    the width. One pass is enough. Sketches that would be larger than the data are not stored, which
+    takes a pass for each node and O(width) for each non-zero and mode. At a width of
+    O(order * rank / ε), and with enough buckets, the bicriteria model is within 1 + ε of the best
+    one of this rank.
 
     Mahankali, Woodruff and Zhang, "Near-Linear Time and Fixed-Parameter Tractable Algorithms for
     Tensor Decompositions", Algorithms 1 and 3.
@@ -40,6 +41,10 @@ class Sketch:
         width: The bicriteria rank. By default 4 rank.
         size: The buckets of each CountSketch. By default 100 times the width. On a stream that can
             be read only once, it is as few as 8 times, to keep the sketch within 256 MiB.
+        outer_size: The buckets of the CountSketch of the modes that are not below a node. By
+            default 128 times the sum of the squared ranks.
+        paired: False gives the paper's maps: one bucket for each index, and a dense Gaussian. They
+            cost more at a large width, and lose entries that collide.
         bicriteria: Return the model of the full width, instead of rounding it to the rank.
 
     Example:
@@ -49,9 +54,13 @@ class Sketch:
 
     width: int | tuple[int, ...] | None = None
     size: int | None = None
+    outer_size: int | None = None
+    paired: bool = True
     bicriteria: bool = False
 
     def __post_init__(self) -> None:
         checks.check_flag(self.bicriteria, "bicriteria")
-        if self.size is not None:
-            checks.check_int(self.size, "size", least=1, most=MAX_BUCKETS)
+        checks.check_flag(self.paired, "paired")
+        for name, size in ("size", self.size), ("outer_size", self.outer_size):
+            if size is not None:
+                checks.check_int(size, name, least=1, most=MAX_BUCKETS)

@@ -5,6 +5,7 @@ On dense data the wider model comes from quick steps of TT-SVD instead, and need
 
 import dataclasses
 
+from ..._accumulators.tree_maps import Design
 from ..._base.types import Shape
 from ..._models.error import DIRECT_BELOW
 from ..._models.tree_algebra import orthogonalized
@@ -38,6 +39,8 @@ def auto(job: Job, options: None = None) -> Fit:
         asks_for_sweeps = job.tol is not None or job.max_sweeps is not None
         return refine(job, start) if asks_for_sweeps else Fit(start, [], True, False)
     quiet = wide.as_start()
-    start = sketched_fit(quiet, wide.ranks, _SIZE_PER_WIDTH * max(wide.ranks)).form
+    start = sketched_fit(
+        quiet, Design(job.ranks, wide.ranks, _SIZE_PER_WIDTH * max(wide.ranks))
+    ).form
     start = orthogonalized(sweeps(quiet, start, _WIDE_SWEEPS).form)
     return refine(job, truncated(start, job.ranks)[0])

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..._accumulators.tree_maps import Design
 from ..._base.types import Array
 from ..._models.train_algebra import Train, as_form, as_train
 from ..._models.tree_algebra import orthogonalized
@@ -25,7 +26,7 @@ def fpt(job: Job, options: FPT) -> Fit:
     if options.bicriteria:
         raise ValueError("only CP has a bicriteria search; for a train, use methods.Sketch")
     width = checked_width(options, max(job.ranks)) or _WIDTH_PER_RANK * max(job.ranks)
-    fit = sketched_fit(job, (width,) * len(job.ranks), None)
+    fit = sketched_fit(job, Design(job.ranks, (width,) * len(job.ranks), is_paired=True))
     scored = as_train(truncated(fit.form, tuple(SCORED_PER_RANK * rank for rank in job.ranks))[0])
     # With the later cores orthonormal, a Gaussian on a bond stands for one on all their modes.
     train = _reversed(as_train(orthogonalized(as_form(_reversed(scored)))))

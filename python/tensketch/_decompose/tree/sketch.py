@@ -3,11 +3,11 @@
 import functools
 import math
 
-from ..._accumulators.tree_maps import STORED_BYTES, TreeMaps, from_stored, planned_maps
+from ..._accumulators.tree_maps import STORED_BYTES, Design, TreeMaps, from_stored, planned_maps
 from ..._accumulators.tree_questions import ChainSketch, NodeSketch
 from ..._accumulators.tt_sketch import checked_widths
 from ..._base.memory import require_memory
-from ..._base.types import Array, Shape
+from ..._base.types import Array
 from ..._models.tree_truncation import truncated
 from ...methods import Sketch
 from .job import Fit, Job
@@ -15,22 +15,26 @@ from .sizes import require_room
 
 
 def sketch(job: Job, options: Sketch) -> Fit:
-    fit = sketched_fit(job, checked_widths(options.width, job.ranks, job.tree), options.size)
+    widths = checked_widths(options.width, job.ranks, job.tree)
+    design = Design(job.ranks, widths, options.size, options.outer_size, bool(options.paired))
+    fit = sketched_fit(job, design)
     if options.bicriteria or job.rel_error is not None:
         return fit
     return fit._replace(form=truncated(fit.form, job.ranks)[0])
 
 
-def maps_for(job: Job, widths: Shape, size: int | None, is_stored: bool) -> TreeMaps:
-    widths = job.tree.attainable(widths, job.source.extents)
+def maps_for(job: Job, design: Design, is_stored: bool) -> TreeMaps:
+    widths = job.tree.attainable(design.widths, job.source.extents)
     require_room(job.tree, widths, job.source.extents)
-    return planned_maps(job.tree, job.source.shape, widths, size, is_stored, job.random)
+    return planned_maps(
+        job.tree, job.source.shape, design._replace(widths=widths), is_stored, job.random
+    )
 
 
-def sketched_fit(job: Job, widths: Shape, size: int | None) -> Fit:
+def sketched_fit(job: Job, design: Design) -> Fit:
     """The model of the full width. Sketches are stored only if they are small beside the data."""
     source, nodes = job.source, range(len(job.tree.nodes))
-    maps, estimate = maps_for(job, widths, size, not source.can_reread), None
+    maps, estimate = maps_for(job, design, not source.can_reread), None
     slices = [source.slices(m) for m in range(len(source.shape))]
     numbers = maps.numbers(source.extents)
     if not source.can_reread or numbers <= min(source.cost.numbers // 8, STORED_BYTES // 8):
