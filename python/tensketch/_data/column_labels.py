@@ -12,6 +12,7 @@ from .._base.label_dates import Times, monday_of
 from .._base.label_match import canonical_texts, some_of
 from .._base.memory import require_memory
 from .._base.types import Array
+from .._runtime.processes import Processes
 from .columns import table_package
 
 BIN_UNITS = {"minute": "m", "hour": "h", "day": "D", "week": "D", "month": "M", "year": "Y"}
@@ -28,7 +29,20 @@ class Coded(NamedTuple):
         return Coded(np.argsort(order)[self.codes], self.texts[order])
 
 
-def coded(columns: Sequence[Any]) -> Coded:
+def coded_together(columns: Sequence[Any], ranks: Processes) -> Coded:
+    """The ranks exchange their distinct labels, and each keeps the codes of its own rows."""
+    if ranks.count == 1:
+        return _coded(columns)
+    own = [column.factorize() for column in columns]
+    everyones = ranks.gather([found.to_series() for _, found in own])
+    parts = [part for theirs in everyones for part in theirs]
+    joint = _coded([part for part in parts if len(part)])
+    starts = np.cumsum([0, *map(len, parts)])[ranks.number * len(columns) :]
+    mine = [joint.codes[start + codes] for start, (codes, _) in zip(starts, own, strict=False)]
+    return joint._replace(codes=np.concatenate(mine))
+
+
+def _coded(columns: Sequence[Any]) -> Coded:
     """The columns share their labels, and their codes follow one another."""
     pandas = table_package("pandas")
     if len({column.dtype for column in columns}) > 1:

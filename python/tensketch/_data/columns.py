@@ -52,7 +52,7 @@ class Columns:
             frame = table_package("pyarrow").table(frame)
         if is_a(frame, "pyarrow", "Table"):
             self.names = list(frame.column_names)
-        elif is_a(frame, "pandas", "DataFrame"):
+        elif is_a(frame, "pandas", "DataFrame") or is_a(frame, "dask.dataframe", "DataFrame"):
             self.names = list(frame.columns)
         else:
             narwhals = table_package("narwhals")
@@ -68,7 +68,9 @@ class Columns:
     def take(self, numbers: list[int]) -> list[Any]:
         """As pandas Series. A lazy table computes only these."""
         frame = self._frame
-        if not is_a(frame, "pyarrow", "Table") and not is_a(frame, "pandas", "DataFrame"):
+        if is_a(frame, "dask.dataframe", "DataFrame"):
+            frame, numbers = frame.iloc[:, numbers].compute(), list(range(len(numbers)))
+        elif not is_a(frame, "pyarrow", "Table") and not is_a(frame, "pandas", "DataFrame"):
             frame = frame.select(*(self.names[n] for n in numbers)).lazy().collect()
             frame = frame.to_native() if frame.implementation.is_pandas() else frame.to_arrow()
             numbers = list(range(len(numbers)))

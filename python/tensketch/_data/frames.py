@@ -9,7 +9,8 @@ import numpy as np
 from .._base.checks import as_real_array, check_choice, check_flag, warn
 from .._base.labels import Labelled, Labelling, check_labelling
 from .._base.types import Array, Shape
-from .column_labels import BIN_UNITS, Coded, binned, coded, lookalikes, settled
+from .._runtime.processes import ALONE, Processes
+from .column_labels import BIN_UNITS, Coded, binned, coded_together, lookalikes, settled
 from .columns import Columns, as_column_list, column_number
 from .reference import Reference
 
@@ -57,8 +58,10 @@ class Entries(NamedTuple):
         return kind(self.coords, self.values, self.shape, mode_names=names, labels=labels)
 
 
-def frame_entries(frame: Any, rules: TableRules, names: Sequence[Any] | None = None) -> Entries:
-    """`names` stand for the frame's own."""
+def frame_entries(
+    frame: Any, rules: TableRules, names: Sequence[Any] | None = None, ranks: Processes = ALONE
+) -> Entries:
+    """`names` stand for the frame's own. Each rank passes its rows, and all get the same labels."""
     rules, table = rules.checked(), Columns(frame)
     names = list(names or table.names)
     modes = [column_number(names, column) for column in rules.modes or ()]
@@ -72,14 +75,14 @@ def frame_entries(frame: Any, rules: TableRules, names: Sequence[Any] | None = N
     if len(set(used)) < len(used):
         raise ValueError("a column can be only one mode, or the value")
     columns = table.take(used)
-    rows, called = len(columns[0]), [f"column {names[c]!r}" for c in used]
-    columns = _filled_rows(columns, called, rules)
+    rows, called = sum(ranks.gather(len(columns[0]))), [f"column {names[c]!r}" for c in used]
+    columns = _filled_rows(columns, called, rules, ranks)
     values = np.ones(len(columns[0])) if rules.value is None else _values(columns[-1], called[-1])
 
     units = _bin_units(names, modes, rules.bins or {})
     slices: dict[int, Coded] = {}
     for group in _label_groups(names, modes, rules.shared):
-        joint = coded([columns[mode] for mode in group])
+        joint = coded_together([columns[mode] for mode in group], ranks)
         if len({units.get(mode) for mode in group}) > 1:
             raise ValueError("columns that share their labels must have the same bins")
         if group[0] in units:
@@ -99,9 +102,11 @@ def frame_entries(frame: Any, rules: TableRules, names: Sequence[Any] | None = N
     labelling = check_labelling(shape, titles, [s.texts for s in listed], [s.typed for s in listed])
     if rules.missing and not (is_seen := ~np.isnan(values)).all():
         coords, values = [codes[is_seen] for codes in coords], values[is_seen]
+    if not any(ranks.gather(len(values))):
+        raise ValueError(f"there are no observations: {called[-1]} has no value in any row")
     if reference is not None:
         coords, values, shape, labelling = reference.numbered(
-            coords, values, shape, labelling, "rows"
+            coords, values, shape, labelling, "rows", ranks
         )
     return Entries(coords, values, shape, labelling, rows)
 
@@ -130,8 +135,11 @@ def _bin_units(names: Sequence[Any], modes: list[int], bins: Mapping[Any, str]) 
     return {modes.index(column): unit for column, unit in units.items()}
 
 
-def _filled_rows(columns: list[Any], called: list[str], rules: TableRules) -> list[Any]:
-    if len(columns[0]) == 0:
+def _filled_rows(
+    columns: list[Any], called: list[str], rules: TableRules, ranks: Processes
+) -> list[Any]:
+    counts = ranks.gather(len(columns[0]))
+    if not any(counts):
         raise ValueError("the table has no rows")
     is_empty = np.zeros(len(columns[0]), bool)
     for column, name in zip(columns[: -1 if rules.missing else None], called, strict=False):
@@ -140,6 +148,7 @@ def _filled_rows(columns: list[Any], called: list[str], rules: TableRules) -> li
             is_empty |= column.isin([""]).to_numpy(bool)
         if not rules.drop_empty and is_empty.any():
             row = column.index[[is_empty.argmax()]].tolist()[0]
+            row = row + sum(counts[: ranks.number]) if ranks.number else row
             gaps = ", or use ts.Observed for gaps" * (
                 rules.value is not None and name == called[-1]
             )
@@ -147,11 +156,12 @@ def _filled_rows(columns: list[Any], called: list[str], rules: TableRules) -> li
                 f"{name} has no value in row {row!r}; drop or fill such rows first, "
                 f"or give drop_empty=True (--drop-empty){gaps}"
             )
-    if is_empty.all():
-        raise ValueError(f"each of the {len(is_empty)} rows has an empty cell")
-    if not is_empty.any():
+    dropped = sum(ranks.gather(int(is_empty.sum())))
+    if dropped == sum(counts):
+        raise ValueError(f"each of the {dropped} rows has an empty cell")
+    if not dropped:
         return columns
-    warn(f"dropped {is_empty.sum()} of {len(is_empty)} rows, for an empty cell")
+    warn(f"dropped {dropped} of {sum(counts)} rows, for an empty cell")
     return [column[~is_empty] for column in columns]
 
 

@@ -12,6 +12,7 @@ from .._base.label_axis import axis_readings, likeliest
 from .._base.label_match import canonical_texts, find_labels, some_of
 from .._base.labels import Labelled, Labelling, check_labelling
 from .._base.types import Array, Shape
+from .._runtime.processes import ALONE, Processes
 
 
 def labelling_by_modes(shape: Shape, sources: Sequence[tuple[Labelling, int]]) -> Labelling:
@@ -112,7 +113,13 @@ class Reference(NamedTuple):
             )
 
     def numbered(
-        self, coords: Sequence[Array], values: Array, shape: Shape, labelling: Labelling, noun: str
+        self,
+        coords: Sequence[Array],
+        values: Array,
+        shape: Shape,
+        labelling: Labelling,
+        noun: str,
+        ranks: Processes = ALONE,
     ) -> tuple[list[Array], Array, Shape, Labelling]:
         """Entries whose modes are already in our order, with our indices, shape and labels."""
         moved = [
@@ -122,11 +129,15 @@ class Reference(NamedTuple):
         sides = tuple(shape[m] if m == self.new else side for m, side in enumerate(self.shape))
         flags = [(ids < 0) | (ids >= side) for ids, side in zip(moved, sides, strict=True)]
         is_unknown = np.logical_or.reduce(flags)
-        if is_unknown.any():
-            if not self.drops or is_unknown.all():
-                strangers = {m: np.unique(coords[m][flags[m]]) for m in range(len(sides))}
+        lost, count = np.sum(ranks.gather((is_unknown.sum(), len(values))), axis=0)
+        if lost:
+            if not self.drops or lost == count:
+                strangers = {
+                    m: np.unique(np.concatenate(ranks.gather(np.unique(coords[m][flags[m]]))))
+                    for m in range(len(sides))
+                }
                 raise ValueError(
-                    f"{is_unknown.sum()} of {len(values)} {noun} have a label that the model does "
+                    f"{lost} of {count} {noun} have a label that the model does "
                     f"not know: {self.unknown_labels(labelling, strangers)}. When reading with "
                     "like=model, new= (--new) names a mode whose labels are its own, and "
                     f"unknown='drop' (--unknown drop) leaves such {noun} out"

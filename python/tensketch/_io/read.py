@@ -9,7 +9,7 @@ import numpy as np
 from .._base.checks import check_choice, check_flag, check_int, check_shape
 from .._base.types import Array, Path
 from .._data.lining_up import numbered_like
-from .._data.observed import Observed
+from .._data.observed import Observed, entries_of
 from .._data.reference import Reference
 from .._data.stream import Stream
 from .._models.base import Model
@@ -160,8 +160,12 @@ def _as_asked(reading: Reading, options: Options) -> Reading:
     tensor = reading.tensor
     if isinstance(tensor, Model) and (options.missing or options.like is not None):
         raise ValueError("it holds a model, but missing= and like= are for data")
-    if tensor is not None and options.missing:
-        tensor = Observed.from_array(tensor)
+    if options.missing:
+        ranks = options.ranks
+        is_everywhere = all(ranks.gather(tensor is not None and not isinstance(tensor, Observed)))
+        tensor = None if tensor is None else Observed.from_array(tensor)
+        if is_everywhere and ranks.count > 1:  # or each rank would count every cell
+            tensor = entries_of(tensor, slice(ranks.number, None, ranks.count))
     reference = Reference.of(options.like, options.new, options.unknown)
     if tensor is not None and reference is not None:
         tensor = numbered_like(tensor, reference)
@@ -186,10 +190,13 @@ def _read(path: Path, given: Input, options: Options) -> Reading:
         reader = read_table
     if reader is None and not is_npy and not is_raw:
         return read_numeric_text(given, options)
-    if options.ranks.number > 0 and (reader is not None or not given.is_plain_file):
-        return Reading(None, "")  # it cannot be divided, so rank 0 reads it all
-    if reader is not None:
+    if reader in (read_table, read_parquet):
         return reader(given, options)
+    if reader is not None:
+        options, number = options._replace(ranks=Processes()), options.ranks.number
+        return Reading(None, "") if number > 0 else reader(given, options)
+    if options.ranks.number > 0 and not given.is_plain_file:
+        return Reading(None, "")  # it cannot be divided, so rank 0 reads it all
     return read_npy(path, given) if is_npy else read_raw(path, given, options)
 
 

@@ -12,6 +12,7 @@ from .._base.files import naming_damage
 from .._data.columns import table_package
 from .binary import seekable
 from .options import Options, Reading
+from .table_text import TableText
 from .tables import parse_table, table_rules
 from .text import BLOCK_BYTES, Input
 
@@ -39,7 +40,7 @@ def read_xlsx(given: Input, options: Options) -> Reading:
     with naming_damage("the workbook"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         text = _as_text([[_value(cell) for cell in row] for row in book[title].iter_rows()])
-    reading = parse_table(text, options._replace(delimiter="\t"), "xlsx")
+    reading = parse_table(TableText(text, text), options._replace(delimiter="\t"), "xlsx")
     return reading._replace(notes=(f"sheet {title!r}", *reading.notes))
 
 

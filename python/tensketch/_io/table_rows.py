@@ -8,7 +8,6 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from .._base.checks import warn
 from .._data.columns import table_package
 from .table_layout import NUMBER, Layout, rows_of, with_one_character
 from .text import BLOCK_BYTES
@@ -24,6 +23,7 @@ class Rows:
         self, body: str, layout: Layout, used: list[int], value: int | None, pads: bool
     ) -> None:
         self._body, self._layout, self._used, self._value = body, layout, used, value
+        self.doubt: str | None = None  # for a warning
         pyarrow, compute = table_package("pyarrow"), table_package("pyarrow.compute")
         columns = self._tidy_columns()
         if columns is None:
@@ -115,7 +115,7 @@ class Rows:
         if is_split and layout.has_header:
             _refuse(line, f"{fault}; {','.join(cells[-2:])!r} may be one number that lacks quotes")
         if is_split or layout.has_header or 10 * len(odd) < count:
-            warn(
+            self.doubt = (
                 f"line {line}: {fault}. Fields are counted from the left in the {len(odd)} such "
                 "rows, which is wrong if a cell holds the delimiter or the header lacks a name"
             )

@@ -6,17 +6,20 @@ from typing import Any
 
 import numpy as np
 
+from .._base.checks import warn
 from .._base.files import naming_damage
 from .._base.label_axis import NO_VALUE
 from .._data.columns import column_number, table_package
 from .._data.frames import TableRules, frame_entries
 from .._data.observed import Observed
 from .._data.sparse_tensor import SparseTensor
+from .._runtime.processes import ALONE, Processes
 from .binary import seekable
 from .options import Options, Reading
 from .table_layout import NUMBER, find_layout
 from .table_rows import Rows
-from .table_text import table_text
+from .table_shares import can_divide, parquet_share, text_share
+from .table_text import TableText, table_text
 from .text import BLOCK_BYTES, Input
 
 
@@ -34,19 +37,24 @@ def _used_columns(names: Sequence[Any], rules: TableRules) -> list[int]:
 
 
 def _tensor(
-    columns: dict[int, Any], names: Sequence[Any], rules: TableRules, dialect: str, *notes: str
+    columns: dict[int, Any],
+    names: Sequence[Any],
+    rules: TableRules,
+    ranks: Processes,
+    dialect: str,
+    *notes: str,
 ) -> Reading:
     pyarrow = table_package("pyarrow")
     unread = pyarrow.nulls(len(next(iter(columns.values()))))
     table = pyarrow.table(
         [columns.get(number, unread) for number in range(len(names))], list(map(str, names))
     )
-    entries = frame_entries(table, rules, names)
+    entries = frame_entries(table, rules, names, ranks)
     tensor = entries.as_tensor(Observed if rules.missing else SparseTensor)
     values = "the rows counted"
     if rules.value is not None:
         values = f"values from column {names[column_number(names, rules.value)]!r}"
-    left_out = entries.rows - len(entries.values)
+    left_out = entries.rows - sum(ranks.gather(len(entries.values)))
     rows = f"{entries.rows} rows" + f", {left_out} of them left out" * (left_out > 0)
     return Reading(tensor, dialect, notes=(*notes, rows, values))
 
@@ -60,8 +68,10 @@ def read_parquet(given: Input, options: Options) -> Reading:
     used = list(dict.fromkeys(_used_columns(names, rules)))
     _refuse_long_cells(file.metadata, [names[number] for number in used])
     with naming_damage("the file"):
-        table = file.read([names[number] for number in used])
-    return _tensor({n: table.column(names[n]) for n in used}, names, rules, "Parquet")
+        table = parquet_share(file, [names[number] for number in used], options.ranks)
+    return _tensor(
+        {n: table.column(names[n]) for n in used}, names, rules, options.ranks, "Parquet"
+    )
 
 
 def _refuse_long_cells(metadata: Any, names: list[str]) -> None:
@@ -80,17 +90,26 @@ def _refuse_long_cells(metadata: Any, names: list[str]) -> None:
 
 
 def read_table(given: Input, options: Options) -> Reading:
-    return parse_table(table_text(given, options.encoding), options)
+    ranks = options.ranks
+    if ranks.count > 1 and can_divide(given, options.encoding):
+        return parse_table(text_share(given, options.encoding, ranks), options)
+    if ranks.number > 0:
+        return Reading(None, "table")
+    return parse_table(table_text(given, options.encoding), options._replace(ranks=ALONE))
 
 
-def parse_table(text: str, options: Options, dialect: str = "table") -> Reading:
+def parse_table(text: TableText, options: Options, dialect: str = "table") -> Reading:
     pyarrow, compute = table_package("pyarrow"), table_package("pyarrow.compute")
     rules = table_rules(options)
-    layout = find_layout(text, options._replace(modes=rules.modes))
-    body = text.split("\n", layout.lines_above)[layout.lines_above :] or [""]
+    layout = find_layout(text.top, options._replace(modes=rules.modes))
+    above = max(layout.lines_above - text.lines_before, 0)
+    body = text.mine.split("\n", above)[above:] or [""]
     names, used = layout.names, _used_columns(layout.names, rules)
     value = None if rules.value is None else used[-1]
-    rows = Rows(body[0], layout, used, value, rules.drop_empty)
+    placed = layout._replace(lines_above=text.lines_before + above)
+    rows = Rows(body[0], placed, used, value, rules.drop_empty)
+    if doubt := next(filter(None, options.ranks.gather(rows.doubt)), None):
+        warn(doubt)
     if layout.has_header:
         repeats = [compute.equal(cells, str(names[n])) for n, cells in rows.columns.items()]
         rows.refuse_first(np.logical_and.reduce(repeats), lambda _: "the header is repeated")
@@ -103,13 +122,13 @@ def parse_table(text: str, options: Options, dialect: str = "table") -> Reading:
             rows.refuse_first(is_empty, _empty(names[number], number == value))
         if number == value:
             filled = compute.if_else(is_empty, "0", cells) if is_empty.any() else cells
-            numbers = _numbers(filled, rows, options.decimal, layout.delimiter)
+            numbers = _numbers(filled, rows, options, layout.delimiter)
             columns[number] = pyarrow.array(numbers, mask=is_empty)
         else:
             columns[number] = compute.if_else(is_empty, None, cells) if is_empty.any() else cells
     header = f"a header on line {layout.lines_above}" if layout.has_header else "no header"
     notes = [f"delimiter {layout.delimiter!r}"] * (dialect == "table")
-    return _tensor(columns, names, rules, dialect, *notes, header)
+    return _tensor(columns, names, rules, options.ranks, dialect, *notes, header)
 
 
 def _empty(name: Any, is_value: bool) -> Callable[[int], str]:
@@ -119,7 +138,7 @@ def _empty(name: Any, is_value: bool) -> Callable[[int], str]:
     )
 
 
-def _numbers(cells: Any, rows: Rows, decimal: str | None, delimiter: str) -> Any:
+def _numbers(cells: Any, rows: Rows, options: Options, delimiter: str) -> Any:
     """A comma is decimal beside semicolons, or if some value shows that it marks no thousands."""
     compute, given = table_package("pyarrow.compute"), cells
 
@@ -129,9 +148,18 @@ def _numbers(cells: Any, rows: Rows, decimal: str | None, delimiter: str) -> Any
     def quoted(row: int) -> str:
         return f"value {given[row].as_py()!r}"
 
-    if decimal is None and (commas := matching(",")).any():
-        if matching(r"\.").any() or not (
-            delimiter == ";" or (commas & ~matching(r"^[-+]?[1-9]\d{0,2}(,\d{3})+$")).any()
+    def no_number(row: int) -> str:
+        is_gap = given[row].as_py().lower() in NO_VALUE
+        remedy = "; missing=True (--missing) makes it a gap, and drop_empty=True drops its row"
+        return f"{quoted(row)} is not a finite number" + remedy * is_gap
+
+    def anywhere(flags: Any) -> bool:
+        return any(options.ranks.gather(bool(flags.any())))
+
+    decimal = options.decimal
+    if decimal is None and anywhere(commas := matching(",")):
+        if anywhere(matching(r"\.")) or not (
+            delimiter == ";" or anywhere(commas & ~matching(r"^[-+]?[1-9]\d{0,2}(,\d{3})+$"))
         ):
             rows.refuse_first(
                 commas,
@@ -151,8 +179,8 @@ def _numbers(cells: Any, rows: Rows, decimal: str | None, delimiter: str) -> Any
             lambda r: f"{quoted(r)} is not a number with decimal={decimal!r}",
         )
         cells = compute.replace_substring(compute.replace_substring(cells, mark, ""), decimal, ".")
-    rows.refuse_first(~matching(f"^{NUMBER}$"), lambda r: f"{quoted(r)} is not a finite number")
+    rows.refuse_first(~matching(f"^{NUMBER}$"), no_number)
     cells = compute.replace_substring_regex(compute.utf8_ltrim(cells, "+"), "[dD]", "e")
     values = np.asarray(compute.cast(cells, "float64"))
-    rows.refuse_first(~np.isfinite(values), lambda r: f"{quoted(r)} is not a finite number")
+    rows.refuse_first(~np.isfinite(values), no_number)
     return values

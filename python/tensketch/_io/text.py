@@ -4,7 +4,7 @@ import codecs
 import importlib
 import io
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -29,6 +29,7 @@ class Input(io.RawIOBase):
 
     def __init__(self, file: Any, is_plain_file: bool = False) -> None:
         self.file, self.is_plain_file = file, is_plain_file
+        self.reopened: Callable[[], Any] | None = None  # gives the same bytes, and can seek
         self.head: bytes = file.read(HEAD_BYTES)
         self._unread = self.head
 
@@ -52,11 +53,16 @@ def opened(path: Path) -> Iterator[Input]:
     with ExitStack() as stack:
         raw = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
         given = Input(raw, path != "-" and raw.seekable())
+        opener: Callable[..., Any] = open
+        can_reopen = given.is_plain_file
         for mark, module in _COMPRESSIONS.items():
             if given.head.startswith(mark):
                 stack.enter_context(_naming_cut_off(module))
-                given = Input(stack.enter_context(importlib.import_module(module).open(given)))
+                opener = importlib.import_module(module).open
+                given = Input(stack.enter_context(opener(given)))
                 break
+        if can_reopen:
+            given.reopened = lambda: opener(path, "rb")
         yield given
 
 

@@ -1,0 +1,82 @@
+"""Data is lined up with a model by its labels."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import tensketch as ts
+
+NAMES = ["shop", "item", "day"]
+LABELS = [list("ABCD"), [2, 10, 11], ["2024-01-01", "2024-01-02", "2024-01-03"]]
+DENSE = np.random.default_rng(0).random((4, 3, 3))
+FRAME = pd.DataFrame(itertools.product(*LABELS), columns=NAMES).assign(v=DENSE.ravel())
+ARRAY = xr.DataArray(DENSE, dict(zip(NAMES, LABELS, strict=True)), NAMES)
+SHUFFLED = ARRAY.isel(shop=[2, 0, 3, 1], item=[1, 2, 0]).transpose("day", "shop", "item")
+
+
+@pytest.fixture(scope="module", params=[ts.cp, ts.tucker])
+def fit(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def model(fit):
+    return fit(ts.SparseTensor.from_frame(FRAME, NAMES, "v"), 2, seed=0)
+
+
+def as_listed(array, kind=ts.SparseTensor):
+    labels = [array[name].values for name in array.dims]
+    coords = np.indices(array.shape).reshape(array.ndim, -1)
+    return kind(coords, array.values.ravel(), mode_names=array.dims, labels=labels)
+
+
+@pytest.mark.parametrize("convert", [lambda array: array, as_listed])
+def test_any_order_of_modes_and_labels(fit, model, convert):
+    x = convert(SHUFFLED)
+    assert model.error(x) == pytest.approx(model.error(DENSE))
+    np.testing.assert_allclose(model.transform(x, 2), model.transform(DENSE, 2), atol=1e-9)
+    more, same = (fit(y, init=model, max_sweeps=2, seed=0) for y in (x, convert(ARRAY)))
+    np.testing.assert_allclose(more.to_dense(), same.to_dense(), atol=1e-6)
+
+
+def test_slices_that_a_sparse_tensor_lacks_are_zero(model):
+    x = ts.SparseTensor.from_frame(FRAME[FRAME["shop"] != "B"], NAMES, "v")
+    dense = DENSE * (np.arange(4) != 1)[:, None, None]
+    assert model.error(x) == pytest.approx(model.error(dense))
+
+
+@pytest.mark.parametrize("convert", [lambda array: array, as_listed])
+def test_unknown_labels_are_named(model, convert):
+    x = convert(ARRAY.assign_coords(shop=list("AXYD")))
+    with pytest.raises(ValueError, match=r"does not know: 'X', 'Y' in mode 0 \(shop\)"):
+        model.error(x)
+    assert model.transform(x, 0).shape == (4, 2)
+
+
+def test_a_single_slice(model):
+    rows, one = model.transform(DENSE[:, :, 1:2], 2), SHUFFLED.isel(day=1)
+    for x in (DENSE[:, :, 1], DENSE[:, :, 1].tolist(), one, one.T, as_listed(one.T)):
+        np.testing.assert_allclose(model.transform(x, 2), rows, atol=1e-9)
+
+
+def test_reading_like_a_model(model, tmp_path):
+    path = tmp_path / "later.csv"
+    path.write_text("day,item,shop\n2024-02-02,10,C\n2024-02-01,2.0,C\n2024-02-01,2,E\n")
+    with pytest.raises(ValueError, match=r"1 of 3 rows .* 'E' in mode 0"):
+        ts.read(path, like=model, new="day")
+    options = {"like": model, "new": "day", "unknown": "drop"}
+    for x in (ts.read(path, **options), ts.SparseTensor.from_frame(pd.read_csv(path), **options)):
+        assert (x.shape, x.coords.T.tolist()) == ((4, 3, 2), [[2, 0, 0], [2, 1, 1]])
+        assert (x.mode_names, x.labels[2].tolist()) == (tuple(NAMES), ["2024-02-01", "2024-02-02"])
+    with pytest.raises(ValueError, match="not among the model's modes"):
+        ts.read(path, like=model, new="date")
+    with pytest.raises(ValueError, match="go with like="):
+        ts.read(path, modes=NAMES, new="day")
+
+
+def test_a_file_of_indices_gets_the_shape_of_the_model(tmp_path):
+    (tmp_path / "x.tns").write_text("1 2 7 1.5\n")
+    assert ts.read(tmp_path / "x.tns", like=ts.cp(DENSE, 1, seed=0), new=2).shape == (4, 3, 7)
