@@ -38,9 +38,10 @@ def test_the_floor_of_errors_is_an_estimate():
         assert model.report.error < 1e-7
 
 
-def test_a_tucker_model_with_a_norm_past_the_range_of_floats():
-    model = ts.Tucker(np.full((2, 2), 1e308), [np.eye(3, 2), np.eye(2)])
-    with pytest.raises(OverflowError, match="norm is about 1e308"):
+@pytest.mark.parametrize("kind", [ts.Tucker, ts.CP])
+def test_a_norm_past_the_range_of_floats(kind):
+    model = kind(np.full((4, 4) if kind is ts.Tucker else 4, 1e308), [np.eye(5, 4), np.eye(4)])
+    with pytest.raises(OverflowError, match=r"norm is about 1e30[89]"):
         model.norm()
     assert model.error(model.to_dense() / 2) == pytest.approx(1)
 
@@ -53,3 +54,5 @@ def test_factors_may_hold_their_sizes_unevenly(sizes, rng):
     opposed = [np.ldexp(factors[0], [600, -600]), np.ldexp(factors[1], [-600, 600]), factors[2]]
     expected = cp_dense(np.ones(2), factors)
     assert_close(ts.Tucker(np.eye(2) * np.eye(2)[..., None], opposed).to_dense(), expected)
+    assert_close(ts.CP(None, opposed).to_dense(), expected)
+    assert_close(ts.CP(None, uneven).to_dense(), np.ldexp(expected, sum(sizes)))

@@ -234,8 +234,8 @@ class Model(Labelled, ABC):
         require_memory(8 * source.shape[mode] * rank, "the new rows", "pass fewer slices")
         return source, np.zeros((source.shape[mode], rank), self.dtype)
 
-    def _norm(self) -> Scaled:
-        return Scaled(self.norm(), 0)
+    @abstractmethod
+    def _norm(self) -> Scaled: ...
 
     @abstractmethod
     def _entries(self, coords: Array) -> Array: ...

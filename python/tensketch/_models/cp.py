@@ -12,7 +12,8 @@ from .._base.files import Archive
 from .._base.pickling import public
 from .._base.types import Array, Shape
 from .._data.transposing import in_order_of
-from .._numerics.linalg import cross, largest_magnitude, unit_scale
+from .._numerics.exponents import Scaled, rescaled
+from .._numerics.linalg import column_lengths, cross, largest_magnitude, unit_scale
 from .._numerics.row_solves import RowPenalty
 from .._runtime.threads import using_threads
 from .._sources.protocol import Source
@@ -47,7 +48,9 @@ class CP(FactorModel):
     def __init__(self, weights: ArrayLike | None, factors: Sequence[ArrayLike]) -> None:
         given = _checked_terms(weights, factors)
         with np.errstate(over="ignore"):
-            self._terms = at_true_scale(canonical(given), 1.0, given.weights.dtype)
+            self._terms = at_true_scale(
+                canonical(_with_even_columns(given)), 1.0, given.weights.dtype
+            )
 
     @classmethod
     def _wrap(cls, terms: Terms) -> Self:
@@ -79,10 +82,9 @@ class CP(FactorModel):
     def __iter__(self) -> Iterator[Any]:
         return iter((self.weights, self.factors))
 
-    def norm(self) -> float:
+    def _norm(self) -> Scaled:
         scale = unit_scale(largest_magnitude(self.weights))
-        with using_threads():
-            return math.sqrt(self._exact(scale).energy()) / scale
+        return Scaled.undoing(math.sqrt(self._exact(scale).energy()), scale)
 
     def transform(self, new: Any, mode: int) -> Array:
         """The factor rows that best fit new slices along `mode`, shaped (slices, rank).
@@ -213,6 +215,17 @@ def _checked_penalties(archive: Archive, order: int, rank: int) -> tuple[RowPena
     if not all(np.isfinite(array).all() and array.min() >= 0 for array in (ridge, l1)):
         raise ValueError("a penalty is negative or not finite")
     return tuple(map(RowPenalty, signs, ridge.astype(np.float64), l1.astype(np.float64)))
+
+
+def _with_even_columns(terms: Terms) -> Terms:
+    """The columns' sizes move to the weights at once, so that no product leaves the floats."""
+    factors, exponents = [], np.zeros(len(terms.weights), np.int64)
+    for factor in terms.factors:
+        unit, sizes = rescaled(factor)
+        shifts = np.frexp(column_lengths(unit) / math.sqrt(2))[1]
+        factors.append(np.ldexp(unit, -shifts))
+        exponents += sizes + shifts
+    return Terms(np.ldexp(terms.weights.astype(np.float64), exponents), factors)
 
 
 def _checked_terms(weights: Any, factors: Sequence[Any]) -> Terms:
