@@ -1,16 +1,20 @@
 // The BLAS routines that the core uses. They are handed in at run time, so none is linked.
 #pragma once
 
+#include <vector>
+
 #include "base/views.hpp"
 
 namespace tensketch {
 
-// Fortran-style routines with 32-bit sizes.
+// Fortran-style routines, with sizes of 32 or 64 bits.
 struct BlasTable {
   void* sgemm = nullptr;
   void* dgemm = nullptr;
   void* ssyrk = nullptr;
   void* dsyrk = nullptr;
+  // Where the libraries have a limit on threads for each calling thread, what sets it.
+  std::vector<void (*)(int)> limiters;
 };
 
 void set_blas(const BlasTable& table);

@@ -14,6 +14,10 @@
 #include <pthread.h>
 #define TENSKETCH_GNU_OPENMP
 #endif
+#if defined(_OPENMP) && defined(__linux__)
+#include <sched.h>
+#define TENSKETCH_AFFINITY
+#endif
 
 namespace tensketch {
 
@@ -21,6 +25,25 @@ namespace {
 constexpr std::chrono::milliseconds kPollInterval{50};
 constexpr std::chrono::milliseconds kPatience{20};
 std::atomic<std::chrono::nanoseconds::rep> threaded_nanoseconds = 0;
+
+// Under OMP_PROC_BIND, OpenMP binds a thread that leads a team to its first place, for good. All
+// the threads and processes that it starts later would inherit that one CPU.
+void lead_team(Size threads, const std::function<void()>& work) {
+#ifdef TENSKETCH_AFFINITY
+  cpu_set_t before;
+  const bool restores = omp_get_proc_bind() != omp_proc_bind_false &&
+                        sched_getaffinity(0, sizeof before, &before) == 0;
+#endif
+#ifdef _OPENMP
+#pragma omp parallel num_threads(static_cast<int>(threads))
+#else
+  static_cast<void>(threads);
+#endif
+  work();
+#ifdef TENSKETCH_AFFINITY
+  if (restores) sched_setaffinity(0, sizeof before, &before);
+#endif
+}
 }  // namespace
 
 bool has_openmp() {
@@ -36,6 +59,28 @@ int default_threads() {
   return omp_get_max_threads();
 #else
   return 1;
+#endif
+}
+
+bool is_helper_thread() {
+#ifdef _OPENMP
+  return omp_get_thread_num() > 0;
+#else
+  return false;
+#endif
+}
+
+void unbind_thread() {
+#ifdef TENSKETCH_AFFINITY
+  if (omp_get_proc_bind() == omp_proc_bind_false) return;
+  cpu_set_t allowed;
+  if (sched_getaffinity(0, sizeof allowed, &allowed) != 0) return;
+  for (int place = 0; place < omp_get_num_places(); ++place) {
+    std::vector<int> cpus(omp_get_place_num_procs(place));
+    omp_get_place_proc_ids(place, cpus.data());
+    for (const int cpu : cpus) CPU_SET(cpu, &allowed);
+  }
+  sched_setaffinity(0, sizeof allowed, &allowed);
 #endif
 }
 
@@ -74,10 +119,7 @@ void Team::run(Size parts, const std::function<void(Size)>& task) {
   std::atomic<Size> next = 0;
   std::atomic<Size> unfinished = parts;
   const auto started = std::chrono::steady_clock::now();
-#ifdef _OPENMP
-#pragma omp parallel num_threads(static_cast<int>(threads_))
-#endif
-  {
+  lead_team(threads_, [&] {
     for (Size part = next++; part < parts; part = next++) {
       try {
         checkpoint();
@@ -101,7 +143,7 @@ void Team::run(Size parts, const std::function<void(Size)>& task) {
         break;
       }
     }
-  }
+  });
   threaded_nanoseconds +=
       std::chrono::nanoseconds(std::chrono::steady_clock::now() - started).count();
   if (stopped_) throw Interrupted();

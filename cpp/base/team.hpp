@@ -14,6 +14,10 @@ bool has_openmp();
 
 // What OMP_NUM_THREADS and the CPU affinity allow.
 int default_threads();
+// Whether this is one of a team's threads, other than the one that leads it.
+bool is_helper_thread();
+// Under OMP_PROC_BIND, loading OpenMP binds the thread to one place. This gives it all of them.
+void unbind_thread();
 
 // The time spent so far in loops of several parts. The rest of a run is its serial share.
 double threaded_seconds();

@@ -1,4 +1,10 @@
+#include <bit>
+#include <cstdint>
+#include <string_view>
+#include <vector>
+
 #include "base/blas.hpp"
+#include "base/errors.hpp"
 #include "bindings/convert.hpp"
 #include "kernels/dispatch.hpp"
 
@@ -13,14 +19,20 @@ PYBIND11_MODULE(_core, module) {
   module.def("cpu_level", [] { return active_kernels().name; });
   module.def("usable_cpu_levels", usable_cpu_levels);
   module.def("cap_cpu_level", cap_cpu_level);
-  module.def("set_blas", [](const py::dict& routines) {
+  module.def("unbind_thread", unbind_thread);
+  module.def("set_blas", [](const py::dict& routines, const std::vector<std::uintptr_t>& limiters) {
     const auto find = [&](const char* name) {
-      return routines[name].cast<py::capsule>().get_pointer();
+      const auto capsule = routines[name].cast<py::capsule>();
+      require(std::endian::native == std::endian::little ||
+                  std::string_view(capsule.name()).find(" int *") != std::string_view::npos,
+              "a SciPy with 64-bit BLAS integers needs a little-endian machine");
+      return capsule.get_pointer();
     };
-    set_blas({.sgemm = find("sgemm"),
-              .dgemm = find("dgemm"),
-              .ssyrk = find("ssyrk"),
-              .dsyrk = find("dsyrk")});
+    BlasTable table{find("sgemm"), find("dgemm"), find("ssyrk"), find("dsyrk"), {}};
+    for (const auto address : limiters) {
+      table.limiters.push_back(std::bit_cast<void (*)(int)>(address));
+    }
+    set_blas(table);
   });
 
   bind_formats(module);

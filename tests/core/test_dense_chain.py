@@ -11,7 +11,8 @@ from tensketch._numerics.dense_chain import (
     dense_gram,
     khatri_rao_dense,
 )
-from tensketch._runtime.threads import load_blas, using_threads
+from tensketch._runtime.blas import load_blas
+from tensketch._runtime.threads import using_threads
 
 LAYOUTS = {
     "C": np.ascontiguousarray,

@@ -13,7 +13,7 @@ import tensketch as ts
 from plain import assert_close, cp_dense, low_rank, with_noise
 from tensketch._decompose.cp import auto as cp_auto
 from tensketch._io import numeric_text
-from tensketch._runtime import processes
+from tensketch._runtime import messages, processes
 from tensketch._runtime.threads import thread_count
 from tensketch._sources import heavy, sorting
 
@@ -63,7 +63,7 @@ def assert_same(found, expected):
 
 
 def every_method_matches_one_process():
-    processes.MESSAGE_BYTES = 4000  # so that long messages go in parts
+    messages.MESSAGE_BYTES = 4000  # so that long messages go in parts
     for fit, methods in CALLS:
         for method in methods.split():
             for share, plain in [

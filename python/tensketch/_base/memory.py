@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 
+from .cgroups import memory_left, number_in
+
 # Asking the system costs more than allocating this much.
 _ALWAYS_FITS = 64 << 20
 _UNKNOWN = 1 << 46
@@ -15,7 +17,7 @@ _agreed: ContextVar[int | None] = ContextVar("memory", default=None)
 
 @contextmanager
 def memory_limited_to(size: int) -> Iterator[None]:
-    """Ranks must all see one figure, or they would choose different steps."""
+    """Ranks must all see one figure, so that they refuse the same work."""
     token = _agreed.set(size)
     try:
         yield
@@ -23,31 +25,30 @@ def memory_limited_to(size: int) -> Iterator[None]:
         _agreed.reset(token)
 
 
-def _number_in(path: str, label: str = "") -> int | None:
-    with suppress(OSError, ValueError, IndexError), open(path) as file:
-        for line in file:
-            if line.startswith(label):
-                return int(line.removeprefix(label).split()[0])
-    return None
-
-
-def available_bytes() -> int:
-    """The least of the free memory, and of what a container or `ulimit -v` leaves this process."""
-    if (agreed := _agreed.get()) is not None:
-        return agreed
+def shared_limits() -> dict[str, int]:
+    """The bytes left on the machine and in each control group, which other processes use too."""
     limits = [_UNKNOWN]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    if free := _number_in("/proc/meminfo", "MemAvailable:"):
+    if free := number_in("/proc/meminfo", "MemAvailable:"):
         limits.append(free << 10)
-    for path, label, usage in (
-        ("/sys/fs/cgroup/memory.max", "", "RssAnon:"),
-        ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "", "RssAnon:"),
-        ("/proc/self/limits", "Max address space", "VmSize:"),
-    ):
-        if limit := _number_in(path, label):
-            limits.append(limit - ((_number_in("/proc/self/status", usage) or 0) << 10))
-    return max(min(limits), 0)
+    return {"the machine": min(limits), **memory_left()}
+
+
+def own_limit() -> int:
+    """The bytes that `ulimit -v` and `ulimit -d` leave this process."""
+    limits = [_UNKNOWN]
+    for label, usage in (("Max address space", "VmSize:"), ("Max data size", "VmData:")):
+        if limit := number_in("/proc/self/limits", label):
+            limits.append(limit - ((number_in("/proc/self/status", usage) or 0) << 10))
+    return min(limits)
+
+
+def available_bytes() -> int:
+    """Use it to refuse work. If it chose between steps, a seed would not fix the bits."""
+    if (agreed := _agreed.get()) is not None:
+        return agreed
+    return max(min(own_limit(), *shared_limits().values()), 0)
 
 
 def format_bytes(size: int) -> str:

@@ -10,7 +10,8 @@ import numpy as np
 from .. import _core
 from .._base.checks import as_plain
 from .._base.types import Array, Shape
-from .._runtime.threads import load_blas, thread_count
+from .._runtime.blas import load_blas
+from .._runtime.threads import thread_count
 from .linalg import memory_order
 
 # What it costs to read a number, in multiply-adds; and to transpose one that lies in a short run.

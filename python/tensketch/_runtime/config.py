@@ -6,7 +6,8 @@ import numpy as np
 
 from .. import _core
 from .._base.version import __version__
-from .threads import blas_libraries, load_blas, thread_count
+from .blas import blas_libraries, load_blas
+from .threads import thread_count
 
 if _cap := os.environ.get("TENSKETCH_CPU", "").strip().lower():
     _core.cap_cpu_level(_cap)

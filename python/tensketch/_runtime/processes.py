@@ -4,25 +4,25 @@ Before each exchange the ranks compare notes, so an error on one is raised on al
 for ever.
 """
 
+import itertools
 import os
 import pickle
 import zlib
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import numpy as np
 
-from .. import _core
-from .._base.memory import available_bytes, memory_limited_to
+from .._base.cgroups import cpu_quotas
+from .._base.memory import memory_limited_to, own_limit, shared_limits
 from .._base.types import Array
-from .threads import check_threads, using_threads
+from .messages import Parcel, in_messages, interrupts_held
+from .threads import check_threads, thread_count, using_threads
 
 T = TypeVar("T")
 
-# MPI counts in 32 bits, and some implementations count bytes.
-MESSAGE_BYTES = 1 << 30
 # Sorted entries are dealt out in this many runs for each rank. In skewed data, an entry at one end
 # of the order costs several times as much as one at the other.
 RUNS_PER_RANK = 16
@@ -39,6 +39,10 @@ class Processes:
         """The sum over the ranks. It may overwrite `array`."""
         return array
 
+    def largest(self, array: Array) -> Array:
+        """Likewise, the maximum."""
+        return array
+
     def gather(self, item: T) -> list[T]:
         return [item]
 
@@ -49,6 +53,9 @@ class Processes:
     def exchange(self, items: Sequence[T]) -> list[T]:
         """Send an item to each rank, and return the one from each."""
         return list(items)
+
+    def swap(self, sent: Sequence[Sequence[Array]], received: Sequence[Sequence[Array]]) -> None:
+        """Send some contiguous arrays to each other rank, and fill those that it sends here."""
 
     def total(self, number: float) -> float:
         return float(self.sum(np.array([number], np.float64))[0])
@@ -72,62 +79,103 @@ class MpiProcesses(Processes):
 
     def __init__(self, comm: Any) -> None:
         from mpi4py import MPI
-        from mpi4py.util import pkl5
 
         if not isinstance(comm, MPI.Intracomm):
             raise TypeError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
         self._mpi = MPI
-        # A copy keeps these messages apart from the program's own. pkl5 lifts the 2 GiB limit.
-        self._comm = pkl5.Intracomm(comm.Dup())
+        self._comm = MPI.Intracomm(comm).Dup()  # which keeps our messages from the program's
         self._has_failed = False
         self.number, self.count = comm.Get_rank(), comm.Get_size()
 
     def sum(self, array: Array) -> Array:
-        total = np.require(array, requirements=["C", "W"])
-        self._agree(f"sum {total.shape} {total.dtype}")
-        flat, step = total.reshape(-1), MESSAGE_BYTES // total.itemsize
-        for start in range(0, len(flat), step):
-            self._comm.Allreduce(self._mpi.IN_PLACE, flat[start : start + step])
-        return total
+        return self._reduce(array, self._mpi.SUM, "sum")
+
+    def largest(self, array: Array) -> Array:
+        return self._reduce(array, self._mpi.MAX, "largest")
 
     def gather(self, item: T) -> list[T]:
-        self._agree("gather")
-        return self._comm.allgather(item)
+        mine = Parcel.of(item)
+        with self._step("gather"):
+            labels = self._comm.allgather(mine.label)
+        parcels = [mine if n == self.number else Parcel.room_for(x) for n, x in enumerate(labels)]
+        self._spread(dict(enumerate(parcels)))
+        return [item if parcel is mine else parcel.opened() for parcel in parcels]
 
     def broadcast(self, item: T) -> T:
-        self._agree("broadcast")
-        received = self._comm.bcast(item if self.number == 0 else None)
-        return item if self.number == 0 else received
+        parcel = Parcel.of(item if self.number == 0 else None)
+        with self._step("broadcast"):
+            label = self._comm.bcast(parcel.label)
+        parcel = parcel if self.number == 0 else Parcel.room_for(label)
+        self._spread({0: parcel})
+        return item if self.number == 0 else parcel.opened()
 
     def exchange(self, items: Sequence[T]) -> list[T]:
-        self._agree("exchange")
-        return self._comm.alltoall(list(items))
+        sent = [Parcel.of(None if n == self.number else item) for n, item in enumerate(items)]
+        with self._step("exchange"):
+            labels = self._comm.alltoall([parcel.label for parcel in sent])
+        received = [Parcel.room_for(label) for label in labels]
+        self.swap([parcel.buffers for parcel in sent], [parcel.buffers for parcel in received])
+        return [items[n] if n == self.number else p.opened() for n, p in enumerate(received)]
+
+    def swap(self, sent: Sequence[Sequence[Array]], received: Sequence[Sequence[Array]]) -> None:
+        jobs = [
+            (start, message, number)
+            for start, lists in ((self._comm.Irecv, received), (self._comm.Isend, sent))
+            for number, arrays in enumerate(lists)
+            for array in arrays
+            for message in in_messages(array)
+        ]
+        with self._step("swap"):
+            self._mpi.Request.Waitall([start(message, number) for start, message, number in jobs])
 
     def share_of_node(self) -> tuple[int, int]:
         """The threads and the bytes that each rank can have, if all get the same."""
-        self._agree("node")
-        node = self._comm.Split_type(self._mpi.COMM_TYPE_SHARED)
-        mine = (
-            os.sched_getaffinity(0)
-            if hasattr(os, "sched_getaffinity")
-            else set(range(os.cpu_count() or 1))
-        )
-        neighbours = node.allgather(mine)
-        node.Free()
-        users = Counter(cpu for cpus in neighbours for cpu in cpus)
-        cores = max(int(sum(1 / users[cpu] for cpu in mine) + 1e-9), 1)
-        threads = _core.default_threads()
-        if "OMP_NUM_THREADS" not in os.environ:
-            threads = min(threads, cores)
-        shares = self.gather((threads, available_bytes() // len(neighbours)))
+        cpus = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+        cpus = cpus or set(range(os.cpu_count() or 1))
+        memory, quotas = shared_limits(), cpu_quotas()
+        with self._step("node"):
+            node = self._comm.Split_type(self._mpi.COMM_TYPE_SHARED)
+            used = node.allgather([*cpus, *{*memory, *quotas}])
+            node.Free()
+        users = Counter(itertools.chain(*used))
+        threads = thread_count()
+        if not os.environ.get("OMP_NUM_THREADS"):
+            cores = [int(sum(1 / users[cpu] for cpu in cpus) + 1e-9)]
+            cores += [quota // users[group] for group, quota in quotas.items()]
+            threads = max(min(threads, *cores), 1)
+        size = min(own_limit(), *(left // users[group] for group, left in memory.items()))
+        shares = self.gather((threads, max(size, 0)))
         return min(share[0] for share in shares), min(share[1] for share in shares)
 
     def finish(self, error: BaseException | None) -> None:
         try:
             if not self._has_failed:
-                self._agree("finish", error)
+                with interrupts_held():
+                    self._agree("finish", error)
         finally:
             self._comm.Free()
+
+    def _reduce(self, array: Array, operation: Any, name: str) -> Array:
+        result = np.require(array, requirements=["C", "W"])
+        with self._step(f"{name} {result.shape} {result.dtype}"):
+            for message in in_messages(result):
+                self._comm.Allreduce(self._mpi.IN_PLACE, message, operation)
+        return result
+
+    def _spread(self, parcels: Mapping[int, Parcel]) -> None:
+        """Fill each parcel from the rank that it came from."""
+        if any(parcel.buffers for parcel in parcels.values()):
+            with self._step("spread"):
+                for number, parcel in parcels.items():
+                    for message in parcel.messages():
+                        self._comm.Bcast(message, number)
+
+    @contextmanager
+    def _step(self, name: str) -> Iterator[None]:
+        """What is done inside must allocate nothing large, so that it cannot fail on one rank."""
+        with interrupts_held():
+            self._agree(name)
+            yield
 
     def _agree(self, step: str, error: BaseException | None = None) -> None:
         mark = zlib.crc32(step.encode())
@@ -148,12 +196,12 @@ class MpiProcesses(Processes):
 
 
 def _portable(error: BaseException, number: int) -> BaseException:
-    """An error of the same type if that can be sent, which names its rank."""
+    """An error of the nearest type that can be sent, which names its rank."""
     message = f"on rank {number}: {error}"
-    try:
-        return pickle.loads(pickle.dumps(type(error)(message)))
-    except Exception:  # its constructor or its pickling may be anything
-        return RuntimeError(f"{message} ({type(error).__name__})")
+    for kind in type(error).__mro__[: -len(Exception.__mro__)] or (type(error),):
+        with suppress(Exception):  # its constructor or its pickling may be anything
+            return pickle.loads(pickle.dumps(kind(message)))
+    return RuntimeError(f"{message} ({type(error).__name__})")
 
 
 @contextmanager

@@ -62,31 +62,26 @@ class Messages:
 def sparse_environment(
     entries: Entries, scale: float, tree: Tree, cores: Sequence[Array], v: int
 ) -> Array:
-    def sums(part: Entries, messages: Messages, keeps: bool) -> Array:
-        groups = part.groups(tree.nodes[v].mode, keeps)
-        found = sum_outer_products(groups, part.values, scale, messages.into(v, cores, keeps))
-        return found[..., None] if v == tree.root else found
-
+    """The entries go in the same parts whether or not their vectors are kept, so the bits agree."""
     count, notes = len(entries.values), entries.notes
     widths = [count * core.shape[-1] * core.itemsize for core in cores]
+    # Each part reads every core, so it should have more entries than those have numbers.
+    step = max(_ENTRIES_AT_ONCE, sum(core.size for core in cores))
+    parts = (entries.part(slice(start, start + step)) for start in range(0, count, step))
+    fresh = ((part, Messages(part, tree)) for part in parts)
     if notes.get("network") != (tree.nodes, widths):
         notes["network"], notes["messages"] = (tree.nodes, widths), None
     elif notes["messages"] is None and fits(2 * sum(widths)):  # a second call shows sweeps
-        notes["messages"] = Messages(entries, tree)
-    if notes["messages"] is not None:
-        return sums(entries, notes["messages"], True)
-
-    # Each part reads every core, so it should have more entries than those have numbers.
-    step = max(_ENTRIES_AT_ONCE, sum(core.size for core in cores))
-    require_memory(
-        3 * max(widths) * min(step, count) // max(count, 1),
-        "a sweep over the non-zeros",
-        "lower rank",
-    )
+        notes["messages"] = list(fresh)
+    keeps = notes["messages"] is not None
+    if not keeps:
+        size = 3 * max(widths) * min(step, count) // max(count, 1)
+        require_memory(size, "a sweep over the non-zeros", "lower rank")
     total = np.zeros(cores[v].shape)
-    for start in range(0, count, step):
-        part = entries.part(slice(start, start + step))
-        total += sums(part, Messages(part, tree), False)
+    for part, messages in notes["messages"] if keeps else fresh:
+        groups = part.groups(tree.nodes[v].mode, keeps)
+        found = sum_outer_products(groups, part.values, scale, messages.into(v, cores, keeps))
+        total += found.reshape(total.shape)
     return total.astype(cores[v].dtype, copy=False)
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..._base.memory import fits, require_memory
+from ..._base.memory import require_memory
 from ..._base.types import Array
 from ..._models.tree_algebra import Cores
 from ..._numerics.dense_chain import dense_chain
@@ -22,6 +22,8 @@ from ..tucker.singular_vectors import (
 from .job import Fit, Job
 
 _TOL = 1e-6
+# What the first compression of a stream may take. Free memory has no say, so a seed fixes the bits.
+_MOST_STREAMED_BYTES = 2 << 30
 # Two randomized rounds replace a Gram matrix whose side is this many times the rank.
 _QUICK_SIDE_PER_RANK = 8
 
@@ -32,15 +34,16 @@ def first_step_bytes(job: Job) -> int:
 
 
 def suits_svd(job: Job) -> bool:
-    """Whether the data is dense and in one place, and its first compression fits in memory."""
+    """Whether the data is dense and in one place, and its first compression is not too large."""
     cost = job.source.cost
-    return cost.visits_every_cell and not cost.sends_answers and fits(2 * first_step_bytes(job))
+    is_small = isinstance(job.source, DenseSource) or first_step_bytes(job) <= _MOST_STREAMED_BYTES
+    return cost.visits_every_cell and not cost.sends_answers and is_small
 
 
 def svd(job: Job, options: TTSVD | None = None, is_quick: bool = False) -> Fit:
     """After the first node, the data is a dense array with an axis for each node that is open."""
     tree, source = job.tree, job.source
-    require_memory(first_step_bytes(job), "the partly compressed tensor", "use method='auto'")
+    require_memory(first_step_bytes(job), "the partly compressed tensor", "lower rank")
     names, cores = [tree.holders[mode] for mode in range(len(source.shape))], list[Array]()
     # A little is held back for rounding.
     loss = (

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from ..._base.memory import fits
+from ..._base.memory import require_memory
 from ..._base.ranks import core_shape, given_ranks, mapped_ranks, with_ranks
 from ..._base.types import Array, Factors, Ranks
 from ..._fitting.convergence import Convergence
@@ -113,7 +113,8 @@ def _wide_ranks(job: Job) -> Ranks:
     for step in range(_EXTRA_COLUMNS, 0, -1):
         widths = {mode: rank + step * max(rank, 12) // 12 for mode, rank in job.rank_of.items()}
         wider = attainable(with_ranks(job.ranks, widths), source.extents)
-        if cost(wider) <= allowed and fits(working_bytes(wider, source.extents)):
+        if cost(wider) <= allowed:
+            require_memory(working_bytes(wider, source.extents), "the wider start", "lower rank")
             return wider
     return job.ranks
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._base.memory import fits
+from ..._base.memory import require_memory
 from ..._base.types import Array
 from ..._fitting.loop import run_sweeps
 from ..._fitting.objective import Step
@@ -142,9 +142,11 @@ class _FixedSketches(_Steps):
         """The paper's rule, unless the double sketch would dwarf a sparse tensor."""
         source, rows = self._job.source, self._hash.size + self._core_hash.size
         cells = rows * self._hash.size
-        return source.extents[mode] >= rows and cells <= source.cost.numbers and fits(24 * cells)
+        return source.extents[mode] >= rows and cells <= source.cost.numbers
 
     def _double(self, mode: int, hash: TensorHash) -> Array:
+        size = 24 * hash.size * self._hash.size
+        require_memory(size, "a double sketch", "lower rank or oversampling")
         cells = hash.cells(mode, self._job.source.slices(mode))
         return self._unfoldings[mode].sketch_rows(cells, hash.size)
 

@@ -1,0 +1,68 @@
+"""The limits that Linux's control groups set, as Slurm, systemd and containers use them.
+
+A limit binds every group beneath it, so each group from this process's own up to the root counts.
+"""
+
+import functools
+import math
+import posixpath
+from collections.abc import Iterator
+from contextlib import suppress
+
+_ROOT = "/sys/fs/cgroup"
+
+
+def words_in(path: str, label: str = "") -> list[str]:
+    """Those that follow `label` on the first line that starts with it."""
+    with suppress(OSError, ValueError), open(path) as file:
+        for line in file:
+            if line.startswith(label):
+                return line.removeprefix(label).split()
+    return []
+
+
+def number_in(path: str, label: str = "") -> int | None:
+    """None for "max", "unlimited" and -1, as for a file that is not there."""
+    words = words_in(path, label)
+    return int(words[0]) if words and words[0].isdecimal() else None
+
+
+def _folders(controller: str) -> Iterator[str]:
+    """In version 2 one tree serves all controllers. In version 1 each has its own."""
+    paths = {_ROOT: "/", f"{_ROOT}/{controller}": "/"}
+    with suppress(OSError, ValueError), open("/proc/self/cgroup") as file:
+        for line in file:
+            _, controllers, path = line.rstrip("\n").split(":", 2)
+            if not controllers:
+                paths[_ROOT] = path
+            elif controller in controllers.split(","):
+                paths[f"{_ROOT}/{controllers}"] = paths[f"{_ROOT}/{controller}"] = path
+    for mount, path in paths.items():
+        steps = [step for step in path.split("/") if step]
+        for depth in range(0 if ".." in steps else len(steps), -1, -1):
+            yield posixpath.join(mount, *steps[:depth])
+
+
+def memory_left() -> dict[str, int]:
+    """The bytes left under each group's limit. Cached files count as free, since they give way."""
+    left = {}
+    for folder in _folders("memory"):
+        for name, usage in (("memory.max", "anon "), ("memory.limit_in_bytes", "total_rss ")):
+            if (limit := number_in(f"{folder}/{name}")) is not None:
+                ours = (number_in("/proc/self/status", "RssAnon:") or 0) << 10
+                left[folder] = limit - max(number_in(f"{folder}/memory.stat", usage) or 0, ours)
+    return left
+
+
+@functools.cache
+def cpu_quotas() -> dict[str, int]:
+    """The CPUs that each group with a quota can keep busy, rounded up."""
+    quotas = {}
+    for folder in _folders("cpu"):
+        pair = words_in(f"{folder}/cpu.max") or [
+            *words_in(f"{folder}/cpu.cfs_quota_us"),
+            *words_in(f"{folder}/cpu.cfs_period_us"),
+        ]
+        if len(pair) == 2 and all(word.isdecimal() and int(word) for word in pair):
+            quotas[folder] = math.ceil(int(pair[0]) / int(pair[1]))
+    return quotas
