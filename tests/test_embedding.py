@@ -187,8 +187,8 @@ def test_indices_smaller_than_the_sketch_are_left_alone(structure, rng):
 
 def test_auto_takes_the_cheapest_with_the_guarantee():
     chosen = set()
-    for order, side in [(4, 1000), (4, 3)]:
-        plans = {name: kronecker_plan(order, 20, name, side) for name in [*STRUCTURES, "auto"]}
+    for order, side, size in [(4, 1000, 400), (4, 9, 400)]:
+        plans = {name: kronecker_plan(order, size, name, side) for name in [*STRUCTURES, "auto"]}
         best = min(plans[name].flops for name in STRUCTURES[:3])
         assert (plans["auto"].flops, plans["auto"].has_guarantee) == (best, True)
         assert not plans["khatri-rao"].has_guarantee
@@ -197,15 +197,52 @@ def test_auto_takes_the_cheapest_with_the_guarantee():
     assert not kronecker_plan(3, 64, "kronecker").has_guarantee
 
 
+@pytest.mark.parametrize("structure", STRUCTURES[:3])
+def test_the_guarantee_depends_on_the_size(structure):
+    for size in (1, 20):
+        plan = kronecker_plan(2, size, structure, 130)
+        assert (plan.has_guarantee, plan.eps, plan.delta) == (False, None, None)
+        assert "does not hold: any eps below 1 at delta=0.05 needs a size of" in str(plan)
+    plan, vector = kronecker_plan(2, 125, structure, 130), np.full(130, 130**-0.5)
+    assert f"holds for eps={plan.eps:.3g} and delta=0.05" in str(plan)
+    assert kronecker_plan(2, 500, structure).eps < plan.eps / 2
+    asked = {"eps": plan.eps + 1e-9, "delta": 0.05, "structure": structure}
+    again = ts.plan_embedding("a,b->ab", [[130]] * 2, sketch="ab", **asked)
+    assert (again.size, again.eps, again.has_guarantee) == (125, asked["eps"], True)
+    squares = [np.sum(plan.embedding(seed)(vector, vector) ** 2) for seed in range(10)]
+    assert np.abs(np.subtract(squares, 1)).max() < plan.eps
+
+
+def test_the_lower_bound_of_a_train_is_equation_d1():
+    shapes, m = [(500, 8), (8, 500, 8), (8, 500)], 64
+    plan = ts.plan_embedding("ir,rjs,sk->ijk", shapes, sketch="ijk", size=m, path=[(0, 1), (0, 1)])
+    merges = [b * c * m**2 + m**2 * math.isqrt(b * c * m) for b, c in [(8, 8), (8, 1)]]
+    assert plan.lower_bound == 2 * (sum(map(math.prod, shapes)) * m + sum(merges))
+
+
+@given(
+    terms=st.lists(
+        st.sets(st.sampled_from("ijklrsta"), min_size=1, max_size=3), min_size=1, max_size=5
+    ),
+    size=st.sampled_from([1, 3, 10, 18, 100]),
+)
+def test_no_network_plan_is_below_the_lower_bound(terms, size):
+    inputs = ",".join(["i", *("".join(sorted(term)) for term in terms)])
+    output = "".join(index for index in "ijkla" if index in inputs)
+    equation = f"{inputs}->{output}"
+    plan = ts.plan_embedding(equation, shapes_of(equation), sketch=output.strip("a"), size=size)
+    assert 0 < plan.lower_bound <= plan.flops
+
+
 def test_a_plan_prints_and_is_a_value():
-    plan = kronecker_plan(3, 64, "network", 500)
+    plan = kronecker_plan(3, 256, "network", 500)
     text = str(plan)
     for fact in (plan.flops, plan.lower_bound, plan.unstructured_flops):
         assert f"{fact:,}" in text
     assert "Theorem 3.1        holds" in text
     assert all(step.description in text for step in plan.steps)
     assert "does not hold" in str(kronecker_plan(3, 64, "khatri-rao"))
-    assert plan.peak_memory > 8 * 3 * 500 * 64
+    assert plan.peak_memory > 8 * 3 * 500 * 256
     copy = pickle.loads(pickle.dumps(plan))
     assert copy == plan
     assert_close(copy.embedding(1)(*np.ones((3, 500))), plan.embedding(1)(*np.ones((3, 500))))

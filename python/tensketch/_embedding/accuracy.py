@@ -1,13 +1,14 @@
 """The sketch size that an accuracy needs, and the condition of Theorem 3.1."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._base.checks import check_real
-from .operands import Operand
+from .layout import Layout
 
 GUARANTEED = "network", "tree", "train"
+# The probability of failure for which a plan of a given size states its eps.
+_DELTA = 0.05
 
 
 def check_fraction(value: Any, name: str) -> float:
@@ -24,18 +25,44 @@ def size_for(structure: str, order: int, eps: float, delta: float) -> int:
     """
     if structure == "khatri-rao":  # far from normal, so by Chebyshev's inequality
         return math.ceil((3**order - 1) / (delta * eps**2))
-    tensors = {"network": 3 * order - 2, "tree": 2 * order - 1}.get(structure, order)
-    size = math.ceil(4 * tensors * math.log(2 / delta) / math.log1p(eps) ** 2)
+    # m = 4 N_E ln(2/δ) / ln²(1 + ε)
+    size = math.ceil(_spread(structure, order, delta) / math.log1p(eps) ** 2)
     return size**order if structure == "kronecker" else size
 
 
-def verdict(structure: str, gaussians: Sequence[Operand], size: int) -> tuple[bool, str]:
-    """Whether the condition holds at this size, and why."""
+def _spread(structure: str, order: int, delta: float) -> float:
+    tensors = {"network": 3 * order - 2, "tree": 2 * order - 1}.get(structure, order)
+    return 4 * tensors * math.log(2 / delta)
+
+
+class Verdict(NamedTuple):
+    """‖Sx‖² is within 1 ± eps of ‖x‖², but with probability delta. None where nothing is known."""
+
+    eps: float | None
+    delta: float | None
+    reason: str
+
+
+def verdict(structure: str, layout: Layout, eps: float | None, delta: float | None) -> Verdict:
+    """What Theorem 3.1 says of a plan, which was made for eps and delta if they are given."""
+    gaussians, size, order = layout.gaussians, layout.size, len(layout.raw)
     if not gaussians:
-        return True, "the indices are no larger than the sketch, so they are kept exactly"
+        return Verdict(
+            0.0, 0.0, "the indices are no larger than the sketch, so they are kept exactly"
+        )
     if structure == "khatri-rao" and len(gaussians) > 1:
-        return False, "its Gaussian tensors share one index, so they are not a chain of sketches"
-    fewest = min(tensor.gives[0].size for tensor in gaussians)
-    if fewest < size:
-        return False, f"a Gaussian tensor has only {fewest:,} rows, for a sketch of {size:,}"
-    return True, f"each of its {len(gaussians)} Gaussian tensors has {size:,} rows"
+        reason = "its Gaussian tensors share one index, so they are not a chain of sketches"
+        return Verdict(None, None, reason)
+    if (fewest := min(tensor.gives[0].size for tensor in gaussians)) < size:
+        reason = f"a Gaussian tensor has only {fewest:,} rows, for a sketch of {size:,}"
+        return Verdict(None, None, reason)
+    rows = f"each of its {len(gaussians)} Gaussian tensors has {size:,} rows"
+    if eps is not None:
+        return Verdict(eps, delta, rows)
+    spread = _spread(structure, order, _DELTA)
+    if size < (least := math.floor(spread / math.log(2) ** 2) + 1):
+        reason = (
+            f"any eps below 1 at delta={_DELTA:g} needs a size of {least:,}, and this is {size:,}"
+        )
+        return Verdict(None, None, reason)
+    return Verdict(math.expm1(math.sqrt(spread / size)), _DELTA, rows)

@@ -11,8 +11,9 @@ from .._runtime.random import Seed, resolve_seed
 from .accuracy import GUARANTEED, check_fraction, size_for, verdict
 from .embedding import Embedding
 from .layout import Layout, PlanStep
+from .lower_bound import lower_bound
 from .network import check_sketched, contraction_tree, merged_for_search, parse_network
-from .planners import PLANNERS, lower_bound
+from .planners import PLANNERS
 from .problem import Problem
 from .stored import layout_as_state, state_as_layout
 
@@ -34,8 +35,10 @@ class Plan:
         peak_memory: The most bytes held in float64: Gaussian tensors and intermediate results.
         unstructured_flops: What forming the tensor and applying a Gaussian matrix would take.
         lower_bound: The paper's bound on `flops` for this tree and size, with its constant as 1.
-        has_guarantee: Whether the condition of Theorem 3.1 holds at this size.
+        has_guarantee: Whether the condition of Theorem 3.1 holds at this size, for an `eps` below 1.
         steps: Each has a `description`, and its result's `shape`, `flops` and `memory`.
+        eps: With the guarantee, a squared norm is kept within 1 ± eps. Otherwise None.
+        delta: The probability that this fails. It is 0.05 for a plan of a given size.
     """
 
     equation: str
@@ -50,6 +53,8 @@ class Plan:
     steps: tuple[PlanStep, ...]
     _reason: str
     _layout: Layout = field(compare=False)
+    eps: float | None = None
+    delta: float | None = None
 
     def embedding(self, seed: Seed = None) -> Embedding:
         """The random map for this plan and seed."""
@@ -61,7 +66,16 @@ class Plan:
 
     def __setstate__(self, state: State) -> None:
         steps = tuple(PlanStep(*step) for step in state["steps"])
-        restore_fields(self, state | {"steps": steps, "_layout": state_as_layout(state["_layout"])})
+        state = state | {"steps": steps, "_layout": state_as_layout(state["_layout"])}
+        if "eps" not in state:  # version 0.1 claimed the guarantee at any size
+            eps, delta, reason = verdict(state["structure"], state["_layout"], None, None)
+            state |= {
+                "eps": eps,
+                "delta": delta,
+                "_reason": reason,
+                "has_guarantee": eps is not None,
+            }
+        restore_fields(self, state)
 
     def __repr__(self) -> str:
         return (
@@ -79,7 +93,9 @@ class Plan:
             f"{a:{widths[0]}}  {b:{widths[1]}}  {c:>{widths[2]}}  {d:>{widths[3]}}"
             for a, b, c, d in rows
         ]
-        state = "holds" if self.has_guarantee else "does not hold"
+        state = "does not hold"
+        if self.has_guarantee:
+            state = f"holds for eps={self.eps:.3g} and delta={self.delta:g}"
         return "\n".join(
             [
                 f"{self.structure} embedding of {self.equation}: {self.sketch} to {self.size:,}",
@@ -127,7 +143,7 @@ def plan_embedding(
         eps: With `delta`, in place of `size`: keep a squared norm within 1 ± eps.
         delta: The probability that this fails.
         structure: "network", "tree", "train", "khatri-rao", "kronecker", or "auto" for the
-            cheapest of the first three, which have the guarantee.
+            cheapest of the first three, which have the guarantee once the size is large enough.
         path: The order of the network's own contractions, which the plan keeps: a path as from
             `opt_einsum` or `np.einsum_path`, or the name of one of opt_einsum's searches.
 
@@ -154,7 +170,7 @@ def plan_embedding(
     layouts = {name: Layout.of(problem, PLANNERS[name](problem, m)) for name, m in sizes.items()}
     name = min(layouts, key=lambda name: layouts[name].root.total_flops)
     layout, whole = layouts[name], problem.plain[problem.tree]
-    holds, reason = verdict(name, layout.gaussians, layout.size)
+    found = verdict(name, layout, eps and float(eps), delta and float(delta))
     steps, peak = layout.describe()
     return Plan(
         network.equation,
@@ -165,8 +181,10 @@ def plan_embedding(
         peak,
         whole.total_flops + 2 * whole.cells * layout.size,
         lower_bound(problem, sizes[name]),
-        holds,
+        found.eps is not None,
         steps,
-        reason,
+        found.reason,
         layout,
+        found.eps,
+        found.delta,
     )

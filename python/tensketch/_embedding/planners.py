@@ -82,27 +82,18 @@ class _Tree(_Planner):
 
 
 class _Network(_Tree):
-    """Also sums how far its merges are above the paper's lower bound on them."""
-
-    def __init__(self, problem: Problem, size: int) -> None:
-        super().__init__(problem, size)
-        self.flops_above_bound = 0
-        self._is_uniform = all(problem.free[n] for n in problem.free if not n.children)
-
     def merge(self, left: Sketched, right: Sketched) -> Sketched:
         single = super().merge(left, right)
         if volume(left.bundle + right.bundle) <= self.size:
             return single
         options = [*self._two_tensors(left, right), *self._two_tensors(right, left)]
-        best = cheapest(single.operand, *options)
-        flops = best.total_flops - left.operand.total_flops - right.operand.total_flops
-        self.flops_above_bound += max(flops - self._bound(left, right), 0)
-        return single._replace(operand=best)
+        return single._replace(operand=cheapest(single.operand, *options))
 
     def _two_tensors(self, first: Sketched, second: Sketched) -> Iterator[Operand]:
         """The node of Appendix C.1, for the splits near the best. The second's bundle is split."""
         indices, length = first.indices + second.indices, volume(second.bundle)
         _, b, c, _ = _abcd(first, second)
+        # W = ((U G₁) V) G₂, where V's sketch index is split as α × m/α, and α = √(c m / b)
         ideal = math.sqrt(c * length * self.size / (b * volume(first.bundle)))
         out = self.problem.bond(indices, self.size)
         whole = gaussian(first.bundle + second.bundle, out)
@@ -115,17 +106,6 @@ class _Network(_Tree):
             operand = contract(first.operand, gaussian([*first.bundle, p], inner))
             operand = contract(operand, split(second.operand, second.bundle, [p, q]))
             yield contract(operand, gaussian([inner, q], out))
-
-    def _bound(self, left: Sketched, right: Sketched) -> int:
-        """A merge's term in Theorem D.1 if every tensor is sketched, and otherwise in D.9."""
-        a, b, c, d = _abcd(left, right)
-        pair = volume(left.bundle + right.bundle)
-        node = (
-            d * math.isqrt(a * b * c * self.size * min(a, c))
-            if self._is_uniform
-            else math.isqrt(self.size)
-        )
-        return 2 * pair * (a * b * c * d + node)
 
 
 def _abcd(left: Sketched, right: Sketched) -> tuple[int, int, int, int]:
@@ -184,11 +164,6 @@ def _cheapest_join(left: Operand, right: Operand, cores: list[Operand]) -> Opera
         _cheapest_join(left, contract(right, core), rest),
         contract(_cheapest_join(left, right, rest), core),
     )
-
-
-def lower_bound(problem: Problem, size: int) -> int:
-    planner = _Network(problem, size)
-    return planner.build(problem.tree).operand.total_flops - planner.flops_above_bound
 
 
 PLANNERS: dict[str, Callable[[Problem, int], Sketched]] = {
