@@ -77,6 +77,11 @@ def test_reading_like_a_model(model, tmp_path):
         ts.read(path, modes=NAMES, new="day")
 
 
+def test_a_forgotten_column_of_values_is_pointed_out(model):
+    with pytest.warns(UserWarning, match="if column 'v' holds the values"):
+        ts.SparseTensor.from_frame(FRAME, like=model)
+
+
 def test_a_file_of_indices_gets_the_shape_of_the_model(tmp_path):
     (tmp_path / "x.tns").write_text("1 2 7 1.5\n")
     assert ts.read(tmp_path / "x.tns", like=ts.cp(DENSE, 1, seed=0), new=2).shape == (4, 3, 7)

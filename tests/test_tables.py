@@ -42,6 +42,8 @@ def column_of(read, labels, **options):
         ["June 30, 2013", "July 1, 2013", "April 2, 2014"],
         ["30-Jun-13", "01-Jul-13", "02-Apr-14"],
         ["Jun 2013", "Jul 2013", "Jan 2014"],
+        ["6/30", "7/1", "10/2"],
+        ["30/Jun/2013:10:00:00 +0000", "01/Jul/2013:09:00:00 +0000"],
         ["Jan", "Feb", "Apr", "Dec"],
         ["Monday", "Tuesday", "Friday"],
         ["9:05", "10:00", "23:59"],
@@ -108,6 +110,8 @@ def test_labels_that_look_alike_stay_apart_with_one_warning(read, other):
         ("3, 10, 15, 200\n0, 1, 0, 1\n9, 14, 199, 1\n4, 2, 7, 2\n", "the order and the shape"),
         ("5 6 7 2\n1 1 1 1.5\n4 6 7 2.5\n", "the shape and the count"),
         ("user,item,day\n1,2,3\n2,1,4\n", "names the columns"),
+        ("#user\titem\tday\n1\t2\t3\n2\t1\t4\n", "names the columns"),
+        ("10 15 200\n1 1 2\n2 2 3\n3 1 4\n", "a shape"),
         ("1 2 0\n2 1 0\n", "all zero"),
         ("1 2 5 978300760\n2 1 3 978302109\n", "timestamps"),
     ],
@@ -233,6 +237,14 @@ def test_an_endless_cell_is_refused_before_it_is_held(tmp_path, start, fill, opt
         assert tracemalloc.get_traced_memory()[1] < 40e6
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("rows", [0, 9000])
+def test_a_long_cell_of_parquet_is_refused(tmp_path, rows):
+    cells = ["x"] * rows + ["y" * 5 * 2**20]
+    pq.write_table(pa.table({"a": cells, "b": range(rows + 1)}), tmp_path / "t")
+    with pytest.raises(ValueError, match=r"column 'a'.* long"):
+        ts.read(tmp_path / "t", modes=["a", "b"])
 
 
 def test_the_commands_say_how_they_read_a_file(tmp_path, capsys):

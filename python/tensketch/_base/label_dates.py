@@ -70,6 +70,7 @@ def _form(template: str, is_compact: bool) -> Form | None:
     """`template` is a label in lower case, with 0 for each digit."""
     spans: dict[str, Span] = {}
     fixed: dict[str, int] = {}
+    template = re.sub(r"(?<=/0000):(?=00:00)", " ", template)  # as in web servers' logs
     if clock := _CLOCK.search(template):
         found = {name: text for name, text in clock.groupdict().items() if text}
         spans = {name: clock.span(name) for name, text in found.items() if text.isdigit()}
@@ -99,7 +100,11 @@ def _form(template: str, is_compact: bool) -> Form | None:
         return None
     spans |= dict(zip(names, runs, strict=True))
     fixed["is_dotted"] = "0.0" in template.replace(" ", "")
-    kinds = {"date": "year" in spans, "day": "day" in spans, "month": "month" in fixed}
+    kinds = {
+        "date": "year" in spans,
+        "day": bool(spans.keys() & {"day", "first"}),
+        "month": "month" in fixed,
+    }
     kinds |= {"weekday": "weekday" in fixed, "time": bool(clock)}
     return next((Form(kind, spans, fixed) for kind, is_it in kinds.items() if is_it), None)
 
@@ -107,6 +112,8 @@ def _form(template: str, is_compact: bool) -> Form | None:
 def _field_names(text: str, widths: str, has_month: bool, period: str | None) -> list[str] | None:
     if period is not None:
         return {"Ys": ["year", period], "sY": [period, "year"]}.get(widths)
+    if widths == "ss" and not has_month and re.fullmatch(r"00?(/00?|\.00?\.)", text):
+        return ["first", "other"]
     if widths in ("ss", "sss") and not re.search(r"(?<!0)00(?!0)[^0]*$", text):
         return None  # a year has two digits or four
     if has_month:
@@ -160,7 +167,7 @@ def _instants(form: Form, given: dict[str, Array], order: str) -> Array | None:
     """By the clock on the wall, or None if one of them is not in the calendar."""
     fields, zero = dict(given), np.zeros(len(given["is_dotted"]), np.int64)
     if "first" in fields:
-        first, other, last = fields["first"], fields["other"], fields["year"]
+        first, other, last = fields["first"], fields["other"], fields.get("year", zero)
         fields["year"], fields["month"], fields["day"] = {
             "day": (last, other, first),
             "month": (last, first, other),
@@ -210,7 +217,7 @@ def read_times(texts: Array, is_compact: bool = False) -> list[Times] | None:
             readings.append(Times(_on_axis(local - shift, kind), _on_axis(local, kind), order))
     if len(readings) == 2 and np.array_equal(readings[0].local, readings[1].local):
         return [readings[0]._replace(order="")]
-    is_open = any("first" in form.spans for form, _, _ in forms)
+    is_open = any({"first", "year"} <= form.spans.keys() for form, _, _ in forms)
     return readings if readings or is_open else None
 
 
@@ -218,7 +225,7 @@ def _orders(open_forms: list[dict[str, Array]]) -> list[str]:
     if not open_forms:
         return [""]
     first, last = (
-        np.unique(np.concatenate([fields[name] for fields in open_forms]))
+        np.unique(np.concatenate([fields.get(name, [0]) for fields in open_forms]))
         for name in ("first", "year")
     )
     # In yy-mm-dd, what would be the years runs through the days of a month.

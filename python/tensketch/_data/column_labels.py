@@ -88,7 +88,8 @@ def settled(column: Coded, name: str, day_first: bool | None) -> Coded:
         return column
     order = np.argsort(times.positions, kind="stable")
     if times.positions.dtype.kind == "f" and np.nanmax(np.abs(times.positions)) >= 2**53:
-        order = np.array(sorted(order, key=lambda n: _exactly(keys[n], times.positions[n])))
+        exact = list(map(_exactly, keys.tolist(), times.positions.tolist()))
+        order = np.array(sorted(order.tolist(), key=exact.__getitem__))
     return column.reordered(order)._replace(typed=_typed(keys[order], times.positions[order]))
 
 
@@ -189,7 +190,8 @@ def _instants(column: Coded, name: str, day_first: bool | None) -> Array:
         for unit, size in (("s", 1), ("ms", 1e3), ("us", 1e6), ("ns", 1e9)):
             if 1e8 <= top / size < 9e9:
                 ticks = np.floor(np.nan_to_num(times.local)).astype(np.int64).astype(f"M8[{unit}]")
-                return np.where(has_none, np.datetime64("NaT", unit), ticks)
+                ticks[has_none] = "NaT"
+                return ticks
     raise ValueError(
         f"only dates, with or without a time, and Unix timestamps can be binned, "
         f"but {name} has {some_of(column.texts)}"

@@ -11,7 +11,7 @@ from .._base.labels import Labelled, Labelling, check_labelling
 from .._base.types import Array, Shape
 from .._runtime.processes import ALONE, Processes
 from .column_labels import BIN_UNITS, Coded, binned, coded_together, lookalikes, settled
-from .columns import Columns, as_column_list, column_number
+from .columns import Columns, as_column_list, column_number, table_package
 from .reference import Reference
 
 T = TypeVar("T", bound=Labelled)
@@ -62,6 +62,7 @@ def frame_entries(
     frame: Any, rules: TableRules, names: Sequence[Any] | None = None, ranks: Processes = ALONE
 ) -> Entries:
     """`names` stand for the frame's own. Each rank passes its rows, and all get the same labels."""
+    is_implied = rules.modes is None and rules.value is None
     rules, table = rules.checked(), Columns(frame)
     names = list(names or table.names)
     modes = [column_number(names, column) for column in rules.modes or ()]
@@ -108,7 +109,17 @@ def frame_entries(
         coords, values, shape, labelling = reference.numbered(
             coords, values, shape, labelling, "rows", ranks
         )
+    spare = [name for number, name in enumerate(names) if number not in used]
+    if is_implied and len(spare) == 1 and all(ranks.gather(_are_distinct(coords))) and rows >= 20:
+        warn(
+            f"the rows are counted, but no cell has two; if column {spare[0]!r} holds the values, "
+            "name it with value= (--value)"
+        )
     return Entries(coords, values, shape, labelling, rows)
+
+
+def _are_distinct(coords: list[Array]) -> bool:
+    return not table_package("pandas").DataFrame(dict(enumerate(coords))).duplicated().any()
 
 
 def _title(name: Any) -> str:

@@ -70,7 +70,8 @@ def _renumbered(x: Listed, reference: Reference, fills_out: bool) -> Listed:
         return x
     coords = x.coords
     moved = reference.numbered([coords[a] for a in axes], x.values, shape, labelling, "entries")
-    return Entries(*moved).as_tensor(type(x))
+    kind: Any = type(x)
+    return Entries(*moved).as_tensor(kind)
 
 
 def _rearranged(x: Any, reference: Reference) -> Any:

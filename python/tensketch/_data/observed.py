@@ -277,7 +277,8 @@ def _from_entries(x: Any) -> Observed | None:
     if isinstance(x, Observed):
         return x
     if isinstance(x, SparseTensor):
-        return Observed(x.coords, x.values, x.shape, mode_names=x.mode_names, labels=x.labels)
+        labels: Any = (labelling_of(x) or Labelling()).typed_labels()
+        return Observed(x.coords, x.values, x.shape, mode_names=x.mode_names, labels=labels)
     if (parts := sparse_parts(x)) is None:
         return None
     listed = Observed(*parts)

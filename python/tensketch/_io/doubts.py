@@ -1,7 +1,8 @@
 """Warnings that text with no header of its own may not be the FROSTT that it is read as."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from .._base.checks import warn
 from .headers import Line, lines_with_fields
@@ -20,9 +21,10 @@ def voice_doubts(
     above = [line for line in lines if line.number < first.number]
     rows = [_numbers(line.text) for line in lines if line.number >= first.number]
     rows = [row for row in rows[: len(rows) - (len(rows) < count)] if len(row) == len(largest) + 1]
-    if above and (names := _column_names(above[-1], len(largest) + 1)):
+    top = above[-1] if above else _commented_header(head, first)
+    if top and (names := _column_names(top, len(largest) + 1)):
         warn(
-            f"line {above[-1].number} names the columns {names}, but the file is read as indices "
+            f"line {top.number} names the columns {names}, but the file is read as indices "
             f"and then a value, {names[-1]!r}; {_FOR_TABLES}"
         )
     elif is_zero:
@@ -37,12 +39,40 @@ def voice_doubts(
             index if line != first.number else max(float(row[mode]) for row in rows[1:])
             for mode, (index, line) in enumerate(largest)
         ]
-        if meaning := header_meaning(list(map(float, rows[0])), tops, count - 1):
+        numbers = list(map(float, rows[0]))
+        meaning = header_meaning(numbers, tops, count - 1)
+        if meaning is None and all(line == first.number for _, line in largest) and count > 3:
+            others = max(abs(float(row[-1])) for row in rows[1:])
+            meaning = "a shape" if numbers[-1] > (2 if count > 20 else 10) * others else None
+        if meaning:
             warn(
                 f"line {first.number} is read as an entry, but it looks like {meaning}: "
                 f"{first.text.strip()[:60]!r}. If it is, remove it and give shape= (--shape); "
                 f"{_FOR_TABLES}"
             )
+
+
+@contextmanager
+def doubting_the_top(first: Line | None, is_titled: bool) -> Iterator[None]:
+    """An error just below the first line, or under a row of names, may come of a wrong guess."""
+    try:
+        yield
+    except ValueError as error:
+        found = re.match(r"line (\d+): (found \d+ field|index .* whole number)", str(error))
+        if first is None or found is None or not (is_titled or int(found[1]) <= first.number + 1):
+            raise
+        is_ragged = found[2].startswith("found") and not is_titled
+        remedy = f"if line {first.number} is a shape or a count, remove it; " * is_ragged
+        raise ValueError(f"{error}; {remedy}{_FOR_TABLES}") from None
+
+
+def _commented_header(head: bytes, first: Line) -> Line | None:
+    """A comment just above the entries, with the same tabs or commas between its words."""
+    text = head[: first.start].decode("latin-1").rstrip("\r\n").rpartition("\n")[2]
+    marks = [mark for mark in "\t,;" if mark in first.text]
+    if not marks or text.count(marks[0]) != first.text.count(marks[0]):
+        return None
+    return Line(first.number - 1, 0, first.start, text.lstrip("#% "))
 
 
 def header_meaning(numbers: list[float], tops: Sequence[float], count: int) -> str | None:
@@ -61,7 +91,7 @@ def header_meaning(numbers: list[float], tops: Sequence[float], count: int) -> s
 
 
 def _numbers(text: str) -> list[str]:
-    return re.findall(r"[-+]?[\d.]+(?:[eE][-+]?\d+)?", text.partition("#")[0])
+    return re.findall(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", text.partition("#")[0])
 
 
 def _are_close(rows: list[list[str]]) -> bool:

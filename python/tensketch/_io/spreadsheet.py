@@ -17,7 +17,7 @@ from .tables import parse_table, table_rules
 from .text import BLOCK_BYTES, Input
 
 _FIRST_MEMBER = re.compile(
-    rb"PK\x03\x04.{26}(xl/|_rels/|docProps/|\[Content_Types\]\.xml)", re.DOTALL
+    rb"PK\x03\x04.{26}(xl/|_rels/|docProps/|customXml/|\[Content_Types\]\.xml)", re.DOTALL
 )
 _TOP_ROWS = 20
 

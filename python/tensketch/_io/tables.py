@@ -69,9 +69,21 @@ def read_parquet(given: Input, options: Options) -> Reading:
     _refuse_long_cells(file.metadata, [names[number] for number in used])
     with naming_damage("the file"):
         table = parquet_share(file, [names[number] for number in used], options.ranks)
+    for name, cells in zip(table.column_names, table.columns, strict=True):
+        if _longest(cells) > BLOCK_BYTES:
+            raise ValueError(f"a cell of column {name!r} is longer than {BLOCK_BYTES} bytes")
     return _tensor(
         {n: table.column(names[n]) for n in used}, names, rules, options.ranks, "Parquet"
     )
+
+
+def _longest(cells: Any) -> int:
+    pyarrow, compute = table_package("pyarrow"), table_package("pyarrow.compute")
+    if pyarrow.types.is_dictionary(cells.type):
+        return max((_longest(chunk.dictionary) for chunk in cells.chunks), default=0)
+    if str(cells.type).removeprefix("large_") not in ("string", "binary"):
+        return 0
+    return compute.max(compute.binary_length(cells)).as_py() or 0
 
 
 def _refuse_long_cells(metadata: Any, names: list[str]) -> None:
