@@ -9,6 +9,7 @@
 
 #include "base/views.hpp"
 #include "kernels/count_tasks.hpp"
+#include "kernels/observed_tasks.hpp"
 
 namespace tensketch {
 
@@ -187,6 +188,7 @@ struct ColumnRounds {
 template <class T>
 struct Kernels {
   Size lanes;
+  ObservedKernels<T> observed;
   // out[fibre] = sum of value * factor[id]. Rows of both are padded to `width`.
   void (*gather_leaves)(const Leaves<T>& leaves, const T* factor, Size width, T* out);
   // out[id] += value * rows[fibre]. Rows of both are padded to `width`.
@@ -236,6 +238,7 @@ struct KernelSet {
   const char* name;
   Kernels<float> single;
   Kernels<double> twice;
+  CoreKernels cores;
   void (*normal_pairs)(const NormalPairs& task);
   // SignedHash's cubic. Returns false, with `out` spoilt, unless the indices fill a vector and are
   // all below 2^32.

@@ -7,6 +7,8 @@
 #include "kernels/kernels.hpp"
 #include "kernels/leaves.hpp"
 #include "kernels/normals.hpp"
+#include "kernels/observed_core.hpp"
+#include "kernels/observed_rows.hpp"
 #include "kernels/outer_sums.hpp"
 #include "kernels/row_products.hpp"
 #include "kernels/scans.hpp"
@@ -20,6 +22,7 @@ namespace tensketch::TENSKETCH_LEVEL {
 template <class T>
 constexpr Kernels<T> kTable{
     .lanes = kLanes<T>,
+    .observed = {hadamard_rows<T>, normal_sums<T>, solve_lanes<T>},
     .gather_leaves = gather_leaves<T>,
     .scatter_leaves = scatter_leaves<T>,
     .add_scaled_rows = add_scaled_rows<T>,
@@ -49,7 +52,8 @@ constexpr Kernels<T> kTable{
     .squeeze = squeeze<T>};
 
 extern const KernelSet kKernels;
-constinit const KernelSet kKernels{TENSKETCH_NAME_OF(TENSKETCH_LEVEL), kTable<float>,
-                                   kTable<double>, normal_pairs, hash_small_indices};
+constinit const KernelSet kKernels{
+    TENSKETCH_NAME_OF(TENSKETCH_LEVEL), kTable<float>, kTable<double>,
+    {core_rows, add_to_core},           normal_pairs,  hash_small_indices};
 
 }  // namespace tensketch::TENSKETCH_LEVEL

@@ -1,4 +1,4 @@
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from ._base.types import Array, Factors
 
@@ -223,6 +223,57 @@ def gram_dense_double(
     /,
 ) -> tuple[Array, float, float]: ...
 def measure_dense(array: Array, scale: float, threads: int, /) -> tuple[float, float]: ...
+
+class SliceLists:
+    def __init__(
+        self,
+        columns: Sequence[Array],
+        extents: Sequence[int],
+        values: Array,
+        keep: Array | None,
+        mode: int,
+        scale: float,
+        threads: int,
+        /,
+    ) -> None: ...
+    @property
+    def starts(self) -> Array: ...
+
+def solve_cp_slices(
+    lists: SliceLists,
+    factors: Sequence[Array],
+    weights: Array,
+    penalty: tuple[bool, Array, Array],
+    rounds: int,
+    relaxation: float,
+    whole: tuple[Array, Array] | None,
+    sum_over: Callable[[Array], Array] | None,
+    threads: int,
+    /,
+) -> tuple[Array, Array, Array, float, float]: ...
+def predict_cp(
+    columns: Sequence[Array], factors: Sequence[Array], weights: Array, threads: int, /
+) -> Array: ...
+def solve_tucker_slices(
+    lists: SliceLists,
+    core: Array,
+    modes: Sequence[int],
+    factors: Sequence[Array | None],
+    ridge: Array,
+    relaxation: float,
+    sum_over: Callable[[Array], Array] | None,
+    threads: int,
+    /,
+) -> Array: ...
+def core_gradient(
+    lists: SliceLists,
+    core: Array,
+    modes: Sequence[int],
+    factors: Sequence[Array | None],
+    data_weight: float,
+    threads: int,
+    /,
+) -> tuple[float, Array]: ...
 def leaf_gram_times(tree: FibreTree, scale: float, matrix: Array, threads: int, /) -> Array: ...
 def evaluate_tucker(
     core: Array, kept_sides: Sequence[int], factors: Sequence[Array], coords: Array, threads: int, /

@@ -23,6 +23,11 @@ from .frames import TableRules, frame_entries
 from .gaps import GappyArray
 from .sparse_tensor import SparseTensor, _index_columns
 
+NEEDS_EVERY_CELL = (
+    "this needs every cell, but an Observed has gaps; ts.cp, ts.tucker and ts.complete take one, "
+    "and model.fill(x) gives a complete array"
+)
+
 
 class Observed(Labelled):
     """An immutable tensor with gaps. A cell that is not listed is unknown, and not zero.
@@ -235,10 +240,7 @@ class Observed(Labelled):
         return f"Observed(shape={self.shape}, nnz={self.nnz}, dtype={self.dtype})"
 
     def __array__(self, *_: Any, **__: Any) -> Array:
-        raise TypeError(
-            "this needs every cell, but an Observed has gaps; ts.cp, ts.tucker and ts.complete "
-            "take one, and model.fill(x.to_dense()) gives a complete array"
-        )
+        raise TypeError(NEEDS_EVERY_CELL)
 
     def __reduce__(self) -> tuple[Any, ...]:
         arguments = (self._columns, self._values, self._shape)

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from .._runtime.checkpoint import Checkpoint, Stage, digest
 from .._runtime.processes import Processes, together
 from .._runtime.progress import Monitor, ProgressOption
 from .._runtime.random import Random, Seed, resolve_seed
-from .._sources.adapt import as_source
+from .._sources.adapt import as_observations, as_source
 from .._sources.protocol import Source
 from .registry import Method, Registry
 
@@ -99,7 +99,8 @@ def calling(
         with Monitor(shown) as monitor:
             if given.init is not None:
                 x = lined_up(x, given.init)
-            source = as_source(
+            # Only a method that takes gaps is given observations, and it knows them by their type.
+            source = cast(Source | None, as_observations(x, ranks)) or as_source(
                 x, seed, lambda: monitor.sweep_done("block", math.nan, None), ranks, checkpoint
             )
             if given.init is not None and given.init.shape != source.shape:
@@ -130,13 +131,27 @@ def _check_goal(own: Mapping[str, Any], init: Any) -> None:
 
 
 def with_report(
-    model: M, call: Call, method: str, error: float, history: Sequence[float], converged: bool
+    model: M,
+    call: Call,
+    method: str,
+    error: float,
+    history: Sequence[float],
+    converged: bool,
+    **more: Any,
 ) -> M:
     """The history ends on the error that was measured. Every rank gets rank 0's model."""
     estimated, error, seed = is_estimate(call.source, error), float(error), call.random.seed
     errors = (*history[:-1], error)[: len(history)]
     model._labelling = call.source.labelling
     model._report = Report(
-        error, estimated, method, seed, len(errors), bool(converged), errors, call.monitor.seconds
+        error,
+        estimated,
+        method,
+        seed,
+        len(errors),
+        bool(converged),
+        errors,
+        call.monitor.seconds,
+        **more,
     )
     return call.processes.broadcast(model)

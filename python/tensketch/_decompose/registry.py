@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from .._base.checks import check_choice
+from .._data.observed import NEEDS_EVERY_CELL
+from .._sources.observed import Observations
 from .._sources.protocol import Input
 
 
@@ -17,6 +19,7 @@ class Entry(NamedTuple):
     reads_once: bool = False  # unless its options ask for more
     takes_rel_error: bool = True
     is_distributed: bool = True
+    with_gaps: str | None = None  # the solver for an Observed, if the method has one
 
     @property
     def options_class(self) -> type:
@@ -48,15 +51,32 @@ class Registry(NamedTuple):
         name = check_choice(method, "method", self.entries)
         return self._loaded(name, self.entries[name].options_class())
 
-    def _loaded(self, name: str, options: object) -> Method:
-        module, function = self.entries[name].solver.split(".")
+    def _loaded(self, name: str, options: object, path: str | None = None) -> Method:
+        module, function = (path or self.entries[name].solver).split(".")
         solver = getattr(importlib.import_module(f".{module}", self.package), function)
         return Method(name, options, self.entries[name], solver)
+
+    def _for_gaps(self, method: Method, own: Mapping[str, Any]) -> Method:
+        if not any(entry.with_gaps for entry in self.entries.values()):
+            raise TypeError(NEEDS_EVERY_CELL)
+        if method.entry.with_gaps is None:
+            raise ValueError(
+                f"method {method.name!r} needs every cell, but an Observed has gaps; "
+                "use method='auto'"
+            )
+        if own.get("rel_error") is not None:
+            raise ValueError(
+                "rel_error cannot choose the rank of data with gaps, since a high one fits any "
+                "observations; give a rank, or let ts.complete choose on held-out entries"
+            )
+        return self._loaded(method.name, method.options, method.entry.with_gaps)
 
     def suited(
         self, method: Method, source: Input, has_init: bool, is_mpi: bool, own: Mapping[str, Any]
     ) -> Method:
         """The method, or the one that "auto" means here. Nothing is read before a refusal."""
+        if isinstance(source, Observations):
+            return self._for_gaps(method, own)
         if method.name == "auto" and not source.can_reread:
             method = self.resolve(self.read_once)
         name, options, entry, _ = method

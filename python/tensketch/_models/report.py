@@ -16,7 +16,8 @@ class Report:
     """How a model was found, and how good it is.
 
     Attributes:
-        error: The relative Frobenius error, ‖X − model‖ / ‖X‖.
+        error: The relative Frobenius error, ‖X − model‖ / ‖X‖, over the observations of data with
+            gaps.
         error_is_estimate: Whether `error` was estimated instead of computed from the data. That is
             so for data that can be read only once, and for an error under 1e-6 on sparse data with
             too many cells to compare.
@@ -26,6 +27,9 @@ class Report:
         converged: Whether the sweeps met `tol`, and the model met `rel_error` if it was given.
         history: The error after each of those sweeps.
         seconds: The time that the call took.
+        ridge: The ridge of the fit, whether it was given or chosen.
+        held_out_error: The relative error on entries that were held out to choose the ridge, of
+            a fit that did not see them. None if none were held out.
     """
 
     error: float
@@ -36,9 +40,13 @@ class Report:
     converged: bool
     history: tuple[float, ...]
     seconds: float
+    ridge: float = 0.0
+    held_out_error: float | None = None
 
     def __repr__(self) -> str:
         estimate = " (estimate)" if self.error_is_estimate else ""
+        if self.held_out_error is not None:
+            estimate += f", held_out_error={self.held_out_error:.6g}, ridge={self.ridge:.3g}"
         return (
             f"Report(error={self.error:.6g}{estimate}, method={self.method!r}, seed={self.seed}, "
             f"sweeps={self.sweeps}, converged={self.converged}, seconds={self.seconds:.3g})"

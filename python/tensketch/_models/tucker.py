@@ -35,9 +35,11 @@ from .._numerics.linalg import (
     unit_scale,
 )
 from .._runtime.threads import thread_count, using_threads
+from .._sources.observed import Observations
 from .._sources.protocol import Source
 from .base import rounded
 from .components import FactorModel
+from .observed_transform import best_tucker_rows
 from .tucker_algebra import Parts, canonical, orthonormalized, ranks_within, truncated_with_loss
 from .tucker_error import measured_error, restricted
 from .tucker_ranks import attainable, clip_ranks, parse_ranks
@@ -48,6 +50,7 @@ class Origin(NamedTuple):
 
     norm_ratio: float  # the model's norm over the data's
     is_projection: bool  # whether the residual is orthogonal to the model's subspaces
+    observed_norm: float = 0.0  # of data with gaps, to which the ridge is relative
 
 
 @public
@@ -146,8 +149,8 @@ class Tucker(FactorModel):
             model = Tucker._wrap(at_true_scale(canonical(parts), scale, self.dtype))
         model._labelling = self._labelling
         if self._report is not None and self._origin is not None:
-            share, (ratio, is_projection) = lost / total if total else 0.0, self._origin
-            model._origin = Origin(ratio * math.sqrt(max(1 - share, 0.0)), is_projection)
+            share, (ratio, is_projection, norm) = lost / total if total else 0.0, self._origin
+            model._origin = Origin(ratio * math.sqrt(max(1 - share, 0.0)), is_projection, norm)
             model._report = dataclasses.replace(
                 self._report,
                 error=math.sqrt(self._report.error**2 + share * ratio**2),
@@ -158,7 +161,8 @@ class Tucker(FactorModel):
     def transform(self, new: Any, mode: int) -> Array:
         """The factor rows that best fit new slices along `mode`, shaped (slices, rank).
 
-        `new` is a dense or sparse tensor with the model's shape in every other mode.
+        `new` is a dense, sparse or observed tensor with the model's shape in every other mode. The
+        rows of an `Observed` meet the ridge that the model was fitted with.
         """
         mode = check_mode(mode, self.ndim)
         if self._parts.factors[mode] is None:
@@ -167,6 +171,13 @@ class Tucker(FactorModel):
             source, rows = self._new_slices(new, mode, self.rank[mode])
             if not source.is_known_zero:
                 (core, factors), scale = _at_unit_scale(self._parts)
+                if isinstance(source, Observations):
+                    norm = self._origin.observed_norm * scale if self._origin else 0.0
+                    ridge = self._report.ridge if self._report and norm else 0.0
+                    parts = Parts(core, factors)
+                    found = best_tucker_rows(source, parts, mode, ridge, norm or 1.0, scale)
+                    rows[source.slices(mode)] = found
+                    return rows
                 cutoff = 16 * float(np.finfo(self.dtype).eps)
                 dual = from_fibres(np.linalg.pinv(fibres(core, mode), cutoff).T, core.shape, mode)
                 factors[mode] = np.broadcast_to(0.0, rows.shape)  # only its shape matters

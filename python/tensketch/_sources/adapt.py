@@ -9,13 +9,16 @@ import numpy as np
 from .._base.checks import MAX_ORDER, as_real_array, is_plain
 from .._base.files import map_npy
 from .._base.foreign import is_dask_array, labelling_of, unwrapped
+from .._base.labels import Labelling, check_same_labels
 from .._base.lazy import LazyArray
 from .._base.types import Shape
+from .._data.observed import NEEDS_EVERY_CELL, Observed
 from .._data.sparse_tensor import SparseTensor, as_sparse
 from .._data.stream import DEFAULT_MEMORY, Stream
 from .._runtime.checkpoint import Checkpoint
 from .._runtime.processes import ALONE, Processes
 from .dense import DenseSource
+from .observed import Observations
 from .protocol import Source
 from .sparse import SparseSource
 
@@ -29,6 +32,8 @@ def as_tensor(x: Any) -> Any:
         if not os.fspath(x).lower().endswith(".npy"):
             raise TypeError(f"expected a tensor, not the path {x!r}; read it with ts.read")
         x = map_npy(x)
+    if isinstance(x, Observed):
+        raise TypeError(NEEDS_EVERY_CELL)
     x = unwrapped(x)
     if isinstance(x, Stream) or is_dask_array(x):
         return x
@@ -74,6 +79,31 @@ def as_source(
         source = DenseSource(tensor)
     if not isinstance(x, SparseTensor):
         source.labelling = labelling_of(x) or source.labelling
+    return source
+
+
+def as_observations(x: Any, ranks: Processes = ALONE) -> Observations | None:
+    """The source of data with gaps, or None for other data. A rank that holds nothing has None."""
+    if isinstance(x, Observations):  # prepared once, for many fits
+        return x
+    is_observed = isinstance(x, Observed)
+    shares = ranks.gather((x.shape, labelling_of(x)) if is_observed else x is None)
+    held = [share for share in shares if not isinstance(share, bool)]
+    if not held:
+        return None
+    if False in shares:
+        raise TypeError("some ranks passed an Observed, so each must pass one, or None")
+    shape, labelling = held[0][0], held[0][1] or Labelling()
+    _check_shape(shape)
+    for theirs, labelled in held[1:]:
+        if theirs != shape:
+            raise ValueError(
+                f"the shares have the shapes {shape} and {theirs}; "
+                "give each the shape of the whole tensor"
+            )
+        check_same_labels(labelling, labelled or Labelling())
+    source = Observations(x if is_observed else Observed([], [], shape), ranks)
+    source.labelling = labelling
     return source
 
 

@@ -1,6 +1,7 @@
 """`ts.cp`: checks the arguments, runs a method and writes the report."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -19,8 +20,10 @@ from ..._numerics.linalg import in_precision
 from ..._runtime.progress import ProgressOption
 from ..._runtime.random import Seed
 from ..._runtime.threads import thread_count
+from ..._sources.observed import Observations, cp_values
 from ..._sources.protocol import Source
 from ..call import Keywords, calling, with_report
+from ..observed.ridge import Choice
 from ..registry import Entry, Method, Registry
 from . import auto as auto  # the default loads with the driver, so that a first call is quick
 from .given import energy_outside, expanded, oriented, restricted
@@ -30,8 +33,8 @@ from .start import fresh_beside_fixed
 METHODS = Registry(
     __package__,
     {
-        "auto": Entry("auto.auto", None),
-        "als": Entry("als.als", "ALS"),
+        "auto": Entry("auto.auto", None, with_gaps="observed.observed"),
+        "als": Entry("als.als", "ALS", with_gaps="observed.observed"),
         "leverage-als": Entry("leverage_als.leverage_als", "LeverageALS"),
         "network-als": Entry("network_als.network_als", "NetworkALS", reads_once=True),
         "via-tucker": Entry("via_tucker.via_tucker", "ViaTucker", iterates=False, reads_once=True),
@@ -67,13 +70,19 @@ def cp(
     for each. The result is close to a local optimum, and `model.report.error` is its true error.
     A stream that can be read only once gets `method="via-tucker"`, and an estimate of the error.
 
+    An `Observed` is fitted on its observations alone, and the error is over those. Each slice then
+    has its own least-squares problem, so a sweep costs O(rank²) for each observation and mode, and
+    O(rank³) for each slice.
+
     Args:
         x: Anything that `ts.tucker` takes.
         rank: The number of terms.
         nonnegative: True keeps every factor non-negative, and a list of modes keeps theirs so.
             Here and below, a mode goes by its number or its name.
         ridge: Adds ridge/2 * Σ‖A_n‖² to half the squared error, over the free factors A_n of the
-            data divided by its norm. It shrinks the terms, and keeps them from diverging.
+            data divided by its norm. It shrinks the terms, and keeps them from diverging. None
+            is 0, except that for an `Observed` it is chosen on held-out entries, and the report has
+            `ridge` and `held_out_error`.
         l1: Adds l1 * Σ w_r ‖u_nr‖₁ / √I_n, for the weights w_r of the data divided by its norm
             and the unit columns u_nr, of length I_n. It sets small entries to zero. One number
             serves every mode, and a list or a dict gives each mode its own.
@@ -108,14 +117,23 @@ def cp(
         start, outside = restricted(given_terms, source, constraints)
         job = Job(**vars(call), rank=rank, init=start, constraints=constraints, outside=outside)
         held = {m: given_terms.factors[m] for m in constraints.fixed_modes} if given_terms else {}
-        runs_made = (_run(job, chosen, number, held) for number in range(runs))
-        fit, error = min(runs_made, key=lambda run: _loss(job, *run))
+        first = _run(job, chosen, 0, held)
+        choice = first[0].choice or Choice(constraints.ridge or 0.0, None)
+        job = dataclasses.replace(
+            job, constraints=dataclasses.replace(constraints, ridge=choice.ridge)
+        )
+        others = (_run(job, chosen, number, held) for number in range(1, runs))
+        fit, error = min(itertools.chain([first], others), key=lambda run: _loss(job, *run))
+        if isinstance(source, Observations):
+            source.warn_of_empty_slices(constraints.free_modes, "zeros")
         if fit.remedy is not None:
             warn_if_sketch_was_small(error, fit.terms.energy() / source.energy, fit.remedy)
         model = CP._wrap(expanded(fit.terms, source, held))
         model._nonnegative = all(constraints.nonnegative)
         model._penalties = _kept_penalties(job, fit.terms)
-        return with_report(model, call, chosen.name, error, fit.history, fit.converged)
+        return with_report(
+            model, call, chosen.name, error, fit.history, fit.converged, **choice._asdict()
+        )
 
 
 def _methods_for(asked: Mapping[str, Any]) -> Registry:
@@ -141,6 +159,8 @@ def _run(job: Job, method: Method, number: int, held: Mapping[int, Array]) -> tu
     whole = [in_precision(in_precision(f, source.dtype), np.float64) for f in held.values()]
     for mode, factor in zip(held, whole, strict=True):
         terms.factors[mode] = factor[source.slices(mode)]
+    if isinstance(source, Observations):
+        return fit._replace(terms=terms), source.error(cp_values(*terms))
     return fit._replace(terms=terms), error_on_slices(source, terms, energy_outside(terms, job))
 
 

@@ -9,6 +9,7 @@ from ..._fitting.constraints import Constraints
 from ..._models.cp_algebra import Terms
 from ..._models.tucker_ranks import attainable
 from ..call import Call
+from ..observed.ridge import Choice
 from ..tucker import job as tucker
 
 
@@ -46,3 +47,4 @@ class Fit(NamedTuple):
     history: list[float]
     converged: bool
     remedy: str | None = None  # if a sketch limits the fit: how to enlarge it
+    choice: Choice | None = None  # if the ridge was chosen on held-out entries

@@ -1,5 +1,6 @@
 """`ts.tucker`: checks the arguments, runs a method and writes the report."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,16 +10,19 @@ from ..._base.checks import MAX_AXES, check_modes
 from ..._base.memory import require_memory
 from ..._base.ranks import given_ranks, larger_ranks, mapped_ranks, with_ranks
 from ..._base.types import Array, Path, Ranks
+from ..._fitting.constraints import check_penalty
 from ..._models.accuracy import warn_if_missed
 from ..._models.tucker import Tucker
-from ..._models.tucker_algebra import canonical, number_count
+from ..._models.tucker_algebra import Parts, canonical, number_count
 from ..._models.tucker_error import restricted
 from ..._models.tucker_ranks import attainable, clip_ranks, parse_ranks
-from ..._numerics.linalg import compressed, qr, ranks_of
+from ..._numerics.linalg import compressed, multi_product, qr, ranks_of
 from ..._runtime.progress import ProgressOption
 from ..._runtime.random import Seed
+from ..._sources.observed import Observations
 from ..._sources.protocol import Source
 from ..call import Keywords, calling, with_report
+from ..observed.ridge import Choice
 from .faces import face_mode, robust_modes
 from .finish import finished_model, zero_model
 from .grow import first_ranks, grow
@@ -33,6 +37,7 @@ def tucker(
     *,
     rel_error: float | None = None,
     modes: Sequence[int] | None = None,
+    ridge: float | None = None,
     method: object = "auto",
     init: Tucker | None = None,
     max_sweeps: int | None = None,
@@ -53,12 +58,15 @@ def tucker(
     that can be read only once gets `method="one-pass"`, and an estimate of the error.
 
     Args:
-        x: A SparseTensor, a NumPy or SciPy array, a Stream, the path of an .npy file, or a
+        x: A SparseTensor, an Observed, a NumPy or SciPy array, a Stream, an .npy file's path, or a
             tensor of Dask, Zarr, h5py, xarray, pydata/sparse, pyttb or PyTorch.
         rank: An int, or one for each compressed mode.
         rel_error: In place of a rank, the relative error to reach. If that cannot be done, an
             AccuracyWarning says why, and the best model found is returned.
         modes: The modes to compress. The others keep their length, and their factor is None.
+        ridge: Adds ridge/2 * (‖G‖² + Σ‖A_n‖²) to half the squared error, for the core and the
+            factors of the data divided by its norm. None is 0, except that for an `Observed` it is
+            chosen on held-out entries, and the report has `ridge` and `held_out_error`.
         method: A name, or an object from `ts.methods`.
         init: A model to continue from. Its rank and modes are the defaults.
         max_sweeps: The most sweeps to make after the start. Each method has its own default.
@@ -79,7 +87,9 @@ def tucker(
         (3, 3, 3, 3)
     """
     given = Keywords(method, init, max_sweeps, tol, seed, threads, progress, comm, checkpoint)
-    with calling(x, Tucker, TUCKER, given, rank=rank, rel_error=rel_error, modes=modes) as (
+    with calling(
+        x, Tucker, TUCKER, given, rank=rank, rel_error=rel_error, modes=modes, ridge=ridge
+    ) as (
         call,
         chosen,
     ):
@@ -88,13 +98,17 @@ def tucker(
             modes = robust_modes(chosen.options.mode, modes, len(source.shape))
         elif getattr(chosen.options, "bicriteria", False):
             raise ValueError("only CP has a bicriteria search")
+        ridge = None if ridge is None else check_penalty(ridge, "ridge")
+        if ridge and not isinstance(source, Observations):
+            raise ValueError("ridge is for data with gaps; pass ts.Observed.from_array(x)")
         ranks = _resolve_ranks(source, rank, modes, init)
         _require_room(source, ranks)
         fit, obstacle = None, None
         if not source.is_known_zero:
             working = attainable(ranks, source.extents)
-            start = None if init is None else _starting_factors(source, init, working)
-            job = Job(**vars(call), ranks=working, init=start, rel_error=target)
+            job = Job(**vars(call), ranks=working, rel_error=target, ridge=ridge)
+            if init is not None:
+                job = _continuing(job, init)
             fit, obstacle = (
                 (chosen.solve(job), None) if target is None else grow(job, chosen.solve, target)
             )
@@ -115,7 +129,10 @@ def tucker(
             converged = fit.converged and (target is None or error <= target)
         obstacle = obstacle or f"what remains is the rounding error of {source.dtype}"
         warn_if_missed(target, error, model.rank, obstacle)
-        return with_report(model, call, chosen.name, error, history, converged)
+        choice = (fit and fit.choice) or Choice(ridge or 0.0, None)
+        if isinstance(source, Observations):
+            source.warn_of_empty_slices(range(model.ndim), "zeros")
+        return with_report(model, call, chosen.name, error, history, converged, **choice._asdict())
 
 
 def _resolve_ranks(source: Source, rank: Any, modes: Any, init: Tucker | None) -> Ranks:
@@ -150,11 +167,17 @@ def _require_room(source: Source, ranks: Ranks) -> None:
     require_memory(size, f"a Tucker model of shape {source.shape} at this rank", remedy)
 
 
-def _starting_factors(source: Source, init: Tucker, ranks: Ranks) -> list[Array | None]:
+def _continuing(job: Job, init: Tucker) -> Job:
+    source, ranks = job.source, job.ranks
     theirs = ranks_of(init.factors)
     lower = attainable(with_ranks(theirs, given_ranks(ranks)), init.rank)
     if lower != theirs:
         init = init.truncate(lower)
-    factors = restricted(init.core, init.factors, source).factors
-    pairs = zip(factors, ranks, strict=True)
-    return [None if factor is None or rank is None else qr(factor)[0] for factor, rank in pairs]
+    core, factors = restricted(init.core, init.factors, source)
+    pairs = list(zip(factors, ranks, strict=True))
+    if isinstance(source, Observations):
+        core = multi_product(core, [factor if rank is None else None for factor, rank in pairs])
+        parts = Parts(core * source.scale, [None if rank is None else f for f, rank in pairs])
+        return dataclasses.replace(job, init_parts=parts)
+    bases = [None if factor is None or rank is None else qr(factor)[0] for factor, rank in pairs]
+    return dataclasses.replace(job, init=bases)

@@ -13,6 +13,8 @@ from ..._models.tucker_algebra import Parts
 from ..._models.tucker_error import relative_error, restricted
 from ..._numerics.empty_slices import with_empty_slices
 from ..._numerics.linalg import complete_basis, energy
+from ..._sources.observed import Observations
+from ..._sources.observed_core import tucker_error
 from ..._sources.protocol import Source
 from .job import Fit
 
@@ -35,7 +37,13 @@ def finished_model(source: Source, fit: Fit, ranks: Ranks) -> tuple[Tucker, floa
     model._origin = Origin(math.sqrt(energy(parts.core) / source.energy), fit.is_projection)
 
     share = energy(parts.core) / source.energy
-    if fit.is_projection and 1 - share > DIRECT_BELOW**2:
+    if isinstance(source, Observations):
+        core, factors = restricted(model.core, model.factors, source)
+        error = tucker_error(source, core * source.scale, factors)
+        # The model's norm is over every cell, and so is no measure of its share of the data's.
+        norm = math.sqrt(source.energy) / source.scale
+        model._origin = Origin(math.sqrt(max(1 - error**2, 0.0)), False, norm)
+    elif fit.is_projection and 1 - share > DIRECT_BELOW**2:
         error = relative_error(source, parts, parts.core)
     else:  # the rounding to the model's own precision may be part of the error
         core, factors = restricted(model.core, model.factors, source)

@@ -7,6 +7,7 @@ from ..._base.ranks import given_ranks
 from ..._base.types import Array, Factors, Ranks
 from ..._models.tucker_algebra import Parts
 from ..call import Call
+from ..observed.ridge import Choice
 
 
 @dataclass(frozen=True)
@@ -14,6 +15,8 @@ class Job(Call):
     ranks: Ranks  # attainable on the source's non-empty slices
     init: Factors | None = None  # orthonormal, of these ranks or lower
     rel_error: float | None = None  # if given, the fit may have other ranks than `ranks`
+    ridge: float | None = None
+    init_parts: Parts | None = None  # for data with gaps, whose core the factors do not give
 
     @property
     def rank_of(self) -> dict[int, int]:
@@ -35,3 +38,4 @@ class Fit(NamedTuple):
     is_projection: bool = True  # whether the core is the data's projection on the factors
     remedy: str | None = None  # if a sketch limits the fit: how to enlarge it
     face_residuals: tuple[int, Array] | None = None  # their mode, and their norms
+    choice: Choice | None = None  # if the ridge was chosen on held-out entries

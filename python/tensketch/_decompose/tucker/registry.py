@@ -6,7 +6,7 @@ from . import auto as auto  # the default loads with the package, so that a firs
 TUCKER = Registry(
     __package__,
     {
-        "auto": Entry("auto.auto", None),
+        "auto": Entry("auto.auto", None, with_gaps="observed.observed"),
         "hooi": Entry("hooi.hooi", "HOOI"),
         "hosvd": Entry("hosvd.hosvd", "HOSVD", iterates=False, is_distributed=False),
         "sthosvd": Entry("hosvd.sthosvd", "STHOSVD", iterates=False, is_distributed=False),

@@ -1,0 +1,151 @@
+#include <optional>
+#include <tuple>
+
+#include "bindings/convert.hpp"
+#include "ops/observed/predict.hpp"
+#include "ops/observed/solve_slices.hpp"
+
+namespace tensketch::bindings {
+
+namespace {
+
+using Penalty = std::tuple<bool, Array<double>, Array<double>>;  // a sign, the ridge and l1
+using TuckerFactors = std::vector<std::optional<Array<double>>>;
+
+template <class T>
+std::vector<PaddedMatrix<T>> as_padded_factors(const std::vector<Strided<T>>& arrays,
+                                               Size threads) {
+  std::vector<PaddedMatrix<T>> factors;
+  factors.reserve(arrays.size());
+  for (const auto& array : arrays) factors.push_back(as_padded(array, threads));
+  return factors;
+}
+
+OrderedTucker::Factors as_tucker_factors(const TuckerFactors& arrays) {
+  OrderedTucker::Factors factors;
+  for (const auto& array : arrays) {
+    factors.push_back(array ? std::optional(as_matrix(*array)) : std::nullopt);
+  }
+  return factors;
+}
+
+// `function` must outlive the result.
+SumOverProcesses as_sum(const py::object& function) {
+  if (function.is_none()) return {};
+  return [&function](std::span<double> numbers) {
+    const py::gil_scoped_acquire held;
+    const Array<double> sums(function(Array<double>(length(numbers), numbers.data())));
+    require(sums.size() == length(numbers), "the sums differ in number from their terms");
+    std::copy_n(sums.data(), sums.size(), numbers.data());
+  };
+}
+
+template <class T>
+RowRules<T> as_rules(PaddedMatrix<T> old, const Array<double>& scales, const Penalty& penalty) {
+  RowRules<T> rules;
+  rules.old = std::move(old);
+  rules.old_scales = as_span(scales);
+  rules.nonnegative = std::get<0>(penalty);
+  rules.ridge = as_span(std::get<1>(penalty));
+  rules.l1 = as_span(std::get<2>(penalty));
+  return rules;
+}
+
+template <class T>
+void bind_observed_precision(py::module_& module, py::class_<SliceLists>& lists_class) {
+  lists_class.def(
+      py::init([](const std::vector<Array<Id>>& columns, const std::vector<Size>& extents,
+                  const Array<T>& values, const std::optional<Array<bool>>& keep, Size mode,
+                  double scale, Size threads) {
+        const auto ids = as_spans(columns);
+        const auto numbers = as_span(values);
+        const auto flags = keep ? as_span(*keep) : std::span<const bool>();
+        return run_released(threads, [&](Team& team) {
+          return list_by_slice(ids, extents, numbers, flags, mode, scale, team);
+        });
+      }));
+  module.def(
+      "solve_cp_slices",
+      [](const SliceLists& lists, const std::vector<Strided<T>>& arrays,
+         const Array<double>& weights, const Penalty& penalty, Size rounds, double relaxation,
+         const std::optional<std::pair<Array<double>, Array<double>>>& all, const py::object& sum,
+         Size threads) {
+        const auto factors = as_padded_factors(arrays, threads);
+        const Design<T> design = cp_design(lists, factors);
+        RowRules<T> rules = as_rules(factors[lists.mode], weights, penalty);
+        rules.rounds = rounds;
+        rules.relaxation = relaxation;
+        if (all) {
+          rules.whole = as_matrix(all->first);
+          rules.products = as_matrix(all->second);
+        }
+        const SumOverProcesses sum_over = as_sum(sum);
+        const auto [rows, totals] = run_released(threads, [&](Team& team) {
+          SolvedRows<T> solved = solve_slices(lists, design, rules, sum_over, team);
+          normalize_columns(solved, rules.old, team);
+          return solved;
+        });
+        return py::make_tuple(from_padded(rows), Array<double>(design.rank, totals.squares.data()),
+                              Array<double>(design.rank, totals.sums.data()), totals.explained,
+                              totals.gross);
+      });
+  module.def(
+      "predict_cp", [](const std::vector<Array<Id>>& columns, const std::vector<Strided<T>>& arrays,
+                       const Array<double>& weights, Size threads) {
+        const auto factors = as_padded_factors(arrays, threads);
+        const auto ids = as_spans(columns);
+        const auto scales = as_span(weights);
+        return filled<double>(ids.empty() ? 0 : length(ids[0]), threads, [&](auto out, Team& team) {
+          predict_cp(ids, factors, scales, out, team);
+        });
+      });
+}
+
+}  // namespace
+
+void bind_observed_ops(py::module_& module) {
+  py::class_<SliceLists> lists_class(module, "SliceLists");
+  lists_class.def_property_readonly("starts", [](const SliceLists& l) { return share(l.starts); });
+  bind_observed_precision<float>(module, lists_class);
+  bind_observed_precision<double>(module, lists_class);
+
+  module.def("solve_tucker_slices", [](const SliceLists& lists, const Array<double>& core,
+                                       const std::vector<Size>& modes, const TuckerFactors& arrays,
+                                       const Array<double>& ridge, double relaxation,
+                                       const py::object& sum, Size threads) {
+    const auto matrix = as_matrix(core);
+    const auto factors = as_tucker_factors(arrays);
+    const std::vector<double> ones(matrix.cols, 1.0), zeros(matrix.cols);
+    const auto ridges = as_span(ridge);
+    const SumOverProcesses sum_over = as_sum(sum);
+    return from_padded(run_released(threads, [&](Team& team) {
+      const OrderedTucker model(matrix, modes, factors, lists.extents, team);
+      const Matrix<const double> factor = model.last_factor();
+      const Buffer<double> old = pad_rows(factor, team);
+      const RowRules<double> rules{{old, old.data(), factor.rows, factor.cols},
+                                   ones,
+                                   ridges,
+                                   zeros,
+                                   false,
+                                   0,
+                                   relaxation,
+                                   {},
+                                   {}};
+      return solve_slices(lists, tucker_design(lists, model), rules, sum_over, team).rows;
+    }));
+  });
+  module.def("core_gradient",
+             [](const SliceLists& lists, const Array<double>& core, const std::vector<Size>& modes,
+                const TuckerFactors& arrays, double data_weight, Size threads) {
+               const auto matrix = as_matrix(core);
+               const auto factors = as_tucker_factors(arrays);
+               const Output<double> gradient(matrix.rows, matrix.cols);
+               const double squares = run_released(threads, [&](Team& team) {
+                 const OrderedTucker model(matrix, modes, factors, lists.extents, team);
+                 return core_gradient(lists, model, data_weight, gradient.view, team);
+               });
+               return py::make_tuple(squares, gradient.array);
+             });
+}
+
+}  // namespace tensketch::bindings

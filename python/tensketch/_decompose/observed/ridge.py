@@ -1,0 +1,81 @@
+"""Choosing the ridge on held-out entries, along a path on which each fit starts from the last."""
+
+import math
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+from ..._runtime.random import Random
+from ..._sources.observed import Observations
+
+M = TypeVar("M")
+
+STEP = 3.0
+# Where a path begins, as a share of the natural ridge. On real tensors the best was 0.005 to 0.3.
+FIRST_SHARE = 0.1
+# Under this share of the first ridge times the squared error, a ridge no longer changes the fit.
+_NEGLIGIBLE = 0.05
+# Held-out errors that differ by less than this share count as equal.
+_TIE = 1e-3
+# Below this error the data is exact, and needs no ridge.
+_EXACT = 1e-5
+_MOST_STEPS = 24
+# A tenth of the entries is held out, or more of a few, or less if that still gives this many.
+_FEW, _ENOUGH = 2_000, 30_000
+
+
+class Tried(NamedTuple, Generic[M]):
+    model: M
+    ridge: float
+    error: float  # on the held-out entries
+
+
+class Choice(NamedTuple):
+    ridge: float
+    held_out_error: float | None
+
+    @classmethod
+    def blind(cls, first: float) -> "Choice":
+        """For observations too few to hold any out."""
+        return cls(first / STEP**2, None)
+
+
+def held_out(source: Observations, random: Random) -> tuple[Observations, Observations] | None:
+    """The entries to fit and those to score; None if either would have nothing to show."""
+    share = 0.2 if source.count < _FEW else min(max(_ENOUGH / source.count, 0.02), 0.1)
+    train, held = source.split(share, random.named("held out"))
+    return (train, held) if train.energy and held.energy else None
+
+
+def natural_ridge(source: Observations, rank: int, factors: int) -> float:
+    """The ridge that halves each of `rank` equal terms, if each is a product of so many factors.
+
+    Where a share p of the cells is observed, such a term has the weight w = (p rank)^(-1/2), and
+    its rows meet a penalty of ridge * w^(2 / factors - 2) beside a normal matrix of about p.
+    """
+    log_share = math.log(source.count) - sum(map(math.log, source.extents))
+    return math.exp(log_share / factors) * float(rank ** (1 / factors - 1))
+
+
+def best_ridge(attempt: Callable[[M, float], Tried[M]], start: M, first: float) -> Tried[M]:
+    """Walk down from `first` until the error rises, or up if it does so at once."""
+    best = top = last = attempt(start, first)
+    step, ties = STEP, 0
+    for _ in range(_MOST_STEPS):
+        before, last = last, attempt(last.model, last.ridge / step)
+        if last.error < _EXACT:
+            return min(attempt(last.model, 0.0), last, key=lambda tried: tried.error)
+        is_tied = abs(last.error - before.error) <= _TIE * before.error
+        ties = ties + 1 if is_tied else 0
+        if last.error < best.error:
+            best = last
+        elif not is_tied:
+            break
+        if ties == 3 or last.ridge < _NEGLIGIBLE * first * last.error**2:
+            break
+        # An error that falls as fast as the ridge is all the ridge's doing.
+        step = STEP**2 if last.error < 0.55 * before.error else STEP
+    while best is top and top.ridge < first * STEP**6:
+        top = attempt(top.model, top.ridge * STEP)
+        if top.error < (1 - _TIE) * best.error:
+            best = top
+    return best

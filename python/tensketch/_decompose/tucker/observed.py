@@ -1,0 +1,95 @@
+"""Alternating least squares on observed entries, with a ridge that is chosen on held-out ones."""
+
+import math
+
+import numpy as np
+
+from ..._base.ranks import core_shape
+from ..._fitting.loop import Run, Schedule, Sweeps, run_sweeps
+from ..._fitting.stopping import Settled
+from ..._fitting.tucker_observed import Balanced, ObservedTucker
+from ..._models.tucker_algebra import Parts, orthonormalized
+from ..._numerics.balancing import balanced_model
+from ..._numerics.linalg import energy
+from ..._sources.observed import Observations
+from ..._sources.observed_core import tucker_error
+from ..observed.ridge import FIRST_SHARE, STEP, Choice, Tried, best_ridge, held_out, natural_ridge
+from .job import Fit, Job
+
+_FINAL = Schedule(200, 1e-3, Settled(patience=5), True, first_ratio=0.8, ratios=(0.8, 0.95))
+_ON_PATH = _FINAL.but(max_sweeps=15, tol=1e-2, ratios=(0.5, 0.9), first_ratio=0.5)
+# A direction that a larger ridge has removed comes back at this share of the residual.
+_REVIVED = 0.1
+
+
+def observed(job: Job, options: None = None) -> Fit:
+    source, ridge, choice, start = job.source, job.ridge, None, None
+    assert isinstance(source, Observations)
+    rank = max(job.rank_of.values())
+    first = FIRST_SHARE * natural_ridge(source, rank, len(job.modes) + 1)
+    if ridge is None:
+        start, choice = _chosen_ridge(job, source, first)
+        ridge = choice.ridge
+    if job.init_parts is not None:
+        start = _widened(job, source, job.init_parts)
+    elif start is None:
+        start = _widened(job, source, None)
+        for stage in range(4):  # without larger ridges first, thin slices would be fitted exactly
+            start = _rough(job, source, start, max(first / STEP**stage, ridge))
+    swept = _swept(job, source, start, ridge, _FINAL, job)
+    parts = orthonormalized(swept.model.core * math.sqrt(source.energy), swept.model.factors)
+    return Fit(parts, swept.history, swept.converged, is_projection=False, choice=choice)
+
+
+def _chosen_ridge(job: Job, source: Observations, first: float) -> tuple[Balanced | None, Choice]:
+    """The path never starts from `init`, which may have seen the entries that are held out."""
+    if (parts := held_out(source, job.random)) is None:
+        return None, Choice.blind(first)
+    train, held = parts
+    norm = math.sqrt(train.energy)
+
+    def attempt(model: Balanced, ridge: float) -> Tried[Balanced]:
+        found = _rough(job, train, model, ridge)
+        return Tried(found, ridge, tucker_error(held, found.core * norm, found.factors))
+
+    best = best_ridge(attempt, _widened(job, train, None), first)
+    core = best.model.core * (norm / math.sqrt(source.energy))
+    return Balanced(core, best.model.factors), Choice(best.ridge, best.error)
+
+
+def _swept(
+    job: Job, source: Observations, start: Balanced, ridge: float, schedule: Schedule, run: Run
+) -> Sweeps[Balanced]:
+    model = Balanced(start.core, list(start.factors))
+    return run_sweeps(ObservedTucker(source, job.modes, ridge), model, schedule, run)
+
+
+def _rough(job: Job, source: Observations, start: Balanced, ridge: float) -> Balanced:
+    if not math.isnan(start.squares):
+        least = _REVIVED * math.sqrt(start.squares) * _whole_norm(source)
+        start = Balanced(*balanced_model(start.core, start.factors, least))
+    return _swept(job, source, start, ridge, _ON_PATH, job.as_start()).model
+
+
+def _whole_norm(source: Observations) -> float:
+    """Over all the cells, of data whose observations have a norm of 1."""
+    return math.exp((sum(map(math.log, source.extents)) - math.log(source.count)) / 2)
+
+
+def _widened(job: Job, source: Observations, given: Parts | None) -> Balanced:
+    """At the job's ranks. What is not given is random, and small if anything is given."""
+    shape, random = core_shape(job.ranks, source.extents), job.random.named("start")
+    core = random.normal(math.prod(shape[:-1]), shape[-1]).reshape(shape)
+    core *= _whole_norm(source) / math.sqrt(energy(core))
+    factors: list[np.ndarray | None] = [None] * len(shape)
+    for mode, rank in job.rank_of.items():
+        factor = random.child(mode).normal(source.extents[mode], rank)
+        factor[:, 0] = 1  # most data has a mean
+        factor /= np.linalg.norm(factor, axis=0)
+        if given is not None and (known := given.factors[mode]) is not None:
+            factor[:, : known.shape[1]] = known
+        factors[mode] = factor
+    if given is not None and given.core.any():
+        core *= 1e-2
+        core[tuple(map(slice, given.core.shape))] = given.core / math.sqrt(source.energy)
+    return Balanced(*balanced_model(core, factors))

@@ -1,0 +1,93 @@
+"""Least squares for CP on the observed entries."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._base.types import Array
+from .._models.cp_algebra import Terms
+from .._numerics.linalg import in_precision
+from .._numerics.row_solves import RowPenalty
+from .._sources.observed import Observations
+from .._sources.observed_rows import CpRows
+from .constraints import ColumnNorms, Constraints
+from .objective import Objective, Score, Step, implied_error
+
+# Rounds of coordinate descent for a row. They cost about what as many of its observations do.
+_ROUNDS = 4, 40
+# Terms that cancel each other by this much leave float32 too few digits for the score.
+_MOST_CANCELLED = 100
+
+
+@dataclass
+class UnitTerms:
+    """A CP model with columns of unit length."""
+
+    weights: Array
+    factors: list[Array]
+    sums: Array  # for each mode and column, of its magnitudes
+    explained: float = -math.inf  # the energy, as the last solve found it
+    gross: float = 0.0
+    least_charged: float = 0.0  # in the next sweep, a lighter term is penalised as if this heavy
+
+    @classmethod
+    def of(cls, terms: Terms, dtype: type) -> "UnitTerms":
+        sums = np.array([np.abs(f).sum(axis=0, dtype=np.float64) for f in terms.factors])
+        factors = [in_precision(factor, dtype) for factor in terms.factors]
+        return cls(terms.weights.astype(np.float64), factors, sums)
+
+    @property
+    def terms(self) -> Terms:
+        return Terms(self.weights, list(self.factors))
+
+    def columns(self, mode: int) -> ColumnNorms:
+        """With the weights in this mode."""
+        lengths, sums = np.ones_like(self.sums), self.sums.copy()
+        lengths[mode] = np.maximum(self.weights, self.least_charged)
+        sums[mode] *= lengths[mode]
+        return ColumnNorms(lengths, sums)
+
+
+class ObservedSquares(Objective[UnitTerms]):
+    def __init__(self, source: Observations, rows: CpRows, constraints: Constraints) -> None:
+        self._source, self._rows, self._constraints = source, rows, constraints
+        self._norm, self.modes = math.sqrt(source.energy), constraints.free_modes
+
+    def update(self, model: UnitTerms, mode: int, step: Step) -> UnitTerms:
+        # aᵢ = argmin ‖Hᵢ a − xᵢ‖² / 2 + penalty(a), over the observations xᵢ of slice i.
+        penalty = self._penalty(model, mode)
+        per_row = self._source.count // self._source.extents[mode]
+        rounds = min(max(per_row // 2, _ROUNDS[0]), _ROUNDS[1])
+        relaxation = (
+            1.0 if self._constraints.l1[mode] else step.relaxation
+        )  # which would undo zeros
+        solved = self._rows.solve(model.weights, model.factors, mode, penalty, rounds, relaxation)
+        model.factors[mode], model.weights, model.sums[mode], model.explained, model.gross = solved
+        return model
+
+    def sweep(self, model: UnitTerms, step: Step) -> UnitTerms:
+        model = super().sweep(model, step)
+        model.least_charged = 0.0
+        return model
+
+    def _penalty(self, model: UnitTerms, mode: int) -> RowPenalty:
+        if not self._constraints.has_penalty:
+            return RowPenalty.none(len(model.weights), self._constraints.nonnegative[mode])
+        return self._constraints.row_penalty(mode, model.columns(mode), self._norm)
+
+    def score(self, model: UnitTerms) -> Score:
+        total, charge = self._source.energy, 0.0
+        if self._constraints.has_penalty:
+            charge = 2 * self._constraints.penalty(model.columns(self.modes[-1]), self._norm)
+        score = Score.of_energy(model.explained - charge, total, model.weights)
+        return score._replace(error=implied_error(model.explained, total))
+
+    def is_single(self, model: UnitTerms) -> bool:
+        return model.factors[0].dtype == np.float32
+
+    def needs_double(self, model: UnitTerms) -> bool:
+        return model.gross > _MOST_CANCELLED * self._source.energy
+
+    def in_double(self, model: UnitTerms) -> UnitTerms:
+        return UnitTerms.of(model.terms, np.float64)
