@@ -22,6 +22,7 @@ if _typing.TYPE_CHECKING:
     from ._accumulators.tucker_sketch import TuckerSketch
     from ._analysis.compare import Match, compare
     from ._decompose.cp.driver import cp
+    from ._decompose.observed.complete import complete
     from ._decompose.tree.driver import tree, tt
     from ._embedding.embedding import Embedding
     from ._embedding.plan import Plan, plan_embedding
@@ -51,6 +52,7 @@ _LATER = {
     "TuckerSketch": "._accumulators.tucker_sketch",
     "Match": "._analysis.compare",
     "compare": "._analysis.compare",
+    "complete": "._decompose.observed.complete",
     "cp": "._decompose.cp.driver",
     "tree": "._decompose.tree.driver",
     "tt": "._decompose.tree.driver",
@@ -103,6 +105,7 @@ __all__ = [
     "TuckerSketch",
     "__version__",
     "compare",
+    "complete",
     "cp",
     "datasets",
     "from_pyttb",

@@ -14,6 +14,8 @@ from .._models.tucker_algebra import number_count
 
 def model_facts(model: Model) -> dict[str, Any]:
     report = {} if model.report is None else dataclasses.asdict(model.report)
+    if model.report is not None:  # leave out what this kind of fit has not
+        report = {name: value for name, value in report.items() if value is not None}
     if isinstance(model, Tucker) and model.face_residuals is not None:
         worst = model.face_residuals.argsort()[::-1][:10]
         report |= {"robust_loss": model.robust_loss, "worst_faces": worst.tolist()}

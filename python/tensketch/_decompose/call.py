@@ -21,6 +21,7 @@ from .._runtime.processes import Processes, together
 from .._runtime.progress import Monitor, ProgressOption
 from .._runtime.random import Random, Seed, resolve_seed
 from .._sources.adapt import as_observations, as_source
+from .._sources.observed import Observations
 from .._sources.protocol import Source
 from .registry import Method, Registry
 
@@ -142,6 +143,7 @@ def with_report(
     """The history ends on the error that was measured. Every rank gets rank 0's model."""
     estimated, error, seed = is_estimate(call.source, error), float(error), call.random.seed
     errors = (*history[:-1], error)[: len(history)]
+    more["has_gaps"] = isinstance(call.source, Observations)
     model._labelling = call.source.labelling
     model._report = Report(
         error,

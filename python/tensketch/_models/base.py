@@ -17,11 +17,13 @@ from .._base.memory import require_memory
 from .._base.pickling import State, archive_as_state, state_as_archive, users_attributes
 from .._base.types import Array, Path, Shape
 from .._data.lining_up import lined_up
+from .._data.reference import Reference
 from .._numerics.exponents import Scaled
 from .._numerics.linalg import largest_magnitude
 from .._runtime.processes import together
 from .._runtime.threads import run_parallel, using_threads
-from .._sources.adapt import as_source
+from .._sources.adapt import as_observations, as_source
+from .._sources.observed import Observations
 from .._sources.protocol import Source
 from .indexing import select
 from .old_state import old_state_as_archive
@@ -94,19 +96,46 @@ class Model(Labelled, ABC):
     def error(self, x: Any, *, comm: Any = None) -> float:
         """The relative Frobenius error, ‖x − model‖ / ‖x‖. Neither of them is made dense.
 
+        For an `Observed`, both norms are over its observations.
         For a stream that can be read only once, this is an estimate, good to a few per cent.
         With `comm`, each rank passes its share, as for `ts.tucker`.
         """
         with together(comm) as ranks:
-            source = as_source(lined_up(x, self), ranks=ranks)
+            x = lined_up(x, self)
+            source = as_observations(x, ranks) or as_source(x, ranks=ranks)
             if source.shape != self.shape:
                 raise ValueError(f"the tensor has shape {source.shape}, but the model {self.shape}")
             check_same_labels(self._labelling, source.labelling)
+            if isinstance(source, Observations):
+                return source.error(lambda ids: self._entries(source.cells(ids)) * source.scale)
             if source.energy > 0:
                 ratio = self._norm().over(Scaled.undoing(math.sqrt(source.energy), source.scale))
                 if ratio > 1e100:  # its square would overflow
                     return ratio
             return float(self._error(source))
+
+    def fill(self, array: Any) -> Any:
+        """A copy of an array, with the model's values in its gaps. Other cells stay as they are.
+
+        Args:
+            array: An array of the model's shape in which gaps are NaN or masked, a DataArray, or
+                anything else that `Observed.from_array` takes. Named modes may be in any order,
+                and labelled slices may be any that the model knows.
+
+        Returns:
+            The kind of thing that was given, with integers as float64. An `Observed`, or a variable
+            of a file, gives a NumPy array.
+
+        Example:
+            >>> ts.CP(None, [[[1.0], [2.0]], [[3.0], [4.0]]]).fill(np.array([[0, np.nan], [5, 7]]))
+            array([[0., 4.],
+                   [5., 7.]])
+        """
+        from .filling import filled
+
+        with using_threads():
+            reference = Reference(self.shape, self._labelling)
+            return filled(array, reference, self._entries, self._rebuild)
 
     def error_by_rank(self) -> dict[int, float]:
         """For each rank up to the model's, the error that cutting it to that rank gives.
@@ -218,9 +247,10 @@ class Model(Labelled, ABC):
             )
         return f"{type(self).__name__}(shape={self.shape}, rank={self.rank}{error})"
 
-    def _new_slices(self, new: Any, mode: int, rank: int) -> tuple[Source, Array]:
+    def _new_slices(self, new: Any, mode: int, rank: int) -> tuple[Source | Observations, Array]:
         """For `transform`: the checked data, and zeros for its rows."""
-        source = as_source(lined_up(new, self, mode))
+        new = lined_up(new, self, mode)
+        source = as_observations(new) or as_source(new)
         if source.shape != (
             *self.shape[:mode],
             *source.shape[mode : mode + 1],

@@ -16,12 +16,14 @@ from .._numerics.exponents import Scaled, rescaled
 from .._numerics.linalg import column_lengths, cross, largest_magnitude, unit_scale
 from .._numerics.row_solves import RowPenalty
 from .._runtime.threads import using_threads
+from .._sources.observed import Observations
 from .._sources.protocol import Source
 from .base import in_batches, rounded
 from .components import FactorModel
 from .cp_algebra import Terms, canonical
 from .cp_transform import best_rows
 from .error import error_of_whole
+from .observed_transform import best_cp_rows
 
 
 @public
@@ -89,17 +91,21 @@ class CP(FactorModel):
     def transform(self, new: Any, mode: int) -> Array:
         """The factor rows that best fit new slices along `mode`, shaped (slices, rank).
 
-        `new` is a dense or sparse tensor with the model's shape in every other mode. The rows obey
-        the constraints that the model was fitted with: in a non-negative mode they are the exact
-        non-negative least-squares solution, and `ridge` and `l1` weigh on them as on its own rows.
+        `new` is a dense, sparse or observed tensor with the model's shape in every other mode. The
+        rows obey the constraints that the model was fitted with: in a non-negative mode they are
+        the exact non-negative least-squares solution, and `ridge` and `l1` weigh on them as on its
+        own rows.
         """
         mode = check_mode(mode, self.ndim)
         with using_threads():
             source, rows = self._new_slices(new, mode, self.rank)
             if not source.is_known_zero:
                 scale = unit_scale(largest_magnitude(self.weights))
-                found = best_rows(source, self._exact(scale), mode, self._row_penalty(mode), scale)
-                rows[source.slices(mode)] = found
+                given = self._exact(scale), mode, self._row_penalty(mode), scale
+                if isinstance(source, Observations):
+                    rows[source.slices(mode)] = best_cp_rows(source, *given)
+                else:
+                    rows[source.slices(mode)] = best_rows(source, *given)
         return rows
 
     def core_consistency(self, x: Any) -> float:

@@ -30,6 +30,11 @@ class Report:
         ridge: The ridge of the fit, whether it was given or chosen.
         held_out_error: The relative error on entries that were held out to choose the ridge, of
             a fit that did not see them. None if none were held out.
+        loss: The name of what was minimised.
+        log_likelihood: That of the data under the model, for a loss that has one.
+        has_gaps: Whether the data was an `Observed`.
+        rounding_error: What saving the model compact changed, relative to the data. `error` then
+            includes it, and is an estimate.
     """
 
     error: float
@@ -42,6 +47,10 @@ class Report:
     seconds: float
     ridge: float = 0.0
     held_out_error: float | None = None
+    loss: str = "squares"
+    log_likelihood: float | None = None
+    has_gaps: bool = False
+    rounding_error: float = 0.0
 
     def __repr__(self) -> str:
         estimate = " (estimate)" if self.error_is_estimate else ""

@@ -98,6 +98,11 @@ class Observations:
                 self._kept[key] = build()
             return self._kept[key]
 
+    def release(self) -> None:
+        """Free what was kept. It is built again if it is needed."""
+        with self._lock:
+            self._kept.clear()
+
     def lists(self, mode: int) -> _core.SliceLists:
         """The entries, sorted by their slice of this mode."""
 

@@ -17,7 +17,7 @@ _NEGLIGIBLE = 0.05
 # Held-out errors that differ by less than this share count as equal.
 _TIE = 1e-3
 # Below this error the data is exact, and needs no ridge.
-_EXACT = 1e-5
+EXACT = 1e-5
 _MOST_STEPS = 24
 # A tenth of the entries is held out, or more of a few, or less if that still gives this many.
 _FEW, _ENOUGH = 2_000, 30_000
@@ -62,7 +62,7 @@ def best_ridge(attempt: Callable[[M, float], Tried[M]], start: M, first: float) 
     step, ties = STEP, 0
     for _ in range(_MOST_STEPS):
         before, last = last, attempt(last.model, last.ridge / step)
-        if last.error < _EXACT:
+        if last.error < EXACT:
             return min(attempt(last.model, 0.0), last, key=lambda tried: tried.error)
         is_tied = abs(last.error - before.error) <= _TIE * before.error
         ties = ties + 1 if is_tied else 0

@@ -9,7 +9,7 @@ import numpy as np
 from ..._base.checks import MAX_AXES, check_modes
 from ..._base.memory import require_memory
 from ..._base.ranks import given_ranks, larger_ranks, mapped_ranks, with_ranks
-from ..._base.types import Array, Path, Ranks
+from ..._base.types import Path, Ranks
 from ..._fitting.constraints import check_penalty
 from ..._models.accuracy import warn_if_missed
 from ..._models.tucker import Tucker
