@@ -9,6 +9,7 @@ import numpy as np
 from .. import _core
 from .._base.types import Array, Factors, Ranks
 from .._data.sparse_tensor import SparseTensor
+from .._numerics.entries import Entries
 from .._numerics.linalg import unit_scale
 from .._numerics.rows import ALL_ROWS, Rows
 from .._numerics.tree import Tree
@@ -80,6 +81,10 @@ class SharedSparseSource(Skewed):
 
     def rows(self, mode: int) -> Rows:
         return ALL_ROWS
+
+    def entry_list(self) -> Entries:
+        """This rank's own, without the one that stands in where it has none."""
+        return self._mine.entry_list().part(slice(None if self._runs else 0))
 
     def answer(self, questions: Sequence[Question]) -> list[Any]:
         return [

@@ -82,12 +82,13 @@ class StreamPasses:
         return census.merged_energy(self._pieces, self.shape, self.memory, self._ranks)
 
     def _pieces(self) -> Iterator[Block]:
-        return filter(
-            None,
-            itertools.starmap(
-                lambda block, at: as_piece(block, at, self.shape), self._stream._read()
-            ),
-        )
+        return pieces_of(self._stream)
+
+
+def pieces_of(stream: Stream) -> Iterator[Block]:
+    """One pass over the blocks that have entries, each of them checked."""
+    pieces = itertools.starmap(lambda block, at: as_piece(block, at, stream.shape), stream._read())
+    return filter(None, pieces)
 
 
 def _marked(piece: Block, mark: int) -> int:
