@@ -21,6 +21,8 @@ if _typing.TYPE_CHECKING:
     from ._accumulators.tt_sketch import TTSketch
     from ._accumulators.tucker_sketch import TuckerSketch
     from ._analysis.compare import Match, compare
+    from ._analysis.select_rank import select_rank
+    from ._analysis.study import Study
     from ._decompose.cp.driver import cp
     from ._decompose.observed.complete import complete
     from ._decompose.tree.driver import tree, tt
@@ -53,6 +55,8 @@ _LATER = {
     "Match": "._analysis.compare",
     "compare": "._analysis.compare",
     "complete": "._decompose.observed.complete",
+    "select_rank": "._analysis.select_rank",
+    "Study": "._analysis.study",
     "cp": "._decompose.cp.driver",
     "tree": "._decompose.tree.driver",
     "tt": "._decompose.tree.driver",
@@ -96,6 +100,7 @@ __all__ = [
     "SparseSign",
     "SparseTensor",
     "Stream",
+    "Study",
     "TTSketch",
     "TensorSketch",
     "TensorTrain",
@@ -116,6 +121,7 @@ __all__ = [
     "network_to_tree",
     "plan_embedding",
     "read",
+    "select_rank",
     "show_config",
     "tree",
     "tt",

@@ -7,7 +7,9 @@ import operator
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -24,8 +26,25 @@ _FOR_GAPS = "a tensor with gaps is passed as ts.Observed.from_array(x), or read 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
+_noted: ContextVar[list[tuple[str, str]] | None] = ContextVar("warnings", default=None)
+
+
+@contextmanager
+def noting_warnings() -> Iterator[list[tuple[str, str]]]:
+    """List this thread's warnings, each with the name of its category, and do not give them."""
+    notes: list[tuple[str, str]] = []
+    token = _noted.set(notes)
+    try:
+        yield notes
+    finally:
+        _noted.reset(token)
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first line outside the package."""
+    if (notes := _noted.get()) is not None:
+        notes.append((message, category.__name__))
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

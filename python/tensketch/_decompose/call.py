@@ -13,7 +13,7 @@ from .._base.checks import check_int, check_one_goal, check_real, check_rel_erro
 from .._base.labels import check_same_labels
 from .._base.types import Path
 from .._data.lining_up import lined_up
-from .._models.base import Model
+from .._models.base import Model, archive_of
 from .._models.error import is_estimate
 from .._models.report import Report
 from .._runtime.checkpoint import Checkpoint, Stage, digest
@@ -22,6 +22,7 @@ from .._runtime.progress import Monitor, ProgressOption
 from .._runtime.random import Random, Seed, resolve_seed
 from .._sources.adapt import as_observations, as_source
 from .._sources.observed import Observations
+from .._sources.prepared import Prepared
 from .._sources.protocol import Source
 from .registry import Method, Registry
 
@@ -84,7 +85,7 @@ def calling(
         settings = {"the model": kind.__name__, **own, "method": (method.name, method.options)}
         settings |= {"max_sweeps": sweeps, "tol": tol}
         if given.init is not None and (given.checkpoint is not None or ranks.is_mpi):
-            settings["init"] = f"{given.init!r} #{digest(given.init._contents()[1].values()):08x}"
+            settings["init"] = f"{given.init!r} #{digest(archive_of(given.init).arrays.values()):08x}"
         texts = {
             name: str(np.asarray(v).tolist() if isinstance(v, np.ndarray) else v)
             for name, v in settings.items()
@@ -98,12 +99,7 @@ def calling(
         seed = seed if is_fixed else int(checkpoint.settings.get("seed", seed))
         shown = given.progress if ranks.number == 0 or callable(given.progress) else False
         with Monitor(shown) as monitor:
-            if given.init is not None:
-                x = lined_up(x, given.init)
-            # Only a method that takes gaps is given observations, and it knows them by their type.
-            source = cast(Source | None, as_observations(x, ranks)) or as_source(
-                x, seed, lambda: monitor.sweep_done("block", math.nan, None), ranks, checkpoint
-            )
+            source = _source_of(x, given.init, seed, monitor, ranks, checkpoint)
             if given.init is not None and given.init.shape != source.shape:
                 raise ValueError(
                     f"init has shape {given.init.shape}, but the tensor has {source.shape}"
@@ -116,6 +112,18 @@ def calling(
                 checkpoint.claim(texts | {"seed": str(seed), "the ranks": str(ranks.count)} | data)
             yield Call(source, sweeps, tol, Random(seed), monitor, checkpoint, ranks), method
         checkpoint.write()
+
+
+def _source_of(
+    x: Any, init: Model | None, seed: int, monitor: Monitor, ranks: Processes, saved: Checkpoint
+) -> Source:
+    """Only a method that takes gaps is given observations, and it knows them by their type."""
+    if isinstance(x, Prepared):
+        return x.source()
+    x = x if init is None else lined_up(x, init)
+    return cast(Source | None, as_observations(x, ranks)) or as_source(
+        x, seed, lambda: monitor.sweep_done("block", math.nan, None), ranks, saved
+    )
 
 
 def _check_goal(own: Mapping[str, Any], init: Any) -> None:

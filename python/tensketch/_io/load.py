@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 from .._accumulators.base import Accumulator
 from .._accumulators.tt_sketch import TTSketch
 from .._accumulators.tucker_sketch import TuckerSketch
+from .._analysis import study
 from .._base.files import naming_damage, read_archive
 from .._base.types import Path
 from .._models.base import Model
@@ -22,10 +23,13 @@ _SAVED_KINDS: dict[str, Any] = {
 
 
 def load(path: Path) -> Any:
-    """Open a model or a sketch that its `save` method wrote. No code in the file is run."""
+    """Open what the `save` of a model, a sketch or a study wrote. No code in the file is run."""
     archive = read_archive(os.fspath(path))
     if archive.kind == "checkpoint":
         raise ValueError(f"{path} is a checkpoint; repeat the call that made it to get the model")
+    if archive.kind == study.KIND:
+        with naming_damage(path):
+            return study.study_from_archive(archive)
     if archive.kind not in _SAVED_KINDS:
         raise ValueError(f"{path} holds a {archive.kind!r}, which needs a newer tensketch")
     with naming_damage(path):

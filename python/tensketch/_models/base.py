@@ -5,7 +5,7 @@ import math
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -28,6 +28,8 @@ from .._sources.protocol import Source
 from .indexing import select
 from .old_state import old_state_as_archive
 from .report import Report
+
+M = TypeVar("M", bound="Model")
 
 
 class Model(Labelled, ABC):
@@ -282,6 +284,15 @@ class Model(Labelled, ABC):
     @classmethod
     @abstractmethod
     def _from_contents(cls, archive: Archive) -> Self: ...
+
+
+def archive_of(model: Model) -> Archive:
+    """What a saved file holds."""
+    return model._archive(*model._contents())
+
+
+def model_from_archive(kind: type[M], archive: Archive) -> M:
+    return kind._from_archive(archive)
 
 
 def unshown_figure(model: Model, components: Any, modes: Any, labels: int) -> Any:

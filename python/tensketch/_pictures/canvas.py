@@ -41,11 +41,16 @@ def date_ticks(axes: Any) -> None:
     axes.xaxis.get_offset_text().set_fontsize(8)
 
 
-def scale_errors(axes: Any, errors: Array) -> None:
-    """A log scale if they span more than a linear one can show."""
+def scale_errors(axes: Any, errors: Array, widest: float = 100) -> None:
+    """A log scale if the largest is over `widest` times the least."""
     low, high = float(np.min(errors)), float(np.max(errors))
-    if 0 < 100 * low < high:
+    if 0 < widest * low < high:
+        from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
+
         axes.set_yscale("log")
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+        axes.yaxis.set_major_formatter(FormatStrFormatter("%g"))
+        axes.yaxis.set_minor_formatter(NullFormatter())
         return
     if high < 1.002 * low:  # or rounding errors would look like changes
         axes.set_ylim(0.999 * low, 1.001 * high)

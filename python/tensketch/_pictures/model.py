@@ -49,11 +49,11 @@ def draw_model(model: Portrait, components: Any, modes: Any, labels: int, is_sho
     width = _PANEL_WIDTH * max(len(factors), len(panels), 2)
     figure = new_figure(width, 0.4 + sum(heights), is_shown)
     figure.suptitle(title, fontsize=10, wrap=True)
-    parts = iter(())
+    parts: Any = iter(())
     if shown := [height for height in heights if height]:
         parts = iter(figure.subfigures(len(shown), 1, squeeze=False, height_ratios=shown).flat)
     if panels:
-        row = next(parts).subplots(1, len(panels), squeeze=False)[0]
+        row: Any = next(parts).subplots(1, len(panels), squeeze=False)[0]
         for axes, panel in zip(row, panels, strict=True):
             tidy(axes)
             panel(axes, model)

@@ -1,0 +1,129 @@
+"""Cells that a study keeps from its fits, and how well a model predicts them.
+
+Zeros are held out as often as other cells, since a model must predict those too. Where the cells
+are few enough to list, the fit has gaps there. A sparser tensor only loses some of its non-zeros.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.labels import Labelling
+from .._base.types import Array
+from .._data.observed import Observed
+from .._data.sparse_tensor import SparseTensor
+from .._models.cp import CP
+from .._runtime.random import Random
+from .._sketching.leverage import Sample
+from .._sources.protocol import Fibres
+
+# A loss is summed in this many groups of entries, whose scatter gives its standard error.
+GROUPS = 50
+# More folds are scored until this many entries have been held out.
+_WANTED_ENTRIES, _MOST_FOLDS = 5000, 5
+# Of a larger dense tensor, only a sample of fibres is listed.
+_MOST_CELLS = 1 << 22
+# A sparse tensor's cells are listed if they are this few, or this few for each non-zero.
+_FEW_CELLS, _CELLS_PER_ENTRY = 1 << 16, 4
+# A rate is at least this share of the mean, or one event thought impossible would decide all.
+_LEAST_RATE = 1e-3
+
+
+class Losses(NamedTuple):
+    """Sums over each group of held-out cells, for data divided by its largest magnitude."""
+
+    squares: Array
+    deviance: Array  # zeros unless the loss is Poisson's
+
+
+class Fold(NamedTuple):
+    train: Observed | SparseTensor
+    test: Observed
+    unit: float  # the largest magnitude in the data
+    zero_share: float = 0.0  # of a sparse tensor's zeros, the share that counts as held out
+    cells: float = 0.0  # in such a tensor's non-empty slices
+
+    @property
+    def energy(self) -> float:
+        return (self.test.norm() / self.unit) ** 2
+
+    def losses_of(self, model: CP, is_poisson: bool) -> Losses:
+        # A sparse fit took the held-out non-zeros for zeros, and so came out smaller.
+        factor = 1 / (1 - self.zero_share) / self.unit
+        predicted = model.at(self.test.coords).astype(np.float64) * factor
+        if not self.zero_share:
+            return self._losses(predicted, 0.0, 0.0, is_poisson)
+        # A sum over the zeros is the sum over all cells less that over the non-zeros.
+        stored = np.concatenate([predicted, model.at(self.train.coords) * np.float64(factor)])
+        sums = [f.sum(axis=0, dtype=np.float64) for f in model.factors]
+        total = float(model.weights.astype(np.float64) * factor @ math.prod(sums))
+        squares = (model.norm() * factor) ** 2 - stored @ stored
+        return self._losses(predicted, squares, total - stored.sum(), is_poisson)
+
+    def losses_of_mean(self, is_poisson: bool) -> Losses:
+        mean, zeros = self._mean(), max(self.cells - self.train.nnz - self.test.nnz, 0.0)
+        return self._losses(np.full(self.test.nnz, mean), zeros * mean**2, zeros * mean, is_poisson)
+
+    def _mean(self) -> float:
+        total = float(np.divide(self.train.values, self.unit, dtype=np.float64).sum())
+        return total / (self.cells * (1 - self.zero_share) or self.train.nnz)
+
+    def _losses(self, m: Array, zero_squares: float, zero_sum: float, is_poisson: bool) -> Losses:
+        from scipy.special import kl_div
+
+        x = np.divide(self.test.values, self.unit, dtype=np.float64)
+        groups, share = np.arange(len(x)) % GROUPS, self.zero_share / GROUPS
+        squares = np.bincount(groups, (x - m) ** 2, GROUPS) + share * max(zero_squares, 0.0)
+        if not is_poisson:
+            return Losses(squares, np.zeros(GROUPS))
+        # 2 (x log(x / m) − x + m), which at a zero is 2 m.
+        terms = kl_div(x, np.maximum(m, _LEAST_RATE * self._mean()))
+        return Losses(squares, 2 * (np.bincount(groups, terms, GROUPS) + share * zero_sum))
+
+
+def folds_of(tensor: Any, source: Any, share: float, random: Random) -> list[Fold]:
+    """Each holds out another part. `source` is that of `tensor`."""
+    cells = math.prod(source.extents)
+    is_sparse = isinstance(tensor, SparseTensor)
+    if is_sparse and cells > max(_FEW_CELLS, min(_CELLS_PER_ENTRY * tensor.nnz, _MOST_CELLS)):
+        listed = tensor
+    else:
+        is_sparse = False
+        listed = tensor if isinstance(tensor, Observed) else _listed_cells(source, random.child(0))
+    coords, values, labelling = listed.coords, listed.values, source.labelling
+    order = np.argsort(random.child(1).uniform(len(values)), kind="stable")
+    size = min(max(round(share * len(values)), 1), len(values) - 1)
+    count = min(math.ceil(_WANTED_ENTRIES / size), _MOST_FOLDS, len(values) // size)
+    unit, folds = float(np.abs(values).max()) or 1.0, []
+    for number in range(count):
+        held = order[number * size : (number + 1) * size]
+        is_kept = np.ones(len(values), bool)
+        is_kept[held] = False
+        train = type(listed)(coords[:, is_kept], values[is_kept], listed.shape, **_names(labelling))
+        test = Observed(coords[:, held], values[held], listed.shape)
+        zeros = (size / len(values), float(cells)) if is_sparse else ()
+        folds.append(Fold(train, test, unit, *zeros))
+    return folds
+
+
+def _names(labelling: Labelling) -> dict[str, Any]:
+    """Constraints may go by the modes' names."""
+    return {"mode_names": labelling.mode_names}
+
+
+def _listed_cells(source: Fibres, random: Random) -> Observed:
+    """Every cell of the non-empty slices, or those of random fibres along the shortest mode."""
+    mode = int(np.argmin(source.extents))
+    side, others = source.extents[mode], np.delete(source.extents, mode)
+    wanted = max(_MOST_CELLS // side, 1)
+    if math.prod(others.tolist()) <= wanted:
+        rows = np.indices(tuple(others)).reshape(len(others), -1)
+    else:
+        drawn = random.uniform(len(others) * wanted).reshape(len(others), wanted)
+        rows = np.unique((drawn * others[:, None]).astype(np.int64), axis=1)
+    fibres = source.sample_fibres(mode, Sample(rows, np.ones(rows.shape[1]))).to_dense()
+    ids = [np.tile(row, side) for row in rows]
+    ids.insert(mode, np.repeat(np.arange(side), rows.shape[1]))
+    coords = [source.slices(m)[column] for m, column in enumerate(ids)]
+    return Observed(coords, (fibres / source.scale).ravel().astype(source.dtype), source.shape)

@@ -1,0 +1,207 @@
+"""`ts.select_rank`: checks the arguments, runs the fits and fills in the table."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._base.checks import check_int, check_real, warn
+from .._base.pickling import public
+from .._base.types import Array, Path
+from .._data.lining_up import lined_up
+from .._data.observed import Observed
+from .._fitting.constraints import Constraints, Modes, Strengths
+from .._models.base import archive_of
+from .._models.cp import CP
+from .._models.report import AccuracyWarning
+from .._runtime.checkpoint import Checkpoint, digest
+from .._runtime.processes import together
+from .._runtime.progress import Monitor, ProgressOption
+from .._runtime.random import Random, Seed, resolve_seed
+from .._sources.prepared import Prepared
+from .held_out import Fold, folds_of
+from .many_fits import Ledger, Outcome
+from .study import Study
+from .study_fits import StudyFits, model_in
+from .suggestion import Evidence, suggest
+from .whole_data import on_every_process
+
+_DEFAULT_RANKS = range(1, 11)
+# Fits of data with more numbers run one after another, each on all the threads.
+_SMALL_NUMBERS = 1 << 21
+
+
+@public
+def select_rank(
+    x: Any,
+    ranks: Iterable[int] | None = None,
+    *,
+    restarts: int = 5,
+    held_out: float = 0.1,
+    nonnegative: bool | Modes = False,
+    ridge: float | None = None,
+    l1: Strengths = 0.0,
+    fixed: Modes | None = None,
+    loss: str = "squares",
+    method: object = "auto",
+    init: CP | None = None,
+    max_sweeps: int | None = None,
+    tol: float | None = None,
+    seed: Seed = None,
+    threads: int | None = None,
+    progress: ProgressOption = None,
+    comm: Any = None,
+    checkpoint: Path | None = None,
+) -> Study:
+    """Fit CP models of several ranks, and suggest one.
+
+    Each rank is fitted `restarts` times to all the data, which gives its error, the agreement
+    between restarts and its core consistency. It is also fitted twice with some cells held out,
+    zeros included, and scored on those; a small tensor gets up to five such folds. The suggestion
+    is the lowest rank that predicts as well as any, unless its last components are unstable and
+    gain very little.
+
+    Args:
+        x: Anything that `ts.cp` takes, but for a stream that can be read only once.
+        ranks: The ranks to try. By default they are 1 to 10. Those that have more parameters than
+            there are observations to fit are left out, with a warning.
+        restarts: How many fits of each rank to make.
+        held_out: The share of the cells, or of the observations, to hold out.
+        ridge: As for `ts.cp`. For an `Observed`, None chooses it once for each rank.
+        init: The start of each rank's first fit, and the source of the `fixed` factors.
+        seed: An int, a NumPy Generator or None. `study.seed` repeats the study.
+        threads: Small fits run side by side on them, with the same results for any number.
+        progress: As for `ts.cp`. A function is called after each fit, with the stage "fit".
+        comm: An mpi4py communicator, over which the fits are spread. Every process may pass the
+            whole tensor. Otherwise each passes its share, or None, and is sent the rest.
+        checkpoint: A file in which the finished fits are saved. The same call resumes from it, on
+            any number of processes.
+
+    `nonnegative`, `l1`, `fixed`, `loss`, `method`, `max_sweeps` and `tol` are as for `ts.cp`.
+
+    Returns:
+        A `Study`, with the suggested `rank`, the `reason`, the `best` model and the `table`.
+
+    Example:
+        >>> rng = np.random.default_rng(0)
+        >>> x = ts.CP(None, [rng.standard_normal((12, 2)) for _ in range(3)]).to_dense()
+        >>> ts.select_rank(x + 0.1 * rng.standard_normal(x.shape), range(1, 5), seed=0).rank
+        2
+    """
+    asked = {"nonnegative": nonnegative, "ridge": ridge, "l1": l1, "fixed": fixed}
+    options = asked | {"loss": loss, "method": method, "max_sweeps": max_sweeps, "tol": tol}
+    with together(comm, threads) as processes:
+        wanted, restarts = _checked_ranks(ranks), check_int(restarts, "restarts", least=1)
+        if not 0 < check_real(held_out, "held_out") <= 0.5:
+            raise ValueError(f"held_out must be above 0 and at most 0.5, not {held_out}")
+        if init is not None and not isinstance(init, CP):
+            raise TypeError(f"init must be a CP model, not {type(init).__name__}")
+        own = {"the ranks": wanted, "restarts": restarts, "held_out": held_out}
+        settings = {name: str(value) for name, value in (options | own).items()}
+        settings["init"] = str(init and digest(archive_of(init).arrays.values()))
+        is_fixed = isinstance(seed, int | np.integer)
+        processes.require_same(settings | {"seed": seed if is_fixed else None})
+        saved = Checkpoint(checkpoint, processes)
+        number = processes.broadcast(resolve_seed(seed))
+        number = number if is_fixed else int(saved.settings.get("seed", number))
+
+        x = on_every_process(x, processes)
+        data = Prepared(x if init is None else lined_up(x, init))
+        source, random = data.source(), Random(number)
+        constraints = Constraints.parse(
+            source.shape, source.labelling.mode_names, **asked, has_init=init is not None
+        )
+        if not source.can_reread:
+            raise ValueError(
+                "a study needs many passes, but this stream can be read only once; "
+                "give Stream a function that returns the blocks"
+            )
+        tried = _determined(wanted, ranks is None, data, 1 - held_out, constraints.free_modes)
+        if saved.is_on:
+            facts = {"the shape": str(source.shape), "the data": source.fingerprint()}
+            saved.claim({"the model": "Study", **settings, "seed": str(number), **facts})
+        folds = folds_of(data.tensor, source, held_out, random.named("folds"))
+        data.is_shared = source.cost.numbers > _SMALL_NUMBERS or not data.is_in_memory
+        shown = progress if processes.number == 0 or callable(progress) else False
+        with Monitor(shown) as monitor:
+            ledger = Ledger(saved, processes, monitor, is_small=not data.is_shared)
+            options["init"], modes = init, constraints.fixed_modes
+            fits = StudyFits(data, folds, restarts, options, modes, random, ledger)
+            try:
+                summaries = fits.summaries(tried)
+            finally:
+                ledger.close()
+        has_gaps = isinstance(data.tensor, Observed)
+        return _study(tried, summaries, folds, loss == "poisson", has_gaps, number)
+
+
+def _checked_ranks(ranks: Any) -> list[int]:
+    if ranks is None:
+        return list(_DEFAULT_RANKS)
+    if not np.iterable(ranks) or isinstance(ranks, str):
+        raise TypeError(f"ranks must list the ranks to try, as range(1, 11) does, not {ranks!r}")
+    if not (checked := sorted({check_int(rank, "a rank", least=1) for rank in ranks})):
+        raise ValueError(f"ranks is empty: {ranks!r} has no rank to try")
+    return checked
+
+
+def _determined(
+    ranks: list[int], is_default: bool, data: Prepared, share: float, free_modes: Sequence[int]
+) -> list[int]:
+    """A term has a number for each slice of a free mode, and only one scale among them."""
+    source = data.source()
+    count = data.tensor.nnz if isinstance(data.tensor, Observed) else math.prod(source.extents)
+    each = max(sum(source.extents[mode] - 1 for mode in free_modes) + 1, 1)
+    if source.energy == 0:
+        raise ValueError("the tensor is all zeros, so there is no rank to choose")
+    most = (count * round(share * 1000) // 1000 - 1) // each
+    if ranks[-1] > most:
+        first = next(rank for rank in ranks if rank > most)
+        message = (
+            f"{count} observations, less those held out, cannot determine rank {first} or above, "
+            f"since each component has {each} parameters"
+        )
+        if first == ranks[0]:
+            raise ValueError(message + (f"; try ranks up to {most}" if most > 0 else ""))
+        if not is_default:
+            warn(f"{message}; those ranks are left out")
+    return [rank for rank in ranks if rank <= most]
+
+
+def _study(
+    ranks: list[int],
+    summaries: Sequence[Outcome],
+    folds: Sequence[Fold],
+    is_poisson: bool,
+    has_gaps: bool,
+    seed: int,
+) -> Study:
+    found: Mapping[str, Array] = {
+        key: np.array([summary[key] for summary in summaries])
+        for key in summaries[0].keys() - {"model", "notes"}
+    }
+    models = dict(zip(ranks, map(model_in, summaries), strict=True))
+    deciding = "deviance" if is_poisson else "squares"
+    of_mean = np.sum([getattr(f.losses_of_mean(is_poisson), deciding) for f in folds], axis=0)
+    tests = found["agreement"], found["consistency"]
+    evidence = Evidence(np.array(ranks), found["loss"], found[deciding], of_mean, *tests)
+    rank, reason = suggest(evidence)
+
+    energy = sum(fold.energy for fold in folds) or math.nan
+    columns = {
+        "rank": np.array(ranks, np.int64),
+        "error": [model.report and model.report.error for model in models.values()],
+        "held_out_error": np.sqrt(found["squares"].sum(axis=1) / energy),
+    }
+    if is_poisson:
+        columns["log_likelihood"] = -found["loss"]
+        columns["held_out_deviance"] = found["deviance"].sum(axis=1) / (of_mean.sum() or math.nan)
+    columns |= {"agreement": found["agreement"], "core_consistency": found["consistency"]}
+    if has_gaps:
+        columns["ridge"] = found["ridge"]
+    if rank is not None:  # fits of too high a rank are meant to go wrong, so only these matter
+        for message, kind in summaries[ranks.index(rank)]["notes"]:
+            warn(message, AccuracyWarning if kind == "AccuracyWarning" else UserWarning)
+    table = np.rec.fromarrays(list(map(np.asarray, columns.values())), names=list(columns))
+    return Study(rank, reason, models, table, seed)

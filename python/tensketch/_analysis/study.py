@@ -1,0 +1,118 @@
+"""The result of `ts.select_rank`."""
+
+import textwrap
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._base.files import Archive, write_archive
+from .._base.pickling import State, archive_as_state, public, state_as_archive, users_attributes
+from .._base.types import Array, Path
+from .._models.base import archive_of, model_from_archive
+from .._models.cp import CP
+
+KIND = "study"
+
+_FORMATS = {"rank": "d", "agreement": ".2f", "core_consistency": ".1f", "log_likelihood": ".7g"}
+
+
+@public
+class Study:
+    """CP fits over several ranks, and the rank that they suggest. `ts.select_rank` makes it.
+
+    Attributes:
+        rank: The suggested rank. It is None if the data has no structure, or does not decide.
+        reason: A sentence that says why.
+        models: A dict from each rank to its best model, fitted to all the data.
+        table: A NumPy record array with a row for each rank, which `pandas.DataFrame` takes. It has
+            `rank`, `error`, `held_out_error`, `agreement` and `core_consistency`. A Poisson study
+            adds `log_likelihood` and `held_out_deviance`, and one with gaps adds `ridge`.
+        seed: The seed that repeats the study.
+    """
+
+    def __init__(
+        self, rank: int | None, reason: str, models: Mapping[int, CP], table: Array, seed: int
+    ) -> None:
+        self.rank, self.reason, self.seed = rank, reason, seed
+        self.models, self.table = dict(models), table.view(np.recarray)
+
+    @property
+    def best(self) -> CP:
+        """The model of the suggested rank, or else of the rank that predicts best."""
+        is_poisson = "held_out_deviance" in self._columns
+        losses = self.table["held_out_deviance" if is_poisson else "held_out_error"]
+        return self.models[self.rank or int(self.table["rank"][np.argsort(losses)[0]])]
+
+    def plot(self) -> Any:
+        """Draw the errors, the agreement and the core consistency. Returns the figure."""
+        from .._pictures.study import draw_study
+
+        return draw_study(self.table, self.rank, self.reason, is_shown=True)
+
+    def save(self, path: Path) -> None:
+        """Write the table and the models to an .npz file that `ts.load` opens."""
+        write_archive(path, self._archive())
+
+    def __repr__(self) -> str:
+        header, rows = self._cells()
+        widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+        marks = ["", *("  <-" * (rank == self.rank) for rank in self.table["rank"].tolist())]
+        lines = [
+            "  ".join(map(str.rjust, cells, widths)) + mark
+            for cells, mark in zip([header, *rows], marks, strict=True)
+        ]
+        return "\n".join([*lines, *textwrap.wrap(self.reason, 100)])
+
+    def _repr_html_(self) -> str:
+        from .._pictures.html import html_table
+
+        marked = None if self.rank is None else self.table["rank"].tolist().index(self.rank)
+        return html_table(self.reason, *self._cells(), marked)
+
+    def __getstate__(self) -> State:
+        own = ("rank", "reason", "seed", "models", "table")
+        added = {name: v for name, v in users_attributes(vars(self)).items() if name not in own}
+        return {"_saved": archive_as_state(self._archive())} | added
+
+    def __setstate__(self, state: State) -> None:
+        saved = study_from_archive(state_as_archive(state["_saved"]))
+        vars(self).update(vars(saved) | users_attributes(state))
+
+    @property
+    def _columns(self) -> tuple[str, ...]:
+        return self.table.dtype.names or ()
+
+    def _cells(self) -> tuple[list[str], list[list[str]]]:
+        header = [name.replace("held_out", "held-out").replace("_", " ") for name in self._columns]
+        rows = self.table.tolist()
+        return header, [list(map(_cell, self._columns, row)) for row in rows]
+
+    def _archive(self) -> Archive:
+        models = {rank: archive_of(model) for rank, model in self.models.items()}
+        settings = {"rank": self.rank, "reason": self.reason, "seed": self.seed}
+        arrays = {"table": np.asarray(self.table)}
+        for rank, model in models.items():
+            arrays |= {f"rank_{rank}.{name}": array for name, array in model.arrays.items()}
+        own = {"models": {str(rank): model.settings for rank, model in models.items()}}
+        return Archive(KIND, settings | own, arrays)
+
+
+def study_from_archive(archive: Archive) -> Study:
+    _, settings, arrays = archive
+    models = {}
+    for rank, theirs in settings["models"].items():
+        start = f"rank_{rank}."
+        own = {name.removeprefix(start): a for name, a in arrays.items() if name.startswith(start)}
+        models[int(rank)] = model_from_archive(CP, Archive("cp", theirs, own))
+    if list(models) != arrays["table"]["rank"].tolist():
+        raise ValueError("its table and its models are of different ranks")
+    return Study(settings["rank"], settings["reason"], models, arrays["table"], settings["seed"])
+
+
+def _cell(column: str, value: float) -> str:
+    if np.isnan(value):
+        return "-"
+    if column == "core_consistency" and value < 0:  # how far below says nothing more
+        return "< 0"
+    return format(value, _FORMATS.get(column, ".4g"))

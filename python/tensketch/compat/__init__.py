@@ -1,0 +1,1 @@
+"""Stand-ins for the functions of other libraries. See `tensketch.compat.tensorly`."""
