@@ -147,6 +147,7 @@ void bind_random(py::module_& module);
 void bind_sparse_ops(py::module_& module);
 void bind_sketch_ops(py::module_& module);
 void bind_cp_ops(py::module_& module);
+void bind_small_ops(py::module_& module);
 void bind_count_ops(py::module_& module);
 void bind_observed_ops(py::module_& module);
 void bind_tree_ops(py::module_& module);

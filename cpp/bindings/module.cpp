@@ -40,6 +40,7 @@ PYBIND11_MODULE(_core, module) {
   bind_sparse_ops(module);
   bind_sketch_ops(module);
   bind_cp_ops(module);
+  bind_small_ops(module);
   bind_observed_ops(module);
   bind_tree_ops(module);
   bind_count_ops(module);

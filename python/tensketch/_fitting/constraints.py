@@ -24,6 +24,7 @@ import numpy as np
 from .._base.checks import check_mode, check_real
 from .._base.types import Array, Shape
 from .._numerics.row_solves import RowPenalty as RowPenalty
+from .._numerics.rows import RowsOf, undivided
 
 Modes: TypeAlias = int | str | Sequence[int | str]
 Strengths: TypeAlias = float | Sequence[float] | Mapping[Any, float]
@@ -126,10 +127,10 @@ class Constraints:
         lengths = np.sqrt([np.einsum("ir,ir->r", f, f, dtype=np.float64) for f in factors])
         return ColumnNorms(lengths, self.column_sums(factors))
 
-    def column_sums(self, factors: Sequence[Array]) -> Array:
+    def column_sums(self, factors: Sequence[Array], rows: RowsOf = undivided) -> Array:
         sums = np.zeros((len(factors), factors[0].shape[1]))
         for mode in np.flatnonzero(self.l1).tolist():
-            sums[mode] = np.abs(factors[mode]).sum(axis=0, dtype=np.float64)
+            sums[mode] = rows(mode).column_sums(np.abs(factors[mode]))
         return sums
 
     def penalty(self, columns: ColumnNorms, norm: float, unit: float | None = None) -> float:

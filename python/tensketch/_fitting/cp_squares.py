@@ -28,7 +28,7 @@ class Squares(Objective[Iterate]):
         self.modes = constraints.free_modes
 
     def start(self, terms: Terms, dtype: type) -> Iterate:
-        return Iterate(terms, dtype, self._outside)
+        return Iterate(terms, dtype, self._outside, self._source.rows)
 
     def sweep(self, model: Iterate, step: Step) -> Iterate:
         model = super().sweep(model, step)
@@ -44,8 +44,8 @@ class Squares(Objective[Iterate]):
         return penalty.times(~model.is_new)
 
     def _columns(self, model: Iterate, weighted: int) -> ColumnNorms:
-        columns = ColumnNorms(model.lengths(), self._constraints.column_sums(model.factors))
-        return columns.weighted(weighted, model.weights)
+        sums = self._constraints.column_sums(model.factors, self._source.rows)
+        return ColumnNorms(model.lengths(), sums).weighted(weighted, model.weights)
 
     def _score(self, model: Iterate, explained: float) -> Score:
         total = self._source.energy
@@ -60,7 +60,9 @@ class ExactSquares(Squares):
     def update(self, model: Iterate, mode: int, step: Step) -> Iterate:
         # A⁽ⁿ⁾ Γ⁽ⁿ⁾ = X₍ₙ₎ (⊙ A⁽ᵐ⁾), where Γ⁽ⁿ⁾ = ⊛ A⁽ᵐ⁾ᵀA⁽ᵐ⁾, both over m ≠ n.
         product, penalty = self._source.mttkrp(model.factors, mode), self._row_penalty(model, mode)
-        model.update(mode, product, model.normal(mode), penalty, step.relaxation)
+        model.update(
+            mode, product, model.normal(mode), penalty, step.relaxation, self._source.rows(mode)
+        )
         return model
 
     def score(self, model: Iterate) -> Score:
@@ -74,7 +76,7 @@ class ExactSquares(Squares):
 
     def in_double(self, model: Iterate) -> Iterate:
         double = self.start(model.terms, np.float64)
-        double.is_new = model.is_new
+        double.is_new, double.last_offer = model.is_new, model.last_offer
         return double
 
 

@@ -9,8 +9,6 @@ import numpy as np
 
 from .._base.types import Array
 from .._numerics.linalg import (
-    column_lengths,
-    column_peaks,
     cross,
     in_precision,
     largest_magnitude,
@@ -18,6 +16,7 @@ from .._numerics.linalg import (
     weighed,
 )
 from .._numerics.matmul import matmul
+from .._numerics.rows import RowsOf, undivided
 from .._sources.error_sketch import ErrorSketch
 from .._sources.protocol import KhatriRaoProducts
 
@@ -64,7 +63,9 @@ def khatri_rao(matrices: Sequence[Array]) -> Array:
     return functools.reduce(lambda a, b: (a[:, None] * b).reshape(-1, b.shape[1]), matrices)
 
 
-def canonical(terms: Terms, carrier: int = -1, held: Collection[int] = ()) -> Terms:
+def canonical(
+    terms: Terms, carrier: int = -1, held: Collection[int] = (), rows: RowsOf = undivided
+) -> Terms:
     """Unit columns and falling weights, in float64.
 
     Each column's entry of largest magnitude is made positive, except in the `carrier` mode, which
@@ -74,9 +75,9 @@ def canonical(terms: Terms, carrier: int = -1, held: Collection[int] = ()) -> Te
     weights, measures = terms.weights.astype(np.float64), {}
     carrier %= len(terms.factors)
     for mode in sorted(set(range(len(terms.factors))) - set(held), key=lambda m: (m == carrier, m)):
-        peaks = column_peaks(terms.factors[mode])
+        peaks = rows(mode).column_peaks(terms.factors[mode])
         scale = unit_scale(largest_magnitude(peaks))
-        lengths = column_lengths(terms.factors[mode], scale)
+        lengths = rows(mode).column_lengths(terms.factors[mode], scale)
         lengths[(weights if mode == carrier else peaks) < 0] *= -1
         weights = weights * (lengths / scale)
         measures[mode] = scale, lengths
@@ -85,5 +86,7 @@ def canonical(terms: Terms, carrier: int = -1, held: Collection[int] = ()) -> Te
     for mode, (scale, lengths) in measures.items():
         inverses = 1 / np.where(lengths == 0, 1, lengths)
         factors[mode] = weighed(factors[mode], inverses, np.float64, scale=scale, order=order)
-        factors[mode][0, lengths[order] == 0] = 1
+        if not lengths.all():
+            is_first = rows(mode).numbers(len(factors[mode])) == 0
+            factors[mode][np.ix_(is_first, lengths[order] == 0)] = 1
     return Terms(np.abs(weights[order]), factors)

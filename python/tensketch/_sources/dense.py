@@ -11,7 +11,7 @@ from .._base.labels import Labelling
 from .._base.memory import require_memory
 from .._base.ranks import core_shape
 from .._base.types import Array, Factors, Ranks, Shape
-from .._numerics.blocks import Box, row_major_boxes
+from .._numerics.blocks import Box, corner, row_major_boxes
 from .._numerics.dense_chain import (
     READ_COST,
     dense_chain,
@@ -20,6 +20,7 @@ from .._numerics.dense_chain import (
     spare_bytes,
 )
 from .._numerics.entries import Entries
+from .._numerics.largest import Cells, largest_of, largest_places
 from .._numerics.linalg import compressed, energy, fibres, memory_order, precision_of, unfolded
 from .._numerics.rows import ALL_ROWS, Rows
 from .._numerics.tree import Tree
@@ -31,7 +32,7 @@ from .environment import dense_environment
 from .magnitude import Magnitude
 from .partials import Matrices, PartialProducts, finish_khatri_rao, product_cells
 from .pieces import BLOCK_CELLS, gram_times_by_chain, other_factors
-from .protocol import FibreRows, Grams, ModelBlocks, PassCost, Question
+from .protocol import FibreRows, Grams, Listed, ModelBlocks, PassCost, Question
 from .unfolding import StoredUnfolding, Unfolding
 
 # The fused Gram kernel holds whole fibres in a tile.
@@ -67,7 +68,7 @@ class _Chains:
         return dense_chain(self._single, matrices)
 
 
-class DenseSource(Grams):
+class DenseSource(Listed, Grams):
     labelling = Labelling()
     can_reread = True
     error_sketch = None
@@ -178,6 +179,15 @@ class DenseSource(Grams):
     def entries(self) -> tuple[Array, Array]:
         places = np.nonzero(self.array)
         return np.array(places) + np.array(self._offset)[:, None], self.array[places]
+
+    def largest(self, count: int, positive: bool) -> Cells:
+        order, parts = memory_order(self.array), []
+        for box in self._boxes():
+            block = self.array[box].transpose(order)
+            places = largest_places(flat := block.ravel(), count, positive)
+            ids = np.array(np.unravel_index(places, block.shape))[np.argsort(order)]
+            parts.append(Cells(ids + np.array(corner(box))[:, None], self._scaled(flat[places])))
+        return largest_of(parts, count, positive)
 
     def chain_cost(self, ranks: Ranks) -> float:
         return dense_chain_cost(self.shape, ranks)

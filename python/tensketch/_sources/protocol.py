@@ -10,6 +10,7 @@ from .._base.labels import Labelling
 from .._base.types import Array, Factors, Ranks, Shape
 from .._numerics.blocks import Box
 from .._numerics.entries import Entries
+from .._numerics.largest import Cells
 from .._numerics.rows import Rows
 from .._numerics.tree import Tree
 from .._sketching.hashing import Hash, TensorHash
@@ -150,6 +151,12 @@ class Skewed(ABC):
     @abstractmethod
     def heavy_part(self) -> "Split | None":
         """A small part of X that holds most of its structure, if there is one."""
+
+
+class Listed(ABC):
+    @abstractmethod
+    def largest(self, count: int, positive: bool) -> Cells:
+        """The entries of largest magnitude, or with `positive` of largest value, at `scale`."""
 
 
 def heavy_part(source: Data) -> "Split | None":

@@ -14,6 +14,7 @@ from .._base.types import Array, Factors, Ranks, Shape
 from .._data.sparse_tensor import SparseTensor
 from .._numerics.blocks import corner, row_major_boxes
 from .._numerics.entries import Entries
+from .._numerics.largest import Cells, largest_of, largest_places
 from .._numerics.linalg import compressed, energy, precision_of, ranks_of, unit_scale
 from .._numerics.rows import ALL_ROWS, Rows
 from .._numerics.tree import Tree
@@ -25,7 +26,7 @@ from .._sketching.leverage import Sample
 from .environment import sparse_environment
 from .heavy import split_by_weight
 from .pieces import BLOCK_CELLS, gram_times_by_chain, other_factors
-from .protocol import FibreRows, Input, ModelBlocks, PassCost, Question, Skewed, Split
+from .protocol import FibreRows, Input, Listed, ModelBlocks, PassCost, Question, Skewed, Split
 from .tree_plan import plan_levels, plan_paths, tree_cost
 from .unfolding import HashedUnfolding, StoredUnfolding, Unfolding
 
@@ -47,7 +48,7 @@ def has_few_cells(source: Input) -> bool:
     return len(source.shape) <= MAX_AXES and math.prod(source.extents) <= most
 
 
-class SparseSource(Skewed):
+class SparseSource(Listed, Skewed):
     can_reread = True
     error_sketch = None
     array = None
@@ -208,6 +209,12 @@ class SparseSource(Skewed):
                 for run in met:
                     total += energy(difference[max(run.start - first, 0) : run.stop - first])
         return total
+
+    def largest(self, count: int, positive: bool) -> Cells:
+        places = largest_places(self._coo.values, count, positive)
+        values = self._coo.values[places].astype(np.float64) * self.scale
+        found = Cells(np.array([ids[places] for ids in self._coo.ids]), values)
+        return largest_of([found], count, positive)
 
     def chain_cost(self, ranks: Ranks) -> float:
         levels, tree = self._tree(ranks)

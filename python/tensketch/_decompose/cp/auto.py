@@ -1,20 +1,21 @@
 """The default method: over-relaxed sweeps, of which the early ones run on a smaller problem.
 
 For data that compresses well that problem is a Tucker core, and for skewed counts it is the
-heaviest fifth of the entries.
+heaviest fifth of the entries. Terms that turn out to be of little use are traded for terms of the
+residual.
 """
 
 import dataclasses
 import math
 
 from ..._models.cp_algebra import Terms
-from ..._numerics.empty_slices import with_empty_slices
 from ..._sources.protocol import heavy_part
 from ..tucker.auto import auto as tucker_auto
 from .job import Fit, Job
 from .of_core import of_core
+from .small import is_small, small_fit
 from .start import starting_terms
-from .sweeps import RELAXED, refine
+from .sweeps import RELAXED, refine_and_reseed
 
 _HEAVY_SWEEPS = RELAXED.but(max_sweeps=12, tol=2e-2)
 # A core is worth finding if the data has this many times its size.
@@ -23,32 +24,45 @@ _EXTRA_COLUMNS = 5
 
 
 def auto(job: Job, options: None = None) -> Fit:
-    start = None if job.init is not None else _core_start(job) or _heavy_start(job)
-    return refine(job, start or starting_terms(job, "range-finder", 1)[0], RELAXED)
+    if is_small(job) and not job.constraints.has_penalty:
+        return small_fit(job, RELAXED)
+    start = None
+    if job.init is None:
+        start = _small_start(job) or _core_start(job) or _heavy_start(job)
+    is_thorough = start is None and job.init is None
+    start = start or starting_terms(job, "range-finder", 1)[0]
+    return refine_and_reseed(job, start, RELAXED, is_thorough)
+
+
+def _as_start(job: Job) -> Job:
+    """A penalty would drive a term to zero before it has found its place."""
+    return dataclasses.replace(job.as_start(), constraints=job.constraints.without_penalty())
+
+
+def _small_start(job: Job) -> Terms | None:
+    return small_fit(_as_start(job), RELAXED).terms if is_small(job) else None
 
 
 def _core_start(job: Job) -> Terms | None:
     source, tucker = job.source, job.as_tucker(job.rank + _EXTRA_COLUMNS)
     cells, core = math.prod(source.extents), math.prod(tucker.rank_of.values())
     shrinks = source.cost.visits_every_cell and cells >= _LEAST_SHRINKING * core
-    if any(job.constraints.nonnegative) or not shrinks:
+    is_divided = any(source.rows(mode).is_divided for mode in range(len(source.shape)))
+    if any(job.constraints.nonnegative) or is_divided or not shrinks:
         return None
     parts = tucker_auto(tucker.as_start().with_sweeps(0)).parts
     # Only the core's own error shows on the core, and it is the smaller part.
-    plain = dataclasses.replace(job.as_start(), constraints=job.constraints.without_penalty())
-    return of_core(plain, parts, RELAXED.but(tol=4 * RELAXED.asked(job).tol)).terms
+    return of_core(_as_start(job), parts, RELAXED.but(tol=4 * RELAXED.asked(job).tol)).terms
 
 
 def _heavy_start(job: Job) -> Terms | None:
     if (split := heavy_part(job.source)) is None:
         return None
     heavy = split.heavy
-    part = dataclasses.replace(
-        job.as_start(), source=heavy, constraints=job.constraints.without_penalty()
-    )
+    part = dataclasses.replace(_as_start(job), source=heavy)
     start = starting_terms(part, "range-finder", 1)[0]
-    weights, factors = refine(part, start, _HEAVY_SWEEPS).terms
+    weights, factors = refine_and_reseed(part, start, _HEAVY_SWEEPS).terms
+    rows = job.source.rows
     return Terms(
-        weights,
-        [with_empty_slices(f, heavy.slices(m), heavy.shape[m], 0) for m, f in enumerate(factors)],
+        weights, [rows(m).placed(f, heavy.slices(m), heavy.shape[m]) for m, f in enumerate(factors)]
     )

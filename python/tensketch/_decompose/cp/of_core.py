@@ -12,8 +12,9 @@ from ..._numerics.linalg import compressed, energy, times
 from ..._runtime.progress import Monitor
 from ..._sources.dense import DenseSource
 from .job import Fit, Job
+from .small import is_small, small_fit
 from .start import completed
-from .sweeps import refine
+from .sweeps import refine_and_reseed
 
 
 def of_core(job: Job, parts: Parts, schedule: Schedule) -> Fit:
@@ -21,7 +22,12 @@ def of_core(job: Job, parts: Parts, schedule: Schedule) -> Fit:
     core, factors = canonical(parts)
     small = dataclasses.replace(job, source=DenseSource(core), monitor=Monitor())
     start = completed(small, [np.eye(side, min(side, job.rank)) for side in core.shape])
-    fit = refine(small, start, schedule) if small.source.energy else Fit(start, [], True)
+    if small.source.energy == 0:
+        fit = Fit(start, [], True)
+    elif is_small(small):
+        fit = small_fit(small, schedule, start)
+    else:
+        fit = refine_and_reseed(small, start, schedule)
     lifted = [
         times(basis, f)
         for (_, basis), f in zip(compressed(factors), fit.terms.factors, strict=True)

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..._base.types import Array
 from ..._models.cp_algebra import Terms
-from ..._numerics.linalg import column_lengths, weighed
+from ..._numerics.linalg import weighed
+from ..._numerics.rows import Rows
 from ..._sources.protocol import Question
 from ..tucker.start import range_finder
 from .job import Job
@@ -17,8 +18,8 @@ from .job import Job
 _DISTINCT_ROWS = 4096
 
 
-def _unit_columns(factor: Array) -> Array:
-    lengths = column_lengths(factor)
+def _unit_columns(factor: Array, rows: Rows) -> Array:
+    lengths = rows.column_lengths(factor)
     return weighed(factor, 1 / np.where(lengths > 0, lengths, 1))
 
 
@@ -31,7 +32,7 @@ def random_factors(job: Job, rank: int) -> list[Array]:
             slices = random.child(0).signed_buckets(slices, _DISTINCT_ROWS) % _DISTINCT_ROWS
         rows = random.normal(min(job.source.shape[mode], _DISTINCT_ROWS), rank)
         rows = np.abs(rows) if job.constraints.nonnegative[mode] else rows
-        factors.append(_unit_columns(rows.astype(np.float32)[slices]))
+        factors.append(_unit_columns(rows.astype(np.float32)[slices], job.source.rows(mode)))
     return factors
 
 

@@ -1,0 +1,59 @@
+#include <algorithm>
+
+#include "bindings/convert.hpp"
+#include "ops/small/small_search.hpp"
+
+namespace tensketch::bindings {
+
+namespace {
+
+std::vector<Size> shape_of(const Array<double>& array) {
+  return {array.shape(), array.shape() + array.ndim()};
+}
+
+Array<double> to_array(const SmallMatrix& matrix) {
+  return Array<double>({matrix.rows(), matrix.cols()}, matrix.data());
+}
+
+SmallTerms to_terms(const SmallAls& als, const Array<double>& weights,
+                    const std::vector<Array<double>>& factors) {
+  SmallTerms terms{.weights = {weights.data(), weights.data() + weights.size()}, .factors = {}};
+  require(terms.rank() > 0 && factors.size() == als.shape().size(), "the terms do not match");
+  for (Size mode = 0; mode < length(factors); ++mode) {
+    const SmallMatrix& factor = terms.factors.emplace_back(as_matrix(factors[mode]));
+    require(factor.rows() == als.shape()[mode] && factor.cols() == terms.rank(),
+            "the terms do not match");
+  }
+  return terms;
+}
+
+py::tuple from_terms(const SmallTerms& terms) {
+  py::list factors;
+  for (const SmallMatrix& factor : terms.factors) factors.append(to_array(factor));
+  return py::make_tuple(Array<double>(terms.rank(), terms.weights.data()), factors, terms.residual);
+}
+
+}  // namespace
+
+void bind_small_ops(py::module_& module) {
+  // It has buffers of its own, so it serves one thread at a time.
+  py::class_<SmallAls>(module, "SmallAls")
+      .def(py::init([](const Array<double>& cells, const std::vector<bool>& nonnegative) {
+        return SmallAls(cells.data(), shape_of(cells), nonnegative);
+      }))
+      .def("sweep",
+           [](SmallAls& als, const Array<double>& weights,
+              const std::vector<Array<double>>& factors, double relaxation) {
+             SmallTerms terms = to_terms(als, weights, factors);
+             run_released(1, [&](Team&) { als.sweep(terms, relaxation); });
+             return from_terms(terms);
+           })
+      .def("search", [](SmallAls& als, const Array<double>& weights,
+                        const std::vector<Array<double>>& factors, Size max_sweeps, double tol) {
+        const SmallTerms start = to_terms(als, weights, factors);
+        return from_terms(run_released(
+            1, [&](Team& team) { return search_small_cp(als, start, {max_sweeps, tol}, team); }));
+      });
+}
+
+}  // namespace tensketch::bindings

@@ -1,0 +1,95 @@
+#include "ops/small/small_matrix.hpp"
+
+#include <algorithm>
+#include <array>
+#include <numeric>
+
+#include "ops/common/padded.hpp"
+
+namespace tensketch {
+
+namespace {
+
+constexpr Size kOverhang = 8;  // the widest vector
+constexpr Size kBlockRows = 64;
+constexpr double kDamping = 1e-12;
+
+}  // namespace
+
+SmallMatrix::SmallMatrix(Matrix<const double> from) {
+  resize(from.rows, from.cols);
+  std::copy_n(from.data, size(), data());
+}
+
+void SmallMatrix::resize(Size rows, Size cols) {
+  rows_ = rows;
+  cols_ = cols;
+  if (length(numbers_) < size() + kOverhang) numbers_.resize(size() + kOverhang);
+}
+
+void SmallMatrix::assign(Size rows, Size cols, double value) {
+  resize(rows, cols);
+  std::fill_n(data(), size(), value);
+}
+
+void multiply(const SmallMatrix& left, const SmallMatrix& right, SmallMatrix& out) {
+  static constexpr std::array<Id, kBlockRows> kOneParent{};
+  const Size cols = right.cols();
+  const Size width = padded<double>(cols);
+  out.resize(left.rows(), width);
+  for (Size first = 0; first < left.rows(); first += kBlockRows) {
+    kernels<double>().row_products({.count = std::min(kBlockRows, left.rows() - first),
+                                    .rows = left[first],
+                                    .row_stride = left.cols(),
+                                    .row_ids = nullptr,
+                                    .matrices = right.data(),
+                                    .matrix_stride = 0,
+                                    .parents = kOneParent.data(),
+                                    .depth = left.cols(),
+                                    .width = cols,
+                                    .out = out[first],
+                                    .out_stride = width,
+                                    .out_ids = nullptr});
+  }
+  if (width > cols) kernels<double>().squeeze(1, left.rows(), cols, out.data(), 0);
+  out.resize(left.rows(), cols);
+}
+
+void cross(const SmallMatrix& left, const SmallMatrix& right, SmallMatrix& out) {
+  thread_local SmallMatrix turned;
+  transpose(left, turned);
+  multiply(turned, right, out);
+}
+
+void transpose(const SmallMatrix& matrix, SmallMatrix& out) {
+  out.resize(matrix.cols(), matrix.rows());
+  for (Size i = 0; i < matrix.rows(); ++i) {
+    for (Size j = 0; j < matrix.cols(); ++j) out[j][i] = matrix[i][j];
+  }
+}
+
+double sum_of_squares(const SmallMatrix& matrix) {
+  return std::inner_product(matrix.data(), matrix.data() + matrix.size(), matrix.data(), 0.0);
+}
+
+// Gauss-Jordan elimination, which needs no pivoting on a positive definite matrix.
+void invert_damped(const SmallMatrix& matrix, SmallMatrix& out) {
+  const Size side = matrix.rows();
+  out = matrix;
+  for (Size k = 0; k < side; ++k) {
+    const double pivot = std::max(out[k][k], 0.0) + kDamping * matrix[k][k];
+    const double inverse = pivot > 0 ? 1 / pivot : 0;
+    double* __restrict pivot_row = out[k];
+    pivot_row[k] = 1;
+    for (Size j = 0; j < side; ++j) pivot_row[j] *= inverse;
+    for (Size i = 0; i < side; ++i) {
+      if (i == k) continue;
+      double* __restrict row = out[i];
+      const double share = row[k];
+      row[k] = 0;
+      for (Size j = 0; j < side; ++j) row[j] -= share * pivot_row[j];
+    }
+  }
+}
+
+}  // namespace tensketch

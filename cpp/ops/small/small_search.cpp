@@ -1,0 +1,137 @@
+#include "ops/small/small_search.hpp"
+
+#include <algorithm>
+#include <cmath>
+#include <numeric>
+#include <utility>
+
+#include "base/denormals.hpp"
+
+namespace tensketch {
+
+namespace {
+
+// A term of the residual is tried if it gains this share of what the cheapest term is worth.
+constexpr double kPromising = 0.3;
+constexpr SweepLimits kOneTerm{.max_sweeps = 6, .tol = 0.2};
+constexpr SweepLimits kWiderModel{.max_sweeps = 30, .tol = 0.2};
+constexpr SweepLimits kGrowth{.max_sweeps = 6, .tol = 0.2};
+// The grown model hardly depends on the seed, so it must be clearly better, or restarts would
+// agree.
+constexpr double kClearGain = 0.01;
+// A residual under this share of the energy is rounding.
+constexpr double kExact = 1e-26;
+
+// A term on each of the `rank` largest entries that the signs allow, in their falling order.
+SmallTerms largest_entries(const SmallAls& als, Size rank) {
+  const std::vector<bool>& signs = als.nonnegative();
+  const Size signed_mode = std::find(signs.begin(), signs.end(), false) - signs.begin();
+  const double* cells = als.cells().data();
+  const auto size_of = [&](Size cell) {
+    return signed_mode < length(signs) ? std::abs(cells[cell]) : std::max(cells[cell], 0.0);
+  };
+  std::vector<Size> order(als.cells().size());
+  std::iota(order.begin(), order.end(), 0);
+  const Size count = std::min(rank, length(order));
+  std::partial_sort(order.begin(), order.begin() + count, order.end(),
+                    [&](Size a, Size b) { return size_of(a) > size_of(b); });
+
+  SmallTerms terms{.weights = std::vector(rank, 0.0), .factors = {}, .residual = als.energy()};
+  for (const Size side : als.shape()) terms.factors.emplace_back(side, rank);
+  for (Size r = 0; r < rank; ++r) {
+    const Size cell = order[r % count];
+    terms.weights[r] = r < count ? size_of(cell) : 0;
+    terms.residual -= terms.weights[r] * terms.weights[r];
+    for (Size mode = length(signs) - 1, rest = cell; mode >= 0; rest /= als.shape()[mode--]) {
+      const bool is_negative = mode == signed_mode && cells[cell] < 0;
+      terms.factors[mode][rest % als.shape()[mode]][r] = is_negative ? -1 : 1;
+    }
+  }
+  return terms;
+}
+
+// The terms of `first` but the one at `dropped`, and then those of `second`.
+SmallTerms joined(const SmallTerms& first, Size dropped, const SmallTerms& second) {
+  std::vector<std::pair<const SmallTerms*, Size>> kept;
+  for (Size r = 0; r < first.rank(); ++r) {
+    if (r != dropped) kept.emplace_back(&first, r);
+  }
+  for (Size r = 0; r < second.rank(); ++r) kept.emplace_back(&second, r);
+  SmallTerms result;
+  for (const SmallMatrix& factor : first.factors) {
+    result.factors.emplace_back(factor.rows(), length(kept));
+  }
+  for (const auto& [terms, r] : kept) {
+    for (Size mode = 0; mode < length(result.factors); ++mode) {
+      SmallMatrix& factor = result.factors[mode];
+      for (Size i = 0; i < factor.rows(); ++i)
+        factor[i][result.rank()] = terms->factors[mode][i][r];
+    }
+    result.weights.push_back(terms->weights[r]);
+  }
+  return result;
+}
+
+// The better of two: one grown from the largest entry, and one from a column of `random`.
+SmallTerms term_of_residual(const SmallAls& als, const SmallTerms& terms, const SmallTerms& random,
+                            Size column, Team& team) {
+  const SmallMatrix cells = terms.rank() > 0 ? als.difference(terms) : als.cells();
+  SmallAls rest(cells.data(), als.shape(), als.nonnegative());
+  SmallTerms spike = largest_entries(rest, 1);
+  SmallTerms spread{.weights = {0.0}, .factors = spike.factors};
+  for (Size mode = 0; mode < length(spread.factors); ++mode) {
+    SmallMatrix& factor = spread.factors[mode];
+    for (Size i = 0; i < factor.rows(); ++i) factor[i][0] = random.factors[mode][i][column];
+  }
+  rest.settle(spike, kOneTerm, team);
+  rest.settle(spread, kOneTerm, team);
+  return spread.residual < spike.residual ? spread : spike;
+}
+
+SweepLimits within(SweepLimits own, SweepLimits given) {
+  return {std::min(own.max_sweeps, given.max_sweeps), own.tol};
+}
+
+// One term at a time. From a random start, several terms often share the heaviest component.
+SmallTerms grown(SmallAls& als, const SmallTerms& random, SweepLimits limits, Team& team) {
+  SmallTerms terms;
+  for (const Size side : als.shape()) terms.factors.emplace_back(side, 0);
+  while (terms.rank() < random.rank()) {
+    if (terms.rank() > 1) als.settle(terms, within(kGrowth, limits), team);
+    terms = joined(terms, -1, term_of_residual(als, terms, random, terms.rank(), team));
+  }
+  als.settle(terms, limits, team);
+  return terms;
+}
+
+}  // namespace
+
+SmallTerms search_small_cp(SmallAls& als, const SmallTerms& start, SweepLimits limits, Team& team) {
+  const FlushUnderflow flush;
+  SmallTerms best = start;
+  als.settle(best, limits, team);
+  if (best.rank() > 1 && best.residual > kExact * als.energy()) {
+    SmallTerms other = grown(als, start, limits, team);
+    if (best.residual - other.residual > kClearGain * als.stake(best)) best = std::move(other);
+  }
+  for (Size trade = 0; trade < 2 * best.rank() && best.residual > kExact * als.energy(); ++trade) {
+    const double least = kPromising * std::ranges::min(als.worths(best));
+    if (best.residual <= least) break;
+    const SmallTerms found = term_of_residual(als, best, start, trade % best.rank(), team);
+    if (found.weights[0] * found.weights[0] <= least) break;
+
+    SmallTerms trial = joined(best, -1, found);
+    als.settle(trial, within(kWiderModel, limits), team);
+    const std::vector<double> worths = als.worths(trial);
+    trial = joined(trial, std::ranges::min_element(worths) - worths.begin(), {});
+    als.settle(trial, limits, team);
+    if (!(best.residual - trial.residual > limits.tol * als.stake(best))) break;
+    best = std::move(trial);
+  }
+  SmallTerms spikes = largest_entries(als, best.rank());
+  if (spikes.residual >= best.residual) return best;
+  als.settle(spikes, limits, team);
+  return spikes;
+}
+
+}  // namespace tensketch

@@ -1,0 +1,149 @@
+"""Exact CP sweeps that trade their least useful terms for terms of the residual.
+
+ALS cannot move a dead term, or one of two twins, to a part of the data that the model has missed.
+So when the gains have become small, rank-one terms are fitted to the residual. Those that promise
+more than the cheapest terms are worth join the model, the wider model is swept and pruned, and the
+result is kept if it is better. So the score never falls.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._base.types import Array
+from .._models.cp_algebra import Terms
+from .._models.cp_pruning import Pruning
+from .._numerics.largest import Cells
+from .._sources.protocol import KhatriRaoProducts, Listed
+from .constraints import Constraints
+from .cp_squares import ExactSquares
+from .iterate import Iterate
+from .objective import Score, Step
+from .residual_terms import ResidualTerms
+
+# A sweep is slow if it gains under this share of what is at stake.
+_SLOW = 0.01
+# A find is tried if it gains this share of what the term that must go is worth. Both figures are
+# too gloomy, since the other terms have yet to adapt.
+_PROMISING = 0.6
+# A trade must gain this share of the stake, which rounding cannot.
+_CLEAR = 5e-4
+# One vector of float32, on the widest CPUs.
+_SEEDS = 16
+_PASSES = 1
+# How many of the largest entries are compared with the model.
+_LISTED = 256
+_SEEDED = 8
+
+# For a sweep's number and a count of columns, random factors.
+Draw = Callable[[int, int], list[Array]]
+
+
+class Reseeding(ExactSquares):
+    """`is_thorough` looks for anything that was missed. Otherwise only useless terms are traded."""
+
+    def __init__(
+        self, source: KhatriRaoProducts, constraints: Constraints, draw: Draw, is_thorough: bool
+    ) -> None:
+        super().__init__(source, constraints, {})
+        self._draw, self._is_thorough = draw, is_thorough
+        self._cells: Cells | None = None
+
+    def sweep(self, model: Iterate, step: Step) -> Iterate:
+        before = self.score(model).value
+        model = super().sweep(model, step)
+        score = self.score(model)
+        is_slow = score.value - before <= max(_SLOW * score.stake, step.threshold)
+        if not is_slow or score.error < self._resolution(model):
+            return model
+        if (cells := self._better_cells(model, score)) is not None:
+            return cells
+        pruning = Pruning(model.terms, model.grams)
+        useless = math.inf if self._is_thorough else 1e-3 * score.stake / len(model.weights)
+        left = self._source.energy - score.value
+        if _PROMISING * pruning.cost >= min(model.last_offer / 2, left, useless):
+            return model
+        return self._traded(model, score, score.value - before, pruning, step)
+
+    def _resolution(self, model: Iterate) -> float:
+        """An error under this may be only rounding, and so may any gain."""
+        return 8 * math.sqrt(np.finfo(model.factors[0].dtype).eps)
+
+    def _traded(
+        self, model: Iterate, score: Score, pace: float, pruning: Pruning, step: Step
+    ) -> Iterate:
+        found, rank, count = self._search(model, step), len(model.weights), 0
+        offer = max(float(found.weights.max(initial=0)) ** 2, 0.0)
+        model.last_offer = min(offer, _PROMISING * pruning.cost)
+        for weight in found.weights[:rank]:
+            if weight**2 <= _PROMISING * pruning.cost:
+                break
+            pruning.drop()
+            count += 1
+        if count == 0:
+            return model
+        pairs = zip(model.factors, found.factors, strict=True)
+        wider = Terms(
+            np.append(model.weights, found.weights[:count]),
+            [np.hstack([mine, theirs[:, :count]]) for mine, theirs in pairs],
+        )
+        trial = self._swept(wider, model)
+        pruning = Pruning(trial.terms, trial.grams)
+        for _ in range(count):
+            pruning.drop()
+        trial = self._swept(pruning.terms, model)
+        gain = self.score(trial).value - score.value
+        # It has had two more sweeps, which at the present `pace` would have given something too.
+        return trial if gain > max(2 * pace, 0) + _CLEAR * score.stake else model
+
+    def _swept(self, terms: Terms, like: Iterate) -> Iterate:
+        """After one plain sweep, which also mends any signs that pruning has spoilt."""
+        start = self.start(terms, like.factors[0].dtype.type)
+        start.normalise()
+        return super().sweep(start, Step())
+
+    def _search(self, model: Iterate, step: Step) -> Terms:
+        """Half of the seeds are the large entries that the model fits worst, if they are known."""
+        dtype = model.factors[0].dtype
+        seeds = [f.astype(dtype, copy=False) for f in self._draw(step.number, _SEEDS)]
+        is_random = np.ones(_SEEDS, bool)
+        if (cells := self._largest(len(model.weights))) is not None:
+            rows = (self._source.rows(m).take(f, cells.ids[m]) for m, f in enumerate(model.factors))
+            misfits = cells.values - math.prod(rows, start=model.weights).sum(axis=1)
+            worst = np.argsort(-np.abs(misfits), kind="stable")[:_SEEDED]
+            is_random[: len(worst)] = False
+            for seed, spikes in zip(seeds, self._spikes(cells.ids[:, worst], seeds), strict=True):
+                seed[:, : len(worst)] = spikes
+        terms = ResidualTerms(self._source, model.terms, self._constraints.nonnegative, seeds)
+        terms.narrow(is_random)
+        for _ in range(_PASSES):
+            terms.improve()
+        return terms.distinct()
+
+    def _better_cells(self, model: Iterate, score: Score) -> Iterate | None:
+        """The model of the largest entries alone, if that is the better one."""
+        rank, cells = len(model.weights), self._largest(len(model.weights))
+        if cells is None or self._constraints.has_penalty:
+            return None
+        values = cells.values[:rank]
+        if values @ values <= score.value:
+            return None
+        spikes = self._spikes(cells.ids[:, :rank], model.factors)
+        spikes[self._constraints.sign_mode] *= np.sign(values)
+        pairs = zip(spikes, model.factors, strict=True)
+        factors = [np.hstack([new, old[:, len(values) :]]) for new, old in pairs]
+        weights = np.pad(np.abs(values), (0, rank - len(values)))
+        return self._swept(Terms(weights, factors), model)
+
+    def _largest(self, rank: int) -> Cells | None:
+        if self._cells is None and isinstance(self._source, Listed):
+            self._cells = self._source.largest(_LISTED + rank, all(self._constraints.nonnegative))
+        return self._cells
+
+    def _spikes(self, ids: Array, like: list[Array]) -> list[Array]:
+        """A term of unit weight on each of these cells."""
+        return [
+            (self._source.rows(mode).numbers(len(f))[:, None] == ids[mode]).astype(f.dtype)
+            for mode, f in enumerate(like)
+        ]

@@ -1,0 +1,51 @@
+"""The largest entries of a tensor. Of equal ones, those that are stored first are taken."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.types import Array
+
+_RUN = 1024
+
+
+class Cells(NamedTuple):
+    """Some entries, from the largest down."""
+
+    ids: Array  # shaped (order, count)
+    values: Array
+
+
+def _sizes(values: Array, positive: bool) -> Array:
+    return values if positive else np.abs(values)
+
+
+def largest_places(values: Array, count: int, positive: bool) -> Array:
+    """Where a vector has its `count` largest magnitudes, or with `positive` its largest values."""
+    places = np.arange(len(values)) if len(values) <= count * _RUN else None
+    if places is None:  # they lie in the `count` runs with the highest peaks
+        starts = np.arange(0, len(values), _RUN)
+        peaks = np.maximum.reduceat(values, starts).astype(np.float64)
+        if not positive and values.dtype.kind in "if":
+            peaks = np.maximum(peaks, -np.minimum.reduceat(values, starts).astype(np.float64))
+        places = (starts[_first_largest(peaks, count), None] + np.arange(_RUN)).ravel()
+        places = places[places < len(values)]
+    return places[_first_largest(_sizes(values[places].astype(np.float64), positive), count)]
+
+
+def _first_largest(sizes: Array, count: int) -> Array:
+    if len(sizes) <= count:
+        return np.arange(len(sizes))
+    least = np.partition(sizes, -count)[-count]
+    above = np.flatnonzero(sizes > least)
+    return np.sort(np.append(above, np.flatnonzero(sizes == least)[: count - len(above)]))
+
+
+def largest_of(parts: Sequence[Cells], count: int, positive: bool) -> Cells:
+    """Zeros are left out, and with `positive` so are negative values."""
+    ids = np.hstack([part.ids.astype(np.int64) for part in parts])
+    values = np.concatenate([part.values for part in parts])
+    sizes = _sizes(values, positive)
+    order = np.lexsort([*ids[::-1], -sizes])[: min(count, np.count_nonzero(sizes > 0))]
+    return Cells(ids[:, order], values[order])
