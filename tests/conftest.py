@@ -1,3 +1,4 @@
+import os
 import random
 from types import SimpleNamespace
 
@@ -8,6 +9,8 @@ from hypothesis import HealthCheck, settings
 from plain import sparse_from
 from tensketch import _core
 from tensketch._runtime import random as seeds
+
+os.environ.setdefault("NUMBA_DISABLE_JIT", "1")  # pydata/sparse would compile for many seconds
 
 settings.register_profile(
     "seeded",

@@ -127,12 +127,13 @@ def test_parts_are_sketched_merged_and_recovered(run, rng):
 
 @pytest.mark.parametrize("key", [":", "2", "1:5:2,::-1,-1", "0,1,2", "3:3"])
 def test_reconstruct_writes_in_blocks(key, run, monkeypatch):
-    monkeypatch.setattr("tensketch._cli.reconstruct._BLOCK_CELLS", 20)
+    monkeypatch.setattr("tensketch._io.array_writers._BLOCK_CELLS", 20)
     run("tucker x.tns --rank 2 --modes 0,2 -o m.npz")
     assert run(f"reconstruct m.npz --slice {key} -o out.npy")[0] == 0
     expected = eval(f"dense[{key}]", {"dense": ts.load("m.npz").to_dense()})
     np.testing.assert_allclose(np.load("out.npy"), expected, atol=1e-14, strict=True)
     assert "out of range" in run("reconstruct m.npz --slice 6 -o out.npy")[2]
+    assert "expected a slice" in run("reconstruct m.npz --slice a:b -o out.npy")[2]
 
 
 def test_info(run):
@@ -158,7 +159,7 @@ def test_info(run):
         ("tucker x.tns --rank 2 --shape 6,7,99999999999999", "needs"),
         ("sketch x.tns --rank 2 --offset 1,0,0 -o s.npz", "--offset needs --shape"),
         ("sketch x.tns --memory lots -o s.npz", "expected a size"),
-        ("reconstruct m.npz --slice a:b -o y.npy", "expected a slice"),
+        ("tucker x.tns --rank 2 --compact", "--compact needs -o"),
         ("info x.tns --shape 2,2,2", "line"),
         ("plan ir,jr->ijr 5x3 6x4 --sketch ij --size 4", "'r'"),
         ("cp x.tns --rank 2 --restarts -1", "restarts"),

@@ -275,3 +275,18 @@ def test_an_error_is_the_same_when_the_entries_are_taken_in_parts(rng, monkeypat
     for model in (ts.tt(x, 3, seed=0), ts.tree(x, "balanced", 3, seed=0)):
         expected = np.linalg.norm(dense - model.to_dense()) / np.linalg.norm(dense)
         assert (model.report.error, model.error(x)) == pytest.approx((expected, expected))
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda part, n: (part,), lambda part, n: [part, n], lambda part, n: {n: (part,)}]
+)
+def test_a_tree_nested_too_deeply_is_refused(wrap):
+    structure, endless = (0, 1), [0]
+    endless += [endless, endless]
+    for level in range(5000):
+        structure = wrap(structure, level + 2)
+    for given in (structure, endless):
+        with pytest.raises(ValueError, match=r"structure (is nested more than|has over)"):
+            ts.tree(np.ones((2, 2)), given, 1)
+        with pytest.raises(ValueError, match=r"structure (is nested more than|has over)"):
+            ts.TreeNetwork(given, [])

@@ -4,6 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 from . import datasets
+from ._base.lazy import LazyArray
 from ._base.old_paths import serve_old_paths as _serve_old_paths
 from ._base.pickling import public as _public
 from ._base.version import __version__
@@ -92,6 +93,7 @@ __all__ = [
     "Embedding",
     "Gaussian",
     "KhatriRao",
+    "LazyArray",
     "Match",
     "Observed",
     "Plan",

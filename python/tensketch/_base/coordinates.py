@@ -21,6 +21,12 @@ class Coordinate(NamedTuple):
     def taken(self, rows: slice | Array) -> "Coordinate":
         return self._replace(values=self.values[rows])
 
+    def is_comparable(self, other: "Coordinate") -> bool:
+        """Whether equal values mean equal labels, whatever their precision or unit."""
+        kinds, forms = {self.values.dtype.kind, other.values.dtype.kind}, {self.form, other.form}
+        is_plain = forms <= {"", "dates"} and (len(kinds) == 1 or kinds <= set("iuf"))
+        return is_plain or forms == {"zone"}
+
     def restored(self) -> Any:
         """An array, or a pandas index. Any form but the plain one needs pandas or cftime."""
         values, form, detail = self

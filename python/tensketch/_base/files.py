@@ -41,13 +41,44 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             os.unlink(temporary)
 
 
+@contextmanager
+def replacing_by_name(path: Path) -> Iterator[str]:
+    """For a library that wants a name: a new file or folder that takes `path` once whole."""
+    import tempfile
+
+    target = os.path.realpath(path)
+    if os.path.exists(target) and not (os.path.isfile(target) or os.path.isdir(target)):
+        raise ValueError(f"{path} is a pipe or a device, and this format needs a file")
+    try:
+        scratch = tempfile.TemporaryDirectory(".partial", ".tensketch-", os.path.dirname(target))
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+    with scratch as folder:
+        new, old = os.path.join(folder, "new"), os.path.join(folder, "old")
+        yield new
+        if os.path.isfile(new):
+            with open(new, "rb+") as file:
+                os.fsync(file.fileno())
+        with suppress(FileNotFoundError):
+            if os.path.isdir(new) == os.path.isdir(target):
+                os.chmod(new, os.stat(target).st_mode)
+            if os.path.isdir(new):  # a folder cannot be renamed over another
+                os.rename(target, old)
+        try:
+            os.replace(new, target)
+        except BaseException:
+            with suppress(FileNotFoundError):
+                os.rename(old, target)
+            raise
+
+
 class Archive(NamedTuple):
     kind: str
     settings: dict[str, Any]
     arrays: Mapping[str, Array]
 
 
-def write_archive(path: Path, archive: Archive) -> None:
+def write_archive(path: Path, archive: Archive, is_compressed: bool = False) -> None:
     import json
 
     entries: dict[str, Any] = {
@@ -57,7 +88,7 @@ def write_archive(path: Path, archive: Archive) -> None:
         **archive.arrays,
     }
     with replacing(path) as file:
-        np.savez(file, **entries)
+        (np.savez_compressed if is_compressed else np.savez)(file, **entries)
 
 
 def is_archive(path: Path) -> bool:

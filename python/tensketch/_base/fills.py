@@ -9,6 +9,8 @@ import numpy as np
 from .types import Array
 
 _ATTRIBUTES = "_FillValue", "missing_value"
+# What netCDF leaves in the cells of floats that were never written. Only its own reader masks it.
+_NETCDF_DEFAULT = 9.969209968386869e36
 
 
 def attributes_of(variable: Any) -> Mapping[str, Any]:
@@ -26,6 +28,9 @@ def declared_fills(variable: Any) -> list[Any]:
     declared = [attributes[name] for name in _ATTRIBUTES if name in attributes]
     if "_ARRAY_DIMENSIONS" in attributes:  # in Zarr 2, xarray keeps it as the array's own
         declared.append(getattr(variable, "fill_value", None))
+    is_from_file = "source" in getattr(variable, "encoding", {})  # xarray's
+    if is_from_file or np.array_equal(getattr(variable, "fillvalue", 0), _NETCDF_DEFAULT):
+        declared += [_NETCDF_DEFAULT] * (variable.dtype.kind == "f" and variable.dtype.itemsize > 2)
     numbers = [np.ravel(_as_number(value)) for value in declared]
     return [fill for some in numbers if some.dtype.kind in "iuf" for fill in some if fill == fill]
 

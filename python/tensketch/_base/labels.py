@@ -7,6 +7,7 @@ import numpy as np
 
 from .coordinates import Coordinate, coordinate_of
 from .files import Archive
+from .label_match import find_labels
 from .types import Array, Shape
 
 
@@ -25,6 +26,16 @@ class Labelling(NamedTuple):
 
     def transposed(self, axes: Sequence[int]) -> "Labelling":
         return self._make(part and tuple(part[axis] for axis in axes) for part in self)
+
+    def taken(self, rows: Sequence[Array]) -> "Labelling":
+        """Of some slices in each mode."""
+        texts = self.labels and tuple(
+            None if each is None else each[rows[mode]] for mode, each in enumerate(self.labels)
+        )
+        typed = self.coordinates and tuple(
+            each and each.taken(rows[mode]) for mode, each in enumerate(self.coordinates)
+        )
+        return Labelling(self.mode_names, texts, typed)
 
     def typed_labels(self) -> tuple[TypedLabels | None, ...] | None:
         """What `labels=` takes to give the same texts and types."""
@@ -114,11 +125,27 @@ def _as_texts(labels: Any, mode: int, side: int) -> Array | None:
     return texts
 
 
+def label_places(known: Labelling, wanted: Labelling, mode: int) -> Array | None:
+    """Where each wanted label is among the known, or -1: by its text, or else by its value."""
+    ours, theirs = (side.labels and side.labels[mode] for side in (known, wanted))
+    if ours is None or theirs is None:
+        return None
+    places = find_labels(np.asarray(ours), np.asarray(theirs))
+    have, want = known.coordinate(mode), wanted.coordinate(mode)
+    if (places < 0).any() and have and want and have.is_comparable(want):
+        order = np.argsort(have.values, kind="stable")
+        near = order[np.searchsorted(have.values[order], want.values) % len(order)]
+        places = np.where((places < 0) & (have.values[near] == want.values), near, places)
+    return places
+
+
 def check_same_labels(model: Labelling, data: Labelling, but: int | None = None) -> None:
     """Two tables of the same shape may still number their labels differently."""
     for mode, (ours, theirs) in enumerate(zip(model.labels or (), data.labels or (), strict=False)):
         if mode != but and ours is not None and theirs is not None and (ours != theirs).any():
-            at = int(np.argmax(ours != theirs))
+            differs = label_places(model, data, mode) != np.arange(len(ours))
+            if not differs[at := int(np.argmax(differs))]:
+                continue
             raise ValueError(
                 f"slice {at} of mode {mode} is {str(ours[at])!r} in the model, but "
                 f"{str(theirs[at])!r} in the tensor; number the slices as `model.labels` does"

@@ -10,12 +10,20 @@ from numpy.typing import DTypeLike
 
 from .labels import Labelled, Labelling
 from .memory import require_memory
+from .pickling import public
+from .to_xarray import as_data_array
 from .types import Array, Shape
 
 
+@public
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class LazyArray(Labelled):
-    """A read-only array in a file. Indexing reads only the part asked for, and keeps nothing."""
+    """What `ts.read` gives for a variable that is large, or whose modes have names.
+
+    It is read-only. Indexing with integers and slices reads only that part, and keeps nothing;
+    `np.asarray(x)` and `x.to_xarray()` read it all. The decompositions read it in blocks, and pass
+    its `mode_names` and `labels` on to the model.
+    """
 
     shape: Shape
     dtype: np.dtype[Any]
@@ -33,6 +41,10 @@ class LazyArray(Labelled):
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def nbytes(self) -> int:
+        return self.size * self.dtype.itemsize
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -60,7 +72,7 @@ class LazyArray(Labelled):
             part = self._read(tuple(slice(run[0], run[-1] + 1, run.step) for run in rising))
         if part.shape != sides:
             raise ValueError(f"a part of shape {sides} was asked for, but {part.shape} was read")
-        return part[
+        return np.asanyarray(part)[
             tuple(
                 slice(None, None, 1 if pick.step > 0 else -1) if isinstance(pick, range) else 0
                 for pick in picks
@@ -70,10 +82,24 @@ class LazyArray(Labelled):
     def to_dense(self) -> Array:
         return self[...]
 
+    def to_xarray(self) -> Any:
+        """All of it in memory as a DataArray, with NaN in its missing cells."""
+        return as_data_array(np.asarray(self), self._labelling)
+
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         if copy is False:
             raise ValueError("an array in a file is copied as it is read")
         return np.asanyarray(self.to_dense(), dtype)
+
+    def run_of(self, axis: int, start: int, end: int) -> "LazyArray":
+        """Some slices of one mode, without their labels, and not yet read."""
+
+        def read(box: tuple[slice, ...]) -> Any:
+            run = slice(start + box[axis].start, start + box[axis].stop, box[axis].step)
+            return self._read((*box[:axis], run, *box[axis + 1 :]))
+
+        shape = (*self.shape[:axis], end - start, *self.shape[axis + 1 :])
+        return dataclasses.replace(self, shape=shape, _read=read, _labelling=Labelling())
 
     def transpose(self, axes: Sequence[int]) -> "LazyArray":
         """Parts are read as they lie, and turned in memory."""

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 from .._base.version import __version__
 from . import compare, decompose, demo, info, plan, plot, reconstruct, sketches
+from .arguments import check_saving
 
 
 class _Parser(argparse.ArgumentParser):
@@ -48,6 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = _print_warning
+            check_saving(arguments)
             arguments.run(arguments)
         for note in arguments.footnotes:
             print(note)

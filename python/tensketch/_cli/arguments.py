@@ -1,6 +1,7 @@
 """The flags that several commands share."""
 
 import argparse
+import contextlib
 import errno
 import os
 import re
@@ -8,6 +9,7 @@ from typing import Any, TypeAlias
 
 from .._data.column_labels import BIN_UNITS
 from .._io.load import load
+from .._io.names import check_npz_name
 from .._io.options import Options, Reading
 from .._io.read import read_with_details
 
@@ -41,6 +43,23 @@ def add_goal_flags(parser: argparse.ArgumentParser) -> None:
 
 def add_output_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", metavar="MODEL", help="save the model to this .npz file")
+    parser.add_argument(
+        "--compact", action="store_true", help="save it in few bits, with at most 2%% more error"
+    )
+    parser.set_defaults(saves_npz=True)
+
+
+def check_saving(arguments: argparse.Namespace) -> None:
+    """Before any work, for the commands whose -o is a model or a sketch."""
+    if getattr(arguments, "compact", False) and arguments.output is None:
+        raise ValueError("--compact needs -o, the file to save")
+    if getattr(arguments, "saves_npz", False) and arguments.output is not None:
+        try:
+            check_npz_name(arguments.output)
+        except ValueError:
+            with contextlib.suppress(OSError):  # overwriting the input is the graver mistake
+                check_output(arguments.output, getattr(arguments, "file", "-"))
+            raise
 
 
 def _columns(text: str) -> list[str | int]:
@@ -92,7 +111,11 @@ def add_input_flags(parser: argparse.ArgumentParser, with_shape: bool = True) ->
     add("--decimal", choices=(".", ","), metavar="CHAR", help="the decimal mark")
     add("--encoding", help="a table's encoding, such as cp1251")
     add("--dtype", help="read raw numbers of this type, such as float32")
-    add("--variable", metavar="NAME", help="the one to read from a .mat or .npz file, or a sheet")
+    add(
+        "--variable",
+        metavar="NAME",
+        help="the one to read from a file of several arrays, or a sheet",
+    )
     add("--missing", action="store_true", help="cells that are not listed, or are NaN, are gaps")
     add("--drop-empty", action="store_true", help="leave out a table's rows with an empty cell")
     add("--day-first", action="store_const", const=True, help="01/02/2024 is in February")
@@ -170,12 +193,12 @@ def how_read(reading: Reading) -> str:
     return f"{', '.join(notes)}; shape {' x '.join(sides)}"
 
 
-def check_output(path: str | None, *inputs: str) -> None:
+def check_output(path: str | None, *inputs: str, may_be_folder: bool = False) -> None:
     """Fail before the work instead of after it."""
     if path is None:
         return
     folder = os.path.dirname(os.path.realpath(path))
-    if os.path.isdir(path):
+    if os.path.isdir(path) and not may_be_folder:
         raise OSError(errno.EISDIR, os.strerror(errno.EISDIR), path)
     if not os.path.isdir(folder):
         raise OSError(errno.ENOENT, "its folder does not exist", path)

@@ -30,7 +30,8 @@ from .arguments import (
     one_or_many,
     read_input,
 )
-from .printing import model_facts, print_facts
+from .printing import print_facts
+from .saving import save_and_describe
 
 
 def add_commands(commands: Commands) -> None:
@@ -103,8 +104,7 @@ def _run(
     )
     if ranks.number > 0:
         return
-    if arguments.output is not None:
-        model.save(arguments.output)
+    facts = save_and_describe(model, arguments, tensor)
     if folder is not None and isinstance(model, FactorModel):
         model.save_factors(folder)
-    print_facts(model_facts(model), arguments.json)
+    print_facts(facts, arguments.json)

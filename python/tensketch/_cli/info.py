@@ -15,6 +15,7 @@ from .._models.base import Model
 from .._runtime.config import show_config
 from .arguments import Commands, add_input_flags, read_input
 from .printing import model_facts, print_facts, sketch_facts
+from .saving import size_facts
 
 
 def add_commands(commands: Commands) -> None:
@@ -31,7 +32,10 @@ def run(arguments: argparse.Namespace) -> None:
         show_config()
     elif is_archive(arguments.file):
         saved = load(arguments.file)
-        facts = model_facts(saved) if isinstance(saved, Model) else sketch_facts(saved)
+        if isinstance(saved, Model):
+            facts = model_facts(saved) | size_facts(arguments.file, saved)
+        else:
+            facts = sketch_facts(saved)
         print_facts(facts, arguments.json)
     else:
         reading = read_input(arguments, arguments.file, arguments.shape, is_told=False)
@@ -45,7 +49,9 @@ def _tensor_facts(reading: Reading) -> dict[str, Any]:
     if isinstance(tensor, Model):
         return facts | model_facts(tensor)
     if not isinstance(tensor, SparseTensor | Observed):
-        return facts | {"shape": tensor.shape, "dtype": tensor.dtype.name, "bytes": tensor.nbytes}
+        facts |= {"shape": tensor.shape, "dtype": tensor.dtype.name, "bytes": tensor.nbytes}
+        names = getattr(tensor, "mode_names", None)
+        return facts | ({"modes": list(names)} if names else {})
     known = {
         "modes": tensor.mode_names and list(tensor.mode_names),
         "index_base": reading.index_base,

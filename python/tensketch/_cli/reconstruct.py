@@ -1,69 +1,57 @@
 """`tensketch reconstruct`."""
 
 import argparse
-import math
 import os
 import shutil
 
-import numpy as np
-
-from .._base.files import replacing
+from .._base.foreign import labelling_of
+from .._base.labels import Labelling
 from .._base.memory import format_bytes
 from .._io.load import load_model
-from .._models.indexing import select
-from .._numerics.blocks import row_major_boxes
+from .._io.names import name_of
+from .._io.write import write
+from .._models.parts import labels_by_mode
 from .arguments import Commands, check_output
 from .printing import print_facts
-
-_BLOCK_CELLS = 1 << 22
-
-
-def _key(text: str) -> tuple[int | slice, ...]:
-    try:
-        return tuple(
-            slice(*(int(end) if end.strip() else None for end in part.split(":")))
-            if ":" in part
-            else int(part)
-            for part in text.split(",")
-        )
-    except (ValueError, TypeError):
-        raise argparse.ArgumentTypeError(
-            f"expected a slice such as 10:20,:,3, not {text!r}"
-        ) from None
+from .slices import choices_in
 
 
 def add_commands(commands: Commands) -> None:
     parser = commands.add_parser("reconstruct", help="write a model, or a slice of it, as an array")
     parser.add_argument("model", metavar="MODEL")
-    parser.add_argument("-o", "--output", required=True, metavar="FILE", help="an .npy file")
     parser.add_argument(
-        "--slice", type=_key, default=(), metavar="I:J,:,K", help="as in NumPy, from 0"
+        "-o",
+        "--output",
+        required=True,
+        metavar="FILE",
+        help="its name gives the format, such as .npy, .nc, .h5, .zarr or .csv",
+    )
+    parser.add_argument(
+        "--slice",
+        action="append",
+        default=[],
+        metavar="I:J,:,K",
+        help="positions as in NumPy, from 0; or labels, as in time=2020-01:2020-06,site=Oslo",
     )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    check_output(arguments.output, arguments.model)
+    output, name = arguments.output, name_of(arguments.output)
+    check_output(output, arguments.model, may_be_folder=name.format == "zarr")
     model = load_model(arguments.model)
+    modes = labels_by_mode(labelling_of(model) or Labelling(), model.shape)
     try:
-        chosen = select(arguments.slice, model.shape).rows
-    except IndexError as error:
-        raise ValueError(f"--slice: {error}") from None
-    rows = [np.arange(n)[part] for n, part in zip(model.shape, chosen, strict=True)]
-    shape = tuple(len(r) for r, part in zip(rows, chosen, strict=True) if isinstance(part, slice))
-    size = math.prod(shape) * model.dtype.itemsize
-    free = shutil.disk_usage(os.path.dirname(os.path.realpath(arguments.output))).free
-    if size > free and (os.path.isfile(arguments.output) or not os.path.exists(arguments.output)):
+        part = model._part(choices_in(arguments.slice, modes))
+    except (KeyError, ValueError) as error:
+        raise ValueError(f"--slice: {error.args[0]}") from None
+    free = shutil.disk_usage(os.path.dirname(os.path.realpath(output))).free
+    if part.nbytes > free and (os.path.isfile(output) or not os.path.exists(output)):
         raise OSError(
-            f"the array needs {format_bytes(size)}, but the disk has {format_bytes(free)} free; "
-            "use --slice"
+            f"the array needs {format_bytes(part.nbytes)}, but the disk has {format_bytes(free)} "
+            "free; use --slice"
         )
-
-    with replacing(arguments.output) as file:
-        header = {"descr": model.dtype.str, "fortran_order": False, "shape": shape}
-        np.lib.format.write_array_header_1_0(file, header)
-        for box in row_major_boxes(tuple(map(len, rows)), _BLOCK_CELLS):
-            block = model._rebuild([indices[part] for indices, part in zip(rows, box, strict=True)])
-            file.write(np.ascontiguousarray(block).data)
-    print_facts({"shape": shape, "dtype": model.dtype.name, "bytes": size}, arguments.json)
+    write(output, part, format=None if name.format or name.is_foreign else "npy")
+    facts = {"shape": part.shape, "dtype": part.dtype.name, "bytes": part.nbytes}
+    print_facts(facts, arguments.json)

@@ -17,7 +17,8 @@ from .arguments import (
     one_or_many,
     read_input,
 )
-from .printing import model_facts, print_facts, sketch_facts
+from .printing import print_facts, sketch_facts
+from .saving import save_and_describe
 
 
 def _size(text: str) -> int:
@@ -54,13 +55,13 @@ def add_commands(commands: Commands) -> None:
     )
     parser.add_argument("-o", "--output", required=True, metavar="SKETCH")
     add_input_flags(parser, with_shape=False)
-    parser.set_defaults(run=run_sketch)
+    parser.set_defaults(run=run_sketch, saves_npz=True)
 
     parser = commands.add_parser("merge", help="add saved sketches")
     parser.add_argument("sketches", nargs="+", metavar="SKETCH")
     parser.add_argument("-o", "--output", required=True, metavar="SKETCH")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
-    parser.set_defaults(run=run_merge)
+    parser.set_defaults(run=run_merge, saves_npz=True)
 
     parser = commands.add_parser("recover", help="recover a model from a saved sketch")
     parser.add_argument("sketch", metavar="SKETCH")
@@ -134,6 +135,4 @@ def run_recover(arguments: argparse.Namespace) -> None:
             raise ValueError("--second-pass needs a Tucker sketch")
         options["second_pass"] = read_input(arguments, arguments.second_pass, sketch.shape).tensor
     model = sketch.recover(one_or_many(arguments.rank), **options)
-    if arguments.output is not None:
-        model.save(arguments.output)
-    print_facts(model_facts(model), arguments.json)
+    print_facts(save_and_describe(model, arguments, options.get("second_pass")), arguments.json)

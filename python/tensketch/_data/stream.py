@@ -16,7 +16,7 @@ from .._base.foreign import (
     unwrapped,
     with_checked_chunks,
 )
-from .._base.labels import Labelled, Labelling, matching_axes
+from .._base.labels import Labelled, Labelling, check_labelling, matching_axes
 from .._base.lazy import LazyArray
 from .._base.pickling import public
 from .._base.types import Array, Shape
@@ -37,6 +37,8 @@ class Stream(Labelled):
             entry, or a SparseTensor with coordinates in the whole. An iterable of them can be read
             once. A function that returns such an iterable can be read again.
         memory: The bytes that a method may spend to save passes over the blocks.
+        mode_names: A name for each mode, which the model keeps.
+        labels: For each mode, a label for each slice, or None.
 
     Example:
         >>> frames = lambda: (((t, 0, 0), np.full((1, 20, 30), t)) for t in range(10))
@@ -50,6 +52,8 @@ class Stream(Labelled):
         blocks: Iterable[Any] | Callable[[], Iterable[Any]],
         *,
         memory: int = DEFAULT_MEMORY,
+        mode_names: Sequence[str] | None = None,
+        labels: Sequence[Any] | None = None,
     ) -> None:
         if not callable(blocks) and not isinstance(blocks, Iterable):
             raise TypeError(
@@ -59,6 +63,7 @@ class Stream(Labelled):
         self._blocks = blocks
         self._memory = check_int(memory, "memory", least=1)
         self._is_spent = False
+        self._labelling = check_labelling(self._shape, mode_names, labels)
 
     @classmethod
     def from_array(cls, array: Any, *, memory: int = DEFAULT_MEMORY) -> "Stream":

@@ -8,16 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from .._base.checks import as_real_array
 from .._base.files import map_npy, naming_damage
-from .._base.foreign import is_scipy_sparse
+from .._base.foreign import check_zero_fill, gcxs_coords
 from .._base.types import Path
 from .._data.observed import Observed
-from .._data.sparse_tensor import SparseTensor, as_sparse
-from .._models.cp import CP
-from .._models.tucker import Tucker
+from .._data.sparse_tensor import SparseTensor
+from .matlab import listed_entries, read_mat5
 from .options import Options, Reading
 from .text import Input
+from .variables import chosen
 
 _FILE = "the file"
 
@@ -62,99 +61,47 @@ def read_npz(given: Input, options: Options) -> Reading:
         raise ValueError(
             "this zip archive holds no NumPy array; unpack it, or save a spreadsheet as xlsx or CSV"
         )
-    if options.variable is None and {"format", "data", "shape"} <= arrays.keys():
+    if options.variable is None and (listed := _sparse_in(arrays, file, options)) is not None:
+        return listed
+    shapes = {name: array.shape for name, array in arrays.items()}
+    if not shapes:
+        found = ", ".join(name[:-4] for name in names)
+        raise ValueError(f"it holds {found}; choose one with variable= (--variable)")
+    return Reading(arrays[chosen(shapes, options.variable)], "NumPy")
+
+
+def _sparse_in(arrays: Mapping[str, Any], file: Any, options: Options) -> Reading | None:
+    """pydata/sparse names its format as SciPy does, but alone has a fill value."""
+    kind = Observed if options.missing else SparseTensor
+    is_coo = "coords" in arrays and bool(arrays.keys() & {"values", "data"})
+    if {"format", "data", "shape"} <= arrays.keys() and not is_coo and "fill_value" not in arrays:
         import scipy.sparse
 
         file.seek(0)
         with naming_damage(_FILE):
             matrix = scipy.sparse.load_npz(file)
             getattr(matrix, "check_format", bool)(True)
-        return Reading(_listed(matrix, options), "SciPy sparse", 0)
-    if options.variable is None and "coords" in arrays and arrays.keys() & {"values", "data"}:
-        if np.any(arrays.get("fill_value", 0)):
-            raise ValueError(
-                f"the sparse array is filled with {arrays['fill_value']}, and only 0 is supported"
-            )
+        return Reading(listed_entries(matrix, options.missing), "SciPy sparse", 0)
+    if not is_coo and not {"indices", "indptr", "data", "shape", "fill_value"} <= arrays.keys():
+        return None
+    fill = arrays.get("fill_value", np.zeros(()))[()]
+    if not (options.missing and fill != fill):
+        check_zero_fill(fill)
+    values, shape = arrays["values" if "values" in arrays else "data"], arrays.get("shape")
+    if is_coo:
         coords = arrays["coords"].astype(np.int64) - 1 if options.index_base else arrays["coords"]
-        values = arrays["values" if "values" in arrays else "data"]
-        shape = options.shape or arrays.get("shape")
-        kind = Observed if options.missing else SparseTensor
-        return Reading(kind(coords, values, shape), "NumPy coordinates", options.index_base or 0)
-    return Reading(_chosen({n[:-4]: arrays.get(n[:-4]) for n in names}, options), "NumPy")
-
-
-def _listed(matrix: Any, options: Options) -> Any:
-    """A stored zero is an observation."""
-    return Observed.from_array(matrix) if options.missing else as_sparse(matrix)
-
-
-def _chosen(found: Mapping[str, Any], options: Options) -> Any:
-    if options.variable is None and len(found) == 1:
-        return next(iter(found.values()))
-    if options.variable is None or options.variable not in found:
-        if not found:
-            raise ValueError("it holds no tensor that can be read")
-        raise ValueError(f"it holds {', '.join(found)}; choose one with variable= (--variable)")
-    return found[options.variable]
+    else:
+        with naming_damage(_FILE):
+            if arrays["indptr"].size and arrays["indptr"][-1] != len(values):
+                raise ValueError("indptr does not end at the number of values")
+            parts = arrays["indices"], arrays["indptr"], arrays.get("compressed_axes")
+            coords = gcxs_coords(*parts, tuple(arrays["shape"]))
+    tensor = kind(coords, values, options.shape or shape)
+    return Reading(tensor, "NumPy coordinates", options.index_base or 0)
 
 
 def read_mat(given: Input, options: Options) -> Reading:
-    import scipy.io
-
-    if given.head.startswith(b"MATLAB 7.3"):
-        raise ValueError(
-            "this MAT file is HDF5; save it with -v7, or pass an array of it from h5py"
-        )
-    with naming_damage(_FILE):
-        variables = (
-            scipy.io.loadmat(seekable(given), spmatrix=False)
-            if _takes_spmatrix()
-            else scipy.io.loadmat(seekable(given))
-        )
-    found = {name: value for name, value in variables.items() if _is_tensor(value)}
-    if options.variable is None:  # vectors and numbers beside a tensor only describe it
-        found = {
-            n: v for n, v in found.items() if v.dtype.names or sum(s > 1 for s in v.shape) > 1
-        } or found
-    return Reading(_from_matlab(_chosen(found, options), options), "MATLAB")
-
-
-def _takes_spmatrix() -> bool:
-    import inspect
-
-    import scipy.io
-
-    return "spmatrix" in inspect.signature(scipy.io.loadmat).parameters
-
-
-def _is_tensor(value: Any) -> bool:
-    if not (isinstance(value, np.ndarray) or is_scipy_sparse(value)):
-        return False
-    fields = set(value.dtype.names or ())
-    kinds = {"data", "size"}, {"subs", "vals", "size"}, {"lambda", "u"}, {"core", "u"}
-    return value.dtype.kind in "biufc" or (
-        value.size == 1 and any(kind <= fields for kind in kinds)
-    )
-
-
-def _from_matlab(value: Any, options: Options) -> Any:
-    """Tensor Toolbox's objects are records, whose numbers may be in narrow integer types."""
-    if is_scipy_sparse(value):
-        value.check_format(True)
-        return _listed(value, options)
-    if not value.dtype.names:
-        return as_real_array(value, "the array")
-    record, fields = value.flat[0], value.dtype.names
-    if "lambda" in fields:
-        return CP(record["lambda"].ravel(), list(record["u"].flat))
-    if "core" in fields:
-        return Tucker(np.asarray(_from_matlab(record["core"], Options())), list(record["u"].flat))
-    shape = tuple(int(side) for side in record["size"].flat)
-    if "data" in fields:
-        return as_real_array(record["data"], "the tensor").reshape(shape, order="F")
-    subs = record["subs"].reshape(-1, len(shape)).T
-    kind = Observed if options.missing else SparseTensor
-    return kind(subs.astype(np.float64) - 1, record["vals"].ravel(), shape)
+    return Reading(read_mat5(seekable(given), options), "MATLAB")
 
 
 def read_raw(path: Path, given: Input, options: Options) -> Reading:

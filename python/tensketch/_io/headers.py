@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 from .._base.checks import MAX_ORDER, MAX_SIDE
 from .._base.types import Shape
-from .text import HEAD_BYTES
+from .text import BLOCK_BYTES, HEAD_BYTES
 
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|nan|inf(inity)?)", re.I)
 _SHAPE_COMMENT = re.compile(r"\s*# tensketch shape:((?:\s+\d+)+)(, indices from 0)?")
 _SPOILT_BANNER = re.compile(r"[^#]*matrix ?market\W+(matrix|tensor)\W+(coordinate|array)", re.I)
 _MOST_TITLE_LINES = 10
+_MOST_HEADER_LINES = 2000  # beside comments
 _MOST_SAMPLE_LINES = 200
-_MOST_HEADER_LINES = 2000
 
 
 class Line(NamedTuple):
@@ -75,10 +75,17 @@ def _is_title(line: Line) -> bool:
     return has_word and (numbers < 2 or 2 * numbers < len(line.fields))
 
 
+def ends_among_comments(head: bytes) -> bool:
+    """Whether the header, or the first entry, may lie beyond it. The head stays under 4 MiB."""
+    others = itertools.islice(re.finditer(rb"(?m)^[ \t]*[^%#\s]", head), _MOST_TITLE_LINES)
+    return b"\n" in head and len(head) < BLOCK_BYTES and len(list(others)) < _MOST_TITLE_LINES
+
+
 def parse_header(head: bytes) -> Header:
     if len(head) >= HEAD_BYTES - 3 and b"\n" not in head:
         raise ValueError(f"line 1: a line is longer than {HEAD_BYTES} bytes")
-    header, every = Header(), list(itertools.islice(_lines(head), _MOST_HEADER_LINES))
+    comments = head.count(b"\n%") + head.count(b"\n#")
+    header, every = Header(), list(itertools.islice(_lines(head), comments + _MOST_HEADER_LINES))
     for line in every[:_MOST_TITLE_LINES]:
         if line.text.strip(' \t"').lower().startswith("%%matrixmarket"):
             _read_matrix_market(header, line, (x for x in every[line.number :] if x.fields))
@@ -215,16 +222,18 @@ def _read_matrix_market(header: Header, banner: Line, lines: Iterator[Line]) -> 
     allowed = (
         ("matrix", "tensor"),
         ("coordinate", "array"),
-        ("real", "double", "integer", "pattern"),
-        ("general", "symmetric", "skew-symmetric"),
+        ("real", "double", "integer", "unsigned-integer", "pattern"),
+        ("general", "symmetric", "skew-symmetric", "hermitian"),
     )
+    if "complex" in words[2:3]:
+        raise ValueError(f"line {banner.number}: it is complex; only real values are supported")
     for word, choices in zip([*words, "", "", "", ""], allowed, strict=False):
         if word not in choices:
             raise ValueError(
                 f"line {banner.number}: expected one of {', '.join(choices)}, not {word!r}"
             )
     header.dialect, header.index_base, header.has_values = "Matrix Market", 1, words[2] != "pattern"
-    header.mirror = {"symmetric": 1, "skew-symmetric": -1}.get(words[3], 0)
+    header.mirror = {"symmetric": 1, "hermitian": 1, "skew-symmetric": -1}.get(words[3], 0)
     line = _take(header, lines, "the shape", banner)
     sides = _whole_numbers(line, "the shape, with each length under 2^63")
     header.shape_line = line.number

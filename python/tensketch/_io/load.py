@@ -10,6 +10,7 @@ from .._analysis import study
 from .._base.files import naming_damage, read_archive
 from .._base.types import Path
 from .._models.base import Model
+from .._models.compact import expanded
 from .._models.cp import CP
 from .._models.train import TensorTrain
 from .._models.tree import TreeNetwork
@@ -33,7 +34,7 @@ def load(path: Path) -> Any:
     if archive.kind not in _SAVED_KINDS:
         raise ValueError(f"{path} holds a {archive.kind!r}, which needs a newer tensketch")
     with naming_damage(path):
-        return _SAVED_KINDS[archive.kind]._from_archive(archive)
+        return _SAVED_KINDS[archive.kind]._from_archive(expanded(archive))
 
 
 def load_as(path: Path, kind: type[Saved]) -> Saved:

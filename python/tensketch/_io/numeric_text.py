@@ -16,7 +16,7 @@ from .._models.cp import CP
 from .._runtime.processes import RUNS_PER_RANK
 from .._runtime.threads import thread_count
 from .doubts import voice_doubts
-from .headers import Header, parse_header
+from .headers import Header, ends_among_comments, parse_header
 from .options import Options, Reading
 from .separators import Separators
 from .text import BLOCK_BYTES, Input, as_ascii, line_blocks
@@ -28,6 +28,8 @@ _LEAST_RUNS = 256
 
 def read_numeric_text(given: Input, options: Options) -> Reading:
     given = as_ascii(given)
+    while ends_among_comments(given.head) and given.lengthen_head():
+        pass
     header = parse_header(given.head)
     head = given.head
     given.skip(header.size)

@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import check_choice, check_flag, check_int, check_shape
+from .._base.foreign import labelling_of
+from .._base.labels import Labelling
+from .._base.lazy import LazyArray
 from .._base.types import Array, Path
 from .._data.lining_up import numbered_like
 from .._data.observed import Observed, entries_of
@@ -15,12 +18,14 @@ from .._data.stream import Stream
 from .._models.base import Model
 from .._numerics.linalg import memory_order
 from .._runtime.processes import Processes, together
+from .array_files import array_format, read_array_file
 from .binary import read_mat, read_npy, read_npz, read_raw
 from .numeric_text import read_numeric_text
 from .options import Options, Reading
 from .spreadsheet import is_workbook, read_xlsx
 from .tables import read_parquet, read_table
 from .text import Input, is_binary, opened, wide_encoding
+from .zarr_store import is_zarr_folder
 
 
 def read(
@@ -50,11 +55,12 @@ def read(
     """Read a SparseTensor, an Observed, an array, or a model that another tool saved.
 
     The content decides among FROSTT, ParTI, Tensor Toolbox and GenTen text, Matrix Market, MATLAB,
-    .npy, .npz, Parquet, xlsx and raw binary. Each may be compressed with gzip, bzip2 or xz. A plain
-    .npy or raw file is mapped, and not read.
+    .npy, .npz, HDF5, netCDF, Zarr, Parquet, xlsx and raw binary. Each may be compressed with gzip,
+    bzip2 or xz. A plain .npy or raw file is mapped, and not read. A variable of HDF5, netCDF, Zarr
+    or MATLAB 7.3 is a LazyArray if it is large or has named modes, and is read in blocks.
 
     Args:
-        path: The file, or "-" for standard input.
+        path: The file, a Zarr store's folder, or "-" for standard input.
         shape: The length of each mode. By default the header decides, or else the largest indices.
         index_base: 0 or 1. By default the header decides; or else 0 if an index is 0, and 1 if not.
         modes: Read a table of labels, with a mode for each of these columns: names, or numbers
@@ -66,7 +72,7 @@ def read(
         decimal: "." or ",", if the numbers do not show it.
         encoding: A table's encoding, if it is not UTF-8, UTF-16 or Windows-1252.
         dtype: Read raw numbers of this type, with the first mode fastest. It needs `shape`.
-        variable: The one to read from a .mat or .npz file that holds several, or a sheet.
+        variable: The one to read from a file of several arrays, or a sheet.
         missing: Return an Observed: a cell that is not listed, or is empty, NA or NaN, is unknown.
         like: A model, or a tensor, whose labels number the slices. It supplies `modes` too.
         new: With `like`, the one mode whose labels are the file's own, such as later dates.
@@ -110,7 +116,9 @@ def read_with_details(
             if path == "-":  # only rank 0 has it
                 options = options._replace(ranks=Processes())
             reading = Reading(None, "")
-            if path != "-" or ranks.number == 0:
+            if os.path.isdir(path) and is_zarr_folder(path):
+                reading = _as_asked(read_array_file(path, None, "Zarr", options), options)
+            elif path != "-" or ranks.number == 0:
                 with opened(path) as given:
                     reading = _as_asked(_read(path, given, options), options)
             if reading.tensor is not None and options.shape not in (None, reading.tensor.shape):
@@ -122,7 +130,8 @@ def read_with_details(
             raise ValueError(
                 str(error) if str(error).startswith(name) else f"{name}: {error}"
             ) from None
-        if ranks.is_mpi and isinstance(reading.tensor, np.memmap):
+        is_dense = isinstance(reading.tensor, np.memmap | LazyArray)
+        if ranks.is_mpi and all(ranks.gather(is_dense)):
             return reading._replace(tensor=_slab(reading.tensor, ranks))
         return reading
 
@@ -173,6 +182,8 @@ def _as_asked(reading: Reading, options: Options) -> Reading:
 
 
 def _read(path: Path, given: Input, options: Options) -> Reading:
+    if options.dtype is None and (format := array_format(path, given)) is not None:
+        return read_array_file(path, given, format, options)
     head = given.head
     is_npy = options.dtype is None and head.startswith(np.lib.format.MAGIC_PREFIX)
     reader = None
@@ -200,14 +211,17 @@ def _read(path: Path, given: Input, options: Options) -> Reading:
     return read_npy(path, given) if is_npy else read_raw(path, given, options)
 
 
-def _slab(array: Array, ranks: Processes) -> Stream:
+def _slab(array: Array | LazyArray, ranks: Processes) -> Stream:
     """This rank's run of the slowest mode that is long enough."""
-    axis = next((a for a in memory_order(array) if array.shape[a] >= ranks.count), 0)
+    order = array.layout if isinstance(array, LazyArray) else memory_order(array)
+    axis = next((a for a in order or range(array.ndim) if array.shape[a] >= ranks.count), 0)
     start, end = (array.shape[axis] * n // ranks.count for n in (ranks.number, ranks.number + 1))
-    mine = array[(slice(None),) * axis + (slice(start, end),)]
+    run = (slice(None),) * axis + (slice(start, end),)
+    mine = array.run_of(axis, start, end) if isinstance(array, LazyArray) else array[run]
 
     def blocks() -> Any:
         for block, offset in Stream.from_array(mine)._read() if mine.size else ():
             yield (*offset[:axis], start + offset[axis], *offset[axis + 1 :]), block
 
-    return Stream(array.shape, blocks)
+    known = labelling_of(array) or Labelling()
+    return Stream(array.shape, blocks, mode_names=known.mode_names, labels=known.typed_labels())

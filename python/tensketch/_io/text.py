@@ -43,6 +43,12 @@ class Input(io.RawIOBase):
         buffer[: len(taken)] = taken
         return len(taken)
 
+    def lengthen_head(self) -> bool:
+        """Before anything is read. False at the end of the file."""
+        more = self.file.read(len(self.head))
+        self.head = self._unread = self.head + more
+        return bool(more)
+
     def skip(self, count: int) -> None:
         self.head, self._unread = self.head[count:], self._unread[count:]
 

@@ -1,6 +1,8 @@
 """`ts.write`."""
 
 import contextlib
+import dataclasses
+import errno
 import importlib
 import os
 from collections.abc import Callable
@@ -10,17 +12,30 @@ import numpy as np
 
 from .. import _core
 from .._base.checks import as_real_array, check_choice, check_int, warn
-from .._base.files import replacing
+from .._base.files import replacing, replacing_by_name
+from .._base.foreign import (
+    hidden_cells,
+    is_dask_array,
+    labelling_of,
+    unwrapped,
+    with_checked_chunks,
+    with_mask,
+)
+from .._base.labels import Labelling
+from .._base.lazy import LazyArray
 from .._base.types import Array, Path
 from .._data.columns import table_package
 from .._data.observed import Observed, entries_of, index_columns
 from .._data.sparse_tensor import SparseTensor, as_sparse
+from .._models.base import Model
 from .._runtime.threads import thread_count, using_threads
+from .array_writers import write_hdf5, write_netcdf, write_npy, write_raw, write_rows, write_zarr
+from .names import name_of
+from .zarr_store import is_zarr_folder
 
 Listed = SparseTensor | Observed
 Tensor = Listed | Array
 
-_COMPRESSORS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
 _ENTRIES_PER_WRITE = 1 << 18
 
 
@@ -130,6 +145,13 @@ _FORMATS = {
     "tsv": _Format(_delimited("\t"), (0, 1)),
     "parquet": _Format(lambda file, x, base: _frame(x, base).to_parquet(file), (0, 1)),
 }
+_IN_BLOCKS: dict[str, Callable[[BinaryIO, LazyArray, int], None]] = {
+    "npy": lambda file, x, _: write_npy(file, x),
+    "raw": lambda file, x, _: write_raw(file, x),
+    "csv": lambda file, x, base: write_rows(file, x, base, ","),
+    "tsv": lambda file, x, base: write_rows(file, x, base, "\t"),
+}
+_ARRAY_FILES = {"netcdf": write_netcdf, "hdf5": write_hdf5, "zarr": write_zarr}
 _NEED_SEEKING = "mat", "npz", "parquet"
 
 
@@ -145,35 +167,78 @@ def write(
 
     Args:
         path: The file. A name that ends in .gz, .bz2 or .xz is compressed.
-        x: A SparseTensor, or a dense or sparse array; or an Observed, which `missing=True` reads
-            back. Its zeros and repeats are listed, and in "npy" and "raw" its gaps are NaN.
-        format: "frostt", "sptensor", "mtx", "ttx", "mat", "npy", "npz", "raw", "csv", "tsv" or
-            "parquet". By default the name's extension decides, and any other means FROSTT. Only
-            the last three hold labels, and they list no empty slice.
+        x: A SparseTensor, a dense or sparse array, or a model, which is rebuilt; or an Observed,
+            which `missing=True` reads back. Its zeros and repeats are listed, and in the formats of
+            arrays its gaps are NaN.
+        format: "frostt", "sptensor", "mtx", "ttx", "mat", "npy", "npz", "raw", "csv", "tsv",
+            "parquet", "netcdf", "hdf5" or "zarr". By default the name's extension decides: one of a
+            format that cannot be written is refused, and an unknown one means FROSTT. Only the last
+            six hold labels, and the tables list no empty slice of a sparse tensor.
         index_base: The first index, 0 or 1, in "frostt" and "sptensor", where it is 1 by default,
             and in a table's modes that have no labels, where it is 0.
         threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
     """
-    stem, extension = os.path.splitext(os.fspath(path).lower())
-    compressor = _COMPRESSORS.get(extension)
-    implied = (os.path.splitext(stem)[1] if compressor else extension).lstrip(".")
-    format = check_choice(
-        format or (implied if implied in _FORMATS else "frostt"), "format", _FORMATS
-    )
-    if compressor and format in _NEED_SEEKING:
-        raise ValueError(f"a .{format} file cannot be written with {compressor}")
-    if implied == "xlsx" and format == "frostt":
-        raise ValueError("an xlsx file can be read, but not written; write .csv instead")
-    writer, bases = _FORMATS[format]
+    name = name_of(path)
+    if format is None and name.is_foreign:
+        raise ValueError(
+            f"a .{name.extension} file cannot be written; use .csv, .npy, .nc, .h5, .zarr, .tns "
+            "or another name that ts.write knows"
+        )
+    format = check_choice(format or name.format or "frostt", "format", [*_FORMATS, *_ARRAY_FILES])
+    if name.compressor and format in (*_NEED_SEEKING, *_ARRAY_FILES):
+        raise ValueError(f"a .{format} file cannot be written with {name.compressor}")
+    bases = _FORMATS[format].bases if format in _FORMATS else (0,)
     base = bases[0] if index_base is None else check_int(index_base, "index_base", least=0, most=1)
     if base not in bases:
         raise ValueError(f"the {format} format has index_base={bases[0]} only")
-    sparse = x if isinstance(x, Observed) else as_sparse(x)
-    tensor = as_real_array(x, "the tensor") if sparse is None else sparse
+    tensor = _prepared(x, format)
+    if format in _ARRAY_FILES:
+        if os.path.isdir(path) and (format != "zarr" or not _is_store_or_empty(path)):
+            raise OSError(errno.EISDIR, "it is a folder that holds something else", os.fspath(path))
+        with using_threads(threads), replacing_by_name(path) as temporary:
+            _ARRAY_FILES[format](temporary, tensor)
+        return
     with using_threads(threads), replacing(path) as file, contextlib.ExitStack() as stack:
-        packed = (
-            stack.enter_context(importlib.import_module(compressor).open(file, "wb"))
-            if compressor
-            else file
-        )
-        writer(packed, tensor, base)
+        if name.compressor:
+            file = stack.enter_context(importlib.import_module(name.compressor).open(file, "wb"))
+        if isinstance(tensor, LazyArray):
+            _IN_BLOCKS[format](file, tensor, base)
+        else:
+            _FORMATS[format].write(file, tensor, base)
+
+
+def _is_store_or_empty(folder: Path) -> bool:
+    return is_zarr_folder(folder) or not os.listdir(folder)
+
+
+def _prepared(x: Any, format: str) -> Any:
+    """A LazyArray wherever the format can be written in blocks."""
+    listed = x if isinstance(x, Observed) else as_sparse(x)
+    if listed is not None and format not in _ARRAY_FILES:
+        return listed
+    labelling = labelling_of(x)
+    if isinstance(x, Model):
+        x = x._part([np.arange(side) for side in x.shape])
+    data = unwrapped(x) if listed is None else _dense(listed)
+    is_lazy = isinstance(data, LazyArray) or is_dask_array(data)
+    if format in _ARRAY_FILES or (format in _IN_BLOCKS and (is_lazy or labelling is not None)):
+        return _as_lazy(data, labelling or Labelling())
+    if format == "parquet" and labelling is not None and data.ndim > 0:
+        return Observed.from_array(x)  # which lists every cell, and keeps the labels
+    array = as_real_array(data, "the tensor")
+    if array.ndim == 0 and format not in _IN_BLOCKS:
+        array = array.reshape(1)
+    return array
+
+
+def _as_lazy(data: Any, labelling: Labelling) -> LazyArray:
+    if isinstance(data, LazyArray):
+        as_real_array(np.zeros(0, data.dtype), "the tensor")
+        return dataclasses.replace(data, _labelling=labelling)
+    if is_dask_array(data):
+        array = with_checked_chunks(data)
+    elif hidden_cells(array := with_mask(data)) is not None:
+        array = np.ma.filled(array.astype(np.result_type(array, np.float32)), np.nan)
+    as_real_array(np.zeros(0, array.dtype), "the tensor")
+    shape = tuple(map(int, array.shape))
+    return LazyArray(shape, array.dtype, None, lambda box: with_mask(array[box]), labelling)

@@ -4,17 +4,19 @@ import dataclasses
 import math
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._base.checks import check_coords
+from .._base.checks import check_coords, check_flag
 from .._base.files import Archive, write_archive
 from .._base.labels import Labelled, check_same_labels, saved_labelling
+from .._base.lazy import LazyArray
 from .._base.memory import require_memory
 from .._base.pickling import State, archive_as_state, state_as_archive, users_attributes
+from .._base.selecting import Choice
 from .._base.types import Array, Path, Shape
 from .._data.lining_up import lined_up
 from .._data.reference import Reference
@@ -27,6 +29,7 @@ from .._sources.observed import Observations
 from .._sources.protocol import Source
 from .indexing import select
 from .old_state import old_state_as_archive
+from .parts import choices_by_label, labels_by_mode, lazy_part
 from .report import Report
 
 M = TypeVar("M", bound="Model")
@@ -212,9 +215,48 @@ class Model(Labelled, ABC):
     def _components(self) -> dict[int, Array]:
         """For each mode that has them, a column for each component."""
 
-    def save(self, path: Path) -> None:
-        """Write the model, its report and its labels to an .npz file that `ts.load` opens."""
-        write_archive(path, self._archive(*self._contents()))
+    def to_xarray(self, selection: Mapping[Any, Any] | None = None, /, **labels: Any) -> Any:
+        """The model as a DataArray, with the data's names and coordinates in their first types.
+
+        Only what is selected is rebuilt. It needs the `xarray` extra.
+
+        Args:
+            selection: For some modes, by name or number: a label, which drops the mode; a list of
+                labels; or a slice of labels, which includes both ends. A date may be text, and a
+                month or a year takes all that lies in it. A mode with no labels takes positions.
+            labels: The same, as keywords.
+
+        Example:
+            >>> years = [1990, 2000, 2010]
+            >>> x = ts.SparseTensor([[0, 2], [0, 1]], [1.0, 2.0], labels=[years, ["a", "b"]])
+            >>> ts.tucker(x, 2).to_xarray({0: slice(2000, 2010), 1: "b"}).mode_0.values
+            array([2000, 2010])
+        """
+        modes = labels_by_mode(self._labelling, self.shape)
+        choices = choices_by_label(modes, {**(selection or {}), **labels})
+        array = self._part(list(map(np.atleast_1d, choices))).to_xarray()
+        return array[tuple(slice(None) if np.ndim(choice) else 0 for choice in choices)]
+
+    def _part(self, choices: Sequence[Choice]) -> LazyArray:
+        return lazy_part(self._rebuild, self.dtype, self._labelling, choices)
+
+    def save(self, path: Path, *, compact: bool = False) -> None:
+        """Write the model, its report and its labels to an .npz file that `ts.load` opens.
+
+        Args:
+            path: The file, which appears only once it is whole.
+            compact: Keep only the bits of each number that the model's error warrants. That adds
+                at most 2% to the error. The saved report has the new `error`, as an estimate, and
+                what was added as `rounding_error`. This model stays as it is.
+        """
+        archive = self._archive(*self._contents())
+        check_flag(compact, "compact")
+        if compact:
+            from .compact import compacted
+
+            with using_threads():
+                archive = compacted(archive)
+        write_archive(path, archive, is_compressed=compact)
 
     def __getstate__(self) -> State:
         saved = archive_as_state(self._archive(*self._contents()))

@@ -1,14 +1,15 @@
 """The tree network model."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._base.files import Archive
 from .._base.pickling import public
 from .._base.types import Array
-from .._numerics.tree import parse_structure
+from .._numerics.tree import MAX_DEPTH, parse_structure
 from .._runtime.threads import using_threads
 from .tree_algebra import Normalised, normalised
 from .tree_base import TreeModel, checked_cores, real_cores
@@ -47,6 +48,15 @@ class TreeNetwork(TreeModel):
             core = arrays[v][..., None] if v == tree.root else arrays[v]
             arrays[v] = core[None] if mode is None else np.moveaxis(core, len(children), 0)
         self._form = checked_cores(tree, arrays)
+
+    @classmethod
+    def _from_contents(cls, archive: Archive) -> Self:
+        heights: list[int] = []
+        for _, children in archive.settings["nodes"]:
+            heights.append(max((heights[child] + 1 for child in children), default=0))
+            if heights[-1] > MAX_DEPTH + 1:
+                raise ValueError(f"its tree is nested more than {MAX_DEPTH} deep")
+        return super()._from_contents(archive)
 
     @property
     def structure(self) -> Any:

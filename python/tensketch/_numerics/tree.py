@@ -4,6 +4,7 @@ A node's core has its mode's axis first (of length 1 if it has no mode), then an
 child, and last the axis towards its parent (of length 1 at the root).
 """
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -12,6 +13,10 @@ import numpy as np
 
 from .._base.checks import check_int, warn
 from .._base.types import Shape
+
+# Deeper nesting would exhaust Python's stack.
+MAX_DEPTH = 400
+_MOST_PARTS = 1 << 16
 
 
 class Node(NamedTuple):
@@ -84,6 +89,21 @@ class Tree:
         return below if mode is None else {mode: below} if below else mode
 
 
+def check_nesting(structure: Any) -> None:
+    """Without recursion, so that it also ends on a list that holds itself."""
+    level = [structure]
+    for _ in range(MAX_DEPTH + 1):
+        below = (next(iter(p.values()), ()) if isinstance(p, Mapping) else p for p in level)
+        items = (part if isinstance(part, tuple | list) else [part] for part in below)
+        nested = (i for each in items for i in each if isinstance(i, tuple | list | Mapping))
+        level = list(itertools.islice(nested, _MOST_PARTS))
+        if not level:
+            return
+        if len(level) == _MOST_PARTS:
+            raise ValueError(f"structure has over {_MOST_PARTS - 1} nodes")
+    raise ValueError(f"structure is nested more than {MAX_DEPTH} deep")
+
+
 def parse_structure(structure: Any, order: int | None = None) -> Tree:
     """A mode is a leaf, a tuple is a node over its items, and {mode: tuple} a node with a mode."""
     if isinstance(structure, str):
@@ -93,6 +113,7 @@ def parse_structure(structure: Any, order: int | None = None) -> Tree:
                 f"not {structure!r}"
             )
         return Tree.path(order) if structure == "train" else parse_structure(_halved(range(order)))
+    check_nesting(structure)
     nodes: list[Node] = []
 
     def add(part: Any) -> int:

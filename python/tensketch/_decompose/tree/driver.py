@@ -17,7 +17,7 @@ from ..._models.tree_base import TreeModel, at_true_scale
 from ..._models.tree_truncation import truncated
 from ..._numerics.empty_slices import with_empty_slices
 from ..._numerics.linalg import energy
-from ..._numerics.tree import Tree, clip_bonds, parse_bonds, parse_structure
+from ..._numerics.tree import Tree, check_nesting, clip_bonds, parse_bonds, parse_structure
 from ..._runtime.progress import ProgressOption
 from ..._runtime.random import Seed
 from ..._sources.protocol import Source
@@ -113,6 +113,7 @@ def tree(
         ((0, 1), (2, 3))
     """
     given = Keywords(method, init, max_sweeps, tol, seed, threads, progress, comm, checkpoint)
+    check_nesting(structure)
     own = {"rank": rank, "rel_error": rel_error, "structure": structure}
     with calling(x, TreeNetwork, TREE, given, **own) as (call, chosen):
         shape = call.source.shape
