@@ -33,12 +33,15 @@ def as_listed(array, kind=ts.SparseTensor):
     return kind(coords, array.values.ravel(), mode_names=array.dims, labels=labels)
 
 
-@pytest.mark.parametrize("convert", [lambda array: array, as_listed])
+@pytest.mark.parametrize(
+    "convert", [lambda array: array, as_listed, lambda a: as_listed(a, ts.Observed)]
+)
 def test_any_order_of_modes_and_labels(fit, model, convert):
     x = convert(SHUFFLED)
     assert model.error(x) == pytest.approx(model.error(DENSE))
     np.testing.assert_allclose(model.transform(x, 2), model.transform(DENSE, 2), atol=1e-9)
-    more, same = (fit(y, init=model, max_sweeps=2, seed=0) for y in (x, convert(ARRAY)))
+    # The ridge is given, since its choice holds entries out by their place in the list.
+    more, same = (fit(y, init=model, max_sweeps=2, seed=0, ridge=0) for y in (x, convert(ARRAY)))
     np.testing.assert_allclose(more.to_dense(), same.to_dense(), atol=1e-6)
 
 
@@ -46,6 +49,12 @@ def test_slices_that_a_sparse_tensor_lacks_are_zero(model):
     x = ts.SparseTensor.from_frame(FRAME[FRAME["shop"] != "B"], NAMES, "v")
     dense = DENSE * (np.arange(4) != 1)[:, None, None]
     assert model.error(x) == pytest.approx(model.error(dense))
+
+
+@pytest.mark.parametrize("convert", [lambda array: array, lambda a: as_listed(a, ts.Observed)])
+def test_slices_that_other_data_lacks_are_unknown(model, convert):
+    misfit = np.linalg.norm((DENSE - model.to_dense())[[3, 0]]) / np.linalg.norm(DENSE[[3, 0]])
+    assert model.error(convert(ARRAY.isel(shop=[3, 0]))) == pytest.approx(misfit)
 
 
 @pytest.mark.parametrize("convert", [lambda array: array, as_listed])

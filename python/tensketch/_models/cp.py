@@ -88,7 +88,7 @@ class CP(FactorModel):
         scale = unit_scale(largest_magnitude(self.weights))
         return Scaled.undoing(math.sqrt(self._exact(scale).energy()), scale)
 
-    def transform(self, new: Any, mode: int) -> Array:
+    def transform(self, new: Any, mode: int | str) -> Array:
         """The factor rows that best fit new slices along `mode`, shaped (slices, rank).
 
         `new` is a dense, sparse or observed tensor with the model's shape in every other mode. The
@@ -96,7 +96,7 @@ class CP(FactorModel):
         the exact non-negative least-squares solution, and `ridge` and `l1` weigh on them as on its
         own rows.
         """
-        mode = check_mode(mode, self.ndim)
+        mode = check_mode(mode, self.ndim, self.mode_names)
         with using_threads():
             source, rows = self._new_slices(new, mode, self.rank)
             if not source.is_known_zero:
