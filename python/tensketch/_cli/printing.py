@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .._accumulators.base import Accumulator
@@ -19,6 +19,11 @@ def model_facts(model: Model) -> dict[str, Any]:
     if isinstance(model, Tucker) and model.face_residuals is not None:
         worst = model.face_residuals.argsort()[::-1][:10]
         report |= {"robust_loss": model.robust_loss, "worst_faces": worst.tolist()}
+        pairs = zip(model.factors, model.shape, strict=True)
+        faces = [f is None and side == len(model.face_residuals) for f, side in pairs]
+        mode = max(range(model.ndim), key=lambda m: (faces[m], m))
+        if model.labels is not None and (labels := model.labels[mode]) is not None:
+            report["worst_face_labels"] = labels[worst].tolist()
     return {"model": model._KIND, "shape": model.shape, "rank": model.rank, **report}
 
 
@@ -36,9 +41,20 @@ def print_facts(facts: Mapping[str, Any], as_json: bool = False) -> None:
         print(json.dumps(facts))
         return
     shown = {name.replace("_", " "): value for name, value in facts.items() if name != "history"}
+    if "worst face labels" in shown:  # programs get the indices too
+        shown["worst faces"] = shown.pop("worst face labels")
     width = max(map(len, shown)) + 2
     for name, value in shown.items():
         print(f"{name:{width}}{_text(value)}")
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    """After an empty line."""
+    lines = [[_text(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) + 2 for column in zip(*lines, strict=True)]
+    print()
+    for line in lines:
+        print("".join(map(str.ljust, line, widths)).rstrip())
 
 
 def _text(value: Any) -> str:
@@ -47,5 +63,7 @@ def _text(value: Any) -> str:
     if isinstance(value, float) and math.isfinite(value):
         return f"{value:.6g}"
     if isinstance(value, tuple | list):
-        return (" x " if isinstance(value, tuple) else ", ").join(map(str, value))
+        return (" x " if isinstance(value, tuple) else ", ").join(map(_text, value))
+    if isinstance(value, str) and not value.isprintable():  # a label may hold a terminal's codes
+        return repr(value)
     return str(value)

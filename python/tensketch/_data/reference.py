@@ -14,6 +14,9 @@ from .._base.labels import Labelled, Labelling, check_labelling
 from .._base.types import Array, Shape
 from .._runtime.processes import ALONE, Processes
 
+# For `new`: the one mode in which most of the entries have an unknown label, if there is one.
+MOSTLY_UNKNOWN = "\0"
+
 
 def labelling_by_modes(shape: Shape, sources: Sequence[tuple[Labelling, int]]) -> Labelling:
     """Each mode has the name and the labels of one mode of some labelling."""
@@ -32,6 +35,7 @@ class Reference(NamedTuple):
     labelling: Labelling
     new: int | None = None  # the mode whose labels are the data's own
     drops: bool = False  # entries with an unknown label
+    seeks_new: bool = False  # see MOSTLY_UNKNOWN
 
     @classmethod
     def of(cls, like: Any, new: Any = None, unknown: str = "error") -> "Reference | None":
@@ -43,6 +47,8 @@ class Reference(NamedTuple):
         if not isinstance(like, Labelled):
             raise TypeError(f"like must be a model or a tensor of ours, not {type(like).__name__}")
         shape, names = like.shape, like.mode_names or ()  # type: ignore[attr-defined]
+        if isinstance(new, str) and new == MOSTLY_UNKNOWN:
+            return cls(shape, labelling_of(like) or Labelling(), None, drops, seeks_new=True)
         if isinstance(new, str):
             if new not in names:
                 raise ValueError(f"new={new!r} is not among the model's modes, {list(names)}")
@@ -130,6 +136,11 @@ class Reference(NamedTuple):
         flags = [(ids < 0) | (ids >= side) for ids, side in zip(moved, sides, strict=True)]
         is_unknown = np.logical_or.reduce(flags)
         lost, count = np.sum(ranks.gather((is_unknown.sum(), len(values))), axis=0)
+        if lost and self.seeks_new:
+            unknown = np.sum(ranks.gather(list(map(np.count_nonzero, flags))), axis=0)
+            if len(found := np.flatnonzero(2 * unknown > count)) == 1:
+                settled = self._replace(new=int(found[0]), seeks_new=False)
+                return settled.numbered(coords, values, shape, labelling, noun, ranks)
         if lost:
             if not self.drops or lost == count:
                 strangers = {

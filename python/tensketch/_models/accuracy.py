@@ -26,6 +26,14 @@ def warn_if_sketch_was_small(error: float, own_share: float, remedy: str) -> Non
     )
 
 
+def warn_of_impossible_counts() -> None:
+    warn(
+        "the fixed factors give some counts a rate of zero, so the log-likelihood is -inf; "
+        "the other counts were fitted, and model.surprise shows which these are",
+        AccuracyWarning,
+    )
+
+
 def warn_if_missed(target: float | None, error: float, rank: Shape, obstacle: str) -> None:
     if target is not None and error > target:
         warn(

@@ -4,18 +4,43 @@ import io
 import os
 import re
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
+import numpy as np
+
+from .._base.checks import check_mode
 from .._base.files import replacing
 from .._base.types import Array, Path
+from .._data.lining_up import lined_up
+from .._runtime.threads import using_threads
 from .base import Model
+
+if TYPE_CHECKING:
+    from .later import Later
 
 # A spreadsheet would run a cell that starts with one of these.
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")  # noqa: RUF001
 
 
-def _as_text(label: str) -> str:
+def as_text(label: str) -> str:
     return "'" + label if _FORMULA.match(label) else label
+
+
+def file_stem(mode: int, name: str) -> str:
+    return "_".join([f"mode_{mode}", *re.findall(r"\w+", name[:60])])
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Labels should have been through `as_text`."""
+    import csv
+
+    with replacing(path) as file:
+        text = io.TextIOWrapper(file, "utf-8-sig", newline="")  # the mark is for Excel
+        writer = csv.writer(text)
+        writer.writerow(map(as_text, header))
+        writer.writerows(rows)
+        text.detach()
 
 
 class FactorModel(Model):
@@ -26,14 +51,77 @@ class FactorModel(Model):
     def _components(self) -> dict[int, Array]:
         return {mode: f for mode, f in enumerate(self.factors) if f is not None}
 
+    @abstractmethod
+    def transform(self, new: Any, mode: int | str) -> Array: ...
+
+    def surprise(
+        self, x: Any, mode: int | str | None = None, *, new: int | str | None = None
+    ) -> Array:
+        """How far each stored entry of `x`, or each of its slices, departs from the model.
+
+        For a value x where the model has m, and with sums over all of a slice's cells but its gaps:
+
+            loss       an entry                          a slice
+            squares    |x − m|                           √(Σ (x − m)² / Σ m²)
+            poisson    d = 2 (x log(x / m) − x + m)      (D − min(C, 0.99 D)) / Σ m, for D = Σ d
+
+        C = E + 2 √(2 E) is what chance can explain, where E is the mean D of Poisson counts with
+        the model's pattern and the slice's total. E is sampled where the cells are many. A slice's
+        score is relative to its size, so busy and quiet slices compare. Every score is finite: a
+        rate counts as at least 1e-30 of its count, and a slice in the model as at least 1e-12 of
+        the data's.
+
+        The time follows the stored entries and the slices. Sparse data is never made dense.
+
+        Args:
+            x: Dense, sparse or observed data. Its modes and slices are matched by their names and
+                labels, in any order.
+            mode: The mode whose slices to score, by number or name. Those that the model does not
+                know are fitted first, as by `transform`: the ones with an unknown label, or with no
+                labels all of them, if their number is not the model's. None scores the entries,
+                and then any one mode may have unknown labels.
+            new: A mode all of whose slices are to be fitted first, even if the model knows them.
+
+        Returns:
+            A score for each slice, in the order of `x`. With no mode, a score for each of
+            `x.values`, or for dense data an array of its shape.
+
+        Example:
+            >>> x = ts.datasets.flights()
+            >>> model = ts.cp(x, 5, loss="poisson", seed=0)
+            >>> model.surprise(x, "week").shape, model.surprise(x).shape == x.values.shape
+            ((52,), True)
+        """
+        mode, new = (
+            None if given is None else check_mode(given, self.ndim, self.mode_names)
+            for given in (mode, new)
+        )
+        with using_threads():
+            match = matched(self, x, mode, new)
+            return match.model._scores(match.later, mode)
+
+    def _scores(self, later: "Later", mode: int | None) -> Array:
+        from . import surprise
+
+        batches = later.batches(self._entries, self._rebuild)
+        if mode is None:
+            return surprise.of_entries(later, batches, is_poisson=False)
+        return surprise.of_slices(later, batches, mode, *self._slice_energies(mode))
+
+    @abstractmethod
+    def _with_rows(self, rows: Mapping[int, Array]) -> Self:
+        """In float64, with these in place of some factors, and with no labels or report."""
+
+    @abstractmethod
+    def _slice_energies(self, mode: int) -> tuple[Array, float]:
+        """The squared norm of each slice of the model times a scale, and that scale."""
+
     def save_factors(self, folder: Path) -> list[str]:
         """Write each factor to a CSV file in a folder, and return their paths.
 
         A row has a slice's label, or its index, and then its entry in each component. A label that
         begins like a formula gets an apostrophe first, so that it stays text in a spreadsheet.
         """
-        import csv
-
         os.makedirs(folder, exist_ok=True)
         paths = []
         for mode, factor in enumerate(self.factors):
@@ -41,20 +129,42 @@ class FactorModel(Model):
                 continue
             name = self.mode_names[mode] if self.mode_names else ""
             texts = self.labels[mode] if self.labels else None
-            labels = range(len(factor)) if texts is None else map(_as_text, texts)
-            stem = "_".join([f"mode_{mode}", *re.findall(r"\w+", name[:60])])
-            paths.append(os.path.join(folder, f"{stem}.csv"))
-            with replacing(paths[-1]) as file:
-                text = io.TextIOWrapper(file, "utf-8-sig", newline="")  # the mark is for Excel
-                writer = csv.writer(text)
-                writer.writerow(
-                    [
-                        _as_text(name) or "index",
-                        *(f"component_{r + 1}" for r in range(factor.shape[1])),
-                    ]
-                )
-                writer.writerows(
-                    [label, *row.tolist()] for label, row in zip(labels, factor, strict=True)
-                )
-                text.detach()
+            labels = range(len(factor)) if texts is None else map(as_text, texts)
+            paths.append(os.path.join(folder, f"{file_stem(mode, name)}.csv"))
+            header = [name or "index", *(f"component_{r + 1}" for r in range(factor.shape[1]))]
+            pairs = zip(labels, factor, strict=True)
+            write_csv(paths[-1], header, ([label, *row.tolist()] for label, row in pairs))
         return paths
+
+
+class Match(NamedTuple):
+    later: "Later"
+    model: FactorModel  # in float64, and with the data's own slices in one mode
+    rows: Array  # of those slices, in the first model's terms
+    is_new: Array  # for each of them, whether its row was fitted
+
+
+def matched(model: FactorModel, x: Any, mode: int | None, new: int | None) -> Match:
+    """The arguments are those of `surprise`."""
+    from .later import Later
+
+    along = mode if new is None else new
+    x = np.asanyarray(x) if isinstance(x, list | tuple) else x
+    if along is not None and len(getattr(x, "shape", ())) == model.ndim - 1:
+        x, new = lined_up(x, model, along), along
+    later = Later(x, model.shape, model._labelling)
+    unknown = later.modes_with_unknown_labels()
+    if along is None and len(unknown) == 1:
+        (along,) = unknown
+    factor = None if along is None else model.factors[along]
+    if along is None or (factor is None and new is None):
+        later.refuse_unknown()
+        return Match(later, model._with_rows({}), np.zeros((0, 0)), np.zeros(0, bool))
+    if factor is None:
+        raise ValueError(f"mode {along} is not compressed, so it can have no new slices")
+    places = later.take_as_own(along)
+    later.refuse_unknown()
+    rows, is_new = factor[places].astype(np.float64), (places < 0) | (new is not None)
+    if is_new.any():
+        rows[is_new] = model.transform(later.given, along)[is_new]
+    return Match(later, model._with_rows({along: rows}), rows, is_new)

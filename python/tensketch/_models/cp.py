@@ -1,16 +1,17 @@
 """The CP model."""
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.checks import as_real_array, check_finite, check_mode, model_dtype
+from .._base.checks import as_real_array, check_choice, check_finite, check_mode, model_dtype
 from .._base.files import Archive
 from .._base.pickling import public
 from .._base.types import Array, Shape
+from .._data.lining_up import lined_up
 from .._data.transposing import in_order_of
 from .._numerics.exponents import Scaled, rescaled
 from .._numerics.linalg import column_lengths, cross, largest_magnitude, unit_scale
@@ -24,6 +25,12 @@ from .cp_algebra import Terms, canonical
 from .cp_transform import best_rows
 from .error import error_of_whole
 from .observed_transform import best_cp_rows
+
+if TYPE_CHECKING:
+    from .._sources.counts import Listing
+    from .later import Later
+
+LOSSES = "squares", "poisson"
 
 
 @public
@@ -45,6 +52,7 @@ class CP(FactorModel):
 
     _KIND = "cp"
     _nonnegative = False  # in every mode
+    _loss = "squares"
     _penalties: tuple[RowPenalty, ...] | None = None  # see `Constraints.for_transform`
 
     def __init__(self, weights: ArrayLike | None, factors: Sequence[ArrayLike]) -> None:
@@ -94,10 +102,12 @@ class CP(FactorModel):
         `new` is a dense, sparse or observed tensor with the model's shape in every other mode. The
         rows obey the constraints that the model was fitted with: in a non-negative mode they are
         the exact non-negative least-squares solution, and `ridge` and `l1` weigh on them as on its
-        own rows.
+        own rows. A model of counts gives the rows that make the new counts most likely.
         """
         mode = check_mode(mode, self.ndim, self.mode_names)
         with using_threads():
+            if self._loss == "poisson":
+                return self._transform_counts(new, mode)
             source, rows = self._new_slices(new, mode, self.rank)
             if not source.is_known_zero:
                 scale = unit_scale(largest_magnitude(self.weights))
@@ -146,6 +156,40 @@ class CP(FactorModel):
         weights, factors = self._exact(1.0)
         return pyttb.ktensor(factors, weights)
 
+    def _transform_counts(self, new: Any, mode: int) -> Array:
+        from .._sources.listing import as_listed
+        from .count_rows import likeliest_rows
+
+        source, rows = self._new_slices(as_listed(lined_up(new, self, mode)), mode, self.rank)
+        if not source.is_known_zero:
+            scale = unit_scale(largest_magnitude(self.weights))
+            found = likeliest_rows(cast("Listing", source), self._exact(scale), mode, scale)
+            rows[source.slices(mode)] = found
+        return rows
+
+    def _scores(self, later: "Later", mode: int | None) -> Array:
+        from . import surprise
+
+        if self._loss != "poisson":
+            return super()._scores(later, mode)
+        batches = later.batches(self._entries, self._rebuild)
+        if mode is None:
+            return surprise.of_entries(later, batches, is_poisson=True)
+        return surprise.of_counted_slices(later, batches, mode, self._terms)
+
+    def _with_rows(self, rows: Mapping[int, Array]) -> Self:
+        factors = [rows.get(mode, factor) for mode, factor in enumerate(self.factors)]
+        model = self._wrap(Terms(self.weights, factors).cast(np.float64))
+        model._loss = self._loss
+        return model
+
+    def _slice_energies(self, mode: int) -> tuple[Array, float]:
+        scale = unit_scale(largest_magnitude(self.weights))
+        weights, factors = self._exact(scale)
+        normal = math.prod(cross(f, f) for other, f in enumerate(factors) if other != mode)
+        rows = factors[mode] * weights
+        return np.maximum(np.einsum("ir,ir->i", rows @ normal, rows), 0), scale
+
     def _row_penalty(self, mode: int) -> RowPenalty:
         """Times the squared weights, it is the penalty on a new row of this mode."""
         if self._penalties is None:
@@ -191,6 +235,7 @@ class CP(FactorModel):
     def _contents(self) -> tuple[dict[str, Any], dict[str, Array]]:
         factors = {f"factor_{mode}": factor for mode, factor in enumerate(self.factors)}
         settings: dict[str, Any] = {"order": self.ndim, "nonnegative": self._nonnegative}
+        settings["loss"] = self._loss
         arrays = {"weights": self.weights, **factors}
         if self._penalties is not None:
             signs, ridge, l1 = zip(*self._penalties, strict=True)
@@ -203,6 +248,9 @@ class CP(FactorModel):
         factors = [archive.arrays[f"factor_{mode}"] for mode in range(archive.settings["order"])]
         model = cls._wrap(_checked_terms(archive.arrays["weights"], factors))
         model._nonnegative = bool(archive.settings["nonnegative"])
+        model._loss = check_choice(archive.settings.get("loss", "squares"), "loss", LOSSES)
+        if model._loss == "poisson" and min(a.min() for a in (model.weights, *factors)) < 0:
+            raise ValueError("a model of counts has a negative entry")
         if "nonnegative_modes" in archive.settings:
             model._penalties = _checked_penalties(archive, model.ndim, model.rank)
         return model

@@ -31,7 +31,8 @@ class Report:
         held_out_error: The relative error on entries that were held out to choose the ridge, of
             a fit that did not see them. None if none were held out.
         loss: The name of what was minimised.
-        log_likelihood: That of the data under the model, for a loss that has one.
+        log_likelihood: For the Poisson loss, Σ x log m − Σ m over the counts x and the model's
+            rates m. That leaves out the constant −Σ log x!. None for squares.
         has_gaps: Whether the data was an `Observed`.
         rounding_error: What saving the model compact changed, relative to the data. `error` then
             includes it, and is an estimate.
@@ -56,6 +57,8 @@ class Report:
         estimate = " (estimate)" if self.error_is_estimate else ""
         if self.held_out_error is not None:
             estimate += f", held_out_error={self.held_out_error:.6g}, ridge={self.ridge:.3g}"
+        if self.log_likelihood is not None:
+            estimate += f", loss={self.loss!r}, log_likelihood={self.log_likelihood:.8g}"
         return (
             f"Report(error={self.error:.6g}{estimate}, method={self.method!r}, seed={self.seed}, "
             f"sweeps={self.sweeps}, converged={self.converged}, seconds={self.seconds:.3g})"

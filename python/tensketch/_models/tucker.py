@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -158,13 +158,13 @@ class Tucker(FactorModel):
             )
         return model
 
-    def transform(self, new: Any, mode: int) -> Array:
+    def transform(self, new: Any, mode: int | str) -> Array:
         """The factor rows that best fit new slices along `mode`, shaped (slices, rank).
 
         `new` is a dense, sparse or observed tensor with the model's shape in every other mode. The
         rows of an `Observed` meet the ridge that the model was fitted with.
         """
-        mode = check_mode(mode, self.ndim)
+        mode = check_mode(mode, self.ndim, self.mode_names)
         if self._parts.factors[mode] is None:
             raise ValueError(f"mode {mode} is not compressed, so it has no factor rows")
         with using_threads():
@@ -220,6 +220,18 @@ class Tucker(FactorModel):
             names[m]: np.linalg.svd(fibres(core, m), compute_uv=False)
             for m, _ in compressed(self.factors)
         }
+
+    def _with_rows(self, rows: Mapping[int, Array]) -> Self:
+        given = [rows.get(mode, factor) for mode, factor in enumerate(self._parts.factors)]
+        parts = Parts(self.core.astype(np.float64), cast(given, np.float64))
+        return self._wrap(_with_orthonormal_factors(parts))
+
+    def _slice_energies(self, mode: int) -> tuple[Array, float]:
+        (core, factors), scale = _at_unit_scale(self._parts)
+        rows = fibres(core, mode).T
+        if (factor := factors[mode]) is not None:
+            rows = factor @ np.linalg.qr(rows.T, "r").T
+        return np.einsum("ir,ir->i", rows, rows), scale
 
     def _entries(self, coords: Array) -> Array:
         # The kernel takes the modes with no factor first.

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.checks import check_int
+from ..._base.checks import check_choice, check_int
 from ..._base.memory import require_memory
 from ..._base.types import Array, Path
 from ..._fitting.constraints import ColumnNorms, Constraints, Modes, RowPenalty, Strengths
 from ..._models.accuracy import warn_if_sketch_was_small
-from ..._models.cp import CP
+from ..._models.cp import CP, LOSSES
 from ..._models.cp_algebra import Terms, canonical
 from ..._models.error import error_on_slices
 from ..._numerics.linalg import in_precision
@@ -52,6 +52,7 @@ def cp(
     ridge: float | None = None,
     l1: Strengths = 0.0,
     fixed: Modes | None = None,
+    loss: str = "squares",
     restarts: int = 0,
     method: object = "auto",
     init: CP | None = None,
@@ -74,6 +75,11 @@ def cp(
     has its own least-squares problem, so a sweep costs O(rank²) for each observation and mode, and
     O(rank³) for each slice.
 
+    With `loss="poisson"` the data are counts, and the model is their rates m. It maximises the
+    log-likelihood Σ x log m − Σ m, by expectation and maximisation with momentum, from a start
+    that has spare terms and merges them. A sweep is five passes over the non-zeros, at O(rank) for
+    each entry and mode. The non-zeros of dense data or of a stream are first gathered in memory.
+
     Args:
         x: Anything that `ts.tucker` takes.
         rank: The number of terms.
@@ -87,6 +93,9 @@ def cp(
             and the unit columns u_nr, of length I_n. It sets small entries to zero. One number
             serves every mode, and a list or a dict gives each mode its own.
         fixed: Modes whose factors stay as in `init`. The terms then keep their order in `init`.
+        loss: "squares" or "poisson". The second needs values that are not negative, keeps every
+            factor non-negative, and takes no `ridge`, `l1` or `method`. Its `tol` is a share of
+            the log-likelihood gained over one rate everywhere, or still to gain if that is less.
         restarts: How many more times to run, each from a new start. The best model is kept.
         method: A name, or an object from `ts.methods`.
         init: A model to continue from. Its rank is the default.
@@ -105,7 +114,11 @@ def cp(
     """
     given = Keywords(method, init, max_sweeps, tol, seed, threads, progress, comm, checkpoint)
     asked = {"nonnegative": nonnegative, "ridge": ridge, "l1": l1, "fixed": fixed}
-    own = {"rank": rank, **asked, "restarts": restarts}
+    own = {"rank": rank, **asked, "restarts": restarts, "loss": loss}
+    if check_choice(loss, "loss", LOSSES) == "poisson":
+        from .counts import cp_of_counts
+
+        return cp_of_counts(x, METHODS, given, own)
     with calling(x, CP, _methods_for(asked), given, **own) as (call, chosen):
         source, runs = call.source, 1 + restarts
         rank = check_int(init.rank if init is not None and rank is None else rank, "rank", least=1)

@@ -1,0 +1,93 @@
+"""The scores of `model.surprise`, whose docstring has their formulas."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._base.memory import require_memory
+from .._base.types import Array
+from .cp_algebra import Terms
+from .deviance import deviances, expected_by_slice, expected_deviances
+from .later import Batch, Batches, Later
+
+# A slice's size in the model is taken to be at least this share of its size in the data.
+_LEAST_SIZE = 1e-12
+# Data that is more regular than chance is still ranked, by what is left of its deviance.
+_MOST_BY_CHANCE = 0.99
+
+
+def of_entries(later: Later, batches: Batches, is_poisson: bool) -> Array:
+    require_memory(8 * math.prod(later.stored_shape), "the scores", "score slices, with mode=")
+    scores = np.empty(later.stored_shape)
+    for batch in _of_counts(batches) if is_poisson else batches():
+        x, m = batch.values, batch.modelled
+        scores[batch.key] = deviances(x, m) if is_poisson else np.abs(x - m)
+    return scores
+
+
+def of_slices(later: Later, batches: Batches, mode: int, energies: Array, scale: float) -> Array:
+    """`energies` has the squared norm of each of the model's slices, times `scale` squared."""
+    distance, modelled, stored = sums = np.zeros((3, later.shape[mode]))
+    for batch in batches():
+        # Data far above the model's scale is past the cap on the score either way.
+        with np.errstate(over="ignore"):
+            x, m = np.clip(batch.values * scale, -1e140, 1e140), batch.modelled * scale
+        _add_by_slice(sums, batch, mode, (x - m) ** 2, m**2, x**2)
+    if later.has_absent_zeros:
+        whole = energies[later.in_model(mode, np.arange(len(distance)))]
+        distance, modelled = distance + np.maximum(whole - modelled, 0), whole
+    return np.sqrt(_ratios(distance, np.maximum(modelled, _LEAST_SIZE**2 * stored)))
+
+
+def of_counted_slices(later: Later, batches: Batches, mode: int, terms: Terms) -> Array:
+    deviance, expected, counted = sums = np.zeros((3, later.shape[mode]))
+    for batch in _of_counts(batches):
+        x, m = batch.values, batch.modelled
+        _add_by_slice(sums, batch, mode, deviances(x, m), m, x)
+    weights, factors = terms
+    rows = factors[mode][later.in_model(mode, np.arange(len(counted)))]
+    if later.has_absent_zeros:
+        columns = (factor.sum(axis=0) for other, factor in enumerate(factors) if other != mode)
+        whole = rows @ math.prod(columns, start=weights)
+        deviance, expected = deviance + 2 * np.maximum(whole - expected, 0), whole
+
+    # Chance is reckoned at the slice's own count, so that it does not excuse a wrong total.
+    size = np.maximum(expected, _LEAST_SIZE * counted)
+    rescaling, chance = _ratios(counted, size), np.zeros((1, len(counted)))
+    if later.is_complete:
+        busy = np.flatnonzero(counted)
+        rescaled = [*factors[:mode], rows[busy] * rescaling[busy, None], *factors[mode + 1 :]]
+        chance[0, busy] = expected_by_slice(Terms(weights, rescaled), mode)
+    else:
+        for batch in batches():
+            rates = batch.modelled * rescaling[batch.indices[mode]]
+            _add_by_slice(chance, batch, mode, expected_deviances(rates))
+    # As a χ² variable's is, the deviance's variance is about twice its mean.
+    excused = chance[0] + 2 * np.sqrt(2 * chance[0])
+    return _ratios(deviance - np.minimum(excused, _MOST_BY_CHANCE * deviance), size)
+
+
+def _of_counts(batches: Batches) -> Iterator[Batch]:
+    for batch in batches():
+        if (least := batch.values.min()) < 0:
+            entry, shape = batch.values.argmin(), batch.values.shape
+            place = tuple(int(np.broadcast_to(ids, shape).flat[entry]) for ids in batch.indices)
+            raise ValueError(
+                "the model is of counts, which cannot be negative, "
+                f"but the value at {place} is {least:g}"
+            )
+        yield batch
+
+
+def _add_by_slice(sums: Array, batch: Batch, mode: int, *columns: Array) -> None:
+    slices = np.broadcast_to(batch.indices[mode], batch.values.shape).ravel()
+    first = slices.min()
+    for total, column in zip(sums, columns, strict=True):
+        found = np.bincount(slices - first, column.ravel())
+        total[first : first + len(found)] += found
+
+
+def _ratios(tops: Array, bottoms: Array) -> Array:
+    ratios: Array = np.divide(tops, bottoms, out=np.zeros_like(tops), where=bottoms > 0)
+    return ratios

@@ -1,0 +1,112 @@
+"""Counts as a list of entries, and the passes over them that the Poisson loss needs."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from .. import _core
+from .._base.types import Array
+from .._numerics.entries import Entries
+from .._runtime.processes import ALONE, Processes
+from .._runtime.threads import thread_count
+from .observed import Observations
+from .protocol import Data
+
+
+class Listing(Data, Protocol):
+    """A source that holds its entries."""
+
+    def entry_list(self) -> Entries:
+        """Those that are on this process, unscaled, with each index as its place in `slices`."""
+
+
+class RateSums(NamedTuple):
+    """Sums over the listed entries, each of value x, where the model has the rate m."""
+
+    logs: float  # x log m
+    inner: float  # x m
+    rates: float  # m
+    squares: float  # (x − m)²
+
+
+class Counts:
+    """Non-negative entries, multiplied by `scale`. Any number of fits may share them.
+
+    If they are `complete`, a cell that is not listed is zero. Otherwise it is unknown.
+    """
+
+    def __init__(
+        self, entries: Entries, scale: float, complete: bool, ranks: Processes = ALONE
+    ) -> None:
+        self._entries, self._ranks = entries, ranks
+        self._converted: Array | None = None
+        self.extents, self.scale, self.is_complete = entries.extents, scale, complete
+        sums = np.zeros(3)
+        for start in range(0, len(entries.values), 1 << 16):
+            x = np.multiply(entries.values[start : start + (1 << 16)], scale, dtype=np.float64)
+            sums += x.sum(), np.einsum("e,e->", x, x), np.sum(x * np.log(np.maximum(x, 1e-300)))
+        self.total, self.energy, own_logs = map(float, ranks.sum(sums))
+        self.saturated = own_logs - self.total  # the log-likelihood of rates equal to the counts
+        self.listed = round(ranks.total(len(entries.values)))
+
+    def shares(
+        self, weights: Array, factors: Sequence[Array], modes: Sequence[int]
+    ) -> tuple[list[Array], RateSums]:
+        """Divide each count among the terms, in proportion to their rates at its cell.
+
+        Returns, for each of `modes`, the count that each term gets in each slice.
+        """
+        return self._pass(*self._values_as(factors[0].dtype), weights, factors, modes)
+
+    def expected(self, weights: Array, factors: Sequence[Array], mode: int) -> Array:
+        """Each term's rate, summed over the listed entries of each slice."""
+        return self._pass(None, 1.0, weights, factors, [mode])[0][0]
+
+    def unscaled(self, log_likelihood: float) -> float:
+        """That of the data as it was given, from that of the scaled data."""
+        return (log_likelihood - self.total * math.log(self.scale)) / self.scale
+
+    def _values_as(self, dtype: np.dtype[Any]) -> tuple[Array, float]:
+        values = self._entries.values
+        if values.dtype == dtype == np.float64:
+            return values, self.scale
+        if self._converted is None or self._converted.dtype != dtype:
+            converted = np.empty(len(values), dtype)
+            np.multiply(values, self.scale, out=converted, dtype=np.float64, casting="same_kind")
+            self._converted = converted
+        return self._converted, 1.0
+
+    def _pass(
+        self,
+        values: Array | None,
+        scale: float,
+        weights: Array,
+        factors: Sequence[Array],
+        modes: Sequence[int],
+    ) -> tuple[list[Array], RateSums]:
+        weights = weights.astype(factors[0].dtype)
+        sums, totals = _core.share_counts(
+            self._entries.ids, values, scale, weights, factors, modes, thread_count()
+        )
+        return list(map(self._ranks.sum, sums)), RateSums(
+            *self._ranks.sum(np.array(totals)).tolist()
+        )
+
+
+def checked_counts(source: Listing) -> Entries:
+    entries = source.entry_list()
+    if entries.values.min(initial=0) < 0:
+        entry = entries.values.argmin()
+        place = tuple(int(source.slices(m)[ids[entry]]) for m, ids in enumerate(entries.ids))
+        raise ValueError(
+            f"the Poisson loss is for counts, which cannot be negative, but the value at {place} "
+            f"is {entries.values[entry]:g}; use loss='squares'"
+        )
+    return entries
+
+
+def counts_of(source: Listing, ranks: Processes = ALONE) -> Counts:
+    is_complete = not isinstance(source, Observations)
+    return Counts(checked_counts(source), source.scale, is_complete, ranks)
