@@ -1,4 +1,4 @@
-"""Models given back in the data's own terms: as xarray, and as files that are what they are named."""
+"""Models given back in the data's own terms: as xarray, and as files."""
 
 import datetime
 import os

@@ -285,8 +285,8 @@ def test_a_tree_nested_too_deeply_is_refused(wrap):
     endless += [endless, endless]
     for level in range(5000):
         structure = wrap(structure, level + 2)
-    for given in (structure, endless):
+    for nested in (structure, endless):
         with pytest.raises(ValueError, match=r"structure (is nested more than|has over)"):
-            ts.tree(np.ones((2, 2)), given, 1)
+            ts.tree(np.ones((2, 2)), nested, 1)
         with pytest.raises(ValueError, match=r"structure (is nested more than|has over)"):
-            ts.TreeNetwork(given, [])
+            ts.TreeNetwork(nested, [])

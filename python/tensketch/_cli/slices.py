@@ -44,7 +44,7 @@ def choices_in(texts: Sequence[str], modes: Sequence[ModeLabels]) -> list[Choice
 def _by_position(text: str, mode: ModeLabels) -> Choice:
     if not _POSITIONS.fullmatch(text):
         raise KeyError(
-            f"expected a slice such as 10:20, not {text!r}, since {mode.title} has no labels"
+            f"expected a slice such as 10:20, not {text!r}, as {mode.title} has no labels"
         )
     ends = [int(end) if end.strip() else None for end in text.split(":")]
     return mode.at_positions(slice(*ends) if ":" in text else ends[0])
