@@ -9,8 +9,8 @@ import numpy as np
 from .._base.checks import check_choice, check_mode
 from .._base.foreign import labelling_of
 from .._base.label_axis import axis_readings, likeliest
-from .._base.label_match import canonical_texts, find_labels, some_of
-from .._base.labels import Labelled, Labelling, check_labelling
+from .._base.label_match import canonical_texts, some_of
+from .._base.labels import Labelled, Labelling, check_labelling, label_places
 from .._base.types import Array, Shape
 from .._runtime.processes import ALONE, Processes
 
@@ -94,10 +94,8 @@ class Reference(NamedTuple):
     def places(self, labelling: Labelling) -> list[Array | None]:
         """For each mode, where its slices lie in the model, or -1; None if labels do not say."""
         return [
-            None
-            if mode == self.new or theirs is None or (ours := self.labels(mode)) is None
-            else find_labels(ours, theirs)
-            for mode, theirs in enumerate(labelling.labels or [None] * len(self.shape))
+            None if mode == self.new else label_places(self.labelling, labelling, mode)
+            for mode in range(len(labelling.labels or self.shape))
         ]
 
     def unknown_labels(self, labelling: Labelling, strangers: dict[int, Array]) -> str:
