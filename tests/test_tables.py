@@ -121,6 +121,12 @@ def test_a_doubtful_guess_is_said_aloud(read, text, cause):
         read(text)
 
 
+@pytest.mark.parametrize("top", ["2", "4 5 6", "user item stars time\n1 1 3.5 9"])
+def test_a_refusal_that_may_come_of_a_wrong_guess_names_the_option(read, top):
+    with pytest.raises(ValueError, match=r"line 2: .*modes= \(--columns\)"):
+        read(f"{top}\n1 1 1 2\n2 2 2 3\n")
+
+
 def test_a_header_of_order_and_count(read):
     x = read("3 2\n4 5 6\n1 1 1 2.5\n4 2 3 1\n")
     assert (x.shape, x.values.tolist()) == ((4, 5, 6), [2.5, 1])

@@ -133,7 +133,13 @@ def _read_plain(header: Header, rest: Iterator[Line]) -> None:
     below = itertools.chain(lines[first:], rest)
     if len(lines[first].fields) == 1:
         header.dialect = "ParTI"
-        _read_order_and_shape(header, below, lines[first])
+        try:
+            _read_order_and_shape(header, below, lines[first])
+        except ValueError as error:
+            raise ValueError(
+                f"{error}; if line {lines[first].number} is a count, remove it, or name the mode "
+                "columns with modes= (--columns)"
+            ) from None
     elif _has_order_and_count(top := list(itertools.islice(below, 3))):
         header.dialect = "extended FROSTT"
         order, header.count = _whole_numbers(top[0], "the order and the number of entries")

@@ -15,7 +15,7 @@ from .._data.sparse_tensor import SparseTensor
 from .._models.cp import CP
 from .._runtime.processes import RUNS_PER_RANK
 from .._runtime.threads import thread_count
-from .doubts import voice_doubts
+from .doubts import doubting_the_top, voice_doubts
 from .headers import Header, ends_among_comments, parse_header
 from .options import Options, Reading
 from .separators import Separators
@@ -34,7 +34,8 @@ def read_numeric_text(given: Input, options: Options) -> Reading:
     head = given.head
     given.skip(header.size)
     if header.kind == "entries":
-        return _read_entries(given, head, header, options)
+        with doubting_the_top(None if header.shape else header.first, header.lines > 0):
+            return _read_entries(given, head, header, options)
     if options.ranks.number > 0:
         return Reading(None, header.dialect)
     if options.shape not in (None, header.shape):
