@@ -39,7 +39,7 @@ def as_listed(array, kind=ts.SparseTensor):
 def test_any_order_of_modes_and_labels(fit, model, convert):
     x = convert(SHUFFLED)
     assert model.error(x) == pytest.approx(model.error(DENSE))
-    np.testing.assert_allclose(model.transform(x, 2), model.transform(DENSE, 2), atol=1e-9)
+    np.testing.assert_allclose(model.transform(x, "day"), model.transform(DENSE, 2), atol=1e-9)
     # The ridge is given, since its choice holds entries out by their place in the list.
     more, same = (fit(y, init=model, max_sweeps=2, seed=0, ridge=0) for y in (x, convert(ARRAY)))
     np.testing.assert_allclose(more.to_dense(), same.to_dense(), atol=1e-6)
@@ -63,6 +63,16 @@ def test_unknown_labels_are_named(model, convert):
     with pytest.raises(ValueError, match=r"does not know: 'X', 'Y' in mode 0 \(shop\)"):
         model.error(x)
     assert model.transform(x, 0).shape == (4, 2)
+
+
+def test_an_array_in_a_file_keeps_its_new_labels(model, tmp_path):
+    SHUFFLED.assign_coords(day=[7, 8, 9]).to_netcdf(path := tmp_path / "x.nc")
+    x = ts.read(path, like=model, new="day")
+    assert [texts.tolist() for texts in x.labels] == [LABELS[0], ["2", "10", "11"], list("789")]
+    np.testing.assert_array_equal(x[1:, ::2], DENSE[1:, ::2])
+    np.testing.assert_allclose(model.transform(ts.read(path), 2), model.transform(DENSE, 2))
+    SHUFFLED.isel(day=0).to_netcdf(one := tmp_path / "one.nc")
+    np.testing.assert_allclose(model.transform(ts.read(one), 2), model.transform(DENSE, 2)[:1])
 
 
 def test_a_single_slice(model):

@@ -1,21 +1,15 @@
 """The columns of a table, whichever library holds it."""
 
-import importlib
 import numbers
 from collections.abc import Sequence
 from typing import Any
 
+from .._base.extras import from_extra
 from .._base.foreign import is_a
 
 
 def table_package(name: str, extra: str = "table") -> Any:
-    try:
-        return importlib.import_module(name)
-    except ImportError:
-        raise ImportError(
-            f"tables need {name}: install tensketch with its extra, [{extra}], "
-            f"as in pip install 'tensketch[{extra}]'"
-        ) from None
+    return from_extra(name, extra, "a table")
 
 
 def as_column_list(columns: Any, name: str) -> list[Any]:

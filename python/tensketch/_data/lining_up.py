@@ -1,5 +1,6 @@
 """Putting later data in a model's order: its modes by name, and its slices by label."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,11 @@ import numpy as np
 from .._base.checks import as_real_array
 from .._base.foreign import is_a, is_dask_array, labelling_of, sparse_parts, with_mask
 from .._base.labels import Labelling, check_labelling, matching_axes
+from .._base.lazy import LazyArray
 from .._base.types import Array
 from .frames import Entries
 from .observed import Observed
-from .reference import Reference
+from .reference import Reference, labelling_by_modes
 from .sparse_tensor import SparseTensor
 from .stream import Stream
 from .transposing import in_order_of
@@ -89,10 +91,26 @@ def _rearranged(x: Any, reference: Reference) -> Any:
                 return _renumbered(Observed.from_array(x), reference, fills_out=False)
     if is_a(x, "xarray", "DataArray"):
         return x.isel({x.dims[mode]: rows for mode, rows in picks.items()})
-    array = with_mask(x)
-    for mode, rows in picks.items():
-        array = array.take(rows, mode)
-    return array
+    sources = [(reference.labelling if m in picks else labelling, m) for m in range(x.ndim)]
+    shape = tuple(len(picks[m]) if m in picks else side for m, side in enumerate(x.shape))
+    labelling = labelling_by_modes(shape, sources)._replace(mode_names=labelling.mode_names)
+    return LazyArray(
+        shape, x.dtype, x.chunks, partial(_picked, x, picks), labelling, layout=x.layout
+    )
+
+
+def _picked(x: LazyArray, picks: dict[int, Array], box: tuple[slice, ...]) -> Any:
+    """A box of an array in a file, some of whose modes are in another order."""
+    rows = {mode: order[box[mode]] for mode, order in picks.items()}
+    part = x[
+        tuple(
+            slice(rows[m].min(), rows[m].max() + 1) if m in rows else run
+            for m, run in enumerate(box)
+        )
+    ]
+    for mode, wanted in rows.items():
+        part = part.take(wanted - wanted.min(), mode)
+    return part
 
 
 def _with_new_mode(x: Any, reference: Reference, new: int) -> Any:
@@ -109,6 +127,8 @@ def _with_new_mode(x: Any, reference: Reference, new: int) -> Any:
         raise ValueError(f"a single slice along {name!r} cannot have that mode itself")
     if is_a(x, "xarray", "DataArray"):
         return x.expand_dims(name, new)
+    if isinstance(x, LazyArray) and x.labels is not None:
+        return _with_new_mode(x.to_xarray(), reference, new)
     parts = (x.coords, x.values, x.shape) if isinstance(x, Listed) else sparse_parts(x)
     if parts is None:
         array = x if is_dask_array(x) else as_real_array(x, "the new slice")

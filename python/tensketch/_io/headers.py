@@ -231,8 +231,6 @@ def _read_matrix_market(header: Header, banner: Line, lines: Iterator[Line]) -> 
         ("real", "double", "integer", "unsigned-integer", "pattern"),
         ("general", "symmetric", "skew-symmetric", "hermitian"),
     )
-    if "complex" in words[2:3]:
-        raise ValueError(f"line {banner.number}: it is complex; only real values are supported")
     for word, choices in zip([*words, "", "", "", ""], allowed, strict=False):
         if word not in choices:
             raise ValueError(

@@ -103,6 +103,8 @@ class CP(FactorModel):
         rows obey the constraints that the model was fitted with: in a non-negative mode they are
         the exact non-negative least-squares solution, and `ridge` and `l1` weigh on them as on its
         own rows. A model of counts gives the rows that make the new counts most likely.
+
+        Labelled data is lined up by its labels, in any order. A single slice gives one row.
         """
         mode = check_mode(mode, self.ndim, self.mode_names)
         with using_threads():

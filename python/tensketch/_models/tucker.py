@@ -163,6 +163,8 @@ class Tucker(FactorModel):
 
         `new` is a dense, sparse or observed tensor with the model's shape in every other mode. The
         rows of an `Observed` meet the ridge that the model was fitted with.
+
+        Labelled data is lined up by its labels, in any order. A single slice gives one row.
         """
         mode = check_mode(mode, self.ndim, self.mode_names)
         if self._parts.factors[mode] is None:
