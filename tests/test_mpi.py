@@ -19,6 +19,9 @@ def mpiexec(count, *arguments, **options):
     environment = os.environ | {
         "PYTHONPATH": os.pathsep.join(paths),
         "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
+        "OMPI_MCA_mpi_yield_when_idle": "1",
+        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+        "OMPI_MCA_rmaps_base_oversubscribe": "1",
     }
     return subprocess.run(
         command, env=environment, capture_output=True, text=True, timeout=400, **options
@@ -31,6 +34,31 @@ def test_ranks_give_the_result_of_one_process(count, tmp_path):
         count, "-m", "mpi4py", Path(__file__).parent / "programs" / "on_ranks.py", tmp_path
     )
     assert (done.returncode, done.stdout.count("passed")) == (0, count), done.stderr
+
+
+@pytest.mark.parametrize("count", [3, 5])
+def test_ranks_that_own_rows_give_the_result_of_one_process(count, tmp_path):
+    program = Path(__file__).parent / "programs" / "on_owned_rows.py"
+    # Few ranks deal the entries in another way, which is all that they need to show.
+    steps = ["tucker_matches_one_process", "more_ranks_than_entries"] if count == 3 else []
+    done = mpiexec(count, "-m", "mpi4py", program, tmp_path, *steps)
+    assert (done.returncode, done.stdout.count("passed")) == (0, count), done.stderr
+
+
+@pytest.mark.parametrize(
+    ("variables", "message"),
+    [
+        ({"SLURM_NTASKS": "4"}, "SLURM_NTASKS is 4, but MPI has 1 rank,"),
+        ({"MPI4PY_LIBMPI": "absent.so"}, "--mpi needs an MPI library"),
+    ],
+)
+def test_a_launch_that_cannot_share_the_work_is_refused(variables, message, tmp_path):
+    (tmp_path / "x.tns").write_text("1 1 1\n2 2 2\n")
+    command = [sys.executable, "-m", "tensketch", "cp", tmp_path / "x.tns", "--rank", "1", "--mpi"]
+    done = subprocess.run(command, env=os.environ | variables, capture_output=True, text=True)
+    if done.returncode == 0 and "MPI4PY_LIBMPI" in variables:
+        pytest.skip("this mpi4py is linked to its library")
+    assert done.stderr.startswith(f"tensketch: error: {message}")
 
 
 def test_the_command(tmp_path):

@@ -51,6 +51,14 @@ def available_bytes() -> int:
     return max(min(own_limit(), *shared_limits().values()), 0)
 
 
+def release_freed_memory() -> None:
+    """glibc keeps what large temporaries freed, which other ranks on the machine could use."""
+    import ctypes
+
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def format_bytes(size: int) -> str:
     units = ("B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB")
     if size.bit_length() > 10 * len(units):

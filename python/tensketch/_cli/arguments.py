@@ -12,6 +12,7 @@ from .._io.load import load
 from .._io.names import check_npz_name
 from .._io.options import Options, Reading
 from .._io.read import read_with_details
+from .._runtime.launch import world
 
 Commands: TypeAlias = "argparse._SubParsersAction[Any]"
 
@@ -148,13 +149,7 @@ def add_mpi_flag(parser: argparse.ArgumentParser) -> None:
 
 
 def communicator(arguments: argparse.Namespace) -> Any:
-    if not getattr(arguments, "mpi", False):
-        return None
-    try:
-        from mpi4py import MPI
-    except ImportError:
-        raise ImportError("--mpi needs mpi4py: install tensketch with its extra, [mpi]") from None
-    return MPI.COMM_WORLD
+    return world() if getattr(arguments, "mpi", False) else None
 
 
 def read_input(

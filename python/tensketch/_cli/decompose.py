@@ -17,7 +17,7 @@ from .._models.components import FactorModel
 from .._models.cp import CP
 from .._models.train import TensorTrain
 from .._models.tucker import Tucker
-from .._runtime.processes import together
+from .._runtime.processes import result_on_first_rank, together
 from .arguments import (
     Commands,
     add_goal_flags,
@@ -99,9 +99,9 @@ def _run(
                 os.makedirs(folder, exist_ok=True)
     tensor = read_input(arguments, arguments.file, arguments.shape).tensor
     progress = False if arguments.quiet else None
-    model = fit(
-        tensor, one_or_many(arguments.rank), init=init, progress=progress, comm=comm, **options
-    )
+    with result_on_first_rank():
+        rank = one_or_many(arguments.rank)
+        model = fit(tensor, rank, init=init, progress=progress, comm=comm, **options)
     if ranks.number > 0:
         return
     facts = save_and_describe(model, arguments, tensor)

@@ -16,14 +16,17 @@ from .._data.lining_up import lined_up
 from .._models.base import Model, archive_of
 from .._models.error import is_estimate
 from .._models.report import Report
+from .._numerics.rows import is_divided
 from .._runtime.checkpoint import Checkpoint, Stage, digest
-from .._runtime.processes import Processes, together
+from .._runtime.processes import Processes, shared_result, together
 from .._runtime.progress import Monitor, ProgressOption
 from .._runtime.random import Random, Seed, resolve_seed
 from .._sources.adapt import as_observations, as_source
+from .._sources.division import Shared, StateRows
 from .._sources.observed import Observations
 from .._sources.prepared import Prepared
 from .._sources.protocol import Source
+from .._sources.sparse import SparseSource
 from .registry import Method, Registry
 
 M = TypeVar("M", bound=Model)
@@ -52,14 +55,17 @@ class Call:
     monitor: Monitor
     checkpoint: Checkpoint
     processes: Processes
+    is_start: bool = dataclasses.field(default=False, kw_only=True)
 
     def stage(self) -> Stage:
         """Where a loop of sweeps saves its state."""
-        return self.checkpoint.stage(self.source.forget)
+        division = StateRows(self.source, self.processes) if is_divided(self.source) else None
+        return self.checkpoint.stage(self.source.forget, division, self.is_start)
 
     def as_start(self) -> Self:
         """For sweeps that only find a start, which the user's limits do not bind."""
-        return dataclasses.replace(self, max_sweeps=None, tol=None, monitor=self.monitor.as_start())
+        monitor = self.monitor.as_start()
+        return dataclasses.replace(self, max_sweeps=None, tol=None, monitor=monitor, is_start=True)
 
     def with_sweeps(self, count: int) -> Self:
         """For the exact sweeps that follow sketched ones."""
@@ -85,7 +91,9 @@ def calling(
         settings = {"the model": kind.__name__, **own, "method": (method.name, method.options)}
         settings |= {"max_sweeps": sweeps, "tol": tol}
         if given.init is not None and (given.checkpoint is not None or ranks.is_mpi):
-            settings["init"] = f"{given.init!r} #{digest(archive_of(given.init).arrays.values()):08x}"
+            settings["init"] = (
+                f"{given.init!r} #{digest(archive_of(given.init).arrays.values()):08x}"
+            )
         texts = {
             name: str(np.asarray(v).tolist() if isinstance(v, np.ndarray) else v)
             for name, v in settings.items()
@@ -99,7 +107,8 @@ def calling(
         seed = seed if is_fixed else int(checkpoint.settings.get("seed", seed))
         shown = given.progress if ranks.number == 0 or callable(given.progress) else False
         with Monitor(shown) as monitor:
-            source = _source_of(x, given.init, seed, monitor, ranks, checkpoint)
+            divides = method.entry.divides_rows and _has_every_factor(own, given.init)
+            source = _source_of(x, given.init, seed, monitor, ranks, checkpoint, divides)
             if given.init is not None and given.init.shape != source.shape:
                 raise ValueError(
                     f"init has shape {given.init.shape}, but the tensor has {source.shape}"
@@ -109,21 +118,36 @@ def calling(
             method = methods.suited(method, source, given.init is not None, ranks.is_mpi, own)
             if checkpoint.is_on:
                 data = {"the shape": str(source.shape), "the data": source.fingerprint()}
-                checkpoint.claim(texts | {"seed": str(seed), "the ranks": str(ranks.count)} | data)
+                if not isinstance(source, SparseSource | Shared | Observations):
+                    data["the ranks"] = str(ranks.count)  # a pass saves each rank's place
+                checkpoint.claim(texts | {"seed": str(seed)} | data)
             yield Call(source, sweeps, tol, Random(seed), monitor, checkpoint, ranks), method
         checkpoint.write()
 
 
 def _source_of(
-    x: Any, init: Model | None, seed: int, monitor: Monitor, ranks: Processes, saved: Checkpoint
+    x: Any,
+    init: Model | None,
+    seed: int,
+    monitor: Monitor,
+    ranks: Processes,
+    saved: Checkpoint,
+    divides: bool,
 ) -> Source:
     """Only a method that takes gaps is given observations, and it knows them by their type."""
     if isinstance(x, Prepared):
         return x.source()
     x = x if init is None else lined_up(x, init)
-    return cast(Source | None, as_observations(x, ranks)) or as_source(
-        x, seed, lambda: monitor.sweep_done("block", math.nan, None), ranks, saved
+    return cast(Source | None, as_observations(x, ranks, divides)) or as_source(
+        x, seed, lambda: monitor.sweep_done("block", math.nan, None), ranks, saved, divides
     )
+
+
+def _has_every_factor(own: Mapping[str, Any], init: Any) -> bool:
+    """A mode that is not compressed is an axis of the core, which every rank holds whole."""
+    ranks = own["rank"] if np.iterable(own["rank"]) else ()
+    given = [*ranks, *getattr(init, "factors", ())]
+    return own.get("modes") is None and all(item is not None for item in given)
 
 
 def _check_goal(own: Mapping[str, Any], init: Any) -> None:
@@ -164,4 +188,4 @@ def with_report(
         call.monitor.seconds,
         **more,
     )
-    return call.processes.broadcast(model)
+    return shared_result(model, call.processes)

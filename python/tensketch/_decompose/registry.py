@@ -19,6 +19,7 @@ class Entry(NamedTuple):
     reads_once: bool = False  # unless its options ask for more
     takes_rel_error: bool = True
     is_distributed: bool = True
+    divides_rows: bool = False  # whether its tall algebra all goes through `Rows`
     with_gaps: str | None = None  # the solver for an Observed, if the method has one
 
     @property

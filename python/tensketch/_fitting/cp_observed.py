@@ -9,6 +9,7 @@ from .._base.types import Array
 from .._models.cp_algebra import Terms
 from .._numerics.linalg import in_precision
 from .._numerics.row_solves import RowPenalty
+from .._numerics.rows import RowsOf
 from .._sources.observed import Observations
 from .._sources.observed_rows import CpRows
 from .constraints import ColumnNorms, Constraints
@@ -32,8 +33,8 @@ class UnitTerms:
     least_charged: float = 0.0  # in the next sweep, a lighter term is penalised as if this heavy
 
     @classmethod
-    def of(cls, terms: Terms, dtype: type) -> "UnitTerms":
-        sums = np.array([np.abs(f).sum(axis=0, dtype=np.float64) for f in terms.factors])
+    def of(cls, terms: Terms, dtype: type, rows: RowsOf) -> "UnitTerms":
+        sums = np.array([rows(mode).column_sums(np.abs(f)) for mode, f in enumerate(terms.factors)])
         factors = [in_precision(factor, dtype) for factor in terms.factors]
         return cls(terms.weights.astype(np.float64), factors, sums)
 
@@ -90,4 +91,4 @@ class ObservedSquares(Objective[UnitTerms]):
         return model.gross > _MOST_CANCELLED * self._source.energy
 
     def in_double(self, model: UnitTerms) -> UnitTerms:
-        return UnitTerms.of(model.terms, np.float64)
+        return UnitTerms.of(model.terms, np.float64, self._source.rows)

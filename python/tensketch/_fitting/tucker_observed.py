@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base.types import Array
 from .._numerics.balancing import balanced
-from .._numerics.linalg import compressed, cross, energy, multi_product, transposed
+from .._numerics.linalg import compressed, energy, multi_product, transposed
 from .._sources.observed import Observations
 from .._sources.observed_core import core_gradient, tucker_rows
 from .objective import Objective, Score, Step
@@ -36,7 +36,8 @@ class ObservedTucker(Objective[Balanced]):
         # aᵢ = argmin ‖Hᵢ a − xᵢ‖² + λ ‖a‖², over the observations xᵢ of slice i.
         core, ridge = model.core * self._norm, self._ridge * self._source.energy
         factor = tucker_rows(self._source, core, model.factors, mode, ridge, step.relaxation)
-        model.core, model.factors[mode] = balanced(model.core, factor, mode)
+        rows = self._source.rows(mode)
+        model.core, model.factors[mode] = balanced(model.core, factor, mode, rows)
         return model
 
     def sweep(self, model: Balanced, step: Step) -> Balanced:
@@ -70,7 +71,8 @@ class ObservedTucker(Objective[Balanced]):
             shares = source.counts(mode) / source.count
             values, vectors = shares, None
             if factor is not None:
-                values, vectors = np.linalg.eigh(cross(factor * shares[:, None], factor))
+                gram = source.rows(mode).cross(factor * shares[:, None], factor)
+                values, vectors = np.linalg.eigh(gram)
             spectra.append(np.maximum(values, 1e-8 * values.max()))
             axes.append(vectors)
         diagonal = (
@@ -81,7 +83,9 @@ class ObservedTucker(Objective[Balanced]):
     def score(self, model: Balanced) -> Score:
         if math.isnan(model.squares):
             return Score()
-        size = energy(model.core) + sum(energy(factor) for _, factor in compressed(model.factors))
+        size = energy(model.core)
+        for mode, factor in compressed(model.factors):
+            size += energy(self._source.rows(mode).column_lengths(factor))
         # The error itself goes on showing progress where 1 − error² cannot.
         error = math.sqrt(model.squares)
         loss = model.squares + self._ridge * size

@@ -8,7 +8,6 @@ from .._base.types import Array, Factors
 from .._models.tucker_algebra import Parts
 from .._numerics.linalg import (
     compressed,
-    cross,
     energy,
     fibres,
     from_fibres,
@@ -17,6 +16,7 @@ from .._numerics.linalg import (
     qr,
     times,
 )
+from .._numerics.rows import RowsOf, undivided
 from .._sources.protocol import Chains
 from .objective import Objective, Score, Step
 
@@ -25,10 +25,10 @@ def projected(source: Chains, factors: Factors) -> Parts:
     return Parts(source.project(factors), list(factors))
 
 
-def in_double(factors: Factors) -> list[Array | None]:
+def in_double(factors: Factors, rows: RowsOf = undivided) -> list[Array | None]:
     return [
-        f if f is None or f.dtype == np.float64 else qr(in_precision(f, np.float64))[0]
-        for f in factors
+        f if f is None or f.dtype == np.float64 else rows(mode).qr(in_precision(f, np.float64))[0]
+        for mode, f in enumerate(factors)
     ]
 
 
@@ -41,16 +41,16 @@ def power_step(
     mode that is not compressed, the model is one of the weighted data.
     """
     shape, factors = parts.core.shape, list(parts.factors)
-    dtype = precision_of(factors)
+    dtype, rows = precision_of(factors), source.rows(mode)
     span, old = qr(fibres(parts.core, mode).astype(dtype, copy=False))
     # A⁽ⁿ⁾ R = Y₍ₙ₎ V and C₍ₙ₎ = R Vᵀ, where Y = X ×ₘ A⁽ᵐ⁾ᵀ over m ≠ n, and V spans C₍ₙ₎'s rows.
     best = source.contract(factors, from_fibres(span, shape, mode) * weights, mode)
     if relaxation == 1:
-        factors[mode], triangle = qr(best)
+        factors[mode], triangle = rows.qr(best)
     else:  # A⁽ⁿ⁾ spans ω Y₍ₙ₎ V + (1 − ω) A⁽ⁿ⁾ C₍ₙ₎ V, which for ω < 2 is no worse than before
         present = times(dict(compressed(factors))[mode], (1 - relaxation) * old.T)
-        factors[mode] = basis = qr(relaxation * best + present)[0]
-        triangle = cross(basis, best)
+        factors[mode] = basis = rows.qr(relaxation * best + present)[0]
+        triangle = rows.cross(basis, best)
     return Parts(from_fibres(times(span, triangle.T), shape, mode), factors)
 
 
@@ -84,5 +84,5 @@ class PowerSteps(Objective[Orthonormal]):
         return precision_of(model.parts.factors) == np.float32
 
     def in_double(self, model: Orthonormal) -> Orthonormal:
-        parts = projected(self._source, in_double(model.parts.factors))
+        parts = projected(self._source, in_double(model.parts.factors, self._source.rows))
         return Orthonormal(parts, True, model.spares)

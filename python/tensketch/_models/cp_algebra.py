@@ -43,7 +43,7 @@ class Terms(NamedTuple):
     def inner(self, source: KhatriRaoProducts) -> float:
         mode = int(np.argmin(source.extents))
         columns = np.einsum("ir,ir->r", source.mttkrp(self.factors, mode), self.factors[mode])
-        return float(columns @ self.weights)
+        return float(source.rows(mode).total(columns) @ self.weights)
 
     def block(self, rows: Sequence[slice | Array]) -> Array:
         taken = [factor[chosen] for factor, chosen in zip(self.factors, rows, strict=True)]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.ranks import core_shape, given_ranks
-from .._base.types import Array, Factors, Ranks
+from .._base.types import Array, Factors, Ranks, Shape
 from .._numerics.dense_chain import dense_chain
 from .._numerics.linalg import (
     compressed,
@@ -15,14 +15,13 @@ from .._numerics.linalg import (
     fibres,
     mode_product,
     multi_product,
-    peak_signs,
     principal_axes,
-    qr,
     ranks_of,
     times,
     transposed,
     weighed,
 )
+from .._numerics.rows import RowsOf, undivided
 from .tucker_ranks import attainable
 
 _MAX_CORE_SWEEPS = 20
@@ -48,11 +47,12 @@ def _product(core: Array, matrices: Factors) -> Array:
     return dense_chain(core, {mode: np.ascontiguousarray(m, dtype) for mode, m in steps.items()})
 
 
-def orthonormalized(core: Array, factors: Factors) -> Parts:
+def orthonormalized(core: Array, factors: Factors, rows: RowsOf = undivided) -> Parts:
     """The same tensor with orthonormal factors. One with more columns than rows loses the rest."""
     result = list(factors)
     for mode, factor in compressed(factors):
-        result[mode], triangle = (np.linalg.qr if factor.shape[1] > len(factor) else qr)(factor)
+        is_wide = factor.shape[1] > len(factor) and not rows(mode).is_divided
+        result[mode], triangle = (np.linalg.qr if is_wide else rows(mode).qr)(factor)
         core = mode_product(core, triangle, mode)
     return Parts(core, result)
 
@@ -73,11 +73,11 @@ def _axes(parts: Parts) -> list[Array | None]:
     ]
 
 
-def canonical(parts: Parts) -> Parts:
+def canonical(parts: Parts, rows: RowsOf = undivided) -> Parts:
     """Order the columns by energy, and make the entry of largest magnitude in each positive."""
     core, factors = rotated(parts, _axes(parts))
     for mode, factor in compressed(factors):
-        signs = peak_signs(factor)
+        signs = np.where(rows(mode).column_peaks(factor) < 0, -1.0, 1.0)
         factors[mode] = weighed(factor, signs)
         core = core * signs.reshape([-1 if axis == mode else 1 for axis in range(core.ndim)])
     return Parts(np.ascontiguousarray(core), factors)
@@ -123,7 +123,7 @@ def _best_rotations(parts: Parts, ranks: Ranks, negligible: float) -> list[Array
     return rotations
 
 
-def ranks_within(parts: Parts, allowed_loss: float) -> Ranks:
+def ranks_within(parts: Parts, allowed_loss: float, extents: Shape | None = None) -> Ranks:
     """Low ranks at which truncation loses at most `allowed_loss` of energy.
 
     Drops one last slice of the ordered core at a time: the one that loses least for each number
@@ -136,7 +136,13 @@ def ranks_within(parts: Parts, allowed_loss: float) -> Ranks:
             rank = squares.shape[mode]
             loss = float(squares[(slice(None),) * mode + (-1,)].sum())
             if rank > 1 and loss <= allowed_loss:
-                options.append((loss / (len(factor) + squares.size // rank), loss, mode))
+                options.append(
+                    (
+                        loss / ((extents[mode] if extents else len(factor)) + squares.size // rank),
+                        loss,
+                        mode,
+                    )
+                )
         if not options:
             break
         _, loss, mode = min(options)

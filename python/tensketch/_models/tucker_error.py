@@ -6,16 +6,18 @@ import numpy as np
 
 from .._base.types import Array, Factors
 from .._numerics.blocks import Box
-from .._numerics.linalg import cast, cross, energy, multi_product
+from .._numerics.linalg import cast, energy, multi_product
+from .._numerics.rows import RowsOf, undivided
+from .._sources.division import with_whole_factors
 from .._sources.error_sketch import ESTIMATE_MARGIN, ErrorSketch
 from .._sources.protocol import Source
 from .error import DIRECT_BELOW, resolved_error
 from .tucker_algebra import Parts, ranks_within, truncated
 
 
-def model_energy(core: Array, factors: Factors) -> float:
+def model_energy(core: Array, factors: Factors, rows: RowsOf = undivided) -> float:
     """The squared norm, whether or not the factors are orthonormal."""
-    grams = [None if factor is None else cross(factor, factor) for factor in factors]
+    grams = [None if f is None else rows(mode).cross(f, f) for mode, f in enumerate(factors)]
     return max(float((multi_product(core, grams) * core).sum()), 0.0)
 
 
@@ -30,7 +32,7 @@ def restricted(core: Array, factors: Factors, source: Source) -> Parts:
     """The model on the source's non-empty slices, in float64."""
     rows: list[Array | None] = []
     for mode, factor in enumerate(factors):
-        is_whole = source.extents[mode] == source.shape[mode]
+        is_whole = source.extents[mode] == source.shape[mode] and not source.rows(mode).is_divided
         if factor is None and not is_whole:
             core = core.take(source.slices(mode), axis=mode)
         rows.append(factor if factor is None or is_whole else factor[source.slices(mode)])
@@ -66,8 +68,11 @@ def relative_error(
         return source.error_sketch.error(*parts)
     if projection is None:
         projection = source.project(parts.factors)
-    own = energy(parts.core) if projection is parts.core else model_energy(*parts)
+    own = energy(parts.core) if projection is parts.core else model_energy(*parts, source.rows)
     inside = source.energy - 2 * float((projection * parts.core).sum()) + own
+    if inside + outside < 2 * DIRECT_BELOW**2 * source.energy:
+        source, factors = with_whole_factors(source, parts.factors)
+        parts = Parts(parts.core, factors)
     return resolved_error(
         source, inside, outside, lambda box: model_block(*parts, box), lambda s: s.error(*parts)
     )
@@ -94,9 +99,8 @@ def trimmed_projection(parts: Parts, source: Source, error: float, rel_error: fl
     target = rel_error * (1 - 1e-6) - (2e-7 if source.dtype.itemsize == 4 else 1e-15)
     if error > rel_error:
         return parts
-    return truncated(
-        parts, ranks_within(parts, source.energy * (max(target, error) ** 2 - error**2))
-    )
+    loss = source.energy * (max(target, error) ** 2 - error**2)
+    return truncated(parts, ranks_within(parts, loss, source.extents))
 
 
 def trimmed_by_estimate(parts: Parts, sketch: ErrorSketch, rel_error: float) -> Parts:

@@ -3,19 +3,20 @@
 import numpy as np
 
 from .._base.types import Array, Factors
-from .linalg import compressed, fibres, from_fibres, mode_product, qr, times
+from .linalg import compressed, fibres, from_fibres, mode_product, times
+from .rows import ALL_ROWS, Rows, RowsOf, undivided
 
 # Each round over the modes at least halves the logarithm of the imbalance.
 _ROUNDS = 12
 
 
-def balanced(core: Array, factor: Array, mode: int) -> tuple[Array, Array]:
+def balanced(core: Array, factor: Array, mode: int, rows: Rows = ALL_ROWS) -> tuple[Array, Array]:
     """The core and the factor with the same product and the least sum of squares.
 
     With A G₍ₙ₎ = U S Vᵀ they are S^½ Vᵀ and U S^½. No singular value is left at zero, so that no
     direction is lost for good.
     """
-    basis, triangle = qr(factor)
+    basis, triangle = rows.qr(factor)
     unfolding = fibres(core, mode)
     right, values, left = np.linalg.svd(unfolding @ triangle.T, full_matrices=False)
     roots = np.sqrt(np.maximum(values, max(1e-14 * values[0], 1e-30)))
@@ -23,12 +24,12 @@ def balanced(core: Array, factor: Array, mode: int) -> tuple[Array, Array]:
 
 
 def balanced_model(
-    core: Array, factors: Factors, least: float = 0.0
+    core: Array, factors: Factors, least: float = 0.0, rows: RowsOf = undivided
 ) -> tuple[Array, list[Array | None]]:
     """Balanced in every mode. `least` is a floor for the singular values of the model itself."""
     result = list(factors)
     for mode, factor in compressed(factors):
-        result[mode], triangle = qr(factor)
+        result[mode], triangle = rows(mode).qr(factor)
         core = mode_product(core, triangle, mode)
     for mode, factor in compressed(result):
         right, values, left = np.linalg.svd(fibres(core, mode), full_matrices=False)

@@ -6,6 +6,7 @@ here. Whatever looks across the rows goes through `Rows`, and is then the same o
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -51,6 +52,10 @@ class Rows:
         """The place of each of the `count` rows that are here, among all the rows."""
         return np.arange(count)
 
+    def places(self, numbers: Array) -> Array:
+        """The inverse of `numbers`."""
+        return numbers
+
     def take(self, tall: Array, numbers: Array) -> Array:
         """A few of all the rows, on every process."""
         return tall[numbers]
@@ -67,6 +72,10 @@ class Rows:
         """All the rows, on every process. This is the costly one: keep it out of sweeps."""
         return tall
 
+    def assembled(self, tall: Array, slices: Array, side: int) -> Array:
+        """A finished factor, with its empty slices. Other processes than the first get zeros."""
+        return with_empty_slices(tall, slices, side, 0)
+
 
 ALL_ROWS = Rows()
 # From a mode to its rows, as `Source.rows` is.
@@ -75,3 +84,7 @@ RowsOf = Callable[[int], Rows]
 
 def undivided(mode: int) -> Rows:
     return ALL_ROWS
+
+
+def is_divided(source: Any) -> bool:
+    return any(source.rows(mode).is_divided for mode in range(len(source.shape)))

@@ -2,14 +2,15 @@
 
 A run is fixed by its seed, so a resumed one enters the same stages in the same order. A stage is a
 loop of sweeps or a pass over blocks, and the file holds the last state of each, as JSON and named
-arrays.
+arrays. Factors are saved whole, so a run may resume on another number of ranks. The stages of its
+starts depend on that number, and are then run afresh.
 """
 
 import os
 import time
 import zlib
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -20,15 +21,49 @@ from .processes import ALONE, Processes
 from .states import Flat, States
 
 _KIND = "checkpoint"
-_STAGES = "stages"
+_STAGES, _STARTS = "stages", "starts"
 # Between two writes the run goes on for this many times as long as a write takes.
 _WORK_PER_WRITE = 9
+_ENTRIES_AT_ONCE = 1 << 16
 
 
 def digest(arrays: Iterable[Array], start: int = 0) -> int:
     for array in arrays:
         start = zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data, start)
     return start
+
+
+def entry_hashes(slices: Sequence[Array], ids: Sequence[Array], values: Array) -> Iterator[Array]:
+    """64 bits from each entry's coordinate and value, some entries at a time."""
+    keys = [_mixed(_mixed(s.astype(np.uint64)) + np.uint64(m)) for m, s in enumerate(slices)]
+    for start in range(0, len(values), _ENTRIES_AT_ONCE):
+        part = slice(start, start + _ENTRIES_AT_ONCE)
+        words = _mixed(values[part].astype(np.float64).view(np.uint64))
+        for key, column in zip(keys, ids, strict=True):
+            words += key.take(column[part])
+        yield _mixed(words)
+
+
+def entries_fingerprint(
+    slices: Sequence[Array], ids: Sequence[Array], values: Array, ranks: Processes = ALONE
+) -> str:
+    """A sum over the entries, so their order and their ranks make no difference."""
+    mark = sum(int(words.sum()) for words in entry_hashes(slices, ids, values))
+    count, mark = map(sum, zip(*ranks.gather((len(values), mark)), strict=True))
+    return f"{count} entries #{mark % 2**64:016x}"
+
+
+def _mixed(words: Array) -> Array:
+    words = (words ^ (words >> 31)) * np.uint64(0x9E3779B97F4A7C15)
+    return words ^ (words >> 29)
+
+
+class Division(Protocol):
+    """Turns the arrays of a state into what one process would hold, and back."""
+
+    def collected(self, arrays: Mapping[str, Array]) -> Mapping[str, Array]: ...
+
+    def divided(self, arrays: Mapping[str, Array]) -> Mapping[str, Array]: ...
 
 
 class Checkpoint:
@@ -39,10 +74,17 @@ class Checkpoint:
         self.settings: dict[str, str] = {}
         self._states: list[Flat | None] = []
         self._position, self._next_write = 0, 0.0
+        self._starts: set[int] = set()
+        self._keeps_starts = True
         if self.is_on:
-            self.settings, self._states = ranks.broadcast(
-                self._read() if ranks.number == 0 else ({}, [])
+            self.settings, self._states, (count, starts) = ranks.broadcast(
+                self._read() if ranks.number == 0 else ({}, [], (None, []))
             )
+            self._keeps_starts = count == ranks.count
+            if self._keeps_starts:
+                self._starts = set(starts)
+            else:
+                self._states = [s for n, s in enumerate(self._states) if n not in starts]
 
     def claim(self, settings: Mapping[str, str]) -> None:
         """Refuse a file from another run. A new one is written at once, to show that it can be."""
@@ -60,20 +102,30 @@ class Checkpoint:
             "delete it, or give another path"
         )
 
-    def stage(self, on_save: Callable[[], None] = lambda: None) -> "Stage":
+    def stage(
+        self,
+        on_save: Callable[[], None] = lambda: None,
+        division: Division | None = None,
+        is_start: bool = False,
+    ) -> "Stage":
+        if is_start and not self._keeps_starts:
+            return Checkpoint().stage()
+        if is_start:
+            self._starts.add(self._position)
         self._position += self.is_on
         self._states += [None] * (self._position - len(self._states))
-        return Stage(self, self._position - 1, on_save)
+        return Stage(self, self._position - 1, on_save, division)
 
-    def state(self, number: int, states: States) -> Any:
+    def state(self, number: int, rebuild: Callable[[Flat], Any]) -> Any:
         saved = self._states[number]
         with naming_damage(self._path):
-            return None if saved is None else states.rebuilt(saved)
+            return None if saved is None else rebuild(saved)
 
-    def store(self, number: int, state: Any, states: States) -> None:
+    def store(self, number: int, flatten: Callable[[str], Flat]) -> None:
         """The stages that began after this one are now part of its state."""
         started = time.perf_counter()
-        self._states[number:] = [states.flattened(state, f"stage_{number}")]
+        self._states[number:] = [flatten(f"stage_{number}")]
+        self._starts = {start for start in self._starts if start <= number}
         self._position = number + 1
         if self.is_due:
             self.write()
@@ -88,21 +140,25 @@ class Checkpoint:
             saved = [state for state in self._states if state is not None]
             arrays = {name: array for state in saved for name, array in state.arrays.items()}
             stages = [None if state is None else state.description for state in self._states]
-            settings = {**self.settings, _STAGES: stages}
+            settings: dict[str, Any] = {**self.settings, _STAGES: stages}
+            count = self._ranks.count if self._keeps_starts else None
+            settings[_STARTS] = [count, sorted(self._starts)]
             write_archive(self._path, Archive(_KIND, settings, arrays))
 
-    def _read(self) -> tuple[dict[str, str], list[Flat | None]]:
+    def _read(self) -> tuple[dict[str, str], list[Flat | None], tuple[int | None, list[int]]]:
         if not os.path.exists(self._path):
-            return {}, []
+            return {}, [], (self._ranks.count, [])
         kind, settings, arrays = read_archive(self._path)
         if kind != _KIND:
             raise ValueError(f"{self._path} holds a {kind}, not a checkpoint; give another path")
         with naming_damage(self._path):
             # A file of another version may have no stages, and `claim` refuses it by name.
-            return settings, [
+            states = [
                 None if description is None else Flat(description, _of_stage(arrays, number))
                 for number, description in enumerate(settings.pop(_STAGES, []))
             ]
+            count, starts = settings.pop(_STARTS, (None, []))
+            return settings, states, (count, starts)
 
 
 def _of_stage(arrays: Mapping[str, Array], number: int) -> dict[str, Array]:
@@ -112,16 +168,22 @@ def _of_stage(arrays: Mapping[str, Array], number: int) -> dict[str, Array]:
 class Stage:
     """`on_save` drops what a resumed run would not have, so that the two go on alike."""
 
-    def __init__(self, checkpoint: Checkpoint, number: int, on_save: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        checkpoint: Checkpoint,
+        number: int,
+        on_save: Callable[[], None],
+        division: Division | None,
+    ) -> None:
         self._checkpoint, self._number, self._on_save = checkpoint, number, on_save
-        self._states = States(())
+        self._states, self._division = States(()), division
 
     def resumed(self, *start: Any) -> tuple[Any, ...]:
         """The saved state, or else the one given. Later states may use only its classes."""
         if not self._checkpoint.is_on:
             return start
         self._states = States(start)
-        if (saved := self._checkpoint.state(self._number, self._states)) is None:
+        if (saved := self._checkpoint.state(self._number, self._rebuilt)) is None:
             return start
         self._on_save()
         return saved
@@ -129,8 +191,16 @@ class Stage:
     def save(self, *state: Any) -> None:
         if self._checkpoint.is_on:
             self._on_save()
-            self._checkpoint.store(self._number, state, self._states)
+            self._checkpoint.store(self._number, lambda name: self._flattened(state, name))
 
     def flush(self) -> None:
         """Write the last saved state now."""
         self._checkpoint.write()
+
+    def _flattened(self, state: Any, name: str) -> Flat:
+        description, arrays = self._states.flattened(state, name)
+        return Flat(description, self._division.collected(arrays) if self._division else arrays)
+
+    def _rebuilt(self, saved: Flat) -> Any:
+        arrays = self._division.divided(saved.arrays) if self._division else saved.arrays
+        return self._states.rebuilt(Flat(saved.description, arrays))

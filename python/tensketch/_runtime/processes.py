@@ -11,6 +11,7 @@ import zlib
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,6 +27,8 @@ T = TypeVar("T")
 # Sorted entries are dealt out in this many runs for each rank. In skewed data, an entry at one end
 # of the order costs several times as much as one at the other.
 RUNS_PER_RANK = 16
+
+_shares_results = ContextVar("shares_results", default=True)
 
 
 class Processes:
@@ -56,6 +59,11 @@ class Processes:
 
     def swap(self, sent: Sequence[Sequence[Array]], received: Sequence[Sequence[Array]]) -> None:
         """Send some contiguous arrays to each other rank, and fill those that it sends here."""
+
+    def collect(self, item: T) -> list[T]:
+        """Each rank's item on rank 0, and nothing on the others."""
+        parts = self.exchange([[item], *[list[T]()] * (self.count - 1)])
+        return list(itertools.chain(*parts))
 
     def total(self, number: float) -> float:
         return float(self.sum(np.array([number], np.float64))[0])
@@ -202,6 +210,20 @@ def _portable(error: BaseException, number: int) -> BaseException:
         with suppress(Exception):  # its constructor or its pickling may be anything
             return pickle.loads(pickle.dumps(kind(message)))
     return RuntimeError(f"{message} ({type(error).__name__})")
+
+
+@contextmanager
+def result_on_first_rank() -> Iterator[None]:
+    """For a command, where one rank writes the model. What the others get is of no use."""
+    token = _shares_results.set(False)
+    try:
+        yield
+    finally:
+        _shares_results.reset(token)
+
+
+def shared_result(result: T, ranks: Processes) -> T:
+    return ranks.broadcast(result) if _shares_results.get() else result
 
 
 @contextmanager

@@ -60,8 +60,12 @@ class States:
         if isinstance(value, np.dtype):
             return {"dtype": value.name}
         if isinstance(value, dict):
-            pairs = enumerate(value.items())
-            return {"dict": [self._describe(pair, f"{path}.{n}", arrays) for n, pair in pairs]}
+            pairs = []
+            for n, (key, item) in enumerate(value.items()):
+                name = f"{path}.{n}.{key if isinstance(key, int) else 'value'}"
+                described_key = self._describe(key, f"{path}.{n}.key", arrays)
+                pairs.append({"tuple": [described_key, self._describe(item, name, arrays)]})
+            return {"dict": pairs}
         if (kind := type(value).__name__) in _SEQUENCES:
             items = enumerate(value)
             return {kind: [self._describe(item, f"{path}.{n}", arrays) for n, item in items]}

@@ -9,7 +9,7 @@ import numpy as np
 from .._base.checks import MAX_ORDER, as_real_array, is_plain
 from .._base.files import map_npy
 from .._base.foreign import is_dask_array, labelling_of, unwrapped
-from .._base.labels import Labelling, check_same_labels
+from .._base.labels import Labelling
 from .._base.lazy import LazyArray
 from .._base.types import Shape
 from .._data.observed import NEEDS_EVERY_CELL, Observed
@@ -53,9 +53,13 @@ def as_source(
     on_block: Callable[[], None] = lambda: None,
     ranks: Processes = ALONE,
     checkpoint: Checkpoint | None = None,
+    divides: bool = False,
 ) -> Source:
-    """`seed` fixes the sketch that estimates errors where they cannot be computed."""
-    tensor = _as_share(x, ranks) if ranks.is_mpi else as_tensor(x)
+    """`seed` fixes the sketch that estimates errors where they cannot be computed.
+
+    `divides` says that the method can work on the factor rows that each rank owns.
+    """
+    tensor, labelling = _as_share(x, ranks) if ranks.is_mpi else (as_tensor(x), labelling_of(x))
     _check_shape(tensor.shape)
     checkpoint = checkpoint or Checkpoint()
     source: Source
@@ -70,39 +74,39 @@ def as_source(
 
         source = BlockSource(DaskPasses(tensor, checkpoint, on_block), seed)
     elif ranks.is_mpi:
-        from .mpi import SharedSparseSource
+        from .mpi import shared_source
 
-        source = SharedSparseSource(tensor, ranks)
+        source = shared_source(tensor, ranks, divides)
     elif isinstance(tensor, SparseTensor):
         source = SparseSource(tensor)
     else:
         source = DenseSource(tensor)
-    if not isinstance(x, SparseTensor):
-        source.labelling = labelling_of(x) or source.labelling
+    source.labelling = labelling or source.labelling
     return source
 
 
-def as_observations(x: Any, ranks: Processes = ALONE) -> Observations | None:
+def as_observations(x: Any, ranks: Processes = ALONE, divides: bool = False) -> Observations | None:
     """The source of data with gaps, or None for other data. A rank that holds nothing has None."""
     if isinstance(x, Observations):  # prepared once, for many fits
         return x
-    is_observed = isinstance(x, Observed)
-    shares = ranks.gather((x.shape, labelling_of(x)) if is_observed else x is None)
-    held = [share for share in shares if not isinstance(share, bool)]
-    if not held:
+    kinds = ranks.gather(None if x is None else isinstance(x, Observed))
+    if True not in kinds:
         return None
-    if False in shares:
+    if False in kinds:
         raise TypeError("some ranks passed an Observed, so each must pass one, or None")
-    shape, labelling = held[0][0], held[0][1] or Labelling()
-    _check_shape(shape)
-    for theirs, labelled in held[1:]:
-        if theirs != shape:
-            raise ValueError(
-                f"the shares have the shapes {shape} and {theirs}; "
-                "give each the shape of the whole tensor"
-            )
-        check_same_labels(labelling, labelled or Labelling())
-    source = Observations(x if is_observed else Observed([], [], shape), ranks)
+    labelling = labelling_of(x) or Labelling()
+    if ranks.is_mpi:
+        from .shares import united
+
+        x, shape, labelling = united(x, labelling, ranks)
+        x = Observed([], [], shape) if x is None else x
+    _check_shape(x.shape)
+    if divides and ranks.count > 1:
+        from .divided_observed import shared_observations
+
+        source = shared_observations(x, ranks)
+    else:
+        source = Observations(x, ranks)
     source.labelling = labelling
     return source
 
@@ -114,27 +118,17 @@ def _check_shape(shape: Shape) -> None:
         raise ValueError(f"mode {shape.index(0)} has length 0")
 
 
-def _as_share(x: Any, ranks: Processes) -> SparseTensor | Stream:
+def _as_share(x: Any, ranks: Processes) -> tuple[SparseTensor | Stream, Labelling]:
     """Every rank gets the same kind. None stands for a rank that holds nothing."""
+    from .shares import united
+
     tensor = None if x is None else as_tensor(x)
     if is_dask_array(tensor):
         raise TypeError("a Dask array is spread by Dask, so it takes no comm")
-    facts = ranks.gather(tensor is not None and (tensor.shape, isinstance(tensor, SparseTensor)))
-    held = [(number, *fact) for number, fact in enumerate(facts) if fact]
-    if not held:
-        raise ValueError("every rank passed None, so the tensor has no shape")
-    first, shape, _ = held[0]
-    for number, theirs, _ in held:
-        if theirs != shape:
-            raise ValueError(
-                f"the shares have shape {shape} on rank {first}, but {theirs} on rank {number}; "
-                "give each the shape of the whole tensor"
-            )
+    tensor, shape, labelling = united(tensor, labelling_of(x) or Labelling(), ranks)
     _check_shape(shape)
-    if all(is_sparse for _, _, is_sparse in held):
-        return SparseTensor([], [], shape) if tensor is None else tensor
-    return (
-        tensor
-        if isinstance(tensor, Stream)
-        else Stream(shape, lambda: [] if tensor is None else [(None, tensor)])
-    )
+    if all(ranks.gather(tensor is None or isinstance(tensor, SparseTensor))):
+        return SparseTensor([], [], shape) if tensor is None else tensor, labelling
+    if isinstance(tensor, Stream):
+        return tensor, labelling
+    return Stream(shape, lambda: [] if tensor is None else [(None, tensor)]), labelling

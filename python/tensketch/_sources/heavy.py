@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .. import _core
+from .._base.types import Array
 from .._data.sparse_tensor import SparseTensor
 from .._runtime.processes import Processes
 from .._runtime.threads import thread_count
@@ -22,11 +23,16 @@ _LIGHT_PER_SAMPLE = 16
 
 
 def split_by_weight(
-    source: Source, coo: _core.Coo, ranks: Processes, as_source: Callable[[SparseTensor], Source]
+    source: Source,
+    coo: _core.Coo,
+    ranks: Processes,
+    as_source: Callable[[SparseTensor], Source],
+    energies_of: Callable[[int], Array] | None = None,
 ) -> Split | None:
     """The heavy entries have the highest scores: the squared value times each slice's energy.
 
     A slice's energy bounds its row of any good factor, so low scores add little to a core.
+    `energies_of` gives them for the slices of `coo`, if those are not the source's.
     """
     values, nnz = coo.values, source.cost.numbers // (len(source.shape) + 1)
     if nnz < _MIN_ENTRIES:
@@ -35,8 +41,8 @@ def split_by_weight(
     scores = np.square(values[positions].astype(np.float64) * source.scale)
     weights = []
     for mode, ids in enumerate(coo.ids):
-        energies = source.slice_energies(mode)
-        weights.append(energies / energies.max())
+        energies = (energies_of or source.slice_energies)(mode)
+        weights.append(energies / ranks.largest(energies.max(keepdims=True)))
         scores *= weights[mode][ids[positions]]
     scores = np.sort(np.concatenate(ranks.gather(scores)))
     threshold = scores[-int(_SHARE * len(scores))]

@@ -1,5 +1,10 @@
-"""The source for a sparse tensor that is shared among MPI ranks: each answer is an all-reduce."""
+"""The source for a sparse tensor that is shared among MPI ranks.
 
+Each rank answers for its own entries. An answer with a row for each slice is folded to the rows'
+owners, and any other is summed on every rank.
+"""
+
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,21 +12,32 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _core
+from .._base.labels import Labelling
+from .._base.memory import release_freed_memory
 from .._base.types import Array, Factors, Ranks
 from .._data.sparse_tensor import SparseTensor
 from .._numerics.entries import Entries
+from .._numerics.largest import Cells, largest_of
 from .._numerics.linalg import unit_scale
-from .._numerics.rows import ALL_ROWS, Rows
+from .._numerics.rows import Rows, is_divided
 from .._numerics.tree import Tree
+from .._runtime.checkpoint import entries_fingerprint
 from .._runtime.processes import Processes
 from .._runtime.threads import thread_count
 from .._sketching.leverage import Sample
+from .dealing import by_rarest_slice
+from .division import Shared
 from .heavy import split_by_weight
+from .loans import Loans, is_long, loans_of, local_factors
 from .pieces import gram_times_by_chain
-from .protocol import ModelBlocks, Question, Skewed, Split
+from .protocol import Listed, ModelBlocks, Question, Skewed, Split
 from .sorting import in_even_runs, runs_of
 from .sparse import SparseSource, has_few_cells, sparse_cost
 from .unfolding import Unfolding
+
+# So few ranks share most rows however the entries are dealt. Runs of the sorted order keep fibres
+# whole, and the parts of a sorted file need not move.
+_MOST_RANKS_IN_RUNS = 4
 
 
 class _SharedUnfolding(NamedTuple):
@@ -43,62 +59,95 @@ class _SharedUnfolding(NamedTuple):
         return self.ranks.sum(self.mine.sketch_rows(cells, size))
 
 
-class SharedSparseSource(Skewed):
+def shared_source(share: SparseTensor, ranks: Processes, divides: bool) -> "SharedSparseSource":
+    """With `divides`, each row of a long mode's factor has one owner."""
+    long = [divides and ranks.count > 1 and is_long(s, ranks) for s in share._coo.slices]
+    if any(long) and ranks.count > _MOST_RANKS_IN_RUNS:
+        dealt = by_rarest_slice(share, ranks)
+    else:
+        dealt = in_even_runs(share, ranks)
+    loans = [loans_of(s, mode, ranks, long[mode]) for mode, s in enumerate(dealt._coo.slices)]
+    source = SharedSparseSource(dealt, [mode.local for mode in loans], loans, ranks)
+    release_freed_memory()
+    return source
+
+
+class SharedSparseSource(Listed, Skewed, Shared):
+    """`places` has the local rows of each mode, as indices of `share`.
+
+    A part of a `whole` takes its scale. Trees and sampled fibres need modes that are not divided.
+    """
+
     can_reread = True
     error_sketch = None
 
     def __init__(
-        self, share: SparseTensor, ranks: Processes, whole: "SharedSparseSource | None" = None
+        self,
+        share: SparseTensor,
+        places: Sequence[Array],
+        loans: Sequence[Loans],
+        ranks: Processes,
+        whole: "SharedSparseSource | None" = None,
     ) -> None:
-        """A part of a `whole` takes its scale, and has no coordinate on two ranks."""
-        self._ranks, self.shape, self.labelling = ranks, share.shape, share._labelling
-        dtypes = [
-            dtype for dtype in ranks.gather(share.dtype if share.nnz else None) if dtype is not None
-        ]
-        self.dtype = np.result_type(*dtypes or [share.dtype])
-        self._is_part = whole is not None
-        share = in_even_runs(share, ranks, are_disjoint=self._is_part)
-        self._runs = runs_of(share)
+        self._ranks, self._loans, self._is_part = ranks, loans, whole is not None
+        self.shape, self.labelling = share.shape, Labelling()
+        self.extents = tuple(mode.extent for mode in loans)
         largest = _core.largest_magnitude(share._coo, thread_count())
-        counts, tops, theirs = zip(
-            *ranks.gather((share.nnz, largest, share._coo.slices)), strict=True
-        )
-        self._slices = [_union(columns) for columns in zip(*theirs, strict=True)]
-        self.extents = tuple(map(len, self._slices))
+        counts, tops, dtypes = zip(*ranks.gather((share.nnz, largest, share.dtype)), strict=True)
+        self.dtype = np.result_type(*list(itertools.compress(dtypes, counts)) or [dtypes[0]])
         self.cost = sparse_cost(sum(counts), self.extents, sends_answers=True)
         self.is_known_zero = not any(counts)
         self.scale: float = unit_scale(max(tops)) if whole is None else whole.scale
-        if any(counts) and not self._runs:  # an entry that counts for nothing keeps the steps alike
-            share = SparseTensor([slices[:1] for slices in self._slices], [1.0], self.shape)
-        self._coo = share._coo.among(self._slices, thread_count())
+        self._runs = runs_of(share)
+        places = [rows if len(rows) else x.local for rows, x in zip(places, loans, strict=True)]
+        self._coo = coo = share._coo.among(places, thread_count())
+        if any(counts) and not share.nnz:  # an entry that counts for nothing keeps the steps alike
+            one = SparseTensor([rows[:1] for rows in places], [1.0], self.shape)
+            coo = one._coo.among(places, thread_count())
         self._mine = SparseSource(
-            SparseTensor._wrap(self._coo, self.shape), self.scale if self._runs else 0.0
+            SparseTensor._wrap(coo, self.shape),
+            self.scale if share.nnz else 0.0,
+            slices=[mode.local for mode in loans],
         )
         self.energy = ranks.total(self._mine.energy)
 
     def slices(self, mode: int) -> Array:
-        return self._slices[mode]
+        return self._loans[mode].owned
 
     def rows(self, mode: int) -> Rows:
-        return ALL_ROWS
+        return self._loans[mode].rows
+
+    def loans(self) -> Sequence[Loans]:
+        return self._loans
+
+    def undivided(self) -> "SharedSparseSource":
+        """The same data, for factors that are whole on every rank. It may be sorted anew."""
+        share = SparseTensor._wrap(self._coo, self.shape)
+        if not share.nnz:  # its local rows may be no slices of the data
+            share = SparseTensor([], [], self.shape)
+        return shared_source(share, self._ranks, False)
 
     def entry_list(self) -> Entries:
-        """This rank's own, without the one that stands in where it has none."""
+        """This rank's own, on its local rows, without the one that stands in where it has none."""
         return self._mine.entry_list().part(slice(None if self._runs else 0))
 
     def answer(self, questions: Sequence[Question]) -> list[Any]:
-        return [
-            self._ranks.sum(mine)
-            if isinstance(mine, np.ndarray)
-            else _SharedUnfolding(mine, self._ranks)
-            for mine in self._mine.answer(questions)
-        ]
+        answers = []
+        for question in questions:  # one at a time, since local rows are more than owned ones
+            mine = question.ask(self._mine)
+            if not isinstance(mine, np.ndarray):
+                answers.append(_SharedUnfolding(mine, self._ranks))
+            elif list(question.placed) == [0]:
+                answers.append(self._loans[question.placed[0]].folded(mine))
+            else:
+                answers.append(self._ranks.sum(mine))
+        return answers
 
     def project(self, factors: Factors) -> Array:
-        return self._ranks.sum(self._mine.project(factors))
+        return self._ranks.sum(self._mine.project(self._local(factors)))
 
     def contract(self, factors: Factors, core: Array, mode: int) -> Array:
-        return self._ranks.sum(self._mine.contract(factors, core, mode))
+        return self._loans[mode].folded(self._mine.contract(self._local(factors), core, mode))
 
     def gram_times(self, factors: Factors, mode: int) -> Array:
         return gram_times_by_chain(self, factors, mode)
@@ -107,16 +156,16 @@ class SharedSparseSource(Skewed):
         return _SharedUnfolding(self._mine.sample_fibres(mode, sample), self._ranks)
 
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
-        return self._ranks.sum(self._mine.mttkrp(factors, mode))
+        return self._loans[mode].folded(self._mine.mttkrp(self._local(factors), mode))
 
     def environment(self, tree: Tree, cores: Sequence[Array], node: int) -> Array:
         return self._ranks.sum(self._mine.environment(tree, cores, node))
 
     def slice_energies(self, mode: int) -> Array:
-        return self._ranks.sum(self._mine.slice_energies(mode))
+        return self._loans[mode].folded(self._mine.slice_energies(mode))
 
     def residual(self, model: ModelBlocks) -> float | None:
-        if self._is_part or not has_few_cells(self):
+        if self._is_part or is_divided(self) or not has_few_cells(self):
             return None
         # A run answers for the cells from its first entry up to the next run's.
         positions = np.array([start for start, _ in self._runs], np.int64)
@@ -126,20 +175,32 @@ class SharedSparseSource(Skewed):
         cells = [range(bounds[run], bounds[run + 1]) for run in np.searchsorted(firsts, mine)]
         return self._ranks.total(self._mine.distance_on(model, cells))
 
+    def largest(self, count: int, positive: bool) -> Cells:
+        ids, values = self._mine.largest(count, positive)
+        numbers = [mode.numbers()[rows] for mode, rows in zip(self._loans, ids, strict=True)]
+        return largest_of(self._ranks.gather(Cells(np.array(numbers), values)), count, positive)
+
     def chain_cost(self, ranks: Ranks) -> float:
         return self._ranks.total(self._mine.chain_cost(ranks))
 
     def heavy_part(self) -> Split | None:
-        ranks = self._ranks
-        return split_by_weight(self, self._coo, ranks, lambda x: SharedSparseSource(x, ranks, self))
+        def energies(mode: int) -> Array:
+            return self._loans[mode].completed(self._mine.slice_energies(mode))
+
+        return split_by_weight(self, self._coo, self._ranks, self._part, energies)
 
     def fingerprint(self) -> str:
-        return " + ".join(self._ranks.gather(self._mine.fingerprint()))
+        slices = [mode.local for mode in self._loans]
+        return entries_fingerprint(slices, self._coo.ids, self._coo.values, self._ranks)
 
     def forget(self) -> None:
         self._mine.forget()
 
+    def _local(self, factors: Factors) -> list[Any]:
+        return local_factors(factors, self._loans, self._ranks)
 
-def _union(columns: Sequence[Array]) -> Array:
-    merged = np.sort(np.concatenate(columns), kind="stable")  # which merges sorted runs
-    return merged[np.diff(merged, prepend=-1) > 0]
+    def _part(self, entries: SparseTensor) -> "SharedSparseSource":
+        """Some entries, whose indices are local rows. They stay on the ranks that hold them."""
+        pairs = zip(self._loans, entries._coo.slices, strict=True)
+        loans, places = zip(*(mode.for_part(touched) for mode, touched in pairs), strict=True)
+        return SharedSparseSource(entries, places, loans, self._ranks, self)

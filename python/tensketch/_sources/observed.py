@@ -11,12 +11,12 @@ import numpy as np
 from .. import _core
 from .._base.checks import warn
 from .._base.memory import require_memory
-from .._base.types import Array, Shape
+from .._base.types import Array, Factors, Shape
 from .._data.observed import Observed, index_columns, labelling_in
 from .._numerics.entries import Entries
 from .._numerics.linalg import largest_magnitude, unit_scale
 from .._numerics.rows import ALL_ROWS, Rows
-from .._runtime.checkpoint import digest
+from .._runtime.checkpoint import entries_fingerprint
 from .._runtime.processes import ALONE, Processes
 from .._runtime.random import Random
 from .._runtime.threads import thread_count
@@ -45,24 +45,32 @@ class Observations:
     error_sketch = None
 
     def __init__(self, x: Observed, ranks: Processes = ALONE) -> None:
-        self.shape, self.labelling, self.processes = x.shape, labelling_in(x), ranks
         numbered = [_numbered(*pair, ranks) for pair in zip(index_columns(x), x.shape, strict=True)]
-        self._slices = [slices for slices, _ in numbered]
-        self.extents: Shape = tuple(map(len, self._slices))
-        facts = ranks.gather((largest_magnitude(x.values), x.dtype if x.nnz else np.float32))
-        self.scale = unit_scale(max(largest for largest, _ in facts))
-        self.dtype: np.dtype[Any] = np.result_type(*(dtype for _, dtype in facts))
+        self._prepare(x, [slices for slices, _ in numbered], ranks)
         self._hold([ids for _, ids in numbered], x.values, self.scale, None)
         if self.count == 0:
             raise ValueError("there are no observations")
 
+    def _prepare(self, x: Observed, slices: list[Array], ranks: Processes) -> None:
+        self.shape, self.labelling, self.processes = x.shape, labelling_in(x), ranks
+        self._slices = slices
+        self.extents: Shape = tuple(map(len, slices))
+        facts = ranks.gather((largest_magnitude(x.values), x.dtype if x.nnz else np.float32))
+        self.scale = unit_scale(max(largest for largest, _ in facts))
+        self.dtype: np.dtype[Any] = np.result_type(*(dtype for _, dtype in facts))
+
     def _hold(self, ids: list[Array], values: Array, scale: float, keep: Array | None) -> None:
         self._ids, self._values, self._values_scale, self._keep = ids, values, scale, keep
         self._lock, self._kept = threading.RLock(), dict[Any, Any]()
-        count = len(values) if keep is None else np.count_nonzero(keep)
+        self._counted = self._counting()
+        count = len(values) if self._counted is None else np.count_nonzero(self._counted)
         self.count = int(self.processes.total(count))
         self.energy = self.total(lambda block: block.values @ block.values)
         self.cost = PassCost(self.count, visits_every_cell=False)
+
+    def _counting(self) -> Array | None:
+        """Flags on the entries that count in this rank's sums, or None if all do."""
+        return self._keep
 
     def _like(self, ids: list[Array], values: Array, scale: float, keep: Array | None) -> Self:
         other = copy.copy(self)
@@ -73,10 +81,14 @@ class Observations:
     def is_known_zero(self) -> bool:
         return self.energy == 0
 
-    @property
-    def sum_over(self) -> Callable[[Array], Array] | None:
-        """What a kernel calls to add the other ranks' sums to its own."""
-        return self.processes.sum if self.processes.is_mpi else None
+    def sum_over(self, mode: int) -> Callable[[Array], Array] | None:
+        """What a kernel calls to add the other ranks' sums for a mode's slices to its own."""
+        is_shared = self.processes.is_mpi and not self.rows(mode).is_divided
+        return self.processes.sum if is_shared else None
+
+    def local(self, factors: Factors, listed: int | None = None) -> list[Any]:
+        """The factors as the ids index them, or as those of `lists(listed)` do."""
+        return list(factors)
 
     def slices(self, mode: int) -> Array:
         return self._slices[mode]
@@ -85,8 +97,8 @@ class Observations:
         return ALL_ROWS
 
     def fingerprint(self) -> str:
-        mark = digest([*self._slices, *self._ids, self._values])
-        return f"{self.count} observations #{digest([np.array(self.processes.gather(mark))]):08x}"
+        mine = self.entry_list()
+        return entries_fingerprint(self._slices, mine.ids, mine.values, self.processes)
 
     def forget(self) -> None:
         """Nothing that is kept depends on earlier questions."""
@@ -109,11 +121,14 @@ class Observations:
         def build() -> _core.SliceLists:
             size = len(self._values) * (4 * len(self.shape) + 4)
             require_memory(size, "sorting the observations", "pass fewer, or share them by comm=")
-            data = self._ids, self.extents, self._values, self._keep
-            return _core.SliceLists(*data, mode, self._values_scale, thread_count())
+            return self._sorted(mode)
 
         lists: _core.SliceLists = self.kept(("lists", mode), build)
         return lists
+
+    def _sorted(self, mode: int) -> _core.SliceLists:
+        data = self._ids, list(map(len, self._slices)), self._values, self._counted
+        return _core.SliceLists(*data, mode, self._values_scale, thread_count())
 
     def counts(self, mode: int) -> Array:
         """How many observations each slice has."""
@@ -124,7 +139,7 @@ class Observations:
         """This rank's entries, in their given order."""
         for start in range(0, len(self._values), _BLOCK):
             some = slice(start, start + _BLOCK)
-            which = slice(None) if self._keep is None else self._keep[some]
+            which = slice(None) if self._counted is None else self._counted[some]
             values = np.multiply(self._values[some][which], self._values_scale, dtype=np.float64)
             yield Block([ids[some][which] for ids in self._ids], values)
 
@@ -133,10 +148,13 @@ class Observations:
 
     def slice_sums(self, mode: int, of_block: Callable[[Block], Array | None]) -> Array:
         """For each slice, the sum of a number for each of its entries. None counts them."""
-        sums = np.zeros(self.extents[mode])
+        sums = np.zeros(len(self._slices[mode]))
         for block in self.blocks():
             found = np.bincount(block.ids[mode], of_block(block))
             sums[: len(found)] += found
+        return self._summed(mode, sums)
+
+    def _summed(self, mode: int, sums: Array) -> Array:
         return self.processes.sum(sums)
 
     def error(self, predict: Predict) -> float:
@@ -154,7 +172,8 @@ class Observations:
         return np.array([kept[column] for kept, column in zip(self._slices, ids, strict=True)])
 
     def empty_slices(self, mode: int) -> int:
-        return self.shape[mode] - int(np.count_nonzero(self.counts(mode)))
+        seen = self.rows(mode).total(np.array([np.count_nonzero(self.counts(mode))]))
+        return self.shape[mode] - int(seen[0])
 
     def warn_of_empty_slices(self, modes: Iterable[int], result: str) -> None:
         """One warning for all these modes. `result` is what the model gives such a slice."""
@@ -166,18 +185,15 @@ class Observations:
             warn(f"{subject} no observation ({', '.join(places)}); the model gives {result} there")
 
     def entry_list(self) -> Entries:
-        which = slice(None) if self._keep is None else self._keep
+        which = slice(None) if self._counted is None else self._counted
         values = self._values[which]
         if self._values_scale != self.scale:
             values = values * (self._values_scale / self.scale)
-        return Entries([ids[which] for ids in self._ids], self.extents, values)
+        return Entries([ids[which] for ids in self._ids], tuple(map(len, self._slices)), values)
 
     def split(self, share: float, random: Random) -> tuple[Self, Self]:
         """The rest, and about this share of the entries. Both keep the slices and the scale."""
-        is_held, own = np.empty(len(self._values), bool), random.child(self.processes.number)
-        for start in range(0, len(is_held), _BLOCK):
-            some = is_held[start : start + _BLOCK]
-            some[:] = own.child(start).uniform(len(some)) < share
+        is_held = self._drawn(share, random)
         keep = ~is_held
         if self._keep is not None:
             keep &= self._keep
@@ -187,6 +203,13 @@ class Observations:
             self._like(self._ids, self._values, self._values_scale, keep),
             self._like(*held, self._values_scale, None),
         )
+
+    def _drawn(self, share: float, random: Random) -> Array:
+        is_drawn, own = np.empty(len(self._values), bool), random.child(self.processes.number)
+        for start in range(0, len(is_drawn), _BLOCK):
+            some = is_drawn[start : start + _BLOCK]
+            some[:] = own.child(start).uniform(len(some)) < share
+        return is_drawn
 
     def less(self, predict: Predict) -> Self:
         """The residuals of a model at the source's scale, which they keep."""

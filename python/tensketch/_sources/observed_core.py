@@ -33,10 +33,10 @@ def tucker_rows(
         source.lists(mode),
         matrix,
         modes,
-        factors,
+        source.local(factors, mode),
         ridges,
         relaxation,
-        source.sum_over,
+        source.sum_over(mode),
         thread_count(),
     )
 
@@ -46,7 +46,7 @@ def core_gradient(
 ) -> tuple[float, Array]:
     """‖r‖² and Pᵀr for r = data_weight * x − P core, where P maps a core to its predictions."""
     matrix, modes = _ordered(core, factors, max(mode for mode, _ in compressed(factors)))
-    lists = source.lists(modes[0])
+    lists, factors = source.lists(modes[0]), source.local(factors, modes[0])
     squares, found = _core.core_gradient(lists, matrix, modes, factors, data_weight, thread_count())
     gradient = source.processes.sum(found).reshape([core.shape[mode] for mode in modes])
     return source.processes.total(squares), gradient.transpose(np.argsort(modes))

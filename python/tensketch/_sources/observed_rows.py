@@ -10,7 +10,7 @@ import numpy as np
 from .. import _core
 from .._base.checks import MAX_AXES
 from .._base.types import Array
-from .._numerics.linalg import cross
+from .._numerics.linalg import cross, weighed
 from .._numerics.row_solves import RowPenalty
 from .._runtime.threads import thread_count
 from .dense import DenseSource
@@ -77,15 +77,22 @@ class CpRows:
             lists, whole = self._gaps.lists[mode], (functools.reduce(np.multiply, grams), product)
         factor, squares, sums, explained, gross = _core.solve_cp_slices(
             lists,
-            factors,
+            source.local(factors, mode),
             weights,
             penalty,
             rounds,
             relaxation,
             whole,
-            source.sum_over,
+            source.sum_over(mode),
             thread_count(),
         )
+        if (rows := source.rows(mode)).is_divided:  # each rank has normalised its own rows
+            mine = np.sqrt(squares)
+            squares, sums, (explained, gross) = np.split(
+                rows.total(np.r_[squares, sums, explained, gross]), [len(mine), 2 * len(mine)]
+            )
+            is_lost = squares == 0
+            factor = weighed(factor, np.where(is_lost, 1, mine) / np.sqrt(squares + is_lost))
         lengths = np.sqrt(squares)
         return Solved(factor, lengths, sums / np.maximum(lengths, 1e-300), explained, gross)
 

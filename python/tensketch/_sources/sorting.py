@@ -2,11 +2,11 @@
 
 import bisect
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._base.types import Shape
+from .._base.types import Array, Shape
 from .._data.sparse_tensor import SparseTensor
 from .._runtime.processes import RUNS_PER_RANK, Processes
 
@@ -28,27 +28,31 @@ def runs_of(x: SparseTensor) -> list[tuple[int, int]]:
     return list(itertools.pairwise(sorted({0, x.nnz, *(c for c in x._cuts if c < x.nnz)})))
 
 
-def in_even_runs(x: SparseTensor, ranks: Processes, are_disjoint: bool = False) -> SparseTensor:
+def narrow_columns(x: SparseTensor) -> Iterator[Array]:
+    """Each mode's indices in as few bytes as hold them, and then the values."""
+    for slices, ids, side in zip(x._coo.slices, x._coo.ids, x.shape, strict=True):
+        yield slices.astype(np.min_scalar_type(side)).take(ids)
+    yield x.values
+
+
+def in_even_runs(x: SparseTensor, ranks: Processes) -> SparseTensor:
     """The same sum, with each rank holding whole runs of the order, so no coordinate is held twice.
 
-    It is a sample sort. Even shares need no exchange if they are the parts of a sorted file, or if
-    they are known to be disjoint.
+    It is a sample sort. Even shares need no exchange if they are the parts of a sorted file.
     """
     entry_at = _coordinates(x)
     mine = [(entry_at(start), entry_at(end - 1)) for start, end in runs_of(x)]
     counts, ends = zip(*ranks.gather((x.nnz, mine)), strict=True)
     held = sorted(itertools.chain(*ends))
-    are_disjoint = are_disjoint or all(a[1] < b[0] for a, b in itertools.pairwise(held))
+    are_disjoint = all(a[1] < b[0] for a, b in itertools.pairwise(held))
     if are_disjoint and max(counts) <= _WORST_BALANCE * sum(counts) / ranks.count + 1:
         return x
     runs = ranks.count * min(max(_MOST_RUNS // ranks.count, 1), RUNS_PER_RANK)
     step = max(sum(counts) // (_SAMPLES_PER_RUN * max(runs, 4 * ranks.count)), 1)
     samples = sorted(itertools.chain(*ranks.gather(list(map(entry_at, range(0, x.nnz, step))))))
     splitters = [samples[len(samples) * run // runs] for run in range(1, runs)]
-    narrow = [s.astype(np.min_scalar_type(n)) for s, n in zip(x._coo.slices, x.shape, strict=True)]
-    columns = [*(slices[ids] for slices, ids in zip(narrow, x._coo.ids, strict=True)), x.values]
     cuts = _positions(x, splitters)
-    pieces = list(zip(*(np.split(column, cuts) for column in columns), strict=True))
+    pieces = list(zip(*(np.split(column, cuts) for column in narrow_columns(x)), strict=True))
     parts = ranks.exchange([pieces[number :: ranks.count] for number in range(ranks.count)])
     in_order = itertools.chain(*zip(*parts, strict=True))
     *coords, values = (np.concatenate(column) for column in zip(*in_order, strict=True))

@@ -18,7 +18,7 @@ from .._numerics.largest import Cells, largest_of, largest_places
 from .._numerics.linalg import compressed, energy, precision_of, ranks_of, unit_scale
 from .._numerics.rows import ALL_ROWS, Rows
 from .._numerics.tree import Tree
-from .._runtime.checkpoint import digest
+from .._runtime.checkpoint import entries_fingerprint
 from .._runtime.processes import ALONE
 from .._runtime.threads import thread_count
 from .._sketching.hashing import Hash, TensorHash, sketch_sparse
@@ -54,10 +54,15 @@ class SparseSource(Listed, Skewed):
     array = None
 
     def __init__(
-        self, tensor: SparseTensor, scale: float | None = None, offset: Shape | None = None
+        self,
+        tensor: SparseTensor,
+        scale: float | None = None,
+        offset: Shape | None = None,
+        slices: Sequence[Array] | None = None,
     ) -> None:
+        """`offset` moves the indices that key the random maps, and `slices` replaces them."""
         self._coo = tensor._coo
-        self._slices = self._coo.slices
+        self._slices = list(slices or self._coo.slices)
         self._is_block = offset is not None
         if offset is not None:
             self._slices = [
@@ -224,8 +229,7 @@ class SparseSource(Listed, Skewed):
         return split_by_weight(self, self._coo, ALONE, lambda x: SparseSource(x, self.scale))
 
     def fingerprint(self) -> str:
-        mark = digest([*self._slices, *self._coo.ids, self._coo.values])
-        return f"{len(self._coo.values)} non-zeros #{mark:08x}"
+        return entries_fingerprint(self._slices, self._coo.ids, self._coo.values)
 
     def forget(self) -> None:
         """Trees change no result, but a sweep that keeps its vectors rounds differently."""

@@ -9,6 +9,7 @@ import dataclasses
 import math
 
 from ..._models.cp_algebra import Terms
+from ..._numerics.rows import is_divided
 from ..._sources.protocol import heavy_part
 from ..tucker.auto import auto as tucker_auto
 from .job import Fit, Job
@@ -47,8 +48,7 @@ def _core_start(job: Job) -> Terms | None:
     source, tucker = job.source, job.as_tucker(job.rank + _EXTRA_COLUMNS)
     cells, core = math.prod(source.extents), math.prod(tucker.rank_of.values())
     shrinks = source.cost.visits_every_cell and cells >= _LEAST_SHRINKING * core
-    is_divided = any(source.rows(mode).is_divided for mode in range(len(source.shape)))
-    if any(job.constraints.nonnegative) or is_divided or not shrinks:
+    if any(job.constraints.nonnegative) or is_divided(source) or not shrinks:
         return None
     parts = tucker_auto(tucker.as_start().with_sweeps(0)).parts
     # Only the core's own error shows on the core, and it is the smaller part.

@@ -15,26 +15,26 @@ from ..._fitting.constraints import ColumnNorms, Constraints, Modes, RowPenalty,
 from ..._models.accuracy import warn_if_sketch_was_small
 from ..._models.cp import CP, LOSSES
 from ..._models.cp_algebra import Terms, canonical
-from ..._models.error import error_on_slices
 from ..._numerics.linalg import in_precision
 from ..._runtime.progress import ProgressOption
 from ..._runtime.random import Seed
 from ..._runtime.threads import thread_count
+from ..._sources.division import local_extents
 from ..._sources.observed import Observations, cp_values
 from ..._sources.protocol import Source
 from ..call import Keywords, calling, with_report
 from ..observed.ridge import Choice
 from ..registry import Entry, Method, Registry
 from . import auto as auto  # the default loads with the driver, so that a first call is quick
-from .given import energy_outside, expanded, oriented, restricted
+from .given import error_of, expanded, oriented, restricted
 from .job import Fit, Job
 from .start import fresh_beside_fixed
 
 METHODS = Registry(
     __package__,
     {
-        "auto": Entry("auto.auto", None, with_gaps="observed.observed"),
-        "als": Entry("als.als", "ALS", with_gaps="observed.observed"),
+        "auto": Entry("auto.auto", None, divides_rows=True, with_gaps="observed.observed"),
+        "als": Entry("als.als", "ALS", divides_rows=True, with_gaps="observed.observed"),
         "leverage-als": Entry("leverage_als.leverage_als", "LeverageALS"),
         "network-als": Entry("network_als.network_als", "NetworkALS", reads_once=True),
         "via-tucker": Entry("via_tucker.via_tucker", "ViaTucker", iterates=False, reads_once=True),
@@ -143,7 +143,8 @@ def cp(
             warn_if_sketch_was_small(error, fit.terms.energy() / source.energy, fit.remedy)
         model = CP._wrap(expanded(fit.terms, source, held))
         model._nonnegative = all(constraints.nonnegative)
-        model._penalties = _kept_penalties(job, fit.terms)
+        if call.processes.number == 0:  # which has assembled the factors
+            model._penalties = _kept_penalties(job, Terms(fit.terms.weights, model.factors))
         return with_report(
             model, call, chosen.name, error, fit.history, fit.converged, **choice._asdict()
         )
@@ -164,17 +165,19 @@ def _run(job: Job, method: Method, number: int, held: Mapping[int, Array]) -> tu
         job = dataclasses.replace(job, init=fresh_beside_fixed(job))
     fit = None if source.is_known_zero else method.solve(job)
     if fit is None or source.energy == 0:
-        factors = [np.zeros((extent, job.rank)) for extent in source.extents]
+        factors = [np.zeros((len(source.slices(m)), job.rank)) for m in range(len(source.shape))]
         return Fit(Terms(np.zeros(job.rank), factors), [], True), 0.0
-    terms = canonical(fit.terms, job.constraints.sign_mode, held.keys())
+    terms = canonical(fit.terms, job.constraints.sign_mode, held.keys(), source.rows)
     terms = terms.cast(source.dtype).cast(np.float64)
     # The sweeps may have rounded the fixed factors.
     whole = [in_precision(in_precision(f, source.dtype), np.float64) for f in held.values()]
     for mode, factor in zip(held, whole, strict=True):
         terms.factors[mode] = factor[source.slices(mode)]
     if isinstance(source, Observations):
-        return fit._replace(terms=terms), source.error(cp_values(*terms))
-    return fit._replace(terms=terms), error_on_slices(source, terms, energy_outside(terms, job))
+        return fit._replace(terms=terms), source.error(
+            cp_values(terms.weights, source.local(terms.factors))
+        )
+    return fit._replace(terms=terms), error_of(terms, job)
 
 
 def _loss(job: Job, fit: Fit, error: float) -> float:
@@ -187,7 +190,7 @@ def _loss(job: Job, fit: Fit, error: float) -> float:
 
 def _columns(job: Job, terms: Terms) -> ColumnNorms:
     """The columns are of unit length, those of fixed modes over all their slices."""
-    sums = job.constraints.column_sums(terms.factors)
+    sums = job.constraints.column_sums(terms.factors, job.source.rows)
     return ColumnNorms(np.ones_like(sums), sums)
 
 
@@ -196,15 +199,12 @@ def _kept_penalties(job: Job, terms: Terms) -> tuple[RowPenalty, ...] | None:
     constraints = job.constraints
     if not constraints.has_penalty and len(set(constraints.nonnegative)) == 1:
         return None
-    factors = [
-        np.vstack([factor, job.outside[mode]]) if mode in job.outside else factor
-        for mode, factor in enumerate(terms.factors)
-    ]
-    return constraints.for_transform(terms.weights, factors, math.sqrt(job.source.energy))
+    return constraints.for_transform(terms.weights, terms.factors, math.sqrt(job.source.energy))
 
 
 def _require_room(source: Source, rank: int) -> None:
-    copies = 2 * sum(source.extents) + (2 + min(thread_count(), 8)) * max(source.extents)
+    extents = local_extents(source)
+    copies = 2 * sum(extents) + (2 + min(thread_count(), 8)) * max(extents)
     size = rank * (sum(source.shape) * source.dtype.itemsize + 8 * copies)
     size += 8 * rank**2 * (len(source.shape) + 8 + 2 * thread_count())
     remedy = "lower rank, or renumber the indices if most slices are empty"

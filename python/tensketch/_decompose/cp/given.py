@@ -1,5 +1,6 @@
 """Between a user's models, of all the slices, and a job's terms, of the non-empty ones."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -8,8 +9,10 @@ from ..._base.types import Array
 from ..._fitting.constraints import Constraints
 from ..._models.cp import CP, at_true_scale
 from ..._models.cp_algebra import Terms, canonical
-from ..._numerics.empty_slices import with_empty_slices
-from ..._numerics.linalg import column_peaks
+from ..._models.error import DIRECT_BELOW, error_on_slices
+from ..._numerics.linalg import column_peaks, cross
+from ..._numerics.rows import is_divided
+from ..._sources.division import with_whole_factors
 from ..._sources.protocol import Source
 from .job import Job
 
@@ -39,23 +42,35 @@ def restricted(
         return None, {}
     factors = [factor[source.slices(mode)] for mode, factor in enumerate(terms.factors)]
     outside = {
-        mode: np.delete(terms.factors[mode], source.slices(mode), axis=0).astype(np.float64)
+        mode: np.delete(
+            terms.factors[mode], source.rows(mode).whole(source.slices(mode)), axis=0
+        ).astype(np.float64)
         for mode in constraints.fixed_modes
         if source.extents[mode] < source.shape[mode]
     }
     # Reading the scale would spend a stream's only pass.
     scale = source.scale if source.can_reread else 0.0
     start = Terms(terms.weights * scale, factors)
-    return canonical(start, constraints.sign_mode, constraints.fixed_modes), outside
+    return canonical(start, constraints.sign_mode, constraints.fixed_modes, source.rows), outside
 
 
-def energy_outside(terms: Terms, job: Job) -> float:
-    """The model's energy on the data's empty slices, as a sum with no cancellation."""
-    factors, total = list(terms.factors), 0.0
-    for mode, rows in job.outside.items():
-        total += Terms(terms.weights, [*factors[:mode], rows, *factors[mode + 1 :]]).energy()
-        factors[mode] = np.vstack([factors[mode], rows])
-    return total
+def error_of(terms: Terms, job: Job) -> float:
+    source, weights, outside = job.source, terms.weights, 0.0
+    if job.outside or is_divided(source):
+        grams = [source.rows(mode).cross(f, f) for mode, f in enumerate(terms.factors)]
+        own = float(weights @ math.prod(grams) @ weights)
+        # The model's energy on the data's empty slices, as a sum with no cancellation.
+        for mode, rows in job.outside.items():
+            gram = cross(rows, rows)
+            others = math.prod(grams[:mode] + grams[mode + 1 :])
+            outside += max(float(weights @ (gram * others) @ weights), 0.0)
+            grams[mode] += gram
+    if is_divided(source):
+        share = 1 + (own + outside - 2 * terms.inner(source)) / source.energy
+        if share >= DIRECT_BELOW**2:
+            return math.sqrt(share)
+    source, factors = with_whole_factors(source, terms.factors)
+    return error_on_slices(source, Terms(weights, factors), outside)
 
 
 def expanded(terms: Terms, source: Source, held: Mapping[int, Array]) -> Terms:
@@ -68,7 +83,8 @@ def expanded(terms: Terms, source: Source, held: Mapping[int, Array]) -> Terms:
     else:
         weights, inside = at_true_scale(terms, source.scale, source.dtype)
         factors = [
-            with_empty_slices(f, source.slices(m), source.shape[m], 0) for m, f in enumerate(inside)
+            source.rows(m).assembled(f, source.slices(m), source.shape[m])
+            for m, f in enumerate(inside)
         ]
     for mode, factor in held.items():
         factors[mode] = factor.astype(source.dtype)

@@ -1,5 +1,6 @@
 """The default for a tensor that fits in the cache, where Python would take most of the time."""
 
+import dataclasses
 import itertools
 import math
 
@@ -8,6 +9,7 @@ import numpy as np
 from ..._fitting.loop import Schedule, run_sweeps
 from ..._fitting.small_squares import SmallIterate, SmallSquares
 from ..._models.cp_algebra import Terms
+from ..._sources.division import with_all_rows
 from ..._sources.small import all_cells, has_small_shape
 from .job import Fit, Job
 from .start import completed
@@ -37,7 +39,8 @@ def small_fit(job: Job, schedule: Schedule, guess: Terms | None = None) -> Fit:
     else:
         weights, factors = completed(job, job.init.factors, job.init.weights)
         start = SmallIterate(weights, [source.rows(m).whole(f) for m, f in enumerate(factors)])
-    swept = run_sweeps(objective, start, schedule, job)
+    whole = dataclasses.replace(job, source=with_all_rows(source))  # as a checkpoint must know
+    swept = run_sweeps(objective, start, schedule, whole)
     factors = [source.rows(mode).mine(factor) for mode, factor in enumerate(swept.model.factors)]
     return Fit(Terms(swept.model.weights, factors), swept.history, swept.converged)
 

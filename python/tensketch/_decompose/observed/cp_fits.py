@@ -36,13 +36,13 @@ class CpFits:
         """With new terms of no weight, up to this rank."""
         have = 0 if terms is None else len(terms.weights)
         factors = []
-        for mode, extent in enumerate(self._source.extents):
-            new = random.child(mode).normal(extent, range(have, rank))
+        for mode in range(len(self._source.shape)):
+            new = random.child(mode).normal(self._source.slices(mode), range(have, rank))
             if self._constraints.nonnegative[mode]:
                 new = np.abs(new)
             elif have == 0:
                 new[:, 0] = 1  # most data has a mean
-            new /= np.linalg.norm(new, axis=0)
+            new /= self._source.rows(mode).column_lengths(new)
             factors.append(new if terms is None else np.hstack([terms.factors[mode], new]))
         weights = np.zeros(rank)
         weights[:have] = 0 if terms is None else terms.weights
@@ -50,7 +50,8 @@ class CpFits:
 
     def swept(self, start: Terms, ridge: float, schedule: Schedule, run: Run) -> Sweeps[UnitTerms]:
         """A penalty holds a term of no weight at zero, so each gets one sweep in which to grow."""
-        model = UnitTerms.of(start, np.float32 if self._rows.allows_single else np.float64)
+        dtype = np.float32 if self._rows.allows_single else np.float64
+        model = UnitTerms.of(start, dtype, self._source.rows)
         live = start.weights[start.weights > _DEAD * start.weights.max()]
         model.least_charged = float(live.min()) if len(live) else self._even_weight(start)
         constraints = dataclasses.replace(self._constraints, ridge=ridge)
@@ -73,7 +74,8 @@ class CpFits:
     def with_best_ridge(self, start: Terms, first: float, held: Observations) -> Tried[Terms]:
         def attempt(terms: Terms, ridge: float) -> Tried[Terms]:
             found = self.rough(terms, ridge)
-            return Tried(found, ridge, held.error(cp_values(*found)))
+            values = cp_values(found.weights, held.local(found.factors))
+            return Tried(found, ridge, held.error(values))
 
         return best_ridge(attempt, start, first)
 

@@ -23,7 +23,8 @@ from ..._fitting.tucker_squares import Orthonormal, PowerSteps, in_double, power
 from ..._models.tucker_algebra import Parts, truncated
 from ..._models.tucker_ranks import attainable
 from ..._numerics.empty_slices import with_empty_slices
-from ..._numerics.linalg import cast, compressed, energy, qr, ranks_of
+from ..._numerics.linalg import cast, compressed, energy, ranks_of
+from ..._sources.division import local_extents
 from ..._sources.protocol import Grams, Source, heavy_part
 from .flat import cut_if_flat, flat_schedule
 from .hosvd import can_choose_ranks, cheapest_first, quick_sthosvd, sthosvd
@@ -114,7 +115,8 @@ def _wide_ranks(job: Job) -> Ranks:
         widths = {mode: rank + step * max(rank, 12) // 12 for mode, rank in job.rank_of.items()}
         wider = attainable(with_ranks(job.ranks, widths), source.extents)
         if cost(wider) <= allowed:
-            require_memory(working_bytes(wider, source.extents), "the wider start", "lower rank")
+            size = working_bytes(wider, local_extents(source))
+            require_memory(size, "the wider start", "lower rank")
             return wider
     return job.ranks
 
@@ -151,17 +153,19 @@ def _heavy_start(job: Job) -> tuple[Factors | None, bool]:
     factors: list[Array | None] = [None] * len(job.ranks)
     for mode in job.modes:
         blocks = [(part.slices(mode), columns[mode]) for part, columns in models]
-        factors[mode] = _joint_basis(blocks, job.source.extents[mode])
+        factors[mode] = _joint_basis(blocks, job.source, mode)
     return factors, is_settled and ranks_of(factors) == job.ranks
 
 
-def _joint_basis(blocks: list[tuple[Array, Array]], side: int) -> Array:
-    """An orthonormal basis of matrices that each have only some of the rows."""
+def _joint_basis(blocks: list[tuple[Array, Array]], source: Source, mode: int) -> Array:
+    """An orthonormal basis of matrices that each have only some of the source's rows."""
+    rows, side = source.rows(mode), len(source.slices(mode))
+    blocks = [(rows.places(numbers), matrix) for numbers, matrix in blocks]
     is_used = np.zeros(side, bool)
-    for rows, _ in blocks:
-        is_used[rows] = True
+    for some, _ in blocks:
+        is_used[some] = True
     width = sum(matrix.shape[1] for _, matrix in blocks)
     is_used[:width] = True  # so that there are no fewer rows than columns
     places, used = np.cumsum(is_used) - 1, np.flatnonzero(is_used)
-    joint = [with_empty_slices(matrix, places[rows], len(used), 0) for rows, matrix in blocks]
-    return with_empty_slices(qr(np.hstack(joint, dtype=np.float32))[0], used, side, 0)
+    joint = [with_empty_slices(matrix, places[some], len(used), 0) for some, matrix in blocks]
+    return with_empty_slices(rows.qr(np.hstack(joint, dtype=np.float32))[0], used, side, 0)

@@ -16,9 +16,10 @@ from ..._models.tucker import Tucker
 from ..._models.tucker_algebra import Parts, canonical, number_count
 from ..._models.tucker_error import restricted
 from ..._models.tucker_ranks import attainable, clip_ranks, parse_ranks
-from ..._numerics.linalg import compressed, multi_product, qr, ranks_of
+from ..._numerics.linalg import compressed, multi_product, ranks_of
 from ..._runtime.progress import ProgressOption
 from ..._runtime.random import Seed
+from ..._sources.division import local_extents
 from ..._sources.observed import Observations
 from ..._sources.protocol import Source
 from ..call import Keywords, calling, with_report
@@ -123,7 +124,7 @@ def tucker(
             # A bicriteria model has higher ranks than were asked for.
             ranks = larger_ranks(ranks, fit.parts.ranks) if target is None else fit.parts.ranks
             _require_room(source, ranks)
-            fit = fit._replace(parts=canonical(fit.parts))  # which frees the old factors
+            fit = fit._replace(parts=canonical(fit.parts, source.rows))  # frees the old factors
             model, error = finished_model(source, fit, ranks)
             history = fit.history
             converged = fit.converged and (target is None or error <= target)
@@ -160,7 +161,7 @@ def _resolve_ranks(source: Source, rank: Any, modes: Any, init: Tucker | None) -
 
 def _require_room(source: Source, ranks: Ranks) -> None:
     size = number_count(ranks, source.shape) * source.dtype.itemsize
-    size += working_bytes(attainable(ranks, source.extents), source.extents)
+    size += working_bytes(attainable(ranks, source.extents), local_extents(source))
     remedy = "lower rank" + (", or compress more modes with modes=" if None in ranks else "")
     if any(source.shape[mode] > 2 * source.extents[mode] for mode in given_ranks(ranks)):
         remedy += ", or renumber the indices: a factor has a row even for an empty slice"
@@ -179,5 +180,8 @@ def _continuing(job: Job, init: Tucker) -> Job:
         core = multi_product(core, [factor if rank is None else None for factor, rank in pairs])
         parts = Parts(core * source.scale, [None if rank is None else f for f, rank in pairs])
         return dataclasses.replace(job, init_parts=parts)
-    bases = [None if factor is None or rank is None else qr(factor)[0] for factor, rank in pairs]
+    bases = [
+        None if factor is None or rank is None else source.rows(mode).qr(factor)[0]
+        for mode, (factor, rank) in enumerate(pairs)
+    ]
     return dataclasses.replace(job, init=bases)

@@ -10,9 +10,9 @@ from ..._models.accuracy import warn_if_sketch_was_small
 from ..._models.error import DIRECT_BELOW
 from ..._models.tucker import Origin, Tucker, at_true_scale
 from ..._models.tucker_algebra import Parts
-from ..._models.tucker_error import relative_error, restricted
+from ..._models.tucker_error import relative_error
 from ..._numerics.empty_slices import with_empty_slices
-from ..._numerics.linalg import complete_basis, energy
+from ..._numerics.linalg import cast, complete_basis, energy
 from ..._sources.observed import Observations
 from ..._sources.observed_core import tucker_error
 from ..._sources.protocol import Source
@@ -38,16 +38,14 @@ def finished_model(source: Source, fit: Fit, ranks: Ranks) -> tuple[Tucker, floa
 
     share = energy(parts.core) / source.energy
     if isinstance(source, Observations):
-        core, factors = restricted(model.core, model.factors, source)
-        error = tucker_error(source, core * source.scale, factors)
+        error = tucker_error(source, *_as_rounded(small, source))
         # The model's norm is over every cell, and so is no measure of its share of the data's.
         norm = math.sqrt(source.energy) / source.scale
         model._origin = Origin(math.sqrt(max(1 - error**2, 0.0)), False, norm)
     elif fit.is_projection and 1 - share > DIRECT_BELOW**2:
         error = relative_error(source, parts, parts.core)
     else:  # the rounding to the model's own precision may be part of the error
-        core, factors = restricted(model.core, model.factors, source)
-        error = relative_error(source, Parts(core * source.scale, factors))
+        error = relative_error(source, _as_rounded(small, source))
     if fit.face_residuals is not None:
         mode, norms = fit.face_residuals
         model._face_residuals = with_empty_slices(
@@ -56,6 +54,10 @@ def finished_model(source: Source, fit: Fit, ranks: Ranks) -> tuple[Tucker, floa
     if fit.remedy is not None:
         warn_if_sketch_was_small(error, share, fit.remedy)
     return model, error
+
+
+def _as_rounded(parts: Parts, source: Source) -> Parts:
+    return Parts(parts.core.astype(np.float64) * source.scale, cast(parts.factors, np.float64))
 
 
 def _expanded(parts: Parts, source: Source, ranks: Ranks) -> Parts:
@@ -69,8 +71,7 @@ def _expanded(parts: Parts, source: Source, ranks: Ranks) -> Parts:
             rows = source.slices(mode) if factor is None else np.arange(core.shape[mode])
             core = with_empty_slices(core, rows, side, mode)
         if factor is not None:
-            factor = complete_basis(
-                with_empty_slices(factor, source.slices(mode), source.shape[mode], 0), side
-            )
+            whole = source.rows(mode).assembled(factor, source.slices(mode), source.shape[mode])
+            factor = complete_basis(whole, side)
         factors.append(factor)
     return Parts(core, factors)

@@ -55,7 +55,8 @@ def _trimmed(source: Source, fit: Fit, rel_error: float) -> tuple[Parts, float]:
     if fit.is_projection:
         return trimmed_projection(parts, source, error, rel_error), error
     if error < rel_error:  # here the errors may add up, and not just their squares
-        parts = truncated(parts, ranks_within(parts, (rel_error - error) ** 2 * source.energy))
+        loss = (rel_error - error) ** 2 * source.energy
+        parts = truncated(parts, ranks_within(parts, loss, source.extents))
     return parts, error
 
 
@@ -63,8 +64,8 @@ def _next_ranks(source: Source, parts: Parts, residual: float) -> Ranks:
     """Double the modes whose last column is still of use, or all if none is."""
     useful = [
         mode
-        for mode, factor in compressed(parts.factors)
-        if principal_axes(fibres(parts.core, mode))[1][-1] > 1e-3 * residual / len(factor)
+        for mode, _ in compressed(parts.factors)
+        if principal_axes(fibres(parts.core, mode))[1][-1] > 1e-3 * residual / source.extents[mode]
     ]
     given = given_ranks(parts.ranks)
     for modes in (useful, list(given)):

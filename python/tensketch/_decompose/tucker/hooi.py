@@ -6,7 +6,7 @@ from ..._base.types import Array
 from ..._fitting.objective import Step
 from ..._fitting.tucker_squares import Orthonormal, PowerSteps, power_step, projected
 from ..._models.tucker_algebra import Parts, rotated
-from ..._numerics.linalg import compressed, energy, fibres, principal_axes, qr
+from ..._numerics.linalg import compressed, energy, fibres, principal_axes
 from ...methods import HOOI
 from .job import Fit, Job
 from .start import starting_factors
@@ -40,11 +40,12 @@ def _leading_vectors(
     """Subspace iteration from the present factor and the spare columns of the last sweep."""
     factors = list(parts.factors)
     factor = dict(compressed(factors))[mode]
-    extent, rank = factor.shape
+    rows, extent, rank = job.source.rows(mode), job.source.extents[mode], factor.shape[1]
     width = min(rank + _OVERSAMPLING, extent, parts.core.size // rank)
     if mode not in spares:
-        spares[mode] = job.random.named("spares").child(mode).normal(extent, width - rank)
-    factors[mode] = qr(np.hstack([factor, spares[mode].astype(factor.dtype)]))[0]
+        random = job.random.named("spares").child(mode)
+        spares[mode] = random.normal(rows.numbers(len(factor)), width - rank)
+    factors[mode] = rows.qr(np.hstack([factor, spares[mode].astype(factor.dtype)]))[0]
 
     explained = energy(parts.core)
     for _ in range(_MAX_ROUNDS):

@@ -37,7 +37,8 @@ def observed(job: Job, options: None = None) -> Fit:
         for stage in range(4):  # without larger ridges first, thin slices would be fitted exactly
             start = _rough(job, source, start, max(first / STEP**stage, ridge))
     swept = _swept(job, source, start, ridge, _FINAL, job)
-    parts = orthonormalized(swept.model.core * math.sqrt(source.energy), swept.model.factors)
+    core = swept.model.core * math.sqrt(source.energy)
+    parts = orthonormalized(core, swept.model.factors, source.rows)
     return Fit(parts, swept.history, swept.converged, is_projection=False, choice=choice)
 
 
@@ -67,7 +68,7 @@ def _swept(
 def _rough(job: Job, source: Observations, start: Balanced, ridge: float) -> Balanced:
     if not math.isnan(start.squares):
         least = _REVIVED * math.sqrt(start.squares) * _whole_norm(source)
-        start = Balanced(*balanced_model(start.core, start.factors, least))
+        start = Balanced(*balanced_model(start.core, start.factors, least, source.rows))
     return _swept(job, source, start, ridge, _ON_PATH, job.as_start()).model
 
 
@@ -83,13 +84,13 @@ def _widened(job: Job, source: Observations, given: Parts | None) -> Balanced:
     core *= _whole_norm(source) / math.sqrt(energy(core))
     factors: list[np.ndarray | None] = [None] * len(shape)
     for mode, rank in job.rank_of.items():
-        factor = random.child(mode).normal(source.extents[mode], rank)
+        factor = random.child(mode).normal(source.slices(mode), rank)
         factor[:, 0] = 1  # most data has a mean
-        factor /= np.linalg.norm(factor, axis=0)
+        factor /= source.rows(mode).column_lengths(factor)
         if given is not None and (known := given.factors[mode]) is not None:
             factor[:, : known.shape[1]] = known
         factors[mode] = factor
     if given is not None and given.core.any():
         core *= 1e-2
         core[tuple(map(slice, given.core.shape))] = given.core / math.sqrt(source.energy)
-    return Balanced(*balanced_model(core, factors))
+    return Balanced(*balanced_model(core, factors, rows=source.rows))

@@ -6,8 +6,8 @@ from . import auto as auto  # the default loads with the package, so that a firs
 TUCKER = Registry(
     __package__,
     {
-        "auto": Entry("auto.auto", None, with_gaps="observed.observed"),
-        "hooi": Entry("hooi.hooi", "HOOI"),
+        "auto": Entry("auto.auto", None, divides_rows=True, with_gaps="observed.observed"),
+        "hooi": Entry("hooi.hooi", "HOOI", divides_rows=True),
         "hosvd": Entry("hosvd.hosvd", "HOSVD", iterates=False, is_distributed=False),
         "sthosvd": Entry("hosvd.sthosvd", "STHOSVD", iterates=False, is_distributed=False),
         "tucker-ts": Entry("tucker_ts.tucker_ts", "TuckerTS", reads_once=True),

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._base.ranks import given_ranks
 from ..._base.types import Array, Factors
-from ..._numerics.linalg import principal_axes, qr, ranks_of, times
+from ..._numerics.linalg import ranks_of, times
 from ..._sources.protocol import Question
 from ..._sources.questions import RangeSketch
 from .job import Job
@@ -34,10 +34,15 @@ def range_finder(
     answers = job.source.answer([*questions, *others]) if questions or others else []
     for (mode, _, _), sketch in zip(questions, answers, strict=False):
         if sketch.shape[1] > counts[mode]:
-            sketch = times(sketch, principal_axes(sketch)[0][:, : counts[mode]])
+            sketch = times(
+                sketch, job.source.rows(mode).principal_axes(sketch)[0][:, : counts[mode]]
+            )
         given = factors[mode]
         factors[mode] = sketch if given is None else np.hstack([given, sketch])
-    bases = [None if f is None else qr(f.astype(np.float32, copy=False))[0] for f in factors]
+    bases = [
+        None if f is None else job.source.rows(mode).qr(f.astype(np.float32, copy=False))[0]
+        for mode, f in enumerate(factors)
+    ]
     return bases, answers[len(questions) :]
 
 
@@ -54,7 +59,7 @@ def starting_factors(
         factors = [
             None
             if rank is None
-            else qr(job.random.child(mode).normal(source.slices(mode), rank))[0]
+            else source.rows(mode).qr(job.random.child(mode).normal(source.slices(mode), rank))[0]
             for mode, rank in enumerate(job.ranks)
         ]
     if factors is not None and ranks_of(factors) == job.ranks:

@@ -14,5 +14,5 @@ def refine(job: Job, start: Parts, schedule: Schedule, objective: PowerSteps | N
     swept = run_sweeps(
         objective or PowerSteps(job.source, job.modes), Orthonormal(start), schedule, job
     )
-    exact = projected(job.source, in_double(swept.model.parts.factors))
+    exact = projected(job.source, in_double(swept.model.parts.factors, job.source.rows))
     return Fit(exact, swept.history, swept.converged)

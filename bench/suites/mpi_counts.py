@@ -1,0 +1,114 @@
+"""What a rank holds, sends and solves. These are counts, so the ranks may outnumber the cores."""
+
+import os
+import sys
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import tensketch as ts
+from harness import Figures, Settings, isolated, memory_in_use, print_header, print_row
+from real_tensors import frostt_file
+from tensketch._decompose import call
+from tensketch._runtime.messages import Parcel
+from tensketch._runtime.processes import MpiProcesses
+
+RANK = 10
+COUNTS = (1, 2, 4, 8, 16)
+TENSORS = ("trigrams", "graph")
+# A rank that waits gives up its core, under MPICH and under Open MPI.
+YIELDING = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "OMPI_MCA_mpi_yield_when_idle": "1"}
+
+
+def counting() -> Counter[str]:
+    """Counts the bytes that this rank hands to MPI, by the kind of step."""
+    sent: Counter[str] = Counter()
+    sizes = {
+        "sum": lambda array: array.nbytes,
+        "largest": lambda array: array.nbytes,
+        "gather": lambda item: Parcel.of(item).size,
+        "broadcast": lambda item: Parcel.of(item).size,
+        "swap": lambda lists, _: sum(array.nbytes for arrays in lists for array in arrays),
+    }
+
+    def count(name: str) -> None:
+        step = getattr(MpiProcesses, name)
+
+        def counted(self: MpiProcesses, *arguments: Any) -> Any:
+            sent[name] += sizes[name](*arguments)
+            return step(self, *arguments)
+
+        setattr(MpiProcesses, name, counted)
+
+    for name in sizes:
+        count(name)
+    return sent
+
+
+def _watching_the_source(facts: Figures) -> None:
+    build = call.as_source
+
+    def watched(*arguments: Any) -> Any:
+        source = build(*arguments)
+        facts["entries"] = len(source.entry_list().values)
+        facts["rows"] = sum(len(source.slices(mode)) for mode in range(len(source.shape)))
+        facts["slices"] = sum(source.extents)
+        return source
+
+    call.as_source = watched
+
+
+def work(job: str, path: str, seed: int) -> Figures | None:
+    from mpi4py import MPI
+
+    comm, fit = MPI.COMM_WORLD, getattr(ts, job)
+    fit(ts.SparseTensor([[comm.rank]] * 3, [1.0], (comm.size,) * 3), 1, comm=comm)
+    interpreter, facts, steps = memory_in_use("VmRSS"), {}, []
+    x, sent = ts.read(path, comm=comm), counting()
+    _watching_the_source(facts)
+
+    def note(step: ts.Progress) -> None:
+        if step.stage == "sweep":
+            steps.append((sent.total(), memory_in_use("VmRSS") - interpreter))
+
+    model = fit(x, RANK, seed=seed, comm=comm, progress=note)
+    mine = facts | {"memory": max(memory for _, memory in steps)}
+    if job == "tucker":  # which may end after one sweep; it continues from a model in float64
+        steps.clear()
+        fit(x, init=model, max_sweeps=2, tol=0, comm=comm, progress=note)
+    mine["sent"] = steps[1][0] - steps[0][0]
+    everyone = comm.gather(mine)
+    if everyone is None:
+        return None
+    whole = ts.read(path)
+    most = {name: float(max(theirs[name] for theirs in everyone)) for name in mine}
+    return most | {"nnz": whole.nnz, "error": model.report.error, "true": model.error(whole)}
+
+
+def run(settings: Settings) -> None:
+    os.environ.update(YIELDING)
+    mpiexec = Path(sys.executable).with_name("mpiexec")
+    print_header(
+        *("tensor", "job", "ranks", "energy, over one rank's", "reported − true error"),
+        *("sent in a sweep", "over a sum of whole factors", "non-zeros, over a share"),
+        *("rows, over a share", "memory", "one rank's, over that"),
+    )
+    for name in settings.chosen(TENSORS):
+        for job in ("tucker", "cp"):
+            for count in COUNTS:
+                how = settings._replace(threads=1, launcher=[mpiexec, "-n", count])
+                found = isolated(how, work, job, str(frostt_file(name)), 0)
+                if count == 1:
+                    one = found
+                numbers = RANK * found["slices"]
+                whole = 8 * (numbers + RANK**3) if job == "tucker" else 4 * numbers
+                print_row(
+                    *(name, job, count, f"{(1 - found['true'] ** 2) / (1 - one['true'] ** 2):.4f}"),
+                    f"{found['error'] - found['true']:.0e}",
+                    f"{found['sent'] / 1e6:.2f} MB" if count > 1 else "",
+                    f"{found['sent'] / whole:.2f}" if count > 1 else "",
+                    f"{found['entries'] * count / found['nnz']:.2f}",
+                    f"{found['rows'] * count / found['slices']:.2f}",
+                    f"{found['memory'] / 1e6:.0f} MB",
+                    f"{one['memory'] / found['memory']:.1f}",
+                )
