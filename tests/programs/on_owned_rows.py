@@ -118,6 +118,21 @@ def gaps_match_one_process():
     check(ts.cp, x, 3, ridge=0, nonnegative=True, l1=1e-4, init=start, close=1e-2, **FEW)
 
 
+def counts_match_one_process():
+    x, gappy = sparse(DENSE), ts.Observed.from_array(DENSE, RNG.random(SHAPE) < 0.5)
+    options = FEW | {"loss": "poisson"}
+    start = check(ts.cp, x, 3, close=1e-2, **options)
+    expected = ts.cp(x, init=start, fixed=[0], **options).report.log_likelihood
+    path = FOLDER / "counts.npz"
+    found = ts.cp(share_of(x), init=start, fixed=[0], comm=COMM, checkpoint=path, **options)
+    assert found.report.log_likelihood == pytest.approx(expected, rel=1e-4)
+    check(ts.cp, gappy, init=start, close=1e-2, **options)
+    spoilt = DENSE.copy()
+    spoilt[50, 1, 40] = -1
+    with pytest.raises(ValueError, match=r"value at \(50, 1, 40\) is -1"):
+        ts.cp(share_of(sparse(spoilt)), 1, loss="poisson", comm=COMM)
+
+
 def skewed_data_starts_on_its_heavy_part():
     heavy._MIN_ENTRIES = 100
     x = ts.SparseTensor(np.minimum(RNG.zipf(1.3, (3, 30_000)), 300) - 1, np.ones(30_000))
@@ -132,6 +147,7 @@ def more_ranks_than_entries():
     for fit in (ts.tucker, ts.cp):
         assert check(fit, x, 3, seed=0).report.error < 1e-6
         check(fit, ts.Observed(x.coords, x.values, SHAPE), 1, ridge=0.1, seed=0, close=1)
+    assert check(ts.cp, x, 2, loss="poisson", seed=0, close=1).report.error < 1e-2
     loans.LONGEST_WHOLE = 8
 
 
@@ -214,6 +230,7 @@ for step in (
     tucker_matches_one_process,
     cp_matches_one_process,
     gaps_match_one_process,
+    counts_match_one_process,
     skewed_data_starts_on_its_heavy_part,
     more_ranks_than_entries,
     only_the_first_rank_assembles_for_a_command,

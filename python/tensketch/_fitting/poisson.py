@@ -15,7 +15,7 @@ import numpy as np
 from .. import _core
 from .._base.types import Array
 from .._models.cp_algebra import Terms
-from .._numerics.linalg import cross, in_precision, weighed
+from .._numerics.linalg import in_precision, weighed
 from .._runtime.threads import thread_count
 from .._sources.counts import Counts, RateSums
 from .objective import Objective, Score, Step
@@ -43,7 +43,7 @@ class Mixture(NamedTuple):
     """A model, what one pass has found out about it, and the momentum that led to it."""
 
     terms: Terms
-    shares: list[Array]  # for each free mode, the count that each term explains in each slice
+    shares: dict[int, Array]  # for each free mode, the count that each term explains in each slice
     sums: RateSums
     log_likelihood: float
     last: Terms  # where the last step would have ended with no momentum
@@ -57,7 +57,7 @@ class Poisson(Objective[Mixture]):
     def __init__(self, counts: Counts, fixed: Mapping[int, Array]) -> None:
         self._counts, self._fixed = counts, fixed
         self.modes = [mode for mode in range(len(counts.extents)) if mode not in fixed]
-        self._shortest = int(np.argmin([counts.extents[mode] for mode in self.modes]))
+        self._shortest = min(self.modes, key=lambda mode: counts.extents[mode])
         self._log_cells = sum(map(math.log, counts.extents))
         known = self._log_cells if counts.is_complete else math.log(counts.listed)
         self._flat = counts.total * (math.log(counts.total) - known - 1)  # of one rate everywhere
@@ -72,7 +72,7 @@ class Poisson(Objective[Mixture]):
             return self._measured(terms, dtype)
         found = self._measured(terms, np.float64)
         single = Terms(found.terms.weights, [in_precision(f, dtype) for f in found.terms.factors])
-        shares = [in_precision(share, dtype) for share in found.shares]
+        shares = {mode: in_precision(share, dtype) for mode, share in found.shares.items()}
         return found._replace(terms=single, last=single, shares=shares)
 
     def sweep(self, model: Mixture, step: Step) -> Mixture:
@@ -96,7 +96,7 @@ class Poisson(Objective[Mixture]):
             fitted[free], ahead[free], sums = _core.step_counts(
                 column, scale, least, before, momentum, thread_count()
             )
-            further /= sums
+            further /= self._counts.rows(free).total(sums)
         last = Terms(weights, fitted)
         found = self._at(Terms(further, ahead), last)
         noise = 8 * SINGLE_EPS * self._counts.total * self.is_single(model)
@@ -109,7 +109,7 @@ class Poisson(Objective[Mixture]):
         counts, (weights, factors) = self._counts, model.terms
         squares = model.sums.squares
         if counts.is_complete:
-            grams = [cross(factor, factor) for factor in factors]
+            grams = [counts.rows(mode).cross(f, f) for mode, f in enumerate(factors)]
             for mode, rows in self._fixed.items():
                 grams[mode] += rows.T @ rows
             squares = counts.energy - 2 * model.sums.inner + weights @ math.prod(grams) @ weights
@@ -134,13 +134,13 @@ class Poisson(Objective[Mixture]):
         least = _FLOOR * self._counts.total
         if self._counts.is_complete:
             # w_r = Σ_i C⁽ⁿ⁾_ir and A⁽ⁿ⁾ = C⁽ⁿ⁾ / w, for the shares C⁽ⁿ⁾.
-            totals = model.shares[self._shortest].sum(axis=0, dtype=np.float64)
+            totals = self._counts.rows(self._shortest).column_sums(model.shares[self._shortest])
             weights = np.maximum(totals, least)
-            return weights, model.shares, [1 / weights] * len(self.modes)
+            return weights, list(model.shares.values()), [1 / weights] * len(self.modes)
         # With gaps, the count that a slice expects depends on the other modes, so they take turns:
         # A⁽ⁿ⁾ ← A⁽ⁿ⁾ ∘ C⁽ⁿ⁾ / E⁽ⁿ⁾, where E⁽ⁿ⁾ sums each term's rates over a slice's observations.
         weights, factors = model.terms.weights, list(model.terms.factors)
-        for mode, shares in zip(self.modes, model.shares, strict=True):
+        for mode, shares in model.shares.items():
             expected = self._counts.expected(weights, factors, mode)
             ratios = np.divide(shares, expected, out=np.ones_like(shares), where=expected > 0)
             factors[mode], sums = self._normalised(factors[mode] * ratios, mode)
@@ -149,7 +149,7 @@ class Poisson(Objective[Mixture]):
 
     def _normalised(self, factor: Array, mode: int) -> tuple[Array, Array]:
         """The factor with columns that sum to 1 and lie above the floor, and their old sums."""
-        sums = factor.sum(axis=0, dtype=np.float64)
+        sums = self._counts.rows(mode).column_sums(factor)
         factor = weighed(factor, 1 / np.where(sums > 1e-30, sums, 1))
         return np.maximum(factor, _FLOOR / self._counts.extents[mode], out=factor), sums
 
@@ -165,7 +165,8 @@ class Poisson(Objective[Mixture]):
         """The weights of `last` add up to the sum of the rates over all the cells."""
         shares, sums = self._counts.shares(*terms, self.modes)
         rates = float(last.weights.sum()) if self._counts.is_complete else sums.rates
-        return Mixture(terms, shares, sums, sums.logs - rates, last)
+        by_mode = dict(zip(self.modes, shares, strict=True))
+        return Mixture(terms, by_mode, sums, sums.logs - rates, last)
 
     def _suits_single(self, rank: int) -> bool:
         """Some term has a share of each count in all its slices, which bounds the rate below."""
@@ -200,8 +201,8 @@ class RegroupingPoisson(Poisson):
     def _regrouped(self, terms: Terms, step: Step, failures: int) -> Mixture:
         rank = len(terms.weights)
         noise = self._noise(step.number * self._patience + failures, spare_terms(rank))
-        wide = self._swept(widened(terms, noise), step).terms
-        return self._swept(merged(wide, rank), step)
+        wide = self._swept(widened(terms, noise, self._counts.rows), step).terms
+        return self._swept(merged(wide, rank, self._counts.rows), step)
 
     def _swept(self, terms: Terms, step: Step) -> Mixture:
         model = self._measured(terms, terms.factors[0].dtype)

@@ -12,38 +12,39 @@ import numpy as np
 
 from .._base.types import Array
 from .._models.cp_algebra import Terms
-from .._numerics.linalg import cross, times, weighed
+from .._numerics.linalg import times, weighed
+from .._numerics.rows import RowsOf, undivided
 
 # This share of each merged column is spread as the counts are, so that its zeros can grow again.
 _BLUR = 0.01
 
 
-def summing_to_one(terms: Terms) -> Terms:
+def summing_to_one(terms: Terms, rows: RowsOf = undivided) -> Terms:
     """Non-negative terms, with each one's total count as its weight."""
-    sums = np.array([factor.sum(axis=0, dtype=np.float64) for factor in terms.factors])
+    sums = np.array([rows(mode).column_sums(f) for mode, f in enumerate(terms.factors)])
     scales = 1 / np.where(sums > 0, sums, 1)
     factors = [weighed(f, scale) for f, scale in zip(terms.factors, scales, strict=True)]
     return Terms(terms.weights * sums.prod(axis=0), factors)
 
 
-def widened(terms: Terms, noise: Sequence[Array]) -> Terms:
+def widened(terms: Terms, noise: Sequence[Array], rows: RowsOf = undivided) -> Terms:
     """With a term of the mean weight for each positive column of `noise`."""
-    weights, factors = summing_to_one(terms)
+    weights, factors = summing_to_one(terms, rows)
     margins = (times(factor, weights[:, None] / weights.sum()) for factor in factors)
     # Some of the new terms begin where the counts are, and the others give quiet slices their turn.
     powers = np.resize([0.0, 1.0, -0.5], noise[0].shape[1])
     columns = [(a**powers * b).astype(a.dtype) for a, b in zip(margins, noise, strict=True)]
-    fresh = summing_to_one(Terms(np.ones(noise[0].shape[1]), columns)).factors
+    fresh = summing_to_one(Terms(np.ones(noise[0].shape[1]), columns), rows).factors
     every = np.pad(weights, (0, noise[0].shape[1]), "mean")
     joined = [np.hstack(pair) for pair in zip(factors, fresh, strict=True)]
     return Terms(every * (weights.sum() / every.sum()), joined)
 
 
-def merged(terms: Terms, rank: int) -> Terms:
+def merged(terms: Terms, rank: int, rows: RowsOf = undivided) -> Terms:
     """Merge the pair that loses least, until `rank` terms are left."""
-    weights, factors = summing_to_one(terms)
+    weights, factors = summing_to_one(terms, rows)
     roots = map(np.sqrt, factors)
-    overlaps = np.array([cross(root, root) for root in roots])
+    overlaps = np.array([rows(mode).cross(root, root) for mode, root in enumerate(roots)])
     members = np.diag(weights)  # column k has the weights of the terms that were merged into k
     while members.shape[1] > rank:
         sizes = members.sum(axis=0)

@@ -9,8 +9,11 @@ import numpy as np
 from .. import _core
 from .._base.types import Array
 from .._numerics.entries import Entries
+from .._numerics.rows import Rows
 from .._runtime.processes import ALONE, Processes
 from .._runtime.threads import thread_count
+from .division import Shared, local_slices
+from .loans import Loans, local_factors
 from .observed import Observations
 from .protocol import Data
 
@@ -34,15 +37,23 @@ class RateSums(NamedTuple):
 class Counts:
     """Non-negative entries, multiplied by `scale`. Any number of fits may share them.
 
-    If they are `complete`, a cell that is not listed is zero. Otherwise it is unknown.
+    If they are `complete`, a cell that is not listed is zero. Otherwise it is unknown. With
+    `loans`, the entries' ids are local rows, and factors and answers have the owned ones.
     """
 
     def __init__(
-        self, entries: Entries, scale: float, complete: bool, ranks: Processes = ALONE
+        self,
+        entries: Entries,
+        scale: float,
+        complete: bool,
+        ranks: Processes = ALONE,
+        loans: Sequence[Loans] | None = None,
     ) -> None:
+        self._loans = loans or [Loans(np.arange(extent), ranks) for extent in entries.extents]
         self._entries, self._ranks = entries, ranks
         self._converted: Array | None = None
-        self.extents, self.scale, self.is_complete = entries.extents, scale, complete
+        self.extents = tuple(mode.extent for mode in self._loans)
+        self.scale, self.is_complete = scale, complete
         sums = np.zeros(3)
         for start in range(0, len(entries.values), 1 << 16):
             x = np.multiply(entries.values[start : start + (1 << 16)], scale, dtype=np.float64)
@@ -50,6 +61,9 @@ class Counts:
         self.total, self.energy, own_logs = map(float, ranks.sum(sums))
         self.saturated = own_logs - self.total  # the log-likelihood of rates equal to the counts
         self.listed = round(ranks.total(len(entries.values)))
+
+    def rows(self, mode: int) -> Rows:
+        return self._loans[mode].rows
 
     def shares(
         self, weights: Array, factors: Sequence[Array], modes: Sequence[int]
@@ -87,19 +101,19 @@ class Counts:
         modes: Sequence[int],
     ) -> tuple[list[Array], RateSums]:
         weights = weights.astype(factors[0].dtype)
+        local = local_factors(factors, self._loans, self._ranks)
         sums, totals = _core.share_counts(
-            self._entries.ids, values, scale, weights, factors, modes, thread_count()
+            self._entries.ids, values, scale, weights, local, modes, thread_count()
         )
-        return list(map(self._ranks.sum, sums)), RateSums(
-            *self._ranks.sum(np.array(totals)).tolist()
-        )
+        folded = [self._loans[mode].folded(sums.pop(0)) for mode in modes]
+        return folded, RateSums(*self._ranks.sum(np.array(totals)).tolist())
 
 
 def checked_counts(source: Listing) -> Entries:
     entries = source.entry_list()
     if entries.values.min(initial=0) < 0:
         entry = entries.values.argmin()
-        place = tuple(int(source.slices(m)[ids[entry]]) for m, ids in enumerate(entries.ids))
+        place = tuple(int(local_slices(source, m)[ids[entry]]) for m, ids in enumerate(entries.ids))
         raise ValueError(
             f"the Poisson loss is for counts, which cannot be negative, but the value at {place} "
             f"is {entries.values[entry]:g}; use loss='squares'"
@@ -109,4 +123,5 @@ def checked_counts(source: Listing) -> Entries:
 
 def counts_of(source: Listing, ranks: Processes = ALONE) -> Counts:
     is_complete = not isinstance(source, Observations)
-    return Counts(checked_counts(source), source.scale, is_complete, ranks)
+    loans = source.loans() if isinstance(source, Shared) else None
+    return Counts(checked_counts(source), source.scale, is_complete, ranks, loans)

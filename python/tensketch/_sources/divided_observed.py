@@ -77,7 +77,9 @@ class DividedObservations(Observations, Shared):
     def local(self, factors: Factors, listed: int | None = None) -> list[Any]:
         others = [None if mode == listed else f for mode, f in enumerate(factors)]
         local = local_factors(others, self._loans, self.processes)
-        return [factors[mode] if mode == listed else f for mode, f in enumerate(local)]
+        if listed is not None and (mine := factors[listed]) is not None:
+            local[listed] = mine if len(mine) else np.zeros((1, mine.shape[1]), mine.dtype)
+        return local
 
     def _sorted(self, mode: int) -> _core.SliceLists:
         if not self.rows(mode).is_divided:
@@ -85,7 +87,8 @@ class DividedObservations(Observations, Shared):
         ids, extents = list(self._ids), list(map(len, self._slices))
         places = self._loans[mode].owned_places()[ids[mode]]
         keep = places >= 0 if self._keep is None else (places >= 0) & self._keep
-        ids[mode], extents[mode] = np.maximum(places, 0).view(np.uint32), len(self.slices(mode))
+        ids[mode] = np.maximum(places, 0).view(np.uint32)
+        extents[mode] = max(len(self.slices(mode)), 1)  # a kernel needs a row
         data = ids, extents, self._values, keep
         return _core.SliceLists(*data, mode, self._values_scale, thread_count())
 

@@ -28,6 +28,11 @@ def local_extents(source: Data) -> Shape:
     return source.extents
 
 
+def local_slices(source: Data, mode: int) -> Array:
+    """The indices of those rows, which the ids of `entry_list` count."""
+    return source.loans()[mode].local if isinstance(source, Shared) else source.slices(mode)
+
+
 def with_all_rows(source: Any) -> Any:
     """For the rare steps on complete data that cannot work on owned rows."""
     return source.undivided() if is_divided(source) else source

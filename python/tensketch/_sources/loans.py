@@ -6,6 +6,7 @@ owner only to the ranks that touch it, and their terms of a product are folded b
 
 import weakref
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -166,7 +167,7 @@ def loans_of(touched: Array, mode: int, ranks: Processes, divides: bool) -> Loan
 
 def local_factors(
     factors: Sequence[Array | None], loans: Sequence[Loans], ranks: Processes
-) -> list[Array | None]:
+) -> list[Any]:
     """Each factor on its local rows. One that has not changed since its last use is not sent."""
     pairs = list(zip(factors, loans, strict=True))
     if any(mode.rows.is_divided for mode in loans):

@@ -29,7 +29,7 @@ def tucker_rows(
     the core times the other factors' rows."""
     matrix, modes = _ordered(core, factors, mode)
     ridges = np.full(core.shape[mode], ridge)
-    return _core.solve_tucker_slices(
+    rows = _core.solve_tucker_slices(
         source.lists(mode),
         matrix,
         modes,
@@ -39,6 +39,7 @@ def tucker_rows(
         source.sum_over(mode),
         thread_count(),
     )
+    return rows[: len(source.slices(mode))]
 
 
 def core_gradient(

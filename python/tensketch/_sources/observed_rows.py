@@ -92,7 +92,8 @@ class CpRows:
                 rows.total(np.r_[squares, sums, explained, gross]), [len(mine), 2 * len(mine)]
             )
             is_lost = squares == 0
-            factor = weighed(factor, np.where(is_lost, 1, mine) / np.sqrt(squares + is_lost))
+            scales = np.where(is_lost, 1, mine) / np.sqrt(squares + is_lost)
+            factor = weighed(factor[: len(factors[mode])], scales)
         lengths = np.sqrt(squares)
         return Solved(factor, lengths, sums / np.maximum(lengths, 1e-300), explained, gross)
 

@@ -19,16 +19,16 @@ from ..._fitting.stopping import Settled
 from ..._models.accuracy import warn_of_impossible_counts
 from ..._models.cp import CP
 from ..._models.cp_algebra import Terms, canonical
-from ..._models.error import error_on_slices
 from ..._numerics.linalg import in_precision, weighed
 from ..._runtime.processes import together
 from ..._runtime.threads import thread_count
 from ..._sources.counts import Counts, Listing, counts_of
+from ..._sources.division import local_extents
 from ..._sources.listing import as_listed
 from ..._sources.observed import Observations
 from ..call import Keywords, calling, with_report
 from ..registry import Registry
-from .given import energy_outside, expanded, oriented, restricted
+from .given import error_of, expanded, oriented, restricted
 from .job import Fit, Job
 from .start import fresh_beside_fixed, random_factors
 
@@ -92,7 +92,7 @@ def fit_counts(job: Job, counts: Counts) -> Fit:
     else:
         start, patience = _lifted(job, job.init, counts), 2
     if fixed:
-        start, outside = _with_fixed_sums_of_one(start, fixed, job.outside)
+        start, outside = _with_fixed_sums_of_one(start, fixed, job)
         objective = Poisson(counts, outside)
     else:
         objective = RegroupingPoisson(counts, noise, patience * (job.rank > 1))
@@ -102,10 +102,10 @@ def fit_counts(job: Job, counts: Counts) -> Fit:
 
 def _with_spare_terms(job: Job, counts: Counts) -> Terms:
     width, objective = job.rank + spare_terms(job.rank), Poisson(counts, {})
-    factors = summing_to_one(Terms(np.ones(width), random_factors(job, width))).factors
+    factors = summing_to_one(Terms(np.ones(width), random_factors(job, width)), counts.rows).factors
     start = Terms(np.full(width, counts.total / width), factors)
     wide = run_sweeps(objective, objective.start(start), _WIDE, job.as_start()).model.terms
-    return merged(wide, job.rank)
+    return merged(wide, job.rank, counts.rows)
 
 
 def _lifted(job: Job, init: Terms, counts: Counts) -> Terms:
@@ -114,17 +114,17 @@ def _lifted(job: Job, init: Terms, counts: Counts) -> Terms:
     if not init.weights.any():
         terms = terms._replace(weights=np.full(len(init.weights), math.sqrt(counts.energy)))
     missing = job.rank - len(terms.weights)
-    return widened(terms, random_factors(job, missing)) if missing else terms
+    return widened(terms, random_factors(job, missing), counts.rows) if missing else terms
 
 
 def _with_fixed_sums_of_one(
-    terms: Terms, fixed: tuple[int, ...], outside: Mapping[int, Array]
+    terms: Terms, fixed: tuple[int, ...], job: Job
 ) -> tuple[Terms, dict[int, Array]]:
     """The terms, and each fixed factor's rows on the empty slices, which count towards its sums."""
     weights, factors, rest = terms.weights, list(terms.factors), {}
     for mode in fixed:
-        rows = outside.get(mode, np.zeros((0, len(weights))))
-        sums = factors[mode].sum(axis=0) + rows.sum(axis=0)
+        rows = job.outside.get(mode, np.zeros((0, len(weights))))
+        sums = job.source.rows(mode).column_sums(factors[mode]) + rows.sum(axis=0)
         factors[mode], rest[mode], weights = (
             weighed(factors[mode], 1 / sums),
             rows / sums,
@@ -136,7 +136,7 @@ def _with_fixed_sums_of_one(
 def _run(job: Job, counts: Counts, number: int, held: Mapping[int, Array]) -> Scored:
     source = job.source
     if counts.total == 0:
-        factors = [np.zeros((extent, job.rank)) for extent in source.extents]
+        factors = [np.zeros((len(source.slices(m)), job.rank)) for m in range(len(source.shape))]
         return Scored(Fit(Terms(np.zeros(job.rank), factors), [], True), 0.0, 0.0, 0.0)
     if number > 0:
         job = dataclasses.replace(job, random=job.random.named("restart").child(number))
@@ -146,22 +146,23 @@ def _run(job: Job, counts: Counts, number: int, held: Mapping[int, Array]) -> Sc
     for mode, whole in held.items():
         weights = weights / whole.sum(axis=0, dtype=np.float64)
         factors[mode] = in_precision(whole, source.dtype)[source.slices(mode)]
-    terms = canonical(Terms(weights, factors), job.constraints.sign_mode, held.keys())
+    terms = canonical(Terms(weights, factors), job.constraints.sign_mode, held.keys(), source.rows)
     return _scored(job, counts, fit._replace(terms=terms.cast(source.dtype).cast(np.float64)))
 
 
 def _scored(job: Job, counts: Counts, fit: Fit) -> Scored:
     weights, factors = fit.terms
-    (shares,), sums = counts.shares(weights, factors, [int(np.argmin(counts.extents))])
+    shortest = int(np.argmin(counts.extents))
+    (shares,), sums = counts.shares(weights, factors, [shortest])
     error, rates = math.sqrt(sums.squares / counts.energy), sums.rates
     if counts.is_complete:
-        error = error_on_slices(job.source, fit.terms, energy_outside(fit.terms, job), sums.inner)
-        columns = [factor.sum(axis=0) for factor in factors]
+        error = error_of(fit.terms, job, sums.inner)
+        columns = [counts.rows(mode).column_sums(f) for mode, f in enumerate(factors)]
         for mode, rows in job.outside.items():
             columns[mode] += rows.sum(axis=0)
         rates = float(weights @ math.prod(columns))
     explained = counts.unscaled(sums.logs - rates)
-    is_possible = shares.sum() > (1 - 1e-11) * counts.total
+    is_possible = counts.rows(shortest).column_sums(shares).sum() > (1 - 1e-11) * counts.total
     return Scored(fit, error, explained if is_possible else -math.inf, explained)
 
 
@@ -195,6 +196,6 @@ def _require_room(source: Any, rank: int) -> None:
         )
     width = rank + spare_terms(rank)
     size = 8 * rank * sum(source.shape) + 8 * width**2 * (3 * len(source.shape) + 4)
-    size += 8 * (width + 8) * sum(source.extents) * (6 + min(thread_count(), 4))
+    size += 8 * (width + 8) * sum(local_extents(source)) * (6 + min(thread_count(), 4))
     remedy = "lower rank, or renumber the indices if most slices are empty"
     require_memory(size, f"a CP model of shape {source.shape} at this rank", remedy)

@@ -174,9 +174,8 @@ def _run(job: Job, method: Method, number: int, held: Mapping[int, Array]) -> tu
     for mode, factor in zip(held, whole, strict=True):
         terms.factors[mode] = factor[source.slices(mode)]
     if isinstance(source, Observations):
-        return fit._replace(terms=terms), source.error(
-            cp_values(terms.weights, source.local(terms.factors))
-        )
+        values = cp_values(terms.weights, source.local(terms.factors))
+        return fit._replace(terms=terms), source.error(values)
     return fit._replace(terms=terms), error_of(terms, job)
 
 

@@ -54,7 +54,8 @@ def restricted(
     return canonical(start, constraints.sign_mode, constraints.fixed_modes, source.rows), outside
 
 
-def error_of(terms: Terms, job: Job) -> float:
+def error_of(terms: Terms, job: Job, inner: float | None = None) -> float:
+    """`inner` is the terms' inner product with the data, if that is known."""
     source, weights, outside = job.source, terms.weights, 0.0
     if job.outside or is_divided(source):
         grams = [source.rows(mode).cross(f, f) for mode, f in enumerate(terms.factors)]
@@ -66,11 +67,12 @@ def error_of(terms: Terms, job: Job) -> float:
             outside += max(float(weights @ (gram * others) @ weights), 0.0)
             grams[mode] += gram
     if is_divided(source):
-        share = 1 + (own + outside - 2 * terms.inner(source)) / source.energy
+        inner = terms.inner(source) if inner is None else inner
+        share = 1 + (own + outside - 2 * inner) / source.energy
         if share >= DIRECT_BELOW**2:
             return math.sqrt(share)
     source, factors = with_whole_factors(source, terms.factors)
-    return error_on_slices(source, Terms(weights, factors), outside)
+    return error_on_slices(source, Terms(weights, factors), outside, inner)
 
 
 def expanded(terms: Terms, source: Source, held: Mapping[int, Array]) -> Terms:
