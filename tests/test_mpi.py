@@ -61,6 +61,11 @@ def test_a_launch_that_cannot_share_the_work_is_refused(variables, message, tmp_
     assert done.stderr.startswith(f"tensketch: error: {message}")
 
 
+def test_a_study_is_spread_over_the_ranks():
+    done = mpiexec(2, "-m", "mpi4py", Path(__file__).parent / "programs" / "study_on_ranks.py")
+    assert (done.returncode, done.stdout.count("passed")) == (0, 2), done.stderr
+
+
 def test_the_command(tmp_path):
     x, path = ts.datasets.flights(), tmp_path / "x.tns"
     ts.write(path, x)

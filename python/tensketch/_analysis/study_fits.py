@@ -82,8 +82,6 @@ class StudyFits:
             options["init"] = self._fresh_start(random)
         if part != "all" and isinstance(self._folds[int(part)].train, Observed):
             options["method"] = "auto"  # the others take no gaps
-        if not self._is_poisson:
-            del options["loss"]  # TEMP
         data = self._data if part == "all" else self._training[int(part)]
         seed = int(random.uniform(1)[0] * 2**53)
         with noting_warnings() as notes:

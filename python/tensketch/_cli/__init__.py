@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .._base.version import __version__
-from . import compare, decompose, demo, info, plan, plot, reconstruct, score, sketches
+from . import compare, decompose, demo, info, plan, plot, reconstruct, score, select_rank, sketches
 from .arguments import check_saving
 
 
@@ -42,7 +42,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="tensketch", description="Fast low-rank models of large tensors.")
     parser.add_argument("--version", action="version", version=f"tensketch {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (demo, info, decompose, score, sketches, reconstruct, plot, compare, plan):
+    for module in (
+        demo,
+        info,
+        decompose,
+        select_rank,
+        score,
+        sketches,
+        reconstruct,
+        plot,
+        compare,
+        plan,
+    ):
         module.add_commands(commands)
     arguments = parser.parse_args(argv, argparse.Namespace(footnotes=[]))
     try:

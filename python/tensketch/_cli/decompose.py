@@ -27,10 +27,12 @@ from .arguments import (
     check_output,
     communicator,
     integers,
+    names_or_numbers,
     one_or_many,
     read_input,
 )
 from .printing import print_facts
+from .problem import CP_PROBLEM, add_cp_problem_flags, add_ridge_flag
 from .saving import save_and_describe
 
 
@@ -38,16 +40,17 @@ def add_commands(commands: Commands) -> None:
     parser = commands.add_parser("tucker", help="fit a Tucker model to a tensor file")
     add_goal_flags(parser)
     parser.add_argument(
-        "--modes", type=integers, metavar="M,M,...", help="compress only these, from 0"
+        "--modes", type=names_or_numbers, metavar="M,M,...", help="compress only these, from 0"
     )
-    _add_shared(parser, TUCKER, tucker, Tucker, "rel_error", "modes")
+    add_ridge_flag(parser)
+    _add_shared(parser, TUCKER, tucker, Tucker, "rel_error", "modes", "ridge")
 
     parser = commands.add_parser("cp", help="fit a CP model to a tensor file")
     parser.add_argument("--rank", type=integers, metavar="R", help="the number of terms")
     add_output_flag(parser)
-    parser.add_argument("--nonnegative", action="store_true", help="keep the factors non-negative")
+    add_cp_problem_flags(parser)
     parser.add_argument("--restarts", type=int, default=0, metavar="N", help="try N more starts")
-    _add_shared(parser, CP_METHODS, cp, CP, "nonnegative", "restarts")
+    _add_shared(parser, CP_METHODS, cp, CP, *CP_PROBLEM, "restarts")
 
     parser = commands.add_parser("tt", help="fit a tensor train to a tensor file")
     add_goal_flags(parser)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._analysis.study import Study
 from .._base.files import is_archive
 from .._data.observed import Observed, index_columns
 from .._data.sparse_tensor import SparseTensor
@@ -14,13 +15,13 @@ from .._io.options import Reading
 from .._models.base import Model
 from .._runtime.config import show_config
 from .arguments import Commands, add_input_flags, read_input
-from .printing import model_facts, print_facts, sketch_facts
+from .printing import model_facts, print_facts, print_study, sketch_facts
 from .saving import size_facts
 
 
 def add_commands(commands: Commands) -> None:
     parser = commands.add_parser("info", help="describe a saved file, or this installation")
-    parser.add_argument("file", nargs="?", help="a tensor, a model or a sketch")
+    parser.add_argument("file", nargs="?", help="a tensor, a model, a sketch or a study")
     add_input_flags(parser)
     parser.set_defaults(run=run)
 
@@ -32,6 +33,9 @@ def run(arguments: argparse.Namespace) -> None:
         show_config()
     elif is_archive(arguments.file):
         saved = load(arguments.file)
+        if isinstance(saved, Study):
+            print_study(saved, arguments.json)
+            return
         if isinstance(saved, Model):
             facts = model_facts(saved) | size_facts(arguments.file, saved)
         else:

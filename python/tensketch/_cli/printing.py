@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .._accumulators.base import Accumulator
+from .._analysis.study import Study
 from .._models.base import Model
 from .._models.tucker import Tucker
 from .._models.tucker_algebra import number_count
@@ -34,6 +35,16 @@ def sketch_facts(sketch: Accumulator) -> dict[str, Any]:
 
 def model_numbers(model: Tucker) -> int:
     return number_count(model._parts.ranks, model.shape)
+
+
+def print_study(study: Study, as_json: bool) -> None:
+    if not as_json:
+        print(study)
+        return
+    rows = [[None if math.isnan(cell) else cell for cell in row] for row in study.table.tolist()]
+    table = [dict(zip(study.table.dtype.names or (), row, strict=True)) for row in rows]
+    facts = {"rank": study.rank, "reason": study.reason, "seed": study.seed, "table": table}
+    print_facts(facts, as_json)
 
 
 def print_facts(facts: Mapping[str, Any], as_json: bool = False) -> None:

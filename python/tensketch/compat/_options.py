@@ -86,5 +86,6 @@ def converter_like(tensor: Any, dtype: np.dtype[Any]) -> Callable[[Array], Any]:
     return lambda array: tensorly.tensor(np.array(array, dtype), **context)
 
 
-def errors_of(model: Model) -> list[float]:
-    return list(model.report.history if model.report else ())
+def errors_of(model: Model) -> list[Any]:
+    """NumPy numbers, on which TensorLy's clients call `item`."""
+    return list(np.array(model.report.history if model.report else ()))

@@ -142,7 +142,7 @@ def _resolve_ranks(source: Source, rank: Any, modes: Any, init: Tucker | None) -
         raise ValueError(
             f"a Tucker core must have from 2 to {MAX_AXES} modes, not {order}; use ts.tt"
         )
-    chosen = check_modes(modes, order)
+    chosen = check_modes(modes, order, source.labelling.mode_names)
     if init is not None:
         theirs = tuple(mode for mode, _ in compressed(init.factors))
         if modes is None:
