@@ -6,19 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from .._base.checks import check_int, check_real, warn
+from .._base.checks import check_choice, check_int, check_real, warn
 from .._base.pickling import public
 from .._base.types import Array, Path
 from .._data.lining_up import lined_up
 from .._data.observed import Observed
 from .._fitting.constraints import Constraints, Modes, Strengths
 from .._models.base import archive_of
-from .._models.cp import CP
+from .._models.cp import CP, LOSSES
 from .._models.report import AccuracyWarning
 from .._runtime.checkpoint import Checkpoint, digest
 from .._runtime.processes import together
 from .._runtime.progress import Monitor, ProgressOption
 from .._runtime.random import Random, Seed, resolve_seed
+from .._sources.listing import as_listed
 from .._sources.prepared import Prepared
 from .held_out import Fold, folds_of
 from .many_fits import Ledger, Outcome
@@ -97,6 +98,7 @@ def select_rank(
             raise ValueError(f"held_out must be above 0 and at most 0.5, not {held_out}")
         if init is not None and not isinstance(init, CP):
             raise TypeError(f"init must be a CP model, not {type(init).__name__}")
+        check_choice(loss, "loss", LOSSES)
         own = {"the ranks": wanted, "restarts": restarts, "held_out": held_out}
         settings = {name: str(value) for name, value in (options | own).items()}
         settings["init"] = str(init and digest(archive_of(init).arrays.values()))
@@ -107,7 +109,8 @@ def select_rank(
         number = number if is_fixed else int(saved.settings.get("seed", number))
 
         x = on_every_process(x, processes)
-        data = Prepared(x if init is None else lined_up(x, init))
+        x = x if init is None else lined_up(x, init)
+        data = Prepared(as_listed(x) if loss == "poisson" else x)
         source, random = data.source(), Random(number)
         constraints = Constraints.parse(
             source.shape, source.labelling.mode_names, **asked, has_init=init is not None
@@ -132,7 +135,7 @@ def select_rank(
                 summaries = fits.summaries(tried)
             finally:
                 ledger.close()
-        has_gaps = isinstance(data.tensor, Observed)
+        has_gaps = isinstance(data.tensor, Observed) and loss != "poisson"
         return _study(tried, summaries, folds, loss == "poisson", has_gaps, number)
 
 

@@ -46,6 +46,7 @@ class StudyFits:
         self._training = [Prepared(fold.train, data.is_shared) for fold in folds]
         self._is_poisson = options["loss"] == "poisson"
         self._chooses_ridge = isinstance(data.tensor, Observed) and options["ridge"] is None
+        self._chooses_ridge &= not self._is_poisson
 
     def summaries(self, ranks: Sequence[int]) -> list[Outcome]:
         """A few ranks are worked on at a time, so that only their restarts are held."""
@@ -76,7 +77,7 @@ class StudyFits:
         random, options = self._random.named(name), dict(self._options)
         if self._chooses_ridge:  # by the rank's first fit, which does not see the first fold
             options["ridge"] = self._ledger.outcomes.get(f"{rank} 0 0", {}).get("ridge")
-        elif options["ridge"] is None:
+        elif options["ridge"] is None and not self._is_poisson:
             options["ridge"] = 0.0
         if (part, start) != ("all", "0"):
             options["init"] = self._fresh_start(random)

@@ -3,6 +3,7 @@
 import argparse
 import re
 
+from .._io.names import check_npz_name
 from .._runtime.processes import together
 from .arguments import (
     Commands,
@@ -67,6 +68,8 @@ def run(arguments: argparse.Namespace) -> None:
         if processes.number == 0:
             for path in (arguments.output, arguments.best, arguments.plot):
                 check_output(path, arguments.file)
+            for path in filter(None, (arguments.output, arguments.best)):
+                check_npz_name(path)
     names = (*CP_PROBLEM, "restarts", "held_out", "max_sweeps", "tol", "seed", "threads")
     study = select_rank(
         read_input(arguments, arguments.file, arguments.shape).tensor,

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.checks import as_real_array, check_finite, check_mode, model_dtype
+from .._base.foreign import labelling_of
+from .._base.labels import Labelling
 from .._base.memory import require_memory
 from .._base.types import Array
 from .._data.sparse_tensor import SparseTensor, as_sparse
@@ -17,7 +19,7 @@ from .hashed import stays_sparse
 from .products import khatri_rao_sparse
 
 
-def ttm(x: Any, matrix: ArrayLike, mode: int, *, threads: int | None = None) -> Any:
+def ttm(x: Any, matrix: ArrayLike, mode: int | str, *, threads: int | None = None) -> Any:
     """The product of a tensor with a (new, old) matrix along one mode.
 
     It takes one pass and O(new * nnz) time. A dense tensor is read in tiles where it lies, in any
@@ -30,7 +32,7 @@ def ttm(x: Any, matrix: ArrayLike, mode: int, *, threads: int | None = None) -> 
     """
     sparse = as_sparse(x)
     data = as_real_array(x, "the tensor") if sparse is None else sparse
-    mode = check_mode(mode, data.ndim)
+    mode = check_mode(mode, data.ndim, (labelling_of(x) or Labelling()).mode_names)
     given = as_real_array(matrix, "the matrix")
     if given.ndim != 2 or given.shape[1] != data.shape[mode]:
         raise ValueError(

@@ -20,8 +20,10 @@ class Progress:
 
     `stage` is "start" while the method looks for a starting point, and "sweep" after that. A method
     with no sweeps reports each "mode" that it finishes, each "block" that it reads, or each
-    thousand "trials", and a study each "fit". `sweep` counts from 1 within the stage. `error` is the relative error so far,
-    or NaN if that is not known; in the start it may be that of a wider model, or of a part.
+    thousand "trials", and a study each "fit".
+
+    `sweep` counts from 1 within the stage. `error` is the relative error so far, or NaN if that is
+    not known; in the start it may be that of a wider model, or of a part.
     """
 
     stage: str

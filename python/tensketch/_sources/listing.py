@@ -14,6 +14,7 @@ from .._data.stream import Stream
 from .adapt import as_tensor
 from .observed import Observations
 from .passes import pieces_of
+from .prepared import Prepared
 
 
 def as_listed(x: Any) -> Any:
@@ -21,7 +22,7 @@ def as_listed(x: Any) -> Any:
 
     None stays None, and a tensor with no valid shape is left for `as_source` to refuse.
     """
-    if x is None or isinstance(x, Observed | Observations):
+    if x is None or isinstance(x, Observed | Observations | Prepared):
         return x
     tensor = as_tensor(x)
     if len(tensor.shape) < 2 or 0 in tensor.shape:

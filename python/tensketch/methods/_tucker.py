@@ -272,7 +272,7 @@ class Robust:
         7
     """
 
-    mode: int | None = None
+    mode: int | str | None = None
     bicriteria: bool = False
     buckets: int | None = None
     columns: int | None = None

@@ -26,6 +26,7 @@ from ..._sources.counts import Counts, Listing, counts_of
 from ..._sources.division import local_extents
 from ..._sources.listing import as_listed
 from ..._sources.observed import Observations
+from ..._sources.prepared import Prepared
 from ..call import Keywords, calling, with_report
 from ..registry import Registry
 from .given import error_of, expanded, oriented, restricted
@@ -54,7 +55,8 @@ def cp_of_counts(x: Any, methods: Registry, given: Keywords, own: Mapping[str, A
     """`own` has the arguments of `ts.cp` that other decompositions lack."""
     _refuse_other_methods(methods, given.method)
     with together(given.comm, given.threads):  # so that every rank hears of a bad share
-        x = as_listed(lined_up(x, given.init) if isinstance(given.init, CP) else x)
+        is_lined_up = isinstance(x, Prepared) or not isinstance(given.init, CP)
+        x = as_listed(x if is_lined_up else lined_up(x, given.init))
     with calling(x, CP, methods, given, **own) as (call, chosen):
         source, init = call.source, given.init
         rank = init.rank if init is not None and own["rank"] is None else own["rank"]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.checks import MAX_AXES, check_modes
+from ..._base.checks import MAX_AXES, check_mode, check_modes
 from ..._base.memory import require_memory
 from ..._base.ranks import given_ranks, larger_ranks, mapped_ranks, with_ranks
 from ..._base.types import Path, Ranks
@@ -37,7 +37,7 @@ def tucker(
     rank: int | Sequence[int | None] | None = None,
     *,
     rel_error: float | None = None,
-    modes: Sequence[int] | None = None,
+    modes: Sequence[int | str] | None = None,
     ridge: float | None = None,
     method: object = "auto",
     init: Tucker | None = None,
@@ -64,7 +64,8 @@ def tucker(
         rank: An int, or one for each compressed mode.
         rel_error: In place of a rank, the relative error to reach. If that cannot be done, an
             AccuracyWarning says why, and the best model found is returned.
-        modes: The modes to compress. The others keep their length, and their factor is None.
+        modes: The modes to compress, by number or name. The others keep their length, and their
+            factor is None.
         ridge: Adds ridge/2 * (‖G‖² + Σ‖A_n‖²) to half the squared error, for the core and the
             factors of the data divided by its norm. None is 0, except that for an `Observed` it is
             chosen on held-out entries, and the report has `ridge` and `held_out_error`.
@@ -96,6 +97,11 @@ def tucker(
     ):
         source, target = call.source, rel_error
         if chosen.name == "robust":
+            names = source.labelling.mode_names
+            if isinstance(faces := chosen.options.mode, str):
+                faces = check_mode(faces, len(source.shape), names)
+                chosen = chosen._replace(options=dataclasses.replace(chosen.options, mode=faces))
+            modes = None if modes is None else check_modes(modes, len(source.shape), names)
             modes = robust_modes(chosen.options.mode, modes, len(source.shape))
         elif getattr(chosen.options, "bicriteria", False):
             raise ValueError("only CP has a bicriteria search")
