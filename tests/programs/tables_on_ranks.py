@@ -84,6 +84,8 @@ with pytest.raises(ValueError, match=f"line {TEXT.count(chr(10)) + 1}: value 'x'
     ts.read(written("bad.csv", TEXT.encode() + b"a,b,1/1/2024,1,x\n"), **COLUMNS, comm=COMM)
 
 check(written("gaps.npy", lambda p: np.save(p, np.where(np.eye(6), np.nan, 1))), missing=True)
+share, whole = check(FOLDER / "plain.csv", **COLUMNS, missing=True)
+assert model.error(share, comm=COMM) == pytest.approx(model.error(whole))
 wide = ts.read(written("wide.csv", TEXT.encode("utf-16")), **COLUMNS, comm=COMM)
 assert (wide is None) == (COMM.rank > 0)
 print("passed")

@@ -173,7 +173,8 @@ def _as_asked(reading: Reading, options: Options) -> Reading:
         ranks = options.ranks
         is_everywhere = all(ranks.gather(tensor is not None and not isinstance(tensor, Observed)))
         tensor = None if tensor is None else Observed.from_array(tensor)
-        if is_everywhere and ranks.count > 1:  # or each rank would count every cell
+        # Otherwise each rank would count every cell.
+        if tensor is not None and is_everywhere and ranks.count > 1:
             tensor = entries_of(tensor, slice(ranks.number, None, ranks.count))
     reference = Reference.of(options.like, options.new, options.unknown)
     if tensor is not None and reference is not None:
