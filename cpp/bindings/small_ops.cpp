@@ -1,7 +1,6 @@
-#include <algorithm>
-
 #include "bindings/convert.hpp"
 #include "ops/small/small_search.hpp"
+#include "ops/small/small_tucker.hpp"
 
 namespace tensketch::bindings {
 
@@ -27,15 +26,31 @@ SmallTerms to_terms(const SmallAls& als, const Array<double>& weights,
   return terms;
 }
 
+py::list to_arrays(const std::vector<SmallMatrix>& matrices) {
+  py::list arrays;
+  for (const SmallMatrix& matrix : matrices) arrays.append(to_array(matrix));
+  return arrays;
+}
+
 py::tuple from_terms(const SmallTerms& terms) {
-  py::list factors;
-  for (const SmallMatrix& factor : terms.factors) factors.append(to_array(factor));
-  return py::make_tuple(Array<double>(terms.rank(), terms.weights.data()), factors, terms.residual);
+  return py::make_tuple(Array<double>(terms.rank(), terms.weights.data()), to_arrays(terms.factors),
+                        terms.residual);
 }
 
 }  // namespace
 
 void bind_small_ops(py::module_& module) {
+  module.def("settle_small_tucker", [](const std::vector<Array<double>>& copies,
+                                       const std::vector<Array<double>>& start, Size max_sweeps,
+                                       double tol) {
+    SmallTucker model;
+    for (const auto& copy : copies)
+      model.copies.emplace_back(Matrix<const double>{copy.data(), 1, copy.size()});
+    for (const auto& factor : start) model.factors.emplace_back(as_matrix(factor));
+    const SmallCore found = run_released(
+        1, [&](Team& team) { return settle_small_tucker(model, {max_sweeps, tol}, team); });
+    return py::make_tuple(to_array(found.core), to_arrays(model.factors), found.converged);
+  });
   // It has buffers of its own, so it serves one thread at a time.
   py::class_<SmallAls>(module, "SmallAls")
       .def(py::init([](const Array<double>& cells, const std::vector<bool>& nonnegative) {

@@ -117,6 +117,9 @@ def solve_count_rows(
     exposure: Array,
     threads: int,
 ) -> Array: ...
+def settle_small_tucker(
+    copies: Sequence[Array], start: Sequence[Array], max_sweeps: int, tol: float, /
+) -> tuple[Array, list[Array], bool]: ...
 def update_factor(
     product: Array,
     old: Array,

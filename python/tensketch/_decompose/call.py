@@ -13,6 +13,7 @@ from .._base.checks import check_int, check_one_goal, check_real, check_rel_erro
 from .._base.labels import check_same_labels
 from .._base.types import Path
 from .._data.lining_up import lined_up
+from .._models.accuracy import warn_of_limit
 from .._models.base import Model, archive_of
 from .._models.error import is_estimate
 from .._models.report import Report
@@ -174,6 +175,8 @@ def with_report(
 ) -> M:
     """The history ends on the error that was measured. Every rank gets rank 0's model."""
     estimated, error, seed = is_estimate(call.source, error), float(error), call.random.seed
+    if history and not converged and history[-1] in call.monitor.unsettled:
+        warn_of_limit(len(history), error)
     errors = (*history[:-1], error)[: len(history)]
     more["has_gaps"] = isinstance(call.source, Observations)
     model._labelling = call.source.labelling

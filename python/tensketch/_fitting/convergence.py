@@ -29,8 +29,12 @@ class Convergence:
         return self.tol * self.score.stake
 
     @property
+    def to_come(self) -> float:
+        return self.gain * self.ratio / (1 - self.ratio)
+
+    @property
     def is_settled(self) -> bool:
-        return self.gain * self.ratio / (1 - self.ratio) <= self.threshold
+        return self.to_come <= self.threshold
 
     @property
     def gain_ratio(self) -> float | None:

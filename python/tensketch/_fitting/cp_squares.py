@@ -32,7 +32,7 @@ class Squares(Objective[Iterate]):
 
     def sweep(self, model: Iterate, step: Step) -> Iterate:
         model = super().sweep(model, step)
-        model.is_new[:] = False
+        model.charged = np.ones(len(model.weights))
         return model
 
     def _row_penalty(self, model: Iterate, mode: int) -> RowPenalty:
@@ -41,7 +41,7 @@ class Squares(Objective[Iterate]):
             return RowPenalty.none(len(model.weights), self._constraints.nonnegative[mode])
         norm = math.sqrt(self._source.energy)
         penalty = self._constraints.row_penalty(mode, self._columns(model, mode), norm)
-        return penalty.times(~model.is_new)
+        return penalty.times(model.charged)
 
     def _columns(self, model: Iterate, weighted: int) -> ColumnNorms:
         sums = self._constraints.column_sums(model.factors, self._source.rows)
@@ -76,7 +76,7 @@ class ExactSquares(Squares):
 
     def in_double(self, model: Iterate) -> Iterate:
         double = self.start(model.terms, np.float64)
-        double.is_new, double.last_offer = model.is_new, model.last_offer
+        double.charged, double.last_offer = model.charged, model.last_offer
         return double
 
 

@@ -27,7 +27,7 @@ class Iterate:
     ) -> None:
         self.weights = terms.weights.astype(np.float64)
         self.factors = [in_precision(factor, dtype) for factor in terms.factors]
-        self.is_new = self.weights == 0  # for each term, whether it is still to be given a size
+        self.charged = np.sign(self.weights)  # 0 for a term that is still to be given a size
         self.condition = 1.0  # of the last solve
         self.explained = -math.inf  # the energy, as the last solve found it
         self.last_offer = math.inf  # what the last search of the residual had to give, in vain

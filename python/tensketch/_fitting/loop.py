@@ -13,6 +13,11 @@ from .precision import Precision
 from .relaxation import Relaxation
 from .stopping import Rough, Settled, Stopping
 
+# A run that ends at its limit is far from settled if the gain to come is over this many times the
+# threshold, and over this share of what is at stake.
+_FAR_THRESHOLDS, _FAR_SHARE = 10, 0.01
+_NEARLY_EXACT = 1e-6
+
 
 class Run(Protocol):
     """What the user asked for. None leaves a limit to the method's schedule."""
@@ -80,7 +85,18 @@ def run_sweeps(objective: Objective[M], start: M, schedule: Schedule, run: Run) 
     except KeyboardInterrupt:
         stage.flush()  # writes are rationed, so the file may lag behind the last whole sweep
         raise
+    if _is_far_from_settled(state):
+        run.monitor.unsettled.add(state.history[-1])
     return state
+
+
+def _is_far_from_settled(state: Sweeps[M]) -> bool:
+    """Sketched sweeps never settle, and `tol=0` asks for a count of sweeps and nothing else."""
+    if state.converged or not state.history or not isinstance(state.stopping, Settled):
+        return False
+    progress = state.progress
+    far = max(_FAR_THRESHOLDS * progress.threshold, _FAR_SHARE * progress.score.stake)
+    return progress.tol > 0 and not progress.score.error < _NEARLY_EXACT and progress.to_come > far
 
 
 def _first_state(objective: Objective[M], start: M, schedule: Schedule) -> Sweeps[M]:

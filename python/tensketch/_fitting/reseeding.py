@@ -2,8 +2,8 @@
 
 ALS cannot move a dead term, or one of two twins, to a part of the data that the model has missed.
 So when the gains have become small, rank-one terms are fitted to the residual. Those that promise
-more than the cheapest terms are worth join the model, the wider model is swept and pruned, and the
-result is kept if it is better. So the score never falls.
+more than the cheapest terms are worth take their places, and after a few sweeps the result is kept
+if it is better. So the score never falls.
 """
 
 import math
@@ -27,14 +27,16 @@ _SLOW = 0.01
 # A find is tried if it gains this share of what the term that must go is worth. Both figures are
 # too gloomy, since the other terms have yet to adapt.
 _PROMISING = 0.6
+# A find that takes this share of the residual is always tried, and is given more sweeps.
+_DOMINANT, _PATIENT_SWEEPS = 0.1, 8
+# A term is useless if it is worth under this share of its even part of the stake.
+_USELESS = 1e-3
 # A trade must gain this share of the stake, which rounding cannot.
 _CLEAR = 5e-4
 # One vector of float32, on the widest CPUs.
 _SEEDS = 16
-_PASSES = 1
 # How many of the largest entries are compared with the model.
-_LISTED = 256
-_SEEDED = 8
+_LISTED, _SEEDED = 256, _SEEDS // 2
 
 # For a sweep's number and a count of columns, random factors.
 Draw = Callable[[int, int], list[Array]]
@@ -60,9 +62,8 @@ class Reseeding(ExactSquares):
         if (cells := self._better_cells(model, score)) is not None:
             return cells
         pruning = Pruning(model.terms, model.grams)
-        useless = math.inf if self._is_thorough else 1e-3 * score.stake / len(model.weights)
-        left = self._source.energy - score.value
-        if _PROMISING * pruning.cost >= min(model.last_offer / 2, left, useless):
+        useless = math.inf if self._is_thorough else _USELESS * score.stake / len(model.weights)
+        if _PROMISING * pruning.cost >= min(model.last_offer / 2, useless):
             return model
         return self._traded(model, score, score.value - before, pruning, step)
 
@@ -73,29 +74,31 @@ class Reseeding(ExactSquares):
     def _traded(
         self, model: Iterate, score: Score, pace: float, pruning: Pruning, step: Step
     ) -> Iterate:
-        found, rank, count = self._search(model, step), len(model.weights), 0
-        offer = max(float(found.weights.max(initial=0)) ** 2, 0.0)
-        model.last_offer = min(offer, _PROMISING * pruning.cost)
-        for weight in found.weights[:rank]:
-            if weight**2 <= _PROMISING * pruning.cost:
+        """`pace` is the gain of the last sweep."""
+        found, count = self._search(model, step), 0
+        offers = found.weights[: len(model.weights)] ** 2
+        model.last_offer = min(offers.max(initial=0), _PROMISING * pruning.cost)
+        is_dominant = offers.max(initial=0) > _DOMINANT * (self._source.energy - score.value)
+        for offer in offers:
+            if offer <= _PROMISING * pruning.cost and (count > 0 or not is_dominant):
                 break
             pruning.drop()
             count += 1
         if count == 0:
             return model
-        pairs = zip(model.factors, found.factors, strict=True)
-        wider = Terms(
-            np.append(model.weights, found.weights[:count]),
+        weights, factors = pruning.terms
+        pairs = zip(factors, found.factors, strict=True)
+        traded = Terms(
+            np.append(weights, found.weights[:count]),
             [np.hstack([mine, theirs[:, :count]]) for mine, theirs in pairs],
         )
-        trial = self._swept(wider, model)
-        pruning = Pruning(trial.terms, trial.grams)
-        for _ in range(count):
-            pruning.drop()
-        trial = self._swept(pruning.terms, model)
-        gain = self.score(trial).value - score.value
-        # It has had two more sweeps, which at the present `pace` would have given something too.
-        return trial if gain > max(2 * pace, 0) + _CLEAR * score.stake else model
+        trial = self._swept(traded, model)
+        for sweeps in range(2, 1 + (_PATIENT_SWEEPS if is_dominant else 2)):
+            trial = super().sweep(trial, Step())
+            # So many more sweeps would have given the old model something too.
+            if self.score(trial).value > score.value + sweeps * max(pace, 0) + _CLEAR * score.stake:
+                return trial
+        return model
 
     def _swept(self, terms: Terms, like: Iterate) -> Iterate:
         """After one plain sweep, which also mends any signs that pruning has spoilt."""
@@ -117,8 +120,7 @@ class Reseeding(ExactSquares):
                 seed[:, : len(worst)] = spikes
         terms = ResidualTerms(self._source, model.terms, self._constraints.nonnegative, seeds)
         terms.narrow(is_random)
-        for _ in range(_PASSES):
-            terms.improve()
+        terms.improve()
         return terms.distinct()
 
     def _better_cells(self, model: Iterate, score: Score) -> Iterate | None:

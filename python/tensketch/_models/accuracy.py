@@ -41,3 +41,11 @@ def warn_if_missed(target: float | None, error: float, rank: Shape, obstacle: st
             + obstacle,
             AccuracyWarning,
         )
+
+
+def warn_of_limit(sweeps: int, error: float) -> None:
+    warn(
+        f"the fit reached its limit of sweeps ({sweeps}) far from settled, at an error of "
+        f"{error:.4g}; raise max_sweeps, or continue with init=; tol=0 asks for no convergence",
+        AccuracyWarning,
+    )

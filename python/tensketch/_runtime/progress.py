@@ -45,6 +45,9 @@ class Monitor:
         self._started = time.perf_counter()
         self._counts: dict[str, int] = {}
         self._bar: Any = None
+        # The last errors of the runs that reached their limit of sweeps far from settled. Of
+        # several runs, only the one that is kept deserves a warning.
+        self.unsettled: set[float] = set()
 
     def __enter__(self) -> "Monitor":
         return self

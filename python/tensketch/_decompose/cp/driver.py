@@ -15,6 +15,7 @@ from ..._fitting.constraints import ColumnNorms, Constraints, Modes, RowPenalty,
 from ..._models.accuracy import warn_if_sketch_was_small
 from ..._models.cp import CP, LOSSES
 from ..._models.cp_algebra import Terms, canonical
+from ..._models.cp_degeneracy import warn_if_terms_cancel
 from ..._numerics.linalg import in_precision
 from ..._runtime.progress import ProgressOption
 from ..._runtime.random import Seed
@@ -29,6 +30,9 @@ from . import auto as auto  # the default loads with the driver, so that a first
 from .given import error_of, expanded, oriented, restricted
 from .job import Fit, Job
 from .start import fresh_beside_fixed
+
+# The terms of an exact model cannot be on their way to a better one.
+_EXACT = 1e-6
 
 METHODS = Registry(
     __package__,
@@ -69,6 +73,9 @@ def cp(
     The default method is alternating least squares with over-relaxed steps, from a start that is
     found on a smaller problem. A sweep is one pass over the non-zeros for each mode, at O(rank)
     for each. The result is close to a local optimum, and `model.report.error` is its true error.
+    Terms of little use are traded for terms of the residual, and the fit is never worse than the
+    `rank` largest entries alone. An AccuracyWarning tells of terms that diverge and cancel each
+    other, and of a run that reaches `max_sweeps` far from settled.
     A stream that can be read only once gets `method="via-tucker"`, and an estimate of the error.
 
     An `Observed` is fitted on its observations alone, and the error is over those. Each slice then
@@ -141,6 +148,8 @@ def cp(
             source.warn_of_empty_slices(constraints.free_modes, "zeros")
         if fit.remedy is not None:
             warn_if_sketch_was_small(error, fit.terms.energy() / source.energy, fit.remedy)
+        if error > _EXACT and not (all(constraints.nonnegative) or held):
+            warn_if_terms_cancel(fit.terms, source.rows)
         model = CP._wrap(expanded(fit.terms, source, held))
         model._nonnegative = all(constraints.nonnegative)
         if call.processes.number == 0:  # which has assembled the factors

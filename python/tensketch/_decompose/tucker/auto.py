@@ -30,6 +30,7 @@ from .flat import cut_if_flat, flat_schedule
 from .hosvd import can_choose_ranks, cheapest_first, quick_sthosvd, sthosvd
 from .job import Fit, Job
 from .sizes import working_bytes
+from .small import small_fit
 from .start import continues_init, range_finder
 from .sweeps import SWEEPS, refine
 
@@ -51,6 +52,8 @@ _TRIVIAL_COST = 1e7
 def auto(job: Job, options: None = None) -> Fit:
     if can_choose_ranks(job):
         return sthosvd(job, None)
+    if (small := small_fit(job)) is not None:
+        return small
     source, asked = job.source, SWEEPS.asked(job)
     if job.init is not None and continues_init(job):
         start, ratio = projected(source, job.init), 0.5

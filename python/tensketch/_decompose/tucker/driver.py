@@ -29,6 +29,7 @@ from .finish import finished_model, zero_model
 from .grow import first_ranks, grow
 from .job import Job
 from .registry import TUCKER
+from .ridge import with_ridge
 from .sizes import working_bytes
 
 
@@ -107,7 +108,7 @@ def tucker(
             raise ValueError("only CP has a bicriteria search")
         ridge = None if ridge is None else check_penalty(ridge, "ridge")
         if ridge and not isinstance(source, Observations):
-            raise ValueError("ridge is for data with gaps; pass ts.Observed.from_array(x)")
+            chosen = with_ridge(chosen, target)
         ranks = _resolve_ranks(source, rank, modes, init)
         _require_room(source, ranks)
         fit, obstacle = None, None
