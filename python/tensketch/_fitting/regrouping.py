@@ -51,11 +51,12 @@ def merged(terms: Terms, rank: int, rows: RowsOf = undivided) -> Terms:
         losses = _merging_losses(sizes, overlaps)
         kept, gone = np.unravel_index(losses.argmin(), losses.shape)
         # The root of a mean of columns is close to a mean of their roots, at unit length.
-        mixing = np.eye(len(sizes))
-        mixing[[kept, gone], kept] = sizes[[kept, gone]] / (sizes[kept] + sizes[gone])
-        overlaps = np.delete(mixing, gone, 1).T @ overlaps @ np.delete(mixing, gone, 1)
-        lengths = np.sqrt(np.einsum("nrr->nr", overlaps))
-        overlaps /= lengths[:, :, None] * lengths[:, None, :]
+        pair = [kept, gone]
+        shares = sizes[pair] / sizes[pair].sum()
+        mean = overlaps[:, :, pair] @ shares
+        overlaps[:, kept] = overlaps[:, :, kept] = mean / np.sqrt(mean[:, pair] @ shares)[:, None]
+        overlaps[:, kept, kept] = 1
+        overlaps = np.delete(np.delete(overlaps, gone, 1), gone, 2)
         members[:, kept] += members[:, gone]
         members = np.delete(members, gone, axis=1)
     sizes = members.sum(axis=0)
@@ -63,8 +64,10 @@ def merged(terms: Terms, rank: int, rows: RowsOf = undivided) -> Terms:
     return Terms(sizes, [times(factor, mixing) for factor in factors])
 
 
-def spare_terms(rank: int) -> int:
-    return max(math.ceil(0.6 * rank), 4)
+def spare_terms(rank: int, has_room: bool = False) -> int:
+    """At rank 10 on flights by aircraft, 6 ended poorly from 2 seeds of 10, and 14 from none."""
+    least = max(math.ceil(0.6 * rank), 4)
+    return max(min(math.ceil(1.4 * rank), 22), least) if has_room else least
 
 
 def _merging_losses(weights: Array, overlaps: Array) -> Array:

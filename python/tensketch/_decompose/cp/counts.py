@@ -13,7 +13,7 @@ from ..._base.types import Array
 from ..._data.lining_up import lined_up
 from ..._fitting.constraints import Constraints
 from ..._fitting.loop import Schedule, run_sweeps
-from ..._fitting.poisson import Poisson, RegroupingPoisson
+from ..._fitting.poisson import Mixture, Poisson, RegroupingPoisson
 from ..._fitting.regrouping import merged, spare_terms, summing_to_one, widened
 from ..._fitting.stopping import Settled
 from ..._models.accuracy import warn_of_impossible_counts
@@ -38,6 +38,7 @@ SCHEDULE = Schedule(300, 1e-3, Settled(patience=10), first_ratio=0.8, ratios=(0.
 _WIDE = SCHEDULE.but(max_sweeps=4, tol=0.0)
 # Up to this many entries times terms, a regrouping takes about a tenth of a second.
 _QUICK_WORK = 2_000_000
+_SMALL_FACTORS = 1 << 18  # numbers
 # Rates, which go down to about the inverse of the number of cells, must fit in float64.
 _MOST_CELLS = 1e250
 
@@ -86,27 +87,36 @@ def fit_counts(job: Job, counts: Counts) -> Fit:
     def noise(draw: int, count: int) -> list[Array]:
         return random_factors(dataclasses.replace(job, random=job.random.child(draw)), count)
 
-    fixed = job.constraints.fixed_modes
+    fixed, is_quick = job.constraints.fixed_modes, counts.listed * job.rank <= _QUICK_WORK
     if job.init is None:
         # Optima differ widely, and spare terms nearly always lead to one of the best.
         start = _with_spare_terms(job, counts)
-        patience = int(counts.listed * job.rank <= _QUICK_WORK)
+        patience, tol = (1, 1e-4) if is_quick else (0, SCHEDULE.tol)
     else:
-        start, patience = _lifted(job, job.init, counts), 2
+        # Whoever brings a model wants its optimum, and from there a regrouping is the only way on.
+        start, patience, tol = _lifted(job, job.init, counts), 2, 1e-7 if is_quick else 1e-4
     if fixed:
         start, outside = _with_fixed_sums_of_one(start, fixed, job)
         objective = Poisson(counts, outside)
     else:
         objective = RegroupingPoisson(counts, noise, patience * (job.rank > 1))
-    swept = run_sweeps(objective, objective.start(start, job.init is not None), SCHEDULE, job)
+    schedule = SCHEDULE.but(tol=tol)
+    swept = run_sweeps(objective, objective.start(start, job.init is not None), schedule, job)
     return Fit(swept.model.terms, swept.history, swept.converged)
 
 
 def _with_spare_terms(job: Job, counts: Counts) -> Terms:
-    width, objective = job.rank + spare_terms(job.rank), Poisson(counts, {})
-    factors = summing_to_one(Terms(np.ones(width), random_factors(job, width)), counts.rows).factors
-    start = Terms(np.full(width, counts.total / width), factors)
-    wide = run_sweeps(objective, objective.start(start), _WIDE, job.as_start()).model.terms
+    has_room = 3 * job.rank * sum(counts.extents) <= max(counts.listed, _SMALL_FACTORS)
+    width, objective = job.rank + spare_terms(job.rank, has_room), Poisson(counts, {})
+
+    def start() -> Mixture:
+        # Uneven columns draw apart sooner.
+        uneven = [np.square(np.square(factor)) for factor in random_factors(job, width)]
+        factors = summing_to_one(Terms(np.ones(width), uneven), counts.rows).factors
+        weights = np.full(width, counts.total / width)
+        return objective.start(Terms(weights, factors), has_zeros=len(factors) > 5)
+
+    wide = run_sweeps(objective, start(), _WIDE, job.as_start()).model.terms
     return merged(wide, job.rank, counts.rows)
 
 
@@ -196,7 +206,7 @@ def _require_room(source: Any, rank: int) -> None:
             f"the non-empty slices span more than {_MOST_CELLS:g} cells, whose rates are too "
             "small for float64; use fewer modes"
         )
-    width = rank + spare_terms(rank)
+    width = rank + spare_terms(rank)  # only small factors get more
     size = 8 * rank * sum(source.shape) + 8 * width**2 * (3 * len(source.shape) + 4)
     size += 8 * (width + 8) * sum(local_extents(source)) * (6 + min(thread_count(), 4))
     remedy = "lower rank, or renumber the indices if most slices are empty"
