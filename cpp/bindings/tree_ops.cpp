@@ -4,6 +4,7 @@
 #include "bindings/convert.hpp"
 #include "ops/sparse/entry_products.hpp"
 #include "ops/sparse/node_sketch.hpp"
+#include "ops/sparse/pairs.hpp"
 
 namespace tensketch::bindings {
 
@@ -31,23 +32,28 @@ EntryVectors<T> as_vectors(const VectorsArgument<T>& given, Size count) {
           data(more_rows)};
 }
 
-template <class V>
-void bind_node_sketch(py::module_& module) {
+template <class V, class T>
+void bind_row_sums(py::module_& module) {
   using Axis = std::tuple<Array<SignedBucket>, Size, Size>;
   module.def("add_to_rows", [](const Array<V>& values, double scale, const std::vector<Axis>& given,
-                               const VectorsArgument<double>& band, const Array<Id>& starts,
+                               const VectorsArgument<T>& band, const Array<Id>& starts,
                                py::array& out, Size threads) {
-    require(py::isinstance<Array<double>>(out) && out.ndim() == 2, "expected a float64 matrix");
+    const bool is_double = py::isinstance<Array<double>>(out);
+    require((is_double || py::isinstance<Array<T>>(out)) && out.ndim() == 2, "expected a matrix");
     std::vector<SketchAxis> axes;
     axes.reserve(given.size());
     for (const auto& [cells, offset, side] : given) axes.push_back({as_span(cells), offset, side});
     const auto vectors = as_vectors(band, values.size());
     const auto numbers = as_span(values);
     const auto columns = as_span(starts);
-    const Matrix<double> view{static_cast<double*>(out.mutable_data()), out.shape(0), out.shape(1)};
-    run_released(threads, [&](Team& team) {
-      add_to_rows(numbers, scale, axes, vectors, columns, view, team);
-    });
+    const auto add = [&]<class Sum>(Sum* sums) {
+      const Matrix<Sum> view{sums, out.shape(0), out.shape(1)};
+      run_released(threads, [&](Team& team) {
+        add_to_rows(numbers, scale, axes, vectors, columns, view, team);
+      });
+    };
+    if (is_double) return add(static_cast<double*>(out.mutable_data()));
+    add(static_cast<T*>(out.mutable_data()));
   });
 }
 
@@ -78,6 +84,8 @@ template <class T>
 void bind_tree_precision(py::module_& module) {
   bind_sums<T, float>(module);
   bind_sums<T, double>(module);
+  bind_row_sums<float, T>(module);
+  bind_row_sums<double, T>(module);
   module.def(
       "multiply_by_slices", [](const Groups& groups, const std::vector<VectorsArgument<T>>& left,
                                const Array<T>& matrices, Size threads) {
@@ -120,8 +128,14 @@ void bind_tree_ops(py::module_& module) {
           hash_differences(SignedHash({seed, stream}, buckets), keys, less, out, team);
         });
   });
-  bind_node_sketch<float>(module);
-  bind_node_sketch<double>(module);
+  module.def("number_pairs",
+             [](const Groups& groups, const Array<Id>& seconds, Size bound, Size threads) {
+               const auto ids = as_span(seconds);
+               const Pairs pairs = run_released(
+                   threads, [&](Team& team) { return number_pairs(groups, ids, bound, team); });
+               return py::make_tuple(hand_over(pairs.of_entries), hand_over(pairs.firsts),
+                                     hand_over(pairs.seconds));
+             });
   bind_tree_precision<float>(module);
   bind_tree_precision<double>(module);
 }

@@ -185,6 +185,14 @@ struct ColumnRounds {
   T* columns;
 };
 
+// to[j] += weight * from[j], for rows that are not padded.
+template <class T, class Sum>
+struct Addition {
+  Sum* to;
+  const T* from;
+  Sum weight;
+};
+
 template <class T>
 struct Kernels {
   Size lanes;
@@ -217,6 +225,8 @@ struct Kernels {
   void (*apply_signs)(Size count, Id* cells, T* values);
   void (*outer_sums)(const OuterSums<T>& task);
   void (*row_products)(const RowProducts<T>& task);
+  void (*add_rows)(Size count, const Addition<T, T>* additions, Size width);
+  void (*add_rows_to_doubles)(Size count, const Addition<T, double>* additions, Size width);
   Size (*slab_panel_width)(Size rank, Size width);
   DenseProducts<T, T> products;
   DenseProducts<T, double> products_of_doubles;

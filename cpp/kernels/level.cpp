@@ -40,6 +40,8 @@ constexpr Kernels<T> kTable{
     .apply_signs = apply_signs<T>,
     .outer_sums = outer_sums<T>,
     .row_products = row_products<T>,
+    .add_rows = add_rows<T, T>,
+    .add_rows_to_doubles = add_rows<T, double>,
     .slab_panel_width = slab_panel_width<T>,
     .products = {slab_product<T, T>, fibres_product<T, T>},
     .products_of_doubles = {slab_product<T, double>, fibres_product<T, double>},

@@ -72,6 +72,33 @@ void row_products(const RowProducts<T>& task) {
   });
 }
 
+template <class T, class Sum>
+void add_rows(Size count, const Addition<T, Sum>* additions, Size width) {
+  constexpr Size kAhead = 24;
+  const Size last = width - kLanes<Sum>;
+  for (Size i = -kAhead; i < count; ++i) {
+    if (i + kAhead < count) {
+      const auto& next = additions[i + kAhead];
+      fetch_ahead(next.to, 0, width * Size{sizeof(Sum)});
+      fetch_ahead(next.to + width - 1, 0, 1);
+      fetch_ahead(next.from, 0, width * Size{sizeof(T)});
+      fetch_ahead(next.from + width - 1, 0, 1);
+    }
+    if (i < 0) continue;
+    const auto [to, from, weight] = additions[i];
+    if (last < 0) {
+      for (Size j = 0; j < width; ++j) to[j] += weight * from[j];
+      continue;
+    }
+    // The last vector may overlap the one before, so it is read before that is written.
+    const Vector<Sum> tail = load(to + last) + weight * load_as<Sum>(from + last);
+    for (Size j = 0; j < last; j += kLanes<Sum>) {
+      store(to + j, load(to + j) + weight * load_as<Sum>(from + j));
+    }
+    store(to + last, tail);
+  }
+}
+
 template <class T>
 void extend_kronecker(Size count, Size done, Size width, const T* const* rows, const T* signs,
                       T* out, Size stride) {

@@ -155,6 +155,9 @@ def add_to_rows(
     threads: int,
     /,
 ) -> None: ...
+def number_pairs(
+    groups: Groups, seconds: Array, bound: int, threads: int, /
+) -> tuple[Array, Array, Array]: ...
 def hash_differences(
     seed: int, stream: int, buckets: int, totals: Array, parts: Array, threads: int, /
 ) -> Array: ...

@@ -11,7 +11,9 @@ from tensketch._numerics.entries import (
     add_to_rows,
     grouped,
     multiply_by_slices,
+    numbered_pairs,
     sum_outer_products,
+    summed_rows,
 )
 from tensketch._runtime.random import Random
 from tensketch._runtime.threads import using_threads
@@ -81,6 +83,27 @@ def test_rows_of_a_band_are_added(span, starts, dtype, threads, rng):
         add_to_rows(
             found, values, 1, [Axis(axes[0][0], 0, 7), Axis(axes[1][0], 18, 40)], band, cells
         )
+
+
+@pytest.mark.parametrize(("places", "width"), [(3, 11), (20_001, 3), (20_001, 17)])
+def test_rows_are_summed(places, width, cpu_level, dtype, threads, rng):
+    ids, rows = rng.integers([[places], [50]], size=(2, 70_001), dtype=np.uint32)
+    table, values = rng.standard_normal((50, width)).astype(dtype), rng.standard_normal(70_001)
+    with using_threads(threads):
+        found = summed_rows(ids, places, Vectors(table, rows), values, 0.5)
+    expected = [np.bincount(ids, column[rows] * values / 2, places) for column in table.T]
+    assert found.dtype == dtype
+    assert_close(found, np.transpose(expected), dtype)
+
+
+@pytest.mark.parametrize("bounds", [(1, 9), (301, 200), (7, 200_000)])
+def test_distinct_pairs_are_numbered(bounds, threads, rng):
+    first, second = (rng.integers(bound, size=70_001, dtype=np.uint32) for bound in bounds)
+    with using_threads(threads):
+        numbers, firsts, seconds = numbered_pairs(first, bounds[0], second, bounds[1])
+    np.testing.assert_equal((firsts[numbers], seconds[numbers]), (first, second))
+    assert len(firsts) == len(np.unique(first.astype(int) * bounds[1] + second))
+    assert (np.diff(firsts.astype(int)) >= 0).all()
 
 
 def test_hashed_differences(cpu_level, threads, rng):

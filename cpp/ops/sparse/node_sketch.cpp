@@ -3,7 +3,9 @@
 #include <algorithm>
 #include <array>
 #include <cstdint>
+#include <type_traits>
 
+#include "base/denormals.hpp"
 #include "base/errors.hpp"
 #include "formats/coo.hpp"
 
@@ -11,16 +13,7 @@ namespace tensketch {
 
 namespace {
 
-constexpr Size kBatch = 512;
-// A row is fetched this many entries before it is needed.
-constexpr Size kAhead = 16;
-constexpr Size kLineNumbers = 8;
-
-struct Addition {
-  double* to;
-  const double* from;
-  double weight;
-};
+constexpr Size kBatch = 1024;
 
 // Neighbouring rows may share a cache line, so they go to one part in runs.
 Size owner_of(Id row, Size parts) {
@@ -35,38 +28,20 @@ void find_rows(const std::vector<SketchAxis>& axes, Range batch, SignedBucket* _
     const SignedBucket* __restrict cells = axis.cells.data() + batch.begin;
     const auto side = static_cast<Id>(axis.length);
     const auto offset = static_cast<Id>(axis.offset);
-    bool is_outside = false;
+    Id largest = 0;
     for (Size i = 0; i < batch.size(); ++i) {
-      is_outside |= offset + bucket_of(cells[i]) >= side;
+      largest = std::max(largest, bucket_of(cells[i]));
       rows[i] = (bucket_of(rows[i]) * side + offset + (rows[i] & kNegative)) + cells[i];
     }
-    require(!is_outside, "a cell is out of range");
-  }
-}
-
-void add_all(std::span<const Addition> additions, Size span) {
-  const Size count = length(additions);
-  for (Size i = -kAhead; i < count; ++i) {
-    if (i + kAhead < count) {
-      const auto& next = additions[i + kAhead];
-      for (Size at = 0; at < span; at += kLineNumbers) __builtin_prefetch(next.to + at, 1);
-      __builtin_prefetch(next.to + span - 1, 1);
-      __builtin_prefetch(next.from);
-      __builtin_prefetch(next.from + span - 1);
-    }
-    if (i < 0) continue;
-    double* __restrict to = additions[i].to;
-    const double* __restrict from = additions[i].from;
-    const double weight = additions[i].weight;
-    for (Size j = 0; j < span; ++j) to[j] += weight * from[j];
+    require(offset + largest < side, "a cell is out of range");
   }
 }
 
 }  // namespace
 
-template <class V>
+template <class V, class T, class Sum>
 void add_to_rows(std::span<const V> values, double scale, const std::vector<SketchAxis>& axes,
-                 const EntryVectors<double>& band, std::span<const Id> starts, Matrix<double> out,
+                 const EntryVectors<T>& band, std::span<const Id> starts, Matrix<Sum> out,
                  Team& team) {
   const Size count = length(values);
   const Size span = band.table.cols;
@@ -77,16 +52,16 @@ void add_to_rows(std::span<const V> values, double scale, const std::vector<Sket
             "an axis does not match");
     rows *= axis.length;
   }
-  require(rows == out.rows && rows < Size{kNegative} && band.rows != nullptr && span > 0 &&
-              !starts.empty() && length(starts) <= band.table.rows &&
-              std::ranges::max(starts) + span <= out.cols,
+  require(rows == out.rows && rows < Size{kNegative} && span > 0 && !starts.empty() &&
+              length(starts) <= band.table.rows && std::ranges::max(starts) + span <= out.cols,
           "the sketch does not match");
   const auto runs = (std::uint64_t{starts.size()} << 32) / band.table.rows;
   const Size parts = team.parts(count, kEntryGrain);
   team.run(parts, [&](Size part) {
+    const FlushUnderflow flush;
     std::array<SignedBucket, kBatch> places{};
     std::array<Id, kBatch> chosen{};
-    std::array<Addition, kBatch> additions{};
+    std::array<Addition<T, Sum>, kBatch> additions{};
     for (Size begin = 0; begin < count; begin += kBatch) {
       const Range batch{begin, std::min(begin + kBatch, count)};
       find_rows(axes, batch, places.data());
@@ -97,12 +72,18 @@ void add_to_rows(std::span<const V> values, double scale, const std::vector<Sket
       }
       for (Size n = 0; n < mine; ++n) {
         const Size i = chosen[n];
-        const SignedBucket cell = band.rows[begin + i];
+        const SignedBucket cell =
+            band.rows != nullptr ? band.rows[begin + i] : static_cast<SignedBucket>(begin + i);
         require(bucket_of(cell) < band.table.rows, "a row is out of range");
         additions[n] = {out.row(bucket_of(places[i])) + starts[(bucket_of(cell) * runs) >> 32],
-                        band.row(cell), scale * values[begin + i] * sign_of(cell ^ places[i])};
+                        band.row(cell),
+                        static_cast<Sum>(scale * values[begin + i] * sign_of(cell ^ places[i]))};
       }
-      add_all({additions.data(), static_cast<std::size_t>(mine)}, span);
+      if constexpr (std::is_same_v<T, Sum>) {
+        kernels<T>().add_rows(mine, additions.data(), span);
+      } else {
+        kernels<T>().add_rows_to_doubles(mine, additions.data(), span);
+      }
       if (begin % kEntryGrain == 0) team.checkpoint();
     }
   });
@@ -126,9 +107,16 @@ void hash_differences(const SignedHash& hash, std::span<const Id> totals, std::s
   });
 }
 
-template void add_to_rows(std::span<const float>, double, const std::vector<SketchAxis>&,
-                          const EntryVectors<double>&, std::span<const Id>, Matrix<double>, Team&);
-template void add_to_rows(std::span<const double>, double, const std::vector<SketchAxis>&,
-                          const EntryVectors<double>&, std::span<const Id>, Matrix<double>, Team&);
+// NOLINTBEGIN(bugprone-macro-parentheses): the arguments are types
+#define TENSKETCH_ADD(V, T, Sum)                                                        \
+  template void add_to_rows(std::span<const V>, double, const std::vector<SketchAxis>&, \
+                            const EntryVectors<T>&, std::span<const Id>, Matrix<Sum>, Team&)
+// NOLINTEND(bugprone-macro-parentheses)
+TENSKETCH_ADD(float, float, float);
+TENSKETCH_ADD(float, float, double);
+TENSKETCH_ADD(float, double, double);
+TENSKETCH_ADD(double, float, float);
+TENSKETCH_ADD(double, float, double);
+TENSKETCH_ADD(double, double, double);
 
 }  // namespace tensketch

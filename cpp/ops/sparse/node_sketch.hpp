@@ -19,9 +19,9 @@ struct SketchAxis {
 // Adds scale * values[e] * (entry e's vector in `band`) to the row of `out` that the axes give. The
 // band's rows fall into even runs, and those of run j go to the columns from starts[j] on.
 // Each row of `out` has one writer, so the thread count changes no bit.
-template <class V>
+template <class V, class T, class Sum>
 void add_to_rows(std::span<const V> values, double scale, const std::vector<SketchAxis>& axes,
-                 const EntryVectors<double>& band, std::span<const Id> starts, Matrix<double> out,
+                 const EntryVectors<T>& band, std::span<const Id> starts, Matrix<Sum> out,
                  Team& team);
 
 // out[e] = hash((totals[e] - parts[e]) modulo 2^30)

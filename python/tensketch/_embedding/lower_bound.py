@@ -61,7 +61,7 @@ def _merge_factor(problem: Problem, node: Tree, m: int) -> int:
     )
     both, kept = left & right, set(problem.plain[node].labels)
     a, b, c, d = (volume(list(x)) for x in (left - both, both - kept, right - both, both & kept))
-    # Where the best split α lies outside [1, m], one Gaussian tensor costs less than the term.
+    # Where the best split lies outside [1, m], one Gaussian tensor costs less than the term.
     return d * min(math.isqrt(a * b * c * m * min(a, c)), m * min(a * b, b * c, a * c))
 
 

@@ -35,7 +35,7 @@ class Plan:
         peak_memory: The most bytes held in float64: Gaussian tensors and intermediate results.
         unstructured_flops: What forming the tensor and applying a Gaussian matrix would take.
         lower_bound: The paper's bound on `flops` for this tree and size, with its constant as 1.
-        has_guarantee: Whether the condition of Theorem 3.1 holds at this size, for an `eps` below 1.
+        has_guarantee: Whether the condition of Theorem 3.1 holds at this size, for an eps below 1.
         steps: Each has a `description`, and its result's `shape`, `flops` and `memory`.
         eps: With the guarantee, a squared norm is kept within 1 ± eps. Otherwise None.
         delta: The probability that this fails. It is 0.05 for a plan of a given size.

@@ -93,7 +93,7 @@ class _Network(_Tree):
         """The node of Appendix C.1, for the splits near the best. The second's bundle is split."""
         indices, length = first.indices + second.indices, volume(second.bundle)
         _, b, c, _ = _abcd(first, second)
-        # W = ((U G₁) V) G₂, where V's sketch index is split as α × m/α, and α = √(c m / b)
+        # W = ((U G₁) V) G₂, with V's sketch index split into alpha = √(c m / b) and m / alpha
         ideal = math.sqrt(c * length * self.size / (b * volume(first.bundle)))
         out = self.problem.bond(indices, self.size)
         whole = gaussian(first.bundle + second.bundle, out)

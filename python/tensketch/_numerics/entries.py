@@ -11,6 +11,8 @@ from .._base.types import Array, Shape
 from .._runtime.threads import thread_count
 
 _SIGN = np.uint32(2**31)
+# Sums with more terms than this on average are taken in float64.
+_LONGEST_SINGLE_SUM = 16
 
 
 class Vectors(NamedTuple):
@@ -72,6 +74,27 @@ def add_to_rows(
     _core.add_to_rows(values, scale, axes, vectors, band.starts, rows, thread_count())
 
 
+def summed_rows(
+    places: Array, count: int, vectors: Vectors, values: Array | None = None, scale: float = 1.0
+) -> Array:
+    """For each of `count` places, the sum of its entries' vectors, times their values if given."""
+    dtype, width = vectors.table.dtype, vectors.table.shape[1]
+    has_long_sums = len(places) > _LONGEST_SINGLE_SUM * count
+    sums = np.zeros((count, width), np.float64 if has_long_sums else dtype)
+    axes, starts = [Axis(places, 0, count)], np.zeros(1, np.uint32)
+    weights = np.ones(len(places), dtype) if values is None else values
+    _core.add_to_rows(weights, scale, axes, vectors.for_core(), starts, sums, thread_count())
+    return sums.astype(dtype, copy=False)
+
+
+def numbered_pairs(
+    first: Array, first_bound: int, second: Array, second_bound: int
+) -> tuple[Array, Array, Array]:
+    """Each entry's number among the distinct pairs of ids, and each pair's ids. The first rise."""
+    groups = grouped(first, len(first), first_bound)
+    return _core.number_pairs(groups, second, second_bound, thread_count())
+
+
 def grouped(ids: Array | None, count: int, slices: int) -> _core.Groups:
     given = np.zeros(0, np.uint32) if ids is None else ids.astype(np.uint32, copy=False)
     return _core.Groups(given, count, slices, thread_count())
@@ -103,10 +126,6 @@ class Entries:
     def part(self, chosen: slice) -> "Entries":
         return Entries([ids[chosen] for ids in self.ids], self.extents, self.values[chosen])
 
-    def groups(self, mode: int | None, keeps: bool = False) -> _core.Groups:
-        if (found := self.notes.get(("groups", mode))) is None:
-            ids, slices = (None, 1) if mode is None else (self.ids[mode], self.extents[mode])
-            found = grouped(ids, len(self.ids[0]), slices)
-            if keeps:
-                self.notes["groups", mode] = found
-        return found
+    def groups(self, mode: int | None) -> _core.Groups:
+        ids, slices = (None, 1) if mode is None else (self.ids[mode], self.extents[mode])
+        return grouped(ids, len(self.ids[0]), slices)

@@ -85,6 +85,9 @@ class ChainHash:
         """The (size, rank) sketch of a subtree, from its top core and its children's sketches."""
         # M_v = S_v ((⊗_u M_u) ∘ U_v), over the children u
         axes, tables, size = self.tables(v, slices)
+        if len(core) > 2 * size:  # slices that share a bucket can be summed first
+            core = sketch_dense(core, ([0], [tables[0]], size))
+            tables = [np.arange(size, dtype=np.uint32), *tables[1:]]
         cells = len(core) * math.prod(map(len, below))
         if cells <= _TRANSFORM_COST * size or cells * math.prod(core.shape[1:]) <= _QUICK_PRODUCT:
             return _by_products(core, below, (axes, tables, size))

@@ -8,17 +8,21 @@ import dataclasses
 from ..._accumulators.tree_maps import Design
 from ..._base.types import Shape
 from ..._models.error import DIRECT_BELOW
-from ..._models.tree_algebra import orthogonalized
+from ..._models.tree_algebra import Cores, orthogonalized
 from ..._models.tree_truncation import truncated
 from ..._numerics.linalg import energy
+from ..._sources.protocol import Skewed
 from .job import Fit, Job
 from .sketch import sketched_fit
 from .svd import suits_svd, svd
-from .sweeps import SWEEPS, refine, sweeps
+from .sweeps import SWEEPS, refine, sweeps, with_best_root
 
 _WIDE_SWEEPS = SWEEPS.but(max_sweeps=3, tol=3e-2)
 # The sweeps mend a rough start, so it gets fewer buckets than a sketch that stands alone.
 _SIZE_PER_WIDTH = 32
+# The sketch suits data if it explains the first share, and its spare directions hold only the
+# second share of what is left. On real counts and images they hold far more.
+_NEARLY_ALL, _NEGLIGIBLE = 0.8, 0.05
 
 
 def _wide_ranks(job: Job) -> Shape:
@@ -29,7 +33,8 @@ def auto(job: Job, options: None = None) -> Fit:
     wide = dataclasses.replace(job, ranks=_wide_ranks(job))
     if job.init is not None and job.init.ranks == job.ranks:
         return refine(job, job.init)
-    if suits_svd(wide):
+    # A list of non-zeros has no Gram matrices, and is quicker to sweep even where it is full.
+    if suits_svd(wide) and (job.rel_error is not None or not isinstance(job.source, Skewed)):
         if job.rel_error is not None:
             return svd(job)
         start = svd(wide, is_quick=True).form
@@ -38,9 +43,16 @@ def auto(job: Job, options: None = None) -> Fit:
         start = truncated(start, job.ranks)[0]
         asks_for_sweeps = job.tol is not None or job.max_sweeps is not None
         return refine(job, start) if asks_for_sweeps else Fit(start, [], True, False)
-    quiet = wide.as_start()
-    start = sketched_fit(
-        quiet, Design(job.ranks, wide.ranks, _SIZE_PER_WIDTH * max(wide.ranks))
-    ).form
-    start = orthogonalized(sweeps(quiet, start, _WIDE_SWEEPS).form)
-    return refine(job, truncated(start, job.ranks)[0])
+    return refine(job, _sketched_start(job, wide.as_start()))
+
+
+def _sketched_start(job: Job, wide: Job) -> Cores:
+    """Where the data is close to the rank, the sketch has found it and needs no wide sweeps."""
+    design = Design(job.ranks, wide.ranks, _SIZE_PER_WIDTH * max(wide.ranks))
+    start = with_best_root(wide, sketched_fit(wide, design).form)
+    explained = energy(start.arrays[-1]) / job.source.energy
+    if explained > _NEARLY_ALL:
+        narrow, lost = truncated(orthogonalized(start), job.ranks)
+        if lost < _NEGLIGIBLE * max(1 - explained, DIRECT_BELOW):
+            return narrow
+    return truncated(orthogonalized(sweeps(wide, start, _WIDE_SWEEPS).form), job.ranks)[0]

@@ -13,18 +13,21 @@ SWEEPS = Schedule(max_sweeps=50, tol=2e-3, stopping=Settled(patience=1))
 _MOST_SINGLE_MODES = 8
 
 
+def with_best_root(job: Job, form: Cores) -> Cores:
+    """In the precision that the sweeps start in."""
+    is_short = len(job.source.shape) <= _MOST_SINGLE_MODES
+    return projected(job.source, form, np.float32 if is_short else np.float64)
+
+
 def sweeps(job: Job, start: Cores, schedule: Schedule) -> Fit:
-    """The fit may still be in float32."""
-    source = job.source
-    dtype = np.float32 if len(source.shape) <= _MOST_SINGLE_MODES else np.float64
-    objective = TreeSquares(source, start.tree)
-    swept = run_sweeps(objective, projected(source, start, dtype), schedule, job)
+    """The start is `with_best_root`. The fit may still be in float32."""
+    swept = run_sweeps(TreeSquares(job.source, start.tree), start, schedule, job)
     return Fit(swept.model, swept.history, swept.converged)
 
 
 def refine(job: Job, start: Cores) -> Fit:
     """Sweeps that end on an exact root."""
-    fit = sweeps(job, start, SWEEPS)
+    fit = sweeps(job, with_best_root(job, start), SWEEPS)
     if fit.form.arrays[0].dtype == np.float64:
         return fit
     return fit._replace(form=projected(job.source, orthogonalized(fit.form)))
