@@ -128,7 +128,7 @@ def _from_store(x: Any) -> LazyArray:
         np.dtype(getattr(x, "dtype", float)),
         _chunk_shape(chunks),
         lambda box: masking(np.asanyarray(x[box]), fills),
-        always_streams=hasattr(x, "chunks"),
+        _always_streams=hasattr(x, "chunks"),
     )
 
 

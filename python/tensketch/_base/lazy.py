@@ -31,7 +31,7 @@ class LazyArray(Labelled):
     _read: Callable[[tuple[slice, ...]], Any]  # takes a slice with a positive step for each axis
     _labelling: Labelling = Labelling()  # noqa: RUF009 (it is immutable)
     # An array that fills only one block is otherwise read once, and then treated as any other.
-    always_streams: bool = False
+    _always_streams: bool = False
     layout: Shape | None = None  # the axes from the slowest to the fastest, unless row-major
 
     @property
@@ -91,16 +91,6 @@ class LazyArray(Labelled):
             raise ValueError("an array in a file is copied as it is read")
         return np.asanyarray(self.to_dense(), dtype)
 
-    def run_of(self, axis: int, start: int, end: int) -> "LazyArray":
-        """Some slices of one mode, without their labels, and not yet read."""
-
-        def read(box: tuple[slice, ...]) -> Any:
-            run = slice(start + box[axis].start, start + box[axis].stop, box[axis].step)
-            return self._read((*box[:axis], run, *box[axis + 1 :]))
-
-        shape = (*self.shape[:axis], end - start, *self.shape[axis + 1 :])
-        return dataclasses.replace(self, shape=shape, _read=read, _labelling=Labelling())
-
     def transpose(self, axes: Sequence[int]) -> "LazyArray":
         """Parts are read as they lie, and turned in memory."""
         axes = list(axes)
@@ -114,10 +104,26 @@ class LazyArray(Labelled):
             self.chunks and tuple(self.chunks[axis] for axis in axes),
             read,
             self._labelling.transposed(axes),
-            self.always_streams,
+            self._always_streams,
             tuple(axes.index(axis) for axis in self.layout or range(self.ndim)),
         )
 
     def __repr__(self) -> str:
         names = "" if self.mode_names is None else f", mode_names={self.mode_names}"
         return f"LazyArray(shape={self.shape}, dtype={self.dtype}{names})"
+
+
+def is_read_in_blocks(x: LazyArray, memory: int) -> bool:
+    """A block takes a quarter of `memory` as float64."""
+    return x._always_streams or 32 * x.size > memory
+
+
+def run_of(x: LazyArray, axis: int, start: int, end: int) -> LazyArray:
+    """Some slices of one mode, without their labels, and not yet read."""
+
+    def read(box: tuple[slice, ...]) -> Any:
+        run = slice(start + box[axis].start, start + box[axis].stop, box[axis].step)
+        return x._read((*box[:axis], run, *box[axis + 1 :]))
+
+    shape = (*x.shape[:axis], end - start, *x.shape[axis + 1 :])
+    return dataclasses.replace(x, shape=shape, _read=read, _labelling=Labelling())

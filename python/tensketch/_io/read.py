@@ -9,7 +9,7 @@ import numpy as np
 from .._base.checks import check_choice, check_flag, check_int, check_shape
 from .._base.foreign import labelling_of
 from .._base.labels import Labelling
-from .._base.lazy import LazyArray
+from .._base.lazy import LazyArray, run_of
 from .._base.types import Array, Path
 from .._data.lining_up import numbered_like
 from .._data.observed import Observed, entries_of
@@ -218,7 +218,7 @@ def _slab(array: Array | LazyArray, ranks: Processes) -> Stream:
     axis = next((a for a in order or range(array.ndim) if array.shape[a] >= ranks.count), 0)
     start, end = (array.shape[axis] * n // ranks.count for n in (ranks.number, ranks.number + 1))
     run = (slice(None),) * axis + (slice(start, end),)
-    mine = array.run_of(axis, start, end) if isinstance(array, LazyArray) else array[run]
+    mine = run_of(array, axis, start, end) if isinstance(array, LazyArray) else array[run]
 
     def blocks() -> Any:
         for block, offset in Stream.from_array(mine)._read() if mine.size else ():

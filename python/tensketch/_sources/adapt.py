@@ -10,7 +10,7 @@ from .._base.checks import MAX_ORDER, as_real_array, is_plain
 from .._base.files import map_npy
 from .._base.foreign import is_dask_array, labelling_of, unwrapped
 from .._base.labels import Labelling
-from .._base.lazy import LazyArray
+from .._base.lazy import LazyArray, is_read_in_blocks
 from .._base.types import Shape
 from .._data.observed import NEEDS_EVERY_CELL, Observed
 from .._data.sparse_tensor import SparseTensor, as_sparse
@@ -39,7 +39,7 @@ def as_tensor(x: Any) -> Any:
         return x
     if (sparse := as_sparse(x)) is not None:
         return sparse
-    if isinstance(x, LazyArray) and (x.always_streams or 32 * x.size > DEFAULT_MEMORY):
+    if isinstance(x, LazyArray) and is_read_in_blocks(x, DEFAULT_MEMORY):
         return Stream.from_array(x)
     array = as_real_array(x, "the tensor")
     if (isinstance(x, np.memmap) or not is_plain(array.dtype)) and 32 * array.size > DEFAULT_MEMORY:
