@@ -94,7 +94,7 @@ def test_passes(method, most, dense):
 def test_one_pass_is_the_accumulator(dense):
     sketch = ts.TuckerSketch.for_rank(SHAPE, 3, seed=4)
     sketch.update(dense)
-    model = ts.tucker(ts.Stream(SHAPE, blocks_of(dense)), 3, seed=4)
+    model = ts.tucker(ts.Stream(SHAPE, blocks_of(dense)), 3, method=ts.methods.OnePass(k=7), seed=4)
     np.testing.assert_allclose(model.to_dense(), sketch.recover(3).to_dense(), atol=1e-9)
     assert model.report.error == pytest.approx(sketch.recover(3).report.error)
 

@@ -19,6 +19,7 @@ from ._runtime.progress import Progress
 
 if _typing.TYPE_CHECKING:
     from . import methods
+    from ._accumulators.incremental_tucker import IncrementalTucker
     from ._accumulators.tt_sketch import TTSketch
     from ._accumulators.tucker_sketch import TuckerSketch
     from ._analysis.compare import Match, compare
@@ -51,6 +52,7 @@ _public(tucker)
 
 # These load on first use, which keeps the import quick.
 _LATER = {
+    "IncrementalTucker": "._accumulators.incremental_tucker",
     "TTSketch": "._accumulators.tt_sketch",
     "TuckerSketch": "._accumulators.tucker_sketch",
     "Match": "._analysis.compare",
@@ -92,6 +94,7 @@ __all__ = [
     "CountSketch",
     "Embedding",
     "Gaussian",
+    "IncrementalTucker",
     "KhatriRao",
     "LazyArray",
     "Match",

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.checks import check_one_goal, check_rel_error
 from .._base.types import Array, Ranks, Shape
-from .._models.accuracy import warn_if_missed, warn_if_sketch_was_small
+from .._models.accuracy import Noise, warn_if_missed, warn_if_sketch_was_small
 from .._models.error import is_estimate
 from .._models.report import Report
 from .._models.tucker import Origin, Tucker, at_true_scale
@@ -77,7 +77,9 @@ def recover(
     if not converged:
         warn_if_missed(target, error, model.rank, f"the sketch is too small; {remedy}")
     elif total > 0:
-        warn_if_sketch_was_small(error, share, remedy)
+        is_cut = source is None and ranks is not None
+        noise = maps.noise(sketches, list(map(np.arange, shape)), parts) if is_cut else 0.0
+        warn_if_sketch_was_small(error, share, remedy, Noise(noise / total, False))
     return model
 
 

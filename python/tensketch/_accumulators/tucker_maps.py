@@ -13,8 +13,8 @@ from .. import _core
 from .._base.checks import check_choice
 from .._base.memory import require_memory
 from .._base.types import Array
-from .._models.tucker_algebra import Parts
-from .._numerics.linalg import multi_product, qr
+from .._models.tucker_algebra import Parts, truncated
+from .._numerics.linalg import cross, energy, multi_product, qr
 from .._operators.dense_maps import SSRFT
 from .._runtime.random import Random
 from .._sources.protocol import Piece, Question
@@ -24,6 +24,9 @@ MAP_KINDS = "khatri-rao", "sparse-khatri-rao", "gaussian", "ssrft"
 
 # A mode's map is kept while it has at most this many numbers, and otherwise drawn for each block.
 _KEPT_NUMBERS = 1 << 20
+# The share of k and s that `noise` keeps. On images, video and noisy tensors, the distance to that
+# smaller sketch's model was then within a factor of two of the squared error's excess.
+_PART = 0.75
 
 
 class TuckerMaps:
@@ -58,14 +61,32 @@ class TuckerMaps:
     def one_pass(self, sketches: Sequence[Array], slices: Sequence[Array]) -> Parts:
         """Algorithm 4.3, from the answers to `questions` on the given slices."""
         bases = self.bases(sketches, list(map(len, slices)))
-        inverses: list[Array | None] = []
-        for mode, (basis, indices) in enumerate(zip(bases, slices, strict=True)):
-            rows = self.core_rows(mode, indices)
-            if rows is None:
-                inverses.append(None if basis is None else basis.T)
-            else:
-                inverses.append(np.linalg.pinv(rows.T if basis is None else rows.T @ basis))
+        # W = H ×ₙ (Φₙᵀ Qₙ)⁺, for the core sketch H, its maps Φₙ, and bases Qₙ of the others.
+        inverses = [_inverse(self.core_rows(m, slices[m]), basis) for m, basis in enumerate(bases)]
         return Parts(multi_product(sketches[-1], inverses), bases)
+
+    def noise(self, sketches: Sequence[Array], slices: Sequence[Array], parts: Parts) -> float:
+        """About how much of the squared error of `parts`, recovered from here, is the sketch's.
+
+        A part of the sketch is a smaller sketch. The more its model differs, the noisier both are.
+        """
+        inverses: list[Array | None] = []
+        core, bases = sketches[-1], self.bases(sketches, list(map(len, slices)))
+        for mode, (basis, rank) in enumerate(zip(bases, parts.core.shape, strict=True)):
+            if basis is not None:
+                bases[mode] = basis = basis[:, : max(math.ceil(_PART * basis.shape[1]), rank)]
+            if (rows := self.core_rows(mode, slices[mode])) is not None:
+                width = len(rows) if basis is None else basis.shape[1]
+                rows = rows[:, : max(math.ceil(_PART * rows.shape[1]), width + 1)]
+                core = core[(slice(None),) * mode + (slice(rows.shape[1]),)]
+            inverses.append(_inverse(rows, basis))
+        has_factor = [factor is not None for factor in parts.factors]
+        wide = with_identities(Parts(multi_product(core, inverses), bases), has_factor)
+        other = truncated(wide, parts.ranks)
+        pairs = zip(parts.factors, other.factors, strict=True)
+        turns = [None if a is None or b is None else cross(a, b) for a, b in pairs]
+        inner = float((multi_product(other.core, turns) * parts.core).sum())
+        return energy(parts.core) + energy(other.core) - 2 * inner
 
     def core_rows(self, mode: int, indices: Array) -> Array | None:
         """Rows of the mode's map for the core sketch, or None if that is the identity."""
@@ -128,6 +149,13 @@ class TuckerMaps:
 
     def _fibre_count(self, mode: int) -> int:
         return math.prod(side or 0 for other, side in enumerate(self.shape) if other != mode)
+
+
+def _inverse(rows: Array | None, basis: Array | None) -> Array | None:
+    """None stands for the identity."""
+    if rows is None:
+        return None if basis is None else basis.T
+    return np.linalg.pinv(rows.T if basis is None else rows.T @ basis)
 
 
 class _FactorSketch(NamedTuple):

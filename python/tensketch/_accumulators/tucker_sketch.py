@@ -29,7 +29,9 @@ class TuckerSketch(Accumulator):
     An update costs O(k + s) for each entry of a dense block. The sketch holds k * sum(shape) +
     s^order numbers, and 4096 more that estimate a model's error. With Gaussian maps, k = 2 rank + 1
     and s = 2k + 1, the mean squared error is at most 4 times the sum of the unfoldings' energies
-    beyond that rank. The other maps do about as well in practice.
+    beyond that rank. The Khatri-Rao and SSRFT maps do about as well in practice. The sparse
+    Khatri-Rao map misses most fibres in each column, so on data whose energy lies in a few entries
+    it needs several times the k, and more at each higher order.
 
     Sun, Guo, Luo, Tropp and Udell, "Low-Rank Tucker Approximation of a Tensor from Streaming Data".
 

@@ -32,7 +32,9 @@ class Stream(Labelled):
     """A tensor given as blocks, of which only one is held at a time. It is the sum of its blocks.
 
     Args:
-        shape: The shape of the whole tensor.
+        shape: The shape of the whole tensor. One mode may have length None, and then ends where
+            the blocks do. If they can be read only once, that needs the default `ts.tucker`, and
+            dense slabs in order along that mode. Otherwise it costs one more pass.
         blocks: Each is a pair (offset, array), where `offset` is the place of the array's first
             entry, or a SparseTensor with coordinates in the whole. An iterable of them can be read
             once. A function that returns such an iterable can be read again.
@@ -48,7 +50,7 @@ class Stream(Labelled):
 
     def __init__(
         self,
-        shape: Sequence[int],
+        shape: Sequence[int | None],
         blocks: Iterable[Any] | Callable[[], Iterable[Any]],
         *,
         memory: int = DEFAULT_MEMORY,
@@ -59,7 +61,7 @@ class Stream(Labelled):
             raise TypeError(
                 f"blocks must be an iterable or a function, not {type(blocks).__name__}"
             )
-        self._shape = check_shape(shape)
+        self._shape = _open_shape(shape)
         self._blocks = blocks
         self._memory = check_int(memory, "memory", least=1)
         self._is_spent = False
@@ -95,7 +97,8 @@ class Stream(Labelled):
         return stream
 
     @property
-    def shape(self) -> Shape:
+    def shape(self) -> tuple[Any, ...]:
+        """As it was given, so one length may be None."""
         return self._shape
 
     @property
@@ -147,6 +150,42 @@ class Stream(Labelled):
 
     def __repr__(self) -> str:
         return f"Stream(shape={self.shape}, {'rereadable' if self._can_reread else 'read once'})"
+
+
+def with_blocks(stream: Stream, shape: Sequence[int], blocks: Any) -> Stream:
+    """A stream with the same labels and memory."""
+    other = Stream(shape, blocks, memory=stream._memory)
+    other._labelling = stream._labelling
+    return other
+
+
+def is_read_once(x: Any) -> bool:
+    return isinstance(x, Stream) and not x._can_reread
+
+
+def with_length(stream: Stream) -> Stream:
+    """A length of None is found by a pass, if the stream can spare one."""
+    if None not in stream.shape or is_read_once(stream):
+        return stream
+    mode, length = stream.shape.index(None), 0
+    for block, offset in stream._read():
+        # A block with too few modes is refused by name in the next pass.
+        side = math.prod(np.shape(block)[mode : mode + 1])
+        start = offset[mode] if np.size(offset) == len(stream.shape) > 1 else 0
+        length = max(length, side + check_int(start, f"the offset in mode {mode}", least=0))
+    if length == 0:
+        raise ValueError(f"the stream has no blocks, so mode {mode} has length 0")
+    return with_blocks(stream, [side or length for side in stream.shape], stream._items)
+
+
+def _open_shape(shape: Any) -> tuple[int | None, ...]:
+    if isinstance(shape, str) or not np.iterable(shape):
+        return check_shape(shape)
+    given = tuple(shape)
+    if sum(side is None for side in given) > 1:
+        raise ValueError(f"at most one mode may have length None, but the shape is {given}")
+    sides = check_shape([1 if side is None else side for side in given])
+    return tuple(None if own is None else side for own, side in zip(given, sides, strict=True))
 
 
 def _block_and_offset(item: Any, number: int) -> tuple[Any, Any]:

@@ -4,6 +4,7 @@ import os
 from typing import Any, TypeVar
 
 from .._accumulators.base import Accumulator
+from .._accumulators.incremental_tucker import IncrementalTucker
 from .._accumulators.tt_sketch import TTSketch
 from .._accumulators.tucker_sketch import TuckerSketch
 from .._analysis import study
@@ -19,7 +20,8 @@ from .._models.tucker import Tucker
 Saved = TypeVar("Saved")
 
 _SAVED_KINDS: dict[str, Any] = {
-    kind._KIND: kind for kind in (Tucker, CP, TensorTrain, TreeNetwork, TuckerSketch, TTSketch)
+    kind._KIND: kind
+    for kind in (Tucker, CP, TensorTrain, TreeNetwork, TuckerSketch, TTSketch, IncrementalTucker)
 }
 
 

@@ -1,6 +1,7 @@
 """Changing the form and the rank of a Tucker model with orthonormal factors, from its core."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -124,32 +125,32 @@ def _best_rotations(parts: Parts, ranks: Ranks, negligible: float) -> list[Array
 
 
 def ranks_within(parts: Parts, allowed_loss: float, extents: Shape | None = None) -> Ranks:
-    """Low ranks at which truncation loses at most `allowed_loss` of energy.
+    """Low ranks at which truncation loses at most `allowed_loss` of energy."""
+    lengths = {m: extents[m] if extents else len(f) for m, f in compressed(parts.factors)}
+    ordered = _product(parts.core, transposed(_axes(parts)))
+    return ordered_ranks_within(ordered, lengths, allowed_loss)
 
-    Drops one last slice of the ordered core at a time: the one that loses least for each number
-    that it saves.
+
+def ordered_ranks_within(core: Array, lengths: Mapping[int, int], allowed_loss: float) -> Ranks:
+    """Likewise for a core whose slices are in order, and the lengths of the compressed modes.
+
+    Drops one last slice at a time: the one that loses least for each number that it saves.
     """
-    squares = np.square(_product(parts.core, transposed(_axes(parts))))
+    squares = np.square(core)
     while True:
         options = []
-        for mode, factor in compressed(parts.factors):
+        for mode, length in lengths.items():
             rank = squares.shape[mode]
             loss = float(squares[(slice(None),) * mode + (-1,)].sum())
             if rank > 1 and loss <= allowed_loss:
-                options.append(
-                    (
-                        loss / ((extents[mode] if extents else len(factor)) + squares.size // rank),
-                        loss,
-                        mode,
-                    )
-                )
+                options.append((loss / (length + squares.size // rank), loss, mode))
         if not options:
             break
         _, loss, mode = min(options)
         allowed_loss -= loss
         squares = squares[(slice(None),) * mode + (slice(-1),)]
-    sides = zip(parts.factors, squares.shape, strict=True)
-    return attainable(tuple(None if f is None else side for f, side in sides), squares.shape)
+    ranks = tuple(side if mode in lengths else None for mode, side in enumerate(squares.shape))
+    return attainable(ranks, squares.shape)
 
 
 def number_count(ranks: Ranks, shape: tuple[int, ...]) -> int:

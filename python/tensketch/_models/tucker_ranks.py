@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import check_int, warn
-from .._base.ranks import core_shape
+from .._base.ranks import core_shape, given_ranks, mapped_ranks
 from .._base.types import Ranks, Shape
 
 
@@ -19,6 +19,12 @@ def attainable(ranks: Ranks, shape: Shape) -> Ranks:
         None if rank is None else min(side, total // max(side, 1))
         for rank, side in zip(ranks, sides, strict=True)
     )
+
+
+def first_ranks(ranks: Ranks) -> Ranks:
+    """The first to try for a `rel_error`: 4, or less where the core would be large already."""
+    order = len(given_ranks(ranks))
+    return mapped_ranks(ranks, lambda _: 4 if order <= 6 else 2 if order <= 16 else 1)
 
 
 def parse_ranks(rank: Any, shape: Shape, modes: Sequence[int]) -> Ranks:

@@ -11,10 +11,9 @@ from .._base.files import map_npy
 from .._base.foreign import is_dask_array, labelling_of, unwrapped
 from .._base.labels import Labelling
 from .._base.lazy import LazyArray, is_read_in_blocks
-from .._base.types import Shape
 from .._data.observed import NEEDS_EVERY_CELL, Observed
 from .._data.sparse_tensor import SparseTensor, as_sparse
-from .._data.stream import DEFAULT_MEMORY, Stream
+from .._data.stream import DEFAULT_MEMORY, Stream, with_length
 from .._runtime.checkpoint import Checkpoint
 from .._runtime.processes import ALONE, Processes
 from .dense import DenseSource
@@ -35,7 +34,9 @@ def as_tensor(x: Any) -> Any:
     if isinstance(x, Observed):
         raise TypeError(NEEDS_EVERY_CELL)
     x = unwrapped(x)
-    if isinstance(x, Stream) or is_dask_array(x):
+    if isinstance(x, Stream):
+        return with_length(x)
+    if is_dask_array(x):
         return x
     if (sparse := as_sparse(x)) is not None:
         return sparse
@@ -111,9 +112,15 @@ def as_observations(x: Any, ranks: Processes = ALONE, divides: bool = False) -> 
     return source
 
 
-def _check_shape(shape: Shape) -> None:
+def _check_shape(shape: tuple[int | None, ...]) -> None:
     if not 2 <= len(shape) <= MAX_ORDER:
         raise ValueError(f"the tensor must have from 2 to {MAX_ORDER} modes, not {len(shape)}")
+    if None in shape:
+        raise ValueError(
+            f"the length of mode {shape.index(None)} is None, which on a stream that is read once "
+            "only the default ts.tucker on one process can take; give the length, or give Stream "
+            "a function that returns the blocks"
+        )
     if 0 in shape:
         raise ValueError(f"mode {shape.index(0)} has length 0")
 

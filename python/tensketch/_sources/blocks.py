@@ -37,7 +37,9 @@ class _Facts(NamedTuple):
 class BlockSource:
     labelling = Labelling()
 
-    def __init__(self, passes: Passes, seed: int) -> None:
+    def __init__(self, passes: Passes, seed: int, unseen: float = 0.0) -> None:
+        """`unseen` is the norm of a part of the data that the blocks lack, and no model fits."""
+        self._unseen = unseen
         self._passes = passes
         self._error_hash = error_hash(seed)
         self._error_sketch: ErrorSketch | None = None
@@ -222,7 +224,9 @@ class BlockSource:
             else:
                 self._known = facts._replace(energy=merged, is_exact=True)
         if sketch is not None:
-            self._error_sketch = ErrorSketch(self._error_hash, sketch)
+            self._error_sketch = ErrorSketch(
+                self._error_hash, sketch, unseen=(self._unseen * self.scale) ** 2
+            )
             if not facts.is_exact:
                 self._known = facts._replace(energy=energy(sketch))
 

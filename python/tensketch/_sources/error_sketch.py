@@ -29,6 +29,7 @@ class ErrorSketch(NamedTuple):
     hash: TensorHash
     values: Array
     slices: Sequence[Array] | None = None  # those that a model has rows for, if not all
+    unseen: float = 0.0  # the energy of a part of the data that is in no sketch and no model
 
     def rows(self, mode: int, count: int) -> Array:
         return np.arange(count) if self.slices is None else self.slices[mode]
@@ -47,4 +48,5 @@ class ErrorSketch(NamedTuple):
 
     def _distance(self, weighted: Array) -> float:
         lost, total = energy(np.abs(fourier_target(self.values) - weighted)), energy(self.values)
+        lost, total = lost + self.unseen, total + self.unseen
         return math.sqrt(lost / total) if total else math.inf if lost else 0.0

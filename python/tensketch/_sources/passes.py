@@ -44,9 +44,9 @@ class StreamPasses:
         self._on_block = on_block
         self._is_first = True
         self.shape = stream.shape
-        self.cost = PassCost(math.prod(self.shape), True, sends_answers=ranks.is_mpi)
         self.can_reread = all(ranks.gather(stream._can_reread))
         self.memory = min(ranks.gather(stream._memory))
+        self.cost = PassCost(math.prod(self.shape), True, ranks.is_mpi, memory=self.memory)
 
     def run(self, questions: Sequence[Question]) -> Totals:
         ranks, checkpoint, stage = self._ranks, self._checkpoint, self._checkpoint.stage()

@@ -31,6 +31,7 @@ class PassCost(NamedTuple):
     visits_every_cell: bool
     sends_answers: bool = False  # between processes, so that a large answer is slow
     recomputes_data: bool = False  # so that a second pass may cost more than it is worth
+    memory: int = 256 << 20  # the bytes that may be spent to save passes
 
 
 class Data(Protocol):

@@ -206,7 +206,9 @@ class OnePass(_Streaming):
     be read again is read once more, for the true error.
 
     Args:
-        k: The columns of the factor sketches. By default 2 rank + 1.
+        k: The columns of the factor sketches. By default at least 2 rank + 1, and up to 6 rank or
+            32 as far as an eighth of a Stream's `memory` allows, which is 32 MiB for other data.
+            On data that can be read again, the sketch is also kept to a quarter of its size.
         memory: In place of k, the bytes that the sketch may take.
         maps: "khatri-rao", "sparse-khatri-rao", "gaussian" or "ssrft".
         s: The sides of the core sketch. By default 2k + 1.

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.checks import MAX_AXES, check_mode, check_modes
+from ..._base.checks import MAX_AXES, MAX_SIDE, check_mode, check_modes
 from ..._base.memory import require_memory
 from ..._base.ranks import given_ranks, larger_ranks, mapped_ranks, with_ranks
 from ..._base.types import Path, Ranks
+from ..._data.stream import is_read_once, with_blocks
 from ..._fitting.constraints import check_penalty
 from ..._models.accuracy import warn_if_missed
 from ..._models.tucker import Tucker
 from ..._models.tucker_algebra import Parts, canonical, number_count
 from ..._models.tucker_error import restricted
-from ..._models.tucker_ranks import attainable, clip_ranks, parse_ranks
+from ..._models.tucker_ranks import attainable, clip_ranks, first_ranks, parse_ranks
 from ..._numerics.linalg import compressed, multi_product, ranks_of
 from ..._runtime.progress import ProgressOption
 from ..._runtime.random import Seed
@@ -26,7 +27,7 @@ from ..call import Keywords, calling, with_report
 from ..observed.ridge import Choice
 from .faces import face_mode, robust_modes
 from .finish import finished_model, zero_model
-from .grow import first_ranks, grow
+from .grow import grow
 from .job import Job
 from .registry import TUCKER
 from .ridge import with_ridge
@@ -57,7 +58,8 @@ def tucker(
     with exact sweeps. A sweep is order + 1 passes over the data, each in time proportional to the
     non-zeros; three to ten sweeps are usual. The result is close to a local optimum, and
     `model.report.error` is its true error. A dense array takes about six passes in all. A stream
-    that can be read only once gets `method="one-pass"`, and an estimate of the error.
+    that can be read only once is fitted as by `IncrementalTucker` if its blocks are dense slabs in
+    order, and otherwise by `method="one-pass"`. Either way its error is an estimate.
 
     Args:
         x: A SparseTensor, an Observed, a NumPy or SciPy array, a Stream, an .npy file's path, or a
@@ -90,8 +92,11 @@ def tucker(
         (3, 3, 3, 3)
     """
     given = Keywords(method, init, max_sweeps, tol, seed, threads, progress, comm, checkpoint)
+    takes_slabs = is_read_once(x) and method == "auto" and comm is None and init is None
+    # The arguments are checked before a block is read, so against a length that sets no limit.
+    checked = with_blocks(x, [side or MAX_SIDE for side in x.shape], []) if takes_slabs else x
     with calling(
-        x, Tucker, TUCKER, given, rank=rank, rel_error=rel_error, modes=modes, ridge=ridge
+        checked, Tucker, TUCKER, given, rank=rank, rel_error=rel_error, modes=modes, ridge=ridge
     ) as (
         call,
         chosen,
@@ -110,6 +115,12 @@ def tucker(
         if ridge and not isinstance(source, Observations):
             chosen = with_ridge(chosen, target)
         ranks = _resolve_ranks(source, rank, modes, init)
+        if takes_slabs:
+            from .slabs import from_slabs
+
+            if isinstance(outcome := from_slabs(call, x, ranks, target), Tucker):
+                return outcome
+            call, source = outcome, outcome.source
         _require_room(source, ranks)
         fit, obstacle = None, None
         if not source.is_known_zero:

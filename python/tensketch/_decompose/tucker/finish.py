@@ -52,7 +52,7 @@ def finished_model(source: Source, fit: Fit, ranks: Ranks) -> tuple[Tucker, floa
             norms / source.scale, source.slices(mode), source.shape[mode], 0
         )
     if fit.remedy is not None:
-        warn_if_sketch_was_small(error, share, fit.remedy)
+        warn_if_sketch_was_small(error, share, fit.remedy, fit.noise)
     return model, error
 
 

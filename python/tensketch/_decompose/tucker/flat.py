@@ -12,8 +12,8 @@ from ..._fitting.loop import Schedule
 from ..._fitting.objective import Score
 from ..._models.tucker_algebra import Parts, rotated
 from ..._numerics.linalg import cross, energy, fibres
+from ..._numerics.spectra import falling_eigh
 from .job import Job
-from .singular_vectors import falling_eigh
 from .sweeps import SWEEPS
 
 # Measured on convolution kernels and noise, which pass all three, and on images, video and planted

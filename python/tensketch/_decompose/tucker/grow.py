@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 
-from ..._base.ranks import given_ranks, mapped_ranks, with_ranks
+from ..._base.ranks import given_ranks, with_ranks
 from ..._base.types import Ranks
 from ..._models.tucker_algebra import Parts, number_count, ranks_within, truncated
 from ..._models.tucker_error import (
@@ -17,12 +17,6 @@ from ..._sources.protocol import Source
 from ..growth import obstacle
 from .job import Fit, Job
 from .sizes import working_bytes
-
-
-def first_ranks(ranks: Ranks) -> Ranks:
-    """Rank 4, or less where the core would be large already."""
-    order = len(given_ranks(ranks))
-    return mapped_ranks(ranks, lambda _: 4 if order <= 6 else 2 if order <= 16 else 1)
 
 
 def grow(job: Job, solve: Callable[[Job], Fit], rel_error: float) -> tuple[Fit, str | None]:

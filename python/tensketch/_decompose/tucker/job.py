@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from ..._base.ranks import given_ranks
 from ..._base.types import Array, Factors, Ranks
+from ..._models.accuracy import Noise
 from ..._models.tucker_algebra import Parts
 from ..call import Call
 from ..observed.ridge import Choice
@@ -39,3 +40,4 @@ class Fit(NamedTuple):
     remedy: str | None = None  # if a sketch limits the fit: how to enlarge it
     face_residuals: tuple[int, Array] | None = None  # their mode, and their norms
     choice: Choice | None = None  # if the ridge was chosen on held-out entries
+    noise: Noise | None = None

@@ -9,15 +9,13 @@ from ..._base.types import Array, Factors
 from ..._fitting.convergence import Convergence
 from ..._fitting.objective import Score
 from ..._numerics.linalg import cross, qr, times
+from ..._numerics.spectra import GOOD_SUMS, GOOD_VECTORS, deflated_eigh, falling_eigh
 from ..._runtime.random import Random
 from ..._sources.protocol import Chains, Data, Grams
 
 # Longer modes are found by iteration: an eigendecomposition of this size takes seconds.
 _LONGEST_GRAM = 3000
 
-# A Gram matrix gives good vectors down to this share of its largest eigenvalue, and good sums of
-# eigenvalues down to the second. Below the third lie the rounding errors of the data.
-_GOOD_VECTORS, _GOOD_SUMS, _NOISE = 1e-6, 1e-10, 1e-30
 _MAX_ROUNDS = 100
 # Ratios of eigenvalues. Images and video fall between them.
 _GAP, _FLAT = 20, 1.1
@@ -31,11 +29,6 @@ def short_grams(source: Data, modes: Sequence[int]) -> Grams | None:
     """The source, if Gram matrices are the way to these modes' singular vectors."""
     is_short = all(source.extents[mode] <= _LONGEST_GRAM for mode in modes)
     return source if is_short and isinstance(source, Grams) else None
-
-
-def falling_eigh(gram: Array) -> tuple[Array, Array]:
-    values, vectors = np.linalg.eigh(gram)
-    return np.maximum(values[::-1], 0), vectors[:, ::-1]
 
 
 def by_gram(source: Grams, factors: Factors, mode: int, rank: int, width: int) -> Array:
@@ -53,25 +46,13 @@ def by_gram(source: Grams, factors: Factors, mode: int, rank: int, width: int) -
 def by_deflated_grams(
     source: Grams, factors: Factors, mode: int, rank: int, allowed_loss: float | None = None
 ) -> Array:
-    """As accurate as an SVD. With `allowed_loss`, the rank is the lowest that loses no more.
-
-    A Gram matrix squares the spread of the singular values. So the directions that it cannot
-    resolve get a Gram matrix of their own, without the strong ones, as often as needed.
-    """
-    values, vectors = falling_eigh(source.gram(factors, mode, np.float64))
-    first = 0
-    while values[first] > _NOISE * values[0]:
-        if allowed_loss is None:
-            is_resolved = values[rank - 1] >= _GOOD_VECTORS * values[first]
-        else:
-            is_resolved = allowed_loss >= _GOOD_SUMS * values[first]
-        first += int(np.count_nonzero(values[first:] >= _GOOD_VECTORS * values[first]))
-        if is_resolved or first == len(values):
-            break
-        weak = np.ascontiguousarray(vectors[:, first:])
-        gram = source.gram(with_factor(factors, mode, weak), mode, np.float64)
-        values[first:], rotation = falling_eigh(gram)
-        vectors[:, first:] = weak @ rotation
+    """As accurate as an SVD. With `allowed_loss`, the rank is the lowest that loses no more."""
+    values, vectors = deflated_eigh(
+        lambda weak: source.gram(with_factor(factors, mode, weak), mode, np.float64),
+        lambda values: (
+            values[rank - 1] / GOOD_VECTORS if allowed_loss is None else allowed_loss / GOOD_SUMS
+        ),
+    )
     if allowed_loss is not None:
         rank = max(int(np.count_nonzero(np.cumsum(values[::-1]) > allowed_loss)), 1)
     return np.ascontiguousarray(vectors[:, :rank])
