@@ -5,7 +5,17 @@ import importlib
 from comparison import COLUMNS, Row
 from harness import Settings, print_header, print_row
 
-FAMILIES = "sparse-tucker", "dense-tucker", "wide", "cp", "trains", "sketches", "ttm", "read"
+FAMILIES = (
+    "sparse-tucker",
+    "dense-tucker",
+    "wide",
+    "cp",
+    "counts",
+    "trains",
+    "sketches",
+    "ttm",
+    "read",
+)
 
 
 def run(settings: Settings) -> None:

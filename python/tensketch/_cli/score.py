@@ -80,7 +80,7 @@ def run(arguments: argparse.Namespace) -> None:
         slices = {mode: fitted.surprise(x, mode) for mode in modes}
         entries = _Entries(x, fitted)
         facts: dict[str, Any] = {"error": fitted.error(x), "entries": len(entries.scores)}
-        if new is not None:
+        if new is not None and match.is_new.any():
             facts |= {"new_mode": naming.modes[new], "new_slices": int(match.is_new.sum())}
         if arguments.output is not None:
             for name, header, rows in _tables(naming, slices, entries, match, new):
