@@ -1,4 +1,4 @@
-"""Problems with a known answer, which the default train and tree must solve from nearly any seed."""
+"""Problems with a known answer, which the default train and tree solve from nearly any seed."""
 
 import numpy as np
 import pytest

@@ -9,6 +9,8 @@ from harness import Figures, Settings, best_time, isolated, print_header, print_
 from reference import train_inner
 
 INPUTS = 9
+# The size and the count of the sketches that measure a variance, to about a tenth.
+PROBE, DRAWS = 36, 200
 MOST_BYTES = 1 << 28
 SIZES = sorted({round(2 ** (step / 2)) for step in range(2, 25)})
 # The side, the error allowed, the structures, and each case's order and rank.
@@ -77,7 +79,41 @@ def equal_size(size: int) -> Figures:
     return figures
 
 
+def equal_accuracy(figure: str, order: int, rank: int) -> Figures:
+    """The size that keeps the norm nine times in ten, from the variance of log ‖Sx‖², and its flops.
+
+    That variance falls as 1 / size. A Gaussian map sees only the length of a side that it sketches,
+    so short sides serve to measure it.
+    """
+    side, allowed, _, _ = FIGURES[figure]
+    bonds, rng, figures = (1, *[rank] * (order - 1), 1), np.random.default_rng(0), {}
+    shapes, short = ([(bonds[n], s, bonds[n + 1]) for n in range(order)] for s in (side, PROBE + 4))
+    tensors = [rng.random(shape).squeeze() for shape in short]
+    for name in "network", "tree", "train":
+        probe = _plan(short, name, PROBE)
+        squares = [np.sum(probe.embedding(rng)(*tensors) ** 2) for _ in range(DRAWS)]
+        spread = PROBE * np.var(np.log(squares))
+        size = round(spread * (1.645 / (2 * allowed)) ** 2)
+        figures[name] = f"{spread:.0f}; {size}; {_plan(shapes, name, size).flops:.1e}"
+        figures[f"{name} at 200"] = f"{_plan(shapes, name, 200).flops:.1e}"
+    return figures
+
+
+def _equal_accuracy_table(settings: Settings) -> None:
+    names = "network", "tree", "train"
+    print_header("variance times size; size; flops", *names, "their flops at size 200")
+    for figure, (*_, cases) in FIGURES.items():
+        for order, rank in cases:
+            found = isolated(settings, equal_accuracy, figure, order, rank)
+            title = f"train of rank {rank}" if figure == "train" else f"product of order {order}"
+            equal = ", ".join(found[f"{name} at 200"] for name in names)
+            print_row(title, *(found[name] for name in names), equal)
+    print()
+
+
 def run(settings: Settings) -> None:
+    if settings.chosen(["accuracy"]):
+        _equal_accuracy_table(settings)
     for figure in settings.chosen(FIGURES):
         _, _, structures, cases = FIGURES[figure]
         print_header("size; flops; time", *structures)

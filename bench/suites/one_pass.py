@@ -18,7 +18,7 @@ FAMILIES = {
     "sparse low rank, noise 0.01": (0.2, 0.01),
     "polynomial decay": None,
 }
-# Tucker-TS's K. Each is paired with the k whose sketch holds as many numbers.
+# Tucker-TS's K. Each is paired with two k: one for each way to count its storage.
 OVERSAMPLING = 1, 2, 10
 
 
@@ -70,10 +70,15 @@ def equal_storage(family: str, seeds: int) -> Figures:
 
     figures = {"hooi": ts.tucker(dense, RANK, method="hooi", seed=0).report.error}
     for oversampling in OVERSAMPLING:
-        numbers = oversampling * (3 * SIDE * RANK**2 + RANK**3)
-        k = max(k for k in range(SIDE) if (2 * k + 1) ** 3 + 3 * SIDE * k <= numbers)
-        figures[f"k {oversampling}"] = k
-        figures[f"one {oversampling}"] = error(ts.methods.OnePass(k=k))
+        counts = {
+            "sketches": 3 * SIDE * RANK**2 + RANK**3,  # what must be kept while the data passes
+            "paper": RANK**6 + RANK**4,  # the design matrices of its solves, as in section 6.1.3
+        }
+        for name, numbers in counts.items():
+            stored = oversampling * numbers
+            k = max(k for k in range(SIDE) if (2 * k + 1) ** 3 + 3 * SIDE * k <= stored)
+            figures[f"k {name} {oversampling}"] = k
+            figures[f"{name} {oversampling}"] = error(ts.methods.OnePass(k=k))
         figures[f"ts {oversampling}"] = error(
             ts.methods.TuckerTS(oversampling=oversampling, start="random"), max_sweeps=10
         )
@@ -90,10 +95,13 @@ def run(settings: Settings) -> None:
     for number, family in enumerate(FAMILIES if settings.chosen(["storage"]) else []):
         found = isolated(settings, equal_storage, family, settings.seeds)
         if number == 0:
-            print_header(
-                "one-pass / Tucker-TS",
-                *(f"k = {found[f'k {n}']}, K = {n}" for n in OVERSAMPLING),
-                "HOOI",
-            )
-        cells = [f"{found[f'one {n}']:.3g} / {found[f'ts {n}']:.3g}" for n in OVERSAMPLING]
+            titles = [
+                f"K = {n}, k = {found[f'k paper {n}']} or {found[f'k sketches {n}']}"
+                for n in OVERSAMPLING
+            ]
+            print_header("Tucker-TS; one-pass", *titles, "HOOI")
+        cells = [
+            f"{found[f'ts {n}']:.3g}; {found[f'paper {n}']:.3g} or {found[f'sketches {n}']:.3g}"
+            for n in OVERSAMPLING
+        ]
         print_row(family, *cells, f"{found['hooi']:.3g}")

@@ -8,9 +8,9 @@ import dataclasses
 from ..._accumulators.tree_maps import Design
 from ..._base.types import Shape
 from ..._models.error import DIRECT_BELOW
-from ..._models.tree_algebra import Cores, orthogonalized
+from ..._models.tree_algebra import Cores, centres, orthogonalized
 from ..._models.tree_truncation import truncated
-from ..._numerics.linalg import energy
+from ..._numerics.linalg import energy, fibres, principal_axes
 from ..._sources.protocol import Skewed
 from .job import Fit, Job
 from .sketch import sketched_fit
@@ -20,9 +20,9 @@ from .sweeps import SWEEPS, refine, sweeps, with_best_root
 _WIDE_SWEEPS = SWEEPS.but(max_sweeps=3, tol=3e-2)
 # The sweeps mend a rough start, so it gets fewer buckets than a sketch that stands alone.
 _SIZE_PER_WIDTH = 32
-# The sketch suits data if it explains the first share, and its spare directions hold only the
-# second share of what is left. On real counts and images they hold far more.
-_NEARLY_ALL, _NEGLIGIBLE = 0.8, 0.05
+# The sketch suits data if it explains this share, and its spare directions are so much weaker
+# than the others. Real counts and images have no such gap.
+_NEARLY_ALL, _GAP = 0.8, 4
 
 
 def _wide_ranks(job: Job) -> Shape:
@@ -50,9 +50,18 @@ def _sketched_start(job: Job, wide: Job) -> Cores:
     """Where the data is close to the rank, the sketch has found it and needs no wide sweeps."""
     design = Design(job.ranks, wide.ranks, _SIZE_PER_WIDTH * max(wide.ranks))
     start = with_best_root(wide, sketched_fit(wide, design).form)
-    explained = energy(start.arrays[-1]) / job.source.energy
-    if explained > _NEARLY_ALL:
-        narrow, lost = truncated(orthogonalized(start), job.ranks)
-        if lost < _NEGLIGIBLE * max(1 - explained, DIRECT_BELOW):
-            return narrow
+    if energy(start.arrays[-1]) > _NEARLY_ALL * job.source.energy:
+        exact = orthogonalized(start)
+        if _has_gaps(exact, job.ranks):
+            return truncated(exact, job.ranks)[0]
     return truncated(orthogonalized(sweeps(wide, start, _WIDE_SWEEPS).form), job.ranks)[0]
+
+
+def _has_gaps(form: Cores, ranks: Shape) -> bool:
+    """Whether each bond's last direction within its rank is far stronger than those after it."""
+    for v, core in centres(form):
+        if v != form.tree.root:
+            energies = principal_axes(fibres(core, core.ndim - 1))[1]
+            if energies[ranks[v] :].sum() * _GAP > energies[: ranks[v]].min():
+                return False
+    return True
