@@ -48,6 +48,16 @@ def test_exact_data_is_recovered(fit, ridge, rng, dtype):
 
 
 @FITS
+@pytest.mark.parametrize("ridge", [None, 0, 1e-3])
+@pytest.mark.parametrize("rank", [1, 2])
+def test_no_term_is_lost_for_a_poor_start(fit, ridge, rank, rng):
+    factors = [rng.standard_normal((side, rank)) for side in (30, 25, 20)]
+    array = ts.CP(None, [factor - factor.mean(axis=0) for factor in factors]).to_dense()
+    x = ts.Observed.from_array(array, rng.random(array.shape) < 0.4)
+    assert max(fit(x, rank, ridge=ridge, seed=seed).report.error for seed in range(4)) < 0.02
+
+
+@FITS
 def test_the_report_is_true_of_noisy_data(fit, rng):
     x, hidden = planted(rng, (50, 40, 40), share=0.4, noise=0.5)
     model = fit(x, 5, seed=0)
@@ -119,8 +129,12 @@ def test_init_goes_on_from_a_model(fit, rng):
 
 def test_restarts_keep_the_best_fit(rng):
     x, _ = planted(rng, rank=8, noise=0.3)
-    errors = [ts.cp(x, 2, ridge=0, restarts=n, seed=1).report.error for n in (0, 5)]
-    assert errors[1] < errors[0]
+    once, best = (
+        np.array([ts.cp(x, 2, ridge=0, restarts=n, seed=seed).report.error for seed in range(4)])
+        for n in (0, 3)
+    )
+    assert (best <= once).all()
+    assert (best < once).any()
 
 
 def test_tucker_with_a_whole_mode(rng):

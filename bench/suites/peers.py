@@ -10,6 +10,7 @@ FAMILIES = (
     "dense-tucker",
     "wide",
     "cp",
+    "gaps",
     "counts",
     "trains",
     "sketches",

@@ -29,7 +29,7 @@ def plain_rows(design, values, ids, slices, ridge):
 
 
 def cp_design(factors, ids, mode):
-    return math.prod(f[i].astype(float) for m, (f, i) in enumerate(zip(factors, ids)) if m != mode)
+    return math.prod(f[ids[m]].astype(float) for m, f in enumerate(factors) if m != mode)
 
 
 @pytest.mark.parametrize(

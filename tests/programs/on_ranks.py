@@ -178,6 +178,19 @@ def faults_are_raised_on_every_rank():
             ts.TuckerSketch(SHAPE, 3).allreduce(COMM)
 
 
+def gaps_are_fitted():
+    """The last of three ranks holds nothing."""
+    x = ts.Observed.from_array(EXACT, np.random.default_rng(1).random(SHAPE) < 0.4)
+    mine = slice(ME, None, min(COUNT, 2))
+    share = ts.Observed(x.coords[:, mine], x.values[mine], SHAPE) if ME < 2 else None
+    for fit in (ts.cp, ts.tucker):
+        options = {"ridge": 1e-3, "seed": 0, "tol": 1e-8}
+        model, alone = fit(share, 3, comm=COMM, **options), fit(x, 3, **options)
+        assert model.report.error == pytest.approx(alone.report.error, rel=1e-3)
+        assert model.error(share, comm=COMM) == pytest.approx(model.error(x))
+    assert ts.complete(share, rank=4, seed=0, comm=COMM).error(x) < 1e-3
+
+
 def cores_are_shared():
     with processes.together(COMM):
         assert "OMP_NUM_THREADS" in os.environ or thread_count() <= max(os.cpu_count() // COUNT, 1)
@@ -191,5 +204,6 @@ accumulators_reduce()
 files_are_divided()
 a_checkpoint_resumes()
 faults_are_raised_on_every_rank()
+gaps_are_fitted()
 cores_are_shared()
 print("passed")

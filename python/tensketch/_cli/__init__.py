@@ -8,7 +8,19 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .._base.version import __version__
-from . import compare, decompose, demo, info, plan, plot, reconstruct, score, select_rank, sketches
+from . import (
+    compare,
+    complete,
+    decompose,
+    demo,
+    info,
+    plan,
+    plot,
+    reconstruct,
+    score,
+    select_rank,
+    sketches,
+)
 from .arguments import check_saving
 
 
@@ -46,6 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         demo,
         info,
         decompose,
+        complete,
         select_rank,
         score,
         sketches,

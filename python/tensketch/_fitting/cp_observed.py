@@ -19,6 +19,7 @@ from .objective import Objective, Score, Step, implied_error
 _ROUNDS = 4, 40
 # Terms that cancel each other by this much leave float32 too few digits for the score.
 _MOST_CANCELLED = 100
+_REMOVED = 1e-8
 
 
 @dataclass
@@ -42,18 +43,31 @@ class UnitTerms:
     def terms(self) -> Terms:
         return Terms(self.weights, list(self.factors))
 
-    def columns(self, mode: int) -> ColumnNorms:
+    def columns(self, mode: int, least: float = 0.0) -> ColumnNorms:
         """With the weights in this mode."""
         lengths, sums = np.ones_like(self.sums), self.sums.copy()
-        lengths[mode] = np.maximum(self.weights, self.least_charged)
+        lengths[mode] = np.maximum(self.weights, least)
         sums[mode] *= lengths[mode]
         return ColumnNorms(lengths, sums)
+
+
+def whole_norm(source: Observations) -> float:
+    """Over all the cells, of a tensor that is everywhere like its observations."""
+    log_cells = sum(map(math.log, source.extents))
+    return math.sqrt(source.energy / source.count) * math.exp(min(log_cells / 2, 300))
+
+
+def removed_weight(source: Observations) -> float:
+    """A penalty drives some terms under this. They are then kept from underflow, so that their
+    columns go on as a power iteration on the residual, and are ready if the penalty falls."""
+    return _REMOVED * whole_norm(source)
 
 
 class ObservedSquares(Objective[UnitTerms]):
     def __init__(self, source: Observations, rows: CpRows, constraints: Constraints) -> None:
         self._source, self._rows, self._constraints = source, rows, constraints
         self._norm, self.modes = math.sqrt(source.energy), constraints.free_modes
+        self._floor = removed_weight(source)
 
     def update(self, model: UnitTerms, mode: int, step: Step) -> UnitTerms:
         # aᵢ = argmin ‖Hᵢ a − xᵢ‖² / 2 + penalty(a), over the observations xᵢ of slice i.
@@ -75,7 +89,8 @@ class ObservedSquares(Objective[UnitTerms]):
     def _penalty(self, model: UnitTerms, mode: int) -> RowPenalty:
         if not self._constraints.has_penalty:
             return RowPenalty.none(len(model.weights), self._constraints.nonnegative[mode])
-        return self._constraints.row_penalty(mode, model.columns(mode), self._norm)
+        least = max(model.least_charged, self._floor)
+        return self._constraints.row_penalty(mode, model.columns(mode, least), self._norm)
 
     def score(self, model: UnitTerms) -> Score:
         total, charge = self._source.energy, 0.0

@@ -18,7 +18,7 @@ from .observed import Observations
 
 # The gaps' sums and a dense product cost less than the observations' sums from these sizes on.
 _LEAST_SHARE_OBSERVED = 0.7
-_LEAST_CELLS = 1 << 16
+_LEAST_CELLS = 1 << 15
 # In float32, a slice's share of the cells must be this large to survive the subtraction.
 _LEAST_SHARE_IN_SINGLE = 0.05
 # Past this many cells, the squared products of unit columns come too near the end of float32.

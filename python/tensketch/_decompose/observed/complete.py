@@ -18,15 +18,15 @@ from ..._runtime.random import Seed
 from ..._sources.observed import Block, Observations, Predict, cp_values
 from ..call import Call, Keywords, calling, with_report
 from ..cp.driver import METHODS
-from .cp_fits import CpFits
+from .cp_fits import ROUGH, CpFits
 from .offsets import Offsets, fit_offsets
-from .ridge import Choice, held_out
-from .search import POLISH, Average, Search, joined, mean_of
+from .ridge import EXACT, Choice, held_out
+from .search import Average, Search, joined, mean_of
 
 MOST_RANK = 64
 # From this rank on, only the better of the two searches goes on.
 _DECIDING_RANK = 16
-# Terms are added to the offsets only if their gain on held-out entries is this many standard errors.
+# A fit must beat the offsets on the held-out entries by this many standard errors.
 _SURE = 1.5
 
 
@@ -142,6 +142,8 @@ def _better_search(
         while (more := search.widen(most)) and search.rank < _DECIDING_RANK:
             pass
         goes_on[key] = more
+        if search.best is not None and search.best.error < EXACT:
+            return key, search
         sources[key].release()
     winner = min(searches, key=lambda key: searches[key].distance)
     while goes_on[winner]:
@@ -168,7 +170,10 @@ def _refitted(call: Call, source: Observations, plan: _Plan) -> tuple[Terms, lis
         return base, [], True
     data = source.less(offsets.predict) if plan.on_offsets else source
     fits = CpFits(data, Constraints.parse(source.shape), call.as_start())
-    swept = [fits.swept(start, plan.average.ridge, POLISH, call) for start in plan.average.fits]
+    swept = [
+        fits.swept(start, plan.average.ridge, ROUGH, call, revives=False)
+        for start in plan.average.fits
+    ]
     weights, factors = mean_of([sweeps.model.terms for sweeps in swept])
     whole = [
         with_empty_slices(factor.astype(np.float64), source.slices(mode), source.shape[mode], 0)

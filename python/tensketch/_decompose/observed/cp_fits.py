@@ -6,18 +6,20 @@ import math
 import numpy as np
 
 from ..._fitting.constraints import Constraints
-from ..._fitting.cp_observed import ObservedSquares, UnitTerms
+from ..._fitting.cp_observed import ObservedSquares, UnitTerms, removed_weight, whole_norm
 from ..._fitting.loop import Run, Schedule, Sweeps, run_sweeps
 from ..._fitting.stopping import Rough, Settled
 from ..._models.cp_algebra import Terms
 from ..._runtime.random import Random
 from ..._sources.observed import Observations, cp_values
 from ..._sources.observed_rows import CpRows
-from .ridge import FIRST_SHARE, STEP, Tried, best_ridge, natural_ridge
+from .ridge import FIRST_SHARE, STEP, Tried, best_ridge, deepened, natural_ridge
 
 FINAL = Schedule(500, 1e-3, Settled(patience=10), True, first_ratio=0.8, ratios=(0.8, 0.95))
-_ON_PATH = FINAL.but(max_sweeps=20, tol=1e-2, ratios=(0.5, 0.9), first_ratio=0.5)
-_BRIEF = _ON_PATH.but(max_sweeps=4, stopping=Rough(1e-3))
+ROUGH = FINAL.but(max_sweeps=20, tol=1e-2, ratios=(0.5, 0.9), first_ratio=0.5)
+_BRIEF = ROUGH.but(max_sweeps=4, stopping=Rough(1e-3))
+# With these, few starts miss a term of a planted tensor at 3% observed; with none, 1 in 4 did.
+_SPARE_TERMS = 4
 # A term this far below the heaviest has been removed by the penalty.
 _DEAD = 1e-6
 
@@ -41,48 +43,63 @@ class CpFits:
             if self._constraints.nonnegative[mode]:
                 new = np.abs(new)
             elif have == 0:
-                new[:, 0] = 1  # most data has a mean
+                new[:, 0] += 2  # most data has a mean
             new /= self._source.rows(mode).column_lengths(new)
             factors.append(new if terms is None else np.hstack([terms.factors[mode], new]))
         weights = np.zeros(rank)
         weights[:have] = 0 if terms is None else terms.weights
         return Terms(weights, factors)
 
-    def swept(self, start: Terms, ridge: float, schedule: Schedule, run: Run) -> Sweeps[UnitTerms]:
-        """A penalty holds a term of no weight at zero, so each gets one sweep in which to grow."""
+    def fresh(self, rank: int, random: Random) -> Terms:
+        """The heaviest terms of a wider fit.
+
+        Where most cells are missing, a random term may settle on one large entry. Such a term is
+        light, and a spare one then finds what it missed.
+        """
+        start = self.widened(None, rank + max(rank // 4, _SPARE_TERMS), random)
+        weights, factors = self.rough(start, self.first_ridge(rank))
+        kept = np.argsort(-weights, kind="stable")[:rank]
+        return Terms(weights[kept], [np.ascontiguousarray(f[:, kept]) for f in factors])
+
+    def swept(
+        self, start: Terms, ridge: float, schedule: Schedule, run: Run, revives: bool = True
+    ) -> Sweeps[UnitTerms]:
+        """A penalty holds a term of no weight at zero. `revives` lets each grow at first."""
         dtype = np.float32 if self._rows.allows_single else np.float64
         model = UnitTerms.of(start, dtype, self._source.rows)
-        live = start.weights[start.weights > _DEAD * start.weights.max()]
-        model.least_charged = float(live.min()) if len(live) else self._even_weight(start)
         constraints = dataclasses.replace(self._constraints, ridge=ridge)
-        return run_sweeps(
-            ObservedSquares(self._source, self._rows, constraints), model, schedule, run
-        )
+        objective = ObservedSquares(self._source, self._rows, constraints)
+        if revives:
+            even = whole_norm(self._source) / math.sqrt(len(start.weights))
+            is_live = start.weights > max(_DEAD * start.weights.max(), removed_weight(self._source))
+            model.least_charged = float(start.weights[is_live].min(initial=even))
+        return run_sweeps(objective, model, schedule, run)
 
     def rough(self, start: Terms, ridge: float) -> Terms:
-        return self.swept(start, ridge, _ON_PATH, self._run).model.terms
+        return self.swept(start, ridge, ROUGH, self._run).model.terms
 
     def annealed(self, start: Terms, ridge: float) -> Terms:
-        """A start for this ridge. Larger ones come first, or thin slices would be fitted exactly."""
+        """A start for this ridge. Without larger ones first, thin slices are fitted exactly."""
         first = self.first_ridge(len(start.weights))
-        for stage in range(4):
-            start = self.swept(
-                start, max(first / STEP**stage, ridge), _BRIEF, self._run
-            ).model.terms
+        for stage in range(int(start.weights.any()), 4):
+            larger = max(first / STEP**stage, ridge)
+            start = self.swept(start, larger, _BRIEF, self._run).model.terms
         return start
 
     def with_best_ridge(self, start: Terms, first: float, held: Observations) -> Tried[Terms]:
         def attempt(terms: Terms, ridge: float) -> Tried[Terms]:
-            found = self.rough(terms, ridge)
-            values = cp_values(found.weights, held.local(found.factors))
-            return Tried(found, ridge, held.error(values))
+            return _scored(self.rough(terms, ridge), ridge, held)
 
         return best_ridge(attempt, start, first)
 
-    def _even_weight(self, terms: Terms) -> float:
-        """That of terms which explain the data in equal parts."""
-        source = self._source
-        log_cells = sum(map(math.log, source.extents))
-        return math.sqrt(source.energy / source.count / len(terms.weights)) * math.exp(
-            log_cells / 2
-        )
+    def deepened(self, best: Tried[Terms], held: Observations) -> tuple[Tried[Terms], bool]:
+        def go_on(last: Tried[Terms], sweeps: int) -> tuple[Tried[Terms], bool]:
+            schedule = FINAL.but(max_sweeps=sweeps)
+            swept = self.swept(last.model, last.ridge, schedule, self._run, revives=False)
+            return _scored(swept.model.terms, last.ridge, held), swept.converged
+
+        return deepened(go_on, best)
+
+
+def _scored(terms: Terms, ridge: float, held: Observations) -> Tried[Terms]:
+    return Tried(terms, ridge, held.error(cp_values(terms.weights, held.local(terms.factors))))

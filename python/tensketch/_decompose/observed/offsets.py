@@ -40,7 +40,7 @@ def fit_offsets(source: Observations) -> Offsets:
 
     Slice i has nᵢ observations, whose residuals without its offset sum to sᵢ, and the offset
     sᵢ / (nᵢ + k). Here k = σ² / τ², the variance of the noise over that of the offsets, and
-    τ² = Σ offsetᵢ² / γ with γ = Σ nᵢ / (nᵢ + k), the number of offsets that the data determines.
+    τ² = Σ offsetᵢ² / d with d = Σ nᵢ / (nᵢ + k), the number of offsets that the data determines.
     """
     mean = source.total(lambda block: block.values.sum()) / source.count
     fit = Offsets(mean, [np.zeros(extent) for extent in source.extents])

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
+from ..._base.checks import warn
+from ..._models.report import AccuracyWarning
 from ..._runtime.random import Random
 from ..._sources.observed import Observations
 
@@ -19,6 +21,8 @@ _TIE = 1e-3
 # Below this error the data is exact, and needs no ridge.
 EXACT = 1e-5
 _MOST_STEPS = 24
+# Runs of further sweeps, after each of which the held-out error is looked at.
+_RUNS = 3, 6, 12, 25, 50, 100, 200
 # A tenth of the entries is held out, or more of a few, or less if that still gives this many.
 _FEW, _ENOUGH = 2_000, 30_000
 
@@ -32,6 +36,17 @@ class Tried(NamedTuple, Generic[M]):
 class Choice(NamedTuple):
     ridge: float
     held_out_error: float | None
+
+    @classmethod
+    def of(cls, best: Tried[M]) -> "Choice":
+        if best.error > 1 - _TIE:
+            warn(
+                "no fit predicted the held-out entries better than zeros, so the model is all "
+                "zeros or noise; ts.complete fits a mean and offsets first, and ridge= sets the "
+                "penalty",
+                AccuracyWarning,
+            )
+        return cls(best.ridge, best.error)
 
     @classmethod
     def blind(cls, first: float) -> "Choice":
@@ -79,3 +94,22 @@ def best_ridge(attempt: Callable[[M, float], Tried[M]], start: M, first: float) 
         if top.error < (1 - _TIE) * best.error:
             best = top
     return best
+
+
+def deepened(
+    go_on: Callable[[Tried[M], int], tuple[Tried[M], bool]], best: Tried[M]
+) -> tuple[Tried[M], bool]:
+    """Sweep on, and say whether that may go as far as convergence.
+
+    On skewed data the last gains come from terms that fit a few heavy slices, and they can raise
+    the held-out error by a tenth. `go_on` makes at most so many sweeps, and says if they converged.
+    """
+    least = best.error
+    for sweeps in _RUNS if best.error > EXACT else ():
+        found, has_converged = go_on(best, sweeps)
+        if found.error > (1 + 3 * _TIE) * least:
+            return best, False
+        best, least = found, min(least, found.error)
+        if has_converged:
+            break
+    return best, True

@@ -11,7 +11,7 @@ from ..._fitting.loop import Run
 from ..._models.cp_algebra import Terms
 from ..._runtime.random import Random
 from ..._sources.observed import Observations, cp_values
-from .cp_fits import FINAL, CpFits
+from .cp_fits import FINAL, ROUGH, CpFits
 from .ridge import EXACT, STEP, Tried
 
 _FIRST_RANK = 4
@@ -19,7 +19,7 @@ _FIRST_RANK = 4
 _WORTHWHILE = 3e-3
 _MOST_FITS = 5
 # Prediction gains little from the last digits of a fit.
-POLISH = FINAL.but(max_sweeps=60, tol=3e-3)
+_POLISH = FINAL.but(max_sweeps=60, tol=3e-3)
 
 
 class Average(NamedTuple):
@@ -74,15 +74,16 @@ class Search:
         """The best fit and others from new starts, for as long as their mean improves."""
         if self.best is None:
             return None
-        model, ridge, error = self.best
-        best = Average([model], ridge, error)
-        best = min(best, self._scored([self._polished(model, ridge)], ridge), key=lambda a: a.error)
+        (model, ridge, error), may_converge = self._fits.deepened(self.best, self._held)
+        best, schedule = Average([model], ridge, error), _POLISH if may_converge else ROUGH
         rank, misses = len(model.weights), 0
         for number in range(1, _MOST_FITS):
             if misses == 2 or best.error < EXACT:
                 break
             start = self._fits.widened(None, rank, self._random.child(number, 0))
-            new = self._polished(self._fits.annealed(start, ridge), ridge)
+            new = self._fits.swept(
+                self._fits.annealed(start, ridge), ridge, schedule, self._run
+            ).model.terms
             options = self._scored([*best.fits, new], ridge), self._scored([new], ridge)
             found = min(options, key=lambda average: average.error)
             if found.error < (1 - _WORTHWHILE) * best.error:
@@ -90,9 +91,6 @@ class Search:
             else:
                 misses += 1
         return best
-
-    def _polished(self, start: Terms, ridge: float) -> Terms:
-        return self._fits.swept(start, ridge, POLISH, self._run).model.terms
 
     def _scored(self, fits: list[Terms], ridge: float) -> Average:
         return Average(list(fits), ridge, self._held.error(cp_values(*mean_of(fits))))

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..._base.ranks import core_shape
+from ..._fitting.cp_observed import whole_norm
 from ..._fitting.loop import Run, Schedule, Sweeps, run_sweeps
 from ..._fitting.stopping import Settled
 from ..._fitting.tucker_observed import Balanced, ObservedTucker
@@ -13,11 +14,20 @@ from ..._numerics.balancing import balanced_model
 from ..._numerics.linalg import energy
 from ..._sources.observed import Observations
 from ..._sources.observed_core import tucker_error
-from ..observed.ridge import FIRST_SHARE, STEP, Choice, Tried, best_ridge, held_out, natural_ridge
+from ..observed.ridge import (
+    FIRST_SHARE,
+    STEP,
+    Choice,
+    Tried,
+    best_ridge,
+    deepened,
+    held_out,
+    natural_ridge,
+)
 from .job import Fit, Job
 
 _FINAL = Schedule(200, 1e-3, Settled(patience=5), True, first_ratio=0.8, ratios=(0.8, 0.95))
-_ON_PATH = _FINAL.but(max_sweeps=15, tol=1e-2, ratios=(0.5, 0.9), first_ratio=0.5)
+_ROUGH = _FINAL.but(max_sweeps=15, tol=1e-2, ratios=(0.5, 0.9), first_ratio=0.5)
 # A direction that a larger ridge has removed comes back at this share of the residual.
 _REVIVED = 0.1
 
@@ -27,8 +37,9 @@ def observed(job: Job, options: None = None) -> Fit:
     assert isinstance(source, Observations)
     rank = max(job.rank_of.values())
     first = FIRST_SHARE * natural_ridge(source, rank, len(job.modes) + 1)
+    may_converge = True
     if ridge is None:
-        start, choice = _chosen_ridge(job, source, first)
+        start, choice, may_converge = _chosen_ridge(job, source, first)
         ridge = choice.ridge
     if job.init_parts is not None:
         start = _widened(job, source, job.init_parts)
@@ -36,26 +47,35 @@ def observed(job: Job, options: None = None) -> Fit:
         start = _widened(job, source, None)
         for stage in range(4):  # without larger ridges first, thin slices would be fitted exactly
             start = _rough(job, source, start, max(first / STEP**stage, ridge))
-    swept = _swept(job, source, start, ridge, _FINAL, job)
+    swept = _swept(job, source, start, ridge, _FINAL if may_converge else _ROUGH, job)
     core = swept.model.core * math.sqrt(source.energy)
     parts = orthonormalized(core, swept.model.factors, source.rows)
     return Fit(parts, swept.history, swept.converged, is_projection=False, choice=choice)
 
 
-def _chosen_ridge(job: Job, source: Observations, first: float) -> tuple[Balanced | None, Choice]:
+def _chosen_ridge(
+    job: Job, source: Observations, first: float
+) -> tuple[Balanced | None, Choice, bool]:
     """The path never starts from `init`, which may have seen the entries that are held out."""
     if (parts := held_out(source, job.random)) is None:
-        return None, Choice.blind(first)
+        return None, Choice.blind(first), True
     train, held = parts
     norm = math.sqrt(train.energy)
 
-    def attempt(model: Balanced, ridge: float) -> Tried[Balanced]:
-        found = _rough(job, train, model, ridge)
-        return Tried(found, ridge, tucker_error(held, found.core * norm, found.factors))
+    def scored(model: Balanced, ridge: float) -> Tried[Balanced]:
+        return Tried(model, ridge, tucker_error(held, model.core * norm, model.factors))
 
-    best = best_ridge(attempt, _widened(job, train, None), first)
+    def attempt(model: Balanced, ridge: float) -> Tried[Balanced]:
+        return scored(_rough(job, train, model, ridge), ridge)
+
+    def go_on(last: Tried[Balanced], sweeps: int) -> tuple[Tried[Balanced], bool]:
+        schedule = _FINAL.but(max_sweeps=sweeps)
+        swept = _swept(job, train, last.model, last.ridge, schedule, job.as_start())
+        return scored(swept.model, last.ridge), swept.converged
+
+    best, may_converge = deepened(go_on, best_ridge(attempt, _widened(job, train, None), first))
     core = best.model.core * (norm / math.sqrt(source.energy))
-    return Balanced(core, best.model.factors), Choice(best.ridge, best.error)
+    return Balanced(core, best.model.factors), Choice.of(best), may_converge
 
 
 def _swept(
@@ -67,25 +87,25 @@ def _swept(
 
 def _rough(job: Job, source: Observations, start: Balanced, ridge: float) -> Balanced:
     if not math.isnan(start.squares):
-        least = _REVIVED * math.sqrt(start.squares) * _whole_norm(source)
+        least = _REVIVED * math.sqrt(start.squares) * _unit_norm(source)
         start = Balanced(*balanced_model(start.core, start.factors, least, source.rows))
-    return _swept(job, source, start, ridge, _ON_PATH, job.as_start()).model
+    return _swept(job, source, start, ridge, _ROUGH, job.as_start()).model
 
 
-def _whole_norm(source: Observations) -> float:
+def _unit_norm(source: Observations) -> float:
     """Over all the cells, of data whose observations have a norm of 1."""
-    return math.exp((sum(map(math.log, source.extents)) - math.log(source.count)) / 2)
+    return whole_norm(source) / math.sqrt(source.energy)
 
 
 def _widened(job: Job, source: Observations, given: Parts | None) -> Balanced:
     """At the job's ranks. What is not given is random, and small if anything is given."""
     shape, random = core_shape(job.ranks, source.extents), job.random.named("start")
     core = random.normal(math.prod(shape[:-1]), shape[-1]).reshape(shape)
-    core *= _whole_norm(source) / math.sqrt(energy(core))
+    core *= _unit_norm(source) / math.sqrt(energy(core))
     factors: list[np.ndarray | None] = [None] * len(shape)
     for mode, rank in job.rank_of.items():
         factor = random.child(mode).normal(source.slices(mode), rank)
-        factor[:, 0] = 1  # most data has a mean
+        factor[:, 0] += 2  # most data has a mean
         factor /= source.rows(mode).column_lengths(factor)
         if given is not None and (known := given.factors[mode]) is not None:
             factor[:, : known.shape[1]] = known
