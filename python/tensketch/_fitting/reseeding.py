@@ -13,7 +13,7 @@ import numpy as np
 
 from .._base.types import Array
 from .._models.cp_algebra import Terms
-from .._models.cp_pruning import Pruning
+from .._models.cp_pruning import Pruning, without_most_entangled
 from .._numerics.largest import Cells
 from .._sources.protocol import KhatriRaoProducts, Listed
 from .constraints import Constraints
@@ -86,18 +86,17 @@ class Reseeding(ExactSquares):
             count += 1
         if count == 0:
             return model
-        weights, factors = pruning.terms
-        pairs = zip(factors, found.factors, strict=True)
-        traded = Terms(
-            np.append(weights, found.weights[:count]),
-            [np.hstack([mine, theirs[:, :count]]) for mine, theirs in pairs],
-        )
-        trial = self._swept(traded, model)
-        for sweeps in range(2, 1 + (_PATIENT_SWEEPS if is_dominant else 2)):
-            trial = super().sweep(trial, Step())
-            # So many more sweeps would have given the old model something too.
-            if self.score(trial).value > score.value + sweeps * max(pace, 0) + _CLEAR * score.stake:
-                return trial
+        options = [(pruning.terms, count)]
+        if is_dominant and len(model.weights) > 1:
+            options.append((without_most_entangled(model.terms, model.grams), 1))
+        for kept, count in options:
+            trial = self._swept(_joined(kept, found, count), model)
+            for sweeps in range(2, 1 + (_PATIENT_SWEEPS if is_dominant else 2)):
+                trial = super().sweep(trial, Step())
+                # So many more sweeps would have given the old model something too.
+                gain = self.score(trial).value - score.value - sweeps * max(pace, 0)
+                if gain > _CLEAR * score.stake:
+                    return trial
         return model
 
     def _swept(self, terms: Terms, like: Iterate) -> Iterate:
@@ -149,3 +148,9 @@ class Reseeding(ExactSquares):
             (self._source.rows(mode).numbers(len(f))[:, None] == ids[mode]).astype(f.dtype)
             for mode, f in enumerate(like)
         ]
+
+
+def _joined(kept: Terms, found: Terms, count: int) -> Terms:
+    pairs = zip(kept.factors, found.factors, strict=True)
+    factors = [np.hstack([mine, theirs[:, :count]]) for mine, theirs in pairs]
+    return Terms(np.append(kept.weights, found.weights[:count]), factors)

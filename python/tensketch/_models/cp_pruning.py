@@ -58,3 +58,13 @@ class Pruning:
     def terms(self) -> Terms:
         pairs = zip(self._factors, self._mixings, strict=True)
         return Terms(self._weights, [times(factor, mixing) for factor, mixing in pairs])
+
+
+def without_most_entangled(terms: Terms, grams: Sequence[Array]) -> Terms:
+    """Drops the term that is most like the others.
+
+    Three terms can share two components in such a way that no one factor makes up for any of them.
+    """
+    cosines = math.prod(equilibrated(gram)[0] for gram in grams)
+    kept = np.arange(len(terms.weights)) != np.square(cosines).sum(axis=0).argmax()
+    return Terms(terms.weights[kept], [factor[:, kept] for factor in terms.factors])

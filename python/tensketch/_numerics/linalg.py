@@ -180,7 +180,7 @@ def principal_axes(tall: Array) -> tuple[Array, Array]:
     rows, cols = tall.shape
     small = qr(tall)[1] if rows > 2 * cols else tall.astype(np.float64)
     _, values, axes = np.linalg.svd(small)
-    return axes.T, np.pad(values**2, (0, cols - len(values)))
+    return axes.T, np.concatenate([values**2, np.zeros(cols - len(values))])
 
 
 def complete_basis(basis: Array, cols: int) -> Array:

@@ -27,6 +27,8 @@ def as_tensor(x: Any) -> Any:
 
     What lies on disk, or needs converting, becomes a stream unless it is one block anyway.
     """
+    if type(x) is np.ndarray and x.dtype in (np.float32, np.float64):  # a small fit asks no library
+        return x
     if isinstance(x, str | os.PathLike):
         if not os.fspath(x).lower().endswith(".npy"):
             raise TypeError(f"expected a tensor, not the path {x!r}; read it with ts.read")

@@ -16,6 +16,7 @@ from ..._models.accuracy import warn_if_sketch_was_small
 from ..._models.cp import CP, LOSSES
 from ..._models.cp_algebra import Terms, canonical
 from ..._models.cp_degeneracy import warn_if_terms_cancel
+from ..._models.error import DIRECT_BELOW
 from ..._numerics.linalg import in_precision
 from ..._runtime.progress import ProgressOption
 from ..._runtime.random import Seed
@@ -185,6 +186,9 @@ def _run(job: Job, method: Method, number: int, held: Mapping[int, Array]) -> tu
     if isinstance(source, Observations):
         values = cp_values(terms.weights, source.local(terms.factors))
         return fit._replace(terms=terms), source.error(values)
+    is_known = DIRECT_BELOW**2 < fit.residual / source.energy < math.inf
+    if is_known and source.dtype == np.float64 and source.error_sketch is None:
+        return fit._replace(terms=terms), math.sqrt(fit.residual / source.energy)
     return fit._replace(terms=terms), error_of(terms, job)
 
 

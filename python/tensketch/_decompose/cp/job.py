@@ -1,5 +1,6 @@
 """What a CP method is given, and what it returns."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
@@ -48,3 +49,4 @@ class Fit(NamedTuple):
     converged: bool
     remedy: str | None = None  # if a sketch limits the fit: how to enlarge it
     choice: Choice | None = None  # if the ridge was chosen on held-out entries
+    residual: float = math.inf  # the squared distance to the data, if it is known in float64

@@ -25,7 +25,7 @@ def of_core(job: Job, parts: Parts, schedule: Schedule) -> Fit:
     if small.source.energy == 0:
         fit = Fit(start, [], True)
     elif is_small(small):
-        fit = small_fit(small, schedule, start)
+        fit = small_fit(small, schedule)
     else:
         fit = refine_and_reseed(small, start, schedule)
     lifted = [

@@ -27,7 +27,7 @@ def is_small(job: Job) -> bool:
     return work <= _MOST_WORK and has_small_shape(job.source) and not job.constraints.fixed_modes
 
 
-def small_fit(job: Job, schedule: Schedule, guess: Terms | None = None) -> Fit:
+def small_fit(job: Job, schedule: Schedule) -> Fit:
     """It leaves out any penalty. The core's search is the start, and the shared loop ends it."""
     source, cells = job.source, all_cells(job.source)
     if source.energy == 0:  # which a stream shows only now
@@ -35,14 +35,19 @@ def small_fit(job: Job, schedule: Schedule, guess: Terms | None = None) -> Fit:
     objective = SmallSquares(cells, source.energy, job.constraints.nonnegative)
     if job.init is None:
         limit = _SEARCH_SWEEPS if job.max_sweeps is None else min(job.max_sweeps, _SEARCH_SWEEPS)
-        start = objective.search(guess or _random_terms(job), limit, _SEARCH_TOL)
+        start = objective.search(_random_terms(job), limit, _SEARCH_TOL)
     else:
         weights, factors = completed(job, job.init.factors, job.init.weights)
         start = SmallIterate(weights, [source.rows(m).whole(f) for m, f in enumerate(factors)])
     whole = dataclasses.replace(job, source=with_all_rows(source))  # as a checkpoint must know
     swept = run_sweeps(objective, start, schedule, whole)
     factors = [source.rows(mode).mine(factor) for mode, factor in enumerate(swept.model.factors)]
-    return Fit(Terms(swept.model.weights, factors), swept.history, swept.converged)
+    return Fit(
+        Terms(swept.model.weights, factors),
+        swept.history,
+        swept.converged,
+        residual=swept.model.residual,
+    )
 
 
 def _random_terms(job: Job) -> Terms:
