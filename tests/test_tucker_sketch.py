@@ -270,3 +270,16 @@ def test_sizes_from_a_rank_or_a_budget():
 def test_impossible_sketches_are_refused(shape, options, error, message):
     with pytest.raises(error, match=message):
         ts.TuckerSketch(shape, 4, **options)
+
+
+def test_an_ssrft_of_whole_slices_needs_no_matrix(dtype, rng):
+    dense = rng.standard_normal((9, 60, 50)).astype(dtype)
+    whole, slabs, sparse = (ts.TuckerSketch(dense.shape, 4, maps="ssrft", seed=1) for _ in range(3))
+    whole.update(np.asfortranarray(dense))
+    slabs.update(dense[:4])
+    slabs.update(dense[4:], (4, 0, 0))
+    sparse.update(sparse_from(dense))
+    for sketch, modes in (whole, []), (slabs, [1, 2]), (sparse, [0, 1, 2]):
+        assert [mode for role, mode in sketch._maps._kept if role == "factor"] == modes
+        for found, expected in zip(sketch._arrays(), sparse._arrays(), strict=True):
+            assert_close(found, expected, dtype)

@@ -80,7 +80,7 @@ def equal_size(size: int) -> Figures:
 
 
 def equal_accuracy(figure: str, order: int, rank: int) -> Figures:
-    """The size that keeps the norm nine times in ten, from the variance of log ‖Sx‖², and its flops.
+    """The size that keeps the norm 9 times in 10, from the variance of log ‖Sx‖², and its flops.
 
     That variance falls as 1 / size. A Gaussian map sees only the length of a side that it sketches,
     so short sides serve to measure it.

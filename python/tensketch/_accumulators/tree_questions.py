@@ -102,7 +102,7 @@ class NodeSketch(NamedTuple):
             del piece.notes["walk"]
         if self.duals is not None and math.prod(shape[:-1]) > len(outer) // 4:
             return self._by_outer_products(piece, below, band, outer)
-        # Each non-zero adds its row of T_vᵀ R_vᵀ to the sketch, once for each chain.
+        # (⊗_u S_u) A T_vᵀ R_vᵀ: each non-zero adds a row of R_vᵀ, once for each chain.
         sums = _aligned_zeros(shape)
         choices = [] if mode is None else [[Axis(entries.ids[mode], 0, shape[0])]]
         for pair, side in zip(below, shape[1:], strict=False):

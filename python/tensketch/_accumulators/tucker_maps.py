@@ -15,7 +15,7 @@ from .._base.memory import require_memory
 from .._base.types import Array
 from .._models.tucker_algebra import Parts, truncated
 from .._numerics.linalg import cross, energy, multi_product, qr
-from .._operators.dense_maps import SSRFT
+from .._operators.dense_maps import SSRFT, Scramble
 from .._runtime.random import Random
 from .._sources.protocol import Piece, Question
 from .sizes import OpenShape, Sizes
@@ -39,11 +39,11 @@ class TuckerMaps:
         self._kept: dict[tuple[str, int], Array] = {}
         # The modes whose factor is found from a sketch. The others keep their whole length.
         self.modes = [mode for mode, k in enumerate(sizes.k) if k != shape[mode]]
-        if kind == "ssrft":
-            if None in shape:
-                raise ValueError("an SSRFT mixes a whole mode, so it cannot sketch one that grows")
-            numbers = sum(self._fibre_count(mode) * sizes.k[mode] for mode in self.modes)
-            require_memory(16 * numbers, "maps='ssrft'", "use maps='khatri-rao'")
+        self._scrambles: dict[int, Scramble] = {}
+        if kind == "ssrft" and None in shape:
+            raise ValueError("an SSRFT mixes a whole mode, so it cannot sketch one that grows")
+        for mode in self.modes if kind == "ssrft" else ():
+            require_memory(96 * self._fibre_count(mode), "maps='ssrft'", "use maps='khatri-rao'")
 
     def questions(self, with_core: bool = True) -> list[Question]:
         """The factor sketches, and then the core sketch (Algorithm 4.1)."""
@@ -98,11 +98,18 @@ class TuckerMaps:
         return self._rows("core", mode, indices, s)
 
     def factor_sketch(self, piece: Piece, mode: int) -> Array:
+        # Vₙ = X₍ₙ₎ Ωₙ
         k = self.sizes.k[mode]
         others = [other for other in range(len(self.shape)) if other != mode]
         if self.kind == "gaussian":
             return piece.unfolding_times(mode, self._gaussian_rows(mode), k)
         if self.kind == "ssrft":
+            array = piece.array
+            has_slices = array is not None and array.size == piece.extents[
+                mode
+            ] * self._fibre_count(mode)
+            if array is not None and has_slices and ("factor", mode) not in self._kept:
+                return self._transformed(np.moveaxis(array, mode, 0), mode, piece.scale)
             matrix = self._ssrft("factor", mode, self._fibre_count(mode), k)
             sides = [self.shape[other] or 0 for other in others]
             return piece.unfolding_times(
@@ -139,11 +146,27 @@ class TuckerMaps:
 
         return rows
 
+    def _transformed(self, slices: Array, mode: int, scale: float) -> Array:
+        """The SSRFT of whole slices, in O(log n) for each entry and with no matrix."""
+        length, k = self._fibre_count(mode), self.sizes.k[mode]
+        if mode not in self._scrambles:
+            self._scrambles[mode] = Scramble.of(self._operator("factor", mode, length, k))
+        sketch, step = np.zeros((len(slices), k)), max(_KEPT_NUMBERS // length, 1)
+        for start in range(0, len(slices), step):
+            rows = np.multiply(slices[start : start + step], scale, dtype=np.float64, order="C")
+            found = self._scrambles[mode].of_rows(rows.reshape(-1, length))
+            sketch[start : start + step, : found.shape[1]] = found
+        return sketch
+
+    def _operator(self, role: str, mode: int, length: int, size: int) -> SSRFT:
+        return SSRFT(length, min(size, length), seed=self._random.named(role).child(mode).stream)
+
     def _ssrft(self, role: str, mode: int, length: int, size: int) -> Array:
         """The transposed matrix, whose rows a block can look up."""
         if (role, mode) not in self._kept:
-            seed = self._random.named(role).child(mode).stream
-            matrix = SSRFT(length, min(size, length), seed=seed).to_matrix().T
+            what = "maps='ssrft', for a block that is sparse or has only parts of slices,"
+            require_memory(16 * length * size, what, "use maps='khatri-rao'")
+            matrix = self._operator(role, mode, length, size).to_matrix().T
             self._kept[role, mode] = np.pad(matrix, ((0, 0), (0, size - matrix.shape[1])))
         return self._kept[role, mode]
 
@@ -181,6 +204,7 @@ class _CoreSketch(NamedTuple):
         rows = [self.maps.core_rows(mode, piece.slices(mode)) for mode in range(len(piece.shape))]
         if all(matrix is None for matrix in rows):
             rows[-1] = np.eye(piece.extents[-1])  # a projection needs one factor
+        # H = X ×ₙ Φₙᵀ
         return piece.project(rows)
 
 

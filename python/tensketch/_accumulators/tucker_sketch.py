@@ -39,7 +39,9 @@ class TuckerSketch(Accumulator):
         shape: The tensor's shape. One mode may have length None, and then grows with the updates.
         k: The columns of the factor sketches, which bound the rank. An int, or one for each mode.
         s: The sides of the core sketch. By default 2k + 1.
-        maps: "khatri-rao", "sparse-khatri-rao", "gaussian" or "ssrft".
+        maps: "khatri-rao", "sparse-khatri-rao", "gaussian" or "ssrft". An SSRFT is applied as a
+            transform along each mode of which a dense block holds whole slices. Any other mode or
+            block needs its matrix, which has k numbers for each cell of a slice, and is then kept.
         seed: Sketches can be merged only if they have the same.
 
     Example:

@@ -141,6 +141,7 @@ def network_to_tree(equation: str, *tensors: ArrayLike, path: Any = None) -> Tre
             others = [label for label in state.labels if label not in labels]
             core = matrix = state.grouped(labels, others)
             if len(cores) < len(conversion.nodes) - 1:
+                # U_v = U_v' ∘ R, where the bond is no larger than either side of the split
                 core, triangle = orthonormal_along(matrix, 1)
                 state = Labelled(triangle.reshape(-1, *state.sides(others)), (bond, *others))
             cores.append(core.reshape(*[1] * (len(labels) > 1), *(x.size for x in labels), -1))

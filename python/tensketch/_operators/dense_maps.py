@@ -1,6 +1,7 @@
 """The Gaussian map, and the scrambled subsampled Fourier transform."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -53,6 +54,23 @@ class Gaussian(DenseOperator):
         return result
 
 
+class Scramble(NamedTuple):
+    """The O(n) numbers of an SSRFT: two signed permutations, and the coordinates that are kept."""
+
+    rounds: list[tuple[Array, Array]]
+    kept: Array
+
+    @classmethod
+    def of(cls, operator: "SSRFT") -> "Scramble":
+        return operator._draw()
+
+    def of_rows(self, rows: Array) -> Array:
+        # Ξ x = √(n / size) R F Π F Π' x
+        for order, signs in self.rounds:
+            rows = fft.dct(rows.take(order, axis=1) * signs)
+        return rows[:, self.kept] * math.sqrt(rows.shape[1] / len(self.kept))
+
+
 @public
 class SSRFT(DenseOperator):
     """Two rounds of a signed permutation and a cosine transform, then `size` of the coordinates.
@@ -76,19 +94,18 @@ class SSRFT(DenseOperator):
         if self.size > self.n:
             raise ValueError(f"an SSRFT picks coordinates, so size {size} cannot exceed n = {n}")
 
-    def _draw(self) -> tuple[list[tuple[Array, Array]], Array]:
-        """The two signed permutations, and the coordinates that are kept."""
+    def _draw(self) -> Scramble:
         require_memory(
             96 * self.n, "an SSRFT of this length", "use SparseSign, which stores nothing"
         )
         draws = [self._random.child(number).uniform(self.n) for number in range(5)]
         orders = [np.argsort(draw, kind="stable") for draw in draws[:3]]
         signs = [np.where(draw < 0.5, -1, 1).astype(np.int8) for draw in draws[3:]]
-        return list(zip(orders, signs, strict=False)), orders[2][: self.size]
+        return Scramble(list(zip(orders, signs, strict=False)), orders[2][: self.size].copy())
 
     def _times_dense(self, array: Array) -> Array:
         self._require_room(array.shape[1:])
-        rounds, kept = self._draw()
+        scramble = self._draw()
         dtype, sides = model_dtype(array.dtype), array.shape[1:] or (1,)
         result = np.empty((math.prod(sides), self.size), dtype)
         step = max(MAP_BLOCK // self.n, 1)
@@ -97,9 +114,7 @@ class SSRFT(DenseOperator):
             rows = np.moveaxis(array.reshape(self.n, *sides), 0, -1)[places].astype(dtype)
             if not np.isfinite(rows).all():
                 check_finite(array, "the input")
-            for order, signs in rounds:
-                rows = fft.dct(rows.take(order, axis=1) * signs)
-            result[start : start + step] = rows[:, kept] * math.sqrt(self.n / self.size)
+            result[start : start + step] = scramble.of_rows(rows)
         return result.T.reshape(self.size, *array.shape[1:])
 
     def _adjoint(self, sketches: Array) -> Array:

@@ -35,6 +35,7 @@ def fpt(job: Job, options: FPT) -> Fit:
         left, found = np.ones((1, 1, 1)), []
         for core, guess in zip(train, guesses, strict=False):
             unfolding = (left[:, None] @ core).reshape(len(left), -1, core.shape[2])
+            # Uⁱ = orth(A_i G_i), for the unfolding A_i that the cores so far leave, and a guess G_i
             basis = np.linalg.qr(unfolding @ guess)[0]
             left = basis.mT @ unfolding
             found.append(basis.reshape(len(basis), len(core), -1, basis.shape[2]))

@@ -57,6 +57,7 @@ def svd(job: Job, options: TTSVD | None = None, is_quick: bool = False) -> Fit:
         if v == tree.root:
             cores.append(tensor.transpose(axes).reshape(*sides, 1))
             break
+        # C = U Σ Vᵀ + E for the unfolding C of what is left: U is the core, and Uᵀ C goes on.
         if v == 0:
             basis = _basis(job, source, axes[0], job.ranks[v], loss, is_quick)
             factors = with_factor([None] * len(names), axes[0], basis)
