@@ -45,3 +45,32 @@ def test_cpp_includes_run_one_way():
     own = [edge for edge in edges if edge[2] in CPP_LAYERS]
     assert len(own) > 100
     assert [e for e in own if CPP_LAYERS.index(e[2]) > CPP_LAYERS.index(e[0])] == []
+
+
+def own_names(module):
+    """What the module's classes define: their members, and what their methods set on `self`."""
+    for kind in (node for node in ast.walk(module) if isinstance(node, ast.ClassDef)):
+        for member in kind.body:
+            targets = getattr(member, "targets", [getattr(member, "target", member)])
+            yield from (getattr(target, "id", getattr(target, "name", "")) for target in targets)
+        for node in ast.walk(kind):
+            if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+                yield node.attr * (ast.unparse(node.value) == "self")
+
+
+def test_only_its_own_module_touches_an_objects_private_attributes():
+    others = {"_asdict", "_replace", "_make", "_fields", "_getframe", "_SubParsersAction"}
+    others |= {"_indices", "_values"}  # as PyTorch names the entries of a tensor with repeats
+    reaches = []
+    for path in (ROOT / "python" / "tensketch").rglob("*.py"):
+        module = ast.parse(path.read_text("utf-8"))
+        allowed = others | set(own_names(module))
+        reaches += [
+            f"{path.parent.name}/{path.name}:{node.lineno} {ast.unparse(node)}"
+            for node in ast.walk(module)
+            if isinstance(node, ast.Attribute)
+            and re.fullmatch("_[^_].*", node.attr)
+            and node.attr not in allowed
+            and ast.unparse(node.value) not in ("self", "cls", "super()")
+        ]
+    assert not reaches, "\n".join(sorted(reaches))

@@ -3,17 +3,17 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
 from .._base.checks import check_finite, check_int, check_real
-from .._base.files import Archive, write_archive
+from .._base.files import Archive, Archived, kind_of, write_archive
 from .._base.foreign import is_dask_array
 from .._base.pickling import State, archive_as_state, state_as_archive
 from .._base.types import Array, Path, Shape
 from .._data.sparse_tensor import SparseTensor
-from .._data.stream import Stream
+from .._data.stream import Stream, blocks_of
 from .._runtime.processes import together
 from .._runtime.threads import using_threads
 from .._sources.adapt import as_tensor
@@ -25,10 +25,8 @@ from .running_sums import RunningSums, Term
 from .sizes import OpenShape
 
 
-class Accumulator(ABC):
+class Accumulator(Archived, ABC):
     """The running answers to some questions that are linear in the data."""
-
-    _KIND: ClassVar[str]
 
     def _start(self, shape: OpenShape) -> None:
         self._open_shape = shape
@@ -104,7 +102,7 @@ class Accumulator(ABC):
         """The sketch of the sum of the two tensors."""
         if not isinstance(other, Accumulator):
             return NotImplemented
-        theirs = {"the kind": other._KIND, **other._settings()}
+        theirs = {"the kind": kind_of(other), **other._settings()}
         for name, mine in {"the kind": self._KIND, **self._settings()}.items():
             if mine != theirs[name]:
                 raise ValueError(
@@ -179,7 +177,7 @@ class Accumulator(ABC):
                 f"the stream has shape {stream.shape}, but the sketch has {len(start)} modes"
             )
         part = self._emptied()
-        for block, offset in stream._read():
+        for block, offset in blocks_of(stream):
             inside = check_offset(offset, len(start))
             part.update(block, [a + b for a, b in zip(start, inside, strict=True)])
         self._absorb(part, scale, decay)
@@ -229,3 +227,7 @@ class Accumulator(ABC):
             check_finite(array, name)
         sketch._sums = RunningSums(arrays)
         return sketch
+
+
+def settings_of(sketch: Accumulator) -> dict[str, Any]:
+    return sketch._settings()

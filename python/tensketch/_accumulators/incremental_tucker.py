@@ -15,7 +15,7 @@ from .._base.checks import (
     check_one_goal,
     check_rel_error,
 )
-from .._base.files import Archive, write_archive
+from .._base.files import Archive, Archived, write_archive
 from .._base.foreign import dimensions_of, transposed_array, unwrapped
 from .._base.labels import Labelling, matching_axes
 from .._base.pickling import State, archive_as_state, public, state_as_archive
@@ -32,7 +32,7 @@ from .slab_update import Summary
 
 
 @public
-class IncrementalTucker:
+class IncrementalTucker(Archived):
     """A Tucker model that is kept up to date as slabs arrive in order along one mode.
 
     It holds a model of the slabs so far at about twice the rank. A new slab S turns each
@@ -188,7 +188,11 @@ class IncrementalTucker:
             return Archive(self._KIND, {"asked": asked}, {})
         goal, (summary, ranks, buffer, waiting, is_single) = self._state
         core, bases, rows, *totals = summary
-        settings = {"asked": asked, "mode_names": self._names, "first_ranks": goal.ranks}
+        settings: dict[str, Any] = {
+            "asked": asked,
+            "mode_names": self._names,
+            "first_ranks": goal.ranks,
+        }
         settings |= {"ranks": ranks, "waiting": waiting, "is_single": is_single}
         settings |= {"runs": len(rows.runs), **dict(zip(_TOTALS, totals, strict=True))}
         arrays = {"core": core, "buffer": buffer} | {f"basis_{m}": b for m, b in bases.items()}
@@ -231,7 +235,7 @@ _TOTALS = "length", "scale", "energy", "lost", "lost_later"
 
 def _check_fit(summary: Summary, mode: int, buffer: Array, waiting: int) -> None:
     sides = (*buffer.shape[1 : mode + 1], summary.length, *buffer.shape[mode + 1 :])
-    shapes = [np.shape(factor) for factor in summary.parts(mode).factors]
+    shapes = [f if f is None else f.shape for f in summary.parts(mode).factors]
     if shapes != list(zip(sides, summary.core.shape, strict=True)) or not 0 <= waiting <= len(
         buffer
     ):

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import check_one_goal, check_rel_error
+from .._base.labels import Labelling
 from .._base.types import Array, Ranks, Shape
 from .._models.accuracy import Noise, warn_if_missed, warn_if_sketch_was_small
+from .._models.base import described
 from .._models.error import is_estimate
 from .._models.report import Report
-from .._models.tucker import Origin, Tucker, at_true_scale
+from .._models.tucker import Origin, Tucker, at_true_scale, tucker_of
 from .._models.tucker_algebra import Parts, canonical, truncated
 from .._models.tucker_error import measured_error, trimmed_by_estimate, trimmed_projection
 from .._models.tucker_ranks import clip_ranks, parse_ranks
@@ -66,14 +68,14 @@ def recover(
         else measured_error(source, *parts, is_projection=True)
     )
     remedy = f"raise k (now {maps.sizes.k})" + (", or use second_pass=" if source is None else "")
-    model = Tucker._wrap(at_true_scale(parts, scale, dtype))
     estimated, error = source is None or is_estimate(source, error), float(error)
     converged = target is None or error <= target
     method = "one-pass" if source is None else "two-pass"
-    model._origin = Origin(math.sqrt(share), source is not None)
-    model._report = Report(error, estimated, method, maps.seed, 0, converged, (), monitor.seconds)
-    if source is not None:
-        model._labelling = source.labelling
+    model = tucker_of(
+        at_true_scale(parts, scale, dtype), Origin(math.sqrt(share), source is not None)
+    )
+    report = Report(error, estimated, method, maps.seed, 0, converged, (), monitor.seconds)
+    model = described(model, Labelling() if source is None else source.labelling, report)
     if not converged:
         warn_if_missed(target, error, model.rank, f"the sketch is too small; {remedy}")
     elif total > 0:

@@ -6,8 +6,9 @@ import numpy as np
 
 from .._base.labels import Labelling
 from .._models.accuracy import warn_if_missed
+from .._models.base import described
 from .._models.report import Report
-from .._models.tucker import Origin, Tucker, at_true_scale
+from .._models.tucker import Origin, Tucker, at_true_scale, tucker_of
 from .._models.tucker_algebra import Parts, canonical, ranks_within, truncated_with_loss
 from .._models.tucker_ranks import attainable
 from .._numerics.linalg import energy
@@ -31,14 +32,13 @@ def recovered(
     rounding = float(np.finfo(dtype).eps) / 2 if summary.energy else 0.0
     error = math.sqrt((summary.lost + dropped) / total + rounding**2)
     converged = goal.rel_error is None or error <= goal.rel_error
-    model = Tucker._wrap(at_true_scale(canonical(parts), summary.scale, dtype))
-    model._labelling = labelling
-    model._origin = Origin(math.sqrt(energy(parts.core) / total), False)
-    model._report = Report(error, True, "incremental", seed, 0, converged, (), monitor.seconds)
+    origin = Origin(math.sqrt(energy(parts.core) / total), False)
+    model = tucker_of(at_true_scale(canonical(parts), summary.scale, dtype), origin)
+    report = Report(error, True, "incremental", seed, 0, converged, (), monitor.seconds)
     warn_if_missed(
         goal.rel_error, error, model.rank, f"what remains is the rounding error of {dtype}"
     )
-    return model
+    return described(model, labelling, report)
 
 
 def _smallest(parts: Parts, allowed_loss: float) -> tuple[Parts, float]:

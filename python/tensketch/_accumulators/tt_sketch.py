@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import check_flag, check_int, check_one_goal, check_rel_error, check_shape
+from .._base.labels import Labelling
 from .._base.memory import require_memory
 from .._base.pickling import public
 from .._base.types import Shape
 from .._models.accuracy import warn_if_missed, warn_if_sketch_was_small
+from .._models.base import described
 from .._models.report import Report
 from .._models.train import TensorTrain
 from .._models.tree_algebra import Cores
-from .._models.tree_base import at_true_scale
+from .._models.tree_base import at_true_scale, network_of
 from .._models.tree_truncation import trimmed, truncated
 from .._numerics.linalg import energy, largest_magnitude, unit_scale
 from .._numerics.tree import Tree, clip_bonds, parse_bonds
@@ -149,9 +151,10 @@ class TTSketch(Accumulator):
                 else trimmed(wide, error_of, ESTIMATE_MARGIN * target)
             )
             error = error_of(form)
-        model = TensorTrain._wrap(at_true_scale(form, scale, self._dtype))
+        model = network_of(TensorTrain, at_true_scale(form, scale, self._dtype))
         converged = target is None or error <= target
-        model._report = Report(error, True, "sketch", self.seed, 0, converged, (), monitor.seconds)
+        report = Report(error, True, "sketch", self.seed, 0, converged, (), monitor.seconds)
+        model = described(model, Labelling(), report)
         remedy = f"raise width (now {max(self.width)}) and size (now {self.size})"
         if not converged:
             warn_if_missed(target, error, model.rank, f"the sketch is too small; {remedy}")

@@ -192,8 +192,8 @@ def _study(
     rank, reason = suggest(evidence)
 
     energy = sum(fold.energy for fold in folds) or math.nan
-    columns = {
-        "rank": np.array(ranks, np.int64),
+    columns: dict[str, Any] = {
+        "rank": ranks,
         "error": [model.report and model.report.error for model in models.values()],
         "held_out_error": np.sqrt(found["squares"].sum(axis=1) / energy),
     }
@@ -206,5 +206,7 @@ def _study(
     if rank is not None:  # fits of too high a rank are meant to go wrong, so only these matter
         for message, kind in summaries[ranks.index(rank)]["notes"]:
             warn(message, AccuracyWarning if kind == "AccuracyWarning" else UserWarning)
-    table = np.rec.fromarrays(list(map(np.asarray, columns.values())), names=list(columns))
+    table = np.zeros(len(ranks), [(name, int if name == "rank" else float) for name in columns])
+    for name, column in columns.items():
+        table[name] = column
     return Study(rank, reason, models, table, seed)

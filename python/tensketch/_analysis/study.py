@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._base.files import Archive, write_archive
+from .._base.files import Archive, from_archive, write_archive
 from .._base.pickling import State, archive_as_state, public, state_as_archive, users_attributes
 from .._base.types import Array, Path
-from .._models.base import archive_of, model_from_archive
+from .._models.base import archive_of
 from .._models.cp import CP
 
 KIND = "study"
@@ -104,7 +104,7 @@ def study_from_archive(archive: Archive) -> Study:
     for rank, theirs in settings["models"].items():
         start = f"rank_{rank}."
         own = {name.removeprefix(start): a for name, a in arrays.items() if name.startswith(start)}
-        models[int(rank)] = model_from_archive(CP, Archive("cp", theirs, own))
+        models[int(rank)] = from_archive(CP, Archive("cp", theirs, own))
     if list(models) != arrays["table"]["rank"].tolist():
         raise ValueError("its table and its models are of different ranks")
     return Study(settings["rank"], settings["reason"], models, arrays["table"], settings["seed"])

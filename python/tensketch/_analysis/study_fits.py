@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import MAX_AXES, noting_warnings
-from .._base.files import Archive
+from .._base.files import Archive, from_archive
 from .._base.memory import fits
 from .._base.types import Array
 from .._data.observed import Observed
 from .._decompose.cp.driver import cp
-from .._models.base import archive_of, model_from_archive
+from .._models.base import archive_of
 from .._models.consistency import core_bytes
 from .._models.cp import CP
 from .._runtime.random import Random
@@ -130,7 +130,7 @@ class StudyFits:
 
 
 def model_in(outcome: Outcome) -> CP:
-    return model_from_archive(CP, Archive(*outcome["model"]))
+    return from_archive(CP, Archive(*outcome["model"]))
 
 
 def _agreement(best: CP, others: Sequence[CP]) -> float:

@@ -1,9 +1,10 @@
 """Writing files safely, and the archive that holds a saved object."""
 
 import os
+from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -76,6 +77,27 @@ class Archive(NamedTuple):
     kind: str
     settings: dict[str, Any]
     arrays: Mapping[str, Array]
+
+
+class Archived:
+    """What can be saved as an archive."""
+
+    _KIND: ClassVar[str]
+
+    @classmethod
+    @abstractmethod
+    def _from_archive(cls, archive: Archive) -> Self: ...
+
+
+A = TypeVar("A", bound=Archived)
+
+
+def kind_of(saved: Archived | type[Archived]) -> str:
+    return saved._KIND
+
+
+def from_archive(kind: type[A], archive: Archive) -> A:
+    return kind._from_archive(archive)
 
 
 def write_archive(path: Path, archive: Archive, is_compressed: bool = False) -> None:

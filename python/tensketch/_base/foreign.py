@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .fills import declared_fills, masking
-from .labels import Labelled, Labelling, check_labelling, matching_axes
+from .labels import Labelled, Labelling, check_labelling, labelling_in, matching_axes
 from .lazy import LazyArray
 from .types import Array, Shape
 
@@ -232,7 +232,7 @@ def gcxs_coords(indices: Array, starts: Array, compressed: Any, shape: Shape) ->
     columns = np.unravel_index(indices.astype(np.int64), [shape[m] for m in column_modes])
     coords = dict(zip(column_modes, columns, strict=True))
     if row_modes:
-        rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts.astype(np.int64)))
+        rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts).astype(np.int64))
         coords.update(
             zip(row_modes, np.unravel_index(rows, [shape[m] for m in row_modes]), strict=True)
         )
@@ -263,7 +263,7 @@ def transposed_array(x: Any, axes: Sequence[int]) -> Any:
 
 def labelling_of(x: Any) -> Labelling | None:
     if isinstance(x, Labelled):
-        return x._labelling
+        return labelling_in(x)
     if not is_a(x, "xarray", "DataArray"):
         names = dimensions_of(x)
         return None if names is None else Labelling(names)

@@ -25,7 +25,8 @@ class Labelling(NamedTuple):
     coordinates: tuple[Coordinate | None, ...] | None = None
 
     def transposed(self, axes: Sequence[int]) -> "Labelling":
-        return self._make(part and tuple(part[axis] for axis in axes) for part in self)
+        parts: list[Any] = [part and tuple(part[axis] for axis in axes) for part in self]
+        return Labelling(*parts)
 
     def taken(self, rows: Sequence[Array]) -> "Labelling":
         """Of some slices in each mode."""
@@ -39,7 +40,9 @@ class Labelling(NamedTuple):
 
     def typed_labels(self) -> tuple[TypedLabels | None, ...] | None:
         """What `labels=` takes to give the same texts and types."""
-        return self.labels and tuple(
+        if self.labels is None:
+            return None
+        return tuple(
             None if texts is None else TypedLabels(texts, self.coordinate(mode))
             for mode, texts in enumerate(self.labels)
         )
@@ -143,7 +146,7 @@ def check_same_labels(model: Labelling, data: Labelling, but: int | None = None)
     """Two tables of the same shape may still number their labels differently."""
     for mode, (ours, theirs) in enumerate(zip(model.labels or (), data.labels or (), strict=False)):
         if mode != but and ours is not None and theirs is not None and (ours != theirs).any():
-            differs = label_places(model, data, mode) != np.arange(len(ours))
+            differs = np.arange(len(ours)) != np.asarray(label_places(model, data, mode))
             if not differs[at := int(np.argmax(differs))]:
                 continue
             raise ValueError(
@@ -164,3 +167,7 @@ class Labelled:
     def labels(self) -> tuple[Array | None, ...] | None:
         """For each mode, the text label of each slice or None; or None if no mode has labels."""
         return self._labelling.labels
+
+
+def labelling_in(x: Labelled) -> Labelling:
+    return x._labelling

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -127,3 +128,8 @@ def run_of(x: LazyArray, axis: int, start: int, end: int) -> LazyArray:
 
     shape = (*x.shape[:axis], end - start, *x.shape[axis + 1 :])
     return dataclasses.replace(x, shape=shape, _read=read, _labelling=Labelling())
+
+
+def after_last_use(array: LazyArray, action: Callable[[], object]) -> None:
+    """Once neither it nor any array that was made from it can read any more."""
+    weakref.finalize(array._read, action)

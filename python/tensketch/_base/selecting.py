@@ -47,8 +47,8 @@ class ModeLabels:
             return self._between(key.start, key.stop)[:: key.step]
         if isinstance(key, str | tuple) or not np.iterable(key):
             return self._labelled(key)
-        if np.asarray(key).dtype == bool and np.shape(key) == (self.side,):
-            return np.flatnonzero(key)
+        if (flags := np.asarray(key)).dtype == bool and flags.shape == (self.side,):
+            return np.flatnonzero(flags)
         if all(isinstance(label, str) for label in key):
             places = find_labels(self._texts, np.array(key, str))
             if (places >= 0).all():

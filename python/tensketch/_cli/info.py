@@ -9,7 +9,7 @@ import numpy as np
 from .._analysis.study import Study
 from .._base.files import is_archive
 from .._data.observed import Observed, index_columns
-from .._data.sparse_tensor import SparseTensor
+from .._data.sparse_tensor import SparseTensor, coo_of
 from .._io.load import load
 from .._io.options import Reading
 from .._models.base import Model
@@ -63,7 +63,7 @@ def _tensor_facts(reading: Reading) -> dict[str, Any]:
     if isinstance(tensor, Observed):
         count, used = "observations", [np.unique(column) for column in index_columns(tensor)]
     else:
-        count, used = "nnz", list(tensor._coo.slices)
+        count, used = "nnz", list(coo_of(tensor).slices)
     return facts | {
         "shape": tensor.shape,
         count: tensor.nnz,

@@ -6,11 +6,13 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from .._accumulators.base import Accumulator
+from .._accumulators.base import Accumulator, settings_of
 from .._analysis.study import Study
+from .._base.files import kind_of
 from .._models.base import Model
 from .._models.tucker import Tucker
 from .._models.tucker_algebra import number_count
+from .._numerics.linalg import ranks_of
 
 
 def model_facts(model: Model) -> dict[str, Any]:
@@ -25,16 +27,16 @@ def model_facts(model: Model) -> dict[str, Any]:
         mode = max(range(model.ndim), key=lambda m: (faces[m], m))
         if model.labels is not None and (labels := model.labels[mode]) is not None:
             report["worst_face_labels"] = labels[worst].tolist()
-    return {"model": model._KIND, "shape": model.shape, "rank": model.rank, **report}
+    return {"model": kind_of(model), "shape": model.shape, "rank": model.rank, **report}
 
 
 def sketch_facts(sketch: Accumulator) -> dict[str, Any]:
-    kind = sketch._KIND.removesuffix("-sketch")
-    return {"sketch": kind, **sketch._settings(), "shape": sketch.shape, "bytes": sketch.nbytes}
+    kind = kind_of(sketch).removesuffix("-sketch")
+    return {"sketch": kind, **settings_of(sketch), "shape": sketch.shape, "bytes": sketch.nbytes}
 
 
 def model_numbers(model: Tucker) -> int:
-    return number_count(model._parts.ranks, model.shape)
+    return number_count(ranks_of(model.factors), model.shape)
 
 
 def print_study(study: Study, as_json: bool) -> None:

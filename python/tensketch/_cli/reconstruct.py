@@ -10,6 +10,7 @@ from .._base.memory import format_bytes
 from .._io.load import load_model
 from .._io.names import name_of
 from .._io.write import write
+from .._models.base import part_of
 from .._models.parts import labels_by_mode
 from .arguments import Commands, check_output
 from .printing import print_facts
@@ -43,7 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
     model = load_model(arguments.model)
     modes = labels_by_mode(labelling_of(model) or Labelling(), model.shape)
     try:
-        part = model._part(choices_in(arguments.slice, modes))
+        part = part_of(model, choices_in(arguments.slice, modes))
     except (KeyError, ValueError) as error:
         raise ValueError(f"--slice: {error.args[0]}") from None
     free = shutil.disk_usage(os.path.dirname(os.path.realpath(output))).free

@@ -265,10 +265,6 @@ def index_columns(x: Observed) -> tuple[Array, ...]:
     return x._columns
 
 
-def labelling_in(x: Observed) -> Labelling:
-    return x._labelling
-
-
 def entries_of(x: Observed, which: Array | slice) -> Observed:
     """The entries that flags, positions or a slice select."""
     columns = [np.ascontiguousarray(column[which]) for column in x._columns]

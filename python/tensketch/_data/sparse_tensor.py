@@ -121,12 +121,6 @@ class SparseTensor(Labelled):
         rules = TableRules(modes, value, shared, day_first, bins, drop_empty, like, new, unknown)
         return frame_entries(frame, rules).as_tensor(cls)
 
-    @classmethod
-    def _wrap(cls, coo: _core.Coo, shape: Shape) -> "SparseTensor":
-        tensor = cls.__new__(cls)
-        tensor._coo, tensor._shape = coo, shape
-        return tensor
-
     @property
     def shape(self) -> Shape:
         return self._shape
@@ -181,6 +175,21 @@ class SparseTensor(Labelled):
         names, labels = state["_labelling"]
         typed = [each and Coordinate(*each) for each in state.get("_coordinates", ())]
         self._labelling = check_labelling(self.shape, names, labels, typed)
+
+
+def tensor_of(coo: _core.Coo, shape: Shape, cuts: Sequence[int] = ()) -> SparseTensor:
+    """A tensor of entries that the core has sorted already."""
+    tensor = SparseTensor.__new__(SparseTensor)
+    tensor._coo, tensor._shape, tensor._cuts = coo, shape, cuts
+    return tensor
+
+
+def coo_of(x: SparseTensor) -> _core.Coo:
+    return x._coo
+
+
+def cuts_of(x: SparseTensor) -> Sequence[int]:
+    return x._cuts
 
 
 def as_sparse(x: Any) -> SparseTensor | None:

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -65,7 +65,7 @@ class Stream(Labelled):
         self._blocks = blocks
         self._memory = check_int(memory, "memory", least=1)
         self._is_spent = False
-        self._labelling = check_labelling(self._shape, mode_names, labels)
+        self._labelling = check_labelling(cast(Shape, self._shape), mode_names, labels)
 
     @classmethod
     def from_array(cls, array: Any, *, memory: int = DEFAULT_MEMORY) -> "Stream":
@@ -80,8 +80,8 @@ class Stream(Labelled):
         cells = max(check_int(memory, "memory", least=1) // 32, 1)
         chunk = getattr(array, "chunks", None) or (1,) * len(shape)
         units = [side if isinstance(side, int) else max(side) for side in chunk]
-        order = memory_order(array) if isinstance(array, np.ndarray) else None
-        order = array.layout if isinstance(array, LazyArray) else order
+        layout = array.layout if isinstance(array, LazyArray) else None
+        order = memory_order(array) if isinstance(array, np.ndarray) else layout
 
         def blocks() -> Iterator[tuple[Shape, Array]]:
             grid = tuple(-(-side // unit) for side, unit in zip(shape, units, strict=True))
@@ -186,6 +186,27 @@ def _open_shape(shape: Any) -> tuple[int | None, ...]:
         raise ValueError(f"at most one mode may have length None, but the shape is {given}")
     sides = check_shape([1 if side is None else side for side in given])
     return tuple(None if own is None else side for own, side in zip(given, sides, strict=True))
+
+
+def blocks_of(stream: Stream) -> Iterator[tuple[Any, Any]]:
+    """Each block, with its offset or None."""
+    return stream._read()
+
+
+def can_reread(stream: Stream) -> bool:
+    return stream._can_reread
+
+
+def memory_of(stream: Stream) -> int:
+    return stream._memory
+
+
+def transposed_stream(stream: Stream, axes: Sequence[int]) -> Stream:
+    return stream._transposed(axes)
+
+
+def named_stream(stream: Stream, mode_names: Sequence[str]) -> Stream:
+    return stream._named(mode_names)
 
 
 def _block_and_offset(item: Any, number: int) -> tuple[Any, Any]:

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple, Self, TypeVar, cast
 import numpy as np
 
 from .._base.checks import check_int, check_one_goal, check_real, check_rel_error
-from .._base.labels import check_same_labels
+from .._base.labels import check_same_labels, labelling_in
 from .._base.types import Path
 from .._data.lining_up import lined_up
 from .._models.accuracy import warn_of_limit
-from .._models.base import Model, archive_of
+from .._models.base import Model, archive_of, described
 from .._models.error import is_estimate
 from .._models.report import Report
 from .._numerics.rows import is_divided
@@ -115,7 +115,7 @@ def calling(
                     f"init has shape {given.init.shape}, but the tensor has {source.shape}"
                 )
             if given.init is not None:
-                check_same_labels(given.init._labelling, source.labelling)
+                check_same_labels(labelling_in(given.init), source.labelling)
             method = methods.suited(method, source, given.init is not None, ranks.is_mpi, own)
             if checkpoint.is_on:
                 data = {"the shape": str(source.shape), "the data": source.fingerprint()}
@@ -179,8 +179,7 @@ def with_report(
         warn_of_limit(len(history), error)
     errors = (*history[:-1], error)[: len(history)]
     more["has_gaps"] = isinstance(call.source, Observations)
-    model._labelling = call.source.labelling
-    model._report = Report(
+    report = Report(
         error,
         estimated,
         method,
@@ -191,4 +190,4 @@ def with_report(
         call.monitor.seconds,
         **more,
     )
-    return shared_result(model, call.processes)
+    return shared_result(described(model, call.source.labelling, report), call.processes)

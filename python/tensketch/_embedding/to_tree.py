@@ -12,7 +12,7 @@ from .._base.memory import require_memory
 from .._base.types import Array, Shape
 from .._models.tree import TreeNetwork
 from .._models.tree_algebra import Cores, orthonormal_along
-from .._models.tree_base import at_true_scale, real_cores
+from .._models.tree_base import at_true_scale, network_of, real_cores
 from .._numerics.tree import Node, Tree
 from .._runtime.threads import using_threads
 from .labelled import Labelled, product, reduced
@@ -151,4 +151,6 @@ def network_to_tree(equation: str, *tensors: ArrayLike, path: Any = None) -> Tre
         remainder(problem.tree)
     tree, order = conversion.ordered()
     dtype = np.result_type(*{model_dtype(array.dtype) for array in arrays})
-    return TreeNetwork._wrap(at_true_scale(Cores(tree, [cores[v] for v in order]), 1.0, dtype))
+    return network_of(
+        TreeNetwork, at_true_scale(Cores(tree, [cores[v] for v in order]), 1.0, dtype)
+    )

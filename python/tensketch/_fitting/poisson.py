@@ -112,7 +112,8 @@ class Poisson(Objective[Mixture]):
             grams = [counts.rows(mode).cross(f, f) for mode, f in enumerate(factors)]
             for mode, rows in self._fixed.items():
                 grams[mode] += rows.T @ rows
-            squares = counts.energy - 2 * model.sums.inner + weights @ math.prod(grams) @ weights
+            own = float(weights @ math.prod(grams) @ weights)
+            squares = counts.energy - 2 * model.sums.inner + own
         error = math.sqrt(max(squares, 0.0) / counts.energy)
         # The loop judges rounding by the size of the value, and the sums round as the total does.
         value = model.log_likelihood - counts.saturated - counts.total

@@ -8,7 +8,7 @@ from .._accumulators.incremental_tucker import IncrementalTucker
 from .._accumulators.tt_sketch import TTSketch
 from .._accumulators.tucker_sketch import TuckerSketch
 from .._analysis import study
-from .._base.files import naming_damage, read_archive
+from .._base.files import from_archive, kind_of, naming_damage, read_archive
 from .._base.types import Path
 from .._models.base import Model
 from .._models.compact import expanded
@@ -20,7 +20,7 @@ from .._models.tucker import Tucker
 Saved = TypeVar("Saved")
 
 _SAVED_KINDS: dict[str, Any] = {
-    kind._KIND: kind
+    kind_of(kind): kind
     for kind in (Tucker, CP, TensorTrain, TreeNetwork, TuckerSketch, TTSketch, IncrementalTucker)
 }
 
@@ -36,7 +36,7 @@ def load(path: Path) -> Any:
     if archive.kind not in _SAVED_KINDS:
         raise ValueError(f"{path} holds a {archive.kind!r}, which needs a newer tensketch")
     with naming_damage(path):
-        return _SAVED_KINDS[archive.kind]._from_archive(expanded(archive))
+        return from_archive(_SAVED_KINDS[archive.kind], expanded(archive))
 
 
 def load_as(path: Path, kind: type[Saved]) -> Saved:

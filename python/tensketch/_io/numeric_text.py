@@ -11,7 +11,7 @@ from .. import _core
 from .._base.checks import MAX_AXES, MAX_SIDE, warn
 from .._base.types import Array, Shape
 from .._data.observed import Observed
-from .._data.sparse_tensor import SparseTensor
+from .._data.sparse_tensor import SparseTensor, tensor_of
 from .._models.cp import CP
 from .._runtime.processes import RUNS_PER_RANK
 from .._runtime.threads import thread_count
@@ -158,8 +158,7 @@ def _read_entries(given: Input, head: bytes, header: Header, options: Options) -
     elif options.missing:
         tensor = Observed(*parser.listed(base), shape)
     else:
-        tensor = SparseTensor._wrap(parser.finish(shape, base, thread_count()), shape)
-        tensor._cuts = cuts
+        tensor = tensor_of(parser.finish(shape, base, thread_count()), shape, cuts)
     is_zero = all(options.ranks.gather(not tensor.values.any()))
     if header.shape is None and header.first is not None and options.ranks.number == 0:
         voice_doubts(head, header.first, largest, sum(counts), is_zero)

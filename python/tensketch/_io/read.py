@@ -14,7 +14,7 @@ from .._base.types import Array, Path
 from .._data.lining_up import numbered_like
 from .._data.observed import Observed, entries_of
 from .._data.reference import Reference
-from .._data.stream import Stream
+from .._data.stream import Stream, blocks_of
 from .._models.base import Model
 from .._numerics.linalg import memory_order
 from .._runtime.processes import Processes, together
@@ -221,7 +221,7 @@ def _slab(array: Array | LazyArray, ranks: Processes) -> Stream:
     mine = run_of(array, axis, start, end) if isinstance(array, LazyArray) else array[run]
 
     def blocks() -> Any:
-        for block, offset in Stream.from_array(mine)._read() if mine.size else ():
+        for block, offset in blocks_of(Stream.from_array(mine)) if mine.size else ():
             yield (*offset[:axis], start + offset[axis], *offset[axis + 1 :]), block
 
     known = labelling_of(array) or Labelling()

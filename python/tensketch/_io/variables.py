@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from .._base.files import naming_damage
 from .._base.labels import Labelling, check_labelling
-from .._base.lazy import LazyArray, is_read_in_blocks
+from .._base.lazy import LazyArray, after_last_use, is_read_in_blocks
 from .._base.types import Shape
 from .._data.stream import DEFAULT_MEMORY
 from .conventions import Attributes, Packing, decoded_labels, text_of
@@ -96,7 +95,7 @@ def settled(open_array: Callable[[contextlib.ExitStack], Any], is_shared: bool) 
         if not isinstance(array, LazyArray):
             return array
         if is_shared or is_read_in_blocks(array, DEFAULT_MEMORY):
-            weakref.finalize(array._read, stack.pop_all().close)
+            after_last_use(array, stack.pop_all().close)
             return array
         values = array.to_dense()
     if array.mode_names is None:

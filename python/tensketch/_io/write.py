@@ -26,8 +26,8 @@ from .._base.lazy import LazyArray
 from .._base.types import Array, Path
 from .._data.columns import table_package
 from .._data.observed import Observed, entries_of, index_columns
-from .._data.sparse_tensor import SparseTensor, as_sparse
-from .._models.base import Model
+from .._data.sparse_tensor import SparseTensor, as_sparse, coo_of
+from .._models.base import Model, part_of
 from .._runtime.threads import thread_count, using_threads
 from .array_writers import write_hdf5, write_netcdf, write_npy, write_raw, write_rows, write_zarr
 from .names import name_of
@@ -62,7 +62,7 @@ def _write_entries(file: BinaryIO, header: str, x: Listed, base: int) -> None:
             values = part.values.astype(np.float64)
             file.write(_core.format_entries(part.coords, values, base, thread_count()))
         else:
-            file.write(x._coo.format_entries(begin, end, base, thread_count()))
+            file.write(coo_of(x).format_entries(begin, end, base, thread_count()))
 
 
 def _sides(x: Tensor) -> str:
@@ -72,7 +72,7 @@ def _sides(x: Tensor) -> str:
 def _frostt(file: BinaryIO, given: Tensor, base: int) -> None:
     """The format has no header, so a shape or base that the entries do not imply is a comment."""
     x = _listed(given)
-    used = index_columns(x) if isinstance(x, Observed) else x._coo.slices
+    used = index_columns(x) if isinstance(x, Observed) else coo_of(x).slices
     is_implied = x.shape == tuple(int(indices.max()) + 1 for indices in used if len(indices))
     is_implied = is_implied and (base == 1 or any(indices.min() == 0 for indices in used))
     comment = f"# tensketch shape: {_sides(x)}{', indices from 0' * (base == 0)}\n"
@@ -218,7 +218,7 @@ def _prepared(x: Any, format: str) -> Any:
         return listed
     labelling = labelling_of(x)
     if isinstance(x, Model):
-        x = x._part([np.arange(side) for side in x.shape])
+        x = part_of(x, [np.arange(side) for side in x.shape])
     data = unwrapped(x) if listed is None else _dense(listed)
     is_lazy = isinstance(data, LazyArray) or is_dask_array(data)
     if format in _ARRAY_FILES or (format in _IN_BLOCKS and (is_lazy or labelling is not None)):

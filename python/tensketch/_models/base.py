@@ -5,14 +5,14 @@ import math
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._base.checks import check_coords, check_flag
-from .._base.files import Archive, write_archive
-from .._base.labels import Labelled, check_same_labels, saved_labelling
+from .._base.files import Archive, Archived, write_archive
+from .._base.labels import Labelled, Labelling, check_same_labels, saved_labelling
 from .._base.lazy import LazyArray
 from .._base.memory import require_memory
 from .._base.pickling import State, archive_as_state, state_as_archive, users_attributes
@@ -35,8 +35,7 @@ from .report import Report
 M = TypeVar("M", bound="Model")
 
 
-class Model(Labelled, ABC):
-    _KIND: ClassVar[str]
+class Model(Labelled, Archived, ABC):
     _report: Report | None = None
 
     @property
@@ -279,9 +278,8 @@ class Model(Labelled, ABC):
     def _from_archive(cls, archive: Archive) -> Self:
         model = cls._from_contents(archive)
         if report := archive.settings["report"]:
-            model._report = Report(**{**report, "history": tuple(report["history"])})
-        model._labelling = saved_labelling(archive, model.shape)
-        return model
+            report = Report(**{**report, "history": tuple(report["history"])})
+        return described(model, saved_labelling(archive, model.shape), report)
 
     def __repr__(self) -> str:
         error = ""
@@ -333,8 +331,15 @@ def archive_of(model: Model) -> Archive:
     return model._archive(*model._contents())
 
 
-def model_from_archive(kind: type[M], archive: Archive) -> M:
-    return kind._from_archive(archive)
+def described(model: M, labelling: Labelling, report: Report | None) -> M:
+    """A model of the same arrays, with these labels and this report."""
+    whole = object.__new__(type(model))
+    vars(whole).update(vars(model), _labelling=labelling, _report=report)
+    return whole
+
+
+def part_of(model: Model, choices: Sequence[Choice]) -> LazyArray:
+    return model._part(choices)
 
 
 def unshown_figure(model: Model, components: Any, modes: Any, labels: int) -> Any:

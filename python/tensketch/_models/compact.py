@@ -101,7 +101,7 @@ def _coarsest(
             for name, part in parts.items()
         )
         change = math.sqrt(max(math.fsum(energies), 0.0))
-        live = sum(np.count_nonzero(each.integers) for each in rounded.values())
+        live = sum(int(np.count_nonzero(each.integers)) for each in rounded.values())
         allowed = min(_allowed_change(0 if is_relative else live) * residual, _MOST_CHANGE * norm)
         if change <= allowed:
             best = (rounded, change) if best is None or change > best[1] else best

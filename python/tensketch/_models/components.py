@@ -5,12 +5,13 @@ import os
 import re
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._base.checks import check_mode
 from .._base.files import replacing
+from .._base.labels import labelling_in
 from .._base.types import Array, Path
 from .._data.lining_up import lined_up
 from .._runtime.threads import using_threads
@@ -109,7 +110,7 @@ class FactorModel(Model):
         return surprise.of_slices(later, batches, mode, *self._slice_energies(mode))
 
     @abstractmethod
-    def _with_rows(self, rows: Mapping[int, Array]) -> Self:
+    def _with_rows(self, rows: Mapping[int, Array]) -> "FactorModel":
         """In float64, with these in place of some factors, and with no labels or report."""
 
     @abstractmethod
@@ -152,7 +153,7 @@ def matched(model: FactorModel, x: Any, mode: int | None, new: int | None) -> Ma
     x = np.asanyarray(x) if isinstance(x, list | tuple) else x
     if along is not None and len(getattr(x, "shape", ())) == model.ndim - 1:
         x, new = lined_up(x, model, along), along
-    later = Later(x, model.shape, model._labelling)
+    later = Later(x, model.shape, labelling_in(model))
     unknown = later.modes_with_unknown_labels()
     if along is None and len(unknown) == 1:
         (along,) = unknown

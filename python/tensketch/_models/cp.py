@@ -12,7 +12,6 @@ from .._base.files import Archive
 from .._base.pickling import public
 from .._base.types import Array, Shape
 from .._data.lining_up import lined_up
-from .._data.transposing import in_order_of
 from .._numerics.exponents import Scaled, rescaled
 from .._numerics.linalg import column_lengths, cross, largest_magnitude, unit_scale
 from .._numerics.row_solves import RowPenalty
@@ -61,12 +60,6 @@ class CP(FactorModel):
             self._terms = at_true_scale(
                 canonical(_with_even_columns(given)), 1.0, given.weights.dtype
             )
-
-    @classmethod
-    def _wrap(cls, terms: Terms) -> Self:
-        model = cls.__new__(cls)
-        model._terms = terms
-        return model
 
     @property
     def weights(self) -> Array:
@@ -140,9 +133,7 @@ class CP(FactorModel):
         from .consistency import core_consistency
 
         with using_threads():
-            return core_consistency(
-                in_order_of(self.mode_names, x), self._exact(1.0), self._entries
-            )
+            return core_consistency(lined_up(x, self), self._exact(1.0), self._entries)
 
     def to_tensorly(self) -> Any:
         """A CPTensor."""
@@ -179,11 +170,9 @@ class CP(FactorModel):
             return surprise.of_entries(later, batches, is_poisson=True)
         return surprise.of_counted_slices(later, batches, mode, self._terms)
 
-    def _with_rows(self, rows: Mapping[int, Array]) -> Self:
+    def _with_rows(self, rows: Mapping[int, Array]) -> "CP":
         factors = [rows.get(mode, factor) for mode, factor in enumerate(self.factors)]
-        model = self._wrap(Terms(self.weights, factors).cast(np.float64))
-        model._loss = self._loss
-        return model
+        return cp_of(Terms(self.weights, factors).cast(np.float64), loss=self._loss)
 
     def _slice_energies(self, mode: int) -> tuple[Array, float]:
         scale = unit_scale(largest_magnitude(self.weights))
@@ -248,7 +237,8 @@ class CP(FactorModel):
     @classmethod
     def _from_contents(cls, archive: Archive) -> Self:
         factors = [archive.arrays[f"factor_{mode}"] for mode in range(archive.settings["order"])]
-        model = cls._wrap(_checked_terms(archive.arrays["weights"], factors))
+        model = cls.__new__(cls)
+        model._terms = _checked_terms(archive.arrays["weights"], factors)
         model._nonnegative = bool(archive.settings["nonnegative"])
         model._loss = check_choice(archive.settings.get("loss", "squares"), "loss", LOSSES)
         if model._loss == "poisson" and min(a.min() for a in (model.weights, *factors)) < 0:
@@ -256,6 +246,19 @@ class CP(FactorModel):
         if "nonnegative_modes" in archive.settings:
             model._penalties = _checked_penalties(archive, model.ndim, model.rank)
         return model
+
+
+def cp_of(
+    terms: Terms,
+    nonnegative: bool = False,
+    penalties: tuple[RowPenalty, ...] | None = None,
+    loss: str = "squares",
+) -> CP:
+    """A model of terms that are in its form already, with what `transform` needs to know."""
+    model = CP.__new__(CP)
+    model._terms, model._loss = terms, loss
+    model._nonnegative, model._penalties = nonnegative, penalties
+    return model
 
 
 def at_true_scale(terms: Terms, scale: float, dtype: np.dtype[Any]) -> Terms:

@@ -15,6 +15,7 @@ from .._numerics.exponents import Scaled
 from .._numerics.tree import Tree
 from .._runtime.random import Random, Seed, resolve_seed
 from .._runtime.threads import using_threads
+from .base import archive_of, described
 from .train_algebra import Train, as_form, as_train, hadamard, inner_product, scaled, summed
 from .train_rounding import METHODS, round_sum, sum_ranks
 from .tree_algebra import Cores
@@ -63,7 +64,7 @@ class TensorTrain(TreeModel):
 
     def __getstate__(self) -> State:
         """The terms of a sum stay apart, since their joint cores may be far larger."""
-        first = self._archive(*self._of_terms(self._terms[:1])._contents())
+        first = archive_of(described(self._of_terms(self._terms[:1]), self._labelling, self.report))
         state = {"_saved": archive_as_state(first), "_other_terms": self._terms[1:]}
         return state | users_attributes(vars(self))
 

@@ -15,7 +15,7 @@ from .._numerics.linalg import fibres, peak_signs
 from .._numerics.tree import Node, Tree, clip_bonds, parse_bonds
 from .._runtime.threads import run_parallel
 from .._sources.protocol import Source
-from .base import Model, rounded
+from .base import Model, described, rounded
 from .error import error_of_whole
 from .tree_algebra import Cores, Normalised, centres, normalised
 from .tree_truncation import truncated
@@ -64,12 +64,10 @@ class TreeModel(Model):
 
     def _cut(self, cut: Normalised, share: float) -> Self:
         """What was lost is not orthogonal to the old residual, so the new error is an estimate."""
-        model = self._wrap(cut.stored(self.dtype))
-        model._labelling = self._labelling
         if (report := self._report) is not None:
             error = math.sqrt(report.error**2 + share * abs(1 - report.error**2))
-            model._report = dataclasses.replace(report, error=error, error_is_estimate=True)
-        return model
+            report = dataclasses.replace(report, error=error, error_is_estimate=True)
+        return described(self._wrap(cut.stored(self.dtype)), self._labelling, report)
 
     def _lost_shares(self, ranks: range) -> list[float]:
         form = normalised(self._form).form
@@ -133,6 +131,18 @@ class TreeModel(Model):
             raise ValueError("its nodes do not form a tree")
         cores = real_cores(archive.arrays[f"core_{v}"] for v in range(tree.root + 1))
         return cls._wrap(checked_cores(tree, cores))
+
+
+N = TypeVar("N", bound=TreeModel)
+
+
+def network_of(kind: type[N], form: Cores) -> N:
+    """A train or a tree of cores that are in the inner layout already."""
+    return kind._wrap(form)
+
+
+def form_of(model: TreeModel) -> Cores:
+    return model._form
 
 
 def at_true_scale(form: Cores, scale: float, dtype: np.dtype[Any]) -> Cores:

@@ -37,7 +37,7 @@ from .._numerics.linalg import (
 from .._runtime.threads import thread_count, using_threads
 from .._sources.observed import Observations
 from .._sources.protocol import Source
-from .base import rounded
+from .base import described, rounded
 from .components import FactorModel
 from .observed_transform import best_tucker_rows
 from .tucker_algebra import Parts, canonical, orthonormalized, ranks_within, truncated_with_loss
@@ -81,12 +81,6 @@ class Tucker(FactorModel):
             if not all(_is_orthonormal(factor) for _, factor in compressed(parts.factors)):
                 parts = _with_orthonormal_factors(parts)
         self._parts = parts
-
-    @classmethod
-    def _wrap(cls, parts: Parts) -> Self:
-        model = cls.__new__(cls)
-        model._parts = parts
-        return model
 
     @property
     def core(self) -> Array:
@@ -146,17 +140,17 @@ class Tucker(FactorModel):
                 )
                 ranks = clip_ranks(asked, self.rank, "the model's rank")
             parts, lost = truncated_with_loss(parts, ranks)
-            model = Tucker._wrap(at_true_scale(canonical(parts), scale, self.dtype))
-        model._labelling = self._labelling
+            parts = at_true_scale(canonical(parts), scale, self.dtype)
+        origin, report = None, None
         if self._report is not None and self._origin is not None:
             share, (ratio, is_projection, norm) = lost / total if total else 0.0, self._origin
-            model._origin = Origin(ratio * math.sqrt(max(1 - share, 0.0)), is_projection, norm)
-            model._report = dataclasses.replace(
+            origin = Origin(ratio * math.sqrt(max(1 - share, 0.0)), is_projection, norm)
+            report = dataclasses.replace(
                 self._report,
                 error=math.sqrt(self._report.error**2 + share * ratio**2),
                 error_is_estimate=self._report.error_is_estimate or not is_projection,
             )
-        return model
+        return described(tucker_of(parts, origin), self._labelling, report)
 
     def transform(self, new: Any, mode: int | str) -> Array:
         """The factor rows that best fit new slices along `mode`, shaped (slices, rank).
@@ -223,16 +217,16 @@ class Tucker(FactorModel):
             for m, _ in compressed(self.factors)
         }
 
-    def _with_rows(self, rows: Mapping[int, Array]) -> Self:
+    def _with_rows(self, rows: Mapping[int, Array]) -> "Tucker":
         given = [rows.get(mode, factor) for mode, factor in enumerate(self._parts.factors)]
         parts = Parts(self.core.astype(np.float64), cast(given, np.float64))
-        return self._wrap(_with_orthonormal_factors(parts))
+        return tucker_of(_with_orthonormal_factors(parts))
 
     def _slice_energies(self, mode: int) -> tuple[Array, float]:
         (core, factors), scale = _at_unit_scale(self._parts)
         rows = fibres(core, mode).T
         if (factor := factors[mode]) is not None:
-            rows = factor @ np.linalg.qr(rows.T, "r").T
+            rows = factor @ np.linalg.qr(rows.T).R.T
         return np.einsum("ir,ir->i", rows, rows), scale
 
     def _entries(self, coords: Array) -> Array:
@@ -269,10 +263,20 @@ class Tucker(FactorModel):
     def _from_contents(cls, archive: Archive) -> Self:
         core, modes = archive.arrays["core"], archive.settings["modes"]
         factors = [archive.arrays[f"factor_{m}"] if m in modes else None for m in range(core.ndim)]
-        model = cls._wrap(_checked_parts(core, factors))
+        model = cls.__new__(cls)
+        model._parts = _checked_parts(core, factors)
         model._face_residuals = archive.arrays.get("face_residuals")
         model._origin = archive.settings["origin"] and Origin(**archive.settings["origin"])
         return model
+
+
+def tucker_of(
+    parts: Parts, origin: Origin | None = None, face_residuals: Array | None = None
+) -> Tucker:
+    """A model of parts that are in its form already."""
+    model = Tucker.__new__(Tucker)
+    model._parts, model._origin, model._face_residuals = parts, origin, face_residuals
+    return model
 
 
 def at_true_scale(parts: Parts, scale: float, dtype: np.dtype[Any]) -> Parts:

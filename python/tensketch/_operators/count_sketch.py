@@ -8,7 +8,7 @@ import numpy as np
 from .._base.checks import check_int
 from .._base.pickling import public
 from .._base.types import Array
-from .._data.sparse_tensor import SparseTensor
+from .._data.sparse_tensor import SparseTensor, coo_of
 from .._runtime.random import Seed
 from .._sketching.hashing import Tables, TensorHash, sketch_dense, split_cells
 from .base import Operator, check_length
@@ -49,7 +49,7 @@ class HashedOperator(Operator):
 
     def _times_sparse(self, tensor: SparseTensor) -> Array | SparseTensor:
         self._require_room(())
-        blocks = self._blocks(tensor._coo.slices[0])
+        blocks = self._blocks(coo_of(tensor).slices[0])
         return hash_sparse(tensor, blocks, len(blocks) ** -0.5)
 
     def _times_scipy(self, matrix: Any) -> Any:

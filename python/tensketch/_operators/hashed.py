@@ -9,7 +9,7 @@ import numpy as np
 from .. import _core
 from .._base.checks import as_real_array, model_dtype
 from .._base.types import Array
-from .._data.sparse_tensor import SparseTensor
+from .._data.sparse_tensor import SparseTensor, coo_of
 from .._runtime.threads import thread_count
 from .._sketching.hashing import Tables, sketch_sparse
 from .base import finite_result
@@ -22,7 +22,7 @@ def stays_sparse(size: int, sides: Sequence[int], nnz: int, order: int) -> bool:
 
 def hash_sparse(tensor: SparseTensor, parts: Sequence[Tables], weight: float = 1) -> Any:
     """The sketches by each of `parts`, one after another along a new first axis."""
-    coo, size = tensor._coo, sum(tables[2] for tables in parts)
+    coo, size = coo_of(tensor), sum(tables[2] for tables in parts)
     kept = {mode: slices for mode, slices in enumerate(coo.slices) if mode not in parts[0][0]}
     sides = [tensor.shape[mode] for mode in kept]
     if not stays_sparse(size, sides, tensor.nnz, tensor.ndim):

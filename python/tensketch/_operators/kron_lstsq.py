@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 from .. import _core
 from .._base.checks import as_real_array, check_choice, check_finite, check_int, model_dtype
 from .._base.types import Array, Shape
-from .._data.sparse_tensor import SparseTensor, as_sparse
+from .._data.sparse_tensor import SparseTensor, as_sparse, coo_of
 from .._numerics import fft
 from .._numerics.linalg import ids_among, largest_magnitude, multi_product, unit_scale
 from .._runtime.random import Random, Seed, resolve_seed
 from .._runtime.threads import thread_count, using_threads
 from .._sketching.leverage import Sample, random_rows
 from .._sketching.row_kronecker import RowKronecker, fourier_design, fourier_target
-from .tensor_sketch import TensorSketch
+from .tensor_sketch import TensorSketch, hash_of
 
 # The squared residual then exceeds the least possible by about 1/15 of it.
 _OVERSAMPLING = 16
@@ -75,7 +75,9 @@ def kron_lstsq(
             design, sketches = RowKronecker(sample.design(bases)), _sampled_rows(target, sample)
         else:
             operator = TensorSketch(shape, size, seed=seed)
-            spectra = [operator._hash.spectra(m, np.arange(len(q)), q) for m, q in enumerate(bases)]
+            spectra = [
+                hash_of(operator).spectra(m, np.arange(len(q)), q) for m, q in enumerate(bases)
+            ]
             design, sketches = fourier_design(spectra, size), operator.apply(target)
             sketches = sketches.to_dense() if isinstance(sketches, SparseTensor) else sketches
         scale = unit_scale(largest_magnitude(sketches))
@@ -148,7 +150,7 @@ def _sampled_rows(target: Array | SparseTensor, sample: Sample) -> Array:
         return rows * sample.weights[:, None]
     from scipy.sparse import csr_array
 
-    coo = target._coo
+    coo = coo_of(target)
     paths = [
         ids_among(indices, slices) for indices, slices in zip(sample.rows, coo.slices, strict=False)
     ]

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _core
 from .._base.types import Array
-from .._data.sparse_tensor import SparseTensor
+from .._data.sparse_tensor import SparseTensor, coo_of
 from .._runtime.threads import thread_count
 from .._sketching.hashing import row_major_offsets
 from .base import MAP_BLOCK
@@ -24,7 +24,7 @@ def column_ranges(size: int, rows: int) -> list[range]:
 
 def khatri_rao_sparse(tensor: SparseTensor, modes: Sequence[int], size: int, rows: Rows) -> Array:
     """The product with the matrices' Khatri-Rao product, in float64, columns first."""
-    coo = tensor._coo
+    coo = coo_of(tensor)
     kept = {mode: slices for mode, slices in enumerate(coo.slices) if mode not in modes}
     sides = [tensor.shape[mode] for mode in kept]
     offsets = row_major_offsets(kept, sides, 1)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base.pickling import public
 from .._base.types import Array
-from .._data.sparse_tensor import SparseTensor
+from .._data.sparse_tensor import SparseTensor, coo_of
 from .._runtime.random import Seed
 from .._sketching.hashing import Tables, TensorHash, combine_cells, sketch_dense
 from .._sketching.row_kronecker import sketched_kronecker
@@ -54,7 +54,7 @@ class TensorSketch(TensorOperator, HashedOperator):
 
     def _apply_sparse(self, tensor: SparseTensor, roles: Roles) -> Array | SparseTensor:
         self._require_room(())
-        slices = {mode: tensor._coo.slices[mode] for mode in roles}
+        slices = {mode: coo_of(tensor).slices[mode] for mode in roles}
         return hash_sparse(tensor, [self._hash.tables(slices, roles.values())])
 
     def _kron(self, matrices: Mapping[int, Array]) -> Array:
@@ -63,3 +63,7 @@ class TensorSketch(TensorOperator, HashedOperator):
 
     def _khatri_rao(self, matrices: Mapping[int, Array]) -> Array:
         return convolved_columns(self._hash, matrices)
+
+
+def hash_of(sketch: TensorSketch) -> TensorHash:
+    return sketch._hash

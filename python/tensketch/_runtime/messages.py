@@ -39,7 +39,8 @@ class Parcel(NamedTuple):
     def of(cls, item: Any) -> "Parcel":
         apart: list[pickle.PickleBuffer] = []
         head = pickle.dumps(item, 5, buffer_callback=apart.append)
-        buffers = [np.frombuffer(part, np.uint8) for part in (head, *(b.raw() for b in apart))]
+        views = [memoryview(head), *(buffer.raw() for buffer in apart)]
+        buffers = [np.frombuffer(view, np.uint8) for view in views]
         if sum(map(len, buffers)) <= _LABEL_BYTES:
             return cls(pickle.dumps(item, 5) if apart else head, [])
         return cls(list(map(len, buffers)), buffers)

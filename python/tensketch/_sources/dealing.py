@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._base.types import Array
-from .._data.sparse_tensor import SparseTensor
+from .._data.sparse_tensor import SparseTensor, coo_of
 from .._runtime.processes import Processes
 from .directory import Directory, buckets_of
 from .sorting import narrow_columns
@@ -47,13 +47,13 @@ def owners_by_load(indices: Array, mode: int, ranks: Processes) -> Callable[[Arr
 
 def _buckets(x: SparseTensor, count: int, ranks: Processes) -> Array:
     most, keys = ranks.total(x.nnz) / count, []
-    for mode, (slices, ids) in enumerate(zip(x._coo.slices, x._coo.ids, strict=True)):
+    for mode, (slices, ids) in enumerate(zip(coo_of(x).slices, coo_of(x).ids, strict=True)):
         entries = Directory(slices, ranks).totals(np.bincount(ids, minlength=len(slices)))
         keys.append(entries * count + buckets_of(slices, mode, count))
     buckets = np.empty(x.nnz, np.int32)
     for start in range(0, x.nnz, _ENTRIES_AT_ONCE):
         part = slice(start, start + _ENTRIES_AT_ONCE)
-        found = [key.take(ids[part]) for key, ids in zip(keys, x._coo.ids, strict=True)]
+        found = [key.take(ids[part]) for key, ids in zip(keys, coo_of(x).ids, strict=True)]
         rarest = np.minimum.reduce(found)
         # Where even the rarest slice would overfill a bucket, the whole coordinate decides.
         buckets[part] = np.where(rarest > most * count, sum(found), rarest) % count

@@ -38,7 +38,8 @@ def sparse_environment(
             halves.forget()
     total = np.zeros(cores[v].shape)
     for start in range(0, count, step):
-        halves = kept.pop(start, None) or Halves(entries.part(slice(start, start + step)), tree)
+        part = slice(start, start + step)
+        halves = kept.pop(start) if start in kept else Halves(entries.part(part), tree)
         keeps = is_sweep and (halves.has_vectors or fits(3 * halves.bytes_for(cores)))
         total += halves.environment(cores, v, scale, keeps)
         if keeps:

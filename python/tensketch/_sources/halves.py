@@ -33,7 +33,7 @@ def facing(tree: Tree, core: Array, u: int, v: int) -> Array:
 
 
 class _Tuples(NamedTuple):
-    count: int
+    length: int
     groups: _core.Groups | None  # by the node's own slice; None at an end, whose tuples are slices
     parts: dict[int, Array]  # for each neighbour further out, its tuple within each of these
 
@@ -83,12 +83,12 @@ class Halves:
         if groups is None:
             return self._from_inside(v, scale).reshape(cores[v].shape)
         vectors = self._arriving(v, self._tree.neighbours(v), scale)
-        ones = np.ones(self._tuples[v].count, cores[v].dtype)
+        ones = np.ones(self._tuples[v].length, cores[v].dtype)
         return sum_outer_products(groups, ones, 1.0, vectors).reshape(cores[v].shape)
 
     def _vector_bytes(self, cores: Sequence[Array]) -> list[int]:
         return [
-            self._tuples[u].count * cores[min(u, to)].shape[-1] * cores[u].itemsize
+            self._tuples[u].length * cores[min(u, to)].shape[-1] * cores[u].itemsize
             for u, to in self._inner.items()
         ]
 
@@ -96,7 +96,7 @@ class Halves:
         """Also returns each entry's tuple."""
         mode = self._tree.nodes[u].mode
         outer = [w for w in self._tree.neighbours(u) if w != self._inner[u]]
-        columns = {w: (self._of_entries.pop(w), self._tuples[w].count) for w in outer}
+        columns = {w: (self._of_entries.pop(w), self._tuples[w].length) for w in outer}
         columns |= {} if mode is None else {u: (entries.ids[mode], entries.extents[mode])}
         (first, (ids, count)), *others = columns.items()
         if not outer:
@@ -158,7 +158,7 @@ class Halves:
         way_in = self._way_in(u)
         known = next((n for n, w in enumerate(way_in) if w in self._outward), len(way_in))
         for w in reversed(way_in[:known]):
-            to, count = self._inner[w], self._tuples[w].count
+            to, count = self._inner[w], self._tuples[w].length
             if w in self._of_entries:  # D = X M, for the sparse matrix X and the other half's M
                 vectors = Vectors(self._from_outside(to), self._of_entries[to])
                 self._inward.pop(to, None)  # it is of no use until that half changes

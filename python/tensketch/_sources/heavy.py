@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import _core
 from .._base.types import Array
-from .._data.sparse_tensor import SparseTensor
+from .._data.sparse_tensor import SparseTensor, tensor_of
 from .._runtime.processes import Processes
 from .._runtime.threads import thread_count
 from .protocol import Source, Split
@@ -52,5 +52,5 @@ def split_by_weight(
     parts = _core.split_entries(
         coo, weights, source.scale, threshold, _LIGHT_PER_SAMPLE, thread_count()
     )
-    heavy, light = (SparseTensor._wrap(part, source.extents) for part in parts)
+    heavy, light = (tensor_of(part, source.extents) for part in parts)
     return Split(as_source(heavy), lambda: as_source(light))

@@ -72,6 +72,8 @@ class Loans:
 class DividedLoans(Loans):
     """`owners` has a rank for each of `slices`, which has that slice among its own."""
 
+    _factor: weakref.ref[Array] | None
+
     def __init__(
         self, slices: Array, owners: Array, directory: Directory, ranks: Processes
     ) -> None:
@@ -130,7 +132,7 @@ class DividedLoans(Loans):
 
     def forget(self) -> None:
         self._local, self._mark = np.zeros(0), b""
-        self._factor: weakref.ref[Array] | None = None
+        self._factor = None
 
     def _spread(self, mine: Array) -> Array:
         received = self._swapped(mine, self._lent, self._borrowed)

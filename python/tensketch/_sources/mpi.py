@@ -15,7 +15,7 @@ from .. import _core
 from .._base.labels import Labelling
 from .._base.memory import release_freed_memory
 from .._base.types import Array, Factors, Ranks
-from .._data.sparse_tensor import SparseTensor
+from .._data.sparse_tensor import SparseTensor, coo_of, tensor_of
 from .._numerics.entries import Entries
 from .._numerics.largest import Cells, largest_of
 from .._numerics.linalg import unit_scale
@@ -61,12 +61,12 @@ class _SharedUnfolding(NamedTuple):
 
 def shared_source(share: SparseTensor, ranks: Processes, divides: bool) -> "SharedSparseSource":
     """With `divides`, each row of a long mode's factor has one owner."""
-    long = [divides and ranks.count > 1 and is_long(s, ranks) for s in share._coo.slices]
+    long = [divides and ranks.count > 1 and is_long(s, ranks) for s in coo_of(share).slices]
     if any(long) and ranks.count > _MOST_RANKS_IN_RUNS:
         dealt = by_rarest_slice(share, ranks)
     else:
         dealt = in_even_runs(share, ranks)
-    loans = [loans_of(s, mode, ranks, long[mode]) for mode, s in enumerate(dealt._coo.slices)]
+    loans = [loans_of(s, mode, ranks, long[mode]) for mode, s in enumerate(coo_of(dealt).slices)]
     source = SharedSparseSource(dealt, [mode.local for mode in loans], loans, ranks)
     release_freed_memory()
     return source
@@ -92,7 +92,7 @@ class SharedSparseSource(Listed, Skewed, Shared):
         self._ranks, self._loans, self._is_part = ranks, loans, whole is not None
         self.shape, self.labelling = share.shape, Labelling()
         self.extents = tuple(mode.extent for mode in loans)
-        largest = _core.largest_magnitude(share._coo, thread_count())
+        largest = _core.largest_magnitude(coo_of(share), thread_count())
         counts, tops, dtypes = zip(*ranks.gather((share.nnz, largest, share.dtype)), strict=True)
         self.dtype = np.result_type(*list(itertools.compress(dtypes, counts)) or [dtypes[0]])
         self.cost = sparse_cost(sum(counts), self.extents, sends_answers=True)
@@ -100,12 +100,12 @@ class SharedSparseSource(Listed, Skewed, Shared):
         self.scale: float = unit_scale(max(tops)) if whole is None else whole.scale
         self._runs = runs_of(share)
         places = [rows if len(rows) else x.local for rows, x in zip(places, loans, strict=True)]
-        self._coo = coo = share._coo.among(places, thread_count())
+        self._coo = coo = coo_of(share).among(places, thread_count())
         if any(counts) and not share.nnz:  # an entry that counts for nothing keeps the steps alike
             one = SparseTensor([rows[:1] for rows in places], [1.0], self.shape)
-            coo = one._coo.among(places, thread_count())
+            coo = coo_of(one).among(places, thread_count())
         self._mine = SparseSource(
-            SparseTensor._wrap(coo, self.shape),
+            tensor_of(coo, self.shape),
             self.scale if share.nnz else 0.0,
             slices=[mode.local for mode in loans],
         )
@@ -122,7 +122,7 @@ class SharedSparseSource(Listed, Skewed, Shared):
 
     def undivided(self) -> "SharedSparseSource":
         """The same data, for factors that are whole on every rank. It may be sorted anew."""
-        share = SparseTensor._wrap(self._coo, self.shape)
+        share = tensor_of(self._coo, self.shape)
         if not share.nnz:  # its local rows may be no slices of the data
             share = SparseTensor([], [], self.shape)
         return shared_source(share, self._ranks, False)
@@ -201,6 +201,6 @@ class SharedSparseSource(Listed, Skewed, Shared):
 
     def _part(self, entries: SparseTensor) -> "SharedSparseSource":
         """Some entries, whose indices are local rows. They stay on the ranks that hold them."""
-        pairs = zip(self._loans, entries._coo.slices, strict=True)
+        pairs = zip(self._loans, coo_of(entries).slices, strict=True)
         loans, places = zip(*(mode.for_part(touched) for mode, touched in pairs), strict=True)
         return SharedSparseSource(entries, places, loans, self._ranks, self)

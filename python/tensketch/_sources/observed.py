@@ -10,9 +10,10 @@ import numpy as np
 
 from .. import _core
 from .._base.checks import warn
+from .._base.labels import labelling_in
 from .._base.memory import require_memory
 from .._base.types import Array, Factors, Shape
-from .._data.observed import Observed, index_columns, labelling_in
+from .._data.observed import Observed, index_columns
 from .._numerics.entries import Entries
 from .._numerics.linalg import largest_magnitude, unit_scale
 from .._numerics.rows import ALL_ROWS, Rows
@@ -63,7 +64,7 @@ class Observations:
         self._ids, self._values, self._values_scale, self._keep = ids, values, scale, keep
         self._lock, self._kept = threading.RLock(), dict[Any, Any]()
         self._counted = self._counting()
-        count = len(values) if self._counted is None else np.count_nonzero(self._counted)
+        count = len(values) if self._counted is None else int(np.count_nonzero(self._counted))
         self.count = int(self.processes.total(count))
         self.energy = self.total(lambda block: block.values @ block.values)
         self.cost = PassCost(self.count, visits_every_cell=False)

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from .._base.types import Shape
-from .._data.stream import Stream
+from .._data.stream import Stream, blocks_of, can_reread, memory_of
 from .._runtime.checkpoint import Checkpoint, digest
 from .._runtime.processes import Processes
 from .census import Block, Census
@@ -44,8 +44,8 @@ class StreamPasses:
         self._on_block = on_block
         self._is_first = True
         self.shape = stream.shape
-        self.can_reread = all(ranks.gather(stream._can_reread))
-        self.memory = min(ranks.gather(stream._memory))
+        self.can_reread = all(ranks.gather(can_reread(stream)))
+        self.memory = min(ranks.gather(memory_of(stream)))
         self.cost = PassCost(math.prod(self.shape), True, ranks.is_mpi, memory=self.memory)
 
     def run(self, questions: Sequence[Question]) -> Totals:
@@ -87,7 +87,9 @@ class StreamPasses:
 
 def pieces_of(stream: Stream) -> Iterator[Block]:
     """One pass over the blocks that have entries, each of them checked."""
-    pieces = itertools.starmap(lambda block, at: as_piece(block, at, stream.shape), stream._read())
+    pieces = itertools.starmap(
+        lambda block, at: as_piece(block, at, stream.shape), blocks_of(stream)
+    )
     return filter(None, pieces)
 
 

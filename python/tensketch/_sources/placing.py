@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.checks import MAX_SIDE, as_real_array, check_int
 from .._base.types import Shape
-from .._data.sparse_tensor import as_sparse
+from .._data.sparse_tensor import as_sparse, coo_of
 from .dense import DenseSource
 from .sparse import SparseSource
 
@@ -34,7 +34,7 @@ def as_piece(
     if isinstance(data, np.ndarray):
         ends = data.shape
     else:
-        ends = tuple(int(slices[-1]) + 1 if len(slices) else 0 for slices in data._coo.slices)
+        ends = tuple(int(slices[-1]) + 1 if len(slices) else 0 for slices in coo_of(data).slices)
     if 0 in ends:
         return None
     for mode, (first, end, side) in enumerate(zip(start, ends, shape, strict=True)):

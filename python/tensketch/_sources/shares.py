@@ -60,9 +60,9 @@ def united(share: Any, labelling: Labelling, ranks: Processes) -> tuple[Any, Sha
 
 def _marks(labelling: Labelling) -> tuple[int | None, ...] | None:
     """Labels may be many, so they are sent only where these differ."""
-    return labelling.labels and tuple(
-        None if texts is None else digest([texts]) for texts in labelling.labels
-    )
+    if labelling.labels is None:
+        return None
+    return tuple(None if texts is None else digest([texts]) for texts in labelling.labels)
 
 
 def _require_same(shapes: dict[int, Shape], sizes: Sequence[int]) -> None:
@@ -118,4 +118,5 @@ def _renumbered(
         )
     coords = share.coords
     moved = [coords[a] if to is None else to[coords[a]] for a, to in zip(axes, moves, strict=True)]
-    return Entries(moved, share.values, shape, labelling).as_tensor(type(share))
+    kind: Any = type(share)
+    return Entries(moved, share.values, shape, labelling).as_tensor(kind)

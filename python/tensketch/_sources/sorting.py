@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._base.types import Array, Shape
-from .._data.sparse_tensor import SparseTensor
+from .._data.sparse_tensor import SparseTensor, coo_of, cuts_of, tensor_of
 from .._runtime.processes import RUNS_PER_RANK, Processes
 
 # Shares are left alone until one is this many times the mean.
@@ -19,18 +19,18 @@ _MOST_RUNS = 1024
 
 def _coordinates(x: SparseTensor) -> Callable[[int], Shape]:
     """From an entry's position to its coordinate."""
-    columns = list(zip(x._coo.slices, x._coo.ids, strict=True))
+    columns = list(zip(coo_of(x).slices, coo_of(x).ids, strict=True))
     return lambda position: tuple(slices.item(ids.item(position)) for slices, ids in columns)
 
 
 def runs_of(x: SparseTensor) -> list[tuple[int, int]]:
     """The positions at which each run of a share starts and ends."""
-    return list(itertools.pairwise(sorted({0, x.nnz, *(c for c in x._cuts if c < x.nnz)})))
+    return list(itertools.pairwise(sorted({0, x.nnz, *(c for c in cuts_of(x) if c < x.nnz)})))
 
 
 def narrow_columns(x: SparseTensor) -> Iterator[Array]:
     """Each mode's indices in as few bytes as hold them, and then the values."""
-    for slices, ids, side in zip(x._coo.slices, x._coo.ids, x.shape, strict=True):
+    for slices, ids, side in zip(coo_of(x).slices, coo_of(x).ids, x.shape, strict=True):
         yield slices.astype(np.min_scalar_type(side)).take(ids)
     yield x.values
 
@@ -57,8 +57,8 @@ def in_even_runs(x: SparseTensor, ranks: Processes) -> SparseTensor:
     in_order = itertools.chain(*zip(*parts, strict=True))
     *coords, values = (np.concatenate(column) for column in zip(*in_order, strict=True))
     share = SparseTensor(coords, values, x.shape)
-    share._cuts = _positions(share, splitters[ranks.number :: ranks.count])
-    return share
+    own_cuts = _positions(share, splitters[ranks.number :: ranks.count])
+    return tensor_of(coo_of(share), x.shape, own_cuts)
 
 
 def _positions(x: SparseTensor, coordinates: list[Shape]) -> list[int]:

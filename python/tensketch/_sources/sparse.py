@@ -8,10 +8,11 @@ import numpy as np
 
 from .. import _core
 from .._base.checks import MAX_AXES
+from .._base.labels import labelling_in
 from .._base.memory import require_memory
 from .._base.ranks import core_shape
 from .._base.types import Array, Factors, Ranks, Shape
-from .._data.sparse_tensor import SparseTensor
+from .._data.sparse_tensor import SparseTensor, coo_of
 from .._numerics.blocks import corner, row_major_boxes
 from .._numerics.entries import Entries
 from .._numerics.largest import Cells, largest_of, largest_places
@@ -61,7 +62,7 @@ class SparseSource(Listed, Skewed):
         slices: Sequence[Array] | None = None,
     ) -> None:
         """`offset` moves the indices that key the random maps, and `slices` replaces them."""
-        self._coo = tensor._coo
+        self._coo = coo_of(tensor)
         self._slices = list(slices or self._coo.slices)
         self._is_block = offset is not None
         if offset is not None:
@@ -72,7 +73,7 @@ class SparseSource(Listed, Skewed):
         self._indexes: dict[int, _core.FibreTree] = {}
         self._paths: tuple[list[int], _core.FibrePaths] | None = None
         self.shape = tensor.shape
-        self.labelling = tensor._labelling
+        self.labelling = labelling_in(tensor)
         self.dtype = tensor.dtype
         self.extents = tuple(map(len, self._slices))
         self._entries = Entries(self._coo.ids, self.extents, self._coo.values)

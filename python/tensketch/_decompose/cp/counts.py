@@ -17,7 +17,7 @@ from ..._fitting.poisson import Mixture, Poisson, RegroupingPoisson
 from ..._fitting.regrouping import merged, spare_terms, summing_to_one, widened
 from ..._fitting.stopping import Settled
 from ..._models.accuracy import warn_of_impossible_counts
-from ..._models.cp import CP
+from ..._models.cp import CP, cp_of
 from ..._models.cp_algebra import Terms, canonical
 from ..._numerics.linalg import in_precision, weighed
 from ..._runtime.processes import together
@@ -75,8 +75,7 @@ def cp_of_counts(x: Any, methods: Registry, given: Keywords, own: Mapping[str, A
             source.warn_of_empty_slices(constraints.free_modes, "zeros")
         if log_likelihood == -math.inf:
             warn_of_impossible_counts()
-        model = CP._wrap(expanded(fit.terms, source, held))
-        model._nonnegative, model._loss = True, "poisson"
+        model = cp_of(expanded(fit.terms, source, held), nonnegative=True, loss="poisson")
         facts = {"loss": "poisson", "log_likelihood": log_likelihood}
         return with_report(model, call, chosen.name, error, fit.history, fit.converged, **facts)
 

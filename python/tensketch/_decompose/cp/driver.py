@@ -13,7 +13,7 @@ from ..._base.memory import require_memory
 from ..._base.types import Array, Path
 from ..._fitting.constraints import ColumnNorms, Constraints, Modes, RowPenalty, Strengths
 from ..._models.accuracy import warn_if_sketch_was_small
-from ..._models.cp import CP, LOSSES
+from ..._models.cp import CP, LOSSES, cp_of
 from ..._models.cp_algebra import Terms, canonical
 from ..._models.cp_degeneracy import warn_if_terms_cancel
 from ..._models.error import DIRECT_BELOW
@@ -151,10 +151,10 @@ def cp(
             warn_if_sketch_was_small(error, fit.terms.energy() / source.energy, fit.remedy)
         if error > _EXACT and not (all(constraints.nonnegative) or held):
             warn_if_terms_cancel(fit.terms, source.rows)
-        model = CP._wrap(expanded(fit.terms, source, held))
-        model._nonnegative = all(constraints.nonnegative)
+        terms, penalties = expanded(fit.terms, source, held), None
         if call.processes.number == 0:  # which has assembled the factors
-            model._penalties = _kept_penalties(job, Terms(fit.terms.weights, model.factors))
+            penalties = _kept_penalties(job, Terms(fit.terms.weights, terms.factors))
+        model = cp_of(terms, all(constraints.nonnegative), penalties)
         return with_report(
             model, call, chosen.name, error, fit.history, fit.converged, **choice._asdict()
         )

@@ -10,7 +10,7 @@ from ..._base.memory import require_memory
 from ..._base.types import Array, Path
 from ..._data.observed import Observed
 from ..._fitting.constraints import Constraints
-from ..._models.cp import CP, at_true_scale
+from ..._models.cp import CP, at_true_scale, cp_of
 from ..._models.cp_algebra import Terms, canonical
 from ..._numerics.empty_slices import with_empty_slices
 from ..._runtime.progress import ProgressOption
@@ -91,7 +91,7 @@ def complete(
         weights, factors = canonical(terms)
         kept = max(np.count_nonzero(weights > 1e-14 * weights[0]), 1)
         terms = Terms(weights[:kept], [np.ascontiguousarray(f[:, :kept]) for f in factors])
-        model = CP._wrap(at_true_scale(terms, source.scale, source.dtype))
+        model = cp_of(at_true_scale(terms, source.scale, source.dtype))
         stored = [f[source.slices(m)].astype(np.float64) for m, f in enumerate(model.factors)]
         error = source.error(cp_values(model.weights.astype(np.float64) * source.scale, stored))
         source.warn_of_empty_slices(range(model.ndim), "the mean and the other modes' offsets")

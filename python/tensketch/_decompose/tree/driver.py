@@ -13,7 +13,7 @@ from ..._models.error import DIRECT_BELOW
 from ..._models.train import TensorTrain
 from ..._models.tree import TreeNetwork
 from ..._models.tree_algebra import Cores, orthogonalized
-from ..._models.tree_base import TreeModel, at_true_scale
+from ..._models.tree_base import TreeModel, at_true_scale, form_of, network_of
 from ..._models.tree_truncation import truncated
 from ..._numerics.empty_slices import with_empty_slices
 from ..._numerics.linalg import energy
@@ -135,8 +135,8 @@ def _fit(
     init: M | None,
 ) -> M:
     source = call.source
-    if init is not None and init._form.tree.nodes != layout.nodes:
-        theirs = init._form.tree.structure()
+    if init is not None and form_of(init).tree.nodes != layout.nodes:
+        theirs = form_of(init).tree.structure()
         raise ValueError(f"init has the structure {theirs}, not {layout.structure()}")
     if rank is None:
         ranks = layout.attainable(init.rank if init else [FIRST_RANK] * layout.root, source.shape)
@@ -147,13 +147,15 @@ def _fit(
     if not source.is_known_zero:
         ranks = layout.attainable(ranks, source.extents)
         require_room(layout, ranks, source.extents, 8 * number_count(layout, ranks, source.shape))
-        start = None if init is None else _restricted(init._form, source, ranks)
+        start = None if init is None else _restricted(form_of(init), source, ranks)
         job = Job(**vars(call), tree=layout, ranks=ranks, init=start, rel_error=target)
         fit, reason = (
             (method.solve(job), None) if target is None else grow(job, method.solve, target)
         )
     if fit is None or source.energy == 0:
-        return with_report(kind._wrap(_zeros(layout, source)), call, method.name, 0.0, [], True)
+        return with_report(
+            network_of(kind, _zeros(layout, source)), call, method.name, 0.0, [], True
+        )
 
     share = energy(fit.form.arrays[-1]) / source.energy
     form = at_true_scale(fit.form, source.scale, source.dtype)
@@ -175,7 +177,7 @@ def _fit(
             v, with_empty_slices(form.arrays[v], source.slices(mode), source.shape[mode], 0)
         )
     converged = fit.converged and (target is None or error <= target)
-    return with_report(kind._wrap(form), call, method.name, error, fit.history, converged)
+    return with_report(network_of(kind, form), call, method.name, error, fit.history, converged)
 
 
 def _restricted(form: Cores, source: Source, ranks: Shape) -> Cores:

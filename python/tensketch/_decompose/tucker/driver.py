@@ -4,9 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from ..._base.checks import MAX_AXES, MAX_SIDE, check_mode, check_modes
+from ..._base.checks import MAX_AXES, MAX_SIDE, check_modes
 from ..._base.memory import require_memory
 from ..._base.ranks import given_ranks, larger_ranks, mapped_ranks, with_ranks
 from ..._base.types import Path, Ranks
@@ -25,7 +23,7 @@ from ..._sources.observed import Observations
 from ..._sources.protocol import Source
 from ..call import Keywords, calling, with_report
 from ..observed.ridge import Choice
-from .faces import face_mode, robust_modes
+from .faces import robust_modes
 from .finish import finished_model, zero_model
 from .grow import grow
 from .job import Job
@@ -101,14 +99,10 @@ def tucker(
         call,
         chosen,
     ):
-        source, target = call.source, rel_error
+        source, target, faces = call.source, rel_error, None
         if chosen.name == "robust":
-            names = source.labelling.mode_names
-            if isinstance(faces := chosen.options.mode, str):
-                faces = check_mode(faces, len(source.shape), names)
-                chosen = chosen._replace(options=dataclasses.replace(chosen.options, mode=faces))
-            modes = None if modes is None else check_modes(modes, len(source.shape), names)
-            modes = robust_modes(chosen.options.mode, modes, len(source.shape))
+            faces, modes = robust_modes(chosen.options.mode, modes, source)
+            chosen = chosen._replace(options=dataclasses.replace(chosen.options, mode=faces))
         elif getattr(chosen.options, "bicriteria", False):
             raise ValueError("only CP has a bicriteria search")
         ridge = None if ridge is None else check_penalty(ridge, "ridge")
@@ -133,11 +127,7 @@ def tucker(
             )
         if fit is None or source.energy == 0:
             ranks = ranks if target is None else mapped_ranks(ranks, lambda _: 1)
-            model, error, history, converged = zero_model(source, ranks), 0.0, [], True
-            if chosen.name == "robust":
-                model._face_residuals = np.zeros(
-                    source.shape[face_mode(chosen.options.mode, modes, model.ndim)]
-                )
+            model, error, history, converged = zero_model(source, ranks, faces), 0.0, [], True
         else:
             # A bicriteria model has higher ranks than were asked for.
             ranks = larger_ranks(ranks, fit.parts.ranks) if target is None else fit.parts.ranks

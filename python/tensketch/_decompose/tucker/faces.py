@@ -3,18 +3,17 @@
 from typing import Any
 
 from ..._base.checks import check_mode, check_modes
+from ..._sources.protocol import Input
 
 
-def robust_modes(asked: int | None, modes: Any, order: int) -> tuple[int, ...]:
-    """The modes to compress. That of the faces is never among them."""
-    chosen = check_modes(modes, order)
-    faces = face_mode(asked, () if modes is None else chosen, order)
+def robust_modes(asked: int | str | None, modes: Any, data: Input) -> tuple[int, tuple[int, ...]]:
+    """The mode of the faces, and those to compress. It is never among them."""
+    order, names = len(data.shape), data.labelling.mode_names
+    chosen = check_modes(modes, order, names)
+    if asked is not None:
+        faces = check_mode(asked, order, names)
+    else:
+        faces = max(set(range(order)) - set(chosen), default=order - 1)
     if modes is not None and faces in chosen:
         raise ValueError(f"mode {faces} holds the faces, so modes must leave it out")
-    return tuple(mode for mode in chosen if mode != faces)
-
-
-def face_mode(asked: int | None, compressed: Any, order: int) -> int:
-    if asked is not None:
-        return check_mode(asked, order)
-    return max(set(range(order)) - set(compressed), default=order - 1)
+    return faces, tuple(mode for mode in chosen if mode != faces)

@@ -8,7 +8,7 @@ from ..._base.ranks import core_shape
 from ..._base.types import Array, Ranks
 from ..._models.accuracy import warn_if_sketch_was_small
 from ..._models.error import DIRECT_BELOW
-from ..._models.tucker import Origin, Tucker, at_true_scale
+from ..._models.tucker import Origin, Tucker, at_true_scale, tucker_of
 from ..._models.tucker_algebra import Parts
 from ..._models.tucker_error import relative_error
 from ..._numerics.empty_slices import with_empty_slices
@@ -19,41 +19,37 @@ from ..._sources.protocol import Source
 from .job import Fit
 
 
-def zero_model(source: Source, ranks: Ranks) -> Tucker:
+def zero_model(source: Source, ranks: Ranks, face_mode: int | None) -> Tucker:
     factors = [
         None if rank is None else np.eye(side, rank, dtype=source.dtype)
         for rank, side in zip(ranks, source.shape, strict=True)
     ]
-    model = Tucker._wrap(Parts(np.zeros(core_shape(ranks, source.shape), source.dtype), factors))
-    model._origin = Origin(0.0, True)
-    return model
+    core = np.zeros(core_shape(ranks, source.shape), source.dtype)
+    faces = None if face_mode is None else np.zeros(source.shape[face_mode])
+    return tucker_of(Parts(core, factors), Origin(0.0, True), faces)
 
 
 def finished_model(source: Source, fit: Fit, ranks: Ranks) -> tuple[Tucker, float]:
     """A canonical fit at the data's scale, on all slices and at the given ranks, and its error."""
     parts = fit.parts
     small = at_true_scale(parts, source.scale, source.dtype)
-    model = Tucker._wrap(_expanded(small, source, ranks))
-    model._origin = Origin(math.sqrt(energy(parts.core) / source.energy), fit.is_projection)
-
     share = energy(parts.core) / source.energy
+    origin, faces = Origin(math.sqrt(share), fit.is_projection), None
     if isinstance(source, Observations):
         error = tucker_error(source, *_as_rounded(small, source))
         # The model's norm is over every cell, and so is no measure of its share of the data's.
         norm = math.sqrt(source.energy) / source.scale
-        model._origin = Origin(math.sqrt(max(1 - error**2, 0.0)), False, norm)
+        origin = Origin(math.sqrt(max(1 - error**2, 0.0)), False, norm)
     elif fit.is_projection and 1 - share > DIRECT_BELOW**2:
         error = relative_error(source, parts, parts.core)
     else:  # the rounding to the model's own precision may be part of the error
         error = relative_error(source, _as_rounded(small, source))
     if fit.face_residuals is not None:
         mode, norms = fit.face_residuals
-        model._face_residuals = with_empty_slices(
-            norms / source.scale, source.slices(mode), source.shape[mode], 0
-        )
+        faces = with_empty_slices(norms / source.scale, source.slices(mode), source.shape[mode], 0)
     if fit.remedy is not None:
         warn_if_sketch_was_small(error, share, fit.remedy, fit.noise)
-    return model, error
+    return tucker_of(_expanded(small, source, ranks), origin, faces), error
 
 
 def _as_rounded(parts: Parts, source: Source) -> Parts:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._base.checks import check_mode
 from ..._base.types import Array, Factors
 from ..._fitting.loop import Schedule, Sweeps, run_sweeps
 from ..._fitting.robust_faces import RobustFaces
@@ -11,7 +12,6 @@ from ..._models.tucker_algebra import Parts
 from ..._numerics.linalg import qr
 from ...methods import Robust
 from .auto import auto
-from .faces import face_mode
 from .job import Fit, Job
 from .robust_start import robust_start
 from .start import continues_init
@@ -21,7 +21,7 @@ _SWEEPS = Schedule(50, 1e-4, Settled(patience=1), first_ratio=0.5, ratios=(0.5, 
 
 
 def robust(job: Job, options: Robust) -> Fit:
-    faces = face_mode(options.mode, job.modes, len(job.ranks))
+    faces = check_mode(options.mode, len(job.ranks))  # which the driver has filled in
     objective = RobustFaces(job.source, job.modes, faces)
 
     def swept_from(factors: Factors) -> Sweeps[Parts]:

@@ -11,7 +11,7 @@ import numpy as np
 from ..._accumulators.slab_intake import Goal, Intake, appended, empty_intake, flushed, model_dtype
 from ..._accumulators.slab_recovery import recovered
 from ..._base.types import Array, Ranks, Shape
-from ..._data.stream import Stream, with_blocks
+from ..._data.stream import Stream, blocks_of, with_blocks
 from ..._models.tucker import Tucker
 from ..._models.tucker_error import model_block
 from ..._models.tucker_ranks import clip_ranks
@@ -86,7 +86,7 @@ def _blocks(stream: Stream, with_marks: bool) -> Iterator[_Block]:
             mark = digest([np.frombuffer(piece.fingerprint().encode(), np.uint8)], mark)
         return _Block(check_offset(offset, len(stream.shape)), data, piece.array, mark)
 
-    return filter(None, itertools.starmap(checked, stream._read()))
+    return filter(None, itertools.starmap(checked, blocks_of(stream)))
 
 
 def _slab_mode(block: _Block, shape: Sequence[int | None]) -> int | None:
@@ -99,7 +99,8 @@ def _slab_mode(block: _Block, shape: Sequence[int | None]) -> int | None:
 
 def _follows(block: _Block, shape: Sequence[int | None], mode: int, intake: Intake) -> bool:
     is_next = block.offset == _along([0] * len(shape), mode, intake.length)
-    return is_next and _along(np.shape(block.array), mode, 0) == _along(shape, mode, 0)
+    sides = () if block.array is None else block.array.shape
+    return is_next and _along(sides, mode, 0) == _along(shape, mode, 0)
 
 
 def _pairs(first: _Block | None, rest: Iterator[_Block]) -> Iterator[tuple[Shape, Any]]:

@@ -42,7 +42,7 @@ def small_fit(job: Job) -> Fit | None:
         return None
     flat, found, converged = _core.settle_small_tucker(copies, start, _SWEEPS, _TOL)
     axes = [mode, *kept, *others]
-    core = flat.reshape([rank_of.get(axis, cells.shape[axis]) for axis in axes])
+    core = flat.reshape([(dict(enumerate(cells.shape)) | rank_of)[axis] for axis in axes])
     factors = dict(zip(rank_of, found, strict=True))
     order = sorted(range(cells.ndim), key=axes.__getitem__)
     parts = Parts(core.transpose(order), [factors.get(mode) for mode in range(cells.ndim)])
