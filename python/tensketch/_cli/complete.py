@@ -6,9 +6,10 @@ import os
 
 import numpy as np
 
+from .._base.labels import labelling_in
 from .._base.memory import require_memory
 from .._base.types import Array
-from .._data.observed import Observed, labelling_in
+from .._data.observed import Observed
 from .._decompose.observed.complete import complete
 from .._io.names import check_npz_name, name_of
 from .._io.write import write

@@ -49,7 +49,8 @@ class ResidualTerms:
 
     def distinct(self) -> Terms:
         """From the heaviest down, without repeats."""
-        cosines = math.prod(self._source.rows(m).cross(f, f) for m, f in enumerate(self._factors))
+        grams = [self._source.rows(m).cross(f, f) for m, f in enumerate(self._factors)]
+        cosines = np.prod(grams, axis=0)
         kept: list[int] = []
         for term in np.argsort(-self._weights, kind="stable").tolist():
             if self._weights[term] > 0 and (np.abs(cosines[term, kept]) < _ALIKE).all():

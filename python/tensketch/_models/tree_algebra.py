@@ -88,9 +88,9 @@ class Cores(NamedTuple):
     def entries(self, coords: Array) -> Array:
         """Of float64 cores. Where products may leave the range, each entry carries an exponent."""
         form, ids = self, list(coords.astype(np.uint32))
-        for mode, side in enumerate(self.shape):
-            if (count := len(ids[mode])) < side:
-                form, ids[mode] = form.on_rows(mode, ids[mode]), np.arange(count, dtype=np.uint32)
+        for axis, side in enumerate(self.shape):
+            if (count := len(ids[axis])) < side:
+                form, ids[axis] = form.on_rows(axis, ids[axis]), np.arange(count, dtype=np.uint32)
         is_plain, entries = form.is_balanced(), Entries(ids, form.shape, coords[0])
         arrays, exponent = (form.arrays, 0) if is_plain else balanced(*form)
         vectors, exponents = dict[int, Vectors](), np.full(coords.shape[1], exponent)
