@@ -4,6 +4,8 @@
 #include <atomic>
 #include <new>
 
+#include "base/sparing.hpp"
+
 #if defined(__linux__) && !defined(__SANITIZE_ADDRESS__)
 #include <sys/mman.h>
 #define TENSKETCH_MAP_LARGE_BLOCKS
@@ -23,6 +25,7 @@ constexpr std::size_t kKeptOfEachSize = 3;
 constexpr std::size_t kMostKeptBytes = std::size_t{48} << 20;
 std::array<std::array<std::atomic<void*>, kKeptOfEachSize>, kMostPagesKept + 1> kept_blocks;
 std::atomic<std::size_t> kept_bytes;
+std::atomic<bool> is_sparing;
 
 void* take_block(std::size_t pages) {
   for (std::size_t slot = 0; pages <= kMostPagesKept && slot < kKeptOfEachSize; ++slot) {
@@ -38,7 +41,8 @@ void* take_block(std::size_t pages) {
 }
 
 void return_block(void* base, std::size_t pages) {
-  const bool has_room = pages <= kMostPagesKept && kept_bytes + pages * kHugePage <= kMostKeptBytes;
+  const bool has_room =
+      !is_sparing && pages <= kMostPagesKept && kept_bytes + pages * kHugePage <= kMostKeptBytes;
   for (std::size_t slot = 0; has_room && slot < kKeptOfEachSize; ++slot) {
     void* empty = nullptr;
     if (kept_blocks[pages][slot].compare_exchange_strong(empty, base)) {
@@ -52,9 +56,23 @@ void return_block(void* base, std::size_t pages) {
 }  // namespace
 #endif
 
+void set_sparing([[maybe_unused]] bool is_on) {
+#ifdef TENSKETCH_MAP_LARGE_BLOCKS
+  is_sparing = is_on;
+  for (std::size_t pages = 0; is_on && pages <= kMostPagesKept; ++pages) {
+    for (auto& slot : kept_blocks[pages]) {
+      if (void* base = slot.exchange(nullptr)) {
+        kept_bytes -= pages * kHugePage;
+        return_block(base, pages);
+      }
+    }
+  }
+#endif
+}
+
 std::shared_ptr<void> allocate(std::size_t bytes) {
 #ifdef TENSKETCH_MAP_LARGE_BLOCKS
-  if (bytes >= kHugePage / 2) {
+  if (bytes >= (is_sparing ? kMostPagesKept * kHugePage : kHugePage / 2)) {
     if (bytes > std::size_t{1} << 56) throw std::bad_alloc();
     const std::size_t pages = (bytes + kHugePage - 1) / kHugePage;
     void* base = take_block(pages);

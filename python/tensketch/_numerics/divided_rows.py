@@ -45,7 +45,7 @@ class DividedRows(Rows):
         return linalg.principal_axes(self.qr(tall)[1])
 
     def numbers(self, count: int) -> Array:
-        return self._owned
+        return self._owned.astype(np.int64)
 
     def places(self, numbers: Array) -> Array:
         return np.searchsorted(self._owned, numbers)

@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from .. import _core
 from .._base.cgroups import cpu_quotas
 from .._base.memory import memory_limited_to, own_limit, shared_limits
 from .._base.types import Array
@@ -27,6 +28,8 @@ T = TypeVar("T")
 # Sorted entries are dealt out in this many runs for each rank. In skewed data, an entry at one end
 # of the order costs several times as much as one at the other.
 RUNS_PER_RANK = 16
+# Up to this many ranks share most rows however the entries are dealt, and each holds much.
+FEW_RANKS = 4
 
 _shares_results = ContextVar("shares_results", default=True)
 
@@ -237,9 +240,12 @@ def together(comm: Any, threads: int | None = None) -> Iterator[Processes]:
     try:
         cores, memory = ranks.share_of_node()
         count = min(ranks.gather(cores if threads is None else check_threads(threads)))
+        _core.set_sparing(ranks.count > FEW_RANKS)
         with using_threads(count), memory_limited_to(memory):
             yield ranks
     except BaseException as error:
         ranks.finish(error)
         raise
+    finally:
+        _core.set_sparing(False)
     ranks.finish(None)

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from .. import _core
-from .._base.memory import release_freed_memory
 from .._base.types import Array, Factors
 from .._data.observed import Observed, index_columns
 from .._numerics.rows import Rows
@@ -62,8 +61,6 @@ class DividedObservations(Observations, Shared):
         self._prepare(x, [mode.local for mode in self._loans], ranks)
         self.extents = tuple(mode.extent for mode in self._loans)
         self._hold(ids, values, self.scale, None)
-        del owners, sent, indices
-        release_freed_memory()
 
     def slices(self, mode: int) -> Array:
         return self._loans[mode].owned

@@ -20,6 +20,7 @@ from .directory import Directory, union
 # A mode with no more non-empty slices than this is whole on every rank.
 LONGEST_WHOLE = 1024
 _NOBODY = -1
+_NONE = np.zeros(0, np.int32)
 
 
 class Loans:
@@ -84,11 +85,11 @@ class DividedLoans(Loans):
         self.local, self._numbers = slices, numbers.astype(np.int32)
         order = np.argsort(owners := owners.astype(np.min_scalar_type(-ranks.count)), kind="stable")
         cuts = np.searchsorted(owners[order], np.arange(ranks.count))
-        self._owners, self._borrowed = owners, np.split(order, cuts)[1:]
-        self._own, self._borrowed[ranks.number] = self._borrowed[ranks.number], order[:0]
+        self._owners, self._borrowed = owners, np.split(order.astype(np.int32), cuts)[1:]
+        self._own, self._borrowed[ranks.number] = self._borrowed[ranks.number], _NONE
         self.owned = slices[self._own]
         asked = ranks.exchange([slices[places] for places in self._borrowed])
-        self._lent = [np.searchsorted(self.owned, theirs) for theirs in asked]
+        self._lent = [np.searchsorted(self.owned, theirs).astype(np.int32) for theirs in asked]
         self.rows = DividedRows(self._numbers[self._own], self.extent, ranks)
         self.forget()
 

@@ -13,7 +13,6 @@ import numpy as np
 
 from .. import _core
 from .._base.labels import Labelling
-from .._base.memory import release_freed_memory
 from .._base.types import Array, Factors, Ranks
 from .._data.sparse_tensor import SparseTensor, coo_of, tensor_of
 from .._numerics.entries import Entries
@@ -22,7 +21,7 @@ from .._numerics.linalg import unit_scale
 from .._numerics.rows import Rows, is_divided
 from .._numerics.tree import Tree
 from .._runtime.checkpoint import entries_fingerprint
-from .._runtime.processes import Processes
+from .._runtime.processes import FEW_RANKS, Processes
 from .._runtime.threads import thread_count
 from .._sketching.leverage import Sample
 from .dealing import by_rarest_slice
@@ -34,10 +33,6 @@ from .protocol import Listed, ModelBlocks, Question, Skewed, Split
 from .sorting import in_even_runs, runs_of
 from .sparse import SparseSource, has_few_cells, sparse_cost
 from .unfolding import Unfolding
-
-# So few ranks share most rows however the entries are dealt. Runs of the sorted order keep fibres
-# whole, and the parts of a sorted file need not move.
-_MOST_RANKS_IN_RUNS = 4
 
 
 class _SharedUnfolding(NamedTuple):
@@ -62,14 +57,12 @@ class _SharedUnfolding(NamedTuple):
 def shared_source(share: SparseTensor, ranks: Processes, divides: bool) -> "SharedSparseSource":
     """With `divides`, each row of a long mode's factor has one owner."""
     long = [divides and ranks.count > 1 and is_long(s, ranks) for s in coo_of(share).slices]
-    if any(long) and ranks.count > _MOST_RANKS_IN_RUNS:
+    if any(long) and ranks.count > FEW_RANKS:
         dealt = by_rarest_slice(share, ranks)
-    else:
+    else:  # runs of the sorted order keep fibres whole, and the parts of a sorted file stay put
         dealt = in_even_runs(share, ranks)
     loans = [loans_of(s, mode, ranks, long[mode]) for mode, s in enumerate(coo_of(dealt).slices)]
-    source = SharedSparseSource(dealt, [mode.local for mode in loans], loans, ranks)
-    release_freed_memory()
-    return source
+    return SharedSparseSource(dealt, [mode.local for mode in loans], loans, ranks)
 
 
 class SharedSparseSource(Listed, Skewed, Shared):
