@@ -1,8 +1,6 @@
 """One and two MPI ranks of one thread each. Each rank reads its part of the file."""
 
-import pickle
 import sys
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -22,37 +20,13 @@ from harness import (
     timed,
 )
 from real_tensors import frostt_file
+from suites.mpi_counts import counting
 from synthetic import dense_workload
-from tensketch._runtime.processes import MpiProcesses, together
+from tensketch._runtime.processes import together
 
 RANK = 10
 LONG_MESSAGE_BYTES = 2_400_000_000
 JOBS = {"trigrams": ["sketch", "tucker", "cp"], "fourgrams": ["tucker"], "bikes": ["sketch"]}
-
-
-def _counting() -> Counter[str]:
-    """Counts the bytes that this rank hands to MPI, by the kind of exchange."""
-    sent: Counter[str] = Counter()
-
-    def counted(name: str) -> None:
-        exchange = getattr(MpiProcesses, name)
-
-        def wrapper(self: MpiProcesses, item: Any) -> Any:
-            if name == "exchange":
-                sent[name] += sum(
-                    len(pickle.dumps(p)) for n, p in enumerate(item) if n != self.number
-                )
-            else:
-                sent[name] += (
-                    item.nbytes if isinstance(item, np.ndarray) else len(pickle.dumps(item))
-                )
-            return exchange(self, item)
-
-        setattr(MpiProcesses, name, wrapper)
-
-    for name in ("sum", "gather", "broadcast", "exchange"):
-        counted(name)
-    return sent
 
 
 def _share(path: str, comm: Any) -> tuple[Any, tuple[int, ...], list[int] | None]:
@@ -73,9 +47,9 @@ def work(job: str, path: str, is_shared: bool, seed: int) -> Figures | None:
     comm = world if is_shared else MPI.COMM_SELF
     x, shape, offset = _share(path, comm)
 
-    def solve(**options: Any) -> Any:
+    def solve() -> Any:
         if job != "sketch":
-            return getattr(ts, job)(x, RANK, seed=seed, comm=comm, **options)
+            return getattr(ts, job)(x, RANK, seed=seed, comm=comm)
         sketch = ts.TuckerSketch.for_rank(shape, [min(RANK, side) for side in shape], seed=seed)
         sketch.update(x, offset)
         return sketch.allreduce(comm)
@@ -85,19 +59,9 @@ def work(job: str, path: str, is_shared: bool, seed: int) -> Figures | None:
     memory = max(comm.allgather(memory_in_use("VmHWM"))) / 1e6
     if comm.Get_size() == 1:
         return {"seconds": elapsed, "memory": memory} if world.Get_rank() == 0 else None
-    sent, totals = _counting(), []  # in a second run, since counting takes time
+    sent = counting()  # in a second run, since counting takes time
     solve()
-    figures = {"seconds": elapsed, "memory": memory, "sent": sum(sent.values()) / 1e6}
-    if job != "sketch":
-        factors = [np.random.default_rng(0).random((length, RANK)) for length in x.shape]
-        start = (
-            ts.CP(None, factors) if job == "cp" else ts.Tucker(np.ones([RANK] * x.ndim), factors)
-        )
-        solve(init=start, max_sweeps=2, progress=lambda _: totals.append(sent["sum"]))
-        slices = sum(len(np.unique(np.concatenate(comm.allgather(np.unique(c))))) for c in x.coords)
-        # The manual's cost model. Tucker continues from a given model in float64.
-        figures["model"] = 4 * RANK * slices if job == "cp" else 8 * (RANK * slices + RANK**x.ndim)
-        figures["sweep"] = totals[1] - totals[0]
+    figures = {"seconds": elapsed, "memory": memory, "sent": sent.total() / 1e6}
     return figures if comm.Get_rank() == 0 else None
 
 
@@ -123,12 +87,7 @@ def run(settings: Settings) -> None:
     alone, pair = (settings._replace(threads=1, launcher=[mpiexec, "-n", n]) for n in (1, 2))
     print_header(
         *("tensor", "job", "one rank", "two ranks", "ratio", "that of two separate jobs"),
-        *(
-            "peak of a rank, of one and two",
-            "sent by a rank",
-            "bytes in a sweep",
-            "by the cost model",
-        ),
+        *("peak of a rank, of one and two", "sent by a rank"),
     )
     for name in settings.chosen(JOBS):
         path = dense_workload(name) if name == "bikes" else frostt_file(name)
@@ -142,7 +101,6 @@ def run(settings: Settings) -> None:
                 f"{2 * one['seconds'] / copies['seconds']:.2f}",
                 f"{one['memory']:.0f}, {two['memory']:.0f} MB",
                 f"{two['sent']:.0f} MB",
-                *(f"{two[key]:,.0f}" if key in two else "" for key in ("sweep", "model")),
             )
     if settings.chosen(["long-messages"]):
         found = isolated(pair, long_messages)

@@ -6,6 +6,8 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import tensketch as ts
 from harness import Figures, Settings, isolated, memory_in_use, print_header, print_row
 from real_tensors import frostt_file
@@ -16,6 +18,12 @@ from tensketch._runtime.processes import MpiProcesses
 RANK = 10
 COUNTS = (1, 2, 4, 8, 16)
 TENSORS = ("trigrams", "graph")
+JOBS = {
+    "tucker": (ts.tucker, {}),
+    "cp": (ts.cp, {}),
+    "poisson": (ts.cp, {"loss": "poisson", "max_sweeps": 3}),
+    "gaps": (ts.cp, {"ridge": 1e-3, "max_sweeps": 3}),
+}
 # A rank that waits gives up its core, under MPICH and under Open MPI.
 YIELDING = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "OMPI_MCA_mpi_yield_when_idle": "1"}
 
@@ -46,43 +54,52 @@ def counting() -> Counter[str]:
 
 
 def _watching_the_source(facts: Figures) -> None:
-    build = call.as_source
+    build = call._source_of
 
     def watched(*arguments: Any) -> Any:
         source = build(*arguments)
-        facts["entries"] = len(source.entry_list().values)
+        # An observation may be held once for each mode, and any other entry is held once.
+        held = source._values if hasattr(source, "lists") else source.entry_list().values
+        facts["entries"], facts["slices"] = len(held), sum(source.extents)
         facts["rows"] = sum(len(source.slices(mode)) for mode in range(len(source.shape)))
-        facts["slices"] = sum(source.extents)
         return source
 
-    call.as_source = watched
+    call._source_of = watched
 
 
 def work(job: str, path: str, seed: int) -> Figures | None:
+    """Memory is what is resident at the end of a sweep, less what was before the file was read."""
     from mpi4py import MPI
 
-    comm, fit = MPI.COMM_WORLD, getattr(ts, job)
+    comm, (fit, options) = MPI.COMM_WORLD, JOBS[job]
     fit(ts.SparseTensor([[comm.rank]] * 3, [1.0], (comm.size,) * 3), 1, comm=comm)
     interpreter, facts, steps = memory_in_use("VmRSS"), {}, []
-    x, sent = ts.read(path, comm=comm), counting()
+    x, sent = ts.read(path, comm=comm, missing=job == "gaps"), counting()
     _watching_the_source(facts)
 
     def note(step: ts.Progress) -> None:
         if step.stage == "sweep":
             steps.append((sent.total(), memory_in_use("VmRSS") - interpreter))
 
-    model = fit(x, RANK, seed=seed, comm=comm, progress=note)
+    model = fit(x, RANK, seed=seed, comm=comm, progress=note, **options)
     mine = facts | {"memory": max(memory for _, memory in steps)}
     if job == "tucker":  # which may end after one sweep; it continues from a model in float64
         steps.clear()
         fit(x, init=model, max_sweeps=2, tol=0, comm=comm, progress=note)
-    mine["sent"] = steps[1][0] - steps[0][0]
+    mine["sent"] = min(np.diff([total for total, _ in steps]))
     everyone = comm.gather(mine)
     if everyone is None:
         return None
-    whole = ts.read(path)
+    whole = ts.read(path, missing=job == "gaps")
     most = {name: float(max(theirs[name] for theirs in everyone)) for name in mine}
     return most | {"nnz": whole.nnz, "error": model.report.error, "true": model.error(whole)}
+
+
+def _whole_factors(job: str, slices: float) -> float:
+    """The bytes of a sweep in which every rank sums whole factors, or whole normal equations."""
+    rows = RANK * slices
+    sizes = {"tucker": 8 * (rows + RANK**3), "cp": 4 * rows, "poisson": 5 * 4 * rows}
+    return sizes.get(job, 8 * rows * (RANK + 3) / 2)
 
 
 def run(settings: Settings) -> None:
@@ -94,14 +111,13 @@ def run(settings: Settings) -> None:
         *("rows, over a share", "memory", "one rank's, over that"),
     )
     for name in settings.chosen(TENSORS):
-        for job in ("tucker", "cp"):
+        for job in JOBS:
             for count in COUNTS:
                 how = settings._replace(threads=1, launcher=[mpiexec, "-n", count])
                 found = isolated(how, work, job, str(frostt_file(name)), 0)
                 if count == 1:
                     one = found
-                numbers = RANK * found["slices"]
-                whole = 8 * (numbers + RANK**3) if job == "tucker" else 4 * numbers
+                whole = _whole_factors(job, found["slices"])
                 print_row(
                     *(name, job, count, f"{(1 - found['true'] ** 2) / (1 - one['true'] ** 2):.4f}"),
                     f"{found['error'] - found['true']:.0e}",

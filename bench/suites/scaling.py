@@ -165,6 +165,16 @@ def _sizes(settings: Settings) -> None:
         )
 
 
+def _largest(settings: Settings) -> None:
+    """It needs 15 GB, with the coordinates and values that the tensor is built from."""
+    print_header("job", "non-zeros", "time for each", "memory beyond the input")
+    for fit in ("tucker", "cp"):
+        for count in (40 * 10**6, 260 * 10**6):  # some are repeats
+            found = side(settings, grown, count, fit)(0)
+            nanoseconds, size = 1e9 * found["seconds"] / found["nnz"], found["extra"] / 1e9
+            print_row(fit, f"{found['nnz']:,}", f"{nanoseconds:.0f} ns", f"{size:.1f} GB")
+
+
 def _import(settings: Settings) -> None:
     command = ["env", "-u", "PYTHONDONTWRITEBYTECODE", sys.executable, "-c", _IMPORT]
     times = sorted(float(run_command(settings, command)[0]) for _ in range(21))
@@ -173,6 +183,7 @@ def _import(settings: Settings) -> None:
 
 def run(settings: Settings) -> None:
     parts = {"threads": _threads, "sizes": _sizes, "import": _import}
+    parts |= {"largest": _largest} if settings.only else {}
     for name in settings.chosen(parts):
         parts[name](settings)
         print()

@@ -64,6 +64,13 @@ void bind_sparse_ops(py::module_& module) {
       slice_energies(coo, mode, scale, out, team);
     });
   });
+  module.def("count_scores", [](const Coo& coo, const std::vector<Array<double>>& weights,
+                                double scale, Size threads) {
+    const auto views = as_spans(weights);
+    return filled<double>(kScoreBins, threads, [&](std::span<double> out, Team& team) {
+      count_scores(coo, views, scale, out, team);
+    });
+  });
   module.def("split_entries", [](const Coo& coo, const std::vector<Array<double>>& weights,
                                  double scale, double threshold, Size one_in, Size threads) {
     const auto views = as_spans(weights);

@@ -62,6 +62,9 @@ def test_energies_and_heavy_entries(dtype, threads, rng):
         weights.append(_core.slice_energies(coo, mode, 0.5, threads))
         assert_close(weights[mode], np.bincount(ids, squares))
         scores *= weights[mode][ids]
+    counts = _core.count_scores(coo, weights, 0.5, threads)
+    floors = (np.arange(len(counts) - 3, dtype=np.uint64) << np.uint64(50)).view(np.float64)
+    np.testing.assert_array_equal(counts[:-4], np.histogram(scores, floors)[0])
     threshold = np.quantile(scores, 0.999) * (1 + 1e-9)
     heavy, light = _core.split_entries(coo, weights, 0.5, threshold, 4, threads)
     assert np.isin(light.values, x.values[scores < threshold]).all()

@@ -137,7 +137,7 @@ def skewed_data_starts_on_its_heavy_part():
     heavy._MIN_ENTRIES = 100
     x = ts.SparseTensor(np.minimum(RNG.zipf(1.3, (3, 30_000)), 300) - 1, np.ones(30_000))
     for fit in (ts.tucker, ts.cp):
-        check(fit, x, 3, close=2e-2, seed=0)
+        check(fit, x, 3, close=1e-3, seed=0)
     heavy._MIN_ENTRIES = 10**9
 
 

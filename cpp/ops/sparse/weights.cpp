@@ -2,7 +2,9 @@
 
 #include <algorithm>
 #include <array>
+#include <bit>
 #include <cmath>
+#include <cstdint>
 #include <limits>
 #include <numeric>
 
@@ -21,6 +23,23 @@ using Block = std::array<double, kGrain>;
 void load_squares(const Coo& coo, Range block, double scale, Block& squares) {
   load_values(coo.values, block, scale, squares.data());
   for (Size e = 0; e < block.size(); ++e) squares[e] *= squares[e];
+}
+
+void check_weights(const Coo& coo, const SliceWeights& weights) {
+  require(length(weights) == coo.order(), "there must be weights for each mode");
+  for (Size mode = 0; mode < coo.order(); ++mode) {
+    require(length(weights[mode]) == coo.extent(mode), "the weights do not match their mode");
+  }
+}
+
+void load_scores(const Coo& coo, const SliceWeights& weights, Range block, double scale,
+                 Block& scores) {
+  load_squares(coo, block, scale, scores);
+  for (Size mode = 0; mode < coo.order(); ++mode) {
+    const Id* ids = coo.ids[mode].data() + block.begin;
+    const double* weight = weights[mode].data();
+    for (Size e = 0; e < block.size(); ++e) scores[e] *= weight[ids[e]];
+  }
 }
 
 // Combines a block pairwise, in place: accurate for a sum, and in whole vectors.
@@ -69,24 +88,30 @@ void slice_energies(const Coo& coo, Size mode, double scale, std::span<double> o
   });
 }
 
-std::pair<Coo, Coo> split_entries(const Coo& coo,
-                                  const std::vector<std::span<const double>>& weights, double scale,
+void count_scores(const Coo& coo, const SliceWeights& weights, double scale, std::span<double> out,
+                  Team& team) {
+  check_weights(coo, weights);
+  require(length(out) == kScoreBins, "there must be a count for each bin");
+  const Matrix<double> column{out.data(), kScoreBins, 1};
+  scatter_entries(coo.nnz(), 1, column, team, [&](Range block, double* counts) {
+    Block scores;
+    load_scores(coo, weights, block, scale, scores);
+    for (Size e = 0; e < block.size(); ++e) {
+      counts[(std::bit_cast<std::uint64_t>(scores[e]) >> kScoreShift) % kScoreBins] += 1;
+    }
+  });
+}
+
+std::pair<Coo, Coo> split_entries(const Coo& coo, const SliceWeights& weights, double scale,
                                   double threshold, Size one_in, Team& team) {
-  require(length(weights) == coo.order() && one_in > 0, "there must be weights for each mode");
-  for (Size mode = 0; mode < coo.order(); ++mode) {
-    require(length(weights[mode]) == coo.extent(mode), "the weights do not match their mode");
-  }
+  check_weights(coo, weights);
+  require(one_in > 0, "the sample needs a positive step");
   const Buffer<std::uint8_t> heavy(coo.nnz());
   const Buffer<std::uint8_t> light(coo.nnz());
   const Id sampled_below = std::numeric_limits<Id>::max() / static_cast<Id>(one_in);
   team.share_blocks(coo.nnz(), kGrain, [&](Range block) {
     Block scores;
-    load_squares(coo, block, scale, scores);
-    for (Size mode = 0; mode < coo.order(); ++mode) {
-      const Id* ids = coo.ids[mode].data() + block.begin;
-      const double* weight = weights[mode].data();
-      for (Size e = 0; e < block.size(); ++e) scores[e] *= weight[ids[e]];
-    }
+    load_scores(coo, weights, block, scale, scores);
     std::uint8_t* __restrict is_heavy = heavy.data() + block.begin;
     std::uint8_t* __restrict is_sampled = light.data() + block.begin;
     for (Size e = 0; e < block.size(); ++e) is_heavy[e] = scores[e] >= threshold;

@@ -10,7 +10,6 @@ from .._data.sparse_tensor import SparseTensor, tensor_of
 from .._runtime.processes import Processes
 from .._runtime.threads import thread_count
 from .protocol import Source, Split
-from .tree_plan import sample_positions
 
 # The heavy part is the top _SHARE of the entries, if they have _SCORE of all scores. With a share
 # of 0.1, half of the runs on trigrams ended 1% short. With a score of 0.8, as flight counts have,
@@ -18,7 +17,6 @@ from .tree_plan import sample_positions
 _SHARE = 0.2
 _SCORE = 0.99
 _MIN_ENTRIES = 500_000
-_SAMPLES = 1 << 14
 _LIGHT_PER_SAMPLE = 16
 
 
@@ -34,21 +32,22 @@ def split_by_weight(
     A slice's energy bounds its row of any good factor, so low scores add little to a core.
     `energies_of` gives them for the slices of `coo`, if those are not the source's.
     """
-    values, nnz = coo.values, source.cost.numbers // (len(source.shape) + 1)
+    nnz = source.cost.numbers // (len(source.shape) + 1)
     if nnz < _MIN_ENTRIES:
         return None
-    positions = sample_positions(len(values), max(_SAMPLES * len(values) // nnz, 1))
-    scores = np.square(values[positions].astype(np.float64) * source.scale)
     weights = []
-    for mode, ids in enumerate(coo.ids):
+    for mode in range(len(source.shape)):
         energies = (energies_of or source.slice_energies)(mode)
         weights.append(energies / ranks.largest(energies.max(keepdims=True)))
-        scores *= weights[mode][ids[positions]]
-    scores = np.sort(np.concatenate(ranks.gather(scores)))
-    threshold = scores[-int(_SHARE * len(scores))]
-    is_heavy = scores >= threshold
-    if is_heavy.mean() > 2 * _SHARE or scores[is_heavy].sum() < _SCORE * scores.sum():
+    # Unlike a sample, a count of all the scores gives the same part on any number of ranks.
+    counts = ranks.sum(_core.count_scores(coo, weights, source.scale, thread_count()))
+    bins = np.flatnonzero(counts)[::-1]
+    floors = (bins.astype(np.uint64) * np.uint64(2**63 // len(counts))).view(np.float64)
+    above, scores = np.cumsum(counts[bins]), np.cumsum(counts[bins] * floors)
+    last = np.searchsorted(above, _SHARE * nnz)
+    if above[last] > 2 * _SHARE * nnz or scores[last] < _SCORE * scores[-1]:
         return None
+    threshold = floors[last]
     parts = _core.split_entries(
         coo, weights, source.scale, threshold, _LIGHT_PER_SAMPLE, thread_count()
     )
