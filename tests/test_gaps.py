@@ -37,6 +37,13 @@ def test_a_planted_tensor_is_recovered_from_3_percent_of_its_cells(rng):
     assert np.median([model.report.ridge for model in models]) < 1e-8
 
 
+def test_a_start_is_found_where_one_cell_in_2000_is_observed(rng):
+    truth = ts.CP(None, [rng.standard_normal((500, 2)) for _ in range(3)])
+    seen, hidden = (rng.integers(500, size=(3, count)) for count in (62_500, 1000))
+    model = ts.cp(ts.Observed(seen, truth.at(seen)), 2, seed=0)
+    assert model.error(ts.Observed(hidden, truth.at(hidden), truth.shape)) < 1e-4
+
+
 @FITS
 @pytest.mark.parametrize("ridge", [None, 0])
 def test_exact_data_is_recovered(fit, ridge, rng, dtype):

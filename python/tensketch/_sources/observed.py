@@ -24,7 +24,7 @@ from .._runtime.threads import thread_count
 from .protocol import PassCost
 
 # Work in NumPy takes this many entries at a time, so that its temporaries stay small.
-_BLOCK = 1 << 17
+_BLOCK = 1 << 15
 
 # A model's values at some entries, from a column of ids for each mode.
 Predict = Callable[[list[Array]], Array]

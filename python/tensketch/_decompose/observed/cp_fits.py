@@ -14,12 +14,15 @@ from ..._runtime.random import Random
 from ..._sources.observed import Observations, cp_values
 from ..._sources.observed_rows import CpRows
 from .ridge import FIRST_SHARE, STEP, Tried, best_ridge, deepened, natural_ridge
+from .spectral import spectral_factors
 
 FINAL = Schedule(500, 1e-3, Settled(patience=10), True, first_ratio=0.8, ratios=(0.8, 0.95))
 ROUGH = FINAL.but(max_sweeps=20, tol=1e-2, ratios=(0.5, 0.9), first_ratio=0.5)
 _BRIEF = ROUGH.but(max_sweeps=4, stopping=Rough(1e-3))
-# With these, few starts miss a term of a planted tensor at 3% observed; with none, 1 in 4 did.
+# With none, 1 start in 4 missed a term of a planted tensor at 3% observed; with these, 1 in 40.
 _SPARE_TERMS = 4
+# A random start has failed if it leaves this error, where one cell in so many is observed.
+_NOTHING_FOUND, _CELLS_FOR_SPECTRAL = 0.5, 50
 # A term this far below the heaviest has been removed by the penalty.
 _DEAD = 1e-6
 
@@ -56,10 +59,29 @@ class CpFits:
         Where most cells are missing, a random term may settle on one large entry. Such a term is
         light, and a spare one then finds what it missed.
         """
-        start = self.widened(None, rank + max(rank // 4, _SPARE_TERMS), random)
-        weights, factors = self.rough(start, self.first_ridge(rank))
+        wide, ridge = rank + max(rank // 4, _SPARE_TERMS), self.first_ridge(rank)
+        best = self.swept(self.widened(None, wide, random), ridge, ROUGH, self._run)
+        if (
+            best.history[-1] > _NOTHING_FOUND or not best.converged
+        ) and self._suits_spectral_start():
+            start = Terms(
+                np.zeros(wide), spectral_factors(self._source, wide, random.named("gram"))
+            )
+            other = self.swept(start, ridge, ROUGH, self._run)
+            best = max(best, other, key=lambda swept: swept.progress.score.value)
+        weights, factors = best.model.terms
         kept = np.argsort(-weights, kind="stable")[:rank]
         return Terms(weights[kept], [np.ascontiguousarray(f[:, kept]) for f in factors])
+
+    def _suits_spectral_start(self) -> bool:
+        source = self._source
+        is_sparse = math.prod(source.extents) > _CELLS_FOR_SPECTRAL * source.count
+        is_small = source.count < 2**31
+        return (
+            is_sparse
+            and is_small
+            and not (source.processes.is_mpi or any(self._constraints.nonnegative))
+        )
 
     def swept(
         self, start: Terms, ridge: float, schedule: Schedule, run: Run, revives: bool = True

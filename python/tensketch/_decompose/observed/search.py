@@ -60,7 +60,10 @@ class Search:
         if last is not None and last.error < 1:
             # New terms need a ridge that suits what is left to explain.
             first = min(max(last.ridge, first * last.error**2), first * STEP**3)
-        start = self._fits.widened(last and last.model, self.rank, self._random)
+        if last is None or before is None:
+            start = self._fits.fresh(self.rank, self._random)
+        else:
+            start = self._fits.widened(last.model, self.rank, self._random)
         self._last = found = self._fits.with_best_ridge(start, first, self._held)
         if found.error < (1 - _WORTHWHILE) * (1.0 if before is None else before.error):
             self.best, self._stalls = found, 0
