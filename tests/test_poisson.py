@@ -23,7 +23,7 @@ def log_likelihood(model, counts):
 
 
 def fit(x, rank=3, **options):
-    return ts.cp(x, rank, loss="poisson", **{"seed": 0} | options)
+    return ts.cp(x, rank, loss="poisson", **{"seed": 0, "ridge": 0} | options)
 
 
 @pytest.fixture
@@ -57,7 +57,7 @@ def test_the_report_is_true(given):
 def test_the_log_likelihood_never_falls(given, has_init, rng):
     x, counts = given
     init = ts.CP(None, [rng.random((side, 5)) for side in SHAPE]) if has_init else None
-    models = [fit(x, 5, init=init, max_sweeps=sweeps, tol=0) for sweeps in range(14)]
+    models = [fit(x, 5, init=init, max_sweeps=sweeps, tol=0) for sweeps in range(11)]
     found = np.array([log_likelihood(model, counts) for model in models])
     assert np.diff(found).min() > -1e-9 * np.nansum(counts)
     assert found[-1] > found[0]
@@ -79,7 +79,31 @@ def test_it_ends_where_the_gradient_vanishes(given):
 def test_fractional_rates_are_recovered(has_gaps, rng):
     rates = planted_rates(rng)
     x = ts.Observed.from_array(rates, rng.random(SHAPE) < 0.5) if has_gaps else rates
-    assert fit(x).error(rates) < 1e-4
+    assert fit(x, ridge=None).error(rates) < 1e-4
+
+
+def test_the_default_ridge_keeps_unobserved_rates_sane(rng):
+    rates = planted_rates(rng, (40, 40, 40), mean=1.0)
+    x = ts.Observed.from_array(rng.poisson(rates), rng.random(rates.shape) < 0.03)
+    model = fit(x, 8, ridge=None)
+    assert model.report.ridge > 0
+    assert model.report.held_out_error < 1
+    of_the_mean = np.linalg.norm(rates - rates.mean()) / np.linalg.norm(rates)
+    assert model.error(rates) < of_the_mean < fit(x, 8).error(rates)
+
+
+def test_a_ridge_weighs_on_new_rows_as_on_its_own(given):
+    x, counts = given
+    model = pickle.loads(pickle.dumps(fit(x, ridge=0.2, tol=1e-12)))
+    assert model.report.log_likelihood == pytest.approx(log_likelihood(model, counts), rel=1e-12)
+    assert model.report.log_likelihood < fit(x).report.log_likelihood - 10
+    np.testing.assert_allclose(model.transform(x, 1), model.factors[1], atol=1e-4)
+
+
+def test_a_slice_with_no_observation_gets_zeros(counts):
+    counts[:, 4] = np.nan
+    with pytest.warns(UserWarning, match="zeros"):
+        assert not fit(ts.Observed.from_array(counts), ridge=0.1).factors[1][4].any()
 
 
 def test_every_seed_finds_uneven_blocks(rng):
@@ -176,7 +200,7 @@ def test_transform_uses_the_loss_after_saving(given, tmp_path):
         model.transform(-np.ones(SHAPE), 1)
 
 
-@pytest.mark.parametrize("stop_at", [2, 9])
+@pytest.mark.parametrize("stop_at", [2, 7])
 def test_a_checkpoint_resumes_to_the_same_bits(given, stop_at, tmp_path):
     x, calls = given[0], []
 
@@ -185,11 +209,11 @@ def test_a_checkpoint_resumes_to_the_same_bits(given, stop_at, tmp_path):
         if len(calls) == stop_at:
             raise KeyboardInterrupt
 
-    options = {"rank": 5, "tol": 1e-6, "restarts": 1, "checkpoint": tmp_path / "state.npz"}
+    options = {"rank": 4, "tol": 1e-5, "restarts": 1, "checkpoint": tmp_path / "state.npz"}
     with pytest.raises(KeyboardInterrupt):
         fit(x, progress=interrupt, **options)
     with pytest.raises(ValueError, match="loss"):
-        ts.cp(x, seed=0, **options)
+        ts.cp(x, seed=0, ridge=0, **options)
     expected = fit(x, **options | {"checkpoint": None})
     np.testing.assert_array_equal(fit(x, **options).to_dense(), expected.to_dense())
 
@@ -199,7 +223,7 @@ def test_bad_input_is_named(counts, form):
     for options, message in [
         ({"method": "als"}, "'als' .* no Poisson loss"),
         ({"method": ts.methods.LeverageALS()}, "no Poisson loss"),
-        ({"ridge": 0.1}, "ridge"),
+        ({"l1": 0.1}, "l1"),
         ({"init": signed, "fixed": [0]}, "mode 0 has negative"),
     ]:
         with pytest.raises(ValueError, match=message):

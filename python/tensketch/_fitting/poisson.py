@@ -18,6 +18,7 @@ from .._models.cp_algebra import Terms
 from .._numerics.linalg import in_precision, weighed
 from .._runtime.threads import thread_count
 from .._sources.counts import Counts, RateSums
+from .count_prior import CountPrior
 from .objective import Objective, Score, Step
 from .precision import SINGLE_EPS
 from .regrouping import merged, spare_terms, widened
@@ -45,7 +46,7 @@ class Mixture(NamedTuple):
     terms: Terms
     shares: dict[int, Array]  # for each free mode, the count that each term explains in each slice
     sums: RateSums
-    log_likelihood: float
+    log_likelihood: float  # less the penalty of a ridge
     last: Terms  # where the last step would have ended with no momentum
     streak: int = 0  # of steps that the momentum has not spoilt
     failures: int = 0  # of regroupings
@@ -54,8 +55,8 @@ class Mixture(NamedTuple):
 class Poisson(Objective[Mixture]):
     """`fixed` has the modes that stay, each with the rows that its factor has on empty slices."""
 
-    def __init__(self, counts: Counts, fixed: Mapping[int, Array]) -> None:
-        self._counts, self._fixed = counts, fixed
+    def __init__(self, counts: Counts, fixed: Mapping[int, Array], ridge: float) -> None:
+        self._counts, self._fixed, self._prior = counts, fixed, CountPrior(counts, ridge)
         self.modes = [mode for mode in range(len(counts.extents)) if mode not in fixed]
         self._shortest = min(self.modes, key=lambda mode: counts.extents[mode])
         self._log_cells = sum(map(math.log, counts.extents))
@@ -89,6 +90,7 @@ class Poisson(Objective[Mixture]):
         further = weights * growth**momentum
         if self._counts.is_complete:
             further *= weights.sum() / further.sum()
+        mass = float(further.sum())
         fitted, ahead = list(model.terms.factors), list(model.terms.factors)
         for free, column, scale in zip(self.modes, columns, scales, strict=True):
             least = np.full(len(weights), _FLOOR / self._counts.extents[free], column.dtype)
@@ -98,12 +100,13 @@ class Poisson(Objective[Mixture]):
             )
             further /= self._counts.rows(free).total(sums)
         last = Terms(weights, fitted)
-        found = self._at(Terms(further, ahead), last)
+        found = self._at(Terms(further, ahead), last, mass)
         noise = 8 * SINGLE_EPS * self._counts.total * self.is_single(model)
         if model.streak == 0 or found.log_likelihood >= model.log_likelihood + noise:
             return found._replace(streak=model.streak + 1, failures=model.failures)
         del found, ahead
-        return self._at(last, last)._replace(streak=model.streak // 2, failures=model.failures)
+        plain = self._at(last, last, float(weights.sum()))
+        return plain._replace(streak=model.streak // 2, failures=model.failures)
 
     def score(self, model: Mixture) -> Score:
         counts, (weights, factors) = self._counts, model.terms
@@ -132,18 +135,26 @@ class Poisson(Objective[Mixture]):
 
     def _maximised(self, model: Mixture) -> tuple[Array, list[Array], list[Array]]:
         """The weights, and each free factor with the scales that make its columns sum to 1."""
-        least = _FLOOR * self._counts.total
+        least, prior, rank = _FLOOR * self._counts.total, self._prior, len(model.terms.weights)
+        shares = model.shares
+        if prior.exposure:
+            shares = {mode: share + prior.events(rank, mode) for mode, share in shares.items()}
         if self._counts.is_complete:
             # w_r = Σ_i C⁽ⁿ⁾_ir and A⁽ⁿ⁾ = C⁽ⁿ⁾ / w, for the shares C⁽ⁿ⁾.
-            totals = self._counts.rows(self._shortest).column_sums(model.shares[self._shortest])
-            weights = np.maximum(totals, least)
-            return weights, list(model.shares.values()), [1 / weights] * len(self.modes)
+            totals = self._counts.rows(self._shortest).column_sums(shares[self._shortest])
+            totals = np.maximum(totals, least)
+            scales = [1 / totals] * len(self.modes)
+            return totals / (1 + prior.exposure), list(shares.values()), scales
         # With gaps, the count that a slice expects depends on the other modes, so they take turns:
         # A⁽ⁿ⁾ ← A⁽ⁿ⁾ ∘ C⁽ⁿ⁾ / E⁽ⁿ⁾, where E⁽ⁿ⁾ sums each term's rates over a slice's observations.
         weights, factors = model.terms.weights, list(model.terms.factors)
-        for mode, shares in model.shares.items():
+        for mode, share in shares.items():
             expected = self._counts.expected(weights, factors, mode)
-            ratios = np.divide(shares, expected, out=np.ones_like(shares), where=expected > 0)
+            if prior.exposure:
+                others = (m for m in self.modes if m != mode)
+                totals = math.prod(self._counts.rows(m).column_sums(factors[m]) for m in others)
+                expected += factors[mode] * (prior.exposure * weights * totals)
+            ratios = np.divide(share, expected, out=np.ones_like(share), where=expected > 0)
             factors[mode], sums = self._normalised(factors[mode] * ratios, mode)
             weights = np.maximum(weights * sums, least)
         return weights, [factors[m] for m in self.modes], [np.ones(len(weights))] * len(self.modes)
@@ -160,14 +171,15 @@ class Poisson(Objective[Mixture]):
             factors[mode], sums = self._normalised(factors[mode], mode)
             weights = weights * sums
         terms = Terms(np.maximum(weights, _FLOOR * self._counts.total), factors)
-        return self._at(terms, terms)
+        return self._at(terms, terms, float(terms.weights.sum()))
 
-    def _at(self, terms: Terms, last: Terms) -> Mixture:
-        """The weights of `last` add up to the sum of the rates over all the cells."""
+    def _at(self, terms: Terms, last: Terms, mass: float) -> Mixture:
+        """`mass` is the sum of the rates over all the cells."""
         shares, sums = self._counts.shares(*terms, self.modes)
-        rates = float(last.weights.sum()) if self._counts.is_complete else sums.rates
+        lost = mass if self._counts.is_complete else sums.rates
+        lost += self._prior.penalty(terms, mass, self.modes)
         by_mode = dict(zip(self.modes, shares, strict=True))
-        return Mixture(terms, by_mode, sums, sums.logs - rates, last)
+        return Mixture(terms, by_mode, sums, sums.logs - lost, last)
 
     def _suits_single(self, rank: int) -> bool:
         """Some term has a share of each count in all its slices, which bounds the rate below."""
@@ -181,8 +193,8 @@ class RegroupingPoisson(Poisson):
     A try adds spare terms, fits them, merges back to the rank, and is kept only if it ends higher.
     """
 
-    def __init__(self, counts: Counts, noise: Noise, patience: int) -> None:
-        super().__init__(counts, {})
+    def __init__(self, counts: Counts, ridge: float, noise: Noise, patience: int) -> None:
+        super().__init__(counts, {}, ridge)
         self._noise, self._patience = noise, patience
 
     def sweep(self, model: Mixture, step: Step) -> Mixture:

@@ -27,6 +27,7 @@ from .observed_transform import best_cp_rows
 
 if TYPE_CHECKING:
     from .._sources.counts import Listing
+    from .count_rows import RowPrior
     from .later import Later
 
 LOSSES = "squares", "poisson"
@@ -52,6 +53,7 @@ class CP(FactorModel):
     _KIND = "cp"
     _nonnegative = False  # in every mode
     _loss = "squares"
+    _prior: "RowPrior | None" = None  # of a Poisson fit with a ridge
     _penalties: tuple[RowPenalty, ...] | None = None  # see `Constraints.for_transform`
 
     def __init__(self, weights: ArrayLike | None, factors: Sequence[ArrayLike]) -> None:
@@ -156,7 +158,9 @@ class CP(FactorModel):
         source, rows = self._new_slices(as_listed(lined_up(new, self, mode)), mode, self.rank)
         if not source.is_known_zero:
             scale = unit_scale(largest_magnitude(self.weights))
-            found = likeliest_rows(cast("Listing", source), self._exact(scale), mode, scale)
+            found = likeliest_rows(
+                cast("Listing", source), self._exact(scale), mode, scale, self._prior
+            )
             rows[source.slices(mode)] = found
         return rows
 
@@ -226,7 +230,7 @@ class CP(FactorModel):
     def _contents(self) -> tuple[dict[str, Any], dict[str, Array]]:
         factors = {f"factor_{mode}": factor for mode, factor in enumerate(self.factors)}
         settings: dict[str, Any] = {"order": self.ndim, "nonnegative": self._nonnegative}
-        settings["loss"] = self._loss
+        settings |= {"loss": self._loss, "prior": self._prior}
         arrays = {"weights": self.weights, **factors}
         if self._penalties is not None:
             signs, ridge, l1 = zip(*self._penalties, strict=True)
@@ -243,6 +247,8 @@ class CP(FactorModel):
         model._loss = check_choice(archive.settings.get("loss", "squares"), "loss", LOSSES)
         if model._loss == "poisson" and min(a.min() for a in (model.weights, *factors)) < 0:
             raise ValueError("a model of counts has a negative entry")
+        if archive.settings.get("prior") is not None:
+            model._prior = _checked_prior(*archive.settings["prior"], model.ndim)
         if "nonnegative_modes" in archive.settings:
             model._penalties = _checked_penalties(archive, model.ndim, model.rank)
         return model
@@ -253,10 +259,11 @@ def cp_of(
     nonnegative: bool = False,
     penalties: tuple[RowPenalty, ...] | None = None,
     loss: str = "squares",
+    prior: "RowPrior | None" = None,
 ) -> CP:
     """A model of terms that are in its form already, with what `transform` needs to know."""
     model = CP.__new__(CP)
-    model._terms, model._loss = terms, loss
+    model._terms, model._loss, model._prior = terms, loss, prior
     model._nonnegative, model._penalties = nonnegative, penalties
     return model
 
@@ -285,6 +292,14 @@ def _with_even_columns(terms: Terms) -> Terms:
         factors.append(np.ldexp(unit, -shifts))
         exponents += sizes + shifts
     return Terms(np.ldexp(terms.weights.astype(np.float64), exponents), factors)
+
+
+def _checked_prior(exposure: float, events: Sequence[float], order: int) -> "RowPrior":
+    from .count_rows import RowPrior
+
+    if len(events) != order or not all(0 <= number < math.inf for number in (exposure, *events)):
+        raise ValueError(f"the ridge is not that of a model of counts with {order} modes")
+    return RowPrior(float(exposure), list(map(float, events)))
 
 
 def _checked_terms(weights: Any, factors: Sequence[Any]) -> Terms:

@@ -1,4 +1,4 @@
-"""`ts.cp` under the Poisson loss. `fit_counts` serves any number of fits of prepared counts."""
+"""`ts.cp` under the Poisson loss: checks the arguments, fits and writes the report."""
 
 import dataclasses
 import math
@@ -12,14 +12,13 @@ from ..._base.memory import require_memory
 from ..._base.types import Array
 from ..._data.lining_up import lined_up
 from ..._fitting.constraints import Constraints
-from ..._fitting.loop import Schedule, run_sweeps
-from ..._fitting.poisson import Mixture, Poisson, RegroupingPoisson
-from ..._fitting.regrouping import merged, spare_terms, summing_to_one, widened
-from ..._fitting.stopping import Settled
+from ..._fitting.count_prior import CountPrior
+from ..._fitting.regrouping import spare_terms
 from ..._models.accuracy import warn_of_impossible_counts
+from ..._models.count_rows import RowPrior
 from ..._models.cp import CP, cp_of
 from ..._models.cp_algebra import Terms, canonical
-from ..._numerics.linalg import in_precision, weighed
+from ..._numerics.linalg import in_precision
 from ..._runtime.processes import together
 from ..._runtime.threads import thread_count
 from ..._sources.counts import Counts, Listing, counts_of
@@ -28,17 +27,13 @@ from ..._sources.listing import as_listed
 from ..._sources.observed import Observations
 from ..._sources.prepared import Prepared
 from ..call import Keywords, calling, with_report
+from ..observed.ridge import Choice
 from ..registry import Registry
+from .count_fit import chosen_ridge, fit_counts
 from .given import error_of, expanded, oriented, restricted
 from .job import Fit, Job
-from .start import fresh_beside_fixed, random_factors
+from .start import fresh_beside_fixed
 
-# As with least squares, gains shrink slowly and often grow again.
-SCHEDULE = Schedule(300, 1e-3, Settled(patience=10), first_ratio=0.8, ratios=(0.8, 0.95))
-_WIDE = SCHEDULE.but(max_sweeps=4, tol=0.0)
-# Up to this many entries times terms, a regrouping takes about a tenth of a second.
-_QUICK_WORK = 2_000_000
-_SMALL_FACTORS = 1 << 18  # numbers
 # Rates, which go down to about the inverse of the number of cells, must fit in float64.
 _MOST_CELLS = 1e250
 
@@ -49,7 +44,7 @@ class Scored(NamedTuple):
     fit: Fit
     error: float
     log_likelihood: float
-    explained: float  # the log-likelihood without the counts that fixed factors rule out
+    objective: float  # what the sweeps raised, by which restarts are compared
 
 
 def cp_of_counts(x: Any, methods: Registry, given: Keywords, own: Mapping[str, Any]) -> CP:
@@ -69,82 +64,28 @@ def cp_of_counts(x: Any, methods: Registry, given: Keywords, own: Mapping[str, A
         start, outside = restricted(terms, source, constraints)
         job = Job(**vars(call), rank=rank, init=start, constraints=constraints, outside=outside)
         held = {m: terms.factors[m] for m in constraints.fixed_modes} if terms else {}
-        runs = (_run(job, counts, number, held) for number in range(1 + own["restarts"]))
-        fit, error, log_likelihood, _ = max(runs, key=lambda run: run.explained)
+        choice = Choice(constraints.ridge or 0.0, None)
+        if constraints.ridge is None and isinstance(source, Observations) and counts.total:
+            choice = chosen_ridge(job, source)
+        runs = (
+            _run(job, counts, choice.ridge, number, held) for number in range(1 + own["restarts"])
+        )
+        fit, error, log_likelihood, _ = max(runs, key=lambda run: run.objective)
         if isinstance(source, Observations):
             source.warn_of_empty_slices(constraints.free_modes, "zeros")
         if log_likelihood == -math.inf:
             warn_of_impossible_counts()
-        model = cp_of(expanded(fit.terms, source, held), nonnegative=True, loss="poisson")
-        facts = {"loss": "poisson", "log_likelihood": log_likelihood}
+        for_rows = None
+        if choice.ridge and counts.total:
+            prior = CountPrior(counts, choice.ridge)
+            events = [prior.events(rank, mode) / counts.scale for mode in range(len(source.shape))]
+            for_rows = RowPrior(prior.exposure, events)
+        model = cp_of(expanded(fit.terms, source, held), True, loss="poisson", prior=for_rows)
+        facts = {"loss": "poisson", "log_likelihood": log_likelihood, **choice._asdict()}
         return with_report(model, call, chosen.name, error, fit.history, fit.converged, **facts)
 
 
-def fit_counts(job: Job, counts: Counts) -> Fit:
-    """Of counts that are not all zero. The job's source gives only the numbering of the slices."""
-
-    def noise(draw: int, count: int) -> list[Array]:
-        return random_factors(dataclasses.replace(job, random=job.random.child(draw)), count)
-
-    fixed, is_quick = job.constraints.fixed_modes, counts.listed * job.rank <= _QUICK_WORK
-    if job.init is None:
-        # Optima differ widely, and spare terms nearly always lead to one of the best.
-        start = _with_spare_terms(job, counts)
-        patience, tol = (1, 1e-4) if is_quick else (0, SCHEDULE.tol)
-    else:
-        # Whoever brings a model wants its optimum, and from there a regrouping is the only way on.
-        start, patience, tol = _lifted(job, job.init, counts), 2, 1e-7 if is_quick else 1e-4
-    if fixed:
-        start, outside = _with_fixed_sums_of_one(start, fixed, job)
-        objective = Poisson(counts, outside)
-    else:
-        objective = RegroupingPoisson(counts, noise, patience * (job.rank > 1))
-    schedule = SCHEDULE.but(tol=tol)
-    swept = run_sweeps(objective, objective.start(start, job.init is not None), schedule, job)
-    return Fit(swept.model.terms, swept.history, swept.converged)
-
-
-def _with_spare_terms(job: Job, counts: Counts) -> Terms:
-    has_room = 3 * job.rank * sum(counts.extents) <= max(counts.listed, _SMALL_FACTORS)
-    width, objective = job.rank + spare_terms(job.rank, has_room), Poisson(counts, {})
-
-    def start() -> Mixture:
-        # Uneven columns draw apart sooner.
-        uneven = [np.square(np.square(factor)) for factor in random_factors(job, width)]
-        factors = summing_to_one(Terms(np.ones(width), uneven), counts.rows).factors
-        weights = np.full(width, counts.total / width)
-        return objective.start(Terms(weights, factors), has_zeros=len(factors) > 5)
-
-    wide = run_sweeps(objective, start(), _WIDE, job.as_start()).model.terms
-    return merged(wide, job.rank, counts.rows)
-
-
-def _lifted(job: Job, init: Terms, counts: Counts) -> Terms:
-    """The user's terms with no signs, and with more of them up to the rank."""
-    terms = Terms(init.weights, [np.abs(factor) for factor in init.factors])
-    if not init.weights.any():
-        terms = terms._replace(weights=np.full(len(init.weights), math.sqrt(counts.energy)))
-    missing = job.rank - len(terms.weights)
-    return widened(terms, random_factors(job, missing), counts.rows) if missing else terms
-
-
-def _with_fixed_sums_of_one(
-    terms: Terms, fixed: tuple[int, ...], job: Job
-) -> tuple[Terms, dict[int, Array]]:
-    """The terms, and each fixed factor's rows on the empty slices, which count towards its sums."""
-    weights, factors, rest = terms.weights, list(terms.factors), {}
-    for mode in fixed:
-        rows = job.outside.get(mode, np.zeros((0, len(weights))))
-        sums = job.source.rows(mode).column_sums(factors[mode]) + rows.sum(axis=0)
-        factors[mode], rest[mode], weights = (
-            weighed(factors[mode], 1 / sums),
-            rows / sums,
-            weights * sums,
-        )
-    return Terms(weights, factors), rest
-
-
-def _run(job: Job, counts: Counts, number: int, held: Mapping[int, Array]) -> Scored:
+def _run(job: Job, counts: Counts, ridge: float, number: int, held: Mapping[int, Array]) -> Scored:
     source = job.source
     if counts.total == 0:
         factors = [np.zeros((len(source.slices(m)), job.rank)) for m in range(len(source.shape))]
@@ -152,16 +93,21 @@ def _run(job: Job, counts: Counts, number: int, held: Mapping[int, Array]) -> Sc
     if number > 0:
         job = dataclasses.replace(job, random=job.random.named("restart").child(number))
         job = dataclasses.replace(job, init=fresh_beside_fixed(job))
-    fit = fit_counts(job, counts)
+    fit, objective = fit_counts(job, counts, ridge)
     weights, factors = fit.terms
+    if isinstance(source, Observations):
+        for mode in job.constraints.free_modes:
+            factors[mode] = factors[mode] * (source.counts(mode) > 0)[:, None]
     for mode, whole in held.items():
         weights = weights / whole.sum(axis=0, dtype=np.float64)
         factors[mode] = in_precision(whole, source.dtype)[source.slices(mode)]
     terms = canonical(Terms(weights, factors), job.constraints.sign_mode, held.keys(), source.rows)
-    return _scored(job, counts, fit._replace(terms=terms.cast(source.dtype).cast(np.float64)))
+    fit = fit._replace(terms=terms.cast(source.dtype).cast(np.float64))
+    return Scored(fit, *_measured(job, counts, fit), objective)
 
 
-def _scored(job: Job, counts: Counts, fit: Fit) -> Scored:
+def _measured(job: Job, counts: Counts, fit: Fit) -> tuple[float, float]:
+    """The error and the log-likelihood."""
     weights, factors = fit.terms
     shortest = int(np.argmin(counts.extents))
     (shares,), sums = counts.shares(weights, factors, [shortest])
@@ -172,9 +118,8 @@ def _scored(job: Job, counts: Counts, fit: Fit) -> Scored:
         for mode, rows in job.outside.items():
             columns[mode] += rows.sum(axis=0)
         rates = float(weights @ math.prod(columns))
-    explained = counts.unscaled(sums.logs - rates)
     is_possible = counts.rows(shortest).column_sums(shares).sum() > (1 - 1e-11) * counts.total
-    return Scored(fit, error, explained if is_possible else -math.inf, explained)
+    return error, counts.unscaled(sums.logs - rates) if is_possible else -math.inf
 
 
 def _refuse_other_methods(methods: Registry, method: object) -> None:
@@ -188,8 +133,8 @@ def _constraints(source: Any, own: Mapping[str, Any], init: CP | None) -> Constr
     asked = {name: own[name] for name in ("nonnegative", "ridge", "l1", "fixed")}
     names = source.labelling.mode_names
     constraints = Constraints.parse(source.shape, names, **asked, has_init=init is not None)
-    if constraints.has_penalty:
-        raise ValueError("ridge and l1 are penalties for loss='squares'; the Poisson loss has none")
+    if any(constraints.l1):
+        raise ValueError("l1 is a penalty for loss='squares'; the Poisson loss takes only ridge")
     for mode in constraints.fixed_modes:
         if init is not None and init.factors[mode].min() < 0:
             raise ValueError(

@@ -102,7 +102,8 @@ def cp(
             serves every mode, and a list or a dict gives each mode its own.
         fixed: Modes whose factors stay as in `init`. The terms then keep their order in `init`.
         loss: "squares" or "poisson". The second needs values that are not negative, keeps every
-            factor non-negative, and takes no `ridge`, `l1` or `method`. Its `tol` is a share of
+            factor non-negative, and takes no `l1` or `method`. Its `ridge` pulls the rates towards
+            their mean, with that weight beside the data's. Its `tol` is a share of
             the log-likelihood gained over one rate everywhere, or still to gain if that is less.
         restarts: How many more times to run, each from a new start. The best model is kept.
         method: A name, or an object from `ts.methods`.
