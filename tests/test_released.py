@@ -63,6 +63,8 @@ def test_every_flag_stays():
         new = now[name]
         if name == "tensketch plot --components":
             old = old | {"default": "None"}
+        if name == "tensketch reconstruct --slice":  # still empty, and now it may be repeated
+            old = old | {"default": "[]"}
         assert (name, new["count"], new["default"]) == (name, old["count"], old["default"])
         assert old["required"] or not new["required"], name
         assert new["choices"] is None or set(old["choices"]) <= set(new["choices"]), name

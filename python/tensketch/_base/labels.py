@@ -71,6 +71,18 @@ def saved_labelling(archive: Archive, shape: Shape) -> Labelling:
     return check_labelling(shape, settings["mode_names"], texts, typed)
 
 
+def labelling_as_state(labelling: Labelling) -> dict[str, Any]:
+    """Plain data, for a pickle."""
+    typed = [each and tuple(each) for each in labelling.coordinates or ()]
+    return {"_labelling": (labelling.mode_names, labelling.labels), "_coordinates": typed}
+
+
+def state_as_labelling(state: dict[str, Any], shape: Shape) -> Labelling:
+    names, labels = state.get("_labelling", (None, None))
+    typed = [each and Coordinate(*each) for each in state.get("_coordinates", ())]
+    return check_labelling(shape, names, labels, typed)
+
+
 def check_labelling(
     shape: Shape,
     mode_names: Sequence[str] | None,

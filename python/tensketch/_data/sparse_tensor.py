@@ -15,9 +15,8 @@ from .._base.checks import (
     as_real_array,
     check_shape,
 )
-from .._base.coordinates import Coordinate
 from .._base.foreign import sparse_parts
-from .._base.labels import Labelled, check_labelling
+from .._base.labels import Labelled, check_labelling, labelling_as_state, state_as_labelling
 from .._base.memory import require_memory
 from .._base.pickling import State, public
 from .._base.types import Array, Shape
@@ -167,14 +166,11 @@ class SparseTensor(Labelled):
         return f"SparseTensor(shape={self.shape}, nnz={self.nnz}, dtype={self.dtype})"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        typed = [each and tuple(each) for each in self._labelling.coordinates or ()]
-        state = {"_labelling": (self.mode_names, self.labels), "_coordinates": typed}
+        state = labelling_as_state(self._labelling)
         return type(self), (self.coords, self.values, self.shape), state
 
     def __setstate__(self, state: State) -> None:
-        names, labels = state["_labelling"]
-        typed = [each and Coordinate(*each) for each in state.get("_coordinates", ())]
-        self._labelling = check_labelling(self.shape, names, labels, typed)
+        self._labelling = state_as_labelling(state, self.shape)
 
 
 def tensor_of(coo: _core.Coo, shape: Shape, cuts: Sequence[int] = ()) -> SparseTensor:

@@ -16,9 +16,16 @@ from .._base.foreign import (
     unwrapped,
     with_checked_chunks,
 )
-from .._base.labels import Labelled, Labelling, check_labelling, matching_axes
+from .._base.labels import (
+    Labelled,
+    Labelling,
+    check_labelling,
+    labelling_as_state,
+    matching_axes,
+    state_as_labelling,
+)
 from .._base.lazy import LazyArray
-from .._base.pickling import public
+from .._base.pickling import State, public
 from .._base.types import Array, Shape
 from .._numerics.blocks import corner, row_major_boxes
 from .._numerics.linalg import memory_order
@@ -147,6 +154,13 @@ class Stream(Labelled):
         self._is_spent = isinstance(self._blocks, Iterator)
         assert isinstance(self._blocks, Iterable)
         return iter(self._blocks)
+
+    def __getstate__(self) -> State:
+        return vars(self) | labelling_as_state(self._labelling)
+
+    def __setstate__(self, state: State) -> None:
+        vars(self).update({name: v for name, v in state.items() if name != "_coordinates"})
+        self._labelling = state_as_labelling(state, cast(Shape, self._shape))
 
     def __repr__(self) -> str:
         return f"Stream(shape={self.shape}, {'rereadable' if self._can_reread else 'read once'})"

@@ -37,15 +37,15 @@ M = TypeVar("M", bound=Model)
 class Keywords(NamedTuple):
     """The arguments that every decomposition takes, as the user gave them."""
 
-    method: object
-    init: Any
-    max_sweeps: int | None
-    tol: float | None
-    seed: Seed
-    threads: int | None
-    progress: ProgressOption
-    comm: Any
-    checkpoint: Path | None
+    method: object = "auto"
+    init: Any = None
+    max_sweeps: int | None = None
+    tol: float | None = None
+    seed: Seed = None
+    threads: int | None = None
+    progress: ProgressOption = None
+    comm: Any = None
+    checkpoint: Path | None = None
 
 
 @dataclass(frozen=True)
