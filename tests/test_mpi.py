@@ -9,7 +9,8 @@ import pytest
 
 import tensketch as ts
 
-MPIEXEC = shutil.which("mpiexec", path=os.path.dirname(sys.executable)) or shutil.which("mpiexec")
+BESIDE_PYTHON = shutil.which("mpiexec", path=os.path.dirname(sys.executable))
+MPIEXEC = os.environ.get("MPIEXEC") or BESIDE_PYTHON or shutil.which("mpiexec")
 pytestmark = pytest.mark.skipif(MPIEXEC is None, reason="there is no mpiexec")
 
 

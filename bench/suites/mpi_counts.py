@@ -68,7 +68,7 @@ def _watching_the_source(facts: Figures) -> None:
 
 
 def work(job: str, path: str, seed: int) -> Figures | None:
-    """Memory is what is resident at the end of a sweep, less what was before the file was read."""
+    """Memory is what is resident, less what was before the file was read."""
     from mpi4py import MPI
 
     comm, (fit, options) = MPI.COMM_WORLD, JOBS[job]
@@ -79,14 +79,17 @@ def work(job: str, path: str, seed: int) -> Figures | None:
 
     def note(step: ts.Progress) -> None:
         if step.stage == "sweep":
-            steps.append((sent.total(), memory_in_use("VmRSS") - interpreter))
+            resident, peak = (memory_in_use(field) - interpreter for field in ("VmRSS", "VmHWM"))
+            steps.append((sent.total(), resident, peak))
+            Path("/proc/self/clear_refs").write_text("5")  # which starts the peak afresh
 
     model = fit(x, RANK, seed=seed, comm=comm, progress=note, **options)
-    mine = facts | {"memory": max(memory for _, memory in steps)}
+    mine = facts | {"memory": max(resident for _, resident, _ in steps)}
     if job == "tucker":  # which may end after one sweep; it continues from a model in float64
         steps.clear()
         fit(x, init=model, max_sweeps=2, tol=0, comm=comm, progress=note)
-    mine["sent"] = min(np.diff([total for total, _ in steps]))
+    mine["sent"] = min(np.diff([total for total, _, _ in steps]))
+    mine["peak"] = max(peak for _, _, peak in steps[1:])
     everyone = comm.gather(mine)
     if everyone is None:
         return None
@@ -108,7 +111,11 @@ def run(settings: Settings) -> None:
     print_header(
         *("tensor", "job", "ranks", "energy, over one rank's", "reported − true error"),
         *("sent in a sweep", "over a sum of whole factors", "non-zeros, over a share"),
-        *("rows, over a share", "memory", "one rank's, over that"),
+        *(
+            "rows, over a share",
+            "memory between sweeps, and one rank's over it",
+            "its peak within them",
+        ),
     )
     for name in settings.chosen(TENSORS):
         for job in JOBS:
@@ -125,6 +132,8 @@ def run(settings: Settings) -> None:
                     f"{found['sent'] / whole:.2f}" if count > 1 else "",
                     f"{found['entries'] * count / found['nnz']:.2f}",
                     f"{found['rows'] * count / found['slices']:.2f}",
-                    f"{found['memory'] / 1e6:.0f} MB",
-                    f"{one['memory'] / found['memory']:.1f}",
+                    *(
+                        f"{found[key] / 1e6:.0f} MB, {one[key] / found[key]:.1f}"
+                        for key in ("memory", "peak")
+                    ),
                 )

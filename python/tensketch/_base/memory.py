@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 
+from .. import _core
 from .cgroups import memory_left, number_in
 
 # Asking the system costs more than allocating this much.
@@ -13,6 +14,7 @@ _UNKNOWN = 1 << 46
 
 
 _agreed: ContextVar[int | None] = ContextVar("memory", default=None)
+_is_sparing = ContextVar("sparing", default=False)
 
 
 @contextmanager
@@ -51,12 +53,25 @@ def available_bytes() -> int:
     return max(min(own_limit(), *shared_limits().values()), 0)
 
 
-def release_freed_memory() -> None:
-    """glibc keeps what large temporaries freed, which other ranks on the machine could use."""
-    import ctypes
+@contextmanager
+def sparing_memory(is_on: bool) -> Iterator[None]:
+    """For many ranks, each of which would keep as much freed memory as its share of the data."""
+    token = _is_sparing.set(is_on)
+    _core.set_sparing(is_on)
+    try:
+        yield
+    finally:
+        _is_sparing.reset(token)
+        _core.set_sparing(_is_sparing.get())
 
-    with suppress(AttributeError, OSError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)
+
+def release_freed_memory() -> None:
+    """While memory is spared, hand back what glibc keeps of freed temporaries."""
+    if _is_sparing.get():
+        import ctypes
+
+        with suppress(AttributeError, OSError, TypeError):
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def format_bytes(size: int) -> str:

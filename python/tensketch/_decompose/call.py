@@ -11,7 +11,6 @@ import numpy as np
 
 from .._base.checks import check_int, check_one_goal, check_real, check_rel_error
 from .._base.labels import check_same_labels, labelling_in
-from .._base.memory import release_freed_memory
 from .._base.types import Path
 from .._data.lining_up import lined_up
 from .._models.accuracy import warn_of_limit
@@ -20,7 +19,7 @@ from .._models.error import is_estimate
 from .._models.report import Report
 from .._numerics.rows import is_divided
 from .._runtime.checkpoint import Checkpoint, Stage, digest
-from .._runtime.processes import FEW_RANKS, Processes, shared_result, together
+from .._runtime.processes import Processes, shared_result, together
 from .._runtime.progress import Monitor, ProgressOption
 from .._runtime.random import Random, Seed, resolve_seed
 from .._sources.adapt import as_observations, as_source
@@ -61,8 +60,6 @@ class Call:
 
     def stage(self) -> Stage:
         """Where a loop of sweeps saves its state."""
-        if self.processes.count > FEW_RANKS:
-            release_freed_memory()  # dealing and starts need more than sweeps do
         division = StateRows(self.source, self.processes) if is_divided(self.source) else None
         return self.checkpoint.stage(self.source.forget, division, self.is_start)
 

@@ -5,6 +5,7 @@ import dataclasses
 from dataclasses import dataclass, field
 from typing import Generic, Protocol
 
+from .._base.memory import release_freed_memory
 from .._runtime.checkpoint import Stage
 from .._runtime.progress import Monitor
 from .convergence import USUAL_RATIOS, Convergence
@@ -76,10 +77,12 @@ def run_sweeps(objective: Objective[M], start: M, schedule: Schedule, run: Run) 
     del start  # or it would outlive the first sweep
     stage = run.stage()
     (state,) = stage.resumed(state)
+    release_freed_memory()
     try:
         while len(state.history) < schedule.max_sweeps and not state.converged:
             _advance(objective, state)
             stage.save(state)
+            release_freed_memory()
             left = schedule.max_sweeps - len(state.history)
             run.monitor.sweep_done("sweep", state.history[-1], left)
     except KeyboardInterrupt:

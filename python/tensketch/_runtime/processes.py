@@ -16,9 +16,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .. import _core
 from .._base.cgroups import cpu_quotas
-from .._base.memory import memory_limited_to, own_limit, shared_limits
+from .._base.memory import memory_limited_to, own_limit, shared_limits, sparing_memory
 from .._base.types import Array
 from .messages import Parcel, in_messages, interrupts_held
 from .threads import check_threads, thread_count, using_threads
@@ -240,12 +239,10 @@ def together(comm: Any, threads: int | None = None) -> Iterator[Processes]:
     try:
         cores, memory = ranks.share_of_node()
         count = min(ranks.gather(cores if threads is None else check_threads(threads)))
-        _core.set_sparing(ranks.count > FEW_RANKS)
-        with using_threads(count), memory_limited_to(memory):
+        are_many = ranks.count > FEW_RANKS
+        with using_threads(count), memory_limited_to(memory), sparing_memory(are_many):
             yield ranks
     except BaseException as error:
         ranks.finish(error)
         raise
-    finally:
-        _core.set_sparing(False)
     ranks.finish(None)
