@@ -120,6 +120,13 @@ def test_cells_never_written_are_refused_through_other_readers():
                 ts.tucker(given, 1)
 
 
+def test_a_netcdf4_variable_brings_its_coordinates(field):
+    field.to_netcdf("a.nc")
+    with netCDF4.Dataset("a.nc") as file:
+        for x in (file["wind"], ts.Observed.from_array(file["wind"])):
+            assert (field - ts.tucker(x, 2, seed=0).to_xarray()).shape == field.shape
+
+
 def test_hdf5_groups_links_scales_and_a_users_block(field):
     with h5py.File("a.dat", "w", userblock_size=1024) as file:
         array = file.create_dataset("run/1/x", data=field.values, dtype=">f4", compression="gzip")
@@ -261,7 +268,10 @@ def test_the_commands_read_them(name, field, capsys):
     assert main(["info", *given, "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["modes"] == list(NAMES)
     assert main(["sketch", *given, "--k", "3", "-o", "s.npz"]) == 0
-    for command in (["tucker"], ["cp"], ["tt"], ["recover", "s.npz", "--second-pass"]):
+    recoveries = ["recover", "s.npz", "--second-pass"]
+    assert main(["recover", "s.npz", "--rank", "2", "-o", "m.npz"]) == 0
+    xarray.testing.assert_equal(ts.load("m.npz").to_xarray().time, field.time)
+    for command in (["tucker"], ["cp"], ["tt"], recoveries):
         assert main([*command, *given, "--rank", "2", "-o", "m.npz"]) == 0
         assert ts.load("m.npz").error(2 * field) < 0.6
         assert ts.load("m.npz").mode_names == NAMES

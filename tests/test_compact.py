@@ -125,3 +125,23 @@ def test_the_commands_print_the_saved_error_size_and_ratio(rng, capsys):
         assert facts["file_bytes"] == os.path.getsize("m.npz")
         assert facts["compression_ratio"] == x.nbytes / facts["file_bytes"]
         assert facts["error"] == ts.load("m.npz").report.error
+
+
+@pytest.mark.parametrize("kind", ["gaps", "counts", "robust"])
+def test_small_numbers_keep_their_precision_where_cells_weigh_unequally(kind, rng):
+    rates = np.einsum("ir,jr,kr->ijk", *(rng.random((n, 2)) ** 4 for n in (20, 15, 10))) * 100
+    x = rng.poisson(rates).astype(float)
+    if kind == "gaps":
+        x = ts.Observed.from_array(x, rng.random(x.shape) < 0.2 + rates / 10)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if kind == "robust":
+            model = ts.tucker(x, 2, method="robust", seed=0)
+        else:
+            options = {"loss": "poisson"} if kind == "counts" else {"ridge": 0.0}
+            model = ts.cp(x, 2, seed=0, max_sweeps=30, **options)
+    saved = through_a_file(model)
+    assert saved.report.rounding_error > 0
+    assert saved.error(x) <= 1.02 * model.error(x)
+    if kind != "robust":
+        np.testing.assert_allclose(saved.factors[0], model.factors[0], rtol=0.05)

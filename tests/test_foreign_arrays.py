@@ -120,6 +120,28 @@ def test_blocks_are_matched_by_name(cube):
     assert ts.tucker([data[0], *(frame.T for frame in data[1:])], 2).error(cube) < 0.02
 
 
+def test_a_sketch_matches_its_blocks_by_name(rng, tmp_path):
+    cube = low_rank(rng, (6, 6, 6), 2, 0)
+    data = xarray.DataArray(cube, {"time": range(6), "y": np.arange(6) / 2}, NAMES)
+    sketch, other = (ts.TuckerSketch((None, 6, 6), 4, seed=0) for _ in range(2))
+    sketch.update(data[:2])
+    sketch.save(tmp_path / "s.npz")
+    sketch = ts.load(tmp_path / "s.npz")
+    sketch.update(data[2:5].transpose("x", "time", "y"))
+    sketch.update(data[5].T)
+    rebuilt = sketch.recover(2).to_xarray()
+    xarray.testing.assert_allclose(rebuilt, data.drop_vars("time"), atol=1e-9)
+    with pytest.warns(UserWarning, match="order mode 1's labels differently"):
+        sketch.update(data[:1, ::-1])
+    other.update(data.transpose("time", "x", "y"))
+    with pytest.raises(ValueError, match="put them in the same order"):
+        sketch + other
+    train = ts.TTSketch(cube.shape, 4, seed=0)
+    train.update(data[:2])
+    train.update(data[2:].T, (2, 0, 0))
+    xarray.testing.assert_allclose(train.recover().to_xarray(), rebuilt, atol=1e-6)
+
+
 def test_a_lazy_variable_is_read_in_blocks_and_not_kept(tmp_path):
     ones = np.broadcast_to(np.float32(1), (100, 100, 100))
     xarray.DataArray(ones, dims=NAMES).to_netcdf(tmp_path / "a.nc")

@@ -61,6 +61,29 @@ def test_the_other_models_of_format_version_1_still_open(name, kind, rank):
     assert 0 < distance < 0.05
 
 
+@pytest.mark.parametrize("name", ["tucker", "cp", "train", "tree", "gaps", "counts"])
+@pytest.mark.parametrize("form", ["", "_compact"])
+def test_format_version_2_still_opens(name, form):
+    model = ts.load(FIXTURES / f"{name}{form}_v2.npz")
+    dense = np.arange(24.0).reshape(2, 3, 4) ** 2
+    known = dense != 25 if name == "gaps" else np.ones(dense.shape, bool)
+    distance = np.linalg.norm((model.to_dense() - dense)[known]) / np.linalg.norm(dense[known])
+    assert distance == pytest.approx(model.report.error, rel=0.02 if form else 1e-6)
+    assert 0 < distance < 0.1
+    assert (model.report.rounding_error > 0) == bool(form)
+    assert model.report.has_gaps == (name == "gaps")
+    assert (model.report.log_likelihood is not None) == (name == "counts")
+    rebuilt = model.to_xarray(day="2020-02-29", colour="grün")
+    np.testing.assert_equal(rebuilt.step.values, np.float32([0.1, 0.2, 0.3, 0.4]), strict=True)
+    assert name != "cp" or model.transform(-dense, 0).min() == 0
+
+
+def test_a_sketch_of_format_version_2_keeps_its_labels():
+    model = ts.load(FIXTURES / "sketch_v2.npz").recover(2)
+    assert model.to_xarray(colour="007").day.dtype.kind == "M"
+    assert model.error(np.arange(24.0).reshape(2, 3, 4) ** 2) < 0.05
+
+
 def test_a_robust_model_of_format_version_1_keeps_its_residuals():
     model = ts.load(FIXTURES / "robust_v1.npz")
     residual = model.to_dense() - np.arange(24.0).reshape(2, 3, 4) ** 2

@@ -1,5 +1,6 @@
 """What the accumulators share: updates, merging and saving."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ import numpy as np
 from .._base.checks import check_finite, check_int, check_real
 from .._base.files import Archive, Archived, kind_of, write_archive
 from .._base.foreign import is_dask_array
+from .._base.labels import Labelling, saved_labelling
 from .._base.pickling import State, archive_as_state, state_as_archive
 from .._base.types import Array, Path, Shape
 from .._data.sparse_tensor import SparseTensor
@@ -21,6 +23,7 @@ from .._sources.dask import known_shape, sum_chunks
 from .._sources.placing import as_piece, check_offset
 from .._sources.protocol import Question
 from .._sources.questions import place_of
+from .naming import in_sketch_order, labelling_of_block, shared_labelling
 from .running_sums import RunningSums, Term
 from .sizes import OpenShape
 
@@ -32,6 +35,7 @@ class Accumulator(Archived, ABC):
         self._open_shape = shape
         self._length = 0  # of the mode that grows
         self._dtypes: set[str] = set()
+        self._labelling: Labelling | None = None  # until the first block
         self._sums = RunningSums([np.zeros(sides) for sides in self._layout().values()])
 
     @abstractmethod
@@ -67,11 +71,20 @@ class Accumulator(Archived, ABC):
 
         Args:
             block: Anything that `ts.tucker` takes. A single slice of a growing mode may lack that
-                axis; any other keeps its axis of length 1.
+                axis; any other keeps its axis of length 1. Named modes go as in the first block
+                with names. The model gets those names, and the labels that all the blocks share.
             offset: The place of the block's first entry. By default that is the origin, but a dense
                 block goes at the end of a growing mode.
         """
         scale, decay = check_real(scale, "scale"), check_real(decay, "decay")
+        block = in_sketch_order(block, self._known_labelling.mode_names, self._open_shape)
+        labelling = shared_labelling(self._labelling, labelling_of_block(block, self._open_shape))
+        self._add(block, offset, scale, decay, threads)
+        self._labelling = labelling
+
+    def _add(
+        self, block: Any, offset: Any, scale: float, decay: float, threads: int | None
+    ) -> None:
         with using_threads(threads):
             data, start = self._placed(as_tensor(block), offset)
             if isinstance(data, Stream):
@@ -110,6 +123,7 @@ class Accumulator(Archived, ABC):
                     f"{name} is {mine!r} in one and {theirs[name]!r} in the other"
                 )
         merged = self._copy()
+        merged._labelling = shared_labelling(self._labelling, other._labelling)
         merged._absorb(other, 1.0, 1.0)
         return merged
 
@@ -123,6 +137,7 @@ class Accumulator(Archived, ABC):
             ranks.require_same({"the kind of sketch": self._KIND, **self._settings()})
             lengths, dtypes = zip(*ranks.gather((self._length, self._dtypes)), strict=True)
             total = self._emptied()
+            total._labelling = functools.reduce(shared_labelling, ranks.gather(self._labelling))
             total._length, total._dtypes = max(lengths), set().union(*dtypes)
             self._reserve(total._length)
             total._sums = RunningSums(list(map(ranks.sum, self._arrays(total._layout()))))
@@ -145,6 +160,10 @@ class Accumulator(Archived, ABC):
     @property
     def _growing_mode(self) -> int | None:
         return self._open_shape.index(None) if None in self._open_shape else None
+
+    @property
+    def _known_labelling(self) -> Labelling:
+        return self._labelling or Labelling()
 
     @property
     def _dtype(self) -> np.dtype[Any]:
@@ -179,7 +198,7 @@ class Accumulator(Archived, ABC):
         part = self._emptied()
         for block, offset in blocks_of(stream):
             inside = check_offset(offset, len(start))
-            part.update(block, [a + b for a, b in zip(start, inside, strict=True)])
+            part._add(block, [a + b for a, b in zip(start, inside, strict=True)], 1.0, 1.0, None)
         self._absorb(part, scale, decay)
 
     def _add_chunks(self, array: Any, start: Shape, scale: float, decay: float) -> None:
@@ -211,13 +230,18 @@ class Accumulator(Archived, ABC):
 
     def _archive(self) -> Archive:
         settings = {**self._settings(), "length": self._length, "dtypes": sorted(self._dtypes)}
-        return Archive(self._KIND, settings, dict(zip(self._layout(), self._arrays(), strict=True)))
+        arrays = dict(zip(self._layout(), self._arrays(), strict=True))
+        if self._labelling is not None:
+            settings["labelling"], labels = self._labelling.saved()
+            arrays |= labels
+        return Archive(self._KIND, settings, arrays)
 
     @classmethod
     def _from_archive(cls, archive: Archive) -> Self:
         """Pickles of version 0.1 call this by name."""
         settings = dict(archive.settings)
         length, dtypes = settings.pop("length"), settings.pop("dtypes")
+        names = settings.pop("labelling", None)
         sketch = cls(**settings)
         sketch._length, sketch._dtypes = check_int(length, "length", least=0), set(dtypes)
         arrays = [np.array(archive.arrays[name], np.float64) for name in sketch._layout()]
@@ -226,6 +250,10 @@ class Accumulator(Archived, ABC):
                 raise ValueError(f"{name} has shape {array.shape}, not {shape}")
             check_finite(array, name)
         sketch._sums = RunningSums(arrays)
+        if names is not None:
+            sketch._labelling = saved_labelling(archive._replace(settings=names), sketch.shape)
+        elif dtypes:  # it was saved before sketches had labels
+            sketch._labelling = Labelling()
         return sketch
 
 

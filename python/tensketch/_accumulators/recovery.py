@@ -32,6 +32,7 @@ def recover(
     rank: Any,
     rel_error: float | None,
     source: Source | None,
+    labelling: Labelling,
 ) -> Tucker:
     """Algorithm 4.3, or 4.2 if there is a source for a second pass, and then Algorithm 4.4."""
     check_one_goal(rank, rel_error)
@@ -75,7 +76,7 @@ def recover(
         at_true_scale(parts, scale, dtype), Origin(math.sqrt(share), source is not None)
     )
     report = Report(error, estimated, method, maps.seed, 0, converged, (), monitor.seconds)
-    model = described(model, Labelling() if source is None else source.labelling, report)
+    model = described(model, labelling, report)
     if not converged:
         warn_if_missed(target, error, model.rank, f"the sketch is too small; {remedy}")
     elif total > 0:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import check_flag, check_int, check_one_goal, check_rel_error, check_shape
-from .._base.labels import Labelling
 from .._base.memory import require_memory
 from .._base.pickling import public
 from .._base.types import Shape
@@ -154,7 +153,7 @@ class TTSketch(Accumulator):
         model = network_of(TensorTrain, at_true_scale(form, scale, self._dtype))
         converged = target is None or error <= target
         report = Report(error, True, "sketch", self.seed, 0, converged, (), monitor.seconds)
-        model = described(model, Labelling(), report)
+        model = described(model, self._known_labelling, report)
         remedy = f"raise width (now {max(self.width)}) and size (now {self.size})"
         if not converged:
             warn_if_missed(target, error, model.rank, f"the sketch is too small; {remedy}")

@@ -9,6 +9,7 @@ from .._base.checks import MAX_SIDE, check_int
 from .._base.memory import require_memory
 from .._base.pickling import public
 from .._base.types import Shape
+from .._data.transposing import in_order_of
 from .._models.tucker import Tucker
 from .._runtime.random import Seed, resolve_seed
 from .._runtime.threads import using_threads
@@ -131,14 +132,17 @@ class TuckerSketch(Accumulator):
         if 0 in self.shape:
             raise ValueError("the sketch has no slices yet; update it first")
         with using_threads(threads):
-            source = None if second_pass is None else as_source(second_pass, self.seed)
+            labelling, source = self._known_labelling, None
+            if second_pass is not None:
+                source = as_source(in_order_of(labelling.mode_names, second_pass), self.seed)
             if source is not None and source.shape != self.shape:
                 raise ValueError(
                     f"second_pass has shape {source.shape}, but the sketch {self.shape}"
                 )
-            return recover(
-                self._maps, self._arrays(), self.shape, self._dtype, rank, rel_error, source
-            )
+            if source is not None and any(source.labelling):
+                labelling = source.labelling
+            sketch = self._maps, self._arrays(), self.shape, self._dtype
+            return recover(*sketch, rank, rel_error, source, labelling)
 
     def _settings(self) -> dict[str, Any]:
         return {

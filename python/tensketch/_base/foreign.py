@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .fills import declared_fills, masking
+from .fills import attributes_of, declared_fills, masking
 from .labels import Labelled, Labelling, check_labelling, labelling_in, matching_axes
 from .lazy import LazyArray
 from .types import Array, Shape
@@ -261,9 +261,26 @@ def transposed_array(x: Any, axes: Sequence[int]) -> Any:
     return dataclasses.replace(unwrapped(x), _labelling=labelling_of(x)).transpose(axes)
 
 
+def _netcdf_labels(dimension: Any) -> Any:
+    """Without xarray to decode them, times give no labels."""
+    from .conventions import decoded_labels
+
+    found = dimension.group().variables.get(dimension.name)
+    if found is None or found.dimensions[:1] != (dimension.name,):
+        return None
+    applied = ("scale_factor", "add_offset") if found.scale else ()
+    attributes = {n: value for n, value in attributes_of(found).items() if n not in applied}
+    try:
+        return decoded_labels(np.asarray(found[:]), attributes)
+    except ImportError:
+        return None
+
+
 def labelling_of(x: Any) -> Labelling | None:
     if isinstance(x, Labelled):
         return labelling_in(x)
+    if is_a(x, "netCDF4", "Variable"):
+        return check_labelling(x.shape, x.dimensions, list(map(_netcdf_labels, x.get_dims())))
     if not is_a(x, "xarray", "DataArray"):
         names = dimensions_of(x)
         return None if names is None else Labelling(names)

@@ -16,6 +16,7 @@ from .._data.observed import Observed
 from .._data.reference import MOSTLY_UNKNOWN
 from .._data.sparse_tensor import SparseTensor
 from .._io.load import load
+from .._io.names import name_of
 from .._models.components import FactorModel, Match, as_text, file_stem, matched, write_csv
 from .._runtime.threads import using_threads
 from .arguments import Commands, add_input_flags, check_output, names_or_numbers, read_input
@@ -70,6 +71,8 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError(f"--top must be at least 0, not {arguments.top}")
     modes = [check_mode(mode, model.ndim, model.mode_names) for mode in arguments.mode or ()]
     if arguments.output is not None:
+        if (name := name_of(arguments.output)).format or name.is_foreign:
+            raise ValueError(f"-o is a folder of CSV files, but {arguments.output} names a file")
         os.makedirs(arguments.output, exist_ok=True)
     x, new, refits = _read(arguments, model, modes)
     naming = _naming(model, x, new)

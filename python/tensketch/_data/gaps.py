@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.checks import as_real_array, place_of
+from .._base.fills import attributes_of
 from .._base.foreign import is_a, labelling_of, unwrapped
-from .._base.labels import Labelling, check_labelling
+from .._base.labels import Labelling
 from .._base.types import Array, Shape
 
 # An array is read in slabs of about this many cells, so that a mapped file is never copied whole.
@@ -25,7 +26,7 @@ class GappyArray:
     """An array, a masked array, a DataArray, or a variable of a netCDF or HDF5 file."""
 
     def __init__(self, array: Any, mask: Any = None) -> None:
-        self.labelling = labelling_of(array) or _labelling_of_variable(array)
+        self.labelling = labelling_of(array) or Labelling()
         self._attributes = _attributes(array)
         data = unwrapped(array)
         self._data = data if hasattr(data, "shape") else np.ma.asarray(data)
@@ -40,11 +41,6 @@ class GappyArray:
             piece = np.ma.asarray(self._data[start : start + step])
             values = as_real_array(piece.data, "the array")
             known = ~np.ma.getmaskarray(piece) & (values == values)  # only NaN differs from itself
-            for name in ("_FillValue", "missing_value"):
-                for fill in np.ravel(self._attributes.get(name, ())):
-                    known &= values != (
-                        values.dtype.type(fill) if values.dtype.kind == "f" else fill
-                    )
             if self._mask is not None:
                 known &= self._mask[start : start + step]
             if {"scale_factor", "add_offset"} & set(self._attributes):
@@ -56,25 +52,11 @@ class GappyArray:
 def _attributes(array: Any) -> Mapping[str, Any]:
     """What the CF conventions say of the stored numbers, where the reader has not applied it."""
     if is_a(array, "netCDF4", "Variable"):
-        is_applied = array.mask and array.scale
-        names = ["_FillValue", "missing_value"] + ["scale_factor", "add_offset"] * (not array.scale)
-        return {} if is_applied else {n: array.getncattr(n) for n in array.ncattrs() if n in names}
+        return {} if array.scale else attributes_of(array)
     if is_a(array, "scipy.io", "netcdf_variable") or hasattr(array, "maskandscale"):
         return {} if array.maskandscale else vars(array)
     attributes = getattr(array, "attrs", None)
     return attributes if isinstance(attributes, Mapping) else {}
-
-
-def _labelling_of_variable(array: Any) -> Labelling:
-    names = getattr(array, "dimensions", None)
-    if not isinstance(names, tuple):
-        return Labelling()
-    variables = array.group().variables if is_a(array, "netCDF4", "Variable") else {}
-    labels = [
-        np.asarray(variables[name][:]) if name in variables and variables[name].ndim == 1 else None
-        for name in names
-    ]
-    return check_labelling(array.shape, names, labels)
 
 
 def _as_mask(mask: Any, shape: Shape, labelling: Labelling) -> Array:

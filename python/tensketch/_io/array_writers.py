@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from .._base.conventions import encoded_labels
 from .._base.extras import from_extra
 from .._base.foreign import labelling_of
 from .._base.labels import Labelling
@@ -17,7 +18,6 @@ from .._base.lazy import LazyArray
 from .._base.selecting import mode_titles
 from .._base.types import Array, Shape
 from .._numerics.blocks import Box, row_major_boxes
-from .conventions import encoded_labels
 
 _BLOCK_CELLS = 1 << 22
 _CHUNK_CELLS = 1 << 19

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import as_real_array
+from .._base.conventions import Packing, text_of
 from .._base.files import naming_damage
 from .._base.foreign import is_scipy_sparse
 from .._base.labels import Labelling
@@ -21,7 +22,6 @@ from .._data.observed import Observed
 from .._data.sparse_tensor import SparseTensor, as_sparse
 from .._models.cp import CP
 from .._models.tucker import Tucker
-from .conventions import Packing, text_of
 from .hdf5 import open_hdf5
 from .options import Options
 from .variables import THE_FILE, chosen, lazy_variable

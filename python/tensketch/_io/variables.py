@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._base.conventions import Attributes, Packing, decoded_labels, text_of
 from .._base.files import naming_damage
 from .._base.labels import Labelling, check_labelling
 from .._base.lazy import LazyArray, after_last_use, is_read_in_blocks
 from .._base.types import Shape
 from .._data.stream import DEFAULT_MEMORY
-from .conventions import Attributes, Packing, decoded_labels, text_of
 
 THE_FILE = "the file"
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.coordinates import Coordinate
-from .._base.extras import from_extra
-from .._base.fills import are_fills
-from .._base.labels import TypedLabels
-from .._base.types import Array
+from .coordinates import Coordinate
+from .extras import from_extra
+from .fills import are_fills
+from .labels import TypedLabels
+from .types import Array
 
 Attributes = Mapping[str, Any]
 
