@@ -9,9 +9,12 @@ import dataclasses
 import math
 
 from ..._models.cp_algebra import Terms
+from ..._models.tucker_algebra import Parts
+from ..._numerics.linalg import compressed, cross, energy
 from ..._numerics.rows import is_divided
 from ..._sources.protocol import heavy_part
-from ..tucker.auto import auto as tucker_auto
+from ..tucker.auto import unsampled
+from ..tucker.sampled import SampledFit, sampled_fit
 from .job import Fit, Job
 from .of_core import of_core
 from .small import is_small, small_fit
@@ -29,7 +32,14 @@ def auto(job: Job, options: None = None) -> Fit:
         return small_fit(job, RELAXED)
     start = None
     if job.init is None:
-        start = _small_start(job) or _core_start(job) or _heavy_start(job)
+        if (tucker := _compressed(job)) is None:
+            start = _small_start(job) or _heavy_start(job)
+        elif tucker.leaves_only_noise and not job.constraints.keywords and job.tol is None:
+            return _of_projection(job, tucker.parts)
+        else:
+            # Only the core's own error shows on the core, and it is the smaller part.
+            schedule = RELAXED.but(tol=4 * RELAXED.asked(job).tol)
+            start = of_core(_as_start(job), tucker.parts, schedule).terms
     is_thorough = start is None and job.init is None
     start = start or starting_terms(job, "range-finder", 1)[0]
     return refine_and_reseed(job, start, RELAXED, is_thorough)
@@ -44,15 +54,27 @@ def _small_start(job: Job) -> Terms | None:
     return small_fit(_as_start(job), RELAXED).terms if is_small(job) else None
 
 
-def _core_start(job: Job) -> Terms | None:
+def _compressed(job: Job) -> SampledFit | None:
+    """A Tucker model that is a little wider than the rank, if its core is much the smaller."""
     source, tucker = job.source, job.as_tucker(job.rank + _EXTRA_COLUMNS)
     cells, core = math.prod(source.extents), math.prod(tucker.rank_of.values())
     shrinks = source.cost.visits_every_cell and cells >= _LEAST_SHRINKING * core
-    if any(job.constraints.nonnegative) or is_divided(source) or not shrinks:
+    if any(job.constraints.nonnegative) or is_divided(source) or is_small(job) or not shrinks:
         return None
-    parts = tucker_auto(tucker.as_start().with_sweeps(0)).parts
-    # Only the core's own error shows on the core, and it is the smaller part.
-    return of_core(_as_start(job), parts, RELAXED.but(tol=4 * RELAXED.asked(job).tol)).terms
+    start = tucker.as_start().with_sweeps(0)
+    found = sampled_fit(start, unsampled, _EXTRA_COLUMNS)
+    return found or SampledFit(unsampled(start).parts, leaves_only_noise=False)
+
+
+def _of_projection(job: Job, parts: Parts) -> Fit:
+    """Where the core holds all the signal, sweeps on the data could only fit some of its noise."""
+    fit = of_core(job, parts, RELAXED)
+    # ‖X − M‖² = ‖X‖² − ‖G‖² + ‖G − M ×ₙ Uₙᵀ‖², since M lies in the span of the factors Uₙ.
+    inside = [cross(basis, fit.terms.factors[mode]) for mode, basis in compressed(parts.factors)]
+    lost = energy(parts.core - Terms(fit.terms.weights, inside).block([slice(None)] * len(inside)))
+    if fit.history:
+        job.monitor.sweep_done("sweep", fit.history[-1], 0)
+    return fit._replace(residual=job.source.energy - energy(parts.core) + lost)
 
 
 def _heavy_start(job: Job) -> Terms | None:

@@ -23,12 +23,13 @@ from ..._fitting.tucker_squares import Orthonormal, PowerSteps, in_double, power
 from ..._models.tucker_algebra import Parts, truncated
 from ..._models.tucker_ranks import attainable
 from ..._numerics.empty_slices import with_empty_slices
-from ..._numerics.linalg import cast, compressed, energy, ranks_of
+from ..._numerics.linalg import cast, compressed, energy, fibres, principal_axes, ranks_of
 from ..._sources.division import local_extents
 from ..._sources.protocol import Grams, Source, heavy_part
 from .flat import cut_if_flat, flat_schedule
 from .hosvd import can_choose_ranks, cheapest_first, quick_sthosvd, sthosvd
 from .job import Fit, Job
+from .sampled import sampled_fit
 from .sizes import working_bytes
 from .small import small_fit
 from .start import continues_init, range_finder
@@ -47,6 +48,9 @@ _RATIO_AFTER_HEAVY = 0.04
 # A wide pass may cost this many narrow ones, or any number if it is over in a millisecond or so.
 _WIDE_COST_RATIO = 3.5
 _TRIVIAL_COST = 1e7
+# Where the sketched start shows such a gap at the rank, there is no poor optimum for wide sweeps to
+# avoid, and the gains of narrow ones shrink by at least that ratio.
+_CLEAR_GAP = 0.01
 
 
 def auto(job: Job, options: None = None) -> Fit:
@@ -54,6 +58,12 @@ def auto(job: Job, options: None = None) -> Fit:
         return sthosvd(job, None)
     if (small := small_fit(job)) is not None:
         return small
+    if (sampled := sampled_fit(job, unsampled)) is not None:
+        return _as_one_sweep(job, sampled.parts)
+    return unsampled(job)
+
+
+def unsampled(job: Job) -> Fit:
     source, asked = job.source, SWEEPS.asked(job)
     if job.init is not None and continues_init(job):
         start, ratio = projected(source, job.init), 0.5
@@ -63,12 +73,18 @@ def auto(job: Job, options: None = None) -> Fit:
             return refine(job, cut, flat_schedule(cut, source.energy))
         (start, is_settled), ratio = _dense_start(job, rough, asked.tol), 0.2
         if is_settled and asked.max_sweeps > 0:  # its last step stands in for a sweep
-            error = implied_error(energy(start.core), source.energy)
-            job.monitor.sweep_done("sweep", error, 0)
-            return Fit(start, [error], True)
+            return _as_one_sweep(job, start)
     else:
         start, ratio = _swept_start(job)
     return refine(job, start, SWEEPS.but(first_ratio=ratio))
+
+
+def _as_one_sweep(job: Job, projection: Parts) -> Fit:
+    if job.max_sweeps == 0:
+        return Fit(projection, [], False)
+    error = implied_error(energy(projection.core), job.source.energy)
+    job.monitor.sweep_done("sweep", error, 0)
+    return Fit(projection, [error], True)
 
 
 def _swept_start(job: Job) -> tuple[Parts, float]:
@@ -76,7 +92,10 @@ def _swept_start(job: Job) -> tuple[Parts, float]:
     source, wide = job.source, dataclasses.replace(job, ranks=_wide_ranks(job))
     known, is_settled = _heavy_start(wide) if job.init is None else (job.init, False)
     if known is None or not is_settled:
-        swept = _wide_sweeps(wide, known, _WIDE if known is job.init else _SLOW)
+        start = _sketched_start(wide, known)
+        if known is None and (ratio := _gap_ratio(job, start)) <= _CLEAR_GAP:
+            return projected(source, cast(truncated(start, job.ranks).factors, np.float32)), ratio
+        swept = _wide_sweeps(wide, start, _WIDE if known is job.init else _SLOW)
         narrow = truncated(swept.model.parts, job.ranks)
         return projected(source, narrow.factors), swept.progress.ratio
     core, factors = truncated(projected(source, known), job.ranks)
@@ -124,9 +143,25 @@ def _wide_ranks(job: Job) -> Ranks:
     return job.ranks
 
 
-def _wide_sweeps(job: Job, known: Factors | None, schedule: Schedule) -> Sweeps[Orthonormal]:
-    start = Orthonormal(projected(job.source, range_finder(job, known)[0]))
-    return run_sweeps(PowerSteps(job.source, job.modes), start, schedule, job.as_start())
+def _sketched_start(job: Job, known: Factors | None) -> Parts:
+    return projected(job.source, range_finder(job, known)[0])
+
+
+def _gap_ratio(job: Job, wide: Parts) -> float:
+    """The largest ratio of the first eigenvalue beyond the rank to the last one within it."""
+    ratios = []
+    for mode, rank in job.rank_of.items():
+        values = principal_axes(fibres(wide.core, mode))[1]
+        if len(values) > rank and values[rank - 1] > 0:
+            ratios.append(float(values[rank] / values[rank - 1]))
+        elif rank < job.source.extents[mode]:
+            return 1.0
+    return max(ratios, default=1.0)
+
+
+def _wide_sweeps(job: Job, start: Parts, schedule: Schedule) -> Sweeps[Orthonormal]:
+    objective = PowerSteps(job.source, job.modes)
+    return run_sweeps(objective, Orthonormal(start), schedule, job.as_start())
 
 
 def _part_model(job: Job, part: Source, ranks: Ranks, schedule: Schedule) -> tuple[Factors, bool]:
@@ -135,7 +170,7 @@ def _part_model(job: Job, part: Source, ranks: Ranks, schedule: Schedule) -> tup
     small = dataclasses.replace(job, source=part, ranks=own, random=job.random.named("part"))
     # A part that cannot fill the ranks is followed by wide sweeps over all the data anyway.
     schedule = schedule if own == ranks else schedule.but(max_sweeps=_WIDE.max_sweeps)
-    swept = _wide_sweeps(small, None, schedule)
+    swept = _wide_sweeps(small, _sketched_start(small, None), schedule)
     return swept.model.parts.factors, swept.converged
 
 
