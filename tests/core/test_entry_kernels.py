@@ -134,9 +134,11 @@ def test_rows_out_of_range_are_refused():
 
 
 @pytest.mark.parametrize("structure", ["train", "balanced", {2: (0, {4: (3,)}, 1)}])
-def test_environments_as_the_cores_change(structure, form, rng):
+@pytest.mark.parametrize("count", [30, 900])
+def test_environments_as_the_cores_change(structure, count, form, rng):
     shape = (7, 4, 5, 3, 6)
-    dense = random_sparse(rng, shape, 900).to_dense()
+    dense = random_sparse(rng, shape, count).to_dense()
+    dense[tuple(np.arange(7) % side for side in shape)] = 1  # no slice is empty
     source, model = as_source(form(dense)), random_tree(rng, shape, structure, 2)
     tree, cores = model._form
     for node in rng.integers(len(cores), size=20):

@@ -26,6 +26,9 @@ from .._numerics.entries import (
 )
 from .._numerics.tree import Tree
 
+# With this many tuples for each non-zero, those further in are simply the non-zeros.
+_NEARLY_DISTINCT = 0.7
+
 
 def facing(tree: Tree, core: Array, u: int, v: int) -> Array:
     """The core of `u`, with the axis towards `v` last, and without the root's spare axis."""
@@ -48,6 +51,7 @@ def _centre(tree: Tree, extents: Shape) -> int:
 class Halves:
     def __init__(self, entries: Entries, tree: Tree) -> None:
         self._tree, self._values, self._keeps = tree, entries.values, False
+        self._every = np.arange(len(entries.values), dtype=np.uint32)
         low = _centre(tree, entries.extents)
         high = tree.parents[low]
         self._inner = dict(tree.towards(low)) | {low: high}  # each node's neighbour on the way in
@@ -101,6 +105,9 @@ class Halves:
         (first, (ids, count)), *others = columns.items()
         if not outer:
             return _Tuples(count, None, {}), ids
+        if any(self._tuples[w].count > _NEARLY_DISTINCT * len(ids) for w in outer):
+            parts = {w: columns[w][0] for w in outer}
+            return _Tuples(len(ids), entries.groups(mode), parts), self._every
         parts = {first: np.arange(count, dtype=np.uint32)}
         for w, (more, bound) in others:  # the node's own slices come last, and so end up in order
             ids, mine, earlier = numbered_pairs(more, bound, ids, count)
@@ -163,6 +170,8 @@ class Halves:
                 vectors = Vectors(self._from_outside(to), self._of_entries[to])
                 self._inward.pop(to, None)  # it is of no use until that half changes
                 found = summed_rows(self._of_entries[w], count, vectors, self._values, scale)
+            elif self._tuples[to].parts[w] is self._every:
+                found = self._sent(to, w, scale)
             else:
                 vectors = Vectors(self._sent(to, w, scale))
                 found = summed_rows(self._tuples[to].parts[w], count, vectors)
