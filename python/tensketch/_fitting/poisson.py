@@ -100,8 +100,11 @@ class Poisson(Objective[Mixture]):
             )
             further /= self._counts.rows(free).total(sums)
         last = Terms(weights, fitted)
-        found = self._at(Terms(further, ahead), last, mass)
         noise = 8 * SINGLE_EPS * self._counts.total * self.is_single(model)
+        # The loop holds the old model to the end of the sweep, so its tall parts are dropped here.
+        for spent in (columns, model.shares, model.terms.factors, model.last.factors):
+            spent.clear()
+        found = self._at(Terms(further, ahead), last, mass)
         if model.streak == 0 or found.log_likelihood >= model.log_likelihood + noise:
             return found._replace(streak=model.streak + 1, failures=model.failures)
         del found, ahead

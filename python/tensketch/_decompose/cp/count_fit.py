@@ -86,7 +86,7 @@ def _with_spare_terms(job: Job, counts: Counts, ridge: float) -> Terms:
 
     def start() -> Mixture:
         # Uneven columns draw apart sooner.
-        uneven = [np.square(np.square(factor)) for factor in random_factors(job, width)]
+        uneven = [np.square(np.square(f, out=f), out=f) for f in random_factors(job, width)]
         factors = summing_to_one(Terms(np.ones(width), uneven), counts.rows).factors
         weights = np.full(width, counts.total / width)
         return objective.start(Terms(weights, factors), has_zeros=len(factors) > 5)
