@@ -4,8 +4,6 @@ The Gram matrix of an unfolding with zeros in its gaps is swamped by its diagona
 leading eigenvectors approach the factor's span once enough pairs of observations share a fibre.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from ..._base.types import Array
@@ -13,48 +11,64 @@ from ..._runtime.random import Random
 from ..._sources.observed import Observations
 
 _ROUNDS = 20
+_CLIPPED = 2.0  # times the root mean square
+# The fibres are sorted in parts, and the basis is multiplied in groups of columns, to save memory.
+_PARTS, _COLUMNS = 16, 8
+_ENOUGH_PER_SLICE = 200  # entries that share a fibre
 # An odd multiplier that folds the other modes' ids into one key, with next to no collisions.
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 
 
 def spectral_factors(source: Observations, rank: int, random: Random) -> list[Array]:
     """Unit columns. Those of each mode are random mixtures of its leading eigenvectors."""
-    source.release()  # or the sorted lists and the work below would be held together
-    entries = source.entry_list()
-    ids, values = entries.ids, entries.values
-    return [
-        _leading_mixtures(ids, values, source, mode, rank, random.child(mode))
-        for mode in range(len(ids))
-    ]
+    modes = range(len(source.shape))
+    return [_leading_mixtures(source, mode, rank, random.child(mode)) for mode in modes]
 
 
-def _leading_mixtures(
-    ids: Sequence[Array], values: Array, source: Observations, mode: int, rank: int, random: Random
-) -> Array:
+def _shared_fibres(source: Observations, mode: int, part: int) -> tuple[Array, Array, Array]:
+    """The values and ids of one part's fibres, in turn, and a flag on the first of each.
+
+    An entry that is alone in its fibre is left out, since it adds only to the diagonal.
+    """
+    found = []
+    for ids, values in source.blocks():
+        keys = np.zeros(len(values), np.uint64)
+        for column in ids[:mode] + ids[mode + 1 :]:
+            keys = (keys + column) * _MIX
+            keys ^= keys >> np.uint64(32)
+        mine = np.flatnonzero(keys % np.uint64(_PARTS) == part)
+        found.append((keys[mine], values[mine].astype(np.float32), ids[mode][mine]))
+    keys, values, own = map(np.concatenate, zip(*found, strict=True))
+    del found
+    order = np.argsort(keys)
+    keys.sort()
+    is_first = np.r_[True, keys[1:] != keys[:-1], True][: len(keys) + 1]
+    is_shared = ~(is_first[:-1] & is_first[1:])
+    return values[order[is_shared]], own[order[is_shared]], is_first[:-1][is_shared]
+
+
+def _leading_mixtures(source: Observations, mode: int, rank: int, random: Random) -> Array:
     from scipy.sparse import csr_array
 
-    keys = np.zeros(len(values), np.uint64)
-    for other, column in enumerate(ids):
-        if other != mode:
-            keys += column
-            keys *= _MIX
-            keys ^= keys >> np.uint64(32)
-    order = np.argsort(keys).astype(np.int32)
-    keys.sort()
-    # An entry that is alone in its fibre adds only to the diagonal.
-    is_first = np.r_[True, keys[1:] != keys[:-1], True]
-    del keys
-    is_shared = ~(is_first[:-1] & is_first[1:])
-    order, extent = order[is_shared], source.extents[mode]
-    starts = np.flatnonzero(np.r_[is_first[:-1][is_shared], True]).astype(np.int32)
-    scaled = np.multiply(values[order], source.scale, dtype=float).astype(np.float32)
-    fibres = csr_array((scaled, ids[mode][order].view(np.int32), starts), (len(starts) - 1, extent))
-    del order
-    diagonal = np.bincount(fibres.indices, fibres.data**2, extent)[:, None]
+    extent, parts = source.extents[mode], []
+    # A few large products would otherwise outweigh all the rest.
+    largest = _CLIPPED * (source.energy / source.count) ** 0.5
+    diagonal = np.zeros((extent, 1))
+    for part in range(_PARTS):
+        values, own, is_first = _shared_fibres(source, mode, part)
+        values = values.clip(-largest, largest)
+        starts = np.flatnonzero(np.r_[is_first, True]).astype(np.int32)
+        parts.append(csr_array((values, own.view(np.int32), starts), (len(starts) - 1, extent)))
+        diagonal[:, 0] += np.bincount(own, values**2, extent)
+        if sum(fibres.nnz for fibres in parts) > _ENOUGH_PER_SLICE * extent:
+            break
 
     def gram_times(basis: Array) -> Array:
-        columns = [fibres.T @ (fibres @ column) for column in basis.T.astype(np.float32)]
-        product: Array = np.stack(columns, axis=1) - diagonal * basis
+        product: Array = -diagonal * basis
+        for first in range(0, basis.shape[1], _COLUMNS):
+            some = basis[:, first : first + _COLUMNS].astype(np.float32, order="C")
+            for fibres in parts:
+                product[:, first : first + _COLUMNS] += fibres.T @ (fibres @ some)
         return product
 
     basis = random.normal(extent, 2 * rank)
