@@ -45,10 +45,12 @@ def test_exact_low_rank_is_recovered(shape, rank, method, form, rng):
 @pytest.mark.parametrize("method", SOLVING, ids=str)
 def test_noisy_data_is_fitted_nearly_as_well_as_by_hooi(method, form, dtype, rng):
     dense = low_rank(rng, (40, 45, 50), 4, 0.1).astype(dtype)
-    model = ts.tucker(form(dense), 4, method=method, seed=0)
+    seen = []
+    model = ts.tucker(form(dense), 4, method=method, seed=0, progress=seen.append)
     assert model.core.dtype == dtype
     assert model.report.error == pytest.approx(true_error(dense, model), rel=1e-5)
-    assert model.report.history[-1] == model.report.error
+    # What the last sweep made of its own error, before the true one was measured.
+    assert seen[-1].error == pytest.approx(true_error(dense, model), rel=0.3)
     assert not model.report.error_is_estimate
     assert model.report.error < 1.15 * ts.tucker(dense, 4, method="hooi", seed=0).report.error
 

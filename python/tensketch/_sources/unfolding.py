@@ -30,6 +30,9 @@ class StoredUnfolding(NamedTuple):
     def transposed_times(self, matrix: Array) -> Array:
         return self.matrix.T @ matrix
 
+    def energy(self) -> float:
+        return float((self.matrix * self.matrix).sum())
+
     def to_dense(self) -> Array:
         return self.matrix if isinstance(self.matrix, np.ndarray) else self.matrix.toarray()
 

@@ -5,10 +5,10 @@ import math
 from ..._base.types import Array
 from ..._fitting.loop import run_sweeps
 from ..._fitting.objective import Step
-from ..._numerics.linalg import from_fibres
+from ..._numerics.linalg import energy, from_fibres
 from ..._sketching.leverage import random_rows, top_rows
 from ..._sketching.row_kronecker import row_kronecker
-from ..._sources.unfolding import Unfolding
+from ..._sources.unfolding import StoredUnfolding, Unfolding
 from ...methods import LeverageHOOI
 from .job import Fit, Job
 from .sketched import (
@@ -58,4 +58,14 @@ class _SampledSteps(SketchedObjective[Estimate]):
         # min ‖S P⁽ⁿ⁾ C₍ₙ₎ᵀ A⁽ⁿ⁾ᵀ − S T₍ₙ₎ᵀ‖, where P⁽ⁿ⁾ = ⊗ A⁽ᵐ⁾ over m ≠ n and S samples its rows.
         factor, part = constrained_least_squares(fibres, design, model.factors[mode], job.random)
         model.factors[mode], model.core = factor, from_fibres(part, full_ranks(job), mode)
+        if isinstance(fibres, StoredUnfolding):
+            model.error = self._error(fibres, design @ part, factor)
         return model
+
+    def _error(self, fibres: StoredUnfolding, fitted: Array, factor: Array) -> float:
+        """From the model's distance to the sample, whose fibres stand for all the others."""
+        source, inner = self._job.source, float((fibres.transposed_times(factor) * fitted).sum())
+        lost = max(fibres.energy() - 2 * inner + energy(fitted), 0.0)
+        if self._options.deterministic:  # that sample has no weights
+            lost *= math.prod(source.extents) / (len(factor) * len(fitted))
+        return math.sqrt(min(lost / (source.energy or 1), 1))

@@ -37,13 +37,14 @@ class Estimate:
     factors: list[Array]
     spectra: list[Array] = field(default_factory=list)  # of the factors, under the TensorSketch
     core: Array | None = None
+    error: float | None = None  # the relative residual of the last sketched problem, if it is known
 
 
 E = TypeVar("E", bound=Estimate)
 
 
 class SketchedObjective(Objective[E]):
-    """Its errors are those that the core's energy implies, which are optimistic."""
+    """Without a sketched residual, its error is what the core's energy implies, which is rough."""
 
     def __init__(self, job: Job) -> None:
         self._job, self.modes = job, job.modes
@@ -52,7 +53,8 @@ class SketchedObjective(Objective[E]):
         if model.core is None:
             return Score()
         explained = energy(model.core)
-        return Score.of_energy(explained, self._job.source.energy, np.array([explained]))
+        score = Score.of_energy(explained, self._job.source.energy, np.array([explained]))
+        return score if model.error is None else score._replace(error=model.error)
 
 
 def full_ranks(job: Job) -> tuple[int, ...]:

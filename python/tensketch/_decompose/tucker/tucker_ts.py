@@ -1,5 +1,6 @@
 """Tucker-TS: alternating least squares on TensorSketches. See `methods.TuckerTS`."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from ..._base.types import Array
 from ..._fitting.loop import run_sweeps
 from ..._fitting.objective import Step
 from ..._numerics import fft
-from ..._numerics.linalg import fibres, from_fibres, qr
+from ..._numerics.linalg import energy, fibres, from_fibres, qr
 from ..._sketching.hashing import TensorHash
 from ..._sketching.row_kronecker import fourier_design, fourier_target, sketched_kronecker
 from ..._sources.questions import UnfoldingSketch, WholeSketch
@@ -80,6 +81,8 @@ class _Steps(SketchedObjective[_Model]):
         # G = argmin ‖(T⁽ᴺ⁺¹⁾ ⊗ A⁽ⁿ⁾) vec(G) − T⁽ᴺ⁺¹⁾ vec(Y)‖
         design = fourier_design(model.core_spectra, self._core_hash.size)
         model.core = design.solve(model.target, model.core, tol).reshape(model.core.shape)
+        lost = energy(np.abs(design.times(model.core) - model.target))
+        model.error = math.sqrt(lost / (energy(np.abs(model.target)) or 1))
         return model
 
     def _solution_map(self, model: _Model, mode: int) -> tuple[Array, Array]:
