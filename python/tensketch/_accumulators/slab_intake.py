@@ -17,9 +17,9 @@ from .slab_update import Slab, Summary, absorbed
 _MOST_SLICES, _MOST_CELLS = 256, 1 << 23
 # With `rel_error`, a step is made again, wider, if a rank would use more of its width than this.
 _FULLEST = 0.8
-# The residuals of two steps are orthogonal to first order only. Their products, as a share of
-# √(lost × lost later), stayed under half of this on images, video, waves and noise.
-_OVERLAP = 0.15
+# The residuals of two steps are orthogonal to first order only, so their sum is not quite the
+# error. On images, video, waves and noise the error was at most a quarter of this share above it.
+_MARGIN = 2.5e-3
 # No width removes a loss under this share of the energy.
 _ROUNDING = 1e-28
 
@@ -83,9 +83,8 @@ def model_dtype(intake: Intake) -> np.dtype[Any]:
 
 def spare_energy(summary: Summary, rel_error: float, dtype: np.dtype[Any]) -> float:
     """What truncation may still drop. Below zero, `rel_error` is missed already."""
-    target = max(rel_error * (1 - 1e-3) - 2 * float(np.finfo(dtype).eps), rel_error / 2)
-    overlap = _OVERLAP * math.sqrt(summary.lost * summary.lost_later)
-    return target**2 * summary.energy - summary.lost - overlap
+    target = max(rel_error * (1 - _MARGIN) - 2 * float(np.finfo(dtype).eps), rel_error / 2)
+    return target**2 * summary.energy - summary.lost
 
 
 def _measured(array: Array, mode: int, start: int) -> Magnitude:

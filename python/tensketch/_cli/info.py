@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._accumulators.incremental_tucker import IncrementalTucker
 from .._analysis.study import Study
 from .._base.files import is_archive
 from .._data.observed import Observed, index_columns
@@ -38,6 +39,8 @@ def run(arguments: argparse.Namespace) -> None:
             return
         if isinstance(saved, Model):
             facts = model_facts(saved) | size_facts(arguments.file, saved)
+        elif isinstance(saved, IncrementalTucker):
+            facts = {"kind": "incremental-tucker", "shape": saved.shape, "bytes": saved.nbytes}
         else:
             facts = sketch_facts(saved)
         print_facts(facts, arguments.json)

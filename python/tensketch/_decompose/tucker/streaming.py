@@ -42,6 +42,7 @@ def two_pass(job: Job, options: TwoPass) -> Fit:
         Parts(np.broadcast_to(0.0, source.extents), bases), _compressed(job)
     ).factors
     remedy = f"raise k (now {maps.sizes.k}) with ts.methods.TwoPass, or use method='auto'"
+    # W = X ×ₙ Qₙᵀ, where Qₙ is a basis of the factor sketch Vₙ = X₍ₙ₎ Ωₙ.
     return Fit(_cut(job, projected(source, factors)), [], True, True, remedy)
 
 
