@@ -31,6 +31,7 @@ class Iterate:
         self.condition = 1.0  # of the last solve
         self.explained = -math.inf  # the energy, as the last solve found it
         self.last_offer = math.inf  # what the last search of the residual had to give, in vain
+        self.next_review = 0  # the sweep after which the worth of the terms is next compared
         self.grams = [rows(mode).cross(f, f) for mode, f in enumerate(self.factors)]
         for mode, extra in outside.items():
             self.grams[mode] += cross(extra, extra)

@@ -23,7 +23,9 @@ from .objective import Score, Step
 from .residual_terms import ResidualTerms
 
 # A sweep is slow if it gains under this share of what is at stake.
-_SLOW = 0.01
+_SLOW = 2e-3
+# From this sweep on, the terms are reviewed even if the gains are not slow.
+_LATE = 30
 # A find is tried if it gains this share of what the term that must go is worth. Both figures are
 # too gloomy, since the other terms have yet to adapt.
 _PROMISING = 0.6
@@ -57,10 +59,13 @@ class Reseeding(ExactSquares):
         model = super().sweep(model, step)
         score = self.score(model)
         is_slow = score.value - before <= max(_SLOW * score.stake, step.threshold)
-        if not is_slow or score.error < self._resolution(model):
+        if not (is_slow or step.number >= _LATE) or score.error < self._resolution(model):
             return model
         if (cells := self._better_cells(model, score)) is not None:
             return cells
+        if step.number < model.next_review:
+            return model
+        model.next_review = 3 * step.number // 2 + 1
         pruning = Pruning(model.terms, model.grams)
         useless = math.inf if self._is_thorough else _USELESS * score.stake / len(model.weights)
         if _PROMISING * pruning.cost >= min(model.last_offer / 2, useless):

@@ -1,13 +1,12 @@
 """The largest entries of a tensor. Of equal ones, those that are stored first are taken."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.types import Array
-
-_RUN = 1024
 
 
 class Cells(NamedTuple):
@@ -23,13 +22,15 @@ def _sizes(values: Array, positive: bool) -> Array:
 
 def largest_places(values: Array, count: int, positive: bool) -> Array:
     """Where a vector has its `count` largest magnitudes, or with `positive` its largest values."""
-    places = np.arange(len(values)) if len(values) <= count * _RUN else None
-    if places is None:  # they lie in the `count` runs with the highest peaks
-        starts = np.arange(0, len(values), _RUN)
+    run = 4 * math.isqrt(len(values) // count) + 1
+    if len(values) <= count * run:
+        places = np.arange(len(values))
+    else:  # they lie in the `count` runs with the highest peaks
+        starts = np.arange(0, len(values), run)
         peaks = np.maximum.reduceat(values, starts).astype(np.float64)
         if not positive and values.dtype.kind in "if":
             peaks = np.maximum(peaks, -np.minimum.reduceat(values, starts).astype(np.float64))
-        places = (starts[_first_largest(peaks, count), None] + np.arange(_RUN)).ravel()
+        places = (starts[_first_largest(peaks, count), None] + np.arange(run)).ravel()
         places = places[places < len(values)]
     return places[_first_largest(_sizes(values[places].astype(np.float64), positive), count)]
 
