@@ -65,8 +65,20 @@ def test_noisy_data_and_the_report(method, form, dtype, rng):
     assert model.report.error == pytest.approx(true_error(dense.astype(dtype), model), rel=1e-9)
     assert model.error(x) == pytest.approx(model.report.error, rel=1e-9)
     assert model.report.error < 1.1 * true_error(dense, truth)
-    assert model.report.history[-1] == model.report.error
     np.testing.assert_equal(ts.cp(x, 4, method=method, seed=1, restarts=1).factors, model.factors)
+
+
+@pytest.mark.parametrize("method", ["auto", "als"])
+@pytest.mark.parametrize("shape", [(9, 8, 7), (3, 4, 1100)])
+@pytest.mark.parametrize("options", [{}, {"nonnegative": True}, {"ridge": 0.01}])
+def test_the_history_has_the_true_error_after_each_sweep(method, shape, options, form, rng):
+    dense = planted(rng, shape, 3, noise=0.5)[1]
+    start = ts.CP(None, [rng.random((side, 3)) for side in shape])
+    options = options | {"init": start, "method": method, "tol": 0, "seed": 0}
+    history = ts.cp(form(dense), max_sweeps=4, **options).report.history
+    cut = [true_error(dense, ts.cp(form(dense), max_sweeps=n, **options)) for n in (1, 2, 3)]
+    assert history[:3] == pytest.approx(cut, rel=1e-4)
+    assert cut[0] > 1.001 * cut[2]
 
 
 def test_als_makes_the_textbook_sweeps(form, rng):

@@ -10,6 +10,7 @@ FAMILIES = (
     "dense-tucker",
     "wide",
     "cp",
+    "small",
     "gaps",
     "counts",
     "trains",
