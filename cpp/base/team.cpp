@@ -155,7 +155,7 @@ void Team::run(Size parts, const std::function<void(Size)>& task) {
 void Team::run_blocks(Size count, Size grain, const std::function<void(Size, Range)>& task) {
   const Size part_count = parts(count, grain);
   run(part_count, [&](Size part) {
-    const Range mine = Range{0, count}.piece(part, part_count);
+    const Range mine = Range{0, count}.portion(part, part_count);
     for (Size begin = mine.begin; begin < mine.end; begin += grain) {
       checkpoint();
       task(part, {begin, std::min(begin + grain, mine.end)});
@@ -172,7 +172,7 @@ void Team::share_blocks(Size count, Size grain, const std::function<void(Range)>
   run(part_count, [&](Size own) {
     for (Size step = 0; step < part_count; ++step) {
       const Size part = (own + step) % part_count;
-      const Range range = Range{0, count}.piece(part, part_count);
+      const Range range = Range{0, count}.portion(part, part_count);
       for (auto& taken = progress[part].taken; taken < range.size();) {
         const Size begin = range.begin + taken.fetch_add(grain);
         checkpoint();

@@ -30,8 +30,8 @@ struct Range {
 
   [[nodiscard]] constexpr Size size() const { return end - begin; }
 
-  // One of `parts` nearly equal pieces.
-  [[nodiscard]] constexpr Range piece(Size part, Size parts) const {
+  // One of `parts` nearly equal portions.
+  [[nodiscard]] constexpr Range portion(Size part, Size parts) const {
     return {begin + size() * part / parts, begin + size() * (part + 1) / parts};
   }
 };

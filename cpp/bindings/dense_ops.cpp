@@ -84,12 +84,12 @@ void bind_dense_precision(py::module_& module) {
     run_released(threads, [&](Team& team) { tall_product(a, b, out.view, team); });
     return out.array;
   });
-  module.def("spread_rows", [](const Array<T>& matrix, const Array<std::int64_t>& rows, Size side,
-                               Size threads) {
+  module.def("place_rows", [](const Array<T>& matrix, const Array<std::int64_t>& rows, Size side,
+                              Size threads) {
     const auto given = as_matrix(matrix);
     const auto places = as_span(rows);
     const Output<T> out(side, given.cols);
-    run_released(threads, [&](Team& team) { spread_rows(given, places, out.view, team); });
+    run_released(threads, [&](Team& team) { place_rows(given, places, out.view, team); });
     return out.array;
   });
   module.def("cholesky_qr", [](const Array<T>& tall, bool shifted, Size threads) -> py::object {

@@ -98,7 +98,7 @@ Coo keep_entries(const Coo& coo, const Buffer<std::uint8_t>& keep, Team& team) {
   const Range all{0, coo.nnz()};
   std::vector<Size> starts(parts + 1);
   team.run(parts, [&](Size part) {
-    const Range mine = all.piece(part, parts);
+    const Range mine = all.portion(part, parts);
     starts[part + 1] = std::count(keep.data() + mine.begin, keep.data() + mine.end, 1);
   });
   std::partial_sum(starts.begin(), starts.end(), starts.begin());
@@ -108,7 +108,7 @@ Coo keep_entries(const Coo& coo, const Buffer<std::uint8_t>& keep, Team& team) {
     const std::uint8_t* flags = keep.data();
     Id* out = kept.data() + starts[part];
     const Id* end = kept.data() + starts[part + 1];
-    for (Size e = all.piece(part, parts).begin; out < end; ++e) {
+    for (Size e = all.portion(part, parts).begin; out < end; ++e) {
       *out = static_cast<Id>(e);
       out += flags[e];
     }

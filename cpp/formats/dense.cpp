@@ -43,7 +43,7 @@ Tiling::Tiling(std::vector<Size> shape, std::vector<Size> sides, std::vector<Siz
 
 Size Tiling::count() const {
   Size total = 1;
-  for (Size axis = 0; axis < length(shape_); ++axis) total *= pieces(axis);
+  for (Size axis = 0; axis < length(shape_); ++axis) total *= portions(axis);
   return total;
 }
 
@@ -51,9 +51,9 @@ Tile Tiling::operator[](Size number) const {
   Tile tile(shape_.size());
   for (Size place = length(order_) - 1; place >= 0; --place) {
     const Size axis = order_[place];
-    const Size begin = number % pieces(axis) * sides_[axis];
+    const Size begin = number % portions(axis) * sides_[axis];
     tile[axis] = {begin, std::min(begin + sides_[axis], shape_[axis])};
-    number /= pieces(axis);
+    number /= portions(axis);
   }
   return tile;
 }

@@ -69,7 +69,7 @@ class Tiling {
  public:
   Tiling(std::vector<Size> shape, std::vector<Size> sides, std::vector<Size> order);
 
-  [[nodiscard]] Size pieces(Size axis) const { return ceil_div(shape_[axis], sides_[axis]); }
+  [[nodiscard]] Size portions(Size axis) const { return ceil_div(shape_[axis], sides_[axis]); }
   [[nodiscard]] Size count() const;
   [[nodiscard]] Tile operator[](Size number) const;
 

@@ -90,8 +90,8 @@ FibreTree build_tree(const Coo& coo, const std::vector<Size>& modes, Team& team)
       Size child = starts[level + 1][part];
       const Size end = starts[level][part + 1];
       // Every entry writes to the next free node, and only one that starts it moves on.
-      for (Size node = starts[level][part], e = Range{0, nnz}.piece(part, parts).begin; node < end;
-           ++e) {
+      for (Size node = starts[level][part], e = Range{0, nnz}.portion(part, parts).begin;
+           node < end; ++e) {
         ids[node] = from[e];
         children[node] = static_cast<Id>(child);
         node += fork[e] <= level;

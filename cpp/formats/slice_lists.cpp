@@ -33,7 +33,7 @@ SliceLists list_by_slice(const IdColumns& columns, const std::vector<Size>& exte
   const Id* keys = columns[mode].data();
 
   const auto for_kept = [&](Size part, const auto& visit) {
-    const Range mine = Range{0, count}.piece(part, parts);
+    const Range mine = Range{0, count}.portion(part, parts);
     for (Size begin = mine.begin; begin < mine.end; begin += kEntryGrain) {
       team.checkpoint();
       for (Size e = begin; e < std::min(begin + kEntryGrain, mine.end); ++e) {

@@ -143,7 +143,7 @@ void radix_sort(Buffer<Record>& records, Range bits, Team& team) {
   const Size passes = ceil_div(bits.size(), kDigitBits);
   Buffer<Record> spare(passes > 0 ? records.size() : 0);
   for (Size pass = 0; pass < passes; ++pass) {
-    const Range digit = bits.piece(pass, passes);
+    const Range digit = bits.portion(pass, passes);
     const Size digits = Size{1} << digit.size();
     const Record* from = records.data();
     counting_pass(

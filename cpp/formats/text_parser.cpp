@@ -136,15 +136,15 @@ bool parse_entry(std::string_view line, LineForm form, std::span<std::int64_t> i
   return true;
 }
 
-ParsedPiece parse_piece(std::string_view text, Range lines, LineForm form) {
+ParsedPortion parse_portion(std::string_view text, Range lines, LineForm form) {
   const Size order = form.order;
   // Each entry takes two bytes a field, so a run of blank lines reserves nothing.
   const Size room = std::min(lines.size(), length(text) / (2 * order) + 1);
-  ParsedPiece piece{.low = Buffer<std::uint32_t>(room * order),
-                    .high = {},
-                    .values = Buffer<double>(room),
-                    .largest = std::vector<Sighting>(order),
-                    .zero_lines = std::vector<Size>(order)};
+  ParsedPortion portion{.low = Buffer<std::uint32_t>(room * order),
+                        .high = {},
+                        .values = Buffer<double>(room),
+                        .largest = std::vector<Sighting>(order),
+                        .zero_lines = std::vector<Size>(order)};
   std::vector<std::int64_t> indices(order);
   Size count = 0;
   for (Size line = lines.begin + 1; !text.empty(); ++line) {
@@ -158,33 +158,33 @@ ParsedPiece parse_piece(std::string_view text, Range lines, LineForm form) {
     }
     for (Size mode = 0; mode < order; ++mode) {
       const std::int64_t index = indices[mode];
-      if (index > piece.largest[mode].index) piece.largest[mode] = {index, line};
-      if (index == 0 && piece.zero_lines[mode] == 0) piece.zero_lines[mode] = line;
-      piece.low[count * order + mode] = static_cast<std::uint32_t>(index);
+      if (index > portion.largest[mode].index) portion.largest[mode] = {index, line};
+      if (index == 0 && portion.zero_lines[mode] == 0) portion.zero_lines[mode] = line;
+      portion.low[count * order + mode] = static_cast<std::uint32_t>(index);
       if ((index >> 32) != 0) {
-        piece.high.resize(piece.low.size());
-        piece.high[count * order + mode] = static_cast<std::uint32_t>(index >> 32);
+        portion.high.resize(portion.low.size());
+        portion.high[count * order + mode] = static_cast<std::uint32_t>(index >> 32);
       }
     }
-    piece.values[count++] = value;
+    portion.values[count++] = value;
   }
-  piece.values.shrink(count);
-  return piece;
+  portion.values.shrink(count);
+  return portion;
 }
 
-std::int64_t index_at(const ParsedPiece& piece, Size at) {
-  const std::int64_t high = piece.high.empty() ? 0 : piece.high[at];
-  return (high << 32) | piece.low[at];
+std::int64_t index_at(const ParsedPortion& portion, Size at) {
+  const std::int64_t high = portion.high.empty() ? 0 : portion.high[at];
+  return (high << 32) | portion.low[at];
 }
 
-// Reads a column that is spread over the pieces; get(piece, i) gives one of its entries.
+// Reads a column that lies across the portions; get(portion, i) gives one of its entries.
 template <class T, class Get>
-ColumnReader<T> piecewise(const std::vector<ParsedPiece>& pieces, Get get) {
-  return [&pieces, get](Range range, T* out) {
-    auto piece = std::ranges::upper_bound(pieces, range.begin, {}, &ParsedPiece::first) - 1;
-    for (Size e = range.begin; e < range.end; ++piece) {
-      const Size end = std::min(range.end, piece->first + piece->values.size());
-      for (; e < end; ++e) *out++ = get(*piece, e - piece->first);
+ColumnReader<T> across_portions(const std::vector<ParsedPortion>& portions, Get get) {
+  return [&portions, get](Range range, T* out) {
+    auto portion = std::ranges::upper_bound(portions, range.begin, {}, &ParsedPortion::first) - 1;
+    for (Size e = range.begin; e < range.end; ++portion) {
+      const Size end = std::min(range.end, portion->first + portion->values.size());
+      for (; e < end; ++e) *out++ = get(*portion, e - portion->first);
     }
   };
 }
@@ -243,22 +243,22 @@ void TextParser::feed(std::string_view text, Team& team) {
   lines_ = lines.back();
   if (form_.order == 0) return;
 
-  std::vector<ParsedPiece> parsed(parts);
+  std::vector<ParsedPortion> parsed(parts);
   team.run(parts, [&](Size part) {
-    parsed[part] = parse_piece(shares[part], {lines[part], lines[part + 1]}, form_);
+    parsed[part] = parse_portion(shares[part], {lines[part], lines[part + 1]}, form_);
   });
-  for (auto& piece : parsed) {
-    piece.first = entries_;
-    entries_ += piece.values.size();
-    pieces_.push_back(std::move(piece));
+  for (auto& portion : parsed) {
+    portion.first = entries_;
+    entries_ += portion.values.size();
+    portions_.push_back(std::move(portion));
   }
 }
 
 std::vector<Sighting> TextParser::largest() const {
   std::vector<Sighting> found(form_.order);
-  for (const auto& piece : pieces_) {
+  for (const auto& portion : portions_) {
     for (Size mode = 0; mode < form_.order; ++mode) {
-      if (piece.largest[mode].index > found[mode].index) found[mode] = piece.largest[mode];
+      if (portion.largest[mode].index > found[mode].index) found[mode] = portion.largest[mode];
     }
   }
   return found;
@@ -266,29 +266,30 @@ std::vector<Sighting> TextParser::largest() const {
 
 std::vector<Size> TextParser::zero_lines() const {
   std::vector<Size> found(form_.order);
-  for (const auto& piece : pieces_) {
+  for (const auto& portion : portions_) {
     for (Size mode = 0; mode < form_.order; ++mode) {
-      if (found[mode] == 0) found[mode] = piece.zero_lines[mode];
+      if (found[mode] == 0) found[mode] = portion.zero_lines[mode];
     }
   }
   return found;
 }
 
 Coo TextParser::finish(const std::vector<std::int64_t>& sides, std::int64_t base, Team& team) {
-  EntryReaders readers{.count = entries_,
-                       .indices = {},
-                       .sides = sides,
-                       .values = piecewise<double>(pieces_, [](const ParsedPiece& piece,
-                                                               Size i) { return piece.values[i]; }),
-                       .single_precision = false};
+  EntryReaders readers{
+      .count = entries_,
+      .indices = {},
+      .sides = sides,
+      .values = across_portions<double>(
+          portions_, [](const ParsedPortion& portion, Size i) { return portion.values[i]; }),
+      .single_precision = false};
   for (Size mode = 0; mode < form_.order; ++mode) {
-    readers.indices.push_back(piecewise<std::int64_t>(
-        pieces_, [mode, base, order = form_.order](const ParsedPiece& piece, Size i) {
-          return index_at(piece, i * order + mode) - base;
+    readers.indices.push_back(across_portions<std::int64_t>(
+        portions_, [mode, base, order = form_.order](const ParsedPortion& portion, Size i) {
+          return index_at(portion, i * order + mode) - base;
         }));
   }
   Coo coo = collect(readers, team);
-  pieces_.clear();
+  portions_.clear();
   entries_ = 0;
   canonicalize(coo, team);
   return coo;
@@ -297,15 +298,15 @@ Coo TextParser::finish(const std::vector<std::int64_t>& sides, std::int64_t base
 void TextParser::list(std::int64_t base, std::span<std::int64_t> coords, std::span<double> values) {
   const Size order = form_.order;
   require(length(values) == entries_ && length(coords) == order * entries_, "no room to list");
-  for (const auto& piece : pieces_) {
-    for (Size i = 0; i < piece.values.size(); ++i) {
+  for (const auto& portion : portions_) {
+    for (Size i = 0; i < portion.values.size(); ++i) {
       for (Size mode = 0; mode < order; ++mode) {
-        coords[mode * entries_ + piece.first + i] = index_at(piece, i * order + mode) - base;
+        coords[mode * entries_ + portion.first + i] = index_at(portion, i * order + mode) - base;
       }
-      values[piece.first + i] = piece.values[i];
+      values[portion.first + i] = portion.values[i];
     }
   }
-  pieces_.clear();
+  portions_.clear();
   entries_ = 0;
 }
 

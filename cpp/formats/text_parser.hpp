@@ -19,8 +19,8 @@ struct Sighting {
 };
 
 // The entries from one thread's share of one block.
-struct ParsedPiece {
-  Size first = 0;                   // the entries before this piece
+struct ParsedPortion {
+  Size first = 0;                   // the entries before this portion
   Buffer<std::uint32_t> low;        // entry by entry, the low word of each index
   std::vector<std::uint32_t> high;  // likewise; empty while no index needs it
   Buffer<double> values;
@@ -67,7 +67,7 @@ class TextParser {
  private:
   void find_order(std::string_view text);
 
-  std::vector<ParsedPiece> pieces_;
+  std::vector<ParsedPortion> portions_;
   LineForm form_;
   Size lines_;
   Size entries_ = 0;

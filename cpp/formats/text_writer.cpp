@@ -24,7 +24,7 @@ std::string format_lines(Range entries, Size order, Index index, Value value, Te
   std::vector<std::string> texts(parts);
   team.run(parts, [&](Size part) {
     std::string text;
-    const Range mine = entries.piece(part, parts);
+    const Range mine = entries.portion(part, parts);
     for (Size e = mine.begin; e < mine.end; ++e) {
       for (Size mode = 0; mode < order; ++mode) append(text, index(mode, e), ' ');
       append(text, value(e), '\n');

@@ -13,9 +13,9 @@ constexpr Size kMaxBatch = 256;
 // A batch of very long vectors is cut short of kMinBatch, to bound each thread's memory.
 constexpr Size kMaxBatchBytes = Size{4} << 20;
 
-// Each thread takes this many scattered pieces of a tree, which evens out the cache misses that
+// Each thread takes this many scattered portions of a tree, which evens out the cache misses that
 // the cost model cannot see.
-constexpr Size kPiecesPerThread = 8;
+constexpr Size kPortionsPerThread = 8;
 // Less arithmetic than this is over before a second thread has woken.
 constexpr Size kMinFlopsPerThread = Size{1} << 19;
 // A part with sums of its own should add to each this often, to pay for clearing and merging them.

@@ -43,7 +43,7 @@ def test_spread_puts_slices_among_zeros(share, rest, dtype, threads, rng):
 @pytest.mark.parametrize("rows", [[2, 1], [1, 1], [-1, 0], [0, 5], [0]])
 def test_spread_refuses_rows_out_of_place(rows):
     with pytest.raises(ValueError, match=r"rise|match"):
-        _core.spread_rows(np.ones((2, 3)), np.array(rows), 5, 1)
+        _core.place_rows(np.ones((2, 3)), np.array(rows), 5, 1)
 
 
 @pytest.mark.parametrize("rows", [9, 10, 20_011])

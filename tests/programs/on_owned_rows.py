@@ -76,7 +76,7 @@ def rows_have_one_owner_and_entries_are_even():
     for coords in (zipf, one_slice):
         x = ts.SparseTensor(coords, np.ones(20_000), (3000,) * 3)
         with processes.together(COMM) as ranks:
-            source = as_source(share_of(x), ranks=ranks, divides=True)
+            source = as_source(share_of(x), processes=ranks, divides=True)
             assert len(source.entry_list().values) <= 1.25 * x.nnz / COUNT
             for mode in range(3):
                 owned = np.sort(np.concatenate(COMM.allgather(source.slices(mode))))

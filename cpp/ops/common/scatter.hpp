@@ -23,9 +23,9 @@ void scatter_entries(Size nnz, Size width, Matrix<T> out, Team& team, const Add&
   team.run(parts, [&](Size part) {
     copies[part] = Buffer<T>(size, 0);
     // Threads take turns along the entries: in skewed data, the two ends differ in cost.
-    const Size pieces = parts == 1 ? 1 : parts * tuning::kPiecesPerThread;
-    for (Size piece = part; piece < pieces; piece += parts) {
-      const Range mine = Range{0, nnz}.piece(piece, pieces);
+    const Size portions = parts == 1 ? 1 : parts * tuning::kPortionsPerThread;
+    for (Size portion = part; portion < portions; portion += parts) {
+      const Range mine = Range{0, nnz}.portion(portion, portions);
       for (Size begin = mine.begin; begin < mine.end; begin += Grain) {
         add(Range{begin, std::min(begin + Grain, mine.end)}, copies[part].data());
         team.checkpoint();

@@ -108,7 +108,7 @@ SharedCounts<T> share_counts(const CountEntries<T>& entries, std::span<const T> 
   std::vector<RateSums> totals(parts);
   team.run(parts, [&](Size part) {
     for (const Size mode : wanted) sums[part][mode] = Buffer<T>(factors[mode].rows * width, T{0});
-    totals[part] = share_run(entries, task, Range{0, count}.piece(part, parts), sums[part], team);
+    totals[part] = share_run(entries, task, Range{0, count}.portion(part, parts), sums[part], team);
   });
 
   SharedCounts<T> result;

@@ -211,7 +211,7 @@ Size parts_with_copies(const DenseChain<T>& chain, const Tiling& tiling, Size co
   constexpr Size kCellsPerCopied = 128;
   const Size cells = cells_of(chain.view.shape);
   const Size each = std::min(cells / (kCellsPerCopied * copy), tiling.count() / 4) / team.threads();
-  return std::min(team.fine_parts(cells, kCopyGrain, std::min(each, tuning::kPiecesPerThread)),
+  return std::min(team.fine_parts(cells, kCopyGrain, std::min(each, tuning::kPortionsPerThread)),
                   tiling.count());
 }
 
@@ -252,7 +252,7 @@ bool multiply_dense(const DenseChain<T>& chain, bool checks, std::span<T> out, T
   }
   const Tiling tiling = tiling_of(chain);
   Size group = 1;  // the tiles that add to one part of the result
-  for (const auto& step : chain.steps) group *= tiling.pieces(step.axis);
+  for (const auto& step : chain.steps) group *= tiling.portions(step.axis);
   const Size groups = tiling.count() / group;
 
   // With few groups the result is small, and the threads share the tiles by holding a copy each.
@@ -280,13 +280,13 @@ bool multiply_dense(const DenseChain<T>& chain, bool checks, std::span<T> out, T
     };
     if (copied) {
       copies[part] = Buffer<T>(length(out), 0);
-      process(Range{0, tiling.count()}.piece(part, parts), copies[part].data());
+      process(Range{0, tiling.count()}.portion(part, parts), copies[part].data());
       return;
     }
     // A group's sum does not depend on who makes it, so groups go to whichever thread is free.
-    const Size shares = std::min(groups, parts * tuning::kPiecesPerThread);
+    const Size shares = std::min(groups, parts * tuning::kPortionsPerThread);
     for (Size share = next_group++; share < shares; share = next_group++) {
-      const Range mine = Range{0, groups}.piece(share, shares);
+      const Range mine = Range{0, groups}.portion(share, shares);
       process({mine.begin * group, mine.end * group}, out.data());
     }
   });
@@ -299,7 +299,7 @@ Magnitudes gram_dense(const DenseChain<T>& chain, Size axis, bool symmetric, boo
                       Matrix<double> out, Team& team) {
   const std::vector<Size> shape = result_shape(chain);
   const Tiling tiling = tiling_of(chain);
-  require(axis >= 0 && axis < length(shape) && tiling.pieces(axis) == 1 &&
+  require(axis >= 0 && axis < length(shape) && tiling.portions(axis) == 1 &&
               (chain.steps.empty() || (chain.steps.size() == 1 && chain.steps[0].axis == axis)) &&
               out.cols == shape[axis] && out.rows == (symmetric ? shape : chain.view.shape)[axis],
           "a Gram matrix needs whole fibres, and at most one step along them");
@@ -312,7 +312,7 @@ Magnitudes gram_dense(const DenseChain<T>& chain, Size axis, bool symmetric, boo
     TileRunner<T> runner(chain);
     sums[part] = Buffer<double>(out.size(), 0);
     const Buffer<T> term(out.size() + kernels<T>().lanes, 0);
-    const Range mine = Range{0, tiling.count()}.piece(part, parts);
+    const Range mine = Range{0, tiling.count()}.portion(part, parts);
     for (Size number = mine.begin; number < mine.end; ++number) {
       const Tile tile = tiling[number];
       runner.gram(tile, axis, symmetric, term.data());

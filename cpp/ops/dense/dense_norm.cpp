@@ -35,14 +35,15 @@ void Meter::add(const DenseView& view, const Tile& tile, double scale) {
     return;
   }
   std::array<double, kCellsPerSum> copy;
-  const Tiling pieces = row_major_tiling(sides_of(tile), kCellsPerSum);
-  for (Size number = 0, count = pieces.count(); number < count; ++number) {
-    Tile piece = pieces[number];
+  const Tiling portions = row_major_tiling(sides_of(tile), kCellsPerSum);
+  for (Size number = 0, count = portions.count(); number < count; ++number) {
+    Tile portion = portions[number];
     for (Size axis = 0; axis < view.order(); ++axis) {
-      piece[axis] = {tile[axis].begin + piece[axis].begin, tile[axis].begin + piece[axis].end};
+      portion[axis] = {tile[axis].begin + portion[axis].begin,
+                       tile[axis].begin + portion[axis].end};
     }
-    load_tile(view, piece, scale, copy.data());
-    add(cells_in(piece), copy.data());
+    load_tile(view, portion, scale, copy.data());
+    add(cells_in(portion), copy.data());
   }
 }
 

@@ -20,7 +20,7 @@ void reduce_columns(SpacedRows<T> matrix, Term term, Combine combine, std::span<
   team.run(length(partial), [&](Size part) {
     partial[part].resize(matrix.cols);
     double* __restrict found = partial[part].data();
-    const Range mine = Range{0, matrix.rows}.piece(part, length(partial));
+    const Range mine = Range{0, matrix.rows}.portion(part, length(partial));
     for (Size row = mine.begin; row < mine.end; ++row) {
       const T* __restrict from = matrix.row(row);
       for (Size j = 0; j < matrix.cols; ++j) found[j] = combine(found[j], term(from[j]));

@@ -135,7 +135,7 @@ PaddedMatrix<T> update_factor(const FactorUpdate<T>& update, Matrix<double> gram
   team.run(parts, [&](Size part) {
     const FlushUnderflow flush;
     RowUpdater<T> updater(update, solution.data());
-    const Range mine = Range{0, rows}.piece(part, parts);
+    const Range mine = Range{0, rows}.portion(part, parts);
     for (Size begin = mine.begin; begin < mine.end; begin += kRows) {
       updater.run({begin, std::min(begin + kRows, mine.end)}, out.data() + begin * width);
       team.checkpoint();

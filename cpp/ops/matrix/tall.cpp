@@ -37,7 +37,7 @@ void cross_product(Matrix<const T> left, Matrix<const T> right, Matrix<double> o
     const Buffer<T> product(left.cols * width);
     std::array<Id, kTallRows> ids{};
     std::iota(ids.begin(), ids.end(), 0);
-    const Range mine = Range{0, left.rows}.piece(part, parts);
+    const Range mine = Range{0, left.rows}.portion(part, parts);
     for (Size begin = mine.begin; begin < mine.end; begin += kTallRows) {
       const Size rows = std::min(kTallRows, mine.end - begin);
       // Whole vectors are read from each row, which must not run off the end of the matrix.
@@ -75,7 +75,7 @@ void tall_product(Matrix<const T> tall, Matrix<const T> small, Matrix<T> out, Te
     const FlushUnderflow flush;
     const Buffer<T> product(kTallRows * width);
     const std::array<Id, kTallRows> parents{};
-    const Range mine = Range{0, tall.rows}.piece(part, parts);
+    const Range mine = Range{0, tall.rows}.portion(part, parts);
     for (Size begin = mine.begin; begin < mine.end; begin += kTallRows) {
       const Size rows = std::min(kTallRows, mine.end - begin);
       kernels<T>().row_products({.count = rows,
@@ -98,8 +98,8 @@ void tall_product(Matrix<const T> tall, Matrix<const T> small, Matrix<T> out, Te
 }
 
 template <class T>
-void spread_rows(Matrix<const T> matrix, std::span<const std::int64_t> rows, Matrix<T> out,
-                 Team& team) {
+void place_rows(Matrix<const T> matrix, std::span<const std::int64_t> rows, Matrix<T> out,
+                Team& team) {
   require(length(rows) == matrix.rows && out.cols == matrix.cols, "the matrices do not match");
   require(rows.empty() || (rows.front() >= 0 && rows.back() < out.rows &&
                            std::ranges::adjacent_find(rows, std::greater_equal()) == rows.end()),
@@ -120,8 +120,8 @@ template void cross_product(Matrix<const float>, Matrix<const float>, Matrix<dou
 template void cross_product(Matrix<const double>, Matrix<const double>, Matrix<double>, Team&);
 template void tall_product(Matrix<const float>, Matrix<const float>, Matrix<float>, Team&);
 template void tall_product(Matrix<const double>, Matrix<const double>, Matrix<double>, Team&);
-template void spread_rows(Matrix<const float>, std::span<const std::int64_t>, Matrix<float>, Team&);
-template void spread_rows(Matrix<const double>, std::span<const std::int64_t>, Matrix<double>,
-                          Team&);
+template void place_rows(Matrix<const float>, std::span<const std::int64_t>, Matrix<float>, Team&);
+template void place_rows(Matrix<const double>, std::span<const std::int64_t>, Matrix<double>,
+                         Team&);
 
 }  // namespace tensketch

@@ -20,7 +20,7 @@ void tall_product(Matrix<const T> tall, Matrix<const T> small, Matrix<T> out, Te
 
 // Places the matrix's rows at the rising `rows` of `out`, and zeros elsewhere.
 template <class T>
-void spread_rows(Matrix<const T> matrix, std::span<const std::int64_t> rows, Matrix<T> out,
-                 Team& team);
+void place_rows(Matrix<const T> matrix, std::span<const std::int64_t> rows, Matrix<T> out,
+                Team& team);
 
 }  // namespace tensketch

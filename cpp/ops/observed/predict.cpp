@@ -95,8 +95,9 @@ double core_gradient(const SliceLists& lists, const OrderedTucker& model, double
   std::vector<double> totals(parts);
   team.run(parts, [&](Size part) {
     copies[part] = Buffer<double>(size, 0.0);
-    totals[part] = add_gradient(lists, model, data_weight, Range{0, lists.nnz()}.piece(part, parts),
-                                copies[part].data(), team);
+    totals[part] =
+        add_gradient(lists, model, data_weight, Range{0, lists.nnz()}.portion(part, parts),
+                     copies[part].data(), team);
   });
   sum_copies(copies, padded<double>(gradient.cols), gradient, team);
   return std::accumulate(totals.begin(), totals.end(), 0.0);

@@ -68,7 +68,7 @@ class SliceSolver {
     team_.run(parts, [&](Size part) {
       [[maybe_unused]] const FlushUnderflow flushing;
       SliceNormals<T> normals(lists_, design_, team_);
-      const Range mine = Range{0, ends_.back()}.piece(part, parts);
+      const Range mine = Range{0, ends_.back()}.portion(part, parts);
       Size slot = std::ranges::upper_bound(ends_, mine.begin) - ends_.begin() - 1;
       for (Size at = mine.begin; at < mine.end; at = ends_[++slot]) {
         if (slot % kDesignRows == 0) team_.checkpoint();

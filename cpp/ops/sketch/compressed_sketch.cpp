@@ -25,7 +25,7 @@ CompressedResult<Index, T> merge_lines(const Compressed<Index, T>& matrix, const
   std::vector<std::vector<Index>> next(parts);
   team.run(parts, [&](Size part) {
     next[part].resize(hash.size);
-    const Range mine = lines.piece(part, parts);
+    const Range mine = lines.portion(part, parts);
     for (Size line = mine.begin; line < mine.end; ++line) {
       next[part][bucket_of(cells[line])] += matrix.starts[line + 1] - matrix.starts[line];
     }
@@ -40,7 +40,7 @@ CompressedResult<Index, T> merge_lines(const Compressed<Index, T>& matrix, const
   team.run(parts, [&](Size part) {
     Index* indices = merged.indices.data();
     T* values = merged.values.data();
-    const Range mine = lines.piece(part, parts);
+    const Range mine = lines.portion(part, parts);
     for (Size line = mine.begin; line < mine.end; ++line) {
       const T sign = sign_of(cells[line]);
       Index& position = next[part][bucket_of(cells[line])];
@@ -83,7 +83,7 @@ void sum_repeats(CompressedResult<Index, T>& matrix, Size line_length, Team& tea
   std::vector<Size> firsts(parts + 1, lines);
   for (Size part = 0; part < parts; ++part) {
     const auto* found = std::lower_bound(matrix.starts.begin(), matrix.starts.end() - 1,
-                                         Range{0, nnz}.piece(part, parts).begin);
+                                         Range{0, nnz}.portion(part, parts).begin);
     firsts[part] = found - matrix.starts.begin();
   }
   const Buffer<Index> starts(lines + 1, 0);

@@ -120,7 +120,7 @@ void sketch_dense(const DenseView& view, const TensorHash& hash, double scale,
   std::vector<Buffer<double>> sums(parts);
   team.run(parts, [&](Size part) {
     Tile region = whole;
-    region[split] = whole[split].piece(part, parts);
+    region[split] = whole[split].portion(part, parts);
     if (!shared) sums[part] = Buffer<double>(length(out), 0);
     sketcher.add(region, shared ? out.data() : sums[part].data(), team);
   });

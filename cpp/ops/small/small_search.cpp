@@ -78,14 +78,14 @@ SmallTerms term_of_residual(const SmallAls& als, const SmallTerms& terms, const 
   const SmallMatrix cells = terms.rank() > 0 ? als.difference(terms) : als.cells();
   SmallAls rest(cells.data(), als.shape(), als.nonnegative());
   SmallTerms spike = largest_entries(rest, 1);
-  SmallTerms spread{.weights = {0.0}, .factors = spike.factors};
-  for (Size mode = 0; mode < length(spread.factors); ++mode) {
-    SmallMatrix& factor = spread.factors[mode];
+  SmallTerms diffuse{.weights = {0.0}, .factors = spike.factors};
+  for (Size mode = 0; mode < length(diffuse.factors); ++mode) {
+    SmallMatrix& factor = diffuse.factors[mode];
     for (Size i = 0; i < factor.rows(); ++i) factor[i][0] = random.factors[mode][i][column];
   }
   rest.settle(spike, kOneTerm, team);
-  rest.settle(spread, kOneTerm, team);
-  return spread.residual < spike.residual ? spread : spike;
+  rest.settle(diffuse, kOneTerm, team);
+  return diffuse.residual < spike.residual ? diffuse : spike;
 }
 
 SweepLimits within(SweepLimits own, SweepLimits given) {

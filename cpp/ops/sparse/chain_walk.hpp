@@ -1,4 +1,5 @@
-// What the chain's two passes share: cutting the tree into pieces, and the walk up from its leaves.
+// What the chain's two passes share: cutting the tree into portions, and the walk up from its
+// leaves.
 #pragma once
 
 #include <algorithm>
@@ -15,23 +16,23 @@
 namespace tensketch {
 
 // The nodes of each level that lie above a range of non-zeros. The chain is linear in the data, so
-// a piece may start and end inside a slice, or inside a fibre.
-using Piece = std::vector<Range>;
+// a portion may start and end inside a slice, or inside a fibre.
+using Portion = std::vector<Range>;
 
 struct Schedule {
-  std::vector<Piece> pieces;
+  std::vector<Portion> portions;
   Size workers;
 
-  // A worker's piece after it has done some. For sums that must not depend on timing, the pieces
-  // go back and forth over the workers, so that each gets early and late ones alike.
-  [[nodiscard]] Size fixed_piece(Size worker, Size done) const {
+  // A worker's portion after it has done some. For sums that must not depend on timing, the
+  // portions go back and forth over the workers, so that each gets early and late ones alike.
+  [[nodiscard]] Size fixed_portion(Size worker, Size done) const {
     return done * workers + (done % 2 == 0 ? worker : workers - 1 - worker);
   }
 };
 
-// Pieces of equal cost, where a node of each level costs `node_costs` multiply-adds.
+// Portions of equal cost, where a node of each level costs `node_costs` multiply-adds.
 Schedule schedule(const FibreTree& tree, const std::vector<Size>& node_costs, Size max_workers,
-                  Size pieces_per_worker);
+                  Size portions_per_worker);
 
 // For each node of the lowest kept level, its row-major position among the kept modes.
 std::vector<Size> slab_positions(const FibreTree& tree, Size kept);
@@ -89,11 +90,11 @@ class Climber {
     }
   }
 
-  void enter(const Piece& piece) { piece_ = &piece; }
+  void enter(const Portion& portion) { portion_ = &portion; }
 
-  // Where the children of `node` start, as far as they are in this piece.
+  // Where the children of `node` start, as far as they are in this portion.
   [[nodiscard]] Size first_child(Size level, Size node) const {
-    const Range allowed = (*piece_)[level + 1];
+    const Range allowed = (*portion_)[level + 1];
     if (level < 0) return node == 0 ? allowed.begin : allowed.end;
     return std::clamp<Size>(tree_.levels[level].children[node], allowed.begin, allowed.end);
   }
@@ -176,7 +177,7 @@ class Climber {
   Team& team_;
   Buffer<T> values_;
   std::vector<Step> steps_;
-  const Piece* piece_ = nullptr;
+  const Portion* portion_ = nullptr;
   Size work_ = 0;
 };
 

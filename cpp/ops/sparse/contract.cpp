@@ -48,11 +48,11 @@ class Descender {
     }
   }
 
-  // If `spare_row` is not negative, it takes the sum of the piece's first slice.
-  void enter(const Piece& piece, Size spare_row) {
-    climber_.enter(piece);
+  // If `spare_row` is not negative, it takes the sum of the portion's first slice.
+  void enter(const Portion& portion, Size spare_row) {
+    climber_.enter(portion);
     spare_row_ = spare_row;
-    first_slice_ = chain_.tree.levels[0].ids[piece[0].begin];
+    first_slice_ = chain_.tree.levels[0].ids[portion[0].begin];
   }
 
   // `cores` holds the nodes' parts of the core, `stride` apart.
@@ -178,14 +178,14 @@ void contract(const Chain<T>& chain, Size target, std::span<const T> core, Matri
   const Buffer<T> cores = with_overhang(core.data(), length(core));
   const std::vector<Size> slabs = slab_positions(tree, chain.kept);
 
-  // At the top level each row belongs to one piece, but for a piece's first, which gets a spare
-  // row. Further down any piece may touch any row, so each worker sums into its own copy.
+  // At the top level each row belongs to one portion, but for a portion's first, which gets a spare
+  // row. Further down any portion may touch any row, so each worker sums into its own copy.
   const bool shared = target == 0;
   const Size copy_bytes = out.rows * row_stride * static_cast<Size>(sizeof(T));
   const Size workers =
       shared ? team.threads() : std::min(team.threads(), affordable_copies(copy_bytes, tree.nnz()));
-  const Schedule plan = schedule(tree, node_costs(descent), workers, tuning::kPiecesPerThread);
-  const Size spare_rows = shared ? length(plan.pieces) : 0;
+  const Schedule plan = schedule(tree, node_costs(descent), workers, tuning::kPortionsPerThread);
+  const Size spare_rows = shared ? length(plan.portions) : 0;
   std::vector<Buffer<T>> copies(shared ? 1 : plan.workers);
   if (shared) {
     copies[0] = Buffer<T>((out.rows + spare_rows) * row_stride);
@@ -198,19 +198,19 @@ void contract(const Chain<T>& chain, Size target, std::span<const T> core, Matri
     if (!shared) copies[worker] = Buffer<T>(out.rows * row_stride, 0);
     Descender<T> descender(descent, copies[shared ? 0 : worker].data(), team);
     for (Size done = 0;; ++done) {
-      const Size piece = shared ? next++ : plan.fixed_piece(worker, done);
-      if (piece >= length(plan.pieces)) break;
-      descender.enter(plan.pieces[piece], shared ? out.rows + piece : -1);
-      const Range nodes = top < 0 ? Range{0, 1} : plan.pieces[piece][top];
+      const Size portion = shared ? next++ : plan.fixed_portion(worker, done);
+      if (portion >= length(plan.portions)) break;
+      descender.enter(plan.portions[portion], shared ? out.rows + portion : -1);
+      const Range nodes = top < 0 ? Range{0, 1} : plan.portions[portion][top];
       for (Size node = nodes.begin; node < nodes.end; ++node) {
         descender.descend(top, {node, node + 1}, cores.data() + slabs[node] * slab_size, slab_size);
         descender.count_work(slab_size);
       }
     }
   });
-  for (Size piece = 0; piece < spare_rows; ++piece) {
-    const T* spare = copies[0].data() + (out.rows + piece) * row_stride;
-    T* row = copies[0].data() + tree.levels[0].ids[plan.pieces[piece][0].begin] * row_stride;
+  for (Size portion = 0; portion < spare_rows; ++portion) {
+    const T* spare = copies[0].data() + (out.rows + portion) * row_stride;
+    T* row = copies[0].data() + tree.levels[0].ids[plan.portions[portion][0].begin] * row_stride;
     for (Size col = 0; col < out.cols; ++col) row[col] += spare[col];
   }
   sum_copies(copies, row_stride, out, team);

@@ -106,7 +106,7 @@ Groups group_entries(std::span<const Id> ids, Size count, Size slices, Team& tea
   const Buffer<Id> places(parts * slices, 0);
   const auto each_entry = [&](const auto& visit) {
     team.run(parts, [&](Size part) {
-      const Range mine = Range{0, count}.piece(part, parts);
+      const Range mine = Range{0, count}.portion(part, parts);
       Id* own = places.data() + part * slices;
       for (Size e = mine.begin; e < mine.end; ++e) {
         const Id slice = ids.empty() ? 0 : ids[e];
@@ -147,7 +147,7 @@ PaddedMatrix<T> sum_outer_products(const Groups& groups, std::span<const V> valu
   const Size stride = padded<T>(depth);
   team.run(parts, [&](Size part) {
     const FlushUnderflow flush;
-    const Range mine = Range{0, count}.piece(part, parts);
+    const Range mine = Range{0, count}.portion(part, parts);
     const Buffer<T> lefts(kBatch * stride);
     const Buffer<T> rights(kBatch * width, 0);
     std::array<T, kBatch> weights{};
@@ -184,7 +184,7 @@ PaddedMatrix<T> sum_outer_products(const Groups& groups, std::span<const V> valu
     }
   });
   for (Size part = 0; part < parts; ++part) {
-    const Range mine = Range{0, count}.piece(part, parts);
+    const Range mine = Range{0, count}.portion(part, parts);
     if (mine.size() == 0) continue;
     T* sums = out.data() + slice_at(groups, mine.begin) * size;
     for (Size i = 0; i < size; ++i) sums[i] += firsts[part * size + i];
@@ -206,7 +206,7 @@ void multiply_by_slices(const Groups& groups, const std::vector<EntryVectors<T>>
       team.fine_parts(count * (depth * width + tuning::kNodeOverhead), tuning::kMinFlopsPerThread);
   team.run(parts, [&](Size part) {
     const FlushUnderflow flush;
-    const Range mine = Range{0, count}.piece(part, parts);
+    const Range mine = Range{0, count}.portion(part, parts);
     const Buffer<T> lefts(kBatch * stride);
     const Buffer<T> products(kBatch * width);
     std::array<Id, kBatch> slices{};

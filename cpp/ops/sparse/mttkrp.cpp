@@ -88,13 +88,13 @@ class FibreWalker {
 };
 
 // Ranges of fibres of equal cost, where a fibre costs as much as a non-zero for each level.
-std::vector<Range> even_pieces(const FibrePaths& paths, Size count) {
+std::vector<Range> even_portions(const FibrePaths& paths, Size count) {
   const auto cost_before = [&](Size fibre) {
     return paths.starts()[fibre] + fibre * length(paths.ids) / 2;
   };
-  std::vector<Range> pieces;
-  for (Size piece = 1, begin = 0; piece <= count; ++piece) {
-    const Size wanted = cost_before(paths.fibres()) * piece / count;
+  std::vector<Range> portions;
+  for (Size portion = 1, begin = 0; portion <= count; ++portion) {
+    const Size wanted = cost_before(paths.fibres()) * portion / count;
     Size end = paths.fibres();
     for (Size low = begin; low < end;) {
       const Size middle = low + (end - low) / 2;
@@ -104,10 +104,10 @@ std::vector<Range> even_pieces(const FibrePaths& paths, Size count) {
         end = middle;
       }
     }
-    if (end > begin) pieces.push_back({begin, end});
+    if (end > begin) portions.push_back({begin, end});
     begin = end;
   }
-  return pieces;
+  return portions;
 }
 
 }  // namespace
@@ -131,25 +131,26 @@ PaddedMatrix<T> mttkrp(const FibrePaths& paths, const std::vector<PaddedMatrix<T
       team.parts(tree.nnz() * (width + tuning::kNodeOverhead), tuning::kMinFlopsPerThread);
   if (target > 0)
     workers = std::min(workers, affordable_copies(size * Size{sizeof(T)}, tree.nnz()));
-  const auto pieces = even_pieces(paths, workers == 1 ? 1 : workers * tuning::kPiecesPerThread);
+  const auto portions =
+      even_portions(paths, workers == 1 ? 1 : workers * tuning::kPortionsPerThread);
   const Buffer<T> out(size);
 
   if (target == 0) {
-    // Pieces write apart but for their first slice, which each sums on the side.
+    // Portions write apart but for their first slice, which each sums on the side.
     const Buffer<Id>& slices = paths.ids[0];
-    const Buffer<T> firsts(length(pieces) * width, 0);
+    const Buffer<T> firsts(length(portions) * width, 0);
     fill_with_zeros<T>(out, team);
-    team.run(length(pieces), [&](Size number) {
+    team.run(length(portions), [&](Size number) {
       const FlushUnderflow flush;
       FibreWalker<T> walker(paths, factors, target, scale, width, team);
-      const auto [begin, end] = pieces[number];
+      const auto [begin, end] = portions[number];
       const Size next =
           std::upper_bound(&slices[begin], slices.data() + end, slices[begin]) - slices.data();
       walker.add({begin, next}, firsts.data() + number * width, true);
       walker.add({next, end}, out.data());
     });
-    for (Size number = 0; number < length(pieces); ++number) {
-      T* row = out.data() + slices[pieces[number].begin] * width;
+    for (Size number = 0; number < length(portions); ++number) {
+      T* row = out.data() + slices[portions[number].begin] * width;
       for (Size r = 0; r < width; ++r) row[r] += firsts[number * width + r];
     }
     return {out, out.data(), rows, rank};
@@ -161,8 +162,8 @@ PaddedMatrix<T> mttkrp(const FibrePaths& paths, const std::vector<PaddedMatrix<T
     copies[worker] = worker == 0 ? out : Buffer<T>(size);
     std::fill_n(copies[worker].data(), size, T{0});
     FibreWalker<T> walker(paths, factors, target, scale, width, team);
-    for (Size number = worker; number < length(pieces); number += workers) {
-      walker.add(pieces[number], copies[worker].data());
+    for (Size number = worker; number < length(portions); number += workers) {
+      walker.add(portions[number], copies[worker].data());
     }
   });
   add_to_first(copies, size, team);

@@ -15,7 +15,7 @@ constexpr Size kAhead = 32;
 
 // The slices that begin among one even share of the entries.
 Range slices_of(const Groups& groups, Size part, Size parts) {
-  const Range share = Range{0, groups.entries.size()}.piece(part, parts);
+  const Range share = Range{0, groups.entries.size()}.portion(part, parts);
   const auto at = [&](Size position) {
     return std::lower_bound(groups.starts.begin(), groups.starts.end() - 1, position) -
            groups.starts.begin();

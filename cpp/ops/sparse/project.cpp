@@ -36,29 +36,29 @@ void project(const Chain<T>& chain, std::span<T> out, Team& team) {
   const Size copies = affordable_copies(bytes, tree.nnz());
   const Schedule plan =
       schedule(tree, costs, team.threads(),
-               std::clamp<Size>(copies / team.threads(), 1, tuning::kPiecesPerThread));
+               std::clamp<Size>(copies / team.threads(), 1, tuning::kPortionsPerThread));
   const std::vector<Size> slabs = slab_positions(tree, chain.kept);
-  const auto top_nodes = [&](Size piece) {
-    return top < 0 ? Range{0, 1} : plan.pieces[piece][top];
+  const auto top_nodes = [&](Size portion) {
+    return top < 0 ? Range{0, 1} : plan.portions[portion][top];
   };
 
-  // A piece's first slab may have begun in the piece before, so it is summed apart.
-  std::vector<Buffer<T>> first_slabs(plan.pieces.size());
+  // A portion's first slab may have begun in the portion before, so it is summed apart.
+  std::vector<Buffer<T>> first_slabs(plan.portions.size());
   std::atomic<Size> next = 0;
   team.run(plan.workers, [&](Size) {
     const FlushUnderflow flush;
     Climber<T> climber(ascent, team);
     const Size batch = batch_size(bytes, length(slabs));
     const Buffer<T> vectors(batch * stride, 0);
-    for (Size piece = next++; piece < length(plan.pieces); piece = next++) {
-      climber.enter(plan.pieces[piece]);
-      first_slabs[piece] = Buffer<T>(width, 0);
-      const Range nodes = top_nodes(piece);
+    for (Size portion = next++; portion < length(plan.portions); portion = next++) {
+      climber.enter(plan.portions[portion]);
+      first_slabs[portion] = Buffer<T>(width, 0);
+      const Range nodes = top_nodes(portion);
       for (Size begin = nodes.begin; begin < nodes.end; begin += batch) {
         const Size end = std::min(begin + batch, nodes.end);
         climber.climb(top, {begin, end}, vectors.data(), stride);
         for (Size node = begin; node < end; ++node) {
-          T* sum = slabs[node] == slabs[nodes.begin] ? first_slabs[piece].data()
+          T* sum = slabs[node] == slabs[nodes.begin] ? first_slabs[portion].data()
                                                      : out.data() + slabs[node] * width;
           add_to(sum, vectors.data() + (node - begin) * stride, width);
         }
@@ -67,9 +67,9 @@ void project(const Chain<T>& chain, std::span<T> out, Team& team) {
     }
   });
   team.share_blocks(width, kCopyGrain, [&](Range block) {
-    for (Size piece = 0; piece < length(plan.pieces); ++piece) {
-      add_to(out.data() + slabs[top_nodes(piece).begin] * width + block.begin,
-             first_slabs[piece].data() + block.begin, block.size());
+    for (Size portion = 0; portion < length(plan.portions); ++portion) {
+      add_to(out.data() + slabs[top_nodes(portion).begin] * width + block.begin,
+             first_slabs[portion].data() + block.begin, block.size());
     }
   });
 }

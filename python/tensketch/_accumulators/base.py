@@ -133,11 +133,11 @@ class Accumulator(Archived, ABC):
 
     def allreduce(self, comm: Any) -> Self:
         """The sum of every rank's sketch, on each of them. They need the same settings and seed."""
-        with together(comm) as ranks:
-            ranks.require_same({"the kind of sketch": self._KIND, **self._settings()})
-            lengths, dtypes = zip(*ranks.gather((self._length, self._dtypes)), strict=True)
+        with together(comm) as processes:
+            processes.require_same({"the kind of sketch": self._KIND, **self._settings()})
+            lengths, dtypes = zip(*processes.gather((self._length, self._dtypes)), strict=True)
             total = self._emptied()
-            total._labelling = functools.reduce(shared_labelling, ranks.gather(self._labelling))
+            total._labelling = functools.reduce(shared_labelling, processes.gather(self._labelling))
             total._length, total._dtypes = max(lengths), set().union(*dtypes)
             self._reserve(total._length)
             total._sums = RunningSums(list(map(ranks.sum, self._arrays(total._layout()))))

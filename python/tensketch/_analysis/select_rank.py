@@ -74,7 +74,7 @@ def select_rank(
         seed: An int, a NumPy Generator or None. `study.seed` repeats the study.
         threads: Small fits run side by side on them, with the same results for any number.
         progress: As for `ts.cp`. A function is called after each fit, with the stage "fit".
-        comm: An mpi4py communicator, over which the fits are spread. Every process may pass the
+        comm: An mpi4py communicator, whose processes share the fits. Every process may pass the
             whole tensor. Otherwise each passes its share, or None, and is sent the rest.
         checkpoint: A file in which the finished fits are saved. The same call resumes from it, on
             any number of processes.

@@ -52,14 +52,14 @@ def axis_readings(texts: Array, is_compact: bool = False) -> list[Times] | None:
     numbers = None if is_compact and is_digits.all() else _numbers(texts[kept])
     found = read_times(texts[kept], is_compact) if numbers is None else [Times(numbers, numbers)]
     return found and [
-        Times(_spread(r.positions, kept), _spread(r.local, kept), r.order) for r in found
+        Times(_placed(r.positions, kept), _placed(r.local, kept), r.order) for r in found
     ]
 
 
-def _spread(positions: Array, kept: Array) -> Array:
-    spread = np.full(len(kept), "NaT" if positions.dtype.kind == "M" else "nan", positions.dtype)
-    spread[kept] = positions
-    return spread
+def _placed(positions: Array, kept: Array) -> Array:
+    placed = np.full(len(kept), "NaT" if positions.dtype.kind == "M" else "nan", positions.dtype)
+    placed[kept] = positions
+    return placed
 
 
 def _without_strays(texts: Array) -> Array | None:

@@ -49,12 +49,12 @@ def add_commands(commands: Commands) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     output, comm = arguments.output, communicator(arguments)
-    with together(comm) as ranks:
-        if ranks.number == 0:
+    with together(comm) as processes:
+        if processes.number == 0:
             _check_outputs(arguments)
     reading = read_input(arguments, arguments.file, arguments.shape)
     x = reading.tensor
-    with together(comm) as ranks:
+    with together(comm) as processes:
         if output is not None and x is not None:
             each = 32 if name_of(output).format in _BARE_ARRAYS else 64 + 40 * x.ndim
             remedy = "save the model with --model instead, and take the cells that you need from it"

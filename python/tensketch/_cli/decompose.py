@@ -94,9 +94,9 @@ def _run(
             "give --rank" + ", or --rel-error for the accuracy to reach" * ("rel_error" in options)
         )
     comm, folder = communicator(arguments), getattr(arguments, "factors", None)
-    with together(comm) as ranks:
+    with together(comm) as processes:
         init = None if arguments.init is None else load_as(arguments.init, kind)
-        if ranks.number == 0:
+        if processes.number == 0:
             check_output(arguments.output, arguments.file)
             if folder is not None:
                 os.makedirs(folder, exist_ok=True)

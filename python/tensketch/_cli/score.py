@@ -86,8 +86,8 @@ def run(arguments: argparse.Namespace) -> None:
         if new is not None and match.is_new.any():
             facts |= {"new_mode": naming.modes[new], "new_slices": int(match.is_new.sum())}
         if arguments.output is not None:
-            for name, header, rows in _tables(naming, slices, entries, match, new):
-                path = os.path.join(arguments.output, f"{name}.csv")
+            for table, header, rows in _tables(naming, slices, entries, match, new):
+                path = os.path.join(arguments.output, f"{table}.csv")
                 check_output(path, arguments.file, arguments.model)
                 write_csv(path, header, rows)
         _print(facts, naming, slices, entries, arguments)

@@ -29,15 +29,15 @@ class Coded(NamedTuple):
         return Coded(np.argsort(order)[self.codes], self.texts[order])
 
 
-def coded_together(columns: Sequence[Any], ranks: Processes) -> Coded:
+def coded_together(columns: Sequence[Any], processes: Processes) -> Coded:
     """The ranks exchange their distinct labels, and each keeps the codes of its own rows."""
-    if ranks.count == 1:
+    if processes.count == 1:
         return _coded(columns)
     own = [column.factorize() for column in columns]
-    everyones = ranks.gather([found.to_series() for _, found in own])
+    everyones = processes.gather([found.to_series() for _, found in own])
     parts = [part for theirs in everyones for part in theirs]
     joint = _coded([part for part in parts if len(part)])
-    starts = np.cumsum([0, *map(len, parts)])[ranks.number * len(columns) :]
+    starts = np.cumsum([0, *map(len, parts)])[processes.number * len(columns) :]
     mine = [joint.codes[start + codes] for start, (codes, _) in zip(starts, own, strict=False)]
     return joint._replace(codes=np.concatenate(mine))
 

@@ -59,7 +59,7 @@ class Entries(NamedTuple):
 
 
 def frame_entries(
-    frame: Any, rules: TableRules, names: Sequence[Any] | None = None, ranks: Processes = ALONE
+    frame: Any, rules: TableRules, names: Sequence[Any] | None = None, processes: Processes = ALONE
 ) -> Entries:
     """`names` stand for the frame's own. Each rank passes its rows, and all get the same labels."""
     is_implied = rules.modes is None and rules.value is None
@@ -76,14 +76,14 @@ def frame_entries(
     if len(set(used)) < len(used):
         raise ValueError("a column can be only one mode, or the value")
     columns = table.take(used)
-    rows, called = sum(ranks.gather(len(columns[0]))), [f"column {names[c]!r}" for c in used]
-    columns = _filled_rows(columns, called, rules, ranks)
+    rows, called = sum(processes.gather(len(columns[0]))), [f"column {names[c]!r}" for c in used]
+    columns = _filled_rows(columns, called, rules, processes)
     values = np.ones(len(columns[0])) if rules.value is None else _values(columns[-1], called[-1])
 
     units = _bin_units(names, modes, rules.bins or {})
     slices: dict[int, Coded] = {}
     for group in _label_groups(names, modes, rules.shared):
-        joint = coded_together([columns[mode] for mode in group], ranks)
+        joint = coded_together([columns[mode] for mode in group], processes)
         if len({units.get(mode) for mode in group}) > 1:
             raise ValueError("columns that share their labels must have the same bins")
         if group[0] in units:
@@ -103,14 +103,19 @@ def frame_entries(
     labelling = check_labelling(shape, titles, [s.texts for s in listed], [s.typed for s in listed])
     if rules.missing and not (is_seen := ~np.isnan(values)).all():
         coords, values = [codes[is_seen] for codes in coords], values[is_seen]
-    if not any(ranks.gather(len(values))):
+    if not any(processes.gather(len(values))):
         raise ValueError(f"there are no observations: {called[-1]} has no value in any row")
     if reference is not None:
         coords, values, shape, labelling = reference.numbered(
-            coords, values, shape, labelling, "rows", ranks
+            coords, values, shape, labelling, "rows", processes
         )
     spare = [name for number, name in enumerate(names) if number not in used]
-    if is_implied and len(spare) == 1 and all(ranks.gather(_are_distinct(coords))) and rows >= 20:
+    if (
+        is_implied
+        and len(spare) == 1
+        and all(processes.gather(_are_distinct(coords)))
+        and rows >= 20
+    ):
         warn(
             f"the rows are counted, but no cell has two; if column {spare[0]!r} holds the values, "
             "name it with value= (--value)"
@@ -147,9 +152,9 @@ def _bin_units(names: Sequence[Any], modes: list[int], bins: Mapping[Any, str]) 
 
 
 def _filled_rows(
-    columns: list[Any], called: list[str], rules: TableRules, ranks: Processes
+    columns: list[Any], called: list[str], rules: TableRules, processes: Processes
 ) -> list[Any]:
-    counts = ranks.gather(len(columns[0]))
+    counts = processes.gather(len(columns[0]))
     if not any(counts):
         raise ValueError("the table has no rows")
     is_empty = np.zeros(len(columns[0]), bool)
@@ -159,7 +164,7 @@ def _filled_rows(
             is_empty |= column.isin([""]).to_numpy(bool)
         if not rules.drop_empty and is_empty.any():
             row = column.index[[is_empty.argmax()]].tolist()[0]
-            row = row + sum(counts[: ranks.number]) if ranks.number else row
+            row = row + sum(counts[: processes.number]) if processes.number else row
             gaps = ", or use ts.Observed for gaps" * (
                 rules.value is not None and name == called[-1]
             )
@@ -167,7 +172,7 @@ def _filled_rows(
                 f"{name} has no value in row {row!r}; drop or fill such rows first, "
                 f"or give drop_empty=True (--drop-empty){gaps}"
             )
-    dropped = sum(ranks.gather(int(is_empty.sum())))
+    dropped = sum(processes.gather(int(is_empty.sum())))
     if dropped == sum(counts):
         raise ValueError(f"each of the {dropped} rows has an empty cell")
     if not dropped:

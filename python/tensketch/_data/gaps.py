@@ -38,9 +38,11 @@ class GappyArray:
     def slabs(self) -> Iterator[Slab]:
         step = max(_SLAB_CELLS // math.prod(self.shape[1:]), 1)
         for start in range(0, self.shape[0], step):
-            piece = np.ma.asarray(self._data[start : start + step])
-            values = as_real_array(piece.data, "the array")
-            known = ~np.ma.getmaskarray(piece) & (values == values)  # only NaN differs from itself
+            portion = np.ma.asarray(self._data[start : start + step])
+            values = as_real_array(portion.data, "the array")
+            known = ~np.ma.getmaskarray(portion) & (
+                values == values
+            )  # only NaN differs from itself
             if self._mask is not None:
                 known &= self._mask[start : start + step]
             if {"scale_factor", "add_offset"} & set(self._attributes):

@@ -15,7 +15,13 @@ from .._base.checks import (
     model_dtype,
 )
 from .._base.foreign import labelling_of, sparse_parts
-from .._base.labels import Labelled, Labelling, check_labelling
+from .._base.labels import (
+    Labelled,
+    Labelling,
+    check_labelling,
+    labelling_as_state,
+    state_as_labelling,
+)
 from .._base.memory import require_memory
 from .._base.types import Array, Shape
 from .._runtime.random import Random, Seed, resolve_seed
@@ -108,14 +114,14 @@ class Observed(Labelled):
                 raise TypeError("a mask goes with a dense array, not with a list of entries")
             return listed
         source = GappyArray(array, mask)
-        pieces: list[list[Array]] = [[] for _ in range(len(source.shape) + 1)]
+        portions: list[list[Array]] = [[] for _ in range(len(source.shape) + 1)]
         for start, values, known in source.slabs():
             first, *others = np.nonzero(known)
             for mode, indices in enumerate([first + start, *others]):
-                pieces[mode].append(indices.astype(index_dtype(source.shape[mode])))
-            pieces[-1].append(_as_floats(values[known]))
+                portions[mode].append(indices.astype(index_dtype(source.shape[mode])))
+            portions[-1].append(_as_floats(values[known]))
         # Joined one at a time, so that only one column is held twice.
-        *columns, numbers = (np.concatenate(pieces.pop(0)) for _ in range(len(pieces)))
+        *columns, numbers = (np.concatenate(portions.pop(0)) for _ in range(len(portions)))
         if not len(numbers):
             raise ValueError("there are no observations: every cell is NaN, masked or a fill value")
         x = observed_from(columns, numbers, source.shape, source.labelling)
@@ -244,7 +250,10 @@ class Observed(Labelled):
 
     def __reduce__(self) -> tuple[Any, ...]:
         arguments = (self._columns, self._values, self._shape)
-        return type(self), arguments, {"_labelling": self._labelling}
+        return type(self), arguments, labelling_as_state(self._labelling)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._labelling = state_as_labelling(state, self._shape)
 
 
 def index_dtype(side: int) -> type[np.signedinteger[Any]]:

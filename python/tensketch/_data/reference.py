@@ -123,7 +123,7 @@ class Reference(NamedTuple):
         shape: Shape,
         labelling: Labelling,
         noun: str,
-        ranks: Processes = ALONE,
+        processes: Processes = ALONE,
     ) -> tuple[list[Array], Array, Shape, Labelling]:
         """Entries whose modes are already in our order, with our indices, shape and labels."""
         moved = [
@@ -133,16 +133,16 @@ class Reference(NamedTuple):
         sides = tuple(shape[m] if m == self.new else side for m, side in enumerate(self.shape))
         flags = [(ids < 0) | (ids >= side) for ids, side in zip(moved, sides, strict=True)]
         is_unknown = np.logical_or.reduce(flags)
-        lost, count = np.sum(ranks.gather((is_unknown.sum(), len(values))), axis=0)
+        lost, count = np.sum(processes.gather((is_unknown.sum(), len(values))), axis=0)
         if lost and self.seeks_new:
-            unknown = np.sum(ranks.gather(list(map(np.count_nonzero, flags))), axis=0)
+            unknown = np.sum(processes.gather(list(map(np.count_nonzero, flags))), axis=0)
             if len(found := np.flatnonzero(2 * unknown > count)) == 1:
                 settled = self._replace(new=int(found[0]), seeks_new=False)
-                return settled.numbered(coords, values, shape, labelling, noun, ranks)
+                return settled.numbered(coords, values, shape, labelling, noun, processes)
         if lost:
             if not self.drops or lost == count:
                 strangers = {
-                    m: np.unique(np.concatenate(ranks.gather(np.unique(coords[m][flags[m]]))))
+                    m: np.unique(np.concatenate(processes.gather(np.unique(coords[m][flags[m]]))))
                     for m in range(len(sides))
                 }
                 raise ValueError(

@@ -78,7 +78,7 @@ def calling(
     x: Any, kind: type[Model], methods: Registry, given: Keywords, **own: Any
 ) -> Iterator[tuple[Call, Method]]:
     """`own` has the function's other arguments. Every check is made inside, for all the ranks."""
-    with together(given.comm, given.threads) as ranks:
+    with together(given.comm, given.threads) as processes:
         method, sweeps, tol = methods.resolve(given.method), given.max_sweeps, given.tol
         _check_goal(own, given.init)
         sweeps = None if sweeps is None else check_int(sweeps, "max_sweeps", least=0)
@@ -91,7 +91,7 @@ def calling(
         is_fixed = isinstance(given.seed, int | np.integer)
         settings = {"the model": kind.__name__, **own, "method": (method.name, method.options)}
         settings |= {"max_sweeps": sweeps, "tol": tol}
-        if given.init is not None and (given.checkpoint is not None or ranks.is_mpi):
+        if given.init is not None and (given.checkpoint is not None or processes.is_mpi):
             settings["init"] = (
                 f"{given.init!r} #{digest(archive_of(given.init).arrays.values()):08x}"
             )
@@ -99,30 +99,30 @@ def calling(
             name: str(np.asarray(v).tolist() if isinstance(v, np.ndarray) else v)
             for name, v in settings.items()
         }
-        ranks.require_same(
+        processes.require_same(
             texts | {"seed": given.seed if is_fixed else None, "checkpoint": given.checkpoint}
         )
 
-        checkpoint = Checkpoint(given.checkpoint, ranks)
-        seed = ranks.broadcast(resolve_seed(given.seed))
+        checkpoint = Checkpoint(given.checkpoint, processes)
+        seed = processes.broadcast(resolve_seed(given.seed))
         seed = seed if is_fixed else int(checkpoint.settings.get("seed", seed))
-        shown = given.progress if ranks.number == 0 or callable(given.progress) else False
+        shown = given.progress if processes.number == 0 or callable(given.progress) else False
         with Monitor(shown) as monitor:
             divides = method.entry.divides_rows and _has_every_factor(own, given.init)
-            source = _source_of(x, given.init, seed, monitor, ranks, checkpoint, divides)
+            source = _source_of(x, given.init, seed, monitor, processes, checkpoint, divides)
             if given.init is not None and given.init.shape != source.shape:
                 raise ValueError(
                     f"init has shape {given.init.shape}, but the tensor has {source.shape}"
                 )
             if given.init is not None:
                 check_same_labels(labelling_in(given.init), source.labelling)
-            method = methods.suited(method, source, given.init is not None, ranks.is_mpi, own)
+            method = methods.suited(method, source, given.init is not None, processes.is_mpi, own)
             if checkpoint.is_on:
                 data = {"the shape": str(source.shape), "the data": source.fingerprint()}
                 if not isinstance(source, SparseSource | Shared | Observations):
-                    data["the ranks"] = str(ranks.count)  # a pass saves each rank's place
+                    data["the ranks"] = str(processes.count)  # a pass saves each rank's place
                 checkpoint.claim(texts | {"seed": str(seed)} | data)
-            yield Call(source, sweeps, tol, Random(seed), monitor, checkpoint, ranks), method
+            yield Call(source, sweeps, tol, Random(seed), monitor, checkpoint, processes), method
         checkpoint.write()
 
 
@@ -131,7 +131,7 @@ def _source_of(
     init: Model | None,
     seed: int,
     monitor: Monitor,
-    ranks: Processes,
+    processes: Processes,
     saved: Checkpoint,
     divides: bool,
 ) -> Source:
@@ -139,8 +139,8 @@ def _source_of(
     if isinstance(x, Prepared):
         return x.source()
     x = x if init is None else lined_up(x, init)
-    return cast(Source | None, as_observations(x, ranks, divides)) or as_source(
-        x, seed, lambda: monitor.sweep_done("block", math.nan, None), ranks, saved, divides
+    return cast(Source | None, as_observations(x, processes, divides)) or as_source(
+        x, seed, lambda: monitor.sweep_done("block", math.nan, None), processes, saved, divides
     )
 
 

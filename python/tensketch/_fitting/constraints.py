@@ -8,7 +8,7 @@ product of unit columns u_nr, a fit minimises
                           + sum_r (w_r / |X|) * sum_n l1[n] * |u_nr|_1 / sqrt(I_n)
 
 for F modes that are not fixed, of lengths I_n. The second part is the usual ridge/2 * sum_n |A_n|^2
-with each weight spread evenly over the free factors A_n, which is its least value. So neither
+with each weight split evenly over the free factors A_n, which is its least value. So neither
 penalty can be dodged by moving a column's scale to another mode, and a solver may keep its
 columns at any length. For a Tucker model the ridge is ridge/2 * (|G|^2 + sum_n |A_n|^2), on the
 core G and the factors of the data divided by its norm.
@@ -141,7 +141,7 @@ class Constraints:
         """
         shares, free = columns.lengths.prod(axis=0) / norm, len(self.free_modes)
         ridge = (self.ridge or 0.0) * free / 2 * shares ** (2 / free)
-        total = np.sum(ridge + shares * self._spreads(columns).sum(axis=0))
+        total = np.sum(ridge + shares * self._l1_costs(columns).sum(axis=0))
         return float(total) * (norm**2 if unit is None else unit)
 
     def row_penalty(
@@ -157,8 +157,8 @@ class Constraints:
         shares = np.maximum(others * columns.lengths[mode], _LEAST_SHARE)
         others = np.where(others > 0, others, 1 / norm)
         # All but this mode's L1 term is concave in a column's squared length, so below its tangent.
-        spread = np.delete(self._spreads(columns), mode, axis=0).sum(axis=0)
-        slope = (self.ridge or 0.0) * shares ** (2 / len(self.free_modes)) + shares * spread
+        l1_cost = np.delete(self._l1_costs(columns), mode, axis=0).sum(axis=0)
+        slope = (self.ridge or 0.0) * shares ** (2 / len(self.free_modes)) + shares * l1_cost
         l1 = self.l1[mode] / self.shape[mode] ** 0.5 * others
         return RowPenalty(self.nonnegative[mode], unit * slope * (others / shares) ** 2, unit * l1)
 
@@ -177,12 +177,12 @@ class Constraints:
             penalties.append(found._replace(l1=found.l1 / np.where(weights > 0, weights, np.inf)))
         return tuple(penalties)
 
-    def _spreads(self, columns: ColumnNorms) -> Array:
+    def _l1_costs(self, columns: ColumnNorms) -> Array:
         """l1[n] * |u_nr|_1 / sqrt(I_n)."""
         strengths = np.array(self.l1) / np.sqrt(np.array(self.shape, np.float64))
         lengths = np.where(columns.lengths > 0, columns.lengths, 1)
-        spreads: Array = strengths[:, None] * columns.sums / lengths
-        return spreads
+        costs: Array = strengths[:, None] * columns.sums / lengths
+        return costs
 
 
 def check_penalty(value: Any, name: str) -> float:

@@ -155,8 +155,8 @@ class Poisson(Objective[Mixture]):
             expected = self._counts.expected(weights, factors, mode)
             if prior.exposure:
                 others = (m for m in self.modes if m != mode)
-                totals = math.prod(self._counts.rows(m).column_sums(factors[m]) for m in others)
-                expected += factors[mode] * (prior.exposure * weights * totals)
+                sums = math.prod(self._counts.rows(m).column_sums(factors[m]) for m in others)
+                expected += factors[mode] * (prior.exposure * weights * sums)
             ratios = np.divide(share, expected, out=np.ones_like(share), where=expected > 0)
             factors[mode], sums = self._normalised(factors[mode] * ratios, mode)
             weights = np.maximum(weights * sums, least)

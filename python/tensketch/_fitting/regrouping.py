@@ -15,7 +15,7 @@ from .._models.cp_algebra import Terms
 from .._numerics.linalg import times, weighed
 from .._numerics.rows import RowsOf, undivided
 
-# This share of each merged column is spread as the counts are, so that its zeros can grow again.
+# This share of each merged column is laid out as the counts are, so that its zeros can grow again.
 _BLUR = 0.01
 
 

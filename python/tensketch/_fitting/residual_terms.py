@@ -34,7 +34,7 @@ class ResidualTerms:
     def narrow(self, columns: Array) -> None:
         """A pass that cuts these `columns` to one slice, so that they end on a large entry.
 
-        At high order, a spread-out term would see nothing of sparse data.
+        At high order, a diffuse term would see nothing of sparse data.
         """
         *first, last = range(len(self._factors))
         for mode in first:

@@ -59,15 +59,15 @@ def read_array_file(path: Path, given: Input | None, format: str, options: Optio
     is_in_place = given is None or given.is_plain_file
     # Each rank reads its own slices of an array. Anything else is left to rank 0.
     is_shared = is_in_place and not options.missing and options.like is None
-    if options.ranks.number > 0 and not is_shared:
+    if options.processes.number > 0 and not is_shared:
         return Reading(None, format)
 
     def open_array(stack: contextlib.ExitStack) -> Any:
         where = path if is_in_place else _copied_to_disk(given, stack)
         return _READERS[format](where, options, stack)
 
-    tensor = settled(open_array, is_shared and options.ranks.count > 1)
-    is_mine = options.ranks.number == 0 or isinstance(tensor, LazyArray)
+    tensor = settled(open_array, is_shared and options.processes.count > 1)
+    is_mine = options.processes.number == 0 or isinstance(tensor, LazyArray)
     return Reading(tensor if is_mine else None, format)
 
 

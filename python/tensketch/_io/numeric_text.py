@@ -36,7 +36,7 @@ def read_numeric_text(given: Input, options: Options) -> Reading:
     if header.kind == "entries":
         with doubting_the_top(None if header.shape else header.first, header.lines > 0):
             return _read_entries(given, head, header, options)
-    if options.ranks.number > 0:
+    if options.processes.number > 0:
         return Reading(None, header.dialect)
     if options.shape not in (None, header.shape):
         raise ValueError(
@@ -101,13 +101,13 @@ def _my_runs(
     given: Input, header: Header, options: Options
 ) -> Iterator[tuple[Iterator[memoryview], int]]:
     """Each run of this rank's lines, and how many come before it. Only a plain file is divided."""
-    ranks = options.ranks
-    if ranks.count == 1 or not given.is_plain_file:
-        yield line_blocks(given, *[0] * (ranks.number > 0)), header.lines
+    processes = options.processes
+    if processes.count == 1 or not given.is_plain_file:
+        yield line_blocks(given, *[0] * (processes.number > 0)), header.lines
         return
     file, size = given.file, os.fstat(given.file.fileno()).st_size - header.size
-    each = max(RUNS_PER_RANK, _LEAST_RUNS // ranks.count)
-    runs = ranks.count * min(max(size // (ranks.count * _LEAST_RUN_BYTES), 1), each)
+    each = max(RUNS_PER_RANK, _LEAST_RUNS // processes.count)
+    runs = processes.count * min(max(size // (processes.count * _LEAST_RUN_BYTES), 1), each)
 
     def start_of(run: int) -> int:
         file.seek(header.size + size * run // runs)
@@ -119,8 +119,10 @@ def _my_runs(
         end = start_of(run + 1)
         return line_blocks(file, end - start_of(run))
 
-    mine = range(ranks.number, runs, ranks.count)
-    counts = ranks.gather([sum(bytes(block).count(10) for block in blocks(run)) for run in mine])
+    mine = range(processes.number, runs, processes.count)
+    counts = processes.gather(
+        [sum(bytes(block).count(10) for block in blocks(run)) for run in mine]
+    )
     before = header.lines + np.append(0, np.cumsum(np.transpose(counts)))
     for run in mine:
         yield blocks(run), int(before[run])
@@ -128,7 +130,7 @@ def _my_runs(
 
 def _read_entries(given: Input, head: bytes, header: Header, options: Options) -> Reading:
     order, order_line = (len(header.shape), header.shape_line) if header.shape else (0, 0)
-    if order == 0 and header.first is not None and options.ranks.number > 0:
+    if order == 0 and header.first is not None and options.processes.number > 0:
         order, order_line = len(header.first.fields) - 1, header.first.number
     parser = _core.TextParser(order, order_line, header.has_values, header.lines, options.missing)
     separators, cuts = Separators(header.first, options), []
@@ -137,7 +139,9 @@ def _read_entries(given: Input, head: bytes, header: Header, options: Options) -
         parser.skip_to(lines)
         for block in blocks:
             parser.feed(separators.plain(block, parser.lines), thread_count())
-    seen = options.ranks.gather((parser.entries, parser.lines, parser.zero_lines, parser.largest))
+    seen = options.processes.gather(
+        (parser.entries, parser.lines, parser.zero_lines, parser.largest)
+    )
     counts, ends, zero_lines, tops = zip(*seen, strict=True)
     _check_count(sum(counts), header, max(ends), "entries")
     shape = options.shape or header.shape
@@ -159,8 +163,8 @@ def _read_entries(given: Input, head: bytes, header: Header, options: Options) -
         tensor = Observed(*parser.listed(base), shape)
     else:
         tensor = tensor_of(parser.finish(shape, base, thread_count()), shape, cuts)
-    is_zero = all(options.ranks.gather(not tensor.values.any()))
-    if header.shape is None and header.first is not None and options.ranks.number == 0:
+    is_zero = all(options.processes.gather(not tensor.values.any()))
+    if header.shape is None and header.first is not None and options.processes.number == 0:
         voice_doubts(head, header.first, largest, sum(counts), is_zero)
     return Reading(_mirrored(tensor, header.mirror), header.dialect, base)
 

@@ -25,7 +25,7 @@ class Options(NamedTuple):
     day_first: bool | None = None
     bins: Mapping[str | int, str] | None = None
     drop_empty: bool = False
-    ranks: Processes = ALONE
+    processes: Processes = ALONE
 
 
 class Reading(NamedTuple):

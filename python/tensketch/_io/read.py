@@ -110,15 +110,15 @@ def read(
 def read_with_details(
     path: Path, options: Options, threads: int | None, comm: Any = None
 ) -> Reading:
-    with together(comm, threads) as ranks:
-        path, options = os.fspath(path), _checked(options)._replace(ranks=ranks)
+    with together(comm, threads) as processes:
+        path, options = os.fspath(path), _checked(options)._replace(processes=processes)
         try:
             if path == "-":  # only rank 0 has it
-                options = options._replace(ranks=Processes())
+                options = options._replace(processes=Processes())
             reading = Reading(None, "")
             if os.path.isdir(path) and is_zarr_folder(path):
                 reading = _as_asked(read_array_file(path, None, "Zarr", options), options)
-            elif path != "-" or ranks.number == 0:
+            elif path != "-" or processes.number == 0:
                 with opened(path) as given:
                     reading = _as_asked(_read(path, given, options), options)
             if reading.tensor is not None and options.shape not in (None, reading.tensor.shape):
@@ -131,8 +131,8 @@ def read_with_details(
                 str(error) if str(error).startswith(name) else f"{name}: {error}"
             ) from None
         is_dense = isinstance(reading.tensor, np.memmap | LazyArray)
-        if ranks.is_mpi and all(ranks.gather(is_dense)):
-            return reading._replace(tensor=_slab(reading.tensor, ranks))
+        if processes.is_mpi and all(processes.gather(is_dense)):
+            return reading._replace(tensor=_slab(reading.tensor, processes))
         return reading
 
 
@@ -170,12 +170,14 @@ def _as_asked(reading: Reading, options: Options) -> Reading:
     if isinstance(tensor, Model) and (options.missing or options.like is not None):
         raise ValueError("it holds a model, but missing= and like= are for data")
     if options.missing:
-        ranks = options.ranks
-        is_everywhere = all(ranks.gather(tensor is not None and not isinstance(tensor, Observed)))
+        processes = options.processes
+        is_everywhere = all(
+            processes.gather(tensor is not None and not isinstance(tensor, Observed))
+        )
         tensor = None if tensor is None else Observed.from_array(tensor)
         # Otherwise each rank would count every cell.
-        if tensor is not None and is_everywhere and ranks.count > 1:
-            tensor = entries_of(tensor, slice(ranks.number, None, ranks.count))
+        if tensor is not None and is_everywhere and processes.count > 1:
+            tensor = entries_of(tensor, slice(processes.number, None, processes.count))
     reference = Reference.of(options.like, options.new, options.unknown)
     if tensor is not None and reference is not None:
         tensor = numbered_like(tensor, reference)
@@ -205,18 +207,20 @@ def _read(path: Path, given: Input, options: Options) -> Reading:
     if reader in (read_table, read_parquet):
         return reader(given, options)
     if reader is not None:
-        options, number = options._replace(ranks=Processes()), options.ranks.number
+        options, number = options._replace(processes=Processes()), options.processes.number
         return Reading(None, "") if number > 0 else reader(given, options)
-    if options.ranks.number > 0 and not given.is_plain_file:
+    if options.processes.number > 0 and not given.is_plain_file:
         return Reading(None, "")  # it cannot be divided, so rank 0 reads it all
     return read_npy(path, given) if is_npy else read_raw(path, given, options)
 
 
-def _slab(array: Array | LazyArray, ranks: Processes) -> Stream:
+def _slab(array: Array | LazyArray, processes: Processes) -> Stream:
     """This rank's run of the slowest mode that is long enough."""
     order = array.layout if isinstance(array, LazyArray) else memory_order(array)
-    axis = next((a for a in order or range(array.ndim) if array.shape[a] >= ranks.count), 0)
-    start, end = (array.shape[axis] * n // ranks.count for n in (ranks.number, ranks.number + 1))
+    axis = next((a for a in order or range(array.ndim) if array.shape[a] >= processes.count), 0)
+    start, end = (
+        array.shape[axis] * n // processes.count for n in (processes.number, processes.number + 1)
+    )
     run = (slice(None),) * axis + (slice(start, end),)
     mine = run_of(array, axis, start, end) if isinstance(array, LazyArray) else array[run]
 

@@ -20,33 +20,33 @@ def can_divide(given: Input, encoding: str | None) -> bool:
     return is_narrow and b"\n" in given.head and given.reopened is not None
 
 
-def text_share(given: Input, encoding: str | None, ranks: Processes) -> TableText:
+def text_share(given: Input, encoding: str | None, processes: Processes) -> TableText:
     """A run of about equal bytes, which begins and ends between rows.
 
     A line ends a row if an even number of quotes comes before it.
     """
     assert given.reopened is not None
-    size = ranks.broadcast(_size(given) if ranks.number == 0 else 0)
-    begin, end = (size * n // ranks.count for n in (ranks.number, ranks.number + 1))
+    size = processes.broadcast(_size(given) if processes.number == 0 else 0)
+    begin, end = (size * n // processes.count for n in (processes.number, processes.number + 1))
     with given.reopened() as file:
         file.seek(begin)
         data = bytearray()
         for block in _blocks(file, end - begin):
             data += block
-        before = ranks.gather((data.count(b'"'), data.count(b"\n")))[: ranks.number]
+        before = processes.gather((data.count(b'"'), data.count(b"\n")))[: processes.number]
         quotes, lines = (sum(counts[n] for counts in before) for n in (0, 1))
-        skipped = 0 if ranks.number == 0 else _first_row_end(data, quotes)
-        starts = ranks.gather(None if skipped is None else begin + skipped)
+        skipped = 0 if processes.number == 0 else _first_row_end(data, quotes)
+        starts = processes.gather(None if skipped is None else begin + skipped)
         if skipped is None:
             data.clear()
         else:
-            stop = next((at for at in starts[ranks.number + 1 :] if at is not None), size)
+            stop = next((at for at in starts[processes.number + 1 :] if at is not None), size)
             lines += data.count(b"\n", 0, skipped)
             del data[:skipped]
             for block in _blocks(file, stop - end):
                 data += block
     head = given.head if size == len(given.head) else given.head[: given.head.rfind(b"\n") + 1]
-    top, text = decoded(data, encoding, ranks, lines, head)
+    top, text = decoded(data, encoding, processes, lines, head)
     return TableText(plain_newlines(top), plain_newlines(text), lines)
 
 
@@ -75,13 +75,15 @@ def _first_row_end(data: bytearray, quotes: int) -> int | None:
     return None
 
 
-def parquet_share(file: Any, columns: list[str], ranks: Processes) -> Any:
+def parquet_share(file: Any, columns: list[str], processes: Processes) -> Any:
     """Only the groups that hold this rank's rows are read, and a large one in batches."""
-    if ranks.count == 1:
+    if processes.count == 1:
         return file.read(columns)
     sizes = [file.metadata.row_group(n).num_rows for n in range(file.num_row_groups)]
     edges = np.cumsum([0, *sizes])
-    begin, end = (int(edges[-1]) * n // ranks.count for n in (ranks.number, ranks.number + 1))
+    begin, end = (
+        int(edges[-1]) * n // processes.count for n in (processes.number, processes.number + 1)
+    )
     groups = np.flatnonzero((edges[:-1] < end) & (edges[1:] > begin)).tolist()
     pyarrow, tables = table_package("pyarrow"), []
     for group in groups:

@@ -87,7 +87,7 @@ class LineLimit:
 def decoded(
     data: bytearray,
     encoding: str | None,
-    ranks: Processes = ALONE,
+    processes: Processes = ALONE,
     lines_before: int = 0,
     head: bytes = b"",
 ) -> tuple[str, str]:
@@ -106,7 +106,7 @@ def decoded(
             raise ValueError(
                 f"line {line}: the text is not {encoding or 'UTF-8'}, or is cut off"
             ) from None
-    line = next(filter(None, ranks.gather(line)), 0)
+    line = next(filter(None, processes.gather(line)), 0)
     if not line:
         return head.decode(encoding or "utf-8"), text
     warn(

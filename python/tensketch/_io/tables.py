@@ -40,7 +40,7 @@ def _tensor(
     columns: dict[int, Any],
     names: Sequence[Any],
     rules: TableRules,
-    ranks: Processes,
+    processes: Processes,
     dialect: str,
     *notes: str,
 ) -> Reading:
@@ -49,12 +49,12 @@ def _tensor(
     table = pyarrow.table(
         [columns.get(number, unread) for number in range(len(names))], list(map(str, names))
     )
-    entries = frame_entries(table, rules, names, ranks)
+    entries = frame_entries(table, rules, names, processes)
     tensor = entries.as_tensor(Observed if rules.missing else SparseTensor)
     values = "the rows counted"
     if rules.value is not None:
         values = f"values from column {names[column_number(names, rules.value)]!r}"
-    left_out = entries.rows - sum(ranks.gather(len(entries.values)))
+    left_out = entries.rows - sum(processes.gather(len(entries.values)))
     rows = f"{entries.rows} rows" + f", {left_out} of them left out" * (left_out > 0)
     return Reading(tensor, dialect, notes=(*notes, rows, values))
 
@@ -68,12 +68,12 @@ def read_parquet(given: Input, options: Options) -> Reading:
     used = list(dict.fromkeys(_used_columns(names, rules)))
     _refuse_long_cells(file.metadata, [names[number] for number in used])
     with naming_damage("the file"):
-        table = parquet_share(file, [names[number] for number in used], options.ranks)
+        table = parquet_share(file, [names[number] for number in used], options.processes)
     for name, cells in zip(table.column_names, table.columns, strict=True):
         if _longest(cells) > BLOCK_BYTES:
             raise ValueError(f"a cell of column {name!r} is longer than {BLOCK_BYTES} bytes")
     return _tensor(
-        {n: table.column(names[n]) for n in used}, names, rules, options.ranks, "Parquet"
+        {n: table.column(names[n]) for n in used}, names, rules, options.processes, "Parquet"
     )
 
 
@@ -102,12 +102,12 @@ def _refuse_long_cells(metadata: Any, names: list[str]) -> None:
 
 
 def read_table(given: Input, options: Options) -> Reading:
-    ranks = options.ranks
-    if ranks.count > 1 and can_divide(given, options.encoding):
-        return parse_table(text_share(given, options.encoding, ranks), options)
-    if ranks.number > 0:
+    processes = options.processes
+    if processes.count > 1 and can_divide(given, options.encoding):
+        return parse_table(text_share(given, options.encoding, processes), options)
+    if processes.number > 0:
         return Reading(None, "table")
-    return parse_table(table_text(given, options.encoding), options._replace(ranks=ALONE))
+    return parse_table(table_text(given, options.encoding), options._replace(processes=ALONE))
 
 
 def parse_table(text: TableText, options: Options, dialect: str = "table") -> Reading:
@@ -120,7 +120,7 @@ def parse_table(text: TableText, options: Options, dialect: str = "table") -> Re
     value = None if rules.value is None else used[-1]
     placed = layout._replace(lines_above=text.lines_before + above)
     rows = Rows(body[0], placed, used, value, rules.drop_empty)
-    if doubt := next(filter(None, options.ranks.gather(rows.doubt)), None):
+    if doubt := next(filter(None, options.processes.gather(rows.doubt)), None):
         warn(doubt)
     if layout.has_header:
         repeats = [compute.equal(cells, str(names[n])) for n, cells in rows.columns.items()]
@@ -140,7 +140,7 @@ def parse_table(text: TableText, options: Options, dialect: str = "table") -> Re
             columns[number] = compute.if_else(is_empty, None, cells) if is_empty.any() else cells
     header = f"a header on line {layout.lines_above}" if layout.has_header else "no header"
     notes = [f"delimiter {layout.delimiter!r}"] * (dialect == "table")
-    return _tensor(columns, names, rules, options.ranks, dialect, *notes, header)
+    return _tensor(columns, names, rules, options.processes, dialect, *notes, header)
 
 
 def _empty(name: Any, is_value: bool) -> Callable[[int], str]:
@@ -166,7 +166,7 @@ def _numbers(cells: Any, rows: Rows, options: Options, delimiter: str) -> Any:
         return f"{quoted(row)} is not a finite number" + remedy * is_gap
 
     def anywhere(flags: Any) -> bool:
-        return any(options.ranks.gather(bool(flags.any())))
+        return any(options.processes.gather(bool(flags.any())))
 
     decimal = options.decimal
     if decimal is None and anywhere(commas := matching(",")):

@@ -104,9 +104,9 @@ class Model(Labelled, Archived, ABC):
         For a stream that can be read only once, this is an estimate, good to a few per cent.
         With `comm`, each rank passes its share, as for `ts.tucker`.
         """
-        with together(comm) as ranks:
+        with together(comm) as processes:
             x = lined_up(x, self)
-            source = as_observations(x, ranks) or as_source(x, ranks=ranks)
+            source = as_observations(x, processes) or as_source(x, processes=processes)
             if source.shape != self.shape:
                 raise ValueError(f"the tensor has shape {source.shape}, but the model {self.shape}")
             check_same_labels(self._labelling, source.labelling)

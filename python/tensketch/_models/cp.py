@@ -248,7 +248,8 @@ class CP(FactorModel):
         if model._loss == "poisson" and min(a.min() for a in (model.weights, *factors)) < 0:
             raise ValueError("a model of counts has a negative entry")
         if archive.settings.get("prior") is not None:
-            model._prior = _checked_prior(*archive.settings["prior"], model.ndim)
+            exposure, events = archive.settings["prior"]
+            model._prior = _checked_prior(exposure, events, model.ndim)
         if "nonnegative_modes" in archive.settings:
             model._penalties = _checked_penalties(archive, model.ndim, model.rank)
         return model

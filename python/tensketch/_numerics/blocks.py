@@ -14,14 +14,14 @@ def row_major_boxes(shape: Shape, cells: int, order: Sequence[int] | None = None
     `order` lists the axes from the slowest to the fastest, for another layout.
     """
     axes = range(len(shape)) if order is None else order
-    pieces = []
+    portions = []
     for axis in reversed(axes):
         side, step = shape[axis], max(min(shape[axis], cells), 1)
-        pieces.append([slice(start, min(start + step, side)) for start in range(0, side, step)])
+        portions.append([slice(start, min(start + step, side)) for start in range(0, side, step)])
         cells //= max(side, 1)
-    for box in itertools.product(*reversed(pieces)):
+    for box in itertools.product(*reversed(portions)):
         yield tuple(box[axes.index(axis)] for axis in range(len(shape)))
 
 
 def corner(box: Box) -> Shape:
-    return tuple(piece.start for piece in box)
+    return tuple(portion.start for portion in box)

@@ -138,11 +138,11 @@ def _undoing(order: list[int]) -> list[int]:
 
 
 def _fill(tile: list[int], shape: Shape, cells: int, first_axis: int = 0) -> None:
-    """Grow the tile from its last axis towards `first_axis`, in even pieces, up to `cells`."""
+    """Grow the tile from its last axis towards `first_axis`, in even portions, up to `cells`."""
     for axis in reversed(range(first_axis, len(shape))):
         most = max(min(cells * tile[axis] // math.prod(tile), shape[axis]), tile[axis])
-        pieces = max(round(shape[axis] / most), 1)
-        tile[axis] = min(-(-shape[axis] // pieces), shape[axis])
+        portions = max(round(shape[axis] / most), 1)
+        tile[axis] = min(-(-shape[axis] // portions), shape[axis])
         if tile[axis] < shape[axis]:
             if axis == len(shape) - 1:  # whole cache lines
                 tile[axis] = min(-(-tile[axis] // 16) * 16, shape[axis])

@@ -24,7 +24,7 @@ def with_empty_slices(array: Array, rows: Array, side: int, axis: int) -> Array:
     is_mostly_empty = side > 1000 * len(rows)
     if axis == 0 and not is_mostly_empty:
         matrix = array.reshape(len(rows), -1)
-        return _core.spread_rows(matrix, rows, side, thread_count()).reshape(side, *array.shape[1:])
+        return _core.place_rows(matrix, rows, side, thread_count()).reshape(side, *array.shape[1:])
     zeros = _untouched_zeros if is_mostly_empty else np.zeros
     whole = zeros((*array.shape[:axis], side, *array.shape[axis + 1 :]), array.dtype)
     whole[(slice(None),) * axis + (rows,)] = array

@@ -18,13 +18,13 @@ def matmul(left: Array, right: Array) -> Array:
     if parts <= 1:
         return left @ right
 
-    def piece(length: int, number: int) -> slice:
+    def portion(length: int, number: int) -> slice:
         return slice(length * number // parts, length * (number + 1) // parts)
 
     if depth > 4 * parts * max(shape):
 
         def term(number: int) -> Array:
-            return left[..., piece(depth, number)] @ right[..., piece(depth, number), :]
+            return left[..., portion(depth, number)] @ right[..., portion(depth, number), :]
 
         return np.sum(run_parallel(term, parts), axis=0)
 
@@ -32,13 +32,13 @@ def matmul(left: Array, right: Array) -> Array:
 
     def fill(number: int) -> None:
         if len(shape) == 3 and shape[0] >= 2 * parts:
-            chosen = piece(shape[0], number)
+            chosen = portion(shape[0], number)
             np.matmul(left[chosen], right[chosen], out=result[chosen])
         elif shape[-2] >= shape[-1]:
-            chosen = piece(shape[-2], number)
+            chosen = portion(shape[-2], number)
             np.matmul(left[..., chosen, :], right, out=result[..., chosen, :])
         else:
-            chosen = piece(shape[-1], number)
+            chosen = portion(shape[-1], number)
             np.matmul(left, right[..., chosen], out=result[..., chosen])
 
     run_parallel(fill, parts)

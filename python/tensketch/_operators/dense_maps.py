@@ -126,8 +126,10 @@ class SSRFT(DenseOperator):
         return rows.T
 
     def _columns(self, indices: Array, rows: range) -> Array:
-        pieces = [rows[piece.start : piece.stop] for piece in column_ranges(len(rows), self.n)]
-        units = (np.eye(self.size, len(piece), -piece.start) for piece in pieces)
+        portions = [
+            rows[portion.start : portion.stop] for portion in column_ranges(len(rows), self.n)
+        ]
+        units = (np.eye(self.size, len(portion), -portion.start) for portion in portions)
         return np.hstack([self._adjoint(unit)[indices] for unit in units])
 
     def _matrix(self) -> Array:

@@ -62,7 +62,7 @@ class KhatriRao(TensorOperator):
         return self._apply_sparse(unflattened, {mode: mode for mode in range(len(self.shape))})
 
     def _apply_dense(self, array: Array, roles: Roles) -> Array:
-        pieces = [
+        portions = [
             khatri_rao_dense(
                 array,
                 {
@@ -72,7 +72,7 @@ class KhatriRao(TensorOperator):
             )
             for columns in column_ranges(self.size, sum(array.shape[mode] for mode in roles))
         ]
-        return np.concatenate(pieces) / math.sqrt(self.size)
+        return np.concatenate(portions) / math.sqrt(self.size)
 
     def _apply_sparse(self, tensor: SparseTensor, roles: Roles) -> Array:
         self._require_room([side for mode, side in enumerate(tensor.shape) if mode not in roles])

@@ -17,7 +17,7 @@ Rows = Callable[[int, Array, range], Array]
 
 
 def column_ranges(size: int, rows: int) -> list[range]:
-    """Cut a map's columns so that `rows` rows of each piece are few enough to hold."""
+    """Cut a map's columns so that `rows` rows of each portion are few enough to hold."""
     step = max(4 * MAP_BLOCK // max(rows, 1), 2)
     return [range(start, min(start + step, size)) for start in range(0, size, step)]
 

@@ -45,11 +45,11 @@ def entry_hashes(slices: Sequence[Array], ids: Sequence[Array], values: Array) -
 
 
 def entries_fingerprint(
-    slices: Sequence[Array], ids: Sequence[Array], values: Array, ranks: Processes = ALONE
+    slices: Sequence[Array], ids: Sequence[Array], values: Array, processes: Processes = ALONE
 ) -> str:
     """A sum over the entries, so their order and their ranks make no difference."""
     mark = sum(int(words.sum()) for words in entry_hashes(slices, ids, values))
-    count, mark = map(sum, zip(*ranks.gather((len(values), mark)), strict=True))
+    count, mark = map(sum, zip(*processes.gather((len(values), mark)), strict=True))
     return f"{count} entries #{mark % 2**64:016x}"
 
 
@@ -69,18 +69,18 @@ class Division(Protocol):
 class Checkpoint:
     """With no path, it does nothing. Only rank 0 touches the file."""
 
-    def __init__(self, path: Path | None = None, ranks: Processes = ALONE) -> None:
-        self.is_on, self._path, self._ranks = path is not None, path or "", ranks
+    def __init__(self, path: Path | None = None, processes: Processes = ALONE) -> None:
+        self.is_on, self._path, self._processes = path is not None, path or "", processes
         self.settings: dict[str, str] = {}
         self._states: list[Flat | None] = []
         self._position, self._next_write = 0, 0.0
         self._starts: set[int] = set()
         self._keeps_starts = True
         if self.is_on:
-            self.settings, self._states, (count, starts) = ranks.broadcast(
-                self._read() if ranks.number == 0 else ({}, [], (None, []))
+            self.settings, self._states, (count, starts) = processes.broadcast(
+                self._read() if processes.number == 0 else ({}, [], (None, []))
             )
-            self._keeps_starts = count == ranks.count
+            self._keeps_starts = count == processes.count
             if self._keeps_starts:
                 self._starts = set(starts)
             else:
@@ -136,18 +136,18 @@ class Checkpoint:
         return self.is_on and time.perf_counter() >= self._next_write
 
     def write(self) -> None:
-        if self.is_on and self._ranks.number == 0:
+        if self.is_on and self._processes.number == 0:
             saved = [state for state in self._states if state is not None]
             arrays = {name: array for state in saved for name, array in state.arrays.items()}
             stages = [None if state is None else state.description for state in self._states]
             settings: dict[str, Any] = {**self.settings, _STAGES: stages}
-            count = self._ranks.count if self._keeps_starts else None
+            count = self._processes.count if self._keeps_starts else None
             settings[_STARTS] = [count, sorted(self._starts)]
             write_archive(self._path, Archive(_KIND, settings, arrays))
 
     def _read(self) -> tuple[dict[str, str], list[Flat | None], tuple[int | None, list[int]]]:
         if not os.path.exists(self._path):
-            return {}, [], (self._ranks.count, [])
+            return {}, [], (self._processes.count, [])
         kind, settings, arrays = read_archive(self._path)
         if kind != _KIND:
             raise ValueError(f"{self._path} holds a {kind}, not a checkpoint; give another path")

@@ -108,7 +108,7 @@ class MpiProcesses(Processes):
         with self._step("gather"):
             labels = self._comm.allgather(mine.label)
         parcels = [mine if n == self.number else Parcel.room_for(x) for n, x in enumerate(labels)]
-        self._spread(dict(enumerate(parcels)))
+        self._scatter(dict(enumerate(parcels)))
         return [item if parcel is mine else parcel.opened() for parcel in parcels]
 
     def broadcast(self, item: T) -> T:
@@ -116,7 +116,7 @@ class MpiProcesses(Processes):
         with self._step("broadcast"):
             label = self._comm.bcast(parcel.label)
         parcel = parcel if self.number == 0 else Parcel.room_for(label)
-        self._spread({0: parcel})
+        self._scatter({0: parcel})
         return item if self.number == 0 else parcel.opened()
 
     def exchange(self, items: Sequence[T]) -> list[T]:
@@ -172,10 +172,10 @@ class MpiProcesses(Processes):
                 self._comm.Allreduce(self._mpi.IN_PLACE, message, operation)
         return result
 
-    def _spread(self, parcels: Mapping[int, Parcel]) -> None:
+    def _scatter(self, parcels: Mapping[int, Parcel]) -> None:
         """Fill each parcel from the rank that it came from."""
         if any(parcel.buffers for parcel in parcels.values()):
-            with self._step("spread"):
+            with self._step("scatter"):
                 for number, parcel in parcels.items():
                     for message in parcel.messages():
                         self._comm.Bcast(message, number)
@@ -224,8 +224,8 @@ def result_on_first_rank() -> Iterator[None]:
         _shares_results.reset(token)
 
 
-def shared_result(result: T, ranks: Processes) -> T:
-    return ranks.broadcast(result) if _shares_results.get() else result
+def shared_result(result: T, processes: Processes) -> T:
+    return processes.broadcast(result) if _shares_results.get() else result
 
 
 @contextmanager
@@ -235,14 +235,14 @@ def together(comm: Any, threads: int | None = None) -> Iterator[Processes]:
         with using_threads(threads):
             yield ALONE
         return
-    ranks = MpiProcesses(comm)
+    processes = MpiProcesses(comm)
     try:
-        cores, memory = ranks.share_of_node()
-        count = min(ranks.gather(cores if threads is None else check_threads(threads)))
-        are_many = ranks.count > FEW_RANKS
+        cores, memory = processes.share_of_node()
+        count = min(processes.gather(cores if threads is None else check_threads(threads)))
+        are_many = processes.count > FEW_RANKS
         with using_threads(count), memory_limited_to(memory), sparing_memory(are_many):
-            yield ranks
+            yield processes
     except BaseException as error:
-        ranks.finish(error)
+        processes.finish(error)
         raise
-    ranks.finish(None)
+    processes.finish(None)

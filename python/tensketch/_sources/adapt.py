@@ -54,7 +54,7 @@ def as_source(
     x: Any,
     seed: int = 0,
     on_block: Callable[[], None] = lambda: None,
-    ranks: Processes = ALONE,
+    processes: Processes = ALONE,
     checkpoint: Checkpoint | None = None,
     divides: bool = False,
 ) -> Source:
@@ -62,7 +62,9 @@ def as_source(
 
     `divides` says that the method can work on the factor rows that each rank owns.
     """
-    tensor, labelling = _as_share(x, ranks) if ranks.is_mpi else (as_tensor(x), labelling_of(x))
+    tensor, labelling = (
+        _as_share(x, processes) if processes.is_mpi else (as_tensor(x), labelling_of(x))
+    )
     _check_shape(tensor.shape)
     checkpoint = checkpoint or Checkpoint()
     source: Source
@@ -70,16 +72,16 @@ def as_source(
         from .blocks import BlockSource
         from .passes import StreamPasses
 
-        source = BlockSource(StreamPasses(tensor, ranks, checkpoint, on_block), seed)
+        source = BlockSource(StreamPasses(tensor, processes, checkpoint, on_block), seed)
     elif is_dask_array(tensor):
         from .blocks import BlockSource
         from .dask import DaskPasses
 
         source = BlockSource(DaskPasses(tensor, checkpoint, on_block), seed)
-    elif ranks.is_mpi:
+    elif processes.is_mpi:
         from .mpi import shared_source
 
-        source = shared_source(tensor, ranks, divides)
+        source = shared_source(tensor, processes, divides)
     elif isinstance(tensor, SparseTensor):
         source = SparseSource(tensor)
     else:
@@ -88,28 +90,30 @@ def as_source(
     return source
 
 
-def as_observations(x: Any, ranks: Processes = ALONE, divides: bool = False) -> Observations | None:
+def as_observations(
+    x: Any, processes: Processes = ALONE, divides: bool = False
+) -> Observations | None:
     """The source of data with gaps, or None for other data. A rank that holds nothing has None."""
     if isinstance(x, Observations):  # prepared once, for many fits
         return x
-    kinds = ranks.gather(None if x is None else isinstance(x, Observed))
+    kinds = processes.gather(None if x is None else isinstance(x, Observed))
     if True not in kinds:
         return None
     if False in kinds:
         raise TypeError("some ranks passed an Observed, so each must pass one, or None")
     labelling = labelling_of(x) or Labelling()
-    if ranks.is_mpi:
+    if processes.is_mpi:
         from .shares import united
 
-        x, shape, labelling = united(x, labelling, ranks)
+        x, shape, labelling = united(x, labelling, processes)
         x = Observed([], [], shape) if x is None else x
     _check_shape(x.shape)
-    if divides and ranks.count > 1:
+    if divides and processes.count > 1:
         from .divided_observed import shared_observations
 
-        source = shared_observations(x, ranks)
+        source = shared_observations(x, processes)
     else:
-        source = Observations(x, ranks)
+        source = Observations(x, processes)
     source.labelling = labelling
     return source
 
@@ -127,16 +131,16 @@ def _check_shape(shape: tuple[int | None, ...]) -> None:
         raise ValueError(f"mode {shape.index(0)} has length 0")
 
 
-def _as_share(x: Any, ranks: Processes) -> tuple[SparseTensor | Stream, Labelling]:
+def _as_share(x: Any, processes: Processes) -> tuple[SparseTensor | Stream, Labelling]:
     """Every rank gets the same kind. None stands for a rank that holds nothing."""
     from .shares import united
 
     tensor = None if x is None else as_tensor(x)
     if is_dask_array(tensor):
-        raise TypeError("a Dask array is spread by Dask, so it takes no comm")
-    tensor, shape, labelling = united(tensor, labelling_of(x) or Labelling(), ranks)
+        raise TypeError("a Dask array is distributed by Dask, so it takes no comm")
+    tensor, shape, labelling = united(tensor, labelling_of(x) or Labelling(), processes)
     _check_shape(shape)
-    if all(ranks.gather(tensor is None or isinstance(tensor, SparseTensor))):
+    if all(processes.gather(tensor is None or isinstance(tensor, SparseTensor))):
         return SparseTensor([], [], shape) if tensor is None else tensor, labelling
     if isinstance(tensor, Stream):
         return tensor, labelling

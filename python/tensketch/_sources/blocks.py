@@ -14,11 +14,11 @@ from .._numerics.rows import ALL_ROWS, Rows
 from .._numerics.tree import Tree
 from .._sketching.leverage import Sample
 from .census import Census
+from .chains import gram_times_by_chain, other_factors
 from .dense import DenseSource, dense_chain_cost
 from .error_sketch import ErrorSketch, error_hash
 from .partials import Matrices, PartialProducts
 from .passes import Passes
-from .pieces import gram_times_by_chain, other_factors
 from .placing import StandIn
 from .protocol import ModelBlocks, Piece, Question
 from .questions import WholeSketch, place_of

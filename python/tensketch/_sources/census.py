@@ -70,11 +70,11 @@ class Census:
         return may_overlap(self._boxes)
 
     def merged_energy(
-        self, pieces: Callable[[], Iterator[Block]], shape: Shape, memory: int, ranks: Processes
+        self, pieces: Callable[[], Iterator[Block]], shape: Shape, memory: int, processes: Processes
     ) -> float | None:
         """The energy with repeats summed, a share of the coordinates at a time."""
         shares = math.ceil(
-            self.entries * (20 * len(shape) + 56) / (ranks.count * max(memory, 64 << 20))
+            self.entries * (20 * len(shape) + 56) / (processes.count * max(memory, 64 << 20))
         )
         if shares > _MAX_MERGING_PASSES:
             return None
@@ -83,11 +83,11 @@ class Census:
             coords, values = [np.zeros((len(shape), 0), np.int64)], [np.zeros(0)]
             for piece in pieces():
                 places, numbers = piece.entries()
-                # Odd multipliers spread regular patterns of coordinates over the shares.
+                # Odd multipliers scatter regular patterns of coordinates over the shares.
                 mixed = sum(row * (2654435761 + 40502 * mode) for mode, row in enumerate(places))
                 mine = (np.asarray(mixed) >> 7) % shares == share
                 coords.append(places[:, mine])
                 values.append(numbers[mine].astype(np.float64) * self.scale)
             held = SparseTensor(np.hstack(coords), np.concatenate(values), shape)
-            total += in_even_runs(held, ranks).norm() ** 2
-        return ranks.total(total)
+            total += in_even_runs(held, processes).norm() ** 2
+        return processes.total(total)

@@ -46,11 +46,11 @@ class Counts:
         entries: Entries,
         scale: float,
         complete: bool,
-        ranks: Processes = ALONE,
+        processes: Processes = ALONE,
         loans: Sequence[Loans] | None = None,
     ) -> None:
-        self._loans = loans or [Loans(np.arange(extent), ranks) for extent in entries.extents]
-        self._entries, self._ranks = entries, ranks
+        self._loans = loans or [Loans(np.arange(extent), processes) for extent in entries.extents]
+        self._entries, self._processes = entries, processes
         self._converted: Array | None = None
         self.extents = tuple(mode.extent for mode in self._loans)
         self.scale, self.is_complete = scale, complete
@@ -58,9 +58,9 @@ class Counts:
         for start in range(0, len(entries.values), 1 << 16):
             x = np.multiply(entries.values[start : start + (1 << 16)], scale, dtype=np.float64)
             sums += x.sum(), np.einsum("e,e->", x, x), np.sum(x * np.log(np.maximum(x, 1e-300)))
-        self.total, self.energy, own_logs = map(float, ranks.sum(sums))
+        self.total, self.energy, own_logs = map(float, processes.sum(sums))
         self.saturated = own_logs - self.total  # the log-likelihood of rates equal to the counts
-        self.listed = round(ranks.total(len(entries.values)))
+        self.listed = round(processes.total(len(entries.values)))
 
     def rows(self, mode: int) -> Rows:
         return self._loans[mode].rows
@@ -101,12 +101,12 @@ class Counts:
         modes: Sequence[int],
     ) -> tuple[list[Array], RateSums]:
         weights = weights.astype(factors[0].dtype)
-        local = local_factors(factors, self._loans, self._ranks)
+        local = local_factors(factors, self._loans, self._processes)
         sums, totals = _core.share_counts(
             self._entries.ids, values, scale, weights, local, modes, thread_count()
         )
         folded = [self._loans[mode].folded(sums.pop(0)) for mode in modes]
-        return folded, RateSums(*self._ranks.sum(np.array(totals)).tolist())
+        return folded, RateSums(*self._processes.sum(np.array(totals)).tolist())
 
 
 def checked_counts(source: Listing) -> Entries:
@@ -121,7 +121,7 @@ def checked_counts(source: Listing) -> Entries:
     return entries
 
 
-def counts_of(source: Listing, ranks: Processes = ALONE) -> Counts:
+def counts_of(source: Listing, processes: Processes = ALONE) -> Counts:
     is_complete = not isinstance(source, Observations)
     loans = source.loans() if isinstance(source, Shared) else None
-    return Counts(checked_counts(source), source.scale, is_complete, ranks, loans)
+    return Counts(checked_counts(source), source.scale, is_complete, processes, loans)

@@ -21,34 +21,34 @@ _BUCKETS_PER_RANK = 64
 _ENTRIES_AT_ONCE = 1 << 16
 
 
-def by_rarest_slice(x: SparseTensor, ranks: Processes) -> SparseTensor:
+def by_rarest_slice(x: SparseTensor, processes: Processes) -> SparseTensor:
     """The same sum. An entry's rank depends only on its coordinate, so none is held twice."""
-    count = _BUCKETS_PER_RANK * ranks.count
-    buckets = _buckets(x, count, ranks)
-    homes = _evenly(ranks.sum(np.bincount(buckets, minlength=count)), ranks.count)[buckets]
-    order, cuts = np.argsort(homes, kind="stable"), np.bincount(homes, minlength=ranks.count)
+    count = _BUCKETS_PER_RANK * processes.count
+    buckets = _buckets(x, count, processes)
+    homes = _evenly(processes.sum(np.bincount(buckets, minlength=count)), processes.count)[buckets]
+    order, cuts = np.argsort(homes, kind="stable"), np.bincount(homes, minlength=processes.count)
     columns = [
-        np.concatenate(ranks.exchange(np.split(column[order], np.cumsum(cuts[:-1]))))
+        np.concatenate(processes.exchange(np.split(column[order], np.cumsum(cuts[:-1]))))
         for column in narrow_columns(x)
     ]
     return SparseTensor(columns[:-1], columns[-1], x.shape)
 
 
-def owners_by_load(indices: Array, mode: int, ranks: Processes) -> Callable[[Array], Array]:
+def owners_by_load(indices: Array, mode: int, processes: Processes) -> Callable[[Array], Array]:
     """From a mode's indices to ranks that get about as many entries each, and as many slices."""
-    count = _BUCKETS_PER_RANK * ranks.count
+    count = _BUCKETS_PER_RANK * processes.count
 
     def buckets(some: Array) -> Array:
         return buckets_of(some.astype(np.int64, copy=False), mode, count)
 
-    homes = _evenly(ranks.sum(np.bincount(buckets(indices), minlength=count)), ranks.count)
+    homes = _evenly(processes.sum(np.bincount(buckets(indices), minlength=count)), processes.count)
     return lambda some: homes[buckets(some)]
 
 
-def _buckets(x: SparseTensor, count: int, ranks: Processes) -> Array:
-    most, keys = ranks.total(x.nnz) / count, []
+def _buckets(x: SparseTensor, count: int, processes: Processes) -> Array:
+    most, keys = processes.total(x.nnz) / count, []
     for mode, (slices, ids) in enumerate(zip(coo_of(x).slices, coo_of(x).ids, strict=True)):
-        entries = Directory(slices, ranks).totals(np.bincount(ids, minlength=len(slices)))
+        entries = Directory(slices, processes).totals(np.bincount(ids, minlength=len(slices)))
         keys.append(entries * count + buckets_of(slices, mode, count))
     buckets = np.empty(x.nnz, np.int32)
     for start in range(0, x.nnz, _ENTRIES_AT_ONCE):

@@ -28,10 +28,10 @@ from .._runtime.checkpoint import digest
 from .._runtime.threads import run_parallel
 from .._sketching.hashing import Hash, TensorHash, combine_cells, sketch_dense, split_cells
 from .._sketching.leverage import Sample
+from .chains import BLOCK_CELLS, gram_times_by_chain, other_factors
 from .environment import dense_environment
 from .magnitude import Magnitude
 from .partials import Matrices, PartialProducts, finish_khatri_rao, product_cells
-from .pieces import BLOCK_CELLS, gram_times_by_chain, other_factors
 from .protocol import FibreRows, Grams, Listed, ModelBlocks, PassCost, Question
 from .unfolding import StoredUnfolding, Unfolding
 

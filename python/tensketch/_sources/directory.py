@@ -23,17 +23,17 @@ def buckets_of(slices: Array, mode: int, count: int) -> Array:
 class Directory:
     """Each rank keeps the record of one range of indices. `slices` are those that it touches."""
 
-    def __init__(self, slices: Array, ranks: Processes) -> None:
-        self._ranks = ranks
+    def __init__(self, slices: Array, processes: Processes) -> None:
+        self._processes = processes
         step = max(len(slices) // _SAMPLES_PER_RANK, 1)
-        samples = np.sort(np.concatenate([[0], *ranks.gather(slices[::step].copy())]))
-        bounds = samples[len(samples) * np.arange(1, ranks.count) // ranks.count]
+        samples = np.sort(np.concatenate([[0], *processes.gather(slices[::step].copy())]))
+        bounds = samples[len(samples) * np.arange(1, processes.count) // processes.count]
         self._cuts = np.searchsorted(slices, bounds)
-        asked = ranks.exchange(np.split(slices, self._cuts))
+        asked = processes.exchange(np.split(slices, self._cuts))
         self._known = union(asked)
         self._places = [np.searchsorted(self._known, theirs) for theirs in asked]
-        counts = ranks.gather(len(self._known))
-        self._first, self.extent = sum(counts[: ranks.number]), sum(counts)
+        counts = processes.gather(len(self._known))
+        self._first, self.extent = sum(counts[: processes.number]), sum(counts)
 
     def numbers(self) -> Array:
         """The place of each of this rank's slices among all the non-empty ones."""
@@ -42,7 +42,7 @@ class Directory:
     def totals(self, mine: Array) -> Array:
         """From a number for each of this rank's slices, its sum over the ranks."""
         totals, given = np.zeros(len(self._known), mine.dtype), np.split(mine, self._cuts)
-        for places, theirs in zip(self._places, self._ranks.exchange(given), strict=True):
+        for places, theirs in zip(self._places, self._processes.exchange(given), strict=True):
             totals[places] += theirs
         return self._told(totals)
 
@@ -57,4 +57,4 @@ class Directory:
         return self._told(owners)
 
     def _told(self, record: Array) -> Array:
-        return np.concatenate(self._ranks.exchange([record[places] for places in self._places]))
+        return np.concatenate(self._processes.exchange([record[places] for places in self._places]))

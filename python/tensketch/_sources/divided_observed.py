@@ -27,38 +27,42 @@ from .observed import Observations
 _SPLIT_STEPS = 1 << 30
 
 
-def shared_observations(x: Observed, ranks: Processes) -> Observations:
-    long = [is_long(np.unique(column), ranks) for column in index_columns(x)]
-    return DividedObservations(x, long, ranks) if any(long) else Observations(x, ranks)
+def shared_observations(x: Observed, processes: Processes) -> Observations:
+    long = [is_long(np.unique(column), processes) for column in index_columns(x)]
+    return DividedObservations(x, long, processes) if any(long) else Observations(x, processes)
 
 
 class DividedObservations(Observations, Shared):
     """Ids are local rows. Of an entry's copies, the one that counts is with one mode's owner."""
 
-    def __init__(self, x: Observed, long: Sequence[bool], ranks: Processes) -> None:
+    def __init__(self, x: Observed, long: Sequence[bool], processes: Processes) -> None:
         columns = index_columns(x)
-        owner_of = {m: owners_by_load(c, m, ranks) for m, c in enumerate(columns) if long[m]}
+        owner_of = {m: owners_by_load(c, m, processes) for m, c in enumerate(columns) if long[m]}
         owners = {mode: find(columns[mode]) for mode, find in owner_of.items()}
-        loads = {m: ranks.sum(np.bincount(o, minlength=ranks.count)) for m, o in owners.items()}
+        loads = {
+            m: processes.sum(np.bincount(o, minlength=processes.count)) for m, o in owners.items()
+        }
         self._counting_mode = min(loads, key=lambda mode: loads[mode].max())
         sent = [
             np.flatnonzero(functools.reduce(np.logical_or, (o == n for o in owners.values())))
-            for n in range(ranks.count)
+            for n in range(processes.count)
         ]
         *indices, values = (
-            np.concatenate(ranks.exchange([column[chosen] for chosen in sent]))
+            np.concatenate(processes.exchange([column[chosen] for chosen in sent]))
             for column in (*columns, x.values)
         )
         self._loans, ids = list[Loans](), []
         for mode, column in enumerate(indices):
             slices = np.unique(column).astype(np.int64)
             if long[mode]:
-                directory = Directory(slices, ranks)
-                self._loans.append(DividedLoans(slices, owner_of[mode](slices), directory, ranks))
+                directory = Directory(slices, processes)
+                self._loans.append(
+                    DividedLoans(slices, owner_of[mode](slices), directory, processes)
+                )
             else:
-                self._loans.append(Loans(union(ranks.gather(slices)), ranks))
+                self._loans.append(Loans(union(processes.gather(slices)), processes))
             ids.append(np.searchsorted(self._loans[mode].local, column).astype(np.uint32))
-        self._prepare(x, [mode.local for mode in self._loans], ranks)
+        self._prepare(x, [mode.local for mode in self._loans], processes)
         self.extents = tuple(mode.extent for mode in self._loans)
         self._hold(ids, values, self.scale, None)
 

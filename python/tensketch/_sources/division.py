@@ -46,7 +46,7 @@ class StateRows(NamedTuple):
     """Finds the tall arrays of a saved state, whose names end in their mode, by their rows."""
 
     source: Data
-    ranks: Processes
+    processes: Processes
 
     def collected(self, arrays: Mapping[str, Array]) -> Mapping[str, Array]:
         source, whole = self.source, dict(arrays)
@@ -54,7 +54,7 @@ class StateRows(NamedTuple):
         is_mine = [
             self._mode(name, array, owned=True) is not None for name, array in arrays.items()
         ]
-        all_shapes, all_flags = zip(*self.ranks.gather((shapes, is_mine)), strict=True)
+        all_shapes, all_flags = zip(*self.processes.gather((shapes, is_mine)), strict=True)
         for place, (name, array) in enumerate(arrays.items()):
             if all(flags[place] for flags in all_flags):
                 mode = int(name.rpartition(".")[2])

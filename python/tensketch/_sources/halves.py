@@ -105,7 +105,7 @@ class Halves:
         (first, (ids, count)), *others = columns.items()
         if not outer:
             return _Tuples(count, None, {}), ids
-        if any(self._tuples[w].count > _NEARLY_DISTINCT * len(ids) for w in outer):
+        if any(self._tuples[w].length > _NEARLY_DISTINCT * len(ids) for w in outer):
             parts = {w: columns[w][0] for w in outer}
             return _Tuples(len(ids), entries.groups(mode), parts), self._every
         parts = {first: np.arange(count, dtype=np.uint32)}

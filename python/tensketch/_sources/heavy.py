@@ -23,7 +23,7 @@ _LIGHT_PER_SAMPLE = 16
 def split_by_weight(
     source: Source,
     coo: _core.Coo,
-    ranks: Processes,
+    processes: Processes,
     as_source: Callable[[SparseTensor], Source],
     energies_of: Callable[[int], Array] | None = None,
 ) -> Split | None:
@@ -38,9 +38,9 @@ def split_by_weight(
     weights = []
     for mode in range(len(source.shape)):
         energies = (energies_of or source.slice_energies)(mode)
-        weights.append(energies / ranks.largest(energies.max(keepdims=True)))
+        weights.append(energies / processes.largest(energies.max(keepdims=True)))
     # Unlike a sample, a count of all the scores gives the same part on any number of ranks.
-    counts = ranks.sum(_core.count_scores(coo, weights, source.scale, thread_count()))
+    counts = processes.sum(_core.count_scores(coo, weights, source.scale, thread_count()))
     bins = np.flatnonzero(counts)[::-1]
     floors = (bins.astype(np.uint64) * np.uint64(2**63 // len(counts))).view(np.float64)
     above, scores = np.cumsum(counts[bins]), np.cumsum(counts[bins] * floors)

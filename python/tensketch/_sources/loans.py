@@ -28,9 +28,9 @@ class Loans:
 
     rows: Rows = ALL_ROWS
 
-    def __init__(self, slices: Array, ranks: Processes) -> None:
+    def __init__(self, slices: Array, processes: Processes) -> None:
         self.local = self.owned = slices  # the rising indices of each kind of row
-        self.extent, self._ranks = len(slices), ranks
+        self.extent, self._processes = len(slices), processes
 
     def numbers(self) -> Array:
         """The place of each local row among all the non-empty slices."""
@@ -52,7 +52,7 @@ class Loans:
 
     def folded(self, terms: Array) -> Array:
         """The owned rows of a sum over the ranks, from this rank's term on its local rows."""
-        return self._ranks.sum(terms)
+        return self._processes.sum(terms)
 
     def completed(self, terms: Array) -> Array:
         """Likewise, the local rows of the sum."""
@@ -63,8 +63,8 @@ class Loans:
 
         The part's indices are places among the whole's slices, and its rows keep their owners.
         """
-        kept = union(self._ranks.gather(touched))
-        return Loans(kept, self._ranks), kept
+        kept = union(self._processes.gather(touched))
+        return Loans(kept, self._processes), kept
 
     def forget(self) -> None:
         pass
@@ -76,21 +76,23 @@ class DividedLoans(Loans):
     _factor: weakref.ref[Array] | None
 
     def __init__(
-        self, slices: Array, owners: Array, directory: Directory, ranks: Processes
+        self, slices: Array, owners: Array, directory: Directory, processes: Processes
     ) -> None:
-        self.extent, self._ranks = directory.extent, ranks
+        self.extent, self._processes = directory.extent, processes
         numbers = directory.numbers()
         if not len(slices):  # a kernel needs a row of each factor
             slices, numbers, owners = np.zeros(1, np.int64), np.zeros(1), np.full(1, _NOBODY)
         self.local, self._numbers = slices, numbers.astype(np.int32)
-        order = np.argsort(owners := owners.astype(np.min_scalar_type(-ranks.count)), kind="stable")
-        cuts = np.searchsorted(owners[order], np.arange(ranks.count))
+        order = np.argsort(
+            owners := owners.astype(np.min_scalar_type(-processes.count)), kind="stable"
+        )
+        cuts = np.searchsorted(owners[order], np.arange(processes.count))
         self._owners, self._borrowed = owners, np.split(order.astype(np.int32), cuts)[1:]
-        self._own, self._borrowed[ranks.number] = self._borrowed[ranks.number], _NONE
+        self._own, self._borrowed[processes.number] = self._borrowed[processes.number], _NONE
         self.owned = slices[self._own]
-        asked = ranks.exchange([slices[places] for places in self._borrowed])
+        asked = processes.exchange([slices[places] for places in self._borrowed])
         self._lent = [np.searchsorted(self.owned, theirs).astype(np.int32) for theirs in asked]
-        self.rows = DividedRows(self._numbers[self._own], self.extent, ranks)
+        self.rows = DividedRows(self._numbers[self._own], self.extent, processes)
         self.forget()
 
     def numbers(self) -> Array:
@@ -106,7 +108,7 @@ class DividedLoans(Loans):
 
     def borrow(self, factor: Array) -> None:
         self.forget()  # so that the old and the new are never both held
-        self._local = self._spread(factor)
+        self._local = self._on_local_rows(factor)
         self._factor, self._mark = weakref.ref(factor), _mark(factor)
 
     def local_rows(self, factor: Array) -> Array:
@@ -121,21 +123,21 @@ class DividedLoans(Loans):
         return total
 
     def completed(self, terms: Array) -> Array:
-        return self._spread(self.folded(terms))
+        return self._on_local_rows(self.folded(terms))
 
     def for_part(self, touched: Array) -> tuple[Loans, Array]:
         users = np.zeros(len(self.local), np.float32)
         users[touched] = 1
         kept = union([touched, self._own[self.folded(users) > 0]])
         slices = self.numbers()[kept]
-        directory = Directory(slices, self._ranks)
-        return DividedLoans(slices, self._owners[kept], directory, self._ranks), kept
+        directory = Directory(slices, self._processes)
+        return DividedLoans(slices, self._owners[kept], directory, self._processes), kept
 
     def forget(self) -> None:
         self._local, self._mark = np.zeros(0), b""
         self._factor = None
 
-    def _spread(self, mine: Array) -> Array:
+    def _on_local_rows(self, mine: Array) -> Array:
         received = self._swapped(mine, self._lent, self._borrowed)
         local = np.empty((len(self.local), *mine.shape[1:]), mine.dtype)
         local[:1] = 0  # which may be nobody's
@@ -145,7 +147,9 @@ class DividedLoans(Loans):
 
     def _swapped(self, rows: Array, sent: Sequence[Array], taken: Sequence[Array]) -> list[Array]:
         received = [np.empty((len(places), *rows.shape[1:]), rows.dtype) for places in taken]
-        self._ranks.swap([[rows.take(places, axis=0)] for places in sent], [[r] for r in received])
+        self._processes.swap(
+            [[rows.take(places, axis=0)] for places in sent], [[r] for r in received]
+        )
         return received
 
 
@@ -154,27 +158,29 @@ def _mark(factor: Array) -> bytes:
     return column_lengths(factor).tobytes() + factor[:: len(factor) // 16 + 1].tobytes()
 
 
-def is_long(slices: Array, ranks: Processes) -> bool:
+def is_long(slices: Array, processes: Processes) -> bool:
     """Whether a mode has too many non-empty slices to be whole on every rank."""
-    few = ranks.gather(slices if len(slices) <= LONGEST_WHOLE else None)
+    few = processes.gather(slices if len(slices) <= LONGEST_WHOLE else None)
     known = [theirs for theirs in few if theirs is not None]
     return len(known) < len(few) or len(union(known)) > LONGEST_WHOLE
 
 
-def loans_of(touched: Array, mode: int, ranks: Processes, divides: bool) -> Loans:
+def loans_of(touched: Array, mode: int, processes: Processes, divides: bool) -> Loans:
     if not divides:
-        return Loans(union(ranks.gather(touched)), ranks)
-    directory = Directory(touched, ranks)
-    return DividedLoans(touched, directory.owners(mode), directory, ranks)
+        return Loans(union(processes.gather(touched)), processes)
+    directory = Directory(touched, processes)
+    return DividedLoans(touched, directory.owners(mode), directory, processes)
 
 
 def local_factors(
-    factors: Sequence[Array | None], loans: Sequence[Loans], ranks: Processes
+    factors: Sequence[Array | None], loans: Sequence[Loans], processes: Processes
 ) -> list[Any]:
     """Each factor on its local rows. One that has not changed since its last use is not sent."""
     pairs = list(zip(factors, loans, strict=True))
     if any(mode.rows.is_divided for mode in loans):
-        stale = ranks.largest(np.array([f is not None and not x.holds(f) for f, x in pairs], int))
+        stale = processes.largest(
+            np.array([f is not None and not x.holds(f) for f, x in pairs], int)
+        )
         for (factor, mode), is_stale in zip(pairs, stale, strict=True):
             if factor is not None and is_stale:
                 mode.borrow(factor)

@@ -8,7 +8,7 @@ from .._base.types import Array, Shape
 from .._numerics.blocks import corner, row_major_boxes
 from .._numerics.linalg import memory_order, unit_scale
 from .._runtime.threads import thread_count
-from .pieces import BLOCK_CELLS
+from .chains import BLOCK_CELLS
 
 # A smaller array stays in the cache, so a pass of its own costs little.
 _LEAST_DEFERRED = 1 << 20

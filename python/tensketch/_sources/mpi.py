@@ -24,11 +24,11 @@ from .._runtime.checkpoint import entries_fingerprint
 from .._runtime.processes import FEW_RANKS, Processes
 from .._runtime.threads import thread_count
 from .._sketching.leverage import Sample
+from .chains import gram_times_by_chain
 from .dealing import by_rarest_slice
 from .division import Shared
 from .heavy import split_by_weight
 from .loans import Loans, is_long, loans_of, local_factors
-from .pieces import gram_times_by_chain
 from .protocol import Listed, ModelBlocks, Question, Skewed, Split
 from .sorting import in_even_runs, runs_of
 from .sparse import SparseSource, has_few_cells, sparse_cost
@@ -39,30 +39,32 @@ class _SharedUnfolding(NamedTuple):
     """Each rank keeps its own term, and only products with it are summed."""
 
     mine: Unfolding
-    ranks: Processes
+    processes: Processes
 
     def times(self, matrix: Array) -> Array:
-        return self.ranks.sum(self.mine.times(matrix).astype(np.float64, copy=False))
+        return self.processes.sum(self.mine.times(matrix).astype(np.float64, copy=False))
 
     def transposed_times(self, matrix: Array) -> Array:
-        return self.ranks.sum(self.mine.transposed_times(matrix).astype(np.float64, copy=False))
+        return self.processes.sum(self.mine.transposed_times(matrix).astype(np.float64, copy=False))
 
     def to_dense(self) -> Array:
-        return self.ranks.sum(self.mine.to_dense().copy())
+        return self.processes.sum(self.mine.to_dense().copy())
 
     def sketch_rows(self, cells: Array, size: int) -> Array:
-        return self.ranks.sum(self.mine.sketch_rows(cells, size))
+        return self.processes.sum(self.mine.sketch_rows(cells, size))
 
 
-def shared_source(share: SparseTensor, ranks: Processes, divides: bool) -> "SharedSparseSource":
+def shared_source(share: SparseTensor, processes: Processes, divides: bool) -> "SharedSparseSource":
     """With `divides`, each row of a long mode's factor has one owner."""
-    long = [divides and ranks.count > 1 and is_long(s, ranks) for s in coo_of(share).slices]
-    if any(long) and ranks.count > FEW_RANKS:
-        dealt = by_rarest_slice(share, ranks)
+    long = [divides and processes.count > 1 and is_long(s, processes) for s in coo_of(share).slices]
+    if any(long) and processes.count > FEW_RANKS:
+        dealt = by_rarest_slice(share, processes)
     else:  # runs of the sorted order keep fibres whole, and the parts of a sorted file stay put
-        dealt = in_even_runs(share, ranks)
-    loans = [loans_of(s, mode, ranks, long[mode]) for mode, s in enumerate(coo_of(dealt).slices)]
-    return SharedSparseSource(dealt, [mode.local for mode in loans], loans, ranks)
+        dealt = in_even_runs(share, processes)
+    loans = [
+        loans_of(s, mode, processes, long[mode]) for mode, s in enumerate(coo_of(dealt).slices)
+    ]
+    return SharedSparseSource(dealt, [mode.local for mode in loans], loans, processes)
 
 
 class SharedSparseSource(Listed, Skewed, Shared):
@@ -79,14 +81,16 @@ class SharedSparseSource(Listed, Skewed, Shared):
         share: SparseTensor,
         places: Sequence[Array],
         loans: Sequence[Loans],
-        ranks: Processes,
+        processes: Processes,
         whole: "SharedSparseSource | None" = None,
     ) -> None:
-        self._ranks, self._loans, self._is_part = ranks, loans, whole is not None
+        self._processes, self._loans, self._is_part = processes, loans, whole is not None
         self.shape, self.labelling = share.shape, Labelling()
         self.extents = tuple(mode.extent for mode in loans)
         largest = _core.largest_magnitude(coo_of(share), thread_count())
-        counts, tops, dtypes = zip(*ranks.gather((share.nnz, largest, share.dtype)), strict=True)
+        counts, tops, dtypes = zip(
+            *processes.gather((share.nnz, largest, share.dtype)), strict=True
+        )
         self.dtype = np.result_type(*list(itertools.compress(dtypes, counts)) or [dtypes[0]])
         self.cost = sparse_cost(sum(counts), self.extents, sends_answers=True)
         self.is_known_zero = not any(counts)
@@ -102,7 +106,7 @@ class SharedSparseSource(Listed, Skewed, Shared):
             self.scale if share.nnz else 0.0,
             slices=[mode.local for mode in loans],
         )
-        self.energy = ranks.total(self._mine.energy)
+        self.energy = processes.total(self._mine.energy)
 
     def slices(self, mode: int) -> Array:
         return self._loans[mode].owned
@@ -118,26 +122,26 @@ class SharedSparseSource(Listed, Skewed, Shared):
         share = tensor_of(self._coo, self.shape)
         if not share.nnz:  # its local rows may be no slices of the data
             share = SparseTensor([], [], self.shape)
-        return shared_source(share, self._ranks, False)
+        return shared_source(share, self._processes, False)
 
     def entry_list(self) -> Entries:
         """This rank's own, on its local rows, without the one that stands in where it has none."""
         return self._mine.entry_list().part(slice(None if self._runs else 0))
 
     def answer(self, questions: Sequence[Question]) -> list[Any]:
-        answers = []
+        answers: list[Any] = []
         for question in questions:  # one at a time, since local rows are more than owned ones
             mine = question.ask(self._mine)
             if not isinstance(mine, np.ndarray):
-                answers.append(_SharedUnfolding(mine, self._ranks))
+                answers.append(_SharedUnfolding(mine, self._processes))
             elif list(question.placed) == [0]:
                 answers.append(self._loans[question.placed[0]].folded(mine))
             else:
-                answers.append(self._ranks.sum(mine))
+                answers.append(self._processes.sum(mine))
         return answers
 
     def project(self, factors: Factors) -> Array:
-        return self._ranks.sum(self._mine.project(self._local(factors)))
+        return self._processes.sum(self._mine.project(self._local(factors)))
 
     def contract(self, factors: Factors, core: Array, mode: int) -> Array:
         return self._loans[mode].folded(self._mine.contract(self._local(factors), core, mode))
@@ -146,13 +150,13 @@ class SharedSparseSource(Listed, Skewed, Shared):
         return gram_times_by_chain(self, factors, mode)
 
     def sample_fibres(self, mode: int, sample: Sample) -> Unfolding:
-        return _SharedUnfolding(self._mine.sample_fibres(mode, sample), self._ranks)
+        return _SharedUnfolding(self._mine.sample_fibres(mode, sample), self._processes)
 
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         return self._loans[mode].folded(self._mine.mttkrp(self._local(factors), mode))
 
     def environment(self, tree: Tree, cores: Sequence[Array], node: int) -> Array:
-        return self._ranks.sum(self._mine.environment(tree, cores, node))
+        return self._processes.sum(self._mine.environment(tree, cores, node))
 
     def slice_energies(self, mode: int) -> Array:
         return self._loans[mode].folded(self._mine.slice_energies(mode))
@@ -163,37 +167,37 @@ class SharedSparseSource(Listed, Skewed, Shared):
         # A run answers for the cells from its first entry up to the next run's.
         positions = np.array([start for start, _ in self._runs], np.int64)
         mine = np.ravel_multi_index([ids[positions] for ids in self._coo.ids], self.extents)
-        firsts = np.sort(np.concatenate(self._ranks.gather(mine)))
+        firsts = np.sort(np.concatenate(self._processes.gather(mine)))
         bounds = [0, *firsts[1:].tolist(), math.prod(self.extents)]
         cells = [range(bounds[run], bounds[run + 1]) for run in np.searchsorted(firsts, mine)]
-        return self._ranks.total(self._mine.distance_on(model, cells))
+        return self._processes.total(self._mine.distance_on(model, cells))
 
     def largest(self, count: int, positive: bool) -> Cells:
         ids, values = self._mine.largest(count, positive)
         numbers = [mode.numbers()[rows] for mode, rows in zip(self._loans, ids, strict=True)]
-        return largest_of(self._ranks.gather(Cells(np.array(numbers), values)), count, positive)
+        return largest_of(self._processes.gather(Cells(np.array(numbers), values)), count, positive)
 
     def chain_cost(self, ranks: Ranks) -> float:
-        return self._ranks.total(self._mine.chain_cost(ranks))
+        return self._processes.total(self._mine.chain_cost(ranks))
 
     def heavy_part(self) -> Split | None:
         def energies(mode: int) -> Array:
             return self._loans[mode].completed(self._mine.slice_energies(mode))
 
-        return split_by_weight(self, self._coo, self._ranks, self._part, energies)
+        return split_by_weight(self, self._coo, self._processes, self._part, energies)
 
     def fingerprint(self) -> str:
         slices = [mode.local for mode in self._loans]
-        return entries_fingerprint(slices, self._coo.ids, self._coo.values, self._ranks)
+        return entries_fingerprint(slices, self._coo.ids, self._coo.values, self._processes)
 
     def forget(self) -> None:
         self._mine.forget()
 
     def _local(self, factors: Factors) -> list[Any]:
-        return local_factors(factors, self._loans, self._ranks)
+        return local_factors(factors, self._loans, self._processes)
 
     def _part(self, entries: SparseTensor) -> "SharedSparseSource":
         """Some entries, whose indices are local rows. They stay on the ranks that hold them."""
         pairs = zip(self._loans, coo_of(entries).slices, strict=True)
         loans, places = zip(*(mode.for_part(touched) for mode, touched in pairs), strict=True)
-        return SharedSparseSource(entries, places, loans, self._ranks, self)
+        return SharedSparseSource(entries, places, loans, self._processes, self)

@@ -45,18 +45,20 @@ class Observations:
     can_reread = True
     error_sketch = None
 
-    def __init__(self, x: Observed, ranks: Processes = ALONE) -> None:
-        numbered = [_numbered(*pair, ranks) for pair in zip(index_columns(x), x.shape, strict=True)]
-        self._prepare(x, [slices for slices, _ in numbered], ranks)
+    def __init__(self, x: Observed, processes: Processes = ALONE) -> None:
+        numbered = [
+            _numbered(*pair, processes) for pair in zip(index_columns(x), x.shape, strict=True)
+        ]
+        self._prepare(x, [slices for slices, _ in numbered], processes)
         self._hold([ids for _, ids in numbered], x.values, self.scale, None)
         if self.count == 0:
             raise ValueError("there are no observations")
 
-    def _prepare(self, x: Observed, slices: list[Array], ranks: Processes) -> None:
-        self.shape, self.labelling, self.processes = x.shape, labelling_in(x), ranks
+    def _prepare(self, x: Observed, slices: list[Array], processes: Processes) -> None:
+        self.shape, self.labelling, self.processes = x.shape, labelling_in(x), processes
         self._slices = slices
         self.extents: Shape = tuple(map(len, slices))
-        facts = ranks.gather((largest_magnitude(x.values), x.dtype if x.nnz else np.float32))
+        facts = processes.gather((largest_magnitude(x.values), x.dtype if x.nnz else np.float32))
         self.scale = unit_scale(max(largest for largest, _ in facts))
         self.dtype: np.dtype[Any] = np.result_type(*(dtype for _, dtype in facts))
 
@@ -226,15 +228,15 @@ def cp_values(weights: Array, factors: Sequence[Array]) -> Predict:
     return lambda ids: _core.predict_cp(ids, factors, weights, thread_count())
 
 
-def _numbered(column: Array, side: int, ranks: Processes) -> tuple[Array, Array]:
+def _numbered(column: Array, side: int, processes: Processes) -> tuple[Array, Array]:
     """The slices that are kept, and each entry's place among them."""
-    if side > 2 * ranks.total(len(column)) or column.dtype != np.int32:
-        used = np.unique(np.concatenate(ranks.gather(np.unique(column)))).astype(np.int64)
+    if side > 2 * processes.total(len(column)) or column.dtype != np.int32:
+        used = np.unique(np.concatenate(processes.gather(np.unique(column)))).astype(np.int64)
         return used, np.searchsorted(used, column).astype(np.uint32)
     is_used = np.zeros(side, bool)
     is_used[column] = True
-    if ranks.is_mpi:
-        is_used = ranks.sum(is_used.astype(np.int32)) > 0
+    if processes.is_mpi:
+        is_used = processes.sum(is_used.astype(np.int32)) > 0
     if 2 * np.count_nonzero(is_used) >= side:
         return np.arange(side), column.view(np.uint32)
     return np.flatnonzero(is_used), (np.cumsum(is_used, dtype=np.uint32) - np.uint32(1))[column]

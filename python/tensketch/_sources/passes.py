@@ -36,29 +36,33 @@ class StreamPasses:
     fingerprint = "a stream"  # its blocks are checked as they are read
 
     def __init__(
-        self, stream: Stream, ranks: Processes, checkpoint: Checkpoint, on_block: Callable[[], None]
+        self,
+        stream: Stream,
+        processes: Processes,
+        checkpoint: Checkpoint,
+        on_block: Callable[[], None],
     ) -> None:
         self._stream = stream
-        self._ranks = ranks
+        self._processes = processes
         self._checkpoint = checkpoint
         self._on_block = on_block
         self._is_first = True
         self.shape = stream.shape
-        self.can_reread = all(ranks.gather(can_reread(stream)))
-        self.memory = min(ranks.gather(memory_of(stream)))
-        self.cost = PassCost(math.prod(self.shape), True, ranks.is_mpi, memory=self.memory)
+        self.can_reread = all(processes.gather(can_reread(stream)))
+        self.memory = min(processes.gather(memory_of(stream)))
+        self.cost = PassCost(math.prod(self.shape), True, processes.is_mpi, memory=self.memory)
 
     def run(self, questions: Sequence[Question]) -> Totals:
-        ranks, checkpoint, stage = self._ranks, self._checkpoint, self._checkpoint.stage()
+        processes, checkpoint, stage = self._processes, self._checkpoint, self._checkpoint.stage()
         # The first pass reads even the blocks that are done, to see that they are the same.
         checks, self._is_first = self._is_first and checkpoint.is_on, False
-        totals, done, marks = stage.resumed(Totals(), 0, [0] * ranks.count)
+        totals, done, marks = stage.resumed(Totals(), 0, [0] * processes.count)
         if done is None and not checks:
             return totals
         pieces, mark = self._pieces(), 0
         for piece in itertools.islice(pieces, done):
             mark = _marked(piece, mark) if checks else 0
-        if ranks.gather(mark) != marks:
+        if processes.gather(mark) != marks:
             checkpoint.refuse("the data differs")
         if done is None:
             return totals
@@ -68,18 +72,18 @@ class StreamPasses:
             totals.add(piece, questions, self.shape)
             done, mark = done + 1, _marked(piece, mark) if checks else 0
             del piece  # or two blocks would be held while the next is made
-            if checkpoint.is_due and ranks.count == 1:
+            if checkpoint.is_due and processes.count == 1:
                 stage.save(totals, done, [mark])
             self._on_block()
         if done == 0:
             totals.add(StandIn(len(self.shape)), questions, self.shape)
-        totals.arrays = list(map(ranks.sum, totals.arrays))
-        totals.census = Census.combined(ranks.gather(totals.census))
-        stage.save(totals, None, ranks.gather(mark))
+        totals.arrays = list(map(processes.sum, totals.arrays))
+        totals.census = Census.combined(processes.gather(totals.census))
+        stage.save(totals, None, processes.gather(mark))
         return totals
 
     def merged_energy(self, census: Census) -> float | None:
-        return census.merged_energy(self._pieces, self.shape, self.memory, self._ranks)
+        return census.merged_energy(self._pieces, self.shape, self.memory, self._processes)
 
     def _pieces(self) -> Iterator[Block]:
         return pieces_of(self._stream)

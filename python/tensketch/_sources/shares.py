@@ -17,27 +17,29 @@ from .._runtime.checkpoint import digest
 from .._runtime.processes import Processes
 
 
-def united(share: Any, labelling: Labelling, ranks: Processes) -> tuple[Any, Shape, Labelling]:
+def united(share: Any, labelling: Labelling, processes: Processes) -> tuple[Any, Shape, Labelling]:
     """This rank's share in the numbering of the whole, with the whole's shape and labels.
 
     Ranks that read their own tables number their own labels. The whole has every rank's labels,
     in the order that one process would give them. A share of None holds nothing.
     """
     mine = None if share is None else (share.shape, labelling.mode_names, _marks(labelling))
-    held = {number: facts for number, facts in enumerate(ranks.gather(mine)) if facts}
+    held = {number: facts for number, facts in enumerate(processes.gather(mine)) if facts}
     if not held:
         raise ValueError("every rank passed None, so the tensor has no shape")
     first, (shape, names, marks) = next(iter(held.items()))
     if all(facts == held[first] for facts in held.values()):
-        if len(held) < ranks.count and (names or marks):
-            labelling = ranks.gather(labelling if ranks.number == first else Labelling())[first]
+        if len(held) < processes.count and (names or marks):
+            labelling = processes.gather(labelling if processes.number == first else Labelling())[
+                first
+            ]
         return share, shape, labelling
 
     names = next((facts[1] for facts in held.values() if facts[1]), None)
     axes = list(matching_axes(names, labelling.mode_names) or range(len(mine[0] if mine else ())))
     own = labelling.transposed(axes)
     turned = mine and (tuple(mine[0][axis] for axis in axes), own)
-    everyone = {number: facts for number, facts in enumerate(ranks.gather(turned)) if facts}
+    everyone = {number: facts for number, facts in enumerate(processes.gather(turned)) if facts}
     shapes = {number: sides for number, (sides, _) in everyone.items()}
     _require_same(shapes, [len(sides) for sides in shapes.values()])
     sides, labels, moves = [], [], []
@@ -50,7 +52,7 @@ def united(share: Any, labelling: Labelling, ranks: Processes) -> tuple[Any, Sha
                 raise ValueError(f"the ranks' labels of mode {mode} differ, and some have none")
         sides.append(shapes[first][mode] if whole is None else len(whole.texts))
         labels.append(whole)
-        moves.append(places.get(ranks.number))
+        moves.append(places.get(processes.number))
     shape = tuple(sides)
     labelling = check_labelling(shape, names, labels)
     if share is not None and (axes != sorted(axes) or any(m is not None for m in moves)):

@@ -35,29 +35,31 @@ def narrow_columns(x: SparseTensor) -> Iterator[Array]:
     yield x.values
 
 
-def in_even_runs(x: SparseTensor, ranks: Processes) -> SparseTensor:
+def in_even_runs(x: SparseTensor, processes: Processes) -> SparseTensor:
     """The same sum, with each rank holding whole runs of the order, so no coordinate is held twice.
 
     It is a sample sort. Even shares need no exchange if they are the parts of a sorted file.
     """
     entry_at = _coordinates(x)
     mine = [(entry_at(start), entry_at(end - 1)) for start, end in runs_of(x)]
-    counts, ends = zip(*ranks.gather((x.nnz, mine)), strict=True)
+    counts, ends = zip(*processes.gather((x.nnz, mine)), strict=True)
     held = sorted(itertools.chain(*ends))
     are_disjoint = all(a[1] < b[0] for a, b in itertools.pairwise(held))
-    if are_disjoint and max(counts) <= _WORST_BALANCE * sum(counts) / ranks.count + 1:
+    if are_disjoint and max(counts) <= _WORST_BALANCE * sum(counts) / processes.count + 1:
         return x
-    runs = ranks.count * min(max(_MOST_RUNS // ranks.count, 1), RUNS_PER_RANK)
-    step = max(sum(counts) // (_SAMPLES_PER_RUN * max(runs, 4 * ranks.count)), 1)
-    samples = sorted(itertools.chain(*ranks.gather(list(map(entry_at, range(0, x.nnz, step))))))
+    runs = processes.count * min(max(_MOST_RUNS // processes.count, 1), RUNS_PER_RANK)
+    step = max(sum(counts) // (_SAMPLES_PER_RUN * max(runs, 4 * processes.count)), 1)
+    samples = sorted(itertools.chain(*processes.gather(list(map(entry_at, range(0, x.nnz, step))))))
     splitters = [samples[len(samples) * run // runs] for run in range(1, runs)]
     cuts = _positions(x, splitters)
-    pieces = list(zip(*(np.split(column, cuts) for column in narrow_columns(x)), strict=True))
-    parts = ranks.exchange([pieces[number :: ranks.count] for number in range(ranks.count)])
+    portions = list(zip(*(np.split(column, cuts) for column in narrow_columns(x)), strict=True))
+    parts = processes.exchange(
+        [portions[number :: processes.count] for number in range(processes.count)]
+    )
     in_order = itertools.chain(*zip(*parts, strict=True))
     *coords, values = (np.concatenate(column) for column in zip(*in_order, strict=True))
     share = SparseTensor(coords, values, x.shape)
-    own_cuts = _positions(share, splitters[ranks.number :: ranks.count])
+    own_cuts = _positions(share, splitters[processes.number :: processes.count])
     return tensor_of(coo_of(share), x.shape, own_cuts)
 
 

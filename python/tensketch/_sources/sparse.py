@@ -24,9 +24,9 @@ from .._runtime.processes import ALONE
 from .._runtime.threads import thread_count
 from .._sketching.hashing import Hash, TensorHash, sketch_sparse
 from .._sketching.leverage import Sample
+from .chains import BLOCK_CELLS, gram_times_by_chain, other_factors
 from .environment import sparse_environment
 from .heavy import split_by_weight
-from .pieces import BLOCK_CELLS, gram_times_by_chain, other_factors
 from .protocol import FibreRows, Input, Listed, ModelBlocks, PassCost, Question, Skewed, Split
 from .tree_plan import plan_levels, plan_paths, tree_cost
 from .unfolding import HashedUnfolding, StoredUnfolding, Unfolding

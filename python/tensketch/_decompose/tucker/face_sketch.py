@@ -12,7 +12,7 @@ from ..._numerics.blocks import row_major_boxes
 from ..._runtime.random import Random
 from ..._runtime.threads import run_parallel
 from ..._sketching.hashing import MAX_BUCKETS, TensorHash, combine_cells, split_cells
-from ..._sources.pieces import BLOCK_CELLS
+from ..._sources.chains import BLOCK_CELLS
 from ..._sources.protocol import Piece
 from ..._sources.unfolding import StoredUnfolding, Unfolding
 

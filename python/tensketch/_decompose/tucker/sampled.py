@@ -43,11 +43,11 @@ class SampledFit(NamedTuple):
 
 
 class EvenFibres(NamedTuple):
-    """`count` fibres along `mode` from each slice of the first other mode, evenly spread."""
+    """`per_slice` fibres along `mode` from each slice of the first other mode, evenly spaced."""
 
     mode: int
     shape: Shape
-    count: int
+    per_slice: int
     random: Random
 
     @property
@@ -61,13 +61,13 @@ class EvenFibres(NamedTuple):
     def ask(self, piece: Piece) -> Array:
         first, *rest = self.others
         slices, sides = piece.slices(first), [self.shape[other] for other in rest]
-        edges = np.arange(self.count + 1) * math.prod(sides) // self.count
-        keys = slices[:, None] * self.count + np.arange(self.count)
+        edges = np.arange(self.per_slice + 1) * math.prod(sides) // self.per_slice
+        keys = slices[:, None] * self.per_slice + np.arange(self.per_slice)
         draws = self.random.signed_buckets(keys.ravel(), 1 << 30).reshape(keys.shape)
         indices = np.unravel_index((edges[:-1] + draws % np.diff(edges)).ravel(), sides)
         pairs = zip(indices, rest, strict=True)
         ids = [ids_among(index, piece.slices(other)) for index, other in pairs]
-        rows = np.array([np.repeat(np.arange(len(slices)), self.count), *ids])
+        rows = np.array([np.repeat(np.arange(len(slices)), self.per_slice), *ids])
         is_inside = (rows >= 0).all(axis=0)
         if piece.array is not None and piece.scale == 1 and is_inside.all():
             taken = np.moveaxis(piece.array, self.mode, -1)[tuple(rows)]
@@ -76,7 +76,7 @@ class EvenFibres(NamedTuple):
             if is_inside.any():
                 sample = Sample(rows[:, is_inside], np.ones(np.count_nonzero(is_inside)))
                 taken[is_inside] = piece.sample_fibres(self.mode, sample).to_dense().T
-        return taken.reshape(len(slices), self.count, -1)
+        return taken.reshape(len(slices), self.per_slice, -1)
 
 
 def sampled_fit(job: Job, solve: Callable[[Job], Fit], spare: int = 0) -> SampledFit | None:

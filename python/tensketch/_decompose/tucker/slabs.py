@@ -18,8 +18,8 @@ from ..._models.tucker_ranks import clip_ranks
 from ..._numerics.blocks import corner, row_major_boxes
 from ..._runtime.checkpoint import digest
 from ..._sources.blocks import BlockSource
+from ..._sources.chains import BLOCK_CELLS
 from ..._sources.passes import StreamPasses
-from ..._sources.pieces import BLOCK_CELLS
 from ..._sources.placing import as_piece, check_offset
 from ..call import Call
 

@@ -1,4 +1,4 @@
-"""Helpers that the sources share."""
+"""What the sources share in answering TTM chains."""
 
 import math
 
