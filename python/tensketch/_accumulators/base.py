@@ -140,7 +140,7 @@ class Accumulator(Archived, ABC):
             total._labelling = functools.reduce(shared_labelling, processes.gather(self._labelling))
             total._length, total._dtypes = max(lengths), set().union(*dtypes)
             self._reserve(total._length)
-            total._sums = RunningSums(list(map(ranks.sum, self._arrays(total._layout()))))
+            total._sums = RunningSums(list(map(processes.sum, self._arrays(total._layout()))))
             return total
 
     def save(self, path: Path) -> None:

@@ -59,10 +59,12 @@ def run(arguments: argparse.Namespace) -> None:
             each = 32 if name_of(output).format in _BARE_ARRAYS else 64 + 40 * x.ndim
             remedy = "save the model with --model instead, and take the cells that you need from it"
             require_memory(math.prod(x.shape) * each, "the filled tensor", remedy)
-        shares = ranks.exchange([None if n or output is None else x for n in range(ranks.count)])
+        shares = processes.exchange(
+            [None if n or output is None else x for n in range(processes.count)]
+        )
     options = {name: getattr(arguments, name) for name in ("rank", "seed", "threads", "checkpoint")}
     model = complete(x, progress=False if arguments.quiet else None, comm=comm, **options)
-    if ranks.number > 0:
+    if processes.number > 0:
         return
     if arguments.model is not None:
         model.save(arguments.model)

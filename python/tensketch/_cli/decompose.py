@@ -105,7 +105,7 @@ def _run(
     with result_on_first_rank():
         rank = one_or_many(arguments.rank)
         model = fit(tensor, rank, init=init, progress=progress, comm=comm, **options)
-    if ranks.number > 0:
+    if processes.number > 0:
         return
     facts = save_and_describe(model, arguments, tensor)
     if folder is not None and isinstance(model, FactorModel):
