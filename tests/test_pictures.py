@@ -50,6 +50,12 @@ def test_an_ordered_mode_is_a_curve_over_its_own_axis(labels, across):
     assert line.axes.get_ylim()[0] == 0
 
 
+def test_the_summary_can_be_left_out():
+    model = labelled_model([1, 2, 3])
+    whole, bare = panels(model.plot()), panels(model.plot(summary=False))
+    assert set(bare) == {title for title in whole if "component" in title} < set(whole)
+
+
 def test_dates_are_placed_in_time():
     days = np.array(["2020-01-01", "2020-01-02", "2020-03-01"], "datetime64[ns]")
     (line,) = panels(labelled_model(days).plot())["when, component 1"].lines

@@ -162,6 +162,7 @@ class Model(Labelled, Archived, ABC):
         components: int | Sequence[int] | None = None,
         modes: Sequence[int | str] | None = None,
         labels: int = 6,
+        summary: bool = True,
     ) -> Any:
         """Draw the components, with a row for each and a column for each mode.
 
@@ -174,13 +175,16 @@ class Model(Labelled, Archived, ABC):
                 are drawn, up to 100.
             modes: The modes to draw, by number or name. By default all are drawn, up to 12.
             labels: The most bars in one panel.
+            summary: Whether to draw the row about the whole model above the components.
 
         Returns:
             The Matplotlib figure.
         """
-        return self._draw(components, modes, labels, is_shown=True)
+        return self._draw(components, modes, labels, is_shown=True, summary=summary)
 
-    def _draw(self, components: Any, modes: Any, labels: int, is_shown: bool) -> Any:
+    def _draw(
+        self, components: Any, modes: Any, labels: int, is_shown: bool, summary: bool = True
+    ) -> Any:
         from .._pictures.model import Portrait, draw_model
 
         names = self.mode_names or [f"mode {mode}" for mode in range(self.ndim)]
@@ -193,7 +197,7 @@ class Model(Labelled, Archived, ABC):
             self.error_by_rank(),
             self._report.history if self._report else (),
         )
-        return draw_model(portrait, components, modes, labels, is_shown)
+        return draw_model(portrait, components, modes, labels, is_shown, summary)
 
     def _repr_html_(self) -> str:
         from .._pictures.html import modes_table

@@ -29,7 +29,9 @@ class Portrait(NamedTuple):
     history: Sequence[float]
 
 
-def draw_model(model: Portrait, components: Any, modes: Any, labels: int, is_shown: bool) -> Any:
+def draw_model(
+    model: Portrait, components: Any, modes: Any, labels: int, is_shown: bool, summary: bool
+) -> Any:
     check_int(labels, "labels", least=1)
     factors = {mode: model.factors[mode] for mode in _chosen_modes(model, modes)}
     count = max((factor.shape[1] for factor in factors.values()), default=0)
@@ -41,7 +43,7 @@ def draw_model(model: Portrait, components: Any, modes: Any, labels: int, is_sho
         for mode, factor in factors.items()
     }
     bars = [min(len(factors[m]), labels) for m, axis in layouts.items() if not axis.is_ordered]
-    panels = _summary_panels(model)
+    panels = _summary_panels(model) if summary else []
     heights = [
         _SUMMARY_HEIGHT * bool(panels),
         max(0.55 + 0.15 * max(bars, default=0), 1.4) * len(numbers),
