@@ -161,12 +161,14 @@ CountStep<T> step_counts(const PaddedMatrix<T>& counts, std::span<const T> scale
           {sums[0].begin(), sums[0].begin() + rank}};
 }
 
+// NOLINTBEGIN(bugprone-macro-parentheses): the arguments are types
 #define TENSKETCH_INSTANTIATE(T)                                                    \
   template SharedCounts<T> share_counts(const CountEntries<T>&, std::span<const T>, \
                                         const std::vector<PaddedMatrix<T>>&,        \
                                         std::span<const Size>, Team&);              \
   template CountStep<T> step_counts(const PaddedMatrix<T>&, std::span<const T>,     \
                                     std::span<const T>, const PaddedMatrix<T>&, T, Team&);
+// NOLINTEND(bugprone-macro-parentheses)
 TENSKETCH_INSTANTIATE(float)
 TENSKETCH_INSTANTIATE(double)
 #undef TENSKETCH_INSTANTIATE

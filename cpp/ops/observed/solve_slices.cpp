@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <limits>
+#include <utility>
 
 #include "base/denormals.hpp"
 #include "base/errors.hpp"
@@ -116,7 +117,7 @@ class SliceSolver {
       batch.push(row);
     }
     batch.flush();
-    totals = mine;
+    totals = std::move(mine);
   }
 
   const SliceLists& lists_;

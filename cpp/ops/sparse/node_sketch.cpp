@@ -13,7 +13,7 @@ namespace tensketch {
 
 namespace {
 
-constexpr Size kBatch = 1024;
+constexpr Size kHashBatch = 1024;
 
 // Neighbouring rows may share a cache line, so they go to one part in runs.
 Size owner_of(Id row, Size parts) {
@@ -59,11 +59,11 @@ void add_to_rows(std::span<const V> values, double scale, const std::vector<Sket
   const Size parts = team.parts(count, kEntryGrain);
   team.run(parts, [&](Size part) {
     const FlushUnderflow flush;
-    std::array<SignedBucket, kBatch> places{};
-    std::array<Id, kBatch> chosen{};
-    std::array<Addition<T, Sum>, kBatch> additions{};
-    for (Size begin = 0; begin < count; begin += kBatch) {
-      const Range batch{begin, std::min(begin + kBatch, count)};
+    std::array<SignedBucket, kHashBatch> places{};
+    std::array<Id, kHashBatch> chosen{};
+    std::array<Addition<T, Sum>, kHashBatch> additions{};
+    for (Size begin = 0; begin < count; begin += kHashBatch) {
+      const Range batch{begin, std::min(begin + kHashBatch, count)};
       find_rows(axes, batch, places.data());
       Size mine = 0;
       for (Size i = 0; i < batch.size(); ++i) {
@@ -93,9 +93,9 @@ void hash_differences(const SignedHash& hash, std::span<const Id> totals, std::s
                       std::span<SignedBucket> out, Team& team) {
   require(totals.size() == out.size() && parts.size() == out.size(), "the keys do not match");
   team.share_blocks(length(out), kEntryGrain, [&](Range block) {
-    std::array<std::int64_t, kBatch> keys{};
-    for (Size begin = block.begin; begin < block.end; begin += kBatch) {
-      const Size count = std::min(kBatch, block.end - begin);
+    std::array<std::int64_t, kHashBatch> keys{};
+    for (Size begin = block.begin; begin < block.end; begin += kHashBatch) {
+      const Size count = std::min(kHashBatch, block.end - begin);
       for (Size i = 0; i < count; ++i) {
         keys[i] = (totals[begin + i] - parts[begin + i]) & (kMaxBuckets - 1);
       }
