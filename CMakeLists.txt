@@ -1,7 +1,13 @@
 cmake_minimum_required(VERSION 3.20...4.0)
 project(tensketch LANGUAGES CXX)
 
-option(TENSKETCH_OPENMP "Use OpenMP if the compiler has it" ON)
+# There, other wheels carry OpenMP runtimes that abort on meeting a second one.
+if(APPLE OR WIN32)
+  set(openmp_is_safe OFF)
+else()
+  set(openmp_is_safe ON)
+endif()
+option(TENSKETCH_OPENMP "Use OpenMP if the compiler has it, and not our own threads" ${openmp_is_safe})
 option(TENSKETCH_SANITIZE "Build with the address and undefined-behaviour sanitizers" OFF)
 set(TENSKETCH_SANITIZED_LEVEL "" CACHE STRING "The only CPU level to instrument, if not all")
 option(TENSKETCH_EMULATE_AVX512 "Build the 64-byte kernels from AVX2 instructions, for tests" OFF)
@@ -21,6 +27,9 @@ find_package(pybind11 CONFIG REQUIRED)
 
 include_directories(cpp)
 add_compile_options(-Wall -Wextra -fno-math-errno $<$<BOOL:${TENSKETCH_WERROR}>:-Werror>)
+if(WIN32)
+  add_compile_definitions(NOMINMAX _CRT_SECURE_NO_WARNINGS)
+endif()
 if(TENSKETCH_SANITIZE)
   add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -Og -g1)
   add_link_options(-fsanitize=address,undefined)
@@ -75,6 +84,8 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES
   endif()
 endif()
 
+find_package(Threads REQUIRED)
+target_link_libraries(_core PRIVATE Threads::Threads)
 if(TENSKETCH_OPENMP)
   find_package(OpenMP COMPONENTS CXX)
   if(OpenMP_CXX_FOUND)

@@ -121,7 +121,7 @@ def test_the_environment_sets_the_cpu_level_and_threads():
         "import tensketch as ts; ts.show_config()", TENSKETCH_CPU="baseline", OMP_NUM_THREADS="3"
     )
     assert "CPU level  baseline" in printed
-    assert f"threads    {3 if _core.has_openmp() else 1}" in printed
+    assert "threads    3" in printed
     assert "BLAS       from SciPy" in printed
     with pytest.raises(AssertionError, match="TENSKETCH_CPU is 'mmx'"):
         run_python("import tensketch", TENSKETCH_CPU="mmx")

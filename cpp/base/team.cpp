@@ -5,13 +5,16 @@
 #include <utility>
 #include <vector>
 
+#include "base/crew.hpp"
 #include "base/errors.hpp"
 
 #ifdef _OPENMP
 #include <omp.h>
 #endif
-#if defined(_OPENMP) && defined(__GNUC__) && !defined(__clang__) && !defined(_WIN32)
+#ifndef _WIN32
 #include <pthread.h>
+#endif
+#if defined(_OPENMP) && defined(__GNUC__) && !defined(__clang__) && !defined(_WIN32)
 #define TENSKETCH_GNU_OPENMP
 #endif
 #if defined(_OPENMP) && defined(__linux__)
@@ -36,10 +39,10 @@ void lead_team(Size threads, const std::function<void()>& work) {
 #endif
 #ifdef _OPENMP
 #pragma omp parallel num_threads(static_cast<int>(threads))
-#else
-  static_cast<void>(threads);
-#endif
   work();
+#else
+  crew::lead(threads, work);
+#endif
 #ifdef TENSKETCH_AFFINITY
   if (restores) sched_setaffinity(0, sizeof before, &before);
 #endif
@@ -58,7 +61,7 @@ int default_threads() {
 #ifdef _OPENMP
   return omp_get_max_threads();
 #else
-  return 1;
+  return crew::default_threads();
 #endif
 }
 
@@ -66,7 +69,7 @@ bool is_helper_thread() {
 #ifdef _OPENMP
   return omp_get_thread_num() > 0;
 #else
-  return false;
+  return crew::is_helper_thread();
 #endif
 }
 
@@ -92,6 +95,8 @@ void prepare_for_fork() {
 #ifdef TENSKETCH_GNU_OPENMP
   // A forked child would wait for ever on the pool's threads, which it does not inherit.
   pthread_atfork([] { omp_pause_resource_all(omp_pause_hard); }, nullptr, nullptr);
+#elif !defined(_OPENMP) && !defined(_WIN32)
+  pthread_atfork(nullptr, nullptr, crew::forget_helpers);
 #endif
 }
 

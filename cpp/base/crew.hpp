@@ -1,0 +1,23 @@
+// Threads of our own, for a build without OpenMP. On macOS and Windows, other wheels carry their
+// own copies of that runtime, and a process that loads two of them aborts.
+#pragma once
+
+#include <functional>
+
+#include "base/views.hpp"
+
+namespace tensketch::crew {
+
+// What OMP_NUM_THREADS and the CPU affinity allow.
+int default_threads();
+
+bool is_helper_thread();
+
+// Calls work() here, and on those of `threads` - 1 helpers that wake before that call has ended.
+// It must not throw.
+void lead(Size threads, const std::function<void()>& work);
+
+// For a forked child, which inherits none of the helpers.
+void forget_helpers();
+
+}  // namespace tensketch::crew
