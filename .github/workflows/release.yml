@@ -16,6 +16,7 @@ jobs:
       matrix:
         os: [ubuntu-24.04, ubuntu-24.04-arm, macos-15, macos-15-intel, windows-2025]
     runs-on: ${{ matrix.os }}
+    timeout-minutes: 90
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
@@ -41,7 +42,9 @@ jobs:
           path: dist/*.tar.gz
 
   release:
-    if: github.ref_type == 'tag'
+    # A platform whose wheels fail their tests uploads none, and the others are released without it.
+    # The sdist's job runs the whole suite, so that one must pass.
+    if: ${{ !cancelled() && github.ref_type == 'tag' && needs.sdist.result == 'success' }}
     needs: [wheels, sdist]
     runs-on: ubuntu-24.04
     permissions:
