@@ -145,6 +145,14 @@ def test_hdf5_groups_links_scales_and_a_users_block(field):
         ts.read("a.dat", variable="note")
 
 
+def test_an_open_file_names_its_arrays(field):
+    field.to_dataset(name="wind").to_netcdf("a.nc")
+    np.savez("a.npz", wind=field.values)
+    for opener, name in ((h5py.File, "a.nc"), (netCDF4.Dataset, "a.nc"), (np.load, "a.npz")):
+        with opener(name) as file, pytest.raises(TypeError, match=r"pass one of .*'wind'"):
+            ts.tucker(file, 1)
+
+
 def test_zarr_arrays_members_and_zips(field):
     zarr.save_array("plain", np.eye(3))
     np.testing.assert_equal(ts.read("plain"), np.eye(3))

@@ -1,6 +1,7 @@
 """Data is lined up with a model by its labels."""
 
 import itertools
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -83,7 +84,7 @@ def test_a_single_slice(model):
 
 def test_reading_like_a_model(model, tmp_path):
     path = tmp_path / "later.csv"
-    path.write_text("day,item,shop\n2024-02-02,10,C\n2024-02-01,2.0,C\n2024-02-01,2,E\n")
+    path.write_text("day,item,shop,v\n2024-02-02,10,C,1\n2024-02-01,2.0,C,2\n2024-02-01,2,E,3\n")
     with pytest.raises(ValueError, match=r"1 of 3 rows .* 'E' in mode 0"):
         ts.read(path, like=model, new="day")
     options = {"like": model, "new": "day", "unknown": "drop"}
@@ -96,9 +97,31 @@ def test_reading_like_a_model(model, tmp_path):
         ts.read(path, modes=NAMES, new="day")
 
 
-def test_a_forgotten_column_of_values_is_pointed_out(model):
+def test_a_forgotten_column_of_values_is_pointed_out():
     with pytest.warns(UserWarning, match="if column 'v' holds the values"):
-        ts.SparseTensor.from_frame(FRAME, like=model)
+        ts.SparseTensor.from_frame(FRAME, like=as_listed(ARRAY))
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.parquet", "t.xlsx"])
+@pytest.mark.parametrize("missing", [False, True])
+def test_a_model_remembers_its_column_of_values_and_its_bins(name, missing, tmp_path):
+    def saved(frame):
+        getattr(frame, "to_" + name[2:].replace("xlsx", "excel"))(tmp_path / name, index=False)
+        return tmp_path / name
+
+    x = ts.read(saved(FRAME), modes=NAMES, value="v", bins={"day": "month"}, missing=missing)
+    ts.cp(x, 1, ridge=0, seed=0).save(tmp_path / "m.npz", compact=True)
+    for like in (ts.load(tmp_path / "m.npz"), pickle.loads(pickle.dumps(x))):
+        again = ts.read(tmp_path / name, like=like, missing=missing)
+        np.testing.assert_array_equal(again.to_dense(), x.to_dense())
+    np.testing.assert_allclose(
+        ts.SparseTensor.from_frame(FRAME, like=x).to_dense(), DENSE.sum(axis=2, keepdims=True)
+    )
+    assert ts.read(tmp_path / name, like=x, new="day", bins={}).shape == DENSE.shape
+    with pytest.warns(UserWarning, match="column 'v', which this table lacks") as caught:
+        counted = ts.read(saved(FRAME[NAMES]), like=x)
+    assert len(caught) == 1
+    assert (counted.to_dense() == 3).all()
 
 
 def test_a_file_of_indices_gets_the_shape_of_the_model(tmp_path):

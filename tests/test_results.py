@@ -99,6 +99,15 @@ def test_selections_are_those_of_xarray(fit, field):
         model.to_xarray(lon=1)
 
 
+def test_a_float_label_is_found_in_spite_of_rounding():
+    labels = [-0.3 + 3 * 0.1, 3 * 0.1, float(np.float32(60.1)), 1.7e9, 1.7e9 + 60]
+    model = ts.tucker(along(labels), 1)
+    assert model.to_xarray(a=[0, 0.3, 60.1]).a.values.tolist() == labels[:3]
+    for absent in (0.301, 1.7e9 + 1, np.nan):
+        with pytest.raises(KeyError, match="has no label"):
+            model.to_xarray(a=absent)
+
+
 def test_a_tables_labels_come_back_as_dates_and_numbers():
     with open("a.csv", "w") as file:
         file.write("day,size,id,n\n30.06.2020,10,007,1\n01.07.2020,2,x,2\n02.07.2020,2,x,3\n")

@@ -5,6 +5,7 @@ import decimal
 import gzip
 import tracemalloc
 import unicodedata
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -200,6 +201,21 @@ def test_parquet_decimals_and_dictionaries(tmp_path):
     x = ts.read(tmp_path / "t", modes=["a", "b"], value="v")
     assert x.labels[0].tolist() == ["a", "b", "c"]
     assert x.to_dense().tolist() == np.diag([2.25, 3, 10.5]).tolist()
+
+
+def test_a_zip_archive_of_one_file_is_that_file(tmp_path):
+    with zipfile.ZipFile(path := tmp_path / "t.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("data/", "")
+        archive.writestr("data/t.csv", "a,b\n" + "x,y\nz,y\n" * 20_000)
+        archive.writestr("__MACOSX/data/._t.csv", "\0")
+    assert ts.read(path, modes=["a", "b"]).to_dense().tolist() == [[20_000], [20_000]]
+    (tmp_path / "bad.zip").write_bytes(path.read_bytes()[:-9])
+    with pytest.raises(ValueError, match="damaged"):
+        ts.read(tmp_path / "bad.zip", modes=["a", "b"])
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("other.csv", "a,b\n")
+    with pytest.raises(ValueError, match=r"'data/t\.csv'.*unpack it"):
+        ts.read(path, modes=["a", "b"])
 
 
 def test_a_workbook(tmp_path):

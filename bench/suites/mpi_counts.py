@@ -2,6 +2,7 @@
 
 import os
 import sys
+import tempfile
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -67,7 +68,7 @@ def _watching_the_source(facts: Figures) -> None:
     call._source_of = watched
 
 
-def work(job: str, path: str, seed: int) -> Figures | None:
+def work(job: str, path: str, folder: str, seed: int) -> Figures | None:
     """Memory is what is resident, less what was before the file was read."""
     from mpi4py import MPI
 
@@ -85,9 +86,13 @@ def work(job: str, path: str, seed: int) -> Figures | None:
 
     model = fit(x, RANK, seed=seed, comm=comm, progress=note, **options)
     mine = facts | {"memory": max(resident for _, resident, _ in steps)}
-    if job == "tucker":  # which may end after one sweep; it continues from a model in float64
+    error, saved = model.report.error, Path(folder, "model.npz")
+    if comm.rank == 0:
+        model.save(saved)
+    del model  # which is whole, and would count as memory of the next fit
+    if job == "tucker":  # which may end after one sweep, and the counts lie between two
         steps.clear()
-        fit(x, init=model, max_sweeps=2, tol=0, comm=comm, progress=note)
+        fit(x, RANK, seed=seed, max_sweeps=2, tol=0, comm=comm, progress=note)
     mine["sent"] = min(np.diff([total for total, _, _ in steps]))
     mine["peak"] = max(peak for _, _, peak in steps[1:])
     everyone = comm.gather(mine)
@@ -95,7 +100,7 @@ def work(job: str, path: str, seed: int) -> Figures | None:
         return None
     whole = ts.read(path, missing=job == "gaps")
     most = {name: float(max(theirs[name] for theirs in everyone)) for name in mine}
-    return most | {"nnz": whole.nnz, "error": model.report.error, "true": model.error(whole)}
+    return most | {"nnz": whole.nnz, "error": error, "true": ts.load(saved).error(whole)}
 
 
 def _whole_factors(job: str, slices: float) -> float:
@@ -117,11 +122,12 @@ def run(settings: Settings) -> None:
             "its peak within them",
         ),
     )
-    for name in settings.chosen(TENSORS):
-        for job in JOBS:
+    for name in settings.chosen(TENSORS) or TENSORS:
+        for job in settings.chosen(JOBS) or JOBS:
             for count in COUNTS:
                 how = settings._replace(threads=1, launcher=[mpiexec, "-n", count])
-                found = isolated(how, work, job, str(frostt_file(name)), 0)
+                with tempfile.TemporaryDirectory() as folder:
+                    found = isolated(how, work, job, str(frostt_file(name)), folder, 0)
                 if count == 1:
                     one = found
                 whole = _whole_factors(job, found["slices"])

@@ -3,6 +3,7 @@
 import gzip
 import sys
 import warnings
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -56,10 +57,16 @@ def check(path, is_even=True, **options):
     return share, whole
 
 
+def zipped(path):
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("t.csv", TEXT)
+
+
 share, whole = check(written("plain.csv", b"A title\n\n" + TEXT.encode()), **COLUMNS)
 model = ts.tucker(share, 2, seed=0, comm=COMM)
 assert model.error(whole) == pytest.approx(model.report.error)
 check(written("t.gz", gzip.compress(TEXT.replace("\n", "\r\n").encode())), **COLUMNS, missing=True)
+check(written("t.zip", zipped), **COLUMNS)
 check(
     written("windows.csv", (TEXT.replace("é", "e") + "é,ann,1/1/2024,1,1").encode("cp1252")),
     **COLUMNS,

@@ -26,6 +26,12 @@ _TABLES = (
     ("narwhals", "DataFrame"),
     ("narwhals", "LazyFrame"),
 )
+_GROUPS = (
+    ("h5py", "Group"),
+    ("zarr", "Group"),
+    ("netCDF4", "Dataset"),
+    ("numpy.lib.npyio", "NpzFile"),
+)
 
 
 def is_a(x: Any, module: str, name: str) -> bool:
@@ -44,6 +50,9 @@ def unwrapped(x: Any) -> Any:
     """
     if is_a(x, "xarray", "Dataset"):
         raise TypeError(f"a Dataset holds several arrays; pass one of {list(x.data_vars)}")
+    if any(is_a(x, module, name) for module, name in _GROUPS):
+        names = list(x.variables if is_a(x, "netCDF4", "Dataset") else x.keys())
+        raise TypeError(f"a file or a group holds several arrays; pass one of {names[:40]}")
     if any(is_a(x, module, name) for module, name in _TABLES) or hasattr(type(x), "__dataframe__"):
         raise TypeError(
             "a DataFrame may be a list of entries or a matrix; "

@@ -18,15 +18,23 @@ class TypedLabels(NamedTuple):
     values: Any  # an array, a pandas index or a Coordinate
 
 
+class TableOrigin(NamedTuple):
+    """How a table became a tensor, so that a later one is read alike. Columns go by titles."""
+
+    value: str | None
+    bins: dict[str, str]
+
+
 class Labelling(NamedTuple):
     mode_names: tuple[str, ...] | None = None
     labels: tuple[Array | None, ...] | None = None
     # The labels in their first types, for the modes where those were not text.
     coordinates: tuple[Coordinate | None, ...] | None = None
+    table: TableOrigin | None = None
 
     def transposed(self, axes: Sequence[int]) -> "Labelling":
-        parts: list[Any] = [part and tuple(part[axis] for axis in axes) for part in self]
-        return Labelling(*parts)
+        parts: list[Any] = [part and tuple(part[axis] for axis in axes) for part in self[:3]]
+        return Labelling(*parts)._replace(table=self.table)
 
     def taken(self, rows: Sequence[Array]) -> "Labelling":
         """Of some slices in each mode."""
@@ -53,6 +61,8 @@ class Labelling(NamedTuple):
     def saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """The settings and the arrays of a file."""
         settings: dict[str, Any] = {"mode_names": self.mode_names}
+        if self.table is not None:
+            settings["table"] = tuple(self.table)
         arrays = {}
         for mode, texts in enumerate(self.labels or ()):
             if texts is not None:
@@ -68,19 +78,25 @@ def saved_labelling(archive: Archive, shape: Shape) -> Labelling:
     names = [f"coordinate_{mode}" for mode in range(len(shape))]
     typed = [Coordinate(arrays[n], *settings[n]) if n in arrays else None for n in names]
     texts = [arrays.get(f"labels_{mode}") for mode in range(len(shape))]
-    return check_labelling(shape, settings["mode_names"], texts, typed)
+    labelling = check_labelling(shape, settings["mode_names"], texts, typed)
+    return _with_table(labelling, settings.get("table"))
+
+
+def _with_table(labelling: Labelling, table: Any) -> Labelling:
+    return labelling._replace(table=TableOrigin(table[0], dict(table[1]))) if table else labelling
 
 
 def labelling_as_state(labelling: Labelling) -> dict[str, Any]:
     """Plain data, for a pickle."""
     typed = [each and tuple(each) for each in labelling.coordinates or ()]
-    return {"_labelling": (labelling.mode_names, labelling.labels), "_coordinates": typed}
+    state = {"_labelling": (labelling.mode_names, labelling.labels), "_coordinates": typed}
+    return state if labelling.table is None else state | {"_table": tuple(labelling.table)}
 
 
 def state_as_labelling(state: dict[str, Any], shape: Shape) -> Labelling:
     names, labels = state.get("_labelling", (None, None))
     typed = [each and Coordinate(*each) for each in state.get("_coordinates", ())]
-    return check_labelling(shape, names, labels, typed)
+    return _with_table(check_labelling(shape, names, labels, typed), state.get("_table"))
 
 
 def check_labelling(
@@ -183,3 +199,7 @@ class Labelled:
 
 def labelling_in(x: Labelled) -> Labelling:
     return x._labelling
+
+
+def note_table(x: Labelled, table: TableOrigin | None) -> None:
+    x._labelling = x._labelling._replace(table=table)

@@ -23,7 +23,22 @@ class LazyArray(Labelled):
 
     It is read-only. Indexing with integers and slices reads only that part, and keeps nothing;
     `np.asarray(x)` and `x.to_xarray()` read it all. The decompositions read it in blocks, and pass
-    its `mode_names` and `labels` on to the model.
+    its `mode_names` and `labels` on to the model. Only `ts.read` makes one.
+
+    Cost: reading a part takes time in proportion to the file's chunks that the part touches.
+
+    Attributes:
+        shape: The length of each mode.
+        dtype: The type of the numbers, once they are unpacked.
+        chunks: The shape of the pieces in which the file stores them, or None.
+        layout: The axes from the slowest to the fastest, or None if that is NumPy's usual order.
+
+    Example:
+        >>> cells = ts.SparseTensor([[0, 1], [2, 0]], [1.5, 4.0], mode_names=["time", "place"])
+        >>> ts.write("cells.nc", cells)
+        >>> x = ts.read("cells.nc")
+        >>> x.mode_names, x[1].tolist()
+        (('time', 'place'), [4.0, 0.0, 0.0])
     """
 
     shape: Shape
@@ -33,18 +48,21 @@ class LazyArray(Labelled):
     _labelling: Labelling = Labelling()  # noqa: RUF009 (it is immutable)
     # An array that fills only one block is otherwise read once, and then treated as any other.
     _always_streams: bool = False
-    layout: Shape | None = None  # the axes from the slowest to the fastest, unless row-major
+    layout: Shape | None = None
 
     @property
     def ndim(self) -> int:
+        """The number of modes."""
         return len(self.shape)
 
     @property
     def size(self) -> int:
+        """The number of cells."""
         return math.prod(self.shape)
 
     @property
     def nbytes(self) -> int:
+        """The bytes that all of it would take in memory."""
         return self.size * self.dtype.itemsize
 
     def __len__(self) -> int:
@@ -81,10 +99,19 @@ class LazyArray(Labelled):
         ]
 
     def to_dense(self) -> Array:
+        """Read all of it.
+
+        Returns:
+            A NumPy array, which is masked where cells are missing.
+        """
         return self[...]
 
     def to_xarray(self) -> Any:
-        """All of it in memory as a DataArray, with NaN in its missing cells."""
+        """Read all of it, with its labels.
+
+        Returns:
+            An xarray DataArray, with NaN in the missing cells.
+        """
         return as_data_array(np.asarray(self), self._labelling)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
@@ -93,7 +120,14 @@ class LazyArray(Labelled):
         return np.asanyarray(self.to_dense(), dtype)
 
     def transpose(self, axes: Sequence[int]) -> "LazyArray":
-        """Parts are read as they lie, and turned in memory."""
+        """Put the modes in another order. Parts are read as they lie, and turned in memory.
+
+        Args:
+            axes: For each mode of the result, its number in this array.
+
+        Returns:
+            A LazyArray on the same file.
+        """
         axes = list(axes)
 
         def read(box: tuple[slice, ...]) -> Any:

@@ -77,10 +77,25 @@ class ModeLabels:
         with contextlib.suppress(KeyError):
             places = np.flatnonzero(self._reaches(label, 1) & self._reaches(label, -1))
         if len(places) == 0:
+            places = self._but_for_rounding(label)
+        if len(places) == 0:
             places = find_labels(self._texts, np.array([str(label)]))
         if places[0] < 0:
             raise KeyError(f"{self.title} has no label {label!r}; it has {some_of(self._texts)}")
         return int(places[0]) if len(places) == 1 else places
+
+    def _but_for_rounding(self, label: Any) -> Array:
+        """So that 0.3 finds 3 * 0.1, and 60.1 finds a float32 that was stored as float64."""
+        if self._values is not None and self._values.dtype.kind == "f":
+            with contextlib.suppress(ValueError, TypeError, OverflowError):
+                gaps = np.abs(self._values.astype(np.float64) - float(label))
+                if np.isfinite(gaps).all():
+                    nearest, second = np.sort([*gaps, np.inf])[:2]
+                    # A label near 0 has the rounding errors of the larger ones that it came from.
+                    rounding = 1e-7 * abs(float(label)) + 1e-13 * gaps.max()
+                    if nearest <= min(rounding, 1e-3 * second):
+                        return np.flatnonzero(gaps == nearest)
+        return np.zeros(0, int)
 
     def _between(self, first: Any, last: Any) -> Array:
         assert self._texts is not None

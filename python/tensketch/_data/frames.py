@@ -7,12 +7,12 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from .._base.checks import as_real_array, check_choice, check_flag, warn
-from .._base.labels import Labelled, Labelling, check_labelling
+from .._base.labels import Labelled, Labelling, TableOrigin, check_labelling, note_table
 from .._base.types import Array, Shape
 from .._runtime.processes import ALONE, Processes
 from .column_labels import BIN_UNITS, Coded, binned, coded_together, lookalikes, settled
 from .columns import Columns, as_column_list, column_number, table_package
-from .reference import Reference
+from .reference import Reference, column_title, titled_column
 
 T = TypeVar("T", bound=Labelled)
 
@@ -31,7 +31,8 @@ class TableRules(NamedTuple):
     unknown: str = "error"
     missing: bool = False  # whether a row with no value is a gap
 
-    def checked(self) -> "TableRules":
+    def checked(self, names: Sequence[Any] = ()) -> "TableRules":
+        """With what `like` supplies. `names` are the table's columns, if they are known yet."""
         check_flag(self.drop_empty, "drop_empty")
         if self.day_first is not None:
             check_flag(self.day_first, "day_first")
@@ -40,10 +41,28 @@ class TableRules(NamedTuple):
         for unit in (self.bins or {}).values():
             check_choice(unit, "the unit of a bin", BIN_UNITS)
         reference = Reference.of(self.like, self.new, self.unknown)
-        modes = reference.columns() if reference and self.modes is None else self.modes
-        if self.missing and self.value is None:
+        rules = self._as_for(reference, names) if reference and self.modes is None else self
+        if rules.missing and rules.value is None:
             raise ValueError("observations need a column of values; name it with value= (--value)")
-        return self._replace(modes=as_column_list(modes, "modes"))
+        return rules._replace(modes=as_column_list(rules.modes, "modes"))
+
+    def _as_for(self, reference: Reference, names: Sequence[Any]) -> "TableRules":
+        rules, table = self._replace(modes=reference.columns()), reference.labelling.table
+        if table is None:
+            return rules
+        if self.bins is None:
+            rules = rules._replace(bins={titled_column(c): unit for c, unit in table.bins.items()})
+        if self.value is not None or table.value is None:
+            return rules
+        value = titled_column(table.value)
+        if not names or value in names or value in range(len(names)):
+            return rules._replace(value=value)
+        if not self.missing:
+            warn(
+                f"the model was fitted to the values in column {value!r}, which this table lacks, "
+                "so its rows are counted; name its column of values with value= (--value)"
+            )
+        return rules
 
 
 class Entries(NamedTuple):
@@ -55,19 +74,20 @@ class Entries(NamedTuple):
 
     def as_tensor(self, kind: Callable[..., T]) -> T:
         names, labels = self.labelling.mode_names, self.labelling.typed_labels()
-        return kind(self.coords, self.values, self.shape, mode_names=names, labels=labels)
+        tensor = kind(self.coords, self.values, self.shape, mode_names=names, labels=labels)
+        note_table(tensor, self.labelling.table)
+        return tensor
 
 
 def frame_entries(
     frame: Any, rules: TableRules, names: Sequence[Any] | None = None, processes: Processes = ALONE
 ) -> Entries:
     """`names` stand for the frame's own. Each rank passes its rows, and all get the same labels."""
-    is_implied = rules.modes is None and rules.value is None
-    rules, table = rules.checked(), Columns(frame)
-    names = list(names or table.names)
+    table, is_implied = Columns(frame), rules.modes is None and rules.value is None
+    rules = rules.checked(names := list(names or table.names))
     modes = [column_number(names, column) for column in rules.modes or ()]
     if reference := Reference.of(rules.like, rules.new, rules.unknown):
-        order = reference.mode_order([_title(names[c]) for c in modes], len(modes))
+        order = reference.mode_order([column_title(names[c]) for c in modes], len(modes))
         modes = [modes[mode] for mode in order]
         for mode in range(len(modes)):
             if mode != reference.new and reference.labels(mode) is None:
@@ -99,8 +119,13 @@ def frame_entries(
 
     listed = [slices[mode] for mode in range(len(modes))]
     coords, shape = [s.codes for s in listed], tuple(len(s.texts) for s in listed)
-    titles = [_title(names[c]) for c in modes]
+    titles = [column_title(names[c]) for c in modes]
+    origin = TableOrigin(
+        None if rules.value is None else column_title(names[used[-1]]),
+        {titles[mode]: unit for mode, unit in units.items()},
+    )
     labelling = check_labelling(shape, titles, [s.texts for s in listed], [s.typed for s in listed])
+    labelling = labelling._replace(table=origin)
     if rules.missing and not (is_seen := ~np.isnan(values)).all():
         coords, values = [codes[is_seen] for codes in coords], values[is_seen]
     if not any(processes.gather(len(values))):
@@ -112,6 +137,8 @@ def frame_entries(
     spare = [name for number, name in enumerate(names) if number not in used]
     if (
         is_implied
+        and reference is not None
+        and reference.labelling.table is None
         and len(spare) == 1
         and all(processes.gather(_are_distinct(coords)))
         and rows >= 20
@@ -125,10 +152,6 @@ def frame_entries(
 
 def _are_distinct(coords: list[Array]) -> bool:
     return not table_package("pandas").DataFrame(dict(enumerate(coords))).duplicated().any()
-
-
-def _title(name: Any) -> str:
-    return name if isinstance(name, str) else f"column {name}"
 
 
 def _label_groups(names: Sequence[Any], modes: Sequence[int], shared: Any) -> list[list[int]]:

@@ -30,6 +30,14 @@ def labelling_by_modes(shape: Shape, sources: Sequence[tuple[Labelling, int]]) -
     )
 
 
+def column_title(name: Any) -> str:
+    return name if isinstance(name, str) else f"column {name}"
+
+
+def titled_column(title: str) -> str | int:
+    return int(title[7:]) if re.fullmatch(r"column \d+", title) else title
+
+
 class Reference(NamedTuple):
     shape: Shape
     labelling: Labelling
@@ -67,10 +75,7 @@ class Reference(NamedTuple):
         """Those of the table that the model came from."""
         if self.labelling.mode_names is None:
             raise ValueError("the model's modes have no names, so give modes= (--columns)")
-        return [
-            int(name[7:]) if re.fullmatch(r"column \d+", name) else name
-            for name in self.labelling.mode_names
-        ]
+        return list(map(titled_column, self.labelling.mode_names))
 
     def mode_order(self, names: Sequence[str] | None, order: int) -> list[int]:
         """For each of our modes, the data's: by name if it has the same names, or else in turn."""
@@ -154,4 +159,5 @@ class Reference(NamedTuple):
             moved, values = [ids[~is_unknown] for ids in moved], values[~is_unknown]
         sources = [(labelling if m == self.new else self.labelling, m) for m in range(len(sides))]
         names = self.labelling.mode_names or labelling.mode_names
-        return moved, values, sides, labelling_by_modes(sides, sources)._replace(mode_names=names)
+        ours = labelling_by_modes(sides, sources)._replace(mode_names=names, table=labelling.table)
+        return moved, values, sides, ours

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base.files import map_npy, naming_damage
 from .._base.foreign import check_zero_fill, gcxs_coords
+from .._base.label_match import some_of
 from .._base.types import Path
 from .._data.observed import Observed
 from .._data.sparse_tensor import SparseTensor
@@ -51,7 +52,8 @@ def read_npz(given: Input, options: Options) -> Reading:
     import zipfile
 
     with naming_damage(_FILE), zipfile.ZipFile(file := seekable(given)) as archive:
-        names = [name for name in archive.namelist() if name.endswith(".npy")]
+        members = archive.namelist()
+        names = [name for name in members if name.endswith(".npy")]
         is_saved = "format_version.npy" in names
         wanted = [n for n in names if not is_saved and options.variable in (None, n[:-4])]
         arrays = {name[:-4]: _array_in(archive.open(name)) for name in wanted}
@@ -59,7 +61,8 @@ def read_npz(given: Input, options: Options) -> Reading:
         raise ValueError("this is a saved model or sketch, not a tensor; ts.load opens it")
     if not names:
         raise ValueError(
-            "this zip archive holds no NumPy array; unpack it, or save a spreadsheet as xlsx or CSV"
+            f"this zip archive holds no NumPy array, but {some_of(np.array(members))}; "
+            "unpack it, or save a spreadsheet as xlsx or CSV"
         )
     if options.variable is None and (listed := _sparse_in(arrays, file, options)) is not None:
         return listed

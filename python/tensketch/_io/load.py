@@ -26,7 +26,21 @@ _SAVED_KINDS: dict[str, Any] = {
 
 
 def load(path: Path) -> Any:
-    """Open what the `save` of a model, a sketch or a study wrote. No code in the file is run."""
+    """Open what the `save` of a model, a sketch or a study wrote. No code in the file is run.
+
+    Cost: one pass over the file, which is held in memory.
+
+    Args:
+        path: The .npz file, from this release or an earlier one.
+
+    Returns:
+        An object of the class that was saved. A model has its labels and its report.
+
+    Example:
+        >>> ts.tucker(np.ones((4, 5, 6)), 1).save("model.npz")
+        >>> ts.load("model.npz").rank
+        (1, 1, 1)
+    """
     archive = read_archive(os.fspath(path))
     if archive.kind == "checkpoint":
         raise ValueError(f"{path} is a checkpoint; repeat the call that made it to get the model")

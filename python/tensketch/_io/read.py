@@ -56,8 +56,12 @@ def read(
 
     The content decides among FROSTT, ParTI, Tensor Toolbox and GenTen text, Matrix Market, MATLAB,
     .npy, .npz, HDF5, netCDF, Zarr, Parquet, xlsx and raw binary. Each may be compressed with gzip,
-    bzip2 or xz. A plain .npy or raw file is mapped, and not read. A variable of HDF5, netCDF, Zarr
-    or MATLAB 7.3 is a LazyArray if it is large or has named modes, and is read in blocks.
+    bzip2 or xz, or be the only file of a zip archive. A plain .npy or raw file is mapped, and not
+    read. A variable of HDF5, netCDF, Zarr or MATLAB 7.3 is a LazyArray if it is large or has named
+    modes, and is read in blocks.
+
+    Cost: one pass over a list of entries or a table, and a sort of its entries. A mapped or lazy
+    array costs nothing until it is used.
 
     Args:
         path: The file, a Zarr store's folder, or "-" for standard input.
@@ -74,7 +78,8 @@ def read(
         dtype: Read raw numbers of this type, with the first mode fastest. It needs `shape`.
         variable: The one to read from a file of several arrays, or a sheet.
         missing: Return an Observed: a cell that is not listed, or is empty, NA or NaN, is unknown.
-        like: A model, or a tensor, whose labels number the slices. It supplies `modes` too.
+        like: A model, or a tensor, whose labels number the slices. Unless `modes` is given, it
+            supplies `modes`, `value` and `bins` as they were for its own table.
         new: With `like`, the one mode whose labels are the file's own, such as later dates.
         unknown: "error" or "drop", for rows with any other label that `like` does not know.
         day_first: Whether 01/02/2024 is in February, if the table's dates do not show it.
@@ -83,6 +88,19 @@ def read(
         drop_empty: Leave out the rows with an empty cell, with a warning that counts them.
         threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
         comm: An mpi4py communicator. Each rank gets a share, to pass on with the same `comm`.
+
+    Returns:
+        A SparseTensor for a list of entries or a table, a NumPy array or a LazyArray for a dense
+        array, and an Observed for either with `missing=True`. A file that holds another tool's
+        model gives a CP or a Tucker. With `comm`, it is this rank's share, which may be None.
+
+    Example:
+        >>> with open("sales.csv", "w") as file:
+        ...     for row in ("shop,item,sold", "north,tea,3", "south,jam,4"):
+        ...         print(row, file=file)
+        >>> x = ts.read("sales.csv", modes=["shop", "item"], value="sold")
+        >>> x.labels[1].tolist(), x.to_dense().tolist()
+        (['jam', 'tea'], [[0.0, 3.0], [4.0, 0.0]])
     """
     options = Options(
         shape,

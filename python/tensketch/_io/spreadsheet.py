@@ -36,7 +36,8 @@ def read_xlsx(given: Input, options: Options) -> Reading:
             sheet.reset_dimensions()  # many programs state them wrongly
         tops = {sheet.title: _top(sheet) for sheet in book.worksheets}
     title = _chosen(tops, options)
-    table_rules(options, max(tops[title][:5], key=len, default=[]))
+    if options.modes is None and options.like is None:  # the error lists the columns
+        table_rules(options, max(tops[title][:5], key=len, default=[]))
     with naming_damage("the workbook"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         text = _as_text([[_value(cell) for cell in row] for row in book[title].iter_rows()])

@@ -16,7 +16,7 @@ from .._data.sparse_tensor import SparseTensor
 from .._runtime.processes import ALONE, Processes
 from .binary import seekable
 from .options import Options, Reading
-from .table_layout import NUMBER, find_layout
+from .table_layout import NUMBER, Layout, find_layout
 from .table_rows import Rows
 from .table_shares import can_divide, parquet_share, text_share
 from .table_text import TableText, table_text
@@ -28,7 +28,7 @@ def table_rules(options: Options, names: Sequence[Any] = ()) -> TableRules:
     if options.modes is None and options.like is None:
         among = f", among {list(names)}," if names else ""
         raise ValueError(f"this is a table; name its mode columns{among} with modes= (--columns)")
-    return TableRules(*(getattr(options, name) for name in TableRules._fields)).checked()
+    return TableRules(*(getattr(options, name) for name in TableRules._fields)).checked(names)
 
 
 def _used_columns(names: Sequence[Any], rules: TableRules) -> list[int]:
@@ -110,10 +110,20 @@ def read_table(given: Input, options: Options) -> Reading:
     return parse_table(table_text(given, options.encoding), options._replace(processes=ALONE))
 
 
+def _rules_and_layout(top: str, options: Options) -> tuple[TableRules, Layout]:
+    rules = table_rules(options)
+    try:
+        return rules, find_layout(top, options._replace(modes=rules.modes, value=rules.value))
+    except ValueError:
+        if rules.value == options.value:
+            raise
+    layout = find_layout(top, options._replace(modes=rules.modes))  # without the model's values
+    return table_rules(options, layout.names), layout
+
+
 def parse_table(text: TableText, options: Options, dialect: str = "table") -> Reading:
     pyarrow, compute = table_package("pyarrow"), table_package("pyarrow.compute")
-    rules = table_rules(options)
-    layout = find_layout(text.top, options._replace(modes=rules.modes))
+    rules, layout = _rules_and_layout(text.top, options)
     above = max(layout.lines_above - text.lines_before, 0)
     body = text.mine.split("\n", above)[above:] or [""]
     names, used = layout.names, _used_columns(layout.names, rules)

@@ -3,9 +3,11 @@
 import codecs
 import importlib
 import io
+import re
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from typing import Any
 
 from .._base.types import Path
@@ -15,6 +17,8 @@ BLOCK_BYTES = 4 << 20
 HEAD_BYTES = 1 << 16
 
 _COMPRESSIONS = {b"\x1f\x8b\x08": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}
+# Folders, and what desktops add to an archive.
+_NO_CONTENT = re.compile(r"/$|^__MACOSX/|(^|/)(\.DS_Store|Thumbs\.db)$")
 _WIDE_ENCODINGS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -59,17 +63,37 @@ def opened(path: Path) -> Iterator[Input]:
     with ExitStack() as stack:
         raw = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
         given = Input(raw, path != "-" and raw.seekable())
-        opener: Callable[..., Any] = open
+        reopened: Callable[[], Any] = partial(open, path, "rb")
         can_reopen = given.is_plain_file
-        for mark, module in _COMPRESSIONS.items():
-            if given.head.startswith(mark):
-                stack.enter_context(_naming_cut_off(module))
-                opener = importlib.import_module(module).open
-                given = Input(stack.enter_context(opener(given)))
-                break
+        if module := next((m for x, m in _COMPRESSIONS.items() if given.head.startswith(x)), None):
+            stack.enter_context(_naming_cut_off(module))
+            opener = importlib.import_module(module).open
+            given, reopened = Input(stack.enter_context(opener(given))), partial(opener, path, "rb")
+        elif can_reopen and given.head.startswith(b"PK\x03\x04") and (name := _lone_member(path)):
+            stack.enter_context(_naming_cut_off("zip"))
+            reopened = partial(_member, path, name)
+            given = Input(stack.enter_context(reopened()))
         if can_reopen:
-            given.reopened = lambda: opener(path, "rb")
+            given.reopened = reopened
         yield given
+
+
+def _lone_member(path: Path) -> str | None:
+    """The one file of a zip archive that is only a wrapper, and so no .npz, workbook or store."""
+    import zipfile
+
+    with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        names = [name for name in archive.namelist() if not _NO_CONTENT.search(name)]
+        if len(names) == 1 and not names[0].endswith((".npy", "zarr.json", ".zarray")):
+            return names[0]
+    return None
+
+
+def _member(path: Path, name: str) -> Any:
+    import zipfile
+
+    with zipfile.ZipFile(path) as archive:  # whose file stays open until the member is closed
+        return archive.open(name)
 
 
 @contextmanager

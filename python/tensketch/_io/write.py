@@ -165,6 +165,9 @@ def write(
 ) -> None:
     """Write a tensor so that `ts.read` gives it back. The file appears only once it is whole.
 
+    Cost: one pass over the entries. A model is rebuilt, which takes time in proportion to its
+    cells. For netCDF, HDF5, Zarr, .npy and CSV files that is done a block at a time.
+
     Args:
         path: The file. A name that ends in .gz, .bz2 or .xz is compressed.
         x: A SparseTensor, a dense or sparse array, or a model, which is rebuilt; or an Observed,
@@ -177,6 +180,11 @@ def write(
         index_base: The first index, 0 or 1, in "frostt" and "sptensor", where it is 1 by default,
             and in a table's modes that have no labels, where it is 0.
         threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
+
+    Example:
+        >>> ts.write("x.tns.gz", ts.SparseTensor([[0, 2], [1, 0], [3, 3]], [1.5, 2.0]))
+        >>> ts.read("x.tns.gz").values.tolist()
+        [1.5, 2.0]
     """
     name = name_of(path)
     if format is None and name.is_foreign:

@@ -18,12 +18,20 @@ _QUIET_SECONDS = 1.0
 class Progress:
     """What a `progress` callback receives after each step.
 
-    `stage` is "start" while the method looks for a starting point, and "sweep" after that. A method
-    with no sweeps reports each "mode" that it finishes, each "block" that it reads, or each
-    thousand "trials", and a study each "fit".
+    Args:
+        stage: "start" while the method looks for a starting point, and "sweep" after that. A method
+            with no sweeps reports each "mode" that it finishes, each "block" that it reads, or each
+            thousand "trials", and a study each "fit".
+        sweep: The number of the step within its stage, from 1.
+        error: The relative error so far, or NaN if that is not known. In the start it may be that
+            of a wider model, or of a part.
+        seconds: The time since the call began.
 
-    `sweep` counts from 1 within the stage. `error` is the relative error so far, or NaN if that is
-    not known; in the start it may be that of a wider model, or of a part.
+    Example:
+        >>> steps, x = [], np.random.default_rng(0).random((5, 6, 7))
+        >>> model = ts.tucker(x, 2, method="hooi", max_sweeps=3, tol=0, progress=steps.append)
+        >>> [step.sweep for step in steps if step.stage == "sweep"]
+        [1, 2, 3]
     """
 
     stage: str
