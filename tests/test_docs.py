@@ -1,77 +1,104 @@
-"""Runs the examples in the README, the manual and the docstrings."""
+"""Runs the examples in the README and the manual, and holds what the worked ones claim."""
 
-import doctest
-import importlib
-import pkgutil
+import os
 import re
-import shlex
-from pathlib import Path
 
+import matplotlib.pyplot
 import numpy as np
 import pytest
 
 import tensketch as ts
-from tensketch._cli import main
+from pages import PAGES, ROOT, WORKED_EXAMPLES, run, steps
+from test_mpi import MPIEXEC
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def examples(page):
-    """The Python blocks, and the lines of the shell blocks that run the command."""
-    found = []
-    for language, block in re.findall(
-        r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S
-    ):
-        if language == "python":
-            found.append(block)
-        elif language == "sh":
-            lines = [shlex.split(line, comments=True) for line in block.splitlines()]
-            found += [words[1:] for words in lines if words[:1] == ["tensketch"]]
-    return found
+matplotlib.use("agg")
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples_in_the_manual(page, tmp_path, monkeypatch):
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {}
-    for example in examples(page):
-        if isinstance(example, str):
-            exec(compile(example, str(page), "exec"), names)
-        else:
-            assert main(example) == 0
+    yield
+    matplotlib.pyplot.close("all")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def worked(name):
+    page = ROOT / "docs" / "examples" / f"{name}.md"
+    names = run(page)
+    shown = re.findall(r"pictures/([\w-]+\.png)", page.read_text("utf-8"))
+    assert sorted(shown) == sorted(name for name in os.listdir() if name.endswith(".png"))
+    return names
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if page not in WORKED_EXAMPLES and steps(page)],
+    ids=lambda page: page.name,
+)
+def test_examples_in_the_manual(page):
+    run(page)
+
+
+def test_the_event_log(capsys):
+    names = worked("event-log")
+    assert names["surprise"].nlargest(2).index.strftime("%m-%d").tolist() == ["11-28", "11-29"]
+    assert re.search(r"^2013-12-25 ", capsys.readouterr().out, re.M)
+    model = names["model"]
+    assert model.labels[0][model.factors[0].argmax(axis=0)[[0, 4, 8]]].tolist() == [
+        "DL",
+        "US",
+        "VX",
+    ]
+
+
+def test_the_spectra():
+    names = worked("spectra")
+    assert names["study"].rank is None
+    assert names["model"].report.error < 0.05
+    fast, slow = sorted(names["spectra"].minutes.values[names["model"].factors[3].argmax(axis=0)])
+    assert fast < 6 < 18 < slow
+    assert names["spectra"].isnull().any()
+    assert not names["filled"].isnull().any()
+
+
+def test_the_field():
+    names = worked("field")
+    saved = names["saved"]
+    assert saved.error(names["field"]) == pytest.approx(saved.report.error, rel=0.01)
+    assert saved.report.error <= 0.0102
+    assert os.path.getsize("pond.nc") > 200 * os.path.getsize("pond.npz")
+
+
+def test_the_stream():
+    names = worked("stream")
+    true = names["model"].error(names["scene"])
+    assert names["model"].report.error == pytest.approx(true, rel=0.02)
+    assert true < 1.05 * names["in_memory"].report.error
+
+
+@pytest.mark.skipif(MPIEXEC is None, reason="there is no mpiexec")
+def test_the_mpi_job(capsys):
+    names = worked("mpi-job")
+    shares = np.array(re.search(r"read \[(\d+), (\d+)\]", capsys.readouterr().out).groups(), int)
+    assert shares.sum() == names["whole"].values.sum() < 2.2 * shares.min()
+    assert names["model"].error(names["whole"]) == pytest.approx(names["model"].report.error)
+
+
+def test_each_worked_example_has_its_test():
+    names = [f"test_the_{page.stem.replace('-', '_')}" for page in WORKED_EXAMPLES]
+    assert [name for name in names if name not in globals()] == []
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_examples_in_docstrings():
-    names = [found.name for found in pkgutil.walk_packages(ts.__path__, "tensketch.")]
-    results = [
-        doctest.testmod(importlib.import_module(name), extraglobs={"ts": ts, "np": np})
-        for name in names
-    ]
-    # What is public bears the name of its package, so its own module passes it over.
-    finder, runner = doctest.DocTestFinder(), doctest.DocTestRunner()
-    public = {name: getattr(home, name) for home in (ts, ts.methods) for name in home.__all__}
-    for name, value in public.items():
-        if callable(value):
-            tests = finder.find(value, name, module=False, globs=public | {"ts": ts, "np": np})
-            results += map(runner.run, tests)
-    assert sum(result.attempted for result in results) > 60
-    assert sum(result.failed for result in results) == 0
+def test_the_page_on_methods_names_them_all():
+    page = (ROOT / "docs" / "methods.md").read_text("utf-8")
+    assert [name for name in ts.methods.__all__ if f"`{name}`" not in page] == []
 
 
-def test_the_api_page_names_all_that_is_public():
-    page = (ROOT / "docs" / "api.md").read_text("utf-8")
-    named = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", page))))
-    classes = [
-        getattr(ts, name) for name in ts.__all__ if name not in ("AccuracyWarning", "PlanStep")
-    ]
-    members = {name for kind in classes if isinstance(kind, type) for name in dir(kind)}
-    assert {name for name in members | set(ts.__all__) if name[0] != "_"} - named == set()
-    methods = (ROOT / "docs" / "methods.md").read_text("utf-8")
-    assert [name for name in ts.methods.__all__ if f"`{name}`" not in methods] == []
+def test_the_changelog_begins_with_this_version():
+    changelog = (ROOT / "CHANGELOG.md").read_text("utf-8")
+    assert re.search(r"^## (\S+)", changelog, re.M)[1] == ts.__version__

@@ -31,6 +31,8 @@ class SparseTensor(Labelled):
 
     Repeated coordinates are summed, zeros are dropped, and the entries are kept in row-major order.
 
+    Cost: one sort of the entries. Memory follows their number, and not the number of cells.
+
     Args:
         coords: Zero-based indices, shaped (order, nnz), or a sequence with an array for each mode.
         values: One real number for each entry. float32 stays float32; integers become float64.
@@ -39,7 +41,7 @@ class SparseTensor(Labelled):
         labels: For each mode, a text for each slice, or None. Models of the tensor carry them.
 
     Example:
-        >>> x = SparseTensor([[0, 2, 2], [1, 0, 0]], [1.0, 2.0, 3.0])
+        >>> x = ts.SparseTensor([[0, 2, 2], [1, 0, 0]], [1.0, 2.0, 3.0])
         >>> x.shape, x.nnz, x.values
         ((3, 2), 2, array([1., 5.]))
     """
@@ -114,7 +116,7 @@ class SparseTensor(Labelled):
         Example:
             >>> import pandas
             >>> visits = pandas.DataFrame({"who": ["b", "a", "b"], "hour": [9, 10, 9]})
-            >>> SparseTensor.from_frame(visits, ["who", "hour"]).to_dense().tolist()
+            >>> ts.SparseTensor.from_frame(visits, ["who", "hour"]).to_dense().tolist()
             [[0.0, 1.0], [2.0, 0.0]]
         """
         rules = TableRules(modes, value, shared, day_first, bins, drop_empty, like, new, unknown)
@@ -122,18 +124,22 @@ class SparseTensor(Labelled):
 
     @property
     def shape(self) -> Shape:
+        """The length of each mode."""
         return self._shape
 
     @property
     def ndim(self) -> int:
+        """The number of modes."""
         return len(self._shape)
 
     @property
     def nnz(self) -> int:
+        """The number of non-zeros."""
         return len(self._coo.values)
 
     @property
     def dtype(self) -> np.dtype[Any]:
+        """The type of the values: float32 or float64."""
         return self._coo.values.dtype
 
     @property
@@ -151,11 +157,20 @@ class SparseTensor(Labelled):
         return coords
 
     def norm(self) -> float:
-        """The Frobenius norm."""
+        """The Frobenius norm.
+
+        Returns:
+            The square root of the sum of the squared values.
+        """
         scale = unit_scale(_core.largest_magnitude(self._coo, thread_count()))
         return math.sqrt(_core.sum_of_squares(self._coo, scale, thread_count())) / scale
 
     def to_dense(self) -> Array:
+        """Write out every cell. An array that would not fit in memory is refused.
+
+        Returns:
+            A NumPy array of the tensor's shape and type.
+        """
         size = math.prod(self.shape) * self.dtype.itemsize
         require_memory(size, "the dense tensor", "use .coords and .values")
         dense = np.zeros(self.shape, self.dtype)

@@ -7,7 +7,16 @@ from .._base.pickling import public
 
 @public
 class AccuracyWarning(UserWarning):
-    """A model is less accurate than was asked for, or than its method should give."""
+    """A model is less accurate than was asked for, or than its method should give.
+
+    The message names the option to change. A script can make it an error, as here.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=ts.AccuracyWarning):
+        ...     ts.tucker(ts.datasets.flights(), rel_error=0.8, seed=0).report.error <= 0.8
+        True
+    """
 
 
 @public
@@ -20,12 +29,13 @@ class Report:
             gaps.
         error_is_estimate: Whether `error` was estimated instead of computed from the data. That is
             so for data that can be read only once, and for an error under 1e-6 on sparse data with
-            too many cells to compare.
+            too many cells to compare. It is so too after a train's `round` or a tree's `truncate`.
         method: The name of the method.
         seed: The seed that repeats the run.
         sweeps: The sweeps made after the start.
         converged: Whether the sweeps met `tol`, and the model met `rel_error` if it was given.
-        history: The error after each of those sweeps.
+        history: The error after each of those sweeps. For a sketched method, these are the errors
+            that its sketches imply, which are optimistic.
         seconds: The time that the call took.
         ridge: The ridge of the fit, whether it was given or chosen.
         held_out_error: The relative error on entries that were held out to choose the ridge, of
@@ -36,6 +46,12 @@ class Report:
         has_gaps: Whether the data was an `Observed`.
         rounding_error: What saving the model compact changed, relative to the data. `error` then
             includes it, and is an estimate.
+
+    Example:
+        >>> x = ts.datasets.flights()
+        >>> model = ts.tucker(x, 3, seed=0)
+        >>> model.report.error_is_estimate, abs(model.report.error - model.error(x)) < 1e-9
+        (False, True)
     """
 
     error: float

@@ -14,7 +14,17 @@ if _cap := os.environ.get("TENSKETCH_CPU", "").strip().lower():
 
 
 def show_config() -> None:
-    """Print the version, the CPU level, the default thread count and the BLAS in use."""
+    """Print the version, the CPU level, the default thread count and the BLAS in use.
+
+    Cost: it loads SciPy's BLAS, if no call has done so yet.
+
+    Example:
+        >>> ts.show_config()  # doctest: +ELLIPSIS
+        tensketch  ...
+        CPU level  ...
+        threads    ...
+        BLAS       from SciPy; ...
+    """
     import scipy
 
     load_blas()
