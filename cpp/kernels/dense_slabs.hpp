@@ -75,7 +75,8 @@ void slab_tile(const SlabProduct<T, Stored>& task, const SlabTile<T, Stored>& ti
     from += stride;
     panel += kWidth;
   };
-  for (const T* end = panel + tile.depth * kWidth; panel < end;) {
+  const T* const end = panel + tile.depth * kWidth;
+  while (panel < end) {
     ahead.step(slab);
     const T* pause = end - panel > between_fetches ? panel + between_fetches : end;
     do {

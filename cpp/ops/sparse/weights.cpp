@@ -44,7 +44,7 @@ void load_scores(const Coo& coo, const SliceWeights& weights, Range block, doubl
 
 // Combines a block pairwise, in place: accurate for a sum, and in whole vectors.
 template <class Combine>
-double fold(Block& numbers, Size count, Combine combine) {
+double reduce_block(Block& numbers, Size count, Combine combine) {
   std::fill(numbers.begin() + count, numbers.end(), 0);
   for (Size half = kGrain / 2; half > 0; half /= 2) {
     for (Size i = 0; i < half; ++i) numbers[i] = combine(numbers[i], numbers[i + half]);
@@ -59,7 +59,7 @@ double largest_magnitude(const Coo& coo, Team& team) {
   team.run_blocks(coo.nnz(), kGrain, [&](Size part, Range block) {
     Block values;
     load_values(coo.values, block, 1.0, values.data());
-    const double found = fold(values, block.size(), [](double a, double b) {
+    const double found = reduce_block(values, block.size(), [](double a, double b) {
       return std::max(std::abs(a), std::abs(b));
     });
     if (found > largest[part]) largest[part] = found;
@@ -72,7 +72,7 @@ double sum_of_squares(const Coo& coo, double scale, Team& team) {
   team.run_blocks(coo.nnz(), kGrain, [&](Size part, Range block) {
     Block squares;
     load_squares(coo, block, scale, squares);
-    sums[part].add(fold(squares, block.size(), std::plus()));
+    sums[part].add(reduce_block(squares, block.size(), std::plus()));
   });
   return total_of(sums);
 }
