@@ -11,6 +11,8 @@ from tensketch import _core
 from tensketch._runtime import random as seeds
 
 os.environ.setdefault("NUMBA_DISABLE_JIT", "1")  # pydata/sparse would compile for many seconds
+# For the workers of `pytest -n`, whose idle threads would otherwise spin on each other's cores.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 
 settings.register_profile(
     "seeded",
