@@ -146,3 +146,17 @@ def test_exact_rows_meet_the_conditions_of_a_minimum(height, rank, nonnegative, 
     assert not nonnegative or rows.min() == 0
     assert np.abs(slopes - np.sign(rows))[rows != 0].max() < 1e-8
     assert (slopes if nonnegative else np.abs(slopes)).max() < 1 + 1e-8
+
+
+@pytest.mark.parametrize("count", [0, 1, 7, 500])
+def test_cells_are_read_from_tall_and_short_factors(count, rng, dtype):
+    factors = [rng.standard_normal((side, 5)).astype(dtype) for side in (300, 4, 20)]
+    model = ts.CP(None, factors)
+    coords = np.array([rng.integers(len(factor), size=count) for factor in factors])
+    expected = np.einsum("er,er,er->e", *(f[c] for f, c in zip(factors, coords, strict=True)))
+    np.testing.assert_allclose(model.at(coords), expected, atol=200 * np.finfo(dtype).eps)
+
+
+def test_a_cell_of_a_long_product_does_not_underflow():
+    model = ts.CP([1e300], [[[1e-2], [1.0]]] * 200)
+    assert model.at(np.zeros((200, 1), int)) == pytest.approx(1e-100, rel=1e-9, abs=0)

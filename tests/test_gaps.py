@@ -37,6 +37,17 @@ def test_a_planted_tensor_is_recovered_from_3_percent_of_its_cells(rng):
     assert np.median([model.report.ridge for model in models]) < 1e-8
 
 
+@pytest.mark.parametrize("ridge", [None, 0])
+@pytest.mark.parametrize(("fit", "count"), [(ts.cp, 8), (ts.tucker, 2)])
+def test_weak_terms_are_recovered_from_few_cells(fit, count, ridge):
+    for seed in range(count):
+        rng = np.random.default_rng(seed)
+        truth = ts.CP(np.logspace(0, -1, 5), list(rng.standard_normal((3, 100, 5))))
+        seen, hidden = (rng.integers(100, size=(3, size)) for size in (27_000, 1000))
+        model = fit(ts.Observed(seen, truth.at(seen)), 5, ridge=ridge, seed=seed)
+        assert model.error(ts.Observed(hidden, truth.at(hidden), truth.shape)) < 1e-4
+
+
 def test_a_start_is_found_where_one_cell_in_2000_is_observed(rng):
     truth = ts.CP(None, [rng.standard_normal((500, 2)) for _ in range(3)])
     seen, hidden = (rng.integers(500, size=(3, count)) for count in (62_500, 1000))

@@ -232,3 +232,14 @@ def test_the_command_names_faces_by_their_labels(days, tmp_path, capsys):
     assert main(["tucker", str(tmp_path / "x.csv"), *flags]) == 0
     (line,) = (line for line in capsys.readouterr().out.splitlines() if "worst" in line)
     assert line.split()[2] == "day07,"
+
+
+def test_the_command_warns_if_gaps_may_be_scored_as_zeros(days, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    x = ts.Observed.from_array(days([900] * 12)).split(0.3, seed=0)[0]
+    ts.write("x.tns", x)
+    ts.cp(x, 2, ridge=1e-4, seed=0).save("m.npz")
+    assert main(["score", "m.npz", "x.tns"]) == 0
+    assert "give --missing" in capsys.readouterr().err
+    assert main(["score", "m.npz", "x.tns", "--missing"]) == 0
+    assert not capsys.readouterr().err

@@ -22,7 +22,10 @@ MAX_ORDER = 255
 # NumPy's arrays have at most 64 axes, and some steps need one more than the modes.
 MAX_AXES = 63
 
-_FOR_GAPS = "a tensor with gaps is passed as ts.Observed.from_array(x), or read with missing=True"
+_FOR_GAPS = (
+    "a tensor with gaps is passed as ts.Observed.from_array(x), or read with missing=True "
+    "(--missing)"
+)
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 

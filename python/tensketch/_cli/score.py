@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.checks import check_mode
+from .._base.checks import check_mode, warn
 from .._base.foreign import labelling_of
 from .._base.labels import Labelling
 from .._base.types import Array
@@ -75,6 +75,11 @@ def run(arguments: argparse.Namespace) -> None:
             raise ValueError(f"-o is a folder of CSV files, but {arguments.output} names a file")
         os.makedirs(arguments.output, exist_ok=True)
     x, new, refits = _read(arguments, model, modes)
+    if isinstance(x, SparseTensor) and model.report is not None and model.report.has_gaps:
+        warn(
+            f"the model was fitted to data with gaps, but the cells that {arguments.file} does not "
+            "list are scored as zeros; give --missing if they are unknown"
+        )
     naming = _naming(model, x, new)
     with using_threads(arguments.threads):
         match = matched(model, x, new, new if refits else None)

@@ -48,8 +48,11 @@ class Observed(Labelled):
         mode_names: A name for each mode.
         labels: For each mode, a text for each slice, or None. Models of the tensor carry them.
 
+    Cost: One pass over the entries, which are copied. Each then takes 4 bytes for each mode, and
+    its value.
+
     Example:
-        >>> x = Observed([[0, 2, 2], [1, 0, 0]], [0.0, 2.0, 3.0])
+        >>> x = ts.Observed([[0, 2, 2], [1, 0, 0]], [0.0, 2.0, 3.0])
         >>> x.shape, x.nnz, x.values
         ((3, 2), 3, array([0., 2., 3.]))
     """
@@ -106,7 +109,7 @@ class Observed(Labelled):
             The observations.
 
         Example:
-            >>> Observed.from_array([[1.0, np.nan], [0.0, 4.0]]).values
+            >>> ts.Observed.from_array([[1.0, np.nan], [0.0, 4.0]]).values
             array([1., 0., 4.])
         """
         if (listed := _from_entries(array)) is not None:
@@ -145,8 +148,19 @@ class Observed(Labelled):
     ) -> "Observed":
         """One observation for each row of a table. A row with no value is a gap.
 
-        The labels of such a row still get their slices, so that a model can fill them. The
-        parameters are those of `SparseTensor.from_frame`, but `value` is needed.
+        The labels of such a row still get their slices, so that a model can fill them.
+
+        Args:
+            frame: A table of pandas, polars, Arrow or Dask. Rows with the same labels stay apart.
+            modes: The columns of labels, by name. With `like`, the default is the model's modes.
+            value: The column of values, which is needed.
+            shared: Mode columns that share one set of labels, or several lists of them.
+            like: A model, or a tensor, whose labels number the slices.
+            new: With `like`, the one mode whose labels are the table's own, such as later dates.
+            unknown: "error" or "drop", for rows with any other label that `like` does not know.
+            day_first: Whether 01/02/2024 is in February, if the dates do not show it.
+            bins: For columns of times, the span of a slice, as in {"time": "day"}.
+            drop_empty: Leave out the rows with an empty label, with a warning that counts them.
 
         Returns:
             The observations, in the order of the rows.
@@ -154,7 +168,7 @@ class Observed(Labelled):
         Example:
             >>> import pandas
             >>> stars = {"user": ["a", "a", "b"], "film": [7, 9, 7], "stars": [0, 4, None]}
-            >>> Observed.from_frame(pandas.DataFrame(stars), ["user", "film"], "stars")
+            >>> ts.Observed.from_frame(pandas.DataFrame(stars), ["user", "film"], "stars")
             Observed(shape=(2, 2), nnz=2, dtype=float64)
         """
         rules = TableRules(modes, value, shared, day_first, bins, drop_empty, like, new, unknown)
@@ -175,10 +189,12 @@ class Observed(Labelled):
 
     @property
     def shape(self) -> Shape:
+        """The length of each mode."""
         return self._shape
 
     @property
     def ndim(self) -> int:
+        """The number of modes."""
         return len(self._shape)
 
     @property
@@ -188,6 +204,7 @@ class Observed(Labelled):
 
     @property
     def dtype(self) -> np.dtype[Any]:
+        """The precision of the values: float32 or float64."""
         return self._values.dtype
 
     @property
@@ -203,13 +220,21 @@ class Observed(Labelled):
         return coords
 
     def norm(self) -> float:
-        """The square root of the sum of the observations' squares."""
+        """The Frobenius norm of the observations.
+
+        Returns:
+            The square root of the sum of their squares.
+        """
         top = max(float(self._values.max(initial=0)), -float(self._values.min(initial=0)))
         shrunk = np.divide(self._values, top or 1.0, dtype=np.float64)
         return top * math.sqrt(np.einsum("e,e->", shrunk, shrunk))
 
     def to_dense(self) -> Array:
-        """An array with NaN in the gaps, and the mean in a cell that was observed repeatedly."""
+        """Lay the observations out as an array.
+
+        Returns:
+            An array with NaN in the gaps, and the mean in a cell that was observed repeatedly.
+        """
         require_memory(math.prod(self.shape) * 24, "the dense tensor", "use .coords and .values")
         cells, size = np.ravel_multi_index(self._columns, self.shape), math.prod(self.shape)
         with np.errstate(invalid="ignore"):
@@ -228,7 +253,7 @@ class Observed(Labelled):
             neither is empty.
 
         Example:
-            >>> train, test = Observed.from_array(np.ones((5, 4))).split(0.25, seed=0)
+            >>> train, test = ts.Observed.from_array(np.ones((5, 4))).split(0.25, seed=0)
             >>> train.nnz, test.nnz
             (15, 5)
         """

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -23,7 +23,7 @@ from .._data.reference import Reference
 from .._numerics.exponents import Scaled
 from .._numerics.linalg import largest_magnitude
 from .._runtime.processes import together
-from .._runtime.threads import run_parallel, using_threads
+from .._runtime.threads import using_threads
 from .._sources.adapt import as_observations, as_source
 from .._sources.observed import Observations
 from .._sources.protocol import Source
@@ -45,14 +45,17 @@ class Model(Labelled, Archived, ABC):
 
     @property
     @abstractmethod
-    def rank(self) -> Any: ...
+    def rank(self) -> Any:
+        """The size of the model, in the form that its kind has."""
 
     @property
     @abstractmethod
-    def dtype(self) -> np.dtype[Any]: ...
+    def dtype(self) -> np.dtype[Any]:
+        """The precision of the model's numbers: float32 or float64."""
 
     @property
     def ndim(self) -> int:
+        """The number of modes."""
         return len(self.shape)
 
     @property
@@ -61,12 +64,30 @@ class Model(Labelled, Archived, ABC):
         return self._report
 
     def norm(self) -> float:
-        """The Frobenius norm. It raises an OverflowError if that is too large for float64."""
+        """The Frobenius norm, found without rebuilding the tensor.
+
+        Returns:
+            The square root of the sum of the squares of all the cells.
+
+        Raises:
+            OverflowError: If that is too large for float64.
+        """
         with using_threads():
             return self._norm().value("the model's norm")
 
     def at(self, coords: ArrayLike) -> Array:
-        """The entries at zero-based `coords`, shaped (order, count)."""
+        """The model's values at some cells, however large the tensor is.
+
+        Args:
+            coords: Zero-based indices, shaped (order, count), as in `SparseTensor.coords`.
+
+        Returns:
+            A value for each cell.
+
+        Example:
+            >>> ts.CP(None, [[[1.0], [2.0]], [[3.0], [4.0]]]).at([[0, 1], [1, 1]])
+            array([4., 8.])
+        """
         checked = check_coords(coords, self.shape)
         with using_threads():
             values = self._entries(checked.reshape(self.ndim, -1))
@@ -90,6 +111,11 @@ class Model(Labelled, Archived, ABC):
             return self._rebuild(selection.rows)[selection.key]
 
     def to_dense(self) -> Array:
+        """Rebuild the whole tensor. For a part of it, index the model as a NumPy array.
+
+        Returns:
+            An array of the model's shape and precision. One too large for memory is refused.
+        """
         return self[...]
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
@@ -100,9 +126,14 @@ class Model(Labelled, Archived, ABC):
     def error(self, x: Any, *, comm: Any = None) -> float:
         """The relative Frobenius error, ‖x − model‖ / ‖x‖. Neither of them is made dense.
 
-        For an `Observed`, both norms are over its observations.
-        For a stream that can be read only once, this is an estimate, good to a few per cent.
-        With `comm`, each rank passes its share, as for `ts.tucker`.
+        Args:
+            x: Anything that `ts.tucker` takes. Labelled data is lined up with the model by its
+                names and labels. For an `Observed`, both norms are over its observations.
+            comm: An mpi4py communicator. Each rank passes its share, as for `ts.tucker`.
+
+        Returns:
+            The error: 0 for a perfect model, and 1 for a model of zeros. For a stream that can be
+            read only once, it is an estimate, good to a few per cent.
         """
         with together(comm) as processes:
             x = lined_up(x, self)
@@ -146,6 +177,9 @@ class Model(Labelled, Archived, ABC):
 
         One run at a generous rank so shows which rank is enough. Fitting at a lower rank does as
         well or better. For a model with no report, the errors are relative to the model.
+
+        Returns:
+            A dictionary from each rank, starting at 1, to its relative error.
         """
         top = int(np.max(self._cut_ranks()))
         own = 0.0 if self._report is None else self._report.error**2
@@ -228,6 +262,9 @@ class Model(Labelled, Archived, ABC):
                 labels; or a slice of labels, which includes both ends. A date may be text, and a
                 month or a year takes all that lies in it. A mode with no labels takes positions.
             labels: The same, as keywords.
+
+        Returns:
+            The DataArray of the selected cells.
 
         Example:
             >>> years = [1990, 2000, 2010]
@@ -356,10 +393,3 @@ def rounded(array: Array, scale: float, dtype: np.dtype[Any]) -> Array:
     if not largest_magnitude(array) <= min(float(np.finfo(dtype).max) * scale, sys.float_info.max):
         raise OverflowError(f"the model is too large for {dtype}; scale the data down")
     return np.ascontiguousarray(array / scale, dtype)
-
-
-def in_batches(entries: Callable[[Array], Array], coords: Array, numbers: int) -> Array:
-    """`entries` of a few coordinates at a time, when each takes this many numbers on the way."""
-    step = max((1 << 17) // numbers, 1)
-    count = max(math.ceil(coords.shape[1] / step), 1)
-    return np.concatenate(run_parallel(lambda n: entries(coords[:, n * step :][:, :step]), count))

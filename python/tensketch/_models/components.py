@@ -118,10 +118,16 @@ class FactorModel(Model):
         """The squared norm of each slice of the model times a scale, and that scale."""
 
     def save_factors(self, folder: Path) -> list[str]:
-        """Write each factor to a CSV file in a folder, and return their paths.
+        """Write each factor to a CSV file in a folder.
 
         A row has a slice's label, or its index, and then its entry in each component. A label that
         begins like a formula gets an apostrophe first, so that it stays text in a spreadsheet.
+
+        Args:
+            folder: Where to write. It is made if it does not exist.
+
+        Returns:
+            The files' paths, in the order of the modes.
         """
         os.makedirs(folder, exist_ok=True)
         paths = []

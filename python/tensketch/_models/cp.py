@@ -16,9 +16,9 @@ from .._numerics.exponents import Scaled, rescaled
 from .._numerics.linalg import column_lengths, cross, largest_magnitude, unit_scale
 from .._numerics.row_solves import RowPenalty
 from .._runtime.threads import using_threads
-from .._sources.observed import Observations
+from .._sources.observed import Observations, cp_values
 from .._sources.protocol import Source
-from .base import in_batches, rounded
+from .base import rounded
 from .components import FactorModel
 from .cp_algebra import Terms, canonical
 from .cp_transform import best_rows
@@ -44,8 +44,11 @@ class CP(FactorModel):
         weights: A number for each term, or None for ones.
         factors: For each mode, a (length, rank) matrix.
 
+    Cost: The model holds rank × (1 + the sum of the modes' lengths) numbers. Reading one cell takes
+    rank × order multiplications.
+
     Example:
-        >>> model = CP([2.0], [[[3.0], [4.0]], [[1.0], [0.0]]])
+        >>> model = ts.CP([2.0], [[[3.0], [4.0]], [[1.0], [0.0]]])
         >>> model.weights, model[0]
         (array([10.]), array([6., 0.]))
     """
@@ -65,10 +68,12 @@ class CP(FactorModel):
 
     @property
     def weights(self) -> Array:
+        """The size of each term, which is its Frobenius norm."""
         return self._terms.weights
 
     @property
     def factors(self) -> list[Array]:
+        """For each mode, a matrix with a row for each slice and a unit column for each term."""
         return list(self._terms.factors)
 
     @property
@@ -92,14 +97,24 @@ class CP(FactorModel):
         return Scaled.undoing(math.sqrt(self._exact(scale).energy()), scale)
 
     def transform(self, new: Any, mode: int | str) -> Array:
-        """The factor rows that best fit new slices along `mode`, shaped (slices, rank).
+        """The factor rows that best fit new slices, with the rest of the model held still.
 
-        `new` is a dense, sparse or observed tensor with the model's shape in every other mode. The
-        rows obey the constraints that the model was fitted with: in a non-negative mode they are
-        the exact non-negative least-squares solution, and `ridge` and `l1` weigh on them as on its
-        own rows. A model of counts gives the rows that make the new counts most likely.
+        The rows obey the constraints that the model was fitted with: in a non-negative mode they
+        are the exact non-negative least-squares solution, and `ridge` and `l1` weigh on them as on
+        its own rows. A model of counts gives the rows that make the new counts most likely.
 
-        Labelled data is lined up by its labels, in any order. A single slice gives one row.
+        Args:
+            new: A dense, sparse or observed tensor with the model's shape in every other mode, or
+                a single slice. Labelled data is lined up by its labels, in any order.
+            mode: The mode along which the slices are new, by number or name.
+
+        Returns:
+            A row for each slice, shaped (slices, rank), on the scale of `factors[mode]`.
+
+        Example:
+            >>> model = ts.CP(None, [np.eye(2), np.eye(3, 2)])
+            >>> model.transform(np.array([[2.0, 5.0, 0.0]]), 0)
+            array([[2., 5.]])
         """
         mode = check_mode(mode, self.ndim, self.mode_names)
         with using_threads():
@@ -127,8 +142,11 @@ class CP(FactorModel):
             x: The data that the model was fitted to. The gaps of an `Observed` take the model's
                 values, so many gaps bring the result closer to 100.
 
+        Returns:
+            The consistency, in per cent. It can be far below zero.
+
         Example:
-            >>> model = CP([2.0, 1.0], [np.eye(3, 2), np.eye(2), np.eye(2)])
+            >>> model = ts.CP([2.0, 1.0], [np.eye(3, 2), np.eye(2), np.eye(2)])
             >>> round(model.core_consistency(model.to_dense()))
             100
         """
@@ -138,14 +156,22 @@ class CP(FactorModel):
             return core_consistency(lined_up(x, self), self._exact(1.0), self._entries)
 
     def to_tensorly(self) -> Any:
-        """A CPTensor."""
+        """Convert the model for TensorLy, which must be installed.
+
+        Returns:
+            A `CPTensor`.
+        """
         from tensorly import tensor
         from tensorly.cp_tensor import CPTensor
 
         return CPTensor((tensor(self.weights), list(map(tensor, self.factors))))
 
     def to_pyttb(self) -> Any:
-        """A ktensor, which is always float64."""
+        """Convert the model for pyttb, which must be installed.
+
+        Returns:
+            A `ktensor`, which is always float64.
+        """
         import pyttb
 
         weights, factors = self._exact(1.0)
@@ -215,11 +241,13 @@ class CP(FactorModel):
         return self._terms.cast(np.float64).scaled(scale)
 
     def _entries(self, coords: Array) -> Array:
-        def entries(some: Array) -> Array:
-            rows = (f[indices] for f, indices in zip(self.factors, some, strict=True))
-            return math.prod(rows, start=self.weights.astype(np.float64)).sum(axis=1)
-
-        return in_batches(entries, coords, self.rank)
+        tables, ids = [], []
+        for factor, indices in zip(self.factors, coords, strict=True):
+            is_tall = len(factor) > len(indices)  # the kernel copies every row that it is given
+            tables.append((factor[indices] if is_tall else factor).astype(np.float64, copy=False))
+            ids.append((np.arange(len(indices)) if is_tall else indices).astype(np.uint32))
+        tables[0] = tables[0] * self.weights  # first, or a long product could underflow
+        return cp_values(np.ones(self.rank), tables)(ids)
 
     def _rebuild(self, rows: Sequence[slice | Array]) -> Array:
         return self._terms.block(rows)

@@ -38,7 +38,6 @@ class TreeModel(Model):
 
     @property
     def shape(self) -> Shape:
-        """The tensor's shape."""
         return self._form.shape
 
     @property
@@ -48,7 +47,6 @@ class TreeModel(Model):
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        """The type of the numbers in the cores."""
         return self._form.arrays[0].dtype
 
     def _norm(self) -> Scaled:

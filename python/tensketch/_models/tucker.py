@@ -65,8 +65,11 @@ class Tucker(FactorModel):
         core: An array with an axis for each mode.
         factors: For each mode a (length, rank) matrix, or None if the mode is not compressed.
 
+    Cost: The model holds its core, and length × rank numbers for each compressed mode. Reading one
+    cell takes about as many multiplications as the core has cells.
+
     Example:
-        >>> model = Tucker(np.array([[2.0]]), [np.eye(3, 1), np.eye(2, 1)])
+        >>> model = ts.Tucker(np.array([[2.0]]), [np.eye(3, 1), np.eye(2, 1)])
         >>> model[0]
         array([2., 0.])
     """
@@ -84,10 +87,12 @@ class Tucker(FactorModel):
 
     @property
     def core(self) -> Array:
+        """The small tensor that says how the factors' columns combine."""
         return self._parts.core
 
     @property
     def factors(self) -> list[Array | None]:
+        """For each mode, a (length, rank) matrix with orthonormal columns, or None."""
         return list(self._parts.factors)
 
     @property
@@ -125,8 +130,12 @@ class Tucker(FactorModel):
     ) -> "Tucker":
         """A model of lower rank, found from the core alone.
 
-        Give a rank, or a `rel_error` relative to this model. The new report's error is still
-        relative to the data.
+        Args:
+            rank: An int, or one for each compressed mode.
+            rel_error: In place of a rank, the error to allow, relative to this model.
+
+        Returns:
+            The new model. The error in its report is still relative to the data.
         """
         check_one_goal(rank, rel_error, needed=True)
         with using_threads():
@@ -153,12 +162,16 @@ class Tucker(FactorModel):
         return described(tucker_of(parts, origin), self._labelling, report)
 
     def transform(self, new: Any, mode: int | str) -> Array:
-        """The factor rows that best fit new slices along `mode`, shaped (slices, rank).
+        """The factor rows that best fit new slices, with the rest of the model held still.
 
-        `new` is a dense, sparse or observed tensor with the model's shape in every other mode. The
-        rows of an `Observed` meet the ridge that the model was fitted with.
+        Args:
+            new: A dense, sparse or observed tensor with the model's shape in every other mode, or
+                a single slice. Labelled data is lined up by its labels, in any order. The rows of
+                an `Observed` meet the ridge that the model was fitted with.
+            mode: The compressed mode along which the slices are new, by number or name.
 
-        Labelled data is lined up by its labels, in any order. A single slice gives one row.
+        Returns:
+            A row for each slice, shaped (slices, rank), on the scale of `factors[mode]`.
         """
         mode = check_mode(mode, self.ndim, self.mode_names)
         if self._parts.factors[mode] is None:
@@ -183,14 +196,22 @@ class Tucker(FactorModel):
         return rows
 
     def to_tensorly(self) -> Any:
-        """A TuckerTensor. A mode that is not compressed gets the identity."""
+        """Convert the model for TensorLy, which must be installed.
+
+        Returns:
+            A `TuckerTensor`. A mode that is not compressed gets the identity as its factor.
+        """
         from tensorly import tensor
         from tensorly.tucker_tensor import TuckerTensor
 
         return TuckerTensor((tensor(self.core), list(map(tensor, self._every_factor()))))
 
     def to_pyttb(self) -> Any:
-        """A ttensor. A mode that is not compressed gets the identity."""
+        """Convert the model for pyttb, which must be installed.
+
+        Returns:
+            A `ttensor`. A mode that is not compressed gets the identity as its factor.
+        """
         import pyttb
 
         return pyttb.ttensor(pyttb.tensor(self.core), self._every_factor())

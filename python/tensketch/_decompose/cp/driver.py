@@ -72,21 +72,18 @@ def cp(
     """Fit a sum of rank-one terms. Entries that a sparse tensor does not store count as zeros.
 
     The default method is alternating least squares with over-relaxed steps, from a start that is
-    found on a smaller problem. A sweep is one pass over the non-zeros for each mode, at O(rank)
-    for each. The result is close to a local optimum, and `model.report.error` is its true error.
+    found on a smaller problem. The result is close to a local optimum.
     Terms of little use are traded for terms of the residual, and the fit is never worse than the
     `rank` largest entries alone. An AccuracyWarning tells of terms that diverge and cancel each
     other, and of a run that reaches `max_sweeps` far from settled.
     A stream that can be read only once gets `method="via-tucker"`, and an estimate of the error.
 
-    An `Observed` is fitted on its observations alone, and the error is over those. Each slice then
-    has its own least-squares problem, so a sweep costs O(rank²) for each observation and mode, and
-    O(rank³) for each slice.
+    An `Observed` is fitted on its observations alone, and the error is over those.
 
     With `loss="poisson"` the data are counts, and the model is their rates m. It maximises the
     log-likelihood Σ x log m − Σ m, by expectation and maximisation with momentum, from a start
-    that has spare terms and merges them. A sweep is five passes over the non-zeros, at O(rank) for
-    each entry and mode. The non-zeros of dense data or of a stream are first gathered in memory.
+    that has spare terms and merges them. The non-zeros of dense data or of a stream are first
+    gathered in memory.
 
     Args:
         x: Anything that `ts.tucker` takes.
@@ -113,8 +110,20 @@ def cp(
             the remaining energy if that is less. Each method has its own default.
         seed: An int, a NumPy Generator or None. `model.report.seed` repeats the run.
         threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
+        progress: True or False to show or hide a progress bar, or a function that is given a
+            `Progress` after each sweep. By default, long runs show the bar on a terminal.
+        comm: An mpi4py communicator. Each rank passes its share of the entries, or None, and
+            every rank gets the same model.
+        checkpoint: A file in which the state is saved between sweeps. The same call resumes from
+            it.
 
-    `progress`, `comm` and `checkpoint` are as for `ts.tucker`.
+    Returns:
+        A `CP` model, which unpacks as `weights, factors`. Its `report` has the true error, and
+        under the Poisson loss the log-likelihood.
+
+    Cost: A sweep of least squares is one pass over the non-zeros for each mode, at O(rank) for
+    each. On an `Observed` it is O(rank²) for each observation and mode, and O(rank³) for each
+    slice. A Poisson sweep is five passes over the non-zeros, at O(rank) for each entry and mode.
 
     Example:
         >>> weights, factors = ts.cp(ts.datasets.flights(), 3, nonnegative=True, seed=0)

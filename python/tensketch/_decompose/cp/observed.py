@@ -24,7 +24,8 @@ def observed(job: Job, options: object = None) -> Fit:
     if is_given:
         start = fits.widened(job.init, job.rank, job.random)
     elif start is None:
-        start = fits.annealed(_fresh(job, fits), ridge)
+        start, reached = _fresh(job, fits, ridge)
+        start = fits.annealed(start, ridge, reached)
     swept = fits.swept(start, ridge, FINAL if may_converge else ROUGH, job, revives)
     weights, factors = swept.model.terms if swept.history else start
     if ridge or any(job.constraints.l1):
@@ -36,19 +37,19 @@ def _chosen_ridge(job: Job, source: Observations) -> tuple[Terms | None, Choice,
     """The path never starts from `init`, which may have seen the entries that are held out."""
     parts = held_out(source, job.random)
     fits = CpFits(source if parts is None else parts[0], job.constraints, job.as_start())
-    first = fits.first_ridge(job.rank)
     if parts is None:
-        return None, Choice.blind(first), True
-    best = fits.with_best_ridge(_fresh(job, fits), first, parts[1])
+        return None, Choice.blind(fits.first_ridge(job.rank)), True
+    best = fits.with_best_ridge(*_fresh(job, fits), parts[1])
     best, may_converge = fits.deepened(best, parts[1])
     return best.model, Choice.of(best), may_converge
 
 
-def _fresh(job: Job, fits: CpFits) -> Terms:
+def _fresh(job: Job, fits: CpFits, least: float = 0.0) -> tuple[Terms, float]:
+    """A start, and the ridge that suits it."""
     if not job.constraints.fixed_modes:
-        return fits.fresh(job.rank, job.random)
+        return fits.fresh(job.rank, job.random, least)
     terms = fits.widened(None, job.rank, job.random)
     for mode in job.constraints.fixed_modes:
         assert job.init is not None
         terms.factors[mode] = job.init.factors[mode]
-    return terms
+    return terms, fits.first_ridge(job.rank)

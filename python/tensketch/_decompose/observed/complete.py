@@ -52,8 +52,7 @@ def complete(
     fits, both of the offsets' residuals and of the data itself, at ranks that double for as long as
     the held-out error falls. Each rank has its best ridge. Fits from up to five starts are averaged
     where that scores better, and the winner is fitted again to all the observations. If no fit
-    clearly beats the offsets, they are the model. It costs about ten calls of `ts.cp` at the rank
-    that it finds.
+    clearly beats the offsets, they are the model.
 
     Args:
         x: An Observed, or anything that `Observed.from_array` takes, such as an array with NaN.
@@ -61,13 +60,20 @@ def complete(
             offsets, and the terms of all the fits that it averages.
         seed: An int, a NumPy Generator or None. `model.report.seed` repeats the run.
         threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
-
-    `progress`, `comm` and `checkpoint` are as for `ts.tucker`.
+        progress: True or False to show or hide a progress bar, or a function that is given a
+            `Progress` after each sweep. By default, long runs show the bar on a terminal.
+        comm: An mpi4py communicator. Each rank passes its share of the observations, or None, and
+            every rank gets the same model.
+        checkpoint: A file in which the state is saved between sweeps. The same call resumes from
+            it.
 
     Returns:
         A CP model, whose terms serve prediction and not interpretation. `report.held_out_error`
         is the relative error to expect in gaps that are like the observations. A slice with no
         observation gets the mean and the other modes' offsets, and a warning counts such slices.
+
+    Cost: About ten calls of `ts.cp` at the rank that it finds. Time and memory follow the number of
+    observations, and not of cells.
 
     Example:
         >>> array = np.outer(np.arange(1.0, 31), np.arange(1.0, 21))

@@ -13,7 +13,7 @@ from ..._models.cp_algebra import Terms
 from ..._runtime.random import Random
 from ..._sources.observed import Observations, cp_values
 from ..._sources.observed_rows import CpRows
-from .ridge import FIRST_SHARE, STEP, Tried, best_ridge, deepened, natural_ridge
+from .ridge import FIRST_SHARE, STEP, Tried, best_ridge, deepened, natural_ridge, with_weak_parts
 from .spectral import spectral_factors
 
 FINAL = Schedule(500, 1e-3, Settled(patience=10), True, first_ratio=0.8, ratios=(0.8, 0.95))
@@ -25,6 +25,10 @@ _SPARE_TERMS = 4
 _NOTHING_FOUND, _CELLS_FOR_SPECTRAL = 0.5, 50
 # A term this far below the heaviest has been removed by the penalty.
 _DEAD = 1e-6
+# A term is unused if it is this light beside what the fit has missed.
+_UNUSED = 0.02
+# Up to this many observations times terms squared, a sweep takes under a tenth of a second.
+_QUICK_WORK = 200_000_000
 
 
 class CpFits:
@@ -53,8 +57,8 @@ class CpFits:
         weights[:have] = 0 if terms is None else terms.weights
         return Terms(weights, factors)
 
-    def fresh(self, rank: int, random: Random) -> Terms:
-        """The heaviest terms of a wider fit.
+    def fresh(self, rank: int, random: Random, least: float = 0.0) -> tuple[Terms, float]:
+        """The heaviest terms of a wider fit, and its ridge, which is not lowered past `least`.
 
         Where most cells are missing, a random term may settle on one large entry. Such a term is
         light, and a spare one then finds what it missed.
@@ -70,8 +74,21 @@ class CpFits:
             other = self.swept(start, ridge, ROUGH, self._run)
             best = max(best, other, key=lambda swept: swept.progress.score.value)
         weights, factors = best.model.terms
+        if self._source.count * wide**2 <= _QUICK_WORK:
+            (weights, factors), ridge, _ = self._with_weak_terms(best, ridge, least)
         kept = np.argsort(-weights, kind="stable")[:rank]
-        return Terms(weights[kept], [np.ascontiguousarray(f[:, kept]) for f in factors])
+        return Terms(weights[kept], [np.ascontiguousarray(f[:, kept]) for f in factors]), ridge
+
+    def _with_weak_terms(
+        self, start: Sweeps[UnitTerms], ridge: float, least: float
+    ) -> Tried[Terms]:
+        def lowered(last: Tried[Terms], lower: float) -> Tried[Terms] | None:
+            if last.model.weights.min() > _UNUSED * last.error * whole_norm(self._source):
+                return None
+            swept = self.swept(last.model, lower, ROUGH, self._run)
+            return Tried(swept.model.terms, lower, swept.history[-1])
+
+        return with_weak_parts(lowered, Tried(start.model.terms, ridge, start.history[-1]), least)
 
     def _suits_spectral_start(self) -> bool:
         source = self._source
@@ -100,9 +117,12 @@ class CpFits:
     def rough(self, start: Terms, ridge: float) -> Terms:
         return self.swept(start, ridge, ROUGH, self._run).model.terms
 
-    def annealed(self, start: Terms, ridge: float) -> Terms:
-        """A start for this ridge. Without larger ones first, thin slices are fitted exactly."""
-        first = self.first_ridge(len(start.weights))
+    def annealed(self, start: Terms, ridge: float, reached: float = math.inf) -> Terms:
+        """A start for this ridge. Without larger ones first, thin slices are fitted exactly.
+
+        `reached` is the ridge that the start was fitted with.
+        """
+        first = min(self.first_ridge(len(start.weights)), reached)
         for stage in range(int(start.weights.any()), 4):
             larger = max(first / STEP**stage, ridge)
             start = self.swept(start, larger, _BRIEF, self._run).model.terms

@@ -61,7 +61,8 @@ class Search:
             # New terms need a ridge that suits what is left to explain.
             first = min(max(last.ridge, first * last.error**2), first * STEP**3)
         if last is None or before is None:
-            start = self._fits.fresh(self.rank, self._random)
+            start, reached = self._fits.fresh(self.rank, self._random)
+            first = min(first, reached)
         else:
             start = self._fits.widened(last.model, self.rank, self._random)
         self._last = found = self._fits.with_best_ridge(start, first, self._held)

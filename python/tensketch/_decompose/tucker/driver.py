@@ -53,9 +53,8 @@ def tucker(
 
     The default method starts from the range finder of Ma and Solomonik ("Fast and Accurate
     Randomized Algorithms for Low-Rank Tensor Decompositions") at a wider rank, truncates, and ends
-    with exact sweeps. A sweep is order + 1 passes over the data, each in time proportional to the
-    non-zeros; three to ten sweeps are usual. The result is close to a local optimum, and
-    `model.report.error` is its true error. A dense array takes about six passes in all. A stream
+    with exact sweeps. The result is close to a local optimum. An `Observed` is fitted on its
+    observations alone, by alternating least squares, and the error is over those. A stream
     that can be read only once is fitted as by `IncrementalTucker` if its blocks are dense slabs in
     order, and otherwise by `method="one-pass"`. Either way its error is an estimate.
 
@@ -83,6 +82,13 @@ def tucker(
             of the shares. Every rank gets the same model.
         checkpoint: A file in which the state is saved between sweeps or blocks. The same call
             resumes from it.
+
+    Returns:
+        A `Tucker` model, which unpacks as `core, factors`. Its `report` has the true error.
+
+    Cost: A sweep is order + 1 passes over the data, each in time proportional to the non-zeros, and
+    three to ten sweeps are usual. A dense array takes about six passes in all. On an `Observed`, a
+    pass costs up to the size of the core for each observation.
 
     Example:
         >>> model = ts.tucker(ts.datasets.flights(), 3, seed=0)

@@ -1,15 +1,17 @@
 """Alternating least squares on observed entries, with a ridge that is chosen on held-out ones."""
 
+import dataclasses
 import math
 
 import numpy as np
 
-from ..._base.ranks import core_shape
+from ..._base.ranks import core_shape, mapped_ranks
 from ..._fitting.cp_observed import whole_norm
 from ..._fitting.loop import Run, Schedule, Sweeps, run_sweeps
 from ..._fitting.stopping import Settled
 from ..._fitting.tucker_observed import Balanced, ObservedTucker
-from ..._models.tucker_algebra import Parts, orthonormalized
+from ..._models.tucker_algebra import Parts, orthonormalized, truncated
+from ..._models.tucker_ranks import attainable
 from ..._numerics.balancing import balanced_model
 from ..._numerics.linalg import energy
 from ..._sources.observed import Observations
@@ -23,6 +25,7 @@ from ..observed.ridge import (
     deepened,
     held_out,
     natural_ridge,
+    with_weak_parts,
 )
 from .job import Fit, Job
 
@@ -30,6 +33,10 @@ _FINAL = Schedule(200, 1e-3, Settled(patience=5), True, first_ratio=0.8, ratios=
 _ROUGH = _FINAL.but(max_sweeps=15, tol=1e-2, ratios=(0.5, 0.9), first_ratio=0.5)
 # A direction that a larger ridge has removed comes back at this share of the residual.
 _REVIVED = 0.1
+# With no more directions than the rank, 1 fit in 2 missed one of a planted tensor at 3% observed.
+_SPARE = 2
+# Up to this many observations times cells of the core, a sweep takes under a fiftieth of a second.
+_QUICK_WORK = 20_000_000
 
 
 def observed(job: Job, options: None = None) -> Fit:
@@ -44,7 +51,7 @@ def observed(job: Job, options: None = None) -> Fit:
     if job.init_parts is not None:
         start = _widened(job, source, job.init_parts)
     elif start is None:
-        start = _widened(job, source, None)
+        start, first = _fresh(job, source, first, ridge)
         for stage in range(4):  # without larger ridges first, thin slices would be fitted exactly
             start = _rough(job, source, start, max(first / STEP**stage, ridge))
     swept = _swept(job, source, start, ridge, _FINAL if may_converge else _ROUGH, job)
@@ -73,9 +80,28 @@ def _chosen_ridge(
         swept = _swept(job, train, last.model, last.ridge, schedule, job.as_start())
         return scored(swept.model, last.ridge), swept.converged
 
-    best, may_converge = deepened(go_on, best_ridge(attempt, _widened(job, train, None), first))
+    best, may_converge = deepened(go_on, best_ridge(attempt, *_fresh(job, train, first)))
     core = best.model.core * (norm / math.sqrt(source.energy))
     return Balanced(core, best.model.factors), Choice.of(best), may_converge
+
+
+def _fresh(
+    job: Job, source: Observations, first: float, least: float = 0.0
+) -> tuple[Balanced, float]:
+    """A start, and the ridge that suits it. Where that is quick, it is cut from a wider fit."""
+    spare = mapped_ranks(job.ranks, lambda rank: rank + _SPARE)
+    wide = dataclasses.replace(job, ranks=attainable(spare, source.extents))
+    if source.count * math.prod(core_shape(wide.ranks, source.extents)) > _QUICK_WORK:
+        return _widened(job, source, None), first
+
+    def fitted(start: Balanced, ridge: float) -> Tried[Balanced]:
+        found = _rough(wide, source, start, ridge)
+        return Tried(found, ridge, math.sqrt(found.squares))
+
+    start = fitted(_widened(wide, source, None), first)
+    best = with_weak_parts(lambda last, ridge: fitted(last.model, ridge), start, least)
+    cut = truncated(orthonormalized(best.model.core, best.model.factors, source.rows), job.ranks)
+    return Balanced(*balanced_model(*cut, rows=source.rows), best.model.squares), best.ridge
 
 
 def _swept(
