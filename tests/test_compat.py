@@ -5,6 +5,7 @@ import pytest
 import tensorly as tl
 from tensorly import decomposition as theirs
 
+from tensketch import AccuracyWarning
 from tensketch.compat import tensorly as ours
 
 pytestmark = pytest.mark.filterwarnings("ignore:(Trying to compute SVD|Given only one int)")
@@ -96,6 +97,31 @@ def test_fixed_modes_come_back_as_they_were_given(x, factors, rng, name):
     assert error(x, found.to_tensor()) < 0.06
 
 
+@pytest.mark.parametrize("name", CP_FUNCTIONS)
+def test_fixed_modes_keep_tensorlys_own_start(x, name):
+    found, known = (getattr(module, name)(x, 3, fixed_modes=[0]) for module in (ours, theirs))
+    np.testing.assert_allclose(found.factors[0], known.factors[0])
+    assert error(x, found.to_tensor()) <= 1.01 * error(x, known.to_tensor())
+    with pytest.raises(NotImplementedError, match="fixed_modes with a mask"):
+        ours.parafac(x, 3, fixed_modes=[0], mask=x > 0.01)
+
+
+def test_warnings_name_tensorlys_options_at_the_callers_line(rng):
+    a, b = rng.standard_normal((2, 5))
+    terms = [(a, a, b), (a, b, a), (b, a, a)]  # their sum has no best model of rank 2
+    x = sum(np.einsum("i,j,k->ijk", *term) for term in terms)
+    with pytest.warns(AccuracyWarning) as of_terms:
+        ours.parafac(x, 2, init="random", random_state=0, n_iter_max=300)
+    with pytest.warns(AccuracyWarning) as of_limit:
+        ours.parafac(x, 2, init="random", random_state=0, n_iter_max=2)
+    given = [*of_terms, *of_limit]
+    text = " ".join(str(warning.message) for warning in given)
+    assert "l2_reg" in text
+    assert "raise n_iter_max" in text
+    assert not any(word in text for word in ("max_sweeps", "ridge=", "nonnegative="))
+    assert {warning.filename for warning in given} == {__file__}
+
+
 def test_only_some_modes_may_be_non_negative(factors):
     x = tl.cp_to_tensor((None, [factors[0] - 0.3, *factors[1:]]))
     found = ours.non_negative_parafac_hals(x, 3, nn_modes={1, 2}, n_iter_max=500)
@@ -129,7 +155,7 @@ def test_partial_tucker_keeps_the_order_of_its_modes(x):
 def test_tensor_train(x, rank):
     found, known = ours.tensor_train(x, rank), theirs.tensor_train(x, rank)
     assert (type(found), found.rank) == (type(known), known.rank)
-    assert error(x, found.to_tensor()) <= 1.01 * error(x, known.to_tensor()) + 1e-12
+    assert error(x, found.to_tensor()) <= 1.0001 * error(x, known.to_tensor()) + 1e-12
 
 
 @pytest.mark.parametrize(
@@ -138,7 +164,6 @@ def test_tensor_train(x, rank):
         ("parafac", "orthogonalise", True),
         ("parafac", "sparsity", 0.1),
         ("parafac", "callback", print),
-        ("parafac", "fixed_modes", [0]),
         ("non_negative_parafac_hals", "sparsity_coefficients", [None, 0.1, None]),
         ("tucker", "fixed_factors", [0]),
         ("tensor_train", "svd", np.linalg.svd),

@@ -70,6 +70,14 @@ def test_numbers_that_only_name_things_are_bars(name):
     assert [int(text.get_text()) for text in axes.get_yticklabels()] == list(largest)
 
 
+def test_a_short_mode_without_labels_is_not_joined_by_a_line(rng):
+    model = ts.CP(None, [rng.random((12, 1)), rng.random((40, 1))])
+    short, long = model.plot().axes
+    assert not short.lines
+    np.testing.assert_array_equal([b.get_height() for b in short.patches], model.factors[0][:, 0])
+    np.testing.assert_array_equal(long.lines[0].get_ydata(), model.factors[1][:, 0])
+
+
 def test_every_component_has_a_row_and_every_mode_a_column():
     found = panels(labelled_model(np.arange(9), rank=5).plot())
     for row in range(5):

@@ -6,6 +6,7 @@ import pytest
 import tensketch as ts
 from plain import random_train, sparse_from, train_dense, tree_dense, with_noise
 from tensketch._decompose.tree import auto
+from tensketch._sources import heavy
 
 
 def lone_entries(rng):
@@ -87,3 +88,34 @@ def test_data_close_to_the_rank_needs_no_wide_sweeps(rng, monkeypatch):
     monkeypatch.undo()
     monkeypatch.setattr(auto, "sweeps", None)
     assert ts.tt(x, 3, seed=0).report.error < 1.002 * expected
+
+
+@pytest.fixture(scope="module")
+def skewed():
+    """Three heavy blocks, a wide and faint one that outweighs the third, and scattered ones."""
+    rng, coords, values, start = np.random.default_rng(0), [], [], 0
+    for side, size in (7, 40.0), (7, 30.0), (7, 1.0), (14, 1.0):
+        coords.append(start + np.indices((side,) * 4).reshape(4, -1))
+        values.append(np.full(side**4, size))
+        start += side
+    coords.append(start + rng.integers(300, size=(4, 3000)))
+    values.append(np.full(3000, 0.5))
+    clean = np.concatenate(values)
+    noisy = clean * rng.normal(1, 0.01, len(clean))
+    fitted = np.concatenate([part * (n in (0, 1, 3)) for n, part in enumerate(values)])
+    planted = np.linalg.norm(noisy - fitted) / np.linalg.norm(noisy)
+    return ts.SparseTensor(np.hstack(coords), noisy), planted
+
+
+@pytest.mark.parametrize("signs", [(1,), (1, -1)])
+def test_a_start_on_the_heavy_entries_finds_a_faint_block(signs, skewed, monkeypatch):
+    x, planted = skewed
+    flips = np.random.default_rng(1).choice(signs, (4, max(x.shape)))
+    x = ts.SparseTensor(x.coords, x.values * np.take_along_axis(flips, x.coords, 1).prod(axis=0))
+    monkeypatch.setattr(heavy, "_MIN_ENTRIES", 1000)
+    monkeypatch.setattr(heavy, "_SHARE", 0.09)
+    monkeypatch.setattr(auto, "_sketched_start", None)
+    models = [ts.tt(x, 3, seed=seed) for seed in range(20)]
+    assert sorted(model.report.error for model in models)[18] < 1.002 * planted
+    squared = x.norm() ** 2 - 2 * models[0].at(x.coords) @ x.values + models[0].norm() ** 2
+    assert models[0].report.error == pytest.approx(np.sqrt(squared) / x.norm(), rel=1e-8)

@@ -9,7 +9,6 @@ import threadpoolctl
 
 import tensketch as ts
 from plain import assert_close, low_rank, run_python, sparse_from
-from tensketch import _core
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 

@@ -9,7 +9,7 @@ import pytest
 import xarray
 
 import tensketch as ts
-from tensketch._analysis import held_out, select_rank
+from tensketch._analysis import held_out, select_rank, study_fits
 from tensketch._analysis.held_out import GROUPS, folds_of
 from tensketch._analysis.suggestion import Evidence, suggest
 from tensketch._cli import main
@@ -130,6 +130,27 @@ def test_the_rule():
     assert reason.endswith("stable components is 2.")
 
 
+def test_an_unstable_component_that_gains_what_noise_would_is_dropped():
+    training, held = [0.6, 0.3, 0.07, 0.0697, 0.0697], [0.6, 0.3, 0.13, 0.073, 0.073]
+    found = evidence(training, held, [1, 1, 1, 0.8, 0.7], [100, 100, 100, 0, 0])
+    assert suggest(found._replace(freedom=0.006)).rank == 3
+    assert suggest(found._replace(freedom=0.0006)).rank == 4
+
+
+def test_a_fold_in_a_poor_optimum_is_fitted_again(data, study, monkeypatch):
+    seen = set()
+
+    def poor_at_first(x, rank, **options):
+        is_poor = isinstance(x.tensor, ts.Observed) and rank == 2 and id(x) not in seen
+        seen.add(id(x))
+        return ts.cp(x, rank - is_poor, **options)
+
+    monkeypatch.setattr(study_fits, "cp", poor_at_first)
+    found = ts.select_rank(data, [2], **QUICK)
+    assert len(seen) > 1
+    assert found.table.held_out_error[0] == pytest.approx(study.table.held_out_error[1], rel=0.01)
+
+
 def test_any_number_of_threads_gives_the_same_study(data, study):
     assert_same(study, ts.select_rank(data, range(1, 5), **QUICK, threads=3))
 
@@ -163,7 +184,9 @@ def test_a_study_resumes(data, study, tmp_path):
         ts.select_rank(data, range(1, 5), **options)
     assert_same(study, ts.select_rank(data, range(1, 5), **options | {"seed": None}))
     assert {step.stage for step in steps} == {"fit"}
-    assert len(steps) == 4 * (2 + 2 * 5)  # so no fit was made twice
+    unbroken = []
+    ts.select_rank(data, range(1, 5), **QUICK, progress=unbroken.append)
+    assert len(steps) == len(unbroken) > 17  # so no fit was made twice
     with pytest.raises(ValueError, match="another run: the data"):
         ts.select_rank(2 * data, range(1, 5), **options)
 
@@ -212,5 +235,7 @@ def test_the_command(data, study, tmp_path, capsys):
     assert [row["error"] for row in facts["table"]] == list(study.table.error)
     assert facts["rank"] == ts.load(paths[0]).rank == ts.load(paths[1]).rank == 2
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+    assert main(["plot", paths[0], "-o", str(tmp_path / "p.svg")]) == 0
+    assert "Core consistency" in (tmp_path / "p.svg").read_text()
     assert main(["info", paths[0]]) == 0
     assert study.reason.split(":")[0] in capsys.readouterr().out

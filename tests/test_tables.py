@@ -203,6 +203,30 @@ def test_parquet_decimals_and_dictionaries(tmp_path):
     assert x.to_dense().tolist() == np.diag([2.25, 3, 10.5]).tolist()
 
 
+def test_a_folder_of_parquet_files(tmp_path):
+    frame = pd.DataFrame({"a": [3, 10, 2, 3], "b": ["x/y", "z", "x/y", "z"], "v": [1.0, 2, 3, 4]})
+    options = {"modes": ["a", "b"], "value": "v"}
+    frame.to_parquet(folder := tmp_path / "keys", partition_cols=["b"])
+    (folder / "_SUCCESS").touch()
+    (parts := tmp_path / "parts").mkdir()
+    frame[:1].astype({"a": "i1", "v": "f4"}).to_parquet(parts / "part.0.parquet")
+    frame[:0].to_parquet(parts / "part.1.parquet")
+    frame[1:].to_parquet(parts / "part.2.parquet")
+    for path in (folder, parts):
+        x = ts.read(path, **options)
+        assert [texts.tolist() for texts in x.labels] == [["2", "3", "10"], ["x/y", "z"]]
+        assert x.to_dense().tolist() == [[3, 0], [1, 4], [0, 2]]
+    frame[["a", "b"]].to_parquet(parts / "part.3.parquet")
+    with pytest.raises(ValueError, match=r"part\.3\.parquet has no column 'v'"):
+        ts.read(parts, **options)
+    (parts / "notes.txt").touch()
+    with pytest.raises(ValueError, match=r"notes\.txt in it is no Parquet file"):
+        ts.read(parts, **options)
+    (folder / "_delta_log").mkdir()
+    with pytest.raises(ValueError, match="Delta Lake"):
+        ts.read(folder, **options)
+
+
 def test_a_zip_archive_of_one_file_is_that_file(tmp_path):
     with zipfile.ZipFile(path := tmp_path / "t.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("data/", "")
@@ -266,6 +290,14 @@ def test_a_long_cell_of_parquet_is_refused(tmp_path, rows):
     cells = ["x"] * rows + ["y" * 5 * 2**20]
     pq.write_table(pa.table({"a": cells, "b": range(rows + 1)}), tmp_path / "t")
     with pytest.raises(ValueError, match=r"column 'a'.* long"):
+        ts.read(tmp_path / "t", modes=["a", "b"])
+
+
+@pytest.mark.parametrize(("packer", "rows"), [("snappy", 1000), ("zstd", 100_000)])
+def test_a_huge_cell_of_parquet_is_not_unpacked(tmp_path, packer, rows):
+    table = pa.table({"a": ["x"] * rows + ["y" * 2**25], "b": range(rows + 1)})
+    pq.write_table(table, tmp_path / "t", compression=packer)
+    with pytest.raises(ValueError, match="column 'a' unpacks to"):
         ts.read(tmp_path / "t", modes=["a", "b"])
 
 

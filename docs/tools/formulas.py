@@ -16,6 +16,8 @@ def on_page_content(content: str, **_: object) -> str:
 def _as_mathml(found: re.Match[str]) -> str:
     tag, latex = found[1], html.unescape(found[2])
     mathml = convert(latex, display="block" if tag == "div" else "inline")
+    # Otherwise the bars of a norm grow to the height of the whole formula.
+    mathml = mathml.replace("<mo>&#x02016;", '<mo stretchy="false" lspace="0" rspace="0">&#x02016;')
     if unknown := re.search(r"\\[A-Za-z]+", mathml):  # the converter passes these on as text
         raise ValueError(f"unknown command {unknown[0]} in the formula {latex}")
     return f'<{tag} class="formula">{mathml}</{tag}>'

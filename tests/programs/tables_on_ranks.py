@@ -81,6 +81,7 @@ for size in (70, ROWS):
     check(path, **COLUMNS, drop_empty=True, bins={"day": "week"})
 with pytest.raises(ValueError, match="no value in row 591"):
     ts.read(path, **COLUMNS, comm=COMM)
+check(written("parts", lambda p: FRAME.to_parquet(p, partition_cols=["to"])), **COLUMNS)
 check(written("one.parquet", FRAME[:1].to_parquet), is_even=False, **COLUMNS)
 
 early = ts.SparseTensor.from_frame(FRAME[:150], ["who", "to", "day"], day_first=True)

@@ -116,8 +116,10 @@ std::pair<Coo, Coo> split_entries(const Coo& coo, const SliceWeights& weights, d
     std::uint8_t* __restrict is_sampled = light.data() + block.begin;
     for (Size e = 0; e < block.size(); ++e) is_heavy[e] = scores[e] >= threshold;
     for (Size e = 0; e < block.size(); ++e) {
-      // Multiples of the golden ratio fall into step with no regular pattern of entries.
-      const Id turn = static_cast<Id>(block.begin + e) * 0x9E3779B9U;
+      // Plain multiples would sample a dense block in waves, which a fit takes for its structure.
+      Id turn = static_cast<Id>(block.begin + e) * 0x9E3779B9U;
+      turn = (turn ^ (turn >> 16)) * 0x85EBCA6BU;
+      turn = (turn ^ (turn >> 13)) * 0xC2B2AE35U;
       is_sampled[e] = static_cast<std::uint8_t>((turn <= sampled_below ? 1 : 0) & ~is_heavy[e]);
     }
   });

@@ -56,6 +56,7 @@ class Accumulator(Archived, ABC):
 
     @property
     def nbytes(self) -> int:
+        """The bytes that the sketch's numbers take."""
         return 8 * sum(map(math.prod, self._layout().values()))
 
     def update(
@@ -75,6 +76,9 @@ class Accumulator(Archived, ABC):
                 with names. The model gets those names, and the labels that all the blocks share.
             offset: The place of the block's first entry. By default that is the origin, but a dense
                 block goes at the end of a growing mode.
+            scale: Multiplies the block. With -1, a block that was added is taken out again.
+            decay: Multiplies all that came before. A value below 1 lets old data fade.
+            threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
         """
         scale, decay = check_real(scale, "scale"), check_real(decay, "decay")
         block = in_sketch_order(block, self._known_labelling.mode_names, self._open_shape)
@@ -132,7 +136,14 @@ class Accumulator(Archived, ABC):
         return self._copy() if isinstance(other, int) and other == 0 else NotImplemented
 
     def allreduce(self, comm: Any) -> Self:
-        """The sum of every rank's sketch, on each of them. They need the same settings and seed."""
+        """Add up the sketches of all MPI ranks, which need the same settings and seed.
+
+        Args:
+            comm: An mpi4py communicator. Every rank must make this call.
+
+        Returns:
+            A new sketch of the sum, on every rank.
+        """
         with together(comm) as processes:
             processes.require_same({"the kind of sketch": self._KIND, **self._settings()})
             lengths, dtypes = zip(*processes.gather((self._length, self._dtypes)), strict=True)
@@ -144,7 +155,11 @@ class Accumulator(Archived, ABC):
             return total
 
     def save(self, path: Path) -> None:
-        """Write the sketch to an .npz file that `ts.load` opens."""
+        """Write the sketch to an .npz file that `ts.load` opens.
+
+        Args:
+            path: The file, which is replaced only once the new one is whole.
+        """
         write_archive(path, self._archive())
 
     def __getstate__(self) -> State:

@@ -35,12 +35,12 @@ from .slab_update import Summary
 class IncrementalTucker(Archived):
     """A Tucker model that is kept up to date as slabs arrive in order along one mode.
 
-    It holds a model of the slabs so far at about twice the rank. A new slab S turns each
-    basis U to the leading left singular vectors of [U C₍ₙ₎, S₍ₙ₎], the core C follows, the slab's
-    projection is appended, and the growing mode is truncated. So the subspaces are chosen after
-    the data is seen, and the error is within a few per cent of that of `ts.tucker` in memory. The
-    cost is O(rank) for each entry. At a fixed rank only the growing factor's rows add memory.
-    No seed is needed: the same slabs give the same model.
+    It holds a model of the slabs so far at about twice the rank, and turns its subspaces towards
+    each new slab. As they are chosen after the data is seen, the error is within a few per cent of
+    that of `ts.tucker` in memory. No seed is needed: the same slabs give the same model.
+
+    Cost: O(rank) for each entry. At a fixed rank, only the rows of the growing mode's factor add
+    memory.
 
     Args:
         rank: An int, or one for each mode. Give this or `rel_error`.

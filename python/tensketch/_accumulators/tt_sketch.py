@@ -33,10 +33,12 @@ from .tree_questions import ChainSketch, NodeSketch
 class TTSketch(Accumulator):
     """A linear summary of a tensor, from which a tensor train can be recovered.
 
-    It holds size * width numbers for each slice of each mode, and 4096 that estimate a model's
-    error. With `paired=True` it is the sketch of `ts.methods.Sketch`, and a non-zero costs O(order)
-    at any width. Prefer that for new sketches. Without it a non-zero costs O(order * width), and
-    two of k entries that stand alone collide with probability about order * k² / 4096.
+    Prefer `paired=True` for new sketches: it is the sketch of `ts.methods.Sketch`. Without it, two
+    of k entries that stand alone collide with probability about order * k² / 4096.
+
+    Cost: a non-zero takes O(order) at any width if `paired`, and otherwise O(order * width). The
+    sketch holds size * width numbers for each slice of each mode, and 4096 that estimate a model's
+    error.
 
     Args:
         shape: The tensor's shape.
@@ -90,14 +92,17 @@ class TTSketch(Accumulator):
 
     @property
     def rank(self) -> Shape:
+        """The rank of each bond that `recover` gives by default."""
         return self._rank
 
     @property
     def width(self) -> Shape:
+        """The highest rank of each bond that can be recovered."""
         return self._maps.widths
 
     @property
     def size(self) -> int:
+        """The number of buckets in each inner CountSketch."""
         return self._maps.size
 
     @property
@@ -107,10 +112,12 @@ class TTSketch(Accumulator):
 
     @property
     def paired(self) -> bool:
+        """Whether each index goes to two buckets."""
         return self._maps.is_paired
 
     @property
     def seed(self) -> int:
+        """The seed that fixes the random maps."""
         return self._seed
 
     def recover(
@@ -127,6 +134,9 @@ class TTSketch(Accumulator):
             rel_error: In place of a rank, the error to reach. An AccuracyWarning says if the sketch
                 is too small for it.
             threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
+
+        Returns:
+            A TensorTrain. The sketch can still be updated afterwards.
         """
         check_one_goal(rank, rel_error)
         target = None if rel_error is None else check_rel_error(rel_error)

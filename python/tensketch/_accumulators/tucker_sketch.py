@@ -27,12 +27,14 @@ from .tucker_maps import TuckerMaps
 class TuckerSketch(Accumulator):
     """A small linear summary of a tensor, from which a Tucker model can be recovered.
 
-    An update costs O(k + s) for each entry of a dense block. The sketch holds k * sum(shape) +
-    s^order numbers, and 4096 more that estimate a model's error. With Gaussian maps, k = 2 rank + 1
-    and s = 2k + 1, the mean squared error is at most 4 times the sum of the unfoldings' energies
-    beyond that rank. The Khatri-Rao and SSRFT maps do about as well in practice. The sparse
-    Khatri-Rao map misses most fibres in each column, so on data whose energy lies in a few entries
-    it needs several times the k, and more at each higher order.
+    With Gaussian maps, k = 2 rank + 1 and s = 2k + 1, the mean squared error is at most 4 times the
+    sum of the unfoldings' energies beyond that rank. The Khatri-Rao and SSRFT maps do about as well
+    in practice. The sparse Khatri-Rao map misses most fibres in each column, so on data whose
+    energy lies in a few entries it needs several times the k, and more at each higher order. For
+    slabs that arrive in order, `IncrementalTucker` is more accurate.
+
+    Cost: an update takes O(k + s) for each entry of a dense block. The sketch holds k * sum(shape)
+    + s^order numbers, and 4096 more that estimate a model's error.
 
     Sun, Guo, Luo, Tropp and Udell, "Low-Rank Tucker Approximation of a Tensor from Streaming Data".
 
@@ -80,7 +82,20 @@ class TuckerSketch(Accumulator):
         maps: str = "khatri-rao",
         seed: Seed = None,
     ) -> Self:
-        """A sketch with k = 2 rank + 1 and s = 2k + 1."""
+        """Make a sketch of the paper's size for a rank: k = 2 rank + 1 and s = 2k + 1.
+
+        That suits data which is close to the rank. On real images, prefer `for_memory`.
+
+        Args:
+            shape: The tensor's shape. One mode may have length None, and then grows with the
+                updates.
+            rank: The rank that will be recovered. An int, or one for each mode.
+            maps: The kind of random maps, as for the constructor.
+            seed: Sketches can be merged only if they have the same.
+
+        Returns:
+            An empty sketch.
+        """
         return cls(shape, sizes_for_rank(_open_shape(shape), rank).k, maps=maps, seed=seed)
 
     @classmethod
@@ -92,23 +107,38 @@ class TuckerSketch(Accumulator):
         maps: str = "khatri-rao",
         seed: Seed = None,
     ) -> Self:
-        """The largest sketch of at most `memory` bytes. A growing mode adds 8k for each slice."""
+        """Make the largest sketch that fits in some memory.
+
+        Args:
+            shape: The tensor's shape. One mode may have length None, and then grows with the
+                updates.
+            memory: The most bytes to take. A growing mode adds 8k more for each slice.
+            maps: The kind of random maps, as for the constructor.
+            seed: Sketches can be merged only if they have the same.
+
+        Returns:
+            An empty sketch.
+        """
         return cls(shape, sizes_for_memory(_open_shape(shape), memory).k, maps=maps, seed=seed)
 
     @property
     def k(self) -> Shape:
+        """The columns of each mode's factor sketch, which bound the rank."""
         return self._maps.sizes.k
 
     @property
     def s(self) -> Shape:
+        """The sides of the core sketch."""
         return self._maps.sizes.s
 
     @property
     def maps(self) -> str:
+        """The kind of the random maps."""
         return self._maps.kind
 
     @property
     def seed(self) -> int:
+        """The seed that fixes the random maps."""
         return self._maps.seed
 
     def recover(
@@ -128,6 +158,9 @@ class TuckerSketch(Accumulator):
             second_pass: The tensor itself. The core is then exact, and so is the report's error,
                 which is otherwise an estimate.
             threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
+
+        Returns:
+            A Tucker model with a report.
         """
         if 0 in self.shape:
             raise ValueError("the sketch has no slices yet; update it first")

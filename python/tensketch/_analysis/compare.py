@@ -24,6 +24,12 @@ class Match(NamedTuple):
         permutation: For each component of the first model, the number of its partner in the second.
             It is -1 for those that are left over when the first model has the higher rank.
         scores: For each component of the first model, its pair's score, or NaN if it has none.
+
+    Example:
+        >>> a = ts.CP([2.0, 1.0], [np.eye(3, 2), np.eye(2)])
+        >>> match = ts.compare(a, ts.CP([1.0], [np.eye(3)[:, 1:2], np.eye(2)[:, 1:2]]))
+        >>> match.score, match.permutation
+        (1.0, array([-1,  0]))
     """
 
     score: float
@@ -39,8 +45,10 @@ def compare(
 
     A pair scores (1 − |v − w| / max(v, w)) · ∏ₙ |cos θₙ|, where v and w are the two weights and θₙ
     is the angle between the two columns of mode n (Acar, Dunlavy, Kolda and Mørup, "Scalable Tensor
-    Factorizations for Incomplete Data"). The pairing is the one with the highest sum. It costs
-    O(rank² · rows). Modes are matched by name and slices by label, where both models have them.
+    Factorizations for Incomplete Data"). The pairing is the one with the highest sum. Modes are
+    matched by name and slices by label, where both models have them.
+
+    Cost: O(rank²) for each row of the factors, and O(rank³) for the pairing. It needs no data.
 
     Args:
         a: A CP model.

@@ -14,6 +14,7 @@ from .._base.types import Array
 from .._data.observed import Observed
 from .._data.sparse_tensor import SparseTensor
 from .._models.cp import CP
+from .._numerics.linalg import energy
 from .._runtime.random import Random
 from .._sketching.leverage import Sample
 from .._sources.protocol import Fibres
@@ -47,6 +48,12 @@ class Fold(NamedTuple):
     @property
     def energy(self) -> float:
         return (self.test.norm() / self.unit) ** 2
+
+    def training_loss(self, model: CP) -> float:
+        """The squared relative error on the observations that the fold's own fits see."""
+        x = np.divide(self.train.values, self.unit, dtype=np.float64)
+        left = x - np.divide(model.at(self.train.coords), self.unit, dtype=np.float64)
+        return energy(left) / (energy(x) or 1.0)
 
     def losses_of(self, model: CP, is_poisson: bool) -> Losses:
         # A sparse fit took the held-out non-zeros for zeros, and so came out smaller.

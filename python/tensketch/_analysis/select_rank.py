@@ -14,7 +14,7 @@ from .._data.observed import Observed
 from .._fitting.constraints import Constraints, Modes, Strengths
 from .._models.base import archive_of
 from .._models.cp import CP, LOSSES
-from .._models.report import AccuracyWarning
+from .._models.report import warn_again
 from .._runtime.checkpoint import Checkpoint, digest
 from .._runtime.processes import together
 from .._runtime.progress import Monitor, ProgressOption
@@ -58,10 +58,14 @@ def select_rank(
     """Fit CP models of several ranks, and suggest one.
 
     Each rank is fitted `restarts` times to all the data, which gives its error, the agreement
-    between restarts and its core consistency. It is also fitted twice with some cells held out,
-    zeros included, and scored on those; a small tensor gets up to five such folds. The suggestion
-    is the lowest rank that predicts as well as any, unless its last components are unstable and
-    gain very little.
+    between restarts and its core consistency. It is also fitted with some cells held out, zeros
+    included, and scored on those; a small tensor gets up to five such folds. The suggestion is the
+    lowest rank that predicts as well as any, unless its last components are unstable and gain very
+    little.
+
+    Cost: For each rank, `restarts` calls of `ts.cp`, and one or two for each fold. A fold that ends
+    in a poor optimum gets up to five. The folds of a dense tensor have gaps, so their sweeps take
+    O(rank²) for each cell and mode.
 
     Args:
         x: Anything that `ts.cp` takes, but for a stream that can be read only once.
@@ -69,8 +73,16 @@ def select_rank(
             there are observations to fit are left out, with a warning.
         restarts: How many fits of each rank to make.
         held_out: The share of the cells, or of the observations, to hold out.
-        ridge: As for `ts.cp`. For an `Observed`, None chooses it once for each rank.
+        nonnegative: True keeps every factor non-negative, and a list of modes keeps theirs so.
+        ridge: A penalty that shrinks the terms, as for `ts.cp`. For an `Observed`, None chooses it
+            once for each rank.
+        l1: A penalty that sets small entries to zero, as for `ts.cp`.
+        fixed: Modes whose factors stay as in `init`.
+        loss: "squares", or "poisson" for counts.
+        method: A method of `ts.cp`. Folds that have gaps are always fitted by the default one.
         init: The start of each rank's first fit, and the source of the `fixed` factors.
+        max_sweeps: The most sweeps that each fit makes after its start.
+        tol: The threshold at which each fit's sweeps stop, as for `ts.cp`.
         seed: An int, a NumPy Generator or None. `study.seed` repeats the study.
         threads: Small fits run side by side on them, with the same results for any number.
         progress: As for `ts.cp`. A function is called after each fit, with the stage "fit".
@@ -78,8 +90,6 @@ def select_rank(
             whole tensor. Otherwise each passes its share, or None, and is sent the rest.
         checkpoint: A file in which the finished fits are saved. The same call resumes from it, on
             any number of processes.
-
-    `nonnegative`, `l1`, `fixed`, `loss`, `method`, `max_sweeps` and `tol` are as for `ts.cp`.
 
     Returns:
         A `Study`, with the suggested `rank`, the `reason`, the `best` model and the `table`.
@@ -120,7 +130,10 @@ def select_rank(
                 "a study needs many passes, but this stream can be read only once; "
                 "give Stream a function that returns the blocks"
             )
-        tried = _determined(wanted, ranks is None, data, 1 - held_out, constraints.free_modes)
+        if source.energy == 0:
+            raise ValueError("the tensor is all zeros, so there is no rank to choose")
+        count, each = _sizes(data, constraints.free_modes)
+        tried = _determined(wanted, ranks is None, count, each, 1 - held_out)
         if saved.is_on:
             facts = {"the shape": str(source.shape), "the data": source.fingerprint()}
             saved.claim({"the model": "Study", **settings, "seed": str(number), **facts})
@@ -136,7 +149,7 @@ def select_rank(
             finally:
                 ledger.close()
         has_gaps = isinstance(data.tensor, Observed) and loss != "poisson"
-        return _study(tried, summaries, folds, loss == "poisson", has_gaps, number)
+        return _study(tried, summaries, folds, loss == "poisson", has_gaps, each / count, number)
 
 
 def _checked_ranks(ranks: Any) -> list[int]:
@@ -149,15 +162,16 @@ def _checked_ranks(ranks: Any) -> list[int]:
     return checked
 
 
-def _determined(
-    ranks: list[int], is_default: bool, data: Prepared, share: float, free_modes: Sequence[int]
-) -> list[int]:
-    """A term has a number for each slice of a free mode, and only one scale among them."""
+def _sizes(data: Prepared, free_modes: Sequence[int]) -> tuple[int, int]:
+    """The observations, and a term's parameters: one for each free slice, but only one scale."""
     source = data.source()
     count = data.tensor.nnz if isinstance(data.tensor, Observed) else math.prod(source.extents)
-    each = max(sum(source.extents[mode] - 1 for mode in free_modes) + 1, 1)
-    if source.energy == 0:
-        raise ValueError("the tensor is all zeros, so there is no rank to choose")
+    return count, max(sum(source.extents[mode] - 1 for mode in free_modes) + 1, 1)
+
+
+def _determined(
+    ranks: list[int], is_default: bool, count: int, each: int, share: float
+) -> list[int]:
     most = (count * round(share * 1000) // 1000 - 1) // each
     if ranks[-1] > most:
         first = next(rank for rank in ranks if rank > most)
@@ -178,6 +192,7 @@ def _study(
     folds: Sequence[Fold],
     is_poisson: bool,
     has_gaps: bool,
+    freedom: float,
     seed: int,
 ) -> Study:
     found: Mapping[str, Array] = {
@@ -187,7 +202,7 @@ def _study(
     models = dict(zip(ranks, map(model_in, summaries), strict=True))
     deciding = "deviance" if is_poisson else "squares"
     of_mean = np.sum([getattr(f.losses_of_mean(is_poisson), deciding) for f in folds], axis=0)
-    tests = found["agreement"], found["consistency"]
+    tests = found["agreement"], found["consistency"], 0.0 if is_poisson else freedom
     evidence = Evidence(np.array(ranks), found["loss"], found[deciding], of_mean, *tests)
     rank, reason = suggest(evidence)
 
@@ -205,7 +220,7 @@ def _study(
         columns["ridge"] = found["ridge"]
     if rank is not None:  # fits of too high a rank are meant to go wrong, so only these matter
         for message, kind in summaries[ranks.index(rank)]["notes"]:
-            warn(message, AccuracyWarning if kind == "AccuracyWarning" else UserWarning)
+            warn_again(message, kind)
     table = np.zeros(len(ranks), [(name, int if name == "rank" else float) for name in columns])
     for name, column in columns.items():
         table[name] = column

@@ -29,6 +29,13 @@ class Study:
             `rank`, `error`, `held_out_error`, `agreement` and `core_consistency`. A Poisson study
             adds `log_likelihood` and `held_out_deviance`, and any other with gaps adds `ridge`.
         seed: The seed that repeats the study.
+
+    Example:
+        >>> rng = np.random.default_rng(0)
+        >>> x = np.einsum("i,j,k->ijk", *rng.random((3, 8))) + 0.01 * rng.standard_normal((8, 8, 8))
+        >>> study = ts.select_rank(x, [1, 2], restarts=2, seed=0)
+        >>> study.rank, study.best.rank, study.table["rank"]
+        (1, 1, array([1, 2]))
     """
 
     def __init__(
@@ -45,13 +52,21 @@ class Study:
         return self.models[self.rank or int(self.table["rank"][np.argsort(losses)[0]])]
 
     def plot(self) -> Any:
-        """Draw the errors, the agreement and the core consistency. Returns the figure."""
+        """Draw the errors, the agreement and the core consistency against the rank.
+
+        Returns:
+            A Matplotlib figure, in which a dashed line marks the suggested rank.
+        """
         from .._pictures.study import draw_study
 
         return draw_study(self.table, self.rank, self.reason, is_shown=True)
 
     def save(self, path: Path) -> None:
-        """Write the table and the models to an .npz file that `ts.load` opens."""
+        """Write the table and the models to an .npz file that `ts.load` opens.
+
+        Args:
+            path: The file to write.
+        """
         write_archive(path, self._archive())
 
     def __repr__(self) -> str:

@@ -21,8 +21,13 @@ from .compare import best_match, pair_scores
 from .held_out import Fold
 from .many_fits import Ledger, Outcome
 
-# A fold is fitted this often, so that one poor optimum does not make a rank look too low.
-_STARTS_PER_FOLD = 2
+# One poor optimum would make a rank look too low. So a fold is fitted again, up to this often,
+# while the best fit of all the data explains the fold's training cells better than its own fits do.
+_MOST_STARTS = 5
+# The starts of a fold where that test cannot be made: of counts, or of a sparse tensor's non-zeros.
+_BLIND_STARTS = 2
+# Smaller shares of the loss, and of the data's energy, show only where the sweeps stopped.
+_LEAST_MARGIN, _EXACT = 0.01, 1e-10
 # Core consistency is left out if its core would take more.
 _LARGEST_CORE_BYTES = 1 << 28
 
@@ -44,9 +49,11 @@ class StudyFits:
         self._options, self._fixed_modes = options, fixed_modes
         self._random, self._ledger = random, ledger
         self._training = [Prepared(fold.train, data.is_shared) for fold in folds]
+        self._slices = sum(data.source().extents)
         self._is_poisson = options["loss"] == "poisson"
         self._chooses_ridge = isinstance(data.tensor, Observed) and options["ridge"] is None
         self._chooses_ridge &= not self._is_poisson
+        self._checks_folds = isinstance(folds[0].train, Observed) and not self._is_poisson
 
     def summaries(self, ranks: Sequence[int]) -> list[Outcome]:
         """A few ranks are worked on at a time, so that only their restarts are held."""
@@ -59,9 +66,14 @@ class StudyFits:
             if self._chooses_ridge:
                 ledger.run([f"{rank} 0 0" for rank in some], self._fit)
             ledger.run(self._fits_of(some), self._fit)
+            for number in range(1, _MOST_STARTS if self._checks_folds else 0):
+                again = [name for rank in some for name in self._repeats(rank, number)]
+                ledger.left += len(set(again) - ledger.outcomes.keys())
+                ledger.run(again, self._fit)
             ledger.run(list(map(str, some)), self._summary)
-            for name in self._fits_of(some):
-                del ledger.outcomes[name]
+            for name in [name for name in ledger.outcomes if " " in name]:
+                if int(name.split()[0]) in some:
+                    del ledger.outcomes[name]
         return [ledger.outcomes[str(rank)] for rank in ranks]
 
     def _fits_of(self, ranks: Sequence[int]) -> list[str]:
@@ -69,8 +81,24 @@ class StudyFits:
         return [name for rank in ranks for part in parts for name in self._starts(rank, part)]
 
     def _starts(self, rank: int, part: int | str) -> list[str]:
-        count = self._restarts if part == "all" else _STARTS_PER_FOLD
+        of_fold = 1 if self._checks_folds else _BLIND_STARTS
+        count = self._restarts if part == "all" else of_fold
         return [f"{rank} {part} {start}" for start in range(count)]
+
+    def _best_first(self, rank: int, part: int | str, starts: int = _MOST_STARTS) -> list[Outcome]:
+        outcomes, count = self._ledger.outcomes, self._restarts if part == "all" else starts
+        names = (f"{rank} {part} {start}" for start in range(count))
+        return sorted((outcomes[n] for n in names if n in outcomes), key=lambda fit: fit["loss"])
+
+    def _repeats(self, rank: int, start: int) -> list[str]:
+        """This start of each fold whose earlier ones all missed more than chance explains."""
+        within_reach, names = self._best_first(rank, "all")[0]["on_folds"], []
+        for number, fold in enumerate(self._folds):
+            margin = max(self._slices / fold.train.nnz, _LEAST_MARGIN)
+            loss = self._best_first(rank, number, start)[0]["loss"]
+            if loss > (1 + margin) * within_reach[number] + _EXACT:
+                names.append(f"{rank} {number} {start}")
+        return names
 
     def _fit(self, name: str) -> Outcome:
         rank, part, start = name.split()
@@ -92,6 +120,8 @@ class StudyFits:
         outcome["loss"] = -report.log_likelihood if self._is_poisson else report.error**2
         if part != "all":
             return outcome | self._folds[int(part)].losses_of(model, self._is_poisson)._asdict()
+        if self._checks_folds:
+            outcome["on_folds"] = np.array([fold.training_loss(model) for fold in self._folds])
         return outcome | {"model": tuple(archive_of(model)), "notes": notes}
 
     def _fresh_start(self, random: Random) -> CP | None:
@@ -106,13 +136,8 @@ class StudyFits:
         return CP(None, factors)
 
     def _summary(self, name: str) -> Outcome:
-        rank, outcomes = int(name), self._ledger.outcomes
-
-        def best_first(part: int | str) -> list[Outcome]:
-            found = (outcomes[name] for name in self._starts(rank, part))
-            return sorted(found, key=lambda outcome: outcome["loss"])
-
-        whole, scored = best_first("all"), [best_first(n)[0] for n in range(len(self._folds))]
+        whole = self._best_first(int(name), "all")
+        scored = [self._best_first(int(name), number)[0] for number in range(len(self._folds))]
         best, *others = map(model_in, whole)
         return {
             **{key: whole[0][key] for key in ("model", "notes", "loss", "ridge")},

@@ -19,6 +19,8 @@ _LEAST_FALL = 1e-6
 _GOOD_AGREEMENT, _GOOD_CONSISTENCY = 0.9, 50.0
 # Components that fit noise all gain about the same. One that gains this many times more is real.
 _BEND = 3.0
+# A component predicts no better unless it gains this many noise variances for each parameter.
+_AKAIKE = 2.0
 # All the components beyond a rank are flaws if together they gain this many times less than it did.
 _CLIFF = 20.0
 
@@ -32,6 +34,8 @@ class Evidence(NamedTuple):
     of_mean: Array  # the same for a constant
     agreement: Array
     consistency: Array
+    # One component's parameters for each observation. It is 0 where the loss is not of squares.
+    freedom: float = 0.0
 
 
 class Suggestion(NamedTuple):
@@ -52,6 +56,9 @@ def suggest(evidence: Evidence) -> Suggestion:
     # A weak component may show in the training error when the held-out entries are too few.
     while enough < best and _is_bend(evidence, enough + 1):
         enough += 1
+    # A fold's poor optimum, or luck, can favour an unstable component that fits only noise.
+    while not _is_sound(evidence, enough) and _is_chance(evidence, enough):
+        enough -= 1
     rank, has_turned = ranks[enough], enough < len(ranks) - 1
     if has_turned and (_is_sound(evidence, enough) or _is_bend(evidence, enough)):
         return Suggestion(rank, _turn(evidence, enough))
@@ -69,13 +76,20 @@ def suggest(evidence: Evidence) -> Suggestion:
             f"Rank {rank} is suggested: it predicts held-out entries best and its components are "
             "stable, but it is the highest that was tried, so try higher ones.",
         )
+    return Suggestion(None, _undecided(evidence, enough))
+
+
+def _undecided(evidence: Evidence, end: int) -> str:
+    ranks, flaw = evidence.ranks.tolist(), _flaw(evidence, end)
+    if end == 0:
+        return f"The data does not decide: only rank {ranks[0]} was tried, and there {flaw}."
     sound = [r for n, r in enumerate(ranks) if _is_sound(evidence, n)]
     stable = f"; the highest rank with stable components is {sound[-1]}" if sound else ""
-    return Suggestion(
-        None,
-        f"The data does not decide: the held-out error is still falling at rank {rank}, where "
-        f"{_flaw(evidence, enough)}{stable}.",
-    )
+    agreed = evidence.ranks[evidence.agreement >= _GOOD_AGREEMENT]
+    if agreed.max(initial=0) > max(sound, default=0):
+        stable += f"; the highest at which the restarts agree is {agreed.max()}"
+    start = f"The data does not decide: the held-out error is still falling at rank {ranks[end]}"
+    return f"{start}, where {flaw}{stable}."
 
 
 def _is_better(evidence: Evidence, losses: Array, others: Array) -> bool:
@@ -92,7 +106,8 @@ def _flaw(evidence: Evidence, n: int) -> str:
     if evidence.agreement[n] < _GOOD_AGREEMENT:
         return f"the restarts disagree ({evidence.agreement[n]:.2f})"
     if evidence.consistency[n] < _GOOD_CONSISTENCY:
-        return f"the core consistency is low ({evidence.consistency[n]:.3g})"
+        value = evidence.consistency[n]
+        return f"the core consistency is low ({'under 0' if value < 0 else round(value)})"
     return ""
 
 
@@ -111,7 +126,15 @@ def _gains(evidence: Evidence) -> Array:
 
 def _is_bend(evidence: Evidence, n: int) -> bool:
     gains = _gains(evidence)
-    return bool(0 < n < len(gains) and gains[n - 1] > _BEND * gains[n:].max())
+    is_large = 0 < n < len(gains) and gains[n - 1] > _BEND * gains[n:].max()
+    return bool(is_large) and not _is_chance(evidence, n)
+
+
+def _is_chance(evidence: Evidence, n: int) -> bool:
+    """Whether the last component gained no more than noise would give it."""
+    if n == 0 or not evidence.freedom:
+        return False
+    return bool(_gains(evidence)[n - 1] < _AKAIKE * evidence.freedom * evidence.training[n])
 
 
 def _last_cliff(evidence: Evidence, end: int) -> int | None:

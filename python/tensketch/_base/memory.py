@@ -65,9 +65,9 @@ def sparing_memory(is_on: bool) -> Iterator[None]:
         _core.set_sparing(_is_sparing.get())
 
 
-def release_freed_memory() -> None:
-    """While memory is spared, hand back what glibc keeps of freed temporaries."""
-    if _is_sparing.get():
+def release_freed_memory(always: bool = False) -> None:
+    """While memory is spared, or `always`, hand back what glibc keeps of freed temporaries."""
+    if always or _is_sparing.get():
         import ctypes
 
         with suppress(AttributeError, OSError, TypeError):

@@ -6,14 +6,14 @@ from typing import Any
 
 from .._base.checks import check_int
 from .._base.files import replacing
-from .._io.load import load_model
+from .._io.load import as_model, load
 from .._models.base import unshown_figure
 from .arguments import Commands, check_output, integers, names_or_numbers
 
 
 def add_commands(commands: Commands) -> None:
     parser = commands.add_parser("plot", help="draw a model's spectra, errors and components")
-    parser.add_argument("model", metavar="MODEL")
+    parser.add_argument("model", metavar="MODEL", help="a model, or a study of ranks")
     parser.add_argument(
         "-o", "--output", required=True, metavar="FILE", help="a .png, .svg or .pdf"
     )
@@ -30,12 +30,21 @@ def add_commands(commands: Commands) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from .._analysis.study import Study
+    from .._pictures.study import draw_study
+
     check_output(arguments.output, arguments.model)
     chosen = arguments.components
     if arguments.only is not None:
         chosen = [check_int(number, "a component", least=1) - 1 for number in arguments.only]
-    model = load_model(arguments.model)
-    write_figure(unshown_figure(model, chosen, arguments.modes, arguments.labels), arguments.output)
+    if isinstance(saved := load(arguments.model), Study):
+        if chosen is not None or arguments.modes is not None:
+            raise ValueError("a study has no components; save its model with select-rank --best")
+        figure = draw_study(saved.table, saved.rank, saved.reason, is_shown=False)
+    else:
+        model = as_model(saved, arguments.model)
+        figure = unshown_figure(model, chosen, arguments.modes, arguments.labels)
+    write_figure(figure, arguments.output)
 
 
 def write_figure(figure: Any, path: str) -> None:

@@ -38,6 +38,8 @@ DEFAULT_MEMORY = 256 << 20
 class Stream(Labelled):
     """A tensor given as blocks, of which only one is held at a time. It is the sum of its blocks.
 
+    Cost: making a stream reads nothing. Each pass of a method reads every block once.
+
     Args:
         shape: The shape of the whole tensor. One mode may have length None, and then ends where
             the blocks do. If they can be read only once, that needs the default `ts.tucker`, and
@@ -76,10 +78,17 @@ class Stream(Labelled):
 
     @classmethod
     def from_array(cls, array: Any, *, memory: int = DEFAULT_MEMORY) -> "Stream":
-        """Read a memory map, or a Zarr, h5py, netCDF4 or xarray array, in blocks.
+        """Read an array that is larger than memory in blocks.
 
-        A block is a whole number of chunks, and takes at most a quarter of `memory` as float64
-        unless one chunk is larger. The decompositions do this by themselves, at the default.
+        The decompositions do this by themselves, at the default `memory`.
+
+        Args:
+            array: A memory map, or a Zarr, h5py, netCDF4 or xarray array.
+            memory: The bytes that may be spent. A block is a whole number of chunks, and takes at
+                most a quarter of this as float64, unless one chunk is larger.
+
+        Returns:
+            A stream that can be read any number of times.
         """
         shape, labelling = check_shape(array.shape), labelling_of(array)
         array = unwrapped(array)

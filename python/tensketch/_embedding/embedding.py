@@ -27,6 +27,14 @@ class Embedding:
 
     A result has the sketch's axis first, and then the output indices that are not sketched. The
     Gaussian tensors are drawn at the first use, and kept.
+
+    Cost: a call takes the plan's `flops` and `peak_memory`.
+
+    Example:
+        >>> plan = ts.plan_embedding("i,j->ij", [(30,), (40,)], sketch="ij", size=16)
+        >>> embed, a, b = plan.embedding(seed=0), np.ones(30), np.arange(40.0)
+        >>> np.allclose(embed(a, b), embed.apply(np.outer(a, b)))
+        True
     """
 
     def __init__(self, layout: Layout, seed: int) -> None:
@@ -34,13 +42,24 @@ class Embedding:
 
     @property
     def seed(self) -> int:
+        """The seed that fixes the map."""
         return self._seed
 
     @property
     def size(self) -> int:
+        """The length of a sketch."""
         return self._layout.size
 
     def __call__(self, *tensors: ArrayLike) -> Array:
+        """Sketch the tensor that a network stands for, without forming it.
+
+        Args:
+            *tensors: The network's tensors, in the order and with the shapes of the plan.
+
+        Returns:
+            An array with the sketch's axis first, and then the output indices that are not
+            sketched.
+        """
         network = self._layout.network
         if len(tensors) != len(network.inputs):
             raise ValueError(
@@ -62,7 +81,15 @@ class Embedding:
             )
 
     def apply(self, x: Any) -> Array:
-        """Sketch a dense or sparse tensor of the network's output shape, with the same map."""
+        """Sketch a plain tensor with the same map.
+
+        Args:
+            x: A dense or sparse tensor of the network's output shape.
+
+        Returns:
+            An array with the sketch's axis first, and then the output indices that are not
+            sketched.
+        """
         layout, sparse = self._layout, as_sparse(x)
         data = as_real_array(x, "the tensor") if sparse is None else sparse
         self._check_shape(data.shape, layout.network.output, "the tensor")

@@ -39,6 +39,11 @@ class Plan:
         steps: Each has a `description`, and its result's `shape`, `flops` and `memory`.
         eps: With the guarantee, a squared norm is kept within 1 ± eps. Otherwise None.
         delta: The probability that this fails. It is 0.05 for a plan of a given size.
+
+    Example:
+        >>> plan = ts.plan_embedding("ir,jr->ijr", [(500, 3), (400, 3)], sketch="ij", size=64)
+        >>> plan.lower_bound <= plan.flops < plan.unstructured_flops
+        True
     """
 
     equation: str
@@ -57,7 +62,14 @@ class Plan:
     delta: float | None = None
 
     def embedding(self, seed: Seed = None) -> Embedding:
-        """The random map for this plan and seed."""
+        """Draw a random map that follows this plan.
+
+        Args:
+            seed: An int, a NumPy Generator or None. The same seed always gives the same map.
+
+        Returns:
+            An `Embedding`, which is called on the network's tensors.
+        """
         return Embedding(self._layout, resolve_seed(seed))
 
     def __getstate__(self) -> State:
@@ -129,8 +141,12 @@ def plan_embedding(
 ) -> Plan:
     """Plan a Gaussian embedding that sketches a tensor network without forming it.
 
-    Only shapes are seen. On a Kronecker product of N vectors of length s, the default structure
-    costs O(N s size + N size^2.5), which is optimal among embeddings with its guarantee.
+    An embedding is a random linear map that nearly keeps norms. This one is itself a network of
+    small Gaussian tensors, which are placed where they take the fewest operations.
+
+    Cost: planning sees only shapes, and does no arithmetic on data. On a Kronecker product of N
+    vectors of length s, the default structure then takes O(N s size + N size^2.5), which is optimal
+    among embeddings with its guarantee.
 
     Ma and Solomonik, "Cost-efficient Gaussian Tensor Network Embeddings for Tensor-structured
     Inputs", Algorithm 1.
@@ -146,6 +162,9 @@ def plan_embedding(
             cheapest of the first three, which have the guarantee once the size is large enough.
         path: The order of the network's own contractions, which the plan keeps: a path as from
             `opt_einsum` or `np.einsum_path`, or the name of one of opt_einsum's searches.
+
+    Returns:
+        A `Plan`. Print it to see its steps, and call its `embedding` to draw the map.
 
     Example:
         >>> plan = ts.plan_embedding("ir,jr->ijr", [(500, 3), (400, 3)], sketch="ij", size=64)

@@ -108,6 +108,9 @@ def network_to_tree(equation: str, *tensors: ArrayLike, path: Any = None) -> Tre
     The tree follows a contraction order. Each bond is at most the product of the edges that the
     order cuts there, so a ring of rank k needs k², and a w × w grid about k^(w+1).
 
+    Cost: a contraction and a decomposition of a small matrix for each node. The tensor is never
+    formed.
+
     Mahankali, Woodruff and Zhang, "Near-Linear Time and Fixed-Parameter Tractable Algorithms for
     Tensor Decompositions", Algorithm 4.
 
@@ -115,6 +118,10 @@ def network_to_tree(equation: str, *tensors: ArrayLike, path: Any = None) -> Tre
         equation: The network, as for `np.einsum`. Its output indices become the modes.
         tensors: Its tensors.
         path: The contraction order, as for `ts.plan_embedding`. By default, opt_einsum's.
+
+    Returns:
+        A `TreeNetwork` that equals the network, with its modes in the order of the equation's
+        output.
 
     Example:
         >>> ring = [np.ones((2, 5, 2))] * 4

@@ -26,13 +26,20 @@ from .._sources.adapt import as_source
 class TrainEmbedding:
     """A chain of CountSketches that is applied to a train's cores, without forming its tensor.
 
-    Each takes the last one's buckets and one more mode. A core of ranks (l, r) costs
-    O(l r (length + size log size)), and a sparse tensor O(order * nnz). The variance of ‖Sx‖² grows
-    with the order as 11 order / size, where a TensorSketch's grows as 3^order / size. So a size of
-    O(order k² / ε²) keeps all the norms in a k-dimensional subspace within 1 ± ε.
+    Each takes the last one's buckets and one more mode. The variance of ‖Sx‖² grows with the order
+    as 11 order / size, where a TensorSketch's grows as 3^order / size. So a size of O(order k² /
+    ε²) keeps all the norms in a k-dimensional subspace within 1 ± ε.
+
+    Cost: O(l r (length + size log size)) for a core of ranks (l, r), and O(order) for each non-zero
+    of a sparse tensor.
 
     Mahankali, Woodruff and Zhang, "Near-Linear Time and Fixed-Parameter Tractable Algorithms for
     Tensor Decompositions", section 1.1.1.
+
+    Args:
+        shape: The shape of the tensors that are sketched.
+        size: The length of a sketch.
+        seed: An int, a NumPy Generator or None. The same seed always gives the same map.
 
     Example:
         >>> train = ts.TensorTrain([np.ones((1, 10, 1))] * 30)
@@ -52,6 +59,7 @@ class TrainEmbedding:
 
     @property
     def shape(self) -> Shape:
+        """The shape of the tensors that are sketched."""
         return self._shape
 
     @property
@@ -61,6 +69,7 @@ class TrainEmbedding:
 
     @property
     def seed(self) -> int:
+        """The seed that fixes the map."""
         return self._seed
 
     def __matmul__(self, x: Any) -> Array:
@@ -74,7 +83,15 @@ class TrainEmbedding:
             return finite_result(sketch / source.scale, dtype=source.dtype)
 
     def apply_to_cores(self, cores: Sequence[Any]) -> Array:
-        """The (size, k) sketch of the k tensors that cores with a last bond of size k stand for."""
+        """Sketch k trains that differ only in their last core.
+
+        Args:
+            cores: An array of shape (left, length, right) for each mode. The first left bond has
+                size 1, and the last right bond has size k.
+
+        Returns:
+            An array of shape (size, k).
+        """
         arrays = real_cores(cores)
         if not arrays or any(core.ndim != 3 for core in arrays) or len(arrays[0]) != 1:
             raise ValueError(
@@ -92,7 +109,12 @@ class TrainEmbedding:
             return finite_result(sketch, dtype=model_dtype(form.arrays[0].dtype))
 
     def to_matrix(self) -> Array:
-        """The map as a dense array, with a column for each entry in row-major order."""
+        """Write the map out as a matrix.
+
+        Returns:
+            A dense array with `size` rows, and a column for each of the tensor's cells in row-major
+            order.
+        """
         cells = math.prod(self.shape)
         require_memory(8 * (self.size + 8) * cells, "the matrix", "apply the operator with @")
         buckets, signs = split_cells(

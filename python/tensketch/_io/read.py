@@ -22,10 +22,13 @@ from .array_files import array_format, read_array_file
 from .binary import read_mat, read_npy, read_npz, read_raw
 from .numeric_text import read_numeric_text
 from .options import Options, Reading
+from .parquet import PARQUET_MARK, read_parquet, read_parquet_folder
 from .spreadsheet import is_workbook, read_xlsx
-from .tables import read_parquet, read_table
+from .tables import read_table
 from .text import Input, is_binary, opened, wide_encoding
 from .zarr_store import is_zarr_folder
+
+_BINARY_READERS = {b"PK\x03\x04": read_npz, b"MATLAB ": read_mat, PARQUET_MARK: read_parquet}
 
 
 def read(
@@ -64,7 +67,7 @@ def read(
     array costs nothing until it is used.
 
     Args:
-        path: The file, a Zarr store's folder, or "-" for standard input.
+        path: The file, the folder of a Zarr store or of Parquet files, or "-" for standard input.
         shape: The length of each mode. By default the header decides, or else the largest indices.
         index_base: 0 or 1. By default the header decides; or else 0 if an index is 0, and 1 if not.
         modes: Read a table of labels, with a mode for each of these columns: names, or numbers
@@ -136,6 +139,8 @@ def read_with_details(
             reading = Reading(None, "")
             if os.path.isdir(path) and is_zarr_folder(path):
                 reading = _as_asked(read_array_file(path, None, "Zarr", options), options)
+            elif path != "-" and os.path.isdir(path):
+                reading = _as_asked(read_parquet_folder(path, options), options)
             elif path != "-" or processes.number == 0:
                 with opened(path) as given:
                     reading = _as_asked(_read(path, given, options), options)
@@ -208,7 +213,7 @@ def _read(path: Path, given: Input, options: Options) -> Reading:
     head = given.head
     is_npy = options.dtype is None and head.startswith(np.lib.format.MAGIC_PREFIX)
     reader = None
-    for mark, known in ((b"PK\x03\x04", read_npz), (b"MATLAB ", read_mat), (b"PAR1", read_parquet)):
+    for mark, known in _BINARY_READERS.items():
         if options.dtype is None and head.startswith(mark) and is_binary(head):
             reader = known
     if reader is read_npz and is_workbook(head):

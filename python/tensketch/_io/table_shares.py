@@ -3,14 +3,9 @@
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
-from .._data.columns import table_package
 from .._runtime.processes import Processes
 from .table_text import LineLimit, TableText, decoded, plain_newlines, text_encoding
 from .text import BLOCK_BYTES, Input
-
-_ROWS_PER_BATCH = 1 << 16
 
 
 def can_divide(given: Input, encoding: str | None) -> bool:
@@ -73,24 +68,3 @@ def _first_row_end(data: bytearray, quotes: int) -> int | None:
             return end
         at = end
     return None
-
-
-def parquet_share(file: Any, columns: list[str], processes: Processes) -> Any:
-    """Only the groups that hold this rank's rows are read, and a large one in batches."""
-    if processes.count == 1:
-        return file.read(columns)
-    sizes = [file.metadata.row_group(n).num_rows for n in range(file.num_row_groups)]
-    edges = np.cumsum([0, *sizes])
-    begin, end = (
-        int(edges[-1]) * n // processes.count for n in (processes.number, processes.number + 1)
-    )
-    groups = np.flatnonzero((edges[:-1] < end) & (edges[1:] > begin)).tolist()
-    pyarrow, tables = table_package("pyarrow"), []
-    for group in groups:
-        at = int(edges[group])
-        for batch in file.iter_batches(_ROWS_PER_BATCH, [group], columns):
-            if at + len(batch) > begin:
-                tables.append(pyarrow.table(batch.slice(max(begin - at, 0), end - max(begin, at))))
-            if (at := at + len(batch)) >= end:
-                break
-    return pyarrow.concat_tables(tables) if tables else file.read_row_groups([], columns)

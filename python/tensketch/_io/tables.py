@@ -1,4 +1,4 @@
-"""Reading a table of labels, from text or Parquet."""
+"""Reading a table of labels from text, and the steps that its formats share."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -7,20 +7,18 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import warn
-from .._base.files import naming_damage
 from .._base.label_axis import NO_VALUE
 from .._data.columns import column_number, table_package
 from .._data.frames import TableRules, frame_entries
 from .._data.observed import Observed
 from .._data.sparse_tensor import SparseTensor
 from .._runtime.processes import ALONE, Processes
-from .binary import seekable
 from .options import Options, Reading
 from .table_layout import NUMBER, Layout, find_layout
 from .table_rows import Rows
-from .table_shares import can_divide, parquet_share, text_share
+from .table_shares import can_divide, text_share
 from .table_text import TableText, table_text
-from .text import BLOCK_BYTES, Input
+from .text import Input
 
 
 def table_rules(options: Options, names: Sequence[Any] = ()) -> TableRules:
@@ -31,12 +29,12 @@ def table_rules(options: Options, names: Sequence[Any] = ()) -> TableRules:
     return TableRules(*(getattr(options, name) for name in TableRules._fields)).checked(names)
 
 
-def _used_columns(names: Sequence[Any], rules: TableRules) -> list[int]:
+def used_columns(names: Sequence[Any], rules: TableRules) -> list[int]:
     asked = [*(rules.modes or ()), *[rules.value] * (rules.value is not None)]
     return [column_number(names, column) for column in asked]
 
 
-def _tensor(
+def table_reading(
     columns: dict[int, Any],
     names: Sequence[Any],
     rules: TableRules,
@@ -57,48 +55,6 @@ def _tensor(
     left_out = entries.rows - sum(processes.gather(len(entries.values)))
     rows = f"{entries.rows} rows" + f", {left_out} of them left out" * (left_out > 0)
     return Reading(tensor, dialect, notes=(*notes, rows, values))
-
-
-def read_parquet(given: Input, options: Options) -> Reading:
-    parquet = table_package("pyarrow.parquet")
-    with naming_damage("the file"):
-        file = parquet.ParquetFile(seekable(given))
-    names = file.schema_arrow.names
-    rules = table_rules(options, names)
-    used = list(dict.fromkeys(_used_columns(names, rules)))
-    _refuse_long_cells(file.metadata, [names[number] for number in used])
-    with naming_damage("the file"):
-        table = parquet_share(file, [names[number] for number in used], options.processes)
-    for name, cells in zip(table.column_names, table.columns, strict=True):
-        if _longest(cells) > BLOCK_BYTES:
-            raise ValueError(f"a cell of column {name!r} is longer than {BLOCK_BYTES} bytes")
-    return _tensor(
-        {n: table.column(names[n]) for n in used}, names, rules, options.processes, "Parquet"
-    )
-
-
-def _longest(cells: Any) -> int:
-    pyarrow, compute = table_package("pyarrow"), table_package("pyarrow.compute")
-    if pyarrow.types.is_dictionary(cells.type):
-        return max((_longest(chunk.dictionary) for chunk in cells.chunks), default=0)
-    if str(cells.type).removeprefix("large_") not in ("string", "binary"):
-        return 0
-    return compute.max(compute.binary_length(cells)).as_py() or 0
-
-
-def _refuse_long_cells(metadata: Any, names: list[str]) -> None:
-    """Only the size of all the cells in a group of rows is known before they are unpacked."""
-    for group in map(metadata.row_group, range(metadata.num_row_groups)):
-        for cells in map(group.column, range(group.num_columns)):
-            room = BLOCK_BYTES + 1024 * cells.num_values
-            is_packed = cells.total_uncompressed_size > 200 * cells.total_compressed_size
-            if cells.path_in_schema in names and cells.total_uncompressed_size > (
-                room if is_packed else BLOCK_BYTES * max(cells.num_values, 1)
-            ):
-                raise ValueError(
-                    f"the {cells.num_values} cells of column {cells.path_in_schema!r} take "
-                    f"{cells.total_uncompressed_size} bytes, which is too long for labels or values"
-                )
 
 
 def read_table(given: Input, options: Options) -> Reading:
@@ -126,7 +82,7 @@ def parse_table(text: TableText, options: Options, dialect: str = "table") -> Re
     rules, layout = _rules_and_layout(text.top, options)
     above = max(layout.lines_above - text.lines_before, 0)
     body = text.mine.split("\n", above)[above:] or [""]
-    names, used = layout.names, _used_columns(layout.names, rules)
+    names, used = layout.names, used_columns(layout.names, rules)
     value = None if rules.value is None else used[-1]
     placed = layout._replace(lines_above=text.lines_before + above)
     rows = Rows(body[0], placed, used, value, rules.drop_empty)
@@ -150,7 +106,7 @@ def parse_table(text: TableText, options: Options, dialect: str = "table") -> Re
             columns[number] = compute.if_else(is_empty, None, cells) if is_empty.any() else cells
     header = f"a header on line {layout.lines_above}" if layout.has_header else "no header"
     notes = [f"delimiter {layout.delimiter!r}"] * (dialect == "table")
-    return _tensor(columns, names, rules, options.processes, dialect, *notes, header)
+    return table_reading(columns, names, rules, options.processes, dialect, *notes, header)
 
 
 def _empty(name: Any, is_value: bool) -> Callable[[int], str]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from .._base.checks import warn
 from .._base.pickling import public
 
 
@@ -17,6 +18,11 @@ class AccuracyWarning(UserWarning):
         ...     ts.tucker(ts.datasets.flights(), rel_error=0.8, seed=0).report.error <= 0.8
         True
     """
+
+
+def warn_again(message: str, kind: str) -> None:
+    """Give a warning that `noting_warnings` held back."""
+    warn(message, AccuracyWarning if kind == AccuracyWarning.__name__ else UserWarning)
 
 
 @public

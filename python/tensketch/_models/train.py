@@ -29,8 +29,15 @@ class TensorTrain(TreeModel):
     Trains add, subtract, and multiply by numbers or elementwise by each other. A sum keeps its
     terms apart until its cores are needed, so `sum(trains).round(rank)` never forms them.
 
+    Cost: a train of rank r stores r² numbers for each slice of each mode, and one entry takes
+    O(order * r²) to compute. A sum adds the ranks, and a product multiplies them.
+
+    Args:
+        cores: An array for each mode. Each core's right bond has the size of the next one's left
+            bond, and the bonds at the two ends have size 1.
+
     Example:
-        >>> ones = TensorTrain([np.ones((1, 3, 1)), np.ones((1, 4, 1))])
+        >>> ones = ts.TensorTrain([np.ones((1, 3, 1)), np.ones((1, 4, 1))])
         >>> (ones + 2 * ones).rank, round(ones.inner(ones * ones))
         ((2,), 12)
     """
@@ -79,10 +86,12 @@ class TensorTrain(TreeModel):
 
     @property
     def cores(self) -> list[Array]:
+        """An array of shape (left, length, right) for each mode."""
         return [core.transpose(1, 0, 2) for core in as_train(self._form)]
 
     @property
     def shape(self) -> Shape:
+        """The tensor's shape."""
         return tuple(map(len, self._terms[0]))
 
     @property
@@ -92,6 +101,7 @@ class TensorTrain(TreeModel):
 
     @property
     def dtype(self) -> np.dtype[Any]:
+        """The type of the numbers in the cores."""
         return np.result_type(*{term[0].dtype for term in self._terms})
 
     def round(
@@ -103,12 +113,22 @@ class TensorTrain(TreeModel):
         seed: Seed = 0,
         threads: int | None = None,
     ) -> "TensorTrain":
-        """A train of lower rank. Give a rank, or a `rel_error` relative to this train.
+        """Approximate this train by one of lower rank.
 
-        From rank R to r, "deterministic" (Oseledets) costs O(R³) for each slice of a core. It is
-        within √(order − 1) of the best, and always meets `rel_error`. "randomized" costs O(R² r),
-        and for a sum only that of its terms. "auto" takes the cheaper, but is deterministic for the
-        `rel_error` of a single train. The new report's error is an estimate relative to the data.
+        Cost: from rank R to r, "deterministic" (Oseledets) takes O(R³) for each slice of a core.
+        "randomized" takes O(R² r), and for a sum only that of its terms.
+
+        Args:
+            rank: The highest rank to keep. An int, or one for each bond.
+            rel_error: In place of a rank, the error that is allowed, relative to this train.
+            method: "deterministic" is within √(order − 1) of the best error, and always meets
+                `rel_error`. "randomized" sketches the train. "auto" takes the cheaper, but is
+                deterministic for the `rel_error` of a single train.
+            seed: An int, a NumPy Generator or None, for the randomized method.
+            threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
+
+        Returns:
+            A new train. Its report's error is an estimate relative to the data.
         """
         ranks, share = self._goal(Tree.path(self.ndim), rank, rel_error)
         check_choice(method, "method", METHODS)
@@ -122,6 +142,12 @@ class TensorTrain(TreeModel):
         """The sum of the products of the two trains' entries.
 
         It raises an OverflowError if that is too large for float64.
+
+        Args:
+            other: A train of the same shape.
+
+        Returns:
+            The inner product, which is computed from the cores alone.
         """
         self._check_partner(other)
         with using_threads():
@@ -129,14 +155,26 @@ class TensorTrain(TreeModel):
         return Scaled.total(products).value("the inner product")
 
     def error(self, x: Any, *, comm: Any = None) -> float:
-        """The relative Frobenius error, ‖x − model‖ / ‖x‖. `x` may be another train."""
+        """The relative Frobenius error, ‖x − model‖ / ‖x‖.
+
+        Args:
+            x: Another train, or any tensor that `ts.tt` takes.
+            comm: An mpi4py communicator, if each rank passes its share of the data.
+
+        Returns:
+            The error, which is 0 for an exact model and 1 for a model of zeros.
+        """
         if not isinstance(x, TensorTrain):
             return super().error(x, comm=comm)
         with using_threads():
             return (x - self)._form.norm().over(x._form.norm())
 
     def to_tensorly(self) -> Any:
-        """A TTTensor."""
+        """Convert the train for TensorLy, which must be installed.
+
+        Returns:
+            A `TTTensor` with the same cores.
+        """
         from tensorly import tensor
         from tensorly.tt_tensor import TTTensor
 

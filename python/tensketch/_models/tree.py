@@ -24,13 +24,16 @@ class TreeNetwork(TreeModel):
     A core has an axis for each child, then one for its mode if it has one, and then one for its
     parent unless it is the root. `rank` has the bond above each node but the root.
 
+    Cost: at rank r, a node with b bonds stores r^b numbers, times the length of its mode if it has
+    one.
+
     Args:
         structure: A mode is a leaf, a tuple is a node over its items, and `{mode: (...)}` is such a
             node that has a mode of its own.
         cores: An array for each node.
 
     Example:
-        >>> TreeNetwork((0, 1), [np.eye(3, 2), np.eye(4, 2), np.ones((2, 2))]).shape
+        >>> ts.TreeNetwork((0, 1), [np.eye(3, 2), np.eye(4, 2), np.ones((2, 2))]).shape
         (3, 4)
     """
 
@@ -60,10 +63,12 @@ class TreeNetwork(TreeModel):
 
     @property
     def structure(self) -> Any:
+        """The tree, as nested tuples of modes."""
         return self._form.tree.structure()
 
     @property
     def cores(self) -> list[Array]:
+        """An array for each node, with children before their parent."""
         tree, arrays = self._form
         cores = [
             core[0] if node.mode is None else np.moveaxis(core, 0, -2)
@@ -76,8 +81,13 @@ class TreeNetwork(TreeModel):
     ) -> "TreeNetwork":
         """A model of lower rank, by an SVD at each bond (Grasedyck's hierarchical SVD).
 
-        Give a rank, or a `rel_error` relative to this model. The new report's error is an estimate
-        relative to the data; `error(x)` gives the true one.
+        Args:
+            rank: The highest rank to keep. An int, or one for each bond.
+            rel_error: In place of a rank, the error that is allowed, relative to this model.
+
+        Returns:
+            A new model. Its report's error is an estimate relative to the data, and `error(x)`
+            gives the true one.
         """
         ranks, share = self._goal(self._form.tree, rank, rel_error)
         with using_threads():

@@ -173,6 +173,20 @@ def orthogonalized(cores: Cores) -> Cores:
     return normalised(cores).plain()
 
 
+def placed_sum(terms: Sequence[tuple[Cores, Sequence[Array]]], shape: Shape) -> Cores:
+    """The sum of networks on one tree, each of which has only the given rows of each mode."""
+    tree = terms[0][0].tree
+    ranks = tuple(map(sum, zip(*(form.ranks for form, _ in terms), strict=True)))
+    arrays, starts = list(map(np.zeros, tree.core_shapes(ranks, shape))), [0] * tree.root
+    for form, rows in terms:
+        bonds = [slice(at, at + rank) for at, rank in zip(starts, form.ranks, strict=True)]
+        for v, (mode, children) in enumerate(tree.nodes):
+            box = *(bonds[child] for child in children), (*bonds, slice(1))[v]
+            arrays[v][(slice(1) if mode is None else rows[mode], *box)] += form.arrays[v]
+        starts = [bond.stop for bond in bonds]
+    return Cores(tree, arrays)
+
+
 def centres(cores: Cores) -> Iterator[tuple[int, Array]]:
     """Each node of an orthogonalized network, with its core when the others face it."""
     tree, arrays = cores.tree, list(cores.arrays)

@@ -38,6 +38,7 @@ class TreeModel(Model):
 
     @property
     def shape(self) -> Shape:
+        """The tensor's shape."""
         return self._form.shape
 
     @property
@@ -47,6 +48,7 @@ class TreeModel(Model):
 
     @property
     def dtype(self) -> np.dtype[Any]:
+        """The type of the numbers in the cores."""
         return self._form.arrays[0].dtype
 
     def _norm(self) -> Scaled:

@@ -4,15 +4,16 @@ import math
 
 import numpy as np
 
-from .._base.types import Array, Factors
+from .._base.ranks import mapped_ranks
+from .._base.types import Array, Factors, Ranks
 from .._numerics.blocks import Box
-from .._numerics.linalg import cast, energy, multi_product
+from .._numerics.linalg import cast, compressed, energy, multi_product
 from .._numerics.rows import RowsOf, undivided
 from .._sources.division import with_whole_factors
 from .._sources.error_sketch import ESTIMATE_MARGIN, ErrorSketch
 from .._sources.protocol import Source
 from .error import DIRECT_BELOW, resolved_error
-from .tucker_algebra import Parts, ranks_within, truncated
+from .tucker_algebra import Parts, canonical, ordered_ranks_within, ranks_within, truncated
 
 
 def model_energy(core: Array, factors: Factors, rows: RowsOf = undivided) -> float:
@@ -110,11 +111,20 @@ def trimmed_by_estimate(parts: Parts, sketch: ErrorSketch, rel_error: float) -> 
     """
     total, best, least = energy(sketch.values), parts, math.inf
     losses = [rel_error**2 * total * 2 ** (-step / 2) for step in range(-4, 13)] + [0.0]
-    for ranks in dict.fromkeys(ranks_within(parts, loss) for loss in losses):
-        candidate = truncated(parts, ranks)
+    ordered, lengths = canonical(parts), {m: len(f) for m, f in compressed(parts.factors)}
+    for ranks in dict.fromkeys(ordered_ranks_within(ordered.core, lengths, x) for x in losses):
+        # Columns far beyond the ranks add little to the cut, and would take most of its time.
+        nearby = mapped_ranks(ranks, lambda rank: 2 * rank + 6)
+        candidate = truncated(_leading(ordered, nearby), ranks)
         error = sketch.error(*candidate)
         if error <= ESTIMATE_MARGIN * rel_error:
             return candidate
         if error < least:
             best, least = candidate, error
     return best
+
+
+def _leading(ordered: Parts, ranks: Ranks) -> Parts:
+    """At most so many of the first columns in each mode."""
+    factors = [f if f is None else f[:, :r] for f, r in zip(ordered.factors, ranks, strict=True)]
+    return Parts(np.ascontiguousarray(ordered.core[tuple(map(slice, ranks))]), factors)

@@ -51,6 +51,7 @@ class Operator(ABC):
 
     @property
     def seed(self) -> int:
+        """The seed that fixes the map."""
         return self._settings["seed"]
 
     @property
@@ -74,13 +75,21 @@ class Operator(ABC):
             return self._times_scipy(data)
 
     def to_matrix(self) -> Array:
-        """The operator as a dense (size, n) array."""
+        """Write the operator out as a matrix.
+
+        Returns:
+            A dense array of shape (size, n).
+        """
         require_memory(8 * self.size * self.n, "the matrix", "apply the operator with @")
         with using_threads():
             return self._matrix()
 
     def as_linear_operator(self) -> "LinearOperator[np.float64]":
-        """The operator and its transpose, for SciPy's iterative solvers."""
+        """Wrap the operator for SciPy's iterative solvers.
+
+        Returns:
+            A `LinearOperator` of shape (size, n), which can also apply the transpose.
+        """
         from scipy.sparse.linalg import LinearOperator
 
         def adjoint(sketches: Array) -> Array:

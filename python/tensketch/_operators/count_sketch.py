@@ -64,12 +64,19 @@ class HashedOperator(Operator):
 class CountSketch(HashedOperator):
     """Adds each of `n` coordinates, with a random sign, to one of `size` buckets.
 
-    It takes one pass and O(nnz) time. Buckets and signs are 4-wise independent, so ‖Sx‖² has mean
-    ‖x‖² and variance at most 2‖x‖⁴ / size. A size of order d² / (ε² δ) keeps a subspace of
-    dimension d to within ε with probability 1 − δ.
+    `S @ a` sketches the first axis of a dense or sparse array. Buckets and signs are 4-wise
+    independent, so ‖Sx‖² has mean ‖x‖² and variance at most 2‖x‖⁴ / size. A size of order d² / (ε²
+    δ) keeps a subspace of dimension d to within ε with probability 1 − δ.
+
+    Cost: one pass, with one addition for each non-zero of the input.
 
     Charikar, Chen and Farach-Colton, "Finding Frequent Items in Data Streams"; Clarkson and
     Woodruff, "Low-Rank Approximation and Regression in Input Sparsity Time".
+
+    Args:
+        n: The length of the vectors that are sketched.
+        size: The length of a sketch.
+        seed: An int, a NumPy Generator or None. The same seed always gives the same map.
 
     Example:
         >>> (ts.CountSketch(1000, 50, seed=0) @ np.ones((1000, 3))).shape
@@ -86,10 +93,19 @@ class CountSketch(HashedOperator):
 class SparseSign(HashedOperator):
     """Adds each of `n` coordinates, with random signs, to `nonzeros` of `size` buckets.
 
-    It is a stack of CountSketches, and takes O(nonzeros * nnz) time. With the default of 8 (or
-    `size` if that is less) it keeps subspaces about as well as a Gaussian map of the same size.
+    It is a stack of CountSketches. With the default `nonzeros` it keeps subspaces about as well as
+    a Gaussian map of the same size.
+
+    Cost: `nonzeros` additions for each non-zero of the input.
 
     Kane and Nelson, "Sparser Johnson-Lindenstrauss Transforms".
+
+    Args:
+        n: The length of the vectors that are sketched.
+        size: The length of a sketch.
+        nonzeros: The number of buckets that each coordinate goes to. By default 8, or `size` if
+            that is less.
+        seed: An int, a NumPy Generator or None. The same seed always gives the same map.
 
     Example:
         >>> int(np.count_nonzero(ts.SparseSign(10, 50, seed=0).to_matrix()))

@@ -28,10 +28,17 @@ class DenseOperator(Operator):
 class Gaussian(DenseOperator):
     """A (size, n) matrix of independent normals with variance 1 / size.
 
-    It takes one pass and O(size * nnz) time, and is generated in blocks as it is applied. ‖Sx‖² is
-    ‖x‖² times a chi-squared variable with `size` degrees of freedom, over `size`.
+    The matrix is not stored, but generated in blocks as it is applied. ‖Sx‖² is ‖x‖² times a chi-
+    squared variable with `size` degrees of freedom, over `size`.
+
+    Cost: one pass, with O(size) for each non-zero of the input.
 
     Halko, Martinsson and Tropp, "Finding Structure with Randomness".
+
+    Args:
+        n: The length of the vectors that are sketched.
+        size: The length of a sketch.
+        seed: An int, a NumPy Generator or None. The same seed always gives the same map.
 
     Example:
         >>> (ts.Gaussian(1000, 50, seed=0) @ np.ones(1000)).shape
@@ -75,11 +82,18 @@ class Scramble(NamedTuple):
 class SSRFT(DenseOperator):
     """Two rounds of a signed permutation and a cosine transform, then `size` of the coordinates.
 
-    It takes O(n log n) time for each column and O(n) memory. Its rows are orthogonal, and scaled so
-    that ‖Sx‖² has mean ‖x‖². `size` may not exceed `n`.
+    This is the scrambled subsampled randomized Fourier transform. Its rows are orthogonal, and
+    scaled so that ‖Sx‖² has mean ‖x‖².
+
+    Cost: O(n log n) time for each column of the input, and O(n) memory.
 
     Sun, Guo, Luo, Tropp and Udell, "Low-Rank Tucker Approximation of a Tensor from Streaming Data",
     Algorithm G.1.
+
+    Args:
+        n: The length of the vectors that are sketched.
+        size: The length of a sketch, which may not exceed `n`.
+        seed: An int, a NumPy Generator or None. The same seed always gives the same map.
 
     Example:
         >>> matrix = ts.SSRFT(64, 16, seed=0).to_matrix()

@@ -21,14 +21,19 @@ from .tensor_maps import Roles, TensorOperator, check_tensor_shape
 class KhatriRao(TensorOperator):
     """Each of `size` rows is an outer product of random vectors, one for each mode.
 
-    It takes one pass and O(size * nnz) time, and needs only sum(shape) * size random numbers. ‖Sx‖²
-    has mean ‖x‖² and variance at most (3^order − 1) ‖x‖⁴ / size.
+    It needs only sum(shape) * size random numbers. ‖Sx‖² has mean ‖x‖² and variance at most
+    (3^order − 1) ‖x‖⁴ / size.
+
+    Cost: one pass, with O(size) for each non-zero.
 
     Sun, Guo, Tropp and Udell, "Tensor Random Projection for Low Memory Dimension Reduction".
 
     Args:
+        shape: The shape of the tensors that are sketched.
+        size: The length of a sketch.
         factors: "gaussian", or "sparse" for entries that are ±√3 with probability 1/6 each and
             otherwise zero.
+        seed: An int, a NumPy Generator or None. The same seed always gives the same map.
 
     Example:
         >>> ts.KhatriRao((30, 40), 16, seed=0).apply(np.ones((30, 40, 5))).shape

@@ -37,8 +37,10 @@ def kron_lstsq(
     """An x that nearly minimises ‖(A1 ⊗ A2 ⊗ ...) x − b‖, without forming the product.
 
     With d unknowns, the squared residual exceeds the least one by about d / (size − d) of it or
-    less, and a consistent system is solved exactly. The sketched problem is solved by conjugate
-    gradients at O(size * d) a step. If the matrices lack rank, x is the solution of least norm.
+    less, and a consistent system is solved exactly. If the matrices lack rank, x is the solution of
+    least norm.
+
+    Cost: at most one pass over b, and then O(size * d) for each step of conjugate gradients.
 
     Diao, Song, Sun and Woodruff, "Sketching for Kronecker Product Regression and P-splines".
 

@@ -29,17 +29,27 @@ class TensorOperator(Operator):
 
     @property
     def shape(self) -> Shape:
+        """The shape of the tensors that are sketched."""
         return self._settings["shape"]
 
     @property
     def n(self) -> int:
+        """The number of cells in such a tensor."""
         return math.prod(self.shape)
 
     def apply(self, x: Any, modes: Sequence[int] | None = None) -> Any:
-        """Sketch some modes of a dense or sparse tensor. The sketch's axis comes first.
+        """Sketch some modes of a tensor.
 
-        `modes` lists the modes of `x` that match `shape`; by default they are the leading ones. If
-        `x` has exactly that shape, `modes` may name only some of them, which sketches an unfolding.
+        Args:
+            x: A dense or sparse tensor.
+            modes: The modes of `x` that match `shape`. By default they are the leading ones. If `x`
+                has exactly that shape, `modes` may name only some of them, which sketches an
+                unfolding.
+
+        Returns:
+            A tensor with the sketch's axis first, and then the modes that were not sketched. A
+            hashed sketch of sparse data stays sparse where a dense one would be larger than the
+            data.
         """
         sparse = as_sparse(x)
         data = as_real_array(x, "the input") if sparse is None else sparse
@@ -51,9 +61,15 @@ class TensorOperator(Operator):
             return finite_result(self._apply_dense(data, roles), data)
 
     def kron(self, matrices: Sequence[ArrayLike | None]) -> Array:
-        """The sketch of the Kronecker product of a matrix for each mode, which is not formed.
+        """Sketch a Kronecker product of matrices without forming it.
 
-        None in place of a matrix leaves that mode out, as `apply` does for an unfolding.
+        Args:
+            matrices: A matrix for each mode, with a row for each of its slices. None leaves that
+                mode out, as `apply` does for an unfolding.
+
+        Returns:
+            An array with `size` rows, and a column for each combination of the matrices' columns,
+            in the order of `np.kron`.
         """
         given = self._checked_matrices(matrices)
         self._require_room([matrix.shape[1] for matrix in given.values()])
@@ -61,9 +77,14 @@ class TensorOperator(Operator):
             return finite_result(self._kron(given), *given.values())
 
     def khatri_rao(self, matrices: Sequence[ArrayLike | None]) -> Array:
-        """The sketch of the Khatri-Rao (column-wise Kronecker) product, which is not formed.
+        """Sketch a Khatri-Rao (column-wise Kronecker) product without forming it.
 
-        None in place of a matrix leaves that mode out, as `apply` does for an unfolding.
+        Args:
+            matrices: A matrix for each mode, with a row for each of its slices. None leaves that
+                mode out, as `apply` does for an unfolding. All have the same number of columns.
+
+        Returns:
+            An array with `size` rows and that number of columns.
         """
         given = self._checked_matrices(matrices)
         widths = [matrix.shape[1] for matrix in given.values()]

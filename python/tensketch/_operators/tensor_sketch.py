@@ -20,13 +20,20 @@ from .tensor_maps import Roles, TensorOperator, check_tensor_shape
 class TensorSketch(TensorOperator, HashedOperator):
     """A CountSketch of a tensor whose hash is the sum of a hash for each mode.
 
-    It takes one pass and O(order * nnz) time, and forms no linear index. The sketch of an outer
-    product is the convolution of its vectors' CountSketches, so `kron` and `khatri_rao` take
-    O(size log size) for each column, by FFT. Any size works; those with small prime factors are
-    quickest. ‖Sx‖² has mean ‖x‖² and variance at most (2 + 3^order) ‖x‖⁴ / size.
+    It forms no linear index, so the tensor may have any number of cells. The sketch of an outer
+    product is the convolution of its vectors' CountSketches, which `kron` and `khatri_rao` use.
+    ‖Sx‖² has mean ‖x‖² and variance at most (2 + 3^order) ‖x‖⁴ / size.
+
+    Cost: one pass, with O(order) for each non-zero. `kron` and `khatri_rao` take O(size log size)
+    for each column, by FFT.
 
     Pagh, "Compressed Matrix Multiplication"; Avron, Nguyen and Woodruff, "Subspace Embeddings for
     the Polynomial Kernel".
+
+    Args:
+        shape: The shape of the tensors that are sketched.
+        size: The length of a sketch. Any works, and those with small prime factors are quickest.
+        seed: An int, a NumPy Generator or None. The same seed always gives the same map.
 
     Example:
         >>> a, b = np.ones((30, 2)), np.ones((40, 3))

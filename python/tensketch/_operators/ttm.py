@@ -20,11 +20,22 @@ from .products import khatri_rao_sparse
 
 
 def ttm(x: Any, matrix: ArrayLike, mode: int | str, *, threads: int | None = None) -> Any:
-    """The product of a tensor with a (new, old) matrix along one mode.
+    """Multiply a tensor by a matrix along one mode.
 
-    It takes one pass and O(new * nnz) time. A dense tensor is read in tiles where it lies, in any
-    memory order, and the result has the same order. The result of a sparse tensor stays sparse
-    where a dense one would be larger. It is float32 if both operands are, and otherwise float64.
+    Each fibre of that mode is replaced by its product with the matrix. A dense tensor is read in
+    tiles where it lies, in any memory order, and the result has the same order.
+
+    Cost: one pass, with a multiply-add for each non-zero and each row of the matrix.
+
+    Args:
+        x: A dense or sparse tensor.
+        matrix: An array of shape (new, old), where old is the mode's length.
+        mode: The mode, by number or name.
+        threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
+
+    Returns:
+        A tensor in which the mode has length new. The result of a sparse tensor stays sparse where
+        a dense one would be larger. It is float32 if both operands are, and otherwise float64.
 
     Example:
         >>> ts.ttm(np.ones((4, 5, 6)), np.ones((2, 5)), 1).shape

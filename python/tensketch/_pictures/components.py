@@ -13,6 +13,8 @@ from .lettering import plain
 # A longer mode with no labels is rarely in any order, and its largest entries say more.
 _MOST_UNLABELLED_POINTS = 20_000
 _MOST_MARKED_POINTS = 30
+# A short mode with no labels is often of samples, between which a line would show a false trend.
+_MOST_UPRIGHT_BARS = 20
 _CHARACTERS_ACROSS, _LONGEST_TICK = 32, 9
 # Numbers that only name things.
 _IDENTIFIERS = re.compile(r"(?i:(^|[\W_])(ids?|codes?|zip))$|[a-z]I[dD]s?$")
@@ -44,7 +46,10 @@ class ModeAxis:
         placed = np.flatnonzero(np.isfinite(positions))  # a label such as NA has no place
         rows = placed[np.argsort(positions[placed], kind="stable")]
         across, marker = positions[rows], "." if len(rows) <= _MOST_MARKED_POINTS else ""
-        axes.plot(across, column[rows], marker=marker, linewidth=1.2 if len(rows) < 300 else 0.7)
+        if self._texts is None and len(rows) <= _MOST_UPRIGHT_BARS:
+            axes.bar(across, column[rows], color=_colours(column[rows]))
+        else:
+            axes.plot(across, column[rows], marker=marker, lw=1.2 if len(rows) < 300 else 0.7)
         low, high = min(float(column[rows].min()), 0.0), max(float(column[rows].max()), 0.0)
         if low < high:
             axes.set_ylim(1.08 * low, 1.08 * high)
@@ -62,9 +67,13 @@ class ModeAxis:
         if len(column) > self._most_bars:
             rows = np.argsort(-np.abs(column), kind="stable")[: self._most_bars]
         texts = rows if self._texts is None else self._texts[rows]
-        axes.barh(range(len(rows)), column[rows], color=np.where(column[rows] < 0, "C3", "C0"))
+        axes.barh(range(len(rows)), column[rows], color=_colours(column[rows]))
         axes.set_yticks(range(len(rows)), [plain(str(text)) for text in texts])
         axes.invert_yaxis()
+
+
+def _colours(values: Array) -> Array:
+    return np.where(values < 0, "C3", "C0")
 
 
 def _text_ticks(axes: Any, across: Array, texts: Array) -> None:

@@ -6,6 +6,7 @@ and a non-zero costs only O(rank), where it crosses the centre. Real data has fa
 non-zeros.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -39,6 +40,7 @@ class _Tuples(NamedTuple):
     length: int
     groups: _core.Groups | None  # by the node's own slice; None at an end, whose tuples are slices
     parts: dict[int, Array]  # for each neighbour further out, its tuple within each of these
+    is_listed: bool = False  # whether the tuples are simply the non-zeros
 
 
 def _centre(tree: Tree, extents: Shape) -> int:
@@ -51,7 +53,6 @@ def _centre(tree: Tree, extents: Shape) -> int:
 class Halves:
     def __init__(self, entries: Entries, tree: Tree) -> None:
         self._tree, self._values, self._keeps = tree, entries.values, False
-        self._every = np.arange(len(entries.values), dtype=np.uint32)
         low = _centre(tree, entries.extents)
         high = tree.parents[low]
         self._inner = dict(tree.towards(low)) | {low: high}  # each node's neighbour on the way in
@@ -64,6 +65,10 @@ class Halves:
         # over the tuple's non-zeros of their values times all the other cores.
         self._inward: dict[int, Array] = {}
         self._outward: dict[int, Array] = {}
+
+    @functools.cached_property
+    def _every(self) -> Array:
+        return np.arange(len(self._values), dtype=np.uint32)
 
     @property
     def has_vectors(self) -> bool:
@@ -107,7 +112,7 @@ class Halves:
             return _Tuples(count, None, {}), ids
         if any(self._tuples[w].length > _NEARLY_DISTINCT * len(ids) for w in outer):
             parts = {w: columns[w][0] for w in outer}
-            return _Tuples(len(ids), entries.groups(mode), parts), self._every
+            return _Tuples(len(ids), entries.groups(mode), parts, True), self._every
         parts = {first: np.arange(count, dtype=np.uint32)}
         for w, (more, bound) in others:  # the node's own slices come last, and so end up in order
             ids, mine, earlier = numbered_pairs(more, bound, ids, count)
@@ -170,7 +175,7 @@ class Halves:
                 vectors = Vectors(self._from_outside(to), self._of_entries[to])
                 self._inward.pop(to, None)  # it is of no use until that half changes
                 found = summed_rows(self._of_entries[w], count, vectors, self._values, scale)
-            elif self._tuples[to].parts[w] is self._every:
+            elif self._tuples[w].is_listed:
                 found = self._sent(to, w, scale)
             else:
                 vectors = Vectors(self._sent(to, w, scale))

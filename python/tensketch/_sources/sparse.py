@@ -235,6 +235,7 @@ class SparseSource(Listed, Skewed):
     def forget(self) -> None:
         """Trees change no result, but a sweep that keeps its vectors rounds differently."""
         self.notes.pop("network", None)
+        self.notes.pop("halves", None)
 
     def _tree(self, ranks: Ranks) -> tuple[list[int], _core.FibreTree]:
         """One tree serves every mode. It is planned for the first ranks that it is used with."""

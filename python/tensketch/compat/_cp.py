@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import tensorly
 from tensorly.cp_tensor import CPTensor, validate_cp_rank
+from tensorly.decomposition._cp import initialize_cp
 from tensorly.random import random_cp
 
 from .._analysis.compare import best_match, pair_scores
@@ -15,7 +17,7 @@ from .._data.observed import Observed
 from .._decompose.cp.driver import cp
 from .._fitting.constraints import check_penalty
 from .._models.cp import CP
-from ._options import Steps, as_array, as_data, converter_like, errors_of
+from ._options import Steps, as_array, as_data, converter_like, errors_of, with_their_words
 
 # An error e falls by tol when its square falls by 2·e·tol, and CP expects at least four times
 # its last gain to come. So with this factor it stops no sooner than TensorLy's rule would.
@@ -37,7 +39,7 @@ def fit_cp(
     rank = validate_cp_rank(data.shape, rank=rank)
     has_fixed = fixed_modes is not None and len(fixed_modes) > 0
     fixed = check_modes(list(fixed_modes), data.ndim) if has_fixed else ()
-    given = _starting_factors(steps, data.shape, rank, fixed)
+    given = _starting_factors(steps, data, rank, fixed, bool(nonnegative))
     init = None if given is None else CP(None, given)
     if given is not None and init is not None and len(fixed) == data.ndim:
         model, factors = init, given
@@ -45,7 +47,7 @@ def fit_cp(
         held = {mode: given[mode] for mode in fixed} if given else {}
         ridge = _relative_ridge(check_penalty(l2_reg or 0.0, "l2_reg"), data, list(held.values()))
         own: dict[str, Any] = {"nonnegative": nonnegative, "ridge": ridge, "fixed": fixed or None}
-        model = cp(data, rank, init=init, **own, **steps.keywords(_TOL_FACTOR))
+        model = with_their_words(cp, data, rank, init=init, **own, **steps.keywords(_TOL_FACTOR))
         factors = _weighted_factors(model, held, _order_of_terms(given, init) if held else None)
     weights = np.ones(rank)
     if normalizes:
@@ -57,18 +59,17 @@ def fit_cp(
 
 
 def _starting_factors(
-    steps: Steps, shape: Sequence[int], rank: int, fixed: Sequence[int]
+    steps: Steps, data: Array | Observed, rank: int, fixed: Sequence[int], nonnegative: bool
 ) -> list[Array] | None:
     """The weights go to a mode that is not fixed. None leaves the start to tensketch."""
-    init = steps.init
+    init, shape = steps.init, data.shape
     if isinstance(init, str):
-        if check_choice(init, "init", ("svd", "random")) == "svd":
-            if fixed:
-                raise NotImplementedError(
-                    "fixed_modes with init='svd' is not supported; give the factors as init"
-                )
+        if check_choice(init, "init", ("svd", "random")) == "random":
+            init = random_cp(shape, rank, normalise_factors=False, random_state=steps.random_state)
+        elif fixed:
+            init = _their_svd_start(steps, data, rank, nonnegative)
+        else:
             return None
-        init = random_cp(shape, rank, normalise_factors=False, random_state=steps.random_state)
     weights, theirs = init
     factors = [as_array(factor) for factor in theirs]
     if (shapes := [f.shape for f in factors]) != [(side, rank) for side in shape]:
@@ -79,6 +80,16 @@ def _starting_factors(
         free = max(set(range(len(shape))) - set(fixed), default=-1)
         factors[free] = factors[free] * as_array(weights)
     return factors
+
+
+def _their_svd_start(steps: Steps, data: Array | Observed, rank: int, nonnegative: bool) -> Any:
+    """Factors that are to stay fixed define the problem, so they must be TensorLy's own."""
+    if isinstance(data, Observed):
+        raise NotImplementedError(
+            "fixed_modes with a mask and init='svd' is not supported; give the factors as init"
+        )
+    array = tensorly.tensor(np.asarray(data, np.result_type(data, np.float32)))
+    return initialize_cp(array, rank, non_negative=nonnegative, random_state=steps.random_state)
 
 
 def _relative_ridge(l2_reg: float, data: Array | Observed, held: Sequence[Array]) -> float:

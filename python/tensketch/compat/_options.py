@@ -1,16 +1,25 @@
 """TensorLy's arrays and options, in tensketch's terms."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import tensorly
 
-from .._base.checks import check_choice
+from .._base.checks import check_choice, noting_warnings
 from .._base.types import Array
 from .._data.observed import Observed
 from .._models.base import Model
+from .._models.report import warn_again
 from .._runtime.progress import Progress
+
+M = TypeVar("M", bound=Model)
+
+# A warning's remedy must name options that these functions have.
+_THEIR_WORDS = {
+    "max_sweeps": "n_iter_max",
+    "give ridge= or nonnegative=": "use parafac's l2_reg or non_negative_parafac",
+}
 
 
 class Steps(NamedTuple):
@@ -30,6 +39,17 @@ class Steps(NamedTuple):
             "seed": seed_of(self.random_state),
             "progress": _print_sweep if self.verbose else False,
         }
+
+
+def with_their_words(fit: Callable[..., M], *arguments: Any, **keywords: Any) -> M:
+    """Call `fit`, and reword its warnings."""
+    with noting_warnings() as notes:
+        model = fit(*arguments, **keywords)
+    for message, kind in notes:
+        for ours, theirs in _THEIR_WORDS.items():
+            message = message.replace(ours, theirs)
+        warn_again(message, kind)
+    return model
 
 
 def _print_sweep(progress: Progress) -> None:

@@ -13,7 +13,7 @@ from .._decompose.tucker.driver import tucker
 from .._models.tucker import Tucker
 from .._models.tucker_ranks import attainable
 from .._numerics.linalg import complete_basis, multi_product
-from ._options import Steps, as_array, as_data, converter_like, errors_of
+from ._options import Steps, as_array, as_data, converter_like, errors_of, with_their_words
 
 
 def fit_tucker(
@@ -24,14 +24,9 @@ def fit_tucker(
     asked = _ranks_by_mode(rank, chosen, data.shape)
     ranks = attainable(tuple(map(asked.get, range(data.ndim))), data.shape)
     own: dict[str, Any] = {"ridge": 0.0} if isinstance(data, Observed) else {}
-    model = tucker(
-        data,
-        [ranks[mode] for mode in sorted(chosen)],
-        modes=sorted(chosen),
-        init=_start(steps, data, asked),
-        **own,
-        **steps.keywords(tol_factor=1.0),
-    )
+    own |= {"modes": sorted(chosen), "init": _start(steps, data, asked)}
+    sizes = [ranks[mode] for mode in sorted(chosen)]
+    model = with_their_words(tucker, data, sizes, **own, **steps.keywords(1.0))
     # TensorLy gives each mode the rank that was asked for, even where the core cannot use it.
     padding = [(0, asked.get(mode, side) - side) for mode, side in enumerate(model.rank)]
     core = np.pad(model.core, padding) if any(map(any, padding)) else model.core

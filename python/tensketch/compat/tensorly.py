@@ -4,7 +4,7 @@ Change `from tensorly.decomposition import parafac` to `from tensketch.compat.te
 parafac`. Each function solves the same problem as TensorLy's, by its own steps, so the factors may
 be those of another optimum. An option that would change the problem and is not supported raises
 NotImplementedError. `svd`, `svd_mask_repeats`, `linesearch`, `exact` and `cvg_criterion` only steer
-TensorLy's steps, so any valid value gives the same result here.
+TensorLy's sweeps, so any valid value gives the same sweeps here.
 """
 
 from typing import Any
@@ -45,11 +45,39 @@ def parafac(
     linesearch: bool = False,
     callback: Any = None,
 ) -> Any:
-    """A CPTensor, and with `return_errors` also the error after each sweep.
+    """Fit a CP model, as TensorLy's `parafac` does.
 
-    `orthogonalise`, `sparsity` and `callback` are not supported.
+    Cost: That of `ts.cp`: a sweep takes O(rank) for each cell, or with a mask O(rank²) for each
+    observed cell and mode.
+
+    Args:
+        tensor: An array of TensorLy's backend.
+        rank: The number of terms, a share of the tensor's size as a float, or "same".
+        n_iter_max: The most sweeps to make.
+        init: "svd" for tensketch's own start, "random" for TensorLy's, or a CPTensor.
+        svd: The name of one of TensorLy's SVDs. The sweeps here do not use it.
+        normalize_factors: Return unit columns, with their lengths in the weights. Otherwise the
+            weights are ones.
+        orthogonalise: Not supported.
+        tol: The threshold at which sweeps stop, which is about as strict as TensorLy's.
+        random_state: An int or a RandomState. With None, a start from "svd" always gives the same
+            result.
+        verbose: Print the error after each sweep.
+        return_errors: Also return the relative error after each sweep.
+        sparsity: Not supported.
+        l2_reg: Adds this times the factors' sum of squares to the squared error.
+        mask: An array with 1 for each observed cell and 0 for each gap.
+        cvg_criterion: Either of TensorLy's names. It has no effect here.
+        fixed_modes: Modes whose factors stay as they are at the start.
+        svd_mask_repeats: It has no effect here, since gaps are never filled in.
+        linesearch: It has no effect here, since the steps are always accelerated.
+        callback: Not supported.
+
+    Returns:
+        A CPTensor, or with `return_errors` a pair of it and the list of errors.
 
     Example:
+        >>> from tensketch.compat.tensorly import parafac
         >>> weights, factors = parafac(np.arange(24.0).reshape(2, 3, 4), 2)
         >>> weights, [factor.shape for factor in factors]
         (array([1., 1.]), [(2, 2), (3, 2), (4, 2)])
@@ -76,7 +104,37 @@ def non_negative_parafac(
     cvg_criterion: str = "abs_rec_error",
     fixed_modes: Any = None,
 ) -> Any:
-    """A non-negative CPTensor, and with `return_errors` also the error after each sweep."""
+    """Fit a CP model with no negative entry, as TensorLy's `non_negative_parafac` does.
+
+    Cost: That of `parafac`.
+
+    Args:
+        tensor: An array of TensorLy's backend.
+        rank: The number of terms, a share of the tensor's size as a float, or "same".
+        n_iter_max: The most sweeps to make.
+        init: "svd" for tensketch's own start, "random" for TensorLy's, or a CPTensor.
+        svd: The name of one of TensorLy's SVDs. The sweeps here do not use it.
+        tol: The threshold at which sweeps stop, which is about as strict as TensorLy's.
+        random_state: An int or a RandomState. With None, a start from "svd" always gives the same
+            result.
+        verbose: Print the error after each sweep.
+        normalize_factors: Return unit columns, with their lengths in the weights. Otherwise the
+            weights are ones.
+        return_errors: Also return the relative error after each sweep.
+        mask: An array with 1 for each observed cell and 0 for each gap.
+        cvg_criterion: Either of TensorLy's names. It has no effect here.
+        fixed_modes: Modes whose factors stay as they are at the start.
+
+    Returns:
+        A CPTensor, or with `return_errors` a pair of it and the list of errors.
+
+    Example:
+        >>> from tensketch.compat.tensorly import non_negative_parafac
+        >>> x = np.random.default_rng(0).random((4, 5, 6))
+        >>> weights, factors = non_negative_parafac(x, 2, mask=x > 0.1)
+        >>> all(factor.min() >= 0 for factor in factors)
+        True
+    """
     check_steering(svd, cvg_criterion)
     steps = n_iter_max, init, tol, random_state, verbose
     found = fit_cp(tensor, rank, mask, steps, normalize_factors, fixed_modes, nonnegative=True)
@@ -100,9 +158,38 @@ def non_negative_parafac_hals(
     return_errors: bool = False,
     cvg_criterion: str = "abs_rec_error",
 ) -> Any:
-    """A CPTensor that is non-negative in `nn_modes`, and with `return_errors` also the errors.
+    """Fit a CP model that is non-negative in some modes, as TensorLy's function does.
 
-    `sparsity_coefficients` is not supported: see the `l1` of `ts.cp`.
+    Cost: That of `ts.cp`: a sweep takes O(rank) for each cell.
+
+    Args:
+        tensor: An array of TensorLy's backend.
+        rank: The number of terms, a share of the tensor's size as a float, or "same".
+        n_iter_max: The most sweeps to make.
+        init: "svd" for tensketch's own start, "random" for TensorLy's, or a CPTensor.
+        svd: The name of one of TensorLy's SVDs. The sweeps here do not use it.
+        tol: The threshold at which sweeps stop, which is about as strict as TensorLy's.
+        random_state: An int or a RandomState. With None, a start from "svd" always gives the same
+            result.
+        sparsity_coefficients: Not supported: see the `l1` of `ts.cp`.
+        fixed_modes: Modes whose factors stay as they are at the start.
+        nn_modes: The modes to keep non-negative, or "all".
+        exact: It has no effect here.
+        normalize_factors: Return unit columns, with their lengths in the weights. Otherwise the
+            weights are ones.
+        verbose: Print the error after each sweep.
+        return_errors: Also return the relative error after each sweep.
+        cvg_criterion: Either of TensorLy's names. It has no effect here.
+
+    Returns:
+        A CPTensor, or with `return_errors` a pair of it and the list of errors.
+
+    Example:
+        >>> from tensketch.compat.tensorly import non_negative_parafac_hals
+        >>> x = np.random.default_rng(0).random((4, 5, 6))
+        >>> weights, factors = non_negative_parafac_hals(x, 2)
+        >>> all(factor.min() >= 0 for factor in factors)
+        True
     """
     refuse(sparsity_coefficients=sparsity_coefficients)
     check_steering(svd, cvg_criterion)
@@ -125,9 +212,33 @@ def tucker(
     mask: Any = None,
     verbose: bool = False,
 ) -> Any:
-    """A TuckerTensor, and with `return_errors` also the error after each sweep.
+    """Fit a Tucker model, as TensorLy's `tucker` does.
 
-    `fixed_factors` is not supported.
+    Cost: That of `ts.tucker`: without a mask, a sweep takes about O(rank) for each cell.
+
+    Args:
+        tensor: An array of TensorLy's backend.
+        rank: An int, one for each mode, a share of the tensor's size as a float, or "same".
+        fixed_factors: Not supported.
+        n_iter_max: The most sweeps to make.
+        init: "svd" for tensketch's own start, "random", or a core with its factors.
+        return_errors: Also return the relative error after each sweep.
+        svd: The name of one of TensorLy's SVDs. The sweeps here do not use it.
+        tol: The threshold at which sweeps stop, which is about as strict as TensorLy's.
+        random_state: An int or a RandomState. With None, a start from "svd" always gives the same
+            result.
+        mask: An array with 1 for each observed cell and 0 for each gap.
+        verbose: Print the error after each sweep.
+
+    Returns:
+        A TuckerTensor, or with `return_errors` a pair of it and the list of errors.
+
+    Example:
+        >>> from tensketch.compat.tensorly import tucker
+        >>> x = np.random.default_rng(0).random((4, 5, 6))
+        >>> core, factors = tucker(x, [2, 3, 2])
+        >>> core.shape
+        (2, 3, 2)
     """
     from tensorly.tucker_tensor import TuckerTensor, validate_tucker_rank
 
@@ -152,7 +263,34 @@ def partial_tucker(
     mask: Any = None,
     svd_mask_repeats: int = 5,
 ) -> Any:
-    """`(core, factors), errors`, with a factor for each of `modes`, in their order."""
+    """Compress only some modes, as TensorLy's `partial_tucker` does.
+
+    Cost: That of `tucker`.
+
+    Args:
+        tensor: An array of TensorLy's backend.
+        rank: An int, or one for each of `modes`.
+        modes: The modes to compress. By default, all.
+        n_iter_max: The most sweeps to make.
+        init: "svd" for tensketch's own start, "random", or a core with its factors.
+        tol: The threshold at which sweeps stop, which is about as strict as TensorLy's.
+        svd: The name of one of TensorLy's SVDs. The sweeps here do not use it.
+        random_state: An int or a RandomState. With None, a start from "svd" always gives the same
+            result.
+        verbose: Print the error after each sweep.
+        mask: An array with 1 for each observed cell and 0 for each gap.
+        svd_mask_repeats: It has no effect here, since gaps are never filled in.
+
+    Returns:
+        `(core, factors), errors`, with a factor for each of `modes`, in their order.
+
+    Example:
+        >>> from tensketch.compat.tensorly import partial_tucker
+        >>> x = np.random.default_rng(0).random((4, 5, 6))
+        >>> (core, factors), errors = partial_tucker(x, [2, 3], modes=[0, 1])
+        >>> core.shape
+        (2, 3, 6)
+    """
     check_steering(svd)
     return fit_tucker(tensor, rank, modes, mask, (n_iter_max, init, tol, random_state, verbose))
 
@@ -164,6 +302,27 @@ def tensor_train(
     verbose: bool = False,
     random_state: Any = None,
 ) -> Any:
-    """A TTTensor. `rank` includes the bonds of size 1 at both ends, as in TensorLy."""
+    """Fit a tensor train by TT-SVD, as TensorLy's `tensor_train` does.
+
+    Cost: Two passes over the array, at O(length) for each cell.
+
+    Args:
+        input_tensor: An array of TensorLy's backend.
+        rank: An int, a list that includes the bonds of size 1 at both ends, a share of the tensor's
+            size as a float, or "same".
+        svd: The name of one of TensorLy's SVDs. "randomized_svd" takes the default method of
+            `ts.tt`, which may sketch a large array.
+        verbose: Print the shape of each core.
+        random_state: An int or a RandomState, for "randomized_svd".
+
+    Returns:
+        A TTTensor.
+
+    Example:
+        >>> from tensketch.compat.tensorly import tensor_train
+        >>> x = np.random.default_rng(0).random((4, 5, 6))
+        >>> tensor_train(x, [1, 2, 3, 1]).rank
+        (1, 2, 3, 1)
+    """
     check_steering(svd)
-    return fit_train(input_tensor, rank, random_state, verbose)
+    return fit_train(input_tensor, rank, svd, random_state, verbose)

@@ -10,9 +10,11 @@ from ._shared import STARTS, Sketched
 class ALS:
     """Alternating least squares, `method="als"`.
 
-    Each step solves for one factor exactly, so the error never rises. A step is one pass over the
-    data at O(rank) for each non-zero, and O(rank²) for each slice. A dense array takes about one
-    and a half passes for a whole sweep. Sweeps run in float32 while that resolves their gains.
+    Each step solves for one factor exactly, so the error never rises. Sweeps run in float32 while
+    that resolves their gains.
+
+    Cost: A step is one pass over the data at O(rank) for each non-zero, and O(rank²) for each
+    slice. A dense array takes about one and a half passes for a whole sweep.
 
     Algorithm 4 of Ma and Solomonik, "Fast and Accurate Randomized Algorithms for Low-Rank Tensor
     Decompositions".
@@ -36,8 +38,10 @@ class LeverageALS(Sketched):
     """ALS on fibres sampled by leverage scores, `method="leverage-als"`.
 
     Each step draws K R² rows of the Khatri-Rao product, for rank R, by the product of the factors'
-    scores. Once a sparse tensor is indexed, it reads only those fibres, and costs O(K R⁴) beside.
-    Its residual is within 1 + ε of the exact step's with O(R^(N−1) / ε²) rows, for N modes.
+    scores. Its residual is within 1 + ε of the exact step's with O(R^(N−1) / ε²) rows, for N modes.
+
+    Cost: Once a sparse tensor is indexed, a step reads only the fibres that it drew, and takes O(K
+    R⁴) beside.
 
     Larsen and Kolda's method, at the sizes of Ma and Solomonik, "Fast and Accurate Randomized
     Algorithms for Low-Rank Tensor Decompositions".
@@ -58,10 +62,12 @@ class LeverageALS(Sketched):
 class NetworkALS(Sketched):
     """ALS under Gaussian tensor-network embeddings, `method="network-als"`.
 
-    Each unfolding is sketched in one pass to m = K N R columns, for N modes and rank R. That costs
-    O(m) for each entry of a dense array, and from O(m²) to O(N m^2.5) for each non-zero of a sparse
-    tensor. A step then costs O(m^2.5 R + m R length), and never reads the data. Its residual is
-    within 1 + ε of the exact step's once K is about 1 / ε².
+    Each unfolding is sketched in one pass to m = K N R columns, for N modes and rank R. The steps
+    never read the data. A step's residual is within 1 + ε of the exact step's once K is about 1 /
+    ε².
+
+    Cost: The sketch takes O(m) for each entry of a dense array, and from O(m²) to O(N m^2.5) for
+    each non-zero of a sparse tensor. A step then takes O(m^2.5 R + m R length).
 
     Algorithm 2 of Ma and Solomonik, "Cost-efficient Gaussian Tensor Network Embeddings for
     Tensor-structured Inputs".
@@ -83,8 +89,11 @@ class NetworkALS(Sketched):
 class ViaTucker:
     """ALS on the core of a Tucker model, `method="via-tucker"`.
 
-    It makes the Tucker method's passes over the data. A sweep on the core costs O(R^(N+1)), for N
-    modes and rank R. Data of CP rank R has Tucker rank R or less, so nothing is lost on it.
+    The data is compressed to a Tucker model, and the CP model is fitted to its small core. Data of
+    CP rank R has Tucker rank R or less, so nothing is lost on it.
+
+    Cost: The Tucker method's passes over the data, and then O(R^(N+1)) for each sweep on the core,
+    for N modes and rank R.
 
     Algorithm 6 of Ma and Solomonik, "Fast and Accurate Randomized Algorithms for Low-Rank Tensor
     Decompositions".

@@ -10,10 +10,13 @@ class FPT:
     """A search among Gaussian guesses of exactly the rank, `method="fpt"`.
 
     The data is sketched once. Each trial multiplies the sketches by Gaussian matrices with `rank`
-    columns, and is scored on them, at a cost that does not depend on the non-zeros. The best is
-    kept. The guarantee of 1 + ε needs a count of trials that is exponential in order * rank² / ε,
-    which no budget reaches. So after a fifth of the budget, guesses are centred on the best so far.
-    It is of use for ranks 1 to 3 and orders up to 4; `method="auto"` is quicker and more accurate.
+    columns, and is scored on them. The best is kept. The guarantee of 1 + ε needs a count of trials
+    that is exponential in order * rank² / ε, which no budget reaches. So after a fifth of the
+    budget, guesses are centred on the best so far. It is of use for ranks 1 to 3 and orders up to
+    4; `method="auto"` is quicker and more accurate.
+
+    Cost: One sketch of the data, and then the trials, whose cost does not depend on the number of
+    non-zeros.
 
     Mahankali, Woodruff and Zhang, "Near-Linear Time and Fixed-Parameter Tractable Algorithms for
     Tensor Decompositions": Algorithm 2 for Tucker, 6 and 7 for trains, and 8 and 9 for CP.

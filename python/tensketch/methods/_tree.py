@@ -11,9 +11,10 @@ class TTSVD:
     """TT-SVD, `method="svd"`.
 
     Each core is the leading singular vectors of what the cores before it leave. The error is within
-    √(order − 1) of the best, and `rel_error` is a guarantee. A dense array takes two passes, at
-    O(length) for each entry. What the first core leaves is dense, so on large sparse data it may
-    not fit.
+    √(order − 1) of the best, and `rel_error` is a guarantee.
+
+    Cost: A dense array takes two passes, at O(length) for each entry. What the first core leaves is
+    dense, so on large sparse data it may not fit in memory.
 
     Oseledets, "Tensor-Train Decomposition".
 
@@ -27,12 +28,13 @@ class TTSVD:
 class Sketch:
     """A train or a tree from oblivious sketches alone, `method="sketch"`.
 
-    The data meets only CountSketches, which are chained at O(order) for each non-zero with no
-    linear index. A non-zero then adds about 16 numbers to two rows of each node's sketch, whatever
-    the width. One pass is enough. Sketches that would be larger than the data are not stored, which
-    takes a pass for each node and O(width) for each non-zero and mode. At a width of
-    O(order * rank / ε), and with enough buckets, the bicriteria model is within 1 + ε of the best
-    one of this rank.
+    The data meets only CountSketches, which are chained with no linear index. One pass is enough.
+    At a width of O(order * rank / ε), and with enough buckets, the bicriteria model is within 1 + ε
+    of the best one of this rank.
+
+    Cost: Hashing takes O(order) for each non-zero, which then adds about 16 numbers to two rows of
+    each node's sketch, whatever the width. Sketches that would be larger than the data are not
+    stored, which takes a pass for each node and O(width) for each non-zero and mode.
 
     Mahankali, Woodruff and Zhang, "Near-Linear Time and Fixed-Parameter Tractable Algorithms for
     Tensor Decompositions", Algorithms 1 and 3.

@@ -14,8 +14,10 @@ class HOOI:
 
     Each step makes one factor the leading singular vectors of the tensor times the other factors,
     so the error never rises, and ends at a local optimum. The vectors come from subspace iteration,
-    which passes over the data twice a round and never forms that product. A pass costs about
-    nnz * rank plus, for each fibre, the product of the ranks below it.
+    which never forms that product.
+
+    Cost: Each round of the iteration passes over the data twice. A pass takes about nnz * rank
+    plus, for each fibre, the product of the ranks below it.
 
     De Lathauwer, De Moor and Vandewalle, "On the Best Rank-1 and Rank-(R1, R2, ..., RN)
     Approximation of Higher-Order Tensors".
@@ -39,10 +41,12 @@ class HOOI:
 class TuckerTS(Sketched):
     """Alternating least squares on TensorSketches of the data, `method="tucker-ts"`.
 
-    The data is sketched once, in O(order² * nnz): each unfolding to K R^(N−1) columns, and the
-    whole tensor to K R^N numbers, for N modes of rank R. The core comes from conjugate gradients in
-    the Fourier domain, at O(K R^2N) a step. With fresh sketches, each solve is within 1 + ε of the
-    best once the sketch is large enough; fixed sketches have no proof, but do better in practice.
+    The data is sketched once: each unfolding to K R^(N−1) columns, and the whole tensor to K R^N
+    numbers, for N modes of rank R. The core comes from conjugate gradients in the Fourier domain.
+    With fresh sketches, each solve is within 1 + ε of the best once the sketch is large enough;
+    fixed sketches have no proof, but do better in practice.
+
+    Cost: O(order² * nnz) for the sketches, and O(K R^2N) for each step of conjugate gradients.
 
     Malik and Becker, "Low-Rank Tucker Decomposition of Large Tensors Using TensorSketch",
     Algorithms S1 to S3.
@@ -78,8 +82,11 @@ class TuckerTS(Sketched):
 class TuckerTTMTS(Sketched):
     """HOOI with each product estimated from a TensorSketch, `method="tucker-ttmts"`.
 
-    It uses the sketches of `TuckerTS`, made once, but solves no system. So its sweeps are cheaper,
-    and it is less accurate: even data of exactly this rank is left with an error near 1 / √K.
+    It uses the sketches of `TuckerTS`, made once, but solves no system. So it is less accurate:
+    even data of exactly this rank is left with an error near 1 / √K.
+
+    Cost: O(order² * nnz) for the sketches. The sweeps read only those, and are cheaper than the
+    sweeps of `TuckerTS`.
 
     Malik and Becker, "Low-Rank Tucker Decomposition of Large Tensors Using TensorSketch",
     Algorithm S4.
@@ -102,9 +109,11 @@ class TuckerTTMTS(Sketched):
 class SketchedHOOI(Sketched):
     """HOOI as rank-constrained least squares under a TensorSketch, `method="sketched-hooi"`.
 
-    Each unfolding is sketched once, in O(order * nnz), to K R^(N−1) columns, for N modes of rank R.
-    A step costs O(K R^(3N−3)) and a few products with that sketch. Its squared residual exceeds the
-    exact step's by about 1 / K of it.
+    Each unfolding is sketched once to K R^(N−1) columns, for N modes of rank R. A step's squared
+    residual exceeds the exact step's by about 1 / K of it.
+
+    Cost: O(order * nnz) to sketch an unfolding. A step takes O(K R^(3N−3)) and a few products with
+    that sketch.
 
     Ma and Solomonik, "Fast and Accurate Randomized Algorithms for Low-Rank Tensor Decompositions".
 
@@ -124,10 +133,12 @@ class SketchedHOOI(Sketched):
 class LeverageHOOI(Sketched):
     """HOOI as rank-constrained least squares on sampled fibres, `method="leverage-hooi"`.
 
-    Each step draws K R^(N−1) fibres by their leverage scores, for N modes of rank R. Once a sparse
-    tensor is indexed, a step reads only those fibres, and costs O(K R^(3N−3)) beside. Its squared
+    Each step draws K R^(N−1) fibres by their leverage scores, for N modes of rank R. Its squared
     residual exceeds the exact step's by about 1 / K of it. It needs the range finder's start when a
     few entries hold much of the energy.
+
+    Cost: Once a sparse tensor is indexed, a step reads only the fibres that it drew, and takes O(K
+    R^(3N−3)) beside.
 
     Ma and Solomonik, "Fast and Accurate Randomized Algorithms for Low-Rank Tensor Decompositions".
 
@@ -155,10 +166,12 @@ class HOSVD:
     """The higher-order SVD, `method="hosvd"`.
 
     Each factor is the leading singular vectors of its unfolding, and the error is within √order of
-    the best. A dense array takes one pass for each mode, at O(length) for each entry, and more if
-    the singular values spread over six or more digits. Sparse data, blocks and modes of over 3000
-    slices take subspace iteration instead: up to 100 rounds for each mode, until `tol` is met.
-    `report.converged` says whether it was, and the bound holds only then.
+    the best. Sparse data, blocks and modes of over 3000 slices take subspace iteration, until `tol`
+    is met. `report.converged` says whether it was, and the bound holds only then.
+
+    Cost: A dense array takes one pass for each mode, at O(length) for each entry, and more if the
+    singular values spread over six or more digits. Subspace iteration takes up to 100 rounds for
+    each mode.
 
     De Lathauwer, De Moor and Vandewalle, "A Multilinear Singular Value Decomposition".
 
@@ -172,10 +185,11 @@ class HOSVD:
 class STHOSVD:
     """The sequentially truncated HOSVD, `method="sthosvd"`.
 
-    Each mode is compressed before the next is looked at, so only the first step sees all the data.
-    The steps and the guarantee are the HOSVD's, so sparse data takes subspace iteration here too,
-    and the error is usually lower. The partly compressed tensor is dense, so on large sparse data
-    of order 4 or more it may not fit.
+    Each mode is compressed before the next is looked at. The steps and the guarantee are the
+    HOSVD's, so sparse data takes subspace iteration here too, and the error is usually lower.
+
+    Cost: Only the first step sees all the data, at the cost of one mode of the `HOSVD`. The partly
+    compressed tensor is dense, so on large sparse data of order 4 or more it may not fit in memory.
 
     Vannieuwenhoven, Vandebril and Meerbergen, "A New Truncation Strategy for the Higher-Order
     Singular Value Decomposition".
@@ -202,8 +216,10 @@ class _Streaming:
 class OnePass(_Streaming):
     """A model from one `TuckerSketch` of the data, `method="one-pass"`.
 
-    See that class for the cost, the guarantee and the paper (Algorithms 4.3 and 4.4). Data that can
-    be read again is read once more, for the true error.
+    `TuckerSketch` gives the guarantee and the paper, of which these are Algorithms 4.3 and 4.4.
+
+    Cost: One pass to make the sketch, at the cost that `TuckerSketch` gives. Data that can be read
+    again is read once more, for the true error.
 
     Args:
         k: The columns of the factor sketches. By default at least 2 rank + 1, and up to 6 rank or
@@ -225,8 +241,10 @@ class OnePass(_Streaming):
 class TwoPass(_Streaming):
     """Factors from a `TuckerSketch`, and the exact core from a second pass, `method="two-pass"`.
 
-    It costs O(k) for each entry, and halves the one-pass bound on the mean squared error
-    (Algorithms 4.2 and 4.4, and Theorem 5.1, of the paper that `TuckerSketch` names).
+    It halves the one-pass bound on the mean squared error (Algorithms 4.2 and 4.4, and Theorem 5.1,
+    of the paper that `TuckerSketch` names).
+
+    Cost: Two passes, at O(k) for each entry.
 
     Args:
         k: The columns of the factor sketches. By default 2 rank + 1.
@@ -245,12 +263,14 @@ class Robust:
 
     It minimises the sum of the faces' residual norms, where the other methods sum their squares.
     The faces' mode is not compressed. One pass gives each face a CountSketch and then a matrix of
-    signs of its own, in at most O(columns * nnz) for each mode. Columns drawn by their Lewis
-    weights then span a bicriteria model whose loss is within O(order * (√rank log rank + √log
-    length)) of the best, if the sizes are large enough. That is cut to the rank, and sweeps that
-    reweight the faces lower the loss from there. The default method is run too, and the sweeps
-    start again from its model if that has the lower loss, so the result is never the worse one.
-    `model.face_residuals` shows the outliers.
+    signs of its own. Columns drawn by their Lewis weights then span a bicriteria model whose loss
+    is within O(order * (√rank log rank + √log length)) of the best, if the sizes are large enough.
+    That is cut to the rank, and sweeps that reweight the faces lower the loss from there. The
+    default method is run too, and the sweeps start again from its model if that has the lower loss,
+    so the result is never the worse one. `model.face_residuals` shows the outliers.
+
+    Cost: At most O(columns * nnz) for each mode's sketch, and then the sweeps over the data and one
+    fit by the default method.
 
     Mahankali, Woodruff and Zhang, "Near-Linear Time and Fixed-Parameter Tractable Algorithms for
     Tensor Decompositions", Algorithm 10.

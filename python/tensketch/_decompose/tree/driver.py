@@ -62,13 +62,35 @@ def tt(
 ) -> TensorTrain:
     """Fit a tensor train. Entries that a sparse tensor does not store count as zeros.
 
-    On sparse data the default method makes exact sweeps over the non-zeros from a sketched start,
-    at O(order * rank²) for each non-zero, and is about as accurate as TT-SVD. A dense array takes
-    about four passes. `model.report.error` is the true error. A stream that can be read only once
-    gets `method="sketch"`, and an estimate of the error.
+    A train is a chain of small cores, one for each mode, so its size grows only linearly with the
+    number of modes. On sparse data the default method makes exact sweeps over the non-zeros from a
+    sketched start, and is about as accurate as TT-SVD.
 
-    `rank` is an int, or one for each bond between two modes. The other arguments are as for
-    `ts.tucker`.
+    Cost: a sweep takes at most O(order * rank²) for each non-zero, and a few sweeps are usual. A
+    dense array takes about four passes.
+
+    Args:
+        x: A dense or sparse tensor, a Stream, or the path of an .npy file, as for `ts.tucker`.
+        rank: An int, or one for each bond between two modes.
+        rel_error: In place of a rank, the relative error to reach. If that cannot be done, an
+            AccuracyWarning says why, and the best model found is returned.
+        method: "auto", "sketch", "svd" or "fpt", or an object from `ts.methods`.
+        init: A model of the same structure to continue from. Its rank is the default.
+        max_sweeps: The most sweeps to make after the start.
+        tol: Stop when further sweeps would add less than this share of the explained energy, or of
+            the remaining energy if that is less.
+        seed: An int, a NumPy Generator or None. `model.report.seed` repeats the run.
+        threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
+        progress: True or False to show or hide a progress bar, or a function that is given a
+            `Progress` after each sweep. By default, long runs show the bar on a terminal.
+        comm: An mpi4py communicator. Each rank passes its share, or None, and the tensor is the sum
+            of the shares. Every rank gets the same model.
+        checkpoint: A file in which the state is saved between sweeps or blocks. The same call
+            resumes from it.
+
+    Returns:
+        A `TensorTrain`. Its `report.error` is the true relative error. A stream that can be read
+        only once gets `method="sketch"`, and an estimate of the error.
 
     Example:
         >>> ts.tt(ts.datasets.flights(), 3, seed=0).rank
@@ -96,17 +118,37 @@ def tree(
     comm: Any = None,
     checkpoint: Path | None = None,
 ) -> TreeNetwork:
-    """Fit a tree network, by the methods of `ts.tt`. A non-zero costs the size of a core's slice.
+    """Fit a tree network, such as a hierarchical Tucker model, by the methods of `ts.tt`.
+
+    Cost: in a sweep, a non-zero takes at most the size of one slice of each core. That is O(order *
+    rank³) for a binary tree.
 
     Args:
-        x: Anything that `ts.tucker` takes.
+        x: A dense or sparse tensor, a Stream, or the path of an .npy file, as for `ts.tucker`.
         structure: Nested tuples of modes, as for `TreeNetwork`; "balanced", for hierarchical
             Tucker; or the einsum of any graph, such as the ring "aib,bjc,cka->ijk". A graph gets a
             tree with the ranks to match any model on it whose bonds have size `rank` (Algorithm 5
             of Mahankali, Woodruff and Zhang).
         rank: An int, or one for the bond above each node but the root.
+        rel_error: In place of a rank, the relative error to reach. If that cannot be done, an
+            AccuracyWarning says why, and the best model found is returned.
+        method: "auto" or "sketch", or a `ts.methods.Sketch`.
+        init: A model of the same structure to continue from. Its rank is the default.
+        max_sweeps: The most sweeps to make after the start.
+        tol: Stop when further sweeps would add less than this share of the explained energy, or of
+            the remaining energy if that is less.
+        seed: An int, a NumPy Generator or None. `model.report.seed` repeats the run.
+        threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
+        progress: True or False to show or hide a progress bar, or a function that is given a
+            `Progress` after each sweep. By default, long runs show the bar on a terminal.
+        comm: An mpi4py communicator. Each rank passes its share, or None, and the tensor is the sum
+            of the shares. Every rank gets the same model.
+        checkpoint: A file in which the state is saved between sweeps or blocks. The same call
+            resumes from it.
 
-    The other arguments are as for `ts.tucker`.
+    Returns:
+        A `TreeNetwork`. Its `report.error` is the true relative error. A stream that can be read
+        only once gets `method="sketch"`, and an estimate of the error.
 
     Example:
         >>> ts.tree(ts.datasets.flights(), "balanced", 3, seed=0).structure

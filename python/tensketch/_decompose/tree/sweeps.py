@@ -13,10 +13,17 @@ SWEEPS = Schedule(max_sweeps=50, tol=2e-3, stopping=Settled(patience=1))
 _MOST_SINGLE_MODES = 8
 
 
+def _starting_precision(form: Cores) -> type[np.floating]:
+    return np.float32 if len(form.shape) <= _MOST_SINGLE_MODES else np.float64
+
+
+def in_starting_precision(form: Cores) -> Cores:
+    return form.cast(_starting_precision(form))
+
+
 def with_best_root(job: Job, form: Cores) -> Cores:
     """In the precision that the sweeps start in."""
-    is_short = len(job.source.shape) <= _MOST_SINGLE_MODES
-    return projected(job.source, form, np.float32 if is_short else np.float64)
+    return projected(job.source, form, _starting_precision(form))
 
 
 def sweeps(job: Job, start: Cores, schedule: Schedule) -> Fit:
@@ -26,8 +33,14 @@ def sweeps(job: Job, start: Cores, schedule: Schedule) -> Fit:
 
 
 def refine(job: Job, start: Cores) -> Fit:
+    """Sweeps from any orthogonalized start."""
+    return finished(job, with_best_root(job, start), SWEEPS)
+
+
+def finished(job: Job, start: Cores, schedule: Schedule) -> Fit:
     """Sweeps that end on an exact root."""
-    fit = sweeps(job, with_best_root(job, start), SWEEPS)
+    fit = sweeps(job, start, schedule)
     if fit.form.arrays[0].dtype == np.float64:
         return fit
+    job.source.forget()  # in float64 the vectors that sweeps keep would take twice the memory
     return fit._replace(form=projected(job.source, orthogonalized(fit.form)))
