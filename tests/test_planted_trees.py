@@ -119,3 +119,11 @@ def test_a_start_on_the_heavy_entries_finds_a_faint_block(signs, skewed, monkeyp
     assert sorted(model.report.error for model in models)[18] < 1.002 * planted
     squared = x.norm() ** 2 - 2 * models[0].at(x.coords) @ x.values + models[0].norm() ** 2
     assert models[0].report.error == pytest.approx(np.sqrt(squared) / x.norm(), rel=1e-8)
+
+
+@pytest.mark.parametrize("order", [4, 9])
+def test_a_start_without_sweeps_knows_its_error(order, rng):
+    dense = rng.standard_normal((3,) * order) * (rng.random((3,) * order) < 0.1)
+    model = ts.tt(sparse_from(dense), 2, max_sweeps=0, seed=0)
+    true = np.linalg.norm(dense - train_dense(model.cores)) / np.linalg.norm(dense)
+    assert model.report.error == pytest.approx(true, rel=1e-10)

@@ -56,13 +56,13 @@ def auto(job: Job, options: None = None) -> Fit:
         asks_for_sweeps = job.tol is not None or job.max_sweeps is not None
         return refine(job, start) if asks_for_sweeps else Fit(start, [], True, False)
     wide = wide.as_start()
+    # A cut of the data's projection is nearly a projection itself, so it needs no pass of its own.
     if (joint := _heavy_start(wide)) is None:
-        return refine(job, _sketched_start(job, wide))
+        return finished(job, in_starting_precision(_sketched_start(job, wide)), SWEEPS)
     # Each form of a wide model may be as large as the data, so each step replaces the one before.
     joint = in_starting_precision(orthogonalized(joint))
     release_freed_memory(always=True)
     joint = orthogonalized(with_best_root(wide, joint))
-    # A cut of the data's projection is nearly a projection itself, so it needs no pass of its own.
     joint = in_starting_precision(truncated(joint, job.ranks)[0])
     release_freed_memory(always=True)
     return finished(job, joint, _AFTER_HEAVY)

@@ -27,7 +27,7 @@ def with_best_root(job: Job, form: Cores) -> Cores:
 
 
 def sweeps(job: Job, start: Cores, schedule: Schedule) -> Fit:
-    """The start is `with_best_root`. The fit may still be in float32."""
+    """The start is `with_best_root`, or nearly. The fit may still be in float32."""
     swept = run_sweeps(TreeSquares(job.source, start.tree), start, schedule, job)
     return Fit(swept.model, swept.history, swept.converged)
 
@@ -40,7 +40,7 @@ def refine(job: Job, start: Cores) -> Fit:
 def finished(job: Job, start: Cores, schedule: Schedule) -> Fit:
     """Sweeps that end on an exact root."""
     fit = sweeps(job, start, schedule)
-    if fit.form.arrays[0].dtype == np.float64:
+    if fit.history and fit.form.arrays[0].dtype == np.float64:
         return fit
     job.source.forget()  # in float64 the vectors that sweeps keep would take twice the memory
     return fit._replace(form=projected(job.source, orthogonalized(fit.form)))
