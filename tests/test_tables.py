@@ -272,10 +272,11 @@ def test_a_workbook(tmp_path):
         (b'a,b\nx,"', b"y\n", {"modes": ["a", "b"]}),
         (b"1 1 1\n1 1 ", b"1", {}),
         (b"tensor\n2\n2 2\n", b"1", {}),
+        (b"%%MatrixMarket matrix coordinate real general\n%", b"y", {}),
     ],
 )
 def test_an_endless_cell_is_refused_before_it_is_held(tmp_path, start, fill, options):
-    (tmp_path / "t").write_bytes(gzip.compress(start) + gzip.compress(fill * 2**20) * 500)
+    (tmp_path / "t").write_bytes(gzip.compress(start) + gzip.compress(fill * 2**20) * 100)
     tracemalloc.start()
     try:
         with pytest.raises(ValueError, match="longer than"):

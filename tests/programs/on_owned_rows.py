@@ -162,10 +162,20 @@ def a_checkpoint_resumes_on_other_ranks():
         if (step.stage, step.sweep, ME) == ("sweep", 2, 1):
             raise KeyboardInterrupt
 
-    x, pair = sparse(DENSE), COMM.Split(ME > 1)
-    for fit, method in ((ts.tucker, "auto"), (ts.tucker, "hooi"), (ts.cp, "als")):
-        path, seen = FOLDER / f"{method}.npz", []
-        options = FEW | {"max_sweeps": 4, "method": method}
+    whole, pair = sparse(DENSE), COMM.Split(ME > 1)
+    gappy = ts.Observed.from_array(DENSE, np.random.default_rng(1).random(SHAPE) < 0.5)
+    cases = [
+        (ts.tucker, whole, "auto", {}),
+        (ts.tucker, whole, "hooi", {}),
+        (ts.cp, whole, "als", {}),
+        (ts.cp, whole, "auto", {"nonnegative": True}),
+        (ts.cp, whole, "auto", {"loss": "poisson"}),
+        (ts.cp, gappy, "auto", {"ridge": 1e-3}),
+        (ts.tucker, gappy, "auto", {"ridge": 1e-3}),
+    ]
+    for number, (fit, x, method, problem) in enumerate(cases):
+        path, seen = FOLDER / f"state{number}.npz", []
+        options = FEW | {"max_sweeps": 4, "method": method} | problem
         expected = fit(x, 3, **options)
         with pytest.raises(KeyboardInterrupt):
             fit(share_of(x), 3, comm=COMM, checkpoint=path, progress=stop, **options)

@@ -30,6 +30,10 @@ def read_numeric_text(given: Input, options: Options) -> Reading:
     given = as_ascii(given)
     while ends_among_comments(given.head) and given.lengthen_head():
         pass
+    if b"\n" not in given.head[-BLOCK_BYTES // 2 :] and len(given.head) > BLOCK_BYTES // 2:
+        given.lengthen_head()  # or an endless line of a header would pass for the end of the file
+        if max(map(len, given.head.split(b"\n"))) > BLOCK_BYTES:
+            raise ValueError(f"a line is longer than {BLOCK_BYTES} bytes")
     header = parse_header(given.head)
     head = given.head
     given.skip(header.size)
