@@ -37,8 +37,10 @@ _WEEKDAYS = [
     "sunday sonntag dimanche",
 ]
 _FILLERS = {"st", "nd", "rd", "th", "er", "of", "at", "de", "t", "年", "月", "日"}
+# Several of these name more than one offset, so a time that has one goes by its own clock.
+_ZONE_NAME = re.compile(r"[ecmpah][sd]t|ak[sd]t|[cwem]es?[tz]|[bijk]st|a[ecw][sd]t|nz[sd]t|msk")
 _CLOCK = re.compile(
-    r"(?<![0:])(?=00?(?::00|\.00 ?[ap]| ?[ap]\.?m))(?P<hour>00?)"
+    r"(?<![0:])(?=00?(?::00|\.00 ?[ap]| ?[ap]\.?m)|^0{3,6}:00:00)(?P<hour>0+)"
     r"(?:[:.](?P<minute>00)(?::(?P<second>00)(?:[.,](?P<part>0{1,6})0*)?)?)?"
     r"(?: ?(?P<half>[ap])\.?m\b\.?)?(?: ?(?:z|utc|gmt)\b)?"
     r"(?: ?(?P<sign>[-+])(?P<zone_hour>00):?(?P<zone_minute>00)?$)?"
@@ -86,7 +88,7 @@ def _form(template: str, is_compact: bool) -> Form | None:
             fixed["weekday"] = weekday
         elif word in ("q", "w") and period is None:
             period = "quarter" if word == "q" else "week"
-        elif word not in _FILLERS:
+        elif word not in _FILLERS and not (clock and _ZONE_NAME.fullmatch(word)):
             return None
     runs = [run.span() for run in re.finditer("0+", template)]
     if len(runs) == 1 and runs[0][1] - runs[0][0] == 8 and (clock or is_compact):
