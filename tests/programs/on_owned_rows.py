@@ -168,7 +168,7 @@ def a_checkpoint_resumes_on_other_ranks():
         (ts.tucker, whole, "auto", {}),
         (ts.tucker, whole, "hooi", {}),
         (ts.cp, whole, "als", {}),
-        (ts.cp, whole, "auto", {"nonnegative": True}),
+        (ts.cp, whole, "auto", {"nonnegative": True, "l1": 1e-4}),
         (ts.cp, whole, "auto", {"loss": "poisson"}),
         (ts.cp, gappy, "auto", {"ridge": 1e-3}),
         (ts.tucker, gappy, "auto", {"ridge": 1e-3}),
