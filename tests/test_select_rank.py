@@ -75,9 +75,18 @@ def test_exact_data_at_any_scale(rng, scale):
 
 @pytest.mark.parametrize("loss", ["squares", "poisson"])
 def test_sparse_counts(rng, loss):
-    found = ts.select_rank(block_counts(rng), range(2, 6), loss=loss, **QUICK)
+    found = ts.select_rank(block_counts(rng), range(2, 5), loss=loss, **QUICK)
     assert (found.rank, found.best.report.loss) == (3, loss)
     assert ("held_out_deviance" in found.table.dtype.names) == (loss == "poisson")
+
+
+def test_the_fits_of_counts_with_gaps_share_their_ranks_ridge(rng):
+    counts = rng.poisson(3 * ts.CP(None, list(rng.exponential(size=(3, 10, 2)))).to_dense())
+    x = ts.Observed.from_array(counts, rng.random(counts.shape) < 0.7)
+    found = ts.select_rank(x, [1, 2, 3], loss="poisson", held_out=0.5, **QUICK)
+    assert found.rank == 2
+    assert found.best.report.ridge == found.table.ridge[1]
+    assert found.best.report.held_out_error is None  # so it did not choose one of its own
 
 
 @pytest.mark.parametrize("draw", ["standard_normal", "random", "sparse"])

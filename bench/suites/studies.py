@@ -1,26 +1,21 @@
-"""Rank studies: their pace against TensorLy's, their suggestions, and cell2cell as a client."""
+"""Rank studies: their pace against TensorLy's, their suggestions, and cell2cell as a client.
+
+Each job takes long enough to be run only once, whatever the number of seeds.
+"""
+
+import os
 
 import numpy as np
 
 import tensketch as ts
-from harness import (
-    Figures,
-    Settings,
-    in_turn,
-    isolated,
-    print_header,
-    print_row,
-    seconds,
-    side,
-    timed,
-)
+from harness import Figures, Settings, isolated, print_header, print_row, seconds, timed
 from real_tensors import load
 
 # The Tensor-cell2cell tutorial's study: 20 restarts of each rank, and then 100 of the chosen one.
 RANKS, RESTARTS, FINAL_RANK, FINAL_RESTARTS = range(1, 26), 20, 10, 100
 FITS = len(RANKS) * RESTARTS + FINAL_RESTARTS
-# TensorLy is timed on these, since all 600 fits take it hours. Their mean is near that of the 600.
-SAMPLED_RANKS = 5, 20
+# TensorLy is timed on one fit, since all 600 take it hours. Their mean rank is 12.5.
+SAMPLED_RANK = 12
 ELBOW_RANKS, ELBOW_SWEEPS = 6, 10
 PLANTED = 20
 
@@ -41,15 +36,13 @@ def tensorly_fits(seed: int) -> Figures:
 
     cells = load("cells")
     x, options = np.nan_to_num(cells), {"mask": 1.0 * np.isfinite(cells), "init": "random"}
-    times = [
-        timed(lambda r=rank: non_negative_parafac(x, r, random_state=seed, **options))[1]
-        for rank in SAMPLED_RANKS
-    ]
-    return {"seconds": FITS * float(np.mean(times))}
+    _, elapsed = timed(lambda: non_negative_parafac(x, SAMPLED_RANK, random_state=seed, **options))
+    return {"seconds": FITS * elapsed}
 
 
 def client(is_ours: bool, seed: int) -> Figures:
     """cell2cell's own code, with nothing changed but the function that it calls."""
+    os.environ["NUMBA_DISABLE_JIT"] = "1"  # its imports compile code that these jobs never run
     from cell2cell.tensor import PreBuiltTensor, factorization
 
     from tensketch.compat.tensorly import non_negative_parafac
@@ -67,7 +60,12 @@ def client(is_ours: bool, seed: int) -> Figures:
             ELBOW_RANKS, automatic_elbow=False, manual_elbow=1, **options
         )
     )
-    return {"fit": fitting, "fit error": float(error), "elbow": elbow, "elbow error": curve[-1][1]}
+    return {
+        "fit": fitting,
+        "fit error": float(error),
+        "elbow": elbow,
+        "elbow error": float(curve[-1][1]),
+    }
 
 
 def planted(number: int, has_gaps: bool) -> Figures:
@@ -85,16 +83,22 @@ def planted(number: int, has_gaps: bool) -> Figures:
     return {"is_right": study.rank == rank, "seconds": elapsed}
 
 
+def all_planted(has_gaps: bool) -> Figures:
+    runs = [planted(number, has_gaps) for number in range(PLANTED)]
+    times = [run["seconds"] for run in runs]
+    return {"right": sum(run["is_right"] for run in runs), "seconds": float(np.median(times))}
+
+
 def run(settings: Settings) -> None:
     if settings.chosen(["cells"]):
-        ours, theirs = in_turn(settings, side(settings, our_study), side(settings, tensorly_fits))
+        ours, theirs = (isolated(settings, job, 0) for job in (our_study, tensorly_fits))
         print_header("600 fits of cells", "suggested rank", "error", "TensorLy's pace", "ratio")
         ratio = f"{theirs['seconds'] / ours['seconds']:.0f}"
         found = f"{ours['rank']:g}", f"{ours['error']:.4f}"
         print_row(seconds(ours["seconds"]), *found, f"{theirs['seconds'] / 3600:.1f} h", ratio)
         print()
     if settings.chosen(["cell2cell"]):
-        ours, theirs = in_turn(settings, *(side(settings, client, flag) for flag in (True, False)))
+        ours, theirs = (isolated(settings, client, is_ours, 0) for is_ours in (True, False))
         print_header("cell2cell", "with tensketch", "with TensorLy", "ratio", "errors")
         for job in ("fit", "elbow"):
             errors = " / ".join(f"{found[f'{job} error']:.4f}" for found in (ours, theirs))
@@ -104,6 +108,5 @@ def run(settings: Settings) -> None:
     if settings.chosen(["planted"]):
         print_header("planted tensors", "right rank", "median time")
         for name, has_gaps in ("complete", False), ("with gaps", True):
-            runs = [isolated(settings, planted, number, has_gaps) for number in range(PLANTED)]
-            right = f"{sum(run['is_right'] for run in runs)} of {PLANTED}"
-            print_row(name, right, seconds(np.median([run["seconds"] for run in runs])))
+            found = isolated(settings, all_planted, has_gaps)
+            print_row(name, f"{found['right']} of {PLANTED}", seconds(found["seconds"]))

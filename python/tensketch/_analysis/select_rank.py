@@ -148,7 +148,7 @@ def select_rank(
                 summaries = fits.summaries(tried)
             finally:
                 ledger.close()
-        has_gaps = isinstance(data.tensor, Observed) and loss != "poisson"
+        has_gaps = isinstance(data.tensor, Observed)
         return _study(tried, summaries, folds, loss == "poisson", has_gaps, each / count, number)
 
 

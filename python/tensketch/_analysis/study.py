@@ -27,7 +27,7 @@ class Study:
         models: A dict from each rank to its best model, fitted to all the data.
         table: A NumPy record array with a row for each rank, which `pandas.DataFrame` takes. It has
             `rank`, `error`, `held_out_error`, `agreement` and `core_consistency`. A Poisson study
-            adds `log_likelihood` and `held_out_deviance`, and any other with gaps adds `ridge`.
+            adds `log_likelihood` and `held_out_deviance`, and one with gaps adds `ridge`.
         seed: The seed that repeats the study.
 
     Example:

@@ -52,7 +52,6 @@ class StudyFits:
         self._slices = sum(data.source().extents)
         self._is_poisson = options["loss"] == "poisson"
         self._chooses_ridge = isinstance(data.tensor, Observed) and options["ridge"] is None
-        self._chooses_ridge &= not self._is_poisson
         self._checks_folds = isinstance(folds[0].train, Observed) and not self._is_poisson
 
     def summaries(self, ranks: Sequence[int]) -> list[Outcome]:

@@ -19,8 +19,8 @@ _LEAST_FALL = 1e-6
 _GOOD_AGREEMENT, _GOOD_CONSISTENCY = 0.9, 50.0
 # Components that fit noise all gain about the same. One that gains this many times more is real.
 _BEND = 3.0
-# A component predicts no better unless it gains this many noise variances for each parameter.
-_AKAIKE = 2.0
+# The best component of pure noise gains about this many noise variances for each of its parameters.
+_CHANCE = 3.0
 # All the components beyond a rank are flaws if together they gain this many times less than it did.
 _CLIFF = 20.0
 
@@ -134,7 +134,7 @@ def _is_chance(evidence: Evidence, n: int) -> bool:
     """Whether the last component gained no more than noise would give it."""
     if n == 0 or not evidence.freedom:
         return False
-    return bool(_gains(evidence)[n - 1] < _AKAIKE * evidence.freedom * evidence.training[n])
+    return bool(_gains(evidence)[n - 1] < _CHANCE * evidence.freedom * evidence.training[n])
 
 
 def _last_cliff(evidence: Evidence, end: int) -> int | None:
