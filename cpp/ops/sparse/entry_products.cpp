@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <array>
+#include <cstdint>
 #include <numeric>
 #include <utility>
 
@@ -246,14 +247,28 @@ void chain_cells(const std::vector<std::span<const SignedBucket>>& cells,
           "the hash is malformed");
   for (const auto& column : cells) require(column.size() == out.size(), "the cells do not match");
   team.share_blocks(length(out), kEntryGrain, [&](Range block) {
-    std::fill_n(out.data() + block.begin, block.size(), 0);
-    for (Size j = 0; j < length(cells); ++j) {
-      const auto table = tables[j];
-      for (Size e = block.begin; e < block.end; ++e) {
-        const SignedBucket old = cells[j][e];
-        require(bucket_of(old) < table.size(), "a cell is out of range");
-        out[e] = combine(out[e], table[bucket_of(old)] ^ (old & kNegative),
-                         static_cast<SignedBucket>(size));
+    // The check and the sum have loops of their own, which the look-ups would keep from vectors.
+    constexpr Size kCellsAtOnce = 1024;
+    const auto buckets = static_cast<SignedBucket>(size);
+    std::array<SignedBucket, kCellsAtOnce> found{};
+    for (Size begin = block.begin; begin < block.end; begin += kCellsAtOnce) {
+      const Size count = std::min(kCellsAtOnce, block.end - begin);
+      SignedBucket* __restrict sums = out.data() + begin;
+      std::fill_n(sums, count, 0);
+      for (Size j = 0; j < length(cells); ++j) {
+        const SignedBucket* __restrict old = cells[j].data() + begin;
+        const SignedBucket* __restrict table = tables[j].data();
+        const auto last =
+            static_cast<std::int32_t>(std::min(length(tables[j]), Size{kNegative}) - 1);
+        std::int32_t signs = 0;
+        for (Size i = 0; i < count; ++i) {
+          signs |= last - static_cast<std::int32_t>(bucket_of(old[i]));
+        }
+        require(signs >= 0, "a cell is out of range");
+        for (Size i = 0; i < count; ++i) found[i] = table[bucket_of(old[i])];
+        for (Size i = 0; i < count; ++i) {
+          sums[i] = combine(sums[i], found[i] ^ (old[i] & kNegative), buckets);
+        }
       }
     }
   });

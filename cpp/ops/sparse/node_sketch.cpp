@@ -3,7 +3,10 @@
 #include <algorithm>
 #include <array>
 #include <cstdint>
+#include <numeric>
+#include <tuple>
 #include <type_traits>
+#include <utility>
 
 #include "base/denormals.hpp"
 #include "base/errors.hpp"
@@ -62,22 +65,27 @@ void add_to_rows(std::span<const V> values, double scale, const std::vector<Sket
     std::array<SignedBucket, kHashBatch> places{};
     std::array<Id, kHashBatch> chosen{};
     std::array<Addition<T, Sum>, kHashBatch> additions{};
+    // Copies, since a store to `additions` might change whatever is held by reference.
+    const auto [from, to, step] = std::tuple(band, out, runs);
+    const auto [firsts, numbers] = std::pair(starts, values);
+    const std::array scales{scale, -scale};
+    std::iota(chosen.begin(), chosen.end(), 0);
     for (Size begin = 0; begin < count; begin += kHashBatch) {
       const Range batch{begin, std::min(begin + kHashBatch, count)};
       find_rows(axes, batch, places.data());
-      Size mine = 0;
-      for (Size i = 0; i < batch.size(); ++i) {
+      Size mine = parts == 1 ? batch.size() : 0;
+      for (Size i = 0; parts > 1 && i < batch.size(); ++i) {
         chosen[mine] = static_cast<Id>(i);
         mine += static_cast<Size>(owner_of(bucket_of(places[i]), parts) == part);
       }
       for (Size n = 0; n < mine; ++n) {
         const Size i = chosen[n];
         const SignedBucket cell =
-            band.rows != nullptr ? band.rows[begin + i] : static_cast<SignedBucket>(begin + i);
-        require(bucket_of(cell) < band.table.rows, "a row is out of range");
-        additions[n] = {out.row(bucket_of(places[i])) + starts[(bucket_of(cell) * runs) >> 32],
-                        band.row(cell),
-                        static_cast<Sum>(scale * values[begin + i] * sign_of(cell ^ places[i]))};
+            from.rows != nullptr ? from.rows[begin + i] : static_cast<SignedBucket>(begin + i);
+        require(bucket_of(cell) < from.table.rows, "a row is out of range");
+        additions[n] = {to.row(bucket_of(places[i])) + firsts[(bucket_of(cell) * step) >> 32],
+                        from.row(cell),
+                        static_cast<Sum>(numbers[begin + i] * scales[(cell ^ places[i]) >> 31])};
       }
       if constexpr (std::is_same_v<T, Sum>) {
         kernels<T>().add_rows(mine, additions.data(), span);
