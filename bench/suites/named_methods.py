@@ -48,6 +48,8 @@ TENSORS = {
     "indian_pines": lambda: np.load(dense_workload("indian_pines")),
     "flights3": lambda: ts.SparseTensor(*load("flights3")),
 }
+# Its sketch takes the square of its size for each non-zero, which is minutes here.
+TOO_SLOW = {("sparse", "network-als"), ("flights3", "network-als")}
 
 
 def fit(name: str, kind: str, method: str, seed: int) -> Figures:
@@ -69,7 +71,7 @@ def run(settings: Settings) -> None:
     print_header("tensor", "model", "method", "time", "over auto's", "error", "over auto's")
     for name in settings.chosen(TENSORS):
         for kind, named in METHODS.items():
-            methods = ["auto", *named]
+            methods = ["auto", *(method for method in named if (name, method) not in TOO_SLOW)]
             found = in_turn(settings, *(side(settings, fit, name, kind, m) for m in methods))
             for method, own in zip(methods, found, strict=True):
                 time, error = (own[key] / found[0][key] for key in ("seconds", "error"))
