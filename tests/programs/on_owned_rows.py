@@ -176,13 +176,14 @@ def a_checkpoint_resumes_on_other_ranks():
     for number, (fit, x, method, problem) in enumerate(cases):
         path, seen = FOLDER / f"state{number}.npz", []
         options = FEW | {"max_sweeps": 4, "method": method} | problem
-        expected = fit(x, 3, **options)
         with pytest.raises(KeyboardInterrupt):
             fit(share_of(x), 3, comm=COMM, checkpoint=path, progress=stop, **options)
         if ME < 2 and (method != "hooi" or ME == 0):
             share, comm = (x, None) if method == "hooi" else (share_of(x), pair)
             model = fit(share, 3, comm=comm, checkpoint=path, progress=seen.append, **options)
-            assert model.report.history == pytest.approx(expected.report.history, rel=1e-3)
+            if ME == 0:
+                expected = fit(x, 3, **options).report.history
+                assert model.report.history == pytest.approx(expected, rel=1e-3)
             assert sum(step.stage == "sweep" for step in seen) == model.report.sweeps - 2
 
 

@@ -54,16 +54,21 @@ def blocks(dense, ranks=None):
     return ts.Stream(dense.shape, lambda: [((at, 0, 0), dense[at : at + 16]) for at in mine])
 
 
-def assert_same(found, expected):
+def assert_near(found, expected):
     assert found.report.error == pytest.approx(expected.report.error, rel=1e-5, abs=1e-12)
     np.testing.assert_allclose(
         found.to_dense(), expected.to_dense(), atol=1e-3 * expected.norm() / 100
     )
-    assert len({model.to_dense().tobytes() for model in COMM.allgather(found)}) == 1
+
+
+def on_every_rank(found):
+    assert len(set(COMM.allgather((found.report.error, found.to_dense().tobytes())))) == 1
+    return found
 
 
 def every_method_matches_one_process():
     messages.MESSAGE_BYTES = 4000  # so that long messages go in parts
+    cases = []
     for fit, methods in CALLS:
         for method in methods.split():
             for share, plain in [
@@ -73,7 +78,10 @@ def every_method_matches_one_process():
                 options = {"method": method, "seed": 1, "max_sweeps": 3}
                 if (fit, method) == (ts.tt, "auto") and isinstance(plain, ts.Stream):
                     options |= {"tol": 1e-12, "max_sweeps": 20}  # alone, it would start from TT-SVD
-                assert_same(fit(share, 3, comm=COMM, **options), fit(plain, 3, **options))
+                found = on_every_rank(fit(share, 3, comm=COMM, **options))
+                cases.append((found, fit, plain, options))
+    for found, fit, plain, options in cases[ME::COUNT]:  # one rank is enough for each
+        assert_near(found, fit(plain, 3, **options))
 
 
 def small_errors_goals_and_seeds():
@@ -151,8 +159,8 @@ def a_checkpoint_resumes():
     options = {"seed": 0, "max_sweeps": 5, "tol": 1e-9, "comm": COMM}
     with pytest.raises(KeyboardInterrupt):
         ts.tucker(blocks(x, COUNT), 3, checkpoint=FOLDER / "c.npz", progress=stop, **options)
-    assert_same(
-        ts.tucker(blocks(x, COUNT), 3, checkpoint=FOLDER / "c.npz", **options),
+    assert_near(
+        on_every_rank(ts.tucker(blocks(x, COUNT), 3, checkpoint=FOLDER / "c.npz", **options)),
         ts.tucker(blocks(x, COUNT), 3, **options),
     )
 
