@@ -136,8 +136,9 @@ def tucker(
             model, error, history, converged = zero_model(source, ranks, faces), 0.0, [], True
         else:
             # A bicriteria model has higher ranks than were asked for.
-            ranks = larger_ranks(ranks, fit.parts.ranks) if target is None else fit.parts.ranks
-            _require_room(source, ranks)
+            found = larger_ranks(ranks, fit.parts.ranks) if target is None else fit.parts.ranks
+            if found != ranks:
+                _require_room(source, ranks := found)
             fit = fit._replace(parts=canonical(fit.parts, source.rows))  # frees the old factors
             model, error = finished_model(source, fit, ranks)
             history = fit.history
