@@ -8,6 +8,7 @@ import xarray
 import tensketch as ts
 from tensketch._cli import main
 from tensketch._pictures import lettering
+from tensketch._pictures.model import Portrait, _draw_history, _summary_panels
 
 matplotlib.use("agg")
 
@@ -105,6 +106,12 @@ def test_panels_with_nothing_to_show_are_left_out():
     assert list(panels(by_hand.plot())) == ["mode 0, component 1", "mode 2, component 1"]
     uneven = ts.Tucker(np.eye(2).reshape(2, 2, 1), [np.eye(3, 2), np.eye(3, 2), np.eye(3, 1)])
     assert all(axes.has_data() for axes in uneven.plot().axes)
+
+
+@pytest.mark.parametrize(("history", "is_drawn"), [([0.5, 0.4], True), ([0.40001, 0.4], False)])
+def test_a_sweep_that_only_confirms_the_start_is_not_drawn(history, is_drawn):
+    portrait = Portrait("", ["a"], [None], {0: np.ones((3, 1))}, {}, {}, history)
+    assert (_draw_history in _summary_panels(portrait)) == is_drawn
 
 
 def test_a_font_is_found_for_labels_that_the_default_lacks(tmp_path):

@@ -144,6 +144,10 @@ def test_an_unstable_component_that_gains_what_noise_would_is_dropped():
     found = evidence(training, held, [1, 1, 1, 0.8, 0.7], [100, 100, 100, 0, 0])
     assert suggest(found._replace(freedom=0.006)).rank == 3
     assert suggest(found._replace(freedom=0.0006)).rank == 4
+    # Under a strong ridge every gain is small, and yet each component predicts better.
+    gradual = [0.9, 0.88, 0.86, 0.84, 0.82]
+    found = evidence(gradual, gradual, [1, 0.8, 0.7, 0.6, 0.5], [100] * 5)
+    assert suggest(found._replace(freedom=0.05)).rank is None
 
 
 def test_a_fold_in_a_poor_optimum_is_fitted_again(data, study, monkeypatch):

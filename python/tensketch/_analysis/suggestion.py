@@ -57,8 +57,15 @@ def suggest(evidence: Evidence) -> Suggestion:
     while enough < best and _is_bend(evidence, enough + 1):
         enough += 1
     # A fold's poor optimum, or luck, can favour an unstable component that fits only noise.
-    while not _is_sound(evidence, enough) and _is_chance(evidence, enough):
-        enough -= 1
+    lower = enough
+    while not _is_sound(evidence, lower) and _is_chance(evidence, lower):
+        lower -= 1
+    if lower < enough and _is_bend(evidence, lower):
+        return Suggestion(
+            ranks[lower],
+            f"Rank {ranks[lower]} is suggested: further components gain no more than noise would "
+            f"give them, and at rank {ranks[enough]} {_flaw(evidence, enough)}.",
+        )
     rank, has_turned = ranks[enough], enough < len(ranks) - 1
     if has_turned and (_is_sound(evidence, enough) or _is_bend(evidence, enough)):
         return Suggestion(rank, _turn(evidence, enough))

@@ -101,11 +101,13 @@ def _draw_components(
 
 
 def _summary_panels(model: Portrait) -> list[Callable[[Any, Portrait], None]]:
-    """A panel needs two points to have something to show."""
+    """A panel needs two points to have something to show, and two sweeps must differ."""
+    errors = [error for error in model.history if np.isfinite(error)]
+    only_confirms = len(errors) == 2 and abs(errors[0] - errors[1]) <= 1e-3 * errors[1]
     has_points = {
         _draw_spectra: any(len(values) > 1 for values in model.spectra.values()),
         _draw_errors_by_rank: np.isfinite(list(model.errors_by_rank.values())).sum() > 1,
-        _draw_history: np.isfinite(model.history).sum() > 1,
+        _draw_history: len(errors) > 1 and not only_confirms,
     }
     return [panel for panel, is_drawn in has_points.items() if is_drawn]
 
