@@ -1,6 +1,6 @@
 import warnings
 
-import matplotlib
+import matplotlib.pyplot
 import numpy as np
 import pytest
 import xarray
