@@ -58,24 +58,27 @@ void bind_sparse_ops(py::module_& module) {
   module.def("sum_of_squares", [](const Coo& coo, double scale, Size threads) {
     return run_released(threads, [&](Team& team) { return sum_of_squares(coo, scale, team); });
   });
-  module.def("slice_energies", [](const Coo& coo, Size mode, double scale, Size threads) {
-    require(mode >= 0 && mode < coo.order(), "no such mode");
-    return filled<double>(coo.extent(mode), threads, [&](std::span<double> out, Team& team) {
-      slice_energies(coo, mode, scale, out, team);
-    });
-  });
-  module.def("count_scores", [](const Coo& coo, const std::vector<Array<double>>& weights,
-                                double scale, Size threads) {
+  module.def("slice_energies",
+             [](const Coo& coo, const std::vector<Size>& modes, double scale, Size threads) {
+               return filled<double>(total_extent(coo, modes), threads,
+                                     [&](std::span<double> out, Team& team) {
+                                       slice_energies(coo, modes, scale, out, team);
+                                     });
+             });
+  module.def("bin_scores", [](const Coo& coo, const std::vector<Array<double>>& weights,
+                              double scale, Size threads) {
     const auto views = as_spans(weights);
-    return filled<double>(kScoreBins, threads, [&](std::span<double> out, Team& team) {
-      count_scores(coo, views, scale, out, team);
+    Array<std::uint16_t> bins(coo.nnz());
+    const std::span<std::uint16_t> each(bins.mutable_data(), static_cast<std::size_t>(coo.nnz()));
+    const auto counts = filled<double>(kScoreBins, threads, [&](std::span<double> out, Team& team) {
+      bin_scores(coo, views, scale, each, out, team);
     });
+    return std::pair(bins, counts);
   });
-  module.def("split_entries", [](const Coo& coo, const std::vector<Array<double>>& weights,
-                                 double scale, double threshold, Size one_in, Size threads) {
-    const auto views = as_spans(weights);
+  module.def("entries_in_bins", [](const Coo& coo, const Array<std::uint16_t>& bins, Size first,
+                                   Size end, Size one_in, Size threads) {
     return run_released(threads, [&](Team& team) {
-      return split_entries(coo, views, scale, threshold, one_in, team);
+      return entries_in_bins(coo, as_span(bins), {first, end}, one_in, team);
     });
   });
 }

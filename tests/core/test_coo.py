@@ -51,22 +51,31 @@ def test_any_entries_match_a_dictionary(entries):
     assert found == sorted((place, value) for place, value in sums.items() if value)
 
 
+def test_energies_of_slices_that_fill_whole_blocks(dtype, threads, rng):
+    x = random_sparse(rng, (3, 5, 9001), 70_001, dtype)
+    for mode, ids in enumerate(x._coo.ids):
+        found = _core.slice_energies(x._coo, [mode], 1.0, threads)
+        assert_close(found, np.bincount(ids, x.values.astype(float) ** 2))
+
+
 def test_energies_and_heavy_entries(dtype, threads, rng):
     x = random_sparse(rng, (301, 77, 53), 120_001, dtype)
     coo, squares = x._coo, (0.5 * x.values.astype(float)) ** 2
     assert _core.largest_magnitude(coo, threads) == np.abs(x.values).max()
     assert _core.sum_of_squares(coo, 0.5, threads) == pytest.approx(squares.sum(), rel=1e-14)
 
-    weights, scores = [], squares.copy()
+    energies, scores = _core.slice_energies(coo, range(3), 0.5, threads), squares.copy()
+    weights = np.split(energies, np.cumsum(x.shape)[:-1])
     for mode, ids in enumerate(coo.ids):
-        weights.append(_core.slice_energies(coo, mode, 0.5, threads))
+        assert_close(_core.slice_energies(coo, [mode], 0.5, threads), np.bincount(ids, squares))
         assert_close(weights[mode], np.bincount(ids, squares))
         scores *= weights[mode][ids]
-    counts = _core.count_scores(coo, weights, 0.5, threads)
+    bins, counts = _core.bin_scores(coo, weights, 0.5, threads)
     floors = (np.arange(len(counts) - 3, dtype=np.uint64) << np.uint64(50)).view(np.float64)
     np.testing.assert_array_equal(counts[:-4], np.histogram(scores, floors)[0])
-    threshold = np.quantile(scores, 0.999) * (1 + 1e-9)
-    heavy, light = _core.split_entries(coo, weights, 0.5, threshold, 4, threads)
+    threshold = floors[first := int(np.quantile(bins, 0.999))]
+    heavy = _core.entries_in_bins(coo, bins, first, len(counts), 1, threads)
+    light = _core.entries_in_bins(coo, bins, 0, first, 4, threads)
     assert np.isin(light.values, x.values[scores < threshold]).all()
     assert len(light.values) == pytest.approx(np.sum(scores < threshold) / 4, rel=0.05)
     np.testing.assert_array_equal(heavy.values, x.values[scores >= threshold])

@@ -18,6 +18,7 @@ namespace tensketch {
 namespace {
 
 constexpr Size kGrain = kScatterGrain;
+constexpr Size kTurns = 4;
 using Block = std::array<double, kGrain>;
 
 void load_squares(const Coo& coo, Range block, double scale, Block& squares) {
@@ -77,60 +78,85 @@ double sum_of_squares(const Coo& coo, double scale, Team& team) {
   return total_of(sums);
 }
 
-void slice_energies(const Coo& coo, Size mode, double scale, std::span<double> out, Team& team) {
-  require(mode >= 0 && mode < coo.order() && length(out) == coo.extent(mode), "no such mode");
+Size total_extent(const Coo& coo, std::span<const Size> modes) {
+  Size total = 0;
+  for (const Size mode : modes) {
+    require(mode >= 0 && mode < coo.order(), "no such mode");
+    total += coo.extent(mode);
+  }
+  return total;
+}
+
+void slice_energies(const Coo& coo, std::span<const Size> modes, double scale,
+                    std::span<double> out, Team& team) {
+  require(length(out) == total_extent(coo, modes), "there must be a sum for each slice");
   const Matrix<double> column{out.data(), length(out), 1};
   scatter_entries(coo.nnz(), 1, column, team, [&](Range block, double* sums) {
     Block squares;
     load_squares(coo, block, scale, squares);
-    const Id* ids = coo.ids[mode].data() + block.begin;
-    for (Size e = 0; e < block.size(); ++e) sums[ids[e]] += squares[e];
-  });
-}
-
-void count_scores(const Coo& coo, const SliceWeights& weights, double scale, std::span<double> out,
-                  Team& team) {
-  check_weights(coo, weights);
-  require(length(out) == kScoreBins, "there must be a count for each bin");
-  const Matrix<double> column{out.data(), kScoreBins, 1};
-  scatter_entries(coo.nnz(), 1, column, team, [&](Range block, double* counts) {
-    Block scores;
-    load_scores(coo, weights, block, scale, scores);
-    for (Size e = 0; e < block.size(); ++e) {
-      counts[(std::bit_cast<std::uint64_t>(scores[e]) >> kScoreShift) % kScoreBins] += 1;
+    // Along a sorted mode each sum waits for the one before, so distant entries take turns.
+    const Size lane = block.size() / kTurns;
+    for (const Size mode : modes) {
+      const Id* ids = coo.ids[mode].data() + block.begin;
+      if (std::all_of(ids, ids + block.size(), [&](Id id) { return id == ids[0]; })) {
+        Block copy = squares;
+        sums[ids[0]] += reduce_block(copy, block.size(), std::plus());
+      } else {
+        for (Size e = 0; e < lane; ++e) {
+          for (Size turn = 0; turn < kTurns; ++turn) {
+            sums[ids[turn * lane + e]] += squares[turn * lane + e];
+          }
+        }
+        for (Size e = kTurns * lane; e < block.size(); ++e) sums[ids[e]] += squares[e];
+      }
+      sums += coo.extent(mode);
     }
   });
 }
 
-std::pair<Coo, Coo> split_entries(const Coo& coo, const SliceWeights& weights, double scale,
-                                  double threshold, Size one_in, Team& team) {
+void bin_scores(const Coo& coo, const SliceWeights& weights, double scale,
+                std::span<std::uint16_t> bins, std::span<double> counts, Team& team) {
   check_weights(coo, weights);
-  require(one_in > 0, "the sample needs a positive step");
-  const Buffer<std::uint8_t> heavy(coo.nnz());
-  const Buffer<std::uint8_t> light(coo.nnz());
-  const Id sampled_below = std::numeric_limits<Id>::max() / static_cast<Id>(one_in);
-  team.share_blocks(coo.nnz(), kGrain, [&](Range block) {
+  require(length(bins) == coo.nnz() && length(counts) == kScoreBins, "the sizes do not match");
+  const Matrix<double> column{counts.data(), kScoreBins, 1};
+  scatter_entries(coo.nnz(), 1, column, team, [&](Range block, double* own_counts) {
     Block scores;
     load_scores(coo, weights, block, scale, scores);
-    std::uint8_t* __restrict is_heavy = heavy.data() + block.begin;
-    std::uint8_t* __restrict is_sampled = light.data() + block.begin;
-    for (Size e = 0; e < block.size(); ++e) is_heavy[e] = scores[e] >= threshold;
+    std::uint16_t* own = bins.data() + block.begin;
     for (Size e = 0; e < block.size(); ++e) {
+      own[e] = (std::bit_cast<std::uint64_t>(scores[e]) >> kScoreShift) % kScoreBins;
+    }
+    for (Size e = 0; e < block.size(); ++e) own_counts[own[e]] += 1;
+  });
+}
+
+Coo entries_in_bins(const Coo& coo, std::span<const std::uint16_t> bins, Range wanted, Size one_in,
+                    Team& team) {
+  require(length(bins) == coo.nnz() && one_in > 0, "each entry needs a bin, and the step a size");
+  const Buffer<std::uint8_t> flags(coo.nnz());
+  const Id sampled_below = std::numeric_limits<Id>::max() / static_cast<Id>(one_in);
+  const auto first = static_cast<std::uint16_t>(wanted.begin);
+  const auto count = static_cast<std::uint16_t>(wanted.size());
+  team.share_blocks(coo.nnz(), kEntryGrain, [=](Range block) {
+    std::uint8_t* __restrict is_taken = flags.data();
+    const std::uint16_t* __restrict bin = bins.data();
+    for (Size e = block.begin; e < block.end; ++e) {
+      is_taken[e] = static_cast<std::uint16_t>(bin[e] - first) < count ? 1 : 0;
+    }
+    if (one_in == 1) return;
+    for (Size e = block.begin; e < block.end; ++e) {
       // Plain multiples would sample a dense block in waves, which a fit takes for its structure.
-      Id turn = static_cast<Id>(block.begin + e) * 0x9E3779B9U;
+      Id turn = static_cast<Id>(e) * 0x9E3779B9U;
       turn = (turn ^ (turn >> 16)) * 0x85EBCA6BU;
       turn = (turn ^ (turn >> 13)) * 0xC2B2AE35U;
-      is_sampled[e] = static_cast<std::uint8_t>((turn <= sampled_below ? 1 : 0) & ~is_heavy[e]);
+      is_taken[e] &= turn <= sampled_below ? 1 : 0;
     }
   });
-  const auto taken = [&](const Buffer<std::uint8_t>& flags) {
-    Coo part = keep_entries(coo, flags, team);
-    for (Size mode = 0; mode < coo.order(); ++mode) {
-      part.slices[mode] = renumber(part.ids[mode], coo.extent(mode), team);
-    }
-    return part;
-  };
-  return {taken(heavy), taken(light)};
+  Coo part = keep_entries(coo, flags, team);
+  for (Size mode = 0; mode < coo.order(); ++mode) {
+    part.slices[mode] = renumber(part.ids[mode], coo.extent(mode), team);
+  }
+  return part;
 }
 
 }  // namespace tensketch

@@ -1,8 +1,8 @@
 // Where a sparse tensor's energy lies, and the entries that carry most of it.
 #pragma once
 
+#include <cstdint>
 #include <span>
-#include <utility>
 #include <vector>
 
 #include "base/team.hpp"
@@ -15,8 +15,11 @@ double largest_magnitude(const Coo& coo, Team& team);
 // The sum of (scale * value)^2, to within a few roundings.
 double sum_of_squares(const Coo& coo, double scale, Team& team);
 
-// out[i] = the sum of (scale * value)^2 over slice i of `mode`.
-void slice_energies(const Coo& coo, Size mode, double scale, std::span<double> out, Team& team);
+Size total_extent(const Coo& coo, std::span<const Size> modes);
+
+// The sum of (scale * value)^2 over each slice of these modes, one mode after another.
+void slice_energies(const Coo& coo, std::span<const Size> modes, double scale,
+                    std::span<double> out, Team& team);
 
 // An entry's score is (scale * value)^2, times its slice's weight in each mode.
 using SliceWeights = std::vector<std::span<const double>>;
@@ -24,13 +27,13 @@ using SliceWeights = std::vector<std::span<const double>>;
 constexpr int kScoreShift = 50;
 constexpr Size kScoreBins = Size{1} << (63 - kScoreShift);
 
-// out[b] = how many entries have their score in bin b.
-void count_scores(const Coo& coo, const SliceWeights& weights, double scale, std::span<double> out,
-                  Team& team);
+// The bin of each entry's score, and how many entries each bin has.
+void bin_scores(const Coo& coo, const SliceWeights& weights, double scale,
+                std::span<std::uint16_t> bins, std::span<double> counts, Team& team);
 
-// The entries whose score is at least `threshold`, and about one in `one_in` of the others. Their
-// slices are named by their ids in `coo`.
-std::pair<Coo, Coo> split_entries(const Coo& coo, const SliceWeights& weights, double scale,
-                                  double threshold, Size one_in, Team& team);
+// About one in `one_in` of the entries in the `wanted` bins. Their slices are named by their ids in
+// `coo`.
+Coo entries_in_bins(const Coo& coo, std::span<const std::uint16_t> bins, Range wanted, Size one_in,
+                    Team& team);
 
 }  // namespace tensketch

@@ -23,33 +23,38 @@ _LIGHT_PER_SAMPLE = 16
 def split_by_weight(
     source: Source,
     coo: _core.Coo,
+    count: int | None,
     processes: Processes,
     as_source: Callable[[SparseTensor], Source],
-    energies_of: Callable[[int], Array] | None = None,
+    completed: Callable[[int, Array], Array] = lambda _, energies: energies,
 ) -> Split | None:
     """The heavy entries have the highest scores: the squared value times each slice's energy.
 
     A slice's energy bounds its row of any good factor, so low scores add little to a core.
-    `energies_of` gives them for the slices of `coo`, if those are not the source's.
+    `completed` adds what other processes hold to a mode's energies in `coo`.
     """
-    nnz = source.cost.numbers // (len(source.shape) + 1)
-    if nnz < _MIN_ENTRIES:
+    order = len(source.shape)
+    nnz = source.cost.numbers // (order + 1)
+    if count is None and nnz < _MIN_ENTRIES:
         return None
-    weights = []
-    for mode in range(len(source.shape)):
-        energies = (energies_of or source.slice_energies)(mode)
-        weights.append(energies / processes.largest(energies.max(keepdims=True)))
+    joined = _core.slice_energies(coo, range(order), source.scale, thread_count())
+    own = np.split(joined, np.cumsum([len(slices) for slices in coo.slices])[:-1])
+    energies = [completed(mode, part) for mode, part in enumerate(own)]
+    weights = [part / processes.largest(part.max(keepdims=True)) for part in energies]
     # Unlike a sample, a count of all the scores gives the same part on any number of ranks.
-    counts = processes.sum(_core.count_scores(coo, weights, source.scale, thread_count()))
+    bin_of, counts = _core.bin_scores(coo, weights, source.scale, thread_count())
+    counts = processes.sum(counts)
     bins = np.flatnonzero(counts)[::-1]
     floors = (bins.astype(np.uint64) * np.uint64(2**63 // len(counts))).view(np.float64)
     above, scores = np.cumsum(counts[bins]), np.cumsum(counts[bins] * floors)
-    last = np.searchsorted(above, _SHARE * nnz)
-    if above[last] > 2 * _SHARE * nnz or scores[last] < _SCORE * scores[-1]:
+    wanted = min(count, above[-1]) if count else _SHARE * nnz
+    last = np.searchsorted(above, wanted)
+    if above[last] > 2 * wanted or (count is None and scores[last] < _SCORE * scores[-1]):
         return None
-    threshold = floors[last]
-    parts = _core.split_entries(
-        coo, weights, source.scale, threshold, _LIGHT_PER_SAMPLE, thread_count()
-    )
-    heavy, light = (tensor_of(part, source.extents) for part in parts)
-    return Split(as_source(heavy), lambda: as_source(light))
+
+    def part(first: int, end: int, one_in: int) -> Source:
+        entries = _core.entries_in_bins(coo, bin_of, first, end, one_in, thread_count())
+        return as_source(tensor_of(entries, source.extents))
+
+    cut = int(bins[last])
+    return Split(part(cut, len(counts), 1), lambda: part(0, cut, _LIGHT_PER_SAMPLE))

@@ -180,11 +180,11 @@ class SharedSparseSource(Listed, Skewed, Shared):
     def chain_cost(self, ranks: Ranks) -> float:
         return self._processes.total(self._mine.chain_cost(ranks))
 
-    def heavy_part(self) -> Split | None:
-        def energies(mode: int) -> Array:
-            return self._loans[mode].completed(self._mine.slice_energies(mode))
+    def heavy_part(self, count: int | None = None) -> Split | None:
+        def completed(mode: int, energies: Array) -> Array:
+            return self._loans[mode].completed(energies)
 
-        return split_by_weight(self, self._coo, self._processes, self._part, energies)
+        return split_by_weight(self, self._coo, count, self._processes, self._part, completed)
 
     def fingerprint(self) -> str:
         slices = [mode.local for mode in self._loans]

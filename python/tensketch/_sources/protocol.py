@@ -150,8 +150,11 @@ class Grams(ABC):
 
 class Skewed(ABC):
     @abstractmethod
-    def heavy_part(self) -> "Split | None":
-        """A small part of X that holds most of its structure, if there is one."""
+    def heavy_part(self, count: int | None = None) -> "Split | None":
+        """A small part of X that holds most of its structure, if there is one.
+
+        With `count`, about so many of the heaviest entries, unless too many weigh the same.
+        """
 
 
 class Listed(ABC):
@@ -160,8 +163,8 @@ class Listed(ABC):
         """The entries of largest magnitude, or with `positive` of largest value, at `scale`."""
 
 
-def heavy_part(source: Data) -> "Split | None":
-    return source.heavy_part() if isinstance(source, Skewed) else None
+def heavy_part(source: Data, count: int | None = None) -> "Split | None":
+    return source.heavy_part(count) if isinstance(source, Skewed) else None
 
 
 class Split(NamedTuple):

@@ -195,7 +195,7 @@ class SparseSource(Listed, Skewed):
         )
 
     def slice_energies(self, mode: int) -> Array:
-        return _core.slice_energies(self._coo, mode, self.scale, thread_count())
+        return _core.slice_energies(self._coo, [mode], self.scale, thread_count())
 
     def residual(self, model: ModelBlocks) -> float | None:
         every_cell = range(math.prod(self.extents))
@@ -226,8 +226,8 @@ class SparseSource(Listed, Skewed):
         levels, tree = self._tree(ranks)
         return tree_cost(levels, tree.nodes, ranks)
 
-    def heavy_part(self) -> Split | None:
-        return split_by_weight(self, self._coo, ALONE, lambda x: SparseSource(x, self.scale))
+    def heavy_part(self, count: int | None = None) -> Split | None:
+        return split_by_weight(self, self._coo, count, ALONE, lambda x: SparseSource(x, self.scale))
 
     def fingerprint(self) -> str:
         return entries_fingerprint(self._slices, self._coo.ids, self._coo.values)

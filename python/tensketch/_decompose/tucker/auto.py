@@ -29,6 +29,7 @@ from ..._sources.protocol import Grams, Source, heavy_part
 from .flat import cut_if_flat, flat_schedule
 from .hosvd import can_choose_ranks, cheapest_first, quick_sthosvd, sthosvd
 from .job import Fit, Job
+from .rugged import searched_factors
 from .sampled import sampled_fit
 from .sizes import working_bytes
 from .small import small_fit
@@ -51,6 +52,8 @@ _TRIVIAL_COST = 1e7
 # Where the sketched start shows such a gap at the rank, there is no poor optimum for wide sweeps to
 # avoid, and the gains of narrow ones shrink by at least that ratio.
 _CLEAR_GAP = 0.01
+# A model that explains less than this share holds a few patterns, and others may be better.
+_RUGGED_BELOW = 0.1
 
 
 def auto(job: Job, options: None = None) -> Fit:
@@ -90,14 +93,18 @@ def _as_one_sweep(job: Job, projection: Parts) -> Fit:
 def _swept_start(job: Job) -> tuple[Parts, float]:
     """A projection of the data, and the ratio by which the gains of sweeps should shrink."""
     source, wide = job.source, dataclasses.replace(job, ranks=_wide_ranks(job))
-    known, is_settled = _heavy_start(wide) if job.init is None else (job.init, False)
+    known, is_settled = _heavy_start(job, wide.ranks) if job.init is None else (job.init, False)
     if known is None or not is_settled:
         start = _sketched_start(wide, known)
         if known is None and (ratio := _gap_ratio(job, start)) <= _CLEAR_GAP:
             return projected(source, cast(truncated(start, job.ranks).factors, np.float32)), ratio
         swept = _wide_sweeps(wide, start, _WIDE if known is job.init else _SLOW)
-        narrow = truncated(swept.model.parts, job.ranks)
-        return projected(source, narrow.factors), swept.progress.ratio
+        narrow = projected(source, truncated(swept.model.parts, job.ranks).factors)
+        if known is None and energy(narrow.core) < _RUGGED_BELOW * source.energy:
+            rival = _searched_start(job, wide.ranks)
+            if rival is not None and energy(rival.core) > energy(narrow.core):
+                return projected(source, rival.factors), 0.5
+        return narrow, swept.progress.ratio
     core, factors = truncated(projected(source, known), job.ranks)
     return Parts(core.astype(np.float32), factors), _RATIO_AFTER_HEAVY
 
@@ -174,25 +181,36 @@ def _part_model(job: Job, part: Source, ranks: Ranks, schedule: Schedule) -> tup
     return swept.model.parts.factors, swept.converged
 
 
+def _searched_start(job: Job, wide: Ranks) -> Parts | None:
+    if (factors := searched_factors(job, wide)) is None:
+        return None
+    return _wide_sweeps(job, projected(job.source, factors), _WIDE).model.parts
+
+
 def _light_columns(rank: int) -> int:
     return max(min(_LIGHT_COLUMNS, rank // 3), 1)
 
 
-def _heavy_start(job: Job) -> tuple[Factors | None, bool]:
+def _heavy_start(job: Job, wide: Ranks) -> tuple[Factors | None, bool]:
     """A few columns come from a sample of the light entries, in case they hide some structure."""
     if (split := heavy_part(job.source)) is None:
         return None, False
-    light = mapped_ranks(job.ranks, _light_columns)
-    heavy = mapped_ranks(job.ranks, lambda rank: max(rank - _light_columns(rank), 1))
-    found, is_settled = _part_model(job, split.heavy, heavy, _HEAVY)
+    light = mapped_ranks(wide, _light_columns)
+    searched = _searched_start(dataclasses.replace(job, source=split.heavy), wide)
+    is_rugged = searched is not None and energy(searched.core) < _RUGGED_BELOW * job.source.energy
+    if searched is not None and is_rugged:
+        found, is_settled = searched.factors, True
+    else:
+        heavy = mapped_ranks(wide, lambda rank: max(rank - _light_columns(rank), 1))
+        found, is_settled = _part_model(job, split.heavy, heavy, _HEAVY)
     models = [(split.heavy, dict(compressed(found)))]
-    if 1 not in job.ranks and not (sample := split.light()).is_known_zero:
+    if 1 not in wide and not (sample := split.light()).is_known_zero:
         models.append((sample, dict(compressed(_part_model(job, sample, light, _LIGHT)[0]))))
     factors: list[Array | None] = [None] * len(job.ranks)
     for mode in job.modes:
         blocks = [(part.slices(mode), columns[mode]) for part, columns in models]
         factors[mode] = _joint_basis(blocks, job.source, mode)
-    return factors, is_settled and ranks_of(factors) == job.ranks
+    return factors, is_settled and (is_rugged or ranks_of(factors) == wide)
 
 
 def _joint_basis(blocks: list[tuple[Array, Array]], source: Source, mode: int) -> Array:

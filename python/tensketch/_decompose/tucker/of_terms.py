@@ -1,0 +1,57 @@
+"""Tucker factors for a sum of rank-one terms, from many starts at once."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._base.types import Array
+from ..._runtime.random import Random
+
+_STARTS, _SWEEPS = 32, 3
+
+
+def best_mixtures(
+    weights: Array, grams: Sequence[Array], ranks: Sequence[int], random: Random
+) -> list[list[Array]]:
+    """For each start, from the best down, the mixtures C⁽ⁿ⁾ for which A⁽ⁿ⁾C⁽ⁿ⁾ spans a factor.
+
+    The terms have the factors A⁽ⁿ⁾, of which only the Gram matrices are needed. So a sweep costs
+    nothing that grows with the data or with the core.
+    """
+    count = len(weights)
+    weights = (weights / weights.max()).astype(np.float32)
+    roots = [_root(gram) for gram in grams]
+    draws = [
+        random.child(mode).normal(_STARTS * count, rank).reshape(_STARTS, count, rank)
+        for mode, rank in enumerate(ranks)
+    ]
+    mixtures = [draw.astype(np.float32) for draw in draws]
+    shadows = list(map(_shadows, roots, mixtures))
+    overlaps = [shadow @ shadow.mT for shadow in shadows]
+    # In the first sweep each start favours other terms, or all would settle on the heaviest.
+    luck = np.exp(random.named("luck").normal(_STARTS, count).astype(np.float32))
+    for favoured in [weights * luck, *[weights[None]] * (_SWEEPS - 1)]:
+        pairs = favoured[:, :, None] * favoured[:, None, :]
+        for mode, root in enumerate(roots):
+            # Y₍ₙ₎Y₍ₙ₎ᵀU⁽ⁿ⁾ = A⁽ⁿ⁾ (w wᵀ ⊛ P⁽ᵐ⁾P⁽ᵐ⁾ᵀ) P⁽ⁿ⁾ over m ≠ n, where P⁽ⁿ⁾ = A⁽ⁿ⁾ᵀU⁽ⁿ⁾.
+            others = math.prod(overlaps[:mode] + overlaps[mode + 1 :], start=pairs)
+            mixture = others @ shadows[mode]
+            mixtures[mode] = mixture / (np.abs(mixture).max(axis=1, keepdims=True) + 1e-30)
+            shadows[mode] = _shadows(root, mixtures[mode])
+            overlaps[mode] = shadows[mode] @ shadows[mode].mT
+    energies = np.prod(overlaps, axis=0) @ weights @ weights
+    return [[each[start] for each in mixtures] for start in np.argsort(-energies, kind="stable")]
+
+
+def _root(gram: Array) -> Array:
+    """L with L Lᵀ = AᵀA."""
+    values, vectors = np.linalg.eigh(gram)
+    root: Array = (vectors * np.sqrt(values.clip(0))).astype(np.float32)
+    return root
+
+
+def _shadows(root: Array, mixtures: Array) -> Array:
+    """AᵀU, for an orthonormal basis U of A C."""
+    shadows: Array = root @ np.linalg.qr(root.T @ mixtures).Q
+    return shadows
