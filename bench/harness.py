@@ -31,6 +31,7 @@ class Settings(NamedTuple):
     only: Sequence[str]
     figures: Path | None  # the folder for the plots
     launcher: Sequence[object] = ()  # what starts an isolated job, such as mpiexec
+    against: Path | None = None  # a folder into which another build is installed
 
     def chosen(self, names: Iterable[str]) -> list[str]:
         return [name for name in names if not self.only or name in self.only]

@@ -34,11 +34,14 @@ def main() -> None:
         "--only", nargs="+", default=[], metavar="NAME", help="run only these cases"
     )
     parser.add_argument("--figures", type=Path, metavar="FOLDER", help="draw the plots into it")
+    parser.add_argument(
+        "--against", type=Path, metavar="FOLDER", help="for quick: where another build is installed"
+    )
     arguments = parser.parse_args()
     splatt = arguments.splatt and str(Path(arguments.splatt).resolve())
     settings = Settings(
         arguments.threads, arguments.seeds, splatt, arguments.only, arguments.figures
-    )
+    )._replace(against=arguments.against and arguments.against.resolve())
 
     print(f"processor  {processor()}")
     ts.show_config()

@@ -51,25 +51,26 @@ def tucker_once(settings: Settings, name: str, rank: int) -> Figures:
 
 
 class CP:
-    """Twenty sweeps of SPLATT's CP-ALS, with its quickest count of trees in a short trial."""
+    """SPLATT's CP-ALS at its own limits, with its quickest count of trees in a short trial."""
 
     def __init__(self, settings: Settings, name: str, rank: int) -> None:
         self._settings, self._name, self._rank = settings, name, rank
         self._trees = min(
-            ("one", "two", "all"), key=lambda trees: self._run(trees, 3, 0)["seconds"]
+            ("one", "two", "all"), key=lambda trees: self._run(trees, 0, "-i 2")["seconds"]
         )
 
     def __call__(self, seed: int) -> Figures:
-        return self._run(self._trees, 20, seed)
+        return self._run(self._trees, seed)
 
-    def _run(self, trees: str, sweeps: int, seed: int) -> Figures:
-        flags = f"-r {self._rank} -i {sweeps} --tol 0 --csf {trees} --seed {seed + 1} --nowrite -v"
+    def _run(self, trees: str, seed: int, limits: str = "") -> Figures:
+        flags = f"-r {self._rank} {limits} --csf {trees} --seed {seed + 1} --nowrite -v"
         command = [self._settings.splatt, "cpd", frostt_file(self._name), *flags.split()]
         printed, peak = run_command(
             self._settings, [*command, "-t", self._settings.threads], OPENBLAS_NUM_THREADS="1"
         )
         fit = float(re.findall(r"Final fit: (\S+)", printed)[-1])
-        return {"seconds": _timer(printed, "CPD"), "fit": fit, "peak": peak}
+        sweeps = len(re.findall(r"its =", printed))
+        return {"seconds": _timer(printed, "CPD"), "fit": fit, "peak": peak, "sweeps": sweeps}
 
 
 def read_seconds(settings: Settings, name: str) -> Figures:

@@ -16,6 +16,7 @@ from plain import (
     true_error,
     unfold,
 )
+from tensketch._sources import heavy
 from tensketch._sources.sparse import SparseSource
 from tensketch._sources.tree_plan import plan_levels
 
@@ -209,6 +210,30 @@ def test_skewed_counts_reach_the_energy_of_long_runs(method, rng):
     model = ts.tucker(x, 4, method=method, seed=0, max_sweeps=4)
     longer = ts.tucker(x, init=model, tol=0, max_sweeps=8)
     assert model.norm() ** 2 > 0.99 * longer.norm() ** 2
+
+
+def phrases_among_common_words(rng):
+    """Order 5: noise on the first slices, which have most energy, and 3 heavy rank-one patterns."""
+    noise = np.minimum(rng.zipf(1.2, (5, 40_000)), 60) - 1
+    noise = np.unique(noise[:, (noise < 59).sum(axis=0) > 3], axis=1)
+    patterns = []
+    for number in range(12):  # fibres, of which the last three are the longest
+        fibre = np.full((5, 50 if number > 8 else 30), 100 + number)
+        fibre[number % 5] = 200 + 50 * number + np.arange(fibre.shape[1])
+        patterns.append(fibre)
+    values = [np.full(noise.shape[1], 0.3), *(np.full(p.shape[1], 3.0) for p in patterns)]
+    return ts.SparseTensor(np.hstack([noise, *patterns]), np.concatenate(values)), 3 * 50 * 3.0**2
+
+
+@pytest.mark.parametrize("has_heavy_part", [False, True])
+def test_at_high_order_every_seed_finds_the_best_patterns(has_heavy_part, rng, monkeypatch):
+    x, best = phrases_among_common_words(rng)
+    if has_heavy_part:
+        monkeypatch.setattr(heavy, "_MIN_ENTRIES", 100)
+        monkeypatch.setattr(heavy, "_SCORE", 0.9)
+        assert SparseSource(x).heavy_part() is not None
+    for seed in range(3):
+        assert ts.tucker(x, 3, seed=seed).norm() ** 2 > 0.97 * best
 
 
 def test_the_tree_puts_a_long_mode_of_short_slices_low(rng):

@@ -9,8 +9,8 @@ from harness import Figures, Settings, in_turn, measured, seconds, side
 from real_tensors import load
 from reference import cp_fit
 
-RANK, SWEEPS = 25, 20
-SPARSE = "flights3", "lahman", "trigrams", "fourgrams"
+RANK, SWEEPS = 25, 10
+SPARSE = "flights3", "lahman", "trigrams", "fourgrams", "fivegrams"
 
 
 def sweeps(name: str, who: str, seed: int) -> Figures:
@@ -31,15 +31,9 @@ def sweeps(name: str, who: str, seed: int) -> Figures:
     return found | {"seconds": each, "fit": cp_fit(x, *model)}
 
 
-def sweeps_to_reach(name: str, fit: float, seed: int) -> Figures:
-    model = ts.cp(ts.SparseTensor(*load(name)), RANK, seed=seed)
-    enough = [n for n, error in enumerate(model.report.history, start=1) if 1 - error >= fit]
-    return {"sweeps": min(enough, default=None)}
-
-
-def auto(name: str, limit: int | None, seed: int) -> Figures:
+def auto(name: str, seed: int) -> Figures:
     x = load(name)
-    model, found = measured(lambda: ts.cp(ts.SparseTensor(*x), RANK, max_sweeps=limit, seed=seed))
+    model, found = measured(lambda: ts.cp(ts.SparseTensor(*x), RANK, seed=seed))
     fit = cp_fit(x, *model)
     assert abs(1 - model.report.error - fit) < 1e-9, "the report is wrong"
     return found | {"fit": fit}
@@ -63,24 +57,16 @@ def dense(who: str, seed: int) -> Figures:
 
 def _sparse_rows(settings: Settings, name: str) -> tuple[Row, Row]:
     peer = splatt.CP(settings, name, RANK)
-    theirs, ours, default = in_turn(
-        settings, peer, side(settings, sweeps, name, "als"), side(settings, auto, name, None)
+    theirs, default, ours = in_turn(
+        settings, peer, side(settings, auto, name), side(settings, sweeps, name, "als")
     )
-
-    def stopped(seed: int) -> Figures:
-        """A whole call, cut to the sweeps that reach the fit. One that never does is not cut."""
-        limit = side(settings, sweeps_to_reach, name, theirs["fit"])(seed)["sweeps"]
-        found = side(settings, auto, name, limit)(seed)
-        return found | {"seconds": found["seconds"] if limit else np.inf}
-
-    (reached,) = in_turn(settings, stopped)
     genten = side(settings, sweeps, name, "GenTen")(0)
-    whole = f"to its own end: {seconds(default['seconds'])}, fit {default['fit']:.4f}"
-    sweep = theirs | {"seconds": theirs["seconds"] / SWEEPS}
+    share = f"{default['fit'] / theirs['fit']:.1%} of the fit of its {theirs['sweeps']:.0f} sweeps"
+    sweep = {"seconds": theirs["seconds"] / theirs["sweeps"]}
     other = f"GenTen: {seconds(genten['seconds'])}"
     return (
-        Row(f"CP, {RANK}, to the peer's fit", name, reached, "SPLATT", theirs, "fit", whole),
-        Row(f"CP, {RANK}, a sweep of `als`", name, ours, "SPLATT", sweep, "fit", other),
+        Row(f"CP, {RANK}", name, default, "SPLATT", theirs, "fit", share),
+        Row(f"CP, {RANK}, a sweep of `als`", name, ours, "SPLATT", sweep, note=other),
     )
 
 

@@ -13,10 +13,9 @@ from harness import (
     Figures,
     Settings,
     best_time,
-    in_turn,
     isolated,
     measured,
-    side,
+    medians,
     timed,
 )
 from peers import dense_tucker
@@ -138,8 +137,11 @@ def compare(settings: Settings) -> Findings:
         case = (SPARSE | DENSE)[name]
         capped = settings._replace(launcher=[f"TENSKETCH_CPU={case.cpu}"])
         peer, theirs = _peer(settings, name)
-        (ours,) = in_turn(settings, side(capped, fit, name))
+        runs = [isolated(capped, fit, name, seed) for seed in range(settings.seeds)]
+        ours, energies = medians(runs), [run["energy"] for run in runs]
         rival = isolated(capped, quickest_rival, name)["rival"]
         job = f"Tucker, {case.rank}" + (f", capped at {case.cpu}" if case.cpu else "")
         given = case.tensor + ("" if case.dtype == "float64" else f", {case.dtype}")
-        yield Row(job, given, ours, peer, theirs, "energy", rival)
+        worst = f"worst seed {min(energies) / max(energies):.1%} of the best"
+        note = "; ".join(filter(None, [worst if name.startswith("order") else "", rival]))
+        yield Row(job, given, ours, peer, theirs, "energy", note)

@@ -139,6 +139,8 @@ def skewed_data_starts_on_its_heavy_part():
     for fit in (ts.tucker, ts.cp):
         check(fit, x, 3, close=1e-3, seed=0)
     heavy._MIN_ENTRIES = 10**9
+    phrases = ts.SparseTensor(np.minimum(RNG.zipf(1.2, (5, 3000)), 200) - 1, 1 + RNG.random(3000))
+    check(ts.tucker, phrases, 2, close=1e-3, seed=0)  # by a search among the heaviest entries
 
 
 def more_ranks_than_entries():

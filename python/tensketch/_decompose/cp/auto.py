@@ -21,7 +21,9 @@ from .small import is_small, small_fit
 from .start import starting_terms
 from .sweeps import RELAXED, refine_and_reseed
 
-_HEAVY_SWEEPS = RELAXED.but(max_sweeps=12, tol=2e-2)
+# A sweep of the heavy part costs a tenth of a whole one, and gains nearly as much. At a tol of
+# 2e-2, real counts took up to 23 whole sweeps afterwards, and at this one 2 to 4.
+_HEAVY_SWEEPS = RELAXED.but(max_sweeps=30, tol=3e-3)
 # A core is worth finding if the data has this many times its size.
 _LEAST_SHRINKING = 20
 _EXTRA_COLUMNS = 5

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from ..._base.memory import require_memory
-from ..._base.ranks import core_shape, given_ranks, mapped_ranks, with_ranks
+from ..._base.ranks import core_shape, given_ranks, larger_ranks, mapped_ranks, with_ranks
 from ..._base.types import Array, Factors, Ranks
 from ..._fitting.convergence import Convergence
 from ..._fitting.loop import Schedule, Sweeps, run_sweeps
@@ -42,6 +42,7 @@ _HEAVY = _WIDE.but(max_sweeps=24, tol=4e-3)
 _LIGHT = _HEAVY.but(tol=1.0)
 # Where the heavy part did not settle, gains are slow and many optima are close.
 _SLOW = _WIDE.but(tol=2e-3)
+_AFTER_SEARCH = _WIDE.but(max_sweeps=2)
 _EXTRA_COLUMNS = 6
 _LIGHT_COLUMNS = 2
 # The first sweep after a heavy start fills in the light slices, which happens only once.
@@ -52,8 +53,8 @@ _TRIVIAL_COST = 1e7
 # Where the sketched start shows such a gap at the rank, there is no poor optimum for wide sweeps to
 # avoid, and the gains of narrow ones shrink by at least that ratio.
 _CLEAR_GAP = 0.01
-# A model that explains less than this share holds a few patterns, and others may be better.
-_RUGGED_BELOW = 0.1
+# A model that explains more than this share of the energy has missed no better one by much.
+_MOSTLY = 0.9
 
 
 def auto(job: Job, options: None = None) -> Fit:
@@ -100,11 +101,8 @@ def _swept_start(job: Job) -> tuple[Parts, float]:
             return projected(source, cast(truncated(start, job.ranks).factors, np.float32)), ratio
         swept = _wide_sweeps(wide, start, _WIDE if known is job.init else _SLOW)
         narrow = projected(source, truncated(swept.model.parts, job.ranks).factors)
-        if known is None and energy(narrow.core) < _RUGGED_BELOW * source.energy:
-            rival = _searched_start(job, wide.ranks)
-            if rival is not None and energy(rival.core) > energy(narrow.core):
-                return projected(source, rival.factors), 0.5
-        return narrow, swept.progress.ratio
+        best = _or_searched(job, narrow, wide.ranks) if known is None else narrow
+        return best, swept.progress.ratio
     core, factors = truncated(projected(source, known), job.ranks)
     return Parts(core.astype(np.float32), factors), _RATIO_AFTER_HEAVY
 
@@ -171,20 +169,25 @@ def _wide_sweeps(job: Job, start: Parts, schedule: Schedule) -> Sweeps[Orthonorm
     return run_sweeps(objective, Orthonormal(start), schedule, job.as_start())
 
 
-def _part_model(job: Job, part: Source, ranks: Ranks, schedule: Schedule) -> tuple[Factors, bool]:
+def _part_model(
+    job: Job, part: Source, ranks: Ranks, schedule: Schedule, known: Factors | None = None
+) -> tuple[Factors, bool]:
     """The factors of a part of the data, and whether their sweeps settled."""
     own = attainable(ranks, part.extents)
     small = dataclasses.replace(job, source=part, ranks=own, random=job.random.named("part"))
     # A part that cannot fill the ranks is followed by wide sweeps over all the data anyway.
     schedule = schedule if own == ranks else schedule.but(max_sweeps=_WIDE.max_sweeps)
-    swept = _wide_sweeps(small, _sketched_start(small, None), schedule)
+    swept = _wide_sweeps(small, _sketched_start(small, known), schedule)
     return swept.model.parts.factors, swept.converged
 
 
-def _searched_start(job: Job, wide: Ranks) -> Parts | None:
-    if (factors := searched_factors(job, wide)) is None:
-        return None
-    return _wide_sweeps(job, projected(job.source, factors), _WIDE).model.parts
+def _or_searched(job: Job, found: Parts, wide: Ranks) -> Parts:
+    """`found`, or the result of a search among the heaviest entries, if that is better."""
+    explained = energy(found.core)
+    if explained > _MOSTLY * job.source.energy or (factors := searched_factors(job, wide)) is None:
+        return found
+    rival = _wide_sweeps(job, projected(job.source, factors), _AFTER_SEARCH).model.parts
+    return projected(job.source, rival.factors) if energy(rival.core) > explained else found
 
 
 def _light_columns(rank: int) -> int:
@@ -196,13 +199,11 @@ def _heavy_start(job: Job, wide: Ranks) -> tuple[Factors | None, bool]:
     if (split := heavy_part(job.source)) is None:
         return None, False
     light = mapped_ranks(wide, _light_columns)
-    searched = _searched_start(dataclasses.replace(job, source=split.heavy), wide)
-    is_rugged = searched is not None and energy(searched.core) < _RUGGED_BELOW * job.source.energy
-    if searched is not None and is_rugged:
-        found, is_settled = searched.factors, True
-    else:
-        heavy = mapped_ranks(wide, lambda rank: max(rank - _light_columns(rank), 1))
-        found, is_settled = _part_model(job, split.heavy, heavy, _HEAVY)
+    heavy = mapped_ranks(wide, lambda rank: max(rank - _light_columns(rank), 1))
+    known, schedule = searched_factors(dataclasses.replace(job, source=split.heavy), wide), _HEAVY
+    if known is not None:
+        heavy, schedule = larger_ranks(heavy, job.ranks), _AFTER_SEARCH
+    found, is_settled = _part_model(job, split.heavy, heavy, schedule, known)
     models = [(split.heavy, dict(compressed(found)))]
     if 1 not in wide and not (sample := split.light()).is_known_zero:
         models.append((sample, dict(compressed(_part_model(job, sample, light, _LIGHT)[0]))))
@@ -210,7 +211,7 @@ def _heavy_start(job: Job, wide: Ranks) -> tuple[Factors | None, bool]:
     for mode in job.modes:
         blocks = [(part.slices(mode), columns[mode]) for part, columns in models]
         factors[mode] = _joint_basis(blocks, job.source, mode)
-    return factors, is_settled and (is_rugged or ranks_of(factors) == wide)
+    return factors, known is not None or (is_settled and ranks_of(factors) == wide)
 
 
 def _joint_basis(blocks: list[tuple[Array, Array]], source: Source, mode: int) -> Array:

@@ -8,13 +8,16 @@ import numpy as np
 from ..._base.types import Array
 from ..._runtime.random import Random
 
-_STARTS, _SWEEPS = 32, 3
+_STARTS, _SWEEPS = 48, 3
+_MOST_LUCK, _BLUR = 1.0, 0.1
+# Two starts whose shares of the terms have a larger cosine have found the same model.
+_ALIKE = 0.8
 
 
 def best_mixtures(
     weights: Array, grams: Sequence[Array], ranks: Sequence[int], random: Random
 ) -> list[list[Array]]:
-    """For each start, from the best down, the mixtures C⁽ⁿ⁾ for which A⁽ⁿ⁾C⁽ⁿ⁾ spans a factor.
+    """For each distinct result, from the best down, the mixtures C⁽ⁿ⁾ for which A⁽ⁿ⁾C⁽ⁿ⁾ spans a factor.
 
     The terms have the factors A⁽ⁿ⁾, of which only the Gram matrices are needed. So a sweep costs
     nothing that grows with the data or with the core.
@@ -22,16 +25,19 @@ def best_mixtures(
     count = len(weights)
     weights = (weights / weights.max()).astype(np.float32)
     roots = [_root(gram) for gram in grams]
-    draws = [
-        random.child(mode).normal(_STARTS * count, rank).reshape(_STARTS, count, rank)
-        for mode, rank in enumerate(ranks)
-    ]
-    mixtures = [draw.astype(np.float32) for draw in draws]
+    # Each start favours other terms at first, or all would settle on the same. One has no luck.
+    spread = np.linspace(0, _MOST_LUCK, _STARTS)[:, None]
+    lucky = (weights * np.exp(spread * random.normal(_STARTS, count))).astype(np.float32)
+    favourites = np.eye(count)[np.argsort(-lucky, kind="stable")].mT
+    mixtures = []
+    for mode, rank in enumerate(ranks):
+        blur = _BLUR * random.child(mode).normal(_STARTS * count, rank).reshape(
+            _STARTS, count, rank
+        )
+        mixtures.append((favourites[..., :rank] + blur).astype(np.float32))
     shadows = list(map(_shadows, roots, mixtures))
     overlaps = [shadow @ shadow.mT for shadow in shadows]
-    # In the first sweep each start favours other terms, or all would settle on the heaviest.
-    luck = np.exp(random.named("luck").normal(_STARTS, count).astype(np.float32))
-    for favoured in [weights * luck, *[weights[None]] * (_SWEEPS - 1)]:
+    for favoured in [lucky, *[weights[None]] * (_SWEEPS - 1)]:
         pairs = favoured[:, :, None] * favoured[:, None, :]
         for mode, root in enumerate(roots):
             # Y₍ₙ₎Y₍ₙ₎ᵀU⁽ⁿ⁾ = A⁽ⁿ⁾ (w wᵀ ⊛ P⁽ᵐ⁾P⁽ᵐ⁾ᵀ) P⁽ⁿ⁾ over m ≠ n, where P⁽ⁿ⁾ = A⁽ⁿ⁾ᵀU⁽ⁿ⁾.
@@ -41,7 +47,19 @@ def best_mixtures(
             shadows[mode] = _shadows(root, mixtures[mode])
             overlaps[mode] = shadows[mode] @ shadows[mode].mT
     energies = np.prod(overlaps, axis=0) @ weights @ weights
-    return [[each[start] for each in mixtures] for start in np.argsort(-energies, kind="stable")]
+    kept = _distinct(np.argsort(-energies, kind="stable"), overlaps)
+    return [[each[start] for each in mixtures] for start in kept]
+
+
+def _distinct(ranking: Array, overlaps: Sequence[Array]) -> list[int]:
+    """The starts that hold other terms than any better one does."""
+    held = np.mean([np.diagonal(each, axis1=1, axis2=2) for each in overlaps], axis=0) ** 4
+    held /= np.linalg.norm(held, axis=1, keepdims=True) + 1e-30
+    cosines, kept = held @ held.T, list[int]()
+    for start in ranking.tolist():
+        if (cosines[start, kept] < _ALIKE).all():
+            kept.append(start)
+    return kept
 
 
 def _root(gram: Array) -> Array:

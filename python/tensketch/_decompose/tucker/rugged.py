@@ -6,6 +6,7 @@ Tucker models are tried at little cost. The best few are fitted to the entries, 
 """
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -25,11 +26,13 @@ from ..._sources.protocol import Listed, heavy_part
 from .job import Job
 from .of_terms import best_mixtures
 
-# With these, five seeds end within 1% of each other on word sequences of orders 5 and 6. Without
-# the crossings they were up to 9% short.
+# With these, five seeds end within 4% of each other on word sequences of orders 5 and 6. Without
+# the crossings they were up to 9% lower.
 _ENTRIES, _TERMS, _TERM_SWEEPS = 32_000, 48, 3
-_FINALISTS, _BORROWED_COLUMNS = 4, 2
-_LEAST_ORDER = 5
+_CANDIDATES = 4096
+_FINALISTS, _BORROWED_COLUMNS = 6, 2
+# At order 4 the search ended up to 4% below wide sweeps, and on denser data it found nothing new.
+_LEAST_ORDER, _DENSEST = 5, 1e-4
 # So that no column of a start is orthogonal to all but one entry.
 _BLUR = 3e-3
 
@@ -41,9 +44,7 @@ class _Found(NamedTuple):
 
 def searched_factors(job: Job, wide: Ranks) -> Factors | None:
     """Float32 factors of the job's ranks, if the search suits it. It stays within `wide` ranks."""
-    if len(job.modes) < max(len(job.ranks), _LEAST_ORDER) or max(job.rank_of.values()) > _TERMS / 3:
-        return None
-    if (split := heavy_part(job.source, _ENTRIES)) is None:
+    if not _suits(job) or (split := heavy_part(job.source, _ENTRIES)) is None:
         return None
     few = dataclasses.replace(job.as_start(), source=split.heavy)
     if attainable(wide, split.heavy.extents) != wide or (terms := _terms(few)) is None:
@@ -63,22 +64,39 @@ def searched_factors(job: Job, wide: Ranks) -> Factors | None:
     ]
 
 
+def _suits(job: Job) -> bool:
+    source = job.source
+    entries = source.cost.numbers // (len(source.shape) + 1)
+    return (
+        len(job.modes) == len(source.shape) >= _LEAST_ORDER
+        and max(job.rank_of.values()) <= _TERMS // 3
+        and entries < _DENSEST * math.prod(map(float, source.extents))
+    )
+
+
 def _terms(job: Job) -> Iterate | None:
     """A rough CP model, which starts from the largest entries."""
     source = job.source
-    if (
-        not isinstance(source, Listed)
-        or len((cells := source.largest(_TERMS, False)).values) < _TERMS
-    ):
+    if not isinstance(source, Listed) or source.cost.numbers < _TERMS * (len(source.shape) + 1):
         return None
     factors = []
-    for mode, ids in enumerate(cells.ids):
+    for mode, ids in enumerate(_apart(source.largest(_CANDIDATES, False).ids)):
         slices = source.slices(mode)
         blur = _BLUR * job.random.named("blur").child(mode).normal(slices, _TERMS)
         factors.append(blur + (source.rows(mode).numbers(len(slices))[:, None] == ids))
     objective = ExactSquares(source, Constraints.parse(source.shape), {})
     start = objective.start(Terms(np.zeros(_TERMS), factors), np.float32)
     return run_sweeps(objective, start, Schedule(_TERM_SWEEPS, 0, Rough(0)), job).model
+
+
+def _apart(ids: Array) -> Array:
+    """The first of these cells that share no fibre with one another, as far as there are any."""
+    clashes, chosen = np.zeros(ids.shape[1], int), []
+    for _ in range(_TERMS):
+        chosen.append(cell := int(clashes.argmin()))
+        clashes += (ids != ids[:, [cell]]).sum(axis=0) <= 1
+        clashes[cell] += _TERMS
+    return ids[:, chosen]
 
 
 def _bases(job: Job, matrices: list[Array]) -> list[Array]:
