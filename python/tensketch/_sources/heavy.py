@@ -49,7 +49,8 @@ def split_by_weight(
     above, scores = np.cumsum(counts[bins]), np.cumsum(counts[bins] * floors)
     wanted = min(count, above[-1]) if count else _SHARE * nnz
     last = np.searchsorted(above, wanted)
-    if above[last] > 2 * wanted or (count is None and scores[last] < _SCORE * scores[-1]):
+    last -= above[last] > 2 * wanted  # so full a bin goes to the light entries
+    if last < 0 or (count is None and scores[last] < _SCORE * scores[-1]):
         return None
 
     def part(first: int, end: int, one_in: int) -> Source:

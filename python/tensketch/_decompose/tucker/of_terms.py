@@ -17,7 +17,7 @@ _ALIKE = 0.8
 def best_mixtures(
     weights: Array, grams: Sequence[Array], ranks: Sequence[int], random: Random
 ) -> list[list[Array]]:
-    """For each distinct result, from the best down, the mixtures C⁽ⁿ⁾ for which A⁽ⁿ⁾C⁽ⁿ⁾ spans a factor.
+    """For each distinct result, best first, the mixtures C⁽ⁿ⁾ whose A⁽ⁿ⁾C⁽ⁿ⁾ span its factors.
 
     The terms have the factors A⁽ⁿ⁾, of which only the Gram matrices are needed. So a sweep costs
     nothing that grows with the data or with the core.
