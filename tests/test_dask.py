@@ -50,6 +50,7 @@ def test_chunks_give_the_result_of_one_block(fit, method, dense):
         (ts.tt, "sketch"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the sketch was too small")  # which at this noise it is
 def test_one_pass_methods_compute_each_chunk_once(fit, method, dense):
     computed = []
     lazy = da.from_array(dense, 13).map_blocks(

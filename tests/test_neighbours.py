@@ -126,12 +126,12 @@ def test_plots(kind, tmp_path):
 
 
 @pytest.mark.parametrize("fit", [ts.tucker, ts.cp, ts.tt])
-def test_labels_that_differ_from_the_models_are_refused(fit):
+def test_labels_that_the_model_lacks_are_refused(fit):
     x, other = (
         ts.SparseTensor([[0, 1], [0, 1]], [1.0, 2.0], labels=[names, ["a", "b"]])
         for names in (["ann", "bo"], ["bo", "zed"])
     )
-    model, message = fit(x, 1, seed=0), "slice 0 of mode 0 is 'ann' in the model, but 'bo'"
+    model, message = fit(x, 1, seed=0), "the model does not know: 'zed' in mode 0"
     with pytest.raises(ValueError, match=message):
         model.error(other)
     with pytest.raises(ValueError, match=message):
