@@ -1,6 +1,7 @@
 """The distance from any model to the data."""
 
 import math
+import sys
 from collections.abc import Callable, Sequence
 from typing import Protocol, Self
 
@@ -16,6 +17,7 @@ DIRECT_BELOW = 1e-4
 # Where there are too many, sketches are compared below this one. They are good to a few per cent,
 # which the difference no longer is once its long sums are rounded.
 _SKETCHED_BELOW = 1e-6
+_AGREEMENT = 0.08
 # No sweep can see a gain below the root of float64's precision, so nothing less is claimed there.
 ERROR_FLOOR = 3e-8
 
@@ -60,12 +62,14 @@ def resolved_error(
     direct = source.residual(blocks)
     if direct is not None:
         return math.sqrt((direct + outside) / source.energy)
-    if error >= _SKETCHED_BELOW:
+    # A sum of many equal terms may round the same way at every one.
+    if error >= _SKETCHED_BELOW and error**2 >= 4 * source.cost.numbers * sys.float_info.epsilon:
         return error
     hash, slices = error_hash(0), [source.slices(mode) for mode in range(len(source.shape))]
     sketch = ErrorSketch(hash, source.answer([WholeSketch(hash)])[0], slices)
-    error = math.hypot(estimate(sketch), math.sqrt(outside / source.energy))
-    return Estimate(max(error, ERROR_FLOOR))
+    sketched = math.hypot(estimate(sketch), math.sqrt(outside / source.energy))
+    is_confirmed = error >= _SKETCHED_BELOW and math.isclose(error, sketched, rel_tol=_AGREEMENT)
+    return error if is_confirmed else Estimate(max(sketched, ERROR_FLOOR))
 
 
 def is_estimate(source: Source, error: float) -> bool:
