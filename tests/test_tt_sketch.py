@@ -1,3 +1,4 @@
+import itertools
 import pickle
 from pathlib import Path
 
@@ -108,7 +109,9 @@ def lone_entries(count, side, order):
 
 
 def misses(x, fit):
-    return sum(np.abs(fit(seed).at(x.coords) - x.values).max() > 1e-6 for seed in range(20))
+    """In 20 seeds, counted up to 5."""
+    missed = (s for s in range(20) if np.abs(fit(s).at(x.coords) - x.values).max() > 1e-6)
+    return len(list(itertools.islice(missed, 5)))
 
 
 @pytest.mark.filterwarnings("ignore::tensketch.AccuracyWarning")
