@@ -33,7 +33,8 @@ WRITERS = {
     "3.zarr": lambda data, path: data.to_zarr(path, zarr_format=3, consolidated=False),
 }
 
-pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.UnstableSpecificationWarning")
+# Zarr moved this warning's class after 3.1.0, so it is known by its words.
+pytestmark = pytest.mark.filterwarnings("ignore:.*does not have a Zarr V3 specification")
 
 
 @pytest.fixture(autouse=True)
