@@ -32,7 +32,7 @@ SmallTerms largest_entries(const SmallAls& als, Size rank) {
   };
   std::vector<Size> order(als.cells().size());
   std::iota(order.begin(), order.end(), 0);
-  const Size count = std::min(rank, length(order));
+  const auto count = static_cast<Size>(std::min(static_cast<std::size_t>(rank), order.size()));
   std::partial_sort(order.begin(), order.begin() + count, order.end(),
                     [&](Size a, Size b) { return size_of(a) > size_of(b); });
 
