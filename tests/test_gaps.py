@@ -48,11 +48,28 @@ def test_weak_terms_are_recovered_from_few_cells(fit, count, ridge):
         assert model.error(ts.Observed(hidden, truth.at(hidden), truth.shape)) < 1e-4
 
 
-def test_a_start_is_found_where_one_cell_in_2000_is_observed(rng):
+@FITS
+def test_a_start_is_found_where_one_cell_in_2000_is_observed(fit, rng):
     truth = ts.CP(None, [rng.standard_normal((500, 2)) for _ in range(3)])
     seen, hidden = (rng.integers(500, size=(3, count)) for count in (62_500, 1000))
-    model = ts.cp(ts.Observed(seen, truth.at(seen)), 2, seed=0)
+    model = fit(ts.Observed(seen, truth.at(seen)), 2, seed=0)
     assert model.error(ts.Observed(hidden, truth.at(hidden), truth.shape)) < 1e-4
+
+
+def test_a_random_start_that_finds_all_terms_but_one_is_not_kept():
+    rng = np.random.default_rng(0)
+    truth = ts.CP(None, list(rng.normal(size=(3, 400, 4))))
+    seen = rng.integers(400, size=(3, 200_000), dtype=np.int32)
+    x = ts.Observed(seen, truth.at(seen) + 0.5 * rng.normal(size=200_000))
+    assert ts.cp(x, 4, seed=0).report.error < truth.error(x)
+
+
+def test_tucker_of_very_few_cells_may_leave_a_mode_whole(rng):
+    truth = ts.CP(None, [rng.standard_normal((side, 2)) for side in (300, 6, 300)])
+    seen = np.array([rng.integers(side, size=10_000) for side in truth.shape])
+    model = ts.tucker(ts.Observed(seen, truth.at(seen)), (2, 3), modes=[0, 2], seed=0)
+    assert model.rank == (2, 6, 3)
+    assert model.report.held_out_error < 0.05
 
 
 @FITS

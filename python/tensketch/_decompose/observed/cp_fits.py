@@ -14,15 +14,15 @@ from ..._runtime.random import Random
 from ..._sources.observed import Observations, cp_values
 from ..._sources.observed_rows import CpRows
 from .ridge import FIRST_SHARE, STEP, Tried, best_ridge, deepened, natural_ridge, with_weak_parts
-from .spectral import spectral_factors
+from .spectral import spectral_factors, suits_spectral_start
 
 FINAL = Schedule(500, 1e-3, Settled(patience=10), True, first_ratio=0.8, ratios=(0.8, 0.95))
 ROUGH = FINAL.but(max_sweeps=20, tol=1e-2, ratios=(0.5, 0.9), first_ratio=0.5)
 _BRIEF = ROUGH.but(max_sweeps=4, stopping=Rough(1e-3))
 # With none, 1 start in 4 missed a term of a planted tensor at 3% observed; with these, 1 in 40.
 _SPARE_TERMS = 4
-# A random start has failed if it leaves this error, where one cell in so many is observed.
-_NOTHING_FOUND, _CELLS_FOR_SPECTRAL = 0.5, 50
+# A random start has failed if it leaves this error, and may have if a term is this light beside it.
+_NOTHING_FOUND, _LACKING = 0.5, 0.5
 # A term this far below the heaviest has been removed by the penalty.
 _DEAD = 1e-6
 # A term is unused if it is this light beside what the fit has missed.
@@ -65,16 +65,19 @@ class CpFits:
         """
         wide, ridge = rank + max(rank // 4, _SPARE_TERMS), self.first_ridge(rank)
         best = self.swept(self.widened(None, wide, random), ridge, ROUGH, self._run)
-        if (
-            best.history[-1] > _NOTHING_FOUND or not best.converged
-        ) and self._suits_spectral_start():
+        is_quick, error = self._source.count * wide**2 <= _QUICK_WORK, best.history[-1]
+        lightest = np.sort(best.model.weights)[-rank] / whole_norm(self._source)
+        may_lack_a_term = is_quick and lightest < _LACKING * error
+        has_failed = error > _NOTHING_FOUND or not best.converged or may_lack_a_term
+        is_signed = not any(self._constraints.nonnegative)
+        if has_failed and suits_spectral_start(self._source) and is_signed:
             start = Terms(
                 np.zeros(wide), spectral_factors(self._source, wide, random.named("gram"))
             )
             other = self.swept(start, ridge, ROUGH, self._run)
             best = max(best, other, key=lambda swept: swept.progress.score.value)
         weights, factors = best.model.terms
-        if self._source.count * wide**2 <= _QUICK_WORK:
+        if is_quick:
             (weights, factors), ridge, _ = self._with_weak_terms(best, ridge, least)
         kept = np.argsort(-weights, kind="stable")[:rank]
         return Terms(weights[kept], [np.ascontiguousarray(f[:, kept]) for f in factors]), ridge
@@ -89,16 +92,6 @@ class CpFits:
             return Tried(swept.model.terms, lower, swept.history[-1])
 
         return with_weak_parts(lowered, Tried(start.model.terms, ridge, start.history[-1]), least)
-
-    def _suits_spectral_start(self) -> bool:
-        source = self._source
-        is_sparse = math.prod(source.extents) > _CELLS_FOR_SPECTRAL * source.count
-        is_small = source.count < 2**31
-        return (
-            is_sparse
-            and is_small
-            and not (source.processes.is_mpi or any(self._constraints.nonnegative))
-        )
 
     def swept(
         self, start: Terms, ridge: float, schedule: Schedule, run: Run, revives: bool = True

@@ -4,6 +4,8 @@ The Gram matrix of an unfolding with zeros in its gaps is swamped by its diagona
 leading eigenvectors approach the factor's span once enough pairs of observations share a fibre.
 """
 
+import math
+
 import numpy as np
 
 from ..._base.types import Array
@@ -11,12 +13,18 @@ from ..._runtime.random import Random
 from ..._sources.observed import Observations
 
 _ROUNDS = 20
+_CELLS_PER_OBSERVATION = 50  # with fewer, random columns do
 _CLIPPED = 2.0  # times the root mean square
 # The fibres are sorted in parts, and the basis is multiplied in groups of columns, to save memory.
 _PARTS, _COLUMNS = 16, 8
 _ENOUGH_PER_SLICE = 200  # entries that share a fibre
 # An odd multiplier that folds the other modes' ids into one key, with next to no collisions.
 _MIX = np.uint64(0x9E3779B97F4A7C15)
+
+
+def suits_spectral_start(source: Observations) -> bool:
+    is_sparse = math.prod(source.extents) > _CELLS_PER_OBSERVATION * source.count
+    return is_sparse and source.count < 2**31 and not source.processes.is_mpi
 
 
 def spectral_factors(source: Observations, rank: int, random: Random) -> list[Array]:

@@ -6,16 +6,20 @@ import math
 import numpy as np
 
 from ..._base.ranks import core_shape, mapped_ranks
+from ..._base.types import Factors
+from ..._fitting.constraints import Constraints
 from ..._fitting.cp_observed import whole_norm
 from ..._fitting.loop import Run, Schedule, Sweeps, run_sweeps
 from ..._fitting.stopping import Settled
 from ..._fitting.tucker_observed import Balanced, ObservedTucker
+from ..._models.cp_algebra import Terms
 from ..._models.tucker_algebra import Parts, orthonormalized, truncated
 from ..._models.tucker_ranks import attainable
 from ..._numerics.balancing import balanced_model
 from ..._numerics.linalg import energy
 from ..._sources.observed import Observations
 from ..._sources.observed_core import tucker_error
+from ..observed.cp_fits import CpFits
 from ..observed.ridge import (
     FIRST_SHARE,
     STEP,
@@ -27,6 +31,7 @@ from ..observed.ridge import (
     natural_ridge,
     with_weak_parts,
 )
+from ..observed.spectral import suits_spectral_start
 from .job import Fit, Job
 
 _FINAL = Schedule(200, 1e-3, Settled(patience=5), True, first_ratio=0.8, ratios=(0.8, 0.95))
@@ -92,16 +97,32 @@ def _fresh(
     spare = mapped_ranks(job.ranks, lambda rank: rank + _SPARE)
     wide = dataclasses.replace(job, ranks=attainable(spare, source.extents))
     if source.count * math.prod(core_shape(wide.ranks, source.extents)) > _QUICK_WORK:
-        return _widened(job, source, None), first
+        return _first_guess(job, source), first
 
     def fitted(start: Balanced, ridge: float) -> Tried[Balanced]:
         found = _rough(wide, source, start, ridge)
         return Tried(found, ridge, math.sqrt(found.squares))
 
-    start = fitted(_widened(wide, source, None), first)
+    start = fitted(_first_guess(wide, source), first)
     best = with_weak_parts(lambda last, ridge: fitted(last.model, ridge), start, least)
     cut = truncated(orthonormalized(best.model.core, best.model.factors, source.rows), job.ranks)
     return Balanced(*balanced_model(*cut, rows=source.rows), best.model.squares), best.ridge
+
+
+def _first_guess(job: Job, source: Observations) -> Balanced:
+    """Where very few cells are observed, random columns find nothing, but the start of CP does."""
+    if not suits_spectral_start(source):
+        return _widened(job, source, None)
+    fits = CpFits(source, Constraints.parse(source.shape), job.as_start())
+    terms, _ = fits.fresh(max(job.rank_of.values()), job.random.named("terms"))
+    weights, columns = terms.cast(np.float64)
+    bases: Factors = [None] * len(columns)
+    for mode, rank in job.rank_of.items():
+        bases[mode] = basis = np.linalg.qr(columns[mode][:, :rank]).Q
+        columns[mode] = basis.T @ columns[mode]
+    core = Terms(weights / math.sqrt(source.energy), columns).block([slice(None)] * len(bases))
+    least = _REVIVED * _unit_norm(source)
+    return Balanced(*balanced_model(core, bases, least))
 
 
 def _swept(
