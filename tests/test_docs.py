@@ -44,9 +44,9 @@ def test_the_event_log(capsys):
     assert re.search(r"^2013-12-25 ", capsys.readouterr().out, re.M)
     model = names["model"]
     assert model.labels[0][model.factors[0].argmax(axis=0)[[0, 4, 8]]].tolist() == [
-        "DL",
+        "UA",
         "US",
-        "VX",
+        "WN",
     ]
 
 

@@ -7,6 +7,8 @@ import pytest
 
 import tensketch as ts
 from plain import cp_dense, sparse_from
+from tensketch._numerics.entries import Entries
+from tensketch._sources.counts import Counts
 
 SHAPE = (14, 11, 17)
 
@@ -119,6 +121,45 @@ def test_every_seed_finds_uneven_blocks(rng):
 def test_the_flights_are_fitted_well_from_every_seed():
     x = ts.datasets.flights()
     assert min(fit(x, 10, seed=seed).report.log_likelihood for seed in range(3)) > -2000
+
+
+def test_a_start_on_a_sample_gives_every_count_a_rate(rng):
+    sides, starts = (48, 30, 12, 5), (0, 48, 78, 90)
+    array = np.zeros((135,) * 3)
+    for side, start in zip(sides, starts, strict=True):
+        block = (slice(start, start + side),) * 3
+        array[block] = rng.poisson(2.0, (side,) * 3)
+    array[(np.arange(95, 135),) * 3] = 1  # slices that a sample is sure to miss
+    model = ts.cp(array, 5, loss="poisson", seed=0)
+    assert model.to_dense()[array > 0].min() > 1e-12
+    for side, start in zip(sides, starts, strict=True):
+        assert model[(slice(start, start + side),) * 3].mean() == pytest.approx(2, rel=0.3)
+
+
+def test_a_thinned_sample_keeps_the_margins_in_any_order(rng):
+    ids = [column.astype(np.uint32) for column in np.indices((40, 50, 60)).reshape(3, -1)]
+    values = rng.geometric(0.3, len(ids[0])) * (1.0 + ids[0])
+    draws, order = [rng.standard_normal(side) for side in (40, 50, 60)], rng.permutation(120_000)
+    ones = np.ones(1), [np.ones((side, 1)) for side in (40, 50, 60)]
+    margins = []
+    for which in (slice(None), order):
+        entries = Entries([column[which] for column in ids], (40, 50, 60), values[which])
+        sample = Counts(entries, 0.5, True).thinned(5, draws)
+        assert sample.listed < 0.21 * len(values)
+        margins.append(sample.shares(*ones, [1])[0][0][:, 0])
+    np.testing.assert_allclose(*margins)
+    np.testing.assert_allclose(margins[0], np.bincount(ids[1], 0.5 * values), rtol=0.2)
+
+
+@pytest.mark.filterwarnings("ignore:::pyttb")
+def test_from_its_start_it_ends_no_lower_than_cp_apr(counts, rng):
+    pyttb = pytest.importorskip("pyttb")
+    factors = [rng.random((side, 3)) for side in counts.shape]
+    start = pyttb.ktensor([factor.copy() for factor in factors])
+    theirs = pyttb.cp_apr(pyttb.tensor(counts), 3, init=start, maxiters=50, printitn=0)[0].double()
+    reached = counts[counts > 0] @ np.log(theirs[counts > 0]) - theirs.sum()
+    model = ts.cp(counts, init=ts.CP(None, factors), loss="poisson", seed=0)
+    assert model.report.log_likelihood >= reached - 1e-6 * abs(reached)
 
 
 def test_a_poor_start_is_left_behind():

@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 import tensketch as ts
 from plain import cp_dense
+from tensketch._decompose.cp import count_fit
 from tensketch._numerics.divided_rows import DividedRows
 from tensketch._runtime import messages, processes
 from tensketch._sources import heavy, loans
@@ -127,6 +128,10 @@ def counts_match_one_process():
     found = ts.cp(share_of(x), init=start, fixed=[0], comm=COMM, checkpoint=path, **options)
     assert found.report.log_likelihood == pytest.approx(expected, rel=1e-4)
     check(ts.cp, gappy, init=start, close=1e-2, **options)
+    sizes = count_fit._LEAST_SAMPLE, count_fit._SAMPLE_PER_SLICE
+    count_fit._LEAST_SAMPLE, count_fit._SAMPLE_PER_SLICE = 1, 0  # so that the start takes a sample
+    check(ts.cp, x, 3, close=1e-2, **options)
+    count_fit._LEAST_SAMPLE, count_fit._SAMPLE_PER_SLICE = sizes
     spoilt = DENSE.copy()
     spoilt[50, 1, 40] = -1
     with pytest.raises(ValueError, match=r"value at \(50, 1, 40\) is -1"):

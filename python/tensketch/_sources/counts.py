@@ -17,6 +17,8 @@ from .loans import Loans, local_factors
 from .observed import Observations
 from .protocol import Data
 
+_BLOCK = 1 << 16  # entries that NumPy takes at a time
+
 
 class Listing(Data, Protocol):
     """A source that holds its entries."""
@@ -55,8 +57,8 @@ class Counts:
         self.extents = tuple(mode.extent for mode in self._loans)
         self.scale, self.is_complete = scale, complete
         sums = np.zeros(3)
-        for start in range(0, len(entries.values), 1 << 16):
-            x = np.multiply(entries.values[start : start + (1 << 16)], scale, dtype=np.float64)
+        for start in range(0, len(entries.values), _BLOCK):
+            x = np.multiply(entries.values[start : start + _BLOCK], scale, dtype=np.float64)
             sums += x.sum(), np.einsum("e,e->", x, x), np.sum(x * np.log(np.maximum(x, 1e-300)))
         self.total, self.energy, own_logs = map(float, processes.sum(sums))
         self.saturated = own_logs - self.total  # the log-likelihood of rates equal to the counts
@@ -77,6 +79,26 @@ class Counts:
     def expected(self, weights: Array, factors: Sequence[Array], mode: int) -> Array:
         """Each term's rate, summed over the listed entries of each slice."""
         return self._pass(None, 1.0, weights, factors, [mode])[0][0]
+
+    def thinned(self, ratio: float, draws: Sequence[Array]) -> "Counts":
+        """At most about one entry in `ratio`, with the same expected count in every cell.
+
+        A count x under t = ratio · mean is kept with the chance x / t, and then stands for t.
+        `draws` has a standard normal number for each id of each mode, so the choice does not
+        depend on the entries' order or on their process.
+        """
+        ids, extents, values = self._entries.ids, self._entries.extents, self._entries.values
+        least = ratio * self.total / self.listed
+        is_kept = np.empty(len(values), bool)
+        for start in range(0, len(values), _BLOCK):
+            some = slice(start, start + _BLOCK)
+            mixed = sum(draw[column[some]] for draw, column in zip(draws, ids, strict=True))
+            scaled = np.multiply(values[some], self.scale, dtype=np.float64)
+            is_kept[some] = least * (mixed - np.floor(mixed)) < scaled
+        places = np.flatnonzero(is_kept)
+        kept = np.maximum(np.multiply(values[places], self.scale, dtype=np.float64), least)
+        entries = Entries([column[places] for column in ids], extents, kept)
+        return Counts(entries, 1.0, self.is_complete, self._processes, self._loans)
 
     def unscaled(self, log_likelihood: float) -> float:
         """That of the data as it was given, from that of the scaled data."""

@@ -13,6 +13,7 @@ from ..._fitting.stopping import Settled
 from ..._models.cp_algebra import Terms
 from ..._numerics.linalg import in_precision, weighed
 from ..._sources.counts import Counts, counts_of
+from ..._sources.division import local_slices
 from ..._sources.observed import Observations
 from ..observed.ridge import Choice, held_out
 from .job import Fit, Job
@@ -24,6 +25,10 @@ _WIDE = SCHEDULE.but(max_sweeps=4, tol=0.0)
 # Up to this many entries times terms, a regrouping takes about a tenth of a second.
 _QUICK_WORK = 2_000_000
 _SMALL_FACTORS = 1 << 18  # numbers
+# On flights by aircraft and on baseball, a start on a fifth of the entries ends as high as on all.
+_MOST_THINNING, _LEAST_SAMPLE, _SAMPLE_PER_SLICE = 5.0, 50_000, 3
+# This share of each column is then spread evenly. With more cells, a rate could still underflow.
+_EVEN_SHARE, _MOST_CELLS_FOR_SAMPLE = 0.01, 1e18
 _RIDGES = 0.3, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0
 _ON_PATH = SCHEDULE.but(max_sweeps=20)
 # The plain maximum of the likelihood is kept unless a ridge cuts the held-out deviance by more.
@@ -82,7 +87,8 @@ def _start(job: Job, counts: Counts, ridge: float) -> tuple[Terms, dict[int, Arr
 def _with_spare_terms(job: Job, counts: Counts, ridge: float) -> Terms:
     """Optima differ widely, and spare terms nearly always lead to one of the best."""
     has_room = 3 * job.rank * sum(counts.extents) <= max(counts.listed, _SMALL_FACTORS)
-    width, objective = job.rank + spare_terms(job.rank, has_room), Poisson(counts, {}, ridge)
+    width, sample = job.rank + spare_terms(job.rank, has_room), _sample(job, counts)
+    objective = Poisson(sample, {}, ridge)
 
     def start() -> Mixture:
         # Uneven columns draw apart sooner.
@@ -92,7 +98,22 @@ def _with_spare_terms(job: Job, counts: Counts, ridge: float) -> Terms:
         return objective.start(Terms(weights, factors), has_zeros=len(factors) > 5)
 
     wide = run_sweeps(objective, start(), _WIDE, job.as_start()).model.terms
-    return merged(wide, job.rank, counts.rows)
+    weights, factors = merged(wide, job.rank, counts.rows)
+    if sample is not counts:  # which may have missed whole slices
+        for factor, extent in zip(factors, counts.extents, strict=True):
+            factor += _EVEN_SHARE / extent
+    return Terms(weights, factors)
+
+
+def _sample(job: Job, counts: Counts) -> Counts:
+    """Enough of the counts to tell their groups apart."""
+    enough = max(_LEAST_SAMPLE, _SAMPLE_PER_SLICE * sum(counts.extents))
+    ratio = min(counts.listed / enough, _MOST_THINNING)
+    if ratio < 2 or not counts.is_complete or math.prod(counts.extents) > _MOST_CELLS_FOR_SAMPLE:
+        return counts
+    random = job.random.named("sample")
+    slices = (local_slices(job.source, mode) for mode in range(len(counts.extents)))
+    return counts.thinned(ratio, [random.child(m).normal(s, 1)[:, 0] for m, s in enumerate(slices)])
 
 
 def _lifted(job: Job, init: Terms, counts: Counts) -> Terms:
