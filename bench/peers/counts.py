@@ -1,4 +1,7 @@
-"""`ts.cp(loss="poisson")` at rank 10 against pyttb's `cp_apr` and GenTen's GCP."""
+"""`ts.cp(loss="poisson")` at rank 10 against pyttb's `cp_apr` and GenTen's GCP.
+
+The peers are slow, so each runs once.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,8 +14,11 @@ from harness import Figures, Settings, in_turn, measured, seconds, side
 from real_tensors import Coo, load
 
 RANK = 10
-# `cp_apr` would go on for 1,000, each of which takes minutes on the trigrams.
-OUTER_STEPS = 10
+# `cp_apr` would go on for 1,000 steps. It stops after the one that passes the time limit.
+OUTER_STEPS, MOST_SECONDS = 10, 45
+# Epochs times non-zeros. GenTen would go on for 100 epochs, each of which samples 30 times as many
+# entries as there are non-zeros.
+GENTEN_WORK = 1_000_000
 # The log-likelihood that nine seeds of ten must reach with the defaults.
 FLOORS = {"flights": -7_000, "flights3": -1_576_000}
 # A peer's model may give a count no rate at all. It is then scored as if it gave this one.
@@ -56,6 +62,9 @@ def peer(name: str, who: str, seed: int) -> Figures:
 
         tensor = pygenten.Sptensor(x.shape, np.ascontiguousarray(x.coords.T, np.uint64), x.values)
         options = {"rank": RANK, "type": "poisson", "seed": seed + 1, "printitn": 0}
+        # Its default samples, which it would enlarge to make up for fewer epochs.
+        options["gnzs"] = options["gzs"] = math.ceil(0.03 * len(x.values))
+        options["maxiters"] = max(GENTEN_WORK // len(x.values), 1)
         (model, _, _), found = measured(lambda: pygenten.gcp_sgd(tensor, **options))
         model = np.array(model.weights), [np.array(model[mode]) for mode in range(len(x.shape))]
     else:
@@ -63,30 +72,28 @@ def peer(name: str, who: str, seed: int) -> Figures:
 
         tensor = pyttb.sptensor(np.ascontiguousarray(x.coords.T), x.values[:, None], x.shape)
         np.random.seed(seed)  # noqa: NPY002  (pyttb draws from it)
-        options = {"maxiters": OUTER_STEPS, "printitn": 0}
+        options = {"maxiters": OUTER_STEPS, "stoptime": MOST_SECONDS, "printitn": 0}
         (model, _, _), found = measured(lambda: pyttb.cp_apr(tensor, RANK, **options))
         model = model.weights, model.factor_matrices
     return found | {"likelihood": log_likelihood(x, *model, _LEAST_RATE)}
 
 
 def _cut_short(settings: Settings, name: str, goal: float) -> str:
-    """The call with the fewest sweeps whose median reaches the goal."""
-    for limit in (0, 1, 2, 4, 8, 16):
-        (found,) = in_turn(settings, side(settings, ours, name, "poisson", limit))
+    """The call with the fewest sweeps that reaches the goal, from the first seed."""
+    for limit in (0, 1, 2, 4, 8):
+        found = side(settings, ours, name, "poisson", limit)(0)
         if found["likelihood"] >= goal:
-            return f"cut to {limit} sweeps, which reach the peer: {seconds(found['seconds'])}"
-    return "16 sweeps do not reach the peer"
+            return f"ours, cut to {limit} sweeps, which reach the peer: {seconds(found['seconds'])}"
+    return "8 sweeps do not reach the peer"
 
 
 def compare(settings: Settings) -> Findings:
     for name in settings.chosen(["flights", "flights3", "lahman", "trigrams"]):
-        default, squares, *theirs = in_turn(
-            settings,
-            *(side(settings, ours, name, loss, None) for loss in ("poisson", "squares")),
-            *(side(settings, peer, name, who) for who in ("pyttb", "GenTen")),
-        )
-        for who, found in zip(("pyttb", "GenTen"), theirs, strict=True):
-            note = _cut_short(settings, name, found["likelihood"])
+        sides = (side(settings, ours, name, loss, None) for loss in ("poisson", "squares"))
+        default, squares = in_turn(settings, *sides)
+        for who in ("pyttb", "GenTen"):
+            found = side(settings, peer, name, who)(0)
+            note = "the peer is cut short; " + _cut_short(settings, name, found["likelihood"])
             yield Row(f"Poisson CP, {RANK}", name, default, who, found, "likelihood", note)
         yield f"{name}: {default['peak'] / squares['peak']:.2f} times the peak of least squares"
         if name in FLOORS:

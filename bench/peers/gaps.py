@@ -1,7 +1,8 @@
 """Fits to data with gaps, against TensorLy, tensortools and SPLATT's completion.
 
-`--splatt` must here be built from SPLATT's sc16 branch. `hangzhou` needs Hangzhou.mat, which
-xinychen/transdim publishes as datasets/Hangzhou-data-set/tensor.mat, in the folder of cached data.
+The peers are slow, so each runs once. `--splatt` must here be built from SPLATT's sc16 branch.
+`hangzhou` needs Hangzhou.mat, which xinychen/transdim publishes as
+datasets/Hangzhou-data-set/tensor.mat, in the folder of cached data.
 """
 
 import functools
@@ -17,7 +18,8 @@ from real_tensors import CACHE, Coo, load
 
 NONNEGATIVE = {"cells": 10, "kinetic": 4, "il2": 3}
 HANGZHOU = CACHE / "Hangzhou.mat"
-EPOCHS = 6
+SWEEPS = 4
+SPLATT_RIDGES = 1, 10, 100
 
 
 def nonnegative(name: str, who: str, seed: int) -> Figures:
@@ -70,8 +72,10 @@ def split(name: str) -> tuple[Coo, Coo]:
 
 def sweep(name: str, rank: int, seed: int) -> Figures:
     x, steps = ts.Observed(*split(name)[0]), []
-    options = {"ridge": 1e-5, "max_sweeps": EPOCHS, "tol": 1e-3, "progress": steps.append}
-    _, found = measured(lambda: ts.cp(x, rank, seed=seed, **options))
+    rng = np.random.default_rng(seed)
+    start = ts.CP(None, [rng.random((side, rank)) for side in x.shape])
+    options = {"ridge": 1e-5, "max_sweeps": SWEEPS, "tol": 1e-3, "progress": steps.append}
+    _, found = measured(lambda: ts.cp(x, init=start, seed=seed, **options))
     return found | {"seconds": np.median(np.diff([step.seconds for step in steps]))}
 
 
@@ -106,30 +110,45 @@ def splatt_als(settings: Settings, name: str, rank: int, flags: str, seed: int) 
 
 
 def _splatt_rows(settings: Settings, name: str, rank: int) -> Findings:
-    def run(flags: str, seed: int) -> Figures:
-        return splatt_als(settings, name, rank, flags, seed)
+    # A run on the trigrams takes up to a minute on either side.
+    epochs, settings = (20, settings._replace(seeds=1)) if name == "trigrams" else (100, settings)
+    runs = {
+        ridge: splatt_als(settings, name, rank, f"-i {epochs} --reg {ridge}", 0)
+        for ridge in SPLATT_RIDGES
+    }
+    ridge = min(runs, key=lambda ridge: runs[ridge]["RMSE"])
+    theirs = runs[ridge]
+    each, whole = in_turn(settings, *(side(settings, j, name, rank) for j in (sweep, default_call)))
+    quickest = theirs | {"seconds": min(run["sweep"] for run in runs.values())}
+    yield Row(f"CP with gaps, {rank}, a sweep", name, each, "SPLATT", quickest)
+    note = f"SPLATT with its best ridge of three, {ridge}, to its best epoch of at most {epochs}"
+    yield Row(f"CP with gaps, {rank}, the default", name, whole, "SPLATT", theirs, "RMSE", note)
 
-    brief = functools.partial(run, f"-i {EPOCHS}")
-    theirs, ours = in_turn(settings, brief, side(settings, sweep, name, rank))
-    theirs["seconds"] = theirs["sweep"]
-    yield Row(f"CP with gaps, {rank}, a sweep", name, ours, "SPLATT", theirs)
 
-    ridge = min((1, 10, 100), key=lambda ridge: run(f"-i 15 --reg {ridge}", 0)["RMSE"])
-    whole = functools.partial(run, f"-i 100 --reg {ridge}")
-    theirs, ours = in_turn(settings, whole, side(settings, default_call, name, rank))
-    note = f"SPLATT with its best ridge of three, {ridge}, to its best epoch"
-    yield Row(f"CP with gaps, {rank}, the default", name, ours, "SPLATT", theirs, "RMSE", note)
+def growth(count: int, seed: int) -> Figures:
+    """The default call on so many noisy observations of a 400³ tensor of rank 4."""
+    rng = np.random.default_rng(seed)
+    factors = rng.standard_normal((3, 400, 4))
+    coords, values = rng.integers(400, size=(3, count), dtype=np.int32), rng.normal(0, 0.5, count)
+    for start in range(0, count, 10_000):  # so that the data does not set the peak
+        rows = (f[ids[start : start + 10_000]] for f, ids in zip(factors, coords, strict=True))
+        values[start : start + 10_000] += functools.reduce(np.multiply, rows).sum(axis=1)
+    return measured(lambda: ts.cp(ts.Observed(coords, values), 4, seed=seed))[1]
 
 
 def compare(settings: Settings) -> Findings:
     for name in settings.chosen(NONNEGATIVE):
-        sides = (
-            side(settings, nonnegative, name, who) for who in ("ts", "TensorLy", "tensortools")
-        )
-        ours, *peers = in_turn(settings, *sides)
+        (ours,) = in_turn(settings, side(settings, nonnegative, name, "ts"))
         job = f"non-negative CP with gaps, {NONNEGATIVE[name]}"
-        for peer, theirs in zip(("TensorLy", "tensortools"), peers, strict=True):
-            yield Row(job, name, ours, peer, theirs, "error")
+        for peer in ("TensorLy", "tensortools"):
+            yield Row(job, name, ours, peer, side(settings, nonnegative, name, peer)(0), "error")
+    if settings.chosen(["growth"]):
+        counts = 500_000, 5_000_000
+        few, many = in_turn(settings, *(side(settings, growth, count) for count in counts))
+        yield (
+            f"CP of {counts[1]:,} observations takes {many['seconds'] / few['seconds']:.1f} times "
+            f"as long as of {counts[0]:,}, and {many['extra'] * 1e6 / counts[1]:.0f} bytes for each"
+        )
     for name in settings.chosen(["delays", "hangzhou"][: 1 + HANGZHOU.exists()]):
         (ours,) = in_turn(settings, side(settings, default_call, name, None))
         yield (
