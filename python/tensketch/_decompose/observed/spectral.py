@@ -29,6 +29,7 @@ def suits_spectral_start(source: Observations) -> bool:
 
 def spectral_factors(source: Observations, rank: int, random: Random) -> list[Array]:
     """Unit columns. Those of each mode are random mixtures of its leading eigenvectors."""
+    source.release()  # sorting again later costs little, and the peak of memory would be here
     modes = range(len(source.shape))
     return [_leading_mixtures(source, mode, rank, random.child(mode)) for mode in modes]
 
