@@ -44,6 +44,7 @@ endif()
 
 file(GLOB sources CONFIGURE_DEPENDS
      cpp/base/*.cpp cpp/random/*.cpp cpp/formats/*.cpp cpp/ops/*/*.cpp)
+list(FILTER sources EXCLUDE REGEX "/base/team.cpp$")
 file(GLOB bindings CONFIGURE_DEPENDS cpp/bindings/*.cpp)
 # pybind11's headers are most of the build time, so the bindings are compiled as one unit.
 add_library(bindings OBJECT ${bindings})
@@ -55,6 +56,7 @@ target_link_libraries(_core PRIVATE bindings)
 if(TENSKETCH_SANITIZE)
   # Instrumenting the shared templates once for each folder shortens this slow build.
   set_target_properties(_core PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
+  target_compile_options(_core PRIVATE $<$<CXX_COMPILER_ID:GNU>:-Wno-subobject-linkage>)
   foreach(source IN LISTS sources)
     string(REGEX REPLACE "^.*/cpp/([a-z]+)/.*$" "\\1" group ${source})
     set_source_files_properties(${source} PROPERTIES UNITY_GROUP ${group})
@@ -84,12 +86,14 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES
   endif()
 endif()
 
+# Only this file sees OpenMP, so builds with and without it share the rest in a compiler cache.
+add_library(team OBJECT cpp/base/team.cpp)
 find_package(Threads REQUIRED)
-target_link_libraries(_core PRIVATE Threads::Threads)
+target_link_libraries(_core PRIVATE team Threads::Threads)
 if(TENSKETCH_OPENMP)
   find_package(OpenMP COMPONENTS CXX)
   if(OpenMP_CXX_FOUND)
-    target_link_libraries(_core PRIVATE OpenMP::OpenMP_CXX)
+    target_link_libraries(team PRIVATE OpenMP::OpenMP_CXX)
   endif()
 endif()
 
