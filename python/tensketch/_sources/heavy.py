@@ -9,7 +9,7 @@ from .._base.types import Array
 from .._data.sparse_tensor import SparseTensor, tensor_of
 from .._runtime.processes import Processes
 from .._runtime.threads import thread_count
-from .protocol import Source, Split
+from .protocol import Source, Split, entry_count
 
 # The heavy part is the top _SHARE of the entries, if they have _SCORE of all scores. With a share
 # of 0.1, half of the runs on trigrams ended 1% short. With a score of 0.8, as flight counts have,
@@ -33,8 +33,7 @@ def split_by_weight(
     A slice's energy bounds its row of any good factor, so low scores add little to a core.
     `completed` adds what other processes hold to a mode's energies in `coo`.
     """
-    order = len(source.shape)
-    nnz = source.cost.numbers // (order + 1)
+    order, nnz = len(source.shape), entry_count(source)
     if count is None and nnz < _MIN_ENTRIES:
         return None
     joined = _core.slice_energies(coo, range(order), source.scale, thread_count())

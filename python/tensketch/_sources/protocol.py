@@ -167,6 +167,18 @@ def heavy_part(source: Data, count: int | None = None) -> "Split | None":
     return source.heavy_part(count) if isinstance(source, Skewed) else None
 
 
+def entry_count(sparse: Input) -> int:
+    return sparse.cost.numbers // (len(sparse.shape) + 1)
+
+
+def on_all_rows(factors: Factors, part: "Source", whole: "Source") -> list[Any]:
+    """The factors of a part of a `Split`, with zeros on the slices that it lacks."""
+    return [
+        None if f is None else whole.rows(m).placed(f, part.slices(m), part.shape[m])
+        for m, f in enumerate(factors)
+    ]
+
+
 class Split(NamedTuple):
     """The shape of each part is the whole source's `extents`."""
 

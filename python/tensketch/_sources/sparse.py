@@ -27,7 +27,17 @@ from .._sketching.leverage import Sample
 from .chains import BLOCK_CELLS, gram_times_by_chain, other_factors
 from .environment import sparse_environment
 from .heavy import split_by_weight
-from .protocol import FibreRows, Input, Listed, ModelBlocks, PassCost, Question, Skewed, Split
+from .protocol import (
+    FibreRows,
+    Input,
+    Listed,
+    ModelBlocks,
+    PassCost,
+    Question,
+    Skewed,
+    Split,
+    entry_count,
+)
 from .tree_plan import plan_levels, plan_paths, tree_cost
 from .unfolding import HashedUnfolding, StoredUnfolding, Unfolding
 
@@ -44,8 +54,7 @@ def sparse_cost(nnz: int, extents: Shape, sends_answers: bool = False) -> PassCo
 
 def has_few_cells(source: Input) -> bool:
     """Whether a sparse source's residual can be taken cell by cell."""
-    nnz = source.cost.numbers // (len(source.shape) + 1)
-    most = _RESIDUAL_CELLS_PER_ENTRY * nnz + _RESIDUAL_MIN_CELLS
+    most = _RESIDUAL_CELLS_PER_ENTRY * entry_count(source) + _RESIDUAL_MIN_CELLS
     return len(source.shape) <= MAX_AXES and math.prod(source.extents) <= most
 
 

@@ -12,7 +12,7 @@ from ..._models.cp_algebra import Terms
 from ..._models.tucker_algebra import Parts
 from ..._numerics.linalg import compressed, cross, energy
 from ..._numerics.rows import is_divided
-from ..._sources.protocol import heavy_part
+from ..._sources.protocol import heavy_part, on_all_rows
 from ..tucker.auto import unsampled
 from ..tucker.sampled import SampledFit, sampled_fit
 from .job import Fit, Job
@@ -86,7 +86,4 @@ def _heavy_start(job: Job) -> Terms | None:
     part = dataclasses.replace(_as_start(job), source=heavy)
     start = starting_terms(part, "range-finder", 1)[0]
     weights, factors = refine_and_reseed(part, start, _HEAVY_SWEEPS).terms
-    rows = job.source.rows
-    return Terms(
-        weights, [rows(m).placed(f, heavy.slices(m), heavy.shape[m]) for m, f in enumerate(factors)]
-    )
+    return Terms(weights, on_all_rows(factors, heavy, job.source))

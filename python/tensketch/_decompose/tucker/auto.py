@@ -12,39 +12,30 @@ import math
 import numpy as np
 
 from ..._base.memory import require_memory
-from ..._base.ranks import core_shape, given_ranks, larger_ranks, mapped_ranks, with_ranks
-from ..._base.types import Array, Factors, Ranks
+from ..._base.ranks import core_shape, given_ranks, with_ranks
+from ..._base.types import Ranks
 from ..._fitting.convergence import Convergence
-from ..._fitting.loop import Schedule, Sweeps, run_sweeps
 from ..._fitting.objective import Score, implied_error
 from ..._fitting.precision import SINGLE_EPS
-from ..._fitting.stopping import Rough
-from ..._fitting.tucker_squares import Orthonormal, PowerSteps, in_double, power_step, projected
+from ..._fitting.tucker_squares import in_double, power_step, projected
 from ..._models.tucker_algebra import Parts, truncated
 from ..._models.tucker_ranks import attainable
-from ..._numerics.empty_slices import with_empty_slices
-from ..._numerics.linalg import cast, compressed, energy, fibres, principal_axes, ranks_of
+from ..._numerics.linalg import cast, energy, fibres, principal_axes
 from ..._sources.division import local_extents
-from ..._sources.protocol import Grams, Source, heavy_part
+from ..._sources.protocol import Grams
 from .flat import cut_if_flat, flat_schedule
 from .hosvd import can_choose_ranks, cheapest_first, quick_sthosvd, sthosvd
 from .job import Fit, Job
-from .rugged import searched_factors
 from .sampled import sampled_fit
 from .sizes import working_bytes
 from .small import small_fit
-from .start import continues_init, range_finder
+from .start import continues_init
 from .sweeps import SWEEPS, refine
+from .wide import WIDE, heavy_start, or_searched, sketched_start, wide_sweeps
 
-_WIDE = Schedule(max_sweeps=8, tol=3e-2, stopping=Rough(error=1e-2))
-# At 1e-2, half of the runs on trigrams stopped on a plateau that is 1% short.
-_HEAVY = _WIDE.but(max_sweeps=24, tol=4e-3)
-_LIGHT = _HEAVY.but(tol=1.0)
 # Where the heavy part did not settle, gains are slow and many optima are close.
-_SLOW = _WIDE.but(tol=2e-3)
-_AFTER_SEARCH = _WIDE.but(max_sweeps=2)
+_SLOW = WIDE.but(tol=2e-3)
 _EXTRA_COLUMNS = 6
-_LIGHT_COLUMNS = 2
 # The first sweep after a heavy start fills in the light slices, which happens only once.
 _RATIO_AFTER_HEAVY = 0.04
 # A wide pass may cost this many narrow ones, or any number if it is over in a millisecond or so.
@@ -53,8 +44,6 @@ _TRIVIAL_COST = 1e7
 # Where the sketched start shows such a gap at the rank, there is no poor optimum for wide sweeps to
 # avoid, and the gains of narrow ones shrink by at least that ratio.
 _CLEAR_GAP = 0.01
-# A model that explains more than this share of the energy has missed no better one by much.
-_MOSTLY = 0.9
 
 
 def auto(job: Job, options: None = None) -> Fit:
@@ -94,14 +83,14 @@ def _as_one_sweep(job: Job, projection: Parts) -> Fit:
 def _swept_start(job: Job) -> tuple[Parts, float]:
     """A projection of the data, and the ratio by which the gains of sweeps should shrink."""
     source, wide = job.source, dataclasses.replace(job, ranks=_wide_ranks(job))
-    known, is_settled = _heavy_start(job, wide.ranks) if job.init is None else (job.init, False)
+    known, is_settled = heavy_start(job, wide.ranks) if job.init is None else (job.init, False)
     if known is None or not is_settled:
-        start = _sketched_start(wide, known)
+        start = sketched_start(wide, known)
         if known is None and (ratio := _gap_ratio(job, start)) <= _CLEAR_GAP:
             return projected(source, cast(truncated(start, job.ranks).factors, np.float32)), ratio
-        swept = _wide_sweeps(wide, start, _WIDE if known is job.init else _SLOW)
+        swept = wide_sweeps(wide, start, WIDE if known is job.init else _SLOW)
         narrow = projected(source, truncated(swept.model.parts, job.ranks).factors)
-        best = _or_searched(job, narrow, wide.ranks) if known is None else narrow
+        best = or_searched(job, narrow, wide.ranks) if known is None else narrow
         return best, swept.progress.ratio
     core, factors = truncated(projected(source, known), job.ranks)
     return Parts(core.astype(np.float32), factors), _RATIO_AFTER_HEAVY
@@ -148,10 +137,6 @@ def _wide_ranks(job: Job) -> Ranks:
     return job.ranks
 
 
-def _sketched_start(job: Job, known: Factors | None) -> Parts:
-    return projected(job.source, range_finder(job, known)[0])
-
-
 def _gap_ratio(job: Job, wide: Parts) -> float:
     """The largest ratio of the first eigenvalue beyond the rank to the last one within it."""
     ratios = []
@@ -162,67 +147,3 @@ def _gap_ratio(job: Job, wide: Parts) -> float:
         elif rank < job.source.extents[mode]:
             return 1.0
     return max(ratios, default=1.0)
-
-
-def _wide_sweeps(job: Job, start: Parts, schedule: Schedule) -> Sweeps[Orthonormal]:
-    objective = PowerSteps(job.source, job.modes)
-    return run_sweeps(objective, Orthonormal(start), schedule, job.as_start())
-
-
-def _part_model(
-    job: Job, part: Source, ranks: Ranks, schedule: Schedule, known: Factors | None = None
-) -> tuple[Factors, bool]:
-    """The factors of a part of the data, and whether their sweeps settled."""
-    own = attainable(ranks, part.extents)
-    small = dataclasses.replace(job, source=part, ranks=own, random=job.random.named("part"))
-    # A part that cannot fill the ranks is followed by wide sweeps over all the data anyway.
-    schedule = schedule if own == ranks else schedule.but(max_sweeps=_WIDE.max_sweeps)
-    swept = _wide_sweeps(small, _sketched_start(small, known), schedule)
-    return swept.model.parts.factors, swept.converged
-
-
-def _or_searched(job: Job, found: Parts, wide: Ranks) -> Parts:
-    """`found`, or the result of a search among the heaviest entries, if that is better."""
-    explained = energy(found.core)
-    if explained > _MOSTLY * job.source.energy or (factors := searched_factors(job, wide)) is None:
-        return found
-    rival = _wide_sweeps(job, projected(job.source, factors), _AFTER_SEARCH).model.parts
-    return projected(job.source, rival.factors) if energy(rival.core) > explained else found
-
-
-def _light_columns(rank: int) -> int:
-    return max(min(_LIGHT_COLUMNS, rank // 3), 1)
-
-
-def _heavy_start(job: Job, wide: Ranks) -> tuple[Factors | None, bool]:
-    """A few columns come from a sample of the light entries, in case they hide some structure."""
-    if (split := heavy_part(job.source)) is None:
-        return None, False
-    light = mapped_ranks(wide, _light_columns)
-    heavy = mapped_ranks(wide, lambda rank: max(rank - _light_columns(rank), 1))
-    known, schedule = searched_factors(dataclasses.replace(job, source=split.heavy), wide), _HEAVY
-    if known is not None:
-        heavy, schedule = larger_ranks(heavy, job.ranks), _AFTER_SEARCH
-    found, is_settled = _part_model(job, split.heavy, heavy, schedule, known)
-    models = [(split.heavy, dict(compressed(found)))]
-    if 1 not in wide and not (sample := split.light()).is_known_zero:
-        models.append((sample, dict(compressed(_part_model(job, sample, light, _LIGHT)[0]))))
-    factors: list[Array | None] = [None] * len(job.ranks)
-    for mode in job.modes:
-        blocks = [(part.slices(mode), columns[mode]) for part, columns in models]
-        factors[mode] = _joint_basis(blocks, job.source, mode)
-    return factors, known is not None or (is_settled and ranks_of(factors) == wide)
-
-
-def _joint_basis(blocks: list[tuple[Array, Array]], source: Source, mode: int) -> Array:
-    """An orthonormal basis of matrices that each have only some of the source's rows."""
-    rows, side = source.rows(mode), len(source.slices(mode))
-    blocks = [(rows.places(numbers), matrix) for numbers, matrix in blocks]
-    is_used = np.zeros(side, bool)
-    for some, _ in blocks:
-        is_used[some] = True
-    width = sum(matrix.shape[1] for _, matrix in blocks)
-    is_used[:width] = True  # so that there are no fewer rows than columns
-    places, used = np.cumsum(is_used) - 1, np.flatnonzero(is_used)
-    joint = [with_empty_slices(matrix, places[some], len(used), 0) for some, matrix in blocks]
-    return with_empty_slices(rows.qr(np.hstack(joint, dtype=np.float32))[0], used, side, 0)

@@ -22,7 +22,7 @@ from ..._models.cp_algebra import Terms
 from ..._models.tucker_algebra import truncated
 from ..._models.tucker_ranks import attainable
 from ..._numerics.linalg import cast, compressed, energy, times
-from ..._sources.protocol import Listed, heavy_part
+from ..._sources.protocol import Listed, entry_count, heavy_part, on_all_rows
 from .job import Job
 from .of_terms import best_mixtures
 
@@ -57,27 +57,22 @@ def searched_factors(job: Job, wide: Ranks) -> Factors | None:
     best, *others = sorted(finalists, key=lambda found: -found.energy)
     for other in others if wide != job.ranks else []:
         best = max(best, _crossed(few, best, other, wide), key=lambda found: found.energy)
-    rows, part = job.source.rows, split.heavy
-    return [
-        rows(mode).placed(factor, part.slices(mode), part.shape[mode])
-        for mode, factor in enumerate(best.factors)
-    ]
+    return on_all_rows(best.factors, split.heavy, job.source)
 
 
 def _suits(job: Job) -> bool:
     source = job.source
-    entries = source.cost.numbers // (len(source.shape) + 1)
     return (
         len(job.modes) == len(source.shape) >= _LEAST_ORDER
         and max(job.rank_of.values()) <= _TERMS // 3
-        and entries < _DENSEST * math.prod(map(float, source.extents))
+        and entry_count(source) < _DENSEST * math.prod(map(float, source.extents))
     )
 
 
 def _terms(job: Job) -> Iterate | None:
     """A rough CP model, which starts from the largest entries."""
     source = job.source
-    if not isinstance(source, Listed) or source.cost.numbers < _TERMS * (len(source.shape) + 1):
+    if not isinstance(source, Listed) or entry_count(source) < _TERMS:
         return None
     factors = []
     for mode, ids in enumerate(_apart(source.largest(_CANDIDATES, False).ids)):
