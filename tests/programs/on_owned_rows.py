@@ -12,6 +12,7 @@ from mpi4py import MPI
 import tensketch as ts
 from plain import cp_dense
 from tensketch._decompose.cp import count_fit
+from tensketch._decompose.tucker import wide
 from tensketch._numerics.divided_rows import DividedRows
 from tensketch._runtime import messages, processes
 from tensketch._sources import heavy, loans
@@ -139,7 +140,7 @@ def counts_match_one_process():
 
 
 def skewed_data_starts_on_its_heavy_part():
-    heavy._MIN_ENTRIES = 100
+    heavy._MIN_ENTRIES = wide._NESTED_FROM = 100
     x = ts.SparseTensor(np.minimum(RNG.zipf(1.3, (3, 30_000)), 300) - 1, np.ones(30_000))
     for fit in (ts.tucker, ts.cp):
         check(fit, x, 3, close=1e-3, seed=0)

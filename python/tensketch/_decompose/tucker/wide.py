@@ -9,10 +9,10 @@ from ..._base.types import Array, Factors, Ranks
 from ..._fitting.loop import Schedule, Sweeps, run_sweeps
 from ..._fitting.stopping import Rough
 from ..._fitting.tucker_squares import Orthonormal, PowerSteps, projected
-from ..._models.tucker_algebra import Parts
+from ..._models.tucker_algebra import Parts, truncated
 from ..._models.tucker_ranks import attainable
 from ..._numerics.empty_slices import with_empty_slices
-from ..._numerics.linalg import compressed, energy, ranks_of
+from ..._numerics.linalg import cast, compressed, energy, ranks_of
 from ..._sources.protocol import Source, entry_count, heavy_part, on_all_rows
 from .job import Job
 from .rugged import searched_factors
@@ -28,7 +28,6 @@ _LIGHT_COLUMNS = 2
 _MOSTLY = 0.9
 # The heavy part itself starts on its heaviest sixth, which saved a third of a call at order 4.
 _NESTED_SHARE, _NESTED_FROM = 6, 100_000
-_NESTED = _HEAVY.but(tol=2e-3)
 
 
 def sketched_start(job: Job, known: Factors | None) -> Parts:
@@ -62,11 +61,13 @@ def or_searched(job: Job, found: Parts, wide: Ranks) -> Parts:
 
 
 def _nested_start(job: Job, part: Source, ranks: Ranks) -> Factors | None:
-    entries = entry_count(part)
+    """Without extra columns here, twice as many seeds ended 0.7% short."""
+    entries, wider = entry_count(part), mapped_ranks(ranks, lambda rank: rank + max(rank // 4, 1))
     split = heavy_part(part, entries // _NESTED_SHARE) if entries >= _NESTED_FROM else None
-    if split is None or attainable(ranks, split.heavy.extents) != ranks:
+    if split is None or attainable(wider, split.heavy.extents) != wider:
         return None
-    return on_all_rows(_part_model(job, split.heavy, ranks, _NESTED)[0], split.heavy, part)
+    found = projected(split.heavy, _part_model(job, split.heavy, wider, _HEAVY)[0])
+    return on_all_rows(cast(truncated(found, ranks).factors, np.float32), split.heavy, part)
 
 
 def _light_columns(rank: int) -> int:
