@@ -237,3 +237,18 @@ def test_a_stream_of_slabs_resumes_from_its_checkpoint(tmp_path):
         fit(slabs(dense + 1), checkpoint=path)
     assert_same(fit(slabs(dense), checkpoint=path, progress=seen.append), fit(slabs(dense)))
     assert 0 < len(seen) < 12
+
+
+@pytest.mark.parametrize("frames", [False, True])
+def test_slabs_of_xarray_give_their_coordinates(frames, rng, tmp_path):
+    import xarray
+
+    coords = {"y": np.linspace(0, 1, 5), "x": list("abcd")}
+    field = xarray.DataArray(rng.random((6, 5, 4)), coords, ["t", "y", "x"])
+    stream = ts.IncrementalTucker((6, 5, 4))
+    stream.append(field[:2])
+    stream.save(tmp_path / "stream.npz")
+    stream = ts.load(tmp_path / "stream.npz")
+    for slab in field[2:] if frames else [field[2:]]:
+        stream.append(slab.T)
+    xarray.testing.assert_allclose(stream.recover().to_xarray(), field)

@@ -54,7 +54,7 @@ def plain_deviances(x, m):
 
 
 def plain_chance(rates):
-    counts = np.arange(400).reshape(-1, *[1] * rates.ndim)
+    counts = np.arange(2000).reshape(-1, *[1] * rates.ndim)
     return (stats.poisson.pmf(counts, rates) * plain_deviances(counts, rates)).sum(axis=0)
 
 
@@ -74,9 +74,14 @@ def test_scores_follow_their_formulas(kind, fit, days, rng):
             return (cells * known).sum(tuple({0, 1, 2} - {mode}), keepdims=True)
 
         if is_poisson:
-            chance = total(plain_chance(m * total(counts) / total(m) + 1e-300))
-            chance += 2 * np.sqrt(2 * chance)
-            expected = (total(entries) - np.minimum(chance, 0.99 * total(entries))) / total(m)
+            expected, others = 0, tuple({0, 1, 2} - {mode})
+            for summed in [(), *others]:
+                seen, rates = ((cells * known).sum(summed, keepdims=True) for cells in (counts, m))
+                whole = plain_deviances(seen, rates + 1e-300).sum(others, keepdims=True)
+                chance = plain_chance(rates * total(counts) / total(m) + 1e-300)
+                chance = chance.sum(others, keepdims=True)
+                excused = np.minimum(chance + 2 * np.sqrt(2 * chance), 0.99 * whole)
+                expected = np.maximum(expected, (whole - excused) / total(m))
         else:
             expected = np.sqrt(total(entries**2) / total(m**2))
         np.testing.assert_allclose(model.surprise(x, mode), expected.ravel(), rtol=5e-3)
@@ -97,6 +102,16 @@ def test_a_busy_odd_day_outranks_quiet_ordinary_ones(days):
     model, later = FITS["poisson"](days([2000] * 20)), days([30] * 9 + [5000])
     later[..., -1] += later[::-1, :, -1] // 2
     assert model.surprise(later, 2).argmax() == 9
+
+
+def test_missing_events_show_where_every_rate_is_small(rng):
+    rates = np.full((6, 40, 30, 25), 0.05)
+    rates[..., 3] /= 3  # a quiet ordinary day
+    counts = rng.poisson(rates * 2).astype(float)
+    model = ts.cp(sparse_from(counts), 1, loss="poisson", seed=0)
+    counts[0, ..., 7] = 0
+    scores = model.surprise(sparse_from(counts), 3)
+    assert scores[7] > 3 * np.delete(scores, 7).max()
 
 
 def test_absent_cells_count(fit, days):

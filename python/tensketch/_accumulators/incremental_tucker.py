@@ -16,8 +16,8 @@ from .._base.checks import (
     check_rel_error,
 )
 from .._base.files import Archive, Archived, write_archive
-from .._base.foreign import dimensions_of, transposed_array, unwrapped
-from .._base.labels import Labelling, matching_axes
+from .._base.foreign import unwrapped
+from .._base.labels import Labelling, saved_labelling
 from .._base.pickling import State, archive_as_state, public, state_as_archive
 from .._base.types import Array, Path, Shape
 from .._data.sparse_tensor import as_sparse
@@ -26,6 +26,8 @@ from .._models.tucker_ranks import clip_ranks, first_ranks, parse_ranks
 from .._runtime.progress import Monitor
 from .._runtime.threads import using_threads
 from .growing_rows import GrowingRows
+from .naming import in_sketch_order, labelling_of_block, shared_labelling
+from .sizes import OpenShape
 from .slab_intake import Goal, Intake, appended, empty_intake
 from .slab_recovery import recovered
 from .slab_update import Summary
@@ -75,7 +77,7 @@ class IncrementalTucker(Archived):
             self._rank = check_int(rank, "rank", least=1)
         self._rel_error = None if rel_error is None else check_rel_error(rel_error)
         self._mode = check_int(mode, "mode", least=-MAX_AXES)
-        self._names: tuple[str, ...] | None = None
+        self._labelling: Labelling | None = None  # from the first slab on
         self._state: tuple[Goal, Intake] | None = None  # from the first slab on
 
     @property
@@ -98,19 +100,21 @@ class IncrementalTucker(Archived):
         Args:
             slab: An array of any thickness, which is not kept. A sparse one is made dense. A single
                 slice may lack the growing axis, once the order is known from an earlier slab or
-                from a rank for each mode.
+                from a rank for each mode. The model gets an xarray's names, and its coordinates
+                in the modes that do not grow.
             threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
         """
-        names = self._names or dimensions_of(slab)
-        if (axes := matching_axes(self._names, dimensions_of(slab))) is not None:
-            slab = transposed_array(slab, axes)
+        if self._labelling is not None and self.shape is not None:
+            slab = in_sketch_order(slab, self._labelling.mode_names, self._open(self.shape))
         array = self._checked(unwrapped(slab))
         if array.size == 0:
             return
+        own = labelling_of_block(slab, self._open(array.shape))
+        labelling = shared_labelling(self._labelling, own)
         with using_threads(threads):
             goal, intake = self._state or self._first_state(array.shape)
             self._state = goal, appended(intake, goal, array)
-        self._names = names if names is not None and len(names) == array.ndim else None
+        self._labelling = labelling
 
     def recover(self, *, threads: int | None = None) -> Tucker:
         """The model of the slabs so far. More can be appended afterwards.
@@ -127,7 +131,7 @@ class IncrementalTucker(Archived):
             raise ValueError("there are no slabs yet; append one first")
         goal, intake = self._state
         with using_threads(threads):
-            return recovered(intake, goal, Labelling(self._names), 0, Monitor())
+            return recovered(intake, goal, self._labelling or Labelling(), 0, Monitor())
 
     def save(self, path: Path) -> None:
         """Write an .npz file, from which `ts.load` gives an object that goes on as this one would.
@@ -146,6 +150,10 @@ class IncrementalTucker(Archived):
     def __repr__(self) -> str:
         goal = f"rel_error={self._rel_error}" if self._rank is None else f"rank={self._rank}"
         return f"IncrementalTucker({goal}, mode={self._mode}, shape={self.shape})"
+
+    def _open(self, shape: Shape) -> OpenShape:
+        mode = check_mode(self._mode, len(shape))
+        return (*shape[:mode], None, *shape[mode + 1 :])
 
     def _checked(self, slab: Any) -> Array:
         sparse, shape = as_sparse(slab), self.shape
@@ -188,24 +196,25 @@ class IncrementalTucker(Archived):
             return Archive(self._KIND, {"asked": asked}, {})
         goal, (summary, ranks, buffer, waiting, is_single) = self._state
         core, bases, rows, *totals = summary
-        settings: dict[str, Any] = {
-            "asked": asked,
-            "mode_names": self._names,
-            "first_ranks": goal.ranks,
-        }
+        settings, labels = (self._labelling or Labelling()).saved()
+        settings |= {"asked": asked, "first_ranks": goal.ranks}
         settings |= {"ranks": ranks, "waiting": waiting, "is_single": is_single}
         settings |= {"runs": len(rows.runs), **dict(zip(_TOTALS, totals, strict=True))}
         arrays = {"core": core, "buffer": buffer} | {f"basis_{m}": b for m, b in bases.items()}
         for number, (run, turn) in enumerate(zip(*rows, strict=True)):
             arrays |= {f"run_{number}": run, f"turn_{number}": turn}
-        return Archive(self._KIND, settings, arrays)
+        return Archive(self._KIND, settings, arrays | labels)
 
     @classmethod
     def _from_archive(cls, archive: Archive) -> Self:
         saved, stream = archive.settings, cls(**archive.settings["asked"])
         if "ranks" not in saved:
             return stream
-        arrays = {name: np.array(array, np.float64) for name, array in archive.arrays.items()}
+        arrays = {
+            name: np.array(array, np.float64)
+            for name, array in archive.arrays.items()
+            if not name.startswith(("labels_", "coordinate_"))
+        }
         for name, array in arrays.items():
             check_finite(array, name)
         core, runs = arrays["core"], range(saved["runs"])
@@ -216,7 +225,8 @@ class IncrementalTucker(Archived):
         )
         summary = Summary(core, bases, rows, *(saved[name] for name in _TOTALS))
         _check_fit(summary, mode, arrays["buffer"], saved["waiting"])
-        stream._names = saved["mode_names"] and tuple(saved["mode_names"])
+        sides = arrays["buffer"].shape[1:]
+        stream._labelling = saved_labelling(archive, (*sides[:mode], 0, *sides[mode:]))
         stream._state = (
             Goal(mode, tuple(saved["first_ranks"]), stream._rel_error),
             Intake(

@@ -67,10 +67,11 @@ class FactorModel(Model):
             poisson    d = 2 (x log(x / m) − x + m)      (D − min(C, 0.99 D)) / Σ m, for D = Σ d
 
         C = E + 2 √(2 E) is what chance can explain, where E is the mean D of Poisson counts with
-        the model's pattern and the slice's total. E is sampled where the cells are many. A slice's
-        score is relative to its size, so busy and quiet slices compare. Every score is finite: a
-        rate counts as at least 1e-30 of its count, and a slice in the model as at least 1e-12 of
-        the data's.
+        the model's pattern and the slice's total. E is sampled where the cells are many. The
+        Poisson score is also taken of the slice's totals along each other mode, and the largest
+        counts. A score is relative to its size, so busy and quiet slices compare. Every score is
+        finite: a rate counts as at least 1e-30 of its count, and a slice in the model as at least
+        1e-12 of the data's.
 
         The time follows the stored entries and the slices. Sparse data is never made dense.
 

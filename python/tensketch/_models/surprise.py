@@ -7,6 +7,7 @@ import numpy as np
 
 from .._base.memory import require_memory
 from .._base.types import Array
+from .._sources.observed import cp_values
 from .cp_algebra import Terms
 from .deviance import deviances, expected_by_slice, expected_deviances
 from .later import Batch, Batches, Later
@@ -41,6 +42,47 @@ def of_slices(later: Later, batches: Batches, mode: int, energies: Array, scale:
 
 
 def of_counted_slices(later: Later, batches: Batches, mode: int, terms: Terms) -> Array:
+    """Where rates are small, no cell shows that events are missing. The slice's totals do."""
+    scores = _excess(later, batches, mode, terms)
+    for other, totals in _totals(later, batches, mode).items() if len(later.shape) > 2 else ():
+        summed = [
+            factor if m in (mode, other) else factor.sum(axis=0, keepdims=True)
+            for m, factor in enumerate(terms.factors)
+        ]
+        table = Terms(terms.weights, summed)
+        if later.has_absent_zeros:
+            coords = np.zeros((len(summed), len(totals.values)), np.uint32)
+            for m in (mode, other):
+                coords[m] = later.in_model(m, totals.indices[m])
+            totals = totals._replace(modelled=cp_values(*table)(list(coords)))
+        listed = [totals] if len(totals.values) else []
+        scores = np.maximum(scores, _excess(later, listed.__iter__, mode, table))
+    return scores
+
+
+def _totals(later: Later, batches: Batches, mode: int) -> dict[int, Batch]:
+    """For each other mode, the stored entries summed over all modes but that one and `mode`."""
+    from scipy.sparse import csr_array
+
+    others = [other for other in range(len(later.shape)) if other != mode]
+    tables = {m: csr_array((later.shape[mode], later.shape[m]), dtype=complex) for m in others}
+    for batch in batches():
+        both = batch.values + 1j * batch.modelled
+        for other, table in tables.items():
+            places = np.broadcast_arrays(batch.indices[mode], batch.indices[other])
+            axes = tuple(axis for axis, side in enumerate(places[0].shape) if side == 1)
+            cells = both.sum(axes).ravel(), tuple(np.ravel(ids) for ids in places)
+            tables[other] = table + csr_array(cells, table.shape)
+    found = {}
+    for other, table in tables.items():
+        listed = table.tocoo()
+        indices = [listed.col if m == other else listed.row for m in range(len(later.shape))]
+        found[other] = Batch(None, indices, listed.data.real, listed.data.imag)
+    return found
+
+
+def _excess(later: Later, batches: Batches, mode: int, terms: Terms) -> Array:
+    """Each slice's deviance beyond chance, for each expected event."""
     deviance, expected, counted = sums = np.zeros((3, later.shape[mode]))
     for batch in _of_counts(batches):
         x, m = batch.values, batch.modelled
