@@ -1,4 +1,4 @@
-"""Every job that has a peer, in one table. `--only` takes a family, or family:case."""
+"""Every job that has a peer, with a table for each family. `--only` takes a family, or family:case."""
 
 import importlib
 
@@ -21,16 +21,18 @@ FAMILIES = (
 
 
 def run(settings: Settings) -> None:
-    print_header(*COLUMNS)
-    wanted, sentences = [name.partition(":") for name in settings.only], []
+    wanted = [name.partition(":") for name in settings.only]
     for family in FAMILIES:
         cases = [case for name, _, case in wanted if name == family]
         if wanted and not cases:
             continue
         module = importlib.import_module(f"peers.{family.replace('-', '_')}")
+        print(f"### {family}\n")
+        print_header(*COLUMNS)
+        sentences = []
         for found in module.compare(settings._replace(only=cases if all(cases) else [])):
             if isinstance(found, Row):
                 print_row(*found.cells())
             else:
                 sentences.append(found)
-    print("", *sentences, sep="\n")
+        print("", *sentences, "", sep="\n", flush=True)

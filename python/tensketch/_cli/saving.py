@@ -25,7 +25,9 @@ def save_and_describe(
     saved = load_model(path) if arguments.compact else model
     facts = model_facts(saved) | size_facts(path, model)
     if data is not None and not arguments.json and (own := _own_size(data, model)) is not None:
-        arguments.footnotes.append(f"the ratio to {own[0]} is {own[1] / facts['file_bytes']:.4g}")
+        arguments.footnotes.append(
+            f"{own[0]} is {own[1] / facts['file_bytes']:.4g} times as large as the file"
+        )
     return facts
 
 
