@@ -1,4 +1,4 @@
-"""Every job that has a peer, with a table for each family. `--only` takes a family, or family:case."""
+"""Every job that has a peer, a table for each family. `--only` takes a family, or family:case."""
 
 import importlib
 
