@@ -71,8 +71,9 @@ def _totals(later: Later, batches: Batches, mode: int) -> dict[int, Batch]:
         for other, table in tables.items():
             places = np.broadcast_arrays(batch.indices[mode], batch.indices[other])
             axes = tuple(axis for axis, side in enumerate(places[0].shape) if side == 1)
-            cells = both.sum(axes).ravel(), tuple(np.ravel(ids) for ids in places)
-            tables[other] = table + csr_array(cells, table.shape)
+            rows, columns = map(np.ravel, places)
+            sums: Array = both.sum(axes).ravel()
+            tables[other] = table + csr_array((sums, (rows, columns)), shape=table.shape)
     found = {}
     for other, table in tables.items():
         listed = table.tocoo()

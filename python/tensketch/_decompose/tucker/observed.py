@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from ..._base.ranks import core_shape, mapped_ranks
-from ..._base.types import Factors
+from ..._base.types import Array
 from ..._fitting.constraints import Constraints
 from ..._fitting.cp_observed import whole_norm
 from ..._fitting.loop import Run, Schedule, Sweeps, run_sweeps
@@ -116,7 +116,7 @@ def _first_guess(job: Job, source: Observations) -> Balanced:
     fits = CpFits(source, Constraints.parse(source.shape), job.as_start())
     terms, _ = fits.fresh(max(job.rank_of.values()), job.random.named("terms"))
     weights, columns = terms.cast(np.float64)
-    bases: Factors = [None] * len(columns)
+    bases: list[Array | None] = [None] * len(columns)
     for mode, rank in job.rank_of.items():
         bases[mode] = basis = np.linalg.qr(columns[mode][:, :rank]).Q
         columns[mode] = basis.T @ columns[mode]
