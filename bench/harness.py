@@ -1,5 +1,6 @@
 """Timing a job in a process of its own, and printing tables."""
 
+import gc
 import importlib
 import json
 import os
@@ -132,3 +133,4 @@ if __name__ == "__main__":
     module, name, encoded = sys.argv[1:]
     if figures := getattr(importlib.import_module(module), name)(*json.loads(encoded)):
         print(json.dumps(figures), flush=True)
+    gc.collect()  # GenTen aborts if its tensors outlive its own exit handler
