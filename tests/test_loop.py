@@ -126,3 +126,11 @@ def test_the_loop_resumes_after_ctrl_c(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         sweep(tmp_path / "c.npz", stop)
     assert sweep(tmp_path / "c.npz", stop).history == sweep().history == seen
+
+
+def test_a_first_sweep_with_no_score_before_it_keeps_float32():
+    progress = Convergence(Score.of_energy(-np.inf, 1.0), tol=0)
+    progress.record(Score.of_energy(0.5, 1.0))
+    assert not Precision(True).is_spent(progress)
+    progress.record(Score.of_energy(0.5 + 1e-9, 1.0))
+    assert Precision(True).is_spent(progress)

@@ -23,6 +23,7 @@ class Convergence:
     gain: float = math.inf
     previous_gain: float = math.inf
     change: float = math.inf  # of the score's sizes in the last sweep, as a share of the largest
+    began_unscored: bool = False  # whether the last sweep did, so that its gain is infinite
 
     @property
     def threshold(self) -> float:
@@ -51,6 +52,7 @@ class Convergence:
 
     def record(self, score: Score) -> None:
         before, self.score = self.score, score
+        self.began_unscored = before.value == -math.inf
         self.previous_gain, self.gain = self.gain, score.value - before.value
         if (ratio := self.gain_ratio) is not None:
             self.ratio = min(max(ratio, self.believed[0]), self.believed[1])

@@ -20,7 +20,8 @@ class Precision:
             return progress.resolves(DOUBLE_EPS)
         # However fine the threshold, float32 serves while the gains are far from it.
         smallest = min(progress.gain, progress.score.stake)
-        is_early = progress.gain < math.inf and smallest > progress.noise(SINGLE_EPS)
+        has_swept = progress.gain < math.inf or progress.began_unscored
+        is_early = has_swept and smallest > progress.noise(SINGLE_EPS)
         return not self.is_unsafe and (is_early or progress.resolves(SINGLE_EPS))
 
     def is_spent(self, progress: Convergence) -> bool:
