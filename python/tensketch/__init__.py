@@ -8,12 +8,8 @@ from ._base.lazy import LazyArray
 from ._base.old_paths import serve_old_paths as _serve_old_paths
 from ._base.pickling import public as _public
 from ._base.version import __version__
-from ._data.observed import Observed
 from ._data.sparse_tensor import SparseTensor
-from ._data.stream import Stream
-from ._decompose.tucker.driver import tucker
 from ._models.report import AccuracyWarning, Report
-from ._models.tucker import Tucker
 from ._runtime.config import show_config
 from ._runtime.progress import Progress
 
@@ -25,9 +21,12 @@ if _typing.TYPE_CHECKING:
     from ._analysis.compare import Match, compare
     from ._analysis.select_rank import select_rank
     from ._analysis.study import Study
+    from ._data.observed import Observed
+    from ._data.stream import Stream
     from ._decompose.cp.driver import cp
     from ._decompose.observed.complete import complete
     from ._decompose.tree.driver import tree, tt
+    from ._decompose.tucker.driver import tucker
     from ._embedding.embedding import Embedding
     from ._embedding.plan import Plan, plan_embedding
     from ._embedding.to_tree import network_to_tree
@@ -39,6 +38,7 @@ if _typing.TYPE_CHECKING:
     from ._models.cp import CP
     from ._models.train import TensorTrain
     from ._models.tree import TreeNetwork
+    from ._models.tucker import Tucker
     from ._operators.count_sketch import CountSketch, SparseSign
     from ._operators.dense_maps import SSRFT, Gaussian
     from ._operators.khatri_rao import KhatriRao
@@ -48,43 +48,46 @@ if _typing.TYPE_CHECKING:
 
 _serve_old_paths()
 _public(show_config)
-_public(tucker)
 
 # These load on first use, which keeps the import quick.
 _LATER = {
-    "IncrementalTucker": "._accumulators.incremental_tucker",
-    "TTSketch": "._accumulators.tt_sketch",
-    "TuckerSketch": "._accumulators.tucker_sketch",
-    "Match": "._analysis.compare",
-    "compare": "._analysis.compare",
-    "complete": "._decompose.observed.complete",
-    "select_rank": "._analysis.select_rank",
-    "Study": "._analysis.study",
-    "cp": "._decompose.cp.driver",
-    "tree": "._decompose.tree.driver",
-    "tt": "._decompose.tree.driver",
+    "CP": "._models.cp",
+    "CountSketch": "._operators.count_sketch",
     "Embedding": "._embedding.embedding",
+    "Gaussian": "._operators.dense_maps",
+    "IncrementalTucker": "._accumulators.incremental_tucker",
+    "KhatriRao": "._operators.khatri_rao",
+    "Match": "._analysis.compare",
+    "Observed": "._data.observed",
     "Plan": "._embedding.plan",
     "PlanStep": "._embedding.layout",  # only for pickles, which name it
-    "plan_embedding": "._embedding.plan",
-    "network_to_tree": "._embedding.to_tree",
+    "SSRFT": "._operators.dense_maps",
+    "SparseSign": "._operators.count_sketch",
+    "Stream": "._data.stream",
+    "Study": "._analysis.study",
+    "TTSketch": "._accumulators.tt_sketch",
+    "TensorSketch": "._operators.tensor_sketch",
+    "TensorTrain": "._models.train",
     "TrainEmbedding": "._embedding.train_embedding",
-    "load": "._io.load",
+    "TreeNetwork": "._models.tree",
+    "Tucker": "._models.tucker",
+    "TuckerSketch": "._accumulators.tucker_sketch",
+    "compare": "._analysis.compare",
+    "complete": "._decompose.observed.complete",
+    "cp": "._decompose.cp.driver",
     "from_pyttb": "._io.neighbours",
     "from_tensorly": "._io.neighbours",
-    "read": "._io.read",
-    "write": "._io.write",
-    "CP": "._models.cp",
-    "TensorTrain": "._models.train",
-    "TreeNetwork": "._models.tree",
-    "CountSketch": "._operators.count_sketch",
-    "SparseSign": "._operators.count_sketch",
-    "SSRFT": "._operators.dense_maps",
-    "Gaussian": "._operators.dense_maps",
-    "KhatriRao": "._operators.khatri_rao",
     "kron_lstsq": "._operators.kron_lstsq",
-    "TensorSketch": "._operators.tensor_sketch",
+    "load": "._io.load",
+    "network_to_tree": "._embedding.to_tree",
+    "plan_embedding": "._embedding.plan",
+    "read": "._io.read",
+    "select_rank": "._analysis.select_rank",
+    "tree": "._decompose.tree.driver",
+    "tt": "._decompose.tree.driver",
     "ttm": "._operators.ttm",
+    "tucker": "._decompose.tucker.driver",
+    "write": "._io.write",
 }
 
 __all__ = [
