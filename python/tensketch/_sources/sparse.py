@@ -262,7 +262,8 @@ class SparseSource(Listed, Skewed):
         return self._indexes[mode]
 
     def _new_tree(self, levels: list[int]) -> _core.FibreTree:
-        size = len(self._coo.values) * (8 * len(levels) + 32)
+        sorting = 0 if levels == sorted(levels) else 32
+        size = len(self._coo.values) * (8 * len(levels) + sorting)
         require_memory(size, "a fibre tree", "use fewer non-zeros")
         return _core.FibreTree(self._coo, levels, thread_count())
 
