@@ -10,6 +10,7 @@ from .._data.sparse_tensor import SparseTensor
 from .._runtime.processes import Processes
 from .dense import DenseSource
 from .placing import may_overlap
+from .protocol import entry_count
 from .sorting import in_even_runs
 from .sparse import SparseSource
 
@@ -38,7 +39,7 @@ class Census:
             self.dense_cells += piece.cost.numbers
             self.entries += piece.cost.numbers
         else:
-            self.entries += piece.cost.numbers // (len(piece.shape) + 1)
+            self.entries += entry_count(piece)
 
     @classmethod
     def combined(cls, parts: Sequence["Census"]) -> "Census":

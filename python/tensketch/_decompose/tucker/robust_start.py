@@ -12,6 +12,7 @@ from ..._models.tucker_ranks import attainable
 from ..._numerics.linalg import complete_basis, cross, qr, times
 from ..._runtime.random import Random
 from ..._sketching.hashing import MAX_BUCKETS
+from ..._sources.protocol import entry_count
 from ..._sources.unfolding import Unfolding
 from ...methods import Robust
 from .face_sketch import FaceSketch
@@ -75,7 +76,7 @@ def _sizes(job: Job, face_mode: int, options: Robust) -> _Sizes:
     if samples < rank:
         raise ValueError(f"samples={samples} is too few for rank {rank}; it must be at least that")
     longest = max(source.extents[mode] for mode in job.modes)
-    rows = min(longest * faces, max(source.cost.numbers // (len(source.shape) + 1), 1))
+    rows = min(longest * faces, max(entry_count(source), 1))
     allowed = min(max(source.cost.numbers, _SMALL_SKETCH), _LARGE_SKETCH)
     columns = options.columns or min(
         wide + math.ceil(math.log(faces * count)),
