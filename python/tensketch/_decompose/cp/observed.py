@@ -3,9 +3,10 @@
 import numpy as np
 
 from ..._fitting.cp_observed import removed_weight
+from ..._fitting.loop import Schedule
 from ..._models.cp_algebra import Terms
 from ..._sources.observed import Observations
-from ..observed.cp_fits import FINAL, ROUGH, CpFits
+from ..observed.cp_fits import FINAL, CpFits
 from ..observed.ridge import Choice, held_out
 from .job import Fit, Job
 
@@ -14,9 +15,9 @@ def observed(job: Job, options: object = None) -> Fit:
     source, ridge, choice = job.source, job.constraints.ridge, None
     assert isinstance(source, Observations)
     is_given = job.init is not None and bool(job.init.weights.any())
-    start, may_converge = None, True
+    start, schedule = None, FINAL
     if ridge is None:
-        start, choice, may_converge = _chosen_ridge(job, source)
+        start, choice, schedule = _chosen_ridge(job, source)
         ridge = choice.ridge
     # What the path removed stays so, as it was in the fit that was scored.
     revives = is_given or start is None
@@ -26,28 +27,30 @@ def observed(job: Job, options: object = None) -> Fit:
     elif start is None:
         start, reached = _fresh(job, fits, ridge)
         start = fits.annealed(start, ridge, reached)
-    swept = fits.swept(start, ridge, FINAL if may_converge else ROUGH, job, revives)
+    swept = fits.swept(start, ridge, schedule, job, revives)
     weights, factors = swept.model.terms if swept.history else start
     if ridge or any(job.constraints.l1):
         weights = np.where(weights > removed_weight(source), weights, 0.0)
     return Fit(Terms(weights, factors), swept.history, swept.converged, choice=choice)
 
 
-def _chosen_ridge(job: Job, source: Observations) -> tuple[Terms | None, Choice, bool]:
+def _chosen_ridge(job: Job, source: Observations) -> tuple[Terms | None, Choice, Schedule]:
     """The path never starts from `init`, which may have seen the entries that are held out."""
     parts = held_out(source, job.random)
     fits = CpFits(source if parts is None else parts[0], job.constraints, job.as_start())
     if parts is None:
-        return None, Choice.blind(fits.first_ridge(job.rank)), True
-    best = fits.with_best_ridge(*_fresh(job, fits), parts[1])
+        return None, Choice.blind(fits.first_ridge(job.rank)), FINAL
+    best = fits.with_best_ridge(*_fresh(job, fits, held=parts[1]), parts[1])
     best, may_converge = fits.deepened(best, parts[1])
-    return best.model, Choice.of(best), may_converge
+    return best.model, Choice.of(best), FINAL if may_converge else fits.cautious
 
 
-def _fresh(job: Job, fits: CpFits, least: float = 0.0) -> tuple[Terms, float]:
+def _fresh(
+    job: Job, fits: CpFits, least: float = 0.0, held: Observations | None = None
+) -> tuple[Terms, float]:
     """A start, and the ridge that suits it."""
     if not job.constraints.fixed_modes:
-        return fits.fresh(job.rank, job.random, least)
+        return fits.fresh(job.rank, job.random, least, held)
     terms = fits.widened(None, job.rank, job.random)
     for mode in job.constraints.fixed_modes:
         assert job.init is not None

@@ -19,6 +19,10 @@ from .spectral import spectral_factors, suits_spectral_start
 FINAL = Schedule(500, 1e-3, Settled(patience=10), True, first_ratio=0.8, ratios=(0.8, 0.95))
 ROUGH = FINAL.but(max_sweeps=20, tol=1e-2, ratios=(0.5, 0.9), first_ratio=0.5)
 _BRIEF = ROUGH.but(max_sweeps=4, stopping=Rough(1e-3))
+_SHORT = ROUGH.but(tol=0.1)
+# A slow start is scored after each of these runs. It overfits if the held-out entries have under
+# this share of its gain.
+_WATCHED, _SHARED_GAIN = (3, 2, 2, 3, 10), 0.25
 # With none, 1 start in 4 missed a term of a planted tensor at 3% observed; with these, 1 in 40.
 _SPARE_TERMS = 4
 # A random start has failed if it leaves this error, and may have if a term is this light beside it.
@@ -36,7 +40,12 @@ class CpFits:
 
     def __init__(self, source: Observations, constraints: Constraints, run: Run) -> None:
         self._source, self._constraints, self._run = source, constraints, run
-        self._rows = CpRows(source)
+        self._rows, self._overfits = CpRows(source), False
+
+    @property
+    def cautious(self) -> Schedule:
+        """For sweeps that no held-out entries watch, and that may not go on to convergence."""
+        return _SHORT if self._overfits else ROUGH
 
     def first_ridge(self, rank: int) -> float:
         return FIRST_SHARE * natural_ridge(self._source, rank, len(self._constraints.free_modes))
@@ -57,18 +66,25 @@ class CpFits:
         weights[:have] = 0 if terms is None else terms.weights
         return Terms(weights, factors)
 
-    def fresh(self, rank: int, random: Random, least: float = 0.0) -> tuple[Terms, float]:
+    def fresh(
+        self, rank: int, random: Random, least: float = 0.0, held: Observations | None = None
+    ) -> tuple[Terms, float]:
         """The heaviest terms of a wider fit, and its ridge, which is not lowered past `least`.
 
         Where most cells are missing, a random term may settle on one large entry. Such a term is
         light, and a spare one then finds what it missed.
         """
         wide, ridge = rank + max(rank // 4, _SPARE_TERMS), self.first_ridge(rank)
-        best = self.swept(self.widened(None, wide, random), ridge, ROUGH, self._run)
-        is_quick, error = self._source.count * wide**2 <= _QUICK_WORK, best.history[-1]
+        start = self.widened(None, wide, random)
+        is_quick = self._source.count * wide**2 <= _QUICK_WORK
+        if held is None or is_quick:
+            best = self.swept(start, ridge, ROUGH, self._run)
+        else:
+            best = self._watched(start, ridge, held)
+        error, is_finished = best.history[-1], best.converged or self._overfits
         lightest = np.sort(best.model.weights)[-rank] / whole_norm(self._source)
         may_lack_a_term = is_quick and lightest < _LACKING * error
-        has_failed = error > _NOTHING_FOUND or not best.converged or may_lack_a_term
+        has_failed = error > _NOTHING_FOUND or not is_finished or may_lack_a_term
         is_signed = not any(self._constraints.nonnegative)
         if has_failed and suits_spectral_start(self._source) and is_signed:
             start = Terms(
@@ -81,6 +97,26 @@ class CpFits:
             (weights, factors), ridge, _ = self._with_weak_terms(best, ridge, least)
         kept = np.argsort(-weights, kind="stable")[:rank]
         return Terms(weights[kept], [np.ascontiguousarray(f[:, kept]) for f in factors]), ridge
+
+    def _watched(self, start: Terms, ridge: float, held: Observations) -> Sweeps[UnitTerms]:
+        """Rough sweeps, which end early if they gain only on the entries that they see.
+
+        On skewed data, later sweeps spend terms on a few heavy slices, and no ridge undoes that.
+        """
+        best = self.swept(start, ridge, ROUGH.but(max_sweeps=_WATCHED[0]), self._run)
+        least = _scored(best.model.terms, ridge, held).error
+        for sweeps in _WATCHED[1:]:
+            if best.converged:
+                break
+            schedule = ROUGH.but(max_sweeps=sweeps)
+            found = self.swept(best.model.terms, ridge, schedule, self._run, revives=False)
+            error = _scored(found.model.terms, ridge, held).error
+            has_stalled = error >= least * (1 - _SHARED_GAIN * _gain(best, found))
+            self._overfits = has_stalled and least < _NOTHING_FOUND
+            if self._overfits:
+                return found if error < least else best
+            best, least = found, error
+        return best
 
     def _with_weak_terms(
         self, start: Sweeps[UnitTerms], ridge: float, least: float
@@ -108,7 +144,7 @@ class CpFits:
         return run_sweeps(objective, model, schedule, run)
 
     def rough(self, start: Terms, ridge: float) -> Terms:
-        return self.swept(start, ridge, ROUGH, self._run).model.terms
+        return self.swept(start, ridge, self.cautious, self._run).model.terms
 
     def annealed(self, start: Terms, ridge: float, reached: float = math.inf) -> Terms:
         """A start for this ridge. Without larger ones first, thin slices are fitted exactly.
@@ -134,6 +170,10 @@ class CpFits:
             return _scored(swept.model.terms, last.ridge, held), swept.converged
 
         return deepened(go_on, best)
+
+
+def _gain(before: Sweeps[UnitTerms], after: Sweeps[UnitTerms]) -> float:
+    return 1 - after.history[-1] / before.history[-1] if before.history[-1] else 0.0
 
 
 def _scored(terms: Terms, ridge: float, held: Observations) -> Tried[Terms]:

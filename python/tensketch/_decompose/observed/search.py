@@ -11,7 +11,7 @@ from ..._fitting.loop import Run
 from ..._models.cp_algebra import Terms
 from ..._runtime.random import Random
 from ..._sources.observed import Observations, cp_values
-from .cp_fits import FINAL, ROUGH, CpFits
+from .cp_fits import FINAL, CpFits
 from .ridge import EXACT, STEP, Tried
 
 _FIRST_RANK = 4
@@ -61,7 +61,7 @@ class Search:
             # New terms need a ridge that suits what is left to explain.
             first = min(max(last.ridge, first * last.error**2), first * STEP**3)
         if last is None or before is None:
-            start, reached = self._fits.fresh(self.rank, self._random)
+            start, reached = self._fits.fresh(self.rank, self._random, held=self._held)
             first = min(first, reached)
         else:
             start = self._fits.widened(last.model, self.rank, self._random)
@@ -79,7 +79,8 @@ class Search:
         if self.best is None:
             return None
         (model, ridge, error), may_converge = self._fits.deepened(self.best, self._held)
-        best, schedule = Average([model], ridge, error), _POLISH if may_converge else ROUGH
+        best = Average([model], ridge, error)
+        schedule = _POLISH if may_converge else self._fits.cautious
         rank, misses = len(model.weights), 0
         for number in range(1, _MOST_FITS):
             if misses == 2 or best.error < EXACT:

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from ..._base.types import Array
+from ..._numerics.linalg import qr
 from ..._runtime.random import Random
 from ..._sources.observed import Observations
 
@@ -76,13 +77,12 @@ def _leading_mixtures(source: Observations, mode: int, rank: int, random: Random
         product: Array = -diagonal * basis
         for first in range(0, basis.shape[1], _COLUMNS):
             some = basis[:, first : first + _COLUMNS].astype(np.float32, order="C")
-            for fibres in parts:
-                product[:, first : first + _COLUMNS] += fibres.T @ (fibres @ some)
+            product[:, first : first + _COLUMNS] += sum(part.T @ (part @ some) for part in parts)
         return product
 
     basis = random.normal(extent, 2 * rank)
     for _ in range(_ROUNDS):
-        basis = np.linalg.qr(gram_times(basis))[0]
+        basis = qr(gram_times(basis))[0]
     strengths, vectors = np.linalg.eigh(basis.T @ gram_times(basis))
     leading = basis @ (vectors * np.maximum(strengths, 1e-9 * abs(strengths).max() + 1e-100))
     mixed = leading @ random.child(0).normal(len(strengths), rank)
