@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ..._base.types import Array
-from ..._numerics.linalg import qr
+from ..._numerics.linalg import peak_signs, qr
 from ..._runtime.random import Random
 from ..._sources.observed import Observations
 
@@ -77,7 +77,10 @@ def _leading_mixtures(source: Observations, mode: int, rank: int, random: Random
         product: Array = -diagonal * basis
         for first in range(0, basis.shape[1], _COLUMNS):
             some = basis[:, first : first + _COLUMNS].astype(np.float32, order="C")
-            product[:, first : first + _COLUMNS] += sum(part.T @ (part @ some) for part in parts)
+            sums: Array = np.zeros(some.shape)
+            for fibres in parts:
+                sums += np.asarray(fibres.T @ (fibres @ some))
+            product[:, first : first + _COLUMNS] += sums
         return product
 
     basis = random.normal(extent, 2 * rank)
@@ -85,6 +88,7 @@ def _leading_mixtures(source: Observations, mode: int, rank: int, random: Random
         basis = qr(gram_times(basis))[0]
     strengths, vectors = np.linalg.eigh(basis.T @ gram_times(basis))
     leading = basis @ (vectors * np.maximum(strengths, 1e-9 * abs(strengths).max() + 1e-100))
+    leading *= peak_signs(leading)  # which rounding would otherwise choose
     mixed = leading @ random.child(0).normal(len(strengths), rank)
     unit: Array = mixed / np.linalg.norm(mixed, axis=0)
     return unit
