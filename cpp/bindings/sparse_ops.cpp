@@ -65,7 +65,7 @@ void bind_sparse_ops(py::module_& module) {
                                        slice_energies(coo, modes, scale, out, team);
                                      });
              });
-  module.def("bin_scores", [](const Coo& coo, const std::vector<Array<double>>& weights,
+  module.def("bin_scores", [](const Coo& coo, const std::vector<Array<float>>& weights,
                               double scale, Size threads) {
     const auto views = as_spans(weights);
     Array<std::uint16_t> bins(coo.nnz());

@@ -109,9 +109,15 @@ template <class V>
 Buffer<V> read_values(const EntryReaders& entries, Team& team) {
   Buffer<V> values(entries.count);
   read_blocks(entries.values, entries.count, team, [&](Size, Range block, const double* read) {
+    constexpr std::uint64_t kExponent = std::uint64_t{0x7FF} << 52;
+    V* out = values.data() + block.begin;
+    std::uint64_t carries = 0;  // only the highest exponent carries into the top bit
     for (Size i = 0; i < block.size(); ++i) {
+      carries |= (std::bit_cast<std::uint64_t>(read[i]) & kExponent) + (std::uint64_t{1} << 52);
+      out[i] = static_cast<V>(read[i]);
+    }
+    for (Size i = 0; (carries >> 63) != 0 && i < block.size(); ++i) {
       if (!std::isfinite(read[i])) refuse_value(entries, read[i], block.begin + i);
-      values[block.begin + i] = static_cast<V>(read[i]);
     }
   });
   return values;

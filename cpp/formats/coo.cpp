@@ -3,11 +3,17 @@
 #include <algorithm>
 #include <array>
 #include <atomic>
+#include <bit>
 #include <cmath>
+#include <cstring>
 #include <numeric>
+#include <optional>
 #include <sstream>
+#include <type_traits>
 
 #include "base/errors.hpp"
+#include "base/read_ahead.hpp"
+#include "formats/flag_words.hpp"
 #include "formats/sort.hpp"
 
 namespace tensketch {
@@ -16,16 +22,46 @@ namespace {
 
 enum Step : std::uint8_t { kRepeat = 0, kRise = 1, kFall = 2 };
 
-struct Survey {
-  Buffer<std::uint8_t> steps;  // how each entry compares with the one before
-  bool sorted;
-  bool clean;  // no repeat and no zero
-};
+template <class V>
+bool has_zero(const Buffer<V>& values, Range block) {
+  using Bits = std::conditional_t<sizeof(V) == 4, std::uint32_t, std::uint64_t>;
+  const V* numbers = values.data();
+  Bits borrows = 0;  // without its sign, only zero borrows from the top bit
+  for (Size e = block.begin; e < block.end; ++e) {
+    borrows |= (std::bit_cast<Bits>(numbers[e]) << 1 >> 1) - 1;
+  }
+  return std::countl_zero(borrows) == 0;
+}
 
-Survey survey(const Coo& coo, Team& team) {
+// Most input is in order already. That is far quicker to confirm than the steps are to list.
+bool is_canonical(const Coo& coo, Team& team) {
+  constexpr Size kGrain = 2048;
+  std::atomic<bool> holds = true;
+  team.share_blocks(coo.nnz(), kGrain, [&](Range block) {
+    if (!holds) return;
+    // The first difference that is not 0 decides. Ids are below 2^31.
+    std::array<std::int32_t, kGrain> rises{};
+    const Size first = std::max<Size>(block.begin, 1);
+    const Size count = block.end - first;
+    for (const auto& column : coo.ids) {
+      const Id* ids = column.data() + first;
+      for (Size e = 0; e < count; ++e) {
+        rises[e] |= static_cast<std::int32_t>(ids[e] - ids[e - 1]) & (rises[e] == 0 ? -1 : 0);
+      }
+    }
+    std::int32_t faults = 0;
+    for (Size e = 0; e < count; ++e) faults |= rises[e] <= 0 ? 1 : 0;
+    if (faults != 0 || std::visit([&](const auto& v) { return has_zero(v, block); }, coo.values)) {
+      holds = false;
+    }
+  });
+  return holds;
+}
+
+// How each entry compares with the one before. There are no steps if some entry is out of order.
+std::optional<Buffer<std::uint8_t>> steps_if_sorted(const Coo& coo, Team& team) {
   const Buffer<std::uint8_t> steps(coo.nnz());
   std::atomic<bool> sorted = true;
-  std::atomic<bool> clean = true;
   team.share_blocks(coo.nnz(), kEntryGrain, [&](Range block) {
     if (!sorted) return;
     std::uint8_t* __restrict step = steps.data();
@@ -38,14 +74,9 @@ Survey survey(const Coo& coo, Team& team) {
         step[e] = ids[e] == ids[e - 1] ? step[e] : change;
       }
     }
-    const auto holds = [&](const auto* column, auto wanted) {
-      return std::count(column + block.begin, column + block.end, wanted) > 0;
-    };
-    if (holds(step, std::uint8_t{kFall})) sorted = false;
-    const bool zeros = std::visit([&](const auto& v) { return holds(v.data(), 0); }, coo.values);
-    if (zeros || holds(step, std::uint8_t{kRepeat})) clean = false;
+    if (std::memchr(step + block.begin, kFall, block.size()) != nullptr) sorted = false;
   });
-  return {steps, sorted, clean};
+  return sorted ? std::optional(steps) : std::nullopt;
 }
 
 [[noreturn]] void refuse_overflow(const Coo& coo, Size entry) {
@@ -79,16 +110,18 @@ Buffer<std::uint8_t> sum_repeats(const Coo& coo, const Buffer<V>& values,
 }  // namespace
 
 void canonicalize(Coo& coo, Team& team) {
-  Survey found = survey(coo, team);
-  if (!found.sorted) {
+  if (is_canonical(coo, team)) return;
+  auto steps = steps_if_sorted(coo, team);
+  if (!steps) {
     std::vector<Size> modes(coo.order());
     std::iota(modes.begin(), modes.end(), 0);
     sort_entries(coo, modes, team);
-    found = survey(coo, team);
+    if (is_canonical(coo, team)) return;
+    steps = steps_if_sorted(coo, team);
   }
-  if (found.clean) return;
+  require(steps.has_value(), "the entries were not sorted");
   const auto keep = std::visit(
-      [&](const auto& values) { return sum_repeats(coo, values, found.steps, team); }, coo.values);
+      [&](const auto& values) { return sum_repeats(coo, values, *steps, team); }, coo.values);
   coo = keep_entries(coo, keep, team);
   drop_empty_slices(coo, team);
 }
@@ -99,7 +132,7 @@ Coo keep_entries(const Coo& coo, const Buffer<std::uint8_t>& keep, Team& team) {
   std::vector<Size> starts(parts + 1);
   team.run(parts, [&](Size part) {
     const Range mine = all.portion(part, parts);
-    starts[part + 1] = std::count(keep.data() + mine.begin, keep.data() + mine.end, 1);
+    starts[part + 1] = std::accumulate(keep.data() + mine.begin, keep.data() + mine.end, Id{0});
   });
   std::partial_sum(starts.begin(), starts.end(), starts.begin());
 
@@ -108,7 +141,15 @@ Coo keep_entries(const Coo& coo, const Buffer<std::uint8_t>& keep, Team& team) {
     const std::uint8_t* flags = keep.data();
     Id* out = kept.data() + starts[part];
     const Id* end = kept.data() + starts[part + 1];
-    for (Size e = all.portion(part, parts).begin; out < end; ++e) {
+    Size e = all.portion(part, parts).begin;
+    for (; end - out > kFlagsInWord; e += kFlagsInWord) {
+      FlagWord word = flag_word(flags + e);
+      for (Size i = 0; i < kFlagsInWord; ++i, word >>= 8) {
+        *out = static_cast<Id>(e + i);
+        out += word & 1;
+      }
+    }
+    for (; out < end; ++e) {
       *out = static_cast<Id>(e);
       out += flags[e];
     }
@@ -123,11 +164,22 @@ Buffer<std::int64_t> renumber(Buffer<Id>& ids, Size bound, Team& team) {
   team.share_blocks(ids.size(), kEntryGrain, [&](Range block) {
     const Id* column = ids.data();
     std::uint8_t* flags = used.data();
-    for (Size e = block.begin; e < block.end; ++e) {
-      // Reading first keeps the cache line shared between the threads.
-      std::uint8_t* flag = flags + column[e];
-      if (__atomic_load_n(flag, __ATOMIC_RELAXED) == 0) __atomic_store_n(flag, 1, __ATOMIC_RELAXED);
+    const auto flag = [&](Size e) { return __atomic_load_n(flags + column[e], __ATOMIC_RELAXED); };
+    // Reading first keeps the cache line shared between the threads.
+    const auto mark = [&](Size begin, Size end) {
+      for (Size e = begin; e < end; ++e) {
+        if (flag(e) == 0) __atomic_store_n(flags + column[e], 1, __ATOMIC_RELAXED);
+      }
+    };
+    constexpr Size kStep = 16;
+    Size e = block.begin;
+    for (; e + kStep <= block.end; e += kStep) {
+      std::uint8_t are_known = 1;
+#pragma GCC unroll 16
+      for (Size i = 0; i < kStep; ++i) are_known &= flag(e + i);
+      if (are_known == 0) mark(e, e + kStep);
     }
+    mark(e, block.end);
   });
   Buffer<std::int64_t> old_ids(std::count(used.begin(), used.end(), 1));
   if (old_ids.size() == bound) {
@@ -141,7 +193,10 @@ Buffer<std::int64_t> renumber(Buffer<Id>& ids, Size bound, Team& team) {
     old_ids[next++] = id;
   }
   team.share_blocks(ids.size(), kEntryGrain, [&](Range block) {
-    for (Size e = block.begin; e < block.end; ++e) ids[e] = new_id[ids[e]];
+    Id* column = ids.data();
+    read_ahead<8>(
+        block.begin, block.end, [&, to = new_id.data()](Size e) { return to[column[e]]; },
+        [&](Size e, Id id) { column[e] = id; });
   });
   return old_ids;
 }

@@ -4,6 +4,7 @@
 #include <numeric>
 
 #include "base/errors.hpp"
+#include "formats/flag_words.hpp"
 #include "formats/sort.hpp"
 
 namespace tensketch {
@@ -89,14 +90,27 @@ FibreTree build_tree(const Coo& coo, const std::vector<Size>& modes, Team& team)
       Id* children = built.children.data();
       Size child = starts[level + 1][part];
       const Size end = starts[level][part + 1];
+      Size node = starts[level][part];
       // Every entry writes to the next free node, and only one that starts it moves on.
-      for (Size node = starts[level][part], e = Range{0, nnz}.portion(part, parts).begin;
-           node < end; ++e) {
+      const auto visit = [&](Size e, FlagWord opens_node, FlagWord opens_child) {
         ids[node] = from[e];
         children[node] = static_cast<Id>(child);
-        node += fork[e] <= level;
-        child += fork[e] <= level + 1;
+        node += static_cast<Size>(opens_node & 1);
+        child += static_cast<Size>(opens_child & 1);
+      };
+      Size e = Range{0, nnz}.portion(part, parts).begin;
+      for (; end - node > kFlagsInWord; e += kFlagsInWord) {
+        const FlagWord nodes_here = flags_up_to(fork + e, level);
+        const FlagWord children_here = flags_up_to(fork + e, level + 1);
+        if (nodes_here == 0) {
+          child += count_flags(children_here);
+          continue;
+        }
+        for (Size i = 0; i < kFlagsInWord; ++i) {
+          visit(e + i, nodes_here >> (8 * i), children_here >> (8 * i));
+        }
       }
+      for (; node < end; ++e) visit(e, fork[e] <= level ? 1 : 0, fork[e] <= level + 1 ? 1 : 0);
     });
     sorted.ids[mode] = {};
     tree.levels.push_back(built);

@@ -7,6 +7,8 @@
 #include <utility>
 #include <vector>
 
+#include "base/read_ahead.hpp"
+
 namespace tensketch {
 
 namespace {
@@ -33,7 +35,7 @@ void counting_pass(Size count, Size digits, const Digit& digit, const Place& pla
   std::vector<std::vector<Id>> next(parts, std::vector<Id>(digits));
   team.run_blocks(count, kEntryGrain, [&](Size part, Range block) {
     Id* counts = next[part].data();
-    for (Size e = block.begin; e < block.end; ++e) ++counts[digit(e)];
+    read_ahead<8>(block.begin, block.end, digit, [&](Size, auto value) { ++counts[value]; });
   });
   Id position = 0;
   for (Size value = 0; value < digits; ++value) {
@@ -41,7 +43,8 @@ void counting_pass(Size count, Size digits, const Digit& digit, const Place& pla
   }
   team.run_blocks(count, kEntryGrain, [&](Size part, Range block) {
     Id* positions = next[part].data();
-    for (Size e = block.begin; e < block.end; ++e) place(e, positions[digit(e)]++);
+    read_ahead<8>(block.begin, block.end, digit,
+                  [&](Size e, auto value) { place(e, positions[value]++); });
   });
 }
 

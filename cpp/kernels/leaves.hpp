@@ -2,6 +2,7 @@
 // two entries, in no order that a CPU could predict.
 #pragma once
 
+#include "base/read_ahead.hpp"
 #include "kernels/kernels.hpp"
 #include "kernels/simd.hpp"
 #include "kernels/tuning.hpp"
@@ -39,14 +40,44 @@ TENSKETCH_INLINE void for_row_tiles(Size width, const Body& body) {
                        [&](Size first, auto vectors) { body(first * kLanes<T>, vectors, width); });
 }
 
+// Calls step(row, value, opens) for each non-zero, with its row of `matrix`.
+template <int Vectors, class T, class Row, class Step>
+TENSKETCH_INLINE void for_leaves(const Leaves<T>& leaves, Row* matrix, Size width,
+                                 const Step& step) {
+  const auto row_of = [&](Size e) { return matrix + leaves.ids[e] * width; };
+  Size e = 1;
+  const auto batch = [&] {
+    constexpr int kBatch = tuning::kLeavesAtOnce;
+    Row* rows[kBatch];
+    Size opens[kBatch];
+    TENSKETCH_UNROLL
+    for (int i = 0; i < kBatch; ++i) {
+      rows[i] = in_register(row_of(e + i));
+      opens[i] = in_register<Size>(leaves.opens[e + i]);
+    }
+    TENSKETCH_UNROLL
+    for (int i = 0; i < kBatch; ++i) step(rows[i], leaves.values[e + i], opens[i]);
+    e += kBatch;
+  };
+  step(row_of(0), leaves.values[0], 0);
+  const Size last = leaves.count - tuning::kLeavesAtOnce;
+  while (leaves.fetches && e + tuning::kPrefetchDistance <= last) {
+    TENSKETCH_UNROLL
+    for (int i = 0; i < tuning::kLeavesAtOnce; ++i) {
+      prefetch_row<T, Vectors>(row_of(e + i + tuning::kPrefetchDistance));
+    }
+    batch();
+  }
+  while (e <= last) batch();
+  for (; e < leaves.count; ++e) step(row_of(e), leaves.values[e], leaves.opens[e]);
+}
+
 template <int Vectors, class T, class Stride>
 void gather_tile(const Leaves<T> leaves, const T* factor, Stride stride, T* out) {
   static constexpr T kKeep[2] = {1, 0};
   const Size width = stride;
   Vector<T> sum[Vectors] = {};
-  const auto step = [&](Size e, Size opens) {
-    const T* row = factor + leaves.ids[e] * width;
-    const T value = leaves.values[e];
+  for_leaves<Vectors>(leaves, factor, width, [&](const T* row, T value, Size opens) {
     const T keep = kKeep[opens];
     out += opens * width;
     TENSKETCH_UNROLL
@@ -54,14 +85,7 @@ void gather_tile(const Leaves<T> leaves, const T* factor, Stride stride, T* out)
       sum[v] = sum[v] * keep + value * load(row + v * kLanes<T>);
       store(out + v * kLanes<T>, sum[v]);
     }
-  };
-  step(0, 0);
-  Size e = 1;
-  for (; leaves.fetches && e + tuning::kPrefetchDistance < leaves.count; ++e) {
-    prefetch_row<T, Vectors>(factor + leaves.ids[e + tuning::kPrefetchDistance] * width);
-    step(e, leaves.opens[e]);
-  }
-  for (; e < leaves.count; ++e) step(e, leaves.opens[e]);
+  });
 }
 
 template <class T>
@@ -74,17 +98,10 @@ void gather_leaves(const Leaves<T>& leaves, const T* factor, Size width, T* out)
 template <int Vectors, class T, class Stride>
 void scatter_tile(const Leaves<T> leaves, const T* rows, Stride stride, T* out) {
   const Size width = stride;
-  const auto step = [&](Size e, Size opens) {
+  for_leaves<Vectors>(leaves, out, width, [&](T* row, T value, Size opens) {
     rows += opens * width;
-    add_scaled<T, Vectors>(out + leaves.ids[e] * width, leaves.values[e], rows);
-  };
-  step(0, 0);
-  Size e = 1;
-  for (; leaves.fetches && e + tuning::kPrefetchDistance < leaves.count; ++e) {
-    prefetch_row<T, Vectors>(out + leaves.ids[e + tuning::kPrefetchDistance] * width);
-    step(e, leaves.opens[e]);
-  }
-  for (; e < leaves.count; ++e) step(e, leaves.opens[e]);
+    add_scaled<T, Vectors>(row, value, rows);
+  });
 }
 
 template <class T>
@@ -98,15 +115,16 @@ template <int Vectors, class T, class Stride>
 void scaled_rows_tile(Size count, const T* values, const Id* from, const Id* to, const T* rows,
                       Stride stride, T* out) {
   const Size width = stride;
-  const auto step = [&](Size e) {
-    add_scaled<T, Vectors>(out + to[e] * width, values[e], rows + from[e] * width);
+  const auto row_of = [&](Size e) { return out + to[e] * width; };
+  const auto add = [&](Size e, T* row) {
+    add_scaled<T, Vectors>(row, values[e], rows + from[e] * width);
   };
-  Size e = 0;
-  for (; e + tuning::kPrefetchDistance < count; ++e) {
-    prefetch_row<T, Vectors>(out + to[e + tuning::kPrefetchDistance] * width);
-    step(e);
-  }
-  for (; e < count; ++e) step(e);
+  const Size fetched = count > tuning::kPrefetchDistance ? count - tuning::kPrefetchDistance : 0;
+  read_ahead<tuning::kLeavesAtOnce>(0, fetched, row_of, [&](Size e, T* row) {
+    prefetch_row<T, Vectors>(row_of(e + tuning::kPrefetchDistance));
+    add(e, row);
+  });
+  for (Size e = fetched; e < count; ++e) add(e, row_of(e));
 }
 
 template <class T>

@@ -1,6 +1,7 @@
 // One step down a fibre tree: each child's row times its parent's matrix.
 #pragma once
 
+#include "base/read_ahead.hpp"
 #include "kernels/kernels.hpp"
 #include "kernels/simd.hpp"
 
@@ -17,6 +18,13 @@ TENSKETCH_INLINE void row_products_tile(const RowProducts<T>& task, Size first, 
     left[r] = task.rows + row * task.row_stride;
     right[r] = task.matrices + task.parents[Siblings ? first : first + r] * task.matrix_stride;
   }
+  const bool adds = task.out_ids != nullptr;
+  T* outs[Rows];
+  TENSKETCH_UNROLL
+  for (int r = 0; r < Rows; ++r) {
+    const Size row = adds ? task.out_ids[first + r] : first + r;
+    outs[r] = in_register(task.out + row * task.out_stride + column);
+  }
   Vector<T> sum[Rows][Vectors] = {};
   for (Size k = 0, at = column; k < task.depth; ++k, at += task.width) {
     TENSKETCH_UNROLL
@@ -27,13 +35,11 @@ TENSKETCH_INLINE void row_products_tile(const RowProducts<T>& task, Size first, 
       }
     }
   }
-  const bool adds = task.out_ids != nullptr;
   TENSKETCH_UNROLL
   for (int r = 0; r < Rows; ++r) {
-    T* out = task.out + (adds ? task.out_ids[first + r] : first + r) * task.out_stride + column;
     TENSKETCH_UNROLL
     for (int v = 0; v < Vectors; ++v) {
-      T* to = out + v * kLanes<T>;
+      T* to = outs[r] + v * kLanes<T>;
       store(to, adds ? sum[r][v] + load(to) : sum[r][v]);
     }
   }

@@ -28,6 +28,8 @@ constexpr Size kMinCopyBytes = Size{64} << 20;
 
 // How many non-zeros ahead a factor row is fetched.
 constexpr Size kPrefetchDistance = 16;
+// How many non-zeros have their rows found before any is used. More would spill the registers.
+constexpr int kLeavesAtOnce = 4;
 // A factor of up to this size stays in the second-level cache, and is not fetched.
 constexpr Size kCachedFactorBytes = Size{128} << 10;
 

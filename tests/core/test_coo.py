@@ -51,6 +51,25 @@ def test_any_entries_match_a_dictionary(entries):
     assert found == sorted((place, value) for place, value in sums.items() if value)
 
 
+@pytest.mark.parametrize("place", [1, 2047, 2048, 70_000])
+@pytest.mark.parametrize("fault", ["zero", "minus zero", "repeat", "swap", "tiny"])
+def test_one_fault_in_sorted_entries_is_found(place, fault, dtype, threads):
+    shape = 7, 103, 101
+    cells, values = np.arange(70_001), np.arange(1, 70_002, dtype=dtype)
+    if fault == "repeat":
+        cells[place] -= 1
+    elif fault == "swap":
+        cells[[place - 1, place]] = place, place - 1
+    else:
+        values[place] = {"zero": 0, "minus zero": -0.0}.get(
+            fault, np.finfo(dtype).smallest_subnormal
+        )
+    coo = _core.Coo(list(np.unravel_index(cells, shape)), values, shape, threads)
+    sums = np.bincount(cells, values)
+    np.testing.assert_array_equal(np.ravel_multi_index(coo.ids, shape), np.flatnonzero(sums))
+    np.testing.assert_array_equal(coo.values, sums[sums != 0])
+
+
 def test_energies_of_slices_that_fill_whole_blocks(dtype, threads, rng):
     x = random_sparse(rng, (3, 5, 9001), 70_001, dtype)
     for mode, ids in enumerate(x._coo.ids):
@@ -69,6 +88,7 @@ def test_energies_and_heavy_entries(dtype, threads, rng):
     for mode, ids in enumerate(coo.ids):
         assert_close(_core.slice_energies(coo, [mode], 0.5, threads), np.bincount(ids, squares))
         assert_close(weights[mode], np.bincount(ids, squares))
+        weights[mode] = weights[mode].astype(np.float32)
         scores *= weights[mode][ids]
     bins, counts = _core.bin_scores(coo, weights, 0.5, threads)
     floors = (np.arange(len(counts) - 3, dtype=np.uint64) << np.uint64(50)).view(np.float64)

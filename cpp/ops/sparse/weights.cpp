@@ -10,6 +10,7 @@
 
 #include "base/careful_sum.hpp"
 #include "base/errors.hpp"
+#include "base/read_ahead.hpp"
 #include "ops/common/load_values.hpp"
 #include "ops/common/scatter.hpp"
 
@@ -18,7 +19,7 @@ namespace tensketch {
 namespace {
 
 constexpr Size kGrain = kScatterGrain;
-constexpr Size kTurns = 4;
+constexpr int kTurns = 8;
 using Block = std::array<double, kGrain>;
 
 void load_squares(const Coo& coo, Range block, double scale, Block& squares) {
@@ -38,8 +39,10 @@ void load_scores(const Coo& coo, const SliceWeights& weights, Range block, doubl
   load_squares(coo, block, scale, scores);
   for (Size mode = 0; mode < coo.order(); ++mode) {
     const Id* ids = coo.ids[mode].data() + block.begin;
-    const double* weight = weights[mode].data();
-    for (Size e = 0; e < block.size(); ++e) scores[e] *= weight[ids[e]];
+    const float* weight = weights[mode].data();
+    read_ahead<kTurns>(
+        0, block.size(), [&](Size e) { return ids[e]; },
+        [&](Size e, Id id) { scores[e] *= weight[id]; });
   }
 }
 
@@ -103,9 +106,9 @@ void slice_energies(const Coo& coo, std::span<const Size> modes, double scale,
         sums[ids[0]] += reduce_block(copy, block.size(), std::plus());
       } else {
         for (Size e = 0; e < lane; ++e) {
-          for (Size turn = 0; turn < kTurns; ++turn) {
-            sums[ids[turn * lane + e]] += squares[turn * lane + e];
-          }
+          read_ahead<kTurns>(
+              0, kTurns, [&](Size turn) { return ids[turn * lane + e]; },
+              [&](Size turn, Id id) { sums[id] += squares[turn * lane + e]; });
         }
         for (Size e = kTurns * lane; e < block.size(); ++e) sums[ids[e]] += squares[e];
       }
@@ -118,16 +121,24 @@ void bin_scores(const Coo& coo, const SliceWeights& weights, double scale,
                 std::span<std::uint16_t> bins, std::span<double> counts, Team& team) {
   check_weights(coo, weights);
   require(length(bins) == coo.nnz() && length(counts) == kScoreBins, "the sizes do not match");
-  const Matrix<double> column{counts.data(), kScoreBins, 1};
-  scatter_entries(coo.nnz(), 1, column, team, [&](Range block, double* own_counts) {
+  // Neighbours often share a bin, and an integer's sum is ready for the next one much sooner.
+  std::vector<std::vector<Id>> tallies(team.threads(), std::vector<Id>(kScoreBins));
+  team.run_blocks(coo.nnz(), kGrain, [&](Size part, Range block) {
+    Id* own_counts = tallies[part].data();
     Block scores;
     load_scores(coo, weights, block, scale, scores);
     std::uint16_t* own = bins.data() + block.begin;
     for (Size e = 0; e < block.size(); ++e) {
       own[e] = (std::bit_cast<std::uint64_t>(scores[e]) >> kScoreShift) % kScoreBins;
     }
-    for (Size e = 0; e < block.size(); ++e) own_counts[own[e]] += 1;
+    read_ahead<kTurns>(
+        0, block.size(), [&](Size e) { return own[e]; },
+        [&](Size, std::uint16_t bin) { ++own_counts[bin]; });
   });
+  std::ranges::fill(counts, 0);
+  for (const auto& tally : tallies) {
+    std::ranges::transform(counts, tally, counts.begin(), std::plus());
+  }
 }
 
 Coo entries_in_bins(const Coo& coo, std::span<const std::uint16_t> bins, Range wanted, Size one_in,

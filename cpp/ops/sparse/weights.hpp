@@ -22,7 +22,7 @@ void slice_energies(const Coo& coo, std::span<const Size> modes, double scale,
                     std::span<double> out, Team& team);
 
 // An entry's score is (scale * value)^2, times its slice's weight in each mode.
-using SliceWeights = std::vector<std::span<const double>>;
+using SliceWeights = std::vector<std::span<const float>>;
 // The leading bits of a score are its bin, which gives four bins to each power of two.
 constexpr int kScoreShift = 50;
 constexpr Size kScoreBins = Size{1} << (63 - kScoreShift);

@@ -18,6 +18,7 @@ _SHARE = 0.2
 _SCORE = 0.99
 _MIN_ENTRIES = 500_000
 _LIGHT_PER_SAMPLE = 16
+_LEAST_WEIGHT = 1e-37  # in float32, whose tables stay in cache
 
 
 def split_by_weight(
@@ -39,7 +40,8 @@ def split_by_weight(
     joined = _core.slice_energies(coo, range(order), source.scale, thread_count())
     own = np.split(joined, np.cumsum([len(slices) for slices in coo.slices])[:-1])
     energies = [completed(mode, part) for mode, part in enumerate(own)]
-    weights = [part / processes.largest(part.max(keepdims=True)) for part in energies]
+    shares = (part / processes.largest(part.max(keepdims=True)) for part in energies)
+    weights = [share.clip(_LEAST_WEIGHT).astype(np.float32) for share in shares]
     # Unlike a sample, a count of all the scores gives the same part on any number of ranks.
     bin_of, counts = _core.bin_scores(coo, weights, source.scale, thread_count())
     counts = processes.sum(counts)
