@@ -7,44 +7,75 @@
 
 namespace tensketch::TENSKETCH_LEVEL {
 
-// With `Adds`, each fibre's vector is multiplied and added to its row of `out`.
-template <class T, int Vectors, bool Adds>
-void fibre_products_tile(const FibreProducts<T> task, Size column) {
-  // The lowest level's rows are the ones that change from fibre to fibre.
-  const T* lowest = task.modes > 0 ? task.tables[task.modes - 1] + column : nullptr;
-  for (Size f = 0; f < task.count; ++f) {
-    if (const Size later = f + tuning::kPrefetchDistance; later < task.readable) {
-      if (lowest != nullptr) {
-        prefetch_row<T, Vectors>(lowest + task.ids[task.modes - 1][later] * task.width);
-      }
-      if (Adds) prefetch_row<T, Vectors>(task.out + task.out_ids[later] * task.width + column);
-    }
-    T* own = task.vectors + f * task.width + column;
+// The most modes whose pointers stay in registers.
+constexpr int kModesAtOnce = 4;
+
+// Multiplies each fibre's vector by its rows of `Modes` modes, from `mode` on. With `Adds`, the
+// product goes to the fibre's row of `out`.
+template <class T, int Vectors, int Modes, bool Adds>
+void fibre_products_tile(const FibreProducts<T>& task, Size mode, Size column) {
+  const Size width = task.width;
+  const T* tables[Modes + 1] = {};
+  const Id* ids[Modes + 1] = {};
+  for (int m = 0; m < Modes; ++m) {
+    tables[m] = task.tables[mode + m] + column;
+    ids[m] = task.ids[mode + m];
+  }
+  T* const out = Adds ? task.out + column : nullptr;
+  const Id* const out_ids = task.out_ids;
+  const bool starts = task.out == nullptr && mode == 0;
+  T* own = task.vectors + column;
+  const auto multiply = [&](Size f) {
+    T* const to = Adds ? out + out_ids[f] * width : own;
     Vector<T> product[Vectors];
     TENSKETCH_UNROLL
-    for (int v = 0; v < Vectors; ++v)
-      product[v] = Adds ? load(own + v * kLanes<T>) : Vector<T>{} + 1;
-    for (Size mode = 0; mode < task.modes; ++mode) {
-      const T* row = task.tables[mode] + task.ids[mode][f] * task.width + column;
+    for (int v = 0; v < Vectors; ++v) {
+      product[v] = !Adds && starts ? Vector<T>{} + 1 : load(own + v * kLanes<T>);
+    }
+    TENSKETCH_UNROLL
+    for (int m = 0; m < Modes; ++m) {
+      const T* row = tables[m] + ids[m][f] * width;
       TENSKETCH_UNROLL
       for (int v = 0; v < Vectors; ++v) product[v] *= load(row + v * kLanes<T>);
     }
-    T* to = Adds ? task.out + task.out_ids[f] * task.width + column : own;
     TENSKETCH_UNROLL
     for (int v = 0; v < Vectors; ++v) {
       store(to + v * kLanes<T>, Adds ? load(to + v * kLanes<T>) + product[v] : product[v]);
     }
+    own += width;
+  };
+  const Size count = task.count;
+  const Size ahead = task.readable - tuning::kPrefetchDistance;
+  Size f = 0;
+  for (const Size end = ahead < count ? ahead : count; f < end; ++f) {
+    const Size later = f + tuning::kPrefetchDistance;
+    // The lowest level's rows are the ones that change from fibre to fibre.
+    if constexpr (Modes > 0) {
+      prefetch_row<T, Vectors>(tables[Modes - 1] + ids[Modes - 1][later] * width);
+    }
+    if (Adds) prefetch_row<T, Vectors>(out + out_ids[later] * width);
+    multiply(f);
   }
+  for (; f < count; ++f) multiply(f);
 }
 
 template <class T>
 void fibre_products(const FibreProducts<T>& task) {
   for_tiles<kLeafTile>(task.width / kLanes<T>, [&](Size first, auto vectors) {
-    if (task.out != nullptr) {
-      fibre_products_tile<T, vectors.kValue, true>(task, first * kLanes<T>);
-    } else {
-      fibre_products_tile<T, vectors.kValue, false>(task, first * kLanes<T>);
+    constexpr int kVectors = decltype(vectors)::kValue;
+    const Size column = first * kLanes<T>;
+    Size mode = 0;
+    for (; task.modes - mode > kModesAtOnce; mode += kModesAtOnce) {
+      fibre_products_tile<T, kVectors, kModesAtOnce, false>(task, mode, column);
     }
+    with_constant<kModesAtOnce + 1>(task.modes - mode + 1, [&](auto one_more) {
+      constexpr int kModes = decltype(one_more)::kValue - 1;
+      if (task.out != nullptr) {
+        fibre_products_tile<T, kVectors, kModes, true>(task, mode, column);
+      } else {
+        fibre_products_tile<T, kVectors, kModes, false>(task, mode, column);
+      }
+    });
   });
 }
 

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 import tensketch as ts
 from plain import cp_dense
-from tensketch._decompose.cp import count_fit
+from tensketch._decompose.cp import auto, count_fit
 from tensketch._decompose.tucker import wide
 from tensketch._numerics.divided_rows import DividedRows
 from tensketch._runtime import messages, processes
@@ -142,8 +142,10 @@ def counts_match_one_process():
 def skewed_data_starts_on_its_heavy_part():
     heavy._MIN_ENTRIES = wide._NESTED_FROM = 100
     x = ts.SparseTensor(np.minimum(RNG.zipf(1.3, (3, 30_000)), 300) - 1, np.ones(30_000))
-    for fit in (ts.tucker, ts.cp):
-        check(fit, x, 3, close=1e-3, seed=0)
+    check(ts.tucker, x, 3, close=1e-3, seed=0)
+    # CP crosses a plateau here, on which rounding would decide whether the start goes on.
+    auto._HEAVY_SWEEPS = auto._HEAVY_SWEEPS.but(max_sweeps=12)
+    check(ts.cp, x, 3, close=5e-4, seed=0)
     heavy._MIN_ENTRIES = 10**9
     phrases = ts.SparseTensor(np.minimum(RNG.zipf(1.2, (5, 3000)), 200) - 1, 1 + RNG.random(3000))
     check(ts.tucker, phrases, 2, close=1e-3, seed=0)  # by a search among the heaviest entries

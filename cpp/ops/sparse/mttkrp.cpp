@@ -28,6 +28,7 @@ class FibreWalker {
         values_(batch_ * kMaxFibreLength),
         team_(team) {
     for (Size level = 0; level < length(paths.ids); ++level) {
+      fetches_ |= outgrows_cache<T>(paths.tree.levels[level].extent, width) && level > 0;
       if (level == target) continue;
       levels_.push_back(level);
       tables_.push_back(factors[level].data);
@@ -49,7 +50,7 @@ class FibreWalker {
                              outgrows_cache<T>(tree.levels.back().extent, width_)};
       for (Size i = 0; i < length(levels_); ++i) ids_[i] = paths_.ids[levels_[i]].data() + begin;
       FibreProducts<T> task{.count = count,
-                            .readable = paths_.fibres() - begin,
+                            .readable = fetches_ ? paths_.fibres() - begin : 0,
                             .modes = length(levels_),
                             .tables = tables_.data(),
                             .ids = ids_.data(),
@@ -84,6 +85,7 @@ class FibreWalker {
   std::vector<Size> levels_;
   std::vector<const T*> tables_;
   std::vector<const Id*> ids_;
+  bool fetches_ = false;
   Size batches_ = 0;
 };
 
