@@ -44,12 +44,12 @@ void convert_fibre(Size count, const Stored* from, T* out) {
   store(out + count - kLanes<T>, load_as<T>(from + count - kLanes<T>));
 }
 
-template <class T, class Stored>
-void fibres_product(const FibresProduct<T, Stored>& task) {
+template <int Rows, int Vectors, class T, class Stored>
+void fibres_in_tiles(const FibresProduct<T, Stored>& task) {
   constexpr Size kBytes = sizeof(Stored);
   const Size vectors = vectors_in<T>(task.rank);
-  const Size tiles = tiles_in(vectors, kTileVectors);
-  const Size pace = tiles_in(kTileRows * kBytes, tiles);
+  const Size tiles = tiles_in(vectors, Vectors);
+  const Size pace = tiles_in(Rows * kBytes, tiles);
   const auto rows_from = [&](Size row, auto rows) {
     const Stored* stored = task.fibres + row * task.spacing;
     FibresTile<T> tile{task.converted, task.depth, nullptr, pace};
@@ -64,7 +64,7 @@ void fibres_product(const FibresProduct<T, Stored>& task) {
     Size ahead = 2 * kTileRows * task.spacing * kBytes;
     // A row's last vector overhangs the start of the next row, so the columns go from right to
     // left.
-    for_tiles<kTileVectors>(vectors, [&](Size done, auto count) {
+    for_tiles<Vectors>(vectors, [&](Size done, auto count) {
       const Size column = (vectors - done - count.kValue) * kLanes<T>;
       tile.next = shifted(stored, ahead);
       fibres_tile<rows.kValue, count.kValue>(tile, task.matrix + column * task.depth, task.depth,
@@ -73,8 +73,18 @@ void fibres_product(const FibresProduct<T, Stored>& task) {
     });
   };
   Size row = 0;
-  for (; row + kTileRows <= task.count; row += kTileRows) rows_from(row, Constant<kTileRows>{});
+  for (; row + Rows <= task.count; row += Rows) rows_from(row, Constant<Rows>{});
   for (; row < task.count; ++row) rows_from(row, Constant<1>{});
+}
+
+template <class T, class Stored>
+void fibres_product(const FibresProduct<T, Stored>& task) {
+  if constexpr (kTileVectors == 2) {
+    // A tile of one vector has too few sums to keep the multipliers busy.
+    const Size vectors = vectors_in<T>(task.rank);
+    if (vectors > 1 && vectors % 2 == 1) return fibres_in_tiles<kOuterSumsInRegisters / 3, 3>(task);
+  }
+  fibres_in_tiles<kTileRows, kTileVectors>(task);
 }
 
 }  // namespace tensketch::TENSKETCH_LEVEL

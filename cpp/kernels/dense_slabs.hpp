@@ -9,7 +9,12 @@
 namespace tensketch::TENSKETCH_LEVEL {
 
 constexpr int kNarrowVectors = 2;
-constexpr int kNarrowRank = kTileRows * kTileVectors / kNarrowVectors;
+constexpr int kNarrowRank = kOuterSumsInRegisters;
+
+// A row's sums are two vectors wide if there are registers for them. At rank 10 on AVX2, one vector
+// was still an eighth quicker than two tiles with a panel.
+template <int Rank>
+constexpr int kNarrowWidth = Rank * kNarrowVectors <= kTileRows * kTileVectors ? kNarrowVectors : 1;
 
 // Fetches the slab's next block in the order of its addresses, a little at each step, so that
 // memory is busy all the while. Bursts would stall the arithmetic. All is in bytes from the slab's
@@ -138,7 +143,7 @@ void slab_run(const SlabProduct<T, Stored>& task, Range columns, Size then, bool
 template <int Rank, class T, class Stored>
 void narrow_run(const SlabProduct<T, Stored>& task, Range columns, Size then) {
   constexpr Size kBytes = sizeof(Stored);
-  constexpr Size kWidth = kNarrowVectors * kLanes<T>;
+  constexpr Size kWidth = kNarrowWidth<Rank> * kLanes<T>;
   constexpr Size kAhead = tuning::kNarrowFetchBytes / kBytes;
   const Size stride = task.stride;
   for (Size first = 0; first < task.depth; first += tuning::kNarrowRows) {
@@ -149,7 +154,7 @@ void narrow_run(const SlabProduct<T, Stored>& task, Range columns, Size then) {
     for (Size column = columns.begin; column < columns.end; column += kWidth) {
       const Size ahead = column + kAhead < columns.end ? kAhead : kAhead + next - columns.end;
       const Stored* from = task.slab + first * stride + column;
-      Vector<T> sum[Rank][kNarrowVectors] = {};
+      Vector<T> sum[Rank][kNarrowWidth<Rank>] = {};
       for (const T* weights = task.matrix + first * Rank; weights < end; weights += Rank) {
         for (Size at = 0; at < kWidth * kBytes; at += kCacheLine) {
           __builtin_prefetch(shifted(from, ahead * kBytes + at));
