@@ -130,17 +130,31 @@ def test_rel_error_on_noise_and_in_float32(method, rng):
 
 def test_auto_picks_a_gram_or_a_randomized_step_by_cost(rng, monkeypatch):
     steps = {}
-    for name in ("by_gram", "by_random_rounds"):
+    for owner, name in ((dense_source.DenseSource, "gram"), (hosvd, "by_random_rounds")):
 
-        def spy(source, factors, mode, *rest, name=name, original=getattr(hosvd, name)):  # noqa: B008
+        def spy(source, factors, mode, *rest, name=name, original=getattr(owner, name)):  # noqa: B008
             steps[mode] = name
             return original(source, factors, mode, *rest)
 
-        monkeypatch.setattr(hosvd, name, spy)
+        monkeypatch.setattr(owner, name, spy)
     dense = low_rank(rng, (20, 300, 280), 3, 0.1)
     model = ts.tucker(dense, 3, seed=0)
-    assert steps == {0: "by_gram", 1: "by_random_rounds", 2: "by_random_rounds"}
+    assert steps == {0: "gram", 1: "by_random_rounds", 2: "by_random_rounds"}
     assert model.report.error < 1.0001 * hooi_error(dense, 3, sweeps=1)
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-150])
+def test_a_start_from_summed_fibres_misses_no_lone_one(scale, rng, monkeypatch):
+    merges, original = [], dense_source.sketched_gram
+    monkeypatch.setattr(
+        dense_source, "sketched_gram", lambda *given: merges.append(given[2]) or original(*given)
+    )
+    monkeypatch.setattr(hosvd, "_SUMS_PER_COLUMN", 200)  # as on a far larger array
+    dense = low_rank(rng, (140, 141, 142), 24, 0.3)
+    dense[17, 33] += 0.02 * np.linalg.norm(dense) * rng.standard_normal(142)
+    errors = [ts.tucker(scale * dense, 25, seed=seed).report.error for seed in range(3)]
+    assert merges == [4] * 3
+    assert max(errors) < 1.001 * hooi_error(dense, 25, sweeps=3)
 
 
 def test_a_sweep_shares_partial_products(rng, monkeypatch):

@@ -52,6 +52,21 @@ def test_cp_in_double_knows_its_error_without_another_pass(planted):
     assert len(passes) == 2
 
 
+@pytest.mark.parametrize("scale", [1e-200, 1e10, 1e200])
+def test_an_array_is_sampled_at_any_scale(scale, planted):
+    model, plain = (ts.tucker(planted * np.float64(s), 3, seed=0) for s in (scale, 1))
+    assert model.report.error == pytest.approx(plain.report.error, rel=1e-8)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.parametrize("place", [np.s_[17, 33, 101], np.s_[17, :, 101]])
+def test_a_bad_value_is_named_whether_or_not_the_sample_meets_it(bad, place, planted):
+    spoilt = planted.copy()
+    spoilt[place] = bad
+    with pytest.raises(ValueError, match=r"\(17, (0|33), 101\)"):
+        ts.tucker(spoilt, 3, seed=0)
+
+
 def test_a_spike_that_the_sample_misses_is_still_fitted(planted):
     spiked = planted.copy()
     spiked[17, 33, 101] = np.linalg.norm(planted[:, :, :200])

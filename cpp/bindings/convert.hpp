@@ -151,6 +151,7 @@ void bind_small_ops(py::module_& module);
 void bind_count_ops(py::module_& module);
 void bind_observed_ops(py::module_& module);
 void bind_tree_ops(py::module_& module);
+void bind_matrix_ops(py::module_& module);
 void bind_dense_ops(py::module_& module);
 
 }  // namespace tensketch::bindings

@@ -46,5 +46,6 @@ PYBIND11_MODULE(_core, module) {
   bind_observed_ops(module);
   bind_tree_ops(module);
   bind_count_ops(module);
+  bind_matrix_ops(module);
   bind_dense_ops(module);
 }

@@ -215,10 +215,34 @@ def weigh_columns(
     matrix: Array, columns: Array, scale: float, weights: Array, to_single: bool, threads: int, /
 ) -> Array: ...
 def place_rows(matrix: Array, rows: Array, side: int, threads: int, /) -> Array: ...
+def padded(matrix: Array, threads: int, /) -> Array: ...
+def zero_rows_like(like: Array, rows: int, threads: int, /) -> Array: ...
+def move_rows(
+    to: Array, places: Array | None, source: Array, taken: Array | None, adds: bool, threads: int, /
+) -> None: ...
 def cholesky_qr(tall: Array, shifted: bool, threads: int, /) -> tuple[Array, Array] | None: ...
 def multiply_dense(
-    array: Array, steps: _Steps, tile: Sequence[int], scale: float, checks: bool, threads: int, /
-) -> tuple[Array, bool]: ...
+    array: Array,
+    steps: _Steps,
+    tile: Sequence[int],
+    scale: float,
+    checks: bool,
+    measures: bool,
+    threads: int,
+    /,
+) -> tuple[Array, bool, float, float]: ...
+def sketched_gram(
+    array: Array,
+    axis: int,
+    tile: Sequence[int],
+    merged: int,
+    seed: int,
+    stream: int,
+    scale: float,
+    measures: bool,
+    threads: int,
+    /,
+) -> tuple[Array, float, float]: ...
 def gram_dense_single(
     array: Array,
     steps: _Steps,

@@ -10,8 +10,10 @@ from tensketch._numerics.dense_chain import (
     dense_chain,
     dense_gram,
     khatri_rao_dense,
+    sketched_gram,
 )
 from tensketch._runtime.blas import load_blas
+from tensketch._runtime.random import Random
 from tensketch._runtime.threads import using_threads
 
 LAYOUTS = {
@@ -40,6 +42,7 @@ def plain_chain(array, matrices):
         ((37, 53, 131), (5, 13, 10)),
         ((41, 67, 35, 3), (31, 1, 24, 3)),
         ((7, 40_001), (9, 2)),
+        ((23, 31, 67), (7, 12, 19)),
         ((67, 5, 71), (131, 2, 61)),
         ((35, 3, 43), (61, 1, 133)),
         ((173, 3, 45), (37, 2, 5)),
@@ -74,10 +77,11 @@ def test_any_tile_gives_the_same_product(data, shape):
     tile = [data.draw(st.integers(-(-side // 4), side)) for side in shape]
     scale = data.draw(st.sampled_from([1.0, 0.5]))
     steps = [(axis, matrix, -1) for axis, matrix in matrices.items()]
-    found, is_finite = _core.multiply_dense(
-        array, steps, tile, scale, True, data.draw(st.integers(1, 3))
+    found, is_finite, largest, squares = _core.multiply_dense(
+        array, steps, tile, scale, True, True, data.draw(st.integers(1, 3))
     )
     assert is_finite
+    assert (largest, squares) == (scale * np.abs(array).max(), np.sum((scale * array) ** 2))
     assert_close(found, scale * plain_chain(array, matrices))
 
 
@@ -112,6 +116,39 @@ def test_gram_matrices(layout, cpu_level, dtype, threads, rng):
                 dense_gram(array, axis, basis, dtype, 2.0), 4 * basis.T @ gram @ basis, dtype
             )
             assert_close(dense_gram(array, axis, basis, dtype, 1.0, False), gram @ basis, dtype)
+
+
+@pytest.mark.parametrize(("axis", "tile"), [(0, [143, 2, 5]), (1, [3, 143, 4]), (2, [1, 6, 143])])
+def test_a_sketched_gram_matrix_is_that_of_signed_sums(axis, tile, cpu_level, dtype, threads, rng):
+    def gram(unfolding, layout, threads):
+        array = layout(np.moveaxis(unfolding.reshape(143, 11, 13), 0, axis))
+        return _core.sketched_gram(array, axis, tile, 5, 7, 1, 0.5, True, threads)
+
+    load_blas()
+    # For the identity it is S Sᵀ, which shows the CountSketch S.
+    mixing = 4 * gram(np.eye(143), np.ascontiguousarray, 1)[0]
+    sizes, signs = np.count_nonzero(mixing, axis=1), mixing[np.triu_indices(143, 1)]
+    assert_close(mixing @ mixing, sizes * mixing)
+    assert (mixing.diagonal() == 1).all()
+    assert 3 < sizes.mean() <= sizes.max() <= 5
+    assert abs(signs.sum()) < 4 * np.linalg.norm(signs)
+    plain = whole_numbers(rng, (143, 143), dtype)
+    for layout in LAYOUTS.values():
+        found, largest, squares = gram(plain, layout, threads)
+        assert_close(found, plain @ mixing @ plain.T / 4, np.float32)
+        assert (largest, squares) == (np.abs(plain).max() / 2, np.sum(plain.astype(float) ** 2) / 4)
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_a_sketched_gram_matrix_is_close_even_where_fibres_are_alike(axis, dtype, threads, rng):
+    plain = 200 + whole_numbers(rng, (41, 301, 263), dtype)
+    wide = unfold(plain, axis).astype(float)
+    exact = wide @ wide.T
+    with using_threads(threads):
+        assert_close(sketched_gram(plain, axis, 1, Random(0), 1.0), exact, np.float32)
+        missed = np.linalg.norm(sketched_gram(plain, axis, 4, Random(0), 1.0) - exact)
+    # A CountSketch to m columns misses by at most sqrt(2 / m) of the energy, in the mean square.
+    assert 1e-6 < missed / np.trace(exact) < 3 * np.sqrt(8 / wide.shape[1])
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -156,7 +193,7 @@ def test_mismatched_steps_are_refused():
         ([(0, np.ones((4, 2)), -1)] * 2, [4, 5]),
     ):
         with pytest.raises(ValueError, match=r"does not|tied"):
-            _core.multiply_dense(array, steps, tile, 1.0, False, 1)
+            _core.multiply_dense(array, steps, tile, 1.0, False, False, 1)
 
 
 @pytest.mark.parametrize("idle", [(0,), (1,), (2,), (0, 2), (0, 1, 2)])

@@ -14,6 +14,7 @@ from tensketch._numerics.linalg import (
     unfolded,
     weighed,
 )
+from tensketch._numerics.row_moves import put_rows, take_rows, zero_rows_like
 from tensketch._runtime.threads import using_threads
 
 
@@ -25,6 +26,35 @@ def test_tall_products(rows, left, right, cpu_level, dtype, threads, rng):
     )
     assert_close(_core.cross_product(a, b, threads), a.T.astype(float) @ b, dtype)
     assert_close(_core.tall_product(a, small, threads), a.astype(float) @ small, dtype)
+
+
+@pytest.mark.parametrize("shape", [(0, 3), (1, 1), (131,), (57, 2, 3), (20_011, 3), (20_011, 13)])
+@pytest.mark.parametrize("is_padded", [False, True])
+def test_rows_are_moved(shape, is_padded, cpu_level, dtype, threads, rng):
+    plain = rng.standard_normal(shape).astype(dtype)
+    tall = _core.padded(plain, threads) if is_padded and plain.ndim == 2 else plain
+    numbers = rng.permutation(len(plain))[: len(plain) // 2 + 1]
+    with using_threads(threads):
+        taken, placed = take_rows(tall, numbers), zero_rows_like(tall, len(tall))
+        put_rows(placed, numbers, taken)
+        put_rows(placed, numbers[::-1], tall[: len(numbers)], adds=True)
+    expected = np.zeros_like(plain)
+    expected[numbers] = plain[numbers]
+    expected[numbers[::-1]] += plain[: len(numbers)]
+    np.testing.assert_array_equal(taken, plain[numbers], strict=True)
+    np.testing.assert_array_equal(placed, expected, strict=True)
+    assert placed.strides == tall.strides or len(tall) < 2
+
+
+def test_rows_that_do_not_exist_are_refused():
+    tall = np.ones((5, 3))
+    for numbers in [5], [-1]:
+        with pytest.raises(ValueError, match="do not match"):
+            take_rows(tall, np.array(numbers))
+        with pytest.raises(ValueError, match="do not match"):
+            put_rows(tall, np.array(numbers), np.ones((1, 3)))
+    with pytest.raises(ValueError, match="does not match"):
+        put_rows(np.asfortranarray(tall), np.array([0]), np.ones((1, 3)))
 
 
 @pytest.mark.parametrize("share", [0.0005, 0.3, 0.999])

@@ -243,7 +243,8 @@ std::vector<Size> result_shape(const DenseChain<T>& chain) {
 }
 
 template <class T>
-bool multiply_dense(const DenseChain<T>& chain, bool checks, std::span<T> out, Team& team) {
+ProductFacts multiply_dense(const DenseChain<T>& chain, bool checks, bool measures,
+                            std::span<T> out, Team& team) {
   const std::vector<Size> shape = result_shape(chain);
   require(!chain.steps.empty() && cells_of(shape) == length(out), "the result does not match");
   std::vector<Size> strides(shape.size(), 1);
@@ -263,15 +264,19 @@ bool multiply_dense(const DenseChain<T>& chain, bool checks, std::span<T> out, T
       copied ? parts_with_copies(chain, tiling, length(out), team) : std::min(wanted, groups);
   touch_pages(out, team);
   std::vector<Buffer<T>> copies(parts);
+  // A group's sum does not depend on who makes it, so groups go to whichever thread is free.
+  const Size shares = copied ? parts : std::min(groups, parts * tuning::kPortionsPerThread);
+  std::vector<Meter> meters(shares);
   std::atomic<Size> next_group = 0;
   std::atomic<bool> are_small = checks;
   team.run(parts, [&](Size part) {
     TileRunner<T> runner(chain);
     std::vector<Size> sides;
-    const auto process = [&](Range numbers, T* target) {
+    const auto process = [&](Range numbers, T* target, Meter& meter) {
       for (Size number = numbers.begin; number < numbers.end; ++number) {
         Tile tile = tiling[number];
         const T* block = runner.run(tile, sides);
+        if (measures) meter.add(chain.view, tile, chain.scale);
         if (checks && !is_small(block, cells_of(sides))) are_small = false;
         for (const auto& step : chain.steps) tile[step.axis] = {0, sides[step.axis]};
         deposit(block, tile, strides, copied || number % group != 0, target);
@@ -280,18 +285,16 @@ bool multiply_dense(const DenseChain<T>& chain, bool checks, std::span<T> out, T
     };
     if (copied) {
       copies[part] = Buffer<T>(length(out), 0);
-      process(Range{0, tiling.count()}.portion(part, parts), copies[part].data());
+      process(Range{0, tiling.count()}.portion(part, parts), copies[part].data(), meters[part]);
       return;
     }
-    // A group's sum does not depend on who makes it, so groups go to whichever thread is free.
-    const Size shares = std::min(groups, parts * tuning::kPortionsPerThread);
     for (Size share = next_group++; share < shares; share = next_group++) {
       const Range mine = Range{0, groups}.portion(share, shares);
-      process({mine.begin * group, mine.end * group}, out.data());
+      process({mine.begin * group, mine.end * group}, out.data(), meters[share]);
     }
   });
   if (copied) sum_copies(copies, 1, Matrix<T>{out.data(), length(out), 1}, team);
-  return are_small;
+  return {are_small, total_of(meters)};
 }
 
 template <class T>
@@ -336,8 +339,9 @@ Magnitudes gram_dense(const DenseChain<T>& chain, Size axis, bool symmetric, boo
 
 template std::vector<Size> result_shape(const DenseChain<float>&);
 template std::vector<Size> result_shape(const DenseChain<double>&);
-template bool multiply_dense(const DenseChain<float>&, bool, std::span<float>, Team&);
-template bool multiply_dense(const DenseChain<double>&, bool, std::span<double>, Team&);
+template ProductFacts multiply_dense(const DenseChain<float>&, bool, bool, std::span<float>, Team&);
+template ProductFacts multiply_dense(const DenseChain<double>&, bool, bool, std::span<double>,
+                                     Team&);
 template Magnitudes gram_dense(const DenseChain<float>&, Size, bool, bool, Matrix<double>, Team&);
 template Magnitudes gram_dense(const DenseChain<double>&, Size, bool, bool, Matrix<double>, Team&);
 

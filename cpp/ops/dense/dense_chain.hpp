@@ -31,9 +31,15 @@ struct DenseChain {
 template <class T>
 std::vector<Size> result_shape(const DenseChain<T>& chain);
 
-// With `checks`, it returns whether the result is sure to be finite, which saves a pass over that.
+// What a product can tell on the way, each of which saves a pass.
+struct ProductFacts {
+  bool is_finite;    // with `checks`: whether the result is sure to be finite
+  Magnitudes input;  // with `measures`
+};
+
 template <class T>
-bool multiply_dense(const DenseChain<T>& chain, bool checks, std::span<T> out, Team& team);
+ProductFacts multiply_dense(const DenseChain<T>& chain, bool checks, bool measures,
+                            std::span<T> out, Team& team);
 
 // Let X and Y be the unfoldings along `axis` before and after the chain's one step or none, which
 // must be on that axis. out = Y Y' if `symmetric`, and otherwise X Y'. With `measures`, it

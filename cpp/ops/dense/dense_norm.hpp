@@ -14,7 +14,7 @@ struct Magnitudes {
 };
 
 // Measures scale times some tiles of an array. Each thread needs its own.
-class Meter {
+class alignas(64) Meter {
  public:
   void add(const DenseView& view, const Tile& tile, double scale);
   friend Magnitudes total_of(const std::vector<Meter>& meters);

@@ -11,6 +11,7 @@ from .. import _core
 from .._base.checks import as_plain
 from .._base.types import Array, Shape
 from .._runtime.blas import load_blas
+from .._runtime.random import Random
 from .._runtime.threads import thread_count
 from .linalg import memory_order
 
@@ -25,6 +26,9 @@ _FUSED_CELLS = 1 << 19
 _FORCED_CELLS = 1 << 22
 # The contiguous run that a tile should have behind the axis of its first product.
 _RUN_CELLS = 512
+
+# Is given an array's largest magnitude and sum of squares, from a pass that reads it anyway.
+OnMeasured = Callable[[float, float], None]
 
 
 class _Step(NamedTuple):
@@ -49,7 +53,12 @@ def step_cost(shape: Shape, axis: int, rank: int) -> float:
     return rank + READ_COST + turning + READ_COST * rank / shape[axis]
 
 
-def dense_chain(array: Array, matrices: Mapping[int, Array], scale: float = 1.0) -> Array:
+def dense_chain(
+    array: Array,
+    matrices: Mapping[int, Array],
+    scale: float = 1.0,
+    on_measured: OnMeasured | None = None,
+) -> Array:
     """The array times the transpose of a (side, rank) matrix along some axes, in its precision."""
     order = memory_order(array)
     shape = tuple(array.shape[axis] for axis in order)
@@ -64,7 +73,7 @@ def dense_chain(array: Array, matrices: Mapping[int, Array], scale: float = 1.0)
     steps = sorted(
         (_Step(order.index(axis), matrix) for axis, matrix in matrices.items()), key=priority
     )
-    return _run(array.transpose(order), steps, scale).transpose(_undoing(order))
+    return _run(array.transpose(order), steps, scale, on_measured).transpose(_undoing(order))
 
 
 def checked_product(array: Array, axis: int, matrix: Array) -> tuple[Array, bool]:
@@ -73,7 +82,9 @@ def checked_product(array: Array, axis: int, matrix: Array) -> tuple[Array, bool
     order = memory_order(array)
     view, steps = as_plain(array).transpose(order), [_Step(order.index(axis), matrix)]
     tile, _ = _plan(view.shape, steps)
-    result, is_finite = _core.multiply_dense(view, steps, tile, 1.0, True, thread_count())
+    result, is_finite, *_ = _core.multiply_dense(
+        view, steps, tile, 1.0, True, False, thread_count()
+    )
     return result.transpose(_undoing(order)), is_finite
 
 
@@ -109,18 +120,10 @@ def dense_gram(
     dtype: type,
     scale: float,
     symmetric: bool = True,
-    on_measured: Callable[[float, float], None] | None = None,
+    on_measured: OnMeasured | None = None,
 ) -> Array:
-    """For the unfolding X on `axis`, and Y = basis.T @ X: Y @ Y.T, or X @ Y.T if asymmetric.
-
-    `on_measured` is given X's largest magnitude and sum of squares, from the same pass.
-    """
-    load_blas()
-    order = memory_order(array)
-    view, place = as_plain(array).transpose(order), order.index(axis)
-    tile = [1] * view.ndim
-    tile[place] = view.shape[place]
-    _fill(tile, view.shape, max(_TILE_CELLS, min(_RUN_CELLS * tile[place], _FORCED_CELLS)))
+    """For the unfolding X on `axis`, and Y = basis.T @ X: Y @ Y.T, or X @ Y.T if asymmetric."""
+    view, place, tile = _in_whole_fibres(array, axis)
     steps: list[tuple[int, Array, int]] = (
         [] if basis is None else [(place, np.ascontiguousarray(basis, dtype), -1)]
     )
@@ -131,6 +134,35 @@ def dense_gram(
     if on_measured is not None:
         on_measured(largest, squares)
     return gram
+
+
+def sketched_gram(
+    array: Array,
+    axis: int,
+    merged: int,
+    random: Random,
+    scale: float,
+    on_measured: OnMeasured | None = None,
+) -> Array:
+    """An estimate of X @ X.T in float32, from signed sums of up to `merged` distant fibres."""
+    view, place, tile = _in_whole_fibres(array, axis)
+    gram, largest, squares = _core.sketched_gram(
+        view, place, tile, merged, *random, scale, on_measured is not None, thread_count()
+    )
+    if on_measured is not None:
+        on_measured(largest, squares)
+    return gram
+
+
+def _in_whole_fibres(array: Array, axis: int) -> tuple[Array, int, list[int]]:
+    """The array in its memory order, the place of the axis there, and a tile for a Gram matrix."""
+    load_blas()
+    order = memory_order(array)
+    view, place = as_plain(array).transpose(order), order.index(axis)
+    tile = [1] * view.ndim
+    tile[place] = view.shape[place]
+    _fill(tile, view.shape, max(_TILE_CELLS, min(_RUN_CELLS * tile[place], _FORCED_CELLS)))
+    return view, place, tile
 
 
 def _undoing(order: list[int]) -> list[int]:
@@ -181,12 +213,16 @@ def _plan_for_sizes(
     return tile, fused
 
 
-def _run(array: Array, steps: Sequence[_Step], scale: float) -> Array:
+def _run(
+    array: Array, steps: Sequence[_Step], scale: float, on_measured: OnMeasured | None = None
+) -> Array:
     load_blas()
     while steps:
         tile, fused = _plan(array.shape, steps)
-        array, _ = _core.multiply_dense(
-            as_plain(array), steps[:fused], tile, scale, False, thread_count()
+        array, _, largest, squares = _core.multiply_dense(
+            as_plain(array), steps[:fused], tile, scale, False, bool(on_measured), thread_count()
         )
-        steps, scale = steps[fused:], 1.0
+        if on_measured is not None:
+            on_measured(largest, squares)
+        steps, scale, on_measured = steps[fused:], 1.0, None
     return array

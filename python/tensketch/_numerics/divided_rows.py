@@ -110,5 +110,5 @@ def _joined(parts: list[tuple[Array, Array]], count: int) -> Array:
     first = parts[0][1]
     whole = np.zeros((count, *first.shape[1:]), first.dtype)
     for numbers, rows in parts:
-        linalg.put_rows(whole, numbers, rows)
+        whole[numbers] = rows
     return whole

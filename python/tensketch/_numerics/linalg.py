@@ -75,14 +75,6 @@ def ids_among(indices: Array, slices: Array) -> Array:
     return np.where(np.isin(indices, slices), np.searchsorted(slices, indices), -1)
 
 
-def put_rows(array: Array, places: Array, rows: Array) -> None:
-    """array[places] = rows, for a contiguous array. Rows move whole, which is far quicker."""
-    if rows.size:
-        whole = np.dtype((np.void, rows[:1].nbytes))
-        given = np.ascontiguousarray(rows, array.dtype).reshape(-1).view(whole)
-        array.reshape(-1).view(whole)[places] = given
-
-
 def cross(left: Array, right: Array) -> Array:
     """left.T @ right for tall matrices, in float64."""
     return _core.cross_product(left, right, thread_count())

@@ -1,5 +1,6 @@
 """The source for a dense array in memory, which is read where it lies."""
 
+import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -17,6 +18,7 @@ from .._numerics.dense_chain import (
     dense_chain,
     dense_gram,
     khatri_rao_dense,
+    sketched_gram,
     spare_bytes,
 )
 from .._numerics.entries import Entries
@@ -25,6 +27,7 @@ from .._numerics.linalg import compressed, energy, fibres, memory_order, precisi
 from .._numerics.rows import ALL_ROWS, Rows
 from .._numerics.tree import Tree
 from .._runtime.checkpoint import digest
+from .._runtime.random import Random
 from .._runtime.threads import run_parallel
 from .._sketching.hashing import Hash, TensorHash, combine_cells, sketch_dense, split_cells
 from .._sketching.leverage import Sample
@@ -56,15 +59,16 @@ class _Chains:
         self._single_passes = 0
 
     def __call__(self, matrices: Matrices) -> Array:
-        array, scale = self._array, self._magnitude.scale
+        array, chain = self._array, functools.partial(dense_chain, self._array, matrices)
         if precision_of(list(matrices.values())) != np.float32 or array.dtype == np.float32:
-            return dense_chain(array, matrices, scale)
+            return self._magnitude.scaled_pass(chain)
         self._single_passes += 1
         if self._single_passes == _PASSES_BEFORE_COPY and 4 * array.size <= _LARGEST_COPY:
             self._single = np.empty_like(array, np.float32, subok=False)
+            scale = self._magnitude.scale
             np.multiply(array, scale, out=self._single, dtype=np.float64, casting="same_kind")
         if self._single is None:
-            return dense_chain(array, matrices, scale)
+            return self._magnitude.scaled_pass(chain)
         return dense_chain(self._single, matrices)
 
 
@@ -123,6 +127,11 @@ class DenseSource(Listed, Grams):
 
     def gram(self, factors: Factors, mode: int, dtype: type) -> Array:
         return self._gram(factors, mode, dtype, True)
+
+    def sketched_gram(self, mode: int, merged: int, random: Random) -> Array:
+        return self._magnitude.scaled_pass(
+            functools.partial(sketched_gram, self.array, mode, merged, random)
+        )
 
     def gram_times(self, factors: Factors, mode: int) -> Array:
         if self.shape[mode] > _LONGEST_FUSED:
@@ -246,18 +255,16 @@ class DenseSource(Listed, Grams):
         return result
 
     def _gram(self, factors: Factors, mode: int, dtype: type, symmetric: bool) -> Array:
-        basis, magnitude = factors[mode], self._magnitude
+        basis = factors[mode]
         if others := other_factors(factors, mode):
             size = product_cells(self.shape, others) * next(iter(others.values())).itemsize
             require_memory(
                 size, "the partly compressed tensor", "lower rank, or use method='hosvd'"
             )
             return dense_gram(self._partials.remember(others), mode, basis, dtype, 1.0, symmetric)
-        if magnitude.is_pending:
-            gram = dense_gram(self.array, mode, basis, dtype, 1.0, symmetric, magnitude.settle)
-            if magnitude.scale == 1:
-                return gram
-        return dense_gram(self.array, mode, basis, dtype, magnitude.scale, symmetric)
+        return self._magnitude.scaled_pass(
+            lambda scale, seen: dense_gram(self.array, mode, basis, dtype, scale, symmetric, seen)
+        )
 
     def _boxes(self) -> Iterator[Box]:
         return row_major_boxes(self.shape, BLOCK_CELLS, memory_order(self.array))

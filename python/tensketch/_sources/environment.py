@@ -36,15 +36,16 @@ def sparse_environment(
         notes["cores"] = layout
         for halves in kept.values():
             halves.forget()
-    total = np.zeros(cores[v].shape)
+    total = np.zeros(cores[v].shape) if count == 0 or count > step else None
     for start in range(0, count, step):
         part = slice(start, start + step)
         halves = kept.pop(start) if start in kept else Halves(entries.part(part), tree)
         keeps = is_sweep and (halves.has_vectors or fits(3 * halves.bytes_for(cores)))
-        total += halves.environment(cores, v, scale, keeps)
+        term = halves.environment(cores, v, scale, keeps)
+        total = term if total is None else np.add(total, term, out=total)
         if keeps:
             kept[start] = halves
-    return total.astype(cores[v].dtype, copy=False)
+    return np.array(total, cores[v].dtype, order="C")  # a copy, since a lone term may be kept
 
 
 def dense_environment(source: Chains, tree: Tree, cores: Sequence[Array], v: int) -> Array:

@@ -12,7 +12,8 @@ import numpy as np
 
 from .._base.types import Array
 from .._numerics.divided_rows import DividedRows
-from .._numerics.linalg import column_lengths, put_rows
+from .._numerics.linalg import column_lengths
+from .._numerics.row_moves import put_rows, take_rows, zero_rows_like
 from .._numerics.rows import ALL_ROWS, Rows
 from .._runtime.processes import Processes
 from .directory import Directory, union
@@ -116,10 +117,9 @@ class DividedLoans(Loans):
 
     def folded(self, terms: Array) -> Array:
         received = self._swapped(terms, self._borrowed, self._lent)
-        total = terms.take(self._own, axis=0)
+        total = take_rows(terms, self._own, zero_rows_like(terms, len(self._own)))
         for places, theirs in zip(self._lent, received, strict=True):  # in a fixed order
-            theirs += total.take(places, axis=0)
-            put_rows(total, places, theirs)
+            put_rows(total, places, theirs, adds=True)
         return total
 
     def completed(self, terms: Array) -> Array:
@@ -139,8 +139,7 @@ class DividedLoans(Loans):
 
     def _on_local_rows(self, mine: Array) -> Array:
         received = self._swapped(mine, self._lent, self._borrowed)
-        local = np.empty((len(self.local), *mine.shape[1:]), mine.dtype)
-        local[:1] = 0  # which may be nobody's
+        local = zero_rows_like(mine, len(self.local))
         for places, rows in zip([self._own, *self._borrowed], [mine, *received], strict=True):
             put_rows(local, places, rows)
         return local
@@ -148,7 +147,7 @@ class DividedLoans(Loans):
     def _swapped(self, rows: Array, sent: Sequence[Array], taken: Sequence[Array]) -> list[Array]:
         received = [np.empty((len(places), *rows.shape[1:]), rows.dtype) for places in taken]
         self._processes.swap(
-            [[rows.take(places, axis=0)] for places in sent], [[r] for r in received]
+            [[take_rows(rows, places)] for places in sent], [[r] for r in received]
         )
         return received
 

@@ -1,11 +1,13 @@
 """The scale and the energy of a dense array, and the check that its values are finite."""
 
 import math
+from collections.abc import Callable
 
 from .. import _core
 from .._base.checks import check_finite
 from .._base.types import Array, Shape
 from .._numerics.blocks import corner, row_major_boxes
+from .._numerics.dense_chain import OnMeasured
 from .._numerics.linalg import memory_order, unit_scale
 from .._runtime.threads import thread_count
 from .chains import BLOCK_CELLS
@@ -28,7 +30,7 @@ def _seems_plain(view: Array) -> bool:
 class Magnitude:
     """A large array that seems to need no scaling is measured only when a figure is asked for.
 
-    Until then it `is_pending`, and a pass that reads all of it anyway can `settle` the figures.
+    Until then it `is_pending`, and a pass that reads all of it anyway can settle the figures.
     A block, which has an offset, is measured at once, so that a bad one is refused before its use.
     """
 
@@ -52,9 +54,17 @@ class Magnitude:
 
     def require(self) -> None:
         if self.is_pending:
-            self.settle(*_core.measure_dense(self._view, 1.0, thread_count()))
+            self._settle(*_core.measure_dense(self._view, 1.0, thread_count()))
 
-    def settle(self, largest: float, squares: float) -> None:
+    def scaled_pass(self, run: Callable[[float, OnMeasured | None], Array]) -> Array:
+        """run(scale, on_measured), for a pass that can measure the array as it reads it."""
+        if self.is_pending:
+            result = run(1.0, self._settle)
+            if self.scale == 1:
+                return result
+        return run(self.scale, None)
+
+    def _settle(self, largest: float, squares: float) -> None:
         """Take the largest magnitude and the sum of the squares of the unscaled array."""
         if not math.isfinite(squares):
             self._check_finite()

@@ -225,7 +225,10 @@ class Observations:
 
 def cp_values(weights: Array, factors: Sequence[Array]) -> Predict:
     weights = weights.astype(np.float64, copy=False)
-    return lambda ids: _core.predict_cp(ids, factors, weights, thread_count())
+    dtype = np.result_type(*factors)
+    # Otherwise each block of entries would pad every factor again.
+    tables = [_core.padded(f.astype(dtype, copy=False), thread_count()) for f in factors]
+    return lambda ids: _core.predict_cp(ids, tables, weights, thread_count())
 
 
 def _numbered(column: Array, side: int, processes: Processes) -> tuple[Array, Array]:

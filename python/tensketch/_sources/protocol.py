@@ -13,6 +13,7 @@ from .._numerics.entries import Entries
 from .._numerics.largest import Cells
 from .._numerics.rows import Rows
 from .._numerics.tree import Tree
+from .._runtime.random import Random
 from .._sketching.hashing import Hash, TensorHash
 from .._sketching.leverage import Sample
 from .error_sketch import ErrorSketch
@@ -146,6 +147,10 @@ class Grams(ABC):
     @abstractmethod
     def gram(self, factors: Factors, mode: int, dtype: type) -> Array:
         """Y @ Y.T for the unfolding along `mode` of X times the factors, its own included."""
+
+    @abstractmethod
+    def sketched_gram(self, mode: int, merged: int, random: Random) -> Array:
+        """The same for X alone, estimated in float32 from signed sums of `merged` fibres."""
 
 
 class Skewed(ABC):

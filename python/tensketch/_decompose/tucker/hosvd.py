@@ -23,6 +23,10 @@ _TOL = 1e-6
 _EIGH_COST = 20
 # The fixed cost of a round of subspace iteration, about 50 microseconds.
 _ROUND_COST = 2e6
+# The first Gram matrix takes so many sums of fibres for each column of the rank. On a video, its
+# excess error is then a tenth of what would call for a further sweep.
+_SUMS_PER_COLUMN = 4000
+_MERGE_COST = 32  # in multiply-adds for each cell
 
 
 def hosvd(job: Job, options: object) -> Fit:
@@ -72,10 +76,16 @@ def quick_sthosvd(job: Job, grams: Grams, widths: Ranks) -> Parts:
         side, rank, cells = sides[mode], given_ranks(widths)[mode], math.prod(sides)
         # A Gram matrix is worth two rounds. After the first step, the second costs little.
         rounds = 2 if done else 1
+        merged = 1 if done else max(cells // (side * _SUMS_PER_COLUMN * job.rank_of[mode]), 1)
+        per_cell = min(side / 2, side / 2 / merged + _MERGE_COST)
         if rank == side:
             factors[mode] = np.eye(side, dtype=np.float32)
-        elif cells * side / 2 + _EIGH_COST * side**3 <= 2 * (cells * 2 * rank + _ROUND_COST):
-            factors[mode] = basis = by_gram(grams, factors, mode, job.rank_of[mode], rank)
+        elif cells * per_cell + _EIGH_COST * side**3 <= 2 * (cells * 2 * rank + _ROUND_COST):
+            if per_cell < side / 2:
+                gram = grams.sketched_gram(mode, merged, job.random.child(mode))
+            else:
+                gram = grams.gram(factors, mode, np.float32)
+            factors[mode] = basis = by_gram(gram, job.rank_of[mode], rank)
             rank = basis.shape[1]
         else:
             factors[mode] = by_random_rounds(

@@ -14,13 +14,13 @@ import numpy as np
 
 from ..._base.types import Array, Shape
 from ..._models.tucker_algebra import Parts
-from ..._numerics.dense_chain import dense_chain, dense_gram
 from ..._numerics.linalg import energy, ids_among, memory_order, qr, times
 from ..._numerics.spectra import falling_eigh
 from ..._runtime.random import Random
+from ..._runtime.threads import run_parallel
 from ..._sketching.leverage import Sample
 from ..._sources.dense import DenseSource
-from ..._sources.protocol import Piece
+from ..._sources.protocol import Piece, Source
 from .job import Fit, Job
 from .singular_vectors import with_factor
 
@@ -35,6 +35,9 @@ _GAP = 8  # a ratio of eigenvalues in the probe, which noise of up to about 30% 
 _MOST_DOUBT, _MOST_EXCESS = 1e-3, 3e-3
 # Under this share of the energy, a difference of energies cannot show such an excess.
 _LEAST_LOSS = 1e-11
+# The sample is worked on in parts that stay in cache. From an array, it is never held whole.
+_PART_CELLS = 1 << 16
+_FAR = 1e30  # from this magnitude on, the sample is scaled so that its squares stay in range
 
 
 class SampledFit(NamedTuple):
@@ -58,7 +61,8 @@ class EvenFibres(NamedTuple):
     def placed(self) -> Mapping[int, int]:
         return {0: self.others[0], 2: self.mode}
 
-    def ask(self, piece: Piece) -> Array:
+    def rows_in(self, piece: Piece | Source) -> Array:
+        """Each fibre's ids in the piece's other modes, with -1 where it passes by."""
         first, *rest = self.others
         slices, sides = piece.slices(first), [self.shape[other] for other in rest]
         edges = np.arange(self.per_slice + 1) * math.prod(sides) // self.per_slice
@@ -67,7 +71,10 @@ class EvenFibres(NamedTuple):
         indices = np.unravel_index((edges[:-1] + draws % np.diff(edges)).ravel(), sides)
         pairs = zip(indices, rest, strict=True)
         ids = [ids_among(index, piece.slices(other)) for index, other in pairs]
-        rows = np.array([np.repeat(np.arange(len(slices)), self.per_slice), *ids])
+        return np.array([np.repeat(np.arange(len(slices)), self.per_slice), *ids])
+
+    def ask(self, piece: Piece) -> Array:
+        rows = self.rows_in(piece)
         is_inside = (rows >= 0).all(axis=0)
         if piece.array is not None and piece.scale == 1 and is_inside.all():
             taken = np.moveaxis(piece.array, self.mode, -1)[tuple(rows)]
@@ -76,7 +83,7 @@ class EvenFibres(NamedTuple):
             if is_inside.any():
                 sample = Sample(rows[:, is_inside], np.ones(np.count_nonzero(is_inside)))
                 taken[is_inside] = piece.sample_fibres(self.mode, sample).to_dense().T
-        return taken.reshape(len(slices), self.per_slice, -1)
+        return taken.reshape(-1, self.per_slice, taken.shape[1])
 
 
 def sampled_fit(job: Job, solve: Callable[[Job], Fit], spare: int = 0) -> SampledFit | None:
@@ -93,10 +100,11 @@ def sampled_fit(job: Job, solve: Callable[[Job], Fit], spare: int = 0) -> Sample
         found := _subspace(job, question, spare)
     ) is None:
         return None
-    (basis, expected), mode = found, question.mode
+    (basis, root), mode = found, question.mode
     # Y = X ×ₙ Uᵀ. The sample's own best subspace leaves, in the mean, less than the whole's does.
     small = DenseSource(source.project(with_factor([None] * len(job.ranks), mode, basis)))
     outside = source.energy - small.energy / small.scale**2
+    expected = (root * source.scale if isinstance(source, DenseSource) else root) ** 2
     if outside > (1 + _MOST_EXCESS) * expected:
         return None
     core, factors = solve(dataclasses.replace(job.as_start(), source=small)).parts
@@ -126,39 +134,58 @@ def _planned_sample(job: Job) -> EvenFibres | None:
 
 
 def _subspace(job: Job, question: EvenFibres, spare: int) -> tuple[Array, float] | None:
-    """A basis of the mode's signal, and the least energy that any such basis should leave out."""
+    """A basis of the mode's signal, and the least norm that any such basis should leave out.
+
+    An array is read unscaled, since the pass that finds its scale is still to come.
+    """
     source, rank = job.source, job.rank_of[question.mode]
     side, widest = source.shape[question.mode], rank + rank // 2 + 2
-    sample = None
     if isinstance(source, DenseSource):
-        draws = job.random.named("probe")
-        sides = [source.shape[other] for other in question.others]
-        rows = [(draws.child(n).uniform(6 * widest) * s).astype(int) for n, s in enumerate(sides)]
-        probe = np.moveaxis(source.array, question.mode, -1)[tuple(rows)]
+        held, draws = np.moveaxis(source.array, question.mode, -1), job.random.named("probe")
+        ids = [draws.child(n).uniform(6 * widest) * s for n, s in enumerate(held.shape[:-1])]
+        probe = held[tuple(np.array(ids, int))]
     else:  # even a few fibres take a pass
-        sample = source.answer([question])[0].reshape(-1, side)
-        probe = sample[:: max(len(sample) // (6 * widest), 1)]
-    if (basis := _before_gap(probe, max(rank - spare, 1), rank, widest)) is None:
+        held = source.answer([question])[0].reshape(-1, side)
+        probe = held[:: max(len(held) // (6 * widest), 1)]
+    if not 0 < (peak := float(np.abs(probe, dtype=np.float64).max())) < math.inf:
         return None
-    if sample is None:
-        sample = source.answer([question])[0].reshape(-1, side)
-    basis = qr(dense_gram(sample, 1, basis, np.float64, 1.0, symmetric=False))[0]
-    inside = dense_chain(sample, {1: basis})
-    energies = np.einsum("ij,ij->i", sample, sample, dtype=np.float64)
-    losses = energies - np.einsum("ij,ij->i", inside, inside)
+    probe = np.divide(probe, peak, dtype=np.float64)
+    if (rough := _before_gap(probe, max(rank - spare, 1), rank, widest)) is None:
+        return None
+    unit = 1.0 if 1 / _FAR < peak < _FAR else peak
+    rows = question.rows_in(source) if held.ndim > 2 else np.arange(len(held))[None]
+    step = max(_PART_CELLS // side, 16 * widest)  # so that all their products are small too
+    parts = np.split(rows, range(step, rows.shape[1], step), axis=1)
+
+    def of_parts(measure: Callable[[Array], Array]) -> list[Array]:
+        def task(number: int) -> Array:
+            fibres = held[tuple(parts[number])].astype(np.float64, copy=False)
+            with np.errstate(all="ignore"):
+                return measure(fibres if unit == 1 else np.divide(fibres, unit, out=fibres))
+
+        return run_parallel(task, len(parts))
+
+    product = np.sum(of_parts(lambda fibres: fibres.T @ (fibres @ rough)), axis=0)
+    if not np.isfinite(product).all():
+        return None
+    basis = qr(product)[0]
+    energies, kept = np.hstack(of_parts(lambda f: np.array([_squares(f), _squares(f @ basis)])))
+    losses = energies - kept
     mean, count = float(losses.mean()), len(losses)
     is_even = losses.std() <= _MOST_DOUBT * mean * math.sqrt(count)
     if not (is_even and mean > _LEAST_LOSS * energies.mean()):
         return None
-    return basis, mean * (1 + basis.shape[1] / count) * math.prod(source.shape) / side
+    fibres = math.prod(source.shape) / side
+    return basis, unit * math.sqrt(mean * (1 + basis.shape[1] / count) * fibres)
+
+
+def _squares(fibres: Array) -> Array:
+    squares: Array = np.einsum("ij,ij->i", fibres, fibres)
+    return squares
 
 
 def _before_gap(probe: Array, least: int, rank: int, widest: int) -> Array | None:
     """The leading right singular vectors, up to the last wide gap and at least `rank` of them."""
-    peak = float(np.abs(probe, dtype=np.float64).max())
-    if not 0 < peak < math.inf:
-        return None
-    probe = np.divide(probe, peak, dtype=np.float64)
     values, vectors = falling_eigh(probe @ probe.T)
     gaps = [g for g in range(least, widest + 1) if values[g - 1] > _GAP * values[g]]
     return qr(probe.T @ vectors[:, : max(gaps[-1], rank)])[0] if gaps else None

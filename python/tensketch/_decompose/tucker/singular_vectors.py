@@ -31,13 +31,13 @@ def short_grams(source: Data, modes: Sequence[int]) -> Grams | None:
     return source if is_short and isinstance(source, Grams) else None
 
 
-def by_gram(source: Grams, factors: Factors, mode: int, rank: int, width: int) -> Array:
+def by_gram(gram: Array, rank: int, width: int) -> Array:
     """A float32 basis, which is blind to directions weaker than the root of that precision.
 
     It has `width` columns where the other modes may change which `rank` of them are best. They do
     not if the spectrum has a wide gap there, and it hardly matters if the spectrum is flat.
     """
-    values, vectors = falling_eigh(source.gram(factors, mode, np.float32))
+    values, vectors = falling_eigh(gram)
     has_gap = width > rank and values[rank - 1] > _GAP * values[rank]
     is_flat = values[rank - 1] < _FLAT * values[width - 1]
     return np.ascontiguousarray(vectors[:, : rank if has_gap or is_flat else width], np.float32)
