@@ -74,7 +74,9 @@ class PowerSteps(Objective[Orthonormal]):
         return super().sweep(model, step)
 
     def update(self, model: Orthonormal, mode: int, step: Step) -> Orthonormal:
-        model.parts = power_step(self._source, model.parts, mode, relaxation=step.relaxation)
+        # A factor that spans its whole mode has nothing to gain.
+        if model.parts.core.shape[mode] < self._source.extents[mode]:
+            model.parts = power_step(self._source, model.parts, mode, relaxation=step.relaxation)
         return model
 
     def score(self, model: Orthonormal) -> Score:
