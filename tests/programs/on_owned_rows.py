@@ -202,11 +202,11 @@ def failing(owner, name, call):
     """The last rank runs out of memory at that call of a function."""
     real, calls = getattr(owner, name), []
 
-    def counted(*arguments):
+    def counted(*arguments, **options):
         calls.append(None)
         if len(calls) == call and ME == COUNT - 1:
             raise MemoryError("no room")
-        return real(*arguments)
+        return real(*arguments, **options)
 
     setattr(owner, name, counted)
     try:

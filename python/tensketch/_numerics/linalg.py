@@ -11,7 +11,9 @@ from .. import _core
 from .._base.types import Array, Factors, Ranks, Shape
 from .._runtime.random import Random
 from .._runtime.threads import thread_count
+from .matmul import matmul
 
+_LEAST_SHARED_CELLS = 1 << 19  # for threads of Python, which are slow to start
 _LEAST_THREADED_CELLS = 1 << 16
 _CACHED_BYTES, _PAGE_BYTES = 1 << 19, 4096
 
@@ -112,7 +114,12 @@ def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
     """The product with a (new, old) matrix along `mode`."""
     before, after = tensor.shape[:mode], tensor.shape[mode + 1 :]
     folded = tensor.reshape(math.prod(before), tensor.shape[mode], math.prod(after))
-    product = folded[:, :, 0] @ matrix.T if folded.shape[2] == 1 else matrix @ folded
+    if folded.size < _LEAST_SHARED_CELLS:
+        product = folded[:, :, 0] @ matrix.T if folded.shape[2] == 1 else matrix @ folded
+    elif folded.shape[2] == 1:
+        product = matmul(folded[:, :, 0], matrix.T)
+    else:
+        product = matmul(np.broadcast_to(matrix, (len(folded), *matrix.shape)), folded)
     return product.reshape(*before, len(matrix), *after)
 
 
