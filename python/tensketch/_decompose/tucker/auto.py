@@ -30,8 +30,8 @@ from .sampled import sampled_fit
 from .sizes import working_bytes
 from .small import small_fit
 from .start import continues_init
-from .sweeps import SWEEPS, refine
-from .wide import WIDE, heavy_start, or_searched, sketched_start, wide_sweeps
+from .sweeps import SWEEPS, refine, wide_sweeps
+from .wide import WIDE, heavy_start, or_searched, sketched_start
 
 # Where the heavy part did not settle, gains are slow and many optima are close.
 _SLOW = WIDE.but(tol=2e-3)

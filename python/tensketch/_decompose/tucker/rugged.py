@@ -17,7 +17,7 @@ from ..._fitting.cp_squares import ExactSquares
 from ..._fitting.iterate import Iterate
 from ..._fitting.loop import Schedule, run_sweeps
 from ..._fitting.stopping import Rough
-from ..._fitting.tucker_squares import Orthonormal, PowerSteps, projected
+from ..._fitting.tucker_squares import projected
 from ..._models.cp_algebra import Terms
 from ..._models.tucker_algebra import truncated
 from ..._models.tucker_ranks import attainable
@@ -25,6 +25,7 @@ from ..._numerics.linalg import cast, compressed, energy, times
 from ..._sources.protocol import Listed, entry_count, heavy_part, on_all_rows
 from .job import Job
 from .of_terms import best_mixtures
+from .sweeps import wide_sweeps
 
 # With these, five seeds end within 4% of each other on word sequences of orders 5 and 6. Without
 # the crossings they were up to 9% lower.
@@ -99,8 +100,7 @@ def _bases(job: Job, matrices: list[Array]) -> list[Array]:
 
 
 def _swept(job: Job, factors: Factors, sweeps: int) -> _Found:
-    start, schedule = projected(job.source, factors), Schedule(sweeps, 0, Rough(0))
-    swept = run_sweeps(PowerSteps(job.source, job.modes), Orthonormal(start), schedule, job)
+    swept = wide_sweeps(job, projected(job.source, factors), Schedule(sweeps, 0, Rough(0)))
     core, found = swept.model.parts
     return _Found(energy(core), [factor for _, factor in compressed(found)])
 

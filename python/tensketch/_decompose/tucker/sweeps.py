@@ -1,12 +1,18 @@
 """Exact sweeps, from a start to a fit."""
 
-from ..._fitting.loop import Schedule, run_sweeps
+from ..._fitting.loop import Schedule, Sweeps, run_sweeps
 from ..._fitting.tucker_squares import Orthonormal, PowerSteps, in_double, projected
 from ..._models.tucker_algebra import Parts
 from .job import Fit, Job
 
 # On the benchmark's tensors this gives 99.5% or more of the best energy known.
 SWEEPS = Schedule(max_sweeps=100, tol=2e-3)
+
+
+def wide_sweeps(job: Job, start: Parts, schedule: Schedule) -> Sweeps[Orthonormal]:
+    """Sweeps that only lead to a start."""
+    objective = PowerSteps(job.source, job.modes)
+    return run_sweeps(objective, Orthonormal(start), schedule, job.as_start())
 
 
 def refine(job: Job, start: Parts, schedule: Schedule, objective: PowerSteps | None = None) -> Fit:

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..._base.ranks import larger_ranks, mapped_ranks
 from ..._base.types import Array, Factors, Ranks
-from ..._fitting.loop import Schedule, Sweeps, run_sweeps
+from ..._fitting.loop import Schedule
 from ..._fitting.stopping import Rough
-from ..._fitting.tucker_squares import Orthonormal, PowerSteps, projected
+from ..._fitting.tucker_squares import projected
 from ..._models.tucker_algebra import Parts, truncated
 from ..._models.tucker_ranks import attainable
 from ..._numerics.empty_slices import with_empty_slices
@@ -17,6 +17,7 @@ from ..._sources.protocol import Source, entry_count, heavy_part, on_all_rows
 from .job import Job
 from .rugged import searched_factors
 from .start import range_finder
+from .sweeps import wide_sweeps
 
 WIDE = Schedule(max_sweeps=8, tol=3e-2, stopping=Rough(error=1e-2))
 # At 1e-2, half of the runs on trigrams stopped on a plateau that is 1% short.
@@ -32,11 +33,6 @@ _NESTED_SHARE, _NESTED_FROM = 6, 100_000
 
 def sketched_start(job: Job, known: Factors | None) -> Parts:
     return projected(job.source, range_finder(job, known)[0])
-
-
-def wide_sweeps(job: Job, start: Parts, schedule: Schedule) -> Sweeps[Orthonormal]:
-    objective = PowerSteps(job.source, job.modes)
-    return run_sweeps(objective, Orthonormal(start), schedule, job.as_start())
 
 
 def _part_model(
