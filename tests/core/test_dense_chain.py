@@ -15,6 +15,7 @@ from tensketch._numerics.dense_chain import (
 from tensketch._runtime.blas import load_blas
 from tensketch._runtime.random import Random
 from tensketch._runtime.threads import using_threads
+from tensketch._sources.dense import DenseSource
 
 LAYOUTS = {
     "C": np.ascontiguousarray,
@@ -42,6 +43,8 @@ def plain_chain(array, matrices):
         ((37, 53, 131), (5, 13, 10)),
         ((41, 67, 35, 3), (31, 1, 24, 3)),
         ((7, 40_001), (9, 2)),
+        ((139, 7_001), (3, 41)),
+        ((9_001, 5, 27), (37, 2, 5)),
         ((23, 31, 67), (7, 12, 19)),
         ((67, 5, 71), (131, 2, 61)),
         ((35, 3, 43), (61, 1, 133)),
@@ -182,6 +185,19 @@ def test_a_product_that_may_not_be_finite_says_so(bad, cpu_level, threads):
     for axis, side in enumerate(array.shape):
         with using_threads(threads):
             assert not checked_product(array, axis, np.ones((side, 3)))[1]
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_an_unfolding_is_contracted_with_no_other_factor(layout, dtype, threads, rng):
+    plain = whole_numbers(rng, (13, 301, 5, 17), dtype)
+    with using_threads(threads):
+        source = DenseSource(LAYOUTS[layout](plain))
+        for mode, side in enumerate(plain.shape):
+            core = rng.standard_normal([3 if m == mode else n for m, n in enumerate(plain.shape)])
+            factors = [np.ones((side, 3), dtype) if m == mode else None for m in range(4)]
+            found = source.contract(factors, core, mode)
+            assert found.dtype == dtype
+            assert_close(found, unfold(plain, mode) @ unfold(core, mode).T, dtype)
 
 
 def test_mismatched_steps_are_refused():

@@ -8,8 +8,10 @@ from tensketch._numerics.linalg import (
     column_lengths,
     column_peaks,
     complete_basis,
+    energy,
     fibres,
     in_precision,
+    mode_product,
     qr,
     unfolded,
     weighed,
@@ -44,6 +46,17 @@ def test_rows_are_moved(shape, is_padded, cpu_level, dtype, threads, rng):
     np.testing.assert_array_equal(taken, plain[numbers], strict=True)
     np.testing.assert_array_equal(placed, expected, strict=True)
     assert placed.strides == tall.strides or len(tall) < 2
+
+
+@pytest.mark.parametrize("shape", [(7, 5, 3), (3001, 19, 17), (3, 19, 17_001)])
+def test_energies_and_mode_products_of_cores(shape, dtype, threads, rng):
+    core = rng.standard_normal(shape).astype(dtype)
+    with using_threads(threads):
+        assert energy(core.T) == pytest.approx(np.sum(core.astype(float) ** 2), rel=1e-14)
+        for mode, side in enumerate(shape):
+            matrix = rng.standard_normal((11, side)).astype(dtype)
+            expected = rebuild(core, [matrix if m == mode else None for m in range(3)])
+            assert_close(mode_product(core, matrix, mode), expected, dtype)
 
 
 def test_rows_that_do_not_exist_are_refused():

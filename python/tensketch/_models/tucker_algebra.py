@@ -107,6 +107,8 @@ def _best_rotations(parts: Parts, ranks: Ranks, negligible: float) -> list[Array
         None if axes is None else axes[:, :rank]
         for axes, rank in zip(_axes(parts), ranks, strict=True)
     ]
+    if len(given_ranks(ranks)) == 1:  # the leading axes are then the best
+        return rotations
     total = energy(core)
     kept = energy(_product(core, transposed(rotations)))
     for _ in range(_MAX_CORE_SWEEPS if total - kept > 1e-12 * total else 0):

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,9 @@ _FUSED_CELLS = 1 << 19
 _FORCED_CELLS = 1 << 22
 # The contiguous run that a tile should have behind the axis of its first product.
 _RUN_CELLS = 512
+# A larger matrix leaves the cache, and is read or packed again for each tile. So a tile then takes
+# only so many of its rows, and uses them on as many fibres as it can.
+_CACHED_MATRIX_BYTES, _DEPTH = 1 << 20, 1024
 
 # Is given an array's largest magnitude and sum of squares, from a pass that reads it anyway.
 OnMeasured = Callable[[float, float], None]
@@ -169,9 +172,9 @@ def _undoing(order: list[int]) -> list[int]:
     return sorted(range(len(order)), key=order.__getitem__)
 
 
-def _fill(tile: list[int], shape: Shape, cells: int, first_axis: int = 0) -> None:
-    """Grow the tile from its last axis towards `first_axis`, in even portions, up to `cells`."""
-    for axis in reversed(range(first_axis, len(shape))):
+def _fill(tile: list[int], shape: Shape, cells: int, held: Container[int] = ()) -> None:
+    """Grow the tile from its last axis on, but for the `held`, in even portions, up to `cells`."""
+    for axis in (axis for axis in reversed(range(len(shape))) if axis not in held):
         most = max(min(cells * tile[axis] // math.prod(tile), shape[axis]), tile[axis])
         portions = max(round(shape[axis] / most), 1)
         tile[axis] = min(-(-shape[axis] // portions), shape[axis])
@@ -192,8 +195,17 @@ def _plan_for_sizes(
     shape: Shape, steps: tuple[tuple[int, int, bool], ...], itemsize: int
 ) -> tuple[list[int], int]:
     tile, (first, first_rank, _) = [1] * len(shape), steps[0]
-    _fill(tile, shape, _RUN_CELLS, first + 1)
+    _fill(tile, shape, _RUN_CELLS, range(first + 1))
     tile[first] = min(shape[first], max(_FUSED_CELLS // max(math.prod(tile), _SHORTEST_RUN), 1))
+    long = {
+        axis
+        for axis, rank, is_tied in steps
+        if not is_tied
+        and shape[axis] > _DEPTH
+        and shape[axis] * rank * itemsize > _CACHED_MATRIX_BYTES
+    }
+    deepest = [_DEPTH if axis in long else side for axis, side in enumerate(shape)]
+    tile[first] = min(tile[first], deepest[first])
     cells, fused = math.prod(shape) // shape[first] * first_rank, 1
     for axis, rank, is_tied in steps[1:]:
         rest = math.prod(tile) // tile[axis]
@@ -201,7 +213,7 @@ def _plan_for_sizes(
             if axis > first or first_rank < shape[first]:  # else whole rows are read in place
                 tile[axis] = max(min(_TILE_CELLS // rest, shape[axis]), tile[axis])
         elif cells * itemsize > spare_bytes(math.prod(shape)):
-            tile[axis] = max(min(_FORCED_CELLS // rest, shape[axis]), tile[axis])
+            tile[axis] = max(min(_FORCED_CELLS // rest, deepest[axis]), tile[axis])
         elif rest * shape[axis] <= _FUSED_CELLS:
             tile[axis] = shape[axis]
         else:
@@ -209,7 +221,10 @@ def _plan_for_sizes(
         cells, fused = cells // shape[axis] * rank, fused + 1
     # A matrix with more columns than rows makes the result larger than the tile.
     growth = max(first_rank / tile[first], 1)
-    _fill(tile, shape, int(_TILE_CELLS / growth))
+    held = long.intersection(axis for axis, _, _ in steps[:fused])
+    _fill(tile, shape, int(_TILE_CELLS / growth), held)
+    if held and 2 * math.prod(tile) * growth < _TILE_CELLS:  # there are few fibres
+        _fill(tile, shape, int(_TILE_CELLS / growth))
     return tile, fused
 
 

@@ -13,13 +13,15 @@ from .._runtime.random import Random
 from .._runtime.threads import thread_count
 from .matmul import matmul
 
-_LEAST_SHARED_CELLS = 1 << 19  # for threads of Python, which are slow to start
+_LEAST_SHARED_CELLS = 1 << 19  # below this, NumPy is done before the threads have started
 _LEAST_THREADED_CELLS = 1 << 16
 _CACHED_BYTES, _PAGE_BYTES = 1 << 19, 4096
 
 
 def energy(array: Array) -> float:
-    """The squared norm, summed pairwise in float64."""
+    """The squared norm, summed in float64 to within a few roundings."""
+    if array.size >= _LEAST_SHARED_CELLS and array.dtype in (np.float32, np.float64):
+        return _core.measure_dense(array.transpose(memory_order(array)), 1.0, thread_count())[1]
     return float(np.square(array, dtype=np.float64).sum())
 
 

@@ -111,6 +111,12 @@ class DenseSource(Listed, Grams):
 
     def contract(self, factors: Factors, core: Array, mode: int) -> Array:
         others, dtype = other_factors(factors, mode), precision_of(factors)
+        order = memory_order(self.array)
+        view, place = self.array.transpose(order), order.index(mode)
+        if not others and view.flags.c_contiguous and place in (0, view.ndim - 1):
+            # The unfolding is a view, so the kernel reads it where it lies.
+            right = fibres(core.transpose(order), place).astype(dtype, copy=False)
+            return dense_chain(unfolded(view, place), {1: right}, self.scale)
         right = fibres(core, mode).astype(dtype, copy=False)
         if others and self._partials.fits(others):
             return unfolded(self._partials.product(others, mode), mode) @ right
@@ -273,4 +279,4 @@ class DenseSource(Listed, Grams):
         return {other: self.slices(other) for other in range(len(self.shape)) if other != mode}
 
     def _scaled(self, block: Array, dtype: Any = np.float64) -> Array:
-        return np.multiply(block, self.scale, dtype=np.float64).astype(dtype, copy=False)
+        return np.multiply(block, self.scale, out=np.empty_like(block, dtype), dtype=np.float64)

@@ -64,9 +64,12 @@ def svd(job: Job, options: TTSVD | None = None, is_quick: bool = False) -> Fit:
             tensor = np.moveaxis(source.project(factors), axes[0], 0)
         else:
             rest = [tensor.shape[axis] for axis in others]
-            matrix = tensor.transpose(*axes, *others).reshape(math.prod(sides), -1)
+            rows = sorted(axes)  # as they lie, so that a train's unfolding is no copy
+            matrix = tensor.transpose(*rows, *others).reshape(math.prod(sides), -1)
             basis = _matrix_basis(job, matrix, min(job.ranks[v], *matrix.shape), loss, is_quick)
+            folded = basis.reshape(*(tensor.shape[axis] for axis in rows), -1)
             tensor = dense_chain(matrix, {0: basis}).reshape(-1, *rest)
+            basis = np.ascontiguousarray(folded.transpose(*map(rows.index, axes), -1))
         names = [v, *(names[axis] for axis in others)]
         cores.append(basis.reshape(*sides, -1))
         job.monitor.sweep_done("mode", math.nan, tree.root - v - 1)
