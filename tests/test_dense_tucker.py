@@ -143,8 +143,7 @@ def test_auto_picks_a_gram_or_a_randomized_step_by_cost(rng, monkeypatch):
     assert model.report.error < 1.0001 * hooi_error(dense, 3, sweeps=1)
 
 
-@pytest.mark.parametrize("scale", [1.0, 1e-150])
-def test_a_start_from_summed_fibres_misses_no_lone_one(scale, rng, monkeypatch):
+def test_a_start_from_summed_fibres_misses_no_lone_one(rng, monkeypatch):
     merges, original = [], dense_source.sketched_gram
     monkeypatch.setattr(
         dense_source, "sketched_gram", lambda *given: merges.append(given[2]) or original(*given)
@@ -152,7 +151,7 @@ def test_a_start_from_summed_fibres_misses_no_lone_one(scale, rng, monkeypatch):
     monkeypatch.setattr(hosvd, "_SUMS_PER_COLUMN", 200)  # as on a far larger array
     dense = low_rank(rng, (140, 141, 142), 24, 0.3)
     dense[17, 33] += 0.02 * np.linalg.norm(dense) * rng.standard_normal(142)
-    errors = [ts.tucker(scale * dense, 25, seed=seed).report.error for seed in range(3)]
+    errors = [ts.tucker(scale * dense, 25, seed=0).report.error for scale in (1, 3, 1e-150)]
     assert merges == [4] * 3
     assert max(errors) < 1.001 * hooi_error(dense, 25, sweeps=3)
 

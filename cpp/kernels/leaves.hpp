@@ -45,8 +45,7 @@ template <int Vectors, class T, class Row, class Step>
 TENSKETCH_INLINE void for_leaves(const Leaves<T>& leaves, Row* matrix, Size width,
                                  const Step& step) {
   const auto row_of = [&](Size e) { return matrix + leaves.ids[e] * width; };
-  Size e = 1;
-  const auto batch = [&] {
+  const auto batch = [&](Size e) {
     constexpr int kBatch = tuning::kLeavesAtOnce;
     Row* rows[kBatch];
     Size opens[kBatch];
@@ -57,18 +56,18 @@ TENSKETCH_INLINE void for_leaves(const Leaves<T>& leaves, Row* matrix, Size widt
     }
     TENSKETCH_UNROLL
     for (int i = 0; i < kBatch; ++i) step(rows[i], leaves.values[e + i], opens[i]);
-    e += kBatch;
   };
   step(row_of(0), leaves.values[0], 0);
   const Size last = leaves.count - tuning::kLeavesAtOnce;
-  while (leaves.fetches && e + tuning::kPrefetchDistance <= last) {
+  Size e = 1;
+  for (; leaves.fetches && e + tuning::kPrefetchDistance <= last; e += tuning::kLeavesAtOnce) {
     TENSKETCH_UNROLL
     for (int i = 0; i < tuning::kLeavesAtOnce; ++i) {
       prefetch_row<T, Vectors>(row_of(e + i + tuning::kPrefetchDistance));
     }
-    batch();
+    batch(e);
   }
-  while (e <= last) batch();
+  for (; e <= last; e += tuning::kLeavesAtOnce) batch(e);
   for (; e < leaves.count; ++e) step(row_of(e), leaves.values[e], leaves.opens[e]);
 }
 

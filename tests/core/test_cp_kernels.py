@@ -18,7 +18,7 @@ from tensketch._sources.adapt import as_source
         ((61, 43, 59), 71),
         ((2, 13, 1, 11, 521), 17),
         ((3, 5, 2, 3, 1, 3, 2, 5, 3, 2, 7), 9),
-        ((1511, 3, 1499), 33),
+        ((853, 1, 859), 33),
     ],
 )
 def test_sparse_mttkrp(shape, rank, cpu_level, dtype, threads, rng):

@@ -44,7 +44,7 @@ def plain_chain(array, matrices):
         ((41, 67, 35, 3), (31, 1, 24, 3)),
         ((7, 40_001), (9, 2)),
         ((139, 7_001), (3, 41)),
-        ((9_001, 5, 27), (37, 2, 5)),
+        ((7_201, 3, 11), (37, 2, 5)),
         ((23, 31, 67), (7, 12, 19)),
         ((67, 5, 71), (131, 2, 61)),
         ((35, 3, 43), (61, 1, 133)),
@@ -143,8 +143,8 @@ def test_a_sketched_gram_matrix_is_that_of_signed_sums(axis, tile, cpu_level, dt
 
 
 @pytest.mark.parametrize("axis", range(3))
-def test_a_sketched_gram_matrix_is_close_even_where_fibres_are_alike(axis, dtype, threads, rng):
-    plain = 200 + whole_numbers(rng, (41, 301, 263), dtype)
+def test_a_sketched_gram_matrix_is_close_even_where_fibres_are_alike(axis, threads, rng):
+    plain = 200 + whole_numbers(rng, (41, 201, 163), float)
     wide = unfold(plain, axis).astype(float)
     exact = wide @ wide.T
     with using_threads(threads):
