@@ -10,8 +10,7 @@
 
 namespace tensketch {
 
-// Aligned for any vector. Large blocks come straight from the system, in huge pages where it has
-// them: page faults otherwise cost as much as the sort that fills the block.
+// Aligned for any vector. Large blocks come from `page_pool`.
 std::shared_ptr<void> allocate(std::size_t bytes);
 
 // Copies share one block, so that a tensor and its fibre trees can hold the same column.

@@ -142,6 +142,7 @@ PaddedMatrix<T> as_padded(const Strided<T>& array, Size threads) {
   return {copy, copy.data(), rows, cols};
 }
 
+void bind_array_memory(py::module_& module);
 void bind_formats(py::module_& module);
 void bind_random(py::module_& module);
 void bind_sparse_ops(py::module_& module);

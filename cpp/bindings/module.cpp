@@ -5,7 +5,6 @@
 
 #include "base/blas.hpp"
 #include "base/errors.hpp"
-#include "base/sparing.hpp"
 #include "bindings/convert.hpp"
 #include "kernels/dispatch.hpp"
 
@@ -20,7 +19,6 @@ PYBIND11_MODULE(_core, module) {
   module.def("cpu_level", [] { return active_kernels().name; });
   module.def("usable_cpu_levels", usable_cpu_levels);
   module.def("cap_cpu_level", cap_cpu_level);
-  module.def("set_sparing", set_sparing);
   module.def("unbind_thread", unbind_thread);
   module.def("set_blas", [](const py::dict& routines, const std::vector<std::uintptr_t>& limiters) {
     const auto find = [&](const char* name) {
@@ -37,6 +35,7 @@ PYBIND11_MODULE(_core, module) {
     set_blas(table);
   });
 
+  bind_array_memory(module);
   bind_formats(module);
   bind_random(module);
   bind_sparse_ops(module);

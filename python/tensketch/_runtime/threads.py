@@ -38,10 +38,13 @@ def check_threads(threads: int | None) -> int:
 @contextmanager
 def using_threads(threads: int | None = None) -> Iterator[None]:
     token = _requested.set(check_threads(threads))
+    has_shared = _core.share_pool()  # NumPy's arrays and the core's then reuse each other's pages
     try:
         with blas_on_one_thread():
             yield
     finally:
+        if has_shared:
+            _core.stop_sharing_pool()
         _requested.reset(token)
 
 
