@@ -98,4 +98,13 @@ const KernelSet& active_kernels() {
   return *active();
 }
 
+const KernelSet& narrowest_kernels(Size bytes) {
+  static const std::vector<const KernelSet*> sets = usable();
+  const KernelSet* const highest = active();
+  for (const KernelSet* set : sets) {
+    if (set == highest || bytes <= set->single.lanes * Size{sizeof(float)}) return *set;
+  }
+  return *highest;
+}
+
 }  // namespace tensketch

@@ -17,13 +17,28 @@ void cap_cpu_level(const std::string& cap);
 
 const KernelSet& active_kernels();
 
+// Of the levels up to the active one, the lowest with a vector that holds so many bytes, if any.
+const KernelSet& narrowest_kernels(Size bytes);
+
+template <class T>
+const Kernels<T>& in_precision(const KernelSet& set) {
+  if constexpr (std::is_same_v<T, float>) {
+    return set.single;
+  } else {
+    return set.twice;
+  }
+}
+
 template <class T>
 const Kernels<T>& kernels() {
-  if constexpr (std::is_same_v<T, float>) {
-    return active_kernels().single;
-  } else {
-    return active_kernels().twice;
-  }
+  return in_precision<T>(active_kernels());
+}
+
+// For rows of this width. Those that leave most of a vector empty take a lower level's shorter
+// vectors, so that a table of them takes a half or a quarter of the cache.
+template <class T>
+const Kernels<T>& kernels_for(Size width) {
+  return in_precision<T>(narrowest_kernels(width * Size{sizeof(T)}));
 }
 
 }  // namespace tensketch

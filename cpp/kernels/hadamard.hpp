@@ -45,13 +45,15 @@ void fibre_products_tile(const FibreProducts<T>& task, Size mode, Size column) {
     own += width;
   };
   const Size count = task.count;
-  const Size ahead = task.readable - tuning::kPrefetchDistance;
+  constexpr Size kAhead = rows_ahead(2 * Vectors);
+  const Size ahead = task.readable - kAhead;
   Size f = 0;
   for (const Size end = ahead < count ? ahead : count; f < end; ++f) {
-    const Size later = f + tuning::kPrefetchDistance;
-    // The lowest level's rows are the ones that change from fibre to fibre.
-    if constexpr (Modes > 0) {
-      prefetch_row<T, Vectors>(tables[Modes - 1] + ids[Modes - 1][later] * width);
+    const Size later = f + kAhead;
+    // The lowest levels' rows are the ones that change from fibre to fibre.
+    TENSKETCH_UNROLL
+    for (int m = Modes > 2 ? Modes - 2 : 0; m < Modes; ++m) {
+      prefetch_row<T, Vectors>(tables[m] + ids[m][later] * width);
     }
     if (Adds) prefetch_row<T, Vectors>(out + out_ids[later] * width);
     multiply(f);

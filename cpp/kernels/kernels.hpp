@@ -20,7 +20,7 @@ struct Leaves {
   const Id* ids;
   const T* values;
   const std::uint8_t* opens;  // 1 where a fibre starts. The first entry's is not read.
-  bool fetches;               // whether the rows of the ids are too many to stay in cache
+  Size readable;              // how many ids may be read to fetch rows ahead; 0 if those are cached
 };
 
 // For each parent p: out[p] (+)= sum over its children c of factor[ids[c]] (outer) vectors[c].

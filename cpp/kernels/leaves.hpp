@@ -18,6 +18,13 @@ TENSKETCH_INLINE void prefetch_row(const T* row) {
   for (Size at = 0; at < Vectors * kLanes<T>; at += kLine) __builtin_prefetch(row + at);
 }
 
+// How many steps ahead to fetch, in a loop whose step waits for this many vectors.
+constexpr Size rows_ahead(Size vectors) {
+  const Size rows = tuning::kRowBytesAhead / (vectors * kVectorBytes);
+  if (rows < tuning::kFewestRowsAhead) return tuning::kFewestRowsAhead;
+  return rows < tuning::kMostRowsAhead ? rows : tuning::kMostRowsAhead;
+}
+
 template <class T, int Vectors>
 TENSKETCH_INLINE void add_scaled(T* to, T scale, const T* from) {
   TENSKETCH_UNROLL
@@ -59,11 +66,15 @@ TENSKETCH_INLINE void for_leaves(const Leaves<T>& leaves, Row* matrix, Size widt
   };
   step(row_of(0), leaves.values[0], 0);
   const Size last = leaves.count - tuning::kLeavesAtOnce;
+  // The fetching runs on into the next call's entries.
+  constexpr Size kAhead = rows_ahead(Vectors);
+  const Size last_fetching = leaves.readable - kAhead - tuning::kLeavesAtOnce;
   Size e = 1;
-  for (; leaves.fetches && e + tuning::kPrefetchDistance <= last; e += tuning::kLeavesAtOnce) {
+  for (const Size end = last_fetching < last ? last_fetching : last; e <= end;
+       e += tuning::kLeavesAtOnce) {
     TENSKETCH_UNROLL
     for (int i = 0; i < tuning::kLeavesAtOnce; ++i) {
-      prefetch_row<T, Vectors>(row_of(e + i + tuning::kPrefetchDistance));
+      prefetch_row<T, Vectors>(row_of(e + i + kAhead));
     }
     batch(e);
   }
@@ -118,9 +129,11 @@ void scaled_rows_tile(Size count, const T* values, const Id* from, const Id* to,
   const auto add = [&](Size e, T* row) {
     add_scaled<T, Vectors>(row, values[e], rows + from[e] * width);
   };
-  const Size fetched = count > tuning::kPrefetchDistance ? count - tuning::kPrefetchDistance : 0;
+  constexpr Size kAhead = rows_ahead(2 * Vectors);
+  const Size fetched = count > kAhead ? count - kAhead : 0;
+  for (Size e = 0; e < count - fetched; ++e) prefetch_row<T, Vectors>(row_of(e));
   read_ahead<tuning::kLeavesAtOnce>(0, fetched, row_of, [&](Size e, T* row) {
-    prefetch_row<T, Vectors>(row_of(e + tuning::kPrefetchDistance));
+    prefetch_row<T, Vectors>(row_of(e + kAhead));
     add(e, row);
   });
   for (Size e = fetched; e < count; ++e) add(e, row_of(e));

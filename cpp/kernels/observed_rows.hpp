@@ -11,7 +11,7 @@ namespace tensketch::TENSKETCH_LEVEL {
 // Multiplies by the rows of up to three modes, from `mode` on.
 template <class T, int Vectors, int Modes>
 void hadamard_rows_tile(const HadamardRows<T> task, Size mode, Size column) {
-  constexpr Size kAhead = 16;
+  constexpr Size kAhead = rows_ahead(Modes * Vectors);
   const Id* ids[Modes];
   const T* tables[Modes];
   for (int m = 0; m < Modes; ++m) {

@@ -80,7 +80,7 @@ void row_products(const RowProducts<T>& task) {
 
 template <class T, class Sum>
 void add_rows(Size count, const Addition<T, Sum>* additions, Size width) {
-  constexpr Size kAhead = 24;
+  constexpr Size kAhead = 48;
   const Size last = width - kLanes<Sum>;
   for (Size i = -kAhead; i < count; ++i) {
     if (i + kAhead < count) {

@@ -26,8 +26,11 @@ constexpr Size kNodeOverhead = 64;
 constexpr Size kCopyBytesPerEntry = 32;
 constexpr Size kMinCopyBytes = Size{64} << 20;
 
-// How many non-zeros ahead a factor row is fetched.
-constexpr Size kPrefetchDistance = 16;
+// Factor rows are fetched so far ahead that this many bytes are on their way, within these limits
+// on their number. On a factor of 5 MB, 128 rows of 64 bytes took half the time of 16.
+constexpr Size kRowBytesAhead = 8192;
+constexpr Size kFewestRowsAhead = 16;
+constexpr Size kMostRowsAhead = 128;
 // How many non-zeros have their rows found before any is used. More would spill the registers.
 constexpr int kLeavesAtOnce = 4;
 // A factor of up to this size stays in the second-level cache, and is not fetched.

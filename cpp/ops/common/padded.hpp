@@ -24,6 +24,12 @@ Size padded(Size width) {
   return round_up(width, kernels<T>().lanes);
 }
 
+// The padding that `kernels_for` wants. It gives the same kernels for the padded width.
+template <class T>
+Size snug(Size width) {
+  return round_up(width, kernels_for<T>(width).lanes);
+}
+
 template <class T>
 bool outgrows_cache(Size rows, Size cols) {
   return rows * padded<T>(cols) * Size{sizeof(T)} > tuning::kCachedFactorBytes;
@@ -46,8 +52,7 @@ void copy_rows(Size rows, Size cols, const From* from, Size from_stride, To* to,
 }
 
 template <class T>
-Buffer<T> pad_rows(Matrix<const T> matrix, Team& team) {
-  const Size width = padded<T>(matrix.cols);
+Buffer<T> pad_rows(Matrix<const T> matrix, Size width, Team& team) {
   Buffer<T> result(matrix.rows * width);
   team.share_blocks(matrix.rows, rows_per_block(width), [&](Range block) {
     T* to = result.data() + block.begin * width;
@@ -55,6 +60,11 @@ Buffer<T> pad_rows(Matrix<const T> matrix, Team& team) {
     copy_rows(block.size(), matrix.cols, matrix.row(block.begin), matrix.cols, to, width);
   });
   return result;
+}
+
+template <class T>
+Buffer<T> pad_rows(Matrix<const T> matrix, Team& team) {
+  return pad_rows(matrix, padded<T>(matrix.cols), team);
 }
 
 template <class T>
@@ -98,8 +108,10 @@ void sum_copies(const std::vector<Buffer<T>>& copies, Size width, Matrix<T> out,
   team.share_blocks(out.rows, rows_per_block(width), [&](Range block) {
     add_to_first(copies, {block.begin * width, block.end * width});
     T* sum = copies[0].data() + block.begin * width;
-    if (width == padded<T>(out.cols)) {  // whole vectors are quicker than a copy for each row
-      kernels<T>().squeeze(1, block.size(), out.cols, sum, 0);
+    const Kernels<T>& fitting = kernels_for<T>(width);
+    if (width ==
+        round_up(out.cols, fitting.lanes)) {  // vectors are quicker than a copy of each row
+      fitting.squeeze(1, block.size(), out.cols, sum, 0);
     } else if (width > out.cols) {
       return copy_rows(block.size(), out.cols, sum, width, out.row(block.begin), out.cols);
     }

@@ -135,15 +135,16 @@ void sketch_times(const Coo& coo, const TensorHash& hash, Size mode, bool transp
               (transposed ? matrix.rows : out.rows) == coo.extent(mode) &&
               (transposed ? out.rows : matrix.rows) == hash.size,
           "the matrices do not match the sketch");
-  const Size width = padded<T>(out.cols);
-  const Buffer<T> rows = pad_rows(matrix, team);
+  const Size width = snug<T>(out.cols);
+  const Buffer<T> rows = pad_rows(matrix, width, team);
   scatter_entries(coo.nnz(), width, out, team, [&](Range block, T* sums) {
     std::array<Id, kScatterGrain> buckets;
     std::array<T, kScatterGrain> values;
     hash_entries(coo, hash, block, scale, buckets.data(), values.data());
     const Id* ids = coo.ids[mode].data() + block.begin;
-    kernels<T>().add_scaled_rows(block.size(), values.data(), transposed ? ids : buckets.data(),
-                                 transposed ? buckets.data() : ids, rows.data(), width, sums);
+    kernels_for<T>(width).add_scaled_rows(
+        block.size(), values.data(), transposed ? ids : buckets.data(),
+        transposed ? buckets.data() : ids, rows.data(), width, sums);
   });
 }
 

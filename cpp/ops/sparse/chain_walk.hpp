@@ -52,7 +52,7 @@ struct Ascent {
   Buffer<T> leaf_factor;
 
   Ascent(const Chain<T>& of, Size top_level, Team& team) : chain(of), top(top_level) {
-    if (top < leaf()) leaf_factor = pad_rows(chain.factors.back(), team);
+    if (top < leaf()) leaf_factor = pad_rows(chain.factors.back(), snug<T>(rank(leaf())), team);
   }
 
   [[nodiscard]] Size leaf() const { return chain.tree.order() - 1; }
@@ -65,8 +65,8 @@ struct Ascent {
 
   // The room that the vector needs while it is summed.
   [[nodiscard]] Size stride(Size level) const {
-    if (level + 1 >= leaf()) return padded<T>(width(level));
-    return rank(level + 1) * padded<T>(width(level + 1));
+    if (level + 1 >= leaf()) return snug<T>(width(level));
+    return snug<T>(rank(level + 1) * snug<T>(width(level + 1)));
   }
 };
 
@@ -104,18 +104,22 @@ class Climber {
     const Size level = ascent_.leaf() - 1;
     const Range range{first_child(level, fibres.begin), first_child(level, fibres.end)};
     load_values(tree_.values, range, ascent_.chain.scale, values_.data());
-    return {range.size(), tree_.levels.back().ids.data() + range.begin, values_.data(),
-            tree_.opens.data() + range.begin, outgrows_cache<T>(tree_.levels.back().extent, width)};
+    const TreeLevel& last = tree_.levels.back();
+    const bool fetches = last.extent * width * Size{sizeof(T)} > tuning::kCachedFactorBytes;
+    return {range.size(), last.ids.data() + range.begin, values_.data(),
+            tree_.opens.data() + range.begin, fetches ? tree_.nnz() - range.begin : 0};
   }
 
   // Writes the vectors of at most kMaxBatch nodes, `stride` apart.
   void climb(Size level, Range nodes, T* out, Size stride) {
     if (level + 1 == ascent_.leaf()) {
-      kernels_.gather_leaves(leaves(nodes, stride), ascent_.leaf_factor.data(), stride, out);
+      kernels_for<T>(stride).gather_leaves(leaves(nodes, stride), ascent_.leaf_factor.data(),
+                                           stride, out);
       return;
     }
     Step& below = steps_[level + 1];
     const Size rank = ascent_.rank(level + 1);
+    const Kernels<T>& fitting = kernels_for<T>(below.width);
     const Size end = first_child(level, nodes.end);
     Size parent = nodes.begin;
     for (Size begin = first_child(level, parent); begin < end; begin += below.batch) {
@@ -123,22 +127,22 @@ class Climber {
       climb(level + 1, batch, below.vectors.data(), below.stride);
       if (first_child(level, parent + 1) == begin) ++parent;
       const Size parents = bound_children(level, parent, batch, below.bounds.data());
-      kernels_.outer_sums({.parents = parents,
-                           .bounds = below.bounds.data(),
-                           .continues = first_child(level, parent) < begin,
-                           .ids = tree_.levels[level + 1].ids.data() + begin,
-                           .factor = ascent_.chain.factors[level + 1].data,
-                           .rank = rank,
-                           .factor_stride = rank,
-                           .vectors = below.vectors.data(),
-                           .vector_stride = below.stride,
-                           .width = padded<T>(below.width),
-                           .out = out + (parent - nodes.begin) * stride,
-                           .out_stride = stride});
+      fitting.outer_sums({.parents = parents,
+                          .bounds = below.bounds.data(),
+                          .continues = first_child(level, parent) < begin,
+                          .ids = tree_.levels[level + 1].ids.data() + begin,
+                          .factor = ascent_.chain.factors[level + 1].data,
+                          .rank = rank,
+                          .factor_stride = rank,
+                          .vectors = below.vectors.data(),
+                          .vector_stride = below.stride,
+                          .width = round_up(below.width, fitting.lanes),
+                          .out = out + (parent - nodes.begin) * stride,
+                          .out_stride = stride});
       parent += parents - 1;
       count_work(batch.size() * stride);
     }
-    kernels_.squeeze(nodes.size(), rank, below.width, out, stride);
+    fitting.squeeze(nodes.size(), rank, below.width, out, stride);
   }
 
   // Looks for Ctrl-C every few million multiply-adds.
@@ -173,7 +177,6 @@ class Climber {
 
   const Ascent<T>& ascent_;
   const FibreTree& tree_;
-  const Kernels<T>& kernels_ = kernels<T>();
   Team& team_;
   Buffer<T> values_;
   std::vector<Step> steps_;

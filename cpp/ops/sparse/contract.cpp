@@ -41,9 +41,9 @@ class Descender {
       Step& step = steps_[level];
       const bool is_target = level == descent.target();
       step.width = is_target ? descent.ascent.width(level) : descent.width(level);
-      step.stride = is_target ? descent.ascent.stride(level) : padded<T>(step.width);
+      step.stride = is_target ? descent.ascent.stride(level) : snug<T>(step.width);
       step.batch = batch_size(step.stride * static_cast<Size>(sizeof(T)), chain_.tree.nodes(level));
-      step.vectors = Buffer<T>(step.batch * step.stride + kernels_.lanes, 0);
+      step.vectors = Buffer<T>(step.batch * step.stride + kernels<T>().lanes, 0);
       step.parents.resize(step.batch + 1);
     }
   }
@@ -58,7 +58,8 @@ class Descender {
   // `cores` holds the nodes' parts of the core, `stride` apart.
   void descend(Size level, Range nodes, const T* cores, Size stride) {
     if (level + 1 == descent_.ascent.leaf()) {
-      kernels_.scatter_leaves(climber_.leaves(nodes, row_stride()), cores, row_stride(), sums_);
+      kernels_for<T>(descent_.columns)
+          .scatter_leaves(climber_.leaves(nodes, row_stride()), cores, row_stride(), sums_);
       return;
     }
     Step& below = steps_[level + 1];
@@ -71,18 +72,19 @@ class Descender {
         add_rows(batch, cores, stride);
       } else {
         const auto& factor = chain_.factors[level + 1];
-        kernels_.row_products({.count = batch.size(),
-                               .rows = factor.data,
-                               .row_stride = factor.cols,
-                               .row_ids = chain_.tree.levels[level + 1].ids.data() + begin,
-                               .matrices = cores,
-                               .matrix_stride = stride,
-                               .parents = below.parents.data(),
-                               .depth = factor.cols,
-                               .width = below.width,
-                               .out = below.vectors.data(),
-                               .out_stride = below.stride,
-                               .out_ids = nullptr});
+        kernels_for<T>(below.width)
+            .row_products({.count = batch.size(),
+                           .rows = factor.data,
+                           .row_stride = factor.cols,
+                           .row_ids = chain_.tree.levels[level + 1].ids.data() + begin,
+                           .matrices = cores,
+                           .matrix_stride = stride,
+                           .parents = below.parents.data(),
+                           .depth = factor.cols,
+                           .width = below.width,
+                           .out = below.vectors.data(),
+                           .out_stride = below.stride,
+                           .out_ids = nullptr});
         descend(level + 1, batch, below.vectors.data(), below.stride);
       }
       climber_.count_work(batch.size() * stride);
@@ -100,7 +102,7 @@ class Descender {
     std::vector<Id> parents;
   };
 
-  [[nodiscard]] Size row_stride() const { return padded<T>(descent_.columns); }
+  [[nodiscard]] Size row_stride() const { return snug<T>(descent_.columns); }
 
   // Writes each child's parent, counted from `origin`, and returns the last.
   Size name_parents(Size level, Size origin, Size parent, Range batch, Id* parents) const {
@@ -123,23 +125,23 @@ class Descender {
       std::ranges::replace(redirected_, first_slice_, static_cast<Id>(spare_row_));
       rows = redirected_.data();
     }
-    kernels_.row_products({.count = batch.size(),
-                           .rows = step.vectors.data(),
-                           .row_stride = step.stride,
-                           .row_ids = nullptr,
-                           .matrices = cores,
-                           .matrix_stride = stride,
-                           .parents = step.parents.data(),
-                           .depth = step.width,
-                           .width = descent_.columns,
-                           .out = sums_,
-                           .out_stride = row_stride(),
-                           .out_ids = rows});
+    kernels_for<T>(descent_.columns)
+        .row_products({.count = batch.size(),
+                       .rows = step.vectors.data(),
+                       .row_stride = step.stride,
+                       .row_ids = nullptr,
+                       .matrices = cores,
+                       .matrix_stride = stride,
+                       .parents = step.parents.data(),
+                       .depth = step.width,
+                       .width = descent_.columns,
+                       .out = sums_,
+                       .out_stride = row_stride(),
+                       .out_ids = rows});
   }
 
   const Descent<T>& descent_;
   const Chain<T>& chain_;
-  const Kernels<T>& kernels_ = kernels<T>();
   Climber<T> climber_;
   T* sums_;
   std::vector<Step> steps_;
@@ -174,7 +176,7 @@ void contract(const Chain<T>& chain, Size target, std::span<const T> core, Matri
   const Descent<T> descent{ascent, out.cols};
   const Size top = chain.kept - 1;
   const Size slab_size = descent.width(top);
-  const Size row_stride = padded<T>(out.cols);
+  const Size row_stride = snug<T>(out.cols);
   const Buffer<T> cores = with_overhang(core.data(), length(core));
   const std::vector<Size> slabs = slab_positions(tree, chain.kept);
 

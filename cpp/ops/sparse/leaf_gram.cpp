@@ -35,6 +35,7 @@ void leaf_gram_times(const FibreTree& tree, double scale, Matrix<const double> m
   const Size width = padded<double>(out.cols);
   const Buffer<double> rows = pad_rows(matrix, team);
   const Buffer<std::uint8_t> opens = whole_fibre_marks(tree);
+  const bool fetches = outgrows_cache<double>(leaves.extent, width);
   scatter_entries(tree.nnz(), width, out, team, [&](Range block, double* sums) {
     // A block takes the fibres that start in it.
     const auto* first = std::find(opens.data() + block.begin, opens.data() + block.end, 1);
@@ -45,7 +46,7 @@ void leaf_gram_times(const FibreTree& tree, double scale, Matrix<const double> m
     const Buffer<double> fibres(block.size() * width);
     load_values(tree.values, range, scale, values.data());
     const Leaves<double> run{range.size(), leaves.ids.data() + range.begin, values.data(), first,
-                             outgrows_cache<double>(leaves.extent, width)};
+                             fetches ? tree.nnz() - range.begin : 0};
     kernels<double>().gather_leaves(run, rows.data(), width, fibres.data());
     kernels<double>().scatter_leaves(run, fibres.data(), width, sums);
   });

@@ -26,7 +26,8 @@ class FibreWalker {
                           tuning::kMaxBatch)),
         vectors_(batch_ * width),
         values_(batch_ * kMaxFibreLength),
-        team_(team) {
+        team_(team),
+        fetches_leaves_(outgrows_cache<T>(paths.tree.levels.back().extent, width)) {
     for (Size level = 0; level < length(paths.ids); ++level) {
       fetches_ |= outgrows_cache<T>(paths.tree.levels[level].extent, width) && level > 0;
       if (level == target) continue;
@@ -38,7 +39,7 @@ class FibreWalker {
 
   // With `to_one_row`, every fibre adds to the first row of `out`.
   void add(Range fibres, T* out, bool to_one_row = false) {
-    static constexpr std::array<Id, tuning::kMaxBatch + tuning::kPrefetchDistance> kZeros{};
+    static constexpr std::array<Id, tuning::kMaxBatch + tuning::kMostRowsAhead> kZeros{};
     const FibreTree& tree = paths_.tree;
     const bool to_leaves = target_ == length(paths_.ids);
     for (Size begin = fibres.begin; begin < fibres.end; begin += batch_) {
@@ -47,7 +48,7 @@ class FibreWalker {
       load_values(tree.values, entries, scale_, values_.data());
       const Leaves<T> leaves{entries.size(), tree.levels.back().ids.data() + entries.begin,
                              values_.data(), tree.opens.data() + entries.begin,
-                             outgrows_cache<T>(tree.levels.back().extent, width_)};
+                             fetches_leaves_ ? tree.nnz() - entries.begin : 0};
       for (Size i = 0; i < length(levels_); ++i) ids_[i] = paths_.ids[levels_[i]].data() + begin;
       FibreProducts<T> task{.count = count,
                             .readable = fetches_ ? paths_.fibres() - begin : 0,
@@ -82,6 +83,7 @@ class FibreWalker {
   Buffer<T> vectors_;
   Buffer<T> values_;
   Team& team_;
+  bool fetches_leaves_;
   std::vector<Size> levels_;
   std::vector<const T*> tables_;
   std::vector<const Id*> ids_;
