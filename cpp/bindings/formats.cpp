@@ -2,6 +2,7 @@
 #include <string_view>
 #include <utility>
 
+#include "base/read_ahead.hpp"
 #include "bindings/convert.hpp"
 #include "formats/collect.hpp"
 #include "formats/fibre_tree.hpp"
@@ -17,6 +18,7 @@ ColumnReader<T> number_reader(const py::array& column, Size count) {
   require(column.ndim() == 1 && column.size() == count, "the columns differ in length");
   return [data = static_cast<const std::byte*>(column.data()), type = number_type(column),
           stride = column.strides(0)](Range range, T* out) {
+    if (stride == type.bytes) fetch_beyond(data + range.begin * stride, range.size() * stride);
     read_numbers(type, data + range.begin * stride, stride, range.size(), out);
   };
 }

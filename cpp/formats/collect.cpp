@@ -14,16 +14,20 @@ namespace tensketch {
 
 namespace {
 
-constexpr Size kReadGrain = 2048;
+// So few at a time that reading the input overlaps with writing the copy.
+constexpr Size kReadGrain = 256;
 // A table over a mode's indices is used while it has at most this many cells per entry.
 constexpr Size kTableCellsPerEntry = 8;
 
 template <class T, class Use>
 void read_blocks(const ColumnReader<T>& reader, Size count, Team& team, const Use& use) {
-  team.run_blocks(count, kReadGrain, [&](Size part, Range block) {
+  team.run_blocks(count, kEntryGrain, [&](Size part, Range block) {
     std::array<T, kReadGrain> read;
-    reader(block, read.data());
-    use(part, block, read.data());
+    for (Size begin = block.begin; begin < block.end; begin += kReadGrain) {
+      const Range some{begin, std::min(begin + kReadGrain, block.end)};
+      reader(some, read.data());
+      use(part, some, read.data());
+    }
   });
 }
 

@@ -26,6 +26,7 @@ template <class V>
 bool has_zero(const Buffer<V>& values, Range block) {
   using Bits = std::conditional_t<sizeof(V) == 4, std::uint32_t, std::uint64_t>;
   const V* numbers = values.data();
+  fetch_beyond(numbers + block.begin, block.size());
   Bits borrows = 0;  // without its sign, only zero borrows from the top bit
   for (Size e = block.begin; e < block.end; ++e) {
     borrows |= (std::bit_cast<Bits>(numbers[e]) << 1 >> 1) - 1;
@@ -33,26 +34,34 @@ bool has_zero(const Buffer<V>& values, Range block) {
   return std::countl_zero(borrows) == 0;
 }
 
+constexpr Size kCheckedAtOnce = 128;
+
+// Whether each of a few entries follows the one before it.
+bool all_rise(const Coo& coo, Range some) {
+  // The first difference that is not 0 decides. Ids are below 2^31.
+  std::array<std::int32_t, kCheckedAtOnce> rises{};
+  const Size first = std::max<Size>(some.begin, 1);
+  const Size count = some.end - first;
+  for (const auto& column : coo.ids) {
+    const Id* ids = column.data() + first;
+    fetch_beyond(ids, count);
+    for (Size e = 0; e < count; ++e) {
+      rises[e] |= static_cast<std::int32_t>(ids[e] - ids[e - 1]) & (rises[e] == 0 ? -1 : 0);
+    }
+  }
+  std::int32_t faults = 0;
+  for (Size e = 0; e < count; ++e) faults |= rises[e] <= 0 ? 1 : 0;
+  return faults == 0;
+}
+
 // Most input is in order already. That is far quicker to confirm than the steps are to list.
 bool is_canonical(const Coo& coo, Team& team) {
-  constexpr Size kGrain = 2048;
   std::atomic<bool> holds = true;
-  team.share_blocks(coo.nnz(), kGrain, [&](Range block) {
-    if (!holds) return;
-    // The first difference that is not 0 decides. Ids are below 2^31.
-    std::array<std::int32_t, kGrain> rises{};
-    const Size first = std::max<Size>(block.begin, 1);
-    const Size count = block.end - first;
-    for (const auto& column : coo.ids) {
-      const Id* ids = column.data() + first;
-      for (Size e = 0; e < count; ++e) {
-        rises[e] |= static_cast<std::int32_t>(ids[e] - ids[e - 1]) & (rises[e] == 0 ? -1 : 0);
-      }
-    }
-    std::int32_t faults = 0;
-    for (Size e = 0; e < count; ++e) faults |= rises[e] <= 0 ? 1 : 0;
-    if (faults != 0 || std::visit([&](const auto& v) { return has_zero(v, block); }, coo.values)) {
-      holds = false;
+  team.share_blocks(coo.nnz(), kEntryGrain, [&](Range block) {
+    for (Size begin = block.begin; begin < block.end && holds; begin += kCheckedAtOnce) {
+      const Range some{begin, std::min(begin + kCheckedAtOnce, block.end)};
+      const auto has_zeros = [&](const auto& values) { return has_zero(values, some); };
+      if (!all_rise(coo, some) || std::visit(has_zeros, coo.values)) holds = false;
     }
   });
   return holds;
@@ -174,6 +183,7 @@ Buffer<std::int64_t> renumber(Buffer<Id>& ids, Size bound, Team& team) {
     constexpr Size kStep = 16;
     Size e = block.begin;
     for (; e + kStep <= block.end; e += kStep) {
+      fetch_beyond(column + e, kStep);
       std::uint8_t are_known = 1;
 #pragma GCC unroll 16
       for (Size i = 0; i < kStep; ++i) are_known &= flag(e + i);
@@ -194,9 +204,13 @@ Buffer<std::int64_t> renumber(Buffer<Id>& ids, Size bound, Team& team) {
   }
   team.share_blocks(ids.size(), kEntryGrain, [&](Range block) {
     Id* column = ids.data();
-    read_ahead<8>(
-        block.begin, block.end, [&, to = new_id.data()](Size e) { return to[column[e]]; },
-        [&](Size e, Id id) { column[e] = id; });
+    for (Size begin = block.begin; begin < block.end; begin += kCheckedAtOnce) {
+      fetch_beyond(column + begin, kCheckedAtOnce);
+      read_ahead<8>(
+          begin, std::min(begin + kCheckedAtOnce, block.end),
+          [&, to = new_id.data()](Size e) { return to[column[e]]; },
+          [&](Size e, Id id) { column[e] = id; });
+    }
   });
   return old_ids;
 }

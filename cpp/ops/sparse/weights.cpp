@@ -40,9 +40,15 @@ void load_scores(const Coo& coo, const SliceWeights& weights, Range block, doubl
   for (Size mode = 0; mode < coo.order(); ++mode) {
     const Id* ids = coo.ids[mode].data() + block.begin;
     const float* weight = weights[mode].data();
-    read_ahead<kTurns>(
-        0, block.size(), [&](Size e) { return ids[e]; },
-        [&](Size e, Id id) { scores[e] *= weight[id]; });
+    constexpr int kLine = 16;
+    Size e = 0;
+    for (; e + kLine <= block.size(); e += kLine) {
+      fetch_beyond(ids + e, kLine);
+      std::array<float, kLine> found;
+      for (Size i = 0; i < kLine; ++i) found[i] = weight[ids[e + i]];
+      for (Size i = 0; i < kLine; ++i) scores[e + i] *= found[i];
+    }
+    for (; e < block.size(); ++e) scores[e] *= weight[ids[e]];
   }
 }
 
@@ -54,6 +60,27 @@ double reduce_block(Block& numbers, Size count, Combine combine) {
     for (Size i = 0; i < half; ++i) numbers[i] = combine(numbers[i], numbers[i + half]);
   }
   return numbers[0];
+}
+
+// sums[ids[e]] += terms[e]. Along a run of one id, each sum would wait for the one before.
+void add_by_id(const Id* ids, const Block& terms, Size count, double* sums) {
+  constexpr int kRun = 16;
+  Size e = 0;
+  for (; e + kRun <= count; e += kRun) {
+    fetch_beyond(ids + e, kRun);
+    Id differences = 0;
+    for (Size i = 0; i < kRun; ++i) differences |= ids[e + i] ^ ids[e];
+    if (differences == 0) {
+      std::array<double, 4> lanes{};
+      for (Size i = 0; i < kRun; ++i) lanes[i % 4] += terms[e + i];
+      sums[ids[e]] += (lanes[0] + lanes[2]) + (lanes[1] + lanes[3]);
+      continue;
+    }
+    read_ahead<kTurns>(
+        e, e + kRun, [&](Size at) { return ids[at]; },
+        [&](Size at, Id id) { sums[id] += terms[at]; });
+  }
+  for (; e < count; ++e) sums[ids[e]] += terms[e];
 }
 
 }  // namespace
@@ -97,21 +124,8 @@ void slice_energies(const Coo& coo, std::span<const Size> modes, double scale,
   scatter_entries(coo.nnz(), 1, column, team, [&](Range block, double* sums) {
     Block squares;
     load_squares(coo, block, scale, squares);
-    // Along a sorted mode each sum waits for the one before, so distant entries take turns.
-    const Size lane = block.size() / kTurns;
     for (const Size mode : modes) {
-      const Id* ids = coo.ids[mode].data() + block.begin;
-      if (std::all_of(ids, ids + block.size(), [&](Id id) { return id == ids[0]; })) {
-        Block copy = squares;
-        sums[ids[0]] += reduce_block(copy, block.size(), std::plus());
-      } else {
-        for (Size e = 0; e < lane; ++e) {
-          read_ahead<kTurns>(
-              0, kTurns, [&](Size turn) { return ids[turn * lane + e]; },
-              [&](Size turn, Id id) { sums[id] += squares[turn * lane + e]; });
-        }
-        for (Size e = kTurns * lane; e < block.size(); ++e) sums[ids[e]] += squares[e];
-      }
+      add_by_id(coo.ids[mode].data() + block.begin, squares, block.size(), sums);
       sums += coo.extent(mode);
     }
   });
