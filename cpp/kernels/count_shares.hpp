@@ -1,6 +1,7 @@
 // The two halves of a step of expectation and maximisation, for counts under a CP model.
 #pragma once
 
+#include "base/read_ahead.hpp"
 #include "kernels/count_tasks.hpp"
 #include "kernels/kernels.hpp"
 #include "kernels/normals.hpp"
@@ -61,6 +62,12 @@ TENSKETCH_INLINE Size known_width(Size width) {
   return Vectors > 0 ? Vectors * kLanes<T> : width;
 }
 
+// Whether the next batch's rows are fetched during this one. In one burst they would stall it.
+template <class T>
+TENSKETCH_INLINE bool fetches_next(const CountShares<T>& task, Size first) {
+  return task.fetches && first + 2 * kCountBatch <= task.count;
+}
+
 // products[e] = (weights, or else products[e]) * the rows of Modes modes.
 template <class T, int Vectors, int Modes, bool Starts>
 void multiply_rows(const CountShares<T>& task, Size mode, Size first, Size count) {
@@ -73,7 +80,15 @@ void multiply_rows(const CountShares<T>& task, Size mode, Size first, Size count
   }
   const T* weights = task.weights;
   T* out = task.products;
+  const bool fetches = fetches_next(task, first);
+  const Size bytes = width * Size{sizeof(T)};
   for (Size e = 0; e < count; ++e, out += width) {
+    if (fetches) {  // the first mode is usually sorted
+      TENSKETCH_UNROLL
+      for (int n = Starts ? 1 : 0; n < Modes; ++n) {
+        fetch_ahead(tables[n], ids[n][e + kCountBatch] * bytes, bytes);
+      }
+    }
     const T* rows[Modes];
     TENSKETCH_UNROLL
     for (int n = 0; n < Modes; ++n) rows[n] = tables[n] + ids[n][e] * width;
@@ -133,7 +148,13 @@ void add_shares(const CountShares<T>& task, const Size* modes, Size first, Size 
     ids[n] = task.ids[modes[n]] + first;
   }
   const T* products = task.products;
+  const bool fetches = fetches_next(task, first);
+  const Size bytes = width * Size{sizeof(T)};
   for (Size e = 0; e < count; ++e, products += width) {
+    if (fetches) {
+      TENSKETCH_UNROLL
+      for (int n = 0; n < Modes; ++n) fetch_ahead(sums[n], ids[n][e + kCountBatch] * bytes, bytes);
+    }
     const T ratio = ratios[e];
     T* rows[Modes];
     TENSKETCH_UNROLL
@@ -178,19 +199,6 @@ TENSKETCH_INLINE void add_runs(const T* products, const T* ratios, const Id* ids
   }
 }
 
-template <class T>
-TENSKETCH_INLINE void fetch_rows(const CountShares<T>& task, Size width, Size first, Size end) {
-  const Size bytes = width * Size{sizeof(T)};
-  // The first mode is usually sorted.
-  for (Size mode = 1; mode < task.modes; ++mode) {
-    const T* sums = task.sums[mode] != nullptr ? task.sums[mode] : task.tables[mode];
-    for (Size e = first; e < end; ++e) {
-      fetch_ahead(task.tables[mode], task.ids[mode][e] * bytes, bytes);
-      fetch_ahead(sums, task.ids[mode][e] * bytes, bytes);
-    }
-  }
-}
-
 template <class T, int Vectors>
 void share_counts_of_width(const CountShares<T>& task, RateSums& totals) {
   constexpr int kModes = 4;  // whose pointers stay in registers
@@ -198,9 +206,8 @@ void share_counts_of_width(const CountShares<T>& task, RateSums& totals) {
   alignas(kCacheLine) T ratios[kCountBatch];
   for (Size first = 0; first < task.count; first += kCountBatch) {
     const Size count = smaller(kCountBatch, task.count - first);
-    if (task.fetches) {
-      fetch_rows(task, width, first + count, smaller(first + 2 * kCountBatch, task.count));
-    }
+    for (Size mode = 0; mode < task.modes; ++mode) fetch_beyond(task.ids[mode] + first, count);
+    if (task.values != nullptr) fetch_beyond(task.values + first, count);
     for_tiles<kModes>(task.modes, [&](Size mode, auto modes) {
       if (mode == 0) return multiply_rows<T, Vectors, modes.kValue, true>(task, 0, first, count);
       multiply_rows<T, 0, modes.kValue, false>(task, mode, first, count);

@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <vector>
 
+#include "base/read_ahead.hpp"
 #include "ops/observed/design.hpp"
 
 namespace tensketch {
@@ -59,6 +60,10 @@ class SliceNormals {
 
   void load_block(Size first) {
     held_ = {first, std::min(first + kDesignRows, lists_.nnz())};
+    fetch_beyond(lists_.values.data() + first, held_.size());
+    for (const auto& ids : lists_.ids) {
+      if (ids.size() > 0) fetch_beyond(ids.data() + first, held_.size());
+    }
     write_(held_, block_.data(), stride_);
     for (Size e = 0; e < held_.size(); ++e) {
       block_[e * stride_ + rank_] = static_cast<T>(lists_.values[first + e]);

@@ -5,6 +5,7 @@
 
 #include "base/denormals.hpp"
 #include "base/errors.hpp"
+#include "base/read_ahead.hpp"
 #include "ops/common/load_values.hpp"
 
 namespace tensketch {
@@ -50,6 +51,10 @@ class FibreWalker {
                              values_.data(), tree.opens.data() + entries.begin,
                              fetches_leaves_ ? tree.nnz() - entries.begin : 0};
       for (Size i = 0; i < length(levels_); ++i) ids_[i] = paths_.ids[levels_[i]].data() + begin;
+      fetch_beyond(leaves.ids, leaves.count);
+      fetch_beyond(leaves.opens, leaves.count);
+      fetch_beyond(paths_.starts().data() + begin + count, 1);
+      for (const auto& ids : paths_.ids) fetch_beyond(ids.data() + begin, count);
       FibreProducts<T> task{.count = count,
                             .readable = fetches_ ? paths_.fibres() - begin : 0,
                             .modes = length(levels_),
