@@ -139,25 +139,27 @@ void slab_run(const SlabProduct<T, Stored>& task, Range columns, Size then, bool
 }
 
 // With so few columns in the matrix that all their sums fit the registers, each number is used
-// once. So nothing is copied, and a few rows are read side by side, each fetched just ahead.
+// once. So nothing is copied.
 template <int Rank, class T, class Stored>
 void narrow_run(const SlabProduct<T, Stored>& task, Range columns, Size then) {
   constexpr Size kBytes = sizeof(Stored);
   constexpr Size kWidth = kNarrowWidth<Rank> * kLanes<T>;
-  constexpr Size kAhead = tuning::kNarrowFetchBytes / kBytes;
+  const Stored* const slab = task.slab;
   const Size stride = task.stride;
-  for (Size first = 0; first < task.depth; first += tuning::kNarrowRows) {
-    const bool is_last = first + tuning::kNarrowRows >= task.depth;
-    const T* const end = task.matrix + (is_last ? task.depth : first + tuning::kNarrowRows) * Rank;
-    const Size next =
-        is_last ? then - first * stride : columns.begin + tuning::kNarrowRows * stride;
+  const Size run = (columns.end - columns.begin) * kBytes;
+  const Size step = tiles_in(task.depth, tiles_in(task.depth, tuning::kSlabRows));
+  for (Size first = 0; first < task.depth; first += step) {
+    const bool is_last = first + step >= task.depth;
+    const T* const end = task.matrix + (is_last ? task.depth : first + step) * Rank;
+    const Size start = (is_last ? then : (first + step) * stride + columns.begin) * kBytes;
+    Lookahead next{start, start + run, run, stride * kBytes, kWidth * kBytes, 1};
     for (Size column = columns.begin; column < columns.end; column += kWidth) {
-      const Size ahead = column + kAhead < columns.end ? kAhead : kAhead + next - columns.end;
-      const Stored* from = task.slab + first * stride + column;
+      const Stored* from = slab + first * stride + column;
       Vector<T> sum[Rank][kNarrowWidth<Rank>] = {};
       for (const T* weights = task.matrix + first * Rank; weights < end; weights += Rank) {
+        next.step(slab);
         for (Size at = 0; at < kWidth * kBytes; at += kCacheLine) {
-          __builtin_prefetch(shifted(from, ahead * kBytes + at));
+          __builtin_prefetch(shifted(from, tuning::kSlabFetchBytes + at));
         }
         add_outer_product<T>(weights, from, sum);
         from += stride;

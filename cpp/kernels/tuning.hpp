@@ -54,10 +54,6 @@ constexpr Size kRowsPerFetch = 5;
 constexpr Size kDeepRank = 32;
 // Each row is also fetched to the first-level cache, which saved 7% where rows are far apart.
 constexpr Size kSlabFetchBytes = 256;
-// For a matrix whose sums all fit the registers: the rows read side by side, and how far ahead each
-// is fetched. On a 400-cube, 8 rows were a little slower.
-constexpr Size kNarrowRows = 10;
-constexpr Size kNarrowFetchBytes = 384;
 // Rows that are a multiple of this apart compete for the same few sets of the first-level cache.
 constexpr Size kAliasingBytes = 2048;
 // How far ahead contiguous data is fetched. Between 2 and 8 KB made no difference.
