@@ -169,11 +169,9 @@ void narrow_run(const SlabProduct<T, Stored>& task, Range columns, Size then) {
   }
 }
 
-// `narrow_run` returns to the result often, which is slow if its rows evict each other.
 template <class T>
 Size slab_panel_width(Size rank, Size width) {
-  const bool aliases = width * Size{sizeof(T)} % tuning::kAliasingBytes == 0;
-  if (rank <= kNarrowRank && width >= kNarrowVectors * kLanes<T> && !aliases) return rank;
+  if (rank <= kNarrowRank && width >= kNarrowVectors * kLanes<T>) return rank;
   return tiles_in(rank, tiles_in(rank, kTileRows));
 }
 

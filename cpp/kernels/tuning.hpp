@@ -54,8 +54,6 @@ constexpr Size kRowsPerFetch = 5;
 constexpr Size kDeepRank = 32;
 // Each row is also fetched to the first-level cache, which saved 7% where rows are far apart.
 constexpr Size kSlabFetchBytes = 256;
-// Rows that are a multiple of this apart compete for the same few sets of the first-level cache.
-constexpr Size kAliasingBytes = 2048;
 // How far ahead contiguous data is fetched. Between 2 and 8 KB made no difference.
 constexpr Size kFetchBytes = 4096;
 // The same for each column of the entries, when several are read together.
