@@ -3,9 +3,11 @@
 #pragma once
 
 #include <cstdint>
+#include <memory>
 #include <vector>
 
 #include "base/buffer.hpp"
+#include "base/memo.hpp"
 #include "base/team.hpp"
 #include "formats/coo.hpp"
 
@@ -25,7 +27,8 @@ struct TreeLevel {
 struct FibreTree {
   std::vector<TreeLevel> levels;  // the last holds the non-zeros, and has no children
   Values values;
-  Buffer<std::uint8_t> opens;  // 1 for a non-zero that starts a fibre
+  Buffer<std::uint8_t> opens;                             // 1 for a non-zero that starts a fibre
+  std::shared_ptr<Memo> memo = std::make_shared<Memo>();  // for `fibre_sums`
 
   [[nodiscard]] Size order() const { return length(levels); }
   [[nodiscard]] Size nodes(Size level) const { return levels[level].ids.size(); }

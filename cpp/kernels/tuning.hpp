@@ -26,6 +26,10 @@ constexpr Size kNodeOverhead = 64;
 constexpr Size kCopyBytesPerEntry = 32;
 constexpr Size kMinCopyBytes = Size{64} << 20;
 
+// A tree keeps its fibres' sums if they take at most this many bytes for each non-zero, where a sum
+// counts as a cache line or more. At 13 bytes, reading them back was slower than summing them anew.
+constexpr Size kFibreSumBytesPerEntry = 8;
+
 // Factor rows are fetched so far ahead that this many bytes are on their way, within these limits
 // on their number. On a factor of 5 MB, 128 rows of 64 bytes took half the time of 16.
 constexpr Size kRowBytesAhead = 8192;

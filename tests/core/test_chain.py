@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tensketch as ts
-from plain import assert_close, random_sparse, rebuild, unfold
+from plain import assert_close, mttkrp, random_sparse, rebuild, unfold
 from tensketch import _core
 
 
@@ -40,6 +40,9 @@ def check_chain(x, levels, ranks, kept, dtype, threads, rng):
         ((37, 1301), [0, 1], (1, 67), 1),
         ((701, 53), [1, 0], (13, 1), 0),
         ((31, 43, 29), [0, 1, 2], (10, 10, 10), 0),
+        ((31, 43, 29), [0, 1, 2], (2, 2, 2), 0),
+        ((131, 143, 129), [0, 1, 2], (9, 3, 3), 0),
+        ((5, 7, 9001), [0, 1, 2], (3, 4, 8), 0),
         ((31, 43, 29), [2, 0, 1], (5, 17, 33), 0),
         ((311, 43, 9), [1, 0, 2], (1, 16, 8), 1),
         ((31, 43, 29), [2, 1, 0], (1, 1, 9), 2),
@@ -59,6 +62,24 @@ def test_one_slice_or_fibre_holds_most_entries(shape, kept, cpu_level, dtype, th
     coords[: -2 if shape[-1] < 1000 else -1, 100:] = 2
     x = ts.SparseTensor(coords, rng.standard_normal(90_001).astype(np.float32), shape)
     check_chain(x, list(range(len(shape))), (3, 5, 6)[: len(shape)], kept, dtype, threads, rng)
+
+
+@pytest.mark.parametrize("rank", [3, 7, 19])
+def test_kept_fibre_sums_follow_their_factor(rank, cpu_level, dtype, threads, rng):
+    """These fibres are long enough for the tree to keep their sums between passes."""
+    x = random_sparse(rng, (13, 11, 701), 60_007)
+    dense, tree = x.to_dense(), _core.FibreTree(x._coo, [0, 1, 2], threads)
+    paths = _core.FibrePaths(tree, threads)
+    factors = [rng.standard_normal((side, rank)).astype(dtype) for side in x.shape]
+    for scale, change in [(1.0, 0), (1.0, 0), (1.0, 50), (0.25, 0)]:
+        factors[-1][-1, -1] += change
+        expected = rebuild(scale * dense, [factor.T for factor in factors]).ravel()
+        found = _core.project(tree, factors, 0, scale, rank**3, threads)
+        assert_close(found, expected, dtype)
+        fresh = _core.FibreTree(x._coo, [0, 1, 2], threads)
+        assert np.array_equal(found, _core.project(fresh, factors, 0, scale, rank**3, threads))
+        product = _core.mttkrp(paths, factors, 1, scale, threads)
+        assert_close(product, mttkrp(scale * dense, factors, 1), dtype)
 
 
 def test_threads_share_a_slice_that_holds_every_entry(rng):

@@ -9,7 +9,7 @@ Schedule schedule(const FibreTree& tree, const std::vector<Size>& node_costs, Si
   const auto cost_before = [&](Size leaf) {
     const Portion portion = tree.ancestors({0, leaf});
     double cost = 0;
-    for (Size level = 0; level < tree.order(); ++level) {
+    for (Size level = 0; level < length(node_costs); ++level) {
       cost += static_cast<double>(portion[level].end) *
               static_cast<double>(node_costs[level] + tuning::kNodeOverhead);
     }
@@ -32,6 +32,7 @@ Schedule schedule(const FibreTree& tree, const std::vector<Size>& node_costs, Si
         end = middle;
       }
     }
+    while (end < tree.nnz() && tree.opens[end] == 0) ++end;
     plan.portions.push_back(tree.ancestors({begin, end}));
     begin = end;
   }

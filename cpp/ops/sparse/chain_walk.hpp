@@ -9,14 +9,14 @@
 #include "base/errors.hpp"
 #include "kernels/dispatch.hpp"
 #include "kernels/tuning.hpp"
-#include "ops/common/load_values.hpp"
 #include "ops/common/padded.hpp"
 #include "ops/sparse/chain.hpp"
+#include "ops/sparse/fibre_sums.hpp"
 
 namespace tensketch {
 
 // The nodes of each level that lie above a range of non-zeros. The chain is linear in the data, so
-// a portion may start and end inside a slice, or inside a fibre.
+// a portion may start and end inside a slice. It has whole fibres.
 using Portion = std::vector<Range>;
 
 struct Schedule {
@@ -30,7 +30,8 @@ struct Schedule {
   }
 };
 
-// Portions of equal cost, where a node of each level costs `node_costs` multiply-adds.
+// Portions of equal cost, where a node of each level costs `node_costs` multiply-adds. A walk
+// that does not reach the leaves gives no cost for them.
 Schedule schedule(const FibreTree& tree, const std::vector<Size>& node_costs, Size max_workers,
                   Size portions_per_worker);
 
@@ -50,10 +51,18 @@ struct Ascent {
   const Chain<T>& chain;
   Size top;
   Buffer<T> leaf_factor;
+  Buffer<T> fibres;  // their vectors, if the tree keeps those
 
   Ascent(const Chain<T>& of, Size top_level, Team& team) : chain(of), top(top_level) {
-    if (top < leaf()) leaf_factor = pad_rows(chain.factors.back(), snug<T>(rank(leaf())), team);
+    if (top == leaf()) return;
+    const Size cols = snug<T>(rank(leaf()));
+    leaf_factor = pad_rows(chain.factors.back(), cols, team);
+    fibres = fibre_sums<T>(chain.tree, {leaf_factor.data(), chain.factors.back().rows, cols},
+                           chain.scale, kernels_for<T>(cols), team);
   }
+
+  // How many levels a walk visits.
+  [[nodiscard]] Size levels() const { return fibres.size() > 0 ? leaf() : leaf() + 1; }
 
   [[nodiscard]] Size leaf() const { return chain.tree.order() - 1; }
   [[nodiscard]] Size rank(Size level) const { return chain.factors[level].cols; }
@@ -103,15 +112,15 @@ class Climber {
   Leaves<T> leaves(Range fibres, Size width) {
     const Size level = ascent_.leaf() - 1;
     const Range range{first_child(level, fibres.begin), first_child(level, fibres.end)};
-    load_values(tree_.values, range, ascent_.chain.scale, values_.data());
-    const TreeLevel& last = tree_.levels.back();
-    const bool fetches = last.extent * width * Size{sizeof(T)} > tuning::kCachedFactorBytes;
-    return {range.size(), last.ids.data() + range.begin, values_.data(),
-            tree_.opens.data() + range.begin, fetches ? tree_.nnz() - range.begin : 0};
+    return leaves_of(tree_, range, ascent_.chain.scale, width, values_.data());
   }
 
   // Writes the vectors of at most kMaxBatch nodes, `stride` apart.
   void climb(Size level, Range nodes, T* out, Size stride) {
+    if (level + 1 == ascent_.leaf() && ascent_.fibres.size() > 0) {
+      std::copy_n(ascent_.fibres.data() + nodes.begin * stride, nodes.size() * stride, out);
+      return;
+    }
     if (level + 1 == ascent_.leaf()) {
       kernels_for<T>(stride).gather_leaves(leaves(nodes, stride), ascent_.leaf_factor.data(),
                                            stride, out);

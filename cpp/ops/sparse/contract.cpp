@@ -153,8 +153,8 @@ class Descender {
 template <class T>
 std::vector<Size> node_costs(const Descent<T>& descent) {
   const Ascent<T>& ascent = descent.ascent;
-  std::vector<Size> costs(ascent.leaf() + 1);
-  for (Size level = ascent.chain.kept; level <= ascent.leaf(); ++level) {
+  std::vector<Size> costs(ascent.levels());
+  for (Size level = ascent.chain.kept; level < ascent.levels(); ++level) {
     costs[level] = level <= descent.target() ? descent.width(level - 1) : ascent.stride(level - 1);
   }
   return costs;

@@ -6,19 +6,20 @@
 #include "base/denormals.hpp"
 #include "base/errors.hpp"
 #include "base/read_ahead.hpp"
-#include "ops/common/load_values.hpp"
+#include "ops/sparse/fibre_sums.hpp"
 
 namespace tensketch {
 
 namespace {
 
-// One thread's buffers.
+// One thread's buffers. `sums` are those of the fibres, or null if the tree does not keep them.
 template <class T>
 class FibreWalker {
  public:
-  FibreWalker(const FibrePaths& paths, const std::vector<PaddedMatrix<T>>& factors, Size target,
-              double scale, Size width, Team& team)
+  FibreWalker(const FibrePaths& paths, const std::vector<PaddedMatrix<T>>& factors, const T* sums,
+              Size target, double scale, Size width, Team& team)
       : paths_(paths),
+        sums_(sums),
         leaf_factor_(factors.back().data),
         target_(target),
         scale_(scale),
@@ -27,8 +28,7 @@ class FibreWalker {
                           tuning::kMaxBatch)),
         vectors_(batch_ * width),
         values_(batch_ * kMaxFibreLength),
-        team_(team),
-        fetches_leaves_(outgrows_cache<T>(paths.tree.levels.back().extent, width)) {
+        team_(team) {
     for (Size level = 0; level < length(paths.ids); ++level) {
       fetches_ |= outgrows_cache<T>(paths.tree.levels[level].extent, width) && level > 0;
       if (level == target) continue;
@@ -41,19 +41,10 @@ class FibreWalker {
   // With `to_one_row`, every fibre adds to the first row of `out`.
   void add(Range fibres, T* out, bool to_one_row = false) {
     static constexpr std::array<Id, tuning::kMaxBatch + tuning::kMostRowsAhead> kZeros{};
-    const FibreTree& tree = paths_.tree;
     const bool to_leaves = target_ == length(paths_.ids);
     for (Size begin = fibres.begin; begin < fibres.end; begin += batch_) {
       const Size count = std::min(batch_, fibres.end - begin);
-      const Range entries{paths_.starts()[begin], paths_.starts()[begin + count]};
-      load_values(tree.values, entries, scale_, values_.data());
-      const Leaves<T> leaves{entries.size(), tree.levels.back().ids.data() + entries.begin,
-                             values_.data(), tree.opens.data() + entries.begin,
-                             fetches_leaves_ ? tree.nnz() - entries.begin : 0};
       for (Size i = 0; i < length(levels_); ++i) ids_[i] = paths_.ids[levels_[i]].data() + begin;
-      fetch_beyond(leaves.ids, leaves.count);
-      fetch_beyond(leaves.opens, leaves.count);
-      fetch_beyond(paths_.starts().data() + begin + count, 1);
       for (const auto& ids : paths_.ids) fetch_beyond(ids.data() + begin, count);
       FibreProducts<T> task{.count = count,
                             .readable = fetches_ ? paths_.fibres() - begin : 0,
@@ -66,11 +57,15 @@ class FibreWalker {
                             .out_ids = nullptr};
       if (to_leaves) {
         kernels_.fibre_products(task);
-        kernels_.scatter_leaves(leaves, vectors_.data(), width_, out);
+        kernels_.scatter_leaves(leaves(begin, count), vectors_.data(), width_, out);
       } else {
         task.out = out;
         task.out_ids = to_one_row ? kZeros.data() : paths_.ids[target_].data() + begin;
-        kernels_.gather_leaves(leaves, leaf_factor_, width_, vectors_.data());
+        if (sums_ != nullptr) {
+          std::copy_n(sums_ + begin * width_, count * width_, vectors_.data());
+        } else {
+          kernels_.gather_leaves(leaves(begin, count), leaf_factor_, width_, vectors_.data());
+        }
         kernels_.fibre_products(task);
       }
       if (++batches_ % 64 == 0) team_.checkpoint();
@@ -78,8 +73,19 @@ class FibreWalker {
   }
 
  private:
+  Leaves<T> leaves(Size first, Size fibres) {
+    const Id* starts = paths_.starts().data() + first;
+    const Leaves<T> found =
+        leaves_of(paths_.tree, {starts[0], starts[fibres]}, scale_, width_, values_.data());
+    fetch_beyond(starts + fibres, 1);
+    fetch_beyond(found.ids, found.count);
+    fetch_beyond(found.opens, found.count);
+    return found;
+  }
+
   const FibrePaths& paths_;
   const Kernels<T>& kernels_ = kernels<T>();
+  const T* sums_;
   const T* leaf_factor_;
   Size target_;
   double scale_;
@@ -88,7 +94,6 @@ class FibreWalker {
   Buffer<T> vectors_;
   Buffer<T> values_;
   Team& team_;
-  bool fetches_leaves_;
   std::vector<Size> levels_;
   std::vector<const T*> tables_;
   std::vector<const Id*> ids_;
@@ -97,9 +102,9 @@ class FibreWalker {
 };
 
 // Ranges of fibres of equal cost, where a fibre costs as much as a non-zero for each level.
-std::vector<Range> even_portions(const FibrePaths& paths, Size count) {
+std::vector<Range> even_portions(const FibrePaths& paths, Size count, bool visits_leaves) {
   const auto cost_before = [&](Size fibre) {
-    return paths.starts()[fibre] + fibre * length(paths.ids) / 2;
+    return visits_leaves ? paths.starts()[fibre] + fibre * length(paths.ids) / 2 : fibre;
   };
   std::vector<Range> portions;
   for (Size portion = 1, begin = 0; portion <= count; ++portion) {
@@ -136,12 +141,17 @@ PaddedMatrix<T> mttkrp(const FibrePaths& paths, const std::vector<PaddedMatrix<T
   const Size width = padded<T>(rank);
   const Size rows = tree.levels[target].extent;
   const Size size = rows * width;
-  Size workers =
-      team.parts(tree.nnz() * (width + tuning::kNodeOverhead), tuning::kMinFlopsPerThread);
+  const Matrix<const T> leaf_factor{factors.back().data, factors.back().rows, width};
+  const Buffer<T> sums = target + 1 < tree.order()
+                             ? fibre_sums(tree, leaf_factor, scale, kernels<T>(), team)
+                             : Buffer<T>();
+  const bool visits_leaves = sums.size() == 0;
+  const Size visits = visits_leaves ? tree.nnz() : paths.fibres();
+  Size workers = team.parts(visits * (width + tuning::kNodeOverhead), tuning::kMinFlopsPerThread);
   if (target > 0)
     workers = std::min(workers, affordable_copies(size * Size{sizeof(T)}, tree.nnz()));
   const auto portions =
-      even_portions(paths, workers == 1 ? 1 : workers * tuning::kPortionsPerThread);
+      even_portions(paths, workers == 1 ? 1 : workers * tuning::kPortionsPerThread, visits_leaves);
   const Buffer<T> out(size);
 
   if (target == 0) {
@@ -151,7 +161,7 @@ PaddedMatrix<T> mttkrp(const FibrePaths& paths, const std::vector<PaddedMatrix<T
     fill_with_zeros<T>(out, team);
     team.run(length(portions), [&](Size number) {
       const FlushUnderflow flush;
-      FibreWalker<T> walker(paths, factors, target, scale, width, team);
+      FibreWalker<T> walker(paths, factors, sums.data(), target, scale, width, team);
       const auto [begin, end] = portions[number];
       const Size next =
           std::upper_bound(&slices[begin], slices.data() + end, slices[begin]) - slices.data();
@@ -170,7 +180,7 @@ PaddedMatrix<T> mttkrp(const FibrePaths& paths, const std::vector<PaddedMatrix<T
     const FlushUnderflow flush;
     copies[worker] = worker == 0 ? out : Buffer<T>(size);
     std::fill_n(copies[worker].data(), size, T{0});
-    FibreWalker<T> walker(paths, factors, target, scale, width, team);
+    FibreWalker<T> walker(paths, factors, sums.data(), target, scale, width, team);
     for (Size number = worker; number < length(portions); number += workers) {
       walker.add(portions[number], copies[worker].data());
     }

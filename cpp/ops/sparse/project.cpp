@@ -29,8 +29,8 @@ void project(const Chain<T>& chain, std::span<T> out, Team& team) {
   const Size width = ascent.width(top);
   const Size stride = ascent.stride(top);
   const Size bytes = stride * static_cast<Size>(sizeof(T));
-  std::vector<Size> costs(tree.order());
-  for (Size level = chain.kept; level < tree.order(); ++level) {
+  std::vector<Size> costs(ascent.levels());
+  for (Size level = chain.kept; level < ascent.levels(); ++level) {
     costs[level] = ascent.stride(level - 1);
   }
   const Size copies = affordable_copies(bytes, tree.nnz());
