@@ -88,9 +88,9 @@ void bind_tree_precision(py::module_& module) {
   bind_row_sums<double, T>(module);
   module.def(
       "multiply_by_slices", [](const Groups& groups, const std::vector<VectorsArgument<T>>& left,
-                               const Array<T>& matrices, Size threads) {
+                               const Strided<T>& matrices, Size threads) {
         const auto lefts = as_vectors(left, groups);
-        const auto view = as_matrix(matrices);
+        const auto view = as_padded(matrices, threads);
         const Output<T> out(groups.entries.size(), view.cols);
         run_released(threads,
                      [&](Team& team) { multiply_by_slices(groups, lefts, view, out.view, team); });

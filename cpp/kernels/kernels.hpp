@@ -240,6 +240,8 @@ struct Kernels {
   void (*scale_doubles)(Size count, const double* values, double scale, T* out);
   // Also raises *largest to the largest magnitude.
   T (*sum_squares)(Size count, const T* values, T* largest);
+  // Copies rows that have no padding to rows that are padded with zeros. Reads whole vectors.
+  void (*spread)(Size rows, Size width, const T* from, T* to);
   // Closes the padding between the rows of each of `count` rows x width matrices, in place.
   void (*squeeze)(Size count, Size rows, Size width, T* data, Size stride);
 };

@@ -51,6 +51,7 @@ constexpr Kernels<T> kTable{
     .scale_floats = scale_values<T, float>,
     .scale_doubles = scale_values<T, double>,
     .sum_squares = sum_squares<T>,
+    .spread = spread<T>,
     .squeeze = squeeze<T>};
 
 extern const KernelSet kKernels;

@@ -72,6 +72,18 @@ void outer_sums(const OuterSums<T>& task) {
 }
 
 template <class T>
+void spread(Size rows, Size width, const T* from, T* to) {
+  const Size stride = vectors_in<T>(width) * kLanes<T>;
+  const Size last = stride - kLanes<T>;
+  Vector<T> left{};  // of a row, from each lane of its last vector on
+  for (Size lane = 0; lane < kLanes<T>; ++lane) left[lane] = static_cast<T>(width - last - lane);
+  for (Size row = 0; row < rows; ++row, from += width, to += stride) {
+    for (Size at = 0; at < last; at += kLanes<T>) store(to + at, load(from + at));
+    store(to + last, left > 0 ? load(from + last) : Vector<T>{});
+  }
+}
+
+template <class T>
 void squeeze(Size count, Size rows, Size width, T* data, Size stride) {
   const Size padded = vectors_in<T>(width) * kLanes<T>;
   if (padded == width) return;

@@ -51,13 +51,19 @@ void copy_rows(Size rows, Size cols, const From* from, Size from_stride, To* to,
   }
 }
 
+// `width` is the padded or the snug one.
 template <class T>
 Buffer<T> pad_rows(Matrix<const T> matrix, Size width, Team& team) {
   Buffer<T> result(matrix.rows * width);
   team.share_blocks(matrix.rows, rows_per_block(width), [&](Range block) {
-    T* to = result.data() + block.begin * width;
-    std::fill_n(to, block.size() * width, T{0});
-    copy_rows(block.size(), matrix.cols, matrix.row(block.begin), matrix.cols, to, width);
+    // The last rows are too near the end of the matrix for whole vectors.
+    const Size near_end = matrix.rows - ceil_div(width, std::max<Size>(matrix.cols, 1));
+    const Size cut = width == 0 ? block.begin : std::clamp(near_end, block.begin, block.end);
+    kernels_for<T>(width).spread(cut - block.begin, matrix.cols, matrix.row(block.begin),
+                                 result.data() + block.begin * width);
+    T* rest = result.data() + cut * width;
+    std::fill_n(rest, (block.end - cut) * width, T{0});
+    copy_rows(block.end - cut, matrix.cols, matrix.row(cut), matrix.cols, rest, width);
   });
   return result;
 }

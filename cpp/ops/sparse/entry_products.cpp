@@ -195,13 +195,12 @@ PaddedMatrix<T> sum_outer_products(const Groups& groups, std::span<const V> valu
 
 template <class T>
 void multiply_by_slices(const Groups& groups, const std::vector<EntryVectors<T>>& left,
-                        Matrix<const T> matrices, Matrix<T> out, Team& team) {
+                        const PaddedMatrix<T>& matrices, Matrix<T> out, Team& team) {
   const Size count = groups.entries.size();
   const Size depth = check_vectors(left, count, team);
   require(matrices.rows == groups.slices * depth && out.rows == count && out.cols == matrices.cols,
           "the matrices do not match");
   const Size width = padded<T>(out.cols);
-  const Buffer<T> padded_matrices = pad_rows(matrices, team);
   const Size stride = padded<T>(depth);
   const Size parts =
       team.fine_parts(count * (depth * width + tuning::kNodeOverhead), tuning::kMinFlopsPerThread);
@@ -224,7 +223,7 @@ void multiply_by_slices(const Groups& groups, const std::vector<EntryVectors<T>>
                                  .rows = lefts.data(),
                                  .row_stride = stride,
                                  .row_ids = nullptr,
-                                 .matrices = padded_matrices.data(),
+                                 .matrices = matrices.data,
                                  .matrix_stride = depth * width,
                                  .parents = slices.data(),
                                  .depth = depth,
@@ -285,8 +284,8 @@ TENSKETCH_SUMS(float, double);
 TENSKETCH_SUMS(double, float);
 TENSKETCH_SUMS(double, double);
 template void multiply_by_slices(const Groups&, const std::vector<EntryVectors<float>>&,
-                                 Matrix<const float>, Matrix<float>, Team&);
+                                 const PaddedMatrix<float>&, Matrix<float>, Team&);
 template void multiply_by_slices(const Groups&, const std::vector<EntryVectors<double>>&,
-                                 Matrix<const double>, Matrix<double>, Team&);
+                                 const PaddedMatrix<double>&, Matrix<double>, Team&);
 
 }  // namespace tensketch

@@ -46,7 +46,7 @@ PaddedMatrix<T> sum_outer_products(const Groups& groups, std::span<const V> valu
 // out[e] = k(e) * matrices[slice of e]. `matrices` has a row for each slice and each entry of k.
 template <class T>
 void multiply_by_slices(const Groups& groups, const std::vector<EntryVectors<T>>& left,
-                        Matrix<const T> matrices, Matrix<T> out, Team& team);
+                        const PaddedMatrix<T>& matrices, Matrix<T> out, Team& team);
 
 // One CountSketch of a chain: an entry's new cell combines tables[j][cells[j][e]] over j. The sign
 // of an old cell carries over.

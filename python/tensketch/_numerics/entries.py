@@ -109,11 +109,15 @@ def sum_outer_products(
     return sums.reshape(-1, *(given.table.shape[1] for given in vectors))
 
 
+def stacked_slices(core: Array) -> Array:
+    """A core as the matrix that `multiply_by_slices` reads in place."""
+    return _core.padded(core.reshape(-1, core.shape[-1]), thread_count())
+
+
 def multiply_by_slices(groups: _core.Groups, vectors: Sequence[Vectors], core: Array) -> Vectors:
     """For each entry, its slice of the core times its vectors, along all but the last axis."""
     left = [given.for_core() for given in vectors]
-    matrices = np.ascontiguousarray(core).reshape(-1, core.shape[-1])
-    return Vectors(_core.multiply_by_slices(groups, left, matrices, thread_count()))
+    return Vectors(_core.multiply_by_slices(groups, left, stacked_slices(core), thread_count()))
 
 
 class Entries:

@@ -12,7 +12,7 @@ from .._base.types import Array
 from .._numerics.entries import Entries
 from .._numerics.matmul import matmul
 from .._numerics.tree import Tree
-from .halves import Halves, facing
+from .halves import Faced, Halves, facing
 from .protocol import Chains
 
 # A single question takes the non-zeros in parts of this many, which needs little memory.
@@ -37,11 +37,12 @@ def sparse_environment(
         for halves in kept.values():
             halves.forget()
     total = np.zeros(cores[v].shape) if count == 0 or count > step else None
+    faced: Faced | None = {} if count > step else None
     for start in range(0, count, step):
         part = slice(start, start + step)
         halves = kept.pop(start) if start in kept else Halves(entries.part(part), tree)
         keeps = is_sweep and (halves.has_vectors or fits(3 * halves.bytes_for(cores)))
-        term = halves.environment(cores, v, scale, keeps)
+        term = halves.environment(cores, v, scale, keeps, faced)
         total = term if total is None else np.add(total, term, out=total)
         if keeps:
             kept[start] = halves

@@ -22,6 +22,7 @@ from .._numerics.entries import (
     grouped,
     multiply_by_slices,
     numbered_pairs,
+    stacked_slices,
     sum_outer_products,
     summed_rows,
 )
@@ -34,6 +35,10 @@ _NEARLY_DISTINCT = 0.7
 def facing(tree: Tree, core: Array, u: int, v: int) -> Array:
     """The core of `u`, with the axis towards `v` last, and without the root's spare axis."""
     return np.moveaxis(core[..., 0] if u == tree.root else core, tree.axis(u, v), -1)
+
+
+# For a node and a neighbour, the core that faces it, laid out for the kernel.
+Faced = dict[tuple[int, int], Array]
 
 
 class _Tuples(NamedTuple):
@@ -61,6 +66,7 @@ class Halves:
         for u in self._inner:
             self._tuples[u], self._of_entries[u] = self._find_tuples(entries, u)
         self._cores: dict[int, Array] = {}
+        self._faced: Faced | None = None
         # For each of a node's tuples: the product of its core and those further out, and the sum
         # over the tuple's non-zeros of their values times all the other cores.
         self._inward: dict[int, Array] = {}
@@ -81,11 +87,22 @@ class Halves:
         """What a sweep keeps."""
         return sum(self._vector_bytes(cores))
 
-    def environment(self, cores: Sequence[Array], v: int, scale: float, keeps: bool) -> Array:
-        """With `keeps` the vectors stay, so that a neighbouring node then takes one product."""
-        self._keeps = keeps
+    def environment(
+        self, cores: Sequence[Array], v: int, scale: float, keeps: bool, faced: Faced | None
+    ) -> Array:
+        """With `keeps` the vectors stay, so that a neighbouring node then takes one product.
+
+        The parts of a tensor share `faced`, for one question.
+        """
+        self._keeps, self._faced = keeps, faced
+        try:
+            return self._environment(cores, v, scale)
+        finally:
+            self._faced = None
+
+    def _environment(self, cores: Sequence[Array], v: int, scale: float) -> Array:
         self._forget_changed(cores, v)
-        if not keeps:
+        if not self._keeps:
             size = 3 * max(self._vector_bytes(cores))
             require_memory(size, "a sweep over the non-zeros", "lower rank")
         groups = self._tuples[v].groups
@@ -155,6 +172,10 @@ class Halves:
         core, groups = facing(self._tree, self._cores[u], u, to), self._tuples[u].groups
         if groups is None:
             return np.ascontiguousarray(core)
+        if self._faced is not None:
+            if (u, to) not in self._faced:
+                self._faced[u, to] = stacked_slices(core)
+            core = self._faced[u, to]
         senders = [w for w in self._tree.neighbours(u) if w != to]
         return multiply_by_slices(groups, self._arriving(u, senders, scale), core).table
 
