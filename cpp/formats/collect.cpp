@@ -8,7 +8,7 @@
 #include <sstream>
 
 #include "base/errors.hpp"
-#include "formats/sort.hpp"
+#include "formats/radix_sort.hpp"
 
 namespace tensketch {
 

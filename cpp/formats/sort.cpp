@@ -4,17 +4,14 @@
 #include <bit>
 #include <numeric>
 #include <type_traits>
-#include <utility>
 #include <vector>
 
-#include "base/read_ahead.hpp"
+#include "formats/radix_sort.hpp"
 
 namespace tensketch {
 
 namespace {
 
-// 2048 write positions still fit in the second-level cache.
-constexpr Size kDigitBits = 11;
 // The records of a block stay in cache while each column is packed into them.
 constexpr Size kPackGrain = 4096;
 
@@ -26,26 +23,6 @@ Size bits_of(const Coo& coo, std::span<const Size> modes) {
   Size total = 0;
   for (const Size mode : modes) total += bits_of(coo, mode);
   return total;
-}
-
-// Calls place(e, position) for each e, where positions are in stable order of digit(e).
-template <class Digit, class Place>
-void counting_pass(Size count, Size digits, const Digit& digit, const Place& place, Team& team) {
-  const Size parts = team.parts(count, kEntryGrain);
-  std::vector<std::vector<Id>> next(parts, std::vector<Id>(digits));
-  team.run_blocks(count, kEntryGrain, [&](Size part, Range block) {
-    Id* counts = next[part].data();
-    read_ahead<8>(block.begin, block.end, digit, [&](Size, auto value) { ++counts[value]; });
-  });
-  Id position = 0;
-  for (Size value = 0; value < digits; ++value) {
-    for (auto& counts : next) position += std::exchange(counts[value], position);
-  }
-  team.run_blocks(count, kEntryGrain, [&](Size part, Range block) {
-    Id* positions = next[part].data();
-    read_ahead<8>(block.begin, block.end, digit,
-                  [&](Size e, auto value) { place(e, positions[value]++); });
-  });
 }
 
 // When all of an entry's ids fit in one key, the records carry the whole entry.
@@ -141,23 +118,6 @@ void gather(Buffer<T>& column, const Buffer<Id>& positions, Team& team) {
 }
 
 }  // namespace
-
-void radix_sort(Buffer<Record>& records, Range bits, Team& team) {
-  const Size passes = ceil_div(bits.size(), kDigitBits);
-  Buffer<Record> spare(passes > 0 ? records.size() : 0);
-  for (Size pass = 0; pass < passes; ++pass) {
-    const Range digit = bits.portion(pass, passes);
-    const Size digits = Size{1} << digit.size();
-    const Record* from = records.data();
-    counting_pass(
-        records.size(), digits,
-        [from, shift = digit.begin, digits](Size e) {
-          return (from[e].key >> shift) & (digits - 1);
-        },
-        [from, to = spare.data()](Size e, Id at) { to[at] = from[e]; }, team);
-    std::swap(records, spare);
-  }
-}
 
 void sort_entries(Coo& coo, std::span<const Size> modes, Team& team) {
   if (modes.empty()) return;

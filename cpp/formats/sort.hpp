@@ -1,7 +1,6 @@
-// Stable, parallel radix sorts. The result never depends on the thread count.
+// Stable, parallel sorts of entries. The result never depends on the thread count.
 #pragma once
 
-#include <cstdint>
 #include <span>
 
 #include "base/buffer.hpp"
@@ -9,14 +8,6 @@
 #include "formats/coo.hpp"
 
 namespace tensketch {
-
-struct Record {
-  std::uint64_t key;
-  std::uint64_t payload;
-};
-
-// Sorts by the key's bits from bits.begin up to bits.end.
-void radix_sort(Buffer<Record>& records, Range bits, Team& team);
 
 // Sorts by the given modes, the first being the most significant. The columns are replaced, not
 // overwritten, so a copy of `coo` is left as it was.

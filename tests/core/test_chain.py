@@ -85,7 +85,7 @@ def test_kept_fibre_sums_follow_their_factor(rank, cpu_level, dtype, threads, rn
 def test_threads_share_a_slice_that_holds_every_entry(rng):
     x = random_sparse(rng, (1, 50_000, 500), 100_000)  # short fibres, whose sums are not kept
     tree = _core.FibreTree(x._coo, [0, 1, 2], 1)
-    factors = [rng.standard_normal((side, 4)) for side in x.shape]
+    factors = [rng.standard_normal((len(slices), 4)) for slices in x._coo.slices]
     one, two, again = (_core.project(tree, factors, 0, 1.0, 64, count) for count in (1, 2, 2))
     # The sums can differ only if the slice was cut between the threads.
     assert not np.array_equal(one, two)

@@ -36,6 +36,20 @@ def test_entries_are_sorted_and_summed(sides, dtype, threads, rng):
         np.testing.assert_array_equal(slices, np.unique(indices))
 
 
+@pytest.mark.parametrize("side", [3001, 70_001, 2**40])
+@pytest.mark.parametrize("skew", [1, 12])
+def test_many_entries_are_sorted_one_leading_digit_at_a_time(side, skew, threads, rng):
+    coords = (side * rng.random((3, 200_003)) ** skew).astype(np.int64)
+    values = rng.random(coords.shape[1]) + 1
+    coo = _core.Coo(list(coords), values, (side,) * 3, threads)
+    order = np.lexsort(coords[::-1])
+    is_new = np.diff(coords[:, order], prepend=-1).any(axis=0)
+    # Repeats are summed in the order given, so equal bits show that the sort is stable.
+    np.testing.assert_array_equal(coo.values, np.bincount(np.cumsum(is_new) - 1, values[order]))
+    for slices, ids, indices in zip(coo.slices, coo.ids, coords[:, order[is_new]], strict=True):
+        np.testing.assert_array_equal(slices[ids], indices)
+
+
 @given(
     st.lists(
         st.tuples(st.tuples(st.integers(0, 3), st.sampled_from([0, 1, 2**33])), st.integers(-2, 2))
