@@ -193,13 +193,13 @@ def _run(job: Job, method: Method, number: int, held: Mapping[int, Array]) -> tu
     whole = [in_precision(in_precision(f, source.dtype), np.float64) for f in held.values()]
     for mode, factor in zip(held, whole, strict=True):
         terms.factors[mode] = factor[source.slices(mode)]
+    fit = fit._replace(terms=terms)  # which frees the old factors before the peak of memory
     if isinstance(source, Observations):
-        values = cp_values(terms.weights, source.local(terms.factors))
-        return fit._replace(terms=terms), source.error(values)
+        return fit, source.error(cp_values(terms.weights, source.local(terms.factors)))
     is_known = DIRECT_BELOW**2 < fit.residual / source.energy < math.inf
     if is_known and source.dtype == np.float64 and source.error_sketch is None:
-        return fit._replace(terms=terms), math.sqrt(fit.residual / source.energy)
-    return fit._replace(terms=terms), error_of(terms, job)
+        return fit, math.sqrt(fit.residual / source.energy)
+    return fit, error_of(terms, job)
 
 
 def _loss(job: Job, fit: Fit, error: float) -> float:

@@ -13,7 +13,7 @@ from ..._models.tucker_algebra import Parts, truncated
 from ..._models.tucker_ranks import attainable
 from ..._numerics.empty_slices import with_empty_slices
 from ..._numerics.linalg import cast, compressed, energy, ranks_of
-from ..._sources.protocol import Source, entry_count, heavy_part, on_all_rows
+from ..._sources.protocol import Source, Split, entry_count, heavy_part, on_all_rows
 from .job import Job
 from .rugged import searched_factors
 from .start import range_finder
@@ -29,6 +29,9 @@ _LIGHT_COLUMNS = 2
 _MOSTLY = 0.9
 # The heavy part itself starts on its heaviest sixth, which saved a third of a call at order 4.
 _NESTED_SHARE, _NESTED_FROM = 6, 100_000
+
+# For each mode, the slices that a part of the data has, and its factor on them.
+_Placed = dict[int, tuple[Array, Array]]
 
 
 def sketched_start(job: Job, known: Factors | None) -> Parts:
@@ -71,9 +74,22 @@ def _light_columns(rank: int) -> int:
 
 
 def heavy_start(job: Job, wide: Ranks) -> tuple[Factors | None, bool]:
-    """A few columns come from a sample of the light entries, in case they hide some structure."""
+    """Wide factors, if the data is skewed, and whether they need no more wide sweeps."""
     if (split := heavy_part(job.source)) is None:
         return None, False
+    models, was_searched, is_settled = _models_of_parts(job, split, wide)
+    del split  # the parts and their trees would otherwise add to the peak of memory
+    factors: list[Array | None] = [None] * len(job.ranks)
+    for mode in job.modes:
+        factors[mode] = _joint_basis([model.pop(mode) for model in models], job.source, mode)
+    return factors, was_searched or (is_settled and ranks_of(factors) == wide)
+
+
+def _models_of_parts(job: Job, split: Split, wide: Ranks) -> tuple[list[_Placed], bool, bool]:
+    """Also says whether the heavy part began with a search, and whether its sweeps settled.
+
+    A few columns come from a sample of the light entries, in case they hide some structure.
+    """
     light = mapped_ranks(wide, _light_columns)
     heavy = mapped_ranks(wide, lambda rank: max(rank - _light_columns(rank), 1))
     known, schedule = searched_factors(dataclasses.replace(job, source=split.heavy), wide), _HEAVY
@@ -81,14 +97,14 @@ def heavy_start(job: Job, wide: Ranks) -> tuple[Factors | None, bool]:
         heavy, schedule = larger_ranks(heavy, job.ranks), _AFTER_SEARCH
     start = known or _nested_start(job, split.heavy, heavy)
     found, is_settled = _part_model(job, split.heavy, heavy, schedule, start)
-    models = [(split.heavy, dict(compressed(found)))]
+    models = [_placed(found, split.heavy)]
     if 1 not in wide and not (sample := split.light()).is_known_zero:
-        models.append((sample, dict(compressed(_part_model(job, sample, light, _LIGHT)[0]))))
-    factors: list[Array | None] = [None] * len(job.ranks)
-    for mode in job.modes:
-        blocks = [(part.slices(mode), columns[mode]) for part, columns in models]
-        factors[mode] = _joint_basis(blocks, job.source, mode)
-    return factors, known is not None or (is_settled and ranks_of(factors) == wide)
+        models.append(_placed(_part_model(job, sample, light, _LIGHT)[0], sample))
+    return models, known is not None, is_settled
+
+
+def _placed(factors: Factors, part: Source) -> _Placed:
+    return {mode: (part.slices(mode), factor) for mode, factor in compressed(factors)}
 
 
 def _joint_basis(blocks: list[tuple[Array, Array]], source: Source, mode: int) -> Array:
