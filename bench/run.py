@@ -29,7 +29,7 @@ def main() -> None:
     )
     parser.add_argument("--splatt", help="SPLATT's executable, from its tucker branch")
     parser.add_argument("--threads", type=int, default=2)
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, help="5 by default, or 4 for quick")
     parser.add_argument(
         "--only", nargs="+", default=[], metavar="NAME", help="run only these cases"
     )
@@ -39,8 +39,9 @@ def main() -> None:
     )
     arguments = parser.parse_args()
     splatt = arguments.splatt and str(Path(arguments.splatt).resolve())
+    seeds = arguments.seeds or (4 if arguments.suites == ["quick"] else 5)
     settings = Settings(
-        arguments.threads, arguments.seeds, splatt, arguments.only, arguments.figures
+        arguments.threads, seeds, splatt, arguments.only, arguments.figures
     )._replace(against=arguments.against and arguments.against.resolve())
 
     print(f"processor  {processor()}")
