@@ -166,8 +166,15 @@ Pool& pool() {
 }
 
 // A fork waits for the lock, so that the child never finds it held.
-[[maybe_unused]] const int kForkHandlers =
-    pthread_atfork([] { lock.lock(); }, [] { lock.unlock(); }, [] { lock.unlock(); });
+void before_fork() noexcept {
+  lock.lock();
+}
+
+void after_fork() noexcept {
+  lock.unlock();
+}
+
+[[maybe_unused]] const int kForkHandlers = pthread_atfork(before_fork, after_fork, after_fork);
 
 }  // namespace
 

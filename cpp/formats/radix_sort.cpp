@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <bit>
+#include <utility>
 
 namespace tensketch {
 
@@ -41,7 +42,7 @@ void radix_sort(Buffer<Record>& records, Range bits, Team& team) {
   Buffer<Record> spare(count);
   if (count <= 4 * kCachedRecords || bits.size() <= 2 * kDigitBits) {
     if (sort_upwards(records.data(), spare.data(), count, bits, team) == spare.data()) {
-      records = spare;
+      records = std::move(spare);
     }
     return;
   }
