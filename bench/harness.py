@@ -44,6 +44,8 @@ def run_command(
     """Returns what the command printed, and its peak memory in MB."""
     threads = str(settings.threads)
     environment = os.environ | {"OMP_NUM_THREADS": threads, "OPENBLAS_NUM_THREADS": threads}
+    # Compiling its imports anew would take each process longer than most jobs do.
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
     done = subprocess.run(
         [sys.executable, "-S", "-c", _LAUNCHER, *map(str, command)],
         env=environment | variables,

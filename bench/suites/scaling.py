@@ -176,7 +176,7 @@ def _largest(settings: Settings) -> None:
 
 
 def _import(settings: Settings) -> None:
-    command = ["env", "-u", "PYTHONDONTWRITEBYTECODE", sys.executable, "-c", _IMPORT]
+    command = [sys.executable, "-c", _IMPORT]
     times = sorted(float(run_command(settings, command)[0]) for _ in range(21))
     print(f"Importing tensketch takes {seconds(times[10])} beyond NumPy.")
 
