@@ -27,6 +27,8 @@ def terms(rng: np.random.Generator) -> Coo:
 
 
 def fit(name: str, method: str, seed: int) -> Figures:
+    import pyfftw  # noqa: F401  (a wide sketch needs it, and no side's imports are timed)
+
     warnings.simplefilter("ignore", ts.AccuracyWarning)
     planted = {"block": block, "terms": terms}
     x = planted[name](np.random.default_rng(0)) if name in planted else load(name)
