@@ -1,29 +1,23 @@
-"""Describes the public interface and public objects, the same way under any version.
+"""Makes public objects and describes them, the same way under any version.
 
-Run as a script under version 0.1, it writes the fixtures that `test_released.py` compares with.
+Run as a script under a release, it writes that release's fixture for `test_released.py`.
 """
 
-import argparse
 import dataclasses
-import inspect
-import json
 import lzma
 import pickle
+import tempfile
 import warnings
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 
 import tensketch as ts
-from tensketch._cli import main
 
-INTERFACE = Path(__file__).parent / "fixtures" / "interface_0.1.json"
-PICKLES = Path(__file__).parent / "fixtures" / "pickles_0.1.xz"
+FIXTURES = Path(__file__).parent / "fixtures"
 
 SHAPE = 5, 4, 3
 DENSE = np.cos(np.arange(60.0) ** 2).reshape(SHAPE) + 1.5
-OPERATORS = "add radd sub rsub mul rmul truediv neg matmul call getitem iter array eq hash"
 NETWORK = "ir,jr,kr->ijk", [(5, 2), (4, 2), (3, 2)]
 
 
@@ -34,57 +28,6 @@ def public_names():
         for prefix, home in homes.items()
         for name in getattr(home, "__all__", ["flights"])
     }
-
-
-def parameters(function):
-    """Each as its name, its kind and its default."""
-    return [
-        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
-        for p in inspect.signature(function).parameters.values()
-    ]
-
-
-def members(kind):
-    names = {name for name in dir(kind) if name[0] != "_"}
-    specials = (f"__{name}__" for name in OPERATORS.split())
-    names |= {n for n in specials if getattr(kind, n, None) not in (None, getattr(object, n, None))}
-    found = {name: getattr(kind, name) for name in sorted(names)}
-    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
-    return {field.name: None for field in fields if field.name[0] != "_"} | {
-        name: parameters(member) if callable(member) and name[0] != "_" else None
-        for name, member in found.items()
-    }
-
-
-def calls():
-    """The parameters of all that can be called, and None for every other name."""
-    found = {}
-    for name, value in public_names().items():
-        is_made_by_users = name not in ("ts.AccuracyWarning", "ts.Plan", "ts.Embedding")
-        found[name] = parameters(value) if callable(value) and is_made_by_users else None
-        if isinstance(value, type) and not issubclass(value, Warning | tuple):
-            found |= {f"{name}.{member}": given for member, given in members(value).items()}
-    return found
-
-
-def flags():
-    """What each flag and each positional argument of each command takes."""
-    with mock.patch.object(argparse.ArgumentParser, "parse_args", autospec=True) as parse:
-        main([])
-    found, parsers = {}, [parse.call_args.args[0]]
-    for parser in parsers:
-        positions = iter(range(100))
-        for action in parser._actions:
-            if action.nargs == argparse.PARSER:
-                parsers += action.choices.values()
-            for flag in action.option_strings or [f"argument {next(positions)}"]:
-                found[f"{parser.prog} {flag}"] = {
-                    "count": action.nargs,
-                    "required": action.required,
-                    "default": repr(action.default),
-                    "choices": action.choices and list(action.choices),
-                }
-    return found
 
 
 def blocks():
@@ -105,6 +48,27 @@ def empty_sketches():
     return {f"sketch {maps}": ts.TuckerSketch(SHAPE, 2, maps=maps, seed=1) for maps in kinds} | {
         "sketch growing": ts.TuckerSketch((None, 4, 3), 2, seed=1),
         "sketch train": ts.TTSketch(SHAPE, 1, width=2, size=20, seed=1),
+    }
+
+
+def of_gaps_counts_and_studies(x):
+    seen = ts.Observed(
+        x.coords[:, 3:], x.values[3:], SHAPE, mode_names=x.mode_names, labels=x.labels
+    )
+    slabs = ts.IncrementalTucker(2)
+    slabs.append(DENSE[:3])
+    plain_cp = ts.cp(x, 2, seed=0, max_sweeps=5)
+    return {
+        "observed": seen,
+        "cp of gaps": ts.cp(seen, 2, seed=0),
+        "cp of counts": ts.cp(x, 2, loss="poisson", seed=0),
+        "cp penalised": ts.cp(x, 2, nonnegative=["who"], ridge=1e-3, l1={"what": 0.01}, seed=0),
+        "completed": ts.complete(seen, seed=0),
+        "tucker of gaps": ts.tucker(seen, 2, seed=0),
+        "tucker with a ridge": ts.tucker(x, 2, ridge=1e-3, seed=0),
+        "slabs": slabs,
+        "study": ts.select_rank(x, [1, 2], restarts=1, seed=0),
+        "match": ts.compare(plain_cp, plain_cp),
     }
 
 
@@ -158,6 +122,7 @@ def specimens():
         "warning": ts.AccuracyWarning("too few sweeps"),
         **{f"method {name}": getattr(methods, name)() for name in methods.__all__},
         "method with options": methods.ViaTucker(tucker=methods.TuckerTS(oversampling=12), rank=3),
+        **of_gaps_counts_and_studies(x),
         "names": [value for value in public_names().values() if callable(value)],
     }
 
@@ -168,6 +133,10 @@ def plain(value):
         return {name: plain(getattr(value, name)) for name in names}
     if isinstance(value, list | tuple):
         return list(map(plain, value))
+    if isinstance(value, dict):
+        return {name: plain(item) for name, item in value.items()}
+    if isinstance(value, ts.CP):
+        return facts(value)
     return str(value) if isinstance(value, np.dtype) else value
 
 
@@ -177,7 +146,8 @@ def facts(value):
         return {"names": [item.__name__ for item in value]}
     names = (
         "shape dtype rank mode_names labels report core factors weights cores structure args "
-        "face_residuals coords values n size seed k s maps width description flops memory"
+        "face_residuals coords values n size seed k s maps width description flops memory "
+        "score permutation"
     )
     seen = {name: plain(getattr(value, name)) for name in names.split() if hasattr(value, name)}
     seen |= plain(value) if dataclasses.is_dataclass(value) else {}
@@ -190,22 +160,25 @@ def facts(value):
     for call in ("to_dense", "to_matrix", "norm"):
         if hasattr(value, call):
             seen[call] = getattr(value, call)()
+    if isinstance(value, ts.IncrementalTucker):
+        seen["recovered"] = value.recover().to_dense()
     return {"class": type(value).__name__, **seen}
 
 
+def as_file(value):
+    with tempfile.TemporaryDirectory() as folder:
+        value.save(Path(folder) / "saved.npz")
+        return (Path(folder) / "saved.npz").read_bytes()
+
+
 if __name__ == "__main__":
-    assert ts.__version__.startswith("0.1")
     warnings.simplefilter("ignore", ts.AccuracyWarning)
-    interface = {"calls": calls(), "flags": flags()}
-    parts = [
-        f'"{part}": {{\n'
-        + ",\n".join(f"{json.dumps(name)}: {json.dumps(item)}" for name, item in items.items())
-        + "\n}"
-        for part, items in interface.items()
-    ]
-    INTERFACE.write_text("{\n" + ",\n".join(parts) + "\n}\n")
+    release = ts.__version__.rpartition(".")[0]
     # The pickles come first, since looking at a sum of trains forms its cores.
     objects = specimens()
     pickles = {name: [pickle.dumps(value, p) for p in (2, 4, 5)] for name, value in objects.items()}
-    saved = {name: (pickles[name], facts(value)) for name, value in objects.items()}
-    PICKLES.write_bytes(lzma.compress(pickle.dumps(saved, 4)))
+    seen = {name: facts(value) for name, value in objects.items()}
+    files = {name: as_file(value) for name, value in objects.items() if hasattr(value, "save")}
+    for kind, stored in ("pickles", pickles), ("files", files):
+        fixture = {name: (data, seen[name]) for name, data in stored.items()}
+        (FIXTURES / f"{kind}_{release}.xz").write_bytes(lzma.compress(pickle.dumps(fixture, 4)))

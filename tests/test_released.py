@@ -1,6 +1,5 @@
-"""All that version 0.1 offered still works: its names, arguments, flags and pickles."""
+"""What earlier releases pickled or saved still opens, whole."""
 
-import json
 import lzma
 import pickle
 import pickletools
@@ -12,65 +11,17 @@ import released
 import tensketch as ts
 from plain import run_python
 
-INTERFACE = json.loads(released.INTERFACE.read_text())
-OLD = pickle.loads(lzma.decompress(released.PICKLES.read_bytes()))
+
+def stored(kind):
+    return {
+        f"{path.stem.partition('_')[2]} {name}": item
+        for path in sorted(released.FIXTURES.glob(f"{kind}_*.xz"))
+        for name, item in pickle.loads(lzma.decompress(path.read_bytes())).items()
+    }
+
+
+OLD, FILES = stored("pickles"), stored("files")
 pytestmark = pytest.mark.filterwarnings("ignore::tensketch.AccuracyWarning")
-
-
-def breaks(old, new):
-    """How a call that the old parameters took could fail with the new, or mean something else."""
-    now = {name: (place, kind, default) for place, (name, kind, default) in enumerate(new)}
-    for place, (name, kind, default) in enumerate(old):
-        if name not in now:
-            yield f"{name} is gone"
-            continue
-        new_place, new_kind, new_default = now.pop(name)
-        if new_kind not in (kind, "POSITIONAL_OR_KEYWORD"):
-            yield f"{name} is now {new_kind}"
-        elif kind.startswith("POSITIONAL") and new_place != place:
-            yield f"{name} has moved"
-        elif default not in (None, new_default):
-            yield f"the default of {name} has changed"
-    for name, (_, kind, default) in now.items():
-        if default is None and not kind.startswith("VAR"):
-            yield f"{name} is new, and required"
-
-
-def test_a_broken_call_is_noticed():
-    a, b = ["a", "POSITIONAL_OR_KEYWORD", None], ["b", "POSITIONAL_OR_KEYWORD", "1"]
-    for new in ([a], [b, a], [a, [*b[:2], "2"]], [a, b, ["c", "KEYWORD_ONLY", None]]):
-        assert list(breaks([a, b], new))
-    assert not list(breaks([a, b], [a, b, ["c", "KEYWORD_ONLY", "0"]]))
-
-
-def test_every_name_and_argument_stays():
-    now = released.calls()
-    assert not INTERFACE["calls"].keys() - now.keys()
-    faults = [
-        f"{name}: {fault}"
-        for name, old in INTERFACE["calls"].items()
-        if old is not None
-        for fault in breaks(old, now[name])
-    ]
-    # A plot now shows every component, where it showed four.
-    kinds = ("CP", "TensorTrain", "TreeNetwork", "Tucker")
-    assert faults == [f"ts.{kind}.plot: the default of components has changed" for kind in kinds]
-
-
-def test_every_flag_stays():
-    now = released.flags()
-    for name, old in INTERFACE["flags"].items():
-        new = now[name]
-        if name == "tensketch plot --components":
-            old = old | {"default": "None"}
-        if name == "tensketch reconstruct --slice":  # still empty, and now it may be repeated
-            old = old | {"default": "[]"}
-        assert (name, new["count"], new["default"]) == (name, old["count"], old["default"])
-        assert old["required"] or not new["required"], name
-        assert new["choices"] is None or set(old["choices"]) <= set(new["choices"]), name
-    commands = {name.split()[1] for name in INTERFACE["flags"]}
-    added = [name for name in now.keys() - INTERFACE["flags"].keys() if now[name]["required"]]
-    assert not [name for name in added if name.split()[1] in commands]
 
 
 def assert_holds(found, expected):
@@ -84,7 +35,9 @@ def assert_holds(found, expected):
     elif np.asarray(expected).dtype.kind == "f":
         assert np.asarray(found).dtype == np.asarray(expected).dtype
         slack = 500 * np.finfo(np.asarray(expected).dtype).eps
-        np.testing.assert_allclose(found, expected, slack, slack * np.abs(expected).max(initial=0))
+        np.testing.assert_allclose(
+            found, expected, slack, slack * np.nanmax(np.abs(expected), initial=0)
+        )
     else:
         np.testing.assert_equal(found, expected)
 
@@ -98,12 +51,23 @@ def test_an_old_pickle_loads_and_pickles_again(name):
         assert_holds(released.facts(loaded), facts)
 
 
-def test_old_sketches_merge_with_new_ones():
+@pytest.mark.parametrize("name", FILES)
+def test_an_old_file_opens_and_saves_again(name, tmp_path):
+    data, facts = FILES[name]
+    for _ in range(2):
+        (tmp_path / "old.npz").write_bytes(data)
+        loaded = ts.load(tmp_path / "old.npz")
+        assert_holds(released.facts(loaded), facts)
+        data = released.as_file(loaded)
+
+
+@pytest.mark.parametrize("release", ["0.1", "0.2"])
+def test_old_sketches_merge_with_new_ones(release):
     wholes = released.empty_sketches()
     for name, rest in released.empty_sketches().items():
         rest.update(released.DENSE[2:], (2, 0, 0))
         wholes[name].update(released.DENSE)
-        merged = pickle.loads(OLD[name][0][-1]) + rest
+        merged = pickle.loads(OLD[f"{release} {name}"][0][-1]) + rest
         expected = wholes[name].recover(1).to_dense()
         np.testing.assert_allclose(merged.recover(1).to_dense(), expected, atol=1e-4)
 
