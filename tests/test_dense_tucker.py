@@ -25,7 +25,7 @@ from tensketch._decompose.cp.driver import METHODS
 from tensketch._decompose.tree.driver import TRAIN
 from tensketch._decompose.tucker import hosvd
 from tensketch._decompose.tucker.registry import TUCKER
-from tensketch._sources import dense as dense_source
+from tensketch._sources.memory import dense as dense_source
 
 
 @pytest.mark.parametrize("mode", [0, 1, 2, -1])

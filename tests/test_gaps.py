@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 
 import tensketch as ts
 from tensketch._decompose.observed import cp_fits
-from tensketch._sources.observed import Observations
+from tensketch._sources.memory.observed import Observations
 
 FITS = pytest.mark.parametrize("fit", [ts.cp, ts.tucker])
 

@@ -6,8 +6,8 @@ import scipy.sparse
 
 import tensketch as ts
 from plain import assert_close, sparse_from
+from tensketch._numerics.leverage import random_rows, top_rows
 from tensketch._runtime.random import Random
-from tensketch._sketching.leverage import random_rows, top_rows
 
 
 @pytest.fixture(params=["tensorsketch", "leverage"])

@@ -6,9 +6,9 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 PYTHON_LAYERS = [
-    *("_core", "_base", "_runtime", "_numerics", "_sketching", "_data", "_sources"),
-    *("_operators", "_pictures", "_models", "_accumulators", "_embedding", "_fitting"),
-    *("methods", "_decompose", "_analysis", "_io", "datasets", "compat", "_cli"),
+    *("_core", "_base", "_runtime", "_numerics", "_data", "_sources", "losses", "constraints"),
+    *("_pictures", "_models", "_sketching", "methods", "_fitting", "_problem", "_solvers"),
+    *("_strategies", "_decompose", "_analysis", "_io", "datasets", "compat", "_cli"),
 ]
 CPP_LAYERS = ["base", "random", "formats", "kernels", "ops", "bindings"]
 

@@ -17,7 +17,7 @@ from tensketch._base import cgroups, memory
 from tensketch._decompose.cp import small
 from tensketch._runtime import blas
 from tensketch._runtime.threads import run_parallel, thread_count, using_threads
-from tensketch._sources import environment
+from tensketch._sources.memory import environment
 
 GIB = 1 << 30
 V2 = "0::/slurm/job/step\n"

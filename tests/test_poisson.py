@@ -8,7 +8,7 @@ import pytest
 import tensketch as ts
 from plain import cp_dense, sparse_from
 from tensketch._numerics.entries import Entries
-from tensketch._sources.counts import Counts
+from tensketch._sources.memory.counts import Counts
 
 SHAPE = (14, 11, 17)
 

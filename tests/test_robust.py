@@ -6,7 +6,7 @@ from plain import assert_close, assert_well_formed, rebuild, sparse_from, true_e
 from tensketch._decompose.tucker.face_sketch import FaceSketch
 from tensketch._decompose.tucker.job import Fit
 from tensketch._decompose.tucker.robust_start import lewis_weights
-from tensketch._models.tucker_algebra import Parts
+from tensketch._models.tucker.algebra import TuckerFactors
 from tensketch._runtime.random import Random
 from tensketch._sources.adapt import as_source
 
@@ -120,7 +120,7 @@ def test_the_start_alone_keeps_every_component_of_coherent_data(form, rng, monke
     x, useless = form(coherent(rng)), ts.tucker(coherent(rng), 1, modes=(0, 1))
     monkeypatch.setattr(
         "tensketch._decompose.tucker.robust.auto",
-        lambda job: Fit(Parts(0 * useless.core, useless.factors), [], True),
+        lambda job: Fit(TuckerFactors(0 * useless.core, useless.factors), [], True),
     )
     fits = (ts.tucker(x, 8, method="robust", max_sweeps=0, seed=seed) for seed in range(20))
     assert sum(fit.robust_loss < 1.5 * 0.9 for fit in fits) >= 19

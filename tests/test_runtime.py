@@ -144,7 +144,7 @@ def test_sparse_tucker_loads_no_slow_import():
         ts.tucker(ts.datasets.flights(), 2)
         ts.cp(ts.datasets.flights(), 2)
         slow = "scipy", "tqdm", "pyfftw", "numpy.random", "json", "csv", "tensketch.methods"
-        slow += "tensketch._sources.blocks", "tensketch._sources.mpi"
+        slow += "tensketch._sources.streaming.blocks", "tensketch._sources.distributed.mpi"
         print([name for name in slow if name in sys.modules], ts.methods.HOOI.__name__)
     """)
     assert printed == "[] HOOI\n"

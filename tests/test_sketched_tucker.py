@@ -5,9 +5,9 @@ import tensketch as ts
 from plain import assert_well_formed, low_rank, random_sparse, sparse_from, true_error, unfold
 from tensketch._decompose.tucker import tucker_ts
 from tensketch._decompose.tucker.subspace import constrained_least_squares
+from tensketch._numerics.leverage import random_rows
+from tensketch._numerics.row_kronecker import row_kronecker
 from tensketch._runtime.random import Random
-from tensketch._sketching.leverage import random_rows
-from tensketch._sketching.row_kronecker import row_kronecker
 from tensketch._sources.adapt import as_source
 from tensketch.methods import LeverageHOOI, SketchedHOOI, TuckerTS, TuckerTTMTS
 

@@ -8,7 +8,7 @@ import zarr
 import tensketch as ts
 from plain import assert_close, decaying, low_rank, random_sparse, sparse_from, true_error
 from tensketch._decompose.tucker.registry import TUCKER
-from tensketch._sources import census
+from tensketch._sources.streaming import statistics as statistics
 
 SHAPE = (26, 21, 23)
 READ_ONCE = ["auto", "one-pass", "tucker-ts", "tucker-ttmts", "sketched-hooi", "fpt"]
@@ -125,7 +125,7 @@ def test_blocks_that_overlap_are_summed_before_the_norm(dense, rng, monkeypatch)
     assert not model.report.error_is_estimate
     assert model.report.error == pytest.approx(true_error(dense, model))
 
-    monkeypatch.setattr(census, "_MAX_MERGING_PASSES", 0)
+    monkeypatch.setattr(statistics, "_MAX_MERGING_PASSES", 0)
     model = ts.tucker(stream, 3, seed=0, max_sweeps=3)
     assert model.report.error_is_estimate
     assert model.report.error == pytest.approx(true_error(dense, model), rel=0.1)

@@ -16,9 +16,9 @@ from plain import (
     true_error,
     unfold,
 )
-from tensketch._sources import heavy
-from tensketch._sources.sparse import SparseSource
-from tensketch._sources.tree_plan import plan_levels
+from tensketch._sources.memory import heavy
+from tensketch._sources.memory.csf_order import plan_levels
+from tensketch._sources.memory.sparse import SparseSource
 
 
 @pytest.fixture(params=["auto", "hooi"])

@@ -17,7 +17,7 @@ from plain import (
     true_error,
     unfold,
 )
-from tensketch._accumulators.tucker_maps import MAP_KINDS
+from tensketch._sketching.accumulators.tucker_maps import MAP_KINDS
 
 SHAPE = (23, 19, 17)
 

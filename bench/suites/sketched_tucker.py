@@ -14,9 +14,9 @@ from harness import Figures, Settings, isolated, print_header, print_row, second
 from real_tensors import Coo, load
 from reference import energy_explained, expand
 from tensketch._decompose.tucker.subspace import constrained_least_squares
+from tensketch._numerics.leverage import random_rows
+from tensketch._numerics.row_kronecker import row_kronecker
 from tensketch._runtime.random import Random
-from tensketch._sketching.leverage import random_rows
-from tensketch._sketching.row_kronecker import row_kronecker
 from tensketch._sources.adapt import as_source
 
 RANK = 10

@@ -4,10 +4,10 @@ import importlib as _importlib
 import typing as _typing
 
 from . import datasets
-from ._base.lazy import LazyArray
 from ._base.old_paths import serve_old_paths as _serve_old_paths
 from ._base.pickling import public as _public
 from ._base.version import __version__
+from ._data.lazy import LazyArray
 from ._data.sparse_tensor import SparseTensor
 from ._models.report import AccuracyWarning, Report
 from ._runtime.config import show_config
@@ -15,9 +15,6 @@ from ._runtime.progress import Progress
 
 if _typing.TYPE_CHECKING:
     from . import methods
-    from ._accumulators.incremental_tucker import IncrementalTucker
-    from ._accumulators.tt_sketch import TTSketch
-    from ._accumulators.tucker_sketch import TuckerSketch
     from ._analysis.compare import Match, compare
     from ._analysis.select_rank import select_rank
     from ._analysis.study import Study
@@ -27,65 +24,68 @@ if _typing.TYPE_CHECKING:
     from ._decompose.observed.complete import complete
     from ._decompose.tree.driver import tree, tt
     from ._decompose.tucker.driver import tucker
-    from ._embedding.embedding import Embedding
-    from ._embedding.plan import Plan, plan_embedding
-    from ._embedding.to_tree import network_to_tree
-    from ._embedding.train_embedding import TrainEmbedding
     from ._io.load import load
     from ._io.neighbours import from_pyttb, from_tensorly
     from ._io.read import read
     from ._io.write import write
-    from ._models.cp import CP
-    from ._models.train import TensorTrain
-    from ._models.tree import TreeNetwork
-    from ._models.tucker import Tucker
-    from ._operators.count_sketch import CountSketch, SparseSign
-    from ._operators.dense_maps import SSRFT, Gaussian
-    from ._operators.khatri_rao import KhatriRao
-    from ._operators.kron_lstsq import kron_lstsq
-    from ._operators.tensor_sketch import TensorSketch
-    from ._operators.ttm import ttm
+    from ._models.cp.model import CP
+    from ._models.tree.network import TreeNetwork
+    from ._models.tree.train import TensorTrain
+    from ._models.tucker.model import Tucker
+    from ._sketching.accumulators.incremental_tucker import IncrementalTucker
+    from ._sketching.accumulators.tt_sketch import TTSketch
+    from ._sketching.accumulators.tucker_sketch import TuckerSketch
+    from ._sketching.embedding.embedding import Embedding
+    from ._sketching.embedding.plan import Plan, plan_embedding
+    from ._sketching.embedding.to_tree import network_to_tree
+    from ._sketching.embedding.train_embedding import TrainEmbedding
+    from ._sketching.operators.count_sketch import CountSketch, SparseSign
+    from ._sketching.operators.dense_maps import SSRFT, Gaussian
+    from ._sketching.operators.khatri_rao import KhatriRao
+    from ._sketching.operators.kron_lstsq import kron_lstsq
+    from ._sketching.operators.tensor_sketch import TensorSketch
+    from ._sketching.operators.ttm import ttm
 
 _serve_old_paths()
 _public(show_config)
 
 # These load on first use, which keeps the import quick.
 _LATER = {
-    "CP": "._models.cp",
-    "CountSketch": "._operators.count_sketch",
-    "Embedding": "._embedding.embedding",
-    "Gaussian": "._operators.dense_maps",
-    "IncrementalTucker": "._accumulators.incremental_tucker",
-    "KhatriRao": "._operators.khatri_rao",
+    "CP": "._models.cp.model",
+    "CountSketch": "._sketching.operators.count_sketch",
+    "Embedding": "._sketching.embedding.embedding",
+    "Gaussian": "._sketching.operators.dense_maps",
+    "IncrementalTucker": "._sketching.accumulators.incremental_tucker",
+    "KhatriRao": "._sketching.operators.khatri_rao",
     "Match": "._analysis.compare",
     "Observed": "._data.observed",
-    "Plan": "._embedding.plan",
-    "PlanStep": "._embedding.layout",  # only for pickles, which name it
-    "SSRFT": "._operators.dense_maps",
-    "SparseSign": "._operators.count_sketch",
+    "Plan": "._sketching.embedding.plan",
+    "PlanStep": "._sketching.embedding.layout",  # only for pickles, which name it
+    "SSRFT": "._sketching.operators.dense_maps",
+    "SparseSign": "._sketching.operators.count_sketch",
     "Stream": "._data.stream",
     "Study": "._analysis.study",
-    "TTSketch": "._accumulators.tt_sketch",
-    "TensorSketch": "._operators.tensor_sketch",
-    "TensorTrain": "._models.train",
-    "TrainEmbedding": "._embedding.train_embedding",
-    "TreeNetwork": "._models.tree",
-    "Tucker": "._models.tucker",
-    "TuckerSketch": "._accumulators.tucker_sketch",
+    "TTSketch": "._sketching.accumulators.tt_sketch",
+    "TensorSketch": "._sketching.operators.tensor_sketch",
+    "TensorTrain": "._models.tree.train",
+    "TrainEmbedding": "._sketching.embedding.train_embedding",
+    "TreeNetwork": "._models.tree.network",
+    "Tucker": "._models.tucker.model",
+    "TuckerSketch": "._sketching.accumulators.tucker_sketch",
     "compare": "._analysis.compare",
     "complete": "._decompose.observed.complete",
     "cp": "._decompose.cp.driver",
     "from_pyttb": "._io.neighbours",
     "from_tensorly": "._io.neighbours",
-    "kron_lstsq": "._operators.kron_lstsq",
+    "kron_lstsq": "._sketching.operators.kron_lstsq",
     "load": "._io.load",
-    "network_to_tree": "._embedding.to_tree",
-    "plan_embedding": "._embedding.plan",
+    "network_to_tree": "._sketching.embedding.to_tree",
+    "plan_embedding": "._sketching.embedding.plan",
     "read": "._io.read",
     "select_rank": "._analysis.select_rank",
     "tree": "._decompose.tree.driver",
     "tt": "._decompose.tree.driver",
-    "ttm": "._operators.ttm",
+    "ttm": "._sketching.operators.ttm",
     "tucker": "._decompose.tucker.driver",
     "write": "._io.write",
 }

@@ -15,7 +15,7 @@ from tensketch._numerics.dense_chain import (
 from tensketch._runtime.blas import load_blas
 from tensketch._runtime.random import Random
 from tensketch._runtime.threads import using_threads
-from tensketch._sources.dense import DenseSource
+from tensketch._sources.memory.dense import DenseSource
 
 LAYOUTS = {
     "C": np.ascontiguousarray,

@@ -10,8 +10,8 @@ import tensketch as ts
 from tensketch import _core
 from tensketch._numerics.row_solves import RowPenalty
 from tensketch._runtime.threads import using_threads
-from tensketch._sources.observed import Observations
-from tensketch._sources.observed_rows import CpRows
+from tensketch._sources.memory.observed import Observations
+from tensketch._sources.memory.observed_rows import CpRows
 
 
 def entries(rng, shape, count):
@@ -104,7 +104,7 @@ def test_the_gaps_give_the_rows_that_the_observations_do(
     x, penalty = ts.Observed.from_array(array), RowPenalty(False, np.ones(5), np.zeros(5))
     with using_threads(threads):
         direct = CpRows(Observations(x))
-        monkeypatch.setattr("tensketch._sources.observed_rows._LEAST_CELLS", 1)
+        monkeypatch.setattr("tensketch._sources.memory.observed_rows._LEAST_CELLS", 1)
         source = Observations(x)
         monkeypatch.setattr(source, "lists", None)  # so that it can only read the gaps
         for mode in range(3):

@@ -5,9 +5,9 @@ import scipy.sparse
 import tensketch as ts
 from plain import assert_close, random_sparse, unfold
 from tensketch import _core
+from tensketch._numerics.hashing import TensorHash, sketch_dense, sketch_sparse
 from tensketch._runtime.random import Random
 from tensketch._runtime.threads import using_threads
-from tensketch._sketching.hashing import TensorHash, sketch_dense, sketch_sparse
 
 HASH = TensorHash(Random(3), 101)
 

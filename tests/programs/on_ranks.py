@@ -15,7 +15,8 @@ from tensketch._decompose.cp import auto as cp_auto
 from tensketch._io import numeric_text
 from tensketch._runtime import messages, processes
 from tensketch._runtime.threads import thread_count
-from tensketch._sources import heavy, sorting
+from tensketch._sources.distributed import sorting
+from tensketch._sources.memory import heavy
 
 COMM, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
 ME, COUNT = COMM.rank, COMM.size

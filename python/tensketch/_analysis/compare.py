@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.checks import check_flag, check_modes
-from .._base.label_match import find_labels, some_of
-from .._base.labels import matching_axes
 from .._base.pickling import public
 from .._base.types import Array
-from .._models.cp import CP
+from .._data.labels.labelling import matching_axes
+from .._data.labels.matching import find_labels, some_of
+from .._models.cp.model import CP
 from .._numerics.linalg import cross
 from .._runtime.threads import using_threads
 

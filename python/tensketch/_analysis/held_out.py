@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.labels import Labelling
 from .._base.types import Array
+from .._data.labels.labelling import Labelling
 from .._data.observed import Observed
 from .._data.sparse_tensor import SparseTensor
-from .._models.cp import CP
+from .._models.cp.model import CP
+from .._numerics.leverage import Sample
 from .._numerics.linalg import energy
 from .._runtime.random import Random
-from .._sketching.leverage import Sample
 from .._sources.protocol import Fibres
 
 # A loss is summed in this many groups of entries, whose scatter gives its standard error.

@@ -13,7 +13,7 @@ from .._data.lining_up import lined_up
 from .._data.observed import Observed
 from .._fitting.constraints import Constraints, Modes, Strengths
 from .._models.base import archive_of
-from .._models.cp import CP, LOSSES
+from .._models.cp.model import CP, LOSSES
 from .._models.report import warn_again
 from .._runtime.checkpoint import Checkpoint, digest
 from .._runtime.processes import together

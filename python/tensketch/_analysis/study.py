@@ -10,7 +10,7 @@ from .._base.files import Archive, from_archive, write_archive
 from .._base.pickling import State, archive_as_state, public, state_as_archive, users_attributes
 from .._base.types import Array, Path
 from .._models.base import archive_of
-from .._models.cp import CP
+from .._models.cp.model import CP
 
 KIND = "study"
 

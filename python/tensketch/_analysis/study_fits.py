@@ -13,8 +13,8 @@ from .._base.types import Array
 from .._data.observed import Observed
 from .._decompose.cp.driver import cp
 from .._models.base import archive_of
-from .._models.consistency import core_bytes
-from .._models.cp import CP
+from .._models.cp.consistency import core_bytes
+from .._models.cp.model import CP
 from .._runtime.random import Random
 from .._sources.prepared import Prepared
 from .compare import best_match, pair_scores

@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from .foreign import hidden_cells, with_mask
 from .types import Array, Shape
 
 MAX_SIDE = 2**63 - 1
@@ -22,7 +21,7 @@ MAX_ORDER = 255
 # NumPy's arrays have at most 64 axes, and some steps need one more than the modes.
 MAX_AXES = 63
 
-_FOR_GAPS = (
+FOR_GAPS = (
     "a tensor with gaps is passed as ts.Observed.from_array(x), or read with missing=True "
     "(--missing)"
 )
@@ -135,28 +134,6 @@ def check_modes(modes: Any, order: int, names: Sequence[str] | None = None) -> t
     return checked
 
 
-def as_real_array(data: Any, name: str, offset: Iterable[int] | None = None) -> Array:
-    """View `data` as an array of real numbers, without a copy if it is one.
-
-    `offset` is the place of a block in the whole, from which an error counts.
-    """
-    whole = with_mask(data)
-    if (hidden := hidden_cells(whole)) is not None:
-        raise TypeError(
-            f"{name} is a masked array, first masked at {place_of(hidden, offset)}: masked cells "
-            f"and fill values are not data; {_FOR_GAPS}"
-        )
-    array = np.asarray(whole)
-    if array.dtype.kind == "c":
-        imaginary = array.imag != 0
-        where = f", first at {place_of(imaginary, offset)}" if imaginary.any() else ""
-        raise TypeError(f"{name} has complex values{where}; only real values are supported")
-    if array.dtype.kind not in "biuf":
-        found = array.dtype if array.ndim else type(data).__name__
-        raise TypeError(f"{name} must hold real numbers, not {found}")
-    return array
-
-
 def place_of(flags: Array, offset: Iterable[int] | None = None) -> Shape:
     """The coordinates of the first flag that is set."""
     place = np.unravel_index(flags.argmax(), flags.shape)
@@ -171,7 +148,7 @@ def check_finite(array: Array, name: str, offset: Iterable[int] | None = None) -
     found = "NaN" if np.isnan(array[place_of(bad)]) else "infinity"
     raise ValueError(
         f"found {found} at {place_of(bad, offset)} in {name}; values must be finite"
-        + f", and {_FOR_GAPS}" * (found == "NaN")
+        + f", and {FOR_GAPS}" * (found == "NaN")
     )
 
 
@@ -192,44 +169,3 @@ def as_plain(array: Array) -> Array:
         return array
     with np.errstate(over="ignore"):  # what becomes infinite is named later
         return array.astype(model_dtype(dtype))
-
-
-def as_index_column(column: Any, mode: int) -> Array:
-    """A mode's indices as integers. Whole numbers stored as floats are accepted."""
-    array = as_real_array(column, f"the index list of mode {mode}")
-    if array.dtype.kind == "b":
-        raise TypeError(f"the indices of mode {mode} are booleans, not integers")
-    if array.dtype.kind == "f":
-        _refuse_indices(array, array != np.floor(array), mode, "is not a whole number")
-        _refuse_indices(array, array < 0, mode, "is negative")
-        _refuse_indices(array, array > np.float64(2**53), mode, "is too large for a float")
-        return array.astype(np.int64)
-    if array.dtype.kind == "u" and array.dtype.itemsize == 8:
-        _refuse_indices(array, array >= MAX_SIDE, mode, "is out of range")
-    return array if array.dtype.isnative else array.astype(np.int64)
-
-
-def check_coords(coords: Any, shape: Shape) -> Array:
-    """Zero-based coordinates, shaped (order, ...), as int64."""
-    if not hasattr(coords, "__len__") or len(coords) != len(shape):
-        raise ValueError(
-            f"coords must have a row for each of the {len(shape)} modes, "
-            f"but its shape is {np.shape(coords)}"
-        )
-    columns = [as_index_column(column, mode) for mode, column in enumerate(coords)]
-    for mode, (column, side) in enumerate(zip(columns, shape, strict=True)):
-        if column.shape != columns[0].shape:
-            raise ValueError(
-                f"mode {mode} has {column.size} indices, but mode 0 has {columns[0].size}"
-            )
-        _refuse_indices(column, column < 0, mode, "is negative")
-        _refuse_indices(
-            column, column >= side, mode, f"is out of range for a mode of length {side}"
-        )
-    return np.array(columns, dtype=np.int64)
-
-
-def _refuse_indices(column: Array, bad: Array, mode: int, fault: str) -> None:
-    if bad.any():
-        entry = int(bad.argmax())
-        raise ValueError(f"index {column.flat[entry]} in mode {mode} (entry {entry}) {fault}")

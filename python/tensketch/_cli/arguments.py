@@ -7,7 +7,7 @@ import os
 import re
 from typing import Any, TypeAlias
 
-from .._data.column_labels import BIN_UNITS
+from .._data.labels.from_columns import BIN_UNITS
 from .._io.load import load
 from .._io.names import check_npz_name
 from .._io.options import Options, Reading

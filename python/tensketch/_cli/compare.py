@@ -21,7 +21,7 @@ def add_commands(commands: Commands) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from .._analysis.compare import compare
     from .._io.load import load_as
-    from .._models.cp import CP
+    from .._models.cp.model import CP
 
     first, second = load_as(arguments.first, CP), load_as(arguments.second, CP)
     weights = False if arguments.no_weights else None

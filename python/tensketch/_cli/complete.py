@@ -6,9 +6,9 @@ import os
 
 import numpy as np
 
-from .._base.labels import labelling_in
 from .._base.memory import require_memory
 from .._base.types import Array
+from .._data.labels.labelling import labelling_in
 from .._data.observed import Observed
 from .._decompose.observed.complete import complete
 from .._io.names import check_npz_name, name_of

@@ -14,9 +14,9 @@ from .._decompose.tucker.registry import TUCKER
 from .._io.load import load_as
 from .._models.base import Model
 from .._models.components import FactorModel
-from .._models.cp import CP
-from .._models.train import TensorTrain
-from .._models.tucker import Tucker
+from .._models.cp.model import CP
+from .._models.tree.train import TensorTrain
+from .._models.tucker.model import Tucker
 from .._runtime.processes import result_on_first_rank, together
 from .arguments import (
     Commands,

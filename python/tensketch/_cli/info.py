@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from .._accumulators.incremental_tucker import IncrementalTucker
 from .._analysis.study import Study
 from .._base.files import is_archive
 from .._data.observed import Observed, index_columns
@@ -15,6 +14,7 @@ from .._io.load import load
 from .._io.options import Reading
 from .._models.base import Model
 from .._runtime.config import show_config
+from .._sketching.accumulators.incremental_tucker import IncrementalTucker
 from .arguments import Commands, add_input_flags, read_input
 from .printing import model_facts, print_facts, print_study, sketch_facts
 from .saving import size_facts

@@ -4,7 +4,7 @@ import argparse
 import dataclasses
 import json
 
-from .._embedding.plan import STRUCTURES, plan_embedding
+from .._sketching.embedding.plan import STRUCTURES, plan_embedding
 from .arguments import Commands, integers
 
 

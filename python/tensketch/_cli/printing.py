@@ -6,13 +6,13 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from .._accumulators.base import Accumulator, settings_of
 from .._analysis.study import Study
 from .._base.files import kind_of
 from .._models.base import Model
-from .._models.tucker import Tucker
-from .._models.tucker_algebra import number_count
+from .._models.tucker.algebra import number_count
+from .._models.tucker.model import Tucker
 from .._numerics.linalg import ranks_of
+from .._sketching.accumulators.base import Accumulator, settings_of
 
 
 def model_facts(model: Model) -> dict[str, Any]:

@@ -4,9 +4,9 @@ import argparse
 import os
 import shutil
 
-from .._base.foreign import labelling_of
-from .._base.labels import Labelling
 from .._base.memory import format_bytes
+from .._data.foreign import labelling_of
+from .._data.labels.labelling import Labelling
 from .._io.load import load_model
 from .._io.names import name_of
 from .._io.write import write

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.checks import check_mode, warn
-from .._base.foreign import labelling_of
-from .._base.labels import Labelling
 from .._base.types import Array
+from .._data.foreign import labelling_of
+from .._data.labels.labelling import Labelling
 from .._data.lining_up import lined_up
 from .._data.observed import Observed
 from .._data.reference import MOSTLY_UNKNOWN

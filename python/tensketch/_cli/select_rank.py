@@ -59,7 +59,7 @@ def add_commands(commands: Commands) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from .._analysis.select_rank import select_rank
     from .._io.load import load_as
-    from .._models.cp import CP
+    from .._models.cp.model import CP
     from .._pictures.study import draw_study
 
     comm = communicator(arguments)

@@ -4,10 +4,10 @@ import argparse
 import re
 from typing import Any
 
-from .._accumulators.tt_sketch import TTSketch
-from .._accumulators.tucker_maps import MAP_KINDS
-from .._accumulators.tucker_sketch import TuckerSketch
 from .._io.load import load_sketch
+from .._sketching.accumulators.tt_sketch import TTSketch
+from .._sketching.accumulators.tucker_maps import MAP_KINDS
+from .._sketching.accumulators.tucker_sketch import TuckerSketch
 from .arguments import (
     Commands,
     add_goal_flags,

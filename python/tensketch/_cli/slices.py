@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base.checks import warn
-from .._base.selecting import Choice, ModeLabels
+from .._data.labels.selecting import Choice, ModeLabels
 
 _INTEGER = r"\s*[-+]?\d+\s*"
 _POSITIONS = re.compile(rf"{_INTEGER}|({_INTEGER}|\s*)(:({_INTEGER}|\s*)){{1,2}}")

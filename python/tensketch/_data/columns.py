@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._base.extras import from_extra
-from .._base.foreign import is_a
+from .foreign import is_a
 
 
 def table_package(name: str, extra: str = "table") -> Any:

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._base.checks import as_real_array, check_choice, check_flag, warn
-from .._base.labels import Labelled, Labelling, TableOrigin, check_labelling, note_table
+from .._base.checks import check_choice, check_flag, warn
 from .._base.types import Array, Shape
 from .._runtime.processes import ALONE, Processes
-from .column_labels import BIN_UNITS, Coded, binned, coded_together, lookalikes, settled
 from .columns import Columns, as_column_list, column_number, table_package
+from .foreign import as_real_array
+from .labels.from_columns import BIN_UNITS, Coded, binned, coded_together, lookalikes, settled
+from .labels.labelling import Labelled, Labelling, TableOrigin, check_labelling, note_table
 from .reference import Reference, column_title, titled_column
 
 T = TypeVar("T", bound=Labelled)

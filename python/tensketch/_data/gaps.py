@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.checks import as_real_array, place_of
-from .._base.fills import attributes_of
-from .._base.foreign import is_a, labelling_of, unwrapped
-from .._base.labels import Labelling
+from .._base.checks import place_of
 from .._base.types import Array, Shape
+from .fills import attributes_of
+from .foreign import as_real_array, is_a, labelling_of, unwrapped
+from .labels.labelling import Labelling
 
 # An array is read in slabs of about this many cells, so that a mapped file is never copied whole.
 _SLAB_CELLS = 1 << 20

@@ -5,19 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from .._base.checks import as_real_array
-from .._base.foreign import is_a, is_dask_array, labelling_of, sparse_parts, with_mask
-from .._base.labels import Labelling, check_labelling, matching_axes
-from .._base.lazy import LazyArray
 from .._base.types import Array
+from .foreign import as_real_array, is_a, is_dask_array, labelling_of, sparse_parts, with_mask
 from .frames import Entries
+from .labels.labelling import Labelling, check_labelling, matching_axes
+from .lazy import LazyArray
 from .observed import Observed
 from .reference import Reference, labelling_by_modes
 from .sparse_tensor import SparseTensor
 from .stream import Stream
 from .transposing import in_order_of
 
-Listed = SparseTensor | Observed
+SupportsLargest = SparseTensor | Observed
 
 
 def lined_up(x: Any, model: Any, new: int | None = None) -> Any:
@@ -32,14 +31,14 @@ def lined_up(x: Any, model: Any, new: int | None = None) -> Any:
         x = Entries(*parts, labelling_of(x) or Labelling()).as_tensor(SparseTensor)
     if new is not None:
         x = _with_new_mode(x, reference, new)
-    if isinstance(x, Listed):
+    if isinstance(x, SupportsLargest):
         return _renumbered(x, reference, fills_out=False)
     return _rearranged(in_order_of(model.mode_names, x), reference)
 
 
 def numbered_like(x: Any, reference: Reference) -> Any:
     """What a file held. A list of entries need not reach the model's last slices."""
-    if isinstance(x, Listed):
+    if isinstance(x, SupportsLargest):
         return _renumbered(x, reference, fills_out=True)
     return _rearranged(in_order_of(reference.labelling.mode_names, x), reference)
 
@@ -53,7 +52,7 @@ def _moves(reference: Reference, labelling: Labelling) -> list[Array | None]:
     ]
 
 
-def _renumbered(x: Listed, reference: Reference, fills_out: bool) -> Listed:
+def _renumbered(x: SupportsLargest, reference: Reference, fills_out: bool) -> SupportsLargest:
     order, labelling = len(reference.shape), labelling_of(x) or Labelling()
     if x.ndim != order:
         if fills_out:
@@ -129,7 +128,7 @@ def _with_new_mode(x: Any, reference: Reference, new: int) -> Any:
         return x.expand_dims(name, new)
     if isinstance(x, LazyArray) and x.labels is not None:
         return _with_new_mode(x.to_xarray(), reference, new)
-    parts = (x.coords, x.values, x.shape) if isinstance(x, Listed) else sparse_parts(x)
+    parts = (x.coords, x.values, x.shape) if isinstance(x, SupportsLargest) else sparse_parts(x)
     if parts is None:
         array = x if is_dask_array(x) else as_real_array(x, "the new slice")
         return array[(slice(None),) * new + (None,)]

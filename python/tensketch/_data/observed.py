@@ -7,26 +7,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.checks import (
-    MAX_ORDER,
-    as_real_array,
-    check_real,
-    check_shape,
-    model_dtype,
-)
-from .._base.foreign import labelling_of, sparse_parts
-from .._base.labels import (
+from .._base.checks import MAX_ORDER, check_real, check_shape, model_dtype
+from .._base.memory import require_memory
+from .._base.types import Array, Shape
+from .._runtime.random import Random, Seed, resolve_seed
+from .foreign import as_real_array, labelling_of, sparse_parts
+from .frames import TableRules, frame_entries
+from .gaps import GappyArray
+from .labels.labelling import (
     Labelled,
     Labelling,
     check_labelling,
     labelling_as_state,
     state_as_labelling,
 )
-from .._base.memory import require_memory
-from .._base.types import Array, Shape
-from .._runtime.random import Random, Seed, resolve_seed
-from .frames import TableRules, frame_entries
-from .gaps import GappyArray
 from .sparse_tensor import SparseTensor, _index_columns
 
 NEEDS_EVERY_CELL = (

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.checks import check_choice, check_mode
-from .._base.foreign import labelling_of
-from .._base.label_axis import axis_readings, likeliest
-from .._base.label_match import canonical_texts, some_of
-from .._base.labels import Labelled, Labelling, check_labelling, label_places
 from .._base.types import Array, Shape
 from .._runtime.processes import ALONE, Processes
+from .foreign import labelling_of
+from .labels.axis import axis_readings, likeliest
+from .labels.labelling import Labelled, Labelling, check_labelling, label_places
+from .labels.matching import canonical_texts, some_of
 
 # For `new`: the one mode in which most of the entries have an unknown label, if there is one.
 MOSTLY_UNKNOWN = "\0"

@@ -8,21 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _core
-from .._base.checks import (
-    MAX_SIDE,
-    as_index_column,
-    as_plain,
-    as_real_array,
-    check_shape,
-)
-from .._base.foreign import sparse_parts
-from .._base.labels import Labelled, check_labelling, labelling_as_state, state_as_labelling
+from .._base.checks import MAX_SIDE, as_plain, check_shape
 from .._base.memory import require_memory
 from .._base.pickling import State, public
 from .._base.types import Array, Shape
 from .._numerics.linalg import unit_scale
 from .._runtime.threads import thread_count
+from .foreign import as_real_array, sparse_parts
 from .frames import TableRules, frame_entries
+from .indices import as_index_column
+from .labels.labelling import Labelled, check_labelling, labelling_as_state, state_as_labelling
 
 
 @public

@@ -7,8 +7,13 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._base.checks import as_real_array, check_int, check_shape
-from .._base.foreign import (
+from .._base.checks import check_int, check_shape
+from .._base.pickling import State, public
+from .._base.types import Array, Shape
+from .._numerics.blocks import corner, row_major_boxes
+from .._numerics.linalg import memory_order
+from .foreign import (
+    as_real_array,
     dimensions_of,
     is_dask_array,
     labelling_of,
@@ -16,7 +21,7 @@ from .._base.foreign import (
     unwrapped,
     with_checked_chunks,
 )
-from .._base.labels import (
+from .labels.labelling import (
     Labelled,
     Labelling,
     check_labelling,
@@ -24,11 +29,7 @@ from .._base.labels import (
     matching_axes,
     state_as_labelling,
 )
-from .._base.lazy import LazyArray
-from .._base.pickling import State, public
-from .._base.types import Array, Shape
-from .._numerics.blocks import corner, row_major_boxes
-from .._numerics.linalg import memory_order
+from .lazy import LazyArray
 from .sparse_tensor import as_sparse
 
 DEFAULT_MEMORY = 256 << 20

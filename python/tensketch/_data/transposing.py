@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .._base.foreign import dimensions_of, transposed_array
-from .._base.labels import matching_axes
+from .foreign import dimensions_of, transposed_array
+from .labels.labelling import matching_axes
 from .stream import Stream, named_stream, transposed_stream
 
 

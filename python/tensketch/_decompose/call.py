@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, Self, TypeVar, cast
 import numpy as np
 
 from .._base.checks import check_int, check_one_goal, check_real, check_rel_error
-from .._base.labels import check_same_labels, labelling_in
 from .._base.types import Path
+from .._data.labels.labelling import check_same_labels, labelling_in
 from .._data.lining_up import lined_up
 from .._models.accuracy import warn_of_limit
 from .._models.base import Model, archive_of, described
@@ -23,11 +23,11 @@ from .._runtime.processes import Processes, shared_result, together
 from .._runtime.progress import Monitor, ProgressOption
 from .._runtime.random import Random, Seed, resolve_seed
 from .._sources.adapt import as_observations, as_source
-from .._sources.division import Shared, StateRows
-from .._sources.observed import Observations
+from .._sources.distributed.division import Shared, StateRows
+from .._sources.memory.observed import Observations
+from .._sources.memory.sparse import SparseSource
 from .._sources.prepared import Prepared
 from .._sources.protocol import Source
-from .._sources.sparse import SparseSource
 from .registry import Method, Registry
 
 M = TypeVar("M", bound=Model)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from .._base.checks import check_choice
 from .._data.observed import NEEDS_EVERY_CELL
-from .._sources.observed import Observations
+from .._sources.memory.observed import Observations
 from .._sources.protocol import Input
 
 

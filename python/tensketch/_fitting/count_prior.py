@@ -14,8 +14,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._models.cp_algebra import Terms
-from .._sources.counts import Counts
+from .._models.cp.algebra import Kruskal
+from .._sources.memory.counts import Counts
 
 
 class CountPrior:
@@ -29,7 +29,7 @@ class CountPrior:
         slices = 1 if mode is None else self._counts.extents[mode]
         return self._ridge * self._counts.total / (rank * slices)
 
-    def penalty(self, terms: Terms, mass: float, free: Sequence[int]) -> float:
+    def penalty(self, terms: Kruskal, mass: float, free: Sequence[int]) -> float:
         """Zero at its least. `mass` is the sum of the rates over all the cells."""
         if not self._ridge:
             return 0.0

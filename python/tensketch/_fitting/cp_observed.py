@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.types import Array
-from .._models.cp_algebra import Terms
+from .._models.cp.algebra import Kruskal
 from .._numerics.linalg import in_precision
 from .._numerics.row_solves import RowPenalty
 from .._numerics.rows import RowsOf
-from .._sources.observed import Observations
-from .._sources.observed_rows import CpRows
+from .._sources.memory.observed import Observations
+from .._sources.memory.observed_rows import CpRows
 from .constraints import ColumnNorms, Constraints
 from .objective import Objective, Score, Step, implied_error
 
@@ -34,14 +34,14 @@ class UnitTerms:
     least_charged: float = 0.0  # in the next sweep, a lighter term is penalised as if this heavy
 
     @classmethod
-    def of(cls, terms: Terms, dtype: type, rows: RowsOf) -> "UnitTerms":
+    def of(cls, terms: Kruskal, dtype: type, rows: RowsOf) -> "UnitTerms":
         sums = np.array([rows(mode).column_sums(np.abs(f)) for mode, f in enumerate(terms.factors)])
         factors = [in_precision(factor, dtype) for factor in terms.factors]
         return cls(terms.weights.astype(np.float64), factors, sums)
 
     @property
-    def terms(self) -> Terms:
-        return Terms(self.weights, list(self.factors))
+    def terms(self) -> Kruskal:
+        return Kruskal(self.weights, list(self.factors))
 
     def columns(self, mode: int, least: float = 0.0) -> ColumnNorms:
         """With the weights in this mode."""

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from .._base.types import Array
-from .._models.cp_algebra import Terms
+from .._models.cp.algebra import Kruskal
 from .._numerics.factor_step import WORST_SINGLE_CONDITION
 from .._numerics.linalg import cross
 from .._sources.protocol import KhatriRaoProducts
@@ -27,7 +27,7 @@ class Squares(Objective[Iterate]):
         self._source, self._constraints, self._outside = source, constraints, outside
         self.modes = constraints.free_modes
 
-    def start(self, terms: Terms, dtype: type) -> Iterate:
+    def start(self, terms: Kruskal, dtype: type) -> Iterate:
         return Iterate(terms, dtype, self._outside, self._source.rows)
 
     def sweep(self, model: Iterate, step: Step) -> Iterate:

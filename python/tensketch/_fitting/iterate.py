@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base.types import Array
-from .._models.cp_algebra import Terms
+from .._models.cp.algebra import Kruskal
 from .._numerics.factor_step import solve_factor
 from .._numerics.linalg import cross, in_precision, weighed
 from .._numerics.row_solves import RowPenalty
@@ -23,7 +23,11 @@ class Iterate:
     """
 
     def __init__(
-        self, terms: Terms, dtype: Any, outside: Mapping[int, Array] = {}, rows: RowsOf = undivided
+        self,
+        terms: Kruskal,
+        dtype: Any,
+        outside: Mapping[int, Array] = {},
+        rows: RowsOf = undivided,
     ) -> None:
         self.weights = terms.weights.astype(np.float64)
         self.factors = [in_precision(factor, dtype) for factor in terms.factors]
@@ -37,8 +41,8 @@ class Iterate:
             self.grams[mode] += cross(extra, extra)
 
     @property
-    def terms(self) -> Terms:
-        return Terms(self.weights, list(self.factors))
+    def terms(self) -> Kruskal:
+        return Kruskal(self.weights, list(self.factors))
 
     def lengths(self) -> Array:
         """Of the columns, with a row for each mode."""

@@ -14,10 +14,10 @@ import numpy as np
 
 from .. import _core
 from .._base.types import Array
-from .._models.cp_algebra import Terms
+from .._models.cp.algebra import Kruskal
 from .._numerics.linalg import in_precision, weighed
 from .._runtime.threads import thread_count
-from .._sources.counts import Counts, RateSums
+from .._sources.memory.counts import Counts, RateSums
 from .count_prior import CountPrior
 from .objective import Objective, Score, Step
 from .precision import SINGLE_EPS
@@ -43,11 +43,11 @@ _REGROUPING_SWEEPS = 4
 class Mixture(NamedTuple):
     """A model, what one pass has found out about it, and the momentum that led to it."""
 
-    terms: Terms
+    terms: Kruskal
     shares: dict[int, Array]  # for each free mode, the count that each term explains in each slice
     sums: RateSums
     log_likelihood: float  # less the penalty of a ridge
-    last: Terms  # where the last step would have ended with no momentum
+    last: Kruskal  # where the last step would have ended with no momentum
     streak: int = 0  # of steps that the momentum has not spoilt
     failures: int = 0  # of regroupings
 
@@ -63,7 +63,7 @@ class Poisson(Objective[Mixture]):
         known = self._log_cells if counts.is_complete else math.log(counts.listed)
         self._flat = counts.total * (math.log(counts.total) - known - 1)  # of one rate everywhere
 
-    def start(self, terms: Terms, has_zeros: bool = False) -> Mixture:
+    def start(self, terms: Kruskal, has_zeros: bool = False) -> Mixture:
         """From non-negative terms, whose fixed columns sum to 1.
 
         Zeros may give rates too small for float32, until the first step has lifted them.
@@ -72,7 +72,7 @@ class Poisson(Objective[Mixture]):
         if not has_zeros or dtype == np.float64:
             return self._measured(terms, dtype)
         found = self._measured(terms, np.float64)
-        single = Terms(found.terms.weights, [in_precision(f, dtype) for f in found.terms.factors])
+        single = Kruskal(found.terms.weights, [in_precision(f, dtype) for f in found.terms.factors])
         shares = {mode: in_precision(share, dtype) for mode, share in found.shares.items()}
         return found._replace(terms=single, last=single, shares=shares)
 
@@ -99,12 +99,12 @@ class Poisson(Objective[Mixture]):
                 column, scale, least, before, momentum, thread_count()
             )
             further /= self._counts.rows(free).total(sums)
-        last = Terms(weights, fitted)
+        last = Kruskal(weights, fitted)
         noise = 8 * SINGLE_EPS * self._counts.total * self.is_single(model)
         # The loop holds the old model to the end of the sweep, so its tall parts are dropped here.
         for spent in (columns, model.shares, model.terms.factors, model.last.factors):
             spent.clear()
-        found = self._at(Terms(further, ahead), last, mass)
+        found = self._at(Kruskal(further, ahead), last, mass)
         if model.streak == 0 or found.log_likelihood >= model.log_likelihood + noise:
             return found._replace(streak=model.streak + 1, failures=model.failures)
         del found, ahead
@@ -168,15 +168,15 @@ class Poisson(Objective[Mixture]):
         factor = weighed(factor, 1 / np.where(sums > 1e-30, sums, 1))
         return np.maximum(factor, _FLOOR / self._counts.extents[mode], out=factor), sums
 
-    def _measured(self, terms: Terms, dtype: Any) -> Mixture:
+    def _measured(self, terms: Kruskal, dtype: Any) -> Mixture:
         weights, factors = terms.weights, [in_precision(f, dtype) for f in terms.factors]
         for mode in self.modes:
             factors[mode], sums = self._normalised(factors[mode], mode)
             weights = weights * sums
-        terms = Terms(np.maximum(weights, _FLOOR * self._counts.total), factors)
+        terms = Kruskal(np.maximum(weights, _FLOOR * self._counts.total), factors)
         return self._at(terms, terms, float(terms.weights.sum()))
 
-    def _at(self, terms: Terms, last: Terms, mass: float) -> Mixture:
+    def _at(self, terms: Kruskal, last: Kruskal, mass: float) -> Mixture:
         """`mass` is the sum of the rates over all the cells."""
         shares, sums = self._counts.shares(*terms, self.modes)
         lost = mass if self._counts.is_complete else sums.rates
@@ -214,13 +214,13 @@ class RegroupingPoisson(Poisson):
             model = model._replace(failures=model.failures + 1)
         return model
 
-    def _regrouped(self, terms: Terms, step: Step, failures: int) -> Mixture:
+    def _regrouped(self, terms: Kruskal, step: Step, failures: int) -> Mixture:
         rank = len(terms.weights)
         noise = self._noise(step.number * self._patience + failures, spare_terms(rank))
         wide = self._swept(widened(terms, noise, self._counts.rows), step).terms
         return self._swept(merged(wide, rank, self._counts.rows), step)
 
-    def _swept(self, terms: Terms, step: Step) -> Mixture:
+    def _swept(self, terms: Kruskal, step: Step) -> Mixture:
         model = self._measured(terms, terms.factors[0].dtype)
         for _ in range(_REGROUPING_SWEEPS):
             model = super().sweep(model, step)

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base.types import Array
-from .._models.cp_algebra import Terms
+from .._models.cp.algebra import Kruskal
 from .._numerics.linalg import times, weighed
 from .._numerics.rows import RowsOf, undivided
 
@@ -19,28 +19,28 @@ from .._numerics.rows import RowsOf, undivided
 _BLUR = 0.01
 
 
-def summing_to_one(terms: Terms, rows: RowsOf = undivided) -> Terms:
+def summing_to_one(terms: Kruskal, rows: RowsOf = undivided) -> Kruskal:
     """Non-negative terms, with each one's total count as its weight."""
     sums = np.array([rows(mode).column_sums(f) for mode, f in enumerate(terms.factors)])
     scales = 1 / np.where(sums > 0, sums, 1)
     factors = [weighed(f, scale) for f, scale in zip(terms.factors, scales, strict=True)]
-    return Terms(terms.weights * sums.prod(axis=0), factors)
+    return Kruskal(terms.weights * sums.prod(axis=0), factors)
 
 
-def widened(terms: Terms, noise: Sequence[Array], rows: RowsOf = undivided) -> Terms:
+def widened(terms: Kruskal, noise: Sequence[Array], rows: RowsOf = undivided) -> Kruskal:
     """With a term of the mean weight for each positive column of `noise`."""
     weights, factors = summing_to_one(terms, rows)
     margins = (times(factor, weights[:, None] / weights.sum()) for factor in factors)
     # Some of the new terms begin where the counts are, and the others give quiet slices their turn.
     powers = np.resize([0.0, 1.0, -0.5], noise[0].shape[1])
     columns = [(a**powers * b).astype(a.dtype) for a, b in zip(margins, noise, strict=True)]
-    fresh = summing_to_one(Terms(np.ones(noise[0].shape[1]), columns), rows).factors
+    fresh = summing_to_one(Kruskal(np.ones(noise[0].shape[1]), columns), rows).factors
     every = np.pad(weights, (0, noise[0].shape[1]), "mean")
     joined = [np.hstack(pair) for pair in zip(factors, fresh, strict=True)]
-    return Terms(every * (weights.sum() / every.sum()), joined)
+    return Kruskal(every * (weights.sum() / every.sum()), joined)
 
 
-def merged(terms: Terms, rank: int, rows: RowsOf = undivided) -> Terms:
+def merged(terms: Kruskal, rank: int, rows: RowsOf = undivided) -> Kruskal:
     """Merge the pair that loses least, until `rank` terms are left."""
     weights, factors = summing_to_one(terms, rows)
     roots = map(np.sqrt, factors)
@@ -61,7 +61,7 @@ def merged(terms: Terms, rank: int, rows: RowsOf = undivided) -> Terms:
         members = np.delete(members, gone, axis=1)
     sizes = members.sum(axis=0)
     mixing = (1 - _BLUR) * members / sizes + _BLUR * weights[:, None] / weights.sum()
-    return Terms(sizes, [times(factor, mixing) for factor in factors])
+    return Kruskal(sizes, [times(factor, mixing) for factor in factors])
 
 
 def spare_terms(rank: int, has_room: bool = False) -> int:

@@ -12,10 +12,10 @@ from collections.abc import Callable
 import numpy as np
 
 from .._base.types import Array
-from .._models.cp_algebra import Terms
-from .._models.cp_pruning import Pruning, without_most_entangled
+from .._models.cp.algebra import Kruskal
+from .._models.cp.pruning import Pruning, without_most_entangled
 from .._numerics.largest import Cells
-from .._sources.protocol import KhatriRaoProducts, Listed
+from .._sources.protocol import KhatriRaoProducts, SupportsLargest
 from .constraints import Constraints
 from .cp_squares import ExactSquares
 from .iterate import Iterate
@@ -104,13 +104,13 @@ class Reseeding(ExactSquares):
                     return trial
         return model
 
-    def _swept(self, terms: Terms, like: Iterate) -> Iterate:
+    def _swept(self, terms: Kruskal, like: Iterate) -> Iterate:
         """After one plain sweep, which also mends any signs that pruning has spoilt."""
         start = self.start(terms, like.factors[0].dtype.type)
         start.normalise()
         return super().sweep(start, Step())
 
-    def _search(self, model: Iterate, step: Step) -> Terms:
+    def _search(self, model: Iterate, step: Step) -> Kruskal:
         """Half of the seeds are the large entries that the model fits worst, if they are known."""
         dtype = model.factors[0].dtype
         seeds = [f.astype(dtype, copy=False) for f in self._draw(step.number, _SEEDS)]
@@ -140,10 +140,10 @@ class Reseeding(ExactSquares):
         pairs = zip(spikes, model.factors, strict=True)
         factors = [np.hstack([new, old[:, len(values) :]]) for new, old in pairs]
         weights = np.pad(np.abs(values), (0, rank - len(values)))
-        return self._swept(Terms(weights, factors), model)
+        return self._swept(Kruskal(weights, factors), model)
 
     def _largest(self, rank: int) -> Cells | None:
-        if self._cells is None and isinstance(self._source, Listed):
+        if self._cells is None and isinstance(self._source, SupportsLargest):
             self._cells = self._source.largest(_LISTED + rank, all(self._constraints.nonnegative))
         return self._cells
 
@@ -155,7 +155,7 @@ class Reseeding(ExactSquares):
         ]
 
 
-def _joined(kept: Terms, found: Terms, count: int) -> Terms:
+def _joined(kept: Kruskal, found: Kruskal, count: int) -> Kruskal:
     pairs = zip(kept.factors, found.factors, strict=True)
     factors = [np.hstack([mine, theirs[:, :count]]) for mine, theirs in pairs]
-    return Terms(np.append(kept.weights, found.weights[:count]), factors)
+    return Kruskal(np.append(kept.weights, found.weights[:count]), factors)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base.types import Array
-from .._models.cp_algebra import Terms
+from .._models.cp.algebra import Kruskal
 from .._numerics.linalg import times, weighed
 from .._sources.protocol import KhatriRaoProducts
 
@@ -23,7 +23,7 @@ class ResidualTerms:
     def __init__(
         self,
         source: KhatriRaoProducts,
-        model: Terms,
+        model: Kruskal,
         nonnegative: Sequence[bool],
         factors: list[Array],
     ) -> None:
@@ -47,7 +47,7 @@ class ResidualTerms:
         for mode in range(len(self._factors)):
             self._set(mode, self._product(mode))
 
-    def distinct(self) -> Terms:
+    def distinct(self) -> Kruskal:
         """From the heaviest down, without repeats."""
         grams = [self._source.rows(m).cross(f, f) for m, f in enumerate(self._factors)]
         cosines = np.prod(grams, axis=0)
@@ -55,7 +55,7 @@ class ResidualTerms:
         for term in np.argsort(-self._weights, kind="stable").tolist():
             if self._weights[term] > 0 and (np.abs(cosines[term, kept]) < _ALIKE).all():
                 kept.append(term)
-        return Terms(self._weights[kept], [factor[:, kept] for factor in self._factors])
+        return Kruskal(self._weights[kept], [factor[:, kept] for factor in self._factors])
 
     def _product(self, mode: int) -> Array:
         # u⁽ⁿ⁾ ∝ X₍ₙ₎ (⊗ u⁽ᵐ⁾) − A⁽ⁿ⁾ diag(w) (⊛ A⁽ᵐ⁾ᵀu⁽ᵐ⁾), both over m ≠ n.

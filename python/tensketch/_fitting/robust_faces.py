@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._base.types import Array
-from .._models.tucker_algebra import Parts
+from .._models.tucker.algebra import TuckerFactors
 from .._numerics.linalg import energy
 from .._sources.protocol import Faces
 from .objective import Objective, Score, Step, implied_error
@@ -13,7 +13,7 @@ from .tucker_squares import power_step, projected
 _LEAST_RESIDUAL = 3e-8
 
 
-class RobustFaces(Objective[Parts]):
+class RobustFaces(Objective[TuckerFactors]):
     """Between sweeps the model is a float64 projection. The faces' mode is not compressed."""
 
     def __init__(self, source: Faces, modes: list[int], faces: int) -> None:
@@ -22,25 +22,27 @@ class RobustFaces(Objective[Parts]):
         self._energies = source.slice_energies(faces)
         self._root_weights = np.ones(1)
 
-    def residuals(self, model: Parts) -> Array:
+    def residuals(self, model: TuckerFactors) -> Array:
         explained = np.square(model.core).sum(axis=self._others)
         return np.sqrt(np.maximum(self._energies - explained, 0))
 
-    def _costs(self, model: Parts) -> Array:
+    def _costs(self, model: TuckerFactors) -> Array:
         return np.maximum(self.residuals(model), _LEAST_RESIDUAL * np.sqrt(self._energies))
 
-    def sweep(self, model: Parts, step: Step) -> Parts:
+    def sweep(self, model: TuckerFactors, step: Step) -> TuckerFactors:
         # Σ rᵢ ≤ Σ (rᵢ² / cᵢ + cᵢ) / 2, with equality at the present residuals r = c.
         costs = self._costs(model)
         self._root_weights = np.expand_dims(
             np.where(costs > 0, costs, np.inf) ** -0.5, self._others
         )
-        weighted = super().sweep(Parts(model.core * self._root_weights, model.factors), step)
+        weighted = super().sweep(
+            TuckerFactors(model.core * self._root_weights, model.factors), step
+        )
         return projected(self._source, weighted.factors)
 
-    def update(self, model: Parts, mode: int, step: Step) -> Parts:
+    def update(self, model: TuckerFactors, mode: int, step: Step) -> TuckerFactors:
         return power_step(self._source, model, mode, self._root_weights)
 
-    def score(self, model: Parts) -> Score:
+    def score(self, model: TuckerFactors) -> Score:
         loss = float(self._costs(model).sum())
         return Score(-loss, loss, implied_error(energy(model.core), self._source.energy))

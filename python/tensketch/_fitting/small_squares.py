@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from .. import _core
 from .._base.types import Array
-from .._models.cp_algebra import Terms
+from .._models.cp.algebra import Kruskal
 from .objective import Objective, Score, Step
 
 
@@ -16,8 +16,8 @@ class SmallIterate:
     residual: float = math.inf  # the squared distance to the data
 
     @property
-    def terms(self) -> Terms:
-        return Terms(self.weights, self.factors)
+    def terms(self) -> Kruskal:
+        return Kruskal(self.weights, self.factors)
 
 
 class SmallSquares(Objective[SmallIterate]):
@@ -28,7 +28,7 @@ class SmallSquares(Objective[SmallIterate]):
     def __init__(self, cells: Array, energy: float, nonnegative: tuple[bool, ...]) -> None:
         self._als, self._energy = _core.SmallAls(cells, nonnegative), energy
 
-    def search(self, start: Terms, max_sweeps: int, tol: float) -> SmallIterate:
+    def search(self, start: Kruskal, max_sweeps: int, tol: float) -> SmallIterate:
         """Sweeps with momentum, and trades of weak terms for terms of the residual."""
         return SmallIterate(*self._als.search(start.weights, start.factors, max_sweeps, tol))
 

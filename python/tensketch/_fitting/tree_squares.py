@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._models.tree_algebra import Cores, orthogonalized, orthonormal_along
+from .._models.tree.algebra import Cores, orthogonalized, orthonormal_along
 from .._numerics.linalg import energy
 from .._numerics.tree import Tree
 from .._sources.protocol import Environments

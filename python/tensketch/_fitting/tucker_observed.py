@@ -10,8 +10,8 @@ import numpy as np
 from .._base.types import Array
 from .._numerics.balancing import balanced
 from .._numerics.linalg import compressed, energy, multi_product, transposed
-from .._sources.observed import Observations
-from .._sources.observed_core import core_gradient, tucker_rows
+from .._sources.memory.observed import Observations
+from .._sources.memory.observed_core import core_gradient, tucker_rows
 from .objective import Objective, Score, Step
 
 # Steps of conjugate gradients on the core in a sweep. Each is a pass over the observations.

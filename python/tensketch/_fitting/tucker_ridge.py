@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.types import Array
-from .._models.tucker_algebra import Parts
+from .._models.tucker.algebra import TuckerFactors
 from .._numerics.balancing import balanced, balanced_model
 from .._numerics.linalg import compressed, energy, fibres, mode_product, multi_product, times
 from .._sources.protocol import Chains
@@ -31,7 +31,7 @@ class RidgedSquares(Objective[Ridged]):
         self._source, self.modes, self._ridge = source, modes, ridge
         self._norm = math.sqrt(source.energy)
 
-    def start(self, parts: Parts) -> Ridged:
+    def start(self, parts: TuckerFactors) -> Ridged:
         """From a model with orthonormal factors, at the source's scale."""
         units = [None if f is None else np.eye(f.shape[1]) for f in parts.factors]
         core, small = balanced_model(parts.core / self._norm, units)
@@ -40,13 +40,13 @@ class RidgedSquares(Objective[Ridged]):
             model.factors[mode], model.grams[mode] = times(basis, mine), mine.T @ mine
         return model
 
-    def finish(self, model: Ridged) -> Parts:
+    def finish(self, model: Ridged) -> TuckerFactors:
         """With orthonormal factors again."""
         core, factors = model.core * self._norm, list(model.factors)
         for mode, factor in compressed(model.factors):
             factors[mode], triangle = self._source.rows(mode).qr(factor)
             core = mode_product(core, triangle, mode)
-        return Parts(core, factors)
+        return TuckerFactors(core, factors)
 
     def update(self, model: Ridged, mode: int, step: Step) -> Ridged:
         # A⁽ⁿ⁾ (G₍ₙ₎ (⊗ A⁽ᵐ⁾ᵀA⁽ᵐ⁾) G₍ₙ₎ᵀ + λI) = X₍ₙ₎ (⊗ A⁽ᵐ⁾) G₍ₙ₎ᵀ, both over m ≠ n.

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._base.types import Array, Factors
-from .._models.tucker_algebra import Parts
+from .._models.tucker.algebra import TuckerFactors
 from .._numerics.linalg import (
     compressed,
     energy,
@@ -21,8 +21,8 @@ from .._sources.protocol import Chains
 from .objective import Objective, Score, Step
 
 
-def projected(source: Chains, factors: Factors) -> Parts:
-    return Parts(source.project(factors), list(factors))
+def projected(source: Chains, factors: Factors) -> TuckerFactors:
+    return TuckerFactors(source.project(factors), list(factors))
 
 
 def in_double(factors: Factors, rows: RowsOf = undivided) -> list[Array | None]:
@@ -33,8 +33,12 @@ def in_double(factors: Factors, rows: RowsOf = undivided) -> list[Array | None]:
 
 
 def power_step(
-    source: Chains, parts: Parts, mode: int, weights: Array | float = 1, relaxation: float = 1.0
-) -> Parts:
+    source: Chains,
+    parts: TuckerFactors,
+    mode: int,
+    weights: Array | float = 1,
+    relaxation: float = 1.0,
+) -> TuckerFactors:
     """The best factor for `mode`, given the others and the span of the core's unfolding.
 
     It takes one pass over the data, and never lowers the energy explained. With `weights` along a
@@ -51,14 +55,14 @@ def power_step(
         present = times(dict(compressed(factors))[mode], (1 - relaxation) * old.T)
         factors[mode] = basis = rows.qr(relaxation * best + present)[0]
         triangle = rows.cross(basis, best)
-    return Parts(from_fibres(times(span, triangle.T), shape, mode), factors)
+    return TuckerFactors(from_fibres(times(span, triangle.T), shape, mode), factors)
 
 
 @dataclass
 class Orthonormal:
     """A model with orthonormal factors, which explains the energy of its core."""
 
-    parts: Parts
+    parts: TuckerFactors
     is_projection: bool = True  # whether the core is the best one for the factors
     spares: dict[int, Array] = field(default_factory=dict)  # columns kept for the next sweep
 

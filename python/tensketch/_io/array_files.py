@@ -6,8 +6,8 @@ import shutil
 from collections.abc import Callable
 from typing import Any
 
-from .._base.lazy import LazyArray
 from .._base.types import Path
+from .._data.lazy import LazyArray
 from .hdf5 import is_hdf5, read_hdf5
 from .matlab import read_mat73
 from .netcdf import CLASSIC_MARKS, HDF5_MARKS, read_netcdf

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._base.files import map_npy, naming_damage
-from .._base.foreign import check_zero_fill, gcxs_coords
-from .._base.label_match import some_of
 from .._base.types import Path
+from .._data.foreign import check_zero_fill, gcxs_coords
+from .._data.labels.matching import some_of
 from .._data.observed import Observed
 from .._data.sparse_tensor import SparseTensor
 from .matlab import listed_entries, read_mat5

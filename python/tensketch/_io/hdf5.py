@@ -3,12 +3,12 @@
 import contextlib
 from typing import Any
 
-from .._base.conventions import Packing, text_of
 from .._base.extras import from_extra
 from .._base.files import naming_damage
-from .._base.fills import declared_fills
-from .._base.lazy import LazyArray
 from .._base.types import Path
+from .._data.conventions import Packing, text_of
+from .._data.fills import declared_fills
+from .._data.lazy import LazyArray
 from .options import Options
 from .variables import THE_FILE, Axis, aides_among, chosen, labelling_from, lazy_variable
 

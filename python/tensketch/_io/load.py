@@ -3,19 +3,19 @@
 import os
 from typing import Any, TypeVar
 
-from .._accumulators.base import Accumulator
-from .._accumulators.incremental_tucker import IncrementalTucker
-from .._accumulators.tt_sketch import TTSketch
-from .._accumulators.tucker_sketch import TuckerSketch
 from .._analysis import study
 from .._base.files import from_archive, kind_of, naming_damage, read_archive
 from .._base.types import Path
 from .._models.base import Model
 from .._models.compact import expanded
-from .._models.cp import CP
-from .._models.train import TensorTrain
-from .._models.tree import TreeNetwork
-from .._models.tucker import Tucker
+from .._models.cp.model import CP
+from .._models.tree.network import TreeNetwork
+from .._models.tree.train import TensorTrain
+from .._models.tucker.model import Tucker
+from .._sketching.accumulators.base import Accumulator
+from .._sketching.accumulators.incremental_tucker import IncrementalTucker
+from .._sketching.accumulators.tt_sketch import TTSketch
+from .._sketching.accumulators.tucker_sketch import TuckerSketch
 
 Saved = TypeVar("Saved")
 

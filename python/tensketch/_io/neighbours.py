@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._base.foreign import is_a
-from .._models.cp import CP
-from .._models.train import TensorTrain
-from .._models.tucker import Tucker
+from .._data.foreign import is_a
+from .._models.cp.model import CP
+from .._models.tree.train import TensorTrain
+from .._models.tucker.model import Tucker
 
 
 def from_tensorly(model: Any) -> Tucker | CP | TensorTrain:

@@ -12,7 +12,7 @@ from .._base.checks import MAX_AXES, MAX_SIDE, warn
 from .._base.types import Array, Shape
 from .._data.observed import Observed
 from .._data.sparse_tensor import SparseTensor, tensor_of
-from .._models.cp import CP
+from .._models.cp.model import CP
 from .._runtime.processes import RUNS_PER_RANK
 from .._runtime.threads import thread_count
 from .doubts import doubting_the_top, voice_doubts

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import check_choice, check_flag, check_int, check_shape
-from .._base.foreign import labelling_of
-from .._base.labels import Labelling
-from .._base.lazy import LazyArray, run_of
 from .._base.types import Array, Path
+from .._data.foreign import labelling_of
+from .._data.labels.labelling import Labelling
+from .._data.lazy import LazyArray, run_of
 from .._data.lining_up import numbered_like
 from .._data.observed import Observed, entries_of
 from .._data.reference import Reference

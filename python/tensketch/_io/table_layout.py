@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from .._base.checks import warn
-from .._base.label_axis import NO_VALUE
-from .._base.label_match import canonical
+from .._data.labels.axis import NO_VALUE
+from .._data.labels.matching import canonical
 from .doubts import header_meaning
 from .options import Options
 from .text import HEAD_BYTES

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import warn
-from .._base.label_axis import NO_VALUE
 from .._data.columns import column_number, table_package
 from .._data.frames import TableRules, frame_entries
+from .._data.labels.axis import NO_VALUE
 from .._data.observed import Observed
 from .._data.sparse_tensor import SparseTensor
 from .._runtime.processes import ALONE, Processes

@@ -11,9 +11,12 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from .. import _core
-from .._base.checks import as_real_array, check_choice, check_int, warn
+from .._base.checks import check_choice, check_int, warn
 from .._base.files import replacing, replacing_by_name
-from .._base.foreign import (
+from .._base.types import Array, Path
+from .._data.columns import table_package
+from .._data.foreign import (
+    as_real_array,
     hidden_cells,
     is_dask_array,
     labelling_of,
@@ -21,10 +24,8 @@ from .._base.foreign import (
     with_checked_chunks,
     with_mask,
 )
-from .._base.labels import Labelling
-from .._base.lazy import LazyArray
-from .._base.types import Array, Path
-from .._data.columns import table_package
+from .._data.labels.labelling import Labelling
+from .._data.lazy import LazyArray
 from .._data.observed import Observed, entries_of, index_columns
 from .._data.sparse_tensor import SparseTensor, as_sparse, coo_of
 from .._models.base import Model, part_of
@@ -33,27 +34,27 @@ from .array_writers import write_hdf5, write_netcdf, write_npy, write_raw, write
 from .names import name_of
 from .zarr_store import is_zarr_folder
 
-Listed = SparseTensor | Observed
-Tensor = Listed | Array
+SupportsLargest = SparseTensor | Observed
+Tensor = SupportsLargest | Array
 
 _ENTRIES_PER_WRITE = 1 << 18
 
 
-def _listed(x: Tensor) -> Listed:
-    if isinstance(x, Listed):
+def _listed(x: Tensor) -> SupportsLargest:
+    if isinstance(x, SupportsLargest):
         return x
     coords = np.nonzero(x)
     return SparseTensor(coords, x[coords], x.shape)
 
 
 def _dense(x: Tensor) -> Array:
-    dense = x.to_dense() if isinstance(x, Listed) else x
+    dense = x.to_dense() if isinstance(x, SupportsLargest) else x
     if isinstance(x, Observed) and (repeats := x.nnz - np.count_nonzero(dense == dense)):
         warn(f"{repeats} observations repeat a cell, and an array holds only each cell's mean")
     return dense
 
 
-def _write_entries(file: BinaryIO, header: str, x: Listed, base: int) -> None:
+def _write_entries(file: BinaryIO, header: str, x: SupportsLargest, base: int) -> None:
     file.write(header.encode())
     for begin in range(0, x.nnz, _ENTRIES_PER_WRITE):
         end = min(begin + _ENTRIES_PER_WRITE, x.nnz)
@@ -91,7 +92,7 @@ def _matrix_market(file: BinaryIO, given: Tensor, base: int) -> None:
 
 
 def _npz(file: BinaryIO, x: Tensor, base: int) -> None:
-    if isinstance(x, Listed):
+    if isinstance(x, SupportsLargest):
         np.savez(file, coords=x.coords + base, values=x.values, shape=x.shape)
     else:
         np.savez(file, tensor=x)
@@ -101,7 +102,7 @@ def _mat(file: Any, x: Tensor, base: int) -> None:
     import scipy.io
 
     value: Any = x
-    if isinstance(x, Listed):
+    if isinstance(x, SupportsLargest):
         record = np.zeros((1, 1), [("subs", object), ("vals", object), ("size", object)])
         subs = x.coords.T + float(base)
         record[0, 0] = subs, x.values[:, None].astype(float), np.array([x.shape], float)

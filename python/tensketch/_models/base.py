@@ -10,14 +10,15 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._base.checks import check_coords, check_flag
+from .._base.checks import check_flag
 from .._base.files import Archive, Archived, write_archive
-from .._base.labels import Labelled, Labelling, check_same_labels, saved_labelling
-from .._base.lazy import LazyArray
 from .._base.memory import require_memory
 from .._base.pickling import State, archive_as_state, state_as_archive, users_attributes
-from .._base.selecting import Choice
 from .._base.types import Array, Path, Shape
+from .._data.indices import check_coords
+from .._data.labels.labelling import Labelled, Labelling, check_same_labels, saved_labelling
+from .._data.labels.selecting import Choice
+from .._data.lazy import LazyArray
 from .._data.lining_up import lined_up
 from .._data.reference import Reference
 from .._numerics.exponents import Scaled
@@ -25,7 +26,7 @@ from .._numerics.linalg import largest_magnitude
 from .._runtime.processes import together
 from .._runtime.threads import using_threads
 from .._sources.adapt import as_observations, as_source
-from .._sources.observed import Observations
+from .._sources.memory.observed import Observations
 from .._sources.protocol import Source
 from .indexing import select
 from .old_state import old_state_as_archive
@@ -166,7 +167,7 @@ class Model(Labelled, Archived, ABC):
             array([[0., 4.],
                    [5., 7.]])
         """
-        from .filling import filled
+        from .scoring.filling import filled
 
         with using_threads():
             reference = Reference(self.shape, self._labelling)

@@ -19,7 +19,7 @@ from .._base.files import Archive
 from .._base.types import Array
 from .._numerics.integer_code import decoded, encoded
 from .sensitivity import Sensitive, sensitivities
-from .tucker import Tucker
+from .tucker.model import Tucker
 
 MOST_GROWTH = 1.02
 # Of the room that this leaves, some is kept for the terms of ‖D‖² between two arrays.

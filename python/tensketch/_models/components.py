@@ -11,14 +11,14 @@ import numpy as np
 
 from .._base.checks import check_mode
 from .._base.files import replacing
-from .._base.labels import labelling_in
 from .._base.types import Array, Path
+from .._data.labels.labelling import labelling_in
 from .._data.lining_up import lined_up
 from .._runtime.threads import using_threads
 from .base import Model
 
 if TYPE_CHECKING:
-    from .later import Later
+    from .scoring.later import Later
 
 # A spreadsheet would run a cell that starts with one of these.
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")  # noqa: RUF001
@@ -103,7 +103,7 @@ class FactorModel(Model):
             return match.model._scores(match.later, mode)
 
     def _scores(self, later: "Later", mode: int | None) -> Array:
-        from . import surprise
+        from .scoring import surprise
 
         batches = later.batches(self._entries, self._rebuild)
         if mode is None:
@@ -154,7 +154,7 @@ class Match(NamedTuple):
 
 def matched(model: FactorModel, x: Any, mode: int | None, new: int | None) -> Match:
     """The arguments are those of `surprise`."""
-    from .later import Later
+    from .scoring.later import Later
 
     along = mode if new is None else new
     x = np.asanyarray(x) if isinstance(x, list | tuple) else x

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._base.types import Array
 from .._sources.error_sketch import ErrorSketch, error_hash
+from .._sources.linear_sketches import WholeSketch
 from .._sources.protocol import ModelBlocks, Source
-from .._sources.questions import WholeSketch
 
 # Below this error, a difference of squared norms has under six good digits: entries are compared.
 DIRECT_BELOW = 1e-4

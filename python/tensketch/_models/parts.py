@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._base.labels import Labelling
-from .._base.lazy import LazyArray
-from .._base.selecting import Choice, ModeLabels, mode_titles
 from .._base.types import Array, Shape
+from .._data.labels.labelling import Labelling
+from .._data.labels.selecting import Choice, ModeLabels, mode_titles
+from .._data.lazy import LazyArray
 from .._runtime.threads import using_threads
 
 

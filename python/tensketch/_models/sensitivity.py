@@ -16,7 +16,7 @@ from .._numerics.linalg import (
     unit_scale,
 )
 from .._numerics.tree import Node, Tree
-from .tree_algebra import Cores, normalised
+from .tree.algebra import Cores, normalised
 
 
 class Sensitive(NamedTuple):

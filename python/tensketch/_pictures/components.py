@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.label_axis import axis_positions
 from .._base.types import Array
+from .._data.labels.axis import axis_positions
 from .canvas import date_ticks, tidy, whole_ticks
 from .lettering import plain
 

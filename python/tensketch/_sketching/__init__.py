@@ -1,1 +1,1 @@
-"""Hashes, leverage samples and row-wise Kronecker products."""
+"""Random maps, the sketches that accumulate a stream, and embeddings of tensor networks."""

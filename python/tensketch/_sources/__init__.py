@@ -1,1 +1,1 @@
-"""The questions that methods ask of the data, and who answers them."""
+"""The products and sketches that methods need of the data, and the sources that compute them."""

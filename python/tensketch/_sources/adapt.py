@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from .._base.checks import MAX_ORDER, as_real_array, is_plain
+from .._base.checks import MAX_ORDER, is_plain
 from .._base.files import map_npy
-from .._base.foreign import is_dask_array, labelling_of, unwrapped
-from .._base.labels import Labelling
-from .._base.lazy import LazyArray, is_read_in_blocks
+from .._data.foreign import as_real_array, is_dask_array, labelling_of, unwrapped
+from .._data.labels.labelling import Labelling
+from .._data.lazy import LazyArray, is_read_in_blocks
 from .._data.observed import NEEDS_EVERY_CELL, Observed
 from .._data.sparse_tensor import SparseTensor, as_sparse
 from .._data.stream import DEFAULT_MEMORY, Stream, with_length
 from .._runtime.checkpoint import Checkpoint
 from .._runtime.processes import ALONE, Processes
-from .dense import DenseSource
-from .observed import Observations
+from .memory.dense import DenseSource
+from .memory.observed import Observations
+from .memory.sparse import SparseSource
 from .protocol import Source
-from .sparse import SparseSource
 
 
 def as_tensor(x: Any) -> Any:
@@ -69,17 +69,17 @@ def as_source(
     checkpoint = checkpoint or Checkpoint()
     source: Source
     if isinstance(tensor, Stream):
-        from .blocks import BlockSource
-        from .passes import StreamPasses
+        from .streaming.blocks import BlockSource
+        from .streaming.passes import StreamPasses
 
         source = BlockSource(StreamPasses(tensor, processes, checkpoint, on_block), seed)
     elif is_dask_array(tensor):
-        from .blocks import BlockSource
-        from .dask import DaskPasses
+        from .streaming.blocks import BlockSource
+        from .streaming.dask import DaskPasses
 
         source = BlockSource(DaskPasses(tensor, checkpoint, on_block), seed)
     elif processes.is_mpi:
-        from .mpi import shared_source
+        from .distributed.mpi import shared_source
 
         source = shared_source(tensor, processes, divides)
     elif isinstance(tensor, SparseTensor):
@@ -103,13 +103,13 @@ def as_observations(
         raise TypeError("some ranks passed an Observed, so each must pass one, or None")
     labelling = labelling_of(x) or Labelling()
     if processes.is_mpi:
-        from .shares import united
+        from .distributed.shards import united
 
         x, shape, labelling = united(x, labelling, processes)
         x = Observed([], [], shape) if x is None else x
     _check_shape(x.shape)
     if divides and processes.count > 1:
-        from .divided_observed import shared_observations
+        from .distributed.divided_observed import shared_observations
 
         source = shared_observations(x, processes)
     else:
@@ -133,7 +133,7 @@ def _check_shape(shape: tuple[int | None, ...]) -> None:
 
 def _as_share(x: Any, processes: Processes) -> tuple[SparseTensor | Stream, Labelling]:
     """Every rank gets the same kind. None stands for a rank that holds nothing."""
-    from .shares import united
+    from .distributed.shards import united
 
     tensor = None if x is None else as_tensor(x)
     if is_dask_array(tensor):

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.types import Array, Factors
+from .._numerics.hashing import TensorHash
 from .._numerics.linalg import energy
+from .._numerics.row_kronecker import fourier_design, fourier_target, parseval_weights
 from .._runtime.random import Random
-from .._sketching.hashing import TensorHash
-from .._sketching.row_kronecker import fourier_design, fourier_target, parseval_weights
 
 # An error's relative standard deviation is then about 1 / sqrt(2 * 4096), or 1.1%.
 ERROR_SKETCH_SIZE = 4096

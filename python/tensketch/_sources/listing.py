@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from .._base.foreign import labelling_of
-from .._base.labels import Labelling
 from .._base.memory import require_memory
 from .._base.types import Array
+from .._data.foreign import labelling_of
+from .._data.labels.labelling import Labelling
 from .._data.observed import Observed, index_dtype
 from .._data.sparse_tensor import SparseTensor
 from .._data.stream import Stream
 from .adapt import as_tensor
-from .observed import Observations
-from .passes import pieces_of
+from .memory.observed import Observations
 from .prepared import Prepared
+from .streaming.passes import pieces_of
 
 
 def as_listed(x: Any) -> Any:

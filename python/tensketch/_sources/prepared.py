@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .._base.foreign import labelling_of
+from .._data.foreign import labelling_of
 from .._data.observed import Observed
 from .._data.sparse_tensor import SparseTensor
 from .adapt import as_source, as_tensor
-from .observed import Observations
+from .memory.observed import Observations
 
 
 class Prepared:

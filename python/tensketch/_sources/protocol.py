@@ -6,16 +6,16 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .._base.labels import Labelling
 from .._base.types import Array, Factors, Ranks, Shape
+from .._data.labels.labelling import Labelling
 from .._numerics.blocks import Box
 from .._numerics.entries import Entries
+from .._numerics.hashing import Hash, TensorHash
 from .._numerics.largest import Cells
+from .._numerics.leverage import Sample
 from .._numerics.rows import Rows
 from .._numerics.tree import Tree
 from .._runtime.random import Random
-from .._sketching.hashing import Hash, TensorHash
-from .._sketching.leverage import Sample
 from .error_sketch import ErrorSketch
 from .unfolding import Unfolding
 
@@ -67,7 +67,7 @@ class Data(Protocol):
 
 
 class Sketches(Data, Protocol):
-    def answer(self, questions: Sequence["Question"]) -> list[Any]:
+    def answer(self, questions: Sequence["LinearSketch"]) -> list[Any]:
         """Several sketches, from one pass."""
 
 
@@ -143,7 +143,7 @@ class Source(Input, Faces, KhatriRaoProducts, Environments, Fibres, Distances, P
 # Shortcuts that only some sources offer. They are classes, as `isinstance` is slow on protocols.
 
 
-class Grams(ABC):
+class SupportsGram(ABC):
     @abstractmethod
     def gram(self, factors: Factors, mode: int, dtype: type) -> Array:
         """Y @ Y.T for the unfolding along `mode` of X times the factors, its own included."""
@@ -153,7 +153,7 @@ class Grams(ABC):
         """The same for X alone, estimated in float32 from signed sums of `merged` fibres."""
 
 
-class Skewed(ABC):
+class SupportsHeavyPart(ABC):
     @abstractmethod
     def heavy_part(self, count: int | None = None) -> "Split | None":
         """A small part of X that holds most of its structure, if there is one.
@@ -162,14 +162,14 @@ class Skewed(ABC):
         """
 
 
-class Listed(ABC):
+class SupportsLargest(ABC):
     @abstractmethod
     def largest(self, count: int, positive: bool) -> Cells:
         """The entries of largest magnitude, or with `positive` of largest value, at `scale`."""
 
 
 def heavy_part(source: Data, count: int | None = None) -> "Split | None":
-    return source.heavy_part(count) if isinstance(source, Skewed) else None
+    return source.heavy_part(count) if isinstance(source, SupportsHeavyPart) else None
 
 
 def entry_count(sparse: Input) -> int:
@@ -225,11 +225,11 @@ class Piece(Source, Protocol):
         """The unfolding along `mode` times a matrix that is generated as it is needed."""
 
 
-class Question(Protocol):
+class LinearSketch(Protocol):
     """A sketch that is linear in the data."""
 
     @property
     def placed(self) -> Mapping[int, int]:
         """The axes of the answer that run over a mode's slices, each with that mode."""
 
-    def ask(self, piece: Piece) -> Array | Unfolding: ...
+    def apply(self, piece: Piece) -> Array | Unfolding: ...

@@ -6,8 +6,8 @@ import numpy as np
 
 from .. import _core
 from .._base.types import Array
+from .._numerics.hashing import Tables, sketch_dense, sketch_sparse
 from .._runtime.threads import thread_count
-from .._sketching.hashing import Tables, sketch_dense, sketch_sparse
 
 
 class Unfolding(Protocol):

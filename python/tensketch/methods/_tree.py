@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from .._base import checks
-from .._sketching.hashing import MAX_BUCKETS
+from .._numerics.hashing import MAX_BUCKETS
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from .._accumulators.tucker_maps import MAP_KINDS
 from .._base import checks
-from .._sketching.hashing import MAX_BUCKETS
+from .._numerics.hashing import MAX_BUCKETS
+from .._sketching.accumulators.tucker_maps import MAP_KINDS
 from ._shared import STARTS, Sketched
 
 

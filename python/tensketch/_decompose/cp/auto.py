@@ -8,8 +8,8 @@ residual.
 import dataclasses
 import math
 
-from ..._models.cp_algebra import Terms
-from ..._models.tucker_algebra import Parts
+from ..._models.cp.algebra import Kruskal
+from ..._models.tucker.algebra import TuckerFactors
 from ..._numerics.linalg import compressed, cross, energy
 from ..._numerics.rows import is_divided
 from ..._sources.protocol import heavy_part, on_all_rows
@@ -52,7 +52,7 @@ def _as_start(job: Job) -> Job:
     return dataclasses.replace(job.as_start(), constraints=job.constraints.without_penalty())
 
 
-def _small_start(job: Job) -> Terms | None:
+def _small_start(job: Job) -> Kruskal | None:
     return small_fit(_as_start(job), RELAXED).terms if is_small(job) else None
 
 
@@ -68,22 +68,24 @@ def _compressed(job: Job) -> SampledFit | None:
     return found or SampledFit(unsampled(start).parts, leaves_only_noise=False)
 
 
-def _of_projection(job: Job, parts: Parts) -> Fit:
+def _of_projection(job: Job, parts: TuckerFactors) -> Fit:
     """Where the core holds all the signal, sweeps on the data could only fit some of its noise."""
     fit = of_core(job, parts, RELAXED)
     # ‖X − M‖² = ‖X‖² − ‖G‖² + ‖G − M ×ₙ Uₙᵀ‖², since M lies in the span of the factors Uₙ.
     inside = [cross(basis, fit.terms.factors[mode]) for mode, basis in compressed(parts.factors)]
-    lost = energy(parts.core - Terms(fit.terms.weights, inside).block([slice(None)] * len(inside)))
+    lost = energy(
+        parts.core - Kruskal(fit.terms.weights, inside).block([slice(None)] * len(inside))
+    )
     if fit.history:
         job.monitor.sweep_done("sweep", fit.history[-1], 0)
     return fit._replace(residual=job.source.energy - energy(parts.core) + lost)
 
 
-def _heavy_start(job: Job) -> Terms | None:
+def _heavy_start(job: Job) -> Kruskal | None:
     if (split := heavy_part(job.source)) is None:
         return None
     heavy = split.heavy
     part = dataclasses.replace(_as_start(job), source=heavy)
     start = starting_terms(part, "range-finder", 1)[0]
     weights, factors = refine_and_reseed(part, start, _HEAVY_SWEEPS).terms
-    return Terms(weights, on_all_rows(factors, heavy, job.source))
+    return Kruskal(weights, on_all_rows(factors, heavy, job.source))

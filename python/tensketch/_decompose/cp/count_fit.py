@@ -10,11 +10,11 @@ from ..._fitting.loop import Schedule, run_sweeps
 from ..._fitting.poisson import Mixture, Poisson, RegroupingPoisson
 from ..._fitting.regrouping import merged, spare_terms, summing_to_one, widened
 from ..._fitting.stopping import Settled
-from ..._models.cp_algebra import Terms
+from ..._models.cp.algebra import Kruskal
 from ..._numerics.linalg import in_precision, weighed
-from ..._sources.counts import Counts, counts_of
-from ..._sources.division import local_slices
-from ..._sources.observed import Observations
+from ..._sources.distributed.division import local_slices
+from ..._sources.memory.counts import Counts, counts_of
+from ..._sources.memory.observed import Observations
 from ..observed.ridge import Choice, held_out
 from .job import Fit, Job
 from .start import random_factors
@@ -77,14 +77,14 @@ def chosen_ridge(job: Job, source: Observations) -> Choice:
     return best if least < (1 - _WORTH_A_RIDGE) * tried[-1][0] else tried[-1][1]
 
 
-def _start(job: Job, counts: Counts, ridge: float) -> tuple[Terms, dict[int, Array]]:
+def _start(job: Job, counts: Counts, ridge: float) -> tuple[Kruskal, dict[int, Array]]:
     """The terms, and the fixed modes as `Poisson` takes them."""
     if job.init is None:
         return _with_spare_terms(job, counts, ridge), {}
     return _with_fixed_sums_of_one(_lifted(job, job.init, counts), job.constraints.fixed_modes, job)
 
 
-def _with_spare_terms(job: Job, counts: Counts, ridge: float) -> Terms:
+def _with_spare_terms(job: Job, counts: Counts, ridge: float) -> Kruskal:
     """Optima differ widely, and spare terms nearly always lead to one of the best."""
     has_room = 3 * job.rank * sum(counts.extents) <= max(counts.listed, _SMALL_FACTORS)
     width, sample = job.rank + spare_terms(job.rank, has_room), _sample(job, counts)
@@ -93,16 +93,16 @@ def _with_spare_terms(job: Job, counts: Counts, ridge: float) -> Terms:
     def start() -> Mixture:
         # Uneven columns draw apart sooner.
         uneven = [np.square(np.square(f, out=f), out=f) for f in random_factors(job, width)]
-        factors = summing_to_one(Terms(np.ones(width), uneven), counts.rows).factors
+        factors = summing_to_one(Kruskal(np.ones(width), uneven), counts.rows).factors
         weights = np.full(width, counts.total / width)
-        return objective.start(Terms(weights, factors), has_zeros=len(factors) > 5)
+        return objective.start(Kruskal(weights, factors), has_zeros=len(factors) > 5)
 
     wide = run_sweeps(objective, start(), _WIDE, job.as_start()).model.terms
     weights, factors = merged(wide, job.rank, counts.rows)
     if sample is not counts:  # which may have missed whole slices
         for factor, extent in zip(factors, counts.extents, strict=True):
             factor += _EVEN_SHARE / extent
-    return Terms(weights, factors)
+    return Kruskal(weights, factors)
 
 
 def _sample(job: Job, counts: Counts) -> Counts:
@@ -116,9 +116,9 @@ def _sample(job: Job, counts: Counts) -> Counts:
     return counts.thinned(ratio, [random.child(m).normal(s, 1)[:, 0] for m, s in enumerate(slices)])
 
 
-def _lifted(job: Job, init: Terms, counts: Counts) -> Terms:
+def _lifted(job: Job, init: Kruskal, counts: Counts) -> Kruskal:
     """The user's terms with no signs, and with more of them up to the rank."""
-    terms = Terms(init.weights, [np.abs(factor) for factor in init.factors])
+    terms = Kruskal(init.weights, [np.abs(factor) for factor in init.factors])
     if not init.weights.any():
         terms = terms._replace(weights=np.full(len(init.weights), math.sqrt(counts.energy)))
     missing = job.rank - len(terms.weights)
@@ -126,8 +126,8 @@ def _lifted(job: Job, init: Terms, counts: Counts) -> Terms:
 
 
 def _with_fixed_sums_of_one(
-    terms: Terms, fixed: tuple[int, ...], job: Job
-) -> tuple[Terms, dict[int, Array]]:
+    terms: Kruskal, fixed: tuple[int, ...], job: Job
+) -> tuple[Kruskal, dict[int, Array]]:
     """The terms, and each fixed factor's rows on the empty slices, which count towards its sums."""
     weights, factors, rest = terms.weights, list(terms.factors), {}
     for mode in fixed:
@@ -138,4 +138,4 @@ def _with_fixed_sums_of_one(
             rows / sums,
             weights * sums,
         )
-    return Terms(weights, factors), rest
+    return Kruskal(weights, factors), rest

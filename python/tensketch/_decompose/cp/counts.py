@@ -15,16 +15,16 @@ from ..._fitting.constraints import Constraints
 from ..._fitting.count_prior import CountPrior
 from ..._fitting.regrouping import spare_terms
 from ..._models.accuracy import warn_of_impossible_counts
-from ..._models.count_rows import RowPrior
-from ..._models.cp import CP, cp_of
-from ..._models.cp_algebra import Terms, canonical
+from ..._models.cp.algebra import Kruskal, canonical
+from ..._models.cp.count_rows import RowPrior
+from ..._models.cp.model import CP, cp_of
 from ..._numerics.linalg import in_precision
 from ..._runtime.processes import together
 from ..._runtime.threads import thread_count
-from ..._sources.counts import Counts, Listing, counts_of
-from ..._sources.division import local_extents
+from ..._sources.distributed.division import local_extents
 from ..._sources.listing import as_listed
-from ..._sources.observed import Observations
+from ..._sources.memory.counts import Counts, Listing, counts_of
+from ..._sources.memory.observed import Observations
 from ..._sources.prepared import Prepared
 from ..call import Keywords, calling, with_report
 from ..observed.ridge import Choice
@@ -89,7 +89,7 @@ def _run(job: Job, counts: Counts, ridge: float, number: int, held: Mapping[int,
     source = job.source
     if counts.total == 0:
         factors = [np.zeros((len(source.slices(m)), job.rank)) for m in range(len(source.shape))]
-        return Scored(Fit(Terms(np.zeros(job.rank), factors), [], True), 0.0, 0.0, 0.0)
+        return Scored(Fit(Kruskal(np.zeros(job.rank), factors), [], True), 0.0, 0.0, 0.0)
     if number > 0:
         job = dataclasses.replace(job, random=job.random.named("restart").child(number))
         job = dataclasses.replace(job, init=fresh_beside_fixed(job))
@@ -101,7 +101,9 @@ def _run(job: Job, counts: Counts, ridge: float, number: int, held: Mapping[int,
     for mode, whole in held.items():
         weights = weights / whole.sum(axis=0, dtype=np.float64)
         factors[mode] = in_precision(whole, source.dtype)[source.slices(mode)]
-    terms = canonical(Terms(weights, factors), job.constraints.sign_mode, held.keys(), source.rows)
+    terms = canonical(
+        Kruskal(weights, factors), job.constraints.sign_mode, held.keys(), source.rows
+    )
     fit = fit._replace(terms=terms.cast(source.dtype).cast(np.float64))
     return Scored(fit, *_measured(job, counts, fit), objective)
 

@@ -13,16 +13,16 @@ from ..._base.memory import require_memory
 from ..._base.types import Array, Path
 from ..._fitting.constraints import ColumnNorms, Constraints, Modes, RowPenalty, Strengths
 from ..._models.accuracy import warn_if_sketch_was_small
-from ..._models.cp import CP, LOSSES, cp_of
-from ..._models.cp_algebra import Terms, canonical
-from ..._models.cp_degeneracy import warn_if_terms_cancel
+from ..._models.cp.algebra import Kruskal, canonical
+from ..._models.cp.degeneracy import warn_if_terms_cancel
+from ..._models.cp.model import CP, LOSSES, cp_of
 from ..._models.error import DIRECT_BELOW
 from ..._numerics.linalg import in_precision
 from ..._runtime.progress import ProgressOption
 from ..._runtime.random import Seed
 from ..._runtime.threads import thread_count
-from ..._sources.division import local_extents
-from ..._sources.observed import Observations, cp_values
+from ..._sources.distributed.division import local_extents
+from ..._sources.memory.observed import Observations, cp_values
 from ..._sources.protocol import Source
 from ..call import Keywords, calling, with_report
 from ..observed.ridge import Choice
@@ -163,7 +163,7 @@ def cp(
             warn_if_terms_cancel(fit.terms, source.rows)
         terms, penalties = expanded(fit.terms, source, held), None
         if call.processes.number == 0:  # which has assembled the factors
-            penalties = _kept_penalties(job, Terms(fit.terms.weights, terms.factors))
+            penalties = _kept_penalties(job, Kruskal(fit.terms.weights, terms.factors))
         model = cp_of(terms, all(constraints.nonnegative), penalties)
         return with_report(
             model, call, chosen.name, error, fit.history, fit.converged, **choice._asdict()
@@ -186,7 +186,7 @@ def _run(job: Job, method: Method, number: int, held: Mapping[int, Array]) -> tu
     fit = None if source.is_known_zero else method.solve(job)
     if fit is None or source.energy == 0:
         factors = [np.zeros((len(source.slices(m)), job.rank)) for m in range(len(source.shape))]
-        return Fit(Terms(np.zeros(job.rank), factors), [], True), 0.0
+        return Fit(Kruskal(np.zeros(job.rank), factors), [], True), 0.0
     terms = canonical(fit.terms, job.constraints.sign_mode, held.keys(), source.rows)
     terms = terms.cast(source.dtype).cast(np.float64)
     # The sweeps may have rounded the fixed factors.
@@ -210,13 +210,13 @@ def _loss(job: Job, fit: Fit, error: float) -> float:
     return error**2 / 2 + job.constraints.penalty(columns, math.sqrt(job.source.energy), 1.0)
 
 
-def _columns(job: Job, terms: Terms) -> ColumnNorms:
+def _columns(job: Job, terms: Kruskal) -> ColumnNorms:
     """The columns are of unit length, those of fixed modes over all their slices."""
     sums = job.constraints.column_sums(terms.factors, job.source.rows)
     return ColumnNorms(np.ones_like(sums), sums)
 
 
-def _kept_penalties(job: Job, terms: Terms) -> tuple[RowPenalty, ...] | None:
+def _kept_penalties(job: Job, terms: Kruskal) -> tuple[RowPenalty, ...] | None:
     """What `transform` needs, if one flag for all the modes does not say it."""
     constraints = job.constraints
     if not constraints.has_penalty and len(set(constraints.nonnegative)) == 1:

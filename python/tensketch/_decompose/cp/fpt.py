@@ -7,8 +7,8 @@ import numpy as np
 
 from ..._base.memory import require_memory
 from ..._base.types import Array
-from ..._models.cp_algebra import Terms
-from ..._models.tucker_algebra import Parts, rotated
+from ..._models.cp.algebra import Kruskal
+from ..._models.tucker.algebra import TuckerFactors, rotated
 from ..._numerics.linalg import compressed, times
 from ...methods import FPT
 from ..search import best_guess, squared_norms
@@ -23,7 +23,7 @@ def fpt(job: Job, options: FPT) -> Fit:
     return Fit(terms, [], True, REMEDY)
 
 
-def _of_exact_rank(job: Job, options: FPT, parts: Parts) -> Terms:
+def _of_exact_rank(job: Job, options: FPT, parts: TuckerFactors) -> Kruskal:
     """Every factor but the last is guessed, and the last is solved for."""
     core = parts.core
     roots = [unfolding_root(core, mode) for mode in range(core.ndim - 1)]
@@ -40,10 +40,10 @@ def _of_exact_rank(job: Job, options: FPT, parts: Parts) -> Terms:
     best = best_guess(job, options, [(len(r), job.rank) for r in roots], lambda g: factors(g)[1])
     small = factors([guess[None] for guess in best])[0]
     lifted = [times(basis, small[mode][0]) for mode, basis in compressed(parts.factors)]
-    return Terms(np.ones(job.rank), lifted)
+    return Kruskal(np.ones(job.rank), lifted)
 
 
-def _bicriteria(job: Job, options: FPT, parts: Parts) -> Terms:
+def _bicriteria(job: Job, options: FPT, parts: TuckerFactors) -> Kruskal:
     """A term for each combination of the guessed columns: up to rank^(order − 1) in all."""
     ranks = *(min(job.rank, side) for side in parts.core.shape[:-1]), None
     core, factors = rotated(parts, best_subspaces(job, options, parts.core, ranks))
@@ -52,4 +52,4 @@ def _bicriteria(job: Job, options: FPT, parts: Parts) -> Terms:
     require_memory(24 * len(flat) * sum(job.source.shape), "the bicriteria model", "lower rank")
     columns = np.unravel_index(np.arange(len(flat)), core.shape[:-1])
     taken = [factor.take(mine, axis=1) for factor, mine in zip(guessed, columns, strict=True)]
-    return Terms(np.ones(len(flat)), [*taken, times(last, flat.T)])
+    return Kruskal(np.ones(len(flat)), [*taken, times(last, flat.T)])

@@ -7,17 +7,17 @@ import numpy as np
 
 from ..._base.types import Array
 from ..._fitting.constraints import Constraints
-from ..._models.cp import CP, at_true_scale
-from ..._models.cp_algebra import Terms, canonical
+from ..._models.cp.algebra import Kruskal, canonical
+from ..._models.cp.model import CP, at_true_scale
 from ..._models.error import DIRECT_BELOW, error_on_slices
 from ..._numerics.linalg import column_peaks, cross
 from ..._numerics.rows import is_divided
-from ..._sources.division import with_whole_factors
+from ..._sources.distributed.division import with_whole_factors
 from ..._sources.protocol import Source
 from .job import Job
 
 
-def oriented(init: CP, rank: int, constraints: Constraints) -> Terms:
+def oriented(init: CP, rank: int, constraints: Constraints) -> Kruskal:
     """Its heaviest terms, with each one's sign moved out of the non-negative modes."""
     if constraints.fixed_modes and rank != init.rank:
         raise ValueError(
@@ -31,12 +31,12 @@ def oriented(init: CP, rank: int, constraints: Constraints) -> Terms:
         if carrier is not None and constraints.nonnegative[mode]:
             signs = np.where(column_peaks(factors[mode]) < 0, -1, 1).astype(init.dtype)
             factors[mode], factors[carrier] = factors[mode] * signs, factors[carrier] * signs
-    return Terms(init.weights[kept].astype(np.float64), factors)
+    return Kruskal(init.weights[kept].astype(np.float64), factors)
 
 
 def restricted(
-    terms: Terms | None, source: Source, constraints: Constraints
-) -> tuple[Terms | None, dict[int, Array]]:
+    terms: Kruskal | None, source: Source, constraints: Constraints
+) -> tuple[Kruskal | None, dict[int, Array]]:
     """The terms on the source's slices and at its scale, and the fixed rows on its empty slices."""
     if terms is None or source.is_known_zero:
         return None, {}
@@ -50,11 +50,11 @@ def restricted(
     }
     # Reading the scale would spend a stream's only pass.
     scale = source.scale if source.can_reread else 0.0
-    start = Terms(terms.weights * scale, factors)
+    start = Kruskal(terms.weights * scale, factors)
     return canonical(start, constraints.sign_mode, constraints.fixed_modes, source.rows), outside
 
 
-def error_of(terms: Terms, job: Job, inner: float | None = None) -> float:
+def error_of(terms: Kruskal, job: Job, inner: float | None = None) -> float:
     """`inner` is the terms' inner product with the data, if that is known."""
     source, weights, outside = job.source, terms.weights, 0.0
     if job.outside or is_divided(source):
@@ -72,10 +72,10 @@ def error_of(terms: Terms, job: Job, inner: float | None = None) -> float:
         if share >= DIRECT_BELOW**2:
             return math.sqrt(share)
     source, factors = with_whole_factors(source, terms.factors)
-    return error_on_slices(source, Terms(weights, factors), outside, inner)
+    return error_on_slices(source, Kruskal(weights, factors), outside, inner)
 
 
-def expanded(terms: Terms, source: Source, held: Mapping[int, Array]) -> Terms:
+def expanded(terms: Kruskal, source: Source, held: Mapping[int, Array]) -> Kruskal:
     """At the data's scale, with the empty slices put back, and with the `held` factors whole."""
     if source.energy == 0:
         weights = terms.weights.astype(source.dtype)
@@ -90,4 +90,4 @@ def expanded(terms: Terms, source: Source, held: Mapping[int, Array]) -> Terms:
         ]
     for mode, factor in held.items():
         factors[mode] = factor.astype(source.dtype)
-    return Terms(weights, factors)
+    return Kruskal(weights, factors)

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from ..._base.types import Array
 from ..._fitting.constraints import Constraints
-from ..._models.cp_algebra import Terms
-from ..._models.tucker_ranks import attainable
+from ..._models.cp.algebra import Kruskal
+from ..._models.tucker.ranks import attainable
 from ..call import Call
 from ..observed.ridge import Choice
 from ..tucker import job as tucker
@@ -17,7 +17,7 @@ from ..tucker import job as tucker
 @dataclass(frozen=True)
 class Job(Call):
     rank: int
-    init: Terms | None  # of this rank or lower. It has the factors of the fixed modes
+    init: Kruskal | None  # of this rank or lower. It has the factors of the fixed modes
     constraints: Constraints
     outside: Mapping[int, Array]  # the rows of each fixed factor on the empty slices, if any
 
@@ -44,7 +44,7 @@ class Job(Call):
 class Fit(NamedTuple):
     """A model on the source's slices, and at its scale."""
 
-    terms: Terms
+    terms: Kruskal
     history: list[float]
     converged: bool
     remedy: str | None = None  # if a sketch limits the fit: how to enlarge it

@@ -7,8 +7,8 @@ import numpy as np
 from ..._base.memory import require_memory
 from ..._base.types import Array
 from ..._fitting.iterate import Iterate
+from ..._numerics.leverage import random_rows
 from ..._numerics.linalg import cross, times
-from ..._sketching.leverage import random_rows
 from ...methods import LeverageALS
 from .job import Fit, Job
 from .sketched import finished, sketch_size, sketched_sweeps

@@ -7,16 +7,16 @@ import numpy as np
 
 from ..._base.memory import require_memory
 from ..._base.types import Array, Shape
-from ..._embedding.executor import Partials, evaluate
-from ..._embedding.gaussians import Gaussians
-from ..._embedding.labelled import Labelled
-from ..._embedding.layout import Layout
-from ..._embedding.network import Network, Tree, index_name
-from ..._embedding.plain import embed_dense, embed_entries
-from ..._embedding.planners import PLANNERS
-from ..._embedding.problem import Problem
 from ..._fitting.iterate import Iterate
 from ..._numerics.matmul import matmul
+from ..._sketching.embedding.executor import Partials, evaluate
+from ..._sketching.embedding.gaussians import Gaussians
+from ..._sketching.embedding.labelled import Labelled
+from ..._sketching.embedding.layout import Layout
+from ..._sketching.embedding.network import Network, Tree, index_name
+from ..._sketching.embedding.plain import embed_dense, embed_entries
+from ..._sketching.embedding.planners import PLANNERS
+from ..._sketching.embedding.problem import Problem
 from ..._sources.protocol import Piece
 from ...methods import NetworkALS
 from .job import Fit, Job
@@ -62,7 +62,7 @@ class _RightHandSide(NamedTuple):
     def placed(self) -> Mapping[int, int]:
         return {0: self.mode}
 
-    def ask(self, piece: Piece) -> Array:
+    def apply(self, piece: Piece) -> Array:
         labels = [*self.layout.raw]
         labels.insert(self.mode, self.layout.kept[0])
         known = [(m, label, self.slices[m]) for m, label in enumerate(labels) if m != self.mode]

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..._fitting.cp_observed import removed_weight
 from ..._fitting.loop import Schedule
-from ..._models.cp_algebra import Terms
-from ..._sources.observed import Observations
+from ..._models.cp.algebra import Kruskal
+from ..._sources.memory.observed import Observations
 from ..observed.cp_fits import FINAL, CpFits
 from ..observed.ridge import Choice, held_out
 from .job import Fit, Job
@@ -31,10 +31,10 @@ def observed(job: Job, options: object = None) -> Fit:
     weights, factors = swept.model.terms if swept.history else start
     if ridge or any(job.constraints.l1):
         weights = np.where(weights > removed_weight(source), weights, 0.0)
-    return Fit(Terms(weights, factors), swept.history, swept.converged, choice=choice)
+    return Fit(Kruskal(weights, factors), swept.history, swept.converged, choice=choice)
 
 
-def _chosen_ridge(job: Job, source: Observations) -> tuple[Terms | None, Choice, Schedule]:
+def _chosen_ridge(job: Job, source: Observations) -> tuple[Kruskal | None, Choice, Schedule]:
     """The path never starts from `init`, which may have seen the entries that are held out."""
     parts = held_out(source, job.random)
     fits = CpFits(source if parts is None else parts[0], job.constraints, job.as_start())
@@ -47,7 +47,7 @@ def _chosen_ridge(job: Job, source: Observations) -> tuple[Terms | None, Choice,
 
 def _fresh(
     job: Job, fits: CpFits, least: float = 0.0, held: Observations | None = None
-) -> tuple[Terms, float]:
+) -> tuple[Kruskal, float]:
     """A start, and the ridge that suits it."""
     if not job.constraints.fixed_modes:
         return fits.fresh(job.rank, job.random, least, held)

@@ -6,18 +6,18 @@ import numpy as np
 
 from ..._fitting.loop import Schedule
 from ..._fitting.objective import implied_error
-from ..._models.cp_algebra import Terms
-from ..._models.tucker_algebra import Parts, canonical
+from ..._models.cp.algebra import Kruskal
+from ..._models.tucker.algebra import TuckerFactors, canonical
 from ..._numerics.linalg import compressed, energy, times
 from ..._runtime.progress import Monitor
-from ..._sources.dense import DenseSource
+from ..._sources.memory.dense import DenseSource
 from .job import Fit, Job
 from .small import is_small, small_fit
 from .start import completed
 from .sweeps import refine_and_reseed
 
 
-def of_core(job: Job, parts: Parts, schedule: Schedule) -> Fit:
+def of_core(job: Job, parts: TuckerFactors, schedule: Schedule) -> Fit:
     """ALS on the core, from its HOSVD. The history holds errors relative to the data."""
     core, factors = canonical(parts)
     small = dataclasses.replace(job, source=DenseSource(core), monitor=Monitor())
@@ -33,4 +33,4 @@ def of_core(job: Job, parts: Parts, schedule: Schedule) -> Fit:
         for (_, basis), f in zip(compressed(factors), fit.terms.factors, strict=True)
     ]
     history = [implied_error((1 - e**2) * energy(core), job.source.energy) for e in fit.history]
-    return Fit(Terms(fit.terms.weights / small.source.scale, lifted), history, fit.converged)
+    return Fit(Kruskal(fit.terms.weights / small.source.scale, lifted), history, fit.converged)

@@ -7,7 +7,7 @@ import numpy as np
 from ..._fitting.cp_squares import Problem, SketchedSquares
 from ..._fitting.loop import Schedule, run_sweeps
 from ..._fitting.stopping import Steady
-from ..._models.cp_algebra import Terms
+from ..._models.cp.algebra import Kruskal
 from .job import Fit, Job
 from .sweeps import RELAXED, refine
 
@@ -26,7 +26,7 @@ def sketch_size(job: Job, oversampling: float, rows_per_unit: int) -> int:
     return size
 
 
-def sketched_sweeps(job: Job, start: Terms, problem: Problem) -> Fit:
+def sketched_sweeps(job: Job, start: Kruskal, problem: Problem) -> Fit:
     objective = SketchedSquares(job.source, job.constraints, job.outside, problem)
     swept = run_sweeps(objective, objective.start(start, np.float64), _SWEEPS, job)
     return Fit(swept.model.terms, swept.history, swept.converged)

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..._fitting.loop import Schedule, run_sweeps
 from ..._fitting.small_squares import SmallIterate, SmallSquares
-from ..._models.cp_algebra import Terms
-from ..._sources.division import with_all_rows
-from ..._sources.small import all_cells, has_small_shape
+from ..._models.cp.algebra import Kruskal
+from ..._sources.distributed.division import with_all_rows
+from ..._sources.memory.small import all_cells, has_small_shape
 from .job import Fit, Job
 from .start import completed
 
@@ -43,16 +43,16 @@ def small_fit(job: Job, schedule: Schedule) -> Fit:
     swept = run_sweeps(objective, start, schedule, whole)
     factors = [source.rows(mode).mine(factor) for mode, factor in enumerate(swept.model.factors)]
     return Fit(
-        Terms(swept.model.weights, factors),
+        Kruskal(swept.model.weights, factors),
         swept.history,
         swept.converged,
         residual=swept.model.residual,
     )
 
 
-def _random_terms(job: Job) -> Terms:
+def _random_terms(job: Job) -> Kruskal:
     bounds = list(itertools.accumulate(job.source.extents, initial=0))
     rows = job.random.normal(bounds[-1], job.rank)
     runs = zip(itertools.pairwise(bounds), job.constraints.nonnegative, strict=True)
     factors = [np.abs(rows[a:b]) if has_sign else rows[a:b] for (a, b), has_sign in runs]
-    return Terms(np.zeros(job.rank), factors)
+    return Kruskal(np.zeros(job.rank), factors)

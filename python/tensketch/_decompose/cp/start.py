@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..._base.types import Array
-from ..._models.cp_algebra import Terms
+from ..._models.cp.algebra import Kruskal
 from ..._numerics.linalg import weighed
 from ..._numerics.rows import Rows
-from ..._sources.protocol import Question
+from ..._sources.protocol import LinearSketch
 from ..tucker.start import range_finder
 from .job import Job
 
@@ -36,17 +36,17 @@ def random_factors(job: Job, rank: int) -> list[Array]:
     return factors
 
 
-def fresh_beside_fixed(job: Job) -> Terms | None:
+def fresh_beside_fixed(job: Job) -> Kruskal | None:
     """What a restart keeps of `init`: the fixed factors, if there are any, beside random ones."""
     if job.init is None or not job.constraints.fixed_modes:
         return None
     factors = random_factors(job, job.rank)
     for mode in job.constraints.fixed_modes:
         factors[mode] = job.init.factors[mode]
-    return Terms(np.zeros(job.rank), factors)
+    return Kruskal(np.zeros(job.rank), factors)
 
 
-def completed(job: Job, known: Sequence[Array], weights: Array | None = None) -> Terms:
+def completed(job: Job, known: Sequence[Array], weights: Array | None = None) -> Kruskal:
     """Append random columns, with no weight, up to the job's rank."""
     missing = job.rank - min(factor.shape[1] for factor in known)
     spare = random_factors(job, missing) if missing else known
@@ -55,12 +55,14 @@ def completed(job: Job, known: Sequence[Array], weights: Array | None = None) ->
         if job.constraints.nonnegative[mode] and not job.constraints.fixed[mode]:
             mine = np.abs(mine)
         factors.append(np.hstack([mine, extra[:, : job.rank - mine.shape[1]]]))
-    return Terms(np.zeros(job.rank) if weights is None else np.pad(weights, (0, missing)), factors)
+    return Kruskal(
+        np.zeros(job.rank) if weights is None else np.pad(weights, (0, missing)), factors
+    )
 
 
 def starting_terms(
-    job: Job, start: str, oversampling: float = 4, others: Sequence[Question] = ()
-) -> tuple[Terms, list[Any]]:
+    job: Job, start: str, oversampling: float = 4, others: Sequence[LinearSketch] = ()
+) -> tuple[Kruskal, list[Any]]:
     """The terms, and the answers to the `others`, from at most one pass."""
     if job.init is None and start == "range-finder":
         bases, answers = range_finder(
@@ -69,5 +71,5 @@ def starting_terms(
         return completed(job, [basis for basis in bases if basis is not None]), answers
     answers = job.source.answer(others) if others else []
     if job.init is None:
-        return Terms(np.zeros(job.rank), random_factors(job, job.rank)), answers
+        return Kruskal(np.zeros(job.rank), random_factors(job, job.rank)), answers
     return completed(job, job.init.factors, job.init.weights), answers

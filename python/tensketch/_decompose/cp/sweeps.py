@@ -9,7 +9,7 @@ from ..._fitting.cp_squares import ExactSquares
 from ..._fitting.loop import Schedule, run_sweeps
 from ..._fitting.reseeding import Reseeding
 from ..._fitting.stopping import Settled
-from ..._models.cp_algebra import Terms
+from ..._models.cp.algebra import Kruskal
 from .job import Fit, Job
 from .start import random_factors
 
@@ -18,11 +18,13 @@ PLAIN = Schedule(300, 1e-3, Settled(patience=10), first_ratio=0.8, ratios=(0.8, 
 RELAXED = PLAIN.but(relaxes=True)
 
 
-def refine(job: Job, start: Terms, schedule: Schedule) -> Fit:
+def refine(job: Job, start: Kruskal, schedule: Schedule) -> Fit:
     return _fit(job, ExactSquares(job.source, job.constraints, job.outside), start, schedule)
 
 
-def refine_and_reseed(job: Job, start: Terms, schedule: Schedule, is_thorough: bool = True) -> Fit:
+def refine_and_reseed(
+    job: Job, start: Kruskal, schedule: Schedule, is_thorough: bool = True
+) -> Fit:
     """Also trades the least useful terms for terms of the residual. See `Reseeding`."""
     if job.constraints.fixed_modes:  # each term is bound to its fixed columns
         return refine(job, start, schedule)
@@ -34,6 +36,6 @@ def refine_and_reseed(job: Job, start: Terms, schedule: Schedule, is_thorough: b
     return _fit(job, Reseeding(job.source, job.constraints, draw, is_thorough), start, schedule)
 
 
-def _fit(job: Job, objective: ExactSquares, start: Terms, schedule: Schedule) -> Fit:
+def _fit(job: Job, objective: ExactSquares, start: Kruskal, schedule: Schedule) -> Fit:
     swept = run_sweeps(objective, objective.start(start, np.float32), schedule, job)
     return Fit(swept.model.terms if swept.history else start, swept.history, swept.converged)

@@ -1,7 +1,7 @@
 """A Tucker model first, and then CP of its core. See `methods.ViaTucker`."""
 
-from ..._accumulators.sizes import checked_sizes
 from ..._base.types import Shape
+from ..._sketching.accumulators.sizes import checked_sizes
 from ...methods import OnePass, ViaTucker
 from ..tucker.registry import TUCKER
 from .job import Fit, Job

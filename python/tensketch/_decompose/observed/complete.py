@@ -10,12 +10,12 @@ from ..._base.memory import require_memory
 from ..._base.types import Array, Path
 from ..._data.observed import Observed
 from ..._fitting.constraints import Constraints
-from ..._models.cp import CP, at_true_scale, cp_of
-from ..._models.cp_algebra import Terms, canonical
+from ..._models.cp.algebra import Kruskal, canonical
+from ..._models.cp.model import CP, at_true_scale, cp_of
 from ..._numerics.empty_slices import with_empty_slices
 from ..._runtime.progress import ProgressOption
 from ..._runtime.random import Seed
-from ..._sources.observed import Block, Observations, Predict, cp_values
+from ..._sources.memory.observed import Block, Observations, Predict, cp_values
 from ..call import Call, Keywords, calling, with_report
 from ..cp.driver import METHODS
 from .cp_fits import ROUGH, CpFits
@@ -96,7 +96,7 @@ def complete(
         terms, history, converged = _refitted(call, source, plan)
         weights, factors = canonical(terms)
         kept = max(np.count_nonzero(weights > 1e-14 * weights[0]), 1)
-        terms = Terms(weights[:kept], [np.ascontiguousarray(f[:, :kept]) for f in factors])
+        terms = Kruskal(weights[:kept], [np.ascontiguousarray(f[:, :kept]) for f in factors])
         model = cp_of(at_true_scale(terms, source.scale, source.dtype))
         stored = [f[source.slices(m)].astype(np.float64) for m, f in enumerate(model.factors)]
         error = source.error(cp_values(model.weights.astype(np.float64) * source.scale, stored))
@@ -168,7 +168,7 @@ def _is_surely_better(held: Observations, predict: Predict, rival: Predict) -> b
     return total > min(_SURE * math.sqrt(spread), 0.1 * held.energy * held.error(rival) ** 2)
 
 
-def _refitted(call: Call, source: Observations, plan: _Plan) -> tuple[Terms, list[float], bool]:
+def _refitted(call: Call, source: Observations, plan: _Plan) -> tuple[Kruskal, list[float], bool]:
     """On all the observations and all the slices."""
     offsets = fit_offsets(source)
     base = offsets.terms(source)
@@ -185,7 +185,7 @@ def _refitted(call: Call, source: Observations, plan: _Plan) -> tuple[Terms, lis
         with_empty_slices(factor.astype(np.float64), source.slices(mode), source.shape[mode], 0)
         for mode, factor in enumerate(factors)
     ]
-    parts = [Terms(weights, whole)]
+    parts = [Kruskal(weights, whole)]
     if plan.on_offsets:
         parts.append(base)
     elif any(map(source.empty_slices, range(len(whole)))):
@@ -195,10 +195,10 @@ def _refitted(call: Call, source: Observations, plan: _Plan) -> tuple[Terms, lis
     return joined(parts), history, all(sweeps.converged for sweeps in swept)
 
 
-def _where_observed(terms: Terms, source: Observations) -> Terms:
+def _where_observed(terms: Kruskal, source: Observations) -> Kruskal:
     """With zeros in every slice that has no observation."""
     factors = [np.zeros_like(factor) for factor in terms.factors]
     for mode, factor in enumerate(terms.factors):
         seen = source.slices(mode)[source.counts(mode) > 0]
         factors[mode][seen] = factor[seen]
-    return Terms(terms.weights, factors)
+    return Kruskal(terms.weights, factors)

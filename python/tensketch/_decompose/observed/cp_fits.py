@@ -9,10 +9,10 @@ from ..._fitting.constraints import Constraints
 from ..._fitting.cp_observed import ObservedSquares, UnitTerms, removed_weight, whole_norm
 from ..._fitting.loop import Run, Schedule, Sweeps, run_sweeps
 from ..._fitting.stopping import Rough, Settled
-from ..._models.cp_algebra import Terms
+from ..._models.cp.algebra import Kruskal
 from ..._runtime.random import Random
-from ..._sources.observed import Observations, cp_values
-from ..._sources.observed_rows import CpRows
+from ..._sources.memory.observed import Observations, cp_values
+from ..._sources.memory.observed_rows import CpRows
 from .ridge import FIRST_SHARE, STEP, Tried, best_ridge, deepened, natural_ridge, with_weak_parts
 from .spectral import spectral_factors, suits_spectral_start
 
@@ -50,7 +50,7 @@ class CpFits:
     def first_ridge(self, rank: int) -> float:
         return FIRST_SHARE * natural_ridge(self._source, rank, len(self._constraints.free_modes))
 
-    def widened(self, terms: Terms | None, rank: int, random: Random) -> Terms:
+    def widened(self, terms: Kruskal | None, rank: int, random: Random) -> Kruskal:
         """With new terms of no weight, up to this rank."""
         have = 0 if terms is None else len(terms.weights)
         factors = []
@@ -64,11 +64,11 @@ class CpFits:
             factors.append(new if terms is None else np.hstack([terms.factors[mode], new]))
         weights = np.zeros(rank)
         weights[:have] = 0 if terms is None else terms.weights
-        return Terms(weights, factors)
+        return Kruskal(weights, factors)
 
     def fresh(
         self, rank: int, random: Random, least: float = 0.0, held: Observations | None = None
-    ) -> tuple[Terms, float]:
+    ) -> tuple[Kruskal, float]:
         """The heaviest terms of a wider fit, and its ridge, which is not lowered past `least`.
 
         Where most cells are missing, a random term may settle on one large entry. Such a term is
@@ -87,7 +87,7 @@ class CpFits:
         has_failed = error > _NOTHING_FOUND or not is_finished or may_lack_a_term
         is_signed = not any(self._constraints.nonnegative)
         if has_failed and suits_spectral_start(self._source) and is_signed:
-            start = Terms(
+            start = Kruskal(
                 np.zeros(wide), spectral_factors(self._source, wide, random.named("gram"))
             )
             other = self.swept(start, ridge, ROUGH, self._run)
@@ -96,9 +96,9 @@ class CpFits:
         if is_quick:
             (weights, factors), ridge, _ = self._with_weak_terms(best, ridge, least)
         kept = np.argsort(-weights, kind="stable")[:rank]
-        return Terms(weights[kept], [np.ascontiguousarray(f[:, kept]) for f in factors]), ridge
+        return Kruskal(weights[kept], [np.ascontiguousarray(f[:, kept]) for f in factors]), ridge
 
-    def _watched(self, start: Terms, ridge: float, held: Observations) -> Sweeps[UnitTerms]:
+    def _watched(self, start: Kruskal, ridge: float, held: Observations) -> Sweeps[UnitTerms]:
         """Rough sweeps, which end early if they gain only on the entries that they see.
 
         On skewed data, later sweeps spend terms on a few heavy slices, and no ridge undoes that.
@@ -120,8 +120,8 @@ class CpFits:
 
     def _with_weak_terms(
         self, start: Sweeps[UnitTerms], ridge: float, least: float
-    ) -> Tried[Terms]:
-        def lowered(last: Tried[Terms], lower: float) -> Tried[Terms] | None:
+    ) -> Tried[Kruskal]:
+        def lowered(last: Tried[Kruskal], lower: float) -> Tried[Kruskal] | None:
             if last.model.weights.min() > _UNUSED * last.error * whole_norm(self._source):
                 return None
             swept = self.swept(last.model, lower, ROUGH, self._run)
@@ -130,7 +130,7 @@ class CpFits:
         return with_weak_parts(lowered, Tried(start.model.terms, ridge, start.history[-1]), least)
 
     def swept(
-        self, start: Terms, ridge: float, schedule: Schedule, run: Run, revives: bool = True
+        self, start: Kruskal, ridge: float, schedule: Schedule, run: Run, revives: bool = True
     ) -> Sweeps[UnitTerms]:
         """A penalty holds a term of no weight at zero. `revives` lets each grow at first."""
         dtype = np.float32 if self._rows.allows_single else np.float64
@@ -143,10 +143,10 @@ class CpFits:
             model.least_charged = float(start.weights[is_live].min(initial=even))
         return run_sweeps(objective, model, schedule, run)
 
-    def rough(self, start: Terms, ridge: float) -> Terms:
+    def rough(self, start: Kruskal, ridge: float) -> Kruskal:
         return self.swept(start, ridge, self.cautious, self._run).model.terms
 
-    def annealed(self, start: Terms, ridge: float, reached: float = math.inf) -> Terms:
+    def annealed(self, start: Kruskal, ridge: float, reached: float = math.inf) -> Kruskal:
         """A start for this ridge. Without larger ones first, thin slices are fitted exactly.
 
         `reached` is the ridge that the start was fitted with.
@@ -157,14 +157,14 @@ class CpFits:
             start = self.swept(start, larger, _BRIEF, self._run).model.terms
         return start
 
-    def with_best_ridge(self, start: Terms, first: float, held: Observations) -> Tried[Terms]:
-        def attempt(terms: Terms, ridge: float) -> Tried[Terms]:
+    def with_best_ridge(self, start: Kruskal, first: float, held: Observations) -> Tried[Kruskal]:
+        def attempt(terms: Kruskal, ridge: float) -> Tried[Kruskal]:
             return _scored(self.rough(terms, ridge), ridge, held)
 
         return best_ridge(attempt, start, first)
 
-    def deepened(self, best: Tried[Terms], held: Observations) -> tuple[Tried[Terms], bool]:
-        def go_on(last: Tried[Terms], sweeps: int) -> tuple[Tried[Terms], bool]:
+    def deepened(self, best: Tried[Kruskal], held: Observations) -> tuple[Tried[Kruskal], bool]:
+        def go_on(last: Tried[Kruskal], sweeps: int) -> tuple[Tried[Kruskal], bool]:
             schedule = FINAL.but(max_sweeps=sweeps)
             swept = self.swept(last.model, last.ridge, schedule, self._run, revives=False)
             return _scored(swept.model.terms, last.ridge, held), swept.converged
@@ -176,5 +176,5 @@ def _gain(before: Sweeps[UnitTerms], after: Sweeps[UnitTerms]) -> float:
     return 1 - after.history[-1] / before.history[-1] if before.history[-1] else 0.0
 
 
-def _scored(terms: Terms, ridge: float, held: Observations) -> Tried[Terms]:
+def _scored(terms: Kruskal, ridge: float, held: Observations) -> Tried[Kruskal]:
     return Tried(terms, ridge, held.error(cp_values(terms.weights, held.local(terms.factors))))

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.types import Array
-from ..._models.cp_algebra import Terms
-from ..._sources.observed import Block, Observations
+from ..._models.cp.algebra import Kruskal
+from ..._sources.memory.observed import Block, Observations
 
 _ROUNDS = 8
 # The shrinkage, as a number of imagined observations of zero in each slice.
@@ -25,14 +25,14 @@ class Offsets(NamedTuple):
             total += offsets[column]
         return total
 
-    def terms(self, source: Observations) -> Terms:
+    def terms(self, source: Observations) -> Kruskal:
         """On all the slices, with a term for each mode. The first holds the mean too."""
         factors = [np.ones((side, len(source.shape))) for side in source.shape]
         for mode, offsets in enumerate(self.offsets):
             factors[mode][:, mode] = 0
             factors[mode][source.slices(mode), mode] = offsets
         factors[0][:, 0] += self.mean
-        return Terms(np.ones(len(factors)), factors)
+        return Kruskal(np.ones(len(factors)), factors)
 
 
 def fit_offsets(source: Observations) -> Offsets:

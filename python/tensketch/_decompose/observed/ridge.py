@@ -7,7 +7,7 @@ from typing import Generic, NamedTuple, TypeVar
 from ..._base.checks import warn
 from ..._models.report import AccuracyWarning
 from ..._runtime.random import Random
-from ..._sources.observed import Observations
+from ..._sources.memory.observed import Observations
 
 M = TypeVar("M")
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..._fitting.constraints import Constraints
 from ..._fitting.loop import Run
-from ..._models.cp_algebra import Terms
+from ..._models.cp.algebra import Kruskal
 from ..._runtime.random import Random
-from ..._sources.observed import Observations, cp_values
+from ..._sources.memory.observed import Observations, cp_values
 from .cp_fits import FINAL, CpFits
 from .ridge import EXACT, STEP, Tried
 
@@ -23,19 +23,19 @@ _POLISH = FINAL.but(max_sweeps=60, tol=3e-3)
 
 
 class Average(NamedTuple):
-    fits: list[Terms]
+    fits: list[Kruskal]
     ridge: float
     error: float  # on the held-out entries
 
 
-def mean_of(fits: Sequence[Terms]) -> Terms:
+def mean_of(fits: Sequence[Kruskal]) -> Kruskal:
     return joined([terms.scaled(1 / len(fits)) for terms in fits])
 
 
-def joined(parts: Sequence[Terms]) -> Terms:
+def joined(parts: Sequence[Kruskal]) -> Kruskal:
     """Their sum."""
     weights, factors = zip(*parts, strict=True)
-    return Terms(np.concatenate(weights), [np.hstack(f) for f in zip(*factors, strict=True)])
+    return Kruskal(np.concatenate(weights), [np.hstack(f) for f in zip(*factors, strict=True)])
 
 
 class Search:
@@ -45,8 +45,8 @@ class Search:
         self._fits = CpFits(train, Constraints.parse(train.shape), run)
         self._held, self._run, self._random = held, run, random
         self.rank, self._stalls = 0, 0
-        self._last: Tried[Terms] | None = None
-        self.best: Tried[Terms] | None = None
+        self._last: Tried[Kruskal] | None = None
+        self.best: Tried[Kruskal] | None = None
 
     @property
     def distance(self) -> float:
@@ -97,5 +97,5 @@ class Search:
                 misses += 1
         return best
 
-    def _scored(self, fits: list[Terms], ridge: float) -> Average:
+    def _scored(self, fits: list[Kruskal], ridge: float) -> Average:
         return Average(list(fits), ridge, self._held.error(cp_values(*mean_of(fits))))

@@ -11,7 +11,7 @@ import numpy as np
 from ..._base.types import Array
 from ..._numerics.linalg import peak_signs, qr
 from ..._runtime.random import Random
-from ..._sources.observed import Observations
+from ..._sources.memory.observed import Observations
 
 _ROUNDS = 20
 _CELLS_PER_OBSERVATION = 50  # with fewer, random columns do

@@ -10,15 +10,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._accumulators.tree_maps import Design
 from ..._base.memory import release_freed_memory
 from ..._base.types import Array, Shape
 from ..._fitting.loop import Schedule
 from ..._models.error import DIRECT_BELOW
-from ..._models.tree_algebra import Cores, centres, normalised, orthogonalized, placed_sum
-from ..._models.tree_truncation import truncated
+from ..._models.tree.algebra import Cores, centres, normalised, orthogonalized, placed_sum
+from ..._models.tree.truncation import truncated
 from ..._numerics.linalg import energy, fibres, principal_axes
-from ..._sources.protocol import Skewed, Source, heavy_part
+from ..._sketching.accumulators.tree_maps import Design
+from ..._sources.protocol import Source, SupportsHeavyPart, heavy_part
 from .job import Fit, Job
 from .sketch import sketched_fit
 from .svd import suits_svd, svd
@@ -46,7 +46,9 @@ def auto(job: Job, options: None = None) -> Fit:
     if job.init is not None and job.init.ranks == job.ranks:
         return refine(job, job.init)
     # A list of non-zeros has no Gram matrices, and is quicker to sweep even where it is full.
-    if suits_svd(wide) and (job.rel_error is not None or not isinstance(job.source, Skewed)):
+    if suits_svd(wide) and (
+        job.rel_error is not None or not isinstance(job.source, SupportsHeavyPart)
+    ):
         if job.rel_error is not None:
             return svd(job)
         start = svd(wide, is_quick=True).form

@@ -6,20 +6,20 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..._base.types import Path, Shape
-from ..._embedding.to_tree import tree_for_graph
 from ..._fitting.objective import implied_error
 from ..._models.accuracy import warn_if_missed, warn_if_sketch_was_small
 from ..._models.error import DIRECT_BELOW
-from ..._models.train import TensorTrain
-from ..._models.tree import TreeNetwork
-from ..._models.tree_algebra import Cores, orthogonalized
-from ..._models.tree_base import TreeModel, at_true_scale, form_of, network_of
-from ..._models.tree_truncation import truncated
+from ..._models.tree.algebra import Cores, orthogonalized
+from ..._models.tree.base import TreeModel, at_true_scale, form_of, network_of
+from ..._models.tree.network import TreeNetwork
+from ..._models.tree.train import TensorTrain
+from ..._models.tree.truncation import truncated
 from ..._numerics.empty_slices import with_empty_slices
 from ..._numerics.linalg import energy
 from ..._numerics.tree import Tree, check_nesting, clip_bonds, parse_bonds, parse_structure
 from ..._runtime.progress import ProgressOption
 from ..._runtime.random import Seed
+from ..._sketching.embedding.to_tree import tree_for_graph
 from ..._sources.protocol import Source
 from ..call import Call, Keywords, calling, with_report
 from ..registry import Entry, Method, Registry

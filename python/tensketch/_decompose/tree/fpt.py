@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._accumulators.tree_maps import Design
 from ..._base.types import Array
-from ..._models.train_algebra import Train, as_form, as_train
-from ..._models.tree_algebra import orthogonalized
-from ..._models.tree_truncation import truncated
+from ..._models.tree.algebra import orthogonalized
+from ..._models.tree.train_algebra import Train, as_form, as_train
+from ..._models.tree.truncation import truncated
+from ..._sketching.accumulators.tree_maps import Design
 from ...methods import FPT
 from ..search import SCORED_PER_RANK, best_guess, checked_width, squared_norms
 from ..tucker.fpt import REMEDY

@@ -5,8 +5,8 @@ import functools
 from collections.abc import Callable
 
 from ..._models.error import error_on_slices
-from ..._models.tree_algebra import Cores
-from ..._models.tree_truncation import trimmed
+from ..._models.tree.algebra import Cores
+from ..._models.tree.truncation import trimmed
 from ..._sources.error_sketch import ESTIMATE_MARGIN
 from ..._sources.protocol import Source
 from ..growth import obstacle

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..._base.types import Shape
-from ..._models.tree_algebra import Cores
+from ..._models.tree.algebra import Cores
 from ..._numerics.tree import Tree
 from ..call import Call
 

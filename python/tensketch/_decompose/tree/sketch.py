@@ -3,12 +3,18 @@
 import functools
 import math
 
-from ..._accumulators.tree_maps import STORED_BYTES, Design, TreeMaps, from_stored, planned_maps
-from ..._accumulators.tree_questions import ChainSketch, NodeSketch
-from ..._accumulators.tt_sketch import checked_widths
 from ..._base.memory import require_memory
 from ..._base.types import Array
-from ..._models.tree_truncation import truncated
+from ..._models.tree.truncation import truncated
+from ..._sketching.accumulators.tree_maps import (
+    STORED_BYTES,
+    Design,
+    TreeMaps,
+    from_stored,
+    planned_maps,
+)
+from ..._sketching.accumulators.tree_questions import ChainSketch, NodeSketch
+from ..._sketching.accumulators.tt_sketch import checked_widths
 from ...methods import Sketch
 from .job import Fit, Job
 from .sizes import require_room

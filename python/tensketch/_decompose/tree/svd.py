@@ -6,11 +6,11 @@ import numpy as np
 
 from ..._base.memory import require_memory
 from ..._base.types import Array
-from ..._models.tree_algebra import Cores
+from ..._models.tree.algebra import Cores
 from ..._numerics.dense_chain import dense_chain
 from ..._numerics.linalg import qr
-from ..._sources.dense import DenseSource
-from ..._sources.protocol import Chains, Grams
+from ..._sources.memory.dense import DenseSource
+from ..._sources.protocol import Chains, SupportsGram
 from ...methods import TTSVD
 from ..tucker.singular_vectors import (
     by_deflated_grams,
@@ -85,7 +85,7 @@ def _basis(
         return by_deflated_grams(grams, none, mode, rank, loss)
     if rank >= side:
         return np.eye(side)
-    if is_quick and side > _QUICK_SIDE_PER_RANK * rank and isinstance(source, Grams):
+    if is_quick and side > _QUICK_SIDE_PER_RANK * rank and isinstance(source, SupportsGram):
         return qr(
             by_random_rounds(source, none, mode, rank, 2, job.random.child(mode)).astype(float)
         )[0]

@@ -5,7 +5,7 @@ import numpy as np
 from ..._fitting.loop import Schedule, run_sweeps
 from ..._fitting.stopping import Settled
 from ..._fitting.tree_squares import TreeSquares, projected
-from ..._models.tree_algebra import Cores, orthogonalized
+from ..._models.tree.algebra import Cores, orthogonalized
 from .job import Fit, Job
 
 SWEEPS = Schedule(max_sweeps=50, tol=2e-3, stopping=Settled(patience=1))

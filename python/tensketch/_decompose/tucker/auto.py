@@ -18,11 +18,11 @@ from ..._fitting.convergence import Convergence
 from ..._fitting.objective import Score, implied_error
 from ..._fitting.precision import SINGLE_EPS
 from ..._fitting.tucker_squares import in_double, power_step, projected
-from ..._models.tucker_algebra import Parts, truncated
-from ..._models.tucker_ranks import attainable
+from ..._models.tucker.algebra import TuckerFactors, truncated
+from ..._models.tucker.ranks import attainable
 from ..._numerics.linalg import cast, energy, fibres, principal_axes
-from ..._sources.division import local_extents
-from ..._sources.protocol import Grams
+from ..._sources.distributed.division import local_extents
+from ..._sources.protocol import SupportsGram
 from .flat import cut_if_flat, flat_schedule
 from .hosvd import can_choose_ranks, cheapest_first, quick_sthosvd, sthosvd
 from .job import Fit, Job
@@ -60,7 +60,7 @@ def unsampled(job: Job) -> Fit:
     source, asked = job.source, SWEEPS.asked(job)
     if job.init is not None and continues_init(job):
         start, ratio = projected(source, job.init), 0.5
-    elif isinstance(source, Grams) and job.init is None:
+    elif isinstance(source, SupportsGram) and job.init is None:
         rough = quick_sthosvd(job, source, _wide_ranks(job))
         if (cut := cut_if_flat(rough, job)) is not None:
             return refine(job, cut, flat_schedule(cut, source.energy))
@@ -72,7 +72,7 @@ def unsampled(job: Job) -> Fit:
     return refine(job, start, SWEEPS.but(first_ratio=ratio))
 
 
-def _as_one_sweep(job: Job, projection: Parts) -> Fit:
+def _as_one_sweep(job: Job, projection: TuckerFactors) -> Fit:
     if job.max_sweeps == 0:
         return Fit(projection, [], False)
     error = implied_error(energy(projection.core), job.source.energy)
@@ -80,7 +80,7 @@ def _as_one_sweep(job: Job, projection: Parts) -> Fit:
     return Fit(projection, [error], True)
 
 
-def _swept_start(job: Job) -> tuple[Parts, float]:
+def _swept_start(job: Job) -> tuple[TuckerFactors, float]:
     """A projection of the data, and the ratio by which the gains of sweeps should shrink."""
     source, wide = job.source, dataclasses.replace(job, ranks=_wide_ranks(job))
     known, is_settled = heavy_start(job, wide.ranks) if job.init is None else (job.init, False)
@@ -93,10 +93,10 @@ def _swept_start(job: Job) -> tuple[Parts, float]:
         best = or_searched(job, narrow, wide.ranks) if known is None else narrow
         return best, swept.progress.ratio
     core, factors = truncated(projected(source, known), job.ranks)
-    return Parts(core.astype(np.float32), factors), _RATIO_AFTER_HEAVY
+    return TuckerFactors(core.astype(np.float32), factors), _RATIO_AFTER_HEAVY
 
 
-def _dense_start(job: Job, rough: Parts, tol: float) -> tuple[Parts, bool]:
+def _dense_start(job: Job, rough: TuckerFactors, tol: float) -> tuple[TuckerFactors, bool]:
     """From a wide model, a projection of the data, and whether sweeps would add too little.
 
     The mode that was compressed first has the most to gain. The float64 pass that the core needs
@@ -109,12 +109,14 @@ def _dense_start(job: Job, rough: Parts, tol: float) -> tuple[Parts, bool]:
     before = Convergence(Score.of_energy(energy(rough.core), source.energy), tol)
     job.monitor.sweep_done("start", before.score.error, 0)
     first = cheapest_first(wide, source.extents)[0]
-    factors = power_step(source, Parts(rough.core, in_double(rough.factors)), first).factors
+    factors = power_step(source, TuckerFactors(rough.core, in_double(rough.factors)), first).factors
     exact = projected(source, factors)
     gain = energy(exact.core) - before.score.value
     if before.resolves(SINGLE_EPS):
         is_settled = gain * len(job.modes) <= 2 * before.threshold
-        return (exact if is_settled else Parts(exact.core, cast(factors, np.float32))), is_settled
+        return (
+            exact if is_settled else TuckerFactors(exact.core, cast(factors, np.float32))
+        ), is_settled
     return exact, False
 
 
@@ -137,7 +139,7 @@ def _wide_ranks(job: Job) -> Ranks:
     return job.ranks
 
 
-def _gap_ratio(job: Job, wide: Parts) -> float:
+def _gap_ratio(job: Job, wide: TuckerFactors) -> float:
     """The largest ratio of the first eigenvalue beyond the rank to the last one within it."""
     ratios = []
     for mode, rank in job.rank_of.items():

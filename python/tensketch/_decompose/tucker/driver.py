@@ -11,15 +11,15 @@ from ..._base.types import Path, Ranks
 from ..._data.stream import is_read_once, with_blocks
 from ..._fitting.constraints import check_penalty
 from ..._models.accuracy import warn_if_missed
-from ..._models.tucker import Tucker
-from ..._models.tucker_algebra import Parts, canonical, number_count
-from ..._models.tucker_error import restricted
-from ..._models.tucker_ranks import attainable, clip_ranks, first_ranks, parse_ranks
+from ..._models.tucker.algebra import TuckerFactors, canonical, number_count
+from ..._models.tucker.error import restricted
+from ..._models.tucker.model import Tucker
+from ..._models.tucker.ranks import attainable, clip_ranks, first_ranks, parse_ranks
 from ..._numerics.linalg import compressed, multi_product, ranks_of
 from ..._runtime.progress import ProgressOption
 from ..._runtime.random import Seed
-from ..._sources.division import local_extents
-from ..._sources.observed import Observations
+from ..._sources.distributed.division import local_extents
+from ..._sources.memory.observed import Observations
 from ..._sources.protocol import Source
 from ..call import Keywords, calling, with_report
 from ..observed.ridge import Choice
@@ -193,7 +193,9 @@ def _continuing(job: Job, init: Tucker) -> Job:
     pairs = list(zip(factors, ranks, strict=True))
     if isinstance(source, Observations):
         core = multi_product(core, [factor if rank is None else None for factor, rank in pairs])
-        parts = Parts(core * source.scale, [None if rank is None else f for f, rank in pairs])
+        parts = TuckerFactors(
+            core * source.scale, [None if rank is None else f for f, rank in pairs]
+        )
         return dataclasses.replace(job, init_parts=parts)
     bases = [
         None if factor is None or rank is None else source.rows(mode).qr(factor)[0]

@@ -9,10 +9,10 @@ from scipy.sparse import bsr_array, csr_array
 
 from ..._base.types import Array, Shape
 from ..._numerics.blocks import row_major_boxes
+from ..._numerics.hashing import MAX_BUCKETS, TensorHash, combine_cells, split_cells
 from ..._runtime.random import Random
 from ..._runtime.threads import run_parallel
-from ..._sketching.hashing import MAX_BUCKETS, TensorHash, combine_cells, split_cells
-from ..._sources.chains import BLOCK_CELLS
+from ..._sources.memory.chains import BLOCK_CELLS
 from ..._sources.protocol import Piece
 from ..._sources.unfolding import StoredUnfolding, Unfolding
 
@@ -41,7 +41,7 @@ class FaceSketch(NamedTuple):
         """The columns of each B_i."""
         return min(self._fibre_count, self.buckets, self.columns)
 
-    def ask(self, piece: Piece) -> Unfolding:
+    def apply(self, piece: Piece) -> Unfolding:
         array = piece.array
         return StoredUnfolding(
             self._of_entries(piece) if array is None else self._of_array(piece, array)

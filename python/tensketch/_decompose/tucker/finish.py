@@ -8,13 +8,13 @@ from ..._base.ranks import core_shape
 from ..._base.types import Array, Ranks
 from ..._models.accuracy import warn_if_sketch_was_small
 from ..._models.error import DIRECT_BELOW
-from ..._models.tucker import Origin, Tucker, at_true_scale, tucker_of
-from ..._models.tucker_algebra import Parts
-from ..._models.tucker_error import relative_error
+from ..._models.tucker.algebra import TuckerFactors
+from ..._models.tucker.error import relative_error
+from ..._models.tucker.model import Origin, Tucker, at_true_scale, tucker_of
 from ..._numerics.empty_slices import with_empty_slices
 from ..._numerics.linalg import cast, complete_basis, energy
-from ..._sources.observed import Observations
-from ..._sources.observed_core import tucker_error
+from ..._sources.memory.observed import Observations
+from ..._sources.memory.observed_core import tucker_error
 from ..._sources.protocol import Source
 from .job import Fit
 
@@ -26,7 +26,7 @@ def zero_model(source: Source, ranks: Ranks, face_mode: int | None) -> Tucker:
     ]
     core = np.zeros(core_shape(ranks, source.shape), source.dtype)
     faces = None if face_mode is None else np.zeros(source.shape[face_mode])
-    return tucker_of(Parts(core, factors), Origin(0.0, True), faces)
+    return tucker_of(TuckerFactors(core, factors), Origin(0.0, True), faces)
 
 
 def finished_model(source: Source, fit: Fit, ranks: Ranks) -> tuple[Tucker, float]:
@@ -52,11 +52,13 @@ def finished_model(source: Source, fit: Fit, ranks: Ranks) -> tuple[Tucker, floa
     return tucker_of(_expanded(small, source, ranks), origin, faces), error
 
 
-def _as_rounded(parts: Parts, source: Source) -> Parts:
-    return Parts(parts.core.astype(np.float64) * source.scale, cast(parts.factors, np.float64))
+def _as_rounded(parts: TuckerFactors, source: Source) -> TuckerFactors:
+    return TuckerFactors(
+        parts.core.astype(np.float64) * source.scale, cast(parts.factors, np.float64)
+    )
 
 
-def _expanded(parts: Parts, source: Source, ranks: Ranks) -> Parts:
+def _expanded(parts: TuckerFactors, source: Source, ranks: Ranks) -> TuckerFactors:
     """Put the empty slices back, and pad ranks that the non-empty slices could not fill."""
     core = parts.core
     factors: list[Array | None] = []
@@ -70,4 +72,4 @@ def _expanded(parts: Parts, source: Source, ranks: Ranks) -> Parts:
             whole = source.rows(mode).assembled(factor, source.slices(mode), source.shape[mode])
             factor = complete_basis(whole, side)
         factors.append(factor)
-    return Parts(core, factors)
+    return TuckerFactors(core, factors)

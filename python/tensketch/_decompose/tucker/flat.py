@@ -10,7 +10,7 @@ from ..._base.ranks import given_ranks
 from ..._base.types import Array
 from ..._fitting.loop import Schedule
 from ..._fitting.objective import Score
-from ..._models.tucker_algebra import Parts, rotated
+from ..._models.tucker.algebra import TuckerFactors, rotated
 from ..._numerics.linalg import cross, energy, fibres
 from ..._numerics.spectra import falling_eigh
 from .job import Job
@@ -29,7 +29,7 @@ _SWEEPS = SWEEPS.but(max_sweeps=300, relaxes=True, first_ratio=0.9, ratios=(0.8,
 _LEAST_RESIDUAL = 1e-5
 
 
-def cut_if_flat(wide: Parts, job: Job) -> Parts | None:
+def cut_if_flat(wide: TuckerFactors, job: Job) -> TuckerFactors | None:
     """A float32 projection at the job's ranks, if they cut through a flat spectrum in some mode."""
     residual, is_flat = job.source.energy - energy(wide.core), False
     axes: list[Array | None] = [None] * len(job.ranks)
@@ -44,10 +44,10 @@ def cut_if_flat(wide: Parts, job: Job) -> Parts | None:
     if not is_flat or residual < _LEAST_RESIDUAL * job.source.energy:
         return None
     core, factors = rotated(wide, axes)
-    return Parts(core.astype(np.float32), factors)
+    return TuckerFactors(core.astype(np.float32), factors)
 
 
-def flat_schedule(start: Parts, total: float) -> Schedule:
+def flat_schedule(start: TuckerFactors, total: float) -> Schedule:
     explained, rank = energy(start.core), max(given_ranks(start.ranks).values())
     threshold = float(np.interp(rank, _RANKS, _TOLS)) * (total - explained)
     tol = min(threshold / Score.of_energy(explained, total).stake, SWEEPS.tol)

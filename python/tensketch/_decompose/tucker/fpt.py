@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._accumulators.sizes import sizes_for_memory
 from ..._base.ranks import given_ranks, mapped_ranks
 from ..._base.types import Array, Ranks
-from ..._models.tucker_algebra import Parts, rotated
-from ..._models.tucker_ranks import attainable
+from ..._models.tucker.algebra import TuckerFactors, rotated
+from ..._models.tucker.ranks import attainable
 from ..._numerics.linalg import fibres, principal_axes, qr
+from ..._sketching.accumulators.sizes import sizes_for_memory
 from ...methods import FPT, OnePass
 from ..call import Call
 from ..search import SCORED_PER_RANK, best_guess, checked_width, squared_norms
@@ -30,7 +30,7 @@ def fpt(job: Job, options: FPT) -> Fit:
     return Fit(rotated(parts, rotations), [], True, False, REMEDY)
 
 
-def sketched_model(job: Job, options: FPT) -> Parts:
+def sketched_model(job: Job, options: FPT) -> TuckerFactors:
     """One pass. Every guess lies in the span of these factors, and is scored on this core."""
     shape, rank = job.source.shape, max(job.rank_of.values())
     affordable = max(sizes_for_memory(shape, _SKETCH_BYTES + 800 * sum(shape)).k)

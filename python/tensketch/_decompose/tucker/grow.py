@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 from ..._base.ranks import given_ranks, with_ranks
 from ..._base.types import Ranks
-from ..._models.tucker_algebra import Parts, number_count, ranks_within, truncated
-from ..._models.tucker_error import (
+from ..._models.tucker.algebra import TuckerFactors, number_count, ranks_within, truncated
+from ..._models.tucker.error import (
     relative_error,
     trimmed_by_estimate,
     trimmed_projection,
 )
-from ..._models.tucker_ranks import attainable
+from ..._models.tucker.ranks import attainable
 from ..._numerics.linalg import compressed, fibres, principal_axes
 from ..._sources.protocol import Source
 from ..growth import obstacle
@@ -39,7 +39,7 @@ def grow(job: Job, solve: Callable[[Job], Fit], rel_error: float) -> tuple[Fit, 
         )
 
 
-def _trimmed(source: Source, fit: Fit, rel_error: float) -> tuple[Parts, float]:
+def _trimmed(source: Source, fit: Fit, rel_error: float) -> tuple[TuckerFactors, float]:
     """The smallest part of the fit that meets `rel_error`, and an error that says if it does."""
     parts = fit.parts
     if source.error_sketch is not None:
@@ -54,7 +54,7 @@ def _trimmed(source: Source, fit: Fit, rel_error: float) -> tuple[Parts, float]:
     return parts, error
 
 
-def _next_ranks(source: Source, parts: Parts, residual: float) -> Ranks:
+def _next_ranks(source: Source, parts: TuckerFactors, residual: float) -> Ranks:
     """Double the modes whose last column is still of use, or all if none is."""
     useful = [
         mode

@@ -5,7 +5,7 @@ import numpy as np
 from ..._base.types import Array
 from ..._fitting.objective import Step
 from ..._fitting.tucker_squares import Orthonormal, PowerSteps, power_step, projected
-from ..._models.tucker_algebra import Parts, rotated
+from ..._models.tucker.algebra import TuckerFactors, rotated
 from ..._numerics.linalg import compressed, energy, fibres, principal_axes
 from ...methods import HOOI
 from .job import Fit, Job
@@ -35,8 +35,8 @@ class _LeadingVectors(PowerSteps):
 
 
 def _leading_vectors(
-    job: Job, parts: Parts, mode: int, spares: dict[int, Array], threshold: float
-) -> Parts:
+    job: Job, parts: TuckerFactors, mode: int, spares: dict[int, Array], threshold: float
+) -> TuckerFactors:
     """Subspace iteration from the present factor and the spare columns of the last sweep."""
     factors = list(parts.factors)
     factor = dict(compressed(factors))[mode]
@@ -58,7 +58,7 @@ def _leading_vectors(
             break
         threshold = max(threshold, gain / 100)
 
-    def along(columns: Array) -> Parts:
+    def along(columns: Array) -> TuckerFactors:
         return rotated(wide, [columns if other == mode else None for other in range(len(factors))])
 
     if width > rank:

@@ -7,8 +7,8 @@ import numpy as np
 from ..._base.ranks import given_ranks
 from ..._base.types import Array, Ranks
 from ..._fitting.tucker_squares import projected
-from ..._models.tucker_algebra import Parts
-from ..._sources.protocol import Grams
+from ..._models.tucker.algebra import TuckerFactors
+from ..._sources.protocol import SupportsGram
 from .job import Fit, Job
 from .singular_vectors import (
     by_deflated_grams,
@@ -67,7 +67,7 @@ def _decompose(job: Job, is_sequential: bool) -> Fit:
     return Fit(projected(source, factors), [], converged)
 
 
-def quick_sthosvd(job: Job, grams: Grams, widths: Ranks) -> Parts:
+def quick_sthosvd(job: Job, grams: SupportsGram, widths: Ranks) -> TuckerFactors:
     """A float32 start of up to these widths. Each mode takes the cheaper of two kinds of step."""
     source = job.source
     factors: list[Array | None] = [None] * len(job.ranks)

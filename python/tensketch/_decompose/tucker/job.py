@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ..._base.ranks import given_ranks
 from ..._base.types import Array, Factors, Ranks
 from ..._models.accuracy import Noise
-from ..._models.tucker_algebra import Parts
+from ..._models.tucker.algebra import TuckerFactors
 from ..call import Call
 from ..observed.ridge import Choice
 
@@ -17,7 +17,9 @@ class Job(Call):
     init: Factors | None = None  # orthonormal, of these ranks or lower
     rel_error: float | None = None  # if given, the fit may have other ranks than `ranks`
     ridge: float | None = None
-    init_parts: Parts | None = None  # for data with gaps, whose core the factors do not give
+    init_parts: TuckerFactors | None = (
+        None  # for data with gaps, whose core the factors do not give
+    )
 
     @property
     def rank_of(self) -> dict[int, int]:
@@ -33,7 +35,7 @@ class Job(Call):
 class Fit(NamedTuple):
     """A float64 model with orthonormal factors, on the source's slices and at its scale."""
 
-    parts: Parts
+    parts: TuckerFactors
     history: list[float]
     converged: bool
     is_projection: bool = True  # whether the core is the data's projection on the factors

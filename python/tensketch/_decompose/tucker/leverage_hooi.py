@@ -5,9 +5,9 @@ import math
 from ..._base.types import Array
 from ..._fitting.loop import run_sweeps
 from ..._fitting.objective import Step
+from ..._numerics.leverage import random_rows, top_rows
 from ..._numerics.linalg import energy, from_fibres
-from ..._sketching.leverage import random_rows, top_rows
-from ..._sketching.row_kronecker import row_kronecker
+from ..._numerics.row_kronecker import row_kronecker
 from ..._sources.unfolding import StoredUnfolding, Unfolding
 from ...methods import LeverageHOOI
 from .job import Fit, Job

@@ -12,13 +12,13 @@ from ..._fitting.cp_observed import whole_norm
 from ..._fitting.loop import Run, Schedule, Sweeps, run_sweeps
 from ..._fitting.stopping import Settled
 from ..._fitting.tucker_observed import Balanced, ObservedTucker
-from ..._models.cp_algebra import Terms
-from ..._models.tucker_algebra import Parts, orthonormalized, truncated
-from ..._models.tucker_ranks import attainable
+from ..._models.cp.algebra import Kruskal
+from ..._models.tucker.algebra import TuckerFactors, orthonormalized, truncated
+from ..._models.tucker.ranks import attainable
 from ..._numerics.balancing import balanced_model
 from ..._numerics.linalg import energy
-from ..._sources.observed import Observations
-from ..._sources.observed_core import tucker_error
+from ..._sources.memory.observed import Observations
+from ..._sources.memory.observed_core import tucker_error
 from ..observed.cp_fits import CpFits
 from ..observed.ridge import (
     FIRST_SHARE,
@@ -120,7 +120,7 @@ def _first_guess(job: Job, source: Observations) -> Balanced:
     for mode, rank in job.rank_of.items():
         bases[mode] = basis = np.linalg.qr(columns[mode][:, :rank]).Q
         columns[mode] = basis.T @ columns[mode]
-    core = Terms(weights / math.sqrt(source.energy), columns).block([slice(None)] * len(bases))
+    core = Kruskal(weights / math.sqrt(source.energy), columns).block([slice(None)] * len(bases))
     least = _REVIVED * _unit_norm(source)
     return Balanced(*balanced_model(core, bases, least))
 
@@ -144,7 +144,7 @@ def _unit_norm(source: Observations) -> float:
     return whole_norm(source) / math.sqrt(source.energy)
 
 
-def _widened(job: Job, source: Observations, given: Parts | None) -> Balanced:
+def _widened(job: Job, source: Observations, given: TuckerFactors | None) -> Balanced:
     """At the job's ranks. What is not given is random, and small if anything is given."""
     shape, random = core_shape(job.ranks, source.extents), job.random.named("start")
     core = random.normal(math.prod(shape[:-1]), shape[-1]).reshape(shape)

@@ -8,7 +8,7 @@ from ..._fitting.loop import Schedule, Sweeps, run_sweeps
 from ..._fitting.robust_faces import RobustFaces
 from ..._fitting.stopping import Settled
 from ..._fitting.tucker_squares import in_double, projected
-from ..._models.tucker_algebra import Parts
+from ..._models.tucker.algebra import TuckerFactors
 from ..._numerics.linalg import qr
 from ...methods import Robust
 from .auto import auto
@@ -24,7 +24,7 @@ def robust(job: Job, options: Robust) -> Fit:
     faces = check_mode(options.mode, len(job.ranks))  # which the driver has filled in
     objective = RobustFaces(job.source, job.modes, faces)
 
-    def swept_from(factors: Factors) -> Sweeps[Parts]:
+    def swept_from(factors: Factors) -> Sweeps[TuckerFactors]:
         return run_sweeps(objective, projected(job.source, in_double(factors)), _SWEEPS, job)
 
     if job.init is not None and continues_init(job) and not options.bicriteria:

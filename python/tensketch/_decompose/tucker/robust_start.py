@@ -8,10 +8,10 @@ import numpy as np
 from ..._base.memory import require_memory
 from ..._base.ranks import given_ranks, mapped_ranks
 from ..._base.types import Array, Ranks
-from ..._models.tucker_ranks import attainable
+from ..._models.tucker.ranks import attainable
+from ..._numerics.hashing import MAX_BUCKETS
 from ..._numerics.linalg import complete_basis, cross, qr, times
 from ..._runtime.random import Random
-from ..._sketching.hashing import MAX_BUCKETS
 from ..._sources.protocol import entry_count
 from ..._sources.unfolding import Unfolding
 from ...methods import Robust

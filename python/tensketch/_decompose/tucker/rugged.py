@@ -18,11 +18,11 @@ from ..._fitting.iterate import Iterate
 from ..._fitting.loop import Schedule, run_sweeps
 from ..._fitting.stopping import Rough
 from ..._fitting.tucker_squares import projected
-from ..._models.cp_algebra import Terms
-from ..._models.tucker_algebra import truncated
-from ..._models.tucker_ranks import attainable
+from ..._models.cp.algebra import Kruskal
+from ..._models.tucker.algebra import truncated
+from ..._models.tucker.ranks import attainable
 from ..._numerics.linalg import cast, compressed, energy, times
-from ..._sources.protocol import Listed, entry_count, heavy_part, on_all_rows
+from ..._sources.protocol import SupportsLargest, entry_count, heavy_part, on_all_rows
 from .job import Job
 from .of_terms import best_mixtures
 from .sweeps import wide_sweeps
@@ -73,7 +73,7 @@ def _suits(job: Job) -> bool:
 def _terms(job: Job) -> Iterate | None:
     """A rough CP model, which starts from the largest entries."""
     source = job.source
-    if not isinstance(source, Listed) or entry_count(source) < _TERMS:
+    if not isinstance(source, SupportsLargest) or entry_count(source) < _TERMS:
         return None
     factors = []
     for mode, ids in enumerate(_apart(source.largest(_CANDIDATES, False).ids)):
@@ -81,7 +81,7 @@ def _terms(job: Job) -> Iterate | None:
         blur = _BLUR * job.random.named("blur").child(mode).normal(slices, _TERMS)
         factors.append(blur + (source.rows(mode).numbers(len(slices))[:, None] == ids))
     objective = ExactSquares(source, Constraints.parse(source.shape), {})
-    start = objective.start(Terms(np.zeros(_TERMS), factors), np.float32)
+    start = objective.start(Kruskal(np.zeros(_TERMS), factors), np.float32)
     return run_sweeps(objective, start, Schedule(_TERM_SWEEPS, 0, Rough(0)), job).model
 
 

@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.types import Array, Shape
-from ..._models.tucker_algebra import Parts
+from ..._models.tucker.algebra import TuckerFactors
+from ..._numerics.leverage import Sample
 from ..._numerics.linalg import energy, ids_among, memory_order, qr, times
 from ..._numerics.spectra import falling_eigh
 from ..._runtime.random import Random
 from ..._runtime.threads import run_parallel
-from ..._sketching.leverage import Sample
-from ..._sources.dense import DenseSource
+from ..._sources.memory.dense import DenseSource
 from ..._sources.protocol import Piece, Source
 from .job import Fit, Job
 from .singular_vectors import with_factor
@@ -41,7 +41,7 @@ _FAR = 1e30  # from this magnitude on, the sample is scaled so that its squares 
 
 
 class SampledFit(NamedTuple):
-    parts: Parts  # a projection of the data
+    parts: TuckerFactors  # a projection of the data
     leaves_only_noise: bool  # whether no mode's rank has cut into the signal
 
 
@@ -73,7 +73,7 @@ class EvenFibres(NamedTuple):
         ids = [ids_among(index, piece.slices(other)) for index, other in pairs]
         return np.array([np.repeat(np.arange(len(slices)), self.per_slice), *ids])
 
-    def ask(self, piece: Piece) -> Array:
+    def apply(self, piece: Piece) -> Array:
         rows = self.rows_in(piece)
         is_inside = (rows >= 0).all(axis=0)
         if piece.array is not None and piece.scale == 1 and is_inside.all():
@@ -110,7 +110,7 @@ def sampled_fit(job: Job, solve: Callable[[Job], Fit], spare: int = 0) -> Sample
     core, factors = solve(dataclasses.replace(job.as_start(), source=small)).parts
     turn = factors[mode]
     assert turn is not None
-    parts = Parts(core / small.scale, with_factor(factors, mode, times(basis, turn)))
+    parts = TuckerFactors(core / small.scale, with_factor(factors, mode, times(basis, turn)))
     side, width = basis.shape
     loss = source.energy - energy(parts.core)
     return SampledFit(parts, loss <= outside * (1 + 1.2 * width / (side - width)))

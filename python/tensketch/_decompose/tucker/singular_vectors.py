@@ -11,7 +11,7 @@ from ..._fitting.objective import Score
 from ..._numerics.linalg import cross, qr, times
 from ..._numerics.spectra import GOOD_SUMS, GOOD_VECTORS, deflated_eigh, falling_eigh
 from ..._runtime.random import Random
-from ..._sources.protocol import Chains, Data, Grams
+from ..._sources.protocol import Chains, Data, SupportsGram
 
 # Longer modes are found by iteration: an eigendecomposition of this size takes seconds.
 _LONGEST_GRAM = 3000
@@ -25,10 +25,10 @@ def with_factor(factors: Factors, mode: int, factor: Array | None) -> list[Array
     return [factor if other == mode else given for other, given in enumerate(factors)]
 
 
-def short_grams(source: Data, modes: Sequence[int]) -> Grams | None:
+def short_grams(source: Data, modes: Sequence[int]) -> SupportsGram | None:
     """The source, if Gram matrices are the way to these modes' singular vectors."""
     is_short = all(source.extents[mode] <= _LONGEST_GRAM for mode in modes)
-    return source if is_short and isinstance(source, Grams) else None
+    return source if is_short and isinstance(source, SupportsGram) else None
 
 
 def by_gram(gram: Array, rank: int, width: int) -> Array:
@@ -44,7 +44,7 @@ def by_gram(gram: Array, rank: int, width: int) -> Array:
 
 
 def by_deflated_grams(
-    source: Grams, factors: Factors, mode: int, rank: int, allowed_loss: float | None = None
+    source: SupportsGram, factors: Factors, mode: int, rank: int, allowed_loss: float | None = None
 ) -> Array:
     """As accurate as an SVD. With `allowed_loss`, the rank is the lowest that loses no more."""
     values, vectors = deflated_eigh(

@@ -14,12 +14,12 @@ from ..._fitting.loop import Schedule, Sweeps
 from ..._fitting.objective import Objective, Score
 from ..._fitting.stopping import Steady
 from ..._fitting.tucker_squares import projected
-from ..._models.tucker_algebra import Parts
+from ..._models.tucker.algebra import TuckerFactors
 from ..._numerics import fft
+from ..._numerics.hashing import MAX_BUCKETS, TensorHash
 from ..._numerics.linalg import cast, energy, from_fibres
-from ..._sketching.hashing import MAX_BUCKETS, TensorHash
-from ..._sources.protocol import Question
-from ..._sources.questions import UnfoldingSketch
+from ..._sources.linear_sketches import UnfoldingSketch
+from ..._sources.protocol import LinearSketch
 from ..._sources.unfolding import Unfolding
 from ...methods._shared import Sketched
 from .job import Fit, Job
@@ -101,7 +101,7 @@ def core_hash(job: Job, oversampling: float, draw: int = 0) -> TensorHash:
 
 
 def start_matrices(
-    job: Job, options: Sketched, questions: Sequence[Question] = ()
+    job: Job, options: Sketched, questions: Sequence[LinearSketch] = ()
 ) -> tuple[list[Array], list[Any]]:
     """The starting factors and the answers to the questions, all from one pass."""
     factors, answers = starting_factors(job, options.start, options.oversampling, questions)
@@ -109,7 +109,7 @@ def start_matrices(
     return [np.eye(extent) if factor is None else factor for factor, extent in pairs], answers
 
 
-def unfolding_sketches(job: Job, hash: TensorHash) -> list[Question]:
+def unfolding_sketches(job: Job, hash: TensorHash) -> list[LinearSketch]:
     return [UnfoldingSketch(hash, mode) for mode in job.modes]
 
 
@@ -133,7 +133,7 @@ def finish(job: Job, options: Sketched, core: Array, swept: Sweeps[E]) -> Fit:
     factors = [None if rank is None else f for rank, f in zip(job.ranks, matrices, strict=True)]
     if options.exact_sweeps == 0:
         remedy = f"raise oversampling (now {options.oversampling:g}), or set exact_sweeps"
-        return Fit(Parts(core, factors), history, converged, False, remedy)
+        return Fit(TuckerFactors(core, factors), history, converged, False, remedy)
     start = projected(job.source, factors)
     exact = refine(job.with_sweeps(options.exact_sweeps), start, SWEEPS.but(tol=0.0))
     return Fit(exact.parts, history + exact.history, converged or exact.converged)

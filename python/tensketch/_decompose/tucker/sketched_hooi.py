@@ -3,9 +3,9 @@
 from ..._base.types import Array
 from ..._fitting.loop import run_sweeps
 from ..._fitting.objective import Step
+from ..._numerics.hashing import TensorHash
 from ..._numerics.linalg import from_fibres
-from ..._sketching.hashing import TensorHash
-from ..._sketching.row_kronecker import sketched_kronecker
+from ..._numerics.row_kronecker import sketched_kronecker
 from ..._sources.unfolding import Unfolding
 from ...methods import SketchedHOOI
 from .job import Fit, Job

@@ -8,19 +8,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._accumulators.slab_intake import Goal, Intake, appended, empty_intake, flushed, model_dtype
-from ..._accumulators.slab_recovery import recovered
 from ..._base.types import Array, Ranks, Shape
 from ..._data.stream import Stream, blocks_of, with_blocks
-from ..._models.tucker import Tucker
-from ..._models.tucker_error import model_block
-from ..._models.tucker_ranks import clip_ranks
+from ..._models.tucker.error import model_block
+from ..._models.tucker.model import Tucker
+from ..._models.tucker.ranks import clip_ranks
 from ..._numerics.blocks import corner, row_major_boxes
 from ..._runtime.checkpoint import digest
-from ..._sources.blocks import BlockSource
-from ..._sources.chains import BLOCK_CELLS
-from ..._sources.passes import StreamPasses
-from ..._sources.placing import as_piece, check_offset
+from ..._sketching.accumulators.slab_intake import (
+    Goal,
+    Intake,
+    appended,
+    empty_intake,
+    flushed,
+    model_dtype,
+)
+from ..._sketching.accumulators.slab_recovery import recovered
+from ..._sources.memory.chains import BLOCK_CELLS
+from ..._sources.streaming.blocks import BlockSource
+from ..._sources.streaming.passes import StreamPasses
+from ..._sources.streaming.placing import as_piece, check_offset
 from ..call import Call
 
 

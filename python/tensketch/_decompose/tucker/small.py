@@ -6,8 +6,8 @@ import numpy as np
 
 from ... import _core
 from ..._fitting.objective import implied_error
-from ..._models.tucker_algebra import Parts
-from ..._sources.dense import DenseSource
+from ..._models.tucker.algebra import TuckerFactors
+from ..._sources.memory.dense import DenseSource
 from .job import Fit, Job
 
 # The multiply-adds of one product, up to which one thread in float64 is the quicker.
@@ -45,7 +45,7 @@ def small_fit(job: Job) -> Fit | None:
     core = flat.reshape([(dict(enumerate(cells.shape)) | rank_of)[axis] for axis in axes])
     factors = dict(zip(rank_of, found, strict=True))
     order = sorted(range(cells.ndim), key=axes.__getitem__)
-    parts = Parts(core.transpose(order), [factors.get(mode) for mode in range(cells.ndim)])
+    parts = TuckerFactors(core.transpose(order), [factors.get(mode) for mode in range(cells.ndim)])
     error = implied_error(float(np.vdot(flat, flat)), source.energy)
     job.monitor.sweep_done("sweep", error, 0)
     return Fit(parts, [error], converged)

@@ -9,13 +9,13 @@ import numpy as np
 from ..._base.ranks import given_ranks
 from ..._base.types import Array, Factors
 from ..._numerics.linalg import ranks_of, times
-from ..._sources.protocol import Question
-from ..._sources.questions import RangeSketch
+from ..._sources.linear_sketches import RangeSketch
+from ..._sources.protocol import LinearSketch
 from .job import Job
 
 
 def range_finder(
-    job: Job, known: Factors | None, excess: float = 1, others: Sequence[Question] = ()
+    job: Job, known: Factors | None, excess: float = 1, others: Sequence[LinearSketch] = ()
 ) -> tuple[list[Array | None], list[Any]]:
     """Float32 bases for sketches of the unfoldings, which extend the `known` factors if given.
 
@@ -51,7 +51,7 @@ def continues_init(job: Job) -> bool:
 
 
 def starting_factors(
-    job: Job, start: str, oversampling: float, others: Sequence[Question] = ()
+    job: Job, start: str, oversampling: float, others: Sequence[LinearSketch] = ()
 ) -> tuple[Factors, list[Any]]:
     """The factors, and the answers to the `others`, from at most one pass."""
     source, factors = job.source, job.init

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..._accumulators.sizes import Sizes, checked_sizes, per_mode, sizes_for_memory
-from ..._accumulators.tucker_maps import TuckerMaps, with_identities
 from ..._base.memory import require_memory
 from ..._base.ranks import core_shape
 from ..._fitting.tucker_squares import projected
 from ..._models.accuracy import Noise
-from ..._models.tucker_algebra import Parts, truncated
+from ..._models.tucker.algebra import TuckerFactors, truncated
+from ..._sketching.accumulators.sizes import Sizes, checked_sizes, per_mode, sizes_for_memory
+from ..._sketching.accumulators.tucker_maps import TuckerMaps, with_identities
 from ...methods import OnePass, TwoPass
 from .job import Fit, Job
 
@@ -39,7 +39,7 @@ def two_pass(job: Job, options: TwoPass) -> Fit:
     require_memory(48 * int(np.prod(maps.sizes.k, dtype=object)), "the sketch", "lower rank or k")
     bases = maps.bases(source.answer(maps.questions(with_core=False)), source.extents)
     factors = with_identities(
-        Parts(np.broadcast_to(0.0, source.extents), bases), _compressed(job)
+        TuckerFactors(np.broadcast_to(0.0, source.extents), bases), _compressed(job)
     ).factors
     remedy = f"raise k (now {maps.sizes.k}) with ts.methods.TwoPass, or use method='auto'"
     # W = X ×ₙ Qₙᵀ, where Qₙ is a basis of the factor sketch Vₙ = X₍ₙ₎ Ωₙ.
@@ -50,7 +50,7 @@ def _compressed(job: Job) -> list[bool]:
     return [rank is not None for rank in job.ranks]
 
 
-def _cut(job: Job, parts: Parts) -> Parts:
+def _cut(job: Job, parts: TuckerFactors) -> TuckerFactors:
     """With `rel_error`, the rank is chosen later, from the whole model."""
     return parts if job.rel_error is not None else truncated(parts, job.ranks)
 

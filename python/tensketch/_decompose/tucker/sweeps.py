@@ -2,20 +2,22 @@
 
 from ..._fitting.loop import Schedule, Sweeps, run_sweeps
 from ..._fitting.tucker_squares import Orthonormal, PowerSteps, in_double, projected
-from ..._models.tucker_algebra import Parts
+from ..._models.tucker.algebra import TuckerFactors
 from .job import Fit, Job
 
 # On the benchmark's tensors this gives 99.5% or more of the best energy known.
 SWEEPS = Schedule(max_sweeps=100, tol=2e-3)
 
 
-def wide_sweeps(job: Job, start: Parts, schedule: Schedule) -> Sweeps[Orthonormal]:
+def wide_sweeps(job: Job, start: TuckerFactors, schedule: Schedule) -> Sweeps[Orthonormal]:
     """Sweeps that only lead to a start."""
     objective = PowerSteps(job.source, job.modes)
     return run_sweeps(objective, Orthonormal(start), schedule, job.as_start())
 
 
-def refine(job: Job, start: Parts, schedule: Schedule, objective: PowerSteps | None = None) -> Fit:
+def refine(
+    job: Job, start: TuckerFactors, schedule: Schedule, objective: PowerSteps | None = None
+) -> Fit:
     """Sweep from a projection of the data, and end on an exact core."""
     swept = run_sweeps(
         objective or PowerSteps(job.source, job.modes), Orthonormal(start), schedule, job

@@ -10,10 +10,10 @@ from ..._base.types import Array
 from ..._fitting.loop import run_sweeps
 from ..._fitting.objective import Step
 from ..._numerics import fft
+from ..._numerics.hashing import TensorHash
 from ..._numerics.linalg import energy, fibres, from_fibres, qr
-from ..._sketching.hashing import TensorHash
-from ..._sketching.row_kronecker import fourier_design, fourier_target, sketched_kronecker
-from ..._sources.questions import UnfoldingSketch, WholeSketch
+from ..._numerics.row_kronecker import fourier_design, fourier_target, sketched_kronecker
+from ..._sources.linear_sketches import UnfoldingSketch, WholeSketch
 from ..._sources.unfolding import Unfolding
 from ...methods import TuckerTS
 from .job import Fit, Job

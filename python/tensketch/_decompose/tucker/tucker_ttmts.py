@@ -2,9 +2,9 @@
 
 from ..._fitting.loop import run_sweeps
 from ..._fitting.objective import Step
-from ..._sketching.hashing import TensorHash
-from ..._sketching.row_kronecker import fourier_design, fourier_target, sketched_kronecker
-from ..._sources.questions import WholeSketch
+from ..._numerics.hashing import TensorHash
+from ..._numerics.row_kronecker import fourier_design, fourier_target, sketched_kronecker
+from ..._sources.linear_sketches import WholeSketch
 from ..._sources.unfolding import Unfolding
 from ...methods import TuckerTTMTS
 from .job import Fit, Job

@@ -9,8 +9,8 @@ from ..._base.types import Array, Factors, Ranks
 from ..._fitting.loop import Schedule
 from ..._fitting.stopping import Rough
 from ..._fitting.tucker_squares import projected
-from ..._models.tucker_algebra import Parts, truncated
-from ..._models.tucker_ranks import attainable
+from ..._models.tucker.algebra import TuckerFactors, truncated
+from ..._models.tucker.ranks import attainable
 from ..._numerics.empty_slices import with_empty_slices
 from ..._numerics.linalg import cast, compressed, energy, ranks_of
 from ..._sources.protocol import Source, Split, entry_count, heavy_part, on_all_rows
@@ -34,7 +34,7 @@ _NESTED_SHARE, _NESTED_FROM = 6, 100_000
 _Placed = dict[int, tuple[Array, Array]]
 
 
-def sketched_start(job: Job, known: Factors | None) -> Parts:
+def sketched_start(job: Job, known: Factors | None) -> TuckerFactors:
     return projected(job.source, range_finder(job, known)[0])
 
 
@@ -50,7 +50,7 @@ def _part_model(
     return swept.model.parts.factors, swept.converged
 
 
-def or_searched(job: Job, found: Parts, wide: Ranks) -> Parts:
+def or_searched(job: Job, found: TuckerFactors, wide: Ranks) -> TuckerFactors:
     """`found`, or the result of a search among the heaviest entries, if that is better."""
     explained = energy(found.core)
     if explained > _MOSTLY * job.source.energy or (factors := searched_factors(job, wide)) is None:

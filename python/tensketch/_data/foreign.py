@@ -1,0 +1,321 @@
+"""Tensors of other libraries. None of those is imported: an object shows that it has been."""
+
+import dataclasses
+import functools
+import math
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._base.checks import FOR_GAPS, place_of
+from .._base.types import Array, Shape
+from .fills import attributes_of, declared_fills, masking
+from .labels.labelling import Labelled, Labelling, check_labelling, labelling_in, matching_axes
+from .lazy import LazyArray
+
+_TABLES = (
+    ("pandas", "DataFrame"),
+    ("polars", "DataFrame"),
+    ("polars", "LazyFrame"),
+    ("pyarrow", "Table"),
+    ("pyarrow", "RecordBatch"),
+    ("pyarrow", "RecordBatchReader"),
+    ("dask.dataframe", "DataFrame"),
+    ("duckdb", "DuckDBPyRelation"),
+    ("narwhals", "DataFrame"),
+    ("narwhals", "LazyFrame"),
+)
+_GROUPS = (
+    ("h5py", "Group"),
+    ("zarr", "Group"),
+    ("netCDF4", "Dataset"),
+    ("numpy.lib.npyio", "NpzFile"),
+)
+
+
+def is_a(x: Any, module: str, name: str) -> bool:
+    kind = getattr(sys.modules.get(module), name, None)
+    return isinstance(kind, type) and isinstance(x, kind)
+
+
+def is_dask_array(x: Any) -> bool:
+    return is_a(x, "dask.array", "Array")
+
+
+def unwrapped(x: Any) -> Any:
+    """The array inside a dense tensor of another library, or a LazyArray if it lies in a file.
+
+    Anything else stays as it is.
+    """
+    if is_a(x, "xarray", "Dataset"):
+        raise TypeError(f"a Dataset holds several arrays; pass one of {list(x.data_vars)}")
+    if any(is_a(x, module, name) for module, name in _GROUPS):
+        names = list(x.variables if is_a(x, "netCDF4", "Dataset") else x.keys())
+        raise TypeError(f"a file or a group holds several arrays; pass one of {names[:40]}")
+    if any(is_a(x, module, name) for module, name in _TABLES) or hasattr(type(x), "__dataframe__"):
+        raise TypeError(
+            "a DataFrame may be a list of entries or a matrix; "
+            "pass SparseTensor.from_frame(frame, modes), or frame.to_numpy()"
+        )
+    if isinstance(x, Iterator):
+        raise TypeError("for blocks that arrive one by one, pass ts.Stream(shape, blocks)")
+    if _is_xarray(x):
+        return _from_xarray(x)
+    if is_a(x, "pyttb", "tensor"):
+        return x.data
+    if is_a(x, "torch", "Tensor") and x.layout == sys.modules["torch"].strided:
+        return _from_torch(x)
+    return _from_store(x) if _is_stored(x) else x
+
+
+def with_mask(x: Any) -> Any:
+    """All of a dense tensor in memory. Missing cells make it a masked array.
+
+    np.asarray would drop the mask of a netCDF4 variable, a Dask array or an array in a list.
+    """
+    if type(x) is np.ndarray:
+        return x
+    x = unwrapped(x)
+    if is_dask_array(x):
+        x = with_checked_chunks(x).compute()
+    if isinstance(x, list | tuple) and _holds_arrays(x):
+        names = next(filter(None, map(dimensions_of, x)), None)
+        turns = [matching_axes(names, dimensions_of(item)) for item in x]
+        pairs = zip(x, turns, strict=True)
+        x = [
+            with_mask(item if axes is None else transposed_array(item, axes))
+            for item, axes in pairs
+        ]
+        if any(hidden_cells(part) is not None for part in x):
+            return np.ma.stack(x)
+    return np.asanyarray(x)
+
+
+def as_real_array(data: Any, name: str, offset: Iterable[int] | None = None) -> Array:
+    """View `data` as an array of real numbers, without a copy if it is one.
+
+    `offset` is the place of a block in the whole, from which an error counts.
+    """
+    whole = with_mask(data)
+    if (hidden := hidden_cells(whole)) is not None:
+        raise TypeError(
+            f"{name} is a masked array, first masked at {place_of(hidden, offset)}: masked cells "
+            f"and fill values are not data; {FOR_GAPS}"
+        )
+    array = np.asarray(whole)
+    if array.dtype.kind == "c":
+        imaginary = array.imag != 0
+        where = f", first at {place_of(imaginary, offset)}" if imaginary.any() else ""
+        raise TypeError(f"{name} has complex values{where}; only real values are supported")
+    if array.dtype.kind not in "biuf":
+        found = array.dtype if array.ndim else type(data).__name__
+        raise TypeError(f"{name} must hold real numbers, not {found}")
+    return array
+
+
+def hidden_cells(x: Any) -> Array | None:
+    """The mask of a masked array, if it hides anything."""
+    if not is_a(x, "numpy.ma", "MaskedArray") or x.dtype.names or not x.mask.any():
+        return None
+    return np.ma.getmaskarray(x)
+
+
+def _holds_arrays(items: Sequence[Any]) -> bool:
+    """Whether a nested list holds more than numbers and plain arrays."""
+    kinds = set(map(type, items))
+    if kinds & {list, tuple}:
+        return any(_holds_arrays(i if isinstance(i, list | tuple) else [i]) for i in items)
+    return any(
+        kind is not np.ndarray and hasattr(kind, "shape") and not issubclass(kind, np.generic)
+        for kind in kinds
+    ) or any(hasattr(kind, "typecode") for kind in kinds)
+
+
+def _is_xarray(x: Any) -> bool:
+    return is_a(x, "xarray", "DataArray") or is_a(x, "xarray", "Variable")
+
+
+def _is_stored(x: Any) -> bool:
+    """Zarr, h5py and their like have `chunks`; netCDF4 has `chunking`, and SciPy `typecode`."""
+    return (
+        not isinstance(x, LazyArray | np.ndarray)
+        and not is_dask_array(x)
+        and any(hasattr(x, name) for name in ("chunks", "chunking", "typecode"))
+        and len(getattr(x, "shape", None) or ()) > 0
+        and 0 not in x.shape
+    )
+
+
+def _from_store(x: Any) -> LazyArray:
+    chunks = x.chunking() if hasattr(x, "chunking") else getattr(x, "chunks", None)
+    # A netCDF reader that masks cells also scales the rest, which may then equal a fill.
+    is_decoded = getattr(x, "maskandscale", False) or (
+        hasattr(x, "chunking") and getattr(x, "mask", False)
+    )
+    fills = [] if is_decoded else declared_fills(x)
+    return LazyArray(
+        tuple(x.shape),
+        np.dtype(getattr(x, "dtype", float)),
+        _chunk_shape(chunks),
+        lambda box: masking(np.asanyarray(x[box]), fills),
+        _always_streams=hasattr(x, "chunks"),
+    )
+
+
+def _chunk_shape(chunks: Any) -> Shape | None:
+    if not isinstance(chunks, list | tuple):
+        return None
+    return tuple(int(np.max(sides)) for sides in chunks)
+
+
+def _is_lazy(x: Any) -> bool:
+    """xarray has no public way to ask; and `data` would load the variable, and keep it."""
+    variable = getattr(x, "variable", x)
+    is_wrapped = type(getattr(variable, "_data", None)).__module__.startswith("xarray.")
+    return is_wrapped and x.size > 0 and x.ndim > 0 and not getattr(variable, "_in_memory", True)
+
+
+def _from_xarray(x: Any) -> Any:
+    """Its attributes still declare the fills if it was opened without decoding."""
+    variable, fills = getattr(x, "variable", x), declared_fills(x)
+    if not _is_lazy(x):
+        data = x.data
+        if fills and is_dask_array(data):
+            return data.map_blocks(functools.partial(masking, fills=fills), dtype=data.dtype)
+        return masking(data, fills)
+    preferred = x.encoding.get("preferred_chunks", {})
+    chunks = _chunk_shape([preferred.get(name, 1) for name in x.dims])
+    return LazyArray(x.shape, x.dtype, chunks, lambda box: masking(variable[box].values, fills))
+
+
+def _from_torch(x: Any) -> Any:
+    if x.device.type != "cpu":
+        raise TypeError(f"the tensor is on {x.device}; move it with .cpu()")
+    if is_a(x, "torch.masked", "MaskedTensor"):
+        return np.ma.masked_array(_from_torch(x.get_data()), ~_from_torch(x.get_mask()))
+    x = x.dequantize() if x.is_quantized else x
+    is_unknown_to_numpy = x.is_floating_point() and x.element_size() < 4
+    return (x.float() if is_unknown_to_numpy else x).numpy(force=True)
+
+
+def check_chunk(chunk: Any, declared: Shape, offset: Shape) -> None:
+    """Dask never compares a chunk with the shape that was declared for it."""
+    if np.shape(chunk) != declared:
+        raise ValueError(
+            f"the Dask array's chunk at {offset} has shape {np.shape(chunk)}, but was declared as "
+            f"{declared}; correct the shape given to from_delayed, or the chunks to map_blocks"
+        )
+
+
+def with_checked_chunks(array: Any) -> Any:
+    if any(map(math.isnan, array.shape)):
+        return array
+    return array.map_blocks(_checked_chunk, dtype=array.dtype)
+
+
+def _checked_chunk(chunk: Any, block_info: Any = None) -> Any:
+    if isinstance(block_info, dict):  # and not when Dask asks only for the result's type
+        runs = block_info[0]["array-location"]
+        check_chunk(chunk, tuple(b - a for a, b in runs), tuple(a for a, _ in runs))
+    return chunk
+
+
+def sparse_parts(x: Any) -> tuple[Any, Any, Any] | None:
+    """The coordinates, values and shape of a sparse tensor of another library.
+
+    Repeats are left as they are, since those libraries would sum them in the values' own type.
+    """
+    if _is_xarray(x) and not _is_lazy(x):
+        x = x.data
+    if is_scipy_sparse(x):
+        entries = x.tocoo()
+        return entries.coords, entries.data, entries.shape
+    if is_a(x, "sparse", "SparseArray"):
+        check_zero_fill(x.fill_value)
+        if is_a(x, "sparse", "GCXS"):
+            return gcxs_coords(x.indices, x.indptr, x.compressed_axes, x.shape), x.data, x.shape
+        entries = x.asformat("coo")
+        return entries.coords, entries.data, entries.shape
+    if is_a(x, "pyttb", "sptensor"):
+        return x.subs.reshape(-1, x.ndims).T, x.vals.ravel(), x.shape
+    if is_a(x, "torch", "Tensor") and x.layout != sys.modules["torch"].strided:
+        entries = x.detach() if x.is_sparse else x.detach().to_sparse_coo()
+        # These two are torch's documented way to the entries of a tensor that is not coalesced.
+        coords, values = _from_torch(entries._indices()), _from_torch(entries._values())
+        entry, *inner = np.indices(values.shape).reshape(values.ndim, -1)  # it may hold slices
+        return [*coords[:, entry], *inner], values.ravel(), tuple(x.shape)
+    return None
+
+
+def check_zero_fill(fill: Any) -> None:
+    if fill != 0:
+        raise ValueError(
+            f"the sparse array is filled with {fill}, and only 0 is supported"
+            + "; for gaps, pass ts.Observed(x.coords, x.data, x.shape)" * bool(fill != fill)
+        )
+
+
+def gcxs_coords(indices: Array, starts: Array, compressed: Any, shape: Shape) -> list[Array]:
+    """pydata's GCXS is a CSR matrix whose rows run over some modes, and columns over the others."""
+    row_modes = [] if compressed is None else [int(mode) for mode in compressed]
+    column_modes = [mode for mode in range(len(shape)) if mode not in row_modes]
+    columns = np.unravel_index(indices.astype(np.int64), [shape[m] for m in column_modes])
+    coords = dict(zip(column_modes, columns, strict=True))
+    if row_modes:
+        rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts).astype(np.int64))
+        coords.update(
+            zip(row_modes, np.unravel_index(rows, [shape[m] for m in row_modes]), strict=True)
+        )
+    return [coords[mode] for mode in range(len(shape))]
+
+
+def is_scipy_sparse(x: Any) -> bool:
+    scipy_sparse = sys.modules.get("scipy.sparse")
+    return scipy_sparse is not None and scipy_sparse.issparse(x)
+
+
+def dimensions_of(x: Any) -> tuple[str, ...] | None:
+    """The names of a dense array's modes."""
+    if _is_xarray(x):
+        return tuple(map(str, x.dims))
+    if isinstance(x, LazyArray):
+        return x.mode_names
+    names = getattr(x, "dimensions", None)  # the readers of netCDF
+    return names if isinstance(names, tuple) and _is_stored(x) else None
+
+
+def transposed_array(x: Any, axes: Sequence[int]) -> Any:
+    """A dense array with named modes, turned without being read."""
+    if _is_xarray(x) and not _is_lazy(x):
+        return x.transpose(*(x.dims[axis] for axis in axes))
+    return dataclasses.replace(unwrapped(x), _labelling=labelling_of(x)).transpose(axes)
+
+
+def _netcdf_labels(dimension: Any) -> Any:
+    """Without xarray to decode them, times give no labels."""
+    from .conventions import decoded_labels
+
+    found = dimension.group().variables.get(dimension.name)
+    if found is None or found.dimensions[:1] != (dimension.name,):
+        return None
+    applied = ("scale_factor", "add_offset") if found.scale else ()
+    attributes = {n: value for n, value in attributes_of(found).items() if n not in applied}
+    try:
+        return decoded_labels(np.asarray(found[:]), attributes)
+    except ImportError:
+        return None
+
+
+def labelling_of(x: Any) -> Labelling | None:
+    if isinstance(x, Labelled):
+        return labelling_in(x)
+    if is_a(x, "netCDF4", "Variable"):
+        return check_labelling(x.shape, x.dimensions, list(map(_netcdf_labels, x.get_dims())))
+    if not is_a(x, "xarray", "DataArray"):
+        names = dimensions_of(x)
+        return None if names is None else Labelling(names)
+    indexes = [x.indexes.get(name) for name in x.dims]
+    labels = [None if index is None else index.map(str) for index in indexes]
+    return check_labelling(x.shape, x.dims, labels, indexes)

@@ -1,0 +1,205 @@
+"""The names of a tensor's modes and slices."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._base.files import Archive
+from ..._base.types import Array, Shape
+from .coordinates import Coordinate, coordinate_of
+from .matching import find_labels
+
+
+class TypedLabels(NamedTuple):
+    """One mode's entry in `labels=`, where the texts are not just those of the typed values."""
+
+    texts: Any
+    values: Any  # an array, a pandas index or a Coordinate
+
+
+class TableOrigin(NamedTuple):
+    """How a table became a tensor, so that a later one is read alike. Columns go by titles."""
+
+    value: str | None
+    bins: dict[str, str]
+
+
+class Labelling(NamedTuple):
+    mode_names: tuple[str, ...] | None = None
+    labels: tuple[Array | None, ...] | None = None
+    # The labels in their first types, for the modes where those were not text.
+    coordinates: tuple[Coordinate | None, ...] | None = None
+    table: TableOrigin | None = None
+
+    def transposed(self, axes: Sequence[int]) -> "Labelling":
+        parts: list[Any] = [part and tuple(part[axis] for axis in axes) for part in self[:3]]
+        return Labelling(*parts)._replace(table=self.table)
+
+    def taken(self, rows: Sequence[Array]) -> "Labelling":
+        """Of some slices in each mode."""
+        texts = self.labels and tuple(
+            None if each is None else each[rows[mode]] for mode, each in enumerate(self.labels)
+        )
+        typed = self.coordinates and tuple(
+            each and each.taken(rows[mode]) for mode, each in enumerate(self.coordinates)
+        )
+        return Labelling(self.mode_names, texts, typed)
+
+    def typed_labels(self) -> tuple[TypedLabels | None, ...] | None:
+        """What `labels=` takes to give the same texts and types."""
+        if self.labels is None:
+            return None
+        return tuple(
+            None if texts is None else TypedLabels(texts, self.coordinate(mode))
+            for mode, texts in enumerate(self.labels)
+        )
+
+    def coordinate(self, mode: int) -> Coordinate | None:
+        return None if self.coordinates is None else self.coordinates[mode]
+
+    def saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """The settings and the arrays of a file."""
+        settings: dict[str, Any] = {"mode_names": self.mode_names}
+        if self.table is not None:
+            settings["table"] = tuple(self.table)
+        arrays = {}
+        for mode, texts in enumerate(self.labels or ()):
+            if texts is not None:
+                arrays[f"labels_{mode}"] = texts
+            if (typed := self.coordinate(mode)) is not None:
+                arrays[f"coordinate_{mode}"] = typed.values
+                settings[f"coordinate_{mode}"] = typed.form, typed.detail
+        return settings, arrays
+
+
+def saved_labelling(archive: Archive, shape: Shape) -> Labelling:
+    _, settings, arrays = archive
+    names = [f"coordinate_{mode}" for mode in range(len(shape))]
+    typed = [Coordinate(arrays[n], *settings[n]) if n in arrays else None for n in names]
+    texts = [arrays.get(f"labels_{mode}") for mode in range(len(shape))]
+    labelling = check_labelling(shape, settings["mode_names"], texts, typed)
+    return _with_table(labelling, settings.get("table"))
+
+
+def _with_table(labelling: Labelling, table: Any) -> Labelling:
+    return labelling._replace(table=TableOrigin(table[0], dict(table[1]))) if table else labelling
+
+
+def labelling_as_state(labelling: Labelling) -> dict[str, Any]:
+    """Plain data, for a pickle."""
+    typed = [each and tuple(each) for each in labelling.coordinates or ()]
+    state = {"_labelling": (labelling.mode_names, labelling.labels), "_coordinates": typed}
+    return state if labelling.table is None else state | {"_table": tuple(labelling.table)}
+
+
+def state_as_labelling(state: dict[str, Any], shape: Shape) -> Labelling:
+    names, labels = state.get("_labelling", (None, None))
+    typed = [each and Coordinate(*each) for each in state.get("_coordinates", ())]
+    return _with_table(check_labelling(shape, names, labels, typed), state.get("_table"))
+
+
+def check_labelling(
+    shape: Shape,
+    mode_names: Sequence[str] | None,
+    labels: Sequence[Any] | None,
+    coordinates: Sequence[Any] | None = None,
+) -> Labelling:
+    """`coordinates` has the labels in their first types, if `labels` has only their text."""
+    for name, given in (("mode_names", mode_names), ("labels", labels)):
+        if given is not None and (isinstance(given, str) or len(given) != len(shape)):
+            raise ValueError(f"{name} must have an entry for each of the {len(shape)} modes")
+    names = None if mode_names is None else tuple(map(str, mode_names))
+    if labels is None or all(texts is None for texts in labels):
+        return Labelling(names)
+    pairs = [item if isinstance(item, TypedLabels) else (item, item) for item in labels]
+    texts = tuple(_as_texts(pairs[mode][0], mode, side) for mode, side in enumerate(shape))
+    typed = tuple(map(coordinate_of, coordinates or [values for _, values in pairs]))
+    for mode, (side, coordinate) in enumerate(zip(shape, typed, strict=True)):
+        if coordinate is not None and coordinate.values.shape != (side,):
+            raise ValueError(f"mode {mode} has length {side}, but {coordinate.values.size} labels")
+    return Labelling(names, texts, typed if any(typed) else None)
+
+
+def matching_axes(
+    wanted: Sequence[str | None] | None, given: Sequence[str] | None
+) -> tuple[int, ...] | None:
+    """The transposition that puts modes named `given` as in `wanted`, or None if none is needed.
+
+    Names that only one side has say nothing, so those modes go by their positions.
+    """
+    if wanted is None or given is None or len(wanted) != len(given):
+        return None
+    places = {
+        mode: given.index(name)
+        for mode, name in enumerate(wanted)
+        if name is not None and given.count(name) == wanted.count(name) == 1
+    }
+    if all(mode == place for mode, place in places.items()):
+        return None
+    others = [place for place in range(len(given)) if place not in places.values()]
+    if len(others) > 1:
+        raise ValueError(
+            f"the modes {tuple(given)} cannot be matched with {tuple(wanted)}; "
+            "rename them, or put them in the same order"
+        )
+    return tuple(places[mode] if mode in places else others[0] for mode in range(len(wanted)))
+
+
+def _as_texts(labels: Any, mode: int, side: int) -> Array | None:
+    if labels is None:
+        return None
+    texts = np.array(labels, dtype=str)
+    if texts.shape != (side,):
+        raise ValueError(f"mode {mode} has length {side}, but {texts.size} labels")
+    texts.flags.writeable = False
+    return texts
+
+
+def label_places(known: Labelling, wanted: Labelling, mode: int) -> Array | None:
+    """Where each wanted label is among the known, or -1: by its text, or else by its value."""
+    ours, theirs = (side.labels and side.labels[mode] for side in (known, wanted))
+    if ours is None or theirs is None:
+        return None
+    places = find_labels(np.asarray(ours), np.asarray(theirs))
+    have, want = known.coordinate(mode), wanted.coordinate(mode)
+    if (places < 0).any() and have and want and have.is_comparable(want):
+        order = np.argsort(have.values, kind="stable")
+        near = order[np.searchsorted(have.values[order], want.values) % len(order)]
+        places = np.where((places < 0) & (have.values[near] == want.values), near, places)
+    return places
+
+
+def check_same_labels(model: Labelling, data: Labelling, but: int | None = None) -> None:
+    """Two tables of the same shape may still number their labels differently."""
+    for mode, (ours, theirs) in enumerate(zip(model.labels or (), data.labels or (), strict=False)):
+        if mode != but and ours is not None and theirs is not None and (ours != theirs).any():
+            differs = np.arange(len(ours)) != np.asarray(label_places(model, data, mode))
+            if not differs[at := int(np.argmax(differs))]:
+                continue
+            raise ValueError(
+                f"slice {at} of mode {mode} is {str(ours[at])!r} in the model, but "
+                f"{str(theirs[at])!r} in the tensor; number the slices as `model.labels` does"
+            )
+
+
+class Labelled:
+    _labelling = Labelling()
+
+    @property
+    def mode_names(self) -> tuple[str, ...] | None:
+        """A name for each mode, or None."""
+        return self._labelling.mode_names
+
+    @property
+    def labels(self) -> tuple[Array | None, ...] | None:
+        """For each mode, the text label of each slice or None; or None if no mode has labels."""
+        return self._labelling.labels
+
+
+def labelling_in(x: Labelled) -> Labelling:
+    return x._labelling
+
+
+def note_table(x: Labelled, table: TableOrigin | None) -> None:
+    x._labelling = x._labelling._replace(table=table)

@@ -1,0 +1,61 @@
+"""When two texts are the same label."""
+
+import re
+import unicodedata
+
+import numpy as np
+
+from ..._base.types import Array
+
+_SPACE = re.compile(r"\s")
+_NO_WIDTH = re.compile("[\u200b\u2060\ufeff]")
+# What a column's type adds to a label: the ".0" of a float, and the empty part of a time.
+_PADDING = re.compile(
+    r"(-?\d+)\.0+|(\d{4}-\d\d-\d\d)"
+    r"(?:[ T](\d\d:\d\d)(?::00(?:\.0+)?|(:\d\d(?:\.\d*[1-9])?)[.0]*)?)?"
+)
+
+
+def canonical(text: str) -> str:
+    """The same for texts that differ only in Unicode normal form, or in the kind of space."""
+    return unicodedata.normalize("NFC", _SPACE.sub(" ", _NO_WIDTH.sub("", text)))
+
+
+def canonical_texts(texts: Array) -> Array:
+    codes = np.ascontiguousarray(texts, texts.dtype.newbyteorder("=")).view(np.uint32)
+    is_odd = (codes > 126) | ((codes > 0) & (codes < 32))
+    if not is_odd.any():
+        return texts
+    listed = texts.tolist()
+    for place in np.flatnonzero(is_odd.reshape(len(texts), -1).any(axis=1)):
+        listed[place] = canonical(listed[place])
+    return np.array(listed, dtype=str)
+
+
+def _bare(text: str) -> str:
+    found = _PADDING.fullmatch(text := canonical(text).strip())
+    if found is None:
+        return text
+    return found[1] or f"{found[2]} {found[3] or '00:00'}{found[4] or ''}"
+
+
+def find_labels(known: Array, wanted: Array) -> Array:
+    """The place of each wanted label among the known ones, or -1.
+
+    The same text wins. Failing that, a label matches one that reads the same, or that is the same
+    number or time from a column of another type, as 7 and 7.0 are.
+    """
+    if known.shape == wanted.shape and (known == wanted).all():
+        return np.arange(len(known))
+    places = np.full(len(wanted), -1)
+    for key in (str, canonical, _bare):
+        if (left := np.flatnonzero(places < 0)).size:
+            place_of = {key(text): n for n, text in reversed(list(enumerate(known.tolist())))}
+            places[left] = [place_of.get(key(text), -1) for text in wanted[left].tolist()]
+    return places
+
+
+def some_of(labels: Array, most: int = 3) -> str:
+    """For a message."""
+    shown = ", ".join(repr(text)[:80] for text in labels[:most].tolist())
+    return shown + f" and {len(labels) - most} more" * (len(labels) > most)

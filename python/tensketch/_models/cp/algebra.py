@@ -1,0 +1,92 @@
+"""A sum of rank-one terms."""
+
+import functools
+import math
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.types import Array
+from ..._numerics.linalg import (
+    cross,
+    in_precision,
+    largest_magnitude,
+    unit_scale,
+    weighed,
+)
+from ..._numerics.matmul import matmul
+from ..._numerics.rows import RowsOf, undivided
+from ..._sources.error_sketch import ErrorSketch
+from ..._sources.protocol import KhatriRaoProducts
+
+
+class Kruskal(NamedTuple):
+    weights: Array
+    factors: list[Array]
+
+    def cast(self, dtype: type | np.dtype) -> "Kruskal":
+        return Kruskal(self.weights.astype(dtype), [in_precision(f, dtype) for f in self.factors])
+
+    def scaled(self, scale: float) -> "Kruskal":
+        return Kruskal(self.weights * scale, self.factors)
+
+    def energy(self) -> float:
+        gram = math.prod(cross(factor, factor) for factor in self.factors)
+        return max(float(self.weights @ gram @ self.weights), 0.0)
+
+    def on_rows(self, mode: int, rows: Array) -> "Kruskal":
+        return Kruskal(
+            self.weights, [f[rows] if m == mode else f for m, f in enumerate(self.factors)]
+        )
+
+    def inner(self, source: KhatriRaoProducts) -> float:
+        mode = int(np.argmin(source.extents))
+        columns = np.einsum("ir,ir->r", source.mttkrp(self.factors, mode), self.factors[mode])
+        return float(source.rows(mode).total(columns) @ self.weights)
+
+    def block(self, rows: Sequence[slice | Array]) -> Array:
+        taken = [factor[chosen] for factor, chosen in zip(self.factors, rows, strict=True)]
+        cells = np.cumprod([float(len(factor)) for factor in taken])
+        cut = 1 + int(np.argmin(cells[:-1] + cells[-1] / np.maximum(cells[:-1], 1)))
+        left, right = khatri_rao([self.weights[None], *taken[:cut]]), khatri_rao(taken[cut:])
+        return matmul(left, right.T).reshape([len(factor) for factor in taken])
+
+    def spectrum(self, sketch: ErrorSketch) -> Array:
+        spectra = (
+            sketch.hash.spectra(m, sketch.rows(m, len(f)), f) for m, f in enumerate(self.factors)
+        )
+        return self.weights @ math.prod(spectra)
+
+
+def khatri_rao(matrices: Sequence[Array]) -> Array:
+    return functools.reduce(lambda a, b: (a[:, None] * b).reshape(-1, b.shape[1]), matrices)
+
+
+def canonical(
+    terms: Kruskal, carrier: int = -1, held: Collection[int] = (), rows: RowsOf = undivided
+) -> Kruskal:
+    """Unit columns and falling weights, in float64.
+
+    Each column's entry of largest magnitude is made positive, except in the `carrier` mode, which
+    takes the sign that is left. A column of zeros becomes a unit vector with no weight. The factors
+    of `held` modes stay as they are, and then so does the order of the terms.
+    """
+    weights, measures = terms.weights.astype(np.float64), {}
+    carrier %= len(terms.factors)
+    for mode in sorted(set(range(len(terms.factors))) - set(held), key=lambda m: (m == carrier, m)):
+        peaks = rows(mode).column_peaks(terms.factors[mode])
+        scale = unit_scale(largest_magnitude(peaks))
+        lengths = rows(mode).column_lengths(terms.factors[mode], scale)
+        lengths[(weights if mode == carrier else peaks) < 0] *= -1
+        weights = weights * (lengths / scale)
+        measures[mode] = scale, lengths
+    order = np.arange(len(weights)) if held else np.argsort(-weights, kind="stable")
+    factors = [in_precision(f, np.float64) if m in held else f for m, f in enumerate(terms.factors)]
+    for mode, (scale, lengths) in measures.items():
+        inverses = 1 / np.where(lengths == 0, 1, lengths)
+        factors[mode] = weighed(factors[mode], inverses, np.float64, scale=scale, order=order)
+        if not lengths.all():
+            is_first = rows(mode).numbers(len(factors[mode])) == 0
+            factors[mode][np.ix_(is_first, lengths[order] == 0)] = 1
+    return Kruskal(np.abs(weights[order]), factors)

@@ -1,0 +1,353 @@
+"""The CP model."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._base.checks import check_choice, check_finite, check_mode, model_dtype
+from ..._base.files import Archive
+from ..._base.pickling import public
+from ..._base.types import Array, Shape
+from ..._data.foreign import as_real_array
+from ..._data.lining_up import lined_up
+from ..._numerics.exponents import Scaled, rescaled
+from ..._numerics.linalg import column_lengths, cross, largest_magnitude, unit_scale
+from ..._numerics.row_solves import RowPenalty
+from ..._runtime.threads import using_threads
+from ..._sources.memory.observed import Observations, cp_values
+from ..._sources.protocol import Source
+from ..base import rounded
+from ..components import FactorModel
+from ..error import error_of_whole
+from ..scoring.observed_transform import best_cp_rows
+from .algebra import Kruskal, canonical
+from .transform import best_rows
+
+if TYPE_CHECKING:
+    from ..._sources.memory.counts import Listing
+    from ..scoring.later import Later
+    from .count_rows import RowPrior
+
+LOSSES = "squares", "poisson"
+
+
+@public
+class CP(FactorModel):
+    """A weighted sum of rank-one terms. Unpacks as `weights, factors = model`.
+
+    Columns have unit norm, and the weights fall. In every mode but the last, each column's entry
+    of largest magnitude is positive. Arrays given here are brought to that form.
+
+    Args:
+        weights: A number for each term, or None for ones.
+        factors: For each mode, a (length, rank) matrix.
+
+    Cost: The model holds rank × (1 + the sum of the modes' lengths) numbers. Reading one cell takes
+    rank × order multiplications.
+
+    Example:
+        >>> model = ts.CP([2.0], [[[3.0], [4.0]], [[1.0], [0.0]]])
+        >>> model.weights, model[0]
+        (array([10.]), array([6., 0.]))
+    """
+
+    _KIND = "cp"
+    _nonnegative = False  # in every mode
+    _loss = "squares"
+    _prior: "RowPrior | None" = None  # of a Poisson fit with a ridge
+    _penalties: tuple[RowPenalty, ...] | None = None  # see `Constraints.for_transform`
+
+    def __init__(self, weights: ArrayLike | None, factors: Sequence[ArrayLike]) -> None:
+        given = _checked_terms(weights, factors)
+        with np.errstate(over="ignore"):
+            self._terms = at_true_scale(
+                canonical(_with_even_columns(given)), 1.0, given.weights.dtype
+            )
+
+    @property
+    def weights(self) -> Array:
+        """The size of each term, which is its Frobenius norm."""
+        return self._terms.weights
+
+    @property
+    def factors(self) -> list[Array]:
+        """For each mode, a matrix with a row for each slice and a unit column for each term."""
+        return list(self._terms.factors)
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(map(len, self._terms.factors))
+
+    @property
+    def rank(self) -> int:
+        """The number of terms."""
+        return len(self.weights)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.weights.dtype
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.weights, self.factors))
+
+    def _norm(self) -> Scaled:
+        scale = unit_scale(largest_magnitude(self.weights))
+        return Scaled.undoing(math.sqrt(self._exact(scale).energy()), scale)
+
+    def transform(self, new: Any, mode: int | str) -> Array:
+        """The factor rows that best fit new slices, with the rest of the model held still.
+
+        The rows obey the constraints that the model was fitted with: in a non-negative mode they
+        are the exact non-negative least-squares solution, and `ridge` and `l1` weigh on them as on
+        its own rows. A model of counts gives the rows that make the new counts most likely.
+
+        Args:
+            new: A dense, sparse or observed tensor with the model's shape in every other mode, or
+                a single slice. Labelled data is lined up by its labels, in any order.
+            mode: The mode along which the slices are new, by number or name.
+
+        Returns:
+            A row for each slice, shaped (slices, rank), on the scale of `factors[mode]`.
+
+        Example:
+            >>> model = ts.CP(None, [np.eye(2), np.eye(3, 2)])
+            >>> model.transform(np.array([[2.0, 5.0, 0.0]]), 0)
+            array([[2., 5.]])
+        """
+        mode = check_mode(mode, self.ndim, self.mode_names)
+        with using_threads():
+            if self._loss == "poisson":
+                return self._transform_counts(new, mode)
+            source, rows = self._new_slices(new, mode, self.rank)
+            if not source.is_known_zero:
+                scale = unit_scale(largest_magnitude(self.weights))
+                given = self._exact(scale), mode, self._row_penalty(mode), scale
+                if isinstance(source, Observations):
+                    rows[source.slices(mode)] = best_cp_rows(source, *given)
+                else:
+                    rows[source.slices(mode)] = best_rows(source, *given)
+        return rows
+
+    def core_consistency(self, x: Any) -> float:
+        """How well the data agrees that the components do not interact: 100 at best.
+
+        It is 100 (1 − ‖G − T‖² / rank), where G is the least-squares Tucker core for the model's
+        factors and T has ones on its diagonal (Bro and Kiers, "A New Efficient Method for
+        Determining the Number of Components in PARAFAC Models"). Above 90 a CP model suits the
+        data, and under 50 the rank is probably too high. It costs one pass, and rank^order cells.
+
+        Args:
+            x: The data that the model was fitted to. The gaps of an `Observed` take the model's
+                values, so many gaps bring the result closer to 100.
+
+        Returns:
+            The consistency, in per cent. It can be far below zero.
+
+        Example:
+            >>> model = ts.CP([2.0, 1.0], [np.eye(3, 2), np.eye(2), np.eye(2)])
+            >>> round(model.core_consistency(model.to_dense()))
+            100
+        """
+        from .consistency import core_consistency
+
+        with using_threads():
+            return core_consistency(lined_up(x, self), self._exact(1.0), self._entries)
+
+    def to_tensorly(self) -> Any:
+        """Convert the model for TensorLy, which must be installed.
+
+        Returns:
+            A `CPTensor`.
+        """
+        from tensorly import tensor
+        from tensorly.cp_tensor import CPTensor
+
+        return CPTensor((tensor(self.weights), list(map(tensor, self.factors))))
+
+    def to_pyttb(self) -> Any:
+        """Convert the model for pyttb, which must be installed.
+
+        Returns:
+            A `ktensor`, which is always float64.
+        """
+        import pyttb
+
+        weights, factors = self._exact(1.0)
+        return pyttb.ktensor(factors, weights)
+
+    def _transform_counts(self, new: Any, mode: int) -> Array:
+        from ..._sources.listing import as_listed
+        from .count_rows import likeliest_rows
+
+        source, rows = self._new_slices(as_listed(lined_up(new, self, mode)), mode, self.rank)
+        if not source.is_known_zero:
+            scale = unit_scale(largest_magnitude(self.weights))
+            found = likeliest_rows(
+                cast("Listing", source), self._exact(scale), mode, scale, self._prior
+            )
+            rows[source.slices(mode)] = found
+        return rows
+
+    def _scores(self, later: "Later", mode: int | None) -> Array:
+        from ..scoring import surprise
+
+        if self._loss != "poisson":
+            return super()._scores(later, mode)
+        batches = later.batches(self._entries, self._rebuild)
+        if mode is None:
+            return surprise.of_entries(later, batches, is_poisson=True)
+        return surprise.of_counted_slices(later, batches, mode, self._terms)
+
+    def _with_rows(self, rows: Mapping[int, Array]) -> "CP":
+        factors = [rows.get(mode, factor) for mode, factor in enumerate(self.factors)]
+        return cp_of(Kruskal(self.weights, factors).cast(np.float64), loss=self._loss)
+
+    def _slice_energies(self, mode: int) -> tuple[Array, float]:
+        scale = unit_scale(largest_magnitude(self.weights))
+        weights, factors = self._exact(scale)
+        normal = math.prod(cross(f, f) for other, f in enumerate(factors) if other != mode)
+        rows = factors[mode] * weights
+        return np.maximum(np.einsum("ir,ir->i", rows @ normal, rows), 0), scale
+
+    def _row_penalty(self, mode: int) -> RowPenalty:
+        """Times the squared weights, it is the penalty on a new row of this mode."""
+        if self._penalties is None:
+            return RowPenalty.none(self.rank, self._nonnegative)
+        return self._penalties[mode]
+
+    def _lost_shares(self, ranks: range) -> list[float]:
+        """The heaviest terms are kept, and their best factor is fitted again."""
+        weights, factors = self._exact(unit_scale(largest_magnitude(self.weights)))
+        grams = [cross(factor, factor) for factor in factors]
+        total = float(weights @ math.prod(grams) @ weights) or 1.0
+
+        def kept(rank: int, mode: int) -> float:
+            normal = np.prod([gram for m, gram in enumerate(grams) if m != mode], axis=0)
+            right = weights[:, None] * normal[:, :rank]
+            return float(
+                np.vdot(np.linalg.pinv(normal[:rank, :rank], 1e-12), right.T @ grams[mode] @ right)
+            )
+
+        return [
+            max(1 - max(kept(r, mode) for mode in range(self.ndim)) / total, 0.0) for r in ranks
+        ]
+
+    def _spectra(self, names: Sequence[str]) -> dict[str, Array]:
+        return {"weights": self.weights}
+
+    def _exact(self, scale: float) -> Kruskal:
+        return self._terms.cast(np.float64).scaled(scale)
+
+    def _entries(self, coords: Array) -> Array:
+        tables, ids = [], []
+        for factor, indices in zip(self.factors, coords, strict=True):
+            is_tall = len(factor) > len(indices)  # the kernel copies every row that it is given
+            tables.append((factor[indices] if is_tall else factor).astype(np.float64, copy=False))
+            ids.append((np.arange(len(indices)) if is_tall else indices).astype(np.uint32))
+        tables[0] = tables[0] * self.weights  # first, or a long product could underflow
+        return cp_values(np.ones(self.rank), tables)(ids)
+
+    def _rebuild(self, rows: Sequence[slice | Array]) -> Array:
+        return self._terms.block(rows)
+
+    def _error(self, source: Source) -> float:
+        return error_of_whole(source, self._exact(source.scale))
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        factors = {f"factor_{mode}": factor for mode, factor in enumerate(self.factors)}
+        settings: dict[str, Any] = {"order": self.ndim, "nonnegative": self._nonnegative}
+        settings |= {"loss": self._loss, "prior": self._prior}
+        arrays = {"weights": self.weights, **factors}
+        if self._penalties is not None:
+            signs, ridge, l1 = zip(*self._penalties, strict=True)
+            settings["nonnegative_modes"] = list(signs)
+            arrays |= {"ridge": np.array(ridge), "l1": np.array(l1)}
+        return settings, arrays
+
+    @classmethod
+    def _from_contents(cls, archive: Archive) -> Self:
+        factors = [archive.arrays[f"factor_{mode}"] for mode in range(archive.settings["order"])]
+        model = cls.__new__(cls)
+        model._terms = _checked_terms(archive.arrays["weights"], factors)
+        model._nonnegative = bool(archive.settings["nonnegative"])
+        model._loss = check_choice(archive.settings.get("loss", "squares"), "loss", LOSSES)
+        if model._loss == "poisson" and min(a.min() for a in (model.weights, *factors)) < 0:
+            raise ValueError("a model of counts has a negative entry")
+        if archive.settings.get("prior") is not None:
+            exposure, events = archive.settings["prior"]
+            model._prior = _checked_prior(exposure, events, model.ndim)
+        if "nonnegative_modes" in archive.settings:
+            model._penalties = _checked_penalties(archive, model.ndim, model.rank)
+        return model
+
+
+def cp_of(
+    terms: Kruskal,
+    nonnegative: bool = False,
+    penalties: tuple[RowPenalty, ...] | None = None,
+    loss: str = "squares",
+    prior: "RowPrior | None" = None,
+) -> CP:
+    """A model of terms that are in its form already, with what `transform` needs to know."""
+    model = CP.__new__(CP)
+    model._terms, model._loss, model._prior = terms, loss, prior
+    model._nonnegative, model._penalties = nonnegative, penalties
+    return model
+
+
+def at_true_scale(terms: Kruskal, scale: float, dtype: np.dtype[Any]) -> Kruskal:
+    """Undo the scaling of the weights, and round to the model's precision."""
+    return Kruskal(rounded(terms.weights, scale, dtype), terms.factors).cast(dtype)
+
+
+def _checked_penalties(archive: Archive, order: int, rank: int) -> tuple[RowPenalty, ...]:
+    signs = [bool(sign) for sign in archive.settings["nonnegative_modes"]]
+    ridge, l1 = (as_real_array(archive.arrays[name], name) for name in ("ridge", "l1"))
+    if len(signs) != order or not ridge.shape == l1.shape == (order, rank):
+        raise ValueError(f"the constraints are not those of {order} modes and {rank} terms")
+    if not all(np.isfinite(array).all() and array.min() >= 0 for array in (ridge, l1)):
+        raise ValueError("a penalty is negative or not finite")
+    return tuple(map(RowPenalty, signs, ridge.astype(np.float64), l1.astype(np.float64)))
+
+
+def _with_even_columns(terms: Kruskal) -> Kruskal:
+    """The columns' sizes move to the weights at once, so that no product leaves the floats."""
+    factors, exponents = [], np.zeros(len(terms.weights), np.int64)
+    for factor in terms.factors:
+        unit, sizes = rescaled(factor)
+        shifts = np.frexp(column_lengths(unit) / math.sqrt(2))[1]
+        factors.append(np.ldexp(unit, -shifts))
+        exponents += sizes + shifts
+    return Kruskal(np.ldexp(terms.weights.astype(np.float64), exponents), factors)
+
+
+def _checked_prior(exposure: float, events: Sequence[float], order: int) -> "RowPrior":
+    from .count_rows import RowPrior
+
+    if len(events) != order or not all(0 <= number < math.inf for number in (exposure, *events)):
+        raise ValueError(f"the ridge is not that of a model of counts with {order} modes")
+    return RowPrior(float(exposure), list(map(float, events)))
+
+
+def _checked_terms(weights: Any, factors: Sequence[Any]) -> Kruskal:
+    matrices = [as_real_array(factor, f"factor {mode}") for mode, factor in enumerate(factors)]
+    if len(matrices) < 2:
+        raise ValueError(f"a CP model needs two or more factors, not {len(matrices)}")
+    if weights is None:
+        weights = np.ones(matrices[0].shape[-1:], matrices[0].dtype)
+    vector = as_real_array(weights, "weights")
+    if vector.ndim != 1 or vector.size == 0:
+        raise ValueError(
+            f"weights must be a vector with a number for each term, not of shape {vector.shape}"
+        )
+    check_finite(vector, "weights")
+    for mode, factor in enumerate(matrices):
+        if factor.ndim != 2 or factor.shape[1] != len(vector) or len(factor) == 0:
+            raise ValueError(
+                f"factor {mode} has shape {factor.shape}, but there are {len(vector)} weights"
+            )
+        check_finite(factor, f"factor {mode}")
+    return Kruskal(vector, matrices).cast(model_dtype(np.result_type(vector, *matrices)))

@@ -1,0 +1,94 @@
+"""Filling the gaps of an array from a model, and giving it back as the kind of thing it was."""
+
+import math
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._base.checks import check_finite, model_dtype
+from ..._base.memory import require_memory
+from ..._base.types import Array
+from ..._data.foreign import is_a, is_dask_array, labelling_of, sparse_parts
+from ..._data.gaps import GappyArray
+from ..._data.labels.labelling import Labelling, matching_axes
+from ..._data.observed import Observed
+from ..._data.reference import Reference
+from ..._data.sparse_tensor import SparseTensor
+
+# Rebuilding a cell of a whole slab costs about this share of looking one up.
+_SLAB_COST = 0.05
+
+Rebuild = Callable[[Sequence[slice | Array]], Array]
+
+
+def filled(array: Any, reference: Reference, at: Callable[[Array], Array], rebuild: Rebuild) -> Any:
+    """`at` and `rebuild` give some entries and some slices of the model that `reference` is of."""
+    if isinstance(array, SparseTensor) or sparse_parts(array) is not None:
+        raise TypeError(
+            "a sparse tensor has zeros and no gaps; if the cells that it does not store are "
+            "unknown, pass ts.Observed.from_array(x)"
+        )
+    if is_a(array, "pandas", "DataFrame"):
+        values = filled(array.to_numpy(float, na_value=np.nan), reference, at, rebuild)
+        return array.mask(array.isna(), values) if array.isna().any(axis=None) else array.copy()
+    source = GappyArray(array.to_dense() if isinstance(array, Observed) else array)
+    labelling = labelling_of(array) or source.labelling
+    axes, places = _places(reference, source.shape, labelling)
+    result = None
+    for start, values, known in source.slabs():
+        if result is None:
+            dtype = values.dtype if values.dtype.kind == "f" else model_dtype(values.dtype)
+            size = math.prod(source.shape) * dtype.itemsize
+            require_memory(size, "the filled array", "use .at(coords) for the cells you need")
+            result = np.empty(source.shape, dtype)
+        slab = result[start : start + len(values)]
+        slab[...] = np.where(known, values, 0)
+        check_finite(slab, "the array", (start, *[0] * (slab.ndim - 1)))
+        rows = [places[0][start : start + len(values)], *places[1:]]
+        if np.count_nonzero(known) < (1 - _SLAB_COST) * known.size:
+            block = rebuild([rows[axis] for axis in axes]).transpose(np.argsort(axes))
+            np.copyto(slab, block, where=~known, casting="same_kind")
+        elif len((gaps := np.nonzero(~known))[0]):
+            slab[gaps] = at(np.array([rows[axis][gaps[axis]] for axis in axes]))
+    assert result is not None
+    return _like(array, result)
+
+
+def _places(
+    reference: Reference, shape: Sequence[int], labelling: Labelling
+) -> tuple[list[int], list[Array]]:
+    """For each mode of the model, the array's axis; and for each axis, its slices in the model."""
+    axes = list(range(len(shape)))
+    if len(shape) == len(reference.shape):
+        axes = list(matching_axes(reference.labelling.mode_names, labelling.mode_names) or axes)
+        labelling = labelling.transposed(axes)
+        found = reference.places(labelling)
+        reference.refuse_strangers(labelling, found)
+        sides = zip(found, axes, reference.shape, strict=True)
+        if all(rows is not None or shape[axis] == side for rows, axis, side in sides):
+            by_axis = dict(zip(axes, found, strict=True))
+            return axes, [
+                np.arange(side) if (rows := by_axis[axis]) is None else rows
+                for axis, side in enumerate(shape)
+            ]
+    raise ValueError(f"the array has shape {tuple(shape)}, but the model {reference.shape}")
+
+
+def _like(array: Any, result: Array) -> Any:
+    if is_a(array, "xarray", "DataArray") or is_a(array, "xarray", "Variable"):
+        copy = array.copy(data=_like(array.data, result) if array.chunks else result)
+        for name in ("_FillValue", "missing_value", "scale_factor", "add_offset"):
+            copy.attrs.pop(name, None)  # the values are decoded now
+        return copy
+    if np.ma.isMaskedArray(array):
+        return np.ma.masked_array(result, np.zeros(result.shape, bool))
+    if is_a(array, "torch", "Tensor"):
+        tensor = sys.modules["torch"].from_numpy(result)
+        return tensor.to(array.dtype) if array.is_floating_point() else tensor
+    if is_dask_array(array):
+        return sys.modules["dask.array"].from_array(result, array.chunks)
+    if is_a(array, "pyttb", "tensor"):
+        return type(array)(result)
+    return result.tolist() if isinstance(array, list) else result

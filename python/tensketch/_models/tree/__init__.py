@@ -1,0 +1,5 @@
+"""Tensor trains and tree networks, and their algebra."""
+
+from ..._base.old_paths import names_pickled_in
+
+__getattr__ = names_pickled_in(__name__)

@@ -1,0 +1,198 @@
+"""A tree network's cores, and the changes of form and rank that need no data."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._base.types import Array, Shape
+from ..._numerics.chain_hash import convolved
+from ..._numerics.entries import Entries, Vectors, multiply_by_slices
+from ..._numerics.exponents import (
+    Scaled,
+    balanced,
+    columns_within,
+    exponents_of,
+    is_balanced,
+    rescaled,
+    with_exponent,
+)
+from ..._numerics.linalg import (
+    fibres,
+    from_fibres,
+    mode_product,
+    qr,
+)
+from ..._numerics.tree import Tree
+from ..._sources.error_sketch import ErrorSketch
+from ..._sources.protocol import Environments
+
+
+class Cores(NamedTuple):
+    """The cores are laid out as `_numerics.tree` says."""
+
+    tree: Tree
+    arrays: list[Array]
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(len(self.arrays[v]) for _, v in sorted(self.tree.holders.items()))
+
+    @property
+    def ranks(self) -> Shape:
+        return tuple(core.shape[-1] for core in self.arrays[:-1])
+
+    def cast(self, dtype: Any) -> "Cores":
+        return Cores(self.tree, [np.ascontiguousarray(core, dtype) for core in self.arrays])
+
+    def with_core(self, v: int, core: Array) -> "Cores":
+        return Cores(self.tree, [*self.arrays[:v], core, *self.arrays[v + 1 :]])
+
+    def scaled(self, scale: float) -> "Cores":
+        return self.with_core(self.tree.root, self.arrays[-1] * scale)
+
+    def norm(self) -> Scaled:
+        return normalised(self).norm()
+
+    def energy(self) -> float:
+        return self.norm().value("the model's norm") ** 2
+
+    def is_balanced(self) -> bool:
+        """Whether its entries can be multiplied out plainly, in its own precision."""
+        return is_balanced(*self, np.finfo(self.arrays[0].dtype).maxexp // 2 - 8)
+
+    def on_rows(self, mode: int, rows: Array | slice) -> "Cores":
+        v = self.tree.holders[mode]
+        return self.with_core(v, self.arrays[v][rows])
+
+    def inner(self, source: Environments) -> float:
+        return float(
+            np.vdot(source.environment(self.tree, self.arrays, self.tree.root), self.arrays[-1])
+        )
+
+    def block(self, rows: Sequence[slice | Array]) -> Array:
+        tree, parts = self.tree, dict[int, Array]()
+        sides = [len(np.arange(n)[chosen]) for n, chosen in zip(self.shape, rows, strict=True)]
+        for v, (mode, children) in enumerate(tree.nodes):
+            part = np.moveaxis(
+                self.arrays[v] if mode is None else self.arrays[v][rows[mode]], 0, -2
+            )
+            for axis, child in enumerate(children):
+                part = mode_product(part, parts.pop(child), axis)
+            parts[v] = part.reshape(-1, part.shape[-1])
+        modes = tree.below[tree.root]
+        return (
+            parts[tree.root].reshape([sides[mode] for mode in modes]).transpose(np.argsort(modes))
+        )
+
+    def entries(self, coords: Array) -> Array:
+        """Of float64 cores. Where products may leave the range, each entry carries an exponent."""
+        form, ids = self, list(coords.astype(np.uint32))
+        for axis, side in enumerate(self.shape):
+            if (count := len(ids[axis])) < side:
+                form, ids[axis] = form.on_rows(axis, ids[axis]), np.arange(count, dtype=np.uint32)
+        is_plain, entries = form.is_balanced(), Entries(ids, form.shape, coords[0])
+        arrays, exponent = (form.arrays, 0) if is_plain else balanced(*form)
+        vectors, exponents = dict[int, Vectors](), np.full(coords.shape[1], exponent)
+        for v, (mode, children) in enumerate(self.tree.nodes):
+            below = [vectors.pop(child) for child in children]
+            table = multiply_by_slices(entries.groups(mode), below, arrays[v]).table
+            if not is_plain:
+                tops = exponents_of(np.abs(table).max(axis=1))
+                table, exponents = np.ldexp(table, -tops[:, None]), exponents + tops
+            vectors[v] = Vectors(table)
+        with np.errstate(over="ignore"):
+            return table[:, 0] if is_plain else np.ldexp(table[:, 0], exponents)
+
+    def spectrum(self, sketch: ErrorSketch) -> Array:
+        spectra: dict[int, Array] = {}
+        for v, (mode, children) in enumerate(self.tree.nodes):
+            core = self.arrays[v]
+            cells = np.zeros(1, np.uint32)
+            if mode is not None:
+                cells = sketch.hash.cells(mode, sketch.rows(mode, len(core)))
+            below = [spectra.pop(child) for child in children]
+            spectra[v] = convolved(core, cells, below, sketch.hash.size)
+        return spectra[self.tree.root][:, 0]
+
+
+class Normalised(NamedTuple):
+    """The tensor form * 2^exponent, where `form` is orthogonalized and has a moderate norm."""
+
+    form: Cores
+    exponent: int
+
+    def norm(self) -> Scaled:
+        return Scaled.norm_of(self.form.arrays[-1], self.exponent)
+
+    def plain(self) -> Cores:
+        """Still orthogonalized, so the root overflows if the norm does."""
+        with np.errstate(over="ignore"):
+            root = np.ldexp(self.form.arrays[-1], np.int64(self.exponent))
+        return self.form.with_core(self.form.tree.root, root)
+
+    def stored(self, dtype: np.dtype[Any]) -> Cores:
+        """A norm that the root cannot hold is shared among all the cores."""
+        return Cores(self.form.tree, with_exponent(self.form.arrays, self.exponent, dtype))
+
+
+def orthonormal_along(core: Array, axis: int) -> tuple[Array, Array]:
+    """An orthonormal core, and the matrix that gives `core` back along the axis.
+
+    The axis gets shorter if the others cannot fill it.
+    """
+    matrix = fibres(core, axis)
+    basis, triangle = (qr if len(matrix) >= matrix.shape[1] else np.linalg.qr)(matrix)
+    return from_fibres(basis, core.shape, axis), triangle
+
+
+def normalised(cores: Cores) -> Normalised:
+    """The same tensor in float64, with each core but the root's orthonormal towards its parent."""
+    tree, arrays = cores.cast(np.float64)
+    limit = min(100, 600 // max(len(node.children) + 1 for node in tree.nodes))
+    triangles, exponents = dict[int, Array](), dict[int, Array]()
+    for v, (_, children) in enumerate(tree.nodes):
+        core, below = arrays[v], [exponents.pop(child) for child in children]
+        exponents[v] = np.zeros(core.shape[-1], np.int64)
+        if any(map(np.any, below)) or not columns_within(core, limit):
+            core, exponents[v] = rescaled(core, below)
+        for axis, child in enumerate(children, start=1):
+            core = mode_product(core, triangles.pop(child), axis)
+        if v != tree.root:
+            # A_v = Q R, and R moves into the parent.
+            core, triangles[v] = orthonormal_along(core, core.ndim - 1)
+            if not columns_within(triangles[v], limit):
+                triangles[v], more = rescaled(triangles[v])
+                exponents[v] = exponents[v] + more
+        arrays[v] = core
+    return Normalised(Cores(tree, arrays), int(exponents[tree.root][0]))
+
+
+def orthogonalized(cores: Cores) -> Cores:
+    """Likewise, for a tensor whose norm is known to be in range."""
+    return normalised(cores).plain()
+
+
+def placed_sum(terms: Sequence[tuple[Cores, Sequence[Array]]], shape: Shape) -> Cores:
+    """The sum of networks on one tree, each of which has only the given rows of each mode."""
+    tree = terms[0][0].tree
+    ranks = tuple(map(sum, zip(*(form.ranks for form, _ in terms), strict=True)))
+    arrays, starts = list(map(np.zeros, tree.core_shapes(ranks, shape))), [0] * tree.root
+    for form, rows in terms:
+        bonds = [slice(at, at + rank) for at, rank in zip(starts, form.ranks, strict=True)]
+        for v, (mode, children) in enumerate(tree.nodes):
+            box = *(bonds[child] for child in children), (*bonds, slice(1))[v]
+            arrays[v][(slice(1) if mode is None else rows[mode], *box)] += form.arrays[v]
+        starts = [bond.stop for bond in bonds]
+    return Cores(tree, arrays)
+
+
+def centres(cores: Cores) -> Iterator[tuple[int, Array]]:
+    """Each node of an orthogonalized network, with its core when the others face it."""
+    tree, arrays = cores.tree, list(cores.arrays)
+    yield tree.root, arrays[-1]
+    for u, v in tree.tour():
+        arrays[u], triangle = orthonormal_along(arrays[u], tree.axis(u, v))
+        arrays[v] = mode_product(arrays[v], triangle, tree.axis(v, u))
+        if v < u:
+            yield v, arrays[v]

@@ -1,0 +1,179 @@
+"""What a tensor train and a tree network share."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from ..._base.checks import check_finite, check_one_goal, check_rel_error, model_dtype
+from ..._base.files import Archive
+from ..._base.types import Array, Shape
+from ..._data.foreign import as_real_array
+from ..._numerics.exponents import Scaled, balanced
+from ..._numerics.linalg import fibres, peak_signs
+from ..._numerics.tree import Node, Tree, clip_bonds, parse_bonds
+from ..._runtime.threads import run_parallel
+from ..._sources.protocol import Source
+from ..base import Model, described, rounded
+from ..error import error_of_whole
+from .algebra import Cores, Normalised, centres, normalised
+from .truncation import truncated
+
+T = TypeVar("T")
+
+_MOST_DRAWN_EXPONENT = 900
+# Fewer are copied before a thread has started.
+_LEAST_SHARED_NUMBERS = 1 << 20
+
+
+class TreeModel(Model):
+    _form: Cores
+
+    @classmethod
+    def _wrap(cls, form: Cores) -> Self:
+        model = cls.__new__(cls)
+        model._form = form
+        return model
+
+    @property
+    def shape(self) -> Shape:
+        """The tensor's shape."""
+        return self._form.shape
+
+    @property
+    def rank(self) -> Shape:
+        """The size of each bond."""
+        return self._form.ranks
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the numbers in the cores."""
+        return self._form.arrays[0].dtype
+
+    def _norm(self) -> Scaled:
+        return self._form.norm()
+
+    def _goal(self, tree: Tree, rank: Any, rel_error: Any) -> tuple[Shape | None, float]:
+        """The ranks to cut to, or else the share of the energy that may be lost."""
+        check_one_goal(rank, rel_error, needed=True)
+        if rank is None:
+            return None, (check_rel_error(rel_error) * (1 - 1e-6)) ** 2
+        ranks = parse_bonds(rank, tree)
+        if np.iterable(rank):  # a single number is only a cap
+            ranks = clip_bonds(ranks, self.rank, tree, "the model has")
+        return tuple(map(min, ranks, self.rank)), 0.0
+
+    def _cut(self, cut: Normalised, share: float) -> Self:
+        """What was lost is not orthogonal to the old residual, so the new error is an estimate."""
+        if (report := self._report) is not None:
+            error = math.sqrt(report.error**2 + share * abs(1 - report.error**2))
+            report = dataclasses.replace(report, error=error, error_is_estimate=True)
+        return described(self._wrap(cut.stored(self.dtype)), self._labelling, report)
+
+    def _lost_shares(self, ranks: range) -> list[float]:
+        form = normalised(self._form).form
+        return [truncated(form, (rank,) * form.tree.root)[1] for rank in ranks]
+
+    def _spectra(self, names: Sequence[str]) -> dict[str, Array]:
+        tree, found = self._form.tree, {}
+        form, exponent = normalised(self._form)
+        # A norm past the range of floats leaves only the values' ratios to show.
+        exponent = exponent if abs(exponent) < _MOST_DRAWN_EXPONENT else 0
+        for v, core in centres(form):
+            if v != tree.root:
+                first, last = names[tree.below[v][0]], names[tree.below[v][-1]]
+                name = f"above {first}" if len(tree.below[v]) == 1 else f"above {first} to {last}"
+                values = np.linalg.svd(fibres(core, core.ndim - 1), compute_uv=False)
+                found[v] = name, np.ldexp(values, exponent)
+        return dict(found[v] for v in sorted(found))
+
+    def _components(self) -> dict[int, Array]:
+        """The leading singular vectors of each mode's unfolding, as many as the largest bond."""
+        found = {}
+        for v, core in centres(normalised(self._form).form):
+            if (mode := self._form.tree.nodes[v].mode) is not None:
+                vectors = np.linalg.svd(core.reshape(len(core), -1), full_matrices=False)[0]
+                vectors = vectors[:, : max(self.rank)]
+                found[mode] = vectors * peak_signs(vectors)
+        return dict(sorted(found.items()))
+
+    def _entries(self, coords: Array) -> Array:
+        exact, step = self._form.cast(np.float64), 1 << 18
+        parts = [exact.entries(coords[:, at : at + step]) for at in range(0, coords.shape[1], step)]
+        return np.concatenate([np.zeros(0), *parts])
+
+    def _rebuild(self, rows: Sequence[slice | Array]) -> Array:
+        if self._form.is_balanced():
+            return self._form.block(rows)
+        arrays, exponent = balanced(*self._form)
+        with np.errstate(over="ignore"):
+            block = np.ldexp(Cores(self._form.tree, arrays).block(rows), np.int64(exponent))
+            return block.astype(self.dtype, copy=False)
+
+    def _error(self, source: Source) -> float:
+        form = self._form.cast(np.float64)
+        if form.is_balanced():
+            return error_of_whole(source, form.scaled(source.scale))
+        whole, exponent = normalised(form)
+        exponent += math.frexp(source.scale)[1] - 1
+        return error_of_whole(source, Normalised(whole, exponent).plain())
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        tree, arrays = self._form
+        return {"nodes": tree.nodes}, {f"core_{v}": core for v, core in enumerate(arrays)}
+
+    @classmethod
+    def _from_contents(cls, archive: Archive) -> Self:
+        tree = Tree([Node(mode, tuple(children)) for mode, children in archive.settings["nodes"]])
+        if (
+            sorted(tree.below[-1]) != list(range(len(tree.holders)))
+            or len(tree.parents) != tree.root
+        ):
+            raise ValueError("its nodes do not form a tree")
+        cores = real_cores(archive.arrays[f"core_{v}"] for v in range(tree.root + 1))
+        return cls._wrap(checked_cores(tree, cores))
+
+
+N = TypeVar("N", bound=TreeModel)
+
+
+def network_of(kind: type[N], form: Cores) -> N:
+    """A train or a tree of cores that are in the inner layout already."""
+    return kind._wrap(form)
+
+
+def form_of(model: TreeModel) -> Cores:
+    return model._form
+
+
+def at_true_scale(form: Cores, scale: float, dtype: np.dtype[Any]) -> Cores:
+    """Undo the scaling of the root, and round to the model's precision."""
+    return form.with_core(form.tree.root, rounded(form.arrays[-1], scale, dtype)).cast(dtype)
+
+
+def _for_each_core(cores: Sequence[Array], task: Callable[[int], T]) -> list[T]:
+    is_large = sum(core.size for core in cores) > _LEAST_SHARED_NUMBERS
+    return run_parallel(task, len(cores), 1 if is_large else len(cores) + 1)
+
+
+def real_cores(cores: Any) -> list[Array]:
+    arrays = [as_real_array(core, f"core {v}") for v, core in enumerate(cores)]
+    _for_each_core(arrays, lambda v: check_finite(arrays[v], f"core {v}"))
+    return arrays
+
+
+def checked_cores(tree: Tree, cores: Sequence[Array]) -> Cores:
+    """Copies of real cores that are in the inner layout."""
+    for v, (core, node) in enumerate(zip(cores, tree.nodes, strict=True)):
+        if core.ndim != len(node.children) + 2 or core.size == 0:
+            raise ValueError(f"core {v} is empty, or does not have an axis for each neighbour")
+        for size, child in zip(core.shape[1:-1], node.children, strict=True):
+            if size != cores[child].shape[-1]:
+                raise ValueError(
+                    f"the bond between cores {child} and {v} has size {cores[child].shape[-1]} "
+                    f"in one and {size} in the other"
+                )
+    dtype = np.result_type(*{model_dtype(core.dtype) for core in cores})
+    return Cores(tree, _for_each_core(cores, lambda v: np.array(cores[v], dtype, order="C")))

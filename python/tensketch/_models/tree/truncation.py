@@ -1,0 +1,116 @@
+"""Cutting the bonds of a tree network, to ranks or to an error."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.types import Array, Shape
+from ..._numerics.linalg import (
+    energy,
+    fibres,
+    largest_magnitude,
+    mode_product,
+    principal_axes,
+    unit_scale,
+)
+from .algebra import Cores, orthonormal_along
+
+# The bonds are cut again, from the start, only if that would save this share of the numbers.
+_WORTHWHILE_SAVING = 0.02
+_MAX_RECUTS = 3
+_MAX_TRIALS = 14
+
+
+class _Cut(NamedTuple):
+    form: Cores
+    lost: float
+    spectra: dict[int, Array]  # each bond's shares of the energy, when its turn came
+
+
+def truncated(cores: Cores, ranks: Shape | None = None, share: float = 0.0) -> tuple[Cores, float]:
+    """Cut each bond of an orthogonalized network by an SVD, to a rank or to a share of the energy.
+
+    Returns it orthogonalized, and the share that was lost. That is at most the sum of what each
+    bond would lose by itself.
+    """
+    cut = _cut(cores, ranks, share)
+    # The last bonds may have no use for their part of the share. The others then get it.
+    for _ in range(_MAX_RECUTS if ranks is None else 0):
+        lower = _lowered(cut, share - cut.lost)
+        if _numbers(cores, lower) > (1 - _WORTHWHILE_SAVING) * _numbers(cores, cut.form.ranks):
+            break
+        if (again := _cut(cores, lower, 0.0)).lost > share:
+            break
+        cut = again
+    return cut.form, cut.lost
+
+
+def _cut(cores: Cores, ranks: Shape | None, share: float) -> _Cut:
+    scale = unit_scale(largest_magnitude(cores.arrays[-1]))
+    tree, arrays = cores.tree, cores.cast(np.float64).scaled(scale).arrays
+    total, lost, spectra = energy(arrays[-1]) or 1.0, 0.0, dict[int, Array]()
+    for u, v in tree.tour():
+        axis = tree.axis(u, v)
+        if v < u:
+            # G_u = U Σ Vᵀ + E, with ‖E‖² ≤ δ² = (ε² − what is lost so far) / the bonds left
+            axes, energies = principal_axes(fibres(arrays[u], axis))
+            tails = np.append(np.cumsum(energies[::-1])[::-1], 0) / total
+            allowed = (share - lost) / (tree.root - len(spectra))
+            rank = max(int(np.count_nonzero(tails > allowed)), 1) if ranks is None else ranks[v]
+            kept = axes[:, :rank].T
+            lost, spectra[v] = lost + float(tails[len(kept)]), energies / total
+            arrays[u], triangle = orthonormal_along(mode_product(arrays[u], kept, axis), axis)
+            triangle = triangle @ kept
+        else:
+            arrays[u], triangle = orthonormal_along(arrays[u], axis)
+        arrays[v] = mode_product(arrays[v], triangle, tree.axis(v, u))
+    return _Cut(Cores(tree, arrays).scaled(1 / scale), lost, spectra)
+
+
+def _numbers(cores: Cores, ranks: Sequence[int]) -> int:
+    return sum(map(math.prod, cores.tree.core_shapes(tuple(ranks), cores.shape)))
+
+
+def _lowered(cut: _Cut, spare: float) -> Shape:
+    """Spend `spare` on the directions that lose the least energy for each number that they take."""
+    (tree, arrays), ranks = cut.form, list(cut.form.ranks)
+    offers = []
+    for v, rank in enumerate(ranks):
+        numbers = (arrays[v].size + arrays[tree.parents[v]].size) / rank
+        losses = cut.spectra[v][1:rank]
+        offers += [(loss / numbers, loss, v) for loss in losses[losses <= spare].tolist()]
+    for _, loss, v in sorted(offers):
+        if loss <= spare:
+            spare, ranks[v] = spare - loss, ranks[v] - 1
+    return tuple(ranks)
+
+
+def trimmed(
+    cores: Cores, error_of: Callable[[Cores], float], target: float, error: float | None = None
+) -> Cores:
+    """The smallest of some truncations that meets a target, or else the best.
+
+    Truncating a sketched model removes noise as well as signal, so its error may fall at first.
+    """
+    least = error_of(cores) if error is None else error
+    best, errors, explained = cores, {cores.ranks: least}, max(1 - least**2, 0.1)
+    share = (target**2 - least**2 if least < target else target**2) / explained
+    met, missed = 0.0, math.inf  # the shares that are known to meet the target, and to miss it
+    for _ in range(_MAX_TRIALS):
+        candidate = truncated(cores, None, share)[0]
+        is_new = candidate.ranks not in errors
+        if is_new:
+            errors[candidate.ranks] = error_of(candidate)
+        error = errors[candidate.ranks]
+        if error <= target or (not met and error < least):
+            best, least = candidate, error
+        if error > target:
+            missed, share = share, (met + share) / 2 if met else 0.7 * share
+        else:
+            met, unused = share, (target**2 - error**2) / explained
+            share = min(met + unused, (met + missed) / 2)
+        if met and (share < 1.1 * met or (not is_new and error <= target)):
+            break
+    return best

@@ -1,0 +1,161 @@
+"""Changing the form and the rank of a Tucker model with orthonormal factors, from its core."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.ranks import core_shape, given_ranks
+from ..._base.types import Array, Factors, Ranks, Shape
+from ..._numerics.dense_chain import dense_chain
+from ..._numerics.linalg import (
+    compressed,
+    cross,
+    energy,
+    fibres,
+    mode_product,
+    multi_product,
+    principal_axes,
+    ranks_of,
+    times,
+    transposed,
+    weighed,
+)
+from ..._numerics.rows import RowsOf, undivided
+from .ranks import attainable
+
+_MAX_CORE_SWEEPS = 20
+_CORE_TOL = 1e-4
+# From this size, the threaded chain saves more than it costs to import SciPy's BLAS for it.
+_LARGE_CORE = 1 << 17
+
+
+class TuckerFactors(NamedTuple):
+    core: Array
+    factors: list[Array | None]
+
+    @property
+    def ranks(self) -> Ranks:
+        return ranks_of(self.factors)
+
+
+def _product(core: Array, matrices: Factors) -> Array:
+    steps = dict(compressed(transposed(matrices)))
+    if not steps or core.size < _LARGE_CORE:
+        return multi_product(core, matrices)
+    dtype = np.result_type(core, *steps.values())
+    return dense_chain(core, {mode: np.ascontiguousarray(m, dtype) for mode, m in steps.items()})
+
+
+def orthonormalized(core: Array, factors: Factors, rows: RowsOf = undivided) -> TuckerFactors:
+    """The same tensor with orthonormal factors. One with more columns than rows loses the rest."""
+    result = list(factors)
+    for mode, factor in compressed(factors):
+        is_wide = factor.shape[1] > len(factor) and not rows(mode).is_divided
+        result[mode], triangle = (np.linalg.qr if is_wide else rows(mode).qr)(factor)
+        core = mode_product(core, triangle, mode)
+    return TuckerFactors(core, result)
+
+
+def rotated(parts: TuckerFactors, rotations: Factors) -> TuckerFactors:
+    """Project the model on the columns of factor @ rotation in each mode."""
+    factors = [
+        factor if factor is None or rotation is None else times(factor, rotation)
+        for factor, rotation in zip(parts.factors, rotations, strict=True)
+    ]
+    return TuckerFactors(_product(parts.core, transposed(rotations)), factors)
+
+
+def _axes(parts: TuckerFactors) -> list[Array | None]:
+    return [
+        None if factor is None else principal_axes(fibres(parts.core, mode))[0]
+        for mode, factor in enumerate(parts.factors)
+    ]
+
+
+def canonical(parts: TuckerFactors, rows: RowsOf = undivided) -> TuckerFactors:
+    """Order the columns by energy, and make the entry of largest magnitude in each positive."""
+    core, factors = rotated(parts, _axes(parts))
+    for mode, factor in compressed(factors):
+        signs = np.where(rows(mode).column_peaks(factor) < 0, -1.0, 1.0)
+        factors[mode] = weighed(factor, signs)
+        core = core * signs.reshape([-1 if axis == mode else 1 for axis in range(core.ndim)])
+    return TuckerFactors(np.ascontiguousarray(core), factors)
+
+
+def truncated(parts: TuckerFactors, ranks: Ranks, negligible: float = 0.0) -> TuckerFactors:
+    """The best model of lower ranks that HOSVD and then HOOI find.
+
+    A sweep that gains only a `negligible` energy is the last.
+    """
+    exact = TuckerFactors(parts.core.astype(np.float64, copy=False), parts.factors)
+    return rotated(exact, _best_rotations(exact, ranks, negligible))
+
+
+def truncated_with_loss(parts: TuckerFactors, ranks: Ranks) -> tuple[TuckerFactors, float]:
+    """Likewise, with the energy that the new model lacks."""
+    exact = TuckerFactors(parts.core.astype(np.float64, copy=False), parts.factors)
+    rotations = _best_rotations(exact, ranks, 0.0)
+    result = rotated(exact, rotations)
+    return result, energy(exact.core - _product(result.core, rotations))
+
+
+def _best_rotations(parts: TuckerFactors, ranks: Ranks, negligible: float) -> list[Array | None]:
+    core = parts.core
+    rotations = [
+        None if axes is None else axes[:, :rank]
+        for axes, rank in zip(_axes(parts), ranks, strict=True)
+    ]
+    if len(given_ranks(ranks)) == 1:  # the leading axes are then the best
+        return rotations
+    total = energy(core)
+    kept = energy(_product(core, transposed(rotations)))
+    for _ in range(_MAX_CORE_SWEEPS if total - kept > 1e-12 * total else 0):
+        previous, done = kept, core
+        for mode, rotation in compressed(rotations):
+            later = [r if other > mode else None for other, r in enumerate(transposed(rotations))]
+            partial = fibres(_product(done, later), mode)
+            # The loss is far above rounding here, so the Gram matrix is accurate enough.
+            rising = np.linalg.eigh(cross(partial, partial))[1]
+            rotations[mode] = axes = rising[:, ::-1][:, : rotation.shape[1]]
+            done = _product(done, [*[None] * mode, axes.T])
+        kept = energy(done)
+        if kept - previous <= max(_CORE_TOL * min(kept, total - kept), negligible):
+            break
+    return rotations
+
+
+def ranks_within(parts: TuckerFactors, allowed_loss: float, extents: Shape | None = None) -> Ranks:
+    """Low ranks at which truncation loses at most `allowed_loss` of energy."""
+    lengths = {m: extents[m] if extents else len(f) for m, f in compressed(parts.factors)}
+    ordered = _product(parts.core, transposed(_axes(parts)))
+    return ordered_ranks_within(ordered, lengths, allowed_loss)
+
+
+def ordered_ranks_within(core: Array, lengths: Mapping[int, int], allowed_loss: float) -> Ranks:
+    """Likewise for a core whose slices are in order, and the lengths of the compressed modes.
+
+    Drops one last slice at a time: the one that loses least for each number that it saves.
+    """
+    squares = np.square(core)
+    while True:
+        options = []
+        for mode, length in lengths.items():
+            rank = squares.shape[mode]
+            loss = float(squares[(slice(None),) * mode + (-1,)].sum())
+            if rank > 1 and loss <= allowed_loss:
+                options.append((loss / (length + squares.size // rank), loss, mode))
+        if not options:
+            break
+        _, loss, mode = min(options)
+        allowed_loss -= loss
+        squares = squares[(slice(None),) * mode + (slice(-1),)]
+    ranks = tuple(side if mode in lengths else None for mode, side in enumerate(squares.shape))
+    return attainable(ranks, squares.shape)
+
+
+def number_count(ranks: Ranks, shape: tuple[int, ...]) -> int:
+    """How many numbers a model holds."""
+    factors = sum(rank * shape[mode] for mode, rank in given_ranks(ranks).items())
+    return math.prod(core_shape(ranks, shape)) + factors

@@ -1,0 +1,134 @@
+"""The distance from a Tucker model to the data."""
+
+import math
+
+import numpy as np
+
+from ..._base.ranks import mapped_ranks
+from ..._base.types import Array, Factors, Ranks
+from ..._numerics.blocks import Box
+from ..._numerics.linalg import cast, compressed, energy, multi_product
+from ..._numerics.rows import RowsOf, undivided
+from ..._sources.distributed.division import with_whole_factors
+from ..._sources.error_sketch import ESTIMATE_MARGIN, ErrorSketch
+from ..._sources.protocol import Source
+from ..error import DIRECT_BELOW, resolved_error
+from .algebra import TuckerFactors, canonical, ordered_ranks_within, ranks_within, truncated
+
+
+def model_energy(core: Array, factors: Factors, rows: RowsOf = undivided) -> float:
+    """The squared norm, whether or not the factors are orthonormal."""
+    grams = [None if f is None else rows(mode).cross(f, f) for mode, f in enumerate(factors)]
+    return max(float((multi_product(core, grams) * core).sum()), 0.0)
+
+
+def model_block(core: Array, factors: Factors, box: Box) -> Array:
+    """One box of a Tucker model, as a new array."""
+    pairs = list(zip(factors, box, strict=True))
+    part = core[tuple(rows if factor is None else slice(None) for factor, rows in pairs)]
+    return multi_product(part, [None if factor is None else factor[rows] for factor, rows in pairs])
+
+
+def restricted(core: Array, factors: Factors, source: Source) -> TuckerFactors:
+    """The model on the source's non-empty slices, in float64."""
+    rows: list[Array | None] = []
+    for mode, factor in enumerate(factors):
+        is_whole = source.extents[mode] == source.shape[mode] and not source.rows(mode).is_divided
+        if factor is None and not is_whole:
+            core = core.take(source.slices(mode), axis=mode)
+        rows.append(factor if factor is None or is_whole else factor[source.slices(mode)])
+    return TuckerFactors(core.astype(np.float64, copy=False), cast(rows, np.float64))
+
+
+def energy_outside(core: Array, factors: Factors, source: Source) -> float:
+    """The model's energy on the source's empty slices, as a sum with no cancellation."""
+    total, inside = 0.0, cast(factors, np.float64)
+    for mode, factor in enumerate(cast(factors, np.float64)):
+        if source.extents[mode] == source.shape[mode]:
+            continue
+        slices = source.slices(mode)
+        if factor is None:
+            total += model_energy(np.delete(core, slices, axis=mode), inside)
+            core = core.take(slices, axis=mode)
+        else:
+            inside[mode] = np.delete(factor, slices, axis=0)
+            total += model_energy(core, inside)
+            inside[mode] = factor[slices]
+    return total
+
+
+def relative_error(
+    source: Source, parts: TuckerFactors, projection: Array | None = None, outside: float = 0.0
+) -> float:
+    """The error of a float64 model on the source's slices and at its scale.
+
+    `projection` is the source's projection on the factors, if that is known already. `outside` is
+    the model's energy on the other slices.
+    """
+    if source.error_sketch is not None:
+        return source.error_sketch.error(*parts)
+    if projection is None:
+        projection = source.project(parts.factors)
+    own = energy(parts.core) if projection is parts.core else model_energy(*parts, source.rows)
+    inside = source.energy - 2 * float((projection * parts.core).sum()) + own
+    if inside + outside < 2 * DIRECT_BELOW**2 * source.energy:
+        source, factors = with_whole_factors(source, parts.factors)
+        parts = TuckerFactors(parts.core, factors)
+    return resolved_error(
+        source, inside, outside, lambda box: model_block(*parts, box), lambda s: s.error(*parts)
+    )
+
+
+def measured_error(
+    source: Source, core: Array, factors: Factors, is_projection: bool = False
+) -> float:
+    """The error of a model on all the tensor's slices, whose core is at the source's scale."""
+    if source.energy == 0:
+        return math.inf if core.any() else 0.0
+    if (
+        is_projection
+        and source.error_sketch is None
+        and energy(core) < (1 - DIRECT_BELOW**2) * source.energy
+    ):
+        return math.sqrt(1 - energy(core) / source.energy)
+    outside = energy_outside(core, factors, source)
+    return relative_error(source, restricted(core, factors, source), None, outside)
+
+
+def trimmed_projection(
+    parts: TuckerFactors, source: Source, error: float, rel_error: float
+) -> TuckerFactors:
+    """The lowest ranks at which a projection of the data, with this error, meets `rel_error`."""
+    target = rel_error * (1 - 1e-6) - (2e-7 if source.dtype.itemsize == 4 else 1e-15)
+    if error > rel_error:
+        return parts
+    loss = source.energy * (max(target, error) ** 2 - error**2)
+    return truncated(parts, ranks_within(parts, loss, source.extents))
+
+
+def trimmed_by_estimate(
+    parts: TuckerFactors, sketch: ErrorSketch, rel_error: float
+) -> TuckerFactors:
+    """The smallest of some truncations that is estimated to meet `rel_error`, or else the best.
+
+    Truncating a sketched model removes noise as well as signal, so its error may fall at first.
+    """
+    total, best, least = energy(sketch.values), parts, math.inf
+    losses = [rel_error**2 * total * 2 ** (-step / 2) for step in range(-4, 13)] + [0.0]
+    ordered, lengths = canonical(parts), {m: len(f) for m, f in compressed(parts.factors)}
+    for ranks in dict.fromkeys(ordered_ranks_within(ordered.core, lengths, x) for x in losses):
+        # Columns far beyond the ranks add little to the cut, and would take most of its time.
+        nearby = mapped_ranks(ranks, lambda rank: 2 * rank + 6)
+        candidate = truncated(_leading(ordered, nearby), ranks)
+        error = sketch.error(*candidate)
+        if error <= ESTIMATE_MARGIN * rel_error:
+            return candidate
+        if error < least:
+            best, least = candidate, error
+    return best
+
+
+def _leading(ordered: TuckerFactors, ranks: Ranks) -> TuckerFactors:
+    """At most so many of the first columns in each mode."""
+    factors = [f if f is None else f[:, :r] for f, r in zip(ordered.factors, ranks, strict=True)]
+    return TuckerFactors(np.ascontiguousarray(ordered.core[tuple(map(slice, ranks))]), factors)

@@ -1,0 +1,349 @@
+"""The Tucker model."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ... import _core
+from ..._base.checks import check_finite, check_mode, check_one_goal, check_rel_error, model_dtype
+from ..._base.files import Archive
+from ..._base.pickling import public
+from ..._base.ranks import mapped_ranks
+from ..._base.types import Array, Factors, Shape
+from ..._data.foreign import as_real_array
+from ..._numerics.exponents import Scaled, rescaled
+from ..._numerics.linalg import (
+    cast,
+    compressed,
+    cross,
+    energy,
+    fibres,
+    from_fibres,
+    largest_magnitude,
+    multi_product,
+    unit_scale,
+)
+from ..._runtime.threads import thread_count, using_threads
+from ..._sources.memory.observed import Observations
+from ..._sources.protocol import Source
+from ..base import described, rounded
+from ..components import FactorModel
+from ..scoring.observed_transform import best_tucker_rows
+from .algebra import TuckerFactors, canonical, orthonormalized, ranks_within, truncated_with_loss
+from .error import measured_error, restricted
+from .ranks import attainable, clip_ranks, parse_ranks
+
+
+class Origin(NamedTuple):
+    """What `truncate` needs to know of the data in order to state the new error."""
+
+    norm_ratio: float  # the model's norm over the data's
+    is_projection: bool  # whether the residual is orthogonal to the model's subspaces
+    observed_norm: float = 0.0  # of data with gaps, to which the ridge is relative
+
+
+@public
+class Tucker(FactorModel):
+    """A core tensor times a factor matrix along each mode. Unpacks as `core, factors = model`.
+
+    The factors are orthonormal. In a model from `ts.tucker` their columns are ordered by energy,
+    and the entry of largest magnitude in each is positive. Factors given here that are not
+    orthonormal are brought to that form, which leaves the tensor as it is.
+
+    Args:
+        core: An array with an axis for each mode.
+        factors: For each mode a (length, rank) matrix, or None if the mode is not compressed.
+
+    Cost: The model holds its core, and length × rank numbers for each compressed mode. Reading one
+    cell takes about as many multiplications as the core has cells.
+
+    Example:
+        >>> model = ts.Tucker(np.array([[2.0]]), [np.eye(3, 1), np.eye(2, 1)])
+        >>> model[0]
+        array([2., 0.])
+    """
+
+    _KIND = "tucker"
+    _origin: Origin | None = None
+    _face_residuals: Array | None = None
+
+    def __init__(self, core: ArrayLike, factors: Sequence[ArrayLike | None]) -> None:
+        parts = _checked_parts(core, factors)
+        with using_threads():
+            if not all(_is_orthonormal(factor) for _, factor in compressed(parts.factors)):
+                parts = _with_orthonormal_factors(parts)
+        self._parts = parts
+
+    @property
+    def core(self) -> Array:
+        """The small tensor that says how the factors' columns combine."""
+        return self._parts.core
+
+    @property
+    def factors(self) -> list[Array | None]:
+        """For each mode, a (length, rank) matrix with orthonormal columns, or None."""
+        return list(self._parts.factors)
+
+    @property
+    def shape(self) -> Shape:
+        sides = zip(self.rank, self._parts.factors, strict=True)
+        return tuple(rank if factor is None else len(factor) for rank, factor in sides)
+
+    @property
+    def rank(self) -> Shape:
+        """The shape of the core."""
+        return self.core.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.core.dtype
+
+    @property
+    def face_residuals(self) -> Array | None:
+        """From `method="robust"`, the Frobenius norm of each face's residual. Otherwise None."""
+        return self._face_residuals
+
+    @property
+    def robust_loss(self) -> float | None:
+        """The sum of `face_residuals`, which that method minimises."""
+        return None if self._face_residuals is None else float(self._face_residuals.sum())
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.core, self.factors))
+
+    def _norm(self) -> Scaled:
+        return Scaled.norm_of(self.core)
+
+    def truncate(
+        self, rank: int | Sequence[int | None] | None = None, *, rel_error: float | None = None
+    ) -> "Tucker":
+        """A model of lower rank, found from the core alone.
+
+        Args:
+            rank: An int, or one for each compressed mode.
+            rel_error: In place of a rank, the error to allow, relative to this model.
+
+        Returns:
+            The new model. The error in its report is still relative to the data.
+        """
+        check_one_goal(rank, rel_error, needed=True)
+        with using_threads():
+            parts, scale = _at_unit_scale(self._parts)
+            total = energy(parts.core)
+            if rank is None:
+                ranks = ranks_within(parts, check_rel_error(rel_error) ** 2 * total)
+            else:
+                asked = parse_ranks(
+                    rank, self.shape, [mode for mode, _ in compressed(parts.factors)]
+                )
+                ranks = clip_ranks(asked, self.rank, "the model's rank")
+            parts, lost = truncated_with_loss(parts, ranks)
+            parts = at_true_scale(canonical(parts), scale, self.dtype)
+        origin, report = None, None
+        if self._report is not None and self._origin is not None:
+            share, (ratio, is_projection, norm) = lost / total if total else 0.0, self._origin
+            origin = Origin(ratio * math.sqrt(max(1 - share, 0.0)), is_projection, norm)
+            report = dataclasses.replace(
+                self._report,
+                error=math.sqrt(self._report.error**2 + share * ratio**2),
+                error_is_estimate=self._report.error_is_estimate or not is_projection,
+            )
+        return described(tucker_of(parts, origin), self._labelling, report)
+
+    def transform(self, new: Any, mode: int | str) -> Array:
+        """The factor rows that best fit new slices, with the rest of the model held still.
+
+        Args:
+            new: A dense, sparse or observed tensor with the model's shape in every other mode, or
+                a single slice. Labelled data is lined up by its labels, in any order. The rows of
+                an `Observed` meet the ridge that the model was fitted with.
+            mode: The compressed mode along which the slices are new, by number or name.
+
+        Returns:
+            A row for each slice, shaped (slices, rank), on the scale of `factors[mode]`.
+        """
+        mode = check_mode(mode, self.ndim, self.mode_names)
+        if self._parts.factors[mode] is None:
+            raise ValueError(f"mode {mode} is not compressed, so it has no factor rows")
+        with using_threads():
+            source, rows = self._new_slices(new, mode, self.rank[mode])
+            if not source.is_known_zero:
+                (core, factors), scale = _at_unit_scale(self._parts)
+                if isinstance(source, Observations):
+                    norm = self._origin.observed_norm * scale if self._origin else 0.0
+                    ridge = self._report.ridge if self._report and norm else 0.0
+                    parts = TuckerFactors(core, factors)
+                    found = best_tucker_rows(source, parts, mode, ridge, norm or 1.0, scale)
+                    rows[source.slices(mode)] = found
+                    return rows
+                cutoff = 16 * float(np.finfo(self.dtype).eps)
+                dual = from_fibres(np.linalg.pinv(fibres(core, mode), cutoff).T, core.shape, mode)
+                factors[mode] = np.broadcast_to(0.0, rows.shape)  # only its shape matters
+                dual, factors = restricted(dual, factors, source)
+                found = source.contract(factors, dual, mode)
+                rows[source.slices(mode)] = found * (scale / source.scale)
+        return rows
+
+    def to_tensorly(self) -> Any:
+        """Convert the model for TensorLy, which must be installed.
+
+        Returns:
+            A `TuckerTensor`. A mode that is not compressed gets the identity as its factor.
+        """
+        from tensorly import tensor
+        from tensorly.tucker_tensor import TuckerTensor
+
+        return TuckerTensor((tensor(self.core), list(map(tensor, self._every_factor()))))
+
+    def to_pyttb(self) -> Any:
+        """Convert the model for pyttb, which must be installed.
+
+        Returns:
+            A `ttensor`. A mode that is not compressed gets the identity as its factor.
+        """
+        import pyttb
+
+        return pyttb.ttensor(pyttb.tensor(self.core), self._every_factor())
+
+    def _every_factor(self) -> list[Array]:
+        pairs = zip(self.factors, self.rank, strict=True)
+        return [
+            np.eye(side, dtype=self.dtype) if factor is None else factor for factor, side in pairs
+        ]
+
+    def _cut_ranks(self) -> list[int]:
+        return [factor.shape[1] for _, factor in compressed(self.factors)]
+
+    def _lost_shares(self, ranks: range) -> list[float]:
+        core, own = _at_unit_scale(self._parts)[0].core, self._parts.ranks
+        small = TuckerFactors(core, [None if rank is None else np.eye(rank) for rank in own])
+        cuts = (attainable(mapped_ranks(own, partial(min, rank)), core.shape) for rank in ranks)
+        return [truncated_with_loss(small, cut)[1] / (energy(core) or 1) for cut in cuts]
+
+    def _spectra(self, names: Sequence[str]) -> dict[str, Array]:
+        core = self.core.astype(np.float64)
+        return {
+            names[m]: np.linalg.svd(fibres(core, m), compute_uv=False)
+            for m, _ in compressed(self.factors)
+        }
+
+    def _with_rows(self, rows: Mapping[int, Array]) -> "Tucker":
+        given = [rows.get(mode, factor) for mode, factor in enumerate(self._parts.factors)]
+        parts = TuckerFactors(self.core.astype(np.float64), cast(given, np.float64))
+        return tucker_of(_with_orthonormal_factors(parts))
+
+    def _slice_energies(self, mode: int) -> tuple[Array, float]:
+        (core, factors), scale = _at_unit_scale(self._parts)
+        rows = fibres(core, mode).T
+        if (factor := factors[mode]) is not None:
+            rows = factor @ np.linalg.qr(rows.T).R.T
+        return np.einsum("ir,ir->i", rows, rows), scale
+
+    def _entries(self, coords: Array) -> Array:
+        # The kernel takes the modes with no factor first.
+        modes = sorted(range(self.ndim), key=lambda mode: self._parts.factors[mode] is not None)
+        factors = cast([self._parts.factors[mode] for mode in modes], np.float64)
+        matrices = [factor for _, factor in compressed(factors)]
+        core = np.ascontiguousarray(self.core.transpose(modes), np.float64)
+        kept = core.shape[: self.ndim - len(matrices)]
+        return _core.evaluate_tucker(core, kept, matrices, coords[modes], thread_count())
+
+    def _rebuild(self, rows: Sequence[slice | Array]) -> Array:
+        core, matrices = self.core, list[Array | None]()
+        for mode, (factor, chosen) in enumerate(zip(self._parts.factors, rows, strict=True)):
+            matrices.append(None if factor is None else factor[chosen])
+            if factor is None:
+                core = core[(slice(None),) * mode + (chosen,)]
+        return multi_product(core, matrices)
+
+    def _error(self, source: Source) -> float:
+        return measured_error(
+            source, self.core.astype(np.float64) * source.scale, self._parts.factors
+        )
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        factors = dict(compressed(self._parts.factors))
+        settings = {"modes": list(factors), "origin": self._origin and self._origin._asdict()}
+        faces = {} if self._face_residuals is None else {"face_residuals": self._face_residuals}
+        return settings, {"core": self.core, **faces} | {
+            f"factor_{m}": f for m, f in factors.items()
+        }
+
+    @classmethod
+    def _from_contents(cls, archive: Archive) -> Self:
+        core, modes = archive.arrays["core"], archive.settings["modes"]
+        factors = [archive.arrays[f"factor_{m}"] if m in modes else None for m in range(core.ndim)]
+        model = cls.__new__(cls)
+        model._parts = _checked_parts(core, factors)
+        model._face_residuals = archive.arrays.get("face_residuals")
+        model._origin = archive.settings["origin"] and Origin(**archive.settings["origin"])
+        return model
+
+
+def tucker_of(
+    parts: TuckerFactors, origin: Origin | None = None, face_residuals: Array | None = None
+) -> Tucker:
+    """A model of parts that are in its form already."""
+    model = Tucker.__new__(Tucker)
+    model._parts, model._origin, model._face_residuals = parts, origin, face_residuals
+    return model
+
+
+def at_true_scale(parts: TuckerFactors, scale: float, dtype: np.dtype[Any]) -> TuckerFactors:
+    """Undo the scaling of the core, and round to the model's precision."""
+    return TuckerFactors(rounded(parts.core, scale, dtype), cast(parts.factors, dtype))
+
+
+def _at_unit_scale(parts: TuckerFactors) -> tuple[TuckerFactors, float]:
+    scale = unit_scale(largest_magnitude(parts.core))
+    return TuckerFactors(
+        parts.core.astype(np.float64) * scale, cast(parts.factors, np.float64)
+    ), scale
+
+
+def _with_orthonormal_factors(parts: TuckerFactors) -> TuckerFactors:
+    """The columns' sizes move to the core first, so that no product leaves the range of floats."""
+    factors, sizes = list(parts.factors), [np.zeros(side, np.int64) for side in parts.core.shape]
+    for mode, factor in compressed(parts.factors):
+        factors[mode], sizes[mode] = rescaled(factor)
+    core, (exponent,) = rescaled(parts.core[None, ..., None], sizes)
+    core, factors = canonical(orthonormalized(core[0, ..., 0], factors))
+    with np.errstate(over="ignore"):
+        return at_true_scale(
+            TuckerFactors(np.ldexp(core, exponent), factors), 1.0, parts.core.dtype
+        )
+
+
+def _is_orthonormal(factor: Array) -> bool:
+    exact = factor.astype(np.float64, copy=False)
+    tolerance = 1e-5 if factor.dtype == np.float32 else 1e-13
+    return bool(np.abs(cross(exact, exact) - np.eye(factor.shape[1])).max() <= tolerance)
+
+
+def _checked_parts(core: Any, factors: Sequence[Any]) -> TuckerFactors:
+    array = as_real_array(core, "the core")
+    check_finite(array, "the core")
+    if len(factors) != array.ndim:
+        raise ValueError(f"the core has {array.ndim} modes, but there are {len(factors)} factors")
+    matrices: Factors = [
+        None if factor is None else as_real_array(factor, f"factor {mode}")
+        for mode, factor in enumerate(factors)
+    ]
+    given = [factor for _, factor in compressed(matrices)]
+    if array.ndim < 2 or array.size == 0 or not given:
+        raise ValueError("a Tucker model needs two or more modes, none empty, and a factor")
+    for mode, factor in compressed(matrices):
+        if factor.ndim != 2 or factor.shape[1] != array.shape[mode] or len(factor) == 0:
+            raise ValueError(
+                f"factor {mode} has shape {factor.shape}, but the core has shape {array.shape}, "
+                f"so it needs rows of {array.shape[mode]} columns"
+            )
+        check_finite(factor, f"factor {mode}")
+    dtype = model_dtype(np.result_type(array, *given))
+    copies = [None if f is None else np.array(f, dtype, order="C") for f in matrices]
+    return TuckerFactors(np.array(array, dtype, order="C"), copies)

@@ -1,0 +1,276 @@
+"""What the accumulators share: updates, merging and saving."""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from ..._base.checks import check_finite, check_int, check_real
+from ..._base.files import Archive, Archived, kind_of, write_archive
+from ..._base.pickling import State, archive_as_state, state_as_archive
+from ..._base.types import Array, Path, Shape
+from ..._data.foreign import is_dask_array
+from ..._data.labels.labelling import Labelling, saved_labelling
+from ..._data.sparse_tensor import SparseTensor
+from ..._data.stream import Stream, blocks_of
+from ..._runtime.processes import together
+from ..._runtime.threads import using_threads
+from ..._sources.adapt import as_tensor
+from ..._sources.linear_sketches import place_of
+from ..._sources.protocol import LinearSketch
+from ..._sources.streaming.dask import known_shape, sum_chunks
+from ..._sources.streaming.placing import as_piece, check_offset
+from .naming import in_sketch_order, labelling_of_block, shared_labelling
+from .running_sums import RunningSums, Term
+from .sizes import OpenShape
+
+
+class Accumulator(Archived, ABC):
+    """The running answers to some questions that are linear in the data."""
+
+    def _start(self, shape: OpenShape) -> None:
+        self._open_shape = shape
+        self._length = 0  # of the mode that grows
+        self._dtypes: set[str] = set()
+        self._labelling: Labelling | None = None  # until the first block
+        self._sums = RunningSums([np.zeros(sides) for sides in self._layout().values()])
+
+    @abstractmethod
+    def _settings(self) -> dict[str, Any]:
+        """The constructor's arguments."""
+
+    @abstractmethod
+    def _questions(self) -> list[LinearSketch]: ...
+
+    @abstractmethod
+    def _layout(self) -> dict[str, Shape]:
+        """The name and the shape of each answer."""
+
+    @property
+    def shape(self) -> Shape:
+        """The tensor's shape. A mode that grows has the length that it has reached."""
+        return tuple(self._length if side is None else side for side in self._open_shape)
+
+    @property
+    def nbytes(self) -> int:
+        """The bytes that the sketch's numbers take."""
+        return 8 * sum(map(math.prod, self._layout().values()))
+
+    def update(
+        self,
+        block: Any,
+        offset: Sequence[int] | None = None,
+        *,
+        scale: float = 1.0,
+        decay: float = 1.0,
+        threads: int | None = None,
+    ) -> None:
+        """Make this the sketch of decay * tensor + scale * block. If that fails, nothing changes.
+
+        Args:
+            block: Anything that `ts.tucker` takes. A single slice of a growing mode may lack that
+                axis; any other keeps its axis of length 1. Named modes go as in the first block
+                with names. The model gets those names, and the labels that all the blocks share.
+            offset: The place of the block's first entry. By default that is the origin, but a dense
+                block goes at the end of a growing mode.
+            scale: Multiplies the block. With -1, a block that was added is taken out again.
+            decay: Multiplies all that came before. A value below 1 lets old data fade.
+            threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
+        """
+        scale, decay = check_real(scale, "scale"), check_real(decay, "decay")
+        block = in_sketch_order(block, self._known_labelling.mode_names, self._open_shape)
+        labelling = shared_labelling(self._labelling, labelling_of_block(block, self._open_shape))
+        self._add(block, offset, scale, decay, threads)
+        self._labelling = labelling
+
+    def _add(
+        self, block: Any, offset: Any, scale: float, decay: float, threads: int | None
+    ) -> None:
+        with using_threads(threads):
+            data, start = self._placed(as_tensor(block), offset)
+            if isinstance(data, Stream):
+                self._add_stream(data, start, scale, decay)
+                return
+            if is_dask_array(data):
+                self._add_chunks(data, start, scale, decay)
+                return
+            piece = as_piece(data, start, self._open_shape)
+            terms = []
+            for question in [] if piece is None else self._questions():
+                assert piece is not None
+                answer = np.divide(np.asarray(question.apply(piece)), piece.scale, dtype=np.float64)
+                terms.append(Term(place_of(piece, question.placed, answer.shape), answer))
+        length = self._length
+        if piece is not None and (mode := self._growing_mode) is not None:
+            length = max(length, int(piece.slices(mode)[-1]) + 1)
+            self._reserve(length)
+        previous, self._length = self._length, length
+        try:
+            self._sums.update(decay, scale, terms)
+        except OverflowError:
+            self._length = previous
+            raise
+        self._dtypes |= set() if piece is None else {piece.dtype.name}
+
+    def __add__(self, other: Self) -> Self:
+        """The sketch of the sum of the two tensors."""
+        if not isinstance(other, Accumulator):
+            return NotImplemented
+        theirs = {"the kind": kind_of(other), **other._settings()}
+        for name, mine in {"the kind": self._KIND, **self._settings()}.items():
+            if mine != theirs[name]:
+                raise ValueError(
+                    f"the sketches cannot be merged: "
+                    f"{name} is {mine!r} in one and {theirs[name]!r} in the other"
+                )
+        merged = self._copy()
+        merged._labelling = shared_labelling(self._labelling, other._labelling)
+        merged._absorb(other, 1.0, 1.0)
+        return merged
+
+    def __radd__(self, other: object) -> Self:
+        """Lets `sum` start from 0."""
+        return self._copy() if isinstance(other, int) and other == 0 else NotImplemented
+
+    def allreduce(self, comm: Any) -> Self:
+        """Add up the sketches of all MPI ranks, which need the same settings and seed.
+
+        Args:
+            comm: An mpi4py communicator. Every rank must make this call.
+
+        Returns:
+            A new sketch of the sum, on every rank.
+        """
+        with together(comm) as processes:
+            processes.require_same({"the kind of sketch": self._KIND, **self._settings()})
+            lengths, dtypes = zip(*processes.gather((self._length, self._dtypes)), strict=True)
+            total = self._emptied()
+            total._labelling = functools.reduce(shared_labelling, processes.gather(self._labelling))
+            total._length, total._dtypes = max(lengths), set().union(*dtypes)
+            self._reserve(total._length)
+            total._sums = RunningSums(list(map(processes.sum, self._arrays(total._layout()))))
+            return total
+
+    def save(self, path: Path) -> None:
+        """Write the sketch to an .npz file that `ts.load` opens.
+
+        Args:
+            path: The file, which is replaced only once the new one is whole.
+        """
+        write_archive(path, self._archive())
+
+    def __getstate__(self) -> State:
+        return archive_as_state(self._archive())
+
+    def __setstate__(self, state: State) -> None:
+        vars(self).update(vars(self._from_archive(state_as_archive(state))))
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{name}={value!r}" for name, value in self._settings().items())
+        return f"{type(self).__name__}({settings})"
+
+    @property
+    def _growing_mode(self) -> int | None:
+        return self._open_shape.index(None) if None in self._open_shape else None
+
+    @property
+    def _known_labelling(self) -> Labelling:
+        return self._labelling or Labelling()
+
+    @property
+    def _dtype(self) -> np.dtype[Any]:
+        return np.dtype(np.float32 if self._dtypes == {"float32"} else np.float64)
+
+    def _reserve(self, length: int) -> None:
+        for number, question in enumerate(self._questions()):
+            if self._growing_mode is not None and question.placed.get(0) == self._growing_mode:
+                self._sums.reserve_rows(number, length)
+
+    def _arrays(self, layout: dict[str, Shape] | None = None) -> list[Array]:
+        """New arrays. A longer `layout` takes in rows that have been reserved."""
+        pairs = zip(self._sums.values(), (layout or self._layout()).values(), strict=True)
+        return [array[: shape[0]] for array, shape in pairs]
+
+    def _placed(self, data: Any, offset: Sequence[int] | None) -> tuple[Any, Shape]:
+        order, mode = len(self.shape), self._growing_mode
+        start = check_offset(offset, order)
+        if mode is not None and not isinstance(data, SparseTensor):
+            if isinstance(data, np.ndarray) and data.ndim == order - 1:
+                data = np.expand_dims(data, mode)
+            if offset is None:
+                start = (*start[:mode], self._length, *start[mode + 1 :])
+        return data, start
+
+    def _add_stream(self, stream: Stream, start: Shape, scale: float, decay: float) -> None:
+        """The blocks go to a sketch of their own first, in case a late one is rejected."""
+        if len(stream.shape) != len(start):
+            raise ValueError(
+                f"the stream has shape {stream.shape}, but the sketch has {len(start)} modes"
+            )
+        part = self._emptied()
+        for block, offset in blocks_of(stream):
+            inside = check_offset(offset, len(start))
+            part._add(block, [a + b for a, b in zip(start, inside, strict=True)], 1.0, 1.0, None)
+        self._absorb(part, scale, decay)
+
+    def _add_chunks(self, array: Any, start: Shape, scale: float, decay: float) -> None:
+        if array.ndim != len(start):
+            raise ValueError(
+                f"the array has shape {array.shape}, but the sketch has {len(start)} modes"
+            )
+        ends = [at + side for at, side in zip(start, known_shape(array), strict=True)]
+        shape = tuple(side or end for side, end in zip(self._open_shape, ends, strict=True))
+        totals, part = sum_chunks(array, self._questions(), shape, start), self._emptied()
+        part._length = 0 if self._growing_mode is None else shape[self._growing_mode]
+        part._sums, part._dtypes = RunningSums(totals.arrays), {totals.statistics.dtype.name}
+        self._absorb(part, scale, decay)
+
+    def _emptied(self) -> Self:
+        part = object.__new__(type(self))
+        vars(part).update(vars(self))  # the same maps, which may have been drawn already
+        part._start(self._open_shape)
+        return part
+
+    def _absorb(self, other: Self, scale: float, decay: float) -> None:
+        self._reserve(other._length)
+        self._sums.update(decay, scale, [Term((slice(len(a)),), a) for a in other._arrays()])
+        self._length = max(self._length, other._length)
+        self._dtypes |= other._dtypes
+
+    def _copy(self) -> Self:
+        return self._from_archive(self._archive())
+
+    def _archive(self) -> Archive:
+        settings = {**self._settings(), "length": self._length, "dtypes": sorted(self._dtypes)}
+        arrays = dict(zip(self._layout(), self._arrays(), strict=True))
+        if self._labelling is not None:
+            settings["labelling"], labels = self._labelling.saved()
+            arrays |= labels
+        return Archive(self._KIND, settings, arrays)
+
+    @classmethod
+    def _from_archive(cls, archive: Archive) -> Self:
+        """Pickles of version 0.1 call this by name."""
+        settings = dict(archive.settings)
+        length, dtypes = settings.pop("length"), settings.pop("dtypes")
+        names = settings.pop("labelling", None)
+        sketch = cls(**settings)
+        sketch._length, sketch._dtypes = check_int(length, "length", least=0), set(dtypes)
+        arrays = [np.array(archive.arrays[name], np.float64) for name in sketch._layout()]
+        for (name, shape), array in zip(sketch._layout().items(), arrays, strict=True):
+            if array.shape != shape:
+                raise ValueError(f"{name} has shape {array.shape}, not {shape}")
+            check_finite(array, name)
+        sketch._sums = RunningSums(arrays)
+        if names is not None:
+            sketch._labelling = saved_labelling(archive._replace(settings=names), sketch.shape)
+        elif dtypes:  # it was saved before sketches had labels
+            sketch._labelling = Labelling()
+        return sketch
+
+
+def settings_of(sketch: Accumulator) -> dict[str, Any]:
+    return sketch._settings()

@@ -1,0 +1,97 @@
+"""From a Tucker sketch's arrays to a model with its report."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._base.checks import check_one_goal, check_rel_error
+from ..._base.types import Array, Ranks, Shape
+from ..._data.labels.labelling import Labelling
+from ..._models.accuracy import Noise, warn_if_missed, warn_if_sketch_was_small
+from ..._models.base import described
+from ..._models.error import is_estimate
+from ..._models.report import Report
+from ..._models.tucker.algebra import TuckerFactors, canonical, truncated
+from ..._models.tucker.error import measured_error, trimmed_by_estimate, trimmed_projection
+from ..._models.tucker.model import Origin, Tucker, at_true_scale, tucker_of
+from ..._models.tucker.ranks import clip_ranks, parse_ranks
+from ..._numerics.linalg import energy, largest_magnitude, unit_scale
+from ..._runtime.progress import Monitor
+from ..._sources.error_sketch import ErrorSketch, error_hash
+from ..._sources.protocol import Source
+from .tucker_maps import TuckerMaps, with_identities
+
+
+def recover(
+    maps: TuckerMaps,
+    arrays: Sequence[Array],
+    shape: Shape,
+    dtype: np.dtype[Any],
+    rank: Any,
+    rel_error: float | None,
+    source: Source | None,
+    labelling: Labelling,
+) -> Tucker:
+    """Algorithm 4.3, or 4.2 if there is a source for a second pass, and then Algorithm 4.4."""
+    check_one_goal(rank, rel_error)
+    target = None if rel_error is None else check_rel_error(rel_error)
+    ranks = None if rank is None else _checked_ranks(rank, shape, maps.sizes.k)
+    monitor = Monitor()
+    scale = unit_scale(max(map(largest_magnitude, arrays)))
+    *sketches, whole = (array * scale for array in arrays)
+    everything = [True] * len(shape)
+
+    if source is None:
+        estimator = ErrorSketch(error_hash(maps.seed), whole)
+        parts = with_identities(maps.one_pass(sketches, list(map(np.arange, shape))), everything)
+        if target is not None:
+            parts = trimmed_by_estimate(parts, estimator, target)
+        total = energy(whole)
+    else:
+        bases = with_identities(
+            TuckerFactors(np.broadcast_to(0.0, shape), maps.bases(sketches, shape)), everything
+        )
+        parts = TuckerFactors(_projection(source, bases.factors), bases.factors)
+        scale, dtype, total = source.scale, source.dtype, source.energy
+        if target is not None and total > 0:
+            error = measured_error(source, *parts, is_projection=True)
+            parts = trimmed_projection(parts, source, error, target)
+    if ranks is not None:
+        parts = truncated(parts, ranks)
+    parts = canonical(parts)
+
+    share = energy(parts.core) / total if total else 0.0
+    error = (
+        estimator.error(*parts)
+        if source is None
+        else measured_error(source, *parts, is_projection=True)
+    )
+    remedy = f"raise k (now {maps.sizes.k})" + (", or use second_pass=" if source is None else "")
+    estimated, error = source is None or is_estimate(source, error), float(error)
+    converged = target is None or error <= target
+    method = "one-pass" if source is None else "two-pass"
+    model = tucker_of(
+        at_true_scale(parts, scale, dtype), Origin(math.sqrt(share), source is not None)
+    )
+    report = Report(error, estimated, method, maps.seed, 0, converged, (), monitor.seconds)
+    model = described(model, labelling, report)
+    if not converged:
+        warn_if_missed(target, error, model.rank, f"the sketch is too small; {remedy}")
+    elif total > 0:
+        is_cut = source is None and ranks is not None
+        noise = maps.noise(sketches, list(map(np.arange, shape)), parts) if is_cut else 0.0
+        warn_if_sketch_was_small(error, share, remedy, Noise(noise / total, False))
+    return model
+
+
+def _checked_ranks(rank: Any, shape: Shape, k: Shape) -> Ranks:
+    ranks = clip_ranks(parse_ranks(rank, shape, range(len(shape))), shape)
+    return clip_ranks(ranks, tuple(map(min, k, shape)), "the sketch's k")
+
+
+def _projection(source: Source, factors: Sequence[Array | None]) -> Array:
+    if source.is_known_zero:
+        return np.zeros([factor.shape[1] for factor in factors if factor is not None])
+    return source.project([f if f is None else f[source.slices(m)] for m, f in enumerate(factors)])

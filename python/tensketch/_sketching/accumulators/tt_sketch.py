@@ -1,0 +1,200 @@
+"""The tensor-train sketch: an accumulator from which a train is recovered in one pass."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._base.checks import check_flag, check_int, check_one_goal, check_rel_error, check_shape
+from ..._base.memory import require_memory
+from ..._base.pickling import public
+from ..._base.types import Shape
+from ..._models.accuracy import warn_if_missed, warn_if_sketch_was_small
+from ..._models.base import described
+from ..._models.report import Report
+from ..._models.tree.algebra import Cores
+from ..._models.tree.base import at_true_scale, network_of
+from ..._models.tree.train import TensorTrain
+from ..._models.tree.truncation import trimmed, truncated
+from ..._numerics.hashing import MAX_BUCKETS
+from ..._numerics.linalg import energy, largest_magnitude, unit_scale
+from ..._numerics.tree import Tree, clip_bonds, parse_bonds
+from ..._runtime.progress import Monitor
+from ..._runtime.random import Random, Seed, resolve_seed
+from ..._runtime.threads import using_threads
+from ..._sources.error_sketch import ESTIMATE_MARGIN
+from ..._sources.protocol import LinearSketch
+from .base import Accumulator
+from .tree_maps import WIDTH_PER_RANK, Design, from_stored, planned_maps
+from .tree_questions import ChainSketch, NodeSketch
+
+
+@public
+class TTSketch(Accumulator):
+    """A linear summary of a tensor, from which a tensor train can be recovered.
+
+    Prefer `paired=True` for new sketches: it is the sketch of `ts.methods.Sketch`. Without it, two
+    of k entries that stand alone collide with probability about order * k² / 4096.
+
+    Cost: a non-zero takes O(order) at any width if `paired`, and otherwise O(order * width). The
+    sketch holds size * width numbers for each slice of each mode, and 4096 that estimate a model's
+    error.
+
+    Args:
+        shape: The tensor's shape.
+        rank: The rank that `recover` gives by default. An int, or one for each bond.
+        width: The rank that is sketched, and the most that can be recovered. By default 4 rank.
+        size: The buckets of each CountSketch. By default 100 times the width, or as few as 8 times
+            to keep the sketch within 256 MiB.
+        outer_size: The buckets of the CountSketch that is applied to the later modes. By default
+            128 times the sum of the squared ranks if `paired`, and otherwise 4096 or 16 width.
+        paired: Whether each index goes to two buckets, and each bucket to about 16 of the columns.
+            Sketches of version 0.1 are not paired, and merge only with others that are not.
+        seed: Sketches can be merged only if they have the same.
+
+    Example:
+        >>> sketch = ts.TTSketch((10, 20, 30), 1, paired=True, seed=0)
+        >>> for t in range(10):
+        ...     sketch.update(np.full((1, 20, 30), t), (t, 0, 0))
+        >>> sketch.recover().report.error < 1e-12
+        True
+    """
+
+    _KIND = "tt-sketch"
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        rank: int | Sequence[int],
+        *,
+        width: int | Sequence[int] | None = None,
+        size: int | None = None,
+        outer_size: int | None = None,
+        paired: bool = False,
+        seed: Seed = None,
+    ) -> None:
+        sides = check_shape(shape)
+        if len(sides) < 2:
+            raise ValueError(f"shape needs two or more modes, not {sides}")
+        tree, self._seed = Tree.path(len(sides)), resolve_seed(seed)
+        ranks = parse_bonds(rank, tree)
+        self._rank = clip_bonds(ranks, tree.attainable(ranks, sides), tree)
+        buckets = [
+            None if given is None else check_int(given, name, least=1, most=MAX_BUCKETS)
+            for name, given in (("size", size), ("outer_size", outer_size))
+        ]
+        check_flag(paired, "paired")
+        widths = checked_widths(width, self._rank, tree)
+        design = Design(self._rank, widths, buckets[0], buckets[1], bool(paired))
+        self._maps = planned_maps(tree, sides, design, True, Random(self._seed))
+        require_memory(24 * self._maps.numbers(sides), "the sketch", "lower rank, width or size")
+        self._start(sides)
+
+    @property
+    def rank(self) -> Shape:
+        """The rank of each bond that `recover` gives by default."""
+        return self._rank
+
+    @property
+    def width(self) -> Shape:
+        """The highest rank of each bond that can be recovered."""
+        return self._maps.widths
+
+    @property
+    def size(self) -> int:
+        """The number of buckets in each inner CountSketch."""
+        return self._maps.size
+
+    @property
+    def outer_size(self) -> int | None:
+        """None for the default of a sketch that is not paired, which each bond's width sets."""
+        return self._maps.outer.size
+
+    @property
+    def paired(self) -> bool:
+        """Whether each index goes to two buckets."""
+        return self._maps.is_paired
+
+    @property
+    def seed(self) -> int:
+        """The seed that fixes the random maps."""
+        return self._seed
+
+    def recover(
+        self,
+        rank: int | Sequence[int] | None = None,
+        *,
+        rel_error: float | None = None,
+        threads: int | None = None,
+    ) -> TensorTrain:
+        """A train of the tensor so far, with an estimate of its error.
+
+        Args:
+            rank: At most the width. By default, the sketch's own rank.
+            rel_error: In place of a rank, the error to reach. An AccuracyWarning says if the sketch
+                is too small for it.
+            threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
+
+        Returns:
+            A TensorTrain. The sketch can still be updated afterwards.
+        """
+        check_one_goal(rank, rel_error)
+        target = None if rel_error is None else check_rel_error(rel_error)
+        maps, monitor = self._maps, Monitor()
+        ranks = self.rank if rank is None else parse_bonds(rank, maps.tree)
+        ranks = clip_bonds(ranks, self.width, maps.tree, "the sketch's width allows")
+        *sketches, whole = arrays = self._arrays()
+        scale = unit_scale(max(map(largest_magnitude, arrays)))
+        slices = list(map(np.arange, self.shape))
+        for array in arrays:
+            array *= scale
+
+        def error_of(form: Cores) -> float:
+            return maps.estimated_error(form, slices, whole)
+
+        with using_threads(threads):
+            wide = maps.recover(slices, from_stored(sketches))
+            form = (
+                truncated(wide, ranks)[0]
+                if target is None
+                else trimmed(wide, error_of, ESTIMATE_MARGIN * target)
+            )
+            error = error_of(form)
+        model = network_of(TensorTrain, at_true_scale(form, scale, self._dtype))
+        converged = target is None or error <= target
+        report = Report(error, True, "sketch", self.seed, 0, converged, (), monitor.seconds)
+        model = described(model, self._known_labelling, report)
+        remedy = f"raise width (now {max(self.width)}) and size (now {self.size})"
+        if not converged:
+            warn_if_missed(target, error, model.rank, f"the sketch is too small; {remedy}")
+        elif whole.any():
+            warn_if_sketch_was_small(error, energy(form.arrays[-1]) / energy(whole), remedy)
+        return model
+
+    def _settings(self) -> dict[str, Any]:
+        names = "shape", "rank", "width", "size", "outer_size", "paired", "seed"
+        return {name: getattr(self, name) for name in names}
+
+    def _questions(self) -> list[LinearSketch]:
+        nodes = [NodeSketch(self._maps, mode) for mode in range(len(self.shape))]
+        return [*nodes, ChainSketch(self._maps.error_chain)]
+
+    def _layout(self) -> dict[str, Shape]:
+        nodes = {
+            f"core_sketch_{m}": self._maps.sketch_shape(m, self.shape)
+            for m in range(len(self.shape))
+        }
+        return nodes | {"error_sketch": (self._maps.error_chain.sizes[-1],)}
+
+
+def checked_widths(width: Any, ranks: Shape, tree: Tree) -> Shape:
+    if width is None:
+        return tuple(WIDTH_PER_RANK * rank for rank in ranks)
+    widths = parse_bonds(width, tree, "width")
+    for given, rank in zip(widths, ranks, strict=True):
+        if given < rank:
+            raise ValueError(
+                f"width={given} is too small for rank {rank}; "
+                f"the smallest size that works is {rank}, and {WIDTH_PER_RANK * rank} is accurate"
+            )
+    return widths

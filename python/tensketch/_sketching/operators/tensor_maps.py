@@ -1,0 +1,168 @@
+"""What the operators on tensors share: they have a map for each mode."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._base.checks import check_finite, check_modes, check_shape, model_dtype
+from ..._base.types import Array, Shape
+from ..._data.foreign import as_real_array
+from ..._data.sparse_tensor import SparseTensor, as_sparse
+from ..._runtime.threads import using_threads
+from .base import Operator, finite_result, like_input
+
+# For each mode of the data that is sketched, the operator's mode whose map it takes.
+Roles = Mapping[int, int]
+
+
+def check_tensor_shape(shape: Any) -> Shape:
+    if not (sides := check_shape(shape)):
+        raise ValueError("shape is empty; it needs at least one mode")
+    return sides
+
+
+class TensorOperator(Operator):
+    """Acts on the row-major flattening of `shape`."""
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of the tensors that are sketched."""
+        return self._settings["shape"]
+
+    @property
+    def n(self) -> int:
+        """The number of cells in such a tensor."""
+        return math.prod(self.shape)
+
+    def apply(self, x: Any, modes: Sequence[int] | None = None) -> Any:
+        """Sketch some modes of a tensor.
+
+        Args:
+            x: A dense or sparse tensor.
+            modes: The modes of `x` that match `shape`. By default they are the leading ones. If `x`
+                has exactly that shape, `modes` may name only some of them, which sketches an
+                unfolding.
+
+        Returns:
+            A tensor with the sketch's axis first, and then the modes that were not sketched. A
+            hashed sketch of sparse data stays sparse where a dense one would be larger than the
+            data.
+        """
+        sparse = as_sparse(x)
+        data = as_real_array(x, "the input") if sparse is None else sparse
+        roles = self._roles(data.shape, modes)
+        with using_threads():
+            if isinstance(data, SparseTensor):
+                return like_input(self._apply_sparse(data, roles), x)
+            self._require_room([side for mode, side in enumerate(data.shape) if mode not in roles])
+            return finite_result(self._apply_dense(data, roles), data)
+
+    def kron(self, matrices: Sequence[ArrayLike | None]) -> Array:
+        """Sketch a Kronecker product of matrices without forming it.
+
+        Args:
+            matrices: A matrix for each mode, with a row for each of its slices. None leaves that
+                mode out, as `apply` does for an unfolding.
+
+        Returns:
+            An array with `size` rows, and a column for each combination of the matrices' columns,
+            in the order of `np.kron`.
+        """
+        given = self._checked_matrices(matrices)
+        self._require_room([matrix.shape[1] for matrix in given.values()])
+        with using_threads():
+            return finite_result(self._kron(given), *given.values())
+
+    def khatri_rao(self, matrices: Sequence[ArrayLike | None]) -> Array:
+        """Sketch a Khatri-Rao (column-wise Kronecker) product without forming it.
+
+        Args:
+            matrices: A matrix for each mode, with a row for each of its slices. None leaves that
+                mode out, as `apply` does for an unfolding. All have the same number of columns.
+
+        Returns:
+            An array with `size` rows and that number of columns.
+        """
+        given = self._checked_matrices(matrices)
+        widths = [matrix.shape[1] for matrix in given.values()]
+        if len(set(widths)) > 1:
+            raise ValueError(f"the matrices must have equally many columns, but they have {widths}")
+        self._require_room(widths[:1])
+        with using_threads():
+            return finite_result(self._khatri_rao(given), *given.values())
+
+    def __matmul__(self, a: Any) -> Any:
+        """Sketch a first axis that is the flattening of `shape`, or leading axes of that shape."""
+        shape = a.shape if hasattr(a, "shape") else np.shape(a)
+        if shape[:1] != (self.n,) and shape[: len(self.shape)] == self.shape:
+            return self.apply(a)
+        return super().__matmul__(a)
+
+    def _times_dense(self, array: Array) -> Array:
+        self._require_room(array.shape[1:])
+        roles = {mode: mode for mode in range(len(self.shape))}
+        return self._apply_dense(array.reshape(*self.shape, *array.shape[1:]), roles)
+
+    def _unflattened(self, indices: Array) -> list[Array]:
+        """Like np.unravel_index, for shapes of any size."""
+        columns = []
+        for side in reversed(self.shape):
+            indices, last = np.divmod(indices, side)
+            columns.append(last)
+        return columns[::-1]
+
+    def _roles(self, shape: Shape, modes: Sequence[int] | None) -> Roles:
+        order = len(self.shape)
+        chosen = range(min(order, len(shape))) if modes is None else check_modes(modes, len(shape))
+        if len(chosen) < order == len(shape):
+            roles = {mode: mode for mode in chosen}
+        elif len(chosen) == order:
+            roles = {mode: role for role, mode in enumerate(chosen)}
+        else:
+            raise ValueError(
+                f"the sketch has shape {self.shape}, but {len(chosen)} modes of an input of "
+                f"shape {shape} were given"
+            )
+        for mode, role in roles.items():
+            if shape[mode] != self.shape[role]:
+                raise ValueError(
+                    f"mode {mode} of the input has length {shape[mode]}, "
+                    f"but mode {role} of the sketch has length {self.shape[role]}"
+                )
+        return roles
+
+    def _checked_matrices(self, matrices: Sequence[ArrayLike | None]) -> dict[int, Array]:
+        if len(matrices) != len(self.shape):
+            raise ValueError(
+                f"the sketch has {len(self.shape)} modes, but there are {len(matrices)} matrices"
+            )
+        given = {}
+        for mode, (matrix, side) in enumerate(zip(matrices, self.shape, strict=True)):
+            if matrix is None:
+                continue
+            sparse = as_sparse(matrix)
+            array = as_real_array(matrix, f"matrix {mode}") if sparse is None else sparse.to_dense()
+            if array.ndim != 2 or len(array) != side or array.size == 0:
+                raise ValueError(f"matrix {mode} has shape {array.shape}, but needs {side} rows")
+            check_finite(array, f"matrix {mode}")
+            given[mode] = array
+        if not given:
+            raise ValueError("every matrix is None")
+        dtype = model_dtype(np.result_type(*given.values()))
+        return {mode: array.astype(dtype, copy=False) for mode, array in given.items()}
+
+    @abstractmethod
+    def _apply_dense(self, array: Array, roles: Roles) -> Array: ...
+
+    @abstractmethod
+    def _apply_sparse(self, tensor: SparseTensor, roles: Roles) -> Array | SparseTensor: ...
+
+    @abstractmethod
+    def _kron(self, matrices: Mapping[int, Array]) -> Array: ...
+
+    @abstractmethod
+    def _khatri_rao(self, matrices: Mapping[int, Array]) -> Array: ...

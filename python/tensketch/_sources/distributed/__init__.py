@@ -1,0 +1,1 @@
+"""Sources whose data lies on several MPI ranks."""

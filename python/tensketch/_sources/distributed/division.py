@@ -1,0 +1,79 @@
+"""What drivers need to know of a source whose factors' rows may be divided among ranks."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from ..._base.types import Array, Shape
+from ..._numerics.rows import is_divided
+from ..._runtime.processes import Processes
+from ..protocol import Data
+
+if TYPE_CHECKING:
+    from .halo import Loans
+
+
+class Shared(ABC):
+    """A source whose entries are shared among ranks."""
+
+    @abstractmethod
+    def loans(self) -> Sequence["Loans"]:
+        """One for each mode."""
+
+
+def local_extents(source: Data) -> Shape:
+    """How many rows of each factor this process works with."""
+    if isinstance(source, Shared):
+        return tuple(len(mode.local) for mode in source.loans())
+    return source.extents
+
+
+def local_slices(source: Data, mode: int) -> Array:
+    """The indices of those rows, which the ids of `entry_list` count."""
+    return source.loans()[mode].local if isinstance(source, Shared) else source.slices(mode)
+
+
+def with_all_rows(source: Any) -> Any:
+    """For the rare steps on complete data that cannot work on owned rows."""
+    return source.undivided() if is_divided(source) else source
+
+
+def with_whole_factors(source: Data, factors: Sequence[Any]) -> tuple[Any, list[Any]]:
+    return with_all_rows(source), [source.rows(mode).whole(f) for mode, f in enumerate(factors)]
+
+
+class StateRows(NamedTuple):
+    """Finds the tall arrays of a saved state, whose names end in their mode, by their rows."""
+
+    source: Data
+    processes: Processes
+
+    def collected(self, arrays: Mapping[str, Array]) -> Mapping[str, Array]:
+        source, whole = self.source, dict(arrays)
+        shapes = [array.shape for array in arrays.values()]
+        is_mine = [
+            self._mode(name, array, owned=True) is not None for name, array in arrays.items()
+        ]
+        all_shapes, all_flags = zip(*self.processes.gather((shapes, is_mine)), strict=True)
+        for place, (name, array) in enumerate(arrays.items()):
+            if all(flags[place] for flags in all_flags):
+                mode = int(name.rpartition(".")[2])
+                rows = source.rows(mode)
+                whole[name] = rows.assembled(array, rows.numbers(len(array)), source.extents[mode])
+            elif any(theirs[place] != array.shape for theirs in all_shapes):
+                raise TypeError(f"{name} differs between the ranks, but is not listed by its mode")
+        return whole
+
+    def divided(self, arrays: Mapping[str, Array]) -> Mapping[str, Array]:
+        mine = dict(arrays)
+        for name, array in arrays.items():
+            if (mode := self._mode(name, array, owned=False)) is not None:
+                mine[name] = self.source.rows(mode).mine(array)
+        return mine
+
+    def _mode(self, name: str, array: Array, owned: bool) -> int | None:
+        source, last = self.source, name.rpartition(".")[2]
+        if not last.isdecimal() or (mode := int(last)) >= len(source.shape):
+            return None
+        count = len(source.slices(mode)) if owned else source.extents[mode]
+        return mode if source.rows(mode).is_divided and array.shape[:1] == (count,) else None

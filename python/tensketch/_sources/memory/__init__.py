@@ -1,0 +1,1 @@
+"""Sources whose data is in this process's memory."""

@@ -1,0 +1,282 @@
+"""The source for a dense array in memory, which is read where it lies."""
+
+import functools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._base.checks import as_plain, model_dtype
+from ..._base.memory import require_memory
+from ..._base.ranks import core_shape
+from ..._base.types import Array, Factors, Ranks, Shape
+from ..._data.labels.labelling import Labelling
+from ..._numerics.blocks import Box, corner, row_major_boxes
+from ..._numerics.dense_chain import (
+    READ_COST,
+    dense_chain,
+    dense_gram,
+    khatri_rao_dense,
+    sketched_gram,
+    spare_bytes,
+)
+from ..._numerics.entries import Entries
+from ..._numerics.hashing import Hash, TensorHash, combine_cells, sketch_dense, split_cells
+from ..._numerics.largest import Cells, largest_of, largest_places
+from ..._numerics.leverage import Sample
+from ..._numerics.linalg import compressed, energy, fibres, memory_order, precision_of, unfolded
+from ..._numerics.rows import ALL_ROWS, Rows
+from ..._numerics.tree import Tree
+from ..._runtime.checkpoint import digest
+from ..._runtime.random import Random
+from ..._runtime.threads import run_parallel
+from ..protocol import FibreRows, LinearSketch, ModelBlocks, PassCost, SupportsGram, SupportsLargest
+from ..unfolding import StoredUnfolding, Unfolding
+from .chains import BLOCK_CELLS, gram_times_by_chain, other_factors
+from .environment import dense_environment
+from .magnitude import Magnitude
+from .partials import Matrices, PartialProducts, finish_khatri_rao, product_cells
+
+# The fused Gram kernel holds whole fibres in a tile.
+_LONGEST_FUSED = 8192
+# A small array that is read often in float32 gets a copy, which costs about three passes.
+_PASSES_BEFORE_COPY, _LARGEST_COPY = 8, 64 << 20
+
+
+def dense_chain_cost(shape: Shape, ranks: Ranks) -> float:
+    sides = core_shape(ranks, shape)
+    least = min((rank for rank, side in zip(sides, shape, strict=True) if rank < side), default=0)
+    return math.prod(shape) * (READ_COST + least) + 64 * math.prod(sides)
+
+
+class _Chains:
+    """Passes over the array. It holds no source, or a block would wait for a garbage collection."""
+
+    def __init__(self, array: Array, magnitude: Magnitude) -> None:
+        self._array, self._magnitude = array, magnitude
+        self._single: Array | None = None
+        self._single_passes = 0
+
+    def __call__(self, matrices: Matrices) -> Array:
+        array, chain = self._array, functools.partial(dense_chain, self._array, matrices)
+        if precision_of(list(matrices.values())) != np.float32 or array.dtype == np.float32:
+            return self._magnitude.scaled_pass(chain)
+        self._single_passes += 1
+        if self._single_passes == _PASSES_BEFORE_COPY and 4 * array.size <= _LARGEST_COPY:
+            self._single = np.empty_like(array, np.float32, subok=False)
+            scale = self._magnitude.scale
+            np.multiply(array, scale, out=self._single, dtype=np.float64, casting="same_kind")
+        if self._single is None:
+            return self._magnitude.scaled_pass(chain)
+        return dense_chain(self._single, matrices)
+
+
+class DenseSource(SupportsLargest, SupportsGram):
+    labelling = Labelling()
+    can_reread = True
+    error_sketch = None
+
+    def __init__(self, array: Array, offset: Shape | None = None) -> None:
+        self.array = as_plain(array)
+        self._offset = offset or (0,) * array.ndim
+        self.shape = self.extents = array.shape
+        self.dtype = model_dtype(array.dtype)
+        self.cost = PassCost(array.size, visits_every_cell=True)
+        self.notes: dict[Any, Any] = {}
+        self._magnitude = Magnitude(self.array, offset)
+        self.is_known_zero = not self._magnitude.is_pending and self.energy == 0
+        self._chains = _Chains(self.array, self._magnitude)
+        self._partials = PartialProducts(self.shape, self._chains, spare_bytes(array.size))
+
+    @property
+    def scale(self) -> float:
+        return self._magnitude.scale
+
+    @property
+    def energy(self) -> float:
+        return self._magnitude.energy
+
+    def slices(self, mode: int) -> Array:
+        return np.arange(self.shape[mode]) + self._offset[mode]
+
+    def rows(self, mode: int) -> Rows:
+        return ALL_ROWS
+
+    def answer(self, questions: Sequence[LinearSketch]) -> list[Any]:
+        return [question.apply(self) for question in questions]
+
+    def project(self, factors: Factors) -> Array:
+        return self._partials.product(dict(compressed(factors)), next_update=-1)
+
+    def contract(self, factors: Factors, core: Array, mode: int) -> Array:
+        others, dtype = other_factors(factors, mode), precision_of(factors)
+        order = memory_order(self.array)
+        view, place = self.array.transpose(order), order.index(mode)
+        if not others and view.flags.c_contiguous and place in (0, view.ndim - 1):
+            # The unfolding is a view, so the kernel reads it where it lies.
+            right = fibres(core.transpose(order), place).astype(dtype, copy=False)
+            return dense_chain(unfolded(view, place), {1: right}, self.scale)
+        right = fibres(core, mode).astype(dtype, copy=False)
+        if others and self._partials.fits(others):
+            return unfolded(self._partials.product(others, mode), mode) @ right
+
+        # The chain is too large to hold, so it is made for a few slices at a time.
+        step = max(BLOCK_CELLS * self.shape[mode] // product_cells(self.shape, others), 1)
+
+        def rows(number: int) -> Array:
+            slab = self.array[(slice(None),) * mode + (slice(number * step, (number + 1) * step),)]
+            chain = dense_chain(slab, others, self.scale) if others else self._scaled(slab, dtype)
+            return unfolded(chain, mode) @ right
+
+        return np.vstack(run_parallel(rows, math.ceil(self.shape[mode] / step)))
+
+    def gram(self, factors: Factors, mode: int, dtype: type) -> Array:
+        return self._gram(factors, mode, dtype, True)
+
+    def sketched_gram(self, mode: int, merged: int, random: Random) -> Array:
+        return self._magnitude.scaled_pass(
+            functools.partial(sketched_gram, self.array, mode, merged, random)
+        )
+
+    def gram_times(self, factors: Factors, mode: int) -> Array:
+        if self.shape[mode] > _LONGEST_FUSED:
+            return gram_times_by_chain(self, factors, mode)
+        return self._gram(factors, mode, precision_of(factors).type, False)
+
+    def sample_fibres(self, mode: int, sample: Sample) -> Unfolding:
+        taken = np.moveaxis(self.array, mode, -1)[tuple(sample.rows)]
+        return StoredUnfolding((self._scaled(taken) * sample.weights[:, None]).T)
+
+    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        others = other_factors(factors, mode)
+        shared = self._partials.khatri_rao(others, mode)
+        return khatri_rao_dense(self.array, others, self.scale).T if shared is None else shared
+
+    def environment(self, tree: Tree, cores: Sequence[Array], node: int) -> Array:
+        return dense_environment(self, tree, cores, node)
+
+    def entry_list(self) -> Entries:
+        places = np.nonzero(self.array)
+        return Entries(
+            [ids.astype(np.uint32) for ids in places],
+            self.shape,
+            self.array[places].astype(self.dtype),
+        )
+
+    def slice_energies(self, mode: int) -> Array:
+        self._magnitude.require()  # here, or each thread would measure the array
+        boxes, axes = list(self._boxes()), list(range(len(self.shape)))
+
+        def part(number: int) -> Array:
+            block = self._scaled(self.array[boxes[number]])
+            return np.einsum(block, axes, block, axes, [mode])
+
+        energies = np.zeros(self.shape[mode])
+        for box, sums in zip(boxes, run_parallel(part, len(boxes)), strict=True):
+            energies[box[mode]] += sums
+        return energies
+
+    def residual(self, model: ModelBlocks) -> float:
+        return self.distance(model, self.scale)
+
+    def distance(self, model: ModelBlocks, scale: float) -> float:
+        """The squared distance from `scale` times the array to a model."""
+        boxes = list(self._boxes())
+
+        def part(number: int) -> float:
+            difference = model(boxes[number])
+            difference -= np.multiply(self.array[boxes[number]], scale, dtype=np.float64)
+            return energy(difference)
+
+        return math.fsum(run_parallel(part, len(boxes)))
+
+    def entries(self) -> tuple[Array, Array]:
+        places = np.nonzero(self.array)
+        return np.array(places) + np.array(self._offset)[:, None], self.array[places]
+
+    def largest(self, count: int, positive: bool) -> Cells:
+        order, parts = memory_order(self.array), []
+        for box in self._boxes():
+            block = self.array[box].transpose(order)
+            places = largest_places(flat := block.ravel(), count, positive)
+            ids = np.array(np.unravel_index(places, block.shape))[np.argsort(order)]
+            parts.append(Cells(ids + np.array(corner(box))[:, None], self._scaled(flat[places])))
+        return largest_of(parts, count, positive)
+
+    def chain_cost(self, ranks: Ranks) -> float:
+        return dense_chain_cost(self.shape, ranks)
+
+    def fingerprint(self) -> str:
+        self._magnitude.require()  # bad data must not claim a checkpoint
+        order = memory_order(self.array)
+        mark = digest(self.array[box].transpose(order) for box in self._boxes())
+        place = np.array([self._offset, self.shape, order])  # a transpose has the same bytes
+        return f"{self.array.dtype} #{digest([place], mark):08x}"
+
+    def forget(self) -> None:
+        self._partials.forget()
+
+    def sketch_whole(self, hash: TensorHash) -> Array:
+        return sketch_dense(self.array, hash.tables(self._other_slices(None)), self.scale)
+
+    def sketch_unfolding(self, hash: Hash, mode: int) -> Unfolding:
+        require_memory(8 * hash.size * self.extents[mode], "a sketch", "lower rank or oversampling")
+        tables = hash.tables(self._other_slices(mode))
+        return StoredUnfolding(sketch_dense(self.array, tables, self.scale).T)
+
+    def sketch_times(self, hash: TensorHash, mode: int, matrix: Array) -> Array:
+        def rows(indices: Sequence[Array]) -> Array:
+            cells = hash.tables(dict(zip(self._other_slices(mode), indices, strict=True)))[1]
+            buckets, signs = split_cells(combine_cells(cells, hash.size))
+            return matrix[buckets] * signs[:, None]
+
+        if self.array.size // self.shape[mode] > 8 * hash.size:
+            product = self.sketch_unfolding(hash, mode).times(matrix)
+        else:  # the sketch would be nearly as large as the data
+            product = self.unfolding_times(mode, rows, matrix.shape[1])
+        return product.astype(matrix.dtype, copy=False)
+
+    def khatri_rao_times(self, matrices: Mapping[int, Array], mode: int) -> Array:
+        longest = int(np.argmax(self.shape))
+        if mode == longest or not self._partials.fits({longest: matrices[longest]}):
+            return khatri_rao_dense(self.array, matrices, self.scale).T
+        # Every other mode starts from the same product.
+        return finish_khatri_rao(
+            self._partials.remember({longest: matrices[longest]}), matrices, longest
+        )
+
+    def unfolding_times(self, mode: int, rows: FibreRows, width: int) -> Array:
+        result = np.zeros((self.shape[mode], width))
+        moved, slices = np.moveaxis(self.array, mode, 0), list(self._other_slices(mode).values())
+        for box in row_major_boxes(moved.shape[1:], max(BLOCK_CELLS // width, 1)):
+            grid = np.meshgrid(
+                *(s[part] for s, part in zip(slices, box, strict=True)), indexing="ij"
+            )
+            matrix = rows([indices.ravel() for indices in grid])
+            for (chosen,) in row_major_boxes(moved.shape[:1], max(BLOCK_CELLS // len(matrix), 1)):
+                result[chosen] += (
+                    self._scaled(moved[(chosen, *box)]).reshape(-1, len(matrix)) @ matrix
+                )
+        return result
+
+    def _gram(self, factors: Factors, mode: int, dtype: type, symmetric: bool) -> Array:
+        basis = factors[mode]
+        if others := other_factors(factors, mode):
+            size = product_cells(self.shape, others) * next(iter(others.values())).itemsize
+            require_memory(
+                size, "the partly compressed tensor", "lower rank, or use method='hosvd'"
+            )
+            return dense_gram(self._partials.remember(others), mode, basis, dtype, 1.0, symmetric)
+        return self._magnitude.scaled_pass(
+            lambda scale, seen: dense_gram(self.array, mode, basis, dtype, scale, symmetric, seen)
+        )
+
+    def _boxes(self) -> Iterator[Box]:
+        return row_major_boxes(self.shape, BLOCK_CELLS, memory_order(self.array))
+
+    def _other_slices(self, mode: int | None) -> dict[int, Array]:
+        return {other: self.slices(other) for other in range(len(self.shape)) if other != mode}
+
+    def _scaled(self, block: Array, dtype: Any = np.float64) -> Array:
+        return np.multiply(block, self.scale, out=np.empty_like(block, dtype), dtype=np.float64)

@@ -1,0 +1,245 @@
+"""The source for data with gaps. Its questions are about the observations alone."""
+
+import copy
+import math
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ... import _core
+from ..._base.checks import warn
+from ..._base.memory import require_memory
+from ..._base.types import Array, Factors, Shape
+from ..._data.labels.labelling import labelling_in
+from ..._data.observed import Observed, index_columns
+from ..._numerics.entries import Entries
+from ..._numerics.linalg import largest_magnitude, unit_scale
+from ..._numerics.rows import ALL_ROWS, Rows
+from ..._runtime.checkpoint import entries_fingerprint
+from ..._runtime.processes import ALONE, Processes
+from ..._runtime.random import Random
+from ..._runtime.threads import thread_count
+from ..protocol import PassCost
+
+# Work in NumPy takes this many entries at a time, so that its temporaries stay small.
+_BLOCK = 1 << 15
+
+# A model's values at some entries, from a column of ids for each mode.
+Predict = Callable[[list[Array]], Array]
+
+
+class Block(NamedTuple):
+    ids: list[Array]
+    values: Array  # in float64, and scaled
+
+
+class Observations:
+    """Observed entries, prepared for fitting. Fits in several threads may share them.
+
+    A mode is renumbered if most of its slices are empty; otherwise `slices` includes empty ones.
+    Under MPI each rank holds some of the entries, and every answer is about all of them.
+    """
+
+    can_reread = True
+    error_sketch = None
+
+    def __init__(self, x: Observed, processes: Processes = ALONE) -> None:
+        numbered = [
+            _numbered(*pair, processes) for pair in zip(index_columns(x), x.shape, strict=True)
+        ]
+        self._prepare(x, [slices for slices, _ in numbered], processes)
+        self._hold([ids for _, ids in numbered], x.values, self.scale, None)
+        if self.count == 0:
+            raise ValueError("there are no observations")
+
+    def _prepare(self, x: Observed, slices: list[Array], processes: Processes) -> None:
+        self.shape, self.labelling, self.processes = x.shape, labelling_in(x), processes
+        self._slices = slices
+        self.extents: Shape = tuple(map(len, slices))
+        facts = processes.gather((largest_magnitude(x.values), x.dtype if x.nnz else np.float32))
+        self.scale = unit_scale(max(largest for largest, _ in facts))
+        self.dtype: np.dtype[Any] = np.result_type(*(dtype for _, dtype in facts))
+
+    def _hold(self, ids: list[Array], values: Array, scale: float, keep: Array | None) -> None:
+        self._ids, self._values, self._values_scale, self._keep = ids, values, scale, keep
+        self._lock, self._kept = threading.RLock(), dict[Any, Any]()
+        self._counted = self._counting()
+        count = len(values) if self._counted is None else int(np.count_nonzero(self._counted))
+        self.count = int(self.processes.total(count))
+        self.energy = self.total(lambda block: block.values @ block.values)
+        self.cost = PassCost(self.count, visits_every_cell=False)
+
+    def _counting(self) -> Array | None:
+        """Flags on the entries that count in this rank's sums, or None if all do."""
+        return self._keep
+
+    def _like(self, ids: list[Array], values: Array, scale: float, keep: Array | None) -> Self:
+        other = copy.copy(self)
+        other._hold(ids, values, scale, keep)
+        return other
+
+    @property
+    def is_known_zero(self) -> bool:
+        return self.energy == 0
+
+    def sum_over(self, mode: int) -> Callable[[Array], Array] | None:
+        """What a kernel calls to add the other ranks' sums for a mode's slices to its own."""
+        is_shared = self.processes.is_mpi and not self.rows(mode).is_divided
+        return self.processes.sum if is_shared else None
+
+    def local(self, factors: Factors, listed: int | None = None) -> list[Any]:
+        """The factors as the ids index them, or as those of `lists(listed)` do."""
+        return list(factors)
+
+    def slices(self, mode: int) -> Array:
+        return self._slices[mode]
+
+    def rows(self, mode: int) -> Rows:
+        return ALL_ROWS
+
+    def fingerprint(self) -> str:
+        mine = self.entry_list()
+        return entries_fingerprint(self._slices, mine.ids, mine.values, self.processes)
+
+    def forget(self) -> None:
+        """Nothing that is kept depends on earlier questions."""
+
+    def kept(self, key: Any, build: Callable[[], Any]) -> Any:
+        """Something that depends on the data alone, and so is built once for all the fits."""
+        with self._lock:
+            if key not in self._kept:
+                self._kept[key] = build()
+            return self._kept[key]
+
+    def release(self) -> None:
+        """Free what was kept. It is built again if it is needed."""
+        with self._lock:
+            self._kept.clear()
+
+    def lists(self, mode: int) -> _core.SliceLists:
+        """The entries, sorted by their slice of this mode."""
+
+        def build() -> _core.SliceLists:
+            size = len(self._values) * (4 * len(self.shape) + 4)
+            require_memory(size, "sorting the observations", "pass fewer, or share them by comm=")
+            return self._sorted(mode)
+
+        lists: _core.SliceLists = self.kept(("lists", mode), build)
+        return lists
+
+    def _sorted(self, mode: int) -> _core.SliceLists:
+        data = self._ids, list(map(len, self._slices)), self._values, self._counted
+        return _core.SliceLists(*data, mode, self._values_scale, thread_count())
+
+    def counts(self, mode: int) -> Array:
+        """How many observations each slice has."""
+        counts: Array = self.kept(("counts", mode), lambda: self.slice_sums(mode, lambda _: None))
+        return counts
+
+    def blocks(self) -> Iterator[Block]:
+        """This rank's entries, in their given order."""
+        for start in range(0, len(self._values), _BLOCK):
+            some = slice(start, start + _BLOCK)
+            which = slice(None) if self._counted is None else self._counted[some]
+            values = np.multiply(self._values[some][which], self._values_scale, dtype=np.float64)
+            yield Block([ids[some][which] for ids in self._ids], values)
+
+    def total(self, of_block: Callable[[Block], Any]) -> float:
+        return self.processes.total(math.fsum(map(of_block, self.blocks())))
+
+    def slice_sums(self, mode: int, of_block: Callable[[Block], Array | None]) -> Array:
+        """For each slice, the sum of a number for each of its entries. None counts them."""
+        sums = np.zeros(len(self._slices[mode]))
+        for block in self.blocks():
+            found = np.bincount(block.ids[mode], of_block(block))
+            sums[: len(found)] += found
+        return self._summed(mode, sums)
+
+    def _summed(self, mode: int, sums: Array) -> Array:
+        return self.processes.sum(sums)
+
+    def error(self, predict: Predict) -> float:
+        """The relative error of a model at the source's scale, found entry by entry."""
+
+        def squares(block: Block) -> Any:
+            residuals = block.values - predict(block.ids)
+            return residuals @ residuals
+
+        distance = self.total(squares)
+        return math.sqrt(distance / self.energy) if self.energy else math.inf if distance else 0.0
+
+    def cells(self, ids: list[Array]) -> Array:
+        """The coordinates of some entries in the whole tensor."""
+        return np.array([kept[column] for kept, column in zip(self._slices, ids, strict=True)])
+
+    def empty_slices(self, mode: int) -> int:
+        seen = self.rows(mode).total(np.array([np.count_nonzero(self.counts(mode))]))
+        return self.shape[mode] - int(seen[0])
+
+    def warn_of_empty_slices(self, modes: Iterable[int], result: str) -> None:
+        """One warning for all these modes. `result` is what the model gives such a slice."""
+        names = self.labelling.mode_names
+        counts = {mode: count for mode in modes if (count := self.empty_slices(mode))}
+        places = (f"{n} in mode {repr(names[m]) if names else m}" for m, n in counts.items())
+        if total := sum(counts.values()):
+            subject = "1 slice has" if total == 1 else f"{total} slices have"
+            warn(f"{subject} no observation ({', '.join(places)}); the model gives {result} there")
+
+    def entry_list(self) -> Entries:
+        which = slice(None) if self._counted is None else self._counted
+        values = self._values[which]
+        if self._values_scale != self.scale:
+            values = values * (self._values_scale / self.scale)
+        return Entries([ids[which] for ids in self._ids], tuple(map(len, self._slices)), values)
+
+    def split(self, share: float, random: Random) -> tuple[Self, Self]:
+        """The rest, and about this share of the entries. Both keep the slices and the scale."""
+        is_held = self._drawn(share, random)
+        keep = ~is_held
+        if self._keep is not None:
+            keep &= self._keep
+            is_held &= self._keep
+        held = [ids[is_held] for ids in self._ids], self._values[is_held]
+        return (
+            self._like(self._ids, self._values, self._values_scale, keep),
+            self._like(*held, self._values_scale, None),
+        )
+
+    def _drawn(self, share: float, random: Random) -> Array:
+        is_drawn, own = np.empty(len(self._values), bool), random.child(self.processes.number)
+        for start in range(0, len(is_drawn), _BLOCK):
+            some = is_drawn[start : start + _BLOCK]
+            some[:] = own.child(start).uniform(len(some)) < share
+        return is_drawn
+
+    def less(self, predict: Predict) -> Self:
+        """The residuals of a model at the source's scale, which they keep."""
+        residuals = np.multiply(self._values, self._values_scale, dtype=np.float64)
+        for start in range(0, len(residuals), _BLOCK):
+            some = slice(start, start + _BLOCK)
+            residuals[some] -= predict([ids[some] for ids in self._ids])
+        return self._like(self._ids, residuals, 1.0, self._keep)
+
+
+def cp_values(weights: Array, factors: Sequence[Array]) -> Predict:
+    weights = weights.astype(np.float64, copy=False)
+    dtype = np.result_type(*factors)
+    # Otherwise each block of entries would pad every factor again.
+    tables = [_core.padded(f.astype(dtype, copy=False), thread_count()) for f in factors]
+    return lambda ids: _core.predict_cp(ids, tables, weights, thread_count())
+
+
+def _numbered(column: Array, side: int, processes: Processes) -> tuple[Array, Array]:
+    """The slices that are kept, and each entry's place among them."""
+    if side > 2 * processes.total(len(column)) or column.dtype != np.int32:
+        used = np.unique(np.concatenate(processes.gather(np.unique(column)))).astype(np.int64)
+        return used, np.searchsorted(used, column).astype(np.uint32)
+    is_used = np.zeros(side, bool)
+    is_used[column] = True
+    if processes.is_mpi:
+        is_used = processes.sum(is_used.astype(np.int32)) > 0
+    if 2 * np.count_nonzero(is_used) >= side:
+        return np.arange(side), column.view(np.uint32)
+    return np.flatnonzero(is_used), (np.cumsum(is_used, dtype=np.uint32) - np.uint32(1))[column]

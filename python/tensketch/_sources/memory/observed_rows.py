@@ -1,0 +1,122 @@
+"""The best rows of a CP factor for observed entries: from those entries, or from the gaps."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ... import _core
+from ..._base.checks import MAX_AXES
+from ..._base.types import Array
+from ..._numerics.linalg import cross, weighed
+from ..._numerics.row_solves import RowPenalty
+from ..._runtime.threads import thread_count
+from .dense import DenseSource
+from .observed import Observations
+
+# The gaps' sums and a dense product cost less than the observations' sums from these sizes on.
+_LEAST_SHARE_OBSERVED = 0.7
+_LEAST_CELLS = 1 << 15
+# In float32, a slice's share of the cells must be this large to survive the subtraction.
+_LEAST_SHARE_IN_SINGLE = 0.05
+# Past this many cells, the squared products of unit columns come too near the end of float32.
+_MOST_CELLS_IN_SINGLE = 1e20
+
+
+class Solved(NamedTuple):
+    factor: Array  # with unit columns
+    weights: Array  # the lengths that they had
+    sums: Array  # of the magnitudes in each unit column
+    explained: float  # the energy
+    gross: float  # the sum of the terms' own energies, which is far more if they cancel
+
+
+class _Gaps(NamedTuple):
+    array: Array  # with zeros in the gaps
+    lists: list[_core.SliceLists]
+
+
+class CpRows:
+    """One fit's use of the observations. It keeps partial products, so it serves one thread."""
+
+    def __init__(self, source: Observations) -> None:
+        self._source, cells = source, math.prod(source.extents)
+        self._gaps: _Gaps | None = source.kept("gaps", lambda: _gaps_if_few(source))
+        self._dense = None if self._gaps is None else DenseSource(self._gaps.array)
+        self.allows_single = cells <= _MOST_CELLS_IN_SINGLE
+        if self._gaps is not None:
+            for mode, extent in enumerate(source.extents):
+                counts = source.counts(mode)
+                thinnest = counts[counts > 0].min() * extent / cells
+                self.allows_single &= bool(thinnest >= _LEAST_SHARE_IN_SINGLE)
+
+    def solve(
+        self,
+        weights: Array,
+        factors: Sequence[Array],
+        mode: int,
+        penalty: RowPenalty,
+        rounds: int = 0,
+        relaxation: float = 1.0,
+    ) -> Solved:
+        """Each row solves (HᵀH + ridge) a = Hᵀx, where H has a row for each observation x of its
+        slice: the product of the other factors' rows.
+
+        Where a sign or an L1 term binds, the rows take `rounds` of coordinate descent from the
+        present ones, or are exact if that is 0.
+        """
+        source, whole = self._source, None
+        if self._gaps is None or self._dense is None:
+            lists = source.lists(mode)
+        else:
+            # HᵀH is the same sum over every cell, less that over the gaps.
+            grams = (cross(f, f) for m, f in enumerate(factors) if m != mode)
+            product = np.divide(self._dense.mttkrp(factors, mode), self._dense.scale, dtype=float)
+            lists, whole = self._gaps.lists[mode], (functools.reduce(np.multiply, grams), product)
+        factor, squares, sums, explained, gross = _core.solve_cp_slices(
+            lists,
+            source.local(factors, mode),
+            weights,
+            penalty,
+            rounds,
+            relaxation,
+            whole,
+            source.sum_over(mode),
+            thread_count(),
+        )
+        if (rows := source.rows(mode)).is_divided:  # each rank has normalised its own rows
+            mine = np.sqrt(squares)
+            squares, sums, (explained, gross) = np.split(
+                rows.total(np.r_[squares, sums, explained, gross]), [len(mine), 2 * len(mine)]
+            )
+            is_lost = squares == 0
+            scales = np.where(is_lost, 1, mine) / np.sqrt(squares + is_lost)
+            factor = weighed(factor[: len(factors[mode])], scales)
+        lengths = np.sqrt(squares)
+        return Solved(factor, lengths, sums / np.maximum(lengths, 1e-300), explained, gross)
+
+
+def _gaps_if_few(source: Observations) -> _Gaps | None:
+    extents, cells = source.extents, math.prod(source.extents)
+    is_nearly_complete = _LEAST_SHARE_OBSERVED * cells <= source.count <= cells
+    is_worthwhile = cells >= _LEAST_CELLS and len(extents) <= MAX_AXES
+    if not (is_nearly_complete and is_worthwhile) or source.processes.is_mpi:
+        return None
+    array, is_gap = np.zeros(cells), np.ones(cells, bool)
+    for ids, values in source.blocks():
+        places = ids[0].astype(np.intp)
+        for column, extent in zip(ids[1:], extents[1:], strict=True):
+            places *= extent
+            places += column
+        array[places], is_gap[places] = values, False
+    gaps = np.flatnonzero(is_gap)
+    if len(gaps) != cells - source.count:  # some cells were observed more than once
+        return None
+    columns = [indices.astype(np.uint32) for indices in np.unravel_index(gaps, extents)]
+    lists = [
+        _core.SliceLists(columns, extents, np.zeros(len(gaps)), None, mode, 1.0, thread_count())
+        for mode in range(len(extents))
+    ]
+    return _Gaps(array.reshape(extents), lists)

@@ -1,0 +1,1 @@
+"""Sources that read their data a block at a time."""

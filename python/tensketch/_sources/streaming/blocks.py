@@ -1,0 +1,250 @@
+"""The source for a stream or a Dask array: each answer is the sum of the blocks' answers."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._base.memory import require_memory
+from ..._base.types import Array, Factors, Ranks
+from ..._data.labels.labelling import Labelling
+from ..._numerics.leverage import Sample
+from ..._numerics.linalg import compressed, energy, fibres, ids_among, precision_of, unfolded
+from ..._numerics.rows import ALL_ROWS, Rows
+from ..._numerics.tree import Tree
+from ..error_sketch import ErrorSketch, error_hash
+from ..linear_sketches import WholeSketch, place_of
+from ..memory.chains import gram_times_by_chain, other_factors
+from ..memory.dense import DenseSource, dense_chain_cost
+from ..memory.partials import Matrices, PartialProducts
+from ..protocol import LinearSketch, ModelBlocks, Piece
+from ..unfolding import StoredUnfolding, Unfolding
+from .passes import Passes
+from .placing import StandIn
+from .statistics import BlockStatistics
+from .totals import Term, is_linear
+
+
+class _Facts(NamedTuple):
+    statistics: BlockStatistics
+    scale: float
+    energy: float
+    is_exact: bool  # whether `energy` is
+    tiles_the_tensor: bool
+
+
+class BlockSource:
+    labelling = Labelling()
+
+    def __init__(self, passes: Passes, seed: int, unseen: float = 0.0) -> None:
+        """`unseen` is the norm of a part of the data that the blocks lack, and no model fits."""
+        self._unseen = unseen
+        self._passes = passes
+        self._error_hash = error_hash(seed)
+        self._error_sketch: ErrorSketch | None = None
+        self._known: _Facts | None = None
+        self.shape = self.extents = passes.shape
+        self.can_reread, self.cost = passes.can_reread, passes.cost
+        # A partial product is summed in float64 and may then be rounded, so it is held twice.
+        self._partials = PartialProducts(self.shape, self._multiply, passes.memory // 4)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(np.float64) if self._known is None else self._known.statistics.dtype
+
+    @property
+    def scale(self) -> float:
+        return self._facts().scale
+
+    @property
+    def energy(self) -> float:
+        return self._facts().energy
+
+    @property
+    def is_known_zero(self) -> bool:
+        return self._known is not None and self.energy == 0
+
+    @property
+    def error_sketch(self) -> ErrorSketch | None:
+        self._facts()
+        return self._error_sketch
+
+    def slices(self, mode: int) -> Array:
+        return np.arange(self.shape[mode])
+
+    def rows(self, mode: int) -> Rows:
+        return ALL_ROWS
+
+    def answer(self, questions: Sequence[LinearSketch]) -> list[Any]:
+        return self._sum(questions)
+
+    def project(self, factors: Factors) -> Array:
+        matrices = dict(compressed(factors))
+        if self._shares_products():
+            return self._partials.product(matrices, -1, self._facts().statistics.first_shape)
+        return self._multiply(matrices)
+
+    def contract(self, factors: Factors, core: Array, mode: int) -> Array:
+        others, dtype = other_factors(factors, mode), precision_of(factors)
+        if others and self._shares_products() and self._partials.fits(others):
+            chain = self._partials.product(others, mode, self._facts().statistics.first_shape)
+            return unfolded(chain, mode) @ fibres(core, mode).astype(dtype, copy=False)
+
+        def apply(piece: Piece) -> Array:
+            return piece.contract(_rows(piece, factors), _core_part(piece, factors, core), mode)
+
+        return self._sum([Term({0: mode}, apply)])[0].astype(dtype, copy=False)
+
+    def gram_times(self, factors: Factors, mode: int) -> Array:
+        return gram_times_by_chain(self, factors, mode)
+
+    def sample_fibres(self, mode: int, sample: Sample) -> Unfolding:
+        others = [other for other in range(len(self.shape)) if other != mode]
+        require_memory(
+            8 * self.shape[mode] * len(sample.weights), "the sample", "lower oversampling"
+        )
+
+        def apply(piece: Piece) -> Unfolding:
+            pairs = zip(others, sample.rows, strict=True)
+            ids = np.array([ids_among(rows, piece.slices(other)) for other, rows in pairs])
+            result = np.zeros((piece.extents[mode], len(sample.weights)))
+            if (inside := np.flatnonzero((ids >= 0).all(axis=0))).size:
+                found = piece.sample_fibres(mode, Sample(ids[:, inside], sample.weights[inside]))
+                result[:, inside] = found.to_dense()
+            return StoredUnfolding(result)
+
+        return self._sum([Term({0: mode}, apply)])[0]
+
+    def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
+        others = other_factors(factors, mode)
+        if self._shares_products():
+            shared = self._partials.khatri_rao(others, mode, self._facts().statistics.first_shape)
+            if shared is not None:
+                return shared
+
+        def apply(piece: Piece) -> Array:
+            return piece.khatri_rao_times({m: f[piece.slices(m)] for m, f in others.items()}, mode)
+
+        return self._sum([Term({0: mode}, apply)])[0].astype(precision_of(factors), copy=False)
+
+    def environment(self, tree: Tree, cores: Sequence[Array], node: int) -> Array:
+        def apply(piece: Piece) -> Array:
+            pairs = zip(tree.nodes, cores, strict=True)
+            rows = [core if mode is None else core[piece.slices(mode)] for (mode, _), core in pairs]
+            return piece.environment(tree, rows, node)
+
+        mode = tree.nodes[node].mode
+        (total,) = self._sum([Term({} if mode is None else {0: mode}, apply)])
+        return total.astype(cores[0].dtype, copy=False)
+
+    def slice_energies(self, mode: int) -> Array:
+        scale = self.scale
+
+        def apply(piece: Piece) -> Array:
+            return piece.slice_energies(mode) * (scale / piece.scale if piece.energy else 0) ** 2
+
+        (energies,) = self._sum([Term({0: mode}, apply, is_linear=False)])
+        if not math.isclose(energies.sum(), self.energy, rel_tol=1e-9):
+            raise ValueError("the norms of the faces need blocks that share no entry")
+        return energies
+
+    def residual(self, model: ModelBlocks) -> float | None:
+        if not (self.can_reread and self._facts().tiles_the_tensor):
+            return None
+        scale = self.scale
+
+        def apply(piece: Piece) -> Array:
+            assert isinstance(piece, DenseSource)
+            is_stand_in = isinstance(piece, StandIn)
+            return np.array([0.0 if is_stand_in else piece.distance(_moved(model, piece), scale)])
+
+        return float(self._sum([Term({}, apply, is_linear=False)])[0][0])
+
+    def chain_cost(self, ranks: Ranks) -> float:
+        return dense_chain_cost(self.shape, ranks)
+
+    def fingerprint(self) -> str:
+        return self._passes.fingerprint
+
+    def forget(self) -> None:
+        self._partials.forget()
+
+    def _shares_products(self) -> bool:
+        """A dense partial product pays only for dense blocks that will be read again, here."""
+        return (
+            self.can_reread
+            and not self.cost.sends_answers
+            and self._known is not None
+            and 2 * self._known.statistics.dense_cells >= self.cost.numbers
+        )
+
+    def _multiply(self, matrices: Matrices) -> Array:
+        factors = [matrices.get(mode) for mode in range(len(self.shape))]
+        placed = {mode: mode for mode, factor in enumerate(factors) if factor is None}
+        (product,) = self._sum([Term(placed, lambda piece: piece.project(_rows(piece, factors)))])
+        return product.astype(precision_of(factors), copy=False)
+
+    def _facts(self) -> _Facts:
+        if self._known is None:
+            self._sum([])
+        assert self._known is not None
+        return self._known
+
+    def _sum(self, questions: Sequence[LinearSketch]) -> list[Any]:
+        """One pass. The first learns the facts, and the others are checked against them."""
+        known = self._known
+        if known is not None and not self.can_reread:
+            raise ValueError("this stream can be read only once, and has been")
+        extra = [WholeSketch(self._error_hash)] if known is None and not self.can_reread else []
+        totals = self._passes.run([*questions, *extra])
+        statistics = totals.statistics
+        if known is None:
+            exact = not statistics.blocks_may_overlap()
+            tiles = exact and statistics.dense_cells == statistics.entries == self.cost.numbers
+            self._known = _Facts(
+                statistics, statistics.scale, statistics.block_energy, exact, tiles
+            )
+        elif not math.isclose(statistics.block_energy, known.statistics.block_energy, rel_tol=1e-9):
+            raise ValueError("the stream gave other blocks when it was read again")
+        arrays = [
+            total * self.scale if self.scale != 1 and is_linear(question) else total
+            for total, question in zip(totals.arrays, [*questions, *extra], strict=True)
+        ]
+        if known is None:
+            self._settle_energy(arrays.pop() if extra else None)
+        pairs = zip(arrays, totals.are_unfoldings, strict=False)
+        return [StoredUnfolding(total) if is_unfolding else total for total, is_unfolding in pairs]
+
+    def _settle_energy(self, sketch: Array | None) -> None:
+        """Blocks that overlap must be summed before their norm is taken."""
+        facts = self._facts()
+        if self.can_reread and not facts.is_exact:
+            merged = self._passes.merged_energy(facts.statistics)
+            if merged is None:
+                (sketch,) = self._sum([WholeSketch(self._error_hash)])
+            else:
+                self._known = facts._replace(energy=merged, is_exact=True)
+        if sketch is not None:
+            self._error_sketch = ErrorSketch(
+                self._error_hash, sketch, unseen=(self._unseen * self.scale) ** 2
+            )
+            if not facts.is_exact:
+                self._known = facts._replace(energy=energy(sketch))
+
+
+def _rows(piece: Piece, factors: Factors) -> list[Array | None]:
+    return [None if f is None else f[piece.slices(mode)] for mode, f in enumerate(factors)]
+
+
+def _core_part(piece: Piece, factors: Factors, core: Array) -> Array:
+    kept = {mode: mode for mode, factor in enumerate(factors) if factor is None}
+    return core[place_of(piece, kept, core.shape)]
+
+
+def _moved(model: ModelBlocks, piece: Piece) -> ModelBlocks:
+    """The model, with boxes counted from a dense piece's corner."""
+    corner = [int(piece.slices(mode)[0]) for mode in range(len(piece.shape))]
+    return lambda box: model(
+        tuple(slice(run.start + at, run.stop + at) for run, at in zip(box, corner, strict=True))
+    )

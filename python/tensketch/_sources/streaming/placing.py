@@ -1,0 +1,78 @@
+"""Checking a block against the tensor that it is part of."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._base.checks import MAX_SIDE, check_int
+from ..._base.types import Shape
+from ..._data.foreign import as_real_array
+from ..._data.sparse_tensor import as_sparse, coo_of
+from ..memory.dense import DenseSource
+from ..memory.sparse import SparseSource
+
+
+class StandIn(DenseSource):
+    """One zero, asked where there is no block so that the answers have their shapes."""
+
+    def __init__(self, order: int) -> None:
+        super().__init__(np.zeros((1,) * order))
+
+
+def as_piece(
+    block: Any, offset: Any, shape: Sequence[int | None]
+) -> DenseSource | SparseSource | None:
+    """None stands for a block with no entries. A side of None has no limit."""
+    start = check_offset(offset, len(shape))
+    sparse = as_sparse(block)
+    data = as_real_array(block, "a block", start) if sparse is None else sparse
+    if data.ndim != len(shape):
+        raise ValueError(
+            f"a block has shape {data.shape}, but the tensor has {len(shape)} modes; "
+            "a single slice needs its axis of length 1, as in block[np.newaxis]"
+        )
+    if isinstance(data, np.ndarray):
+        ends = data.shape
+    else:
+        ends = tuple(int(slices[-1]) + 1 if len(slices) else 0 for slices in coo_of(data).slices)
+    if 0 in ends:
+        return None
+    for mode, (first, end, side) in enumerate(zip(start, ends, shape, strict=True)):
+        if first + end > (side or MAX_SIDE):
+            raise ValueError(
+                f"the block at offset {start} reaches index {first + end - 1} in mode {mode}, "
+                f"which has length {side}"
+            )
+    return (
+        DenseSource(data, start)
+        if isinstance(data, np.ndarray)
+        else SparseSource(data, offset=start)
+    )
+
+
+def check_offset(offset: Any, order: int) -> Shape:
+    if offset is None:
+        return (0,) * order
+    if not hasattr(offset, "__len__") or len(offset) != order:
+        raise ValueError(f"an offset needs an index for each of the {order} modes, not {offset!r}")
+    return tuple(
+        check_int(index, f"the offset in mode {m}", least=0) for m, index in enumerate(offset)
+    )
+
+
+def may_overlap(boxes: Sequence[Sequence[tuple[int, int]]]) -> bool:
+    """Whether two of the boxes meet. Each has a first and a last index for each mode."""
+    if len(boxes) < 2:
+        return False
+    firsts, lasts = np.moveaxis(np.array(boxes), 2, 0)
+    # Sweep along the mode that tells the boxes apart best.
+    mode = max(range(firsts.shape[1]), key=lambda m: len(np.unique(firsts[:, m])))
+    order = np.argsort(firsts[:, mode], kind="stable")
+    firsts, lasts = firsts[order], lasts[order]
+    reach = np.searchsorted(firsts[:, mode], lasts[:, mode], side="right")
+    for box in np.flatnonzero(reach > np.arange(1, len(reach) + 1)):
+        near = slice(box + 1, reach[box])
+        if ((firsts[near] <= lasts[box]) & (lasts[near] >= firsts[box])).all(axis=1).any():
+            return True
+    return False
