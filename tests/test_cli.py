@@ -127,7 +127,7 @@ def test_parts_are_sketched_merged_and_recovered(run, rng):
 
 @pytest.mark.parametrize("key", [":", "2", "1:5:2,::-1,-1", "0,1,2", "3:3"])
 def test_reconstruct_writes_in_blocks(key, run, monkeypatch):
-    monkeypatch.setattr("tensketch._io.array_writers._BLOCK_CELLS", 20)
+    monkeypatch.setattr("tensketch._io.arrays.writers._BLOCK_CELLS", 20)
     run("tucker x.tns --rank 2 --modes 0,2 -o m.npz")
     assert run(f"reconstruct m.npz --slice {key} -o out.npy")[0] == 0
     expected = eval(f"dense[{key}]", {"dense": ts.load("m.npz").to_dense()})

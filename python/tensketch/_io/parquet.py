@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from .._base.files import naming_damage
 from .._base.types import Path
 from .._data.columns import table_package
-from .binary import seekable
+from .arrays.binary import seekable
 from .options import Options, Reading
 from .tables import table_reading, table_rules, used_columns
 from .text import BLOCK_BYTES, Input

@@ -10,7 +10,7 @@ from typing import Any
 
 from .._base.files import naming_damage
 from .._data.columns import table_package
-from .binary import seekable
+from .arrays.binary import seekable
 from .options import Options, Reading
 from .table_text import TableText
 from .tables import parse_table, table_rules

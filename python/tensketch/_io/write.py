@@ -30,9 +30,9 @@ from .._data.observed import Observed, entries_of, index_columns
 from .._data.sparse_tensor import SparseTensor, as_sparse, coo_of
 from .._models.base import Model, part_of
 from .._runtime.threads import thread_count, using_threads
-from .array_writers import write_hdf5, write_netcdf, write_npy, write_raw, write_rows, write_zarr
+from .arrays.writers import write_hdf5, write_netcdf, write_npy, write_raw, write_rows, write_zarr
+from .arrays.zarr_store import is_zarr_folder
 from .names import name_of
-from .zarr_store import is_zarr_folder
 
 SupportsLargest = SparseTensor | Observed
 Tensor = SupportsLargest | Array

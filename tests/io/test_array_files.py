@@ -22,7 +22,7 @@ import zarr
 import tensketch as ts
 from plain import assert_close, low_rank
 from tensketch._cli import main
-from tensketch._io import variables
+from tensketch._io.arrays import variables
 
 NAMES = "time", "level", "site"
 WRITERS = {

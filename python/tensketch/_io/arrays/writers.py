@@ -10,14 +10,14 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .._base.extras import from_extra
-from .._base.types import Array, Shape
-from .._data.conventions import encoded_labels
-from .._data.foreign import labelling_of
-from .._data.labels.labelling import Labelling
-from .._data.labels.selecting import mode_titles
-from .._data.lazy import LazyArray
-from .._numerics.blocks import Box, row_major_boxes
+from ..._base.extras import from_extra
+from ..._base.types import Array, Shape
+from ..._data.conventions import encoded_labels
+from ..._data.foreign import labelling_of
+from ..._data.labels.labelling import Labelling
+from ..._data.labels.selecting import mode_titles
+from ..._data.lazy import LazyArray
+from ..._numerics.blocks import Box, row_major_boxes
 
 _BLOCK_CELLS = 1 << 22
 _CHUNK_CELLS = 1 << 19

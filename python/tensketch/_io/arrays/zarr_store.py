@@ -7,13 +7,13 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
-from .._base.extras import from_extra
-from .._base.files import naming_damage
-from .._base.types import Path
-from .._data.conventions import Packing
-from .._data.fills import declared_fills
-from .._data.lazy import LazyArray
-from .options import Options
+from ..._base.extras import from_extra
+from ..._base.files import naming_damage
+from ..._base.types import Path
+from ..._data.conventions import Packing
+from ..._data.fills import declared_fills
+from ..._data.lazy import LazyArray
+from ..options import Options
 from .variables import Axis, aides_among, chosen, labelling_from, lazy_variable
 
 _METADATA = "zarr.json", ".zarray", ".zgroup"

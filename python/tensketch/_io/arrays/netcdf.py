@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._base.extras import from_extra
-from .._base.files import naming_damage
-from .._base.types import Path
-from .._data.conventions import Packing
-from .._data.fills import attributes_of, declared_fills
-from .._data.lazy import LazyArray
-from .options import Options
+from ..._base.extras import from_extra
+from ..._base.files import naming_damage
+from ..._base.types import Path
+from ..._data.conventions import Packing
+from ..._data.fills import attributes_of, declared_fills
+from ..._data.lazy import LazyArray
+from ..options import Options
 from .variables import THE_FILE, Axis, aides_among, chosen, labelling_from, lazy_variable
 
 CLASSIC_MARKS = b"CDF\x01", b"CDF\x02", b"CDF\x05"

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.files import naming_damage
-from .._base.types import Shape
-from .._data.conventions import Attributes, Packing, decoded_labels, text_of
-from .._data.labels.labelling import Labelling, check_labelling
-from .._data.lazy import LazyArray, after_last_use, is_read_in_blocks
-from .._data.stream import DEFAULT_MEMORY
+from ..._base.files import naming_damage
+from ..._base.types import Shape
+from ..._data.conventions import Attributes, Packing, decoded_labels, text_of
+from ..._data.labels.labelling import Labelling, check_labelling
+from ..._data.lazy import LazyArray, after_last_use, is_read_in_blocks
+from ..._data.stream import DEFAULT_MEMORY
 
 THE_FILE = "the file"
 

@@ -11,18 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from .._base.files import naming_damage
-from .._base.types import Array, Path, Shape
-from .._data.conventions import Packing, text_of
-from .._data.foreign import as_real_array, is_scipy_sparse
-from .._data.labels.labelling import Labelling
-from .._data.lazy import LazyArray
-from .._data.observed import Observed
-from .._data.sparse_tensor import SparseTensor, as_sparse
-from .._models.cp.model import CP
-from .._models.tucker.model import Tucker
+from ..._base.files import naming_damage
+from ..._base.types import Array, Path, Shape
+from ..._data.conventions import Packing, text_of
+from ..._data.foreign import as_real_array, is_scipy_sparse
+from ..._data.labels.labelling import Labelling
+from ..._data.lazy import LazyArray
+from ..._data.observed import Observed
+from ..._data.sparse_tensor import SparseTensor, as_sparse
+from ..._models.cp.model import CP
+from ..._models.tucker.model import Tucker
+from ..options import Options
 from .hdf5 import open_hdf5
-from .options import Options
 from .variables import THE_FILE, chosen, lazy_variable
 
 _TOOLBOX_FIELDS = {"data", "size"}, {"subs", "vals", "size"}, {"lambda", "u"}, {"core", "u"}

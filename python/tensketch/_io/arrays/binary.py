@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from .._base.files import map_npy, naming_damage
-from .._base.types import Path
-from .._data.foreign import check_zero_fill, gcxs_coords
-from .._data.labels.matching import some_of
-from .._data.observed import Observed
-from .._data.sparse_tensor import SparseTensor
+from ..._base.files import map_npy, naming_damage
+from ..._base.types import Path
+from ..._data.foreign import check_zero_fill, gcxs_coords
+from ..._data.labels.matching import some_of
+from ..._data.observed import Observed
+from ..._data.sparse_tensor import SparseTensor
+from ..options import Options, Reading
+from ..text import Input
 from .matlab import listed_entries, read_mat5
-from .options import Options, Reading
-from .text import Input
 from .variables import chosen
 
 _FILE = "the file"

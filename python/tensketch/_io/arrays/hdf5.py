@@ -3,13 +3,13 @@
 import contextlib
 from typing import Any
 
-from .._base.extras import from_extra
-from .._base.files import naming_damage
-from .._base.types import Path
-from .._data.conventions import Packing, text_of
-from .._data.fills import declared_fills
-from .._data.lazy import LazyArray
-from .options import Options
+from ..._base.extras import from_extra
+from ..._base.files import naming_damage
+from ..._base.types import Path
+from ..._data.conventions import Packing, text_of
+from ..._data.fills import declared_fills
+from ..._data.lazy import LazyArray
+from ..options import Options
 from .variables import THE_FILE, Axis, aides_among, chosen, labelling_from, lazy_variable
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"

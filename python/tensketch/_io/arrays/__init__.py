@@ -1,0 +1,1 @@
+"""The files that hold arrays: NumPy, MATLAB, HDF5, netCDF and Zarr."""
