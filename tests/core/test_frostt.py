@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import tensketch as ts
 from plain import random_sparse
-from tensketch._io import text
+from tensketch._io.text import streams as text
 
 CLEAN = "1 1 2 1.5\n2 3 1 -20\n2 1 4 0.25\n"
 

@@ -12,7 +12,7 @@ from mpi4py import MPI
 import tensketch as ts
 from plain import assert_close, cp_dense, low_rank, with_noise
 from tensketch._decompose.cp import auto as cp_auto
-from tensketch._io import numeric_text
+from tensketch._io.text import numeric as numeric_text
 from tensketch._runtime import messages, processes
 from tensketch._runtime.threads import thread_count
 from tensketch._sources.distributed import sorting

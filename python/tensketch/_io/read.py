@@ -21,12 +21,12 @@ from .._runtime.processes import Processes, together
 from .arrays.binary import read_mat, read_npy, read_npz, read_raw
 from .arrays.formats import array_format, read_array_file
 from .arrays.zarr_store import is_zarr_folder
-from .numeric_text import read_numeric_text
 from .options import Options, Reading
-from .parquet import PARQUET_MARK, read_parquet, read_parquet_folder
-from .spreadsheet import is_workbook, read_xlsx
-from .tables import read_table
-from .text import Input, is_binary, opened, wide_encoding
+from .tables.delimited import read_table
+from .tables.parquet import PARQUET_MARK, read_parquet, read_parquet_folder
+from .tables.workbook import is_workbook, read_xlsx
+from .text.numeric import read_numeric_text
+from .text.streams import Input, is_binary, opened, wide_encoding
 
 _BINARY_READERS = {b"PK\x03\x04": read_npz, b"MATLAB ": read_mat, PARQUET_MARK: read_parquet}
 

@@ -15,7 +15,7 @@ from ..._data.labels.matching import some_of
 from ..._data.observed import Observed
 from ..._data.sparse_tensor import SparseTensor
 from ..options import Options, Reading
-from ..text import Input
+from ..text.streams import Input
 from .matlab import listed_entries, read_mat5
 from .variables import chosen
 

@@ -9,7 +9,7 @@ from typing import Any
 from ..._base.types import Path
 from ..._data.lazy import LazyArray
 from ..options import Options, Reading
-from ..text import Input
+from ..text.streams import Input
 from .hdf5 import is_hdf5, read_hdf5
 from .matlab import read_mat73
 from .netcdf import CLASSIC_MARKS, HDF5_MARKS, read_netcdf

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from typing import Any
 
-from .._runtime.processes import Processes
-from .table_text import LineLimit, TableText, decoded, plain_newlines, text_encoding
-from .text import BLOCK_BYTES, Input
+from ..._runtime.processes import Processes
+from ..text.streams import BLOCK_BYTES, Input
+from .decoding import LineLimit, TableText, decoded, plain_newlines, text_encoding
 
 
 def can_divide(given: Input, encoding: str | None) -> bool:

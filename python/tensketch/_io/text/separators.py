@@ -2,8 +2,8 @@
 
 import re
 
+from ..options import Options
 from .headers import Line, has_comma_fields
-from .options import Options
 
 
 class Separators:

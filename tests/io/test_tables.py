@@ -319,6 +319,6 @@ def test_the_commands_say_how_they_read_a_file(tmp_path, capsys):
 
 @pytest.mark.skipif(MPIEXEC is None, reason="there is no mpiexec")
 def test_ranks_read_their_own_rows(tmp_path):
-    program = Path(__file__).parent / "programs" / "tables_on_ranks.py"
+    program = Path(__file__).parents[1] / "programs" / "tables_on_ranks.py"
     done = mpiexec(3, "-m", "mpi4py", program, tmp_path)
     assert (done.returncode, done.stdout.count("passed")) == (0, 3), done.stderr

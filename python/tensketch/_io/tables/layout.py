@@ -8,12 +8,12 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .._base.checks import warn
-from .._data.labels.axis import NO_VALUE
-from .._data.labels.matching import canonical
-from .doubts import header_meaning
-from .options import Options
-from .text import HEAD_BYTES
+from ..._base.checks import warn
+from ..._data.labels.axis import NO_VALUE
+from ..._data.labels.matching import canonical
+from ..options import Options
+from ..text.format_warnings import header_meaning
+from ..text.streams import HEAD_BYTES
 
 _DELIMITERS = "\t", ";", ",", "::", "|", " "
 _STAND_IN = "\x1f"

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._base.checks import MAX_ORDER, MAX_SIDE
-from .._base.types import Shape
-from .text import BLOCK_BYTES, HEAD_BYTES
+from ..._base.checks import MAX_ORDER, MAX_SIDE
+from ..._base.types import Shape
+from .streams import BLOCK_BYTES, HEAD_BYTES
 
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|nan|inf(inity)?)", re.I)
 _SHAPE_COMMENT = re.compile(r"\s*# tensketch shape:((?:\s+\d+)+)(, indices from 0)?")

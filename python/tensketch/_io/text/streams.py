@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any
 
-from .._base.types import Path
+from ..._base.types import Path
 
 # Small enough to stay in cache between reading and parsing. It is also the longest line.
 BLOCK_BYTES = 4 << 20

@@ -5,13 +5,13 @@ import pathlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from .._base.files import naming_damage
-from .._base.types import Path
-from .._data.columns import table_package
-from .arrays.binary import seekable
-from .options import Options, Reading
-from .tables import table_reading, table_rules, used_columns
-from .text import BLOCK_BYTES, Input
+from ..._base.files import naming_damage
+from ..._base.types import Path
+from ..._data.columns import table_package
+from ..arrays.binary import seekable
+from ..options import Options, Reading
+from ..text.streams import BLOCK_BYTES, Input
+from .delimited import table_reading, table_rules, used_columns
 
 PARQUET_MARK = b"PAR1"
 

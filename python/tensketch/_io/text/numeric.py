@@ -7,19 +7,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .. import _core
-from .._base.checks import MAX_AXES, MAX_SIDE, warn
-from .._base.types import Array, Shape
-from .._data.observed import Observed
-from .._data.sparse_tensor import SparseTensor, tensor_of
-from .._models.cp.model import CP
-from .._runtime.processes import RUNS_PER_RANK
-from .._runtime.threads import thread_count
-from .doubts import doubting_the_top, voice_doubts
+from ... import _core
+from ..._base.checks import MAX_AXES, MAX_SIDE, warn
+from ..._base.types import Array, Shape
+from ..._data.observed import Observed
+from ..._data.sparse_tensor import SparseTensor, tensor_of
+from ..._models.cp.model import CP
+from ..._runtime.processes import RUNS_PER_RANK
+from ..._runtime.threads import thread_count
+from ..options import Options, Reading
+from .format_warnings import doubting_the_top, voice_doubts
 from .headers import Header, ends_among_comments, parse_header
-from .options import Options, Reading
 from .separators import Separators
-from .text import BLOCK_BYTES, Input, as_ascii, line_blocks
+from .streams import BLOCK_BYTES, Input, as_ascii, line_blocks
 
 _LEAST_RUN_BYTES = 1 << 18
 # Half of a skewed tensor's slices can lie in the last few per cent of a sorted file.

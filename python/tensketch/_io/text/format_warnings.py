@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from .._base.checks import warn
+from ..._base.checks import warn
 from .headers import Line, lines_with_fields
 
 _FOR_TABLES = "for a table, name its mode columns with modes= (--columns)"

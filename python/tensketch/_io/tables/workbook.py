@@ -8,13 +8,13 @@ import re
 import warnings
 from typing import Any
 
-from .._base.files import naming_damage
-from .._data.columns import table_package
-from .arrays.binary import seekable
-from .options import Options, Reading
-from .table_text import TableText
-from .tables import parse_table, table_rules
-from .text import BLOCK_BYTES, Input
+from ..._base.files import naming_damage
+from ..._data.columns import table_package
+from ..arrays.binary import seekable
+from ..options import Options, Reading
+from ..text.streams import BLOCK_BYTES, Input
+from .decoding import TableText
+from .delimited import parse_table, table_rules
 
 _FIRST_MEMBER = re.compile(
     rb"PK\x03\x04.{26}(xl/|_rels/|docProps/|customXml/|\[Content_Types\]\.xml)", re.DOTALL

@@ -3,9 +3,9 @@
 import codecs
 from typing import NamedTuple
 
-from .._base.checks import warn
-from .._runtime.processes import ALONE, Processes
-from .text import BLOCK_BYTES, Input, is_binary, wide_encoding
+from ..._base.checks import warn
+from ..._runtime.processes import ALONE, Processes
+from ..text.streams import BLOCK_BYTES, Input, is_binary, wide_encoding
 
 
 class TableText(NamedTuple):

@@ -8,9 +8,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from .._data.columns import table_package
-from .table_layout import NUMBER, Layout, rows_of, with_one_character
-from .text import BLOCK_BYTES
+from ..._data.columns import table_package
+from ..text.streams import BLOCK_BYTES
+from .layout import NUMBER, Layout, rows_of, with_one_character
 
 
 class Rows:

@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from .._base.checks import warn
-from .._data.columns import column_number, table_package
-from .._data.frames import TableRules, frame_entries
-from .._data.labels.axis import NO_VALUE
-from .._data.observed import Observed
-from .._data.sparse_tensor import SparseTensor
-from .._runtime.processes import ALONE, Processes
-from .options import Options, Reading
-from .table_layout import NUMBER, Layout, find_layout
-from .table_rows import Rows
-from .table_shares import can_divide, text_share
-from .table_text import TableText, table_text
-from .text import Input
+from ..._base.checks import warn
+from ..._data.columns import column_number, table_package
+from ..._data.frames import TableRules, frame_entries
+from ..._data.labels.axis import NO_VALUE
+from ..._data.observed import Observed
+from ..._data.sparse_tensor import SparseTensor
+from ..._runtime.processes import ALONE, Processes
+from ..options import Options, Reading
+from ..text.streams import Input
+from .decoding import TableText, table_text
+from .layout import NUMBER, Layout, find_layout
+from .rows import Rows
+from .shards import can_divide, text_share
 
 
 def table_rules(options: Options, names: Sequence[Any] = ()) -> TableRules:

@@ -1,0 +1,1 @@
+"""Tables of labels: delimited text, Parquet and workbooks."""

@@ -1,0 +1,1 @@
+"""Text files of numbers: lists of entries, arrays and CP models."""
