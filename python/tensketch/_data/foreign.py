@@ -318,4 +318,5 @@ def labelling_of(x: Any) -> Labelling | None:
         return None if names is None else Labelling(names)
     indexes = [x.indexes.get(name) for name in x.dims]
     labels = [None if index is None else index.map(str) for index in indexes]
-    return check_labelling(x.shape, x.dims, labels, indexes)
+    attrs = [x[name].attrs if name in x.coords else None for name in x.dims]
+    return check_labelling(x.shape, x.dims, labels, indexes).with_attributes(x.name, x.attrs, attrs)

@@ -12,7 +12,7 @@ from .._runtime.processes import ALONE, Processes
 from .columns import Columns, as_column_list, column_number, table_package
 from .foreign import as_real_array
 from .labels.from_columns import BIN_UNITS, Coded, binned, coded_together, lookalikes, settled
-from .labels.labelling import Labelled, Labelling, TableOrigin, check_labelling, note_table
+from .labels.labelling import Labelled, Labelling, TableOrigin, check_labelling, relabelled
 from .reference import Reference, column_title, titled_column
 
 T = TypeVar("T", bound=Labelled)
@@ -74,10 +74,7 @@ class Entries(NamedTuple):
     rows: int = 0  # in the table, before any was left out
 
     def as_tensor(self, kind: Callable[..., T]) -> T:
-        names, labels = self.labelling.mode_names, self.labelling.typed_labels()
-        tensor = kind(self.coords, self.values, self.shape, mode_names=names, labels=labels)
-        note_table(tensor, self.labelling.table)
-        return tensor
+        return relabelled(kind(self.coords, self.values, self.shape), self.labelling)
 
 
 def frame_entries(

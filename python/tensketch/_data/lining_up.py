@@ -11,7 +11,7 @@ from .frames import Entries
 from .labels.labelling import Labelling, check_labelling, matching_axes
 from .lazy import LazyArray
 from .observed import Observed
-from .reference import Reference, labelling_by_modes
+from .reference import Reference
 from .sparse_tensor import SparseTensor
 from .stream import Stream
 from .transposing import in_order_of
@@ -92,7 +92,7 @@ def _rearranged(x: Any, reference: Reference) -> Any:
         return x.isel({x.dims[mode]: rows for mode, rows in picks.items()})
     sources = [(reference.labelling if m in picks else labelling, m) for m in range(x.ndim)]
     shape = tuple(len(picks[m]) if m in picks else side for m, side in enumerate(x.shape))
-    labelling = labelling_by_modes(shape, sources)._replace(mode_names=labelling.mode_names)
+    labelling = labelling.with_modes(sources)._replace(mode_names=labelling.mode_names)
     return LazyArray(
         shape, x.dtype, x.chunks, partial(_picked, x, picks), labelling, layout=x.layout
     )

@@ -19,6 +19,7 @@ from .labels.labelling import (
     Labelling,
     check_labelling,
     labelling_as_state,
+    relabelled,
     state_as_labelling,
 )
 from .sparse_tensor import SparseTensor, _index_columns
@@ -303,14 +304,9 @@ def _from_entries(x: Any) -> Observed | None:
     if isinstance(x, Observed):
         return x
     if isinstance(x, SparseTensor):
-        labels: Any = (labelling_of(x) or Labelling()).typed_labels()
-        return Observed(x.coords, x.values, x.shape, mode_names=x.mode_names, labels=labels)
-    if (parts := sparse_parts(x)) is None:
-        return None
-    listed = Observed(*parts)
-    return observed_from(
-        listed._columns, listed.values, listed.shape, labelling_of(x) or Labelling()
-    )
+        return relabelled(Observed(x.coords, x.values, x.shape), x._labelling)
+    parts = sparse_parts(x)
+    return None if parts is None else relabelled(Observed(*parts), labelling_of(x) or Labelling())
 
 
 def _as_floats(values: Array) -> Array:

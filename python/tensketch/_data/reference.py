@@ -11,23 +11,11 @@ from .._base.types import Array, Shape
 from .._runtime.processes import ALONE, Processes
 from .foreign import labelling_of
 from .labels.axis import axis_readings, likeliest
-from .labels.labelling import Labelled, Labelling, check_labelling, label_places
+from .labels.labelling import Labelled, Labelling, label_places
 from .labels.matching import canonical_texts, some_of
 
 # For `new`: the one mode in which most of the entries have an unknown label, if there is one.
 MOSTLY_UNKNOWN = "\0"
-
-
-def labelling_by_modes(shape: Shape, sources: Sequence[tuple[Labelling, int]]) -> Labelling:
-    """Each mode has the name and the labels of one mode of some labelling."""
-
-    def part(field: str) -> list[Any]:
-        return [(getattr(of, field) or {mode: None})[mode] for of, mode in sources]
-
-    names = part("mode_names")
-    return check_labelling(
-        shape, None if None in names else names, part("labels"), part("coordinates")
-    )
 
 
 def column_title(name: Any) -> str:
@@ -159,5 +147,5 @@ class Reference(NamedTuple):
             moved, values = [ids[~is_unknown] for ids in moved], values[~is_unknown]
         sources = [(labelling if m == self.new else self.labelling, m) for m in range(len(sides))]
         names = self.labelling.mode_names or labelling.mode_names
-        ours = labelling_by_modes(sides, sources)._replace(mode_names=names, table=labelling.table)
+        ours = labelling.with_modes(sources)._replace(mode_names=names)
         return moved, values, sides, ours

@@ -169,7 +169,9 @@ class Stream(Labelled):
         return vars(self) | labelling_as_state(self._labelling)
 
     def __setstate__(self, state: State) -> None:
-        vars(self).update({name: v for name, v in state.items() if name != "_coordinates"})
+        vars(self).update(
+            {k: v for k, v in state.items() if k not in ("_coordinates", "_description")}
+        )
         self._labelling = state_as_labelling(state, cast(Shape, self._shape))
 
     def __repr__(self) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 from .._base.memory import require_memory
 from .._base.types import Array
 from .._data.foreign import labelling_of
-from .._data.labels.labelling import Labelling
+from .._data.labels.labelling import Labelling, relabelled
 from .._data.observed import Observed, index_dtype
 from .._data.sparse_tensor import SparseTensor
 from .._data.stream import Stream
@@ -36,8 +36,7 @@ def as_listed(x: Any) -> Any:
         *coords, values = _non_zeros(
             tensor if isinstance(tensor, Stream) else Stream.from_array(tensor, memory=1 << 25)
         )
-    names, labels = labelling.mode_names, labelling.typed_labels()
-    return SparseTensor(coords, values, tensor.shape, mode_names=names, labels=labels)
+    return relabelled(SparseTensor(coords, values, tensor.shape), labelling)
 
 
 def _non_zeros(stream: Stream) -> list[Array]:

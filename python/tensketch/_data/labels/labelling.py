@@ -1,12 +1,13 @@
-"""The names of a tensor's modes and slices."""
+"""What describes a tensor: the names of its modes and slices, its own name and attributes."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..._base.files import Archive
 from ..._base.types import Array, Shape
+from .attributes import Attributes, as_json, from_json, kept_attributes
 from .coordinates import Coordinate, coordinate_of
 from .matching import find_labels
 
@@ -30,11 +31,42 @@ class Labelling(NamedTuple):
     labels: tuple[Array | None, ...] | None = None
     # The labels in their first types, for the modes where those were not text.
     coordinates: tuple[Coordinate | None, ...] | None = None
+    coordinate_attrs: tuple[Attributes | None, ...] | None = None
+    # The fields above have an entry for each mode. Those below are of the whole tensor.
     table: TableOrigin | None = None
+    name: str | None = None
+    attrs: Attributes | None = None
+    has_gaps: bool = False  # in a model: cells that its data did not list were unknown
+
+    def with_attributes(
+        self,
+        name: Any,
+        attrs: Mapping[Any, Any] | None,
+        coordinate_attrs: Sequence[Mapping[Any, Any] | None] = (),
+    ) -> "Labelling":
+        """The attributes are copied, without those that describe how numbers are stored."""
+        by_mode = tuple(map(kept_attributes, coordinate_attrs))
+        return self._replace(
+            name=None if name is None else str(name),
+            attrs=kept_attributes(attrs),
+            coordinate_attrs=by_mode if any(by_mode) else None,
+        )
+
+    def with_modes(self, sources: Sequence[tuple["Labelling", int] | None]) -> "Labelling":
+        """Each mode is described as one mode of some labelling is, or not at all."""
+        fields: dict[str, Any] = {}
+        for field in ("mode_names", "labels", "coordinates", "coordinate_attrs"):
+            wholes = [source and getattr(source[0], field) for source in sources]
+            parts = tuple(
+                whole[source[1]] if whole and source else None
+                for whole, source in zip(wholes, sources, strict=True)
+            )
+            known = [part is not None for part in parts]
+            fields[field] = parts if any(known) and (all(known) or field != "mode_names") else None
+        return self._replace(**fields)
 
     def transposed(self, axes: Sequence[int]) -> "Labelling":
-        parts: list[Any] = [part and tuple(part[axis] for axis in axes) for part in self[:3]]
-        return Labelling(*parts)._replace(table=self.table)
+        return self.with_modes([(self, axis) for axis in axes])
 
     def taken(self, rows: Sequence[Array]) -> "Labelling":
         """Of some slices in each mode."""
@@ -44,7 +76,7 @@ class Labelling(NamedTuple):
         typed = self.coordinates and tuple(
             each and each.taken(rows[mode]) for mode, each in enumerate(self.coordinates)
         )
-        return Labelling(self.mode_names, texts, typed)
+        return self._replace(labels=texts, coordinates=typed, table=None)
 
     def typed_labels(self) -> tuple[TypedLabels | None, ...] | None:
         """What `labels=` takes to give the same texts and types."""
@@ -58,11 +90,13 @@ class Labelling(NamedTuple):
     def coordinate(self, mode: int) -> Coordinate | None:
         return None if self.coordinates is None else self.coordinates[mode]
 
+    def attrs_of(self, mode: int) -> Attributes:
+        """Those of a mode's coordinate."""
+        return (self.coordinate_attrs[mode] if self.coordinate_attrs else None) or {}
+
     def saved(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """The settings and the arrays of a file."""
-        settings: dict[str, Any] = {"mode_names": self.mode_names}
-        if self.table is not None:
-            settings["table"] = tuple(self.table)
+        settings: dict[str, Any] = {"mode_names": self.mode_names, **_description(self)}
         arrays = {}
         for mode, texts in enumerate(self.labels or ()):
             if texts is not None:
@@ -79,24 +113,45 @@ def saved_labelling(archive: Archive, shape: Shape) -> Labelling:
     typed = [Coordinate(arrays[n], *settings[n]) if n in arrays else None for n in names]
     texts = [arrays.get(f"labels_{mode}") for mode in range(len(shape))]
     labelling = check_labelling(shape, settings["mode_names"], texts, typed)
-    return _with_table(labelling, settings.get("table"))
+    return _described(labelling, settings)
 
 
-def _with_table(labelling: Labelling, table: Any) -> Labelling:
-    return labelling._replace(table=TableOrigin(table[0], dict(table[1]))) if table else labelling
+def _description(labelling: Labelling) -> dict[str, Any]:
+    """All but the names of the modes and the labels, for JSON."""
+    fields = {
+        "table": labelling.table and tuple(labelling.table),
+        "name": labelling.name,
+        "attrs": as_json(labelling.attrs),
+        "coordinate_attrs": as_json(labelling.coordinate_attrs),
+        "has_gaps": labelling.has_gaps or None,
+    }
+    return {field: value for field, value in fields.items() if value is not None}
+
+
+def _described(labelling: Labelling, fields: Mapping[str, Any]) -> Labelling:
+    table = fields.get("table")
+    return labelling.with_attributes(
+        fields.get("name"),
+        from_json(fields.get("attrs")),
+        from_json(fields.get("coordinate_attrs", [])),
+    )._replace(
+        table=TableOrigin(table[0], dict(table[1])) if table else None,
+        has_gaps=bool(fields.get("has_gaps")),
+    )
 
 
 def labelling_as_state(labelling: Labelling) -> dict[str, Any]:
     """Plain data, for a pickle."""
     typed = [each and tuple(each) for each in labelling.coordinates or ()]
     state = {"_labelling": (labelling.mode_names, labelling.labels), "_coordinates": typed}
-    return state if labelling.table is None else state | {"_table": tuple(labelling.table)}
+    return state | {"_description": _description(labelling)}
 
 
 def state_as_labelling(state: dict[str, Any], shape: Shape) -> Labelling:
     names, labels = state.get("_labelling", (None, None))
     typed = [each and Coordinate(*each) for each in state.get("_coordinates", ())]
-    return _with_table(check_labelling(shape, names, labels, typed), state.get("_table"))
+    labelling = check_labelling(shape, names, labels, typed)
+    return _described(labelling, state.get("_description", {"table": state.get("_table")}))
 
 
 def check_labelling(
@@ -196,10 +251,25 @@ class Labelled:
         """For each mode, the text label of each slice or None; or None if no mode has labels."""
         return self._labelling.labels
 
+    @property
+    def name(self) -> str | None:
+        """The name of the variable that the data came from, or None."""
+        return self._labelling.name
+
+    @property
+    def attrs(self) -> Attributes:
+        """A copy of that variable's attributes, such as its units."""
+        return kept_attributes(self._labelling.attrs) or {}
+
+
+L = TypeVar("L", bound=Labelled)
+
 
 def labelling_in(x: Labelled) -> Labelling:
     return x._labelling
 
 
-def note_table(x: Labelled, table: TableOrigin | None) -> None:
-    x._labelling = x._labelling._replace(table=table)
+def relabelled(x: L, labelling: Labelling) -> L:
+    """Gives a tensor that has just been made a labelling that is known to fit it."""
+    x._labelling = labelling
+    return x
