@@ -43,15 +43,30 @@ def _folders(controller: str) -> Iterator[str]:
             yield posixpath.join(mount, *steps[:depth])
 
 
+def _bytes_held(folder: str, prefix: str) -> int:
+    """What a group uses and the system cannot drop, as it can drop cached files.
+
+    Files in tmpfs and shared memory (shmem), locked pages and the kernel's own all stay.
+    """
+
+    def total(names: str) -> int:
+        stat = f"{folder}/memory.stat"
+        return sum(number_in(stat, f"{prefix}{name} ") or 0 for name in names.split())
+
+    ours = (number_in("/proc/self/status", "RssAnon:") or 0) << 10
+    by_kind = max(total("anon rss"), ours) + total("shmem")
+    by_list = total("active_anon inactive_anon unevictable")  # the same pages, and locked files
+    return max(by_kind, by_list) + total("slab_unreclaimable kernel_stack pagetables sock")
+
+
 def memory_left() -> dict[str, int]:
-    """The bytes left under each group's limit. Cached files count as free, since they give way."""
-    left = {}
-    for folder in _folders("memory"):
-        for name, usage in (("memory.max", "anon "), ("memory.limit_in_bytes", "total_rss ")):
-            if (limit := number_in(f"{folder}/{name}")) is not None:
-                ours = (number_in("/proc/self/status", "RssAnon:") or 0) << 10
-                left[folder] = limit - max(number_in(f"{folder}/memory.stat", usage) or 0, ours)
-    return left
+    """The bytes left under each group's limit."""
+    return {
+        folder: limit - _bytes_held(folder, prefix)
+        for folder in _folders("memory")
+        for name, prefix in (("memory.max", ""), ("memory.limit_in_bytes", "total_"))
+        if (limit := number_in(f"{folder}/{name}")) is not None
+    }
 
 
 @functools.cache

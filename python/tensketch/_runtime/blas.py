@@ -6,7 +6,6 @@ Two thread pools that take turns spin against each other, so only OpenMP's is ke
 import ctypes
 import functools
 import os
-import re
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,14 +14,6 @@ from typing import Any
 import threadpoolctl
 
 from .. import _core
-
-
-class _BlasSearch(threadpoolctl.ThreadpoolController):  # type: ignore[misc]
-    """Skips other libraries by name, since resolving all their links is most of a search."""
-
-    def _make_controller_from_path(self, filepath: str) -> None:
-        if re.search("blas|lapack|blis|mkl|accelerate", filepath.lower()):
-            super()._make_controller_from_path(filepath)
 
 
 class _ProcessLimit:
@@ -39,10 +30,11 @@ class _ProcessLimit:
         return int(self.library.num_threads or 1)
 
     def set(self, count: int) -> None:
+        # From threadpoolctl 3.8, the thread that last set a limit shuts out all the others.
+        release = getattr(self.library, "clear_controlling_thread", lambda force: None)
+        release(force=True)
         self.library.set_num_threads(count)
-        # From threadpoolctl 3.8, a thread that sets a limit shuts out the others until it lets go.
-        if hasattr(self.library, "clear_controlling_thread"):
-            self.library.clear_controlling_thread()
+        release(force=False)
 
 
 class _ThreadLimit(_ProcessLimit):
@@ -93,7 +85,9 @@ class _Hold:
 
     def find_libraries(self) -> None:
         with self._lock:
-            for library in _BlasSearch().select(user_api="blas").lib_controllers:
+            for library in (
+                threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+            ):
                 self.limits.setdefault(library.filepath, _limit_of(library))
 
     def after_fork(self) -> None:
@@ -108,12 +102,12 @@ class _Hold:
             # In reverse, since two libraries may share one OpenMP and so one limit.
             for limit, owner, count in self._lifted[::-1]:
                 if not is_bound.get(owner, True):
-                    limit.set(count)
+                    if limit.get() == 1:  # or else the program has set its own limit since
+                        limit.set(count)
                     self._lifted.remove((limit, owner, count))
-            held = {(limit, owner) for limit, owner, _ in self._lifted}
             for limit in self.limits.values():
-                if is_bound[owner := limit.owner()] and (limit, owner) not in held:
-                    self._lifted.append((limit, owner, limit.get()))
+                if is_bound[owner := limit.owner()] and (count := limit.get()) != 1:
+                    self._lifted.append((limit, owner, count))
                     limit.set(1)
 
 

@@ -1,9 +1,8 @@
 """The thread count of the current call."""
 
 import os
-import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar, copy_context
 from typing import TypeVar
 
@@ -12,7 +11,7 @@ from .._base.cgroups import cpu_quotas
 from .._base.checks import check_int
 from .blas import blas_on_one_thread
 
-MAX_THREADS = 1024
+MAX_THREADS = 1024  # the largest value of `threads` that a call accepts
 
 T = TypeVar("T")
 
@@ -60,24 +59,31 @@ def run_parallel(task: Callable[[int], T], count: int, grain: int = 1) -> list[T
     errors: list[BaseException] = []
     numbers = iter(range(count))
 
-    def work() -> None:
+    def run_next() -> bool:
+        if errors or (number := next(numbers, None)) is None:
+            return False
         try:
             with using_threads(1):
-                for number in numbers:
-                    if errors:
-                        break
-                    results[number] = task(number)
-        except BaseException as error:  # Ctrl-C too: the others must hear of it
+                results[number] = task(number)
+        except BaseException as error:  # Ctrl-C too: the other threads must hear of it
             errors.append(error)
+        return True
 
-    helpers = [
-        threading.Thread(target=copy_context().run, args=(work,)) for _ in range(workers - 1)
-    ]
-    for helper in helpers:
-        helper.start()
-    work()
-    for helper in helpers:
-        helper.join()
+    def work() -> None:
+        # One task at a time, because the interpreter waits at exit for all that a pool has queued.
+        if run_next():
+            pool.submit(copy_context().run, work)
+
+    with ExitStack() as stack:
+        # Once the main thread has ended, pools refuse work, and this thread does all of it.
+        with suppress(RuntimeError):
+            from concurrent.futures import ThreadPoolExecutor
+
+            pool = stack.enter_context(ThreadPoolExecutor(workers - 1))
+            for _ in range(workers - 1):
+                pool.submit(copy_context().run, work)
+        while run_next():
+            pass
     if errors:
         raise errors[0]
     return [results[number] for number in range(count)]

@@ -9,6 +9,7 @@ import threadpoolctl
 
 import tensketch as ts
 from plain import assert_close, low_rank, run_python, sparse_from
+from tensketch._runtime.threads import run_parallel, using_threads
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 
@@ -148,3 +149,40 @@ def test_sparse_tucker_loads_no_slow_import():
         print([name for name in slow if name in sys.modules], ts.methods.HOOI.__name__)
     """)
     assert printed == "[] HOOI\n"
+
+
+def test_blas_is_held_while_another_thread_has_set_a_limit(rng):
+    dense, seen = low_rank(rng, (9, 8, 7), 2, 0.3), set()
+    ts.tucker(dense, 2)
+    before = blas_threads()
+    with threadpoolctl.threadpool_limits(3, "blas"), ThreadPoolExecutor(1) as pool:
+        pool.submit(ts.tucker, dense, 2, progress=lambda _: seen.update(blas_threads())).result()
+        assert (seen, blas_threads()) == ({1}, {3})
+    assert blas_threads() == before
+
+
+def test_an_error_in_a_parallel_task_stops_the_others():
+    started = []
+
+    def task(number):
+        started.append(number)
+        return 1 / number
+
+    with using_threads(3):
+        assert run_parallel(lambda number: number**2, 50) == [number**2 for number in range(50)]
+        with pytest.raises(ZeroDivisionError):
+            run_parallel(task, 10**6)
+    assert len(started) < 10**6
+
+
+def test_parallel_tasks_run_after_the_main_thread_has_ended():
+    printed = run_python("""
+        import threading
+        from tensketch._runtime.threads import run_parallel, using_threads
+        def late():
+            threading.main_thread().join()
+            with using_threads(2):
+                print(run_parallel(str, 3))
+        threading.Thread(target=late).start()
+    """)
+    assert printed == "['0', '1', '2']\n"

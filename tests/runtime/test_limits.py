@@ -164,3 +164,18 @@ def test_free_memory_changes_no_bit(fit, form, rng, monkeypatch):
             break
         np.testing.assert_array_equal(model.to_dense(), expected)
     assert sizes[0] > size > sizes[-1]
+
+
+@pytest.mark.parametrize(
+    ("membership", "limit", "stat"),
+    [
+        (V2, "slurm/job/memory.max", "anon {half}\nfile {half}\nshmem {half}\n"),
+        (V2, "slurm/job/memory.max", "anon {half}\nactive_anon {half}\nunevictable {half}\n"),
+        (V2, "slurm/job/memory.max", "anon {half}\nslab_unreclaimable {half}\n"),
+        (V1, "memory/slurm/memory.limit_in_bytes", "total_rss {half}\ntotal_shmem {half}\n"),
+    ],
+)
+def test_memory_that_cannot_be_dropped_is_not_free(in_groups, membership, limit, stat):
+    path = os.path.join(os.path.dirname(limit), "memory.stat")
+    in_groups(membership, {limit: 64 * GIB + (1 << 20), path: stat.format(half=32 * GIB)})
+    assert memory.available_bytes() == 1 << 20
