@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tensketch._fitting.constraints import Constraints
+from tensketch._problem.regularizers import Constraints
 
 SHAPE, NAMES = (5, 6, 7), ("a", "b", "c")
 

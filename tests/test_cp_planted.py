@@ -9,8 +9,8 @@ import pytest
 import planted_cp as planted
 import tensketch as ts
 from plain import cp_dense, sparse_from
-from tensketch._decompose.cp import small
 from tensketch._sources.adapt import as_source
+from tensketch._strategies.cp import small
 
 PROBLEMS = {
     "spikes": planted.spikes,

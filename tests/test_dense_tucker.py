@@ -21,11 +21,11 @@ from plain import (
     unfold,
 )
 from tensketch import _core
-from tensketch._decompose.cp.driver import METHODS
-from tensketch._decompose.tree.driver import TRAIN
-from tensketch._decompose.tucker import hosvd
-from tensketch._decompose.tucker.registry import TUCKER
+from tensketch._decompose.fit_cp import METHODS
+from tensketch._decompose.fit_tree import TRAIN
 from tensketch._sources.memory import dense as dense_source
+from tensketch._strategies.tucker import hosvd
+from tensketch._strategies.tucker.registry import TUCKER
 
 
 @pytest.mark.parametrize("mode", [0, 1, 2, -1])

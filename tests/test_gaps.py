@@ -8,8 +8,8 @@ import pytest
 from scipy.optimize import nnls
 
 import tensketch as ts
-from tensketch._decompose.observed import cp_fits
 from tensketch._sources.memory.observed import Observations
+from tensketch._strategies.gaps import cp_fits
 
 FITS = pytest.mark.parametrize("fit", [ts.cp, ts.tucker])
 

@@ -6,14 +6,14 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from tensketch._fitting.convergence import Convergence
-from tensketch._fitting.loop import Schedule, run_sweeps
-from tensketch._fitting.objective import Objective, Score
-from tensketch._fitting.precision import Precision
-from tensketch._fitting.relaxation import Relaxation, young_factor
-from tensketch._fitting.stopping import Rough, Settled, Steady
 from tensketch._runtime.checkpoint import Checkpoint
 from tensketch._runtime.progress import Monitor
+from tensketch._solvers.convergence import Convergence
+from tensketch._solvers.loop import Schedule, run_sweeps
+from tensketch._solvers.objective import Objective, Score
+from tensketch._solvers.precision import Precision
+from tensketch._solvers.relaxation import Relaxation, young_factor
+from tensketch._solvers.stopping import Rough, Settled, Steady
 
 DOUBLE, SINGLE = Precision(is_single=False), Precision(is_single=True)
 

@@ -5,8 +5,8 @@ import pytest
 
 import tensketch as ts
 from plain import random_train, sparse_from, train_dense, tree_dense, with_noise
-from tensketch._decompose.tree import auto
 from tensketch._sources.memory import heavy
+from tensketch._strategies.tree import auto
 
 
 def lone_entries(rng):

@@ -3,12 +3,12 @@ import pytest
 
 import tensketch as ts
 from plain import assert_close, assert_well_formed, rebuild, sparse_from, true_error, with_noise
-from tensketch._decompose.tucker.face_sketch import FaceSketch
-from tensketch._decompose.tucker.job import Fit
-from tensketch._decompose.tucker.robust_start import lewis_weights
 from tensketch._models.tucker.algebra import TuckerFactors
+from tensketch._problem.tucker import Fit
 from tensketch._runtime.random import Random
 from tensketch._sources.adapt import as_source
+from tensketch._strategies.tucker.face_sketch import FaceSketch
+from tensketch._strategies.tucker.robust_start import lewis_weights
 
 
 def spoilt(rng, shape, rank, share, size=30):
@@ -119,7 +119,7 @@ def test_the_start_alone_keeps_every_component_of_coherent_data(form, rng, monke
     """Least squares would find them too, so it is made to offer nothing."""
     x, useless = form(coherent(rng)), ts.tucker(coherent(rng), 1, modes=(0, 1))
     monkeypatch.setattr(
-        "tensketch._decompose.tucker.robust.auto",
+        "tensketch._strategies.tucker.robust.auto",
         lambda job: Fit(TuckerFactors(0 * useless.core, useless.factors), [], True),
     )
     fits = (ts.tucker(x, 8, method="robust", max_sweeps=0, seed=seed) for seed in range(20))

@@ -3,12 +3,12 @@ import pytest
 
 import tensketch as ts
 from plain import assert_well_formed, low_rank, random_sparse, sparse_from, true_error, unfold
-from tensketch._decompose.tucker import tucker_ts
-from tensketch._decompose.tucker.subspace import constrained_least_squares
 from tensketch._numerics.leverage import random_rows
 from tensketch._numerics.row_kronecker import row_kronecker
 from tensketch._runtime.random import Random
 from tensketch._sources.adapt import as_source
+from tensketch._strategies.tucker import tucker_ts
+from tensketch._strategies.tucker.subspace import constrained_least_squares
 from tensketch.methods import LeverageHOOI, SketchedHOOI, TuckerTS, TuckerTTMTS
 
 SOLVING = [

@@ -7,8 +7,8 @@ import zarr
 
 import tensketch as ts
 from plain import assert_close, decaying, low_rank, random_sparse, sparse_from, true_error
-from tensketch._decompose.tucker.registry import TUCKER
 from tensketch._sources.streaming import statistics as statistics
+from tensketch._strategies.tucker.registry import TUCKER
 
 SHAPE = (26, 21, 23)
 READ_ONCE = ["auto", "one-pass", "tucker-ts", "tucker-ttmts", "sketched-hooi", "fpt"]

@@ -12,7 +12,7 @@ import numpy as np
 import tensketch as ts
 from harness import Figures, Settings, isolated, memory_in_use, print_header, print_row
 from real_tensors import frostt_file
-from tensketch._decompose import call
+from tensketch._decompose import driver as call
 from tensketch._runtime.messages import Parcel
 from tensketch._runtime.processes import MpiProcesses
 

@@ -13,11 +13,11 @@ import tensketch as ts
 from harness import Figures, Settings, isolated, print_header, print_row, seconds, timed
 from real_tensors import Coo, load
 from reference import energy_explained, expand
-from tensketch._decompose.tucker.subspace import constrained_least_squares
 from tensketch._numerics.leverage import random_rows
 from tensketch._numerics.row_kronecker import row_kronecker
 from tensketch._runtime.random import Random
 from tensketch._sources.adapt import as_source
+from tensketch._strategies.tucker.subspace import constrained_least_squares
 
 RANK = 10
 OVERSAMPLING = 4, 16, 64

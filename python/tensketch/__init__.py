@@ -20,10 +20,10 @@ if _typing.TYPE_CHECKING:
     from ._analysis.study import Study
     from ._data.observed import Observed
     from ._data.stream import Stream
-    from ._decompose.cp.driver import cp
-    from ._decompose.observed.complete import complete
-    from ._decompose.tree.driver import tree, tt
-    from ._decompose.tucker.driver import tucker
+    from ._decompose.completion import complete
+    from ._decompose.fit_cp import cp
+    from ._decompose.fit_tree import tree, tt
+    from ._decompose.fit_tucker import tucker
     from ._io.load import load
     from ._io.neighbours import from_pyttb, from_tensorly
     from ._io.read import read
@@ -73,8 +73,8 @@ _LATER = {
     "Tucker": "._models.tucker.model",
     "TuckerSketch": "._sketching.accumulators.tucker_sketch",
     "compare": "._analysis.compare",
-    "complete": "._decompose.observed.complete",
-    "cp": "._decompose.cp.driver",
+    "complete": "._decompose.completion",
+    "cp": "._decompose.fit_cp",
     "from_pyttb": "._io.neighbours",
     "from_tensorly": "._io.neighbours",
     "kron_lstsq": "._sketching.operators.kron_lstsq",
@@ -83,10 +83,10 @@ _LATER = {
     "plan_embedding": "._sketching.embedding.plan",
     "read": "._io.read",
     "select_rank": "._analysis.select_rank",
-    "tree": "._decompose.tree.driver",
-    "tt": "._decompose.tree.driver",
+    "tree": "._decompose.fit_tree",
+    "tt": "._decompose.fit_tree",
     "ttm": "._sketching.operators.ttm",
-    "tucker": "._decompose.tucker.driver",
+    "tucker": "._decompose.fit_tucker",
     "write": "._io.write",
 }
 

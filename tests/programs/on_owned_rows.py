@@ -11,13 +11,13 @@ from mpi4py import MPI
 
 import tensketch as ts
 from plain import cp_dense
-from tensketch._decompose.cp import auto, count_fit
-from tensketch._decompose.tucker import wide
 from tensketch._numerics.divided_rows import DividedRows
 from tensketch._runtime import messages, processes
 from tensketch._sources.adapt import as_source
 from tensketch._sources.distributed import halo as loans
 from tensketch._sources.memory import heavy
+from tensketch._strategies.cp import auto, count_fit
+from tensketch._strategies.tucker import wide
 
 COMM, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
 ME, COUNT = COMM.rank, COMM.size

@@ -11,12 +11,12 @@ from mpi4py import MPI
 
 import tensketch as ts
 from plain import assert_close, cp_dense, low_rank, with_noise
-from tensketch._decompose.cp import auto as cp_auto
 from tensketch._io.text import numeric as numeric_text
 from tensketch._runtime import messages, processes
 from tensketch._runtime.threads import thread_count
 from tensketch._sources.distributed import sorting
 from tensketch._sources.memory import heavy
+from tensketch._strategies.cp import auto as cp_auto
 
 COMM, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
 ME, COUNT = COMM.rank, COMM.size

@@ -14,10 +14,10 @@ import tensketch as ts
 from plain import low_rank, run_python, sparse_from
 from tensketch import _core
 from tensketch._base import cgroups, memory
-from tensketch._decompose.cp import small
 from tensketch._runtime import blas
 from tensketch._runtime.threads import run_parallel, thread_count, using_threads
 from tensketch._sources.memory import environment
+from tensketch._strategies.cp import small
 
 GIB = 1 << 30
 V2 = "0::/slurm/job/step\n"

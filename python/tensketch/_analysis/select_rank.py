@@ -11,10 +11,10 @@ from .._base.pickling import public
 from .._base.types import Array, Path
 from .._data.lining_up import lined_up
 from .._data.observed import Observed
-from .._fitting.constraints import Constraints, Modes, Strengths
 from .._models.base import archive_of
 from .._models.cp.model import CP, LOSSES
 from .._models.report import warn_again
+from .._problem.regularizers import Constraints, Modes, Strengths
 from .._runtime.checkpoint import Checkpoint, digest
 from .._runtime.processes import together
 from .._runtime.progress import Monitor, ProgressOption

@@ -11,7 +11,7 @@ from .._base.files import Archive, from_archive
 from .._base.memory import fits
 from .._base.types import Array
 from .._data.observed import Observed
-from .._decompose.cp.driver import cp
+from .._decompose.fit_cp import cp
 from .._models.base import archive_of
 from .._models.cp.consistency import core_bytes
 from .._models.cp.model import CP

@@ -10,7 +10,7 @@ from .._base.memory import require_memory
 from .._base.types import Array
 from .._data.labels.labelling import labelling_in
 from .._data.observed import Observed
-from .._decompose.observed.complete import complete
+from .._decompose.completion import complete
 from .._io.names import check_npz_name, name_of
 from .._io.write import write
 from .._runtime.processes import together

@@ -5,12 +5,10 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from .._decompose.cp.driver import METHODS as CP_METHODS
-from .._decompose.cp.driver import cp
-from .._decompose.registry import Registry
-from .._decompose.tree.driver import TRAIN, tt
-from .._decompose.tucker.driver import tucker
-from .._decompose.tucker.registry import TUCKER
+from .._decompose.fit_cp import METHODS as CP_METHODS
+from .._decompose.fit_cp import cp
+from .._decompose.fit_tree import TRAIN, tt
+from .._decompose.fit_tucker import tucker
 from .._io.load import load_as
 from .._models.base import Model
 from .._models.components import FactorModel
@@ -18,6 +16,8 @@ from .._models.cp.model import CP
 from .._models.tree.train import TensorTrain
 from .._models.tucker.model import Tucker
 from .._runtime.processes import result_on_first_rank, together
+from .._strategies.registry import Registry
+from .._strategies.tucker.registry import TUCKER
 from .arguments import (
     Commands,
     add_goal_flags,

@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 
 from .._base.types import Array
-from .._decompose.tucker.driver import tucker
+from .._decompose.fit_tucker import tucker
 from .._numerics.linalg import compressed
 from ..datasets import flights
 from .arguments import Commands

@@ -1,1 +1,1 @@
-"""The decompositions."""
+"""The one driver, and the public functions that call it."""

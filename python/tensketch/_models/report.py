@@ -1,9 +1,10 @@
 """How a model was found, and how good it is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from .._base.checks import warn
 from .._base.pickling import public
+from .._runtime.steps import Step
 
 
 @public
@@ -52,6 +53,8 @@ class Report:
         has_gaps: Whether the data was an `Observed`.
         rounding_error: What saving the model compact changed, relative to the data. `error` then
             includes it, and is an estimate.
+        steps: What ran, in order: a `Step` for the set-up, for each start, for the sweeps and for
+            the finish. They count every sweep and pass, and `print(model.report)` shows them.
 
     Example:
         >>> x = ts.datasets.flights()
@@ -74,6 +77,18 @@ class Report:
     log_likelihood: float | None = None
     has_gaps: bool = False
     rounding_error: float = 0.0
+    steps: tuple[Step, ...] = field(default=(), compare=False)
+
+    def __post_init__(self) -> None:
+        steps = (Step(**step) if isinstance(step, dict) else step for step in self.steps)
+        object.__setattr__(self, "steps", tuple(steps))  # a saved report has them as plain data
+
+    def __str__(self) -> str:
+        if not self.steps:
+            return repr(self)
+        width = max(len(step.name) for step in self.steps)
+        rows = [f"  {s.name:{width}}{s.sweeps:8}{s.passes:8}{s.seconds:9.3f}" for s in self.steps]
+        return "\n".join([repr(self), f"  {'step':{width}}  sweeps  passes  seconds", *rows])
 
     def __repr__(self) -> str:
         estimate = " (estimate)" if self.error_is_estimate else ""

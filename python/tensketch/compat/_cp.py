@@ -14,9 +14,9 @@ from .._analysis.compare import best_match, pair_scores
 from .._base.checks import check_choice, check_modes
 from .._base.types import Array
 from .._data.observed import Observed
-from .._decompose.cp.driver import cp
-from .._fitting.constraints import check_penalty
+from .._decompose.fit_cp import cp
 from .._models.cp.model import CP
+from .._problem.regularizers import check_penalty
 from ._options import Steps, as_array, as_data, converter_like, errors_of, with_their_words
 
 # An error e falls by tol when its square falls by 2·e·tol, and CP expects at least four times

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from tensorly.tt_tensor import TTTensor, validate_tt_rank
 
-from .._decompose.tree.driver import tt
+from .._decompose.fit_tree import tt
 from .._numerics.tree import Tree
 from ._options import as_array, converter_like, seed_of
 

@@ -9,7 +9,7 @@ import tensorly
 from .._base.checks import check_choice, check_int, check_modes
 from .._base.types import Array, Shape
 from .._data.observed import Observed
-from .._decompose.tucker.driver import tucker
+from .._decompose.fit_tucker import tucker
 from .._models.tucker.model import Tucker
 from .._models.tucker.ranks import attainable
 from .._numerics.linalg import complete_basis, multi_product

@@ -1,1 +1,0 @@
-"""CP decomposition, a file for each method."""

@@ -1,0 +1,238 @@
+"""`ts.tt` and `ts.tree`: they check the arguments, run a method and write the report."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._base.types import Path, Shape
+from .._models.accuracy import warn_if_missed, warn_if_sketch_was_small
+from .._models.error import DIRECT_BELOW
+from .._models.tree.algebra import Cores, orthogonalized
+from .._models.tree.base import TreeModel, at_true_scale, form_of, network_of
+from .._models.tree.network import TreeNetwork
+from .._models.tree.train import TensorTrain
+from .._models.tree.truncation import truncated
+from .._numerics.empty_slices import with_empty_slices
+from .._numerics.linalg import energy
+from .._numerics.tree import Tree, check_nesting, clip_bonds, parse_bonds, parse_structure
+from .._problem.tree import Job
+from .._runtime.progress import ProgressOption
+from .._runtime.random import Seed
+from .._sketching.embedding.to_tree import tree_for_graph
+from .._solvers.objective import implied_error
+from .._sources.protocol import Source
+from .._strategies.registry import Entry, Method, Registry
+from .._strategies.tree.sizes import number_count, require_room
+from .driver import Call, Keywords, calling, with_report
+from .grow_tree import FIRST_RANK, error_of, grow
+
+M = TypeVar("M", bound=TreeModel)
+
+_SHARED = {
+    "auto": Entry("auto.auto", None),
+    "sketch": Entry("sketch.sketch", "Sketch", iterates=False, reads_once=True),
+}
+TREE = Registry("tensketch._strategies.tree", _SHARED, read_once="sketch")
+TRAIN = Registry(
+    "tensketch._strategies.tree",
+    {
+        **_SHARED,
+        "svd": Entry("svd.svd", "TTSVD", iterates=False, is_distributed=False),
+        "fpt": Entry("fpt.fpt", "FPT", iterates=False, reads_once=True, takes_rel_error=False),
+    },
+    read_once="sketch",
+)
+
+
+def tt(
+    x: Any,
+    rank: int | Sequence[int] | None = None,
+    *,
+    rel_error: float | None = None,
+    method: object = "auto",
+    init: TensorTrain | None = None,
+    max_sweeps: int | None = None,
+    tol: float | None = None,
+    seed: Seed = None,
+    threads: int | None = None,
+    progress: ProgressOption = None,
+    comm: Any = None,
+    checkpoint: Path | None = None,
+) -> TensorTrain:
+    """Fit a tensor train. Entries that a sparse tensor does not store count as zeros.
+
+    A train is a chain of small cores, one for each mode, so its size grows only linearly with the
+    number of modes. On sparse data the default method makes exact sweeps over the non-zeros from a
+    sketched start, and is about as accurate as TT-SVD.
+
+    Cost: a sweep takes at most O(order * rank²) for each non-zero, and a few sweeps are usual. A
+    dense array takes about four passes.
+
+    Args:
+        x: A dense or sparse tensor, a Stream, or the path of an .npy file, as for `ts.tucker`.
+        rank: An int, or one for each bond between two modes.
+        rel_error: In place of a rank, the relative error to reach. If that cannot be done, an
+            AccuracyWarning says why, and the best model found is returned.
+        method: "auto", "sketch", "svd" or "fpt", or an object from `ts.methods`.
+        init: A model of the same structure to continue from. Its rank is the default.
+        max_sweeps: The most sweeps to make after the start.
+        tol: Stop when further sweeps would add less than this share of the explained energy, or of
+            the remaining energy if that is less.
+        seed: An int, a NumPy Generator or None. `model.report.seed` repeats the run.
+        threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
+        progress: True or False to show or hide a progress bar, or a function that is given a
+            `Progress` after each sweep. By default, long runs show the bar on a terminal.
+        comm: An mpi4py communicator. Each rank passes its share, or None, and the tensor is the sum
+            of the shares. Every rank gets the same model.
+        checkpoint: A file in which the state is saved between sweeps or blocks. The same call
+            resumes from it.
+
+    Returns:
+        A `TensorTrain`. Its `report.error` is the true relative error. A stream that can be read
+        only once gets `method="sketch"`, and an estimate of the error.
+
+    Example:
+        >>> ts.tt(ts.datasets.flights(), 3, seed=0).rank
+        (3, 3, 3)
+    """
+    given = Keywords(method, init, max_sweeps, tol, seed, threads, progress, comm, checkpoint)
+    with calling(x, TensorTrain, TRAIN, given, rank=rank, rel_error=rel_error) as (call, chosen):
+        path = Tree.path(len(call.source.shape))
+        return _fit(call, TensorTrain, path, rank, rel_error, chosen, init)
+
+
+def tree(
+    x: Any,
+    structure: Any,
+    rank: int | Sequence[int] | None = None,
+    *,
+    rel_error: float | None = None,
+    method: object = "auto",
+    init: TreeNetwork | None = None,
+    max_sweeps: int | None = None,
+    tol: float | None = None,
+    seed: Seed = None,
+    threads: int | None = None,
+    progress: ProgressOption = None,
+    comm: Any = None,
+    checkpoint: Path | None = None,
+) -> TreeNetwork:
+    """Fit a tree network, such as a hierarchical Tucker model, by the methods of `ts.tt`.
+
+    Cost: in a sweep, a non-zero takes at most the size of one slice of each core. That is O(order *
+    rank³) for a binary tree.
+
+    Args:
+        x: A dense or sparse tensor, a Stream, or the path of an .npy file, as for `ts.tucker`.
+        structure: Nested tuples of modes, as for `TreeNetwork`; "balanced", for hierarchical
+            Tucker; or the einsum of any graph, such as the ring "aib,bjc,cka->ijk". A graph gets a
+            tree with the ranks to match any model on it whose bonds have size `rank` (Algorithm 5
+            of Mahankali, Woodruff and Zhang).
+        rank: An int, or one for the bond above each node but the root.
+        rel_error: In place of a rank, the relative error to reach. If that cannot be done, an
+            AccuracyWarning says why, and the best model found is returned.
+        method: "auto" or "sketch", or a `ts.methods.Sketch`.
+        init: A model of the same structure to continue from. Its rank is the default.
+        max_sweeps: The most sweeps to make after the start.
+        tol: Stop when further sweeps would add less than this share of the explained energy, or of
+            the remaining energy if that is less.
+        seed: An int, a NumPy Generator or None. `model.report.seed` repeats the run.
+        threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
+        progress: True or False to show or hide a progress bar, or a function that is given a
+            `Progress` after each sweep. By default, long runs show the bar on a terminal.
+        comm: An mpi4py communicator. Each rank passes its share, or None, and the tensor is the sum
+            of the shares. Every rank gets the same model.
+        checkpoint: A file in which the state is saved between sweeps or blocks. The same call
+            resumes from it.
+
+    Returns:
+        A `TreeNetwork`. Its `report.error` is the true relative error. A stream that can be read
+        only once gets `method="sketch"`, and an estimate of the error.
+
+    Example:
+        >>> ts.tree(ts.datasets.flights(), "balanced", 3, seed=0).structure
+        ((0, 1), (2, 3))
+    """
+    given = Keywords(method, init, max_sweeps, tol, seed, threads, progress, comm, checkpoint)
+    check_nesting(structure)
+    own = {"rank": rank, "rel_error": rel_error, "structure": structure}
+    with calling(x, TreeNetwork, TREE, given, **own) as (call, chosen):
+        shape = call.source.shape
+        if isinstance(structure, str) and "->" in structure:
+            layout, ranks = tree_for_graph(structure, shape, 1 if rank is None else rank)
+            rank = None if rank is None else ranks
+        else:
+            layout = parse_structure(structure, len(shape))
+        return _fit(call, TreeNetwork, layout, rank, rel_error, chosen, init)
+
+
+def _fit(
+    call: Call,
+    kind: type[M],
+    layout: Tree,
+    rank: Any,
+    target: float | None,
+    method: Method,
+    init: M | None,
+) -> M:
+    source = call.source
+    if init is not None and form_of(init).tree.nodes != layout.nodes:
+        theirs = form_of(init).tree.structure()
+        raise ValueError(f"init has the structure {theirs}, not {layout.structure()}")
+    if rank is None:
+        ranks = layout.attainable(init.rank if init else [FIRST_RANK] * layout.root, source.shape)
+    else:
+        ranks = parse_bonds(rank, layout)
+        ranks = clip_bonds(ranks, layout.attainable(ranks, source.shape), layout)
+    fit, reason = None, None
+    if not source.is_known_zero:
+        ranks = layout.attainable(ranks, source.extents)
+        require_room(layout, ranks, source.extents, 8 * number_count(layout, ranks, source.shape))
+        start = None if init is None else _restricted(form_of(init), source, ranks)
+        job = Job(**vars(call), tree=layout, ranks=ranks, init=start, rel_error=target)
+        fit, reason = (
+            (method.solve(job), None) if target is None else grow(job, method.solve, target)
+        )
+    if fit is None or source.energy == 0:
+        return with_report(
+            network_of(kind, _zeros(layout, source)), call, method.name, 0.0, [], True
+        )
+
+    share = energy(fit.form.arrays[-1]) / source.energy
+    form = at_true_scale(fit.form, source.scale, source.dtype)
+    if fit.is_projection and 1 - share > DIRECT_BELOW**2 and source.error_sketch is None:
+        error = implied_error(share, 1)
+    else:  # the rounding to the model's own precision may be part of the error
+        error = error_of(source, fit, form.cast(np.float64).scaled(source.scale))
+    if target is not None and error > target:
+        warn_if_missed(
+            target,
+            error,
+            form.ranks,
+            reason or f"what remains is the rounding error of {source.dtype}",
+        )
+    elif fit.remedy is not None:
+        warn_if_sketch_was_small(error, share, fit.remedy)
+    for mode, v in layout.holders.items():
+        form = form.with_core(
+            v, with_empty_slices(form.arrays[v], source.slices(mode), source.shape[mode], 0)
+        )
+    converged = fit.converged and (target is None or error <= target)
+    return with_report(network_of(kind, form), call, method.name, error, fit.history, converged)
+
+
+def _restricted(form: Cores, source: Source, ranks: Shape) -> Cores:
+    for mode in range(len(source.shape)):
+        form = form.on_rows(mode, source.slices(mode))
+    return truncated(orthogonalized(form), ranks)[0]
+
+
+def _zeros(layout: Tree, source: Source) -> Cores:
+    arrays = [
+        np.zeros(shape, source.dtype)
+        for shape in layout.core_shapes((1,) * layout.root, source.shape)
+    ]
+    for core in arrays[:-1]:
+        core[0] = 1
+    return Cores(layout, arrays)

@@ -1,1 +1,0 @@
-"""Fitting data with gaps."""

@@ -1,1 +1,0 @@
-"""Tensor trains and tree networks, a file for each method. A train is the tree that is a path."""

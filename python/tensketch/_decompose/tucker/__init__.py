@@ -1,1 +1,0 @@
-"""Tucker decomposition: one file for each method."""

@@ -1,1 +1,0 @@
-"""Objectives, row solvers and the loop of sweeps."""

@@ -1,0 +1,69 @@
+"""What every method is given, and what it returns."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, Self, TypeVar
+
+from .._base.types import Array
+from .._models.accuracy import Noise
+from .._numerics.rows import is_divided
+from .._runtime.checkpoint import Checkpoint, Stage
+from .._runtime.processes import Processes
+from .._runtime.progress import Monitor
+from .._runtime.random import Random
+from .._sources.distributed.division import StateRows
+from .._sources.protocol import Source
+
+M = TypeVar("M")
+
+
+@dataclass(frozen=True)
+class Call:
+    """The data and the user's limits. Each model's job adds its ranks and its start."""
+
+    source: Source
+    max_sweeps: int | None  # here and in `tol`, None leaves it to the method
+    tol: float | None
+    random: Random
+    monitor: Monitor
+    checkpoint: Checkpoint
+    processes: Processes
+    is_start: bool = dataclasses.field(default=False, kw_only=True)
+
+    def stage(self) -> Stage:
+        """Where a loop of sweeps saves its state."""
+        division = StateRows(self.source, self.processes) if is_divided(self.source) else None
+        return self.checkpoint.stage(self.source.forget, division, self.is_start)
+
+    def as_start(self) -> Self:
+        """For sweeps that only find a start, which the user's limits do not bind."""
+        monitor = self.monitor.as_start()
+        return dataclasses.replace(self, max_sweeps=None, tol=None, monitor=monitor, is_start=True)
+
+    def with_sweeps(self, count: int) -> Self:
+        """For the exact sweeps that follow sketched ones."""
+        return dataclasses.replace(self, max_sweeps=count)
+
+
+class Choice(NamedTuple):
+    """A ridge that cross-validation chose, and the error on the entries that it held out."""
+
+    ridge: float
+    held_out_error: float | None
+
+
+class Fit(NamedTuple, Generic[M]):
+    """A method's model, on the source's slices and at its scale, and what it knows of that."""
+
+    model: M
+    history: list[float]
+    converged: bool
+    is_projection: bool = True  # whether the core or the root is the best for orthonormal factors
+    remedy: str | None = None  # if a sketch limits the fit: how to enlarge it
+    noise: Noise | None = None  # and how much of the error is due to it
+    choice: Choice | None = None
+    residual: float = math.inf  # the squared distance to the data, if it is known in float64
+    estimate: Callable[[M], float] | None = None  # of an error, if the data cannot give it
+    face_residuals: tuple[int, Array] | None = None  # of a robust fit: their mode, and their norms

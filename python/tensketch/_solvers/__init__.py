@@ -1,0 +1,1 @@
+"""The loop of sweeps, and the solvers that run in it."""

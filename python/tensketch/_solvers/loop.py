@@ -1,0 +1,138 @@
+"""The loop of sweeps. Every method that iterates gives it a start and an objective."""
+
+import copy
+import dataclasses
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from typing import Generic, Protocol
+
+from .._base.memory import release_freed_memory
+from .._runtime.checkpoint import Stage
+from .._runtime.steps import count_work, step
+from .._runtime.progress import Monitor
+from .convergence import USUAL_RATIOS, Convergence
+from .objective import M, Objective, Step
+from .precision import Precision
+from .relaxation import Relaxation
+from .stopping import Rough, Settled, Stopping
+
+# A run that ends at its limit is far from settled if the gain to come is over this many times the
+# threshold, and over this share of what is at stake.
+_FAR_THRESHOLDS, _FAR_SHARE = 10, 0.01
+_NEARLY_EXACT = 1e-6
+
+
+class Run(Protocol):
+    """What the user asked for. None leaves a limit to the method's schedule."""
+
+    @property
+    def max_sweeps(self) -> int | None: ...
+
+    @property
+    def tol(self) -> float | None: ...
+
+    @property
+    def monitor(self) -> Monitor: ...
+
+    @property
+    def is_start(self) -> bool: ...
+
+    def stage(self) -> Stage: ...
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """A method's defaults, and what it knows of how its sweeps converge."""
+
+    max_sweeps: int
+    tol: float
+    stopping: Stopping = field(default_factory=Settled)
+    relaxes: bool = False
+    first_ratio: float = USUAL_RATIOS[0]  # of the second gain to the first, as expected
+    ratios: tuple[float, float] = USUAL_RATIOS  # those that are believed when they are measured
+
+    def but(self, **changes: object) -> "Schedule":
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    def asked(self, run: Run) -> "Schedule":
+        """With the user's limits in place of the defaults."""
+        return self.but(
+            max_sweeps=self.max_sweeps if run.max_sweeps is None else run.max_sweeps,
+            tol=self.tol if run.tol is None else run.tol,
+        )
+
+
+@dataclass
+class Sweeps(Generic[M]):
+    """All that one sweep leaves for the next, and so all that a checkpoint holds."""
+
+    model: M
+    progress: Convergence
+    stopping: Stopping
+    precision: Precision
+    relaxation: Relaxation | None
+    history: list[float] = field(default_factory=list)  # the error after each sweep
+    converged: bool = False
+
+
+def run_sweeps(objective: Objective[M], start: M, schedule: Schedule, run: Run) -> Sweeps[M]:
+    """Sweep until the schedule's rule is met, or to its limit. A checkpoint resumes here."""
+    schedule = schedule.asked(run)
+    state = _first_state(objective, start, schedule)
+    del start  # or it would outlive the first sweep
+    stage = run.stage()
+    (state,) = stage.resumed(state)
+    release_freed_memory()
+    try:
+        with nullcontext() if run.is_start else step("sweeps"):
+            while len(state.history) < schedule.max_sweeps and not state.converged:
+                _advance(objective, state)
+                count_work(sweeps=1)
+                stage.save(state)
+                release_freed_memory()
+                left = schedule.max_sweeps - len(state.history)
+                run.monitor.sweep_done("sweep", state.history[-1], left)
+    except KeyboardInterrupt:
+        stage.flush()  # writes are rationed, so the file may lag behind the last whole sweep
+        raise
+    if _is_far_from_settled(state):
+        run.monitor.unsettled.add(state.history[-1])
+    return state
+
+
+def _is_far_from_settled(state: Sweeps[M]) -> bool:
+    """Sketched sweeps never settle, and `tol=0` asks for a count of sweeps and nothing else."""
+    if state.converged or not state.history or not isinstance(state.stopping, Settled):
+        return False
+    progress = state.progress
+    far = max(_FAR_THRESHOLDS * progress.threshold, _FAR_SHARE * progress.score.stake)
+    return progress.tol > 0 and not progress.score.error < _NEARLY_EXACT and progress.to_come > far
+
+
+def _first_state(objective: Objective[M], start: M, schedule: Schedule) -> Sweeps[M]:
+    score = objective.score(start)
+    return Sweeps(
+        start,
+        Convergence(score, schedule.tol, schedule.first_ratio, schedule.ratios),
+        copy.copy(schedule.stopping),
+        Precision(objective.is_single(start)),
+        Relaxation() if schedule.relaxes else None,
+    )
+
+
+def _advance(objective: Objective[M], state: Sweeps[M]) -> None:
+    progress, relaxation = state.progress, state.relaxation
+    if state.precision.is_spent(progress) and not isinstance(state.stopping, Rough):
+        state.model, state.precision = objective.in_double(state.model), Precision(False)
+        progress.score = objective.score(state.model)  # rounding has blurred the old one
+
+    turn = Step(len(state.history), relaxation.factor if relaxation else 1.0, progress.threshold)
+    state.model = objective.sweep(state.model, turn)
+    progress.record(objective.score(state.model))
+    state.history.append(progress.score.error)
+
+    state.precision.is_unsafe = objective.needs_double(state.model)
+    state.converged = state.stopping.is_met(progress, state.precision)
+    if relaxation and not state.precision.is_spent(progress):
+        relaxation.adapt(progress, state.precision.suffices(progress))
+        state.converged &= not relaxation.has_overshot

@@ -1,0 +1,105 @@
+"""ALS under tensor-network embeddings. See `methods.NetworkALS`."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._base.memory import require_memory
+from ..._base.types import Array, Shape
+from ..._numerics.matmul import matmul
+from ..._problem.cp import Fit, Job
+from ..._problem.state import Iterate
+from ..._sketching.embedding.executor import Partials, evaluate
+from ..._sketching.embedding.gaussians import Gaussians
+from ..._sketching.embedding.labelled import Labelled
+from ..._sketching.embedding.layout import Layout
+from ..._sketching.embedding.network import Network, Tree, index_name
+from ..._sketching.embedding.plain import embed_dense, embed_entries
+from ..._sketching.embedding.planners import PLANNERS
+from ..._sketching.embedding.problem import Problem
+from ..._sources.protocol import Piece
+from ...methods import NetworkALS
+from .sketched import finished, sketch_size, sketched_sweeps
+from .start import starting_terms
+
+
+def _layout(shape: Shape, rank: int, mode: int, size: int) -> Layout:
+    """The embedding for one mode's solve, on the tree of Appendix F.2.
+
+    The modes before it are merged from the left, and those after it from the right. So the modes'
+    embeddings share their Gaussian tensors, and their partial sketches.
+    """
+    *letters, column = map(index_name, range(len(shape) + 1))
+    sketched = "".join(letters[:mode] + letters[mode + 1 :])
+    # The mode's own factor is in no contraction, but keeps its place so that numbers agree.
+    inputs = tuple("" if other == mode else letter + column for other, letter in enumerate(letters))
+    sizes = dict(zip(letters, shape, strict=True)) | {column: rank}
+    halves = [_chain(run) for run in (range(mode), range(len(shape) - 1, mode, -1)) if run]
+    tree = halves[0] if len(halves) == 1 else _joined(*halves)
+    problem = Problem(Network(inputs, sketched + column, sizes), sketched, tree)
+    return Layout.of(problem, PLANNERS["network"](problem, size))
+
+
+def _joined(left: Tree, right: Tree) -> Tree:
+    return Tree(left.tensors | right.tensors, (left, right))
+
+
+def _chain(modes: range) -> Tree:
+    leaf = Tree(frozenset([modes[-1]]))
+    return leaf if len(modes) == 1 else _joined(_chain(modes[:-1]), leaf)
+
+
+class _RightHandSide(NamedTuple):
+    """The unfolding along `mode` times the transposed embedding, which acts on slice numbers."""
+
+    layout: Layout
+    gaussians: Gaussians
+    mode: int
+    slices: list[Array]
+
+    @property
+    def placed(self) -> Mapping[int, int]:
+        return {0: self.mode}
+
+    def apply(self, piece: Piece) -> Array:
+        labels = [*self.layout.raw]
+        labels.insert(self.mode, self.layout.kept[0])
+        known = [(m, label, self.slices[m]) for m, label in enumerate(labels) if m != self.mode]
+        if piece.array is not None:
+            ids = {label: np.searchsorted(whole, piece.slices(m)) for m, label, whole in known}
+            block = Labelled(piece.array, tuple(labels))
+            return embed_dense(
+                self.layout, self.gaussians, block, ids, np.dtype(float), piece.scale
+            ).T
+        coords, values = piece.entries()
+        ids = {label: np.searchsorted(whole, coords[m]) for m, label, whole in known}
+        places = np.searchsorted(piece.slices(self.mode), coords[self.mode])
+        scaled = np.multiply(values, piece.scale, dtype=np.float64)
+        return embed_entries(
+            self.layout, self.gaussians, ids, places, scaled, piece.extents[self.mode]
+        )
+
+
+def network_als(job: Job, options: NetworkALS) -> Fit:
+    source, modes = job.source, range(len(job.source.shape))
+    size = sketch_size(job, options.oversampling, len(modes) * job.rank)
+    layouts = [_layout(source.extents, job.rank, mode, size) for mode in modes]
+    needed = 16 * size * sum(source.extents) + sum(layout.describe()[1] for layout in layouts) // 2
+    require_memory(needed, "the sketches", "lower rank or oversampling")
+    gaussians = Gaussians(job.random.named("network").stream)
+    slices = [source.slices(m) for m in modes]
+    questions = [_RightHandSide(layouts[mode], gaussians, mode, slices) for mode in modes]
+    start, sketches = starting_terms(job, options.start, options.oversampling, questions)
+    partials: Partials = {}
+
+    def problem(_: int, mode: int, model: Iterate) -> tuple[Array, Array]:
+        design = evaluate(layouts[mode], dict(enumerate(model.factors)), gaussians, partials)
+        for parts in [parts for parts in partials if mode in parts]:
+            del partials[parts]  # this factor is about to change
+        return design, matmul(sketches[mode], design)
+
+    fit = sketched_sweeps(job, start, problem)
+    return finished(
+        job, fit, options.exact_sweeps, f"raise oversampling (now {options.oversampling:g})"
+    )

@@ -1,0 +1,1 @@
+"""Fits of observed entries, whose penalties are chosen by cross-validation."""

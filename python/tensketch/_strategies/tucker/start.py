@@ -1,0 +1,67 @@
+"""Starting factors."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._base.ranks import given_ranks
+from ..._base.types import Array, Factors
+from ..._numerics.linalg import ranks_of, times
+from ..._problem.tucker import Job
+from ..._sources.linear_sketches import RangeSketch
+from ..._sources.protocol import LinearSketch
+
+
+def range_finder(
+    job: Job, known: Factors | None, excess: float = 1, others: Sequence[LinearSketch] = ()
+) -> tuple[list[Array | None], list[Any]]:
+    """Float32 bases for sketches of the unfoldings, which extend the `known` factors if given.
+
+    The sketches are `excess` times wider than needed, and their leading singular vectors are kept
+    (Ma and Solomonik's Algorithm 5). The `others` are answered in the same pass.
+    """
+    factors = list(known or [None] * len(job.ranks))
+    have = given_ranks(ranks_of(factors))
+    counts = {mode: rank - have.get(mode, 0) for mode, rank in job.rank_of.items()}
+    # B = X_(n) S G, for a TensorSketch S and a Gaussian G. A^(n) is B's leading singular vectors.
+    questions = [
+        RangeSketch(mode, math.ceil(excess * count), job.random.child(mode))
+        for mode, count in counts.items()
+        if count
+    ]
+    answers = job.source.answer([*questions, *others]) if questions or others else []
+    for (mode, _, _), sketch in zip(questions, answers, strict=False):
+        if sketch.shape[1] > counts[mode]:
+            sketch = times(
+                sketch, job.source.rows(mode).principal_axes(sketch)[0][:, : counts[mode]]
+            )
+        given = factors[mode]
+        factors[mode] = sketch if given is None else np.hstack([given, sketch])
+    bases = [
+        None if f is None else job.source.rows(mode).qr(f.astype(np.float32, copy=False))[0]
+        for mode, f in enumerate(factors)
+    ]
+    return bases, answers[len(questions) :]
+
+
+def continues_init(job: Job) -> bool:
+    return job.init is not None and ranks_of(job.init) == job.ranks
+
+
+def starting_factors(
+    job: Job, start: str, oversampling: float, others: Sequence[LinearSketch] = ()
+) -> tuple[Factors, list[Any]]:
+    """The factors, and the answers to the `others`, from at most one pass."""
+    source, factors = job.source, job.init
+    if factors is None and start == "random":
+        factors = [
+            None
+            if rank is None
+            else source.rows(mode).qr(job.random.child(mode).normal(source.slices(mode), rank))[0]
+            for mode, rank in enumerate(job.ranks)
+        ]
+    if factors is not None and ranks_of(factors) == job.ranks:
+        return factors, source.answer(others) if others else []
+    return range_finder(job, factors, math.sqrt(max(oversampling, 1)), others)
