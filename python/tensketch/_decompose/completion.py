@@ -12,6 +12,7 @@ from .._data.observed import Observed
 from .._models.cp.algebra import Kruskal, canonical
 from .._models.cp.model import CP, at_true_scale, cp_of
 from .._numerics.empty_slices import with_empty_slices
+from .._problem.call import Choice
 from .._problem.regularizers import Constraints
 from .._runtime.progress import ProgressOption
 from .._runtime.random import Seed
@@ -20,7 +21,6 @@ from .._strategies.gaps.cp_fits import ROUGH, CpFits
 from .._strategies.gaps.offsets import Offsets, fit_offsets
 from .._strategies.gaps.search import Average, Search, joined, mean_of
 from .._strategies.gaps.validation import EXACT, held_out
-from .._problem.call import Choice
 from .driver import Call, Keywords, calling, with_report
 from .fit_cp import METHODS
 

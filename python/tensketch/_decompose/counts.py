@@ -16,6 +16,7 @@ from .._models.cp.algebra import Kruskal, canonical
 from .._models.cp.count_rows import RowPrior
 from .._models.cp.model import CP, cp_of
 from .._numerics.linalg import in_precision
+from .._problem.call import Choice
 from .._problem.cp import Fit, Job
 from .._problem.regularizers import Constraints
 from .._runtime.processes import together
@@ -29,7 +30,6 @@ from .._sources.memory.observed import Observations
 from .._sources.prepared import Prepared
 from .._strategies.cp.count_fit import chosen_ridge, fit_counts
 from .._strategies.cp.start import fresh_beside_fixed
-from .._problem.call import Choice
 from .._strategies.registry import Registry
 from .driver import Keywords, calling, with_report
 from .given import error_of, expanded, oriented, restricted

@@ -1,12 +1,10 @@
 """The one driver: it checks the shared keywords, runs a method and writes the report."""
 
-from abc import ABC, abstractmethod
-import dataclasses
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, Self, TypeVar, cast
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -18,15 +16,14 @@ from .._models.accuracy import warn_of_limit
 from .._models.base import Model, archive_of, described
 from .._models.error import is_estimate
 from .._models.report import Report
-from .._numerics.rows import is_divided
 from .._problem.call import Call, Fit
-from .._runtime.steps import recording_steps
-from .._runtime.checkpoint import Checkpoint, Stage, digest
+from .._runtime.checkpoint import Checkpoint, digest
 from .._runtime.processes import Processes, shared_result, together
 from .._runtime.progress import Monitor, ProgressOption
 from .._runtime.random import Random, Seed, resolve_seed
+from .._runtime.steps import recording_steps
 from .._sources.adapt import as_observations, as_source
-from .._sources.distributed.division import Shared, StateRows
+from .._sources.distributed.division import Shared
 from .._sources.memory.observed import Observations
 from .._sources.memory.sparse import SparseSource
 from .._sources.prepared import Prepared
@@ -90,24 +87,27 @@ class Task(ABC, Generic[J, M]):
 
 
 def decompose(x: Any, task: Task[J, M], given: Keywords) -> M:
-    """Every check is made inside `together`, so that all the ranks of a job hear of a failure."""
-    with together(given.comm, given.threads), recording_steps("set-up") as record:
-        with calling(task.prepared(x), task.kind, task.methods, given, **task.arguments) as opened:
-            call, method = opened
-            job = task.pose(call, method)
-            record.begin("start" if method.entry.iterates else method.name)
-            fits = [] if job.source.is_known_zero else [task.solve(job, method)]
-            record.begin("finish")
-            # A stream shows only now that it is all zeros. The fit is popped to free its factors.
-            is_zero = not fits or job.source.energy == 0
-            found = task.of_zeros(job) if is_zero else task.finish(job, fits.pop())
-            facts = {"steps": record.steps(), **found.facts}
-            return with_report(found.model, job, method.name, *found[1:4], **facts)
+    opening = calling(x, task.kind, task.methods, given, task.prepared, **task.arguments)
+    with recording_steps("set-up") as record, opening as (call, method):
+        job = task.pose(call, method)
+        record.begin("start" if method.entry.iterates else method.name)
+        fits = [] if job.source.is_known_zero else [task.solve(job, method)]
+        record.begin("finish")
+        # A stream shows only now that it is all zeros. The fit is popped to free its factors.
+        is_zero = not fits or job.source.energy == 0
+        found = task.of_zeros(job) if is_zero else task.finish(job, fits.pop())
+        facts = {"steps": record.steps(), **found.facts}
+        return with_report(found.model, job, method.name, *found[1:4], **facts)
 
 
 @contextmanager
 def calling(
-    x: Any, kind: type[Model], methods: Registry, given: Keywords, **own: Any
+    x: Any,
+    kind: type[Model],
+    methods: Registry,
+    given: Keywords,
+    prepared: Callable[[Any], Any] = lambda x: x,
+    **own: Any,
 ) -> Iterator[tuple[Call, Method]]:
     """`own` has the function's other arguments. Every check is made inside, for all the ranks."""
     with together(given.comm, given.threads) as processes:
@@ -141,7 +141,9 @@ def calling(
         shown = given.progress if processes.number == 0 or callable(given.progress) else False
         with Monitor(shown) as monitor:
             divides = method.entry.divides_rows and _has_every_factor(own, given.init)
-            source = _source_of(x, given.init, seed, monitor, processes, checkpoint, divides)
+            source = _source_of(
+                prepared(x), given.init, seed, monitor, processes, checkpoint, divides
+            )
             if given.init is not None and given.init.shape != source.shape:
                 raise ValueError(
                     f"init has shape {given.init.shape}, but the tensor has {source.shape}"

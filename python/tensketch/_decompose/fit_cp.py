@@ -17,6 +17,7 @@ from .._models.cp.degeneracy import warn_if_terms_cancel
 from .._models.cp.model import CP, LOSSES, cp_of
 from .._models.error import DIRECT_BELOW
 from .._numerics.linalg import in_precision
+from .._problem.call import Choice
 from .._problem.cp import Fit, Job
 from .._problem.regularizers import ColumnNorms, Constraints, Modes, RowPenalty, Strengths
 from .._runtime.progress import ProgressOption
@@ -29,7 +30,6 @@ from .._strategies.cp import (
     auto as auto,  # the default loads with the driver, so that a first call is quick
 )
 from .._strategies.cp.start import fresh_beside_fixed
-from .._problem.call import Choice
 from .._strategies.registry import Entry, Method, Registry
 from .driver import Keywords, calling, with_report
 from .given import error_of, expanded, oriented, restricted

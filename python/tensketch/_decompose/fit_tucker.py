@@ -15,6 +15,7 @@ from .._models.tucker.error import restricted
 from .._models.tucker.model import Tucker
 from .._models.tucker.ranks import attainable, clip_ranks, first_ranks, parse_ranks
 from .._numerics.linalg import compressed, multi_product, ranks_of
+from .._problem.call import Choice
 from .._problem.regularizers import check_penalty
 from .._problem.tucker import Job
 from .._runtime.progress import ProgressOption
@@ -22,7 +23,6 @@ from .._runtime.random import Seed
 from .._sources.distributed.division import local_extents
 from .._sources.memory.observed import Observations
 from .._sources.protocol import Source
-from .._problem.call import Choice
 from .._strategies.tucker.registry import TUCKER
 from .._strategies.tucker.ridge import with_ridge
 from .._strategies.tucker.sizes import working_bytes

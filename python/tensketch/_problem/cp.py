@@ -6,11 +6,10 @@ from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 from .._base.types import Array
-from .call import Call
 from .._models.cp.algebra import Kruskal
 from .._models.tucker.ranks import attainable
-from .call import Choice
 from . import tucker as tucker
+from .call import Call, Choice
 from .regularizers import Constraints
 
 

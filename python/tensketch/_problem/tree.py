@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._base.types import Shape
-from .._problem.call import Call
 from .._models.tree.algebra import Cores
 from .._numerics.tree import Tree
+from .._problem.call import Call
 
 
 @dataclass(frozen=True)

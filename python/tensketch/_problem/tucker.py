@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 from .._base.ranks import given_ranks
 from .._base.types import Array, Factors, Ranks
-from .call import Call
 from .._models.accuracy import Noise
 from .._models.tucker.algebra import TuckerFactors
-from .call import Choice
+from .call import Call, Choice
 
 
 @dataclass(frozen=True)

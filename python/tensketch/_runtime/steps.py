@@ -76,15 +76,17 @@ class StepRecord:
         self._open.pop()
 
     def steps(self) -> tuple[Step, ...]:
-        """Without the steps that did nothing but open others."""
+        """A step that did nothing but open others gives its time to the next."""
         self._charge_time()
         parents = {name.rpartition(" / ")[0] for name in self._totals}
         parents |= {"start"} if self._totals.keys() - {*_FRAME} else set()
-        return tuple(
-            Step(name, **vars(totals))
-            for name, totals in self._totals.items()
-            if name not in parents or totals.sweeps or totals.passes or totals.seconds > 1e-3
-        )
+        steps, carried = [], 0.0
+        for name, totals in self._totals.items():
+            carried += totals.seconds
+            if name not in parents or totals.sweeps or totals.passes:
+                steps.append(Step(name, totals.sweeps, totals.passes, carried))
+                carried = 0.0
+        return tuple(steps)
 
     def _charge_time(self) -> None:
         before, self._since = self._since, time.perf_counter()

@@ -8,8 +8,8 @@ from typing import Generic, Protocol
 
 from .._base.memory import release_freed_memory
 from .._runtime.checkpoint import Stage
-from .._runtime.steps import count_work, step
 from .._runtime.progress import Monitor
+from .._runtime.steps import count_work, step
 from .convergence import USUAL_RATIOS, Convergence
 from .objective import M, Objective, Step
 from .precision import Precision

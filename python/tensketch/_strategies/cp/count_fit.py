@@ -8,6 +8,7 @@ import numpy as np
 from ..._base.types import Array
 from ..._models.cp.algebra import Kruskal
 from ..._numerics.linalg import in_precision, weighed
+from ..._problem.call import Choice
 from ..._problem.cp import Fit, Job
 from ..._solvers.em import Mixture, Poisson, RegroupingPoisson
 from ..._solvers.loop import Schedule, run_sweeps
@@ -17,7 +18,6 @@ from ..._sources.distributed.division import local_slices
 from ..._sources.memory.counts import Counts, counts_of
 from ..._sources.memory.observed import Observations
 from ..gaps.validation import held_out
-from ..._problem.call import Choice
 from .start import random_factors
 
 # As with least squares, gains shrink slowly and often grow again.

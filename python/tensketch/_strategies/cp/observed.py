@@ -3,13 +3,13 @@
 import numpy as np
 
 from ..._models.cp.algebra import Kruskal
+from ..._problem.call import Choice
 from ..._problem.cp import Fit, Job
 from ..._solvers.cp_observed import removed_weight
 from ..._solvers.loop import Schedule
 from ..._sources.memory.observed import Observations
 from ..gaps.cp_fits import FINAL, CpFits
-from ..gaps.validation import held_out, choice_of, blind_choice
-from ..._problem.call import Choice
+from ..gaps.validation import blind_choice, choice_of, held_out
 
 
 def observed(job: Job, options: object = None) -> Fit:

@@ -7,10 +7,10 @@ import numpy as np
 
 from ..._base.ranks import given_ranks, mapped_ranks
 from ..._base.types import Array, Ranks
-from ..._problem.call import Call
 from ..._models.tucker.algebra import TuckerFactors, rotated
 from ..._models.tucker.ranks import attainable
 from ..._numerics.linalg import fibres, principal_axes, qr
+from ..._problem.call import Call
 from ..._problem.tucker import Fit, Job
 from ..._sketching.accumulators.sizes import sizes_for_memory
 from ...methods import FPT, OnePass

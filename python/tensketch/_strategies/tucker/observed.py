@@ -12,6 +12,7 @@ from ..._models.tucker.algebra import TuckerFactors, orthonormalized, truncated
 from ..._models.tucker.ranks import attainable
 from ..._numerics.balancing import balanced_model
 from ..._numerics.linalg import energy
+from ..._problem.call import Choice
 from ..._problem.regularizers import Constraints
 from ..._problem.tucker import Fit, Job
 from ..._solvers.cp_observed import whole_norm
@@ -22,8 +23,18 @@ from ..._sources.memory.observed import Observations
 from ..._sources.memory.observed_core import tucker_error
 from ..gaps.cp_fits import CpFits
 from ..gaps.spectral import suits_spectral_start
-from ..gaps.validation import FIRST_SHARE, STEP, Tried, best_ridge, deepened, held_out, natural_ridge, with_weak_parts, choice_of, blind_choice
-from ..._problem.call import Choice
+from ..gaps.validation import (
+    FIRST_SHARE,
+    STEP,
+    Tried,
+    best_ridge,
+    blind_choice,
+    choice_of,
+    deepened,
+    held_out,
+    natural_ridge,
+    with_weak_parts,
+)
 
 _FINAL = Schedule(200, 1e-3, Settled(patience=5), True, first_ratio=0.8, ratios=(0.8, 0.95))
 _ROUGH = _FINAL.but(max_sweeps=15, tol=1e-2, ratios=(0.5, 0.9), first_ratio=0.5)

@@ -10,11 +10,11 @@ import numpy as np
 
 from ..._base.types import Array, Ranks, Shape
 from ..._data.stream import Stream, blocks_of, with_blocks
-from ..._problem.call import Call
 from ..._models.tucker.error import model_block
 from ..._models.tucker.model import Tucker
 from ..._models.tucker.ranks import clip_ranks
 from ..._numerics.blocks import corner, row_major_boxes
+from ..._problem.call import Call
 from ..._runtime.checkpoint import digest
 from ..._sketching.accumulators.slab_intake import (
     Goal,
