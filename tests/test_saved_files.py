@@ -1,4 +1,6 @@
 import os
+import pickle
+import re
 from pathlib import Path
 
 import numpy as np
@@ -82,6 +84,71 @@ def test_a_sketch_of_format_version_2_keeps_its_labels():
     model = ts.load(FIXTURES / "sketch_v2.npz").recover(2)
     assert model.to_xarray(colour="007").day.dtype.kind == "M"
     assert model.error(np.arange(24.0).reshape(2, 3, 4) ** 2) < 0.05
+
+
+@pytest.mark.parametrize("name", ["tucker", "cp_compact"])
+def test_format_version_3_still_opens(name):
+    model = ts.load(FIXTURES / f"{name}_v3.npz")
+    assert model.error(np.arange(24.0).reshape(2, 3, 4) ** 2) == pytest.approx(
+        model.report.error, rel=0.02
+    )
+    assert model.labels[1].tolist() == ["red", "grün", "007"]
+    rebuilt = model.to_xarray(day="2020-02-29")
+    assert (rebuilt.name, rebuilt.attrs) == ("heat", {"units": "K", "level": 3})
+    assert rebuilt.step.attrs == {"units": "s"}
+
+
+def test_any_text_survives_as_a_label(tmp_path):
+    labels = ["", "ÿ", "a\0b", " \n", "😀", "\udcff"]
+    x = ts.SparseTensor([range(6), [0] * 6], np.ones(6), labels=[labels, [""]])
+    ts.cp(x, 1, seed=0).save(tmp_path / "model.npz")
+    for each in ts.load(tmp_path / "model.npz"), pickle.loads(pickle.dumps(x)):
+        assert [texts.tolist() for texts in each.labels] == [[*labels[:5], "\\udcff"], [""]]
+
+
+@pytest.mark.parametrize("has_levels", [False, True])
+def test_one_long_label_inflates_nothing(has_levels, tmp_path):
+    pandas, xarray = pytest.importorskip("pandas"), pytest.importorskip("xarray")
+    pages = np.array([f"/page/{n}" for n in range(499)] + ["q" * 5000], object)
+    coords = {"page": pages}
+    if has_levels:
+        index = pandas.MultiIndex.from_arrays([pages, np.arange(500)], names=["path", "number"])
+        coords = xarray.Coordinates.from_pandas_multiindex(index, "page")
+    x = xarray.DataArray(np.ones((500, 2, 2)), coords, ("page", "hour", "site"))
+    sketch = ts.TuckerSketch.for_rank(x.shape, 1, seed=0)
+    sketch.update(x)
+    model = ts.cp(x, 1, seed=0)
+    for each in model, sketch:
+        each.save(tmp_path / "saved.npz")
+        assert os.path.getsize(tmp_path / "saved.npz") < 100_000  # padded, they take 10 MB
+    for each in model, sketch, ts.Observed.from_array(x):
+        assert len(pickle.dumps(each)) < 100_000
+    rebuilt = pickle.loads(pickle.dumps(model)).to_xarray()
+    assert rebuilt.indexes["page"].equals(x.indexes["page"])
+    assert model.labels[0].nbytes + rebuilt.page.nbytes < 100_000
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_damaged_directory_hides_no_array(version, tmp_path):
+    whole = (FIXTURES / f"tucker_v{version}.npz").read_bytes()
+    for entry in list(re.finditer(b"PK\1\2", whole))[:-1]:
+        damaged = bytearray(whole)
+        damaged[entry.start() + 33] ^= 1  # the length of its comment
+        (tmp_path / "model.npz").write_bytes(damaged)
+        with pytest.raises(ValueError, match="damaged"):
+            ts.load(tmp_path / "model.npz")
+
+
+def test_a_file_that_lost_an_array_or_a_part_of_one_is_refused(tmp_path):
+    path = tmp_path / "model.npz"
+    with np.load(FIXTURES / "tucker_v3.npz") as file:
+        np.savez(path, **{name: array for name, array in file.items() if name != "labels_1"})
+    with pytest.raises(ValueError, match=r"damaged.*lacks \['labels_1'\]"):
+        ts.load(path)
+    ts.CP(None, [np.ones((9000, 1)), np.ones((2, 1))]).save(path)
+    path.write_bytes(path.read_bytes().replace(b"(9000, 1)", b"(1000, 1)"))
+    with pytest.raises(ValueError, match="damaged"):
+        ts.load(path)
 
 
 def test_a_robust_model_of_format_version_1_keeps_its_residuals():

@@ -8,8 +8,8 @@ import numpy as np
 from .._base.checks import check_flag, check_modes
 from .._base.pickling import public
 from .._base.types import Array
-from .._data.labels.labelling import matching_axes
-from .._data.labels.matching import find_labels, some_of
+from .._data.labels.labelling import label_places, labelling_in, matching_axes
+from .._data.labels.matching import some_of
 from .._models.cp.model import CP
 from .._numerics.linalg import cross
 from .._runtime.threads import using_threads
@@ -114,7 +114,8 @@ def _in_order_of(a: CP, mode: int, b: CP, theirs: int) -> Array:
     wanted, known = a.labels and a.labels[mode], b.labels and b.labels[theirs]
     if not isinstance(wanted, np.ndarray) or not isinstance(known, np.ndarray):
         return b.factors[theirs]
-    if ((places := find_labels(known, wanted)) < 0).any():
+    pairs = (labelling_in(b).transposed([theirs]), labelling_in(a).transposed([mode]))
+    if ((places := np.asarray(label_places(*pairs, 0))) < 0).any():
         raise ValueError(
             f"in mode {name}, only one model has {some_of(wanted[places < 0])}; {remedy}"
         )

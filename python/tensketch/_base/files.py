@@ -11,9 +11,11 @@ import numpy as np
 from .types import Array, Path
 
 # Version 2 added typed labels, compact models, penalties and more fields of the report.
-FORMAT_VERSION = 2
+# Version 3 added names and attributes, labels of any length, and the list of contents.
+FORMAT_VERSION = 3
 
 _ZIP_MARK = b"PK"
+_ZIP_END_MARK = b"PK\5\6"
 
 
 @contextmanager
@@ -107,6 +109,7 @@ def write_archive(path: Path, archive: Archive, is_compressed: bool = False) -> 
         "format_version": FORMAT_VERSION,
         "kind": archive.kind,
         "settings": json.dumps(archive.settings),
+        "contents": json.dumps(sorted(archive.arrays)),
         **archive.arrays,
     }
     with replacing(path) as file:
@@ -128,12 +131,10 @@ def read_archive(path: Path) -> Archive:
     with open(path, "rb") as file:
         if file.read(len(_ZIP_MARK)) != _ZIP_MARK:
             raise ValueError(f"{path} is damaged, or was not saved by tensketch: it is not an .npz")
-        file.seek(0)
-        with naming_damage(path), np.load(file, allow_pickle=False) as saved:
-            is_ours = "format_version" in saved
-            version = int(saved["format_version"]) if is_ours else 0
-            arrays = dict(saved) if 1 <= version <= FORMAT_VERSION else {}
-    if not is_ours:
+        with naming_damage(path):
+            arrays = _members(file, is_archive(path))
+            version = int(arrays.pop("format_version", 0))
+    if not version:
         raise ValueError(f"{path} was not saved by tensketch: it has no format version")
     if version > FORMAT_VERSION:
         raise ValueError(
@@ -141,8 +142,30 @@ def read_archive(path: Path) -> Archive:
             f"this one reads up to version {FORMAT_VERSION}, so upgrade it"
         )
     with naming_damage(path):
-        del arrays["format_version"]
-        return Archive(str(arrays.pop("kind")), json.loads(str(arrays.pop("settings"))), arrays)
+        kind, settings = str(arrays.pop("kind")), json.loads(str(arrays.pop("settings")))
+        if version >= 3 and (lost := set(json.loads(str(arrays.pop("contents")))) - set(arrays)):
+            raise ValueError(f"it lacks {sorted(lost)}")
+        return Archive(kind, settings, arrays)
+
+
+def _members(file: BinaryIO, is_ours: bool) -> dict[str, Array]:
+    """All of an archive's arrays. np.load passes over hidden members, and over some checksums."""
+    import zipfile
+
+    file.seek(max(file.seek(0, os.SEEK_END) - (1 << 17), 0))
+    stated = int.from_bytes(file.read().rpartition(_ZIP_END_MARK)[2][6:8], "little")
+    arrays = {}
+    with zipfile.ZipFile(file) as archive:
+        if not is_ours and "format_version.npy" not in archive.namelist():
+            return {}
+        for entry in archive.infolist():
+            with archive.open(entry) as member:
+                arrays[entry.filename.removesuffix(".npy")] = np.lib.format.read_array(member)
+                if member.read(1):  # the checksum is tested only at the end
+                    raise ValueError(f"{entry.filename} is longer than its header says")
+    if stated != min(len(arrays), 0xFFFF):
+        raise ValueError(f"its directory lists {len(arrays)} of its {stated} arrays")
+    return arrays
 
 
 @contextmanager

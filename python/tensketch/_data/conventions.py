@@ -135,7 +135,7 @@ def _decoded_times(raw: Array, attributes: Attributes) -> Any:
 def encoded_labels(texts: Array, typed: Coordinate | None) -> tuple[Array, dict[str, str]]:
     """The values and attributes of a coordinate variable. Times with a zone are given in UTC."""
     if typed is None or typed.form not in ("", "dates", "zone", "calendar"):
-        return texts, {}
+        return np.array(texts.tolist()), {}
     values = typed.values
     if typed.form == "calendar":
         counts, unit = _in_whole_units(values.view("m8[us]"))

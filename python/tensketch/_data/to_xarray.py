@@ -19,7 +19,7 @@ def as_data_array(values: Any, labelling: Labelling) -> Any:
             levels = xarray.Coordinates.from_pandas_multiindex(typed.restored(), titles[mode])
             array = array.assign_coords(levels)
         elif texts is not None:
-            labels = texts if typed is None else typed.restored()
+            labels = texts.astype(object) if typed is None else typed.restored()
             attrs = deepcopy(labelling.attrs_of(mode))
             array = array.assign_coords({titles[mode]: (titles[mode], labels, attrs)})
     return array

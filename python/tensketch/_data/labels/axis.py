@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.types import Array
+from ..._base.types import TEXT, Array
 from .dates import Times, is_time, read_times
 from .matching import canonical_texts
 
@@ -29,7 +29,7 @@ def axis_positions(labels: Any) -> Array | None:
     """
     if labels is None:
         return None
-    readings = axis_readings(canonical_texts(np.asarray(labels, dtype=str)))
+    readings = axis_readings(canonical_texts(np.asarray(labels, dtype=TEXT)))
     return likeliest(readings).positions if readings else None
 
 
@@ -45,8 +45,10 @@ def axis_readings(texts: Array, is_compact: bool = False) -> list[Times] | None:
     The list is empty for dates that no one order of day and month fits. With `is_compact`, eight
     digits alone are a date, and no number.
     """
-    kept = None if np.strings.str_len(texts).max() > _LONGEST else _without_strays(texts)
-    if kept is None:
+    if (longest := int(np.strings.str_len(texts).max())) > _LONGEST:
+        return None
+    texts = texts.astype(f"U{max(longest, 1)}", copy=False)
+    if (kept := _without_strays(texts)) is None:
         return None
     is_digits = np.strings.isdigit(texts[kept]) & (np.strings.str_len(texts[kept]) == 8)
     numbers = None if is_compact and is_digits.all() else _numbers(texts[kept])

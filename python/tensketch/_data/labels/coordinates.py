@@ -1,6 +1,7 @@
 """A mode's labels in their first type, held as a plain array that can be saved without pickle."""
 
 import datetime
+import json
 import numbers
 from typing import Any, NamedTuple
 
@@ -48,6 +49,10 @@ class Coordinate(NamedTuple):
         columns = [values[name] for name in names]
         if form == "intervals":
             return pandas.IntervalIndex.from_arrays(*columns, closed=detail)
+        texts = json.loads(detail or "{}")
+        for place, name in enumerate(names):
+            if name in texts:
+                columns[place] = np.array(texts[name], object)[columns[place]]
         return pandas.MultiIndex.from_arrays(columns, names=names)
 
 
@@ -82,12 +87,17 @@ def _zone_name(zone: Any) -> str:
 
 
 def _of_columns(columns: dict[str, Any], form: str, detail: str) -> Coordinate | None:
-    arrays = []
-    for column in columns.values():
+    """A column of text is held as codes, and its distinct texts go into the detail."""
+    arrays, texts = [], {}
+    for name, column in columns.items():
         typed = coordinate_of(column)
         if typed is not None and typed.form:
             return None
-        arrays.append(np.array(column, dtype=str) if typed is None else typed.values)
+        if typed is None:
+            distinct, codes = np.unique(np.array([*map(str, column)], object), return_inverse=True)
+            texts[name], typed = distinct.tolist(), Coordinate(codes)
+        arrays.append(typed.values)
+    detail = json.dumps(texts) if texts else detail
     fields = [(name, array.dtype) for name, array in zip(columns, arrays, strict=True)]
     return Coordinate(np.asarray(np.rec.fromarrays(arrays, dtype=fields)), form, detail)
 

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._base.checks import warn
-from ..._base.memory import require_memory
-from ..._base.types import Array
+from ..._base.types import TEXT, Array
 from ..._runtime.processes import Processes
 from ..columns import table_package
 from .axis import NO_VALUE, axis_readings
@@ -57,10 +56,7 @@ def _coded(columns: Sequence[Any]) -> Coded:
     is_text = found.dtype.kind in "OU" and not isinstance(
         found, pandas.PeriodIndex | pandas.IntervalIndex
     )
-    if is_text and len(found):
-        size = 4 * len(found) * int(as_text.str.len().max())
-        require_memory(size, "the labels, each as wide as the longest,", "shorten the longest")
-    texts = np.array(as_text, dtype=str)
+    texts = np.array(as_text.tolist(), TEXT)
     if not is_text:
         return Coded(codes, texts, found)
     is_ordered = is_category and (is_chosen or not as_text.is_monotonic_increasing)

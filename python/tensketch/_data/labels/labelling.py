@@ -1,15 +1,18 @@
 """What describes a tensor: the names of its modes and slices, its own name and attributes."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..._base.files import Archive
-from ..._base.types import Array, Shape
+from ..._base.types import TEXT, Array, Shape
 from .attributes import Attributes, as_json, from_json, kept_attributes
 from .coordinates import Coordinate, coordinate_of
-from .matching import find_labels
+from .matching import find_labels, some_of
+
+_END = "\udcff"  # stands for the byte 0xFF
 
 
 class TypedLabels(NamedTuple):
@@ -36,7 +39,6 @@ class Labelling(NamedTuple):
     table: TableOrigin | None = None
     name: str | None = None
     attrs: Attributes | None = None
-    has_gaps: bool = False  # in a model: cells that its data did not list were unknown
 
     def with_attributes(
         self,
@@ -68,7 +70,7 @@ class Labelling(NamedTuple):
     def transposed(self, axes: Sequence[int]) -> "Labelling":
         return self.with_modes([(self, axis) for axis in axes])
 
-    def taken(self, rows: Sequence[Array]) -> "Labelling":
+    def taken(self, rows: Sequence[Array | slice]) -> "Labelling":
         """Of some slices in each mode."""
         texts = self.labels and tuple(
             None if each is None else each[rows[mode]] for mode, each in enumerate(self.labels)
@@ -100,7 +102,7 @@ class Labelling(NamedTuple):
         arrays = {}
         for mode, texts in enumerate(self.labels or ()):
             if texts is not None:
-                arrays[f"labels_{mode}"] = texts
+                arrays[f"labels_{mode}"] = packed(texts)
             if (typed := self.coordinate(mode)) is not None:
                 arrays[f"coordinate_{mode}"] = typed.values
                 settings[f"coordinate_{mode}"] = typed.form, typed.detail
@@ -111,7 +113,7 @@ def saved_labelling(archive: Archive, shape: Shape) -> Labelling:
     _, settings, arrays = archive
     names = [f"coordinate_{mode}" for mode in range(len(shape))]
     typed = [Coordinate(arrays[n], *settings[n]) if n in arrays else None for n in names]
-    texts = [arrays.get(f"labels_{mode}") for mode in range(len(shape))]
+    texts = [unpacked(arrays.get(f"labels_{mode}")) for mode in range(len(shape))]
     labelling = check_labelling(shape, settings["mode_names"], texts, typed)
     return _described(labelling, settings)
 
@@ -123,7 +125,6 @@ def _description(labelling: Labelling) -> dict[str, Any]:
         "name": labelling.name,
         "attrs": as_json(labelling.attrs),
         "coordinate_attrs": as_json(labelling.coordinate_attrs),
-        "has_gaps": labelling.has_gaps or None,
     }
     return {field: value for field, value in fields.items() if value is not None}
 
@@ -134,16 +135,14 @@ def _described(labelling: Labelling, fields: Mapping[str, Any]) -> Labelling:
         fields.get("name"),
         from_json(fields.get("attrs")),
         from_json(fields.get("coordinate_attrs", [])),
-    )._replace(
-        table=TableOrigin(table[0], dict(table[1])) if table else None,
-        has_gaps=bool(fields.get("has_gaps")),
-    )
+    )._replace(table=TableOrigin(table[0], dict(table[1])) if table else None)
 
 
 def labelling_as_state(labelling: Labelling) -> dict[str, Any]:
     """Plain data, for a pickle."""
+    texts = labelling.labels and [None if t is None else t.tolist() for t in labelling.labels]
     typed = [each and tuple(each) for each in labelling.coordinates or ()]
-    state = {"_labelling": (labelling.mode_names, labelling.labels), "_coordinates": typed}
+    state = {"_labelling": (labelling.mode_names, texts), "_coordinates": typed}
     return state | {"_description": _description(labelling)}
 
 
@@ -201,10 +200,36 @@ def matching_axes(
     return tuple(places[mode] if mode in places else others[0] for mode in range(len(wanted)))
 
 
+def packed(texts: Array) -> Array:
+    """For a file: the UTF-8 of each label and then the byte 0xFF, which UTF-8 never has."""
+    joined = _END.join([*texts.tolist(), ""])
+    return np.frombuffer(joined.encode(errors="surrogateescape"), np.uint8)
+
+
+def unpacked(saved: Array | None) -> Any:
+    """Before format 3, files held arrays of text."""
+    if saved is None or saved.dtype != np.uint8:
+        return saved
+    return saved.tobytes().decode(errors="surrogateescape").split(_END)[:-1]
+
+
+def _text_array(labels: Any) -> Array:
+    given = np.asarray(labels, None if hasattr(labels, "dtype") else object)
+    if given.dtype.kind == "T" or given.ndim != 1:
+        return given.astype(TEXT)
+    texts = (given if given.dtype.kind in "OUS" else given.astype(str)).tolist()
+    if set(map(type, texts)) != {str}:
+        texts = [text.decode() if isinstance(text, bytes) else str(text) for text in texts]
+    try:
+        return np.array(texts, TEXT)
+    except UnicodeError:  # a file's name may hold bytes that are no text
+        return np.array([text.encode(errors="backslashreplace").decode() for text in texts], TEXT)
+
+
 def _as_texts(labels: Any, mode: int, side: int) -> Array | None:
     if labels is None:
         return None
-    texts = np.array(labels, dtype=str)
+    texts = _text_array(labels)
     if texts.shape != (side,):
         raise ValueError(f"mode {mode} has length {side}, but {texts.size} labels")
     texts.flags.writeable = False
@@ -212,7 +237,10 @@ def _as_texts(labels: Any, mode: int, side: int) -> Array | None:
 
 
 def label_places(known: Labelling, wanted: Labelling, mode: int) -> Array | None:
-    """Where each wanted label is among the known, or -1: by its text, or else by its value."""
+    """Where each wanted label is among the known, or -1: by its text, or else by its value.
+
+    A known label that is repeated names no one slice, so it is refused unless all are in place.
+    """
     ours, theirs = (side.labels and side.labels[mode] for side in (known, wanted))
     if ours is None or theirs is None:
         return None
@@ -222,7 +250,20 @@ def label_places(known: Labelling, wanted: Labelling, mode: int) -> Array | None
         order = np.argsort(have.values, kind="stable")
         near = order[np.searchsorted(have.values[order], want.values) % len(order)]
         places = np.where((places < 0) & (have.values[near] == want.values), near, places)
+    if not np.array_equal(places, np.arange(len(ours))):
+        counts = Counter(ours.tolist())
+        if len(counts) < len(ours):
+            _refuse_repeats(ours[places[places >= 0]], counts, mode)
     return places
+
+
+def _refuse_repeats(wanted: Array, counts: Counter[str], mode: int) -> None:
+    if repeated := [text for text in dict.fromkeys(wanted.tolist()) if counts[text] > 1]:
+        raise ValueError(
+            f"several slices of mode {mode} have the label {some_of(np.array(repeated, TEXT))}, so "
+            "other data cannot be lined up by label; make the labels distinct, or pass all of "
+            "them in the same order"
+        )
 
 
 def check_same_labels(model: Labelling, data: Labelling, but: int | None = None) -> None:
@@ -248,7 +289,7 @@ class Labelled:
 
     @property
     def labels(self) -> tuple[Array | None, ...] | None:
-        """For each mode, the text label of each slice or None; or None if no mode has labels."""
+        """For each mode, an array of texts (StringDType) or None; or None if no mode has labels."""
         return self._labelling.labels
 
     @property

@@ -5,7 +5,7 @@ import unicodedata
 
 import numpy as np
 
-from ..._base.types import Array
+from ..._base.types import TEXT, Array
 
 _SPACE = re.compile(r"\s")
 _NO_WIDTH = re.compile("[\u200b\u2060\ufeff]")
@@ -22,14 +22,10 @@ def canonical(text: str) -> str:
 
 
 def canonical_texts(texts: Array) -> Array:
-    codes = np.ascontiguousarray(texts, texts.dtype.newbyteorder("=")).view(np.uint32)
-    is_odd = (codes > 126) | ((codes > 0) & (codes < 32))
-    if not is_odd.any():
-        return texts
     listed = texts.tolist()
-    for place in np.flatnonzero(is_odd.reshape(len(texts), -1).any(axis=1)):
-        listed[place] = canonical(listed[place])
-    return np.array(listed, dtype=str)
+    if (joined := "".join(listed)).isascii() and joined.isprintable():
+        return texts
+    return np.array([t if t.isascii() and t.isprintable() else canonical(t) for t in listed], TEXT)
 
 
 def _bare(text: str) -> str:

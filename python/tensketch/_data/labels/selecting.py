@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.types import Array
+from ..._base.types import TEXT, Array
 from .coordinates import Coordinate
 from .labelling import Labelling
 from .matching import find_labels, some_of
@@ -50,7 +50,7 @@ class ModeLabels:
         if (flags := np.asarray(key)).dtype == bool and flags.shape == (self.side,):
             return np.flatnonzero(flags)
         if all(isinstance(label, str) for label in key):
-            places = find_labels(self._texts, np.array(key, str))
+            places = find_labels(self._texts, np.array(list(key), TEXT))
             if (places >= 0).all():
                 return places
         return np.concatenate([np.zeros(0, int), *(np.ravel(self._labelled(k)) for k in key)])
@@ -137,7 +137,7 @@ def _comparable(typed: Coordinate | None, texts: Array | None) -> Array | None:
     if typed is None or typed.values.dtype.names:
         return None
     if typed.form in ("calendar", "periods"):
-        return texts  # these sort as their times do
+        return None if texts is None else np.array(texts.tolist())  # they sort as their times do
     if typed.form == "zone":
         return np.asarray(typed.restored().tz_localize(None))  # as the clocks there show them
     return typed.values

@@ -9,7 +9,7 @@ from ..._base.types import Array, Shape
 from ..._data.frames import Entries
 from ..._data.labels.axis import axis_positions
 from ..._data.labels.coordinates import Coordinate
-from ..._data.labels.labelling import Labelling, TypedLabels, check_labelling, matching_axes
+from ..._data.labels.labelling import Labelling, TypedLabels, check_labelling, matching_axes, packed
 from ..._data.labels.matching import canonical_texts
 from ..._data.observed import Observed
 from ..._data.sparse_tensor import SparseTensor
@@ -64,7 +64,7 @@ def _marks(labelling: Labelling) -> tuple[int | None, ...] | None:
     """Labels may be many, so they are sent only where these differ."""
     if labelling.labels is None:
         return None
-    return tuple(None if texts is None else digest([texts]) for texts in labelling.labels)
+    return tuple(None if texts is None else digest([packed(texts)]) for texts in labelling.labels)
 
 
 def _require_same(shapes: dict[int, Shape], sizes: Sequence[int]) -> None:
