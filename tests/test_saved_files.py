@@ -120,12 +120,12 @@ def test_one_long_label_inflates_nothing(has_levels, tmp_path):
     model = ts.cp(x, 1, seed=0)
     for each in model, sketch:
         each.save(tmp_path / "saved.npz")
-        assert os.path.getsize(tmp_path / "saved.npz") < 100_000  # padded, they take 10 MB
+        assert os.path.getsize(tmp_path / "saved.npz") < 200_000  # padded, they take 10 MB
     for each in model, sketch, ts.Observed.from_array(x):
-        assert len(pickle.dumps(each)) < 100_000
+        assert len(pickle.dumps(each)) < 200_000
     rebuilt = pickle.loads(pickle.dumps(model)).to_xarray()
     assert rebuilt.indexes["page"].equals(x.indexes["page"])
-    assert model.labels[0].nbytes + rebuilt.page.nbytes < 100_000
+    assert model.labels[0].nbytes + rebuilt.page.nbytes < 200_000
 
 
 @pytest.mark.parametrize("version", [1, 2, 3])

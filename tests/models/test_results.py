@@ -67,7 +67,7 @@ def test_coordinates_keep_their_types(kind):
         xarray.testing.assert_allclose(rebuilt, data)
         assert rebuilt.a.dtype == data.a.dtype
         assert (data - rebuilt).shape == data.shape
-        assert each.labels[0].dtype.kind == "U"
+        assert each.labels[0].dtype.kind == "T"
     label = data.indexes["a"][1]
     assert_close(model.to_xarray(a=label).values, data.values[1])
     assert_close(model.to_xarray(a=model.labels[0][1]).values, data.values[1])
