@@ -8,14 +8,19 @@ import pytest
 
 from tensketch._runtime.checkpoint import Checkpoint
 from tensketch._runtime.progress import Monitor
-from tensketch._solvers.convergence import Convergence
-from tensketch._solvers.loop import Schedule, run_sweeps
-from tensketch._solvers.objective import Objective, Score
-from tensketch._solvers.precision import Precision
-from tensketch._solvers.relaxation import Relaxation, young_factor
-from tensketch._solvers.stopping import Rough, Settled, Steady
+from tensketch._solvers.convergence import (
+    Convergence,
+    Precision,
+    Relaxation,
+    Rough,
+    Score,
+    Settled,
+    Steady,
+    young_factor,
+)
+from tensketch._solvers.loop import Objective, Schedule, run_sweeps
 
-DOUBLE, SINGLE = Precision(is_single=False), Precision(is_single=True)
+DOUBLE, SINGLE = Precision(is_float32=False), Precision(is_float32=True)
 
 
 def after(values, tol=1e-3, sizes=None):
@@ -43,7 +48,7 @@ def test_float32_is_spent_when_it_cannot_show_the_gains():
     assert not SINGLE.is_spent(after([0.4, 0.5], tol=0))
     assert SINGLE.is_spent(after([0.5, 0.5 + 1e-8], tol=1e-9))
     assert SINGLE.is_spent(after([0.9, 1 - 1e-8]))
-    assert Precision(is_single=True, is_unsafe=True).is_spent(after([0.4, 0.5]))
+    assert Precision(is_float32=True, is_unsafe=True).is_spent(after([0.4, 0.5]))
     assert not DOUBLE.is_spent(after([0.5, 0.5], tol=0))
 
 
@@ -92,16 +97,18 @@ class Halving(Objective):
     def score(self, model):
         return Score.of_energy(0.9999999 - float(model[0]), 1.0)
 
-    def is_single(self, model):
+    def is_float32(self, model):
         return model.dtype == np.float32
 
-    def in_double(self, model):
+    def in_float64(self, model):
         return model.astype(np.float64)
 
 
 def sweep(path=None, progress=False, **limits):
     limits = {"max_sweeps": None, "tol": None} | limits
-    run = SimpleNamespace(**limits, monitor=Monitor(progress), stage=Checkpoint(path).stage)
+    run = SimpleNamespace(
+        is_start=False, **limits, monitor=Monitor(progress), stage=Checkpoint(path).stage
+    )
     return run_sweeps(Halving(), np.array([0.5], np.float32), Schedule(100, 1e-2), run)
 
 

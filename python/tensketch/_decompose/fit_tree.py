@@ -20,7 +20,7 @@ from .._problem.tree import Job
 from .._runtime.progress import ProgressOption
 from .._runtime.random import Seed
 from .._sketching.embedding.to_tree import tree_for_graph
-from .._solvers.objective import implied_error
+from .._solvers.convergence import implied_error
 from .._sources.protocol import Source
 from .._strategies.registry import Entry, Method, Registry
 from .._strategies.tree.sizes import number_count, require_room

@@ -12,7 +12,8 @@ from .._numerics.linalg import cross
 from .._problem.regularizers import ColumnNorms, Constraints, RowPenalty
 from .._problem.state import Iterate
 from .._sources.protocol import KhatriRaoProducts
-from .objective import Objective, Score, Step, implied_error
+from .convergence import Score, implied_error
+from .loop import Objective, Sweep
 
 # For a sweep's number, a mode and the model: the sketched design, and the sketched MTTKRP.
 Problem = Callable[[int, int, Iterate], tuple[Array, Array]]
@@ -30,7 +31,7 @@ class Squares(Objective[Iterate]):
     def start(self, terms: Kruskal, dtype: type) -> Iterate:
         return Iterate(terms, dtype, self._outside, self._source.rows)
 
-    def sweep(self, model: Iterate, step: Step) -> Iterate:
+    def sweep(self, model: Iterate, step: Sweep) -> Iterate:
         model = super().sweep(model, step)
         model.charged = np.ones(len(model.weights))
         return model
@@ -57,7 +58,7 @@ class Squares(Objective[Iterate]):
 
 
 class ExactSquares(Squares):
-    def update(self, model: Iterate, mode: int, step: Step) -> Iterate:
+    def update(self, model: Iterate, mode: int, step: Sweep) -> Iterate:
         # A⁽ⁿ⁾ Γ⁽ⁿ⁾ = X₍ₙ₎ (⊙ A⁽ᵐ⁾), where Γ⁽ⁿ⁾ = ⊛ A⁽ᵐ⁾ᵀA⁽ᵐ⁾, both over m ≠ n.
         product, penalty = self._source.mttkrp(model.factors, mode), self._row_penalty(model, mode)
         model.update(
@@ -68,13 +69,13 @@ class ExactSquares(Squares):
     def score(self, model: Iterate) -> Score:
         return self._score(model, model.explained)
 
-    def is_single(self, model: Iterate) -> bool:
+    def is_float32(self, model: Iterate) -> bool:
         return model.factors[0].dtype == np.float32
 
-    def needs_double(self, model: Iterate) -> bool:
+    def needs_float64(self, model: Iterate) -> bool:
         return model.condition > WORST_SINGLE_CONDITION
 
-    def in_double(self, model: Iterate) -> Iterate:
+    def in_float64(self, model: Iterate) -> Iterate:
         double = self.start(model.terms, np.float64)
         double.charged, double.last_offer = model.charged, model.last_offer
         return double
@@ -93,7 +94,7 @@ class SketchedSquares(Squares):
         super().__init__(source, constraints, outside)
         self._problem = problem
 
-    def update(self, model: Iterate, mode: int, step: Step) -> Iterate:
+    def update(self, model: Iterate, mode: int, step: Sweep) -> Iterate:
         # A⁽ⁿ⁾ = argmin ‖S L Aᵀ − S X₍ₙ₎ᵀ‖, where L = ⊙ A⁽ᵐ⁾ over m ≠ n and S L is the design.
         design, product = self._problem(step.number, mode, model)
         normal = design.T @ design

@@ -13,7 +13,8 @@ from .._numerics.rows import RowsOf
 from .._problem.regularizers import ColumnNorms, Constraints
 from .._sources.memory.observed import Observations
 from .._sources.memory.observed_rows import CpRows
-from .objective import Objective, Score, Step, implied_error
+from .convergence import Score, implied_error
+from .loop import Objective, Sweep
 
 # Rounds of coordinate descent for a row. They cost about what as many of its observations do.
 _ROUNDS = 4, 40
@@ -69,7 +70,7 @@ class ObservedSquares(Objective[UnitTerms]):
         self._norm, self.modes = math.sqrt(source.energy), constraints.free_modes
         self._floor = removed_weight(source)
 
-    def update(self, model: UnitTerms, mode: int, step: Step) -> UnitTerms:
+    def update(self, model: UnitTerms, mode: int, step: Sweep) -> UnitTerms:
         # aᵢ = argmin ‖Hᵢ a − xᵢ‖² / 2 + penalty(a), over the observations xᵢ of slice i.
         penalty = self._penalty(model, mode)
         per_row = self._source.count // self._source.extents[mode]
@@ -81,7 +82,7 @@ class ObservedSquares(Objective[UnitTerms]):
         model.factors[mode], model.weights, model.sums[mode], model.explained, model.gross = solved
         return model
 
-    def sweep(self, model: UnitTerms, step: Step) -> UnitTerms:
+    def sweep(self, model: UnitTerms, step: Sweep) -> UnitTerms:
         model = super().sweep(model, step)
         model.least_charged = 0.0
         return model
@@ -99,11 +100,11 @@ class ObservedSquares(Objective[UnitTerms]):
         score = Score.of_energy(model.explained - charge, total, model.weights)
         return score._replace(error=implied_error(model.explained, total))
 
-    def is_single(self, model: UnitTerms) -> bool:
+    def is_float32(self, model: UnitTerms) -> bool:
         return model.factors[0].dtype == np.float32
 
-    def needs_double(self, model: UnitTerms) -> bool:
+    def needs_float64(self, model: UnitTerms) -> bool:
         return model.gross > _MOST_CANCELLED * self._source.energy
 
-    def in_double(self, model: UnitTerms) -> UnitTerms:
+    def in_float64(self, model: UnitTerms) -> UnitTerms:
         return UnitTerms.of(model.terms, np.float64, self._source.rows)

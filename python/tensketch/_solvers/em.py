@@ -18,9 +18,9 @@ from .._models.cp.algebra import Kruskal
 from .._numerics.linalg import in_precision, weighed
 from .._runtime.threads import thread_count
 from .._sources.memory.counts import Counts, RateSums
+from .convergence import FLOAT32_EPS, Score
 from .count_prior import CountPrior
-from .objective import Objective, Score, Step
-from .precision import SINGLE_EPS
+from .loop import Objective, Sweep
 from .split_merge import merged, spare_terms, widened
 
 # For a number that names the draw, and a count of columns: positive random factors.
@@ -76,12 +76,12 @@ class Poisson(Objective[Mixture]):
         shares = {mode: in_precision(share, dtype) for mode, share in found.shares.items()}
         return found._replace(terms=single, last=single, shares=shares)
 
-    def sweep(self, model: Mixture, step: Step) -> Mixture:
+    def sweep(self, model: Mixture, step: Sweep) -> Mixture:
         for _ in range(_STEPS_PER_SWEEP):
             model = self.update(model, self.modes[0], step)
         return model
 
-    def update(self, model: Mixture, mode: int, step: Step) -> Mixture:
+    def update(self, model: Mixture, mode: int, step: Sweep) -> Mixture:
         """One step improves the other free modes too. If momentum spoils it, it is made without."""
         momentum = min(model.streak / (model.streak + 3), _MOST_MOMENTUM)
         weights, columns, scales = self._maximised(model)
@@ -100,7 +100,7 @@ class Poisson(Objective[Mixture]):
             )
             further /= self._counts.rows(free).total(sums)
         last = Kruskal(weights, fitted)
-        noise = 8 * SINGLE_EPS * self._counts.total * self.is_single(model)
+        noise = 8 * FLOAT32_EPS * self._counts.total * self.is_float32(model)
         # The loop holds the old model to the end of the sweep, so its tall parts are dropped here.
         for spent in (columns, model.shares, model.terms.factors, model.last.factors):
             spent.clear()
@@ -123,17 +123,17 @@ class Poisson(Objective[Mixture]):
         error = math.sqrt(max(squares, 0.0) / counts.energy)
         # The loop judges rounding by the size of the value, and the sums round as the total does.
         value = model.log_likelihood - counts.saturated - counts.total
-        return Score(value, self.stake(model), error, weights)
+        return Score(value, self.scale(model), error, weights)
 
-    def stake(self, model: Mixture) -> float:
+    def scale(self, model: Mixture) -> float:
         """The gain over one rate everywhere, or what a perfect model would add if that is less."""
         missed = self._counts.saturated - model.log_likelihood
         return max(min(missed, abs(model.log_likelihood - self._flat)), 0.0)
 
-    def is_single(self, model: Mixture) -> bool:
+    def is_float32(self, model: Mixture) -> bool:
         return model.terms.factors[0].dtype == np.float32
 
-    def in_double(self, model: Mixture) -> Mixture:
+    def in_float64(self, model: Mixture) -> Mixture:
         return self._measured(model.terms, np.float64)._replace(failures=model.failures)
 
     def _maximised(self, model: Mixture) -> tuple[Array, list[Array], list[Array]]:
@@ -200,27 +200,27 @@ class RegroupingPoisson(Poisson):
         super().__init__(counts, {}, ridge)
         self._noise, self._patience = noise, patience
 
-    def sweep(self, model: Mixture, step: Step) -> Mixture:
+    def sweep(self, model: Mixture, step: Sweep) -> Mixture:
         before = model.log_likelihood
         model = super().sweep(model, step)
-        slow = _SLOW * self.stake(model)
+        slow = _SLOW * self.scale(model)
         if model.log_likelihood - before > slow:
             return model
         while model.failures < self._patience:
             tried = self._regrouped(model.terms, step, model.failures)
             gain = tried.log_likelihood - model.log_likelihood
-            if gain > slow + 8 * SINGLE_EPS * self._counts.total:
+            if gain > slow + 8 * FLOAT32_EPS * self._counts.total:
                 return tried._replace(failures=model.failures)
             model = model._replace(failures=model.failures + 1)
         return model
 
-    def _regrouped(self, terms: Kruskal, step: Step, failures: int) -> Mixture:
+    def _regrouped(self, terms: Kruskal, step: Sweep, failures: int) -> Mixture:
         rank = len(terms.weights)
         noise = self._noise(step.number * self._patience + failures, spare_terms(rank))
         wide = self._swept(widened(terms, noise, self._counts.rows), step).terms
         return self._swept(merged(wide, rank, self._counts.rows), step)
 
-    def _swept(self, terms: Kruskal, step: Step) -> Mixture:
+    def _swept(self, terms: Kruskal, step: Sweep) -> Mixture:
         model = self._measured(terms, terms.factors[0].dtype)
         for _ in range(_REGROUPING_SWEEPS):
             model = super().sweep(model, step)

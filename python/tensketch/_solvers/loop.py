@@ -1,23 +1,76 @@
-"""The loop of sweeps. Every method that iterates gives it a start and an objective."""
+"""The one loop of sweeps. Every method that iterates gives it a start and an objective."""
 
 import copy
 import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from typing import Generic, Protocol
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from .._base.memory import release_freed_memory
 from .._runtime.checkpoint import Stage
 from .._runtime.progress import Monitor
 from .._runtime.steps import count_work, step
-from .convergence import USUAL_RATIOS, Convergence
-from .objective import M, Objective, Step
-from .precision import Precision
-from .relaxation import Relaxation
-from .stopping import Rough, Settled, Stopping
+from .convergence import (
+    USUAL_RATIOS,
+    Convergence,
+    Precision,
+    Relaxation,
+    Rough,
+    Score,
+    Settled,
+    Stopping,
+)
+
+M = TypeVar("M")
+
+
+class Sweep(NamedTuple):
+    """What the loop tells an objective about the sweep in hand."""
+
+    number: int = 0  # of the sweeps before it
+    relaxation: float = 1.0  # by how much to lengthen each update
+    threshold: float = 0.0  # a gain that is too small to be worth an inner iteration
+
+
+class Objective(ABC, Generic[M]):
+    """The data, a loss and its constraints. `M` is the model that is being fitted.
+
+    A checkpoint saves the model, so it must hold all that one sweep leaves for the next, as
+    arrays, numbers, containers and plain objects. It may be changed in place.
+    """
+
+    modes: Sequence[int]  # in the order in which a sweep updates them
+
+    @abstractmethod
+    def update(self, model: M, mode: int, step: Sweep) -> M:
+        """The model with a better factor for `mode`."""
+
+    @abstractmethod
+    def score(self, model: M) -> Score:
+        """Called on the start and after each sweep, so it should use what `update` has found."""
+
+    def sweep(self, model: M, step: Sweep) -> M:
+        """Extend this to do something before or after the updates."""
+        for mode in self.modes:
+            model = self.update(model, mode, step)
+        return model
+
+    def is_float32(self, model: M) -> bool:
+        """Whether the model is in float32. An objective that says so must have `in_float64`."""
+        return False
+
+    def needs_float64(self, model: M) -> bool:
+        """Whether float32 has become unsafe, for a reason that the scores do not show."""
+        return False
+
+    def in_float64(self, model: M) -> M:
+        return model
+
 
 # A run that ends at its limit is far from settled if the gain to come is over this many times the
-# threshold, and over this share of what is at stake.
+# threshold, and over this fraction of the scale of `tol`.
 _FAR_THRESHOLDS, _FAR_SHARE = 10, 0.01
 _NEARLY_EXACT = 1e-6
 
@@ -105,7 +158,7 @@ def _is_far_from_settled(state: Sweeps[M]) -> bool:
     if state.converged or not state.history or not isinstance(state.stopping, Settled):
         return False
     progress = state.progress
-    far = max(_FAR_THRESHOLDS * progress.threshold, _FAR_SHARE * progress.score.stake)
+    far = max(_FAR_THRESHOLDS * progress.threshold, _FAR_SHARE * progress.score.scale)
     return progress.tol > 0 and not progress.score.error < _NEARLY_EXACT and progress.to_come > far
 
 
@@ -115,7 +168,7 @@ def _first_state(objective: Objective[M], start: M, schedule: Schedule) -> Sweep
         start,
         Convergence(score, schedule.tol, schedule.first_ratio, schedule.ratios),
         copy.copy(schedule.stopping),
-        Precision(objective.is_single(start)),
+        Precision(objective.is_float32(start)),
         Relaxation() if schedule.relaxes else None,
     )
 
@@ -123,15 +176,15 @@ def _first_state(objective: Objective[M], start: M, schedule: Schedule) -> Sweep
 def _advance(objective: Objective[M], state: Sweeps[M]) -> None:
     progress, relaxation = state.progress, state.relaxation
     if state.precision.is_spent(progress) and not isinstance(state.stopping, Rough):
-        state.model, state.precision = objective.in_double(state.model), Precision(False)
+        state.model, state.precision = objective.in_float64(state.model), Precision(False)
         progress.score = objective.score(state.model)  # rounding has blurred the old one
 
-    turn = Step(len(state.history), relaxation.factor if relaxation else 1.0, progress.threshold)
+    turn = Sweep(len(state.history), relaxation.factor if relaxation else 1.0, progress.threshold)
     state.model = objective.sweep(state.model, turn)
     progress.record(objective.score(state.model))
     state.history.append(progress.score.error)
 
-    state.precision.is_unsafe = objective.needs_double(state.model)
+    state.precision.is_unsafe = objective.needs_float64(state.model)
     state.converged = state.stopping.is_met(progress, state.precision)
     if relaxation and not state.precision.is_spent(progress):
         relaxation.adapt(progress, state.precision.suffices(progress))

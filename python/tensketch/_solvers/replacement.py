@@ -19,10 +19,11 @@ from .._problem.regularizers import Constraints
 from .._problem.state import Iterate
 from .._sources.protocol import KhatriRaoProducts, SupportsLargest
 from .als import ExactSquares
-from .objective import Score, Step
+from .convergence import Score
+from .loop import Sweep
 from .residual_terms import ResidualTerms
 
-# A sweep is slow if it gains under this share of what is at stake.
+# A sweep is slow if it gains under this fraction of the scale of `tol`.
 _SLOW = 2e-3
 # From this sweep on, the terms are reviewed even if the gains are not slow.
 _LATE = 30
@@ -54,11 +55,11 @@ class Reseeding(ExactSquares):
         self._draw, self._is_thorough = draw, is_thorough
         self._cells: Cells | None = None
 
-    def sweep(self, model: Iterate, step: Step) -> Iterate:
+    def sweep(self, model: Iterate, step: Sweep) -> Iterate:
         before = self.score(model).value
         model = super().sweep(model, step)
         score = self.score(model)
-        is_slow = score.value - before <= max(_SLOW * score.stake, step.threshold)
+        is_slow = score.value - before <= max(_SLOW * score.scale, step.threshold)
         if not (is_slow or step.number >= _LATE) or score.error < self._resolution(model):
             return model
         if (cells := self._better_cells(model, score)) is not None:
@@ -67,7 +68,7 @@ class Reseeding(ExactSquares):
             return model
         model.next_review = 3 * step.number // 2 + 1
         pruning = Pruning(model.terms, model.grams)
-        useless = math.inf if self._is_thorough else _USELESS * score.stake / len(model.weights)
+        useless = math.inf if self._is_thorough else _USELESS * score.scale / len(model.weights)
         if _PROMISING * pruning.cost >= min(model.last_offer / 2, useless):
             return model
         return self._traded(model, score, score.value - before, pruning, step)
@@ -77,7 +78,7 @@ class Reseeding(ExactSquares):
         return 8 * math.sqrt(np.finfo(model.factors[0].dtype).eps)
 
     def _traded(
-        self, model: Iterate, score: Score, pace: float, pruning: Pruning, step: Step
+        self, model: Iterate, score: Score, pace: float, pruning: Pruning, step: Sweep
     ) -> Iterate:
         """`pace` is the gain of the last sweep."""
         found, count = self._search(model, step), 0
@@ -97,10 +98,10 @@ class Reseeding(ExactSquares):
         for kept, count in options:
             trial = self._swept(_joined(kept, found, count), model)
             for sweeps in range(2, 1 + (_PATIENT_SWEEPS if is_dominant else 2)):
-                trial = super().sweep(trial, Step())
+                trial = super().sweep(trial, Sweep())
                 # So many more sweeps would have given the old model something too.
                 gain = self.score(trial).value - score.value - sweeps * max(pace, 0)
-                if gain > _CLEAR * score.stake:
+                if gain > _CLEAR * score.scale:
                     return trial
         return model
 
@@ -108,9 +109,9 @@ class Reseeding(ExactSquares):
         """After one plain sweep, which also mends any signs that pruning has spoilt."""
         start = self.start(terms, like.factors[0].dtype.type)
         start.normalise()
-        return super().sweep(start, Step())
+        return super().sweep(start, Sweep())
 
-    def _search(self, model: Iterate, step: Step) -> Kruskal:
+    def _search(self, model: Iterate, step: Sweep) -> Kruskal:
         """Half of the seeds are the large entries that the model fits worst, if they are known."""
         dtype = model.factors[0].dtype
         seeds = [f.astype(dtype, copy=False) for f in self._draw(step.number, _SEEDS)]

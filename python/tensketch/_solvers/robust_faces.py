@@ -6,7 +6,8 @@ from .._base.types import Array
 from .._models.tucker.algebra import TuckerFactors
 from .._numerics.linalg import energy
 from .._sources.protocol import Faces
-from .objective import Objective, Score, Step, implied_error
+from .convergence import Score, implied_error
+from .loop import Objective, Sweep
 from .tucker_squares import power_step, projected
 
 # A difference of energies resolves no smaller residual, as a share of the face's norm.
@@ -29,7 +30,7 @@ class RobustFaces(Objective[TuckerFactors]):
     def _costs(self, model: TuckerFactors) -> Array:
         return np.maximum(self.residuals(model), _LEAST_RESIDUAL * np.sqrt(self._energies))
 
-    def sweep(self, model: TuckerFactors, step: Step) -> TuckerFactors:
+    def sweep(self, model: TuckerFactors, step: Sweep) -> TuckerFactors:
         # Σ rᵢ ≤ Σ (rᵢ² / cᵢ + cᵢ) / 2, with equality at the present residuals r = c.
         costs = self._costs(model)
         self._root_weights = np.expand_dims(
@@ -40,7 +41,7 @@ class RobustFaces(Objective[TuckerFactors]):
         )
         return projected(self._source, weighted.factors)
 
-    def update(self, model: TuckerFactors, mode: int, step: Step) -> TuckerFactors:
+    def update(self, model: TuckerFactors, mode: int, step: Sweep) -> TuckerFactors:
         return power_step(self._source, model, mode, self._root_weights)
 
     def score(self, model: TuckerFactors) -> Score:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from .. import _core
 from .._base.types import Array
 from .._models.cp.algebra import Kruskal
-from .objective import Objective, Score, Step
+from .convergence import Score
+from .loop import Objective, Sweep
 
 
 @dataclass
@@ -32,7 +33,7 @@ class SmallSquares(Objective[SmallIterate]):
         """Sweeps with momentum, and trades of weak terms for terms of the residual."""
         return SmallIterate(*self._als.search(start.weights, start.factors, max_sweeps, tol))
 
-    def update(self, model: SmallIterate, mode: int, step: Step) -> SmallIterate:
+    def update(self, model: SmallIterate, mode: int, step: Sweep) -> SmallIterate:
         return SmallIterate(*self._als.sweep(model.weights, model.factors, step.relaxation))
 
     def score(self, model: SmallIterate) -> Score:
@@ -40,5 +41,5 @@ class SmallSquares(Objective[SmallIterate]):
         left = model.residual
         if left == math.inf:
             return Score()
-        stake = max(min(left, self._energy - left), 0.0)
-        return Score(-left, stake, math.sqrt(max(left, 0.0) / self._energy), model.weights)
+        scale = max(min(left, self._energy - left), 0.0)
+        return Score(-left, scale, math.sqrt(max(left, 0.0) / self._energy), model.weights)

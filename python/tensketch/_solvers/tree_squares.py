@@ -8,7 +8,8 @@ from .._models.tree.algebra import Cores, orthogonalized, orthonormal_along
 from .._numerics.linalg import energy
 from .._numerics.tree import Tree
 from .._sources.protocol import Environments
-from .objective import Objective, Score, Step
+from .convergence import Score
+from .loop import Objective, Sweep
 
 
 def projected(source: Environments, form: Cores, dtype: Any = np.float64) -> Cores:
@@ -24,7 +25,7 @@ class TreeSquares(Objective[Cores]):
         self._source, self._tour = source, list(tree.tour())
         self.modes = range(len(self._tour))
 
-    def update(self, model: Cores, mode: int, step: Step) -> Cores:
+    def update(self, model: Cores, mode: int, step: Sweep) -> Cores:
         tree, arrays, (u, v) = model.tree, list(model.arrays), self._tour[mode]
         arrays[u] = np.ascontiguousarray(orthonormal_along(arrays[u], tree.axis(u, v))[0])
         # With every other core orthonormal towards v, the best Uᵥ is X contracted with them all.
@@ -34,8 +35,8 @@ class TreeSquares(Objective[Cores]):
     def score(self, model: Cores) -> Score:
         return Score.of_energy(energy(model.arrays[-1]), self._source.energy)
 
-    def is_single(self, model: Cores) -> bool:
+    def is_float32(self, model: Cores) -> bool:
         return model.arrays[0].dtype == np.float32
 
-    def in_double(self, model: Cores) -> Cores:
+    def in_float64(self, model: Cores) -> Cores:
         return projected(self._source, orthogonalized(model))

@@ -12,7 +12,8 @@ from .._numerics.balancing import balanced
 from .._numerics.linalg import compressed, energy, multi_product, transposed
 from .._sources.memory.observed import Observations
 from .._sources.memory.observed_core import core_gradient, tucker_rows
-from .objective import Objective, Score, Step
+from .convergence import Score
+from .loop import Objective, Sweep
 
 # Steps of conjugate gradients on the core in a sweep. Each is a pass over the observations.
 _CORE_STEPS = 2
@@ -32,7 +33,7 @@ class ObservedTucker(Objective[Balanced]):
         self._source, self.modes, self._ridge = source, modes, ridge
         self._norm = math.sqrt(source.energy)
 
-    def update(self, model: Balanced, mode: int, step: Step) -> Balanced:
+    def update(self, model: Balanced, mode: int, step: Sweep) -> Balanced:
         # aᵢ = argmin ‖Hᵢ a − xᵢ‖² + λ ‖a‖², over the observations xᵢ of slice i.
         core, ridge = model.core * self._norm, self._ridge * self._source.energy
         factor = tucker_rows(self._source, core, model.factors, mode, ridge, step.relaxation)
@@ -40,7 +41,7 @@ class ObservedTucker(Objective[Balanced]):
         model.core, model.factors[mode] = balanced(model.core, factor, mode, rows)
         return model
 
-    def sweep(self, model: Balanced, step: Step) -> Balanced:
+    def sweep(self, model: Balanced, step: Sweep) -> Balanced:
         return self.with_better_core(super().sweep(model, step))
 
     def with_better_core(self, model: Balanced) -> Balanced:

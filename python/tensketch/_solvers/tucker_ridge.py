@@ -11,7 +11,8 @@ from .._models.tucker.algebra import TuckerFactors
 from .._numerics.balancing import balanced, balanced_model
 from .._numerics.linalg import compressed, energy, fibres, mode_product, multi_product, times
 from .._sources.protocol import Chains
-from .objective import Objective, Score, Step
+from .convergence import Score
+from .loop import Objective, Sweep
 
 
 @dataclass
@@ -48,7 +49,7 @@ class RidgedSquares(Objective[Ridged]):
             core = mode_product(core, triangle, mode)
         return TuckerFactors(core, factors)
 
-    def update(self, model: Ridged, mode: int, step: Step) -> Ridged:
+    def update(self, model: Ridged, mode: int, step: Sweep) -> Ridged:
         # A⁽ⁿ⁾ (G₍ₙ₎ (⊗ A⁽ᵐ⁾ᵀA⁽ᵐ⁾) G₍ₙ₎ᵀ + λI) = X₍ₙ₎ (⊗ A⁽ᵐ⁾) G₍ₙ₎ᵀ, both over m ≠ n.
         others = [None if other == mode else gram for other, gram in enumerate(model.grams)]
         normal = fibres(model.core, mode).T @ fibres(multi_product(model.core, others), mode)
@@ -59,7 +60,7 @@ class RidgedSquares(Objective[Ridged]):
         model.factors[mode], model.grams[mode] = times(basis, small), small.T @ small
         return model
 
-    def sweep(self, model: Ridged, step: Step) -> Ridged:
+    def sweep(self, model: Ridged, step: Sweep) -> Ridged:
         model = super().sweep(model, step)
         # (⊗ A⁽ⁿ⁾ᵀA⁽ⁿ⁾ + λI) vec G = vec(X ×ₙ A⁽ⁿ⁾ᵀ), which the Grams' eigenvectors make diagonal.
         target = self._source.project(model.factors) / self._norm

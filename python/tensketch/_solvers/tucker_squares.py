@@ -18,14 +18,15 @@ from .._numerics.linalg import (
 )
 from .._numerics.rows import RowsOf, undivided
 from .._sources.protocol import Chains
-from .objective import Objective, Score, Step
+from .convergence import Score
+from .loop import Objective, Sweep
 
 
 def projected(source: Chains, factors: Factors) -> TuckerFactors:
     return TuckerFactors(source.project(factors), list(factors))
 
 
-def in_double(factors: Factors, rows: RowsOf = undivided) -> list[Array | None]:
+def in_float64(factors: Factors, rows: RowsOf = undivided) -> list[Array | None]:
     return [
         f if f is None or f.dtype == np.float64 else rows(mode).qr(in_precision(f, np.float64))[0]
         for mode, f in enumerate(factors)
@@ -71,13 +72,13 @@ class PowerSteps(Objective[Orthonormal]):
     def __init__(self, source: Chains, modes: list[int]) -> None:
         self._source, self.modes = source, modes
 
-    def sweep(self, model: Orthonormal, step: Step) -> Orthonormal:
+    def sweep(self, model: Orthonormal, step: Sweep) -> Orthonormal:
         if not model.is_projection:
             model.parts = projected(self._source, model.parts.factors)
         model.is_projection = False
         return super().sweep(model, step)
 
-    def update(self, model: Orthonormal, mode: int, step: Step) -> Orthonormal:
+    def update(self, model: Orthonormal, mode: int, step: Sweep) -> Orthonormal:
         # A factor that spans its whole mode has nothing to gain.
         if model.parts.core.shape[mode] < self._source.extents[mode]:
             model.parts = power_step(self._source, model.parts, mode, relaxation=step.relaxation)
@@ -86,9 +87,9 @@ class PowerSteps(Objective[Orthonormal]):
     def score(self, model: Orthonormal) -> Score:
         return Score.of_energy(energy(model.parts.core), self._source.energy)
 
-    def is_single(self, model: Orthonormal) -> bool:
+    def is_float32(self, model: Orthonormal) -> bool:
         return precision_of(model.parts.factors) == np.float32
 
-    def in_double(self, model: Orthonormal) -> Orthonormal:
-        parts = projected(self._source, in_double(model.parts.factors, self._source.rows))
+    def in_float64(self, model: Orthonormal) -> Orthonormal:
+        parts = projected(self._source, in_float64(model.parts.factors, self._source.rows))
         return Orthonormal(parts, True, model.spares)

@@ -10,10 +10,10 @@ from ..._models.cp.algebra import Kruskal
 from ..._numerics.linalg import in_precision, weighed
 from ..._problem.call import Choice
 from ..._problem.cp import Fit, Job
+from ..._solvers.convergence import Settled
 from ..._solvers.em import Mixture, Poisson, RegroupingPoisson
 from ..._solvers.loop import Schedule, run_sweeps
 from ..._solvers.split_merge import merged, spare_terms, summing_to_one, widened
-from ..._solvers.stopping import Settled
 from ..._sources.distributed.division import local_slices
 from ..._sources.memory.counts import Counts, counts_of
 from ..._sources.memory.observed import Observations

@@ -9,8 +9,8 @@ from ..._models.tucker.algebra import TuckerFactors, canonical
 from ..._numerics.linalg import compressed, energy, times
 from ..._problem.cp import Fit, Job
 from ..._runtime.progress import Monitor
+from ..._solvers.convergence import implied_error
 from ..._solvers.loop import Schedule
-from ..._solvers.objective import implied_error
 from ..._sources.memory.dense import DenseSource
 from .small import is_small, small_fit
 from .start import completed

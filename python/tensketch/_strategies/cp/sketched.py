@@ -7,8 +7,8 @@ import numpy as np
 from ..._models.cp.algebra import Kruskal
 from ..._problem.cp import Fit, Job
 from ..._solvers.als import Problem, SketchedSquares
+from ..._solvers.convergence import Steady
 from ..._solvers.loop import Schedule, run_sweeps
-from ..._solvers.stopping import Steady
 from .sweeps import RELAXED, refine
 
 # Ma and Solomonik's experiments make 30 sweeps.

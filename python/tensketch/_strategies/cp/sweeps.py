@@ -8,9 +8,9 @@ from ..._base.types import Array
 from ..._models.cp.algebra import Kruskal
 from ..._problem.cp import Fit, Job
 from ..._solvers.als import ExactSquares
+from ..._solvers.convergence import Settled
 from ..._solvers.loop import Schedule, run_sweeps
 from ..._solvers.replacement import Reseeding
-from ..._solvers.stopping import Settled
 from .start import random_factors
 
 # The gains of ALS shrink slowly, and often grow again, so a quick fall is not believed.

@@ -8,9 +8,9 @@ import numpy as np
 from ..._models.cp.algebra import Kruskal
 from ..._problem.regularizers import Constraints
 from ..._runtime.random import Random
+from ..._solvers.convergence import Rough, Settled
 from ..._solvers.cp_observed import ObservedSquares, UnitTerms, removed_weight, whole_norm
 from ..._solvers.loop import Run, Schedule, Sweeps, run_sweeps
-from ..._solvers.stopping import Rough, Settled
 from ..._sources.memory.observed import Observations, cp_values
 from ..._sources.memory.observed_rows import CpRows
 from .spectral import spectral_factors, suits_spectral_start

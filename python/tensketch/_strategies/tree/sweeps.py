@@ -4,8 +4,8 @@ import numpy as np
 
 from ..._models.tree.algebra import Cores, orthogonalized
 from ..._problem.tree import Fit, Job
+from ..._solvers.convergence import Settled
 from ..._solvers.loop import Schedule, run_sweeps
-from ..._solvers.stopping import Settled
 from ..._solvers.tree_squares import TreeSquares, projected
 
 SWEEPS = Schedule(max_sweeps=50, tol=2e-3, stopping=Settled(patience=1))

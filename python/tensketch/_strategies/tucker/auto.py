@@ -18,10 +18,8 @@ from ..._models.tucker.algebra import TuckerFactors, truncated
 from ..._models.tucker.ranks import attainable
 from ..._numerics.linalg import cast, energy, fibres, principal_axes
 from ..._problem.tucker import Fit, Job
-from ..._solvers.convergence import Convergence
-from ..._solvers.objective import Score, implied_error
-from ..._solvers.precision import SINGLE_EPS
-from ..._solvers.tucker_squares import in_double, power_step, projected
+from ..._solvers.convergence import FLOAT32_EPS, Convergence, Score, implied_error
+from ..._solvers.tucker_squares import in_float64, power_step, projected
 from ..._sources.distributed.division import local_extents
 from ..._sources.protocol import SupportsGram
 from .flat import cut_if_flat, flat_schedule
@@ -104,15 +102,17 @@ def _dense_start(job: Job, rough: TuckerFactors, tol: float) -> tuple[TuckerFact
     """
     source, wide = job.source, _wide_ranks(job)
     if rough.ranks != job.ranks:
-        negligible = tol / 20 * Score.of_energy(energy(rough.core), source.energy).stake
+        negligible = tol / 20 * Score.of_energy(energy(rough.core), source.energy).scale
         rough = truncated(rough, job.ranks, negligible)
     before = Convergence(Score.of_energy(energy(rough.core), source.energy), tol)
     job.monitor.sweep_done("start", before.score.error, 0)
     first = cheapest_first(wide, source.extents)[0]
-    factors = power_step(source, TuckerFactors(rough.core, in_double(rough.factors)), first).factors
+    factors = power_step(
+        source, TuckerFactors(rough.core, in_float64(rough.factors)), first
+    ).factors
     exact = projected(source, factors)
     gain = energy(exact.core) - before.score.value
-    if before.resolves(SINGLE_EPS):
+    if before.resolves(FLOAT32_EPS):
         is_settled = gain * len(job.modes) <= 2 * before.threshold
         return (
             exact if is_settled else TuckerFactors(exact.core, cast(factors, np.float32))

@@ -12,8 +12,8 @@ from ..._models.tucker.algebra import TuckerFactors, rotated
 from ..._numerics.linalg import cross, energy, fibres
 from ..._numerics.spectra import falling_eigh
 from ..._problem.tucker import Job
+from ..._solvers.convergence import Score
 from ..._solvers.loop import Schedule
-from ..._solvers.objective import Score
 from .sweeps import SWEEPS
 
 # Measured on convolution kernels and noise, which pass all three, and on images, video and planted
@@ -50,5 +50,5 @@ def cut_if_flat(wide: TuckerFactors, job: Job) -> TuckerFactors | None:
 def flat_schedule(start: TuckerFactors, total: float) -> Schedule:
     explained, rank = energy(start.core), max(given_ranks(start.ranks).values())
     threshold = float(np.interp(rank, _RANKS, _TOLS)) * (total - explained)
-    tol = min(threshold / Score.of_energy(explained, total).stake, SWEEPS.tol)
+    tol = min(threshold / Score.of_energy(explained, total).scale, SWEEPS.tol)
     return _SWEEPS.but(tol=tol)

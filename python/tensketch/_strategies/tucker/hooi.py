@@ -6,7 +6,7 @@ from ..._base.types import Array
 from ..._models.tucker.algebra import TuckerFactors, rotated
 from ..._numerics.linalg import compressed, energy, fibres, principal_axes
 from ..._problem.tucker import Fit, Job
-from ..._solvers.objective import Step
+from ..._solvers.loop import Sweep
 from ..._solvers.tucker_squares import Orthonormal, PowerSteps, power_step, projected
 from ...methods import HOOI
 from .start import starting_factors
@@ -28,7 +28,7 @@ class _LeadingVectors(PowerSteps):
         super().__init__(job.source, job.modes)
         self._job = job
 
-    def update(self, model: Orthonormal, mode: int, step: Step) -> Orthonormal:
+    def update(self, model: Orthonormal, mode: int, step: Sweep) -> Orthonormal:
         # A⁽ⁿ⁾ is the Rₙ leading left singular vectors of Y₍ₙ₎, where Y = T ×ₘ A⁽ᵐ⁾ᵀ over m ≠ n.
         model.parts = _leading_vectors(self._job, model.parts, mode, model.spares, step.threshold)
         return model

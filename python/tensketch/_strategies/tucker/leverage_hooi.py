@@ -7,8 +7,7 @@ from ..._numerics.leverage import random_rows, top_rows
 from ..._numerics.linalg import energy, from_fibres
 from ..._numerics.row_kronecker import row_kronecker
 from ..._problem.tucker import Fit, Job
-from ..._solvers.loop import run_sweeps
-from ..._solvers.objective import Step
+from ..._solvers.loop import Sweep, run_sweeps
 from ..._sources.unfolding import StoredUnfolding, Unfolding
 from ...methods import LeverageHOOI
 from .sketched import (
@@ -53,7 +52,7 @@ class _SampledSteps(SketchedObjective[Estimate]):
             sample = random_rows(others, size, job.random.named("samples").child(sweep, mode))
         return job.source.sample_fibres(mode, sample), row_kronecker(sample.design(others))
 
-    def update(self, model: Estimate, mode: int, step: Step) -> Estimate:
+    def update(self, model: Estimate, mode: int, step: Sweep) -> Estimate:
         job, (fibres, design) = self._job, self.problem(model.factors, mode, step.number)
         # min ‖S P⁽ⁿ⁾ C₍ₙ₎ᵀ A⁽ⁿ⁾ᵀ − S T₍ₙ₎ᵀ‖, where P⁽ⁿ⁾ = ⊗ A⁽ᵐ⁾ over m ≠ n and S samples its rows.
         factor, part = constrained_least_squares(fibres, design, model.factors[mode], job.random)

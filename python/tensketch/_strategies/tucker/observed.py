@@ -15,9 +15,9 @@ from ..._numerics.linalg import energy
 from ..._problem.call import Choice
 from ..._problem.regularizers import Constraints
 from ..._problem.tucker import Fit, Job
+from ..._solvers.convergence import Settled
 from ..._solvers.cp_observed import whole_norm
 from ..._solvers.loop import Run, Schedule, Sweeps, run_sweeps
-from ..._solvers.stopping import Settled
 from ..._solvers.tucker_observed import Balanced, ObservedTucker
 from ..._sources.memory.observed import Observations
 from ..._sources.memory.observed_core import tucker_error

@@ -7,10 +7,10 @@ from ..._base.types import Array, Factors
 from ..._models.tucker.algebra import TuckerFactors
 from ..._numerics.linalg import qr
 from ..._problem.tucker import Fit, Job
+from ..._solvers.convergence import Settled
 from ..._solvers.loop import Schedule, Sweeps, run_sweeps
 from ..._solvers.robust_faces import RobustFaces
-from ..._solvers.stopping import Settled
-from ..._solvers.tucker_squares import in_double, projected
+from ..._solvers.tucker_squares import in_float64, projected
 from ...methods import Robust
 from .auto import auto
 from .robust_start import robust_start
@@ -25,7 +25,7 @@ def robust(job: Job, options: Robust) -> Fit:
     objective = RobustFaces(job.source, job.modes, faces)
 
     def swept_from(factors: Factors) -> Sweeps[TuckerFactors]:
-        return run_sweeps(objective, projected(job.source, in_double(factors)), _SWEEPS, job)
+        return run_sweeps(objective, projected(job.source, in_float64(factors)), _SWEEPS, job)
 
     if job.init is not None and continues_init(job) and not options.bicriteria:
         swept = swept_from(job.init)

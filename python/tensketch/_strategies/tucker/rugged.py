@@ -20,8 +20,8 @@ from ..._problem.regularizers import Constraints
 from ..._problem.state import Iterate
 from ..._problem.tucker import Job
 from ..._solvers.als import ExactSquares
+from ..._solvers.convergence import Rough
 from ..._solvers.loop import Schedule, run_sweeps
-from ..._solvers.stopping import Rough
 from ..._solvers.tucker_squares import projected
 from ..._sources.protocol import SupportsLargest, entry_count, heavy_part, on_all_rows
 from .of_terms import best_mixtures

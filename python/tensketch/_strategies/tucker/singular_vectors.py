@@ -9,8 +9,7 @@ from ..._base.types import Array, Factors
 from ..._numerics.linalg import cross, qr, times
 from ..._numerics.spectra import GOOD_SUMS, GOOD_VECTORS, deflated_eigh, falling_eigh
 from ..._runtime.random import Random
-from ..._solvers.convergence import Convergence
-from ..._solvers.objective import Score
+from ..._solvers.convergence import Convergence, Score
 from ..._sources.protocol import Chains, Data, SupportsGram
 
 # Longer modes are found by iteration: an eigendecomposition of this size takes seconds.

@@ -15,9 +15,8 @@ from ..._numerics import fft
 from ..._numerics.hashing import MAX_BUCKETS, TensorHash
 from ..._numerics.linalg import cast, energy, from_fibres
 from ..._problem.tucker import Fit, Job
-from ..._solvers.loop import Schedule, Sweeps
-from ..._solvers.objective import Objective, Score
-from ..._solvers.stopping import Steady
+from ..._solvers.convergence import Score, Steady
+from ..._solvers.loop import Objective, Schedule, Sweeps
 from ..._solvers.tucker_squares import projected
 from ..._sources.linear_sketches import UnfoldingSketch
 from ..._sources.protocol import LinearSketch

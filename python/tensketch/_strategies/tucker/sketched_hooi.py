@@ -5,8 +5,7 @@ from ..._numerics.hashing import TensorHash
 from ..._numerics.linalg import from_fibres
 from ..._numerics.row_kronecker import sketched_kronecker
 from ..._problem.tucker import Fit, Job
-from ..._solvers.loop import run_sweeps
-from ..._solvers.objective import Step
+from ..._solvers.loop import Sweep, run_sweeps
 from ..._sources.unfolding import Unfolding
 from ...methods import SketchedHOOI
 from .sketched import (
@@ -46,7 +45,7 @@ class _SketchedSteps(SketchedObjective[Estimate]):
         design = sketched_kronecker(without(model.spectra, mode), self._hash.size)
         return self._unfoldings[mode], design
 
-    def update(self, model: Estimate, mode: int, step: Step) -> Estimate:
+    def update(self, model: Estimate, mode: int, step: Sweep) -> Estimate:
         job, (unfolding, design) = self._job, self.problem(model, mode)
         # min ‖S P⁽ⁿ⁾ C₍ₙ₎ᵀ A⁽ⁿ⁾ᵀ − S T₍ₙ₎ᵀ‖, where P⁽ⁿ⁾ = ⊗ A⁽ᵐ⁾ over m ≠ n, for a TensorSketch S.
         factor, part = constrained_least_squares(unfolding, design, model.factors[mode], job.random)

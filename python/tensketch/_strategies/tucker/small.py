@@ -7,7 +7,7 @@ import numpy as np
 from ... import _core
 from ..._models.tucker.algebra import TuckerFactors
 from ..._problem.tucker import Fit, Job
-from ..._solvers.objective import implied_error
+from ..._solvers.convergence import implied_error
 from ..._sources.memory.dense import DenseSource
 
 # The multiply-adds of one product, up to which one thread in float64 is the quicker.

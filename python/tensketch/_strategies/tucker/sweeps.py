@@ -3,7 +3,7 @@
 from ..._models.tucker.algebra import TuckerFactors
 from ..._problem.tucker import Fit, Job
 from ..._solvers.loop import Schedule, Sweeps, run_sweeps
-from ..._solvers.tucker_squares import Orthonormal, PowerSteps, in_double, projected
+from ..._solvers.tucker_squares import Orthonormal, PowerSteps, in_float64, projected
 
 # On the benchmark's tensors this gives 99.5% or more of the best energy known.
 SWEEPS = Schedule(max_sweeps=100, tol=2e-3)
@@ -22,5 +22,5 @@ def refine(
     swept = run_sweeps(
         objective or PowerSteps(job.source, job.modes), Orthonormal(start), schedule, job
     )
-    exact = projected(job.source, in_double(swept.model.parts.factors, job.source.rows))
+    exact = projected(job.source, in_float64(swept.model.parts.factors, job.source.rows))
     return Fit(exact, swept.history, swept.converged)

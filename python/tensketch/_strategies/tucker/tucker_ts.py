@@ -12,8 +12,7 @@ from ..._numerics.hashing import TensorHash
 from ..._numerics.linalg import energy, fibres, from_fibres, qr
 from ..._numerics.row_kronecker import fourier_design, fourier_target, sketched_kronecker
 from ..._problem.tucker import Fit, Job
-from ..._solvers.loop import run_sweeps
-from ..._solvers.objective import Step
+from ..._solvers.loop import Sweep, run_sweeps
 from ..._sources.linear_sketches import UnfoldingSketch, WholeSketch
 from ..._sources.unfolding import Unfolding
 from ...methods import TuckerTS
@@ -65,7 +64,7 @@ def tucker_ts(job: Job, options: TuckerTS) -> Fit:
     if isinstance(objective, _FixedSketches) and objective.doubled and swept.history:
         # Those factors were held only as sketches, so one last sweep finds them in full.
         objective.doubled.clear()
-        objective.sweep(swept.model, Step())
+        objective.sweep(swept.model, Sweep())
     objective.solve_core(swept.model, _FINAL_TOL)
     return finish(job, options, swept.model.core, swept)
 
@@ -102,13 +101,13 @@ class _Steps(SketchedObjective[_Model]):
 class _FreshSketches(_Steps):
     """Algorithm S1."""
 
-    def update(self, model: _Model, mode: int, step: Step) -> _Model:
+    def update(self, model: _Model, mode: int, step: Sweep) -> _Model:
         job = self._job
         hash = factor_hash(job, self._oversampling, step.number * len(model.factors) + mode)
         model.spectra = spectra(job, hash, model.factors)
         return self._solve_factor(model, mode, *job.source.answer([UnfoldingSketch(hash, mode)]))
 
-    def sweep(self, model: _Model, step: Step) -> _Model:
+    def sweep(self, model: _Model, step: Sweep) -> _Model:
         job, model = self._job, super().sweep(model, step)
         hash = core_hash(job, self._oversampling, step.number + 1)
         model.target = fourier_target(*job.source.answer([WholeSketch(hash)]))
@@ -129,7 +128,7 @@ class _FixedSketches(_Steps):
             if (self._pays_to_double(mode) if asked is None else asked)
         }
 
-    def update(self, model: _Model, mode: int, step: Step) -> _Model:
+    def update(self, model: _Model, mode: int, step: Sweep) -> _Model:
         if mode in self.doubled:
             return self._solve_sketched_factor(model, mode)
         factor = self._solve_factor(model, mode, self._unfoldings[mode]).factors[mode]
@@ -138,7 +137,7 @@ class _FixedSketches(_Steps):
         model.core_spectra[mode] = self._core_hash.spectra(mode, slices, factor)
         return model
 
-    def sweep(self, model: _Model, step: Step) -> _Model:
+    def sweep(self, model: _Model, step: Sweep) -> _Model:
         return self.solve_core(super().sweep(model, step), _ROUGH_TOL)
 
     def _pays_to_double(self, mode: int) -> bool:

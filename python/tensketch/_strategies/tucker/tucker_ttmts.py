@@ -3,8 +3,7 @@
 from ..._numerics.hashing import TensorHash
 from ..._numerics.row_kronecker import fourier_design, fourier_target, sketched_kronecker
 from ..._problem.tucker import Fit, Job
-from ..._solvers.loop import run_sweeps
-from ..._solvers.objective import Step
+from ..._solvers.loop import Sweep, run_sweeps
 from ..._sources.linear_sketches import WholeSketch
 from ..._sources.unfolding import Unfolding
 from ...methods import TuckerTTMTS
@@ -41,7 +40,7 @@ class _SketchedProducts(SketchedObjective[Estimate]):
         super().__init__(job)
         self._hash, self._unfoldings = hash, dict(zip(job.modes, sketches, strict=True))
 
-    def update(self, model: Estimate, mode: int, step: Step) -> Estimate:
+    def update(self, model: Estimate, mode: int, step: Sweep) -> Estimate:
         job, unfolding = self._job, self._unfoldings[mode]
         # A⁽ⁿ⁾ is the leading left singular vectors of (T⁽ⁿ⁾ Y₍ₙ₎ᵀ)ᵀ T⁽ⁿ⁾ (⊗ A⁽ⁱ⁾ over i ≠ n).
         design = sketched_kronecker(without(model.spectra, mode), self._hash.size)

@@ -11,8 +11,8 @@ from ..._models.tucker.ranks import attainable
 from ..._numerics.empty_slices import with_empty_slices
 from ..._numerics.linalg import cast, compressed, energy, ranks_of
 from ..._problem.tucker import Job
+from ..._solvers.convergence import Rough
 from ..._solvers.loop import Schedule
-from ..._solvers.stopping import Rough
 from ..._solvers.tucker_squares import projected
 from ..._sources.protocol import Source, Split, entry_count, heavy_part, on_all_rows
 from .rugged import searched_factors
