@@ -1,0 +1,199 @@
+"""Writing that destroys nothing: an output is checked first, and appears only once it is whole."""
+
+import errno
+import glob
+import os
+import shutil
+import signal
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import BinaryIO
+
+from .checks import check_flag
+from .types import Path
+
+TO_OVERWRITE = "choose another name, or give overwrite=True (--force)"
+
+_NO_ROOM = errno.ENOSPC, errno.EFBIG, errno.EDQUOT
+
+
+def lies_in(path: Path, other: Path) -> bool:
+    """Whether `path` is `other`, by any name, or is within that folder."""
+    with suppress(OSError):
+        if os.path.samefile(path, other):
+            return True
+    return (os.path.realpath(path) + os.sep).startswith(os.path.realpath(other) + os.sep)
+
+
+def is_device(path: Path) -> bool:
+    """A pipe counts too. Neither holds anything, and neither may be renamed over."""
+    return os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
+
+
+def check_output(
+    path: Path,
+    is_replaceable: Callable[[str], bool],
+    overwrite: bool,
+    inputs: Iterable[Path] = (),
+    may_be_folder: bool = False,
+) -> None:
+    """Fail before the work instead of after it.
+
+    `is_replaceable` says whether an existing output holds only what this call would write again.
+    """
+    check_flag(overwrite, "overwrite")
+    path = os.fspath(path)
+    folder = os.path.dirname(os.path.realpath(path))
+    if is_device(path):
+        return
+    if os.path.isdir(path) and not may_be_folder:
+        raise OSError(errno.EISDIR, os.strerror(errno.EISDIR), path)
+    if not os.path.isdir(folder):
+        raise OSError(errno.ENOENT, "its folder does not exist", path)
+    if not os.access(folder, os.W_OK):
+        raise OSError(errno.EACCES, os.strerror(errno.EACCES), path)
+    if overwrite or not os.path.exists(path):
+        return
+    for given in inputs:
+        if lies_in(given, path):
+            raise ValueError(f"the output {path} would overwrite the input {given}; {TO_OVERWRITE}")
+    if not (os.listdir(path) if os.path.isdir(path) else os.path.getsize(path)):
+        return
+    if not os.access(path, os.W_OK):
+        raise OSError(errno.EACCES, f"it is read-only; {TO_OVERWRITE}", path)
+    with suppress(ValueError, OSError):  # what cannot be read is not known to be replaceable
+        if is_replaceable(path):
+            return
+    raise OSError(errno.EEXIST, f"it holds something else, which would be lost; {TO_OVERWRITE}", path)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A new file that takes the place of `path` only once it is whole.
+
+    On Linux it has no name until then, so that not even SIGKILL leaves a part behind.
+    """
+    if is_device(path) or os.path.isdir(path):
+        with open(path, "wb") as device:
+            yield device
+        return
+    try:
+        folder = os.path.dirname(os.path.realpath(path))
+        handle = os.open(folder, _unnamed_flag() | os.O_RDWR, 0o666)
+    except OSError:
+        with replacing_by_name(path) as name, open(name, "xb") as file:
+            yield file
+        return
+    with _naming(path), open(handle, "wb") as file:
+        yield file
+        file.flush()
+        os.fsync(handle)
+        with replacing_by_name(path) as name:
+            # Only with a folder's handle, which is otherwise unused, does os.link follow the link.
+            os.link(f"/proc/self/fd/{handle}", name, src_dir_fd=handle)
+
+
+def _unnamed_flag() -> int:
+    if not hasattr(os, "O_TMPFILE") or not os.path.isdir("/proc/self/fd"):
+        raise OSError(errno.ENOTSUP, "files need a name here")
+    return os.O_TMPFILE
+
+
+@contextmanager
+def replacing_by_name(path: Path) -> Iterator[str]:
+    """For a library that wants a name: a new file or folder that takes `path` once whole."""
+    if is_device(path):
+        raise ValueError(f"{path} is a pipe or a device, and this format needs a file")
+    target = os.path.realpath(path)
+    with _naming(path), _scratch_folder(target) as folder:
+        new, old = os.path.join(folder, "new"), os.path.join(folder, "old")
+        try:
+            yield new
+        except (RuntimeError, OSError):
+            _check_room(new)
+            raise
+        if os.path.isfile(new):
+            with open(new, "rb+") as file:
+                os.fsync(file.fileno())
+        try:
+            with suppress(FileNotFoundError):
+                if os.path.isdir(new) == os.path.isdir(target):
+                    os.chmod(new, os.stat(target).st_mode)
+                if os.path.isdir(new):  # a folder cannot be renamed over another
+                    os.rename(target, old)
+            os.replace(new, target)
+        finally:
+            _restore(folder, target)
+
+
+def _check_room(path: str) -> None:
+    """HDF5 and netCDF do not say that the disk is full, so try to make the file grow."""
+    if os.path.isfile(path):
+        with open(path, "ab") as file:
+            file.write(bytes(1 << 20))
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """An error speaks of the output, and not of the temporary file."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in _NO_ROOM or ".partial" in f"{error.filename}{error.filename2}":
+            raise OSError(error.errno, os.strerror(error.errno or 0), os.fspath(path)) from None
+        raise
+
+
+def _restore(folder: str, target: str) -> None:
+    """Put back a store that was set aside for one that never came."""
+    if not os.path.lexists(target):
+        with suppress(FileNotFoundError):
+            os.rename(os.path.join(folder, "old"), target)
+
+
+@contextmanager
+def _scratch_folder(target: str) -> Iterator[str]:
+    """A private folder beside the target, which is removed even if the process is told to end.
+
+    One that SIGKILL left is removed by the next write of the same target.
+    """
+    import tempfile
+
+    def remove(folder: str) -> None:
+        _restore(folder, target)
+        shutil.rmtree(folder, ignore_errors=True)
+
+    def end(number: int, _: object) -> None:
+        remove(folder)
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    parent, name = os.path.split(target)
+    prefix = f".{name[:40]}.tensketch-"
+    for left in glob.glob(glob.escape(os.path.join(parent, prefix)) + "*.partial"):
+        with suppress(OSError), _locked(left):
+            if os.listdir(left):  # an empty one may be new, and not yet locked
+                shutil.rmtree(left)
+    with ExitStack() as stack:
+        folder = tempfile.mkdtemp(".partial", prefix, parent)
+        for number in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
+            if signal.getsignal(number) == signal.SIG_DFL:
+                with suppress(ValueError):  # only the main thread can have handlers
+                    stack.callback(signal.signal, number, signal.signal(number, end))
+        with suppress(OSError):
+            stack.enter_context(_locked(folder, is_shared=True))
+        stack.callback(remove, folder)
+        yield folder
+
+
+@contextmanager
+def _locked(folder: str, is_shared: bool = False) -> Iterator[None]:
+    """A writer holds a shared lock. The exclusive one raises OSError while any writer lives."""
+    handle = os.open(folder, os.O_RDONLY)  # which Windows refuses
+    try:
+        import fcntl
+
+        fcntl.flock(handle, fcntl.LOCK_SH if is_shared else fcntl.LOCK_EX | fcntl.LOCK_NB)
+        yield
+    finally:
+        os.close(handle)

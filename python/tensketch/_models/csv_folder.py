@@ -1,0 +1,83 @@
+"""A folder of CSV files that belong together, such as a model's factors."""
+
+import io
+import os
+import re
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from typing import Any, NamedTuple
+
+from .._base.outputs import check_output, replacing
+from .._base.types import Path
+
+
+class Table(NamedTuple):
+    stem: str
+    header: Sequence[str]
+    rows: Iterable[Sequence[Any]]  # labels here and in the header have been through `as_text`
+
+
+class CsvFiles(NamedTuple):
+    """Patterns by which the files of an earlier call are known."""
+
+    stem: str
+    last_column: str
+
+
+FACTOR_FILES = CsvFiles(r"mode_\d+(_\w+)?|weights|core", r"component_\d+|weight|value")
+SCORE_FILES = CsvFiles(r"entries|slices_mode_\d+(_\w+)?|new_rows", r"surprise|component_\d+")
+
+
+def file_stem(mode: int, name: str) -> str:
+    return "_".join([f"mode_{mode}", *re.findall(r"\w+", name[:60])])
+
+
+def _is_earlier(path: str, files: CsvFiles) -> bool:
+    """A copy that the user keeps under a longer name is not."""
+    import csv
+
+    with open(path, encoding="utf-8-sig", errors="replace", newline="") as file:
+        header = next(csv.reader(io.StringIO(file.read(1 << 16), newline="")), None) or [""]
+    name = os.path.basename(path).removeprefix("slices_").removesuffix(".csv")
+    if found := re.match(r"mode_(\d+)_", name):
+        is_named = name == file_stem(int(found[1]), header[0].removeprefix("'"))
+        return is_named and bool(re.fullmatch(files.last_column, header[-1]))
+    return bool(re.fullmatch(files.last_column, header[-1]))
+
+
+def check_csv_folder(
+    folder: Path, files: CsvFiles, overwrite: bool, inputs: Iterable[Path] = ()
+) -> list[str]:
+    """Make the folder, and return the paths of an earlier call's files in it."""
+    os.makedirs(folder, exist_ok=True)
+    names = [name for name in os.listdir(folder) if re.fullmatch(rf"({files.stem})\.csv", name)]
+    paths = [os.path.join(folder, name) for name in names]
+    earlier = [path for path in paths if os.path.isfile(path) and _is_earlier(path, files)]
+    for path in paths:
+        if path in earlier or not re.search(r"mode_\d+_", os.path.basename(path)):
+            check_output(path, earlier.__contains__, overwrite, inputs)
+    return earlier
+
+
+def write_csv_folder(
+    folder: Path, files: CsvFiles, tables: Sequence[Table], overwrite: bool
+) -> list[str]:
+    """The files appear once all are whole. Those of an earlier call go, and any others stay."""
+    import csv
+
+    earlier = check_csv_folder(folder, files, overwrite)
+    paths = [os.path.join(folder, f"{table.stem}.csv") for table in tables]
+    for path in paths:
+        check_output(path, earlier.__contains__, overwrite)
+    with ExitStack() as stack:
+        for path, (_, header, rows) in zip(paths, tables, strict=True):
+            file = stack.enter_context(replacing(path))
+            text = io.TextIOWrapper(file, "utf-8-sig", newline="")  # the mark is for Excel
+            writer = csv.writer(text)
+            writer.writerow(header)
+            writer.writerows(rows)
+            text.detach().flush()
+    for path in earlier:
+        if not any(os.path.samefile(path, new) for new in paths):
+            os.remove(path)
+    return paths
