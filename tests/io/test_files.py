@@ -206,10 +206,13 @@ def test_factors_export_with_labels_that_stay_text(fit, tmp_path):
     )
     model = fit(x, 2, seed=0)
     paths = model.save_factors(tmp_path / "out")
-    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == [
-        "mode_0_who.csv",
-        "mode_1_b.csv",
-    ]
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == sorted(
+        [
+            "core.csv" if fit is ts.tucker else "weights.csv",
+            "mode_0_who.csv",
+            "mode_1_b.csv",
+        ]
+    )
     with open(paths[0], encoding="utf-8-sig", newline="") as file:
         header, *rows = csv.reader(file)
     assert (header[1:], [row[0] for row in rows]) == (

@@ -61,13 +61,14 @@ class Study:
 
         return draw_study(self.table, self.rank, self.reason, is_shown=True)
 
-    def save(self, path: Path) -> None:
+    def save(self, path: Path, *, overwrite: bool = False) -> None:
         """Write the table and the models to an .npz file that `ts.load` opens.
 
         Args:
             path: The file to write.
+            overwrite: Replace a file that holds anything but a saved study.
         """
-        write_archive(path, self._archive())
+        write_archive(path, self._archive(), overwrite=overwrite)
 
     def __repr__(self) -> str:
         header, rows = self._cells()

@@ -1,13 +1,14 @@
-"""Writing files safely, and the archive that holds a saved object."""
+"""The archive that holds a saved object."""
 
 import os
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, BinaryIO, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 
+from .outputs import check_output, replacing
 from .types import Array, Path
 
 # Version 2 added typed labels, compact models, penalties and more fields of the report.
@@ -16,63 +17,6 @@ FORMAT_VERSION = 3
 
 _ZIP_MARK = b"PK"
 _ZIP_END_MARK = b"PK\5\6"
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A new file that takes the place of `path` only once it is whole."""
-    if os.path.exists(path) and not os.path.isfile(path):
-        with open(path, "wb") as device:  # a pipe or a device must not be renamed over
-            yield device
-        return
-    target = os.path.realpath(path)
-    temporary = os.path.join(os.path.dirname(target), f".tensketch-{os.urandom(6).hex()}.partial")
-    try:
-        with open(temporary, "xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        with suppress(FileNotFoundError):
-            os.chmod(temporary, os.stat(target).st_mode)
-        os.replace(temporary, target)
-    except OSError as error:
-        if error.filename == temporary:
-            raise OSError(error.errno, error.strerror, os.fspath(path)) from None
-        raise
-    finally:
-        with suppress(OSError):
-            os.unlink(temporary)
-
-
-@contextmanager
-def replacing_by_name(path: Path) -> Iterator[str]:
-    """For a library that wants a name: a new file or folder that takes `path` once whole."""
-    import tempfile
-
-    target = os.path.realpath(path)
-    if os.path.exists(target) and not (os.path.isfile(target) or os.path.isdir(target)):
-        raise ValueError(f"{path} is a pipe or a device, and this format needs a file")
-    try:
-        scratch = tempfile.TemporaryDirectory(".partial", ".tensketch-", os.path.dirname(target))
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
-    with scratch as folder:
-        new, old = os.path.join(folder, "new"), os.path.join(folder, "old")
-        yield new
-        if os.path.isfile(new):
-            with open(new, "rb+") as file:
-                os.fsync(file.fileno())
-        with suppress(FileNotFoundError):
-            if os.path.isdir(new) == os.path.isdir(target):
-                os.chmod(new, os.stat(target).st_mode)
-            if os.path.isdir(new):  # a folder cannot be renamed over another
-                os.rename(target, old)
-        try:
-            os.replace(new, target)
-        except BaseException:
-            with suppress(FileNotFoundError):
-                os.rename(old, target)
-            raise
 
 
 class Archive(NamedTuple):
@@ -102,9 +46,32 @@ def from_archive(kind: type[A], archive: Archive) -> A:
     return kind._from_archive(archive)
 
 
-def write_archive(path: Path, archive: Archive, is_compressed: bool = False) -> None:
+def _family(kind: str) -> str:
+    if kind.endswith("sketch") or kind.startswith("incremental"):
+        return "sketch"
+    return kind if kind in ("study", "checkpoint") else "model"
+
+
+def check_archive_output(
+    path: Path, kind: str, overwrite: bool, inputs: Iterable[Path] = ()
+) -> None:
+    """A model may replace a model, a sketch a sketch, and a study a study."""
+
+    def is_alike(path: str) -> bool:
+        if not is_archive(path):
+            return False
+        with naming_damage(path), open(path, "rb") as file, np.load(file) as saved:
+            return _family(str(saved["kind"])) == _family(kind)
+
+    check_output(path, is_alike, overwrite, inputs)
+
+
+def write_archive(
+    path: Path, archive: Archive, is_compressed: bool = False, overwrite: bool = False
+) -> None:
     import json
 
+    check_archive_output(path, archive.kind, overwrite)
     entries: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "kind": archive.kind,

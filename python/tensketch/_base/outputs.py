@@ -64,7 +64,9 @@ def check_output(
     with suppress(ValueError, OSError):  # what cannot be read is not known to be replaceable
         if is_replaceable(path):
             return
-    raise OSError(errno.EEXIST, f"it holds something else, which would be lost; {TO_OVERWRITE}", path)
+    raise OSError(
+        errno.EEXIST, f"it holds something else, which would be lost; {TO_OVERWRITE}", path
+    )
 
 
 @contextmanager

@@ -21,7 +21,7 @@ from . import (
     select_rank,
     sketches,
 )
-from .arguments import check_saving
+from .outputs import check_outputs
 
 
 class _Parser(argparse.ArgumentParser):
@@ -73,7 +73,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = _print_warning
-            check_saving(arguments)
+            check_outputs(arguments)
             arguments.run(arguments)
         for note in arguments.footnotes:
             print(note)

@@ -1,18 +1,15 @@
 """The flags that several commands share."""
 
 import argparse
-import contextlib
-import errno
-import os
 import re
 from typing import Any, TypeAlias
 
 from .._data.labels.from_columns import BIN_UNITS
 from .._io.load import load
-from .._io.names import check_npz_name
 from .._io.options import Options, Reading
 from .._io.read import read_with_details
 from .._runtime.launch import world
+from .outputs import add_output
 
 Commands: TypeAlias = "argparse._SubParsersAction[Any]"
 
@@ -43,24 +40,17 @@ def add_goal_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def add_output_flag(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", metavar="MODEL", help="save the model to this .npz file")
+    add_output(
+        parser,
+        "-o",
+        "--output",
+        holds="model",
+        metavar="MODEL",
+        help="save the model to this .npz file",
+    )
     parser.add_argument(
         "--compact", action="store_true", help="save it in few bits, with at most 2%% more error"
     )
-    parser.set_defaults(saves_npz=True)
-
-
-def check_saving(arguments: argparse.Namespace) -> None:
-    """Before any work, for the commands whose -o is a model or a sketch."""
-    if getattr(arguments, "compact", False) and arguments.output is None:
-        raise ValueError("--compact needs -o, the file to save")
-    if getattr(arguments, "saves_npz", False) and arguments.output is not None:
-        try:
-            check_npz_name(arguments.output)
-        except ValueError:
-            with contextlib.suppress(OSError):  # overwriting the input is the graver mistake
-                check_output(arguments.output, getattr(arguments, "file", "-"))
-            raise
 
 
 def _columns(text: str) -> list[str | int]:
@@ -186,20 +176,3 @@ def how_read(reading: Reading) -> str:
         for mode, side in enumerate(getattr(reading.tensor, "shape", ()))
     ]
     return f"{', '.join(notes)}; shape {' x '.join(sides)}"
-
-
-def check_output(path: str | None, *inputs: str, may_be_folder: bool = False) -> None:
-    """Fail before the work instead of after it."""
-    if path is None:
-        return
-    folder = os.path.dirname(os.path.realpath(path))
-    if os.path.isdir(path) and not may_be_folder:
-        raise OSError(errno.EISDIR, os.strerror(errno.EISDIR), path)
-    if not os.path.isdir(folder):
-        raise OSError(errno.ENOENT, "its folder does not exist", path)
-    if not os.access(folder, os.W_OK) and not os.path.exists(path):
-        raise OSError(errno.EACCES, os.strerror(errno.EACCES), path)
-    if os.path.exists(path) and any(
-        os.path.samefile(path, given) for given in inputs if given != "-"
-    ):
-        raise ValueError(f"the output {path} would overwrite the input")

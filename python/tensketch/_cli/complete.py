@@ -2,7 +2,6 @@
 
 import argparse
 import math
-import os
 
 import numpy as np
 
@@ -11,17 +10,17 @@ from .._base.types import Array
 from .._data.labels.labelling import labelling_in
 from .._data.observed import Observed
 from .._decompose.completion import complete
-from .._io.names import check_npz_name, name_of
+from .._io.names import name_of
 from .._io.write import write
 from .._runtime.processes import together
 from .arguments import (
     Commands,
     add_input_flags,
     add_mpi_flag,
-    check_output,
     communicator,
     read_input,
 )
+from .outputs import add_output
 from .printing import model_facts, print_facts
 
 # The other formats list the cells, or keep labels.
@@ -32,10 +31,17 @@ _WITH_ANY_BASE = None, "frostt", "sptensor", "csv", "tsv", "parquet"
 def add_commands(commands: Commands) -> None:
     parser = commands.add_parser("complete", help="fill the gaps of a tensor file")
     parser.add_argument("file", help="the tensor; cells that are NaN or not listed are gaps")
-    parser.add_argument(
-        "-o", "--output", metavar="FILLED", help="write every cell here, as an array or a table"
+    add_output(
+        parser,
+        "-o",
+        "--output",
+        holds="tensor",
+        metavar="FILLED",
+        help="write every cell here, as an array or a table",
     )
-    parser.add_argument("--model", metavar="MODEL", help="save the model to this .npz file")
+    add_output(
+        parser, "--model", holds="model", metavar="MODEL", help="save the model to this .npz file"
+    )
     parser.add_argument("--rank", type=int, metavar="R", help="the highest rank to try")
     parser.add_argument("--seed", type=int, metavar="N")
     parser.add_argument("--quiet", action="store_true", help="show no progress")
@@ -49,9 +55,6 @@ def add_commands(commands: Commands) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     output, comm = arguments.output, communicator(arguments)
-    with together(comm) as processes:
-        if processes.number == 0:
-            _check_outputs(arguments)
     reading = read_input(arguments, arguments.file, arguments.shape)
     x = reading.tensor
     with together(comm) as processes:
@@ -67,7 +70,7 @@ def run(arguments: argparse.Namespace) -> None:
     if processes.number > 0:
         return
     if arguments.model is not None:
-        model.save(arguments.model)
+        model.save(arguments.model, overwrite=arguments.force)
     facts = model_facts(model)
     if output is not None:
         x = _joined([share for share in shares if share is not None])
@@ -79,20 +82,6 @@ def run(arguments: argparse.Namespace) -> None:
         write(output, filled, index_base=base, threads=arguments.threads)
         facts["filled_cells"] = int(np.count_nonzero(is_gap))
     print_facts(facts, arguments.json)
-
-
-def _check_outputs(arguments: argparse.Namespace) -> None:
-    output, model = arguments.output, arguments.model
-    if output is not None and (name := name_of(output)).is_foreign:
-        raise ValueError(
-            f"a .{name.extension} file cannot be written; use .npy, .nc, .csv or .parquet"
-        )
-    if model is not None:
-        check_npz_name(model)
-    if output is not None and model and os.path.realpath(output) == os.path.realpath(model):
-        raise ValueError(f"the model and the filled tensor cannot both be written to {output}")
-    for path in (output, model):
-        check_output(path, arguments.file)
 
 
 def _listed_like(x: Observed, coords: list[Array], values: list[Array]) -> Observed:

@@ -1,7 +1,6 @@
 """The commands that fit a model."""
 
 import argparse
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -24,13 +23,13 @@ from .arguments import (
     add_input_flags,
     add_mpi_flag,
     add_output_flag,
-    check_output,
     communicator,
     integers,
     names_or_numbers,
     one_or_many,
     read_input,
 )
+from .outputs import add_output
 from .printing import print_facts
 from .problem import CP_PROBLEM, add_cp_problem_flags, add_ridge_flag
 from .saving import save_and_describe
@@ -75,7 +74,13 @@ def _add_shared(
         "--checkpoint", metavar="FILE", help="save the state here, and resume from it"
     )
     if issubclass(kind, FactorModel):
-        parser.add_argument("--factors", metavar="FOLDER", help="write each factor as a CSV file")
+        add_output(
+            parser,
+            "--factors",
+            holds="factors",
+            metavar="FOLDER",
+            help="write each factor as a CSV file",
+        )
     add_mpi_flag(parser)
     add_input_flags(parser)
     keywords = *own, "method", "max_sweeps", "tol", "seed", "threads", "checkpoint"
@@ -96,10 +101,6 @@ def _run(
     comm, folder = communicator(arguments), getattr(arguments, "factors", None)
     with together(comm) as processes:
         init = None if arguments.init is None else load_as(arguments.init, kind)
-        if processes.number == 0:
-            check_output(arguments.output, arguments.file)
-            if folder is not None:
-                os.makedirs(folder, exist_ok=True)
     tensor = read_input(arguments, arguments.file, arguments.shape).tensor
     progress = False if arguments.quiet else None
     with result_on_first_rank():
@@ -109,5 +110,5 @@ def _run(
         return
     facts = save_and_describe(model, arguments, tensor)
     if folder is not None and isinstance(model, FactorModel):
-        model.save_factors(folder)
+        model.save_factors(folder, overwrite=arguments.force)
     print_facts(facts, arguments.json)

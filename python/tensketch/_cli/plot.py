@@ -5,17 +5,24 @@ import os
 from typing import Any
 
 from .._base.checks import check_int
-from .._base.files import replacing
+from .._base.outputs import replacing
 from .._io.load import as_model, load
 from .._models.base import unshown_figure
-from .arguments import Commands, check_output, integers, names_or_numbers
+from .arguments import Commands, integers, names_or_numbers
+from .outputs import add_output
 
 
 def add_commands(commands: Commands) -> None:
     parser = commands.add_parser("plot", help="draw a model's spectra, errors and components")
     parser.add_argument("model", metavar="MODEL", help="a model, or a study of ranks")
-    parser.add_argument(
-        "-o", "--output", required=True, metavar="FILE", help="a .png, .svg or .pdf"
+    add_output(
+        parser,
+        "-o",
+        "--output",
+        holds="figure",
+        required=True,
+        metavar="FILE",
+        help="a .png, .svg or .pdf",
     )
     chosen = parser.add_mutually_exclusive_group()
     chosen.add_argument("--components", type=int, metavar="N", help="draw only the first N")
@@ -33,7 +40,6 @@ def run(arguments: argparse.Namespace) -> None:
     from .._analysis.study import Study
     from .._pictures.study import draw_study
 
-    check_output(arguments.output, arguments.model)
     chosen = arguments.components
     if arguments.only is not None:
         chosen = [check_int(number, "a component", least=1) - 1 for number in arguments.only]

@@ -12,7 +12,8 @@ from .._io.names import name_of
 from .._io.write import write
 from .._models.base import part_of
 from .._models.parts import labels_by_mode
-from .arguments import Commands, check_output
+from .arguments import Commands
+from .outputs import add_output
 from .printing import print_facts
 from .slices import choices_in
 
@@ -20,9 +21,11 @@ from .slices import choices_in
 def add_commands(commands: Commands) -> None:
     parser = commands.add_parser("reconstruct", help="write a model, or a slice of it, as an array")
     parser.add_argument("model", metavar="MODEL")
-    parser.add_argument(
+    add_output(
+        parser,
         "-o",
         "--output",
+        holds="array",
         required=True,
         metavar="FILE",
         help="its name gives the format, such as .npy, .nc, .h5, .zarr or .csv",
@@ -40,7 +43,6 @@ def add_commands(commands: Commands) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     output, name = arguments.output, name_of(arguments.output)
-    check_output(output, arguments.model, may_be_folder=name.format == "zarr")
     model = load_model(arguments.model)
     modes = labels_by_mode(labelling_of(model) or Labelling(), model.shape)
     try:

@@ -19,7 +19,7 @@ def save_and_describe(
     path = arguments.output
     if path is None:
         return model_facts(model)
-    model.save(path, compact=arguments.compact)
+    model.save(path, compact=arguments.compact, overwrite=arguments.force)
     if not os.path.isfile(path):  # a pipe
         return model_facts(model)
     saved = load_model(path) if arguments.compact else model

@@ -1,8 +1,7 @@
 """`tensketch score`."""
 
 import argparse
-import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,10 +15,11 @@ from .._data.observed import Observed
 from .._data.reference import MOSTLY_UNKNOWN
 from .._data.sparse_tensor import SparseTensor
 from .._io.load import load
-from .._io.names import name_of
-from .._models.components import FactorModel, Match, as_text, file_stem, matched, write_csv
+from .._models.components import FactorModel, Match, as_text, matched
+from .._models.csv_folder import SCORE_FILES, Table, file_stem, write_csv_folder
 from .._runtime.threads import using_threads
-from .arguments import Commands, add_input_flags, check_output, names_or_numbers, read_input
+from .arguments import Commands, add_input_flags, names_or_numbers, read_input
+from .outputs import add_output
 from .printing import print_facts, print_table
 
 _ENTRY_COLUMNS = "value", "expected", "surprise"
@@ -37,9 +37,11 @@ def add_commands(commands: Commands) -> None:
         help="the modes whose slices to score; default: the new one, or else all",
     )
     parser.add_argument("--top", type=int, default=5, metavar="N", help="how many to print")
-    parser.add_argument(
+    add_output(
+        parser,
         "-o",
         "--output",
+        holds="scores",
         metavar="FOLDER",
         help="write all the scores and the new rows as CSV files",
     )
@@ -70,10 +72,6 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.top < 0:
         raise ValueError(f"--top must be at least 0, not {arguments.top}")
     modes = [check_mode(mode, model.ndim, model.mode_names) for mode in arguments.mode or ()]
-    if arguments.output is not None:
-        if (name := name_of(arguments.output)).format or name.is_foreign:
-            raise ValueError(f"-o is a folder of CSV files, but {arguments.output} names a file")
-        os.makedirs(arguments.output, exist_ok=True)
     x, new, refits = _read(arguments, model, modes)
     if isinstance(x, SparseTensor) and model.report is not None and model.report.has_gaps:
         warn(
@@ -91,10 +89,8 @@ def run(arguments: argparse.Namespace) -> None:
         if new is not None and match.is_new.any():
             facts |= {"new_mode": naming.modes[new], "new_slices": int(match.is_new.sum())}
         if arguments.output is not None:
-            for table, header, rows in _tables(naming, slices, entries, match, new):
-                path = os.path.join(arguments.output, f"{table}.csv")
-                check_output(path, arguments.file, arguments.model)
-                write_csv(path, header, rows)
+            tables = list(_tables(naming, slices, entries, match, new))
+            write_csv_folder(arguments.output, SCORE_FILES, tables, arguments.force)
         _print(facts, naming, slices, entries, arguments)
 
 
@@ -155,17 +151,19 @@ class _Entries:
 
 def _tables(
     naming: _Naming, slices: dict[int, Array], entries: _Entries, match: Match, new: int | None
-) -> Iterator[tuple[str, list[str], Iterable[Sequence[Any]]]]:
-    """The name, the header and the rows of each file."""
-    yield "entries", [*naming.modes, *_ENTRY_COLUMNS], entries.rows(naming)
+) -> Iterator[Table]:
+    titles = list(map(as_text, naming.modes))
+    yield Table("entries", [*titles, *_ENTRY_COLUMNS], entries.rows(naming))
     for mode, scores in slices.items():
         name, labels = naming.modes[mode], naming.for_csv(mode, np.arange(len(scores)))
         stem = file_stem(mode, "" if name == f"mode {mode}" else name)
-        yield f"slices_{stem}", [name, "surprise"], zip(labels, scores.tolist(), strict=True)
+        yield Table(
+            f"slices_{stem}", [titles[mode], "surprise"], zip(labels, scores.tolist(), strict=True)
+        )
     if new is not None and match.is_new.any():
-        header = [naming.modes[new], *(f"component_{r + 1}" for r in range(match.rows.shape[1]))]
+        header = [titles[new], *(f"component_{r + 1}" for r in range(match.rows.shape[1]))]
         labels, rows = naming.for_csv(new, np.flatnonzero(match.is_new)), match.rows[match.is_new]
-        yield "new_rows", header, zip(labels, *rows.T.tolist(), strict=True)
+        yield Table("new_rows", header, zip(labels, *rows.T.tolist(), strict=True))
 
 
 def _print(

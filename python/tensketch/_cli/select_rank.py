@@ -3,16 +3,15 @@
 import argparse
 import re
 
-from .._io.names import check_npz_name
 from .._runtime.processes import together
 from .arguments import (
     Commands,
     add_input_flags,
     add_mpi_flag,
-    check_output,
     communicator,
     read_input,
 )
+from .outputs import add_output
 from .plot import write_figure
 from .printing import print_study
 from .problem import CP_PROBLEM, add_cp_problem_flags
@@ -39,9 +38,28 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument(
         "--held-out", type=float, default=0.1, metavar="SHARE", help="of the cells, for scoring"
     )
-    parser.add_argument("-o", "--output", metavar="STUDY", help="save the study to this .npz file")
-    parser.add_argument("--best", metavar="MODEL", help="save the best model to this .npz file")
-    parser.add_argument("--plot", metavar="FILE", help="draw the study to a .png, .svg or .pdf")
+    add_output(
+        parser,
+        "-o",
+        "--output",
+        holds="study",
+        metavar="STUDY",
+        help="save the study to this .npz file",
+    )
+    add_output(
+        parser,
+        "--best",
+        holds="model",
+        metavar="MODEL",
+        help="save the best model to this .npz file",
+    )
+    add_output(
+        parser,
+        "--plot",
+        holds="figure",
+        metavar="FILE",
+        help="draw the study to a .png, .svg or .pdf",
+    )
     add_cp_problem_flags(parser)
     parser.add_argument("--init", metavar="MODEL", help="the model that has the fixed factors")
     parser.add_argument("--max-sweeps", type=int, metavar="N")
@@ -65,11 +83,6 @@ def run(arguments: argparse.Namespace) -> None:
     comm = communicator(arguments)
     with together(comm) as processes:
         init = None if arguments.init is None else load_as(arguments.init, CP)
-        if processes.number == 0:
-            for path in (arguments.output, arguments.best, arguments.plot):
-                check_output(path, arguments.file)
-            for path in filter(None, (arguments.output, arguments.best)):
-                check_npz_name(path)
     names = (*CP_PROBLEM, "restarts", "held_out", "max_sweeps", "tol", "seed", "threads")
     study = select_rank(
         read_input(arguments, arguments.file, arguments.shape).tensor,
@@ -83,9 +96,9 @@ def run(arguments: argparse.Namespace) -> None:
     if processes.number > 0:
         return
     if arguments.output is not None:
-        study.save(arguments.output)
+        study.save(arguments.output, overwrite=arguments.force)
     if arguments.best is not None:
-        study.best.save(arguments.best)
+        study.best.save(arguments.best, overwrite=arguments.force)
     print_study(study, arguments.json)
     if arguments.plot is not None:
         write_figure(draw_study(study.table, study.rank, study.reason, False), arguments.plot)

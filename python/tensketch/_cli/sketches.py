@@ -12,11 +12,11 @@ from .arguments import (
     Commands,
     add_goal_flags,
     add_input_flags,
-    check_output,
     integers,
     one_or_many,
     read_input,
 )
+from .outputs import add_output
 from .printing import print_facts, sketch_facts
 from .saving import save_and_describe
 
@@ -53,15 +53,15 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument(
         "--shape", type=_open_shape, metavar="N,N,...", help="of the whole; one may be 'none'"
     )
-    parser.add_argument("-o", "--output", required=True, metavar="SKETCH")
+    add_output(parser, "-o", "--output", holds="sketch", required=True, metavar="SKETCH")
     add_input_flags(parser, with_shape=False)
-    parser.set_defaults(run=run_sketch, saves_npz=True)
+    parser.set_defaults(run=run_sketch)
 
     parser = commands.add_parser("merge", help="add saved sketches")
     parser.add_argument("sketches", nargs="+", metavar="SKETCH")
-    parser.add_argument("-o", "--output", required=True, metavar="SKETCH")
+    add_output(parser, "-o", "--output", holds="sketch", required=True, metavar="SKETCH")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
-    parser.set_defaults(run=run_merge, saves_npz=True)
+    parser.set_defaults(run=run_merge)
 
     parser = commands.add_parser("recover", help="recover a model from a saved sketch")
     parser.add_argument("sketch", metavar="SKETCH")
@@ -79,7 +79,6 @@ def _is_raw(arguments: argparse.Namespace) -> bool:
 
 
 def run_sketch(arguments: argparse.Namespace) -> None:
-    check_output(arguments.output, arguments.file)
     if arguments.columns is not None and (arguments.init or arguments.shape):
         raise ValueError(
             "each table numbers its own labels, so it cannot be a part of a larger tensor"
@@ -108,12 +107,11 @@ def run_sketch(arguments: argparse.Namespace) -> None:
             shape, one_or_many(arguments.k), s=one_or_many(arguments.s), **settings
         )
     sketch.update(tensor, arguments.offset, threads=arguments.threads)
-    sketch.save(arguments.output)
+    sketch.save(arguments.output, overwrite=arguments.force)
     print_facts(sketch_facts(sketch), arguments.json)
 
 
 def run_merge(arguments: argparse.Namespace) -> None:
-    check_output(arguments.output)
     first, *others = arguments.sketches
     total = load_sketch(first)
     for path in others:
@@ -122,12 +120,11 @@ def run_merge(arguments: argparse.Namespace) -> None:
             total += sketch
         except ValueError as error:
             raise ValueError(f"{first} and {path}: {error}") from None
-    total.save(arguments.output)
+    total.save(arguments.output, overwrite=arguments.force)
     print_facts(sketch_facts(total), arguments.json)
 
 
 def run_recover(arguments: argparse.Namespace) -> None:
-    check_output(arguments.output, *filter(None, [arguments.sketch, arguments.second_pass]))
     sketch = load_sketch(arguments.sketch)
     options = {"rel_error": arguments.rel_error, "threads": arguments.threads}
     if arguments.second_pass is not None:

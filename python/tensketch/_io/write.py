@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import _core
 from .._base.checks import check_choice, check_int, warn
-from .._base.files import replacing, replacing_by_name
+from .._base.outputs import replacing, replacing_by_name
 from .._base.types import Array, Path
 from .._data.columns import table_package
 from .._data.foreign import (

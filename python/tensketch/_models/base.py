@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._base.checks import check_flag
-from .._base.files import Archive, Archived, write_archive
+from .._base.files import Archive, Archived, check_archive_output, write_archive
 from .._base.memory import require_memory
 from .._base.pickling import State, archive_as_state, state_as_archive, users_attributes
 from .._base.types import Array, Path, Shape
@@ -281,7 +281,7 @@ class Model(Labelled, Archived, ABC):
     def _part(self, choices: Sequence[Choice]) -> LazyArray:
         return lazy_part(self._rebuild, self.dtype, self._labelling, choices)
 
-    def save(self, path: Path, *, compact: bool = False) -> None:
+    def save(self, path: Path, *, compact: bool = False, overwrite: bool = False) -> None:
         """Write the model, its report and its labels to an .npz file that `ts.load` opens.
 
         Args:
@@ -289,7 +289,9 @@ class Model(Labelled, Archived, ABC):
             compact: Keep only the bits of each number that the model's error warrants. That adds
                 at most 2% to the error. The saved report has the new `error`, as an estimate, and
                 what was added as `rounding_error`. This model stays as it is.
+            overwrite: Replace a file that holds anything but a saved model.
         """
+        check_archive_output(path, self._KIND, overwrite)
         archive = self._archive(*self._contents())
         check_flag(compact, "compact")
         if compact:
@@ -297,7 +299,7 @@ class Model(Labelled, Archived, ABC):
 
             with using_threads():
                 archive = compacted(archive)
-        write_archive(path, archive, is_compressed=compact)
+        write_archive(path, archive, is_compressed=compact, overwrite=overwrite)
 
     def __getstate__(self) -> State:
         saved = archive_as_state(self._archive(*self._contents()))

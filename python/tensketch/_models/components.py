@@ -1,21 +1,19 @@
 """What the models with a factor matrix for each mode share."""
 
-import io
-import os
 import re
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._base.checks import check_mode
-from .._base.files import replacing
 from .._base.types import Array, Path
 from .._data.labels.labelling import labelling_in
 from .._data.lining_up import lined_up
 from .._runtime.threads import using_threads
 from .base import Model
+from .csv_folder import FACTOR_FILES, Table, file_stem, write_csv_folder
 
 if TYPE_CHECKING:
     from .scoring.later import Later
@@ -26,22 +24,6 @@ _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")  # noqa: RUF001
 
 def as_text(label: str) -> str:
     return "'" + label if _FORMULA.match(label) else label
-
-
-def file_stem(mode: int, name: str) -> str:
-    return "_".join([f"mode_{mode}", *re.findall(r"\w+", name[:60])])
-
-
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Labels should have been through `as_text`."""
-    import csv
-
-    with replacing(path) as file:
-        text = io.TextIOWrapper(file, "utf-8-sig", newline="")  # the mark is for Excel
-        writer = csv.writer(text)
-        writer.writerow(map(as_text, header))
-        writer.writerows(rows)
-        text.detach()
 
 
 class FactorModel(Model):
@@ -118,31 +100,33 @@ class FactorModel(Model):
     def _slice_energies(self, mode: int) -> tuple[Array, float]:
         """The squared norm of each slice of the model times a scale, and that scale."""
 
-    def save_factors(self, folder: Path) -> list[str]:
-        """Write each factor to a CSV file in a folder.
+    def save_factors(self, folder: Path, *, overwrite: bool = False) -> list[str]:
+        """Write each factor to a CSV file in a folder, with `weights.csv` or `core.csv`.
 
         A row has a slice's label, or its index, and then its entry in each component. A label that
         begins like a formula gets an apostrophe first, so that it stays text in a spreadsheet.
+        Components are counted from 1. The files of an earlier model in the folder are removed.
 
         Args:
             folder: Where to write. It is made if it does not exist.
+            overwrite: Replace files of the same names that hold something else.
 
         Returns:
-            The files' paths, in the order of the modes.
+            The files' paths: the factors in the order of the modes, and then the weights or core.
         """
-        os.makedirs(folder, exist_ok=True)
-        paths = []
-        for mode, factor in enumerate(self.factors):
-            if factor is None:
-                continue
+        tables = []
+        for mode, factor in self._components().items():
             name = self.mode_names[mode] if self.mode_names else ""
             texts = self.labels[mode] if self.labels else None
             labels = range(len(factor)) if texts is None else map(as_text, texts)
-            paths.append(os.path.join(folder, f"{file_stem(mode, name)}.csv"))
-            header = [name or "index", *(f"component_{r + 1}" for r in range(factor.shape[1]))]
-            pairs = zip(labels, factor, strict=True)
-            write_csv(paths[-1], header, ([label, *row.tolist()] for label, row in pairs))
-        return paths
+            columns = (f"component_{r + 1}" for r in range(factor.shape[1]))
+            rows = ([label, *row.tolist()] for label, row in zip(labels, factor, strict=True))
+            tables.append(Table(file_stem(mode, name), [as_text(name or "index"), *columns], rows))
+        return write_csv_folder(folder, FACTOR_FILES, [*tables, self._weights_table()], overwrite)
+
+    @abstractmethod
+    def _weights_table(self) -> Table:
+        """What multiplies the factors' columns."""
 
 
 class Match(NamedTuple):

@@ -21,6 +21,7 @@ from ..._sources.memory.observed import Observations, cp_values
 from ..._sources.protocol import Source
 from ..base import rounded
 from ..components import FactorModel
+from ..csv_folder import Table
 from ..error import error_of_whole
 from ..scoring.observed_transform import best_cp_rows
 from .algebra import Kruskal, canonical
@@ -200,6 +201,9 @@ class CP(FactorModel):
         if mode is None:
             return surprise.of_entries(later, batches, is_poisson=True)
         return surprise.of_counted_slices(later, batches, mode, self._terms)
+
+    def _weights_table(self) -> Table:
+        return Table("weights", ["component", "weight"], enumerate(self.weights.tolist(), 1))
 
     def _with_rows(self, rows: Mapping[int, Array]) -> "CP":
         factors = [rows.get(mode, factor) for mode, factor in enumerate(self.factors)]

@@ -12,6 +12,7 @@ from ..._base.memory import require_memory
 from ..._base.types import Array
 from ..._data.foreign import is_a, is_dask_array, labelling_of, sparse_parts
 from ..._data.gaps import GappyArray
+from ..._data.labels.attributes import STORAGE_ATTRIBUTES
 from ..._data.labels.labelling import Labelling, matching_axes
 from ..._data.observed import Observed
 from ..._data.reference import Reference
@@ -79,8 +80,10 @@ def _places(
 def _like(array: Any, result: Array) -> Any:
     if is_a(array, "xarray", "DataArray") or is_a(array, "xarray", "Variable"):
         copy = array.copy(data=_like(array.data, result) if array.chunks else result)
-        for name in ("_FillValue", "missing_value", "scale_factor", "add_offset"):
+        for name in STORAGE_ATTRIBUTES:
             copy.attrs.pop(name, None)  # the values are decoded now
+        for name in ("dtype", *STORAGE_ATTRIBUTES):  # a prediction may not fit the old packing
+            copy.encoding.pop(name, None)
         return copy
     if np.ma.isMaskedArray(array):
         return np.ma.masked_array(result, np.zeros(result.shape, bool))

@@ -33,6 +33,7 @@ from ..._sources.memory.observed import Observations
 from ..._sources.protocol import Source
 from ..base import described, rounded
 from ..components import FactorModel
+from ..csv_folder import Table
 from ..scoring.observed_transform import best_tucker_rows
 from .algebra import TuckerFactors, canonical, orthonormalized, ranks_within, truncated_with_loss
 from .error import measured_error, restricted
@@ -231,6 +232,11 @@ class Tucker(FactorModel):
             names[m]: np.linalg.svd(fibres(core, m), compute_uv=False)
             for m, _ in compressed(self.factors)
         }
+
+    def _weights_table(self) -> Table:
+        header = [*(f"mode_{mode}_component" for mode in range(self.ndim)), "value"]
+        cells = np.ndenumerate(self.core)
+        return Table("core", header, ([*(i + 1 for i in at), float(value)] for at, value in cells))
 
     def _with_rows(self, rows: Mapping[int, Array]) -> "Tucker":
         given = [rows.get(mode, factor) for mode, factor in enumerate(self._parts.factors)]

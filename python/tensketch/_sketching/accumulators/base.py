@@ -154,13 +154,14 @@ class Accumulator(Archived, ABC):
             total._sums = RunningSums(list(map(processes.sum, self._arrays(total._layout()))))
             return total
 
-    def save(self, path: Path) -> None:
+    def save(self, path: Path, *, overwrite: bool = False) -> None:
         """Write the sketch to an .npz file that `ts.load` opens.
 
         Args:
             path: The file, which is replaced only once the new one is whole.
+            overwrite: Replace a file that holds anything but a saved sketch.
         """
-        write_archive(path, self._archive())
+        write_archive(path, self._archive(), overwrite=overwrite)
 
     def __getstate__(self) -> State:
         return archive_as_state(self._archive())

@@ -132,13 +132,14 @@ class IncrementalTucker(Archived):
         with using_threads(threads):
             return recovered(intake, goal, self._labelling or Labelling(), 0, Monitor())
 
-    def save(self, path: Path) -> None:
+    def save(self, path: Path, *, overwrite: bool = False) -> None:
         """Write an .npz file, from which `ts.load` gives an object that goes on as this one would.
 
         Args:
             path: The file, which is replaced only once the new one is whole.
+            overwrite: Replace a file that holds anything but a saved sketch.
         """
-        write_archive(path, self._archive())
+        write_archive(path, self._archive(), overwrite=overwrite)
 
     def __getstate__(self) -> State:
         return archive_as_state(self._archive())
