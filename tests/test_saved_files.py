@@ -119,7 +119,7 @@ def test_one_long_label_inflates_nothing(has_levels, tmp_path):
     sketch.update(x)
     model = ts.cp(x, 1, seed=0)
     for each in model, sketch:
-        each.save(tmp_path / "saved.npz")
+        each.save(tmp_path / "saved.npz", overwrite=True)
         assert os.path.getsize(tmp_path / "saved.npz") < 200_000  # padded, they take 10 MB
     for each in model, sketch, ts.Observed.from_array(x):
         assert len(pickle.dumps(each)) < 200_000
