@@ -4,7 +4,7 @@ import pytest
 import tensketch as ts
 from plain import assert_close, assert_well_formed, rebuild, sparse_from, true_error, with_noise
 from tensketch._models.tucker.algebra import TuckerFactors
-from tensketch._problem.tucker import Fit
+from tensketch._problem.call import Fit
 from tensketch._runtime.random import Random
 from tensketch._sources.adapt import as_source
 from tensketch._strategies.tucker.face_sketch import FaceSketch

@@ -64,6 +64,7 @@ class Task(ABC, Generic[J, M]):
     kind: type[M]
     methods: Registry
     arguments: Mapping[str, Any]  # those of the public function that are not `Keywords`
+    fitted: Outcome[M] | None = None  # set by `pose`, if it fitted a stream as it read it
 
     def prepared(self, x: Any) -> Any:
         """The data, in the form that the fit needs."""
@@ -90,6 +91,10 @@ def decompose(x: Any, task: Task[J, M], given: Keywords) -> M:
     opening = calling(x, task.kind, task.methods, given, task.prepared, **task.arguments)
     with recording_steps("set-up") as record, opening as (call, method):
         job = task.pose(call, method)
+        if (found := task.fitted) is not None:
+            return with_report(
+                found.model, job, method.name, *found[1:4], steps=record.steps(), **found.facts
+            )
         record.begin("start" if method.entry.iterates else method.name)
         fits = [] if job.source.is_known_zero else [task.solve(job, method)]
         record.begin("finish")
@@ -201,14 +206,15 @@ def _check_goal(own: Mapping[str, Any], init: Any) -> None:
 def with_report(
     model: M,
     call: Call,
-    method: str,
+    name: str,
     error: float,
     history: Sequence[float],
     converged: bool,
     **more: Any,
 ) -> M:
     """The history ends on the error that was measured. Every rank gets rank 0's model."""
-    estimated, error, seed = is_estimate(call.source, error), float(error), call.random.seed
+    method, error, seed = more.pop("method", name), float(error), call.random.seed
+    estimated = more.pop("error_is_estimate", False) or is_estimate(call.source, error)
     if history and not converged and history[-1] in call.monitor.unsettled:
         warn_of_limit(len(history), error)
     errors = (*history[:-1], error)[: len(history)]

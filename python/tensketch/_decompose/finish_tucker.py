@@ -13,7 +13,7 @@ from .._models.tucker.error import relative_error
 from .._models.tucker.model import Origin, Tucker, at_true_scale, tucker_of
 from .._numerics.empty_slices import with_empty_slices
 from .._numerics.linalg import cast, complete_basis, energy
-from .._problem.tucker import Fit
+from .._problem.tucker import TuckerFit
 from .._sources.memory.observed import Observations
 from .._sources.memory.observed_core import tucker_error
 from .._sources.protocol import Source
@@ -29,9 +29,9 @@ def zero_model(source: Source, ranks: Ranks, face_mode: int | None) -> Tucker:
     return tucker_of(TuckerFactors(core, factors), Origin(0.0, True), faces)
 
 
-def finished_model(source: Source, fit: Fit, ranks: Ranks) -> tuple[Tucker, float]:
+def finished_model(source: Source, fit: TuckerFit, ranks: Ranks) -> tuple[Tucker, float]:
     """A canonical fit at the data's scale, on all slices and at the given ranks, and its error."""
-    parts = fit.parts
+    parts = fit.model
     small = at_true_scale(parts, source.scale, source.dtype)
     share = energy(parts.core) / source.energy
     origin, faces = Origin(math.sqrt(share), fit.is_projection), None

@@ -1,33 +1,39 @@
-"""`ts.tt` and `ts.tree`: they check the arguments, run a method and write the report."""
+"""`ts.tt` and `ts.tree`, and what their models add to the driver."""
 
-from collections.abc import Sequence
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
 from .._base.types import Path, Shape
-from .._models.accuracy import warn_if_missed, warn_if_sketch_was_small
-from .._models.error import DIRECT_BELOW
+from .._models.accuracy import warn_if_sketch_was_small
+from .._models.error import DIRECT_BELOW, error_on_slices
 from .._models.tree.algebra import Cores, orthogonalized
 from .._models.tree.base import TreeModel, at_true_scale, form_of, network_of
 from .._models.tree.network import TreeNetwork
 from .._models.tree.train import TensorTrain
-from .._models.tree.truncation import truncated
+from .._models.tree.truncation import trimmed, truncated
 from .._numerics.empty_slices import with_empty_slices
 from .._numerics.linalg import energy
 from .._numerics.tree import Tree, check_nesting, clip_bonds, parse_bonds, parse_structure
-from .._problem.tree import Job
+from .._problem.call import Call
+from .._problem.tree import Job, TreeFit, number_count, require_room, working_bytes
 from .._runtime.progress import ProgressOption
 from .._runtime.random import Seed
 from .._sketching.embedding.to_tree import tree_for_graph
 from .._solvers.convergence import implied_error
+from .._sources.error_sketch import ESTIMATE_MARGIN
 from .._sources.protocol import Source
 from .._strategies.registry import Entry, Method, Registry
-from .._strategies.tree.sizes import number_count, require_room
-from .driver import Call, Keywords, calling, with_report
-from .grow_tree import FIRST_RANK, error_of, grow
+from .driver import Keywords, Outcome, decompose
+from .growth import GrowingTask
 
 M = TypeVar("M", bound=TreeModel)
+
+# The rank from which a model grows to meet `rel_error`.
+_FIRST_RANK = 4
 
 _SHARED = {
     "auto": Entry("auto.auto", None),
@@ -97,9 +103,8 @@ def tt(
         (3, 3, 3)
     """
     given = Keywords(method, init, max_sweeps, tol, seed, threads, progress, comm, checkpoint)
-    with calling(x, TensorTrain, TRAIN, given, rank=rank, rel_error=rel_error) as (call, chosen):
-        path = Tree.path(len(call.source.shape))
-        return _fit(call, TensorTrain, path, rank, rel_error, chosen, init)
+    task = _TreeTask(TensorTrain, TRAIN, init, rank=rank, rel_error=rel_error)
+    return decompose(x, task, given)
 
 
 def tree(
@@ -156,83 +161,92 @@ def tree(
     """
     given = Keywords(method, init, max_sweeps, tol, seed, threads, progress, comm, checkpoint)
     check_nesting(structure)
-    own = {"rank": rank, "rel_error": rel_error, "structure": structure}
-    with calling(x, TreeNetwork, TREE, given, **own) as (call, chosen):
-        shape = call.source.shape
-        if isinstance(structure, str) and "->" in structure:
-            layout, ranks = tree_for_graph(structure, shape, 1 if rank is None else rank)
-            rank = None if rank is None else ranks
+    task = _TreeTask(TreeNetwork, TREE, init, rank=rank, rel_error=rel_error, structure=structure)
+    return decompose(x, task, given)
+
+
+class _TreeTask(GrowingTask[Job, M]):
+    def __init__(self, kind: type[M], methods: Registry, init: M | None, **arguments: Any) -> None:
+        self.kind, self.methods, self._init, self.arguments = kind, methods, init, arguments
+
+    def pose(self, call: Call, method: Method) -> Job:
+        source, init = call.source, self._init
+        layout, rank = self._layout(source.shape)
+        if init is not None and form_of(init).tree.nodes != layout.nodes:
+            theirs = form_of(init).tree.structure()
+            raise ValueError(f"init has the structure {theirs}, not {layout.structure()}")
+        if rank is None:
+            ranks = layout.attainable(
+                init.rank if init else [_FIRST_RANK] * layout.root, source.shape
+            )
         else:
-            layout = parse_structure(structure, len(shape))
-        return _fit(call, TreeNetwork, layout, rank, rel_error, chosen, init)
-
-
-def _fit(
-    call: Call,
-    kind: type[M],
-    layout: Tree,
-    rank: Any,
-    target: float | None,
-    method: Method,
-    init: M | None,
-) -> M:
-    source = call.source
-    if init is not None and form_of(init).tree.nodes != layout.nodes:
-        theirs = form_of(init).tree.structure()
-        raise ValueError(f"init has the structure {theirs}, not {layout.structure()}")
-    if rank is None:
-        ranks = layout.attainable(init.rank if init else [FIRST_RANK] * layout.root, source.shape)
-    else:
-        ranks = parse_bonds(rank, layout)
-        ranks = clip_bonds(ranks, layout.attainable(ranks, source.shape), layout)
-    fit, reason = None, None
-    if not source.is_known_zero:
+            ranks = parse_bonds(rank, layout)
+            ranks = clip_bonds(ranks, layout.attainable(ranks, source.shape), layout)
+        if source.is_known_zero:
+            return Job(**vars(call), tree=layout, ranks=ranks)
         ranks = layout.attainable(ranks, source.extents)
         require_room(layout, ranks, source.extents, 8 * number_count(layout, ranks, source.shape))
         start = None if init is None else _restricted(form_of(init), source, ranks)
-        job = Job(**vars(call), tree=layout, ranks=ranks, init=start, rel_error=target)
-        fit, reason = (
-            (method.solve(job), None) if target is None else grow(job, method.solve, target)
-        )
-    if fit is None or source.energy == 0:
-        return with_report(
-            network_of(kind, _zeros(layout, source)), call, method.name, 0.0, [], True
-        )
+        target = self.arguments["rel_error"]
+        return Job(**vars(call), tree=layout, ranks=ranks, init=start, rel_error=target)
 
-    share = energy(fit.form.arrays[-1]) / source.energy
-    form = at_true_scale(fit.form, source.scale, source.dtype)
-    if fit.is_projection and 1 - share > DIRECT_BELOW**2 and source.error_sketch is None:
-        error = implied_error(share, 1)
-    else:  # the rounding to the model's own precision may be part of the error
-        error = error_of(source, fit, form.cast(np.float64).scaled(source.scale))
-    if target is not None and error > target:
-        warn_if_missed(
-            target,
-            error,
-            form.ranks,
-            reason or f"what remains is the rounding error of {source.dtype}",
-        )
-    elif fit.remedy is not None:
-        warn_if_sketch_was_small(error, share, fit.remedy)
-    for mode, v in layout.holders.items():
-        form = form.with_core(
-            v, with_empty_slices(form.arrays[v], source.slices(mode), source.shape[mode], 0)
-        )
-    converged = fit.converged and (target is None or error <= target)
-    return with_report(network_of(kind, form), call, method.name, error, fit.history, converged)
+    def _layout(self, shape: Shape) -> tuple[Tree, Any]:
+        """The tree, and the rank that was asked for, which a graph translates."""
+        rank, structure = self.arguments["rank"], self.arguments.get("structure")
+        if "structure" not in self.arguments:
+            return Tree.path(len(shape)), rank
+        if isinstance(structure, str) and "->" in structure:
+            layout, ranks = tree_for_graph(structure, shape, 1 if rank is None else rank)
+            return layout, None if rank is None else ranks
+        return parse_structure(structure, len(shape)), rank
+
+    def trimmed(self, job: Job, fit: TreeFit, rel_error: float) -> tuple[TreeFit, float]:
+        source, error_of = job.source, _measure(job, fit)
+        if (error := error_of(fit.model)) > rel_error and fit.remedy is None:
+            return fit, error
+        margin = 1 - 1e-6 if source.error_sketch is None else ESTIMATE_MARGIN
+        target = margin * rel_error - (2e-7 if source.dtype.itemsize == 4 else 0)
+        form = trimmed(fit.model, error_of, target, error)
+        return fit._replace(model=form, is_projection=False), error_of(form)
+
+    def widened(self, job: Job, fit: TreeFit, error: float) -> Job:
+        ranks = job.tree.attainable([2 * rank for rank in job.ranks], job.source.extents)
+        return dataclasses.replace(job, ranks=ranks, init=None)
+
+    def sizes(self, job: Job) -> tuple[int, int]:
+        layout = job.tree, job.ranks, job.source.extents
+        return number_count(*layout), working_bytes(*layout)
+
+    def finish(self, job: Job, fit: TreeFit) -> Outcome[M]:
+        source = job.source
+        explained = energy(fit.model.arrays[-1]) / source.energy
+        form = at_true_scale(fit.model, source.scale, source.dtype)
+        if fit.is_projection and 1 - explained > DIRECT_BELOW**2 and source.error_sketch is None:
+            error = implied_error(explained, 1)
+        else:  # the rounding to the model's own precision may be part of the error
+            error = _measure(job, fit)(form.cast(np.float64).scaled(source.scale))
+        is_met = self.meets_goal(job, error, form.ranks)
+        if is_met and fit.remedy is not None:
+            warn_if_sketch_was_small(error, explained, fit.remedy)
+        for mode, v in job.tree.holders.items():
+            core = with_empty_slices(form.arrays[v], source.slices(mode), source.shape[mode], 0)
+            form = form.with_core(v, core)
+        return Outcome(network_of(self.kind, form), error, fit.history, fit.converged and is_met)
+
+    def of_zeros(self, job: Job) -> Outcome[M]:
+        shapes = job.tree.core_shapes((1,) * job.tree.root, job.source.shape)
+        arrays = [np.zeros(shape, job.source.dtype) for shape in shapes]
+        for core in arrays[:-1]:
+            core[0] = 1
+        return Outcome(network_of(self.kind, Cores(job.tree, arrays)), 0.0)
+
+
+def _measure(job: Job, fit: TreeFit) -> Callable[[Cores], float]:
+    """What gives the relative error of a model."""
+    return fit.estimate or functools.partial(error_on_slices, job.source)
 
 
 def _restricted(form: Cores, source: Source, ranks: Shape) -> Cores:
     for mode in range(len(source.shape)):
         form = form.on_rows(mode, source.slices(mode))
     return truncated(orthogonalized(form), ranks)[0]
-
-
-def _zeros(layout: Tree, source: Source) -> Cores:
-    arrays = [
-        np.zeros(shape, source.dtype)
-        for shape in layout.core_shapes((1,) * layout.root, source.shape)
-    ]
-    for core in arrays[:-1]:
-        core[0] = 1
-    return Cores(layout, arrays)

@@ -1,35 +1,39 @@
-"""`ts.tucker`: checks the arguments, runs a method and writes the report."""
+"""`ts.tucker`, and what a Tucker model adds to the driver."""
 
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from .._base.checks import MAX_AXES, MAX_SIDE, check_modes
+from .._base.checks import MAX_AXES, MAX_SIDE, check_mode, check_modes
 from .._base.memory import require_memory
 from .._base.ranks import given_ranks, larger_ranks, mapped_ranks, with_ranks
 from .._base.types import Path, Ranks
-from .._data.stream import is_read_once, with_blocks
-from .._models.accuracy import warn_if_missed
-from .._models.tucker.algebra import TuckerFactors, canonical, number_count
-from .._models.tucker.error import restricted
+from .._data.stream import Stream, is_read_once, with_blocks
+from .._models.tucker.algebra import TuckerFactors, canonical, number_count, ranks_within, truncated
+from .._models.tucker.error import (
+    relative_error,
+    restricted,
+    trimmed_by_estimate,
+    trimmed_projection,
+)
 from .._models.tucker.model import Tucker
 from .._models.tucker.ranks import attainable, clip_ranks, first_ranks, parse_ranks
-from .._numerics.linalg import compressed, multi_product, ranks_of
-from .._problem.call import Choice
+from .._numerics.linalg import compressed, fibres, multi_product, principal_axes, ranks_of
+from .._problem.call import Call, Choice
 from .._problem.regularizers import check_penalty
-from .._problem.tucker import Job
+from .._problem.tucker import Job, TuckerFit, working_bytes
 from .._runtime.progress import ProgressOption
 from .._runtime.random import Seed
+from .._runtime.steps import step
 from .._sources.distributed.division import local_extents
 from .._sources.memory.observed import Observations
 from .._sources.protocol import Source
+from .._strategies.registry import Method
 from .._strategies.tucker.registry import TUCKER
 from .._strategies.tucker.ridge import with_ridge
-from .._strategies.tucker.sizes import working_bytes
-from .driver import Keywords, calling, with_report
-from .faces import robust_modes
+from .driver import Keywords, Outcome, decompose
 from .finish_tucker import finished_model, zero_model
-from .grow_tucker import grow
+from .growth import GrowingTask
 
 
 def tucker(
@@ -97,58 +101,142 @@ def tucker(
     """
     given = Keywords(method, init, max_sweeps, tol, seed, threads, progress, comm, checkpoint)
     takes_slabs = is_read_once(x) and method == "auto" and comm is None and init is None
-    # The arguments are checked before a block is read, so against a length that sets no limit.
-    checked = with_blocks(x, [side or MAX_SIDE for side in x.shape], []) if takes_slabs else x
-    with calling(
-        checked, Tucker, TUCKER, given, rank=rank, rel_error=rel_error, modes=modes, ridge=ridge
-    ) as (
-        call,
-        chosen,
-    ):
-        source, target, faces = call.source, rel_error, None
-        if chosen.name == "robust":
-            faces, modes = robust_modes(chosen.options.mode, modes, source)
-            chosen = chosen._replace(options=dataclasses.replace(chosen.options, mode=faces))
-        elif getattr(chosen.options, "bicriteria", False):
+    task = _TuckerTask(rank, rel_error, modes, ridge, init, x if takes_slabs else None)
+    return decompose(x, task, given)
+
+
+class _TuckerTask(GrowingTask[Job, Tucker]):
+    kind, methods = Tucker, TUCKER
+
+    def __init__(
+        self,
+        rank: Any,
+        rel_error: Any,
+        modes: Any,
+        ridge: Any,
+        init: Tucker | None,
+        slabs: Stream | None,
+    ) -> None:
+        """`slabs` is the data, if it is a stream whose blocks may be fitted as they come."""
+        self.arguments = {"rank": rank, "rel_error": rel_error, "modes": modes, "ridge": ridge}
+        self._init, self._slabs = init, slabs
+        self._faces: int | None = None  # the mode of a robust fit's faces
+
+    def prepared(self, x: Any) -> Any:
+        # The arguments are checked before a slab is read, so against a length that sets no limit.
+        if self._slabs is None:
+            return x
+        return with_blocks(x, [side or MAX_SIDE for side in x.shape], [])
+
+    def pose(self, call: Call, method: Method) -> Job:
+        rank, target, modes, ridge = self.arguments.values()
+        if method.name == "robust":
+            self._faces, modes = _robust_modes(method.options.mode, modes, call.source)
+        elif getattr(method.options, "bicriteria", False):
             raise ValueError("only CP has a bicriteria search")
         ridge = None if ridge is None else check_penalty(ridge, "ridge")
-        if ridge and not isinstance(source, Observations):
-            chosen = with_ridge(chosen, target)
-        ranks = _resolve_ranks(source, rank, modes, init)
-        if takes_slabs:
+        if ridge:
+            _check_ridge(method.name, target)
+        self._ranks = ranks = _resolve_ranks(call.source, rank, modes, self._init)
+        if self._slabs is not None:
             from .._strategies.tucker.slabs import from_slabs
 
-            if isinstance(outcome := from_slabs(call, x, ranks, target), Tucker):
-                return outcome
-            call, source = outcome, outcome.source
-        _require_room(source, ranks)
-        fit, obstacle = None, None
-        if not source.is_known_zero:
-            working = attainable(ranks, source.extents)
-            job = Job(**vars(call), ranks=working, rel_error=target, ridge=ridge)
-            if init is not None:
-                job = _continuing(job, init)
-            fit, obstacle = (
-                (chosen.solve(job), None) if target is None else grow(job, chosen.solve, target)
-            )
-        if fit is None or source.energy == 0:
-            ranks = ranks if target is None else mapped_ranks(ranks, lambda _: 1)
-            model, error, history, converged = zero_model(source, ranks, faces), 0.0, [], True
-        else:
-            # A bicriteria model has higher ranks than were asked for.
-            found = larger_ranks(ranks, fit.parts.ranks) if target is None else fit.parts.ranks
-            if found != ranks:
-                _require_room(source, ranks := found)
-            fit = fit._replace(parts=canonical(fit.parts, source.rows))  # frees the old factors
-            model, error = finished_model(source, fit, ranks)
-            history = fit.history
-            converged = fit.converged and (target is None or error <= target)
-        obstacle = obstacle or f"what remains is the rounding error of {source.dtype}"
-        warn_if_missed(target, error, model.rank, obstacle)
-        choice = (fit and fit.choice) or Choice(ridge or 0.0, None)
-        if isinstance(source, Observations):
-            source.warn_of_empty_slices(range(model.ndim), "zeros")
-        return with_report(model, call, chosen.name, error, history, converged, **choice._asdict())
+            with step("slabs"):
+                found = from_slabs(call, self._slabs, ranks, target)
+            if isinstance(found, Tucker):
+                report = found.report
+                assert report is not None
+                facts = {"method": report.method, "error_is_estimate": True}
+                self.fitted = Outcome(found, report.error, (), report.converged, facts)
+                return Job(**vars(call), ranks=ranks)
+            call = found
+        _require_room(call.source, ranks)
+        job = Job(**vars(call), ranks=ranks, rel_error=target, ridge=ridge)
+        if call.source.is_known_zero:
+            return job
+        job = dataclasses.replace(job, ranks=attainable(ranks, call.source.extents))
+        return job if self._init is None else _continuing(job, self._init)
+
+    def solve(self, job: Job, method: Method) -> TuckerFit:
+        if self._faces is not None:
+            method = method._replace(options=dataclasses.replace(method.options, mode=self._faces))
+        if job.ridge and not isinstance(job.source, Observations):
+            method = with_ridge(method)
+        return super().solve(job, method)
+
+    def trimmed(self, job: Job, fit: TuckerFit, rel_error: float) -> tuple[TuckerFit, float]:
+        source, parts = job.source, fit.model
+        if source.error_sketch is not None:
+            parts = trimmed_by_estimate(parts, source.error_sketch, rel_error)
+            return fit._replace(model=parts), source.error_sketch.error(*parts)
+        error = relative_error(source, parts, parts.core if fit.is_projection else None)
+        if fit.is_projection:
+            parts = trimmed_projection(parts, source, error, rel_error)
+        elif error < rel_error:  # here the errors may add up, and not just their squares
+            loss = (rel_error - error) ** 2 * source.energy
+            parts = truncated(parts, ranks_within(parts, loss, source.extents))
+        return fit._replace(model=parts), error
+
+    def widened(self, job: Job, fit: TuckerFit, error: float) -> Job:
+        """Double the modes whose last column is still of use, or all if none is."""
+        parts, extents, given = fit.model, job.source.extents, given_ranks(fit.model.ranks)
+        least = 1e-3 * error**2 * job.source.energy
+        useful = [
+            m for m in given if principal_axes(fibres(parts.core, m))[1][-1] > least / extents[m]
+        ]
+        for modes in (useful, list(given)):
+            doubled = with_ranks(parts.ranks, {mode: 2 * given[mode] for mode in modes})
+            if (ranks := attainable(doubled, extents)) != parts.ranks:
+                break
+        return dataclasses.replace(job, ranks=ranks, init=parts.factors)
+
+    def sizes(self, job: Job) -> tuple[int, int]:
+        extents = job.source.extents
+        return number_count(job.ranks, extents), working_bytes(job.ranks, extents)
+
+    def finish(self, job: Job, fit: TuckerFit) -> Outcome[Tucker]:
+        source, ranks = job.source, fit.model.ranks
+        if job.rel_error is None:  # a bicriteria model has higher ranks than were asked for
+            ranks = larger_ranks(self._ranks, ranks)
+        if ranks != self._ranks:
+            _require_room(source, ranks)
+        fit = fit._replace(model=canonical(fit.model, source.rows))  # frees the old factors
+        model, error = finished_model(source, fit, ranks)
+        converged = self.meets_goal(job, error, model.rank) and fit.converged
+        return Outcome(model, error, fit.history, converged, self._facts(job, fit.choice))
+
+    def of_zeros(self, job: Job) -> Outcome[Tucker]:
+        ranks = self._ranks if job.rel_error is None else mapped_ranks(self._ranks, lambda _: 1)
+        return Outcome(zero_model(job.source, ranks, self._faces), 0.0, facts=self._facts(job))
+
+    def _facts(self, job: Job, choice: Choice | None = None) -> dict[str, Any]:
+        if isinstance(job.source, Observations):
+            job.source.warn_of_empty_slices(range(len(job.ranks)), "zeros")
+        loss = "squares" if self._faces is None else "sum-of-norms"
+        return {"loss": loss, **(choice or Choice(job.ridge or 0.0, None))._asdict()}
+
+
+def _check_ridge(method: str, rel_error: float | None) -> None:
+    if method not in ("auto", "hooi"):
+        raise ValueError(
+            f"method {method!r} cannot honour ridge; use method='auto' or 'hooi', "
+            "on data that can be read more than once"
+        )
+    if rel_error is not None:
+        raise ValueError("a ridge trades error for a smaller model, so give a rank, not rel_error")
+
+
+def _robust_modes(asked: int | str | None, modes: Any, data: Source) -> tuple[int, tuple[int, ...]]:
+    """The mode of the faces, and those to compress. It is never among them."""
+    order, names = len(data.shape), data.labelling.mode_names
+    chosen = check_modes(modes, order, names)
+    if asked is not None:
+        faces = check_mode(asked, order, names)
+    else:
+        faces = max(set(range(order)) - set(chosen), default=order - 1)
+    if modes is not None and faces in chosen:
+        raise ValueError(f"mode {faces} holds the faces, so modes must leave it out")
+    return faces, tuple(mode for mode in chosen if mode != faces)
 
 
 def _resolve_ranks(source: Source, rank: Any, modes: Any, init: Tucker | None) -> Ranks:

@@ -1,13 +1,16 @@
-"""What a method for trains and trees is given, and what it returns."""
+"""What a method for trains and trees is given, and the memory that its model takes."""
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
+from .._base.memory import require_memory
 from .._base.types import Shape
 from .._models.tree.algebra import Cores
 from .._numerics.tree import Tree
-from .._problem.call import Call
+from .call import Call, Fit
+
+# Its model is in float64, and orthogonalized.
+TreeFit = Fit[Cores]
 
 
 @dataclass(frozen=True)
@@ -18,12 +21,16 @@ class Job(Call):
     rel_error: float | None = None  # if given, the fit may have other ranks than `ranks`
 
 
-class Fit(NamedTuple):
-    """An orthogonalized float64 model, on the source's slices and at its scale."""
+def number_count(tree: Tree, ranks: Shape, shape: Shape) -> int:
+    return sum(map(math.prod, tree.core_shapes(ranks, shape)))
 
-    form: Cores
-    history: list[float]
-    converged: bool
-    is_projection: bool = True  # whether the root is the data's projection on the other cores
-    remedy: str | None = None  # if a sketch limits the fit: how to enlarge it
-    estimate: Callable[[Cores], float] | None = None  # of an error, if the data cannot give it
+
+def working_bytes(tree: Tree, ranks: Shape, extents: Shape) -> int:
+    """Two copies of the model, and a few of its largest core."""
+    largest = max(map(math.prod, tree.core_shapes(ranks, extents)))
+    return 8 * (2 * number_count(tree, ranks, extents) + 4 * largest)
+
+
+def require_room(tree: Tree, ranks: Shape, extents: Shape, more: int = 0) -> None:
+    what = f"a model with bonds of up to {max(ranks):,}"
+    require_memory(working_bytes(tree, ranks, extents) + more, what, "lower rank")

@@ -1,13 +1,16 @@
-"""What a Tucker method is given, and what it returns."""
+"""What a Tucker method is given, what it works on, and the memory that this takes."""
 
+import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
-from .._base.ranks import given_ranks
-from .._base.types import Array, Factors, Ranks
-from .._models.accuracy import Noise
+from .._base.ranks import core_shape, given_ranks
+from .._base.types import Factors, Ranks, Shape
 from .._models.tucker.algebra import TuckerFactors
-from .call import Call, Choice
+from .._runtime.threads import thread_count
+from .call import Call, Fit
+
+# Its model is in float64, with orthonormal factors.
+TuckerFit = Fit[TuckerFactors]
 
 
 @dataclass(frozen=True)
@@ -16,9 +19,7 @@ class Job(Call):
     init: Factors | None = None  # orthonormal, of these ranks or lower
     rel_error: float | None = None  # if given, the fit may have other ranks than `ranks`
     ridge: float | None = None
-    init_parts: TuckerFactors | None = (
-        None  # for data with gaps, whose core the factors do not give
-    )
+    init_parts: TuckerFactors | None = None  # in place of `init`, for data with gaps
 
     @property
     def rank_of(self) -> dict[int, int]:
@@ -31,14 +32,10 @@ class Job(Call):
         return list(self.rank_of)
 
 
-class Fit(NamedTuple):
-    """A float64 model with orthonormal factors, on the source's slices and at its scale."""
-
-    parts: TuckerFactors
-    history: list[float]
-    converged: bool
-    is_projection: bool = True  # whether the core is the data's projection on the factors
-    remedy: str | None = None  # if a sketch limits the fit: how to enlarge it
-    face_residuals: tuple[int, Array] | None = None  # their mode, and their norms
-    choice: Choice | None = None  # if the ridge was chosen on held-out entries
-    noise: Noise | None = None
+def working_bytes(ranks: Ranks, extents: Shape) -> int:
+    """A few copies of the core and of the factors, and each thread's padded share of the core."""
+    given = given_ranks(ranks)
+    factors = [rank * extents[mode] for mode, rank in given.items()]
+    per_thread = math.prod(given.values())
+    cores = 6 * math.prod(core_shape(ranks, extents)) + 4 * thread_count() * per_thread
+    return 8 * (cores + 2 * sum(factors) + (4 + min(thread_count(), 8)) * max(factors, default=0))

@@ -65,7 +65,7 @@ def _compressed(job: Job) -> SampledFit | None:
         return None
     start = tucker.as_start().with_sweeps(0)
     found = sampled_fit(start, unsampled, _EXTRA_COLUMNS)
-    return found or SampledFit(unsampled(start).parts, leaves_only_noise=False)
+    return found or SampledFit(unsampled(start).model, leaves_only_noise=False)
 
 
 def _of_projection(job: Job, parts: TuckerFactors) -> Fit:

@@ -21,7 +21,7 @@ def via_tucker(job: Job, options: ViaTucker) -> Fit:
     if options.tucker == "auto" and not job.source.can_reread:
         method = TUCKER.resolve(_generous_one_pass(job.source.shape, options.rank or job.rank))
     tucker = method.solve(job.as_tucker(options.rank or job.rank).as_start())
-    fit = of_core(job, tucker.parts, _SWEEPS)
+    fit = of_core(job, tucker.model, _SWEEPS)
     return finished(job, fit, options.exact_sweeps, tucker.remedy)
 
 

@@ -16,7 +16,8 @@ from ..._models.error import DIRECT_BELOW
 from ..._models.tree.algebra import Cores, centres, normalised, orthogonalized, placed_sum
 from ..._models.tree.truncation import truncated
 from ..._numerics.linalg import energy, fibres, principal_axes
-from ..._problem.tree import Fit, Job
+from ..._problem.call import Fit
+from ..._problem.tree import Job, TreeFit
 from ..._sketching.accumulators.tree_maps import Design
 from ..._solvers.loop import Schedule
 from ..._sources.protocol import Source, SupportsHeavyPart, heavy_part
@@ -41,7 +42,7 @@ def _wide_ranks(job: Job) -> Shape:
     return job.tree.attainable([rank + max(6, rank // 3) for rank in job.ranks], job.source.extents)
 
 
-def auto(job: Job, options: None = None) -> Fit:
+def auto(job: Job, options: None = None) -> TreeFit:
     wide = dataclasses.replace(job, ranks=_wide_ranks(job))
     if job.init is not None and job.init.ranks == job.ranks:
         return refine(job, job.init)
@@ -51,9 +52,9 @@ def auto(job: Job, options: None = None) -> Fit:
     ):
         if job.rel_error is not None:
             return svd(job)
-        start = svd(wide, is_quick=True).form
+        start = svd(wide, is_quick=True).model
         if energy(start.arrays[-1]) > (1 - 100 * DIRECT_BELOW**2) * job.source.energy:
-            start = svd(wide).form  # float32 steps would limit the error
+            start = svd(wide).model  # float32 steps would limit the error
         start = truncated(start, job.ranks)[0]
         asks_for_sweeps = job.tol is not None or job.max_sweeps is not None
         return refine(job, start) if asks_for_sweeps else Fit(start, [], True, False)
@@ -73,7 +74,7 @@ def auto(job: Job, options: None = None) -> Fit:
 def _rough(job: Job, ranks: Shape) -> Cores:
     """A projection at the job's ranks, from a sketch that is sized for the lower `ranks`."""
     design = Design(ranks, job.ranks, _SIZE_PER_WIDTH * max(job.ranks))
-    return with_best_root(job, sketched_fit(job, design).form)
+    return with_best_root(job, sketched_fit(job, design).model)
 
 
 def _sketched_start(job: Job, wide: Job) -> Cores:
@@ -83,7 +84,7 @@ def _sketched_start(job: Job, wide: Job) -> Cores:
         exact = orthogonalized(start)
         if _has_gaps(exact, job.ranks):
             return truncated(exact, job.ranks)[0]
-    return truncated(orthogonalized(sweeps(wide, start, _WIDE_SWEEPS).form), job.ranks)[0]
+    return truncated(orthogonalized(sweeps(wide, start, _WIDE_SWEEPS).model), job.ranks)[0]
 
 
 def _heavy_start(job: Job) -> Cores | None:
@@ -110,7 +111,7 @@ def _part_job(job: Job, part: Source, ranks: Sequence[int]) -> Job:
 def _part_model(job: Job, start: Cores, schedule: Schedule) -> tuple[Cores, list[Array]]:
     """The model of a part of the data, and the data's slices that it has."""
     slices = [job.source.slices(mode) for mode in range(len(job.source.shape))]
-    return sweeps(job, start, schedule).form, slices
+    return sweeps(job, start, schedule).model, slices
 
 
 def _spread(job: Job) -> Cores:

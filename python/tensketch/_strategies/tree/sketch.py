@@ -6,7 +6,8 @@ import math
 from ..._base.memory import require_memory
 from ..._base.types import Array
 from ..._models.tree.truncation import truncated
-from ..._problem.tree import Fit, Job
+from ..._problem.call import Fit
+from ..._problem.tree import Job, TreeFit, require_room
 from ..._sketching.accumulators.tree_maps import (
     STORED_BYTES,
     Design,
@@ -17,16 +18,15 @@ from ..._sketching.accumulators.tree_maps import (
 from ..._sketching.accumulators.tree_questions import ChainSketch, NodeSketch
 from ..._sketching.accumulators.tt_sketch import checked_widths
 from ...methods import Sketch
-from .sizes import require_room
 
 
-def sketch(job: Job, options: Sketch) -> Fit:
+def sketch(job: Job, options: Sketch) -> TreeFit:
     widths = checked_widths(options.width, job.ranks, job.tree)
     design = Design(job.ranks, widths, options.size, options.outer_size, bool(options.paired))
     fit = sketched_fit(job, design)
     if options.bicriteria or job.rel_error is not None:
         return fit
-    return fit._replace(form=truncated(fit.form, job.ranks)[0])
+    return fit._replace(model=truncated(fit.model, job.ranks)[0])
 
 
 def maps_for(job: Job, design: Design, is_stored: bool) -> TreeMaps:
@@ -37,7 +37,7 @@ def maps_for(job: Job, design: Design, is_stored: bool) -> TreeMaps:
     )
 
 
-def sketched_fit(job: Job, design: Design) -> Fit:
+def sketched_fit(job: Job, design: Design) -> TreeFit:
     """The model of the full width. Sketches are stored only if they are small beside the data."""
     source, nodes = job.source, range(len(job.tree.nodes))
     maps, estimate = maps_for(job, design, not source.can_reread), None
@@ -61,4 +61,4 @@ def sketched_fit(job: Job, design: Design) -> Fit:
 
     remedy = f"raise width (now {max(maps.widths)}) and size (now {maps.size}) of methods.Sketch"
     remedy += ", or use method='auto'" * source.can_reread
-    return Fit(maps.recover(slices, solved), [], True, False, remedy, estimate)
+    return Fit(maps.recover(slices, solved), [], True, False, remedy, estimate=estimate)

@@ -9,7 +9,8 @@ from ..._base.types import Array
 from ..._models.tree.algebra import Cores
 from ..._numerics.dense_chain import dense_chain
 from ..._numerics.linalg import qr
-from ..._problem.tree import Fit, Job
+from ..._problem.call import Fit
+from ..._problem.tree import Job, TreeFit
 from ..._sources.memory.dense import DenseSource
 from ..._sources.protocol import Chains, SupportsGram
 from ...methods import TTSVD
@@ -40,7 +41,7 @@ def suits_svd(job: Job) -> bool:
     return cost.visits_every_cell and not cost.sends_answers and is_small
 
 
-def svd(job: Job, options: TTSVD | None = None, is_quick: bool = False) -> Fit:
+def svd(job: Job, options: TTSVD | None = None, is_quick: bool = False) -> TreeFit:
     """After the first node, the data is a dense array with an axis for each node that is open."""
     tree, source = job.tree, job.source
     require_memory(first_step_bytes(job), "the partly compressed tensor", "lower rank")

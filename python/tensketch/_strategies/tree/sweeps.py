@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..._models.tree.algebra import Cores, orthogonalized
-from ..._problem.tree import Fit, Job
+from ..._problem.call import Fit
+from ..._problem.tree import Job, TreeFit
 from ..._solvers.convergence import Settled
 from ..._solvers.loop import Schedule, run_sweeps
 from ..._solvers.tree_squares import TreeSquares, projected
@@ -26,21 +27,21 @@ def with_best_root(job: Job, form: Cores) -> Cores:
     return projected(job.source, form, _starting_precision(form))
 
 
-def sweeps(job: Job, start: Cores, schedule: Schedule) -> Fit:
+def sweeps(job: Job, start: Cores, schedule: Schedule) -> TreeFit:
     """The start is `with_best_root`, or nearly. The fit may still be in float32."""
     swept = run_sweeps(TreeSquares(job.source, start.tree), start, schedule, job)
     return Fit(swept.model, swept.history, swept.converged)
 
 
-def refine(job: Job, start: Cores) -> Fit:
+def refine(job: Job, start: Cores) -> TreeFit:
     """Sweeps from any orthogonalized start."""
     return finished(job, with_best_root(job, start), SWEEPS)
 
 
-def finished(job: Job, start: Cores, schedule: Schedule) -> Fit:
+def finished(job: Job, start: Cores, schedule: Schedule) -> TreeFit:
     """Sweeps that end on an exact root."""
     fit = sweeps(job, start, schedule)
-    if fit.history and fit.form.arrays[0].dtype == np.float64:
+    if fit.history and fit.model.arrays[0].dtype == np.float64:
         return fit
     job.source.forget()  # in float64 the vectors that sweeps keep would take twice the memory
-    return fit._replace(form=projected(job.source, orthogonalized(fit.form)))
+    return fit._replace(model=projected(job.source, orthogonalized(fit.model)))

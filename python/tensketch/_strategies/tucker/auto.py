@@ -17,7 +17,8 @@ from ..._base.types import Ranks
 from ..._models.tucker.algebra import TuckerFactors, truncated
 from ..._models.tucker.ranks import attainable
 from ..._numerics.linalg import cast, energy, fibres, principal_axes
-from ..._problem.tucker import Fit, Job
+from ..._problem.call import Fit
+from ..._problem.tucker import Job, TuckerFit, working_bytes
 from ..._solvers.convergence import FLOAT32_EPS, Convergence, Score, implied_error
 from ..._solvers.tucker_squares import in_float64, power_step, projected
 from ..._sources.distributed.division import local_extents
@@ -25,7 +26,6 @@ from ..._sources.protocol import SupportsGram
 from .flat import cut_if_flat, flat_schedule
 from .hosvd import can_choose_ranks, cheapest_first, quick_sthosvd, sthosvd
 from .sampled import sampled_fit
-from .sizes import working_bytes
 from .small import small_fit
 from .start import continues_init
 from .sweeps import SWEEPS, refine, wide_sweeps
@@ -44,7 +44,7 @@ _TRIVIAL_COST = 1e7
 _CLEAR_GAP = 0.01
 
 
-def auto(job: Job, options: None = None) -> Fit:
+def auto(job: Job, options: None = None) -> TuckerFit:
     if can_choose_ranks(job):
         return sthosvd(job, None)
     if (small := small_fit(job)) is not None:
@@ -54,7 +54,7 @@ def auto(job: Job, options: None = None) -> Fit:
     return unsampled(job)
 
 
-def unsampled(job: Job) -> Fit:
+def unsampled(job: Job) -> TuckerFit:
     source, asked = job.source, SWEEPS.asked(job)
     if job.init is not None and continues_init(job):
         start, ratio = projected(source, job.init), 0.5
@@ -70,7 +70,7 @@ def unsampled(job: Job) -> Fit:
     return refine(job, start, SWEEPS.but(first_ratio=ratio))
 
 
-def _as_one_sweep(job: Job, projection: TuckerFactors) -> Fit:
+def _as_one_sweep(job: Job, projection: TuckerFactors) -> TuckerFit:
     if job.max_sweeps == 0:
         return Fit(projection, [], False)
     error = implied_error(energy(projection.core), job.source.energy)

@@ -10,8 +10,8 @@ from ..._base.types import Array, Ranks
 from ..._models.tucker.algebra import TuckerFactors, rotated
 from ..._models.tucker.ranks import attainable
 from ..._numerics.linalg import fibres, principal_axes, qr
-from ..._problem.call import Call
-from ..._problem.tucker import Fit, Job
+from ..._problem.call import Call, Fit
+from ..._problem.tucker import Job, TuckerFit
 from ..._sketching.accumulators.sizes import sizes_for_memory
 from ...methods import FPT, OnePass
 from ..search import SCORED_PER_RANK, best_guess, checked_width, squared_norms
@@ -24,7 +24,7 @@ _SKETCH_BYTES = 64 << 20
 REMEDY = "raise trials or width of methods.FPT, or pass the model as init= to another method"
 
 
-def fpt(job: Job, options: FPT) -> Fit:
+def fpt(job: Job, options: FPT) -> TuckerFit:
     parts = sketched_model(job, options)
     rotations = best_subspaces(job, options, parts.core, job.ranks)
     return Fit(rotated(parts, rotations), [], True, False, REMEDY)
@@ -39,7 +39,7 @@ def sketched_model(job: Job, options: FPT) -> TuckerFactors:
     )
     scored = mapped_ranks(job.ranks, lambda own: min(SCORED_PER_RANK * own, width))
     wide = dataclasses.replace(job, ranks=attainable(scored, job.source.extents))
-    return one_pass(wide, OnePass(k=width)).parts
+    return one_pass(wide, OnePass(k=width)).model
 
 
 def unfolding_root(core: Array, mode: int) -> Array:

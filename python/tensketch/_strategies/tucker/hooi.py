@@ -5,7 +5,7 @@ import numpy as np
 from ..._base.types import Array
 from ..._models.tucker.algebra import TuckerFactors, rotated
 from ..._numerics.linalg import compressed, energy, fibres, principal_axes
-from ..._problem.tucker import Fit, Job
+from ..._problem.tucker import Job, TuckerFit
 from ..._solvers.loop import Sweep
 from ..._solvers.tucker_squares import Orthonormal, PowerSteps, power_step, projected
 from ...methods import HOOI
@@ -18,7 +18,7 @@ _OVERSAMPLING = 5
 _MAX_ROUNDS = 12
 
 
-def hooi(job: Job, options: HOOI) -> Fit:
+def hooi(job: Job, options: HOOI) -> TuckerFit:
     start = projected(job.source, starting_factors(job, options.start, oversampling=4)[0])
     return refine(job, start, _SWEEPS, _LeadingVectors(job))
 

@@ -7,7 +7,8 @@ import numpy as np
 from ..._base.ranks import given_ranks
 from ..._base.types import Array, Ranks
 from ..._models.tucker.algebra import TuckerFactors
-from ..._problem.tucker import Fit, Job
+from ..._problem.call import Fit
+from ..._problem.tucker import Job, TuckerFit
 from ..._solvers.tucker_squares import projected
 from ..._sources.protocol import SupportsGram
 from .singular_vectors import (
@@ -29,11 +30,11 @@ _SUMS_PER_COLUMN = 4000
 _MERGE_COST = 32  # in multiply-adds for each cell
 
 
-def hosvd(job: Job, options: object) -> Fit:
+def hosvd(job: Job, options: object) -> TuckerFit:
     return _decompose(job, is_sequential=False)
 
 
-def sthosvd(job: Job, options: object) -> Fit:
+def sthosvd(job: Job, options: object) -> TuckerFit:
     return _decompose(job, is_sequential=True)
 
 
@@ -43,7 +44,7 @@ def can_choose_ranks(job: Job) -> bool:
     return has_goal and short_grams(job.source, job.modes) is not None
 
 
-def _decompose(job: Job, is_sequential: bool) -> Fit:
+def _decompose(job: Job, is_sequential: bool) -> TuckerFit:
     source, converged = job.source, True
     factors: list[Array | None] = [None] * len(job.ranks)
     chooses_ranks = can_choose_ranks(job)

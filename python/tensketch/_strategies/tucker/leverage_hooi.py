@@ -6,7 +6,7 @@ from ..._base.types import Array
 from ..._numerics.leverage import random_rows, top_rows
 from ..._numerics.linalg import energy, from_fibres
 from ..._numerics.row_kronecker import row_kronecker
-from ..._problem.tucker import Fit, Job
+from ..._problem.tucker import Job, TuckerFit
 from ..._solvers.loop import Sweep, run_sweeps
 from ..._sources.unfolding import StoredUnfolding, Unfolding
 from ...methods import LeverageHOOI
@@ -28,7 +28,7 @@ from .subspace import constrained_least_squares
 _SWEEPS = SKETCHED.but(max_sweeps=5)
 
 
-def leverage_hooi(job: Job, options: LeverageHOOI) -> Fit:
+def leverage_hooi(job: Job, options: LeverageHOOI) -> TuckerFit:
     factor_sketch_size(job, options.oversampling)  # refuses a bad size before any work
     factors, _ = start_matrices(job, options)
     objective = _SampledSteps(job, options)

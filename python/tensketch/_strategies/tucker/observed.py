@@ -12,9 +12,9 @@ from ..._models.tucker.algebra import TuckerFactors, orthonormalized, truncated
 from ..._models.tucker.ranks import attainable
 from ..._numerics.balancing import balanced_model
 from ..._numerics.linalg import energy
-from ..._problem.call import Choice
+from ..._problem.call import Choice, Fit
 from ..._problem.regularizers import Constraints
-from ..._problem.tucker import Fit, Job
+from ..._problem.tucker import Job, TuckerFit
 from ..._solvers.convergence import Settled
 from ..._solvers.cp_observed import whole_norm
 from ..._solvers.loop import Run, Schedule, Sweeps, run_sweeps
@@ -46,7 +46,7 @@ _SPARE = 2
 _QUICK_WORK = 20_000_000
 
 
-def observed(job: Job, options: None = None) -> Fit:
+def observed(job: Job, options: None = None) -> TuckerFit:
     source, ridge, choice, start = job.source, job.ridge, None, None
     assert isinstance(source, Observations)
     rank = max(job.rank_of.values())

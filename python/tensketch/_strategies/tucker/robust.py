@@ -6,7 +6,8 @@ from ..._base.checks import check_mode
 from ..._base.types import Array, Factors
 from ..._models.tucker.algebra import TuckerFactors
 from ..._numerics.linalg import qr
-from ..._problem.tucker import Fit, Job
+from ..._problem.call import Fit
+from ..._problem.tucker import Job, TuckerFit
 from ..._solvers.convergence import Settled
 from ..._solvers.loop import Schedule, Sweeps, run_sweeps
 from ..._solvers.robust_faces import RobustFaces
@@ -20,7 +21,7 @@ from .start import continues_init
 _SWEEPS = Schedule(50, 1e-4, Settled(patience=1), first_ratio=0.5, ratios=(0.5, 0.5))
 
 
-def robust(job: Job, options: Robust) -> Fit:
+def robust(job: Job, options: Robust) -> TuckerFit:
     faces = check_mode(options.mode, len(job.ranks))  # which the driver has filled in
     objective = RobustFaces(job.source, job.modes, faces)
 
@@ -32,7 +33,7 @@ def robust(job: Job, options: Robust) -> Fit:
     else:
         swept = swept_from(robust_start(job, faces, options))
         # Sweeps never raise the loss, so this ends no higher than least squares does.
-        plain = auto(job.as_start()).parts
+        plain = auto(job.as_start()).model
         if objective.residuals(plain).sum() < objective.residuals(swept.model).sum():
             swept = swept_from(_widened(plain.factors, swept.model.factors))
     residuals = objective.residuals(swept.model)

@@ -17,7 +17,7 @@ from ..._models.tucker.algebra import TuckerFactors
 from ..._numerics.leverage import Sample
 from ..._numerics.linalg import energy, ids_among, memory_order, qr, times
 from ..._numerics.spectra import falling_eigh
-from ..._problem.tucker import Fit, Job
+from ..._problem.tucker import Job, TuckerFit
 from ..._runtime.random import Random
 from ..._runtime.threads import run_parallel
 from ..._sources.memory.dense import DenseSource
@@ -86,7 +86,7 @@ class EvenFibres(NamedTuple):
         return taken.reshape(-1, self.per_slice, taken.shape[1])
 
 
-def sampled_fit(job: Job, solve: Callable[[Job], Fit], spare: int = 0) -> SampledFit | None:
+def sampled_fit(job: Job, solve: Callable[[Job], TuckerFit], spare: int = 0) -> SampledFit | None:
     """None if the data does not suit. `solve` fits the projection.
 
     The signal must fill the ranks but for `spare` columns, or sweeps could put them to better use.
@@ -107,7 +107,7 @@ def sampled_fit(job: Job, solve: Callable[[Job], Fit], spare: int = 0) -> Sample
     expected = (root * source.scale if isinstance(source, DenseSource) else root) ** 2
     if outside > (1 + _MOST_EXCESS) * expected:
         return None
-    core, factors = solve(dataclasses.replace(job.as_start(), source=small)).parts
+    core, factors = solve(dataclasses.replace(job.as_start(), source=small)).model
     turn = factors[mode]
     assert turn is not None
     parts = TuckerFactors(core / small.scale, with_factor(factors, mode, times(basis, turn)))

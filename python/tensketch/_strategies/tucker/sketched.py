@@ -14,7 +14,8 @@ from ..._models.tucker.algebra import TuckerFactors
 from ..._numerics import fft
 from ..._numerics.hashing import MAX_BUCKETS, TensorHash
 from ..._numerics.linalg import cast, energy, from_fibres
-from ..._problem.tucker import Fit, Job
+from ..._problem.call import Fit
+from ..._problem.tucker import Job, TuckerFit
 from ..._solvers.convergence import Score, Steady
 from ..._solvers.loop import Objective, Schedule, Sweeps
 from ..._solvers.tucker_squares import projected
@@ -127,7 +128,7 @@ def core_of_start(job: Job, unfolding: Unfolding, design: Array, factors: list[A
     return from_fibres(part, full_ranks(job), mode)
 
 
-def finish(job: Job, options: Sketched, core: Array, swept: Sweeps[E]) -> Fit:
+def finish(job: Job, options: Sketched, core: Array, swept: Sweeps[E]) -> TuckerFit:
     matrices, history, converged = swept.model.factors, swept.history, swept.converged
     factors = [None if rank is None else f for rank, f in zip(job.ranks, matrices, strict=True)]
     if options.exact_sweeps == 0:
@@ -135,4 +136,4 @@ def finish(job: Job, options: Sketched, core: Array, swept: Sweeps[E]) -> Fit:
         return Fit(TuckerFactors(core, factors), history, converged, False, remedy)
     start = projected(job.source, factors)
     exact = refine(job.with_sweeps(options.exact_sweeps), start, SWEEPS.but(tol=0.0))
-    return Fit(exact.parts, history + exact.history, converged or exact.converged)
+    return Fit(exact.model, history + exact.history, converged or exact.converged)

@@ -4,7 +4,7 @@ from ..._base.types import Array
 from ..._numerics.hashing import TensorHash
 from ..._numerics.linalg import from_fibres
 from ..._numerics.row_kronecker import sketched_kronecker
-from ..._problem.tucker import Fit, Job
+from ..._problem.tucker import Job, TuckerFit
 from ..._solvers.loop import Sweep, run_sweeps
 from ..._sources.unfolding import Unfolding
 from ...methods import SketchedHOOI
@@ -26,7 +26,7 @@ from .subspace import constrained_least_squares
 _SWEEPS = SKETCHED.but(max_sweeps=10)
 
 
-def sketched_hooi(job: Job, options: SketchedHOOI) -> Fit:
+def sketched_hooi(job: Job, options: SketchedHOOI) -> TuckerFit:
     hash = factor_hash(job, options.oversampling)
     factors, sketches = start_matrices(job, options, unfolding_sketches(job, hash))
     objective = _SketchedSteps(job, hash, sketches)

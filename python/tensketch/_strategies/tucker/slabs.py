@@ -16,6 +16,7 @@ from ..._models.tucker.ranks import clip_ranks
 from ..._numerics.blocks import corner, row_major_boxes
 from ..._problem.call import Call
 from ..._runtime.checkpoint import digest
+from ..._runtime.steps import count_work
 from ..._sketching.accumulators.slab_intake import (
     Goal,
     Intake,
@@ -66,6 +67,7 @@ def from_slabs(call: Call, stream: Stream, ranks: Ranks, rel_error: float | None
         return _sketching(
             call, stream, pairs, math.sqrt(intake.summary.lost) / intake.summary.scale
         )
+    count_work(passes=1)
     stage.save(intake, done, mark, True)
     whole = _along(shape, mode, shape[mode] or intake.length)
     zeros = np.zeros((), model_dtype(intake))  # the slices that no block reached

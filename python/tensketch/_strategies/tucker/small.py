@@ -6,7 +6,8 @@ import numpy as np
 
 from ... import _core
 from ..._models.tucker.algebra import TuckerFactors
-from ..._problem.tucker import Fit, Job
+from ..._problem.call import Fit
+from ..._problem.tucker import Job, TuckerFit
 from ..._solvers.convergence import implied_error
 from ..._sources.memory.dense import DenseSource
 
@@ -19,7 +20,7 @@ _SWEEPS, _TOL = 500, 1e-5
 _LEAST_LOSS = 1e-8
 
 
-def small_fit(job: Job) -> Fit | None:
+def small_fit(job: Job) -> TuckerFit | None:
     """An HOSVD, and then all the sweeps in one call of the core, which count as one.
 
     None if the array is not small, if it is nearly of this rank, or if the sweeps have a limit.

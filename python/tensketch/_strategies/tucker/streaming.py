@@ -6,7 +6,8 @@ from ..._base.memory import require_memory
 from ..._base.ranks import core_shape
 from ..._models.accuracy import Noise
 from ..._models.tucker.algebra import TuckerFactors, truncated
-from ..._problem.tucker import Fit, Job
+from ..._problem.call import Fit
+from ..._problem.tucker import Job, TuckerFit
 from ..._sketching.accumulators.sizes import Sizes, checked_sizes, per_mode, sizes_for_memory
 from ..._sketching.accumulators.tucker_maps import TuckerMaps, with_identities
 from ..._solvers.tucker_squares import projected
@@ -18,7 +19,7 @@ _DEFAULT_MEMORY = 32 << 20
 _K_PER_RANK = 6
 
 
-def one_pass(job: Job, options: OnePass) -> Fit:
+def one_pass(job: Job, options: OnePass) -> TuckerFit:
     source, maps = job.source, _maps(job, options, options.s)
     require_memory(24 * maps.sizes.numbers(source.extents), "the sketch", "lower rank, k or s")
     slices = [source.slices(mode) for mode in range(len(job.ranks))]
@@ -34,7 +35,7 @@ def one_pass(job: Job, options: OnePass) -> Fit:
     )
 
 
-def two_pass(job: Job, options: TwoPass) -> Fit:
+def two_pass(job: Job, options: TwoPass) -> TuckerFit:
     source, maps = job.source, _maps(job, options, None)
     require_memory(48 * int(np.prod(maps.sizes.k, dtype=object)), "the sketch", "lower rank or k")
     bases = maps.bases(source.answer(maps.questions(with_core=False)), source.extents)

@@ -1,7 +1,8 @@
 """Exact sweeps, from a start to a fit."""
 
 from ..._models.tucker.algebra import TuckerFactors
-from ..._problem.tucker import Fit, Job
+from ..._problem.call import Fit
+from ..._problem.tucker import Job, TuckerFit
 from ..._solvers.loop import Schedule, Sweeps, run_sweeps
 from ..._solvers.tucker_squares import Orthonormal, PowerSteps, in_float64, projected
 
@@ -17,7 +18,7 @@ def wide_sweeps(job: Job, start: TuckerFactors, schedule: Schedule) -> Sweeps[Or
 
 def refine(
     job: Job, start: TuckerFactors, schedule: Schedule, objective: PowerSteps | None = None
-) -> Fit:
+) -> TuckerFit:
     """Sweep from a projection of the data, and end on an exact core."""
     swept = run_sweeps(
         objective or PowerSteps(job.source, job.modes), Orthonormal(start), schedule, job

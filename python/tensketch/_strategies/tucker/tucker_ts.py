@@ -11,7 +11,7 @@ from ..._numerics import fft
 from ..._numerics.hashing import TensorHash
 from ..._numerics.linalg import energy, fibres, from_fibres, qr
 from ..._numerics.row_kronecker import fourier_design, fourier_target, sketched_kronecker
-from ..._problem.tucker import Fit, Job
+from ..._problem.tucker import Job, TuckerFit
 from ..._solvers.loop import Sweep, run_sweeps
 from ..._sources.linear_sketches import UnfoldingSketch, WholeSketch
 from ..._sources.unfolding import Unfolding
@@ -44,7 +44,7 @@ class _Model(Estimate):
     target: Array
 
 
-def tucker_ts(job: Job, options: TuckerTS) -> Fit:
+def tucker_ts(job: Job, options: TuckerTS) -> TuckerFit:
     hash, larger = factor_hash(job, options.oversampling), core_hash(job, options.oversampling)
     fixed = [] if options.fresh_sketches else unfolding_sketches(job, hash)
     factors, (whole, *sketches) = start_matrices(job, options, [WholeSketch(larger), *fixed])

@@ -2,7 +2,7 @@
 
 from ..._numerics.hashing import TensorHash
 from ..._numerics.row_kronecker import fourier_design, fourier_target, sketched_kronecker
-from ..._problem.tucker import Fit, Job
+from ..._problem.tucker import Job, TuckerFit
 from ..._solvers.loop import Sweep, run_sweeps
 from ..._sources.linear_sketches import WholeSketch
 from ..._sources.unfolding import Unfolding
@@ -23,7 +23,7 @@ from .sketched import (
 from .subspace import leading_vectors
 
 
-def tucker_ttmts(job: Job, options: TuckerTTMTS) -> Fit:
+def tucker_ttmts(job: Job, options: TuckerTTMTS) -> TuckerFit:
     hash, larger = factor_hash(job, options.oversampling), core_hash(job, options.oversampling)
     questions = [WholeSketch(larger), *unfolding_sketches(job, hash)]
     factors, (whole, *sketches) = start_matrices(job, options, questions)
