@@ -22,7 +22,7 @@ set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 # Link-time optimisation could move code from one CPU level into another.
 set(CMAKE_INTERPROCEDURAL_OPTIMIZATION OFF)
 
-find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(Python REQUIRED COMPONENTS Interpreter Development.Module NumPy)
 find_package(pybind11 CONFIG REQUIRED)
 
 include_directories(cpp)
@@ -51,6 +51,7 @@ add_library(bindings OBJECT ${bindings})
 set_target_properties(bindings PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
 target_compile_options(bindings PRIVATE $<IF:$<BOOL:${TENSKETCH_SANITIZE}>,-O0,-O1>)
 target_link_libraries(bindings PRIVATE pybind11::module)
+target_include_directories(bindings SYSTEM PRIVATE ${Python_NumPy_INCLUDE_DIRS})
 pybind11_add_module(_core ${sources} cpp/kernels/dispatch.cpp)
 target_link_libraries(_core PRIVATE bindings)
 if(TENSKETCH_SANITIZE)

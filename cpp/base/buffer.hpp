@@ -13,7 +13,7 @@ namespace tensketch {
 // Aligned for any vector. Large blocks come from `page_pool`.
 std::shared_ptr<void> allocate(std::size_t bytes);
 
-// Copies share one block, so that a tensor and its fibre trees can hold the same column.
+// Copies share one block, so that a tensor and its CSF trees can hold the same column.
 template <class T>
 class Buffer {
  public:

@@ -3,6 +3,7 @@
 #if defined(__linux__) && !defined(__SANITIZE_ADDRESS__)
 #include <pthread.h>
 #include <sys/mman.h>
+#include <unistd.h>
 
 #include <algorithm>
 #include <atomic>
@@ -22,9 +23,14 @@ using Extents = std::map<Address, std::size_t>;  // from where each starts to it
 
 constexpr std::size_t kHugePage = std::size_t{2} << 20;
 constexpr std::size_t kAlignment = 256;
+// Smaller blocks are left to the usual allocator. The second limit holds while memory is spared.
 constexpr std::size_t kLeastServed = std::size_t{256} << 10;
 constexpr std::size_t kLeastServedSparingly = std::size_t{16} << 20;
 constexpr std::size_t kMostServed = std::size_t{1} << 56;
+// With this many blocks in use, the second limit holds too. Each block may end up as a
+// mapping of its own, and the system limits their number.
+constexpr std::size_t kMostBlocks = 4096;
+// Freed memory beyond this many bytes goes back to the system.
 constexpr std::size_t kMostKept = std::size_t{48} << 20;
 // When the pool must grow, free pages beyond this many bytes are traded for the new ones.
 constexpr std::size_t kKeptWhileGrowing = std::size_t{4} << 20;
@@ -33,6 +39,7 @@ constexpr std::size_t kKeptWhileGrowing = std::size_t{4} << 20;
 constexpr std::size_t kSmallJob = std::size_t{16} << 20;
 
 std::atomic<bool> is_sparing;
+std::atomic<std::size_t> blocks_in_use;
 
 constexpr std::size_t rounded_up(std::size_t number, std::size_t unit) {
   return (number + unit - 1) / unit * unit;
@@ -42,18 +49,20 @@ void* pointer_to(Address address) {
   return reinterpret_cast<void*>(address);  // NOLINT(performance-no-int-to-ptr)
 }
 
-// Memory is mapped and unmapped in whole huge pages, and handed out in parts of any size.
+// Memory is mapped in whole huge pages, and handed out in parts of any size.
 class Pool {
  public:
   void* take(std::size_t bytes) {
     auto found = best_fit(bytes);
     if (found == free_.end()) {
-      shrink_to(std::max(kept_ - std::min(kept_, bytes), is_sparing ? 0 : kKeptWhileGrowing));
+      unmap_down_to(std::max(kept_ - std::min(kept_, bytes), is_sparing ? 0 : kKeptWhileGrowing),
+                    kHugePage);
       found = grow(rounded_up(bytes, kHugePage));
     }
     // From the top, since the system maps downwards: what is left will adjoin the next pages.
     const Address start = found->first + found->second - bytes;
     used_.emplace(start, bytes);
+    ++blocks_in_use;
     kept_ -= bytes;
     found->second -= bytes;
     if (found->second == 0) free_.erase(found);
@@ -68,29 +77,38 @@ class Pool {
   bool give_back(Address start) {
     auto node = used_.extract(start);  // moving the node allocates nothing, so this cannot fail
     if (node.empty()) return false;
+    --blocks_in_use;
     kept_ += node.mapped();
     join(free_.insert(std::move(node)).position);
     shrink_to(is_sparing ? 0 : kMostKept);
     return true;
   }
 
-  // Unmaps free pages, those of the shortest extents first, as far as there are whole ones.
+  // Huge pages go first. Small ones go where blocks in use are scattered over all the huge ones.
   void shrink_to(std::size_t most) noexcept {
-    while (kept_ > most) {
-      auto chosen = free_.end();
-      for (auto at = free_.begin(); at != free_.end(); ++at) {
-        if (whole_pages(*at) > 0 && (chosen == free_.end() || at->second < chosen->second)) {
-          chosen = at;
-        }
-      }
-      if (chosen == free_.end() || !unmap(chosen, rounded_up(kept_ - most, kHugePage))) return;
-    }
+    static const auto small_page = static_cast<std::size_t>(sysconf(_SC_PAGESIZE));
+    unmap_down_to(most, kHugePage);
+    unmap_down_to(most, small_page);
   }
 
  private:
-  static std::size_t whole_pages(const Extents::value_type& extent) {
-    const Address first = rounded_up(extent.first, kHugePage);
-    const Address end = (extent.first + extent.second) / kHugePage * kHugePage;
+  // Unmaps free pages of this size, those of the shortest extents first.
+  void unmap_down_to(std::size_t most, std::size_t page) noexcept {
+    while (kept_ > most) {
+      auto chosen = free_.end();
+      for (auto at = free_.begin(); at != free_.end(); ++at) {
+        if (whole_pages(*at, page) > 0 && (chosen == free_.end() || at->second < chosen->second)) {
+          chosen = at;
+        }
+      }
+      if (chosen == free_.end() || !unmap(chosen, rounded_up(kept_ - most, page), page)) return;
+    }
+  }
+
+  // `page` is a power of two.
+  static std::size_t whole_pages(const Extents::value_type& extent, std::size_t page) {
+    const Address first = (extent.first + page - 1) & ~(page - 1);
+    const Address end = (extent.first + extent.second) & ~(page - 1);
     return end > first ? end - first : 0;
   }
 
@@ -134,10 +152,10 @@ class Pool {
   }
 
   // Cuts up to `most` bytes of whole pages out of a free extent.
-  bool unmap(Extents::iterator extent, std::size_t most) noexcept {
-    const Address first = rounded_up(extent->first, kHugePage);
+  bool unmap(Extents::iterator extent, std::size_t most, std::size_t page) noexcept {
+    const Address first = rounded_up(extent->first, page);
     const Address end = extent->first + extent->second;
-    const std::size_t bytes = std::min(whole_pages(*extent), most);
+    const std::size_t bytes = std::min(whole_pages(*extent, page), most);
     try {
       if (first + bytes < end) free_.emplace(first + bytes, end - first - bytes);
     } catch (const std::bad_alloc&) {
@@ -179,7 +197,8 @@ void after_fork() noexcept {
 }  // namespace
 
 bool serves(std::size_t bytes) {
-  return bytes >= (is_sparing ? kLeastServedSparingly : kLeastServed);
+  return bytes >=
+         (is_sparing || blocks_in_use >= kMostBlocks ? kLeastServedSparingly : kLeastServed);
 }
 
 void* take(std::size_t bytes) noexcept {

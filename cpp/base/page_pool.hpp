@@ -21,7 +21,7 @@ std::size_t size_of(const void* block) noexcept;
 bool give_back(void* block) noexcept;
 
 // While this is on, only very large blocks are served, and none is kept for reuse. That would cost
-// each of many processes as much as its share of the data.
+// each of many processes as much as its shard of the data.
 void set_sparing(bool is_on);
 
 }  // namespace tensketch::page_pool

@@ -5,8 +5,8 @@
 #include <utility>
 #include <vector>
 
-#include "base/crew.hpp"
 #include "base/errors.hpp"
+#include "base/thread_pool.hpp"
 
 #ifdef _OPENMP
 #include <omp.h>
@@ -41,7 +41,7 @@ void lead_team(Size threads, const std::function<void()>& work) {
 #pragma omp parallel num_threads(static_cast<int>(threads))
   work();
 #else
-  crew::lead(threads, work);
+  thread_pool::lead(threads, work);
 #endif
 #ifdef TENSKETCH_AFFINITY
   if (restores) sched_setaffinity(0, sizeof before, &before);
@@ -61,7 +61,7 @@ int default_threads() {
 #ifdef _OPENMP
   return omp_get_max_threads();
 #else
-  return crew::default_threads();
+  return thread_pool::default_threads();
 #endif
 }
 
@@ -69,7 +69,7 @@ bool is_helper_thread() {
 #ifdef _OPENMP
   return omp_get_thread_num() > 0;
 #else
-  return crew::is_helper_thread();
+  return thread_pool::is_helper_thread();
 #endif
 }
 
@@ -96,7 +96,7 @@ void prepare_for_fork() {
   // A forked child would wait for ever on the pool's threads, which it does not inherit.
   pthread_atfork([] { omp_pause_resource_all(omp_pause_hard); }, nullptr, nullptr);
 #elif !defined(_OPENMP) && !defined(_WIN32)
-  pthread_atfork(nullptr, nullptr, crew::forget_helpers);
+  pthread_atfork(nullptr, nullptr, thread_pool::forget_workers);
 #endif
 }
 

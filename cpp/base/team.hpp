@@ -19,7 +19,7 @@ bool is_helper_thread();
 // Under OMP_PROC_BIND, loading OpenMP binds the thread to one place. This gives it all of them.
 void unbind_thread();
 
-// The time spent so far in loops of several parts. The rest of a run is its serial share.
+// The time spent so far in loops of several parts. The rest of a run is its serial fraction.
 double threaded_seconds();
 
 // Makes it safe to fork after a parallel region. Call once.

@@ -13,6 +13,7 @@
 #include "base/errors.hpp"
 #include "base/numbers.hpp"
 #include "base/team.hpp"
+#include "bindings/gil.hpp"
 #include "formats/dense.hpp"
 #include "ops/common/padded.hpp"
 
@@ -86,7 +87,7 @@ py::array hand_over(const Buffer<T>& buffer) {
 }
 
 template <class T>
-py::array share(const Buffer<T>& buffer) {
+py::array read_only_view(const Buffer<T>& buffer) {
   py::array array = hand_over(buffer);
   array.attr("setflags")(py::arg("write") = false);
   return array;
@@ -103,12 +104,13 @@ py::array from_padded(const PaddedMatrix<T>& matrix) {
 // Runs work(team) without the GIL. A signal handler that raises, as Ctrl-C's does, stops it.
 template <class Work>
 auto run_released(Size threads, const Work& work) {
-  Team team(threads, [] {
-    const py::gil_scoped_acquire held;
+  Team team(threads, [was_running = Py_IsInitialized()] {
+    if (Py_IsInitialized() != was_running) return true;  // this is a daemon thread, at the exit
+    const WithGil held;
     return PyErr_CheckSignals() != 0;
   });
   try {
-    const py::gil_scoped_release released;
+    const WithoutGil released;
     return work(team);
   } catch (const Interrupted&) {
     throw py::error_already_set();

@@ -10,25 +10,26 @@ namespace {
 
 template <class T>
 void bind_count_precision(py::module_& module) {
-  module.def("share_counts", [](const std::vector<Array<Id>>& ids,
-                                const std::optional<Array<T>>& values, double scale,
-                                const Array<T>& weights, const std::vector<Strided<T>>& arrays,
-                                const std::vector<Size>& wanted, Size threads) {
-    require(!ids.empty() && (!values || values->size() == ids[0].size()),
-            "each entry needs a value");
-    std::vector<PaddedMatrix<T>> factors;
-    factors.reserve(arrays.size());
-    for (const auto& array : arrays) factors.push_back(as_padded(array, threads));
-    const CountEntries<T> entries{as_spans(ids), values ? values->data() : nullptr,
-                                  static_cast<T>(scale)};
-    const auto terms = as_span(weights);
-    const auto [counts, totals] = run_released(
-        threads, [&](Team& team) { return share_counts(entries, terms, factors, wanted, team); });
-    py::list matrices;
-    for (const auto& matrix : counts) matrices.append(from_padded(matrix));
-    return py::make_tuple(matrices,
-                          py::make_tuple(totals.logs, totals.inner, totals.rates, totals.squares));
-  });
+  module.def("sum_responsibilities",
+             [](const std::vector<Array<Id>>& ids, const std::optional<Array<T>>& values,
+                double scale, const Array<T>& weights, const std::vector<Strided<T>>& arrays,
+                const std::vector<Size>& wanted, Size threads) {
+               require(!ids.empty() && (!values || values->size() == ids[0].size()),
+                       "each entry needs a value");
+               std::vector<PaddedMatrix<T>> factors;
+               factors.reserve(arrays.size());
+               for (const auto& array : arrays) factors.push_back(as_padded(array, threads));
+               const CountEntries<T> entries{as_spans(ids), values ? values->data() : nullptr,
+                                             static_cast<T>(scale)};
+               const auto terms = as_span(weights);
+               const auto [counts, totals] = run_released(threads, [&](Team& team) {
+                 return sum_responsibilities(entries, terms, factors, wanted, team);
+               });
+               py::list matrices;
+               for (const auto& matrix : counts) matrices.append(from_padded(matrix));
+               return py::make_tuple(matrices, py::make_tuple(totals.logs, totals.inner,
+                                                              totals.rates, totals.squares));
+             });
   module.def("step_counts",
              [](const Strided<T>& counts, const Array<T>& scales, const Array<T>& least,
                 const Strided<T>& last, double momentum, Size threads) {

@@ -9,8 +9,8 @@ namespace {
 
 template <class T>
 void bind_cp_precision(py::module_& module) {
-  module.def("mttkrp", [](const FibrePaths& paths, const std::vector<Strided<T>>& arrays,
-                          Size target, double scale, Size threads) {
+  module.def("mttkrp", [](const CsfPaths& paths, const std::vector<Strided<T>>& arrays, Size target,
+                          double scale, Size threads) {
     std::vector<PaddedMatrix<T>> factors(arrays.size());
     for (Size level = 0; level < length(arrays); ++level) {
       if (level != target) factors[level] = as_padded(arrays[level], threads);
@@ -42,10 +42,9 @@ void bind_cp_precision(py::module_& module) {
 }  // namespace
 
 void bind_cp_ops(py::module_& module) {
-  py::class_<FibrePaths>(module, "FibrePaths")
-      .def(py::init([](const FibreTree& tree, Size threads) {
-        return run_released(threads, [&](Team& team) { return write_paths(tree, team); });
-      }));
+  py::class_<CsfPaths>(module, "CsfPaths").def(py::init([](const Csf& tree, Size threads) {
+    return run_released(threads, [&](Team& team) { return write_paths(tree, team); });
+  }));
   module.def("solve_rows_exactly", [](const Array<double>& products, const Array<double>& normal,
                                       const Array<double>& l1, bool nonnegative, Size threads) {
     const RowProblems problems{as_matrix(products), as_matrix(normal), as_span(l1), nonnegative};

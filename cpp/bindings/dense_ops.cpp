@@ -41,7 +41,7 @@ void bind_dense_precision(py::module_& module) {
                           found.sum_of_squares);
   });
   // With no step, only the name can tell the working precision.
-  module.def(std::is_same_v<T, float> ? "gram_dense_single" : "gram_dense_double",
+  module.def(std::is_same_v<T, float> ? "gram_dense_float32" : "gram_dense_float64",
              [](const py::array& array, const Steps<T>& steps, const std::vector<Size>& tile,
                 double scale, Size axis, bool symmetric, bool measures, Size threads) {
                const DenseChain<T> chain = as_dense_chain(array, steps, tile, scale);

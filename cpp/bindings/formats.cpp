@@ -5,7 +5,7 @@
 #include "base/read_ahead.hpp"
 #include "bindings/convert.hpp"
 #include "formats/collect.hpp"
-#include "formats/fibre_tree.hpp"
+#include "formats/csf.hpp"
 #include "formats/text_parser.hpp"
 #include "formats/text_writer.hpp"
 
@@ -29,7 +29,7 @@ Coo make_coo(const std::vector<py::array>& indices, const py::array& values,
                        .indices = {},
                        .sides = sides,
                        .values = number_reader<double>(values, values.size()),
-                       .single_precision = values.dtype().equal(py::dtype::of<float>())};
+                       .is_float32 = values.dtype().equal(py::dtype::of<float>())};
   for (const auto& column : indices) {
     readers.indices.push_back(number_reader<std::int64_t>(column, readers.count));
   }
@@ -41,22 +41,23 @@ Coo make_coo(const std::vector<py::array>& indices, const py::array& values,
 }
 
 template <class T>
-std::vector<py::array> share_all(const std::vector<Buffer<T>>& buffers) {
+std::vector<py::array> read_only_views(const std::vector<Buffer<T>>& buffers) {
   std::vector<py::array> arrays;
   arrays.reserve(buffers.size());
-  for (const auto& buffer : buffers) arrays.push_back(share(buffer));
+  for (const auto& buffer : buffers) arrays.push_back(read_only_view(buffer));
   return arrays;
 }
 
 void bind_coo(py::module_& module) {
   py::class_<Coo>(module, "Coo")
       .def(py::init(&make_coo))
-      .def_property_readonly("slices", [](const Coo& coo) { return share_all(coo.slices); })
-      .def_property_readonly("ids", [](const Coo& coo) { return share_all(coo.ids); })
+      .def_property_readonly("slices", [](const Coo& coo) { return read_only_views(coo.slices); })
+      .def_property_readonly("ids", [](const Coo& coo) { return read_only_views(coo.ids); })
       .def_property_readonly("values",
                              [](const Coo& coo) {
-                               return std::visit([](const auto& values) { return share(values); },
-                                                 coo.values);
+                               return std::visit(
+                                   [](const auto& values) { return read_only_view(values); },
+                                   coo.values);
                              })
       .def("among",
            [](const Coo& coo, const std::vector<Array<std::int64_t>>& slices, Size threads) {
@@ -73,11 +74,11 @@ void bind_coo(py::module_& module) {
 }
 
 void bind_tree(py::module_& module) {
-  py::class_<FibreTree>(module, "FibreTree")
+  py::class_<Csf>(module, "Csf")
       .def(py::init([](const Coo& coo, const std::vector<Size>& modes, Size threads) {
-        return run_released(threads, [&](Team& team) { return build_tree(coo, modes, team); });
+        return run_released(threads, [&](Team& team) { return build_csf(coo, modes, team); });
       }))
-      .def_property_readonly("nodes", [](const FibreTree& tree) {
+      .def_property_readonly("nodes", [](const Csf& tree) {
         std::vector<Size> nodes(tree.order());
         for (Size level = 0; level < tree.order(); ++level) nodes[level] = tree.nodes(level);
         return nodes;

@@ -37,7 +37,7 @@ void bind_columns(py::module_& module) {
   });
   module.def("weigh_columns",
              [](Strided<T> matrix, const Array<std::int64_t>& columns, double scale,
-                const Array<double>& weights, bool to_single, Size threads) {
+                const Array<double>& weights, bool to_float32, Size threads) {
                const auto given = as_spaced_rows(matrix);
                const auto chosen = as_span(columns);
                const auto factors = as_span(weights);
@@ -47,8 +47,8 @@ void bind_columns(py::module_& module) {
                  });
                  return out.array;
                };
-               return to_single ? into(Output<float>(given.rows, length(chosen)))
-                                : into(Output<double>(given.rows, length(chosen)));
+               return to_float32 ? into(Output<float>(given.rows, length(chosen)))
+                                 : into(Output<double>(given.rows, length(chosen)));
              });
 }
 

@@ -13,6 +13,7 @@ PYBIND11_MODULE(_core, module) {
   using namespace tensketch::bindings;
 
   prepare_for_fork();
+  Py_AtExit(wait_for_kernels);
   module.def("has_openmp", has_openmp);
   module.def("default_threads", default_threads);
   module.def("threaded_seconds", threaded_seconds);

@@ -33,8 +33,12 @@ OrderedTucker::Factors as_tucker_factors(const TuckerFactors& arrays) {
 SumOverProcesses as_sum(const py::object& function) {
   if (function.is_none()) return {};
   return [&function](std::span<double> numbers) {
-    const py::gil_scoped_acquire held;
-    const Array<double> sums(function(Array<double>(length(numbers), numbers.data())));
+    const WithGil held;
+    const Array<double> terms(length(numbers), numbers.data());
+    PyObject* result = nullptr;
+    call_or_sleep([&] { result = PyObject_CallOneArg(function.ptr(), terms.ptr()); });
+    if (result == nullptr) throw py::error_already_set();
+    const Array<double> sums(py::reinterpret_steal<py::object>(result));
     require(sums.size() == length(numbers), "the sums differ in number from their terms");
     std::copy_n(sums.data(), sums.size(), numbers.data());
   };
@@ -105,7 +109,8 @@ void bind_observed_precision(py::module_& module, py::class_<SliceLists>& lists_
 
 void bind_observed_ops(py::module_& module) {
   py::class_<SliceLists> lists_class(module, "SliceLists");
-  lists_class.def_property_readonly("starts", [](const SliceLists& l) { return share(l.starts); });
+  lists_class.def_property_readonly("starts",
+                                    [](const SliceLists& l) { return read_only_view(l.starts); });
   bind_observed_precision<float>(module, lists_class);
   bind_observed_precision<double>(module, lists_class);
 

@@ -103,8 +103,8 @@ void bind_sketch_ops(py::module_& module) {
         });
         return out.array;
       });
-  module.def("find_fibres", [](const FibreTree& tree, const Array<std::int64_t>& paths,
-                               double scale, Size threads) {
+  module.def("find_fibres", [](const Csf& tree, const Array<std::int64_t>& paths, double scale,
+                               Size threads) {
     const auto view = as_matrix(paths);
     const SparseRows rows =
         run_released(threads, [&](Team& team) { return find_fibres(tree, view, scale, team); });

@@ -13,7 +13,7 @@ template <class T>
 using Factors = std::vector<std::optional<Array<T>>>;
 
 template <class T>
-Chain<T> make_chain(const FibreTree& tree, const Factors<T>& factors, Size kept, double scale) {
+Chain<T> make_chain(const Csf& tree, const Factors<T>& factors, Size kept, double scale) {
   Chain<T> chain{tree, {}, kept, scale};
   for (const auto& factor : factors) {
     chain.factors.push_back(factor ? as_matrix(*factor) : Matrix<const T>{});
@@ -23,14 +23,14 @@ Chain<T> make_chain(const FibreTree& tree, const Factors<T>& factors, Size kept,
 
 template <class T>
 void bind_sparse_precision(py::module_& module) {
-  module.def("project", [](const FibreTree& tree, const Factors<T>& factors, Size kept,
-                           double scale, Size size, Size threads) {
+  module.def("project", [](const Csf& tree, const Factors<T>& factors, Size kept, double scale,
+                           Size size, Size threads) {
     const Chain<T> chain = make_chain(tree, factors, kept, scale);
     return filled<T>(size, threads,
                      [&](std::span<T> out, Team& team) { project(chain, out, team); });
   });
-  module.def("contract", [](const FibreTree& tree, const Factors<T>& factors, Size kept,
-                            double scale, Size target, const Array<T>& core, Size threads) {
+  module.def("contract", [](const Csf& tree, const Factors<T>& factors, Size kept, double scale,
+                            Size target, const Array<T>& core, Size threads) {
     require(target >= 0 && target < tree.order() && core.ndim() > 0, "no such level");
     const Chain<T> chain = make_chain(tree, factors, kept, scale);
     const Output<T> out(tree.levels[target].extent, core.shape(core.ndim() - 1));
@@ -45,7 +45,7 @@ void bind_sparse_precision(py::module_& module) {
 void bind_sparse_ops(py::module_& module) {
   bind_sparse_precision<float>(module);
   bind_sparse_precision<double>(module);
-  module.def("leaf_gram_times", [](const FibreTree& tree, double scale, const Array<double>& matrix,
+  module.def("leaf_gram_times", [](const Csf& tree, double scale, const Array<double>& matrix,
                                    Size threads) {
     const auto view = as_matrix(matrix);
     const Output<double> out(view.rows, view.cols);

@@ -148,7 +148,7 @@ Coo collect(const EntryReaders& entries, Team& team) {
                                               : number_by_sorting(entries, mode, bound, ids, team));
     coo.ids.push_back(ids);
   }
-  if (entries.single_precision) {
+  if (entries.is_float32) {
     coo.values = read_values<float>(entries, team);
   } else {
     coo.values = read_values<double>(entries, team);

@@ -19,7 +19,7 @@ struct EntryReaders {
   std::vector<ColumnReader<std::int64_t>> indices;
   std::vector<std::int64_t> sides;
   ColumnReader<double> values;
-  bool single_precision;
+  bool is_float32;
 };
 
 // The result is in the order read, and may hold repeats and zeros.

@@ -281,7 +281,7 @@ Coo TextParser::finish(const std::vector<std::int64_t>& sides, std::int64_t base
       .sides = sides,
       .values = across_portions<double>(
           portions_, [](const ParsedPortion& portion, Size i) { return portion.values[i]; }),
-      .single_precision = false};
+      .is_float32 = false};
   for (Size mode = 0; mode < form_.order; ++mode) {
     readers.indices.push_back(across_portions<std::int64_t>(
         portions_, [mode, base, order = form_.order](const ParsedPortion& portion, Size i) {

@@ -16,7 +16,7 @@ struct RateSums {
 // For each entry e, let p be weights times the elementwise product of tables[n][ids[n][e]], and
 // m the sum of p. Then sums[n][ids[n][e]] += p * x / m, for x = scale * values[e].
 template <class T>
-struct CountShares {
+struct Responsibilities {
   Size count;
   Size modes;
   Size width;

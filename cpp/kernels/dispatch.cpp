@@ -102,7 +102,7 @@ const KernelSet& narrowest_kernels(Size bytes) {
   static const std::vector<const KernelSet*> sets = usable();
   const KernelSet* const highest = active();
   for (const KernelSet* set : sets) {
-    if (set == highest || bytes <= set->single.lanes * Size{sizeof(float)}) return *set;
+    if (set == highest || bytes <= set->float32.lanes * Size{sizeof(float)}) return *set;
   }
   return *highest;
 }

@@ -23,9 +23,9 @@ const KernelSet& narrowest_kernels(Size bytes);
 template <class T>
 const Kernels<T>& in_precision(const KernelSet& set) {
   if constexpr (std::is_same_v<T, float>) {
-    return set.single;
+    return set.float32;
   } else {
-    return set.twice;
+    return set.float64;
   }
 }
 

@@ -1,4 +1,4 @@
-// The loops of CP: elementwise products of factor rows, and non-negative least squares on rows.
+// The loops of CP: elementwise products of factor rows, and the relaxation of a step.
 #pragma once
 
 #include "kernels/kernels.hpp"
@@ -79,33 +79,6 @@ void fibre_products(const FibreProducts<T>& task) {
       }
     });
   });
-}
-
-template <class T>
-void descend_columns(const ColumnRounds<T>& task) {
-  constexpr int kVectors = 4;
-  const auto [rank, count, rounds, coupling, thresholds, nonnegative, targets, columns] = task;
-  for (Size first = 0; first < count; first += kVectors * kLanes<T>) {
-    for (Size step = 0; step < rounds * rank; ++step) {
-      const Size r = step % rank;
-      Vector<T> sum[kVectors];
-      TENSKETCH_UNROLL
-      for (int v = 0; v < kVectors; ++v) sum[v] = load(targets + r * count + first + v * kLanes<T>);
-      for (Size k = 0; k < rank; ++k) {
-        TENSKETCH_UNROLL
-        for (int v = 0; v < kVectors; ++v) {
-          sum[v] -= coupling[r * rank + k] * load(columns + k * count + first + v * kLanes<T>);
-        }
-      }
-      const T threshold = thresholds[r];
-      TENSKETCH_UNROLL
-      for (int v = 0; v < kVectors; ++v) {
-        Vector<T> best = sum[v] > threshold ? sum[v] - threshold : Vector<T>{};
-        if (!nonnegative) best = sum[v] < -threshold ? sum[v] + threshold : best;
-        store(columns + r * count + first + v * kLanes<T>, best);
-      }
-    }
-  }
 }
 
 template <class T>

@@ -208,7 +208,7 @@ struct Kernels {
   void (*fibre_products)(const FibreProducts<T>& task);
   void (*descend_columns)(const ColumnRounds<T>& task);
   void (*relax_rows)(const Relaxation<T>& task);
-  void (*share_counts)(const CountShares<T>& task, RateSums& totals);
+  void (*sum_responsibilities)(const Responsibilities<T>& task, RateSums& totals);
   void (*step_counts)(const CountSteps<T>& task);
   // Each of `count` vectors of length `done` becomes its Kronecker product with signs[i] * rows[i].
   void (*extend_kronecker)(Size count, Size done, Size width, const T* const* rows, const T* signs,
@@ -248,8 +248,8 @@ struct Kernels {
 
 struct KernelSet {
   const char* name;
-  Kernels<float> single;
-  Kernels<double> twice;
+  Kernels<float> float32;
+  Kernels<double> float64;
   CoreKernels cores;
   void (*normal_pairs)(const NormalPairs& task);
   // SignedHash's cubic. Returns false, with `out` spoilt, unless the indices fill a vector and are

@@ -1,8 +1,8 @@
 // Compiled once per CPU level, each time into a namespace of its own.
-#include "kernels/count_shares.hpp"
 #include "kernels/dense_fibres.hpp"
 #include "kernels/dense_slabs.hpp"
 #include "kernels/hadamard.hpp"
+#include "kernels/hals.hpp"
 #include "kernels/hashing.hpp"
 #include "kernels/kernels.hpp"
 #include "kernels/leaves.hpp"
@@ -10,6 +10,7 @@
 #include "kernels/observed_core.hpp"
 #include "kernels/observed_rows.hpp"
 #include "kernels/outer_sums.hpp"
+#include "kernels/responsibilities.hpp"
 #include "kernels/row_products.hpp"
 #include "kernels/scans.hpp"
 #include "kernels/tied.hpp"
@@ -30,7 +31,7 @@ constexpr Kernels<T> kTable{
     .fibre_products = fibre_products<T>,
     .descend_columns = descend_columns<T>,
     .relax_rows = relax_rows<T>,
-    .share_counts = share_counts<T>,
+    .sum_responsibilities = sum_responsibilities<T>,
     .step_counts = step_counts<T>,
     .extend_kronecker = extend_kronecker<T>,
     .add_cells = add_cells,

@@ -1,6 +1,7 @@
 // Least squares for the factor rows of observed slices: the design, its sums, and the solves.
 #pragma once
 
+#include "kernels/hals.hpp"
 #include "kernels/leaves.hpp"
 #include "kernels/observed_tasks.hpp"
 #include "kernels/outer_sums.hpp"
@@ -115,32 +116,20 @@ void factor_lanes(Size rank, Lanes<T> normal, Lanes<T> added, Lanes<T> lower, La
   }
 }
 
-// a[r] = shrink(b[r] - the sum over k != r of G[r, k] a[k], l1[r]) / (G[r, r] + added[r])
+// HALS from the old rows, on G + diag(added).
 template <class T>
-void descend_lanes(const LaneProblems<T>& task, Lanes<T> added, Lanes<T> slopes, Lanes<T> a) {
+void descend_lanes(const LaneProblems<T>& task, Lanes<T> added, T* a) {
   const Size rank = task.rank;
   const Lanes<T> normal(task.normal);
-  const auto move = [&](Size r, Vector<T> step) {
-    for (Size k = 0; k < r; ++k) slopes[k] -= normal.row(r)[k] * step;
-    auto* below = normal.row(r + 1) + r;
-    for (Size k = r + 1; k < rank; below += ++k) slopes[k] -= *below * step;
-  };
-  for (Size r = 0; r < rank; ++r) slopes[r] = normal.row(rank)[r];
   for (Size r = 0; r < rank; ++r) {
-    move(r, a[r] = Lanes<T>(task.rows)[r]);
+    Lanes<T>{a}[r] = Lanes<T>(task.rows)[r];
     added[r] = 1 / (normal.row(r)[r] + added[r]);
   }
-  for (Size round = 0; round < task.rounds; ++round) {
-    for (Size r = 0; r < rank; ++r) {
-      const Vector<T> above = slopes[r] - task.l1[r];
-      const Vector<T> below = slopes[r] + task.l1[r];
-      Vector<T> best = above > 0 ? above : Vector<T>{};
-      if (!task.nonnegative) best = below < 0 ? below : best;
-      best *= added[r];
-      move(r, best - a[r]);
-      a[r] = best;
-    }
-  }
+  hals<T, 1>(
+      rank, task.rounds, task.nonnegative, task.l1, reinterpret_cast<const T*>(normal.row(rank)), a,
+      kLanes<T>,
+      [&](Size r, Size k) -> Vector<T> { return k < r ? normal.row(r)[k] : normal.row(k)[r]; },
+      [&](Vector<T> numerator, Size r) { return numerator * added[r]; });
 }
 
 template <class T>
@@ -159,7 +148,7 @@ void solve_lanes(const LaneProblems<T>& task) {
   for (Size r = 0; r < rank; ++r) top = normal.row(r)[r] > top ? normal.row(r)[r] : top;
   for (Size r = 0; r < rank; ++r) added[r] = kDamping * top + kTiny + task.ridge[r];
   if (task.rounds > 0) {
-    descend_lanes(task, added, spare, best);
+    descend_lanes(task, added, task.work + rank * kLanes<T>);
   } else {
     factor_lanes(rank, normal, added, spare, best);
   }

@@ -1,4 +1,4 @@
-// One step up a fibre tree: many small matrix products whose depth is the number of children.
+// One step up a CSF tree: many small matrix products whose depth is the number of children.
 #pragma once
 
 #include "kernels/kernels.hpp"

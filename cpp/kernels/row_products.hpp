@@ -1,4 +1,4 @@
-// One step down a fibre tree: each child's row times its parent's matrix.
+// One step down a CSF tree: each child's row times its parent's matrix.
 #pragma once
 
 #include "base/read_ahead.hpp"

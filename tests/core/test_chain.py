@@ -13,7 +13,7 @@ from tensketch import _core
 def check_chain(x, levels, ranks, kept, dtype, threads, rng):
     """Both passes, for every target level, against the dense products."""
     dense = x.to_dense().astype(float)[np.ix_(*x._coo.slices)].transpose(levels) * 0.25
-    tree = _core.FibreTree(x._coo, levels, threads)
+    tree = _core.Csf(x._coo, levels, threads)
     factors = [
         None if level < kept else rng.standard_normal((side, rank)).astype(dtype)
         for level, (side, rank) in enumerate(zip(dense.shape, ranks, strict=True))
@@ -68,15 +68,15 @@ def test_one_slice_or_fibre_holds_most_entries(shape, kept, cpu_level, dtype, th
 def test_kept_fibre_sums_follow_their_factor(rank, cpu_level, dtype, threads, rng):
     """These fibres are long enough for the tree to keep their sums between passes."""
     x = random_sparse(rng, (13, 11, 701), 60_007)
-    dense, tree = x.to_dense(), _core.FibreTree(x._coo, [0, 1, 2], threads)
-    paths = _core.FibrePaths(tree, threads)
+    dense, tree = x.to_dense(), _core.Csf(x._coo, [0, 1, 2], threads)
+    paths = _core.CsfPaths(tree, threads)
     factors = [rng.standard_normal((side, rank)).astype(dtype) for side in x.shape]
     for scale, change in [(1.0, 0), (1.0, 0), (1.0, 50), (0.25, 0)]:
         factors[-1][-1, -1] += change
         expected = rebuild(scale * dense, [factor.T for factor in factors]).ravel()
         found = _core.project(tree, factors, 0, scale, rank**3, threads)
         assert_close(found, expected, dtype)
-        fresh = _core.FibreTree(x._coo, [0, 1, 2], threads)
+        fresh = _core.Csf(x._coo, [0, 1, 2], threads)
         assert np.array_equal(found, _core.project(fresh, factors, 0, scale, rank**3, threads))
         product = _core.mttkrp(paths, factors, 1, scale, threads)
         assert_close(product, mttkrp(scale * dense, factors, 1), dtype)
@@ -84,7 +84,7 @@ def test_kept_fibre_sums_follow_their_factor(rank, cpu_level, dtype, threads, rn
 
 def test_threads_share_a_slice_that_holds_every_entry(rng):
     x = random_sparse(rng, (1, 50_000, 500), 100_000)  # short fibres, whose sums are not kept
-    tree = _core.FibreTree(x._coo, [0, 1, 2], 1)
+    tree = _core.Csf(x._coo, [0, 1, 2], 1)
     factors = [rng.standard_normal((len(slices), 4)) for slices in x._coo.slices]
     one, two, again = (_core.project(tree, factors, 0, 1.0, 64, count) for count in (1, 2, 2))
     # The sums can differ only if the slice was cut between the threads.
@@ -107,14 +107,14 @@ def test_long_float32_sums_stay_accurate():
     count = 2_000_000
     x = ts.SparseTensor([np.zeros(count, int), np.arange(count)], np.full(count, 0.1, np.float32))
     factors = [np.ones((1, 1), np.float32), np.ones((count, 1), np.float32)]
-    total = _core.project(_core.FibreTree(x._coo, [0, 1], 1), factors, 0, 1.0, 1, 1)
+    total = _core.project(_core.Csf(x._coo, [0, 1], 1), factors, 0, 1.0, 1, 1)
     assert total[0] == pytest.approx(0.1 * count, rel=1e-5)
 
 
 @pytest.mark.parametrize("levels", [[0, 1, 2, 3], [2, 0, 1, 3], [3, 1, 2, 0], [1, 3, 0, 2]])
 def test_tree_has_a_node_for_each_distinct_prefix(levels, threads, rng):
     x = random_sparse(rng, (50, 3000, 7, 9), 100_003)
-    nodes = _core.FibreTree(x._coo, levels, threads).nodes
+    nodes = _core.Csf(x._coo, levels, threads).nodes
     prefixes = (levels[: depth + 1] for depth in range(4))
     distinct = [len(set(zip(*x.coords[p].tolist(), strict=True))) for p in prefixes]
     assert nodes[:2] == distinct[:2]
@@ -124,7 +124,7 @@ def test_tree_has_a_node_for_each_distinct_prefix(levels, threads, rng):
 
 def test_mismatched_operands_are_refused(rng):
     x = random_sparse(rng, (4, 5), 200)
-    tree = _core.FibreTree(x._coo, [0, 1], 1)
+    tree = _core.Csf(x._coo, [0, 1], 1)
     good = [np.ones((4, 2)), np.ones((5, 2))]
     with pytest.raises(ValueError, match="does not match"):
         _core.project(tree, good[::-1], 0, 1.0, 4, 1)
@@ -133,4 +133,4 @@ def test_mismatched_operands_are_refused(rng):
     with pytest.raises(ValueError, match="does not match"):
         _core.contract(tree, good, 0, 1.0, 0, np.ones((3, 2)), 1)
     with pytest.raises(ValueError, match="each of two or more modes once"):
-        _core.FibreTree(x._coo, [0, 0], 1)
+        _core.Csf(x._coo, [0, 0], 1)

@@ -38,12 +38,12 @@ def test_shares(shape, rank, count, cpu_level, dtype, threads, rng):
         return np.transpose([np.bincount(ids[mode], column, shape[mode]) for column in shares.T])
 
     modes = list(range(len(shape)))
-    found, sums = _core.share_counts(ids, values, 0.5, weights, factors, modes, threads)
+    found, sums = _core.sum_responsibilities(ids, values, 0.5, weights, factors, modes, threads)
     for mode in modes:
         np.testing.assert_allclose(found[mode], by_slice(terms * (x / m)[:, None], mode), tolerance)
     assert sums[0] == pytest.approx(x @ np.log(m), abs=tolerance * x.sum())
     assert sums[1:] == pytest.approx([x @ m, m.sum(), (x - m) @ (x - m)], rel=tolerance)
-    (rates,), _ = _core.share_counts(ids, None, 1.0, weights, factors, [1], threads)
+    (rates,), _ = _core.sum_responsibilities(ids, None, 1.0, weights, factors, [1], threads)
     np.testing.assert_allclose(rates, by_slice(terms, 1), tolerance)
 
 

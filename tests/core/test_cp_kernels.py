@@ -25,7 +25,7 @@ def test_sparse_mttkrp(shape, rank, cpu_level, dtype, threads, rng):
     x = random_sparse(rng, shape, 60_007, dtype)
     factors = [rng.standard_normal((side, rank)).astype(dtype) for side in shape]
     levels = rng.permutation(len(shape)).tolist()
-    paths = _core.FibrePaths(_core.FibreTree(x._coo, levels, threads), threads)
+    paths = _core.CsfPaths(_core.Csf(x._coo, levels, threads), threads)
     for level, mode in enumerate(levels):
         found = _core.mttkrp(paths, [factors[m] for m in levels], level, 0.5, threads)
         assert found.dtype == dtype

@@ -83,3 +83,20 @@ def test_freed_pages_are_reused_and_few_are_kept():
     after_rising_sizes, after_many = map(int, printed.stdout.split())
     assert after_rising_sizes <= 24  # MB, where the largest array had 15 and all of them 120
     assert 20 <= after_many <= 52
+
+
+_SCATTERED = """
+with using_threads(1):
+    start = resident()
+    held = [np.ones(320_000, np.uint8) for _ in range(600)][::6]
+    print(resident() - start, all(array.all() for array in held))
+"""
+
+
+@has_pool
+def test_freed_pages_between_kept_arrays_are_given_back():
+    program = _GROWTH.partition("start =")[0] + _SCATTERED
+    printed = subprocess.run([sys.executable, "-c", program], capture_output=True, check=True)
+    grown, is_intact = printed.stdout.split()
+    assert int(grown) <= 31 + 52  # MB, where 183 were taken and 31 are held
+    assert is_intact == b"True"

@@ -96,7 +96,7 @@ def test_fibre_lookup_and_gram_products(shape, cpu_level, dtype, threads, rng):
     dense = x.to_dense().astype(float)
     for mode, side in enumerate(shape):
         others = [other for other in range(len(shape)) if other != mode]
-        tree = _core.FibreTree(x._coo, [*others, mode], threads)
+        tree = _core.Csf(x._coo, [*others, mode], threads)
         paths = np.array([rng.integers(shape[other], size=601) for other in others])
         found = scipy.sparse.csr_array(_core.find_fibres(tree, paths, 2.0, threads), (601, side))
         np.testing.assert_array_equal(

@@ -81,7 +81,7 @@ def test_ctrl_c_stops_a_kernel_and_leaves_the_library_usable(threads):
         signal.signal(signal.SIGINT, signal.default_int_handler)
         line = np.arange(2_000_000)
         x = ts.SparseTensor([line, 0 * line, 0 * line], np.ones(len(line)))
-        tree = _core.FibreTree(x._coo, [0, 1, 2], 1)
+        tree = _core.Csf(x._coo, [0, 1, 2], 1)
         factors = [np.ones((2_000_000, 1)), np.ones((1, 3200)), np.ones((1, 3200))]
         threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
         try:
@@ -186,3 +186,32 @@ def test_parallel_tasks_run_after_the_main_thread_has_ended():
         threading.Thread(target=late).start()
     """)
     assert printed == "['0', '1', '2']\n"
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        "ts.cp(sparse, 8, threads=1, **endless)",
+        "ts.tucker(dense, 30, method='hooi', threads=2, **endless)",
+        "[endless['progress'](0), run_parallel(lambda _: ts.cp(dense, 2), 10**6)]",
+    ],
+)
+def test_a_program_can_end_while_a_daemon_thread_fits(fit):
+    # The slow clean-up gives the thread time to ask for the GIL during the exit.
+    printed = run_python(f"""
+        import sys, threading, time, numpy as np, tensketch as ts
+        from tensketch._runtime.threads import run_parallel
+        rng, started = np.random.default_rng(0), threading.Event()
+        sparse = ts.SparseTensor(rng.integers(0, 2000, (3, 300_000)), rng.random(300_000))
+        dense = rng.random((100, 100, 100))
+        endless = dict(max_sweeps=10**6, tol=0, progress=lambda _: started.set())
+        class Slow:
+            def __del__(self, sleep=time.sleep):
+                sleep(0.05)
+        sys.modules["slow"] = Slow()
+        threading.Thread(target=lambda: {fit}, daemon=True).start()
+        started.wait()
+        time.sleep(0.1)
+        print("ended")
+    """)
+    assert printed == "ended\n"

@@ -5,6 +5,7 @@
 #include <numeric>
 
 #include "base/errors.hpp"
+#include "ops/common/cholesky.hpp"
 
 namespace tensketch {
 
@@ -15,25 +16,8 @@ constexpr double kGap = 1e-11;
 // About 15 steps reach that gap.
 constexpr Size kMostSteps = 200;
 constexpr double kShrinking = 0.05;
-constexpr double kShareOfWayToBound = 0.995;
+constexpr double kFractionToBoundary = 0.995;
 constexpr Size kEntriesPerPoll = Size{1} << 14;
-
-// Solves matrix * x = right by Cholesky's method, from the lower triangle. Both are overwritten.
-void solve_positive(Matrix<double> matrix, std::vector<double>& right) {
-  for (Size i = 0; i < matrix.rows; ++i) {
-    double* row = matrix.row(i);
-    for (Size j = 0; j < i; ++j) {
-      row[j] = (row[j] - std::inner_product(row, row + j, matrix.row(j), 0.0)) * matrix.row(j)[j];
-    }
-    const double pivot = row[i] - std::inner_product(row, row + i, row, 0.0);
-    row[i] = 1 / std::sqrt(std::max(pivot, 1e-14 * row[i]));
-    right[i] = (right[i] - std::inner_product(row, row + i, right.data(), 0.0)) * row[i];
-  }
-  for (Size i = matrix.rows - 1; i >= 0; --i) {
-    right[i] *= matrix.row(i)[i];
-    for (Size j = 0; j < i; ++j) right[j] -= matrix.row(i)[j] * right[i];
-  }
-}
 
 // With h divided by the exposure and x by its sum, a row holds the proportions of a mixture:
 //     minimise sum(a) - sum(x log(h . a)) over a >= 0.
@@ -96,10 +80,10 @@ class Mixture {
       const double* __restrict h = &h_[e * rank_];
       const double inverse = 1 / std::inner_product(h, h + rank_, a_.data(), 0.0);
       for (Size r = 0; r < rank_; ++r) {
-        const double share = x_[e] * inverse * h[r];
-        gradient_[r] += share;
+        const double responsibility = x_[e] * inverse * h[r];
+        gradient_[r] += responsibility;
         double* __restrict row = &hessian_[r * rank_];
-        for (Size k = 0; k <= r; ++k) row[k] += share * inverse * h[k];
+        for (Size k = 0; k <= r; ++k) row[k] += responsibility * inverse * h[k];
       }
     }
     double slack = 0;
@@ -120,13 +104,16 @@ class Mixture {
       hessian_[r * rank_ + r] += z_[r] / a_[r];
       step_[r] = barrier / a_[r] - gradient_[r];
     }
-    solve_positive({hessian_.data(), rank_, rank_}, step_);
+    const Matrix<double> hessian{hessian_.data(), rank_, rank_};
+    cholesky(hessian, {0, rank_},
+             [](double pivot, double diagonal) { return std::max(pivot, 1e-14 * diagonal); });
+    cholesky_solve(hessian, {step_.data(), rank_, 1});
     double length = 1;
     for (Size r = 0; r < rank_; ++r) {
-      if (step_[r] < 0) length = std::min(length, -kShareOfWayToBound * a_[r] / step_[r]);
+      if (step_[r] < 0) length = std::min(length, -kFractionToBoundary * a_[r] / step_[r]);
     }
     for (Size r = 0; r < rank_; ++r) {
-      z_[r] = std::max((barrier - z_[r] * step_[r]) / a_[r], (1 - kShareOfWayToBound) * z_[r]);
+      z_[r] = std::max((barrier - z_[r] * step_[r]) / a_[r], (1 - kFractionToBoundary) * z_[r]);
       a_[r] += length * step_[r];
     }
   }

@@ -11,7 +11,7 @@ namespace tensketch {
 namespace {
 
 // A mode of up to this many slices is summed afresh in each block of entries. One running sum of
-// millions of shares would lose the small ones.
+// millions of responsibilities would lose the small ones.
 constexpr Size kShortMode = 512;
 // Factors and sums of up to this size each are quicker left to the cache than fetched ahead.
 constexpr Size kCachedCountBytes = Size{512} << 10;
@@ -34,8 +34,8 @@ void add(RateSums& sum, const RateSums& term) {
 
 // One thread's run of the entries. `sums` has a zeroed matrix for each wanted mode.
 template <class T>
-RateSums share_run(const CountEntries<T>& entries, CountShares<T> task, Range run,
-                   const std::vector<Buffer<T>>& sums, Team& team) {
+RateSums sum_run(const CountEntries<T>& entries, Responsibilities<T> task, Range run,
+                 const std::vector<Buffer<T>>& sums, Team& team) {
   [[maybe_unused]] const FlushUnderflow flush;
   const Buffer<T> products(kCountBatch * task.width);
   std::vector<Buffer<T>> recent(task.modes);
@@ -57,7 +57,7 @@ RateSums share_run(const CountEntries<T>& entries, CountShares<T> task, Range ru
     task.values = entries.values != nullptr ? entries.values + first : nullptr;
     task.count = std::min(kEntryGrain, run.end - first);
     RateSums block;
-    kernels<T>().share_counts(task, block);
+    kernels<T>().sum_responsibilities(task, block);
     add(totals, block);
     for (Size mode = 0; mode < task.modes; ++mode) {
       for (Size at = 0; at < recent[mode].size(); ++at) sums[mode][at] += recent[mode][at];
@@ -70,9 +70,9 @@ RateSums share_run(const CountEntries<T>& entries, CountShares<T> task, Range ru
 }  // namespace
 
 template <class T>
-SharedCounts<T> share_counts(const CountEntries<T>& entries, std::span<const T> weights,
-                             const std::vector<PaddedMatrix<T>>& factors,
-                             std::span<const Size> wanted, Team& team) {
+ExpectedCounts<T> sum_responsibilities(const CountEntries<T>& entries, std::span<const T> weights,
+                                       const std::vector<PaddedMatrix<T>>& factors,
+                                       std::span<const Size> wanted, Team& team) {
   const Size modes = length(factors);
   const Size rank = length(weights);
   require(modes > 0 && rank > 0 && length(entries.ids) == modes, "each mode needs a factor");
@@ -92,7 +92,7 @@ SharedCounts<T> share_counts(const CountEntries<T>& entries, std::span<const T> 
     summed_rows += factors[mode].rows;
   }
   const Buffer<T> padded_weights = padded_row(weights, T{0});
-  CountShares<T> task{};
+  Responsibilities<T> task{};
   task.modes = modes;
   task.width = width;
   task.weights = padded_weights.data();
@@ -108,10 +108,10 @@ SharedCounts<T> share_counts(const CountEntries<T>& entries, std::span<const T> 
   std::vector<RateSums> totals(parts);
   team.run(parts, [&](Size part) {
     for (const Size mode : wanted) sums[part][mode] = Buffer<T>(factors[mode].rows * width, T{0});
-    totals[part] = share_run(entries, task, Range{0, count}.portion(part, parts), sums[part], team);
+    totals[part] = sum_run(entries, task, Range{0, count}.portion(part, parts), sums[part], team);
   });
 
-  SharedCounts<T> result;
+  ExpectedCounts<T> result;
   for (const RateSums& part : totals) add(result.totals, part);
   for (const Size mode : wanted) {
     std::vector<Buffer<T>> copies;
@@ -162,11 +162,11 @@ CountStep<T> step_counts(const PaddedMatrix<T>& counts, std::span<const T> scale
 }
 
 // NOLINTBEGIN(bugprone-macro-parentheses): the arguments are types
-#define TENSKETCH_INSTANTIATE(T)                                                    \
-  template SharedCounts<T> share_counts(const CountEntries<T>&, std::span<const T>, \
-                                        const std::vector<PaddedMatrix<T>>&,        \
-                                        std::span<const Size>, Team&);              \
-  template CountStep<T> step_counts(const PaddedMatrix<T>&, std::span<const T>,     \
+#define TENSKETCH_INSTANTIATE(T)                                                              \
+  template ExpectedCounts<T> sum_responsibilities(const CountEntries<T>&, std::span<const T>, \
+                                                  const std::vector<PaddedMatrix<T>>&,        \
+                                                  std::span<const Size>, Team&);              \
+  template CountStep<T> step_counts(const PaddedMatrix<T>&, std::span<const T>,               \
                                     std::span<const T>, const PaddedMatrix<T>&, T, Team&);
 // NOLINTEND(bugprone-macro-parentheses)
 TENSKETCH_INSTANTIATE(float)

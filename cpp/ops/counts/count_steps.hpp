@@ -19,18 +19,19 @@ struct CountEntries {
 };
 
 template <class T>
-struct SharedCounts {
+struct ExpectedCounts {
   std::vector<PaddedMatrix<T>> counts;  // for each mode that was asked for
   RateSums totals;
 };
 
 // Divides each entry's value among the terms, in proportion to their rates there, and sums the
-// shares over each slice of the `wanted` modes. With no values, it sums the rates themselves.
-// All modes come from one pass, which is cut by entries and so does not mind a short mode.
+// responsibilities over each slice of the `wanted` modes. With no values, it sums the rates
+// themselves. All modes come from one pass, which is cut by entries and so does not mind a short
+// mode.
 template <class T>
-SharedCounts<T> share_counts(const CountEntries<T>& entries, std::span<const T> weights,
-                             const std::vector<PaddedMatrix<T>>& factors,
-                             std::span<const Size> wanted, Team& team);
+ExpectedCounts<T> sum_responsibilities(const CountEntries<T>& entries, std::span<const T> weights,
+                                       const std::vector<PaddedMatrix<T>>& factors,
+                                       std::span<const Size> wanted, Team& team);
 
 template <class T>
 struct CountStep {

@@ -80,7 +80,7 @@ class TileRunner {
     return current != nullptr ? current : contiguous(tile);
   }
 
-  // The tile's share of `gram_dense`. `out` needs room for one more vector.
+  // The tile's part of `gram_dense`. `out` needs room for one more vector.
   void gram(const Tile& tile, Size axis, bool symmetric, T* out) {
     if (!symmetric && !chain_.steps.empty() && !suits_blas(chain_.steps[0].matrix.cols)) {
       const auto doubles = in_place<double>(tile, axis);
@@ -265,8 +265,8 @@ ProductFacts multiply_dense(const DenseChain<T>& chain, bool checks, bool measur
   touch_pages(out, team);
   std::vector<Buffer<T>> copies(parts);
   // A group's sum does not depend on who makes it, so groups go to whichever thread is free.
-  const Size shares = copied ? parts : std::min(groups, parts * tuning::kPortionsPerThread);
-  std::vector<Meter> meters(shares);
+  const Size portions = copied ? parts : std::min(groups, parts * tuning::kPortionsPerThread);
+  std::vector<Meter> meters(portions);
   std::atomic<Size> next_group = 0;
   std::atomic<bool> are_small = checks;
   team.run(parts, [&](Size part) {
@@ -288,9 +288,9 @@ ProductFacts multiply_dense(const DenseChain<T>& chain, bool checks, bool measur
       process(Range{0, tiling.count()}.portion(part, parts), copies[part].data(), meters[part]);
       return;
     }
-    for (Size share = next_group++; share < shares; share = next_group++) {
-      const Range mine = Range{0, groups}.portion(share, shares);
-      process({mine.begin * group, mine.end * group}, out.data(), meters[share]);
+    for (Size portion = next_group++; portion < portions; portion = next_group++) {
+      const Range mine = Range{0, groups}.portion(portion, portions);
+      process({mine.begin * group, mine.end * group}, out.data(), meters[portion]);
     }
   });
   if (copied) sum_copies(copies, 1, Matrix<T>{out.data(), length(out), 1}, team);

@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "base/errors.hpp"
+#include "ops/common/cholesky.hpp"
 
 namespace tensketch {
 
@@ -76,47 +77,38 @@ class ActiveSet {
 
   // A dependent column gets a tiny pivot, and so a long step that pushes another column out.
   void factor_from(Size first) {
+    const Matrix<double> factor{cholesky_.data(), rank_, rank_};
     for (Size i = first; i < length(active_); ++i) {
-      double* mine = &cholesky_[i * rank_];
-      for (Size j = 0; j <= i; ++j) {
-        const double* other = &cholesky_[j * rank_];
-        double sum = problems_.normal.row(active_[i])[active_[j]];
-        for (Size k = 0; k < j; ++k) sum -= mine[k] * other[k];
-        mine[j] = j < i ? sum / other[j] : std::sqrt(std::max(sum, 16 * kEps));
-      }
+      for (Size j = 0; j <= i; ++j) factor.row(i)[j] = problems_.normal.row(active_[i])[active_[j]];
     }
+    cholesky(factor, {first, length(active_)},
+             [](double pivot, double) { return std::max(pivot, 16 * kEps); });
   }
 
   void solve_on_active(const double* product) {
-    const Size count = length(active_);
-    for (Size i = 0; i < count; ++i) {
+    for (Size i = 0; i < length(active_); ++i) {
       const Size r = active_[i];
-      double sum = product[r] - signs_[r] * problems_.l1[r];
-      for (Size k = 0; k < i; ++k) sum -= cholesky_[i * rank_ + k] * best_[k];
-      best_[i] = sum / cholesky_[i * rank_ + i];
+      best_[i] = product[r] - signs_[r] * problems_.l1[r];
     }
-    for (Size i = count - 1; i >= 0; --i) {
-      best_[i] /= cholesky_[i * rank_ + i];
-      for (Size k = 0; k < i; ++k) best_[k] -= cholesky_[i * rank_ + k] * best_[i];
-    }
+    cholesky_solve({cholesky_.data(), rank_, rank_}, {best_.data(), length(active_), 1});
   }
 
   // Goes as far as every sign allows, and says whether that was all the way.
   bool move_towards_best(double* row) {
     Size blocking = -1;
-    double share = 1;
+    double fraction = 1;
     for (Size i = 0; i < length(active_); ++i) {
       const Size r = active_[i];
       if (best_[i] * signs_[r] > 0) continue;
       const double reach = row[r] * signs_[r] > 0 ? row[r] / (row[r] - best_[i]) : 0.0;
-      if (reach <= share) {
+      if (reach <= fraction) {
         blocking = i;
-        share = reach;
+        fraction = reach;
       }
     }
     for (Size i = 0; i < length(active_); ++i) {
       double& entry = row[active_[i]];
-      entry = blocking < 0 ? best_[i] : entry + share * (best_[i] - entry);
+      entry = blocking < 0 ? best_[i] : entry + fraction * (best_[i] - entry);
     }
     if (blocking < 0) return true;
     row[active_[blocking]] = signs_[active_[blocking]] = 0;

@@ -5,6 +5,7 @@
 #include <limits>
 #include <vector>
 
+#include "ops/common/cholesky.hpp"
 #include "ops/matrix/tall.hpp"
 
 namespace tensketch {
@@ -18,20 +19,6 @@ constexpr double kHarmless = 4;
 void subtract_multiple(double* __restrict row, double times, const double* __restrict other,
                        Range cols) {
   for (Size j = cols.begin; j < cols.end; ++j) row[j] -= times * other[j];
-}
-
-// Overwrites `gram` with the upper triangle R for which R'R = gram.
-bool cholesky(Matrix<double> gram) {
-  const Size size = gram.rows;
-  for (Size i = 0; i < size; ++i) {
-    double* row = gram.row(i);
-    for (Size k = 0; k < i; ++k) subtract_multiple(row, gram.row(k)[i], gram.row(k), {i, size});
-    if (!(row[i] > 0)) return false;
-    const double pivot = std::sqrt(row[i]);
-    std::fill_n(row, i, 0);
-    for (Size j = i; j < size; ++j) row[j] /= pivot;
-  }
-  return true;
 }
 
 std::vector<double> invert_upper(Matrix<double> upper) {
@@ -82,7 +69,9 @@ bool cholesky_qr(Matrix<const T> tall, bool shifted, Matrix<T> basis, Matrix<dou
       if (!(squares[i] > smallest)) return false;
       gram.row(i)[i] *= 1 + shift;
     }
-    if (!cholesky(gram)) return false;
+    if (!cholesky(gram, {0, size}, [](double pivot, double) { return pivot; })) return false;
+    for (Size i = 0; i < size; ++i)
+      gram.row(i)[i] = 1 / gram.row(i)[i];  // R is now the upper triangle
     const std::vector<double> inverse = invert_upper(gram);
     // The mean eigenvalue of the inverse Gram matrix, were the columns of unit length.
     double magnification = 0;

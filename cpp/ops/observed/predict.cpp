@@ -12,7 +12,7 @@ namespace {
 
 constexpr Size kEntriesPerPart = Size{1} << 13;
 
-// One part's share of `core_gradient`.
+// One part's part of `core_gradient`.
 double add_gradient(const SliceLists& lists, const OrderedTucker& model, double data_weight,
                     Range entries, double* sums, Team& team) {
   const Matrix<const double> factor = model.last_factor();

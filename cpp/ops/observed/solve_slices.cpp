@@ -88,14 +88,14 @@ class SliceSolver {
 
   [[nodiscard]] std::vector<Size> cut_by_cost(Range rows, Size parts) const {
     const Size entries = lists_.starts[rows.end] - lists_.starts[rows.begin] - ends_.back();
-    const Size share = ceil_div(entries * entry_cost_ + rows.size() * row_cost_, parts);
+    const Size portion = ceil_div(entries * entry_cost_ + rows.size() * row_cost_, parts);
     std::vector<Size> cuts{rows.begin};
     Size cost = 0;
     for (Size row = rows.begin, slot = 0; row < rows.end && length(cuts) < parts; ++row) {
       const bool is_stored = slot < length(stored_) && stored_[slot] == row;
       slot += is_stored ? 1 : 0;
       cost += row_cost_ + (is_stored ? 0 : lists_.entries(row).size() * entry_cost_);
-      if (cost >= share * length(cuts)) cuts.push_back(row + 1);
+      if (cost >= portion * length(cuts)) cuts.push_back(row + 1);
     }
     cuts.resize(parts + 1, rows.end);
     return cuts;

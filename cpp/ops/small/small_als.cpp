@@ -7,13 +7,14 @@
 #include <utility>
 
 #include "base/errors.hpp"
+#include "kernels/dispatch.hpp"
 
 namespace tensketch {
 
 namespace {
 
 constexpr Size kHalsRounds = 4;
-// Under this share of the energy, a difference of energies has too few digits to show a gain.
+// Under this fraction of the energy, a difference of energies has too few digits to show a gain.
 constexpr double kDirectBelow = 1e-8;
 // The gains of ALS shrink so slowly that this many times the last may be still to come.
 constexpr double kGainsToCome = 20;
@@ -64,7 +65,7 @@ SmallAls::SmallAls(const double* cells, std::vector<Size> shape, std::vector<boo
   energy_ = sum_of_squares(cells_);
 }
 
-double SmallAls::stake(const SmallTerms& terms) const {
+double SmallAls::tol_scale(const SmallTerms& terms) const {
   return std::max(std::min(terms.residual, energy_ - terms.residual), 0.0);
 }
 
@@ -114,7 +115,7 @@ void SmallAls::settle(SmallTerms& terms, SweepLimits limits, Team& team) {
       ++streak;
     }
     // Only a plain sweep can tell that the end is near.
-    if (!(kGainsToCome * gain > limits.tol * stake(terms))) {
+    if (!(kGainsToCome * gain > limits.tol * tol_scale(terms))) {
       if (momentum == 0) return;
       streak = 1;
     }
@@ -204,20 +205,33 @@ void SmallAls::solve_rows(bool nonnegative, double relaxation) {
   if (!clipped_.empty()) descend_clipped();
 }
 
-// HALS (Cichocki and Phan), on the rows whose plain solution has a negative entry.
+// HALS, on the rows whose plain solution has a negative entry.
 void SmallAls::descend_clipped() {
   const Size rank = rows_.cols();
-  for (Size step = 0; step < kHalsRounds * rank; ++step) {
-    const Size r = step % rank;
-    const double* __restrict coupling = normal_[r];
-    const double inverse = coupling[r] > 0 ? 1 / coupling[r] : 0;
-    for (const Size i : clipped_) {
-      double* __restrict slope = slopes_[i];
-      const double move = std::max(slope[r] * inverse, -rows_[i][r]);
-      if (move == 0) continue;
-      rows_[i][r] += move;
-      for (Size k = 0; k < rank; ++k) slope[k] -= move * coupling[k];
+  const Size step = 4 * kernels<double>().lanes;
+  const Size count = ceil_div(length(clipped_), step) * step;
+  thresholds_.assign(1, rank, 0);
+  coupling_.resize(rank, rank);
+  targets_.assign(rank, count, 0);
+  columns_.assign(rank, count, 0);
+  for (Size r = 0; r < rank; ++r) {
+    const double inverse = normal_[r][r] > 0 ? 1 / normal_[r][r] : 0;
+    for (Size k = 0; k < rank; ++k) coupling_[r][k] = normal_[r][k] * inverse;
+    for (Size n = 0; n < length(clipped_); ++n) {
+      columns_[r][n] = rows_[clipped_[n]][r];
+      targets_[r][n] = inverse > 0 ? product_[clipped_[n]][r] * inverse : columns_[r][n];
     }
+  }
+  kernels<double>().descend_columns({.rank = rank,
+                                     .count = count,
+                                     .rounds = kHalsRounds,
+                                     .coupling = coupling_.data(),
+                                     .thresholds = thresholds_.data(),
+                                     .nonnegative = true,
+                                     .targets = targets_.data(),
+                                     .columns = columns_.data()});
+  for (Size n = 0; n < length(clipped_); ++n) {
+    for (Size r = 0; r < rank; ++r) rows_[clipped_[n]][r] = columns_[r][n];
   }
 }
 

@@ -34,7 +34,7 @@ class SmallAls {
   [[nodiscard]] const std::vector<bool>& nonnegative() const { return nonnegative_; }
   [[nodiscard]] const SmallMatrix& cells() const { return cells_; }
   [[nodiscard]] double energy() const { return energy_; }
-  [[nodiscard]] double stake(const SmallTerms& terms) const;
+  [[nodiscard]] double tol_scale(const SmallTerms& terms) const;
 
   // `relaxation` lengthens each step.
   void sweep(SmallTerms& terms, double relaxation = 1);
@@ -66,6 +66,7 @@ class SmallAls {
   std::vector<SmallMatrix> grams_;
   std::vector<Size> clipped_;
   SmallMatrix before_, after_, partial_, product_, normal_, inverse_, rows_, slopes_, steps_;
+  SmallMatrix coupling_, thresholds_, targets_, columns_;  // for HALS
 };
 
 }  // namespace tensketch

@@ -4,6 +4,7 @@
 #include <array>
 #include <numeric>
 
+#include "ops/common/cholesky.hpp"
 #include "ops/common/padded.hpp"
 
 namespace tensketch {
@@ -72,24 +73,17 @@ double sum_of_squares(const SmallMatrix& matrix) {
   return std::inner_product(matrix.data(), matrix.data() + matrix.size(), matrix.data(), 0.0);
 }
 
-// Gauss-Jordan elimination, which needs no pivoting on a positive definite matrix.
 void invert_damped(const SmallMatrix& matrix, SmallMatrix& out) {
+  thread_local SmallMatrix storage;
+  storage = matrix;
   const Size side = matrix.rows();
-  out = matrix;
-  for (Size k = 0; k < side; ++k) {
-    const double pivot = std::max(out[k][k], 0.0) + kDamping * matrix[k][k];
-    const double inverse = pivot > 0 ? 1 / pivot : 0;
-    double* __restrict pivot_row = out[k];
-    pivot_row[k] = 1;
-    for (Size j = 0; j < side; ++j) pivot_row[j] *= inverse;
-    for (Size i = 0; i < side; ++i) {
-      if (i == k) continue;
-      double* __restrict row = out[i];
-      const double share = row[k];
-      row[k] = 0;
-      for (Size j = 0; j < side; ++j) row[j] -= share * pivot_row[j];
-    }
-  }
+  const Matrix<double> factor{storage.data(), side, side};
+  cholesky(factor, {0, side}, [](double pivot, double diagonal) {
+    return std::max(pivot, 0.0) + kDamping * diagonal;
+  });
+  out.assign(side, side, 0);
+  for (Size k = 0; k < side; ++k) out[k][k] = 1;
+  cholesky_solve(factor, {out.data(), side, side});
 }
 
 }  // namespace tensketch

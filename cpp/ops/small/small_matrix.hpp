@@ -42,7 +42,7 @@ void transpose(const SmallMatrix& matrix, SmallMatrix& out);
 
 double sum_of_squares(const SmallMatrix& matrix);
 
-// The inverse of a positive semidefinite matrix, whose diagonal is first raised by a tiny share.
+// The inverse of a positive semidefinite matrix, whose diagonal is first raised by a tiny fraction.
 // A row of zeros stays so.
 void invert_damped(const SmallMatrix& matrix, SmallMatrix& out);
 

@@ -11,7 +11,7 @@ namespace tensketch {
 
 namespace {
 
-// A term of the residual is tried if it gains this share of what the cheapest term is worth.
+// A term of the residual is tried if it gains this fraction of what the cheapest term is worth.
 constexpr double kPromising = 0.3;
 constexpr SweepLimits kOneTerm{.max_sweeps = 6, .tol = 0.2};
 constexpr SweepLimits kWiderModel{.max_sweeps = 30, .tol = 0.2};
@@ -19,7 +19,7 @@ constexpr SweepLimits kGrowth{.max_sweeps = 6, .tol = 0.2};
 // The grown model hardly depends on the seed, so it must be clearly better, or restarts would
 // agree.
 constexpr double kClearGain = 0.01;
-// A residual under this share of the energy is rounding.
+// A residual under this fraction of the energy is rounding.
 constexpr double kExact = 1e-26;
 
 // A term on each of the `rank` largest entries that the signs allow, in their falling order.
@@ -112,7 +112,7 @@ SmallTerms search_small_cp(SmallAls& als, const SmallTerms& start, SweepLimits l
   als.settle(best, limits, team);
   if (best.rank() > 1 && best.residual > kExact * als.energy()) {
     SmallTerms other = grown(als, start, limits, team);
-    if (best.residual - other.residual > kClearGain * als.stake(best)) best = std::move(other);
+    if (best.residual - other.residual > kClearGain * als.tol_scale(best)) best = std::move(other);
   }
   for (Size trade = 0; trade < 2 * best.rank() && best.residual > kExact * als.energy(); ++trade) {
     const double least = kPromising * std::ranges::min(als.worths(best));
@@ -125,7 +125,7 @@ SmallTerms search_small_cp(SmallAls& als, const SmallTerms& start, SweepLimits l
     const std::vector<double> worths = als.worths(trial);
     trial = joined(trial, std::ranges::min_element(worths) - worths.begin(), {});
     als.settle(trial, limits, team);
-    if (!(best.residual - trial.residual > limits.tol * als.stake(best))) break;
+    if (!(best.residual - trial.residual > limits.tol * als.tol_scale(best))) break;
     best = std::move(trial);
   }
   SmallTerms spikes = largest_entries(als, best.rank());

@@ -22,8 +22,8 @@ void orthonormalise_rows(SmallMatrix& matrix) {
     for (Size i = 0; i < side; ++i) row[i] *= inverse;
     for (Size k = r + 1; k < matrix.rows(); ++k) {
       double* __restrict later = matrix[k];
-      const double share = std::transform_reduce(row, row + side, later, 0.0);
-      for (Size i = 0; i < side; ++i) later[i] -= share * row[i];
+      const double overlap = std::transform_reduce(row, row + side, later, 0.0);
+      for (Size i = 0; i < side; ++i) later[i] -= overlap * row[i];
     }
   }
 }

@@ -1,4 +1,4 @@
-// The sparse tensor-times-matrix chain, on a fibre tree.
+// The sparse tensor-times-matrix chain, on a CSF tree.
 //
 // Let Y be the unfolding along one mode of the tensor times all the other factors. Y has a row for
 // each slice and a column for each combination of ranks, and is never formed: `project` gives
@@ -9,13 +9,13 @@
 #include <vector>
 
 #include "base/team.hpp"
-#include "formats/fibre_tree.hpp"
+#include "formats/csf.hpp"
 
 namespace tensketch {
 
 template <class T>
 struct Chain {
-  const FibreTree& tree;
+  const Csf& tree;
   // One for each level, extent x rank. The top `kept` levels are not compressed, and have none.
   std::vector<Matrix<const T>> factors;
   Size kept;

@@ -4,7 +4,7 @@
 
 namespace tensketch {
 
-Schedule schedule(const FibreTree& tree, const std::vector<Size>& node_costs, Size max_workers,
+Schedule schedule(const Csf& tree, const std::vector<Size>& node_costs, Size max_workers,
                   Size portions_per_worker) {
   const auto cost_before = [&](Size leaf) {
     const Portion portion = tree.ancestors({0, leaf});
@@ -39,12 +39,12 @@ Schedule schedule(const FibreTree& tree, const std::vector<Size>& node_costs, Si
   return plan;
 }
 
-std::vector<Size> slab_positions(const FibreTree& tree, Size kept) {
+std::vector<Size> slab_positions(const Csf& tree, Size kept) {
   if (kept == 0) return {0};
   std::vector<Size> positions(tree.levels[0].ids.begin(), tree.levels[0].ids.end());
   for (Size level = 1; level < kept; ++level) {
     const auto& children = tree.levels[level - 1].children;
-    const TreeLevel& below = tree.levels[level];
+    const CsfLevel& below = tree.levels[level];
     std::vector<Size> next(tree.nodes(level));
     for (Size node = 0; node < length(positions); ++node) {
       for (Size child = children[node]; child < children[node + 1]; ++child) {

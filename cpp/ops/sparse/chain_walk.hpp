@@ -32,11 +32,11 @@ struct Schedule {
 
 // Portions of equal cost, where a node of each level costs `node_costs` multiply-adds. A walk
 // that does not reach the leaves gives no cost for them.
-Schedule schedule(const FibreTree& tree, const std::vector<Size>& node_costs, Size max_workers,
+Schedule schedule(const Csf& tree, const std::vector<Size>& node_costs, Size max_workers,
                   Size portions_per_worker);
 
 // For each node of the lowest kept level, its row-major position among the kept modes.
-std::vector<Size> slab_positions(const FibreTree& tree, Size kept);
+std::vector<Size> slab_positions(const Csf& tree, Size kept);
 
 // How many nodes to handle at once, when each has a vector of `bytes`.
 inline Size batch_size(Size bytes, Size nodes) {
@@ -185,7 +185,7 @@ class Climber {
   }
 
   const Ascent<T>& ascent_;
-  const FibreTree& tree_;
+  const Csf& tree_;
   Team& team_;
   Buffer<T> values_;
   std::vector<Step> steps_;

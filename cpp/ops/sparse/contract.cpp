@@ -165,7 +165,7 @@ std::vector<Size> node_costs(const Descent<T>& descent) {
 template <class T>
 void contract(const Chain<T>& chain, Size target, std::span<const T> core, Matrix<T> out,
               Team& team) {
-  const FibreTree& tree = chain.tree;
+  const Csf& tree = chain.tree;
   require(target >= chain.kept && target < tree.order(), "the target must be a compressed level");
   require(out.cols > 0 && out.rows == tree.levels[target].extent && length(core) % out.cols == 0 &&
               length(core) / out.cols == check_chain(chain, target),

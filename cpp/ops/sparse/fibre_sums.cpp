@@ -17,13 +17,13 @@ struct Kept {
   Buffer<T> sums;
 };
 
-bool is_worth_keeping(const FibreTree& tree, Size row_bytes) {
+bool is_worth_keeping(const Csf& tree, Size row_bytes) {
   const Size bytes = tree.nodes(tree.order() - 2) * std::max<Size>(row_bytes, 64);
   return bytes > 0 && bytes <= tuning::kFibreSumBytesPerEntry * tree.nnz();
 }
 
 template <class T>
-Buffer<T> sum_fibres(const FibreTree& tree, Matrix<const T> factor, double scale,
+Buffer<T> sum_fibres(const Csf& tree, Matrix<const T> factor, double scale,
                      const Kernels<T>& fitting, Team& team) {
   constexpr Size kEntriesAtOnce = 2048;
   const Buffer<Id>& starts = tree.levels[tree.order() - 2].children;
@@ -53,7 +53,7 @@ Buffer<T> sum_fibres(const FibreTree& tree, Matrix<const T> factor, double scale
 }  // namespace
 
 template <class T>
-Buffer<T> fibre_sums(const FibreTree& tree, Matrix<const T> factor, double scale,
+Buffer<T> fibre_sums(const Csf& tree, Matrix<const T> factor, double scale,
                      const Kernels<T>& fitting, Team& team) {
   if (!is_worth_keeping(tree, factor.cols * Size{sizeof(T)})) return {};
   if (const auto old = tree.memo->take<Kept<T>>();
@@ -70,9 +70,9 @@ Buffer<T> fibre_sums(const FibreTree& tree, Matrix<const T> factor, double scale
   return found.sums;
 }
 
-template Buffer<float> fibre_sums(const FibreTree&, Matrix<const float>, double,
-                                  const Kernels<float>&, Team&);
-template Buffer<double> fibre_sums(const FibreTree&, Matrix<const double>, double,
-                                   const Kernels<double>&, Team&);
+template Buffer<float> fibre_sums(const Csf&, Matrix<const float>, double, const Kernels<float>&,
+                                  Team&);
+template Buffer<double> fibre_sums(const Csf&, Matrix<const double>, double, const Kernels<double>&,
+                                   Team&);
 
 }  // namespace tensketch

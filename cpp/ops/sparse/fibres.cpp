@@ -12,10 +12,10 @@ namespace {
 
 constexpr Size kLookupsPerBlock = 256;
 
-Range find_leaves(const FibreTree& tree, Matrix<const std::int64_t> paths, Size path) {
+Range find_leaves(const Csf& tree, Matrix<const std::int64_t> paths, Size path) {
   Range nodes{0, tree.nodes(0)};
   for (Size depth = 0; depth < paths.rows; ++depth) {
-    const TreeLevel& level = tree.levels[depth];
+    const CsfLevel& level = tree.levels[depth];
     const Id* ids = level.ids.data();
     // A long fibre is a run of nodes with the same id.
     const auto [first, last] =
@@ -27,7 +27,7 @@ Range find_leaves(const FibreTree& tree, Matrix<const std::int64_t> paths, Size 
 
 }  // namespace
 
-SparseRows find_fibres(const FibreTree& tree, Matrix<const std::int64_t> paths, double scale,
+SparseRows find_fibres(const Csf& tree, Matrix<const std::int64_t> paths, double scale,
                        Team& team) {
   require(paths.rows == tree.order() - 1, "a path needs an id for each level above the leaves");
   std::vector<Range> leaves(paths.cols);

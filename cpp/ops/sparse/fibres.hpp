@@ -5,7 +5,7 @@
 
 #include "base/buffer.hpp"
 #include "base/team.hpp"
-#include "formats/fibre_tree.hpp"
+#include "formats/csf.hpp"
 
 namespace tensketch {
 
@@ -18,7 +18,6 @@ struct SparseRows {
 
 // A row for each column of `paths`, which gives the ids on the way down to a fibre. Only the nodes
 // on those ways and their siblings are read.
-SparseRows find_fibres(const FibreTree& tree, Matrix<const std::int64_t> paths, double scale,
-                       Team& team);
+SparseRows find_fibres(const Csf& tree, Matrix<const std::int64_t> paths, double scale, Team& team);
 
 }  // namespace tensketch

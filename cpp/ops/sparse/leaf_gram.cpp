@@ -12,7 +12,7 @@ namespace tensketch {
 namespace {
 
 // The tree's marks, less those that only split a long fibre: this product is not linear in a fibre.
-Buffer<std::uint8_t> whole_fibre_marks(const FibreTree& tree) {
+Buffer<std::uint8_t> whole_fibre_marks(const Csf& tree) {
   Buffer<std::uint8_t> opens(tree.nnz());
   std::ranges::copy(tree.opens, opens.begin());
   for (Size leaf = kMaxFibreLength; leaf < tree.nnz(); leaf += kMaxFibreLength) {
@@ -27,9 +27,9 @@ Buffer<std::uint8_t> whole_fibre_marks(const FibreTree& tree) {
 
 }  // namespace
 
-void leaf_gram_times(const FibreTree& tree, double scale, Matrix<const double> matrix,
-                     Matrix<double> out, Team& team) {
-  const TreeLevel& leaves = tree.levels.back();
+void leaf_gram_times(const Csf& tree, double scale, Matrix<const double> matrix, Matrix<double> out,
+                     Team& team) {
+  const CsfLevel& leaves = tree.levels.back();
   require(matrix.rows == leaves.extent && out.rows == matrix.rows && out.cols == matrix.cols,
           "the matrix does not match the mode");
   const Size width = padded<double>(out.cols);

@@ -16,7 +16,7 @@ namespace {
 template <class T>
 class FibreWalker {
  public:
-  FibreWalker(const FibrePaths& paths, const std::vector<PaddedMatrix<T>>& factors, const T* sums,
+  FibreWalker(const CsfPaths& paths, const std::vector<PaddedMatrix<T>>& factors, const T* sums,
               Size target, double scale, Size width, Team& team)
       : paths_(paths),
         sums_(sums),
@@ -83,7 +83,7 @@ class FibreWalker {
     return found;
   }
 
-  const FibrePaths& paths_;
+  const CsfPaths& paths_;
   const Kernels<T>& kernels_ = kernels<T>();
   const T* sums_;
   const T* leaf_factor_;
@@ -102,7 +102,7 @@ class FibreWalker {
 };
 
 // Ranges of fibres of equal cost, where a fibre costs as much as a non-zero for each level.
-std::vector<Range> even_portions(const FibrePaths& paths, Size count, bool visits_leaves) {
+std::vector<Range> even_portions(const CsfPaths& paths, Size count, bool visits_leaves) {
   const auto cost_before = [&](Size fibre) {
     return visits_leaves ? paths.starts()[fibre] + fibre * length(paths.ids) / 2 : fibre;
   };
@@ -127,9 +127,9 @@ std::vector<Range> even_portions(const FibrePaths& paths, Size count, bool visit
 }  // namespace
 
 template <class T>
-PaddedMatrix<T> mttkrp(const FibrePaths& paths, const std::vector<PaddedMatrix<T>>& factors,
+PaddedMatrix<T> mttkrp(const CsfPaths& paths, const std::vector<PaddedMatrix<T>>& factors,
                        Size target, double scale, Team& team) {
-  const FibreTree& tree = paths.tree;
+  const Csf& tree = paths.tree;
   require(length(factors) == tree.order() && target >= 0 && target < tree.order(),
           "there must be one factor for each level");
   const Size rank = factors[target == 0 ? 1 : 0].cols;
@@ -189,9 +189,9 @@ PaddedMatrix<T> mttkrp(const FibrePaths& paths, const std::vector<PaddedMatrix<T
   return {out, out.data(), rows, rank};
 }
 
-template PaddedMatrix<float> mttkrp(const FibrePaths&, const std::vector<PaddedMatrix<float>>&,
-                                    Size, double, Team&);
-template PaddedMatrix<double> mttkrp(const FibrePaths&, const std::vector<PaddedMatrix<double>>&,
+template PaddedMatrix<float> mttkrp(const CsfPaths&, const std::vector<PaddedMatrix<float>>&, Size,
+                                    double, Team&);
+template PaddedMatrix<double> mttkrp(const CsfPaths&, const std::vector<PaddedMatrix<double>>&,
                                      Size, double, Team&);
 
 }  // namespace tensketch

@@ -4,14 +4,14 @@
 #include <vector>
 
 #include "base/team.hpp"
-#include "formats/fibre_paths.hpp"
+#include "formats/csf_paths.hpp"
 #include "ops/common/padded.hpp"
 
 namespace tensketch {
 
 // There is a factor for each level. That of level `target` is not read. One tree serves every mode.
 template <class T>
-PaddedMatrix<T> mttkrp(const FibrePaths& paths, const std::vector<PaddedMatrix<T>>& factors,
+PaddedMatrix<T> mttkrp(const CsfPaths& paths, const std::vector<PaddedMatrix<T>>& factors,
                        Size target, double scale, Team& team);
 
 }  // namespace tensketch

@@ -13,14 +13,14 @@ namespace {
 
 constexpr Size kAhead = 32;
 
-// The slices that begin among one even share of the entries.
+// The slices that begin among one even portion of the entries.
 Range slices_of(const Groups& groups, Size part, Size parts) {
-  const Range share = Range{0, groups.entries.size()}.portion(part, parts);
+  const Range portion = Range{0, groups.entries.size()}.portion(part, parts);
   const auto at = [&](Size position) {
     return std::lower_bound(groups.starts.begin(), groups.starts.end() - 1, position) -
            groups.starts.begin();
   };
-  return {at(share.begin), at(share.end)};
+  return {at(portion.begin), at(portion.end)};
 }
 
 // Numbers the pairs of some slices from 0, for each place in `groups`. Returns their count.

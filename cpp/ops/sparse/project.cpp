@@ -21,7 +21,7 @@ template <class T>
 void project(const Chain<T>& chain, std::span<T> out, Team& team) {
   require(check_chain(chain, -1) == length(out), "the core does not match the factors");
   fill_with_zeros(out, team);
-  const FibreTree& tree = chain.tree;
+  const Csf& tree = chain.tree;
   if (tree.nnz() == 0) return;
 
   const Size top = chain.kept - 1;

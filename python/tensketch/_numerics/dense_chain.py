@@ -130,7 +130,7 @@ def dense_gram(
     steps: list[tuple[int, Array, int]] = (
         [] if basis is None else [(place, np.ascontiguousarray(basis, dtype), -1)]
     )
-    kernel = _core.gram_dense_single if dtype == np.float32 else _core.gram_dense_double
+    kernel = _core.gram_dense_float32 if dtype == np.float32 else _core.gram_dense_float64
     gram, largest, squares = kernel(
         view, steps, tile, scale, place, symmetric, on_measured is not None, thread_count()
     )

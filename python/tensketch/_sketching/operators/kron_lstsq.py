@@ -157,7 +157,7 @@ def _sampled_rows(target: Array | SparseTensor, sample: Sample) -> Array:
     paths = [
         ids_among(indices, slices) for indices, slices in zip(sample.rows, coo.slices, strict=False)
     ]
-    tree = _core.FibreTree(coo, range(target.ndim), thread_count())
+    tree = _core.Csf(coo, range(target.ndim), thread_count())
     values, ids, starts = _core.find_fibres(tree, np.array(paths), 1.0, thread_count())
     found = csr_array(
         (values, coo.slices[-1][ids], starts), (len(sample.weights), target.shape[-1])

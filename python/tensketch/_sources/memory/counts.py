@@ -124,7 +124,7 @@ class Counts:
     ) -> tuple[list[Array], RateSums]:
         weights = weights.astype(factors[0].dtype)
         local = local_factors(factors, self._loans, self._processes)
-        sums, totals = _core.share_counts(
+        sums, totals = _core.sum_responsibilities(
             self._entries.ids, values, scale, weights, local, modes, thread_count()
         )
         folded = [self._loans[mode].folded(sums.pop(0)) for mode in modes]

@@ -78,9 +78,9 @@ class SparseSource(SupportsLargest, SupportsHeavyPart):
             self._slices = [
                 slices + start for slices, start in zip(self._slices, offset, strict=True)
             ]
-        self._trees: dict[tuple[int, ...], tuple[list[int], _core.FibreTree]] = {}
-        self._indexes: dict[int, _core.FibreTree] = {}
-        self._paths: tuple[list[int], _core.FibrePaths] | None = None
+        self._trees: dict[tuple[int, ...], tuple[list[int], _core.Csf]] = {}
+        self._indexes: dict[int, _core.Csf] = {}
+        self._paths: tuple[list[int], _core.CsfPaths] | None = None
         self.shape = tensor.shape
         self.labelling = labelling_in(tensor)
         self.dtype = tensor.dtype
@@ -136,7 +136,7 @@ class SparseSource(SupportsLargest, SupportsHeavyPart):
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         if self._paths is None:
             levels = plan_paths(self._coo)
-            self._paths = levels, _core.FibrePaths(self._new_tree(levels), thread_count())
+            self._paths = levels, _core.CsfPaths(self._new_tree(levels), thread_count())
         levels, paths = self._paths
         ordered = [factors[other] for other in levels]
         return _core.mttkrp(paths, ordered, levels.index(mode), self.scale, thread_count())
@@ -246,7 +246,7 @@ class SparseSource(SupportsLargest, SupportsHeavyPart):
         self.notes.pop("network", None)
         self.notes.pop("halves", None)
 
-    def _tree(self, ranks: Ranks) -> tuple[list[int], _core.FibreTree]:
+    def _tree(self, ranks: Ranks) -> tuple[list[int], _core.Csf]:
         """One tree serves every mode. It is planned for the first ranks that it is used with."""
         kept = tuple(mode for mode, rank in enumerate(ranks) if rank is None)
         if kept not in self._trees:
@@ -254,18 +254,18 @@ class SparseSource(SupportsLargest, SupportsHeavyPart):
             self._trees[kept] = levels, self._new_tree(levels)
         return self._trees[kept]
 
-    def _index(self, mode: int) -> _core.FibreTree:
+    def _index(self, mode: int) -> _core.Csf:
         """A tree with `mode` for its leaves, and the other modes in order."""
         if mode not in self._indexes:
             levels = [other for other in range(len(self.shape)) if other != mode]
             self._indexes[mode] = self._new_tree([*levels, mode])
         return self._indexes[mode]
 
-    def _new_tree(self, levels: list[int]) -> _core.FibreTree:
+    def _new_tree(self, levels: list[int]) -> _core.Csf:
         sorting = 0 if levels == sorted(levels) else 32
         size = len(self._coo.values) * (8 * len(levels) + sorting)
         require_memory(size, "a fibre tree", "use fewer non-zeros")
-        return _core.FibreTree(self._coo, levels, thread_count())
+        return _core.Csf(self._coo, levels, thread_count())
 
     def _hashed(self, hash: Hash, mode: int) -> HashedUnfolding:
         others = {other: slices for other, slices in enumerate(self._slices) if other != mode}

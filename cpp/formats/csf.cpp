@@ -1,4 +1,4 @@
-#include "formats/fibre_tree.hpp"
+#include "formats/csf.hpp"
 
 #include <algorithm>
 #include <numeric>
@@ -44,7 +44,7 @@ Size count_nodes(const std::uint8_t* fork, Range block, Size level) {
 
 }  // namespace
 
-std::vector<Range> FibreTree::ancestors(Range leaves) const {
+std::vector<Range> Csf::ancestors(Range leaves) const {
   std::vector<Range> ranges(order(), leaves);
   for (Size level = order() - 2; level >= 0; --level) {
     const auto& children = levels[level].children;
@@ -56,7 +56,7 @@ std::vector<Range> FibreTree::ancestors(Range leaves) const {
   return ranges;
 }
 
-FibreTree build_tree(const Coo& coo, const std::vector<Size>& modes, Team& team) {
+Csf build_csf(const Coo& coo, const std::vector<Size>& modes, Team& team) {
   const Size order = coo.order();
   std::vector<Size> natural(order);
   std::iota(natural.begin(), natural.end(), 0);
@@ -77,11 +77,11 @@ FibreTree build_tree(const Coo& coo, const std::vector<Size>& modes, Team& team)
   });
   for (auto& counts : starts) std::partial_sum(counts.begin(), counts.end(), counts.begin());
 
-  FibreTree tree{.levels = {}, .values = sorted.values, .opens = forks};
+  Csf tree{.levels = {}, .values = sorted.values, .opens = forks};
   for (Size level = 0; level + 1 < order; ++level) {
     const Size mode = modes[level];
     const Size nodes = starts[level].back();
-    const TreeLevel built{mode, coo.extent(mode), Buffer<Id>(nodes), Buffer<Id>(nodes + 1)};
+    const CsfLevel built{mode, coo.extent(mode), Buffer<Id>(nodes), Buffer<Id>(nodes + 1)};
     built.children[nodes] = static_cast<Id>(starts[level + 1].back());
     team.run(parts, [&](Size part) {
       const std::uint8_t* fork = forks.data();

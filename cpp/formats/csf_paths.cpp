@@ -1,17 +1,17 @@
-#include "formats/fibre_paths.hpp"
+#include "formats/csf_paths.hpp"
 
 #include <algorithm>
 
 namespace tensketch {
 
-FibrePaths write_paths(const FibreTree& tree, Team& team) {
+CsfPaths write_paths(const Csf& tree, Team& team) {
   const Size lowest = tree.order() - 2;
-  FibrePaths paths{tree, std::vector<Buffer<Id>>(lowest + 1)};
+  CsfPaths paths{tree, std::vector<Buffer<Id>>(lowest + 1)};
   paths.ids[lowest] = tree.levels[lowest].ids;
   // The first fibre under each node of the level in hand.
   Buffer<Id> firsts;
   for (Size level = lowest - 1; level >= 0; --level) {
-    const TreeLevel& nodes = tree.levels[level];
+    const CsfLevel& nodes = tree.levels[level];
     const Buffer<Id> below = firsts;
     firsts = level + 1 == lowest ? nodes.children : Buffer<Id>(nodes.children.size());
     if (level + 1 < lowest) {

@@ -1,14 +1,14 @@
-// A fibre tree with the way down to each fibre written out, so that a pass needs no recursion.
+// A CSF tree with the way down to each fibre written out, so that a pass needs no recursion.
 #pragma once
 
 #include <vector>
 
-#include "formats/fibre_tree.hpp"
+#include "formats/csf.hpp"
 
 namespace tensketch {
 
-struct FibrePaths {
-  FibreTree tree;
+struct CsfPaths {
+  Csf tree;
   std::vector<Buffer<Id>> ids;  // for each level above the leaves, each fibre's id there
 
   [[nodiscard]] Size fibres() const { return ids[0].size(); }
@@ -16,6 +16,6 @@ struct FibrePaths {
   [[nodiscard]] const Buffer<Id>& starts() const { return tree.levels[tree.order() - 2].children; }
 };
 
-FibrePaths write_paths(const FibreTree& tree, Team& team);
+CsfPaths write_paths(const Csf& tree, Team& team);
 
 }  // namespace tensketch

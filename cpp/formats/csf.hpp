@@ -1,4 +1,4 @@
-// A sparse tensor as a tree, in which entries with the same leading indices share nodes (the
+// A sparse tensor as a tree, in which entries with the same leading indices share nodes (CSF, the
 // compressed sparse fibre format of Smith and Karypis).
 #pragma once
 
@@ -17,15 +17,15 @@ namespace tensketch {
 // fibres may have the same id.
 constexpr Size kMaxFibreLength = 256;
 
-struct TreeLevel {
+struct CsfLevel {
   Size mode;
   Size extent;
   Buffer<Id> ids;
   Buffer<Id> children;  // node n has the children from children[n] to children[n + 1]
 };
 
-struct FibreTree {
-  std::vector<TreeLevel> levels;  // the last holds the non-zeros, and has no children
+struct Csf {
+  std::vector<CsfLevel> levels;  // the last holds the non-zeros, and has no children
   Values values;
   Buffer<std::uint8_t> opens;                             // 1 for a non-zero that starts a fibre
   std::shared_ptr<Memo> memo = std::make_shared<Memo>();  // for `fibre_sums`
@@ -39,6 +39,6 @@ struct FibreTree {
 };
 
 // `coo` must be canonical. `modes` gives the levels from the top.
-FibreTree build_tree(const Coo& coo, const std::vector<Size>& modes, Team& team);
+Csf build_csf(const Coo& coo, const std::vector<Size>& modes, Team& team);
 
 }  // namespace tensketch

@@ -64,13 +64,13 @@ TENSKETCH_INLINE Size known_width(Size width) {
 
 // Whether the next batch's rows are fetched during this one. In one burst they would stall it.
 template <class T>
-TENSKETCH_INLINE bool fetches_next(const CountShares<T>& task, Size first) {
+TENSKETCH_INLINE bool fetches_next(const Responsibilities<T>& task, Size first) {
   return task.fetches && first + 2 * kCountBatch <= task.count;
 }
 
 // products[e] = (weights, or else products[e]) * the rows of Modes modes.
 template <class T, int Vectors, int Modes, bool Starts>
-void multiply_rows(const CountShares<T>& task, Size mode, Size first, Size count) {
+void multiply_rows(const Responsibilities<T>& task, Size mode, Size first, Size count) {
   const Size width = known_width<T, Vectors>(task.width);
   const T* tables[Modes];
   const Id* ids[Modes];
@@ -103,7 +103,7 @@ void multiply_rows(const CountShares<T>& task, Size mode, Size first, Size count
 
 // ratios[e] = x / m. On entry it holds x, and is 0 from `count` to the end of that vector.
 template <class T, int Vectors>
-TENSKETCH_INLINE void divide_by_rates(const CountShares<T>& task, Size count, T* ratios,
+TENSKETCH_INLINE void divide_by_rates(const Responsibilities<T>& task, Size count, T* ratios,
                                       RateSums& totals) {
   // A rate that has underflowed must leave x / m finite.
   constexpr T kLeastRate = sizeof(T) == 4 ? 1e-32 : 1e-290;
@@ -138,8 +138,8 @@ TENSKETCH_INLINE void divide_by_rates(const CountShares<T>& task, Size count, T*
 // sums[n][ids[n][e]] += ratios[e] * products[e]. The modes take turns, so that one whose id repeats
 // does not keep the others waiting for its last store.
 template <class T, int Vectors, int Modes>
-void add_shares(const CountShares<T>& task, const Size* modes, Size first, Size count,
-                const T* ratios) {
+void add_responsibilities(const Responsibilities<T>& task, const Size* modes, Size first,
+                          Size count, const T* ratios) {
   const Size width = known_width<T, Vectors>(task.width);
   T* sums[Modes];
   const Id* ids[Modes];
@@ -160,9 +160,9 @@ void add_shares(const CountShares<T>& task, const Size* modes, Size first, Size 
     TENSKETCH_UNROLL
     for (int n = 0; n < Modes; ++n) rows[n] = sums[n] + ids[n][e] * width;
     for (Size at = 0; at < width; at += kLanes<T>) {
-      const Vector<T> share = ratio * load(products + at);
+      const Vector<T> responsibility = ratio * load(products + at);
       TENSKETCH_UNROLL
-      for (int n = 0; n < Modes; ++n) store(rows[n] + at, load(rows[n] + at) + share);
+      for (int n = 0; n < Modes; ++n) store(rows[n] + at, load(rows[n] + at) + responsibility);
     }
   }
 }
@@ -176,8 +176,8 @@ TENSKETCH_INLINE bool has_long_runs(const Id* ids) {
   return changes <= kMostChanges;
 }
 
-// As `add_shares`, but a run's sum stays in a register. Through memory, each entry would wait for
-// the store of the one before.
+// As `add_responsibilities`, but a run's sum stays in a register. Through memory, each entry would
+// wait for the store of the one before.
 template <class T>
 TENSKETCH_INLINE void add_runs(const T* products, const T* ratios, const Id* ids, Size width,
                                T* sums) {
@@ -200,7 +200,7 @@ TENSKETCH_INLINE void add_runs(const T* products, const T* ratios, const Id* ids
 }
 
 template <class T, int Vectors>
-void share_counts_of_width(const CountShares<T>& task, RateSums& totals) {
+void sum_responsibilities_of_width(const Responsibilities<T>& task, RateSums& totals) {
   constexpr int kModes = 4;  // whose pointers stay in registers
   const Size width = known_width<T, Vectors>(task.width);
   alignas(kCacheLine) T ratios[kCountBatch];
@@ -234,7 +234,7 @@ void share_counts_of_width(const CountShares<T>& task, RateSums& totals) {
       }
       if (found == kModes || (found > 0 && mode == task.modes - 1)) {
         with_constant<kModes>(found, [&](auto modes) {
-          add_shares<T, Vectors, modes.kValue>(task, waiting, first, count, ratios);
+          add_responsibilities<T, Vectors, modes.kValue>(task, waiting, first, count, ratios);
         });
         found = 0;
       }
@@ -243,10 +243,10 @@ void share_counts_of_width(const CountShares<T>& task, RateSums& totals) {
 }
 
 template <class T>
-void share_counts(const CountShares<T>& task, RateSums& totals) {
-  if (task.width == kLanes<T>) return share_counts_of_width<T, 1>(task, totals);
-  if (task.width == 2 * kLanes<T>) return share_counts_of_width<T, 2>(task, totals);
-  share_counts_of_width<T, 0>(task, totals);
+void sum_responsibilities(const Responsibilities<T>& task, RateSums& totals) {
+  if (task.width == kLanes<T>) return sum_responsibilities_of_width<T, 1>(task, totals);
+  if (task.width == 2 * kLanes<T>) return sum_responsibilities_of_width<T, 2>(task, totals);
+  sum_responsibilities_of_width<T, 0>(task, totals);
 }
 
 template <class T>

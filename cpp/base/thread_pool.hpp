@@ -6,18 +6,18 @@
 
 #include "base/views.hpp"
 
-namespace tensketch::crew {
+namespace tensketch::thread_pool {
 
 // What OMP_NUM_THREADS and the CPU affinity allow.
 int default_threads();
 
 bool is_helper_thread();
 
-// Calls work() here, and on those of `threads` - 1 helpers that wake before that call has ended.
+// Calls work() here, and on those of `threads` - 1 workers that wake before that call has ended.
 // It must not throw.
 void lead(Size threads, const std::function<void()>& work);
 
-// For a forked child, which inherits none of the helpers.
-void forget_helpers();
+// For a forked child, which inherits none of the workers.
+void forget_workers();
 
-}  // namespace tensketch::crew
+}  // namespace tensketch::thread_pool

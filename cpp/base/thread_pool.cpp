@@ -1,0 +1,141 @@
+#include "base/thread_pool.hpp"
+
+#include <algorithm>
+#include <atomic>
+#include <charconv>
+#include <chrono>
+#include <condition_variable>
+#include <cstdlib>
+#include <memory>
+#include <mutex>
+#include <string_view>
+#include <system_error>
+#include <thread>
+
+#ifdef __linux__
+#include <sched.h>
+#endif
+
+namespace tensketch::thread_pool {
+
+namespace {
+
+// How long an idle worker spins before it sleeps. The next loop often comes sooner than it could
+// wake.
+constexpr std::chrono::microseconds kSpinTime{100};
+
+struct Queue {
+  std::mutex mutex;
+  std::condition_variable posted;
+  const std::function<void()>* work = nullptr;
+  std::atomic<Size> open_slots = 0;  // changed only under the mutex
+  std::atomic<Size> busy = 0;
+  bool is_closed = false;
+};
+
+thread_local bool is_worker = false;
+
+void run_worker(const std::shared_ptr<Queue>& queue) {
+  is_worker = true;
+  while (true) {
+    const auto until = std::chrono::steady_clock::now() + kSpinTime;
+    while (queue->open_slots == 0 && std::chrono::steady_clock::now() < until) {
+      std::this_thread::yield();
+    }
+    std::unique_lock lock(queue->mutex);
+    queue->posted.wait(lock, [&] { return queue->open_slots > 0 || queue->is_closed; });
+    if (queue->is_closed) return;
+    --queue->open_slots;
+    ++queue->busy;
+    lock.unlock();
+    (*queue->work)();
+    --queue->busy;
+  }
+}
+
+// The workers of one leading thread. They are never joined: Windows ends a thread under a lock
+// that they would need in order to end too.
+class ThreadPool {
+ public:
+  ThreadPool() = default;
+  ThreadPool(const ThreadPool&) = delete;
+  ThreadPool& operator=(const ThreadPool&) = delete;
+  ~ThreadPool() {
+    const std::scoped_lock lock(queue_->mutex);
+    queue_->is_closed = true;
+    queue_->posted.notify_all();
+  }
+
+  [[nodiscard]] bool is_running() const { return queue_->work != nullptr; }
+
+  void lead(Size workers, const std::function<void()>& work) {
+    workers = start_workers(workers);
+    queue_->work = &work;
+    post(workers);
+    for (Size worker = 0; worker < workers; ++worker) queue_->posted.notify_one();
+    work();
+    post(0);
+    while (queue_->busy > 0) std::this_thread::yield();
+    queue_->work = nullptr;
+  }
+
+ private:
+  // If the system refuses a thread, those that there are do the work.
+  Size start_workers(Size wanted) {
+    try {
+      for (; size_ < wanted; ++size_) std::thread(run_worker, queue_).detach();
+    } catch (const std::system_error&) {
+      return size_;
+    }
+    return wanted;
+  }
+
+  void post(Size open_slots) {
+    const std::scoped_lock lock(queue_->mutex);
+    queue_->open_slots = open_slots;
+  }
+
+  std::shared_ptr<Queue> queue_ = std::make_shared<Queue>();
+  Size size_ = 0;
+};
+
+thread_local std::unique_ptr<ThreadPool> own_pool;
+
+int count_threads() {
+  if (const char* given = std::getenv("OMP_NUM_THREADS")) {
+    const std::string_view text = given;
+    int count = 0;
+    std::from_chars(text.data(), text.data() + text.size(), count);
+    if (count > 0) return count;
+  }
+#ifdef __linux__
+  cpu_set_t allowed;
+  if (sched_getaffinity(0, sizeof allowed, &allowed) == 0) return CPU_COUNT(&allowed);
+#endif
+  return std::max(static_cast<int>(std::thread::hardware_concurrency()), 1);
+}
+
+}  // namespace
+
+int default_threads() {
+  static const int count = count_threads();
+  return count;
+}
+
+bool is_helper_thread() {
+  return is_worker;
+}
+
+void lead(Size threads, const std::function<void()>& work) {
+  if (!is_worker && !own_pool) own_pool = std::make_unique<ThreadPool>();
+  // A loop within a loop stays on its thread.
+  if (is_worker || own_pool->is_running()) return work();
+  own_pool->lead(threads - 1, work);
+}
+
+void forget_workers() {
+  // It is not destroyed, since a worker may have held its mutex at the fork.
+  [[maybe_unused]] const ThreadPool* const abandoned = own_pool.release();
+}
+
+}  // namespace tensketch::thread_pool
