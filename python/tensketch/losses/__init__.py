@@ -1,0 +1,11 @@
+"""What a fit minimises in each cell. Pass one as `loss=`, or pass its name for the defaults."""
+
+from .._base.pickling import public as _public
+from ._loss import Loss
+from ._poisson import Poisson
+from ._squares import Squares
+
+__all__ = ["Loss", "Poisson", "Squares"]
+
+for _name in __all__:
+    _public(globals()[_name], __name__)
