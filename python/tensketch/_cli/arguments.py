@@ -107,7 +107,12 @@ def add_input_flags(parser: argparse.ArgumentParser, with_shape: bool = True) ->
         metavar="NAME",
         help="the one to read from a file of several arrays, or a sheet",
     )
-    add("--missing", action="store_true", help="cells that are not listed, or are NaN, are gaps")
+    add(
+        "--missing",
+        action="store_true",
+        default=None,
+        help="cells that are not listed, or are NaN, are gaps",
+    )
     add("--drop-empty", action="store_true", help="leave out a table's rows with an empty cell")
     add("--day-first", action="store_const", const=True, help="01/02/2024 is in February")
     add(

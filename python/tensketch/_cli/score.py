@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.checks import check_mode, warn
+from .._base.checks import check_mode
 from .._base.types import Array
 from .._data.foreign import labelling_of
 from .._data.labels.labelling import Labelling
@@ -73,11 +73,6 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError(f"--top must be at least 0, not {arguments.top}")
     modes = [check_mode(mode, model.ndim, model.mode_names) for mode in arguments.mode or ()]
     x, new, refits = _read(arguments, model, modes)
-    if isinstance(x, SparseTensor) and model.report is not None and model.report.has_gaps:
-        warn(
-            f"the model was fitted to data with gaps, but the cells that {arguments.file} does not "
-            "list are scored as zeros; give --missing if they are unknown"
-        )
     naming = _naming(model, x, new)
     with using_threads(arguments.threads):
         match = matched(model, x, new, new if refits else None)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -12,7 +13,8 @@ import numpy as np
 from .._base.checks import FOR_GAPS, place_of
 from .._base.types import Array, Shape
 from .fills import attributes_of, declared_fills, masking
-from .labels.labelling import Labelled, Labelling, check_labelling, labelling_in, matching_axes
+from .labels.alignment import Alignment
+from .labels.labelling import Labelled, Labelling, check_labelling, labelling_in
 from .lazy import LazyArray
 
 _TABLES = (
@@ -81,13 +83,9 @@ def with_mask(x: Any) -> Any:
     if is_dask_array(x):
         x = with_checked_chunks(x).compute()
     if isinstance(x, list | tuple) and _holds_arrays(x):
-        names = next(filter(None, map(dimensions_of, x)), None)
-        turns = [matching_axes(names, dimensions_of(item)) for item in x]
-        pairs = zip(x, turns, strict=True)
-        x = [
-            with_mask(item if axes is None else transposed_array(item, axes))
-            for item, axes in pairs
-        ]
+        parts = [(labelling_of(item), with_mask(item)) for item in x]
+        whole = Alignment(parts[0][1].shape)
+        x = [whole.record(whole.placed(own, part.shape)).of_array(part) for own, part in parts]
         if any(hidden_cells(part) is not None for part in x):
             return np.ma.stack(x)
     return np.asanyarray(x)
@@ -311,6 +309,12 @@ def _netcdf_labels(dimension: Any) -> Any:
 def labelling_of(x: Any) -> Labelling | None:
     if isinstance(x, Labelled):
         return labelling_in(x)
+    if isinstance(x, list | tuple):  # its items are lined up with the first
+        if not x or (first := labelling_of(x[0])) is None or first.mode_names is None:
+            return None
+        stacked = first.with_modes([None, *((first, m) for m in range(len(first.mode_names)))])
+        titles = [re.sub(r"^mode_\d+$", f"mode_{m}", t) for m, t in enumerate(first.mode_names, 1)]
+        return stacked._replace(mode_names=("mode_0", *titles))
     if is_a(x, "netCDF4", "Variable"):
         return check_labelling(x.shape, x.dimensions, list(map(_netcdf_labels, x.get_dims())))
     if not is_a(x, "xarray", "DataArray"):

@@ -9,7 +9,8 @@ import numpy as np
 from .._base.checks import place_of
 from .._base.types import Array, Shape
 from .fills import attributes_of
-from .foreign import as_real_array, is_a, labelling_of, unwrapped
+from .foreign import as_real_array, is_a, labelling_of, unwrapped, with_mask
+from .labels.alignment import Alignment
 from .labels.labelling import Labelling
 
 # An array is read in slabs of about this many cells, so that a mapped file is never copied whole.
@@ -29,7 +30,7 @@ class GappyArray:
         self.labelling = labelling_of(array) or Labelling()
         self._attributes = _attributes(array)
         data = unwrapped(array)
-        self._data = data if hasattr(data, "shape") else np.ma.asarray(data)
+        self._data = data if hasattr(data, "shape") else with_mask(data)
         self.shape: Shape = tuple(map(int, self._data.shape))
         if not self.shape or 0 in self.shape:
             raise ValueError(f"the array has no cells to observe: its shape is {self.shape}")
@@ -62,9 +63,8 @@ def _attributes(array: Any) -> Mapping[str, Any]:
 
 
 def _as_mask(mask: Any, shape: Shape, labelling: Labelling) -> Array:
-    if is_a(mask, "xarray", "DataArray") and set(mask.dims) == set(labelling.mode_names or ()):
-        mask = mask.transpose(*labelling.mode_names or ())
-    flags = as_real_array(np.ma.filled(unwrapped(mask), 0), "mask")
+    flags = as_real_array(np.ma.filled(with_mask(mask), 0), "mask")
+    flags = Alignment(shape, labelling).placed(labelling_of(mask), flags.shape).of_array(flags)
     if flags.shape != shape:
         raise ValueError(f"the mask has shape {flags.shape}, but the array has shape {shape}")
     if flags.dtype.kind == "b":

@@ -6,17 +6,26 @@ from typing import Any
 import numpy as np
 
 from .._base.types import Array
-from .foreign import as_real_array, is_a, is_dask_array, labelling_of, sparse_parts, with_mask
+from .foreign import (
+    as_real_array,
+    dimensions_of,
+    is_a,
+    is_dask_array,
+    labelling_of,
+    sparse_parts,
+    transposed_array,
+    with_mask,
+)
 from .frames import Entries
-from .labels.labelling import Labelling, check_labelling, matching_axes
+from .labels.labelling import Labelling, matching_axes
 from .lazy import LazyArray
 from .observed import Observed
 from .reference import Reference
 from .sparse_tensor import SparseTensor
-from .stream import Stream
-from .transposing import in_order_of
+from .stream import Stream, stream_like
+from .to_xarray import as_data_array
 
-SupportsLargest = SparseTensor | Observed
+Listed = SparseTensor | Observed
 
 
 def lined_up(x: Any, model: Any, new: int | None = None) -> Any:
@@ -26,21 +35,40 @@ def lined_up(x: Any, model: Any, new: int | None = None) -> Any:
     becomes an Observed. With `new`, a single slice gets that mode. What has no labels stays as it
     is, and its shape is left for the caller to check.
     """
-    reference = Reference(model.shape, labelling_of(model) or Labelling(), new)
+    return lined_up_with(Reference(model.shape, labelling_of(model) or Labelling(), new), x)
+
+
+def lined_up_with(reference: Reference, x: Any) -> Any:
     if is_a(x, "xarray", "DataArray") and (parts := sparse_parts(x)) is not None:
         x = Entries(*parts, labelling_of(x) or Labelling()).as_tensor(SparseTensor)
-    if new is not None:
-        x = _with_new_mode(x, reference, new)
-    if isinstance(x, SupportsLargest):
+    if isinstance(x, list | tuple) and (labelling := labelling_of(x)) is not None:
+        x = as_data_array(with_mask(x), labelling)
+    if reference.new is not None:
+        x = _with_new_mode(x, reference, reference.new)
+    if isinstance(x, Listed):
         return _renumbered(x, reference, fills_out=False)
-    return _rearranged(in_order_of(model.mode_names, x), reference)
+    return _rearranged(in_order_of(reference, x), reference)
+
+
+def has_gaps(like: Any) -> bool:
+    """Whether a tensor, or the data of a model, left the cells that it did not list unknown."""
+    return isinstance(like, Observed) or getattr(getattr(like, "report", None), "has_gaps", False)
 
 
 def numbered_like(x: Any, reference: Reference) -> Any:
     """What a file held. A list of entries need not reach the model's last slices."""
-    if isinstance(x, SupportsLargest):
+    if isinstance(x, Listed):
         return _renumbered(x, reference, fills_out=True)
-    return _rearranged(in_order_of(reference.labelling.mode_names, x), reference)
+    return _rearranged(in_order_of(reference, x), reference)
+
+
+def in_order_of(reference: Reference, x: Any) -> Any:
+    """Dense data or a stream with its named modes as in `reference`, turned without being read."""
+    if isinstance(x, Stream):
+        shape = [0 if m == reference.new else side for m, side in enumerate(reference.shape)]
+        return stream_like(x, reference.labelling, shape)
+    axes = matching_axes(reference.labelling.mode_names, dimensions_of(x))
+    return x if axes is None else transposed_array(x, axes)
 
 
 def _moves(reference: Reference, labelling: Labelling) -> list[Array | None]:
@@ -52,7 +80,7 @@ def _moves(reference: Reference, labelling: Labelling) -> list[Array | None]:
     ]
 
 
-def _renumbered(x: SupportsLargest, reference: Reference, fills_out: bool) -> SupportsLargest:
+def _renumbered(x: Listed, reference: Reference, fills_out: bool) -> Listed:
     order, labelling = len(reference.shape), labelling_of(x) or Labelling()
     if x.ndim != order:
         if fills_out:
@@ -128,7 +156,7 @@ def _with_new_mode(x: Any, reference: Reference, new: int) -> Any:
         return x.expand_dims(name, new)
     if isinstance(x, LazyArray) and x.labels is not None:
         return _with_new_mode(x.to_xarray(), reference, new)
-    parts = (x.coords, x.values, x.shape) if isinstance(x, SupportsLargest) else sparse_parts(x)
+    parts = (x.coords, x.values, x.shape) if isinstance(x, Listed) else sparse_parts(x)
     if parts is None:
         array = x if is_dask_array(x) else as_real_array(x, "the new slice")
         return array[(slice(None),) * new + (None,)]
@@ -138,8 +166,8 @@ def _with_new_mode(x: Any, reference: Reference, new: int) -> Any:
 
     coords, values, shape = parts
     shape = with_one(shape, 1)
-    labels = with_one(labelling.typed_labels(), None)
-    labelling = check_labelling(shape, with_one(labelling.mode_names, name), labels)
+    sources = [(labelling, mode) for mode in range(order - 1)]
+    labelling = labelling.with_modes(with_one(sources, (Labelling((name,)), 0)))
     coords = with_one(coords, np.zeros(len(values), np.int64))
     kind = Observed if isinstance(x, Observed) else SparseTensor
     return Entries(coords, values, shape, labelling).as_tensor(kind)

@@ -1,5 +1,6 @@
 """Tensors that arrive, or are read, a block at a time."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -7,37 +8,44 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._base.checks import check_int, check_shape
+from .._base.checks import check_flag, check_int, check_shape
 from .._base.pickling import State, public
 from .._base.types import Array, Shape
 from .._numerics.blocks import corner, row_major_boxes
 from .._numerics.linalg import memory_order
+from .._runtime.processes import ALONE, Processes
+from .coverage import Box, add_box, check_coverage
 from .foreign import (
     as_real_array,
-    dimensions_of,
     is_dask_array,
     labelling_of,
-    transposed_array,
     unwrapped,
     with_checked_chunks,
+    with_mask,
 )
+from .labels.alignment import Alignment, Placement
 from .labels.labelling import (
     Labelled,
     Labelling,
     check_labelling,
     labelling_as_state,
     matching_axes,
+    relabelled,
     state_as_labelling,
 )
 from .lazy import LazyArray
-from .sparse_tensor import as_sparse
+from .sparse_tensor import SparseTensor, as_sparse
 
+# The bytes that a method may spend on a stream, unless the user says otherwise.
 DEFAULT_MEMORY = 256 << 20
 
 
 @public
 class Stream(Labelled):
-    """A tensor given as blocks, of which only one is held at a time. It is the sum of its blocks.
+    """A tensor given as blocks, of which only one is held at a time.
+
+    Dense blocks must hold each cell once. Sparse blocks are added up, with zeros elsewhere. Blocks
+    with names and labels, such as DataArrays, are lined up with the stream's or with each other.
 
     Cost: making a stream reads nothing. Each pass of a method reads every block once.
 
@@ -51,12 +59,16 @@ class Stream(Labelled):
         memory: The bytes that a method may spend to save passes over the blocks.
         mode_names: A name for each mode, which the model keeps.
         labels: For each mode, a label for each slice, or None.
+        summed: Add up dense blocks too: they may overlap, and cells that none holds are zeros.
 
     Example:
         >>> frames = lambda: (((t, 0, 0), np.full((1, 20, 30), t)) for t in range(10))
         >>> ts.tucker(ts.Stream((10, 20, 30), frames), 1).report.error < 1e-12
         True
     """
+
+    _is_summed = False
+    _seen: Alignment | None = None  # the labels that the blocks of the last pass had
 
     def __init__(
         self,
@@ -66,6 +78,7 @@ class Stream(Labelled):
         memory: int = DEFAULT_MEMORY,
         mode_names: Sequence[str] | None = None,
         labels: Sequence[Any] | None = None,
+        summed: bool = False,
     ) -> None:
         if not callable(blocks) and not isinstance(blocks, Iterable):
             raise TypeError(
@@ -75,6 +88,8 @@ class Stream(Labelled):
         self._blocks = blocks
         self._memory = check_int(memory, "memory", least=1)
         self._is_spent = False
+        check_flag(summed, "summed")
+        self._is_summed = summed
         self._labelling = check_labelling(cast(Shape, self._shape), mode_names, labels)
 
     @classmethod
@@ -109,9 +124,7 @@ class Stream(Labelled):
                 )
                 yield corner(box), as_real_array(array[box], "the tensor", corner(box))
 
-        stream = cls(shape, blocks, memory=memory)
-        stream._labelling = labelling or Labelling()
-        return stream
+        return relabelled(cls(shape, blocks, memory=memory), labelling or Labelling())
 
     @property
     def shape(self) -> tuple[Any, ...]:
@@ -121,37 +134,6 @@ class Stream(Labelled):
     @property
     def _can_reread(self) -> bool:
         return callable(self._blocks) and not isinstance(self._blocks, Iterator)
-
-    def _read(self) -> Iterator[tuple[Any, Any]]:
-        """Each block, with its offset or None. Named modes go as in the first block with names."""
-        names = self.mode_names
-
-        def lined_up(item: Any, number: int) -> tuple[Any, Any]:
-            nonlocal names
-            block, offset = _block_and_offset(item, number)
-            names = names or dimensions_of(block)
-            axes = matching_axes(names, dimensions_of(block))
-            return block if axes is None else transposed_array(block, axes), offset
-
-        return map(lined_up, self._items(), itertools.count())
-
-    def _transposed(self, axes: Sequence[int]) -> "Stream":
-        """For a stream from `from_array`, whose blocks are arrays with offsets."""
-
-        def blocks() -> Iterator[tuple[Shape, Array]]:
-            for block, offset in self._read():
-                yield tuple(offset[axis] for axis in axes), block.transpose(axes)
-
-        stream = Stream([self.shape[axis] for axis in axes], blocks, memory=self._memory)
-        stream._labelling = self._labelling.transposed(axes)
-        return stream
-
-    def _named(self, mode_names: Sequence[str]) -> "Stream":
-        """The same blocks, of which those with named modes are put in this order."""
-        once = itertools.chain.from_iterable(map(Stream._items, [self]))  # spends this one too
-        stream = Stream(self.shape, self._items if self._can_reread else once, memory=self._memory)
-        stream._labelling = Labelling(tuple(mode_names))
-        return stream
 
     def _items(self) -> Iterator[Any]:
         if callable(self._blocks) and self._can_reread:
@@ -166,7 +148,7 @@ class Stream(Labelled):
         return iter(self._blocks)
 
     def __getstate__(self) -> State:
-        return vars(self) | labelling_as_state(self._labelling)
+        return vars(self) | labelling_as_state(self._labelling) | {"_seen": None}
 
     def __setstate__(self, state: State) -> None:
         vars(self).update(
@@ -178,11 +160,99 @@ class Stream(Labelled):
         return f"Stream(shape={self.shape}, {'rereadable' if self._can_reread else 'read once'})"
 
 
-def with_blocks(stream: Stream, shape: Sequence[int], blocks: Any) -> Stream:
-    """A stream with the same labels and memory."""
-    other = Stream(shape, blocks, memory=stream._memory)
-    other._labelling = stream._labelling
-    return other
+def blocks_of(stream: Stream, processes: Processes | None = ALONE) -> Iterator[tuple[Any, Shape]]:
+    """Each block, lined up by its labels, with its offset.
+
+    After the last, the blocks of all the `processes` are checked together. None skips that.
+    """
+    alignment = stream._seen = Alignment(stream.shape, stream._labelling)
+    boxes: list[Box] = []
+    has_sparse = has_labels = False
+
+    def placed(item: Any, number: int) -> tuple[Any, Shape]:
+        nonlocal has_sparse, has_labels
+        given, offset = _block_and_offset(item, number)
+        start, sparse = check_offset(offset, len(stream.shape)), as_sparse(given)
+        block = with_mask(given) if sparse is None else sparse
+        if any(labelling := labelling_of(given) or Labelling()):
+            placement = alignment.placed(labelling, block.shape, start, sparse is not None)
+            block, has_labels = moved(block, alignment.record(placement)), True
+        sides = list(block.shape)
+        if len(sides) != len(start) or sparse is not None:
+            has_sparse = True  # a wrong shape is refused by the reader
+        elif processes is not None and not stream._is_summed and all(sides):
+            add_box(boxes, start, tuple(sides))
+        # What is no array stays as it was given, so that the error can name it.
+        return block if sides else given, start
+
+    yield from map(placed, stream._items(), itertools.count())
+    if processes is not None:
+        mine = boxes, has_sparse or stream._is_summed, alignment if has_labels else None
+        all_boxes, are_sparse, alignments = zip(*processes.gather(mine), strict=True)
+        if len(labelled := list(filter(None, alignments))) > 1:
+            functools.reduce(Alignment.merged, labelled)
+        check_coverage(list(itertools.chain(*all_boxes)), stream.shape, any(are_sparse))
+
+
+def moved(x: Any, placement: Placement) -> Any:
+    """An array, a SparseTensor or a stream, as it lies in the whole."""
+    if placement.is_in_place:
+        return x
+    if not isinstance(x, SparseTensor | Stream):
+        return placement.of_array(x)
+    axes, places = placement.axes or range(len(x.shape)), placement.places
+    shape = [x.shape[axis] for axis in axes]
+    if isinstance(x, SparseTensor):
+        coords = list(x.coords[list(axes)])
+        for mode, to in places.items():
+            coords[mode], shape[mode] = to[coords[mode]], int(to.max()) + 1
+        return SparseTensor(coords, x.values, shape)
+    for mode in places:
+        raise ValueError(
+            f"the labels of mode {mode} are in another order than before, and data that is read "
+            "in blocks cannot be reordered; select them in the same order first"
+        )
+
+    def turned(block: Any, offset: Shape) -> tuple[Shape, Any]:
+        is_block = len(getattr(block, "shape", ())) == len(shape)
+        return tuple(offset[a] for a in axes), moved(block, placement) if is_block else block
+
+    def blocks() -> Iterator[tuple[Shape, Any]]:
+        return itertools.starmap(turned, blocks_of(x, None))
+
+    stream = with_blocks(x, shape, blocks if x._can_reread else blocks())
+    return relabelled(stream, x._labelling.transposed(axes))
+
+
+def stream_like(stream: Stream, like: Labelling, shape: Sequence[int | None]) -> Stream:
+    """The stream with its modes as in `like`, whose labels its blocks are then lined up with.
+
+    Only a mode that has no labels of its own, and the length in `shape`, takes those labels.
+    """
+    if len(stream.shape) != len(shape) or not any(like):
+        return stream
+    own, axes = stream._labelling, matching_axes(like.mode_names, stream.mode_names)
+    sources = [(own, axis) for axis in range(len(shape))]
+    for mode, axis in enumerate(axes or range(len(shape))):
+        if own.texts(axis) is None and stream.shape[axis] == shape[mode]:
+            sources[axis] = like, mode
+    once = itertools.chain.from_iterable(map(Stream._items, [stream]))  # spends that one too
+    seeded = with_blocks(stream, stream.shape, stream._items if stream._can_reread else once)
+    relabelled(
+        seeded, own.with_modes(sources)._replace(mode_names=own.mode_names or like.mode_names)
+    )
+    return cast(Stream, moved(seeded, Placement(axes, {}, like, {})))
+
+
+def seen_labelling(stream: Stream, shape: Shape) -> Labelling:
+    """After a pass: the stream's own names and labels, and those that its blocks had."""
+    return stream._labelling if stream._seen is None else stream._seen.completed(shape)
+
+
+def with_blocks(stream: Stream, shape: Sequence[int | None], blocks: Any) -> Stream:
+    """A stream with the same labels and settings."""
+    other = Stream(shape, blocks, memory=stream._memory, summed=stream._is_summed)
+    return relabelled(other, stream._labelling)
 
 
 def is_read_once(x: Any) -> bool:
@@ -194,11 +264,9 @@ def with_length(stream: Stream) -> Stream:
     if None not in stream.shape or is_read_once(stream):
         return stream
     mode, length = stream.shape.index(None), 0
-    for block, offset in stream._read():
+    for block, offset in blocks_of(stream, None):
         # A block with too few modes is refused by name in the next pass.
-        side = math.prod(np.shape(block)[mode : mode + 1])
-        start = offset[mode] if np.size(offset) == len(stream.shape) > 1 else 0
-        length = max(length, side + check_int(start, f"the offset in mode {mode}", least=0))
+        length = max(length, offset[mode] + math.prod(np.shape(block)[mode : mode + 1]))
     if length == 0:
         raise ValueError(f"the stream has no blocks, so mode {mode} has length 0")
     return with_blocks(stream, [side or length for side in stream.shape], stream._items)
@@ -214,11 +282,6 @@ def _open_shape(shape: Any) -> tuple[int | None, ...]:
     return tuple(None if own is None else side for own, side in zip(given, sides, strict=True))
 
 
-def blocks_of(stream: Stream) -> Iterator[tuple[Any, Any]]:
-    """Each block, with its offset or None."""
-    return stream._read()
-
-
 def can_reread(stream: Stream) -> bool:
     return stream._can_reread
 
@@ -227,19 +290,21 @@ def memory_of(stream: Stream) -> int:
     return stream._memory
 
 
-def transposed_stream(stream: Stream, axes: Sequence[int]) -> Stream:
-    return stream._transposed(axes)
-
-
-def named_stream(stream: Stream, mode_names: Sequence[str]) -> Stream:
-    return stream._named(mode_names)
+def check_offset(offset: Any, order: int) -> Shape:
+    if offset is None:
+        return (0,) * order
+    if not hasattr(offset, "__len__") or len(offset) != order:
+        raise ValueError(f"an offset needs an index for each of the {order} modes, not {offset!r}")
+    return tuple(
+        check_int(index, f"the offset in mode {m}", least=0) for m, index in enumerate(offset)
+    )
 
 
 def _block_and_offset(item: Any, number: int) -> tuple[Any, Any]:
     if isinstance(item, tuple | list) and len(item) == 2:
         return item[1], item[0]
     if (sparse := as_sparse(item)) is not None:
-        return sparse, None
+        return relabelled(sparse, labelling_of(item) or Labelling()), None
     raise TypeError(
         f"block {number} must be a pair (offset, array) or a SparseTensor, "
         f"not {type(item).__name__}"

@@ -3,9 +3,22 @@
 from copy import deepcopy
 from typing import Any
 
+import numpy as np
+
 from .._base.extras import from_extra
+from .._base.types import Array
 from .labels.labelling import Labelling
 from .labels.selecting import mode_titles
+
+# Labels get NumPy's usual fixed width unless the longest is this many times the mean.
+_MOST_PADDING = 8
+
+
+def _for_xarray(texts: Array) -> Array:
+    lengths = np.strings.str_len(texts)
+    width = int(lengths.max(initial=1))
+    is_even = width * len(texts) <= _MOST_PADDING * (lengths + 1).sum()
+    return texts.astype(f"U{width}" if is_even else object)
 
 
 def as_data_array(values: Any, labelling: Labelling) -> Any:
@@ -19,7 +32,7 @@ def as_data_array(values: Any, labelling: Labelling) -> Any:
             levels = xarray.Coordinates.from_pandas_multiindex(typed.restored(), titles[mode])
             array = array.assign_coords(levels)
         elif texts is not None:
-            labels = texts.astype(object) if typed is None else typed.restored()
+            labels = _for_xarray(texts) if typed is None else typed.restored()
             attrs = deepcopy(labelling.attrs_of(mode))
             array = array.assign_coords({titles[mode]: (titles[mode], labels, attrs)})
     return array

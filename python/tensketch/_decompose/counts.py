@@ -50,9 +50,11 @@ class Scored(NamedTuple):
 def cp_of_counts(x: Any, methods: Registry, given: Keywords, own: Mapping[str, Any]) -> CP:
     """`own` has the arguments of `ts.cp` that other decompositions lack."""
     _refuse_other_methods(methods, given.method)
-    with together(given.comm, given.threads):  # so that every rank hears of a bad share
+    with together(
+        given.comm, given.threads
+    ) as processes:  # so that every rank hears of a bad share
         is_lined_up = isinstance(x, Prepared) or not isinstance(given.init, CP)
-        x = as_listed(x if is_lined_up else lined_up(x, given.init))
+        x = as_listed(x if is_lined_up else lined_up(x, given.init), processes)
     with calling(x, CP, methods, given, **own) as (call, chosen):
         source, init = call.source, given.init
         rank = init.rank if init is not None and own["rank"] is None else own["rank"]

@@ -18,7 +18,7 @@ class Options(NamedTuple):
     encoding: str | None = None
     dtype: Any = None
     variable: str | None = None
-    missing: bool = False
+    missing: Any = None  # True or False, once `like` has settled it
     like: Any = None
     new: str | int | None = None
     unknown: str = "error"

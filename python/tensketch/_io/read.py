@@ -7,17 +7,14 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import check_choice, check_flag, check_int, check_shape
-from .._base.types import Array, Path
-from .._data.foreign import labelling_of
-from .._data.labels.labelling import Labelling
-from .._data.lazy import LazyArray, run_of
-from .._data.lining_up import numbered_like
+from .._base.types import Path
+from .._data.lazy import LazyArray
+from .._data.lining_up import has_gaps, numbered_like
 from .._data.observed import Observed, entries_of
 from .._data.reference import Reference
-from .._data.stream import Stream, blocks_of
 from .._models.base import Model
-from .._numerics.linalg import memory_order
 from .._runtime.processes import Processes, together
+from .._sources.distributed.shards import own_slab
 from .arrays.binary import read_mat, read_npy, read_npz, read_raw
 from .arrays.formats import array_format, read_array_file
 from .arrays.zarr_store import is_zarr_folder
@@ -45,7 +42,7 @@ def read(
     encoding: str | None = None,
     dtype: Any = None,
     variable: str | None = None,
-    missing: bool = False,
+    missing: bool | None = None,
     like: Any = None,
     new: str | int | None = None,
     unknown: str = "error",
@@ -81,6 +78,7 @@ def read(
         dtype: Read raw numbers of this type, with the first mode fastest. It needs `shape`.
         variable: The one to read from a file of several arrays, or a sheet.
         missing: Return an Observed: a cell that is not listed, or is empty, NA or NaN, is unknown.
+            By default it is True only if `like` is an Observed, or a model of one.
         like: A model, or a tensor, whose labels number the slices. Unless `modes` is given, it
             supplies `modes`, `value` and `bins` as they were for its own table.
         new: With `like`, the one mode whose labels are the file's own, such as later dates.
@@ -155,11 +153,15 @@ def read_with_details(
             ) from None
         is_dense = isinstance(reading.tensor, np.memmap | LazyArray)
         if processes.is_mpi and all(processes.gather(is_dense)):
-            return reading._replace(tensor=_slab(reading.tensor, processes))
+            return reading._replace(
+                tensor=own_slab(reading.tensor, processes.number, processes.count)
+            )
         return reading
 
 
 def _checked(options: Options) -> Options:
+    if options.missing is None:
+        options = options._replace(missing=has_gaps(options.like))
     check_flag(options.missing, "missing")
     Reference.of(options.like, options.new, options.unknown)
     if not _asks_for_table(options):
@@ -235,21 +237,3 @@ def _read(path: Path, given: Input, options: Options) -> Reading:
     if options.processes.number > 0 and not given.is_plain_file:
         return Reading(None, "")  # it cannot be divided, so rank 0 reads it all
     return read_npy(path, given) if is_npy else read_raw(path, given, options)
-
-
-def _slab(array: Array | LazyArray, processes: Processes) -> Stream:
-    """This rank's run of the slowest mode that is long enough."""
-    order = array.layout if isinstance(array, LazyArray) else memory_order(array)
-    axis = next((a for a in order or range(array.ndim) if array.shape[a] >= processes.count), 0)
-    start, end = (
-        array.shape[axis] * n // processes.count for n in (processes.number, processes.number + 1)
-    )
-    run = (slice(None),) * axis + (slice(start, end),)
-    mine = run_of(array, axis, start, end) if isinstance(array, LazyArray) else array[run]
-
-    def blocks() -> Any:
-        for block, offset in blocks_of(Stream.from_array(mine)) if mine.size else ():
-            yield (*offset[:axis], start + offset[axis], *offset[axis + 1 :]), block
-
-    known = labelling_of(array) or Labelling()
-    return Stream(array.shape, blocks, mode_names=known.mode_names, labels=known.typed_labels())

@@ -8,12 +8,13 @@ import numpy as np
 
 from .._base.checks import MAX_ORDER, is_plain
 from .._base.files import map_npy
+from .._base.types import Array, Path
 from .._data.foreign import as_real_array, is_dask_array, labelling_of, unwrapped
 from .._data.labels.labelling import Labelling
 from .._data.lazy import LazyArray, is_read_in_blocks
 from .._data.observed import NEEDS_EVERY_CELL, Observed
 from .._data.sparse_tensor import SparseTensor, as_sparse
-from .._data.stream import DEFAULT_MEMORY, Stream, with_length
+from .._data.stream import DEFAULT_MEMORY, Stream, stream_like, with_length
 from .._runtime.checkpoint import Checkpoint
 from .._runtime.processes import ALONE, Processes
 from .memory.dense import DenseSource
@@ -30,9 +31,7 @@ def as_tensor(x: Any) -> Any:
     if type(x) is np.ndarray and x.dtype in (np.float32, np.float64):  # a small fit asks no library
         return x
     if isinstance(x, str | os.PathLike):
-        if not os.fspath(x).lower().endswith(".npy"):
-            raise TypeError(f"expected a tensor, not the path {x!r}; read it with ts.read")
-        x = map_npy(x)
+        x = _mapped(x)
     if isinstance(x, Observed):
         raise TypeError(NEEDS_EVERY_CELL)
     x = unwrapped(x)
@@ -63,7 +62,7 @@ def as_source(
     `divides` says that the method can work on the factor rows that each rank owns.
     """
     tensor, labelling = (
-        _as_share(x, processes) if processes.is_mpi else (as_tensor(x), labelling_of(x))
+        as_shard(x, processes) if processes.is_mpi else (as_tensor(x), labelling_of(x))
     )
     _check_shape(tensor.shape)
     checkpoint = checkpoint or Checkpoint()
@@ -131,17 +130,29 @@ def _check_shape(shape: tuple[int | None, ...]) -> None:
         raise ValueError(f"mode {shape.index(0)} has length 0")
 
 
-def _as_share(x: Any, processes: Processes) -> tuple[SparseTensor | Stream, Labelling]:
-    """Every rank gets the same kind. None stands for a rank that holds nothing."""
-    from .distributed.shards import united
+def as_shard(x: Any, processes: Processes) -> tuple[SparseTensor | Stream, Labelling]:
+    """This rank's part of a tensor. Every rank gets the same kind. None stands for no part."""
+    from .distributed.shards import own_slab, united
 
+    paths = processes.gather(os.fspath(x) if isinstance(x, str | os.PathLike) else None)
+    if (path := paths[processes.number]) is not None and set(paths) <= {path, None}:
+        x = own_slab(_mapped(path), paths[: processes.number].count(path), paths.count(path))
     tensor = None if x is None else as_tensor(x)
     if is_dask_array(tensor):
         raise TypeError("a Dask array is distributed by Dask, so it takes no comm")
-    tensor, shape, labelling = united(tensor, labelling_of(x) or Labelling(), processes)
+    is_array = (
+        tensor is not None and not isinstance(x, Stream) and not isinstance(tensor, SparseTensor)
+    )
+    tensor, shape, labelling = united(tensor, labelling_of(x) or Labelling(), processes, is_array)
     _check_shape(shape)
     if all(processes.gather(tensor is None or isinstance(tensor, SparseTensor))):
         return SparseTensor([], [], shape) if tensor is None else tensor, labelling
     if isinstance(tensor, Stream):
-        return tensor, labelling
+        return stream_like(tensor, labelling, shape), labelling
     return Stream(shape, lambda: [] if tensor is None else [(None, tensor)]), labelling
+
+
+def _mapped(path: Path) -> Array:
+    if not os.fspath(path).lower().endswith(".npy"):
+        raise TypeError(f"expected a tensor, not the path {path!r}; read it with ts.read")
+    return map_npy(path)

@@ -89,6 +89,9 @@ class Labelling(NamedTuple):
             for mode, texts in enumerate(self.labels)
         )
 
+    def texts(self, mode: int) -> Array | None:
+        return None if self.labels is None else self.labels[mode]
+
     def coordinate(self, mode: int) -> Coordinate | None:
         return None if self.coordinates is None else self.coordinates[mode]
 
@@ -241,10 +244,10 @@ def label_places(known: Labelling, wanted: Labelling, mode: int) -> Array | None
 
     A known label that is repeated names no one slice, so it is refused unless all are in place.
     """
-    ours, theirs = (side.labels and side.labels[mode] for side in (known, wanted))
+    ours, theirs = known.texts(mode), wanted.texts(mode)
     if ours is None or theirs is None:
         return None
-    places = find_labels(np.asarray(ours), np.asarray(theirs))
+    places = find_labels(ours, theirs)
     have, want = known.coordinate(mode), wanted.coordinate(mode)
     if (places < 0).any() and have and want and have.is_comparable(want):
         order = np.argsort(have.values, kind="stable")
@@ -253,14 +256,14 @@ def label_places(known: Labelling, wanted: Labelling, mode: int) -> Array | None
     if not np.array_equal(places, np.arange(len(ours))):
         counts = Counter(ours.tolist())
         if len(counts) < len(ours):
-            _refuse_repeats(ours[places[places >= 0]], counts, mode)
+            _refuse_repeats(ours[places[places >= 0]], counts)
     return places
 
 
-def _refuse_repeats(wanted: Array, counts: Counter[str], mode: int) -> None:
+def _refuse_repeats(wanted: Array, counts: Counter[str]) -> None:
     if repeated := [text for text in dict.fromkeys(wanted.tolist()) if counts[text] > 1]:
         raise ValueError(
-            f"several slices of mode {mode} have the label {some_of(np.array(repeated, TEXT))}, so "
+            f"several slices of one mode have the label {some_of(np.array(repeated, TEXT))}, so "
             "other data cannot be lined up by label; make the labels distinct, or pass all of "
             "them in the same order"
         )

@@ -13,12 +13,12 @@ from ..._base.types import Array
 from ..._data.foreign import is_a, is_dask_array, labelling_of, sparse_parts
 from ..._data.gaps import GappyArray
 from ..._data.labels.attributes import STORAGE_ATTRIBUTES
-from ..._data.labels.labelling import Labelling, matching_axes
+from ..._data.labels.labelling import Labelling, check_labelling, label_places, matching_axes
 from ..._data.observed import Observed
 from ..._data.reference import Reference
 from ..._data.sparse_tensor import SparseTensor
 
-# Rebuilding a cell of a whole slab costs about this share of looking one up.
+# A slab is rebuilt whole if more than this fraction of it is gaps; fewer are looked up one by one.
 _SLAB_COST = 0.05
 
 Rebuild = Callable[[Sequence[slice | Array]], Array]
@@ -32,10 +32,11 @@ def filled(array: Any, reference: Reference, at: Callable[[Array], Array], rebui
             "unknown, pass ts.Observed.from_array(x)"
         )
     if is_a(array, "pandas", "DataFrame"):
-        values = filled(array.to_numpy(float, na_value=np.nan), reference, at, rebuild)
-        return array.mask(array.isna(), values) if array.isna().any(axis=None) else array.copy()
-    source = GappyArray(array.to_dense() if isinstance(array, Observed) else array)
-    labelling = labelling_of(array) or source.labelling
+        source = GappyArray(array.to_numpy(float, na_value=np.nan))
+        labelling = _frame_labelling(array, reference)
+    else:
+        source = GappyArray(array.to_dense() if isinstance(array, Observed) else array)
+        labelling = labelling_of(array) or source.labelling
     axes, places = _places(reference, source.shape, labelling)
     result = None
     for start, values, known in source.slabs():
@@ -55,6 +56,22 @@ def filled(array: Any, reference: Reference, at: Callable[[Array], Array], rebui
             slab[gaps] = at(np.array([rows[axis][gaps[axis]] for axis in axes]))
     assert result is not None
     return _like(array, result)
+
+
+def _frame_labelling(frame: Any, reference: Reference) -> Labelling:
+    """The numbers from 0 that pandas gives by default are labels only if the model has them."""
+    texts = [index.map(str) for index in frame.axes]
+    names = [str(index.name or f"axis {axis}") for axis, index in enumerate(frame.axes)]
+    own = check_labelling(frame.shape, names, texts, frame.axes)
+    if len(reference.shape) != 2:
+        return own
+    axes = matching_axes(reference.labelling.mode_names, own.mode_names) or (0, 1)
+    for mode, axis in enumerate(axes):
+        index = frame.axes[axis]
+        if is_a(index, "pandas", "RangeIndex") and (index.start, index.step) == (0, 1):
+            places = label_places(reference.labelling, own.transposed(axes), mode)
+            texts[axis] = None if places is None or (places < 0).any() else texts[axis]
+    return check_labelling(frame.shape, names, texts, frame.axes)
 
 
 def _places(
@@ -78,6 +95,8 @@ def _places(
 
 
 def _like(array: Any, result: Array) -> Any:
+    if is_a(array, "pandas", "DataFrame"):
+        return array.mask(array.isna(), result) if array.isna().any(axis=None) else array.copy()
     if is_a(array, "xarray", "DataArray") or is_a(array, "xarray", "Variable"):
         copy = array.copy(data=_like(array.data, result) if array.chunks else result)
         for name in STORAGE_ATTRIBUTES:

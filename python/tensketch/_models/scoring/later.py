@@ -11,7 +11,7 @@ from ..._data.labels.labelling import Labelling, matching_axes
 from ..._data.observed import Observed, index_columns
 from ..._data.reference import Reference
 from ..._data.sparse_tensor import SparseTensor
-from ..._data.stream import Stream
+from ..._data.stream import Stream, seen_labelling
 from ..._sources.adapt import as_tensor
 from ..._sources.listing import as_listed
 from ..._sources.streaming.passes import pieces_of
@@ -45,6 +45,7 @@ class Later:
             raise ValueError(f"the tensor has shape {tensor.shape}, but the model {shape}")
         self.tensor, self.given = tensor, tensor if is_listed else x  # a stream has been spent
         own = labelling_of(x) or labelling_of(tensor) or Labelling()
+        own = seen_labelling(x, tensor.shape) if isinstance(x, Stream) else own
         self._axes = matching_axes(labelling.mode_names, own.mode_names) or range(len(shape))
         self._labelling, self._reference = own.transposed(self._axes), Reference(shape, labelling)
         self.shape = tuple(tensor.shape[axis] for axis in self._axes)

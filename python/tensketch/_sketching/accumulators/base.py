@@ -12,18 +12,18 @@ from ..._base.checks import check_finite, check_int, check_real
 from ..._base.files import Archive, Archived, kind_of, write_archive
 from ..._base.pickling import State, archive_as_state, state_as_archive
 from ..._base.types import Array, Path, Shape
-from ..._data.foreign import is_dask_array
-from ..._data.labels.labelling import Labelling, saved_labelling
+from ..._data.foreign import is_dask_array, labelling_of
+from ..._data.labels.alignment import Alignment
+from ..._data.labels.labelling import Labelling, packed, saved_labelling, unpacked
 from ..._data.sparse_tensor import SparseTensor
-from ..._data.stream import Stream, blocks_of
+from ..._data.stream import Stream, blocks_of, check_offset, moved, seen_labelling, stream_like
 from ..._runtime.processes import together
 from ..._runtime.threads import using_threads
 from ..._sources.adapt import as_tensor
 from ..._sources.linear_sketches import place_of
 from ..._sources.protocol import LinearSketch
 from ..._sources.streaming.dask import known_shape, sum_chunks
-from ..._sources.streaming.placing import as_piece, check_offset
-from .naming import in_sketch_order, labelling_of_block, shared_labelling
+from ..._sources.streaming.placing import as_piece
 from .running_sums import RunningSums, Term
 from .sizes import OpenShape
 
@@ -35,7 +35,7 @@ class Accumulator(Archived, ABC):
         self._open_shape = shape
         self._length = 0  # of the mode that grows
         self._dtypes: set[str] = set()
-        self._labelling: Labelling | None = None  # until the first block
+        self._alignment = Alignment(shape)
         self._sums = RunningSums([np.zeros(sides) for sides in self._layout().values()])
 
     @abstractmethod
@@ -72,8 +72,9 @@ class Accumulator(Archived, ABC):
 
         Args:
             block: Anything that `ts.tucker` takes. A single slice of a growing mode may lack that
-                axis; any other keeps its axis of length 1. Named modes go as in the first block
-                with names. The model gets those names, and the labels that all the blocks share.
+                axis; any other keeps its axis of length 1. Named modes and labelled slices are
+                lined up with those of earlier blocks, or refused. The model gets the names, and the
+                labels of each mode that a block spans.
             offset: The place of the block's first entry. By default that is the origin, but a dense
                 block goes at the end of a growing mode.
             scale: Multiplies the block. With -1, a block that was added is taken out again.
@@ -81,30 +82,32 @@ class Accumulator(Archived, ABC):
             threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
         """
         scale, decay = check_real(scale, "scale"), check_real(decay, "decay")
-        block = in_sketch_order(block, self._known_labelling.mode_names, self._open_shape)
-        labelling = shared_labelling(self._labelling, labelling_of_block(block, self._open_shape))
-        self._add(block, offset, scale, decay, threads)
-        self._labelling = labelling
-
-    def _add(
-        self, block: Any, offset: Any, scale: float, decay: float, threads: int | None
-    ) -> None:
         with using_threads(threads):
-            data, start = self._placed(as_tensor(block), offset)
+            data = as_tensor(block)
+            start, is_sparse = self._start_of(data, offset), isinstance(data, SparseTensor)
+            placement = self._alignment.placed(labelling_of(block), data.shape, start, is_sparse)
+            data = moved(data, placement)
             if isinstance(data, Stream):
                 self._add_stream(data, start, scale, decay)
                 return
             if is_dask_array(data):
                 self._add_chunks(data, start, scale, decay)
-                return
-            piece = as_piece(data, start, self._open_shape)
-            terms = []
-            for question in [] if piece is None else self._questions():
-                assert piece is not None
-                answer = np.divide(np.asarray(question.apply(piece)), piece.scale, dtype=np.float64)
-                terms.append(Term(place_of(piece, question.placed, answer.shape), answer))
+            else:
+                self._add(data, start, scale, decay)
+        self._alignment.record(placement)
+
+    def _add(self, data: Any, start: Shape, scale: float, decay: float) -> None:
+        mode = self._growing_mode
+        if mode is not None and isinstance(data, np.ndarray) and data.ndim == len(start) - 1:
+            data = np.expand_dims(data, mode)
+        piece = as_piece(data, start, self._open_shape)
+        terms = []
+        for question in [] if piece is None else self._questions():
+            assert piece is not None
+            answer = np.divide(np.asarray(question.apply(piece)), piece.scale, dtype=np.float64)
+            terms.append(Term(place_of(piece, question.placed, answer.shape), answer))
         length = self._length
-        if piece is not None and (mode := self._growing_mode) is not None:
+        if piece is not None and mode is not None:
             length = max(length, int(piece.slices(mode)[-1]) + 1)
             self._reserve(length)
         previous, self._length = self._length, length
@@ -127,7 +130,7 @@ class Accumulator(Archived, ABC):
                     f"{name} is {mine!r} in one and {theirs[name]!r} in the other"
                 )
         merged = self._copy()
-        merged._labelling = shared_labelling(self._labelling, other._labelling)
+        merged._alignment = self._alignment.merged(other._alignment)
         merged._absorb(other, 1.0, 1.0)
         return merged
 
@@ -148,7 +151,9 @@ class Accumulator(Archived, ABC):
             processes.require_same({"the kind of sketch": self._KIND, **self._settings()})
             lengths, dtypes = zip(*processes.gather((self._length, self._dtypes)), strict=True)
             total = self._emptied()
-            total._labelling = functools.reduce(shared_labelling, processes.gather(self._labelling))
+            total._alignment = functools.reduce(
+                Alignment.merged, processes.gather(self._alignment), total._alignment
+            )
             total._length, total._dtypes = max(lengths), set().union(*dtypes)
             self._reserve(total._length)
             total._sums = RunningSums(list(map(processes.sum, self._arrays(total._layout()))))
@@ -179,7 +184,7 @@ class Accumulator(Archived, ABC):
 
     @property
     def _known_labelling(self) -> Labelling:
-        return self._labelling or Labelling()
+        return self._alignment.labelling
 
     @property
     def _dtype(self) -> np.dtype[Any]:
@@ -195,15 +200,11 @@ class Accumulator(Archived, ABC):
         pairs = zip(self._sums.values(), (layout or self._layout()).values(), strict=True)
         return [array[: shape[0]] for array, shape in pairs]
 
-    def _placed(self, data: Any, offset: Sequence[int] | None) -> tuple[Any, Shape]:
-        order, mode = len(self.shape), self._growing_mode
-        start = check_offset(offset, order)
-        if mode is not None and not isinstance(data, SparseTensor):
-            if isinstance(data, np.ndarray) and data.ndim == order - 1:
-                data = np.expand_dims(data, mode)
-            if offset is None:
-                start = (*start[:mode], self._length, *start[mode + 1 :])
-        return data, start
+    def _start_of(self, data: Any, offset: Sequence[int] | None) -> Shape:
+        start, mode = check_offset(offset, len(self.shape)), self._growing_mode
+        if mode is None or offset is not None or isinstance(data, SparseTensor):
+            return start
+        return (*start[:mode], self._length, *start[mode + 1 :])
 
     def _add_stream(self, stream: Stream, start: Shape, scale: float, decay: float) -> None:
         """The blocks go to a sketch of their own first, in case a late one is rejected."""
@@ -211,11 +212,16 @@ class Accumulator(Archived, ABC):
             raise ValueError(
                 f"the stream has shape {stream.shape}, but the sketch has {len(start)} modes"
             )
-        part = self._emptied()
-        for block, offset in blocks_of(stream):
-            inside = check_offset(offset, len(start))
-            part._add(block, [a + b for a, b in zip(start, inside, strict=True)], 1.0, 1.0, None)
+        part, stream = self._emptied(), stream_like(stream, self._known_labelling, self.shape)
+        for block, inside in blocks_of(stream):
+            part._add(block, tuple(a + b for a, b in zip(start, inside, strict=True)), 1.0, 1.0)
+        alignment = Alignment(self._open_shape, self._known_labelling, self._alignment.partial)
+        shape = tuple(
+            side or part._length - at for side, at in zip(stream.shape, start, strict=True)
+        )
+        alignment.add_fixed(seen_labelling(stream, shape), shape, start)
         self._absorb(part, scale, decay)
+        self._alignment = alignment
 
     def _add_chunks(self, array: Any, start: Shape, scale: float, decay: float) -> None:
         if array.ndim != len(start):
@@ -247,10 +253,12 @@ class Accumulator(Archived, ABC):
     def _archive(self) -> Archive:
         settings = {**self._settings(), "length": self._length, "dtypes": sorted(self._dtypes)}
         arrays = dict(zip(self._layout(), self._arrays(), strict=True))
-        if self._labelling is not None:
-            settings["labelling"], labels = self._labelling.saved()
-            arrays |= labels
-        return Archive(self._KIND, settings, arrays)
+        names, labels = self._known_labelling.saved()
+        settings["labelling"] = names | {"partial": list(self._alignment.partial)}
+        for mode, texts in self._alignment.partial.items():
+            arrays[f"places_{mode}"] = np.array(list(texts), np.int64)
+            arrays[f"partial_labels_{mode}"] = packed(np.array(list(texts.values()), object))
+        return Archive(self._KIND, settings, arrays | labels)
 
     @classmethod
     def _from_archive(cls, archive: Archive) -> Self:
@@ -266,10 +274,15 @@ class Accumulator(Archived, ABC):
                 raise ValueError(f"{name} has shape {array.shape}, not {shape}")
             check_finite(array, name)
         sketch._sums = RunningSums(arrays)
-        if names is not None:
-            sketch._labelling = saved_labelling(archive._replace(settings=names), sketch.shape)
-        elif dtypes:  # it was saved before sketches had labels
-            sketch._labelling = Labelling()
+        if names is not None:  # format 1 has none
+            labelling = saved_labelling(archive._replace(settings=names), sketch.shape)
+            sketch._alignment = Alignment(sketch._open_shape, labelling)
+            for mode in names.get("partial", ()):
+                places, texts = (
+                    archive.arrays[f"{n}_{mode}"] for n in ("places", "partial_labels")
+                )
+                pairs = zip(places.tolist(), unpacked(texts), strict=True)
+                sketch._alignment.partial[mode] = dict(pairs)
         return sketch
 
 

@@ -17,7 +17,8 @@ from ..._base.checks import (
 from ..._base.files import Archive, Archived, write_archive
 from ..._base.pickling import State, archive_as_state, public, state_as_archive
 from ..._base.types import Array, Path, Shape
-from ..._data.foreign import as_real_array, unwrapped
+from ..._data.foreign import as_real_array, labelling_of, unwrapped
+from ..._data.labels.alignment import Alignment
 from ..._data.labels.labelling import Labelling, saved_labelling
 from ..._data.sparse_tensor import as_sparse
 from ..._models.tucker.model import Tucker
@@ -25,7 +26,6 @@ from ..._models.tucker.ranks import clip_ranks, first_ranks, parse_ranks
 from ..._runtime.progress import Monitor
 from ..._runtime.threads import using_threads
 from .growing_rows import GrowingRows
-from .naming import in_sketch_order, labelling_of_block, shared_labelling
 from .sizes import OpenShape
 from .slab_intake import Goal, Intake, appended, empty_intake
 from .slab_recovery import recovered
@@ -76,7 +76,7 @@ class IncrementalTucker(Archived):
             self._rank = check_int(rank, "rank", least=1)
         self._rel_error = None if rel_error is None else check_rel_error(rel_error)
         self._mode = check_int(mode, "mode", least=-MAX_AXES)
-        self._labelling: Labelling | None = None  # from the first slab on
+        self._labelling = Labelling()
         self._state: tuple[Goal, Intake] | None = None  # from the first slab on
 
     @property
@@ -100,20 +100,23 @@ class IncrementalTucker(Archived):
             slab: An array of any thickness, which is not kept. A sparse one is made dense. A single
                 slice may lack the growing axis, once the order is known from an earlier slab or
                 from a rank for each mode. The model gets an xarray's names, and its coordinates
-                in the modes that do not grow.
+                in the modes that do not grow. Later slabs are lined up with those, or refused.
             threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
         """
-        if self._labelling is not None and self.shape is not None:
-            slab = in_sketch_order(slab, self._labelling.mode_names, self._open(self.shape))
-        array = self._checked(unwrapped(slab))
+        sparse = as_sparse(data := unwrapped(slab))
+        array = as_real_array(data, "the slab") if sparse is None else sparse.to_dense()
+        shape = self._open(self.shape or self._checked(array).shape)
+        offset = [None if side is None else 0 for side in shape]  # new slices have their own labels
+        placement = Alignment(shape, self._labelling).placed(
+            labelling_of(slab), array.shape, offset
+        )
+        array = self._checked(placement.of_array(array))
         if array.size == 0:
             return
-        own = labelling_of_block(slab, self._open(array.shape))
-        labelling = shared_labelling(self._labelling, own)
         with using_threads(threads):
             goal, intake = self._state or self._first_state(array.shape)
             self._state = goal, appended(intake, goal, array)
-        self._labelling = labelling
+        self._labelling = placement.labelling
 
     def recover(self, *, threads: int | None = None) -> Tucker:
         """The model of the slabs so far. More can be appended afterwards.
@@ -130,7 +133,7 @@ class IncrementalTucker(Archived):
             raise ValueError("there are no slabs yet; append one first")
         goal, intake = self._state
         with using_threads(threads):
-            return recovered(intake, goal, self._labelling or Labelling(), 0, Monitor())
+            return recovered(intake, goal, self._labelling, 0, Monitor())
 
     def save(self, path: Path, *, overwrite: bool = False) -> None:
         """Write an .npz file, from which `ts.load` gives an object that goes on as this one would.
@@ -155,9 +158,8 @@ class IncrementalTucker(Archived):
         mode = check_mode(self._mode, len(shape))
         return (*shape[:mode], None, *shape[mode + 1 :])
 
-    def _checked(self, slab: Any) -> Array:
-        sparse, shape = as_sparse(slab), self.shape
-        array = as_real_array(slab, "the slab") if sparse is None else sparse.to_dense()
+    def _checked(self, array: Array) -> Array:
+        shape = self.shape
         given, known = array.shape, shape or self._rank
         order = len(known) if isinstance(known, tuple) else array.ndim
         if not 2 <= order <= MAX_AXES:
@@ -196,7 +198,7 @@ class IncrementalTucker(Archived):
             return Archive(self._KIND, {"asked": asked}, {})
         goal, (summary, ranks, buffer, waiting, is_single) = self._state
         core, bases, rows, *totals = summary
-        settings, labels = (self._labelling or Labelling()).saved()
+        settings, labels = self._labelling.saved()
         settings |= {"asked": asked, "first_ranks": goal.ranks}
         settings |= {"ranks": ranks, "waiting": waiting, "is_single": is_single}
         settings |= {"runs": len(rows.runs), **dict(zip(_TOTALS, totals, strict=True))}

@@ -9,7 +9,9 @@ from ..._base.checks import MAX_SIDE, check_int
 from ..._base.memory import require_memory
 from ..._base.pickling import public
 from ..._base.types import Shape
-from ..._data.transposing import in_order_of
+from ..._data.labels.labelling import check_same_labels
+from ..._data.lining_up import lined_up_with
+from ..._data.reference import Reference
 from ..._models.tucker.model import Tucker
 from ..._runtime.random import Seed, resolve_seed
 from ..._runtime.threads import using_threads
@@ -167,12 +169,14 @@ class TuckerSketch(Accumulator):
         with using_threads(threads):
             labelling, source = self._known_labelling, None
             if second_pass is not None:
-                source = as_source(in_order_of(labelling.mode_names, second_pass), self.seed)
+                data = lined_up_with(Reference(self.shape, labelling), second_pass)
+                source = as_source(data, self.seed)
             if source is not None and source.shape != self.shape:
                 raise ValueError(
                     f"second_pass has shape {source.shape}, but the sketch {self.shape}"
                 )
             if source is not None and any(source.labelling):
+                check_same_labels(labelling, source.labelling)
                 labelling = source.labelling
             sketch = self._maps, self._arrays(), self.shape, self._dtype
             return recover(*sketch, rank, rel_error, source, labelling)

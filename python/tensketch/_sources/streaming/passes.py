@@ -1,5 +1,6 @@
 """Making one pass over a stream's blocks, on one process or on each of several ranks."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -10,7 +11,7 @@ import numpy as np
 from ..._base.types import Shape
 from ..._data.stream import Stream, blocks_of, can_reread, memory_of
 from ..._runtime.checkpoint import Checkpoint, digest
-from ..._runtime.processes import Processes
+from ..._runtime.processes import ALONE, Processes
 from ..protocol import LinearSketch, PassCost
 from .placing import StandIn, as_piece
 from .statistics import Block, BlockStatistics
@@ -55,11 +56,12 @@ class StreamPasses:
     def run(self, questions: Sequence[LinearSketch]) -> Totals:
         processes, checkpoint, stage = self._processes, self._checkpoint, self._checkpoint.stage()
         # The first pass reads even the blocks that are done, to see that they are the same.
-        checks, self._is_first = self._is_first and checkpoint.is_on, False
+        is_first, self._is_first = self._is_first, False
+        checks = is_first and checkpoint.is_on
         totals, done, marks = stage.resumed(Totals(), 0, [0] * processes.count)
         if done is None and not checks:
             return totals
-        pieces, mark = self._pieces(), 0
+        pieces, mark = pieces_of(self._stream, processes if is_first else None), 0
         for piece in itertools.islice(pieces, done):
             mark = _marked(piece, mark) if checks else 0
         if processes.gather(mark) != marks:
@@ -83,16 +85,14 @@ class StreamPasses:
         return totals
 
     def merged_energy(self, statistics: BlockStatistics) -> float | None:
-        return statistics.merged_energy(self._pieces, self.shape, self.memory, self._processes)
-
-    def _pieces(self) -> Iterator[Block]:
-        return pieces_of(self._stream)
+        pieces = functools.partial(pieces_of, self._stream, None)
+        return statistics.merged_energy(pieces, self.shape, self.memory, self._processes)
 
 
-def pieces_of(stream: Stream) -> Iterator[Block]:
+def pieces_of(stream: Stream, processes: Processes | None = ALONE) -> Iterator[Block]:
     """One pass over the blocks that have entries, each of them checked."""
     pieces = itertools.starmap(
-        lambda block, at: as_piece(block, at, stream.shape), blocks_of(stream)
+        lambda block, at: as_piece(block, at, stream.shape), blocks_of(stream, processes)
     )
     return filter(None, pieces)
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.checks import MAX_SIDE, check_int
-from ..._base.types import Shape
+from ..._base.checks import MAX_SIDE
 from ..._data.foreign import as_real_array
 from ..._data.sparse_tensor import as_sparse, coo_of
+from ..._data.stream import check_offset
 from ..memory.dense import DenseSource
 from ..memory.sparse import SparseSource
 
@@ -49,30 +49,3 @@ def as_piece(
         if isinstance(data, np.ndarray)
         else SparseSource(data, offset=start)
     )
-
-
-def check_offset(offset: Any, order: int) -> Shape:
-    if offset is None:
-        return (0,) * order
-    if not hasattr(offset, "__len__") or len(offset) != order:
-        raise ValueError(f"an offset needs an index for each of the {order} modes, not {offset!r}")
-    return tuple(
-        check_int(index, f"the offset in mode {m}", least=0) for m, index in enumerate(offset)
-    )
-
-
-def may_overlap(boxes: Sequence[Sequence[tuple[int, int]]]) -> bool:
-    """Whether two of the boxes meet. Each has a first and a last index for each mode."""
-    if len(boxes) < 2:
-        return False
-    firsts, lasts = np.moveaxis(np.array(boxes), 2, 0)
-    # Sweep along the mode that tells the boxes apart best.
-    mode = max(range(firsts.shape[1]), key=lambda m: len(np.unique(firsts[:, m])))
-    order = np.argsort(firsts[:, mode], kind="stable")
-    firsts, lasts = firsts[order], lasts[order]
-    reach = np.searchsorted(firsts[:, mode], lasts[:, mode], side="right")
-    for box in np.flatnonzero(reach > np.arange(1, len(reach) + 1)):
-        near = slice(box + 1, reach[box])
-        if ((firsts[near] <= lasts[box]) & (lasts[near] >= firsts[box])).all(axis=1).any():
-            return True
-    return False

@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from ..._base.types import Shape
+from ..._data.coverage import Box, add_box, shared_cell
 from ..._data.sparse_tensor import SparseTensor
 from ..._runtime.processes import Processes
 from ..distributed.sorting import in_even_runs
 from ..memory.dense import DenseSource
 from ..memory.sparse import SparseSource
 from ..protocol import entry_count
-from .placing import may_overlap
 
 Block = DenseSource | SparseSource
 
@@ -23,7 +23,7 @@ _MAX_MERGING_PASSES = 16
 class BlockStatistics:
     def __init__(self) -> None:
         self._energies: list[tuple[float, float]] = []
-        self._boxes: list[list[tuple[int, int]]] = []
+        self._boxes: list[Box] = []
         self._dtypes: set[np.dtype[np.floating]] = set()
         self.entries = 0
         self.dense_cells = 0
@@ -31,7 +31,9 @@ class BlockStatistics:
 
     def add(self, piece: Block) -> None:
         self._dtypes.add(piece.dtype)
-        self._boxes.append([(s[0], s[-1]) for s in map(piece.slices, range(len(piece.shape)))])
+        slices = list(map(piece.slices, range(len(piece.shape))))
+        start, sides = (int(s[0]) for s in slices), (int(s[-1] - s[0]) + 1 for s in slices)
+        add_box(self._boxes, tuple(start), tuple(sides))
         if piece.energy > 0:
             self._energies.append((piece.energy, piece.scale))
         self.first_shape = self.first_shape or piece.extents
@@ -68,7 +70,7 @@ class BlockStatistics:
         return math.fsum(energy * (common / scale) ** 2 for energy, scale in self._energies)
 
     def blocks_may_overlap(self) -> bool:
-        return may_overlap(self._boxes)
+        return shared_cell(self._boxes) is not None
 
     def merged_energy(
         self, pieces: Callable[[], Iterator[Block]], shape: Shape, memory: int, processes: Processes

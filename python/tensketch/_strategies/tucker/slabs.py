@@ -29,7 +29,7 @@ from ..._sketching.accumulators.slab_recovery import recovered
 from ..._sources.memory.chains import BLOCK_CELLS
 from ..._sources.streaming.blocks import BlockSource
 from ..._sources.streaming.passes import StreamPasses
-from ..._sources.streaming.placing import as_piece, check_offset
+from ..._sources.streaming.placing import as_piece
 
 
 class _Block(NamedTuple):
@@ -87,13 +87,13 @@ def _blocks(stream: Stream, with_marks: bool) -> Iterator[_Block]:
     """Those that are not empty, checked."""
     mark = 0
 
-    def checked(data: Any, offset: Any) -> _Block | None:
+    def checked(data: Any, offset: Shape) -> _Block | None:
         nonlocal mark
         if (piece := as_piece(data, offset, stream.shape)) is None:
             return None
         if with_marks:
             mark = digest([np.frombuffer(piece.fingerprint().encode(), np.uint8)], mark)
-        return _Block(check_offset(offset, len(stream.shape)), data, piece.array, mark)
+        return _Block(offset, data, piece.array, mark)
 
     return filter(None, itertools.starmap(checked, blocks_of(stream)))
 
