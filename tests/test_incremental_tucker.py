@@ -169,7 +169,7 @@ def test_a_stream_of_slabs_that_is_read_once(length, goal):
 @pytest.mark.parametrize("modes", [(0,), (1, 2), (0, 2)])
 def test_modes_that_are_left_out_and_slabs_that_never_come(modes):
     dense = moving_spot()
-    model = ts.tucker(ts.Stream((70, 40, 150), slabs(dense)), 5, modes=modes)
+    model = ts.tucker(ts.Stream((70, 40, 150), slabs(dense), summed=True), 5, modes=modes)
     whole = np.pad(dense, ((0, 10), (0, 0), (0, 0)))
     assert [factor is not None for factor in model.factors] == [m in modes for m in range(3)]
     assert true_error(whole, model) <= 1.05 * ts.tucker(whole, 5, modes=modes).report.error

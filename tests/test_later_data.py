@@ -119,7 +119,7 @@ def test_a_model_remembers_its_column_of_values_and_its_bins(name, missing, tmp_
     )
     assert ts.read(tmp_path / name, like=x, new="day", bins={}).shape == DENSE.shape
     with pytest.warns(UserWarning, match="column 'v', which this table lacks") as caught:
-        counted = ts.read(saved(FRAME[NAMES]), like=x)
+        counted = ts.read(saved(FRAME[NAMES]), like=x, missing=False)
     assert len(caught) == 1
     assert (counted.to_dense() == 3).all()
 

@@ -7,6 +7,7 @@ import zarr
 
 import tensketch as ts
 from plain import assert_close, decaying, low_rank, random_sparse, sparse_from, true_error
+from tensketch._data import stream as streams
 from tensketch._sources.streaming import statistics as statistics
 from tensketch._strategies.tucker.registry import TUCKER
 
@@ -131,9 +132,9 @@ def test_blocks_that_overlap_are_summed_before_the_norm(dense, rng, monkeypatch)
     assert model.report.error == pytest.approx(true_error(dense, model), rel=0.1)
 
 
-def test_missing_blocks_are_zeros_and_float32_stays(dense):
+def test_missing_blocks_of_a_summed_stream_are_zeros_and_float32_stays(dense):
     single = dense.astype(np.float32)
-    model = ts.tucker(ts.Stream(SHAPE, lambda: [((2, 0, 0), single[2:20])]), 3, seed=0)
+    model = ts.tucker(ts.Stream(SHAPE, lambda: [((2, 0, 0), single[2:20])], summed=True), 3, seed=0)
     single[:2] = single[20:] = 0
     assert model.core.dtype == np.float32
     assert model.report.error == pytest.approx(true_error(single, model), rel=1e-5)
@@ -142,7 +143,7 @@ def test_missing_blocks_are_zeros_and_float32_stays(dense):
 @pytest.mark.parametrize("method", TUCKER.entries)
 @pytest.mark.parametrize("blocks", [[], [((0, 0, 0), np.zeros(SHAPE))]])
 def test_a_stream_of_zeros(method, blocks):
-    model = ts.tucker(ts.Stream(SHAPE, lambda: blocks), 2, method=method, seed=0)
+    model = ts.tucker(ts.Stream(SHAPE, lambda: blocks, summed=not blocks), 2, method=method, seed=0)
     assert (model.norm(), model.report.error) == (0, 0)
     assert model.rank == (2, 2, SHAPE[2] if method == "robust" else 2)
 
@@ -200,7 +201,7 @@ def test_arrays_on_disk(on_disk, dense):
 
 
 def test_blocks_follow_the_layout_and_the_bound(on_disk):
-    blocks = list(ts.Stream.from_array(on_disk, memory=32_000)._read())
+    blocks = list(streams.blocks_of(ts.Stream.from_array(on_disk, memory=32_000)))
     assert sum(block.size for block, _ in blocks) == on_disk.size
     assert 500 < max(block.size for block, _ in blocks) <= 1000
     for block, offset in blocks:

@@ -131,8 +131,8 @@ def test_a_sketch_matches_its_blocks_by_name(rng, tmp_path):
     sketch.update(data[5].T)
     rebuilt = sketch.recover(2).to_xarray()
     xarray.testing.assert_allclose(rebuilt, data.drop_vars("time"), atol=1e-9)
-    with pytest.warns(UserWarning, match="order mode 1's labels differently"):
-        sketch.update(data[:1, ::-1])
+    with pytest.raises(ValueError, match="label '0' in mode 0"):
+        sketch.update(data[:1], (1, 0, 0))
     other.update(data.transpose("time", "x", "y"))
     with pytest.raises(ValueError, match="put them in the same order"):
         sketch + other

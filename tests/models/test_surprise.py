@@ -249,12 +249,13 @@ def test_the_command_names_faces_by_their_labels(days, tmp_path, capsys):
     assert line.split()[2] == "day07,"
 
 
-def test_the_command_warns_if_gaps_may_be_scored_as_zeros(days, tmp_path, monkeypatch, capsys):
+def test_the_command_remembers_the_gaps_of_the_model(days, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     x = ts.Observed.from_array(days([900] * 12)).split(0.3, seed=0)[0]
     ts.write("x.tns", x)
     ts.cp(x, 2, ridge=1e-4, seed=0).save("m.npz")
     assert main(["score", "m.npz", "x.tns"]) == 0
-    assert "give --missing" in capsys.readouterr().err
+    by_default = capsys.readouterr()
     assert main(["score", "m.npz", "x.tns", "--missing"]) == 0
-    assert not capsys.readouterr().err
+    assert capsys.readouterr() == by_default
+    assert not by_default.err

@@ -91,7 +91,8 @@ def small_errors_goals_and_seeds():
         assert (model.rank, model.report.error < 1e-10) == ((3, 3, 3), True)
         assert len(set(COMM.allgather(model.report.seed))) == 1
     assert model.error(sparse_share(DENSE), comm=COMM) == pytest.approx(model.error(DENSE))
-    overlapping = ts.tucker(DENSE / COUNT if ME else whole(DENSE / COUNT), 2, seed=0, comm=COMM)
+    term = ts.Stream(SHAPE, lambda: [((0, 0, 0), DENSE / COUNT)], summed=True)
+    overlapping = ts.tucker(term if ME else whole(DENSE / COUNT), 2, seed=0, comm=COMM)
     assert overlapping.report.error == pytest.approx(overlapping.error(DENSE))
     one = ts.SparseTensor([[1], [2], [3]], [2.0], SHAPE) if ME == COUNT - 1 else None
     for fit, _ in CALLS:
@@ -200,6 +201,47 @@ def gaps_are_fitted():
     assert ts.complete(share, rank=4, seed=0, comm=COMM).error(x) < 1e-3
 
 
+def a_path_means_the_file():
+    counts = np.rint(4 * np.abs(EXACT))
+    path = COMM.bcast(FOLDER / "counts.npy")
+    if ME == 0:
+        np.save(path, counts)
+    COMM.Barrier()
+    for given in path, path if ME != 1 else None, counts if ME == 0 else None:
+        model = ts.tucker(given, 3, comm=COMM, seed=0, max_sweeps=2)
+        assert model.error(counts) == pytest.approx(model.report.error)
+        assert model.error(given, comm=COMM) == pytest.approx(model.report.error)
+    for given in path, blocks(counts, COUNT):
+        model = ts.cp(given, 1, loss="poisson", comm=COMM, seed=0)
+        assert model.to_dense().sum() == pytest.approx(counts.sum(), rel=1e-2)
+    for loss in ("squares", "poisson") if COUNT > 1 else ():
+        for given, fault in [
+            (counts, "nothing says where"),
+            (counts[: 4 + ME], "nothing says where"),
+            (ts.read(path), "nothing says where"),
+            (blocks(counts), "overlap"),
+            (blocks(counts, COUNT) if ME else None, "had covered"),
+        ]:
+            with pytest.raises(ValueError, match=fault):
+                ts.cp(given, 1, loss=loss, comm=COMM)
+
+
+def labels_place_the_arrays():
+    import xarray
+
+    data = xarray.DataArray(EXACT, {"t": range(31), "y": range(28)}, ("t", "y", "x"), "heat")
+    model = ts.tucker(data[ME::COUNT].T if ME else data[::COUNT, ::-1], 3, comm=COMM, seed=0)
+    assert (model.name, model.error(data) < 1e-6) == ("heat", True)
+    turned = [((ME, 0, 0), data[ME : ME + 1, :: -1 if ME else 1])]
+    for given, fault in [
+        (data[ME:], "overlap or leave cells out"),
+        (data[[ME, ME]], "a label twice"),
+        (ts.Stream((COUNT, 28, 33), lambda: turned), "order the labels of mode 1 differently"),
+    ] * (COUNT > 1):
+        with pytest.raises(ValueError, match=fault):
+            ts.tucker(given, 1, comm=COMM)
+
+
 def cores_are_shared():
     with processes.together(COMM):
         assert "OMP_NUM_THREADS" in os.environ or thread_count() <= max(os.cpu_count() // COUNT, 1)
@@ -214,5 +256,7 @@ files_are_divided()
 a_checkpoint_resumes()
 faults_are_raised_on_every_rank()
 gaps_are_fitted()
+a_path_means_the_file()
+labels_place_the_arrays()
 cores_are_shared()
 print("passed")

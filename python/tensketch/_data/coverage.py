@@ -41,14 +41,14 @@ def shared_cell(boxes: Sequence[Box]) -> Shape | None:
     return None
 
 
-def check_coverage(boxes: Sequence[Box], shape: Sequence[int | None], has_sparse: bool) -> None:
-    """Beside sparse blocks, the cells that no block holds are zeros."""
+def check_coverage(boxes: Sequence[Box], shape: Sequence[int | None], has_zeros: bool) -> None:
+    """With `has_zeros`, as beside sparse blocks, the boxes need not hold every cell."""
     if (cell := shared_cell(boxes)) is not None:
         raise ValueError(f"dense blocks of the stream overlap, as at {cell}; {_REMEDY}")
     ends = [max((end[mode] for _, end in boxes), default=0) for mode in range(len(shape))]
     cells = math.prod(side or end for side, end in zip(shape, ends, strict=True))
     held = sum(math.prod(b - a for a, b in zip(*box, strict=True)) for box in boxes)
-    if held < cells and not has_sparse:
+    if held < cells and not has_zeros:
         raise ValueError(
             f"the stream ended when its blocks had covered {held:,} of its {cells:,} cells; "
             f"correct its shape, or {_REMEDY}"

@@ -160,17 +160,20 @@ class Stream(Labelled):
         return f"Stream(shape={self.shape}, {'rereadable' if self._can_reread else 'read once'})"
 
 
-def blocks_of(stream: Stream, processes: Processes | None = ALONE) -> Iterator[tuple[Any, Shape]]:
+def blocks_of(
+    stream: Stream, processes: Processes | None = ALONE, is_part: bool = False
+) -> Iterator[tuple[Any, Shape]]:
     """Each block, lined up by its labels, with its offset.
 
-    After the last, the blocks of all the `processes` are checked together. None skips that.
+    After the last, the blocks of all the `processes` are checked together. None skips that. A
+    stream that `is_part` of a tensor may leave cells out.
     """
     alignment = stream._seen = Alignment(stream.shape, stream._labelling)
     boxes: list[Box] = []
-    has_sparse = has_labels = False
+    has_zeros, has_labels = is_part or stream._is_summed, False
 
     def placed(item: Any, number: int) -> tuple[Any, Shape]:
-        nonlocal has_sparse, has_labels
+        nonlocal has_zeros, has_labels
         given, offset = _block_and_offset(item, number)
         start, sparse = check_offset(offset, len(stream.shape)), as_sparse(given)
         block = with_mask(given) if sparse is None else sparse
@@ -179,7 +182,7 @@ def blocks_of(stream: Stream, processes: Processes | None = ALONE) -> Iterator[t
             block, has_labels = moved(block, alignment.record(placement)), True
         sides = list(block.shape)
         if len(sides) != len(start) or sparse is not None:
-            has_sparse = True  # a wrong shape is refused by the reader
+            has_zeros = True  # a wrong shape is refused by the reader
         elif processes is not None and not stream._is_summed and all(sides):
             add_box(boxes, start, tuple(sides))
         # What is no array stays as it was given, so that the error can name it.
@@ -187,11 +190,11 @@ def blocks_of(stream: Stream, processes: Processes | None = ALONE) -> Iterator[t
 
     yield from map(placed, stream._items(), itertools.count())
     if processes is not None:
-        mine = boxes, has_sparse or stream._is_summed, alignment if has_labels else None
-        all_boxes, are_sparse, alignments = zip(*processes.gather(mine), strict=True)
+        mine = boxes, has_zeros, alignment if has_labels else None
+        all_boxes, have_zeros, alignments = zip(*processes.gather(mine), strict=True)
         if len(labelled := list(filter(None, alignments))) > 1:
             functools.reduce(Alignment.merged, labelled)
-        check_coverage(list(itertools.chain(*all_boxes)), stream.shape, any(are_sparse))
+        check_coverage(list(itertools.chain(*all_boxes)), stream.shape, any(have_zeros))
 
 
 def moved(x: Any, placement: Placement) -> Any:

@@ -213,7 +213,7 @@ class Accumulator(Archived, ABC):
                 f"the stream has shape {stream.shape}, but the sketch has {len(start)} modes"
             )
         part, stream = self._emptied(), stream_like(stream, self._known_labelling, self.shape)
-        for block, inside in blocks_of(stream):
+        for block, inside in blocks_of(stream, is_part=True):
             part._add(block, tuple(a + b for a, b in zip(start, inside, strict=True)), 1.0, 1.0)
         alignment = Alignment(self._open_shape, self._known_labelling, self._alignment.partial)
         shape = tuple(

@@ -48,8 +48,7 @@ def own_slab(array: Array | LazyArray, number: int, count: int) -> Stream:
         for block, offset in blocks_of(Stream.from_array(mine), None) if mine.size else ():
             yield (*offset[:axis], start + offset[axis], *offset[axis + 1 :]), block
 
-    # It is summed, so that a rank can sketch its shard alone.
-    return relabelled(Stream(array.shape, blocks, summed=True), labelling_of(array) or Labelling())
+    return relabelled(Stream(array.shape, blocks), labelling_of(array) or Labelling())
 
 
 def united(
