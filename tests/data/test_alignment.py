@@ -165,7 +165,9 @@ def test_dense_blocks_must_hold_each_cell_once(runs, fault):
 
 @pytest.mark.parametrize("name", ["x.csv", "x.tns"])
 def test_like_remembers_the_gaps(name, tmp_path):
-    x = ts.Observed.from_array(*((DATA, DATA > 0.3) if name == "x.csv" else (CUBE, CUBE > 0.3)))
+    x = ts.Observed.from_array(
+        DATA if name == "x.csv" else CUBE, np.indices(CUBE.shape).sum(0) % 3 > 0
+    )
     ts.write(path := tmp_path / name, x)
     columns = {"modes": [0, 1, 2], "value": 3} if name == "x.csv" else {}
     x = ts.read(path, missing=True, **columns)

@@ -173,7 +173,7 @@ def faults_are_raised_on_every_rank():
     with pytest.raises(ValueError, match="NaN"):
         ts.tucker(spoilt, 2, comm=COMM)
     with pytest.raises(TypeError, match="complex"):
-        ts.cp(DENSE * (1j if is_last else 1), 2, comm=COMM)
+        ts.cp(DENSE * 1j if is_last else None, 2, comm=COMM)
     with pytest.raises(ValueError, match="max_sweeps must be"):
         ts.tt(DENSE, 2, max_sweeps=-int(is_last), comm=COMM)
     for fit, method in [(ts.tucker, "hosvd"), (ts.tt, "svd"), (ts.cp, ts.methods.FPT(seconds=1))]:
@@ -181,7 +181,7 @@ def faults_are_raised_on_every_rank():
             fit(sparse_share(DENSE), 2, method=method, comm=COMM)
     if COUNT > 1:
         with pytest.raises(ValueError, match=r"shape \(31, 28, 33\) on rank 0, but \(30, 28, 33\)"):
-            ts.tucker(DENSE[int(is_last) :], 2, comm=COMM)
+            ts.tucker(whole(DENSE[int(is_last) :]), 2, comm=COMM)
         with pytest.raises(ValueError, match="the ranks disagree: rank is 2 on rank 0"):
             ts.tucker(DENSE, 2 + is_last, comm=COMM)
         with pytest.raises(ValueError, match="the ranks disagree: seed"):
