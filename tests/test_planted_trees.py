@@ -1,5 +1,7 @@
 """Problems with a known answer, which the default train and tree solve from nearly any seed."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -83,7 +85,7 @@ def test_short_modes_leave_their_share_of_the_error_to_the_others(kind, rng):
 
 def test_data_close_to_the_rank_needs_no_wide_sweeps(rng, monkeypatch):
     x = sparse_from(with_noise(rng, train_dense(random_train(rng, (20,) * 4, 3).cores), 0.1))
-    monkeypatch.setattr(auto, "_NEARLY_ALL", 2.0)
+    monkeypatch.setattr(auto, "TREE", replace(auto.TREE, nearly_all=2.0))
     expected = ts.tt(x, 3, seed=0).report.error
     monkeypatch.undo()
     monkeypatch.setattr(auto, "sweeps", None)
@@ -114,8 +116,8 @@ def test_a_start_on_the_heavy_entries_finds_a_faint_block(signs, skewed, monkeyp
     x = ts.SparseTensor(x.coords, x.values * np.take_along_axis(flips, x.coords, 1).prod(axis=0))
     monkeypatch.setattr(heavy, "_MIN_ENTRIES", 1000)
     monkeypatch.setattr(heavy, "_SHARE", 0.09)
-    monkeypatch.setattr(auto, "_sketched_start", None)
     models = [ts.tt(x, 3, seed=seed) for seed in range(20)]
+    assert not any(step.name == "sketch" for model in models for step in model.report.steps)
     assert sorted(model.report.error for model in models)[18] < 1.002 * planted
     squared = x.norm() ** 2 - 2 * models[0].at(x.coords) @ x.values + models[0].norm() ** 2
     assert models[0].report.error == pytest.approx(np.sqrt(squared) / x.norm(), rel=1e-8)

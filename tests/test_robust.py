@@ -8,7 +8,7 @@ from tensketch._problem.call import Fit
 from tensketch._runtime.random import Random
 from tensketch._sources.adapt import as_source
 from tensketch._strategies.tucker.face_sketch import FaceSketch
-from tensketch._strategies.tucker.robust_start import lewis_weights
+from tensketch._strategies.tucker.robust import lewis_weights
 
 
 def spoilt(rng, shape, rank, share, size=30):

@@ -70,7 +70,8 @@ def test_a_bad_value_is_named_whether_or_not_the_sample_meets_it(bad, place, pla
 def test_a_spike_that_the_sample_misses_is_still_fitted(planted):
     spiked = planted.copy()
     spiked[17, 33, 101] = np.linalg.norm(planted[:, :, :200])
-    best = ts.tucker(spiked, 3, tol=1e-4, seed=0).report.error
+    start = ts.tucker(spiked, 3, method="sthosvd")
+    best = ts.tucker(spiked, init=start, tol=1e-4).report.error
     for seed in range(3):
         model = ts.tucker(spiked, 3, seed=seed)
         assert_well_formed(model)

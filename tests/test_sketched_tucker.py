@@ -6,9 +6,9 @@ from plain import assert_well_formed, low_rank, random_sparse, sparse_from, true
 from tensketch._numerics.leverage import random_rows
 from tensketch._numerics.row_kronecker import row_kronecker
 from tensketch._runtime.random import Random
+from tensketch._solvers.sketched import tucker_ts
+from tensketch._solvers.sketched.tucker import constrained_least_squares
 from tensketch._sources.adapt import as_source
-from tensketch._strategies.tucker import tucker_ts
-from tensketch._strategies.tucker.subspace import constrained_least_squares
 from tensketch.methods import LeverageHOOI, SketchedHOOI, TuckerTS, TuckerTTMTS
 
 SOLVING = [
@@ -80,9 +80,9 @@ def test_sparse_and_dense_input_give_the_same_model(kind, rng):
 
 def test_the_double_sketch_is_chosen_by_size_and_changes_nothing(form, rng, monkeypatch):
     x = form(low_rank(rng, (400, 20, 15), 2, 0.05))
-    doubled, solve = set(), tucker_ts._FixedSketches._solve_sketched_factor
+    doubled, solve = set(), tucker_ts.FixedSketches._solve_sketched_factor
     monkeypatch.setattr(
-        tucker_ts._FixedSketches,
+        tucker_ts.FixedSketches,
         "_solve_sketched_factor",
         lambda self, model, mode: doubled.add(mode) or solve(self, model, mode),
     )

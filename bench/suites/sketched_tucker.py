@@ -16,8 +16,8 @@ from reference import energy_explained, expand
 from tensketch._numerics.leverage import random_rows
 from tensketch._numerics.row_kronecker import row_kronecker
 from tensketch._runtime.random import Random
+from tensketch._solvers.sketched.tucker import constrained_least_squares
 from tensketch._sources.adapt import as_source
-from tensketch._strategies.tucker.subspace import constrained_least_squares
 
 RANK = 10
 OVERSAMPLING = 4, 16, 64

@@ -49,7 +49,7 @@ void bind_small_ops(py::module_& module) {
     for (const auto& factor : start) model.factors.emplace_back(as_matrix(factor));
     const SmallCore found = run_released(
         1, [&](Team& team) { return settle_small_tucker(model, {max_sweeps, tol}, team); });
-    return py::make_tuple(to_array(found.core), to_arrays(model.factors), found.converged);
+    return py::make_tuple(to_array(found.core), to_arrays(model.factors), found.energies);
   });
   // It has buffers of its own, so it serves one thread at a time.
   py::class_<SmallAls>(module, "SmallAls")

@@ -50,7 +50,7 @@ def test_a_non_negative_search_ends_on_the_best_rows(cpu_level, rng):
 def test_small_tucker_ends_where_hooi_stays(shape, ranks, cpu_level, dtype, rng):
     x = rng.normal(size=shape).astype(dtype)
     model = ts.tucker(x, list(ranks.values()), modes=list(ranks), seed=0)
-    assert (model.report.sweeps, model.dtype) == (1, dtype)
+    assert (model.report.converged, model.dtype) == (True, dtype)
     error = np.linalg.norm(x - model.to_dense()) / np.linalg.norm(x)
     assert model.report.error == pytest.approx(error, rel=1e-6)
     factors = {mode: model.factors[mode].astype(float) for mode in ranks}

@@ -3,6 +3,7 @@
 import contextlib
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -141,7 +142,7 @@ def counts_match_one_process():
 
 
 def skewed_data_starts_on_its_heavy_part():
-    heavy._MIN_ENTRIES = wide._NESTED_FROM = 100
+    heavy._MIN_ENTRIES, wide.HEAVY = 100, replace(wide.HEAVY, nested_from=100)
     x = ts.SparseTensor(np.minimum(RNG.zipf(1.3, (3, 30_000)), 300) - 1, np.ones(30_000))
     check(ts.tucker, x, 3, close=1e-3, seed=0)
     # CP crosses a plateau here, on which rounding would decide whether the start goes on.

@@ -51,10 +51,10 @@ class PowerSteps {
     return core_;
   }
 
-  // A <- orth(A + w (Y G' - A G G') (G G')^-1). Returns the energy that was explained before.
-  double update(Size mode, double relaxation) {
+  // A <- orth(A + w (Y G' - A G G') (G G')^-1). It follows `project(mode)`.
+  void update(Size mode, double relaxation) {
     SmallMatrix& factor = model_.factors[mode];
-    transpose(project(mode), product_);
+    transpose(core_, product_);
     multiply(*unfolding_, product_, slopes_);
     multiply(turned_[mode], slopes_, gram_);
     multiply(factor, gram_, product_);
@@ -69,8 +69,9 @@ class PowerSteps {
     transpose(factor, turned_[mode]);
     orthonormalise_rows(turned_[mode]);
     transpose(turned_[mode], factor);
-    return explained;
   }
+
+  [[nodiscard]] double explained() const { return sum_of_squares(core_); }
 
   // Gram-Schmidt is exact to rounding the second time.
   void polish(Size mode) {
@@ -99,19 +100,18 @@ SmallCore settle_small_tucker(SmallTucker& model, SweepLimits limits, Team& team
   require(modes > 0 && length(model.copies) == modes, "expected a copy for each factor");
   const double energy = sum_of_squares(model.copies[0]);
   PowerSteps steps(model);
-  double before = 0;
-  bool converged = false;
-  for (Size number = 0; number < limits.max_sweeps && !converged; ++number) {
-    double explained = 0;
+  std::vector<double> energies{sum_of_squares(steps.project(0))};
+  for (Size number = 0; number < limits.max_sweeps; ++number) {
     for (Size mode = 0; mode < modes; ++mode) {
-      explained = steps.update(mode, number < 2 ? 1 : kRelaxation);
+      steps.update(mode, number < 2 ? 1 : kRelaxation);
+      steps.project((mode + 1) % modes);
     }
-    converged = explained - before <= limits.tol * std::min(explained, energy - explained);
-    before = explained;
+    const double before = energies.back(), explained = energies.emplace_back(steps.explained());
+    if (explained - before <= limits.tol * std::min(explained, energy - explained)) break;
     team.checkpoint();
   }
   for (Size mode = 0; mode < modes; ++mode) steps.polish(mode);
-  return {steps.project(modes - 1), converged};
+  return {steps.project(modes - 1), energies};
 }
 
 }  // namespace tensketch

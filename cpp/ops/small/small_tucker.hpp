@@ -16,7 +16,7 @@ struct SmallTucker {
 
 struct SmallCore {
   SmallMatrix core;  // its axes are the last compressed mode, the kept ones and then the others
-  bool converged = false;
+  std::vector<double> energies;  // explained by the start, and after each sweep
 };
 
 // Over-relaxed power steps on each factor in turn, until one sweep gains under `limits.tol`.

@@ -30,7 +30,6 @@ from .._sources.memory.observed import Observations
 from .._sources.protocol import Source
 from .._strategies.registry import Method
 from .._strategies.tucker.registry import TUCKER
-from .._strategies.tucker.ridge import with_ridge
 from .driver import Keywords, Outcome, decompose
 from .finish_tucker import finished_model, zero_model
 from .growth import GrowingTask
@@ -160,8 +159,6 @@ class _TuckerTask(GrowingTask[Job, Tucker]):
     def solve(self, job: Job, method: Method) -> TuckerFit:
         if self._faces is not None:
             method = method._replace(options=dataclasses.replace(method.options, mode=self._faces))
-        if job.ridge and not isinstance(job.source, Observations):
-            method = with_ridge(method)
         return super().solve(job, method)
 
     def trimmed(self, job: Job, fit: TuckerFit, rel_error: float) -> tuple[TuckerFit, float]:

@@ -1,10 +1,10 @@
 """What a Tucker method is given, what it works on, and the memory that this takes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from .._base.ranks import core_shape, given_ranks
-from .._base.types import Factors, Ranks, Shape
+from .._base.types import Array, Factors, Ranks, Shape
 from .._models.tucker.algebra import TuckerFactors
 from .._runtime.threads import thread_count
 from .call import Call, Fit
@@ -30,6 +30,21 @@ class Job(Call):
     def modes(self) -> list[int]:
         """Those that are compressed."""
         return list(self.rank_of)
+
+
+@dataclass
+class TuckerState:
+    """The model that exact sweeps work on, under any objective. A checkpoint saves it."""
+
+    core: Array
+    factors: list[Array | None]
+    squares: float = math.nan  # the squared relative error, if the last sweep found it
+    is_projection: bool = False  # whether the core is the best one for orthonormal factors
+    kept: dict[int, Array] = field(default_factory=dict)  # by each mode's update, for later ones
+
+    @property
+    def parts(self) -> TuckerFactors:
+        return TuckerFactors(self.core, self.factors)
 
 
 def working_bytes(ranks: Ranks, extents: Shape) -> int:

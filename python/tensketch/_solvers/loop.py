@@ -4,7 +4,7 @@ import copy
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
@@ -21,6 +21,7 @@ from .convergence import (
     Score,
     Settled,
     Stopping,
+    implied_error,
 )
 
 M = TypeVar("M")
@@ -107,6 +108,11 @@ class Schedule:
     def but(self, **changes: object) -> "Schedule":
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
+    @property
+    def least_gain(self) -> float:
+        """The `tol` for the gain of one sweep, for a loop in the core. It assumes `first_ratio`."""
+        return self.tol * (1 - self.first_ratio) / self.first_ratio
+
     def asked(self, run: Run) -> "Schedule":
         """With the user's limits in place of the defaults."""
         return self.but(
@@ -137,7 +143,7 @@ def run_sweeps(objective: Objective[M], start: M, schedule: Schedule, run: Run) 
     (state,) = stage.resumed(state)
     release_freed_memory()
     try:
-        with nullcontext() if run.is_start else step("sweeps"):
+        with sweeps_step(run):
             while len(state.history) < schedule.max_sweeps and not state.converged:
                 _advance(objective, state)
                 count_work(sweeps=1)
@@ -151,6 +157,34 @@ def run_sweeps(objective: Objective[M], start: M, schedule: Schedule, run: Run) 
     if _is_far_from_settled(state):
         run.monitor.unsettled.add(state.history[-1])
     return state
+
+
+def sweeps_step(run: Run) -> AbstractContextManager[None]:
+    """The sweeps of a start are charged to its own step."""
+    return nullcontext() if run.is_start else step("sweeps")
+
+
+def judge_sweeps(
+    explained: Sequence[float], total: float, schedule: Schedule, run: Run
+) -> tuple[list[float], bool]:
+    """Report sweeps that ran in the core. Returns their history, and whether they converged.
+
+    `explained` has the energy of the start and of each sweep's model.
+    """
+    history = [implied_error(value, total) for value in explained[1:]]
+    count_work(sweeps=len(history))
+    for number, error in enumerate(history, 1):
+        run.monitor.sweep_done("sweep", error, schedule.max_sweeps - number)
+    if not history:
+        return history, False
+    before, after = (Score.of_energy(value, total) for value in explained[-2:])
+    progress = Convergence(before, schedule.tol, schedule.first_ratio)
+    progress.record(after)
+    converged = progress.is_settled or len(history) < schedule.max_sweeps
+    state = Sweeps(None, progress, schedule.stopping, Precision(False), None, history, converged)
+    if _is_far_from_settled(state):
+        run.monitor.unsettled.add(history[-1])
+    return history, converged
 
 
 def _is_far_from_settled(state: Sweeps[M]) -> bool:

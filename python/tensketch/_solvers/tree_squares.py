@@ -7,9 +7,14 @@ import numpy as np
 from .._models.tree.algebra import Cores, orthogonalized, orthonormal_along
 from .._numerics.linalg import energy
 from .._numerics.tree import Tree
+from .._problem.call import Fit
+from .._problem.tree import Job, TreeFit
 from .._sources.protocol import Environments
 from .convergence import Score
-from .loop import Objective, Sweep
+from .loop import Objective, Schedule, Sweep, run_sweeps
+
+# Sweeps start in float32 up to this order. A vector along a longer chain of cores can underflow.
+_MOST_FLOAT32_MODES = 8
 
 
 def projected(source: Environments, form: Cores, dtype: Any = np.float64) -> Cores:
@@ -40,3 +45,31 @@ class TreeSquares(Objective[Cores]):
 
     def in_float64(self, model: Cores) -> Cores:
         return projected(self._source, orthogonalized(model))
+
+
+def _starting_precision(form: Cores) -> type[np.floating]:
+    return np.float32 if len(form.shape) <= _MOST_FLOAT32_MODES else np.float64
+
+
+def in_starting_precision(form: Cores) -> Cores:
+    return form.cast(_starting_precision(form))
+
+
+def with_best_root(job: Job, form: Cores) -> Cores:
+    """In the precision that the sweeps start in."""
+    return projected(job.source, form, _starting_precision(form))
+
+
+def sweeps(job: Job, start: Cores, schedule: Schedule) -> TreeFit:
+    """The start is `with_best_root`, or nearly. The fit may still be in float32."""
+    swept = run_sweeps(TreeSquares(job.source, start.tree), start, schedule, job)
+    return Fit(swept.model, swept.history, swept.converged)
+
+
+def refine(job: Job, start: Cores, schedule: Schedule) -> TreeFit:
+    """Sweeps that end on an exact root."""
+    fit = sweeps(job, start, schedule)
+    if fit.history and fit.model.arrays[0].dtype == np.float64:
+        return fit
+    job.source.forget()  # in float64 the vectors that sweeps keep would take twice the memory
+    return fit._replace(model=projected(job.source, orthogonalized(fit.model)))

@@ -3,13 +3,13 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from .._base.types import Array
 from .._numerics.balancing import balanced
 from .._numerics.linalg import compressed, energy, multi_product, transposed
+from .._problem.tucker import TuckerState
 from .._sources.memory.observed import Observations
 from .._sources.memory.observed_core import core_gradient, tucker_rows
 from .convergence import Score
@@ -19,21 +19,14 @@ from .loop import Objective, Sweep
 _CORE_STEPS = 2
 
 
-@dataclass
-class Balanced:
-    """A Tucker model of the data divided by its norm. The factors are not orthonormal."""
+class ObservedTucker(Objective[TuckerState]):
+    """The model is of the data divided by its norm, and its factors are not orthonormal."""
 
-    core: Array
-    factors: list[Array | None]
-    squares: float = math.nan  # the squared relative error, as the last sweep found it
-
-
-class ObservedTucker(Objective[Balanced]):
     def __init__(self, source: Observations, modes: list[int], ridge: float) -> None:
         self._source, self.modes, self._ridge = source, modes, ridge
         self._norm = math.sqrt(source.energy)
 
-    def update(self, model: Balanced, mode: int, step: Sweep) -> Balanced:
+    def update(self, model: TuckerState, mode: int, step: Sweep) -> TuckerState:
         # aᵢ = argmin ‖Hᵢ a − xᵢ‖² + λ ‖a‖², over the observations xᵢ of slice i.
         core, ridge = model.core * self._norm, self._ridge * self._source.energy
         factor = tucker_rows(self._source, core, model.factors, mode, ridge, step.relaxation)
@@ -41,10 +34,10 @@ class ObservedTucker(Objective[Balanced]):
         model.core, model.factors[mode] = balanced(model.core, factor, mode, rows)
         return model
 
-    def sweep(self, model: Balanced, step: Sweep) -> Balanced:
+    def sweep(self, model: TuckerState, step: Sweep) -> TuckerState:
         return self.with_better_core(super().sweep(model, step))
 
-    def with_better_core(self, model: Balanced) -> Balanced:
+    def with_better_core(self, model: TuckerState) -> TuckerState:
         """Some steps of conjugate gradients on (PᵀP + λ) g = Pᵀx, where P g are the predictions."""
         source, core, ridge = self._source, model.core, self._ridge
         squares, slope = core_gradient(source, core, model.factors, 1 / self._norm)
@@ -62,17 +55,17 @@ class ObservedTucker(Objective[Balanced]):
             length = size / curvature
             core, slope = core + length * direction, slope + length * (back - ridge * direction)
             loss, previous = loss - length * size, size
-        return Balanced(core, model.factors, max(loss - ridge * energy(core), 0.0))
+        return TuckerState(core, model.factors, max(loss - ridge * energy(core), 0.0))
 
-    def _preconditioner(self, model: Balanced) -> Callable[[Array], Array]:
+    def _preconditioner(self, model: TuckerState) -> Callable[[Array], Array]:
         """Were the indices of an observation independent, PᵀP would be count · ⊗ₙ AₙᵀDₙAₙ, where Dₙ
-        has each slice's share of the observations."""
+        has each slice's fraction of the observations."""
         source, spectra, axes = self._source, [], list[Array | None]()
         for mode, factor in enumerate(model.factors):
-            shares = source.counts(mode) / source.count
-            values, vectors = shares, None
+            fractions = source.counts(mode) / source.count
+            values, vectors = fractions, None
             if factor is not None:
-                gram = source.rows(mode).cross(factor * shares[:, None], factor)
+                gram = source.rows(mode).cross(factor * fractions[:, None], factor)
                 values, vectors = np.linalg.eigh(gram)
             spectra.append(np.maximum(values, 1e-8 * values.max()))
             axes.append(vectors)
@@ -81,7 +74,7 @@ class ObservedTucker(Objective[Balanced]):
         )
         return lambda slope: multi_product(multi_product(slope, transposed(axes)) / diagonal, axes)
 
-    def score(self, model: Balanced) -> Score:
+    def score(self, model: TuckerState) -> Score:
         if math.isnan(model.squares):
             return Score()
         size = energy(model.core)

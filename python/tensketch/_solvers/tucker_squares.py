@@ -1,11 +1,11 @@
 """Least squares for Tucker, by exact passes over the data."""
 
-from dataclasses import dataclass, field
-
 import numpy as np
 
+from .. import _core
+from .._base.ranks import core_shape
 from .._base.types import Array, Factors
-from .._models.tucker.algebra import TuckerFactors
+from .._models.tucker.algebra import TuckerFactors, rotated
 from .._numerics.linalg import (
     compressed,
     energy,
@@ -13,13 +13,22 @@ from .._numerics.linalg import (
     from_fibres,
     in_precision,
     precision_of,
+    principal_axes,
     qr,
     times,
 )
 from .._numerics.rows import RowsOf, undivided
+from .._problem.call import Fit
+from .._problem.tucker import Job, TuckerFit, TuckerState
+from .._runtime.steps import count_work
 from .._sources.protocol import Chains
 from .convergence import Score
-from .loop import Objective, Sweep
+from .loop import Objective, Schedule, Sweep, Sweeps, judge_sweeps, run_sweeps, sweeps_step
+
+# HOOI's subspace iteration has so many extra columns, since its rate is the gap across them.
+_SPARE_COLUMNS = 5
+# It makes at most so many rounds for one update.
+_MAX_ROUNDS = 12
 
 
 def projected(source: Chains, factors: Factors) -> TuckerFactors:
@@ -59,37 +68,109 @@ def power_step(
     return TuckerFactors(from_fibres(times(span, triangle.T), shape, mode), factors)
 
 
-@dataclass
-class Orthonormal:
-    """A model with orthonormal factors, which explains the energy of its core."""
+class PowerSteps(Objective[TuckerState]):
+    """The factors are orthonormal, so the model explains the energy of its core."""
 
-    parts: TuckerFactors
-    is_projection: bool = True  # whether the core is the best one for the factors
-    spares: dict[int, Array] = field(default_factory=dict)  # columns kept for the next sweep
+    def __init__(self, job: Job) -> None:
+        self._source, self._random, self.modes = job.source, job.random, job.modes
 
-
-class PowerSteps(Objective[Orthonormal]):
-    def __init__(self, source: Chains, modes: list[int]) -> None:
-        self._source, self.modes = source, modes
-
-    def sweep(self, model: Orthonormal, step: Sweep) -> Orthonormal:
+    def sweep(self, model: TuckerState, step: Sweep) -> TuckerState:
         if not model.is_projection:
-            model.parts = projected(self._source, model.parts.factors)
+            model.core = self._source.project(model.factors)
         model.is_projection = False
         return super().sweep(model, step)
 
-    def update(self, model: Orthonormal, mode: int, step: Sweep) -> Orthonormal:
+    def update(self, model: TuckerState, mode: int, step: Sweep) -> TuckerState:
         # A factor that spans its whole mode has nothing to gain.
-        if model.parts.core.shape[mode] < self._source.extents[mode]:
-            model.parts = power_step(self._source, model.parts, mode, relaxation=step.relaxation)
+        if model.core.shape[mode] < self._source.extents[mode]:
+            model.core, model.factors = power_step(
+                self._source, model.parts, mode, relaxation=step.relaxation
+            )
         return model
 
-    def score(self, model: Orthonormal) -> Score:
-        return Score.of_energy(energy(model.parts.core), self._source.energy)
+    def score(self, model: TuckerState) -> Score:
+        return Score.of_energy(energy(model.core), self._source.energy)
 
-    def is_float32(self, model: Orthonormal) -> bool:
-        return precision_of(model.parts.factors) == np.float32
+    def is_float32(self, model: TuckerState) -> bool:
+        return precision_of(model.factors) == np.float32
 
-    def in_float64(self, model: Orthonormal) -> Orthonormal:
-        parts = projected(self._source, in_float64(model.parts.factors, self._source.rows))
-        return Orthonormal(parts, True, model.spares)
+    def in_float64(self, model: TuckerState) -> TuckerState:
+        parts = projected(self._source, in_float64(model.factors, self._source.rows))
+        return TuckerState(*parts, is_projection=True, kept=model.kept)
+
+
+class LeadingVectors(PowerSteps):
+    """HOOI. Each update is a subspace iteration, whose spare columns are kept for the next."""
+
+    def update(self, model: TuckerState, mode: int, step: Sweep) -> TuckerState:
+        # A⁽ⁿ⁾ is the Rₙ leading left singular vectors of Y₍ₙ₎, where Y = T ×ₘ A⁽ᵐ⁾ᵀ over m ≠ n.
+        source, factors, spares = self._source, list(model.factors), model.kept
+        factor = dict(compressed(factors))[mode]
+        rows, rank = source.rows(mode), factor.shape[1]
+        width = min(rank + _SPARE_COLUMNS, source.extents[mode], model.core.size // rank)
+        if mode not in spares:
+            random = self._random.named("spares").child(mode)
+            spares[mode] = random.normal(rows.numbers(len(factor)), width - rank)
+        factors[mode] = rows.qr(np.hstack([factor, spares[mode].astype(factor.dtype)]))[0]
+
+        explained, threshold = energy(model.core), step.threshold
+        for _ in range(_MAX_ROUNDS):
+            wide = power_step(source, projected(source, factors), mode)
+            factors = wide.factors
+            axes, energies = principal_axes(fibres(wide.core, mode))
+            gain = energies[:rank].sum() - explained
+            explained += gain
+            if gain <= max(threshold, 16 * float(np.finfo(factor.dtype).eps) * explained):
+                break
+            threshold = max(threshold, gain / 100)
+
+        def along(columns: Array) -> TuckerFactors:
+            return rotated(
+                wide, [columns if other == mode else None for other in range(len(factors))]
+            )
+
+        if width > rank:
+            spares[mode] = dict(compressed(along(axes[:, rank:]).factors))[mode]
+        model.core, model.factors = along(axes[:, :rank])
+        return model
+
+
+def swept(
+    job: Job, start: TuckerFactors, schedule: Schedule, kind: type[PowerSteps] = PowerSteps
+) -> Sweeps[TuckerState]:
+    """Sweeps from a projection of the data. They may end in float32, and not on a projection."""
+    return run_sweeps(kind(job), TuckerState(*start, is_projection=True), schedule, job)
+
+
+def refine(
+    job: Job, start: TuckerFactors, schedule: Schedule, kind: type[PowerSteps] = PowerSteps
+) -> TuckerFit:
+    """Sweeps that end on an exact core."""
+    found = swept(job, start, schedule, kind)
+    exact = projected(job.source, in_float64(found.model.factors, job.source.rows))
+    return Fit(exact, found.history, found.converged)
+
+
+def refine_small(job: Job, start: tuple[Array, list[Array]], schedule: Schedule) -> TuckerFit:
+    """The same for an array that fits in the cache, from its float64 cells and some factors.
+
+    All the sweeps run in one call of the core, as a turn of the loop would cost as much as one.
+    """
+    (cells, factors), rank_of, schedule = start, job.rank_of, schedule.asked(job)
+    kept = [mode for mode in range(cells.ndim) if mode not in rank_of]
+    orders = [[*(other for other in rank_of if other != mode), mode, *kept] for mode in rank_of]
+    copies = [np.ascontiguousarray(cells.transpose(order)) for order in orders]
+    with sweeps_step(job):
+        flat, factors, explained = _core.settle_small_tucker(
+            copies, factors, schedule.max_sweeps, schedule.least_gain
+        )
+        count_work(passes=len(rank_of) * (len(explained) - 1) + 2)
+        history, converged = judge_sweeps(explained, job.source.energy, schedule, job)
+    *others, last = rank_of
+    axes, found = [last, *kept, *others], dict(zip(rank_of, factors, strict=True))
+    sides = core_shape(job.ranks, cells.shape)
+    core = flat.reshape([sides[axis] for axis in axes])
+    core = core.transpose(sorted(range(cells.ndim), key=axes.__getitem__))
+    return Fit(
+        TuckerFactors(core, [found.get(mode) for mode in range(cells.ndim)]), history, converged
+    )

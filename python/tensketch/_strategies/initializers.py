@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from .._base.types import Array, Factors
-from .._problem.call import Call
+from .._problem.call import Call, Fit
 from .._runtime.steps import step
 from .._sources.protocol import Source, heavy_part
 
@@ -25,6 +25,11 @@ class Part(NamedTuple, Generic[M]):
             None if f is None else whole.rows(mode).placed(f, self.slices[mode], side)
             for mode, (f, side) in enumerate(zip(factors, whole.extents, strict=True))
         ]
+
+
+def as_found(job: Call, fit: Fit[M], schedule: object) -> Fit[M]:
+    """The solver of a route whose start needs no sweeps."""
+    return fit
 
 
 def heavy_start(

@@ -22,6 +22,7 @@ from ..tucker.singular_vectors import (
     with_factor,
 )
 
+# The default `tol` of the subspace iteration that finds a long mode's core.
 _TOL = 1e-6
 # What the first compression of a stream may take. Free memory has no say, so a seed fixes the bits.
 _MOST_STREAMED_BYTES = 2 << 30

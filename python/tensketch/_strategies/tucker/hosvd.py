@@ -11,6 +11,7 @@ from ..._problem.call import Fit
 from ..._problem.tucker import Job, TuckerFit
 from ..._solvers.tucker_squares import projected
 from ..._sources.protocol import SupportsGram
+from ..tuning import HOSVD
 from .singular_vectors import (
     by_deflated_grams,
     by_gram,
@@ -19,22 +20,15 @@ from .singular_vectors import (
     short_grams,
 )
 
+# The default `tol` of the subspace iteration that finds a long mode's factor.
 _TOL = 1e-6
-# An eigendecomposition of order n takes as long as this many times n³ multiply-adds of a chain.
-_EIGH_COST = 20
-# The fixed cost of a round of subspace iteration, about 50 microseconds.
-_ROUND_COST = 2e6
-# The first Gram matrix takes so many sums of fibres for each column of the rank. On a video, its
-# excess error is then a tenth of what would call for a further sweep.
-_SUMS_PER_COLUMN = 4000
-_MERGE_COST = 32  # in multiply-adds for each cell
 
 
 def hosvd(job: Job, options: object) -> TuckerFit:
     return _decompose(job, is_sequential=False)
 
 
-def sthosvd(job: Job, options: object) -> TuckerFit:
+def sthosvd(job: Job, options: object = None) -> TuckerFit:
     return _decompose(job, is_sequential=True)
 
 
@@ -77,11 +71,13 @@ def quick_sthosvd(job: Job, grams: SupportsGram, widths: Ranks) -> TuckerFactors
         side, rank, cells = sides[mode], given_ranks(widths)[mode], math.prod(sides)
         # A Gram matrix is worth two rounds. After the first step, the second costs little.
         rounds = 2 if done else 1
-        merged = 1 if done else max(cells // (side * _SUMS_PER_COLUMN * job.rank_of[mode]), 1)
-        per_cell = min(side / 2, side / 2 / merged + _MERGE_COST)
+        merged = 1 if done else max(cells // (side * HOSVD.sums_per_column * job.rank_of[mode]), 1)
+        per_cell = min(side / 2, side / 2 / merged + HOSVD.merge_cost)
         if rank == side:
             factors[mode] = np.eye(side, dtype=np.float32)
-        elif cells * per_cell + _EIGH_COST * side**3 <= 2 * (cells * 2 * rank + _ROUND_COST):
+        elif cells * per_cell + HOSVD.eigh_cost * side**3 <= 2 * (
+            cells * 2 * rank + HOSVD.round_cost
+        ):
             if per_cell < side / 2:
                 gram = grams.sketched_gram(mode, merged, job.random.child(mode))
             else:

@@ -14,11 +14,10 @@ from ..._numerics.balancing import balanced_model
 from ..._numerics.linalg import energy
 from ..._problem.call import Choice, Fit
 from ..._problem.regularizers import Constraints
-from ..._problem.tucker import Job, TuckerFit
-from ..._solvers.convergence import Settled
+from ..._problem.tucker import Job, TuckerFit, TuckerState
 from ..._solvers.cp_observed import whole_norm
 from ..._solvers.loop import Run, Schedule, Sweeps, run_sweeps
-from ..._solvers.tucker_observed import Balanced, ObservedTucker
+from ..._solvers.tucker_observed import ObservedTucker
 from ..._sources.memory.observed import Observations
 from ..._sources.memory.observed_core import tucker_error
 from ..gaps.cp_fits import CpFits
@@ -35,15 +34,7 @@ from ..gaps.validation import (
     natural_ridge,
     with_weak_parts,
 )
-
-_FINAL = Schedule(200, 1e-3, Settled(patience=5), True, first_ratio=0.8, ratios=(0.8, 0.95))
-_ROUGH = _FINAL.but(max_sweeps=15, tol=1e-2, ratios=(0.5, 0.9), first_ratio=0.5)
-# A direction that a larger ridge has removed comes back at this share of the residual.
-_REVIVED = 0.1
-# With no more directions than the rank, 1 fit in 2 missed one of a planted tensor at 3% observed.
-_SPARE = 2
-# Up to this many observations times cells of the core, a sweep takes under a fiftieth of a second.
-_QUICK_WORK = 20_000_000
+from ..tuning import GAPS
 
 
 def observed(job: Job, options: None = None) -> TuckerFit:
@@ -61,7 +52,9 @@ def observed(job: Job, options: None = None) -> TuckerFit:
         start, first = _fresh(job, source, first, ridge)
         for stage in range(4):  # without larger ridges first, thin slices would be fitted exactly
             start = _rough(job, source, start, max(first / STEP**stage, ridge))
-    swept = _swept(job, source, start, ridge, _FINAL if may_converge else _ROUGH, job)
+    swept = _swept(
+        job, source, start, ridge, GAPS.sweeps if may_converge else GAPS.rough_sweeps, job
+    )
     core = swept.model.core * math.sqrt(source.energy)
     parts = orthonormalized(core, swept.model.factors, source.rows)
     return Fit(parts, swept.history, swept.converged, is_projection=False, choice=choice)
@@ -69,49 +62,49 @@ def observed(job: Job, options: None = None) -> TuckerFit:
 
 def _chosen_ridge(
     job: Job, source: Observations, first: float
-) -> tuple[Balanced | None, Choice, bool]:
+) -> tuple[TuckerState | None, Choice, bool]:
     """The path never starts from `init`, which may have seen the entries that are held out."""
     if (parts := held_out(source, job.random)) is None:
         return None, blind_choice(first), True
     train, held = parts
     norm = math.sqrt(train.energy)
 
-    def scored(model: Balanced, ridge: float) -> Tried[Balanced]:
+    def scored(model: TuckerState, ridge: float) -> Tried[TuckerState]:
         return Tried(model, ridge, tucker_error(held, model.core * norm, model.factors))
 
-    def attempt(model: Balanced, ridge: float) -> Tried[Balanced]:
+    def attempt(model: TuckerState, ridge: float) -> Tried[TuckerState]:
         return scored(_rough(job, train, model, ridge), ridge)
 
-    def go_on(last: Tried[Balanced], sweeps: int) -> tuple[Tried[Balanced], bool]:
-        schedule = _FINAL.but(max_sweeps=sweeps)
+    def go_on(last: Tried[TuckerState], sweeps: int) -> tuple[Tried[TuckerState], bool]:
+        schedule = GAPS.sweeps.but(max_sweeps=sweeps)
         swept = _swept(job, train, last.model, last.ridge, schedule, job.as_start())
         return scored(swept.model, last.ridge), swept.converged
 
     best, may_converge = deepened(go_on, best_ridge(attempt, *_fresh(job, train, first)))
     core = best.model.core * (norm / math.sqrt(source.energy))
-    return Balanced(core, best.model.factors), choice_of(best), may_converge
+    return TuckerState(core, best.model.factors), choice_of(best), may_converge
 
 
 def _fresh(
     job: Job, source: Observations, first: float, least: float = 0.0
-) -> tuple[Balanced, float]:
+) -> tuple[TuckerState, float]:
     """A start, and the ridge that suits it. Where that is quick, it is cut from a wider fit."""
-    spare = mapped_ranks(job.ranks, lambda rank: rank + _SPARE)
+    spare = mapped_ranks(job.ranks, lambda rank: rank + GAPS.spare_columns)
     wide = dataclasses.replace(job, ranks=attainable(spare, source.extents))
-    if source.count * math.prod(core_shape(wide.ranks, source.extents)) > _QUICK_WORK:
+    if source.count * math.prod(core_shape(wide.ranks, source.extents)) > GAPS.quick_work:
         return _first_guess(job, source), first
 
-    def fitted(start: Balanced, ridge: float) -> Tried[Balanced]:
+    def fitted(start: TuckerState, ridge: float) -> Tried[TuckerState]:
         found = _rough(wide, source, start, ridge)
         return Tried(found, ridge, math.sqrt(found.squares))
 
     start = fitted(_first_guess(wide, source), first)
     best = with_weak_parts(lambda last, ridge: fitted(last.model, ridge), start, least)
     cut = truncated(orthonormalized(best.model.core, best.model.factors, source.rows), job.ranks)
-    return Balanced(*balanced_model(*cut, rows=source.rows), best.model.squares), best.ridge
+    return TuckerState(*balanced_model(*cut, rows=source.rows), best.model.squares), best.ridge
 
 
-def _first_guess(job: Job, source: Observations) -> Balanced:
+def _first_guess(job: Job, source: Observations) -> TuckerState:
     """Where very few cells are observed, random columns find nothing, but the start of CP does."""
     if not suits_spectral_start(source):
         return _widened(job, source, None)
@@ -123,22 +116,22 @@ def _first_guess(job: Job, source: Observations) -> Balanced:
         bases[mode] = basis = np.linalg.qr(columns[mode][:, :rank]).Q
         columns[mode] = basis.T @ columns[mode]
     core = Kruskal(weights / math.sqrt(source.energy), columns).block([slice(None)] * len(bases))
-    least = _REVIVED * _unit_norm(source)
-    return Balanced(*balanced_model(core, bases, least))
+    least = GAPS.revived * _unit_norm(source)
+    return TuckerState(*balanced_model(core, bases, least))
 
 
 def _swept(
-    job: Job, source: Observations, start: Balanced, ridge: float, schedule: Schedule, run: Run
-) -> Sweeps[Balanced]:
-    model = Balanced(start.core, list(start.factors))
+    job: Job, source: Observations, start: TuckerState, ridge: float, schedule: Schedule, run: Run
+) -> Sweeps[TuckerState]:
+    model = TuckerState(start.core, list(start.factors))
     return run_sweeps(ObservedTucker(source, job.modes, ridge), model, schedule, run)
 
 
-def _rough(job: Job, source: Observations, start: Balanced, ridge: float) -> Balanced:
+def _rough(job: Job, source: Observations, start: TuckerState, ridge: float) -> TuckerState:
     if not math.isnan(start.squares):
-        least = _REVIVED * math.sqrt(start.squares) * _unit_norm(source)
-        start = Balanced(*balanced_model(start.core, start.factors, least, source.rows))
-    return _swept(job, source, start, ridge, _ROUGH, job.as_start()).model
+        least = GAPS.revived * math.sqrt(start.squares) * _unit_norm(source)
+        start = TuckerState(*balanced_model(start.core, start.factors, least, source.rows))
+    return _swept(job, source, start, ridge, GAPS.rough_sweeps, job.as_start()).model
 
 
 def _unit_norm(source: Observations) -> float:
@@ -146,7 +139,7 @@ def _unit_norm(source: Observations) -> float:
     return whole_norm(source) / math.sqrt(source.energy)
 
 
-def _widened(job: Job, source: Observations, given: TuckerFactors | None) -> Balanced:
+def _widened(job: Job, source: Observations, given: TuckerFactors | None) -> TuckerState:
     """At the job's ranks. What is not given is random, and small if anything is given."""
     shape, random = core_shape(job.ranks, source.extents), job.random.named("start")
     core = random.normal(math.prod(shape[:-1]), shape[-1]).reshape(shape)
@@ -162,4 +155,4 @@ def _widened(job: Job, source: Observations, given: TuckerFactors | None) -> Bal
     if given is not None and given.core.any():
         core *= 1e-2
         core[tuple(map(slice, given.core.shape))] = given.core / math.sqrt(source.energy)
-    return Balanced(*balanced_model(core, factors, rows=source.rows))
+    return TuckerState(*balanced_model(core, factors, rows=source.rows))

@@ -22,19 +22,9 @@ from ..._runtime.random import Random
 from ..._runtime.threads import run_parallel
 from ..._sources.memory.dense import DenseSource
 from ..._sources.protocol import Piece, Source
+from ..tuning import SAMPLE
 from .singular_vectors import with_factor
 
-# On less data the probe would cost over a hundredth of the call.
-_LEAST_CELLS = 1 << 24
-# With m fibres for a subspace of width w, the squared error is too high by about w / m of itself.
-_LEAST_FIBRES, _FIBRES = 500, 1000
-_NUMBERS = 2.7e6  # in a sample of normal noise, for a standard error under _MOST_DOUBT
-_LEAST_SHRINKING = 6  # of the sample, and of the projection
-_GAP = 8  # a ratio of eigenvalues in the probe, which noise of up to about 30% leaves
-# Shares of the squared error: the sample's standard error, and the excess that is accepted.
-_MOST_DOUBT, _MOST_EXCESS = 1e-3, 3e-3
-# Under this share of the energy, a difference of energies cannot show such an excess.
-_LEAST_LOSS = 1e-11
 # The sample is worked on in parts that stay in cache. From an array, it is never held whole.
 _PART_CELLS = 1 << 16
 _FAR = 1e30  # from this magnitude on, the sample is scaled so that its squares stay in range
@@ -86,26 +76,24 @@ class EvenFibres(NamedTuple):
         return taken.reshape(-1, self.per_slice, taken.shape[1])
 
 
+def suits_sampling(job: Job) -> bool:
+    return _planned_sample(job) is not None
+
+
 def sampled_fit(job: Job, solve: Callable[[Job], TuckerFit], spare: int = 0) -> SampledFit | None:
     """None if the data does not suit. `solve` fits the projection.
 
     The signal must fill the ranks but for `spare` columns, or sweeps could put them to better use.
     """
-    source, cost = job.source, job.source.cost
-    is_default = job.init is None and job.tol is None and job.rel_error is None
-    is_large = cost.visits_every_cell and math.prod(source.extents) >= _LEAST_CELLS
-    if not (is_default and is_large) or cost.sends_answers or source.extents != source.shape:
+    source, sketch = job.source, _planned_sample(job)
+    if sketch is None or (found := _subspace(job, sketch, spare)) is None:
         return None
-    if (question := _planned_sample(job)) is None or (
-        found := _subspace(job, question, spare)
-    ) is None:
-        return None
-    (basis, root), mode = found, question.mode
+    (basis, root), mode = found, sketch.mode
     # Y = X ×ₙ Uᵀ. The sample's own best subspace leaves, in the mean, less than the whole's does.
     small = DenseSource(source.project(with_factor([None] * len(job.ranks), mode, basis)))
     outside = source.energy - small.energy / small.scale**2
     expected = (root * source.scale if isinstance(source, DenseSource) else root) ** 2
-    if outside > (1 + _MOST_EXCESS) * expected:
+    if outside > (1 + SAMPLE.most_excess) * expected:
         return None
     core, factors = solve(dataclasses.replace(job.as_start(), source=small)).model
     turn = factors[mode]
@@ -118,34 +106,40 @@ def sampled_fit(job: Job, solve: Callable[[Job], TuckerFit], spare: int = 0) -> 
 
 def _planned_sample(job: Job) -> EvenFibres | None:
     """Along the mode that lies closest in memory, of those that shrink enough."""
-    source, shape = job.source, job.source.shape
+    source, shape, cost = job.source, job.source.shape, job.source.cost
+    is_large = cost.visits_every_cell and math.prod(shape) >= SAMPLE.least_cells and len(shape) > 2
+    is_whole = source.extents == shape and not cost.sends_answers
+    if not (is_large and is_whole) or job.init is not None or job.rel_error is not None:
+        return None
     order = memory_order(source.array) if isinstance(source, DenseSource) else range(len(shape))
     for mode in reversed(order):
-        if mode not in job.rank_of or len(shape) < 3:
+        if mode not in job.rank_of:
             continue
         rank, side = job.rank_of[mode], shape[mode]
         fibres, slices = math.prod(shape) // side, shape[1 if mode == 0 else 0]
-        most = min(fibres // _LEAST_SHRINKING, source.cost.memory // (24 * side))
-        count = min(math.ceil(max(_FIBRES * rank, _NUMBERS / side) / slices), most // slices)
-        is_small = _LEAST_SHRINKING * rank <= side and 16 * rank * fibres <= source.cost.memory
-        if is_small and count * slices >= _LEAST_FIBRES * rank:
+        most = min(fibres // SAMPLE.least_shrinking, cost.memory // (24 * side))
+        count = min(
+            math.ceil(max(SAMPLE.fibres * rank, SAMPLE.numbers / side) / slices), most // slices
+        )
+        is_small = SAMPLE.least_shrinking * rank <= side and 16 * rank * fibres <= cost.memory
+        if is_small and count * slices >= SAMPLE.least_fibres * rank:
             return EvenFibres(mode, shape, count, job.random.named("even fibres"))
     return None
 
 
-def _subspace(job: Job, question: EvenFibres, spare: int) -> tuple[Array, float] | None:
+def _subspace(job: Job, sketch: EvenFibres, spare: int) -> tuple[Array, float] | None:
     """A basis of the mode's signal, and the least norm that any such basis should leave out.
 
     An array is read unscaled, since the pass that finds its scale is still to come.
     """
-    source, rank = job.source, job.rank_of[question.mode]
-    side, widest = source.shape[question.mode], rank + rank // 2 + 2
+    source, rank = job.source, job.rank_of[sketch.mode]
+    side, widest = source.shape[sketch.mode], rank + rank // 2 + 2
     if isinstance(source, DenseSource):
-        held, draws = np.moveaxis(source.array, question.mode, -1), job.random.named("probe")
+        held, draws = np.moveaxis(source.array, sketch.mode, -1), job.random.named("probe")
         ids = [draws.child(n).uniform(6 * widest) * s for n, s in enumerate(held.shape[:-1])]
         probe = held[tuple(np.array(ids, int))]
     else:  # even a few fibres take a pass
-        held = source.answer([question])[0].reshape(-1, side)
+        held = source.answer([sketch])[0].reshape(-1, side)
         probe = held[:: max(len(held) // (6 * widest), 1)]
     if not 0 < (peak := float(np.abs(probe, dtype=np.float64).max())) < math.inf:
         return None
@@ -153,7 +147,7 @@ def _subspace(job: Job, question: EvenFibres, spare: int) -> tuple[Array, float]
     if (rough := _before_gap(probe, max(rank - spare, 1), rank, widest)) is None:
         return None
     unit = 1.0 if 1 / _FAR < peak < _FAR else peak
-    rows = question.rows_in(source) if held.ndim > 2 else np.arange(len(held))[None]
+    rows = sketch.rows_in(source) if held.ndim > 2 else np.arange(len(held))[None]
     step = max(_PART_CELLS // side, 16 * widest)  # so that all their products are small too
     parts = np.split(rows, range(step, rows.shape[1], step), axis=1)
 
@@ -172,8 +166,8 @@ def _subspace(job: Job, question: EvenFibres, spare: int) -> tuple[Array, float]
     energies, kept = np.hstack(of_parts(lambda f: np.array([_squares(f), _squares(f @ basis)])))
     losses = energies - kept
     mean, count = float(losses.mean()), len(losses)
-    is_even = losses.std() <= _MOST_DOUBT * mean * math.sqrt(count)
-    if not (is_even and mean > _LEAST_LOSS * energies.mean()):
+    is_even = losses.std() <= SAMPLE.most_spread * mean * math.sqrt(count)
+    if not (is_even and mean > SAMPLE.least_residual * energies.mean()):
         return None
     fibres = math.prod(source.shape) / side
     return basis, unit * math.sqrt(mean * (1 + basis.shape[1] / count) * fibres)
@@ -187,5 +181,5 @@ def _squares(fibres: Array) -> Array:
 def _before_gap(probe: Array, least: int, rank: int, widest: int) -> Array | None:
     """The leading right singular vectors, up to the last wide gap and at least `rank` of them."""
     values, vectors = falling_eigh(probe @ probe.T)
-    gaps = [g for g in range(least, widest + 1) if values[g - 1] > _GAP * values[g]]
+    gaps = [g for g in range(least, widest + 1) if values[g - 1] > SAMPLE.gap * values[g]]
     return qr(probe.T @ vectors[:, : max(gaps[-1], rank)])[0] if gaps else None

@@ -14,9 +14,10 @@ from ..._sources.protocol import Chains, Data, SupportsGram
 
 # Longer modes are found by iteration: an eigendecomposition of this size takes seconds.
 _LONGEST_GRAM = 3000
-
+# Subspace iteration gives up after so many rounds.
 _MAX_ROUNDS = 100
-# Ratios of eigenvalues. Images and video fall between them.
+# A spectrum has a gap above the first ratio of eigenvalues, and is flat below the second. Images
+# and video fall between them.
 _GAP, _FLAT = 20, 1.1
 
 

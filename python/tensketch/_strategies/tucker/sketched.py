@@ -1,106 +1,118 @@
-"""What the sketched and sampled methods share: their sizes, their start, and their finish."""
+"""The sketched and sampled Tucker methods: their starts and their ends. See `methods`."""
 
-import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from ..._base.memory import require_memory
-from ..._base.ranks import core_shape
 from ..._base.types import Array
 from ..._models.tucker.algebra import TuckerFactors
-from ..._numerics import fft
-from ..._numerics.hashing import MAX_BUCKETS, TensorHash
-from ..._numerics.linalg import cast, energy, from_fibres
+from ..._numerics.hashing import TensorHash
+from ..._numerics.linalg import cast, from_fibres
+from ..._numerics.row_kronecker import (
+    fourier_design,
+    fourier_target,
+)
 from ..._problem.call import Fit
 from ..._problem.tucker import Job, TuckerFit
-from ..._solvers.convergence import Score, Steady
-from ..._solvers.loop import Objective, Schedule, Sweeps
-from ..._solvers.tucker_squares import projected
-from ..._sources.linear_sketches import UnfoldingSketch
+from ..._runtime.steps import count_work
+from ..._solvers.convergence import Steady
+from ..._solvers.loop import Schedule, Sweep, Sweeps, run_sweeps
+from ..._solvers.sketched.tucker import (
+    E,
+    Estimate,
+    SampledSteps,
+    SketchedProducts,
+    SketchedSteps,
+    core_hash,
+    factor_hash,
+    factor_sketch_size,
+    full_ranks,
+    spectra,
+)
+from ..._solvers.sketched.tucker_ts import (
+    FINAL_TOL,
+    ROUGH_TOL,
+    CoreEstimate,
+    FixedSketches,
+    FreshSketches,
+)
+from ..._solvers.tucker_squares import projected, refine
+from ..._sources.linear_sketches import UnfoldingSketch, WholeSketch
 from ..._sources.protocol import LinearSketch
 from ..._sources.unfolding import Unfolding
+from ...methods import LeverageHOOI, SketchedHOOI, TuckerTS, TuckerTTMTS
 from ...methods._shared import Sketched
+from ..tuning import SWEEPS
 from .start import starting_factors
-from .sweeps import SWEEPS, refine
 
 # Malik and Becker's limit and threshold.
-SKETCHED = Schedule(max_sweeps=50, tol=1e-3, stopping=Steady())
+_SWEEPS = Schedule(max_sweeps=50, tol=1e-3, stopping=Steady())
 
 
-@dataclass
-class Estimate:
-    """A model that is fitted on sketches. A mode that is left out has the identity for a factor."""
-
-    factors: list[Array]
-    spectra: list[Array] = field(default_factory=list)  # of the factors, under the TensorSketch
-    core: Array | None = None
-    error: float | None = None  # the relative residual of the last sketched problem, if it is known
-
-
-E = TypeVar("E", bound=Estimate)
-
-
-class SketchedObjective(Objective[E]):
-    """Without a sketched residual, its error is what the core's energy implies, which is rough."""
-
-    def __init__(self, job: Job) -> None:
-        self._job, self.modes = job, job.modes
-
-    def score(self, model: E) -> Score:
-        if model.core is None:
-            return Score()
-        explained = energy(model.core)
-        score = Score.of_energy(explained, self._job.source.energy, np.array([explained]))
-        return score if model.error is None else score._replace(error=model.error)
-
-
-def full_ranks(job: Job) -> tuple[int, ...]:
-    """A mode that is not compressed is treated as having the identity for its factor."""
-    return core_shape(job.ranks, job.source.extents)
-
-
-def sketch_size(unknowns: int, oversampling: float) -> int:
-    size = math.ceil(oversampling * unknowns)
-    if size < unknowns:
-        raise ValueError(
-            f"oversampling={oversampling:g} gives a sketch of {size} rows, too few for this rank; "
-            f"the smallest size that works is {unknowns}, at oversampling=1"
-        )
-    if size > MAX_BUCKETS // 2:
-        raise MemoryError(f"a sketch of {size} rows is too large; lower rank or oversampling")
-    return size
-
-
-def factor_sketch_size(job: Job, oversampling: float) -> int:
-    """Enough rows for the mode whose fellow ranks have the largest product."""
-    ranks = full_ranks(job)
-    unknowns = max(math.prod(ranks) // ranks[mode] for mode in job.modes)
-    size = sketch_size(unknowns, oversampling)
-    require_memory(
-        24 * unknowns * (size + unknowns), "the sketched problem", "lower rank or oversampling"
+def tucker_ts(job: Job, options: TuckerTS) -> TuckerFit:
+    hash, larger = factor_hash(job, options.oversampling), core_hash(job, options.oversampling)
+    fixed = [] if options.fresh_sketches else _unfolding_sketches(job, hash)
+    factors, (whole, *sketches) = _start_matrices(job, options, [WholeSketch(larger), *fixed])
+    start = CoreEstimate(
+        factors,
+        spectra(job, hash, factors),
+        core=np.zeros(full_ranks(job)),
+        core_spectra=spectra(job, larger, factors),
+        target=fourier_target(whole),
     )
-    return size
-
-
-def factor_hash(job: Job, oversampling: float, draw: int = 0) -> TensorHash:
-    return TensorHash(
-        job.random.named("factors").child(draw),
-        fft.fast_size(factor_sketch_size(job, oversampling)),
+    objective = (
+        FreshSketches(job, options)
+        if options.fresh_sketches
+        else FixedSketches(job, options, sketches)
     )
+    objective.solve_core(start, ROUGH_TOL)
+    swept = run_sweeps(objective, start, _SWEEPS, job)
+    if isinstance(objective, FixedSketches) and objective.doubled and swept.history:
+        # Those factors were held only as sketches, so one last sweep finds them in full.
+        objective.doubled.clear()
+        objective.sweep(swept.model, Sweep())
+        count_work(sweeps=1)
+    objective.solve_core(swept.model, FINAL_TOL)
+    return _finish(job, options, swept.model.core, swept)
 
 
-def core_hash(job: Job, oversampling: float, draw: int = 0) -> TensorHash:
-    unknowns = math.prod(full_ranks(job))
-    size = fft.fast_size(sketch_size(unknowns, oversampling))
-    halves = math.isqrt(unknowns * max(full_ranks(job)))
-    require_memory(24 * size * halves, "the sketch for the core", "lower rank or oversampling")
-    return TensorHash(job.random.named("core").child(draw), size)
+def tucker_ttmts(job: Job, options: TuckerTTMTS) -> TuckerFit:
+    hash, larger = factor_hash(job, options.oversampling), core_hash(job, options.oversampling)
+    questions = [WholeSketch(larger), *_unfolding_sketches(job, hash)]
+    factors, (whole, *sketches) = _start_matrices(job, options, questions)
+    start = Estimate(factors, spectra(job, hash, factors))
+    swept = run_sweeps(SketchedProducts(job, hash, sketches), start, _SWEEPS, job)
+    # vec(G) = (T⁽ᴺ⁺¹⁾ ⊗ A⁽ⁿ⁾)ᵀ T⁽ᴺ⁺¹⁾ vec(Y)
+    design = fourier_design(spectra(job, larger, swept.model.factors), larger.size)
+    core = design.adjoint_times(fourier_target(whole))
+    return _finish(job, options, core.reshape(full_ranks(job)), swept)
 
 
-def start_matrices(
+def sketched_hooi(job: Job, options: SketchedHOOI) -> TuckerFit:
+    hash = factor_hash(job, options.oversampling)
+    factors, sketches = _start_matrices(job, options, _unfolding_sketches(job, hash))
+    objective = SketchedSteps(job, hash, sketches)
+    swept = run_sweeps(
+        objective, Estimate(factors, spectra(job, hash, factors)), _SWEEPS.but(max_sweeps=10), job
+    )
+    if (core := swept.model.core) is None:
+        core = _core_of_start(job, *objective.problem(swept.model, job.modes[0]), factors)
+    return _finish(job, options, core, swept)
+
+
+def leverage_hooi(job: Job, options: LeverageHOOI) -> TuckerFit:
+    factor_sketch_size(job, options.oversampling)  # refuses a bad size before any work
+    factors, _ = _start_matrices(job, options)
+    objective = SampledSteps(job, options)
+    # Ma and Solomonik make 5. New samples keep the core changing, so `tol` seldom ends the run.
+    swept = run_sweeps(objective, Estimate(factors), _SWEEPS.but(max_sweeps=5), job)
+    if (core := swept.model.core) is None:
+        core = _core_of_start(job, *objective.problem(factors, job.modes[0], 0), factors)
+    return _finish(job, options, core, swept)
+
+
+def _start_matrices(
     job: Job, options: Sketched, questions: Sequence[LinearSketch] = ()
 ) -> tuple[list[Array], list[Any]]:
     """The starting factors and the answers to the questions, all from one pass."""
@@ -109,26 +121,18 @@ def start_matrices(
     return [np.eye(extent) if factor is None else factor for factor, extent in pairs], answers
 
 
-def unfolding_sketches(job: Job, hash: TensorHash) -> list[LinearSketch]:
+def _unfolding_sketches(job: Job, hash: TensorHash) -> list[LinearSketch]:
     return [UnfoldingSketch(hash, mode) for mode in job.modes]
 
 
-def spectra(job: Job, hash: TensorHash, factors: list[Array]) -> list[Array]:
-    return [hash.spectra(mode, job.source.slices(mode), f) for mode, f in enumerate(factors)]
-
-
-def without(items: Iterable[Array], mode: int) -> list[Array]:
-    return [item for other, item in enumerate(items) if other != mode]
-
-
-def core_of_start(job: Job, unfolding: Unfolding, design: Array, factors: list[Array]) -> Array:
+def _core_of_start(job: Job, unfolding: Unfolding, design: Array, factors: list[Array]) -> Array:
     """The core for these factors, from the sketched problem of the first compressed mode."""
     mode = job.modes[0]
     part = np.linalg.lstsq(design, unfolding.transposed_times(factors[mode]))[0]
     return from_fibres(part, full_ranks(job), mode)
 
 
-def finish(job: Job, options: Sketched, core: Array, swept: Sweeps[E]) -> TuckerFit:
+def _finish(job: Job, options: Sketched, core: Array, swept: Sweeps[E]) -> TuckerFit:
     matrices, history, converged = swept.model.factors, swept.history, swept.converged
     factors = [None if rank is None else f for rank, f in zip(job.ranks, matrices, strict=True)]
     if options.exact_sweeps == 0:

@@ -1,17 +1,51 @@
-"""Starting factors."""
+"""What the starts of a Tucker fit share: the range finder, and the wider ranks."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._base.ranks import given_ranks
-from ..._base.types import Array, Factors
+from ..._base.memory import require_memory
+from ..._base.ranks import core_shape, given_ranks, with_ranks
+from ..._base.types import Array, Factors, Ranks
+from ..._models.tucker.algebra import TuckerFactors
+from ..._models.tucker.ranks import attainable
 from ..._numerics.linalg import ranks_of, times
-from ..._problem.tucker import Job
+from ..._problem.tucker import Job, working_bytes
+from ..._solvers.loop import Schedule
+from ..._sources.distributed.division import local_extents
 from ..._sources.linear_sketches import RangeSketch
 from ..._sources.protocol import LinearSketch
+from ..tuning import WIDE
+
+
+class Start(NamedTuple):
+    parts: TuckerFactors  # a projection of the data
+    schedule: Schedule | None = (
+        None  # if the start has found one that suits better than the route's
+    )
+    is_settled: bool = False  # whether it is in float64, and known to meet `tol` as it is
+
+
+def wide_ranks(job: Job) -> Ranks:
+    """Ranks a few columns higher, as far as a pass at them stays cheap."""
+    source = job.source
+
+    def cost(ranks: Ranks) -> float:
+        # Each step also factors an unfolding of the core.
+        core = math.prod(core_shape(ranks, source.extents))
+        return source.chain_cost(ranks) + 8 * core * max(given_ranks(ranks).values())
+
+    allowed = max(WIDE.cost_ratio * cost(job.ranks), WIDE.trivial_cost)
+    for step in range(WIDE.extra_columns, 0, -1):
+        widths = {mode: rank + step * max(rank, 12) // 12 for mode, rank in job.rank_of.items()}
+        wider = attainable(with_ranks(job.ranks, widths), source.extents)
+        if cost(wider) <= allowed:
+            size = working_bytes(wider, local_extents(source))
+            require_memory(size, "the wider start", "lower rank")
+            return wider
+    return job.ranks
 
 
 def range_finder(

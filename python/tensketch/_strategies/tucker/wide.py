@@ -1,6 +1,7 @@
-"""Sweeps at a wider rank, on the data or on its heaviest entries, as the default's start."""
+"""The default's starts by sweeps at a wider rank, on the data or on its heaviest entries."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,102 +10,137 @@ from ..._base.types import Array, Factors, Ranks
 from ..._models.tucker.algebra import TuckerFactors, truncated
 from ..._models.tucker.ranks import attainable
 from ..._numerics.empty_slices import with_empty_slices
-from ..._numerics.linalg import cast, compressed, energy, ranks_of
+from ..._numerics.linalg import cast, compressed, energy, fibres, principal_axes, ranks_of
 from ..._problem.tucker import Job
-from ..._solvers.convergence import Rough
 from ..._solvers.loop import Schedule
-from ..._solvers.tucker_squares import projected
-from ..._sources.protocol import Source, Split, entry_count, heavy_part, on_all_rows
-from .rugged import searched_factors
-from .start import range_finder
-from .sweeps import wide_sweeps
+from ..._solvers.tucker_squares import projected, swept
+from ..._sources.protocol import Source, SupportsHeavyPart, entry_count
+from ..initializers import heavy_start
+from ..tuning import HEAVY, MULTISTART, SWEEPS, WIDE, WIDE_SWEEPS
+from .multistart import multistart
+from .start import Start, range_finder, wide_ranks
 
-WIDE = Schedule(max_sweeps=8, tol=3e-2, stopping=Rough(error=1e-2))
-# At 1e-2, half of the runs on trigrams stopped on a plateau that is 1% short.
-_HEAVY = WIDE.but(max_sweeps=24, tol=4e-3)
-_LIGHT = _HEAVY.but(tol=1.0)
-_AFTER_SEARCH = WIDE.but(max_sweeps=2)
-_LIGHT_COLUMNS = 2
-# A model that explains more than this share of the energy has missed no better one by much.
-_MOSTLY = 0.9
-# The heavy part itself starts on its heaviest sixth, which saved a third of a call at order 4.
-_NESTED_SHARE, _NESTED_FROM = 6, 100_000
-
-# For each mode, the slices that a part of the data has, and its factor on them.
-_Placed = dict[int, tuple[Array, Array]]
+_AFTER_MULTISTART = WIDE_SWEEPS.but(max_sweeps=2)
 
 
-def sketched_start(job: Job, known: Factors | None) -> TuckerFactors:
-    return projected(job.source, range_finder(job, known)[0])
+class _PartFit(NamedTuple):
+    factors: Factors
+    converged: bool
+    had_multistart: bool = False
 
 
-def _part_model(
-    job: Job, part: Source, ranks: Ranks, schedule: Schedule, known: Factors | None = None
-) -> tuple[Factors, bool]:
-    """The factors of a part of the data, and whether their sweeps settled."""
-    own = attainable(ranks, part.extents)
-    small = dataclasses.replace(job, source=part, ranks=own, random=job.random.named("part"))
-    # A part that cannot fill the ranks is followed by wide sweeps over all the data anyway.
-    schedule = schedule if own == ranks else schedule.but(max_sweeps=WIDE.max_sweeps)
-    swept = wide_sweeps(small, sketched_start(small, known), schedule)
-    return swept.model.parts.factors, swept.converged
-
-
-def or_searched(job: Job, found: TuckerFactors, wide: Ranks) -> TuckerFactors:
-    """`found`, or the result of a search among the heaviest entries, if that is better."""
-    explained = energy(found.core)
-    if explained > _MOSTLY * job.source.energy or (factors := searched_factors(job, wide)) is None:
+def sketched_start(job: Job) -> Start:
+    """Wide sweeps from the range finder, which extends an `init` of lower ranks."""
+    source, wide = job.source, dataclasses.replace(job.as_start(), ranks=wide_ranks(job))
+    start = projected(source, range_finder(wide, job.init)[0])
+    if job.init is not None:
+        return _swept_and_cut(job, wide, start, WIDE_SWEEPS)
+    # With such a gap there is no poor optimum to avoid, and gains shrink by at least that ratio.
+    if (ratio := _gap_ratio(job, start)) <= WIDE.clear_gap:
+        factors = cast(truncated(start, job.ranks).factors, np.float32)
+        return Start(projected(source, factors), SWEEPS.but(first_ratio=ratio))
+    found = _swept_and_cut(job, wide, start, WIDE_SWEEPS)
+    explained = energy(found.parts.core)
+    if (
+        explained > MULTISTART.most_explained * source.energy
+        or (searched := multistart(job, wide.ranks)) is None
+    ):
         return found
-    rival = wide_sweeps(job, projected(job.source, factors), _AFTER_SEARCH).model.parts
-    return projected(job.source, rival.factors) if energy(rival.core) > explained else found
+    rival = swept(job.as_start(), projected(source, searched), _AFTER_MULTISTART).model
+    is_better = energy(rival.core) > explained
+    return found._replace(parts=projected(source, rival.factors)) if is_better else found
 
 
-def _nested_start(job: Job, part: Source, ranks: Ranks) -> Factors | None:
-    """Without extra columns here, twice as many seeds ended 0.7% short."""
-    entries, wider = entry_count(part), mapped_ranks(ranks, lambda rank: rank + max(rank // 4, 1))
-    split = heavy_part(part, entries // _NESTED_SHARE) if entries >= _NESTED_FROM else None
-    if split is None or attainable(wider, split.heavy.extents) != wider:
+def _swept_and_cut(job: Job, wide: Job, start: TuckerFactors, schedule: Schedule) -> Start:
+    found = swept(wide, start, schedule)
+    narrow = projected(job.source, truncated(found.model.parts, job.ranks).factors)
+    return Start(narrow, SWEEPS.but(first_ratio=found.progress.ratio))
+
+
+def _gap_ratio(job: Job, wide: TuckerFactors) -> float:
+    """The largest ratio of the first eigenvalue beyond the rank to the last one within it."""
+    ratios = []
+    for mode, rank in job.rank_of.items():
+        values = principal_axes(fibres(wide.core, mode))[1]
+        if len(values) > rank and values[rank - 1] > 0:
+            ratios.append(float(values[rank] / values[rank - 1]))
+        elif rank < job.source.extents[mode]:
+            return 1.0
+    return max(ratios, default=1.0)
+
+
+def may_be_skewed(job: Job) -> bool:
+    return isinstance(job.source, SupportsHeavyPart) and job.init is None
+
+
+def heavy_part_start(job: Job) -> Start | None:
+    """None if the data is not skewed. Wide sweeps on all of it follow only where they must."""
+    source, widths = job.source, wide_ranks(job)
+
+    def fit_light(part: Job) -> _PartFit:
+        return _part_fit(part, mapped_ranks(widths, _light_columns), HEAVY.sweeps.but(tol=1.0))
+
+    parts = heavy_start(
+        job, lambda part: _heavy_fit(part, widths), None if 1 in widths else fit_light
+    )
+    if not parts:
         return None
-    found = projected(split.heavy, _part_model(job, split.heavy, wider, _HEAVY)[0])
-    return on_all_rows(cast(truncated(found, ranks).factors, np.float32), split.heavy, part)
+    converged, had_multistart = parts[0].model[1:]
+    # Each block is freed as soon as it is joined.
+    blocks = {
+        mode: [(part.slices[mode], dict(compressed(part.model.factors))[mode]) for part in parts]
+        for mode in job.modes
+    }
+    del parts
+    known = [
+        _joint_basis(blocks.pop(m), source, m) if m in blocks else None for m in range(len(widths))
+    ]
+    if had_multistart or (converged and ranks_of(known) == widths):
+        core, factors = truncated(projected(source, known), job.ranks)
+        # The first sweep fills in the light slices, which happens only once.
+        schedule = SWEEPS.but(first_ratio=HEAVY.first_ratio)
+        return Start(TuckerFactors(core.astype(np.float32), factors), schedule)
+    wide = dataclasses.replace(job.as_start(), ranks=widths)
+    start = projected(source, range_finder(wide, known)[0])
+    return _swept_and_cut(job, wide, start, WIDE_SWEEPS.but(tol=HEAVY.unsettled_tol))
 
 
 def _light_columns(rank: int) -> int:
-    return max(min(_LIGHT_COLUMNS, rank // 3), 1)
+    return max(min(HEAVY.light_columns, rank // 3), 1)
 
 
-def heavy_start(job: Job, wide: Ranks) -> tuple[Factors | None, bool]:
-    """Wide factors, if the data is skewed, and whether they need no more wide sweeps."""
-    if (split := heavy_part(job.source)) is None:
-        return None, False
-    models, was_searched, is_settled = _models_of_parts(job, split, wide)
-    del split  # the parts and their trees would otherwise add to the peak of memory
-    factors: list[Array | None] = [None] * len(job.ranks)
-    for mode in job.modes:
-        factors[mode] = _joint_basis([model.pop(mode) for model in models], job.source, mode)
-    return factors, was_searched or (is_settled and ranks_of(factors) == wide)
+def _heavy_fit(job: Job, widths: Ranks) -> _PartFit:
+    ranks = mapped_ranks(widths, lambda rank: max(rank - _light_columns(rank), 1))
+    if (known := multistart(job, widths)) is None:
+        return _part_fit(job, ranks, HEAVY.sweeps, _nested_start(job, ranks))
+    found = _part_fit(job, larger_ranks(ranks, job.ranks), _AFTER_MULTISTART, known)
+    return found._replace(had_multistart=True)
 
 
-def _models_of_parts(job: Job, split: Split, wide: Ranks) -> tuple[list[_Placed], bool, bool]:
-    """Also says whether the heavy part began with a search, and whether its sweeps settled.
+def _nested_start(job: Job, ranks: Ranks) -> Factors | None:
+    """A heavy start for the heavy part, which saved a third of a call at order 4."""
+    # Without extra columns here, twice as many seeds ended 0.7% short.
+    entries, wider = entry_count(job.source), mapped_ranks(ranks, lambda r: r + max(r // 4, 1))
 
-    A few columns come from a sample of the light entries, in case they hide some structure.
-    """
-    light = mapped_ranks(wide, _light_columns)
-    heavy = mapped_ranks(wide, lambda rank: max(rank - _light_columns(rank), 1))
-    known, schedule = searched_factors(dataclasses.replace(job, source=split.heavy), wide), _HEAVY
-    if known is not None:
-        heavy, schedule = larger_ranks(heavy, job.ranks), _AFTER_SEARCH
-    start = known or _nested_start(job, split.heavy, heavy)
-    found, is_settled = _part_model(job, split.heavy, heavy, schedule, start)
-    models = [_placed(found, split.heavy)]
-    if 1 not in wide and not (sample := split.light()).is_known_zero:
-        models.append(_placed(_part_model(job, sample, light, _LIGHT)[0], sample))
-    return models, known is not None, is_settled
+    def fit(part: Job) -> Factors | None:
+        if attainable(wider, part.source.extents) != wider:
+            return None
+        found = projected(part.source, _part_fit(part, wider, HEAVY.sweeps).factors)
+        return cast(truncated(found, ranks).factors, np.float32)
+
+    if entries < HEAVY.nested_from:
+        return None
+    parts = heavy_start(job, fit, count=entries // HEAVY.nested_shrinking)
+    return parts[0].on_all_rows(parts[0].model, job.source) if parts else None
 
 
-def _placed(factors: Factors, part: Source) -> _Placed:
-    return {mode: (part.slices(mode), factor) for mode, factor in compressed(factors)}
+def _part_fit(job: Job, ranks: Ranks, schedule: Schedule, known: Factors | None = None) -> _PartFit:
+    own = attainable(ranks, job.source.extents)
+    job = dataclasses.replace(job, ranks=own, random=job.random.named("part"))
+    # A part that cannot fill the ranks is followed by wide sweeps over all the data anyway.
+    schedule = schedule if own == ranks else schedule.but(max_sweeps=WIDE_SWEEPS.max_sweeps)
+    found = swept(job, projected(job.source, range_finder(job, known)[0]), schedule)
+    return _PartFit(found.model.factors, found.converged)
 
 
 def _joint_basis(blocks: list[tuple[Array, Array]], source: Source, mode: int) -> Array:

@@ -1,4 +1,4 @@
-"""Tucker-TS: alternating least squares on TensorSketches. See `methods.TuckerTS`."""
+"""Tucker-TS: alternating least squares on TensorSketches, after Malik and Becker."""
 
 import math
 from dataclasses import dataclass
@@ -11,32 +11,19 @@ from ..._numerics import fft
 from ..._numerics.hashing import TensorHash
 from ..._numerics.linalg import energy, fibres, from_fibres, qr
 from ..._numerics.row_kronecker import fourier_design, fourier_target, sketched_kronecker
-from ..._problem.tucker import Job, TuckerFit
-from ..._solvers.loop import Sweep, run_sweeps
+from ..._problem.tucker import Job
 from ..._sources.linear_sketches import UnfoldingSketch, WholeSketch
 from ..._sources.unfolding import Unfolding
 from ...methods import TuckerTS
-from .sketched import (
-    SKETCHED,
-    Estimate,
-    SketchedObjective,
-    core_hash,
-    factor_hash,
-    finish,
-    full_ranks,
-    spectra,
-    start_matrices,
-    unfolding_sketches,
-    without,
-)
+from ..loop import Sweep
+from .tucker import Estimate, SketchedObjective, core_hash, factor_hash, spectra, without
 
-# The core is only a step on the way until the last solve.
-_ROUGH_TOL = 1e-6
-_FINAL_TOL = 1e-13
+# The accuracy of the solves for the core: during the sweeps, and at their end.
+ROUGH_TOL, FINAL_TOL = 1e-6, 1e-13
 
 
 @dataclass(kw_only=True)
-class _Model(Estimate):
+class CoreEstimate(Estimate):
     """Also the core's sketched problem."""
 
     core: Array
@@ -44,39 +31,14 @@ class _Model(Estimate):
     target: Array
 
 
-def tucker_ts(job: Job, options: TuckerTS) -> TuckerFit:
-    hash, larger = factor_hash(job, options.oversampling), core_hash(job, options.oversampling)
-    fixed = [] if options.fresh_sketches else unfolding_sketches(job, hash)
-    factors, (whole, *sketches) = start_matrices(job, options, [WholeSketch(larger), *fixed])
-    start = _Model(
-        factors,
-        spectra(job, hash, factors),
-        core=np.zeros(full_ranks(job)),
-        core_spectra=spectra(job, larger, factors),
-        target=fourier_target(whole),
-    )
-    if options.fresh_sketches:
-        objective: _Steps = _FreshSketches(job, options)
-    else:
-        objective = _FixedSketches(job, options, sketches)
-    objective.solve_core(start, _ROUGH_TOL)
-    swept = run_sweeps(objective, start, SKETCHED, job)
-    if isinstance(objective, _FixedSketches) and objective.doubled and swept.history:
-        # Those factors were held only as sketches, so one last sweep finds them in full.
-        objective.doubled.clear()
-        objective.sweep(swept.model, Sweep())
-    objective.solve_core(swept.model, _FINAL_TOL)
-    return finish(job, options, swept.model.core, swept)
-
-
-class _Steps(SketchedObjective[_Model]):
+class _Steps(SketchedObjective[CoreEstimate]):
     def __init__(self, job: Job, options: TuckerTS) -> None:
         super().__init__(job)
         self._oversampling = options.oversampling
         self._hash = factor_hash(job, options.oversampling)
         self._core_hash = core_hash(job, options.oversampling)
 
-    def solve_core(self, model: _Model, tol: float) -> _Model:
+    def solve_core(self, model: CoreEstimate, tol: float) -> CoreEstimate:
         # G = argmin ‖(T⁽ᴺ⁺¹⁾ ⊗ A⁽ⁿ⁾) vec(G) − T⁽ᴺ⁺¹⁾ vec(Y)‖
         design = fourier_design(model.core_spectra, self._core_hash.size)
         model.core = design.solve(model.target, model.core, tol).reshape(model.core.shape)
@@ -84,38 +46,38 @@ class _Steps(SketchedObjective[_Model]):
         model.error = math.sqrt(lost / (energy(np.abs(model.target)) or 1))
         return model
 
-    def _solution_map(self, model: _Model, mode: int) -> tuple[Array, Array]:
+    def _solution_map(self, model: CoreEstimate, mode: int) -> tuple[Array, Array]:
         """A basis of the core's fibres, and the map from the sketched unfolding to its factor."""
         # A⁽ⁿ⁾ = argmin ‖T⁽ⁿ⁾ (⊗ A⁽ⁱ⁾ over i ≠ n) G₍ₙ₎ᵀ Aᵀ − T⁽ⁿ⁾ Y₍ₙ₎ᵀ‖
         design = sketched_kronecker(without(model.spectra, mode), self._hash.size)
         span = qr(fibres(model.core, mode))[0]
         return span, np.linalg.pinv(design @ span, 1e-10).T
 
-    def _solve_factor(self, model: _Model, mode: int, unfolding: Unfolding) -> _Model:
+    def _solve_factor(self, model: CoreEstimate, mode: int, unfolding: Unfolding) -> CoreEstimate:
         span, solution = self._solution_map(model, mode)
         model.factors[mode], triangle = qr(unfolding.times(solution))
         model.core = from_fibres(span @ triangle.T, model.core.shape, mode)
         return model
 
 
-class _FreshSketches(_Steps):
+class FreshSketches(_Steps):
     """Algorithm S1."""
 
-    def update(self, model: _Model, mode: int, step: Sweep) -> _Model:
+    def update(self, model: CoreEstimate, mode: int, step: Sweep) -> CoreEstimate:
         job = self._job
         hash = factor_hash(job, self._oversampling, step.number * len(model.factors) + mode)
         model.spectra = spectra(job, hash, model.factors)
         return self._solve_factor(model, mode, *job.source.answer([UnfoldingSketch(hash, mode)]))
 
-    def sweep(self, model: _Model, step: Sweep) -> _Model:
+    def sweep(self, model: CoreEstimate, step: Sweep) -> CoreEstimate:
         job, model = self._job, super().sweep(model, step)
         hash = core_hash(job, self._oversampling, step.number + 1)
         model.target = fourier_target(*job.source.answer([WholeSketch(hash)]))
         model.core_spectra = spectra(job, hash, model.factors)
-        return self.solve_core(model, _ROUGH_TOL)
+        return self.solve_core(model, ROUGH_TOL)
 
 
-class _FixedSketches(_Steps):
+class FixedSketches(_Steps):
     """Algorithm S2, and for the modes that are `doubled` S3."""
 
     def __init__(self, job: Job, options: TuckerTS, sketches: list[Unfolding]) -> None:
@@ -128,7 +90,7 @@ class _FixedSketches(_Steps):
             if (self._pays_to_double(mode) if asked is None else asked)
         }
 
-    def update(self, model: _Model, mode: int, step: Sweep) -> _Model:
+    def update(self, model: CoreEstimate, mode: int, step: Sweep) -> CoreEstimate:
         if mode in self.doubled:
             return self._solve_sketched_factor(model, mode)
         factor = self._solve_factor(model, mode, self._unfoldings[mode]).factors[mode]
@@ -137,8 +99,8 @@ class _FixedSketches(_Steps):
         model.core_spectra[mode] = self._core_hash.spectra(mode, slices, factor)
         return model
 
-    def sweep(self, model: _Model, step: Sweep) -> _Model:
-        return self.solve_core(super().sweep(model, step), _ROUGH_TOL)
+    def sweep(self, model: CoreEstimate, step: Sweep) -> CoreEstimate:
+        return self.solve_core(super().sweep(model, step), ROUGH_TOL)
 
     def _pays_to_double(self, mode: int) -> bool:
         """The paper's rule, unless the double sketch would dwarf a sparse tensor."""
@@ -152,7 +114,7 @@ class _FixedSketches(_Steps):
         cells = hash.cells(mode, self._job.source.slices(mode))
         return self._unfoldings[mode].sketch_rows(cells, hash.size)
 
-    def _solve_sketched_factor(self, model: _Model, mode: int) -> _Model:
+    def _solve_sketched_factor(self, model: CoreEstimate, mode: int) -> CoreEstimate:
         span, solution = self._solution_map(model, mode)
         small, large = (sketch @ solution for sketch in self.doubled[mode])
         # The larger sketch stands in for the factor in the QR (equation S22).

@@ -1,0 +1,1 @@
+"""The objectives of the papers' sketched methods."""

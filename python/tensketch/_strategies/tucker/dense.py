@@ -1,0 +1,101 @@
+"""The default's starts for a dense array: an HOSVD if it is small, and else a wider ST-HOSVD."""
+
+import math
+
+import numpy as np
+
+from ..._base.types import Array, Ranks
+from ..._models.tucker.algebra import TuckerFactors, rotated, truncated
+from ..._numerics.linalg import cast, cross, energy, fibres
+from ..._numerics.spectra import falling_eigh
+from ..._problem.tucker import Job
+from ..._runtime.steps import count_work
+from ..._solvers.convergence import FLOAT32_EPS, Convergence, Score
+from ..._solvers.tucker_squares import in_float64, power_step, projected
+from ..._sources.memory.dense import DenseSource
+from ..._sources.protocol import SupportsGram
+from ..tuning import FLAT, SMALL, SWEEPS
+from .hosvd import cheapest_first, quick_sthosvd
+from .start import Start, wide_ranks
+
+
+def is_small(job: Job) -> bool:
+    """Whether the array fits in the cache, so that Python would take most of the time."""
+    if not isinstance(job.source, DenseSource) or job.init is not None or job.rel_error is not None:
+        return False
+    shape, rank_of = job.source.shape, job.rank_of
+    work = math.prod(shape) * max(8, *rank_of.values())
+    return work <= SMALL.most_work and max(shape[mode] for mode in rank_of) <= SMALL.longest_mode
+
+
+def small_start(job: Job) -> tuple[Array, list[Array]] | None:
+    """The cells in float64 and their HOSVD's factors. None if they are nearly of this rank."""
+    assert isinstance(job.source, DenseSource)
+    cells = np.multiply(job.source.array, job.source.scale, dtype=np.float64)
+    factors, lost = [], 0.0
+    for mode, rank in job.rank_of.items():
+        unfolding = cells.swapaxes(0, mode).reshape(cells.shape[mode], -1)
+        energies, vectors = np.linalg.eigh(unfolding @ unfolding.T)
+        factors.append(vectors[:, : -rank - 1 : -1])
+        lost = max(lost, energies[:-rank].sum())
+    count_work(passes=len(factors))
+    return (cells, factors) if lost > SMALL.least_residual * job.source.energy else None
+
+
+def has_grams(job: Job) -> bool:
+    return isinstance(job.source, SupportsGram) and job.init is None
+
+
+def hosvd_start(job: Job) -> Start:
+    assert isinstance(job.source, SupportsGram)
+    widths = wide_ranks(job)
+    wide = quick_sthosvd(job, job.source, widths)
+    return _cut_if_flat(job, wide) or _cut_and_probed(job, wide, widths)
+
+
+def _cut_and_probed(job: Job, wide: TuckerFactors, widths: Ranks) -> Start:
+    """The mode that was compressed first has the most to gain. The float64 pass that the core needs
+    anyway also updates that mode, and so shows what a whole sweep would bring."""
+    source, tol, rough = job.source, SWEEPS.asked(job).tol, wide
+    if wide.ranks != job.ranks:
+        negligible = tol / 20 * Score.of_energy(energy(wide.core), source.energy).scale
+        rough = truncated(wide, job.ranks, negligible)
+    before = Convergence(Score.of_energy(energy(rough.core), source.energy), tol)
+    job.monitor.sweep_done("start", before.score.error, 0)
+    first = cheapest_first(widths, source.extents)[0]
+    factors = power_step(
+        source, TuckerFactors(rough.core, in_float64(rough.factors)), first
+    ).factors
+    exact = projected(source, factors)
+    if not before.resolves(FLOAT32_EPS):
+        return Start(exact)
+    if (energy(exact.core) - before.score.value) * len(job.modes) <= 2 * before.threshold:
+        return Start(exact, is_settled=True)
+    return Start(TuckerFactors(exact.core, cast(factors, np.float32)))
+
+
+def _cut_if_flat(job: Job, wide: TuckerFactors) -> Start | None:
+    """If the ranks cut through a flat spectrum, as in a neural network's weights.
+
+    Each sweep then gains little, but the gains go on for long and cross plateaus. So the sweeps
+    get longer steps and a finer `tol`.
+    """
+    total = job.source.energy
+    residual, is_flat = total - energy(wide.core), False
+    axes: list[Array | None] = [None] * len(job.ranks)
+    for mode, rank in job.rank_of.items():
+        columns = fibres(wide.core, mode)
+        energies, vectors = falling_eigh(cross(columns, columns))
+        axes[mode], left_out = vectors[:, :rank], job.source.extents[mode] - rank
+        if rank > 2 and left_out > 0:
+            lost = residual + energies[rank:].sum()
+            least = max(FLAT.of_middle * energies[rank // 2], FLAT.of_residual * lost / rank)
+            is_flat |= least < energies[rank - 1] < FLAT.of_dropped * lost / left_out
+    if not is_flat or residual < FLAT.least_residual * total:
+        return None
+    core, factors = rotated(wide, axes)
+    start = TuckerFactors(core.astype(np.float32), factors)
+    score = Score.of_energy(energy(start.core), total)
+    fraction = float(np.interp(max(job.rank_of.values()), FLAT.ranks, FLAT.tols))
+    tol = min(fraction * (total - score.value) / score.scale, SWEEPS.tol)
+    return Start(start, FLAT.sweeps.but(tol=tol))

@@ -1,0 +1,148 @@
+"""The tuned constants of the default Tucker, train and tree fits.
+
+They were found by measurement. Each class names the benchmark that shows the effect of a change.
+"""
+
+# ruff: noqa: RUF009  (a Schedule is frozen, so it is safe as a default)
+from dataclasses import dataclass
+
+from .._solvers.convergence import Rough, Settled
+from .._solvers.loop import Schedule
+
+# Exact sweeps. On the tensors of `bench/run.py peers` they reach 99.5% of the best energy known.
+SWEEPS = Schedule(max_sweeps=100, tol=2e-3)
+TREE_SWEEPS = Schedule(max_sweeps=50, tol=2e-3, stopping=Settled(patience=1))
+# Sweeps at a wider rank, which only find a start.
+WIDE_SWEEPS = Schedule(max_sweeps=8, tol=3e-2, stopping=Rough(error=1e-2))
+
+
+@dataclass(frozen=True)
+class SmallArray:
+    """`python bench/run.py tucker-routes --only small`"""
+
+    most_work: int = 1 << 19  # cells times rank, up to which one thread in float64 is quicker
+    longest_mode: int = 64  # the limit on a side, since the start finds all its eigenvectors
+    least_residual: float = 1e-8  # Gram matrices cannot order a smaller fraction of the energy
+    # Sweeps are cheap here, so they go on long enough to cross the plateaus of a flat spectrum.
+    sweeps: Schedule = Schedule(500, 4e-5, first_ratio=0.8, ratios=(0.8, 0.8))
+
+
+@dataclass(frozen=True)
+class FibreSample:
+    """`python bench/run.py tucker-routes --only sampled`"""
+
+    least_cells: int = 1 << 24  # on a smaller array the probe costs over 1% of the call
+    fibres: int = 1000  # sampled for each column; m of them raise the squared error by 1 / m
+    least_fibres: int = 500  # with fewer for each column, the sample is not used
+    numbers: float = 2.7e6  # a sample of normal noise needs so many to meet `most_spread`
+    least_shrinking: int = 6  # the data must be this many times the sample, and the projection
+    gap: float = 8  # the ratio of eigenvalues that ends the signal; noise of 30% still leaves it
+    most_spread: float = 1e-3  # the limit on the relative standard error of the sample's residual
+    most_excess: float = 3e-3  # the whole's residual may exceed the sample's by this fraction
+    least_residual: float = 1e-11  # a smaller fraction of the energy cannot show such an excess
+
+
+@dataclass(frozen=True)
+class QuickHosvd:
+    """`python bench/run.py quick --only tucker-image tucker-cube`. Costs are in multiply-adds."""
+
+    eigh_cost: float = 20  # of an eigendecomposition of order n, divided by n³
+    round_cost: float = 2e6  # the fixed cost of a round of subspace iteration
+    merge_cost: float = 32  # of summing fibres, for each cell
+    sums_per_column: int = 4000  # the first Gram matrix is estimated from so many sums of fibres
+
+
+@dataclass(frozen=True)
+class FlatSpectrum:
+    """`python bench/run.py tucker-routes --only flat`
+
+    A spectrum is flat if the energy of the weakest column that is kept passes three tests.
+    Convolution kernels and noise pass them all. Images, video and planted tensors each fail one.
+    """
+
+    of_middle: float = 1 / 3  # it is over this fraction of the middle column's
+    of_dropped: float = 2.0  # it is under this multiple of the mean of the dropped columns
+    of_residual: float = 0.05  # it is over this fraction of the residual divided by the rank
+    least_residual: float = 1e-5  # float32 blurs a smaller fraction of the energy
+    # `tol`, as a fraction of the residual, is interpolated between these ranks. One slow column
+    # matters more at a low rank. ResNet-18's kernels end within 0.04% of the converged error.
+    ranks: tuple[int, int] = 32, 128
+    tols: tuple[float, float] = 2e-5, 3e-4
+    sweeps: Schedule = Schedule(300, SWEEPS.tol, relaxes=True, first_ratio=0.9, ratios=(0.8, 0.9))
+
+
+@dataclass(frozen=True)
+class WideStart:
+    """`python bench/run.py quick --only tucker-small tucker-lahman`"""
+
+    extra_columns: int = 6  # the most that are added to a rank up to 12; higher ranks get half
+    cost_ratio: float = 3.5  # a wide pass may cost this many narrow ones
+    trivial_cost: float = 1e7  # or this many multiply-adds, which take about a millisecond
+    clear_gap: float = 0.01  # under this ratio of eigenvalues at the rank, wide sweeps are skipped
+
+
+@dataclass(frozen=True)
+class HeavyStart:
+    """`python bench/run.py quick --only tucker-trigrams tucker-fourgrams tucker-rank-2 train`"""
+
+    light_columns: int = 2  # so many columns come from the sample of the light entries
+    first_ratio: float = 0.04  # the second whole sweep is expected to gain this much of the first
+    # On the heavy part. At a tol of 1e-2, half of the runs on trigrams ended 1% short.
+    sweeps: Schedule = Schedule(24, 4e-3, WIDE_SWEEPS.stopping)
+    unsettled_tol: float = 2e-3  # of the wide sweeps on all the data, if those did not settle
+    nested_from: int = 100_000  # a heavy part with so many entries gets a heavy start of its own
+    nested_shrinking: int = 6  # that start is on one in so many of its entries
+
+
+@dataclass(frozen=True)
+class Multistart:
+    """`python bench/run.py quick --only tucker-order-5`
+
+    With these, five seeds end within 4% of each other on word sequences of orders 5 and 6.
+    """
+
+    least_order: int = 5  # at order 4 it ended up to 4% below wide sweeps
+    densest: float = 1e-4  # with more of the cells filled, it found nothing new
+    most_explained: float = 0.9  # a start that explains more of the energy is not challenged
+    entries: int = 32_000  # the search sees so many of the heaviest entries
+    terms: int = 48  # the rank of the CP model that lists their patterns
+    candidates: int = 4096  # its terms start on cells chosen from so many of the largest
+    term_noise: float = 3e-3  # is added to those, so that each term meets more than one entry
+    starts: int = 48  # so many Tucker models are tried on the terms
+    start_noise: float = 0.1  # is added to the factors that they start from
+    sweeps: int = 3  # are made by the CP model, and by each of those starts
+    alike: float = 0.8  # two results are the same if the terms they hold have a larger cosine
+    finalists: int = 6  # so many of the best results are fitted to the entries
+    borrowed_columns: int = 2  # the winner tries so many of each rival's, which gained up to 9%
+
+
+@dataclass(frozen=True)
+class TuckerGaps:
+    """`python bench/run.py tucker-routes --only gaps`"""
+
+    spare_columns: int = 2  # without them, half the fits missed a direction at 3% observed
+    quick_work: int = 20_000_000  # they are used up to this many observations times core cells
+    revived: float = 0.1  # a direction that a ridge removed returns at this size of the residual
+    # Sweeps at the final ridge, and at each ridge on the way to it.
+    sweeps: Schedule = Schedule(200, 1e-3, Settled(patience=5), True, 0.8, (0.8, 0.95))
+    rough_sweeps: Schedule = Schedule(15, 1e-2, Settled(patience=5), True, 0.5, (0.5, 0.9))
+
+
+@dataclass(frozen=True)
+class TreeStart:
+    """`python bench/run.py train-methods`"""
+
+    buckets_per_column: int = 32  # fewer than a sketch that stands alone, since sweeps follow
+    # Wide sweeps are skipped if the sketch explains this fraction of the energy, and each bond's
+    # weakest direction is `gap` times its spare ones. Real counts and images have no such gap.
+    nearly_all: float = 0.8
+    gap: float = 4
+    # Sweeps at the wider rank: on all the data, on the heavy part, and on the light sample.
+    wide_sweeps: Schedule = Schedule(3, 3e-2, TREE_SWEEPS.stopping)
+    heavy_sweeps: Schedule = Schedule(8, 5e-3, TREE_SWEEPS.stopping)
+    light_sweeps: Schedule = Schedule(4, 0.0, TREE_SWEEPS.stopping)
+
+
+SMALL, SAMPLE, HOSVD, FLAT = SmallArray(), FibreSample(), QuickHosvd(), FlatSpectrum()
+WIDE, HEAVY, MULTISTART = WideStart(), HeavyStart(), Multistart()
+GAPS, TREE = TuckerGaps(), TreeStart()
