@@ -11,8 +11,8 @@ from scipy import special, stats
 import tensketch as ts
 from plain import sparse_from
 from tensketch._cli import main
+from tensketch._models.cp import deviance
 from tensketch._models.cp.algebra import Kruskal
-from tensketch._models.scoring import deviance
 
 FITS = {
     "poisson": lambda x: ts.cp(x, 2, loss="poisson", seed=0),

@@ -13,7 +13,7 @@ from .._base.types import Array
 from .._data.lining_up import lined_up
 from .._models.accuracy import warn_of_impossible_counts
 from .._models.cp.algebra import Kruskal, canonical
-from .._models.cp.count_rows import RowPrior
+from .._models.cp.design import RowPrior
 from .._models.cp.model import CP, cp_of
 from .._numerics.linalg import in_precision
 from .._problem.call import Choice

@@ -23,11 +23,10 @@ from .._data.lining_up import lined_up
 from .._data.reference import Reference
 from .._numerics.exponents import Scaled
 from .._numerics.linalg import largest_magnitude
-from .._runtime.processes import together
+from .._runtime.processes import ALONE, Processes, together
 from .._runtime.threads import using_threads
-from .._sources.adapt import as_observations, as_source
-from .._sources.memory.observed import Observations
 from .._sources.protocol import Source
+from .._sources.targets import Target, as_target
 from .indexing import select
 from .old_state import old_state_as_archive
 from .parts import choices_by_label, labels_by_mode, lazy_part
@@ -130,25 +129,22 @@ class Model(Labelled, Archived, ABC):
         Args:
             x: Anything that `ts.tucker` takes. Labelled data is lined up with the model by its
                 names and labels. For an `Observed`, both norms are over its observations.
-            comm: An mpi4py communicator. Each rank passes its share, as for `ts.tucker`.
+            comm: An mpi4py communicator. Each rank passes its shard, as for `ts.tucker`.
 
         Returns:
             The error: 0 for a perfect model, and 1 for a model of zeros. For a stream that can be
             read only once, it is an estimate, good to a few per cent.
         """
         with together(comm) as processes:
-            x = lined_up(x, self)
-            source = as_observations(x, processes) or as_source(x, processes=processes)
-            if source.shape != self.shape:
-                raise ValueError(f"the tensor has shape {source.shape}, but the model {self.shape}")
-            check_same_labels(self._labelling, source.labelling)
-            if isinstance(source, Observations):
-                return source.error(lambda ids: self._entries(source.cells(ids)) * source.scale)
-            if source.energy > 0:
-                ratio = self._norm().over(Scaled.undoing(math.sqrt(source.energy), source.scale))
-                if ratio > 1e100:  # its square would overflow
-                    return ratio
-            return float(self._error(source))
+            target = self._target(lined_up(x, self), processes)
+            return target.error(self._entries, self._error_on_complete)
+
+    def _error_on_complete(self, source: Source) -> float:
+        if source.energy > 0:
+            ratio = self._norm().over(Scaled.undoing(math.sqrt(source.energy), source.scale))
+            if ratio > 1e100:  # its square would overflow
+                return ratio
+        return float(self._error(source))
 
     def fill(self, array: Any) -> Any:
         """A copy of an array, with the model's values in its gaps. Other cells stay as they are.
@@ -185,10 +181,10 @@ class Model(Labelled, Archived, ABC):
         top = int(np.max(self._cut_ranks()))
         own = 0.0 if self._report is None else self._report.error**2
         with using_threads():
-            lost = self._lost_shares(range(1, top))
+            lost = self._lost_fractions(range(1, top))
         return {
-            rank: math.sqrt(own + share * abs(1 - own))
-            for rank, share in enumerate([*lost, 0.0], 1)
+            rank: math.sqrt(own + fraction * abs(1 - own))
+            for rank, fraction in enumerate([*lost, 0.0], 1)
         }
 
     def plot(
@@ -243,8 +239,8 @@ class Model(Labelled, Archived, ABC):
         return self.rank
 
     @abstractmethod
-    def _lost_shares(self, ranks: range) -> list[float]:
-        """The share of the model's energy that a cut to each rank loses."""
+    def _lost_fractions(self, ranks: range) -> list[float]:
+        """The fraction of the model's energy that a cut to each rank loses."""
 
     @abstractmethod
     def _spectra(self, names: Sequence[str]) -> dict[str, Array]: ...
@@ -333,22 +329,23 @@ class Model(Labelled, Archived, ABC):
             )
         return f"{type(self).__name__}(shape={self.shape}, rank={self.rank}{error})"
 
-    def _new_slices(self, new: Any, mode: int, rank: int) -> tuple[Source | Observations, Array]:
-        """For `transform`: the checked data, and zeros for its rows."""
-        new = lined_up(new, self, mode)
-        source = as_observations(new) or as_source(new)
-        if source.shape != (
-            *self.shape[:mode],
-            *source.shape[mode : mode + 1],
-            *self.shape[mode + 1 :],
+    def _target(self, x: Any, processes: Processes = ALONE, new: int | None = None) -> Target[Any]:
+        """Data that is lined up with the model, and checked. Its slices of `new` are its own."""
+        target = as_target(x, processes)
+        shape = target.source.shape
+        if new is None and shape != self.shape:
+            raise ValueError(f"the tensor has shape {shape}, but the model {self.shape}")
+        if new is not None and shape != (
+            *self.shape[:new],
+            *shape[new : new + 1],
+            *self.shape[new + 1 :],
         ):
             raise ValueError(
-                f"the new slices have shape {source.shape}, "
-                f"but must match {self.shape} in every mode other than {mode}"
+                f"the new slices have shape {shape}, "
+                f"but must match {self.shape} in every mode other than {new}"
             )
-        check_same_labels(self._labelling, source.labelling, but=mode)
-        require_memory(8 * source.shape[mode] * rank, "the new rows", "pass fewer slices")
-        return source, np.zeros((source.shape[mode], rank), self.dtype)
+        check_same_labels(self._labelling, target.source.labelling, but=new)
+        return target
 
     @abstractmethod
     def _norm(self) -> Scaled: ...

@@ -3,20 +3,22 @@
 import re
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.checks import check_mode
+from .._base.memory import require_memory
 from .._base.types import Array, Path
 from .._data.labels.labelling import labelling_in
 from .._data.lining_up import lined_up
 from .._runtime.threads import using_threads
+from ..losses import Squares
 from .base import Model
 from .csv_folder import FACTOR_FILES, Table, file_stem, write_csv_folder
-
-if TYPE_CHECKING:
-    from .scoring.later import Later
+from .likelihood import Design, LeastSquares, Likelihood, SliceEnergies
+from .scoring.later import Later
+from .scoring.surprise import of_entries
 
 # A spreadsheet would run a cell that starts with one of these.
 _FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")  # noqa: RUF001
@@ -27,6 +29,8 @@ def as_text(label: str) -> str:
 
 
 class FactorModel(Model):
+    _likelihood: Likelihood = LeastSquares(Squares())
+
     @property
     @abstractmethod
     def factors(self) -> Sequence[Array | None]: ...
@@ -36,6 +40,23 @@ class FactorModel(Model):
 
     @abstractmethod
     def transform(self, new: Any, mode: int | str) -> Array: ...
+
+    def _transform(self, new: Any, mode: int | str) -> Array:
+        mode = check_mode(mode, self.ndim, self.mode_names)
+        with using_threads():
+            design = self._design(mode)
+            target = self._target(self._likelihood.prepared(lined_up(new, self, mode)), new=mode)
+            shape = target.source.shape[mode], len(design.penalty.l1)
+            require_memory(8 * shape[0] * shape[1], "the new rows", "pass fewer slices")
+            rows, (slices, found) = (
+                np.zeros(shape, self.dtype),
+                self._likelihood.rows(design, target),
+            )
+            rows[slices] = design.as_factor(found)
+        return rows
+
+    @abstractmethod
+    def _design(self, mode: int) -> Design: ...
 
     def surprise(
         self, x: Any, mode: int | str | None = None, *, new: int | str | None = None
@@ -84,21 +105,19 @@ class FactorModel(Model):
             match = matched(self, x, mode, new)
             return match.model._scores(match.later, mode)
 
-    def _scores(self, later: "Later", mode: int | None) -> Array:
-        from .scoring import surprise
-
+    def _scores(self, later: Later, mode: int | None) -> Array:
         batches = later.batches(self._entries, self._rebuild)
         if mode is None:
-            return surprise.of_entries(later, batches, is_poisson=False)
-        return surprise.of_slices(later, batches, mode, *self._slice_energies(mode))
+            return of_entries(later, batches, self._likelihood.entry_scores)
+        return self._likelihood.slice_scores(later, batches, mode, *self._at_unit_scale())
 
     @abstractmethod
     def _with_rows(self, rows: Mapping[int, Array]) -> "FactorModel":
         """In float64, with these in place of some factors, and with no labels or report."""
 
     @abstractmethod
-    def _slice_energies(self, mode: int) -> tuple[Array, float]:
-        """The squared norm of each slice of the model times a scale, and that scale."""
+    def _at_unit_scale(self) -> tuple[SliceEnergies, float]:
+        """The model in float64, times a power of two that brings it near 1; and that power."""
 
     def save_factors(self, folder: Path, *, overwrite: bool = False) -> list[str]:
         """Write each factor to a CSV file in a folder, with `weights.csv` or `core.csv`.
@@ -130,7 +149,7 @@ class FactorModel(Model):
 
 
 class Match(NamedTuple):
-    later: "Later"
+    later: Later
     model: FactorModel  # in float64, and with the data's own slices in one mode
     rows: Array  # of those slices, in the first model's terms
     is_new: Array  # for each of them, whether its row was fitted
@@ -138,8 +157,6 @@ class Match(NamedTuple):
 
 def matched(model: FactorModel, x: Any, mode: int | None, new: int | None) -> Match:
     """The arguments are those of `surprise`."""
-    from .scoring.later import Later
-
     along = mode if new is None else new
     x = np.asanyarray(x) if isinstance(x, list | tuple) else x
     if along is not None and len(getattr(x, "shape", ())) == model.ndim - 1:

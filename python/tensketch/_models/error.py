@@ -3,7 +3,7 @@
 import math
 import sys
 from collections.abc import Callable, Sequence
-from typing import Protocol, Self
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -26,7 +26,7 @@ class Estimate(float):
     """An error that was not computed from the data. Arithmetic on it gives plain floats."""
 
 
-class Form(Protocol):
+class Sliceable(Protocol):
     """A model's arrays in float64, with no claim that they are normalised."""
 
     def energy(self) -> float:
@@ -35,6 +35,11 @@ class Form(Protocol):
     def on_rows(self, mode: int, rows: Array) -> Self:
         """The model of some slices."""
 
+
+F = TypeVar("F", bound=Sliceable)
+
+
+class Form(Sliceable, Protocol):
     def inner(self, source: Source) -> float:
         """The inner product with the data, for a model of the source's slices."""
 
@@ -95,10 +100,15 @@ def error_of_whole(source: Source, form: Form) -> float:
     """The error of a model of all the tensor's slices, at the source's scale."""
     if source.energy == 0:
         return math.inf if form.energy() > 0 else 0.0
-    outside = 0.0  # a sum with no cancellation
+    return error_on_slices(source, *split_by_slices(source, form))
+
+
+def split_by_slices(source: Source, form: F) -> tuple[F, float]:
+    """The model on the source's slices, and its energy on the others, with no cancellation."""
+    outside = 0.0
     for mode, side in enumerate(source.shape):
         if source.extents[mode] < side:
             slices = source.slices(mode)
             outside += form.on_rows(mode, np.delete(np.arange(side), slices)).energy()
             form = form.on_rows(mode, slices)
-    return error_on_slices(source, form, outside)
+    return form, outside

@@ -1,7 +1,8 @@
 """Linear algebra on factors and cores."""
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -131,6 +132,10 @@ def multi_product(tensor: Array, matrices: Factors) -> Array:
     for mode, matrix in sorted(steps, key=lambda step: len(step[1]) / max(step[1].shape[1], 1)):
         tensor = mode_product(tensor, matrix, mode)
     return tensor
+
+
+def khatri_rao(matrices: Sequence[Array]) -> Array:
+    return functools.reduce(lambda a, b: (a[:, None] * b).reshape(-1, b.shape[1]), matrices)
 
 
 def transposed(factors: Factors) -> list[Array | None]:

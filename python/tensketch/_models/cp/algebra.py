@@ -1,6 +1,5 @@
 """A sum of rank-one terms."""
 
-import functools
 import math
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
@@ -11,6 +10,7 @@ from ..._base.types import Array
 from ..._numerics.linalg import (
     cross,
     in_precision,
+    khatri_rao,
     largest_magnitude,
     unit_scale,
     weighed,
@@ -35,6 +35,11 @@ class Kruskal(NamedTuple):
         gram = math.prod(cross(factor, factor) for factor in self.factors)
         return max(float(self.weights @ gram @ self.weights), 0.0)
 
+    def slice_energies(self, mode: int) -> Array:
+        normal = math.prod(cross(f, f) for other, f in enumerate(self.factors) if other != mode)
+        rows = self.factors[mode] * self.weights
+        return np.maximum(np.einsum("ir,ir->i", rows @ normal, rows), 0)
+
     def on_rows(self, mode: int, rows: Array) -> "Kruskal":
         return Kruskal(
             self.weights, [f[rows] if m == mode else f for m, f in enumerate(self.factors)]
@@ -57,10 +62,6 @@ class Kruskal(NamedTuple):
             sketch.hash.spectra(m, sketch.rows(m, len(f)), f) for m, f in enumerate(self.factors)
         )
         return self.weights @ math.prod(spectra)
-
-
-def khatri_rao(matrices: Sequence[Array]) -> Array:
-    return functools.reduce(lambda a, b: (a[:, None] * b).reshape(-1, b.shape[1]), matrices)
 
 
 def canonical(

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base.checks import check_choice, check_finite, check_mode, model_dtype
+from ..._base.checks import check_finite, model_dtype
 from ..._base.files import Archive
 from ..._base.pickling import public
 from ..._base.types import Array, Shape
@@ -17,22 +17,26 @@ from ..._numerics.exponents import Scaled, rescaled
 from ..._numerics.linalg import column_lengths, cross, largest_magnitude, unit_scale
 from ..._numerics.row_solves import RowPenalty
 from ..._runtime.threads import using_threads
-from ..._sources.memory.observed import Observations, cp_values
+from ..._sources.memory.observed import cp_values
 from ..._sources.protocol import Source
+from ...losses import Loss, Poisson, Squares
+from ...losses._loss import as_loss, loss_names
 from ..base import rounded
 from ..components import FactorModel
 from ..csv_folder import Table
 from ..error import error_of_whole
-from ..scoring.observed_transform import best_cp_rows
+from ..likelihood import LeastSquares, Likelihood
 from .algebra import Kruskal, canonical
-from .transform import best_rows
-
-if TYPE_CHECKING:
-    from ..._sources.memory.counts import Listing
-    from ..scoring.later import Later
-    from .count_rows import RowPrior
+from .consistency import core_consistency
+from .counts import PoissonLikelihood
+from .design import CpDesign, RowPrior
 
 LOSSES = "squares", "poisson"
+# The losses that have a way of their own with new data. Any other takes Newton steps.
+_LIKELIHOODS: dict[type[Loss], type[Likelihood]] = {
+    Squares: LeastSquares,
+    Poisson: PoissonLikelihood,
+}
 
 
 @public
@@ -57,8 +61,8 @@ class CP(FactorModel):
 
     _KIND = "cp"
     _nonnegative = False  # in every mode
-    _loss = "squares"
-    _prior: "RowPrior | None" = None  # of a Poisson fit with a ridge
+    _likelihood: Likelihood
+    _prior: RowPrior | None = None  # of a Poisson fit with a ridge
     _penalties: tuple[RowPenalty, ...] | None = None  # see `Constraints.for_transform`
 
     def __init__(self, weights: ArrayLike | None, factors: Sequence[ArrayLike]) -> None:
@@ -95,15 +99,16 @@ class CP(FactorModel):
         return iter((self.weights, self.factors))
 
     def _norm(self) -> Scaled:
-        scale = unit_scale(largest_magnitude(self.weights))
-        return Scaled.undoing(math.sqrt(self._exact(scale).energy()), scale)
+        terms, scale = self._at_unit_scale()
+        return Scaled.undoing(math.sqrt(terms.energy()), scale)
 
     def transform(self, new: Any, mode: int | str) -> Array:
         """The factor rows that best fit new slices, with the rest of the model held still.
 
         The rows obey the constraints that the model was fitted with: in a non-negative mode they
         are the exact non-negative least-squares solution, and `ridge` and `l1` weigh on them as on
-        its own rows. A model of counts gives the rows that make the new counts most likely.
+        its own rows. They minimise the model's own loss, so a model of counts gives the rows that
+        make the new counts most likely.
 
         Args:
             new: A dense, sparse or observed tensor with the model's shape in every other mode, or
@@ -118,19 +123,7 @@ class CP(FactorModel):
             >>> model.transform(np.array([[2.0, 5.0, 0.0]]), 0)
             array([[2., 5.]])
         """
-        mode = check_mode(mode, self.ndim, self.mode_names)
-        with using_threads():
-            if self._loss == "poisson":
-                return self._transform_counts(new, mode)
-            source, rows = self._new_slices(new, mode, self.rank)
-            if not source.is_known_zero:
-                scale = unit_scale(largest_magnitude(self.weights))
-                given = self._exact(scale), mode, self._row_penalty(mode), scale
-                if isinstance(source, Observations):
-                    rows[source.slices(mode)] = best_cp_rows(source, *given)
-                else:
-                    rows[source.slices(mode)] = best_rows(source, *given)
-        return rows
+        return self._transform(new, mode)
 
     def core_consistency(self, x: Any) -> float:
         """How well the data agrees that the components do not interact: 100 at best.
@@ -152,10 +145,10 @@ class CP(FactorModel):
             >>> round(model.core_consistency(model.to_dense()))
             100
         """
-        from .consistency import core_consistency
-
         with using_threads():
-            return core_consistency(lined_up(x, self), self._exact(1.0), self._entries)
+            return core_consistency(
+                self._target(lined_up(x, self)), self._exact(1.0), self._entries
+            )
 
     def to_tensorly(self) -> Any:
         """Convert the model for TensorLy, which must be installed.
@@ -179,52 +172,25 @@ class CP(FactorModel):
         weights, factors = self._exact(1.0)
         return pyttb.ktensor(factors, weights)
 
-    def _transform_counts(self, new: Any, mode: int) -> Array:
-        from ..._sources.listing import as_listed
-        from .count_rows import likeliest_rows
-
-        source, rows = self._new_slices(as_listed(lined_up(new, self, mode)), mode, self.rank)
-        if not source.is_known_zero:
-            scale = unit_scale(largest_magnitude(self.weights))
-            found = likeliest_rows(
-                cast("Listing", source), self._exact(scale), mode, scale, self._prior
-            )
-            rows[source.slices(mode)] = found
-        return rows
-
-    def _scores(self, later: "Later", mode: int | None) -> Array:
-        from ..scoring import surprise
-
-        if self._loss != "poisson":
-            return super()._scores(later, mode)
-        batches = later.batches(self._entries, self._rebuild)
-        if mode is None:
-            return surprise.of_entries(later, batches, is_poisson=True)
-        return surprise.of_counted_slices(later, batches, mode, self._terms)
+    def _design(self, mode: int) -> CpDesign:
+        plain = RowPenalty.none(self.rank, self._nonnegative)
+        penalty = plain if self._penalties is None else self._penalties[mode]
+        return CpDesign(*self._at_unit_scale(), mode, penalty, self._prior)
 
     def _weights_table(self) -> Table:
         return Table("weights", ["component", "weight"], enumerate(self.weights.tolist(), 1))
 
     def _with_rows(self, rows: Mapping[int, Array]) -> "CP":
         factors = [rows.get(mode, factor) for mode, factor in enumerate(self.factors)]
-        return cp_of(Kruskal(self.weights, factors).cast(np.float64), loss=self._loss)
+        return cp_of(Kruskal(self.weights, factors).cast(np.float64), loss=self._likelihood.loss)
 
-    def _slice_energies(self, mode: int) -> tuple[Array, float]:
+    def _at_unit_scale(self) -> tuple[Kruskal, float]:
         scale = unit_scale(largest_magnitude(self.weights))
-        weights, factors = self._exact(scale)
-        normal = math.prod(cross(f, f) for other, f in enumerate(factors) if other != mode)
-        rows = factors[mode] * weights
-        return np.maximum(np.einsum("ir,ir->i", rows @ normal, rows), 0), scale
+        return self._exact(scale), scale
 
-    def _row_penalty(self, mode: int) -> RowPenalty:
-        """Times the squared weights, it is the penalty on a new row of this mode."""
-        if self._penalties is None:
-            return RowPenalty.none(self.rank, self._nonnegative)
-        return self._penalties[mode]
-
-    def _lost_shares(self, ranks: range) -> list[float]:
+    def _lost_fractions(self, ranks: range) -> list[float]:
         """The heaviest terms are kept, and their best factor is fitted again."""
-        weights, factors = self._exact(unit_scale(largest_magnitude(self.weights)))
+        weights, factors = self._at_unit_scale()[0]
         grams = [cross(factor, factor) for factor in factors]
         total = float(weights @ math.prod(grams) @ weights) or 1.0
 
@@ -263,7 +229,7 @@ class CP(FactorModel):
     def _contents(self) -> tuple[dict[str, Any], dict[str, Array]]:
         factors = {f"factor_{mode}": factor for mode, factor in enumerate(self.factors)}
         settings: dict[str, Any] = {"order": self.ndim, "nonnegative": self._nonnegative}
-        settings |= {"loss": self._loss, "prior": self._prior}
+        settings |= {"loss": _saved_name(self._likelihood.loss), "prior": self._prior}
         arrays = {"weights": self.weights, **factors}
         if self._penalties is not None:
             signs, ridge, l1 = zip(*self._penalties, strict=True)
@@ -277,8 +243,8 @@ class CP(FactorModel):
         model = cls.__new__(cls)
         model._terms = _checked_terms(archive.arrays["weights"], factors)
         model._nonnegative = bool(archive.settings["nonnegative"])
-        model._loss = check_choice(archive.settings.get("loss", "squares"), "loss", LOSSES)
-        if model._loss == "poisson" and min(a.min() for a in (model.weights, *factors)) < 0:
+        model._likelihood = _likelihood_of(archive.settings.get("loss", "squares"))
+        if min(a.min() for a in (model.weights, *factors)) < model._likelihood.loss.lower:
             raise ValueError("a model of counts has a negative entry")
         if archive.settings.get("prior") is not None:
             exposure, events = archive.settings["prior"]
@@ -292,14 +258,24 @@ def cp_of(
     terms: Kruskal,
     nonnegative: bool = False,
     penalties: tuple[RowPenalty, ...] | None = None,
-    loss: str = "squares",
-    prior: "RowPrior | None" = None,
+    loss: str | Loss = "squares",
+    prior: RowPrior | None = None,
 ) -> CP:
     """A model of terms that are in its form already, with what `transform` needs to know."""
     model = CP.__new__(CP)
-    model._terms, model._loss, model._prior = terms, loss, prior
+    model._terms, model._likelihood, model._prior = terms, _likelihood_of(loss), prior
     model._nonnegative, model._penalties = nonnegative, penalties
     return model
+
+
+def _likelihood_of(given: str | Loss) -> Likelihood:
+    loss = as_loss(given)
+    return _LIKELIHOODS.get(type(loss), Likelihood)(loss)
+
+
+def _saved_name(loss: Loss) -> str:
+    """A file holds no code, so a model under a user's own loss opens as one of least squares."""
+    return loss.name if loss.name in loss_names() else Squares.name
 
 
 def at_true_scale(terms: Kruskal, scale: float, dtype: np.dtype[Any]) -> Kruskal:
@@ -328,9 +304,7 @@ def _with_even_columns(terms: Kruskal) -> Kruskal:
     return Kruskal(np.ldexp(terms.weights.astype(np.float64), exponents), factors)
 
 
-def _checked_prior(exposure: float, events: Sequence[float], order: int) -> "RowPrior":
-    from .count_rows import RowPrior
-
+def _checked_prior(exposure: float, events: Sequence[float], order: int) -> RowPrior:
     if len(events) != order or not all(0 <= number < math.inf for number in (exposure, *events)):
         raise ValueError(f"the ridge is not that of a model of counts with {order} modes")
     return RowPrior(float(exposure), list(map(float, events)))

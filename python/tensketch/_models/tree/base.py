@@ -72,7 +72,7 @@ class TreeModel(Model):
             report = dataclasses.replace(report, error=error, error_is_estimate=True)
         return described(self._wrap(cut.stored(self.dtype)), self._labelling, report)
 
-    def _lost_shares(self, ranks: range) -> list[float]:
+    def _lost_fractions(self, ranks: range) -> list[float]:
         form = normalised(self._form).form
         return [truncated(form, (rank,) * form.tree.root)[1] for rank in ranks]
 

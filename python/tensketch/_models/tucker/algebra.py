@@ -1,15 +1,17 @@
 """Changing the form and the rank of a Tucker model with orthonormal factors, from its core."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ... import _core
 from ..._base.ranks import core_shape, given_ranks
 from ..._base.types import Array, Factors, Ranks, Shape
 from ..._numerics.dense_chain import dense_chain
 from ..._numerics.linalg import (
+    cast,
     compressed,
     cross,
     energy,
@@ -23,6 +25,7 @@ from ..._numerics.linalg import (
     weighed,
 )
 from ..._numerics.rows import RowsOf, undivided
+from ..._runtime.threads import thread_count
 from .ranks import attainable
 
 _MAX_CORE_SWEEPS = 20
@@ -38,6 +41,39 @@ class TuckerFactors(NamedTuple):
     @property
     def ranks(self) -> Ranks:
         return ranks_of(self.factors)
+
+    def energy(self, rows: RowsOf = undivided) -> float:
+        """The squared norm, whether or not the factors are orthonormal."""
+        grams = [None if f is None else rows(m).cross(f, f) for m, f in enumerate(self.factors)]
+        return max(float((multi_product(self.core, grams) * self.core).sum()), 0.0)
+
+    def slice_energies(self, mode: int) -> Array:
+        rows = fibres(self.core, mode).T
+        if (factor := self.factors[mode]) is not None:
+            rows = factor @ np.linalg.qr(rows.T).R.T
+        return np.einsum("ir,ir->i", rows, rows)
+
+    def on_rows(self, mode: int, rows: slice | Array) -> "TuckerFactors":
+        if (factor := self.factors[mode]) is None:
+            return TuckerFactors(self.core[(slice(None),) * mode + (rows,)], self.factors)
+        return TuckerFactors(
+            self.core, [*self.factors[:mode], factor[rows], *self.factors[mode + 1 :]]
+        )
+
+    def entries(self, coords: Array) -> Array:
+        # The kernel takes the modes with no factor first.
+        modes = sorted(range(self.core.ndim), key=lambda mode: self.factors[mode] is not None)
+        factors = cast([self.factors[mode] for mode in modes], np.float64)
+        matrices = [factor for _, factor in compressed(factors)]
+        core = np.ascontiguousarray(self.core.transpose(modes), np.float64)
+        kept = core.shape[: self.core.ndim - len(matrices)]
+        return _core.evaluate_tucker(core, kept, matrices, coords[modes], thread_count())
+
+    def block(self, rows: Sequence[slice | Array]) -> Array:
+        part = self
+        for mode, chosen in enumerate(rows):
+            part = part.on_rows(mode, chosen)
+        return multi_product(*part)
 
 
 def _product(core: Array, matrices: Factors) -> Array:

@@ -6,55 +6,18 @@ import numpy as np
 
 from ..._base.ranks import mapped_ranks
 from ..._base.types import Array, Factors, Ranks
-from ..._numerics.blocks import Box
-from ..._numerics.linalg import cast, compressed, energy, multi_product
-from ..._numerics.rows import RowsOf, undivided
+from ..._numerics.linalg import cast, compressed, energy
 from ..._sources.distributed.division import with_whole_factors
 from ..._sources.error_sketch import ESTIMATE_MARGIN, ErrorSketch
 from ..._sources.protocol import Source
-from ..error import DIRECT_BELOW, resolved_error
+from ..._sources.targets import on_slices
+from ..error import DIRECT_BELOW, resolved_error, split_by_slices
 from .algebra import TuckerFactors, canonical, ordered_ranks_within, ranks_within, truncated
-
-
-def model_energy(core: Array, factors: Factors, rows: RowsOf = undivided) -> float:
-    """The squared norm, whether or not the factors are orthonormal."""
-    grams = [None if f is None else rows(mode).cross(f, f) for mode, f in enumerate(factors)]
-    return max(float((multi_product(core, grams) * core).sum()), 0.0)
-
-
-def model_block(core: Array, factors: Factors, box: Box) -> Array:
-    """One box of a Tucker model, as a new array."""
-    pairs = list(zip(factors, box, strict=True))
-    part = core[tuple(rows if factor is None else slice(None) for factor, rows in pairs)]
-    return multi_product(part, [None if factor is None else factor[rows] for factor, rows in pairs])
 
 
 def restricted(core: Array, factors: Factors, source: Source) -> TuckerFactors:
     """The model on the source's non-empty slices, in float64."""
-    rows: list[Array | None] = []
-    for mode, factor in enumerate(factors):
-        is_whole = source.extents[mode] == source.shape[mode] and not source.rows(mode).is_divided
-        if factor is None and not is_whole:
-            core = core.take(source.slices(mode), axis=mode)
-        rows.append(factor if factor is None or is_whole else factor[source.slices(mode)])
-    return TuckerFactors(core.astype(np.float64, copy=False), cast(rows, np.float64))
-
-
-def energy_outside(core: Array, factors: Factors, source: Source) -> float:
-    """The model's energy on the source's empty slices, as a sum with no cancellation."""
-    total, inside = 0.0, cast(factors, np.float64)
-    for mode, factor in enumerate(cast(factors, np.float64)):
-        if source.extents[mode] == source.shape[mode]:
-            continue
-        slices = source.slices(mode)
-        if factor is None:
-            total += model_energy(np.delete(core, slices, axis=mode), inside)
-            core = core.take(slices, axis=mode)
-        else:
-            inside[mode] = np.delete(factor, slices, axis=0)
-            total += model_energy(core, inside)
-            inside[mode] = factor[slices]
-    return total
+    return TuckerFactors(*on_slices(core, factors, source))
 
 
 def relative_error(
@@ -69,14 +32,12 @@ def relative_error(
         return source.error_sketch.error(*parts)
     if projection is None:
         projection = source.project(parts.factors)
-    own = energy(parts.core) if projection is parts.core else model_energy(*parts, source.rows)
+    own = energy(parts.core) if projection is parts.core else parts.energy(source.rows)
     inside = source.energy - 2 * float((projection * parts.core).sum()) + own
     if inside + outside < 2 * DIRECT_BELOW**2 * source.energy:
         source, factors = with_whole_factors(source, parts.factors)
         parts = TuckerFactors(parts.core, factors)
-    return resolved_error(
-        source, inside, outside, lambda box: model_block(*parts, box), lambda s: s.error(*parts)
-    )
+    return resolved_error(source, inside, outside, parts.block, lambda sketch: sketch.error(*parts))
 
 
 def measured_error(
@@ -91,7 +52,7 @@ def measured_error(
         and energy(core) < (1 - DIRECT_BELOW**2) * source.energy
     ):
         return math.sqrt(1 - energy(core) / source.energy)
-    outside = energy_outside(core, factors, source)
+    outside = split_by_slices(source, TuckerFactors(core, cast(factors, np.float64)))[1]
     return relative_error(source, restricted(core, factors, source), None, outside)
 
 

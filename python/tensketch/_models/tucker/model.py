@@ -9,8 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ... import _core
-from ..._base.checks import check_finite, check_mode, check_one_goal, check_rel_error, model_dtype
+from ..._base.checks import check_finite, check_one_goal, check_rel_error, model_dtype
 from ..._base.files import Archive
 from ..._base.pickling import public
 from ..._base.ranks import mapped_ranks
@@ -23,20 +22,19 @@ from ..._numerics.linalg import (
     cross,
     energy,
     fibres,
-    from_fibres,
     largest_magnitude,
-    multi_product,
     unit_scale,
 )
-from ..._runtime.threads import thread_count, using_threads
-from ..._sources.memory.observed import Observations
+from ..._numerics.row_solves import RowPenalty
+from ..._runtime.threads import using_threads
 from ..._sources.protocol import Source
+from ..._sources.targets import CoreFit, Target
 from ..base import described, rounded
 from ..components import FactorModel
 from ..csv_folder import Table
-from ..scoring.observed_transform import best_tucker_rows
+from ..likelihood import Design
 from .algebra import TuckerFactors, canonical, orthonormalized, ranks_within, truncated_with_loss
-from .error import measured_error, restricted
+from .error import measured_error
 from .ranks import attainable, clip_ranks, parse_ranks
 
 
@@ -46,6 +44,26 @@ class Origin(NamedTuple):
     norm_ratio: float  # the model's norm over the data's
     is_projection: bool  # whether the residual is orthogonal to the model's subspaces
     observed_norm: float = 0.0  # of data with gaps, to which the ridge is relative
+
+
+class _TuckerDesign(Design):
+    def __init__(self, parts: TuckerFactors, scale: float, mode: int, fit: CoreFit) -> None:
+        self._parts, self.scale, self.mode, self._fit = parts, scale, mode, fit
+        self.penalty = RowPenalty.none(parts.core.shape[mode])
+
+    def least_squares(self, target: Target[Any]) -> Array:
+        rows = target.tucker_rows(*self._parts, self.mode, self._fit)
+        return rows * (self.scale / target.source.scale)
+
+    def as_factor(self, rows: Array) -> Array:
+        return rows
+
+    def vectors(self, coords: Array) -> Array:
+        (core, factors), own = self._parts, coords.copy()
+        own[self.mode] = 0
+        units = np.eye(core.shape[self.mode])[:, None]
+        models = ([*factors[: self.mode], unit, *factors[self.mode + 1 :]] for unit in units)
+        return np.column_stack([TuckerFactors(core, given).entries(own) for given in models])
 
 
 @public
@@ -134,7 +152,7 @@ class Tucker(FactorModel):
         """
         check_one_goal(rank, rel_error, needed=True)
         with using_threads():
-            parts, scale = _at_unit_scale(self._parts)
+            parts, scale = self._at_unit_scale()
             total = energy(parts.core)
             if rank is None:
                 ranks = ranks_within(parts, check_rel_error(rel_error) ** 2 * total)
@@ -147,11 +165,11 @@ class Tucker(FactorModel):
             parts = at_true_scale(canonical(parts), scale, self.dtype)
         origin, report = None, None
         if self._report is not None and self._origin is not None:
-            share, (ratio, is_projection, norm) = lost / total if total else 0.0, self._origin
-            origin = Origin(ratio * math.sqrt(max(1 - share, 0.0)), is_projection, norm)
+            fraction, (ratio, is_projection, norm) = lost / total if total else 0.0, self._origin
+            origin = Origin(ratio * math.sqrt(max(1 - fraction, 0.0)), is_projection, norm)
             report = dataclasses.replace(
                 self._report,
-                error=math.sqrt(self._report.error**2 + share * ratio**2),
+                error=math.sqrt(self._report.error**2 + fraction * ratio**2),
                 error_is_estimate=self._report.error_is_estimate or not is_projection,
             )
         return described(tucker_of(parts, origin), self._labelling, report)
@@ -168,27 +186,16 @@ class Tucker(FactorModel):
         Returns:
             A row for each slice, shaped (slices, rank), on the scale of `factors[mode]`.
         """
-        mode = check_mode(mode, self.ndim, self.mode_names)
+        return self._transform(new, mode)
+
+    def _design(self, mode: int) -> "_TuckerDesign":
         if self._parts.factors[mode] is None:
             raise ValueError(f"mode {mode} is not compressed, so it has no factor rows")
-        with using_threads():
-            source, rows = self._new_slices(new, mode, self.rank[mode])
-            if not source.is_known_zero:
-                (core, factors), scale = _at_unit_scale(self._parts)
-                if isinstance(source, Observations):
-                    norm = self._origin.observed_norm * scale if self._origin else 0.0
-                    ridge = self._report.ridge if self._report and norm else 0.0
-                    parts = TuckerFactors(core, factors)
-                    found = best_tucker_rows(source, parts, mode, ridge, norm or 1.0, scale)
-                    rows[source.slices(mode)] = found
-                    return rows
-                cutoff = 16 * float(np.finfo(self.dtype).eps)
-                dual = from_fibres(np.linalg.pinv(fibres(core, mode), cutoff).T, core.shape, mode)
-                factors[mode] = np.broadcast_to(0.0, rows.shape)  # only its shape matters
-                dual, factors = restricted(dual, factors, source)
-                found = source.contract(factors, dual, mode)
-                rows[source.slices(mode)] = found * (scale / source.scale)
-        return rows
+        parts, scale = self._at_unit_scale()
+        norm = self._origin.observed_norm * scale if self._origin else 0.0
+        ridge = self._report.ridge if self._report and norm else 0.0
+        fit = CoreFit(float(np.finfo(self.dtype).eps), ridge, norm or 1.0)
+        return _TuckerDesign(parts, scale, mode, fit)
 
     def to_tensorly(self) -> Any:
         """Convert the model for TensorLy, which must be installed.
@@ -220,8 +227,8 @@ class Tucker(FactorModel):
     def _cut_ranks(self) -> list[int]:
         return [factor.shape[1] for _, factor in compressed(self.factors)]
 
-    def _lost_shares(self, ranks: range) -> list[float]:
-        core, own = _at_unit_scale(self._parts)[0].core, self._parts.ranks
+    def _lost_fractions(self, ranks: range) -> list[float]:
+        core, own = self._at_unit_scale()[0].core, self._parts.ranks
         small = TuckerFactors(core, [None if rank is None else np.eye(rank) for rank in own])
         cuts = (attainable(mapped_ranks(own, partial(min, rank)), core.shape) for rank in ranks)
         return [truncated_with_loss(small, cut)[1] / (energy(core) or 1) for cut in cuts]
@@ -243,29 +250,16 @@ class Tucker(FactorModel):
         parts = TuckerFactors(self.core.astype(np.float64), cast(given, np.float64))
         return tucker_of(_with_orthonormal_factors(parts))
 
-    def _slice_energies(self, mode: int) -> tuple[Array, float]:
-        (core, factors), scale = _at_unit_scale(self._parts)
-        rows = fibres(core, mode).T
-        if (factor := factors[mode]) is not None:
-            rows = factor @ np.linalg.qr(rows.T).R.T
-        return np.einsum("ir,ir->i", rows, rows), scale
+    def _at_unit_scale(self) -> tuple[TuckerFactors, float]:
+        scale = unit_scale(largest_magnitude(self.core))
+        core = self.core.astype(np.float64) * scale
+        return TuckerFactors(core, cast(self.factors, np.float64)), scale
 
     def _entries(self, coords: Array) -> Array:
-        # The kernel takes the modes with no factor first.
-        modes = sorted(range(self.ndim), key=lambda mode: self._parts.factors[mode] is not None)
-        factors = cast([self._parts.factors[mode] for mode in modes], np.float64)
-        matrices = [factor for _, factor in compressed(factors)]
-        core = np.ascontiguousarray(self.core.transpose(modes), np.float64)
-        kept = core.shape[: self.ndim - len(matrices)]
-        return _core.evaluate_tucker(core, kept, matrices, coords[modes], thread_count())
+        return self._parts.entries(coords)
 
     def _rebuild(self, rows: Sequence[slice | Array]) -> Array:
-        core, matrices = self.core, list[Array | None]()
-        for mode, (factor, chosen) in enumerate(zip(self._parts.factors, rows, strict=True)):
-            matrices.append(None if factor is None else factor[chosen])
-            if factor is None:
-                core = core[(slice(None),) * mode + (chosen,)]
-        return multi_product(core, matrices)
+        return self._parts.block(rows)
 
     def _error(self, source: Source) -> float:
         return measured_error(
@@ -303,13 +297,6 @@ def tucker_of(
 def at_true_scale(parts: TuckerFactors, scale: float, dtype: np.dtype[Any]) -> TuckerFactors:
     """Undo the scaling of the core, and round to the model's precision."""
     return TuckerFactors(rounded(parts.core, scale, dtype), cast(parts.factors, dtype))
-
-
-def _at_unit_scale(parts: TuckerFactors) -> tuple[TuckerFactors, float]:
-    scale = unit_scale(largest_magnitude(parts.core))
-    return TuckerFactors(
-        parts.core.astype(np.float64) * scale, cast(parts.factors, np.float64)
-    ), scale
 
 
 def _with_orthonormal_factors(parts: TuckerFactors) -> TuckerFactors:

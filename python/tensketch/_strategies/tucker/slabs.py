@@ -10,7 +10,6 @@ import numpy as np
 
 from ..._base.types import Array, Ranks, Shape
 from ..._data.stream import Stream, blocks_of, with_blocks
-from ..._models.tucker.error import model_block
 from ..._models.tucker.model import Tucker
 from ..._models.tucker.ranks import clip_ranks
 from ..._numerics.blocks import corner, row_major_boxes
@@ -121,7 +120,7 @@ def _rebuilt(intake: Intake, goal: Goal, shape: Shape) -> Iterator[tuple[Shape, 
     """The slabs that have gone by, as their summary has them."""
     parts, scale = intake.summary.parts(goal.mode), intake.summary.scale
     for box in row_major_boxes(_along(shape, goal.mode, intake.length), BLOCK_CELLS):
-        yield corner(box), (model_block(*parts, box) / scale).astype(model_dtype(intake))
+        yield corner(box), (parts.block(box) / scale).astype(model_dtype(intake))
 
 
 def _sketching(call: Call, stream: Stream, blocks: Iterable[Any], lost: float) -> Call:

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._base.types import Array
+from ..._numerics.linalg import khatri_rao
 from ..._runtime.random import Random
 from ..._runtime.threads import run_parallel
-from ..cp.algebra import Kruskal, khatri_rao
+from .algebra import Kruskal
 
 # A rate is taken to be at least this share of its count, so that no deviance is infinite.
 _LEAST_RATE = 1e-30

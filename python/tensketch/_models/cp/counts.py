@@ -1,0 +1,154 @@
+"""A CP model of counts: the rows that make new slices most likely, and the scores of later ones."""
+
+import math
+from typing import Any, cast
+
+import numpy as np
+
+from ... import _core
+from ..._base.types import Array
+from ..._numerics.entries import grouped
+from ..._runtime.threads import thread_count
+from ..._sources.memory.counts import checked_counts
+from ..._sources.memory.observed import cp_values
+from ..._sources.targets import Target
+from ..likelihood import Design, Likelihood, SliceEnergies
+from ..scoring.later import Batch, Batches, Later
+from ..scoring.surprise import LEAST_SIZE, add_by_slice, ratios
+from .algebra import Kruskal
+from .design import CpDesign
+from .deviance import deviances, expected_by_slice, expected_deviances
+
+# Chance excuses at most this fraction of a slice's deviance, so that very regular data is ranked.
+_MOST_BY_CHANCE = 0.99
+
+
+class PoissonLikelihood(Likelihood):
+    def rows(self, design: Design, target: Target[Any]) -> tuple[Array, Array]:
+        if target.source.is_known_zero:
+            return np.zeros(0, int), np.zeros((0, len(design.penalty.l1)))
+        return target.source.slices(design.mode), _likeliest_rows(cast(CpDesign, design), target)
+
+    def entry_scores(self, batch: Batch) -> Array:
+        return deviances(_checked(batch).values, batch.modelled)
+
+    def slice_scores(
+        self, later: Later, batches: Batches, mode: int, form: SliceEnergies, scale: float
+    ) -> Array:
+        return _of_counted_slices(later, batches, mode, cast(Kruskal, form).scaled(1 / scale))
+
+
+def _likeliest_rows(design: CpDesign, target: Target[Any]) -> Array:
+    """Each row is the a ≥ 0 that maximises Σ x log(h · a) − Σ h · a.
+
+    The second sum is over every cell of the slice that is not a gap.
+    """
+    source, terms, mode, prior = target.source, design.terms, design.mode, design.prior
+    entries, is_live = checked_counts(source), terms.weights > 0
+    others = [other for other in range(len(terms.factors)) if other != mode]
+    exposure = math.prod((terms.factors[m].sum(axis=0) for m in others), start=1.0 * is_live)
+    own, ids = entries.ids[mode], [entries.ids[m] for m in others]
+    factors = [terms.factors[m][source.slices(m)] * is_live for m in others]
+    values = np.multiply(entries.values, source.scale, dtype=np.float64)
+    if prior is not None:
+        # Each slice gets an entry for each term, at a cell of its own where only that term acts.
+        slices, rank = np.unique(own), len(is_live)
+        own, numbers = np.append(own, slices.repeat(rank)), np.tile(np.arange(rank), len(slices))
+        ids = [
+            np.append(i, numbers + len(f)).astype(np.uint32)
+            for i, f in zip(ids, factors, strict=True)
+        ]
+        added = [np.diag(prior.exposure * exposure), *[np.eye(rank)] * (len(others) - 1)]
+        factors = [np.vstack(pair) for pair in zip(factors, added, strict=True)]
+        values = np.append(values, np.full(len(numbers), prior.events[mode] * source.scale))
+        exposure = exposure * (1 + prior.exposure)
+    weighted = _core.solve_count_rows(
+        grouped(own, len(own), entries.extents[mode]),
+        ids,
+        factors,
+        values,
+        target.exposure(exposure),
+        thread_count(),
+    )
+    return weighted * (design.scale / source.scale)
+
+
+def _of_counted_slices(later: Later, batches: Batches, mode: int, terms: Kruskal) -> Array:
+    """Where rates are small, no cell shows that events are missing. The slice's totals do."""
+    scores = _excess(later, batches, mode, terms)
+    for other, totals in _totals(later, batches, mode).items() if len(later.shape) > 2 else ():
+        summed = [
+            factor if m in (mode, other) else factor.sum(axis=0, keepdims=True)
+            for m, factor in enumerate(terms.factors)
+        ]
+        table = Kruskal(terms.weights, summed)
+        if later.has_absent_zeros:
+            coords = np.zeros((len(summed), len(totals.values)), np.uint32)
+            for m in (mode, other):
+                coords[m] = later.in_model(m, totals.indices[m])
+            totals = totals._replace(modelled=cp_values(*table)(list(coords)))
+        listed = [totals] if len(totals.values) else []
+        scores = np.maximum(scores, _excess(later, listed.__iter__, mode, table))
+    return scores
+
+
+def _totals(later: Later, batches: Batches, mode: int) -> dict[int, Batch]:
+    """For each other mode, the stored entries summed over all modes but that one and `mode`."""
+    from scipy.sparse import csr_array
+
+    others = [other for other in range(len(later.shape)) if other != mode]
+    tables = {m: csr_array((later.shape[mode], later.shape[m]), dtype=complex) for m in others}
+    for batch in batches():
+        both = batch.values + 1j * batch.modelled
+        for other, table in tables.items():
+            places = np.broadcast_arrays(batch.indices[mode], batch.indices[other])
+            axes = tuple(axis for axis, side in enumerate(places[0].shape) if side == 1)
+            rows, columns = map(np.ravel, places)
+            sums: Array = both.sum(axes).ravel()
+            tables[other] = table + csr_array((sums, (rows, columns)), shape=table.shape)
+    found = {}
+    for other, table in tables.items():
+        listed = table.tocoo()
+        indices = [listed.col if m == other else listed.row for m in range(len(later.shape))]
+        found[other] = Batch(None, indices, listed.data.real, listed.data.imag)
+    return found
+
+
+def _excess(later: Later, batches: Batches, mode: int, terms: Kruskal) -> Array:
+    """Each slice's deviance beyond chance, for each expected event."""
+    deviance, expected, counted = sums = np.zeros((3, later.shape[mode]))
+    for batch in map(_checked, batches()):
+        x, m = batch.values, batch.modelled
+        add_by_slice(sums, batch, mode, deviances(x, m), m, x)
+    weights, factors = terms
+    rows = factors[mode][later.in_model(mode, np.arange(len(counted)))]
+    if later.has_absent_zeros:
+        columns = (factor.sum(axis=0) for other, factor in enumerate(factors) if other != mode)
+        whole = rows @ math.prod(columns, start=weights)
+        deviance, expected = deviance + 2 * np.maximum(whole - expected, 0), whole
+
+    # Chance is reckoned at the slice's own count, so that it does not excuse a wrong total.
+    size = np.maximum(expected, LEAST_SIZE * counted)
+    rescaling, chance = ratios(counted, size), np.zeros((1, len(counted)))
+    if later.is_complete:
+        busy = np.flatnonzero(counted)
+        rescaled = [*factors[:mode], rows[busy] * rescaling[busy, None], *factors[mode + 1 :]]
+        chance[0, busy] = expected_by_slice(Kruskal(weights, rescaled), mode)
+    else:
+        for batch in batches():
+            rates = batch.modelled * rescaling[batch.indices[mode]]
+            add_by_slice(chance, batch, mode, expected_deviances(rates))
+    # As a χ² variable's is, the deviance's variance is about twice its mean.
+    excused = chance[0] + 2 * np.sqrt(2 * chance[0])
+    return ratios(deviance - np.minimum(excused, _MOST_BY_CHANCE * deviance), size)
+
+
+def _checked(batch: Batch) -> Batch:
+    if (least := batch.values.min()) < 0:
+        entry, shape = batch.values.argmin(), batch.values.shape
+        place = tuple(int(np.broadcast_to(ids, shape).flat[entry]) for ids in batch.indices)
+        raise ValueError(
+            "the model is of counts, which cannot be negative, "
+            f"but the value at {place} is {least:g}"
+        )
+    return batch

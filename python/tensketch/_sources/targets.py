@@ -1,0 +1,187 @@
+"""Data that a finished model is compared with, or fitted to.
+
+A model's error, its best rows for new slices and its best core are found in one way from complete
+data and in another from observations. A model asks a `Target`, and never which kind it has.
+Factors here have all their rows, and results are at the source's scale.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar, cast
+
+import numpy as np
+
+from .._base.checks import MAX_AXES
+from .._base.memory import require_memory
+from .._base.types import Array, Factors
+from .._data.observed import Observed
+from .._data.sparse_tensor import SparseTensor
+from .._numerics import linalg
+from .._numerics.balancing import balanced_model
+from .._numerics.linalg import cross, fibres, from_fibres, khatri_rao
+from .._numerics.row_solves import RowPenalty, equilibrated, exact_rows
+from .._runtime.processes import ALONE, Processes
+from .adapt import as_observations, as_source
+from .memory.observed import Observations
+from .memory.observed_core import tucker_rows
+from .memory.observed_rows import CpRows
+from .memory.sparse import SparseSource
+from .protocol import Data, Piece, Source
+
+# Past this condition number the normal equations keep under six digits, so the design is factored.
+_WORST_CONDITION = 1e10
+# That is done only if the design and the compressed slices fit in this many numbers.
+_MOST_COMPRESSED = 1 << 24
+
+S = TypeVar("S", Source, Observations)
+Values = Callable[[Array], Array]  # a model's values at some coordinates, in the data's units
+
+
+class CoreFit(NamedTuple):
+    """How a Tucker model was fitted."""
+
+    precision: float  # the rounding of its numbers
+    ridge: float  # on the balanced factors, if its data had gaps
+    norm: float  # of that data, at the scale of the core
+
+
+class Target(ABC, Generic[S]):
+    def __init__(self, source: S) -> None:
+        self.source: S = source
+
+    @abstractmethod
+    def error(self, values: Values, of_complete: Callable[[Source], float]) -> float:
+        """A model's relative error, from its values or from its own way with complete data."""
+
+    @abstractmethod
+    def cp_rows(self, factors: Sequence[Array], mode: int, penalty: RowPenalty) -> Array:
+        """The least-squares row of each slice, for the other factors' unit or zero columns."""
+
+    @abstractmethod
+    def tucker_rows(self, core: Array, factors: Factors, mode: int, fit: CoreFit) -> Array:
+        """The same for a core and orthonormal factors."""
+
+    @abstractmethod
+    def project(self, factors: Sequence[Array], values: Values, own: Callable[[], Array]) -> Array:
+        """The data times the factors' transposes. Gaps take a model's values, whose own product
+        with the factors is `own()`."""
+
+    @abstractmethod
+    def exposure(self, of_every_cell: Array) -> Array:
+        """A sum over every cell of a slice, or an empty array if only listed entries count."""
+
+    @abstractmethod
+    def observations(self) -> Observations:
+        """Every known cell, zeros included. The source must hold its entries."""
+
+    def _on_slices(self, factors: Sequence[Array], mode: int) -> list[Array]:
+        zeros = np.zeros((self.source.extents[mode], factors[mode].shape[1]))
+        return [zeros if m == mode else f[self.source.slices(m)] for m, f in enumerate(factors)]
+
+
+class Complete(Target[Source]):
+    def error(self, values: Values, of_complete: Callable[[Source], float]) -> float:
+        return of_complete(self.source)
+
+    def cp_rows(self, factors: Sequence[Array], mode: int, penalty: RowPenalty) -> Array:
+        others = [factor for other, factor in enumerate(factors) if other != mode]
+        normal = cast(Array, math.prod(cross(factor, factor) for factor in others))
+        rank, is_live = len(normal), normal.diagonal() > 0
+        numbers = math.prod(min(len(f), rank) for f in others) * (self.source.extents[mode] + rank)
+        is_small = numbers <= _MOST_COMPRESSED and len(factors) <= MAX_AXES
+        if is_small and is_live.any() and not (penalty.ridge.any() or penalty.l1.any()):
+            values = np.linalg.eigvalsh(equilibrated(normal[is_live][:, is_live])[0])
+            if values[-1] > _WORST_CONDITION * values[0]:
+                return self._rows_by_qr(factors, mode, penalty.nonnegative)
+        return exact_rows(self.source.mttkrp(self._on_slices(factors, mode), mode), normal, penalty)
+
+    def _rows_by_qr(self, factors: Sequence[Array], mode: int, nonnegative: bool) -> Array:
+        """With A_n = Q_n R_n, the design is the Kronecker product of the Q times that of the R."""
+        pairs = {m: np.linalg.qr(f) for m, f in enumerate(factors) if m != mode}
+        bases = [
+            None if m == mode else pairs[m].Q[self.source.slices(m)] for m in range(len(factors))
+        ]
+        basis, design = np.linalg.qr(khatri_rao([pair.R for pair in pairs.values()]))
+        targets = fibres(self.source.project(bases), mode).T @ basis
+        if not nonnegative:
+            return np.linalg.lstsq(design, targets.T, 1e-13)[0].T
+        from scipy.optimize import nnls
+
+        return np.array([nnls(design, row, maxiter=100 * design.shape[1])[0] for row in targets])
+
+    def tucker_rows(self, core: Array, factors: Factors, mode: int, fit: CoreFit) -> Array:
+        dual = np.linalg.pinv(fibres(core, mode), 16 * fit.precision).T
+        dual, taken = on_slices(from_fibres(dual, core.shape, mode), factors, self.source, mode)
+        return self.source.contract(taken, dual, mode)
+
+    def project(self, factors: Sequence[Array], values: Values, own: Callable[[], Array]) -> Array:
+        if self.source.energy == 0:
+            return np.zeros([factor.shape[1] for factor in factors])
+        return self.source.project([f[self.source.slices(m)] for m, f in enumerate(factors)])
+
+    def exposure(self, of_every_cell: Array) -> Array:
+        return of_every_cell
+
+    def observations(self) -> Observations:
+        shape = self.source.shape
+        require_memory(8 * (len(shape) + 2) * math.prod(shape), "every cell", "pass fewer slices")
+        cells, (coords, values) = np.zeros(shape), cast(Piece, self.source).entries()
+        cells[tuple(coords)] = values
+        return Observations(Observed.from_array(cells))
+
+
+class Incomplete(Target[Observations]):
+    def error(self, values: Values, of_complete: Callable[[Source], float]) -> float:
+        return self.source.error(lambda ids: values(self.source.cells(ids)) * self.source.scale)
+
+    def cp_rows(self, factors: Sequence[Array], mode: int, penalty: RowPenalty) -> Array:
+        taken = self._on_slices(factors, mode)
+        solved = CpRows(self.source).solve(np.ones(len(penalty.l1)), taken, mode, penalty)
+        return solved.factor * solved.weights
+
+    def tucker_rows(self, core: Array, factors: Factors, mode: int, fit: CoreFit) -> Array:
+        """The ridge is on rows in the basis in which the fit had its own."""
+        core, balanced = balanced_model(core / fit.norm, factors)
+        rows = tucker_rows(
+            self.source, *on_slices(core, balanced, self.source, mode), mode, fit.ridge
+        )
+        turn = cross(cast(Array, factors[mode]), cast(Array, balanced[mode]))
+        return rows / fit.norm @ np.linalg.pinv(turn, 1e-5)
+
+    def project(self, factors: Sequence[Array], values: Values, own: Callable[[], Array]) -> Array:
+        source, entries = self.source, self.source.entry_list()
+        coords = source.cells(list(entries.ids))
+        residuals = (entries.values - values(coords)) * source.scale
+        if SparseTensor(coords, np.ones(source.count), source.shape).nnz < source.count:
+            # A cell that was observed several times counts once, with its mean.
+            _, cells, repeats = np.unique(coords, axis=1, return_inverse=True, return_counts=True)
+            residuals /= repeats[cells]
+        rest = Complete(SparseSource(SparseTensor(coords, residuals, source.shape), 1.0))
+        return own() + rest.project(factors, values, own)
+
+    def exposure(self, of_every_cell: Array) -> Array:
+        return np.zeros(0)
+
+    def observations(self) -> Observations:
+        return self.source
+
+
+def as_target(x: Any, processes: Processes = ALONE) -> Target[Any]:
+    observations = as_observations(x, processes)
+    return Incomplete(observations) if observations else Complete(as_source(x, processes=processes))
+
+
+def on_slices(
+    core: Array, factors: Factors, source: Data, unknown: int | None = None
+) -> tuple[Array, list[Array | None]]:
+    """A Tucker model on the source's slices, in float64. The `unknown` factor becomes zeros."""
+    taken: list[Array | None] = []
+    for mode, factor in enumerate(factors):
+        is_whole = source.extents[mode] == source.shape[mode] and not source.rows(mode).is_divided
+        if mode == unknown:
+            factor, is_whole = np.zeros((source.extents[mode], core.shape[mode])), True
+        if factor is None and not is_whole:
+            core = core.take(source.slices(mode), axis=mode)
+        taken.append(factor if factor is None or is_whole else factor[source.slices(mode)])
+    return core.astype(np.float64, copy=False), linalg.cast(taken, np.float64)
