@@ -24,7 +24,7 @@ from .._problem.regularizers import check_penalty
 from .._problem.tucker import Job, TuckerFit, working_bytes
 from .._runtime.progress import ProgressOption
 from .._runtime.random import Seed
-from .._runtime.steps import step
+from .._runtime.steps import count_work, step
 from .._sources.distributed.division import local_extents
 from .._sources.memory.observed import Observations
 from .._sources.protocol import Source
@@ -142,6 +142,7 @@ class _TuckerTask(GrowingTask[Job, Tucker]):
 
             with step("slabs"):
                 found = from_slabs(call, self._slabs, ranks, target)
+                count_work(passes=int(isinstance(found, Tucker)))  # else the sketch reads on
             if isinstance(found, Tucker):
                 report = found.report
                 assert report is not None

@@ -126,17 +126,25 @@ def count_work(sweeps: int = 0, passes: int = 0) -> None:
     if (record := _record.get()) is not None:
         totals = record.current
         totals.sweeps += sweeps
-        totals.passes += passes
+        totals.passes += 0 if record.is_in_pass else passes
 
 
 def one_pass(read: Callable[P, T]) -> Callable[P, T]:
     """Marks a function that reads all of a source's data once. Calls within it count no more."""
+    return _counted(read, 1)
 
+
+def no_pass(work: Callable[P, T]) -> Callable[P, T]:
+    """Marks a function that makes sources of intermediate arrays, which are not the data."""
+    return _counted(work, 0)
+
+
+def _counted(read: Callable[P, T], passes: int) -> Callable[P, T]:
     @functools.wraps(read)
     def counted(*arguments: P.args, **keywords: P.kwargs) -> T:
         if (record := _record.get()) is None or record.is_in_pass:
             return read(*arguments, **keywords)
-        record.current.passes += 1
+        record.current.passes += passes
         record.is_in_pass = True
         try:
             return read(*arguments, **keywords)

@@ -7,6 +7,7 @@ import numpy as np
 from .. import _core
 from .._base.types import Array
 from .._numerics.hashing import Tables, sketch_dense, sketch_sparse
+from .._runtime.steps import one_pass
 from .._runtime.threads import thread_count
 
 
@@ -67,6 +68,7 @@ class HashedUnfolding(NamedTuple):
         rows = {self.mode: (cells - signs).astype(np.int64)}
         return sketch_sparse(self.coo, signed, rows, [size], self.scale).T
 
+    @one_pass
     def _product(self, matrix: Array, transposed: bool) -> Array:
         matrix = np.ascontiguousarray(matrix)
         return _core.sketch_times(

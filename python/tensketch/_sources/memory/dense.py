@@ -30,6 +30,7 @@ from ..._numerics.rows import ALL_ROWS, Rows
 from ..._numerics.tree import Tree
 from ..._runtime.checkpoint import digest
 from ..._runtime.random import Random
+from ..._runtime.steps import count_work, one_pass
 from ..._runtime.threads import run_parallel
 from ..protocol import FibreRows, LinearSketch, ModelBlocks, PassCost, SupportsGram, SupportsLargest
 from ..unfolding import StoredUnfolding, Unfolding
@@ -69,6 +70,7 @@ class _Chains:
             np.multiply(array, scale, out=self._single, dtype=np.float64, casting="same_kind")
         if self._single is None:
             return self._magnitude.scaled_pass(chain)
+        count_work(passes=1)
         return dense_chain(self._single, matrices)
 
 
@@ -104,7 +106,7 @@ class DenseSource(SupportsLargest, SupportsGram):
         return ALL_ROWS
 
     def answer(self, questions: Sequence[LinearSketch]) -> list[Any]:
-        return [question.apply(self) for question in questions]
+        return [one_pass(question.apply)(self) for question in questions]
 
     def project(self, factors: Factors) -> Array:
         return self._partials.product(dict(compressed(factors)), next_update=-1)
@@ -115,6 +117,7 @@ class DenseSource(SupportsLargest, SupportsGram):
         view, place = self.array.transpose(order), order.index(mode)
         if not others and view.flags.c_contiguous and place in (0, view.ndim - 1):
             # The unfolding is a view, so the kernel reads it where it lies.
+            count_work(passes=1)
             right = fibres(core.transpose(order), place).astype(dtype, copy=False)
             return dense_chain(unfolded(view, place), {1: right}, self.scale)
         right = fibres(core, mode).astype(dtype, copy=False)
@@ -122,6 +125,7 @@ class DenseSource(SupportsLargest, SupportsGram):
             return unfolded(self._partials.product(others, mode), mode) @ right
 
         # The chain is too large to hold, so it is made for a few slices at a time.
+        count_work(passes=1)
         step = max(BLOCK_CELLS * self.shape[mode] // product_cells(self.shape, others), 1)
 
         def rows(number: int) -> Array:
@@ -150,12 +154,15 @@ class DenseSource(SupportsLargest, SupportsGram):
 
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         others = other_factors(factors, mode)
-        shared = self._partials.khatri_rao(others, mode)
-        return khatri_rao_dense(self.array, others, self.scale).T if shared is None else shared
+        if (shared := self._partials.khatri_rao(others, mode)) is not None:
+            return shared
+        count_work(passes=1)
+        return khatri_rao_dense(self.array, others, self.scale).T
 
     def environment(self, tree: Tree, cores: Sequence[Array], node: int) -> Array:
         return dense_environment(self, tree, cores, node)
 
+    @one_pass
     def entry_list(self) -> Entries:
         places = np.nonzero(self.array)
         return Entries(
@@ -164,6 +171,7 @@ class DenseSource(SupportsLargest, SupportsGram):
             self.array[places].astype(self.dtype),
         )
 
+    @one_pass
     def slice_energies(self, mode: int) -> Array:
         self._magnitude.require()  # here, or each thread would measure the array
         boxes, axes = list(self._boxes()), list(range(len(self.shape)))
@@ -180,6 +188,7 @@ class DenseSource(SupportsLargest, SupportsGram):
     def residual(self, model: ModelBlocks) -> float:
         return self.distance(model, self.scale)
 
+    @one_pass
     def distance(self, model: ModelBlocks, scale: float) -> float:
         """The squared distance from `scale` times the array to a model."""
         boxes = list(self._boxes())
@@ -195,6 +204,7 @@ class DenseSource(SupportsLargest, SupportsGram):
         places = np.nonzero(self.array)
         return np.array(places) + np.array(self._offset)[:, None], self.array[places]
 
+    @one_pass
     def largest(self, count: int, positive: bool) -> Cells:
         order, parts = memory_order(self.array), []
         for box in self._boxes():

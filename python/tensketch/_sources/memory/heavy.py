@@ -8,6 +8,7 @@ from ... import _core
 from ..._base.types import Array
 from ..._data.sparse_tensor import SparseTensor, tensor_of
 from ..._runtime.processes import Processes
+from ..._runtime.steps import count_work, one_pass
 from ..._runtime.threads import thread_count
 from ..protocol import Source, Split, entry_count
 
@@ -44,6 +45,7 @@ def split_by_weight(
     weights = [share.clip(_LEAST_WEIGHT).astype(np.float32) for share in shares]
     # Unlike a sample, a count of all the scores gives the same part on any number of ranks.
     bin_of, counts = _core.bin_scores(coo, weights, source.scale, thread_count())
+    count_work(passes=2)
     counts = processes.sum(counts)
     bins = np.flatnonzero(counts)[::-1]
     floors = (bins.astype(np.uint64) * np.uint64(2**63 // len(counts))).view(np.float64)
@@ -54,6 +56,7 @@ def split_by_weight(
     if last < 0 or (count is None and scores[last] < _SCORE * scores[-1]):
         return None
 
+    @one_pass
     def part(first: int, end: int, one_in: int) -> Source:
         entries = _core.entries_in_bins(coo, bin_of, first, end, one_in, thread_count())
         return as_source(tensor_of(entries, source.extents))

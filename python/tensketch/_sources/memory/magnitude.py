@@ -9,6 +9,7 @@ from ..._base.types import Array, Shape
 from ..._numerics.blocks import corner, row_major_boxes
 from ..._numerics.dense_chain import OnMeasured
 from ..._numerics.linalg import memory_order, unit_scale
+from ..._runtime.steps import count_work
 from ..._runtime.threads import thread_count
 from .chains import BLOCK_CELLS
 
@@ -54,14 +55,17 @@ class Magnitude:
 
     def require(self) -> None:
         if self.is_pending:
+            count_work(passes=1)
             self._settle(*_core.measure_dense(self._view, 1.0, thread_count()))
 
     def scaled_pass(self, run: Callable[[float, OnMeasured | None], Array]) -> Array:
         """run(scale, on_measured), for a pass that can measure the array as it reads it."""
         if self.is_pending:
+            count_work(passes=1)
             result = run(1.0, self._settle)
             if self.scale == 1:
                 return result
+        count_work(passes=1)
         return run(self.scale, None)
 
     def _settle(self, largest: float, squares: float) -> None:
@@ -70,6 +74,7 @@ class Magnitude:
             self._check_finite()
         if largest != 0 and not _is_plain(largest):
             self._scale = unit_scale(largest)
+            count_work(passes=1)
             _, squares = _core.measure_dense(self._view, self._scale, thread_count())
         self._energy, self.is_pending = squares, False
 

@@ -20,6 +20,7 @@ from ..._numerics.rows import ALL_ROWS, Rows
 from ..._runtime.checkpoint import entries_fingerprint
 from ..._runtime.processes import ALONE, Processes
 from ..._runtime.random import Random
+from ..._runtime.steps import count_work
 from ..._runtime.threads import thread_count
 from ..protocol import PassCost
 
@@ -140,6 +141,7 @@ class Observations:
 
     def blocks(self) -> Iterator[Block]:
         """This rank's entries, in their given order."""
+        count_work(passes=1)
         for start in range(0, len(self._values), _BLOCK):
             some = slice(start, start + _BLOCK)
             which = slice(None) if self._counted is None else self._counted[some]

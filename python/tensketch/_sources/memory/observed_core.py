@@ -7,6 +7,7 @@ import numpy as np
 from ... import _core
 from ..._base.types import Array, Factors
 from ..._numerics.linalg import compressed
+from ..._runtime.steps import one_pass
 from ..._runtime.threads import thread_count
 from .observed import Observations
 
@@ -17,6 +18,7 @@ def _ordered(core: Array, factors: Factors, last: int) -> tuple[Array, list[int]
     return np.ascontiguousarray(core.transpose(modes)).reshape(-1, core.shape[last]), modes
 
 
+@one_pass
 def tucker_rows(
     source: Observations,
     core: Array,
@@ -42,6 +44,7 @@ def tucker_rows(
     return rows[: len(source.slices(mode))]
 
 
+@one_pass
 def core_gradient(
     source: Observations, core: Array, factors: Sequence[Array | None], data_weight: float
 ) -> tuple[float, Array]:

@@ -12,6 +12,7 @@ from ..._base.checks import MAX_AXES
 from ..._base.types import Array
 from ..._numerics.linalg import cross, weighed
 from ..._numerics.row_solves import RowPenalty
+from ..._runtime.steps import one_pass
 from ..._runtime.threads import thread_count
 from .dense import DenseSource
 from .observed import Observations
@@ -52,6 +53,7 @@ class CpRows:
                 thinnest = counts[counts > 0].min() * extent / cells
                 self.allows_single &= bool(thinnest >= _LEAST_SHARE_IN_SINGLE)
 
+    @one_pass
     def solve(
         self,
         weights: Array,

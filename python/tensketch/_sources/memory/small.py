@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._base.types import Array
+from ..._runtime.steps import one_pass
 from ..protocol import Chains
 from .dense import DenseSource
 from .sparse import SparseSource
@@ -14,6 +15,7 @@ def has_small_shape(source: Chains) -> bool:
     return len(source.extents) <= _MOST_MODES and max(source.extents) <= _LONGEST_MODE
 
 
+@one_pass
 def all_cells(source: Chains) -> Array:
     """The non-empty slices at the source's scale, as a C-ordered float64 array, from one pass."""
     if isinstance(source, DenseSource):

@@ -23,6 +23,7 @@ from ..._numerics.rows import ALL_ROWS, Rows
 from ..._numerics.tree import Tree
 from ..._runtime.checkpoint import entries_fingerprint
 from ..._runtime.processes import ALONE
+from ..._runtime.steps import count_work, one_pass
 from ..._runtime.threads import thread_count
 from ..protocol import (
     FibreRows,
@@ -101,8 +102,9 @@ class SparseSource(SupportsLargest, SupportsHeavyPart):
         return ALL_ROWS
 
     def answer(self, questions: Sequence[LinearSketch]) -> list[Any]:
-        return [question.apply(self) for question in questions]
+        return [one_pass(question.apply)(self) for question in questions]
 
+    @one_pass
     def project(self, factors: Factors) -> Array:
         ranks = ranks_of(factors)
         levels, tree = self._tree(ranks)
@@ -113,6 +115,7 @@ class SparseSource(SupportsLargest, SupportsHeavyPart):
         )
         return flat.reshape(sides).transpose(np.argsort(levels))
 
+    @one_pass
     def contract(self, factors: Factors, core: Array, mode: int) -> Array:
         ranks = ranks_of(factors)
         levels, tree = self._tree(ranks)
@@ -131,8 +134,10 @@ class SparseSource(SupportsLargest, SupportsHeavyPart):
         if other_factors(factors, mode):
             return gram_times_by_chain(self, factors, mode)
         matrix = dict(compressed(factors))[mode]
+        count_work(passes=1)
         return _core.leaf_gram_times(self._index(mode), self.scale, matrix, thread_count())
 
+    @one_pass
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         if self._paths is None:
             levels = plan_paths(self._coo)
@@ -141,6 +146,7 @@ class SparseSource(SupportsLargest, SupportsHeavyPart):
         ordered = [factors[other] for other in levels]
         return _core.mttkrp(paths, ordered, levels.index(mode), self.scale, thread_count())
 
+    @one_pass
     def environment(self, tree: Tree, cores: Sequence[Array], node: int) -> Array:
         return sparse_environment(self._entries, self.scale, tree, cores, node)
 
@@ -203,6 +209,7 @@ class SparseSource(SupportsLargest, SupportsHeavyPart):
             csr_array((values, ids, starts), (len(starts) - 1, self.extents[mode])).T
         )
 
+    @one_pass
     def slice_energies(self, mode: int) -> Array:
         return _core.slice_energies(self._coo, [mode], self.scale, thread_count())
 
@@ -210,6 +217,7 @@ class SparseSource(SupportsLargest, SupportsHeavyPart):
         every_cell = range(math.prod(self.extents))
         return self.distance_on(model, [every_cell]) if has_few_cells(self) else None
 
+    @one_pass
     def distance_on(self, model: ModelBlocks, runs: Sequence[range]) -> float:
         """The squared distance to a model, on some runs of the cells in row-major order."""
         cells, total = np.ravel_multi_index(self._coo.ids, self.extents), 0.0
@@ -225,6 +233,7 @@ class SparseSource(SupportsLargest, SupportsHeavyPart):
                     total += energy(difference[max(run.start - first, 0) : run.stop - first])
         return total
 
+    @one_pass
     def largest(self, count: int, positive: bool) -> Cells:
         places = largest_places(self._coo.values, count, positive)
         values = self._coo.values[places].astype(np.float64) * self.scale

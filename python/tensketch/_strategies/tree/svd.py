@@ -11,6 +11,7 @@ from ..._numerics.dense_chain import dense_chain
 from ..._numerics.linalg import qr
 from ..._problem.call import Fit
 from ..._problem.tree import Job, TreeFit
+from ..._runtime.steps import no_pass
 from ..._sources.memory.dense import DenseSource
 from ..._sources.protocol import Chains, SupportsGram
 from ...methods import TTSVD
@@ -98,6 +99,7 @@ def _basis(
     )[0]
 
 
+@no_pass
 def _matrix_basis(job: Job, matrix: Array, rank: int, loss: float | None, is_quick: bool) -> Array:
     """A tall matrix is cheaper from its other side."""
     source = DenseSource(matrix)

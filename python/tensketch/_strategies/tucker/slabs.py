@@ -15,7 +15,7 @@ from ..._models.tucker.ranks import clip_ranks
 from ..._numerics.blocks import corner, row_major_boxes
 from ..._problem.call import Call
 from ..._runtime.checkpoint import digest
-from ..._runtime.steps import count_work
+from ..._runtime.steps import no_pass
 from ..._sketching.accumulators.slab_intake import (
     Goal,
     Intake,
@@ -38,6 +38,7 @@ class _Block(NamedTuple):
     mark: int  # a digest of the blocks up to this one, if there is a checkpoint
 
 
+@no_pass
 def from_slabs(call: Call, stream: Stream, ranks: Ranks, rel_error: float | None) -> Tucker | Call:
     """The model if all the blocks are slabs in order, or else a call whose source sketches them."""
     shape, blocks = stream.shape, _blocks(stream, call.checkpoint.is_on)
@@ -66,7 +67,6 @@ def from_slabs(call: Call, stream: Stream, ranks: Ranks, rel_error: float | None
         return _sketching(
             call, stream, pairs, math.sqrt(intake.summary.lost) / intake.summary.scale
         )
-    count_work(passes=1)
     stage.save(intake, done, mark, True)
     whole = _along(shape, mode, shape[mode] or intake.length)
     zeros = np.zeros((), model_dtype(intake))  # the slices that no block reached
