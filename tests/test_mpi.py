@@ -62,8 +62,14 @@ def test_a_launch_that_cannot_share_the_work_is_refused(variables, message, tmp_
     assert done.stderr.startswith(f"tensketch: error: {message}")
 
 
-def test_a_study_is_spread_over_the_ranks():
-    done = mpiexec(2, "-m", "mpi4py", Path(__file__).parent / "programs" / "study_on_ranks.py")
+def test_a_study_is_spread_over_the_ranks(tmp_path):
+    done = mpiexec(
+        2,
+        "-m",
+        "mpi4py",
+        Path(__file__).parent / "programs" / "study_on_ranks.py",
+        tmp_path / "x.npy",
+    )
     assert (done.returncode, done.stdout.count("passed")) == (0, 2), done.stderr
 
 

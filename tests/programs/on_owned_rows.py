@@ -15,7 +15,7 @@ from plain import cp_dense
 from tensketch._numerics.divided_rows import DividedRows
 from tensketch._runtime import messages, processes
 from tensketch._sources.adapt import as_source
-from tensketch._sources.distributed import halo as loans
+from tensketch._sources.distributed import halo
 from tensketch._sources.memory import heavy
 from tensketch._strategies.cp import auto, count_fit
 from tensketch._strategies.tucker import wide
@@ -23,7 +23,7 @@ from tensketch._strategies.tucker import wide
 COMM, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
 ME, COUNT = COMM.rank, COMM.size
 RNG = np.random.default_rng(0)
-loans.LONGEST_WHOLE = 8
+halo.LONGEST_WHOLE = 8
 SHAPE = (60, 7, 50)
 FACTORS = [RNG.random((n, 3)) * (RNG.random((n, 3)) < 0.4) for n in SHAPE]
 EXACT = cp_dense(np.array([30.0, 20, 10]), FACTORS)
@@ -154,13 +154,13 @@ def skewed_data_starts_on_its_heavy_part():
 
 
 def more_ranks_than_entries():
-    loans.LONGEST_WHOLE = 1
+    halo.LONGEST_WHOLE = 1
     x = ts.SparseTensor([[1, 8], [2, 2], [3, 0]], [2.0, 1.0], SHAPE)
     for fit in (ts.tucker, ts.cp):
         assert check(fit, x, 3, seed=0).report.error < 1e-6
         check(fit, ts.Observed(x.coords, x.values, SHAPE), 1, ridge=0.1, seed=0, close=1)
     assert check(ts.cp, x, 2, loss="poisson", seed=0, close=1).report.error < 1e-2
-    loans.LONGEST_WHOLE = 8
+    halo.LONGEST_WHOLE = 8
 
 
 def only_the_first_rank_assembles_for_a_command():
@@ -219,7 +219,7 @@ def failing(owner, name, call):
 
 def a_failure_at_any_step_is_raised_on_all():
     share = share_of(sparse(DENSE))
-    for owner, name in ((messages.Parcel, "room_for"), (loans, "put_rows")):
+    for owner, name in ((messages.Parcel, "room_for"), (halo, "put_rows")):
         with failing(owner, name, 0) as calls:
             ts.tucker(share, 2, comm=COMM, **FEW)
         for call in COMM.bcast(np.linspace(1, len(calls), 4, dtype=int), COUNT - 1):

@@ -9,7 +9,7 @@ from .._data.labels.labelling import Labelling, relabelled
 from .._data.observed import Observed
 from .._data.sparse_tensor import SparseTensor
 from .._runtime.processes import Processes
-from .._sources.distributed.shards import united
+from .._sources.distributed.shards import ArrayShard, united
 from .._sources.prepared import Prepared
 
 
@@ -17,6 +17,7 @@ def on_every_process(x: Any, processes: Processes) -> Any:
     """From the same tensor on every process, from one that has it, or from shares of it."""
     if not processes.is_mpi:
         return x
+    x = x.whole if isinstance(x, ArrayShard) else x
     data = None if x is None else Prepared(x)
     marks = processes.gather(data and (data.source().shape, data.source().fingerprint()))
     if not any(marks):

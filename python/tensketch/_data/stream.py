@@ -285,10 +285,6 @@ def _open_shape(shape: Any) -> tuple[int | None, ...]:
     return tuple(None if own is None else side for own, side in zip(given, sides, strict=True))
 
 
-def can_reread(stream: Stream) -> bool:
-    return stream._can_reread
-
-
 def memory_of(stream: Stream) -> int:
     return stream._memory
 

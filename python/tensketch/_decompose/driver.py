@@ -23,7 +23,7 @@ from .._runtime.progress import Monitor, ProgressOption
 from .._runtime.random import Random, Seed, resolve_seed
 from .._runtime.steps import recording_steps
 from .._sources.adapt import as_observations, as_source
-from .._sources.distributed.division import Shared
+from .._sources.distributed.division import Distributed
 from .._sources.memory.observed import Observations
 from .._sources.memory.sparse import SparseSource
 from .._sources.prepared import Prepared
@@ -158,7 +158,7 @@ def calling(
             method = methods.suited(method, source, given.init is not None, processes.is_mpi, own)
             if checkpoint.is_on:
                 data = {"the shape": str(source.shape), "the data": source.fingerprint()}
-                if not isinstance(source, SparseSource | Shared | Observations):
+                if not isinstance(source, SparseSource | Distributed | Observations):
                     data["the ranks"] = str(processes.count)  # a pass saves each rank's place
                 checkpoint.claim(texts | {"seed": str(seed)} | data)
             yield Call(source, sweeps, tol, Random(seed), monitor, checkpoint, processes), method

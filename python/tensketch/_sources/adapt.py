@@ -78,9 +78,9 @@ def as_source(
 
         source = BlockSource(DaskPasses(tensor, checkpoint, on_block), seed)
     elif processes.is_mpi:
-        from .distributed.mpi import shared_source
+        from .distributed.mpi import distributed_source
 
-        source = shared_source(tensor, processes, divides)
+        source = distributed_source(tensor, processes, divides)
     elif isinstance(tensor, SparseTensor):
         source = SparseSource(tensor)
     else:
@@ -108,9 +108,9 @@ def as_observations(
         x = Observed([], [], shape) if x is None else x
     _check_shape(x.shape)
     if divides and processes.count > 1:
-        from .distributed.divided_observed import shared_observations
+        from .distributed.divided_observed import distributed_observations
 
-        source = shared_observations(x, processes)
+        source = distributed_observations(x, processes)
     else:
         source = Observations(x, processes)
     source.labelling = labelling

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._base.types import Array
 
+# Times of other calendars are held as counts of this unit.
 _EPOCH = "microseconds since 1970-01-01"
 
 

@@ -12,7 +12,8 @@ from .attributes import Attributes, as_json, from_json, kept_attributes
 from .coordinates import Coordinate, coordinate_of
 from .matching import find_labels, some_of
 
-_END = "\udcff"  # stands for the byte 0xFF
+# Ends each label in a saved file. It is written as the byte 0xFF.
+_END = "\udcff"
 
 
 class TypedLabels(NamedTuple):
@@ -213,7 +214,7 @@ def unpacked(saved: Array | None) -> Any:
     """Before format 3, files held arrays of text."""
     if saved is None or saved.dtype != np.uint8:
         return saved
-    return saved.tobytes().decode(errors="surrogateescape").split(_END)[:-1]
+    return np.array(saved.tobytes().decode(errors="surrogateescape").split(_END)[:-1], TEXT)
 
 
 def _text_array(labels: Any) -> Array:

@@ -196,11 +196,11 @@ class IncrementalTucker(Archived):
         asked = {"rank": self._rank, "rel_error": self._rel_error, "mode": self._mode}
         if self._state is None:
             return Archive(self._KIND, {"asked": asked}, {})
-        goal, (summary, ranks, buffer, waiting, is_single) = self._state
+        goal, (summary, ranks, buffer, waiting, is_float32) = self._state
         core, bases, rows, *totals = summary
         settings, labels = self._labelling.saved()
         settings |= {"asked": asked, "first_ranks": goal.ranks}
-        settings |= {"ranks": ranks, "waiting": waiting, "is_single": is_single}
+        settings |= {"ranks": ranks, "waiting": waiting, "is_single": is_float32}
         settings |= {"runs": len(rows.runs), **dict(zip(_TOTALS, totals, strict=True))}
         arrays = {"core": core, "buffer": buffer} | {f"basis_{m}": b for m, b in bases.items()}
         for number, (run, turn) in enumerate(zip(*rows, strict=True)):

@@ -18,9 +18,9 @@ _MOST_SLICES, _MOST_CELLS = 256, 1 << 23
 # With `rel_error`, a step is made again, wider, if a rank would use more of its width than this.
 _FULLEST = 0.8
 # The residuals of two steps are orthogonal to first order only, so their sum is not quite the
-# error. On images, video, waves and noise the error was at most a quarter of this share above it.
+# error. On images, video, waves and noise the error was above it by at most a quarter of this.
 _MARGIN = 2.5e-3
-# No width removes a loss under this share of the energy.
+# No width removes a loss under this fraction of the energy.
 _ROUNDING = 1e-28
 
 
@@ -37,7 +37,7 @@ class Intake(NamedTuple):
     ranks: Ranks  # the goal's, or those that met `rel_error` last
     buffer: Array  # the growing mode comes first
     waiting: int = 0  # slices
-    is_single: bool = True  # whether every slab was float32
+    is_float32: bool = True  # whether every slab was float32
 
     @property
     def length(self) -> int:
@@ -56,7 +56,7 @@ def empty_intake(goal: Goal, shape: Shape) -> Intake:
 def appended(intake: Intake, goal: Goal, array: Array) -> Intake:
     """The given intake stays as it was."""
     slices = np.moveaxis(array, goal.mode, 0)
-    intake = intake._replace(is_single=intake.is_single and array.dtype == np.float32)
+    intake = intake._replace(is_float32=intake.is_float32 and array.dtype == np.float32)
     step = min(max(_MOST_CELLS // math.prod(slices.shape[1:]), len(intake.buffer), 1), _MOST_SLICES)
     while len(slices):
         if intake.waiting == 0 and len(slices) >= len(intake.buffer):
@@ -78,7 +78,7 @@ def flushed(intake: Intake, goal: Goal) -> Intake:
 
 
 def model_dtype(intake: Intake) -> np.dtype[Any]:
-    return np.dtype(np.float32 if intake.is_single else np.float64)
+    return np.dtype(np.float32 if intake.is_float32 else np.float64)
 
 
 def spare_energy(summary: Summary, rel_error: float, dtype: np.dtype[Any]) -> float:
@@ -105,7 +105,7 @@ def _stepped(intake: Intake, goal: Goal, slices: Array) -> Intake:
         summary, ranks = _within_error(intake, old, slab, goal.mode, goal.rel_error)
     numbers = summary.core.size + sum(basis.size for basis in summary.bases.values())
     buffer = np.zeros((min(numbers // slices[0].size, _MOST_SLICES), *slices.shape[1:]))
-    return Intake(summary, ranks, buffer, 0, intake.is_single)
+    return Intake(summary, ranks, buffer, 0, intake.is_float32)
 
 
 def _widths(ranks: Ranks, old: Summary, array: Array, mode: int) -> dict[int, int]:

@@ -6,8 +6,9 @@ from ..._base.types import Array
 from ..._runtime.processes import Processes
 from ..._runtime.random import Random
 
+# Each rank offers this many of its slices, from which the ranges' bounds are chosen.
 _SAMPLES_PER_RANK = 32
-_BUCKET_BITS = np.uint32(2**31 - 1)
+_BUCKET_BITS = np.uint32(2**31 - 1)  # all but the sign
 
 
 def union(columns: list[Array]) -> Array:

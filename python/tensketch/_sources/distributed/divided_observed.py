@@ -1,7 +1,7 @@
 """Observations whose factors' rows are divided among ranks.
 
 A row's normal equations have rank² numbers, which are too many to send. So the owner of a row gets
-a copy of every observation in its slice, and solves it alone from the rows that it borrows.
+a copy of every observation in its slice, and solves it alone from its ghost rows.
 """
 
 import functools
@@ -13,26 +13,26 @@ import numpy as np
 from ... import _core
 from ..._base.types import Array, Factors
 from ..._data.observed import Observed, index_columns
-from ..._numerics.rows import Rows
 from ..._runtime.checkpoint import entry_hashes
 from ..._runtime.processes import Processes
 from ..._runtime.random import Random
 from ..._runtime.threads import thread_count
 from ..memory.observed import Observations
 from .directory import Directory, union
-from .division import Shared
-from .halo import DividedLoans, Loans, is_long, local_factors
+from .division import Distributed
+from .halo import DividedHalo, Halo, is_long, local_factors
 from .partitioning import owners_by_load
 
+# An entry's hash is reduced to this many levels, which are compared with the held-out fraction.
 _SPLIT_STEPS = 1 << 30
 
 
-def shared_observations(x: Observed, processes: Processes) -> Observations:
+def distributed_observations(x: Observed, processes: Processes) -> Observations:
     long = [is_long(np.unique(column), processes) for column in index_columns(x)]
     return DividedObservations(x, long, processes) if any(long) else Observations(x, processes)
 
 
-class DividedObservations(Observations, Shared):
+class DividedObservations(Distributed, Observations):
     """Ids are local rows. Of an entry's copies, the one that counts is with one mode's owner."""
 
     def __init__(self, x: Observed, long: Sequence[bool], processes: Processes) -> None:
@@ -51,33 +51,23 @@ class DividedObservations(Observations, Shared):
             np.concatenate(processes.exchange([column[chosen] for chosen in sent]))
             for column in (*columns, x.values)
         )
-        self._loans, ids = list[Loans](), []
+        halos, ids = list[Halo](), []
         for mode, column in enumerate(indices):
             slices = np.unique(column).astype(np.int64)
             if long[mode]:
                 directory = Directory(slices, processes)
-                self._loans.append(
-                    DividedLoans(slices, owner_of[mode](slices), directory, processes)
-                )
+                halos.append(DividedHalo(slices, owner_of[mode](slices), directory, processes))
             else:
-                self._loans.append(Loans(union(processes.gather(slices)), processes))
-            ids.append(np.searchsorted(self._loans[mode].local, column).astype(np.uint32))
-        self._prepare(x, [mode.local for mode in self._loans], processes)
-        self.extents = tuple(mode.extent for mode in self._loans)
+                halos.append(Halo(union(processes.gather(slices)), processes))
+            ids.append(np.searchsorted(halos[mode].local, column).astype(np.uint32))
+        self.halos = halos
+        self._prepare(x, [mode.local for mode in self.halos], processes)
+        self.extents = tuple(mode.extent for mode in self.halos)
         self._hold(ids, values, self.scale, None)
-
-    def slices(self, mode: int) -> Array:
-        return self._loans[mode].owned
-
-    def rows(self, mode: int) -> Rows:
-        return self._loans[mode].rows
-
-    def loans(self) -> Sequence[Loans]:
-        return self._loans
 
     def local(self, factors: Factors, listed: int | None = None) -> list[Any]:
         others = [None if mode == listed else f for mode, f in enumerate(factors)]
-        local = local_factors(others, self._loans, self.processes)
+        local = local_factors(others, self.halos, self.processes)
         if listed is not None and (mine := factors[listed]) is not None:
             local[listed] = mine if len(mine) else np.zeros((1, mine.shape[1]), mine.dtype)
         return local
@@ -86,7 +76,7 @@ class DividedObservations(Observations, Shared):
         if not self.rows(mode).is_divided:
             return super()._sorted(mode)
         ids, extents = list(self._ids), list(map(len, self._slices))
-        places = self._loans[mode].owned_places()[ids[mode]]
+        places = self.halos[mode].owned_places()[ids[mode]]
         keep = places >= 0 if self._keep is None else (places >= 0) & self._keep
         ids[mode] = np.maximum(places, 0).view(np.uint32)
         extents[mode] = max(len(self.slices(mode)), 1)  # a kernel needs a row
@@ -95,15 +85,15 @@ class DividedObservations(Observations, Shared):
 
     def _counting(self) -> Array:
         mode = self._counting_mode
-        is_mine: Array = (self._loans[mode].owned_places() >= 0)[self._ids[mode]]
+        is_mine: Array = (self.halos[mode].owned_places() >= 0)[self._ids[mode]]
         return is_mine if self._keep is None else is_mine & self._keep
 
     def _summed(self, mode: int, sums: Array) -> Array:
-        return self._loans[mode].folded(sums)
+        return self.halos[mode].folded(sums)
 
-    def _drawn(self, share: float, random: Random) -> Array:
+    def _drawn(self, fraction: float, random: Random) -> Array:
         """By each entry's content, so that all its copies go the same way."""
         words = entry_hashes(self._slices, self._ids, self._values)
         keys = (np.concatenate([np.zeros(0, np.uint64), *words]) >> 8).astype(np.int64)
         draws = random.signed_buckets(keys, _SPLIT_STEPS) % _SPLIT_STEPS
-        return draws < share * _SPLIT_STEPS
+        return draws < fraction * _SPLIT_STEPS

@@ -1,36 +1,39 @@
 """What drivers need to know of a source whose factors' rows may be divided among ranks."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..._base.types import Array, Shape
-from ..._numerics.rows import is_divided
+from ..._numerics.rows import Rows, is_divided
 from ..._runtime.processes import Processes
 from ..protocol import Data
 
 if TYPE_CHECKING:
-    from .halo import Loans
+    from .halo import Halo
 
 
-class Shared(ABC):
-    """A source whose entries are shared among ranks."""
+class Distributed:
+    """A source whose entries are partitioned among ranks."""
 
-    @abstractmethod
-    def loans(self) -> Sequence["Loans"]:
-        """One for each mode."""
+    halos: Sequence["Halo"]  # one for each mode
+
+    def slices(self, mode: int) -> Array:
+        return self.halos[mode].owned
+
+    def rows(self, mode: int) -> Rows:
+        return self.halos[mode].rows
 
 
 def local_extents(source: Data) -> Shape:
     """How many rows of each factor this process works with."""
-    if isinstance(source, Shared):
-        return tuple(len(mode.local) for mode in source.loans())
+    if isinstance(source, Distributed):
+        return tuple(len(mode.local) for mode in source.halos)
     return source.extents
 
 
 def local_slices(source: Data, mode: int) -> Array:
     """The indices of those rows, which the ids of `entry_list` count."""
-    return source.loans()[mode].local if isinstance(source, Shared) else source.slices(mode)
+    return source.halos[mode].local if isinstance(source, Distributed) else source.slices(mode)
 
 
 def with_all_rows(source: Any) -> Any:

@@ -1,7 +1,7 @@
-"""One mode's factor rows on a rank: those that it owns, and those that its entries borrow.
+"""The halo exchange of one mode's factor rows.
 
-A rank's kernels work on its local rows, which are both kinds together. Each row is lent by its
-owner only to the ranks that touch it, and their terms of a product are folded back the same way.
+A rank's kernels work on its local rows: those that it owns, and ghost rows, which are copies of the
+others that its entries touch. Its terms of a product on ghost rows are folded back to their owners.
 """
 
 import weakref
@@ -20,12 +20,12 @@ from .directory import Directory, union
 
 # A mode with no more non-empty slices than this is whole on every rank.
 LONGEST_WHOLE = 1024
-_NOBODY = -1
+_NOBODY = -1  # the owner of the placeholder row on a rank with no entries
 _NONE = np.zeros(0, np.int32)
 
 
-class Loans:
-    """A mode that is whole on every rank: nothing is borrowed, and products are summed."""
+class Halo:
+    """A mode that is whole on every rank: it has no ghost rows, and products are summed."""
 
     rows: Rows = ALL_ROWS
 
@@ -45,8 +45,8 @@ class Loans:
         """Whether `local_rows` is up to date with these owned rows."""
         return True
 
-    def borrow(self, factor: Array) -> None:
-        """Fetch the rows that this rank's entries touch, from the owned rows of every rank."""
+    def exchange(self, factor: Array) -> None:
+        """Update the ghost rows from the owned rows of every rank."""
 
     def local_rows(self, factor: Array) -> Array:
         return factor
@@ -59,19 +59,19 @@ class Loans:
         """Likewise, the local rows of the sum."""
         return self.folded(terms)
 
-    def for_part(self, touched: Array) -> tuple["Loans", Array]:
-        """For some of the entries, on these local rows: their loans, and their own local rows.
+    def for_part(self, touched: Array) -> tuple["Halo", Array]:
+        """For some of the entries, on these local rows: their halos, and their own local rows.
 
         The part's indices are places among the whole's slices, and its rows keep their owners.
         """
         kept = union(self._processes.gather(touched))
-        return Loans(kept, self._processes), kept
+        return Halo(kept, self._processes), kept
 
     def forget(self) -> None:
         pass
 
 
-class DividedLoans(Loans):
+class DividedHalo(Halo):
     """`owners` has a rank for each of `slices`, which has that slice among its own."""
 
     _factor: weakref.ref[Array] | None
@@ -88,11 +88,11 @@ class DividedLoans(Loans):
             owners := owners.astype(np.min_scalar_type(-processes.count)), kind="stable"
         )
         cuts = np.searchsorted(owners[order], np.arange(processes.count))
-        self._owners, self._borrowed = owners, np.split(order.astype(np.int32), cuts)[1:]
-        self._own, self._borrowed[processes.number] = self._borrowed[processes.number], _NONE
+        self._owners, self._ghosts = owners, np.split(order.astype(np.int32), cuts)[1:]
+        self._own, self._ghosts[processes.number] = self._ghosts[processes.number], _NONE
         self.owned = slices[self._own]
-        asked = processes.exchange([slices[places] for places in self._borrowed])
-        self._lent = [np.searchsorted(self.owned, theirs).astype(np.int32) for theirs in asked]
+        asked = processes.exchange([slices[places] for places in self._ghosts])
+        self._exported = [np.searchsorted(self.owned, theirs).astype(np.int32) for theirs in asked]
         self.rows = DividedRows(self._numbers[self._own], self.extent, processes)
         self.forget()
 
@@ -107,7 +107,7 @@ class DividedLoans(Loans):
     def holds(self, factor: Array) -> bool:
         return self._factor is not None and self._factor() is factor and self._mark == _mark(factor)
 
-    def borrow(self, factor: Array) -> None:
+    def exchange(self, factor: Array) -> None:
         self.forget()  # so that the old and the new are never both held
         self._local = self._on_local_rows(factor)
         self._factor, self._mark = weakref.ref(factor), _mark(factor)
@@ -116,31 +116,31 @@ class DividedLoans(Loans):
         return self._local
 
     def folded(self, terms: Array) -> Array:
-        received = self._swapped(terms, self._borrowed, self._lent)
+        received = self._swapped(terms, self._ghosts, self._exported)
         total = take_rows(terms, self._own, zero_rows_like(terms, len(self._own)))
-        for places, theirs in zip(self._lent, received, strict=True):  # in a fixed order
+        for places, theirs in zip(self._exported, received, strict=True):  # in a fixed order
             put_rows(total, places, theirs, adds=True)
         return total
 
     def completed(self, terms: Array) -> Array:
         return self._on_local_rows(self.folded(terms))
 
-    def for_part(self, touched: Array) -> tuple[Loans, Array]:
+    def for_part(self, touched: Array) -> tuple[Halo, Array]:
         users = np.zeros(len(self.local), np.float32)
         users[touched] = 1
         kept = union([touched, self._own[self.folded(users) > 0]])
         slices = self.numbers()[kept]
         directory = Directory(slices, self._processes)
-        return DividedLoans(slices, self._owners[kept], directory, self._processes), kept
+        return DividedHalo(slices, self._owners[kept], directory, self._processes), kept
 
     def forget(self) -> None:
         self._local, self._mark = np.zeros(0), b""
         self._factor = None
 
     def _on_local_rows(self, mine: Array) -> Array:
-        received = self._swapped(mine, self._lent, self._borrowed)
+        received = self._swapped(mine, self._exported, self._ghosts)
         local = zero_rows_like(mine, len(self.local))
-        for places, rows in zip([self._own, *self._borrowed], [mine, *received], strict=True):
+        for places, rows in zip([self._own, *self._ghosts], [mine, *received], strict=True):
             put_rows(local, places, rows)
         return local
 
@@ -164,23 +164,23 @@ def is_long(slices: Array, processes: Processes) -> bool:
     return len(known) < len(few) or len(union(known)) > LONGEST_WHOLE
 
 
-def loans_of(touched: Array, mode: int, processes: Processes, divides: bool) -> Loans:
+def halo_of(touched: Array, mode: int, processes: Processes, divides: bool) -> Halo:
     if not divides:
-        return Loans(union(processes.gather(touched)), processes)
+        return Halo(union(processes.gather(touched)), processes)
     directory = Directory(touched, processes)
-    return DividedLoans(touched, directory.owners(mode), directory, processes)
+    return DividedHalo(touched, directory.owners(mode), directory, processes)
 
 
 def local_factors(
-    factors: Sequence[Array | None], loans: Sequence[Loans], processes: Processes
+    factors: Sequence[Array | None], halos: Sequence[Halo], processes: Processes
 ) -> list[Any]:
     """Each factor on its local rows. One that has not changed since its last use is not sent."""
-    pairs = list(zip(factors, loans, strict=True))
-    if any(mode.rows.is_divided for mode in loans):
+    pairs = list(zip(factors, halos, strict=True))
+    if any(mode.rows.is_divided for mode in halos):
         stale = processes.largest(
             np.array([f is not None and not x.holds(f) for f, x in pairs], int)
         )
         for (factor, mode), is_stale in zip(pairs, stale, strict=True):
             if factor is not None and is_stale:
-                mode.borrow(factor)
+                mode.exchange(factor)
     return [None if factor is None else mode.local_rows(factor) for factor, mode in pairs]

@@ -1,4 +1,4 @@
-"""The source for a sparse tensor that is shared among MPI ranks.
+"""The source for a sparse tensor that is partitioned among MPI ranks.
 
 Each rank answers for its own entries. An answer with a row for each slice is folded to the rows'
 owners, and any other is summed on every rank.
@@ -19,7 +19,7 @@ from ..._numerics.entries import Entries
 from ..._numerics.largest import Cells, largest_of
 from ..._numerics.leverage import Sample
 from ..._numerics.linalg import unit_scale
-from ..._numerics.rows import Rows, is_divided
+from ..._numerics.rows import is_divided
 from ..._numerics.tree import Tree
 from ..._runtime.checkpoint import entries_fingerprint
 from ..._runtime.processes import FEW_RANKS, Processes
@@ -29,13 +29,12 @@ from ..memory.heavy import split_by_weight
 from ..memory.sparse import SparseSource, has_few_cells, sparse_cost
 from ..protocol import LinearSketch, ModelBlocks, Split, SupportsHeavyPart, SupportsLargest
 from ..unfolding import Unfolding
-from .division import Shared
-from .halo import Loans, is_long, loans_of, local_factors
-from .partitioning import by_rarest_slice
-from .sorting import in_even_runs, runs_of
+from .division import Distributed
+from .halo import Halo, halo_of, is_long, local_factors
+from .partitioning import by_rarest_slice, in_even_runs, runs_of
 
 
-class _SharedUnfolding(NamedTuple):
+class _DistributedUnfolding(NamedTuple):
     """Each rank keeps its own term, and only products with it are summed."""
 
     mine: Unfolding
@@ -54,21 +53,21 @@ class _SharedUnfolding(NamedTuple):
         return self.processes.sum(self.mine.sketch_rows(cells, size))
 
 
-def shared_source(share: SparseTensor, processes: Processes, divides: bool) -> "SharedSparseSource":
+def distributed_source(
+    shard: SparseTensor, processes: Processes, divides: bool
+) -> "DistributedSparseSource":
     """With `divides`, each row of a long mode's factor has one owner."""
-    long = [divides and processes.count > 1 and is_long(s, processes) for s in coo_of(share).slices]
+    long = [divides and processes.count > 1 and is_long(s, processes) for s in coo_of(shard).slices]
     if any(long) and processes.count > FEW_RANKS:
-        dealt = by_rarest_slice(share, processes)
+        shard = by_rarest_slice(shard, processes)
     else:  # runs of the sorted order keep fibres whole, and the parts of a sorted file stay put
-        dealt = in_even_runs(share, processes)
-    loans = [
-        loans_of(s, mode, processes, long[mode]) for mode, s in enumerate(coo_of(dealt).slices)
-    ]
-    return SharedSparseSource(dealt, [mode.local for mode in loans], loans, processes)
+        shard = in_even_runs(shard, processes)
+    halos = [halo_of(s, mode, processes, long[mode]) for mode, s in enumerate(coo_of(shard).slices)]
+    return DistributedSparseSource(shard, [mode.local for mode in halos], halos, processes)
 
 
-class SharedSparseSource(SupportsLargest, SupportsHeavyPart, Shared):
-    """`places` has the local rows of each mode, as indices of `share`.
+class DistributedSparseSource(Distributed, SupportsLargest, SupportsHeavyPart):
+    """`places` has the local rows of each mode, as indices of `shard`.
 
     A part of a `whole` takes its scale. Trees and sampled fibres need modes that are not divided.
     """
@@ -78,64 +77,55 @@ class SharedSparseSource(SupportsLargest, SupportsHeavyPart, Shared):
 
     def __init__(
         self,
-        share: SparseTensor,
+        shard: SparseTensor,
         places: Sequence[Array],
-        loans: Sequence[Loans],
+        halos: Sequence[Halo],
         processes: Processes,
-        whole: "SharedSparseSource | None" = None,
+        whole: "DistributedSparseSource | None" = None,
     ) -> None:
-        self._processes, self._loans, self._is_part = processes, loans, whole is not None
-        self.shape, self.labelling = share.shape, Labelling()
-        self.extents = tuple(mode.extent for mode in loans)
-        largest = _core.largest_magnitude(coo_of(share), thread_count())
+        self._processes, self.halos, self._is_part = processes, halos, whole is not None
+        self.shape, self.labelling = shard.shape, Labelling()
+        self.extents = tuple(mode.extent for mode in halos)
+        largest = _core.largest_magnitude(coo_of(shard), thread_count())
         counts, tops, dtypes = zip(
-            *processes.gather((share.nnz, largest, share.dtype)), strict=True
+            *processes.gather((shard.nnz, largest, shard.dtype)), strict=True
         )
         self.dtype = np.result_type(*list(itertools.compress(dtypes, counts)) or [dtypes[0]])
         self.cost = sparse_cost(sum(counts), self.extents, sends_answers=True)
         self.is_known_zero = not any(counts)
         self.scale: float = unit_scale(max(tops)) if whole is None else whole.scale
-        self._runs = runs_of(share)
-        places = [rows if len(rows) else x.local for rows, x in zip(places, loans, strict=True)]
-        self._coo = coo = coo_of(share).among(places, thread_count())
-        if any(counts) and not share.nnz:  # an entry that counts for nothing keeps the steps alike
+        self._runs = runs_of(shard)
+        places = [rows if len(rows) else x.local for rows, x in zip(places, halos, strict=True)]
+        self._coo = coo = coo_of(shard).among(places, thread_count())
+        if any(counts) and not shard.nnz:  # an entry that counts for nothing keeps the steps alike
             one = SparseTensor([rows[:1] for rows in places], [1.0], self.shape)
             coo = coo_of(one).among(places, thread_count())
         self._mine = SparseSource(
             tensor_of(coo, self.shape),
-            self.scale if share.nnz else 0.0,
-            slices=[mode.local for mode in loans],
+            self.scale if shard.nnz else 0.0,
+            slices=[mode.local for mode in halos],
         )
         self.energy = processes.total(self._mine.energy)
 
-    def slices(self, mode: int) -> Array:
-        return self._loans[mode].owned
-
-    def rows(self, mode: int) -> Rows:
-        return self._loans[mode].rows
-
-    def loans(self) -> Sequence[Loans]:
-        return self._loans
-
-    def undivided(self) -> "SharedSparseSource":
+    def undivided(self) -> "DistributedSparseSource":
         """The same data, for factors that are whole on every rank. It may be sorted anew."""
-        share = tensor_of(self._coo, self.shape)
-        if not share.nnz:  # its local rows may be no slices of the data
-            share = SparseTensor([], [], self.shape)
-        return shared_source(share, self._processes, False)
+        shard = tensor_of(self._coo, self.shape)
+        if not shard.nnz:  # its local rows may be no slices of the data
+            shard = SparseTensor([], [], self.shape)
+        return distributed_source(shard, self._processes, False)
 
     def entry_list(self) -> Entries:
         """This rank's own, on its local rows, without the one that stands in where it has none."""
         return self._mine.entry_list().part(slice(None if self._runs else 0))
 
-    def answer(self, questions: Sequence[LinearSketch]) -> list[Any]:
+    def answer(self, sketches: Sequence[LinearSketch]) -> list[Any]:
         answers: list[Any] = []
-        for question in questions:  # one at a time, since local rows are more than owned ones
-            mine = question.apply(self._mine)
+        for sketch in sketches:  # one at a time, since local rows are more than owned ones
+            mine = sketch.apply(self._mine)
             if not isinstance(mine, np.ndarray):
-                answers.append(_SharedUnfolding(mine, self._processes))
-            elif list(question.placed) == [0]:
-                answers.append(self._loans[question.placed[0]].folded(mine))
+                answers.append(_DistributedUnfolding(mine, self._processes))
+            elif list(sketch.placed) == [0]:
+                answers.append(self.halos[sketch.placed[0]].folded(mine))
             else:
                 answers.append(self._processes.sum(mine))
         return answers
@@ -144,22 +134,22 @@ class SharedSparseSource(SupportsLargest, SupportsHeavyPart, Shared):
         return self._processes.sum(self._mine.project(self._local(factors)))
 
     def contract(self, factors: Factors, core: Array, mode: int) -> Array:
-        return self._loans[mode].folded(self._mine.contract(self._local(factors), core, mode))
+        return self.halos[mode].folded(self._mine.contract(self._local(factors), core, mode))
 
     def gram_times(self, factors: Factors, mode: int) -> Array:
         return gram_times_by_chain(self, factors, mode)
 
     def sample_fibres(self, mode: int, sample: Sample) -> Unfolding:
-        return _SharedUnfolding(self._mine.sample_fibres(mode, sample), self._processes)
+        return _DistributedUnfolding(self._mine.sample_fibres(mode, sample), self._processes)
 
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
-        return self._loans[mode].folded(self._mine.mttkrp(self._local(factors), mode))
+        return self.halos[mode].folded(self._mine.mttkrp(self._local(factors), mode))
 
     def environment(self, tree: Tree, cores: Sequence[Array], node: int) -> Array:
         return self._processes.sum(self._mine.environment(tree, cores, node))
 
     def slice_energies(self, mode: int) -> Array:
-        return self._loans[mode].folded(self._mine.slice_energies(mode))
+        return self.halos[mode].folded(self._mine.slice_energies(mode))
 
     def residual(self, model: ModelBlocks) -> float | None:
         if self._is_part or is_divided(self) or not has_few_cells(self):
@@ -174,7 +164,7 @@ class SharedSparseSource(SupportsLargest, SupportsHeavyPart, Shared):
 
     def largest(self, count: int, positive: bool) -> Cells:
         ids, values = self._mine.largest(count, positive)
-        numbers = [mode.numbers()[rows] for mode, rows in zip(self._loans, ids, strict=True)]
+        numbers = [mode.numbers()[rows] for mode, rows in zip(self.halos, ids, strict=True)]
         return largest_of(self._processes.gather(Cells(np.array(numbers), values)), count, positive)
 
     def chain_cost(self, ranks: Ranks) -> float:
@@ -182,22 +172,22 @@ class SharedSparseSource(SupportsLargest, SupportsHeavyPart, Shared):
 
     def heavy_part(self, count: int | None = None) -> Split | None:
         def completed(mode: int, energies: Array) -> Array:
-            return self._loans[mode].completed(energies)
+            return self.halos[mode].completed(energies)
 
         return split_by_weight(self, self._coo, count, self._processes, self._part, completed)
 
     def fingerprint(self) -> str:
-        slices = [mode.local for mode in self._loans]
+        slices = [mode.local for mode in self.halos]
         return entries_fingerprint(slices, self._coo.ids, self._coo.values, self._processes)
 
     def forget(self) -> None:
         self._mine.forget()
 
     def _local(self, factors: Factors) -> list[Any]:
-        return local_factors(factors, self._loans, self._processes)
+        return local_factors(factors, self.halos, self._processes)
 
-    def _part(self, entries: SparseTensor) -> "SharedSparseSource":
+    def _part(self, entries: SparseTensor) -> "DistributedSparseSource":
         """Some entries, whose indices are local rows. They stay on the ranks that hold them."""
-        pairs = zip(self._loans, coo_of(entries).slices, strict=True)
-        loans, places = zip(*(mode.for_part(touched) for mode, touched in pairs), strict=True)
-        return SharedSparseSource(entries, places, loans, self._processes, self)
+        pairs = zip(self.halos, coo_of(entries).slices, strict=True)
+        halos, places = zip(*(mode.for_part(touched) for mode, touched in pairs), strict=True)
+        return DistributedSparseSource(entries, places, halos, self._processes, self)

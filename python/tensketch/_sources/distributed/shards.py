@@ -1,4 +1,4 @@
-"""Making the ranks' shares parts of one tensor: one shape, one set of labels, one kind."""
+"""Making the ranks' shards parts of one tensor: one shape, one set of labels, one kind."""
 
 import itertools
 import math
@@ -36,6 +36,10 @@ _BARE_ARRAYS = (
 )
 
 
+class ArrayShard(Stream):
+    whole: Array | LazyArray  # every rank can read all of it
+
+
 def own_slab(array: Array | LazyArray, number: int, count: int) -> Stream:
     """One of `count` runs of the slowest mode that is long enough, as a shard of the array."""
     order = array.layout if isinstance(array, LazyArray) else memory_order(array)
@@ -48,7 +52,9 @@ def own_slab(array: Array | LazyArray, number: int, count: int) -> Stream:
         for block, offset in blocks_of(Stream.from_array(mine), None) if mine.size else ():
             yield (*offset[:axis], start + offset[axis], *offset[axis + 1 :]), block
 
-    return relabelled(Stream(array.shape, blocks), labelling_of(array) or Labelling())
+    shard = relabelled(ArrayShard(array.shape, blocks), labelling_of(array) or Labelling())
+    shard.whole = array
+    return shard
 
 
 def united(
@@ -126,7 +132,7 @@ def _require_same(shapes: dict[int, Shape], sizes: Sequence[int]) -> None:
     for number, size in zip(shapes, sizes, strict=True):
         if size != sizes[0]:
             raise ValueError(
-                f"the shares have shape {shapes[first]} on rank {first}, but {shapes[number]} on "
+                f"the shards have shape {shapes[first]} on rank {first}, but {shapes[number]} on "
                 f"rank {number}; give each the shape of the whole tensor"
             )
 
@@ -166,16 +172,16 @@ def _joined(typed: Sequence[Coordinate | None]) -> Coordinate | None:
 
 
 def _renumbered(
-    share: Any, axes: list[int], moves: list[Array | None], shape: Shape, labelling: Labelling
+    shard: Any, axes: list[int], moves: list[Array | None], shape: Shape, labelling: Labelling
 ) -> SparseTensor | Observed:
-    if isinstance(share, np.ndarray):
-        share = SparseTensor(np.nonzero(share), share[share != 0], share.shape)
-    if not isinstance(share, SparseTensor | Observed):
+    if isinstance(shard, np.ndarray):
+        shard = SparseTensor(np.nonzero(shard), shard[shard != 0], shard.shape)
+    if not isinstance(shard, SparseTensor | Observed):
         raise ValueError(
             "the ranks' labels or their order of modes differ, and a stream cannot be renumbered; "
             "give every rank's stream the labels of the whole tensor"
         )
-    coords = share.coords
+    coords = shard.coords
     moved = [coords[a] if to is None else to[coords[a]] for a, to in zip(axes, moves, strict=True)]
-    kind: Any = type(share)
-    return Entries(moved, share.values, shape, labelling).as_tensor(kind)
+    kind: Any = type(shard)
+    return Entries(moved, shard.values, shape, labelling).as_tensor(kind)

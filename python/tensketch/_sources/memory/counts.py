@@ -12,8 +12,8 @@ from ..._numerics.entries import Entries
 from ..._numerics.rows import Rows
 from ..._runtime.processes import ALONE, Processes
 from ..._runtime.threads import thread_count
-from ..distributed.division import Shared, local_slices
-from ..distributed.halo import Loans, local_factors
+from ..distributed.division import Distributed, local_slices
+from ..distributed.halo import Halo, local_factors
 from ..protocol import Data
 from .observed import Observations
 
@@ -40,7 +40,7 @@ class Counts:
     """Non-negative entries, multiplied by `scale`. Any number of fits may share them.
 
     If they are `complete`, a cell that is not listed is zero. Otherwise it is unknown. With
-    `loans`, the entries' ids are local rows, and factors and answers have the owned ones.
+    `halos`, the entries' ids are local rows, and factors and answers have the owned ones.
     """
 
     def __init__(
@@ -49,12 +49,12 @@ class Counts:
         scale: float,
         complete: bool,
         processes: Processes = ALONE,
-        loans: Sequence[Loans] | None = None,
+        halos: Sequence[Halo] | None = None,
     ) -> None:
-        self._loans = loans or [Loans(np.arange(extent), processes) for extent in entries.extents]
+        self._halos = halos or [Halo(np.arange(extent), processes) for extent in entries.extents]
         self._entries, self._processes = entries, processes
         self._converted: Array | None = None
-        self.extents = tuple(mode.extent for mode in self._loans)
+        self.extents = tuple(mode.extent for mode in self._halos)
         self.scale, self.is_complete = scale, complete
         sums = np.zeros(3)
         for start in range(0, len(entries.values), _BLOCK):
@@ -65,7 +65,7 @@ class Counts:
         self.listed = round(processes.total(len(entries.values)))
 
     def rows(self, mode: int) -> Rows:
-        return self._loans[mode].rows
+        return self._halos[mode].rows
 
     def shares(
         self, weights: Array, factors: Sequence[Array], modes: Sequence[int]
@@ -98,7 +98,7 @@ class Counts:
         places = np.flatnonzero(is_kept)
         kept = np.maximum(np.multiply(values[places], self.scale, dtype=np.float64), least)
         entries = Entries([column[places] for column in ids], extents, kept)
-        return Counts(entries, 1.0, self.is_complete, self._processes, self._loans)
+        return Counts(entries, 1.0, self.is_complete, self._processes, self._halos)
 
     def unscaled(self, log_likelihood: float) -> float:
         """That of the data as it was given, from that of the scaled data."""
@@ -123,11 +123,11 @@ class Counts:
         modes: Sequence[int],
     ) -> tuple[list[Array], RateSums]:
         weights = weights.astype(factors[0].dtype)
-        local = local_factors(factors, self._loans, self._processes)
+        local = local_factors(factors, self._halos, self._processes)
         sums, totals = _core.sum_responsibilities(
             self._entries.ids, values, scale, weights, local, modes, thread_count()
         )
-        folded = [self._loans[mode].folded(sums.pop(0)) for mode in modes]
+        folded = [self._halos[mode].folded(sums.pop(0)) for mode in modes]
         return folded, RateSums(*self._processes.sum(np.array(totals)).tolist())
 
 
@@ -145,5 +145,5 @@ def checked_counts(source: Listing) -> Entries:
 
 def counts_of(source: Listing, processes: Processes = ALONE) -> Counts:
     is_complete = not isinstance(source, Observations)
-    loans = source.loans() if isinstance(source, Shared) else None
-    return Counts(checked_counts(source), source.scale, is_complete, processes, loans)
+    halos = source.halos if isinstance(source, Distributed) else None
+    return Counts(checked_counts(source), source.scale, is_complete, processes, halos)

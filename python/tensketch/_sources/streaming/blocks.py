@@ -1,4 +1,4 @@
-"""The source for a stream or a Dask array: each answer is the sum of the blocks' answers."""
+"""The source for a stream or a Dask array: each product is the sum of the blocks' products."""
 
 import math
 from collections.abc import Sequence
@@ -20,10 +20,9 @@ from ..memory.dense import DenseSource, dense_chain_cost
 from ..memory.partials import Matrices, PartialProducts
 from ..protocol import LinearSketch, ModelBlocks, Piece
 from ..unfolding import StoredUnfolding, Unfolding
-from .passes import Passes
+from .passes import Passes, Term, is_linear
 from .placing import StandIn
 from .statistics import BlockStatistics
-from .totals import Term, is_linear
 
 
 class _Facts(NamedTuple):
@@ -76,18 +75,18 @@ class BlockSource:
     def rows(self, mode: int) -> Rows:
         return ALL_ROWS
 
-    def answer(self, questions: Sequence[LinearSketch]) -> list[Any]:
-        return self._sum(questions)
+    def answer(self, sketches: Sequence[LinearSketch]) -> list[Any]:
+        return self._sum(sketches)
 
     def project(self, factors: Factors) -> Array:
         matrices = dict(compressed(factors))
-        if self._shares_products():
+        if self._reuses_products():
             return self._partials.product(matrices, -1, self._facts().statistics.first_shape)
         return self._multiply(matrices)
 
     def contract(self, factors: Factors, core: Array, mode: int) -> Array:
         others, dtype = other_factors(factors, mode), precision_of(factors)
-        if others and self._shares_products() and self._partials.fits(others):
+        if others and self._reuses_products() and self._partials.fits(others):
             chain = self._partials.product(others, mode, self._facts().statistics.first_shape)
             return unfolded(chain, mode) @ fibres(core, mode).astype(dtype, copy=False)
 
@@ -118,7 +117,7 @@ class BlockSource:
 
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         others = other_factors(factors, mode)
-        if self._shares_products():
+        if self._reuses_products():
             shared = self._partials.khatri_rao(others, mode, self._facts().statistics.first_shape)
             if shared is not None:
                 return shared
@@ -170,7 +169,7 @@ class BlockSource:
     def forget(self) -> None:
         self._partials.forget()
 
-    def _shares_products(self) -> bool:
+    def _reuses_products(self) -> bool:
         """A dense partial product pays only for dense blocks that will be read again, here."""
         return (
             self.can_reread
@@ -191,13 +190,13 @@ class BlockSource:
         assert self._known is not None
         return self._known
 
-    def _sum(self, questions: Sequence[LinearSketch]) -> list[Any]:
+    def _sum(self, sketches: Sequence[LinearSketch]) -> list[Any]:
         """One pass. The first learns the facts, and the others are checked against them."""
         known = self._known
         if known is not None and not self.can_reread:
             raise ValueError("this stream can be read only once, and has been")
         extra = [WholeSketch(self._error_hash)] if known is None and not self.can_reread else []
-        totals = self._passes.run([*questions, *extra])
+        totals = self._passes.run([*sketches, *extra])
         statistics = totals.statistics
         if known is None:
             exact = not statistics.blocks_may_overlap()
@@ -208,8 +207,8 @@ class BlockSource:
         elif not math.isclose(statistics.block_energy, known.statistics.block_energy, rel_tol=1e-9):
             raise ValueError("the stream gave other blocks when it was read again")
         arrays = [
-            total * self.scale if self.scale != 1 and is_linear(question) else total
-            for total, question in zip(totals.arrays, [*questions, *extra], strict=True)
+            total * self.scale if self.scale != 1 and is_linear(sketch) else total
+            for total, sketch in zip(totals.arrays, [*sketches, *extra], strict=True)
         ]
         if known is None:
             self._settle_energy(arrays.pop() if extra else None)

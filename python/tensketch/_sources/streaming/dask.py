@@ -1,4 +1,4 @@
-"""A pass over a Dask array: each chunk answers where it lies, and a tree sums the answers."""
+"""A pass over a Dask array: each chunk is sketched where it lies, and a tree sums the results."""
 
 import functools
 import itertools
@@ -15,10 +15,11 @@ from ..._data.stream import DEFAULT_MEMORY
 from ..._runtime.checkpoint import Checkpoint, digest
 from ..._runtime.threads import using_threads
 from ..protocol import LinearSketch, PassCost
+from .passes import Totals, combined
 from .placing import StandIn, as_piece
 from .statistics import BlockStatistics
-from .totals import Totals, combined
 
+# Each task of the reduction tree adds this many partial sums.
 _FAN_IN = 4
 
 
@@ -29,10 +30,10 @@ def known_shape(array: Any) -> Shape:
 
 
 class _Job:
-    """Dask would look inside a list of questions, and sends an object as it is."""
+    """Dask would look inside a list of sketches, and sends an object as it is."""
 
-    def __init__(self, questions: Sequence[LinearSketch], shape: Shape) -> None:
-        self.questions, self.shape = questions, shape
+    def __init__(self, sketches: Sequence[LinearSketch], shape: Shape) -> None:
+        self.sketches, self.shape = sketches, shape
 
 
 def _placed_chunks(array: Any, start: Shape) -> Iterator[tuple[Any, Shape, Shape]]:
@@ -52,23 +53,23 @@ def _fingerprint(chunk: Any, declared: Shape, offset: Shape, shape: Shape) -> st
         return "" if piece is None else piece.fingerprint()
 
 
-def _answered(chunk: Any, declared: Shape, offset: Shape, job: _Job) -> Totals:
+def _sketched(chunk: Any, declared: Shape, offset: Shape, job: _Job) -> Totals:
     check_chunk(chunk, declared, offset)
     totals = Totals()
     with using_threads(1):  # Dask runs a task on each core
         piece = as_piece(chunk, offset, job.shape)
         if piece is not None:
             totals.statistics.add(piece)
-        totals.add(piece or StandIn(len(offset)), job.questions, job.shape)
+        totals.add(piece or StandIn(len(offset)), job.sketches, job.shape)
     return totals
 
 
-def sum_chunks(array: Any, questions: Sequence[LinearSketch], shape: Shape, start: Shape) -> Totals:
+def sum_chunks(array: Any, sketches: Sequence[LinearSketch], shape: Shape, start: Shape) -> Totals:
     """The tree is fixed, so the result does not depend on which worker does what, or how often."""
     from dask.delayed import delayed
 
-    job = delayed(_Job(questions, shape), traverse=False)
-    parts = [delayed(_answered)(*placed, job) for placed in _placed_chunks(array, start)]
+    job = delayed(_Job(sketches, shape), traverse=False)
+    parts = [delayed(_sketched)(*placed, job) for placed in _placed_chunks(array, start)]
     while len(parts) > 1:
         parts = [
             delayed(combined)(*parts[at : at + _FAN_IN]) for at in range(0, len(parts), _FAN_IN)
@@ -96,11 +97,11 @@ class DaskPasses:
         mark = digest([np.frombuffer(" ".join(marks).encode(), np.uint8)])
         return f"{len(marks)} chunks #{mark:08x}"
 
-    def run(self, questions: Sequence[LinearSketch]) -> Totals:
+    def run(self, sketches: Sequence[LinearSketch]) -> Totals:
         stage = self._checkpoint.stage()
         totals, is_done = stage.resumed(Totals(), False)
         if not is_done:
-            totals = sum_chunks(self._array, questions, self.shape, (0,) * len(self.shape))
+            totals = sum_chunks(self._array, sketches, self.shape, (0,) * len(self.shape))
             stage.save(totals, True)
             self._on_pass()
         return totals

@@ -1,21 +1,68 @@
-"""Making one pass over a stream's blocks, on one process or on each of several ranks."""
+"""One pass over a stream, on one process or several ranks, which sums the blocks' sketches."""
 
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
-from typing import Protocol
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..._base.types import Shape
-from ..._data.stream import Stream, blocks_of, can_reread, memory_of
+from ..._base.memory import require_memory
+from ..._base.types import Array, Shape
+from ..._data.stream import Stream, blocks_of, is_read_once, memory_of
 from ..._runtime.checkpoint import Checkpoint, digest
 from ..._runtime.processes import ALONE, Processes
-from ..protocol import LinearSketch, PassCost
+from ..linear_sketches import place_of, whole_shape
+from ..protocol import LinearSketch, PassCost, Piece
+from ..unfolding import Unfolding
 from .placing import StandIn, as_piece
 from .statistics import Block, BlockStatistics
-from .totals import Totals
+
+
+class Term(NamedTuple):
+    """A sketch made on the spot. One that is not linear must work at the whole's scale."""
+
+    placed: Mapping[int, int]
+    apply: Callable[[Piece], Array | Unfolding]
+    is_linear: bool = True
+
+
+def is_linear(sketch: LinearSketch) -> bool:
+    return not isinstance(sketch, Term) or sketch.is_linear
+
+
+class Totals:
+    """In float64, and with each piece's own scale undone."""
+
+    def __init__(self) -> None:
+        self.arrays: list[Array] = []
+        self.are_unfoldings: list[bool] = []
+        self.statistics = BlockStatistics()
+
+    def add(self, piece: Block, sketches: Sequence[LinearSketch], shape: Shape) -> None:
+        for number, sketch in enumerate(sketches):
+            answer = sketch.apply(piece)
+            term = answer if isinstance(answer, np.ndarray) else answer.to_dense()
+            if number == len(self.arrays):
+                sides = whole_shape(sketch.placed, term.shape, shape)
+                require_memory(8 * math.prod(sides), "a sketch of the stream", "lower rank")
+                self.arrays.append(np.zeros(sides))
+                self.are_unfoldings.append(term is not answer)
+            if piece.scale != 1 and is_linear(sketch):
+                term = np.divide(term, piece.scale, dtype=np.float64)
+            self.arrays[number][place_of(piece, sketch.placed, term.shape)] += term
+
+
+def combined(*parts: Totals) -> Totals:
+    """The parts are left as they are."""
+    total = Totals()
+    total.arrays = [
+        sum(arrays[1:], arrays[0].copy()) for arrays in zip(*(p.arrays for p in parts), strict=True)
+    ]
+    total.are_unfoldings = parts[0].are_unfoldings
+    total.statistics = BlockStatistics.combined([part.statistics for part in parts])
+    return total
 
 
 class Passes(Protocol):
@@ -27,7 +74,7 @@ class Passes(Protocol):
     @property
     def fingerprint(self) -> str: ...
 
-    def run(self, questions: Sequence[LinearSketch]) -> Totals: ...
+    def run(self, sketches: Sequence[LinearSketch]) -> Totals: ...
 
     def merged_energy(self, statistics: BlockStatistics) -> float | None:
         """The energy of blocks that may overlap, or None if that takes too many passes."""
@@ -49,11 +96,11 @@ class StreamPasses:
         self._on_block = on_block
         self._is_first = True
         self.shape = stream.shape
-        self.can_reread = all(processes.gather(can_reread(stream)))
+        self.can_reread = not any(processes.gather(is_read_once(stream)))
         self.memory = min(processes.gather(memory_of(stream)))
         self.cost = PassCost(math.prod(self.shape), True, processes.is_mpi, memory=self.memory)
 
-    def run(self, questions: Sequence[LinearSketch]) -> Totals:
+    def run(self, sketches: Sequence[LinearSketch]) -> Totals:
         processes, checkpoint, stage = self._processes, self._checkpoint, self._checkpoint.stage()
         # The first pass reads even the blocks that are done, to see that they are the same.
         is_first, self._is_first = self._is_first, False
@@ -71,14 +118,14 @@ class StreamPasses:
 
         for piece in pieces:
             totals.statistics.add(piece)
-            totals.add(piece, questions, self.shape)
+            totals.add(piece, sketches, self.shape)
             done, mark = done + 1, _marked(piece, mark) if checks else 0
             del piece  # or two blocks would be held while the next is made
             if checkpoint.is_due and processes.count == 1:
                 stage.save(totals, done, [mark])
             self._on_block()
         if done == 0:
-            totals.add(StandIn(len(self.shape)), questions, self.shape)
+            totals.add(StandIn(len(self.shape)), sketches, self.shape)
         totals.arrays = list(map(processes.sum, totals.arrays))
         totals.statistics = BlockStatistics.combined(processes.gather(totals.statistics))
         stage.save(totals, None, processes.gather(mark))

@@ -14,7 +14,7 @@ from ..memory.sparse import SparseSource
 
 
 class StandIn(DenseSource):
-    """One zero, asked where there is no block so that the answers have their shapes."""
+    """One zero, sketched where there is no block so that the sums have their shapes."""
 
     def __init__(self, order: int) -> None:
         super().__init__(np.zeros((1,) * order))

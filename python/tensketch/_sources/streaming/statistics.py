@@ -9,7 +9,7 @@ from ..._base.types import Shape
 from ..._data.coverage import Box, add_box, shared_cell
 from ..._data.sparse_tensor import SparseTensor
 from ..._runtime.processes import Processes
-from ..distributed.sorting import in_even_runs
+from ..distributed.partitioning import in_even_runs
 from ..memory.dense import DenseSource
 from ..memory.sparse import SparseSource
 from ..protocol import entry_count
@@ -75,20 +75,20 @@ class BlockStatistics:
     def merged_energy(
         self, pieces: Callable[[], Iterator[Block]], shape: Shape, memory: int, processes: Processes
     ) -> float | None:
-        """The energy with repeats summed, a share of the coordinates at a time."""
-        shares = math.ceil(
+        """The energy with repeats summed, a fraction of the coordinates in each pass."""
+        passes = math.ceil(
             self.entries * (20 * len(shape) + 56) / (processes.count * max(memory, 64 << 20))
         )
-        if shares > _MAX_MERGING_PASSES:
+        if passes > _MAX_MERGING_PASSES:
             return None
         total = 0.0
-        for share in range(shares):
+        for number in range(passes):
             coords, values = [np.zeros((len(shape), 0), np.int64)], [np.zeros(0)]
             for piece in pieces():
                 places, numbers = piece.entries()
-                # Odd multipliers scatter regular patterns of coordinates over the shares.
+                # Odd multipliers scatter regular patterns of coordinates over the passes.
                 mixed = sum(row * (2654435761 + 40502 * mode) for mode, row in enumerate(places))
-                mine = (np.asarray(mixed) >> 7) % shares == share
+                mine = (np.asarray(mixed) >> 7) % passes == number
                 coords.append(places[:, mine])
                 values.append(numbers[mine].astype(np.float64) * self.scale)
             held = SparseTensor(np.hstack(coords), np.concatenate(values), shape)
