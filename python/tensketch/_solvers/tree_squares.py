@@ -11,7 +11,7 @@ from .._problem.call import Fit
 from .._problem.tree import Job, TreeFit
 from .._sources.protocol import Environments
 from .convergence import Score
-from .loop import Objective, Schedule, Sweep, run_sweeps
+from .loop import Objective, Schedule, Sweep, run_sweeps, sweeps_step
 
 # Sweeps start in float32 up to this order. A vector along a longer chain of cores can underflow.
 _MOST_FLOAT32_MODES = 8
@@ -72,4 +72,5 @@ def refine(job: Job, start: Cores, schedule: Schedule) -> TreeFit:
     if fit.history and fit.model.arrays[0].dtype == np.float64:
         return fit
     job.source.forget()  # in float64 the vectors that sweeps keep would take twice the memory
-    return fit._replace(model=projected(job.source, orthogonalized(fit.model)))
+    with sweeps_step(job):
+        return fit._replace(model=projected(job.source, orthogonalized(fit.model)))

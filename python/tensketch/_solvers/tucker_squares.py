@@ -147,7 +147,8 @@ def refine(
 ) -> TuckerFit:
     """Sweeps that end on an exact core."""
     found = swept(job, start, schedule, kind)
-    exact = projected(job.source, in_float64(found.model.factors, job.source.rows))
+    with sweeps_step(job):
+        exact = projected(job.source, in_float64(found.model.factors, job.source.rows))
     return Fit(exact, found.history, found.converged)
 
 
