@@ -7,7 +7,7 @@ import numpy as np
 
 from .._models.tucker.algebra import TuckerFactors, orthonormalized
 from .._numerics.balancing import balanced, balanced_model
-from .._numerics.linalg import compressed, energy, fibres, mode_product, multi_product, times
+from .._numerics.linalg import compressed, energy, fibres, multi_product, times, transposed
 from .._problem.tucker import TuckerState
 from .._sources.protocol import Chains
 from .convergence import Score
@@ -56,13 +56,11 @@ class RidgedSquares(Objective[TuckerState]):
         pairs = {mode: np.linalg.eigh(gram) for mode, gram in model.kept.items()}
         values = [np.abs(pairs[m][0]) if m in pairs else np.ones(1) for m in range(target.ndim)]
         diagonal = functools.reduce(np.multiply.outer, values)
-        for mode, (_, vectors) in pairs.items():
-            target = mode_product(target, vectors.T, mode)
+        axes = [pairs[m][1] if m in pairs else None for m in range(target.ndim)]
+        target = multi_product(target, transposed(axes))
         core = target / (diagonal + self._ridge)
         model.squares = 1 - float(np.vdot(core, 2 * target - diagonal * core))
-        for mode, (_, vectors) in pairs.items():
-            core = mode_product(core, vectors, mode)
-        model.core = core
+        model.core = multi_product(core, axes)
         return model
 
     def score(self, model: TuckerState) -> Score:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from .._solvers.convergence import Rough, Settled
 from .._solvers.loop import Schedule
 
-# Exact sweeps. On the tensors of `bench/run.py peers` they reach 99.5% of the best energy known.
+# Exact sweeps. On the benchmark's tensors, Tucker's reach 99.5% of the best energy known.
 SWEEPS = Schedule(max_sweeps=100, tol=2e-3)
 TREE_SWEEPS = Schedule(max_sweeps=50, tol=2e-3, stopping=Settled(patience=1))
 # Sweeps at a wider rank, which only find a start.
@@ -73,7 +73,7 @@ class FlatSpectrum:
 
 @dataclass(frozen=True)
 class WideStart:
-    """`python bench/run.py quick --only tucker-small tucker-lahman`"""
+    """`python bench/run.py tucker-routes --only wide clear-gap`"""
 
     extra_columns: int = 6  # the most that are added to a rank up to 12; higher ranks get half
     cost_ratio: float = 3.5  # a wide pass may cost this many narrow ones
@@ -83,7 +83,7 @@ class WideStart:
 
 @dataclass(frozen=True)
 class HeavyStart:
-    """`python bench/run.py quick --only tucker-trigrams tucker-fourgrams tucker-rank-2 train`"""
+    """`python bench/run.py tucker-routes --only heavy nested tt-heavy`"""
 
     light_columns: int = 2  # so many columns come from the sample of the light entries
     first_ratio: float = 0.04  # the second whole sweep is expected to gain this much of the first
@@ -96,7 +96,7 @@ class HeavyStart:
 
 @dataclass(frozen=True)
 class Multistart:
-    """`python bench/run.py quick --only tucker-order-5`
+    """`python bench/run.py tucker-routes --only multistart`
 
     With these, five seeds end within 4% of each other on word sequences of orders 5 and 6.
     """
@@ -130,7 +130,7 @@ class TuckerGaps:
 
 @dataclass(frozen=True)
 class TreeStart:
-    """`python bench/run.py train-methods`"""
+    """`python bench/run.py tucker-routes --only tt-clear-gap tt-heavy`"""
 
     buckets_per_column: int = 32  # fewer than a sketch that stands alone, since sweeps follow
     # Wide sweeps are skipped if the sketch explains this fraction of the energy, and each bond's
