@@ -242,6 +242,6 @@ def test_the_float32_copy_of_a_small_array_changes_nothing(scale, rng, monkeypat
     x = np.asfortranarray(scale * rng.random((31, 47, 19)))
     options = {"method": "als", "max_sweeps": 12, "tol": 1e-4, "seed": 0}
     copied = ts.cp(x, 5, **options)
-    monkeypatch.setattr("tensketch._sources.memory.dense._LARGEST_COPY", 0)
+    monkeypatch.setattr("tensketch._sources.memory.tuning.Dense.largest_copy", 0)
     assert copied.report.sweeps == 12
     assert ts.cp(x, 5, **options).report.history == copied.report.history

@@ -104,7 +104,7 @@ def test_the_gaps_give_the_rows_that_the_observations_do(
     x, penalty = ts.Observed.from_array(array), RowPenalty(False, np.ones(5), np.zeros(5))
     with using_threads(threads):
         direct = CpRows(Observations(x))
-        monkeypatch.setattr("tensketch._sources.memory.observed_rows._LEAST_CELLS", 1)
+        monkeypatch.setattr("tensketch._sources.memory.tuning.Gaps.least_cells", 1)
         source = Observations(x)
         monkeypatch.setattr(source, "lists", None)  # so that it can only read the gaps
         for mode in range(3):

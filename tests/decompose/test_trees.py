@@ -269,8 +269,8 @@ def test_mistakes(call, message):
 
 
 def test_an_error_is_the_same_when_the_entries_are_taken_in_parts(rng, monkeypatch):
-    monkeypatch.setattr("tensketch._sources.memory.environment._ENTRIES_AT_ONCE", 700)
-    monkeypatch.setattr("tensketch._sources.memory.environment._INDICES_IN_SWEEPS", 4000)
+    monkeypatch.setattr("tensketch._sources.memory.tuning.Sparse.environment_entries", 700)
+    monkeypatch.setattr("tensketch._sources.memory.tuning.Sparse.sweep_indices", 4000)
     x = ts.SparseTensor(rng.integers(9, size=(4, 3001)), rng.random(3001))
     dense = x.to_dense()
     for model in (ts.tt(x, 3, seed=0), ts.tree(x, "balanced", 3, seed=0)):

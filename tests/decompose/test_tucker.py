@@ -16,7 +16,6 @@ from plain import (
     true_error,
     unfold,
 )
-from tensketch._sources.memory import heavy
 from tensketch._sources.memory.csf_order import plan_levels
 from tensketch._sources.memory.sparse import SparseSource
 
@@ -229,8 +228,8 @@ def phrases_among_common_words(rng):
 def test_at_high_order_every_seed_finds_the_best_patterns(has_heavy_part, rng, monkeypatch):
     x, best = phrases_among_common_words(rng)
     if has_heavy_part:
-        monkeypatch.setattr(heavy, "_MIN_ENTRIES", 100)
-        monkeypatch.setattr(heavy, "_SCORE", 0.9)
+        monkeypatch.setattr("tensketch._sources.memory.tuning.Heavy.least_entries", 100)
+        monkeypatch.setattr("tensketch._sources.memory.tuning.Heavy.least_score", 0.9)
         assert SparseSource(x).heavy_part() is not None
     for seed in range(3):
         assert ts.tucker(x, 3, seed=seed).norm() ** 2 > 0.97 * best

@@ -16,7 +16,7 @@ from tensketch._numerics.divided_rows import DividedRows
 from tensketch._runtime import messages, processes
 from tensketch._sources.adapt import as_source
 from tensketch._sources.distributed import halo
-from tensketch._sources.memory import heavy
+from tensketch._sources.memory.tuning import Heavy
 from tensketch._strategies.cp import auto, count_fit
 from tensketch._strategies.tucker import wide
 
@@ -142,13 +142,13 @@ def counts_match_one_process():
 
 
 def skewed_data_starts_on_its_heavy_part():
-    heavy._MIN_ENTRIES, wide.HEAVY = 100, replace(wide.HEAVY, nested_from=100)
+    Heavy.least_entries, wide.HEAVY = 100, replace(wide.HEAVY, nested_from=100)
     x = ts.SparseTensor(np.minimum(RNG.zipf(1.3, (3, 30_000)), 300) - 1, np.ones(30_000))
     check(ts.tucker, x, 3, close=1e-3, seed=0)
     # CP crosses a plateau here, on which rounding would decide whether the start goes on.
     auto._HEAVY_SWEEPS = auto._HEAVY_SWEEPS.but(max_sweeps=12)
     check(ts.cp, x, 3, close=5e-4, seed=0)
-    heavy._MIN_ENTRIES = 10**9
+    Heavy.least_entries = 10**9
     phrases = ts.SparseTensor(np.minimum(RNG.zipf(1.2, (5, 3000)), 200) - 1, 1 + RNG.random(3000))
     check(ts.tucker, phrases, 2, close=1e-3, seed=0)  # by a search among the heaviest entries
 

@@ -15,7 +15,7 @@ from tensketch._io.text import numeric as numeric_text
 from tensketch._runtime import messages, processes
 from tensketch._runtime.threads import thread_count
 from tensketch._sources.distributed import partitioning
-from tensketch._sources.memory import heavy
+from tensketch._sources.memory.tuning import Heavy
 from tensketch._strategies.cp import auto as cp_auto
 
 COMM, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
@@ -101,7 +101,7 @@ def small_errors_goals_and_seeds():
 
 
 def a_skewed_tensor_starts_on_its_heavy_part():
-    heavy._MIN_ENTRIES = 100
+    Heavy.least_entries = 100
     # On a plateau, rounding can decide where ALS stops. So the counts of sweeps are fixed.
     cp_auto._HEAVY_SWEEPS = cp_auto._HEAVY_SWEEPS.but(tol=0)
     x = ts.SparseTensor(np.minimum(RNG.zipf(1.3, (3, 30_000)), 300) - 1, np.ones(30_000))

@@ -7,7 +7,6 @@ import pytest
 
 import tensketch as ts
 from plain import random_train, sparse_from, train_dense, tree_dense, with_noise
-from tensketch._sources.memory import heavy
 from tensketch._strategies.tree import auto
 
 
@@ -114,8 +113,8 @@ def test_a_start_on_the_heavy_entries_finds_a_faint_block(signs, skewed, monkeyp
     x, planted = skewed
     flips = np.random.default_rng(1).choice(signs, (4, max(x.shape)))
     x = ts.SparseTensor(x.coords, x.values * np.take_along_axis(flips, x.coords, 1).prod(axis=0))
-    monkeypatch.setattr(heavy, "_MIN_ENTRIES", 1000)
-    monkeypatch.setattr(heavy, "_SHARE", 0.09)
+    monkeypatch.setattr("tensketch._sources.memory.tuning.Heavy.least_entries", 1000)
+    monkeypatch.setattr("tensketch._sources.memory.tuning.Heavy.fraction", 0.09)
     models = [ts.tt(x, 3, seed=seed) for seed in range(20)]
     assert not any(step.name == "sketch" for model in models for step in model.report.steps)
     assert sorted(model.report.error for model in models)[18] < 1.002 * planted

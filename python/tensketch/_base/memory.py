@@ -8,8 +8,9 @@ from contextvars import ContextVar
 from .. import _core
 from .cgroups import memory_left, number_in
 
-# Asking the system costs more than allocating this much.
+# Up to this many bytes are granted unchecked, since asking the system would take longer.
 _ALWAYS_FITS = 64 << 20
+# The bytes that are taken to be free where the system does not say.
 _UNKNOWN = 1 << 46
 
 
@@ -55,7 +56,7 @@ def available_bytes() -> int:
 
 @contextmanager
 def sparing_memory(is_on: bool) -> Iterator[None]:
-    """For many ranks, each of which would keep as much freed memory as its share of the data."""
+    """For many ranks, each of which would keep as much freed memory as its shard of the data."""
     token = _is_sparing.set(is_on)
     _core.set_sparing(is_on)
     try:

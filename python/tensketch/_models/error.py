@@ -11,13 +11,10 @@ from .._base.types import Array
 from .._sources.error_sketch import ErrorSketch, error_hash
 from .._sources.linear_sketches import WholeSketch
 from .._sources.protocol import ModelBlocks, Source
+from .tuning import TinyErrors
 
 # Below this error, a difference of squared norms has under six good digits: entries are compared.
 DIRECT_BELOW = 1e-4
-# Where there are too many, sketches are compared below this one. They are good to a few per cent,
-# which the difference no longer is once its long sums are rounded.
-_SKETCHED_BELOW = 1e-6
-_AGREEMENT = 0.08
 # No sweep can see a gain below the root of float64's precision, so nothing less is claimed there.
 ERROR_FLOOR = 3e-8
 
@@ -68,12 +65,17 @@ def resolved_error(
     if direct is not None:
         return math.sqrt((direct + outside) / source.energy)
     # A sum of many equal terms may round the same way at every one.
-    if error >= _SKETCHED_BELOW and error**2 >= 4 * source.cost.numbers * sys.float_info.epsilon:
+    if (
+        error >= TinyErrors.sketched_below
+        and error**2 >= 4 * source.cost.numbers * sys.float_info.epsilon
+    ):
         return error
     hash, slices = error_hash(0), [source.slices(mode) for mode in range(len(source.shape))]
     sketch = ErrorSketch(hash, source.answer([WholeSketch(hash)])[0], slices)
     sketched = math.hypot(estimate(sketch), math.sqrt(outside / source.energy))
-    is_confirmed = error >= _SKETCHED_BELOW and math.isclose(error, sketched, rel_tol=_AGREEMENT)
+    is_confirmed = error >= TinyErrors.sketched_below and math.isclose(
+        error, sketched, rel_tol=TinyErrors.agreement
+    )
     return error if is_confirmed else Estimate(max(sketched, ERROR_FLOOR))
 
 

@@ -19,11 +19,7 @@ from .._sources.targets import Target
 from ..losses import Loss
 from .scoring import surprise
 from .scoring.later import Batch, Batches, Later
-
-# The most passes over the data that Newton's method makes for new rows.
-_MOST_PASSES = 200
-# It ends once no row moves by more than this fraction of its length.
-_ROW_TOL = 1e-9
+from .tuning import NewRows
 
 
 class SliceEnergies(Protocol):
@@ -75,7 +71,7 @@ class Likelihood:
         if penalty.nonnegative:  # a loss may be infinite at the bound
             trial = np.maximum(trial, 1e-2 * trial.max(axis=1, keepdims=True))
         least = np.full(count, np.inf)
-        for _ in range(_MOST_PASSES):
+        for _ in range(NewRows.most_passes):
             losses, gradients, hessians = self._quadratics(design, source, trial)
             is_better = losses <= least
             rows[is_better], least[is_better] = trial[is_better], losses[is_better]
@@ -84,7 +80,7 @@ class Likelihood:
                 product = hessians[row] @ rows[row] - gradients[row]
                 trial[row] = exact_rows(product[None], hessians[row], penalty)[0]
             moves, lengths = np.linalg.norm([trial - rows, rows], axis=2)
-            if (moves <= _ROW_TOL * lengths).all():
+            if (moves <= NewRows.tol * lengths).all():
                 break
         return source.slices(design.mode), rows * design.scale
 

@@ -5,9 +5,7 @@ import numpy as np
 from .._base.types import Array, Factors
 from .linalg import compressed, fibres, from_fibres, mode_product, times
 from .rows import ALL_ROWS, Rows, RowsOf, undivided
-
-# Each round over the modes at least halves the logarithm of the imbalance.
-_ROUNDS = 12
+from .tuning import Solves
 
 
 def balanced(core: Array, factor: Array, mode: int, rows: Rows = ALL_ROWS) -> tuple[Array, Array]:
@@ -37,7 +35,7 @@ def balanced_model(
         core, result[mode] = from_fibres(right * floored, core.shape, mode), times(factor, left.T)
     # The factors are orthonormal, so only their small coordinates need take part in the rounds.
     small = {mode: np.eye(factor.shape[1]) for mode, factor in compressed(result)}
-    for _ in range(_ROUNDS):
+    for _ in range(Solves.balancing_rounds):
         for mode in small:
             core, small[mode] = balanced(core, small[mode], mode)
     return core, [None if f is None else times(f, small[m]) for m, f in enumerate(result)]

@@ -21,13 +21,7 @@ from .linalg import multi_product
 from .matmul import matmul
 from .row_kronecker import row_kronecker
 from .tree import Tree
-
-_BLOCK_NUMBERS = 1 << 21
-_STEP_NUMBERS = 1 << 19
-# A transform costs about as much as this many rows of a product, for each of its numbers.
-_TRANSFORM_COST = 48
-# This many multiply-adds take less time than importing pyFFTW.
-_QUICK_PRODUCT = 1 << 29
+from .tuning import ChainSketch
 
 
 class ChainHash:
@@ -89,7 +83,10 @@ class ChainHash:
             core = sketch_dense(core, ([0], [tables[0]], size))
             tables = [np.arange(size, dtype=np.uint32), *tables[1:]]
         cells = len(core) * math.prod(map(len, below))
-        if cells <= _TRANSFORM_COST * size or cells * math.prod(core.shape[1:]) <= _QUICK_PRODUCT:
+        if (
+            cells <= ChainSketch.transform_cost * size
+            or cells * math.prod(core.shape[1:]) <= ChainSketch.quick_product
+        ):
             return _by_products(core, below, (axes, tables, size))
         spectra = [spectrum_of(m, table, size) for m, table in zip(below, tables[1:], strict=True)]
         product = convolved(core, tables[0], spectra, size) / size
@@ -108,18 +105,18 @@ def _by_products(core: Array, below: Sequence[Array], hashed: Tables) -> Array:
     """The core times its children's sketches is formed and hashed a few slices at a time."""
     (axes, (own, *others), size), rank = hashed, core.shape[-1]
     # A step has at least as many rows as the sketch that it is added to.
-    step = max(max(_STEP_NUMBERS // rank, size) // math.prod(map(len, below)), 1)
+    step = max(max(ChainSketch.step_numbers // rank, size) // math.prod(map(len, below)), 1)
     starts = range(0, len(core), step)
-    shares = max(min(len(starts), _BLOCK_NUMBERS // (size * rank)), 1)
+    portions = max(min(len(starts), ChainSketch.block_numbers // (size * rank)), 1)
 
-    def share(number: int) -> Array:
+    def portion(number: int) -> Array:
         total = np.zeros((size, rank))
-        for chosen in (slice(start, start + step) for start in starts[number::shares]):
+        for chosen in (slice(start, start + step) for start in starts[number::portions]):
             rows = multi_product(core[chosen], [None, *below, None])
             total += sketch_dense(rows, (axes, [own[chosen], *others], size))
         return total
 
-    return functools.reduce(np.add, run_parallel(share, shares))
+    return functools.reduce(np.add, run_parallel(portion, portions))
 
 
 def spectrum_of(matrix: Array, cells: Array, size: int) -> Array:
@@ -132,12 +129,15 @@ def convolved(core: Array, cells: Array, spectra: Sequence[Array], size: int) ->
     frequencies, depth, rank = size // 2 + 1, math.prod(core.shape[1:-1]), core.shape[-1]
     result = np.zeros((frequencies, rank), complex)
     if len(core) == 1 and spectra:
-        step = max(_BLOCK_NUMBERS // depth, 1)
+        step = max(ChainSketch.block_numbers // depth, 1)
         for start in range(0, frequencies, step):
             rows = row_kronecker([spectrum[start : start + step] for spectrum in spectra])
             result[start : start + step] = matmul(rows, core.reshape(depth, rank).astype(complex))
         return result * spectrum_of(np.ones((1, 1)), cells, size)
-    flat, step = core.reshape(len(core), depth, rank), max(_BLOCK_NUMBERS // (size * rank), 1)
+    flat, step = (
+        core.reshape(len(core), depth, rank),
+        max(ChainSketch.block_numbers // (size * rank), 1),
+    )
     for start in range(0, depth, step):
         part = flat[:, start : start + step]
         columns = np.unravel_index(

@@ -14,21 +14,7 @@ from .._runtime.blas import load_blas
 from .._runtime.random import Random
 from .._runtime.threads import thread_count
 from .linalg import memory_order
-
-# What it costs to read a number, in multiply-adds; and to transpose one that lies in a short run.
-READ_COST = 6
-_TURN_COST = 16
-_SHORTEST_RUN = 16
-
-# A tile has about _TILE_CELLS. It may grow to fuse a step, and further if memory depends on that.
-_TILE_CELLS = 1 << 17
-_FUSED_CELLS = 1 << 19
-_FORCED_CELLS = 1 << 22
-# The contiguous run that a tile should have behind the axis of its first product.
-_RUN_CELLS = 512
-# A larger matrix leaves the cache, and is read or packed again for each tile. So a tile then takes
-# only so many of its rows, and uses them on as many fibres as it can.
-_CACHED_MATRIX_BYTES, _DEPTH = 1 << 20, 1024
+from .tuning import Tiles
 
 # Is given an array's largest magnitude and sum of squares, from a pass that reads it anyway.
 OnMeasured = Callable[[float, float], None]
@@ -52,8 +38,8 @@ def spare_bytes(cells: int) -> int:
 def step_cost(shape: Shape, axis: int, rank: int) -> float:
     """The multiply-adds for each entry of an array with this memory order."""
     after = math.prod(shape[axis + 1 :])
-    turning = _TURN_COST if 1 < after < _SHORTEST_RUN else 0
-    return rank + READ_COST + turning + READ_COST * rank / shape[axis]
+    turning = Tiles.transpose_cost if 1 < after < Tiles.shortest_run else 0
+    return rank + Tiles.read_cost + turning + Tiles.read_cost * rank / shape[axis]
 
 
 def dense_chain(
@@ -164,7 +150,9 @@ def _in_whole_fibres(array: Array, axis: int) -> tuple[Array, int, list[int]]:
     view, place = as_plain(array).transpose(order), order.index(axis)
     tile = [1] * view.ndim
     tile[place] = view.shape[place]
-    _fill(tile, view.shape, max(_TILE_CELLS, min(_RUN_CELLS * tile[place], _FORCED_CELLS)))
+    _fill(
+        tile, view.shape, max(Tiles.cells, min(Tiles.run_cells * tile[place], Tiles.forced_cells))
+    )
     return view, place, tile
 
 
@@ -195,26 +183,28 @@ def _plan_for_sizes(
     shape: Shape, steps: tuple[tuple[int, int, bool], ...], itemsize: int
 ) -> tuple[list[int], int]:
     tile, (first, first_rank, _) = [1] * len(shape), steps[0]
-    _fill(tile, shape, _RUN_CELLS, range(first + 1))
-    tile[first] = min(shape[first], max(_FUSED_CELLS // max(math.prod(tile), _SHORTEST_RUN), 1))
+    _fill(tile, shape, Tiles.run_cells, range(first + 1))
+    tile[first] = min(
+        shape[first], max(Tiles.fused_cells // max(math.prod(tile), Tiles.shortest_run), 1)
+    )
     long = {
         axis
         for axis, rank, is_tied in steps
         if not is_tied
-        and shape[axis] > _DEPTH
-        and shape[axis] * rank * itemsize > _CACHED_MATRIX_BYTES
+        and shape[axis] > Tiles.depth
+        and shape[axis] * rank * itemsize > Tiles.cached_matrix_bytes
     }
-    deepest = [_DEPTH if axis in long else side for axis, side in enumerate(shape)]
+    deepest = [Tiles.depth if axis in long else side for axis, side in enumerate(shape)]
     tile[first] = min(tile[first], deepest[first])
     cells, fused = math.prod(shape) // shape[first] * first_rank, 1
     for axis, rank, is_tied in steps[1:]:
         rest = math.prod(tile) // tile[axis]
         if is_tied:  # it is as quick on a few rows as on all
             if axis > first or first_rank < shape[first]:  # else whole rows are read in place
-                tile[axis] = max(min(_TILE_CELLS // rest, shape[axis]), tile[axis])
+                tile[axis] = max(min(Tiles.cells // rest, shape[axis]), tile[axis])
         elif cells * itemsize > spare_bytes(math.prod(shape)):
-            tile[axis] = max(min(_FORCED_CELLS // rest, deepest[axis]), tile[axis])
-        elif rest * shape[axis] <= _FUSED_CELLS:
+            tile[axis] = max(min(Tiles.forced_cells // rest, deepest[axis]), tile[axis])
+        elif rest * shape[axis] <= Tiles.fused_cells:
             tile[axis] = shape[axis]
         else:
             break
@@ -222,9 +212,9 @@ def _plan_for_sizes(
     # A matrix with more columns than rows makes the result larger than the tile.
     growth = max(first_rank / tile[first], 1)
     held = long.intersection(axis for axis, _, _ in steps[:fused])
-    _fill(tile, shape, int(_TILE_CELLS / growth), held)
-    if held and 2 * math.prod(tile) * growth < _TILE_CELLS:  # there are few fibres
-        _fill(tile, shape, int(_TILE_CELLS / growth))
+    _fill(tile, shape, int(Tiles.cells / growth), held)
+    if held and 2 * math.prod(tile) * growth < Tiles.cells:  # there are few fibres
+        _fill(tile, shape, int(Tiles.cells / growth))
     return tile, fused
 
 

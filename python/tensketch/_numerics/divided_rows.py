@@ -10,10 +10,7 @@ from .._runtime.processes import Processes
 from .._runtime.random import Random
 from . import linalg
 from .rows import Rows
-
-_MAX_PASSES = 6
-# A pass that magnifies rounding errors less than this leaves an orthonormal basis.
-_HARMLESS = 4
+from .tuning import Solves
 
 
 class DividedRows(Rows):
@@ -74,7 +71,7 @@ class DividedRows(Rows):
     def _cholesky_qr(self, tall: Array) -> tuple[Array, Array] | None:
         """As in the core, with each Gram matrix summed over the processes."""
         limits, triangle = np.finfo(tall.dtype), np.eye(tall.shape[1])
-        for _ in range(_MAX_PASSES):
+        for _ in range(Solves.qr_passes):
             # RᵀR = AᵀA, and Q = A R⁻¹.
             gram, magnification = self.cross(tall, tall), math.inf
             if np.isfinite(gram).all() and gram.diagonal().min() > math.sqrt(limits.tiny):
@@ -87,7 +84,7 @@ class DividedRows(Rows):
                 break
             tall = linalg.times(tall, inverse / lengths[:, None])
             triangle = (upper * lengths) @ triangle
-            if magnification < _HARMLESS:
+            if magnification < Solves.qr_last_magnification:
                 return tall, triangle
         return None
 

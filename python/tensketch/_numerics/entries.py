@@ -9,10 +9,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from .. import _core
 from .._base.types import Array, Shape
 from .._runtime.threads import thread_count
+from .tuning import Products
 
 _SIGN = np.uint32(2**31)
-# Sums with more terms than this on average are taken in float64.
-_LONGEST_SINGLE_SUM = 16
 
 
 class Vectors(NamedTuple):
@@ -79,7 +78,7 @@ def summed_rows(
 ) -> Array:
     """For each of `count` places, the sum of its entries' vectors, times their values if given."""
     dtype, width = vectors.table.dtype, vectors.table.shape[1]
-    has_long_sums = len(places) > _LONGEST_SINGLE_SUM * count
+    has_long_sums = len(places) > Products.longest_float32_sum * count
     sums = np.zeros((count, width), np.float64 if has_long_sums else dtype)
     axes, starts = [Axis(places, 0, count)], np.zeros(1, np.uint32)
     weights = np.ones(len(places), dtype) if values is None else values

@@ -10,11 +10,10 @@ from .. import _core
 from .._base.types import Array
 from .._runtime.threads import thread_count
 from .row_solves import RowPenalty
+from .tuning import Solves
 
 # A solve in float32 may lose this many times its precision, at most.
 WORST_SINGLE_CONDITION = 1e4
-# Rounds of HALS for each MTTKRP, which costs far more than they do (Gillis and Glineur).
-HALS_ROUNDS = 4
 
 
 class Solved(NamedTuple):
@@ -45,7 +44,7 @@ def solve_factor(
     unit: Array,
     penalty: RowPenalty,
     relaxation: float = 1.0,
-    rounds: int = HALS_ROUNDS,
+    rounds: int = Solves.hals_rounds,
 ) -> Solved:
     """Solve B @ normal = product for B, under the rows' penalty, and return B / unit.
 

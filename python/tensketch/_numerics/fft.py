@@ -14,13 +14,9 @@ import numpy as np
 
 from .._base.types import Array
 from .._runtime.threads import run_parallel
+from .tuning import Fft
 
 Kind = Literal["rfft", "irfft", "dct", "idct"]
-
-# A batch's input and output stay in the second-level cache.
-_BATCH_NUMBERS = 1 << 15
-# Longer plans hold too much memory to keep, and planning is a small part of their cost.
-_LONGEST_KEPT = 1 << 20
 
 
 def fast_size(size: int) -> int:
@@ -31,7 +27,7 @@ def fast_size(size: int) -> int:
 
 
 def batch_rows(length: int) -> int:
-    return min(max(_BATCH_NUMBERS // length, 1), 64)
+    return min(max(Fft.batch_numbers // length, 1), 64)
 
 
 def _new_plan(kind: Kind, length: int, dtype: np.dtype[Any]) -> Any:
@@ -61,7 +57,7 @@ def _idle_plans(kind: Kind, length: int, dtype: np.dtype[Any]) -> list[Any]:
 @contextmanager
 def borrowed(kind: Kind, length: int, dtype: np.dtype[Any]) -> Iterator[Any]:
     """Lend a plan for `batch_rows(length)` rows, with its buffers, to one thread."""
-    idle = _idle_plans(kind, length, dtype) if length <= _LONGEST_KEPT else []
+    idle = _idle_plans(kind, length, dtype) if length <= Fft.longest_kept else []
     try:
         plan = idle.pop()
     except IndexError:

@@ -13,15 +13,12 @@ from .._base.types import Array, Factors, Ranks, Shape
 from .._runtime.random import Random
 from .._runtime.threads import thread_count
 from .matmul import matmul
-
-_LEAST_SHARED_CELLS = 1 << 19  # below this, NumPy is done before the threads have started
-_LEAST_THREADED_CELLS = 1 << 16
-_CACHED_BYTES, _PAGE_BYTES = 1 << 19, 4096
+from .tuning import Products
 
 
 def energy(array: Array) -> float:
     """The squared norm, summed in float64 to within a few roundings."""
-    if array.size >= _LEAST_SHARED_CELLS and array.dtype in (np.float32, np.float64):
+    if array.size >= Products.least_threaded_cells and array.dtype in (np.float32, np.float64):
         return _core.measure_dense(array.transpose(memory_order(array)), 1.0, thread_count())[1]
     return float(np.square(array, dtype=np.float64).sum())
 
@@ -59,13 +56,15 @@ def weighed(
 ) -> Array:
     """(scale * matrix * weights)[:, order], in one threaded pass."""
     order = np.arange(len(weights)) if order is None else order
-    to_single = np.dtype(matrix.dtype if dtype is None else dtype) == np.float32
-    return _core.weigh_columns(matrix, order, scale, weights[order], to_single, thread_count())
+    to_float32 = np.dtype(matrix.dtype if dtype is None else dtype) == np.float32
+    return _core.weigh_columns(matrix, order, scale, weights[order], to_float32, thread_count())
 
 
 def in_precision(matrix: Array, dtype: DTypeLike) -> Array:
     """A contiguous matrix of float32 or float64, which is the given one if that will do."""
-    if (matrix.dtype == dtype and matrix.flags.c_contiguous) or matrix.size < _LEAST_THREADED_CELLS:
+    if (
+        matrix.dtype == dtype and matrix.flags.c_contiguous
+    ) or matrix.size < Products.least_threaded_copy:
         return np.ascontiguousarray(matrix, dtype)
     return weighed(matrix, np.ones(matrix.shape[1]), dtype)
 
@@ -93,7 +92,7 @@ def times(tall: Array, small: Array) -> Array:
 
 def fibres(tensor: Array, mode: int) -> Array:
     """The transposed unfolding: a row for each fibre along `mode`."""
-    if tensor.nbytes > _CACHED_BYTES and tensor.strides[mode] % _PAGE_BYTES == 0:
+    if tensor.nbytes > Products.cached_bytes and tensor.strides[mode] % Products.page_bytes == 0:
         # Entries that lie whole pages apart evict each other from the cache.
         spaced = np.pad(unfolded(tensor, mode), ((0, 0), (0, 8)))
         return np.ascontiguousarray(spaced[:, :-8].T)
@@ -117,7 +116,7 @@ def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
     """The product with a (new, old) matrix along `mode`."""
     before, after = tensor.shape[:mode], tensor.shape[mode + 1 :]
     folded = tensor.reshape(math.prod(before), tensor.shape[mode], math.prod(after))
-    if folded.size < _LEAST_SHARED_CELLS:
+    if folded.size < Products.least_threaded_cells:
         product = folded[:, :, 0] @ matrix.T if folded.shape[2] == 1 else matrix @ folded
     elif folded.shape[2] == 1:
         product = matmul(folded[:, :, 0], matrix.T)

@@ -6,15 +6,13 @@ import numpy as np
 
 from .._base.types import Array
 from .._runtime.threads import run_parallel, thread_count
-
-# Fewer multiply-adds than this are over before a Python thread has started.
-_LEAST_PER_THREAD = 1 << 22
+from .tuning import Products
 
 
 def matmul(left: Array, right: Array) -> Array:
     """left @ right for two matrices, or two equally long stacks. The longest axis is shared out."""
     shape, depth = (*left.shape[:-1], right.shape[-1]), left.shape[-1]
-    parts = min(thread_count(), math.prod(shape) * depth // _LEAST_PER_THREAD)
+    parts = min(thread_count(), math.prod(shape) * depth // Products.least_per_thread)
     if parts <= 1:
         return left @ right
 

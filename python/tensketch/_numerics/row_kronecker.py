@@ -13,10 +13,7 @@ import numpy as np
 from .._base.types import Array
 from .._runtime.threads import run_parallel
 from . import fft
-
-# Rows are multiplied in blocks of about this many multiply-adds.
-_BLOCK_FLOPS = 1 << 22
-_MAX_CG_STEPS = 200
+from .tuning import Products, Solves
 
 
 def row_kronecker(matrices: Sequence[Array]) -> Array:
@@ -36,7 +33,7 @@ class RowKronecker:
         self._left = row_kronecker([ones, *matrices[:cut]])
         self._right = row_kronecker([ones, *matrices[cut:]])
         self.columns = self._left.shape[1] * self._right.shape[1]
-        step = max(_BLOCK_FLOPS // self.columns, 16)
+        step = max(Products.kronecker_block // self.columns, 16)
         self._blocks = [slice(start, start + step) for start in range(0, len(ones), step)]
 
     def times(self, vector: Array) -> Array:
@@ -49,16 +46,16 @@ class RowKronecker:
         return np.concatenate(run_parallel(part, len(self._blocks)))
 
     def adjoint_times(self, vector: Array) -> Array:
-        shares = np.array_split(np.arange(len(self._blocks)), min(len(self._blocks), 16))
+        portions = np.array_split(np.arange(len(self._blocks)), min(len(self._blocks), 16))
 
         def part(number: int) -> Array:
             total = np.zeros((self._left.shape[1], self._right.shape[1]))
-            for block in shares[number]:
+            for block in portions[number]:
                 rows = self._blocks[block]
                 total += (self._left[rows].T @ (self._right[rows] * vector[rows, None].conj())).real
             return total
 
-        return np.sum(run_parallel(part, len(shares)), axis=0).ravel()
+        return np.sum(run_parallel(part, len(portions)), axis=0).ravel()
 
     def solve(self, target: Array, start: Array | None = None, tol: float = 1e-12) -> Array:
         """Least squares, by conjugate gradients on the normal equations.
@@ -71,7 +68,7 @@ class RowKronecker:
             (self.columns, self.columns), lambda v: self.adjoint_times(self.times(v)), dtype=float
         )
         start = None if start is None else start.ravel()
-        return cg(normal, self.adjoint_times(target), start, rtol=tol, maxiter=_MAX_CG_STEPS)[0]
+        return cg(normal, self.adjoint_times(target), start, rtol=tol, maxiter=Solves.cg_steps)[0]
 
 
 def parseval_weights(size: int) -> Array:

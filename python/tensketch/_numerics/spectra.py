@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base.types import Array
 
-# A Gram matrix gives good vectors down to this share of its largest eigenvalue, and good sums of
+# A Gram matrix gives good vectors down to this fraction of its largest eigenvalue, and good sums of
 # eigenvalues down to the second. Below the third lie the rounding errors of the data.
 GOOD_VECTORS, GOOD_SUMS, _NOISE = 1e-6, 1e-10, 1e-30
 

@@ -24,10 +24,10 @@ from .threads import check_threads, thread_count, using_threads
 
 T = TypeVar("T")
 
-# Sorted entries are dealt out in this many runs for each rank. In skewed data, an entry at one end
+# Sorted entries are partitioned into this many runs for each rank. In skewed data, an entry at one end
 # of the order costs several times as much as one at the other.
 RUNS_PER_RANK = 16
-# Up to this many ranks share most rows however the entries are dealt, and each holds much.
+# Up to this many ranks keep the entries as they were given: any partition would share most rows.
 FEW_RANKS = 4
 
 _shares_results = ContextVar("shares_results", default=True)
@@ -138,7 +138,7 @@ class MpiProcesses(Processes):
         with self._step("swap"):
             self._mpi.Request.Waitall([start(message, number) for start, message, number in jobs])
 
-    def share_of_node(self) -> tuple[int, int]:
+    def node_allowance(self) -> tuple[int, int]:
         """The threads and the bytes that each rank can have, if all get the same."""
         cpus = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
         cpus = cpus or set(range(os.cpu_count() or 1))
@@ -154,8 +154,8 @@ class MpiProcesses(Processes):
             cores += [quota // users[group] for group, quota in quotas.items()]
             threads = max(min(threads, *cores), 1)
         size = min(own_limit(), *(left // users[group] for group, left in memory.items()))
-        shares = self.gather((threads, max(size, 0)))
-        return min(share[0] for share in shares), min(share[1] for share in shares)
+        counts, sizes = zip(*self.gather((threads, max(size, 0))), strict=True)
+        return min(counts), min(sizes)
 
     def finish(self, error: BaseException | None) -> None:
         try:
@@ -237,7 +237,7 @@ def together(comm: Any, threads: int | None = None) -> Iterator[Processes]:
         return
     processes = MpiProcesses(comm)
     try:
-        cores, memory = processes.share_of_node()
+        cores, memory = processes.node_allowance()
         count = min(processes.gather(cores if threads is None else check_threads(threads)))
         are_many = processes.count > FEW_RANKS
         with using_threads(count), memory_limited_to(memory), sparing_memory(are_many):

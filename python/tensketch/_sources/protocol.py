@@ -38,10 +38,10 @@ class PassCost(NamedTuple):
 class Data(Protocol):
     """A tensor X, seen without its empty slices and multiplied by `scale`.
 
-    Each protocol below adds the questions of one kind of method. Factors have a row for each
+    Each protocol below adds the products that one kind of method needs. Factors have a row for each
     non-empty slice, and answers are computed in the factors' precision. A source of blocks learns
-    `dtype`, `scale` and `energy` in its first pass, so a method that must make only one asks its
-    questions first.
+    `dtype`, `scale` and `energy` in its first pass, so a method that must make only one takes its
+    sketches first.
     """
 
     shape: Shape
@@ -67,7 +67,7 @@ class Data(Protocol):
 
 
 class Sketches(Data, Protocol):
-    def answer(self, questions: Sequence["LinearSketch"]) -> list[Any]:
+    def answer(self, sketches: Sequence["LinearSketch"]) -> list[Any]:
         """Several sketches, from one pass."""
 
 
@@ -133,7 +133,7 @@ class Input(Data, Protocol):
         """A text that tells this data from other data, as far as is known without a pass."""
 
     def forget(self) -> None:
-        """Drop the partial products that were kept from earlier questions."""
+        """Drop the partial products that were kept from earlier passes."""
 
 
 class Source(Input, Faces, KhatriRaoProducts, Environments, Fibres, Distances, Protocol):
@@ -197,7 +197,7 @@ class Piece(Source, Protocol):
     Random maps are keyed by those indices, so the sketches of the blocks sum to the whole's.
     """
 
-    notes: dict[Any, Any]  # what one question has worked out, for the next
+    notes: dict[Any, Any]  # what one sketch has worked out, for the next
 
     @property
     def array(self) -> Array | None:

@@ -14,13 +14,11 @@ from ..._sources.memory.observed import cp_values
 from ..._sources.targets import Target
 from ..likelihood import Design, Likelihood, SliceEnergies
 from ..scoring.later import Batch, Batches, Later
-from ..scoring.surprise import LEAST_SIZE, add_by_slice, ratios
+from ..scoring.surprise import add_by_slice, ratios
+from ..tuning import Scores
 from .algebra import Kruskal
 from .design import CpDesign
 from .deviance import deviances, expected_by_slice, expected_deviances
-
-# Chance excuses at most this fraction of a slice's deviance, so that very regular data is ranked.
-_MOST_BY_CHANCE = 0.99
 
 
 class PoissonLikelihood(Likelihood):
@@ -128,7 +126,7 @@ def _excess(later: Later, batches: Batches, mode: int, terms: Kruskal) -> Array:
         deviance, expected = deviance + 2 * np.maximum(whole - expected, 0), whole
 
     # Chance is reckoned at the slice's own count, so that it does not excuse a wrong total.
-    size = np.maximum(expected, LEAST_SIZE * counted)
+    size = np.maximum(expected, Scores.least_size * counted)
     rescaling, chance = ratios(counted, size), np.zeros((1, len(counted)))
     if later.is_complete:
         busy = np.flatnonzero(counted)
@@ -140,7 +138,7 @@ def _excess(later: Later, batches: Batches, mode: int, terms: Kruskal) -> Array:
             add_by_slice(chance, batch, mode, expected_deviances(rates))
     # As a χ² variable's is, the deviance's variance is about twice its mean.
     excused = chance[0] + 2 * np.sqrt(2 * chance[0])
-    return ratios(deviance - np.minimum(excused, _MOST_BY_CHANCE * deviance), size)
+    return ratios(deviance - np.minimum(excused, Scores.most_by_chance * deviance), size)
 
 
 def _checked(batch: Batch) -> Batch:

@@ -10,23 +10,18 @@ from ..._base.types import Array
 from ..._numerics.linalg import khatri_rao
 from ..._runtime.random import Random
 from ..._runtime.threads import run_parallel
+from ..tuning import Scores
 from .algebra import Kruskal
 
-# A rate is taken to be at least this share of its count, so that no deviance is infinite.
-_LEAST_RATE = 1e-30
 # The expected deviance is tabulated between these rates. It is near 0 below, and near 1 above.
 _LOGS = np.linspace(math.log(1e-40), math.log(400.0), 4096)
-# A sum over the cells of every slice is exact up to this many cells in all, and otherwise sampled.
-_MOST_EXACT_CELLS = 1 << 25
-_MOST_EXACT_ROWS = 1 << 17
-_SAMPLED_CELLS = 2048
 
 
 def deviances(counts: Array, rates: Array) -> Array:
     """2 (x log(x / m) − x + m): twice the log-likelihood that a rate loses to the best one."""
     with np.errstate(over="ignore"):
         ratios = np.divide(rates, counts, out=np.ones_like(rates), where=counts > 0)
-    halves = rates - counts - counts * np.log(np.clip(ratios, _LEAST_RATE, 1e300))
+    halves = rates - counts - counts * np.log(np.clip(ratios, Scores.least_rate, 1e300))
     return 2 * np.maximum(halves, 0)
 
 
@@ -43,8 +38,8 @@ def expected_by_slice(terms: Kruskal, mode: int) -> Array:
     rows = terms.factors[mode] * terms.weights
     others = [factor for other, factor in enumerate(terms.factors) if other != mode]
     cells = math.prod(map(len, others))
-    if cells <= _SAMPLED_CELLS or (
-        cells <= _MOST_EXACT_ROWS and cells * len(rows) <= _MOST_EXACT_CELLS
+    if cells <= Scores.sampled_cells or (
+        cells <= Scores.most_exact_slice and cells * len(rows) <= Scores.most_exact_cells
     ):
         products, weights = khatri_rao(others), np.ones(cells)
     else:
@@ -75,7 +70,7 @@ def _sampled_cells(factors: Sequence[Array]) -> tuple[Array, Array]:
     A cell is given as the product of its rows. The draws are fixed, so a model's scores are too.
     """
     rank = factors[0].shape[1]
-    count = max(_SAMPLED_CELLS // rank, 32)
+    count = max(Scores.sampled_cells // rank, 32)
     products, totals = np.ones((rank * count, rank)), np.ones(rank)
     for mode, factor in enumerate(factors):
         # One draw from each of `count` equal strata, in an order of the mode's own.

@@ -8,10 +8,8 @@ import numpy as np
 from ..._base.types import Array
 from ..._numerics.linalg import times
 from ..._numerics.row_solves import equilibrated
+from ..tuning import Degeneracy
 from .algebra import Kruskal
-
-# Added to a normal matrix of unit diagonal, so that twins have an inverse and no cost.
-_DAMPING = 1e-10
 
 
 class Pruning:
@@ -33,19 +31,19 @@ class Pruning:
         for mode, gram in enumerate(self._grams):
             others = self._grams[:mode] + self._grams[mode + 1 :]
             unit, scales = equilibrated(math.prod(others, start=np.ones(1)))
-            inverse = np.linalg.inv(unit + _DAMPING * np.eye(len(unit)))
+            inverse = np.linalg.inv(unit + Degeneracy.damping * np.eye(len(unit)))
             lengths = np.divide(1, scales, np.zeros_like(scales), where=scales > 0)
             costs = (self._weights * lengths) ** 2 * gram.diagonal() / inverse.diagonal()
             if costs[term := int(costs.argmin())] < self.cost:
-                shares = -inverse[term] / inverse[term, term] * scales * lengths[term]
-                self.cost, self._next = float(costs[term]), (mode, term, shares)
+                transfers = -inverse[term] / inverse[term, term] * scales * lengths[term]
+                self.cost, self._next = float(costs[term]), (mode, term, transfers)
 
     def drop(self) -> None:
-        mode, term, shares = self._next
+        mode, term, transfers = self._next
         kept = np.arange(len(self._weights)) != term
-        # The new columns of this mode are w_s a_s + shares[s] w_r a_r.
+        # The new columns of this mode are w_s a_s + transfers[s] w_r a_r.
         mixing: Array = np.diag(self._weights)
-        mixing[term] = shares * self._weights[term]
+        mixing[term] = transfers * self._weights[term]
         for other, gram in enumerate(self._grams):
             step = (mixing if other == mode else np.eye(len(kept)))[:, kept]
             self._grams[other] = step.T @ gram @ step

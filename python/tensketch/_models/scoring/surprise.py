@@ -7,10 +7,8 @@ import numpy as np
 
 from ..._base.memory import require_memory
 from ..._base.types import Array
+from ..tuning import Scores
 from .later import Batch, Batches, Later
-
-# A slice's size in the model is taken to be at least this fraction of its size in the data.
-LEAST_SIZE = 1e-12
 
 
 def of_entries(later: Later, batches: Batches, score: Callable[[Batch], Array]) -> Array:
@@ -32,7 +30,7 @@ def of_slices(later: Later, batches: Batches, mode: int, energies: Array, scale:
     if later.has_absent_zeros:
         whole = energies[later.in_model(mode, np.arange(len(distance)))]
         distance, modelled = distance + np.maximum(whole - modelled, 0), whole
-    return np.sqrt(ratios(distance, np.maximum(modelled, LEAST_SIZE**2 * stored)))
+    return np.sqrt(ratios(distance, np.maximum(modelled, Scores.least_size**2 * stored)))
 
 
 def add_by_slice(sums: Array, batch: Batch, mode: int, *columns: Array) -> None:

@@ -18,14 +18,11 @@ from ..._runtime.threads import run_parallel
 from ..._sources.protocol import Source
 from ..base import Model, described, rounded
 from ..error import error_of_whole
+from ..tuning import Trees
 from .algebra import Cores, Normalised, centres, normalised
 from .truncation import truncated
 
 T = TypeVar("T")
-
-_MOST_DRAWN_EXPONENT = 900
-# Fewer are copied before a thread has started.
-_LEAST_SHARED_NUMBERS = 1 << 20
 
 
 class TreeModel(Model):
@@ -56,7 +53,7 @@ class TreeModel(Model):
         return self._form.norm()
 
     def _goal(self, tree: Tree, rank: Any, rel_error: Any) -> tuple[Shape | None, float]:
-        """The ranks to cut to, or else the share of the energy that may be lost."""
+        """The ranks to cut to, or else the fraction of the energy that may be lost."""
         check_one_goal(rank, rel_error, needed=True)
         if rank is None:
             return None, (check_rel_error(rel_error) * (1 - 1e-6)) ** 2
@@ -65,10 +62,10 @@ class TreeModel(Model):
             ranks = clip_bonds(ranks, self.rank, tree, "the model has")
         return tuple(map(min, ranks, self.rank)), 0.0
 
-    def _cut(self, cut: Normalised, share: float) -> Self:
+    def _cut(self, cut: Normalised, fraction: float) -> Self:
         """What was lost is not orthogonal to the old residual, so the new error is an estimate."""
         if (report := self._report) is not None:
-            error = math.sqrt(report.error**2 + share * abs(1 - report.error**2))
+            error = math.sqrt(report.error**2 + fraction * abs(1 - report.error**2))
             report = dataclasses.replace(report, error=error, error_is_estimate=True)
         return described(self._wrap(cut.stored(self.dtype)), self._labelling, report)
 
@@ -80,7 +77,7 @@ class TreeModel(Model):
         tree, found = self._form.tree, {}
         form, exponent = normalised(self._form)
         # A norm past the range of floats leaves only the values' ratios to show.
-        exponent = exponent if abs(exponent) < _MOST_DRAWN_EXPONENT else 0
+        exponent = exponent if abs(exponent) < Trees.most_drawn_exponent else 0
         for v, core in centres(form):
             if v != tree.root:
                 first, last = names[tree.below[v][0]], names[tree.below[v][-1]]
@@ -154,7 +151,7 @@ def at_true_scale(form: Cores, scale: float, dtype: np.dtype[Any]) -> Cores:
 
 
 def _for_each_core(cores: Sequence[Array], task: Callable[[int], T]) -> list[T]:
-    is_large = sum(core.size for core in cores) > _LEAST_SHARED_NUMBERS
+    is_large = sum(core.size for core in cores) > Trees.least_threaded_copy
     return run_parallel(task, len(cores), 1 if is_large else len(cores) + 1)
 
 

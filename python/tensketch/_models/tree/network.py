@@ -89,8 +89,8 @@ class TreeNetwork(TreeModel):
             A new model. Its report's error is an estimate relative to the data, and `error(x)`
             gives the true one.
         """
-        ranks, share = self._goal(self._form.tree, rank, rel_error)
+        ranks, fraction = self._goal(self._form.tree, rank, rel_error)
         with using_threads():
             whole, exponent = normalised(self._form)
-            form, lost = truncated(whole, ranks, share)
+            form, lost = truncated(whole, ranks, fraction)
             return self._cut(Normalised(form, exponent), lost)

@@ -21,14 +21,10 @@ from ..._numerics.linalg import cross, fibres, largest_magnitude, unit_scale
 from ..._numerics.matmul import matmul
 from ..._numerics.tree import Tree
 from ..._runtime.random import Random
+from ..tuning import Trees
 from .algebra import Cores, Normalised, normalised, orthonormal_along
 
 Train = Sequence[Array]
-
-# Three numbers within 2^±this can be multiplied and summed, with every digit kept.
-_SAFE_EXPONENT = 300
-# A smaller core is multiplied before the threads have started.
-_SMALL_CORE = 1 << 16
 
 
 def as_form(train: Train) -> Cores:
@@ -98,7 +94,7 @@ def inner_product(first: Train, second: Train) -> Scaled:
     for a, b in zip(first, second, strict=True):
         (a, rows), (b, columns) = _in_range(a, rows), _in_range(b, columns)
         # W_n = Σ_i A_n(i)ᵀ W_{n−1} B_n(i)
-        half = dense_chain(a, {1: overlap}) if a.size > _SMALL_CORE else overlap.T @ a
+        half = dense_chain(a, {1: overlap}) if a.size > Trees.least_threaded_core else overlap.T @ a
         overlap = matmul(half.reshape(-1, a.shape[2]).T, b.reshape(-1, b.shape[2]))
         if not _is_moderate(np.abs(overlap)):
             overlap, more_rows = rescaled(overlap.T)
@@ -109,14 +105,14 @@ def inner_product(first: Train, second: Train) -> Scaled:
 
 def _is_moderate(sizes: Array) -> bool:
     least = min(sizes.max(axis=0).min(), sizes.max(axis=1).min())
-    return bool(least > 2.0**-_SAFE_EXPONENT and sizes.max() < 2.0**_SAFE_EXPONENT)
+    return bool(least > 2.0**-Trees.safe_exponent and sizes.max() < 2.0**Trees.safe_exponent)
 
 
 def _in_range(core: Array, exponents: Array) -> tuple[Array, Array]:
     """The core and the exponents of its right bond, given those of its left."""
-    if exponents.min() == exponents.max() and columns_within(core, _SAFE_EXPONENT):
+    if exponents.min() == exponents.max() and columns_within(core, Trees.safe_exponent):
         return core, np.full(core.shape[2], exponents[0])
-    if np.ptp(exponents) < 64 and columns_within(core, _SAFE_EXPONENT - 64):
+    if np.ptp(exponents) < 64 and columns_within(core, Trees.safe_exponent - 64):
         top = exponents.max()
         return core * np.ldexp(1.0, exponents - top)[:, None], np.full(core.shape[2], top)
     return rescaled(core, [exponents])
@@ -147,7 +143,7 @@ def randomized(terms: Sequence[Train], widths: Shape, random: Random) -> Normali
 
 
 def _require_moderate(peaks: Array) -> None:
-    if not (peaks.min() > 2.0**-_SAFE_EXPONENT and peaks.max() < 2.0**_SAFE_EXPONENT):
+    if not (peaks.min() > 2.0**-Trees.safe_exponent and peaks.max() < 2.0**Trees.safe_exponent):
         raise FloatingPointError
 
 

@@ -15,39 +15,37 @@ from ..._numerics.linalg import (
     principal_axes,
     unit_scale,
 )
+from ..tuning import Trees
 from .algebra import Cores, orthonormal_along
-
-# The bonds are cut again, from the start, only if that would save this share of the numbers.
-_WORTHWHILE_SAVING = 0.02
-_MAX_RECUTS = 3
-_MAX_TRIALS = 14
 
 
 class _Cut(NamedTuple):
     form: Cores
     lost: float
-    spectra: dict[int, Array]  # each bond's shares of the energy, when its turn came
+    spectra: dict[int, Array]  # each bond's fractions of the energy, when its turn came
 
 
-def truncated(cores: Cores, ranks: Shape | None = None, share: float = 0.0) -> tuple[Cores, float]:
-    """Cut each bond of an orthogonalized network by an SVD, to a rank or to a share of the energy.
+def truncated(
+    cores: Cores, ranks: Shape | None = None, fraction: float = 0.0
+) -> tuple[Cores, float]:
+    """Cut each bond of an orthogonalized network by an SVD, to a rank or by a fraction of energy.
 
-    Returns it orthogonalized, and the share that was lost. That is at most the sum of what each
+    Returns it orthogonalized, and the fraction that was lost. That is at most the sum of what each
     bond would lose by itself.
     """
-    cut = _cut(cores, ranks, share)
-    # The last bonds may have no use for their part of the share. The others then get it.
-    for _ in range(_MAX_RECUTS if ranks is None else 0):
-        lower = _lowered(cut, share - cut.lost)
-        if _numbers(cores, lower) > (1 - _WORTHWHILE_SAVING) * _numbers(cores, cut.form.ranks):
+    cut = _cut(cores, ranks, fraction)
+    # The last bonds may have no use for their part of the fraction. The others then get it.
+    for _ in range(Trees.most_recuts if ranks is None else 0):
+        lower = _lowered(cut, fraction - cut.lost)
+        if _numbers(cores, lower) > (1 - Trees.least_saving) * _numbers(cores, cut.form.ranks):
             break
-        if (again := _cut(cores, lower, 0.0)).lost > share:
+        if (again := _cut(cores, lower, 0.0)).lost > fraction:
             break
         cut = again
     return cut.form, cut.lost
 
 
-def _cut(cores: Cores, ranks: Shape | None, share: float) -> _Cut:
+def _cut(cores: Cores, ranks: Shape | None, fraction: float) -> _Cut:
     scale = unit_scale(largest_magnitude(cores.arrays[-1]))
     tree, arrays = cores.tree, cores.cast(np.float64).scaled(scale).arrays
     total, lost, spectra = energy(arrays[-1]) or 1.0, 0.0, dict[int, Array]()
@@ -57,7 +55,7 @@ def _cut(cores: Cores, ranks: Shape | None, share: float) -> _Cut:
             # G_u = U Σ Vᵀ + E, with ‖E‖² ≤ δ² = (ε² − what is lost so far) / the bonds left
             axes, energies = principal_axes(fibres(arrays[u], axis))
             tails = np.append(np.cumsum(energies[::-1])[::-1], 0) / total
-            allowed = (share - lost) / (tree.root - len(spectra))
+            allowed = (fraction - lost) / (tree.root - len(spectra))
             rank = max(int(np.count_nonzero(tails > allowed)), 1) if ranks is None else ranks[v]
             kept = axes[:, :rank].T
             lost, spectra[v] = lost + float(tails[len(kept)]), energies / total
@@ -96,10 +94,10 @@ def trimmed(
     """
     least = error_of(cores) if error is None else error
     best, errors, explained = cores, {cores.ranks: least}, max(1 - least**2, 0.1)
-    share = (target**2 - least**2 if least < target else target**2) / explained
-    met, missed = 0.0, math.inf  # the shares that are known to meet the target, and to miss it
-    for _ in range(_MAX_TRIALS):
-        candidate = truncated(cores, None, share)[0]
+    fraction = (target**2 - least**2 if least < target else target**2) / explained
+    met, missed = 0.0, math.inf  # the fractions that are known to meet the target, and to miss it
+    for _ in range(Trees.most_trials):
+        candidate = truncated(cores, None, fraction)[0]
         is_new = candidate.ranks not in errors
         if is_new:
             errors[candidate.ranks] = error_of(candidate)
@@ -107,10 +105,10 @@ def trimmed(
         if error <= target or (not met and error < least):
             best, least = candidate, error
         if error > target:
-            missed, share = share, (met + share) / 2 if met else 0.7 * share
+            missed, fraction = fraction, (met + fraction) / 2 if met else 0.7 * fraction
         else:
-            met, unused = share, (target**2 - error**2) / explained
-            share = min(met + unused, (met + missed) / 2)
-        if met and (share < 1.1 * met or (not is_new and error <= target)):
+            met, unused = fraction, (target**2 - error**2) / explained
+            fraction = min(met + unused, (met + missed) / 2)
+        if met and (fraction < 1.1 * met or (not is_new and error <= target)):
             break
     return best

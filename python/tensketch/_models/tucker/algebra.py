@@ -26,12 +26,8 @@ from ..._numerics.linalg import (
 )
 from ..._numerics.rows import RowsOf, undivided
 from ..._runtime.threads import thread_count
+from ..tuning import CoreCuts
 from .ranks import attainable
-
-_MAX_CORE_SWEEPS = 20
-_CORE_TOL = 1e-4
-# From this size, the threaded chain saves more than it costs to import SciPy's BLAS for it.
-_LARGE_CORE = 1 << 17
 
 
 class TuckerFactors(NamedTuple):
@@ -78,7 +74,7 @@ class TuckerFactors(NamedTuple):
 
 def _product(core: Array, matrices: Factors) -> Array:
     steps = dict(compressed(transposed(matrices)))
-    if not steps or core.size < _LARGE_CORE:
+    if not steps or core.size < CoreCuts.least_threaded:
         return multi_product(core, matrices)
     dtype = np.result_type(core, *steps.values())
     return dense_chain(core, {mode: np.ascontiguousarray(m, dtype) for mode, m in steps.items()})
@@ -147,7 +143,7 @@ def _best_rotations(parts: TuckerFactors, ranks: Ranks, negligible: float) -> li
         return rotations
     total = energy(core)
     kept = energy(_product(core, transposed(rotations)))
-    for _ in range(_MAX_CORE_SWEEPS if total - kept > 1e-12 * total else 0):
+    for _ in range(CoreCuts.most_sweeps if total - kept > 1e-12 * total else 0):
         previous, done = kept, core
         for mode, rotation in compressed(rotations):
             later = [r if other > mode else None for other, r in enumerate(transposed(rotations))]
@@ -157,7 +153,7 @@ def _best_rotations(parts: TuckerFactors, ranks: Ranks, negligible: float) -> li
             rotations[mode] = axes = rising[:, ::-1][:, : rotation.shape[1]]
             done = _product(done, [*[None] * mode, axes.T])
         kept = energy(done)
-        if kept - previous <= max(_CORE_TOL * min(kept, total - kept), negligible):
+        if kept - previous <= max(CoreCuts.tol * min(kept, total - kept), negligible):
             break
     return rotations
 

@@ -16,8 +16,7 @@ from ..distributed.division import Distributed, local_slices
 from ..distributed.halo import Halo, local_factors
 from ..protocol import Data
 from .observed import Observations
-
-_BLOCK = 1 << 16  # entries that NumPy takes at a time
+from .tuning import Sparse
 
 
 class Listing(Data, Protocol):
@@ -57,8 +56,10 @@ class Counts:
         self.extents = tuple(mode.extent for mode in self._halos)
         self.scale, self.is_complete = scale, complete
         sums = np.zeros(3)
-        for start in range(0, len(entries.values), _BLOCK):
-            x = np.multiply(entries.values[start : start + _BLOCK], scale, dtype=np.float64)
+        for start in range(0, len(entries.values), Sparse.count_block):
+            x = np.multiply(
+                entries.values[start : start + Sparse.count_block], scale, dtype=np.float64
+            )
             sums += x.sum(), np.einsum("e,e->", x, x), np.sum(x * np.log(np.maximum(x, 1e-300)))
         self.total, self.energy, own_logs = map(float, processes.sum(sums))
         self.saturated = own_logs - self.total  # the log-likelihood of rates equal to the counts
@@ -90,8 +91,8 @@ class Counts:
         ids, extents, values = self._entries.ids, self._entries.extents, self._entries.values
         least = ratio * self.total / self.listed
         is_kept = np.empty(len(values), bool)
-        for start in range(0, len(values), _BLOCK):
-            some = slice(start, start + _BLOCK)
+        for start in range(0, len(values), Sparse.count_block):
+            some = slice(start, start + Sparse.count_block)
             mixed = sum(draw[column[some]] for draw, column in zip(draws, ids, strict=True))
             scaled = np.multiply(values[some], self.scale, dtype=np.float64)
             is_kept[some] = least * (mixed - np.floor(mixed)) < scaled

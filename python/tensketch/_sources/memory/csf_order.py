@@ -1,4 +1,4 @@
-"""Choosing the order of a fibre tree's levels, from a sample of the entries."""
+"""Choosing the order of a CSF tree's levels, from a sample of the entries."""
 
 import itertools
 import math
@@ -10,17 +10,7 @@ from ... import _core
 from ..._base.ranks import given_ranks
 from ..._base.types import Array, Ranks
 from ..._runtime.random import Random
-
-# In multiply-adds, timed against the chain on the benchmark's tensors.
-_NODE_OVERHEAD = 64
-_SORT_COST_PER_ENTRY = 400
-# About how many passes a decomposition makes over one tree.
-_PASSES = 20
-_PATH_PASSES = 100
-# Fetching and multiplying a factor row in MTTKRP.
-_ROW_COST = 32
-# Costs assume vectors of this many numbers on every CPU, so that all choose the same tree.
-_LANES = 8
+from .tuning import CsfCosts
 
 
 def sample_positions(count: int, wanted: int) -> Array:
@@ -37,13 +27,13 @@ def tree_cost(levels: Sequence[int], nodes: Sequence[float], ranks: Ranks) -> fl
     for depth, (mode, count) in enumerate(zip(levels[::-1], nodes[::-1], strict=True)):
         rank = given.get(mode, 1)  # a mode that is left out widens nothing
         work = _padded(rank) if depth == 0 else rank * _padded(width)
-        cost += count * (work + _NODE_OVERHEAD)
+        cost += count * (work + CsfCosts.node)
         width *= rank
     return cost
 
 
 def _padded(width: int) -> int:
-    return -(-width // _LANES) * _LANES
+    return -(-width // CsfCosts.lanes) * CsfCosts.lanes
 
 
 class _NodeCounter:
@@ -53,7 +43,7 @@ class _NodeCounter:
         self._nnz = len(coo.values)
         # Enough entries to see repeats among the tuples, as in the birthday problem.
         positions = sample_positions(self._nnz, int(8 * math.sqrt(self._nnz)) + 1)
-        self._share = len(positions) / self._nnz
+        self._fraction = len(positions) / self._nnz
         self._extents = [len(slices) for slices in coo.slices]
         self._keys = [
             ids[positions].astype(np.uint64) * np.uint64(_core.philox(0, 0, mode)[0] | 1)
@@ -76,9 +66,9 @@ class _NodeCounter:
         edges = np.flatnonzero(np.concatenate(([True], keys[1:] != keys[:-1], [True])))
         runs = np.diff(edges)
         once, twice = np.count_nonzero(runs == 1), np.count_nonzero(runs == 2)
-        if once == 0 or self._share == 1:
+        if once == 0 or self._fraction == 1:
             return len(runs)
-        return len(runs) + once**2 / (2 * twice + once * self._share / (1 - self._share))
+        return len(runs) + once**2 / (2 * twice + once * self._fraction / (1 - self._fraction))
 
 
 def plan_levels(coo: _core.Coo, ranks: Ranks, is_reused: bool = True) -> list[int]:
@@ -92,8 +82,10 @@ def plan_levels(coo: _core.Coo, ranks: Ranks, is_reused: bool = True) -> list[in
 
     def cost(levels: list[int]) -> float:
         nodes = [count(levels[: depth + 1]) for depth in range(len(levels))]
-        sorting = 0 if levels == sorted(levels) else nnz * _SORT_COST_PER_ENTRY
-        return tree_cost(levels, nodes, ranks) * (_PASSES if is_reused else 1) + sorting
+        sorting = 0 if levels == sorted(levels) else nnz * CsfCosts.sort
+        return (
+            tree_cost(levels, nodes, ranks) * (CsfCosts.chain_passes if is_reused else 1) + sorting
+        )
 
     if len(free) <= 4:
         return min((kept + list(order) for order in itertools.permutations(free)), key=cost)
@@ -113,8 +105,8 @@ def plan_paths(coo: _core.Coo) -> list[int]:
 
     def cost(leaf: int) -> float:
         fibres = count([mode for mode in modes if mode != leaf])
-        sorting = 0 if leaf == modes[-1] else nnz * _SORT_COST_PER_ENTRY
-        return fibres * (len(modes) - 1) * _ROW_COST * _PATH_PASSES + sorting
+        sorting = 0 if leaf == modes[-1] else nnz * CsfCosts.sort
+        return fibres * (len(modes) - 1) * CsfCosts.row * CsfCosts.mttkrp_passes + sorting
 
     leaf = min(reversed(modes), key=cost)
     return [mode for mode in modes if mode != leaf] + [leaf]

@@ -14,7 +14,6 @@ from ..._base.types import Array, Factors, Ranks, Shape
 from ..._data.labels.labelling import Labelling
 from ..._numerics.blocks import Box, corner, row_major_boxes
 from ..._numerics.dense_chain import (
-    READ_COST,
     dense_chain,
     dense_gram,
     khatri_rao_dense,
@@ -28,6 +27,7 @@ from ..._numerics.leverage import Sample
 from ..._numerics.linalg import compressed, energy, fibres, memory_order, precision_of, unfolded
 from ..._numerics.rows import ALL_ROWS, Rows
 from ..._numerics.tree import Tree
+from ..._numerics.tuning import Tiles
 from ..._runtime.checkpoint import digest
 from ..._runtime.random import Random
 from ..._runtime.steps import count_work, one_pass
@@ -38,17 +38,13 @@ from .chains import BLOCK_CELLS, gram_times_by_chain, other_factors
 from .environment import dense_environment
 from .magnitude import Magnitude
 from .partials import Matrices, PartialProducts, finish_khatri_rao, product_cells
-
-# The fused Gram kernel holds whole fibres in a tile.
-_LONGEST_FUSED = 8192
-# A small array that is read often in float32 gets a copy, which costs about three passes.
-_PASSES_BEFORE_COPY, _LARGEST_COPY = 8, 64 << 20
+from .tuning import Dense
 
 
 def dense_chain_cost(shape: Shape, ranks: Ranks) -> float:
     sides = core_shape(ranks, shape)
     least = min((rank for rank, side in zip(sides, shape, strict=True) if rank < side), default=0)
-    return math.prod(shape) * (READ_COST + least) + 64 * math.prod(sides)
+    return math.prod(shape) * (Tiles.read_cost + least) + 64 * math.prod(sides)
 
 
 class _Chains:
@@ -56,22 +52,25 @@ class _Chains:
 
     def __init__(self, array: Array, magnitude: Magnitude) -> None:
         self._array, self._magnitude = array, magnitude
-        self._single: Array | None = None
-        self._single_passes = 0
+        self._float32: Array | None = None
+        self._float32_passes = 0
 
     def __call__(self, matrices: Matrices) -> Array:
         array, chain = self._array, functools.partial(dense_chain, self._array, matrices)
         if precision_of(list(matrices.values())) != np.float32 or array.dtype == np.float32:
             return self._magnitude.scaled_pass(chain)
-        self._single_passes += 1
-        if self._single_passes == _PASSES_BEFORE_COPY and 4 * array.size <= _LARGEST_COPY:
-            self._single = np.empty_like(array, np.float32, subok=False)
+        self._float32_passes += 1
+        if (
+            self._float32_passes == Dense.passes_before_copy
+            and 4 * array.size <= Dense.largest_copy
+        ):
+            self._float32 = np.empty_like(array, np.float32, subok=False)
             scale = self._magnitude.scale
-            np.multiply(array, scale, out=self._single, dtype=np.float64, casting="same_kind")
-        if self._single is None:
+            np.multiply(array, scale, out=self._float32, dtype=np.float64, casting="same_kind")
+        if self._float32 is None:
             return self._magnitude.scaled_pass(chain)
         count_work(passes=1)
-        return dense_chain(self._single, matrices)
+        return dense_chain(self._float32, matrices)
 
 
 class DenseSource(SupportsLargest, SupportsGram):
@@ -105,8 +104,8 @@ class DenseSource(SupportsLargest, SupportsGram):
     def rows(self, mode: int) -> Rows:
         return ALL_ROWS
 
-    def answer(self, questions: Sequence[LinearSketch]) -> list[Any]:
-        return [one_pass(question.apply)(self) for question in questions]
+    def answer(self, sketches: Sequence[LinearSketch]) -> list[Any]:
+        return [one_pass(sketch.apply)(self) for sketch in sketches]
 
     def project(self, factors: Factors) -> Array:
         return self._partials.product(dict(compressed(factors)), next_update=-1)
@@ -144,7 +143,7 @@ class DenseSource(SupportsLargest, SupportsGram):
         )
 
     def gram_times(self, factors: Factors, mode: int) -> Array:
-        if self.shape[mode] > _LONGEST_FUSED:
+        if self.shape[mode] > Dense.longest_fused:
             return gram_times_by_chain(self, factors, mode)
         return self._gram(factors, mode, precision_of(factors).type, False)
 

@@ -14,11 +14,7 @@ from ..._numerics.matmul import matmul
 from ..._numerics.tree import Tree
 from ..protocol import Chains
 from .halves import Faced, Halves, facing
-
-# A single question takes the non-zeros in parts of this many, which needs little memory.
-_ENTRIES_AT_ONCE = 1 << 18
-# Sweeps take larger parts, whose non-zeros share more: this many, over the number of nodes.
-_INDICES_IN_SWEEPS = 1 << 24
+from .tuning import Sparse
 
 
 def sparse_environment(
@@ -30,7 +26,11 @@ def sparse_environment(
     if not is_sweep:
         notes["network"], notes["halves"] = tree.nodes, {}
     # Each part reads every core, so it should have more entries than those have slices.
-    step = max(_ENTRIES_AT_ONCE, is_sweep * _INDICES_IN_SWEEPS // len(cores), sum(entries.extents))
+    step = max(
+        Sparse.environment_entries,
+        is_sweep * Sparse.sweep_indices // len(cores),
+        sum(entries.extents),
+    )
     kept: dict[int, Halves] = notes["halves"]
     if notes.get("cores") != (layout := [(core.shape[-1], core.dtype) for core in cores]):
         notes["cores"] = layout

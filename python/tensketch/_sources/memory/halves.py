@@ -27,9 +27,7 @@ from ..._numerics.entries import (
     summed_rows,
 )
 from ..._numerics.tree import Tree
-
-# With this many tuples for each non-zero, those further in are simply the non-zeros.
-_NEARLY_DISTINCT = 0.7
+from .tuning import Sparse
 
 
 def facing(tree: Tree, core: Array, u: int, v: int) -> Array:
@@ -92,7 +90,7 @@ class Halves:
     ) -> Array:
         """With `keeps` the vectors stay, so that a neighbouring node then takes one product.
 
-        The parts of a tensor share `faced`, for one question.
+        The parts of a tensor share `faced`, for one environment.
         """
         self._keeps, self._faced = keeps, faced
         try:
@@ -127,7 +125,7 @@ class Halves:
         (first, (ids, count)), *others = columns.items()
         if not outer:
             return _Tuples(count, None, {}), ids
-        if any(self._tuples[w].length > _NEARLY_DISTINCT * len(ids) for w in outer):
+        if any(self._tuples[w].length > Sparse.nearly_distinct * len(ids) for w in outer):
             parts = {w: columns[w][0] for w in outer}
             return _Tuples(len(ids), entries.groups(mode), parts, True), self._every
         parts = {first: np.arange(count, dtype=np.uint32)}

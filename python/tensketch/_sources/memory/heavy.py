@@ -11,15 +11,7 @@ from ..._runtime.processes import Processes
 from ..._runtime.steps import count_work, one_pass
 from ..._runtime.threads import thread_count
 from ..protocol import Source, Split, entry_count
-
-# The heavy part is the top _SHARE of the entries, if they have _SCORE of all scores. With a share
-# of 0.1, half of the runs on trigrams ended 1% short. With a score of 0.8, as flight counts have,
-# the start was worse than the range finder's.
-_SHARE = 0.2
-_SCORE = 0.99
-_MIN_ENTRIES = 500_000
-_LIGHT_PER_SAMPLE = 16
-_LEAST_WEIGHT = 1e-37  # in float32, whose tables stay in cache
+from .tuning import Heavy
 
 
 def split_by_weight(
@@ -36,13 +28,13 @@ def split_by_weight(
     `completed` adds what other processes hold to a mode's energies in `coo`.
     """
     order, nnz = len(source.shape), entry_count(source)
-    if count is None and nnz < _MIN_ENTRIES:
+    if count is None and nnz < Heavy.least_entries:
         return None
     joined = _core.slice_energies(coo, range(order), source.scale, thread_count())
     own = np.split(joined, np.cumsum([len(slices) for slices in coo.slices])[:-1])
     energies = [completed(mode, part) for mode, part in enumerate(own)]
-    shares = (part / processes.largest(part.max(keepdims=True)) for part in energies)
-    weights = [share.clip(_LEAST_WEIGHT).astype(np.float32) for share in shares]
+    fractions = (part / processes.largest(part.max(keepdims=True)) for part in energies)
+    weights = [fraction.clip(Heavy.least_weight).astype(np.float32) for fraction in fractions]
     # Unlike a sample, a count of all the scores gives the same part on any number of ranks.
     bin_of, counts = _core.bin_scores(coo, weights, source.scale, thread_count())
     count_work(passes=2)
@@ -50,10 +42,10 @@ def split_by_weight(
     bins = np.flatnonzero(counts)[::-1]
     floors = (bins.astype(np.uint64) * np.uint64(2**63 // len(counts))).view(np.float64)
     above, scores = np.cumsum(counts[bins]), np.cumsum(counts[bins] * floors)
-    wanted = min(count, above[-1]) if count else _SHARE * nnz
+    wanted = min(count, above[-1]) if count else Heavy.fraction * nnz
     last = np.searchsorted(above, wanted)
     last -= above[last] > 2 * wanted  # so full a bin goes to the light entries
-    if last < 0 or (count is None and scores[last] < _SCORE * scores[-1]):
+    if last < 0 or (count is None and scores[last] < Heavy.least_score * scores[-1]):
         return None
 
     @one_pass
@@ -62,4 +54,4 @@ def split_by_weight(
         return as_source(tensor_of(entries, source.extents))
 
     cut = int(bins[last])
-    return Split(part(cut, len(counts), 1), lambda: part(0, cut, _LIGHT_PER_SAMPLE))
+    return Split(part(cut, len(counts), 1), lambda: part(0, cut, Heavy.light_per_sample))

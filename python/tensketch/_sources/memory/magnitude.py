@@ -12,10 +12,7 @@ from ..._numerics.linalg import memory_order, unit_scale
 from ..._runtime.steps import count_work
 from ..._runtime.threads import thread_count
 from .chains import BLOCK_CELLS
-
-# A smaller array stays in the cache, so a pass of its own costs little.
-_LEAST_DEFERRED = 1 << 20
-_PROBES = 61
+from .tuning import Dense
 
 
 def _is_plain(largest: float) -> bool:
@@ -24,7 +21,7 @@ def _is_plain(largest: float) -> bool:
 
 
 def _seems_plain(view: Array) -> bool:
-    places = range(0, view.size, view.size // _PROBES + 1)
+    places = range(0, view.size, view.size // Dense.probes + 1)
     return _is_plain(max(abs(view.item(place)) for place in places))
 
 
@@ -40,7 +37,7 @@ class Magnitude:
         self._view = array.transpose(memory_order(array))
         self._scale, self._energy = 1.0, math.nan
         self.is_pending = True
-        if offset is not None or array.size < _LEAST_DEFERRED or not _seems_plain(self._view):
+        if offset is not None or array.size < Dense.least_deferred or not _seems_plain(self._view):
             self.require()
 
     @property

@@ -1,4 +1,4 @@
-"""The source for data with gaps. Its questions are about the observations alone."""
+"""The source for data with gaps. It knows the observations alone."""
 
 import copy
 import math
@@ -23,9 +23,7 @@ from ..._runtime.random import Random
 from ..._runtime.steps import count_work
 from ..._runtime.threads import thread_count
 from ..protocol import PassCost
-
-# Work in NumPy takes this many entries at a time, so that its temporaries stay small.
-_BLOCK = 1 << 15
+from .tuning import Gaps
 
 # A model's values at some entries, from a column of ids for each mode.
 Predict = Callable[[list[Array]], Array]
@@ -105,7 +103,7 @@ class Observations:
         return entries_fingerprint(self._slices, mine.ids, mine.values, self.processes)
 
     def forget(self) -> None:
-        """Nothing that is kept depends on earlier questions."""
+        """Nothing that is kept depends on earlier passes."""
 
     def kept(self, key: Any, build: Callable[[], Any]) -> Any:
         """Something that depends on the data alone, and so is built once for all the fits."""
@@ -142,8 +140,8 @@ class Observations:
     def blocks(self) -> Iterator[Block]:
         """This rank's entries, in their given order."""
         count_work(passes=1)
-        for start in range(0, len(self._values), _BLOCK):
-            some = slice(start, start + _BLOCK)
+        for start in range(0, len(self._values), Gaps.block):
+            some = slice(start, start + Gaps.block)
             which = slice(None) if self._counted is None else self._counted[some]
             values = np.multiply(self._values[some][which], self._values_scale, dtype=np.float64)
             yield Block([ids[some][which] for ids in self._ids], values)
@@ -196,9 +194,9 @@ class Observations:
             values = values * (self._values_scale / self.scale)
         return Entries([ids[which] for ids in self._ids], tuple(map(len, self._slices)), values)
 
-    def split(self, share: float, random: Random) -> tuple[Self, Self]:
-        """The rest, and about this share of the entries. Both keep the slices and the scale."""
-        is_held = self._drawn(share, random)
+    def split(self, fraction: float, random: Random) -> tuple[Self, Self]:
+        """The rest, and about this fraction of the entries. Both keep the slices and the scale."""
+        is_held = self._drawn(fraction, random)
         keep = ~is_held
         if self._keep is not None:
             keep &= self._keep
@@ -209,18 +207,18 @@ class Observations:
             self._like(*held, self._values_scale, None),
         )
 
-    def _drawn(self, share: float, random: Random) -> Array:
+    def _drawn(self, fraction: float, random: Random) -> Array:
         is_drawn, own = np.empty(len(self._values), bool), random.child(self.processes.number)
-        for start in range(0, len(is_drawn), _BLOCK):
-            some = is_drawn[start : start + _BLOCK]
-            some[:] = own.child(start).uniform(len(some)) < share
+        for start in range(0, len(is_drawn), Gaps.block):
+            some = is_drawn[start : start + Gaps.block]
+            some[:] = own.child(start).uniform(len(some)) < fraction
         return is_drawn
 
     def less(self, predict: Predict) -> Self:
         """The residuals of a model at the source's scale, which they keep."""
         residuals = np.multiply(self._values, self._values_scale, dtype=np.float64)
-        for start in range(0, len(residuals), _BLOCK):
-            some = slice(start, start + _BLOCK)
+        for start in range(0, len(residuals), Gaps.block):
+            some = slice(start, start + Gaps.block)
             residuals[some] -= predict([ids[some] for ids in self._ids])
         return self._like(self._ids, residuals, 1.0, self._keep)
 

@@ -16,14 +16,7 @@ from ..._runtime.steps import one_pass
 from ..._runtime.threads import thread_count
 from .dense import DenseSource
 from .observed import Observations
-
-# The gaps' sums and a dense product cost less than the observations' sums from these sizes on.
-_LEAST_SHARE_OBSERVED = 0.7
-_LEAST_CELLS = 1 << 15
-# In float32, a slice's share of the cells must be this large to survive the subtraction.
-_LEAST_SHARE_IN_SINGLE = 0.05
-# Past this many cells, the squared products of unit columns come too near the end of float32.
-_MOST_CELLS_IN_SINGLE = 1e20
+from .tuning import Gaps
 
 
 class Solved(NamedTuple):
@@ -46,12 +39,12 @@ class CpRows:
         self._source, cells = source, math.prod(source.extents)
         self._gaps: _Gaps | None = source.kept("gaps", lambda: _gaps_if_few(source))
         self._dense = None if self._gaps is None else DenseSource(self._gaps.array)
-        self.allows_single = cells <= _MOST_CELLS_IN_SINGLE
+        self.allows_single = cells <= Gaps.most_cells_in_float32
         if self._gaps is not None:
             for mode, extent in enumerate(source.extents):
                 counts = source.counts(mode)
                 thinnest = counts[counts > 0].min() * extent / cells
-                self.allows_single &= bool(thinnest >= _LEAST_SHARE_IN_SINGLE)
+                self.allows_single &= bool(thinnest >= Gaps.least_observed_in_float32)
 
     @one_pass
     def solve(
@@ -102,8 +95,8 @@ class CpRows:
 
 def _gaps_if_few(source: Observations) -> _Gaps | None:
     extents, cells = source.extents, math.prod(source.extents)
-    is_nearly_complete = _LEAST_SHARE_OBSERVED * cells <= source.count <= cells
-    is_worthwhile = cells >= _LEAST_CELLS and len(extents) <= MAX_AXES
+    is_nearly_complete = Gaps.least_observed * cells <= source.count <= cells
+    is_worthwhile = cells >= Gaps.least_cells and len(extents) <= MAX_AXES
     if not (is_nearly_complete and is_worthwhile) or source.processes.is_mpi:
         return None
     array, is_gap = np.zeros(cells), np.ones(cells, bool)

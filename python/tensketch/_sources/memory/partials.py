@@ -10,7 +10,8 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from ..._base.types import Array, Shape
-from ..._numerics.dense_chain import READ_COST, dense_chain, khatri_rao_dense
+from ..._numerics.dense_chain import dense_chain, khatri_rao_dense
+from ..._numerics.tuning import Tiles
 
 Matrices = Mapping[int, Array]
 
@@ -95,9 +96,9 @@ class PartialProducts:
         def cost_per_use(mode: int) -> float:
             rank = matrices[mode].shape[1]
             uses = (mode - next_update) % len(self._shape) or 1
-            later = min(rank / self._shape[mode], 1) * (rank + READ_COST)
+            later = min(rank / self._shape[mode], 1) * (rank + Tiles.read_cost)
             return (
-                (rank + READ_COST * (1 + rank / block[mode])) / uses
+                (rank + Tiles.read_cost * (1 + rank / block[mode])) / uses
                 + later
                 + (rank >= block[mode]) * 1e9
             )

@@ -7,12 +7,11 @@ from ..._runtime.steps import one_pass
 from ..protocol import Chains
 from .dense import DenseSource
 from .sparse import SparseSource
-
-_MOST_MODES, _LONGEST_MODE = 16, 1024
+from .tuning import Dense
 
 
 def has_small_shape(source: Chains) -> bool:
-    return len(source.extents) <= _MOST_MODES and max(source.extents) <= _LONGEST_MODE
+    return len(source.extents) <= Dense.small_modes and max(source.extents) <= Dense.small_side
 
 
 @one_pass

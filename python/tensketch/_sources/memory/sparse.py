@@ -41,10 +41,7 @@ from .chains import BLOCK_CELLS, gram_times_by_chain, other_factors
 from .csf_order import plan_levels, plan_paths, tree_cost
 from .environment import sparse_environment
 from .heavy import split_by_weight
-
-# The residual visits every cell of the non-empty slices, up to this many for each non-zero.
-_RESIDUAL_CELLS_PER_ENTRY = 16
-_RESIDUAL_MIN_CELLS = 1 << 24
+from .tuning import Sparse
 
 
 def sparse_cost(nnz: int, extents: Shape, sends_answers: bool = False) -> PassCost:
@@ -55,7 +52,7 @@ def sparse_cost(nnz: int, extents: Shape, sends_answers: bool = False) -> PassCo
 
 def has_few_cells(source: Input) -> bool:
     """Whether a sparse source's residual can be taken cell by cell."""
-    most = _RESIDUAL_CELLS_PER_ENTRY * entry_count(source) + _RESIDUAL_MIN_CELLS
+    most = Sparse.residual_cells_per_entry * entry_count(source) + Sparse.residual_spare_cells
     return len(source.shape) <= MAX_AXES and math.prod(source.extents) <= most
 
 
@@ -101,8 +98,8 @@ class SparseSource(SupportsLargest, SupportsHeavyPart):
     def rows(self, mode: int) -> Rows:
         return ALL_ROWS
 
-    def answer(self, questions: Sequence[LinearSketch]) -> list[Any]:
-        return [one_pass(question.apply)(self) for question in questions]
+    def answer(self, sketches: Sequence[LinearSketch]) -> list[Any]:
+        return [one_pass(sketch.apply)(self) for sketch in sketches]
 
     @one_pass
     def project(self, factors: Factors) -> Array:
@@ -273,7 +270,7 @@ class SparseSource(SupportsLargest, SupportsHeavyPart):
     def _new_tree(self, levels: list[int]) -> _core.Csf:
         sorting = 0 if levels == sorted(levels) else 32
         size = len(self._coo.values) * (8 * len(levels) + sorting)
-        require_memory(size, "a fibre tree", "use fewer non-zeros")
+        require_memory(size, "a CSF tree", "use fewer non-zeros")
         return _core.Csf(self._coo, levels, thread_count())
 
     def _hashed(self, hash: Hash, mode: int) -> HashedUnfolding:
