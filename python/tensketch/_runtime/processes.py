@@ -24,10 +24,10 @@ from .threads import check_threads, thread_count, using_threads
 
 T = TypeVar("T")
 
-# Sorted entries are partitioned into this many runs for each rank. In skewed data, an entry at one end
+# Sorted entries are cut into this many runs for each rank. In skewed data, an entry at one end
 # of the order costs several times as much as one at the other.
 RUNS_PER_RANK = 16
-# Up to this many ranks keep the entries as they were given: any partition would share most rows.
+# With more ranks than this, memory is spared, and entries are partitioned by their rarest slice.
 FEW_RANKS = 4
 
 _shares_results = ContextVar("shares_results", default=True)
