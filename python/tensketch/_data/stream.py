@@ -14,6 +14,7 @@ from .._base.types import Array, Shape
 from .._numerics.blocks import corner, row_major_boxes
 from .._numerics.linalg import memory_order
 from .._runtime.processes import ALONE, Processes
+from .._runtime.steps import count_work
 from .coverage import Box, add_box, check_coverage
 from .foreign import (
     as_real_array,
@@ -266,6 +267,7 @@ def with_length(stream: Stream) -> Stream:
     """A length of None is found by a pass, if the stream can spare one."""
     if None not in stream.shape or is_read_once(stream):
         return stream
+    count_work(passes=1)
     mode, length = stream.shape.index(None), 0
     for block, offset in blocks_of(stream, None):
         # A block with too few modes is refused by name in the next pass.

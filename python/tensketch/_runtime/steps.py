@@ -135,7 +135,7 @@ def one_pass(read: Callable[P, T]) -> Callable[P, T]:
 
 
 def no_pass(work: Callable[P, T]) -> Callable[P, T]:
-    """Marks a function that makes sources of intermediate arrays, which are not the data."""
+    """Marks a function whose sources hold blocks or intermediate arrays, and not the data."""
     return _counted(work, 0)
 
 

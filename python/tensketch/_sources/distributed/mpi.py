@@ -23,6 +23,7 @@ from ..._numerics.rows import is_divided
 from ..._numerics.tree import Tree
 from ..._runtime.checkpoint import entries_fingerprint
 from ..._runtime.processes import FEW_RANKS, Processes
+from ..._runtime.steps import one_pass
 from ..._runtime.threads import thread_count
 from ..memory.chains import gram_times_by_chain
 from ..memory.heavy import split_by_weight
@@ -121,7 +122,7 @@ class DistributedSparseSource(Distributed, SupportsLargest, SupportsHeavyPart):
     def answer(self, sketches: Sequence[LinearSketch]) -> list[Any]:
         answers: list[Any] = []
         for sketch in sketches:  # one at a time, since local rows are more than owned ones
-            mine = sketch.apply(self._mine)
+            mine = one_pass(sketch.apply)(self._mine)
             if not isinstance(mine, np.ndarray):
                 answers.append(_DistributedUnfolding(mine, self._processes))
             elif list(sketch.placed) == [0]:

@@ -13,6 +13,7 @@ from ..._base.types import Shape
 from ..._data.foreign import check_chunk
 from ..._data.stream import DEFAULT_MEMORY
 from ..._runtime.checkpoint import Checkpoint, digest
+from ..._runtime.steps import one_pass
 from ..._runtime.threads import using_threads
 from ..protocol import LinearSketch, PassCost
 from .passes import Totals, combined
@@ -64,6 +65,7 @@ def _sketched(chunk: Any, declared: Shape, offset: Shape, job: _Job) -> Totals:
     return totals
 
 
+@one_pass
 def sum_chunks(array: Any, sketches: Sequence[LinearSketch], shape: Shape, start: Shape) -> Totals:
     """The tree is fixed, so the result does not depend on which worker does what, or how often."""
     from dask.delayed import delayed

@@ -13,6 +13,7 @@ from ..._base.types import Array, Shape
 from ..._data.stream import Stream, blocks_of, is_read_once, memory_of
 from ..._runtime.checkpoint import Checkpoint, digest
 from ..._runtime.processes import ALONE, Processes
+from ..._runtime.steps import count_work, no_pass
 from ..linear_sketches import place_of, whole_shape
 from ..protocol import LinearSketch, PassCost, Piece
 from ..unfolding import Unfolding
@@ -40,6 +41,7 @@ class Totals:
         self.are_unfoldings: list[bool] = []
         self.statistics = BlockStatistics()
 
+    @no_pass  # a block is only a part of the data
     def add(self, piece: Block, sketches: Sequence[LinearSketch], shape: Shape) -> None:
         for number, sketch in enumerate(sketches):
             answer = sketch.apply(piece)
@@ -138,6 +140,7 @@ class StreamPasses:
 
 def pieces_of(stream: Stream, processes: Processes | None = ALONE) -> Iterator[Block]:
     """One pass over the blocks that have entries, each of them checked."""
+    count_work(passes=1)
     pieces = itertools.starmap(
         lambda block, at: as_piece(block, at, stream.shape), blocks_of(stream, processes)
     )

@@ -9,6 +9,7 @@ from ..._base.checks import MAX_SIDE
 from ..._data.foreign import as_real_array
 from ..._data.sparse_tensor import as_sparse, coo_of
 from ..._data.stream import check_offset
+from ..._runtime.steps import no_pass
 from ..memory.dense import DenseSource
 from ..memory.sparse import SparseSource
 
@@ -20,6 +21,7 @@ class StandIn(DenseSource):
         super().__init__(np.zeros((1,) * order))
 
 
+@no_pass
 def as_piece(
     block: Any, offset: Any, shape: Sequence[int | None]
 ) -> DenseSource | SparseSource | None:
