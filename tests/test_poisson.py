@@ -172,7 +172,11 @@ def test_a_poor_start_is_left_behind():
 def test_every_kind_of_input_gives_one_model(counts):
     halves = [((0, 0, 0), counts + 1), ((0, 0, 0), -np.ones(SHAPE))]
     expected = fit(sparse_from(counts)).to_dense()
-    for x in (counts.astype(np.uint8), np.asfortranarray(counts), ts.Stream(SHAPE, iter(halves))):
+    for x in (
+        counts.astype(np.uint8),
+        np.asfortranarray(counts),
+        ts.Stream(SHAPE, iter(halves), summed=True),
+    ):
         np.testing.assert_array_equal(fit(x).to_dense(), expected)
     single = fit(counts.astype(np.float32))
     assert single.dtype == np.float32

@@ -101,7 +101,7 @@ def test_mistakes():
     with pytest.raises(ValueError, match="takes no rel_error"):
         ts.tucker(x, rel_error=0.1, method="robust")
     with pytest.raises(ValueError, match="share no entry"):
-        ts.tucker(ts.Stream(x.shape, lambda: [((0, 0, 0), x)] * 2), 2, method="robust")
+        ts.tucker(ts.Stream(x.shape, lambda: [((0, 0, 0), x)] * 2, summed=True), 2, method="robust")
 
 
 def coherent(rng, side=60, rank=8, faces=50):
