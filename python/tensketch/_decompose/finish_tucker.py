@@ -33,14 +33,14 @@ def finished_model(source: Source, fit: TuckerFit, ranks: Ranks) -> tuple[Tucker
     """A canonical fit at the data's scale, on all slices and at the given ranks, and its error."""
     parts = fit.model
     small = at_true_scale(parts, source.scale, source.dtype)
-    share = energy(parts.core) / source.energy
-    origin, faces = Origin(math.sqrt(share), fit.is_projection), None
+    explained = energy(parts.core) / source.energy
+    origin, faces = Origin(math.sqrt(explained), fit.is_projection), None
     if isinstance(source, Observations):
         error = tucker_error(source, *_as_rounded(small, source))
-        # The model's norm is over every cell, and so is no measure of its share of the data's.
+        # The model's norm is over every cell, and so is no measure of its part of the data's.
         norm = math.sqrt(source.energy) / source.scale
         origin = Origin(math.sqrt(max(1 - error**2, 0.0)), False, norm)
-    elif fit.is_projection and 1 - share > DIRECT_BELOW**2:
+    elif fit.is_projection and 1 - explained > DIRECT_BELOW**2:
         error = relative_error(source, parts, parts.core)
     else:  # the rounding to the model's own precision may be part of the error
         error = relative_error(source, _as_rounded(small, source))
@@ -48,7 +48,7 @@ def finished_model(source: Source, fit: TuckerFit, ranks: Ranks) -> tuple[Tucker
         mode, norms = fit.face_residuals
         faces = with_empty_slices(norms / source.scale, source.slices(mode), source.shape[mode], 0)
     if fit.remedy is not None:
-        warn_if_sketch_was_small(error, share, fit.remedy, fit.noise)
+        warn_if_sketch_was_small(error, explained, fit.remedy, fit.noise)
     return tucker_of(_expanded(small, source, ranks), origin, faces), error
 
 

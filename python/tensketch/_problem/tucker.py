@@ -34,7 +34,7 @@ class Job(Call):
 
 @dataclass
 class TuckerState:
-    """The model that exact sweeps work on, under any objective. A checkpoint saves it."""
+    """The model that sweeps work on, under any objective. A checkpoint saves it."""
 
     core: Array
     factors: list[Array | None]
@@ -48,7 +48,7 @@ class TuckerState:
 
 
 def working_bytes(ranks: Ranks, extents: Shape) -> int:
-    """A few copies of the core and of the factors, and each thread's padded share of the core."""
+    """A few copies of the core and of the factors, and each thread's padded part of the core."""
     given = given_ranks(ranks)
     factors = [rank * extents[mode] for mode, rank in given.items()]
     per_thread = math.prod(given.values())

@@ -10,7 +10,7 @@ from .convergence import Score, implied_error
 from .loop import Objective, Sweep
 from .tucker_squares import power_step, projected
 
-# A difference of energies resolves no smaller residual, as a share of the face's norm.
+# A difference of energies resolves no smaller residual, as a fraction of the face's norm.
 _LEAST_RESIDUAL = 3e-8
 
 

@@ -25,6 +25,7 @@ from ..._numerics.linalg import (
     weighed,
 )
 from ..._numerics.rows import RowsOf, undivided
+from ..._runtime.steps import count_work, step
 from ..._runtime.threads import thread_count
 from ..tuning import CoreCuts
 from .ranks import attainable
@@ -143,18 +144,22 @@ def _best_rotations(parts: TuckerFactors, ranks: Ranks, negligible: float) -> li
         return rotations
     total = energy(core)
     kept = energy(_product(core, transposed(rotations)))
-    for _ in range(CoreCuts.most_sweeps if total - kept > 1e-12 * total else 0):
-        previous, done = kept, core
-        for mode, rotation in compressed(rotations):
-            later = [r if other > mode else None for other, r in enumerate(transposed(rotations))]
-            partial = fibres(_product(done, later), mode)
-            # The loss is far above rounding here, so the Gram matrix is accurate enough.
-            rising = np.linalg.eigh(cross(partial, partial))[1]
-            rotations[mode] = axes = rising[:, ::-1][:, : rotation.shape[1]]
-            done = _product(done, [*[None] * mode, axes.T])
-        kept = energy(done)
-        if kept - previous <= max(CoreCuts.tol * min(kept, total - kept), negligible):
-            break
+    with step("truncation"):
+        for _ in range(CoreCuts.most_sweeps if total - kept > 1e-12 * total else 0):
+            previous, done = kept, core
+            for mode, rotation in compressed(rotations):
+                later = [
+                    r if other > mode else None for other, r in enumerate(transposed(rotations))
+                ]
+                partial = fibres(_product(done, later), mode)
+                # The loss is far above rounding here, so the Gram matrix is accurate enough.
+                rising = np.linalg.eigh(cross(partial, partial))[1]
+                rotations[mode] = axes = rising[:, ::-1][:, : rotation.shape[1]]
+                done = _product(done, [*[None] * mode, axes.T])
+            kept = energy(done)
+            count_work(sweeps=1)
+            if kept - previous <= max(CoreCuts.tol * min(kept, total - kept), negligible):
+                break
     return rotations
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from ..._numerics.row_kronecker import (
     row_kronecker,
     sketched_kronecker,
 )
-from ..._problem.tucker import Job
+from ..._problem.tucker import Job, TuckerState
 from ..._runtime.random import Random
 from ..._sources.unfolding import StoredUnfolding, Unfolding
 from ...methods import LeverageHOOI
@@ -32,13 +32,11 @@ _ROUNDS = 2
 
 
 @dataclass
-class Estimate:
-    """A model that is fitted on sketches. A mode that is left out has the identity for a factor."""
+class Estimate(TuckerState):
+    """A model that is fitted on sketches. Its core is empty until a step has found one."""
 
-    factors: list[Array]
+    factors: list[Any]  # never None: a mode that is left out has the identity
     spectra: list[Array] = field(default_factory=list)  # of the factors, under the TensorSketch
-    core: Array | None = None
-    error: float | None = None  # the relative residual of the last sketched problem, if it is known
 
 
 E = TypeVar("E", bound=Estimate)
@@ -51,11 +49,13 @@ class SketchedObjective(Objective[E]):
         self._job, self.modes = job, job.modes
 
     def score(self, model: E) -> Score:
-        if model.core is None:
+        if not model.core.size:
             return Score()
         explained = energy(model.core)
         score = Score.of_energy(explained, self._job.source.energy, np.array([explained]))
-        return score if model.error is None else score._replace(error=model.error)
+        return (
+            score if math.isnan(model.squares) else score._replace(error=math.sqrt(model.squares))
+        )
 
 
 def full_ranks(job: Job) -> tuple[int, ...]:
@@ -204,13 +204,13 @@ class SampledSteps(SketchedObjective[Estimate]):
         factor, part = constrained_least_squares(fibres, design, model.factors[mode], job.random)
         model.factors[mode], model.core = factor, from_fibres(part, full_ranks(job), mode)
         if isinstance(fibres, StoredUnfolding):
-            model.error = self._error(fibres, design @ part, factor)
+            model.squares = self._squares(fibres, design @ part, factor)
         return model
 
-    def _error(self, fibres: StoredUnfolding, fitted: Array, factor: Array) -> float:
+    def _squares(self, fibres: StoredUnfolding, fitted: Array, factor: Array) -> float:
         """From the model's distance to the sample, whose fibres stand for all the others."""
         source, inner = self._job.source, float((fibres.transposed_times(factor) * fitted).sum())
         lost = max(fibres.energy() - 2 * inner + energy(fitted), 0.0)
         if self._options.deterministic:  # that sample has no weights
             lost *= math.prod(source.extents) / (len(factor) * len(fitted))
-        return math.sqrt(min(lost / (source.energy or 1), 1))
+        return min(lost / (source.energy or 1), 1)

@@ -1,6 +1,5 @@
 """Tucker-TS: alternating least squares on TensorSketches, after Malik and Becker."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,7 +25,6 @@ ROUGH_TOL, FINAL_TOL = 1e-6, 1e-13
 class CoreEstimate(Estimate):
     """Also the core's sketched problem."""
 
-    core: Array
     core_spectra: list[Array]
     target: Array
 
@@ -43,7 +41,7 @@ class _Steps(SketchedObjective[CoreEstimate]):
         design = fourier_design(model.core_spectra, self._core_hash.size)
         model.core = design.solve(model.target, model.core, tol).reshape(model.core.shape)
         lost = energy(np.abs(design.times(model.core) - model.target))
-        model.error = math.sqrt(lost / (energy(np.abs(model.target)) or 1))
+        model.squares = lost / (energy(np.abs(model.target)) or 1)
         return model
 
     def _solution_map(self, model: CoreEstimate, mode: int) -> tuple[Array, Array]:

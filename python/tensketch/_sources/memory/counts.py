@@ -11,6 +11,7 @@ from ..._base.types import Array
 from ..._numerics.entries import Entries
 from ..._numerics.rows import Rows
 from ..._runtime.processes import ALONE, Processes
+from ..._runtime.steps import one_pass
 from ..._runtime.threads import thread_count
 from ..distributed.division import Distributed, local_slices
 from ..distributed.halo import Halo, local_factors
@@ -115,6 +116,7 @@ class Counts:
             self._converted = converted
         return self._converted, 1.0
 
+    @one_pass
     def _pass(
         self,
         values: Array | None,

@@ -55,9 +55,9 @@ def tucker_ts(job: Job, options: TuckerTS) -> TuckerFit:
     fixed = [] if options.fresh_sketches else _unfolding_sketches(job, hash)
     factors, (whole, *sketches) = _start_matrices(job, options, [WholeSketch(larger), *fixed])
     start = CoreEstimate(
+        np.zeros(full_ranks(job)),
         factors,
-        spectra(job, hash, factors),
-        core=np.zeros(full_ranks(job)),
+        spectra=spectra(job, hash, factors),
         core_spectra=spectra(job, larger, factors),
         target=fourier_target(whole),
     )
@@ -79,9 +79,9 @@ def tucker_ts(job: Job, options: TuckerTS) -> TuckerFit:
 
 def tucker_ttmts(job: Job, options: TuckerTTMTS) -> TuckerFit:
     hash, larger = factor_hash(job, options.oversampling), core_hash(job, options.oversampling)
-    questions = [WholeSketch(larger), *_unfolding_sketches(job, hash)]
-    factors, (whole, *sketches) = _start_matrices(job, options, questions)
-    start = Estimate(factors, spectra(job, hash, factors))
+    asked = [WholeSketch(larger), *_unfolding_sketches(job, hash)]
+    factors, (whole, *sketches) = _start_matrices(job, options, asked)
+    start = Estimate(np.zeros(0), factors, spectra=spectra(job, hash, factors))
     swept = run_sweeps(SketchedProducts(job, hash, sketches), start, _SWEEPS, job)
     # vec(G) = (T⁽ᴺ⁺¹⁾ ⊗ A⁽ⁿ⁾)ᵀ T⁽ᴺ⁺¹⁾ vec(Y)
     design = fourier_design(spectra(job, larger, swept.model.factors), larger.size)
@@ -94,9 +94,12 @@ def sketched_hooi(job: Job, options: SketchedHOOI) -> TuckerFit:
     factors, sketches = _start_matrices(job, options, _unfolding_sketches(job, hash))
     objective = SketchedSteps(job, hash, sketches)
     swept = run_sweeps(
-        objective, Estimate(factors, spectra(job, hash, factors)), _SWEEPS.but(max_sweeps=10), job
+        objective,
+        Estimate(np.zeros(0), factors, spectra=spectra(job, hash, factors)),
+        _SWEEPS.but(max_sweeps=10),
+        job,
     )
-    if (core := swept.model.core) is None:
+    if not (core := swept.model.core).size:
         core = _core_of_start(job, *objective.problem(swept.model, job.modes[0]), factors)
     return _finish(job, options, core, swept)
 
@@ -106,17 +109,17 @@ def leverage_hooi(job: Job, options: LeverageHOOI) -> TuckerFit:
     factors, _ = _start_matrices(job, options)
     objective = SampledSteps(job, options)
     # Ma and Solomonik make 5. New samples keep the core changing, so `tol` seldom ends the run.
-    swept = run_sweeps(objective, Estimate(factors), _SWEEPS.but(max_sweeps=5), job)
-    if (core := swept.model.core) is None:
+    swept = run_sweeps(objective, Estimate(np.zeros(0), factors), _SWEEPS.but(max_sweeps=5), job)
+    if not (core := swept.model.core).size:
         core = _core_of_start(job, *objective.problem(factors, job.modes[0], 0), factors)
     return _finish(job, options, core, swept)
 
 
 def _start_matrices(
-    job: Job, options: Sketched, questions: Sequence[LinearSketch] = ()
+    job: Job, options: Sketched, asked: Sequence[LinearSketch] = ()
 ) -> tuple[list[Array], list[Any]]:
-    """The starting factors and the answers to the questions, all from one pass."""
-    factors, answers = starting_factors(job, options.start, options.oversampling, questions)
+    """The starting factors and the sketches that were asked for, all from one pass."""
+    factors, answers = starting_factors(job, options.start, options.oversampling, asked)
     pairs = zip(cast(factors, np.float64), job.source.extents, strict=True)
     return [np.eye(extent) if factor is None else factor for factor, extent in pairs], answers
 

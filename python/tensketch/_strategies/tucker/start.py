@@ -60,13 +60,13 @@ def range_finder(
     have = given_ranks(ranks_of(factors))
     counts = {mode: rank - have.get(mode, 0) for mode, rank in job.rank_of.items()}
     # B = X_(n) S G, for a TensorSketch S and a Gaussian G. A^(n) is B's leading singular vectors.
-    questions = [
+    asked = [
         RangeSketch(mode, math.ceil(excess * count), job.random.child(mode))
         for mode, count in counts.items()
         if count
     ]
-    answers = job.source.answer([*questions, *others]) if questions or others else []
-    for (mode, _, _), sketch in zip(questions, answers, strict=False):
+    answers = job.source.answer([*asked, *others]) if asked or others else []
+    for (mode, _, _), sketch in zip(asked, answers, strict=False):
         if sketch.shape[1] > counts[mode]:
             sketch = times(
                 sketch, job.source.rows(mode).principal_axes(sketch)[0][:, : counts[mode]]
@@ -77,7 +77,7 @@ def range_finder(
         None if f is None else job.source.rows(mode).qr(f.astype(np.float32, copy=False))[0]
         for mode, f in enumerate(factors)
     ]
-    return bases, answers[len(questions) :]
+    return bases, answers[len(asked) :]
 
 
 def continues_init(job: Job) -> bool:
