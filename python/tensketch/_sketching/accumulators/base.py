@@ -23,7 +23,7 @@ from ..._sources.adapt import as_tensor
 from ..._sources.linear_sketches import place_of
 from ..._sources.protocol import LinearSketch
 from ..._sources.streaming.dask import known_shape, sum_chunks
-from ..._sources.streaming.placing import as_piece
+from ..._sources.streaming.passes import as_piece
 from .running_sums import RunningSums, Term
 from .sizes import OpenShape
 

@@ -20,8 +20,7 @@ from ..memory.dense import DenseSource, dense_chain_cost
 from ..memory.partials import Matrices, PartialProducts
 from ..protocol import LinearSketch, ModelBlocks, Piece
 from ..unfolding import StoredUnfolding, Unfolding
-from .passes import Passes, Term, is_linear
-from .placing import StandIn
+from .passes import Passes, StandIn, Term, is_linear
 from .statistics import BlockStatistics
 
 

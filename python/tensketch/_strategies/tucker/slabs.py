@@ -27,8 +27,7 @@ from ..._sketching.accumulators.slab_intake import (
 from ..._sketching.accumulators.slab_recovery import recovered
 from ..._sources.memory.chains import BLOCK_CELLS
 from ..._sources.streaming.blocks import BlockSource
-from ..._sources.streaming.passes import StreamPasses
-from ..._sources.streaming.placing import as_piece
+from ..._sources.streaming.passes import StreamPasses, as_piece
 
 
 class _Block(NamedTuple):
