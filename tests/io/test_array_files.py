@@ -22,7 +22,7 @@ import zarr
 import tensketch as ts
 from plain import assert_close, low_rank
 from tensketch._cli import main
-from tensketch._io.arrays import variables
+from tensketch._io.arrays import formats
 
 NAMES = "time", "level", "site"
 WRITERS = {
@@ -54,13 +54,13 @@ def field(rng):
 
 @pytest.fixture
 def streamed(monkeypatch):
-    monkeypatch.setattr(variables, "DEFAULT_MEMORY", 0)
+    monkeypatch.setattr(formats, "DEFAULT_MEMORY", 0)
 
 
 @pytest.mark.parametrize("name", WRITERS)
 @pytest.mark.parametrize("memory", [0, 1 << 20])
 def test_values_names_and_coordinates(name, memory, field, monkeypatch):
-    monkeypatch.setattr(variables, "DEFAULT_MEMORY", memory)
+    monkeypatch.setattr(formats, "DEFAULT_MEMORY", memory)
     data = field.to_dataset().assign(level_bounds=(("level", "end"), np.ones((4, 2))))
     data.level.attrs["bounds"] = "level_bounds"
     WRITERS[name](data, name)

@@ -1,28 +1,26 @@
-"""What a variable's attributes say of its numbers and its axes, after the CF conventions."""
+"""What a variable's attributes say of its numbers and its axes, after the CF conventions.
 
+xarray unpacks numbers and decodes times. Missing cells are found here, since xarray knows neither
+valid ranges nor netCDF's default fill, and gives no mask.
+"""
+
+import base64
 import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
 from .._base.extras import from_extra
 from .._base.types import Array
-from .fills import are_fills
-from .labels.coordinates import Coordinate
 from .labels.labelling import TypedLabels
 
 Attributes = Mapping[str, Any]
 
-_TIME_UNITS = {
-    "D": "days",
-    "h": "hours",
-    "m": "minutes",
-    "s": "seconds",
-    "ms": "milliseconds",
-    "us": "microseconds",
-    "ns": "nanoseconds",
-}
+PACKING = "scale_factor", "add_offset", "_Unsigned"
+# What netCDF leaves in the cells of floats that were never written. Only its own reader masks it.
+_NETCDF_DEFAULT = 9.969209968386869e36
 
 
 def text_of(value: Any) -> str:
@@ -31,129 +29,114 @@ def text_of(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
+def attributes_of(variable: Any) -> Attributes:
+    if hasattr(variable, "ncattrs"):  # netCDF4
+        return {name: variable.getncattr(name) for name in variable.ncattrs()}
+    if hasattr(variable, "typecode"):  # SciPy's reader of netCDF 3
+        return vars(variable)
+    attributes = getattr(variable, "attrs", None)
+    return attributes if isinstance(attributes, Mapping) else {}
+
+
 def _numbers(attributes: Attributes, name: str) -> Array:
-    found = np.ravel(attributes.get(name, ()))
-    if found.dtype.kind in "iuf":
+    """Files have numbers as text too; and for Zarr 3, xarray writes a fill value in base 64."""
+    found = np.ravel(() if attributes.get(name) is None else attributes[name])
+    if found.dtype.kind in "biuf":
         return found
     try:
         return np.array(text_of(found).replace(",", " ").split(), float)
     except ValueError:
-        raise ValueError(f"the attribute {name} is {text_of(found)!r}, not a number") from None
+        if name not in ("_FillValue", "missing_value"):
+            raise ValueError(f"the attribute {name} is {text_of(found)!r}, not a number") from None
+    is_base64 = len(text := text_of(found)) == 12 and text.endswith("=")
+    return np.frombuffer(base64.b64decode(text) if is_base64 else b"", "<f8")
 
 
-class Packing(NamedTuple):
-    """value = stored × scale + offset, unless the stored number marks a missing cell."""
+def declared_fills(variable: Any) -> list[Any]:
+    """The stored numbers that mark gaps. NaN is left out, since it is refused wherever it is."""
+    attributes = attributes_of(variable)
+    fills = [*_numbers(attributes, "_FillValue"), *_numbers(attributes, "missing_value")]
+    is_zarr_2 = getattr(getattr(variable, "metadata", None), "zarr_format", None) == 2
+    if is_zarr_2 and "_ARRAY_DIMENSIONS" in attributes and variable.fill_value is not None:
+        fills.append(variable.fill_value)  # which is where xarray keeps it
+    is_from_file = "source" in getattr(variable, "encoding", {})  # xarray's
+    if is_from_file or np.array_equal(getattr(variable, "fillvalue", 0), _NETCDF_DEFAULT):
+        fills += [_NETCDF_DEFAULT] * (variable.dtype.kind == "f" and variable.dtype.itemsize > 2)
+    return [fill for fill in fills if fill == fill]
 
-    stored: np.dtype[Any]
-    fills: list[Any]
-    least: Any
-    most: Any
-    scale: Any
-    offset: Any
 
-    @classmethod
-    def of(cls, dtype: np.dtype[Any], attributes: Attributes, fills: list[Any]) -> "Packing":
-        declared = stored = dtype.newbyteorder("=")
-        if dtype.kind == "i" and text_of(attributes.get("_Unsigned", "")).lower() == "true":
-            stored = np.dtype(f"u{dtype.itemsize}")  # netCDF 3 has no unsigned types
+def _scales(attributes: Attributes) -> dict[str, Any]:
+    found = {name: _numbers(attributes, name) for name in PACKING[:2]}
+    return {n: v[0] if v.dtype.kind == "f" else float(v[0]) for n, v in found.items() if v.size}
 
-        def as_stored(number: Any) -> Any:
-            wraps = number is not None and stored != declared and number < 0
-            return int(number) + 256**dtype.itemsize if wraps else number
 
-        def first(name: str) -> Any:
-            return next(iter(_numbers(attributes, name)), None)
+class Decoder:
+    """Turns stored numbers into values. Gaps are masked, and are NaN beneath the mask."""
 
-        scale, offset = first("scale_factor"), first("add_offset")
+    def __init__(
+        self, dtype: Any, attributes: Attributes, fills: list[Any], has_gaps: bool = False
+    ) -> None:
+        """`has_gaps` says that the stored numbers may come with a mask of their own."""
+        declared = self._stored = np.dtype(dtype).newbyteorder("=")
+        if declared.kind == "i" and text_of(attributes.get("_Unsigned")).lower() == "true":
+            self._stored = np.dtype(f"u{declared.itemsize}")  # netCDF 3 has no unsigned types
+        self._scales = _scales(attributes)
         limits = list(_numbers(attributes, "valid_range"))
-        limits = limits if len(limits) == 2 else [first("valid_min"), first("valid_max")]
-        is_packed = dtype.kind in "iu" and (scale is not None or offset is not None)
-        if is_packed and any(isinstance(limit, np.floating) for limit in limits):
+        if len(limits) != 2:
+            limits = [next(iter(_numbers(attributes, n)), None) for n in ("valid_min", "valid_max")]
+        are_floats = any(isinstance(limit, np.floating) for limit in limits)
+        if self._scales and declared.kind in "iu" and are_floats:
             limits = [None, None]  # some archives give these unpacked, against the conventions
-        least, most = map(as_stored, limits)
-        return cls(stored, list(map(as_stored, fills)), least, most, scale, offset)
+        tests = [*((np.equal, f) for f in fills), (np.less, limits[0]), (np.greater, limits[1])]
+        self._tests = [(test, self._as_stored(n, declared)) for test, n in tests if n is not None]
+        self.dtype: np.dtype[Any] = self._unpacked(np.zeros(1, self._stored)).dtype
+        if self._tests or has_gaps:
+            self.dtype = self.dtype if self.dtype.kind == "f" else np.result_type(self.dtype, "f4")
+        self.changes_nothing = not (self._tests or self._scales) and self.dtype == declared
 
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        """A type of floats, if any cell may need a fraction or a NaN."""
-        terms = [term for term in (self.scale, self.offset) if term is not None]
-        if not (terms or self.fills or self.least is not None or self.most is not None):
-            return self.stored
-        widest = np.result_type(self.stored, *terms)
-        return widest if widest.kind == "f" else np.dtype(np.float64)
+    def _as_stored(self, number: Any, declared: np.dtype[Any]) -> Any:
+        if self._stored.kind == "f":  # a float32 array holds a declared 1e20 only after rounding
+            with np.errstate(over="ignore"):
+                return self._stored.type(number)
+        wraps = self._stored != declared and number < 0
+        return int(number) + 256**declared.itemsize if wraps else number
 
-    def unpacked(self, raw: Array) -> Any:
-        """Missing cells are masked, and are NaN beneath so that no use of them goes unseen."""
-        raw = raw.astype(raw.dtype.newbyteorder("="), copy=False).view(self.stored)
-        gaps = are_fills(raw, self.fills)
-        for limit, is_beyond in ((self.least, np.less), (self.most, np.greater)):
-            if limit is not None:
-                gaps |= is_beyond(raw, raw.dtype.type(limit) if raw.dtype.kind == "f" else limit)
-        values = raw.astype(self.dtype, copy=not raw.flags.writeable)
-        if has_gaps := gaps.any():
-            values[gaps] = np.nan
-        if self.scale is not None:
-            values *= self.scale
-        if self.offset is not None:
-            values += self.offset
-        return np.ma.masked_array(values, gaps, fill_value=np.nan) if has_gaps else values
+    def _unpacked(self, raw: Array) -> Array:
+        if not self._scales:
+            return raw
+        xarray = from_extra("xarray", "xarray", "unpacking scaled numbers")
+        packed = xarray.Dataset({"v": ("cell", raw.ravel(), self._scales)})
+        return np.reshape(xarray.decode_cf(packed)["v"].values, raw.shape)
+
+    def __call__(self, stored: Any) -> Any:
+        raw, gaps = np.asarray(stored).astype(self._stored, copy=False), np.ma.getmask(stored)
+        for test, number in self._tests:
+            gaps = gaps | test(raw, number)
+        values = self._unpacked(raw).astype(self.dtype, copy=False)
+        if not gaps.any():
+            return values
+        return np.ma.masked_array(np.where(gaps, np.nan, values), gaps, fill_value=np.nan)
 
 
-def decoded_labels(raw: Array, attributes: Attributes) -> Any:
-    """A coordinate variable as a mode's labels, with the texts and types that xarray gives it."""
+def decoded_labels(raw: Array, attributes: Attributes) -> tuple[Any, Attributes]:
+    """A coordinate variable as xarray gives it: a mode's labels, and the attributes that remain."""
     if raw.ndim == 2 and raw.dtype == "S1":  # netCDF 3 has only arrays of characters
         raw = np.ascontiguousarray(raw).view(f"S{raw.shape[1]}")[:, 0]
     if raw.ndim != 1 or raw.dtype.kind in "Vc":
-        return None
+        return None, {}
     if raw.dtype.kind not in "biufmM":
-        return [text_of(label) for label in raw]
-    raw = raw.astype(raw.dtype.newbyteorder("="))
-    is_time = " since " in text_of(attributes.get("units", "")) or raw.dtype.kind in "mM"
-    if is_time or text_of(attributes.get("dtype", "")).startswith("timedelta"):
-        index = _decoded_times(raw, attributes)
-        if index is not None:
-            return TypedLabels(index.map(str), index)
-    scales = {n: attributes[n] for n in ("scale_factor", "add_offset") if n in attributes}
-    values = Packing.of(raw.dtype, scales, []).unpacked(raw)
-    values = values.astype(bool) if text_of(attributes.get("dtype", "")) == "bool" else values
-    return TypedLabels(list(map(str, values.tolist())), values)
-
-
-def _decoded_times(raw: Array, attributes: Attributes) -> Any:
-    """None for units such as "months since", which name no instants."""
-    xarray = from_extra("xarray", "netcdf", "a coordinate of times")
+        return [text_of(label) for label in raw], attributes
     texts = {n: text_of(attributes[n]) for n in ("units", "calendar", "dtype") if n in attributes}
-    scales = {n: attributes[n] for n in ("scale_factor", "add_offset") if n in attributes}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # it reports each choice of type that it makes
-        try:
-            return xarray.decode_cf(xarray.Dataset({"t": ("t", raw, texts | scales)})).indexes["t"]
-        except (ValueError, OverflowError):
-            return None
-
-
-def encoded_labels(texts: Array, typed: Coordinate | None) -> tuple[Array, dict[str, str]]:
-    """The values and attributes of a coordinate variable. Times with a zone are given in UTC."""
-    if typed is None or typed.form not in ("", "dates", "zone", "calendar"):
-        return np.array(texts.tolist()), {}
-    values = typed.values
-    if typed.form == "calendar":
-        counts, unit = _in_whole_units(values.view("m8[us]"))
-        return counts, {"units": f"{unit} since 1970-01-01", "calendar": typed.detail}
-    if values.dtype.kind == "M":
-        counts, unit = _in_whole_units(values.astype(np.promote_types(values.dtype, "M8[D]")))
-        return counts, {"units": f"{unit} since 1970-01-01", "calendar": "proleptic_gregorian"}
-    if values.dtype.kind == "m":
-        counts, unit = _in_whole_units(values)
-        return counts, {"units": unit, "dtype": "timedelta64[ns]"}
-    if values.dtype.kind == "b":
-        return values.astype(np.int8), {"dtype": "bool"}
-    return values.astype(np.float32) if values.dtype == np.float16 else values, {}
-
-
-def _in_whole_units(times: Array) -> tuple[Array, str]:
-    for code, unit in _TIME_UNITS.items():
-        counts = times.astype(f"{times.dtype.kind}8[{code}]")
-        if np.array_equal(counts, times, equal_nan=True):
-            return counts.view(np.int64), unit
-    raise ValueError("times that are finer than nanoseconds cannot be written")
+    values = raw.astype(raw.dtype.newbyteorder("="))
+    if raw.dtype.kind in "iuf":
+        values = Decoder(raw.dtype, {n: attributes[n] for n in PACKING if n in attributes}, [])(raw)
+    if " since " in texts.get("units", "") or "dtype" in texts or raw.dtype.kind in "mM":
+        xarray = from_extra("xarray", "xarray", "a coordinate of times")
+        # Units such as "months since" name no instants, and stay numbers.
+        with warnings.catch_warnings(), suppress(ValueError, OverflowError):
+            warnings.simplefilter("ignore")  # it reports each choice of type that it makes
+            decoded = xarray.decode_cf(xarray.Dataset({"t": ("t", values, texts)}))
+            used, index = texts.keys() - decoded["t"].attrs, decoded.indexes["t"]
+            left = {name: value for name, value in attributes.items() if name not in used}
+            return TypedLabels(index.map(str), index), left
+    return TypedLabels(list(map(str, values.tolist())), values), attributes

@@ -12,7 +12,8 @@ import numpy as np
 
 from .._base.checks import FOR_GAPS, place_of
 from .._base.types import Array, Shape
-from .fills import attributes_of, declared_fills, masking
+from .absent_cells import reader_of
+from .conventions import PACKING, Decoder, attributes_of, declared_fills, decoded_labels
 from .labels.alignment import Alignment
 from .labels.labelling import Labelled, Labelling, check_labelling, labelling_in
 from .lazy import LazyArray
@@ -146,18 +147,29 @@ def _is_stored(x: Any) -> bool:
     )
 
 
+def _decoder(x: Any, dtype: Any, has_gaps: bool = False) -> Decoder:
+    """For what the attributes still declare, since the variable's own reader has not applied it."""
+    is_netcdf4, attributes = hasattr(x, "chunking"), attributes_of(x)
+    is_masked = x.mask if is_netcdf4 else getattr(x, "maskandscale", False)
+    is_scaled = x.scale if is_netcdf4 else is_masked
+    packing = {name: attributes[name] for name in PACKING if name in attributes and not is_scaled}
+    if np.dtype(dtype).kind not in "biuf":
+        return Decoder(dtype, {}, [])
+    return Decoder(dtype, packing, [] if is_masked else declared_fills(x), has_gaps)
+
+
 def _from_store(x: Any) -> LazyArray:
     chunks = x.chunking() if hasattr(x, "chunking") else getattr(x, "chunks", None)
-    # A netCDF reader that masks cells also scales the rest, which may then equal a fill.
-    is_decoded = getattr(x, "maskandscale", False) or (
-        hasattr(x, "chunking") and getattr(x, "mask", False)
-    )
-    fills = [] if is_decoded else declared_fills(x)
+    read, has_gaps = reader_of(x) if is_a(x, "h5py", "Dataset") else (x.__getitem__, False)
+    dtype = np.dtype(getattr(x, "dtype", float))
+    if hasattr(x, "chunking") or hasattr(x, "typecode"):  # these state the type before unpacking
+        dtype = np.asarray(x[(slice(0, 1),) * len(x.shape)]).dtype
+    decoder = _decoder(x, dtype, has_gaps)
     return LazyArray(
         tuple(x.shape),
-        np.dtype(getattr(x, "dtype", float)),
+        decoder.dtype,
         _chunk_shape(chunks),
-        lambda box: masking(np.asanyarray(x[box]), fills),
+        read if decoder.changes_nothing else lambda box: decoder(read(box)),
         _always_streams=hasattr(x, "chunks"),
     )
 
@@ -176,16 +188,20 @@ def _is_lazy(x: Any) -> bool:
 
 
 def _from_xarray(x: Any) -> Any:
-    """Its attributes still declare the fills if it was opened without decoding."""
-    variable, fills = getattr(x, "variable", x), declared_fills(x)
-    if not _is_lazy(x):
-        data = x.data
-        if fills and is_dask_array(data):
-            return data.map_blocks(functools.partial(masking, fills=fills), dtype=data.dtype)
-        return masking(data, fills)
-    preferred = x.encoding.get("preferred_chunks", {})
-    chunks = _chunk_shape([preferred.get(name, 1) for name in x.dims])
-    return LazyArray(x.shape, x.dtype, chunks, lambda box: masking(variable[box].values, fills))
+    variable, decoder = getattr(x, "variable", x), _decoder(x, _numpy_dtype(x))
+    if _is_lazy(x):
+        preferred = x.encoding.get("preferred_chunks", {})
+        chunks = _chunk_shape([preferred.get(name, 1) for name in x.dims])
+        return LazyArray(x.shape, decoder.dtype, chunks, lambda box: decoder(variable[box].values))
+    if decoder.changes_nothing:
+        return x.data
+    if is_dask_array(x.data):
+        return x.data.map_blocks(decoder, dtype=decoder.dtype)
+    return decoder(x.data) if isinstance(x.data, np.ndarray) else x.data
+
+
+def _numpy_dtype(x: Any) -> np.dtype[Any]:
+    return x.dtype if isinstance(x.dtype, np.dtype) and x.dtype.kind != "T" else np.dtype(object)
 
 
 def _from_torch(x: Any) -> Any:
@@ -291,19 +307,19 @@ def transposed_array(x: Any, axes: Sequence[int]) -> Any:
     return dataclasses.replace(unwrapped(x), _labelling=labelling_of(x)).transpose(axes)
 
 
-def _netcdf_labels(dimension: Any) -> Any:
-    """Without xarray to decode them, times give no labels."""
-    from .conventions import decoded_labels
-
-    found = dimension.group().variables.get(dimension.name)
-    if found is None or found.dimensions[:1] != (dimension.name,):
-        return None
-    applied = ("scale_factor", "add_offset") if found.scale else ()
-    attributes = {n: value for n, value in attributes_of(found).items() if n not in applied}
+def _netcdf_labels(variable: Any, dimension: Any) -> tuple[Any, Any]:
+    """From the nearest group that has a coordinate. Without xarray, times give no labels."""
+    name, group = dimension.name, variable.group()
+    while name not in group.variables and name not in group.dimensions:
+        group = group.parent
+    found = group.variables.get(name)
+    if found is None or found.dimensions[:1] != (name,):
+        return None, None
+    kept = {n: v for n, v in attributes_of(found).items() if not (found.scale and n in PACKING)}
     try:
-        return decoded_labels(np.asarray(found[:]), attributes)
+        return decoded_labels(np.asarray(found[:]), kept)
     except ImportError:
-        return None
+        return None, None
 
 
 def labelling_of(x: Any) -> Labelling | None:
@@ -316,7 +332,9 @@ def labelling_of(x: Any) -> Labelling | None:
         titles = [re.sub(r"^mode_\d+$", f"mode_{m}", t) for m, t in enumerate(first.mode_names, 1)]
         return stacked._replace(mode_names=("mode_0", *titles))
     if is_a(x, "netCDF4", "Variable"):
-        return check_labelling(x.shape, x.dimensions, list(map(_netcdf_labels, x.get_dims())))
+        axes = [_netcdf_labels(x, dimension) for dimension in x.get_dims()]
+        labelling = check_labelling(x.shape, x.dimensions, [labels for labels, _ in axes])
+        return labelling.with_attributes(x.name, attributes_of(x), [attrs for _, attrs in axes])
     if not is_a(x, "xarray", "DataArray"):
         names = dimensions_of(x)
         return None if names is None else Labelling(names)

@@ -8,7 +8,6 @@ import numpy as np
 
 from .._base.checks import place_of
 from .._base.types import Array, Shape
-from .fills import attributes_of
 from .foreign import as_real_array, is_a, labelling_of, unwrapped, with_mask
 from .labels.alignment import Alignment
 from .labels.labelling import Labelling
@@ -28,7 +27,6 @@ class GappyArray:
 
     def __init__(self, array: Any, mask: Any = None) -> None:
         self.labelling = labelling_of(array) or Labelling()
-        self._attributes = _attributes(array)
         data = unwrapped(array)
         self._data = data if hasattr(data, "shape") else with_mask(data)
         self.shape: Shape = tuple(map(int, self._data.shape))
@@ -46,20 +44,7 @@ class GappyArray:
             )  # only NaN differs from itself
             if self._mask is not None:
                 known &= self._mask[start : start + step]
-            if {"scale_factor", "add_offset"} & set(self._attributes):
-                values = values * np.float64(np.ravel(self._attributes.get("scale_factor", 1))[0])
-                values += np.ravel(self._attributes.get("add_offset", 0))[0]
             yield Slab(start, values, known)
-
-
-def _attributes(array: Any) -> Mapping[str, Any]:
-    """What the CF conventions say of the stored numbers, where the reader has not applied it."""
-    if is_a(array, "netCDF4", "Variable"):
-        return {} if array.scale else attributes_of(array)
-    if is_a(array, "scipy.io", "netcdf_variable") or hasattr(array, "maskandscale"):
-        return {} if array.maskandscale else vars(array)
-    attributes = getattr(array, "attrs", None)
-    return attributes if isinstance(attributes, Mapping) else {}
 
 
 def _as_mask(mask: Any, shape: Shape, labelling: Labelling) -> Array:

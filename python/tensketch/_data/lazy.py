@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import threading
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -49,6 +50,7 @@ class LazyArray(Labelled):
     # An array that fills only one block is otherwise read once, and then treated as any other.
     _always_streams: bool = False
     layout: Shape | None = None
+    _path: str | None = None
 
     @property
     def ndim(self) -> int:
@@ -141,6 +143,7 @@ class LazyArray(Labelled):
             self._labelling.transposed(axes),
             self._always_streams,
             tuple(axes.index(axis) for axis in self.layout or range(self.ndim)),
+            self._path,
         )
 
     def __repr__(self) -> str:
@@ -164,6 +167,25 @@ def run_of(x: LazyArray, axis: int, start: int, end: int) -> LazyArray:
     return dataclasses.replace(x, shape=shape, _read=read, _labelling=Labelling())
 
 
+def in_memory(values: Array, like: LazyArray | Labelling) -> LazyArray:
+    """Values that have been read, with their labels."""
+    values.flags.writeable = False
+    if isinstance(like, LazyArray):
+        return dataclasses.replace(like, chunks=None, _read=values.__getitem__)
+    return LazyArray(values.shape, values.dtype, None, values.__getitem__, like)
+
+
+def path_of(x: LazyArray) -> str | None:
+    return x._path
+
+
 def after_last_use(array: LazyArray, action: Callable[[], object]) -> None:
     """Once neither it nor any array that was made from it can read any more."""
-    weakref.finalize(array._read, action)
+
+    def act() -> None:
+        # The collector may interrupt a thread that holds the very lock which closing a file needs.
+        thread = threading.Thread(target=action)
+        thread.start()
+        thread.join(1)
+
+    weakref.finalize(array._read, act).atexit = False

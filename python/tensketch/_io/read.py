@@ -15,7 +15,7 @@ from .._data.reference import Reference
 from .._models.base import Model
 from .._runtime.processes import Processes, together
 from .._sources.distributed.shards import own_slab
-from .arrays.binary import read_mat, read_npy, read_npz, read_raw
+from .arrays.binary import read_npy, read_npz, read_raw
 from .arrays.formats import array_format, read_array_file
 from .arrays.zarr_store import is_zarr_folder
 from .options import Options, Reading
@@ -25,7 +25,7 @@ from .tables.workbook import is_workbook, read_xlsx
 from .text.numeric import read_numeric_text
 from .text.streams import Input, is_binary, opened, wide_encoding
 
-_BINARY_READERS = {b"PK\x03\x04": read_npz, b"MATLAB ": read_mat, PARQUET_MARK: read_parquet}
+_BINARY_READERS = {b"PK\x03\x04": read_npz, PARQUET_MARK: read_parquet}
 
 
 def read(

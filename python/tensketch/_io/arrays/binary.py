@@ -1,6 +1,7 @@
-"""Reading the binary formats: .npy, .npz, MATLAB's, and raw numbers."""
+"""The plain binary formats: .npy, .npz and raw numbers."""
 
 import io
+import json
 import math
 import os
 from collections.abc import Mapping
@@ -8,15 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.files import map_npy, naming_damage
+from ..._base.files import Archive, map_npy, naming_damage
 from ..._base.types import Path
 from ..._data.foreign import check_zero_fill, gcxs_coords
+from ..._data.labels.labelling import Labelling, relabelled, saved_labelling
+from ..._data.lazy import in_memory
 from ..._data.labels.matching import some_of
 from ..._data.observed import Observed
 from ..._data.sparse_tensor import SparseTensor
 from ..options import Options, Reading
 from ..text.streams import Input
-from .matlab import listed_entries, read_mat5
+from .matlab import listed_entries
 from .variables import chosen
 
 _FILE = "the file"
@@ -65,7 +68,12 @@ def read_npz(given: Input, options: Options) -> Reading:
             "unpack it, or save a spreadsheet as xlsx or CSV"
         )
     if options.variable is None and (listed := _sparse_in(arrays, file, options)) is not None:
+        if "labelling" in arrays:
+            relabelled(listed.tensor, _labelling_in(arrays, listed.tensor.shape))
         return listed
+    if {"tensor", "labelling"} <= arrays.keys():
+        labelling = _labelling_in(arrays, arrays["tensor"].shape)
+        return Reading(in_memory(arrays["tensor"], labelling), "NumPy")
     shapes = {name: array.shape for name, array in arrays.items()}
     if not shapes:
         found = ", ".join(name[:-4] for name in names)
@@ -73,9 +81,14 @@ def read_npz(given: Input, options: Options) -> Reading:
     return Reading(arrays[chosen(shapes, options.variable)], "NumPy")
 
 
+def _labelling_in(arrays: Mapping[str, Any], shape: Any) -> Labelling:
+    with naming_damage(_FILE):
+        return saved_labelling(Archive("", json.loads(str(arrays["labelling"])), arrays), shape)
+
+
 def _sparse_in(arrays: Mapping[str, Any], file: Any, options: Options) -> Reading | None:
     """pydata/sparse names its format as SciPy does, but alone has a fill value."""
-    kind = Observed if options.missing else SparseTensor
+    kind = Observed if options.missing or "missing" in arrays else SparseTensor
     is_coo = "coords" in arrays and bool(arrays.keys() & {"values", "data"})
     if {"format", "data", "shape"} <= arrays.keys() and not is_coo and "fill_value" not in arrays:
         import scipy.sparse
@@ -103,8 +116,15 @@ def _sparse_in(arrays: Mapping[str, Any], file: Any, options: Options) -> Readin
     return Reading(tensor, "NumPy coordinates", options.index_base or 0)
 
 
-def read_mat(given: Input, options: Options) -> Reading:
-    return Reading(read_mat5(seekable(given), options), "MATLAB")
+def write_npz(file: Any, x: Any, labelling: Labelling) -> None:
+    arrays: dict[str, Any] = {"tensor": x}
+    if not isinstance(x, np.ndarray):
+        arrays = {"coords": x.coords, "values": x.values, "shape": x.shape}
+        arrays |= {"missing": True} if isinstance(x, Observed) else {}
+    settings, labels = labelling.saved()
+    if labels or any(settings.values()):
+        arrays |= {"labelling": json.dumps(settings), **labels}
+    np.savez(file, **arrays)
 
 
 def read_raw(path: Path, given: Input, options: Options) -> Reading:

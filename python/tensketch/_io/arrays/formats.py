@@ -1,25 +1,31 @@
-"""The files that hold named arrays: HDF5, netCDF, Zarr and MATLAB 7.3."""
+"""The files that hold named arrays: HDF5, netCDF, Zarr and MATLAB's."""
 
 import contextlib
+import dataclasses
+import importlib.util
 import os
 import shutil
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from ..._base.types import Path
-from ..._data.lazy import LazyArray
+from ..._data.lazy import LazyArray, after_last_use, in_memory, is_read_in_blocks
+from ..._data.stream import DEFAULT_MEMORY
+from ..names import name_of
 from ..options import Options, Reading
 from ..text.streams import Input
-from .hdf5 import is_hdf5, read_hdf5
-from .matlab import read_mat73
-from .netcdf import CLASSIC_MARKS, HDF5_MARKS, read_netcdf
-from .variables import settled
+from .hdf5 import is_hdf5, is_netcdf4, read_hdf5
+from .matlab import matlab_format, read_mat, read_mat73
+from .netcdf import CLASSIC_MARKS, read_netcdf
 from .zarr_store import read_zarr, zarr_root
 
 _READERS: dict[str, Callable[[Path, Options, contextlib.ExitStack], Any]] = {
     "HDF5": read_hdf5,
     "netCDF": read_netcdf,
     "Zarr": read_zarr,
+    "MATLAB": read_mat,
     "MATLAB 7.3": read_mat73,
 }
 # Formats that have no reader here, and that would be taken for raw numbers.
@@ -30,11 +36,13 @@ _OTHERS = {
 
 
 def array_format(path: Path, given: Input) -> str | None:
-    head = given.head
+    """A netCDF file whose mark lies deep within it counts as HDF5 until it is opened."""
+    head, named = given.head, name_of(path).format
+    if (format := matlab_format(head, named == "mat")) is not None:
+        return format
     if is_hdf5(head):
-        if head.startswith(b"MATLAB 7.3"):
-            return "MATLAB 7.3"
-        return "netCDF" if any(mark in head for mark in HDF5_MARKS) else "HDF5"
+        lacks_h5py = named == "netcdf" and importlib.util.find_spec("h5py") is None
+        return "netCDF" if b"_NCProperties" in head or lacks_h5py else "HDF5"
     if head.startswith(CLASSIC_MARKS):
         return "netCDF"
     if head.startswith(b"PK\x03\x04") and given.is_plain_file:
@@ -49,26 +57,30 @@ def array_format(path: Path, given: Input) -> str | None:
 
 
 def read_array_file(path: Path, given: Input | None, format: str, options: Options) -> Reading:
-    """`given` is None for a folder."""
+    """`given` is None for a folder. A small array is read now, and its file closed."""
     if options.modes is not None:
         raise ValueError(
             f"this is {format}, not a table, so it takes no modes= (--columns); "
             "variable= (--variable) chooses an array"
         )
-
     is_in_place = given is None or given.is_plain_file
     # Each rank reads its own slices of an array. Anything else is left to rank 0.
-    is_shared = is_in_place and not options.missing and options.like is None
-    if options.processes.number > 0 and not is_shared:
+    is_shared = is_in_place and not options.missing and options.like is None and format != "MATLAB"
+    is_first = options.processes.number == 0
+    if not (is_first or is_shared):
         return Reading(None, format)
-
-    def open_array(stack: contextlib.ExitStack) -> Any:
+    with contextlib.ExitStack() as stack:
         where = path if is_in_place else _copied_to_disk(given, stack)
-        return _READERS[format](where, options, stack)
-
-    tensor = settled(open_array, is_shared and options.processes.count > 1)
-    is_mine = options.processes.number == 0 or isinstance(tensor, LazyArray)
-    return Reading(tensor if is_mine else None, format)
+        format = "netCDF" if format == "HDF5" and is_netcdf4(where) else format
+        array = _READERS[format](where, options, stack)
+        if not isinstance(array, LazyArray):
+            return Reading(array if is_first else None, format)
+        array = dataclasses.replace(array, _path=os.path.abspath(path))
+        if (is_shared and options.processes.count > 1) or is_read_in_blocks(array, DEFAULT_MEMORY):
+            after_last_use(array, stack.pop_all().close)
+            return Reading(array, format)
+        values = np.asanyarray(array.to_dense())
+    return Reading(values if array.mode_names is None else in_memory(values, array), format)
 
 
 def _copied_to_disk(given: Any, stack: contextlib.ExitStack) -> str:

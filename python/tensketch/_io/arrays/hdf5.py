@@ -1,19 +1,22 @@
 """HDF5 files, through h5py."""
 
 import contextlib
+from collections.abc import Iterator
 from typing import Any
+
+import numpy as np
 
 from ..._base.extras import from_extra
 from ..._base.files import naming_damage
 from ..._base.types import Path
-from ..._data.conventions import Packing, text_of
-from ..._data.fills import declared_fills
+from ..._data.absent_cells import reader_of
+from ..._data.conventions import Decoder, declared_fills, text_of
 from ..._data.lazy import LazyArray
 from ..options import Options
-from .variables import THE_FILE, Axis, aides_among, chosen, labelling_from, lazy_variable
+from .variables import THE_FILE, Members, Variable, chosen_variable, labelling_from, lazy_variable
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 
 
 def is_hdf5(head: bytes) -> bool:
@@ -21,42 +24,90 @@ def is_hdf5(head: bytes) -> bool:
     return any(head.startswith(_SIGNATURE, at) for at in (0, *(512 << n for n in range(7))))
 
 
-def open_hdf5(path: Path, stack: contextlib.ExitStack, purpose: str = "an HDF5 file") -> Any:
+def open_hdf5(path: Path, purpose: str = "an HDF5 file") -> Any:
     h5py = from_extra("h5py", "hdf5", purpose)
     with contextlib.suppress(ImportError):
         import hdf5plugin  # noqa: F401 (it registers Blosc, LZ4 and other filters)
     try:
-        return stack.enter_context(h5py.File(path, "r"))
+        return h5py.File(path, "r")
     except OSError as error:
         if "lock" in str(error) or "already open" in str(error):
             raise ValueError(f"it is open for writing; close it there first ({error})") from None
         raise ValueError(f"the file is damaged or cut off: {error}") from None
 
 
+def is_netcdf4(path: Path) -> bool:
+    """Before version 4.4.1 the library marked only the dimensions."""
+    with open_hdf5(path) as file, naming_damage(THE_FILE):
+        marks = (getattr(file.get(name), "attrs", {}) for name in file)
+        return bool({"_NCProperties", "_nc3_strict"} & file.attrs.keys()) or any(
+            "_Netcdf4Dimid" in attrs and "CLASS" in attrs for attrs in marks
+        )
+
+
+def hdf5_members(path: Path) -> Members:
+    with open_hdf5(path) as file, naming_damage(THE_FILE):
+        dims = {name: [dim.label for dim in getattr(file[name], "dims", ())] for name in file}
+        return Members(dict(file.attrs), dims)
+
+
+def _nodes(group: Any, prefix: str, seen: set[Any]) -> Iterator[tuple[str, Any]]:
+    """Each dataset once, also those in other files; or the link, where its file is lost."""
+    import h5py
+
+    for name in group:
+        link = group.get(name, getlink=True)
+        if isinstance(link, h5py.SoftLink) or (node := group.get(name)) in seen:
+            continue
+        if node is None:
+            yield prefix + name, link
+            continue
+        seen.add(node)
+        if isinstance(node, h5py.Group):
+            yield from _nodes(node, f"{prefix}{name}/", seen)
+        elif isinstance(node, h5py.Dataset) and node.shape is not None:
+            yield prefix + name, node
+
+
 def read_hdf5(path: Path, options: Options, stack: contextlib.ExitStack) -> LazyArray:
-    file, arrays, variable = open_hdf5(path, stack), {}, options.variable
-
-    def note(name: str, node: Any) -> None:
-        if getattr(node, "shape", None) and node.dtype.kind in "biufc":
-            arrays[name] = node
-
+    file, wanted = stack.enter_context(open_hdf5(path)), options.variable
     with naming_damage(THE_FILE):
-        if variable and (node := file.get(variable)) is not None:  # it may be a link
-            note(variable.strip("/"), node)
-        if not arrays:
-            file.visititems(note)
-        aides = aides_among({name: array.attrs for name, array in arrays.items()})
-    if "pandas_type" in next(iter(arrays.values()), file).parent.attrs and not variable:
+        named = file.get(wanted) if wanted else None  # it may be a link
+        if wanted and getattr(named, "shape", None) and named.dtype.kind in "biufc":
+            nodes = {wanted.strip("/"): named}
+        else:
+            nodes = dict(_nodes(file, "", {file}))
+        arrays = {name: node for name, node in nodes.items() if hasattr(node, "dtype")}
+    for name in nodes.keys() - arrays.keys():
+        if wanted is None or f"/{name}".endswith(f"/{wanted.strip('/')}"):
+            raise ValueError(
+                f"{name} is a link into {nodes[name].filename}, which is lost; "
+                "restore it, or choose another array with variable= (--variable)"
+            )
+    if "pandas_type" in next(iter(arrays.values()), file).parent.attrs and not wanted:
         raise ValueError(
             "it holds a pandas table; pass pandas.read_hdf(path) to ts.SparseTensor.from_frame"
         )
-    name = chosen({name: array.shape for name, array in arrays.items()}, variable, aides)
-    array = arrays[name]
-    _check_filters(array, name)
     with naming_damage(THE_FILE):
-        axes, fills = list(map(_axis, array.dims)), declared_fills(array)
-    packing = Packing.of(array.dtype, array.attrs, fills)
-    return lazy_variable(array, name, packing, array.chunks, labelling_from(axes, array.shape))
+        variables = {n: Variable(a, a.attrs) for n, a in arrays.items() if wanted or not a.is_scale}
+    array = arrays[name := chosen_variable(variables, wanted)]
+    _check_filters(array, name)
+    axes = list(map(_axis, array.dims))
+    variable = Variable(array, _attributes(array), [dim for dim, _ in axes])
+    read, has_gaps = reader_of(array)
+    decoder = Decoder(array.dtype, variable.attrs, declared_fills(array), has_gaps)
+    labelling = labelling_from(name, variable, [scale for _, scale in axes])
+    return lazy_variable(name, variable, decoder, array.chunks, labelling, read)
+
+
+def _attributes(node: Any) -> dict[str, Any]:
+    found = {}
+    for name in node.attrs:
+        with contextlib.suppress(OSError, TypeError):  # of a type that NumPy lacks
+            found[name] = node.attrs[name]
+    return {
+        n: v[0] if isinstance(v, np.ndarray) and v.shape == (1,) else v for n, v in found.items()
+    }
 
 
 def _check_filters(array: Any, name: str) -> None:
@@ -71,11 +122,13 @@ def _check_filters(array: Any, name: str) -> None:
             )
 
 
-def _axis(dimension: Any) -> Axis:
-    if len(dimension) == 0:
-        return Axis(dimension.label or None)
-    scale = dimension[0]
-    title, last = text_of(scale.attrs.get("NAME", "")), scale.name.rpartition("/")[2]
-    if title.startswith(_BARE_DIMENSION):
-        return Axis(last)
-    return Axis(dimension.label or title or last, scale, scale.attrs)
+def _axis(dimension: Any) -> tuple[str | None, Variable | None]:
+    """A dataset that was copied from another file refers to scales that did not come along."""
+    try:
+        scale = dimension[0]
+        title, last = text_of(scale.attrs.get("NAME", "")), scale.name.rpartition("/")[2]
+    except (RuntimeError, LookupError, ValueError, OSError, AttributeError):
+        return dimension.label or None, None
+    if title.startswith(BARE_DIMENSION):
+        return last, None
+    return dimension.label or title or last, Variable(scale, _attributes(scale))

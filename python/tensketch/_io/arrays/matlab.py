@@ -1,11 +1,13 @@
 """MATLAB's files: through SciPy up to version 7, and through h5py for version 7.3.
 
-Both become the same few things: an array, a SparseTensor, a list for a cell array, and a dict for a
-struct or for one of Tensor Toolbox's objects.
+Both become the same few things: an array, a sparse matrix, a list for a cell array or a struct
+array, and a dict for a struct or an object.
 """
 
 import contextlib
 import inspect
+import io
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -13,7 +15,7 @@ import numpy as np
 
 from ..._base.files import naming_damage
 from ..._base.types import Array, Path, Shape
-from ..._data.conventions import Packing, text_of
+from ..._data.conventions import Decoder, text_of
 from ..._data.foreign import as_real_array, is_scipy_sparse
 from ..._data.labels.labelling import Labelling
 from ..._data.lazy import LazyArray
@@ -23,38 +25,85 @@ from ..._models.cp.model import CP
 from ..._models.tucker.model import Tucker
 from ..options import Options
 from .hdf5 import open_hdf5
-from .variables import THE_FILE, chosen, lazy_variable
+from .variables import THE_FILE, Variable, chosen, lazy_variable
 
-_TOOLBOX_FIELDS = {"data", "size"}, {"subs", "vals", "size"}, {"lambda", "u"}, {"core", "u"}
+WRITTEN_NAME = "X"
+
 _NUMBER_CLASSES = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
 _DEEPEST = 8  # structs and cells, one within another
 
 
-def read_mat5(file: Any, options: Options) -> Any:
+class _Object(dict[str, Any]):
+    """The fields of an instance of a class."""
+
+
+class _StructArray(list[Any]):
+    """Its items are reached with round brackets."""
+
+
+def matlab_format(head: bytes, is_named_so: bool) -> str | None:
+    """Version 4 has no mark, so that only its name tells it from raw numbers."""
+    has_mark = head[124:128] in (b"\0\1IM", b"\1\0MI", b"\0\2IM", b"\2\0MI")
+    if not (has_mark or head.startswith(b"MATLAB 5.0") or (is_named_so and 0 in head[:4])):
+        return None
     import scipy.io
 
-    variable, asked = options.variable, dict[str, Any]()
+    with naming_damage(THE_FILE):
+        major, _ = scipy.io.matlab.matfile_version(io.BytesIO(head))
+    return "MATLAB 7.3" if major == 2 else "MATLAB"
+
+
+def read_mat(path: Path, options: Options, stack: contextlib.ExitStack) -> Any:
+    import scipy.io
+
+    file, asked = stack.enter_context(open(path, "rb")), dict[str, Any]()  # noqa: SIM115
     if "spmatrix" in inspect.signature(scipy.io.loadmat).parameters:
         asked["spmatrix"] = False
     with naming_damage(THE_FILE):
-        top = None if variable is None else str(variable).partition(".")[0].partition("{")[0]
+        classes = {name: kind for name, _, kind in scipy.io.whosmat(file)}
+        top = re.split("[.{(]", str(options.variable or ""))[0]
         for names in ([top], None) if top else (None,):  # the others only to list them in an error
-            file.seek(0)
             loaded = scipy.io.loadmat(file, variable_names=names, **asked)
             # Names with two underscores are SciPy's, for the header and for MATLAB's own bytes.
-            variables = {n: _from_scipy(v) for n, v in loaded.items() if not n.startswith("__")}
+            variables = {
+                name: _from_scipy(value.astype(bool) if classes.get(name) == "logical" else value)
+                for name, value in loaded.items()
+                if not name.startswith("__")
+            }
             if top and any(_tensors(top, variables.get(top))):
                 break
     return _chosen_tensor(variables, options)
 
 
 def read_mat73(path: Path, options: Options, stack: contextlib.ExitStack) -> Any:
-    file = open_hdf5(path, stack, "a MATLAB 7.3 file")
+    file = stack.enter_context(open_hdf5(path, "a MATLAB 7.3 file"))
     with naming_damage(THE_FILE):
         variables = {n: _from_hdf5(file[n]) for n in file if not n.startswith("#")}
     return _chosen_tensor(variables, options)
+
+
+def write_mat(file: Any, x: Any) -> None:
+    """A list of entries is Tensor Toolbox's sptensor, and a vector its tensor, to keep its shape."""
+    import scipy.io
+
+    if x.dtype.char in "eg":
+        raise ValueError(f"a MAT-file cannot hold {x.dtype}; convert it, or write .npy or .h5")
+    fields: dict[str, Any] = {"data": x} if isinstance(x, np.ndarray) else {}
+    if not fields:
+        fields = {"subs": x.coords.T + 1.0, "vals": x.values[:, None]}
+    fields["size"] = np.array([x.shape], float)
+    if isinstance(x, Observed):
+        fields["type"] = "incomplete"
+    if x.ndim < 2 or "subs" in fields:
+        record = np.zeros((1, 1), [(name, object) for name in fields])
+        record[0, 0] = tuple(fields.values())
+        x = scipy.io.matlab.MatlabObject(record, "sptensor" if "subs" in fields else "tensor")
+    try:
+        scipy.io.savemat(file, {WRITTEN_NAME: x}, oned_as="column")
+    except scipy.io.matlab.MatWriteError as error:
+        raise ValueError(f"{error}; write .npy or .h5") from None
 
 
 def _from_scipy(value: Any, depth: int = 0) -> Any:
@@ -62,10 +111,15 @@ def _from_scipy(value: Any, depth: int = 0) -> Any:
         return value
     if not isinstance(value, np.ndarray) or depth > _DEEPEST or _is_private(value):
         return None
-    if value.dtype.names and value.size == 1:
-        return {name: _from_scipy(value.flat[0][name], depth + 1) for name in value.dtype.names}
+    if names := value.dtype.names:
+        kind = _Object if hasattr(value, "classname") else dict
+        records = np.asarray(value).ravel(order="F")
+        items = [kind({n: _from_scipy(item[n], depth + 1) for n in names}) for item in records]
+        return items[0] if len(items) == 1 else _StructArray(items)
     if value.dtype.kind == "O":
         return [_from_scipy(item, depth + 1) for item in value.ravel(order="F")]
+    if value.dtype.kind == "U":
+        return "".join(value.ravel())
     return value if value.dtype.kind in "biufc" else None
 
 
@@ -102,47 +156,70 @@ def _from_hdf5(node: Any, depth: int = 0) -> Any:
     if "MATLAB_sparse" in node.attrs:
         return _StoredSparse(node)
     if not hasattr(node, "dtype"):
-        return {name: _from_hdf5(node[name], depth + 1) for name in node}
+        fields = {name: _from_hdf5(node[name], depth + 1) for name in node}
+        if fields and not any("MATLAB_class" in node[name].attrs for name in node):
+            items = zip(*(field or () for field in fields.values()), strict=False)
+            return _StructArray(dict(zip(fields, item, strict=True)) for item in items)
+        return fields if kind == "struct" else _Object(fields)
     if node.attrs.get("MATLAB_empty"):  # its data is then its shape
         return np.zeros((0, 0))
-    if kind == "cell":
+    if kind == "char":
+        return "".join(map(chr, np.ravel(node[...])[:40].tolist()))  # only short ones matter
+    if kind == "cell" or (not kind and node.dtype.kind == "O"):  # or a struct array's field
         return [_from_hdf5(node.file[link], depth + 1) for link in np.ravel(node[...])]
     if kind not in _NUMBER_CLASSES:
         return None
     if node.dtype.names:
         return np.broadcast_to(1j, node.shape[::-1])  # to be refused as complex, if it is chosen
     # MATLAB's first axis is the fastest, so HDF5 has the axes in reverse.
-    packing = Packing.of(node.dtype, {}, [])
-    stored = lazy_variable(node, node.name[1:], packing, node.chunks, Labelling())
+    decoder = Decoder(bool if kind == "logical" else node.dtype, {}, [])
+    stored = lazy_variable(node.name[1:], Variable(node, {}), decoder, node.chunks, Labelling())
     return stored.transpose(range(node.ndim)[::-1])
 
 
-def _tensors(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """Each tensor within a variable, by the name that MATLAB would reach it with."""
-    if isinstance(value, dict) and not any(kind <= value.keys() for kind in _TOOLBOX_FIELDS):
+def _toolbox_kind(value: Any) -> str | None:
+    """A plain struct counts only if its fields could hardly mean anything else."""
+    if not isinstance(value, dict):
+        return None
+    shapes = {name: field.shape for name, field in value.items() if hasattr(field, "shape")}
+    if {"subs", "vals", "size"} <= shapes.keys():
+        fits = np.prod(shapes["subs"]) == np.prod(shapes["vals"]) * np.prod(shapes["size"])
+        return "sptensor" if fits or isinstance(value, _Object) else None
+    if type(value.get("u")) is list and all(hasattr(factor, "shape") for factor in value["u"]):
+        return "ktensor" if "lambda" in shapes else "ttensor" if "core" in value else None
+    return "tensor" if isinstance(value, _Object) and {"data", "size"} <= shapes.keys() else None
+
+
+def _tensors(name: str, value: Any, is_part: bool = False) -> Iterator[tuple[str, Any, bool]]:
+    """Each tensor within a variable: MATLAB's name for it, and whether it is part of another."""
+    is_toolbox = _toolbox_kind(value) is not None
+    if is_toolbox or 0 not in getattr(value, "shape", (0,)):
+        yield name, value, is_part
+    if isinstance(value, dict):
         for field, inner in value.items():
-            yield from _tensors(f"{name}.{field}", inner)
+            yield from _tensors(f"{name}.{field}", inner, is_part or is_toolbox)
     elif isinstance(value, list):
         for number, inner in enumerate(value, 1):
-            yield from _tensors(f"{name}{{{number}}}", inner)
-    elif value is not None and 0 not in getattr(value, "shape", ()):
-        yield name, value
+            place = f"({number})" if isinstance(value, _StructArray) else f"{{{number}}}"
+            yield from _tensors(name + place, inner, is_part)
 
 
 def _chosen_tensor(variables: Mapping[str, Any], options: Options) -> Any:
-    found = dict(pair for name, value in variables.items() for pair in _tensors(name, value))
+    found = {
+        name: tensor
+        for top, value in variables.items()
+        for name, tensor, is_part in _tensors(top, value)
+        if not is_part or name == options.variable
+    }
     with naming_damage(THE_FILE):
         shapes = {name: _shape(value) for name, value in found.items()}
-    # What lies in a struct or a cell is the default only where no variable is itself a tensor.
-    has_plain = any(sum(side > 1 for side in shapes[n]) > 1 for n in found if n in variables)
-    inner = [name for name in found if has_plain and name not in variables]
-    return _as_tensor(found[chosen(shapes, options.variable, inner)], options.missing)
+    return _as_tensor(found[chosen(shapes, options.variable)], options.missing)
 
 
 def _shape(value: Any) -> Shape:
     if not isinstance(value, dict):
         return tuple(value.shape)
-    if "u" in value:
+    if _toolbox_kind(value) in ("ktensor", "ttensor"):
         return tuple(factor.shape[0] for factor in value["u"])
     return tuple(int(side) for side in np.ravel(value["size"]))
 
@@ -160,15 +237,16 @@ def _as_tensor(value: Any, has_gaps: bool = False) -> Any:
         return listed_entries(value, has_gaps)
     if not isinstance(value, dict):
         return value if isinstance(value, LazyArray) else as_real_array(value, "the array")
-    if "lambda" in value:
+    if (kind := _toolbox_kind(value)) == "ktensor":
         return CP(np.ravel(value["lambda"]), list(map(_as_dense, value["u"])))
-    if "core" in value:
+    if kind == "ttensor":
         return Tucker(_as_dense(value["core"]), list(map(_as_dense, value["u"])))
     shape = _shape(value)
-    if "data" in value:
+    if kind != "sptensor":
         data = _as_tensor(value["data"])
         return data if data.shape == shape else np.reshape(_as_dense(data), shape, order="F")
     subs = np.asarray(value["subs"], np.float64).reshape(-1, len(shape)).T
+    has_gaps = has_gaps or str(value.get("type")) == "incomplete"
     return (Observed if has_gaps else SparseTensor)(subs - 1, np.ravel(value["vals"]), shape)
 
 

@@ -1,8 +1,9 @@
-"""netCDF 3 and 4, through netCDF4."""
+"""netCDF 3 and 4, through xarray."""
 
 import contextlib
 import os
-from collections.abc import Iterator
+import threading
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,70 +11,99 @@ import numpy as np
 from ..._base.extras import from_extra
 from ..._base.files import naming_damage
 from ..._base.types import Path
-from ..._data.conventions import Packing
-from ..._data.fills import attributes_of, declared_fills
+from ..._data.conventions import Decoder, declared_fills
 from ..._data.lazy import LazyArray
+from ..._data.stream import DEFAULT_MEMORY
 from ..options import Options
-from .variables import THE_FILE, Axis, aides_among, chosen, labelling_from, lazy_variable
+from .variables import (
+    THE_FILE,
+    Members,
+    Variable,
+    chosen_variable,
+    coordinates_of,
+    labelling_from,
+    lazy_variable,
+)
 
 CLASSIC_MARKS = b"CDF\x01", b"CDF\x02", b"CDF\x05"
-# Attributes by which an HDF5 file shows that netCDF wrote it.
-HDF5_MARKS = b"_NCProperties", b"_Netcdf4Dimid", b"_nc3_strict"
+# The library is not thread-safe. xarray's lock covers reading, but not all of opening a file.
+LOCK = threading.RLock()
+
+
+def _groups(path: Path, stack: contextlib.ExitStack) -> dict[str, Any]:
+    from_extra("netCDF4", "netcdf", "a netCDF file")
+    xarray = from_extra("xarray", "netcdf", "a netCDF file")
+
+    def close() -> None:
+        with LOCK:
+            for group in groups.values():
+                group.close()
+
+    with LOCK, naming_damage(THE_FILE), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of other variables than the one that is wanted
+        # An absolute path cannot be taken for a URL.
+        groups = xarray.open_groups(
+            os.path.abspath(path), engine="netcdf4", decode_cf=False, cache=False
+        )
+    stack.callback(close)
+    return dict(groups)
+
+
+def netcdf_members(path: Path) -> Members:
+    with contextlib.ExitStack() as stack:
+        root, *others = (groups := _groups(path, stack)).values()
+        dims = {name: variable.dims for name, variable in root.variables.items()}
+        return Members(root.attrs, dims | dict.fromkeys(groups if others else (), ()))
 
 
 def read_netcdf(path: Path, options: Options, stack: contextlib.ExitStack) -> LazyArray:
-    netcdf = from_extra("netCDF4", "netcdf", "a netCDF file")
-    with naming_damage(THE_FILE):
-        # An absolute path cannot be taken for a URL.
-        file = stack.enter_context(netcdf.Dataset(os.path.abspath(path)))
-        file.set_auto_maskandscale(False)
-        file.set_auto_chartostring(False)
-        arrays = dict(_arrays_in(file))
-        attributes = {name: attributes_of(array) for name, array in arrays.items()}
-    if file.disk_format == "NETCDF3" and (size := os.path.getsize(path)) < _least_size(file):
-        raise ValueError(f"it is cut off: it has {size} bytes, but needs {_least_size(file)}")
-    shapes = {name: array.shape for name, array in arrays.items()}
-    name = chosen(shapes, options.variable, aides_among(attributes))
-    array, fills = arrays[name], declared_fills(arrays[name])
-    if "_FillValue" not in attributes[name] and array.dtype.itemsize > 1:
+    groups = _groups(path, stack)
+    if (size := os.path.getsize(path)) < (least := _least_size(path, groups["/"])):
+        raise ValueError(f"it is cut off: it has {size} bytes, but needs {least}")
+    variables = {
+        f"{folder}/{name}".lstrip("/"): Variable(
+            data, data.attrs, [None if dim.startswith("phony_dim_") else dim for dim in data.dims]
+        )
+        for folder, group in groups.items()
+        for name, data in group.variables.items()
+    }
+    name = chosen_variable(variables, options.variable)
+    data, attrs, _ = variable = variables[name]
+
+    def read(box: Any) -> Any:
+        with LOCK:
+            return data[box].values
+
+    fills = declared_fills(data)
+    is_ours = Members(groups["/"].attrs, {name: ()}).written_variable() is not None
+    if data.dtype.kind in "iu" and data.dtype.itemsize > 1 and "_FillValue" not in attrs:
         # Cells that were never written hold this. For bytes, the format says to assume none.
-        fills.append(array.dtype.type(netcdf.default_fillvals[array.dtype.str[1:]]))
-    labelling = labelling_from(list(map(_axis, array.get_dims())), array.shape)
-    packing = Packing.of(array.dtype, attributes[name], fills)
-    return lazy_variable(array, name, packing, array.chunking(), labelling)
+        default = from_extra("netCDF4", "netcdf", "").default_fillvals[data.dtype.str[1:]]
+        with naming_damage(THE_FILE):  # integers stay integers where it is cheap to tell
+            is_used = not is_ours and (32 * data.size > DEFAULT_MEMORY or default in read(...))
+        fills += [data.dtype.type(default)] * is_used
+    with LOCK:
+        labelling = labelling_from(name, variable, coordinates_of(variables, name))
+    decoder = Decoder(data.dtype, attrs, fills)
+    return lazy_variable(name, variable, decoder, data.encoding.get("chunksizes"), labelling, read)
 
 
-def _arrays_in(group: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for name, array in group.variables.items():
-        if array.shape and isinstance(array.datatype, np.dtype) and array.dtype.kind in "iuf":
-            yield prefix + name, array
-    for name, inner in group.groups.items():
-        yield from _arrays_in(inner, f"{prefix}{name}/")
-
-
-def _axis(dimension: Any) -> Axis:
-    if dimension.name.startswith("phony_dim_"):  # netCDF's name for an axis that has none
-        return Axis()
-    found = dimension.group().variables.get(dimension.name)
-    if found is None or found.dimensions[:1] != (dimension.name,):
-        return Axis(dimension.name)
-    return Axis(dimension.name, found, attributes_of(found))
-
-
-def _least_size(file: Any) -> int:
+def _least_size(path: Path, root: Any) -> int:
     """The bytes of a classic file with no slack. The library reads zeros past a file's end."""
-    count = 8 if file.data_model == "NETCDF3_64BIT_DATA" else 4
-    place = 4 if file.data_model == "NETCDF3_CLASSIC" else 8
+    with open(path, "rb") as file:
+        if (mark := file.read(4)) not in CLASSIC_MARKS:
+            return 0
+    count, place = 8 if mark[3] == 5 else 4, 4 if mark[3] == 1 else 8
 
     def counted(value: Any) -> int:
         size = len(value) if isinstance(value, str | bytes) else np.asarray(value).nbytes
         return count + size + -size % 4
 
     def attributes(owner: Any) -> int:
-        return 4 + count + sum(counted(n) + 4 + counted(v) for n, v in attributes_of(owner).items())
+        return 4 + count + sum(counted(n) + 4 + counted(v) for n, v in owner.attrs.items())
 
-    size = 12 + 3 * count + attributes(file) + sum(counted(n) + count for n in file.dimensions)
-    for name, array in file.variables.items():
+    size = 12 + 3 * count + attributes(root) + sum(counted(n) + count for n in root.sizes)
+    for name, array in root.variables.items():
         size += counted(name) + (array.ndim + 2) * count + attributes(array) + 4 + place
         size += int(array.size) * array.dtype.itemsize
     return size

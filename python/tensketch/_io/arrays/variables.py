@@ -1,7 +1,7 @@
 """Choosing one of a file's arrays, and presenting it as a tensor."""
 
-import contextlib
-import dataclasses
+import json
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,20 +9,46 @@ import numpy as np
 
 from ..._base.files import naming_damage
 from ..._base.types import Shape
-from ..._data.conventions import Attributes, Packing, decoded_labels, text_of
-from ..._data.labels.labelling import Labelling, check_labelling
-from ..._data.lazy import LazyArray, after_last_use, is_read_in_blocks
-from ..._data.stream import DEFAULT_MEMORY
+from ..._data.conventions import Attributes, Decoder, decoded_labels, text_of
+from ..._data.labels.attributes import from_json
+from ..._data.labels.labelling import Labelling, TypedLabels, check_labelling
+from ..._data.lazy import LazyArray
 
 THE_FILE = "the file"
+UNNAMED = "tensor"  # what `ts.write` calls a variable that has no name
+OUR_MARK = {"source": "tensketch"}  # the global attributes of what it writes
+# This attribute holds, as JSON, what the format itself cannot say of a variable.
+NOTE = "tensketch"
+# The attributes in which the libraries keep their own records.
+RESERVED = re.compile(
+    rf"{NOTE}|coordinates|CLASS|NAME|(DIMENSION|REFERENCE)_L\w+"
+    r"|_(ARRAY_DIMENSIONS|Netcdf4\w+|Encoding|nczarr\w+)"
+)
 
 _MOST_LISTED = 40
+_AIDES = "bounds", "climatology", "coordinates", "cell_measures", "ancillary_variables"
 
 
-class Axis(NamedTuple):
-    name: str | None = None
-    coordinate: Any = None  # the variable that holds its labels
-    attributes: Attributes = {}  # noqa: RUF012 (it is only read)
+class Variable(NamedTuple):
+    data: Any  # has a shape and a dtype, and gives its stored numbers when it is sliced
+    attrs: Attributes
+    dims: Sequence[str | None] = ()
+
+
+class Members(NamedTuple):
+    """All that lies at the top of a file, which replacing it would lose."""
+
+    attrs: Attributes
+    dims: Mapping[str, Sequence[str | None]]
+
+    def written_variable(self) -> str | None:
+        """If the file is as `ts.write` left it: one variable and its coordinates."""
+        attrs = {name: text_of(value) for name, value in self.attrs.items()}
+        for name, dims in self.dims.items():
+            is_ours = attrs == OUR_MARK or (not attrs and name == UNNAMED)
+            if is_ours and self.dims.keys() <= {name, *dims}:
+                return name
+        return None
 
 
 def chosen(shapes: Mapping[str, Shape], variable: str | None, aides: Iterable[str] = ()) -> str:
@@ -30,9 +56,11 @@ def chosen(shapes: Mapping[str, Shape], variable: str | None, aides: Iterable[st
     if not shapes:
         raise ValueError("it holds no tensor that can be read")
     if variable is None:
-        names = [name for name in shapes if name not in set(aides)]
+        aides = set(aides)
+        names = [name for name in shapes if name not in aides]
         found = [n for n in names if sum(side > 1 for side in shapes[n]) > 1]
-        found = found or [n for n in names if len(shapes[n]) > 1] or names
+        found = found or [n for n in names if len(shapes[n]) > 1]
+        found = found or [n for n in names if shapes[n]] or names
     elif (wanted := str(variable).strip("/")) in shapes:
         return wanted
     else:
@@ -50,55 +78,92 @@ def chosen(shapes: Mapping[str, Shape], variable: str | None, aides: Iterable[st
     )
 
 
-def aides_among(attributes: Mapping[str, Attributes]) -> set[str]:
-    """The variables that others name as their bounds, coordinates or cell areas."""
-    return {
+def chosen_variable(variables: Mapping[str, Variable], variable: str | None) -> str:
+    """Coordinates, and what others name as their bounds or cell areas, are never the default."""
+    shapes = {n: v.data.shape for n, v in variables.items() if v.data.dtype.kind in "biufc"}
+    aides = {
         name[: name.rfind("/") + 1] + aide
-        for name, own in attributes.items()
-        for key in ("bounds", "climatology", "coordinates", "cell_measures", "ancillary_variables")
-        for aide in text_of(own.get(key, "")).split()
+        for name, own in variables.items()
+        for aide in (*own.dims, *" ".join(text_of(own.attrs.get(k, "")) for k in _AIDES).split())
+        if aide
     }
+    aides -= {name for name, own in variables.items() if len(own.dims) > 1 and name in own.dims}
+    return chosen(shapes, variable, aides)
 
 
-def labelling_from(axes: Sequence[Axis], shape: Shape) -> Labelling:
-    if not any(axis.name for axis in axes):
-        return Labelling()
-    labels = []
-    for axis, side in zip(axes, shape, strict=True):
-        with naming_damage(THE_FILE):
-            fits = axis.coordinate is not None and axis.coordinate.shape[:1] == (side,)
-            raw = np.asarray(axis.coordinate[...]) if fits else None
-        labels.append(None if raw is None else decoded_labels(raw, axis.attributes))
-    names = [axis.name or f"mode_{mode}" for mode, axis in enumerate(axes)]
-    return check_labelling(shape, names, labels)
+def coordinates_of(variables: Mapping[str, Variable], name: str) -> list[Variable | None]:
+    """Each is in the variable's own group, or else in the nearest one above it."""
+    folders = name.split("/")[:-1]
+
+    def nearest(dim: str | None) -> Variable | None:
+        paths = ("/".join([*folders[:depth], dim or ""]) for depth in range(len(folders), -1, -1))
+        found = (variables[path] for path in paths if dim and path in variables and path != name)
+        return next((each for each in found if tuple(each.dims[:1]) == (dim,)), None)
+
+    return list(map(nearest, variables[name].dims))
+
+
+def note_in(attrs: Attributes) -> dict[str, Any]:
+    return dict(json.loads(text_of(attrs.get(NOTE, "{}"))))
+
+
+def _described(attrs: Attributes) -> dict[str, Any]:
+    plain = {name: value for name, value in attrs.items() if not RESERVED.fullmatch(name)}
+    return plain | (from_json(note_in(attrs).get("attrs")) or {})
+
+
+def _labels(coordinate: Variable | None, side: int) -> tuple[Any, Attributes]:
+    if coordinate is None or coordinate.data.shape[:1] != (side,):
+        return None, {}
+    labels, attrs = decoded_labels(np.asarray(coordinate.data[...]), coordinate.attrs)
+    if isinstance(labels, TypedLabels) and (note := note_in(attrs)):
+        texts, values = labels
+        if "zone" in note:
+            values = values.tz_localize("UTC").tz_convert(note["zone"])
+            texts = values.map(str)
+        values = values.date if "dates" in note else values
+        labels = TypedLabels([note.get("labels", {}).get(text, text) for text in texts], values)
+    return labels, _described(attrs)
+
+
+def labelling_from(
+    name: str, variable: Variable, coordinates: Sequence[Variable | None]
+) -> Labelling:
+    shape, name = variable.data.shape, name.rpartition("/")[2]
+    with naming_damage(THE_FILE):
+        axes = list(map(_labels, coordinates, shape))
+        names, attrs = note_in(variable.attrs).get("names", {}), _described(variable.attrs)
+    if "dtype" in variable.attrs and text_of(attrs["dtype"]) == "bool":
+        del attrs["dtype"]
+    title = names.get(name, None if name in (UNNAMED, "") else name)
+    numbered = [f"mode_{mode}" for mode in range(len(shape))]
+    dims = [names.get(dim, dim) or own for dim, own in zip(variable.dims, numbered, strict=True)]
+    labelling = Labelling()
+    if dims != numbered or any(coordinates) or (any(variable.dims) and (title or attrs)):
+        labelling = check_labelling(shape, dims, [labels for labels, _ in axes])
+    return labelling.with_attributes(title, attrs, [attrs for _, attrs in axes])
 
 
 def lazy_variable(
-    variable: Any, name: str, packing: Packing, chunks: Any, labelling: Labelling
+    name: str,
+    variable: Variable,
+    decoder: Decoder,
+    chunks: Any,
+    labelling: Labelling,
+    read: Callable[[tuple[slice, ...]], Any] | None = None,
 ) -> LazyArray:
-    if packing.stored.kind not in "biuf":
+    """`read` gives the stored numbers of a box, where slicing the data would not do."""
+    if variable.data.dtype.kind not in "biuf":
         raise TypeError(f"{name} has complex values; only real values are supported")
+    is_bool = decoder.dtype == np.int8 and text_of(variable.attrs.get("dtype")) == "bool"
+    with naming_damage(THE_FILE):
+        is_half = decoder.dtype == np.float32 and "float16" in note_in(variable.attrs)
+    dtype = np.dtype(bool if is_bool else np.float16 if is_half else decoder.dtype)
 
-    def read(box: tuple[slice, ...]) -> Any:
+    def values(box: tuple[slice, ...]) -> Any:
         with naming_damage(f"the variable {name}"):
-            raw = np.asarray(variable[box])
-        return packing.unpacked(raw)
+            raw = np.asanyarray(variable.data[box] if read is None else read(box))
+        return decoder(raw).astype(dtype, copy=False)
 
     sides = tuple(chunks) if isinstance(chunks, list | tuple) else None
-    return LazyArray(tuple(variable.shape), packing.dtype, sides, read, labelling)
-
-
-def settled(open_array: Callable[[contextlib.ExitStack], Any], is_shared: bool) -> Any:
-    """An array of one block is read now, and its file closed. Another keeps the file open."""
-    with contextlib.ExitStack() as stack:
-        array = open_array(stack)
-        if not isinstance(array, LazyArray):
-            return array
-        if is_shared or is_read_in_blocks(array, DEFAULT_MEMORY):
-            after_last_use(array, stack.pop_all().close)
-            return array
-        values = array.to_dense()
-    if array.mode_names is None:
-        return values
-    values.flags.writeable = False
-    return dataclasses.replace(array, chunks=None, _read=values.__getitem__)
+    return LazyArray(tuple(variable.data.shape), dtype, sides, values, labelling)

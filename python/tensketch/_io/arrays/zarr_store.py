@@ -1,4 +1,7 @@
-"""Zarr stores of versions 2 and 3, as folders or zip files."""
+"""Zarr stores of versions 2 and 3, as folders or zip files.
+
+They are opened by zarr itself, since xarray refuses a store in which any array has unnamed axes.
+"""
 
 import contextlib
 import os
@@ -7,14 +10,21 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
+from ..._base.checks import warn
 from ..._base.extras import from_extra
 from ..._base.files import naming_damage
 from ..._base.types import Path
-from ..._data.conventions import Packing
-from ..._data.fills import declared_fills
+from ..._data.conventions import Decoder, declared_fills
 from ..._data.lazy import LazyArray
 from ..options import Options
-from .variables import Axis, aides_among, chosen, labelling_from, lazy_variable
+from .variables import (
+    Members,
+    Variable,
+    chosen_variable,
+    coordinates_of,
+    labelling_from,
+    lazy_variable,
+)
 
 _METADATA = "zarr.json", ".zarray", ".zgroup"
 
@@ -29,63 +39,70 @@ def zarr_root(names: Iterable[str]) -> str | None:
     return min((folder for folder, _, last in parts if last in _METADATA), key=len, default=None)
 
 
-def read_zarr(path: Path, options: Options, stack: contextlib.ExitStack) -> LazyArray:
-    zarr = from_extra("zarr", "zarr", "a Zarr store")
+def _opened(
+    path: Path, stack: contextlib.ExitStack
+) -> tuple[dict[str, Any], dict[str, Variable], str | None]:
+    """The group's attributes, its arrays, and the one that the path names, if it names one."""
+    zarr, place = from_extra("zarr", "zarr", "a Zarr store"), pathlib.Path(path).absolute()
     with naming_damage("the store"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of stray files, and of types that have no standard yet
-        store, root = _store(zarr, pathlib.Path(path).absolute(), stack)
-        top = zarr.open(store=store, path=root, mode="r")
-        if isinstance(top, zarr.Array):
-            nodes, main = _members(zarr, store, root), root.rpartition("/")[2]
-            nodes[main] = top
+        if place.is_dir():
+            root = place.name if is_zarr_folder(place.parent) else ""
+            store = zarr.storage.LocalStore(place.parent if root else place, read_only=True)
         else:
-            nodes, main = dict(sorted(top.members(max_depth=None))), None
-    arrays = {
-        name: node
-        for name, node in nodes.items()
-        if main in (None, name) and isinstance(node, zarr.Array) and node.shape
-        if node.dtype.kind in "biufc"
-    }
-    aides = aides_among({name: array.attrs for name, array in arrays.items()})
-    name = chosen({name: array.shape for name, array in arrays.items()}, options.variable, aides)
-    array = arrays[name]
-    axes = [_axis(nodes, name, dimension) for dimension in _dimensions(array)]
-    packing = Packing.of(array.dtype, array.attrs, declared_fills(array))
-    labelling = labelling_from(axes, array.shape)
-    return lazy_variable(array, name or "the array", packing, array.chunks, labelling)
+            import zipfile
+
+            with zipfile.ZipFile(path) as archive:
+                root = zarr_root(archive.namelist()) or ""
+            store = stack.enter_context(zarr.storage.ZipStore(place, mode="r"))
+        top, main = zarr.open(store=store, path=root, mode="r"), None
+        if isinstance(top, zarr.Array):
+            folder, _, main = root.rpartition("/")
+            nodes = {main: top}
+            with contextlib.suppress(FileNotFoundError):  # its coordinates lie beside it
+                top = zarr.open_group(store, path=folder, mode="r") if main else top
+                nodes = dict(top.members()) | nodes if main else nodes
+        else:
+            nodes = dict(sorted(top.members(max_depth=None)))
+    arrays = {name: _variable(node) for name, node in nodes.items() if isinstance(node, zarr.Array)}
+    return dict(top.attrs), arrays, main
 
 
-def _store(zarr: Any, path: pathlib.Path, stack: contextlib.ExitStack) -> tuple[Any, str]:
-    if path.is_dir():
-        # An array's coordinates lie beside it.
-        is_member = is_zarr_folder(path.parent)
-        store = zarr.storage.LocalStore(path.parent if is_member else path, read_only=True)
-        return store, path.name if is_member else ""
-    import zipfile
-
-    with zipfile.ZipFile(path) as archive:
-        root = zarr_root(archive.namelist()) or ""
-    return stack.enter_context(zarr.storage.ZipStore(path, mode="r")), root
+def _variable(array: Any) -> Variable:
+    dims = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+    fits = dims and len(dims) == array.ndim
+    return Variable(array, array.attrs, dims if fits else [None] * array.ndim)
 
 
-def _members(zarr: Any, store: Any, array: str) -> dict[str, Any]:
-    """The nodes in the group that holds an array, if any does."""
-    with contextlib.suppress(FileNotFoundError):
-        if array:
-            return dict(zarr.open_group(store, path=array.rpartition("/")[0], mode="r").members())
-    return {}
+def zarr_members(path: Path) -> Members:
+    with contextlib.ExitStack() as stack:
+        attrs, arrays, _ = _opened(path, stack)
+    names = set(os.listdir(path)) - {".zgroup", ".zattrs", ".zmetadata"}
+    return Members(attrs, {name: arrays[name].dims if name in arrays else () for name in names})
 
 
-def _dimensions(array: Any) -> list[str | None]:
-    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
-    return list(names) if names and len(names) == array.ndim else [None] * array.ndim
+def read_zarr(path: Path, options: Options, stack: contextlib.ExitStack) -> LazyArray:
+    attrs, variables, main = _opened(path, stack)
+    name = chosen_variable(variables if main is None else {main: variables[main]}, options.variable)
+    variable, coordinates = variables[name], coordinates_of(variables, name)
+    array, is_ours = variable.data, Members(attrs, {name: ()}).written_variable() is not None
+    for each in (variable, *filter(None, coordinates if is_ours else ())):
+        _check_chunks(each.data, is_ours)
+    fills = declared_fills(array)
+    if 0 in fills and not {"_FillValue", "missing_value", "scale_factor"} & array.attrs.keys():
+        warn(
+            f"the zeros of {name} are read as gaps, as in xarray, since its fill_value is 0. That "
+            "is also Zarr's default; if they are data, set fill_value to null in its .zarray"
+        )
+    decoder = Decoder(array.dtype, variable.attrs, fills)
+    labelling = labelling_from(name, variable, coordinates)
+    return lazy_variable(name or "the array", variable, decoder, array.chunks, labelling)
 
 
-def _axis(nodes: dict[str, Any], name: str, dimension: str | None) -> Axis:
-    """The coordinate is in the array's group, or in the nearest one above it."""
-    folders = name.split("/")[:-1]
-    for depth in range(len(folders), -1, -1) if dimension else ():
-        found = nodes.get("/".join([*folders[:depth], str(dimension)]))
-        if hasattr(found, "shape"):
-            return Axis(dimension, found, getattr(found, "attrs", {}))
-    return Axis(dimension)
+def _check_chunks(array: Any, is_ours: bool) -> None:
+    """With no fill value a lacking chunk is undefined. Yet zarr leaves out those that are all 0."""
+    if array.metadata.fill_value is None and (lost := array.nchunks - array.nchunks_initialized):
+        fault = f"{array.basename} lacks {lost} of its {array.nchunks} chunks"
+        if is_ours:
+            raise ValueError(f"the store is damaged: {fault}")
+        warn(f"{fault}, which are read as zeros; that is wrong if they were lost")
