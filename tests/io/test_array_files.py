@@ -178,7 +178,7 @@ def test_a_compressed_file_is_unpacked(name, field, streamed):
 
 def test_a_large_array_is_never_held_whole():
     with h5py.File("a.h5", "w") as file:
-        file.create_dataset("x", (400, 300, 300), "f4", chunks=(10, 300, 300), fillvalue=1)
+        file.create_dataset("x", (400, 300, 300), "f4", chunks=(10, 300, 300))[:] = 1
     tracemalloc.start()
     model = ts.tucker(ts.read("a.h5"), 1, method="two-pass", seed=0)
     peak = tracemalloc.get_traced_memory()[1]
@@ -198,8 +198,8 @@ def test_matlab_axes_structs_and_cells(version, field, streamed):
     cells[:] = np.ones((2, 3)), x.astype(np.float32)
     record = {"field": 2 * x, "waves": 1j * x}
     save({"X": x, "title": "wind", "hours": np.arange(6.0), "s": record, "c": cells})
-    np.testing.assert_equal(np.asarray(ts.read("a.mat")), x)
-    assert ts.tucker(ts.Stream.from_array(ts.read("a.mat"), memory=500), 2).error(x) < 0.02
+    np.testing.assert_equal(np.asarray(plain := ts.read("a.mat", variable="X")), x)
+    assert ts.tucker(ts.Stream.from_array(plain, memory=500), 2).error(x) < 0.02
     np.testing.assert_equal(np.asarray(ts.read("a.mat", variable="s.field")), 2 * x)
     np.testing.assert_equal(np.asarray(ts.read("a.mat", variable="c{2}")), cells[1])
     with pytest.raises(TypeError, match="complex"):
@@ -284,3 +284,112 @@ def test_the_commands_read_them(name, field, capsys):
         assert main([*command, *given, "--rank", "2", "-o", "m.npz"]) == 0
         assert ts.load("m.npz").error(2 * field) < 0.6
         assert ts.load("m.npz").mode_names == NAMES
+
+
+def test_a_group_has_its_own_coordinates():
+    inner = xarray.Dataset({"v": (("t", "x"), np.eye(2))}, {"t": [10, 20]})
+    for outer in (xarray.Dataset(coords={"t": [1, 2]}), xarray.Dataset({"w": ("t", [0, 0])})):
+        outer.assign_coords(x=[7, 8]).to_netcdf("a.nc")
+        inner.to_netcdf("a.nc", mode="a", group="g")
+        labels = ts.read("a.nc", variable="g/v").labels
+        assert [texts.tolist() for texts in labels] == [["10", "20"], ["7", "8"]]
+        with netCDF4.Dataset("a.nc") as file:
+            np.testing.assert_equal(ts.tucker(file["g/v"], 1).labels, labels)
+
+
+def test_netcdf_and_hdf5_are_told_apart():
+    with netCDF4.Dataset("a.dat", "w") as file:
+        file.history = "y" * 70_000
+        file.createDimension("t", 4), file.createDimension("x", 2)
+        file.createVariable("v", "i2", ("t", "x"))[:3] = 1
+    assert ts.read("a.dat", missing=True).nnz == 6
+    with h5py.File("a.dat") as old, h5py.File("b.h5", "w") as new:
+        old.copy("v", new)
+    assert ts.read("b.h5").shape == (4, 2)
+
+
+def test_cells_that_hdf5_does_not_hold_are_no_data():
+    os.mkdir("run")
+    layout = h5py.VirtualLayout((3, 4), "f8")
+    for row in range(2):
+        with h5py.File(f"run/{row}.h5", "w") as file:
+            file["x"] = np.zeros(4)
+        layout[row] = h5py.VirtualSource(f"{row}.h5", "x", (4,))
+    with h5py.File("run/a.h5", "w") as file:
+        file.create_virtual_dataset("marked", layout, fillvalue=-1)
+        file.create_virtual_dataset("unmarked", layout)
+        file.create_dataset("chunked", (3, 4), "i2", chunks=(2, 3))[:2] = 0
+        file.create_dataset("blank", (3, 4), "f4")
+    expected = np.repeat([[0], [0], [np.nan]], 4, axis=1)
+    for name in ("marked", "chunked"):
+        np.testing.assert_equal(np.asarray(ts.read("run/a.h5", variable=name)), expected)
+        with h5py.File("run/a.h5") as file, pytest.raises(TypeError, match=r"masked at \(2, 0\)"):
+            ts.tucker(file[name], 1)
+    assert ts.read("run/a.h5", variable="blank").mask.all()
+    with pytest.raises(ValueError, match="have no source"):
+        ts.read("run/a.h5", variable="unmarked")
+    os.remove("run/1.h5")
+    with pytest.raises(ValueError, match=r"lost its source 1\.h5"):
+        ts.read("run/a.h5", variable="marked", missing=True)
+
+
+def test_an_array_in_a_linked_file_counts():
+    with h5py.File("frames.h5", "w") as frames, h5py.File("a.h5", "w") as file:
+        frames["images"], file["entry/turn"] = np.ones((2, 3, 4)), np.eye(3)
+        file["entry/images"] = h5py.ExternalLink("frames.h5", "images")
+    with pytest.raises(ValueError, match="holds entry/images, entry/turn; choose"):
+        ts.read("a.h5")
+    assert ts.read("a.h5", variable="images").shape == (2, 3, 4)
+    os.remove("frames.h5")
+    with pytest.raises(ValueError, match=r"link into frames\.h5, which is lost"):
+        ts.read("a.h5")
+    assert ts.read("a.h5", variable="turn").shape == (3, 3)
+
+
+def test_zarrs_fill_values_and_lost_chunks():
+    named = {"data": np.eye(3), "attributes": {"_ARRAY_DIMENSIONS": ["a", "b"]}}
+    for version in (2, 3):
+        zarr.open_group(f"{version}.zarr", mode="w", zarr_format=version).create_array("v", **named)
+    assert ts.read("3.zarr", missing=True).nnz == 9
+    with pytest.warns(UserWarning, match="zeros of v are read as gaps"):
+        assert ts.read("2.zarr", missing=True).nnz == 3
+    xarray.Dataset({"v": (("a", "b"), np.zeros((2, 2), int))}).to_zarr("z.zarr", zarr_format=2)
+    with pytest.warns(UserWarning, match="lacks 1 of its 1 chunks"):
+        assert not np.any(ts.read("z.zarr"))
+    ts.write("a.zarr", np.zeros((2, 3)))
+    os.remove("a.zarr/tensor/0.0")
+    with pytest.raises(ValueError, match="damaged: tensor lacks 1 of its 1 chunks"):
+        ts.read("a.zarr")
+
+
+@pytest.mark.parametrize("version", ["4", "5", "7.3"])
+def test_matlabs_version_is_not_in_its_text(version):
+    x = np.arange(6.0).reshape(2, 3)
+    (hdf5storage if version == "7.3" else scipy.io).savemat("a.mat", {"X": x}, format=version)
+    with open("a.mat", "r+b") as file:
+        file.write(b"Another writer's MAT-file".ljust(116) * (version != "4"))
+    np.testing.assert_equal(ts.read("a.mat"), x)
+
+
+@pytest.mark.parametrize("version", ["5", "7.3"])
+def test_matlabs_struct_arrays_and_plain_structs(version):
+    x, trials = np.arange(24.0).reshape(2, 3, 4), np.zeros((1, 2), [("x", object)])
+    trials[0, 0], trials[0, 1] = (x,), (2 * x,)
+    contents = {
+        "trials": trials,
+        "s": {"lambda": np.ones((1, 4)), "u": x},
+        "image": {"data": x[0], "size": np.array([[4.0, 3]])},
+        "flags": x > 3,
+    }
+    (hdf5storage if version == "7.3" else scipy.io).savemat("a.mat", contents, format=version)
+    for name, own in {"trials(2).x": 2 * x, "s.u": x, "image.data": x[0], "flags": x > 3}.items():
+        np.testing.assert_array_equal(ts.read("a.mat", variable=name), own, strict=True)
+    with pytest.raises(ValueError, match=r"trials\(1\)\.x.*choose one with variable="):
+        ts.read("a.mat")
+
+
+def test_what_fill_predicts_is_not_packed_as_its_source_was():
+    data = xarray.DataArray([[1.0, 2.0], [3.0, np.nan]], name="v")
+    data.to_netcdf("a.nc", encoding={"v": {"dtype": "i1", "scale_factor": 0.025, "_FillValue": 0}})
+    ts.CP(None, [[[1.0], [3.0]], [[1.0], [2.0]]]).fill(xarray.load_dataarray("a.nc")).to_netcdf("b.nc")
+    assert xarray.load_dataarray("b.nc")[1, 1] == pytest.approx(6)
