@@ -178,7 +178,9 @@ def test_a_compressed_file_is_unpacked(name, field, streamed):
 
 def test_a_large_array_is_never_held_whole():
     with h5py.File("a.h5", "w") as file:
-        file.create_dataset("x", (400, 300, 300), "f4", chunks=(10, 300, 300))[:] = 1
+        file.create_dataset("x", (400, 300, 300), "f4", chunks=(10, 300, 300))[:] = np.ones(
+            (300, 300), "f4"
+        )
     tracemalloc.start()
     model = ts.tucker(ts.read("a.h5"), 1, method="two-pass", seed=0)
     peak = tracemalloc.get_traced_memory()[1]
@@ -391,5 +393,7 @@ def test_matlabs_struct_arrays_and_plain_structs(version):
 def test_what_fill_predicts_is_not_packed_as_its_source_was():
     data = xarray.DataArray([[1.0, 2.0], [3.0, np.nan]], name="v")
     data.to_netcdf("a.nc", encoding={"v": {"dtype": "i1", "scale_factor": 0.025, "_FillValue": 0}})
-    ts.CP(None, [[[1.0], [3.0]], [[1.0], [2.0]]]).fill(xarray.load_dataarray("a.nc")).to_netcdf("b.nc")
+    ts.CP(None, [[[1.0], [3.0]], [[1.0], [2.0]]]).fill(xarray.load_dataarray("a.nc")).to_netcdf(
+        "b.nc"
+    )
     assert xarray.load_dataarray("b.nc")[1, 1] == pytest.approx(6)

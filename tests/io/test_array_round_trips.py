@@ -56,7 +56,11 @@ def extreme_array(rng, dtype):
     if dtype.kind == "b":
         return rng.random(shape) < 0.5
     info = np.finfo(dtype) if dtype.kind == "f" else np.iinfo(dtype)
-    near = [np.nan, info.tiny, 0.1] if dtype.kind == "f" else [info.min + 1, info.min + 2, info.max - 1]
+    near = (
+        [np.nan, info.tiny, 0.1]
+        if dtype.kind == "f"
+        else [info.min + 1, info.min + 2, info.max - 1]
+    )
     values = np.resize(np.array([info.min, info.max, 0, 1, *near], dtype), shape.prod())
     return rng.permutation(values).astype(dtype).reshape(shape, order=rng.choice(["C", "F"]))
 

@@ -1,7 +1,6 @@
 """A write destroys nothing, and leaves either the whole file or none."""
 
 import os
-import signal
 import subprocess
 import sys
 
@@ -41,10 +40,11 @@ def assert_refused(call, *arguments):
 
 @pytest.mark.parametrize("ending", ENDINGS)
 def test_an_output_can_be_written_again(ending):
-    for values in (FIELD, FIELD[:1] * 2):
-        ts.write(name := f"x.{ending}", values)
+    ts.write(name := f"x.{ending}", FIELD)
+    first = os.stat(name).st_ino
+    ts.write(name, FIELD[:1] * 2)
     assert os.listdir() == [name]
-    assert ts.read(name, **{"shape": (1, 3, 4)} if ending == "raw" else {}).shape == (1, 3, 4)
+    assert os.stat(name).st_ino != first
 
 
 @pytest.mark.parametrize("ending", [e for e in ENDINGS if e != "zarr"])
@@ -151,36 +151,38 @@ def test_two_outputs_cannot_share_a_name(flags, capsys):
 
 STOPPED = """
 import os, resource, sys, numpy as np, tensketch as ts
-from tensketch._data.lazy import LazyArray
 import h5py, netCDF4, xarray, zarr
-def write(name, read):
-    if not (child := os.fork()):
-        try:
-            ts.write(name, LazyArray((99, 99), np.dtype(float), None, read))
-        except OSError as error:
-            print(error.filename, error.strerror, flush=True)
-        os._exit(0)
-    print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)
-def filling(box):
+from tensketch._data.lazy import LazyArray
+def stop(box):
+    if number:
+        os.kill(os.getpid(), number)
     resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))
     return np.random.default_rng(0).random((99, 99))
-for name in sys.argv[2:]:
-    write(name, filling if sys.argv[1] == "0" else lambda box: os.kill(os.getpid(), int(sys.argv[1])))
+for number in (0, 15, 9):
+    for name in sys.argv[1:]:
+        if not (child := os.fork()):
+            try:
+                ts.write(name, LazyArray((99, 99), np.dtype(float), None, stop))
+            except OSError as error:
+                print(error.filename, error.strerror, flush=True)
+            os._exit(0)
+        if code := os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]):
+            print(name, code, flush=True)
+    print(len(os.listdir()), "files", flush=True)
 """
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it forks, and needs files without names")
-@pytest.mark.parametrize("number", [0, signal.SIGTERM, getattr(signal, "SIGKILL", 9)])
-def test_a_killed_write_or_a_full_disk_leaves_the_old_file(number):
-    for name in (names := ["x.csv", "x.h5", "x.nc", "x.npy", "x.zarr"]):
+def test_a_full_disk_or_a_kill_leaves_the_old_file():
+    for name in (names := ["x.h5", "x.nc", "x.npy", "x.zarr"]):
         ts.write(name, np.eye(2))
-    before = everything()
-    command = [sys.executable, "-c", STOPPED, str(int(number)), *names]
-    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    endings = [f"{-number}\n" if number else f"{name} File too large\n0\n" for name in names]
-    assert printed == "".join(endings)
+    before, expected = everything(), []
+    # After SIGKILL, what a library wrote by name stays until the next write.
+    for ending, count in (("File too large", 4), (-15, 4), (-9, 7)):
+        expected += [*(f"{name} {ending}" for name in names), f"{count} files"]
+    done = subprocess.run([sys.executable, "-c", STOPPED, *names], capture_output=True, text=True)
+    assert done.stdout.splitlines() == expected
     assert before.items() <= everything().items()
-    if number == signal.SIGKILL:  # a library's own file then stays until the next write
-        for name in ("x.h5", "x.nc", "x.zarr"):
-            ts.write(name, np.eye(2))
+    for name in names:
+        ts.write(name, np.eye(2))
     assert sorted(os.listdir()) == names

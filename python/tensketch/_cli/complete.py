@@ -11,7 +11,7 @@ from .._data.labels.labelling import labelling_in
 from .._data.observed import Observed
 from .._decompose.completion import complete
 from .._io.names import name_of
-from .._io.write import write
+from .._io.write import check_writing, format_for, write
 from .._runtime.processes import together
 from .arguments import (
     Commands,
@@ -59,6 +59,8 @@ def run(arguments: argparse.Namespace) -> None:
     x = reading.tensor
     with together(comm) as processes:
         if output is not None and x is not None:
+            if processes.number == 0:
+                check_writing(output, x, format_for(output, None), arguments.force)
             each = 32 if name_of(output).format in _BARE_ARRAYS else 64 + 40 * x.ndim
             remedy = "save the model with --model instead, and take the cells that you need from it"
             require_memory(math.prod(x.shape) * each, "the filled tensor", remedy)
@@ -79,7 +81,7 @@ def run(arguments: argparse.Namespace) -> None:
         kind = name_of(output).format
         base = reading.index_base if kind in _WITH_ANY_BASE else None
         filled = array if kind in _BARE_ARRAYS else _with_rows_for_gaps(x, is_gap, array)
-        write(output, filled, index_base=base, threads=arguments.threads)
+        write(output, filled, index_base=base, overwrite=arguments.force, threads=arguments.threads)
         facts["filled_cells"] = int(np.count_nonzero(is_gap))
     print_facts(facts, arguments.json)
 

@@ -10,6 +10,8 @@ from typing import Any
 from .._base.files import check_archive_output
 from .._base.outputs import check_output, is_device, lies_in
 from .._io.names import check_npz_name, name_of
+from .._io.overwriting import check_tensor_output
+from .._io.write import format_for
 from .._models.csv_folder import FACTOR_FILES, SCORE_FILES, CsvFiles, check_csv_folder
 from .._runtime.launch import world
 from .._runtime.processes import together
@@ -27,7 +29,7 @@ def _check_archive(kind: str, path: str, overwrite: bool, inputs: Sequence[str])
 
 
 def _check_tensor(path: str, overwrite: bool, inputs: Sequence[str], default: str) -> None:
-    check_output(path, lambda _: True, overwrite, inputs, name_of(path).format == "zarr")
+    check_tensor_output(path, format_for(path, None, default), overwrite, inputs)
 
 
 def _check_figure(path: str, overwrite: bool, inputs: Sequence[str]) -> None:

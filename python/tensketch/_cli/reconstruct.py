@@ -8,8 +8,7 @@ from .._base.memory import format_bytes
 from .._data.foreign import labelling_of
 from .._data.labels.labelling import Labelling
 from .._io.load import load_model
-from .._io.names import name_of
-from .._io.write import write
+from .._io.write import format_for, write
 from .._models.base import part_of
 from .._models.parts import labels_by_mode
 from .arguments import Commands
@@ -42,7 +41,7 @@ def add_commands(commands: Commands) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    output, name = arguments.output, name_of(arguments.output)
+    output = arguments.output
     model = load_model(arguments.model)
     modes = labels_by_mode(labelling_of(model) or Labelling(), model.shape)
     try:
@@ -55,6 +54,6 @@ def run(arguments: argparse.Namespace) -> None:
             f"the array needs {format_bytes(part.nbytes)}, but the disk has {format_bytes(free)} "
             "free; use --slice"
         )
-    write(output, part, format=None if name.format or name.is_foreign else "npy")
+    write(output, part, format=format_for(output, None, "npy"), overwrite=arguments.force)
     facts = {"shape": part.shape, "dtype": part.dtype.name, "bytes": part.nbytes}
     print_facts(facts, arguments.json)

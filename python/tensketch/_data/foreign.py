@@ -1,7 +1,6 @@
 """Tensors of other libraries. None of those is imported: an object shows that it has been."""
 
 import dataclasses
-import functools
 import math
 import re
 import sys
@@ -16,7 +15,7 @@ from .absent_cells import reader_of
 from .conventions import PACKING, Decoder, attributes_of, declared_fills, decoded_labels
 from .labels.alignment import Alignment
 from .labels.labelling import Labelled, Labelling, check_labelling, labelling_in
-from .lazy import LazyArray
+from .lazy import LazyArray, path_of
 
 _TABLES = (
     ("pandas", "DataFrame"),
@@ -130,6 +129,17 @@ def _holds_arrays(items: Sequence[Any]) -> bool:
         kind is not np.ndarray and hasattr(kind, "shape") and not issubclass(kind, np.generic)
         for kind in kinds
     ) or any(hasattr(kind, "typecode") for kind in kinds)
+
+
+def source_file(x: Any) -> str | None:
+    """The file or store that an array is read from, where it says so."""
+    if isinstance(x, LazyArray):
+        return path_of(x)
+    if isinstance(x, np.memmap):
+        return x.filename
+    if is_a(x, "h5py", "Dataset"):
+        return str(x.file.filename)
+    return x.encoding.get("source") if _is_xarray(x) else None
 
 
 def _is_xarray(x: Any) -> bool:

@@ -1,14 +1,14 @@
 """Which cells of an array are known: not NaN, not masked, and not marked by a fill value."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.checks import place_of
 from .._base.types import Array, Shape
-from .foreign import as_real_array, is_a, labelling_of, unwrapped, with_mask
+from .foreign import as_real_array, labelling_of, unwrapped, with_mask
 from .labels.alignment import Alignment
 from .labels.labelling import Labelling
 

@@ -2,9 +2,7 @@
 
 import contextlib
 import dataclasses
-import errno
 import importlib
-import os
 from collections.abc import Callable
 from typing import Any, BinaryIO, NamedTuple
 
@@ -17,22 +15,35 @@ from .._base.types import Array, Path
 from .._data.columns import table_package
 from .._data.foreign import (
     as_real_array,
-    hidden_cells,
     is_dask_array,
     labelling_of,
+    source_file,
     unwrapped,
     with_checked_chunks,
     with_mask,
 )
 from .._data.labels.labelling import Labelling
+from .._data.labels.selecting import mode_titles
 from .._data.lazy import LazyArray
 from .._data.observed import Observed, entries_of, index_columns
 from .._data.sparse_tensor import SparseTensor, as_sparse, coo_of
 from .._models.base import Model, part_of
 from .._runtime.threads import thread_count, using_threads
-from .arrays.writers import write_hdf5, write_netcdf, write_npy, write_raw, write_rows, write_zarr
-from .arrays.zarr_store import is_zarr_folder
+from .arrays.binary import write_npz
+from .arrays.matlab import write_mat
+from .arrays.writers import (
+    dtype_with_gaps,
+    stored_names,
+    whole,
+    write_hdf5,
+    write_netcdf,
+    write_npy,
+    write_raw,
+    write_rows,
+    write_zarr,
+)
 from .names import name_of
+from .overwriting import check_tensor_output
 
 SupportsLargest = SparseTensor | Observed
 Tensor = SupportsLargest | Array
@@ -91,25 +102,6 @@ def _matrix_market(file: BinaryIO, given: Tensor, base: int) -> None:
     _write_entries(file, f"{banner}\n{_sides(x)} {x.nnz}\n", x, base)
 
 
-def _npz(file: BinaryIO, x: Tensor, base: int) -> None:
-    if isinstance(x, SupportsLargest):
-        np.savez(file, coords=x.coords + base, values=x.values, shape=x.shape)
-    else:
-        np.savez(file, tensor=x)
-
-
-def _mat(file: Any, x: Tensor, base: int) -> None:
-    import scipy.io
-
-    value: Any = x
-    if isinstance(x, SupportsLargest):
-        record = np.zeros((1, 1), [("subs", object), ("vals", object), ("size", object)])
-        subs = x.coords.T + float(base)
-        record[0, 0] = subs, x.values[:, None].astype(float), np.array([x.shape], float)
-        value = scipy.io.matlab.MatlabObject(record, "sptensor")
-    scipy.io.savemat(file, {"X": value})
-
-
 def _frame(given: Tensor, base: int) -> Any:
     x = _listed(given)
     labels = x.labels or [None] * x.ndim
@@ -138,9 +130,9 @@ _FORMATS = {
     "sptensor": _Format(_sptensor, (1, 0)),
     "mtx": _Format(_matrix_market, (1,)),
     "ttx": _Format(_matrix_market, (1,)),
-    "mat": _Format(_mat, (1,)),
+    "mat": _Format(lambda file, x, _: write_mat(file, x), (1,)),
     "npy": _Format(lambda file, x, _: np.save(file, _dense(x)), (0,)),
-    "npz": _Format(_npz, (0,)),
+    "npz": _Format(lambda file, x, _: write_npz(file, x), (0,)),
     "raw": _Format(lambda file, x, _: file.write(_dense(x).tobytes("F")), (0,)),
     "csv": _Format(_delimited(","), (0, 1)),
     "tsv": _Format(_delimited("\t"), (0, 1)),
@@ -149,6 +141,7 @@ _FORMATS = {
 _IN_BLOCKS: dict[str, Callable[[BinaryIO, LazyArray, int], None]] = {
     "npy": lambda file, x, _: write_npy(file, x),
     "raw": lambda file, x, _: write_raw(file, x),
+    "npz": lambda file, x, _: write_npz(file, x),
     "csv": lambda file, x, base: write_rows(file, x, base, ","),
     "tsv": lambda file, x, base: write_rows(file, x, base, "\t"),
 }
@@ -162,6 +155,7 @@ def write(
     *,
     format: str | None = None,
     index_base: int | None = None,
+    overwrite: bool = False,
     threads: int | None = None,
 ) -> None:
     """Write a tensor so that `ts.read` gives it back. The file appears only once it is whole.
@@ -180,6 +174,8 @@ def write(
             six hold labels, and the tables list no empty slice of a sparse tensor.
         index_base: The first index, 0 or 1, in "frostt" and "sptensor", where it is 1 by default,
             and in a table's modes that have no labels, where it is 0.
+        overwrite: Replace a file that `x` is read from, or that holds anything which this call
+            would not write again, such as other variables.
         threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
 
     Example:
@@ -187,23 +183,14 @@ def write(
         >>> ts.read("x.tns.gz").values.tolist()
         [1.5, 2.0]
     """
-    name = name_of(path)
-    if format is None and name.is_foreign:
-        raise ValueError(
-            f"a .{name.extension} file cannot be written; use .csv, .npy, .nc, .h5, .zarr, .tns "
-            "or another name that ts.write knows"
-        )
-    format = check_choice(format or name.format or "frostt", "format", [*_FORMATS, *_ARRAY_FILES])
-    if name.compressor and format in (*_NEED_SEEKING, *_ARRAY_FILES):
-        raise ValueError(f"a .{format} file cannot be written with {name.compressor}")
+    name, format = name_of(path), format_for(path, format)
     bases = _FORMATS[format].bases if format in _FORMATS else (0,)
     base = bases[0] if index_base is None else check_int(index_base, "index_base", least=0, most=1)
     if base not in bases:
         raise ValueError(f"the {format} format has index_base={bases[0]} only")
+    check_writing(path, x, format, overwrite)
     tensor = _prepared(x, format)
     if format in _ARRAY_FILES:
-        if os.path.isdir(path) and (format != "zarr" or not _is_store_or_empty(path)):
-            raise OSError(errno.EISDIR, "it is a folder that holds something else", os.fspath(path))
         with using_threads(threads), replacing_by_name(path) as temporary:
             _ARRAY_FILES[format](temporary, tensor)
         return
@@ -216,8 +203,25 @@ def write(
             _FORMATS[format].write(file, tensor, base)
 
 
-def _is_store_or_empty(folder: Path) -> bool:
-    return is_zarr_folder(folder) or not os.listdir(folder)
+def format_for(path: Path, format: str | None, default: str = "frostt") -> str:
+    name = name_of(path)
+    if format is None and name.is_foreign:
+        raise ValueError(
+            f"a .{name.extension} file cannot be written; use .csv, .npy, .nc, .h5, .zarr, .tns "
+            "or another name that ts.write knows"
+        )
+    format = check_choice(format or name.format or default, "format", [*_FORMATS, *_ARRAY_FILES])
+    if name.compressor and format in (*_NEED_SEEKING, *_ARRAY_FILES):
+        raise ValueError(f"a .{format} file cannot be written with {name.compressor}")
+    return format
+
+
+def check_writing(path: Path, x: Any, format: str, overwrite: bool) -> None:
+    labelling = labelling_of(x) or Labelling()
+    order = len(labelling.mode_names or ())
+    is_table = format not in _ARRAY_FILES
+    names = mode_titles(labelling, order) if is_table else stored_names(labelling, order)[-1:]
+    check_tensor_output(path, format, overwrite, filter(None, [source_file(x)]), names)
 
 
 def _prepared(x: Any, format: str) -> Any:
@@ -234,20 +238,17 @@ def _prepared(x: Any, format: str) -> Any:
         return _as_lazy(data, labelling or Labelling())
     if format == "parquet" and labelling is not None and data.ndim > 0:
         return Observed.from_array(x)  # which lists every cell, and keeps the labels
-    array = as_real_array(data, "the tensor")
+    array = whole(_as_lazy(data, Labelling()))
     if array.ndim == 0 and format not in _IN_BLOCKS:
         array = array.reshape(1)
     return array
 
 
 def _as_lazy(data: Any, labelling: Labelling) -> LazyArray:
-    if isinstance(data, LazyArray):
-        as_real_array(np.zeros(0, data.dtype), "the tensor")
-        return dataclasses.replace(data, _labelling=labelling)
-    if is_dask_array(data):
-        array = with_checked_chunks(data)
-    elif hidden_cells(array := with_mask(data)) is not None:
-        array = np.ma.filled(array.astype(np.result_type(array, np.float32)), np.nan)
-    as_real_array(np.zeros(0, array.dtype), "the tensor")
-    shape = tuple(map(int, array.shape))
-    return LazyArray(shape, array.dtype, None, lambda box: with_mask(array[box]), labelling)
+    """Of a type of floats, if it has gaps."""
+    if not isinstance(data, LazyArray):
+        array = with_checked_chunks(data) if is_dask_array(data) else with_mask(data)
+        shape = tuple(map(int, array.shape))
+        data = LazyArray(shape, array.dtype, None, lambda box: with_mask(array[box]))
+    as_real_array(np.zeros(0, data.dtype), "the tensor")
+    return dataclasses.replace(data, dtype=dtype_with_gaps(data), _labelling=labelling)

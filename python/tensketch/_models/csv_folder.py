@@ -21,11 +21,14 @@ class CsvFiles(NamedTuple):
     """Patterns by which the files of an earlier call are known."""
 
     stem: str
-    last_column: str
+    header: str
 
 
-FACTOR_FILES = CsvFiles(r"mode_\d+(_\w+)?|weights|core", r"component_\d+|weight|value")
-SCORE_FILES = CsvFiles(r"entries|slices_mode_\d+(_\w+)?|new_rows", r"surprise|component_\d+")
+FACTOR_FILES = CsvFiles(
+    r"mode_\d+(_\w+)?|weights|core",
+    r".*,component_\d+|component,weight|(mode_\d+_component,)+value",
+)
+SCORE_FILES = CsvFiles(r"entries|slices_mode_\d+(_\w+)?|new_rows", r".*,(surprise|component_\d+)")
 
 
 def file_stem(mode: int, name: str) -> str:
@@ -39,10 +42,9 @@ def _is_earlier(path: str, files: CsvFiles) -> bool:
     with open(path, encoding="utf-8-sig", errors="replace", newline="") as file:
         header = next(csv.reader(io.StringIO(file.read(1 << 16), newline="")), None) or [""]
     name = os.path.basename(path).removeprefix("slices_").removesuffix(".csv")
-    if found := re.match(r"mode_(\d+)_", name):
-        is_named = name == file_stem(int(found[1]), header[0].removeprefix("'"))
-        return is_named and bool(re.fullmatch(files.last_column, header[-1]))
-    return bool(re.fullmatch(files.last_column, header[-1]))
+    found = re.match(r"mode_(\d+)_", name)
+    is_named = not found or name == file_stem(int(found[1]), header[0].removeprefix("'"))
+    return is_named and bool(re.fullmatch(files.header, ",".join(header), re.DOTALL))
 
 
 def check_csv_folder(

@@ -11,16 +11,17 @@ import numpy as np
 
 from ..._base.files import Archive, map_npy, naming_damage
 from ..._base.types import Path
-from ..._data.foreign import check_zero_fill, gcxs_coords
+from ..._data.foreign import check_zero_fill, gcxs_coords, labelling_of
 from ..._data.labels.labelling import Labelling, relabelled, saved_labelling
-from ..._data.lazy import in_memory
 from ..._data.labels.matching import some_of
+from ..._data.lazy import LazyArray, in_memory
 from ..._data.observed import Observed
 from ..._data.sparse_tensor import SparseTensor
 from ..options import Options, Reading
 from ..text.streams import Input
 from .matlab import listed_entries
 from .variables import chosen
+from .writers import whole
 
 _FILE = "the file"
 
@@ -116,7 +117,9 @@ def _sparse_in(arrays: Mapping[str, Any], file: Any, options: Options) -> Readin
     return Reading(tensor, "NumPy coordinates", options.index_base or 0)
 
 
-def write_npz(file: Any, x: Any, labelling: Labelling) -> None:
+def write_npz(file: Any, x: Any) -> None:
+    labelling = labelling_of(x) or Labelling()
+    x = whole(x) if isinstance(x, LazyArray) else x
     arrays: dict[str, Any] = {"tensor": x}
     if not isinstance(x, np.ndarray):
         arrays = {"coords": x.coords, "values": x.values, "shape": x.shape}

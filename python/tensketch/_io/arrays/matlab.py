@@ -85,7 +85,7 @@ def read_mat73(path: Path, options: Options, stack: contextlib.ExitStack) -> Any
 
 
 def write_mat(file: Any, x: Any) -> None:
-    """A list of entries is Tensor Toolbox's sptensor, and a vector its tensor, to keep its shape."""
+    """Entries are Tensor Toolbox's sptensor; and a vector its tensor, to keep its shape."""
     import scipy.io
 
     if x.dtype.char in "eg":

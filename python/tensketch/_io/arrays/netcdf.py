@@ -28,6 +28,11 @@ from .variables import (
 CLASSIC_MARKS = b"CDF\x01", b"CDF\x02", b"CDF\x05"
 # The library is not thread-safe. xarray's lock covers reading, but not all of opening a file.
 LOCK = threading.RLock()
+# One by one, since open_groups ignores decode_cf=False.
+_UNDECODED = dict.fromkeys(
+    ("mask_and_scale", "decode_times", "decode_timedelta", "concat_characters", "decode_coords"),
+    False,
+)
 
 
 def _groups(path: Path, stack: contextlib.ExitStack) -> dict[str, Any]:
@@ -43,7 +48,7 @@ def _groups(path: Path, stack: contextlib.ExitStack) -> dict[str, Any]:
         warnings.simplefilter("ignore")  # of other variables than the one that is wanted
         # An absolute path cannot be taken for a URL.
         groups = xarray.open_groups(
-            os.path.abspath(path), engine="netcdf4", decode_cf=False, cache=False
+            os.path.abspath(path), engine="netcdf4", cache=False, **_UNDECODED
         )
     stack.callback(close)
     return dict(groups)

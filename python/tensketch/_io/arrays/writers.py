@@ -14,9 +14,9 @@ import numpy as np
 from ..._base.extras import from_extra
 from ..._base.types import Array, Shape
 from ..._data.conventions import decoded_labels
+from ..._data.foreign import labelling_of
 from ..._data.labels.attributes import as_json
 from ..._data.labels.coordinates import Coordinate
-from ..._data.foreign import labelling_of
 from ..._data.labels.labelling import Labelling
 from ..._data.labels.selecting import mode_titles
 from ..._data.lazy import LazyArray
@@ -33,22 +33,31 @@ _ROWS_PER_WRITE = 1 << 16
 def _blocks(x: LazyArray, cells: int = 0) -> Iterator[tuple[Box, Array]]:
     """In row-major order. Missing cells are NaN."""
     for box in row_major_boxes(x.shape, cells or _BLOCK_CELLS):
-        block = x[box]
-        if np.ma.is_masked(block) and block.dtype.kind != "f":
-            block = with_nan(block, x.dtype)
-        yield box, np.asarray(np.ma.filled(block, np.nan) if np.ma.is_masked(block) else block)
+        yield box, _with_nan(x[box], x.dtype)
 
 
-def with_nan(array: Any, dtype: np.dtype[Any]) -> Array:
-    """Masked cells become NaN, if the others keep their values."""
+def _with_nan(block: Any, dtype: np.dtype[Any]) -> Array:
+    if block.dtype.kind in "iu" and dtype.kind == "f":
+        known = np.ma.filled(block, 0)
+        if max(-int(known.min(initial=0)), int(known.max(initial=0))) > 2**53:
+            raise ValueError("gaps need floats, which cannot hold these integers exactly")
+    if not np.ma.is_masked(block):
+        return np.asarray(block, dtype)
     if dtype.kind != "f":
         raise TypeError(f"{dtype} cannot hold gaps; convert the array to floats")
-    if (
-        array.dtype.kind in "iu"
-        and max(-int(array.filled(0).min()), int(array.filled(0).max())) > 2**53
-    ):
-        raise ValueError("gaps need floats, which cannot hold these integers exactly")
-    return np.asarray(np.ma.filled(array.astype(dtype), np.nan))
+    return np.asarray(np.ma.filled(block.astype(dtype), np.nan))
+
+
+def whole(x: LazyArray) -> Array:
+    return _with_nan(x[...], x.dtype)
+
+
+def dtype_with_gaps(x: LazyArray) -> np.dtype[Any]:
+    """Integers that come as masked arrays cost a pass, to see whether any cell is masked."""
+    if x.dtype.kind == "f" or not np.ma.isMaskedArray(x[(slice(0, 1),) * x.ndim]):
+        return x.dtype
+    has_gaps = any(np.ma.is_masked(x[box]) for box in row_major_boxes(x.shape, _BLOCK_CELLS))
+    return np.result_type(x.dtype, np.float32) if has_gaps else x.dtype
 
 
 def write_npy(file: BinaryIO, x: LazyArray) -> None:
