@@ -318,8 +318,8 @@ def test_cells_that_hdf5_does_not_hold_are_no_data():
             file["x"] = np.zeros(4)
         layout[row] = h5py.VirtualSource(f"{row}.h5", "x", (4,))
     with h5py.File("run/a.h5", "w") as file:
-        file.create_virtual_dataset("marked", layout, fillvalue=-1)
         file.create_virtual_dataset("unmarked", layout)
+        file.create_virtual_dataset("marked", layout, fillvalue=-1)
         file.create_dataset("chunked", (3, 4), "i2", chunks=(2, 3))[:2] = 0
         file.create_dataset("blank", (3, 4), "f4")
     expected = np.repeat([[0], [0], [np.nan]], 4, axis=1)
