@@ -175,7 +175,7 @@ def _scratch_folder(target: str) -> Iterator[str]:
     for left in glob.glob(glob.escape(os.path.join(parent, prefix)) + "*.partial"):
         with suppress(OSError), _locked(left):
             if os.listdir(left):  # an empty one may be new, and not yet locked
-                shutil.rmtree(left)
+                remove(left)
     with ExitStack() as stack:
         folder = tempfile.mkdtemp(".partial", prefix, parent)
         for number in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):

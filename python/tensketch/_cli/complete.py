@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.memory import require_memory
 from .._base.types import Array
-from .._data.labels.labelling import labelling_in
+from .._data.labels.labelling import labelling_in, relabelled
 from .._data.observed import Observed
 from .._decompose.completion import complete
 from .._io.names import name_of
@@ -87,10 +87,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _listed_like(x: Observed, coords: list[Array], values: list[Array]) -> Observed:
-    labels = labelling_in(x).typed_labels()
-    return Observed(
-        np.hstack(coords), np.hstack(values), x.shape, mode_names=x.mode_names, labels=labels
-    )
+    return relabelled(Observed(np.hstack(coords), np.hstack(values), x.shape), labelling_in(x))
 
 
 def _joined(shares: list[Observed]) -> Observed:

@@ -3,7 +3,7 @@
 import errno
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -28,7 +28,7 @@ def check_tensor_output(
     format: str,
     overwrite: bool,
     inputs: Iterable[Path] = (),
-    names: Iterable[str] | None = None,
+    names: Sequence[str] | None = None,
 ) -> None:
     """`names` are those of the variable or the columns to be written, once they are known."""
     if format == "zarr" and os.path.isdir(path) and os.listdir(path) and not is_zarr_folder(path):
@@ -37,7 +37,8 @@ def check_tensor_output(
     def is_replaceable(path: str) -> bool:
         if (found := _written_names(path, format)) is None:
             return False
-        return names is None or all(n in {*names} or re.fullmatch(r"mode_\d+", n) for n in found)
+        old = {name for name in found if not re.fullmatch(r"mode_\d+", name)}
+        return names is None or old <= set(names) or set(names) <= old  # as for a slice of it
 
     check_output(path, is_replaceable, overwrite, inputs, may_be_folder=format == "zarr")
 

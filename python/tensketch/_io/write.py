@@ -218,7 +218,7 @@ def format_for(path: Path, format: str | None, default: str = "frostt") -> str:
 
 def check_writing(path: Path, x: Any, format: str, overwrite: bool) -> None:
     labelling = labelling_of(x) or Labelling()
-    order = len(labelling.mode_names or ())
+    order = len(x.shape) if hasattr(x, "shape") else np.ndim(x)
     is_table = format not in _ARRAY_FILES
     names = mode_titles(labelling, order) if is_table else stored_names(labelling, order)[-1:]
     check_tensor_output(path, format, overwrite, filter(None, [source_file(x)]), names)

@@ -89,7 +89,8 @@ def _labelling_in(arrays: Mapping[str, Any], shape: Any) -> Labelling:
 
 def _sparse_in(arrays: Mapping[str, Any], file: Any, options: Options) -> Reading | None:
     """pydata/sparse names its format as SciPy does, but alone has a fill value."""
-    kind = Observed if options.missing or "missing" in arrays else SparseTensor
+    has_gaps = options.missing or np.array_equal(arrays.get("missing", False), True)
+    kind = Observed if has_gaps else SparseTensor
     is_coo = "coords" in arrays and bool(arrays.keys() & {"values", "data"})
     if {"format", "data", "shape"} <= arrays.keys() and not is_coo and "fill_value" not in arrays:
         import scipy.sparse

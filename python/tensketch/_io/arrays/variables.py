@@ -10,7 +10,7 @@ import numpy as np
 from ..._base.files import naming_damage
 from ..._base.types import Shape
 from ..._data.conventions import Attributes, Decoder, decoded_labels, text_of
-from ..._data.labels.attributes import from_json
+from ..._data.labels.attributes import from_json, kept_attributes
 from ..._data.labels.labelling import Labelling, TypedLabels, check_labelling
 from ..._data.lazy import LazyArray
 
@@ -139,7 +139,11 @@ def labelling_from(
     numbered = [f"mode_{mode}" for mode in range(len(shape))]
     dims = [names.get(dim, dim) or own for dim, own in zip(variable.dims, numbered, strict=True)]
     labelling = Labelling()
-    if dims != numbered or any(coordinates) or (any(variable.dims) and (title or attrs)):
+    if (
+        dims != numbered
+        or any(coordinates)
+        or (any(variable.dims) and (title or kept_attributes(attrs)))
+    ):
         labelling = check_labelling(shape, dims, [labels for labels, _ in axes])
     return labelling.with_attributes(title, attrs, [attrs for _, attrs in axes])
 
