@@ -89,6 +89,16 @@ def threads(request):
     return request.param
 
 
+@pytest.fixture
+def thread_counts(request, cpu_level, dtype):
+    """In place of `threads`, for a test whose data or expected result is slow to make."""
+    if not request.config.getoption("--pairwise"):
+        return GRID["threads"]
+    return [
+        GRID["threads"][(2 - GRID["cpu_level"].index(cpu_level) - GRID["dtype"].index(dtype)) % 3]
+    ]
+
+
 @pytest.fixture(params=[sparse_from, np.asarray], ids=["sparse", "dense"])
 def form(request):
     """Turns an array into each kind of input."""

@@ -144,7 +144,8 @@ def assert_close(found, expected, dtype=np.float64):
     """Equal to within rounding, relative to the largest entry."""
     assert found.shape == expected.shape
     tolerance = 200 * np.finfo(dtype).eps * np.abs(expected).max(initial=0)
-    np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance)
+    if not np.abs(found - expected).max(initial=0) <= tolerance < np.inf:  # NumPy's check is slow
+        np.testing.assert_allclose(found, expected, rtol=0, atol=tolerance)
 
 
 def assert_well_formed(model):

@@ -1,6 +1,7 @@
 """Imports and includes run one way through the layers that docs/architecture.md lists."""
 
 import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -33,6 +34,16 @@ def test_python_imports_run_one_way():
         edges += [(folder, path.name, target) for target in imports(path, folder)]
     assert len(edges) > 500
     assert [edge for edge in edges if layer(edge[2]) > layer(edge[0])] == []
+
+
+def test_the_models_import_no_circle():
+    """Imports within functions count too."""
+    package, graph = ROOT / "python" / "tensketch", {}
+    for path in (package / "_models").rglob("*.py"):
+        parts = path.relative_to(package).with_suffix("").parts
+        graph[parts] = set(imports(path, parts[:-1]))
+    assert len(graph) > 20
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_cpp_includes_run_one_way():

@@ -10,27 +10,30 @@ from plain import assert_close, mttkrp, random_sparse, rebuild, unfold
 from tensketch import _core
 
 
-def check_chain(x, levels, ranks, kept, dtype, threads, rng):
+def check_chain(x, levels, ranks, kept, dtype, thread_counts, rng):
     """Both passes, for every target level, against the dense products."""
     dense = x.to_dense().astype(float)[np.ix_(*x._coo.slices)].transpose(levels) * 0.25
-    tree = _core.Csf(x._coo, levels, threads)
+    trees = {threads: _core.Csf(x._coo, levels, threads) for threads in thread_counts}
     factors = [
         None if level < kept else rng.standard_normal((side, rank)).astype(dtype)
         for level, (side, rank) in enumerate(zip(dense.shape, ranks, strict=True))
     ]
     backwards = [None if factor is None else factor.T for factor in factors]
     expected = rebuild(dense, backwards)
-    found = _core.project(tree, factors, kept, 0.25, expected.size, threads)
-    assert found.dtype == dtype
-    assert_close(found.reshape(expected.shape), expected, dtype)
+    for threads, tree in trees.items():
+        found = _core.project(tree, factors, kept, 0.25, expected.size, threads)
+        assert found.dtype == dtype
+        assert_close(found.reshape(expected.shape), expected, dtype)
 
     core = rng.standard_normal(expected.shape).astype(dtype)
     for target in range(kept, len(levels)):
         chain = rebuild(dense, [None if k == target else f for k, f in enumerate(backwards)])
         moved = np.ascontiguousarray(np.moveaxis(core, target, -1))
-        found = _core.contract(tree, factors, kept, 0.25, target, moved, threads)
-        assert found.dtype == dtype
-        assert_close(found, unfold(chain, target) @ unfold(core, target).T, dtype)
+        expected = unfold(chain, target) @ unfold(core, target).T
+        for threads, tree in trees.items():
+            found = _core.contract(tree, factors, kept, 0.25, target, moved, threads)
+            assert found.dtype == dtype
+            assert_close(found, expected, dtype)
 
 
 @pytest.mark.parametrize(
@@ -51,17 +54,19 @@ def check_chain(x, levels, ranks, kept, dtype, threads, rng):
         ((5, 7, 1, 6, 9, 11), [0, 5, 2, 3, 1, 4], (2, 3, 1, 4, 2, 3), 0),
     ],
 )
-def test_chain_matches_dense(shape, levels, ranks, kept, cpu_level, dtype, threads, rng):
-    check_chain(random_sparse(rng, shape, 30_011), levels, ranks, kept, dtype, threads, rng)
+def test_chain_matches_dense(shape, levels, ranks, kept, cpu_level, dtype, thread_counts, rng):
+    check_chain(random_sparse(rng, shape, 30_011), levels, ranks, kept, dtype, thread_counts, rng)
 
 
 @pytest.mark.parametrize("kept", [0, 1])
 @pytest.mark.parametrize("shape", [(9, 251, 257), (5, 3, 70_001), (5, 70_001)])
-def test_one_slice_or_fibre_holds_most_entries(shape, kept, cpu_level, dtype, threads, rng):
+def test_one_slice_or_fibre_holds_most_entries(shape, kept, cpu_level, dtype, thread_counts, rng):
     coords = np.array([rng.integers(side, size=90_001) for side in shape])
     coords[: -2 if shape[-1] < 1000 else -1, 100:] = 2
     x = ts.SparseTensor(coords, rng.standard_normal(90_001).astype(np.float32), shape)
-    check_chain(x, list(range(len(shape))), (3, 5, 6)[: len(shape)], kept, dtype, threads, rng)
+    check_chain(
+        x, list(range(len(shape))), (3, 5, 6)[: len(shape)], kept, dtype, thread_counts, rng
+    )
 
 
 @pytest.mark.parametrize("rank", [3, 7, 19])

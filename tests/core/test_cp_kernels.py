@@ -21,15 +21,18 @@ from tensketch._sources.adapt import as_source
         ((853, 1, 859), 33),
     ],
 )
-def test_sparse_mttkrp(shape, rank, cpu_level, dtype, threads, rng):
+def test_sparse_mttkrp(shape, rank, cpu_level, dtype, thread_counts, rng):
     x = random_sparse(rng, shape, 60_007, dtype)
     factors = [rng.standard_normal((side, rank)).astype(dtype) for side in shape]
     levels = rng.permutation(len(shape)).tolist()
-    paths = _core.CsfPaths(_core.Csf(x._coo, levels, threads), threads)
-    for level, mode in enumerate(levels):
-        found = _core.mttkrp(paths, [factors[m] for m in levels], level, 0.5, threads)
-        assert found.dtype == dtype
-        assert_close(found, mttkrp(x.to_dense(), factors, mode) / 2, dtype)
+    dense = x.to_dense()
+    expected = [mttkrp(dense, factors, mode) / 2 for mode in levels]
+    for threads in thread_counts:
+        paths = _core.CsfPaths(_core.Csf(x._coo, levels, threads), threads)
+        for level, product in enumerate(expected):
+            found = _core.mttkrp(paths, [factors[m] for m in levels], level, 0.5, threads)
+            assert found.dtype == dtype
+            assert_close(found, product, dtype)
     with pytest.raises(ValueError, match="does not match"):
         _core.mttkrp(paths, [factors[m][1:] for m in levels], 0, 1.0, threads)
 

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -52,17 +54,18 @@ def plain_chain(array, matrices):
         ((1, 19, 1, 1061), (2, 3, 1, 27)),
     ],
 )
-def test_mode_products_and_chains(shape, ranks, cpu_level, dtype, threads, rng):
+def test_mode_products_and_chains(shape, ranks, cpu_level, dtype, thread_counts, rng):
     plain = whole_numbers(rng, shape, dtype)
     every = {
         axis: rng.standard_normal(pair).astype(dtype)
         for axis, pair in enumerate(zip(shape, ranks, strict=True))
     }
+    arrays = [layout(plain) for layout in LAYOUTS.values()]
     for matrices in [every, *({axis: matrix} for axis, matrix in every.items())]:
         expected = plain_chain(plain, matrices)
-        for layout in LAYOUTS.values():
+        for array, threads in itertools.product(arrays, thread_counts):
             with using_threads(threads):
-                found = dense_chain(layout(plain), matrices)
+                found = dense_chain(array, matrices)
             assert found.dtype == dtype
             assert_close(found, expected, dtype)
 
@@ -91,7 +94,7 @@ def test_any_tile_gives_the_same_product(data, shape):
 @pytest.mark.parametrize(
     ("shape", "rank"), [((37, 53, 131), 37), ((141, 67, 35, 3), 11), ((5, 6, 7, 8, 90), 3)]
 )
-def test_khatri_rao_products(shape, rank, cpu_level, dtype, threads, rng):
+def test_khatri_rao_products(shape, rank, cpu_level, dtype, thread_counts, rng):
     plain = whole_numbers(rng, shape, dtype)
     every = [rng.standard_normal((side, rank)).astype(dtype) for side in shape]
     for mode in range(len(shape)):
@@ -99,10 +102,10 @@ def test_khatri_rao_products(shape, rank, cpu_level, dtype, threads, rng):
         product = np.ones((1, rank))
         for matrix in matrices.values():
             product = (product[:, None] * matrix).reshape(-1, rank)
-        for layout in (np.ascontiguousarray, np.asfortranarray):
+        expected = 2 * unfold(plain, mode) @ product
+        for array, threads in itertools.product((plain, np.asfortranarray(plain)), thread_counts):
             with using_threads(threads):
-                found = khatri_rao_dense(layout(plain), matrices, 2.0)
-            assert_close(found.T, 2 * unfold(plain, mode) @ product, dtype)
+                assert_close(khatri_rao_dense(array, matrices, 2.0).T, expected, dtype)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

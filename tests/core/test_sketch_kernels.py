@@ -49,17 +49,18 @@ def test_products_with_the_sketch_of_every_unfolding(shape, width, cpu_level, dt
     ("modes", "shape"),
     [(modes, (61, 3, 2503)) for modes in ([0, 1, 2], [0, 2], [1, 0], [2])] + [([1], (7, 31, 2503))],
 )
-def test_sketches_of_sparse_and_dense_tensors(modes, shape, cpu_level, dtype, threads, rng):
+def test_sketches_of_sparse_and_dense_tensors(modes, shape, cpu_level, dtype, thread_counts, rng):
     x = random_sparse(rng, shape, 100_003, dtype)
     dense, tables = x.to_dense(), tables_for(shape, modes)
     expected = plain_sketch(dense, modes) / 2
     kept = {mode: np.arange(side) for mode, side in enumerate(shape) if mode not in modes}
-    with using_threads(threads):
-        assert_close(sketch_sparse(x._coo, tables, kept, expected.shape[1:], 0.5), expected)
-        for array in (dense, np.asfortranarray(dense), np.repeat(dense, 2, axis=2)[:, :, ::2]):
-            assert_close(sketch_dense(array, tables, 0.5), expected)
-    buckets, values = _core.hash_entries(x._coo, tables, threads)
-    assert_close(np.bincount(buckets, values, 101) / 2, expected.reshape(101, -1).sum(axis=1))
+    for threads in thread_counts:
+        with using_threads(threads):
+            assert_close(sketch_sparse(x._coo, tables, kept, expected.shape[1:], 0.5), expected)
+            for array in (dense, np.asfortranarray(dense), np.repeat(dense, 2, axis=2)[:, :, ::2]):
+                assert_close(sketch_dense(array, tables, 0.5), expected)
+        buckets, values = _core.hash_entries(x._coo, tables, threads)
+        assert_close(np.bincount(buckets, values, 101) / 2, expected.reshape(101, -1).sum(axis=1))
 
 
 @pytest.mark.parametrize("kind", [scipy.sparse.csr_array, scipy.sparse.csc_array])

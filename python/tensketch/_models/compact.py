@@ -19,7 +19,6 @@ from .._base.files import Archive
 from .._base.types import Array
 from .._numerics.integer_code import decoded, encoded
 from .sensitivity import Sensitive, sensitivities
-from .tucker.model import Tucker
 
 MOST_GROWTH = 1.02
 # Of the room that this leaves, some is kept for the terms of ‖D‖² between two arrays.
@@ -177,9 +176,4 @@ def expanded(archive: Archive) -> Archive:
         rounded = _Rounded(integers, how["step"], np.array(how["levels"]), how["dropped"])
         values = rounded.values(how["unit_columns"])
         arrays[name] = np.ldexp(values, how["exponent"]).astype(how["dtype"])
-    if archive.kind == "tucker" and _SETTING in archive.settings:
-        modes = range(arrays["core"].ndim)
-        # The constructor makes the rounded factors orthonormal again.
-        core, factors = Tucker(arrays["core"], [arrays.get(f"factor_{m}") for m in modes])
-        arrays |= {"core": core} | {f"factor_{m}": factors[m] for m in archive.settings["modes"]}
     return archive._replace(arrays=arrays)

@@ -1,7 +1,6 @@
 """A mode's labels in their first type, held as a plain array that can be saved without pickle."""
 
 import datetime
-import json
 import numbers
 from typing import Any, NamedTuple
 
@@ -31,6 +30,8 @@ class Coordinate(NamedTuple):
 
     def restored(self) -> Any:
         """An array, or a pandas index. Any form but the plain one needs pandas or cftime."""
+        import json
+
         values, form, detail = self
         if form == "":
             return values
@@ -89,6 +90,8 @@ def _zone_name(zone: Any) -> str:
 
 def _of_columns(columns: dict[str, Any], form: str, detail: str) -> Coordinate | None:
     """A column of text is held as codes, and its distinct texts go into the detail."""
+    import json
+
     arrays, texts = [], {}
     for name, column in columns.items():
         typed = coordinate_of(column)

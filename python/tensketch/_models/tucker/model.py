@@ -278,6 +278,8 @@ class Tucker(FactorModel):
     def _from_contents(cls, archive: Archive) -> Self:
         core, modes = archive.arrays["core"], archive.settings["modes"]
         factors = [archive.arrays[f"factor_{m}"] if m in modes else None for m in range(core.ndim)]
+        if "compact" in archive.settings:  # the rounded factors are made orthonormal again
+            core, factors = Tucker(core, factors)
         model = cls.__new__(cls)
         model._parts = _checked_parts(core, factors)
         model._face_residuals = archive.arrays.get("face_residuals")
