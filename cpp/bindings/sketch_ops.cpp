@@ -7,6 +7,7 @@
 #include "ops/sketch/dense_sketch.hpp"
 #include "ops/sketch/khatri_rao.hpp"
 #include "ops/sketch/sketch.hpp"
+#include "ops/sketch/sparse_sign.hpp"
 #include "ops/sparse/fibres.hpp"
 
 namespace tensketch::bindings {
@@ -27,8 +28,50 @@ std::vector<Placement> as_placements(const KeptArgument& kept) {
   return placements;
 }
 
+template <class T>
+MatrixStack<const T> as_stack(const Array<T>& array) {
+  require(array.ndim() == 3, "expected a stack of matrices");
+  return {array.data(), array.shape(0), array.shape(1), array.shape(2)};
+}
+
+template <class T>
+void bind_sparse_sign(py::module_& module) {
+  module.def("sparse_sign_times", [](const Array<SignedBucket>& cells, Size size, double weight,
+                                     const Array<T>& stack, Size threads) {
+    const SparseSign map{as_matrix(cells), size, weight};
+    const auto in = as_stack(stack);
+    const Buffer<double> result(in.count * size * in.cols);  // aligned, unlike NumPy's arrays
+    const MatrixStack<double> out{result.data(), in.count, size, in.cols};
+    run_released(threads, [&](Team& team) { sparse_sign_times(map, in, out, team); });
+    return hand_over(result);
+  });
+  module.def("sparse_sign_adjoint", [](const Array<SignedBucket>& cells, double weight,
+                                       const Array<T>& stack, py::array& result, Size threads) {
+    const auto in = as_stack(stack);
+    const SparseSign map{as_matrix(cells), in.rows, weight};
+    require(
+        py::isinstance<Array<T>>(result) && result.size() == in.count * map.cells.rows * in.cols,
+        "the result does not match");
+    const MatrixStack<T> out{static_cast<T*>(result.mutable_data()), in.count, map.cells.rows,
+                             in.cols};
+    run_released(threads, [&](Team& team) { sparse_sign_adjoint(map, in, out, team); });
+  });
+}
+
 template <class Index, class T>
 void bind_compressed(py::module_& module) {
+  module.def("sparse_sign_times_compressed", [](const Array<SignedBucket>& cells, Size size,
+                                                double weight, const Array<Index>& starts,
+                                                const Array<Index>& indices, const Array<T>& values,
+                                                Size columns, bool is_csr, Size threads) {
+    const SparseSign map{as_matrix(cells), size, weight};
+    const Compressed<Index, T> matrix{as_span(starts), as_span(indices), as_span(values),
+                                      is_csr ? columns : map.cells.rows};
+    const Output<double> out(is_csr ? size : columns, is_csr ? columns : size);
+    run_released(threads,
+                 [&](Team& team) { sparse_sign_times(map, matrix, is_csr, out.view, team); });
+    return out.array;
+  });
   module.def("sketch_compressed", [](const Array<Index>& starts, const Array<Index>& indices,
                                      const Array<T>& values, Size line_length,
                                      const HashArgument& given, Size threads) {
@@ -44,6 +87,7 @@ void bind_compressed(py::module_& module) {
 
 template <class T>
 void bind_sketch_precision(py::module_& module) {
+  bind_sparse_sign<T>(module);
   bind_compressed<std::int32_t, T>(module);
   bind_compressed<std::int64_t, T>(module);
   module.def("sketch_times",

@@ -116,6 +116,78 @@ void add_to_buckets(const BucketSums<T>& task) {
                                  [&](auto modes) { add_phases_to_buckets<modes.kValue>(task); });
 }
 
+// The most vectors of a row that stay in registers.
+constexpr int kRowVectors = 8;
+
+// Calls tile(i, column, vectors) for whole vectors of each row, and one(i, column) for the rest.
+template <class Sum, class Tile, class One>
+TENSKETCH_INLINE void for_row_tiles(Size count, Size width, const Tile& tile, const One& one) {
+  for_tiles<kRowVectors>(width / kLanes<Sum>, [&](Size first, auto vectors) {
+    for (Size i = 0; i < count; ++i) tile(i, first * kLanes<Sum>, vectors);
+  });
+  const Size rest = width - width % kLanes<Sum>;
+  for (Size i = 0; i < count && rest < width; ++i) {
+    for (Size column = rest; column < width; ++column) one(i, column);
+  }
+}
+
+template <class T>
+void scatter_signed_rows(const SignedRows<T, double>& given) {
+  const SignedRows<T, double> task = given;
+  const double weights[2] = {task.weight, -task.weight};
+  const auto tile = [&](Size i, Size column, auto vectors) {
+    constexpr int kVectors = decltype(vectors)::kValue;
+    const T* from = task.from + i * task.width + column;
+    fetch_ahead(from, tuning::kFetchBytes, kVectors * kLanes<double> * sizeof(T));
+    Vector<double> row[kVectors];
+    TENSKETCH_UNROLL
+    for (int v = 0; v < kVectors; ++v) row[v] = load_as<double>(from + v * kLanes<double>);
+    for (Size k = 0; k < task.depth; ++k) {
+      const Id cell = task.cells[i * task.depth + k];
+      const double weight = weights[cell >> 31];
+      double* to = task.to + (cell & kBucketBits) * task.width + column;
+      TENSKETCH_UNROLL
+      for (int v = 0; v < kVectors; ++v, to += kLanes<double>)
+        store(to, load(to) + weight * row[v]);
+    }
+  };
+  for_row_tiles<double>(task.count, task.width, tile, [&](Size i, Size column) {
+    const double value = task.from[i * task.width + column];
+    for (Size k = 0; k < task.depth; ++k) {
+      const Id cell = task.cells[i * task.depth + k];
+      task.to[(cell & kBucketBits) * task.width + column] += weights[cell >> 31] * value;
+    }
+  });
+}
+
+template <class T>
+void gather_signed_rows(const SignedRows<T, T>& given) {
+  const SignedRows<T, T> task = given;
+  const T weights[2] = {task.weight, -task.weight};
+  const auto tile = [&](Size i, Size column, auto vectors) {
+    constexpr int kVectors = decltype(vectors)::kValue;
+    Vector<T> sum[kVectors] = {};
+    for (Size k = 0; k < task.depth; ++k) {
+      const Id cell = task.cells[i * task.depth + k];
+      const T* from = task.from + (cell & kBucketBits) * task.width + column;
+      TENSKETCH_UNROLL
+      for (int v = 0; v < kVectors; ++v) sum[v] += weights[cell >> 31] * load(from + v * kLanes<T>);
+    }
+    TENSKETCH_UNROLL
+    for (int v = 0; v < kVectors; ++v) {
+      store(task.to + i * task.width + column + v * kLanes<T>, sum[v]);
+    }
+  };
+  for_row_tiles<T>(task.count, task.width, tile, [&](Size i, Size column) {
+    T sum = 0;
+    for (Size k = 0; k < task.depth; ++k) {
+      const Id cell = task.cells[i * task.depth + k];
+      sum += weights[cell >> 31] * task.from[(cell & kBucketBits) * task.width + column];
+    }
+    task.to[i * task.width + column] = sum;
+  });
+}
+
 // Horner's rule modulo 2^61 - 1 in 32-bit products, which every CPU level has for vectors.
 inline bool hash_small_indices(const std::uint64_t* cubic, Size buckets, Size count,
                                const std::int64_t* __restrict indices, Id* __restrict out) {

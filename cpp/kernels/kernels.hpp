@@ -193,6 +193,19 @@ struct Addition {
   Sum weight;
 };
 
+// Row i of a long matrix is paired with the rows of a short one that its `depth` cells name, each
+// with weight or -weight by the cell's sign. Rows are not padded.
+template <class T, class Sum>
+struct SignedRows {
+  Size count;
+  Size depth;
+  Size width;
+  const Id* cells;
+  Sum weight;
+  const T* from;
+  Sum* to;
+};
+
 template <class T>
 struct Kernels {
   Size lanes;
@@ -221,6 +234,9 @@ struct Kernels {
   void (*shift_cells)(Size count, const Id* table, Id shift, Id size, Id* cells);
   void (*cells_to_phases)(Size count, const Id* cells, Id size, Id shift, Id* phases);
   void (*add_to_buckets)(const BucketSums<T>& task);
+  // Adds each long row to its short rows; and sets each long row to the sum of its short rows.
+  void (*scatter_signed_rows)(const SignedRows<T, double>& task);
+  void (*gather_signed_rows)(const SignedRows<T, T>& task);
   // Moves each cell's sign to its value, which leaves the bucket.
   void (*apply_signs)(Size count, Id* cells, T* values);
   void (*outer_sums)(const OuterSums<T>& task);

@@ -38,6 +38,8 @@ constexpr Kernels<T> kTable{
     .shift_cells = shift_cells,
     .cells_to_phases = cells_to_phases,
     .add_to_buckets = add_to_buckets<T>,
+    .scatter_signed_rows = scatter_signed_rows<T>,
+    .gather_signed_rows = gather_signed_rows<T>,
     .apply_signs = apply_signs<T>,
     .outer_sums = outer_sums<T>,
     .row_products = row_products<T>,

@@ -40,9 +40,9 @@ from ._sketching.embedding.to_tree import network_to_tree as network_to_tree
 from ._sketching.embedding.train_embedding import TrainEmbedding as TrainEmbedding
 from ._sketching.operators.count_sketch import CountSketch as CountSketch
 from ._sketching.operators.count_sketch import SparseSign as SparseSign
-from ._sketching.operators.dense_maps import SSRFT as SSRFT
-from ._sketching.operators.dense_maps import Gaussian as Gaussian
+from ._sketching.operators.gaussian import Gaussian as Gaussian
 from ._sketching.operators.khatri_rao import KhatriRao as KhatriRao
 from ._sketching.operators.kron_lstsq import kron_lstsq as kron_lstsq
+from ._sketching.operators.ssrft import SSRFT as SSRFT
 from ._sketching.operators.tensor_sketch import TensorSketch as TensorSketch
 from ._sketching.operators.ttm import ttm as ttm

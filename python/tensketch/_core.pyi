@@ -184,6 +184,24 @@ def hash_entries(coo: Coo, tables: _Tables, threads: int, /) -> tuple[Array, Arr
 def sketch_dense(
     array: Array, tables: _Tables, scale: float, cells: int, threads: int, /
 ) -> Array: ...
+def sparse_sign_times(
+    cells: Array, size: int, weight: float, stack: Array, threads: int, /
+) -> Array: ...
+def sparse_sign_adjoint(
+    cells: Array, weight: float, stack: Array, result: Array, threads: int, /
+) -> None: ...
+def sparse_sign_times_compressed(
+    cells: Array,
+    size: int,
+    weight: float,
+    starts: Array,
+    indices: Array,
+    values: Array,
+    columns: int,
+    is_csr: bool,
+    threads: int,
+    /,
+) -> Array: ...
 def sketch_compressed(
     starts: Array, indices: Array, values: Array, line_length: int, tables: _Tables, threads: int, /
 ) -> tuple[Array, Array, Array]: ...

@@ -123,8 +123,10 @@ void sum_repeats(CompressedResult<Index, T>& matrix, Size line_length, Team& tea
   matrix.values.shrink(starts[lines]);
 }
 
+}  // namespace
+
 template <class Index, class T>
-void check_matrix(const Compressed<Index, T>& matrix, Team& team) {
+void check_compressed(const Compressed<Index, T>& matrix, Team& team) {
   require(!matrix.starts.empty() && matrix.starts[0] == 0 &&
               std::ranges::is_sorted(matrix.starts) &&
               matrix.starts.back() <= std::min(length(matrix.indices), length(matrix.values)),
@@ -142,12 +144,10 @@ void check_matrix(const Compressed<Index, T>& matrix, Team& team) {
   });
 }
 
-}  // namespace
-
 template <class Index, class T>
 CompressedResult<Index, T> sketch_compressed(const Compressed<Index, T>& matrix,
                                              const TensorHash& hash, Team& team) {
-  check_matrix(matrix, team);
+  check_compressed(matrix, team);
   hash.check({length(matrix.starts) - 1, matrix.line_length});
   require(hash.modes.size() == 1, "one mode of a matrix is sketched at a time");
   const bool by_lines = hash.modes[0] == 0;
@@ -157,6 +157,7 @@ CompressedResult<Index, T> sketch_compressed(const Compressed<Index, T>& matrix,
 }
 
 #define TENSKETCH_INSTANTIATE(Index, T)                                              \
+  template void check_compressed(const Compressed<Index, T>&, Team&);                \
   template CompressedResult<Index, T> sketch_compressed(const Compressed<Index, T>&, \
                                                         const TensorHash&, Team&)
 TENSKETCH_INSTANTIATE(std::int32_t, float);

@@ -25,6 +25,10 @@ struct CompressedResult {
   Buffer<T> values;
 };
 
+// Refuses index pointers or indices that are out of range.
+template <class Index, class T>
+void check_compressed(const Compressed<Index, T>& matrix, Team& team);
+
 // `hash` has one mode: 0 merges the lines, and 1 merges the indices within each line.
 template <class Index, class T>
 CompressedResult<Index, T> sketch_compressed(const Compressed<Index, T>& matrix,

@@ -88,6 +88,12 @@ class Trees:
     first_rank = 8
     # Orthogonalizing takes about this many products with each core, where sketching takes two.
     orthogonalizing_cost = 6
+    # A bound on the relative rounding error that each mode adds to an inner product of trains.
+    roundoff_per_mode = 2.0**-49
+    # The terms' inner products are taken between groups whose ranks add up to about this.
+    group_rank = 256
+    # The least fraction of the energy that a Gram matrix's eigenvalues resolve well.
+    least_gram_energy = 1e-12
     # Numbers within 2^±this are multiplied without rescaling, since three of them stay in range.
     safe_exponent = 300
     # Past a norm of 2^±this, a plot shows only the ratios of the singular values.

@@ -16,7 +16,7 @@ from .._base.types import Array
 from .._runtime.threads import run_parallel
 from .tuning import Fft
 
-Kind = Literal["rfft", "irfft", "dct", "idct"]
+Kind = Literal["rfft", "irfft"]
 
 
 def fast_size(size: int) -> int:
@@ -26,23 +26,19 @@ def fast_size(size: int) -> int:
     return 2 * pyfftw.next_fast_len(math.ceil(size / 2))
 
 
-def batch_rows(length: int) -> int:
-    return min(max(Fft.batch_numbers // length, 1), 64)
+def batch_rows(length: int, count: int) -> int:
+    """How many of `count` rows to transform at once. Few values occur, so that plans are reused."""
+    return min(max(Fft.batch_numbers // length, 1), 64, 1 if count < 4 else 8 if count < 64 else 64)
 
 
-def _new_plan(kind: Kind, length: int, dtype: np.dtype[Any]) -> Any:
+def _new_plan(kind: Kind, length: int, dtype: np.dtype[Any], batch: int) -> Any:
     import pyfftw
 
     def buffer(is_spectrum: bool) -> Array:
-        shape = batch_rows(length), length // 2 + 1 if is_spectrum else length
+        shape = batch, length // 2 + 1 if is_spectrum else length
         return pyfftw.zeros_aligned(shape, np.result_type(dtype, 1j) if is_spectrum else dtype)
 
-    direction = {
-        "rfft": "FFTW_FORWARD",
-        "irfft": "FFTW_BACKWARD",
-        "dct": ["FFTW_REDFT10"],
-        "idct": ["FFTW_REDFT01"],
-    }[kind]
+    direction = "FFTW_FORWARD" if kind == "rfft" else "FFTW_BACKWARD"
     given, result = buffer(kind == "irfft"), buffer(kind == "rfft")
     # An inverse that had to keep its input would copy it first.
     flags = ["FFTW_ESTIMATE", *["FFTW_DESTROY_INPUT"] * (kind == "irfft")]
@@ -50,18 +46,18 @@ def _new_plan(kind: Kind, length: int, dtype: np.dtype[Any]) -> Any:
 
 
 @functools.lru_cache(maxsize=16)
-def _idle_plans(kind: Kind, length: int, dtype: np.dtype[Any]) -> list[Any]:
+def _idle_plans(kind: Kind, length: int, dtype: np.dtype[Any], batch: int) -> list[Any]:
     return []
 
 
 @contextmanager
-def borrowed(kind: Kind, length: int, dtype: np.dtype[Any]) -> Iterator[Any]:
-    """Lend a plan for `batch_rows(length)` rows, with its buffers, to one thread."""
-    idle = _idle_plans(kind, length, dtype) if length <= Fft.longest_kept else []
+def borrowed(kind: Kind, length: int, dtype: np.dtype[Any], batch: int) -> Iterator[Any]:
+    """Lend a plan for `batch` rows, with its buffers, to one thread."""
+    idle = _idle_plans(kind, length, dtype, batch) if length <= Fft.longest_kept else []
     try:
         plan = idle.pop()
     except IndexError:
-        plan = _new_plan(kind, length, dtype)
+        plan = _new_plan(kind, length, dtype, batch)
     yield plan
     idle.append(plan)
 
@@ -78,7 +74,7 @@ def transform(
     kind: Kind, length: int, dtype: Any, count: int, rows: Callable[[slice], Array]
 ) -> Array:
     """The unnormalised transforms of `count` rows, which `rows` supplies a batch at a time."""
-    real, batch = np.dtype(dtype), batch_rows(length)
+    real, batch = np.dtype(dtype), batch_rows(length, count)
     if kind == "rfft":
         result = np.empty((count, length // 2 + 1), np.result_type(real, 1j))
     else:
@@ -86,7 +82,7 @@ def transform(
 
     def work(number: int) -> None:
         chosen = slice(number * batch, min((number + 1) * batch, count))
-        with borrowed(kind, length, real) as plan:
+        with borrowed(kind, length, real, batch) as plan:
             result[chosen] = execute(plan, rows(chosen))
 
     run_parallel(work, math.ceil(count / batch), grain=8)
@@ -95,18 +91,3 @@ def transform(
 
 def rfft(rows: Array) -> Array:
     return transform("rfft", rows.shape[1], rows.dtype, len(rows), rows.__getitem__)
-
-
-def dct(rows: Array, *, inverse: bool = False) -> Array:
-    """The orthonormal cosine transform of type II of each row, or its inverse."""
-    count, length = rows.shape
-    if length == 1:
-        return rows.copy()
-    weights = np.full(length, math.sqrt(0.5 / length), rows.dtype)
-    if inverse:
-        weights[0] *= math.sqrt(2)
-        return transform("idct", length, rows.dtype, count, lambda chosen: rows[chosen] * weights)
-    weights[0] /= math.sqrt(2)
-    result = transform("dct", length, rows.dtype, count, rows.__getitem__)
-    result *= weights
-    return result

@@ -43,10 +43,55 @@ class TensorHash(NamedTuple):
         pairs = zip(slices if roles is None else roles, slices.values(), strict=True)
         return list(slices), [self.cells(role, indices) for role, indices in pairs], self.size
 
-    def spectra(self, mode: int, indices: Array, matrix: Array) -> Array:
-        """The Fourier transform of each column's CountSketch, as a row."""
-        sketch = sketch_dense(matrix, self.tables({0: indices}, [mode]))
+    def spectra(self, mode: int, indices: Array, matrix: Any) -> Array:
+        """The Fourier transform of the CountSketch of each dense or CSC column, as a row."""
+        sketch = sketch_columns(matrix, self.cells(mode, indices), self.size)
         return fft.rfft(sketch.T.astype(matrix.dtype, copy=False))
+
+
+class SignMatrix(NamedTuple):
+    """A matrix of `size` rows. Column i has ±weight in each of the signed buckets cells[i]."""
+
+    cells: Array
+    size: int
+    weight: float = 1.0
+
+    @staticmethod
+    def reads(array: Array) -> bool:
+        """Whether `times` takes the array with no copy."""
+        flags = array.flags
+        return array.dtype.char in "fd" and (flags.c_contiguous or flags.f_contiguous)
+
+    def times(self, array: Array, threads: int | None = None) -> Array:
+        """The float64 product with the first axis, in the array's memory order."""
+        count, threads = len(array), threads or thread_count()
+        if array.ndim == 1 or array.strides[0] != array.itemsize:
+            stack = _core.sparse_sign_times(*self, array.reshape(1, count, -1), threads)
+            return stack.reshape(self.size, *array.shape[1:])
+        stack = _core.sparse_sign_times(*self, array.T.reshape(-1, count, 1), threads)
+        return stack.reshape(*array.shape[:0:-1], self.size).T
+
+    def times_compressed(self, matrix: Any, values: Array) -> Array:
+        """The dense float64 product with a CSR or CSC matrix that has these values."""
+        is_csr = matrix.format == "csr"
+        product = _core.sparse_sign_times_compressed(
+            *self, matrix.indptr, matrix.indices, values, matrix.shape[1], is_csr, thread_count()
+        )
+        return product if is_csr else product.T
+
+    def adjoint_times(self, stack: Array, out: Array) -> None:
+        """Write the transpose's product with each matrix of a stack to a contiguous array."""
+        _core.sparse_sign_adjoint(self.cells, self.weight, stack, out, thread_count())
+
+
+def sketch_columns(matrix: Any, cells: Array, size: int) -> Array:
+    """The float64 CountSketch of each column of a dense or a CSC matrix."""
+    stored = SignMatrix(cells[:, None], size)
+    if not isinstance(matrix, np.ndarray):
+        return stored.times_compressed(matrix, matrix.data)
+    return (
+        stored.times(matrix) if stored.reads(matrix) else sketch_dense(matrix, ([0], [cells], size))
+    )
 
 
 def split_cells(cells: Array) -> tuple[Array, Array]:

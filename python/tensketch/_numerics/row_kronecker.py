@@ -62,13 +62,20 @@ class RowKronecker:
 
         A sketch of orthonormal factors is well conditioned, so this takes a few dozen steps.
         """
+        return self.solve_normal(self.adjoint_times(target), start, tol)[0]
+
+    def solve_normal(
+        self, right: Array, start: Array | None = None, tol: float = 1e-12
+    ) -> tuple[Array, bool]:
+        """The solution of the normal equations for a right-hand side, and whether it met `tol`."""
         from scipy.sparse.linalg import LinearOperator, cg
 
         normal = LinearOperator(
             (self.columns, self.columns), lambda v: self.adjoint_times(self.times(v)), dtype=float
         )
         start = None if start is None else start.ravel()
-        return cg(normal, self.adjoint_times(target), start, rtol=tol, maxiter=Solves.cg_steps)[0]
+        solution, failure = cg(normal, right, start, rtol=tol, maxiter=Solves.cg_steps)
+        return solution, failure == 0
 
 
 def parseval_weights(size: int) -> Array:

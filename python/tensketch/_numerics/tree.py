@@ -4,6 +4,7 @@ A node's core has its mode's axis first (of length 1 if it has no mode), then an
 child, and last the axis towards its parent (of length 1 at the root).
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -38,6 +39,7 @@ class Tree:
             self.below.append((*(m for child in children for m in self.below[child]), *own))
 
     @classmethod
+    @functools.lru_cache(8)
     def path(cls, order: int) -> "Tree":
         return cls([Node(mode, (mode - 1,) if mode else ()) for mode in range(order)])
 

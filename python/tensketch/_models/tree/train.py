@@ -1,6 +1,7 @@
 """The tensor-train model."""
 
 import functools
+import math
 import numbers
 from collections.abc import Sequence
 from typing import Any, Self
@@ -8,17 +9,28 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._base.checks import check_choice, check_real
+from ..._base.checks import check_choice, check_modes, check_one_goal, check_real
 from ..._base.pickling import State, archive_as_state, public, users_attributes
 from ..._base.types import Array, Shape
 from ..._numerics.exponents import Scaled
 from ..._numerics.tree import Tree
 from ..._runtime.random import Random, Seed, resolve_seed
 from ..._runtime.threads import using_threads
+from ..accuracy import warn_if_missed
 from ..base import archive_of, described
 from .algebra import Cores
 from .base import TreeModel, checked_cores, real_cores
-from .train_algebra import Train, as_form, as_train, hadamard, inner_product, scaled, summed
+from .train_algebra import (
+    Train,
+    as_form,
+    as_train,
+    constant,
+    hadamard,
+    inner_product,
+    scaled,
+    summed,
+    summed_over,
+)
 from .train_rounding import METHODS, round_sum, sum_ranks
 
 
@@ -26,7 +38,7 @@ from .train_rounding import METHODS, round_sum, sum_ranks
 class TensorTrain(TreeModel):
     """A chain of cores, each shaped (left, length, right), as in TensorLy and teneva.
 
-    Trains add, subtract, and multiply by numbers or elementwise by each other. A sum keeps its
+    Trains add, subtract and multiply elementwise, with each other and with numbers. A sum keeps its
     terms apart until its cores are needed, so `sum(trains).round(rank)` never forms them.
 
     Cost: a train of rank r stores r² numbers for each slice of each mode, and one entry takes
@@ -120,23 +132,55 @@ class TensorTrain(TreeModel):
 
         Args:
             rank: The highest rank to keep. An int, or one for each bond.
-            rel_error: In place of a rank, the error that is allowed, relative to this train.
-            method: "deterministic" is within √(order − 1) of the best error, and always meets
-                `rel_error`. "randomized" sketches the train. "auto" takes the cheaper, but is
-                deterministic for the `rel_error` of a single train.
+            rel_error: The error that is allowed, relative to this train. Every method meets it: a
+                sketch is checked against the terms, and widened until it does. With `rank` as
+                well, no bond exceeds that, and an AccuracyWarning says if the error is then missed.
+            method: "deterministic" is within √(order − 1) of the best error. "randomized" sketches
+                the train. "auto" takes the cheaper.
             seed: An int, a NumPy Generator or None, for the randomized method.
             threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
 
         Returns:
             A new train. Its report's error is an estimate relative to the data.
         """
-        ranks, share = self._goal(Tree.path(self.ndim), rank, rel_error)
+        check_one_goal(rank if rel_error is None else None, rel_error, needed=True)
+        tree = Tree.path(self.ndim)
+        ranks = None if rank is None else self._goal(tree, rank, None)[0]
+        fraction = 0.0 if rel_error is None else self._goal(tree, None, rel_error)[1]
         check_choice(method, "method", METHODS)
         with using_threads(threads):
-            cut, lost = round_sum(self._terms, ranks, share, method, Random(resolve_seed(seed)))
+            cut, lost = round_sum(self._terms, ranks, fraction, method, Random(resolve_seed(seed)))
             if lost is None and self._report is not None and (norm := self._form.norm()).mantissa:
                 lost = max(1 - cut.norm().over(norm) ** 2, 0.0)
-            return self._cut(cut, lost or 0.0)
+            rounded = self._cut(cut, lost or 0.0)
+        warn_if_missed(rel_error, math.sqrt(lost or 0.0), rounded.rank, "raise rank")
+        return rounded
+
+    def sum(self, modes: int | str | Sequence[int | str] | None = None) -> Any:
+        """Sum the entries over some modes, from the cores alone.
+
+        Args:
+            modes: A mode or several, by number or name. By default all of them.
+
+        Returns:
+            A train of the other modes, with their names and labels. If one mode is left it is a
+            vector, and if none is, a float.
+
+        Example:
+            >>> ones = ts.TensorTrain([np.ones((1, side, 1)) for side in (2, 3, 4)])
+            >>> ones.sum(), ones.sum([0, 2]).tolist(), ones.sum(1).shape
+            (24.0, [8.0, 8.0, 8.0], (2, 4))
+        """
+        given = [modes] if isinstance(modes, str | numbers.Integral) else modes
+        chosen = check_modes(given, self.ndim, self._labelling.mode_names)
+        kept = [mode for mode in range(self.ndim) if mode not in chosen]
+        with using_threads():
+            if len(kept) < 2:
+                exact = ([core.astype(np.float64) for core in term] for term in self._terms)
+                vector = np.sum([summed_over(term, chosen)[0].ravel() for term in exact], axis=0)
+                return vector.astype(self.dtype) if kept else float(vector[0])
+            train = self._of_terms([summed_over(term, chosen) for term in self._terms])
+        return described(train, self._labelling.transposed(kept)._replace(table=None), None)
 
     def inner(self, other: "TensorTrain") -> float:
         """The sum of the products of the two trains' entries.
@@ -180,20 +224,25 @@ class TensorTrain(TreeModel):
 
         return TTTensor(list(map(tensor, self.cores)))
 
-    def __add__(self, other: "TensorTrain") -> "TensorTrain":
-        if not isinstance(other, TensorTrain):
+    def __add__(self, other: "TensorTrain | float") -> "TensorTrain":
+        if isinstance(other, TensorTrain):
+            self._check_partner(other)
+            return self._of_terms(self._terms + other._terms)
+        if not isinstance(other, numbers.Real):
             return NotImplemented
-        self._check_partner(other)
-        return self._of_terms(self._terms + other._terms)
+        number = check_real(other, "the number")
+        more: list[Train] = [constant(self.shape, number, self.dtype)] if number else []
+        return self._of_terms(self._terms + more)
 
-    def __radd__(self, other: object) -> "TensorTrain":
-        """Lets `sum` start from 0."""
-        return (
-            self._of_terms(self._terms) if isinstance(other, int) and other == 0 else NotImplemented
-        )
+    __radd__ = __add__
 
-    def __sub__(self, other: "TensorTrain") -> "TensorTrain":
-        return self + -other if isinstance(other, TensorTrain) else NotImplemented
+    def __sub__(self, other: "TensorTrain | float") -> "TensorTrain":
+        if isinstance(other, TensorTrain):
+            return self + -other
+        return self + -float(other) if isinstance(other, numbers.Real) else NotImplemented
+
+    def __rsub__(self, other: float) -> "TensorTrain":
+        return (-self).__add__(other)
 
     def __neg__(self) -> "TensorTrain":
         return self * -1

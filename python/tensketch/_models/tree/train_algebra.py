@@ -1,8 +1,8 @@
-"""Sums, products and randomized rounding of trains. Cores are shaped (length, left, right)."""
+"""Sums and products of trains. Cores are shaped (length, left, right)."""
 
-import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Container, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -17,12 +17,10 @@ from ..._numerics.exponents import (
     rescaled,
     with_exponent,
 )
-from ..._numerics.linalg import cross, fibres, largest_magnitude, unit_scale
 from ..._numerics.matmul import matmul
 from ..._numerics.tree import Tree
-from ..._runtime.random import Random
 from ..tuning import Trees
-from .algebra import Cores, Normalised, normalised, orthonormal_along
+from .algebra import Cores
 
 Train = Sequence[Array]
 
@@ -118,67 +116,26 @@ def _in_range(core: Array, exponents: Array) -> tuple[Array, Array]:
     return rescaled(core, [exponents])
 
 
-def _rescale(matrices: list[Array]) -> int:
-    """Bring them near 1 together, and return the exponent that was taken out."""
-    scale = unit_scale(max(map(largest_magnitude, matrices)))
-    for matrix in matrices:
-        matrix *= scale
-    return -round(math.log2(scale))
+def reversed_train(train: Train) -> list[Array]:
+    """The same tensor with its modes in the opposite order."""
+    return [core.mT for core in train[::-1]]
 
 
-def randomized(terms: Sequence[Train], widths: Shape, random: Random) -> Normalised:
-    """The sum's projection on ranges that a Gaussian train finds.
-
-    This is Randomize-then-Orthogonalize (Daas and others), whose cost Ma and Solomonik show to be
-    optimal. Each term is sketched by itself, so the sum's cores are never formed.
-    """
-    with contextlib.suppress(FloatingPointError), np.errstate(over="ignore", invalid="ignore"):
-        return _projected(terms, widths, random, _require_moderate)
-    # The terms hold their sizes so unevenly that one scale cannot serve them all.
-    forms = [normalised(as_form(term)) for term in terms]
-    top = max(form.exponent for form in forms)
-    even = [as_train(Normalised(form, exponent - top).plain()) for form, exponent in forms]
-    form, exponent = _projected(even, widths, random, lambda peaks: None)
-    return Normalised(form, exponent + top)
+def constant(shape: Shape, value: float, dtype: np.dtype[Any]) -> list[Array]:
+    return scaled([np.ones((side, 1, 1), dtype) for side in shape], value)
 
 
-def _require_moderate(peaks: Array) -> None:
-    if not (peaks.min() > 2.0**-Trees.safe_exponent and peaks.max() < 2.0**Trees.safe_exponent):
-        raise FloatingPointError
-
-
-def _projected(
-    terms: Sequence[Train], widths: Shape, random: Random, check: Callable[[Array], None]
-) -> Normalised:
-    order, bonds = len(terms[0]), (1, *widths, 1)
-    rights = {order - 1: [np.ones((1, 1)) for _ in terms]}
-    for mode in range(order - 1, 0, -1):
-        side = len(terms[0][mode])
-        normals = random.child(mode).normal(side * bonds[mode], bonds[mode + 1])
-        gaussian = fibres(normals.reshape(side, bonds[mode], -1), 1)
-        # W_{n−1} = Σ_i Y_n(i) W_n R_n(i)ᵀ, for the term Y and the Gaussian train R.
-        # The sketches are narrow, which suits the core's products better than BLAS's.
-        rights[mode - 1] = [
-            cross(fibres(dense_chain(term[mode], {2: right}), 1), gaussian)
-            for term, right in zip(terms, rights[mode], strict=True)
-        ]
-        check(np.abs(np.concatenate(rights[mode - 1])).max(axis=1))
-        _rescale(rights[mode - 1])
-
-    lefts, cores, exponent = [np.ones((1, 1)) for _ in terms], [], 0
-    for mode in range(order):
-        side = len(terms[0][mode])
-        parts = [
-            dense_chain(term[mode], {1: left}).reshape(side * left.shape[1], -1)
-            for term, left in zip(terms, lefts, strict=True)
-        ]
-        # X_n = orth(Σ Z_n W_n), where Z_n = M_{n−1} Y_n and M_n = X_nᵀ Z_n for each term.
-        pairs = zip(parts, rights.pop(mode), strict=True)
-        core = np.sum([dense_chain(part, {1: right}) for part, right in pairs], axis=0)
-        check(np.abs(core).max(keepdims=True))
-        if mode < order - 1:
-            core = orthonormal_along(core, 1)[0]
-            lefts = [cross(part, core) for part in parts]
-            exponent += _rescale(lefts)
-        cores.append(core.reshape(side, -1, core.shape[1]))
-    return Normalised(as_form(cores), exponent)
+def summed_over(train: Train, modes: Container[int]) -> list[Array]:
+    """The cores of the other modes, or one core of length 1 if there are none."""
+    cores: list[Array] = []
+    exponents, has_kept = np.zeros(1, np.int64), False
+    for mode, given in enumerate(train):
+        core, exponents = rescaled(given, [exponents])
+        if mode in modes:
+            core = core.sum(axis=0, keepdims=True)
+        if cores and (mode in modes or not has_kept):
+            core, more = rescaled(cores.pop() @ core)
+            exponents = exponents + more
+        cores.append(core)
+        has_kept = has_kept or mode not in modes
+    return with_exponent(cores, int(exponents[0]), train[0].dtype)

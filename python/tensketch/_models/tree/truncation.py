@@ -9,10 +9,8 @@ import numpy as np
 from ..._base.types import Array, Shape
 from ..._numerics.linalg import (
     energy,
-    fibres,
     largest_magnitude,
     mode_product,
-    principal_axes,
     unit_scale,
 )
 from ..tuning import Trees
@@ -26,45 +24,69 @@ class _Cut(NamedTuple):
 
 
 def truncated(
-    cores: Cores, ranks: Shape | None = None, fraction: float = 0.0
+    cores: Cores, ranks: Shape | None = None, fraction: float = 0.0, *, returns: bool = True
 ) -> tuple[Cores, float]:
     """Cut each bond of an orthogonalized network by an SVD, to a rank or by a fraction of energy.
 
-    Returns it orthogonalized, and the fraction that was lost. That is at most the sum of what each
-    bond would lose by itself.
+    With both, the ranks are caps. Returns it orthogonalized, and the fraction that was lost. That
+    is at most the sum of what each bond would lose by itself. Unless it `returns` to the root, it
+    is orthogonalized towards the last leaf, which saves a train a QR of every core.
     """
-    cut = _cut(cores, ranks, fraction)
+    cut = _cut(cores, ranks, fraction, returns)
+    if ranks is not None and 0 < fraction < cut.lost:
+        # The first bonds may have spent what a capped one needed.
+        cut = _cut(cores, ranks, 0.0, returns)
     # The last bonds may have no use for their part of the fraction. The others then get it.
-    for _ in range(Trees.most_recuts if ranks is None else 0):
+    for _ in range(Trees.most_recuts if cut.lost < fraction else 0):
         lower = _lowered(cut, fraction - cut.lost)
         if _numbers(cores, lower) > (1 - Trees.least_saving) * _numbers(cores, cut.form.ranks):
             break
-        if (again := _cut(cores, lower, 0.0)).lost > fraction:
+        if (again := _cut(cores, lower, 0.0, returns)).lost > fraction:
             break
         cut = again
     return cut.form, cut.lost
 
 
-def _cut(cores: Cores, ranks: Shape | None, fraction: float) -> _Cut:
+def _cut(cores: Cores, ranks: Shape | None, fraction: float, returns: bool) -> _Cut:
     scale = unit_scale(largest_magnitude(cores.arrays[-1]))
     tree, arrays = cores.tree, cores.cast(np.float64).scaled(scale).arrays
     total, lost, spectra = energy(arrays[-1]) or 1.0, 0.0, dict[int, Array]()
     for u, v in tree.tour():
         axis = tree.axis(u, v)
+        arrays[u], triangle = orthonormal_along(arrays[u], axis)
         if v < u:
             # G_u = U Σ Vᵀ + E, with ‖E‖² ≤ δ² = (ε² − what is lost so far) / the bonds left
-            axes, energies = principal_axes(fibres(arrays[u], axis))
-            tails = np.append(np.cumsum(energies[::-1])[::-1], 0) / total
             allowed = (fraction - lost) / (tree.root - len(spectra))
-            rank = max(int(np.count_nonzero(tails > allowed)), 1) if ranks is None else ranks[v]
-            kept = axes[:, :rank].T
-            lost, spectra[v] = lost + float(tails[len(kept)]), energies / total
-            arrays[u], triangle = orthonormal_along(mode_product(arrays[u], kept, axis), axis)
-            triangle = triangle @ kept
-        else:
-            arrays[u], triangle = orthonormal_along(arrays[u], axis)
+            most = len(triangle) if ranks is None else min(ranks[v], len(triangle))
+            if ranks is None or fraction > 0 or most < len(triangle):
+                axes, spectra[v] = _left_axes(triangle / math.sqrt(total), most, allowed)
+                tails = np.append(np.cumsum(spectra[v][::-1])[::-1], 0)
+                if ranks is None or fraction > 0:
+                    most = min(max(int(np.count_nonzero(tails > allowed)), 1), most)
+                lost += float(tails[most])
+            else:
+                spectra[v] = np.zeros(0)
+            if most < len(triangle):
+                kept = axes[:, :most].T
+                arrays[u], triangle = mode_product(arrays[u], kept, axis), kept @ triangle
         arrays[v] = mode_product(arrays[v], triangle, tree.axis(v, u))
-    return _Cut(Cores(tree, arrays).scaled(1 / scale), lost, spectra)
+        if not returns and len(spectra) == tree.root:
+            break
+    arrays[v] = arrays[v] * (1 / scale)
+    return _Cut(Cores(tree, arrays), lost, spectra)
+
+
+def _left_axes(matrix: Array, most: int, allowed: float) -> tuple[Array, Array]:
+    """The left singular vectors of a matrix of norm up to 1, and the energy along each.
+
+    The Gram matrix's eigenvectors are quicker, and will do unless the cut falls among tiny values.
+    """
+    values, axes = np.linalg.eigh(matrix @ matrix.T)
+    if max(allowed, values[max(len(values) - most - 1, 0)]) > Trees.least_gram_energy:
+        axes = axes[:, ::-1]
+        return axes, np.square(axes.T @ matrix).sum(axis=1)
+    axes, values, _ = np.linalg.svd(matrix, full_matrices=False)
+    return axes, values**2
 
 
 def _numbers(cores: Cores, ranks: Sequence[int]) -> int:

@@ -17,7 +17,7 @@ from ..._models.tucker.algebra import TuckerFactors, truncated
 from ..._numerics.linalg import cross, energy, multi_product, qr
 from ..._runtime.random import Random
 from ..._sources.protocol import LinearSketch, Piece
-from ..operators.dense_maps import SSRFT, Scramble
+from ..operators.ssrft import SSRFT, Scramble, scramble_of
 from .sizes import OpenShape, Sizes
 
 MAP_KINDS = "khatri-rao", "sparse-khatri-rao", "gaussian", "ssrft"
@@ -152,7 +152,7 @@ class TuckerMaps:
         """The SSRFT of whole slices, in O(log n) for each entry and with no matrix."""
         length, k = self._fibre_count(mode), self.sizes.k[mode]
         if mode not in self._scrambles:
-            self._scrambles[mode] = Scramble.of(self._operator("factor", mode, length, k))
+            self._scrambles[mode] = scramble_of(self._operator("factor", mode, length, k))
         sketch, step = np.zeros((len(slices), k)), max(_KEPT_NUMBERS // length, 1)
         for start in range(0, len(slices), step):
             rows = np.multiply(slices[start : start + step], scale, dtype=np.float64, order="C")

@@ -2,8 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, TypeVar
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from ..._base.types import Array
 from ..._data.foreign import as_real_array, is_scipy_sparse
 from ..._data.sparse_tensor import SparseTensor, as_sparse
 from ..._numerics.hashing import MAX_BUCKETS
-from ..._numerics.linalg import memory_order
+from ..._numerics.linalg import largest_magnitude, memory_order
+from ..._numerics.matmul import matmul
 from ..._runtime.random import Random, Seed, resolve_seed
 from ..._runtime.threads import thread_count, using_threads
 
@@ -24,20 +26,40 @@ if TYPE_CHECKING:
 
 # The most numbers of a random map that are generated at once.
 MAP_BLOCK = 1 << 21
+# The most bytes of one table that an operator keeps between calls.
+KEPT_BYTES = 64 << 20
+# A product of at most this many multiply-adds is made directly, with no threads.
+SMALL_PRODUCT = 1 << 18
+# A result of at most this many numbers is checked by NumPy, which BLAS does on one thread.
+_SMALL_RESULT = 8192
+# An adjoint cannot overflow on numbers up to this size, so its long result needs no check.
+_HARMLESS = 1e18
+
+T = TypeVar("T")
 
 
 class Operator(ABC):
-    """A random linear map from length `n` to length `size`. It holds only its settings."""
+    """A random linear map from length `n` to length `size`. Its settings alone define it."""
 
     # Each kind of map draws from a stream of its own, so that equal seeds do not correlate them.
     _STREAM: ClassVar[int]
     __array_ufunc__ = None
 
     _settings: Mapping[str, Any]
+    _tables: dict[Any, Any]
 
     def _fix(self, size: int, seed: Seed, **settings: Any) -> None:
         size = check_int(size, "size", least=1, most=MAX_BUCKETS)
         vars(self)["_settings"] = {**settings, "size": size, "seed": resolve_seed(seed)}
+        vars(self)["_tables"] = {}
+
+    def _kept(self, name: Any, nbytes: int, draw: Callable[[], T]) -> T:
+        """A table that is drawn once if it is small, and otherwise for each call."""
+        if (table := self._tables.get(name)) is None:
+            table = draw()
+            if nbytes <= KEPT_BYTES:
+                self._tables[name] = table
+        return table
 
     @property
     def n(self) -> int:
@@ -58,21 +80,31 @@ class Operator(ABC):
     def _random(self) -> Random:
         return Random(self.seed, self._STREAM)
 
+    @property
+    def T(self) -> "Adjoint":
+        """The adjoint, which maps length `size` back to length `n`: `S.T @ y`, or `rows @ S.T`."""
+        return Adjoint(self)
+
     def __matmul__(self, a: Any) -> Any:
         """Sketch the first axis of an array, a SciPy sparse array or a SparseTensor."""
-        sparse = a if is_scipy_sparse(a) else as_sparse(a)
-        data = as_real_array(a, "the input") if sparse is None else sparse
-        if data.ndim == 0 or data.shape[0] != self.n:
+        data = a if is_scipy_sparse(a) else as_operand(a, "the input")
+        if data.shape[:1] != (self.n,):
             raise ValueError(
                 f"the sketch takes a first axis of length {self.n}, "
                 f"but the input has shape {data.shape}"
             )
+        if isinstance(data, np.ndarray) and self._is_small(data):
+            return finite_result(self._times_small(data), data)
         with using_threads():
             if isinstance(data, np.ndarray):
+                self._require_room(data.shape[1:])
                 return finite_result(self._times_dense(data), data)
             if isinstance(data, SparseTensor):
                 return self._times_sparse(data)
             return self._times_scipy(data)
+
+    def __rmatmul__(self, a: Any) -> Any:
+        return _from_the_right(a, self.T)
 
     def to_matrix(self) -> Array:
         """Write the operator out as a matrix.
@@ -92,17 +124,11 @@ class Operator(ABC):
         """
         from scipy.sparse.linalg import LinearOperator
 
-        def adjoint(sketches: Array) -> Array:
-            matrix = as_real_array(sketches, "the input").reshape(self.size, -1)
-            require_memory(8 * self.n * matrix.shape[1], "the product", "pass fewer columns")
-            with using_threads():
-                return self._adjoint(matrix)
-
-        forward = self.__matmul__
+        forward, adjoint = self.__matmul__, self.T.__matmul__
         return LinearOperator((self.size, self.n), forward, adjoint, forward, np.float64, adjoint)
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and vars(other) == vars(self)
+        return type(other) is type(self) and vars(other)["_settings"] == self._settings
 
     def __hash__(self) -> int:
         return hash((self._STREAM, *self._settings.values()))
@@ -110,6 +136,9 @@ class Operator(ABC):
     def __repr__(self) -> str:
         settings = ", ".join(f"{name}={value!r}" for name, value in self._settings.items())
         return f"{type(self).__name__}({settings})"
+
+    def __getstate__(self) -> State:
+        return {"_settings": self._settings}
 
     def __setstate__(self, state: State) -> None:
         rebuild(self, **state["_settings"])
@@ -130,6 +159,13 @@ class Operator(ABC):
     @abstractmethod
     def _times_sparse(self, tensor: SparseTensor) -> Array | SparseTensor: ...
 
+    def _is_small(self, array: Array) -> bool:
+        return array.ndim <= 2 and self.size * max(array.size, len(array)) <= SMALL_PRODUCT
+
+    def _times_small(self, array: Array) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self._kept("matrix", 0, self.to_matrix) @ array
+
     def _times_scipy(self, matrix: Any) -> Any:
         tensor = as_sparse(matrix)
         assert tensor is not None
@@ -148,10 +184,77 @@ class Operator(ABC):
         return matrix.T
 
     def _adjoint(self, sketches: Array) -> Array:
-        return np.vstack([columns @ sketches for _, columns in self._column_blocks()])
+        """The transpose times a matrix of float32 or float64."""
+        return np.vstack([matmul(columns, sketches) for _, columns in self._column_blocks()])
 
     def _require_room(self, sides: Sequence[int]) -> None:
         require_memory(16 * self.size * math.prod(sides), "the sketch", "lower size")
+
+
+class Adjoint:
+    """The transpose of an operator, as `S.T` gives it. Its results are dense."""
+
+    __array_ufunc__ = None
+
+    def __init__(self, operator: Operator) -> None:
+        self.T = operator
+
+    def __matmul__(self, a: Any) -> Array:
+        operator, data = self.T, as_operand(a, "the input")
+        if data.shape[:1] != (operator.size,):
+            raise ValueError(
+                f"the adjoint takes a first axis of length {operator.size}, "
+                f"but the input has shape {data.shape}"
+            )
+        sides = data.shape[1:]
+        require_memory(8 * operator.n * math.prod(sides), "the product", "pass fewer columns")
+        array = data if isinstance(data, np.ndarray) else data.to_dense()
+        check_finite(array, "the input")
+        matrix = array.reshape(operator.size, -1).astype(model_dtype(array.dtype), copy=False)
+        with threads_for(operator.n * matrix.size), np.errstate(over="ignore", invalid="ignore"):
+            result = operator._adjoint(matrix).astype(matrix.dtype, copy=False)
+            if largest_magnitude(matrix) > _HARMLESS:
+                finite_result(result, array)
+        return result.reshape(operator.n, *sides)
+
+    def __rmatmul__(self, a: Any) -> Any:
+        return _from_the_right(a, self.T)
+
+    def to_matrix(self) -> Array:
+        """A dense array of shape (n, size)."""
+        return self.T.to_matrix().T
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Adjoint) and other.T == self.T
+
+    def __hash__(self) -> int:
+        return hash((Adjoint, self.T))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return getattr, (self.T, "T")
+
+    def __repr__(self) -> str:
+        return f"{self.T!r}.T"
+
+
+def _from_the_right(a: Any, transpose: Operator | Adjoint) -> Any:
+    """a @ M, as (Mᵀ aᵀ)ᵀ."""
+    rows = a if is_scipy_sparse(a) else as_real_array(a, "the input")
+    if rows.ndim > 2:
+        raise ValueError(f"a vector or a matrix can stand on the left, not shape {rows.shape}")
+    return (transpose @ rows.T).T
+
+
+def threads_for(multiply_adds: int) -> AbstractContextManager[None]:
+    """Setting up the threads takes longer than a small product does."""
+    return nullcontext() if multiply_adds <= SMALL_PRODUCT else using_threads()
+
+
+def as_operand(x: Any, name: str) -> Array | SparseTensor:
+    if type(x) is np.ndarray and x.dtype.kind == "f":
+        return x
+    sparse = as_sparse(x)
+    return as_real_array(x, name) if sparse is None else sparse
 
 
 def check_length(n: int) -> int:
@@ -170,11 +273,16 @@ def like_input(result: Array | SparseTensor, given: Any) -> Any:
 
 def finite_result(result: Array, *inputs: Array, dtype: np.dtype[Any] | None = None) -> Array:
     """Round to the inputs' precision. A sum shows any NaN or infinity that went into it."""
-    with np.errstate(over="ignore"):
-        result = result.astype(dtype or model_dtype(np.result_type(*inputs)), copy=False)
-    if result.size == 0:
-        return result
-    _, squares = _core.measure_dense(result.transpose(memory_order(result)), 1.0, thread_count())
+    if dtype is None:
+        dtype = model_dtype(inputs[0].dtype if len(inputs) == 1 else np.result_type(*inputs))
+    if result.dtype != dtype:
+        with np.errstate(over="ignore"):
+            result = result.astype(dtype)
+    if result.size <= _SMALL_RESULT:
+        squares = float(np.vdot(result, result))
+    else:
+        ordered = result.transpose(memory_order(result))
+        squares = _core.measure_dense(ordered, 1.0, thread_count())[1]
     if not math.isfinite(squares) and not np.isfinite(result).all():
         for array in inputs:
             check_finite(array, "the input")

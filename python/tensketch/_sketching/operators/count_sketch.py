@@ -1,48 +1,117 @@
 """CountSketch, and the sparse sign map that stacks several."""
 
+import functools
 import math
-from typing import Any
+import operator
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._base.checks import check_int
+from ... import _core
+from ..._base.checks import check_int, model_dtype
+from ..._base.memory import require_memory
 from ..._base.pickling import public
 from ..._base.types import Array
+from ..._data.foreign import as_real_array
 from ..._data.sparse_tensor import SparseTensor, coo_of
-from ..._numerics.hashing import Tables, TensorHash, sketch_dense, split_cells
+from ..._numerics.hashing import (
+    SignMatrix,
+    Tables,
+    TensorHash,
+    sketch_dense,
+    sketch_sparse,
+    split_cells,
+)
 from ..._runtime.random import Seed
-from .base import Operator, check_length
-from .hashed import hash_compressed, hash_sparse, suits_compressed_kernel
+from ..._runtime.threads import thread_count
+from .base import KEPT_BYTES, MAP_BLOCK, Operator, check_length, finite_result
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
+
+# An input and a result of at most this many numbers each are handled with no set-up of threads.
+_SMALL_INPUT = 1 << 15
 
 
 class HashedOperator(Operator):
     """A stack of blocks, each of which has one entry of the same magnitude in every column."""
 
+    def to_sparse(self) -> "csc_array":
+        """Write the operator out as a sparse matrix.
+
+        Returns:
+            A SciPy `csc_array` of shape (size, n).
+        """
+        from scipy.sparse import csc_array
+
+        count = self.n * self._depth
+        require_memory(32 * count, "the matrix", "apply the operator with @")
+        matrix, index = self._whole(), np.int32 if count < 2**31 else np.int64
+        rows, signs = split_cells(matrix.cells.ravel())
+        starts = np.arange(0, count + 1, self._depth, dtype=index)
+        return csc_array((signs * matrix.weight, rows.astype(index), starts), (self.size, self.n))
+
+    @property
+    def _depth(self) -> int:
+        """The number of blocks."""
+        return self._settings.get("nonzeros", 1)
+
     def _blocks(self, indices: Array) -> list[Tables]:
         """For each block, the signed buckets of these columns."""
         return [TensorHash(self._random, self.size).tables({0: indices})]
 
-    def _entries(self, indices: Array) -> list[tuple[Array, Array]]:
-        """For each block, the row and the value of these columns' entries."""
-        entries, start, blocks = [], 0, self._blocks(indices)
-        for _, (cells,), size in blocks:
-            buckets, signs = split_cells(cells)
-            entries.append((buckets + start, signs / math.sqrt(len(blocks))))
+    def _stored(self, indices: Array) -> SignMatrix:
+        """These columns of the matrix."""
+        blocks = self._blocks(indices)
+        if len(blocks) == 1:
+            return SignMatrix(blocks[0][1][0][:, None], self.size)
+        cells, start = np.empty((len(indices), len(blocks)), np.uint32), 0
+        for number, (_, (own,), size) in enumerate(blocks):
+            np.add(own, np.uint32(start), out=cells[:, number])
             start += size
-        return entries
+        return SignMatrix(cells, self.size, len(blocks) ** -0.5)
+
+    def _whole(self) -> SignMatrix:
+        return self._kept(
+            "cells", 4 * self.n * self._depth, lambda: self._stored(np.arange(self.n))
+        )
+
+    def _parts(self) -> Iterator[tuple[slice, SignMatrix]]:
+        """The whole matrix if it can be kept, and otherwise runs of its columns."""
+        if 4 * self.n * self._depth <= KEPT_BYTES:
+            yield slice(None), self._whole()
+            return
+        step = max(MAP_BLOCK // self._depth, self.size)
+        for start in range(0, self.n, step):
+            indices = np.arange(start, min(start + step, self.n))
+            yield slice(start, start + step), self._stored(indices)
 
     def _columns(self, indices: Array, rows: range) -> Array:
-        columns = np.zeros((len(indices), self.size))
-        for buckets, values in self._entries(indices):
-            columns[np.arange(len(indices)), buckets] = values
+        matrix, columns = self._stored(indices), np.zeros((len(indices), self.size))
+        buckets, signs = split_cells(matrix.cells)
+        np.put_along_axis(columns, buckets, signs * matrix.weight, axis=1)
         return columns[:, rows.start : rows.stop]
 
     def _adjoint(self, sketches: Array) -> Array:
-        entries = self._entries(np.arange(self.n))
-        return np.sum([sketches[buckets] * values[:, None] for buckets, values in entries], axis=0)
+        sketches = np.ascontiguousarray(sketches)[None]
+        result = np.empty((self.n, sketches.shape[2]), sketches.dtype)
+        for chosen, matrix in self._parts():
+            matrix.adjoint_times(sketches, result[chosen])
+        return result
+
+    def _is_small(self, array: Array) -> bool:
+        numbers = max(array.size, self.size * array.size // len(array))
+        return 0 < numbers <= _SMALL_INPUT and SignMatrix.reads(array)
+
+    def _times_small(self, array: Array) -> Array:
+        return (self._tables.get("cells") or self._whole()).times(array, threads=1)
 
     def _times_dense(self, array: Array) -> Array:
-        self._require_room(array.shape[1:])
+        if SignMatrix.reads(array):
+            products = (matrix.times(array[chosen]) for chosen, matrix in self._parts())
+            with np.errstate(over="ignore", invalid="ignore"):
+                return functools.reduce(operator.iadd, products)
         blocks = self._blocks(np.arange(self.n))
         sketches = [sketch_dense(array, tables, len(blocks) ** -0.5) for tables in blocks]
         return sketches[0] if len(blocks) == 1 else np.concatenate(sketches)
@@ -53,11 +122,68 @@ class HashedOperator(Operator):
         return hash_sparse(tensor, blocks, len(blocks) ** -0.5)
 
     def _times_scipy(self, matrix: Any) -> Any:
-        if suits_compressed_kernel(matrix, self.size) and self._settings.get("nonzeros", 1) == 1:
-            cells = self._blocks(np.arange(self.n))[0][1][0]
-            if (result := hash_compressed(matrix, cells, self.size)) is not None:
-                return result
-        return super()._times_scipy(matrix)
+        # The kernels for CSR and CSC take time for each row and column too.
+        longest = min(max(8 * matrix.nnz, _SMALL_INPUT), 2**31 - 2)
+        is_compressed = matrix.ndim == 2 and matrix.format in ("csr", "csc")
+        if not is_compressed or matrix.nnz == 0 or max(*matrix.shape, self.size) > longest:
+            return super()._times_scipy(matrix)
+        values = as_real_array(matrix.data, "values")
+        values = values.astype(model_dtype(values.dtype), copy=False)
+        if stays_sparse(self.size, matrix.shape[1:], matrix.nnz, 2):
+            result = self._compressed_product(matrix, values)
+            numbers = result.data
+        else:
+            with np.errstate(over="ignore"):
+                product = self._whole().times_compressed(matrix, values)
+                result = numbers = product.astype(values.dtype, copy=False)
+        # The general way names the entry that is not finite.
+        return result if np.isfinite(numbers).all() else super()._times_scipy(matrix)
+
+    def _compressed_product(self, matrix: Any, values: Array) -> Any:
+        """The sketch of a CSR or CSC matrix, in the same format."""
+        import scipy.sparse
+
+        stored, is_csr = self._whole(), matrix.format == "csr"
+        sizes = [size for _, _, size in self._blocks(np.arange(0))]
+        values = values if self._depth == 1 else values * stored.weight
+        blocks = []
+        for number, size in enumerate(sizes):
+            cells = stored.cells[:, number]
+            cells = cells - np.uint32(sum(sizes[:number])) if number else cells
+            parts = _core.sketch_compressed(
+                matrix.indptr,
+                matrix.indices,
+                values,
+                matrix.shape[1 if is_csr else 0],
+                ([0 if is_csr else 1], [cells], size),
+                thread_count(),
+            )
+            blocks.append(type(matrix)(parts, shape=(size, matrix.shape[1])))
+        return blocks[0] if len(blocks) == 1 else scipy.sparse.vstack(blocks, matrix.format)
+
+
+def stays_sparse(size: int, sides: Sequence[int], nnz: int, order: int) -> bool:
+    """Whether a dense sketch would hold more numbers than the input's indices and values."""
+    return len(sides) > 0 and size * math.prod(sides) > nnz * (order + 1)
+
+
+def hash_sparse(tensor: SparseTensor, parts: Sequence[Tables], weight: float = 1) -> Any:
+    """The sketches by each of `parts`, one after another along a new first axis."""
+    coo, size = coo_of(tensor), sum(tables[2] for tables in parts)
+    kept = {mode: slices for mode, slices in enumerate(coo.slices) if mode not in parts[0][0]}
+    sides = [tensor.shape[mode] for mode in kept]
+    if not stays_sparse(size, sides, tensor.nnz, tensor.ndim):
+        sketches = [sketch_sparse(coo, tables, kept, sides, weight) for tables in parts]
+        whole = sketches[0] if len(parts) == 1 else np.concatenate(sketches)
+        return finite_result(whole, tensor.values)
+
+    hashed = [_core.hash_entries(coo, tables, thread_count()) for tables in parts]
+    starts = np.cumsum([0] + [tables[2] for tables in parts], dtype=np.uint32)
+    buckets = np.concatenate([pair[0] + start for pair, start in zip(hashed, starts, strict=False)])
+    values = np.concatenate([pair[1] for pair in hashed], dtype=tensor.dtype)
+    values *= weight
+    others = [np.tile(slices[coo.ids[mode]], len(parts)) for mode, slices in kept.items()]
+    return SparseTensor([buckets, *others], values, (size, *sides))
 
 
 @public

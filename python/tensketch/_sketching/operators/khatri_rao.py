@@ -1,7 +1,8 @@
 """The Khatri-Rao map, or tensor random projection."""
 
+import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -10,11 +11,16 @@ from ..._base.pickling import public
 from ..._base.types import Array
 from ..._data.sparse_tensor import SparseTensor
 from ..._numerics.dense_chain import khatri_rao_dense
+from ..._numerics.matmul import matmul
 from ..._numerics.row_kronecker import row_kronecker
 from ..._runtime.random import Seed
-from .base import finite_result
-from .products import column_ranges, khatri_rao_sparse
-from .tensor_maps import Roles, TensorOperator, check_tensor_shape
+from ..._runtime.threads import run_parallel
+from .base import KEPT_BYTES, finite_result
+from .gaussian import column_ranges, khatri_rao_sparse
+from .tensor_maps import Factor, Roles, TensorOperator, check_tensor_shape
+
+# The numbers in a block of `khatri_rao`'s result, which stays in cache through all the modes.
+_CACHED_NUMBERS = 1 << 16
 
 
 @public
@@ -49,8 +55,18 @@ class KhatriRao(TensorOperator):
         self._fix(size, seed, shape=check_tensor_shape(shape), factors=factors)
 
     def _rows(self, mode: int, indices: int | Array, columns: range) -> Array:
-        random = self._random.child(mode)
-        draw = random.normal if self._settings["factors"] == "gaussian" else random.sparse_signs
+        def draw(rows: int | Array, span: int | range) -> Array:
+            random, is_gaussian = self._random.child(mode), self._settings["factors"] == "gaussian"
+            return random.normal(rows, span) if is_gaussian else random.sparse_signs(rows, span)
+
+        # The whole matrix is kept if it is small, and no more than twice what was asked for.
+        side = self.shape[mode]
+        is_most = isinstance(indices, int) or 2 * len(indices) >= side
+        if mode in self._tables or (is_most and 8 * sum(self.shape) * self.size <= KEPT_BYTES):
+            kept = self._kept(mode, 0, lambda: draw(side, self.size))[
+                :, columns.start : columns.stop
+            ]
+            return kept if isinstance(indices, int) else kept[indices]
         return draw(indices, columns)
 
     def _columns(self, indices: Array, rows: range) -> Array:
@@ -59,6 +75,23 @@ class KhatriRao(TensorOperator):
             distinct, places = np.unique(column, return_inverse=True)
             product *= self._rows(mode, distinct, rows)[places]
         return product
+
+    def _adjoint(self, sketches: Array) -> Array:
+        # Sᵀ y is the CP model that has the maps' columns as factors, and y as weights.
+        *leading, side = self.shape
+        count = sketches.shape[1]
+        result = np.zeros((math.prod(leading), count * side))
+        for columns in column_ranges(self.size, sum(leading) + side * (count + 1)):
+            *factors, last = (self._rows(m, n, columns) for m, n in enumerate(self.shape))
+            weights = sketches[columns.start : columns.stop] / math.sqrt(self.size)
+            right = (last.T[:, :, None] * weights[:, None]).reshape(len(columns), -1)
+            for rows in column_ranges(len(result), 4 * len(columns)):
+                left = np.ones((len(rows), len(columns)))
+                indices = np.unravel_index(np.arange(rows.start, rows.stop), leading or [1])
+                for factor, chosen in zip(factors, indices, strict=False):
+                    left *= factor[chosen]
+                result[rows.start : rows.stop] += matmul(left, right)
+        return result.reshape(self.n, count)
 
     def _times_sparse(self, tensor: SparseTensor) -> Array:
         flat, *others = tensor.coords
@@ -87,13 +120,33 @@ class KhatriRao(TensorOperator):
         )
         return finite_result(sketch / math.sqrt(self.size), tensor.values)
 
-    def _sketched(self, matrices: Mapping[int, Array]) -> list[Array]:
-        return [
-            self._apply_dense(a, {0: mode}) * math.sqrt(self.size) for mode, a in matrices.items()
-        ]
+    def _maps(self, factors: Mapping[int, Factor]) -> Iterator[tuple[slice, list[Array]]]:
+        """Runs of the sketch's rows, each with every mode's map on its factor's rows."""
+        for columns in column_ranges(self.size, sum(len(f.indices) for f in factors.values())):
+            maps = []
+            for mode, (indices, _) in factors.items():
+                is_whole = len(indices) == self.shape[mode]
+                maps.append(self._rows(mode, len(indices) if is_whole else indices, columns))
+            yield slice(columns.start, columns.stop), maps
 
-    def _kron(self, matrices: Mapping[int, Array]) -> Array:
-        return row_kronecker(self._sketched(matrices)) / math.sqrt(self.size)
+    def _kron(self, factors: Mapping[int, Factor]) -> Array:
+        first, *others = (self._khatri_rao({mode: factor}) for mode, factor in factors.items())
+        with np.errstate(over="ignore", invalid="ignore"):
+            return row_kronecker([first, *(other * math.sqrt(self.size) for other in others)])
 
-    def _khatri_rao(self, matrices: Mapping[int, Array]) -> Array:
-        return math.prod(self._sketched(matrices), start=np.array(self.size**-0.5))
+    def _khatri_rao(self, factors: Mapping[int, Factor]) -> Array:
+        points = [factor.rows.T for factor in factors.values()]
+        result = np.empty((points[0].shape[0], self.size))
+        step = max(_CACHED_NUMBERS // self.size, 64)
+
+        def fill(columns: slice, maps: list[Array], number: int) -> None:
+            rows = slice(number * step, (number + 1) * step)
+            product = self.size**-0.5
+            with np.errstate(over="ignore", invalid="ignore"):
+                for matrix, normals in zip(points, maps, strict=True):
+                    block = matrix if step >= len(result) else matrix[rows]
+                    product = np.multiply(block @ normals, product, out=result[rows, columns])
+
+        for run in self._maps(factors):
+            run_parallel(functools.partial(fill, *run), math.ceil(len(result) / step))
+        return result.T

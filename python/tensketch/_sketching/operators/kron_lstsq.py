@@ -1,4 +1,4 @@
-"""Sketched least squares with a Kronecker product."""
+"""Least squares with a Kronecker product."""
 
 import math
 from collections.abc import Sequence
@@ -10,20 +10,24 @@ from numpy.typing import ArrayLike
 from ... import _core
 from ..._base.checks import check_choice, check_finite, check_int, model_dtype
 from ..._base.types import Array, Shape
-from ..._data.foreign import as_real_array
-from ..._data.sparse_tensor import SparseTensor, as_sparse, coo_of
+from ..._data.sparse_tensor import SparseTensor, coo_of
 from ..._numerics import fft
+from ..._numerics.dense_chain import dense_chain
 from ..._numerics.leverage import Sample, random_rows
 from ..._numerics.linalg import ids_among, largest_magnitude, multi_product, unit_scale
 from ..._numerics.row_kronecker import RowKronecker, fourier_design, fourier_target
 from ..._runtime.random import Random, Seed, resolve_seed
 from ..._runtime.threads import thread_count, using_threads
+from ..._sources.adapt import as_source
+from .base import as_operand, finite_result
 from .tensor_sketch import TensorSketch, hash_of
 
-# The squared residual then exceeds the least possible by about 1/15 of it.
+# A default sketch's rows for each unknown. The squared residual then exceeds the least by 1/15.
 _OVERSAMPLING = 16
-# With few unknowns, a larger sketch costs nothing.
+# The fewest rows of a default sketch. With few unknowns, a larger sketch costs nothing.
 _SMALLEST_DEFAULT = 1024
+# A sketch is refused if it would magnify noise this many times more than a Gaussian sketch does.
+_MOST_MAGNIFICATION = 1.5
 
 
 def kron_lstsq(
@@ -31,17 +35,21 @@ def kron_lstsq(
     b: Any,
     *,
     size: int | None = None,
-    method: str = "tensorsketch",
+    method: str = "auto",
     seed: Seed = None,
     threads: int | None = None,
 ) -> Array:
-    """An x that nearly minimises ‖(A1 ⊗ A2 ⊗ ...) x − b‖, without forming the product.
+    """The x that minimises ‖(A1 ⊗ A2 ⊗ ...) x − b‖, without forming the product.
 
-    With d unknowns, the squared residual exceeds the least one by about d / (size − d) of it or
-    less, and a consistent system is solved exactly. If the matrices lack rank, x is the solution of
-    least norm.
+    The default is exact: it multiplies each mode of b by its matrix's pseudo-inverse. The sketched
+    methods, with d unknowns, exceed the least squared residual by about d / (size − d) of it in the
+    mean. Their sketch is checked first, and one that loses a direction of the matrices gives way to
+    the exact method. So every method solves a consistent system. If the matrices lack rank, x is
+    the solution of least norm.
 
-    Cost: at most one pass over b, and then O(size * d) for each step of conjugate gradients.
+    Cost: "exact" takes one pass over b, with a multiply-add for each dense entry and each column of
+    one matrix, and at most d for a sparse entry. The sketched methods take at most one pass, and
+    then O(size * d) for each step of conjugate gradients.
 
     Diao, Song, Sun and Woodruff, "Sketching for Kronecker Product Regression and P-splines".
 
@@ -49,8 +57,9 @@ def kron_lstsq(
         matrices: The factors, in the order of `np.kron`.
         b: Dense or sparse. A vector, or a tensor with a mode for each matrix; either may have one
             more axis, of several right-hand sides.
-        size: The rows of the sketch. By default 16 for each unknown, and at least 1024.
-        method: "tensorsketch" reads all of b once. "leverage" reads only `size` of its rows.
+        size: The rows of a sketch. By default 16 for each unknown, and at least 1024.
+        method: "exact"; "tensorsketch", which hashes each non-zero of b once; or "leverage", which
+            reads only `size` of its rows. "auto" is "exact", or "tensorsketch" if `size` is given.
         seed: An int, a NumPy Generator or None.
         threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
 
@@ -62,7 +71,9 @@ def kron_lstsq(
         >>> ts.kron_lstsq([a, a], np.kron(a, a) @ [1, 2, 3, 4], seed=0).round(6)
         array([1., 2., 3., 4.])
     """
-    check_choice(method, "method", ("tensorsketch", "leverage"))
+    check_choice(method, "method", ("auto", "exact", "tensorsketch", "leverage"))
+    if method == "exact" and size is not None:
+        raise ValueError("method='exact' makes no sketch, so it takes no size")
     arrays = [_checked_matrix(matrix, number) for number, matrix in enumerate(matrices)]
     if not arrays:
         raise ValueError("matrices is empty")
@@ -71,30 +82,71 @@ def kron_lstsq(
     seed = resolve_seed(seed)
     with using_threads(threads):
         bases, inverses = zip(*map(_basis_and_inverse, arrays), strict=True)
-        ranks = [basis.shape[1] for basis in bases]
-        size = _checked_size(size, math.prod(ranks))
-        if method == "leverage":
-            sample = random_rows(bases, size, Random(seed))
-            design, sketches = RowKronecker(sample.design(bases)), _sampled_rows(target, sample)
-        else:
-            operator = TensorSketch(shape, size, seed=seed)
-            spectra = [
-                hash_of(operator).spectra(m, np.arange(len(q)), q) for m, q in enumerate(bases)
-            ]
-            design, sketches = fourier_design(spectra, size), operator.apply(target)
-            sketches = sketches.to_dense() if isinstance(sketches, SparseTensor) else sketches
-        scale = unit_scale(largest_magnitude(sketches))
-        solutions = []
-        for sketch in sketches.T.astype(np.float64) * scale:
-            found = design.solve(sketch if method == "leverage" else fourier_target(sketch))
-            solutions.append(multi_product(found.reshape(ranks) / scale, inverses).ravel())
+        found = None
+        if size is not None or method in ("tensorsketch", "leverage"):
+            size = _checked_size(size, math.prod(basis.shape[1] for basis in bases))
+            found = _sketched_solution(bases, target, size, method == "leverage", seed)
+        if found is None:
+            found = _projection(bases, target)
+        solution = multi_product(found, [*inverses, None])
     dtype = model_dtype(np.result_type(target.dtype, *arrays))
-    return np.array(solutions, dtype).T.reshape(-1, *columns)
+    return finite_result(solution, dtype=dtype).reshape(-1, *columns)
+
+
+def _projection(bases: Sequence[Array], target: Array | SparseTensor) -> Array:
+    """The exact coordinates in the bases, with a last axis for the right-hand sides."""
+    if isinstance(target, np.ndarray):
+        found = dense_chain(target, dict(enumerate(bases)))
+        if not np.isfinite(found).all():
+            check_finite(target.reshape(target.shape[: -1 if target.shape[-1] == 1 else None]), "b")
+        return found
+    found = np.zeros([*(basis.shape[1] for basis in bases), target.shape[-1]])
+    if not (source := as_source(target, 0)).is_known_zero:
+        rows = [basis[source.slices(mode)] for mode, basis in enumerate(bases)]
+        found[..., source.slices(len(bases))] = source.project([*rows, None]) / source.scale
+    return found
+
+
+def _sketched_solution(
+    bases: Sequence[Array], target: Array | SparseTensor, size: int, is_sampled: bool, seed: int
+) -> Array | None:
+    """The same from a sketch, or None if the sketch does not embed the bases' product."""
+    if is_sampled:
+        sample = random_rows(bases, size, Random(seed))
+        design = RowKronecker(sample.design(bases))
+    else:
+        operator = TensorSketch(target.shape[:-1], size, seed=seed)
+        spectra = [hash_of(operator).spectra(m, np.arange(len(q)), q) for m, q in enumerate(bases)]
+        design = fourier_design(spectra, size)
+    if not _embeds(design, size, Random(seed).named("probe")):
+        return None
+    sketches = _sampled_rows(target, sample) if is_sampled else operator.apply(target)
+    sketches = sketches.to_dense() if isinstance(sketches, SparseTensor) else sketches
+    scale = unit_scale(largest_magnitude(sketches))
+    solutions = [
+        design.solve(sketch if is_sampled else fourier_target(sketch))
+        for sketch in sketches.T.astype(np.float64) * scale
+    ]
+    return np.transpose(solutions).reshape(*(basis.shape[1] for basis in bases), -1) / scale
+
+
+def _embeds(design: RowKronecker, size: int, random: Random) -> bool:
+    """Whether the sketch N of the normal matrix, which should be near I, has no small eigenvalue.
+
+    For a random g of entries near ±1, gᵀN⁻¹g / gᵀg estimates the mean eigenvalue of N⁻¹, by which
+    noise is magnified. A Gaussian sketch gives size / (size − d).
+    """
+    draws = 2 * random.uniform(design.columns) - 1
+    probe = draws + np.copysign(1, draws)
+    with np.errstate(all="ignore"):  # conjugate gradients break down on a singular matrix
+        solution, has_converged = design.solve_normal(probe, tol=1e-10)
+        magnification = (probe @ solution) / (probe @ probe) * (1 - design.columns / size)
+    return has_converged and bool(0 < magnification < _MOST_MAGNIFICATION)
 
 
 def _checked_matrix(matrix: Any, number: int) -> Array:
-    sparse = as_sparse(matrix)
-    array = as_real_array(matrix, f"matrix {number}") if sparse is None else sparse.to_dense()
+    data = as_operand(matrix, f"matrix {number}")
+    array = data if isinstance(data, np.ndarray) else data.to_dense()
     if array.ndim != 2 or array.size == 0:
         raise ValueError(
             f"matrix {number} must have rows and columns, but its shape is {array.shape}"
@@ -116,8 +168,7 @@ def _checked_size(size: int | None, unknowns: int) -> int:
 
 def _as_tensor(b: Any, shape: Shape) -> tuple[Array | SparseTensor, Shape]:
     """b with a mode for each matrix and one for its columns, and the shape that those had."""
-    sparse = as_sparse(b)
-    data = as_real_array(b, "b") if sparse is None else sparse
+    data = as_operand(b, "b")
     is_flat = data.shape[: len(shape)] != shape or data.ndim > len(shape) + 1
     columns = data.shape[1 if is_flat else len(shape) :]
     if (is_flat and data.shape[:1] != (math.prod(shape),)) or len(columns) > 1 or 0 in columns:
@@ -136,13 +187,19 @@ def _as_tensor(b: Any, shape: Shape) -> tuple[Array | SparseTensor, Shape]:
 
 
 def _basis_and_inverse(matrix: Array) -> tuple[Array, Array]:
-    """An orthonormal basis Q of the columns, and the least-norm P with matrix @ P == Q."""
-    left, values, right = np.linalg.svd(matrix.astype(np.float64), full_matrices=False)
-    cutoff = values[0] * np.finfo(model_dtype(matrix.dtype)).eps * matrix.shape[1]
-    rank = np.count_nonzero(values > cutoff)
+    """An orthonormal basis Q of the columns, and the least-norm P with matrix @ P == Q.
+
+    Columns of full rank are brought to one size first, so that their units do not hide any.
+    """
+    peaks = np.abs(matrix).max(axis=0).astype(np.float64)
+    for units in np.where(peaks > 0, peaks, 1), np.ones(len(peaks)):
+        left, values, right = np.linalg.svd(matrix / units, full_matrices=False)
+        cutoff = values[0] * np.finfo(model_dtype(matrix.dtype)).eps * matrix.shape[1]
+        if (rank := np.count_nonzero(values > cutoff)) == matrix.shape[1]:
+            break
     if rank == 0:
         return left[:, :1], np.zeros((matrix.shape[1], 1))
-    return left[:, :rank], right[:rank].T / values[:rank]
+    return left[:, :rank], right[:rank].T / values[:rank] / units[:, None]
 
 
 def _sampled_rows(target: Array | SparseTensor, sample: Sample) -> Array:

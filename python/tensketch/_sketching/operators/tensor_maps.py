@@ -3,20 +3,45 @@
 import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._base.checks import check_finite, check_modes, check_shape, model_dtype
 from ..._base.types import Array, Shape
-from ..._data.foreign import as_real_array
-from ..._data.sparse_tensor import SparseTensor, as_sparse
+from ..._data.sparse_tensor import SparseTensor, coo_of
 from ..._runtime.threads import using_threads
-from .base import Operator, finite_result, like_input
+from .base import Operator, as_operand, finite_result, like_input, threads_for
 
 # For each mode of the data that is sketched, the operator's mode whose map it takes.
 Roles = Mapping[int, int]
+
+
+class Factor(NamedTuple):
+    """Some rows of a matrix, whose other rows are zero. They are dense or in CSC form."""
+
+    indices: Array
+    rows: Any
+
+    @classmethod
+    def of(cls, matrix: Array | SparseTensor, dtype: np.dtype[Any]) -> "Factor":
+        if isinstance(matrix, np.ndarray):
+            return cls(np.arange(len(matrix)), matrix.astype(dtype, copy=False))
+        if matrix.nnz == 0:
+            return cls(np.arange(1), np.zeros((1, matrix.shape[1]), dtype))
+        from scipy.sparse import csc_array
+
+        coo = coo_of(matrix)
+        places, shape = (
+            (coo.ids[0], coo.slices[1][coo.ids[1]]),
+            (coo.slices[0].size, matrix.shape[1]),
+        )
+        return cls(coo.slices[0], csc_array((matrix.values.astype(dtype), places), shape))
+
+    @property
+    def width(self) -> int:
+        return self.rows.shape[1]
 
 
 def check_tensor_shape(shape: Any) -> Shape:
@@ -52,9 +77,12 @@ class TensorOperator(Operator):
             hashed sketch of sparse data stays sparse where a dense one would be larger than the
             data.
         """
-        sparse = as_sparse(x)
-        data = as_real_array(x, "the input") if sparse is None else sparse
+        data = as_operand(x, "the input")
         roles = self._roles(data.shape, modes)
+        if isinstance(data, np.ndarray) and modes is None and data.flags.c_contiguous:
+            flat = data.reshape(self.n, *data.shape[len(roles) :])
+            if self._is_small(flat):
+                return finite_result(self._times_small(flat), data)
         with using_threads():
             if isinstance(data, SparseTensor):
                 return like_input(self._apply_sparse(data, roles), x)
@@ -65,35 +93,35 @@ class TensorOperator(Operator):
         """Sketch a Kronecker product of matrices without forming it.
 
         Args:
-            matrices: A matrix for each mode, with a row for each of its slices. None leaves that
-                mode out, as `apply` does for an unfolding.
+            matrices: A dense or sparse matrix for each mode, with a row for each of its slices.
+                None leaves that mode out, as `apply` does for an unfolding.
 
         Returns:
             An array with `size` rows, and a column for each combination of the matrices' columns,
             in the order of `np.kron`.
         """
         given = self._checked_matrices(matrices)
-        self._require_room([matrix.shape[1] for matrix in given.values()])
-        with using_threads():
-            return finite_result(self._kron(given), *given.values())
+        self._require_room([factor.width for factor in given.values()])
+        with threads_for(self.size * math.prod(factor.rows.size for factor in given.values())):
+            return finite_result(self._kron(given), dtype=precision_of(given))
 
     def khatri_rao(self, matrices: Sequence[ArrayLike | None]) -> Array:
         """Sketch a Khatri-Rao (column-wise Kronecker) product without forming it.
 
         Args:
-            matrices: A matrix for each mode, with a row for each of its slices. None leaves that
-                mode out, as `apply` does for an unfolding. All have the same number of columns.
+            matrices: As for `kron`, all with the same number of columns. A sparse matrix costs
+                time and memory for its non-zeros only.
 
         Returns:
             An array with `size` rows and that number of columns.
         """
         given = self._checked_matrices(matrices)
-        widths = [matrix.shape[1] for matrix in given.values()]
+        widths = [factor.width for factor in given.values()]
         if len(set(widths)) > 1:
             raise ValueError(f"the matrices must have equally many columns, but they have {widths}")
         self._require_room(widths[:1])
-        with using_threads():
-            return finite_result(self._khatri_rao(given), *given.values())
+        with threads_for(self.size * sum(factor.rows.size for factor in given.values())):
+            return finite_result(self._khatri_rao(given), dtype=precision_of(given))
 
     def __matmul__(self, a: Any) -> Any:
         """Sketch a first axis that is the flattening of `shape`, or leading axes of that shape."""
@@ -103,7 +131,6 @@ class TensorOperator(Operator):
         return super().__matmul__(a)
 
     def _times_dense(self, array: Array) -> Array:
-        self._require_room(array.shape[1:])
         roles = {mode: mode for mode in range(len(self.shape))}
         return self._apply_dense(array.reshape(*self.shape, *array.shape[1:]), roles)
 
@@ -135,7 +162,7 @@ class TensorOperator(Operator):
                 )
         return roles
 
-    def _checked_matrices(self, matrices: Sequence[ArrayLike | None]) -> dict[int, Array]:
+    def _checked_matrices(self, matrices: Sequence[ArrayLike | None]) -> dict[int, Factor]:
         if len(matrices) != len(self.shape):
             raise ValueError(
                 f"the sketch has {len(self.shape)} modes, but there are {len(matrices)} matrices"
@@ -144,16 +171,16 @@ class TensorOperator(Operator):
         for mode, (matrix, side) in enumerate(zip(matrices, self.shape, strict=True)):
             if matrix is None:
                 continue
-            sparse = as_sparse(matrix)
-            array = as_real_array(matrix, f"matrix {mode}") if sparse is None else sparse.to_dense()
-            if array.ndim != 2 or len(array) != side or array.size == 0:
-                raise ValueError(f"matrix {mode} has shape {array.shape}, but needs {side} rows")
-            check_finite(array, f"matrix {mode}")
-            given[mode] = array
+            data = as_operand(matrix, f"matrix {mode}")
+            if data.ndim != 2 or data.shape[0] != side or data.shape[1] == 0:
+                raise ValueError(f"matrix {mode} has shape {data.shape}, but needs {side} rows")
+            if isinstance(data, np.ndarray):
+                check_finite(data, f"matrix {mode}")
+            given[mode] = data
         if not given:
             raise ValueError("every matrix is None")
-        dtype = model_dtype(np.result_type(*given.values()))
-        return {mode: array.astype(dtype, copy=False) for mode, array in given.items()}
+        dtype = model_dtype(np.result_type(*[data.dtype for data in given.values()]))
+        return {mode: Factor.of(data, dtype) for mode, data in given.items()}
 
     @abstractmethod
     def _apply_dense(self, array: Array, roles: Roles) -> Array: ...
@@ -162,7 +189,11 @@ class TensorOperator(Operator):
     def _apply_sparse(self, tensor: SparseTensor, roles: Roles) -> Array | SparseTensor: ...
 
     @abstractmethod
-    def _kron(self, matrices: Mapping[int, Array]) -> Array: ...
+    def _kron(self, factors: Mapping[int, Factor]) -> Array: ...
 
     @abstractmethod
-    def _khatri_rao(self, matrices: Mapping[int, Array]) -> Array: ...
+    def _khatri_rao(self, factors: Mapping[int, Factor]) -> Array: ...
+
+
+def precision_of(factors: Mapping[int, Factor]) -> np.dtype[Any]:
+    return next(iter(factors.values())).rows.dtype

@@ -1,19 +1,31 @@
 """TensorSketch."""
 
+import math
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 
 import numpy as np
 
 from ..._base.pickling import public
 from ..._base.types import Array
 from ..._data.sparse_tensor import SparseTensor, coo_of
-from ..._numerics.hashing import Tables, TensorHash, combine_cells, sketch_dense
+from ..._numerics import fft
+from ..._numerics.hashing import (
+    Tables,
+    TensorHash,
+    combine_cells,
+    sketch_columns,
+    sketch_dense,
+    split_cells,
+)
 from ..._numerics.row_kronecker import sketched_kronecker
 from ..._runtime.random import Seed
-from .convolution import convolved_columns
-from .count_sketch import CountSketch, HashedOperator
-from .hashed import hash_sparse
-from .tensor_maps import Roles, TensorOperator, check_tensor_shape
+from ..._runtime.threads import run_parallel
+from .count_sketch import CountSketch, HashedOperator, hash_sparse
+from .tensor_maps import Factor, Roles, TensorOperator, check_tensor_shape, precision_of
+
+# How many batches of transforms make one task for a thread.
+_BATCHES_PER_TASK = 16
 
 
 @public
@@ -64,13 +76,64 @@ class TensorSketch(TensorOperator, HashedOperator):
         slices = {mode: coo_of(tensor).slices[mode] for mode in roles}
         return hash_sparse(tensor, [self._hash.tables(slices, roles.values())])
 
-    def _kron(self, matrices: Mapping[int, Array]) -> Array:
-        spectra = [self._hash.spectra(m, np.arange(len(a)), a) for m, a in matrices.items()]
+    def _kron(self, factors: Mapping[int, Factor]) -> Array:
+        spectra = [self._hash.spectra(mode, *factor) for mode, factor in factors.items()]
         return sketched_kronecker(spectra, self.size)
 
-    def _khatri_rao(self, matrices: Mapping[int, Array]) -> Array:
-        return convolved_columns(self._hash, matrices)
+    def _khatri_rao(self, factors: Mapping[int, Factor]) -> Array:
+        return _convolved_columns(self._hash, factors)
 
 
 def hash_of(sketch: TensorSketch) -> TensorHash:
     return sketch._hash
+
+
+def _compact_hash(cells: Array) -> tuple[Array, Array]:
+    """The buckets in use, and a hash to their places. A short mode leaves most buckets empty."""
+    buckets = split_cells(cells)[0]
+    used, places = np.unique(buckets, return_inverse=True)
+    return used.astype(np.intp), cells - buckets + places.astype(np.uint32)
+
+
+def _convolved_columns(hash: TensorHash, factors: Mapping[int, Factor]) -> Array:
+    """Each column's CountSketches, convolved. A batch goes through every step while in cache."""
+    matrices, width = (
+        [factor.rows for factor in factors.values()],
+        next(iter(factors.values())).width,
+    )
+    size, dtype, batch = hash.size, precision_of(factors), fft.batch_rows(hash.size, width)
+    hashes = [_compact_hash(hash.cells(mode, factor.indices)) for mode, factor in factors.items()]
+    # Flat places are filled row by row. Going down a column would keep hitting one cache set.
+    places = [(size * np.arange(batch)[:, None] + used).ravel() for used, _ in hashes]
+    result = np.empty((width, size), dtype)
+    step = batch * _BATCHES_PER_TASK
+
+    def work(number: int) -> None:
+        chosen = slice(number * step, (number + 1) * step)
+        out = result[chosen]
+        sketches = [
+            sketch_columns(matrix[:, chosen], cells, len(used)).T
+            for matrix, (used, cells) in zip(matrices, hashes, strict=True)
+        ]
+        sketches[0] /= size
+        with ExitStack() as stack:
+            plans = [
+                stack.enter_context(fft.borrowed("rfft", size, dtype, batch)) for _ in matrices
+            ]
+            inverse = stack.enter_context(fft.borrowed("irfft", size, dtype, batch))
+            for plan in plans:
+                plan.input_array[:] = 0  # a forward transform leaves its input as it is
+            for start in range(0, len(out), batch):
+                count = min(batch, len(out) - start)
+                for plan, flat, sketch in zip(plans, places, sketches, strict=True):
+                    values = sketch[start : start + count].ravel()
+                    plan.input_array.reshape(-1)[flat[: len(values)]] = values
+                    plan.execute()
+                product, *others = (plan.output_array for plan in plans)
+                for other in others or [1]:
+                    product = np.multiply(product, other, out=inverse.input_array)
+                inverse.execute()
+                out[start : start + count] = inverse.output_array[:count]
+
+    run_parallel(work, math.ceil(len(result) / step))
+    return result.T

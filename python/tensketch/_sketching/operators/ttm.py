@@ -10,13 +10,12 @@ from ..._base.checks import check_finite, check_mode, model_dtype
 from ..._base.memory import require_memory
 from ..._base.types import Array
 from ..._data.foreign import as_real_array, labelling_of
-from ..._data.labels.labelling import Labelling
-from ..._data.sparse_tensor import SparseTensor, as_sparse
+from ..._data.sparse_tensor import SparseTensor
 from ..._numerics.dense_chain import checked_product
-from ..._runtime.threads import using_threads
-from .base import finite_result, like_input
-from .hashed import stays_sparse
-from .products import khatri_rao_sparse
+from ..._runtime.threads import check_threads, using_threads
+from .base import SMALL_PRODUCT, as_operand, finite_result, like_input
+from .count_sketch import stays_sparse
+from .gaussian import khatri_rao_sparse
 
 
 def ttm(x: Any, matrix: ArrayLike, mode: int | str, *, threads: int | None = None) -> Any:
@@ -41,15 +40,20 @@ def ttm(x: Any, matrix: ArrayLike, mode: int | str, *, threads: int | None = Non
         >>> ts.ttm(np.ones((4, 5, 6)), np.ones((2, 5)), 1).shape
         (4, 2, 6)
     """
-    sparse = as_sparse(x)
-    data = as_real_array(x, "the tensor") if sparse is None else sparse
-    mode = check_mode(mode, data.ndim, (labelling_of(x) or Labelling()).mode_names)
+    data = as_operand(x, "the tensor")
+    labelling = None if type(x) is np.ndarray else labelling_of(x)
+    mode = check_mode(mode, data.ndim, labelling and labelling.mode_names)
     given = as_real_array(matrix, "the matrix")
     if given.ndim != 2 or given.shape[1] != data.shape[mode]:
         raise ValueError(
             f"mode {mode} has length {data.shape[mode]}, so the matrix must be shaped "
             f"(new, {data.shape[mode]}), not {given.shape}"
         )
+    if isinstance(data, np.ndarray) and _is_small(data, given):
+        check_threads(1 if threads is None else threads)
+        product = _small_ttm(data, given, mode)
+        if math.isfinite(np.vdot(product, product)):
+            return product
     check_finite(given, "the matrix")
     dtype = np.result_type(model_dtype(data.dtype), model_dtype(given.dtype))
     shape = *data.shape[:mode], len(given), *data.shape[mode + 1 :]
@@ -62,6 +66,24 @@ def ttm(x: Any, matrix: ArrayLike, mode: int | str, *, threads: int | None = Non
         require_memory(math.prod(shape) * dtype.itemsize, "the product", "use fewer rows")
         product, is_finite = checked_product(data, mode, factor)
         return product if is_finite else finite_result(product, data, dtype=dtype)
+
+
+def _is_small(array: Array, matrix: Array) -> bool:
+    """Whether one product of NumPy's, with no conversion, is quicker than the tiled one."""
+    is_plain = array.dtype == matrix.dtype and array.dtype.char in "fd" and array.flags.forc
+    return is_plain and 0 < array.size * len(matrix) <= SMALL_PRODUCT
+
+
+def _small_ttm(array: Array, matrix: Array, mode: int) -> Array:
+    if not array.flags.c_contiguous:
+        return _small_ttm(array.T, matrix, array.ndim - 1 - mode).T
+    before, side, after = array.shape[:mode], array.shape[mode], array.shape[mode + 1 :]
+    with np.errstate(over="ignore", invalid="ignore"):
+        if math.prod(after) == 1:
+            product = array.reshape(-1, side) @ matrix.T
+        else:
+            product = matrix @ array.reshape(math.prod(before), side, -1)
+    return product.reshape(*before, len(matrix), *after)
 
 
 def _sparse_ttm(

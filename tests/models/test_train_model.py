@@ -86,9 +86,9 @@ def test_randomized_rounding_is_nearly_as_good(rng):
 
 
 def test_the_method_is_chosen_by_cost(rng, monkeypatch):
-    calls, randomized = [], train_rounding.randomized
+    calls, randomized = [], train_rounding._randomized
     monkeypatch.setattr(
-        train_rounding, "randomized", lambda *given: calls.append(1) or randomized(*given)
+        train_rounding, "_randomized", lambda *given: calls.append(1) or randomized(*given)
     )
     model = random_train(rng, (50,) * 4, 50)
     model.round(40)
@@ -153,3 +153,83 @@ def test_the_embedding_keeps_a_subspace_of_a_long_train(rng):
 def test_malformed_cores(cores, message):
     with pytest.raises(ValueError, match=message):
         ts.TensorTrain(cores)
+
+
+def unit_train(rng, shape, rank):
+    train = random_train(rng, shape, rank)
+    return train / train.norm()
+
+
+@pytest.mark.parametrize("method", ["auto", "randomized"])
+@pytest.mark.parametrize("tail", [0, 5e-4, 9e-4, 2e-3])
+def test_many_small_terms_do_not_hide_from_rel_error(tail, method, rng):
+    shape = (4,) * 12
+    small = (unit_train(rng, shape, 6) * (tail / 4) for _ in range(16))
+    total = sum(small, unit_train(rng, shape, 3))
+    rounded = total.round(rel_error=1e-3, method=method)
+    assert rounded.error(total) <= 1e-3
+    assert max(rounded.rank) == 3 or tail > 5e-4
+
+
+@pytest.mark.parametrize("target", [1e-2, 1e-6])
+def test_rel_error_holds_when_the_terms_cancel(target, rng):
+    shape = (6,) * 6
+    large, rest = unit_train(rng, shape, 20), decaying_sum(rng, shape)
+    total = large * 1e7 + rest - large * 1e7
+    assert total.round(rel_error=target, method="randomized").error(rest) < target + 1e-8
+
+
+def decaying_sum(rng, shape):
+    return sum(unit_train(rng, shape, 1) * 0.5**number for number in range(30))
+
+
+def test_a_long_sum_meets_a_tiny_error_without_its_cores(rng, monkeypatch):
+    parts = [random_train(rng, (10,) * 5, 2) for _ in range(2)]
+    monkeypatch.setattr(train_rounding, "summed", None)
+    rounded = sum(parts * 100).round(rel_error=1e-12)
+    assert rounded.rank == (4,) * 4
+    assert rounded.error(100 * parts[0] + 100 * parts[1]) < 1e-12
+
+
+@pytest.mark.parametrize("method", ["auto", "deterministic", "randomized"])
+def test_a_rank_caps_rel_error(method, rng):
+    total = decaying_sum(rng, (6,) * 6)
+    free = total.round(rel_error=0.01, method=method)
+    assert total.round(20, rel_error=0.01, method=method).rank == free.rank
+    with pytest.warns(ts.AccuracyWarning, match="rel_error=0.01 was not reached"):
+        capped = total.round(3, rel_error=0.01, method=method)
+    assert capped.rank == (3,) * 5
+    assert capped.error(total) < 1.1 * total.round(3, method="deterministic").error(total)
+
+
+@pytest.mark.parametrize("modes", [None, 0, -1, [1, 2], [0, 1], [3, 0], [0, 1, 3]])
+def test_sums_over_modes(modes, rng):
+    total = random_train(rng, (3, 4, 5, 6), 3) - random_train(rng, (3, 4, 5, 6), 2)
+    found = total.sum(modes)
+    expected = total.to_dense().sum(tuple(modes) if isinstance(modes, list) else modes)
+    np.testing.assert_allclose(found.to_dense() if expected.ndim > 1 else found, expected)
+
+
+def test_a_sum_over_modes_keeps_labels_and_range(rng):
+    x = sparse_from(rng.random((2, 3, 4)))
+    named = ts.SparseTensor(x.coords, x.values, mode_names=("a", "b", "c"))
+    assert ts.tt(named, 2, seed=0).sum("b").mode_names == ("a", "c")
+    long = ts.TensorTrain([np.ones((1, 10, 1))] * 400 + [np.full((1, 10, 1), 0.01)] * 400)
+    assert long.sum() == pytest.approx(1)
+    with pytest.raises(ValueError, match="mode 800 does not exist"):
+        long.sum(800)
+
+
+def test_numbers_are_added(dtype, rng):
+    train = ts.TensorTrain([core.astype(dtype) for core in random_train(rng, (3, 4, 5), 2).cores])
+    dense = train.to_dense()
+    for found, expected in (
+        (train + 2, dense + 2),
+        (1.5 - train, 1.5 - dense),
+        (train - 1, dense - 1),
+    ):
+        assert (found.rank, found.dtype) == ((3, 3), dtype)
+        np.testing.assert_allclose(found.to_dense(), expected, atol=1e-5)
+    assert (np.float64(0) + train).rank == train.rank
+    with pytest.raises(ValueError, match="finite"):
+        train + np.nan

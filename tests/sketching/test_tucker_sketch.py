@@ -150,7 +150,7 @@ def test_a_saved_sketch_continues_and_merges(maps, tmp_path, rng):
 def test_format_version_1_still_merges(maps):
     """This also pins every random map that a sketch uses."""
     dense = (np.arange(9 * 8 * 7) ** 3 % 101 - 50.0).reshape(9, 8, 7)  # the same bits on any CPU
-    saved = ts.load(Path(__file__).parent / "fixtures" / f"sketch_v1_{maps}.npz")
+    saved = ts.load(Path(__file__).parents[1] / "fixtures" / f"sketch_v1_{maps}.npz")
     assert_same_sketch(
         saved + sketch_of(dense, 2, maps=maps, seed=5), sketch_of(2 * dense, 2, maps=maps, seed=5)
     )

@@ -15,6 +15,7 @@ import tensketch as ts
 from plain import assert_close, random_sparse, run_python, sparse_from
 from tensketch._numerics import fft
 from tensketch._runtime.threads import using_threads
+from tensketch._sketching.operators import count_sketch, gaussian
 
 SHAPE = (7, 5, 9)
 N = math.prod(SHAPE)
@@ -276,3 +277,104 @@ def test_only_the_fft_methods_load_pyfftw():
         print("pyfftw" in sys.modules)
     """)
     assert printed.split() == ["False", "True"]
+
+
+@pytest.mark.parametrize("trailing", [(), (0,), (19,), (3, 4)])
+def test_the_adjoint_equals_the_transposed_matrix(trailing, make, dtype, rng):
+    sketch = make(20, 1)
+    y = rng.standard_normal((20, *trailing)).astype(dtype)
+    expected = np.tensordot(sketch.to_matrix().T, y, 1)
+    for given_input in (y, np.asfortranarray(y), *([sparse_from(y)] if y.size else [])):
+        found = sketch.T @ given_input
+        assert (found.dtype, found.shape) == (dtype, expected.shape)
+        np.testing.assert_allclose(found, expected, atol=200 * np.finfo(dtype).eps)
+
+
+def test_products_from_the_right_and_the_adjoints_errors(make, rng):
+    sketch, rows = make(20, 1), rng.standard_normal((4, N))
+    matrix = sketch.to_matrix()
+    assert sketch.T.T is sketch
+    assert pickle.loads(pickle.dumps(sketch.T)) == sketch.T
+    assert_close(rows @ sketch.T, rows @ matrix.T)
+    assert_close(dense(scipy.sparse.csr_array(rows) @ sketch.T), rows @ matrix.T)
+    assert_close(rows[0, :20] @ sketch, rows[0, :20] @ matrix)
+    with pytest.raises(ValueError, match="adjoint takes a first axis of length 20"):
+        sketch.T @ rows
+    with pytest.raises(ValueError, match="NaN"):
+        sketch.T @ np.full(20, np.nan)
+    with pytest.raises(OverflowError, match="too large for float32"):
+        sketch @ np.copysign(3e38, matrix[0]).astype(np.float32)
+
+
+@pytest.mark.parametrize("nonzeros", [1, 3, 8])
+@pytest.mark.parametrize("columns", [1, 7, 83])
+def test_long_hashed_products_equal_scipys(nonzeros, columns, cpu_level, threads, dtype, rng):
+    n = 70_001 // columns
+    sketch = ts.SparseSign(n, 29, nonzeros=nonzeros, seed=0)
+    matrix, a = sketch.to_sparse(), rng.standard_normal((n, columns)).astype(dtype)
+    with using_threads(threads):
+        for given_input in (a, np.asfortranarray(a)):
+            assert_close(sketch @ given_input, matrix @ a, dtype)
+        assert_close(sketch.T @ a[:29], matrix.T @ a[:29], dtype)
+
+
+@pytest.mark.parametrize("kind", [ts.CountSketch, ts.SparseSign])
+@pytest.mark.parametrize("size", [9, 900])
+def test_long_compressed_matrices(kind, size, threads, rng):
+    sketch = kind(9000, size, seed=0)
+    a = scipy.sparse.random_array((9000, 400), density=0.02, format="csr", random_state=rng)
+    with using_threads(threads):
+        for given_input in (a, a.tocsc()):
+            assert_close(dense(sketch @ given_input), dense(sketch.to_sparse() @ a))
+
+
+def test_the_sparse_form_is_the_matrix():
+    for sketch in ts.CountSketch(N, 9), ts.SparseSign(N, 21), ts.TensorSketch(SHAPE, 9):
+        np.testing.assert_array_equal(sketch.to_sparse().toarray(), sketch.to_matrix())
+
+
+def test_kept_tables_change_no_result_and_are_not_pickled(make, monkeypatch, rng):
+    sketch, a = make(20, 1), rng.standard_normal((N, 200))
+    empty, first = pickle.dumps(sketch), sketch @ a
+    np.testing.assert_array_equal(sketch @ a, first)
+    assert pickle.dumps(sketch) == empty
+    assert_close(sketch @ a, sketch.to_matrix() @ a)
+    for module in (count_sketch, gaussian):
+        monkeypatch.setattr(module, "KEPT_BYTES", 0)
+    monkeypatch.setattr(count_sketch, "MAP_BLOCK", 100)
+    assert_close(make(20, 1) @ a, first)
+    assert_close(make(20, 1).T @ first, sketch.T @ first)
+
+
+@pytest.mark.parametrize("n", [1, 2, 3, 8, 1001, 4096])
+def test_the_ssrft_is_orthogonal_at_any_length(n, rng):
+    sketch, a = ts.SSRFT(n, n, seed=0), rng.standard_normal((n, 2, 3))
+    assert_close(sketch.T @ (sketch @ a), a)
+    assert_close(sketch @ a[:, ::-1], (sketch @ np.asfortranarray(a))[:, ::-1])
+
+
+def test_sparse_factors_stay_sparse(kind, dtype, rng):
+    sketch = kind(SHAPE, 31, seed=3)
+    matrices = [(rng.random((side, 9)) < 0.1).astype(dtype) for side in SHAPE]
+    matrices[0][2] = 1
+    mixed = [scipy.sparse.csr_array(matrices[0]), sparse_from(matrices[1]), matrices[2]]
+    assert_close(sketch.kron(mixed), sketch.kron(matrices), dtype)
+    assert_close(sketch.khatri_rao(mixed), sketch.khatri_rao(matrices), dtype)
+    assert not sketch.khatri_rao([scipy.sparse.csr_array((7, 9)), *mixed[1:]]).any()
+
+    wide, huge = random_sparse(rng, (2**40, 3), 20), kind((2**40, 2**40), 4000, seed=0)
+    energies = np.bincount(wide.coords[1], wide.values**2)
+    assert np.linalg.norm(huge.khatri_rao([wide] * 2), axis=0) == pytest.approx(energies, rel=0.2)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("mode", range(3))
+def test_a_small_ttm(mode, order, dtype, rng):
+    x = np.asarray(rng.standard_normal(SHAPE), dtype, order=order)
+    matrix = rng.standard_normal((4, SHAPE[mode])).astype(dtype)
+    found = ts.ttm(x, matrix, mode)
+    assert (found.dtype, found.flags[order]) == (dtype, True)
+    assert_close(found, np.moveaxis(np.tensordot(matrix, x, (1, mode)), 0, mode), dtype)
+    x[1, 2, 3] = np.inf
+    with pytest.raises(ValueError, match=r"infinity at \(1, 2, 3\)"):
+        ts.ttm(x, matrix, mode)

@@ -83,7 +83,7 @@ def test_a_saved_sketch_continues(rng, tmp_path):
 def test_format_version_1_still_merges():
     """This also pins every random map that the sketch uses."""
     dense = (np.arange(4 * 70 * 61) ** 3 % 101 - 50.0).reshape(4, 70, 61)
-    saved = ts.load(Path(__file__).parent / "fixtures" / "tt_sketch_v1.npz")
+    saved = ts.load(Path(__file__).parents[1] / "fixtures" / "tt_sketch_v1.npz")
     assert_same_sketch(saved + sketch_of(dense, 1, size=9), sketch_of(2 * dense, 1, size=9))
 
 

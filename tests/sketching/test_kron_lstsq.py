@@ -10,7 +10,7 @@ from tensketch._numerics.leverage import random_rows, top_rows
 from tensketch._runtime.random import Random
 
 
-@pytest.fixture(params=["tensorsketch", "leverage"])
+@pytest.fixture(params=["auto", "tensorsketch", "leverage"])
 def method(request):
     return request.param
 
@@ -96,3 +96,31 @@ def test_rows_are_chosen_by_leverage(rng):
     weighted = design[taken] * sample.weights[:, None]
     assert_close(np.trace(weighted.T @ weighted), np.array(8.0))
     np.testing.assert_allclose(weighted.T @ weighted, np.eye(8), atol=0.02)
+
+
+def test_the_default_is_the_least_squares_solution(matrices, dtype, rng):
+    b = rng.standard_normal((31 * 20 * 25, 2)).astype(dtype)
+    expected = np.linalg.lstsq(functools.reduce(np.kron, matrices), b.astype(float))[0]
+    for given in (b, scipy.sparse.csr_array(b)):
+        assert_close(ts.kron_lstsq(matrices, given), expected)
+    assert not ts.kron_lstsq(matrices, scipy.sparse.csr_array(b.shape)).any()
+    with pytest.raises(ValueError, match="takes no size"):
+        ts.kron_lstsq(matrices, b, method="exact", size=100)
+
+
+@pytest.mark.parametrize("blur", [0, 1e-3])
+def test_a_few_heavy_rows_are_not_lost(blur, method, rng):
+    factors = [np.eye(40, 6) + blur * rng.standard_normal((40, 6)) for _ in range(2)]
+    design, wanted = np.kron(*factors), rng.standard_normal(36)
+    b = design @ wanted + 10 * blur * rng.standard_normal(1600)
+    least = np.sum((design @ np.linalg.lstsq(design, b)[0] - b) ** 2)
+    for seed in range(10):
+        found = ts.kron_lstsq(factors, b, method=method, seed=seed)
+        assert np.sum((design @ found - b) ** 2) < 1.2 * least + 1e-18
+
+
+def test_the_units_of_the_columns_do_not_matter(method, rng):
+    units = np.logspace(-10, 10, 3)
+    a, wanted = rng.standard_normal((30, 3)), rng.standard_normal(9)
+    found = ts.kron_lstsq([a * units, a], np.kron(a, a) @ wanted, method=method, seed=0)
+    np.testing.assert_allclose(found * np.repeat(units, 3), wanted)
