@@ -15,7 +15,7 @@ def listed(x):
     return x.shape, x.coords.tolist(), x.values.tolist()
 
 
-@pytest.mark.parametrize("name", ["x.tns", "x.tns.gz", "x.sptensor", "x.mtx", "x.npz", "x.mat"])
+@pytest.mark.parametrize("name", ["x.tns", "x.tns.gz", "x.mtx", "x.npz", "x.mat"])
 def test_zeros_and_repeats_come_back(tmp_path, name):
     ts.write(tmp_path / name, X)
     assert listed(ts.read(tmp_path / name, missing=True)) == listed(X)
@@ -28,6 +28,11 @@ def test_a_table_keeps_the_labels_too(tmp_path, name):
     ts.write(tmp_path / name, x)
     back = ts.read(tmp_path / name, modes=names, value="value", missing=True)
     assert (listed(back), [texts.tolist() for texts in back.labels]) == (listed(x), labels)
+
+
+def test_a_format_that_cannot_show_gaps_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="cannot say that a tensor has gaps"):
+        ts.write(tmp_path / "x.sptensor", X)
 
 
 def test_an_array_has_nan_in_the_gaps(tmp_path):

@@ -98,6 +98,15 @@ void bind_parser(py::module_& module) {
     return py::bytes(run_released(
         threads, [&](Team& team) { return format_entries(indices, numbers, base, team); }));
   });
+  py::class_<RowWriter>(module, "RowWriter")
+      .def(py::init<const std::vector<std::vector<std::string>>&, char, std::int64_t>())
+      .def("format", [](const RowWriter& writer, const Array<std::int64_t>& coords,
+                        const Array<double>& values, Size threads) {
+        const auto indices = as_matrix(coords);
+        const auto numbers = as_span(values);
+        return py::bytes(run_released(
+            threads, [&](Team& team) { return writer.format(indices, numbers, team); }));
+      });
   module.def("parse_values", [](const py::buffer& text, Size lines, bool has_gaps) {
     const std::vector<double> values = parse_values(as_text(text.request()), lines, has_gaps);
     return py::make_tuple(py::array_t<double>(length(values), values.data()), lines);

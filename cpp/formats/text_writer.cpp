@@ -1,7 +1,9 @@
 #include "formats/text_writer.hpp"
 
+#include <algorithm>
 #include <array>
 #include <charconv>
+#include <string_view>
 #include <vector>
 
 #include "base/errors.hpp"
@@ -10,29 +12,45 @@ namespace tensketch {
 
 namespace {
 
+// Room for any number and its separator.
+constexpr Size kNumberBytes = 32;
+
 template <class Number>
 void append(std::string& text, Number number, char separator) {
-  std::array<char, 32> digits;
+  std::array<char, kNumberBytes> digits;
   text.append(digits.data(),
               std::to_chars(digits.data(), digits.data() + digits.size(), number).ptr);
   text += separator;
 }
 
-template <class Index, class Value>
-std::string format_lines(Range entries, Size order, Index index, Value value, Team& team) {
+// Joins the texts that format(portion) gives for each thread's portion of the entries.
+template <class Format>
+std::string join_portions(Range entries, Format format, Team& team) {
   const Size parts = team.parts(entries.size(), 1024);
   std::vector<std::string> texts(parts);
-  team.run(parts, [&](Size part) {
+  team.run(parts, [&](Size part) { texts[part] = format(entries.portion(part, parts)); });
+  for (Size part = 1; part < parts; ++part) texts[0] += texts[part];
+  return std::move(texts[0]);
+}
+
+template <class Index, class Value>
+std::string format_lines(Range entries, Size order, Index index, Value value, Team& team) {
+  const auto format = [&](Range mine) {
     std::string text;
-    const Range mine = entries.portion(part, parts);
     for (Size e = mine.begin; e < mine.end; ++e) {
       for (Size mode = 0; mode < order; ++mode) append(text, index(mode, e), ' ');
       append(text, value(e), '\n');
     }
-    texts[part] = std::move(text);
-  });
-  for (Size part = 1; part < parts; ++part) texts[0] += texts[part];
-  return std::move(texts[0]);
+    return text;
+  };
+  return join_portions(entries, format, team);
+}
+
+template <class Number>
+char* put(char* out, Number number, char separator) {
+  out = std::to_chars(out, out + kNumberBytes - 1, number).ptr;
+  *out = separator;
+  return out + 1;
 }
 
 }  // namespace
@@ -54,6 +72,53 @@ std::string format_entries(Matrix<const std::int64_t> coords, std::span<const do
   const auto index = [&](Size mode, Size e) { return coords.data[mode * coords.cols + e] + base; };
   const auto value = [&](Size e) { return values[e]; };
   return format_lines({0, coords.cols}, coords.rows, index, value, team);
+}
+
+RowWriter::RowWriter(const std::vector<std::vector<std::string>>& labels, char delimiter,
+                     std::int64_t base)
+    : delimiter_(delimiter), base_(base) {
+  for (const auto& texts : labels) {
+    Cells& cells = modes_.emplace_back(Cells{.text = {}, .starts = {0}});
+    for (const auto& text : texts) {
+      cells.text.append(text) += delimiter;
+      cells.starts.push_back(cells.text.size());
+    }
+  }
+}
+
+std::string RowWriter::format(Matrix<const std::int64_t> coords, std::span<const double> values,
+                              Team& team) const {
+  require(coords.rows == length(modes_) && coords.cols == length(values),
+          "each row needs an index for each mode, and a value");
+  const auto format = [&](Range mine) {
+    // Labels are looked up a mode at a time, so that their cache misses overlap.
+    std::vector<std::string_view> cells(mine.size() * coords.rows);
+    std::size_t room = mine.size() * kNumberBytes;
+    for (Size mode = 0; mode < coords.rows; ++mode) {
+      const auto& [labels, starts] = modes_[mode];
+      room += labels.empty() ? mine.size() * kNumberBytes : 0;
+      for (Size e = mine.begin; e < mine.end && !labels.empty(); ++e) {
+        const std::int64_t index = coords.data[mode * coords.cols + e];
+        require(0 <= index && index + 1 < length(starts), "an index has no label");
+        const std::string_view cell(&labels[starts[index]], starts[index + 1] - starts[index]);
+        cells[(e - mine.begin) * coords.rows + mode] = cell;
+        room += cell.size();
+      }
+    }
+    std::string text(room, '\0');
+    char* out = text.data();
+    auto cell = cells.begin();
+    for (Size e = mine.begin; e < mine.end; ++e) {
+      for (Size mode = 0; mode < coords.rows; ++mode, ++cell) {
+        out = cell->empty() ? put(out, coords.data[mode * coords.cols + e] + base_, delimiter_)
+                            : std::ranges::copy(*cell, out).out;
+      }
+      out = put(out, values[e], '\n');
+    }
+    text.resize(out - text.data());
+    return text;
+  };
+  return join_portions({0, coords.cols}, format, team);
 }
 
 }  // namespace tensketch

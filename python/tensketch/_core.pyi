@@ -52,6 +52,10 @@ class CsfPaths:
 class Groups:
     def __init__(self, ids: Array, count: int, slices: int, threads: int, /) -> None: ...
 
+class RowWriter:
+    def __init__(self, labels: Sequence[Sequence[str]], delimiter: str, base: int, /) -> None: ...
+    def format(self, coords: Array, values: Array, threads: int, /) -> bytes: ...
+
 class TextParser:
     def __init__(
         self, order: int, order_line: int, has_values: bool, lines: int, has_gaps: bool, /

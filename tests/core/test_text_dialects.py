@@ -124,7 +124,7 @@ def test_a_header_that_fits_both_bases_warns(read):
         ("300\n1 2\n", "line 1: the order is 300"),
         (BANNER.replace("real", "complex"), "line 1: expected one of real.*'complex'"),
         ("1,1,,5\n1,,2,5\n", "line 1: a field is empty"),
-        ("1;1;1,5\n1;2;1.500\n", "line 2: the numbers have both points and commas"),
+        ("1;1;1,5\n1;2;1.50\n", "line 2: the points and commas .* decimal="),
         (ONE_BASED.replace(".", ","), "line 1: value '1,5' .* decimal=','"),
         ("1 x 2 1.5\n" + ONE_BASED, "line 1: index 'x'"),
         ("ann likes bob\nbob likes cat\n", "name its mode columns with modes="),

@@ -64,7 +64,7 @@ def test_a_table_as_people_save_it(content, options, read):
 
 
 def test_what_is_ambiguous_names_its_option(read):
-    with pytest.warns(UserWarning, match="line 2 is not UTF-8.*encoding="):
+    with pytest.warns(UserWarning, match="is not UTF-8.*encoding="):
         assert entries(read(TABLE.encode("cp1252"), **NAMED)) == ENTRIES
     assert (
         "чай"
@@ -72,9 +72,10 @@ def test_what_is_ambiguous_names_its_option(read):
     )
     grouped = TABLE.replace("-1000", '"-1,000"')
     with pytest.raises(ValueError, match=r"line 5: the comma in value '-1,000'.*decimal="):
-        read(grouped, **NAMED)
+        read(grouped.replace("1.5", "15"), **NAMED)
+    assert entries(read(grouped, **NAMED)) == ENTRIES
     assert entries(read(grouped, decimal=".", **NAMED)) == ENTRIES
-    with pytest.warns(UserWarning, match="line 1 is read as data.*header="):
+    with pytest.raises(ValueError, match=r"line 1 may be data, or a header.*header="):
         read(TABLE, modes=[0, 1])
     assert read(TABLE, modes=[0, 1], header=True).mode_names == ("user", "item")
 

@@ -66,8 +66,14 @@ def test_labels_are_in_their_own_order(read, labels):
 
 def test_an_open_order_of_day_and_month_is_asked_about(read):
     dates = ["1/2/2013", "2/1/2013"]
-    with pytest.warns(UserWarning, match="cannot be told apart.*day_first="):
-        column_of(read, dates)
+    for options in ({}, {"bins": {"a": "month"}}):
+        with pytest.raises(ValueError, match=r"cannot be told apart.*day_first=True \(--day-first"):
+            column_of(read, dates, **options)
+    assert column_of(read, dates, bins={"a": "year"}).labels[0].tolist() == ["2013"]
+    with pytest.raises(ValueError, match="the day or the year first"):
+        column_of(read, ["24-01-05", "24-02-20"])
+    x = column_of(read, ["24-01-05", "24-02-20"], day_first=False, bins={"a": "month"})
+    assert x.labels[0].tolist() == ["2024-01", "2024-02"]
     assert column_of(read, dates, day_first=True).labels[0].tolist() == dates[::-1]
     assert column_of(read, dates, day_first=False).labels[0].tolist() == dates
     with pytest.raises(ValueError, match="can only have the day first"):
@@ -82,7 +88,7 @@ def test_an_open_order_of_day_and_month_is_asked_about(read):
         (["30.06.2013", "01.07.2013"], np.array(["2013-06-30", "2013-07-01"], "M8[us]")),
         (["007", "042"], None),
         (["1", "2", "NA"], None),
-        (["1", "1.0"], None),
+        (["1", "1.0"], np.array([1])),
         (["Jan", "Feb"], None),
     ],
 )
@@ -92,6 +98,18 @@ def test_numbers_and_dates_keep_their_type_as_coordinates(read, labels, values):
         assert typed is None
     else:
         np.testing.assert_array_equal(typed.values, values, strict=True)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-be", "utf-32"])
+def test_text_is_decoded_whatever_it_mixes(tmp_path, encoding):
+    for name in ("a", "aa", "aaa", "aaaa"):  # so that the head ends within a character
+        text = f"{name},b\n" + "😀😀,é€茶\n" * 5000
+        (tmp_path / "t").write_bytes(text.encode(encoding))
+        x = ts.read(tmp_path / "t", modes=[name, "b"])
+        assert (x.labels[1].tolist(), x.values.tolist()) == (["é€茶"], [5000])
+    (tmp_path / "t").write_bytes(text.encode()[:-2])
+    with pytest.raises(ValueError, match="cut off"):
+        ts.read(tmp_path / "t", modes=[name, "b"])
 
 
 def test_one_label_in_several_spellings(read):
@@ -116,13 +134,77 @@ def test_labels_that_look_alike_stay_apart_with_one_warning(read, other):
         ("user,item,day\n1,2,3\n2,1,4\n", "names the columns"),
         ("#user\titem\tday\n1\t2\t3\n2\t1\t4\n", "names the columns"),
         ("10 15 200\n1 1 2\n2 2 3\n3 1 4\n", "a shape"),
-        ("1 2 0\n2 1 0\n", "all zero"),
-        ("1 2 5 978300760\n2 1 3 978302109\n", "timestamps"),
     ],
 )
-def test_a_doubtful_guess_is_said_aloud(read, text, cause):
+def test_text_with_two_readings_is_refused(read, text, cause):
+    with pytest.raises(ValueError, match=rf"{cause}.*modes= \(--columns\)") as refusal:
+        read(text)
+    assert "index_base=" in str(refusal.value)
+    assert read(text, index_base=0).nnz == len(
+        [line for line in text.split("\n") if line[:1].isdigit()]
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [("1 2 0\n2 1 0\n", "all zero"), ("1 2 5 978300760\n2 1 3 978302109\n", "timestamps")],
+)
+def test_values_that_look_like_labels_get_a_warning(read, text, cause):
     with pytest.warns(UserWarning, match=rf"{cause}.*modes= \(--columns\)"):
         read(text)
+
+
+def test_the_text_of_octave_is_refused(read):
+    with pytest.raises(ValueError, match=r"Octave.*save -v7"):
+        read(
+            "# Created by Octave\n# name: a\n# type: matrix\n# rows: 2\n# columns: 2\n 1 2\n 3 4\n"
+        )
+
+
+def test_years_of_two_digits(read):
+    days = ["12/15/60", "01/14/69", "12/15/75"]
+    with pytest.raises(ValueError, match=r"century.*years_from=1950 \(--years-from"):
+        column_of(read, days)
+    assert column_of(read, days[::-1], years_from=1950).labels[0].tolist() == days
+    frame = pd.DataFrame({"a": days, "b": "x"})
+    x = ts.SparseTensor.from_frame(frame, ["a", "b"], years_from=1900, bins={"a": "year"})
+    assert x.labels[0].tolist() == list(map(str, range(1960, 1976)))
+
+
+def test_one_value_spelt_twice_is_one_slice(read):
+    x = column_of(read, ["2024-01-05", "2024-01-05 00:00:00", "2024-1-5", "2024-1-4"])
+    assert (x.labels[0].tolist(), x.values.tolist()) == (["2024-1-4", "2024-01-05"], [1, 3])
+    assert column_of(read, ["11/13/2024 1:30 EDT", "11/13/2024 1:30 EST"]).shape[0] == 2
+    with pytest.warns(UserWarning, match="the same number, such as '1.1' and '1.10'"):
+        assert column_of(read, ["1.1", "1.10"]).shape[0] == 2
+
+
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [
+        (["2.686,25", "1.200", "950"], [2686.25, 1200, 950]),
+        (["2,686.25", "1,200", "950"], [2686.25, 1200, 950]),
+        (["1.200.000", "1.200"], [1200000, 1200]),
+        (["0.125", "1.200"], [0.125, 1.2]),
+        (["1,200", "3"], [1.2, 3]),
+        (["1.200", "950", "12.500"], None),
+        (["1,5", "2.5"], None),
+    ],
+)
+@pytest.mark.parametrize("options", [{}, {"modes": [0, 1], "value": 2}])
+def test_marks_of_decimals_and_thousands(read, cells, values, options):
+    text = "".join(f"{row};1;{cell}\n" for row, cell in enumerate(cells, 4))
+    if values is None:
+        with pytest.raises(ValueError, match=r"line \d.*decimals or thousands.*decimal="):
+            read(text, **options)
+    else:
+        assert read(text, **options).values.tolist() == values
+
+
+def test_the_decimal_option_settles_the_marks(read):
+    text, options = "a;b;v\nx;y;1.200\nx;z;2 500\n", {"modes": ["a", "b"], "value": "v"}
+    assert read(text, decimal=",", **options).values.tolist() == [1200, 2500]
+    assert read(text, decimal=".", **options).values.tolist() == [1.2, 2500]
 
 
 @pytest.mark.parametrize("top", ["2", "4 5 6", "user item stars time\n1 1 3.5 9"])
@@ -172,9 +254,50 @@ def test_bins(read, unit, counts):
     for x in (
         column_of(read, times.strftime("%d/%m/%Y %H:%M"), bins={"a": unit}),
         column_of(read, times.as_unit("s").asi8, bins={"a": unit}),
+        column_of(read, times.as_unit("ms").asi8, bins={"a": unit}),
+        column_of(read, times.strftime("%Y-%m-%dT%H:%M:%S-05:00"), bins={"a": unit}),
+        column_of(read, times.strftime("%b %d %Y %I:%M %p"), bins={"a": unit}),
         ts.SparseTensor.from_frame(zoned, ["a", "b"], bins={"a": unit}),
     ):
-        assert list(zip(x.labels[0], x.values, strict=True)) == list(counts.items())
+        assert list(zip(x.labels[0][x.coords[0]], x.values, strict=True)) == list(counts.items())
+        assert x.shape[0] == {"hour": 79, "day": 5, "week": 2, "month": 2}[unit]
+
+
+@pytest.mark.parametrize("unit", ["15 minutes", "90s", "6 hours", "day"])
+def test_bins_of_any_length_keep_their_empty_periods(read, rng, unit):
+    times = pd.Timestamp("1969-12-29") + pd.to_timedelta(rng.integers(6 * 86400, size=40), "s")
+    length = pd.Timedelta(unit if unit[0].isdigit() else f"1 {unit}")
+    starts = times.floor(length)
+    periods = pd.date_range(starts.min(), starts.max(), freq=length)
+    x = column_of(read, times, bins={"a": unit})
+    assert (pd.to_datetime(x.labels[0].tolist()) == periods).all()
+    assert (
+        x.to_dense()[:, 0].tolist() == starts.value_counts().reindex(periods, fill_value=0).tolist()
+    )
+
+
+def test_one_column_gives_several_modes(read, rng, tmp_path):
+    times = pd.Timestamp("2024-02-26") + pd.to_timedelta(rng.integers(9 * 86400, size=300), "s")
+    x = column_of(read, times, bins={"a": ["date", "hour", "weekday"]})
+    assert (x.mode_names, x.shape) == (("a_date", "a_hour", "a_weekday", "b"), (9, 24, 7, 1))
+    expected = np.zeros(x.shape)
+    np.add.at(expected, (times.day_of_year - 57, times.hour, times.day_of_week, 0), 1)
+    np.testing.assert_equal(x.to_dense(), expected)
+    assert x.labels[2][0] == "Monday"
+    flags = "--columns a,b --bin a=date,hour,weekday --rank 1 -o"
+    assert main(["cp", str(tmp_path / "t"), *flags.split(), str(tmp_path / "m.npz")]) == 0
+    later = read("b,a\nx,2024-04-02 09:30\n", like=ts.load(tmp_path / "m.npz"), new="a_date")
+    assert (later.shape, later.coords.ravel().tolist()) == ((1, 24, 7, 1), [0, 9, 1, 0])
+    x = column_of(read, ["2023-11-30", "2024-02-01"], bins={"a": ["year", "month", "day of month"]})
+    assert (x.shape, x.coords[:3].T.tolist()) == ((2, 12, 31, 1), [[0, 10, 29], [1, 1, 0]])
+
+
+def test_bins_that_cannot_be_are_refused(read):
+    with pytest.raises(ValueError, match="runs from 2024-01-01 00:00 to 9999-12-31 00:00"):
+        column_of(read, ["2024-01-01", "9999-12-31"], bins={"a": "minute"})
+    for unit in ("fortnight", "0 days", "week of day"):
+        with pytest.raises(ValueError, match="not the unit of a bin"):
+            column_of(read, ["2024-01-01"], bins={"a": unit})
 
 
 def test_tables_of_other_libraries():
@@ -228,6 +351,28 @@ def test_a_folder_of_parquet_files(tmp_path):
     (folder / "_delta_log").mkdir()
     with pytest.raises(ValueError, match="Delta Lake"):
         ts.read(folder, **options)
+
+
+def test_parquet_as_other_programs_write_it(tmp_path):
+    table = pa.table({"a": [datetime.datetime(9999, 12, 31)], "b": ["x"]})
+    pq.write_table(table, tmp_path / "t", use_deprecated_int96_timestamps=True, store_schema=False)
+    assert ts.read(tmp_path / "t", modes=["a", "b"]).labels[0].tolist() == ["9999-12-31"]
+    frame = pd.DataFrame({"b": pd.period_range("2020-01", periods=2, freq="M")})
+    frame.set_axis(pd.RangeIndex(7, 9, name="a")).to_parquet(tmp_path / "t")
+    x = ts.read(tmp_path / "t", modes=["a", "b"])
+    assert [texts.tolist() for texts in x.labels] == [["7", "8"], ["2020-01", "2020-02"]]
+
+    frame = pd.DataFrame({"_a": ["007", "08"], "b": "x"})
+    frame.to_parquet(folder := tmp_path / "parts", partition_cols=["_a"])
+    (folder / "_a=007").rename(tmp_path / "far")
+    (folder / "_a=007").symlink_to(tmp_path / "far")
+    assert ts.read(folder, modes=["_a", "b"]).labels[0].tolist() == ["007", "08"]
+    (tmp_path / "far").rename(tmp_path / "lost")
+    with pytest.raises(FileNotFoundError, match="_a=007"):
+        ts.read(folder, modes=["_a", "b"])
+    (folder / "_spark_metadata").mkdir()
+    with pytest.raises(ValueError, match="Spark streaming"):
+        ts.read(folder, modes=["_a", "b"])
 
 
 def test_a_zip_archive_of_one_file_is_that_file(tmp_path):

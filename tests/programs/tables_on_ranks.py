@@ -66,7 +66,7 @@ share, whole = check(written("plain.csv", b"A title\n\n" + TEXT.encode()), **COL
 model = ts.tucker(share, 2, seed=0, comm=COMM)
 assert model.error(whole) == pytest.approx(model.report.error)
 check(written("t.gz", gzip.compress(TEXT.replace("\n", "\r\n").encode())), **COLUMNS, missing=True)
-check(written("t.zip", zipped), **COLUMNS)
+check(written("t.zip", zipped), **COLUMNS, bins={"day": ["month", "weekday"]})
 check(
     written("windows.csv", (TEXT.replace("é", "e") + "é,ann,1/1/2024,1,1").encode("cp1252")),
     **COLUMNS,
@@ -83,6 +83,9 @@ with pytest.raises(ValueError, match="no value in row 591"):
     ts.read(path, **COLUMNS, comm=COMM)
 check(written("parts", lambda p: FRAME.to_parquet(p, partition_cols=["to"])), **COLUMNS)
 check(written("one.parquet", FRAME[:1].to_parquet), is_even=False, **COLUMNS)
+check(written("own.parquet", lambda p: ts.write(p, whole)))
+times = "a,b\n" + "".join(f"2024-01-{day:02} 09:00,x\n" for day in range(1, 31, 2))
+check(written("times.csv", times.encode()), is_even=False, modes=["a", "b"], bins={"a": "day"})
 
 early = ts.SparseTensor.from_frame(FRAME[:150], ["who", "to", "day"], day_first=True)
 check(FOLDER / "plain.csv", is_even=False, like=early, new="day", unknown="drop")

@@ -4,7 +4,7 @@ import argparse
 import re
 from typing import Any, TypeAlias
 
-from .._data.labels.from_columns import BIN_UNITS
+from .._data.labels.bins import parse_bins
 from .._io.load import load
 from .._io.options import Options, Reading
 from .._io.read import read_with_details
@@ -62,11 +62,14 @@ def _column(text: str | None) -> str | int | None:
 
 
 def _bin(text: str) -> tuple[str | int | None, str]:
-    found = re.fullmatch(rf"(.+)[=:]({'|'.join(BIN_UNITS)})", text)
-    if found is None:
+    if (found := re.fullmatch("(.+)[=:](.+)", text)) is None:
         raise argparse.ArgumentTypeError(
-            f"expected a column and one of {', '.join(BIN_UNITS)}, as in time=day, not {text!r}"
+            f"expected a column and a unit, as in time=day, not {text!r}"
         )
+    try:
+        parse_bins(found[2])
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
     return _column(found[1]), found[2]
 
 
@@ -122,12 +125,13 @@ def add_input_flags(parser: argparse.ArgumentParser, with_shape: bool = True) ->
         dest="day_first",
         help="it is in January",
     )
+    add("--years-from", type=int, metavar="YEAR", help="the earliest year that two digits can mean")
     add(
         "--bin",
         type=_bin,
         action="append",
         metavar="COLUMN=UNIT",
-        help="a slice for each hour, day, week or month of a column of times",
+        help="bin a column of times, as in time=day or time=15min; time=date,hour gives two modes",
     )
     add("--like", metavar="MODEL", help="number the slices by this model's labels")
     add("--new", metavar="MODE", help="the mode whose labels are the file's own")
@@ -152,7 +156,7 @@ def read_input(
 ) -> Reading:
     """`like` is the command's own model. How the file was read is printed below the results."""
     same = "index_base", "shared", "header", "decimal", "encoding", "dtype", "variable"
-    for_tables = "missing", "unknown", "day_first", "drop_empty"
+    for_tables = "missing", "unknown", "day_first", "years_from", "drop_empty"
     options = Options(
         shape=shape,
         modes=arguments.columns,

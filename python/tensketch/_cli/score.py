@@ -15,7 +15,7 @@ from .._data.observed import Observed
 from .._data.reference import MOSTLY_UNKNOWN
 from .._data.sparse_tensor import SparseTensor
 from .._io.load import load
-from .._models.components import FactorModel, Match, as_text, matched
+from .._models.components import FactorModel, Match, matched
 from .._models.csv_folder import SCORE_FILES, Table, file_stem, write_csv_folder
 from .._runtime.threads import using_threads
 from .arguments import Commands, add_input_flags, names_or_numbers, read_input
@@ -58,10 +58,6 @@ class _Naming(NamedTuple):
     def slices(self, mode: int, indices: Array) -> list[Any]:
         labels = self.labels[mode]
         return list((indices if labels is None else labels[indices]).tolist())
-
-    def for_csv(self, mode: int, indices: Array) -> list[Any]:
-        found = self.slices(mode, indices)
-        return found if self.labels[mode] is None else list(map(as_text, found))
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -140,24 +136,24 @@ class _Entries:
             end = min(start + _ROWS_AT_ONCE, len(self.scores))
             coords, columns = self.some(np.arange(start, end))
             yield from zip(
-                *(naming.for_csv(*pair) for pair in enumerate(coords)), *columns, strict=True
+                *(naming.slices(*pair) for pair in enumerate(coords)), *columns, strict=True
             )
 
 
 def _tables(
     naming: _Naming, slices: dict[int, Array], entries: _Entries, match: Match, new: int | None
 ) -> Iterator[Table]:
-    titles = list(map(as_text, naming.modes))
+    titles = naming.modes
     yield Table("entries", [*titles, *_ENTRY_COLUMNS], entries.rows(naming))
     for mode, scores in slices.items():
-        name, labels = naming.modes[mode], naming.for_csv(mode, np.arange(len(scores)))
+        name, labels = naming.modes[mode], naming.slices(mode, np.arange(len(scores)))
         stem = file_stem(mode, "" if name == f"mode {mode}" else name)
         yield Table(
             f"slices_{stem}", [titles[mode], "surprise"], zip(labels, scores.tolist(), strict=True)
         )
     if new is not None and match.is_new.any():
         header = [titles[new], *(f"component_{r + 1}" for r in range(match.rows.shape[1]))]
-        labels, rows = naming.for_csv(new, np.flatnonzero(match.is_new)), match.rows[match.is_new]
+        labels, rows = naming.slices(new, np.flatnonzero(match.is_new)), match.rows[match.is_new]
         yield Table("new_rows", header, zip(labels, *rows.T.tolist(), strict=True))
 
 

@@ -75,14 +75,28 @@ class Columns:
 
 def _from_arrow(column: Any) -> Any:
     pandas, types = table_package("pandas"), table_package("pyarrow").types
-    if types.is_dictionary(column.type):
-        # Unless it is marked as ordered, a dictionary is in the order in which the rows came.
-        series = column.to_pandas()
-        return series if column.type.ordered else _decoded(series)
-    if types.is_integer(column.type) and column.null_count:  # floats would merge large ids
-        return column.to_pandas(types_mapper=pandas.ArrowDtype)
+    is_dictionary = types.is_dictionary(column.type)
+    if is_dictionary and not column.type.ordered and not is_text_type(column.type):
+        column = column.cast(column.type.value_type)  # it is only in the order of the rows
+    elif is_dictionary and column.type.ordered:
+        return column.to_pandas()
+    # Text is not copied. Integers beside nulls would become floats, which merge large ids.
+    if is_text_type(column.type) or (types.is_integer(column.type) and column.null_count):
+        return pandas.Series(pandas.arrays.ArrowExtensionArray(column), copy=False)
     return column.to_pandas()
 
 
-def _decoded(series: Any) -> Any:
-    return series.cat.reorder_categories(series.cat.categories.sort_values())
+def is_text_type(kind: Any) -> bool:
+    """Whether an Arrow type is that of text, or of a dictionary of it."""
+    is_dictionary = table_package("pyarrow").types.is_dictionary(kind)
+    return str(kind.value_type if is_dictionary else kind) in ("string", "large_string")
+
+
+def arrow_text(column: Any) -> Any:
+    """A Series of text as Arrow's chunks, or None if it is of another type."""
+    pyarrow, pandas = table_package("pyarrow"), table_package("pandas")
+    kind = getattr(column.dtype, "pyarrow_dtype", None)
+    if isinstance(column.dtype, pandas.StringDtype) or (kind is not None and is_text_type(kind)):
+        cells = pyarrow.array(column)
+        return cells if isinstance(cells, pyarrow.ChunkedArray) else pyarrow.chunked_array([cells])
+    return None

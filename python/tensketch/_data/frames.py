@@ -6,12 +6,20 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._base.checks import check_choice, check_flag, warn
+from .._base.checks import check_flag, check_int, warn
 from .._base.types import Array, Shape
 from .._runtime.processes import ALONE, Processes
 from .columns import Columns, as_column_list, column_number, table_package
 from .foreign import as_real_array
-from .labels.from_columns import BIN_UNITS, Coded, binned, coded_together, lookalikes, settled
+from .labels.bins import Bin, parse_bins
+from .labels.from_columns import (
+    Coded,
+    DateOptions,
+    binned_together,
+    coded_together,
+    lookalikes,
+    settled,
+)
 from .labels.labelling import Labelled, Labelling, TableOrigin, check_labelling, relabelled
 from .reference import Reference, column_title, titled_column
 
@@ -25,12 +33,13 @@ class TableRules(NamedTuple):
     value: Any = None
     shared: Any = None
     day_first: bool | None = None
-    bins: Mapping[Any, str] | None = None
+    bins: Mapping[Any, str | Sequence[str]] | None = None
     drop_empty: bool = False
     like: Any = None
     new: Any = None
     unknown: str = "error"
     missing: bool = False  # whether a row with no value is a gap
+    years_from: int | None = None
 
     def checked(self, names: Sequence[Any] = ()) -> "TableRules":
         """With what `like` supplies. `names` are the table's columns, if they are known yet."""
@@ -40,7 +49,9 @@ class TableRules(NamedTuple):
         if not isinstance(self.bins or {}, Mapping):
             raise TypeError(f"bins must be like {{'time': 'day'}}, not {self.bins!r}")
         for unit in (self.bins or {}).values():
-            check_choice(unit, "the unit of a bin", BIN_UNITS)
+            parse_bins(unit)
+        if self.years_from is not None:
+            check_int(self.years_from, "years_from", least=1000, most=9900)
         reference = Reference.of(self.like, self.new, self.unknown)
         rules = self._as_for(reference, names) if reference and self.modes is None else self
         if rules.missing and rules.value is None:
@@ -51,6 +62,13 @@ class TableRules(NamedTuple):
         rules, table = self._replace(modes=reference.columns()), reference.labelling.table
         if table is None:
             return rules
+        origins = {
+            title: column
+            for column, unit in table.bins.items()
+            for title in _mode_titles(column, parse_bins(unit))
+        }
+        titles = [origins.get(title, title) for title in reference.labelling.mode_names or ()]
+        rules = rules._replace(modes=list(map(titled_column, dict.fromkeys(titles))))
         if self.bins is None:
             rules = rules._replace(bins={titled_column(c): unit for c, unit in table.bins.items()})
         if self.value is not None or table.value is None:
@@ -84,10 +102,16 @@ def frame_entries(
     table, is_implied = Columns(frame), rules.modes is None and rules.value is None
     rules = rules.checked(names := list(names or table.names))
     modes = [column_number(names, column) for column in rules.modes or ()]
+    bins = _bins(names, modes, rules.bins or {})
+    # Each mode's title, with the place of its column among `modes` and of its bin in that column.
+    plan = [
+        (title, place, n)
+        for place, column in enumerate(modes)
+        for n, title in enumerate(_mode_titles(column_title(names[column]), bins.get(place, [])))
+    ]
     if reference := Reference.of(rules.like, rules.new, rules.unknown):
-        order = reference.mode_order([column_title(names[c]) for c in modes], len(modes))
-        modes = [modes[mode] for mode in order]
-        for mode in range(len(modes)):
+        plan = [plan[m] for m in reference.mode_order([title for title, *_ in plan], len(plan))]
+        for mode in range(len(plan)):
             if mode != reference.new and reference.labels(mode) is None:
                 raise ValueError(f"the model has no labels in {reference.called(mode)}")
     used = [*modes, *([] if rules.value is None else [column_number(names, rules.value)])]
@@ -98,29 +122,36 @@ def frame_entries(
     columns = _filled_rows(columns, called, rules, processes)
     values = np.ones(len(columns[0])) if rules.value is None else _values(columns[-1], called[-1])
 
-    units = _bin_units(names, modes, rules.bins or {})
-    slices: dict[int, Coded] = {}
+    # With a reference, the other columns' labels are only looked up.
+    own = {
+        place
+        for mode, (_, place, _) in enumerate(plan)
+        if reference is None or mode == reference.new
+    }
+    dates = DateOptions(rules.day_first, rules.years_from)
+    slices: dict[tuple[int, int], Coded] = {}
     for group in _label_groups(names, modes, rules.shared):
-        joint = coded_together([columns[mode] for mode in group], processes)
-        if len({units.get(mode) for mode in group}) > 1:
+        cells, name = [columns[place] for place in group], called[group[0]]
+        if any(bins.get(place) != bins.get(group[0]) for place in group):
             raise ValueError("columns that share their labels must have the same bins")
-        if group[0] in units:
-            joint = binned(joint, units[group[0]], called[group[0]], rules.day_first)
-        elif reference is None or reference.new in group:
-            day_first = reference.day_first() if reference and rules.day_first is None else None
-            day_first = day_first if rules.day_first is None else rules.day_first
-            joint = settled(joint, called[group[0]], day_first)
-        for mode, codes in zip(group, np.split(joint.codes, len(group)), strict=True):
-            slices[mode] = joint._replace(codes=codes)
-    own = range(len(modes)) if reference is None else {reference.new} - {None}
-    _warn_of_lookalikes({called[mode]: slices[mode] for mode in sorted(slices) if mode in own})
+        if group[0] in bins:
+            joints = binned_together(cells, bins[group[0]], name, dates, processes)
+        else:
+            joints = [coded_together(cells, processes)]
+            if own.intersection(group):
+                known = reference.day_first() if reference and dates.day_first is None else None
+                told = dates if known is None else dates._replace(day_first=known)
+                joints = [settled(joints[0], name, told)]
+        for n, joint in enumerate(joints):
+            for place, codes in zip(group, np.split(joint.codes, len(group)), strict=True):
+                slices[place, n] = joint._replace(codes=codes)
+    _warn_of_lookalikes({called[place]: slices[place, 0] for place in sorted(own - set(bins))})
 
-    listed = [slices[mode] for mode in range(len(modes))]
+    titles, listed = [title for title, *_ in plan], [slices[place, n] for _, place, n in plan]
     coords, shape = [s.codes for s in listed], tuple(len(s.texts) for s in listed)
-    titles = [column_title(names[c]) for c in modes]
     origin = TableOrigin(
         None if rules.value is None else column_title(names[used[-1]]),
-        {titles[mode]: unit for mode, unit in units.items()},
+        {column_title(names[modes[p]]): ",".join(b.name for b in of) for p, of in bins.items()},
     )
     labelling = check_labelling(shape, titles, [s.texts for s in listed], [s.typed for s in listed])
     labelling = labelling._replace(table=origin)
@@ -165,8 +196,15 @@ def _label_groups(names: Sequence[Any], modes: Sequence[int], shared: Any) -> li
     return grouped + [[mode] for mode, column in enumerate(modes) if column not in listed]
 
 
-def _bin_units(names: Sequence[Any], modes: list[int], bins: Mapping[Any, str]) -> dict[int, str]:
-    units = {column_number(names, column): unit for column, unit in bins.items()}
+def _mode_titles(column: str, bins: Sequence[Bin]) -> list[str]:
+    if len(bins) < 2:
+        return [column]
+    return [f"{column}_{each.name.replace(' ', '_')}" for each in bins]
+
+
+def _bins(names: Sequence[Any], modes: list[int], bins: Mapping[Any, Any]) -> dict[int, list[Bin]]:
+    """By the place of their column among the modes' columns."""
+    units = {column_number(names, column): parse_bins(unit) for column, unit in bins.items()}
     if not set(units) <= set(modes):
         raise ValueError(f"bins must name mode columns, not {list(bins)}")
     return {modes.index(column): unit for column, unit in units.items()}
@@ -204,6 +242,8 @@ def _filled_rows(
 
 def _values(column: Any, name: str) -> Array:
     """With NaN where there is none."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "f":
+        return as_real_array(column.to_numpy(), name)
     column = column.infer_objects()
     if column.dtype == "category":
         column = column.astype(object).infer_objects()

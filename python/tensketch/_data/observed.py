@@ -138,7 +138,8 @@ class Observed(Labelled):
         new: str | int | None = None,
         unknown: str = "error",
         day_first: bool | None = None,
-        bins: Mapping[Any, str] | None = None,
+        years_from: int | None = None,
+        bins: Mapping[Any, str | Sequence[str]] | None = None,
         drop_empty: bool = False,
     ) -> "Observed":
         """One observation for each row of a table. A row with no value is a gap.
@@ -154,7 +155,9 @@ class Observed(Labelled):
             new: With `like`, the one mode whose labels are the table's own, such as later dates.
             unknown: "error" or "drop", for rows with any other label that `like` does not know.
             day_first: Whether 01/02/2024 is in February, if the dates do not show it.
-            bins: For columns of times, the span of a slice, as in {"time": "day"}.
+            years_from: The earliest year that a year of two digits can mean.
+            bins: For columns of times, the span of a slice, as in {"time": "15 minutes"}; or
+                several, which give a mode each, as in {"time": ["date", "hour"]}.
             drop_empty: Leave out the rows with an empty label, with a warning that counts them.
 
         Returns:
@@ -167,7 +170,9 @@ class Observed(Labelled):
             Observed(shape=(2, 2), nnz=2, dtype=float64)
         """
         rules = TableRules(modes, value, shared, day_first, bins, drop_empty, like, new, unknown)
-        return frame_entries(frame, rules._replace(missing=True)).as_tensor(cls)
+        return frame_entries(frame, rules._replace(missing=True, years_from=years_from)).as_tensor(
+            cls
+        )
 
     def _keep(
         self, columns: Sequence[Array], values: Array, shape: Shape, labelling: Labelling

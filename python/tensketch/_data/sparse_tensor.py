@@ -83,7 +83,8 @@ class SparseTensor(Labelled):
         new: str | int | None = None,
         unknown: str = "error",
         day_first: bool | None = None,
-        bins: Mapping[Any, str] | None = None,
+        years_from: int | None = None,
+        bins: Mapping[Any, str | Sequence[str]] | None = None,
         drop_empty: bool = False,
     ) -> "SparseTensor":
         """A tensor from a table, with a slice for each label in each mode's column.
@@ -101,8 +102,9 @@ class SparseTensor(Labelled):
             new: With `like`, the one mode whose labels are the table's own, such as later dates.
             unknown: "error" or "drop", for rows with any other label that `like` does not know.
             day_first: Whether 01/02/2024 is in February, if the dates do not show it.
-            bins: For columns of times, the span of a slice, as in {"time": "day"}: "minute",
-                "hour", "day", "week", "month" or "year".
+            years_from: The earliest year that a year of two digits can mean.
+            bins: For columns of times, the span of a slice, as in {"time": "15 minutes"}; or
+                several, which give a mode each, as in {"time": ["date", "hour"]}.
             drop_empty: Leave out the rows with an empty cell, with a warning that counts them.
 
         Returns:
@@ -115,7 +117,7 @@ class SparseTensor(Labelled):
             [[0.0, 1.0], [2.0, 0.0]]
         """
         rules = TableRules(modes, value, shared, day_first, bins, drop_empty, like, new, unknown)
-        return frame_entries(frame, rules).as_tensor(cls)
+        return frame_entries(frame, rules._replace(years_from=years_from)).as_tensor(cls)
 
     @property
     def shape(self) -> Shape:

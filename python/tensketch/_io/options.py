@@ -23,8 +23,9 @@ class Options(NamedTuple):
     new: str | int | None = None
     unknown: str = "error"
     day_first: bool | None = None
-    bins: Mapping[str | int, str] | None = None
+    bins: Mapping[str | int, str | Sequence[str]] | None = None
     drop_empty: bool = False
+    years_from: int | None = None
     processes: Processes = ALONE
 
 

@@ -23,7 +23,7 @@ from .tables.delimited import read_table
 from .tables.parquet import PARQUET_MARK, read_parquet, read_parquet_folder
 from .tables.workbook import is_workbook, read_xlsx
 from .text.numeric import read_numeric_text
-from .text.streams import Input, is_binary, opened, wide_encoding
+from .text.streams import Input, is_binary, is_text, opened
 
 _BINARY_READERS = {b"PK\x03\x04": read_npz, PARQUET_MARK: read_parquet}
 
@@ -47,7 +47,8 @@ def read(
     new: str | int | None = None,
     unknown: str = "error",
     day_first: bool | None = None,
-    bins: Mapping[Any, str] | None = None,
+    years_from: int | None = None,
+    bins: Mapping[Any, str | Sequence[str]] | None = None,
     drop_empty: bool = False,
     threads: int | None = None,
     comm: Any = None,
@@ -84,8 +85,9 @@ def read(
         new: With `like`, the one mode whose labels are the file's own, such as later dates.
         unknown: "error" or "drop", for rows with any other label that `like` does not know.
         day_first: Whether 01/02/2024 is in February, if the table's dates do not show it.
-        bins: For columns of times, the span of a slice, as in {"time": "day"}: "minute", "hour",
-            "day", "week", "month" or "year".
+        years_from: The earliest year that a year of two digits can mean.
+        bins: For columns of times, the span of a slice, as in {"time": "15 minutes"}; or several,
+            which give a mode each, as in {"time": ["date", "hour"]}.
         drop_empty: Leave out the rows with an empty cell, with a warning that counts them.
         threads: By default, what OMP_NUM_THREADS and the CPU affinity allow.
         comm: An mpi4py communicator. Each rank gets a share, to pass on with the same `comm`.
@@ -122,6 +124,7 @@ def read(
         day_first,
         bins,
         drop_empty,
+        years_from,
     )
     return read_with_details(path, options, threads, comm).tensor
 
@@ -167,9 +170,15 @@ def _checked(options: Options) -> Options:
     if not _asks_for_table(options):
         if options.value is not None or options.shared is not None:
             raise ValueError("value and shared are for a table, so they need modes= (--columns)")
-        if options.bins or options.drop_empty or options.day_first is not None:
+        if (
+            options.bins
+            or options.drop_empty
+            or options.years_from
+            or options.day_first is not None
+        ):
             raise ValueError(
-                "bins, day_first and drop_empty are for a table, so they need modes= (--columns)"
+                "bins, years_from, day_first and drop_empty are for a table, "
+                "so they need modes= (--columns)"
             )
     if options.decimal is not None:
         check_choice(options.decimal, "decimal", (".", ","))
@@ -218,9 +227,9 @@ def _read(path: Path, given: Input, options: Options) -> Reading:
     for mark, known in _BINARY_READERS.items():
         if options.dtype is None and head.startswith(mark) and is_binary(head):
             reader = known
-    if reader is read_npz and is_workbook(head):
+    if reader is read_npz and is_workbook(given):
         reader = read_xlsx
-    is_raw = options.dtype is not None or (is_binary(head) and not wide_encoding(head))
+    is_raw = options.dtype is not None or (reader is None and not is_npy and not is_text(head))
     if (
         reader is None
         and not is_npy

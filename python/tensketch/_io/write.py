@@ -4,15 +4,14 @@ import contextlib
 import dataclasses
 import importlib
 from collections.abc import Callable
+from functools import partial
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from .. import _core
 from .._base.checks import check_choice, check_int, warn
 from .._base.outputs import replacing, replacing_by_name
 from .._base.types import Array, Path
-from .._data.columns import table_package
 from .._data.foreign import (
     as_real_array,
     is_dask_array,
@@ -22,13 +21,13 @@ from .._data.foreign import (
     with_checked_chunks,
     with_mask,
 )
-from .._data.labels.labelling import Labelling
+from .._data.labels.labelling import Labelling, relabelled
 from .._data.labels.selecting import mode_titles
 from .._data.lazy import LazyArray
-from .._data.observed import Observed, entries_of, index_columns
-from .._data.sparse_tensor import SparseTensor, as_sparse, coo_of
+from .._data.observed import Observed
+from .._data.sparse_tensor import SparseTensor, as_sparse
 from .._models.base import Model, part_of
-from .._runtime.threads import thread_count, using_threads
+from .._runtime.threads import using_threads
 from .arrays.binary import write_npz
 from .arrays.matlab import write_mat
 from .arrays.writers import (
@@ -39,23 +38,15 @@ from .arrays.writers import (
     write_netcdf,
     write_npy,
     write_raw,
-    write_rows,
     write_zarr,
 )
 from .names import name_of
 from .overwriting import check_tensor_output
+from .tables.writing import write_delimited, write_parquet
+from .text.writing import as_listed, write_frostt, write_matrix_market, write_sptensor
 
 SupportsLargest = SparseTensor | Observed
 Tensor = SupportsLargest | Array
-
-_ENTRIES_PER_WRITE = 1 << 18
-
-
-def _listed(x: Tensor) -> SupportsLargest:
-    if isinstance(x, SupportsLargest):
-        return x
-    coords = np.nonzero(x)
-    return SparseTensor(coords, x[coords], x.shape)
 
 
 def _dense(x: Tensor) -> Array:
@@ -65,87 +56,34 @@ def _dense(x: Tensor) -> Array:
     return dense
 
 
-def _write_entries(file: BinaryIO, header: str, x: SupportsLargest, base: int) -> None:
-    file.write(header.encode())
-    for begin in range(0, x.nnz, _ENTRIES_PER_WRITE):
-        end = min(begin + _ENTRIES_PER_WRITE, x.nnz)
-        if isinstance(x, Observed):
-            part = entries_of(x, slice(begin, end))
-            values = part.values.astype(np.float64)
-            file.write(_core.format_entries(part.coords, values, base, thread_count()))
-        else:
-            file.write(coo_of(x).format_entries(begin, end, base, thread_count()))
-
-
-def _sides(x: Tensor) -> str:
-    return " ".join(map(str, x.shape))
-
-
-def _frostt(file: BinaryIO, given: Tensor, base: int) -> None:
-    """The format has no header, so a shape or base that the entries do not imply is a comment."""
-    x = _listed(given)
-    used = index_columns(x) if isinstance(x, Observed) else coo_of(x).slices
-    is_implied = x.shape == tuple(int(indices.max()) + 1 for indices in used if len(indices))
-    is_implied = is_implied and (base == 1 or any(indices.min() == 0 for indices in used))
-    comment = f"# tensketch shape: {_sides(x)}{', indices from 0' * (base == 0)}\n"
-    _write_entries(file, "" if is_implied else comment, x, base)
-
-
-def _sptensor(file: BinaryIO, given: Tensor, base: int) -> None:
-    x, flag = _listed(given), " indices-start-at-zero" * (base == 0)
-    _write_entries(file, f"sptensor{flag}\n{x.ndim}\n{_sides(x)}\n{x.nnz}\n", x, base)
-
-
-def _matrix_market(file: BinaryIO, given: Tensor, base: int) -> None:
-    x = _listed(given)
-    banner = f"%%MatrixMarket {'matrix' if x.ndim == 2 else 'tensor'} coordinate real general"
-    _write_entries(file, f"{banner}\n{_sides(x)} {x.nnz}\n", x, base)
-
-
-def _frame(given: Tensor, base: int) -> Any:
-    x = _listed(given)
-    labels = x.labels or [None] * x.ndim
-    names = x.mode_names or [f"mode_{m}" for m in range(x.ndim)]
-    columns = [
-        ids + base if texts is None else texts[ids]
-        for ids, texts in zip(x.coords, labels, strict=True)
-    ]
-    frame = table_package("pandas").DataFrame(
-        dict(enumerate([*columns, x.values.astype(np.float64)]))
-    )
-    return frame.set_axis([*names, "value"], axis=1)
-
-
-def _delimited(mark: str) -> Callable[[BinaryIO, Tensor, int], object]:
-    return lambda file, x, base: _frame(x, base).to_csv(file, index=False, mode="wb", sep=mark)
-
-
 class _Format(NamedTuple):
     write: Callable[[BinaryIO, Tensor, int], object]
     bases: tuple[int, ...]  # the first indices that it can have; the usual one leads
 
 
 _FORMATS = {
-    "frostt": _Format(_frostt, (1, 0)),
-    "sptensor": _Format(_sptensor, (1, 0)),
-    "mtx": _Format(_matrix_market, (1,)),
-    "ttx": _Format(_matrix_market, (1,)),
+    "frostt": _Format(write_frostt, (1, 0)),
+    "sptensor": _Format(write_sptensor, (1, 0)),
+    "mtx": _Format(write_matrix_market, (1,)),
+    "ttx": _Format(write_matrix_market, (1,)),
     "mat": _Format(lambda file, x, _: write_mat(file, x), (1,)),
     "npy": _Format(lambda file, x, _: np.save(file, _dense(x)), (0,)),
     "npz": _Format(lambda file, x, _: write_npz(file, x), (0,)),
     "raw": _Format(lambda file, x, _: file.write(_dense(x).tobytes("F")), (0,)),
-    "csv": _Format(_delimited(","), (0, 1)),
-    "tsv": _Format(_delimited("\t"), (0, 1)),
-    "parquet": _Format(lambda file, x, base: _frame(x, base).to_parquet(file), (0, 1)),
+    "csv": _Format(partial(write_delimited, delimiter=","), (0, 1)),
+    "tsv": _Format(partial(write_delimited, delimiter="\t"), (0, 1)),
+    "parquet": _Format(write_parquet, (0, 1)),
 }
 _IN_BLOCKS: dict[str, Callable[[BinaryIO, LazyArray, int], None]] = {
     "npy": lambda file, x, _: write_npy(file, x),
     "raw": lambda file, x, _: write_raw(file, x),
     "npz": lambda file, x, _: write_npz(file, x),
-    "csv": lambda file, x, base: write_rows(file, x, base, ","),
-    "tsv": lambda file, x, base: write_rows(file, x, base, "\t"),
+    "csv": partial(write_delimited, delimiter=","),
+    "tsv": partial(write_delimited, delimiter="\t"),
+    "parquet": write_parquet,
 }
 _ARRAY_FILES = {"netcdf": write_netcdf, "hdf5": write_hdf5, "zarr": write_zarr}
+_LISTS = "frostt", "sptensor", "mtx", "ttx", "csv", "tsv", "parquet"
 _NEED_SEEKING = "mat", "npz", "parquet"
 
 
@@ -165,13 +103,12 @@ def write(
 
     Args:
         path: The file. A name that ends in .gz, .bz2 or .xz is compressed.
-        x: A SparseTensor, a dense or sparse array, or a model, which is rebuilt; or an Observed,
-            which `missing=True` reads back. Its zeros and repeats are listed, and in the formats of
-            arrays its gaps are NaN.
+        x: A SparseTensor, a dense or sparse array, or a model, which is rebuilt; or an Observed.
+            Its zeros and repeats are listed, and in the formats of arrays its gaps are NaN.
         format: "frostt", "sptensor", "mtx", "ttx", "mat", "npy", "npz", "raw", "csv", "tsv",
             "parquet", "netcdf", "hdf5" or "zarr". By default the name's extension decides: one of a
-            format that cannot be written is refused, and an unknown one means FROSTT. Only the last
-            six hold labels, and the tables list no empty slice of a sparse tensor.
+            format that cannot be written is refused, and an unknown one means FROSTT. "sptensor"
+            refuses labels and gaps.
         index_base: The first index, 0 or 1, in "frostt" and "sptensor", where it is 1 by default,
             and in a table's modes that have no labels, where it is 0.
         overwrite: Replace a file that `x` is read from, or that holds anything which this call
@@ -236,8 +173,8 @@ def _prepared(x: Any, format: str) -> Any:
     is_lazy = isinstance(data, LazyArray) or is_dask_array(data)
     if format in _ARRAY_FILES or (format in _IN_BLOCKS and (is_lazy or labelling is not None)):
         return _as_lazy(data, labelling or Labelling())
-    if format == "parquet" and labelling is not None and data.ndim > 0:
-        return Observed.from_array(x)  # which lists every cell, and keeps the labels
+    if format in _LISTS and data.ndim > 0:
+        return relabelled(as_listed(_as_lazy(data, Labelling())[...]), labelling or Labelling())
     array = whole(_as_lazy(data, Labelling()))
     if array.ndim == 0 and format not in _IN_BLOCKS:
         array = array.reshape(1)

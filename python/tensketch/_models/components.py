@@ -1,6 +1,5 @@
 """What the models with a factor matrix for each mode share."""
 
-import re
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -19,13 +18,6 @@ from .csv_folder import FACTOR_FILES, Table, file_stem, write_csv_folder
 from .likelihood import Design, LeastSquares, Likelihood, SliceEnergies
 from .scoring.later import Later
 from .scoring.surprise import of_entries
-
-# A spreadsheet would run a cell that starts with one of these.
-_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r]")  # noqa: RUF001
-
-
-def as_text(label: str) -> str:
-    return "'" + label if _FORMULA.match(label) else label
 
 
 class FactorModel(Model):
@@ -137,10 +129,10 @@ class FactorModel(Model):
         for mode, factor in self._components().items():
             name = self.mode_names[mode] if self.mode_names else ""
             texts = self.labels[mode] if self.labels else None
-            labels = range(len(factor)) if texts is None else map(as_text, texts)
+            labels = range(len(factor)) if texts is None else texts.tolist()
             columns = (f"component_{r + 1}" for r in range(factor.shape[1]))
             rows = ([label, *row.tolist()] for label, row in zip(labels, factor, strict=True))
-            tables.append(Table(file_stem(mode, name), [as_text(name or "index"), *columns], rows))
+            tables.append(Table(file_stem(mode, name), [name or "index", *columns], rows))
         return write_csv_folder(folder, FACTOR_FILES, [*tables, self._weights_table()], overwrite)
 
     @abstractmethod

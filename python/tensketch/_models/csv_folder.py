@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from typing import Any, NamedTuple
 
+from .._base.csv_files import csv_line
 from .._base.outputs import check_output, replacing
 from .._base.types import Path
 
@@ -14,7 +15,7 @@ from .._base.types import Path
 class Table(NamedTuple):
     stem: str
     header: Sequence[str]
-    rows: Iterable[Sequence[Any]]  # labels here and in the header have been through `as_text`
+    rows: Iterable[Sequence[Any]]
 
 
 class CsvFiles(NamedTuple):
@@ -65,8 +66,6 @@ def write_csv_folder(
     folder: Path, files: CsvFiles, tables: Sequence[Table], overwrite: bool
 ) -> list[str]:
     """The files appear once all are whole. Those of an earlier call go, and any others stay."""
-    import csv
-
     earlier = check_csv_folder(folder, files, overwrite)
     paths = [os.path.join(folder, f"{table.stem}.csv") for table in tables]
     for path in paths:
@@ -74,11 +73,9 @@ def write_csv_folder(
     with ExitStack() as stack:
         for path, (_, header, rows) in zip(paths, tables, strict=True):
             file = stack.enter_context(replacing(path))
-            text = io.TextIOWrapper(file, "utf-8-sig", newline="")  # the mark is for Excel
-            writer = csv.writer(text)
-            writer.writerow(header)
-            writer.writerows(rows)
-            text.detach().flush()
+            file.write("\ufeff".encode() + csv_line(header))  # the mark tells Excel it is UTF-8
+            file.writelines(map(csv_line, rows))
+            file.flush()
     for path in earlier:
         if not any(os.path.samefile(path, new) for new in paths):
             os.remove(path)

@@ -29,7 +29,7 @@ def axis_positions(labels: Any) -> Array | None:
     """
     if labels is None:
         return None
-    readings = axis_readings(canonical_texts(np.asarray(labels, dtype=TEXT)))
+    readings = axis_readings(canonical_texts(np.asarray(labels).astype(TEXT)))
     return likeliest(readings).positions if readings else None
 
 
@@ -39,23 +39,38 @@ def likeliest(readings: list[Times]) -> Times:
     return readings[int(np.argmin(descents))]
 
 
-def axis_readings(texts: Array, is_compact: bool = False) -> list[Times] | None:
+def axis_readings(
+    texts: Array, is_compact: bool = False, years_from: int | None = None
+) -> list[Times] | None:
     """Each way to place canonical labels on an axis, the likeliest first.
 
     The list is empty for dates that no one order of day and month fits. With `is_compact`, eight
     digits alone are a date, and no number.
     """
-    if (longest := int(np.strings.str_len(texts).max())) > _LONGEST:
+    # Most labels that are no axis show it at once.
+    first = next((text for text in texts[:20].tolist() if re.search("[1-9]", text)), "1")
+    if len(first) > _LONGEST or not (is_number(first) or is_time(first, is_compact)):
         return None
-    texts = texts.astype(f"U{max(longest, 1)}", copy=False)
-    if (kept := _without_strays(texts)) is None:
+    if not 0 < (width := int(np.strings.str_len(texts).max(initial=0))) <= _LONGEST:
+        return None
+    kept = _without_strays(texts := texts.astype(f"=U{width}", order="C"))
+    if kept is None:
         return None
     is_digits = np.strings.isdigit(texts[kept]) & (np.strings.str_len(texts[kept]) == 8)
     numbers = None if is_compact and is_digits.all() else _numbers(texts[kept])
-    found = read_times(texts[kept], is_compact) if numbers is None else [Times(numbers, numbers)]
+    found = (
+        [Times(numbers, numbers)]
+        if numbers is not None
+        else read_times(texts[kept], is_compact, years_from)
+    )
     return found and [
-        Times(_placed(r.positions, kept), _placed(r.local, kept), r.order) for r in found
+        r._replace(positions=_placed(r.positions, kept), local=_placed(r.local, kept))
+        for r in found
     ]
+
+
+def is_number(text: str) -> bool:
+    return _NUMBER.fullmatch(text) is not None
 
 
 def _placed(positions: Array, kept: Array) -> Array:
@@ -66,7 +81,7 @@ def _placed(positions: Array, kept: Array) -> Array:
 
 def _without_strays(texts: Array) -> Array | None:
     """Flags on the labels that may be on an axis. A few words, such as "other", may be beside."""
-    codes = np.ascontiguousarray(texts, texts.dtype.newbyteorder("=")).view(np.uint32)
+    codes = texts.view(np.uint32)
     has_digit = (codes.reshape(len(texts), -1) - 48 < 10).any(axis=1)
     kept, strays = np.ones(len(texts), bool), 0
     for place in np.flatnonzero(~has_digit | np.strings.startswith(texts, "0000-00-00")):

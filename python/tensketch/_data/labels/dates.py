@@ -5,7 +5,7 @@ all its labels are then cut out together.
 """
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ..._base.types import Array
 
 # In English, German, French, Spanish, Italian, Portuguese and Dutch. Any start of three letters or
 # more serves, if it is that of one month only.
-_MONTHS = [
+MONTHS = [
     "january januar jänner janvier enero gennaio janeiro januari",
     "february februar février febrero febbraio fevereiro februari",
     "march märz mrz mars marzo março maart mrt",
@@ -27,7 +27,7 @@ _MONTHS = [
     "november novembre noviembre novembro",
     "december dezember décembre diciembre dicembre dezembro",
 ]
-_WEEKDAYS = [
+WEEKDAYS = [
     "monday montag lundi",
     "tuesday dienstag mardi",
     "wednesday mittwoch mercredi",
@@ -38,7 +38,7 @@ _WEEKDAYS = [
 ]
 _FILLERS = {"st", "nd", "rd", "th", "er", "of", "at", "de", "t", "年", "月", "日"}
 # Several of these name more than one offset, so a time that has one goes by its own clock.
-_ZONE_NAME = re.compile(r"[ecmpah][sd]t|ak[sd]t|[cwem]es?[tz]|[bijk]st|a[ecw][sd]t|nz[sd]t|msk")
+ZONE_NAME = re.compile(r"[ecmpah][sd]t|ak[sd]t|[cwem]es?[tz]|[bijk]st|a[ecw][sd]t|nz[sd]t|msk")
 _CLOCK = re.compile(
     r"(?<![0:])(?=00?(?::00|\.00 ?[ap]| ?[ap]\.?m)|^0{3,6}:00:00)(?P<hour>0+)"
     r"(?:[:.](?P<minute>00)(?::(?P<second>00)(?:[.,](?P<part>0{1,6})0*)?)?)?"
@@ -47,6 +47,9 @@ _CLOCK = re.compile(
 )
 _SECOND = 10**6
 _HOUR = 3600 * _SECOND
+# Years of two digits count from here, as in POSIX. Spreadsheets count from 1930, so the century of
+# the years from 30 to 68 is open.
+_YEARS_FROM, _OPEN_YEARS = 1969, range(30, 69)
 
 Span = tuple[int, int]
 
@@ -60,7 +63,8 @@ class Form(NamedTuple):
 class Times(NamedTuple):
     positions: Array  # datetime64 for dates; otherwise days, months, weekdays or hours
     local: Array  # the same, before any offset from UTC is taken off
-    order: str = ""  # "day" or "month", whichever comes first, if the labels leave that open
+    order: str = ""  # "day", "month" or "year", whichever comes first, if the form leaves it open
+    is_century_open: bool = False
 
 
 def _named(word: str, names: list[str]) -> int | None:
@@ -82,13 +86,13 @@ def _form(template: str, is_compact: bool) -> Form | None:
         return None
     period = None
     for word in re.findall(r"[^\W\d_]+", template):
-        if (month := _named(word, _MONTHS)) and "month" not in fixed:
+        if (month := _named(word, MONTHS)) and "month" not in fixed:
             fixed["month"] = month
-        elif weekday := _named(word, _WEEKDAYS):
+        elif weekday := _named(word, WEEKDAYS):
             fixed["weekday"] = weekday
         elif word in ("q", "w") and period is None:
             period = "quarter" if word == "q" else "week"
-        elif word not in _FILLERS and not (clock and _ZONE_NAME.fullmatch(word)):
+        elif word not in _FILLERS and not (clock and ZONE_NAME.fullmatch(word)):
             return None
     runs = [run.span() for run in re.finditer("0+", template)]
     if len(runs) == 1 and runs[0][1] - runs[0][0] == 8 and (clock or is_compact):
@@ -102,6 +106,7 @@ def _form(template: str, is_compact: bool) -> Form | None:
         return None
     spans |= dict(zip(names, runs, strict=True))
     fixed["is_dotted"] = "0.0" in template.replace(" ", "")
+    fixed["is_dashed"] = template.strip() == "00-00-00"
     kinds = {
         "date": "year" in spans,
         "day": bool(spans.keys() & {"day", "first"}),
@@ -148,13 +153,18 @@ def is_time(text: str, is_compact: bool = False) -> bool:
 
 def _forms(texts: Array, is_compact: bool) -> list[tuple[Form, Array, dict[str, Array]]] | None:
     """Each form, with the places of its labels and their fields."""
-    texts = np.ascontiguousarray(texts, texts.dtype.newbyteorder("="))
     codes = texts.view(np.uint32).reshape(len(texts), -1)
     templates = np.where(codes - 48 < 10, 48, codes).view(texts.dtype).ravel()
-    distinct, which = np.unique(templates, return_inverse=True)
-    groups = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
+    # Most columns have one form, and then need no sort.
+    is_first = templates == templates[0]
+    others = np.flatnonzero(~is_first)
+    distinct, which = np.unique(templates[others], return_inverse=True)
+    groups = np.split(others[np.argsort(which, kind="stable")], np.cumsum(np.bincount(which))[:-1])
     forms = []
-    for template, rows in zip(distinct.tolist(), groups, strict=True):
+    for template, rows in [
+        (str(templates[0]), np.flatnonzero(is_first)),
+        *zip(distinct.tolist(), groups, strict=False),
+    ]:
         if (form := _form(template.lower(), is_compact)) is None:
             return None
         fields = {name: np.full(len(rows), number) for name, number in form.fixed.items()}
@@ -165,7 +175,7 @@ def _forms(texts: Array, is_compact: bool) -> list[tuple[Form, Array, dict[str, 
     return forms if len({form.kind for form, _, _ in forms}) == 1 else None
 
 
-def _instants(form: Form, given: dict[str, Array], order: str) -> Array | None:
+def _instants(form: Form, given: dict[str, Array], order: str, years_from: int) -> Array | None:
     """By the clock on the wall, or None if one of them is not in the calendar."""
     fields, zero = dict(given), np.zeros(len(given["is_dotted"]), np.int64)
     if "first" in fields:
@@ -176,7 +186,7 @@ def _instants(form: Form, given: dict[str, Array], order: str) -> Array | None:
             "year": (first, other, last),
         }[order]
     year, day = fields.get("year", zero + 2000), fields.get("day", zero + 1)
-    year = np.where(year < 100, year + np.where(year < 69, 2000, 1900), year)
+    year = np.where(year < 100, years_from + (year - years_from) % 100, year)
     month = 3 * fields["quarter"] - 2 if "quarter" in fields else fields.get("month", zero + 1)
     months = (12 * (year - 1970) + month - 1).astype("M8[M]")
     days = months.astype("M8[D]") + (day - 1).astype("m8[D]")
@@ -184,7 +194,7 @@ def _instants(form: Form, given: dict[str, Array], order: str) -> Array | None:
     is_wrong = (month < 1) | (month > 12) | (days.astype("M8[M]") != months) | (minute > 59)
     if "week" in fields:
         is_wrong |= fields["week"] > 53
-        days = monday_of(days + np.timedelta64(3, "D")) + (fields["week"] - 1).astype("m8[W]")
+        days = _monday_of(days + np.timedelta64(3, "D")) + (fields["week"] - 1).astype("m8[W]")
     if form.kind == "weekday":
         days = days + (fields["weekday"] - 1).astype("m8[D]")
     if "half" in fields:
@@ -193,31 +203,40 @@ def _instants(form: Form, given: dict[str, Array], order: str) -> Array | None:
     return None if is_wrong.any() else days + ticks.astype("m8[us]")
 
 
-def monday_of(days: Array) -> Array:
+def _monday_of(days: Array) -> Array:
     return days - ((days.astype(np.int64) + 3) % 7).astype("m8[D]")
 
 
-def read_times(texts: Array, is_compact: bool = False) -> list[Times] | None:
+def read_times(
+    texts: Array, is_compact: bool = False, years_from: int | None = None
+) -> list[Times] | None:
     """Each way to read all the labels as dates or times, the likeliest first.
 
-    None if they do not look like any. With `is_compact`, eight digits alone are a date too.
+    None if they do not look like any. The texts have a fixed width. With `is_compact`, eight digits
+    alone are a date too. `years_from` is the earliest year that two digits can mean.
     """
     if not is_time(str(texts[0]), is_compact) or (forms := _forms(texts, is_compact)) is None:
         return None
     readings = []
     for order in _orders([fields for _, _, fields in forms if "first" in fields]):
         local, shift = np.zeros(len(texts), "M8[us]"), np.zeros(len(texts), "m8[m]")
+        is_open = False
         for form, rows, fields in forms:
-            if (instants := _instants(form, fields, order)) is None:
+            if (instants := _instants(form, fields, order, years_from or _YEARS_FROM)) is None:
                 break
             local[rows] = instants
+            years: Any = fields.get(
+                "first" if order == "year" and "first" in fields else "year", []
+            )
+            is_open |= years_from is None and bool(np.isin(years, _OPEN_YEARS).any())
             if "sign" in fields:
                 minutes = 60 * fields["zone_hour"] + fields.get("zone_minute", 0)
                 shift[rows] = (2 * fields["sign"] - 1) * minutes
         else:
             kind = forms[0][0].kind
-            readings.append(Times(_on_axis(local - shift, kind), _on_axis(local, kind), order))
-    if len(readings) == 2 and np.array_equal(readings[0].local, readings[1].local):
+            positions = _on_axis(local - shift, kind)
+            readings.append(Times(positions, _on_axis(local, kind), order, is_open))
+    if len(readings) > 1 and all(np.array_equal(r.local, readings[0].local) for r in readings):
         return [readings[0]._replace(order="")]
     is_open = any({"first", "year"} <= form.spans.keys() for form, _, _ in forms)
     return readings if readings or is_open else None
@@ -233,7 +252,9 @@ def _orders(open_forms: list[dict[str, Array]]) -> list[str]:
     # In yy-mm-dd, what would be the years runs through the days of a month.
     if 3 * len(first) <= len(last) and len(last) > 26 and last[0] >= 1 and last[-1] <= 31:
         return ["year"]
-    return ["day", "month"] if open_forms[0]["is_dotted"][0] else ["month", "day"]
+    if open_forms[0]["is_dotted"][0]:
+        return ["day", "month"]
+    return ["month", "day", *["year"] * int(open_forms[0]["is_dashed"][0])]
 
 
 def _on_axis(instants: Array, kind: str) -> Array:

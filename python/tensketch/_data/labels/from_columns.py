@@ -1,6 +1,8 @@
 """From a column of a table to the slices of a mode."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from decimal import Decimal, InvalidOperation
 from typing import Any, NamedTuple
 
@@ -9,13 +11,16 @@ import numpy as np
 from ..._base.checks import warn
 from ..._base.types import TEXT, Array
 from ..._runtime.processes import Processes
-from ..columns import table_package
-from .axis import NO_VALUE, axis_readings
-from .dates import Times, monday_of
-from .matching import canonical_texts, some_of
+from ..columns import arrow_text, table_package
+from .axis import NO_VALUE, axis_readings, is_number
+from .bins import TICKS_PER_SECOND, Bin, bin_numbers, binned
+from .dates import ZONE_NAME, Times
+from .matching import bare, canonical_texts, some_of
 
-BIN_UNITS = {"minute": "m", "hour": "h", "day": "D", "week": "D", "month": "M", "year": "Y"}
-_SETTLES = "day_first= (--day-first or --month-first)"
+
+class DateOptions(NamedTuple):
+    day_first: bool | None = None
+    years_from: int | None = None
 
 
 class Coded(NamedTuple):
@@ -24,15 +29,12 @@ class Coded(NamedTuple):
     typed: Any = None  # the labels as numbers or times, in an array or a pandas index
     is_ordered: bool = True  # or still in the order of their text
 
-    def reordered(self, order: Array) -> "Coded":
-        return Coded(np.argsort(order)[self.codes], self.texts[order])
-
 
 def coded_together(columns: Sequence[Any], processes: Processes) -> Coded:
     """The ranks exchange their distinct labels, and each keeps the codes of its own rows."""
     if processes.count == 1:
         return _coded(columns)
-    own = [column.factorize() for column in columns]
+    own = [_factorized(column) for column in columns]
     everyones = processes.gather([found.to_series() for _, found in own])
     parts = [part for theirs in everyones for part in theirs]
     joint = _coded([part for part in parts if len(part)])
@@ -46,25 +48,41 @@ def _coded(columns: Sequence[Any]) -> Coded:
     pandas = table_package("pandas")
     if len({column.dtype for column in columns}) > 1:
         columns = [_exact(column) for column in columns]
-    joined = pandas.concat(columns, ignore_index=True)
-    codes, found = pandas.factorize(
-        joined.astype(str) if joined.dtype == object else joined, sort=True
-    )
+    codes, found = _factorized(pandas.concat(columns) if len(columns) > 1 else columns[0])
     if is_category := isinstance(found.dtype, pandas.CategoricalDtype):
         is_chosen, found = found.dtype.ordered, found.astype(found.dtype.categories.dtype)
     as_text = found.astype(str)
     is_text = found.dtype.kind in "OU" and not isinstance(
         found, pandas.PeriodIndex | pandas.IntervalIndex
     )
-    texts = np.array(as_text.tolist(), TEXT)
+    texts = np.array(as_text.to_numpy(object), TEXT)
     if not is_text:
         return Coded(codes, texts, found)
     is_ordered = is_category and (is_chosen or not as_text.is_monotonic_increasing)
     return Coded(codes, texts, None, is_ordered)
 
 
+def _factorized(column: Any) -> tuple[Array, Any]:
+    """The code of each row, and an index of the distinct labels in ascending order."""
+    pandas, compute = table_package("pandas"), table_package("pyarrow.compute")
+    if (cells := arrow_text(column)) is None:
+        return pandas.factorize(column.astype(str) if column.dtype == object else column, sort=True)
+    cells = cells.dictionary_encode().combine_chunks()
+    # A dictionary may repeat a text, or hold one that no row has.
+    rows, is_used = np.asarray(cells.indices, np.intp), np.zeros(len(cells.dictionary), bool)
+    is_used[rows] = True
+    texts, ranks = cells.dictionary.filter(is_used), np.zeros(len(is_used), np.int32)
+    ranks[is_used] = np.asarray(compute.rank(texts, tiebreaker="dense")) - 1
+    places = np.zeros(ranks.max(initial=-1) + 1, np.intp)
+    places[ranks[is_used]] = np.arange(len(texts))
+    found = texts.take(places[: len(texts)]).cast("large_string")
+    return ranks.take(rows), pandas.Index(pandas.arrays.ArrowExtensionArray(found))
+
+
 def _exact(column: Any) -> Any:
     """pandas would join numbers of different types as floats, which merges large ids."""
+    if (cells := arrow_text(column)) is not None:
+        return cells.cast("large_string").to_pandas()
     if column.dtype.kind == "f" and (column == column.round()).all() and column.abs().max() < 2**63:
         column = column.astype(np.int64)
     if column.dtype.kind in "iu":
@@ -72,21 +90,54 @@ def _exact(column: Any) -> Any:
     return column.astype(object) if column.dtype.kind == "f" else column
 
 
-def settled(column: Coded, name: str, day_first: bool | None) -> Coded:
+def settled(column: Coded, name: str, dates: DateOptions) -> Coded:
     """With one slice for labels that read the same, and those of an axis in its order."""
     if column.typed is not None:
         return column
     keys = canonical_texts(column.texts)
     if keys is not column.texts:
         column, keys = _merged(column, keys)
-    times = None if column.is_ordered else _reading(keys, name, day_first)
+    times = None if column.is_ordered else _reading(keys, name, dates, lambda t: t.positions)
     if times is None:
         return column
     order = np.argsort(times.positions, kind="stable")
     if times.positions.dtype.kind == "f" and np.nanmax(np.abs(times.positions)) >= 2**53:
         exact = list(map(_exactly, keys.tolist(), times.positions.tolist()))
         order = np.array(sorted(order.tolist(), key=exact.__getitem__))
-    return column.reordered(order)._replace(typed=_typed(keys[order], times.positions[order]))
+    firsts = _first_spellings(keys, times, order, name)
+    order = order[firsts[order] == order]
+    places = np.zeros(len(keys), column.codes.dtype)
+    places[order] = np.arange(len(order))
+    typed = _typed(keys[order], times.positions[order])
+    return Coded(places[firsts].take(column.codes), column.texts[order], typed)
+
+
+def _first_spellings(keys: Array, times: Times, order: Array, name: str) -> Array:
+    """For each label, the first that spells the same number or time, as 7 does for 7.0.
+
+    Codes such as 007 and 7, or 1.1 and 1.10, may mean different things, and so stay apart.
+    """
+    firsts, meanings, apart = np.arange(len(keys)), dict[Any, int](), dict[Any, str]()
+    ties = np.flatnonzero(times.positions[order[1:]] == times.positions[order[:-1]])
+    clash = None
+    for place in order[np.union1d(ties, ties + 1)].tolist():
+        text = str(keys[place])
+        if is_number(text) and times.positions.dtype.kind == "f":
+            meaning: Any = bare(text)
+            other = apart.setdefault(_exactly(text, times.positions[place]), text)
+            clash = clash or ((other, text) if bare(other) != meaning else None)
+        else:
+            words = re.findall(r"\d+|[^\W\d]{3,}", text.lower())
+            is_period = times.positions.dtype.kind == "M" and len(words) < 3  # such as 2024-01
+            zones = tuple(filter(ZONE_NAME.fullmatch, words))
+            meaning = times.positions[place], times.local[place], is_period, zones
+        firsts[place] = meanings.setdefault(meaning, place)
+    if clash:
+        warn(
+            f"{name} has labels that are the same number, such as {clash[0]!r} and {clash[1]!r}; "
+            "they may be different codes, and are kept as separate slices"
+        )
+    return firsts
 
 
 def _typed(texts: Array, positions: Array) -> Array | None:
@@ -127,63 +178,129 @@ def _merged(column: Coded, keys: Array) -> tuple[Coded, Array]:
     merged = Coded(which[column.codes], texts, None, column.is_ordered)
     if not column.is_ordered:
         return merged, distinct
-    return merged.reordered(order := np.argsort(first)), distinct[order]
+    order = np.argsort(first)
+    return Coded(np.argsort(order)[merged.codes], texts[order]), distinct[order]
 
 
 def _reading(
-    keys: Array, name: str, day_first: bool | None, is_compact: bool = False
+    keys: Array,
+    name: str,
+    dates: DateOptions,
+    outcome: Callable[[Times], Array],
+    is_compact: bool = False,
 ) -> Times | None:
-    readings = axis_readings(keys, is_compact)
-    if readings is None:
+    """The one way to read the labels. Several are refused, unless they have the same `outcome`."""
+    found = axis_readings(keys, is_compact, dates.years_from)
+    if found is None:
         return None
-    if day_first is not None:
-        wanted = "day" if day_first else "month"
-        for times in readings:
-            if times.order in ("", wanted):
-                return times
-        if readings:
-            raise ValueError(
-                f"day_first={day_first} puts the {wanted} first, but the dates in {name} "
-                f"can only have the {readings[0].order} first"
-            )
-    if not readings:
+    if not found:
         warn(
             f"the labels in {name} look like dates, such as {str(keys[-1])!r}, but neither the day "
             "nor the month can be first in all of them, so they are in the order of their text"
         )
         return None
-    if len(readings) > 1:
-        differs = (readings[0].local != readings[1].local) & ~np.isnat(readings[0].local)
-        warn(
-            f"the day and the month cannot be told apart in {name}, and "
-            f"{str(keys[differs.argmax()])!r} is read with the {readings[0].order} first; "
-            f"{_SETTLES} settles it"
+    wanted = ("", "day") if dates.day_first else ("", "month", "year")
+    readings = found if dates.day_first is None else [r for r in found if r.order in wanted][:1]
+    if not readings:
+        raise ValueError(
+            f"day_first={dates.day_first} puts the {wanted[1]} first, but the dates in {name} "
+            f"can only have the {found[0].order} first"
         )
-    return readings[0]
+    times, *others = readings
+    for other in others:
+        if not np.array_equal(outcome(times), outcome(other), equal_nan=True):
+            example = keys[((times.local != other.local) & ~np.isnan(times.local)).argmax()]
+            raise ValueError(
+                f"the day and the month cannot be told apart in {name}: {str(example)!r} may "
+                f"have the {times.order} or the {other.order} first; give day_first=True "
+                "(--day-first) if the day comes before the month, or else day_first=False "
+                "(--month-first)"
+            )
+    if times.is_century_open:
+        raise ValueError(
+            f"the years in {name} have two digits, as in {str(keys[0])!r}, and their century is in "
+            "doubt; give the earliest year that they can mean, such as years_from=1950 "
+            "(--years-from 1950)"
+        )
+    return times
 
 
-def binned(column: Coded, unit: str, name: str, day_first: bool | None) -> Coded:
-    """A slice for each hour, say, that has a row. A week is labelled with its Monday."""
-    starts = _instants(column, name, day_first).astype(f"M8[{BIN_UNITS[unit]}]")
-    distinct, which = np.unique(monday_of(starts) if unit == "week" else starts, False, True)
-    texts = np.datetime_as_string(distinct, "m" if unit == "hour" else None)
-    texts = np.where(np.isnat(distinct), "NA", np.strings.replace(texts, "T", " "))
-    return Coded(which[column.codes], texts, distinct.astype("M8[s]"))
+def binned_together(
+    columns: Sequence[Any], bins: Sequence[Bin], name: str, dates: DateOptions, processes: Processes
+) -> list[Coded]:
+    """A mode for each bin. The columns share their slices, and their codes follow one another."""
+    parts = [_plain_instants(column) for column in columns]
+    if not all(processes.gather(all(part is not None for part in parts))):
+        # Labels are slow to parse, and there are far fewer of them without their clocks.
+        pairs = [_date_and_clock(column) for column in columns]
+        if not all(processes.gather(all(clock is not None for _, clock in pairs))):
+            pairs = [(column, None) for column in columns]
+        joint = coded_together([date for date, _ in pairs], processes)
+        found = np.split(_instants(joint, bins, name, dates).take(joint.codes), len(columns))
+        parts = [
+            t if clock is None else t + clock for t, (_, clock) in zip(found, pairs, strict=True)
+        ]
+    times = np.concatenate(parts) if len(parts) > 1 else parts[0]
+    modes = (binned(times, each, name, processes) for each in bins)
+    return [Coded(codes, np.array(texts, TEXT), typed) for codes, texts, typed in modes]
 
 
-def _instants(column: Coded, name: str, day_first: bool | None) -> Array:
-    """By the clock on the wall. Large numbers count seconds, or parts of them, since 1970."""
+def _plain_instants(column: Any) -> Any:
+    """By the clock on the wall, if the column has typed times or ISO text; and otherwise None."""
+    pandas, pyarrow = table_package("pandas"), table_package("pyarrow")
+    if column.dtype.kind == "M":
+        return np.asarray(pandas.DatetimeIndex(column).tz_localize(None))
+    cells = arrow_text(column)
+    if cells is not None and len(cells):
+        first, compute = cells[0].as_py(), table_package("pyarrow.compute")
+        with suppress(pyarrow.ArrowException):
+            if re.fullmatch(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?", first):
+                return cells.cast("timestamp[us]").to_numpy()
+            if zone := re.fullmatch(r"\d{4}-\d\d-\d\d[ T][\d:.]+(Z|[-+]\d\d:?\d\d)", first):
+                cells.cast(pyarrow.timestamp("us", "UTC"))  # each must have a zone to lose
+                clocks = compute.utf8_slice_codeunits(cells, 0, -len(zone[1]))
+                if compute.count_distinct(compute.binary_length(cells)).as_py() == 1:
+                    return clocks.cast("timestamp[us]").to_numpy()
+            if first.isdecimal():
+                column = cells.cast("int64").to_pandas()
+    if column.dtype.kind in "iu" and len(column):
+        for unit, size in TICKS_PER_SECOND.items():
+            if 10**9 * size <= int(column.min()) and int(column.max()) < 9 * 10**9 * size:
+                return column.to_numpy(np.int64).view(f"M8[{unit}]")
+    return None
+
+
+def _date_and_clock(column: Any) -> tuple[Any, Any]:
+    """Of text that all ends in a blank and a time such as 09:30:00. Other columns give no clock."""
+    pyarrow, compute = table_package("pyarrow"), table_package("pyarrow.compute")
+    cells = arrow_text(column)
+    if cells and (clock := re.search(r"(?<=\d) \d\d:\d\d(:\d\d)?$", cells[0].as_py())):
+        with suppress(pyarrow.ArrowException):
+            ends = compute.utf8_slice_codeunits(cells, -len(clock[0]))
+            times = compute.utf8_replace_slice(ends, 0, 0, "1970-01-01").cast("timestamp[s]")
+            days = compute.utf8_slice_codeunits(cells, 0, -len(clock[0])).to_pandas()
+            return days, times.to_numpy().view("m8[s]")
+    return column, None
+
+
+def _instants(column: Coded, bins: Sequence[Bin], name: str, dates: DateOptions) -> Array:
+    """Of the labels. Large numbers count seconds, or parts of them, since 1970."""
+
+    def outcome(times: Times) -> Array:
+        is_dated = times.local.dtype.kind == "M"
+        return np.array([bin_numbers(times.local, b) for b in bins]) if is_dated else times.local
+
     if column.typed is not None and column.typed.dtype.kind == "M":
-        return np.asarray(table_package("pandas").DatetimeIndex(column.typed).tz_localize(None))
-    times = _reading(canonical_texts(column.texts), name, day_first, is_compact=True)
+        return _plain_instants(column.typed)
+    times = _reading(canonical_texts(column.texts), name, dates, outcome, is_compact=True)
     if times is not None:
         has_none = np.isnan(times.local)
-        if not np.isin(np.strings.lower(column.texts[has_none]), NO_VALUE).all():
+        if any(text.lower() not in NO_VALUE for text in column.texts[has_none].tolist()):
             raise ValueError(f"{name} has {some_of(column.texts[has_none])} among its times")
         if times.local.dtype.kind == "M":
             return times.local
         top = np.nanmax(times.local)
-        for unit, size in (("s", 1), ("ms", 1e3), ("us", 1e6), ("ns", 1e9)):
+        for unit, size in TICKS_PER_SECOND.items():
             if 1e8 <= top / size < 9e9:
                 ticks = np.floor(np.nan_to_num(times.local)).astype(np.int64).astype(f"M8[{unit}]")
                 ticks[has_none] = "NaT"
@@ -199,10 +316,10 @@ def lookalikes(column: Coded) -> tuple[str, str] | None:
     if column.typed is not None:
         return None
     pyarrow, compute = table_package("pyarrow"), table_package("pyarrow.compute")
-    keys = compute.utf8_normalize(
-        pyarrow.array(column.texts.tolist(), pyarrow.large_string()), "NFKC"
-    )
-    keys = compute.utf8_lower(compute.utf8_upper(keys))
+    keys = pyarrow.array(column.texts.tolist(), pyarrow.large_string())
+    if not compute.all(compute.string_is_ascii(keys)).as_py():
+        keys = compute.utf8_upper(compute.utf8_normalize(keys, "NFKC"))
+    keys = compute.utf8_lower(keys)
     if compute.any(compute.match_substring(keys, "  ")).as_py():
         keys = compute.replace_substring_regex(keys, " +", " ")
     keys = compute.utf8_rtrim(compute.utf8_trim_whitespace(keys), ".。")

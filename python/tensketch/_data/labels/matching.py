@@ -21,14 +21,20 @@ def canonical(text: str) -> str:
     return unicodedata.normalize("NFC", _SPACE.sub(" ", _NO_WIDTH.sub("", text)))
 
 
-def canonical_texts(texts: Array) -> Array:
-    listed = texts.tolist()
-    if (joined := "".join(listed)).isascii() and joined.isprintable():
+def canonical_list(texts: list[str]) -> list[str]:
+    if (joined := "".join(texts)).isascii() and joined.isprintable():
         return texts
-    return np.array([t if t.isascii() and t.isprintable() else canonical(t) for t in listed], TEXT)
+    return [text if text.isascii() and text.isprintable() else canonical(text) for text in texts]
 
 
-def _bare(text: str) -> str:
+def canonical_texts(texts: Array) -> Array:
+    """The same array if they are canonical already."""
+    keys = canonical_list(listed := texts.tolist())
+    return texts if keys == listed else np.array(keys, TEXT)
+
+
+def bare(text: str) -> str:
+    """The same for a number or a time, whatever the type of its column."""
     found = _PADDING.fullmatch(text := canonical(text).strip())
     if found is None:
         return text
@@ -44,7 +50,7 @@ def find_labels(known: Array, wanted: Array) -> Array:
     if known.shape == wanted.shape and (known == wanted).all():
         return np.arange(len(known))
     places = np.full(len(wanted), -1)
-    for key in (str, canonical, _bare):
+    for key in (str, canonical, bare):
         if (left := np.flatnonzero(places < 0)).size:
             place_of = {key(text): n for n, text in reversed(list(enumerate(known.tolist())))}
             places[left] = [place_of.get(key(text), -1) for text in wanted[left].tolist()]

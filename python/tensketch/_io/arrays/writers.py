@@ -1,7 +1,5 @@
 """Writing a dense array a block at a time, with the names of its modes and its labels."""
 
-import io
-import itertools
 import json
 import math
 import os
@@ -27,7 +25,6 @@ from .variables import NOTE, OUR_MARK, RESERVED, UNNAMED, Variable
 
 _BLOCK_CELLS = 1 << 22
 _CHUNK_CELLS = 1 << 19
-_ROWS_PER_WRITE = 1 << 16
 
 
 def _blocks(x: LazyArray, cells: int = 0) -> Iterator[tuple[Box, Array]]:
@@ -70,25 +67,6 @@ def write_npy(file: BinaryIO, x: LazyArray) -> None:
 def write_raw(file: BinaryIO, x: LazyArray) -> None:
     for _, block in _blocks(x.transpose(range(x.ndim)[::-1])):
         file.write(np.ascontiguousarray(block, x.dtype).data)
-
-
-def write_rows(file: BinaryIO, x: LazyArray, base: int, delimiter: str) -> None:
-    """A row for every cell, with its labels or its indices from `base`."""
-    import csv
-
-    labels = x.labels or [None] * x.ndim
-    text = io.TextIOWrapper(file, "utf-8", newline="")
-    writer = csv.writer(text, delimiter=delimiter, lineterminator="\n")
-    titles = mode_titles(labelling_of(x) or Labelling(), x.ndim)
-    writer.writerow([*titles, _unused("value", titles)])
-    for box, block in _blocks(x, _ROWS_PER_WRITE):
-        columns = [
-            range(run.start + base, run.stop + base) if texts is None else texts[run].tolist()
-            for run, texts in zip(box, labels, strict=True)
-        ]
-        pairs = zip(itertools.product(*columns), block.astype(float).ravel().tolist(), strict=True)
-        writer.writerows((*cell, value) for cell, value in pairs if value == value)
-    text.detach()
 
 
 def _unused(name: str, taken: list[str]) -> str:

@@ -1,121 +1,100 @@
-"""The text of a table: read within the limit on a line, and decoded."""
+"""The text of a table as UTF-8, read within the limit on a line."""
 
 import codecs
-from typing import NamedTuple
+import re
+from typing import Any, NamedTuple
 
 from ..._base.checks import warn
 from ..._runtime.processes import ALONE, Processes
-from ..text.streams import BLOCK_BYTES, Input, is_binary, wide_encoding
+from ..text.streams import BLOCK_BYTES, HEAD_BYTES, Input, as_utf8, encoding_of, is_binary, is_text
 
 
 class TableText(NamedTuple):
-    """With plain newlines."""
-
-    top: str  # the table's first lines, or all of them
-    mine: str  # this rank's lines
+    top: str  # the table's first lines
+    mine: bytes  # this rank's lines
     lines_before: int = 0
 
 
 def table_text(given: Input, encoding: str | None) -> TableText:
-    encoding = text_encoding(given, encoding)
-    decoder = codecs.getincrementaldecoder(encoding or "latin-1")("replace")
-    data, limit = bytearray(), LineLimit()
-    while block := given.read(BLOCK_BYTES // 4):
-        data += block
-        limit.feed(decoder.decode(block))
-    text = plain_newlines(decoded(data, encoding)[1])
-    return TableText(text, text)
+    if is_wide(given, encoding):
+        given, encoding = as_utf8(given, encoding or encoding_of(given.head)), "utf-8"
+    data = read_lines(given, 2 * BLOCK_BYTES if given.is_plain_file else 2**63)
+    if given.is_plain_file:  # one read is faster than joining blocks
+        given.file.seek(0)
+        refuse_long(data := given.file.read())
+    return decoded(data, data[: 2 * HEAD_BYTES], encoding)
 
 
-def text_encoding(given: Input, encoding: str | None) -> str | None:
-    encoding = encoding or wide_encoding(given.head)
+def is_wide(given: Input, encoding: str | None) -> bool:
+    """Whether a line's end takes several bytes, as in UTF-16."""
     if encoding is None and is_binary(given.head):
-        raise ValueError("this is a binary file, not a table in text, Parquet or xlsx")
+        if not is_text(given.head):
+            raise ValueError("this is a binary file, not a table in text, Parquet or xlsx")
+        return True
     try:
-        "".encode(encoding or "ascii")
+        return not '\n"'.encode(encoding or "ascii").endswith(b'\n"')
     except LookupError:
         raise ValueError(f"encoding={encoding!r} is not known") from None
-    return encoding
 
 
-def plain_newlines(text: str) -> str:
-    text = text.removeprefix("\ufeff").removesuffix("\x1a")
-    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+def read_lines(file: Any, count: int, is_start: bool = True) -> bytes:
+    """Up to `count` bytes. It stops at an endless line or cell before the rest is read."""
+    data = bytearray()
+    while len(data) < count and (block := file.read(min(count - len(data), BLOCK_BYTES // 2))):
+        data += block
+        refuse_long(data, max(len(data) - len(block) - BLOCK_BYTES, 0), is_start)
+    return bytes(data)
 
 
-class LineLimit:
-    """Stops at an endless line, or at an endless cell of many lines, before the rest is read."""
+def refuse_long(data: bytes | bytearray, begin: int = 0, is_start: bool = True) -> None:
+    """Looks from `begin` on. Only data from the file's start shows what is in quotes."""
 
-    def __init__(self, knows_start: bool = True) -> None:
-        self._knows_start = knows_start  # and so the numbers of the lines, and what is in quotes
-        self._lines = self._length = 0
-        self._last = "\n"  # character
-        self._is_odd = False  # the number of quotes so far
-        self._quoted: int | None = None  # the length of a cell whose quote is still open
+    def refuse(at: int, fault: str) -> None:
+        line = f"line {data.count(10, 0, at) + 1}: " * is_start
+        raise ValueError(f"{line}a {fault} is longer than {BLOCK_BYTES} bytes")
 
-    def feed(self, text: str) -> None:
-        ends = [at for at in (text.find("\n"), text.find("\r")) if at >= 0]
-        if self._length + min(ends, default=len(text)) > BLOCK_BYTES:
-            where = f"line {self._lines + 1}: " * self._knows_start
-            raise ValueError(f"{where}a line is longer than {BLOCK_BYTES} bytes")
-        end = max(text.rfind("\n"), text.rfind("\r"))
-        self._length = len(text) - end - 1 + (0 if ends else self._length)
-        self._lines += text.count("\n")
-        if self._knows_start:
-            self._follow_quotes(text)
-        if (self._quoted or 0) > BLOCK_BYTES:
-            raise ValueError(
-                f"line {self._lines + 1}: a cell is longer than {BLOCK_BYTES} bytes; "
-                "a quote may be open"
-            )
-
-    def _follow_quotes(self, text: str) -> None:
-        single = self._last + text.replace('""', "") if '"' in text else ""
-        if (at := single.rfind('"', 1)) > 0:
-            self._is_odd ^= single.count('"', 1) % 2 == 1
-            if self._is_odd and single[at - 1] in "\n\r\t;,|: ":
-                self._quoted = len(single) - at
-            elif self._is_odd and self._quoted is not None:  # a doubled quote, cut in two
-                self._quoted += len(text)
-            else:
-                self._quoted = None
-        elif self._quoted is not None:
-            self._quoted += len(text)
-        self._last = text[-1:] or self._last
+    while (end := begin + BLOCK_BYTES + 1) <= len(data):
+        if (at := data.rfind(10, begin, end)) < 0 and (at := data.rfind(13, begin, end)) < 0:
+            refuse(begin, "line")
+        begin = at + 1
+    if is_start and (at := data.rfind(b'"', max(len(data) - 2 * BLOCK_BYTES, 0))) > 0:
+        is_opening = data[at - 1] in b"\n\r\t;,|: " and len(data) - at > BLOCK_BYTES
+        if is_opening and data.count(b'"') % 2:
+            refuse(at, "quote is open, and its cell")
 
 
 def decoded(
-    data: bytearray,
+    data: bytes,
+    head: bytes,
     encoding: str | None,
     processes: Processes = ALONE,
     lines_before: int = 0,
-    head: bytes = b"",
-) -> tuple[str, str]:
-    """The file's head and this rank's bytes. If any rank's are not UTF-8, none's are read so."""
-    text, line = "", 0
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        line = lines_before + data.count(b"\n", 0, error.start) + 1
-        is_cut_off = (
-            error.reason == "unexpected end of data"
-            and data[-1:] != b"\n"
-            and not data[: error.start].isascii()
+) -> TableText:
+    """`data` is this rank's part of the file. If any rank's is not UTF-8, none's is read so."""
+    is_ascii = data.isascii()
+    if encoding is None:
+        # The last line may be cut off within a character, so it counts only if it must.
+        lines = b"" if is_ascii else data[: data.rfind(10) + 1]
+        is_plain = is_ascii or head.startswith(codecs.BOM_UTF8)
+        found = processes.gather(
+            "utf_8" if is_plain else encoding_of(data if lines.isascii() else lines)
         )
-        if encoding is not None or (head or data).startswith(codecs.BOM_UTF8) or is_cut_off:
-            raise ValueError(
-                f"line {line}: the text is not {encoding or 'UTF-8'}, or is cut off"
-            ) from None
-    line = next(filter(None, processes.gather(line)), 0)
-    if not line:
-        return head.decode(encoding or "utf-8"), text
-    warn(
-        f"line {line} is not UTF-8, so the file is read as Windows-1252; "
-        "if its labels look wrong, give encoding= (--encoding)"
-    )
-    return _from_windows(head), _from_windows(data)
-
-
-def _from_windows(data: bytes | bytearray) -> str:
-    unassigned = {0xDC00 + byte: byte for byte in range(128, 256)}
-    return data.decode("cp1252", "surrogateescape").translate(unassigned)
+        encoding = "cp1252" if "cp1252" in found and None not in found else "utf-8"
+        if encoding == "cp1252":
+            warn(
+                "the file is not UTF-8, so it is read as Windows-1252; "
+                "if its labels look wrong, give encoding= (--encoding)"
+            )
+    is_utf8 = codecs.lookup(encoding).name == "utf-8"
+    try:
+        text = "" if is_ascii and is_utf8 else data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = lines_before + data.count(10, 0, error.start) + 1
+        raise ValueError(
+            f"line {line}: the text is not {encoding}, or is cut off; give encoding= (--encoding)"
+        ) from None
+    mine = (data if is_utf8 else text.encode()).removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
+    top = head.decode(encoding, "replace").removeprefix("\ufeff").removesuffix("\x1a")
+    top = re.sub("\r\n?", "\n", top)
+    is_cut = len(head) >= HEAD_BYTES
+    return TableText(top[: top.rfind("\n") + 1 or None] if is_cut else top, mine, lines_before)

@@ -1,4 +1,4 @@
-"""How a table of labels is written: its encoding, its delimiter, and where its rows start."""
+"""How a table of labels is written: its delimiter, its header, and where its rows start."""
 
 import collections
 import csv
@@ -8,17 +8,20 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..._base.checks import warn
+from ..._base.csv_files import unguarded
+from ..._data.frames import TableRules
 from ..._data.labels.axis import NO_VALUE
 from ..._data.labels.matching import canonical
 from ..options import Options
 from ..text.format_warnings import header_meaning
-from ..text.streams import HEAD_BYTES
+from .cells import table_rules
 
 _DELIMITERS = "\t", ";", ",", "::", "|", " "
 _STAND_IN = "\x1f"
-_SAMPLE_ROWS = 200
-NUMBER = r"[-+]?(\d+(\.\d*)?|\.\d+)([eEdD][-+]?\d+)?"
+SAMPLE_ROWS = 200
+
+# Each with its line.
+Sample = list[tuple[int, list[str]]]
 
 
 class Layout(NamedTuple):
@@ -41,7 +44,7 @@ def with_one_character(text: str, delimiter: str) -> tuple[str, str]:
 def rows_of(text: str, delimiter: str, lines_above: int = 0) -> Iterator[tuple[int, list[str]]]:
     """The rows that are not blank, trimmed, each with the line on which it ends."""
     text, mark = with_one_character(text, delimiter)
-    reader = csv.reader(io.StringIO(text), delimiter=mark, skipinitialspace=True)
+    reader = csv.reader(io.StringIO(text, None), delimiter=mark, skipinitialspace=True)
     try:
         for row in reader:
             restored = row if mark == delimiter else [c.replace(mark, delimiter) for c in row]
@@ -53,19 +56,32 @@ def rows_of(text: str, delimiter: str, lines_above: int = 0) -> Iterator[tuple[i
         ) from None
 
 
-def find_layout(text: str, options: Options) -> Layout:
+def rules_and_layout(top: str | Sample, options: Options) -> tuple[TableRules, Layout]:
+    """From the first lines of text, or the first rows of a sheet."""
+    rules = table_rules(options)
+    try:
+        return rules, _find_layout(top, options._replace(modes=rules.modes, value=rules.value))
+    except ValueError:
+        if rules.value == options.value:
+            raise
+    layout = _find_layout(top, options._replace(modes=rules.modes))  # without the model's values
+    return table_rules(options, layout.names), layout
+
+
+def _find_layout(top: str | Sample, options: Options) -> Layout:
     columns = [*(options.modes or ()), *[options.value] * (options.value is not None)]
     names = [column for column in columns if isinstance(column, str)]
     needed = max([len(columns), *(c + 1 for c in columns if isinstance(c, int))])
-    head = text[: text.rfind("\n", 0, HEAD_BYTES) + 1 or None] if len(text) > HEAD_BYTES else text
     tried = []
     for delimiter in [options.delimiter] if options.delimiter else _DELIMITERS:
-        rows = list(itertools.islice(rows_of(head, delimiter), _SAMPLE_ROWS))
+        rows = list(
+            itertools.islice(rows_of(top, delimiter) if isinstance(top, str) else top, SAMPLE_ROWS)
+        )
         layout = (
             _named(rows, delimiter, names) if names else _numbered(rows, delimiter, needed, options)
         )
         if layout is not None:
-            return _with_row_names(layout, rows, head)
+            return _with_row_names(layout, rows, top) if isinstance(top, str) else layout
         tried.append(max((cells for _, cells in rows[:5]), key=len, default=[]))
     widest = max(tried[:5], key=len)
     if not widest:
@@ -80,7 +96,7 @@ def find_layout(text: str, options: Options) -> Layout:
     )
 
 
-def _with_row_names(layout: Layout, rows: list[tuple[int, list[str]]], head: str) -> Layout:
+def _with_row_names(layout: Layout, rows: Sample, head: str) -> Layout:
     """R begins each row with a name in quotes, for which the header has no field."""
     below = [cells for line, cells in rows if line > layout.lines_above]
     if (
@@ -94,8 +110,9 @@ def _with_row_names(layout: Layout, rows: list[tuple[int, list[str]]], head: str
     return layout
 
 
-def _named(rows: list[tuple[int, list[str]]], delimiter: str, names: list[str]) -> Layout | None:
-    for line, cells in rows:
+def _named(rows: Sample, delimiter: str, names: list[str]) -> Layout | None:
+    for line, row in rows:
+        cells = list(map(unguarded, row))
         loose = {canonical(name).strip().casefold(): name for name in names if name not in cells}
         spelt = [c if c in names else loose.get(canonical(c).casefold(), c) for c in cells]
         if set(names) <= set(spelt):
@@ -103,9 +120,7 @@ def _named(rows: list[tuple[int, list[str]]], delimiter: str, names: list[str]) 
     return None
 
 
-def _numbered(
-    rows: list[tuple[int, list[str]]], delimiter: str, needed: int, options: Options
-) -> Layout | None:
+def _numbered(rows: Sample, delimiter: str, needed: int, options: Options) -> Layout | None:
     widths = collections.Counter(len(cells) for _, cells in rows[::-1])
     if 2 * sum(count for width, count in widths.items() if width >= needed) <= len(rows) - 1:
         return None
@@ -119,12 +134,9 @@ def _numbered(
         top = first[options.value]
         has_header = not re.search(r"\d", top) and top.lower() not in NO_VALUE and bool(others)
     elif has_header is None and _looks_like_header(first, [cells for _, cells in others]):
-        warn(
-            f"line {line} is read as data, but may be a header: {first[:6]}; "
-            "header= (--header) settles it"
-        )
+        _ask_for_header(line, "a header", first)
     if has_header:
-        return Layout(delimiter, list(first), line)
+        return Layout(delimiter, list(map(unguarded, first)), line)
     if options.header is None:
         _doubt_first_row(line, first, [cells for _, cells in others], options)
     return Layout(delimiter, list(range(width)), titles[-1][0] if titles else 0)
@@ -140,10 +152,14 @@ def _doubt_first_row(
         return
     tops = [max(map(float, column)) for column in zip(*indices, strict=True)]
     if meaning := header_meaning(list(map(float, first)), tops, len(others)):
-        warn(
-            f"line {line} is read as data, but it looks like {meaning}: {first[:6]}; "
-            "header= (--header) settles it"
-        )
+        _ask_for_header(line, meaning, first)
+
+
+def _ask_for_header(line: int, meaning: str, cells: list[str]) -> None:
+    raise ValueError(
+        f"line {line} may be data, or {meaning}: {cells[:6]}; "
+        "give header=True (--header) to pass over it, or header=False (--no-header)"
+    )
 
 
 def _looks_like_header(first: list[str], others: list[list[str]]) -> bool:

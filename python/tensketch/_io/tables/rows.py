@@ -4,63 +4,99 @@ import csv
 import io
 import re
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
 
-from ..._data.columns import table_package
+from ..._base.csv_files import FORMULA
+from ..._data.columns import column_number, table_package
+from ..._data.frames import TableRules
+from ..._runtime.threads import thread_count
 from ..text.streams import BLOCK_BYTES
-from .layout import NUMBER, Layout, rows_of, with_one_character
+from .cells import NUMBER, is_among, used_columns
+from .layout import Layout, rows_of, with_one_character
 
 
 class Rows:
     """Arrow parses a tidy table. Python's reader takes any other, and finds the line of a fault.
 
-    `used` are the numbers of the columns that are asked for, and `value` is that of the values.
+    The rows begin at byte `start` of the data. `columns` has the text of those that the rules use,
+    by their numbers. Columns of labels are dictionary arrays.
     """
 
-    def __init__(
-        self, body: str, layout: Layout, used: list[int], value: int | None, pads: bool
-    ) -> None:
-        self._body, self._layout, self._used, self._value = body, layout, used, value
+    def __init__(self, data: bytes, start: int, layout: Layout, rules: TableRules) -> None:
+        self._data, self._start, self._layout = data, start, layout
+        self._used = used = used_columns(layout.names, rules)
+        self._value = None if rules.value is None else used[-1]
+        self._plain = {self._value, *(column_number(layout.names, c) for c in rules.bins or ())}
         self.doubt: str | None = None  # for a warning
-        pyarrow, compute = table_package("pyarrow"), table_package("pyarrow.compute")
-        columns = self._tidy_columns()
+        columns = self._tidy_columns(used)
         if columns is None:
-            untidy = self._untidy_columns(pads)
-            self.columns = {n: pyarrow.array(untidy[n], pyarrow.large_string()) for n in used}
-            return
-        columns = [compute.utf8_trim_whitespace(cells) for cells in columns]
-        is_filled = np.logical_or.reduce([compute.not_equal(cells, "") for cells in columns])
-        self.columns = {
-            n: columns[n] if is_filled.all() else columns[n].filter(is_filled) for n in used
-        }
+            pyarrow, untidy = table_package("pyarrow"), self._untidy_columns(rules.drop_empty)
+            columns = {
+                n: self._texts(n, pyarrow.chunked_array([untidy[n]], "string")) for n in used
+            }
+        elif (is_blank := _blank_rows(columns)).any():
+            is_blank = _blank_rows(self._tidy_columns(list(range(len(layout.names)))) or columns)
+            columns = {n: cells.filter(~is_blank) for n, cells in columns.items()}
+        self.columns = columns
+
+    @cached_property
+    def _body(self) -> str:
+        return self._data[self._start :].decode()
 
     def refuse_first(self, flags: Any, fault: Callable[[int], str]) -> None:
-        if (found := np.flatnonzero(flags)).size:
+        if np.any(flags):
+            row = int(np.argmax(flags))
             rows = rows_of(self._body, self._layout.delimiter, self._layout.lines_above)
-            line = next(line for number, (line, _) in enumerate(rows) if number == found[0])
-            _refuse(line, fault(int(found[0])))
+            _refuse(next(line for n, (line, _) in enumerate(rows) if n == row), fault(row))
 
-    def _tidy_columns(self) -> list[Any] | None:
+    def _tidy_columns(self, numbers: list[int]) -> dict[int, Any] | None:
         pyarrow, arrow_csv = table_package("pyarrow"), table_package("pyarrow.csv")
-        body, delimiter = with_one_character(self._body, self._layout.delimiter)
-        if delimiter == " " or body.count('"') % 2 or f'{delimiter} "' in body:
+        data, start, delimiter = self._data, self._start, self._layout.delimiter
+        has_quotes = data.find(b'"', start) >= 0
+        if len(delimiter.encode()) > 1:
+            if has_quotes:
+                return None
+            body, delimiter = with_one_character(self._body, delimiter)
+            data, start = body.encode(), 0
+        if delimiter == " " or (
+            has_quotes and (data.count(b'"', start) % 2 or f'{delimiter} "'.encode() in data)
+        ):
             return None
-        names = [str(number) for number in range(len(self._layout.names))]
+        names, threads = [str(n) for n in range(len(self._layout.names))], thread_count()
         try:
-            columns = arrow_csv.read_csv(
-                io.BytesIO(body.encode()),
-                arrow_csv.ReadOptions(column_names=names, block_size=BLOCK_BYTES),
-                arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values='"' in body),
-                arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pyarrow.string())),
-            ).columns
+            table = arrow_csv.read_csv(
+                pyarrow.BufferReader(pyarrow.py_buffer(data)[start:]),
+                arrow_csv.ReadOptions(
+                    use_threads=threads > 1, block_size=BLOCK_BYTES, column_names=names
+                ),
+                arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=has_quotes),
+                arrow_csv.ConvertOptions(
+                    check_utf8=False,
+                    column_types=dict.fromkeys(names, pyarrow.string()),
+                    include_columns=[names[n] for n in numbers],
+                ),
+            )
         except pyarrow.ArrowInvalid:
             return None
-        if delimiter == self._layout.delimiter or '"' not in body:
-            return columns
-        replace = table_package("pyarrow.compute").replace_substring
-        return [replace(cells, delimiter, self._layout.delimiter) for cells in columns]
+        with ThreadPoolExecutor(threads) as pool:
+            return dict(zip(numbers, pool.map(self._texts, numbers, table.columns), strict=True))
+
+    def _texts(self, number: int, cells: Any) -> Any:
+        """Without the blanks around them, or the apostrophe that guards a label."""
+        pyarrow, compute = table_package("pyarrow"), table_package("pyarrow.compute")
+        if number in self._plain:
+            return compute.utf8_trim_whitespace(cells)
+        cells = cells.dictionary_encode().combine_chunks()
+        texts = compute.utf8_trim_whitespace(cells.dictionary)
+        if b"'" in self._data:
+            texts = compute.replace_substring_regex(texts, f"^'({FORMULA})", r"\1")
+        if b"\r" in self._data:
+            texts = compute.replace_substring(texts, "\r\n", "\n")
+        return pyarrow.DictionaryArray.from_arrays(cells.indices, texts, safe=False)
 
     def _untidy_columns(self, pads: bool) -> dict[int, list[str]]:
         """With `pads`, the cells that a short row lacks are empty."""
@@ -86,7 +122,7 @@ class Rows:
         body, delimiter = with_one_character(self._body, self._layout.delimiter)
         if body.count('"') % 2 == 0:
             return
-        reader = csv.reader(io.StringIO(body), delimiter=delimiter, strict=True)
+        reader = csv.reader(io.StringIO(body, None), delimiter=delimiter, strict=True)
         try:
             for _ in reader:
                 pass
@@ -119,6 +155,13 @@ class Rows:
                 f"line {line}: {fault}. Fields are counted from the left in the {len(odd)} such "
                 "rows, which is wrong if a cell holds the delimiter or the header lacks a name"
             )
+
+
+def _blank_rows(columns: dict[int, Any]) -> Any:
+    flags: Any = np.True_
+    for cells in columns.values():
+        flags = flags & is_among(cells, [""]) if flags.any() else flags
+    return flags
 
 
 def _refuse(line: int, fault: str) -> NoReturn:

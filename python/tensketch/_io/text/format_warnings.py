@@ -1,4 +1,4 @@
-"""Warnings that text with no header of its own may not be the FROSTT that it is read as."""
+"""Signs that text with no header of its own is not the FROSTT that it would be read as."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -8,26 +8,41 @@ from ..._base.checks import warn
 from .headers import Line, lines_with_fields
 
 _FOR_TABLES = "for a table, name its mode columns with modes= (--columns)"
+_FOR_ENTRIES = "index_base=0 or 1 (--index-base)"
 _INDEX_NAME = re.compile(r"[i-n]|rows?|col(umn)?s?|(i|mode|dim|index|idx)[ _]?\d+", re.I)
 _VALUE_NAME = re.compile(r"v|vals?|values?", re.I)
 _TIMESTAMP = re.compile(r"([3-9]\d{8}|[12]\d{9})(\d{3}){0,3}(\.\d*)?|(19|20)\d\d[01]\d[0-3]\d")
 
 
-def voice_doubts(
-    head: bytes, first: Line, largest: Sequence[tuple[int, int]], count: int, is_zero: bool
+def check_reading(
+    head: bytes,
+    first: Line,
+    largest: Sequence[tuple[int, int]],
+    count: int,
+    is_zero: bool,
+    is_settled: bool,
 ) -> None:
-    """`first` is the first of `count` entries. `largest` has each mode's top index and its line."""
+    """`first` is the first of `count` entries. `largest` has each mode's top index and its line.
+
+    Text with a second reading is refused, unless an option has settled that it lists indices.
+    """
+    if is_settled:
+        return
     lines = list(lines_with_fields(head))
     above = [line for line in lines if line.number < first.number]
     rows = [_numbers(line.text) for line in lines if line.number >= first.number]
     rows = [row for row in rows[: len(rows) - (len(rows) < count)] if len(row) == len(largest) + 1]
     top = above[-1] if above else _commented_header(head, first)
-    if top and (names := _column_names(top, len(largest) + 1)):
-        warn(
-            f"line {top.number} names the columns {names}, but the file is read as indices "
-            f"and then a value, {names[-1]!r}; {_FOR_TABLES}"
+    names = top and _column_names(top, len(largest) + 1)
+    # Quotes below bare names mark labels, and not indices.
+    if top and names and (not are_index_names(names) or ('"' in first.text) > ('"' in top.text)):
+        raise ValueError(
+            f"line {top.number} names the columns {names}; {_FOR_TABLES}, and its values with "
+            f"value= (--value); if they are indices and then a value, give {_FOR_ENTRIES}"
         )
-    elif is_zero:
+    if names:
+        return
+    if is_zero:
         warn(f"the last column is read as the values, but they are all zero; {_FOR_TABLES}")
     elif rows and all(_TIMESTAMP.fullmatch(row[-1]) for row in rows) and _are_close(rows):
         warn(
@@ -45,10 +60,10 @@ def voice_doubts(
             others = max(abs(float(row[-1])) for row in rows[1:])
             meaning = "a shape" if numbers[-1] > (2 if count > 20 else 10) * others else None
         if meaning:
-            warn(
-                f"line {first.number} is read as an entry, but it looks like {meaning}: "
-                f"{first.text.strip()[:60]!r}. If it is, remove it and give shape= (--shape); "
-                f"{_FOR_TABLES}"
+            raise ValueError(
+                f"line {first.number} may be an entry, or {meaning}: {first.text.strip()[:60]!r}. "
+                f"If it is an entry, give {_FOR_ENTRIES}; if not, remove it and give shape= "
+                f"(--shape); {_FOR_TABLES}"
             )
 
 
@@ -58,7 +73,9 @@ def doubting_the_top(first: Line | None, is_titled: bool) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        found = re.match(r"line (\d+): (found \d+ field|index .* whole number)", str(error))
+        found = re.match(
+            r"line (\d+): (found \d+ field|index .* a (whole )?number|expected indices)", str(error)
+        )
         if first is None or found is None or not (is_titled or int(found[1]) <= first.number + 1):
             raise
         is_ragged = found[2].startswith("found") and not is_titled
@@ -100,12 +117,13 @@ def _are_close(rows: list[list[str]]) -> bool:
 
 
 def _column_names(line: Line, count: int) -> list[str] | None:
-    """Unless they say that the columns are indices and a value."""
     for mark in ("\t", ";", ",", r"\|", ":+", r"\s+"):
         names = [name.strip(' "') for name in re.split(mark, line.text.rstrip("\t\r\n ,;"))]
         if len(names) == count and not any(re.fullmatch(r"[\d.]+", name) for name in names):
-            is_plain = all(map(_INDEX_NAME.fullmatch, names[:-1])) and _VALUE_NAME.fullmatch(
-                names[-1]
-            )
-            return None if is_plain else names
+            return names
     return None
+
+
+def are_index_names(names: Sequence[str]) -> bool:
+    """Whether they say that the columns are indices and then a value."""
+    return all(map(_INDEX_NAME.fullmatch, names[:-1])) and bool(_VALUE_NAME.fullmatch(names[-1]))

@@ -12,7 +12,11 @@ from ..._base.types import Shape
 from .streams import BLOCK_BYTES, HEAD_BYTES
 
 _NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?|nan|inf(inity)?)", re.I)
-_SHAPE_COMMENT = re.compile(r"\s*# tensketch shape:((?:\s+\d+)+)(, indices from 0)?")
+_SHAPE_COMMENT = re.compile(
+    r"\W*[#%] tensketch shape:((?:\s+\d+)+)(, indices from 0)?(, with gaps)?"
+)
+LABELS_COMMENT = re.compile(rb"(?m)^[#%] tensketch labels: (\S+)")
+_OCTAVE = re.compile(rb"(?m)^[#%] name: \S+\s+[#%] type: ")
 _SPOILT_BANNER = re.compile(r"[^#]*matrix ?market\W+(matrix|tensor)\W+(coordinate|array)", re.I)
 _MOST_TITLE_LINES = 10
 _MOST_HEADER_LINES = 2000  # beside comments
@@ -49,6 +53,7 @@ class Header:
     count_line: int = 0
     index_base: int | None = None
     has_values: bool = True
+    has_gaps: bool = False
     mirror: int = 0  # 1 for a symmetric matrix, and -1 for a skew one
     lines: int = 0
     size: int = 0  # in bytes
@@ -84,6 +89,11 @@ def ends_among_comments(head: bytes) -> bool:
 def parse_header(head: bytes) -> Header:
     if len(head) >= HEAD_BYTES - 3 and b"\n" not in head:
         raise ValueError(f"line 1: a line is longer than {HEAD_BYTES} bytes")
+    if _OCTAVE.search(head):
+        raise ValueError(
+            "this is Octave's own text format, which is not read; save the variable with "
+            "`save -v7`, and choose it with variable= (--variable)"
+        )
     comments = head.count(b"\n%") + head.count(b"\n#")
     header, every = Header(), list(itertools.islice(_lines(head), comments + _MOST_HEADER_LINES))
     for line in every[:_MOST_TITLE_LINES]:
@@ -97,6 +107,8 @@ def parse_header(head: bytes) -> Header:
             header.index_base = 0 if comment[2] else 1
     else:
         _read_plain(header, (line for line in every if line.fields))
+    notes = (_SHAPE_COMMENT.match(line.text) for line in every[:_MOST_TITLE_LINES])
+    header.has_gaps = any(note and note[3] for note in notes)
     header.first = next((line for line in every[header.lines :] if line.fields), None)
     return header
 

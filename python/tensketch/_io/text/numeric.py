@@ -10,14 +10,16 @@ import numpy as np
 from ... import _core
 from ..._base.checks import MAX_AXES, MAX_SIDE, warn
 from ..._base.types import Array, Shape
+from ..._data.labels.labelling import relabelled
 from ..._data.observed import Observed
 from ..._data.sparse_tensor import SparseTensor, tensor_of
 from ..._models.cp.model import CP
 from ..._runtime.processes import RUNS_PER_RANK
 from ..._runtime.threads import thread_count
 from ..options import Options, Reading
-from .format_warnings import doubting_the_top, voice_doubts
-from .headers import Header, ends_among_comments, parse_header
+from .description import unpacked
+from .format_warnings import check_reading, doubting_the_top
+from .headers import LABELS_COMMENT, Header, ends_among_comments, parse_header
 from .separators import Separators
 from .streams import BLOCK_BYTES, Input, as_ascii, line_blocks
 
@@ -28,7 +30,9 @@ _LEAST_RUNS = 256
 
 def read_numeric_text(given: Input, options: Options) -> Reading:
     given = as_ascii(given)
-    while ends_among_comments(given.head) and given.lengthen_head():
+    while (
+        ends_among_comments(given.head) or LABELS_COMMENT.search(given.head[-4096:])
+    ) and given.lengthen_head():
         pass
     if b"\n" not in given.head[-BLOCK_BYTES // 2 :] and len(given.head) > BLOCK_BYTES // 2:
         given.lengthen_head()  # or an endless line of a header would pass for the end of the file
@@ -38,8 +42,16 @@ def read_numeric_text(given: Input, options: Options) -> Reading:
     head = given.head
     given.skip(header.size)
     if header.kind == "entries":
+        options = options._replace(missing=options.missing or header.has_gaps)
         with doubting_the_top(None if header.shape else header.first, header.lines > 0):
-            return _read_entries(given, head, header, options)
+            reading = _read_entries(given, head, header, options)
+        if header.shape and (labels := b"".join(LABELS_COMMENT.findall(head))):
+            if (told := unpacked(labels)).shape != reading.tensor.shape:
+                raise ValueError(
+                    f"its labels are for the shape {told.shape}; remove those comments"
+                )
+            return reading._replace(tensor=relabelled(reading.tensor, told.labelling))
+        return reading
     if options.processes.number > 0:
         return Reading(None, header.dialect)
     if options.shape not in (None, header.shape):
@@ -169,7 +181,8 @@ def _read_entries(given: Input, head: bytes, header: Header, options: Options) -
         tensor = tensor_of(parser.finish(shape, base, thread_count()), shape, cuts)
     is_zero = all(options.processes.gather(not tensor.values.any()))
     if header.shape is None and header.first is not None and options.processes.number == 0:
-        voice_doubts(head, header.first, largest, sum(counts), is_zero)
+        is_settled = options.index_base is not None or options.shape is not None
+        check_reading(head, header.first, largest, sum(counts), is_zero, is_settled)
     return Reading(_mirrored(tensor, header.mirror), header.dialect, base)
 
 

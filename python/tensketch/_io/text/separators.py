@@ -6,6 +6,27 @@ from ..options import Options
 from .headers import Line, has_comma_fields
 
 
+def shows_decimal(mark: str) -> str:
+    """A pattern, for Python or Arrow, of what is a number only if `mark` is the decimal one."""
+    this, other = f"[{mark}]", "[,]" if mark == "." else "[.]"
+    return (
+        rf"{this}(\d{{0,2}}(\D|$)|\d{{4}}|\d{{3}}[eEdD])|((^|[^\d.,])0?|\d{{4}}|{other}\d*){this}"
+        rf"|{other}\d{{3}}{other}"
+    )
+
+
+def decimal_mark(present: set[str], shown: set[str], delimiter: str) -> str | None:
+    """From the marks that numbers have, and those they show to be decimal. None if it is open.
+
+    1.200 and 1,200 show nothing. Semicolons go with decimal commas, and other delimiters with
+    points, so the other mark alone may be either.
+    """
+    usual = "," if delimiter == ";" else "."
+    if shown:
+        return min(shown) if len(shown) == 1 else None
+    return usual if present <= {usual} else None
+
+
 class Separators:
     """The first entry decides, unless the options do."""
 
@@ -16,13 +37,9 @@ class Separators:
         if is_one_column and found == "," and re.fullmatch(r"\s*[-+]?\d+,\d+\S*\s*", text):
             found = " "  # two values or a decimal comma: the parser will ask which
         self._delimiter = (options.delimiter or found).encode()
-        self._has_decimal_commas = options.decimal == "," or (
-            found == ";" and options.decimal is None
-        )
-        self._is_guess, self._marks = options.decimal is None, set[bytes]()
-        self._is_plain = (
-            self._delimiter.isspace() and not self._has_decimal_commas and '"' not in text
-        )
+        self._has_marks = options.decimal == "," or self._delimiter == b";"
+        self._decimal, self._shown = options.decimal, set[str]()
+        self._is_plain = self._delimiter.isspace() and not self._has_marks and '"' not in text
         delimiter = re.escape(self._delimiter)
         self._gap = re.compile(rb"(?m)(?:^|%s)[ \t\"]*%s[ \t\"]*[-+.\d]" % (delimiter, delimiter))
         # A delimiter that ends every line is no empty value, so the fields are counted.
@@ -46,13 +63,25 @@ class Separators:
             text = self._no_value.sub(rb"\g<0>nan", text)
         if not self._delimiter.isspace() and (gap := self._gap.search(text)):
             refuse(gap.end(), "a field is empty")
-        if self._has_decimal_commas:
-            self._marks |= {mark for mark in (b".", b",") if mark in text}
-            if b"." in text and (len(self._marks) == 2 or not self._is_guess):
-                at = max(text.find(b"."), text.find(b",")) if self._is_guess else text.find(b".")
-                refuse(at, "the numbers have both points and commas; remove the thousands marks")
-            if self._delimiter == b",":  # only quotes can tell the two kinds of comma apart
-                text = re.sub(rb'"([^",\n]*),([^",\n]*)"', rb"\1.\2", text)
-            else:
-                text = text.replace(b",", b".")
+        if self._has_marks and self._delimiter == b",":  # only quotes tell the commas apart
+            text = re.sub(
+                rb'"([^",\n]*),([^",\n]*)"', lambda m: m[1].replace(b".", b"") + b"." + m[2], text
+            )
+        elif self._has_marks:
+            present = {mark for mark in ".," if mark.encode() in text}
+            shows = {
+                mark: present and re.search(shows_decimal(mark).encode(), text) for mark in ".,"
+            }
+            self._shown |= {mark for mark in shows if shows[mark]}
+            decimal = self._decimal or decimal_mark(present, self._shown, ";")
+            other = "." if decimal == "," else ","
+            if decimal is None:
+                refuse(
+                    max(text.find(b"."), text.find(b",")),
+                    "the points and commas in the numbers may mark decimals or thousands; "
+                    "give decimal=',' or '.' (--decimal)",
+                )
+            elif wrong := shows[other]:
+                refuse(wrong.start() + 1, f"a value is not a number with decimal={decimal!r}")
+            text = text.replace(other.encode(), b"").replace(b",", b".")
         return text.replace(self._delimiter, b" ").replace(b'"', b" ")

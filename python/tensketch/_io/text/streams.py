@@ -3,6 +3,7 @@
 import codecs
 import importlib
 import io
+import math
 import re
 import sys
 from collections.abc import Callable, Iterator
@@ -19,12 +20,7 @@ HEAD_BYTES = 1 << 16
 _COMPRESSIONS = {b"\x1f\x8b\x08": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}
 # Folders, and what desktops add to an archive.
 _NO_CONTENT = re.compile(r"/$|^__MACOSX/|(^|/)(\.DS_Store|Thumbs\.db)$")
-_WIDE_ENCODINGS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_LINE = re.compile(rb"[\n\r]|^[ -~\t]{3,}$")
 _CONTROL_BYTES = bytes(set(range(32)) - set(b"\t\n\r\f\x1a"))
 
 
@@ -106,16 +102,26 @@ def _naming_cut_off(compression: str) -> Iterator[None]:
         raise ValueError(f"the {compression} data is damaged or cut off: {error}") from error
 
 
-def wide_encoding(head: bytes) -> str | None:
-    """UTF-16 or UTF-32, by its mark or by the zeros in its first characters."""
-    for mark, encoding in _WIDE_ENCODINGS.items():
-        if head.startswith(mark):
-            return encoding
-    for encoding in ("utf-16-le", "utf-16-be"):
-        start = head[:32].decode(encoding, "replace")
-        if len(start) > 1 and start.isascii() and not is_binary(start.encode()):
-            return encoding
-    return None
+def encoding_of(data: bytes) -> str | None:
+    """UTF-8, Windows-1252, UTF-16 or UTF-32; or None if the bytes are no text in any of them."""
+    from charset_normalizer import from_bytes
+
+    is_wide = b"\0" in data[:HEAD_BYTES]
+    if is_wide and len(data) >= HEAD_BYTES and b"\0\0" not in data[:4]:
+        data = data[: (data.rfind(b"\n") | 1) + 1]  # the head may end within a character
+    known = ["utf_16", "utf_32", "utf_16_le", "utf_16_be"] if is_wide else ["utf_8", "cp1252"]
+    found = from_bytes(data, cp_isolation=known, threshold=math.inf, preemptive_behaviour=False)
+    if is_wide:  # raw numbers can pass for UTF-16, but have no lines
+        texts = (m for m in found if _LINE.search(m.output()) and not is_binary(m.output()))
+        return next((match.encoding for match in texts), None)
+    # Its ranking can put Windows-1252 above valid UTF-8 that mixes scripts and signs.
+    return next(
+        (name for name in known if any(name in m.could_be_from_charset for m in found)), None
+    )
+
+
+def is_text(head: bytes) -> bool:
+    return not is_binary(head) or (b"\0" in head and encoding_of(head) is not None)
 
 
 def is_binary(head: bytes) -> bool:
@@ -127,25 +133,32 @@ def is_binary(head: bytes) -> bool:
 
 def as_ascii(given: Input) -> Input:
     """With plain newlines and no mark. Only comments and titles can hold other characters."""
-    encoding = wide_encoding(given.head)
-    if encoding is None and b"\r" in given.head and b"\n" not in given.head:
-        encoding = "latin-1"
-    if encoding != "utf-16" and given.head.startswith(codecs.BOM_UTF8):
+    if is_binary(given.head):
+        given = as_utf8(given, encoding_of(given.head))
+    elif b"\r" in given.head and b"\n" not in given.head:
+        given.skip(len(codecs.BOM_UTF8) * given.head.startswith(codecs.BOM_UTF8))
+        given = as_utf8(given, "latin-1")
+    if given.head.startswith(codecs.BOM_UTF8):
         given.skip(len(codecs.BOM_UTF8))
         given.is_plain_file = False
-    return (
-        given
-        if encoding is None
-        else Input(_Recoded(io.TextIOWrapper(io.BufferedReader(given), encoding)))
-    )
+    return given
+
+
+def as_utf8(given: Input, encoding: str | None) -> Input:
+    """With plain newlines."""
+    text = io.TextIOWrapper(io.BufferedReader(given), encoding)
+    return Input(io.BufferedReader(_Recoded(text)))
 
 
 class _Recoded(io.RawIOBase):
     def __init__(self, text: io.TextIOWrapper) -> None:
         self._text = text
 
+    def readable(self) -> bool:
+        return True
+
     def readinto(self, buffer: Any) -> int:
-        data = self._text.read(len(buffer)).encode("ascii", "replace")
+        data = self._text.read(len(buffer) // 4).encode()
         buffer[: len(data)] = data
         return len(data)
 
