@@ -10,7 +10,7 @@ from .._data.labels.labelling import Labelling
 from .._io.load import load_model
 from .._io.write import format_for, write
 from .._models.base import part_of
-from .._models.parts import labels_by_mode
+from .._models.indexing import labels_by_mode
 from .arguments import Commands
 from .outputs import add_output
 from .printing import print_facts

@@ -27,9 +27,8 @@ from .._runtime.processes import ALONE, Processes, together
 from .._runtime.threads import using_threads
 from .._sources.protocol import Source
 from .._sources.targets import Target, as_target
-from .indexing import select
+from .indexing import choices_by_label, labels_by_mode, lazy_part, select
 from .old_state import old_state_as_archive
-from .parts import choices_by_label, labels_by_mode, lazy_part
 from .report import Report
 
 M = TypeVar("M", bound="Model")

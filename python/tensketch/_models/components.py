@@ -167,5 +167,5 @@ def matched(model: FactorModel, x: Any, mode: int | None, new: int | None) -> Ma
     later.refuse_unknown()
     rows, is_new = factor[places].astype(np.float64), (places < 0) | (new is not None)
     if is_new.any():
-        rows[is_new] = model.transform(later.given, along)[is_new]
+        rows[is_new] = model.transform(later.stored.given, along)[is_new]
     return Match(later, model._with_rows({along: rows}), rows, is_new)

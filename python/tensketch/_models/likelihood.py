@@ -15,10 +15,11 @@ from .._numerics.entries import Vectors, grouped, sum_outer_products, summed_row
 from .._numerics.row_solves import RowPenalty, exact_rows
 from .._sources.listing import as_listed
 from .._sources.memory.observed import Observations
+from .._sources.stored import Batch
 from .._sources.targets import Target
 from ..losses import Loss
 from .scoring import surprise
-from .scoring.later import Batch, Batches, Later
+from .scoring.later import Batches, Later
 from .tuning import NewRows
 
 

@@ -11,9 +11,10 @@ from ..._numerics.entries import grouped
 from ..._runtime.threads import thread_count
 from ..._sources.memory.counts import checked_counts
 from ..._sources.memory.observed import cp_values
+from ..._sources.stored import Batch
 from ..._sources.targets import Target
 from ..likelihood import Design, Likelihood, SliceEnergies
-from ..scoring.later import Batch, Batches, Later
+from ..scoring.later import Batches, Later
 from ..scoring.surprise import add_by_slice, ratios
 from ..tuning import Scores
 from .algebra import Kruskal
@@ -80,7 +81,7 @@ def _of_counted_slices(later: Later, batches: Batches, mode: int, terms: Kruskal
             for m, factor in enumerate(terms.factors)
         ]
         table = Kruskal(terms.weights, summed)
-        if later.has_absent_zeros:
+        if later.stored.has_absent_zeros:
             coords = np.zeros((len(summed), len(totals.values)), np.uint32)
             for m in (mode, other):
                 coords[m] = later.in_model(m, totals.indices[m])
@@ -120,7 +121,7 @@ def _excess(later: Later, batches: Batches, mode: int, terms: Kruskal) -> Array:
         add_by_slice(sums, batch, mode, deviances(x, m), m, x)
     weights, factors = terms
     rows = factors[mode][later.in_model(mode, np.arange(len(counted)))]
-    if later.has_absent_zeros:
+    if later.stored.has_absent_zeros:
         columns = (factor.sum(axis=0) for other, factor in enumerate(factors) if other != mode)
         whole = rows @ math.prod(columns, start=weights)
         deviance, expected = deviance + 2 * np.maximum(whole - expected, 0), whole

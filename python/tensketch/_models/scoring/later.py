@@ -1,32 +1,14 @@
 """Where the cells of later data lie in a model. The data keeps its own order."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from ..._base.types import Array, Shape
-from ..._data.foreign import labelling_of
 from ..._data.labels.labelling import Labelling, matching_axes
-from ..._data.observed import Observed, index_columns
 from ..._data.reference import Reference
-from ..._data.sparse_tensor import SparseTensor
-from ..._data.stream import Stream, seen_labelling
-from ..._sources.adapt import as_tensor
-from ..._sources.listing import as_listed
-from ..._sources.streaming.passes import pieces_of
-
-_BATCH = 1 << 18
-
-
-class Batch(NamedTuple):
-    """Some stored entries, in float64, beside the model's values there."""
-
-    key: Any  # their place in an array with a number for each stored entry
-    indices: list[Array]  # the data's own, for each of the model's modes. They broadcast
-    values: Array
-    modelled: Array
-
+from ..._sources.stored import Batch, as_stored
 
 Batches = Callable[[], Iterator[Batch]]  # each call makes a pass
 
@@ -39,13 +21,10 @@ class Later:
     """
 
     def __init__(self, x: Any, shape: Shape, labelling: Labelling) -> None:
-        is_listed = isinstance(x, Observed | Stream)
-        tensor = as_listed(x) if is_listed else as_tensor(x)
+        self.stored = as_stored(x)
+        tensor, own = self.stored.tensor, self.stored.labelling
         if len(tensor.shape) != len(shape) or 0 in tensor.shape:
             raise ValueError(f"the tensor has shape {tensor.shape}, but the model {shape}")
-        self.tensor, self.given = tensor, tensor if is_listed else x  # a stream has been spent
-        own = labelling_of(x) or labelling_of(tensor) or Labelling()
-        own = seen_labelling(x, tensor.shape) if isinstance(x, Stream) else own
         self._axes = matching_axes(labelling.mode_names, own.mode_names) or range(len(shape))
         self._labelling, self._reference = own.transposed(self._axes), Reference(shape, labelling)
         self.shape = tuple(tensor.shape[axis] for axis in self._axes)
@@ -56,20 +35,10 @@ class Later:
         ]
 
     @property
-    def has_absent_zeros(self) -> bool:
-        return isinstance(self.tensor, SparseTensor)
-
-    @property
     def is_complete(self) -> bool:
         """A dense array that lacks some of the model's labels has gaps there."""
-        if isinstance(self.tensor, Observed):
-            return False
-        return self.has_absent_zeros or self.shape == self._reference.shape
-
-    @property
-    def stored_shape(self) -> Shape:
-        is_listed = isinstance(self.tensor, Observed | SparseTensor)
-        return (self.tensor.nnz,) if is_listed else tuple(self.tensor.shape)
+        has_every_slice = self.stored.has_absent_zeros or self.shape == self._reference.shape
+        return has_every_slice and not self.stored.has_gaps
 
     def modes_with_unknown_labels(self) -> list[int]:
         pairs = enumerate(self.places)
@@ -101,27 +70,15 @@ class Later:
         self, at: Callable[[Array], Array], block: Callable[[list[Array]], Array]
     ) -> Batches:
         """The model is given by its values `at` coordinates, and on a `block` of slices."""
-        if isinstance(self.tensor, Observed | SparseTensor):
-            return lambda: self._listed(at)
-        return lambda: self._dense(block)
 
-    def _listed(self, at: Callable[[Array], Array]) -> Iterator[Batch]:
-        x = self.tensor
-        columns = index_columns(x) if isinstance(x, Observed) else x.coords
-        for start in range(0, x.nnz, _BATCH):
-            some = slice(start, start + _BATCH)
-            indices = [columns[axis][some] for axis in self._axes]
-            coords = np.array([self.in_model(*pair) for pair in enumerate(indices)], np.int64)
-            yield Batch(some, indices, x.values[some].astype(np.float64), at(coords))
+        def placed(indices: Sequence[Array]) -> list[Array]:
+            return [self.in_model(mode, indices[axis]) for mode, axis in enumerate(self._axes)]
 
-    def _dense(self, block: Callable[[list[Array]], Array]) -> Iterator[Batch]:
-        x, back = self.tensor, np.argsort(self._axes)
-        for piece in pieces_of(
-            x if isinstance(x, Stream) else Stream.from_array(x, memory=1 << 24)
-        ):
-            assert piece.array is not None
-            own = [piece.slices(axis) for axis in range(len(self.shape))]
-            modelled = block([self.in_model(m, own[axis]) for m, axis in enumerate(self._axes)])
-            key, grid = tuple(slice(run[0], run[-1] + 1) for run in own), np.ix_(*own)
-            indices = [grid[axis] for axis in self._axes]
-            yield Batch(key, indices, piece.array.astype(np.float64), modelled.transpose(back))
+        def one_pass() -> Iterator[Batch]:
+            for batch in self.stored.batches(
+                lambda indices: at(np.array(placed(indices), np.int64)),
+                lambda runs: block(placed(runs)).transpose(np.argsort(self._axes)),
+            ):
+                yield batch._replace(indices=[batch.indices[axis] for axis in self._axes])
+
+        return one_pass

@@ -7,13 +7,14 @@ import numpy as np
 
 from ..._base.memory import require_memory
 from ..._base.types import Array
+from ..._sources.stored import Batch
 from ..tuning import Scores
-from .later import Batch, Batches, Later
+from .later import Batches, Later
 
 
 def of_entries(later: Later, batches: Batches, score: Callable[[Batch], Array]) -> Array:
-    require_memory(8 * math.prod(later.stored_shape), "the scores", "score slices, with mode=")
-    scores = np.empty(later.stored_shape)
+    require_memory(8 * math.prod(later.stored.shape), "the scores", "score slices, with mode=")
+    scores = np.empty(later.stored.shape)
     for batch in batches():
         scores[batch.key] = score(batch)
     return scores
@@ -27,7 +28,7 @@ def of_slices(later: Later, batches: Batches, mode: int, energies: Array, scale:
         with np.errstate(over="ignore"):
             x, m = np.clip(batch.values * scale, -1e140, 1e140), batch.modelled * scale
         add_by_slice(sums, batch, mode, (x - m) ** 2, m**2, x**2)
-    if later.has_absent_zeros:
+    if later.stored.has_absent_zeros:
         whole = energies[later.in_model(mode, np.arange(len(distance)))]
         distance, modelled = distance + np.maximum(whole - modelled, 0), whole
     return np.sqrt(ratios(distance, np.maximum(modelled, Scores.least_size**2 * stored)))
