@@ -4,8 +4,8 @@ import re
 import shlex
 from pathlib import Path
 
+from launching import mpiexec
 from tensketch._cli import main
-from test_mpi import mpiexec
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import tensketch as ts
+from launching import MPIEXEC
 from pages import PAGES, ROOT, WORKED_EXAMPLES, run, steps
-from test_mpi import MPIEXEC
 
 matplotlib.use("agg")
 

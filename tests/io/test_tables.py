@@ -15,8 +15,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import tensketch as ts
+from launching import MPIEXEC, mpiexec
 from tensketch._cli import main
-from test_mpi import MPIEXEC, mpiexec
 
 
 @pytest.fixture

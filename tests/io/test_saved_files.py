@@ -9,7 +9,7 @@ import pytest
 import tensketch as ts
 from plain import low_rank
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def assert_same_model(found, expected):

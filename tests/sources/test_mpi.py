@@ -1,6 +1,5 @@
 import json
 import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -8,38 +7,22 @@ from pathlib import Path
 import pytest
 
 import tensketch as ts
+from launching import MPIEXEC, mpiexec
 
-BESIDE_PYTHON = shutil.which("mpiexec", path=os.path.dirname(sys.executable))
-MPIEXEC = os.environ.get("MPIEXEC") or BESIDE_PYTHON or shutil.which("mpiexec")
 pytestmark = pytest.mark.skipif(MPIEXEC is None, reason="there is no mpiexec")
-
-
-def mpiexec(count, *arguments, **options):
-    paths = [str(Path(__file__).parent), *filter(None, [os.environ.get("PYTHONPATH")])]
-    command = [MPIEXEC, "-n", str(count), sys.executable, *map(str, arguments)]
-    environment = os.environ | {
-        "PYTHONPATH": os.pathsep.join(paths),
-        "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",
-        "OMPI_MCA_mpi_yield_when_idle": "1",
-        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-        "OMPI_MCA_rmaps_base_oversubscribe": "1",
-    }
-    return subprocess.run(
-        command, env=environment, capture_output=True, text=True, timeout=400, **options
-    )
 
 
 @pytest.mark.parametrize("count", [1, 2, 3])
 def test_ranks_give_the_result_of_one_process(count, tmp_path):
     done = mpiexec(
-        count, "-m", "mpi4py", Path(__file__).parent / "programs" / "on_ranks.py", tmp_path
+        count, "-m", "mpi4py", Path(__file__).parents[1] / "programs" / "on_ranks.py", tmp_path
     )
     assert (done.returncode, done.stdout.count("passed")) == (0, count), done.stderr
 
 
 @pytest.mark.parametrize("count", [3, 5])
 def test_ranks_that_own_rows_give_the_result_of_one_process(count, tmp_path):
-    program = Path(__file__).parent / "programs" / "on_owned_rows.py"
+    program = Path(__file__).parents[1] / "programs" / "on_owned_rows.py"
     # Few ranks deal the entries in another way, which is all that they need to show.
     steps = ["tucker_matches_one_process", "more_ranks_than_entries"] if count == 3 else []
     done = mpiexec(count, "-m", "mpi4py", program, tmp_path, *steps)
@@ -67,7 +50,7 @@ def test_a_study_is_spread_over_the_ranks(tmp_path):
         2,
         "-m",
         "mpi4py",
-        Path(__file__).parent / "programs" / "study_on_ranks.py",
+        Path(__file__).parents[1] / "programs" / "study_on_ranks.py",
         tmp_path / "x.npy",
     )
     assert (done.returncode, done.stdout.count("passed")) == (0, 2), done.stderr
