@@ -3,25 +3,25 @@
 import numpy as np
 import pytest
 
-from tensketch._problem.regularizers import Constraints
+from tensketch._problem.regularizers import Regularizers
 
 SHAPE, NAMES = (5, 6, 7), ("a", "b", "c")
 
 
 def test_modes_go_by_number_or_name():
-    parsed = Constraints.parse(
+    parsed = Regularizers.parse(
         SHAPE, NAMES, nonnegative=[0, "c"], l1={"b": 0.1, 0: 0.2}, fixed="a", has_init=True
     )
     assert parsed.nonnegative == (True, False, True)
     assert parsed.l1 == (0.0, 0.1, 0.0)
     assert parsed.free_modes == (1, 2)
-    assert Constraints.parse(SHAPE).is_plain
+    assert Regularizers.parse(SHAPE).keywords == []
 
 
 @pytest.mark.parametrize("fixed", [None, [1]])
 def test_a_rows_penalty_touches_the_whole_penalty_from_above(fixed):
     rng = np.random.default_rng(0)
-    rules = Constraints.parse(SHAPE, ridge=0.3, l1=[0.1, 0.2, 0.4], fixed=fixed, has_init=True)
+    rules = Regularizers.parse(SHAPE, ridge=0.3, l1=[0.1, 0.2, 0.4], fixed=fixed, has_init=True)
     factors = [
         rng.normal(size=(side, 3)) * scale for side, scale in zip(SHAPE, (9, 0.1, 2), strict=True)
     ]

@@ -10,7 +10,7 @@ import planted_cp as planted
 import tensketch as ts
 from plain import cp_dense, sparse_from
 from tensketch._sources.adapt import as_source
-from tensketch._strategies.cp import small
+from tensketch._strategies.cp import sweeps
 
 PROBLEMS = {
     "spikes": planted.spikes,
@@ -42,7 +42,7 @@ def test_the_default_solves_it(name, nonnegative):
 
 @pytest.mark.parametrize("name", ["blocks", "fading blocks", "sparse terms", "coherent"])
 def test_so_does_the_path_of_large_tensors(name, monkeypatch):
-    monkeypatch.setattr(small, "_MOST_WORK", 0)
+    monkeypatch.setattr(sweeps, "SMALL_WORK", 0)
     assert len(misses(name)) <= 1
 
 

@@ -66,8 +66,9 @@ void bind_small_ops(py::module_& module) {
       .def("search", [](SmallAls& als, const Array<double>& weights,
                         const std::vector<Array<double>>& factors, Size max_sweeps, double tol) {
         const SmallTerms start = to_terms(als, weights, factors);
-        return from_terms(run_released(
-            1, [&](Team& team) { return search_small_cp(als, start, {max_sweeps, tol}, team); }));
+        const SmallTerms found = run_released(
+            1, [&](Team& team) { return search_small_cp(als, start, {max_sweeps, tol}, team); });
+        return from_terms(found) + py::make_tuple(als.sweeps_made());
       });
 }
 

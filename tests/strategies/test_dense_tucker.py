@@ -22,9 +22,9 @@ from plain import (
     unfold,
 )
 from tensketch import _core
-from tensketch._decompose.fit_cp import METHODS
 from tensketch._decompose.fit_tree import TRAIN
 from tensketch._sources.memory import dense as dense_source
+from tensketch._strategies.cp.methods import METHODS
 from tensketch._strategies.tucker import hosvd
 from tensketch._strategies.tucker.registry import TUCKER
 

@@ -16,8 +16,6 @@ namespace {
 constexpr Size kHalsRounds = 4;
 // Under this fraction of the energy, a difference of energies has too few digits to show a gain.
 constexpr double kDirectBelow = 1e-8;
-// The gains of ALS shrink so slowly that this many times the last may be still to come.
-constexpr double kGainsToCome = 20;
 
 Size cells_in(const std::vector<Size>& shape, Range modes) {
   return std::accumulate(shape.begin() + modes.begin, shape.begin() + modes.end, Size{1},
@@ -70,6 +68,7 @@ double SmallAls::tol_scale(const SmallTerms& terms) const {
 }
 
 void SmallAls::sweep(SmallTerms& terms, double relaxation) {
+  ++sweeps_made_;
   const Range left{0, cut_};
   const Range right{cut_, length(shape_)};
   measure(terms);
@@ -115,7 +114,7 @@ void SmallAls::settle(SmallTerms& terms, SweepLimits limits, Team& team) {
       ++streak;
     }
     // Only a plain sweep can tell that the end is near.
-    if (!(kGainsToCome * gain > limits.tol * tol_scale(terms))) {
+    if (!(gain > limits.tol * tol_scale(terms))) {
       if (momentum == 0) return;
       streak = 1;
     }
@@ -135,19 +134,6 @@ SmallMatrix SmallAls::difference(const SmallTerms& terms) const {
   std::transform(cells_.data(), cells_.data() + cells_.size(), result.data(), result.data(),
                  std::minus{});
   return result;
-}
-
-std::vector<double> SmallAls::worths(const SmallTerms& terms) {
-  std::vector<double> least(terms.rank(), std::numeric_limits<double>::infinity());
-  measure(terms);
-  for (Size mode = 0; mode < length(shape_); ++mode) {
-    gather_normal(mode);
-    invert_damped(normal_, inverse_);
-    for (Size r = 0; r < terms.rank(); ++r) {
-      least[r] = std::min(least[r], terms.weights[r] * terms.weights[r] / inverse_[r][r]);
-    }
-  }
-  return least;
 }
 
 void SmallAls::measure(const SmallTerms& terms) {

@@ -20,7 +20,9 @@ struct SmallTerms {
 
 struct SweepLimits {
   Size max_sweeps;
-  double tol;  // of the explained or the remaining energy, whichever is less
+  // The last sweep gains under this fraction of the explained or the remaining energy, whichever is
+  // less. `Schedule.least_gain` in Python gives it, so that these loops stop as the one loop does.
+  double tol;
 };
 
 // The array is held as a matrix, with some leading modes along its rows. One product with that
@@ -33,6 +35,7 @@ class SmallAls {
   [[nodiscard]] const std::vector<Size>& shape() const { return shape_; }
   [[nodiscard]] const std::vector<bool>& nonnegative() const { return nonnegative_; }
   [[nodiscard]] const SmallMatrix& cells() const { return cells_; }
+  [[nodiscard]] Size sweeps_made() const { return sweeps_made_; }
   [[nodiscard]] double energy() const { return energy_; }
   [[nodiscard]] double tol_scale(const SmallTerms& terms) const;
 
@@ -44,9 +47,6 @@ class SmallAls {
 
   // The data minus the model.
   [[nodiscard]] SmallMatrix difference(const SmallTerms& terms) const;
-
-  // For each term, the energy that is lost if it goes and the best factor is fitted again.
-  [[nodiscard]] std::vector<double> worths(const SmallTerms& terms);
 
  private:
   void measure(const SmallTerms& terms);
@@ -62,6 +62,7 @@ class SmallAls {
   SmallMatrix cells_;
   SmallMatrix turned_;
   double energy_ = 0;
+  Size sweeps_made_ = 0;
 
   std::vector<SmallMatrix> grams_;
   std::vector<Size> clipped_;

@@ -11,11 +11,8 @@ namespace tensketch {
 
 namespace {
 
-// A term of the residual is tried if it gains this fraction of what the cheapest term is worth.
-constexpr double kPromising = 0.3;
-constexpr SweepLimits kOneTerm{.max_sweeps = 6, .tol = 0.2};
-constexpr SweepLimits kWiderModel{.max_sweeps = 30, .tol = 0.2};
-constexpr SweepLimits kGrowth{.max_sweeps = 6, .tol = 0.2};
+constexpr SweepLimits kOneTerm{.max_sweeps = 6, .tol = 0.01};
+constexpr SweepLimits kGrowth{.max_sweeps = 6, .tol = 0.01};
 // The grown model hardly depends on the seed, so it must be clearly better, or restarts would
 // agree.
 constexpr double kClearGain = 0.01;
@@ -50,12 +47,10 @@ SmallTerms largest_entries(const SmallAls& als, Size rank) {
   return terms;
 }
 
-// The terms of `first` but the one at `dropped`, and then those of `second`.
-SmallTerms joined(const SmallTerms& first, Size dropped, const SmallTerms& second) {
+// The terms of `first`, and then those of `second`.
+SmallTerms joined(const SmallTerms& first, const SmallTerms& second) {
   std::vector<std::pair<const SmallTerms*, Size>> kept;
-  for (Size r = 0; r < first.rank(); ++r) {
-    if (r != dropped) kept.emplace_back(&first, r);
-  }
+  for (Size r = 0; r < first.rank(); ++r) kept.emplace_back(&first, r);
   for (Size r = 0; r < second.rank(); ++r) kept.emplace_back(&second, r);
   SmallTerms result;
   for (const SmallMatrix& factor : first.factors) {
@@ -98,7 +93,7 @@ SmallTerms grown(SmallAls& als, const SmallTerms& random, SweepLimits limits, Te
   for (const Size side : als.shape()) terms.factors.emplace_back(side, 0);
   while (terms.rank() < random.rank()) {
     if (terms.rank() > 1) als.settle(terms, within(kGrowth, limits), team);
-    terms = joined(terms, -1, term_of_residual(als, terms, random, terms.rank(), team));
+    terms = joined(terms, term_of_residual(als, terms, random, terms.rank(), team));
   }
   als.settle(terms, limits, team);
   return terms;
@@ -113,20 +108,6 @@ SmallTerms search_small_cp(SmallAls& als, const SmallTerms& start, SweepLimits l
   if (best.rank() > 1 && best.residual > kExact * als.energy()) {
     SmallTerms other = grown(als, start, limits, team);
     if (best.residual - other.residual > kClearGain * als.tol_scale(best)) best = std::move(other);
-  }
-  for (Size trade = 0; trade < 2 * best.rank() && best.residual > kExact * als.energy(); ++trade) {
-    const double least = kPromising * std::ranges::min(als.worths(best));
-    if (best.residual <= least) break;
-    const SmallTerms found = term_of_residual(als, best, start, trade % best.rank(), team);
-    if (found.weights[0] * found.weights[0] <= least) break;
-
-    SmallTerms trial = joined(best, -1, found);
-    als.settle(trial, within(kWiderModel, limits), team);
-    const std::vector<double> worths = als.worths(trial);
-    trial = joined(trial, std::ranges::min_element(worths) - worths.begin(), {});
-    als.settle(trial, limits, team);
-    if (!(best.residual - trial.residual > limits.tol * als.tol_scale(best))) break;
-    best = std::move(trial);
   }
   SmallTerms spikes = largest_entries(als, best.rank());
   if (spikes.residual >= best.residual) return best;

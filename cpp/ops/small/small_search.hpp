@@ -5,9 +5,8 @@
 
 namespace tensketch {
 
-// Sweeps from the `start`, and also grows a model term by term. Of the better one, it trades the
-// least useful term for one of the residual, for as long as that helps. The result is no worse than
-// the largest entries alone. `limits` bind each run of sweeps.
+// Sweeps from the `start`, and also grows a model term by term. The result is the better of the
+// two, and no worse than the largest entries alone. `limits` bind each run of sweeps.
 SmallTerms search_small_cp(SmallAls& als, const SmallTerms& start, SweepLimits limits, Team& team);
 
 }  // namespace tensketch

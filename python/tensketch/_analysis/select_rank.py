@@ -14,7 +14,7 @@ from .._data.observed import Observed
 from .._models.base import archive_of
 from .._models.cp.model import CP, LOSSES
 from .._models.report import warn_again
-from .._problem.regularizers import Constraints, Modes, Strengths
+from .._problem.regularizers import Modes, Regularizers, Strengths
 from .._runtime.checkpoint import Checkpoint, digest
 from .._runtime.processes import together
 from .._runtime.progress import Monitor, ProgressOption
@@ -122,7 +122,7 @@ def select_rank(
         x = x if init is None else lined_up(x, init)
         data = Prepared(as_listed(x) if loss == "poisson" else x)
         source, random = data.source(), Random(number)
-        constraints = Constraints.parse(
+        constraints = Regularizers.parse(
             source.shape, source.labelling.mode_names, **asked, has_init=init is not None
         )
         if not source.can_reread:

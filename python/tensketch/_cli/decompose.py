@@ -4,7 +4,6 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
-from .._decompose.fit_cp import METHODS as CP_METHODS
 from .._decompose.fit_cp import cp
 from .._decompose.fit_tree import TRAIN, tt
 from .._decompose.fit_tucker import tucker
@@ -15,6 +14,7 @@ from .._models.cp.model import CP
 from .._models.tree.train import TensorTrain
 from .._models.tucker.model import Tucker
 from .._runtime.processes import result_on_first_rank, together
+from .._strategies.cp.methods import METHODS as CP_METHODS
 from .._strategies.registry import Registry
 from .._strategies.tucker.registry import TUCKER
 from .arguments import (

@@ -1,7 +1,7 @@
 """`ts.complete`: a model that predicts the gaps, with nothing to tune."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -12,17 +12,20 @@ from .._data.observed import Observed
 from .._models.cp.algebra import Kruskal, canonical
 from .._models.cp.model import CP, at_true_scale, cp_of
 from .._numerics.empty_slices import with_empty_slices
-from .._problem.call import Choice
-from .._problem.regularizers import Constraints
+from .._problem.call import Call, Choice, Fit
+from .._problem.cp import CpFit
+from .._problem.regularizers import Regularizers
 from .._runtime.progress import ProgressOption
 from .._runtime.random import Seed
+from .._runtime.steps import step
 from .._sources.memory.observed import Block, Observations, Predict, cp_values
+from .._strategies.cp.methods import METHODS
 from .._strategies.gaps.cp_fits import ROUGH, CpFits
 from .._strategies.gaps.offsets import Offsets, fit_offsets
 from .._strategies.gaps.search import Average, Search, joined, mean_of
 from .._strategies.gaps.validation import EXACT, held_out
-from .driver import Call, Keywords, calling, with_report
-from .fit_cp import METHODS
+from .._strategies.registry import Method
+from .driver import Keywords, Outcome, Task, decompose
 
 MOST_RANK = 64
 # From this rank on, only the better of the two searches goes on.
@@ -84,27 +87,41 @@ def complete(
     """
     data = None if x is None and comm is not None else Observed.from_array(x)
     given = Keywords("auto", None, None, None, seed, threads, progress, comm, checkpoint)
-    most = MOST_RANK if rank is None else rank
-    with calling(data, CP, METHODS, given, rank=most, task="complete") as (call, _):
-        source = call.source
-        assert isinstance(source, Observations)
-        most = min(check_int(most, "rank", least=1), _highest_useful_rank(source))
-        size = (
-            8 * (5 * most + 2 * len(source.shape)) * (sum(source.shape) + 3 * sum(source.extents))
-        )
+    return decompose(data, _Completion(MOST_RANK if rank is None else rank), given)
+
+
+class _Completion(Task[Call, CP]):
+    kind, methods = CP, METHODS
+
+    def __init__(self, most: int) -> None:
+        self._most, self.arguments = most, {"rank": most, "task": "complete"}
+
+    def pose(self, call: Call, method: Method) -> Call:
+        self._source = source = cast(Observations, call.source)
+        self._most = min(check_int(self._most, "rank", least=1), _highest_useful_rank(source))
+        columns = 5 * self._most + 2 * len(source.shape)
+        size = 8 * columns * (sum(source.shape) + 3 * sum(source.extents))
         require_memory(size, f"completing a tensor of shape {source.shape}", "lower rank")
-        plan = _plan(call, source, most)
-        terms, history, converged = _refitted(call, source, plan)
-        weights, factors = canonical(terms)
+        return call
+
+    def solve(self, job: Call, method: Method) -> CpFit:
+        with step("rank and ridge"):
+            plan = _plan(job, self._source, self._most)
+        return Fit(*_refitted(job, self._source, plan), choice=plan.choice)
+
+    def of_zeros(self, job: Call) -> Outcome[CP]:
+        return self.finish(job, self.solve(job, METHODS.resolve("auto")))
+
+    def finish(self, job: Call, fit: CpFit) -> Outcome[CP]:
+        source, (weights, factors) = self._source, canonical(fit.model)
         kept = max(np.count_nonzero(weights > 1e-14 * weights[0]), 1)
         terms = Kruskal(weights[:kept], [np.ascontiguousarray(f[:, :kept]) for f in factors])
         model = cp_of(at_true_scale(terms, source.scale, source.dtype))
         stored = [f[source.slices(m)].astype(np.float64) for m, f in enumerate(model.factors)]
         error = source.error(cp_values(model.weights.astype(np.float64) * source.scale, stored))
         source.warn_of_empty_slices(range(model.ndim), "the mean and the other modes' offsets")
-        return with_report(
-            model, call, "complete", error, history, converged, **plan.choice._asdict()
-        )
+        facts = {"method": "complete", **cast(Choice, fit.choice)._asdict()}
+        return Outcome(model, error, fit.history, fit.converged, facts)
 
 
 def _highest_useful_rank(source: Observations) -> int:
@@ -176,12 +193,12 @@ def _refitted(call: Call, source: Observations, plan: _Plan) -> tuple[Kruskal, l
     if plan.average is None:
         return base, [], True
     data = source.less(offsets.predict) if plan.on_offsets else source
-    fits = CpFits(data, Constraints.parse(source.shape), call.as_start())
+    fits = CpFits(data, Regularizers.parse(source.shape), call.as_start())
     swept = [
         fits.swept(start, plan.average.ridge, ROUGH, call, revives=False)
         for start in plan.average.fits
     ]
-    weights, factors = mean_of([sweeps.model.terms for sweeps in swept])
+    weights, factors = mean_of([sweeps.model.model for sweeps in swept])
     whole = [
         with_empty_slices(factor.astype(np.float64), source.slices(mode), source.shape[mode], 0)
         for mode, factor in enumerate(factors)

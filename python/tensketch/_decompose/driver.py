@@ -2,8 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -21,7 +20,7 @@ from .._runtime.checkpoint import Checkpoint, digest
 from .._runtime.processes import Processes, shared_result, together
 from .._runtime.progress import Monitor, ProgressOption
 from .._runtime.random import Random, Seed, resolve_seed
-from .._runtime.steps import recording_steps
+from .._runtime.steps import Step, recording_steps
 from .._sources.adapt import as_observations, as_source
 from .._sources.distributed.division import Distributed
 from .._sources.memory.observed import Observations
@@ -64,9 +63,10 @@ class Task(ABC, Generic[J, M]):
     kind: type[M]
     methods: Registry
     arguments: Mapping[str, Any]  # those of the public function that are not `Keywords`
+    divides_rows = True  # whether MPI ranks may divide the rows of a factor among them
     fitted: Outcome[M] | None = None  # set by `pose`, if it fitted a stream as it read it
 
-    def prepared(self, x: Any) -> Any:
+    def prepared(self, x: Any, processes: Processes) -> Any:
         """The data, in the form that the fit needs."""
         return x
 
@@ -88,81 +88,69 @@ class Task(ABC, Generic[J, M]):
 
 
 def decompose(x: Any, task: Task[J, M], given: Keywords) -> M:
-    opening = calling(x, task.kind, task.methods, given, task.prepared, **task.arguments)
-    with recording_steps("set-up") as record, opening as (call, method):
-        job = task.pose(call, method)
-        if (found := task.fitted) is not None:
-            return with_report(
-                found.model, job, method.name, *found[1:4], steps=record.steps(), **found.facts
-            )
-        record.begin("start" if method.entry.iterates else method.name)
-        fits = [] if job.source.is_known_zero else [task.solve(job, method)]
-        record.begin("finish")
-        # A stream shows only now that it is all zeros. The fit is popped to free its factors.
-        is_zero = not fits or job.source.energy == 0
-        found = task.of_zeros(job) if is_zero else task.finish(job, fits.pop())
-        facts = {"steps": record.steps(), **found.facts}
-        return with_report(found.model, job, method.name, *found[1:4], **facts)
-
-
-@contextmanager
-def calling(
-    x: Any,
-    kind: type[Model],
-    methods: Registry,
-    given: Keywords,
-    prepared: Callable[[Any], Any] = lambda x: x,
-    **own: Any,
-) -> Iterator[tuple[Call, Method]]:
-    """`own` has the function's other arguments. Every check is made inside, for all the ranks."""
-    with together(given.comm, given.threads) as processes:
-        method, sweeps, tol = methods.resolve(given.method), given.max_sweeps, given.tol
-        _check_goal(own, given.init)
-        sweeps = None if sweeps is None else check_int(sweeps, "max_sweeps", least=0)
-        if tol is not None and check_real(tol, "tol") < 0:
-            raise ValueError(f"tol must be at least 0, not {tol}")
-        if given.init is not None and not isinstance(given.init, kind):
-            raise TypeError(
-                f"init must be a {kind.__name__} model, not {type(given.init).__name__}"
-            )
-        is_fixed = isinstance(given.seed, int | np.integer)
-        settings = {"the model": kind.__name__, **own, "method": (method.name, method.options)}
-        settings |= {"max_sweeps": sweeps, "tol": tol}
-        if given.init is not None and (given.checkpoint is not None or processes.is_mpi):
-            settings["init"] = (
-                f"{given.init!r} #{digest(archive_of(given.init).arrays.values()):08x}"
-            )
-        texts = {
-            name: str(np.asarray(v).tolist() if isinstance(v, np.ndarray) else v)
-            for name, v in settings.items()
-        }
-        processes.require_same(
-            texts | {"seed": given.seed if is_fixed else None, "checkpoint": given.checkpoint}
-        )
-
-        checkpoint = Checkpoint(given.checkpoint, processes)
-        seed = processes.broadcast(resolve_seed(given.seed))
-        seed = seed if is_fixed else int(checkpoint.settings.get("seed", seed))
+    """Every check is made inside `together`, so that all the ranks of a job hear of a failure."""
+    with recording_steps("set-up") as record, together(given.comm, given.threads) as processes:
         shown = given.progress if processes.number == 0 or callable(given.progress) else False
         with Monitor(shown) as monitor:
-            divides = method.entry.divides_rows and _has_every_factor(own, given.init)
-            source = _source_of(
-                prepared(x), given.init, seed, monitor, processes, checkpoint, divides
-            )
-            if given.init is not None and given.init.shape != source.shape:
-                raise ValueError(
-                    f"init has shape {given.init.shape}, but the tensor has {source.shape}"
-                )
-            if given.init is not None:
-                check_same_labels(labelling_in(given.init), source.labelling)
-            method = methods.suited(method, source, given.init is not None, processes.is_mpi, own)
-            if checkpoint.is_on:
-                data = {"the shape": str(source.shape), "the data": source.fingerprint()}
-                if not isinstance(source, SparseSource | Distributed | Observations):
-                    data["the ranks"] = str(processes.count)  # a pass saves each rank's place
-                checkpoint.claim(texts | {"seed": str(seed)} | data)
-            yield Call(source, sweeps, tol, Random(seed), monitor, checkpoint, processes), method
-        checkpoint.write()
+            call, method = _opened(x, task, given, processes, monitor)
+            job = task.pose(call, method)
+            if (found := task.fitted) is None:
+                record.begin("start" if method.entry.iterates else method.name)
+                fits = [] if job.source.is_known_zero else [task.solve(job, method)]
+                record.begin("finish")
+                # A stream shows only now if it is all zeros. The fit is popped so that it is freed.
+                is_zero = not fits or job.source.energy == 0
+                found = task.of_zeros(job) if is_zero else task.finish(job, fits.pop())
+            report = _report(found, job, method.name, record.steps())
+            model = shared_result(described(found.model, job.source.labelling, report), processes)
+        call.checkpoint.write()
+        return model
+
+
+def _opened(
+    x: Any, task: Task[Any, Any], given: Keywords, processes: Processes, monitor: Monitor
+) -> tuple[Call, Method]:
+    """Checks the shared keywords, wraps the data in a source, and opens the checkpoint."""
+    method, init, own = task.methods.resolve(given.method), given.init, task.arguments
+    _check_goal(own, init)
+    sweeps, tol = given.max_sweeps, given.tol
+    sweeps = None if sweeps is None else check_int(sweeps, "max_sweeps", least=0)
+    if tol is not None and check_real(tol, "tol") < 0:
+        raise ValueError(f"tol must be at least 0, not {tol}")
+    if init is not None and not isinstance(init, task.kind):
+        raise TypeError(f"init must be a {task.kind.__name__} model, not {type(init).__name__}")
+
+    # Every rank, and a call that resumes a checkpoint, must have been given the same.
+    settings = {"the model": task.kind.__name__, **own, "method": (method.name, method.options)}
+    settings |= {"max_sweeps": sweeps, "tol": tol}
+    if init is not None and (given.checkpoint is not None or processes.is_mpi):
+        settings["init"] = f"{init!r} #{digest(archive_of(init).arrays.values()):08x}"
+    texts = {
+        name: str(v.tolist() if isinstance(v, np.ndarray) else v) for name, v in settings.items()
+    }
+    has_seed = isinstance(given.seed, int | np.integer)
+    processes.require_same(
+        texts | {"seed": given.seed if has_seed else None, "checkpoint": given.checkpoint}
+    )
+    checkpoint = Checkpoint(given.checkpoint, processes)
+    seed = processes.broadcast(resolve_seed(given.seed))
+    seed = seed if has_seed else int(checkpoint.settings.get("seed", seed))
+
+    divides = method.entry.divides_rows and task.divides_rows and _has_every_factor(own, init)
+    source = _source_of(
+        task.prepared(x, processes), init, seed, monitor, processes, checkpoint, divides
+    )
+    if init is not None:
+        if init.shape != source.shape:
+            raise ValueError(f"init has shape {init.shape}, but the tensor has {source.shape}")
+        check_same_labels(labelling_in(init), source.labelling)
+    method = task.methods.suited(method, source, init is not None, processes.is_mpi, own)
+    if checkpoint.is_on:
+        data = {"the shape": str(source.shape), "the data": source.fingerprint()}
+        if not isinstance(source, SparseSource | Distributed | Observations):
+            data["the ranks"] = str(processes.count)  # a pass saves each rank's place
+        checkpoint.claim(texts | {"seed": str(seed)} | data)
+    return Call(source, sweeps, tol, Random(seed), monitor, checkpoint, processes), method
 
 
 def _source_of(
@@ -203,31 +191,22 @@ def _check_goal(own: Mapping[str, Any], init: Any) -> None:
         check_int(own["restarts"], "restarts", least=0)
 
 
-def with_report(
-    model: M,
-    call: Call,
-    name: str,
-    error: float,
-    history: Sequence[float],
-    converged: bool,
-    **more: Any,
-) -> M:
-    """The history ends on the error that was measured. Every rank gets rank 0's model."""
-    method, error, seed = more.pop("method", name), float(error), call.random.seed
-    estimated = more.pop("error_is_estimate", False) or is_estimate(call.source, error)
-    if history and not converged and history[-1] in call.monitor.unsettled:
+def _report(found: Outcome[Any], call: Call, method: str, steps: tuple[Step, ...]) -> Report:
+    """The history ends on the error that was measured."""
+    error, history = float(found.error), found.history
+    if history and not found.converged and history[-1] in call.monitor.unsettled:
         warn_of_limit(len(history), error)
-    errors = (*history[:-1], error)[: len(history)]
-    more["has_gaps"] = isinstance(call.source, Observations)
-    report = Report(
-        error,
-        estimated,
-        method,
-        seed,
-        len(errors),
-        bool(converged),
-        errors,
-        call.monitor.seconds,
-        **more,
-    )
-    return shared_result(described(model, call.source.labelling, report), call.processes)
+    facts: dict[str, Any] = {
+        "error": error,
+        "error_is_estimate": "error_is_estimate" in found.facts
+        or is_estimate(call.source, found.error),
+        "method": method,
+        "seed": call.random.seed,
+        "sweeps": len(history),
+        "converged": bool(found.converged),
+        "history": (*history[:-1], error)[: len(history)],
+        "seconds": call.monitor.seconds,
+        "has_gaps": call.has_gaps,
+        "steps": steps,
+    }
+    return Report(**facts | dict(found.facts))

@@ -22,6 +22,7 @@ from .._numerics.linalg import compressed, fibres, multi_product, principal_axes
 from .._problem.call import Call, Choice
 from .._problem.regularizers import check_penalty
 from .._problem.tucker import Job, TuckerFit, working_bytes
+from .._runtime.processes import Processes
 from .._runtime.progress import ProgressOption
 from .._runtime.random import Seed
 from .._runtime.steps import count_work, step
@@ -121,7 +122,7 @@ class _TuckerTask(GrowingTask[Job, Tucker]):
         self._init, self._slabs = init, slabs
         self._faces: int | None = None  # the mode of a robust fit's faces
 
-    def prepared(self, x: Any) -> Any:
+    def prepared(self, x: Any, processes: Processes) -> Any:
         # The arguments are checked before a slab is read, so against a length that sets no limit.
         if self._slabs is None:
             return x

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, Self, TypeVar
 
@@ -14,6 +14,7 @@ from .._runtime.processes import Processes
 from .._runtime.progress import Monitor
 from .._runtime.random import Random
 from .._sources.distributed.division import StateRows
+from .._sources.memory.observed import Observations
 from .._sources.protocol import Source
 
 M = TypeVar("M")
@@ -31,6 +32,11 @@ class Call:
     checkpoint: Checkpoint
     processes: Processes
     is_start: bool = dataclasses.field(default=False, kw_only=True)
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether the source is `Observations`. It is a fact for strategies, not for solvers."""
+        return isinstance(self.source, Observations)
 
     def stage(self) -> Stage:
         """Where a loop of sweeps saves its state."""
@@ -65,5 +71,7 @@ class Fit(NamedTuple, Generic[M]):
     noise: Noise | None = None  # and how much of the error is due to it
     choice: Choice | None = None
     residual: float = math.inf  # the squared distance to the data, if it is known in float64
+    loss: float | None = None  # what was minimised, if the error does not give it
+    whole_factors: Mapping[int, Array] = {}  # constrained ones, which have rows on empty slices too
     estimate: Callable[[M], float] | None = None  # of an error, if the data cannot give it
     face_residuals: tuple[int, Array] | None = None  # of a robust fit: their mode, and their norms

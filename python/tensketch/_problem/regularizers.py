@@ -25,12 +25,14 @@ from .._base.checks import check_mode, check_real
 from .._base.types import Array, Shape
 from .._numerics.row_solves import RowPenalty as RowPenalty
 from .._numerics.rows import RowsOf, undivided
+from ..constraints import Constraint, Nonnegative
+from ..constraints._constraint import as_constraint
 
 Modes: TypeAlias = int | str | Sequence[int | str]
 Strengths: TypeAlias = float | Sequence[float] | Mapping[Any, float]
 
-# A term below this share of the data's norm is charged as if it were this large, to stay finite.
-_LEAST_SHARE = 1e-12
+# A term below this fraction of the data's norm is charged as if it were this large, to stay finite.
+_LEAST_FRACTION = 1e-12
 
 
 class ColumnNorms(NamedTuple):
@@ -48,7 +50,7 @@ class ColumnNorms(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Constraints:
+class Regularizers:
     """Each tuple has an entry for each mode."""
 
     shape: Shape
@@ -56,6 +58,7 @@ class Constraints:
     fixed: tuple[bool, ...]
     l1: tuple[float, ...]  # zero in a fixed mode
     ridge: float | None  # None is 0 on complete data, and is still to be chosen on data with gaps
+    others: tuple[tuple[Constraint, ...], ...]  # the constraints that the fused kernels lack
 
     @classmethod
     def parse(
@@ -67,8 +70,9 @@ class Constraints:
         ridge: Any = None,
         l1: Any = 0.0,
         fixed: Any = None,
+        constraints: Any = None,
         has_init: bool = False,
-    ) -> "Constraints":
+    ) -> "Regularizers":
         """From the keywords of `ts.cp`. With none of them, nothing is constrained."""
         order = len(shape)
         if isinstance(nonnegative, bool | np.bool_):
@@ -85,12 +89,19 @@ class Constraints:
         if all(held):
             raise ValueError("fixed names every mode, which leaves nothing to fit")
         strengths = _strengths(l1, order, mode_names)
+        given: list[list[Constraint]] = [[] for _ in shape]
+        for mode, constraint in listed_constraints(constraints):
+            given[_numbered(mode, "constraints", order, mode_names)].append(constraint)
+        others = tuple(tuple(c for c in own if type(c) is not Nonnegative) for own in given)
+        if any(map(all, zip(held, others, strict=True))):
+            raise ValueError("a fixed mode stays as it is in init, so it takes no constraints")
         return cls(
             tuple(shape),
-            signs,
+            tuple(signs[mode] or len(others[mode]) < len(given[mode]) for mode in range(order)),
             held,
             tuple(0.0 if is_held else s for is_held, s in zip(held, strengths, strict=True)),
             None if ridge is None else check_penalty(ridge, "ridge"),
+            others,
         )
 
     @property
@@ -104,24 +115,31 @@ class Constraints:
     @property
     def sign_mode(self) -> int:
         """The mode whose columns take the signs of the terms: the last that is free to."""
-        return max(self.free_modes, key=lambda mode: (not self.nonnegative[mode], mode))
+        return max(self.free_modes, key=lambda mode: (not self.fixes_sign(mode), mode))
+
+    def constraints_of(self, mode: int) -> tuple[Constraint, ...]:
+        """In the order in which they are met. Clipping comes last, as it keeps most shapes."""
+        return self.others[mode] + (Nonnegative(),) * self.nonnegative[mode]
+
+    def fixes_sign(self, mode: int) -> bool:
+        return self.nonnegative[mode] or any(c.fixes_sign for c in self.others[mode])
+
+    def fixes_scale(self, mode: int) -> bool:
+        return any(constraint.fixes_scale for constraint in self.others[mode])
 
     @property
     def keywords(self) -> list[str]:
         """Those of `ts.cp` that are in force."""
-        given = any(self.nonnegative), self.ridge, any(self.l1), any(self.fixed)
-        return list(itertools.compress(("nonnegative", "ridge", "l1", "fixed"), given))
+        given = any(self.nonnegative), self.ridge, any(self.l1), any(self.fixed), any(self.others)
+        names = "nonnegative", "ridge", "l1", "fixed", "constraints"
+        return list(itertools.compress(names, given))
 
-    def without_penalty(self) -> "Constraints":
+    def without_penalty(self) -> "Regularizers":
         return replace(self, l1=(0.0,) * len(self.shape), ridge=0.0)
 
     @property
     def has_penalty(self) -> bool:
         return bool(self.ridge) or any(self.l1)
-
-    @property
-    def is_plain(self) -> bool:
-        return not self.keywords
 
     def column_norms(self, factors: Sequence[Array]) -> ColumnNorms:
         lengths = np.sqrt([np.einsum("ir,ir->r", f, f, dtype=np.float64) for f in factors])
@@ -139,9 +157,9 @@ class Constraints:
         `unit` grows with the data as the loss does. The default, norm^2, suits half the sum of
         squares; the sum of the counts suits a negative log-likelihood.
         """
-        shares, free = columns.lengths.prod(axis=0) / norm, len(self.free_modes)
-        ridge = (self.ridge or 0.0) * free / 2 * shares ** (2 / free)
-        total = np.sum(ridge + shares * self._l1_costs(columns).sum(axis=0))
+        sizes, free = columns.lengths.prod(axis=0) / norm, len(self.free_modes)
+        ridge = (self.ridge or 0.0) * free / 2 * sizes ** (2 / free)
+        total = np.sum(ridge + sizes * self._l1_costs(columns).sum(axis=0))
         return float(total) * (norm**2 if unit is None else unit)
 
     def row_penalty(
@@ -154,13 +172,13 @@ class Constraints:
         """
         unit = norm**2 if unit is None else unit
         others = np.delete(columns.lengths, mode, axis=0).prod(axis=0) / norm
-        shares = np.maximum(others * columns.lengths[mode], _LEAST_SHARE)
+        sizes = np.maximum(others * columns.lengths[mode], _LEAST_FRACTION)
         others = np.where(others > 0, others, 1 / norm)
         # All but this mode's L1 term is concave in a column's squared length, so below its tangent.
         l1_cost = np.delete(self._l1_costs(columns), mode, axis=0).sum(axis=0)
-        slope = (self.ridge or 0.0) * shares ** (2 / len(self.free_modes)) + shares * l1_cost
+        slope = (self.ridge or 0.0) * sizes ** (2 / len(self.free_modes)) + sizes * l1_cost
         l1 = self.l1[mode] / self.shape[mode] ** 0.5 * others
-        return RowPenalty(self.nonnegative[mode], unit * slope * (others / shares) ** 2, unit * l1)
+        return RowPenalty(self.nonnegative[mode], unit * slope * (others / sizes) ** 2, unit * l1)
 
     def for_transform(
         self, weights: Array, factors: Sequence[Array], norm: float, unit: float | None = None
@@ -183,6 +201,20 @@ class Constraints:
         lengths = np.where(columns.lengths > 0, columns.lengths, 1)
         costs: Array = strengths[:, None] * columns.sums / lengths
         return costs
+
+
+def listed_constraints(constraints: Any) -> list[tuple[Any, Constraint]]:
+    """Each constraint of the keyword `constraints`, with its mode as the user named it."""
+    if not isinstance(constraints, Mapping | None):
+        raise TypeError(
+            "constraints must map modes to constraints, as in {0: 'nonnegative'}, "
+            f"not {constraints!r}"
+        )
+    return [
+        (mode, as_constraint(constraint))
+        for mode, own in (constraints or {}).items()
+        for constraint in (own if isinstance(own, list | tuple) else [own])
+    ]
 
 
 def check_penalty(value: Any, name: str) -> float:

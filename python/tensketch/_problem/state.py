@@ -1,57 +1,62 @@
-"""The model that alternating least squares works on."""
+"""The state of a CP fit, which every solver of least squares and of other losses works on."""
 
 import functools
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from .._base.types import Array
 from .._models.cp.algebra import Kruskal
-from .._numerics.factor_step import solve_factor
 from .._numerics.linalg import cross, in_precision, weighed
-from .._numerics.row_solves import RowPenalty
-from .._numerics.rows import ALL_ROWS, Rows, RowsOf, undivided
+from .._numerics.rows import RowsOf
 
 
-class Iterate:
-    """Columns are only kept near unit length, which saves a pass over each factor.
+@dataclass
+class CpState:
+    """With Gram matrices, columns are only kept near unit length, which saves a pass over each
+    factor. Without them, columns have unit length."""
 
-    `outside` has, for a fixed mode, the rows on the data's empty slices. The data is zero there and
-    the model is not, so they count in every norm.
-    """
+    weights: Array
+    factors: list[Array]
+    grams: list[Array] = field(default_factory=list)
+    # A penalty would hold a term of no weight at zero. So for one sweep a term may be exempt from
+    # it (0 in `is_charged`), or be charged as if it weighed `least_charged`.
+    is_charged: Array | float = 1.0
+    least_charged: float = 0.0
+    explained: float = -math.inf  # the energy, as the last update found it
+    residual: float = math.inf  # twice the loss, from solvers that measure it directly
+    is_ill_conditioned: bool = False  # whether the last update lost too many digits for float32
+    last_offer: float = math.inf  # what the last search for a replacement had to give, in vain
+    next_review: int = 0  # the sweep after which a replacement is next considered
 
-    def __init__(
-        self,
-        terms: Kruskal,
-        dtype: Any,
-        outside: Mapping[int, Array] = {},
-        rows: RowsOf = undivided,
-    ) -> None:
-        self.weights = terms.weights.astype(np.float64)
-        self.factors = [in_precision(factor, dtype) for factor in terms.factors]
-        self.charged = np.sign(self.weights)  # 0 for a term that is still to be given a size
-        self.condition = 1.0  # of the last solve
-        self.explained = -math.inf  # the energy, as the last solve found it
-        self.last_offer = math.inf  # what the last search of the residual had to give, in vain
-        self.next_review = 0  # the sweep after which the worth of the terms is next compared
+    @classmethod
+    def of(cls, model: Kruskal, dtype: Any) -> "CpState":
+        factors = [in_precision(factor, dtype) for factor in model.factors]
+        return cls(model.weights.astype(np.float64), factors)
+
+    def with_grams(self, rows: RowsOf, outside: Mapping[int, Array] = {}) -> "CpState":
+        """`outside` has a fixed factor's rows on the data's empty slices, which count in norms."""
         self.grams = [rows(mode).cross(f, f) for mode, f in enumerate(self.factors)]
         for mode, extra in outside.items():
             self.grams[mode] += cross(extra, extra)
+        return self
 
     @property
-    def terms(self) -> Kruskal:
+    def model(self) -> Kruskal:
         return Kruskal(self.weights, list(self.factors))
 
     def lengths(self) -> Array:
         """Of the columns, with a row for each mode."""
+        if not self.grams:
+            return np.ones((len(self.factors), len(self.weights)))
         return np.sqrt([gram.diagonal() for gram in self.grams])
 
     def sizes(self) -> Array:
         """The norm of each term."""
-        sizes: Array = self.weights * self.lengths().prod(axis=0)
-        return sizes
+        return self.weights * self.lengths().prod(axis=0) if self.grams else self.weights
 
     def normalise(self) -> None:
         """Move the columns' lengths into the weights."""
@@ -65,30 +70,5 @@ class Iterate:
         return float(self.weights @ math.prod(self.grams) @ self.weights)
 
     def normal(self, mode: int) -> Array:
+        """The Gram matrix of the Khatri-Rao product of the other factors."""
         return functools.reduce(np.multiply, self.grams[:mode] + self.grams[mode + 1 :])
-
-    def update(
-        self,
-        mode: int,
-        product: Array,
-        normal: Array,
-        penalty: RowPenalty,
-        relaxation: float = 1.0,
-        rows: Rows = ALL_ROWS,
-    ) -> None:
-        """Solve for one factor from its MTTKRP. The `penalty` is on its rows times the weights."""
-        old, is_live = self.factors[mode], self.weights > 1e-6 * self.weights.max()
-        unit = np.where(is_live, self.weights, self.weights.max() or 1.0)
-        solved = solve_factor(product, normal, old, self.weights / unit, unit, penalty, relaxation)
-        factor, self.condition = solved.factor, solved.condition
-        gram, inner = rows.total(solved.gram), rows.total(solved.inner)
-        self.explained = float(2 * inner @ unit - unit @ (gram * normal) @ unit)
-
-        lengths = np.sqrt(gram.diagonal())
-        if lengths.min() < 0.5 or lengths.max() > 2:
-            # A term that has vanished keeps its column with no weight, so that it can come back.
-            is_lost = lengths < 1e-15
-            factor = weighed(factor, 1 / np.where(is_lost, 1, lengths))
-            factor[:, is_lost] = old[:, is_lost]
-            gram, unit = rows.cross(factor, factor), np.where(is_lost, 0, unit * lengths)
-        self.weights, self.factors[mode], self.grams[mode] = unit, factor, gram

@@ -54,14 +54,18 @@ class StepRecord:
 
     def __init__(self, outside: str) -> None:
         self.outside, self.is_in_pass = outside, False
+        self.declined: set[str] = set()
         self._open: list[str] = []
         self._totals: dict[str, _Totals] = {}
         self._since = time.perf_counter()
 
     @property
+    def name(self) -> str:
+        return " / ".join(self._open) or self.outside
+
+    @property
     def current(self) -> _Totals:
-        name = " / ".join(self._open) or self.outside
-        return self._totals.get(name) or self._totals.setdefault(name, _Totals())
+        return self._totals.get(name := self.name) or self._totals.setdefault(name, _Totals())
 
     def begin(self, outside: str) -> None:
         self._charge_time()
@@ -76,9 +80,9 @@ class StepRecord:
         self._open.pop()
 
     def steps(self) -> tuple[Step, ...]:
-        """A step that did nothing but open others gives its time to the next."""
+        """A step that only opened others, or was declined at once, gives its time to the next."""
         self._charge_time()
-        parents = {name.rpartition(" / ")[0] for name in self._totals}
+        parents = {name.rpartition(" / ")[0] for name in self._totals} | self.declined
         parents |= {"start"} if self._totals.keys() - {*_FRAME} else set()
         steps, carried = [], 0.0
         for name, totals in self._totals.items():
@@ -119,6 +123,12 @@ class step:  # a class, since a generator would cost a small fit a few per cent
     def __exit__(self, *_: object) -> None:
         if self._record is not None:
             self._record.leave()
+
+
+def decline_step() -> None:
+    """The open step has found that it does not suit the data."""
+    if (record := _record.get()) is not None:
+        record.declined.add(record.name)
 
 
 def count_work(sweeps: int = 0, passes: int = 0) -> None:

@@ -1,108 +1,94 @@
-"""Least squares for CP: exact, or with each mode's problem sketched."""
+"""Alternating least squares for CP, under regularizers that act row by row."""
 
 import math
-from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from .. import _core
 from .._base.types import Array
 from .._models.cp.algebra import Kruskal
-from .._numerics.factor_step import WORST_SINGLE_CONDITION
-from .._numerics.linalg import cross
-from .._problem.regularizers import ColumnNorms, Constraints, RowPenalty
-from .._problem.state import Iterate
-from .._sources.protocol import KhatriRaoProducts
+from .._numerics.row_solves import RowPenalty
+from .._problem.regularizers import ColumnNorms, Regularizers
+from .._problem.state import CpState
+from .._problem.terms import SquaresTerm
+from .._runtime.steps import count_work
 from .convergence import Score, implied_error
-from .loop import Objective, Sweep
-
-# For a sweep's number, a mode and the model: the sketched design, and the sketched MTTKRP.
-Problem = Callable[[int, int, Iterate], tuple[Array, Array]]
+from .loop import Objective, Schedule, Sweep
 
 
-class Squares(Objective[Iterate]):
-    """Half the squared error, and the penalties of `constraints`. See `Iterate` for `outside`."""
+class Als(Objective[CpState]):
+    def __init__(self, term: SquaresTerm, regularizers: Regularizers) -> None:
+        self.term, self.regularizers, self.modes = term, regularizers, regularizers.free_modes
 
-    def __init__(
-        self, source: KhatriRaoProducts, constraints: Constraints, outside: Mapping[int, Array]
-    ) -> None:
-        self._source, self._constraints, self._outside = source, constraints, outside
-        self.modes = constraints.free_modes
+    def update(self, state: CpState, mode: int, sweep: Sweep) -> CpState:
+        quadratic = self.term.quadratic(state, mode, sweep.number)
+        quadratic.minimise(state, mode, self._row_penalty(state, mode), sweep.relaxation)
+        return state
 
-    def start(self, terms: Kruskal, dtype: type) -> Iterate:
-        return Iterate(terms, dtype, self._outside, self._source.rows)
+    def sweep(self, state: CpState, sweep: Sweep) -> CpState:
+        state = super().sweep(state, sweep)
+        state.is_charged, state.least_charged = 1.0, 0.0
+        return state
 
-    def sweep(self, model: Iterate, step: Sweep) -> Iterate:
-        model = super().sweep(model, step)
-        model.charged = np.ones(len(model.weights))
-        return model
+    def score(self, state: CpState) -> Score:
+        explained, total, charge = self.term.explained(state), self.term.source.energy, 0.0
+        if self.regularizers.has_penalty:
+            columns = self._columns(state).weighted(0, state.weights)
+            charge = 2 * self.regularizers.penalty(columns, math.sqrt(total))
+        score = Score.of_energy(explained - charge, total, state.sizes())
+        return score._replace(error=implied_error(explained, total)) if charge else score
 
-    def _row_penalty(self, model: Iterate, mode: int) -> RowPenalty:
-        """A penalty would hold a term with no weight at zero, so a new one has a sweep without."""
-        if not self._constraints.has_penalty:
-            return RowPenalty.none(len(model.weights), self._constraints.nonnegative[mode])
-        norm = math.sqrt(self._source.energy)
-        penalty = self._constraints.row_penalty(mode, self._columns(model, mode), norm)
-        return penalty.times(model.charged)
+    def is_float32(self, state: CpState) -> bool:
+        return state.factors[0].dtype == np.float32
 
-    def _columns(self, model: Iterate, weighted: int) -> ColumnNorms:
-        sums = self._constraints.column_sums(model.factors, self._source.rows)
-        return ColumnNorms(model.lengths(), sums).weighted(weighted, model.weights)
+    def needs_float64(self, state: CpState) -> bool:
+        return state.is_ill_conditioned
 
-    def _score(self, model: Iterate, explained: float) -> Score:
-        total = self._source.energy
-        if not self._constraints.has_penalty:
-            return Score.of_energy(explained, total, model.sizes())
-        charge = 2 * self._constraints.penalty(self._columns(model, 0), math.sqrt(total))
-        score = Score.of_energy(explained - charge, total, model.sizes())
-        return score._replace(error=implied_error(explained, total))
+    def in_float64(self, state: CpState) -> CpState:
+        wider = self.term.start(state.model, np.float64)
+        wider.is_charged, wider.last_offer = state.is_charged, state.last_offer
+        return wider
 
+    def _row_penalty(self, state: CpState, mode: int) -> RowPenalty:
+        if not self.regularizers.has_penalty:
+            return RowPenalty.none(len(state.weights), self.regularizers.nonnegative[mode])
+        weights = np.maximum(state.weights, max(state.least_charged, self.term.least_weight))
+        columns, norm = self._columns(state), math.sqrt(self.term.source.energy)
+        penalty = self.regularizers.row_penalty(mode, columns.weighted(mode, weights), norm)
+        return penalty.times(state.is_charged)
 
-class ExactSquares(Squares):
-    def update(self, model: Iterate, mode: int, step: Sweep) -> Iterate:
-        # A⁽ⁿ⁾ Γ⁽ⁿ⁾ = X₍ₙ₎ (⊙ A⁽ᵐ⁾), where Γ⁽ⁿ⁾ = ⊛ A⁽ᵐ⁾ᵀA⁽ᵐ⁾, both over m ≠ n.
-        product, penalty = self._source.mttkrp(model.factors, mode), self._row_penalty(model, mode)
-        model.update(
-            mode, product, model.normal(mode), penalty, step.relaxation, self._source.rows(mode)
-        )
-        return model
-
-    def score(self, model: Iterate) -> Score:
-        return self._score(model, model.explained)
-
-    def is_float32(self, model: Iterate) -> bool:
-        return model.factors[0].dtype == np.float32
-
-    def needs_float64(self, model: Iterate) -> bool:
-        return model.condition > WORST_SINGLE_CONDITION
-
-    def in_float64(self, model: Iterate) -> Iterate:
-        double = self.start(model.terms, np.float64)
-        double.charged, double.last_offer = model.charged, model.last_offer
-        return double
+    def _columns(self, state: CpState) -> ColumnNorms:
+        sums = self.regularizers.column_sums(state.factors, self.term.source.rows)
+        return ColumnNorms(state.lengths(), sums)
 
 
-class SketchedSquares(Squares):
-    """Its errors are those that the model's energy implies, which are optimistic."""
+class SmallAls(Objective[CpState]):
+    """For an array that fits in the cache, where Python would take most of the time.
 
-    def __init__(
-        self,
-        source: KhatriRaoProducts,
-        constraints: Constraints,
-        outside: Mapping[int, Array],
-        problem: Problem,
-    ) -> None:
-        super().__init__(source, constraints, outside)
-        self._problem = problem
+    A sweep is one call of the core, in float64 and on one thread. It takes signs, but no penalty.
+    """
 
-    def update(self, model: Iterate, mode: int, step: Sweep) -> Iterate:
-        # A⁽ⁿ⁾ = argmin ‖S L Aᵀ − S X₍ₙ₎ᵀ‖, where L = ⊙ A⁽ᵐ⁾ over m ≠ n and S L is the design.
-        design, product = self._problem(step.number, mode, model)
-        normal = design.T @ design
-        if self._outside:  # the sketch sees only the rows of L on non-empty slices
-            inside = math.prod(cross(f, f) for m, f in enumerate(model.factors) if m != mode)
-            normal += model.normal(mode) - inside
-        model.update(mode, product, normal, self._row_penalty(model, mode))
-        return model
+    modes = (0,)  # the core updates every factor in one step
 
-    def score(self, model: Iterate) -> Score:
-        return self._score(model, model.energy())
+    def __init__(self, cells: Array, energy: float, nonnegative: tuple[bool, ...]) -> None:
+        self._als, self._energy = _core.SmallAls(cells, nonnegative), energy
+
+    def search(self, start: Kruskal, schedule: Schedule) -> CpState:
+        """The best of a few starts. Their sweeps stay in the core, and stop by the loop's rule."""
+        limits = schedule.max_sweeps, schedule.least_gain
+        weights, factors, residual, sweeps = self._als.search(*start, *limits)
+        count_work(sweeps, 2 * sweeps)
+        return CpState(weights, factors, residual=residual)
+
+    def update(self, state: CpState, mode: int, sweep: Sweep) -> CpState:
+        weights, factors, residual = self._als.sweep(*state.model, sweep.relaxation)
+        count_work(passes=2)
+        return CpState(weights, factors, residual=residual)
+
+    def score(self, state: CpState) -> Score:
+        """The core measures a tiny residual entry by entry, so this shows gains to the end."""
+        left = state.residual
+        if left == math.inf:
+            return Score()
+        scale = max(min(left, self._energy - left), 0.0)
+        return Score(-left, scale, math.sqrt(max(left, 0.0) / self._energy), state.weights)

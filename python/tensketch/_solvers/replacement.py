@@ -1,4 +1,4 @@
-"""Exact CP sweeps that trade their least useful terms for terms of the residual.
+"""Component replacement: ALS that swaps its least useful terms for terms of the residual.
 
 ALS cannot move a dead term, or one of two twins, to a part of the data that the model has missed.
 So when the gains have become small, rank-one terms are fitted to the residual. Those that promise
@@ -8,6 +8,7 @@ if it is better. So the score never falls.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,137 +16,151 @@ from .._base.types import Array
 from .._models.cp.algebra import Kruskal
 from .._models.cp.pruning import Pruning, without_most_entangled
 from .._numerics.largest import Cells
-from .._problem.regularizers import Constraints
-from .._problem.state import Iterate
+from .._problem.regularizers import Regularizers
+from .._problem.state import CpState
+from .._problem.terms import CompleteSquares
+from .._runtime.steps import count_work
 from .._sources.protocol import KhatriRaoProducts, SupportsLargest
-from .als import ExactSquares
+from .als import Als
 from .convergence import Score
 from .loop import Sweep
 from .residual_terms import ResidualTerms
 
-# A sweep is slow if it gains under this fraction of the scale of `tol`.
-_SLOW = 2e-3
-# From this sweep on, the terms are reviewed even if the gains are not slow.
-_LATE = 30
-# A find is tried if it gains this share of what the term that must go is worth. Both figures are
-# too gloomy, since the other terms have yet to adapt.
-_PROMISING = 0.6
-# A find that takes this share of the residual is always tried, and is given more sweeps.
-_DOMINANT, _PATIENT_SWEEPS = 0.1, 8
-# A term is useless if it is worth under this share of its even part of the stake.
-_USELESS = 1e-3
-# A trade must gain this share of the stake, which rounding cannot.
-_CLEAR = 5e-4
-# One vector of float32, on the widest CPUs.
-_SEEDS = 16
-# How many of the largest entries are compared with the model.
-_LISTED, _SEEDED = 256, _SEEDS // 2
+
+class _Tuning(NamedTuple):
+    """Set with `python bench/run.py peers --only cp`. Gains are fractions of the scale of `tol`."""
+
+    slow_gain: float = 2e-3  # a replacement is considered once a sweep gains less than this
+    late_sweep: int = 30  # and from this sweep on, whatever the gains
+    # A new term is tried if it gains this fraction of what the term that must go is worth. Both
+    # figures are too low, since the other terms have yet to adapt.
+    promising: float = 0.6
+    dominant: float = 0.1  # a term that takes this fraction of the residual is always tried
+    dominant_sweeps: int = 8  # and its trial gets this many sweeps, where others get two
+    useless: float = 1e-3  # a term is useless if it is worth this fraction of an even part
+    clear_gain: float = 5e-4  # what a replacement must gain, so that rounding cannot
+    seeds: int = 16  # rank-one terms that search the residual at once: one vector of float32
+    largest_entries: int = 256  # how many are compared with the model, to seed half of those
+
+
+_TUNING = _Tuning()
 
 # For a sweep's number and a count of columns, random factors.
 Draw = Callable[[int, int], list[Array]]
 
 
-class Reseeding(ExactSquares):
-    """`is_thorough` looks for anything that was missed. Otherwise only useless terms are traded."""
+class ReplacingAls(Als):
+    """`is_thorough` looks for anything that was missed. Otherwise only useless terms go."""
 
     def __init__(
-        self, source: KhatriRaoProducts, constraints: Constraints, draw: Draw, is_thorough: bool
+        self, source: KhatriRaoProducts, regularizers: Regularizers, draw: Draw, is_thorough: bool
     ) -> None:
-        super().__init__(source, constraints, {})
+        super().__init__(CompleteSquares(source), regularizers)
+        self._source = source
         self._draw, self._is_thorough = draw, is_thorough
         self._cells: Cells | None = None
 
-    def sweep(self, model: Iterate, step: Sweep) -> Iterate:
-        before = self.score(model).value
-        model = super().sweep(model, step)
-        score = self.score(model)
-        is_slow = score.value - before <= max(_SLOW * score.scale, step.threshold)
-        if not (is_slow or step.number >= _LATE) or score.error < self._resolution(model):
-            return model
-        if (cells := self._better_cells(model, score)) is not None:
+    def sweep(self, state: CpState, sweep: Sweep) -> CpState:
+        before = self.score(state).value
+        state = super().sweep(state, sweep)
+        score = self.score(state)
+        is_slow = score.value - before <= max(_TUNING.slow_gain * score.scale, sweep.threshold)
+        if not (is_slow or sweep.number >= _TUNING.late_sweep) or score.error < self._resolution(
+            state
+        ):
+            return state
+        if (cells := self._better_cells(state, score)) is not None:
             return cells
-        if step.number < model.next_review:
-            return model
-        model.next_review = 3 * step.number // 2 + 1
-        pruning = Pruning(model.terms, model.grams)
-        useless = math.inf if self._is_thorough else _USELESS * score.scale / len(model.weights)
-        if _PROMISING * pruning.cost >= min(model.last_offer / 2, useless):
-            return model
-        return self._traded(model, score, score.value - before, pruning, step)
+        if sweep.number < state.next_review:
+            return state
+        state.next_review = 3 * sweep.number // 2 + 1
+        pruning = Pruning(state.model, state.grams)
+        useless = (
+            math.inf if self._is_thorough else _TUNING.useless * score.scale / len(state.weights)
+        )
+        if _TUNING.promising * pruning.cost >= min(state.last_offer / 2, useless):
+            return state
+        return self._replaced(state, score, score.value - before, pruning, sweep)
 
-    def _resolution(self, model: Iterate) -> float:
+    def _resolution(self, state: CpState) -> float:
         """An error under this may be only rounding, and so may any gain."""
-        return 8 * math.sqrt(np.finfo(model.factors[0].dtype).eps)
+        return 8 * math.sqrt(np.finfo(state.factors[0].dtype).eps)
 
-    def _traded(
-        self, model: Iterate, score: Score, pace: float, pruning: Pruning, step: Sweep
-    ) -> Iterate:
+    def _replaced(
+        self, state: CpState, score: Score, pace: float, pruning: Pruning, sweep: Sweep
+    ) -> CpState:
         """`pace` is the gain of the last sweep."""
-        found, count = self._search(model, step), 0
-        offers = found.weights[: len(model.weights)] ** 2
-        model.last_offer = min(offers.max(initial=0), _PROMISING * pruning.cost)
-        is_dominant = offers.max(initial=0) > _DOMINANT * (self._source.energy - score.value)
-        for offer in offers:
-            if offer <= _PROMISING * pruning.cost and (count > 0 or not is_dominant):
+        found, count = self._search(state, sweep), 0
+        gains = found.weights[: len(state.weights)] ** 2
+        state.last_offer = min(gains.max(initial=0), _TUNING.promising * pruning.cost)
+        is_dominant = gains.max(initial=0) > _TUNING.dominant * (self._source.energy - score.value)
+        for offered in gains:
+            if offered <= _TUNING.promising * pruning.cost and (count > 0 or not is_dominant):
                 break
             pruning.drop()
             count += 1
         if count == 0:
-            return model
+            return state
         options = [(pruning.terms, count)]
-        if is_dominant and len(model.weights) > 1:
-            options.append((without_most_entangled(model.terms, model.grams), 1))
+        if is_dominant and len(state.weights) > 1:
+            options.append((without_most_entangled(state.model, state.grams), 1))
         for kept, count in options:
-            trial = self._swept(_joined(kept, found, count), model)
-            for sweeps in range(2, 1 + (_PATIENT_SWEEPS if is_dominant else 2)):
-                trial = super().sweep(trial, Sweep())
+            trial = self._swept(_joined(kept, found, count), state)
+            for sweeps in range(2, 1 + (_TUNING.dominant_sweeps if is_dominant else 2)):
+                trial = self._trial_sweep(trial)
                 # So many more sweeps would have given the old model something too.
                 gain = self.score(trial).value - score.value - sweeps * max(pace, 0)
-                if gain > _CLEAR * score.scale:
+                if gain > _TUNING.clear_gain * score.scale:
                     return trial
-        return model
+        return state
 
-    def _swept(self, terms: Kruskal, like: Iterate) -> Iterate:
+    def _swept(self, terms: Kruskal, like: CpState) -> CpState:
         """After one plain sweep, which also mends any signs that pruning has spoilt."""
-        start = self.start(terms, like.factors[0].dtype.type)
+        start = self.term.start(terms, like.factors[0].dtype.type)
         start.normalise()
-        return super().sweep(start, Sweep())
+        return self._trial_sweep(start)
 
-    def _search(self, model: Iterate, step: Sweep) -> Kruskal:
+    def _trial_sweep(self, state: CpState) -> CpState:
+        count_work(sweeps=1)
+        return super().sweep(state, Sweep())
+
+    def _search(self, state: CpState, sweep: Sweep) -> Kruskal:
         """Half of the seeds are the large entries that the model fits worst, if they are known."""
-        dtype = model.factors[0].dtype
-        seeds = [f.astype(dtype, copy=False) for f in self._draw(step.number, _SEEDS)]
-        is_random = np.ones(_SEEDS, bool)
-        if (cells := self._largest(len(model.weights))) is not None:
-            rows = (self._source.rows(m).take(f, cells.ids[m]) for m, f in enumerate(model.factors))
-            misfits = cells.values - math.prod(rows, start=model.weights).sum(axis=1)
-            worst = np.argsort(-np.abs(misfits), kind="stable")[:_SEEDED]
+        dtype = state.factors[0].dtype
+        seeds = [f.astype(dtype, copy=False) for f in self._draw(sweep.number, _TUNING.seeds)]
+        is_random = np.ones(_TUNING.seeds, bool)
+        if (cells := self._largest(len(state.weights))) is not None:
+            rows = (self._source.rows(m).take(f, cells.ids[m]) for m, f in enumerate(state.factors))
+            misfits = cells.values - math.prod(rows, start=state.weights).sum(axis=1)
+            worst = np.argsort(-np.abs(misfits), kind="stable")[: _TUNING.seeds // 2]
             is_random[: len(worst)] = False
             for seed, spikes in zip(seeds, self._spikes(cells.ids[:, worst], seeds), strict=True):
                 seed[:, : len(worst)] = spikes
-        terms = ResidualTerms(self._source, model.terms, self._constraints.nonnegative, seeds)
+        terms = ResidualTerms(self._source, state.model, self.regularizers.nonnegative, seeds)
         terms.narrow(is_random)
         terms.improve()
         return terms.distinct()
 
-    def _better_cells(self, model: Iterate, score: Score) -> Iterate | None:
+    def _better_cells(self, state: CpState, score: Score) -> CpState | None:
         """The model of the largest entries alone, if that is the better one."""
-        rank, cells = len(model.weights), self._largest(len(model.weights))
-        if cells is None or self._constraints.has_penalty:
+        rank, cells = len(state.weights), self._largest(len(state.weights))
+        if cells is None or self.regularizers.has_penalty:
             return None
         values = cells.values[:rank]
         if values @ values <= score.value:
             return None
-        spikes = self._spikes(cells.ids[:, :rank], model.factors)
-        spikes[self._constraints.sign_mode] *= np.sign(values)
-        pairs = zip(spikes, model.factors, strict=True)
+        spikes = self._spikes(cells.ids[:, :rank], state.factors)
+        spikes[self.regularizers.sign_mode] *= np.sign(values)
+        pairs = zip(spikes, state.factors, strict=True)
         factors = [np.hstack([new, old[:, len(values) :]]) for new, old in pairs]
         weights = np.pad(np.abs(values), (0, rank - len(values)))
-        return self._swept(Kruskal(weights, factors), model)
+        return self._swept(Kruskal(weights, factors), state)
 
     def _largest(self, rank: int) -> Cells | None:
         if self._cells is None and isinstance(self._source, SupportsLargest):
-            self._cells = self._source.largest(_LISTED + rank, all(self._constraints.nonnegative))
+            self._cells = self._source.largest(
+                _TUNING.largest_entries + rank, all(self.regularizers.nonnegative)
+            )
         return self._cells
 
     def _spikes(self, ids: Array, like: list[Array]) -> list[Array]:

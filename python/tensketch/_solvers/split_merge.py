@@ -1,4 +1,4 @@
-"""Adding terms to a mixture, and merging those that are alike.
+"""The moves of split-and-merge EM: adding terms to a mixture, and merging those that are alike.
 
 Steps of a Poisson fit never move a term from one group of counts to another, so they often end
 with two terms on one group and one term on two. With terms to spare each group gets its own, and
@@ -15,7 +15,7 @@ from .._models.cp.algebra import Kruskal
 from .._numerics.linalg import times, weighed
 from .._numerics.rows import RowsOf, undivided
 
-# This share of each merged column is laid out as the counts are, so that its zeros can grow again.
+# This fraction of each merged column is laid out as the counts are, so its zeros can grow again.
 _BLUR = 0.01
 
 

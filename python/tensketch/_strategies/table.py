@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from .._problem.call import Fit
-from .._runtime.steps import step
+from .._runtime.steps import decline_step, step
 from .._solvers.loop import Schedule
 
 J = TypeVar("J")
@@ -33,6 +33,8 @@ def follow(table: Sequence[Route[J]], job: J) -> Fit[Any]:
         if route.suits(job):
             with step(route.name):
                 start = [route.start(job)]
+                if start[0] is None:
+                    decline_step()
             if start[0] is not None:
                 # Popped, so that the solver can free a start that is as large as the model.
                 return route.solver(job, start.pop(), route.schedule)

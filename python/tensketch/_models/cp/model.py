@@ -63,7 +63,7 @@ class CP(FactorModel):
     _nonnegative = False  # in every mode
     _likelihood: Likelihood
     _prior: RowPrior | None = None  # of a Poisson fit with a ridge
-    _penalties: tuple[RowPenalty, ...] | None = None  # see `Constraints.for_transform`
+    _penalties: tuple[RowPenalty, ...] | None = None  # see `Regularizers.for_transform`
 
     def __init__(self, weights: ArrayLike | None, factors: Sequence[ArrayLike]) -> None:
         given = _checked_terms(weights, factors)

@@ -1,95 +1,126 @@
-"""One Poisson fit of prepared counts: its start, its sweeps, and its ridge where there are gaps."""
+"""The default under the Poisson loss: a start with spare terms, and then split-and-merge EM."""
 
 import dataclasses
 import math
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from ..._base.types import Array
 from ..._models.cp.algebra import Kruskal
-from ..._numerics.linalg import in_precision, weighed
-from ..._problem.call import Choice
-from ..._problem.cp import Fit, Job
+from ..._numerics.linalg import weighed
+from ..._problem.call import Choice, Fit
+from ..._problem.counts import CountJob, count_term
+from ..._problem.cp import CpFit, Job
+from ..._runtime.steps import step
 from ..._solvers.convergence import Settled
-from ..._solvers.em import Mixture, Poisson, RegroupingPoisson
+from ..._solvers.em import Em, Mixture, SplitMergeEm
 from ..._solvers.loop import Schedule, run_sweeps
 from ..._solvers.split_merge import merged, spare_terms, summing_to_one, widened
 from ..._sources.distributed.division import local_slices
 from ..._sources.memory.counts import Counts, counts_of
 from ..._sources.memory.observed import Observations
-from ..gaps.validation import held_out
+from ..gaps.validation import Tried, best_ridge, held_out
 from .start import random_factors
 
 # As with least squares, gains shrink slowly and often grow again.
 SCHEDULE = Schedule(300, 1e-3, Settled(patience=10), first_ratio=0.8, ratios=(0.8, 0.95))
 _WIDE = SCHEDULE.but(max_sweeps=4, tol=0.0)
-# Up to this many entries times terms, a regrouping takes about a tenth of a second.
-_QUICK_WORK = 2_000_000
-_SMALL_FACTORS = 1 << 18  # numbers
-# On flights by aircraft and on baseball, a start on a fifth of the entries ends as high as on all.
-_MOST_THINNING, _LEAST_SAMPLE, _SAMPLE_PER_SLICE = 5.0, 50_000, 3
-# This share of each column is then spread evenly. With more cells, a rate could still underflow.
-_EVEN_SHARE, _MOST_CELLS_FOR_SAMPLE = 0.01, 1e18
-_RIDGES = 0.3, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0
 _ON_PATH = SCHEDULE.but(max_sweeps=20)
-# The plain maximum of the likelihood is kept unless a ridge cuts the held-out deviance by more.
-_WORTH_A_RIDGE = 0.02
 
 
-def fit_counts(job: Job, counts: Counts, ridge: float) -> tuple[Fit, float]:
-    """The fit of counts that are not all zero, and the value that it has raised."""
+class CountTuning(NamedTuple):
+    """Set with `python bench/run.py peers --only counts`."""
 
+    # Up to this many entries times terms, a split and merge takes about a tenth of a second.
+    quick_work: int = 2_000_000
+    small_factors: int = 1 << 18  # numbers, up to which the start can afford more spare terms
+    # The start runs on a sample, of at least a fifth of the entries and of these counts. On flights
+    # by aircraft and on baseball, it then ends as high as on all.
+    most_thinning: float = 5.0
+    least_sample: int = 50_000
+    sample_per_slice: int = 3
+    even_fraction: float = 0.01  # of each column, which is spread evenly after such a start
+    most_cells_for_sample: float = 1e18  # with more, a rate could underflow even so
+    first_ridge: float = 0.3  # of the path, for data with gaps
+    merging_ridge: float = 0.01  # a larger one can merge terms, so its fit is no warm start
+    worth_a_ridge: float = 0.02  # a ridge must cut the held-out deviance by this fraction
+
+
+COUNTS = CountTuning()
+
+
+class Start(NamedTuple):
+    model: Kruskal
+    fixed: dict[int, Array]  # as `CountTerm` takes them
+    choice: Choice
+
+
+def with_spare_terms(job: CountJob) -> Start:
+    choice = Choice(job.regularizers.ridge or 0.0, None)
+    if job.regularizers.ridge is None and job.has_gaps:
+        with step("ridge path"):
+            choice = _chosen_ridge(job)
+    return Start(*_start(job, job.counts, choice.ridge), choice)
+
+
+def em_sweeps(job: CountJob, start: Start, schedule: Schedule) -> CpFit:
     def noise(draw: int, count: int) -> list[Array]:
         return random_factors(dataclasses.replace(job, random=job.random.child(draw)), count)
 
-    is_quick = counts.listed * job.rank <= _QUICK_WORK
+    is_quick = job.counts.listed * job.rank <= COUNTS.quick_work
     if job.init is None:
-        patience, tol = (1, 1e-4) if is_quick else (0, SCHEDULE.tol)
-    else:
-        # Whoever brings a model wants its optimum, and from there a regrouping is the only way on.
+        patience, tol = (1, 1e-4) if is_quick else (0, schedule.tol)
+    else:  # whoever brings a model wants its optimum, and only a split and merge can go further
         patience, tol = 2, 1e-7 if is_quick else 1e-4
-    start, outside = _start(job, counts, ridge)
-    if outside:
-        objective = Poisson(counts, outside, ridge)
-    else:
-        objective = RegroupingPoisson(counts, ridge, noise, patience * (job.rank > 1))
-    schedule = SCHEDULE.but(tol=tol)
-    swept = run_sweeps(objective, objective.start(start, job.init is not None), schedule, job)
-    return Fit(swept.model.terms, swept.history, swept.converged), swept.model.log_likelihood
+    term = count_term(job.counts, start.choice.ridge, start.fixed)
+    em = SplitMergeEm(term, noise, patience * (job.rank > 1 and not start.fixed))
+    swept = run_sweeps(em, em.start(start.model, job.init is not None), schedule.but(tol=tol), job)
+    weights, factors = swept.model.terms
+    for mode in job.regularizers.free_modes if job.has_gaps else ():
+        factors[mode] = factors[mode] * (cast(Observations, job.source).counts(mode) > 0)[:, None]
+    for whole in job.fixed.values():
+        weights = weights / whole.sum(axis=0, dtype=np.float64)
+    facts: dict[str, Any] = {"choice": start.choice, "loss": -swept.model.log_likelihood}
+    return Fit(Kruskal(weights, factors), swept.history, swept.converged, **facts)
 
 
-def chosen_ridge(job: Job, source: Observations) -> Choice:
-    """The one of least held-out deviance, on a path along which each fit starts from the last."""
-    if (parts := held_out(source, job.random)) is None:
+def _chosen_ridge(job: CountJob) -> Choice:
+    """The one of least held-out deviance, unless none does about as well."""
+    if (parts := held_out(cast(Observations, job.source), job.random)) is None:
         return Choice(0.0, None)
     train, held = (counts_of(part, job.processes) for part in parts)
-    terms, outside = _start(job, train, _RIDGES[3])
-    tried: list[tuple[float, Choice]] = []
-    for ridge in _RIDGES:
-        objective = Poisson(train, outside, ridge)
-        # Each fit begins at the start again while the ridge is large enough to merge terms.
-        found = run_sweeps(objective, objective.start(terms, True), _ON_PATH, job.as_start()).model
-        terms = terms if ridge > _RIDGES[3] else found.terms
-        factors = [in_precision(factor, np.float64) for factor in found.terms.factors]
-        _, sums = held.shares(found.terms.weights, factors, [])
-        deviance = held.saturated - sums.logs + sums.rates
-        tried.append((deviance, Choice(ridge, math.sqrt(sums.squares / held.energy))))
-    least, best = min(tried)
-    return best if least < (1 - _WORTH_A_RIDGE) * tried[-1][0] else tried[-1][1]
+    start, fixed = _start(job, train, COUNTS.merging_ridge)
+    errors = {}
+
+    def attempt(last: Kruskal, ridge: float) -> Tried[Kruskal]:
+        em = Em(count_term(train, ridge, fixed))
+        model = run_sweeps(em, em.start(last, True), _ON_PATH, job.as_start()).model.terms
+        sums = held.shares(*model.cast(np.float64), [])[1]
+        errors[ridge] = math.sqrt(sums.squares / held.energy)
+        deviance = max(held.saturated - sums.logs + sums.rates, 0.0) / held.total
+        return Tried(start if ridge > COUNTS.merging_ridge else model, ridge, math.sqrt(deviance))
+
+    best = best_ridge(attempt, start, COUNTS.first_ridge, rises=False)
+    plain = attempt(best.model, 0.0)
+    ridge = best.ridge if best.error**2 < (1 - COUNTS.worth_a_ridge) * plain.error**2 else 0.0
+    return Choice(ridge, errors[ridge])
 
 
 def _start(job: Job, counts: Counts, ridge: float) -> tuple[Kruskal, dict[int, Array]]:
-    """The terms, and the fixed modes as `Poisson` takes them."""
+    """The terms, and the fixed modes as `CountTerm` takes them."""
     if job.init is None:
-        return _with_spare_terms(job, counts, ridge), {}
-    return _with_fixed_sums_of_one(_lifted(job, job.init, counts), job.constraints.fixed_modes, job)
+        return _merged_from_wider(job, counts, ridge), {}
+    return _with_fixed_sums_of_one(
+        _lifted(job, job.init, counts), job.regularizers.fixed_modes, job
+    )
 
 
-def _with_spare_terms(job: Job, counts: Counts, ridge: float) -> Kruskal:
+def _merged_from_wider(job: Job, counts: Counts, ridge: float) -> Kruskal:
     """Optima differ widely, and spare terms nearly always lead to one of the best."""
-    has_room = 3 * job.rank * sum(counts.extents) <= max(counts.listed, _SMALL_FACTORS)
+    has_room = 3 * job.rank * sum(counts.extents) <= max(counts.listed, COUNTS.small_factors)
     width, sample = job.rank + spare_terms(job.rank, has_room), _sample(job, counts)
-    objective = Poisson(sample, {}, ridge)
+    objective = Em(count_term(sample, ridge))
 
     def start() -> Mixture:
         # Uneven columns draw apart sooner.
@@ -102,15 +133,19 @@ def _with_spare_terms(job: Job, counts: Counts, ridge: float) -> Kruskal:
     weights, factors = merged(wide, job.rank, counts.rows)
     if sample is not counts:  # which may have missed whole slices
         for factor, extent in zip(factors, counts.extents, strict=True):
-            factor += _EVEN_SHARE / extent
+            factor += COUNTS.even_fraction / extent
     return Kruskal(weights, factors)
 
 
 def _sample(job: Job, counts: Counts) -> Counts:
     """Enough of the counts to tell their groups apart."""
-    enough = max(_LEAST_SAMPLE, _SAMPLE_PER_SLICE * sum(counts.extents))
-    ratio = min(counts.listed / enough, _MOST_THINNING)
-    if ratio < 2 or not counts.is_complete or math.prod(counts.extents) > _MOST_CELLS_FOR_SAMPLE:
+    enough = max(COUNTS.least_sample, COUNTS.sample_per_slice * sum(counts.extents))
+    ratio = min(counts.listed / enough, COUNTS.most_thinning)
+    if (
+        ratio < 2
+        or not counts.is_complete
+        or math.prod(counts.extents) > COUNTS.most_cells_for_sample
+    ):
         return counts
     random = job.random.named("sample")
     slices = (local_slices(job.source, mode) for mode in range(len(counts.extents)))

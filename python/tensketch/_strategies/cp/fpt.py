@@ -10,17 +10,18 @@ from ..._base.types import Array
 from ..._models.cp.algebra import Kruskal
 from ..._models.tucker.algebra import TuckerFactors, rotated
 from ..._numerics.linalg import compressed, times
-from ..._problem.cp import Fit, Job
+from ..._problem.call import Fit
+from ..._problem.cp import CpFit, Job
 from ...methods import FPT
 from ..search import best_guess, squared_norms
 from ..tucker.fpt import REMEDY, best_subspaces, sketched_model, unfolding_root
 
 
-def fpt(job: Job, options: FPT) -> Fit:
-    job.refuse_constraints("fpt", "its factors are Gaussian guesses")
+def fpt(job: Job, options: FPT) -> CpFit:
+    job.refuse_regularizers("fpt", "its factors are Gaussian guesses")
     parts = sketched_model(job.as_tucker(job.rank), options)
     terms = (_bicriteria if options.bicriteria else _of_exact_rank)(job, options, parts)
-    return Fit(terms, [], True, REMEDY)
+    return Fit(terms, [], True, remedy=REMEDY)
 
 
 def _of_exact_rank(job: Job, options: FPT, parts: TuckerFactors) -> Kruskal:

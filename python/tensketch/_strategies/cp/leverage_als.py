@@ -8,8 +8,8 @@ from ..._base.memory import require_memory
 from ..._base.types import Array
 from ..._numerics.leverage import random_rows
 from ..._numerics.linalg import cross, times
-from ..._problem.cp import Fit, Job
-from ..._problem.state import Iterate
+from ..._problem.cp import CpFit, Job
+from ..._problem.state import CpState
 from ...methods import LeverageALS
 from .sketched import finished, sketch_size, sketched_sweeps
 from .start import starting_terms
@@ -22,14 +22,14 @@ def _basis(factor: Array) -> Array:
     return times(factor, vectors[:, kept] / np.sqrt(values[kept]))
 
 
-def leverage_als(job: Job, options: LeverageALS) -> Fit:
+def leverage_als(job: Job, options: LeverageALS) -> CpFit:
     size = sketch_size(job, options.oversampling, job.rank**2)
     require_memory(
         8 * size * job.rank * (len(job.source.shape) + 1), "the sample", "lower oversampling"
     )
     bases: dict[int, Array] = {}
 
-    def problem(number: int, mode: int, model: Iterate) -> tuple[Array, Array]:
+    def problem(number: int, mode: int, model: CpState) -> tuple[Array, Array]:
         bases.pop(mode, None)  # it is about to change
         others = {other: factor for other, factor in enumerate(model.factors) if other != mode}
         bases.update({other: _basis(others[other]) for other in others.keys() - bases})

@@ -8,8 +8,8 @@ import numpy as np
 from ..._base.memory import require_memory
 from ..._base.types import Array, Shape
 from ..._numerics.matmul import matmul
-from ..._problem.cp import Fit, Job
-from ..._problem.state import Iterate
+from ..._problem.cp import CpFit, Job
+from ..._problem.state import CpState
 from ..._sketching.embedding.executor import Partials, evaluate
 from ..._sketching.embedding.gaussians import Gaussians
 from ..._sketching.embedding.labelled import Labelled
@@ -81,7 +81,7 @@ class _RightHandSide(NamedTuple):
         )
 
 
-def network_als(job: Job, options: NetworkALS) -> Fit:
+def network_als(job: Job, options: NetworkALS) -> CpFit:
     source, modes = job.source, range(len(job.source.shape))
     size = sketch_size(job, options.oversampling, len(modes) * job.rank)
     layouts = [_layout(source.extents, job.rank, mode, size) for mode in modes]
@@ -93,7 +93,7 @@ def network_als(job: Job, options: NetworkALS) -> Fit:
     start, sketches = starting_terms(job, options.start, options.oversampling, questions)
     partials: Partials = {}
 
-    def problem(_: int, mode: int, model: Iterate) -> tuple[Array, Array]:
+    def problem(_: int, mode: int, model: CpState) -> tuple[Array, Array]:
         design = evaluate(layouts[mode], dict(enumerate(model.factors)), gaussians, partials)
         for parts in [parts for parts in partials if mode in parts]:
             del partials[parts]  # this factor is about to change

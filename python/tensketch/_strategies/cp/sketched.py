@@ -5,8 +5,10 @@ import math
 import numpy as np
 
 from ..._models.cp.algebra import Kruskal
-from ..._problem.cp import Fit, Job
-from ..._solvers.als import Problem, SketchedSquares
+from ..._problem.call import Fit
+from ..._problem.cp import CpFit, Job
+from ..._problem.terms import SketchedProblem, SketchedSquares
+from ..._solvers.als import Als
 from ..._solvers.convergence import Steady
 from ..._solvers.loop import Schedule, run_sweeps
 from .sweeps import RELAXED, refine
@@ -26,14 +28,14 @@ def sketch_size(job: Job, oversampling: float, rows_per_unit: int) -> int:
     return size
 
 
-def sketched_sweeps(job: Job, start: Kruskal, problem: Problem) -> Fit:
-    objective = SketchedSquares(job.source, job.constraints, job.outside, problem)
-    swept = run_sweeps(objective, objective.start(start, np.float64), _SWEEPS, job)
-    return Fit(swept.model.terms, swept.history, swept.converged)
+def sketched_sweeps(job: Job, start: Kruskal, problem: SketchedProblem) -> CpFit:
+    term = SketchedSquares(job.source, job.outside, problem)
+    swept = run_sweeps(Als(term, job.regularizers), term.start(start, np.float64), _SWEEPS, job)
+    return Fit(swept.model.model, swept.history, swept.converged)
 
 
-def finished(job: Job, fit: Fit, exact_sweeps: int, remedy: str | None) -> Fit:
+def finished(job: Job, fit: CpFit, exact_sweeps: int, remedy: str | None) -> CpFit:
     if exact_sweeps == 0:
         return fit._replace(remedy=remedy and f"{remedy}, or set exact_sweeps")
-    exact = refine(job.with_sweeps(exact_sweeps), fit.terms, RELAXED.but(tol=0.0))
-    return Fit(exact.terms, fit.history + exact.history, fit.converged or exact.converged)
+    exact = refine(job.with_sweeps(exact_sweeps), fit.model, RELAXED.but(tol=0.0))
+    return Fit(exact.model, fit.history + exact.history, fit.converged or exact.converged)

@@ -31,17 +31,17 @@ def random_factors(job: Job, rank: int) -> list[Array]:
         if job.source.shape[mode] > _DISTINCT_ROWS:
             slices = random.child(0).signed_buckets(slices, _DISTINCT_ROWS) % _DISTINCT_ROWS
         rows = random.normal(min(job.source.shape[mode], _DISTINCT_ROWS), rank)
-        rows = np.abs(rows) if job.constraints.nonnegative[mode] else rows
+        rows = np.abs(rows) if job.regularizers.nonnegative[mode] else rows
         factors.append(_unit_columns(rows.astype(np.float32)[slices], job.source.rows(mode)))
     return factors
 
 
 def fresh_beside_fixed(job: Job) -> Kruskal | None:
     """What a restart keeps of `init`: the fixed factors, if there are any, beside random ones."""
-    if job.init is None or not job.constraints.fixed_modes:
+    if job.init is None or not job.regularizers.fixed_modes:
         return None
     factors = random_factors(job, job.rank)
-    for mode in job.constraints.fixed_modes:
+    for mode in job.regularizers.fixed_modes:
         factors[mode] = job.init.factors[mode]
     return Kruskal(np.zeros(job.rank), factors)
 
@@ -52,7 +52,7 @@ def completed(job: Job, known: Sequence[Array], weights: Array | None = None) ->
     spare = random_factors(job, missing) if missing else known
     factors = []
     for mode, (mine, extra) in enumerate(zip(known, spare, strict=True)):
-        if job.constraints.nonnegative[mode] and not job.constraints.fixed[mode]:
+        if job.regularizers.nonnegative[mode] and not job.regularizers.fixed[mode]:
             mine = np.abs(mine)
         factors.append(np.hstack([mine, extra[:, : job.rank - mine.shape[1]]]))
     return Kruskal(

@@ -1,20 +1,19 @@
 """A Tucker model first, and then CP of its core. See `methods.ViaTucker`."""
 
 from ..._base.types import Shape
-from ..._problem.cp import Fit, Job
+from ..._problem.cp import CpFit, Job
 from ..._sketching.accumulators.sizes import checked_sizes
 from ...methods import OnePass, ViaTucker
 from ..tucker.registry import TUCKER
-from .of_core import of_core
 from .sketched import finished
-from .sweeps import RELAXED
+from .sweeps import RELAXED, of_core
 
 _SWEEPS = RELAXED.but(tol=1e-4)
 _SMALL_SKETCH = 1 << 22
 
 
-def via_tucker(job: Job, options: ViaTucker) -> Fit:
-    job.refuse_constraints("via-tucker", "it fits a Tucker core and not the data")
+def via_tucker(job: Job, options: ViaTucker) -> CpFit:
+    job.refuse_regularizers("via-tucker", "it fits a Tucker core and not the data")
     method = TUCKER.suited(
         TUCKER.resolve(options.tucker), job.source, False, job.processes.is_mpi, {}
     )

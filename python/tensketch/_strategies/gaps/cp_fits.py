@@ -2,25 +2,27 @@
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._models.cp.algebra import Kruskal
-from ..._problem.regularizers import Constraints
+from ..._problem.regularizers import Regularizers
+from ..._problem.state import CpState
+from ..._problem.terms import ObservedSquares, whole_norm
 from ..._runtime.random import Random
+from ..._solvers.als import Als
 from ..._solvers.convergence import Rough, Settled
-from ..._solvers.cp_observed import ObservedSquares, UnitTerms, removed_weight, whole_norm
 from ..._solvers.loop import Run, Schedule, Sweeps, run_sweeps
 from ..._sources.memory.observed import Observations, cp_values
-from ..._sources.memory.observed_rows import CpRows
 from .spectral import spectral_factors, suits_spectral_start
 from .validation import (
     FIRST_SHARE,
     STEP,
     Tried,
     best_ridge,
-    deepened,
     natural_ridge,
+    stopped_early,
     with_weak_parts,
 )
 
@@ -28,35 +30,41 @@ FINAL = Schedule(500, 1e-3, Settled(patience=10), True, first_ratio=0.8, ratios=
 ROUGH = FINAL.but(max_sweeps=20, tol=1e-2, ratios=(0.5, 0.9), first_ratio=0.5)
 _BRIEF = ROUGH.but(max_sweeps=4, stopping=Rough(1e-3))
 _SHORT = ROUGH.but(tol=0.1)
-# A slow start is scored after each of these runs. It overfits if the held-out entries have under
-# this share of its gain.
-_WATCHED, _SHARED_GAIN = (3, 2, 2, 3, 10), 0.25
-# With none, 1 start in 4 missed a term of a planted tensor at 3% observed; with these, 1 in 40.
-_SPARE_TERMS = 4
-# A random start has failed if it leaves this error, and may have if a term is this light beside it.
-_NOTHING_FOUND, _LACKING = 0.5, 0.5
-# A term this far below the heaviest has been removed by the penalty.
-_DEAD = 1e-6
-# A term is unused if it is this light beside what the fit has missed.
-_UNUSED = 0.02
-# Up to this many observations times terms squared, a sweep takes under a tenth of a second.
-_QUICK_WORK = 200_000_000
+
+
+class StartTuning(NamedTuple):
+    """Set with `python bench/run.py peers --only gaps`."""
+
+    # Up to this many observations times terms squared, a sweep takes under a tenth of a second,
+    # and the start can afford to be thorough.
+    quick_work: int = 200_000_000
+    runs: tuple[int, ...] = 3, 2, 2, 3, 10  # of a slower start's sweeps, between held-out scores
+    held_out_gain: float = 0.25  # it overfits if the held-out entries see less of its gain
+    # With no spare terms, 1 start in 4 missed a term at 3% observed; with these, 1 in 40.
+    spare_terms: int = 4
+    failed_error: float = 0.5  # a random start that leaves this error has found nothing
+    light_term: float = 0.5  # one with a term this light beside its error may have missed another
+    unused_term: float = 0.02  # a term this light beside the error is free for a weak component
+    dead_term: float = 1e-6  # one this light beside the heaviest has been removed by the penalty
+
+
+START = StartTuning()
 
 
 class CpFits:
     """`run` serves the sweeps that only lead to a start."""
 
-    def __init__(self, source: Observations, constraints: Constraints, run: Run) -> None:
-        self._source, self._constraints, self._run = source, constraints, run
-        self._rows, self._overfits = CpRows(source), False
+    def __init__(self, source: Observations, regularizers: Regularizers, run: Run) -> None:
+        self._source, self._regularizers, self._run = source, regularizers, run
+        self.term, self._overfits = ObservedSquares(source), False
 
     @property
     def cautious(self) -> Schedule:
-        """For sweeps that no held-out entries watch, and that may not go on to convergence."""
+        """For sweeps that no held-out entries check, and that may not go on to convergence."""
         return _SHORT if self._overfits else ROUGH
 
     def first_ridge(self, rank: int) -> float:
-        return FIRST_SHARE * natural_ridge(self._source, rank, len(self._constraints.free_modes))
+        return FIRST_SHARE * natural_ridge(self._source, rank, len(self._regularizers.free_modes))
 
     def widened(self, terms: Kruskal | None, rank: int, random: Random) -> Kruskal:
         """With new terms of no weight, up to this rank."""
@@ -64,7 +72,7 @@ class CpFits:
         factors = []
         for mode in range(len(self._source.shape)):
             new = random.child(mode).normal(self._source.slices(mode), range(have, rank))
-            if self._constraints.nonnegative[mode]:
+            if self._regularizers.nonnegative[mode]:
                 new = np.abs(new)
             elif have == 0:
                 new[:, 0] += 2  # most data has a mean
@@ -82,77 +90,79 @@ class CpFits:
         Where most cells are missing, a random term may settle on one large entry. Such a term is
         light, and a spare one then finds what it missed.
         """
-        wide, ridge = rank + max(rank // 4, _SPARE_TERMS), self.first_ridge(rank)
+        wide, ridge = rank + max(rank // 4, START.spare_terms), self.first_ridge(rank)
         start = self.widened(None, wide, random)
-        is_quick = self._source.count * wide**2 <= _QUICK_WORK
+        is_quick = self._source.count * wide**2 <= START.quick_work
         if held is None or is_quick:
             best = self.swept(start, ridge, ROUGH, self._run)
         else:
-            best = self._watched(start, ridge, held)
+            best = self._until_overfitting(start, ridge, held)
         error, is_finished = best.history[-1], best.converged or self._overfits
         lightest = np.sort(best.model.weights)[-rank] / whole_norm(self._source)
-        may_lack_a_term = is_quick and lightest < _LACKING * error
-        has_failed = error > _NOTHING_FOUND or not is_finished or may_lack_a_term
-        is_signed = not any(self._constraints.nonnegative)
+        may_lack_a_term = is_quick and lightest < START.light_term * error
+        has_failed = error > START.failed_error or not is_finished or may_lack_a_term
+        is_signed = not any(self._regularizers.nonnegative)
         if has_failed and suits_spectral_start(self._source) and is_signed:
             start = Kruskal(
                 np.zeros(wide), spectral_factors(self._source, wide, random.named("gram"))
             )
             other = self.swept(start, ridge, ROUGH, self._run)
             best = max(best, other, key=lambda swept: swept.progress.score.value)
-        weights, factors = best.model.terms
+        weights, factors = best.model.model
         if is_quick:
             (weights, factors), ridge, _ = self._with_weak_terms(best, ridge, least)
         kept = np.argsort(-weights, kind="stable")[:rank]
         return Kruskal(weights[kept], [np.ascontiguousarray(f[:, kept]) for f in factors]), ridge
 
-    def _watched(self, start: Kruskal, ridge: float, held: Observations) -> Sweeps[UnitTerms]:
+    def _until_overfitting(
+        self, start: Kruskal, ridge: float, held: Observations
+    ) -> Sweeps[CpState]:
         """Rough sweeps, which end early if they gain only on the entries that they see.
 
         On skewed data, later sweeps spend terms on a few heavy slices, and no ridge undoes that.
         """
-        best = self.swept(start, ridge, ROUGH.but(max_sweeps=_WATCHED[0]), self._run)
-        least = _scored(best.model.terms, ridge, held).error
-        for sweeps in _WATCHED[1:]:
+        best = self.swept(start, ridge, ROUGH.but(max_sweeps=START.runs[0]), self._run)
+        least = _scored(best.model.model, ridge, held).error
+        for sweeps in START.runs[1:]:
             if best.converged:
                 break
             schedule = ROUGH.but(max_sweeps=sweeps)
-            found = self.swept(best.model.terms, ridge, schedule, self._run, revives=False)
-            error = _scored(found.model.terms, ridge, held).error
-            has_stalled = error >= least * (1 - _SHARED_GAIN * _gain(best, found))
-            self._overfits = has_stalled and least < _NOTHING_FOUND
+            found = self.swept(best.model.model, ridge, schedule, self._run, revives=False)
+            error = _scored(found.model.model, ridge, held).error
+            has_stalled = error >= least * (1 - START.held_out_gain * _gain(best, found))
+            self._overfits = has_stalled and least < START.failed_error
             if self._overfits:
                 return found if error < least else best
             best, least = found, error
         return best
 
     def _with_weak_terms(
-        self, start: Sweeps[UnitTerms], ridge: float, least: float
+        self, start: Sweeps[CpState], ridge: float, least: float
     ) -> Tried[Kruskal]:
         def lowered(last: Tried[Kruskal], lower: float) -> Tried[Kruskal] | None:
-            if last.model.weights.min() > _UNUSED * last.error * whole_norm(self._source):
+            if last.model.weights.min() > START.unused_term * last.error * whole_norm(self._source):
                 return None
             swept = self.swept(last.model, lower, ROUGH, self._run)
-            return Tried(swept.model.terms, lower, swept.history[-1])
+            return Tried(swept.model.model, lower, swept.history[-1])
 
-        return with_weak_parts(lowered, Tried(start.model.terms, ridge, start.history[-1]), least)
+        return with_weak_parts(lowered, Tried(start.model.model, ridge, start.history[-1]), least)
 
     def swept(
         self, start: Kruskal, ridge: float, schedule: Schedule, run: Run, revives: bool = True
-    ) -> Sweeps[UnitTerms]:
+    ) -> Sweeps[CpState]:
         """A penalty holds a term of no weight at zero. `revives` lets each grow at first."""
-        dtype = np.float32 if self._rows.allows_single else np.float64
-        model = UnitTerms.of(start, dtype, self._source.rows)
-        constraints = dataclasses.replace(self._constraints, ridge=ridge)
-        objective = ObservedSquares(self._source, self._rows, constraints)
+        state = self.term.start(start, np.float32)
+        objective = Als(self.term, dataclasses.replace(self._regularizers, ridge=ridge))
         if revives:
             even = whole_norm(self._source) / math.sqrt(len(start.weights))
-            is_live = start.weights > max(_DEAD * start.weights.max(), removed_weight(self._source))
-            model.least_charged = float(start.weights[is_live].min(initial=even))
-        return run_sweeps(objective, model, schedule, run)
+            is_live = start.weights > max(
+                START.dead_term * start.weights.max(), self.term.least_weight
+            )
+            state.least_charged = float(start.weights[is_live].min(initial=even))
+        return run_sweeps(objective, state, schedule, run)
 
     def rough(self, start: Kruskal, ridge: float) -> Kruskal:
-        return self.swept(start, ridge, self.cautious, self._run).model.terms
+        return self.swept(start, ridge, self.cautious, self._run).model.model
 
     def annealed(self, start: Kruskal, ridge: float, reached: float = math.inf) -> Kruskal:
         """A start for this ridge. Without larger ones first, thin slices are fitted exactly.
@@ -162,7 +172,7 @@ class CpFits:
         first = min(self.first_ridge(len(start.weights)), reached)
         for stage in range(int(start.weights.any()), 4):
             larger = max(first / STEP**stage, ridge)
-            start = self.swept(start, larger, _BRIEF, self._run).model.terms
+            start = self.swept(start, larger, _BRIEF, self._run).model.model
         return start
 
     def with_best_ridge(self, start: Kruskal, first: float, held: Observations) -> Tried[Kruskal]:
@@ -171,16 +181,18 @@ class CpFits:
 
         return best_ridge(attempt, start, first)
 
-    def deepened(self, best: Tried[Kruskal], held: Observations) -> tuple[Tried[Kruskal], bool]:
+    def stopped_early(
+        self, best: Tried[Kruskal], held: Observations
+    ) -> tuple[Tried[Kruskal], bool]:
         def go_on(last: Tried[Kruskal], sweeps: int) -> tuple[Tried[Kruskal], bool]:
             schedule = FINAL.but(max_sweeps=sweeps)
             swept = self.swept(last.model, last.ridge, schedule, self._run, revives=False)
-            return _scored(swept.model.terms, last.ridge, held), swept.converged
+            return _scored(swept.model.model, last.ridge, held), swept.converged
 
-        return deepened(go_on, best)
+        return stopped_early(go_on, best)
 
 
-def _gain(before: Sweeps[UnitTerms], after: Sweeps[UnitTerms]) -> float:
+def _gain(before: Sweeps[CpState], after: Sweeps[CpState]) -> float:
     return 1 - after.history[-1] / before.history[-1] if before.history[-1] else 0.0
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._models.cp.algebra import Kruskal
-from ..._problem.regularizers import Constraints
+from ..._problem.regularizers import Regularizers
 from ..._runtime.random import Random
 from ..._solvers.loop import Run
 from ..._sources.memory.observed import Observations, cp_values
@@ -15,7 +15,7 @@ from .cp_fits import FINAL, CpFits
 from .validation import EXACT, STEP, Tried
 
 _FIRST_RANK = 4
-# Twice the rank, or one more fit, must lower the held-out error by this share to be worth its cost.
+# Twice the rank, or one more fit, is kept if it lowers the held-out error by this fraction.
 _WORTHWHILE = 3e-3
 _MOST_FITS = 5
 # Prediction gains little from the last digits of a fit.
@@ -42,7 +42,7 @@ class Search:
     """Errors are relative to `held`, which may be residuals."""
 
     def __init__(self, train: Observations, held: Observations, run: Run, random: Random) -> None:
-        self._fits = CpFits(train, Constraints.parse(train.shape), run)
+        self._fits = CpFits(train, Regularizers.parse(train.shape), run)
         self._held, self._run, self._random = held, run, random
         self.rank, self._stalls = 0, 0
         self._last: Tried[Kruskal] | None = None
@@ -78,7 +78,7 @@ class Search:
         """The best fit and others from new starts, for as long as their mean improves."""
         if self.best is None:
             return None
-        (model, ridge, error), may_converge = self._fits.deepened(self.best, self._held)
+        (model, ridge, error), may_converge = self._fits.stopped_early(self.best, self._held)
         best = Average([model], ridge, error)
         schedule = _POLISH if may_converge else self._fits.cautious
         rank, misses = len(model.weights), 0
@@ -88,7 +88,7 @@ class Search:
             start = self._fits.widened(None, rank, self._random.child(number, 0))
             new = self._fits.swept(
                 self._fits.annealed(start, ridge), ridge, schedule, self._run
-            ).model.terms
+            ).model.model
             options = self._scored([*best.fits, new], ridge), self._scored([new], ridge)
             found = min(options, key=lambda average: average.error)
             if found.error < (1 - _WORTHWHILE) * best.error:

@@ -1,4 +1,4 @@
-"""Choosing the ridge on held-out entries, along a path on which each fit starts from the last."""
+"""Cross-validation of the ridge, along a path on which each fit is a warm start for the next."""
 
 import math
 from collections.abc import Callable
@@ -12,22 +12,31 @@ from ..._sources.memory.observed import Observations
 
 M = TypeVar("M")
 
-STEP = 3.0
-# Where a path begins, as a share of the natural ridge. On real tensors the best was 0.005 to 0.3.
-FIRST_SHARE = 0.1
-# Under this share of the first ridge times the squared error, a ridge no longer changes the fit.
-_NEGLIGIBLE = 0.05
-# Held-out errors that differ by less than this share count as equal.
-_TIE = 1e-3
-# Below this error the data is exact, and needs no ridge.
-EXACT = 1e-5
-_MOST_STEPS = 24
-# Runs of further sweeps, after each of which the held-out error is looked at.
-_RUNS = 3, 6, 12, 25, 50, 100, 200
-# A tenth of the entries is held out, or more of a few, or less if that still gives this many.
-_FEW, _ENOUGH = 2_000, 30_000
-# A start takes a lower ridge if that leaves this share of the error, and tries so many in vain.
-_CLEAR_GAIN, _MOST_MISSES, _ALL_FOUND = 0.8, 3, 3e-3
+
+class PathTuning(NamedTuple):
+    """Set with `python bench/run.py peers --only gaps`."""
+
+    step: float = 3.0  # the ratio of one ridge on the path to the next
+    most_steps: int = 24
+    # The first ridge, as a fraction of `natural_ridge`. On real tensors the best was 0.005 to 0.3.
+    first: float = 0.1
+    # The path ends under this fraction of the first ridge times the squared error, where a ridge
+    # no longer changes the fit.
+    negligible: float = 0.05
+    tie: float = 1e-3  # held-out errors that differ by less than this fraction count as equal
+    exact: float = 1e-5  # data that is fitted to this error needs no ridge
+    runs: tuple[int, ...] = 3, 6, 12, 25, 50, 100, 200  # of sweeps, between checks to stop early
+    few_entries: int = 2_000  # of fewer a fifth is held out, and otherwise at most a tenth
+    enough_held_out: int = 30_000  # entries, past which a smaller fraction is held out
+    # A start takes a lower ridge if that leaves this fraction of the error. It gives up after so
+    # many misses, or at the last error.
+    clear_gain: float = 0.8
+    most_misses: int = 3
+    all_found: float = 3e-3
+
+
+PATH = PathTuning()
+STEP, EXACT, FIRST_SHARE = PATH.step, PATH.exact, PATH.first
 
 
 class Tried(NamedTuple, Generic[M]):
@@ -37,7 +46,7 @@ class Tried(NamedTuple, Generic[M]):
 
 
 def choice_of(best: Tried[M]) -> Choice:
-    if best.error > 1 - _TIE:
+    if best.error > 1 - PATH.tie:
         warn(
             "no fit predicted the held-out entries better than zeros, so the model is all "
             "zeros or noise; ts.complete fits a mean and offsets first, and ridge= sets the "
@@ -54,7 +63,11 @@ def blind_choice(first: float) -> Choice:
 
 def held_out(source: Observations, random: Random) -> tuple[Observations, Observations] | None:
     """The entries to fit and those to score; None if either would have nothing to show."""
-    share = 0.2 if source.count < _FEW else min(max(_ENOUGH / source.count, 0.02), 0.1)
+    share = (
+        0.2
+        if source.count < PATH.few_entries
+        else min(max(PATH.enough_held_out / source.count, 0.02), 0.1)
+    )
     train, held = source.split(share, random.named("held out"))
     return (train, held) if train.energy and held.energy else None
 
@@ -79,52 +92,54 @@ def with_weak_parts(
     `lowered` gives None if no part is unused.
     """
     best, last, misses = start, start, 0
-    while misses < _MOST_MISSES and last.error > _ALL_FOUND and last.ridge / STEP >= least:
+    while misses < PATH.most_misses and last.error > PATH.all_found and last.ridge / STEP >= least:
         if (found := lowered(last, last.ridge / STEP)) is None:
             break
         last, misses = found, misses + 1
-        if last.error < _CLEAR_GAIN * best.error:
+        if last.error < PATH.clear_gain * best.error:
             best, misses = last, 0
     return best
 
 
-def best_ridge(attempt: Callable[[M, float], Tried[M]], start: M, first: float) -> Tried[M]:
-    """Walk down from `first` until the error rises, or up if it does so at once."""
+def best_ridge(
+    attempt: Callable[[M, float], Tried[M]], start: M, first: float, rises: bool = True
+) -> Tried[M]:
+    """Lower the ridge from `first` until the error grows. If it does so at once, it `rises`."""
     best = top = last = attempt(start, first)
     step, ties = STEP, 0
-    for _ in range(_MOST_STEPS):
+    for _ in range(PATH.most_steps):
         before, last = last, attempt(last.model, last.ridge / step)
         if last.error < EXACT:
             return min(attempt(last.model, 0.0), last, key=lambda tried: tried.error)
-        is_tied = abs(last.error - before.error) <= _TIE * before.error
+        is_tied = abs(last.error - before.error) <= PATH.tie * before.error
         ties = ties + 1 if is_tied else 0
         if last.error < best.error:
             best = last
         elif not is_tied:
             break
-        if ties == 3 or last.ridge < _NEGLIGIBLE * first * last.error**2:
+        if ties == 3 or last.ridge < PATH.negligible * first * last.error**2:
             break
         # An error that falls as fast as the ridge is all the ridge's doing.
         step = STEP**2 if last.error < 0.55 * before.error else STEP
-    while best is top and top.ridge < first * STEP**6:
+    while rises and best is top and top.ridge < first * STEP**6:
         top = attempt(top.model, top.ridge * STEP)
-        if top.error < (1 - _TIE) * best.error:
+        if top.error < (1 - PATH.tie) * best.error:
             best = top
     return best
 
 
-def deepened(
+def stopped_early(
     go_on: Callable[[Tried[M], int], tuple[Tried[M], bool]], best: Tried[M]
 ) -> tuple[Tried[M], bool]:
-    """Sweep on, and say whether that may go as far as convergence.
+    """Early stopping: sweep while the held-out error falls, and say if that lasts to the end.
 
     On skewed data the last gains come from terms that fit a few heavy slices, and they can raise
     the held-out error by a tenth. `go_on` makes at most so many sweeps, and says if they converged.
     """
     least = best.error
-    for sweeps in _RUNS if best.error > EXACT else ():
+    for sweeps in PATH.runs if best.error > EXACT else ():
         found, has_converged = go_on(best, sweeps)
-        if found.error > (1 + 3 * _TIE) * least:
+        if found.error > (1 + 3 * PATH.tie) * least:
             return best, False
         best, least = found, min(least, found.error)
         if has_converged:

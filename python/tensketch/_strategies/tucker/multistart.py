@@ -16,12 +16,13 @@ from ..._models.cp.algebra import Kruskal
 from ..._models.tucker.algebra import truncated
 from ..._models.tucker.ranks import attainable
 from ..._numerics.linalg import cast, compressed, energy, times
-from ..._problem.regularizers import Constraints
-from ..._problem.state import Iterate
+from ..._problem.regularizers import Regularizers
+from ..._problem.state import CpState
+from ..._problem.terms import CompleteSquares
 from ..._problem.tucker import Job
 from ..._runtime.random import Random
 from ..._runtime.steps import count_work, step
-from ..._solvers.als import ExactSquares
+from ..._solvers.als import Als
 from ..._solvers.convergence import Rough
 from ..._solvers.loop import Schedule, run_sweeps
 from ..._solvers.tucker_squares import projected, swept
@@ -65,7 +66,7 @@ def _search(job: Job, wide: Ranks) -> Factors | None:
     return best.factors
 
 
-def _terms(job: Job) -> Iterate | None:
+def _terms(job: Job) -> CpState | None:
     """A rough CP model, which starts from the largest entries."""
     source = job.source
     if not isinstance(source, SupportsLargest) or entry_count(source) < MULTISTART.terms:
@@ -77,8 +78,8 @@ def _terms(job: Job) -> Iterate | None:
             slices, MULTISTART.terms
         )
         factors.append(noise + (source.rows(mode).numbers(len(slices))[:, None] == ids))
-    objective = ExactSquares(source, Constraints.parse(source.shape), {})
-    start = objective.start(Kruskal(np.zeros(MULTISTART.terms), factors), np.float32)
+    objective = Als(CompleteSquares(source), Regularizers.parse(source.shape))
+    start = objective.term.start(Kruskal(np.zeros(MULTISTART.terms), factors), np.float32)
     return run_sweeps(objective, start, Schedule(MULTISTART.sweeps, 0, Rough(0)), job).model
 
 

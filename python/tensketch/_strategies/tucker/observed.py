@@ -14,9 +14,9 @@ from ..._models.tucker.ranks import attainable
 from ..._numerics.balancing import balanced_model
 from ..._numerics.linalg import energy
 from ..._problem.call import Choice, Fit
-from ..._problem.regularizers import Constraints
+from ..._problem.regularizers import Regularizers
+from ..._problem.terms import whole_norm
 from ..._problem.tucker import Job, TuckerFit, TuckerState
-from ..._solvers.cp_observed import whole_norm
 from ..._solvers.loop import Schedule, Sweeps, run_sweeps
 from ..._solvers.tucker_observed import ObservedTucker
 from ..._sources.memory.observed import Observations
@@ -31,9 +31,9 @@ from ..gaps.validation import (
     best_ridge,
     blind_choice,
     choice_of,
-    deepened,
     held_out,
     natural_ridge,
+    stopped_early,
     with_weak_parts,
 )
 from ..table import Route, always, follow
@@ -121,7 +121,7 @@ def _chosen_ridge(job: Job, first: float) -> tuple[TuckerState | None, Choice, b
         swept = _swept(training, last.model, last.ridge, schedule)
         return scored(swept.model, last.ridge), swept.converged
 
-    best, may_converge = deepened(go_on, best_ridge(attempt, *_fresh(training, first)))
+    best, may_converge = stopped_early(go_on, best_ridge(attempt, *_fresh(training, first)))
     core = best.model.core * (norm / math.sqrt(job.source.energy))
     return TuckerState(core, best.model.factors), choice_of(best), may_converge
 
@@ -149,7 +149,7 @@ def _first_guess(job: Job) -> TuckerState:
     source = _observations(job)
     if not suits_spectral_start(source):
         return _widened(job, None)
-    fits = CpFits(source, Constraints.parse(source.shape), job.as_start())
+    fits = CpFits(source, Regularizers.parse(source.shape), job.as_start())
     terms, _ = fits.fresh(max(job.rank_of.values()), job.random.named("terms"))
     weights, columns = terms.cast(np.float64)
     bases: list[Array | None] = [None] * len(columns)

@@ -1,0 +1,260 @@
+"""What CP adds to the driver, under squares, under the Poisson loss and under any other."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any, cast
+
+import numpy as np
+
+from .._base.checks import check_int
+from .._base.memory import require_memory
+from .._data.lining_up import lined_up
+from .._models.accuracy import warn_if_sketch_was_small, warn_of_impossible_counts
+from .._models.cp.algebra import Kruskal, canonical
+from .._models.cp.degeneracy import warn_if_terms_cancel
+from .._models.cp.design import RowPrior
+from .._models.cp.model import CP, cp_of
+from .._models.error import DIRECT_BELOW
+from .._numerics.linalg import in_precision
+from .._problem.call import Call, Choice, Fit
+from .._problem.counts import CountJob, count_term
+from .._problem.cp import CpFit, Job
+from .._problem.regularizers import ColumnNorms, Regularizers, listed_constraints
+from .._runtime.processes import Processes
+from .._runtime.threads import thread_count
+from .._solvers.split_merge import spare_terms
+from .._sources.distributed.division import local_extents
+from .._sources.listing import as_listed
+from .._sources.memory.counts import Listing, counts_of
+from .._sources.memory.observed import Observations
+from .._sources.prepared import Prepared
+from .._strategies.cp.methods import METHODS
+from .._strategies.cp.start import fresh_beside_fixed
+from .._strategies.registry import Method
+from ..constraints import Nonnegative
+from ..losses import Loss, Poisson, Squares
+from ..losses._loss import as_loss
+from .driver import Outcome, Task
+from .given import error_of, expanded, oriented, restricted, rows_outside
+
+
+class _SquaresTask(Task[Job, CP]):
+    """`asked` has the keywords that regularize."""
+
+    kind = CP
+
+    def __init__(
+        self, rank: Any, loss: Loss, asked: Mapping[str, Any], restarts: int, init: Any
+    ) -> None:
+        self._rank, self._loss, self._asked = rank, loss, asked
+        self._restarts, self._init = restarts, init
+        self.arguments = {"rank": rank, **asked, "restarts": restarts, "loss": loss}
+        # Of the methods that read the data once, only "network-als" takes regularizers.
+        is_plain = all(v is None or (np.isscalar(v) and not v) for v in asked.values())
+        is_plain &= asked["fixed"] is None
+        self.methods = METHODS if is_plain else METHODS._replace(read_once="network-als")
+
+    def pose(self, call: Call, method: Method) -> Job:
+        source, init = call.source, self._init
+        rank = init.rank if init is not None and self._rank is None else self._rank
+        rank = check_int(rank, "rank", least=1)
+        remedy = "lower rank, or renumber the indices if most slices are empty"
+        what = f"a CP model of shape {source.shape} at this rank"
+        require_memory(self._working_bytes(call, rank), what, remedy)
+        regularizers = self._regularizers(call)
+        given = None if init is None else oriented(init, rank, regularizers)
+        start, outside = restricted(given, source, regularizers)
+        fixed = {mode: given.factors[mode] for mode in regularizers.fixed_modes} if given else {}
+        own: dict[str, Any] = {"init": start, "fixed": fixed, "outside": outside}
+        return Job(**vars(call), rank=rank, loss=self._loss, regularizers=regularizers, **own)
+
+    def solve(self, job: Job, method: Method) -> CpFit:
+        """The restarts keep the ridge that the first run chose."""
+        first = self._rounded(job, method.solve(job))
+        job = _with_choice(job, first.choice)
+
+        def restart(number: int) -> CpFit:
+            fresh = dataclasses.replace(job, random=job.random.named("restart").child(number))
+            fit = method.solve(dataclasses.replace(fresh, init=fresh_beside_fixed(fresh)))
+            return self._rounded(job, fit)._replace(choice=first.choice)
+
+        if self._restarts == 0 or job.source.energy == 0:
+            return first
+        fits = itertools.chain([first], map(restart, range(1, 1 + self._restarts)))
+        return min(fits, key=lambda fit: self._minimised(job, fit))
+
+    def finish(self, job: Job, fit: CpFit) -> Outcome[CP]:
+        source, job = job.source, _with_choice(job, fit.choice)
+        held = {**job.fixed, **fit.whole_factors}
+        error, facts = self._measured(job, fit)
+        if isinstance(source, Observations):
+            source.warn_of_empty_slices(set(range(len(source.shape))) - held.keys(), "zeros")
+        if fit.remedy is not None:
+            warn_if_sketch_was_small(error, fit.model.energy() / source.energy, fit.remedy)
+        # The terms of an exact model cannot be on their way to a better one.
+        if error > 1e-6 and not (all(job.regularizers.nonnegative) or held):
+            warn_if_terms_cancel(fit.model, source.rows)
+        model = self._model(job, expanded(fit.model, source, held), fit)
+        choice = fit.choice or Choice(job.regularizers.ridge or 0.0, None)
+        facts = {"loss": self._loss.name, **choice._asdict(), **facts}
+        return Outcome(model, error, fit.history, fit.converged, facts)
+
+    def of_zeros(self, job: Job) -> Outcome[CP]:
+        modes = range(len(job.source.shape))
+        factors = [np.zeros((len(job.source.slices(mode)), job.rank)) for mode in modes]
+        return self.finish(job, Fit(Kruskal(np.zeros(job.rank), factors), [], True))
+
+    def _regularizers(self, call: Call) -> Regularizers:
+        shape, names = call.source.shape, call.source.labelling.mode_names
+        found = Regularizers.parse(shape, names, **self._asked, has_init=self._init is not None)
+        if self._loss.lower < 0:
+            return found
+        for mode in found.fixed_modes:
+            if self._init.factors[mode].min() < 0:
+                raise ValueError(
+                    f"rates cannot be negative, but the fixed factor of mode {mode} has negative "
+                    f"entries; fit init with loss={self._loss.name!r} or nonnegative=True"
+                )
+        return dataclasses.replace(found, nonnegative=(True,) * len(shape))
+
+    def _working_bytes(self, call: Call, rank: int) -> int:
+        source, extents = call.source, local_extents(call.source)
+        copies = 2 * sum(extents) + (2 + min(thread_count(), 8)) * max(extents)
+        size = rank * (sum(source.shape) * source.dtype.itemsize + 8 * copies)
+        return size + 8 * rank**2 * (len(source.shape) + 8 + 2 * thread_count())
+
+    def _rounded(self, job: Job, fit: CpFit) -> CpFit:
+        """In the model's form and precision, so that what is measured is what the user gets."""
+        source, held = job.source, {**job.fixed, **fit.whole_factors}
+        if source.energy == 0:
+            return fit
+        model = canonical(fit.model, job.regularizers.sign_mode, held.keys(), source.rows)
+        model = model.cast(source.dtype).cast(np.float64)
+        for mode, factor in held.items():  # which the sweeps may have rounded further
+            whole = in_precision(in_precision(factor, source.dtype), np.float64)
+            model.factors[mode] = whole[source.slices(mode)]
+        return fit._replace(model=model)
+
+    def _measured(self, job: Job, fit: CpFit) -> tuple[float, dict[str, Any]]:
+        """The error, and the report's fields for this loss."""
+        source = job.source
+        if source.energy == 0:
+            return 0.0, {}
+        is_known = DIRECT_BELOW**2 < fit.residual / source.energy < math.inf
+        if is_known and source.dtype == np.float64 and source.error_sketch is None:
+            return math.sqrt(fit.residual / source.energy), {}
+        outside = {**job.outside, **rows_outside(fit.whole_factors, source)}
+        return error_of(fit.model, dataclasses.replace(job, outside=outside)), {}
+
+    def _minimised(self, job: Job, fit: CpFit) -> float:
+        """What restarts are compared by."""
+        if fit.loss is not None:
+            return fit.loss
+        sums = job.regularizers.column_sums(fit.model.factors, job.source.rows)
+        columns = ColumnNorms(np.ones_like(sums), sums).weighted(0, fit.model.weights)
+        penalty = job.regularizers.penalty(columns, math.sqrt(job.source.energy), 1.0)
+        return self._measured(job, fit)[0] ** 2 / 2 + penalty
+
+    def _model(self, job: Job, whole: Kruskal, fit: CpFit) -> CP:
+        """With the penalties that `transform` needs, if one flag does not say it all."""
+        regularizers, penalties = job.regularizers, None
+        differ = regularizers.has_penalty or len(set(regularizers.nonnegative)) > 1
+        if differ and job.processes.number == 0:  # which has assembled the factors
+            norm = math.sqrt(job.source.energy)
+            penalties = regularizers.for_transform(fit.model.weights, whole.factors, norm)
+        return cp_of(whole, all(regularizers.nonnegative), penalties, self._loss.name)
+
+
+class _NewtonTask(_SquaresTask):
+    """For losses and constraints that have no special solver."""
+
+    divides_rows = False
+
+    def prepared(self, x: Any, processes: Processes) -> Any:
+        if type(self._loss) is Squares or isinstance(x, Prepared):
+            return x
+        return as_listed(lined_up(x, self._init) if isinstance(self._init, CP) else x, processes)
+
+    def pose(self, call: Call, method: Method) -> Job:
+        if method.name != "auto":
+            what = (
+                "these constraints" if type(self._loss) is Squares else f"the loss {self._loss!r}"
+            )
+            raise ValueError(
+                f"method {method.name!r} minimises squares, and cannot honour {what}; "
+                "use method='auto', on data that can be read more than once"
+            )
+        return super().pose(call, method)
+
+
+class _PoissonTask(_NewtonTask):
+    """The Poisson loss with no other constraints, which EM fits."""
+
+    divides_rows = True
+
+    def pose(self, call: Call, method: Method) -> CountJob:
+        job = super().pose(call, method)
+        if any(job.regularizers.l1):
+            raise ValueError(
+                "l1 is a penalty for loss='squares'; the Poisson loss takes only ridge"
+            )
+        # Rates go down to about the inverse of the number of cells.
+        if sum(math.log10(max(extent, 1)) for extent in call.source.extents) > 250:
+            raise ValueError(
+                "the non-empty slices span more than 1e+250 cells, whose rates are too small for "
+                "float64; use fewer modes"
+            )
+        return CountJob(**vars(job), counts=counts_of(cast(Listing, call.source), call.processes))
+
+    def _working_bytes(self, call: Call, rank: int) -> int:
+        shape, width = call.source.shape, rank + spare_terms(rank)  # only small factors get more
+        size = 8 * rank * sum(shape) + 8 * width**2 * (3 * len(shape) + 4)
+        copies = 6 + min(thread_count(), 4)
+        return size + 8 * (width + 8) * sum(local_extents(call.source)) * copies
+
+    def _measured(self, job: Job, fit: CpFit) -> tuple[float, dict[str, Any]]:
+        counts, (weights, factors) = cast(CountJob, job).counts, fit.model
+        if counts.total == 0:
+            return 0.0, {"log_likelihood": 0.0}
+        shortest = int(np.argmin(counts.extents))
+        (shares,), sums = counts.shares(weights, factors, [shortest])
+        error, rates = math.sqrt(sums.squares / counts.energy), sums.rates
+        if not job.has_gaps:
+            error = error_of(fit.model, job, sums.inner)
+            columns = [counts.rows(mode).column_sums(f) for mode, f in enumerate(factors)]
+            for mode, rows in job.outside.items():
+                columns[mode] += rows.sum(axis=0)
+            rates = float(weights @ math.prod(columns))
+        if counts.rows(shortest).column_sums(shares).sum() > (1 - 1e-11) * counts.total:
+            return error, {"log_likelihood": counts.unscaled(sums.logs - rates)}
+        warn_of_impossible_counts()
+        return error, {"log_likelihood": -math.inf}
+
+    def _model(self, job: Job, whole: Kruskal, fit: CpFit) -> CP:
+        counts, prior = cast(CountJob, job).counts, None
+        if job.regularizers.ridge and counts.total:
+            term = count_term(counts, job.regularizers.ridge)
+            events = [term.events(job.rank, mode) / counts.scale for mode in term.modes]
+            prior = RowPrior(term.exposure, events)
+        return cp_of(whole, True, loss="poisson", prior=prior)
+
+
+def cp_task(
+    rank: Any, loss: Any, asked: Mapping[str, Any], restarts: int, init: Any
+) -> Task[Job, CP]:
+    """Squares and the Poisson loss have special solvers, which can keep factors non-negative."""
+    loss, kind = as_loss(loss), _NewtonTask
+    if all(type(given) is Nonnegative for _, given in listed_constraints(asked["constraints"])):
+        return {Squares: _SquaresTask, Poisson: _PoissonTask}.get(type(loss), kind)(
+            rank, loss, asked, restarts, init
+        )
+    return kind(rank, loss, asked, restarts, init)
+
+
+def _with_choice(job: Job, choice: Choice | None) -> Job:
+    if choice is None:
+        return job
+    regularizers = dataclasses.replace(job.regularizers, ridge=choice.ridge)
+    return dataclasses.replace(job, regularizers=regularizers)
