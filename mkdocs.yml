@@ -42,6 +42,7 @@ nav:
       - api/studies.md
       - api/sketches.md
       - api/methods.md
+      - api/losses.md
       - api/tensorly.md
   - Measurements:
       - benchmarks.md

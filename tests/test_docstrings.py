@@ -17,12 +17,13 @@ from tensketch.compat import tensorly as stand_ins
 
 PUBLIC = {
     f"{home.__name__}.{name}": getattr(home, name)
-    for home in (ts, ts.methods, ts.datasets, stand_ins)
+    for home in (ts, ts.methods, ts.losses, ts.constraints, ts.datasets, stand_ins)
     for name in home.__all__
     if callable(getattr(home, name))
 }
 # These hold results or settings, and compute nothing.
-COSTLESS = {ts.AccuracyWarning, ts.Match, ts.Progress, ts.Report, ts.Study, ts.Plan}
+COSTLESS = {ts.AccuracyWarning, ts.Match, ts.Progress, ts.Report, ts.Step, ts.Study, ts.Plan}
+COSTLESS |= {getattr(home, name) for home in (ts.losses, ts.constraints) for name in home.__all__}
 # Users get these from a function, and never call the constructor.
 RETURNED = {ts.Embedding, ts.LazyArray, ts.Plan, ts.Study}
 

@@ -164,7 +164,7 @@ class _SquaresTask(Task[Job, CP]):
         if differ and job.processes.number == 0:  # which has assembled the factors
             norm = math.sqrt(job.source.energy)
             penalties = regularizers.for_transform(fit.model.weights, whole.factors, norm)
-        return cp_of(whole, all(regularizers.nonnegative), penalties, self._loss.name)
+        return cp_of(whole, all(regularizers.nonnegative), penalties, self._loss)
 
 
 class _NewtonTask(_SquaresTask):
@@ -179,11 +179,10 @@ class _NewtonTask(_SquaresTask):
 
     def pose(self, call: Call, method: Method) -> Job:
         if method.name != "auto":
-            what = (
-                "these constraints" if type(self._loss) is Squares else f"the loss {self._loss!r}"
-            )
+            is_squares, name = type(self._loss) is Squares, type(self._loss).__name__
+            lack = "takes no such constraints" if is_squares else f"has no {name} loss"
             raise ValueError(
-                f"method {method.name!r} minimises squares, and cannot honour {what}; "
+                f"method {method.name!r} minimises squares, and {lack}; "
                 "use method='auto', on data that can be read more than once"
             )
         return super().pose(call, method)
@@ -238,7 +237,7 @@ class _PoissonTask(_NewtonTask):
             term = count_term(counts, job.regularizers.ridge)
             events = [term.events(job.rank, mode) / counts.scale for mode in term.modes]
             prior = RowPrior(term.exposure, events)
-        return cp_of(whole, True, loss="poisson", prior=prior)
+        return cp_of(whole, True, loss=self._loss, prior=prior)
 
 
 def cp_task(
