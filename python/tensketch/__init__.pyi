@@ -1,5 +1,7 @@
 # The public names. Type checkers read this file, and lazy_loader imports each name on first use.
+from . import constraints as constraints
 from . import datasets as datasets
+from . import losses as losses
 from . import methods as methods
 from ._analysis.compare import Match as Match
 from ._analysis.compare import compare as compare

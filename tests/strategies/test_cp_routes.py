@@ -9,6 +9,7 @@ import tensketch as ts
 from pages import ROOT
 from plain import sparse_from
 from tensketch._solvers.als import Als
+from tensketch._sources.memory.tuning import Heavy
 from tensketch._strategies.cp import auto as cp
 from tensketch._strategies.tree import auto as tree
 from tensketch._strategies.tucker import auto as tucker
@@ -17,7 +18,7 @@ from tensketch._strategies.tucker import observed
 RNG = np.random.default_rng(0)
 SMALL = RNG.random((8, 7, 6))
 LARGE = ts.CP(None, [RNG.normal(size=(side, 4)) for side in (70, 70, 65)]).to_dense()
-SKEWED = ts.SparseTensor(np.minimum(RNG.zipf(1.2, (3, 600_000)), 3000) - 1, np.ones(600_000))
+SKEWED = ts.SparseTensor(np.minimum(RNG.zipf(1.3, (3, 30_000)), 300) - 1, np.ones(30_000))
 GAPPY = ts.Observed.from_array(SMALL, RNG.random(SMALL.shape) < 0.8)
 
 
@@ -38,7 +39,8 @@ def names(model):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_limits_change_no_route(route, x, options):
+def test_limits_change_no_route(route, x, options, monkeypatch):
+    monkeypatch.setattr(Heavy, "least_entries", 100)
     for limits in {"tol": 0.1}, {"tol": 0, "max_sweeps": 2}:
         taken = names(ts.cp(x, 4, seed=0, **options, **limits))
         assert (taken[0], taken[1], taken[-1]) == ("set-up", route, "finish")

@@ -23,6 +23,7 @@ from .._problem.counts import CountJob, count_term
 from .._problem.cp import CpFit, Job
 from .._problem.regularizers import ColumnNorms, Regularizers, listed_constraints
 from .._runtime.processes import Processes
+from .._runtime.steps import step
 from .._runtime.threads import thread_count
 from .._solvers.split_merge import spare_terms
 from .._sources.distributed.division import local_extents
@@ -72,13 +73,13 @@ class _SquaresTask(Task[Job, CP]):
 
     def solve(self, job: Job, method: Method) -> CpFit:
         """The restarts keep the ridge that the first run chose."""
-        first = self._rounded(job, method.solve(job))
+        first = self._run(job, method)
         job = _with_choice(job, first.choice)
 
         def restart(number: int) -> CpFit:
             fresh = dataclasses.replace(job, random=job.random.named("restart").child(number))
-            fit = method.solve(dataclasses.replace(fresh, init=fresh_beside_fixed(fresh)))
-            return self._rounded(job, fit)._replace(choice=first.choice)
+            fresh = dataclasses.replace(fresh, init=fresh_beside_fixed(fresh))
+            return self._run(fresh, method)._replace(choice=first.choice)
 
         if self._restarts == 0 or job.source.energy == 0:
             return first
@@ -125,12 +126,19 @@ class _SquaresTask(Task[Job, CP]):
         size = rank * (sum(source.shape) * source.dtype.itemsize + 8 * copies)
         return size + 8 * rank**2 * (len(source.shape) + 8 + 2 * thread_count())
 
+    def _run(self, job: Job, method: Method) -> CpFit:
+        fit = method.solve(job)
+        with step("finish"):
+            return self._rounded(job, fit)
+
     def _rounded(self, job: Job, fit: CpFit) -> CpFit:
         """In the model's form and precision, so that what is measured is what the user gets."""
         source, held = job.source, {**job.fixed, **fit.whole_factors}
         if source.energy == 0:
             return fit
-        model = canonical(fit.model, job.regularizers.sign_mode, held.keys(), source.rows)
+        free = set(range(len(source.shape))) - held.keys()
+        carrier = max(free, key=lambda m: (not job.regularizers.nonnegative[m], m), default=0)
+        model = canonical(fit.model, carrier, held.keys(), source.rows)
         model = model.cast(source.dtype).cast(np.float64)
         for mode, factor in held.items():  # which the sweeps may have rounded further
             whole = in_precision(in_precision(factor, source.dtype), np.float64)
@@ -244,12 +252,11 @@ def cp_task(
     rank: Any, loss: Any, asked: Mapping[str, Any], restarts: int, init: Any
 ) -> Task[Job, CP]:
     """Squares and the Poisson loss have special solvers, which can keep factors non-negative."""
-    loss, kind = as_loss(loss), _NewtonTask
-    if all(type(given) is Nonnegative for _, given in listed_constraints(asked["constraints"])):
-        return {Squares: _SquaresTask, Poisson: _PoissonTask}.get(type(loss), kind)(
-            rank, loss, asked, restarts, init
-        )
-    return kind(rank, loss, asked, restarts, init)
+    loss, given = as_loss(loss), listed_constraints(asked["constraints"])
+    special = {Squares: _SquaresTask, Poisson: _PoissonTask}.get(type(loss))
+    if special is None or any(type(constraint) is not Nonnegative for _, constraint in given):
+        return _NewtonTask(rank, loss, asked, restarts, init)
+    return special(rank, loss, asked, restarts, init)
 
 
 def _with_choice(job: Job, choice: Choice | None) -> Job:
