@@ -33,23 +33,25 @@ def seekable(given: Input) -> Any:
     return io.BytesIO(given.readall())
 
 
-def _array_in(file: Any) -> Any:
-    """np.load would allocate what the header claims before it finds the data missing."""
-    version = np.lib.format.read_magic(file)
-    read_header = (
-        np.lib.format.read_array_header_1_0
-        if version == (1, 0)
-        else np.lib.format.read_array_header_2_0
-    )
-    shape, is_fortran, dtype = read_header(file)
-    return np.frombuffer(file.read(), dtype).reshape(shape, order="F" if is_fortran else "C")
+def _array_in(file: Any, size: int) -> Any:
+    """NumPy would allocate what the header claims before it finds the data missing."""
+    formats = np.lib.format
+    is_short = formats.read_magic(file) == (1, 0)
+    shape, _, dtype = (
+        formats.read_array_header_1_0 if is_short else formats.read_array_header_2_0
+    )(file)
+    if math.prod(shape) * dtype.itemsize > size:
+        raise ValueError(f"{size} bytes cannot hold {dtype} of shape {shape}")
+    file.seek(0)
+    return formats.read_array(file)
 
 
 def read_npy(path: Path, given: Input) -> Reading:
     if given.is_plain_file:
         return Reading(map_npy(path), "NumPy")
     with naming_damage(_FILE):
-        return Reading(_array_in(seekable(given)), "NumPy")
+        content = given.readall()
+        return Reading(_array_in(io.BytesIO(content), len(content)), "NumPy")
 
 
 def read_npz(given: Input, options: Options) -> Reading:
@@ -60,7 +62,10 @@ def read_npz(given: Input, options: Options) -> Reading:
         names = [name for name in members if name.endswith(".npy")]
         is_saved = "format_version.npy" in names
         wanted = [n for n in names if not is_saved and options.variable in (None, n[:-4])]
-        arrays = {name[:-4]: _array_in(archive.open(name)) for name in wanted}
+        arrays = {
+            name[:-4]: _array_in(archive.open(name), archive.getinfo(name).file_size)
+            for name in wanted
+        }
     if is_saved:
         raise ValueError("this is a saved model or sketch, not a tensor; ts.load opens it")
     if not names:

@@ -72,7 +72,7 @@ def _nodes(group: Any, prefix: str, seen: set[Any]) -> Iterator[tuple[str, Any]]
 def read_hdf5(path: Path, options: Options, stack: contextlib.ExitStack) -> LazyArray:
     file, wanted = stack.enter_context(open_hdf5(path)), options.variable
     with naming_damage(THE_FILE):
-        named = file.get(wanted) if wanted else None  # it may be a link
+        named: Any = file.get(wanted) if wanted else None  # it may be a link
         if wanted and getattr(named, "shape", None) and named.dtype.kind in "biufc":
             nodes = {wanted.strip("/"): named}
         else:

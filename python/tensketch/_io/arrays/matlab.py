@@ -50,15 +50,17 @@ def matlab_format(head: bytes, is_named_so: bool) -> str | None:
         return None
     import scipy.io
 
+    file: Any = io.BytesIO(head)
     with naming_damage(THE_FILE):
-        major, _ = scipy.io.matlab.matfile_version(io.BytesIO(head))
+        major, _ = scipy.io.matlab.matfile_version(file)
     return "MATLAB 7.3" if major == 2 else "MATLAB"
 
 
 def read_mat(path: Path, options: Options, stack: contextlib.ExitStack) -> Any:
     import scipy.io
 
-    file, asked = stack.enter_context(open(path, "rb")), dict[str, Any]()  # noqa: SIM115
+    file: Any = stack.enter_context(open(path, "rb"))  # noqa: SIM115
+    asked: dict[str, Any] = {}
     if "spmatrix" in inspect.signature(scipy.io.loadmat).parameters:
         asked["spmatrix"] = False
     with naming_damage(THE_FILE):
