@@ -73,7 +73,7 @@ class Observed(Labelled):
             raise ValueError(f"values must be one-dimensional, but its shape is {numbers.shape}")
         sides = None if shape is None else check_shape(shape)
         if sides is None and not len(numbers):
-            raise ValueError("there are no observations; an empty share of a tensor needs shape=")
+            raise ValueError("there are no observations; an empty shard of a tensor needs shape=")
         columns, sides = _checked_columns(coords, len(numbers), sides)
         known = numbers == numbers  # only NaN differs from itself
         if given is not None:
@@ -245,7 +245,7 @@ class Observed(Labelled):
         """Hold out some entries, chosen at random, in time linear in their number.
 
         Args:
-            share: The share of the entries to hold out, above 0 and below 1.
+            share: The fraction of the entries to hold out, above 0 and below 1.
             seed: An int, a NumPy Generator, or None for a fresh choice.
 
         Returns:

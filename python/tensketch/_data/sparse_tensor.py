@@ -43,7 +43,7 @@ class SparseTensor(Labelled):
 
     _coo: _core.Coo
     _shape: Shape
-    # In a rank's share, the positions before which other ranks' entries are likely to belong.
+    # In a rank's shard, the positions before which other ranks' entries are likely to belong.
     _cuts: Sequence[int] = ()
 
     def __init__(

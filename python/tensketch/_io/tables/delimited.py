@@ -11,13 +11,13 @@ from .cells import checked_cells, parsed_numbers, table_reading
 from .decoding import TableText, table_text
 from .layout import rules_and_layout
 from .rows import Rows
-from .shards import can_divide, text_share
+from .shards import can_divide, text_shard
 
 
 def read_table(given: Input, options: Options) -> Reading:
     processes = options.processes
     if processes.count > 1 and can_divide(given, options.encoding):
-        return _parse(text_share(given, options.encoding, processes), options)
+        return _parse(text_shard(given, options.encoding, processes), options)
     if processes.number > 0:
         return Reading(None, "table")
     return _parse(table_text(given, options.encoding), options._replace(processes=ALONE))

@@ -10,7 +10,7 @@ def can_divide(given: Input, encoding: str | None) -> bool:
     return not is_wide(given, encoding) and b"\n" in given.head and given.reopened is not None
 
 
-def text_share(given: Input, encoding: str | None, processes: Processes) -> TableText:
+def text_shard(given: Input, encoding: str | None, processes: Processes) -> TableText:
     """A run of about equal bytes, which begins and ends between rows.
 
     A line ends a row if an even number of quotes comes before it.

@@ -69,9 +69,10 @@ class Separators:
             )
         elif self._has_marks:
             present = {mark for mark in ".," if mark.encode() in text}
-            shows = {
-                mark: present and re.search(shows_decimal(mark).encode(), text) for mark in ".,"
-            }
+            # A mark that is absent can only be shown by the other one, repeated.
+            patterns = {m: shows_decimal(m) for m in ".,"}
+            patterns |= {m: patterns[m].rpartition("|")[2] for m in patterns.keys() - present}
+            shows = {m: re.search(pattern.encode(), text) for m, pattern in patterns.items()}
             self._shown |= {mark for mark in shows if shows[mark]}
             decimal = self._decimal or decimal_mark(present, self._shown, ";")
             other = "." if decimal == "," else ","
