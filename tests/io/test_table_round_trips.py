@@ -63,7 +63,7 @@ def test_the_tensor_comes_back_whole(name, tmp_path):
         x, base = random_tensor(seed), 1 if name == "x.ttx" else seed >> 3 & 1
         ts.write(path := tmp_path / f"{seed}{name}", x, index_base=base)
         back = ts.read(path)
-        assert facts(back) == facts(x)
+        assert facts(back) == facts(x) == facts(ts.read(path, like=x))
         if name == "x.parquet":
             assert back.dtype == x.dtype
             table = pd.read_parquet(path)

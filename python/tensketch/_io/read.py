@@ -22,6 +22,7 @@ from .options import Options, Reading
 from .tables.delimited import read_table
 from .tables.parquet import PARQUET_MARK, read_parquet, read_parquet_folder
 from .tables.workbook import is_workbook, read_xlsx
+from .text.headers import is_our_list
 from .text.numeric import read_numeric_text
 from .text.streams import Input, is_binary, is_text, opened
 
@@ -233,7 +234,10 @@ def _read(path: Path, given: Input, options: Options) -> Reading:
     if (
         reader is None
         and not is_npy
-        and (options.modes is not None or (_asks_for_table(options) and not is_raw))
+        and (
+            options.modes is not None
+            or (_asks_for_table(options) and not (is_raw or is_our_list(head)))
+        )
     ):
         reader = read_table
     if reader is None and not is_npy and not is_raw:

@@ -160,14 +160,14 @@ def _table(title: str, fragment: Any, names: list[str], rows: range) -> Any:
 
 def _own(told: Description, names: list[str], options: Options) -> Description | None:
     """The description that `ts.write` left, unless the table is to be read in another way."""
-    if names != column_titles(told.labelling, len(told.shape)) or options.like is not None:
+    if names != column_titles(told.labelling, len(told.shape)):
         return None
-    if options.modes is None:
+    if options.modes is None and options.value in (None, names[-1]) and not options.bins:
         return told
     has_labels = all(texts is not None for texts in told.labelling.labels or [None])
     is_plain = has_labels and not (options.bins or options.shared or options.drop_empty)
     is_plain = is_plain and options.day_first is None and options.years_from is None
-    is_same = [*options.modes, options.value] == names
+    is_same = [*(options.modes or ()), options.value] == names and options.like is None
     return told._replace(has_gaps=options.missing) if is_plain and is_same else None
 
 

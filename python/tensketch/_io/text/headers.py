@@ -80,6 +80,11 @@ def _is_title(line: Line) -> bool:
     return has_word and (numbers < 2 or 2 * numbers < len(line.fields))
 
 
+def is_our_list(head: bytes) -> bool:
+    """Whether `ts.write` has described the entries, which are then no table of labels."""
+    return re.match(rb"(%%MatrixMarket.*\n%|#) tensketch shape:", head) is not None
+
+
 def ends_among_comments(head: bytes) -> bool:
     """Whether the header, or the first entry, may lie beyond it. The head stays under 4 MiB."""
     others = itertools.islice(re.finditer(rb"(?m)^[ \t]*[^%#\s]", head), _MOST_TITLE_LINES)
