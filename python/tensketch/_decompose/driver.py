@@ -95,11 +95,12 @@ def decompose(x: Any, task: Task[J, M], given: Keywords) -> M:
             call, method = _opened(x, task, given, processes, monitor)
             job = task.pose(call, method)
             if (found := task.fitted) is None:
+                is_zero = job.source.is_known_zero
                 record.begin("start" if method.entry.iterates else method.name)
-                fits = [] if job.source.is_known_zero else [task.solve(job, method)]
+                fits = [] if is_zero else [task.solve(job, method)]
                 record.begin("finish")
                 # A stream shows only now if it is all zeros. The fit is popped so that it is freed.
-                is_zero = not fits or job.source.energy == 0
+                is_zero = is_zero or job.source.energy == 0
                 found = task.of_zeros(job) if is_zero else task.finish(job, fits.pop())
             report = _report(found, job, method.name, record.steps())
             model = shared_result(described(found.model, job.source.labelling, report), processes)
