@@ -22,7 +22,7 @@ using Address = std::uintptr_t;
 using Extents = std::map<Address, std::size_t>;  // from where each starts to its size
 
 constexpr std::size_t kHugePage = std::size_t{2} << 20;
-constexpr std::size_t kAlignment = 256;
+constexpr std::size_t kAlignment = 256;  // every block starts at a multiple of this
 // Smaller blocks are left to the usual allocator. The second limit holds while memory is spared.
 constexpr std::size_t kLeastServed = std::size_t{256} << 10;
 constexpr std::size_t kLeastServedSparingly = std::size_t{16} << 20;

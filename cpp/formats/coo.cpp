@@ -34,7 +34,7 @@ bool has_zero(const Buffer<V>& values, Range block) {
   return std::countl_zero(borrows) == 0;
 }
 
-constexpr Size kCheckedAtOnce = 128;
+constexpr Size kCheckedAtOnce = 128;  // entries whose order is checked in one step
 
 // Whether each of a few entries follows the one before it.
 bool all_rise(const Coo& coo, Range some) {

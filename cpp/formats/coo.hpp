@@ -14,7 +14,7 @@
 namespace tensketch {
 
 constexpr Size kMaxEntries = std::numeric_limits<std::int32_t>::max();
-constexpr Size kMaxOrder = 255;
+constexpr Size kMaxOrder = 255;  // the most modes of a tensor
 
 // Entries per block in a plain pass over the non-zeros.
 constexpr Size kEntryGrain = Size{1} << 15;

@@ -10,7 +10,7 @@ namespace {
 
 // So many records and their copy fit in the second-level cache.
 constexpr Size kCachedRecords = Size{1} << 15;
-constexpr Size kFewestDigitBits = 4;
+constexpr Size kFewestDigitBits = 4;  // the narrowest digit that one pass sorts by
 
 std::vector<Id> sort_by_digit(const Record* from, Record* to, Size count, Range digit, Team& team) {
   const Size digits = Size{1} << digit.size();

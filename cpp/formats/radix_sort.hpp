@@ -13,7 +13,7 @@ namespace tensketch {
 
 // 2048 write positions still fit in the second-level cache.
 constexpr Size kDigitBits = 11;
-constexpr Size kSortGrain = Size{1} << 15;
+constexpr Size kSortGrain = Size{1} << 15;  // the fewest records for one thread
 
 struct Record {
   std::uint64_t key;

@@ -29,7 +29,7 @@ struct Responsibilities {
   bool fetches;    // whether the rows are too many to stay in cache
   T* products;     // room for kCountBatch rows
 };
-constexpr Size kCountBatch = 64;
+constexpr Size kCountBatch = 64;  // entries whose rates are found together
 
 // For each row, fitted = max(counts * scales, least), and `ahead` goes on from there: it is about
 // fitted * (fitted / last)^momentum. `fitted` may be `counts`.

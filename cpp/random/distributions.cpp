@@ -4,7 +4,7 @@ namespace tensketch {
 
 namespace {
 
-constexpr Size kDrawsPerBlock = 4096;
+constexpr Size kDrawsPerBlock = 4096;  // how many a thread takes at a time
 
 double unit_interval(std::uint64_t bits) {
   return (static_cast<double>(bits >> 12) + 0.5) * 0x1p-52;

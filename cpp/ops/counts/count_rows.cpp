@@ -15,9 +15,9 @@ namespace {
 constexpr double kGap = 1e-11;
 // About 15 steps reach that gap.
 constexpr Size kMostSteps = 200;
-constexpr double kShrinking = 0.05;
-constexpr double kFractionToBoundary = 0.995;
-constexpr Size kEntriesPerPoll = Size{1} << 14;
+constexpr double kShrinking = 0.05;              // each step multiplies the barrier by this
+constexpr double kFractionToBoundary = 0.995;    // how far a step may go towards a bound
+constexpr Size kEntriesPerPoll = Size{1} << 14;  // entries between two checks for Ctrl-C
 
 // With h divided by the exposure and x by its sum, a row holds the proportions of a mixture:
 //     minimise sum(a) - sum(x log(h . a)) over a >= 0.

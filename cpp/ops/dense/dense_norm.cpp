@@ -13,7 +13,7 @@ namespace {
 
 // So few squares can be summed with no compensation.
 constexpr Size kCellsPerSum = 2048;
-constexpr Size kShortestRun = 128;
+constexpr Size kShortestRun = 128;  // a shorter run of doubles is not read where it lies
 
 }  // namespace
 

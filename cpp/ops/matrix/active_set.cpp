@@ -13,7 +13,7 @@ namespace tensketch {
 namespace {
 
 constexpr double kEps = std::numeric_limits<double>::epsilon();
-constexpr Size kFlopsPerBlock = 1 << 18;
+constexpr Size kFlopsPerBlock = 1 << 18;  // the work that a thread takes at a time
 // Each step lowers the objective, so only rounding could bring a row to this many for each term.
 constexpr Size kStepsPerTerm = 10;
 

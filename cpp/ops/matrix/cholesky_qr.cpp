@@ -12,7 +12,7 @@ namespace tensketch {
 
 namespace {
 
-constexpr int kMaxPasses = 6;
+constexpr int kMaxPasses = 6;  // the QR gives up after this many
 // A pass that magnifies rounding errors less than this leaves an orthonormal basis.
 constexpr double kHarmless = 4;
 

@@ -10,7 +10,7 @@ namespace tensketch {
 
 namespace {
 
-constexpr Size kEntriesPerPart = Size{1} << 13;
+constexpr Size kEntriesPerPart = Size{1} << 13;  // how many a thread takes at a time
 
 // One part's part of `core_gradient`.
 double add_gradient(const SliceLists& lists, const OrderedTucker& model, double data_weight,

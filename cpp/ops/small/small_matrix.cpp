@@ -11,9 +11,9 @@ namespace tensketch {
 
 namespace {
 
-constexpr Size kOverhang = 8;  // the widest vector
-constexpr Size kBlockRows = 64;
-constexpr double kDamping = 1e-12;
+constexpr Size kOverhang = 8;       // the widest vector
+constexpr Size kBlockRows = 64;     // rows that are multiplied in one call of the kernel
+constexpr double kDamping = 1e-12;  // the fraction by which a diagonal is raised before inversion
 
 }  // namespace
 

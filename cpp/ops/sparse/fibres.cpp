@@ -10,7 +10,7 @@ namespace tensketch {
 
 namespace {
 
-constexpr Size kLookupsPerBlock = 256;
+constexpr Size kLookupsPerBlock = 256;  // how many a thread takes at a time
 
 Range find_leaves(const Csf& tree, Matrix<const std::int64_t> paths, Size path) {
   Range nodes{0, tree.nodes(0)};

@@ -11,7 +11,7 @@ namespace tensketch {
 
 namespace {
 
-constexpr Size kAhead = 32;
+constexpr Size kAhead = 32;  // ids are fetched this many entries ahead
 
 // The slices that begin among one even portion of the entries.
 Range slices_of(const Groups& groups, Size part, Size parts) {

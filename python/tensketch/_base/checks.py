@@ -16,8 +16,8 @@ import numpy as np
 
 from .types import Array, Shape
 
-MAX_SIDE = 2**63 - 1
-MAX_ORDER = 255
+MAX_SIDE = 2**63 - 1  # the longest mode
+MAX_ORDER = 255  # the most modes
 # NumPy's arrays have at most 64 axes, and some steps need one more than the modes.
 MAX_AXES = 63
 

@@ -1,19 +1,16 @@
 """One step of alternating least squares on a whole factor, in a single pass over its rows."""
 
-import contextlib
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import _core
 from .._base.types import Array
 from .._runtime.threads import thread_count
-from .row_solves import RowPenalty
+from .row_solves import RowPenalty, pseudo_inverse
 from .tuning import Solves
 
-# A solve in float32 may lose this many times its precision, at most.
-WORST_SINGLE_CONDITION = 1e4
+WORST_SINGLE_CONDITION = Solves.well_conditioned
 
 
 class Solved(NamedTuple):
@@ -21,19 +18,6 @@ class Solved(NamedTuple):
     gram: Array
     inner: Array  # of each column with the right-hand side's
     condition: float
-
-
-def _pseudo_inverse(gram: Array, dtype: np.dtype[Any]) -> tuple[Array, float]:
-    """Also the condition number, or a bound on it where that is small."""
-    with contextlib.suppress(np.linalg.LinAlgError):
-        inverse = np.linalg.inv(gram)
-        bound = math.sqrt(float(np.vdot(gram, gram)) * float(np.vdot(inverse, inverse)))
-        if bound < WORST_SINGLE_CONDITION:
-            return inverse, bound
-    values, vectors = np.linalg.eigh(gram)
-    kept = values > 16 * np.finfo(dtype).eps * values[-1]
-    vectors = vectors[:, kept]
-    return vectors / values[kept] @ vectors.T, values[-1] / max(values[0], 1e-300)
 
 
 def solve_factor(
@@ -62,21 +46,12 @@ def solve_factor(
     if rounds:
         solution = np.diag(inverse / unit)
     else:
-        roots = np.sqrt(inverse)
-        solution, condition = _pseudo_inverse(normal * roots * roots[:, None], dtype)
-        solution *= roots[:, None] * (roots / unit)
+        solution, condition = pseudo_inverse(normal, dtype)
+        solution /= unit
     thresholds = penalty.l1 * inverse / unit
-    small = [np.ascontiguousarray(a, dtype) for a in (old_scales, solution, coupling, thresholds)]
-    factor, gram, inner = _core.update_factor(
-        product,
-        old,
-        small[0],
-        small[1],
-        small[2],
-        small[3],
-        penalty.nonnegative,
-        rounds,
-        relaxation,
-        thread_count(),
+    old_scales, solution, coupling, thresholds = (
+        np.ascontiguousarray(a, dtype) for a in (old_scales, solution, coupling, thresholds)
     )
+    step = solution, coupling, thresholds, penalty.nonnegative, rounds, relaxation
+    factor, gram, inner = _core.update_factor(product, old, old_scales, *step, thread_count())
     return Solved(factor, gram, inner[0], condition)

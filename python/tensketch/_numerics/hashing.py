@@ -14,7 +14,7 @@ from .._runtime.threads import thread_count
 from . import fft
 from .linalg import memory_order
 
-MAX_BUCKETS = 1 << 30
+MAX_BUCKETS = 1 << 30  # the largest size of a hashed sketch
 
 # For the core: the modes, a table of signed buckets for each, and the number of buckets.
 Tables = tuple[list[int], list[Array], int]

@@ -1,12 +1,16 @@
 """Least squares for rows that share a design, with signs and penalties."""
 
+import contextlib
+import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from .. import _core
 from .._base.types import Array
 from .._runtime.threads import thread_count
+from .tuning import Solves
 
 
 class RowPenalty(NamedTuple):
@@ -31,18 +35,31 @@ def equilibrated(normal: Array) -> tuple[Array, Array]:
     return normal * scales * scales[:, None], scales
 
 
+def pseudo_inverse(normal: Array, dtype: DTypeLike) -> tuple[Array, float]:
+    """For a symmetric matrix that was summed in `dtype`, and may be singular.
+
+    Also returns its condition number once equilibrated, or a bound on that where it is small.
+    """
+    unit, scales = equilibrated(normal)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        inverse = np.linalg.inv(unit)
+        bound = math.sqrt(float(np.vdot(unit, unit)) * float(np.vdot(inverse, inverse)))
+        if bound < Solves.well_conditioned:
+            return inverse * scales * scales[:, None], bound
+    values, vectors = np.linalg.eigh(unit)
+    kept = values > 16 * np.finfo(np.dtype(dtype)).eps * values[-1]
+    vectors = vectors[:, kept] * scales[:, None]
+    return vectors / values[kept] @ vectors.T, values[-1] / max(values[0], 1e-300)
+
+
 def exact_rows(products: Array, normal: Array, penalty: RowPenalty) -> Array:
     """For each row b of `products`, the a that minimises a @ normal @ a / 2 - b @ a + penalty.
 
     `normal` may be singular. Where a sign or an L1 term binds, a row costs O(rank³).
     """
-    unit, scales = equilibrated(normal + np.diag(penalty.ridge))
-    scaled = np.ascontiguousarray(products * scales, np.float64)
-    rows: Array
-    if penalty.nonnegative or penalty.l1.any():
-        l1 = penalty.l1 * scales
-        rows = _core.solve_rows_exactly(scaled, unit, l1, penalty.nonnegative, thread_count())
-    else:
-        rows = scaled @ np.linalg.pinv(unit, 16 * np.finfo(float).eps, hermitian=True)
-    rows *= scales
-    return rows
+    normal = normal + np.diag(penalty.ridge)
+    if not (penalty.nonnegative or penalty.l1.any()):
+        return products @ pseudo_inverse(normal, np.float64)[0]
+    unit, scales = equilibrated(normal)
+    scaled, l1 = np.ascontiguousarray(products * scales, np.float64), penalty.l1 * scales
+    return _core.solve_rows_exactly(scaled, unit, l1, penalty.nonnegative, thread_count()) * scales

@@ -15,9 +15,9 @@ import numpy as np
 from .._base.checks import check_int, warn
 from .._base.types import Shape
 
-# Deeper nesting would exhaust Python's stack.
+# The deepest nesting of a tree's structure. More would exhaust Python's stack.
 MAX_DEPTH = 400
-_MOST_PARTS = 1 << 16
+_MOST_PARTS = 1 << 16  # the most items of one level that are read when the depth is checked
 
 
 class Node(NamedTuple):

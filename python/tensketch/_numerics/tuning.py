@@ -76,5 +76,7 @@ class Solves:
     qr_last_magnification = 4
     # Rounds of balancing a Tucker model. Each at least halves the logarithm of the imbalance.
     balancing_rounds = 12
+    # Under this condition number, a normal matrix is inverted plainly, and float32 will do.
+    well_conditioned = 1e4
     # Rounds of HALS for each MTTKRP, which costs far more than they do (Gillis and Glineur).
     hals_rounds = 4

@@ -24,7 +24,7 @@ _KIND = "checkpoint"
 _STAGES, _STARTS = "stages", "starts"
 # Between two writes the run goes on for this many times as long as a write takes.
 _WORK_PER_WRITE = 9
-_ENTRIES_AT_ONCE = 1 << 16
+_ENTRIES_AT_ONCE = 1 << 16  # how many entries a fingerprint hashes at a time
 
 
 def digest(arrays: Iterable[Array], start: int = 0) -> int:
