@@ -81,18 +81,6 @@ class Labelling(NamedTuple):
         )
         return self._replace(labels=texts, coordinates=typed, table=None)
 
-    def typed_labels(self) -> tuple[TypedLabels | None, ...] | None:
-        """What `labels=` takes to give the same texts and types."""
-        if self.labels is None:
-            return None
-        return tuple(
-            None if texts is None else TypedLabels(texts, self.coordinate(mode))
-            for mode, texts in enumerate(self.labels)
-        )
-
-    def texts(self, mode: int) -> Array | None:
-        return None if self.labels is None else self.labels[mode]
-
     def coordinate(self, mode: int) -> Coordinate | None:
         return None if self.coordinates is None else self.coordinates[mode]
 
