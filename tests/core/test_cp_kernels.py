@@ -5,8 +5,7 @@ import scipy.optimize
 import tensketch as ts
 from plain import assert_close, mttkrp, random_sparse
 from tensketch import _core
-from tensketch._numerics.factor_step import solve_factor
-from tensketch._numerics.row_solves import RowPenalty, exact_rows
+from tensketch._numerics.row_solves import RowPenalty, exact_rows, solve_factor
 from tensketch._runtime.threads import using_threads
 from tensketch._sources.adapt import as_source
 

@@ -3,7 +3,6 @@ import pytest
 
 from plain import assert_close, rebuild
 from tensketch import _core
-from tensketch._numerics.empty_slices import with_empty_slices
 from tensketch._numerics.linalg import (
     column_lengths,
     column_peaks,
@@ -16,7 +15,7 @@ from tensketch._numerics.linalg import (
     unfolded,
     weighed,
 )
-from tensketch._numerics.row_moves import put_rows, take_rows, zero_rows_like
+from tensketch._numerics.row_moves import put_rows, take_rows, with_empty_slices, zero_rows_like
 from tensketch._runtime.threads import using_threads
 
 

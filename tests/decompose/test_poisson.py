@@ -146,7 +146,7 @@ def test_a_thinned_sample_keeps_the_margins_in_any_order(rng):
         entries = Entries([column[which] for column in ids], (40, 50, 60), values[which])
         sample = Counts(entries, 0.5, True).thinned(5, draws)
         assert sample.listed < 0.21 * len(values)
-        margins.append(sample.shares(*ones, [1])[0][0][:, 0])
+        margins.append(sample.responsibilities(*ones, [1])[0][0][:, 0])
     np.testing.assert_allclose(*margins)
     np.testing.assert_allclose(margins[0], np.bincount(ids[1], 0.5 * values), rtol=0.2)
 

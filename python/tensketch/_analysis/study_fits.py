@@ -13,7 +13,7 @@ from .._base.types import Array
 from .._data.observed import Observed
 from .._decompose.fit_cp import cp
 from .._models.base import archive_of
-from .._models.cp.consistency import core_bytes
+from .._models.cp.diagnostics import core_bytes
 from .._models.cp.model import CP
 from .._runtime.random import Random
 from .._sources.prepared import Prepared

@@ -13,8 +13,8 @@ from .._base.memory import require_memory
 from .._data.lining_up import lined_up
 from .._models.accuracy import warn_if_sketch_was_small, warn_of_impossible_counts
 from .._models.cp.algebra import Kruskal, canonical
-from .._models.cp.degeneracy import warn_if_terms_cancel
 from .._models.cp.design import RowPrior
+from .._models.cp.diagnostics import warn_if_terms_cancel
 from .._models.cp.model import CP, cp_of
 from .._models.error import DIRECT_BELOW
 from .._numerics.linalg import in_precision
@@ -28,7 +28,7 @@ from .._runtime.threads import thread_count
 from .._solvers.split_merge import spare_terms
 from .._sources.distributed.division import local_extents
 from .._sources.listing import as_listed
-from .._sources.memory.counts import Listing, counts_of
+from .._sources.memory.counts import SupportsEntries, counts_of
 from .._sources.memory.observed import Observations
 from .._sources.prepared import Prepared
 from .._strategies.cp.methods import METHODS
@@ -213,7 +213,9 @@ class _PoissonTask(_NewtonTask):
                 "the non-empty slices span more than 1e+250 cells, whose rates are too small for "
                 "float64; use fewer modes"
             )
-        return CountJob(**vars(job), counts=counts_of(cast(Listing, call.source), call.processes))
+        return CountJob(
+            **vars(job), counts=counts_of(cast(SupportsEntries, call.source), call.processes)
+        )
 
     def _working_bytes(self, call: Call, rank: int) -> int:
         shape, width = call.source.shape, rank + spare_terms(rank)  # only small factors get more
@@ -226,7 +228,7 @@ class _PoissonTask(_NewtonTask):
         if counts.total == 0:
             return 0.0, {"log_likelihood": 0.0}
         shortest = int(np.argmin(counts.extents))
-        (shares,), sums = counts.shares(weights, factors, [shortest])
+        (shares,), sums = counts.responsibilities(weights, factors, [shortest])
         error, rates = math.sqrt(sums.squares / counts.energy), sums.rates
         if not job.has_gaps:
             error = error_of(fit.model, job, sums.inner)

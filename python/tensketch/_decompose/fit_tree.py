@@ -15,8 +15,8 @@ from .._models.tree.base import TreeModel, at_true_scale, form_of, network_of
 from .._models.tree.network import TreeNetwork
 from .._models.tree.train import TensorTrain
 from .._models.tree.truncation import trimmed, truncated
-from .._numerics.empty_slices import with_empty_slices
 from .._numerics.linalg import energy
+from .._numerics.row_moves import with_empty_slices
 from .._numerics.tree import Tree, check_nesting, clip_bonds, parse_bonds, parse_structure
 from .._problem.call import Call
 from .._problem.tree import Job, TreeFit, number_count, require_room, working_bytes

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._base.types import Array
 from . import linalg
-from .empty_slices import with_empty_slices
+from .row_moves import with_empty_slices
 
 
 class Rows:

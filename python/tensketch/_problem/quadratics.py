@@ -10,10 +10,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._base.types import Array
-from .._numerics.factor_step import WORST_SINGLE_CONDITION, solve_factor
 from .._numerics.linalg import weighed
-from .._numerics.row_solves import RowPenalty
+from .._numerics.row_solves import RowPenalty, solve_factor
 from .._numerics.rows import ALL_ROWS, Rows
+from .._numerics.tuning import Solves
 from .._sources.memory.observed_rows import CpRows
 from .state import CpState
 
@@ -62,7 +62,7 @@ class Quadratic(NamedTuple):
         )
         factor, gram, inner = solved.factor, rows.total(solved.gram), rows.total(solved.inner)
         state.explained = float(2 * inner @ unit - unit @ (gram * self.grams) @ unit)
-        state.is_ill_conditioned = solved.condition > WORST_SINGLE_CONDITION
+        state.is_ill_conditioned = solved.condition > Solves.well_conditioned
         lengths = np.sqrt(gram.diagonal())
         if lengths.min() < 0.5 or lengths.max() > 2:
             # A term that has vanished keeps its column with no weight, so that it can come back.

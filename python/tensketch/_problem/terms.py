@@ -9,8 +9,8 @@ import numpy as np
 
 from .._base.types import Array
 from .._models.cp.algebra import Kruskal
-from .._numerics.empty_slices import with_empty_slices
 from .._numerics.linalg import cross
+from .._numerics.row_moves import with_empty_slices
 from .._runtime.steps import count_work
 from .._sources.memory.observed import Block, Observations
 from .._sources.memory.observed_rows import CpRows
@@ -88,7 +88,7 @@ class ObservedSquares(SquaresTerm):
         self.least_weight = 1e-8 * whole_norm(source)
 
     def start(self, model: Kruskal, dtype: Any) -> CpState:
-        return CpState.of(model, dtype if self._rows.allows_single else np.float64)
+        return CpState.of(model, dtype if self._rows.allows_float32 else np.float64)
 
     def quadratic(self, state: CpState, mode: int, sweep: int) -> LazyQuadratic:
         # aᵢ = argmin ‖Hᵢ a − xᵢ‖² / 2, over the observations xᵢ of slice i.

@@ -139,7 +139,7 @@ class Em(Objective[Mixture]):
 
     def _at(self, terms: Kruskal, last: Kruskal, mass: float) -> Mixture:
         """`mass` is the sum of the rates over all the cells."""
-        shares, sums = self._counts.shares(*terms, self.modes)
+        shares, sums = self._counts.responsibilities(*terms, self.modes)
         lost = self._term.expected_total(mass, sums) + self._term.penalty(terms, mass)
         by_mode = dict(zip(self.modes, shares, strict=True))
         return Mixture(terms, by_mode, sums, sums.logs - lost, last)

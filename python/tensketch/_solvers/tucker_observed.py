@@ -11,7 +11,7 @@ from .._numerics.balancing import balanced
 from .._numerics.linalg import compressed, energy, multi_product, transposed
 from .._problem.tucker import TuckerState
 from .._sources.memory.observed import Observations
-from .._sources.memory.observed_core import core_gradient, tucker_rows
+from .._sources.memory.observed_rows import core_gradient, tucker_rows
 from .convergence import Score
 from .loop import Objective, Sweep
 

@@ -24,8 +24,7 @@ from .._numerics.row_solves import RowPenalty, equilibrated, exact_rows
 from .._runtime.processes import ALONE, Processes
 from .adapt import as_observations, as_source
 from .memory.observed import Observations
-from .memory.observed_core import tucker_rows
-from .memory.observed_rows import CpRows
+from .memory.observed_rows import CpRows, tucker_rows
 from .memory.sparse import SparseSource
 from .protocol import Data, Piece, Source
 

@@ -27,9 +27,9 @@ from ..csv_folder import Table
 from ..error import error_of_whole
 from ..likelihood import LeastSquares, Likelihood
 from .algebra import Kruskal, canonical
-from .consistency import core_consistency
 from .counts import PoissonLikelihood
 from .design import CpDesign, RowPrior
+from .diagnostics import core_consistency
 
 LOSSES = "squares", "poisson"
 # The losses that have a way of their own with new data. Any other takes Newton steps.

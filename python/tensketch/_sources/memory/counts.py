@@ -20,7 +20,7 @@ from .observed import Observations
 from .tuning import Sparse
 
 
-class Listing(Data, Protocol):
+class SupportsEntries(Data, Protocol):
     """A source that holds its entries."""
 
     def entry_list(self) -> Entries:
@@ -69,7 +69,7 @@ class Counts:
     def rows(self, mode: int) -> Rows:
         return self._halos[mode].rows
 
-    def shares(
+    def responsibilities(
         self, weights: Array, factors: Sequence[Array], modes: Sequence[int]
     ) -> tuple[list[Array], RateSums]:
         """Divide each count among the terms, in proportion to their rates at its cell.
@@ -134,7 +134,7 @@ class Counts:
         return folded, RateSums(*self._processes.sum(np.array(totals)).tolist())
 
 
-def checked_counts(source: Listing) -> Entries:
+def checked_counts(source: SupportsEntries) -> Entries:
     entries = source.entry_list()
     if entries.values.min(initial=0) < 0:
         entry = entries.values.argmin()
@@ -146,7 +146,7 @@ def checked_counts(source: Listing) -> Entries:
     return entries
 
 
-def counts_of(source: Listing, processes: Processes = ALONE) -> Counts:
+def counts_of(source: SupportsEntries, processes: Processes = ALONE) -> Counts:
     is_complete = not isinstance(source, Observations)
     halos = source.halos if isinstance(source, Distributed) else None
     return Counts(checked_counts(source), source.scale, is_complete, processes, halos)

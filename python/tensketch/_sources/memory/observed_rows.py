@@ -1,4 +1,4 @@
-"""The best rows of a CP factor for observed entries: from those entries, or from the gaps."""
+"""The best factor rows for observed entries, of a CP or a Tucker model, and a core's gradient."""
 
 import functools
 import math
@@ -9,8 +9,8 @@ import numpy as np
 
 from ... import _core
 from ..._base.checks import MAX_AXES
-from ..._base.types import Array
-from ..._numerics.linalg import cross, weighed
+from ..._base.types import Array, Factors
+from ..._numerics.linalg import compressed, cross, weighed
 from ..._numerics.row_solves import RowPenalty
 from ..._runtime.steps import one_pass
 from ..._runtime.threads import thread_count
@@ -39,12 +39,12 @@ class CpRows:
         self._source, cells = source, math.prod(source.extents)
         self._gaps: _Gaps | None = source.kept("gaps", lambda: _gaps_if_few(source))
         self._dense = None if self._gaps is None else DenseSource(self._gaps.array)
-        self.allows_single = cells <= Gaps.most_cells_in_float32
+        self.allows_float32 = cells <= Gaps.most_cells_in_float32
         if self._gaps is not None:
             for mode, extent in enumerate(source.extents):
                 counts = source.counts(mode)
                 thinnest = counts[counts > 0].min() * extent / cells
-                self.allows_single &= bool(thinnest >= Gaps.least_observed_in_float32)
+                self.allows_float32 &= bool(thinnest >= Gaps.least_observed_in_float32)
 
     @one_pass
     def solve(
@@ -115,3 +115,51 @@ def _gaps_if_few(source: Observations) -> _Gaps | None:
         for mode in range(len(extents))
     ]
     return _Gaps(array.reshape(extents), lists)
+
+
+def _ordered(core: Array, factors: Factors, last: int) -> tuple[Array, list[int]]:
+    """The core as the kernels read it. Whole modes come first: they only pick a part of it."""
+    modes = sorted(range(core.ndim), key=lambda mode: (mode == last, factors[mode] is not None))
+    return np.ascontiguousarray(core.transpose(modes)).reshape(-1, core.shape[last]), modes
+
+
+@one_pass
+def tucker_rows(
+    source: Observations,
+    core: Array,
+    factors: Sequence[Array | None],
+    mode: int,
+    ridge: float,
+    relaxation: float = 1.0,
+) -> Array:
+    """Each row solves (HᵀH + ridge) a = Hᵀx, where H has a row for each observation x of its slice:
+    the core times the other factors' rows."""
+    matrix, modes = _ordered(core, factors, mode)
+    ridges = np.full(core.shape[mode], ridge)
+    rows = _core.solve_tucker_slices(
+        source.lists(mode),
+        matrix,
+        modes,
+        source.local(factors, mode),
+        ridges,
+        relaxation,
+        source.sum_over(mode),
+        thread_count(),
+    )
+    return rows[: len(source.slices(mode))]
+
+
+@one_pass
+def core_gradient(
+    source: Observations, core: Array, factors: Sequence[Array | None], data_weight: float
+) -> tuple[float, Array]:
+    """‖r‖² and Pᵀr for r = data_weight * x − P core, where P maps a core to its predictions."""
+    matrix, modes = _ordered(core, factors, max(mode for mode, _ in compressed(factors)))
+    lists, factors = source.lists(modes[0]), source.local(factors, modes[0])
+    squares, found = _core.core_gradient(lists, matrix, modes, factors, data_weight, thread_count())
+    gradient = source.processes.sum(found).reshape([core.shape[mode] for mode in modes])
+    return source.processes.total(squares), gradient.transpose(np.argsort(modes))
+
+
+def tucker_error(source: Observations, core: Array, factors: Sequence[Array | None]) -> float:
+    return float(np.sqrt(core_gradient(source, core, factors, 1.0)[0] / source.energy))

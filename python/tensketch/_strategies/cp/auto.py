@@ -10,8 +10,8 @@ import numpy as np
 from ..._base.memory import require_memory
 from ..._data.observed import Observed
 from ..._models.cp.algebra import Kruskal
-from ..._numerics.empty_slices import with_empty_slices
 from ..._numerics.linalg import compressed, cross, energy
+from ..._numerics.row_moves import with_empty_slices
 from ..._numerics.rows import is_divided
 from ..._problem.call import Choice, Fit
 from ..._problem.counts import CountJob

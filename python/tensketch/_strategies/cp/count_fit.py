@@ -96,7 +96,7 @@ def _chosen_ridge(job: CountJob) -> Choice:
     def attempt(last: Kruskal, ridge: float) -> Tried[Kruskal]:
         em = Em(count_term(train, ridge, fixed))
         model = run_sweeps(em, em.start(last, True), _ON_PATH, job.as_start()).model.terms
-        sums = held.shares(*model.cast(np.float64), [])[1]
+        sums = held.responsibilities(*model.cast(np.float64), [])[1]
         errors[ridge] = math.sqrt(sums.squares / held.energy)
         deviance = max(held.saturated - sums.logs + sums.rates, 0.0) / held.total
         return Tried(start if ridge > COUNTS.merging_ridge else model, ridge, math.sqrt(deviance))

@@ -20,7 +20,7 @@ from ..._problem.tucker import Job, TuckerFit, TuckerState
 from ..._solvers.loop import Schedule, Sweeps, run_sweeps
 from ..._solvers.tucker_observed import ObservedTucker
 from ..._sources.memory.observed import Observations
-from ..._sources.memory.observed_core import tucker_error
+from ..._sources.memory.observed_rows import tucker_error
 from ..._sources.protocol import Source
 from ..gaps.cp_fits import CpFits
 from ..gaps.spectral import suits_spectral_start
