@@ -24,6 +24,7 @@ nav:
           - array-files.md
           - input.md
           - results.md
+          - compression.md
       - Fitting:
           - choosing-a-rank.md
           - cp.md
@@ -38,6 +39,7 @@ nav:
       - api/index.md
       - api/fitting.md
       - api/models.md
+      - api/compression.md
       - api/data.md
       - api/studies.md
       - api/sketches.md

@@ -8,7 +8,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 PYTHON_LAYERS = [
     *("_core", "_base", "_runtime", "_numerics", "_data", "_sources", "losses", "constraints"),
-    *("_pictures", "_models", "_sketching", "methods", "_problem", "_solvers"),
+    *("_pictures", "_models", "_sketching", "methods", "_problem", "_solvers", "_compression"),
     *("_strategies", "_decompose", "_analysis", "_io", "datasets", "compat", "_cli"),
 ]
 CPP_LAYERS = ["base", "random", "formats", "kernels", "ops", "bindings"]

@@ -8,6 +8,9 @@ from ._analysis.compare import compare as compare
 from ._analysis.select_rank import select_rank as select_rank
 from ._analysis.study import Study as Study
 from ._base.version import __version__ as __version__
+from ._compression.compress import compress as compress
+from ._compression.compressed import Compressed as Compressed
+from ._compression.compressed import CompressionReport as CompressionReport
 from ._data.lazy import LazyArray as LazyArray
 from ._data.observed import Observed as Observed
 from ._data.sparse_tensor import SparseTensor as SparseTensor

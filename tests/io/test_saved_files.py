@@ -86,7 +86,7 @@ def test_a_sketch_of_format_version_2_keeps_its_labels():
     assert model.error(np.arange(24.0).reshape(2, 3, 4) ** 2) < 0.05
 
 
-@pytest.mark.parametrize("name", ["tucker", "cp_compact"])
+@pytest.mark.parametrize("name", ["tucker", "cp_compact", "tucker_compact"])
 def test_format_version_3_still_opens(name):
     model = ts.load(FIXTURES / f"{name}_v3.npz")
     assert model.error(np.arange(24.0).reshape(2, 3, 4) ** 2) == pytest.approx(

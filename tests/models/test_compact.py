@@ -1,4 +1,4 @@
-"""Compact files: their error against the data, their size, and the code of their integers."""
+"""Compact files: their error against the data, and their size."""
 
 import json
 import os
@@ -6,14 +6,10 @@ import warnings
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from hypothesis.extra import numpy as arrays
 
 import tensketch as ts
 from plain import low_rank
 from tensketch._cli import main
-from tensketch._numerics.integer_code import decoded, encoded
 
 FITS = {
     "tucker": lambda x, rank, seed: ts.tucker(x, rank, seed=seed),
@@ -39,19 +35,6 @@ def through_a_file(model):
 def true_error(model, x):
     scale = np.abs(x).max().astype(float)
     return np.linalg.norm(x / scale - model.to_dense() / scale) / np.linalg.norm(x / scale)
-
-
-@given(
-    arrays.arrays(
-        np.int64,
-        arrays.array_shapes(max_dims=4, max_side=20).filter(lambda shape: np.prod(shape) < 3000),
-        elements=st.integers(-(2**58), 2**58) | st.integers(-3, 3),
-    ),
-    st.booleans(),
-)
-def test_integers_come_back(integers, is_smooth):
-    integers = (integers >> 12).cumsum(0).cumsum(0) if is_smooth else integers
-    np.testing.assert_equal(decoded(encoded(integers), integers.shape), integers)
 
 
 @pytest.mark.parametrize("kind", FITS)

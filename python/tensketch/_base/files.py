@@ -49,7 +49,7 @@ def from_archive(kind: type[A], archive: Archive) -> A:
 def _family(kind: str) -> str:
     if kind.endswith("sketch") or kind.startswith("incremental"):
         return "sketch"
-    return kind if kind in ("study", "checkpoint") else "model"
+    return kind if kind in ("study", "checkpoint", "compressed") else "model"
 
 
 def check_archive_output(

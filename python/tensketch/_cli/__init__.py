@@ -11,6 +11,7 @@ from .._base.version import __version__
 from . import (
     compare,
     complete,
+    compress,
     decompose,
     demo,
     info,
@@ -62,6 +63,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         select_rank,
         score,
         sketches,
+        compress,
         reconstruct,
         plot,
         compare,

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._analysis.study import Study
 from .._base.files import is_archive
+from .._compression.compressed import Compressed
 from .._data.observed import Observed, index_columns
 from .._data.sparse_tensor import SparseTensor, coo_of
 from .._io.load import load
@@ -16,6 +17,7 @@ from .._models.base import Model
 from .._runtime.config import show_config
 from .._sketching.accumulators.incremental_tucker import IncrementalTucker
 from .arguments import Commands, add_input_flags, read_input
+from .compress import compressed_facts
 from .printing import model_facts, print_facts, print_study, sketch_facts
 from .saving import size_facts
 
@@ -39,6 +41,8 @@ def run(arguments: argparse.Namespace) -> None:
             return
         if isinstance(saved, Model):
             facts = model_facts(saved) | size_facts(arguments.file, saved)
+        elif isinstance(saved, Compressed):
+            facts = compressed_facts(saved, arguments.file)
         elif isinstance(saved, IncrementalTucker):
             facts = {"kind": "incremental-tucker", "shape": saved.shape, "bytes": saved.nbytes}
         else:

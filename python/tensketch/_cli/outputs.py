@@ -48,7 +48,7 @@ def _check_folder(files: CsvFiles, path: str, overwrite: bool, inputs: Sequence[
 
 
 _CHECKS: dict[str, Check] = {
-    **{kind: partial(_check_archive, kind) for kind in ("model", "sketch", "study")},
+    **{kind: partial(_check_archive, kind) for kind in ("model", "sketch", "study", "compressed")},
     "tensor": partial(_check_tensor, default="frostt"),
     "array": partial(_check_tensor, default="npy"),
     "figure": _check_figure,

@@ -5,9 +5,10 @@ import os
 import shutil
 
 from .._base.memory import format_bytes
+from .._compression.compressed import Compressed, compressed_part
 from .._data.foreign import labelling_of
 from .._data.labels.labelling import Labelling
-from .._io.load import load_model
+from .._io.load import as_model, load
 from .._io.write import format_for, write
 from .._models.base import part_of
 from .._models.indexing import labels_by_mode
@@ -18,7 +19,9 @@ from .slices import choices_in
 
 
 def add_commands(commands: Commands) -> None:
-    parser = commands.add_parser("reconstruct", help="write a model, or a slice of it, as an array")
+    parser = commands.add_parser(
+        "reconstruct", help="write a model or compressed data, or a slice of it, as an array"
+    )
     parser.add_argument("model", metavar="MODEL")
     add_output(
         parser,
@@ -42,10 +45,16 @@ def add_commands(commands: Commands) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     output = arguments.output
-    model = load_model(arguments.model)
+    saved = load(arguments.model)
+    model = saved if isinstance(saved, Compressed) else as_model(saved, arguments.model)
     modes = labels_by_mode(labelling_of(model) or Labelling(), model.shape)
     try:
-        part = part_of(model, choices_in(arguments.slice, modes))
+        choices = choices_in(arguments.slice, modes)
+        part = (
+            compressed_part(model, choices)
+            if isinstance(model, Compressed)
+            else part_of(model, choices)
+        )
     except (KeyError, ValueError) as error:
         raise ValueError(f"--slice: {error.args[0]}") from None
     free = shutil.disk_usage(os.path.dirname(os.path.realpath(output))).free

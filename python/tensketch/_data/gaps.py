@@ -37,14 +37,16 @@ class GappyArray:
     def slabs(self) -> Iterator[Slab]:
         step = max(_SLAB_CELLS // math.prod(self.shape[1:]), 1)
         for start in range(0, self.shape[0], step):
-            portion = np.ma.asarray(self._data[start : start + step])
-            values = as_real_array(portion.data, "the array")
-            known = ~np.ma.getmaskarray(portion) & (
-                values == values
-            )  # only NaN differs from itself
-            if self._mask is not None:
-                known &= self._mask[start : start + step]
-            yield Slab(start, values, known)
+            yield Slab(start, *self.read((slice(start, start + step),)))
+
+    def read(self, box: tuple[slice, ...]) -> tuple[Array, Array]:
+        """Some values, and which of them are known."""
+        portion = np.ma.asarray(with_mask(self._data[box]))
+        values = as_real_array(portion.data, "the array")
+        known = ~np.ma.getmaskarray(portion) & (values == values)  # only NaN differs from itself
+        if self._mask is not None:
+            known &= self._mask[box]
+        return values, known
 
 
 def _as_mask(mask: Any, shape: Shape, labelling: Labelling) -> Array:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 from .._analysis import study
 from .._base.files import from_archive, kind_of, naming_damage, read_archive
 from .._base.types import Path
+from .._compression.compressed import Compressed
 from .._models.base import Model
 from .._models.compact import expanded
 from .._models.cp.model import CP
@@ -22,11 +23,11 @@ Saved = TypeVar("Saved")
 _SAVED_KINDS: dict[str, Any] = {
     kind_of(kind): kind
     for kind in (Tucker, CP, TensorTrain, TreeNetwork, TuckerSketch, TTSketch, IncrementalTucker)
-}
+} | {kind_of(Compressed): Compressed}
 
 
 def load(path: Path) -> Any:
-    """Open what the `save` of a model, a sketch or a study wrote. No code in the file is run.
+    """Open a saved model, sketch, study or compressed array. No code in the file is run.
 
     Cost: one pass over the file, which is held in memory.
 

@@ -18,6 +18,7 @@ import numpy as np
 from .._base.files import Archive
 from .._base.types import Array
 from .._numerics.integer_code import decoded, encoded
+from .._numerics.old_integer_code import decoded_from_planes
 from .sensitivity import Sensitive, sensitivities
 
 MOST_GROWTH = 1.02
@@ -149,12 +150,13 @@ def compacted(archive: Archive) -> Archive:
     }
     if settings.get("origin"):
         settings["origin"] = settings["origin"] | {"is_projection": False}
-    codes = {name: encoded(each.integers) for name, each in rounded.items()}
+    codes = {name: encoded(each.integers, may_be_smooth=True) for name, each in rounded.items()}
     settings[_SETTING] = {
         name: {
             "shape": part.array.shape,
             "dtype": dtype.name,
             "bytes": len(codes[name]),
+            "coder": "ans",
             "step": rounded[name].step,
             "levels": np.asarray(rounded[name].levels).tolist(),
             "dropped": rounded[name].dropped,
@@ -172,7 +174,8 @@ def expanded(archive: Archive) -> Archive:
     arrays, start = dict(archive.arrays), 0
     for name, how in archive.settings.get(_SETTING, {}).items():
         code, start = arrays["code"][start:][: how["bytes"]], start + how["bytes"]
-        integers = decoded(code.tobytes(), tuple(how["shape"]))
+        decode = decoded if "coder" in how else decoded_from_planes
+        integers = decode(code.tobytes(), tuple(how["shape"]))
         rounded = _Rounded(integers, how["step"], np.array(how["levels"]), how["dropped"])
         values = rounded.values(how["unit_columns"])
         arrays[name] = np.ldexp(values, how["exponent"]).astype(how["dtype"])

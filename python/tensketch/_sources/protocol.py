@@ -144,6 +144,16 @@ class Source(Input, Faces, KhatriRaoProducts, Environments, Fibres, Distances, P
 
 
 class SupportsGram(ABC):
+    extents: Shape
+
+    @property
+    @abstractmethod
+    def energy(self) -> float: ...
+
+    @abstractmethod
+    def estimated_grams(self, modes: Sequence[int], random: Random) -> dict[int, Array]:
+        """X @ X.T for the unfolding along each mode, well enough to plan ranks by."""
+
     @abstractmethod
     def gram(self, factors: Factors, mode: int, dtype: type) -> Array:
         """Y @ Y.T for the unfolding along `mode` of X times the factors, its own included."""

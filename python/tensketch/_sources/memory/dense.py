@@ -40,6 +40,9 @@ from .magnitude import Magnitude
 from .partials import Matrices, PartialProducts, finish_khatri_rao, product_cells
 from .tuning import Dense
 
+# A mode's spectrum is estimated from so many fibres for each of its slices.
+_SAMPLED_FIBRES = 6
+
 
 def dense_chain_cost(shape: Shape, ranks: Ranks) -> float:
     sides = core_shape(ranks, shape)
@@ -136,6 +139,21 @@ class DenseSource(SupportsLargest, SupportsGram):
 
     def gram(self, factors: Factors, mode: int, dtype: type) -> Array:
         return self._gram(factors, mode, dtype, True)
+
+    def estimated_grams(self, modes: Sequence[int], random: Random) -> dict[int, Array]:
+        grams = {}
+        for mode in modes:
+            moved = np.moveaxis(self.array, mode, -1)
+            count, wanted = moved.size // moved.shape[-1], _SAMPLED_FIBRES * moved.shape[-1] + 64
+            if count <= 2 * wanted:
+                grams[mode] = self.gram([None] * len(self.shape), mode, np.float64)
+                continue
+            # One fibre from each of so many equal runs.
+            places = (np.arange(wanted) + random.child(mode).uniform(wanted)) * (count / wanted)
+            places = np.minimum(places.astype(np.int64), count - 1)
+            sample = self._scaled(moved[np.unravel_index(places, moved.shape[:-1])])
+            grams[mode] = dense_gram(sample, 1, None, np.float64, 1.0) * (count / wanted)
+        return grams
 
     def sketched_gram(self, mode: int, merged: int, random: Random) -> Array:
         return self._magnitude.scaled_pass(

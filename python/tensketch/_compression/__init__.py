@@ -1,0 +1,1 @@
+"""Dense data to a small file and back: a rounded Tucker model of each block, entropy coded."""

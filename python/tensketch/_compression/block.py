@@ -1,0 +1,118 @@
+"""One compressed block: what it stores, and how any part of it is read.
+
+A block is either its values as they are, deflated, or
+
+    offset + model + residual step × integers,
+
+divided by a power of two, clipped to the block's range and rounded to the data's type. Its spikes
+are stored exactly, and its gaps as a mask. Any of the parts may be absent.
+"""
+
+import math
+import zlib
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.types import Array, Shape
+from .._numerics.integer_code import decoded, encoded
+from .transform import Basis, Rounded, Rows, rebuilt
+
+
+class Block(NamedTuple):
+    settings: dict[str, Any]  # plain data, for JSON
+    codes: dict[str, bytes]
+
+    @property
+    def nbytes(self) -> int:
+        return sum(map(len, self.codes.values()))
+
+    def joined(self, other: "Block") -> "Block":
+        return Block(self.settings | other.settings, self.codes | other.codes)
+
+
+def deflated(values: Array) -> bytes:
+    """The first bytes of all the numbers come first, because like bytes compress best together."""
+    flat = np.ascontiguousarray(values, values.dtype.newbyteorder("<")).reshape(-1, 1)
+    return zlib.compress(flat.view(np.uint8).T.tobytes(), 1)
+
+
+def _inflated(code: bytes, shape: Shape, dtype: np.dtype[Any]) -> Array:
+    size = math.prod(shape) * dtype.itemsize
+    planes = np.frombuffer(zlib.decompressobj().decompress(code, size + 1), np.uint8)
+    flat = np.ascontiguousarray(planes.reshape(dtype.itemsize, -1).T)
+    return flat.view(dtype.newbyteorder("<")).reshape(shape).astype(dtype)
+
+
+def stored_gaps(gaps: Array | None) -> Block:
+    """`gaps` has length 1 in the modes along which it does not change."""
+    if gaps is None:
+        return Block({}, {})
+    code = encoded(np.atleast_1d(gaps.squeeze()).astype(np.int8), may_be_smooth=True)
+    return Block({"gaps": gaps.shape}, {"gaps": code})
+
+
+def stored_spikes(places: Array, values: Array) -> Block:
+    if len(places) == 0:
+        return Block({}, {})
+    codes = {"spike_places": encoded(np.diff(places, prepend=0)), "spikes": deflated(values)}
+    return Block({"spikes": len(places)}, codes)
+
+
+def in_units(array: Array, settings: Mapping[str, Any], dtype: np.dtype[Any]) -> Array:
+    """The data's values, from model + residual. It spoils `array`."""
+    array += settings["offset"]
+    np.clip(array, *settings["range"], out=array)
+    if settings["scale"] != 1:
+        array /= settings["scale"]
+    return (array if dtype.kind == "f" else np.rint(array, out=array)).astype(dtype, copy=False)
+
+
+def _taken(array: Array, rows: Rows) -> Array:
+    for mode, chosen in enumerate(rows):
+        array = array[(slice(None),) * mode + (chosen,)]
+    return array
+
+
+class OpenBlock:
+    """A block with its integers decoded, from which parts are rebuilt."""
+
+    def __init__(self, block: Block, shape: Shape, dtype: np.dtype[Any]) -> None:
+        settings, codes = block
+        self._settings, self._shape, self._dtype = settings, shape, dtype
+        self._basis: Basis | None = None
+        self._exact = self._residual = self._gaps = self._spikes = None
+        if "exact" in codes:
+            self._exact = _inflated(codes["exact"], shape, dtype)
+        if "core" in codes:
+            self._basis = Rounded.read(shape, settings, codes).basis()
+        if "residual" in codes:
+            self._residual = decoded(codes["residual"], shape)
+        if "gaps" in codes:
+            sides = tuple(side for side in settings["gaps"] if side != 1) or (1,)
+            gaps = decoded(codes["gaps"], sides).astype(bool).reshape(settings["gaps"])
+            self._gaps = np.broadcast_to(gaps, shape)
+        if "spikes" in codes:
+            places = np.cumsum(decoded(codes["spike_places"], (settings["spikes"],)))
+            self._spikes = places, _inflated(codes["spikes"], places.shape, dtype)
+
+    def part(self, rows: Rows) -> tuple[Array, Array | None]:
+        """The values of some slices of each mode, and which of them are gaps."""
+        gaps = None if self._gaps is None else _taken(self._gaps, rows)
+        if self._exact is not None:
+            return _taken(self._exact, rows).copy(), gaps
+        indices = [np.arange(side)[chosen] for side, chosen in zip(self._shape, rows, strict=True)]
+        if self._basis is None:
+            array = np.zeros(list(map(len, indices)))
+        else:
+            array = rebuilt(self._basis, self._shape, rows)
+        if self._residual is not None:
+            array += _taken(self._residual, rows) * self._settings["residual_step"]
+        values = in_units(array, self._settings, self._dtype)
+        if self._spikes is not None:
+            places, exact = self._spikes
+            grid: Array = np.asarray(np.ravel_multi_index(np.ix_(*indices), self._shape))
+            found = np.isin(grid, places)
+            values[found] = exact[np.searchsorted(places, grid[found])]
+        return values, gaps

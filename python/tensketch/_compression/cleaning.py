@@ -1,0 +1,107 @@
+"""Taking a block's gaps and spikes out of the way, so that its model spends nothing on them."""
+
+import math
+
+import numpy as np
+
+from .._base.types import Array
+from .._numerics.integer_code import with_neighbours
+from .._numerics.linalg import energy
+from .transform import Basis, learned_basis, projected, rebuilt
+
+_SAMPLED_CELLS = 1 << 14
+# A spike lies so many times as far from the median as nearly all cells, and as all its neighbours.
+_SPIKE_RATIO = 8
+# The gaps are refilled from a model in rounds, between which the noise falls by this ratio.
+_NOISE_RATIO, _MOST_ROUNDS, _STEPS_PER_ROUND = 1.45, 24, 4
+
+
+def without_repeats(gaps: Array) -> Array:
+    """With length 1 in each mode along which the mask does not change, as land does not in time."""
+    for mode in range(gaps.ndim):
+        first = gaps[(slice(None),) * mode + (slice(1),)]
+        if (gaps == first).all():
+            gaps = first
+    return gaps
+
+
+def remove_spikes(block: Array, gaps: Array | None, tolerance: float) -> Array:
+    """Gives lone cells far from all others their neighbours' mean; returns their places."""
+    known = block.ravel() if gaps is None else block[~np.broadcast_to(gaps, block.shape)]
+    sample = known[:: known.size // _SAMPLED_CELLS | 1]
+    low, middle, high = np.quantile(sample, [0.01, 0.5, 0.99], method="nearest")
+    reach = _SPIKE_RATIO * max(high - middle, middle - low, tolerance)
+    places = np.flatnonzero((block > middle + reach) | (block < middle - reach))
+    if gaps is not None:
+        places = places[~np.broadcast_to(gaps, block.shape).flat[places]]
+    coords = np.unravel_index(places, block.shape)
+    farthest, sums, counts = np.zeros((3, len(places)))
+    for mode, side in enumerate(block.shape):
+        for move in (-1, 1):
+            at = (*coords[:mode], np.clip(coords[mode] + move, 0, side - 1), *coords[mode + 1 :])
+            is_other = at[mode] != coords[mode]
+            if gaps is not None:
+                is_other &= ~np.broadcast_to(gaps, block.shape)[at]
+            nearby = np.where(is_other, block[at] - middle, 0)
+            farthest = np.maximum(farthest, np.abs(nearby))
+            sums, counts = sums + nearby, counts + is_other
+    is_lone = np.abs(block[coords] - middle) / _SPIKE_RATIO > farthest
+    block.ravel()[places[is_lone]] = middle + sums[is_lone] / np.maximum(counts[is_lone], 1)
+    return places[is_lone]
+
+
+def _halved(array: Array, axes: list[int]) -> Array:
+    for axis in axes:
+        array = np.add.reduceat(array, np.arange(0, array.shape[axis], 2), axis)
+    return array
+
+
+def _doubled(array: Array, axis: int, side: int) -> Array:
+    """Linear interpolation, from the centres of pairs of cells to the cells."""
+    places = np.arange(side)
+    others = np.clip(places // 2 + 2 * (places % 2) - 1, 0, array.shape[axis] - 1)
+    return 0.75 * array.take(places // 2, axis) + 0.25 * array.take(others, axis)
+
+
+def _interpolated(sums: Array, counts: Array) -> Array:
+    """sums / counts, and where a count is 0 the same from a grid half as fine.
+
+    It mixes cells only along the modes in which the counts change, so the other modes keep their
+    ranks.
+    """
+    means = sums / np.maximum(counts, 1)
+    axes = [axis for axis, side in enumerate(counts.shape) if side > 1]
+    if counts.all():
+        return means
+    coarse = _interpolated(_halved(sums, axes), _halved(counts, axes))
+    for axis in axes:
+        coarse = _doubled(coarse, axis, sums.shape[axis])
+    return np.where(counts > 0, means, coarse)
+
+
+def fill_gaps(block: Array, gaps: Array, tolerance: float) -> None:
+    """Writes values into the gaps that make the core cheap to code, for a block that is centred.
+
+    After a smooth first guess, it takes the noise that the gaps cause out of the core with a Wiener
+    filter, and copies the result into the gaps, with momentum. The level of that noise falls from
+    the block's own spread to the tolerance of a cell.
+    """
+    np.copyto(block, 0, where=gaps)
+    spread = math.sqrt(energy(block) / block.size)
+    if spread <= tolerance / 4:
+        return
+    work: Array = (block / spread).astype(np.float32 if tolerance > 1e-5 * spread else np.float64)
+    work = _interpolated(work, (~gaps).astype(work.dtype))
+    last = min(tolerance / spread, 1)
+    rounds = min(max(math.ceil(-math.log(last, _NOISE_RATIO)), 2), _MOST_ROUNDS)
+    before, number = work, 0
+    for noise in np.geomspace(1, last, rounds).tolist():
+        factors = learned_basis(work, (0.1 * noise) ** 2 * work.size).factors
+        for _ in range(_STEPS_PER_ROUND):
+            core = projected(work, factors)
+            variances = with_neighbours(np.square(core))
+            core *= variances / (variances + 2.5**core.ndim * noise**2)
+            fitted = rebuilt(Basis(factors, core), work.shape)
+            moved = fitted + number / (number + 3) * (fitted - before)
+            work, before, number = np.where(gaps, moved, work), fitted, number + 1
+    np.copyto(block, work * np.float64(spread), where=gaps)
