@@ -86,7 +86,7 @@ def test_files_that_pyttb_writes_and_reads(x, tmp_path):
     for theirs in (pyttb.tensor(x.to_dense()), ts.cp(x, 2).to_pyttb()):
         pyttb.export_data(theirs, path)
         assert_close(np.asarray(ts.read(path)), theirs.full().data)
-    ts.write(path, x, format="sptensor")
+    ts.write(path, x, format="sptensor", overwrite=True)
     assert_close(pyttb.import_data(path).full().data, x.to_dense())
 
 
