@@ -81,6 +81,9 @@ class Labelling(NamedTuple):
         )
         return self._replace(labels=texts, coordinates=typed, table=None)
 
+    def texts(self, mode: int) -> Array | None:
+        return None if self.labels is None else self.labels[mode]
+
     def coordinate(self, mode: int) -> Coordinate | None:
         return None if self.coordinates is None else self.coordinates[mode]
 
