@@ -2,10 +2,9 @@
 
 import contextlib
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from .. import _core
 from .._base.types import Array
@@ -35,7 +34,7 @@ def equilibrated(normal: Array) -> tuple[Array, Array]:
     return normal * scales * scales[:, None], scales
 
 
-def pseudo_inverse(normal: Array, dtype: DTypeLike) -> tuple[Array, float]:
+def pseudo_inverse(normal: Array, dtype: np.dtype[Any]) -> tuple[Array, float]:
     """For a symmetric matrix that was summed in `dtype`, and may be singular.
 
     Also returns its condition number once equilibrated, or a bound on that where it is small.
@@ -47,7 +46,7 @@ def pseudo_inverse(normal: Array, dtype: DTypeLike) -> tuple[Array, float]:
         if bound < Solves.well_conditioned:
             return inverse * scales * scales[:, None], bound
     values, vectors = np.linalg.eigh(unit)
-    kept = values > 16 * np.finfo(np.dtype(dtype)).eps * values[-1]
+    kept = values > 16 * np.finfo(dtype).eps * values[-1]
     vectors = vectors[:, kept] * scales[:, None]
     return vectors / values[kept] @ vectors.T, values[-1] / max(values[0], 1e-300)
 
@@ -59,7 +58,7 @@ def exact_rows(products: Array, normal: Array, penalty: RowPenalty) -> Array:
     """
     normal = normal + np.diag(penalty.ridge)
     if not (penalty.nonnegative or penalty.l1.any()):
-        return products @ pseudo_inverse(normal, np.float64)[0]
+        return products @ pseudo_inverse(normal, np.dtype(float))[0]
     unit, scales = equilibrated(normal)
     scaled, l1 = np.ascontiguousarray(products * scales, np.float64), penalty.l1 * scales
     return _core.solve_rows_exactly(scaled, unit, l1, penalty.nonnegative, thread_count()) * scales
