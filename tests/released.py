@@ -47,7 +47,7 @@ def empty_sketches():
     kinds = "khatri-rao", "sparse-khatri-rao", "gaussian", "ssrft"
     return {f"sketch {maps}": ts.TuckerSketch(SHAPE, 2, maps=maps, seed=1) for maps in kinds} | {
         "sketch growing": ts.TuckerSketch((None, 4, 3), 2, seed=1),
-        "sketch train": ts.TTSketch(SHAPE, 1, width=2, size=20, seed=1),
+        "sketch train": ts.TTSketch(SHAPE, 1, width=2, size=20, paired=False, seed=1),
     }
 
 

@@ -1,48 +1,50 @@
-"""The fixed-parameter searches on 160³ tensors with 10% noise, against the best of 3 exact fits."""
+"""The fixed-parameter searches on tensors with 10% noise, against the default fit."""
 
 import warnings
 
 import numpy as np
 
 import tensketch as ts
-from harness import Figures, Settings, in_turn, print_header, print_row, seconds, side, timed
+from harness import Figures, Settings, isolated, print_header, print_row, seconds, timed
 from synthetic import with_noise
 
-SIDE = 160  # at 30, the sketches would keep every index apart
-BUDGETS = 10, 1000, 20_000
-NETWORKS = {"tucker": "abc,ia,jb,kc", "tt": "ia,ajb,bk", "cp": "ia,ja,ka"}
+SIDES = {3: 160, 4: 48}  # at 30 and order 3, the sketches would keep every index apart
+NETWORKS = {
+    "tucker": {3: "abc,ia,jb,kc->ijk", 4: "abcd,ia,jb,kc,ld->ijkl"},
+    "tt": {3: "ia,ajb,bk->ijk", 4: "ia,ajb,bkc,cl->ijkl"},
+    "cp": {3: "ia,ja,ka->ijk", 4: "ia,ja,ka,la->ijkl"},
+}
+METHODS = {
+    "10 trials": ts.methods.FPT(trials=10, refine=False),
+    "20,000 trials": ts.methods.FPT(refine=False),
+    "and refined": ts.methods.FPT(),
+}
 
 
-def search(kind: str, rank: int, seed: int) -> Figures:
+def search(kind: str, order: int, rank: int, seeds: int) -> Figures:
     warnings.simplefilter("ignore", ts.AccuracyWarning)
-    rng, fit = np.random.default_rng(seed), getattr(ts, kind)
-    shapes = [
-        [SIDE if index in "ijk" else rank for index in term] for term in NETWORKS[kind].split(",")
-    ]
-    exact = np.einsum(f"{NETWORKS[kind]}->ijk", *map(rng.standard_normal, shapes), optimize=True)
-    noisy = with_noise(rng, exact, 0.1)
-
-    def error(x: np.ndarray, **options: object) -> float:
-        return np.linalg.norm(x - fit(x, rank, **options).to_dense()) / np.linalg.norm(x)
-
-    best = min(error(noisy, seed=start, tol=1e-6) for start in range(3))
-    figures = {}
-    for trials in BUDGETS:
-        found, figures["seconds"] = timed(
-            lambda n=trials: error(noisy, method=ts.methods.FPT(trials=n), seed=seed)
-        )
-        figures[str(trials)] = found / best
+    fit, network = getattr(ts, kind), NETWORKS[kind][order]
+    terms = network.split("->")[0].split(",")
+    shapes = [[SIDES[order] if index in "ijkl" else rank for index in term] for term in terms]
+    figures = {name: [] for name in (*METHODS, "seconds")}
+    for seed in range(seeds):
+        rng = np.random.default_rng(seed)
+        exact = np.einsum(network, *map(rng.standard_normal, shapes), optimize=True)
+        x = with_noise(rng, exact, 0.1)
+        default = fit(x, rank, seed=seed).report.error
+        for name, method in METHODS.items():
+            model, elapsed = timed(lambda x=x, m=method, s=seed: fit(x, rank, method=m, seed=s))
+            figures[name].append(model.report.error / default)
+        figures["seconds"].append(elapsed)
     return figures
 
 
 def run(settings: Settings) -> None:
-    print_header(
-        "error over the best",
-        *(f"{n:,} trials" for n in BUDGETS),
-        "their time",
-    )
+    print_header("error over the default's", *METHODS, "the worst refined", "its time")
     for kind in settings.chosen(NETWORKS):
-        for rank in (1, 2, 3):
-            (found,) = in_turn(settings, side(settings, search, kind, rank))
-            ratios = [f"{found[str(trials)]:.2f}" for trials in BUDGETS]
-            print_row(f"{kind}, rank {rank}", *ratios, seconds(found["seconds"]))
+        for order in SIDES:
+            for rank in (1, 2, 3):
+                found = isolated(settings, search, kind, order, rank, settings.seeds)
+                ratios = [*(np.median(found[name]) for name in METHODS), max(found["and refined"])]
+                cells = *(f"{ratio:.2f}" for ratio in ratios), seconds(np.median(found["seconds"]))
+                print_row(f"{kind}, order {order}, rank {rank}", *cells)

@@ -24,10 +24,11 @@ def distance(dense, model):
 
 @pytest.mark.parametrize("rank", [1, 2, 3])
 @pytest.mark.parametrize("kind", KINDS)
-def test_exact_input_is_recovered(kind, rank, rng):
+@pytest.mark.parametrize("refine", [False, True])
+def test_exact_input_is_recovered(kind, rank, refine, rng):
     fit, draw = KINDS[kind]
     dense = draw(rng, SHAPE, rank)
-    model = fit(dense, rank, method=FPT(trials=40_000 if kind == "cp" else 5), seed=0)
+    model = fit(dense, rank, method=FPT(trials=5, refine=refine), seed=0)
     assert np.all(np.equal(model.rank, rank))
     assert distance(dense, model) < 1e-8
     assert model.report.error < 1e-8
@@ -41,7 +42,7 @@ def test_noisy_input_is_near_the_best_of_many_restarts(kind, rank, rng):
     best = min(fit(dense, rank, seed=seed, tol=1e-6).report.error for seed in range(8))
     model = fit(dense, rank, method="fpt", seed=0)
     assert model.report.error == pytest.approx(distance(dense, model))
-    assert model.report.error < 1.2 * best
+    assert model.report.error < 1.15 * best
     assert fit(dense, init=model, tol=1e-6).report.error < 1.001 * best
 
 
@@ -51,7 +52,12 @@ def test_the_error_falls_with_the_budget(kind, form, rng):
     fit, draw = KINDS[kind]
     x = form(with_noise(rng, draw(rng, (20, 21, 22), 2), 0.2))
     few, some, many = (
-        np.median([fit(x, 2, method=FPT(trials=n), seed=seed).report.error for seed in range(3)])
+        np.median(
+            [
+                fit(x, 2, method=FPT(trials=n, refine=False), seed=seed).report.error
+                for seed in range(3)
+            ]
+        )
         for n in (1, 32, 2000)
     )
     assert few > some > many
@@ -65,6 +71,14 @@ def test_the_data_is_read_once_whatever_the_budget(kind, rng):
         ts.Stream(dense.shape, iter([((0, 0, 0), dense)])), 1, method=FPT(seconds=0.05), seed=0
     )
     assert model.report.error == pytest.approx(distance(dense, model), rel=0.1)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_order_4_is_near_the_default(kind, form, rng):
+    fit, draw = KINDS[kind]
+    x = form(with_noise(rng, draw(rng, (17, 18, 19, 20), 3), 0.1))
+    found = fit(x, 3, method=FPT(trials=300), seed=0).report.error
+    assert found < 1.15 * fit(x, 3, seed=0).report.error
 
 
 def test_tucker_of_some_modes(rng):

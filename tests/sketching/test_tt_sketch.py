@@ -1,5 +1,6 @@
 import itertools
 import pickle
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tensketch as ts
-from plain import assert_close, random_train, sparse_from, train_dense, with_noise
+from plain import assert_close, random_sparse, random_train, sparse_from, train_dense, with_noise
+from tensketch._sketching.tuning import NodeSums, TreeSizes
 
 SHAPE = (21, 30, 23, 11)
 
@@ -30,7 +32,9 @@ def test_any_split_gives_the_same_sketch(data):
     mode = data.draw(st.integers(0, 3))
     cut = data.draw(st.integers(1, SHAPE[mode] - 1))
     first, second = np.split(dense, [cut], mode)
-    maps = data.draw(st.sampled_from([{}, {"paired": True, "width": 18, "outer_size": 300}]))
+    maps = data.draw(
+        st.sampled_from([{"paired": False}, {"width": 18, "outer_size": 300}, {"inner_width": 12}])
+    )
     a, b = (ts.TTSketch(SHAPE, 2, size=50, seed=5, **maps) for _ in range(2))
     a.update(
         data.draw(st.sampled_from([np.asarray, sparse_from]))(second),
@@ -84,7 +88,12 @@ def test_format_version_1_still_merges():
     """This also pins every random map that the sketch uses."""
     dense = (np.arange(4 * 70 * 61) ** 3 % 101 - 50.0).reshape(4, 70, 61)
     saved = ts.load(Path(__file__).parents[1] / "fixtures" / "tt_sketch_v1.npz")
-    assert_same_sketch(saved + sketch_of(dense, 1, size=9), sketch_of(2 * dense, 1, size=9))
+    old = {"size": 9, "paired": False}
+    assert_same_sketch(saved + sketch_of(dense, 1, **old), sketch_of(2 * dense, 1, **old))
+    with pytest.raises(ValueError, match="paired is False in one and True in the other"):
+        saved + sketch_of(dense, 1, size=9)
+    saved.update(dense)
+    assert_same_sketch(saved, sketch_of(2 * dense, 1, **old))
 
 
 def test_the_paired_maps_are_pinned(tmp_path):
@@ -98,7 +107,7 @@ def test_the_paired_maps_are_pinned(tmp_path):
         [14483.6473445, -11954.9855232, 787.585403874, -1875.03397848], rel=1e-9
     )
     with pytest.raises(ValueError, match="paired is True in one and False in the other"):
-        saved + sketch_of(dense, 1, width=(4, 40), size=44, outer_size=99)
+        saved + sketch_of(dense, 1, width=(4, 40), size=44, outer_size=99, paired=False)
 
 
 def lone_entries(count, side, order):
@@ -121,9 +130,10 @@ def test_paired_sketches_keep_lone_entries_apart():
     def recovered(**options):
         return lambda seed: sketch_of(x, 10, size=320, seed=seed, **options).recover()
 
-    assert misses(x, recovered(paired=True)) <= 1
-    assert misses(x, recovered()) > 4
-    assert misses(x, recovered(paired=True, outer_size=100)) > 4
+    assert misses(x, recovered()) <= 1
+    assert misses(x, recovered(inner_width=40)) <= 1
+    assert misses(x, recovered(paired=False)) > 4
+    assert misses(x, recovered(outer_size=100)) > 4
 
 
 @pytest.mark.parametrize("structure", ["train", "balanced"])
@@ -138,3 +148,54 @@ def test_the_outer_size_grows_as_the_squared_rank():
     assert sizes[1] == 4 * sizes[0]
     with pytest.raises(ValueError, match="outer_size=7 is too small"):
         ts.TTSketch(SHAPE, 2, outer_size=7)
+
+
+@pytest.mark.parametrize("paired", [False, True])
+def test_a_few_entries_touch_only_their_rows(paired, rng):
+    x = random_sparse(rng, (200, 210, 220), 60)
+    sketch, whole = (ts.TTSketch((300,) * 3, 6, size=150, paired=paired, seed=0) for _ in range(2))
+    sketch.update(x, (5, 6, 7))
+    tracemalloc.start()
+    sketch.update(x, (5, 6, 7), scale=3, decay=0.5)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < sketch.nbytes / 20
+    whole.update(x.to_dense(), (5, 6, 7), scale=3.5)
+    assert_same_sketch(sketch, whole)
+
+
+def test_a_long_side_takes_a_small_multiple_of_the_model(monkeypatch):
+    monkeypatch.setattr(TreeSizes, "stored_bytes", 1 << 20)
+    monkeypatch.setattr(TreeSizes, "most_stored_bytes", 1 << 20)
+    x = lone_entries(5, 2000, 5)
+    sketch = sketch_of(x, 5, size=None)
+    model = sketch.recover()
+    assert sketch.nbytes < 7 * sum(core.nbytes for core in model.cores)
+    assert_close(model.at(x.coords), x.values)
+    assert pickle.loads(pickle.dumps(sketch)).inner_width == sketch.inner_width == 15
+    assert sketch.recover(rel_error=1e-6).rank == (5,) * 4
+
+
+@pytest.mark.parametrize("structure", ["train", "balanced", {0: (1, (2, 3))}])
+def test_a_stream_of_small_blocks_gives_the_same_tree(structure, monkeypatch, rng):
+    x = sparse_from(train_dense(random_train(rng, (9, 40, 41, 10), 2).cores))
+    cuts = np.split(np.arange(x.nnz), [x.nnz - 9, x.nnz - 4])
+    blocks = [((0,) * 4, ts.SparseTensor(x.coords[:, c], x.values[c], x.shape)) for c in cuts]
+    for budget in 1 << 28, 1 << 10:
+        monkeypatch.setattr(TreeSizes, "stored_bytes", budget)
+        monkeypatch.setattr(TreeSizes, "most_stored_bytes", budget)
+        stream = ts.Stream(x.shape, iter(blocks))
+        assert ts.tree(stream, structure, 4, seed=0).error(x) < 1e-7
+
+
+def test_sums_by_bucket_and_in_parts_change_nothing(monkeypatch, rng):
+    x = sparse_from(with_noise(rng, train_dense(random_train(rng, (9, 10, 11, 12), 2).cores), 0.01))
+    method = ts.methods.Sketch(width=24, size=60)
+    found = []
+    for work, numbers in (1 << 30, 1 << 30), (0, 1 << 30), (0, 2000):
+        monkeypatch.setattr(NodeSums, "most_ungrouped_work", work)
+        monkeypatch.setattr(NodeSums, "partial_numbers", numbers)
+        monkeypatch.setattr(NodeSums, "least_entries_per_row", 1 << 30)
+        found.append(ts.tree(x, "balanced", 4, method=method, seed=0).to_dense())
+    assert_close(found[1], found[0], np.float32)
+    assert_close(found[2], found[0], np.float32)

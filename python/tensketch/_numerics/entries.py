@@ -11,7 +11,8 @@ from .._base.types import Array, Shape
 from .._runtime.threads import thread_count
 from .tuning import Products
 
-_SIGN = np.uint32(2**31)
+# The bit of a signed bucket that stands for a minus sign.
+SIGN = np.uint32(2**31)
 
 
 class Vectors(NamedTuple):
@@ -23,6 +24,10 @@ class Vectors(NamedTuple):
     table: Array
     rows: Array | None = None
     more_rows: Array | None = None
+
+    def taken(self, entries: Array) -> "Vectors":
+        """Of some entries, for vectors that have rows."""
+        return Vectors(self.table, *(rows[entries] for rows in self[1:] if rows is not None))
 
     def for_core(self) -> "Vectors":
         is_usable = self.table.strides[1] == self.table.itemsize and self.table.flags.aligned
@@ -53,10 +58,10 @@ class Band(NamedTuple):
 
     def runs_of(self, cells: Array) -> Array:
         step = np.uint64((len(self.starts) << 32) // len(self.table))
-        return ((cells & ~_SIGN) * step >> np.uint64(32)).astype(np.uint32)
+        return ((cells & ~SIGN) * step >> np.uint64(32)).astype(np.uint32)
 
     def signed_rows(self, cells: Array) -> Array:
-        rows = self.table[cells & ~_SIGN] * (1.0 - 2.0 * (cells >> np.uint32(31)))[:, None]
+        rows = self.table[cells & ~SIGN] * (1.0 - 2.0 * (cells >> np.uint32(31)))[:, None]
         if rows.shape[1] == self.width:
             return rows
         whole, starts = np.zeros((len(cells), self.width)), self.starts[self.runs_of(cells)]

@@ -1,5 +1,6 @@
 """The sketches that methods ask a source for."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -53,6 +54,21 @@ class RangeSketch(NamedTuple):
         hash = TensorHash(self.random, _BUCKETS_PER_COLUMN * min(self.width, 64) + self.width)
         gaussian = self.random.normal(hash.size, self.width).astype(np.float32)
         return piece.sketch_times(hash, self.mode, gaussian)
+
+
+class SupportsFewRows(ABC):
+    """A large sketch, of which a small sparse piece changes only a few rows."""
+
+    @abstractmethod
+    def few_rows(self, piece: Piece) -> tuple[tuple[Array, ...], Array] | None:
+        """Their distinct places in the whole tensor's sketch, and their unscaled float64 terms.
+
+        None says that the piece changes too many for this to be quicker than `apply`.
+        """
+
+
+def few_rows(sketch: object, piece: Piece) -> tuple[tuple[Array, ...], Array] | None:
+    return sketch.few_rows(piece) if isinstance(sketch, SupportsFewRows) else None
 
 
 def place_of(piece: Piece, placed: Mapping[int, int], shape: Shape) -> tuple[Any, ...]:

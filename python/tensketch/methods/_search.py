@@ -9,23 +9,24 @@ from .._base import checks
 class FPT:
     """A search among Gaussian guesses of exactly the rank, `method="fpt"`.
 
-    The data is sketched once. Each trial multiplies the sketches by Gaussian matrices with `rank`
-    columns, and is scored on them. The best is kept. The guarantee of 1 + ε needs a count of trials
-    that is exponential in order * rank² / ε, which no budget reaches. So after a fifth of the
-    budget, guesses are centred on the best so far. It is of use for ranks 1 to 3 and orders up to
-    4; `method="auto"` is quicker and more accurate.
+    Each unfolding is sketched once. A guess is such a sketch times a Gaussian matrix with `rank`
+    columns, a trial is one guess for each mode or bond, and the best trial is kept. CP is solved on
+    the core of rank^order numbers that a trial leaves. The guarantee of 1 + ε needs a count of
+    trials that is exponential in order * rank² / ε, which no budget reaches. So the best trial is
+    then refined, on the sketches alone. `method="auto"` is quicker and more accurate.
 
-    Cost: One sketch of the data, and then the trials, whose cost does not depend on the number of
-    non-zeros.
+    Cost: A sketch of the data; for Tucker and CP a second pass, if the data allows one; and then
+    the trials, whose cost does not depend on the number of non-zeros.
 
     Mahankali, Woodruff and Zhang, "Near-Linear Time and Fixed-Parameter Tractable Algorithms for
     Tensor Decompositions": Algorithm 2 for Tucker, 6 and 7 for trains, and 8 and 9 for CP.
 
     Args:
-        trials: The most guesses to score. By default 20,000, unless `seconds` is given.
+        trials: The most trials to score. By default 20,000, unless `seconds` is given.
         seconds: The most time to search for. A seed then does not repeat the run.
-        width: The columns of the sketches. By default up to 24 rank, and 12 rank for a train.
+        width: The columns of the sketches. By default 24 rank.
         bicriteria: For CP, return Algorithm 8's model of up to rank^(order − 1) terms.
+        refine: False returns the best trial as it is, as the paper does.
 
     Example:
         >>> ts.tucker(np.ones((9, 9, 9)), 1, method=ts.methods.FPT(trials=10)).report.error < 1e-12
@@ -36,9 +37,11 @@ class FPT:
     seconds: float | None = None
     width: int | None = None
     bicriteria: bool = False
+    refine: bool = True
 
     def __post_init__(self) -> None:
         checks.check_flag(self.bicriteria, "bicriteria")
+        checks.check_flag(self.refine, "refine")
         for name in ("trials", "width"):
             if getattr(self, name) is not None:
                 checks.check_int(getattr(self, name), name, least=1)

@@ -34,7 +34,8 @@ class Sketch:
 
     Cost: Hashing takes O(order) for each non-zero, which then adds about 16 numbers to two rows of
     each node's sketch, whatever the width. Sketches that would be larger than the data are not
-    stored, which takes a pass for each node and O(width) for each non-zero and mode.
+    stored, which takes a pass for each node and O(width) for each non-zero and mode. A node with a
+    mode and two children, or with three children, then takes O(width²).
 
     Mahankali, Woodruff and Zhang, "Near-Linear Time and Fixed-Parameter Tractable Algorithms for
     Tensor Decompositions", Algorithms 1 and 3.
@@ -42,7 +43,7 @@ class Sketch:
     Args:
         width: The bicriteria rank. By default 4 rank.
         size: The buckets of each CountSketch. By default 100 times the width. On a stream that can
-            be read only once, it is as few as 8 times, to keep the sketch within 256 MiB.
+            be read only once, the default sizes shrink to fit in memory, as `TTSketch`'s do.
         outer_size: The buckets of the CountSketch of the modes that are not below a node. By
             default 128 times the sum of the squared ranks.
         paired: False gives the paper's maps: one bucket for each index, and a dense Gaussian. They

@@ -247,7 +247,7 @@ class TwoPass(_Streaming):
     Cost: Two passes, at O(k) for each entry.
 
     Args:
-        k: The columns of the factor sketches. By default 2 rank + 1.
+        k: The columns of the factor sketches. By default as for `OnePass`, whose factors these are.
         memory: In place of k, the bytes that a full sketch would take.
         maps: "khatri-rao", "sparse-khatri-rao", "gaussian" or "ssrft".
 

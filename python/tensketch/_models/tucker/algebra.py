@@ -117,13 +117,16 @@ def canonical(parts: TuckerFactors, rows: RowsOf = undivided) -> TuckerFactors:
     return TuckerFactors(np.ascontiguousarray(core), factors)
 
 
-def truncated(parts: TuckerFactors, ranks: Ranks, negligible: float = 0.0) -> TuckerFactors:
+def truncated(
+    parts: TuckerFactors, ranks: Ranks, negligible: float = 0.0, start: Factors | None = None
+) -> TuckerFactors:
     """The best model of lower ranks that HOSVD and then HOOI find.
 
-    A sweep that gains only a `negligible` energy is the last.
+    A sweep that gains only a `negligible` energy is the last. HOOI may begin at the rotations in
+    `start`, and not at the HOSVD's.
     """
     exact = TuckerFactors(parts.core.astype(np.float64, copy=False), parts.factors)
-    return rotated(exact, _best_rotations(exact, ranks, negligible))
+    return rotated(exact, _best_rotations(exact, ranks, negligible, start))
 
 
 def truncated_with_loss(parts: TuckerFactors, ranks: Ranks) -> tuple[TuckerFactors, float]:
@@ -134,7 +137,9 @@ def truncated_with_loss(parts: TuckerFactors, ranks: Ranks) -> tuple[TuckerFacto
     return result, energy(exact.core - _product(result.core, rotations))
 
 
-def _best_rotations(parts: TuckerFactors, ranks: Ranks, negligible: float) -> list[Array | None]:
+def _best_rotations(
+    parts: TuckerFactors, ranks: Ranks, negligible: float, start: Factors | None = None
+) -> list[Array | None]:
     core = parts.core
     rotations = [
         None if axes is None else axes[:, :rank]
@@ -142,7 +147,7 @@ def _best_rotations(parts: TuckerFactors, ranks: Ranks, negligible: float) -> li
     ]
     if len(given_ranks(ranks)) == 1:  # the leading axes are then the best
         return rotations
-    total = energy(core)
+    rotations, total = rotations if start is None else list(start), energy(core)
     kept = energy(_product(core, transposed(rotations)))
     with step("truncation"):
         for _ in range(CoreCuts.most_sweeps if total - kept > 1e-12 * total else 0):

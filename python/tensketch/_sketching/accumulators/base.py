@@ -20,7 +20,7 @@ from ..._data.stream import Stream, blocks_of, check_offset, moved, seen_labelli
 from ..._runtime.processes import together
 from ..._runtime.threads import using_threads
 from ..._sources.adapt import as_tensor
-from ..._sources.linear_sketches import place_of
+from ..._sources.linear_sketches import few_rows, place_of
 from ..._sources.protocol import LinearSketch
 from ..._sources.streaming.dask import known_shape, sum_chunks
 from ..._sources.streaming.passes import as_piece
@@ -29,7 +29,7 @@ from .sizes import OpenShape
 
 
 class Accumulator(Archived, ABC):
-    """The running answers to some questions that are linear in the data."""
+    """The running sums of some linear sketches of the data."""
 
     def _start(self, shape: OpenShape) -> None:
         self._open_shape = shape
@@ -43,11 +43,11 @@ class Accumulator(Archived, ABC):
         """The constructor's arguments."""
 
     @abstractmethod
-    def _questions(self) -> list[LinearSketch]: ...
+    def _sketches(self) -> list[LinearSketch]: ...
 
     @abstractmethod
     def _layout(self) -> dict[str, Shape]:
-        """The name and the shape of each answer."""
+        """The name and the shape of each sketch."""
 
     @property
     def shape(self) -> Shape:
@@ -102,10 +102,13 @@ class Accumulator(Archived, ABC):
             data = np.expand_dims(data, mode)
         piece = as_piece(data, start, self._open_shape)
         terms = []
-        for question in [] if piece is None else self._questions():
+        for sketch in [] if piece is None else self._sketches():
             assert piece is not None
-            answer = np.divide(np.asarray(question.apply(piece)), piece.scale, dtype=np.float64)
-            terms.append(Term(place_of(piece, question.placed, answer.shape), answer))
+            if (rows := few_rows(sketch, piece)) is not None:
+                terms.append(Term(*rows))
+                continue
+            answer = np.divide(np.asarray(sketch.apply(piece)), piece.scale, dtype=np.float64)
+            terms.append(Term(place_of(piece, sketch.placed, answer.shape), answer))
         length = self._length
         if piece is not None and mode is not None:
             length = max(length, int(piece.slices(mode)[-1]) + 1)
@@ -127,7 +130,8 @@ class Accumulator(Archived, ABC):
             if mine != theirs[name]:
                 raise ValueError(
                     f"the sketches cannot be merged: "
-                    f"{name} is {mine!r} in one and {theirs[name]!r} in the other"
+                    f"{name} is {mine!r} in one and {theirs[name]!r} in the other; "
+                    "a sketch's repr is the call that makes one which merges with it"
                 )
         merged = self._copy()
         merged._alignment = self._alignment.merged(other._alignment)
@@ -191,8 +195,8 @@ class Accumulator(Archived, ABC):
         return np.dtype(np.float32 if self._dtypes == {"float32"} else np.float64)
 
     def _reserve(self, length: int) -> None:
-        for number, question in enumerate(self._questions()):
-            if self._growing_mode is not None and question.placed.get(0) == self._growing_mode:
+        for number, sketch in enumerate(self._sketches()):
+            if self._growing_mode is not None and sketch.placed.get(0) == self._growing_mode:
                 self._sums.reserve_rows(number, length)
 
     def _arrays(self, layout: dict[str, Shape] | None = None) -> list[Array]:
@@ -230,7 +234,7 @@ class Accumulator(Archived, ABC):
             )
         ends = [at + side for at, side in zip(start, known_shape(array), strict=True)]
         shape = tuple(side or end for side, end in zip(self._open_shape, ends, strict=True))
-        totals, part = sum_chunks(array, self._questions(), shape, start), self._emptied()
+        totals, part = sum_chunks(array, self._sketches(), shape, start), self._emptied()
         part._length = 0 if self._growing_mode is None else shape[self._growing_mode]
         part._sums, part._dtypes = RunningSums(totals.arrays), {totals.statistics.dtype.name}
         self._absorb(part, scale, decay)

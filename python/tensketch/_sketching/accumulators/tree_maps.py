@@ -7,35 +7,39 @@ every number that these maps draw.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._base.memory import require_memory
 from ..._base.types import Array, Shape
 from ..._models.tree.algebra import Cores, orthonormal_along
 from ..._numerics.chain_hash import ChainHash
-from ..._numerics.linalg import cross, energy, multi_product, times
-from ..._numerics.tree import Tree
+from ..._numerics.linalg import (
+    cross,
+    energy,
+    fibres,
+    mode_product,
+    multi_product,
+    principal_axes,
+    times,
+)
+from ..._numerics.tree import Tree, parse_bonds
 from ..._runtime.random import Random
 from ..._sources.error_sketch import ERROR_SKETCH_SIZE
+from ..tuning import TreeSizes
 from .outer_maps import BandedOuterMaps, OuterMaps, buckets_for
-
-# A noisy train of rank 4 then had 1.08 times the error of TT-SVD.
-WIDTH_PER_RANK = 4
-_SIZE_PER_WIDTH = 100
-# A sketch that must be stored gets fewer buckets, down to this many, to stay within these bytes.
-_LEAST_SIZE_PER_WIDTH = 8
-STORED_BYTES = 256 << 20
 
 
 class Design(NamedTuple):
     """The sizes of a tree's sketch. Those that are None get their defaults."""
 
     ranks: Shape
-    widths: Shape
+    widths: Shape | None
     size: int | None = None
     outer_size: int | None = None
     is_paired: bool = False
+    inner_width: int | None = None  # None keeps the inner buckets as they are
 
 
 class TreeMaps:
@@ -43,13 +47,18 @@ class TreeMaps:
 
     One CountSketch loses one of k heavy fibres with probability k² / (2 size) at each bond. A pair
     does so only if the same two collide in both.
+
+    With an inner width, a Gaussian takes each child's buckets to so many rows. The stored sketch is
+    then a small multiple of the model, however many buckets it takes to keep the fibres apart.
     """
 
     def __init__(self, tree: Tree, shape: Shape, design: Design, random: Random) -> None:
-        ranks, widths, size, outer_size, is_paired = design
+        ranks, widths, size, outer_size, is_paired, self.inner_width = design
         assert size is not None
+        assert widths is not None
         self.tree, self.shape, self.widths, self.size = tree, shape, widths, size
         self.is_paired, random = is_paired, random.named("tree sketch")
+        self._random, self._gaussians = random, dict[int, Array]()
         self.error_chain = ChainHash(tree, shape, ERROR_SKETCH_SIZE, random.named("error"))
         if is_paired:
             streams = (random.named(name) for name in ("chain", "second chain"))
@@ -64,19 +73,52 @@ class TreeMaps:
         """Those whose stack is S_v. One is enough for a subtree that is not hashed."""
         return self._chains[: 1 if self._chains[0].is_whole[v] else None]
 
+    def buckets(self, v: int) -> int:
+        """The rows of S_v."""
+        return sum(chain.sizes[v] for chain in self.chains(v))
+
     def sketch_shape(self, v: int, extents: Shape) -> Shape:
-        below = (sum(c.sizes[u] for c in self.chains(u)) for u in self.tree.nodes[v].children)
+        """With an axis for each child's buckets."""
+        below = map(self.buckets, self.tree.nodes[v].children)
         return self.tree.side(v, extents), *below, (*self.widths, 1)[v]
 
+    def stored_shape(self, v: int, extents: Shape) -> Shape:
+        side, *below, width = self.sketch_shape(v, extents)
+        return side, *(min(count, self.inner_width or count) for count in below), width
+
     def numbers(self, extents: Shape) -> int:
-        return sum(math.prod(self.sketch_shape(v, extents)) for v in range(len(self.tree.nodes)))
+        return sum(math.prod(self.stored_shape(v, extents)) for v in range(len(self.tree.nodes)))
+
+    def reductions(self, v: int) -> list[Array] | None:
+        """For each child, the matrix from its buckets to the inner width, if any has more."""
+        children, width = self.tree.nodes[v].children, self.inner_width
+        if width is None or all(self.buckets(u) <= width for u in children):
+            return None
+        for u in set(children) - set(self._gaussians):
+            count, random = self.buckets(u), self._random.named("inner").child(u)
+            self._gaussians[u] = random.normal(count, width) if count > width else np.eye(count)
+        return [self._gaussians[u] for u in children]
+
+    def kept_ranks(self, ranks: Shape | None, extents: Shape) -> Shape:
+        """The columns that each core keeps when it is found, for a model of these ranks or any."""
+        if ranks is None:
+            return tuple(min(w, -(-(self.inner_width or 2 * w) // 2)) for w in self.widths)
+        most = (self.inner_width or math.inf) / TreeSizes.inner_width_per_column
+        for factor in math.inf, 2, 1:
+            pairs = zip(ranks, self.widths, strict=True)
+            kept = tuple(int(min(max(min(factor * r, most), r), w)) for r, w in pairs)
+            numbers = sum(map(math.prod, self.tree.core_shapes(kept, extents)))
+            if 8 * numbers <= TreeSizes.wide_model_bytes:
+                break
+        return kept
 
     def recover(
         self,
         slices: Sequence[Array],
         solved: Callable[[int, list[Array]], Array],
+        kept: Shape,
     ) -> Cores:
-        """The cores from the leaves up, each orthonormal as soon as it is found.
+        """The cores from the leaves up, each orthonormal and of its `kept` rank once it is found.
 
         solved(v, duals) is node v's sketch times each child's transposed pseudo-inverse.
         """
@@ -84,10 +126,16 @@ class TreeMaps:
         for v, (_, children) in enumerate(self.tree.nodes):
             below = [sketches.pop(child) for child in children]
             # U_v = R_v T_v ∘ ((⊗_u M_u)† ∘ (⊗_u S_u) A), over the children u
-            stacks = (np.ascontiguousarray(np.concatenate(pair)) for pair in below)
+            stacks = [np.ascontiguousarray(np.concatenate(pair)) for pair in below]
+            if (gaussians := self.reductions(v)) is not None:
+                stacks = list(map(cross, gaussians, stacks))
             core = solved(v, [times(m, np.linalg.pinv(cross(m, m), 1e-10, True)) for m in stacks])
             if v != self.tree.root:
-                core = orthonormal_along(core, core.ndim - 1)[0]
+                last = core.ndim - 1
+                if kept[v] < core.shape[last]:
+                    axes = principal_axes(fibres(core, last))[0]
+                    core = mode_product(core, axes[:, : kept[v]].T, last)
+                core = orthonormal_along(core, last)[0]
                 sketches[v] = [
                     chain.of_core(v, chain.own_slices(v, slices), core, of_chain(number, below))
                     for number, chain in enumerate(self.chains(v))
@@ -110,24 +158,62 @@ def of_chain(number: int, below: Sequence[Sequence[Array]]) -> list[Array]:
     return [arrays[number % len(arrays)] for arrays in below]
 
 
+def checked_widths(width: Any, ranks: Shape, tree: Tree) -> Shape | None:
+    if width is None:
+        return None
+    widths = parse_bonds(width, tree, "width")
+    for given, rank in zip(widths, ranks, strict=True):
+        if given < rank:
+            raise ValueError(
+                f"width={given} is too small for rank {rank}; the smallest size that works is "
+                f"{rank}, and {TreeSizes.width_per_rank * rank} is accurate"
+            )
+    return widths
+
+
 def planned_maps(
-    tree: Tree, shape: Shape, design: Design, is_stored: bool, random: Random
+    tree: Tree, shape: Shape, design: Design, is_stored: bool, random: Random, extents: Shape = ()
 ) -> TreeMaps:
-    design = design._replace(widths=tree.attainable(design.widths, shape))
-    widest = max(design.widths)
+    """Fill in the default sizes. Those of a stored sketch are the first that fit in memory."""
+
+    def widths(per_rank: int) -> Shape:
+        wanted = design.widths or [per_rank * rank for rank in design.ranks]
+        return tree.attainable(wanted, extents or shape)
+
+    usual = design._replace(widths=widths(TreeSizes.width_per_rank))
+    widest = max(usual.widths or ())
+    sizes = [per_width * widest for per_width in TreeSizes.sizes_per_width]
     for name, size, good in (
-        ("size", design.size, _SIZE_PER_WIDTH * widest),
+        ("size", design.size, sizes[0]),
         ("outer_size", design.outer_size, buckets_for(design.ranks)),
+        ("inner_width", design.inner_width, 4 * widest),
     ):
         if size is not None and size < widest:
             raise ValueError(
                 f"{name}={size} is too small for this width; the smallest size that works is "
                 f"{widest}, and {good} is accurate"
             )
-    if design.size is not None:
-        return TreeMaps(tree, shape, design, random)
-    for per_width in (_SIZE_PER_WIDTH, 64, 32, 16, _LEAST_SIZE_PER_WIDTH):
-        maps = TreeMaps(tree, shape, design._replace(size=per_width * widest), random)
-        if not is_stored or 8 * maps.numbers(shape) <= STORED_BYTES:
+    if design.size is not None or design.inner_width is not None or not is_stored:
+        return TreeMaps(tree, shape, usual._replace(size=design.size or sizes[0]), random)
+
+    least = max(math.ceil(TreeSizes.least_size_per_rank * math.hypot(*design.ranks)), 8 * widest)
+    choices = [(usual._replace(size=max(size, least)), TreeSizes.stored_bytes) for size in sizes]
+    # A node with two children holds the square of the buckets, which no larger budget pays for.
+    if all(len(children) < 2 for _, children in tree.nodes):
+        choices.append((usual._replace(size=least), TreeSizes.most_stored_bytes))
+    for per_rank, inner_per_rank in TreeSizes.reduced_widths:
+        own = widths(per_rank)
+        inner = -(-max(own) * inner_per_rank // per_rank)
+        reduced = design._replace(widths=own, size=max(least, 8 * inner), inner_width=inner)
+        choices.append((reduced, TreeSizes.most_stored_bytes))
+    for choice, budget in choices:
+        maps = TreeMaps(tree, shape, choice, random)
+        if 8 * maps.numbers(shape) <= budget:
             break
     return maps
+
+
+def require_room_for(maps: TreeMaps, extents: Shape, remedy: str) -> None:
+    """The sums, the terms of one update, and a copy of the largest of those."""
+    largest = max(math.prod(maps.stored_shape(v, extents)) for v in range(len(maps.tree.nodes)))
+    require_memory(8 * (2 * maps.numbers(extents) + largest), "the sketch", remedy)

@@ -1,12 +1,12 @@
 """The tensor-train sketch: an accumulator from which a train is recovered in one pass."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ..._base.checks import check_flag, check_int, check_one_goal, check_rel_error, check_shape
-from ..._base.memory import require_memory
+from ..._base.files import Archive
 from ..._base.pickling import public
 from ..._base.types import Shape
 from ..._models.accuracy import warn_if_missed, warn_if_sketch_was_small
@@ -25,35 +25,40 @@ from ..._runtime.threads import using_threads
 from ..._sources.error_sketch import ESTIMATE_MARGIN
 from ..._sources.protocol import LinearSketch
 from .base import Accumulator
-from .tree_maps import WIDTH_PER_RANK, Design, from_stored, planned_maps
-from .tree_questions import ChainSketch, NodeSketch
+from .tree_maps import Design, checked_widths, from_stored, planned_maps, require_room_for
+from .tree_sketches import ChainSketch, stored_sketches
 
 
 @public
 class TTSketch(Accumulator):
     """A linear summary of a tensor, from which a tensor train can be recovered.
 
-    Prefer `paired=True` for new sketches: it is the sketch of `ts.methods.Sketch`. Without it, two
-    of k entries that stand alone collide with probability about order * k² / 4096.
+    It is the sketch of `ts.methods.Sketch`, and recovers a tensor of exactly its rank in over 99
+    runs of 100.
 
-    Cost: a non-zero takes O(order) at any width if `paired`, and otherwise O(order * width). The
-    sketch holds size * width numbers for each slice of each mode, and 4096 that estimate a model's
-    error.
+    Cost: a non-zero takes O(order) at any width. The sketch holds size * width numbers for each
+    slice of each mode, and 4096 that estimate a model's error. Where that would pass 1 GiB, it has
+    an `inner_width`. It then holds inner_width * width numbers for each slice, as few as 6 rank²,
+    and a non-zero takes O(order * inner_width).
 
     Args:
         shape: The tensor's shape.
         rank: The rank that `recover` gives by default. An int, or one for each bond.
-        width: The rank that is sketched, and the most that can be recovered. By default 4 rank.
-        size: The buckets of each CountSketch. By default 100 times the width, or as few as 8 times
-            to keep the sketch within 256 MiB.
+        width: The rank that is sketched, and the most that can be recovered. By default 4 rank, or
+            as little as 2 rank to keep the sketch within 1 GiB.
+        size: The buckets of each CountSketch. By default 100 times the width, or fewer to keep the
+            sketch within 256 MiB, but enough to keep the fibres of this rank apart.
+        inner_width: The rows to which a Gaussian map reduces those buckets. By default there is no
+            such map, unless the sketch is large and `size` is not given.
         outer_size: The buckets of the CountSketch that is applied to the later modes. By default
             128 times the sum of the squared ranks if `paired`, and otherwise 4096 or 16 width.
         paired: Whether each index goes to two buckets, and each bucket to about 16 of the columns.
-            Sketches of version 0.1 are not paired, and merge only with others that are not.
+            False gives the paper's maps, at O(order * width) for a non-zero. Two of k entries that
+            stand alone then collide with probability about order * k² / 4096.
         seed: Sketches can be merged only if they have the same.
 
     Example:
-        >>> sketch = ts.TTSketch((10, 20, 30), 1, paired=True, seed=0)
+        >>> sketch = ts.TTSketch((10, 20, 30), 1, seed=0)
         >>> for t in range(10):
         ...     sketch.update(np.full((1, 20, 30), t), (t, 0, 0))
         >>> sketch.recover().report.error < 1e-12
@@ -69,8 +74,9 @@ class TTSketch(Accumulator):
         *,
         width: int | Sequence[int] | None = None,
         size: int | None = None,
+        inner_width: int | None = None,
         outer_size: int | None = None,
-        paired: bool = False,
+        paired: bool = True,
         seed: Seed = None,
     ) -> None:
         sides = check_shape(shape)
@@ -81,13 +87,17 @@ class TTSketch(Accumulator):
         self._rank = clip_bonds(ranks, tree.attainable(ranks, sides), tree)
         buckets = [
             None if given is None else check_int(given, name, least=1, most=MAX_BUCKETS)
-            for name, given in (("size", size), ("outer_size", outer_size))
+            for name, given in (
+                ("size", size),
+                ("outer_size", outer_size),
+                ("inner_width", inner_width),
+            )
         ]
         check_flag(paired, "paired")
         widths = checked_widths(width, self._rank, tree)
-        design = Design(self._rank, widths, buckets[0], buckets[1], bool(paired))
+        design = Design(self._rank, widths, buckets[0], buckets[1], bool(paired), buckets[2])
         self._maps = planned_maps(tree, sides, design, True, Random(self._seed))
-        require_memory(24 * self._maps.numbers(sides), "the sketch", "lower rank, width or size")
+        require_room_for(self._maps, sides, "lower rank, width or size")
         self._start(sides)
 
     @property
@@ -104,6 +114,11 @@ class TTSketch(Accumulator):
     def size(self) -> int:
         """The number of buckets in each inner CountSketch."""
         return self._maps.size
+
+    @property
+    def inner_width(self) -> int | None:
+        """The rows to which the inner buckets are reduced, or None if they are stored."""
+        return self._maps.inner_width
 
     @property
     def outer_size(self) -> int | None:
@@ -153,7 +168,8 @@ class TTSketch(Accumulator):
             return maps.estimated_error(form, slices, whole)
 
         with using_threads(threads):
-            wide = maps.recover(slices, from_stored(sketches))
+            kept = maps.kept_ranks(ranks if target is None else None, self.shape)
+            wide = maps.recover(slices, from_stored(sketches), kept)
             form = (
                 truncated(wide, ranks)[0]
                 if target is None
@@ -172,29 +188,21 @@ class TTSketch(Accumulator):
         return model
 
     def _settings(self) -> dict[str, Any]:
-        names = "shape", "rank", "width", "size", "outer_size", "paired", "seed"
+        names = "shape", "rank", "paired", "width", "size", "inner_width", "outer_size", "seed"
         return {name: getattr(self, name) for name in names}
 
-    def _questions(self) -> list[LinearSketch]:
-        nodes = [NodeSketch(self._maps, mode) for mode in range(len(self.shape))]
-        return [*nodes, ChainSketch(self._maps.error_chain)]
+    def _sketches(self) -> list[LinearSketch]:
+        return [*stored_sketches(self._maps), ChainSketch(self._maps.error_chain)]
 
     def _layout(self) -> dict[str, Shape]:
         nodes = {
-            f"core_sketch_{m}": self._maps.sketch_shape(m, self.shape)
+            f"core_sketch_{m}": self._maps.stored_shape(m, self.shape)
             for m in range(len(self.shape))
         }
         return nodes | {"error_sketch": (self._maps.error_chain.sizes[-1],)}
 
-
-def checked_widths(width: Any, ranks: Shape, tree: Tree) -> Shape:
-    if width is None:
-        return tuple(WIDTH_PER_RANK * rank for rank in ranks)
-    widths = parse_bonds(width, tree, "width")
-    for given, rank in zip(widths, ranks, strict=True):
-        if given < rank:
-            raise ValueError(
-                f"width={given} is too small for rank {rank}; "
-                f"the smallest size that works is {rank}, and {WIDTH_PER_RANK * rank} is accurate"
-            )
-    return widths
+    @classmethod
+    def _from_archive(cls, archive: Archive) -> Self:
+        """The first files do not say `paired`, as no sketch was."""
+        settings = {"paired": False, **archive.settings}
+        return super()._from_archive(archive._replace(settings=settings))

@@ -45,7 +45,7 @@ class TuckerMaps:
         for mode in self.modes if kind == "ssrft" else ():
             require_memory(96 * self._fibre_count(mode), "maps='ssrft'", "use maps='khatri-rao'")
 
-    def questions(self, with_core: bool = True) -> list[LinearSketch]:
+    def sketches(self, with_core: bool = True) -> list[LinearSketch]:
         """The factor sketches, and then the core sketch (Algorithm 4.1)."""
         factors: list[LinearSketch] = [_FactorSketch(self, mode) for mode in self.modes]
         return [*factors, _CoreSketch(self)] if with_core else factors
@@ -59,7 +59,7 @@ class TuckerMaps:
         ]
 
     def one_pass(self, sketches: Sequence[Array], slices: Sequence[Array]) -> TuckerFactors:
-        """Algorithm 4.3, from the answers to `questions` on the given slices."""
+        """Algorithm 4.3, from the results of `sketches` on the given slices."""
         bases = self.bases(sketches, list(map(len, slices)))
         # W = H ×ₙ (Φₙᵀ Qₙ)⁺, for the core sketch H, its maps Φₙ, and bases Qₙ of the others.
         inverses = [_inverse(self.core_rows(m, slices[m]), basis) for m, basis in enumerate(bases)]

@@ -190,8 +190,8 @@ class TuckerSketch(Accumulator):
             "seed": self.seed,
         }
 
-    def _questions(self) -> list[LinearSketch]:
-        return [*self._maps.questions(), WholeSketch(error_hash(self.seed))]
+    def _sketches(self) -> list[LinearSketch]:
+        return [*self._maps.sketches(), WholeSketch(error_hash(self.seed))]
 
     def _layout(self) -> dict[str, Shape]:
         factors = {f"factor_sketch_{m}": (self.shape[m], self.k[m]) for m in self._maps.modes}

@@ -18,7 +18,7 @@ from ..._numerics.tree import Tree
 from ..._runtime.random import Random, Seed, resolve_seed
 from ..._runtime.threads import using_threads
 from ..._sources.adapt import as_source
-from ..accumulators.tree_questions import ChainSketch
+from ..accumulators.tree_sketches import ChainSketch
 from ..operators.base import finite_result
 
 

@@ -17,7 +17,7 @@ from ..._data.stream import Stream, blocks_of, check_offset, is_read_once, memor
 from ..._runtime.checkpoint import Checkpoint, digest
 from ..._runtime.processes import ALONE, Processes
 from ..._runtime.steps import count_work, no_pass
-from ..linear_sketches import place_of, whole_shape
+from ..linear_sketches import few_rows, place_of, whole_shape
 from ..memory.dense import DenseSource
 from ..memory.sparse import SparseSource
 from ..protocol import LinearSketch, PassCost, Piece
@@ -85,6 +85,9 @@ class Totals:
     @no_pass  # a block is only a part of the data
     def add(self, piece: Block, sketches: Sequence[LinearSketch], shape: Shape) -> None:
         for number, sketch in enumerate(sketches):
+            if number < len(self.arrays) and (rows := few_rows(sketch, piece)) is not None:
+                self.arrays[number][rows[0]] += rows[1]
+                continue
             answer = sketch.apply(piece)
             term = answer if isinstance(answer, np.ndarray) else answer.to_dense()
             if number == len(self.arrays):

@@ -3,50 +3,50 @@
 import functools
 import math
 
-from ..._base.memory import require_memory
-from ..._base.types import Array
+from ..._base.types import Array, Shape
 from ..._models.tree.truncation import truncated
 from ..._problem.call import Fit
 from ..._problem.tree import Job, TreeFit, require_room
 from ..._sketching.accumulators.tree_maps import (
-    STORED_BYTES,
     Design,
-    TreeMaps,
+    checked_widths,
     from_stored,
     planned_maps,
+    require_room_for,
 )
-from ..._sketching.accumulators.tree_questions import ChainSketch, NodeSketch
-from ..._sketching.accumulators.tt_sketch import checked_widths
+from ..._sketching.accumulators.tree_sketches import ChainSketch, NodeSketch, stored_sketches
+from ..._sketching.tuning import TreeSizes
 from ...methods import Sketch
 
 
 def sketch(job: Job, options: Sketch) -> TreeFit:
     widths = checked_widths(options.width, job.ranks, job.tree)
     design = Design(job.ranks, widths, options.size, options.outer_size, bool(options.paired))
-    fit = sketched_fit(job, design)
     if options.bicriteria or job.rel_error is not None:
-        return fit
+        return sketched_fit(job, design)
+    fit = sketched_fit(job, design, job.ranks)
     return fit._replace(model=truncated(fit.model, job.ranks)[0])
 
 
-def maps_for(job: Job, design: Design, is_stored: bool) -> TreeMaps:
-    widths = job.tree.attainable(design.widths, job.source.extents)
-    require_room(job.tree, widths, job.source.extents)
-    return planned_maps(
-        job.tree, job.source.shape, design._replace(widths=widths), is_stored, job.random
+def sketched_fit(job: Job, design: Design, ranks: Shape | None = None) -> TreeFit:
+    """The model of the full width, or a narrower one if that is large and will be cut to `ranks`.
+
+    Sketches are stored only if they are small beside the data, or that can be read only once.
+    """
+    source, nodes, estimate = job.source, range(len(job.tree.nodes)), None
+    maps = planned_maps(
+        job.tree, source.shape, design, not source.can_reread, job.random, source.extents
     )
-
-
-def sketched_fit(job: Job, design: Design) -> TreeFit:
-    """The model of the full width. Sketches are stored only if they are small beside the data."""
-    source, nodes = job.source, range(len(job.tree.nodes))
-    maps, estimate = maps_for(job, design, not source.can_reread), None
+    kept = maps.kept_ranks(ranks, source.extents)
+    require_room(job.tree, kept, source.extents)
     slices = [source.slices(m) for m in range(len(source.shape))]
     numbers = maps.numbers(source.extents)
-    if not source.can_reread or numbers <= min(source.cost.numbers // 8, STORED_BYTES // 8):
-        require_memory(24 * numbers, "the sketch", "lower rank, or width or size of methods.Sketch")
+    if not source.can_reread or numbers <= min(
+        source.cost.numbers // 8, TreeSizes.stored_bytes // 8
+    ):
+        require_room_for(maps, source.extents, "lower rank, or width or size of methods.Sketch")
         extra = [] if source.can_reread else [ChainSketch(maps.error_chain)]
-        sketches = source.answer([*(NodeSketch(maps, v) for v in nodes), *extra])
+        sketches = source.answer([*stored_sketches(maps), *extra])
         solved = from_stored(sketches)
         if extra:
             estimate = functools.partial(
@@ -61,4 +61,4 @@ def sketched_fit(job: Job, design: Design) -> TreeFit:
 
     remedy = f"raise width (now {max(maps.widths)}) and size (now {maps.size}) of methods.Sketch"
     remedy += ", or use method='auto'" * source.can_reread
-    return Fit(maps.recover(slices, solved), [], True, False, remedy, estimate=estimate)
+    return Fit(maps.recover(slices, solved, kept), [], True, False, remedy, estimate=estimate)

@@ -23,7 +23,7 @@ def one_pass(job: Job, options: OnePass) -> TuckerFit:
     source, maps = job.source, _maps(job, options, options.s)
     require_memory(24 * maps.sizes.numbers(source.extents), "the sketch", "lower rank, k or s")
     slices = [source.slices(mode) for mode in range(len(job.ranks))]
-    sketches = source.answer(maps.questions())
+    sketches = source.answer(maps.sketches())
     parts = _cut(job, with_identities(maps.one_pass(sketches, slices), _compressed(job)))
     noise = maps.noise(sketches, slices, parts) if job.rel_error is None else 0.0
     is_only_chance = options.k is None and options.memory is None and not source.can_reread
@@ -38,7 +38,7 @@ def one_pass(job: Job, options: OnePass) -> TuckerFit:
 def two_pass(job: Job, options: TwoPass) -> TuckerFit:
     source, maps = job.source, _maps(job, options, None)
     require_memory(48 * int(np.prod(maps.sizes.k, dtype=object)), "the sketch", "lower rank or k")
-    bases = maps.bases(source.answer(maps.questions(with_core=False)), source.extents)
+    bases = maps.bases(source.answer(maps.sketches(with_core=False)), source.extents)
     factors = with_identities(
         TuckerFactors(np.broadcast_to(0.0, source.extents), bases), _compressed(job)
     ).factors
@@ -71,7 +71,7 @@ def _affordable_k(job: Job, options: OnePass | TwoPass, whole: list[int]) -> int
         memory = min(memory, 2 * cost.numbers)  # a quarter of the data's size
     least = checked_sizes(shape, [side if m in whole else 1 for m, side in enumerate(shape)])
     # Under Dask every chunk would send a sketch of that size.
-    if isinstance(options, TwoPass) or cost.recomputes_data or 8 * least.numbers(shape) > memory:
+    if cost.recomputes_data or 8 * least.numbers(shape) > memory:
         return 1
     k = sizes_for_memory(shape, memory, whole).k
     return min(max(k[mode] for mode in job.modes), most)

@@ -3,7 +3,8 @@
 import functools
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..._base.types import Array
 from ..._numerics.blocks import Box, row_major_boxes
 from ..._numerics.chain_hash import ChainHash
 from ..._numerics.entries import (
+    SIGN,
     Axis,
     Band,
     Entries,
@@ -25,11 +27,10 @@ from ..._numerics.hashing import MAX_BUCKETS, sketch_dense, split_cells
 from ..._numerics.linalg import multi_product
 from ..._numerics.matmul import matmul
 from ..._runtime.threads import thread_count
+from ..._sources.linear_sketches import SupportsFewRows
 from ..._sources.protocol import Piece
+from ..tuning import NodeSums
 from .tree_maps import TreeMaps, of_chain
-
-# A dense piece is read in boxes of about this many cells below a node, and this many in all.
-_INNER_CELLS, _BOX_CELLS = 1 << 9, 1 << 21
 
 
 def _slices(piece: Piece) -> list[Array]:
@@ -75,7 +76,8 @@ class _Walk:
         return _core.chain_cells(ids, list(tables.values()), MAX_BUCKETS, thread_count())
 
 
-class NodeSketch(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class NodeSketch(SupportsFewRows):
     """With `duals`, each child's buckets are multiplied by its matrix, so no bucket is stored."""
 
     maps: TreeMaps
@@ -90,51 +92,83 @@ class NodeSketch(NamedTuple):
     def apply(self, piece: Piece) -> Array:
         if piece.array is not None:
             return self._of_dense(piece.array, _slices(piece), piece.scale)
-        maps, v, entries = self.maps, self.v, piece.entry_list()
-        walk = piece.notes.get("walk")
-        if walk is None or walk.maps is not maps:
-            walk = piece.notes["walk"] = _Walk(maps, entries, _slices(piece))
-        mode, children = maps.tree.nodes[v]
-        below = [walk.at(child)[0] for child in children]
-        shape = maps.sketch_shape(v, piece.extents)
-        outer, band = walk.outer_cells(v), maps.outer.band(v)
-        if v == maps.tree.root:
-            del piece.notes["walk"]
-        if self.duals is not None and math.prod(shape[:-1]) > len(outer) // 4:
+        shape, band = self.maps.sketch_shape(self.v, piece.extents), self.maps.outer.band(self.v)
+        (below, outer), rows = self._cells(piece), math.prod(shape[:-1])
+        if self.duals is not None and rows * NodeSums.least_entries_per_row > len(outer):
             return self._by_outer_products(piece, below, band, outer)
         # (⊗_u S_u) A T_vᵀ R_vᵀ: each non-zero adds a row of R_vᵀ, once for each chain.
         sums = _aligned_zeros(shape)
-        choices = [] if mode is None else [[Axis(entries.ids[mode], 0, shape[0])]]
+        for axes in self._axes(piece, below):
+            add_to_rows(sums, piece.entry_list().values, piece.scale, axes, band, outer)
+        return self._times_duals(sums)
+
+    def few_rows(self, piece: Piece) -> tuple[tuple[Array, ...], Array] | None:
+        if piece.array is not None or self.duals is not None:
+            return None
+        *sides, width = self.maps.sketch_shape(self.v, piece.extents)
+        values, (mode, children) = piece.entry_list().values, self.maps.tree.nodes[self.v]
+        if math.prod(sides) < NodeSums.rows_per_entry * len(values) << len(children):
+            return None
+        (below, outer), places, signs = self._cells(piece), [], []
+        for axes in self._axes(piece, below):
+            indices = [(axis.cells & ~SIGN).astype(np.int64) + axis.offset for axis in axes]
+            places.append(np.ravel_multi_index(indices, sides[mode is None :]))
+            signs.append(functools.reduce(np.bitwise_xor, (axis.cells for axis in axes)) & SIGN)
+        rows, numbers = np.unique(places, return_inverse=True)
+        sums, band = _aligned_zeros((len(rows), width)), self.maps.outer.band(self.v)
+        for cells in numbers.reshape(len(places), -1).astype(np.uint32) | np.array(signs):
+            add_to_rows(sums, values, 1.0, [Axis(cells, 0, len(rows))], band, outer)
+        first, *others = np.unravel_index(rows, sides)
+        return (first if mode is None else piece.slices(mode)[first], *others), sums
+
+    def _cells(self, piece: Piece) -> tuple[list[list[Array]], Array]:
+        """Each entry's signed buckets for each child and chain, and its signed row of R_vᵀ."""
+        maps, v = self.maps, self.v
+        walk = piece.notes.get("walk")
+        if walk is None or walk.maps is not maps:
+            walk = piece.notes["walk"] = _Walk(maps, piece.entry_list(), _slices(piece))
+        if v == maps.tree.root:
+            del piece.notes["walk"]
+        return [walk.at(child)[0] for child in maps.tree.nodes[v].children], walk.outer_cells(v)
+
+    def _axes(self, piece: Piece, below: Sequence[list[Array]]) -> Iterator[Sequence[Axis]]:
+        """Where the entries go, for each choice of one chain from each child."""
+        mode = self.maps.tree.nodes[self.v].mode
+        shape = self.maps.sketch_shape(self.v, piece.extents)
+        choices = [] if mode is None else [[Axis(piece.entry_list().ids[mode], 0, shape[0])]]
         for pair, side in zip(below, shape[1:], strict=False):
             choices.append([Axis(cells, n * side // 2, side) for n, cells in enumerate(pair)])
-        for axes in itertools.product(*choices):
-            add_to_rows(sums, entries.values, piece.scale, axes, band, outer)
-        return self._times_duals(sums)
+        return itertools.product(*choices)
 
     def _by_outer_products(
         self, piece: Piece, below: Sequence[list[Array]], band: Band, outer: Array
     ) -> Array:
         """For a sketch that would be larger than the data."""
-        entries, mode, runs = (
+        entries, mode, duals = (
             piece.entry_list(),
             self.maps.tree.nodes[self.v].mode,
-            len(band.starts),
+            self.duals or [],
         )
         vectors = [
             Vectors(dual, first, *(cells + np.uint32(len(dual) // 2) for cells in second))
-            for dual, (first, *second) in zip(self.duals or [], below, strict=True)
+            for dual, (first, *second) in zip(duals, below, strict=True)
         ]
-        vectors.append(Vectors(band.table, outer))
-        if runs == 1:
-            return sum_outer_products(entries.groups(mode), entries.values, piece.scale, vectors)
-        side, places = self.maps.tree.side(self.v, piece.extents), band.runs_of(outer)
-        places = places if mode is None else places * np.uint32(side) + entries.ids[mode]
-        groups = grouped(places, len(places), runs * side)
-        parts = sum_outer_products(groups, entries.values, piece.scale, vectors)
-        sums = np.zeros((side, *parts.shape[1:-1], band.width))
-        for start, part in zip(band.starts, np.split(parts, runs), strict=True):
-            sums[..., start : start + part.shape[-1]] += part
-        return sums
+        widths = [dual.shape[1] for dual in duals]
+        result = np.zeros((self.maps.tree.side(self.v, piece.extents), *widths, band.width))
+        is_costly = math.prod(widths) * band.table.shape[1] > NodeSums.most_ungrouped_work
+        if mode is None and is_costly and len(outer) > 2 * len(duals[0]):
+            # The first child's matrix multiplies the sum of each bucket, and not each non-zero.
+            for dual, cells in zip(np.split(duals[0], len(below[0])), below[0], strict=True):
+                signed = outer ^ (cells & SIGN)
+                groups = cells & ~SIGN, len(dual)
+                for chosen, sums in _outer_sums(piece, *groups, vectors[1:], band, signed):
+                    product = matmul(dual[chosen].T, sums.reshape(len(sums), -1))
+                    result += product.reshape(result.shape)
+            return result
+        ids = np.zeros_like(outer) if mode is None else entries.ids[mode]
+        for chosen, sums in _outer_sums(piece, ids, len(result), vectors, band, outer):
+            result[chosen] = sums
+        return result
 
     def _times_duals(self, sketch: Array) -> Array:
         return (
@@ -153,11 +187,14 @@ class NodeSketch(NamedTuple):
         inner_cells, outer_cells = (
             math.prod(array.shape[m] for m in modes) for modes in (inner, outer)
         )
-        columns = min(outer_cells, _BOX_CELLS // max(min(inner_cells, _INNER_CELLS), shape[-1]))
+        columns = min(
+            outer_cells,
+            NodeSums.box_cells // max(min(inner_cells, NodeSums.inner_cells), shape[-1]),
+        )
         for rest in row_major_boxes(moved.shape[len(inner) :], columns):
             gaussian = self._outer_rows(_taken(slices, outer, rest)) * scale
             for box in row_major_boxes(
-                moved.shape[: len(inner)], _BOX_CELLS // max(columns, shape[-1])
+                moved.shape[: len(inner)], NodeSums.box_cells // max(columns, shape[-1])
             ):
                 taken = _taken(slices, inner, box)
                 cells = [[chain.grid_cells(u, taken) for chain in maps.chains(u)] for u in children]
@@ -199,6 +236,33 @@ class NodeSketch(NamedTuple):
         return product
 
 
+def stored_sketches(maps: TreeMaps) -> list[NodeSketch]:
+    return [NodeSketch(maps, v, maps.reductions(v)) for v in range(len(maps.tree.nodes))]
+
+
+def _outer_sums(
+    piece: Piece, ids: Array, count: int, vectors: Sequence[Vectors], band: Band, outer: Array
+) -> Iterator[tuple[slice, Array]]:
+    """For runs of the groups that `ids` names, the sums of their entries' outer products."""
+    values, runs = piece.entry_list().values, len(band.starts)
+    places = ids if runs == 1 else ids * np.uint32(runs) + band.runs_of(outer)
+    vectors, widths = [*vectors, Vectors(band.table, outer)], [v.table.shape[1] for v in vectors]
+    step = max(NodeSums.partial_numbers // (math.prod(widths) * band.width), 1)
+    for start in range(0, count, step):
+        stop, own, weights, taken = min(start + step, count), places, values, vectors
+        if step < count:
+            chosen = np.flatnonzero((start <= ids) & (ids < stop))
+            own, weights = places[chosen] - np.uint32(start * runs), values[chosen]
+            taken = [vector.taken(chosen) for vector in vectors]
+        groups = grouped(own, len(own), (stop - start) * runs)
+        sums = parts = sum_outer_products(groups, weights, piece.scale, taken)
+        if runs > 1:
+            sums = np.zeros((stop - start, *widths, band.width))
+            for run, first in enumerate(band.starts):
+                sums[..., first : first + parts.shape[-1]] += parts[run::runs]
+        yield slice(start, stop), sums
+
+
 def _aligned_zeros(shape: Sequence[int]) -> Array:
     """A window of 16 numbers then lies on two cache lines, and not on three."""
     numbers = np.zeros(math.prod(shape) + 8)
@@ -234,7 +298,7 @@ class ChainSketch(NamedTuple):
             return sketch_dense(entries.values, ([0], [cells[tree.root]], size), piece.scale)
         children, modes, total = tree.nodes[-1].children, tree.below[-1], np.zeros(size)
         moved = piece.array.transpose(modes)
-        for box in row_major_boxes(moved.shape, _BOX_CELLS):
+        for box in row_major_boxes(moved.shape, NodeSums.box_cells):
             taken = _taken(slices, modes, box)
             _, (own, *tables), _ = self.chain.tables(
                 tree.root, self.chain.own_slices(tree.root, taken)
