@@ -299,6 +299,13 @@ def test_a_group_has_its_own_coordinates():
             np.testing.assert_equal(ts.tucker(file["g/v"], 1).labels, labels)
 
 
+def test_a_dimension_may_be_used_twice():
+    with netCDF4.Dataset("a.nc", "w") as file:
+        file.createDimension("x", 3)
+        file.createVariable("covariance", "f8", ("x", "x"))[:] = np.tri(3)
+    np.testing.assert_equal(np.asarray(ts.read("a.nc")), np.tri(3))
+
+
 def test_netcdf_and_hdf5_are_told_apart():
     with netCDF4.Dataset("a.dat", "w") as file:
         file.history = "y" * 70_000
@@ -371,6 +378,9 @@ def test_matlabs_version_is_not_in_its_text(version):
     with open("a.mat", "r+b") as file:
         file.write(b"Another writer's MAT-file".ljust(116) * (version != "4"))
     np.testing.assert_equal(ts.read("a.mat"), x)
+    if version != "7.3":
+        scipy.io.savemat("a.mat", {"X": scipy.sparse.coo_array(x)}, format=version)
+        np.testing.assert_equal(ts.read("a.mat").to_dense(), x)
 
 
 @pytest.mark.parametrize("version", ["5", "7.3"])

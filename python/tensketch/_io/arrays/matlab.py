@@ -92,6 +92,8 @@ def write_mat(file: Any, x: Any) -> None:
 
     if x.dtype.char in "eg":
         raise ValueError(f"a MAT-file cannot hold {x.dtype}; convert it, or write .npy or .h5")
+    if 0 in x.shape:
+        raise ValueError("a MAT-file's empty arrays are not read as tensors; write .npy or .h5")
     fields: dict[str, Any] = {"data": x} if isinstance(x, np.ndarray) else {}
     if not fields:
         fields = {"subs": x.coords.T + 1.0, "vals": x.values[:, None]}
@@ -235,7 +237,7 @@ def _as_tensor(value: Any, has_gaps: bool = False) -> Any:
     """Tensor Toolbox's numbers may be in narrow integer types."""
     value = value.loaded() if isinstance(value, _StoredSparse) else value
     if is_scipy_sparse(value):
-        value.check_format(True)
+        getattr(value, "check_format", bool)(True)  # version 4 gives COO, which is checked already
         return listed_entries(value, has_gaps)
     if not isinstance(value, dict):
         return value if isinstance(value, LazyArray) else as_real_array(value, "the array")

@@ -74,6 +74,7 @@ def read_netcdf(path: Path, options: Options, stack: contextlib.ExitStack) -> La
     }
     name = chosen_variable(variables, options.variable)
     data, attrs, _ = variable = variables[name]
+    data.dims = [f"axis_{n}" for n in range(data.ndim)]  # xarray warns of one that is repeated
 
     def read(box: Any) -> Any:
         with LOCK:

@@ -81,13 +81,11 @@ def chosen(shapes: Mapping[str, Shape], variable: str | None, aides: Iterable[st
 def chosen_variable(variables: Mapping[str, Variable], variable: str | None) -> str:
     """Coordinates, and what others name as their bounds or cell areas, are never the default."""
     shapes = {n: v.data.shape for n, v in variables.items() if v.data.dtype.kind in "biufc"}
-    aides = {
-        name[: name.rfind("/") + 1] + aide
-        for name, own in variables.items()
-        for aide in (*own.dims, *" ".join(text_of(own.attrs.get(k, "")) for k in _AIDES).split())
-        if aide
-    }
-    aides -= {name for name, own in variables.items() if len(own.dims) > 1 and name in own.dims}
+    aides = set()
+    for name, own in variables.items():
+        named = " ".join(text_of(own.attrs.get(key, "")) for key in _AIDES).split()
+        paths = {name[: name.rfind("/") + 1] + aide for aide in (*own.dims, *named) if aide}
+        aides |= paths - {name}
     return chosen(shapes, variable, aides)
 
 
@@ -133,7 +131,7 @@ def labelling_from(
     with naming_damage(THE_FILE):
         axes = list(map(_labels, coordinates, shape))
         names, attrs = note_in(variable.attrs).get("names", {}), _described(variable.attrs)
-    if "dtype" in variable.attrs and text_of(attrs["dtype"]) == "bool":
+    if variable.data.dtype == np.int8 and text_of(attrs.get("dtype")) == "bool":
         del attrs["dtype"]
     title = names.get(name, None if name in (UNNAMED, "") else name)
     numbered = [f"mode_{mode}" for mode in range(len(shape))]
