@@ -28,7 +28,7 @@ from ._io.write import write as write
 from ._models.cp.model import CP as CP
 from ._models.report import AccuracyWarning as AccuracyWarning
 from ._models.report import Report as Report
-from ._models.tree.network import TreeNetwork as TreeNetwork
+from ._models.tree.base import TreeNetwork as TreeNetwork
 from ._models.tree.train import TensorTrain as TensorTrain
 from ._models.tucker.model import Tucker as Tucker
 from ._runtime.config import show_config as show_config

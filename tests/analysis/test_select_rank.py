@@ -11,7 +11,7 @@ import xarray
 import tensketch as ts
 from tensketch._analysis import held_out, select_rank, study_fits
 from tensketch._analysis.held_out import GROUPS, folds_of
-from tensketch._analysis.suggestion import Evidence, suggest
+from tensketch._analysis.study import Evidence, suggest
 from tensketch._cli import main
 from tensketch._runtime.random import Random
 from tensketch._sources.prepared import Prepared

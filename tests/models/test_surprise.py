@@ -11,8 +11,8 @@ from scipy import special, stats
 import tensketch as ts
 from plain import sparse_from
 from tensketch._cli import main
-from tensketch._models.cp import deviance
 from tensketch._models.cp.algebra import Kruskal
+from tensketch._models.cp.counts import expected_by_slice
 
 FITS = {
     "poisson": lambda x: ts.cp(x, 2, loss="poisson", seed=0),
@@ -177,9 +177,9 @@ def test_sparse_data_stays_sparse(fit, rng):
 
 def test_sampled_chance_is_close_to_the_exact(rng, monkeypatch):
     terms = Kruskal(np.ones(4), [rng.gamma(0.4, size=(side, 4)) for side in (30, 50, 70)])
-    exact = deviance.expected_by_slice(terms, 0)
+    exact = expected_by_slice(terms, 0)
     monkeypatch.setattr("tensketch._models.tuning.Scores.most_exact_slice", 0)
-    sampled = deviance.expected_by_slice(terms, 0)
+    sampled = expected_by_slice(terms, 0)
     assert (sampled != exact).all()
     assert np.median(np.abs(sampled / exact - 1)) < 0.05
 

@@ -7,7 +7,7 @@ import xarray
 
 import tensketch as ts
 from tensketch._cli import main
-from tensketch._pictures import lettering
+from tensketch._pictures import canvas
 from tensketch._pictures.model import Portrait, _draw_history, _summary_panels
 
 matplotlib.use("agg")
@@ -123,7 +123,7 @@ def test_a_font_is_found_for_labels_that_the_default_lacks(tmp_path):
 
 
 def test_a_missing_font_is_named(monkeypatch):
-    monkeypatch.setattr(lettering, "installed_fonts", lambda: {"x": lettering.default_font()[1]})
+    monkeypatch.setattr(canvas, "installed_fonts", lambda: {"x": canvas.default_font()[1]})
     with pytest.warns(UserWarning, match="no installed font has the characters '京東'"):
         labelled_model(["東京", "b"]).plot()
 

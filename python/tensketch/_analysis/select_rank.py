@@ -9,24 +9,25 @@ import numpy as np
 from .._base.checks import check_choice, check_int, check_real, warn
 from .._base.pickling import public
 from .._base.types import Array, Path
+from .._data.foreign import labelling_of
+from .._data.labels.labelling import Labelling, relabelled
 from .._data.lining_up import lined_up
 from .._data.observed import Observed
+from .._data.sparse_tensor import SparseTensor
 from .._models.base import archive_of
 from .._models.cp.model import CP, LOSSES
 from .._models.report import warn_again
 from .._problem.regularizers import Modes, Regularizers, Strengths
 from .._runtime.checkpoint import Checkpoint, digest
-from .._runtime.processes import together
+from .._runtime.processes import Processes, together
 from .._runtime.progress import Monitor, ProgressOption
 from .._runtime.random import Random, Seed, resolve_seed
+from .._sources.distributed.shards import ArrayShard, united
 from .._sources.listing import as_listed
 from .._sources.prepared import Prepared
 from .held_out import Fold, folds_of
-from .many_fits import Ledger, Outcome
-from .study import Study
-from .study_fits import StudyFits, model_in
-from .suggestion import Evidence, suggest
-from .whole_data import on_every_process
+from .study import Evidence, Study, suggest
+from .study_fits import Ledger, Outcome, StudyFits, model_in
 
 _DEFAULT_RANKS = range(1, 11)
 # Fits of data with more numbers run one after another, each on all the threads.
@@ -225,3 +226,28 @@ def _study(
     for name, column in columns.items():
         table[name] = column
     return Study(rank, reason, models, table, seed)
+
+
+def on_every_process(x: Any, processes: Processes) -> Any:
+    """From the same tensor on every process, from one that has it, or from shares of it."""
+    if not processes.is_mpi:
+        return x
+    x = x.whole if isinstance(x, ArrayShard) else x
+    data = None if x is None else Prepared(x)
+    marks = processes.gather(data and (data.source().shape, data.source().fingerprint()))
+    if not any(marks):
+        raise ValueError("every rank passed None, so the tensor has no shape")
+    if len(set(marks)) == 1:
+        return x
+    tensor = data and data.tensor
+    if not isinstance(tensor, SparseTensor | Observed | np.ndarray | None):
+        raise TypeError("a study cannot send a stream between ranks; give every rank the same one")
+    if sum(map(bool, marks)) == 1:  # as it was given, since an array's NumPy form has no labels
+        return next(given for given in processes.gather(x) if given is not None)
+    is_array = isinstance(tensor, np.ndarray)
+    tensor, shape, labelling = united(tensor, labelling_of(x) or Labelling(), processes, is_array)
+    shards = [shard for shard in processes.gather(tensor) if shard is not None]
+    if any(type(shard) is not type(shards[0]) for shard in shards):
+        raise TypeError("the shards of a study must be of one kind")
+    coords, values = (np.hstack([getattr(s, n) for s in shards]) for n in ("coords", "values"))
+    return relabelled(type(shards[0])(coords, values, shape), labelling)

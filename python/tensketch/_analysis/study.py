@@ -1,8 +1,14 @@
-"""The result of `ts.select_rank`."""
+"""The result of `ts.select_rank`, and how its evidence leads to a rank.
 
+Held-out entries say how many components help to predict. On real data, extra components go on
+helping a little by fitting flaws, so restarts that agree and a consistent core say where the real
+ones end. Neither test is enough alone: restarts often agree on one component too many.
+"""
+
+import math
 import textwrap
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -132,3 +138,145 @@ def _cell(column: str, value: float) -> str:
     if column == "core_consistency" and value < 0:  # how far below says nothing more
         return "< 0"
     return format(value, _FORMATS.get(column, ".4g"))
+
+
+# A fall in the held-out loss is believed if it is this many standard errors.
+_STANDARD_ERRORS = 2.0
+# Smaller shares of the mean's loss show only how far the sweeps went on exact data.
+_LEAST_FALL = 1e-6
+_GOOD_AGREEMENT, _GOOD_CONSISTENCY = 0.9, 50.0
+# Components that fit noise all gain about the same. One that gains this many times more is real.
+_BEND = 3.0
+# The best component of pure noise gains about this many noise variances for each of its parameters.
+_CHANCE = 3.0
+# All the components beyond a rank are flaws if together they gain this many times less than it did.
+_CLIFF = 20.0
+
+
+class Evidence(NamedTuple):
+    """Each array has an entry, or a row, for each rank. NaN is a test that could not be made."""
+
+    ranks: Array
+    training: Array  # the loss of the best fit
+    held_out: Array  # the loss on each group of held-out cells
+    of_mean: Array  # the same for a constant
+    agreement: Array
+    consistency: Array
+    # One component's parameters for each observation. It is 0 where the loss is not of squares.
+    freedom: float = 0.0
+
+
+class Suggestion(NamedTuple):
+    rank: int | None
+    reason: str
+
+
+def suggest(evidence: Evidence) -> Suggestion:
+    ranks, held_out = evidence.ranks.tolist(), evidence.held_out
+    best = int(np.argmin(held_out.sum(axis=1)))
+    if not _is_better(evidence, held_out[best], evidence.of_mean):
+        return Suggestion(
+            None, "There is no structure: no rank predicts held-out entries better than their mean."
+        )
+    enough = next(
+        n for n in range(best + 1) if not _is_better(evidence, held_out[best], held_out[n])
+    )
+    # A weak component may show in the training error when the held-out entries are too few.
+    while enough < best and _is_bend(evidence, enough + 1):
+        enough += 1
+    # A fold's poor optimum, or luck, can favour an unstable component that fits only noise.
+    lower = enough
+    while not _is_sound(evidence, lower) and _is_chance(evidence, lower):
+        lower -= 1
+    if lower < enough and _is_bend(evidence, lower):
+        return Suggestion(
+            ranks[lower],
+            f"Rank {ranks[lower]} is suggested: further components gain no more than noise would "
+            f"give them, and at rank {ranks[enough]} {_flaw(evidence, enough)}.",
+        )
+    rank, has_turned = ranks[enough], enough < len(ranks) - 1
+    if has_turned and (_is_sound(evidence, enough) or _is_bend(evidence, enough)):
+        return Suggestion(rank, _turn(evidence, enough))
+    if not _is_sound(evidence, enough) and (cliff := _last_cliff(evidence, enough)) is not None:
+        return Suggestion(
+            ranks[cliff],
+            f"Rank {ranks[cliff]} is suggested: further components gain very little, and at rank "
+            f"{rank}, which predicts best, {_flaw(evidence, enough)}.",
+        )
+    if has_turned:
+        return Suggestion(rank, _turn(evidence, enough))
+    if _is_sound(evidence, enough):
+        return Suggestion(
+            rank,
+            f"Rank {rank} is suggested: it predicts held-out entries best and its components are "
+            "stable, but it is the highest that was tried, so try higher ones.",
+        )
+    return Suggestion(None, _undecided(evidence, enough))
+
+
+def _undecided(evidence: Evidence, end: int) -> str:
+    ranks, flaw = evidence.ranks.tolist(), _flaw(evidence, end)
+    if end == 0:
+        return f"The data does not decide: only rank {ranks[0]} was tried, and there {flaw}."
+    sound = [r for n, r in enumerate(ranks) if _is_sound(evidence, n)]
+    stable = f"; the highest rank with stable components is {sound[-1]}" if sound else ""
+    agreed = evidence.ranks[evidence.agreement >= _GOOD_AGREEMENT]
+    if agreed.max(initial=0) > max(sound, default=0):
+        stable += f"; the highest at which the restarts agree is {agreed.max()}"
+    start = f"The data does not decide: the held-out error is still falling at rank {ranks[end]}"
+    return f"{start}, where {flaw}{stable}."
+
+
+def _is_better(evidence: Evidence, losses: Array, others: Array) -> bool:
+    falls = others - losses
+    noise = _STANDARD_ERRORS * math.sqrt(len(falls)) * falls.std(ddof=1)
+    return bool(falls.sum() > max(noise, _LEAST_FALL * evidence.of_mean.sum()))
+
+
+def _is_sound(evidence: Evidence, n: int) -> bool:
+    return not _flaw(evidence, n)
+
+
+def _flaw(evidence: Evidence, n: int) -> str:
+    if evidence.agreement[n] < _GOOD_AGREEMENT:
+        return f"the restarts disagree ({evidence.agreement[n]:.2f})"
+    if evidence.consistency[n] < _GOOD_CONSISTENCY:
+        value = evidence.consistency[n]
+        return f"the core consistency is low ({'under 0' if value < 0 else round(value)})"
+    return ""
+
+
+def _turn(evidence: Evidence, n: int) -> str:
+    start = f"Rank {evidence.ranks[n]} is suggested: no higher rank clearly predicts better"
+    if flaw := _flaw(evidence, n):
+        return f"{start}, but {flaw}, so read its components with care."
+    return f"{start}, and its components are stable."
+
+
+def _gains(evidence: Evidence) -> Array:
+    """What each component added to the fit, from each rank to the next."""
+    gains: Array = -np.diff(np.minimum.accumulate(evidence.training)) / np.diff(evidence.ranks)
+    return gains
+
+
+def _is_bend(evidence: Evidence, n: int) -> bool:
+    gains = _gains(evidence)
+    is_large = 0 < n < len(gains) and gains[n - 1] > _BEND * gains[n:].max()
+    return bool(is_large) and not _is_chance(evidence, n)
+
+
+def _is_chance(evidence: Evidence, n: int) -> bool:
+    """Whether the last component gained no more than noise would give it."""
+    if n == 0 or not evidence.freedom:
+        return False
+    return bool(_gains(evidence)[n - 1] < _CHANCE * evidence.freedom * evidence.training[n])
+
+
+def _last_cliff(evidence: Evidence, end: int) -> int | None:
+    """The first rank is none: what it gained is unknown, and is often only the mean."""
+    gains, training = _gains(evidence), np.minimum.accumulate(evidence.training)
+    for n in reversed(range(1, end)):
+        is_cliff = gains[n - 1] > _CLIFF * (training[n] - training[end])
+        if is_cliff and not evidence.agreement[n] < _GOOD_AGREEMENT:
+            return n
+    return None

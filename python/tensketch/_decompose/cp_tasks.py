@@ -11,12 +11,12 @@ import numpy as np
 from .._base.checks import check_int
 from .._base.memory import require_memory
 from .._data.lining_up import lined_up
-from .._models.accuracy import warn_if_sketch_was_small, warn_of_impossible_counts
 from .._models.cp.algebra import Kruskal, canonical
 from .._models.cp.design import RowPrior
 from .._models.cp.diagnostics import warn_if_terms_cancel
 from .._models.cp.model import CP, cp_of
 from .._models.error import DIRECT_BELOW
+from .._models.report import warn_if_sketch_was_small, warn_of_impossible_counts
 from .._numerics.linalg import in_precision
 from .._problem.call import Call, Choice, Fit
 from .._problem.counts import CountJob, count_term

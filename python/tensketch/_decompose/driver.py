@@ -11,10 +11,9 @@ from .._base.checks import check_int, check_one_goal, check_real, check_rel_erro
 from .._base.types import Path
 from .._data.labels.labelling import check_same_labels, labelling_in
 from .._data.lining_up import lined_up
-from .._models.accuracy import warn_of_limit
 from .._models.base import Model, archive_of, described
 from .._models.error import is_estimate
-from .._models.report import Report
+from .._models.report import Report, warn_of_limit
 from .._problem.call import Call, Fit
 from .._runtime.checkpoint import Checkpoint, digest
 from .._runtime.processes import Processes, shared_result, together

@@ -6,8 +6,8 @@ import numpy as np
 
 from .._base.ranks import core_shape
 from .._base.types import Array, Ranks
-from .._models.accuracy import warn_if_sketch_was_small
 from .._models.error import DIRECT_BELOW
+from .._models.report import warn_if_sketch_was_small
 from .._models.tucker.algebra import TuckerFactors
 from .._models.tucker.error import relative_error
 from .._models.tucker.model import Origin, Tucker, at_true_scale, tucker_of

@@ -8,13 +8,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._base.types import Path, Shape
-from .._models.accuracy import warn_if_sketch_was_small
 from .._models.error import DIRECT_BELOW, error_on_slices
-from .._models.tree.algebra import Cores, orthogonalized
-from .._models.tree.base import TreeModel, at_true_scale, form_of, network_of
-from .._models.tree.network import TreeNetwork
+from .._models.report import warn_if_sketch_was_small
+from .._models.tree.algebra import Cores, orthogonalized, trimmed, truncated
+from .._models.tree.base import TreeModel, TreeNetwork, at_true_scale, form_of, network_of
 from .._models.tree.train import TensorTrain
-from .._models.tree.truncation import trimmed, truncated
 from .._numerics.linalg import energy
 from .._numerics.row_moves import with_empty_slices
 from .._numerics.tree import Tree, check_nesting, clip_bonds, parse_bonds, parse_structure

@@ -9,7 +9,17 @@ from .._base.memory import require_memory
 from .._base.ranks import given_ranks, larger_ranks, mapped_ranks, with_ranks
 from .._base.types import Path, Ranks
 from .._data.stream import Stream, is_read_once, with_blocks
-from .._models.tucker.algebra import TuckerFactors, canonical, number_count, ranks_within, truncated
+from .._models.tucker.algebra import (
+    TuckerFactors,
+    attainable,
+    canonical,
+    clip_ranks,
+    first_ranks,
+    number_count,
+    parse_ranks,
+    ranks_within,
+    truncated,
+)
 from .._models.tucker.error import (
     relative_error,
     restricted,
@@ -17,7 +27,6 @@ from .._models.tucker.error import (
     trimmed_projection,
 )
 from .._models.tucker.model import Tucker
-from .._models.tucker.ranks import attainable, clip_ranks, first_ranks, parse_ranks
 from .._numerics.linalg import compressed, fibres, multi_product, principal_axes, ranks_of
 from .._problem.call import Call, Choice
 from .._problem.regularizers import check_penalty

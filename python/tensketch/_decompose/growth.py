@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 from .._base.memory import fits, format_bytes
 from .._base.types import Shape
-from .._models.accuracy import warn_if_missed
 from .._models.error import ERROR_FLOOR
+from .._models.report import warn_if_missed
 from .._problem import tree, tucker
 from .._problem.call import Fit
 from .._sources.protocol import Input

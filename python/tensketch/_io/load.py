@@ -10,7 +10,7 @@ from .._compression.compressed import Compressed
 from .._models.base import Model
 from .._models.compact import expanded
 from .._models.cp.model import CP
-from .._models.tree.network import TreeNetwork
+from .._models.tree.base import TreeNetwork
 from .._models.tree.train import TensorTrain
 from .._models.tucker.model import Tucker
 from .._sketching.accumulators.base import Accumulator

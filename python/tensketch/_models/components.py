@@ -16,8 +16,7 @@ from ..losses import Squares
 from .base import Model
 from .csv_folder import FACTOR_FILES, Table, file_stem, write_csv_folder
 from .likelihood import Design, LeastSquares, Likelihood, SliceEnergies
-from .scoring.later import Later
-from .scoring.surprise import of_entries
+from .scoring.surprise import Later, of_entries
 
 
 class FactorModel(Model):

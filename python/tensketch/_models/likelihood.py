@@ -19,7 +19,7 @@ from .._sources.stored import Batch
 from .._sources.targets import Target
 from ..losses import Loss
 from .scoring import surprise
-from .scoring.later import Batches, Later
+from .scoring.surprise import Batches, Later
 from .tuning import NewRows
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Generic, NamedTuple, Self, TypeVar
 
 from .._base.types import Array
-from .._models.accuracy import Noise
+from .._models.report import Noise
 from .._numerics.rows import is_divided
 from .._runtime.checkpoint import Checkpoint, Stage
 from .._runtime.processes import Processes

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 from .._base.types import Array
 from .._models.cp.algebra import Kruskal
-from .._models.tucker.ranks import attainable
+from .._models.tucker.algebra import attainable
 from ..losses import Loss
 from . import tucker
 from .call import Call, Fit

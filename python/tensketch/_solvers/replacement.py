@@ -14,7 +14,7 @@ import numpy as np
 
 from .._base.types import Array
 from .._models.cp.algebra import Kruskal
-from .._models.cp.pruning import Pruning, without_most_entangled
+from .._models.cp.diagnostics import Pruning, without_most_entangled
 from .._numerics.largest import Cells
 from .._problem.regularizers import Regularizers
 from .._problem.state import CpState

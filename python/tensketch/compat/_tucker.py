@@ -10,8 +10,8 @@ from .._base.checks import check_choice, check_int, check_modes
 from .._base.types import Array, Shape
 from .._data.observed import Observed
 from .._decompose.fit_tucker import tucker
+from .._models.tucker.algebra import attainable
 from .._models.tucker.model import Tucker
-from .._models.tucker.ranks import attainable
 from .._numerics.linalg import complete_basis, multi_product
 from ._options import Steps, as_array, as_data, converter_like, errors_of, with_their_words
 

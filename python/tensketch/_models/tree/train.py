@@ -16,8 +16,8 @@ from ..._numerics.exponents import Scaled
 from ..._numerics.tree import Tree
 from ..._runtime.random import Random, Seed, resolve_seed
 from ..._runtime.threads import using_threads
-from ..accuracy import warn_if_missed
 from ..base import archive_of, described
+from ..report import warn_if_missed
 from .algebra import Cores
 from .base import TreeModel, checked_cores, real_cores
 from .train_algebra import (

@@ -16,7 +16,7 @@ from ..._numerics.matmul import matmul
 from ..._numerics.tree import Tree
 from ..._runtime.random import Random
 from ..tuning import Trees
-from .algebra import Normalised, normalised, orthonormal_along
+from .algebra import Normalised, normalised, orthonormal_along, truncated
 from .train_algebra import (
     Train,
     as_form,
@@ -24,7 +24,6 @@ from .train_algebra import (
     reversed_train,
     summed,
 )
-from .truncation import truncated
 
 METHODS = "auto", "deterministic", "randomized"
 

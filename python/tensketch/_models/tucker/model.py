@@ -33,9 +33,17 @@ from ..base import described, rounded
 from ..components import FactorModel
 from ..csv_folder import Table
 from ..likelihood import Design
-from .algebra import TuckerFactors, canonical, orthonormalized, ranks_within, truncated_with_loss
+from .algebra import (
+    TuckerFactors,
+    attainable,
+    canonical,
+    clip_ranks,
+    orthonormalized,
+    parse_ranks,
+    ranks_within,
+    truncated_with_loss,
+)
 from .error import measured_error
-from .ranks import attainable, clip_ranks, parse_ranks
 
 
 class Origin(NamedTuple):

@@ -21,8 +21,8 @@ from ..._data.foreign import as_real_array, labelling_of, unwrapped
 from ..._data.labels.alignment import Alignment
 from ..._data.labels.labelling import Labelling, saved_labelling
 from ..._data.sparse_tensor import as_sparse
+from ..._models.tucker.algebra import clip_ranks, first_ranks, parse_ranks
 from ..._models.tucker.model import Tucker
-from ..._models.tucker.ranks import clip_ranks, first_ranks, parse_ranks
 from ..._runtime.progress import Monitor
 from ..._runtime.threads import using_threads
 from .growing_rows import GrowingRows

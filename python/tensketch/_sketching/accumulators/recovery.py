@@ -9,14 +9,12 @@ import numpy as np
 from ..._base.checks import check_one_goal, check_rel_error
 from ..._base.types import Array, Ranks, Shape
 from ..._data.labels.labelling import Labelling
-from ..._models.accuracy import Noise, warn_if_missed, warn_if_sketch_was_small
 from ..._models.base import described
 from ..._models.error import is_estimate
-from ..._models.report import Report
-from ..._models.tucker.algebra import TuckerFactors, canonical, truncated
+from ..._models.report import Noise, Report, warn_if_missed, warn_if_sketch_was_small
+from ..._models.tucker.algebra import TuckerFactors, canonical, clip_ranks, parse_ranks, truncated
 from ..._models.tucker.error import measured_error, trimmed_by_estimate, trimmed_projection
 from ..._models.tucker.model import Origin, Tucker, at_true_scale, tucker_of
-from ..._models.tucker.ranks import clip_ranks, parse_ranks
 from ..._numerics.linalg import energy, largest_magnitude, unit_scale
 from ..._runtime.progress import Monitor
 from ..._sources.error_sketch import ErrorSketch, error_hash

@@ -7,18 +7,17 @@ import numpy as np
 from ..._base.ranks import given_ranks
 from ..._base.types import Ranks
 from ..._data.labels.labelling import Labelling
-from ..._models.accuracy import warn_if_missed
 from ..._models.base import described
-from ..._models.report import Report
+from ..._models.report import Report, warn_if_missed
 from ..._models.tucker.algebra import (
     TuckerFactors,
+    attainable,
     canonical,
     number_count,
     ordered_ranks_within,
     truncated_with_loss,
 )
 from ..._models.tucker.model import Origin, Tucker, at_true_scale, tucker_of
-from ..._models.tucker.ranks import attainable
 from ..._numerics.linalg import compressed, energy
 from ..._runtime.progress import Monitor
 from .slab_intake import Goal, Intake, flushed, model_dtype, spare_energy

@@ -9,13 +9,11 @@ from ..._base.checks import check_flag, check_int, check_one_goal, check_rel_err
 from ..._base.files import Archive
 from ..._base.pickling import public
 from ..._base.types import Shape
-from ..._models.accuracy import warn_if_missed, warn_if_sketch_was_small
 from ..._models.base import described
-from ..._models.report import Report
-from ..._models.tree.algebra import Cores
+from ..._models.report import Report, warn_if_missed, warn_if_sketch_was_small
+from ..._models.tree.algebra import Cores, trimmed, truncated
 from ..._models.tree.base import at_true_scale, network_of
 from ..._models.tree.train import TensorTrain
-from ..._models.tree.truncation import trimmed, truncated
 from ..._numerics.hashing import MAX_BUCKETS
 from ..._numerics.linalg import energy, largest_magnitude, unit_scale
 from ..._numerics.tree import Tree, clip_bonds, parse_bonds

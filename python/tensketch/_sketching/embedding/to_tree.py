@@ -11,8 +11,7 @@ from ..._base.checks import check_int, model_dtype
 from ..._base.memory import require_memory
 from ..._base.types import Array, Shape
 from ..._models.tree.algebra import Cores, orthonormal_along
-from ..._models.tree.base import at_true_scale, network_of, real_cores
-from ..._models.tree.network import TreeNetwork
+from ..._models.tree.base import TreeNetwork, at_true_scale, network_of, real_cores
 from ..._numerics.tree import Node, Tree
 from ..._runtime.threads import using_threads
 from .labelled import Labelled, product, reduced

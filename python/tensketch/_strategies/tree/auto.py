@@ -9,8 +9,14 @@ import numpy as np
 from ..._base.memory import release_freed_memory
 from ..._base.types import Shape
 from ..._models.error import DIRECT_BELOW
-from ..._models.tree.algebra import Cores, centres, normalised, orthogonalized, placed_sum
-from ..._models.tree.truncation import truncated
+from ..._models.tree.algebra import (
+    Cores,
+    centres,
+    normalised,
+    orthogonalized,
+    placed_sum,
+    truncated,
+)
 from ..._numerics.linalg import energy, fibres, principal_axes
 from ..._problem.call import Fit
 from ..._problem.tree import Job, TreeFit

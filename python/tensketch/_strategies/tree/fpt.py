@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._base.types import Array
-from ..._models.tree.algebra import orthogonalized
+from ..._models.tree.algebra import orthogonalized, truncated
 from ..._models.tree.train_algebra import Train, as_form, as_train, reversed_train
-from ..._models.tree.truncation import truncated
 from ..._problem.tree import Job, TreeFit
 from ..._sketching.accumulators.tree_maps import Design
 from ..._sketching.tuning import Search

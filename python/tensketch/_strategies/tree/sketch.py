@@ -4,7 +4,7 @@ import functools
 import math
 
 from ..._base.types import Array, Shape
-from ..._models.tree.truncation import truncated
+from ..._models.tree.algebra import truncated
 from ..._problem.call import Fit
 from ..._problem.tree import Job, TreeFit, require_room
 from ..._sketching.accumulators.tree_maps import (

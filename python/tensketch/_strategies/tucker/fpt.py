@@ -10,8 +10,7 @@ import numpy as np
 from ..._base.memory import require_memory
 from ..._base.ranks import core_shape, given_ranks, mapped_ranks
 from ..._base.types import Array, Ranks
-from ..._models.tucker.algebra import TuckerFactors, rotated, truncated
-from ..._models.tucker.ranks import attainable
+from ..._models.tucker.algebra import TuckerFactors, attainable, rotated, truncated
 from ..._numerics.hashing import TensorHash
 from ..._numerics.linalg import compressed, fibres, principal_axes, qr
 from ..._problem.call import Call, Fit

@@ -13,8 +13,7 @@ import numpy as np
 
 from ..._base.types import Array, Factors, Ranks
 from ..._models.cp.algebra import Kruskal
-from ..._models.tucker.algebra import truncated
-from ..._models.tucker.ranks import attainable
+from ..._models.tucker.algebra import attainable, truncated
 from ..._numerics.linalg import cast, compressed, energy, times
 from ..._problem.regularizers import Regularizers
 from ..._problem.state import CpState

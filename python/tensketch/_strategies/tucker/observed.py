@@ -9,8 +9,7 @@ import numpy as np
 from ..._base.ranks import core_shape, mapped_ranks
 from ..._base.types import Array
 from ..._models.cp.algebra import Kruskal
-from ..._models.tucker.algebra import TuckerFactors, orthonormalized, truncated
-from ..._models.tucker.ranks import attainable
+from ..._models.tucker.algebra import TuckerFactors, attainable, orthonormalized, truncated
 from ..._numerics.balancing import balanced_model
 from ..._numerics.linalg import energy
 from ..._problem.call import Choice, Fit

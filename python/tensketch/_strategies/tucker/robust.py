@@ -12,8 +12,7 @@ from ..._base.checks import check_mode
 from ..._base.memory import require_memory
 from ..._base.ranks import given_ranks, mapped_ranks
 from ..._base.types import Array, Factors, Ranks
-from ..._models.tucker.algebra import TuckerFactors
-from ..._models.tucker.ranks import attainable
+from ..._models.tucker.algebra import TuckerFactors, attainable
 from ..._numerics.hashing import MAX_BUCKETS
 from ..._numerics.linalg import complete_basis, cross, qr, times
 from ..._problem.call import Fit

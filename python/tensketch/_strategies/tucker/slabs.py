@@ -10,8 +10,8 @@ import numpy as np
 
 from ..._base.types import Array, Ranks, Shape
 from ..._data.stream import Stream, blocks_of, with_blocks
+from ..._models.tucker.algebra import clip_ranks
 from ..._models.tucker.model import Tucker
-from ..._models.tucker.ranks import clip_ranks
 from ..._numerics.blocks import corner, row_major_boxes
 from ..._problem.call import Call
 from ..._runtime.checkpoint import digest

@@ -9,8 +9,7 @@ import numpy as np
 from ..._base.memory import require_memory
 from ..._base.ranks import core_shape, given_ranks, with_ranks
 from ..._base.types import Array, Factors, Ranks
-from ..._models.tucker.algebra import TuckerFactors
-from ..._models.tucker.ranks import attainable
+from ..._models.tucker.algebra import TuckerFactors, attainable
 from ..._numerics.linalg import ranks_of, times
 from ..._problem.tucker import Job, working_bytes
 from ..._solvers.loop import Schedule

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._base.memory import require_memory
 from ..._base.ranks import core_shape
-from ..._models.accuracy import Noise
+from ..._models.report import Noise
 from ..._models.tucker.algebra import TuckerFactors, truncated
 from ..._problem.call import Fit
 from ..._problem.tucker import Job, TuckerFit

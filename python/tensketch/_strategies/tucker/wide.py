@@ -7,8 +7,7 @@ import numpy as np
 
 from ..._base.ranks import larger_ranks, mapped_ranks
 from ..._base.types import Array, Factors, Ranks
-from ..._models.tucker.algebra import TuckerFactors, truncated
-from ..._models.tucker.ranks import attainable
+from ..._models.tucker.algebra import TuckerFactors, attainable, truncated
 from ..._numerics.linalg import cast, compressed, energy, fibres, principal_axes, ranks_of
 from ..._numerics.row_moves import with_empty_slices
 from ..._problem.tucker import Job
