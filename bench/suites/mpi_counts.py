@@ -13,8 +13,7 @@ import tensketch as ts
 from harness import Figures, Settings, isolated, memory_in_use, print_header, print_row
 from real_tensors import frostt_file
 from tensketch._decompose import driver as call
-from tensketch._runtime.messages import Parcel
-from tensketch._runtime.processes import MpiProcesses
+from tensketch._runtime.mpi import MpiProcesses, Parcel
 
 RANK = 10
 COUNTS = (1, 2, 4, 8, 16)

@@ -13,8 +13,7 @@ import tensketch as ts
 from harness import Figures, Settings, isolated, print_header, print_row, seconds, timed
 from real_tensors import Coo, load
 from reference import energy_explained, expand
-from tensketch._numerics.leverage import random_rows
-from tensketch._numerics.row_kronecker import row_kronecker
+from tensketch._numerics.row_kronecker import random_rows, row_kronecker
 from tensketch._runtime.random import Random
 from tensketch._solvers.sketched.tucker import constrained_least_squares
 from tensketch._sources.adapt import as_source

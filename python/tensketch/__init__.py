@@ -4,7 +4,7 @@ import lazy_loader as _lazy_loader
 
 from ._base.old_paths import serve_old_paths as _serve_old_paths
 from ._base.pickling import public as _public
-from ._runtime import config as _config  # noqa: F401  (it applies the environment's settings)
+from ._runtime import threads as _config  # noqa: F401  (it applies the environment's settings)
 
 _serve_old_paths()
 

@@ -31,9 +31,9 @@ from ._models.report import Report as Report
 from ._models.tree.base import TreeNetwork as TreeNetwork
 from ._models.tree.train import TensorTrain as TensorTrain
 from ._models.tucker.model import Tucker as Tucker
-from ._runtime.config import show_config as show_config
 from ._runtime.progress import Progress as Progress
 from ._runtime.steps import Step as Step
+from ._runtime.threads import show_config as show_config
 from ._sketching.accumulators.incremental_tucker import IncrementalTucker as IncrementalTucker
 from ._sketching.accumulators.tt_sketch import TTSketch as TTSketch
 from ._sketching.accumulators.tucker_sketch import TuckerSketch as TuckerSketch

@@ -14,7 +14,7 @@ from tensketch._analysis.held_out import GROUPS, folds_of
 from tensketch._analysis.study import Evidence, suggest
 from tensketch._cli import main
 from tensketch._runtime.random import Random
-from tensketch._sources.prepared import Prepared
+from tensketch._sources.adapt import Prepared
 
 QUICK = {"restarts": 2, "seed": 0}
 

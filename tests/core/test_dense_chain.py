@@ -14,9 +14,8 @@ from tensketch._numerics.dense_chain import (
     khatri_rao_dense,
     sketched_gram,
 )
-from tensketch._runtime.blas import load_blas
 from tensketch._runtime.random import Random
-from tensketch._runtime.threads import using_threads
+from tensketch._runtime.threads import load_blas, using_threads
 from tensketch._sources.memory.dense import DenseSource
 
 LAYOUTS = {

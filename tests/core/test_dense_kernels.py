@@ -15,7 +15,7 @@ from tensketch._numerics.linalg import (
     unfolded,
     weighed,
 )
-from tensketch._numerics.row_moves import put_rows, take_rows, with_empty_slices, zero_rows_like
+from tensketch._numerics.rows import put_rows, take_rows, with_empty_slices, zero_rows_like
 from tensketch._runtime.threads import using_threads
 
 

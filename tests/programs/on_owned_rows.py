@@ -12,8 +12,8 @@ from mpi4py import MPI
 
 import tensketch as ts
 from plain import cp_dense
-from tensketch._numerics.divided_rows import DividedRows
-from tensketch._runtime import messages, processes
+from tensketch._numerics.rows import DividedRows
+from tensketch._runtime import mpi, processes
 from tensketch._sources.adapt import as_source
 from tensketch._sources.distributed import halo
 from tensketch._sources.memory.tuning import Heavy
@@ -219,7 +219,7 @@ def failing(owner, name, call):
 
 def a_failure_at_any_step_is_raised_on_all():
     share = share_of(sparse(DENSE))
-    for owner, name in ((messages.Parcel, "room_for"), (halo, "put_rows")):
+    for owner, name in ((mpi.Parcel, "room_for"), (halo, "put_rows")):
         with failing(owner, name, 0) as calls:
             ts.tucker(share, 2, comm=COMM, **FEW)
         for call in COMM.bcast(np.linspace(1, len(calls), 4, dtype=int), COUNT - 1):

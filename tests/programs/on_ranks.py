@@ -12,7 +12,7 @@ from mpi4py import MPI
 import tensketch as ts
 from plain import assert_close, cp_dense, low_rank, with_noise
 from tensketch._io.text import numeric as numeric_text
-from tensketch._runtime import messages, processes
+from tensketch._runtime import mpi, processes
 from tensketch._runtime.threads import thread_count
 from tensketch._sources.distributed import partitioning
 from tensketch._sources.memory.tuning import Heavy
@@ -68,7 +68,7 @@ def on_every_rank(found):
 
 
 def every_method_matches_one_process():
-    messages.MESSAGE_BYTES = 4000  # so that long messages go in parts
+    mpi.MESSAGE_BYTES = 4000  # so that long messages go in parts
     cases = []
     for fit, methods in CALLS:
         for method in methods.split():

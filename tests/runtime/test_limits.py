@@ -14,8 +14,7 @@ import tensketch as ts
 from plain import low_rank, run_python, sparse_from
 from tensketch import _core
 from tensketch._base import cgroups, memory
-from tensketch._runtime import blas
-from tensketch._runtime.threads import run_parallel, thread_count, using_threads
+from tensketch._runtime.threads import _hold, _limit_of, run_parallel, thread_count, using_threads
 from tensketch._strategies.cp import sweeps
 from tensketch._strategies.tuning import SmallArray
 
@@ -104,8 +103,8 @@ def test_a_limit_for_each_thread_is_set_and_lifted_in_each(monkeypatch):
         MKL_Set_Num_Threads_Local=lambda count: setattr(own, "count", count),
     )
     for name in ("one library", "another on the same runtime"):
-        limit = blas._limit_of(SimpleNamespace(internal_api="mkl", dynlib=dynlib))
-        monkeypatch.setitem(blas._hold.limits, name, limit)
+        limit = _limit_of(SimpleNamespace(internal_api="mkl", dynlib=dynlib))
+        monkeypatch.setitem(_hold.limits, name, limit)
     inside, first_is_done, seen = threading.Event(), threading.Event(), []
 
     def overlapping():
@@ -136,7 +135,7 @@ def test_a_scipy_with_64_bit_blas_integers():
         capsule.restype, capsule.argtypes = ctypes.py_object, [ctypes.c_void_p] * 3
         for name in ("sgemm", "dgemm", "ssyrk", "dsyrk"):
             routine = ctypes.cast(getattr(library, f"scipy_{{name}}_64_"), ctypes.c_void_p)
-            blas.__pyx_capi__[name] = capsule(routine, None, None)
+            __pyx_capi__[name] = capsule(routine, None, None)
         import tensketch as ts
         x = np.einsum("ir,jr,kr->ijk", *np.random.default_rng(0).standard_normal((3, 60, 3)))
         print([ts.tucker(x.astype(kind), 3, method="sthosvd").error(x) < 1e-5 for kind in "fd"])

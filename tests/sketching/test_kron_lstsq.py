@@ -6,7 +6,7 @@ import scipy.sparse
 
 import tensketch as ts
 from plain import assert_close, sparse_from
-from tensketch._numerics.leverage import random_rows, top_rows
+from tensketch._numerics.row_kronecker import random_rows, top_rows
 from tensketch._runtime.random import Random
 
 

@@ -8,7 +8,7 @@ import zarr
 import tensketch as ts
 from plain import assert_close, decaying, low_rank, random_sparse, sparse_from, true_error
 from tensketch._data import stream as streams
-from tensketch._sources.streaming import statistics as statistics
+from tensketch._sources.streaming import passes
 from tensketch._strategies.tucker.registry import TUCKER
 
 SHAPE = (26, 21, 23)
@@ -126,7 +126,7 @@ def test_blocks_that_overlap_are_summed_before_the_norm(dense, rng, monkeypatch)
     assert not model.report.error_is_estimate
     assert model.report.error == pytest.approx(true_error(dense, model))
 
-    monkeypatch.setattr(statistics, "_MAX_MERGING_PASSES", 0)
+    monkeypatch.setattr(passes, "_MAX_MERGING_PASSES", 0)
     model = ts.tucker(stream, 3, seed=0, max_sweeps=3)
     assert model.report.error_is_estimate
     assert model.report.error == pytest.approx(true_error(dense, model), rel=0.1)

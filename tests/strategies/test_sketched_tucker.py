@@ -3,8 +3,7 @@ import pytest
 
 import tensketch as ts
 from plain import assert_well_formed, low_rank, random_sparse, sparse_from, true_error, unfold
-from tensketch._numerics.leverage import random_rows
-from tensketch._numerics.row_kronecker import row_kronecker
+from tensketch._numerics.row_kronecker import random_rows, row_kronecker
 from tensketch._runtime.random import Random
 from tensketch._solvers.sketched import tucker_ts
 from tensketch._solvers.sketched.tucker import constrained_least_squares

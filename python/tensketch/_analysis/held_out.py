@@ -14,8 +14,8 @@ from .._data.labels.labelling import Labelling
 from .._data.observed import Observed
 from .._data.sparse_tensor import SparseTensor
 from .._models.cp.model import CP
-from .._numerics.leverage import Sample
 from .._numerics.linalg import energy
+from .._numerics.row_kronecker import Sample
 from .._runtime.random import Random
 from .._sources.protocol import Fibres
 

@@ -22,9 +22,8 @@ from .._runtime.checkpoint import Checkpoint, digest
 from .._runtime.processes import Processes, together
 from .._runtime.progress import Monitor, ProgressOption
 from .._runtime.random import Random, Seed, resolve_seed
+from .._sources.adapt import Prepared, as_listed
 from .._sources.distributed.shards import ArrayShard, united
-from .._sources.listing import as_listed
-from .._sources.prepared import Prepared
 from .held_out import Fold, folds_of
 from .study import Evidence, Study, suggest
 from .study_fits import Ledger, Outcome, StudyFits, model_in

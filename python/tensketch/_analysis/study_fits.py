@@ -21,7 +21,7 @@ from .._runtime.processes import Processes
 from .._runtime.progress import Monitor
 from .._runtime.random import Random
 from .._runtime.threads import run_parallel, thread_count, using_threads
-from .._sources.prepared import Prepared
+from .._sources.adapt import Prepared
 from .compare import best_match, pair_scores
 from .held_out import Fold
 

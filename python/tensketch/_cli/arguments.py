@@ -8,7 +8,7 @@ from .._data.labels.bins import parse_bins
 from .._io.load import load
 from .._io.options import Options, Reading
 from .._io.read import read_with_details
-from .._runtime.launch import world
+from .._runtime.mpi import world
 from .outputs import add_output
 
 Commands: TypeAlias = "argparse._SubParsersAction[Any]"

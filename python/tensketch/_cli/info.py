@@ -14,7 +14,7 @@ from .._data.sparse_tensor import SparseTensor, coo_of
 from .._io.load import load
 from .._io.options import Reading
 from .._models.base import Model
-from .._runtime.config import show_config
+from .._runtime.threads import show_config
 from .._sketching.accumulators.incremental_tucker import IncrementalTucker
 from .arguments import Commands, add_input_flags, read_input
 from .compress import compressed_facts

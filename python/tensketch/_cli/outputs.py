@@ -13,7 +13,7 @@ from .._io.names import check_npz_name, name_of
 from .._io.overwriting import check_tensor_output
 from .._io.write import format_for
 from .._models.csv_folder import FACTOR_FILES, SCORE_FILES, CsvFiles, check_csv_folder
-from .._runtime.launch import world
+from .._runtime.mpi import world
 from .._runtime.processes import together
 
 # The arguments that name something to read, unless the command says that they are outputs.

@@ -11,7 +11,7 @@ from .._base.types import Array, Path
 from .._data.observed import Observed
 from .._models.cp.algebra import Kruskal, canonical
 from .._models.cp.model import CP, at_true_scale, cp_of
-from .._numerics.row_moves import with_empty_slices
+from .._numerics.rows import with_empty_slices
 from .._problem.call import Call, Choice, Fit
 from .._problem.cp import CpFit
 from .._problem.regularizers import Regularizers

@@ -26,11 +26,10 @@ from .._runtime.processes import Processes
 from .._runtime.steps import step
 from .._runtime.threads import thread_count
 from .._solvers.split_merge import spare_terms
+from .._sources.adapt import Prepared, as_listed
 from .._sources.distributed.division import local_extents
-from .._sources.listing import as_listed
 from .._sources.memory.counts import SupportsEntries, counts_of
 from .._sources.memory.observed import Observations
-from .._sources.prepared import Prepared
 from .._strategies.cp.methods import METHODS
 from .._strategies.cp.start import fresh_beside_fixed
 from .._strategies.registry import Method

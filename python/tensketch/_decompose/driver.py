@@ -20,11 +20,10 @@ from .._runtime.processes import Processes, shared_result, together
 from .._runtime.progress import Monitor, ProgressOption
 from .._runtime.random import Random, Seed, resolve_seed
 from .._runtime.steps import Step, recording_steps
-from .._sources.adapt import as_observations, as_source
+from .._sources.adapt import Prepared, as_observations, as_source
 from .._sources.distributed.division import Distributed
 from .._sources.memory.observed import Observations
 from .._sources.memory.sparse import SparseSource
-from .._sources.prepared import Prepared
 from .._sources.protocol import Source
 from .._strategies.registry import Method, Registry
 

@@ -12,7 +12,7 @@ from .._models.tucker.algebra import TuckerFactors
 from .._models.tucker.error import relative_error
 from .._models.tucker.model import Origin, Tucker, at_true_scale, tucker_of
 from .._numerics.linalg import cast, complete_basis, energy
-from .._numerics.row_moves import with_empty_slices
+from .._numerics.rows import with_empty_slices
 from .._problem.tucker import TuckerFit
 from .._sources.memory.observed import Observations
 from .._sources.memory.observed_rows import tucker_error

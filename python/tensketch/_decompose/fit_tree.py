@@ -14,7 +14,7 @@ from .._models.tree.algebra import Cores, orthogonalized, trimmed, truncated
 from .._models.tree.base import TreeModel, TreeNetwork, at_true_scale, form_of, network_of
 from .._models.tree.train import TensorTrain
 from .._numerics.linalg import energy
-from .._numerics.row_moves import with_empty_slices
+from .._numerics.rows import with_empty_slices
 from .._numerics.tree import Tree, check_nesting, clip_bonds, parse_bonds, parse_structure
 from .._problem.call import Call
 from .._problem.tree import Job, TreeFit, number_count, require_room, working_bytes
@@ -22,7 +22,7 @@ from .._runtime.progress import ProgressOption
 from .._runtime.random import Seed
 from .._sketching.embedding.to_tree import tree_for_graph
 from .._solvers.convergence import implied_error
-from .._sources.error_sketch import ESTIMATE_MARGIN
+from .._sources.linear_sketches import ESTIMATE_MARGIN
 from .._sources.protocol import Source
 from .._strategies.registry import Entry, Method, Registry
 from .driver import Keywords, Outcome, decompose

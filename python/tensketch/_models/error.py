@@ -8,8 +8,7 @@ from typing import Protocol, Self, TypeVar
 import numpy as np
 
 from .._base.types import Array
-from .._sources.error_sketch import ErrorSketch, error_hash
-from .._sources.linear_sketches import WholeSketch
+from .._sources.linear_sketches import ErrorSketch, WholeSketch, error_hash
 from .._sources.protocol import ModelBlocks, Source
 from .tuning import TinyErrors
 

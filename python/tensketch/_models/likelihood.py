@@ -13,7 +13,7 @@ from .._base.memory import require_memory
 from .._base.types import Array
 from .._numerics.entries import Vectors, grouped, sum_outer_products, summed_rows
 from .._numerics.row_solves import RowPenalty, exact_rows
-from .._sources.listing import as_listed
+from .._sources.adapt import as_listed
 from .._sources.memory.observed import Observations
 from .._sources.stored import Batch
 from .._sources.targets import Target

@@ -17,8 +17,7 @@ from .._runtime.random import Random
 from .._runtime.threads import run_parallel, thread_count
 from . import fft
 from .hashing import Tables, TensorHash, sketch_dense
-from .linalg import multi_product
-from .matmul import matmul
+from .linalg import matmul, multi_product
 from .row_kronecker import row_kronecker
 from .tree import Tree
 from .tuning import ChainSketch

@@ -10,9 +10,8 @@ import numpy as np
 from .. import _core
 from .._base.checks import as_plain
 from .._base.types import Array, Shape
-from .._runtime.blas import load_blas
 from .._runtime.random import Random
-from .._runtime.threads import thread_count
+from .._runtime.threads import load_blas, thread_count
 from .linalg import memory_order
 from .tuning import Tiles
 

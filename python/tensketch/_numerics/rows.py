@@ -5,14 +5,68 @@ A tall matrix has a row for each slice that this process owns. Whatever treats e
 here. Whatever looks across the rows goes through `Rows`, and is then the same on every process.
 """
 
+import contextlib
+import math
+import mmap
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from .. import _core
 from .._base.types import Array
+from .._runtime.processes import Processes
+from .._runtime.random import Random
+from .._runtime.threads import thread_count
 from . import linalg
-from .row_moves import with_empty_slices
+from .tuning import Solves
+
+
+def _as_matrix(tall: Array) -> Array:
+    return tall if tall.ndim == 2 else tall.reshape(len(tall), math.prod(tall.shape[1:]))
+
+
+def zero_rows_like(tall: Array, count: int) -> Array:
+    """They are padded if those of `tall` are, so that the same kernels take them as they lie."""
+    if tall.ndim == 2:
+        return _core.zero_rows_like(tall, count, thread_count())
+    return np.zeros((count, *tall.shape[1:]), tall.dtype)
+
+
+def take_rows(tall: Array, numbers: Array, out: Array | None = None) -> Array:
+    """tall[numbers], contiguous unless `out` is given. NumPy would copy all of a padded `tall`."""
+    out = np.empty((len(numbers), *tall.shape[1:]), tall.dtype) if out is None else out
+    if out.size:
+        taken = numbers.astype(np.int32, copy=False)
+        _core.move_rows(_as_matrix(out), None, _as_matrix(tall), taken, False, thread_count())
+    return out
+
+
+def put_rows(tall: Array, numbers: Array, rows: Array, adds: bool = False) -> None:
+    """tall[numbers] = rows, or += rows. The numbers must differ from each other."""
+    if rows.size:
+        places = numbers.astype(np.int32, copy=False)
+        _core.move_rows(_as_matrix(tall), places, _as_matrix(rows), None, adds, thread_count())
+
+
+def _untouched_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    """Zeros of which few will be written. NumPy's use huge pages, so a write would clear 2 MB."""
+    pages = mmap.mmap(-1, math.prod(shape) * dtype.itemsize, access=mmap.ACCESS_COPY)
+    return np.frombuffer(pages, dtype).reshape(shape)
+
+
+def with_empty_slices(array: Array, rows: Array, side: int, axis: int) -> Array:
+    """The array's slices placed at the rising `rows`, among `side` slices of zeros."""
+    if array.shape[axis] == side:
+        return array
+    is_mostly_empty = side > 1000 * len(rows)
+    if axis == 0 and not is_mostly_empty:
+        matrix = array.reshape(len(rows), -1)
+        return _core.place_rows(matrix, rows, side, thread_count()).reshape(side, *array.shape[1:])
+    zeros = _untouched_zeros if is_mostly_empty else np.zeros
+    whole = zeros((*array.shape[:axis], side, *array.shape[axis + 1 :]), array.dtype)
+    whole[(slice(None),) * axis + (rows,)] = array
+    return whole
 
 
 class Rows:
@@ -88,3 +142,101 @@ def undivided(mode: int) -> Rows:
 
 def is_divided(source: Any) -> bool:
     return any(source.rows(mode).is_divided for mode in range(len(source.shape)))
+
+
+class DividedRows(Rows):
+    """`owned` has the rising places of this process's rows, among `count` in all."""
+
+    is_divided = True
+
+    def __init__(self, owned: Array, count: int, processes: Processes) -> None:
+        self._owned, self._count, self._processes = owned, count, processes
+
+    def total(self, mine: Array) -> Array:
+        return self._processes.sum(np.array(mine))
+
+    def largest(self, mine: Array) -> Array:
+        return self._processes.largest(np.array(mine))
+
+    def column_lengths(self, tall: Array, scale: float = 1.0) -> Array:
+        return np.sqrt(self.total(linalg.column_lengths(tall, scale) ** 2))
+
+    def column_peaks(self, tall: Array) -> Array:
+        peaks = linalg.column_peaks(tall)
+        above, below = self.largest(np.array([peaks, -peaks]))
+        return np.where(below > above, -below, above)
+
+    def qr(self, tall: Array) -> tuple[Array, Array]:
+        return self._cholesky_qr(tall) or self._householder_qr(tall)
+
+    def principal_axes(self, tall: Array) -> tuple[Array, Array]:
+        return linalg.principal_axes(self.qr(tall)[1])
+
+    def numbers(self, count: int) -> Array:
+        return self._owned.astype(np.int64)
+
+    def places(self, numbers: Array) -> Array:
+        return np.searchsorted(self._owned, numbers)
+
+    def take(self, tall: Array, numbers: Array) -> Array:
+        is_here = np.isin(numbers, self._owned)
+        taken = np.zeros((*np.shape(numbers), *tall.shape[1:]), tall.dtype)
+        taken[is_here] = tall[self.places(np.asarray(numbers)[is_here])]
+        return self._processes.sum(taken)
+
+    def placed(self, tall: Array, numbers: Array, count: int) -> Array:
+        return _joined([(self.places(numbers), tall)], len(self._owned))
+
+    def mine(self, whole: Array) -> Array:
+        return whole[self._owned]
+
+    def whole(self, tall: Array) -> Array:
+        return _joined(self._processes.gather((self._owned, tall)), self._count)
+
+    def assembled(self, tall: Array, slices: Array, side: int) -> Array:
+        parts = self._processes.collect((slices, tall))
+        if parts:
+            return _joined(parts, side)
+        return np.broadcast_to(np.zeros((), tall.dtype), (side, *tall.shape[1:]))
+
+    def _cholesky_qr(self, tall: Array) -> tuple[Array, Array] | None:
+        """As in the core, with each Gram matrix summed over the processes."""
+        limits, triangle = np.finfo(tall.dtype), np.eye(tall.shape[1])
+        for _ in range(Solves.qr_passes):
+            # RᵀR = AᵀA, and Q = A R⁻¹.
+            gram, magnification = self.cross(tall, tall), math.inf
+            if np.isfinite(gram).all() and gram.diagonal().min() > math.sqrt(limits.tiny):
+                lengths = np.sqrt(gram.diagonal())
+                with contextlib.suppress(np.linalg.LinAlgError):
+                    upper = np.linalg.cholesky(gram / lengths / lengths[:, None]).T
+                    inverse = np.triu(np.linalg.inv(upper))
+                    magnification = linalg.energy(inverse) / len(gram)
+            if not magnification * float(limits.eps) < 1e-3:
+                break
+            tall = linalg.times(tall, inverse / lengths[:, None])
+            triangle = (upper * lengths) @ triangle
+            if magnification < Solves.qr_last_magnification:
+                return tall, triangle
+        return None
+
+    def _householder_qr(self, tall: Array) -> tuple[Array, Array]:
+        """A QR on each process, and one of their triangles. See `linalg.qr` for the noise."""
+        exponents = np.frexp(self.column_peaks(tall))[1]
+        unit = np.ldexp(tall, -exponents, dtype=np.float64)
+        lengths = np.maximum(self.column_lengths(unit), 0.5)
+        noisy = Random(0, self._processes.number).uniform(tall.size).reshape(tall.shape) - 0.5
+        noisy *= lengths * (4 * float(np.finfo(tall.dtype).eps) / math.sqrt(self._count))
+        own, triangle = np.linalg.qr(noisy + unit)
+        triangles = self._processes.gather(triangle)
+        first = sum(map(len, triangles[: self._processes.number]))
+        basis = own @ np.linalg.qr(np.vstack(triangles))[0][first : first + len(triangle)]
+        return basis.astype(tall.dtype, copy=False), np.ldexp(self.cross(basis, unit), exponents)
+
+
+def _joined(parts: list[tuple[Array, Array]], count: int) -> Array:
+    """`count` rows of zeros, with the rows of each part at its numbers."""
+    first = parts[0][1]
+    whole = np.zeros((count, *first.shape[1:]), first.dtype)
+    for numbers, rows in parts:
+        whole[numbers] = rows
+    return whole

@@ -10,7 +10,7 @@ import numpy as np
 from .._base.types import Array
 from .._models.cp.algebra import Kruskal
 from .._numerics.linalg import cross
-from .._numerics.row_moves import with_empty_slices
+from .._numerics.rows import with_empty_slices
 from .._runtime.steps import count_work
 from .._sources.memory.observed import Block, Observations
 from .._sources.memory.observed_rows import CpRows

@@ -15,7 +15,7 @@ import numpy as np
 from .._base.types import Array
 from .._models.cp.algebra import Kruskal
 from .._models.cp.diagnostics import Pruning, without_most_entangled
-from .._numerics.largest import Cells
+from .._numerics.blocks import Cells
 from .._problem.regularizers import Regularizers
 from .._problem.state import CpState
 from .._problem.terms import CompleteSquares

@@ -8,19 +8,22 @@ import numpy as np
 
 from .._base.checks import MAX_ORDER, is_plain
 from .._base.files import map_npy
+from .._base.memory import require_memory
 from .._base.types import Array, Path
 from .._data.foreign import as_real_array, is_dask_array, labelling_of, unwrapped
-from .._data.labels.labelling import Labelling
+from .._data.labels.labelling import Labelling, relabelled
 from .._data.lazy import LazyArray, is_read_in_blocks
-from .._data.observed import NEEDS_EVERY_CELL, Observed
+from .._data.observed import NEEDS_EVERY_CELL, Observed, index_dtype
 from .._data.sparse_tensor import SparseTensor, as_sparse
 from .._data.stream import DEFAULT_MEMORY, Stream, stream_like, with_length
 from .._runtime.checkpoint import Checkpoint
 from .._runtime.processes import ALONE, Processes
+from .._runtime.steps import one_pass
 from .memory.dense import DenseSource
 from .memory.observed import Observations
 from .memory.sparse import SparseSource
-from .protocol import Source
+from .memory.tuning import Dense
+from .protocol import Chains, Source
 
 
 def as_tensor(x: Any) -> Any:
@@ -156,3 +159,88 @@ def _mapped(path: Path) -> Array:
     if not os.fspath(path).lower().endswith(".npy"):
         raise TypeError(f"expected a tensor, not the path {path!r}; read it with ts.read")
     return map_npy(path)
+
+
+class Prepared:
+    """A decomposition takes it in place of a tensor.
+
+    The source of complete data keeps partial products, so fits can share it only if they run one
+    after another. Otherwise each gets a new one, of the same converted tensor.
+    """
+
+    def __init__(self, x: Any, is_shared: bool = False) -> None:
+        self.tensor, self.is_shared = x if isinstance(x, Observed) else as_tensor(x), is_shared
+        self._source: Any = Observations(x) if isinstance(x, Observed) else as_source(self.tensor)
+        if not isinstance(x, SparseTensor | Observed):
+            self._source.labelling = labelling_of(x) or self._source.labelling
+
+    @property
+    def is_in_memory(self) -> bool:
+        return isinstance(self.tensor, np.ndarray | SparseTensor | Observed)
+
+    def source(self) -> Any:
+        if self.is_shared or isinstance(self.tensor, Observed) or not self.is_in_memory:
+            self._source.forget()
+            return self._source
+        source = as_source(self.tensor)
+        source.labelling = self._source.labelling
+        return source
+
+
+def as_listed(x: Any, processes: Processes = ALONE) -> Any:
+    """An Observed, or else a SparseTensor of the non-zeros, which are read once, block by block.
+
+    None stays None, and a tensor with no valid shape is left for `as_source` to refuse.
+    """
+    is_ready = isinstance(x, Observed | Observations | Prepared)
+    if any(processes.gather(is_ready)) or all(processes.gather(x is None)):
+        return x
+    tensor, labelling = (
+        as_shard(x, processes) if processes.is_mpi else (as_tensor(x), labelling_of(x))
+    )
+    if len(tensor.shape) < 2 or 0 in tensor.shape:
+        return tensor
+    labelling = labelling or labelling_of(tensor) or Labelling()
+    if isinstance(tensor, SparseTensor):
+        if tensor is x or not any(labelling):
+            return tensor
+        coords, values = list(tensor.coords), tensor.values
+    else:
+        *coords, values = _non_zeros(
+            tensor if isinstance(tensor, Stream) else Stream.from_array(tensor, memory=1 << 25),
+            processes,
+        )
+    return relabelled(SparseTensor(coords, values, tensor.shape), labelling)
+
+
+def _non_zeros(stream: Stream, processes: Processes) -> list[Array]:
+    """A column of indices for each mode, and then the values."""
+    from .streaming.passes import pieces_of
+
+    kinds = list(map(index_dtype, stream.shape))
+    columns: list[list[Array]] = [[np.zeros(0, kind)] for kind in (*kinds, np.float32)]
+    for piece in pieces_of(stream, processes):
+        coords, values = piece.entries()
+        require_memory(4 * coords.nbytes, "the list of non-zeros", "share the tensor by comm=")
+        for column, indices, kind in zip(columns, coords, kinds, strict=False):
+            column.append(indices.astype(kind))
+        columns[-1].append(values.astype(piece.dtype, copy=False))
+    # Joined one at a time, so that only one column is held twice.
+    return [np.concatenate(columns.pop(0)) for _ in range(len(columns))]
+
+
+def has_small_shape(source: Chains) -> bool:
+    return len(source.extents) <= Dense.small_modes and max(source.extents) <= Dense.small_side
+
+
+@one_pass
+def all_cells(source: Chains) -> Array:
+    """The non-empty slices at the source's scale, as a C-ordered float64 array, from one pass."""
+    if isinstance(source, DenseSource):
+        return np.multiply(source.array, source.scale, dtype=np.float64, order="C")
+    if isinstance(source, SparseSource):
+        cells, entries = np.zeros(source.extents), source.entry_list()
+        cells[tuple(entries.ids)] = entries.values.astype(np.float64) * source.scale
+        return cells
+    identities = [source.rows(m).mine(np.eye(side)) for m, side in enumerate(source.extents)]
+    return np.ascontiguousarray(source.project(identities))

@@ -1,23 +1,24 @@
 """What a method may ask of the data, in small groups."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from .._base.memory import require_memory
 from .._base.types import Array, Factors, Ranks, Shape
 from .._data.labels.labelling import Labelling
-from .._numerics.blocks import Box
+from .._numerics.blocks import Box, Cells
 from .._numerics.entries import Entries
 from .._numerics.hashing import Hash, TensorHash
-from .._numerics.largest import Cells
-from .._numerics.leverage import Sample
+from .._numerics.linalg import compressed, precision_of
+from .._numerics.row_kronecker import Sample
 from .._numerics.rows import Rows
 from .._numerics.tree import Tree
 from .._runtime.random import Random
-from .error_sketch import ErrorSketch
-from .unfolding import Unfolding
+from .linear_sketches import ErrorSketch, Unfolding
 
 # Given the indices of some fibres along every other mode, a row of a matrix for each fibre.
 FibreRows = Callable[[Sequence[Array]], Array]
@@ -243,3 +244,19 @@ class LinearSketch(Protocol):
         """The axes of the answer that run over a mode's slices, each with that mode."""
 
     def apply(self, piece: Piece) -> Array | Unfolding: ...
+
+
+# Cells in a block that is converted or rebuilt at once.
+BLOCK_CELLS = 1 << 20
+
+
+def other_factors(factors: Factors, mode: int) -> dict[int, Array]:
+    return {other: factor for other, factor in compressed(factors) if other != mode}
+
+
+def gram_times_by_chain(source: Chains, factors: Factors, mode: int) -> Array:
+    """`Chains.gram_times` in two passes, through a dense tensor that keeps the other modes."""
+    sides = [n if f is None else f.shape[1] for n, f in zip(source.extents, factors, strict=True)]
+    size = 3 * math.prod(sides) * precision_of(factors).itemsize
+    require_memory(size, "the partly compressed tensor", "use method='auto'")
+    return source.contract(factors, source.project(factors), mode)

@@ -12,8 +12,7 @@ from .._data.labels.labelling import Labelling
 from .._data.observed import Observed, index_columns
 from .._data.sparse_tensor import SparseTensor
 from .._data.stream import Stream, seen_labelling
-from .adapt import as_tensor
-from .listing import as_listed
+from .adapt import as_listed, as_tensor
 from .streaming.passes import pieces_of
 
 _BATCH = 1 << 18  # how many listed entries are read at a time

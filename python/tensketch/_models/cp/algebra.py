@@ -12,12 +12,12 @@ from ..._numerics.linalg import (
     in_precision,
     khatri_rao,
     largest_magnitude,
+    matmul,
     unit_scale,
     weighed,
 )
-from ..._numerics.matmul import matmul
 from ..._numerics.rows import RowsOf, undivided
-from ..._sources.error_sketch import ErrorSketch
+from ..._sources.linear_sketches import ErrorSketch
 from ..._sources.protocol import KhatriRaoProducts
 
 

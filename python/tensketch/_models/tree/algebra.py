@@ -28,7 +28,7 @@ from ..._numerics.linalg import (
     unit_scale,
 )
 from ..._numerics.tree import Tree
-from ..._sources.error_sketch import ErrorSketch
+from ..._sources.linear_sketches import ErrorSketch
 from ..._sources.protocol import Environments
 from ..tuning import Trees
 

@@ -17,7 +17,7 @@ from ..._numerics.exponents import (
     rescaled,
     with_exponent,
 )
-from ..._numerics.matmul import matmul
+from ..._numerics.linalg import matmul
 from ..._numerics.tree import Tree
 from ..tuning import Trees
 from .algebra import Cores

@@ -11,8 +11,7 @@ import numpy as np
 from ..._base.types import Array, Shape
 from ..._numerics.dense_chain import dense_chain
 from ..._numerics.exponents import Scaled
-from ..._numerics.linalg import cross, energy, fibres, largest_magnitude, unit_scale
-from ..._numerics.matmul import matmul
+from ..._numerics.linalg import cross, energy, fibres, largest_magnitude, matmul, unit_scale
 from ..._numerics.tree import Tree
 from ..._runtime.random import Random
 from ..tuning import Trees

@@ -8,7 +8,7 @@ from ..._base.ranks import mapped_ranks
 from ..._base.types import Array, Factors, Ranks
 from ..._numerics.linalg import cast, compressed, energy
 from ..._sources.distributed.division import with_whole_factors
-from ..._sources.error_sketch import ESTIMATE_MARGIN, ErrorSketch
+from ..._sources.linear_sketches import ESTIMATE_MARGIN, ErrorSketch
 from ..._sources.protocol import Source
 from ..._sources.targets import on_slices
 from ..error import DIRECT_BELOW, resolved_error, split_by_slices

@@ -9,7 +9,7 @@ import numpy as np
 from ..._base.checks import check_int
 from ..._base.memory import format_bytes
 from ..._base.types import Shape
-from ..._sources.error_sketch import ERROR_SKETCH_SIZE
+from ..._sources.linear_sketches import ERROR_SKETCH_SIZE
 
 # None is the length of a mode that grows.
 OpenShape = tuple[int | None, ...]

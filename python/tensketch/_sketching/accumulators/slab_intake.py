@@ -9,7 +9,7 @@ from ..._base.memory import require_memory
 from ..._base.ranks import core_shape, given_ranks, with_ranks
 from ..._base.types import Array, Ranks, Shape
 from ..._models.tucker.algebra import number_count, ordered_ranks_within
-from ..._sources.memory.magnitude import Magnitude
+from ..._sources.memory.partials import Magnitude
 from .growing_rows import GrowingRows
 from .slab_update import Slab, Summary, absorbed
 

@@ -26,7 +26,7 @@ from ..._numerics.linalg import (
 )
 from ..._numerics.tree import Tree, parse_bonds
 from ..._runtime.random import Random
-from ..._sources.error_sketch import ERROR_SKETCH_SIZE
+from ..._sources.linear_sketches import ERROR_SKETCH_SIZE
 from ..tuning import TreeSizes
 from .outer_maps import BandedOuterMaps, OuterMaps, buckets_for
 

@@ -24,8 +24,7 @@ from ..._numerics.entries import (
     sum_outer_products,
 )
 from ..._numerics.hashing import MAX_BUCKETS, sketch_dense, split_cells
-from ..._numerics.linalg import multi_product
-from ..._numerics.matmul import matmul
+from ..._numerics.linalg import matmul, multi_product
 from ..._runtime.threads import thread_count
 from ..._sources.linear_sketches import SupportsFewRows
 from ..._sources.protocol import Piece

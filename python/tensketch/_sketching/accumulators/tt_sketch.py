@@ -20,7 +20,7 @@ from ..._numerics.tree import Tree, clip_bonds, parse_bonds
 from ..._runtime.progress import Monitor
 from ..._runtime.random import Random, Seed, resolve_seed
 from ..._runtime.threads import using_threads
-from ..._sources.error_sketch import ESTIMATE_MARGIN
+from ..._sources.linear_sketches import ESTIMATE_MARGIN
 from ..._sources.protocol import LinearSketch
 from .base import Accumulator
 from .tree_maps import Design, checked_widths, from_stored, planned_maps, require_room_for

@@ -16,8 +16,7 @@ from ..._models.tucker.model import Tucker
 from ..._runtime.random import Seed, resolve_seed
 from ..._runtime.threads import using_threads
 from ..._sources.adapt import as_source
-from ..._sources.error_sketch import ERROR_SKETCH_SIZE, error_hash
-from ..._sources.linear_sketches import WholeSketch
+from ..._sources.linear_sketches import ERROR_SKETCH_SIZE, WholeSketch, error_hash
 from ..._sources.protocol import LinearSketch
 from .base import Accumulator
 from .recovery import recover

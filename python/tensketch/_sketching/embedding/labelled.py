@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.types import Array
-from ..._numerics.matmul import matmul
+from ..._numerics.linalg import matmul
 from .operands import Label, Operand, volume
 
 

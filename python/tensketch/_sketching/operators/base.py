@@ -16,8 +16,7 @@ from ..._base.types import Array
 from ..._data.foreign import as_real_array, is_scipy_sparse
 from ..._data.sparse_tensor import SparseTensor, as_sparse
 from ..._numerics.hashing import MAX_BUCKETS
-from ..._numerics.linalg import largest_magnitude, memory_order
-from ..._numerics.matmul import matmul
+from ..._numerics.linalg import largest_magnitude, matmul, memory_order
 from ..._runtime.random import Random, Seed, resolve_seed
 from ..._runtime.threads import thread_count, using_threads
 

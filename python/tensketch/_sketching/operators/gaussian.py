@@ -11,7 +11,7 @@ from ..._base.types import Array
 from ..._data.sparse_tensor import SparseTensor, coo_of
 from ..._numerics.dense_chain import khatri_rao_dense
 from ..._numerics.hashing import row_major_offsets
-from ..._numerics.matmul import matmul
+from ..._numerics.linalg import matmul
 from ..._runtime.random import Seed
 from ..._runtime.threads import thread_count
 from .base import KEPT_BYTES, MAP_BLOCK, Operator, check_length, finite_result

@@ -11,7 +11,7 @@ from ..._base.pickling import public
 from ..._base.types import Array
 from ..._data.sparse_tensor import SparseTensor
 from ..._numerics.dense_chain import khatri_rao_dense
-from ..._numerics.matmul import matmul
+from ..._numerics.linalg import matmul
 from ..._numerics.row_kronecker import row_kronecker
 from ..._runtime.random import Seed
 from ..._runtime.threads import run_parallel

@@ -13,9 +13,14 @@ from ..._base.types import Array, Shape
 from ..._data.sparse_tensor import SparseTensor, coo_of
 from ..._numerics import fft
 from ..._numerics.dense_chain import dense_chain
-from ..._numerics.leverage import Sample, random_rows
 from ..._numerics.linalg import ids_among, largest_magnitude, multi_product, unit_scale
-from ..._numerics.row_kronecker import RowKronecker, fourier_design, fourier_target
+from ..._numerics.row_kronecker import (
+    RowKronecker,
+    Sample,
+    fourier_design,
+    fourier_target,
+    random_rows,
+)
 from ..._runtime.random import Random, Seed, resolve_seed
 from ..._runtime.threads import thread_count, using_threads
 from ..._sources.adapt import as_source

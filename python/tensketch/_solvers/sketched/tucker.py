@@ -12,15 +12,16 @@ from ..._base.ranks import core_shape
 from ..._base.types import Array
 from ..._numerics import fft
 from ..._numerics.hashing import MAX_BUCKETS, TensorHash
-from ..._numerics.leverage import random_rows, top_rows
 from ..._numerics.linalg import energy, from_fibres, principal_axes, qr, times
 from ..._numerics.row_kronecker import (
+    random_rows,
     row_kronecker,
     sketched_kronecker,
+    top_rows,
 )
 from ..._problem.tucker import Job, TuckerState
 from ..._runtime.random import Random
-from ..._sources.unfolding import StoredUnfolding, Unfolding
+from ..._sources.linear_sketches import StoredUnfolding, Unfolding
 from ...methods import LeverageHOOI
 from ..convergence import Score
 from ..loop import Objective, Sweep

@@ -11,8 +11,7 @@ from ..._numerics.hashing import TensorHash
 from ..._numerics.linalg import energy, fibres, from_fibres, qr
 from ..._numerics.row_kronecker import fourier_design, fourier_target, sketched_kronecker
 from ..._problem.tucker import Job
-from ..._sources.linear_sketches import UnfoldingSketch, WholeSketch
-from ..._sources.unfolding import Unfolding
+from ..._sources.linear_sketches import Unfolding, UnfoldingSketch, WholeSketch
 from ...methods import TuckerTS
 from ..loop import Sweep
 from .tucker import Estimate, SketchedObjective, core_hash, factor_hash, spectra, without

@@ -18,10 +18,9 @@ from ..._runtime.processes import Processes
 from ..._runtime.random import Random
 from ..._runtime.threads import thread_count
 from ..memory.observed import Observations
-from .directory import Directory, union
 from .division import Distributed
 from .halo import DividedHalo, Halo, is_long, local_factors
-from .partitioning import owners_by_load
+from .partitioning import Directory, owners_by_load, union
 
 # An entry's hash is reduced to this many levels, which are compared with the held-out fraction.
 _SPLIT_STEPS = 1 << 30

@@ -11,12 +11,10 @@ from typing import Any
 import numpy as np
 
 from ..._base.types import Array
-from ..._numerics.divided_rows import DividedRows
 from ..._numerics.linalg import column_lengths
-from ..._numerics.row_moves import put_rows, take_rows, zero_rows_like
-from ..._numerics.rows import ALL_ROWS, Rows
+from ..._numerics.rows import ALL_ROWS, DividedRows, Rows, put_rows, take_rows, zero_rows_like
 from ..._runtime.processes import Processes
-from .directory import Directory, union
+from .partitioning import Directory, union
 
 # A mode with no more non-empty slices than this is whole on every rank.
 LONGEST_WHOLE = 1024

@@ -15,21 +15,26 @@ from ... import _core
 from ..._base.types import Array, Factors, Ranks
 from ..._data.labels.labelling import Labelling
 from ..._data.sparse_tensor import SparseTensor, coo_of, tensor_of
+from ..._numerics.blocks import Cells, largest_of
 from ..._numerics.entries import Entries
-from ..._numerics.largest import Cells, largest_of
-from ..._numerics.leverage import Sample
 from ..._numerics.linalg import unit_scale
+from ..._numerics.row_kronecker import Sample
 from ..._numerics.rows import is_divided
 from ..._numerics.tree import Tree
 from ..._runtime.checkpoint import entries_fingerprint
 from ..._runtime.processes import FEW_RANKS, Processes
 from ..._runtime.steps import one_pass
 from ..._runtime.threads import thread_count
-from ..memory.chains import gram_times_by_chain
-from ..memory.heavy import split_by_weight
-from ..memory.sparse import SparseSource, has_few_cells, sparse_cost
-from ..protocol import LinearSketch, ModelBlocks, Split, SupportsHeavyPart, SupportsLargest
-from ..unfolding import Unfolding
+from ..linear_sketches import Unfolding
+from ..memory.sparse import SparseSource, has_few_cells, sparse_cost, split_by_weight
+from ..protocol import (
+    LinearSketch,
+    ModelBlocks,
+    Split,
+    SupportsHeavyPart,
+    SupportsLargest,
+    gram_times_by_chain,
+)
 from .division import Distributed
 from .halo import Halo, halo_of, is_long, local_factors
 from .partitioning import by_rarest_slice, in_even_runs, runs_of

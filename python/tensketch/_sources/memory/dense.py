@@ -12,7 +12,7 @@ from ..._base.memory import require_memory
 from ..._base.ranks import core_shape
 from ..._base.types import Array, Factors, Ranks, Shape
 from ..._data.labels.labelling import Labelling
-from ..._numerics.blocks import Box, corner, row_major_boxes
+from ..._numerics.blocks import Box, Cells, corner, largest_of, largest_places, row_major_boxes
 from ..._numerics.dense_chain import (
     dense_chain,
     dense_gram,
@@ -22,9 +22,8 @@ from ..._numerics.dense_chain import (
 )
 from ..._numerics.entries import Entries
 from ..._numerics.hashing import Hash, TensorHash, combine_cells, sketch_dense, split_cells
-from ..._numerics.largest import Cells, largest_of, largest_places
-from ..._numerics.leverage import Sample
 from ..._numerics.linalg import compressed, energy, fibres, memory_order, precision_of, unfolded
+from ..._numerics.row_kronecker import Sample
 from ..._numerics.rows import ALL_ROWS, Rows
 from ..._numerics.tree import Tree
 from ..._numerics.tuning import Tiles
@@ -32,12 +31,20 @@ from ..._runtime.checkpoint import digest
 from ..._runtime.random import Random
 from ..._runtime.steps import count_work, one_pass
 from ..._runtime.threads import run_parallel
-from ..protocol import FibreRows, LinearSketch, ModelBlocks, PassCost, SupportsGram, SupportsLargest
-from ..unfolding import StoredUnfolding, Unfolding
-from .chains import BLOCK_CELLS, gram_times_by_chain, other_factors
+from ..linear_sketches import StoredUnfolding, Unfolding
+from ..protocol import (
+    BLOCK_CELLS,
+    FibreRows,
+    LinearSketch,
+    ModelBlocks,
+    PassCost,
+    SupportsGram,
+    SupportsLargest,
+    gram_times_by_chain,
+    other_factors,
+)
 from .environment import dense_environment
-from .magnitude import Magnitude
-from .partials import Matrices, PartialProducts, finish_khatri_rao, product_cells
+from .partials import Magnitude, Matrices, PartialProducts, finish_khatri_rao, product_cells
 from .tuning import Dense
 
 # A mode's spectrum is estimated from so many fibres for each of its slices.

@@ -1,7 +1,7 @@
 """The source for a sparse tensor in memory."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,36 +12,37 @@ from ..._base.memory import require_memory
 from ..._base.ranks import core_shape
 from ..._base.types import Array, Factors, Ranks, Shape
 from ..._data.labels.labelling import labelling_in
-from ..._data.sparse_tensor import SparseTensor, coo_of
-from ..._numerics.blocks import corner, row_major_boxes
+from ..._data.sparse_tensor import SparseTensor, coo_of, tensor_of
+from ..._numerics.blocks import Cells, corner, largest_of, largest_places, row_major_boxes
 from ..._numerics.entries import Entries
 from ..._numerics.hashing import Hash, TensorHash, sketch_sparse
-from ..._numerics.largest import Cells, largest_of, largest_places
-from ..._numerics.leverage import Sample
 from ..._numerics.linalg import compressed, energy, precision_of, ranks_of, unit_scale
+from ..._numerics.row_kronecker import Sample
 from ..._numerics.rows import ALL_ROWS, Rows
 from ..._numerics.tree import Tree
 from ..._runtime.checkpoint import entries_fingerprint
-from ..._runtime.processes import ALONE
+from ..._runtime.processes import ALONE, Processes
 from ..._runtime.steps import count_work, one_pass
 from ..._runtime.threads import thread_count
+from ..linear_sketches import HashedUnfolding, StoredUnfolding, Unfolding
 from ..protocol import (
+    BLOCK_CELLS,
     FibreRows,
     Input,
     LinearSketch,
     ModelBlocks,
     PassCost,
+    Source,
     Split,
     SupportsHeavyPart,
     SupportsLargest,
     entry_count,
+    gram_times_by_chain,
+    other_factors,
 )
-from ..unfolding import HashedUnfolding, StoredUnfolding, Unfolding
-from .chains import BLOCK_CELLS, gram_times_by_chain, other_factors
 from .csf_order import plan_levels, plan_paths, tree_cost
 from .environment import sparse_environment
-from .heavy import split_by_weight
-from .tuning import Sparse
+from .tuning import Heavy, Sparse
 
 
 def sparse_cost(nnz: int, extents: Shape, sends_answers: bool = False) -> PassCost:
@@ -276,3 +277,46 @@ class SparseSource(SupportsLargest, SupportsHeavyPart):
     def _hashed(self, hash: Hash, mode: int) -> HashedUnfolding:
         others = {other: slices for other, slices in enumerate(self._slices) if other != mode}
         return HashedUnfolding(self._coo, hash.tables(others), mode, self.scale)
+
+
+def split_by_weight(
+    source: Source,
+    coo: _core.Coo,
+    count: int | None,
+    processes: Processes,
+    as_source: Callable[[SparseTensor], Source],
+    completed: Callable[[int, Array], Array] = lambda _, energies: energies,
+) -> Split | None:
+    """The heavy entries have the highest scores: the squared value times each slice's energy.
+
+    A slice's energy bounds its row of any good factor, so low scores add little to a core.
+    `completed` adds what other processes hold to a mode's energies in `coo`.
+    """
+    order, nnz = len(source.shape), entry_count(source)
+    if count is None and nnz < Heavy.least_entries:
+        return None
+    joined = _core.slice_energies(coo, range(order), source.scale, thread_count())
+    own = np.split(joined, np.cumsum([len(slices) for slices in coo.slices])[:-1])
+    energies = [completed(mode, part) for mode, part in enumerate(own)]
+    fractions = (part / processes.largest(part.max(keepdims=True)) for part in energies)
+    weights = [fraction.clip(Heavy.least_weight).astype(np.float32) for fraction in fractions]
+    # Unlike a sample, a count of all the scores gives the same part on any number of ranks.
+    bin_of, counts = _core.bin_scores(coo, weights, source.scale, thread_count())
+    count_work(passes=2)
+    counts = processes.sum(counts)
+    bins = np.flatnonzero(counts)[::-1]
+    floors = (bins.astype(np.uint64) * np.uint64(2**63 // len(counts))).view(np.float64)
+    above, scores = np.cumsum(counts[bins]), np.cumsum(counts[bins] * floors)
+    wanted = min(count, above[-1]) if count else Heavy.fraction * nnz
+    last = np.searchsorted(above, wanted)
+    last -= above[last] > 2 * wanted  # so full a bin goes to the light entries
+    if last < 0 or (count is None and scores[last] < Heavy.least_score * scores[-1]):
+        return None
+
+    @one_pass
+    def part(first: int, end: int, one_in: int) -> Source:
+        entries = _core.entries_in_bins(coo, bin_of, first, end, one_in, thread_count())
+        return as_source(tensor_of(entries, source.extents))
+
+    cut = int(bins[last])
+    return Split(part(cut, len(counts), 1), lambda: part(0, cut, Heavy.light_per_sample))

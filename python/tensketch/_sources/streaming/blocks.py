@@ -9,19 +9,22 @@ import numpy as np
 from ..._base.memory import require_memory
 from ..._base.types import Array, Factors, Ranks
 from ..._data.labels.labelling import Labelling
-from ..._numerics.leverage import Sample
 from ..._numerics.linalg import compressed, energy, fibres, ids_among, precision_of, unfolded
+from ..._numerics.row_kronecker import Sample
 from ..._numerics.rows import ALL_ROWS, Rows
 from ..._numerics.tree import Tree
-from ..error_sketch import ErrorSketch, error_hash
-from ..linear_sketches import WholeSketch, place_of
-from ..memory.chains import gram_times_by_chain, other_factors
+from ..linear_sketches import (
+    ErrorSketch,
+    StoredUnfolding,
+    Unfolding,
+    WholeSketch,
+    error_hash,
+    place_of,
+)
 from ..memory.dense import DenseSource, dense_chain_cost
 from ..memory.partials import Matrices, PartialProducts
-from ..protocol import LinearSketch, ModelBlocks, Piece
-from ..unfolding import StoredUnfolding, Unfolding
-from .passes import Passes, StandIn, Term, is_linear
-from .statistics import BlockStatistics
+from ..protocol import LinearSketch, ModelBlocks, Piece, gram_times_by_chain, other_factors
+from .passes import BlockStatistics, Passes, StandIn, Term, is_linear
 
 
 class _Facts(NamedTuple):

@@ -16,8 +16,7 @@ from ..._runtime.checkpoint import Checkpoint, digest
 from ..._runtime.steps import one_pass
 from ..._runtime.threads import using_threads
 from ..protocol import LinearSketch, PassCost
-from .passes import StandIn, Totals, as_piece, combined
-from .statistics import BlockStatistics
+from .passes import BlockStatistics, StandIn, Totals, as_piece, combined
 
 # Each task of the reduction tree adds this many partial sums.
 _FAN_IN = 4

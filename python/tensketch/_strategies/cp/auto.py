@@ -11,8 +11,7 @@ from ..._base.memory import require_memory
 from ..._data.observed import Observed
 from ..._models.cp.algebra import Kruskal
 from ..._numerics.linalg import compressed, cross, energy
-from ..._numerics.row_moves import with_empty_slices
-from ..._numerics.rows import is_divided
+from ..._numerics.rows import is_divided, with_empty_slices
 from ..._problem.call import Choice, Fit
 from ..._problem.counts import CountJob
 from ..._problem.cp import CpFit, Job

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._base.memory import require_memory
 from ..._base.types import Array
-from ..._numerics.leverage import random_rows
 from ..._numerics.linalg import cross, times
+from ..._numerics.row_kronecker import random_rows
 from ..._problem.cp import CpFit, Job
 from ..._problem.state import CpState
 from ...methods import LeverageALS

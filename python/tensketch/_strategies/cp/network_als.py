@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._base.memory import require_memory
 from ..._base.types import Array, Shape
-from ..._numerics.matmul import matmul
+from ..._numerics.linalg import matmul
 from ..._problem.cp import CpFit, Job
 from ..._problem.state import CpState
 from ..._sketching.embedding.executor import Partials, evaluate

@@ -19,9 +19,9 @@ from ..._solvers.als import Als, SmallAls
 from ..._solvers.convergence import Settled, implied_error
 from ..._solvers.loop import Schedule, run_sweeps
 from ..._solvers.replacement import ReplacingAls
+from ..._sources.adapt import all_cells, has_small_shape
 from ..._sources.distributed.division import with_all_rows
 from ..._sources.memory.dense import DenseSource
-from ..._sources.memory.small import all_cells, has_small_shape
 from ...methods import ALS
 from .start import completed, random_factors, starting_terms
 

@@ -12,9 +12,8 @@ from ..._numerics.blocks import row_major_boxes
 from ..._numerics.hashing import MAX_BUCKETS, TensorHash, combine_cells, split_cells
 from ..._runtime.random import Random
 from ..._runtime.threads import run_parallel
-from ..._sources.memory.chains import BLOCK_CELLS
-from ..._sources.protocol import Piece
-from ..._sources.unfolding import StoredUnfolding, Unfolding
+from ..._sources.linear_sketches import StoredUnfolding, Unfolding
+from ..._sources.protocol import BLOCK_CELLS, Piece
 
 
 class FaceSketch(NamedTuple):

@@ -23,8 +23,8 @@ from ..._solvers.convergence import Settled
 from ..._solvers.loop import Schedule, Sweeps, run_sweeps
 from ..._solvers.robust_faces import RobustFaces
 from ..._solvers.tucker_squares import in_float64, projected
+from ..._sources.linear_sketches import Unfolding
 from ..._sources.protocol import entry_count
-from ..._sources.unfolding import Unfolding
 from ...methods import Robust
 from .auto import auto
 from .face_sketch import FaceSketch

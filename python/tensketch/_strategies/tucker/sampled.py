@@ -14,8 +14,8 @@ import numpy as np
 
 from ..._base.types import Array, Shape
 from ..._models.tucker.algebra import TuckerFactors
-from ..._numerics.leverage import Sample
 from ..._numerics.linalg import energy, ids_among, memory_order, qr, times
+from ..._numerics.row_kronecker import Sample
 from ..._numerics.spectra import falling_eigh
 from ..._problem.tucker import Job, TuckerFit
 from ..._runtime.random import Random

@@ -38,9 +38,8 @@ from ..._solvers.sketched.tucker_ts import (
     FreshSketches,
 )
 from ..._solvers.tucker_squares import projected, refine
-from ..._sources.linear_sketches import UnfoldingSketch, WholeSketch
+from ..._sources.linear_sketches import Unfolding, UnfoldingSketch, WholeSketch
 from ..._sources.protocol import LinearSketch
-from ..._sources.unfolding import Unfolding
 from ...methods import LeverageHOOI, SketchedHOOI, TuckerTS, TuckerTTMTS
 from ...methods._shared import Sketched
 from ..tuning import SWEEPS

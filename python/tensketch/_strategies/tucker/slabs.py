@@ -25,7 +25,7 @@ from ..._sketching.accumulators.slab_intake import (
     model_dtype,
 )
 from ..._sketching.accumulators.slab_recovery import recovered
-from ..._sources.memory.chains import BLOCK_CELLS
+from ..._sources.protocol import BLOCK_CELLS
 from ..._sources.streaming.blocks import BlockSource
 from ..._sources.streaming.passes import StreamPasses, as_piece
 

@@ -9,7 +9,7 @@ from ..._base.ranks import larger_ranks, mapped_ranks
 from ..._base.types import Array, Factors, Ranks
 from ..._models.tucker.algebra import TuckerFactors, attainable, truncated
 from ..._numerics.linalg import cast, compressed, energy, fibres, principal_axes, ranks_of
-from ..._numerics.row_moves import with_empty_slices
+from ..._numerics.rows import with_empty_slices
 from ..._problem.tucker import Job
 from ..._solvers.loop import Schedule
 from ..._solvers.tucker_squares import projected, swept

@@ -1,0 +1,250 @@
+"""The ranks of an MPI communicator, with all that can fail done before or after the sending.
+
+Before each exchange the ranks compare notes, so an error on one is raised on all. One that ran out
+of memory halfway through a message would leave the others waiting for ever. So a label travels
+first, with the sizes. The ranks allocate, agree that all could, and only then move the bytes.
+"""
+
+import itertools
+import os
+import pickle
+import signal
+import threading
+import zlib
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.cgroups import cpu_quotas
+from .._base.checks import warn
+from .._base.memory import own_limit, shared_limits
+from .._base.types import Array
+from .processes import Processes, T
+from .threads import thread_count
+
+# MPI counts in 32 bits, and a sum needs a buffer of its own as long as the message.
+MESSAGE_BYTES = 1 << 24
+# An object this small travels in its label.
+_LABEL_BYTES = 2048
+
+Label = bytes | list[int]
+
+
+def in_messages(array: Array) -> Iterator[Array]:
+    flat, step = array.reshape(-1), MESSAGE_BYTES // array.itemsize
+    return (flat[start : start + step] for start in range(0, len(flat), step))
+
+
+class Parcel(NamedTuple):
+    """A pickle, and the memory of its arrays, which is not copied."""
+
+    label: Label
+    buffers: list[Array]
+
+    @classmethod
+    def of(cls, item: Any) -> "Parcel":
+        apart: list[pickle.PickleBuffer] = []
+        head = pickle.dumps(item, 5, buffer_callback=apart.append)
+        views = [memoryview(head), *(buffer.raw() for buffer in apart)]
+        buffers = [np.frombuffer(view, np.uint8) for view in views]
+        if sum(map(len, buffers)) <= _LABEL_BYTES:
+            return cls(pickle.dumps(item, 5) if apart else head, [])
+        return cls(list(map(len, buffers)), buffers)
+
+    @classmethod
+    def room_for(cls, label: Label) -> "Parcel":
+        sizes = [] if isinstance(label, bytes) else label
+        return cls(label, [np.empty(size, np.uint8) for size in sizes])
+
+    @property
+    def size(self) -> int:
+        return len(self.label) if isinstance(self.label, bytes) else sum(self.label)
+
+    def messages(self) -> Iterator[Array]:
+        return (message for buffer in self.buffers for message in in_messages(buffer))
+
+    def opened(self) -> Any:
+        if isinstance(self.label, bytes):
+            return pickle.loads(self.label)
+        return pickle.loads(self.buffers[0].data, buffers=[b.data for b in self.buffers[1:]])
+
+
+@contextmanager
+def interrupts_held() -> Iterator[None]:
+    """Ctrl-C waits, so that no rank leaves between an agreement and the step that it agreed to."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    held: list[Any] = []
+    signal.signal(signal.SIGINT, lambda *arguments: held.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    if held:
+        handler(*held[0])
+
+
+class MpiProcesses(Processes):
+    is_mpi = True
+
+    def __init__(self, comm: Any) -> None:
+        from mpi4py import MPI
+
+        if not isinstance(comm, MPI.Intracomm):
+            raise TypeError(f"comm must be an mpi4py communicator, not {type(comm).__name__}")
+        self._mpi = MPI
+        self._comm = MPI.Intracomm(comm).Dup()  # which keeps our messages from the program's
+        self._has_failed = False
+        self.number, self.count = comm.Get_rank(), comm.Get_size()
+
+    def sum(self, array: Array) -> Array:
+        return self._reduce(array, self._mpi.SUM, "sum")
+
+    def largest(self, array: Array) -> Array:
+        return self._reduce(array, self._mpi.MAX, "largest")
+
+    def gather(self, item: T) -> list[T]:
+        mine = Parcel.of(item)
+        with self._step("gather"):
+            labels = self._comm.allgather(mine.label)
+        parcels = [mine if n == self.number else Parcel.room_for(x) for n, x in enumerate(labels)]
+        self._scatter(dict(enumerate(parcels)))
+        return [item if parcel is mine else parcel.opened() for parcel in parcels]
+
+    def broadcast(self, item: T) -> T:
+        parcel = Parcel.of(item if self.number == 0 else None)
+        with self._step("broadcast"):
+            label = self._comm.bcast(parcel.label)
+        parcel = parcel if self.number == 0 else Parcel.room_for(label)
+        self._scatter({0: parcel})
+        return item if self.number == 0 else parcel.opened()
+
+    def exchange(self, items: Sequence[T]) -> list[T]:
+        sent = [Parcel.of(None if n == self.number else item) for n, item in enumerate(items)]
+        with self._step("exchange"):
+            labels = self._comm.alltoall([parcel.label for parcel in sent])
+        received = [Parcel.room_for(label) for label in labels]
+        self.swap([parcel.buffers for parcel in sent], [parcel.buffers for parcel in received])
+        return [items[n] if n == self.number else p.opened() for n, p in enumerate(received)]
+
+    def swap(self, sent: Sequence[Sequence[Array]], received: Sequence[Sequence[Array]]) -> None:
+        jobs = [
+            (start, message, number)
+            for start, lists in ((self._comm.Irecv, received), (self._comm.Isend, sent))
+            for number, arrays in enumerate(lists)
+            for array in arrays
+            for message in in_messages(array)
+        ]
+        with self._step("swap"):
+            self._mpi.Request.Waitall([start(message, number) for start, message, number in jobs])
+
+    def node_allowance(self) -> tuple[int, int]:
+        """The threads and the bytes that each rank can have, if all get the same."""
+        cpus = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+        cpus = cpus or set(range(os.cpu_count() or 1))
+        memory, quotas = shared_limits(), cpu_quotas()
+        with self._step("node"):
+            node = self._comm.Split_type(self._mpi.COMM_TYPE_SHARED)
+            used = node.allgather([*cpus, *{*memory, *quotas}])
+            node.Free()
+        users = Counter(itertools.chain(*used))
+        threads = thread_count()
+        if not os.environ.get("OMP_NUM_THREADS"):
+            cores = [int(sum(1 / users[cpu] for cpu in cpus) + 1e-9)]
+            cores += [quota // users[group] for group, quota in quotas.items()]
+            threads = max(min(threads, *cores), 1)
+        size = min(own_limit(), *(left // users[group] for group, left in memory.items()))
+        counts, sizes = zip(*self.gather((threads, max(size, 0))), strict=True)
+        return min(counts), min(sizes)
+
+    def finish(self, error: BaseException | None) -> None:
+        try:
+            if not self._has_failed:
+                with interrupts_held():
+                    self._agree("finish", error)
+        finally:
+            self._comm.Free()
+
+    def _reduce(self, array: Array, operation: Any, name: str) -> Array:
+        result = np.require(array, requirements=["C", "W"])
+        with self._step(f"{name} {result.shape} {result.dtype}"):
+            for message in in_messages(result):
+                self._comm.Allreduce(self._mpi.IN_PLACE, message, operation)
+        return result
+
+    def _scatter(self, parcels: Mapping[int, Parcel]) -> None:
+        """Fill each parcel from the rank that it came from."""
+        if any(parcel.buffers for parcel in parcels.values()):
+            with self._step("scatter"):
+                for number, parcel in parcels.items():
+                    for message in parcel.messages():
+                        self._comm.Bcast(message, number)
+
+    @contextmanager
+    def _step(self, name: str) -> Iterator[None]:
+        """What is done inside must allocate nothing large, so that it cannot fail on one rank."""
+        with interrupts_held():
+            self._agree(name)
+            yield
+
+    def _agree(self, step: str, error: BaseException | None = None) -> None:
+        mark = zlib.crc32(step.encode())
+        notes = np.array([error is not None, mark, -mark], np.int64)
+        self._comm.Allreduce(self._mpi.IN_PLACE, notes, self._mpi.MAX)
+        if not notes[0] and notes[1] == -notes[2]:
+            return
+        self._has_failed = True
+        errors = self._comm.allgather(error and _portable(error, self.number))
+        if error is None:
+            raise next(
+                filter(None, errors),
+                RuntimeError(
+                    "the ranks took different steps; "
+                    "give them the same arguments and the same kind of CPU"
+                ),
+            )
+
+
+def _portable(error: BaseException, number: int) -> BaseException:
+    """An error of the nearest type that can be sent, which names its rank."""
+    message = f"on rank {number}: {error}"
+    for kind in type(error).__mro__[: -len(Exception.__mro__)] or (type(error),):
+        with suppress(Exception):  # its constructor or its pickling may be anything
+            return pickle.loads(pickle.dumps(kind(message)))
+    return RuntimeError(f"{message} ({type(error).__name__})")
+
+
+def world() -> Any:
+    """MPI's world communicator, once it is known to hold the whole job."""
+    try:
+        from mpi4py import MPI
+    except ImportError as error:
+        if error.name == "mpi4py":
+            raise ImportError(
+                "--mpi needs mpi4py: install tensketch with its extra, [mpi]"
+            ) from None
+        raise _no_library(error) from None
+    except RuntimeError as error:  # what mpi4py's wheels raise
+        raise _no_library(error) from None
+    ranks, tasks = MPI.COMM_WORLD.Get_size(), os.environ.get("SLURM_NTASKS", "")
+    if tasks.isdecimal() and int(tasks) != ranks:
+        found = f"SLURM_NTASKS is {tasks}, but MPI has {ranks} rank{'s' * (ranks > 1)}"
+        if ranks == 1:
+            raise ValueError(
+                f"{found}, so each task would do the whole job alone; start it with mpiexec, or "
+                "with the --mpi= of srun that suits the MPI library (see srun --mpi=list)"
+            )
+        warn(found)  # mpiexec may be asked for any number of ranks within an allocation
+    return MPI.COMM_WORLD
+
+
+def _no_library(error: Exception) -> ImportError:
+    return ImportError(
+        "--mpi needs an MPI library: load your cluster's, or `pip install mpich`; "
+        f"mpi4py says: {error}"
+    )
