@@ -17,6 +17,7 @@ CASES = {
     "train-once": ("train", 500, "update"),
     "long-train-once": ("train", 10_000, "update"),
     "tree-once": ("balanced", 500, "stream"),
+    "long-tree-once": ("balanced", 10_000, "stream"),
 }
 WAYS = {"again": '`method="sketch"`', "update": "`TTSketch.update`", "stream": "one pass"}
 
@@ -32,7 +33,7 @@ def further(structure: str, side: int, way: str) -> Figures:
 
     def cost(x: ts.SparseTensor, rank: int) -> float:
         sketch, times = ts.TTSketch(shape, rank, seed=0) if way == "update" else None, []
-        for _ in range(2):
+        for _ in range(3):
             start = time.process_time()
             if sketch is not None:
                 sketch.update(x, threads=1)

@@ -15,7 +15,7 @@ import tensketch as ts
 from plain import assert_close, random_sparse, run_python, sparse_from
 from tensketch._numerics import fft
 from tensketch._runtime.threads import using_threads
-from tensketch._sketching.operators import count_sketch, gaussian
+from tensketch._sketching.tuning import Operators
 
 SHAPE = (7, 5, 9)
 N = math.prod(SHAPE)
@@ -339,9 +339,8 @@ def test_kept_tables_change_no_result_and_are_not_pickled(make, monkeypatch, rng
     np.testing.assert_array_equal(sketch @ a, first)
     assert pickle.dumps(sketch) == empty
     assert_close(sketch @ a, sketch.to_matrix() @ a)
-    for module in (count_sketch, gaussian):
-        monkeypatch.setattr(module, "KEPT_BYTES", 0)
-    monkeypatch.setattr(count_sketch, "MAP_BLOCK", 100)
+    monkeypatch.setattr(Operators, "kept_bytes", 0)
+    monkeypatch.setattr(Operators, "block_numbers", 100)
     assert_close(make(20, 1) @ a, first)
     assert_close(make(20, 1).T @ first, sketch.T @ first)
 

@@ -39,26 +39,25 @@ Size check_vectors(const std::vector<EntryVectors<T>>& all, Size count, Team& te
   return product;
 }
 
-// Points `rows` at the sums of the entries' two vectors, which `signs` will still multiply.
+// Adds each entry's second vector, times its weight, to rows that are `stride` apart.
 template <class T>
-void add_second_rows(const EntryVectors<T>& vectors, std::span<const Id> entries,
-                     const std::array<T, kBatch>& signs, std::array<const T*, kBatch>& rows,
-                     std::vector<T>& sums) {
-  const Size width = vectors.table.cols;
-  sums.resize(kBatch * width);
-  std::array<SignedBucket, kBatch> cells{};
+void add_second_rows(const EntryVectors<T>& vectors, std::span<const Id> entries, const T* weights,
+                     T* out, Size stride) {
+  std::array<Addition<T, T>, kBatch> additions;
   for (Size i = 0; i < length(entries); ++i) {
-    cells[i] = vectors.more_rows[entries[i]];
-    __builtin_prefetch(vectors.row(cells[i]));
-    __builtin_prefetch(vectors.row(cells[i]) + width - 1);
+    const SignedBucket cell = vectors.more_rows[entries[i]];
+    const T weight = weights != nullptr ? weights[i] : 1;
+    additions[i] = {out + i * stride, vectors.row(cell), weight * static_cast<T>(sign_of(cell))};
   }
-  for (Size i = 0; i < length(entries); ++i) {
-    const T* __restrict first = rows[i];
-    const T* __restrict second = vectors.row(cells[i]);
-    T* __restrict sum = sums.data() + i * width;
-    const T sign = signs[i] * static_cast<T>(sign_of(cells[i]));
-    for (Size j = 0; j < width; ++j) sum[j] = first[j] + sign * second[j];
-    rows[i] = sum;
+  kernels<T>().add_rows(length(entries), additions.data(), vectors.table.cols);
+}
+
+// The entries of a group lie far apart, so what the next batch will read is fetched early.
+template <class T>
+void fetch_cells(const EntryVectors<T>& vectors, std::span<const Id> entries) {
+  for (const SignedBucket* cells : {vectors.rows, vectors.more_rows}) {
+    if (cells == nullptr) continue;
+    for (const Id e : entries) __builtin_prefetch(cells + e);
   }
 }
 
@@ -82,8 +81,18 @@ void gather(std::span<const EntryVectors<T>> all, std::span<const Id> entries, c
       __builtin_prefetch(rows[i]);
       __builtin_prefetch(rows[i] + table.cols - 1);
     }
-    if (vectors.more_rows != nullptr) add_second_rows(vectors, entries, signs, rows, sums);
+    const bool has_two = vectors.more_rows != nullptr;
+    const bool is_first = &vectors == all.data();
+    if (has_two && !is_first) {  // the two rows are summed on the side
+      sums.assign(count * table.cols, 1);
+      kernels<T>().extend_kronecker(count, 1, table.cols, rows.data(), signs.data(), sums.data(),
+                                    table.cols);
+      add_second_rows<T>(vectors, entries, nullptr, sums.data(), table.cols);
+      for (Size i = 0; i < count; ++i) rows[i] = sums.data() + i * table.cols;
+      signs.fill(1);
+    }
     kernels<T>().extend_kronecker(count, done, table.cols, rows.data(), signs.data(), out, stride);
+    if (has_two && is_first) add_second_rows(vectors, entries, weights, out, stride);
     done *= table.cols;
   }
 }
@@ -162,6 +171,12 @@ PaddedMatrix<T> sum_outer_products(const Groups& groups, std::span<const V> valu
       }
       gather<T>(left, entries, nullptr, lefts.data(), stride);
       gather<T>({&right, 1}, entries, weights.data(), rights.data(), width);
+      if (begin + kBatch < mine.end) {
+        const auto next = batch_at(groups, begin + kBatch, mine.end);
+        for (const Id e : next) __builtin_prefetch(&values[e]);
+        for (const auto& vectors : left) fetch_cells(vectors, next);
+        fetch_cells(right, next);
+      }
       for (Size done = 0; done < length(entries);) {
         while (groups.starts[slice + 1] <= begin + done) ++slice;
         const Size end = std::min(length(entries), groups.starts[slice + 1] - begin);

@@ -58,7 +58,9 @@ class Band(NamedTuple):
 
     def runs_of(self, cells: Array) -> Array:
         step = np.uint64((len(self.starts) << 32) // len(self.table))
-        return ((cells & ~SIGN) * step >> np.uint64(32)).astype(np.uint32)
+        runs = np.multiply(cells & ~SIGN, step)
+        runs >>= np.uint64(32)
+        return runs.astype(np.uint32)
 
     def signed_rows(self, cells: Array) -> Array:
         rows = self.table[cells & ~SIGN] * (1.0 - 2.0 * (cells >> np.uint32(31)))[:, None]

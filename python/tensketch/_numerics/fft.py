@@ -51,8 +51,8 @@ def _idle_plans(kind: Kind, length: int, dtype: np.dtype[Any], batch: int) -> li
 
 
 @contextmanager
-def borrowed(kind: Kind, length: int, dtype: np.dtype[Any], batch: int) -> Iterator[Any]:
-    """Lend a plan for `batch` rows, with its buffers, to one thread."""
+def reserved_plan(kind: Kind, length: int, dtype: np.dtype[Any], batch: int) -> Iterator[Any]:
+    """A plan for `batch` rows, whose buffers no other thread uses meanwhile."""
     idle = _idle_plans(kind, length, dtype, batch) if length <= Fft.longest_kept else []
     try:
         plan = idle.pop()
@@ -82,7 +82,7 @@ def transform(
 
     def work(number: int) -> None:
         chosen = slice(number * batch, min((number + 1) * batch, count))
-        with borrowed(kind, length, real, batch) as plan:
+        with reserved_plan(kind, length, real, batch) as plan:
             result[chosen] = execute(plan, rows(chosen))
 
     run_parallel(work, math.ceil(count / batch), grain=8)

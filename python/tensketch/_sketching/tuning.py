@@ -1,8 +1,11 @@
-"""The tuned constants of the sketches. `python bench/run.py operators guarantees` tests them."""
+"""The tuned constants of the sketches."""
 
 
 class TreeSizes:
-    """The default sizes of a train's or a tree's sketch. A saved sketch records its own."""
+    """The default sizes of a train's or a tree's sketch. A saved sketch records its own.
+
+    `python bench/run.py guarantees` tests them.
+    """
 
     # The width for each unit of rank. A noisy train of rank 4 then had 1.08 times TT-SVD's error.
     width_per_rank = 4
@@ -15,6 +18,11 @@ class TreeSizes:
     # The fewest inner buckets for each unit of the ranks' norm. Two heavy fibres then collide in
     # both of a pair of CountSketches in about 1 run of 1,000.
     least_size_per_rank = 48
+    # The outer buckets for each unit of the squared ranks' sum. Two heavy fibres then share one, at
+    # any bond, in 1 run of 1,000.
+    outer_size_per_squared_rank = 512
+    # The most outer buckets by default.
+    most_outer_size = 1 << 24
     # The width, and the inner width after it, for each unit of rank, where buckets would not fit.
     reduced_widths = (4, 16), (4, 8), (3, 5), (2, 3)
     # The inner width for each column that a core keeps. With less, noise grows from bond to bond.
@@ -24,12 +32,14 @@ class TreeSizes:
 
 
 class NodeSums:
-    """How the sketch of one node is summed."""
+    """How the sketch of one node is summed. `python bench/run.py sketch-cost` times it."""
 
     # A dense piece is read in boxes of about this many cells below the node, and this many in all.
     inner_cells, box_cells = 1 << 9, 1 << 21
     # The entries for each row of the unreduced sketch above which that is formed first.
     least_entries_per_row = 4
+    # The same for a node with several children and an inner width, where an entry costs more.
+    least_entries_per_wide_row = 0.5
     # The most numbers of partial sums that are held at once.
     partial_numbers = 1 << 23
     # Above this many multiply-adds for each non-zero, they are first summed by a child's bucket.
@@ -62,3 +72,74 @@ class Search:
     cp_candidates = 4
     # The sweeps that refine the best train, each of them there and back.
     train_sweeps = 8
+
+
+class Operators:
+    """The operators, and `kron_lstsq`. `python bench/run.py operators` times them."""
+
+    # The most numbers of a random map that are generated at once.
+    block_numbers = 1 << 21
+    # The most bytes of one table that an operator keeps between calls.
+    kept_bytes = 64 << 20
+    # A product of at most this many multiply-adds is made directly, with no threads.
+    small_product = 1 << 18
+    # A result of at most this many numbers is checked by NumPy, and not by the core.
+    small_result = 8192
+    # An adjoint cannot overflow on numbers up to this size, so its result needs no check.
+    harmless = 1e18
+    # A hashed map takes an input and a result of up to this many numbers with no threads.
+    small_input = 1 << 15
+    # The numbers in a block of `khatri_rao`'s result, which stays in cache through all modes.
+    cached_numbers = 1 << 16
+    # How many batches of transforms make one task for a thread.
+    batches_per_task = 16
+    # An SSRFT transposes this many columns at once, which uses whole cache lines.
+    columns_per_task = 8
+    # A default sketch's rows for each unknown, which add 1/15 to the squared residual.
+    rows_per_unknown = 16
+    # The fewest rows of a default sketch. With few unknowns, more rows cost nothing.
+    least_rows = 1024
+    # A sketch is refused if it magnifies noise this many times more than a Gaussian does.
+    most_magnification = 1.5
+
+
+class TuckerSizes:
+    """The Tucker sketch, and the methods that use it."""
+
+    # A mode's map is kept if it has at most this many numbers, and else drawn for each block.
+    kept_numbers = 1 << 20
+    # The fraction of k and s in the smaller sketch whose model estimates the noise. On images,
+    # video and noisy tensors, the estimate was then within a factor of two.
+    noise_fraction = 0.75
+    # The bytes of a sketch for `rel_error` in one pass, where no rank sets its size.
+    bytes_without_rank = 32 << 20
+    # The largest default k for each unit of rank. Beyond it the error falls slowly.
+    most_k_per_rank = 6
+
+
+class Slabs:
+    """`IncrementalTucker`. `python bench/run.py incremental` tests these."""
+
+    # A step takes at most so many slices, and so many cells unless the buffer has more.
+    most_slices, most_cells = 256, 1 << 23
+    # With `rel_error`, a step is repeated, wider, if a rank needs over this part of its width.
+    fullest = 0.8
+    # The relative margin on the sum of the steps' losses, which are not exactly orthogonal. On
+    # images, video, waves and noise, the error exceeded that sum by at most a quarter of this.
+    margin = 2.5e-3
+    # A loss under this fraction of the energy is rounding error, which no width removes.
+    roundoff = 1e-28
+    # An eigendecomposition of order n takes as long as this many times n³ multiply-adds.
+    eigh_cost = 20
+    # The fewest extra random columns with which a slab's new directions are sought.
+    least_probes = 8
+    # A loss under this fraction of the energy does not show in a difference of energies.
+    tiny_loss = 1e-9
+    # The most truncations in a row that spend what the last one's sweeps won back.
+    most_cuts = 4
+    # The margin for the inner products of the steps' residuals, as a fraction of √(lost × lost
+    # later), which is twice the most seen. It is dropped if it makes the model so many times
+    # larger, which happens only in even noise or a long tail, where those products cancel.
+    overlap, dearest_margin = 0.15, 1.1
+    # Up to this rank, dropping a mode's last column is also tried, as greed may miss it.
+    small_rank = 4

@@ -45,7 +45,7 @@ class Sketch:
         size: The buckets of each CountSketch. By default 100 times the width. On a stream that can
             be read only once, the default sizes shrink to fit in memory, as `TTSketch`'s do.
         outer_size: The buckets of the CountSketch of the modes that are not below a node. By
-            default 128 times the sum of the squared ranks.
+            default 512 times the sum of the squared ranks.
         paired: False gives the paper's maps: one bucket for each index, and a dense Gaussian. They
             cost more at a large width, and lose entries that collide.
         bicriteria: Return the model of the full width, instead of rounding it to the rank.

@@ -17,19 +17,18 @@ from ..._numerics.hashing import MAX_BUCKETS
 from ..._numerics.tree import Tree
 from ..._runtime.random import Random
 from ..._runtime.threads import thread_count
+from ..tuning import TreeSizes
 
+# The fewest outer buckets by default. Saved sketches depend on this, and on the next.
 _LEAST_BUCKETS = 4096
-# Two of k heavy fibres then share a bucket, at any bond, in under 1 run of 250.
-_BUCKETS_PER_PAIR = 128
-_MOST_DEFAULT_BUCKETS = 1 << 24
-# Two cache lines.
+# The fewest columns in a block of the banded Gaussian, which fill two cache lines.
 _LEAST_SPAN = 16
 
 
 def buckets_for(ranks: Shape) -> int:
     """Enough to keep the fibres of a tensor of these ranks apart, so it grows as their squares."""
-    wanted = _BUCKETS_PER_PAIR * sum(rank * rank for rank in ranks)
-    return min(max(wanted, _LEAST_BUCKETS), _MOST_DEFAULT_BUCKETS)
+    wanted = TreeSizes.outer_size_per_squared_rank * sum(rank * rank for rank in ranks)
+    return min(max(wanted, _LEAST_BUCKETS), TreeSizes.most_outer_size)
 
 
 class OuterMaps:

@@ -60,7 +60,7 @@ def recover(
         parts = truncated(parts, ranks)
     parts = canonical(parts)
 
-    share = energy(parts.core) / total if total else 0.0
+    explained = energy(parts.core) / total if total else 0.0
     error = (
         estimator.error(*parts)
         if source is None
@@ -71,7 +71,7 @@ def recover(
     converged = target is None or error <= target
     method = "one-pass" if source is None else "two-pass"
     model = tucker_of(
-        at_true_scale(parts, scale, dtype), Origin(math.sqrt(share), source is not None)
+        at_true_scale(parts, scale, dtype), Origin(math.sqrt(explained), source is not None)
     )
     report = Report(error, estimated, method, maps.seed, 0, converged, (), monitor.seconds)
     model = described(model, labelling, report)
@@ -80,7 +80,7 @@ def recover(
     elif total > 0:
         is_cut = source is None and ranks is not None
         noise = maps.noise(sketches, list(map(np.arange, shape)), parts) if is_cut else 0.0
-        warn_if_sketch_was_small(error, share, remedy, Noise(noise / total, False))
+        warn_if_sketch_was_small(error, explained, remedy, Noise(noise / total, False))
     return model
 
 

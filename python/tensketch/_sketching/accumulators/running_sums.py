@@ -8,7 +8,7 @@ import numpy as np
 from ..._base.memory import require_memory
 from ..._base.types import Array
 
-# A decay only changes a common weight, until that falls this low.
+# A decay changes only the common weight. Below this weight, the arrays are rescaled.
 _LEAST_WEIGHT = 2.0**-20
 
 

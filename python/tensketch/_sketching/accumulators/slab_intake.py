@@ -10,18 +10,8 @@ from ..._base.ranks import core_shape, given_ranks, with_ranks
 from ..._base.types import Array, Ranks, Shape
 from ..._models.tucker.algebra import number_count, ordered_ranks_within
 from ..._sources.memory.partials import Magnitude
-from .growing_rows import GrowingRows
-from .slab_update import Slab, Summary, absorbed
-
-# A step takes at most this many slices, and no more cells than this unless the buffer has more.
-_MOST_SLICES, _MOST_CELLS = 256, 1 << 23
-# With `rel_error`, a step is made again, wider, if a rank would use more of its width than this.
-_FULLEST = 0.8
-# The residuals of two steps are orthogonal to first order only, so their sum is not quite the
-# error. On images, video, waves and noise the error was above it by at most a quarter of this.
-_MARGIN = 2.5e-3
-# No width removes a loss under this fraction of the energy.
-_ROUNDING = 1e-28
+from ..tuning import Slabs
+from .slab_update import GrowingRows, Slab, Summary, absorbed
 
 
 class Goal(NamedTuple):
@@ -57,7 +47,10 @@ def appended(intake: Intake, goal: Goal, array: Array) -> Intake:
     """The given intake stays as it was."""
     slices = np.moveaxis(array, goal.mode, 0)
     intake = intake._replace(is_float32=intake.is_float32 and array.dtype == np.float32)
-    step = min(max(_MOST_CELLS // math.prod(slices.shape[1:]), len(intake.buffer), 1), _MOST_SLICES)
+    step = min(
+        max(Slabs.most_cells // math.prod(slices.shape[1:]), len(intake.buffer), 1),
+        Slabs.most_slices,
+    )
     while len(slices):
         if intake.waiting == 0 and len(slices) >= len(intake.buffer):
             count = min(step, len(slices))
@@ -83,7 +76,7 @@ def model_dtype(intake: Intake) -> np.dtype[Any]:
 
 def spare_energy(summary: Summary, rel_error: float, dtype: np.dtype[Any]) -> float:
     """What truncation may still drop. Below zero, `rel_error` is missed already."""
-    target = max(rel_error * (1 - _MARGIN) - 2 * float(np.finfo(dtype).eps), rel_error / 2)
+    target = max(rel_error * (1 - Slabs.margin) - 2 * float(np.finfo(dtype).eps), rel_error / 2)
     return target**2 * summary.energy - summary.lost
 
 
@@ -104,7 +97,7 @@ def _stepped(intake: Intake, goal: Goal, slices: Array) -> Intake:
     else:
         summary, ranks = _within_error(intake, old, slab, goal.mode, goal.rel_error)
     numbers = summary.core.size + sum(basis.size for basis in summary.bases.values())
-    buffer = np.zeros((min(numbers // slices[0].size, _MOST_SLICES), *slices.shape[1:]))
+    buffer = np.zeros((min(numbers // slices[0].size, Slabs.most_slices), *slices.shape[1:]))
     return Intake(summary, ranks, buffer, 0, intake.is_float32)
 
 
@@ -130,12 +123,12 @@ def _within_error(
     while True:
         summary = absorbed(old, slab, mode, widths)
         spare = spare_energy(summary, rel_error, model_dtype(intake))
-        if spare >= 0 or summary.lost <= _ROUNDING * summary.energy:
+        if spare >= 0 or summary.lost <= Slabs.roundoff * summary.energy:
             ranks = ordered_ranks_within(summary.core, {m: shape[m] for m in widths}, spare)
         else:
             ranks = with_ranks(ranks, {m: width + 1 for m, width in widths.items()})
         wider = _widths(ranks, old, slab.array, mode)
         needed = core_shape(ranks, tuple(shape))
-        if not any(needed[m] > _FULLEST * widths[m] and wider[m] > widths[m] for m in widths):
+        if not any(needed[m] > Slabs.fullest * widths[m] and wider[m] > widths[m] for m in widths):
             return summary, ranks
         widths = {m: max(width, wider[m]) for m, width in widths.items()}

@@ -20,15 +20,8 @@ from ..._models.tucker.algebra import (
 from ..._models.tucker.model import Origin, Tucker, at_true_scale, tucker_of
 from ..._numerics.linalg import compressed, energy
 from ..._runtime.progress import Monitor
+from ..tuning import Slabs
 from .slab_intake import Goal, Intake, flushed, model_dtype, spare_energy
-
-_MOST_CUTS = 4
-# The products of the steps' residuals stayed under half of this share of √(lost × lost later).
-# A margin for them is kept unless it costs this many times the numbers. It does so only where the
-# cut runs through even noise or a long tail, and there the products nearly cancel.
-_OVERLAP, _DEAREST_MARGIN = 0.15, 1.1
-# Up to this rank one column is so large a share of the core that the greedy choice may miss it.
-_LUMPY_RANK = 4
 
 
 def recovered(
@@ -37,7 +30,7 @@ def recovered(
     """The squared error is taken to be the sum of what each step has dropped."""
     summary, dtype = flushed(intake, goal).summary, model_dtype(intake)
     wide = summary.parts(goal.mode)
-    overlap = _OVERLAP * math.sqrt(summary.lost * summary.lost_later)
+    overlap = Slabs.overlap * math.sqrt(summary.lost * summary.lost_later)
     if goal.rel_error is None:
         parts, dropped = truncated_with_loss(wide, attainable(goal.ranks, wide.core.shape))
     else:
@@ -61,9 +54,9 @@ def _smallest(
     """The sweeps of one truncation win back some of its loss, which the next can spend."""
     parts, dropped = canonical(parts), 0.0
     (_, least), (_, safe) = (_fewest(parts, loss) for loss in (allowed_loss, allowed_loss - margin))
-    if safe <= _DEAREST_MARGIN * least:
+    if safe <= Slabs.dearest_margin * least:
         allowed_loss -= margin
-    for _ in range(_MOST_CUTS):
+    for _ in range(Slabs.most_cuts):
         if (ranks := _fewest(parts, allowed_loss - dropped)[0]) == parts.ranks:
             break
         parts, loss = truncated_with_loss(parts, ranks)
@@ -77,7 +70,7 @@ def _fewest(ordered: TuckerFactors, allowed_loss: float) -> tuple[Ranks, int]:
     shape = tuple(lengths.get(mode, side) for mode, side in enumerate(core.shape))
     options = [ordered_ranks_within(core, lengths, allowed_loss)]
     for mode, rank in given_ranks(options[0]).items():
-        if 1 < rank <= _LUMPY_RANK:
+        if 1 < rank <= Slabs.small_rank:
             kept, cut = np.split(core, [rank - 1], mode)
             if (left := allowed_loss - energy(cut)) >= 0:
                 options.append(ordered_ranks_within(kept, lengths, left))

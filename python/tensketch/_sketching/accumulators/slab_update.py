@@ -12,13 +12,27 @@ from ..._numerics.dense_chain import dense_chain, dense_gram
 from ..._numerics.linalg import column_lengths, energy, mode_product, qr
 from ..._numerics.spectra import GOOD_SUMS, deflated_eigh
 from ..._runtime.random import Random
-from .growing_rows import GrowingRows
+from ..tuning import Slabs
 
-# An eigendecomposition of order n takes as long as this many times n³ multiply-adds of a product.
-_EIGH_COST = 20
-_LEAST_PROBES = 8
-# A loss under this share of the energy does not show in a difference of energies.
-_TINY_LOSS = 1e-9
+
+class GrowingRows(NamedTuple):
+    """The factor of a mode that grows, whose old rows are rotated whenever new ones arrive.
+
+    Each run of rows is `run @ turn`. Runs merge as in a binary counter, so there are few.
+    """
+
+    runs: tuple[Array, ...] = ()
+    turns: tuple[Array, ...] = ()
+
+    def extended(self, turn: Array, rows: Array) -> "GrowingRows":
+        """The old rows times `turn`, above the new ones."""
+        runs, turns = list(self.runs), [earlier @ turn for earlier in self.turns]
+        while runs and len(runs[-1]) < 2 * len(rows):
+            rows = np.vstack([runs.pop() @ turns.pop(), rows])
+        return GrowingRows((*runs, np.array(rows, order="C")), (*turns, np.eye(rows.shape[1])))
+
+    def matrix(self) -> Array:
+        return np.vstack([run @ turn for run, turn in zip(self.runs, self.turns, strict=True)])
 
 
 class Summary(NamedTuple):
@@ -68,7 +82,7 @@ def absorbed(old: Summary, slab: Slab, mode: int, widths: Mapping[int, int]) -> 
     total, length, sides = old.energy + slab.energy, slab.array.shape[mode], slab.array.shape
     core, bases, lost, lost_later = old.core, dict(old.bases), old.lost, old.lost_later
     # One round finds the new directions, unless there is no good basis to start from.
-    rounds = 1 if old.lost > _TINY_LOSS * total else 2
+    rounds = 1 if old.lost > Slabs.tiny_loss * total else 2
     for axis in sorted(bases, key=lambda axis: widths[axis] / sides[axis]):
         basis, width, space = bases[axis], widths[axis], None
         if not _gram_is_cheaper(slab, axis, basis.shape[1], width):
@@ -93,12 +107,12 @@ def absorbed(old: Summary, slab: Slab, mode: int, widths: Mapping[int, int]) -> 
 
 
 def _probes(have: int, width: int) -> int:
-    return max(width - have, 0) + max(width // 4, _LEAST_PROBES)
+    return max(width - have, 0) + max(width // 4, Slabs.least_probes)
 
 
 def _gram_is_cheaper(slab: Slab, axis: int, have: int, width: int) -> bool:
     side, cells, block = slab.array.shape[axis], slab.array.size, have + _probes(have, width)
-    gram_cost = cells * (side / 2 + width) + _EIGH_COST * side**3
+    gram_cost = cells * (side / 2 + width) + Slabs.eigh_cost * side**3
     return side <= 1.5 * (have + block) or gram_cost <= cells * (3 * block + have)
 
 
@@ -118,7 +132,7 @@ def _search_space(
 def _projected(slab: Slab, axis: int, space: Array) -> tuple[Slab, float]:
     """The slab in the coordinates of `space`, and its energy outside that."""
     inside = slab.times(space, axis)
-    if (outside := slab.energy - inside.energy) < _TINY_LOSS * slab.energy:
+    if (outside := slab.energy - inside.energy) < Slabs.tiny_loss * slab.energy:
         residual = mode_product(inside.array, space, axis)
         residual -= np.multiply(slab.array, slab.scale, dtype=np.float64)
         outside = energy(residual)

@@ -198,9 +198,7 @@ def planned_maps(
 
     least = max(math.ceil(TreeSizes.least_size_per_rank * math.hypot(*design.ranks)), 8 * widest)
     choices = [(usual._replace(size=max(size, least)), TreeSizes.stored_bytes) for size in sizes]
-    # A node with two children holds the square of the buckets, which no larger budget pays for.
-    if all(len(children) < 2 for _, children in tree.nodes):
-        choices.append((usual._replace(size=least), TreeSizes.most_stored_bytes))
+    choices.append((usual._replace(size=least), TreeSizes.most_stored_bytes))
     for per_rank, inner_per_rank in TreeSizes.reduced_widths:
         own = widths(per_rank)
         inner = -(-max(own) * inner_per_rank // per_rank)

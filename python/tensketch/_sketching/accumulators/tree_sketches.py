@@ -28,7 +28,7 @@ from ..._numerics.linalg import matmul, multi_product
 from ..._runtime.threads import thread_count
 from ..._sources.linear_sketches import SupportsFewRows
 from ..._sources.protocol import Piece
-from ..tuning import NodeSums
+from ..tuning import NodeSums, TreeSizes
 from .tree_maps import TreeMaps, of_chain
 
 
@@ -92,8 +92,8 @@ class NodeSketch(SupportsFewRows):
         if piece.array is not None:
             return self._of_dense(piece.array, _slices(piece), piece.scale)
         shape, band = self.maps.sketch_shape(self.v, piece.extents), self.maps.outer.band(self.v)
-        (below, outer), rows = self._cells(piece), math.prod(shape[:-1])
-        if self.duals is not None and rows * NodeSums.least_entries_per_row > len(outer):
+        below, outer = self._cells(piece)
+        if self.duals is not None and not self._fills(shape, len(outer)):
             return self._by_outer_products(piece, below, band, outer)
         # (⊗_u S_u) A T_vᵀ R_vᵀ: each non-zero adds a row of R_vᵀ, once for each chain.
         sums = _aligned_zeros(shape)
@@ -119,6 +119,13 @@ class NodeSketch(SupportsFewRows):
             add_to_rows(sums, values, 1.0, [Axis(cells, 0, len(rows))], band, outer)
         first, *others = np.unravel_index(rows, sides)
         return (first if mode is None else piece.slices(mode)[first], *others), sums
+
+    def _fills(self, shape: Sequence[int], entries: int) -> bool:
+        """Whether it pays to sum the entries by bucket, and to multiply those sums afterwards."""
+        rows, is_wide = math.prod(shape[:-1]), self.maps.inner_width is not None and len(shape) > 3
+        if is_wide and 8 * math.prod(shape) <= TreeSizes.most_stored_bytes:
+            return entries >= rows * NodeSums.least_entries_per_wide_row
+        return entries >= rows * NodeSums.least_entries_per_row
 
     def _cells(self, piece: Piece) -> tuple[list[list[Array]], Array]:
         """Each entry's signed buckets for each child and chain, and its signed row of R_vᵀ."""
@@ -153,16 +160,21 @@ class NodeSketch(SupportsFewRows):
             for dual, (first, *second) in zip(duals, below, strict=True)
         ]
         widths = [dual.shape[1] for dual in duals]
-        result = np.zeros((self.maps.tree.side(self.v, piece.extents), *widths, band.width))
         is_costly = math.prod(widths) * band.table.shape[1] > NodeSums.most_ungrouped_work
-        if mode is None and is_costly and len(outer) > 2 * len(duals[0]):
-            # The first child's matrix multiplies the sum of each bucket, and not each non-zero.
-            for dual, cells in zip(np.split(duals[0], len(below[0])), below[0], strict=True):
-                signed = outer ^ (cells & SIGN)
-                groups = cells & ~SIGN, len(dual)
-                for chosen, sums in _outer_sums(piece, *groups, vectors[1:], band, signed):
+        if self.v == self.maps.tree.root and not is_costly:  # it has no outer map
+            groups = entries.groups(mode)
+            return sum_outer_products(groups, entries.values, piece.scale, vectors)[..., None]
+        result = np.zeros((self.maps.tree.side(self.v, piece.extents), *widths, band.width))
+        if mode is None and is_costly and len(outer) > 2 * min(map(len, duals)):
+            # One child's matrix multiplies the sum of each bucket, and not each non-zero.
+            child = min(range(len(duals)), key=lambda c: (len(below[c]), len(duals[c])))
+            total, pair = np.moveaxis(result[0], child, 0), below[child]
+            del vectors[child]
+            for dual, cells in zip(np.split(duals[child], len(pair)), pair, strict=True):
+                buckets, signed = cells & ~SIGN, outer ^ (cells & SIGN)
+                for chosen, sums in _outer_sums(piece, buckets, len(dual), vectors, band, signed):
                     product = matmul(dual[chosen].T, sums.reshape(len(sums), -1))
-                    result += product.reshape(result.shape)
+                    total += product.reshape(total.shape)
             return result
         ids = np.zeros_like(outer) if mode is None else entries.ids[mode]
         for chosen, sums in _outer_sums(piece, ids, len(result), vectors, band, outer):

@@ -49,7 +49,7 @@ class TTSketch(Accumulator):
         inner_width: The rows to which a Gaussian map reduces those buckets. By default there is no
             such map, unless the sketch is large and `size` is not given.
         outer_size: The buckets of the CountSketch that is applied to the later modes. By default
-            128 times the sum of the squared ranks if `paired`, and otherwise 4096 or 16 width.
+            512 times the sum of the squared ranks if `paired`, and otherwise 4096 or 16 width.
         paired: Whether each index goes to two buckets, and each bucket to about 16 of the columns.
             False gives the paper's maps, at O(order * width) for a non-zero. Two of k entries that
             stand alone then collide with probability about order * k² / 4096.

@@ -18,15 +18,10 @@ from ..._numerics.linalg import cross, energy, multi_product, qr
 from ..._runtime.random import Random
 from ..._sources.protocol import LinearSketch, Piece
 from ..operators.ssrft import SSRFT, Scramble, scramble_of
+from ..tuning import TuckerSizes
 from .sizes import OpenShape, Sizes
 
 MAP_KINDS = "khatri-rao", "sparse-khatri-rao", "gaussian", "ssrft"
-
-# A mode's map is kept while it has at most this many numbers, and otherwise drawn for each block.
-_KEPT_NUMBERS = 1 << 20
-# The share of k and s that `noise` keeps. On images, video and noisy tensors, the distance to that
-# smaller sketch's model was then within a factor of two of the squared error's excess.
-_PART = 0.75
 
 
 class TuckerMaps:
@@ -76,10 +71,14 @@ class TuckerMaps:
         core, bases = sketches[-1], self.bases(sketches, list(map(len, slices)))
         for mode, (basis, rank) in enumerate(zip(bases, parts.core.shape, strict=True)):
             if basis is not None:
-                bases[mode] = basis = basis[:, : max(math.ceil(_PART * basis.shape[1]), rank)]
+                bases[mode] = basis = basis[
+                    :, : max(math.ceil(TuckerSizes.noise_fraction * basis.shape[1]), rank)
+                ]
             if (rows := self.core_rows(mode, slices[mode])) is not None:
                 width = len(rows) if basis is None else basis.shape[1]
-                rows = rows[:, : max(math.ceil(_PART * rows.shape[1]), width + 1)]
+                rows = rows[
+                    :, : max(math.ceil(TuckerSizes.noise_fraction * rows.shape[1]), width + 1)
+                ]
                 core = core[(slice(None),) * mode + (slice(rows.shape[1]),)]
             inverses.append(_inverse(rows, basis))
         has_factor = [factor is not None for factor in parts.factors]
@@ -130,7 +129,7 @@ class TuckerMaps:
     def _rows(self, role: str, mode: int, indices: Array, columns: int) -> Array:
         random, side = self._random.named(role).child(mode), self.shape[mode]
         draw = random.sparse_signs if self.kind == "sparse-khatri-rao" else random.normal
-        if side is None or side * columns > _KEPT_NUMBERS:
+        if side is None or side * columns > TuckerSizes.kept_numbers:
             return draw(indices, columns)
         if (role, mode) not in self._kept:
             self._kept[role, mode] = draw(side, columns)
@@ -153,7 +152,7 @@ class TuckerMaps:
         length, k = self._fibre_count(mode), self.sizes.k[mode]
         if mode not in self._scrambles:
             self._scrambles[mode] = scramble_of(self._operator("factor", mode, length, k))
-        sketch, step = np.zeros((len(slices), k)), max(_KEPT_NUMBERS // length, 1)
+        sketch, step = np.zeros((len(slices), k)), max(TuckerSizes.kept_numbers // length, 1)
         for start in range(0, len(slices), step):
             rows = np.multiply(slices[start : start + step], scale, dtype=np.float64, order="C")
             found = self._scrambles[mode].of_rows(rows.reshape(-1, length))

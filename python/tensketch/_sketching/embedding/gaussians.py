@@ -12,7 +12,7 @@ from ..._runtime.random import Random
 from .labelled import Labelled
 from .operands import Operand, volume
 
-# A tensor is drawn whole, and kept, once this share of its rows is asked for.
+# A tensor is drawn whole, and kept, once this fraction of its rows is asked for.
 _WORTH_KEEPING = 1 / 8
 
 

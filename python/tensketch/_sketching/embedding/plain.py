@@ -17,6 +17,7 @@ from .operands import Label, Operand, volume
 
 # The axis of a batch of entries, or of the places in the result that they add to.
 _BATCH = Label("[]", 0)
+# The most numbers that the partial products of one batch of entries take.
 _BATCH_NUMBERS = 1 << 22
 
 

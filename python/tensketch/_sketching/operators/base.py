@@ -19,20 +19,11 @@ from ..._numerics.hashing import MAX_BUCKETS
 from ..._numerics.linalg import largest_magnitude, matmul, memory_order
 from ..._runtime.random import Random, Seed, resolve_seed
 from ..._runtime.threads import thread_count, using_threads
+from ..tuning import Operators
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
-# The most numbers of a random map that are generated at once.
-MAP_BLOCK = 1 << 21
-# The most bytes of one table that an operator keeps between calls.
-KEPT_BYTES = 64 << 20
-# A product of at most this many multiply-adds is made directly, with no threads.
-SMALL_PRODUCT = 1 << 18
-# A result of at most this many numbers is checked by NumPy, which BLAS does on one thread.
-_SMALL_RESULT = 8192
-# An adjoint cannot overflow on numbers up to this size, so its long result needs no check.
-_HARMLESS = 1e18
 
 T = TypeVar("T")
 
@@ -56,7 +47,7 @@ class Operator(ABC):
         """A table that is drawn once if it is small, and otherwise for each call."""
         if (table := self._tables.get(name)) is None:
             table = draw()
-            if nbytes <= KEPT_BYTES:
+            if nbytes <= Operators.kept_bytes:
                 self._tables[name] = table
         return table
 
@@ -159,7 +150,9 @@ class Operator(ABC):
     def _times_sparse(self, tensor: SparseTensor) -> Array | SparseTensor: ...
 
     def _is_small(self, array: Array) -> bool:
-        return array.ndim <= 2 and self.size * max(array.size, len(array)) <= SMALL_PRODUCT
+        return (
+            array.ndim <= 2 and self.size * max(array.size, len(array)) <= Operators.small_product
+        )
 
     def _times_small(self, array: Array) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -171,7 +164,7 @@ class Operator(ABC):
         return like_input(self._times_sparse(tensor), matrix)
 
     def _column_blocks(self) -> Iterator[tuple[slice, Array]]:
-        step = max(MAP_BLOCK // self.size, 1)
+        step = max(Operators.block_numbers // self.size, 1)
         for start in range(0, self.n, step):
             indices = np.arange(start, min(start + step, self.n))
             yield slice(start, start + step), self._columns(indices, range(self.size))
@@ -212,7 +205,7 @@ class Adjoint:
         matrix = array.reshape(operator.size, -1).astype(model_dtype(array.dtype), copy=False)
         with threads_for(operator.n * matrix.size), np.errstate(over="ignore", invalid="ignore"):
             result = operator._adjoint(matrix).astype(matrix.dtype, copy=False)
-            if largest_magnitude(matrix) > _HARMLESS:
+            if largest_magnitude(matrix) > Operators.harmless:
                 finite_result(result, array)
         return result.reshape(operator.n, *sides)
 
@@ -246,7 +239,7 @@ def _from_the_right(a: Any, transpose: Operator | Adjoint) -> Any:
 
 def threads_for(multiply_adds: int) -> AbstractContextManager[None]:
     """Setting up the threads takes longer than a small product does."""
-    return nullcontext() if multiply_adds <= SMALL_PRODUCT else using_threads()
+    return nullcontext() if multiply_adds <= Operators.small_product else using_threads()
 
 
 def as_operand(x: Any, name: str) -> Array | SparseTensor:
@@ -277,7 +270,7 @@ def finite_result(result: Array, *inputs: Array, dtype: np.dtype[Any] | None = N
     if result.dtype != dtype:
         with np.errstate(over="ignore"):
             result = result.astype(dtype)
-    if result.size <= _SMALL_RESULT:
+    if result.size <= Operators.small_result:
         squares = float(np.vdot(result, result))
     else:
         ordered = result.transpose(memory_order(result))

@@ -25,13 +25,11 @@ from ..._numerics.hashing import (
 )
 from ..._runtime.random import Seed
 from ..._runtime.threads import thread_count
-from .base import KEPT_BYTES, MAP_BLOCK, Operator, check_length, finite_result
+from ..tuning import Operators
+from .base import Operator, check_length, finite_result
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
-
-# An input and a result of at most this many numbers each are handled with no set-up of threads.
-_SMALL_INPUT = 1 << 15
 
 
 class HashedOperator(Operator):
@@ -50,7 +48,8 @@ class HashedOperator(Operator):
         matrix, index = self._whole(), np.int32 if count < 2**31 else np.int64
         rows, signs = split_cells(matrix.cells.ravel())
         starts = np.arange(0, count + 1, self._depth, dtype=index)
-        return csc_array((signs * matrix.weight, rows.astype(index), starts), (self.size, self.n))
+        parts: Any = signs * matrix.weight, rows.astype(index), starts
+        return csc_array(parts, (self.size, self.n))
 
     @property
     def _depth(self) -> int:
@@ -79,10 +78,10 @@ class HashedOperator(Operator):
 
     def _parts(self) -> Iterator[tuple[slice, SignMatrix]]:
         """The whole matrix if it can be kept, and otherwise runs of its columns."""
-        if 4 * self.n * self._depth <= KEPT_BYTES:
+        if 4 * self.n * self._depth <= Operators.kept_bytes:
             yield slice(None), self._whole()
             return
-        step = max(MAP_BLOCK // self._depth, self.size)
+        step = max(Operators.block_numbers // self._depth, self.size)
         for start in range(0, self.n, step):
             indices = np.arange(start, min(start + step, self.n))
             yield slice(start, start + step), self._stored(indices)
@@ -102,7 +101,7 @@ class HashedOperator(Operator):
 
     def _is_small(self, array: Array) -> bool:
         numbers = max(array.size, self.size * array.size // len(array))
-        return 0 < numbers <= _SMALL_INPUT and SignMatrix.reads(array)
+        return 0 < numbers <= Operators.small_input and SignMatrix.reads(array)
 
     def _times_small(self, array: Array) -> Array:
         return (self._tables.get("cells") or self._whole()).times(array, threads=1)
@@ -123,7 +122,7 @@ class HashedOperator(Operator):
 
     def _times_scipy(self, matrix: Any) -> Any:
         # The kernels for CSR and CSC take time for each row and column too.
-        longest = min(max(8 * matrix.nnz, _SMALL_INPUT), 2**31 - 2)
+        longest = min(max(8 * matrix.nnz, Operators.small_input), 2**31 - 2)
         is_compressed = matrix.ndim == 2 and matrix.format in ("csr", "csc")
         if not is_compressed or matrix.nnz == 0 or max(*matrix.shape, self.size) > longest:
             return super()._times_scipy(matrix)

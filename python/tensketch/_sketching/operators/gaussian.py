@@ -14,7 +14,8 @@ from ..._numerics.hashing import row_major_offsets
 from ..._numerics.linalg import matmul
 from ..._runtime.random import Seed
 from ..._runtime.threads import thread_count
-from .base import KEPT_BYTES, MAP_BLOCK, Operator, check_length, finite_result
+from ..tuning import Operators
+from .base import Operator, check_length, finite_result
 
 # rows(place, indices, columns): those entries of the matrix for the mode at `place` in the list.
 Rows = Callable[[int, Array, range], Array]
@@ -22,7 +23,7 @@ Rows = Callable[[int, Array, range], Array]
 
 def column_ranges(size: int, rows: int) -> list[range]:
     """Cut a map's columns so that `rows` rows of each portion are few enough to hold."""
-    step = max(4 * MAP_BLOCK // max(rows, 1), 2)
+    step = max(4 * Operators.block_numbers // max(rows, 1), 2)
     return [range(start, min(start + step, size)) for start in range(0, size, step)]
 
 
@@ -83,7 +84,7 @@ class Gaussian(DenseOperator):
         return columns
 
     def _column_blocks(self) -> Iterator[tuple[slice, Array]]:
-        if (nbytes := 8 * self.n * self.size) > KEPT_BYTES:
+        if (nbytes := 8 * self.n * self.size) > Operators.kept_bytes:
             yield from super()._column_blocks()
         else:
             everything = np.arange(self.n), range(self.size)

@@ -15,12 +15,10 @@ from ..._numerics.linalg import matmul
 from ..._numerics.row_kronecker import row_kronecker
 from ..._runtime.random import Seed
 from ..._runtime.threads import run_parallel
-from .base import KEPT_BYTES, finite_result
+from ..tuning import Operators
+from .base import finite_result
 from .gaussian import column_ranges, khatri_rao_sparse
 from .tensor_maps import Factor, Roles, TensorOperator, check_tensor_shape
-
-# The numbers in a block of `khatri_rao`'s result, which stays in cache through all the modes.
-_CACHED_NUMBERS = 1 << 16
 
 
 @public
@@ -62,7 +60,9 @@ class KhatriRao(TensorOperator):
         # The whole matrix is kept if it is small, and no more than twice what was asked for.
         side = self.shape[mode]
         is_most = isinstance(indices, int) or 2 * len(indices) >= side
-        if mode in self._tables or (is_most and 8 * sum(self.shape) * self.size <= KEPT_BYTES):
+        if mode in self._tables or (
+            is_most and 8 * sum(self.shape) * self.size <= Operators.kept_bytes
+        ):
             kept = self._kept(mode, 0, lambda: draw(side, self.size))[
                 :, columns.start : columns.stop
             ]
@@ -137,7 +137,7 @@ class KhatriRao(TensorOperator):
     def _khatri_rao(self, factors: Mapping[int, Factor]) -> Array:
         points = [factor.rows.T for factor in factors.values()]
         result = np.empty((points[0].shape[0], self.size))
-        step = max(_CACHED_NUMBERS // self.size, 64)
+        step = max(Operators.cached_numbers // self.size, 64)
 
         def fill(columns: slice, maps: list[Array], number: int) -> None:
             rows = slice(number * step, (number + 1) * step)

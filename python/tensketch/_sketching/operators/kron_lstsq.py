@@ -24,15 +24,9 @@ from ..._numerics.row_kronecker import (
 from ..._runtime.random import Random, Seed, resolve_seed
 from ..._runtime.threads import thread_count, using_threads
 from ..._sources.adapt import as_source
+from ..tuning import Operators
 from .base import as_operand, finite_result
 from .tensor_sketch import TensorSketch, hash_of
-
-# A default sketch's rows for each unknown. The squared residual then exceeds the least by 1/15.
-_OVERSAMPLING = 16
-# The fewest rows of a default sketch. With few unknowns, a larger sketch costs nothing.
-_SMALLEST_DEFAULT = 1024
-# A sketch is refused if it would magnify noise this many times more than a Gaussian sketch does.
-_MOST_MAGNIFICATION = 1.5
 
 
 def kron_lstsq(
@@ -146,7 +140,7 @@ def _embeds(design: RowKronecker, size: int, random: Random) -> bool:
     with np.errstate(all="ignore"):  # conjugate gradients break down on a singular matrix
         solution, has_converged = design.solve_normal(probe, tol=1e-10)
         magnification = (probe @ solution) / (probe @ probe) * (1 - design.columns / size)
-    return has_converged and bool(0 < magnification < _MOST_MAGNIFICATION)
+    return has_converged and bool(0 < magnification < Operators.most_magnification)
 
 
 def _checked_matrix(matrix: Any, number: int) -> Array:
@@ -162,11 +156,11 @@ def _checked_matrix(matrix: Any, number: int) -> Array:
 
 def _checked_size(size: int | None, unknowns: int) -> int:
     if size is None:
-        return fft.fast_size(max(_OVERSAMPLING * unknowns, _SMALLEST_DEFAULT))
+        return fft.fast_size(max(Operators.rows_per_unknown * unknowns, Operators.least_rows))
     if check_int(size, "size", least=1) < unknowns:
         raise ValueError(
             f"size={size} is too small for {unknowns} unknowns; the smallest size that works is "
-            f"{unknowns}, and {_OVERSAMPLING * unknowns} is accurate"
+            f"{unknowns}, and {Operators.rows_per_unknown * unknowns} is accurate"
         )
     return int(size)
 

@@ -14,11 +14,9 @@ from ..._numerics import fft
 from ..._numerics.hashing import MAX_BUCKETS, SignMatrix
 from ..._runtime.random import Random, Seed
 from ..._runtime.threads import run_parallel
-from .base import MAP_BLOCK, check_length, finite_result
+from ..tuning import Operators
+from .base import check_length, finite_result
 from .gaussian import DenseOperator, column_ranges
-
-# Columns are transposed this many at a time, which uses whole cache lines of a row-major matrix.
-_COLUMNS_PER_TASK = 8
 
 
 class Scramble:
@@ -52,13 +50,13 @@ class Scramble:
             np.empty((len(rows), self.size), self.dtype),
             fft.batch_rows(self.n, len(rows)),
         )
-        step = max(batch, min(_COLUMNS_PER_TASK, MAP_BLOCK // self.n))
+        step = max(batch, min(Operators.columns_per_task, Operators.block_numbers // self.n))
 
         def work(number: int) -> None:
             chosen = slice(number * step, (number + 1) * step)
             with (
                 np.errstate(over="ignore", invalid="ignore"),
-                fft.borrowed("rfft", self.n, self.dtype, batch) as plan,
+                fft.reserved_plan("rfft", self.n, self.dtype, batch) as plan,
             ):
                 block, out = np.ascontiguousarray(rows[chosen], self.dtype), result[chosen]
                 for start in range(0, len(block), batch):

@@ -21,11 +21,9 @@ from ..._numerics.hashing import (
 from ..._numerics.row_kronecker import sketched_kronecker
 from ..._runtime.random import Seed
 from ..._runtime.threads import run_parallel
+from ..tuning import Operators
 from .count_sketch import CountSketch, HashedOperator, hash_sparse
 from .tensor_maps import Factor, Roles, TensorOperator, check_tensor_shape, precision_of
-
-# How many batches of transforms make one task for a thread.
-_BATCHES_PER_TASK = 16
 
 
 @public
@@ -106,7 +104,7 @@ def _convolved_columns(hash: TensorHash, factors: Mapping[int, Factor]) -> Array
     # Flat places are filled row by row. Going down a column would keep hitting one cache set.
     places = [(size * np.arange(batch)[:, None] + used).ravel() for used, _ in hashes]
     result = np.empty((width, size), dtype)
-    step = batch * _BATCHES_PER_TASK
+    step = batch * Operators.batches_per_task
 
     def work(number: int) -> None:
         chosen = slice(number * step, (number + 1) * step)
@@ -118,9 +116,9 @@ def _convolved_columns(hash: TensorHash, factors: Mapping[int, Factor]) -> Array
         sketches[0] /= size
         with ExitStack() as stack:
             plans = [
-                stack.enter_context(fft.borrowed("rfft", size, dtype, batch)) for _ in matrices
+                stack.enter_context(fft.reserved_plan("rfft", size, dtype, batch)) for _ in matrices
             ]
-            inverse = stack.enter_context(fft.borrowed("irfft", size, dtype, batch))
+            inverse = stack.enter_context(fft.reserved_plan("irfft", size, dtype, batch))
             for plan in plans:
                 plan.input_array[:] = 0  # a forward transform leaves its input as it is
             for start in range(0, len(out), batch):

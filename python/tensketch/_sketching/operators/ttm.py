@@ -13,7 +13,8 @@ from ..._data.foreign import as_real_array, labelling_of
 from ..._data.sparse_tensor import SparseTensor
 from ..._numerics.dense_chain import checked_product
 from ..._runtime.threads import check_threads, using_threads
-from .base import SMALL_PRODUCT, as_operand, finite_result, like_input
+from ..tuning import Operators
+from .base import as_operand, finite_result, like_input
 from .count_sketch import stays_sparse
 from .gaussian import khatri_rao_sparse
 
@@ -71,7 +72,7 @@ def ttm(x: Any, matrix: ArrayLike, mode: int | str, *, threads: int | None = Non
 def _is_small(array: Array, matrix: Array) -> bool:
     """Whether one product of NumPy's, with no conversion, is quicker than the tiled one."""
     is_plain = array.dtype == matrix.dtype and array.dtype.char in "fd" and array.flags.forc
-    return is_plain and 0 < array.size * len(matrix) <= SMALL_PRODUCT
+    return is_plain and 0 < array.size * len(matrix) <= Operators.small_product
 
 
 def _small_ttm(array: Array, matrix: Array, mode: int) -> Array:

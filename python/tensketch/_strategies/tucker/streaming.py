@@ -10,13 +10,9 @@ from ..._problem.call import Fit
 from ..._problem.tucker import Job, TuckerFit
 from ..._sketching.accumulators.sizes import Sizes, checked_sizes, per_mode, sizes_for_memory
 from ..._sketching.accumulators.tucker_maps import TuckerMaps, with_identities
+from ..._sketching.tuning import TuckerSizes
 from ..._solvers.tucker_squares import projected
 from ...methods import OnePass, TwoPass
-
-# With `rel_error` and a single pass, there is no rank to size the sketch by.
-_DEFAULT_MEMORY = 32 << 20
-# The time of a pass grows with k, and past this multiple of the rank the error falls slowly.
-_K_PER_RANK = 6
 
 
 def one_pass(job: Job, options: OnePass) -> TuckerFit:
@@ -64,7 +60,7 @@ def _affordable_k(job: Job, options: OnePass | TwoPass, whole: list[int]) -> int
     """The sketch takes an eighth of the memory, as a pass holds a few copies of it."""
     shape, cost = job.source.shape, job.source.cost
     memory = cost.memory // 8
-    most = max(_K_PER_RANK * max(job.rank_of.values()), 32)
+    most = max(TuckerSizes.most_k_per_rank * max(job.rank_of.values()), 32)
     if options.maps == "sparse-khatri-rao":
         most *= 3  # most products of sparse signs are zero, so it needs many columns on any data
     elif job.source.can_reread:
@@ -82,7 +78,7 @@ def _sizes(job: Job, options: OnePass | TwoPass, s: object) -> Sizes:
     whole = [mode for mode, rank in enumerate(job.ranks) if rank is None]
     memory = options.memory
     if memory is None and job.rel_error is not None and not job.source.can_reread:
-        memory = _DEFAULT_MEMORY + 8 * 64 * sum(shape)
+        memory = TuckerSizes.bytes_without_rank + 8 * 64 * sum(shape)
     if options.k is not None:
         k = per_mode(options.k, "k", len(shape))
     elif memory is not None:
