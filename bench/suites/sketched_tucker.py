@@ -15,7 +15,7 @@ from real_tensors import Coo, load
 from reference import energy_explained, expand
 from tensketch._numerics.row_kronecker import random_rows, row_kronecker
 from tensketch._runtime.random import Random
-from tensketch._solvers.sketched.tucker import constrained_least_squares
+from tensketch._solvers.sketched_tucker import constrained_least_squares
 from tensketch._sources.adapt import as_source
 
 RANK = 10

@@ -9,7 +9,7 @@ import tensketch as ts
 from plain import assert_close, decaying, low_rank, random_sparse, sparse_from, true_error
 from tensketch._data import stream as streams
 from tensketch._sources.streaming import passes
-from tensketch._strategies.tucker.registry import TUCKER
+from tensketch._strategies.tucker.auto import TUCKER
 
 SHAPE = (26, 21, 23)
 READ_ONCE = ["auto", "one-pass", "tucker-ts", "tucker-ttmts", "sketched-hooi", "fpt"]

@@ -24,9 +24,9 @@ from plain import (
 from tensketch import _core
 from tensketch._decompose.fit_tree import TRAIN
 from tensketch._sources.memory import dense as dense_source
-from tensketch._strategies.cp.methods import METHODS
+from tensketch._strategies.cp.auto import METHODS
 from tensketch._strategies.tucker import hosvd
-from tensketch._strategies.tucker.registry import TUCKER
+from tensketch._strategies.tucker.auto import TUCKER
 
 
 @pytest.mark.parametrize("mode", [0, 1, 2, -1])

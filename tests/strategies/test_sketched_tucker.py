@@ -5,8 +5,8 @@ import tensketch as ts
 from plain import assert_well_formed, low_rank, random_sparse, sparse_from, true_error, unfold
 from tensketch._numerics.row_kronecker import random_rows, row_kronecker
 from tensketch._runtime.random import Random
-from tensketch._solvers.sketched import tucker_ts
-from tensketch._solvers.sketched.tucker import constrained_least_squares
+from tensketch._solvers import sketched_tucker as tucker_ts
+from tensketch._solvers.sketched_tucker import constrained_least_squares
 from tensketch._sources.adapt import as_source
 from tensketch.methods import LeverageHOOI, SketchedHOOI, TuckerTS, TuckerTTMTS
 

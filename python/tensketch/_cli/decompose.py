@@ -14,9 +14,9 @@ from .._models.cp.model import CP
 from .._models.tree.train import TensorTrain
 from .._models.tucker.model import Tucker
 from .._runtime.processes import result_on_first_rank, together
-from .._strategies.cp.methods import METHODS as CP_METHODS
+from .._strategies.cp.auto import METHODS as CP_METHODS
 from .._strategies.registry import Registry
-from .._strategies.tucker.registry import TUCKER
+from .._strategies.tucker.auto import TUCKER
 from .arguments import (
     Commands,
     add_goal_flags,

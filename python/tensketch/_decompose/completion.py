@@ -19,7 +19,7 @@ from .._runtime.progress import ProgressOption
 from .._runtime.random import Seed
 from .._runtime.steps import step
 from .._sources.memory.observed import Block, Observations, Predict, cp_values
-from .._strategies.cp.methods import METHODS
+from .._strategies.cp.auto import METHODS
 from .._strategies.gaps.cp_fits import ROUGH, CpFits
 from .._strategies.gaps.offsets import Offsets, fit_offsets
 from .._strategies.gaps.search import Average, Search, joined, mean_of

@@ -1,10 +1,10 @@
-"""What CP adds to the driver, under squares, under the Poisson loss and under any other."""
+"""What CP adds to the driver, under squares and under any other loss."""
 
 import dataclasses
 import itertools
 import math
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -12,25 +12,21 @@ from .._base.checks import check_int
 from .._base.memory import require_memory
 from .._data.lining_up import lined_up
 from .._models.cp.algebra import Kruskal, canonical
-from .._models.cp.design import RowPrior
 from .._models.cp.diagnostics import warn_if_terms_cancel
 from .._models.cp.model import CP, cp_of
 from .._models.error import DIRECT_BELOW
-from .._models.report import warn_if_sketch_was_small, warn_of_impossible_counts
+from .._models.report import warn_if_sketch_was_small
 from .._numerics.linalg import in_precision
 from .._problem.call import Call, Choice, Fit
-from .._problem.counts import CountJob, count_term
 from .._problem.cp import CpFit, Job
 from .._problem.regularizers import ColumnNorms, Regularizers, listed_constraints
 from .._runtime.processes import Processes
 from .._runtime.steps import step
 from .._runtime.threads import thread_count
-from .._solvers.split_merge import spare_terms
 from .._sources.adapt import Prepared, as_listed
 from .._sources.distributed.division import local_extents
-from .._sources.memory.counts import SupportsEntries, counts_of
 from .._sources.memory.observed import Observations
-from .._strategies.cp.methods import METHODS
+from .._strategies.cp.auto import METHODS
 from .._strategies.cp.start import fresh_beside_fixed
 from .._strategies.registry import Method
 from ..constraints import Nonnegative
@@ -174,7 +170,7 @@ class _SquaresTask(Task[Job, CP]):
         return cp_of(whole, all(regularizers.nonnegative), penalties, self._loss)
 
 
-class _NewtonTask(_SquaresTask):
+class NewtonTask(_SquaresTask):
     """For losses and constraints that have no special solver."""
 
     divides_rows = False
@@ -195,69 +191,20 @@ class _NewtonTask(_SquaresTask):
         return super().pose(call, method)
 
 
-class _PoissonTask(_NewtonTask):
-    """The Poisson loss with no other constraints, which EM fits."""
-
-    divides_rows = True
-
-    def pose(self, call: Call, method: Method) -> CountJob:
-        job = super().pose(call, method)
-        if any(job.regularizers.l1):
-            raise ValueError(
-                "l1 is a penalty for loss='squares'; the Poisson loss takes only ridge"
-            )
-        # Rates go down to about the inverse of the number of cells.
-        if sum(math.log10(max(extent, 1)) for extent in call.source.extents) > 250:
-            raise ValueError(
-                "the non-empty slices span more than 1e+250 cells, whose rates are too small for "
-                "float64; use fewer modes"
-            )
-        return CountJob(
-            **vars(job), counts=counts_of(cast(SupportsEntries, call.source), call.processes)
-        )
-
-    def _working_bytes(self, call: Call, rank: int) -> int:
-        shape, width = call.source.shape, rank + spare_terms(rank)  # only small factors get more
-        size = 8 * rank * sum(shape) + 8 * width**2 * (3 * len(shape) + 4)
-        copies = 6 + min(thread_count(), 4)
-        return size + 8 * (width + 8) * sum(local_extents(call.source)) * copies
-
-    def _measured(self, job: Job, fit: CpFit) -> tuple[float, dict[str, Any]]:
-        counts, (weights, factors) = cast(CountJob, job).counts, fit.model
-        if counts.total == 0:
-            return 0.0, {"log_likelihood": 0.0}
-        shortest = int(np.argmin(counts.extents))
-        (shares,), sums = counts.responsibilities(weights, factors, [shortest])
-        error, rates = math.sqrt(sums.squares / counts.energy), sums.rates
-        if not job.has_gaps:
-            error = error_of(fit.model, job, sums.inner)
-            columns = [counts.rows(mode).column_sums(f) for mode, f in enumerate(factors)]
-            for mode, rows in job.outside.items():
-                columns[mode] += rows.sum(axis=0)
-            rates = float(weights @ math.prod(columns))
-        if counts.rows(shortest).column_sums(shares).sum() > (1 - 1e-11) * counts.total:
-            return error, {"log_likelihood": counts.unscaled(sums.logs - rates)}
-        warn_of_impossible_counts()
-        return error, {"log_likelihood": -math.inf}
-
-    def _model(self, job: Job, whole: Kruskal, fit: CpFit) -> CP:
-        counts, prior = cast(CountJob, job).counts, None
-        if job.regularizers.ridge and counts.total:
-            term = count_term(counts, job.regularizers.ridge)
-            events = [term.events(job.rank, mode) / counts.scale for mode in term.modes]
-            prior = RowPrior(term.exposure, events)
-        return cp_of(whole, True, loss=self._loss, prior=prior)
-
-
 def cp_task(
     rank: Any, loss: Any, asked: Mapping[str, Any], restarts: int, init: Any
 ) -> Task[Job, CP]:
     """Squares and the Poisson loss have special solvers, which can keep factors non-negative."""
     loss, given = as_loss(loss), listed_constraints(asked["constraints"])
-    special = {Squares: _SquaresTask, Poisson: _PoissonTask}.get(type(loss))
-    if special is None or any(type(constraint) is not Nonnegative for _, constraint in given):
-        return _NewtonTask(rank, loss, asked, restarts, init)
-    return special(rank, loss, asked, restarts, init)
+    kind: type[_SquaresTask] = NewtonTask
+    if all(type(constraint) is Nonnegative for _, constraint in given):
+        if type(loss) is Squares:
+            kind = _SquaresTask
+        elif type(loss) is Poisson:
+            from .poisson_task import PoissonTask
+
+            kind = PoissonTask
+    return kind(rank, loss, asked, restarts, init)
 
 
 def _with_choice(job: Job, choice: Choice | None) -> Job:

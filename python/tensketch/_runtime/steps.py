@@ -125,6 +125,12 @@ class step:  # a class, since a generator would cost a small fit a few per cent
             self._record.leave()
 
 
+def continue_step(name: str) -> None:
+    """What is done outside any step from now on belongs to this one, if none is open."""
+    if (record := _record.get()) is not None and record.name == record.outside:
+        record.begin(name)
+
+
 def decline_step() -> None:
     """The open step has found that it does not suit the data."""
     if (record := _record.get()) is not None:

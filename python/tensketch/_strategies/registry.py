@@ -8,6 +8,7 @@ from .._base.checks import check_choice
 from .._data.observed import NEEDS_EVERY_CELL
 from .._sources.memory.observed import Observations
 from .._sources.protocol import Input
+from .table import later
 
 
 class Entry(NamedTuple):
@@ -53,8 +54,7 @@ class Registry(NamedTuple):
         return self._loaded(name, self.entries[name].options_class())
 
     def _loaded(self, name: str, options: object, path: str | None = None) -> Method:
-        module, function = (path or self.entries[name].solver).rsplit(".", 1)
-        solver = getattr(importlib.import_module(f".{module}", self.package), function)
+        solver = later(self.package, path or self.entries[name].solver)
         return Method(name, options, self.entries[name], solver)
 
     def _for_gaps(self, method: Method, own: Mapping[str, Any]) -> Method:

@@ -3,9 +3,6 @@
 They were found by measurement. Each class names the benchmark that shows the effect of a change.
 """
 
-# ruff: noqa: RUF009  (a Schedule is frozen, so it is safe as a default)
-from dataclasses import dataclass
-
 from .._solvers.convergence import Rough, Settled
 from .._solvers.loop import Schedule
 
@@ -16,7 +13,6 @@ TREE_SWEEPS = Schedule(max_sweeps=50, tol=2e-3, stopping=Settled(patience=1))
 WIDE_SWEEPS = Schedule(max_sweeps=8, tol=3e-2, stopping=Rough(error=1e-2))
 
 
-@dataclass(frozen=True)
 class SmallArray:
     """`python bench/run.py tucker-routes --only small`"""
 
@@ -27,7 +23,6 @@ class SmallArray:
     sweeps: Schedule = Schedule(500, 4e-5, first_ratio=0.8, ratios=(0.8, 0.8))
 
 
-@dataclass(frozen=True)
 class FibreSample:
     """`python bench/run.py tucker-routes --only sampled`"""
 
@@ -42,7 +37,6 @@ class FibreSample:
     least_residual: float = 1e-11  # a smaller fraction of the energy cannot show such an excess
 
 
-@dataclass(frozen=True)
 class QuickHosvd:
     """`python bench/run.py quick --only tucker-image tucker-cube`. Costs are in multiply-adds."""
 
@@ -52,7 +46,6 @@ class QuickHosvd:
     sums_per_column: int = 4000  # the first Gram matrix is estimated from so many sums of fibres
 
 
-@dataclass(frozen=True)
 class FlatSpectrum:
     """`python bench/run.py tucker-routes --only flat`
 
@@ -71,7 +64,6 @@ class FlatSpectrum:
     sweeps: Schedule = Schedule(300, SWEEPS.tol, relaxes=True, first_ratio=0.9, ratios=(0.8, 0.9))
 
 
-@dataclass(frozen=True)
 class WideStart:
     """`python bench/run.py tucker-routes --only wide clear-gap`"""
 
@@ -81,7 +73,6 @@ class WideStart:
     clear_gap: float = 0.01  # under this ratio of eigenvalues at the rank, wide sweeps are skipped
 
 
-@dataclass(frozen=True)
 class HeavyStart:
     """`python bench/run.py tucker-routes --only heavy nested tt-heavy`"""
 
@@ -94,7 +85,6 @@ class HeavyStart:
     nested_shrinking: int = 6  # that start is on one in so many of its entries
 
 
-@dataclass(frozen=True)
 class Multistart:
     """`python bench/run.py tucker-routes --only multistart`
 
@@ -116,7 +106,6 @@ class Multistart:
     borrowed_columns: int = 2  # the winner tries so many of each rival's, which gained up to 9%
 
 
-@dataclass(frozen=True)
 class TuckerGaps:
     """`python bench/run.py tucker-routes --only gaps`"""
 
@@ -128,7 +117,6 @@ class TuckerGaps:
     rough_sweeps: Schedule = Schedule(15, 1e-2, Settled(patience=5), True, 0.5, (0.5, 0.9))
 
 
-@dataclass(frozen=True)
 class TreeStart:
     """`python bench/run.py tucker-routes --only tt-clear-gap tt-heavy`"""
 

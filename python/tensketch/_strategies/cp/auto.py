@@ -3,31 +3,20 @@
 import dataclasses
 import functools
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
-import numpy as np
-
-from ..._base.memory import require_memory
-from ..._data.observed import Observed
 from ..._models.cp.algebra import Kruskal
 from ..._numerics.linalg import compressed, cross, energy
-from ..._numerics.rows import is_divided, with_empty_slices
-from ..._problem.call import Choice, Fit
-from ..._problem.counts import CountJob
+from ..._numerics.rows import is_divided
 from ..._problem.cp import CpFit, Job
-from ..._problem.terms import EntryLoss, SmoothTerm, WholeSquares
 from ..._runtime.steps import step
-from ..._solvers.loop import Schedule, run_sweeps
-from ..._solvers.newton import Newton
-from ..._sources.memory.observed import Observations
-from ..._sources.protocol import Piece
-from ...losses import Squares
-from ..gaps.cp_fits import FINAL
+from ..._solvers.loop import Schedule
+from ...losses import Poisson, Squares
 from ..initializers import heavy_start
-from ..table import Route, always, follow
+from ..registry import Entry, Registry
+from ..table import Route, always, follow, later
 from ..tucker.auto import unsampled
 from ..tucker.sampled import SampledFit, sampled_fit
-from . import count_fit, observed
 from .start import starting_terms
 from .sweeps import PLAIN, RELAXED, is_small, of_core, replacing, small_search, small_sweeps
 
@@ -60,60 +49,12 @@ def _range_finder(job: Job) -> Kruskal:
     return starting_terms(job, "range-finder", 1)[0]
 
 
+def _suits_em(job: Job) -> bool:
+    return type(job.loss) is Poisson and not any(job.regularizers.others)
+
+
 def _needs_newton(job: Job) -> bool:
     return type(job.loss) is not Squares or any(job.regularizers.others)
-
-
-def _least_squares(job: Job) -> CpFit:
-    """The fit with no other loss or constraint than signs. A warm start is taken as it is."""
-    if job.init is not None and len(job.init.weights) == job.rank and job.init.weights.any():
-        return Fit(job.init, [], True)
-    plain = dataclasses.replace(job.regularizers, others=((),) * len(job.source.shape))
-    return auto(dataclasses.replace(job.as_start(), loss=Squares(), regularizers=plain))
-
-
-def _smooth_term(job: Job) -> SmoothTerm:
-    source = job.source
-    if job.has_gaps:
-        return EntryLoss(cast(Observations, source), job.loss)
-    if type(job.loss) is Squares:
-        return WholeSquares(source)
-    if job.processes.is_mpi:
-        raise ValueError(f"under MPI, the loss {job.loss!r} needs its data as an Observed")
-    what = f"the loss {job.loss!r}, which visits every cell,"
-    require_memory(8 * math.prod(source.shape) * (2 + len(source.shape)), what, "fit an Observed")
-    cells, (coords, values) = np.zeros(source.shape, source.dtype), cast(Piece, source).entries()
-    cells[tuple(coords)] = values
-    return EntryLoss(Observations(Observed.from_array(cells)), job.loss)
-
-
-def _newton(job: Job, start: CpFit, schedule: Schedule) -> CpFit:
-    source, choice = job.source, start.choice or Choice(job.regularizers.ridge or 0.0, None)
-    regularizers = dataclasses.replace(job.regularizers, ridge=choice.ridge)
-    solver = Newton(_smooth_term(job), regularizers)
-    factors = [
-        job.fixed.get(m, with_empty_slices(f, source.slices(m), source.shape[m], 0))
-        for m, f in enumerate(start.model.factors)
-    ]
-    swept = run_sweeps(solver, solver.start(Kruskal(start.model.weights, factors)), schedule, job)
-    weights, factors = swept.model.model
-    order = np.arange(job.rank) if job.fixed else np.argsort(-weights, kind="stable")
-    factors = [np.ascontiguousarray(factor[:, order]) for factor in factors]
-    # Under a loss other than squares, the best rows for empty slices need not be zero either.
-    is_whole = [bool(own) or type(job.loss) is not Squares for own in regularizers.others]
-    return Fit(
-        Kruskal(weights[order], [f[source.slices(m)] for m, f in enumerate(factors)]),
-        swept.history,
-        swept.converged,
-        choice=Choice(choice.ridge, None),  # the held-out error was that of the start
-        loss=-swept.progress.score.value,
-        whole_factors={
-            mode: factors[mode]
-            for mode in solver.modes
-            if regularizers.others[mode]
-            or (is_whole[mode] and not job.has_gaps and source.extents[mode] < source.shape[mode])
-        },
-    )
 
 
 def _compresses(job: Job) -> bool:
@@ -165,17 +106,29 @@ def _heavy_entries(job: Job) -> Kruskal | None:
 # After a start that has searched already, or the user's own, only useless terms are replaced.
 _from_start = functools.partial(replacing, is_thorough=False)
 
+_later = functools.partial(later, __package__)
+
 ROUTES: tuple[Route[Job], ...] = (
     Route(
         "spare terms",
-        lambda job: isinstance(job, CountJob),
-        count_fit.with_spare_terms,  # type: ignore[arg-type]
-        count_fit.em_sweeps,  # type: ignore[arg-type]
-        count_fit.SCHEDULE,
+        _suits_em,
+        _later("count_fit.with_spare_terms"),
+        _later("count_fit.em_sweeps"),
+        PLAIN,
     ),
-    Route("least squares", _needs_newton, _least_squares, _newton, PLAIN),
     Route(
-        "ridge path", lambda job: job.has_gaps, observed.ridge_path, observed.observed_sweeps, FINAL
+        "least squares",
+        _needs_newton,
+        _later("smooth.least_squares"),
+        _later("smooth.newton_sweeps"),
+        PLAIN,
+    ),
+    Route(
+        "ridge path",
+        lambda job: job.has_gaps,
+        _later("observed.ridge_path"),
+        _later("observed.observed_sweeps"),
+        RELAXED.but(max_sweeps=500),
     ),
     Route(
         "small search",
@@ -189,4 +142,18 @@ ROUTES: tuple[Route[Job], ...] = (
     Route("small search without penalties", is_small, _small_start, _from_start, RELAXED),
     Route("heavy entries", always, _heavy_entries, _from_start, RELAXED),
     Route("range finder", always, _range_finder, replacing, RELAXED),
+)
+
+
+METHODS = Registry(
+    __package__,
+    {
+        "auto": Entry("auto.auto", None, divides_rows=True, with_gaps="auto.auto"),
+        "als": Entry("sweeps.als", "ALS", divides_rows=True, with_gaps="auto.auto"),
+        "leverage-als": Entry("sketched.leverage_als", "LeverageALS"),
+        "network-als": Entry("network_als.network_als", "NetworkALS", reads_once=True),
+        "via-tucker": Entry("sketched.via_tucker", "ViaTucker", iterates=False, reads_once=True),
+        "fpt": Entry("fpt.fpt", "FPT", iterates=False, reads_once=True),
+    },
+    read_once="via-tucker",
 )

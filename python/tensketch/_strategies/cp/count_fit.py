@@ -13,20 +13,17 @@ from ..._problem.call import Choice, Fit
 from ..._problem.counts import CountJob, count_term
 from ..._problem.cp import CpFit, Job
 from ..._runtime.steps import step
-from ..._solvers.convergence import Settled
-from ..._solvers.em import Em, Mixture, SplitMergeEm
+from ..._solvers.em import Em, Mixture, SplitMergeEm, merged, spare_terms, summing_to_one, widened
 from ..._solvers.loop import Schedule, run_sweeps
-from ..._solvers.split_merge import merged, spare_terms, summing_to_one, widened
 from ..._sources.distributed.division import local_slices
 from ..._sources.memory.counts import Counts, counts_of
 from ..._sources.memory.observed import Observations
 from ..gaps.validation import Tried, best_ridge, held_out
 from .start import random_factors
+from .sweeps import PLAIN
 
-# As with least squares, gains shrink slowly and often grow again.
-SCHEDULE = Schedule(300, 1e-3, Settled(patience=10), first_ratio=0.8, ratios=(0.8, 0.95))
-_WIDE = SCHEDULE.but(max_sweeps=4, tol=0.0)
-_ON_PATH = SCHEDULE.but(max_sweeps=20)
+_WIDE = PLAIN.but(max_sweeps=4, tol=0.0)
+_ON_PATH = PLAIN.but(max_sweeps=20)
 
 
 class CountTuning(NamedTuple):

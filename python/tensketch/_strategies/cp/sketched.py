@@ -1,17 +1,26 @@
-"""What the sketched CP methods share: their size, their sweeps and their finish."""
+"""CP on samples or on a Tucker core, and what the sketched methods share. See `methods`."""
 
 import math
 
 import numpy as np
 
+from ..._base.memory import require_memory
+from ..._base.types import Array, Shape
 from ..._models.cp.algebra import Kruskal
+from ..._numerics.linalg import cross, times
+from ..._numerics.row_kronecker import random_rows
 from ..._problem.call import Fit
 from ..._problem.cp import CpFit, Job
+from ..._problem.state import CpState
 from ..._problem.terms import SketchedProblem, SketchedSquares
+from ..._sketching.accumulators.sizes import checked_sizes
 from ..._solvers.als import Als
 from ..._solvers.convergence import Steady
 from ..._solvers.loop import Schedule, run_sweeps
-from .sweeps import RELAXED, refine
+from ...methods import LeverageALS, OnePass, ViaTucker
+from ..tucker.auto import TUCKER
+from .start import starting_terms
+from .sweeps import RELAXED, of_core, refine
 
 # Ma and Solomonik's experiments make 30 sweeps.
 _SWEEPS = Schedule(30, 1e-6, Steady())
@@ -39,3 +48,54 @@ def finished(job: Job, fit: CpFit, exact_sweeps: int, remedy: str | None) -> CpF
         return fit._replace(remedy=remedy and f"{remedy}, or set exact_sweeps")
     exact = refine(job.with_sweeps(exact_sweeps), fit.model, RELAXED.but(tol=0.0))
     return Fit(exact.model, fit.history + exact.history, fit.converged or exact.converged)
+
+
+def _basis(factor: Array) -> Array:
+    """An orthonormal basis of the columns, which may be dependent."""
+    values, vectors = np.linalg.eigh(cross(factor, factor))
+    kept = values > 1e-12 * values[-1]
+    return times(factor, vectors[:, kept] / np.sqrt(values[kept]))
+
+
+def leverage_als(job: Job, options: LeverageALS) -> CpFit:
+    size = sketch_size(job, options.oversampling, job.rank**2)
+    require_memory(
+        8 * size * job.rank * (len(job.source.shape) + 1), "the sample", "lower oversampling"
+    )
+    bases: dict[int, Array] = {}
+
+    def problem(number: int, mode: int, model: CpState) -> tuple[Array, Array]:
+        bases.pop(mode, None)  # it is about to change
+        others = {other: factor for other, factor in enumerate(model.factors) if other != mode}
+        bases.update({other: _basis(others[other]) for other in others.keys() - bases})
+        random = job.random.named("rows").child(number, mode)
+        sample = random_rows([bases[other] for other in others], size, random)
+        design = math.prod(sample.design(list(others.values())), start=np.ones(1))
+        return design, job.source.sample_fibres(mode, sample).times(design)
+
+    fit = sketched_sweeps(job, starting_terms(job, options.start, options.oversampling)[0], problem)
+    return finished(
+        job, fit, options.exact_sweeps, f"raise oversampling (now {options.oversampling:g})"
+    )
+
+
+_CORE_SWEEPS = RELAXED.but(tol=1e-4)
+_SMALL_SKETCH = 1 << 22
+
+
+def via_tucker(job: Job, options: ViaTucker) -> CpFit:
+    job.refuse_regularizers("via-tucker", "it fits a Tucker core and not the data")
+    method = TUCKER.suited(
+        TUCKER.resolve(options.tucker), job.source, False, job.processes.is_mpi, {}
+    )
+    if options.tucker == "auto" and not job.source.can_reread:
+        method = TUCKER.resolve(_generous_one_pass(job.source.shape, options.rank or job.rank))
+    tucker = method.solve(job.as_tucker(options.rank or job.rank).as_start())
+    fit = of_core(job, tucker.model, _CORE_SWEEPS)
+    return finished(job, fit, options.exact_sweeps, tucker.remedy)
+
+
+def _generous_one_pass(shape: Shape, rank: int) -> OnePass:
+    """Twice the usual k, if that is still a small sketch: the core's noise goes into every term."""
+    k = 4 * rank + 1
+    return OnePass(k=k) if checked_sizes(shape, k).numbers(shape) <= _SMALL_SKETCH else OnePass()

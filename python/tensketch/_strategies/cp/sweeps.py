@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -25,6 +26,9 @@ from ..._sources.memory.dense import DenseSource
 from ...methods import ALS
 from .start import completed, random_factors, starting_terms
 
+if TYPE_CHECKING:
+    from ...methods import ALS
+
 # The gains of ALS shrink slowly, and often grow again, so a quick fall is not believed.
 PLAIN = Schedule(300, 1e-3, Settled(patience=10), first_ratio=0.8, ratios=(0.8, 0.95))
 RELAXED = PLAIN.but(relaxes=True)
@@ -35,7 +39,7 @@ _SEARCH = PLAIN.but(max_sweeps=2000, first_ratio=PLAIN.ratios[1])
 SMALL_WORK = 1 << 20
 
 
-def als(job: Job, options: ALS) -> CpFit:
+def als(job: Job, options: "ALS") -> CpFit:
     """See `methods.ALS`."""
     return refine(job, starting_terms(job, options.start, 1)[0], PLAIN)
 

@@ -12,9 +12,15 @@ from ..._numerics.linalg import energy
 from ..._problem.call import Fit
 from ..._problem.tucker import Job, TuckerFit
 from ..._solvers.loop import Schedule, judge_sweeps, run_sweeps, sweeps_step
-from ..._solvers.tucker_ridge import RidgedSquares
-from ..._solvers.tucker_squares import LeadingVectors, projected, refine, refine_small
+from ..._solvers.tucker_squares import (
+    LeadingVectors,
+    RidgedSquares,
+    projected,
+    refine,
+    refine_small,
+)
 from ..initializers import as_found
+from ..registry import Entry, Registry
 from ..table import Route, always, follow
 from ..tuning import SMALL, SWEEPS
 from .dense import has_grams, hosvd_start, is_small, small_start
@@ -95,4 +101,24 @@ ROUTES = (
     Route("small array", is_small, small_start, refine_small, SMALL.sweeps),
     Route("fibre sample", suits_sampling, _sampled_start, _sweeps, SWEEPS),
     *_GENERAL,
+)
+
+
+TUCKER = Registry(
+    __package__,
+    {
+        "auto": Entry("auto.auto", None, divides_rows=True, with_gaps="observed.observed"),
+        "hooi": Entry("auto.hooi", "HOOI", divides_rows=True),
+        "hosvd": Entry("hosvd.hosvd", "HOSVD", iterates=False, is_distributed=False),
+        "sthosvd": Entry("hosvd.sthosvd", "STHOSVD", iterates=False, is_distributed=False),
+        "tucker-ts": Entry("sketched.tucker_ts", "TuckerTS", reads_once=True),
+        "tucker-ttmts": Entry("sketched.tucker_ttmts", "TuckerTTMTS", reads_once=True),
+        "sketched-hooi": Entry("sketched.sketched_hooi", "SketchedHOOI", reads_once=True),
+        "leverage-hooi": Entry("sketched.leverage_hooi", "LeverageHOOI"),
+        "one-pass": Entry("streaming.one_pass", "OnePass", iterates=False, reads_once=True),
+        "two-pass": Entry("streaming.two_pass", "TwoPass", iterates=False),
+        "robust": Entry("robust.robust", "Robust", takes_rel_error=False),
+        "fpt": Entry("fpt.fpt", "FPT", iterates=False, reads_once=True, takes_rel_error=False),
+    },
+    read_once="one-pass",
 )

@@ -18,9 +18,14 @@ from ..._problem.tucker import Job, TuckerFit
 from ..._runtime.steps import count_work
 from ..._solvers.convergence import Steady
 from ..._solvers.loop import Schedule, Sweep, Sweeps, run_sweeps
-from ..._solvers.sketched.tucker import (
+from ..._solvers.sketched_tucker import (
+    FINAL_TOL,
+    ROUGH_TOL,
+    CoreEstimate,
     E,
     Estimate,
+    FixedSketches,
+    FreshSketches,
     SampledSteps,
     SketchedProducts,
     SketchedSteps,
@@ -29,13 +34,6 @@ from ..._solvers.sketched.tucker import (
     factor_sketch_size,
     full_ranks,
     spectra,
-)
-from ..._solvers.sketched.tucker_ts import (
-    FINAL_TOL,
-    ROUGH_TOL,
-    CoreEstimate,
-    FixedSketches,
-    FreshSketches,
 )
 from ..._solvers.tucker_squares import projected, refine
 from ..._sources.linear_sketches import Unfolding, UnfoldingSketch, WholeSketch
