@@ -4,7 +4,6 @@ The times are CPU times, so `OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1` gives the
 """
 
 import contextlib
-import dataclasses
 import math
 import statistics
 import time
@@ -34,7 +33,7 @@ def _without(module: Any, name: str) -> Any:
 
 
 def _with(module: Any, topic: str, **changes: Any) -> Any:
-    return mock.patch.object(module, topic, dataclasses.replace(getattr(module, topic), **changes))
+    return mock.patch.multiple(getattr(module, topic), **changes)
 
 
 def _real(name: str) -> Callable[[Any], Any]:

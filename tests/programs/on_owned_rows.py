@@ -3,7 +3,6 @@
 import contextlib
 import sys
 import warnings
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -142,7 +141,7 @@ def counts_match_one_process():
 
 
 def skewed_data_starts_on_its_heavy_part():
-    Heavy.least_entries, wide.HEAVY = 100, replace(wide.HEAVY, nested_from=100)
+    Heavy.least_entries, wide.HEAVY.nested_from = 100, 100
     x = ts.SparseTensor(np.minimum(RNG.zipf(1.3, (3, 30_000)), 300) - 1, np.ones(30_000))
     check(ts.tucker, x, 3, close=1e-3, seed=0)
     # CP crosses a plateau here, on which rounding would decide whether the start goes on.

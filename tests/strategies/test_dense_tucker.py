@@ -2,7 +2,6 @@
 
 import functools
 import tracemalloc
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -149,7 +148,7 @@ def test_a_start_from_summed_fibres_misses_no_lone_one(rng, monkeypatch):
     monkeypatch.setattr(
         dense_source, "sketched_gram", lambda *given: merges.append(given[2]) or original(*given)
     )
-    monkeypatch.setattr(hosvd, "HOSVD", replace(hosvd.HOSVD, sums_per_column=200))  # as if larger
+    monkeypatch.setattr(hosvd.HOSVD, "sums_per_column", 200)  # as if larger
     dense = low_rank(rng, (140, 141, 142), 24, 0.3)
     dense[17, 33] += 0.02 * np.linalg.norm(dense) * rng.standard_normal(142)
     errors = [ts.tucker(scale * dense, 25, seed=0).report.error for scale in (1, 3, 1e-150)]

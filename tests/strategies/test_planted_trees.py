@@ -1,7 +1,5 @@
 """Problems with a known answer, which the default train and tree solve from nearly any seed."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -84,7 +82,7 @@ def test_short_modes_leave_their_share_of_the_error_to_the_others(kind, rng):
 
 def test_data_close_to_the_rank_needs_no_wide_sweeps(rng, monkeypatch):
     x = sparse_from(with_noise(rng, train_dense(random_train(rng, (20,) * 4, 3).cores), 0.1))
-    monkeypatch.setattr(auto, "TREE", replace(auto.TREE, nearly_all=2.0))
+    monkeypatch.setattr(auto.TREE, "nearly_all", 2.0)
     expected = ts.tt(x, 3, seed=0).report.error
     monkeypatch.undo()
     monkeypatch.setattr(auto, "sweeps", None)
