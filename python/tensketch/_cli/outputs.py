@@ -10,8 +10,7 @@ from typing import Any
 from .._base.files import check_archive_output
 from .._base.outputs import check_output, is_device, lies_in
 from .._io.names import check_npz_name, name_of
-from .._io.overwriting import check_tensor_output
-from .._io.write import format_for
+from .._io.write import check_tensor_output, format_for
 from .._models.csv_folder import FACTOR_FILES, SCORE_FILES, CsvFiles, check_csv_folder
 from .._runtime.mpi import world
 from .._runtime.processes import together

@@ -16,8 +16,7 @@ from .._base.types import Array, Path, Shape
 from .._data.labels.attributes import as_json, from_json
 from .._data.labels.labelling import Labelled, Labelling, saved_labelling
 from .._data.labels.selecting import Choice
-from .._data.lazy import LazyArray
-from .._data.to_xarray import as_data_array
+from .._data.lazy import LazyArray, as_data_array
 from .._models.indexing import choices_by_label, labels_by_mode, lazy_part, select
 from .._runtime.threads import using_threads
 from .block import Block, OpenBlock

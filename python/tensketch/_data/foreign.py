@@ -11,8 +11,14 @@ import numpy as np
 
 from .._base.checks import FOR_GAPS, place_of
 from .._base.types import Array, Shape
-from .absent_cells import reader_of
-from .conventions import PACKING, Decoder, attributes_of, declared_fills, decoded_labels
+from .conventions import (
+    PACKING,
+    Decoder,
+    attributes_of,
+    declared_fills,
+    decoded_labels,
+    hdf5_reader,
+)
 from .labels.alignment import Alignment
 from .labels.labelling import Labelled, Labelling, check_labelling, labelling_in
 from .lazy import LazyArray, path_of
@@ -170,7 +176,7 @@ def _decoder(x: Any, dtype: Any, has_gaps: bool = False) -> Decoder:
 
 def _from_store(x: Any) -> LazyArray:
     chunks = x.chunking() if hasattr(x, "chunking") else getattr(x, "chunks", None)
-    read, has_gaps = reader_of(x) if is_a(x, "h5py", "Dataset") else (x.__getitem__, False)
+    read, has_gaps = hdf5_reader(x) if is_a(x, "h5py", "Dataset") else (x.__getitem__, False)
     dtype = np.dtype(getattr(x, "dtype", float))
     if hasattr(x, "chunking") or hasattr(x, "typecode"):  # these state the type before unpacking
         dtype = np.asarray(x[(slice(0, 1),) * len(x.shape)]).dtype

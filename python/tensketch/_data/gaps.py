@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,12 +14,6 @@ from .labels.labelling import Labelling
 
 # An array is read in slabs of about this many cells, so that a mapped file is never copied whole.
 _SLAB_CELLS = 1 << 20
-
-
-class Slab(NamedTuple):
-    start: int  # along mode 0
-    values: Array
-    known: Array
 
 
 class GappyArray:
@@ -34,10 +28,11 @@ class GappyArray:
             raise ValueError(f"the array has no cells to observe: its shape is {self.shape}")
         self._mask = None if mask is None else _as_mask(mask, self.shape, self.labelling)
 
-    def slabs(self) -> Iterator[Slab]:
+    def slabs(self) -> Iterator[tuple[int, Array, Array]]:
+        """The start of each along mode 0, and what `read` gives for it."""
         step = max(_SLAB_CELLS // math.prod(self.shape[1:]), 1)
         for start in range(0, self.shape[0], step):
-            yield Slab(start, *self.read((slice(start, start + step),)))
+            yield start, *self.read((slice(start, start + step),))
 
     def read(self, box: tuple[slice, ...]) -> tuple[Array, Array]:
         """Some values, and which of them are known."""

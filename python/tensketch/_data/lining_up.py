@@ -18,14 +18,11 @@ from .foreign import (
 )
 from .frames import Entries
 from .labels.labelling import Labelling, matching_axes
-from .lazy import LazyArray
-from .observed import Observed
+from .lazy import LazyArray, as_data_array
+from .observed import Listed, Observed
 from .reference import Reference
 from .sparse_tensor import SparseTensor
 from .stream import Stream, stream_like
-from .to_xarray import as_data_array
-
-Listed = SparseTensor | Observed
 
 
 def lined_up(x: Any, model: Any, new: int | None = None) -> Any:

@@ -11,7 +11,7 @@ from .._base.checks import MAX_ORDER, check_real, check_shape, model_dtype
 from .._base.memory import require_memory
 from .._base.types import Array, Shape
 from .._runtime.random import Random, Seed, resolve_seed
-from .foreign import as_real_array, labelling_of, sparse_parts
+from .foreign import labelling_of, sparse_parts
 from .frames import TableRules, frame_entries
 from .gaps import GappyArray
 from .labels.labelling import (
@@ -22,7 +22,7 @@ from .labels.labelling import (
     relabelled,
     state_as_labelling,
 )
-from .sparse_tensor import SparseTensor, _index_columns
+from .sparse_tensor import SparseTensor, check_range, given_columns, value_column
 
 NEEDS_EVERY_CELL = (
     "this needs every cell, but an Observed has gaps; ts.cp, ts.tucker and ts.complete take one, "
@@ -68,9 +68,7 @@ class Observed(Labelled):
         labels: Sequence[ArrayLike | None] | None = None,
     ) -> None:
         given = np.ma.asarray(values) if np.ma.isMaskedArray(values) else None
-        numbers = as_real_array(values if given is None else given.data, "values")
-        if numbers.ndim != 1:
-            raise ValueError(f"values must be one-dimensional, but its shape is {numbers.shape}")
+        numbers = value_column(values if given is None else given.data)
         sides = None if shape is None else check_shape(shape)
         if sides is None and not len(numbers):
             raise ValueError("there are no observations; an empty shard of a tensor needs shape=")
@@ -281,6 +279,9 @@ class Observed(Labelled):
         self._labelling = state_as_labelling(state, self._shape)
 
 
+Listed = SparseTensor | Observed
+
+
 def index_dtype(side: int) -> type[np.signedinteger[Any]]:
     return np.int32 if side < 2**31 else np.int64
 
@@ -320,13 +321,10 @@ def _as_floats(values: Array) -> Array:
 
 
 def _checked_columns(coords: Any, count: int, shape: Shape | None) -> tuple[list[Array], Shape]:
-    columns = _index_columns(coords, count, shape)
+    columns = given_columns(coords, count, shape)
     if not 1 <= len(columns) <= MAX_ORDER:
         raise ValueError(f"a tensor has from 1 to {MAX_ORDER} modes, not {len(columns)}")
     sides = shape or tuple(max(int(column.max()), 0) + 1 for column in columns)
     for mode, (column, side) in enumerate(zip(columns, sides, strict=True)):
-        if count and (column.min() < 0 or int(column.max()) >= side):
-            entry = int(column.argmin() if column.min() < 0 else column.argmax())
-            fault = "negative" if column[entry] < 0 else f"out of range for a mode of length {side}"
-            raise ValueError(f"index {column[entry]} in mode {mode} (entry {entry}) is {fault}")
+        check_range(column, mode, side)
     return columns, sides

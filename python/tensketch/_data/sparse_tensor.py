@@ -1,4 +1,4 @@
-"""Sparse tensors in coordinate form."""
+"""Sparse tensors in coordinate form, and the checks of the coordinates that users give."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -16,7 +16,6 @@ from .._numerics.linalg import unit_scale
 from .._runtime.threads import thread_count
 from .foreign import as_real_array, sparse_parts
 from .frames import TableRules, frame_entries
-from .indices import as_index_column
 from .labels.labelling import Labelled, check_labelling, labelling_as_state, state_as_labelling
 
 
@@ -56,8 +55,8 @@ class SparseTensor(Labelled):
         labels: Sequence[ArrayLike | None] | None = None,
     ) -> None:
         sides = None if shape is None else check_shape(shape)
-        numbers = _value_column(values)
-        columns = _index_columns(coords, len(numbers), sides)
+        numbers = as_plain(value_column(values))
+        columns = given_columns(coords, len(numbers), sides)
         if sides is None and not len(numbers):
             raise ValueError("a tensor with no entries needs shape=")
         require_memory(
@@ -208,14 +207,14 @@ def as_sparse(x: Any) -> SparseTensor | None:
     return None if parts is None else SparseTensor(*parts)
 
 
-def _value_column(values: Any) -> Array:
+def value_column(values: Any) -> Array:
     column = as_real_array(values, "values")
     if column.ndim != 1:
         raise ValueError(f"values must be one-dimensional, but its shape is {column.shape}")
-    return as_plain(column)
+    return column
 
 
-def _index_columns(coords: Any, count: int, shape: Shape | None) -> list[Array]:
+def given_columns(coords: Any, count: int, shape: Shape | None) -> list[Array]:
     if not isinstance(coords, list | tuple):
         coords = as_real_array(coords, "coords")
         if coords.ndim != 2:
@@ -229,7 +228,52 @@ def _index_columns(coords: Any, count: int, shape: Shape | None) -> list[Array]:
             raise ValueError(
                 f"mode {mode} has {np.size(indices)} indices, but there are {count} values{hint}"
             )
-        columns.append(as_index_column(indices, mode))
+        columns.append(_index_column(indices, mode))
     if shape is not None and len(columns) != len(shape):
         raise ValueError(f"coords has {len(columns)} modes, but shape {shape} has {len(shape)}")
     return columns
+
+
+def _index_column(column: Any, mode: int) -> Array:
+    """A mode's indices as integers. Whole numbers stored as floats are accepted."""
+    array = as_real_array(column, f"the index list of mode {mode}")
+    if array.dtype.kind == "b":
+        raise TypeError(f"the indices of mode {mode} are booleans, not integers")
+    if array.dtype.kind == "f":
+        _refuse_indices(array, array != np.floor(array), mode, "is not a whole number")
+        _refuse_indices(array, array < 0, mode, "is negative")
+        _refuse_indices(array, array > np.float64(2**53), mode, "is too large for a float")
+        return array.astype(np.int64)
+    if array.dtype.kind == "u" and array.dtype.itemsize == 8:
+        _refuse_indices(array, array >= MAX_SIDE, mode, "is out of range")
+    return array if array.dtype.isnative else array.astype(np.int64)
+
+
+def check_coords(coords: Any, shape: Shape) -> Array:
+    """Zero-based coordinates, shaped (order, ...), as int64."""
+    if not hasattr(coords, "__len__") or len(coords) != len(shape):
+        raise ValueError(
+            f"coords must have a row for each of the {len(shape)} modes, "
+            f"but its shape is {np.shape(coords)}"
+        )
+    columns = [_index_column(column, mode) for mode, column in enumerate(coords)]
+    for mode, (column, side) in enumerate(zip(columns, shape, strict=True)):
+        if column.shape != columns[0].shape:
+            raise ValueError(
+                f"mode {mode} has {column.size} indices, but mode 0 has {columns[0].size}"
+            )
+        check_range(column, mode, side)
+    return np.array(columns, dtype=np.int64)
+
+
+def check_range(column: Array, mode: int, side: int) -> None:
+    if column.size and (column.min() < 0 or int(column.max()) >= side):
+        _refuse_indices(column, column < 0, mode, "is negative")
+        fault = f"is out of range for a mode of length {side}"
+        _refuse_indices(column, column >= side, mode, fault)
+
+
+def _refuse_indices(column: Array, bad: Array, mode: int, fault: str) -> None:
+    if bad.any():
+        entry = int(bad.argmax())
+        raise ValueError(f"index {column.flat[entry]} in mode {mode} (entry {entry}) {fault}")

@@ -2,15 +2,20 @@
 
 import contextlib
 import dataclasses
+import errno
 import importlib
-from collections.abc import Callable
+import os
+import re
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from .._base.checks import check_choice, check_int, warn
-from .._base.outputs import replacing, replacing_by_name
+from .._base.extras import from_extra
+from .._base.files import naming_damage
+from .._base.outputs import check_output, replacing, replacing_by_name
 from .._base.types import Array, Path
 from .._data.foreign import (
     as_real_array,
@@ -29,7 +34,10 @@ from .._data.sparse_tensor import SparseTensor, as_sparse
 from .._models.base import Model, part_of
 from .._runtime.threads import using_threads
 from .arrays.binary import write_npz
-from .arrays.matlab import write_mat
+from .arrays.formats import array_format
+from .arrays.hdf5 import hdf5_members
+from .arrays.matlab import WRITTEN_NAME, write_mat
+from .arrays.netcdf import netcdf_members
 from .arrays.writers import (
     dtype_with_gaps,
     stored_names,
@@ -40,9 +48,10 @@ from .arrays.writers import (
     write_raw,
     write_zarr,
 )
+from .arrays.zarr_store import is_zarr_folder, zarr_members
 from .names import name_of
-from .overwriting import check_tensor_output
 from .tables.writing import write_delimited, write_parquet
+from .text.streams import is_binary, opened
 from .text.writing import as_listed, write_frostt, write_matrix_market, write_sptensor
 
 SupportsLargest = SparseTensor | Observed
@@ -189,3 +198,75 @@ def _as_lazy(data: Any, labelling: Labelling) -> LazyArray:
         data = LazyArray(shape, array.dtype, None, lambda box: with_mask(array[box]))
     as_real_array(np.zeros(0, data.dtype), "the tensor")
     return dataclasses.replace(data, dtype=dtype_with_gaps(data), _labelling=labelling)
+
+
+_MEMBERS = {"netcdf": netcdf_members, "hdf5": hdf5_members, "zarr": zarr_members}
+_NPZ_MEMBER = re.compile(r"(tensor|coords|values|shape|missing|labelling|(labels|coordinate)_\d+)")
+
+
+def check_tensor_output(
+    path: Path,
+    format: str,
+    overwrite: bool,
+    inputs: Iterable[Path] = (),
+    names: Sequence[str] | None = None,
+) -> None:
+    """`names` are those of the variable or the columns to be written, once they are known."""
+    if format == "zarr" and os.path.isdir(path) and os.listdir(path) and not is_zarr_folder(path):
+        raise OSError(errno.EISDIR, "it is a folder that holds something else", os.fspath(path))
+
+    def is_replaceable(path: str) -> bool:
+        if (found := _written_names(path, format)) is None:
+            return False
+        old = {name for name in found if not re.fullmatch(r"mode_\d+", name)}
+        return names is None or old <= set(names) or set(names) <= old  # as for a slice of it
+
+    check_output(path, is_replaceable, overwrite, inputs, may_be_folder=format == "zarr")
+
+
+def _written_names(path: str, format: str) -> list[str] | None:
+    """Those of its variable or its mode columns; or None if `ts.write` would not write the like."""
+    if not os.path.isdir(path):
+        with opened(path) as given:
+            head, found = given.head, array_format(path, given)
+        if found != {"netcdf": "netCDF", "hdf5": "HDF5", "mat": "MATLAB"}.get(format):
+            return None
+    if format in _MEMBERS:
+        variable = _MEMBERS[format](path).written_variable()
+        return None if variable is None else [variable]
+    if format in ("csv", "tsv", "parquet"):
+        *modes, last = _columns(path, head, format)
+        return modes if re.fullmatch("value_*", last) else None
+    with naming_damage(path):
+        return [] if _is_alike(path, head, format) else None
+
+
+def _columns(path: str, head: bytes, format: str) -> list[str]:
+    import csv
+
+    with naming_damage(path):
+        if format == "parquet":
+            return list(from_extra("pyarrow.parquet", "table", "Parquet").read_schema(path).names)
+        lines = head.decode("utf-8-sig", "replace").splitlines(keepends=True)
+        rows = (line for line in lines if not line.startswith("# tensketch"))
+        names = next(csv.reader(rows, delimiter="," if format == "csv" else "\t"))
+        return [name.removeprefix("'") for name in names]
+
+
+def _is_alike(path: str, head: bytes, format: str) -> bool:
+    if format == "mat":
+        import scipy.io
+
+        return [name for name, *_ in scipy.io.whosmat(path)] == [WRITTEN_NAME]
+    if format == "npz":
+        with open(path, "rb") as file, np.load(file) as saved:
+            is_whole = "tensor" in saved or {"coords", "values", "shape"} <= set(saved)
+            return is_whole and all(map(_NPZ_MEMBER.fullmatch, saved))
+    if format == "raw":  # which has no mark, so that others' marks and its name must decide
+        is_other = head.startswith((b"PK\3\4", b"PAR1", np.lib.format.MAGIC_PREFIX))
+        return not is_other and (is_binary(head) or name_of(path).format == "raw")
+    if format == "npy":
+        return head.startswith(np.lib.format.MAGIC_PREFIX)
+    numbers = re.sub(rb"(?m)^#.*\n", b"", head)
+    is_listing = head.startswith((b"%%MatrixMarket", b"sptensor", b"# tensketch"))
+    return is_listing or bool(re.fullmatch(rb"[-+\d.eE\s]+", numbers))

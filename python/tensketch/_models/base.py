@@ -15,12 +15,12 @@ from .._base.files import Archive, Archived, check_archive_output, write_archive
 from .._base.memory import require_memory
 from .._base.pickling import State, archive_as_state, state_as_archive, users_attributes
 from .._base.types import Array, Path, Shape
-from .._data.indices import check_coords
 from .._data.labels.labelling import Labelled, Labelling, check_same_labels, saved_labelling
 from .._data.labels.selecting import Choice
 from .._data.lazy import LazyArray
 from .._data.lining_up import lined_up
 from .._data.reference import Reference
+from .._data.sparse_tensor import check_coords
 from .._numerics.exponents import Scaled
 from .._numerics.linalg import largest_magnitude
 from .._runtime.processes import ALONE, Processes, together

@@ -9,8 +9,7 @@ import numpy as np
 from ..._base.extras import from_extra
 from ..._base.files import naming_damage
 from ..._base.types import Path
-from ..._data.absent_cells import reader_of
-from ..._data.conventions import Decoder, declared_fills, text_of
+from ..._data.conventions import Decoder, declared_fills, hdf5_reader, text_of
 from ..._data.lazy import LazyArray
 from ..options import Options
 from .variables import THE_FILE, Members, Variable, chosen_variable, labelling_from, lazy_variable
@@ -94,7 +93,7 @@ def read_hdf5(path: Path, options: Options, stack: contextlib.ExitStack) -> Lazy
     _check_filters(array, name)
     axes = list(map(_axis, array.dims))
     variable = Variable(array, _attributes(array), [dim for dim, _ in axes])
-    read, has_gaps = reader_of(array)
+    read, has_gaps = hdf5_reader(array)
     decoder = Decoder(array.dtype, variable.attrs, declared_fills(array), has_gaps)
     labelling = labelling_from(name, variable, [scale for _, scale in axes])
     return lazy_variable(name, variable, decoder, array.chunks, labelling, read)

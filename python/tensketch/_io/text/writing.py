@@ -8,12 +8,10 @@ import numpy as np
 from ... import _core
 from ..._base.types import Array
 from ..._data.labels.labelling import labelling_in
-from ..._data.observed import Observed, index_columns
+from ..._data.observed import Listed, Observed, index_columns
 from ..._data.sparse_tensor import SparseTensor, coo_of
 from ..._runtime.threads import thread_count
 from .description import Description, packed
-
-Listed = SparseTensor | Observed
 
 _ENTRIES_PER_WRITE = 1 << 18
 # Matrix Market allows lines of 1,024 characters.
