@@ -8,20 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .._base.version import __version__
-from . import (
-    compare,
-    complete,
-    compress,
-    decompose,
-    demo,
-    info,
-    plan,
-    plot,
-    reconstruct,
-    score,
-    select_rank,
-    sketches,
-)
+from . import compress, decompose, info, reconstruct, score, sketches
 from .outputs import check_outputs
 
 
@@ -41,10 +28,6 @@ def _say(text: str) -> None:
         print(f"tensketch: {text}", file=sys.stderr, flush=True)
 
 
-def _print_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    _say(f"warning: {message}")
-
-
 def _describe(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename is not None:
         return f"{error.filename}: {error.strerror}"
@@ -55,26 +38,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="tensketch", description="Fast low-rank models of large tensors.")
     parser.add_argument("--version", action="version", version=f"tensketch {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (
-        demo,
-        info,
-        decompose,
-        complete,
-        select_rank,
-        score,
-        sketches,
-        compress,
-        reconstruct,
-        plot,
-        compare,
-        plan,
-    ):
+    for module in (info, decompose, score, sketches, compress, reconstruct):
         module.add_commands(commands)
     arguments = parser.parse_args(argv, argparse.Namespace(footnotes=[]))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
-            warnings.showwarning = _print_warning
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
             check_outputs(arguments)
             arguments.run(arguments)
         for note in arguments.footnotes:

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from .._data.labels.bins import parse_bins
@@ -30,6 +31,27 @@ def one_or_many(numbers: list[int] | None) -> Any:
     return numbers[0] if numbers is not None and len(numbers) == 1 else numbers
 
 
+def add_command(
+    commands: Commands, name: str, run: Callable[[argparse.Namespace], None], help: str
+) -> argparse.ArgumentParser:
+    parser: argparse.ArgumentParser = commands.add_parser(name, help=help)
+    parser.set_defaults(run=run)
+    return parser
+
+
+def add_modes_flag(parser: argparse.ArgumentParser, flag: str, help: str) -> None:
+    parser.add_argument(flag, type=names_or_numbers, metavar="A,B", help=help)
+
+
+def add_json_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def keywords(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """The flags that are keywords of the same names."""
+    return {name: getattr(arguments, name) for name in names}
+
+
 def add_goal_flags(parser: argparse.ArgumentParser) -> None:
     goal = parser.add_mutually_exclusive_group()
     goal.add_argument(
@@ -40,24 +62,17 @@ def add_goal_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def add_output_flag(parser: argparse.ArgumentParser) -> None:
-    add_output(
-        parser,
-        "-o",
-        "--output",
-        holds="model",
-        metavar="MODEL",
-        help="save the model to this .npz file",
-    )
+    add_output(parser, holds="model")
     parser.add_argument(
         "--compact", action="store_true", help="save it in few bits, with at most 2%% more error"
     )
 
 
 def _columns(text: str) -> list[str | int]:
-    return [int(part) if part.strip().isdigit() else part for part in text.split(",")]
+    return list(map(_column, text.split(",")))
 
 
-def _column(text: str | None) -> str | int | None:
+def _column(text: str | None) -> Any:
     return int(text) if text is not None and text.strip().isdigit() else text
 
 
@@ -75,10 +90,9 @@ def _bin(text: str) -> tuple[str | int | None, str]:
 
 def add_input_flags(parser: argparse.ArgumentParser, with_shape: bool = True) -> None:
     parser.add_argument("--threads", type=int, metavar="N", help="default: all that are allowed")
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
-    add = parser.add_argument_group(
-        "reading the file, which may be - for standard input"
-    ).add_argument
+    add_json_flag(parser)
+    group = parser.add_argument_group("reading the file, which may be - for standard input")
+    add = group.add_argument
     if with_shape:
         add("--shape", type=integers, metavar="N,N,...", help="the length of each mode")
     add("--index-base", type=int, choices=(0, 1), help="the file's first index")
@@ -143,10 +157,6 @@ def add_input_flags(parser: argparse.ArgumentParser, with_shape: bool = True) ->
     )
 
 
-def add_mpi_flag(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--mpi", action="store_true", help="share the work among mpiexec's ranks")
-
-
 def communicator(arguments: argparse.Namespace) -> Any:
     return world() if getattr(arguments, "mpi", False) else None
 
@@ -165,16 +175,16 @@ def read_input(
         new=_column(arguments.new),
         bins=arguments.bin and dict(arguments.bin),
         delimiter={"tab": "\t", "\\t": "\t"}.get(arguments.delimiter, arguments.delimiter),
-        **{name: getattr(arguments, name) for name in (*same, *for_tables)},
+        **keywords(arguments, *same, *for_tables),
     )
     comm = communicator(arguments)
     reading = read_with_details(path, options, arguments.threads, comm)
     if is_told and not arguments.json and (comm is None or comm.Get_rank() == 0):
-        arguments.footnotes.append(f"read {path} as {how_read(reading)}")
+        arguments.footnotes.append(f"read {path} as {_how_read(reading)}")
     return reading
 
 
-def how_read(reading: Reading) -> str:
+def _how_read(reading: Reading) -> str:
     """The format, and what was guessed on the way to the modes."""
     notes = [reading.dialect, *reading.notes]
     if reading.index_base is not None:

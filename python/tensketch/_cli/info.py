@@ -1,4 +1,4 @@
-"""`tensketch info`."""
+"""The commands that show things: `demo`, `info`, `plot` and `compare`."""
 
 import argparse
 import math
@@ -6,30 +6,67 @@ from typing import Any
 
 import numpy as np
 
+from .._analysis.compare import compare
 from .._analysis.study import Study
+from .._base.checks import check_int
 from .._base.files import is_archive
 from .._compression.compressed import Compressed
 from .._data.observed import Observed, index_columns
 from .._data.sparse_tensor import SparseTensor, coo_of
-from .._io.load import load
+from .._decompose.fit_tucker import tucker
+from .._io.load import as_model, load, load_as
 from .._io.options import Reading
-from .._models.base import Model
+from .._models.base import Model, figure_of
+from .._models.cp.model import CP
+from .._models.tucker.algebra import number_count
+from .._numerics.linalg import compressed
+from .._pictures.study import draw_study
 from .._runtime.threads import show_config
 from .._sketching.accumulators.incremental_tucker import IncrementalTucker
-from .arguments import Commands, add_input_flags, read_input
+from ..datasets import flights
+from .arguments import (
+    Commands,
+    add_command,
+    add_input_flags,
+    add_json_flag,
+    add_modes_flag,
+    integers,
+    read_input,
+)
 from .compress import compressed_facts
-from .printing import model_facts, print_facts, print_study, sketch_facts
-from .saving import size_facts
+from .outputs import add_output
+from .printing import model_facts, print_facts, print_study, size_facts, sketch_facts, write_figure
 
 
 def add_commands(commands: Commands) -> None:
-    parser = commands.add_parser("info", help="describe a saved file, or this installation")
+    add_command(commands, "demo", run_demo, "decompose a year of New York flights")
+
+    parser = add_command(commands, "info", run_info, "describe a saved file, or this installation")
     parser.add_argument("file", nargs="?", help="a tensor, a model, a sketch or a study")
     add_input_flags(parser)
-    parser.set_defaults(run=run)
+
+    parser = add_command(
+        commands, "plot", run_plot, "draw a model's spectra, errors and components"
+    )
+    parser.add_argument("model", metavar="MODEL", help="a model, or a study of ranks")
+    add_output(parser, holds="figure", required=True, help="a .png, .svg or .pdf")
+    chosen = parser.add_mutually_exclusive_group()
+    chosen.add_argument("--components", type=int, metavar="N", help="draw only the first N")
+    chosen.add_argument(
+        "--only", type=integers, metavar="I,J", help="draw only these components, counted from 1"
+    )
+    add_modes_flag(parser, "--modes", "draw only these modes")
+    parser.add_argument("--labels", type=int, default=6, metavar="N", help="bars in a panel")
+
+    parser = add_command(commands, "compare", run_compare, "pair the components of two CP models")
+    parser.add_argument("first", metavar="MODEL")
+    parser.add_argument("second", metavar="OTHER")
+    add_modes_flag(parser, "--modes", "compare only these modes")
+    parser.add_argument("--no-weights", action="store_true", help="ignore the weights")
+    add_json_flag(parser)
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run_info(arguments: argparse.Namespace) -> None:
     if arguments.file is None:
         if arguments.json:
             raise ValueError("--json needs a file")
@@ -79,3 +116,61 @@ def _tensor_facts(reading: Reading) -> dict[str, Any]:
         "norm": tensor.norm(),
         **{name: fact for name, fact in known.items() if fact is not None},
     }
+
+
+def run_plot(arguments: argparse.Namespace) -> None:
+    chosen = arguments.components
+    if arguments.only is not None:
+        chosen = [check_int(number, "a component", least=1) - 1 for number in arguments.only]
+    if isinstance(saved := load(arguments.model), Study):
+        if chosen is not None or arguments.modes is not None:
+            raise ValueError("a study has no components; save its model with select-rank --best")
+        figure = draw_study(saved.table, saved.rank, saved.reason, is_shown=False)
+    else:
+        model = as_model(saved, arguments.model)
+        figure = figure_of(model, chosen, arguments.modes, arguments.labels, is_shown=False)
+    write_figure(figure, arguments.output)
+
+
+def run_compare(arguments: argparse.Namespace) -> None:
+    first, second = load_as(arguments.first, CP), load_as(arguments.second, CP)
+    weights = False if arguments.no_weights else None
+    match = compare(first, second, weights=weights, modes=arguments.modes)
+    partners = match.permutation.tolist()
+    scores = [s if p >= 0 else None for p, s in zip(partners, match.scores.tolist(), strict=True)]
+    if arguments.json:
+        print_facts({"score": match.score, "permutation": partners, "scores": scores}, True)
+        return
+    pairs = {
+        f"component {number}": "no partner" if score is None else f"{score:.4f} with {partner + 1}"
+        for number, (partner, score) in enumerate(zip(partners, scores, strict=True), 1)
+    }
+    print_facts({"score": match.score, **pairs})
+
+
+def run_demo(_: argparse.Namespace) -> None:
+    x = flights()
+    model = tucker(x, (20, 10, 14, 4), seed=0)
+    assert model.report is not None
+    names: Any = model.mode_names
+    labels: Any = model.labels
+    error, numbers = model.report.error, number_count(model.rank, model.shape)
+    stored = x.nnz * (x.ndim + 1)
+    print(f"{int(x.values.sum()):,} flights from New York in 2013 (nycflights13, CC0)")
+    print(f"counted by {', '.join(names)}\n")
+    print_facts(
+        {
+            "shape": x.shape,
+            "non-zeros": f"{x.nnz:,}",
+            "rank": model.rank,
+            "error": f"{error:.3f}, so the model explains {1 - error**2:.0%} of the energy",
+            "time": f"{model.report.seconds:.3f} s",
+            "compression": f"{stored / numbers:.1f} times: {numbers:,} numbers for {stored:,}",
+        }
+    )
+    print("\nThe leading labels of each mode's first components (a minus marks a contrast):")
+    for mode, factor in compressed(model.factors):
+        print(f"\n{names[mode]}")
+        for number, column in enumerate(factor.T[:4], start=1):
+            rows = np.argsort(-np.abs(column), kind="stable")[:4]
+            print(f"  {number} ", ", ".join(f"{labels[mode][r]} {column[r]:+.2f}" for r in rows))

@@ -54,12 +54,26 @@ _CHECKS: dict[str, Check] = {
     "factors": partial(_check_folder, FACTOR_FILES),
     "scores": partial(_check_folder, SCORE_FILES),
 }
+# What the help calls an output that is no archive.
+_METAVARS = {
+    "tensor": "FILLED",
+    "array": "FILE",
+    "figure": "FILE",
+    "factors": "FOLDER",
+    "scores": "FOLDER",
+}
 
 
 def add_output(parser: argparse.ArgumentParser, *flags: str, holds: str, **options: Any) -> None:
-    """`holds` is a key of `_CHECKS`. The command passes `arguments.force` on as `overwrite`."""
+    """`holds` is a key of `_CHECKS`, and the flag is -o unless others are given.
+
+    The command passes `arguments.force` on as `overwrite`.
+    """
+    options.setdefault("metavar", _METAVARS.get(holds, holds.upper()))
+    options.setdefault("help", f"save the {holds} to this .npz file")
+    name = parser.add_argument(*flags or ("-o", "--output"), **options).dest
     outputs = parser.get_default("outputs") or {}
-    parser.set_defaults(outputs=outputs | {parser.add_argument(*flags, **options).dest: holds})
+    parser.set_defaults(outputs=outputs | {name: holds})
     if not outputs:
         parser.add_argument(
             "--force", action="store_true", help="replace an output that holds something else"

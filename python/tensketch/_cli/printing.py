@@ -1,24 +1,27 @@
-"""Results, as aligned lines or as JSON."""
+"""Results: saved to a file, and described in aligned lines or in JSON."""
 
+import argparse
 import dataclasses
 import json
 import math
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .._analysis.study import Study
 from .._base.files import kind_of
+from .._base.outputs import replacing
+from .._data.observed import Observed
+from .._data.sparse_tensor import SparseTensor
+from .._io.load import load_model
 from .._models.base import Model
-from .._models.tucker.algebra import number_count
 from .._models.tucker.model import Tucker
-from .._numerics.linalg import ranks_of
 from .._sketching.accumulators.base import Accumulator, settings_of
 
 
 def model_facts(model: Model) -> dict[str, Any]:
-    report = {} if model.report is None else dataclasses.asdict(model.report)
-    if model.report is not None:  # leave out what this kind of fit has not
-        report = {name: value for name, value in report.items() if value is not None}
+    fields = {} if model.report is None else dataclasses.asdict(model.report)
+    report = {name: value for name, value in fields.items() if value is not None}
     if isinstance(model, Tucker) and model.face_residuals is not None:
         worst = model.face_residuals.argsort()[::-1][:10]
         report |= {"robust_loss": model.robust_loss, "worst_faces": worst.tolist()}
@@ -33,10 +36,6 @@ def model_facts(model: Model) -> dict[str, Any]:
 def sketch_facts(sketch: Accumulator) -> dict[str, Any]:
     kind = kind_of(sketch).removesuffix("-sketch")
     return {"sketch": kind, **settings_of(sketch), "shape": sketch.shape, "bytes": sketch.nbytes}
-
-
-def model_numbers(model: Tucker) -> int:
-    return number_count(ranks_of(model.factors), model.shape)
 
 
 def print_study(study: Study, as_json: bool) -> None:
@@ -70,6 +69,11 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
         print("".join(map(str.ljust, line, widths)).rstrip())
 
 
+def write_figure(figure: Any, path: str) -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format=os.path.splitext(path)[1][1:].lower() or "png")
+
+
 def _text(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
@@ -80,3 +84,41 @@ def _text(value: Any) -> str:
     if isinstance(value, str) and not value.isprintable():  # a label may hold a terminal's codes
         return repr(value)
     return str(value)
+
+
+def save_and_describe(
+    model: Model, arguments: argparse.Namespace, data: Any = None
+) -> dict[str, Any]:
+    """The facts are those of the saved model, whose error a compact file raises."""
+    path = arguments.output
+    if path is None:
+        return model_facts(model)
+    model.save(path, compact=arguments.compact, overwrite=arguments.force)
+    if not os.path.isfile(path):  # a pipe
+        return model_facts(model)
+    saved = load_model(path) if arguments.compact else model
+    facts = model_facts(saved) | size_facts(path, model)
+    if data is not None and not arguments.json and (own := _own_size(data, model)) is not None:
+        arguments.footnotes.append(
+            f"{own[0]} is {own[1] / facts['file_bytes']:.4g} times as large as the file"
+        )
+    return facts
+
+
+def size_facts(path: str, model: Model) -> dict[str, Any]:
+    size, dense = os.path.getsize(path), math.prod(model.shape) * model.dtype.itemsize
+    return {
+        "file_bytes": size,
+        "compression_ratio": min(dense, 10**300) / size,
+        "compared_with": f"a dense array of {model.dtype}",
+    }
+
+
+def _own_size(data: Any, model: Model) -> tuple[str, int] | None:
+    """What the data itself takes, if that is not the model's dense array."""
+    if isinstance(data, SparseTensor | Observed):
+        return "the list of entries", data.nnz * (4 * data.ndim + data.dtype.itemsize)
+    dtype = getattr(data, "dtype", model.dtype)
+    if dtype.itemsize == model.dtype.itemsize:
+        return None
+    return f"the data's own {dtype.name}", math.prod(model.shape) * dtype.itemsize

@@ -1,8 +1,9 @@
 """`tensketch score`."""
 
 import argparse
+import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,10 +16,17 @@ from .._data.observed import Observed
 from .._data.reference import MOSTLY_UNKNOWN
 from .._data.sparse_tensor import SparseTensor
 from .._io.load import load
-from .._models.components import FactorModel, Match, matched
+from .._models.components import FactorModel, matched
 from .._models.csv_folder import SCORE_FILES, Table, file_stem, write_csv_folder
 from .._runtime.threads import using_threads
-from .arguments import Commands, add_input_flags, names_or_numbers, read_input
+from .arguments import (
+    Commands,
+    add_command,
+    add_input_flags,
+    add_modes_flag,
+    names_or_numbers,
+    read_input,
+)
 from .outputs import add_output
 from .printing import print_facts, print_table
 
@@ -27,37 +35,15 @@ _ROWS_AT_ONCE = 1 << 16
 
 
 def add_commands(commands: Commands) -> None:
-    parser = commands.add_parser("score", help="find what surprises a CP or Tucker model in a file")
+    purpose = "find what surprises a CP or Tucker model in a file"
+    parser = add_command(commands, "score", run, purpose)
     parser.add_argument("model", help="the saved model")
     parser.add_argument("file", help="the tensor; a table is read by the model's columns")
-    parser.add_argument(
-        "--mode",
-        type=names_or_numbers,
-        metavar="M,M,...",
-        help="the modes whose slices to score; default: the new one, or else all",
-    )
+    scored = "the modes whose slices to score; default: the new one, or else all"
+    add_modes_flag(parser, "--mode", scored)
     parser.add_argument("--top", type=int, default=5, metavar="N", help="how many to print")
-    add_output(
-        parser,
-        "-o",
-        "--output",
-        holds="scores",
-        metavar="FOLDER",
-        help="write all the scores and the new rows as CSV files",
-    )
+    add_output(parser, holds="scores", help="write all the scores and the new rows as CSV files")
     add_input_flags(parser)
-    parser.set_defaults(run=run)
-
-
-class _Naming(NamedTuple):
-    """How the file's modes and slices are called."""
-
-    modes: list[str]
-    labels: list[Array | None]
-
-    def slices(self, mode: int, indices: Array) -> list[Any]:
-        labels = self.labels[mode]
-        return list((indices if labels is None else labels[indices]).tolist())
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -69,20 +55,24 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError(f"--top must be at least 0, not {arguments.top}")
     modes = [check_mode(mode, model.ndim, model.mode_names) for mode in arguments.mode or ()]
     x, new, refits = _read(arguments, model, modes)
-    naming = _naming(model, x, new)
     with using_threads(arguments.threads):
         match = matched(model, x, new, new if refits else None)
         fitted = match.model if len(match.rows) else model
         modes = modes or (list(range(model.ndim)) if new is None else [new])
-        slices = {mode: fitted.surprise(x, mode) for mode in modes}
-        entries = _Entries(x, fitted)
-        facts: dict[str, Any] = {"error": fitted.error(x), "entries": len(entries.scores)}
+        scores = _Scores(x, model, fitted, modes, new)
+        facts: dict[str, Any] = {"error": fitted.error(x), "entries": len(scores.of_entries)}
+        tables = list(scores.tables())
         if new is not None and match.is_new.any():
-            facts |= {"new_mode": naming.modes[new], "new_slices": int(match.is_new.sum())}
+            facts |= {"new_mode": scores.names[new], "new_slices": int(match.is_new.sum())}
+            rows, labels = (
+                match.rows[match.is_new],
+                scores.labels(new, np.flatnonzero(match.is_new)),
+            )
+            header = [scores.names[new], *(f"component_{r + 1}" for r in range(rows.shape[1]))]
+            tables.append(Table("new_rows", header, zip(labels, *rows.T.tolist(), strict=True)))
         if arguments.output is not None:
-            tables = list(_tables(naming, slices, entries, match, new))
             write_csv_folder(arguments.output, SCORE_FILES, tables, arguments.force)
-        _print(facts, naming, slices, entries, arguments)
+        scores.print(facts, arguments.top, arguments.json)
 
 
 def _read(
@@ -109,85 +99,68 @@ def _read(
     return x, new, named is not None and not is_told_apart
 
 
-def _naming(model: FactorModel, x: Any, new: int | None) -> _Naming:
-    own = (labelling_of(x) or Labelling()).labels or [None] * model.ndim
-    labels = [own[m] if m == new else texts for m, texts in enumerate(model.labels or own)]
-    return _Naming(list(model.mode_names or (f"mode {m}" for m in range(model.ndim))), labels)
+class _Scores:
+    """The scores of a file's stored entries, and of the slices of some modes, with their labels."""
 
-
-class _Entries:
-    """The scores of the stored entries, in one row."""
-
-    def __init__(self, x: Any, model: FactorModel) -> None:
-        self._model, self.scores = model, model.surprise(x).ravel()
+    def __init__(
+        self, x: Any, model: FactorModel, fitted: FactorModel, modes: list[int], new: int | None
+    ) -> None:
+        self.names = list(model.mode_names or (f"mode {m}" for m in range(model.ndim)))
+        own = (labelling_of(x) or Labelling()).labels or [None] * model.ndim
+        self._labels = [own[m] if m == new else ours for m, ours in enumerate(model.labels or own)]
+        self.of_slices = {mode: fitted.surprise(x, mode) for mode in modes}
+        self.of_entries, self._fitted = fitted.surprise(x).ravel(), fitted
         is_listed = isinstance(x, SparseTensor | Observed)
         self._coords = x.coords if is_listed else None
         self._values = x.values if is_listed else np.asarray(x)
 
-    def some(self, numbers: Array) -> tuple[Array, list[list[float]]]:
-        """Their coordinates; and their values, the model's and the scores."""
+    def labels(self, mode: int, indices: Array) -> list[Any]:
+        labels = self._labels[mode]
+        return list((indices if labels is None else labels[indices]).tolist())
+
+    def _slice_rows(self, mode: int, indices: Array) -> Iterator[Sequence[Any]]:
+        yield from zip(
+            self.labels(mode, indices), self.of_slices[mode][indices].tolist(), strict=True
+        )
+
+    def _entry_rows(self, numbers: Array) -> Iterator[Sequence[Any]]:
+        """Each has an entry's labels, its value, the model's and the score."""
         places = np.unravel_index(numbers, self._values.shape)
         coords = np.array(places) if self._coords is None else self._coords[:, numbers]
-        columns = self._values[places], self._model.at(coords), self.scores[numbers]
-        return coords, [column.tolist() for column in columns]
+        labels = [self.labels(mode, indices) for mode, indices in enumerate(coords)]
+        columns = self._values[places], self._fitted.at(coords), self.of_entries[numbers]
+        return zip(*labels, *(column.tolist() for column in columns), strict=True)
 
-    def rows(self, naming: _Naming) -> Iterator[Sequence[Any]]:
-        for start in range(0, len(self.scores), _ROWS_AT_ONCE):
-            end = min(start + _ROWS_AT_ONCE, len(self.scores))
-            coords, columns = self.some(np.arange(start, end))
-            yield from zip(
-                *(naming.slices(*pair) for pair in enumerate(coords)), *columns, strict=True
-            )
+    def tables(self) -> Iterator[Table]:
+        """Their rows are made only as they are written."""
+        count, step = len(self.of_entries), _ROWS_AT_ONCE
+        runs = (np.arange(start, min(start + step, count)) for start in range(0, count, step))
+        rows = itertools.chain.from_iterable(map(self._entry_rows, runs))
+        yield Table("entries", [*self.names, *_ENTRY_COLUMNS], rows)
+        for mode, scores in self.of_slices.items():
+            name, slices = self.names[mode], self._slice_rows(mode, np.arange(len(scores)))
+            stem = file_stem(mode, "" if name == f"mode {mode}" else name)
+            yield Table(f"slices_{stem}", [name, "surprise"], slices)
 
-
-def _tables(
-    naming: _Naming, slices: dict[int, Array], entries: _Entries, match: Match, new: int | None
-) -> Iterator[Table]:
-    titles = naming.modes
-    yield Table("entries", [*titles, *_ENTRY_COLUMNS], entries.rows(naming))
-    for mode, scores in slices.items():
-        name, labels = naming.modes[mode], naming.slices(mode, np.arange(len(scores)))
-        stem = file_stem(mode, "" if name == f"mode {mode}" else name)
-        yield Table(
-            f"slices_{stem}", [titles[mode], "surprise"], zip(labels, scores.tolist(), strict=True)
-        )
-    if new is not None and match.is_new.any():
-        header = [titles[new], *(f"component_{r + 1}" for r in range(match.rows.shape[1]))]
-        labels, rows = naming.slices(new, np.flatnonzero(match.is_new)), match.rows[match.is_new]
-        yield Table("new_rows", header, zip(labels, *rows.T.tolist(), strict=True))
-
-
-def _print(
-    facts: dict[str, Any],
-    naming: _Naming,
-    slices: dict[int, Array],
-    entries: _Entries,
-    arguments: argparse.Namespace,
-) -> None:
-    worst = {mode: _largest(scores, arguments.top) for mode, scores in slices.items()}
-    tables = {
-        mode: list(zip(naming.slices(mode, ids), slices[mode][ids].tolist(), strict=True))
-        for mode, ids in worst.items()
-    }
-    coords, columns = entries.some(_largest(entries.scores, arguments.top))
-    cells = list(zip(*(naming.slices(*pair) for pair in enumerate(coords)), strict=True))
-    rows = list(zip(cells, zip(*columns, strict=True), strict=True))
-    if arguments.json:
-        facts["surprising_slices"] = [
-            {"mode": naming.modes[mode], "label": label, "surprise": score}
-            for mode, table in tables.items()
-            for label, score in table
-        ]
-        facts["surprising_entries"] = [
-            {"labels": cell, **dict(zip(_ENTRY_COLUMNS, numbers, strict=True))}
-            for cell, numbers in rows
-        ]
-    print_facts(facts, arguments.json)
-    if not arguments.json and arguments.top:
-        for mode, table in tables.items():
-            print_table([naming.modes[mode], "surprise"], table)
-        print_table([*naming.modes, *_ENTRY_COLUMNS], [(*cell, *numbers) for cell, numbers in rows])
-        print()
+    def print(self, facts: dict[str, Any], top: int, as_json: bool) -> None:
+        slices = {m: list(self._slice_rows(m, _largest(s, top))) for m, s in self.of_slices.items()}
+        entries = list(self._entry_rows(_largest(self.of_entries, top)))
+        if as_json:
+            facts["surprising_slices"] = [
+                {"mode": self.names[mode], "label": label, "surprise": score}
+                for mode, rows in slices.items()
+                for label, score in rows
+            ]
+            facts["surprising_entries"] = [
+                {"labels": row[:-3], **dict(zip(_ENTRY_COLUMNS, row[-3:], strict=True))}
+                for row in entries
+            ]
+        print_facts(facts, as_json)
+        if not as_json and top:
+            for mode, rows in slices.items():
+                print_table([self.names[mode], "surprise"], rows)
+            print_table([*self.names, *_ENTRY_COLUMNS], entries)
+            print()
 
 
 def _largest(scores: Array, count: int) -> Array:

@@ -1,6 +1,8 @@
-"""`tensketch sketch`, `merge` and `recover`."""
+"""`tensketch sketch`, `merge`, `recover` and `plan`."""
 
 import argparse
+import dataclasses
+import json
 import re
 from typing import Any
 
@@ -8,17 +10,20 @@ from .._io.load import load_sketch
 from .._sketching.accumulators.tt_sketch import TTSketch
 from .._sketching.accumulators.tucker_maps import MAP_KINDS
 from .._sketching.accumulators.tucker_sketch import TuckerSketch
+from .._sketching.embedding.plan import STRUCTURES, plan_embedding
 from .arguments import (
     Commands,
+    add_command,
     add_goal_flags,
     add_input_flags,
+    add_json_flag,
     integers,
+    keywords,
     one_or_many,
     read_input,
 )
 from .outputs import add_output
-from .printing import print_facts, sketch_facts
-from .saving import save_and_describe
+from .printing import print_facts, save_and_describe, sketch_facts
 
 
 def _size(text: str) -> int:
@@ -35,7 +40,9 @@ def _open_shape(text: str) -> list[int | None]:
 
 
 def add_commands(commands: Commands) -> None:
-    parser = commands.add_parser("sketch", help="sketch a tensor, or one part of it, in one pass")
+    parser = add_command(
+        commands, "sketch", run_sketch, "sketch a tensor, or one part of it, in one pass"
+    )
     parser.add_argument("file", help="the tensor, or a part of it")
     size = parser.add_mutually_exclusive_group(required=True)
     size.add_argument("--rank", type=integers, metavar="R[,R,...]", help="size it for this rank")
@@ -53,29 +60,32 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument(
         "--shape", type=_open_shape, metavar="N,N,...", help="of the whole; one may be 'none'"
     )
-    add_output(parser, "-o", "--output", holds="sketch", required=True, metavar="SKETCH")
+    add_output(parser, holds="sketch", required=True)
     add_input_flags(parser, with_shape=False)
-    parser.set_defaults(run=run_sketch)
 
-    parser = commands.add_parser("merge", help="add saved sketches")
+    parser = add_command(commands, "merge", run_merge, "add saved sketches")
     parser.add_argument("sketches", nargs="+", metavar="SKETCH")
-    add_output(parser, "-o", "--output", holds="sketch", required=True, metavar="SKETCH")
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
-    parser.set_defaults(run=run_merge)
+    add_output(parser, holds="sketch", required=True)
+    add_json_flag(parser)
 
-    parser = commands.add_parser("recover", help="recover a model from a saved sketch")
+    parser = add_command(commands, "recover", run_recover, "recover a model from a saved sketch")
     parser.add_argument("sketch", metavar="SKETCH")
     add_goal_flags(parser)
     parser.add_argument(
         "--second-pass", metavar="FILE", help="the tensor, for an exact core and error"
     )
     add_input_flags(parser, with_shape=False)
-    parser.set_defaults(run=run_recover)
 
-
-def _is_raw(arguments: argparse.Namespace) -> bool:
-    """Raw numbers have no shape of their own, so they are taken to be the whole tensor."""
-    return arguments.dtype is not None and arguments.offset is None
+    parser = add_command(commands, "plan", run_plan, "plan an embedding of a tensor network")
+    parser.add_argument("equation", help="an einsum in quotes, such as 'ir,jr,kr->ijkr'")
+    parser.add_argument("shapes", nargs="+", type=integers, metavar="SHAPE", help="such as 500x8")
+    parser.add_argument("--sketch", required=True, metavar="INDICES", help="such as ijk")
+    parser.add_argument("--size", type=int, metavar="M", help="the length of the sketch")
+    parser.add_argument("--eps", type=float, help="with --delta, in place of --size")
+    parser.add_argument("--delta", type=float, help="the probability of a larger distortion")
+    parser.add_argument("--structure", choices=STRUCTURES, default="network")
+    parser.add_argument("--path", type=_path, help="such as '0,1 0,1', or an opt_einsum search")
+    add_json_flag(parser)
 
 
 def run_sketch(arguments: argparse.Namespace) -> None:
@@ -92,9 +102,9 @@ def run_sketch(arguments: argparse.Namespace) -> None:
         raise ValueError("--init brings its own shape, maps and seed")
     if arguments.init is None and arguments.offset is not None and arguments.shape is None:
         raise ValueError("--offset needs --shape, the shape of the whole tensor")
-    tensor = read_input(
-        arguments, arguments.file, arguments.shape if _is_raw(arguments) else None
-    ).tensor
+    # Raw numbers have no shape of their own, so they are taken to be the whole tensor.
+    is_raw = arguments.dtype is not None and arguments.offset is None
+    tensor = read_input(arguments, arguments.file, arguments.shape if is_raw else None).tensor
     shape = arguments.shape or tensor.shape
     if arguments.init is not None:
         sketch = load_sketch(arguments.init)
@@ -126,10 +136,25 @@ def run_merge(arguments: argparse.Namespace) -> None:
 
 def run_recover(arguments: argparse.Namespace) -> None:
     sketch = load_sketch(arguments.sketch)
-    options = {"rel_error": arguments.rel_error, "threads": arguments.threads}
+    options = keywords(arguments, "rel_error", "threads")
     if arguments.second_pass is not None:
         if isinstance(sketch, TTSketch):
             raise ValueError("--second-pass needs a Tucker sketch")
         options["second_pass"] = read_input(arguments, arguments.second_pass, sketch.shape).tensor
     model = sketch.recover(one_or_many(arguments.rank), **options)
     print_facts(save_and_describe(model, arguments, options.get("second_pass")), arguments.json)
+
+
+def _path(text: str) -> str | list[list[int]]:
+    return [integers(step) for step in text.split()] if text[:1].isdigit() else text
+
+
+def run_plan(arguments: argparse.Namespace) -> None:
+    options = keywords(arguments, "sketch", "size", "eps", "delta", "structure", "path")
+    plan = plan_embedding(arguments.equation, arguments.shapes, **options)
+    if not arguments.json:
+        print(plan)
+        return
+    public = [field.name for field in dataclasses.fields(plan) if not field.name.startswith("_")]
+    facts = {name: getattr(plan, name) for name in public}
+    print(json.dumps(facts | {"steps": [step._asdict() for step in plan.steps]}))

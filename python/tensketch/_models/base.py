@@ -11,11 +11,17 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._base.checks import check_flag
-from .._base.files import Archive, Archived, check_archive_output, write_archive
+from .._base.files import Archive, Archived, check_archive_output, kind_of, write_archive
 from .._base.memory import require_memory
 from .._base.pickling import State, archive_as_state, state_as_archive, users_attributes
 from .._base.types import Array, Path, Shape
-from .._data.labels.labelling import Labelled, Labelling, check_same_labels, saved_labelling
+from .._data.labels.labelling import (
+    Labelled,
+    Labelling,
+    check_same_labels,
+    labelling_in,
+    saved_labelling,
+)
 from .._data.labels.selecting import Choice
 from .._data.lazy import LazyArray
 from .._data.lining_up import lined_up
@@ -28,7 +34,6 @@ from .._runtime.threads import using_threads
 from .._sources.protocol import Source
 from .._sources.targets import Target, as_target
 from .indexing import choices_by_label, labels_by_mode, lazy_part, select
-from .old_state import old_state_as_archive
 from .report import Report
 
 M = TypeVar("M", bound="Model")
@@ -210,24 +215,7 @@ class Model(Labelled, Archived, ABC):
         Returns:
             The Matplotlib figure.
         """
-        return self._draw(components, modes, labels, is_shown=True, summary=summary)
-
-    def _draw(
-        self, components: Any, modes: Any, labels: int, is_shown: bool, summary: bool = True
-    ) -> Any:
-        from .._pictures.model import Portrait, draw_model
-
-        names = self.mode_names or [f"mode {mode}" for mode in range(self.ndim)]
-        portrait = Portrait(
-            repr(self)[:130],
-            names,
-            self.labels or [None] * self.ndim,
-            self._components(),
-            self._spectra(names),
-            self.error_by_rank(),
-            self._report.history if self._report else (),
-        )
-        return draw_model(portrait, components, modes, labels, is_shown, summary)
+        return figure_of(self, components, modes, labels, is_shown=True, summary=summary)
 
     def _repr_html_(self) -> str:
         from .._pictures.html import modes_table
@@ -270,11 +258,8 @@ class Model(Labelled, Archived, ABC):
         """
         modes = labels_by_mode(self._labelling, self.shape)
         choices = choices_by_label(modes, {**(selection or {}), **labels})
-        array = self._part(list(map(np.atleast_1d, choices))).to_xarray()
+        array = part_of(self, list(map(np.atleast_1d, choices))).to_xarray()
         return array[tuple(slice(None) if np.ndim(choice) else 0 for choice in choices)]
-
-    def _part(self, choices: Sequence[Choice]) -> LazyArray:
-        return lazy_part(self._rebuild, self.dtype, self._labelling, choices)
 
     def save(self, path: Path, *, compact: bool = False, overwrite: bool = False) -> None:
         """Write the model, its report and its labels to an .npz file that `ts.load` opens.
@@ -287,7 +272,7 @@ class Model(Labelled, Archived, ABC):
             overwrite: Replace a file that holds anything but a saved model.
         """
         check_archive_output(path, self._KIND, overwrite)
-        archive = self._archive(*self._contents())
+        archive = archive_of(self)
         check_flag(compact, "compact")
         if compact:
             from .compact import compacted
@@ -297,21 +282,14 @@ class Model(Labelled, Archived, ABC):
         write_archive(path, archive, is_compressed=compact, overwrite=overwrite)
 
     def __getstate__(self) -> State:
-        saved = archive_as_state(self._archive(*self._contents()))
-        return {"_saved": saved} | users_attributes(vars(self))
+        return {"_saved": archive_as_state(archive_of(self))} | users_attributes(vars(self))
 
     def __setstate__(self, state: State) -> None:
-        archive = (
-            state_as_archive(state["_saved"])
-            if "_saved" in state
-            else old_state_as_archive(self._KIND, state)
-        )
-        vars(self).update(vars(self._from_archive(archive)) | users_attributes(state))
+        from .old_state import old_state_as_archive
 
-    def _archive(self, settings: dict[str, Any], arrays: dict[str, Array]) -> Archive:
-        settings["report"] = self._report and dataclasses.asdict(self._report)
-        names, labels = self._labelling.saved()
-        return Archive(self._KIND, settings | names, arrays | labels)
+        saved = state.get("_saved")
+        archive = state_as_archive(saved) if saved else old_state_as_archive(self._KIND, state)
+        vars(self).update(vars(self._from_archive(archive)) | users_attributes(state))
 
     @classmethod
     def _from_archive(cls, archive: Archive) -> Self:
@@ -322,10 +300,8 @@ class Model(Labelled, Archived, ABC):
 
     def __repr__(self) -> str:
         error = ""
-        if self._report is not None:
-            error = (
-                f", error{'~' if self._report.error_is_estimate else '='}{self._report.error:.4g}"
-            )
+        if report := self._report:
+            error = f", error{'~' if report.error_is_estimate else '='}{report.error:.4g}"
         return f"{type(self).__name__}(shape={self.shape}, rank={self.rank}{error})"
 
     def _target(self, x: Any, processes: Processes = ALONE, new: int | None = None) -> Target[Any]:
@@ -334,11 +310,7 @@ class Model(Labelled, Archived, ABC):
         shape = target.source.shape
         if new is None and shape != self.shape:
             raise ValueError(f"the tensor has shape {shape}, but the model {self.shape}")
-        if new is not None and shape != (
-            *self.shape[:new],
-            *shape[new : new + 1],
-            *self.shape[new + 1 :],
-        ):
+        if new is not None and shape != self.shape[:new] + shape[new:][:1] + self.shape[new + 1 :]:
             raise ValueError(
                 f"the new slices have shape {shape}, "
                 f"but must match {self.shape} in every mode other than {new}"
@@ -368,7 +340,9 @@ class Model(Labelled, Archived, ABC):
 
 def archive_of(model: Model) -> Archive:
     """What a saved file holds."""
-    return model._archive(*model._contents())
+    (settings, arrays), (names, labels) = model._contents(), labelling_in(model).saved()
+    settings["report"] = model._report and dataclasses.asdict(model._report)
+    return Archive(kind_of(model), settings | names, arrays | labels)
 
 
 def described(model: M, labelling: Labelling, report: Report | None) -> M:
@@ -379,12 +353,25 @@ def described(model: M, labelling: Labelling, report: Report | None) -> M:
 
 
 def part_of(model: Model, choices: Sequence[Choice]) -> LazyArray:
-    return model._part(choices)
+    return lazy_part(model._rebuild, model.dtype, labelling_in(model), choices)
 
 
-def unshown_figure(model: Model, components: Any, modes: Any, labels: int) -> Any:
-    """`model.plot`, for a program that has no screen."""
-    return model._draw(components, modes, labels, is_shown=False)
+def figure_of(
+    model: Model, components: Any, modes: Any, labels: int, is_shown: bool, summary: bool = True
+) -> Any:
+    from .._pictures.model import Portrait, draw_model
+
+    names = model.mode_names or [f"mode {mode}" for mode in range(model.ndim)]
+    portrait = Portrait(
+        repr(model)[:130],
+        names,
+        model.labels or [None] * model.ndim,
+        model._components(),
+        model._spectra(names),
+        model.error_by_rank(),
+        model.report.history if model.report else (),
+    )
+    return draw_model(portrait, components, modes, labels, is_shown, summary)
 
 
 def rounded(array: Array, scale: float, dtype: np.dtype[Any]) -> Array:
