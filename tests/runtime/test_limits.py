@@ -135,7 +135,7 @@ def test_a_scipy_with_64_bit_blas_integers():
         capsule.restype, capsule.argtypes = ctypes.py_object, [ctypes.c_void_p] * 3
         for name in ("sgemm", "dgemm", "ssyrk", "dsyrk"):
             routine = ctypes.cast(getattr(library, f"scipy_{{name}}_64_"), ctypes.c_void_p)
-            __pyx_capi__[name] = capsule(routine, None, None)
+            blas.__pyx_capi__[name] = capsule(routine, None, None)
         import tensketch as ts
         x = np.einsum("ir,jr,kr->ijk", *np.random.default_rng(0).standard_normal((3, 60, 3)))
         print([ts.tucker(x.astype(kind), 3, method="sthosvd").error(x) < 1e-5 for kind in "fd"])

@@ -11,7 +11,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar, copy_context
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import threadpoolctl
@@ -22,50 +22,31 @@ from .._base.checks import check_int
 from .._base.version import __version__
 
 
-class _ProcessLimit:
-    """The limit of a library that has one for the whole process."""
+class _Limit(NamedTuple):
+    """A BLAS library's limit on its threads."""
 
-    def __init__(self, library: Any) -> None:
-        self.library = library
-
-    def owner(self) -> int | None:
-        """The thread whose limit `get` and `set` reach, or None for all threads."""
-        return None
-
-    def get(self) -> int:
-        return int(self.library.num_threads or 1)
-
-    def set(self, count: int) -> None:
-        # From threadpoolctl 3.8, the thread that last set a limit shuts out all the others.
-        release = getattr(self.library, "clear_controlling_thread", lambda force: None)
-        release(force=True)
-        self.library.set_num_threads(count)
-        release(force=False)
+    library: Any
+    get: Callable[[], int]
+    set: Any
+    is_per_thread: bool  # for each calling thread, as in MKL and in OpenBLAS on OpenMP
 
 
-class _ThreadLimit(_ProcessLimit):
-    """MKL, and OpenBLAS on OpenMP, have a limit for each calling thread."""
-
-    def __init__(self, library: Any, getter: str, setter: str) -> None:
-        super().__init__(library)
-        self._get, self.setter = getattr(library.dynlib, getter), getattr(library.dynlib, setter)
-
-    def owner(self) -> int | None:
-        return threading.get_ident()
-
-    def get(self) -> int:
-        return int(self._get())
-
-    def set(self, count: int) -> None:
-        self.setter(count)
-
-
-def _limit_of(library: Any) -> _ProcessLimit:
+def _limit_of(library: Any) -> _Limit:
     names = "MKL_Get_Max_Threads", "MKL_Set_Num_Threads_Local"
     if library.internal_api == "openblas" and library.threading_layer == "openmp":
         names = "omp_get_max_threads", "omp_set_num_threads"
-    has_own = all(hasattr(library.dynlib, name) for name in names)
-    return _ThreadLimit(library, *names) if has_own else _ProcessLimit(library)
+    getter, setter = (getattr(library.dynlib, name, None) for name in names)
+    if getter and setter:
+        return _Limit(library, getter, setter, True)
+
+    def set_for_all(count: int) -> None:
+        # From threadpoolctl 3.8, the thread that last set a limit shuts out all the others.
+        release = getattr(library, "clear_controlling_thread", lambda force: None)
+        release(force=True)
+        library.set_num_threads(count)
+        release(force=False)
+
+    return _Limit(library, lambda: library.num_threads or 1, set_for_all, False)
 
 
 class _Hold:
@@ -74,8 +55,8 @@ class _Hold:
     def __init__(self) -> None:
         self._lock = threading.RLock()
         self._holders: list[int] = []
-        self._lifted: list[tuple[_ProcessLimit, int | None, int]] = []
-        self.limits: dict[str, _ProcessLimit] = {}
+        self._lifted: list[tuple[_Limit, int | None, int]] = []
+        self.limits: dict[str, _Limit] = {}
         self.find_libraries()
 
     def acquire(self) -> None:
@@ -91,9 +72,8 @@ class _Hold:
 
     def find_libraries(self) -> None:
         with self._lock:
-            for library in (
-                threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
-            ):
+            found = threadpoolctl.ThreadpoolController().select(user_api="blas")
+            for library in found.lib_controllers:
                 self.limits.setdefault(library.filepath, _limit_of(library))
 
     def after_fork(self) -> None:
@@ -112,7 +92,8 @@ class _Hold:
                         limit.set(count)
                     self._lifted.remove((limit, owner, count))
             for limit in self.limits.values():
-                if is_bound[owner := limit.owner()] and (count := limit.get()) != 1:
+                owner = me if limit.is_per_thread else None
+                if is_bound[owner] and (count := limit.get()) != 1:
                     self._lifted.append((limit, owner, count))
                     limit.set(1)
 
@@ -123,19 +104,6 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_hold.after_fork)
 
 
-@contextmanager
-def blas_on_one_thread() -> Iterator[None]:
-    try:
-        _hold.acquire()
-        yield
-    finally:
-        _hold.release()
-
-
-def blas_libraries() -> list[dict[str, Any]]:
-    return [limit.library.info() for limit in _hold.limits.values()]
-
-
 @functools.cache
 def load_blas() -> None:
     """Hand SciPy's BLAS to the core. The slow import waits for the first dense product."""
@@ -144,9 +112,9 @@ def load_blas() -> None:
     _hold.find_libraries()
     _hold.settle()
     setters = [
-        ctypes.cast(limit.setter, ctypes.c_void_p).value or 0
+        ctypes.cast(limit.set, ctypes.c_void_p).value or 0
         for limit in _hold.limits.values()
-        if isinstance(limit, _ThreadLimit)
+        if limit.is_per_thread
     ]
     _core.set_blas(vars(cython_blas)["__pyx_capi__"], setters)
 
@@ -179,9 +147,10 @@ def using_threads(threads: int | None = None) -> Iterator[None]:
     token = _requested.set(check_threads(threads))
     has_shared = _core.share_pool()  # NumPy's arrays and the core's then reuse each other's pages
     try:
-        with blas_on_one_thread():
-            yield
+        _hold.acquire()
+        yield
     finally:
+        _hold.release()
         if has_shared:
             _core.stop_sharing_pool()
         _requested.reset(token)
@@ -248,12 +217,9 @@ def show_config() -> None:
     import scipy
 
     load_blas()
-    libraries = [
-        " ".join(
-            str(info[key]) for key in ("internal_api", "version", "architecture") if key in info
-        )
-        for info in blas_libraries()
-    ]
+    infos = [limit.library.info() for limit in _hold.limits.values()]
+    keys = "internal_api", "version", "architecture"
+    libraries = [" ".join(str(info[key]) for key in keys if key in info) for info in infos]
     print(f"tensketch  {__version__} (NumPy {np.__version__}, SciPy {scipy.__version__})")
     print(f"CPU level  {_core.cpu_level()} (usable: {', '.join(_core.usable_cpu_levels())})")
     print(f"threads    {thread_count()} ({'OpenMP' if _core.has_openmp() else 'no OpenMP'})")

@@ -1,4 +1,4 @@
-"""From what users pass to a source. Those for streams, Dask and MPI load on first use."""
+"""From what users pass to a source or a list of entries. Streams, Dask and MPI load when used."""
 
 import os
 from collections.abc import Callable
@@ -64,9 +64,7 @@ def as_source(
 
     `divides` says that the method can work on the factor rows that each rank owns.
     """
-    tensor, labelling = (
-        as_shard(x, processes) if processes.is_mpi else (as_tensor(x), labelling_of(x))
-    )
+    tensor, labelling = _own_part(x, processes)
     _check_shape(tensor.shape)
     checkpoint = checkpoint or Checkpoint()
     source: Source
@@ -133,8 +131,10 @@ def _check_shape(shape: tuple[int | None, ...]) -> None:
         raise ValueError(f"mode {shape.index(0)} has length 0")
 
 
-def as_shard(x: Any, processes: Processes) -> tuple[SparseTensor | Stream, Labelling]:
+def _own_part(x: Any, processes: Processes) -> tuple[Any, Labelling | None]:
     """This rank's part of a tensor. Every rank gets the same kind. None stands for no part."""
+    if not processes.is_mpi:
+        return as_tensor(x), labelling_of(x)
     from .distributed.shards import own_slab, united
 
     paths = processes.gather(os.fspath(x) if isinstance(x, str | os.PathLike) else None)
@@ -143,9 +143,7 @@ def as_shard(x: Any, processes: Processes) -> tuple[SparseTensor | Stream, Label
     tensor = None if x is None else as_tensor(x)
     if is_dask_array(tensor):
         raise TypeError("a Dask array is distributed by Dask, so it takes no comm")
-    is_array = (
-        tensor is not None and not isinstance(x, Stream) and not isinstance(tensor, SparseTensor)
-    )
+    is_array = not (isinstance(x, Stream) or isinstance(tensor, SparseTensor | None))
     tensor, shape, labelling = united(tensor, labelling_of(x) or Labelling(), processes, is_array)
     _check_shape(shape)
     if all(processes.gather(tensor is None or isinstance(tensor, SparseTensor))):
@@ -195,9 +193,7 @@ def as_listed(x: Any, processes: Processes = ALONE) -> Any:
     is_ready = isinstance(x, Observed | Observations | Prepared)
     if any(processes.gather(is_ready)) or all(processes.gather(x is None)):
         return x
-    tensor, labelling = (
-        as_shard(x, processes) if processes.is_mpi else (as_tensor(x), labelling_of(x))
-    )
+    tensor, labelling = _own_part(x, processes)
     if len(tensor.shape) < 2 or 0 in tensor.shape:
         return tensor
     labelling = labelling or labelling_of(tensor) or Labelling()
@@ -206,10 +202,8 @@ def as_listed(x: Any, processes: Processes = ALONE) -> Any:
             return tensor
         coords, values = list(tensor.coords), tensor.values
     else:
-        *coords, values = _non_zeros(
-            tensor if isinstance(tensor, Stream) else Stream.from_array(tensor, memory=1 << 25),
-            processes,
-        )
+        stream = tensor if isinstance(tensor, Stream) else Stream.from_array(tensor, memory=1 << 25)
+        *coords, values = _non_zeros(stream, processes)
     return relabelled(SparseTensor(coords, values, tensor.shape), labelling)
 
 

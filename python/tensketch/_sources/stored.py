@@ -1,6 +1,5 @@
 """The values that a tensor stores, read part by part beside a model's values at the same cells."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -12,8 +11,8 @@ from .._data.labels.labelling import Labelling
 from .._data.observed import Observed, index_columns
 from .._data.sparse_tensor import SparseTensor
 from .._data.stream import Stream, seen_labelling
+from .._numerics.blocks import row_major_boxes
 from .adapt import as_listed, as_tensor
-from .streaming.passes import pieces_of
 
 _BATCH = 1 << 18  # how many listed entries are read at a time
 
@@ -30,55 +29,37 @@ class Batch(NamedTuple):
     modelled: Array
 
 
-class Stored(ABC):
-    has_absent_zeros = False
-    has_gaps = False
+class Stored:
+    """`shape` is that of an array with a number for each stored entry.
 
-    def __init__(self, tensor: Any, given: Any, labelling: Labelling) -> None:
-        """`given` is the data in a form that can be read again, with its labels."""
-        self.tensor, self.given, self.labelling = tensor, given, labelling
+    `given` is the data in a form that can be read again, with its labels.
+    """
 
-    @property
-    @abstractmethod
-    def shape(self) -> Shape:
-        """That of an array with a number for each stored entry."""
+    def __init__(self, x: Any) -> None:
+        if isinstance(x, Stream):  # it may be spent by this one pass
+            self.tensor = self.given = as_listed(x)
+            self.labelling = seen_labelling(x, self.tensor.shape)
+        else:
+            self.tensor, self.given = x if isinstance(x, Observed) else as_tensor(x), x
+            self.labelling = labelling_of(x) or labelling_of(self.tensor) or Labelling()
+        self.has_gaps = isinstance(self.tensor, Observed)
+        self.has_absent_zeros = isinstance(self.tensor, SparseTensor)
+        self._is_listed = self.has_gaps or self.has_absent_zeros
+        self.shape: Shape = (self.tensor.nnz,) if self._is_listed else tuple(self.tensor.shape)
 
-    @abstractmethod
     def batches(self, at: Model, block: Model) -> Iterator[Batch]:
         """One pass. The model is given `at` a list of cells, and on a `block` of slices."""
+        return self._entries(at) if self._is_listed else self._cells(block)
 
-
-class _NonZeros(Stored):
-    has_absent_zeros = True
-
-    @property
-    def shape(self) -> Shape:
-        return (self.tensor.nnz,)
-
-    def _columns(self) -> Any:
-        return self.tensor.coords
-
-    def batches(self, at: Model, block: Model) -> Iterator[Batch]:
-        columns = self._columns()
-        for start in range(0, self.tensor.nnz, _BATCH):
-            some = slice(start, start + _BATCH)
+    def _entries(self, at: Model) -> Iterator[Batch]:
+        columns = index_columns(self.tensor) if self.has_gaps else self.tensor.coords
+        for (some,) in row_major_boxes(self.shape, _BATCH):
             indices = [column[some] for column in columns]
             yield Batch(some, indices, self.tensor.values[some].astype(np.float64), at(indices))
 
+    def _cells(self, block: Model) -> Iterator[Batch]:
+        from .streaming.passes import pieces_of
 
-class _Observations(_NonZeros):
-    has_absent_zeros, has_gaps = False, True
-
-    def _columns(self) -> Any:
-        return index_columns(self.tensor)
-
-
-class _Cells(Stored):
-    @property
-    def shape(self) -> Shape:
-        return tuple(self.tensor.shape)
-
-    def batches(self, at: Model, block: Model) -> Iterator[Batch]:
         x = self.tensor
         stream = x if isinstance(x, Stream) else Stream.from_array(x, memory=1 << 24)
         for piece in pieces_of(stream):
@@ -86,15 +67,3 @@ class _Cells(Stored):
             runs = [piece.slices(axis) for axis in range(len(self.shape))]
             key = tuple(slice(run[0], run[-1] + 1) for run in runs)
             yield Batch(key, list(np.ix_(*runs)), piece.array.astype(np.float64), block(runs))
-
-
-def as_stored(x: Any) -> Stored:
-    if isinstance(x, Stream):  # it may be spent by this one pass
-        tensor = given = as_listed(x)
-        labelling = seen_labelling(x, tensor.shape)
-    else:
-        tensor, given = x if isinstance(x, Observed) else as_tensor(x), x
-        labelling = labelling_of(x) or labelling_of(tensor) or Labelling()
-    if isinstance(tensor, Observed):
-        return _Observations(tensor, given, labelling)
-    return (_NonZeros if isinstance(tensor, SparseTensor) else _Cells)(tensor, given, labelling)

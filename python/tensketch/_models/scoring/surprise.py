@@ -10,7 +10,7 @@ from ..._base.memory import require_memory
 from ..._base.types import Array, Shape
 from ..._data.labels.labelling import Labelling, matching_axes
 from ..._data.reference import Reference
-from ..._sources.stored import Batch, as_stored
+from ..._sources.stored import Batch, Stored
 from ..tuning import Scores
 
 Batches = Callable[[], Iterator[Batch]]  # each call makes a pass
@@ -24,7 +24,7 @@ class Later:
     """
 
     def __init__(self, x: Any, shape: Shape, labelling: Labelling) -> None:
-        self.stored = as_stored(x)
+        self.stored = Stored(x)
         tensor, own = self.stored.tensor, self.stored.labelling
         if len(tensor.shape) != len(shape) or 0 in tensor.shape:
             raise ValueError(f"the tensor has shape {tensor.shape}, but the model {shape}")

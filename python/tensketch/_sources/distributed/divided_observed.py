@@ -18,9 +18,9 @@ from ..._runtime.processes import Processes
 from ..._runtime.random import Random
 from ..._runtime.threads import thread_count
 from ..memory.observed import Observations
-from .division import Distributed
-from .halo import DividedHalo, Halo, is_long, local_factors
-from .partitioning import Directory, owners_by_load, union
+from .division import Distributed, Halo, local_factors, union
+from .halo import DividedHalo, is_long
+from .partitioning import Directory, owners_by_load
 
 # An entry's hash is reduced to this many levels, which are compared with the held-out fraction.
 _SPLIT_STEPS = 1 << 30

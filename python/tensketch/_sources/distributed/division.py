@@ -1,21 +1,78 @@
 """What drivers need to know of a source whose factors' rows may be divided among ranks."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..._base.types import Array, Shape
-from ..._numerics.rows import Rows, is_divided
+from ..._numerics.rows import ALL_ROWS, Rows, is_divided
 from ..._runtime.processes import Processes
 from ..protocol import Data
 
-if TYPE_CHECKING:
-    from .halo import Halo
+
+def union(columns: list[Array]) -> Array:
+    merged = np.sort(np.concatenate(columns), kind="stable")  # which merges sorted runs
+    return merged[np.diff(merged, prepend=-1) > 0]
+
+
+class Halo:
+    """A mode that is whole on every rank: it has no ghost rows, and products are summed."""
+
+    rows: Rows = ALL_ROWS
+
+    def __init__(self, slices: Array, processes: Processes) -> None:
+        self.local = self.owned = slices  # the rising indices of each kind of row
+        self.extent, self._processes = len(slices), processes
+
+    def numbers(self) -> Array:
+        """The place of each local row among all the non-empty slices."""
+        return np.arange(self.extent)
+
+    def owned_places(self) -> Array:
+        """The place of each local row among the owned ones, or -1."""
+        return np.arange(self.extent, dtype=np.int32)
+
+    def holds(self, factor: Array) -> bool:
+        """Whether `local_rows` is up to date with these owned rows."""
+        return True
+
+    def local_rows(self, factor: Array, is_stale: bool) -> Array:
+        """If any rank finds its own `is_stale`, all update their ghost rows."""
+        return factor
+
+    def folded(self, terms: Array) -> Array:
+        """The owned rows of a sum over the ranks, from this rank's term on its local rows."""
+        return self._processes.sum(terms)
+
+    def completed(self, terms: Array) -> Array:
+        """Likewise, the local rows of the sum."""
+        return self.folded(terms)
+
+    def for_part(self, touched: Array) -> tuple["Halo", Array]:
+        """For some of the entries, on these local rows: their halos, and their own local rows.
+
+        The part's indices are places among the whole's slices, and its rows keep their owners.
+        """
+        kept = union(self._processes.gather(touched))
+        return Halo(kept, self._processes), kept
+
+
+def local_factors(
+    factors: Sequence[Array | None], halos: Sequence[Halo], processes: Processes
+) -> list[Any]:
+    """Each factor on its local rows. One that has not changed since its last use is not sent."""
+    if not any(mode.rows.is_divided for mode in halos):
+        return list(factors)
+    pairs = list(zip(factors, halos, strict=True))
+    stale = processes.largest(np.array([f is not None and not x.holds(f) for f, x in pairs], int))
+    return [f if f is None else x.local_rows(f, stale[mode]) for mode, (f, x) in enumerate(pairs)]
 
 
 class Distributed:
     """A source whose entries are partitioned among ranks."""
 
-    halos: Sequence["Halo"]  # one for each mode
+    halos: Sequence[Halo]  # one for each mode
 
     def slices(self, mode: int) -> Array:
         return self.halos[mode].owned

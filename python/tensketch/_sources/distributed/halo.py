@@ -6,15 +6,15 @@ others that its entries touch. Its terms of a product on ghost rows are folded b
 
 import weakref
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ..._base.types import Array
 from ..._numerics.linalg import column_lengths
-from ..._numerics.rows import ALL_ROWS, DividedRows, Rows, put_rows, take_rows, zero_rows_like
+from ..._numerics.rows import DividedRows, put_rows, take_rows, zero_rows_like
 from ..._runtime.processes import Processes
-from .partitioning import Directory, union
+from .division import Halo, union
+from .partitioning import Directory
 
 # A mode with no more non-empty slices than this is whole on every rank.
 LONGEST_WHOLE = 1024
@@ -22,57 +22,11 @@ _NOBODY = -1  # the owner of the placeholder row on a rank with no entries
 _NONE = np.zeros(0, np.int32)
 
 
-class Halo:
-    """A mode that is whole on every rank: it has no ghost rows, and products are summed."""
-
-    rows: Rows = ALL_ROWS
-
-    def __init__(self, slices: Array, processes: Processes) -> None:
-        self.local = self.owned = slices  # the rising indices of each kind of row
-        self.extent, self._processes = len(slices), processes
-
-    def numbers(self) -> Array:
-        """The place of each local row among all the non-empty slices."""
-        return np.arange(self.extent)
-
-    def owned_places(self) -> Array:
-        """The place of each local row among the owned ones, or -1."""
-        return np.arange(self.extent, dtype=np.int32)
-
-    def holds(self, factor: Array) -> bool:
-        """Whether `local_rows` is up to date with these owned rows."""
-        return True
-
-    def exchange(self, factor: Array) -> None:
-        """Update the ghost rows from the owned rows of every rank."""
-
-    def local_rows(self, factor: Array) -> Array:
-        return factor
-
-    def folded(self, terms: Array) -> Array:
-        """The owned rows of a sum over the ranks, from this rank's term on its local rows."""
-        return self._processes.sum(terms)
-
-    def completed(self, terms: Array) -> Array:
-        """Likewise, the local rows of the sum."""
-        return self.folded(terms)
-
-    def for_part(self, touched: Array) -> tuple["Halo", Array]:
-        """For some of the entries, on these local rows: their halos, and their own local rows.
-
-        The part's indices are places among the whole's slices, and its rows keep their owners.
-        """
-        kept = union(self._processes.gather(touched))
-        return Halo(kept, self._processes), kept
-
-    def forget(self) -> None:
-        pass
-
-
 class DividedHalo(Halo):
     """`owners` has a rank for each of `slices`, which has that slice among its own."""
 
-    _factor: weakref.ref[Array] | None
+    _factor: weakref.ref[Array] | None = None
+    _mark = b""
 
     def __init__(
         self, slices: Array, owners: Array, directory: Directory, processes: Processes
@@ -82,9 +36,8 @@ class DividedHalo(Halo):
         if not len(slices):  # a kernel needs a row of each factor
             slices, numbers, owners = np.zeros(1, np.int64), np.zeros(1), np.full(1, _NOBODY)
         self.local, self._numbers = slices, numbers.astype(np.int32)
-        order = np.argsort(
-            owners := owners.astype(np.min_scalar_type(-processes.count)), kind="stable"
-        )
+        owners = owners.astype(np.min_scalar_type(-processes.count))
+        order = np.argsort(owners, kind="stable")
         cuts = np.searchsorted(owners[order], np.arange(processes.count))
         self._owners, self._ghosts = owners, np.split(order.astype(np.int32), cuts)[1:]
         self._own, self._ghosts[processes.number] = self._ghosts[processes.number], _NONE
@@ -92,7 +45,6 @@ class DividedHalo(Halo):
         asked = processes.exchange([slices[places] for places in self._ghosts])
         self._exported = [np.searchsorted(self.owned, theirs).astype(np.int32) for theirs in asked]
         self.rows = DividedRows(self._numbers[self._own], self.extent, processes)
-        self.forget()
 
     def numbers(self) -> Array:
         return self._numbers.astype(np.int64)
@@ -105,12 +57,11 @@ class DividedHalo(Halo):
     def holds(self, factor: Array) -> bool:
         return self._factor is not None and self._factor() is factor and self._mark == _mark(factor)
 
-    def exchange(self, factor: Array) -> None:
-        self.forget()  # so that the old and the new are never both held
-        self._local = self._on_local_rows(factor)
-        self._factor, self._mark = weakref.ref(factor), _mark(factor)
-
-    def local_rows(self, factor: Array) -> Array:
+    def local_rows(self, factor: Array, is_stale: bool) -> Array:
+        if is_stale:
+            self._local = _NONE  # so that the old and the new are never both held
+            self._local = self._on_local_rows(factor)
+            self._factor, self._mark = weakref.ref(factor), _mark(factor)
         return self._local
 
     def folded(self, terms: Array) -> Array:
@@ -131,10 +82,6 @@ class DividedHalo(Halo):
         directory = Directory(slices, self._processes)
         return DividedHalo(slices, self._owners[kept], directory, self._processes), kept
 
-    def forget(self) -> None:
-        self._local, self._mark = np.zeros(0), b""
-        self._factor = None
-
     def _on_local_rows(self, mine: Array) -> Array:
         received = self._swapped(mine, self._exported, self._ghosts)
         local = zero_rows_like(mine, len(self.local))
@@ -144,9 +91,8 @@ class DividedHalo(Halo):
 
     def _swapped(self, rows: Array, sent: Sequence[Array], taken: Sequence[Array]) -> list[Array]:
         received = [np.empty((len(places), *rows.shape[1:]), rows.dtype) for places in taken]
-        self._processes.swap(
-            [[take_rows(rows, places)] for places in sent], [[r] for r in received]
-        )
+        mine = [[take_rows(rows, places)] for places in sent]
+        self._processes.swap(mine, [[theirs] for theirs in received])
         return received
 
 
@@ -167,18 +113,3 @@ def halo_of(touched: Array, mode: int, processes: Processes, divides: bool) -> H
         return Halo(union(processes.gather(touched)), processes)
     directory = Directory(touched, processes)
     return DividedHalo(touched, directory.owners(mode), directory, processes)
-
-
-def local_factors(
-    factors: Sequence[Array | None], halos: Sequence[Halo], processes: Processes
-) -> list[Any]:
-    """Each factor on its local rows. One that has not changed since its last use is not sent."""
-    pairs = list(zip(factors, halos, strict=True))
-    if any(mode.rows.is_divided for mode in halos):
-        stale = processes.largest(
-            np.array([f is not None and not x.holds(f) for f, x in pairs], int)
-        )
-        for (factor, mode), is_stale in zip(pairs, stale, strict=True):
-            if factor is not None and is_stale:
-                mode.exchange(factor)
-    return [None if factor is None else mode.local_rows(factor) for factor, mode in pairs]

@@ -35,8 +35,8 @@ from ..protocol import (
     SupportsLargest,
     gram_times_by_chain,
 )
-from .division import Distributed
-from .halo import Halo, halo_of, is_long, local_factors
+from .division import Distributed, Halo, local_factors
+from .halo import halo_of, is_long
 from .partitioning import by_rarest_slice, in_even_runs, runs_of
 
 
@@ -177,10 +177,7 @@ class DistributedSparseSource(Distributed, SupportsLargest, SupportsHeavyPart):
         return self._processes.total(self._mine.chain_cost(ranks))
 
     def heavy_part(self, count: int | None = None) -> Split | None:
-        def completed(mode: int, energies: Array) -> Array:
-            return self.halos[mode].completed(energies)
-
-        return split_by_weight(self, self._coo, count, self._processes, self._part, completed)
+        return split_by_weight(self, self._coo, count, self._processes, self._part, self.halos)
 
     def fingerprint(self) -> str:
         slices = [mode.local for mode in self.halos]

@@ -11,15 +11,11 @@ from ..._base.types import Array, Shape
 from ..._data.sparse_tensor import SparseTensor, coo_of, cuts_of, tensor_of
 from ..._runtime.processes import RUNS_PER_RANK, Processes
 from ..._runtime.random import Random
+from .division import union
 
 # Each rank offers this many of its slices, from which the ranges' bounds are chosen.
 _SAMPLES_PER_RANK = 32
 _BUCKET_BITS = np.uint32(2**31 - 1)  # all but the sign
-
-
-def union(columns: list[Array]) -> Array:
-    merged = np.sort(np.concatenate(columns), kind="stable")  # which merges sorted runs
-    return merged[np.diff(merged, prepend=-1) > 0]
 
 
 def buckets_of(slices: Array, mode: int, count: int) -> Array:

@@ -13,8 +13,7 @@ from ..._numerics.rows import Rows
 from ..._runtime.processes import ALONE, Processes
 from ..._runtime.steps import one_pass
 from ..._runtime.threads import thread_count
-from ..distributed.division import Distributed, local_slices
-from ..distributed.halo import Halo, local_factors
+from ..distributed.division import Distributed, Halo, local_factors, local_slices
 from ..protocol import Data
 from .observed import Observations
 from .tuning import Sparse

@@ -85,10 +85,6 @@ class Halves:
     def forget(self) -> None:
         self._cores, self._inward, self._outward = {}, {}, {}
 
-    def bytes_for(self, cores: Sequence[Array]) -> int:
-        """What a sweep keeps."""
-        return sum(self._vector_bytes(cores))
-
     def environment(
         self, cores: Sequence[Array], v: int, scale: float, keeps: bool, faced: Faced | None
     ) -> Array:
@@ -105,7 +101,7 @@ class Halves:
     def _environment(self, cores: Sequence[Array], v: int, scale: float) -> Array:
         self._forget_changed(cores, v)
         if not self._keeps:
-            size = 3 * max(self._vector_bytes(cores))
+            size = 3 * max(self.vector_bytes(cores))
             require_memory(size, "a sweep over the non-zeros", "lower rank")
         groups = self._tuples[v].groups
         if groups is None:
@@ -114,7 +110,7 @@ class Halves:
         ones = np.ones(self._tuples[v].length, cores[v].dtype)
         return sum_outer_products(groups, ones, 1.0, vectors).reshape(cores[v].shape)
 
-    def _vector_bytes(self, cores: Sequence[Array]) -> list[int]:
+    def vector_bytes(self, cores: Sequence[Array]) -> list[int]:
         return [
             self._tuples[u].length * cores[min(u, to)].shape[-1] * cores[u].itemsize
             for u, to in self._inner.items()
@@ -135,10 +131,8 @@ class Halves:
         parts = {first: np.arange(count, dtype=np.uint32)}
         for w, (more, bound) in others:  # the node's own slices come last, and so end up in order
             ids, mine, earlier = numbered_pairs(more, bound, ids, count)
-            parts, count = (
-                {x: part.take(earlier) for x, part in parts.items()} | {w: mine},
-                len(mine),
-            )
+            parts = {x: part.take(earlier) for x, part in parts.items()} | {w: mine}
+            count = len(mine)
         groups = grouped(parts.pop(u, None), count, self._tree.side(u, entries.extents))
         return _Tuples(count, groups, parts), ids
 
@@ -216,11 +210,8 @@ def sparse_environment(
     if not is_sweep:
         notes["network"], notes["halves"] = tree.nodes, {}
     # Each part reads every core, so it should have more entries than those have slices.
-    step = max(
-        Sparse.environment_entries,
-        is_sweep * Sparse.sweep_indices // len(cores),
-        sum(entries.extents),
-    )
+    least = max(Sparse.environment_entries, sum(entries.extents))
+    step = max(least, Sparse.sweep_indices // len(cores)) if is_sweep else least
     kept: dict[int, Halves] = notes["halves"]
     if notes.get("cores") != (layout := [(core.shape[-1], core.dtype) for core in cores]):
         notes["cores"] = layout
@@ -231,7 +222,7 @@ def sparse_environment(
     for start in range(0, count, step):
         part = slice(start, start + step)
         halves = kept.pop(start) if start in kept else Halves(entries.part(part), tree)
-        keeps = is_sweep and (halves.has_vectors or fits(3 * halves.bytes_for(cores)))
+        keeps = is_sweep and (halves.has_vectors or fits(3 * sum(halves.vector_bytes(cores))))
         term = halves.environment(cores, v, scale, keeps, faced)
         total = term if total is None else np.add(total, term, out=total)
         if keeps:
@@ -247,9 +238,7 @@ def dense_environment(source: Chains, tree: Tree, cores: Sequence[Array], v: int
     sides = [
         ends[u].shape[1] if u in ends else n for u, n in zip(holders, source.extents, strict=True)
     ]
-    require_memory(
-        24 * int(np.prod(sides, dtype=object)), "the partly compressed tensor", "pass a Stream"
-    )
+    require_memory(24 * math.prod(sides), "the partly compressed tensor", "pass a Stream")
     tensor = source.project([ends.get(u) for u in holders])
     # An axis is named by its node: it runs over the node's mode, and later over its message.
     names = holders

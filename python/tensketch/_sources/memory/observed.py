@@ -125,8 +125,7 @@ class Observations:
             require_memory(size, "sorting the observations", "pass fewer, or share them by comm=")
             return self._sorted(mode)
 
-        lists: _core.SliceLists = self.kept(("lists", mode), build)
-        return lists
+        return self.kept(("lists", mode), build)
 
     def _sorted(self, mode: int) -> _core.SliceLists:
         data = self._ids, list(map(len, self._slices)), self._values, self._counted
@@ -134,8 +133,7 @@ class Observations:
 
     def counts(self, mode: int) -> Array:
         """How many observations each slice has."""
-        counts: Array = self.kept(("counts", mode), lambda: self.slice_sums(mode, lambda _: None))
-        return counts
+        return self.kept(("counts", mode), lambda: self.slice_sums(mode, lambda _: None))
 
     def blocks(self) -> Iterator[Block]:
         """This rank's entries, in their given order."""

@@ -24,6 +24,7 @@ from ..._runtime.checkpoint import entries_fingerprint
 from ..._runtime.processes import ALONE, Processes
 from ..._runtime.steps import count_work, one_pass
 from ..._runtime.threads import thread_count
+from ..distributed.division import Halo
 from ..linear_sketches import HashedUnfolding, StoredUnfolding, Unfolding
 from ..protocol import (
     BLOCK_CELLS,
@@ -285,19 +286,19 @@ def split_by_weight(
     count: int | None,
     processes: Processes,
     as_source: Callable[[SparseTensor], Source],
-    completed: Callable[[int, Array], Array] = lambda _, energies: energies,
+    halos: Sequence[Halo] = (),
 ) -> Split | None:
     """The heavy entries have the highest scores: the squared value times each slice's energy.
 
     A slice's energy bounds its row of any good factor, so low scores add little to a core.
-    `completed` adds what other processes hold to a mode's energies in `coo`.
+    `halos` add what other processes hold to the energies in `coo`.
     """
     order, nnz = len(source.shape), entry_count(source)
     if count is None and nnz < Heavy.least_entries:
         return None
     joined = _core.slice_energies(coo, range(order), source.scale, thread_count())
     own = np.split(joined, np.cumsum([len(slices) for slices in coo.slices])[:-1])
-    energies = [completed(mode, part) for mode, part in enumerate(own)]
+    energies = [halos[m].completed(part) if halos else part for m, part in enumerate(own)]
     fractions = (part / processes.largest(part.max(keepdims=True)) for part in energies)
     weights = [fraction.clip(Heavy.least_weight).astype(np.float32) for fraction in fractions]
     # Unlike a sample, a count of all the scores gives the same part on any number of ranks.
