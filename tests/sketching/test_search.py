@@ -78,7 +78,8 @@ def test_order_4_is_near_the_default(kind, form, rng):
     fit, draw = KINDS[kind]
     x = form(with_noise(rng, draw(rng, (17, 18, 19, 20), 3), 0.1))
     found = fit(x, 3, method=FPT(trials=300), seed=0).report.error
-    assert found < 1.15 * fit(x, 3, seed=0).report.error
+    once = fit(ts.Stream(x.shape, iter([((0,) * 4, x)])), 3, method=FPT(trials=300), seed=0)
+    assert max(found, once.error(x)) < 1.15 * fit(x, 3, seed=0).report.error
 
 
 def test_tucker_of_some_modes(rng):

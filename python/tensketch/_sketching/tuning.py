@@ -56,6 +56,8 @@ class Search:
     # The columns of a sketch for each unit of rank. The sketch adds about order * rank / width to
     # the squared error.
     width_per_rank = 24
+    # The fewest columns by default, as that addition varies more from seed to seed at a low rank.
+    least_width = 64
     # The same for a train, whose cores hold the square of the width.
     train_width_per_rank = 24
     # The buckets of the CountSketch before those columns, for each unit of the squared rank.
@@ -66,8 +68,9 @@ class Search:
     core_numbers = 1 << 18
     # The most numbers that the candidates of one round take.
     round_numbers = 1 << 20
-    # The most bytes of the core's sketch, for a stream that can be read only once.
-    stream_bytes = 64 << 20
+    # On a stream that can be read only once: the columns beyond the rank of the model on which
+    # guesses are scored, and its sketch's rows for each unknown.
+    extra_columns, oversampling = 1, 64
     # How many of the best tuples of subspaces may have CP solved on their cores.
     cp_candidates = 4
     # The sweeps that refine the best train, each of them there and back.

@@ -24,7 +24,7 @@ class FPT:
     Args:
         trials: The most trials to score. By default 20,000, unless `seconds` is given.
         seconds: The most time to search for. A seed then does not repeat the run.
-        width: The columns of the sketches. By default 24 rank.
+        width: The columns of the sketches. By default 24 rank, and for Tucker and CP at least 64.
         bicriteria: For CP, return Algorithm 8's model of up to rank^(order − 1) terms.
         refine: False returns the best trial as it is, as the paper does.
 

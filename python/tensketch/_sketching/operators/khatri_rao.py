@@ -148,5 +148,8 @@ class KhatriRao(TensorOperator):
                     product = np.multiply(block @ normals, product, out=result[rows, columns])
 
         for run in self._maps(factors):
-            run_parallel(functools.partial(fill, *run), math.ceil(len(result) / step))
+            if len(result) <= step:
+                fill(*run, 0)
+            else:
+                run_parallel(functools.partial(fill, *run), math.ceil(len(result) / step))
         return result.T

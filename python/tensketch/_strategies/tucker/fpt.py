@@ -16,13 +16,12 @@ from ..._numerics.linalg import compressed, fibres, principal_axes, qr
 from ..._problem.call import Call, Fit
 from ..._problem.tucker import Job, TuckerFit
 from ..._runtime.random import Random
-from ..._sketching.accumulators.sizes import sizes_for_memory
 from ..._sketching.tuning import Search
 from ..._solvers.tucker_squares import projected
 from ..._sources.protocol import Piece
-from ...methods import FPT, OnePass
+from ...methods import FPT, SketchedHOOI
 from ..search import REMEDY, checked_width, gaussians, rounds, whole_root
-from .streaming import one_pass
+from .sketched import sketched_hooi
 
 
 class _SignSketch(NamedTuple):
@@ -64,12 +63,12 @@ def fpt(job: Job, options: FPT) -> TuckerFit:
 def sketched_data(job: Job, options: FPT) -> Sketched:
     """One pass for each Â_m, and one for the data's projection on their leading directions."""
     source, rank = job.source, max(job.rank_of.values())
-    width = checked_width(options, rank) or Search.width_per_rank * rank
+    width = checked_width(options, rank) or max(Search.width_per_rank * rank, Search.least_width)
+    if not source.can_reread:
+        return _from_one_pass(job)
     most = min(whole_root(Search.core_numbers, len(job.rank_of)), width)
     scored = mapped_ranks(job.ranks, lambda own: max(min(Search.scored_per_rank * own, most), own))
     scored = attainable(scored, source.extents)
-    if not source.can_reread:
-        return _from_one_pass(dataclasses.replace(job, ranks=scored), options, width, rank)
     numbers = math.prod(core_shape(scored, source.extents))
     require_memory(24 * numbers, "the core on which guesses are scored", "lower rank")
     buckets = max(Search.buckets_per_squared_rank * min(rank, 4) ** 2, 32 * width)
@@ -83,13 +82,12 @@ def sketched_data(job: Job, options: FPT) -> Sketched:
     return Sketched(projected(source, factors), spectra)
 
 
-def _from_one_pass(job: Job, options: FPT, width: int, rank: int) -> Sketched:
-    """With no second pass to score the guesses, the core too must come from a sketch."""
+def _from_one_pass(job: Job) -> Sketched:
+    """With no second pass, guesses are scored on a wider model from TensorSketch regressions."""
     shape = job.source.shape
-    affordable = max(sizes_for_memory(shape, Search.stream_bytes + 800 * sum(shape)).k)
-    k = options.width or max(min(width, affordable), 2 * rank + 1)
-    ranks = attainable(mapped_ranks(job.ranks, lambda own: min(own, k)), shape)
-    parts = one_pass(dataclasses.replace(job, ranks=ranks), OnePass(k=k)).model
+    ranks = attainable(mapped_ranks(job.ranks, lambda own: own + Search.extra_columns), shape)
+    options = SketchedHOOI(oversampling=Search.oversampling)
+    parts = sketched_hooi(dataclasses.replace(job, ranks=ranks).as_start(), options).model
     found = {m: principal_axes(fibres(parts.core, m)) for m, _ in compressed(parts.factors)}
     rotations = [found[mode][0] if mode in found else None for mode in range(len(shape))]
     return Sketched(rotated(parts, rotations), {m: np.sqrt(found[m][1]) for m in found})
