@@ -8,7 +8,7 @@ import xarray
 import tensketch as ts
 from tensketch._cli import main
 from tensketch._pictures import canvas
-from tensketch._pictures.model import Portrait, _draw_history, _summary_panels
+from tensketch._pictures.figures import Portrait, _draw_history, _summary_panels
 
 matplotlib.use("agg")
 

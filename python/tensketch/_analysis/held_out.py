@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.types import Array
-from .._data.labels.labelling import Labelling
 from .._data.observed import Observed
 from .._data.sparse_tensor import SparseTensor
 from .._models.cp.model import CP
@@ -98,7 +97,8 @@ def folds_of(tensor: Any, source: Any, share: float, random: Random) -> list[Fol
     else:
         is_sparse = False
         listed = tensor if isinstance(tensor, Observed) else _listed_cells(source, random.child(0))
-    coords, values, labelling = listed.coords, listed.values, source.labelling
+    coords, values = listed.coords, listed.values
+    names = source.labelling.mode_names  # constraints may go by them
     order = np.argsort(random.child(1).uniform(len(values)), kind="stable")
     size = min(max(round(share * len(values)), 1), len(values) - 1)
     count = min(math.ceil(_WANTED_ENTRIES / size), _MOST_FOLDS, len(values) // size)
@@ -107,16 +107,11 @@ def folds_of(tensor: Any, source: Any, share: float, random: Random) -> list[Fol
         held = order[number * size : (number + 1) * size]
         is_kept = np.ones(len(values), bool)
         is_kept[held] = False
-        train = type(listed)(coords[:, is_kept], values[is_kept], listed.shape, **_names(labelling))
+        train = type(listed)(coords[:, is_kept], values[is_kept], listed.shape, mode_names=names)
         test = Observed(coords[:, held], values[held], listed.shape)
         zeros = (size / len(values), float(cells)) if is_sparse else ()
         folds.append(Fold(train, test, unit, *zeros))
     return folds
-
-
-def _names(labelling: Labelling) -> dict[str, Any]:
-    """Constraints may go by the modes' names."""
-    return {"mode_names": labelling.mode_names}
 
 
 def _listed_cells(source: Fibres, random: Random) -> Observed:

@@ -118,7 +118,7 @@ def select_rank(
         number = processes.broadcast(resolve_seed(seed))
         number = number if is_fixed else int(saved.settings.get("seed", number))
 
-        x = on_every_process(x, processes)
+        x = _on_every_process(x, processes)
         x = x if init is None else lined_up(x, init)
         data = Prepared(as_listed(x) if loss == "poisson" else x)
         source, random = data.source(), Random(number)
@@ -132,7 +132,10 @@ def select_rank(
             )
         if source.energy == 0:
             raise ValueError("the tensor is all zeros, so there is no rank to choose")
-        count, each = _sizes(data, constraints.free_modes)
+        has_gaps = isinstance(data.tensor, Observed)
+        count = data.tensor.nnz if has_gaps else math.prod(source.extents)
+        # A term has a parameter for each free slice, but only one scale.
+        each = max(sum(source.extents[mode] - 1 for mode in constraints.free_modes) + 1, 1)
         tried = _determined(wanted, ranks is None, count, each, 1 - held_out)
         if saved.is_on:
             facts = {"the shape": str(source.shape), "the data": source.fingerprint()}
@@ -148,7 +151,6 @@ def select_rank(
                 summaries = fits.summaries(tried)
             finally:
                 ledger.close()
-        has_gaps = isinstance(data.tensor, Observed)
         return _study(tried, summaries, folds, loss == "poisson", has_gaps, each / count, number)
 
 
@@ -160,13 +162,6 @@ def _checked_ranks(ranks: Any) -> list[int]:
     if not (checked := sorted({check_int(rank, "a rank", least=1) for rank in ranks})):
         raise ValueError(f"ranks is empty: {ranks!r} has no rank to try")
     return checked
-
-
-def _sizes(data: Prepared, free_modes: Sequence[int]) -> tuple[int, int]:
-    """The observations, and a term's parameters: one for each free slice, but only one scale."""
-    source = data.source()
-    count = data.tensor.nnz if isinstance(data.tensor, Observed) else math.prod(source.extents)
-    return count, max(sum(source.extents[mode] - 1 for mode in free_modes) + 1, 1)
 
 
 def _determined(
@@ -221,13 +216,12 @@ def _study(
     if rank is not None:  # fits of too high a rank are meant to go wrong, so only these matter
         for message, kind in summaries[ranks.index(rank)]["notes"]:
             warn_again(message, kind)
-    table = np.zeros(len(ranks), [(name, int if name == "rank" else float) for name in columns])
-    for name, column in columns.items():
-        table[name] = column
+    dtype = [(name, int if name == "rank" else float) for name in columns]
+    table = np.array(list(zip(*columns.values(), strict=True)), dtype)
     return Study(rank, reason, models, table, seed)
 
 
-def on_every_process(x: Any, processes: Processes) -> Any:
+def _on_every_process(x: Any, processes: Processes) -> Any:
     """From the same tensor on every process, from one that has it, or from shares of it."""
     if not processes.is_mpi:
         return x

@@ -63,7 +63,7 @@ class Study:
         Returns:
             A Matplotlib figure, in which a dashed line marks the suggested rank.
         """
-        from .._pictures.study import draw_study
+        from .._pictures.figures import draw_study
 
         return draw_study(self.table, self.rank, self.reason, is_shown=True)
 
@@ -172,6 +172,9 @@ class Suggestion(NamedTuple):
 
 
 def suggest(evidence: Evidence) -> Suggestion:
+    def suggested(n: int, why: str) -> Suggestion:
+        return Suggestion(ranks[n], f"Rank {ranks[n]} is suggested: {why}.")
+
     ranks, held_out = evidence.ranks.tolist(), evidence.held_out
     best = int(np.argmin(held_out.sum(axis=1)))
     if not _is_better(evidence, held_out[best], evidence.of_mean):
@@ -185,32 +188,24 @@ def suggest(evidence: Evidence) -> Suggestion:
     while enough < best and _is_bend(evidence, enough + 1):
         enough += 1
     # A fold's poor optimum, or luck, can favour an unstable component that fits only noise.
-    lower = enough
-    while not _is_sound(evidence, lower) and _is_chance(evidence, lower):
+    lower, flaw, stable = enough, _flaw(evidence, enough), "its components are stable"
+    while _flaw(evidence, lower) and _is_chance(evidence, lower):
         lower -= 1
     if lower < enough and _is_bend(evidence, lower):
-        return Suggestion(
-            ranks[lower],
-            f"Rank {ranks[lower]} is suggested: further components gain no more than noise would "
-            f"give them, and at rank {ranks[enough]} {_flaw(evidence, enough)}.",
-        )
-    rank, has_turned = ranks[enough], enough < len(ranks) - 1
-    if has_turned and (_is_sound(evidence, enough) or _is_bend(evidence, enough)):
-        return Suggestion(rank, _turn(evidence, enough))
-    if not _is_sound(evidence, enough) and (cliff := _last_cliff(evidence, enough)) is not None:
-        return Suggestion(
-            ranks[cliff],
-            f"Rank {ranks[cliff]} is suggested: further components gain very little, and at rank "
-            f"{rank}, which predicts best, {_flaw(evidence, enough)}.",
-        )
+        why = "further components gain no more than noise would give them"
+        return suggested(lower, f"{why}, and at rank {ranks[enough]} {flaw}")
+
+    has_turned = enough < len(ranks) - 1
+    may_be_flaws = flaw and not (has_turned and _is_bend(evidence, enough))
+    if may_be_flaws and (cliff := _last_cliff(evidence, enough)) is not None:
+        why = "further components gain very little"
+        return suggested(cliff, f"{why}, and at rank {ranks[enough]}, which predicts best, {flaw}")
     if has_turned:
-        return Suggestion(rank, _turn(evidence, enough))
-    if _is_sound(evidence, enough):
-        return Suggestion(
-            rank,
-            f"Rank {rank} is suggested: it predicts held-out entries best and its components are "
-            "stable, but it is the highest that was tried, so try higher ones.",
-        )
+        end = f"but {flaw}, so read its components with care" if flaw else f"and {stable}"
+        return suggested(enough, f"no higher rank clearly predicts better, {end}")
+    if not flaw:
+        end = "but it is the highest that was tried, so try higher ones"
+        return suggested(enough, f"it predicts held-out entries best and {stable}, {end}")
     return Suggestion(None, _undecided(evidence, enough))
 
 
@@ -218,7 +213,7 @@ def _undecided(evidence: Evidence, end: int) -> str:
     ranks, flaw = evidence.ranks.tolist(), _flaw(evidence, end)
     if end == 0:
         return f"The data does not decide: only rank {ranks[0]} was tried, and there {flaw}."
-    sound = [r for n, r in enumerate(ranks) if _is_sound(evidence, n)]
+    sound = [r for n, r in enumerate(ranks) if not _flaw(evidence, n)]
     stable = f"; the highest rank with stable components is {sound[-1]}" if sound else ""
     agreed = evidence.ranks[evidence.agreement >= _GOOD_AGREEMENT]
     if agreed.max(initial=0) > max(sound, default=0):
@@ -233,10 +228,6 @@ def _is_better(evidence: Evidence, losses: Array, others: Array) -> bool:
     return bool(falls.sum() > max(noise, _LEAST_FALL * evidence.of_mean.sum()))
 
 
-def _is_sound(evidence: Evidence, n: int) -> bool:
-    return not _flaw(evidence, n)
-
-
 def _flaw(evidence: Evidence, n: int) -> str:
     if evidence.agreement[n] < _GOOD_AGREEMENT:
         return f"the restarts disagree ({evidence.agreement[n]:.2f})"
@@ -244,13 +235,6 @@ def _flaw(evidence: Evidence, n: int) -> str:
         value = evidence.consistency[n]
         return f"the core consistency is low ({'under 0' if value < 0 else round(value)})"
     return ""
-
-
-def _turn(evidence: Evidence, n: int) -> str:
-    start = f"Rank {evidence.ranks[n]} is suggested: no higher rank clearly predicts better"
-    if flaw := _flaw(evidence, n):
-        return f"{start}, but {flaw}, so read its components with care."
-    return f"{start}, and its components are stable."
 
 
 def _gains(evidence: Evidence) -> Array:

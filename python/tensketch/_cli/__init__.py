@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 from .._base.version import __version__
 from . import compress, decompose, info, reconstruct, score, sketches
-from .outputs import check_outputs
+from .arguments import check_outputs
 
 
 class _Parser(argparse.ArgumentParser):

@@ -8,8 +8,7 @@ from typing import Any
 
 from .._compression.compress import compress
 from .._compression.compressed import Compressed
-from .arguments import Commands, add_input_flags, read_input
-from .outputs import add_output
+from .arguments import Commands, add_input_flags, add_output, read_input
 from .printing import print_facts
 
 

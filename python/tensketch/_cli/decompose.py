@@ -26,7 +26,7 @@ from .._models.components import FactorModel
 from .._models.cp.model import CP, LOSSES
 from .._models.tree.train import TensorTrain
 from .._models.tucker.model import Tucker
-from .._pictures.study import draw_study
+from .._pictures.figures import draw_study
 from .._runtime.processes import result_on_first_rank, together
 from .._strategies.cp.auto import METHODS as CP_METHODS
 from .._strategies.registry import Registry
@@ -37,6 +37,7 @@ from .arguments import (
     add_goal_flags,
     add_input_flags,
     add_modes_flag,
+    add_output,
     add_output_flag,
     communicator,
     integers,
@@ -45,7 +46,6 @@ from .arguments import (
     one_or_many,
     read_input,
 )
-from .outputs import add_output
 from .printing import model_facts, print_facts, print_study, save_and_describe, write_figure
 
 # The flags that say what a CP fit minimises, and under which constraints.

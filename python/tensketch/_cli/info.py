@@ -20,7 +20,7 @@ from .._models.base import Model, figure_of
 from .._models.cp.model import CP
 from .._models.tucker.algebra import number_count
 from .._numerics.linalg import compressed
-from .._pictures.study import draw_study
+from .._pictures.figures import draw_study
 from .._runtime.threads import show_config
 from .._sketching.accumulators.incremental_tucker import IncrementalTucker
 from ..datasets import flights
@@ -30,11 +30,11 @@ from .arguments import (
     add_input_flags,
     add_json_flag,
     add_modes_flag,
+    add_output,
     integers,
     read_input,
 )
 from .compress import compressed_facts
-from .outputs import add_output
 from .printing import model_facts, print_facts, print_study, size_facts, sketch_facts, write_figure
 
 

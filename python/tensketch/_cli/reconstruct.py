@@ -21,8 +21,7 @@ from .._io.load import as_model, load
 from .._io.write import format_for, write
 from .._models.base import part_of
 from .._models.indexing import labels_by_mode
-from .arguments import Commands, add_command, add_json_flag
-from .outputs import add_output
+from .arguments import Commands, add_command, add_json_flag, add_output
 from .printing import print_facts
 
 

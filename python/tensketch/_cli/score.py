@@ -16,18 +16,18 @@ from .._data.observed import Observed
 from .._data.reference import MOSTLY_UNKNOWN
 from .._data.sparse_tensor import SparseTensor
 from .._io.load import load
-from .._models.components import FactorModel, matched
-from .._models.csv_folder import SCORE_FILES, Table, file_stem, write_csv_folder
+from .._models.components import FactorModel, Table, matched
+from .._models.csv_folder import SCORE_FILES, file_stem, write_csv_folder
 from .._runtime.threads import using_threads
 from .arguments import (
     Commands,
     add_command,
     add_input_flags,
     add_modes_flag,
+    add_output,
     names_or_numbers,
     read_input,
 )
-from .outputs import add_output
 from .printing import print_facts, print_table
 
 _ENTRY_COLUMNS = "value", "expected", "surprise"
@@ -69,7 +69,7 @@ def run(arguments: argparse.Namespace) -> None:
                 scores.labels(new, np.flatnonzero(match.is_new)),
             )
             header = [scores.names[new], *(f"component_{r + 1}" for r in range(rows.shape[1]))]
-            tables.append(Table("new_rows", header, zip(labels, *rows.T.tolist(), strict=True)))
+            tables.append(("new_rows", header, zip(labels, *rows.T.tolist(), strict=True)))
         if arguments.output is not None:
             write_csv_folder(arguments.output, SCORE_FILES, tables, arguments.force)
         scores.print(facts, arguments.top, arguments.json)
@@ -136,11 +136,11 @@ class _Scores:
         count, step = len(self.of_entries), _ROWS_AT_ONCE
         runs = (np.arange(start, min(start + step, count)) for start in range(0, count, step))
         rows = itertools.chain.from_iterable(map(self._entry_rows, runs))
-        yield Table("entries", [*self.names, *_ENTRY_COLUMNS], rows)
+        yield "entries", [*self.names, *_ENTRY_COLUMNS], rows
         for mode, scores in self.of_slices.items():
             name, slices = self.names[mode], self._slice_rows(mode, np.arange(len(scores)))
             stem = file_stem(mode, "" if name == f"mode {mode}" else name)
-            yield Table(f"slices_{stem}", [name, "surprise"], slices)
+            yield f"slices_{stem}", [name, "surprise"], slices
 
     def print(self, facts: dict[str, Any], top: int, as_json: bool) -> None:
         slices = {m: list(self._slice_rows(m, _largest(s, top))) for m, s in self.of_slices.items()}

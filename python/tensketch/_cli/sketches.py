@@ -17,12 +17,12 @@ from .arguments import (
     add_goal_flags,
     add_input_flags,
     add_json_flag,
+    add_output,
     integers,
     keywords,
     one_or_many,
     read_input,
 )
-from .outputs import add_output
 from .printing import print_facts, save_and_describe, sketch_facts
 
 

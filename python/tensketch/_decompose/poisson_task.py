@@ -6,8 +6,8 @@ from typing import Any, cast
 import numpy as np
 
 from .._models.cp.algebra import Kruskal
-from .._models.cp.design import RowPrior
 from .._models.cp.model import CP, cp_of
+from .._models.likelihood import RowPrior
 from .._models.report import warn_of_impossible_counts
 from .._problem.call import Call
 from .._problem.counts import CountJob, count_term

@@ -359,7 +359,7 @@ def part_of(model: Model, choices: Sequence[Choice]) -> LazyArray:
 def figure_of(
     model: Model, components: Any, modes: Any, labels: int, is_shown: bool, summary: bool = True
 ) -> Any:
-    from .._pictures.model import Portrait, draw_model
+    from .._pictures.figures import Portrait, draw_model
 
     names = model.mode_names or [f"mode {mode}" for mode in range(model.ndim)]
     portrait = Portrait(

@@ -1,7 +1,8 @@
 """What the models with a factor matrix for each mode share."""
 
+import math
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +15,10 @@ from .._data.lining_up import lined_up
 from .._runtime.threads import using_threads
 from ..losses import Squares
 from .base import Model
-from .csv_folder import FACTOR_FILES, Table, file_stem, write_csv_folder
-from .likelihood import Design, LeastSquares, Likelihood, SliceEnergies
-from .scoring.surprise import Later, of_entries
+from .likelihood import Design, Factored, LeastSquares, Likelihood
+from .scoring.surprise import Later
+
+Table = tuple[str, Sequence[str], Iterable[Sequence[Any]]]  # a file's stem, header and rows
 
 
 class FactorModel(Model):
@@ -29,20 +31,15 @@ class FactorModel(Model):
     def _components(self) -> dict[int, Array]:
         return {mode: f for mode, f in enumerate(self.factors) if f is not None}
 
-    @abstractmethod
-    def transform(self, new: Any, mode: int | str) -> Array: ...
-
-    def _transform(self, new: Any, mode: int | str) -> Array:
+    def transform(self, new: Any, mode: int | str) -> Array:
         mode = check_mode(mode, self.ndim, self.mode_names)
         with using_threads():
             design = self._design(mode)
             target = self._target(self._likelihood.prepared(lined_up(new, self, mode)), new=mode)
             shape = target.source.shape[mode], len(design.penalty.l1)
             require_memory(8 * shape[0] * shape[1], "the new rows", "pass fewer slices")
-            rows, (slices, found) = (
-                np.zeros(shape, self.dtype),
-                self._likelihood.rows(design, target),
-            )
+            slices, found = self._likelihood.rows(design, target)
+            rows = np.zeros(shape, self.dtype)
             rows[slices] = design.as_factor(found)
         return rows
 
@@ -98,16 +95,20 @@ class FactorModel(Model):
 
     def _scores(self, later: Later, mode: int | None) -> Array:
         batches = later.batches(self._entries, self._rebuild)
-        if mode is None:
-            return of_entries(later, batches, self._likelihood.entry_scores)
-        return self._likelihood.slice_scores(later, batches, mode, *self._at_unit_scale())
+        if mode is not None:
+            return self._likelihood.slice_scores(later, batches, mode, *self._at_unit_scale())
+        require_memory(8 * math.prod(later.stored.shape), "the scores", "score slices, with mode=")
+        scores = np.empty(later.stored.shape)
+        for batch in batches():
+            scores[batch.key] = self._likelihood.entry_scores(batch)
+        return scores
 
     @abstractmethod
     def _with_rows(self, rows: Mapping[int, Array]) -> "FactorModel":
         """In float64, with these in place of some factors, and with no labels or report."""
 
     @abstractmethod
-    def _at_unit_scale(self) -> tuple[SliceEnergies, float]:
+    def _at_unit_scale(self) -> tuple[Factored, float]:
         """The model in float64, times a power of two that brings it near 1; and that power."""
 
     def save_factors(self, folder: Path, *, overwrite: bool = False) -> list[str]:
@@ -124,14 +125,16 @@ class FactorModel(Model):
         Returns:
             The files' paths: the factors in the order of the modes, and then the weights or core.
         """
-        tables = []
+        from .csv_folder import FACTOR_FILES, file_stem, write_csv_folder
+
+        tables: list[Table] = []
         for mode, factor in self._components().items():
             name = self.mode_names[mode] if self.mode_names else ""
             texts = self.labels[mode] if self.labels else None
             labels = range(len(factor)) if texts is None else texts.tolist()
             columns = (f"component_{r + 1}" for r in range(factor.shape[1]))
             rows = ([label, *row.tolist()] for label, row in zip(labels, factor, strict=True))
-            tables.append(Table(file_stem(mode, name), [name or "index", *columns], rows))
+            tables.append((file_stem(mode, name), [name or "index", *columns], rows))
         return write_csv_folder(folder, FACTOR_FILES, [*tables, self._weights_table()], overwrite)
 
     @abstractmethod

@@ -12,12 +12,6 @@ from .._base.outputs import check_output, replacing
 from .._base.types import Path
 
 
-class Table(NamedTuple):
-    stem: str
-    header: Sequence[str]
-    rows: Iterable[Sequence[Any]]
-
-
 class CsvFiles(NamedTuple):
     """Patterns by which the files of an earlier call are known."""
 
@@ -63,11 +57,14 @@ def check_csv_folder(
 
 
 def write_csv_folder(
-    folder: Path, files: CsvFiles, tables: Sequence[Table], overwrite: bool
+    folder: Path,
+    files: CsvFiles,
+    tables: Sequence[tuple[str, Sequence[str], Iterable[Any]]],
+    overwrite: bool,
 ) -> list[str]:
     """The files appear once all are whole. Those of an earlier call go, and any others stay."""
     earlier = check_csv_folder(folder, files, overwrite)
-    paths = [os.path.join(folder, f"{table.stem}.csv") for table in tables]
+    paths = [os.path.join(folder, f"{stem}.csv") for stem, _, _ in tables]
     for path in paths:
         check_output(path, earlier.__contains__, overwrite)
     with ExitStack() as stack:

@@ -4,8 +4,9 @@
 exact way has a subclass.
 """
 
+import math
 from abc import ABC, abstractmethod
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,16 +17,14 @@ from .._numerics.row_solves import RowPenalty, exact_rows
 from .._sources.adapt import as_listed
 from .._sources.memory.observed import Observations
 from .._sources.stored import Batch
-from .._sources.targets import Target
+from .._sources.targets import CoreFit, Target
 from ..losses import Loss
-from .scoring import surprise
-from .scoring.surprise import Batches, Later
-from .tuning import NewRows
+from .cp.algebra import Kruskal
+from .scoring.surprise import Batches, Later, add_by_slice, ratios
+from .tucker.algebra import TuckerFactors
+from .tuning import NewRows, Scores
 
-
-class SliceEnergies(Protocol):
-    def slice_energies(self, mode: int) -> Array:
-        """The squared norm of each slice of a model."""
+Factored = Kruskal | TuckerFactors
 
 
 class Design(ABC):
@@ -43,13 +42,63 @@ class Design(ABC):
     def least_squares(self, target: Target[Any]) -> Array:
         """The best row for each of the source's slices."""
 
-    @abstractmethod
     def as_factor(self, rows: Array) -> Array:
         """Such rows, on the scale of the model's own factor."""
+        return rows
 
     @abstractmethod
     def vectors(self, coords: Array) -> Array:
         """The h of some cells."""
+
+
+class RowPrior(NamedTuple):
+    """What the ridge of a fit asks of a new row."""
+
+    exposure: float  # the weight of the imagined observation in each cell
+    events: list[float]  # for each mode, the count that each term is imagined to have in a slice
+
+
+class CpDesign(Design):
+    """The unknowns are the rows times the weights, so that no weight is ever squared.
+
+    `terms` has unit columns. Times the squared weights, `penalty` is that on a row of the factor.
+    """
+
+    def __init__(
+        self, terms: Kruskal, scale: float, mode: int, penalty: RowPenalty, prior: RowPrior | None
+    ) -> None:
+        self.terms, self.scale, self.mode, self.prior = terms, scale, mode, prior
+        self.penalty = penalty._replace(l1=penalty.l1 * terms.weights / scale)
+        self._factors = [factor * (terms.weights > 0) for factor in terms.factors]
+
+    def least_squares(self, target: Target[Any]) -> Array:
+        penalty = self.penalty._replace(l1=self.penalty.l1 * target.source.scale)
+        rows = target.cp_rows(self._factors, self.mode, penalty)
+        return rows * (self.scale / target.source.scale)
+
+    def as_factor(self, rows: Array) -> Array:
+        return rows / np.where(self.terms.weights > 0, self.terms.weights, np.inf)
+
+    def vectors(self, coords: Array) -> Array:
+        taken = [f[coords[m]] for m, f in enumerate(self._factors) if m != self.mode]
+        return math.prod(taken[1:], start=taken[0])
+
+
+class TuckerDesign(Design):
+    def __init__(self, parts: TuckerFactors, scale: float, mode: int, fit: CoreFit) -> None:
+        self._parts, self.scale, self.mode, self._fit = parts, scale, mode, fit
+        self.penalty = RowPenalty.none(parts.core.shape[mode])
+
+    def least_squares(self, target: Target[Any]) -> Array:
+        rows = target.tucker_rows(*self._parts, self.mode, self._fit)
+        return rows * (self.scale / target.source.scale)
+
+    def vectors(self, coords: Array) -> Array:
+        (core, factors), own = self._parts, coords.copy()
+        own[self.mode] = 0
+        units = np.eye(core.shape[self.mode])[:, None]
+        models = ([*factors[: self.mode], unit, *factors[self.mode + 1 :]] for unit in units)
+        return np.column_stack([TuckerFactors(core, given).entries(own) for given in models])
 
 
 class Likelihood:
@@ -107,10 +156,19 @@ class Likelihood:
         return np.abs(batch.values - batch.modelled)
 
     def slice_scores(
-        self, later: Later, batches: Batches, mode: int, form: SliceEnergies, scale: float
+        self, later: Later, batches: Batches, mode: int, form: Factored, scale: float
     ) -> Array:
         """`form` is the model times `scale`."""
-        return surprise.of_slices(later, batches, mode, form.slice_energies(mode), scale)
+        distance, modelled, stored = sums = np.zeros((3, later.shape[mode]))
+        for batch in batches():
+            # Data far above the model's scale is past the cap on the score either way.
+            with np.errstate(over="ignore"):
+                x, m = np.clip(batch.values * scale, -1e140, 1e140), batch.modelled * scale
+            add_by_slice(sums, batch, mode, (x - m) ** 2, m**2, x**2)
+        if later.stored.has_absent_zeros:
+            whole = form.slice_energies(mode)[later.in_model(mode, np.arange(len(distance)))]
+            distance, modelled = distance + np.maximum(whole - modelled, 0), whole
+        return np.sqrt(ratios(distance, np.maximum(modelled, Scores.least_size**2 * stored)))
 
 
 class LeastSquares(Likelihood):

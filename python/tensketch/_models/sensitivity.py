@@ -7,14 +7,7 @@ import numpy as np
 
 from .._base.files import Archive
 from .._base.types import Array
-from .._numerics.linalg import (
-    cross,
-    energy,
-    fibres,
-    largest_magnitude,
-    mode_product,
-    unit_scale,
-)
+from .._numerics.linalg import cross, energy, fibres, largest_magnitude, mode_product, unit_scale
 from .._numerics.tree import Node, Tree
 from .tree.algebra import Cores, normalised
 

@@ -1,4 +1,4 @@
-"""New figures, and the style that their panels share. Only this module imports Matplotlib."""
+"""New figures, their style, and fonts for labels. Only this module imports Matplotlib."""
 
 import unicodedata
 from typing import Any
@@ -45,7 +45,8 @@ def date_ticks(axes: Any) -> None:
 
 def scale_errors(axes: Any, errors: Array, widest: float = 100) -> None:
     """A log scale if the largest is over `widest` times the least."""
-    low, high = float(np.min(errors)), float(np.max(errors))
+    errors = errors[np.isfinite(errors)]
+    low, high = float(errors.min()), float(errors.max())
     if 0 < widest * low < high:
         from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
@@ -96,16 +97,7 @@ def characters_in(path: str, wanted: set[str]) -> set[str]:
     return {character for character in wanted if face.get_char_index(ord(character))}
 
 
-def texts_of(figure: Any) -> list[Any]:
-    from matplotlib.text import Text
-
-    return [text for text in figure.findobj(Text) if not text.get_text().isascii()]
-
-
-_LONGEST_LABEL = 22
-
-
-def plain(text: str, longest: int = _LONGEST_LABEL) -> str:
+def plain(text: str, longest: int = 22) -> str:
     """One short line. Matplotlib would read dollar signs as mathematics."""
     line = "".join(" " if unicodedata.category(c) == "Cc" else c for c in text[: longest + 1])
     return (line if len(line) <= longest else line[: longest - 1] + "…").replace("$", r"\$")
@@ -113,7 +105,9 @@ def plain(text: str, longest: int = _LONGEST_LABEL) -> str:
 
 def choose_fonts(figure: Any) -> None:
     """Add installed fonts for the characters that the default one lacks."""
-    texts = texts_of(figure)
+    from matplotlib.text import Text
+
+    texts = [text for text in figure.findobj(Text) if not text.get_text().isascii()]
     families, default = default_font()
     lacking = {c for text in texts for c in text.get_text() if unicodedata.category(c)[0] != "C"}
     lacking -= characters_in(default, lacking)

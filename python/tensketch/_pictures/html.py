@@ -27,10 +27,7 @@ def _ends(labels: Array | None) -> str:
 
 
 def html_table(
-    caption: str,
-    header: Sequence[str],
-    rows: Iterable[Sequence[object]],
-    marked: int | None = None,
+    caption: str, header: Sequence[str], rows: Iterable[Sequence[object]], marked: int | None = None
 ) -> str:
     """The row whose number is `marked` is bold."""
     lines = [_row("th", header, False), *(_row("td", r, n == marked) for n, r in enumerate(rows))]

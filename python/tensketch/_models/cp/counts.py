@@ -17,11 +17,10 @@ from ..._sources.memory.counts import checked_counts
 from ..._sources.memory.observed import cp_values
 from ..._sources.stored import Batch
 from ..._sources.targets import Target
-from ..likelihood import Design, Likelihood, SliceEnergies
+from ..likelihood import CpDesign, Design, Factored, Likelihood
 from ..scoring.surprise import Batches, Later, add_by_slice, ratios
 from ..tuning import Scores
 from .algebra import Kruskal
-from .design import CpDesign
 
 
 class PoissonLikelihood(Likelihood):
@@ -34,9 +33,25 @@ class PoissonLikelihood(Likelihood):
         return deviances(_checked(batch).values, batch.modelled)
 
     def slice_scores(
-        self, later: Later, batches: Batches, mode: int, form: SliceEnergies, scale: float
+        self, later: Later, batches: Batches, mode: int, form: Factored, scale: float
     ) -> Array:
-        return _of_counted_slices(later, batches, mode, cast(Kruskal, form).scaled(1 / scale))
+        """Where rates are small, no cell shows that events are missing. The slice's totals do."""
+        terms = cast(Kruskal, form).scaled(1 / scale)
+        scores = _excess(later, batches, mode, terms)
+        for other, totals in _totals(later, batches, mode).items() if len(later.shape) > 2 else ():
+            summed = [
+                factor if m in (mode, other) else factor.sum(axis=0, keepdims=True)
+                for m, factor in enumerate(terms.factors)
+            ]
+            table = Kruskal(terms.weights, summed)
+            if later.stored.has_absent_zeros:
+                coords = np.zeros((len(summed), len(totals.values)), np.uint32)
+                for m in (mode, other):
+                    coords[m] = later.in_model(m, totals.indices[m])
+                totals = totals._replace(modelled=cp_values(*table)(list(coords)))
+            listed = [totals] if len(totals.values) else []
+            scores = np.maximum(scores, _excess(later, listed.__iter__, mode, table))
+        return scores
 
 
 def _likeliest_rows(design: CpDesign, target: Target[Any]) -> Array:
@@ -72,25 +87,6 @@ def _likeliest_rows(design: CpDesign, target: Target[Any]) -> Array:
         thread_count(),
     )
     return weighted * (design.scale / source.scale)
-
-
-def _of_counted_slices(later: Later, batches: Batches, mode: int, terms: Kruskal) -> Array:
-    """Where rates are small, no cell shows that events are missing. The slice's totals do."""
-    scores = _excess(later, batches, mode, terms)
-    for other, totals in _totals(later, batches, mode).items() if len(later.shape) > 2 else ():
-        summed = [
-            factor if m in (mode, other) else factor.sum(axis=0, keepdims=True)
-            for m, factor in enumerate(terms.factors)
-        ]
-        table = Kruskal(terms.weights, summed)
-        if later.stored.has_absent_zeros:
-            coords = np.zeros((len(summed), len(totals.values)), np.uint32)
-            for m in (mode, other):
-                coords[m] = later.in_model(m, totals.indices[m])
-            totals = totals._replace(modelled=cp_values(*table)(list(coords)))
-        listed = [totals] if len(totals.values) else []
-        scores = np.maximum(scores, _excess(later, listed.__iter__, mode, table))
-    return scores
 
 
 def _totals(later: Later, batches: Batches, mode: int) -> dict[int, Batch]:

@@ -22,21 +22,13 @@ from ..._sources.protocol import Source
 from ...losses import Loss, Poisson, Squares
 from ...losses._loss import as_loss, loss_names
 from ..base import rounded
-from ..components import FactorModel
-from ..csv_folder import Table
+from ..components import FactorModel, Table
 from ..error import error_of_whole
-from ..likelihood import LeastSquares, Likelihood
+from ..likelihood import CpDesign, LeastSquares, Likelihood, RowPrior
 from .algebra import Kruskal, canonical
-from .counts import PoissonLikelihood
-from .design import CpDesign, RowPrior
 from .diagnostics import core_consistency
 
 LOSSES = "squares", "poisson"
-# The losses that have a way of their own with new data. Any other takes Newton steps.
-_LIKELIHOODS: dict[type[Loss], type[Likelihood]] = {
-    Squares: LeastSquares,
-    Poisson: PoissonLikelihood,
-}
 
 
 @public
@@ -60,17 +52,16 @@ class CP(FactorModel):
     """
 
     _KIND = "cp"
-    _nonnegative = False  # in every mode
     _likelihood: Likelihood
+    _nonnegative = False  # in every mode
     _prior: RowPrior | None = None  # of a Poisson fit with a ridge
     _penalties: tuple[RowPenalty, ...] | None = None  # see `Regularizers.for_transform`
 
     def __init__(self, weights: ArrayLike | None, factors: Sequence[ArrayLike]) -> None:
         given = _checked_terms(weights, factors)
         with np.errstate(over="ignore"):
-            self._terms = at_true_scale(
-                canonical(_with_even_columns(given)), 1.0, given.weights.dtype
-            )
+            terms = canonical(_with_even_columns(given))
+            self._terms = at_true_scale(terms, 1.0, given.weights.dtype)
 
     @property
     def weights(self) -> Array:
@@ -123,7 +114,7 @@ class CP(FactorModel):
             >>> model.transform(np.array([[2.0, 5.0, 0.0]]), 0)
             array([[2., 5.]])
         """
-        return self._transform(new, mode)
+        return super().transform(new, mode)
 
     def core_consistency(self, x: Any) -> float:
         """How well the data agrees that the components do not interact: 100 at best.
@@ -146,9 +137,8 @@ class CP(FactorModel):
             100
         """
         with using_threads():
-            return core_consistency(
-                self._target(lined_up(x, self)), self._exact(1.0), self._entries
-            )
+            target = self._target(lined_up(x, self))
+            return core_consistency(target, self._exact(1.0), self._entries)
 
     def to_tensorly(self) -> Any:
         """Convert the model for TensorLy, which must be installed.
@@ -178,7 +168,7 @@ class CP(FactorModel):
         return CpDesign(*self._at_unit_scale(), mode, penalty, self._prior)
 
     def _weights_table(self) -> Table:
-        return Table("weights", ["component", "weight"], enumerate(self.weights.tolist(), 1))
+        return "weights", ["component", "weight"], enumerate(self.weights.tolist(), 1)
 
     def _with_rows(self, rows: Mapping[int, Array]) -> "CP":
         factors = [rows.get(mode, factor) for mode, factor in enumerate(self.factors)]
@@ -246,9 +236,8 @@ class CP(FactorModel):
         model._likelihood = _likelihood_of(archive.settings.get("loss", "squares"))
         if min(a.min() for a in (model.weights, *factors)) < model._likelihood.loss.lower:
             raise ValueError("a model of counts has a negative entry")
-        if archive.settings.get("prior") is not None:
-            exposure, events = archive.settings["prior"]
-            model._prior = _checked_prior(exposure, events, model.ndim)
+        if (prior := archive.settings.get("prior")) is not None:
+            model._prior = _checked_prior(model.ndim, *prior)
         if "nonnegative_modes" in archive.settings:
             model._penalties = _checked_penalties(archive, model.ndim, model.rank)
         return model
@@ -269,8 +258,12 @@ def cp_of(
 
 
 def _likelihood_of(given: str | Loss) -> Likelihood:
-    loss = as_loss(given)
-    return _LIKELIHOODS.get(type(loss), Likelihood)(loss)
+    """Two losses have a way of their own with new data. Any other takes Newton steps."""
+    if type(loss := as_loss(given)) is Poisson:
+        from .counts import PoissonLikelihood
+
+        return PoissonLikelihood(loss)
+    return LeastSquares(loss) if type(loss) is Squares else Likelihood(loss)
 
 
 def _saved_name(loss: Loss) -> str:
@@ -304,7 +297,7 @@ def _with_even_columns(terms: Kruskal) -> Kruskal:
     return Kruskal(np.ldexp(terms.weights.astype(np.float64), exponents), factors)
 
 
-def _checked_prior(exposure: float, events: Sequence[float], order: int) -> RowPrior:
+def _checked_prior(order: int, exposure: float, events: Sequence[float]) -> RowPrior:
     if len(events) != order or not all(0 <= number < math.inf for number in (exposure, *events)):
         raise ValueError(f"the ridge is not that of a model of counts with {order} modes")
     return RowPrior(float(exposure), list(map(float, events)))

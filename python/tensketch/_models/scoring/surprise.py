@@ -1,17 +1,14 @@
 """Where the cells of later data lie in a model, and their scores, as `model.surprise` defines."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..._base.memory import require_memory
 from ..._base.types import Array, Shape
 from ..._data.labels.labelling import Labelling, matching_axes
 from ..._data.reference import Reference
 from ..._sources.stored import Batch, Stored
-from ..tuning import Scores
 
 Batches = Callable[[], Iterator[Batch]]  # each call makes a pass
 
@@ -85,28 +82,6 @@ class Later:
                 yield batch._replace(indices=[batch.indices[axis] for axis in self._axes])
 
         return one_pass
-
-
-def of_entries(later: Later, batches: Batches, score: Callable[[Batch], Array]) -> Array:
-    require_memory(8 * math.prod(later.stored.shape), "the scores", "score slices, with mode=")
-    scores = np.empty(later.stored.shape)
-    for batch in batches():
-        scores[batch.key] = score(batch)
-    return scores
-
-
-def of_slices(later: Later, batches: Batches, mode: int, energies: Array, scale: float) -> Array:
-    """`energies` has the squared norm of each of the model's slices, times `scale` squared."""
-    distance, modelled, stored = sums = np.zeros((3, later.shape[mode]))
-    for batch in batches():
-        # Data far above the model's scale is past the cap on the score either way.
-        with np.errstate(over="ignore"):
-            x, m = np.clip(batch.values * scale, -1e140, 1e140), batch.modelled * scale
-        add_by_slice(sums, batch, mode, (x - m) ** 2, m**2, x**2)
-    if later.stored.has_absent_zeros:
-        whole = energies[later.in_model(mode, np.arange(len(distance)))]
-        distance, modelled = distance + np.maximum(whole - modelled, 0), whole
-    return np.sqrt(ratios(distance, np.maximum(modelled, Scores.least_size**2 * stored)))
 
 
 def add_by_slice(sums: Array, batch: Batch, mode: int, *columns: Array) -> None:

@@ -25,14 +25,12 @@ from ..._numerics.linalg import (
     largest_magnitude,
     unit_scale,
 )
-from ..._numerics.row_solves import RowPenalty
 from ..._runtime.threads import using_threads
 from ..._sources.protocol import Source
-from ..._sources.targets import CoreFit, Target
+from ..._sources.targets import CoreFit
 from ..base import described, rounded
-from ..components import FactorModel
-from ..csv_folder import Table
-from ..likelihood import Design
+from ..components import FactorModel, Table
+from ..likelihood import TuckerDesign
 from .algebra import (
     TuckerFactors,
     attainable,
@@ -52,26 +50,6 @@ class Origin(NamedTuple):
     norm_ratio: float  # the model's norm over the data's
     is_projection: bool  # whether the residual is orthogonal to the model's subspaces
     observed_norm: float = 0.0  # of data with gaps, to which the ridge is relative
-
-
-class _TuckerDesign(Design):
-    def __init__(self, parts: TuckerFactors, scale: float, mode: int, fit: CoreFit) -> None:
-        self._parts, self.scale, self.mode, self._fit = parts, scale, mode, fit
-        self.penalty = RowPenalty.none(parts.core.shape[mode])
-
-    def least_squares(self, target: Target[Any]) -> Array:
-        rows = target.tucker_rows(*self._parts, self.mode, self._fit)
-        return rows * (self.scale / target.source.scale)
-
-    def as_factor(self, rows: Array) -> Array:
-        return rows
-
-    def vectors(self, coords: Array) -> Array:
-        (core, factors), own = self._parts, coords.copy()
-        own[self.mode] = 0
-        units = np.eye(core.shape[self.mode])[:, None]
-        models = ([*factors[: self.mode], unit, *factors[self.mode + 1 :]] for unit in units)
-        return np.column_stack([TuckerFactors(core, given).entries(own) for given in models])
 
 
 @public
@@ -165,9 +143,7 @@ class Tucker(FactorModel):
             if rank is None:
                 ranks = ranks_within(parts, check_rel_error(rel_error) ** 2 * total)
             else:
-                asked = parse_ranks(
-                    rank, self.shape, [mode for mode, _ in compressed(parts.factors)]
-                )
+                asked = parse_ranks(rank, self.shape, list(self._components()))
                 ranks = clip_ranks(asked, self.rank, "the model's rank")
             parts, lost = truncated_with_loss(parts, ranks)
             parts = at_true_scale(canonical(parts), scale, self.dtype)
@@ -194,16 +170,16 @@ class Tucker(FactorModel):
         Returns:
             A row for each slice, shaped (slices, rank), on the scale of `factors[mode]`.
         """
-        return self._transform(new, mode)
+        return super().transform(new, mode)
 
-    def _design(self, mode: int) -> "_TuckerDesign":
+    def _design(self, mode: int) -> TuckerDesign:
         if self._parts.factors[mode] is None:
             raise ValueError(f"mode {mode} is not compressed, so it has no factor rows")
         parts, scale = self._at_unit_scale()
         norm = self._origin.observed_norm * scale if self._origin else 0.0
         ridge = self._report.ridge if self._report and norm else 0.0
         fit = CoreFit(float(np.finfo(self.dtype).eps), ridge, norm or 1.0)
-        return _TuckerDesign(parts, scale, mode, fit)
+        return TuckerDesign(parts, scale, mode, fit)
 
     def to_tensorly(self) -> Any:
         """Convert the model for TensorLy, which must be installed.
@@ -233,7 +209,7 @@ class Tucker(FactorModel):
         ]
 
     def _cut_ranks(self) -> list[int]:
-        return [factor.shape[1] for _, factor in compressed(self.factors)]
+        return [factor.shape[1] for factor in self._components().values()]
 
     def _lost_fractions(self, ranks: range) -> list[float]:
         core, own = self._at_unit_scale()[0].core, self._parts.ranks
@@ -243,15 +219,12 @@ class Tucker(FactorModel):
 
     def _spectra(self, names: Sequence[str]) -> dict[str, Array]:
         core = self.core.astype(np.float64)
-        return {
-            names[m]: np.linalg.svd(fibres(core, m), compute_uv=False)
-            for m, _ in compressed(self.factors)
-        }
+        return {names[m]: np.linalg.svdvals(fibres(core, m)) for m in self._components()}
 
     def _weights_table(self) -> Table:
         header = [*(f"mode_{mode}_component" for mode in range(self.ndim)), "value"]
         cells = np.ndenumerate(self.core)
-        return Table("core", header, ([*(i + 1 for i in at), float(value)] for at, value in cells))
+        return "core", header, ([*(i + 1 for i in at), float(value)] for at, value in cells)
 
     def _with_rows(self, rows: Mapping[int, Array]) -> "Tucker":
         given = [rows.get(mode, factor) for mode, factor in enumerate(self._parts.factors)]
@@ -275,12 +248,11 @@ class Tucker(FactorModel):
         )
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        factors = dict(compressed(self._parts.factors))
+        factors = self._components()
         settings = {"modes": list(factors), "origin": self._origin and self._origin._asdict()}
         faces = {} if self._face_residuals is None else {"face_residuals": self._face_residuals}
-        return settings, {"core": self.core, **faces} | {
-            f"factor_{m}": f for m, f in factors.items()
-        }
+        arrays = {f"factor_{mode}": factor for mode, factor in factors.items()}
+        return settings, {"core": self.core, **faces, **arrays}
 
     @classmethod
     def _from_contents(cls, archive: Archive) -> Self:

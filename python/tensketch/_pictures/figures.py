@@ -1,6 +1,7 @@
-"""The figure of a model: a row about the whole, and then a row for each component."""
+"""The figure of a model, which has a row for each component, and that of a study."""
 
 import re
+import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -30,22 +31,18 @@ class ModeAxis:
 
     def __init__(self, name: str, texts: Array | None, length: int, most_bars: int) -> None:
         self._texts, self._most_bars = texts, most_bars
-        self._positions = None
+        self.positions = None
         if texts is None and most_bars < length <= _MOST_UNLABELLED_POINTS:
-            self._positions = np.arange(length, dtype=np.float64)
+            self.positions = np.arange(length, dtype=np.float64)
         elif texts is not None and length > 2 and not _IDENTIFIERS.search(name):
-            self._positions = axis_positions(texts)
-
-    @property
-    def is_ordered(self) -> bool:
-        return self._positions is not None
+            self.positions = axis_positions(texts)
 
     def draw(self, axes: Any, column: Array) -> None:
         tidy(axes)
-        if self._positions is None:
+        if self.positions is None:
             self._draw_bars(axes, column)
         else:
-            self._draw_curve(axes, column, self._positions)
+            self._draw_curve(axes, column, self.positions)
 
     def _draw_curve(self, axes: Any, column: Array, positions: Array) -> None:
         placed = np.flatnonzero(np.isfinite(positions))  # a label such as NA has no place
@@ -122,7 +119,7 @@ def draw_model(
         mode: ModeAxis(model.names[mode], model.labels[mode], len(factor), labels)
         for mode, factor in factors.items()
     }
-    bars = [min(len(factors[m]), labels) for m, axis in layouts.items() if not axis.is_ordered]
+    bars = [min(len(factors[m]), labels) for m, axis in layouts.items() if axis.positions is None]
     panels = _summary_panels(model) if summary else []
     heights = [
         _SUMMARY_HEIGHT * bool(panels),
@@ -222,4 +219,38 @@ def _draw_errors(axes: Any, errors: Mapping[int, float], title: str) -> None:
     axes.plot(list(errors), values, ".-" if len(values) < 50 else "-")
     axes.set_title(title, fontsize=10)
     axes.set_ylabel("relative error")
-    scale_errors(axes, values[np.isfinite(values)])
+    scale_errors(axes, values)
+
+
+# For each test of a study but the error: its panel's labels and limits, and its line's style.
+_TESTS: dict[str, tuple[str, str, float | None, dict[str, Any]]] = {
+    "held_out_deviance": ("Held-out deviance", "share of the mean's", None, {"color": "C1"}),
+    "agreement": ("Agreement between restarts", "factor match score", 1.05, {}),
+    "core_consistency": ("Core consistency", "per cent, cut off at 0", 105, {"clip_on": False}),
+}
+
+
+def draw_study(table: Array, rank: int | None, reason: str, is_shown: bool) -> Any:
+    names = [name for name in _TESTS if name in (table.dtype.names or ())]
+    tests = [name for name in names if np.isfinite(table[name]).any()]
+    width = 3.2 * max(1 + len(tests), 2)
+    figure = new_figure(width, 3.2, is_shown)
+    figure.suptitle(textwrap.fill(reason, int(13 * width)), fontsize=10)
+    first, *others = figure.subplots(1, 1 + len(tests), squeeze=False)[0]
+    first.plot(table["rank"], table["error"], ".-", label="training")
+    first.plot(table["rank"], table["held_out_error"], ".-", label="held out")
+    first.set(title="Error", ylabel="relative error")
+    first.legend(fontsize=8, frameon=False)
+    scale_errors(first, np.concatenate([table["error"], table["held_out_error"]]), widest=10)
+    for axes, name in zip(others, tests, strict=True):
+        title, unit, top, style = _TESTS[name]
+        axes.plot(table["rank"], np.maximum(table[name], 0), ".-", **style)
+        axes.set(title=title, ylabel=unit, ylim=top and (0, top))
+    for axes in (first, *others):
+        if rank is not None:
+            axes.axvline(rank, color="0.7", linestyle="--", linewidth=1, zorder=1)
+        axes.set_xlabel("rank")
+        axes.title.set_fontsize(10)
+        tidy(axes)
+        whole_ticks(axes)
+    return figure
