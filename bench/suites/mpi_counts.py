@@ -28,14 +28,19 @@ JOBS = {
 YIELDING = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "OMPI_MCA_mpi_yield_when_idle": "1"}
 
 
+def pickled_size(item: Any) -> int:
+    label = Parcel.of(item).label
+    return len(label) if isinstance(label, bytes) else sum(label)
+
+
 def counting() -> Counter[str]:
     """Counts the bytes that this rank hands to MPI, by the kind of step."""
     sent: Counter[str] = Counter()
     sizes = {
         "sum": lambda array: array.nbytes,
         "largest": lambda array: array.nbytes,
-        "gather": lambda item: Parcel.of(item).size,
-        "broadcast": lambda item: Parcel.of(item).size,
+        "gather": pickled_size,
+        "broadcast": pickled_size,
         "swap": lambda lists, _: sum(array.nbytes for arrays in lists for array in arrays),
     }
 

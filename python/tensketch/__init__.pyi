@@ -31,7 +31,7 @@ from ._models.report import Report as Report
 from ._models.tree.base import TreeNetwork as TreeNetwork
 from ._models.tree.train import TensorTrain as TensorTrain
 from ._models.tucker.model import Tucker as Tucker
-from ._runtime.progress import Progress as Progress
+from ._runtime.steps import Progress as Progress
 from ._runtime.steps import Step as Step
 from ._runtime.threads import show_config as show_config
 from ._sketching.accumulators.incremental_tucker import IncrementalTucker as IncrementalTucker

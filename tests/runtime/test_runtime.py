@@ -108,7 +108,7 @@ def test_a_callback_sees_every_sweep_and_can_stop_the_run():
     [(True, False, True), (None, True, True), (None, False, False), (False, True, False)],
 )
 def test_progress_goes_to_a_terminal(progress, terminal, shown, capsys, monkeypatch, rng):
-    monkeypatch.setattr("tensketch._runtime.progress._QUIET_SECONDS", 0)
+    monkeypatch.setattr("tensketch._runtime.steps._QUIET_SECONDS", 0)
     monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
     ts.tucker(sparse_from(low_rank(rng, (9, 8, 7), 2, 0.3)), 2, progress=progress)
     printed = capsys.readouterr()

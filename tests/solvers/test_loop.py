@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from tensketch._runtime.checkpoint import Checkpoint
-from tensketch._runtime.progress import Monitor
+from tensketch._runtime.steps import Monitor
 from tensketch._solvers.convergence import (
     Convergence,
     Precision,

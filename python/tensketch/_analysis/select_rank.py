@@ -20,8 +20,8 @@ from .._models.report import warn_again
 from .._problem.regularizers import Modes, Regularizers, Strengths
 from .._runtime.checkpoint import Checkpoint, digest
 from .._runtime.processes import Processes, together
-from .._runtime.progress import Monitor, ProgressOption
 from .._runtime.random import Random, Seed, resolve_seed
+from .._runtime.steps import Monitor, ProgressOption
 from .._sources.adapt import Prepared, as_listed
 from .._sources.distributed.shards import ArrayShard, united
 from .held_out import Fold, folds_of

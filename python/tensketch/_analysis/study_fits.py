@@ -18,8 +18,8 @@ from .._models.cp.diagnostics import core_bytes
 from .._models.cp.model import CP
 from .._runtime.checkpoint import Checkpoint
 from .._runtime.processes import Processes
-from .._runtime.progress import Monitor
 from .._runtime.random import Random
+from .._runtime.steps import Monitor
 from .._runtime.threads import run_parallel, thread_count, using_threads
 from .._sources.adapt import Prepared
 from .compare import best_match, pair_scores

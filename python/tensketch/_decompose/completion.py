@@ -15,9 +15,8 @@ from .._numerics.rows import with_empty_slices
 from .._problem.call import Call, Choice, Fit
 from .._problem.cp import CpFit
 from .._problem.regularizers import Regularizers
-from .._runtime.progress import ProgressOption
 from .._runtime.random import Seed
-from .._runtime.steps import step
+from .._runtime.steps import ProgressOption, step
 from .._sources.memory.observed import Block, Observations, Predict, cp_values
 from .._strategies.cp.auto import METHODS
 from .._strategies.gaps.cp_fits import ROUGH, CpFits

@@ -17,9 +17,8 @@ from .._models.report import Report, warn_of_limit
 from .._problem.call import Call, Fit
 from .._runtime.checkpoint import Checkpoint, digest
 from .._runtime.processes import Processes, shared_result, together
-from .._runtime.progress import Monitor, ProgressOption
 from .._runtime.random import Random, Seed, resolve_seed
-from .._runtime.steps import Step, recording_steps
+from .._runtime.steps import Monitor, ProgressOption, Step, recording_steps
 from .._sources.adapt import Prepared, as_observations, as_source
 from .._sources.distributed.division import Distributed
 from .._sources.memory.observed import Observations

@@ -6,8 +6,8 @@ from typing import Any
 from .._base.types import Path
 from .._models.cp.model import CP
 from .._problem.regularizers import Modes, Strengths
-from .._runtime.progress import ProgressOption
 from .._runtime.random import Seed
+from .._runtime.steps import ProgressOption
 from ..losses import Loss
 from .cp_tasks import cp_task
 from .driver import Keywords, decompose

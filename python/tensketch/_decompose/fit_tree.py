@@ -18,8 +18,8 @@ from .._numerics.rows import with_empty_slices
 from .._numerics.tree import Tree, check_nesting, clip_bonds, parse_bonds, parse_structure
 from .._problem.call import Call
 from .._problem.tree import Job, TreeFit, number_count, require_room, working_bytes
-from .._runtime.progress import ProgressOption
 from .._runtime.random import Seed
+from .._runtime.steps import ProgressOption
 from .._sketching.embedding.to_tree import tree_for_graph
 from .._solvers.convergence import implied_error
 from .._sources.linear_sketches import ESTIMATE_MARGIN

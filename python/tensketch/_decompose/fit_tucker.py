@@ -47,9 +47,8 @@ from .._problem.call import Call, Choice
 from .._problem.regularizers import check_penalty
 from .._problem.tucker import Job, TuckerFit, working_bytes
 from .._runtime.processes import Processes
-from .._runtime.progress import ProgressOption
 from .._runtime.random import Seed
-from .._runtime.steps import count_work, step
+from .._runtime.steps import ProgressOption, count_work, step
 from .._sources.distributed.division import local_extents
 from .._sources.memory.observed import Observations
 from .._sources.memory.observed_rows import tucker_error

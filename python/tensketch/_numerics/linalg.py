@@ -61,9 +61,8 @@ def weighed(
 
 def in_precision(matrix: Array, dtype: DTypeLike) -> Array:
     """A contiguous matrix of float32 or float64, which is the given one if that will do."""
-    if (
-        matrix.dtype == dtype and matrix.flags.c_contiguous
-    ) or matrix.size < Products.least_threaded_copy:
+    will_do = matrix.dtype == dtype and matrix.flags.c_contiguous
+    if will_do or matrix.size < Products.least_threaded_copy:
         return np.ascontiguousarray(matrix, dtype)
     return weighed(matrix, np.ones(matrix.shape[1]), dtype)
 

@@ -81,9 +81,8 @@ class Tree:
         for u, v in [*self.towards(self.root), *((v, u) for u, v in self.towards(self.root)[::-1])]:
             others = (found[min(u, w)] for w in self.neighbours(u) if w != v)
             found[min(u, v)] = min(found[min(u, v)], self.side(u, shape) * math.prod(others))
-        return (
-            tuple(found[:-1]) if found[:-1] == list(ranks) else self.attainable(found[:-1], shape)
-        )
+        del found[-1]
+        return tuple(found) if found == list(ranks) else self.attainable(found, shape)
 
     def structure(self, v: int | None = None) -> Any:
         mode, children = self.nodes[self.root if v is None else v]
@@ -130,11 +129,8 @@ def parse_structure(structure: Any, order: int | None = None) -> Tree:
                 raise ValueError("structure has an empty tuple")
             return add(below[0])
         children = tuple(map(add, below))
-        nodes.append(
-            Node(
-                mode if mode is None else check_int(mode, "a mode in structure", least=0), children
-            )
-        )
+        mode = None if mode is None else check_int(mode, "a mode in structure", least=0)
+        nodes.append(Node(mode, children))
         return len(nodes) - 1
 
     add(structure)

@@ -11,8 +11,8 @@ from .._models.report import Noise
 from .._numerics.rows import is_divided
 from .._runtime.checkpoint import Checkpoint, Stage
 from .._runtime.processes import Processes
-from .._runtime.progress import Monitor
 from .._runtime.random import Random
+from .._runtime.steps import Monitor
 from .._sources.distributed.division import StateRows
 from .._sources.memory.observed import Observations
 from .._sources.protocol import Source

@@ -29,13 +29,17 @@ from .threads import thread_count
 MESSAGE_BYTES = 1 << 24
 # An object this small travels in its label.
 _LABEL_BYTES = 2048
+_OUT_OF_STEP = (
+    "the ranks took different steps; give them the same arguments and the same kind of CPU"
+)
 
 Label = bytes | list[int]
 
 
-def in_messages(array: Array) -> Iterator[Array]:
-    flat, step = array.reshape(-1), MESSAGE_BYTES // array.itemsize
-    return (flat[start : start + step] for start in range(0, len(flat), step))
+def in_messages(*arrays: Array) -> Iterator[Array]:
+    for array in arrays:
+        flat, step = array.reshape(-1), MESSAGE_BYTES // array.itemsize
+        yield from (flat[start : start + step] for start in range(0, len(flat), step))
 
 
 class Parcel(NamedTuple):
@@ -58,13 +62,6 @@ class Parcel(NamedTuple):
     def room_for(cls, label: Label) -> "Parcel":
         sizes = [] if isinstance(label, bytes) else label
         return cls(label, [np.empty(size, np.uint8) for size in sizes])
-
-    @property
-    def size(self) -> int:
-        return len(self.label) if isinstance(self.label, bytes) else sum(self.label)
-
-    def messages(self) -> Iterator[Array]:
-        return (message for buffer in self.buffers for message in in_messages(buffer))
 
     def opened(self) -> Any:
         if isinstance(self.label, bytes):
@@ -137,8 +134,7 @@ class MpiProcesses(Processes):
             (start, message, number)
             for start, lists in ((self._comm.Irecv, received), (self._comm.Isend, sent))
             for number, arrays in enumerate(lists)
-            for array in arrays
-            for message in in_messages(array)
+            for message in in_messages(*arrays)
         ]
         with self._step("swap"):
             self._mpi.Request.Waitall([start(message, number) for start, message, number in jobs])
@@ -182,7 +178,7 @@ class MpiProcesses(Processes):
         if any(parcel.buffers for parcel in parcels.values()):
             with self._step("scatter"):
                 for number, parcel in parcels.items():
-                    for message in parcel.messages():
+                    for message in in_messages(*parcel.buffers):
                         self._comm.Bcast(message, number)
 
     @contextmanager
@@ -201,13 +197,7 @@ class MpiProcesses(Processes):
         self._has_failed = True
         errors = self._comm.allgather(error and _portable(error, self.number))
         if error is None:
-            raise next(
-                filter(None, errors),
-                RuntimeError(
-                    "the ranks took different steps; "
-                    "give them the same arguments and the same kind of CPU"
-                ),
-            )
+            raise next(filter(None, errors), RuntimeError(_OUT_OF_STEP))
 
 
 def _portable(error: BaseException, number: int) -> BaseException:
@@ -223,14 +213,11 @@ def world() -> Any:
     """MPI's world communicator, once it is known to hold the whole job."""
     try:
         from mpi4py import MPI
-    except ImportError as error:
-        if error.name == "mpi4py":
-            raise ImportError(
-                "--mpi needs mpi4py: install tensketch with its extra, [mpi]"
-            ) from None
-        raise _no_library(error) from None
-    except RuntimeError as error:  # what mpi4py's wheels raise
-        raise _no_library(error) from None
+    except (ImportError, RuntimeError) as error:  # mpi4py's wheels raise the second
+        need = f"an MPI library: load your cluster's, or `pip install mpich`; mpi4py says: {error}"
+        if getattr(error, "name", None) == "mpi4py":
+            need = "mpi4py: install tensketch with its extra, [mpi]"
+        raise ImportError(f"--mpi needs {need}") from None
     ranks, tasks = MPI.COMM_WORLD.Get_size(), os.environ.get("SLURM_NTASKS", "")
     if tasks.isdecimal() and int(tasks) != ranks:
         found = f"SLURM_NTASKS is {tasks}, but MPI has {ranks} rank{'s' * (ranks > 1)}"
@@ -241,10 +228,3 @@ def world() -> Any:
             )
         warn(found)  # mpiexec may be asked for any number of ranks within an allocation
     return MPI.COMM_WORLD
-
-
-def _no_library(error: Exception) -> ImportError:
-    return ImportError(
-        "--mpi needs an MPI library: load your cluster's, or `pip install mpich`; "
-        f"mpi4py says: {error}"
-    )

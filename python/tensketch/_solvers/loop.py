@@ -10,8 +10,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from .._base.memory import release_freed_memory
 from .._runtime.checkpoint import Stage
-from .._runtime.progress import Monitor
-from .._runtime.steps import count_work, step
+from .._runtime.steps import Monitor, count_work, step
 from .convergence import (
     USUAL_RATIOS,
     Convergence,

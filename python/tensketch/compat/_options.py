@@ -11,7 +11,7 @@ from .._base.types import Array
 from .._data.observed import Observed
 from .._models.base import Model
 from .._models.report import warn_again
-from .._runtime.progress import Progress
+from .._runtime.steps import Progress
 
 M = TypeVar("M", bound=Model)
 

@@ -23,7 +23,7 @@ from ..._data.labels.labelling import Labelling, saved_labelling
 from ..._data.sparse_tensor import as_sparse
 from ..._models.tucker.algebra import clip_ranks, first_ranks, parse_ranks
 from ..._models.tucker.model import Tucker
-from ..._runtime.progress import Monitor
+from ..._runtime.steps import Monitor
 from ..._runtime.threads import using_threads
 from .sizes import OpenShape
 from .slab_intake import Goal, Intake, appended, empty_intake

@@ -16,7 +16,7 @@ from ..._models.tucker.algebra import TuckerFactors, canonical, clip_ranks, pars
 from ..._models.tucker.error import measured_error, trimmed_by_estimate, trimmed_projection
 from ..._models.tucker.model import Origin, Tucker, at_true_scale, tucker_of
 from ..._numerics.linalg import energy, largest_magnitude, unit_scale
-from ..._runtime.progress import Monitor
+from ..._runtime.steps import Monitor
 from ..._sources.linear_sketches import ErrorSketch, error_hash
 from ..._sources.protocol import Source
 from .tucker_maps import TuckerMaps, with_identities

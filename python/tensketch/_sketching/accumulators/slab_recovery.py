@@ -19,7 +19,7 @@ from ..._models.tucker.algebra import (
 )
 from ..._models.tucker.model import Origin, Tucker, at_true_scale, tucker_of
 from ..._numerics.linalg import compressed, energy
-from ..._runtime.progress import Monitor
+from ..._runtime.steps import Monitor
 from ..tuning import Slabs
 from .slab_intake import Goal, Intake, flushed, model_dtype, spare_energy
 

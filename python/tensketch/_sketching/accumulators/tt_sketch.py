@@ -17,8 +17,8 @@ from ..._models.tree.train import TensorTrain
 from ..._numerics.hashing import MAX_BUCKETS
 from ..._numerics.linalg import energy, largest_magnitude, unit_scale
 from ..._numerics.tree import Tree, clip_bonds, parse_bonds
-from ..._runtime.progress import Monitor
 from ..._runtime.random import Random, Seed, resolve_seed
+from ..._runtime.steps import Monitor
 from ..._runtime.threads import using_threads
 from ..._sources.linear_sketches import ESTIMATE_MARGIN
 from ..._sources.protocol import LinearSketch

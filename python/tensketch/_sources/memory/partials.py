@@ -27,11 +27,6 @@ def _is_plain(largest: float) -> bool:
     return 2.0**-20 < largest < 2.0**20
 
 
-def _seems_plain(view: Array) -> bool:
-    places = range(0, view.size, view.size // Dense.probes + 1)
-    return _is_plain(max(abs(view.item(place)) for place in places))
-
-
 class Magnitude:
     """A large array that seems to need no scaling is measured only when a figure is asked for.
 
@@ -44,7 +39,7 @@ class Magnitude:
         self._view = array.transpose(memory_order(array))
         self._scale, self._energy = 1.0, math.nan
         self.is_pending = True
-        if offset is not None or array.size < Dense.least_deferred or not _seems_plain(self._view):
+        if offset is not None or array.size < Dense.least_deferred or not self._seems_plain():
             self.require()
 
     @property
@@ -81,6 +76,10 @@ class Magnitude:
             count_work(passes=1)
             _, squares = _core.measure_dense(self._view, self._scale, thread_count())
         self._energy, self.is_pending = squares, False
+
+    def _seems_plain(self) -> bool:
+        places = range(0, self._view.size, self._view.size // Dense.probes + 1)
+        return _is_plain(max(abs(self._view.item(place)) for place in places))
 
     def _check_finite(self) -> None:
         for box in row_major_boxes(self._array.shape, BLOCK_CELLS, memory_order(self._array)):
@@ -126,15 +125,10 @@ class PartialProducts:
             # steps fused, it writes no large partial product to fresh memory.
             before, now = ({f.itemsize for f in m.values()} for m in (self._used, matrices))
             is_last = before == {4} and now == {8}
-            self.remember(
-                matrices
-                if is_last
-                else self._first_stage(matrices, next_update, block or self._shape)
-            )
+            self.remember(matrices if is_last else self._first_stage(matrices, next_update, block))
         assert self._partial is not None
-        return dense_chain(
-            self._partial, {m: f for m, f in matrices.items() if m not in self._used}
-        )
+        rest = {m: f for m, f in matrices.items() if m not in self._used}
+        return dense_chain(self._partial, rest)
 
     def khatri_rao(self, matrices: Matrices, mode: int, block: Shape | None = None) -> Array | None:
         """MTTKRP from a product along one mode, or None if no such product fits."""
@@ -142,7 +136,7 @@ class PartialProducts:
             small = {m: f for m, f in matrices.items() if self.fits({m: f})}
             if not small:
                 return None
-            self.remember(self._first_stage(small, mode, block or self._shape))
+            self.remember(self._first_stage(small, mode, block))
         assert self._partial is not None
         return finish_khatri_rao(self._partial, matrices, *self._used)
 
@@ -167,16 +161,13 @@ class PartialProducts:
             for mode, used in self._used.items()
         )
 
-    def _first_stage(self, matrices: Matrices, next_update: int, block: Shape) -> Matrices:
+    def _first_stage(self, matrices: Matrices, next_update: int, block: Shape | None) -> Matrices:
         def cost_per_use(mode: int) -> float:
-            rank = matrices[mode].shape[1]
+            rank, side = matrices[mode].shape[1], (block or self._shape)[mode]
             uses = (mode - next_update) % len(self._shape) or 1
             later = min(rank / self._shape[mode], 1) * (rank + Tiles.read_cost)
-            return (
-                (rank + Tiles.read_cost * (1 + rank / block[mode])) / uses
-                + later
-                + (rank >= block[mode]) * 1e9
-            )
+            first = rank + Tiles.read_cost * (1 + rank / side)
+            return first / uses + later + (rank >= side) * 1e9
 
         stage: dict[int, Array] = {}
         for mode in sorted(matrices, key=cost_per_use):

@@ -75,9 +75,7 @@ class SparseSource(SupportsLargest, SupportsHeavyPart):
         self._slices = list(slices or self._coo.slices)
         self._is_block = offset is not None
         if offset is not None:
-            self._slices = [
-                slices + start for slices, start in zip(self._slices, offset, strict=True)
-            ]
+            self._slices = list(map(np.add, self._slices, offset))
         self._trees: dict[tuple[int, ...], tuple[list[int], _core.Csf]] = {}
         self._indexes: dict[int, _core.Csf] = {}
         self._paths: tuple[list[int], _core.CsfPaths] | None = None
@@ -153,16 +151,9 @@ class SparseSource(SupportsLargest, SupportsHeavyPart):
         return self._entries
 
     def khatri_rao_times(self, matrices: Mapping[int, Array], mode: int) -> Array:
-        kept, extent = [(mode, np.arange(self.extents[mode]))], self.extents[mode]
-        return _core.khatri_rao_times(
-            self._coo,
-            list(matrices),
-            list(matrices.values()),
-            kept,
-            self.scale,
-            extent,
-            thread_count(),
-        )
+        extent = self.extents[mode]
+        operands = list(matrices), list(matrices.values()), [(mode, np.arange(extent))]
+        return _core.khatri_rao_times(self._coo, *operands, self.scale, extent, thread_count())
 
     def unfolding_times(self, mode: int, rows: FibreRows, width: int) -> Array:
         from scipy.sparse import csc_array
@@ -171,11 +162,7 @@ class SparseSource(SupportsLargest, SupportsHeavyPart):
         result = np.zeros((self.extents[mode], width))
         for (part,) in row_major_boxes(values.shape, max(4 * BLOCK_CELLS // width, len(result))):
             matrix = rows([s[ids[m][part]] for m, s in enumerate(self._slices) if m != mode])
-            columns = (
-                values[part].astype(np.float64) * self.scale,
-                ids[mode][part],
-                np.arange(len(matrix) + 1),
-            )
+            columns = self._scaled(part), ids[mode][part], np.arange(len(matrix) + 1)
             result += csc_array(columns, (len(result), len(matrix))) @ matrix
         return result
 
@@ -226,8 +213,7 @@ class SparseSource(SupportsLargest, SupportsHeavyPart):
             if met := [run for run in runs if first < run.stop and run.start < end]:
                 difference = model(box).ravel()
                 inside = slice(*np.searchsorted(cells, [first, end]))
-                values = self._coo.values[inside].astype(np.float64) * self.scale
-                difference[cells[inside] - first] -= values
+                difference[cells[inside] - first] -= self._scaled(inside)
                 for run in met:
                     total += energy(difference[max(run.start - first, 0) : run.stop - first])
         return total
@@ -235,8 +221,7 @@ class SparseSource(SupportsLargest, SupportsHeavyPart):
     @one_pass
     def largest(self, count: int, positive: bool) -> Cells:
         places = largest_places(self._coo.values, count, positive)
-        values = self._coo.values[places].astype(np.float64) * self.scale
-        found = Cells(np.array([ids[places] for ids in self._coo.ids]), values)
+        found = Cells(np.array([ids[places] for ids in self._coo.ids]), self._scaled(places))
         return largest_of([found], count, positive)
 
     def chain_cost(self, ranks: Ranks) -> float:
@@ -274,6 +259,9 @@ class SparseSource(SupportsLargest, SupportsHeavyPart):
         size = len(self._coo.values) * (8 * len(levels) + sorting)
         require_memory(size, "a CSF tree", "use fewer non-zeros")
         return _core.Csf(self._coo, levels, thread_count())
+
+    def _scaled(self, places: Array | slice) -> Array:
+        return self._coo.values[places].astype(np.float64) * self.scale
 
     def _hashed(self, hash: Hash, mode: int) -> HashedUnfolding:
         others = {other: slices for other, slices in enumerate(self._slices) if other != mode}

@@ -15,7 +15,7 @@ from ..._problem.call import Fit
 from ..._problem.cp import CpFit, Job
 from ..._problem.state import CpState
 from ..._problem.terms import CompleteSquares
-from ..._runtime.progress import Monitor
+from ..._runtime.steps import Monitor
 from ..._solvers.als import Als, SmallAls
 from ..._solvers.convergence import Settled, implied_error
 from ..._solvers.loop import Schedule, run_sweeps
