@@ -168,10 +168,35 @@ def test_like_remembers_the_gaps(name, tmp_path):
     x = ts.Observed.from_array(
         DATA if name == "x.csv" else CUBE, np.indices(CUBE.shape).sum(0) % 3 > 0
     )
-    ts.write(path := tmp_path / name, x)
+    # Neither file says that it has gaps, so that only `like` can.
+    listed = x if name == "x.csv" else ts.SparseTensor(x.coords, x.values, x.shape)
+    ts.write(path := tmp_path / name, listed)
     columns = {"modes": [0, 1, 2], "value": 3} if name == "x.csv" else {}
     x = ts.read(path, missing=True, **columns)
     ts.cp(x, 1, ridge=1e-3, seed=0).save(tmp_path / "model.npz")
     for like in x, ts.load(tmp_path / "model.npz"):
         np.testing.assert_equal(ts.read(path, like=like).to_dense(), x.to_dense())
         assert isinstance(ts.read(path, like=like, missing=False), ts.SparseTensor)
+
+
+def labelled_rows(data):
+    return [((row, 0, 0), data[row : row + 1]) for row in range(len(data))]
+
+
+@pytest.mark.parametrize("fit", [ts.tucker, ts.cp, ts.tt])
+@pytest.mark.parametrize("is_read_once", [False, True])
+def test_a_model_takes_the_labels_of_a_streams_blocks(fit, is_read_once):
+    blocks = labelled_rows(DATA)
+    model = fit(ts.Stream(DATA.shape, blocks if is_read_once else lambda: blocks), 1, seed=0)
+    assert model.mode_names == DATA.dims
+    np.testing.assert_equal(model.labels, fit(DATA, 1, seed=0).labels)
+
+
+def test_blocks_whose_labels_change_between_fits_are_lined_up_anew():
+    blocks = labelled_rows(DATA)
+    stream = ts.Stream(DATA.shape, lambda: blocks)
+    before = ts.tucker(stream, 2, seed=0)
+    blocks[2] = blocks[2][0], blocks[2][1][:, ::-1]
+    np.testing.assert_allclose(ts.tucker(stream, 2, seed=0).to_dense(), before.to_dense())
+    blocks[:] = labelled_rows(DATA[:, ::-1])
+    assert ts.tucker(stream, 2, seed=0).labels[1].tolist() == before.labels[1].tolist()[::-1]

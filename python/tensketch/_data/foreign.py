@@ -354,7 +354,20 @@ def labelling_of(x: Any) -> Labelling | None:
     if not is_a(x, "xarray", "DataArray"):
         names = dimensions_of(x)
         return None if names is None else Labelling(names)
-    indexes = [x.indexes.get(name) for name in x.dims]
+    indexes, coords = list(map(x.indexes.get, x.dims)), x.coords.variables
     labels = [None if index is None else index.map(str) for index in indexes]
-    attrs = [x[name].attrs if name in x.coords else None for name in x.dims]
+    attrs = [coords[name].attrs if name in coords else None for name in x.dims]
     return check_labelling(x.shape, x.dims, labels, indexes).with_attributes(x.name, x.attrs, attrs)
+
+
+def labelling_mark(x: Any) -> int | None:
+    """A hash of all that labels a DataArray, which is much cheaper than `labelling_of`."""
+    if not is_a(x, "xarray", "DataArray"):
+        return None
+    marks: list[Any] = [x.dims, x.shape, x.name, repr(x.attrs)]
+    for coordinate in map(x.coords.variables.get, x.dims):
+        if coordinate is not None:
+            values = coordinate.values
+            labels = repr(values.tolist()) if values.dtype.hasobject else values.tobytes()
+            marks.append((coordinate.dims, coordinate.dtype, labels, repr(coordinate.attrs)))
+    return hash(tuple(marks))

@@ -19,6 +19,7 @@ from .coverage import Box, add_box, check_coverage
 from .foreign import (
     as_real_array,
     is_dask_array,
+    labelling_mark,
     labelling_of,
     unwrapped,
     with_checked_chunks,
@@ -39,6 +40,8 @@ from .sparse_tensor import SparseTensor, as_sparse
 
 # The bytes that a method may spend on a stream, unless the user says otherwise.
 DEFAULT_MEMORY = 256 << 20
+# How many labelled blocks a stream remembers the places of, to save time in its next pass.
+_MOST_REMEMBERED = 10_000
 
 
 @public
@@ -70,6 +73,7 @@ class Stream(Labelled):
 
     _is_summed = False
     _seen: Alignment | None = None  # the labels that the blocks of the last pass had
+    _placements: Sequence[tuple[Any, Placement]] = ()  # of its first blocks, each under a mark
 
     def __init__(
         self,
@@ -149,7 +153,7 @@ class Stream(Labelled):
         return iter(self._blocks)
 
     def __getstate__(self) -> State:
-        return vars(self) | labelling_as_state(self._labelling) | {"_seen": None}
+        return vars(self) | labelling_as_state(self._labelling) | {"_seen": None, "_placements": ()}
 
     def __setstate__(self, state: State) -> None:
         vars(self).update(
@@ -172,17 +176,26 @@ def blocks_of(
     alignment = stream._seen = Alignment(stream.shape, stream._labelling)
     boxes: list[Box] = []
     has_zeros, has_labels = is_part or stream._is_summed, False
+    # While the labels repeat those of the last pass, the blocks go where they went then.
+    placements = list[tuple[Any, Placement]]()
+    earlier, stream._placements = iter(stream._placements), placements
 
     def placed(item: Any, number: int) -> tuple[Any, Shape]:
-        nonlocal has_zeros, has_labels
+        nonlocal has_zeros, has_labels, earlier
         given, offset = _block_and_offset(item, number)
         start, sparse = check_offset(offset, len(stream.shape)), as_sparse(given)
         block = with_mask(given) if sparse is None else sparse
-        if any(labelling := labelling_of(given) or Labelling()):
-            placement = alignment.placed(labelling, block.shape, start, sparse is not None)
+        mark, is_sparse = labelling_mark(given), sparse is not None
+        if mark is not None or any(labelling_of(given) or ()):
+            known, placement = next(earlier, (None, None))
+            if placement is None or mark is None or known != (mark, start, is_sparse):
+                placement = alignment.placed(labelling_of(given), block.shape, start, is_sparse)
+                earlier = iter(())
+            if mark is not None and len(placements) == number < _MOST_REMEMBERED:
+                placements.append(((mark, start, is_sparse), placement))
             block, has_labels = moved(block, alignment.record(placement)), True
         sides = list(block.shape)
-        if len(sides) != len(start) or sparse is not None:
+        if len(sides) != len(start) or is_sparse:
             has_zeros = True  # a wrong shape is refused by the reader
         elif processes is not None and not stream._is_summed and all(sides):
             add_box(boxes, start, tuple(sides))

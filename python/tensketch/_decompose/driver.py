@@ -11,6 +11,7 @@ from .._base.checks import check_int, check_one_goal, check_real, check_rel_erro
 from .._base.types import Path
 from .._data.labels.labelling import check_same_labels, labelling_in
 from .._data.lining_up import lined_up
+from .._data.stream import Stream, seen_labelling
 from .._models.base import Model, archive_of, described
 from .._models.error import is_estimate
 from .._models.report import Report, warn_of_limit
@@ -100,7 +101,10 @@ def decompose(x: Any, task: Task[J, M], given: Keywords) -> M:
                 is_zero = is_zero or job.source.energy == 0
                 found = task.of_zeros(job) if is_zero else task.finish(job, fits.pop())
             report = _report(found, job, method.name, record.steps())
-            model = shared_result(described(found.model, job.source.labelling, report), processes)
+            labelling = job.source.labelling
+            if isinstance(x, Stream) and given.init is None and processes.count == 1:
+                labelling = seen_labelling(x, found.model.shape)
+            model = shared_result(described(found.model, labelling, report), processes)
         call.checkpoint.write()
         return model
 
