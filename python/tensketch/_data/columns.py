@@ -1,15 +1,48 @@
 """The columns of a table, whichever library holds it."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 from .._base.extras import from_extra
+from .._base.types import Array
+from .._runtime.threads import thread_count
 from .foreign import is_a
 
 
 def table_package(name: str, extra: str = "table") -> Any:
     return from_extra(name, extra, "a table")
+
+
+class _OnFirstUse:
+    """Stands for a module of the extra [table], which only a table may import."""
+
+    def __init__(self, module: str) -> None:
+        self._module = module
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):  # tools that inspect a module ask for such names
+            raise AttributeError(name)
+        return getattr(table_package(self._module), name)
+
+
+pandas, pyarrow, compute = map(_OnFirstUse, ("pandas", "pyarrow", "pyarrow.compute"))
+
+
+def by_chunks(work: Callable[[Any], Any], cells: Any) -> Any:
+    """Arrow's own functions take the chunks of a column one after another."""
+    if getattr(cells, "num_chunks", 1) < 2:
+        return work(cells)
+    from concurrent.futures import ThreadPoolExecutor
+
+    with ThreadPoolExecutor(thread_count()) as pool:
+        return pyarrow.chunked_array(list(pool.map(work, cells.chunks)))
+
+
+def cast(cells: Any, kind: Any) -> Array:
+    return np.asarray(by_chunks(lambda chunk: chunk.cast(kind), cells))
 
 
 def as_column_list(columns: Any, name: str) -> list[Any]:
@@ -43,7 +76,7 @@ class Columns:
     def __init__(self, frame: Any) -> None:
         table_package("pandas")
         if is_a(frame, "pyarrow", "RecordBatch") or is_a(frame, "pyarrow", "RecordBatchReader"):
-            frame = table_package("pyarrow").table(frame)
+            frame = pyarrow.table(frame)
         if is_a(frame, "pyarrow", "Table"):
             self.names = list(frame.column_names)
         elif is_a(frame, "pandas", "DataFrame") or is_a(frame, "dask.dataframe", "DataFrame"):
@@ -74,27 +107,27 @@ class Columns:
 
 
 def _from_arrow(column: Any) -> Any:
-    pandas, types = table_package("pandas"), table_package("pyarrow").types
-    is_dictionary = types.is_dictionary(column.type)
+    is_dictionary = pyarrow.types.is_dictionary(column.type)
     if is_dictionary and not column.type.ordered and not is_text_type(column.type):
         column = column.cast(column.type.value_type)  # it is only in the order of the rows
     elif is_dictionary and column.type.ordered:
         return column.to_pandas()
     # Text is not copied. Integers beside nulls would become floats, which merge large ids.
-    if is_text_type(column.type) or (types.is_integer(column.type) and column.null_count):
+    if is_text_type(column.type) or (pyarrow.types.is_integer(column.type) and column.null_count):
         return pandas.Series(pandas.arrays.ArrowExtensionArray(column), copy=False)
     return column.to_pandas()
 
 
 def is_text_type(kind: Any) -> bool:
     """Whether an Arrow type is that of text, or of a dictionary of it."""
-    is_dictionary = table_package("pyarrow").types.is_dictionary(kind)
-    return str(kind.value_type if is_dictionary else kind) in ("string", "large_string")
+    return str(kind.value_type if pyarrow.types.is_dictionary(kind) else kind) in (
+        "string",
+        "large_string",
+    )
 
 
 def arrow_text(column: Any) -> Any:
     """A Series of text as Arrow's chunks, or None if it is of another type."""
-    pyarrow, pandas = table_package("pyarrow"), table_package("pandas")
     kind = getattr(column.dtype, "pyarrow_dtype", None)
     if isinstance(column.dtype, pandas.StringDtype) or (kind is not None and is_text_type(kind)):
         cells = pyarrow.array(column)

@@ -9,9 +9,8 @@ import numpy as np
 from .._base.checks import check_choice, check_mode
 from .._base.types import Array, Shape
 from .._runtime.processes import ALONE, Processes
-from .foreign import labelling_of
 from .labels.axis import axis_readings, likeliest
-from .labels.labelling import Labelled, Labelling, label_places
+from .labels.labelling import Labelled, Labelling, label_places, labelling_in
 from .labels.matching import canonical_texts, some_of
 
 # For `new`: the one mode in which most of the entries have an unknown label, if there is one.
@@ -44,16 +43,16 @@ class Reference(NamedTuple):
             raise TypeError(f"like must be a model or a tensor of ours, not {type(like).__name__}")
         shape, names = like.shape, like.mode_names or ()  # type: ignore[attr-defined]
         if isinstance(new, str) and new == MOSTLY_UNKNOWN:
-            return cls(shape, labelling_of(like) or Labelling(), None, drops, seeks_new=True)
+            return cls(shape, labelling_in(like), None, drops, seeks_new=True)
         if isinstance(new, str):
             if new not in names:
                 raise ValueError(f"new={new!r} is not among the model's modes, {list(names)}")
             new = names.index(new)
         mode = None if new is None else check_mode(new, len(shape))
-        return cls(shape, labelling_of(like) or Labelling(), mode, drops)
+        return cls(shape, labelling_in(like), mode, drops)
 
     def labels(self, mode: int) -> Array | None:
-        return None if self.labelling.labels is None else self.labelling.labels[mode]
+        return self.labelling.texts(mode)
 
     def called(self, mode: int) -> str:
         names = self.labelling.mode_names

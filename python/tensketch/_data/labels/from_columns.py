@@ -11,7 +11,7 @@ import numpy as np
 from ..._base.checks import warn
 from ..._base.types import TEXT, Array
 from ..._runtime.processes import Processes
-from ..columns import arrow_text, table_package
+from ..columns import arrow_text, by_chunks, cast, compute, pandas, pyarrow
 from .axis import NO_VALUE, axis_readings, is_number
 from .bins import TICKS_PER_SECOND, Bin, bin_numbers, binned
 from .dates import ZONE_NAME, Times
@@ -45,7 +45,6 @@ def coded_together(columns: Sequence[Any], processes: Processes) -> Coded:
 
 def _coded(columns: Sequence[Any]) -> Coded:
     """The columns share their labels, and their codes follow one another."""
-    pandas = table_package("pandas")
     if len({column.dtype for column in columns}) > 1:
         columns = [_exact(column) for column in columns]
     codes, found = _factorized(pandas.concat(columns) if len(columns) > 1 else columns[0])
@@ -64,7 +63,6 @@ def _coded(columns: Sequence[Any]) -> Coded:
 
 def _factorized(column: Any) -> tuple[Array, Any]:
     """The code of each row, and an index of the distinct labels in ascending order."""
-    pandas, compute = table_package("pandas"), table_package("pyarrow.compute")
     if (cells := arrow_text(column)) is None:
         return pandas.factorize(column.astype(str) if column.dtype == object else column, sort=True)
     cells = cells.dictionary_encode().combine_chunks()
@@ -148,8 +146,7 @@ def _typed(texts: Array, positions: Array) -> Array | None:
     if np.isnan(positions).any():
         return None
     if positions.dtype.kind == "f":
-        compute = table_package("pyarrow.compute")
-        cells = table_package("pyarrow").array(texts.tolist())
+        cells = pyarrow.array(texts.tolist())
 
         def all_match(pattern: str) -> bool:
             return bool(compute.all(compute.match_substring_regex(cells, pattern)).as_py())
@@ -247,20 +244,19 @@ def binned_together(
 
 def _plain_instants(column: Any) -> Any:
     """By the clock on the wall, if the column has typed times or ISO text; and otherwise None."""
-    pandas, pyarrow = table_package("pandas"), table_package("pyarrow")
     if column.dtype.kind == "M":
         return np.asarray(pandas.DatetimeIndex(column).tz_localize(None))
     cells = arrow_text(column)
     if cells is not None and len(cells):
-        first, compute = cells[0].as_py(), table_package("pyarrow.compute")
+        first = cells[0].as_py()
         with suppress(pyarrow.ArrowException):
             if re.fullmatch(r"\d{4}-\d\d-\d\d([ T][\d:.]+)?", first):
-                return cells.cast("timestamp[us]").to_numpy()
+                return cast(cells, "timestamp[us]")
             if zone := re.fullmatch(r"\d{4}-\d\d-\d\d[ T][\d:.]+(Z|[-+]\d\d:?\d\d)", first):
-                cells.cast(pyarrow.timestamp("us", "UTC"))  # each must have a zone to lose
+                cast(cells, pyarrow.timestamp("us", "UTC"))  # each must have a zone to lose
                 clocks = compute.utf8_slice_codeunits(cells, 0, -len(zone[1]))
                 if compute.count_distinct(compute.binary_length(cells)).as_py() == 1:
-                    return clocks.cast("timestamp[us]").to_numpy()
+                    return cast(clocks, "timestamp[us]")
             if first.isdecimal():
                 column = cells.cast("int64").to_pandas()
     if column.dtype.kind in "iu" and len(column):
@@ -272,14 +268,21 @@ def _plain_instants(column: Any) -> Any:
 
 def _date_and_clock(column: Any) -> tuple[Any, Any]:
     """Of text that all ends in a blank and a time such as 09:30:00. Other columns give no clock."""
-    pyarrow, compute = table_package("pyarrow"), table_package("pyarrow.compute")
     cells = arrow_text(column)
     if cells and (clock := re.search(r"(?<=\d) \d\d:\d\d(:\d\d)?$", cells[0].as_py())):
+        cut = -len(clock[0])
+
+        def time_of(chunk: Any) -> Any:
+            timed = compute.binary_replace_slice(chunk.cast("binary"), 0, cut, "1970-01-01")
+            return timed.cast("string").cast("timestamp[s]")
+
+        def day_of(chunk: Any) -> Any:
+            days = compute.binary_slice(chunk.cast("binary"), 0, cut)
+            return days.cast("string").dictionary_encode()
+
         with suppress(pyarrow.ArrowException):
-            ends = compute.utf8_slice_codeunits(cells, -len(clock[0]))
-            times = compute.utf8_replace_slice(ends, 0, 0, "1970-01-01").cast("timestamp[s]")
-            days = compute.utf8_slice_codeunits(cells, 0, -len(clock[0])).to_pandas()
-            return days, times.to_numpy().view("m8[s]")
+            times = by_chunks(time_of, cells).to_numpy().view("m8[s]")
+            return pandas.Series(pandas.arrays.ArrowExtensionArray(by_chunks(day_of, cells))), times
     return column, None
 
 
@@ -315,7 +318,6 @@ def lookalikes(column: Coded) -> tuple[str, str] | None:
     """Two labels that differ only in case, width, spacing or a final full stop."""
     if column.typed is not None:
         return None
-    pyarrow, compute = table_package("pyarrow"), table_package("pyarrow.compute")
     keys = pyarrow.array(column.texts.tolist(), pyarrow.large_string())
     if not compute.all(compute.string_is_ascii(keys)).as_py():
         keys = compute.utf8_upper(compute.utf8_normalize(keys, "NFKC"))

@@ -205,6 +205,12 @@ def unpacked(saved: Array | None) -> Any:
     """Before format 3, files held arrays of text."""
     if saved is None or saved.dtype != np.uint8:
         return saved
+    lengths = np.diff(np.flatnonzero(saved == 0xFF), prepend=-1) - 1
+    width = int(lengths.max(initial=1))
+    if width * len(lengths) <= 2 * len(saved) and saved.all():  # faster, where little is padding
+        padded = np.zeros((len(lengths), width), np.uint8)
+        padded[np.arange(width) < lengths[:, None]] = saved[saved != 0xFF]
+        return padded.view(f"S{width}").ravel().astype(TEXT)
     return np.array(saved.tobytes().decode(errors="surrogateescape").split(_END)[:-1], TEXT)
 
 

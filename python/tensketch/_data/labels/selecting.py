@@ -26,7 +26,7 @@ def mode_titles(labelling: Labelling, order: int) -> list[str]:
 
 class ModeLabels:
     def __init__(self, labelling: Labelling, mode: int, side: int, title: str) -> None:
-        self._texts = None if labelling.labels is None else labelling.labels[mode]
+        self._texts = labelling.texts(mode)
         self._values = _comparable(labelling.coordinate(mode), self._texts)
         self.side, self.title = side, title
 

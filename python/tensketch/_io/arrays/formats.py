@@ -5,6 +5,7 @@ import dataclasses
 import importlib.util
 import os
 import shutil
+import zipfile
 from collections.abc import Callable
 from typing import Any
 
@@ -46,8 +47,6 @@ def array_format(path: Path, given: Input) -> str | None:
     if head.startswith(CLASSIC_MARKS):
         return "netCDF"
     if head.startswith(b"PK\x03\x04") and given.is_plain_file:
-        import zipfile
-
         with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
             return None if zarr_root(archive.namelist()) is None else "Zarr"
     for mark, advice in _OTHERS.items():

@@ -12,7 +12,7 @@ from ..._base.types import Path
 from ..._data.conventions import Decoder, declared_fills, hdf5_reader, text_of
 from ..._data.lazy import LazyArray
 from ..options import Options
-from .variables import THE_FILE, Members, Variable, chosen_variable, labelling_from, lazy_variable
+from .variables import THE_FILE, Members, Variable, chosen_variable, lazy_variable
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
@@ -95,8 +95,7 @@ def read_hdf5(path: Path, options: Options, stack: contextlib.ExitStack) -> Lazy
     variable = Variable(array, _attributes(array), [dim for dim, _ in axes])
     read, has_gaps = hdf5_reader(array)
     decoder = Decoder(array.dtype, variable.attrs, declared_fills(array), has_gaps)
-    labelling = labelling_from(name, variable, [scale for _, scale in axes])
-    return lazy_variable(name, variable, decoder, array.chunks, labelling, read)
+    return lazy_variable(name, variable, decoder, array.chunks, [scale for _, scale in axes], read)
 
 
 def _attributes(node: Any) -> dict[str, Any]:

@@ -15,17 +15,18 @@ import numpy as np
 
 from ..._base.files import naming_damage
 from ..._base.types import Array, Path, Shape
-from ..._data.conventions import Decoder, text_of
+from ..._data.conventions import text_of
 from ..._data.foreign import as_real_array, is_scipy_sparse
-from ..._data.labels.labelling import Labelling
-from ..._data.lazy import LazyArray
+from ..._data.labels.labelling import relabelled
+from ..._data.lazy import LazyArray, in_memory
 from ..._data.observed import Observed
 from ..._data.sparse_tensor import SparseTensor, as_sparse
 from ..._models.cp.model import CP
 from ..._models.tucker.model import Tucker
 from ..options import Options
+from ..text.description import unpacked
 from .hdf5 import open_hdf5
-from .variables import THE_FILE, Variable, chosen, lazy_variable
+from .variables import NOTE, THE_FILE, chosen
 
 WRITTEN_NAME = "X"
 
@@ -67,7 +68,7 @@ def read_mat(path: Path, options: Options, stack: contextlib.ExitStack) -> Any:
         classes = {name: kind for name, _, kind in scipy.io.whosmat(file)}
         top = re.split("[.{(]", str(options.variable or ""))[0]
         for names in ([top], None) if top else (None,):  # the others only to list them in an error
-            loaded = scipy.io.loadmat(file, variable_names=names, **asked)
+            loaded = scipy.io.loadmat(file, variable_names=names and [*names, NOTE], **asked)
             # Names with two underscores are SciPy's, for the header and for MATLAB's own bytes.
             variables = {
                 name: _from_scipy(value.astype(bool) if classes.get(name) == "logical" else value)
@@ -76,7 +77,14 @@ def read_mat(path: Path, options: Options, stack: contextlib.ExitStack) -> Any:
             }
             if top and any(_tensors(top, variables.get(top))):
                 break
-    return _chosen_tensor(variables, options)
+    tensor, note = _chosen_tensor(variables, options), variables.get(NOTE)
+    if not isinstance(note, str) or classes.keys() != {WRITTEN_NAME, NOTE}:
+        return tensor
+    if (told := unpacked(note.encode())).shape != tensor.shape:
+        raise ValueError(f"its labels are for the shape {told.shape}; remove the variable {NOTE}")
+    if isinstance(tensor, np.ndarray):
+        return in_memory(tensor, told.labelling)
+    return relabelled(tensor, told.labelling)
 
 
 def read_mat73(path: Path, options: Options, stack: contextlib.ExitStack) -> Any:
@@ -84,6 +92,18 @@ def read_mat73(path: Path, options: Options, stack: contextlib.ExitStack) -> Any
     with naming_damage(THE_FILE):
         variables = {n: _from_hdf5(file[n]) for n in file if not n.startswith("#")}
     return _chosen_tensor(variables, options)
+
+
+def is_written_mat(path: Path) -> bool:
+    """Whether it holds only what `write_mat` puts there."""
+    import scipy.io
+
+    classes = {name: kind for name, _, kind in scipy.io.whosmat(path) if name != NOTE}
+    return list(classes) == [WRITTEN_NAME] and classes[WRITTEN_NAME] not in (
+        "struct",
+        "cell",
+        "char",
+    )
 
 
 def write_mat(file: Any, x: Any) -> None:
@@ -176,8 +196,13 @@ def _from_hdf5(node: Any, depth: int = 0) -> Any:
     if node.dtype.names:
         return np.broadcast_to(1j, node.shape[::-1])  # to be refused as complex, if it is chosen
     # MATLAB's first axis is the fastest, so HDF5 has the axes in reverse.
-    decoder = Decoder(bool if kind == "logical" else node.dtype, {}, [])
-    stored = lazy_variable(node.name[1:], Variable(node, {}), decoder, node.chunks, Labelling())
+    dtype = np.dtype(bool if kind == "logical" else node.dtype).newbyteorder("=")
+
+    def read(box: tuple[slice, ...]) -> Any:
+        with naming_damage(f"the variable {node.name[1:]}"):
+            return node[box].astype(dtype, copy=False)
+
+    stored = LazyArray(node.shape, dtype, node.chunks, read)
     return stored.transpose(range(node.ndim)[::-1])
 
 

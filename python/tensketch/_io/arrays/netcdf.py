@@ -15,15 +15,7 @@ from ..._data.conventions import Decoder, declared_fills
 from ..._data.lazy import LazyArray
 from ..._data.stream import DEFAULT_MEMORY
 from ..options import Options
-from .variables import (
-    THE_FILE,
-    Members,
-    Variable,
-    chosen_variable,
-    coordinates_of,
-    labelling_from,
-    lazy_variable,
-)
+from .variables import THE_FILE, Members, Variable, chosen_variable, coordinates_of, lazy_variable
 
 CLASSIC_MARKS = b"CDF\x01", b"CDF\x02", b"CDF\x05"
 # The library is not thread-safe. xarray's lock covers reading, but not all of opening a file.
@@ -88,10 +80,9 @@ def read_netcdf(path: Path, options: Options, stack: contextlib.ExitStack) -> La
         with naming_damage(THE_FILE):  # integers stay integers where it is cheap to tell
             is_used = not is_ours and (32 * data.size > DEFAULT_MEMORY or default in read(...))
         fills += [data.dtype.type(default)] * is_used
+    decoder, chunks = Decoder(data.dtype, attrs, fills), data.encoding.get("chunksizes")
     with LOCK:
-        labelling = labelling_from(name, variable, coordinates_of(variables, name))
-    decoder = Decoder(data.dtype, attrs, fills)
-    return lazy_variable(name, variable, decoder, data.encoding.get("chunksizes"), labelling, read)
+        return lazy_variable(name, variable, decoder, chunks, coordinates_of(variables, name), read)
 
 
 def _least_size(path: Path, root: Any) -> int:

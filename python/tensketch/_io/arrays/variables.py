@@ -124,9 +124,7 @@ def _labels(coordinate: Variable | None, side: int) -> tuple[Any, Attributes]:
     return labels, _described(attrs)
 
 
-def labelling_from(
-    name: str, variable: Variable, coordinates: Sequence[Variable | None]
-) -> Labelling:
+def _labelling(name: str, variable: Variable, coordinates: Sequence[Variable | None]) -> Labelling:
     shape, name = variable.data.shape, name.rpartition("/")[2]
     with naming_damage(THE_FILE):
         axes = list(map(_labels, coordinates, shape))
@@ -151,19 +149,21 @@ def lazy_variable(
     variable: Variable,
     decoder: Decoder,
     chunks: Any,
-    labelling: Labelling,
+    coordinates: Sequence[Variable | None],
     read: Callable[[tuple[slice, ...]], Any] | None = None,
 ) -> LazyArray:
     """`read` gives the stored numbers of a box, where slicing the data would not do."""
+    title = name or "the array"
     if variable.data.dtype.kind not in "biuf":
-        raise TypeError(f"{name} has complex values; only real values are supported")
+        raise TypeError(f"{title} has complex values; only real values are supported")
+    labelling = _labelling(name, variable, coordinates)
     is_bool = decoder.dtype == np.int8 and text_of(variable.attrs.get("dtype")) == "bool"
     with naming_damage(THE_FILE):
         is_half = decoder.dtype == np.float32 and "float16" in note_in(variable.attrs)
     dtype = np.dtype(bool if is_bool else np.float16 if is_half else decoder.dtype)
 
     def values(box: tuple[slice, ...]) -> Any:
-        with naming_damage(f"the variable {name}"):
+        with naming_damage(f"the variable {title}"):
             raw = np.asanyarray(variable.data[box] if read is None else read(box))
         return decoder(raw).astype(dtype, copy=False)
 

@@ -7,6 +7,7 @@ import contextlib
 import os
 import pathlib
 import warnings
+import zipfile
 from collections.abc import Iterable
 from typing import Any
 
@@ -17,14 +18,7 @@ from ..._base.types import Path
 from ..._data.conventions import Decoder, declared_fills
 from ..._data.lazy import LazyArray
 from ..options import Options
-from .variables import (
-    Members,
-    Variable,
-    chosen_variable,
-    coordinates_of,
-    labelling_from,
-    lazy_variable,
-)
+from .variables import Members, Variable, chosen_variable, coordinates_of, lazy_variable
 
 _METADATA = "zarr.json", ".zarray", ".zgroup"
 
@@ -50,8 +44,6 @@ def _opened(
             root = place.name if is_zarr_folder(place.parent) else ""
             store = zarr.storage.LocalStore(place.parent if root else place, read_only=True)
         else:
-            import zipfile
-
             with zipfile.ZipFile(path) as archive:
                 root = zarr_root(archive.namelist()) or ""
             store = stack.enter_context(zarr.storage.ZipStore(place, mode="r"))
@@ -95,8 +87,7 @@ def read_zarr(path: Path, options: Options, stack: contextlib.ExitStack) -> Lazy
             "is also Zarr's default; if they are data, set fill_value to null in its .zarray"
         )
     decoder = Decoder(array.dtype, variable.attrs, fills)
-    labelling = labelling_from(name, variable, coordinates)
-    return lazy_variable(name or "the array", variable, decoder, array.chunks, labelling)
+    return lazy_variable(name, variable, decoder, array.chunks, coordinates)
 
 
 def _check_chunks(array: Any, is_ours: bool) -> None:

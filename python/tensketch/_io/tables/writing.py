@@ -10,7 +10,7 @@ import numpy as np
 from ... import _core
 from ..._base.csv_files import csv_cells, csv_line
 from ..._base.types import Array
-from ..._data.columns import table_package
+from ..._data.columns import pyarrow, table_package
 from ..._data.foreign import labelling_of
 from ..._data.labels.labelling import Labelling
 from ..._data.labels.matching import canonical_list
@@ -109,7 +109,7 @@ def write_delimited(
 
 def write_parquet(file: BinaryIO, given: Listed | LazyArray | Array, base: int) -> None:
     """The footer has the shape, all the labels in their order, and whether there are gaps."""
-    pyarrow, parquet = table_package("pyarrow"), table_package("pyarrow.parquet")
+    parquet = table_package("pyarrow.parquet")
     x = given if isinstance(given, LazyArray) else as_listed(given)
     labelling, has_gaps = labelling_of(x) or Labelling(), isinstance(x, Observed)
     labels = [t and pyarrow.array(t, pyarrow.string()) for t in _labels(labelling, x.ndim, False)]

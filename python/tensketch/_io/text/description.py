@@ -2,6 +2,7 @@
 
 import base64
 import io
+import json
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,8 +21,6 @@ class Description(NamedTuple):
 
 def packed(description: Description) -> bytes:
     """An .npz file in base 64, with the labels as a saved model has them."""
-    import json
-
     settings, arrays = description.labelling.saved()
     entries: dict[str, Any] = {"settings": json.dumps([*description[:3], settings]), **arrays}
     np.savez(file := io.BytesIO(), **entries)
@@ -29,8 +28,6 @@ def packed(description: Description) -> bytes:
 
 
 def unpacked(text: bytes) -> Description:
-    import json
-
     with naming_damage("the description of its labels"):
         arrays = dict(np.load(io.BytesIO(base64.b64decode(text)), allow_pickle=False))
         shape, base, has_gaps, settings = json.loads(str(arrays.pop("settings")))

@@ -6,6 +6,7 @@ import io
 import math
 import re
 import sys
+import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
@@ -76,8 +77,6 @@ def opened(path: Path) -> Iterator[Input]:
 
 def _lone_member(path: Path) -> str | None:
     """The one file of a zip archive that is only a wrapper, and so no .npz, workbook or store."""
-    import zipfile
-
     with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
         names = [name for name in archive.namelist() if not _NO_CONTENT.search(name)]
         if len(names) == 1 and not names[0].endswith((".npy", "zarr.json", ".zarray")):
@@ -86,8 +85,6 @@ def _lone_member(path: Path) -> str | None:
 
 
 def _member(path: Path, name: str) -> Any:
-    import zipfile
-
     with zipfile.ZipFile(path) as archive:  # whose file stays open until the member is closed
         return archive.open(name)
 

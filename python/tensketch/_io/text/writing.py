@@ -78,7 +78,7 @@ def _comments(x: Listed, base: int, mark: str) -> str:
     has_gaps = isinstance(x, Observed)
     flags = ", indices from 0" * (base == 0) + ", with gaps" * has_gaps
     lines = [f"{mark} tensketch shape: {_sides(x)}{flags}\n"]
-    if x.labels or x.mode_names:
+    if any(labelling_in(x)):
         text = packed(Description(x.shape, base, has_gaps, labelling_in(x))).decode()
         starts = range(0, len(text), _COMMENT_BYTES)
         lines += [f"{mark} tensketch labels: {text[at : at + _COMMENT_BYTES]}\n" for at in starts]
@@ -87,7 +87,7 @@ def _comments(x: Listed, base: int, mark: str) -> str:
 
 def _is_implied(x: Listed, base: int) -> bool:
     """Whether the entries alone would be read as this tensor."""
-    if isinstance(x, Observed) or x.labels or x.mode_names or not x.nnz:
+    if isinstance(x, Observed) or any(labelling_in(x)) or not x.nnz:
         return False
     used, (coords, values) = used_indices(x), next(entry_blocks(x, 1))
     first, value = coords[:, 0] + base, float(values[0])
@@ -120,6 +120,6 @@ def write_sptensor(file: BinaryIO, given: Listed | Array, base: int) -> None:
 def write_matrix_market(file: BinaryIO, given: Listed | Array, base: int) -> None:
     x = as_listed(given)
     banner = f"%%MatrixMarket {'matrix' if x.ndim == 2 else 'tensor'} coordinate real general"
-    is_plain = isinstance(x, SparseTensor) and not (x.labels or x.mode_names)
+    is_plain = isinstance(x, SparseTensor) and not any(labelling_in(x))
     comments = "" if is_plain else _comments(x, base, "%")
     _write_entries(file, f"{banner}\n{comments}{_sides(x)} {x.nnz}\n", x, base)
