@@ -304,7 +304,7 @@ class Model(Labelled, Archived, ABC):
             error = f", error{'~' if report.error_is_estimate else '='}{report.error:.4g}"
         return f"{type(self).__name__}(shape={self.shape}, rank={self.rank}{error})"
 
-    def _target(self, x: Any, processes: Processes = ALONE, new: int | None = None) -> Target[Any]:
+    def _target(self, x: Any, processes: Processes = ALONE, new: int | None = None) -> Target:
         """Data that is lined up with the model, and checked. Its slices of `new` are its own."""
         target = as_target(x, processes)
         shape = target.source.shape

@@ -39,7 +39,7 @@ class Design(ABC):
     penalty: RowPenalty
 
     @abstractmethod
-    def least_squares(self, target: Target[Any]) -> Array:
+    def least_squares(self, target: Target) -> Array:
         """The best row for each of the source's slices."""
 
     def as_factor(self, rows: Array) -> Array:
@@ -71,7 +71,7 @@ class CpDesign(Design):
         self.penalty = penalty._replace(l1=penalty.l1 * terms.weights / scale)
         self._factors = [factor * (terms.weights > 0) for factor in terms.factors]
 
-    def least_squares(self, target: Target[Any]) -> Array:
+    def least_squares(self, target: Target) -> Array:
         penalty = self.penalty._replace(l1=self.penalty.l1 * target.source.scale)
         rows = target.cp_rows(self._factors, self.mode, penalty)
         return rows * (self.scale / target.source.scale)
@@ -89,7 +89,7 @@ class TuckerDesign(Design):
         self._parts, self.scale, self.mode, self._fit = parts, scale, mode, fit
         self.penalty = RowPenalty.none(parts.core.shape[mode])
 
-    def least_squares(self, target: Target[Any]) -> Array:
+    def least_squares(self, target: Target) -> Array:
         rows = target.tucker_rows(*self._parts, self.mode, self._fit)
         return rows * (self.scale / target.source.scale)
 
@@ -109,7 +109,7 @@ class Likelihood:
         """New slices, in the form that `rows` reads."""
         return as_listed(new)
 
-    def rows(self, design: Design, target: Target[Any]) -> tuple[Array, Array]:
+    def rows(self, design: Design, target: Target) -> tuple[Array, Array]:
         """Some of the slices, and their best rows. The rows of the others are zero."""
         source, penalty = target.observations(), design.penalty
         rank, count = len(penalty.l1), source.extents[design.mode]
@@ -175,7 +175,7 @@ class LeastSquares(Likelihood):
     def prepared(self, new: Any) -> Any:
         return new
 
-    def rows(self, design: Design, target: Target[Any]) -> tuple[Array, Array]:
+    def rows(self, design: Design, target: Target) -> tuple[Array, Array]:
         if target.source.is_known_zero:
             return np.zeros(0, int), np.zeros((0, len(design.penalty.l1)))
         return target.source.slices(design.mode), design.least_squares(target)

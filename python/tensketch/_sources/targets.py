@@ -6,9 +6,8 @@ Factors here have all their rows, and results are at the source's scale.
 """
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -33,7 +32,6 @@ _WORST_CONDITION = 1e10
 # That is done only if the design and the compressed slices fit in this many numbers.
 _MOST_COMPRESSED = 1 << 24
 
-S = TypeVar("S", Source, Observations)
 Values = Callable[[Array], Array]  # a model's values at some coordinates, in the data's units
 
 
@@ -45,45 +43,16 @@ class CoreFit(NamedTuple):
     norm: float  # of that data, at the scale of the core
 
 
-class Target(ABC, Generic[S]):
-    def __init__(self, source: S) -> None:
-        self.source: S = source
+class Complete:
+    def __init__(self, source: Source) -> None:
+        self.source = source
 
-    @abstractmethod
     def error(self, values: Values, of_complete: Callable[[Source], float]) -> float:
         """A model's relative error, from its values or from its own way with complete data."""
-
-    @abstractmethod
-    def cp_rows(self, factors: Sequence[Array], mode: int, penalty: RowPenalty) -> Array:
-        """The least-squares row of each slice, for the other factors' unit or zero columns."""
-
-    @abstractmethod
-    def tucker_rows(self, core: Array, factors: Factors, mode: int, fit: CoreFit) -> Array:
-        """The same for a core and orthonormal factors."""
-
-    @abstractmethod
-    def project(self, factors: Sequence[Array], values: Values, own: Callable[[], Array]) -> Array:
-        """The data times the factors' transposes. Gaps take a model's values, whose own product
-        with the factors is `own()`."""
-
-    @abstractmethod
-    def exposure(self, of_every_cell: Array) -> Array:
-        """A sum over every cell of a slice, or an empty array if only listed entries count."""
-
-    @abstractmethod
-    def observations(self) -> Observations:
-        """Every known cell, zeros included. The source must hold its entries."""
-
-    def _on_slices(self, factors: Sequence[Array], mode: int) -> list[Array]:
-        zeros = np.zeros((self.source.extents[mode], factors[mode].shape[1]))
-        return [zeros if m == mode else f[self.source.slices(m)] for m, f in enumerate(factors)]
-
-
-class Complete(Target[Source]):
-    def error(self, values: Values, of_complete: Callable[[Source], float]) -> float:
         return of_complete(self.source)
 
     def cp_rows(self, factors: Sequence[Array], mode: int, penalty: RowPenalty) -> Array:
+        """The least-squares row of each slice, for the other factors' unit or zero columns."""
         others = [factor for other, factor in enumerate(factors) if other != mode]
         normal = cast(Array, math.prod(cross(factor, factor) for factor in others))
         rank, is_live = len(normal), normal.diagonal() > 0
@@ -93,7 +62,8 @@ class Complete(Target[Source]):
             values = np.linalg.eigvalsh(equilibrated(normal[is_live][:, is_live])[0])
             if values[-1] > _WORST_CONDITION * values[0]:
                 return self._rows_by_qr(factors, mode, penalty.nonnegative)
-        return exact_rows(self.source.mttkrp(self._on_slices(factors, mode), mode), normal, penalty)
+        taken = _cp_on_slices(factors, self.source, mode)
+        return exact_rows(self.source.mttkrp(taken, mode), normal, penalty)
 
     def _rows_by_qr(self, factors: Sequence[Array], mode: int, nonnegative: bool) -> Array:
         """With A_n = Q_n R_n, the design is the Kronecker product of the Q times that of the R."""
@@ -110,19 +80,23 @@ class Complete(Target[Source]):
         return np.array([nnls(design, row, maxiter=100 * design.shape[1])[0] for row in targets])
 
     def tucker_rows(self, core: Array, factors: Factors, mode: int, fit: CoreFit) -> Array:
+        """The least-squares row of each slice, for a core and orthonormal factors."""
         dual = np.linalg.pinv(fibres(core, mode), 16 * fit.precision).T
         dual, taken = on_slices(from_fibres(dual, core.shape, mode), factors, self.source, mode)
         return self.source.contract(taken, dual, mode)
 
     def project(self, factors: Sequence[Array], values: Values, own: Callable[[], Array]) -> Array:
+        """The data times the factors' transposes."""
         if self.source.energy == 0:
             return np.zeros([factor.shape[1] for factor in factors])
         return self.source.project([f[self.source.slices(m)] for m, f in enumerate(factors)])
 
     def exposure(self, of_every_cell: Array) -> Array:
+        """A sum over every cell of a slice, or an empty array if only listed entries count."""
         return of_every_cell
 
     def observations(self) -> Observations:
+        """Every known cell, zeros included. The source must hold its entries."""
         shape = self.source.shape
         require_memory(8 * (len(shape) + 2) * math.prod(shape), "every cell", "pass fewer slices")
         cells, (coords, values) = np.zeros(shape), cast(Piece, self.source).entries()
@@ -130,12 +104,17 @@ class Complete(Target[Source]):
         return Observations(Observed.from_array(cells))
 
 
-class Incomplete(Target[Observations]):
+class Incomplete:
+    """The same answers, from observations."""
+
+    def __init__(self, source: Observations) -> None:
+        self.source = source
+
     def error(self, values: Values, of_complete: Callable[[Source], float]) -> float:
         return self.source.error(lambda ids: values(self.source.cells(ids)) * self.source.scale)
 
     def cp_rows(self, factors: Sequence[Array], mode: int, penalty: RowPenalty) -> Array:
-        taken = self._on_slices(factors, mode)
+        taken = _cp_on_slices(factors, self.source, mode)
         solved = CpRows(self.source).solve(np.ones(len(penalty.l1)), taken, mode, penalty)
         return solved.factor * solved.weights
 
@@ -149,6 +128,7 @@ class Incomplete(Target[Observations]):
         return rows / fit.norm @ np.linalg.pinv(turn, 1e-5)
 
     def project(self, factors: Sequence[Array], values: Values, own: Callable[[], Array]) -> Array:
+        """Gaps take a model's `values`, whose own product with the factors is `own()`."""
         source, entries = self.source, self.source.entry_list()
         coords = source.cells(list(entries.ids))
         residuals = (entries.values - values(coords)) * source.scale
@@ -166,9 +146,17 @@ class Incomplete(Target[Observations]):
         return self.source
 
 
-def as_target(x: Any, processes: Processes = ALONE) -> Target[Any]:
+Target = Complete | Incomplete
+
+
+def as_target(x: Any, processes: Processes = ALONE) -> Target:
     observations = as_observations(x, processes)
     return Incomplete(observations) if observations else Complete(as_source(x, processes=processes))
+
+
+def _cp_on_slices(factors: Sequence[Array], source: Data, unknown: int) -> list[Array]:
+    zeros = np.zeros((source.extents[unknown], factors[unknown].shape[1]))
+    return [zeros if m == unknown else f[source.slices(m)] for m, f in enumerate(factors)]
 
 
 def on_slices(

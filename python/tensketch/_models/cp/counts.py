@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ..._numerics.entries import grouped
 from ..._numerics.linalg import khatri_rao
 from ..._runtime.random import Random
 from ..._runtime.threads import run_parallel, thread_count
-from ..._sources.memory.counts import checked_counts
+from ..._sources.memory.counts import SupportsEntries, checked_counts
 from ..._sources.memory.observed import cp_values
 from ..._sources.stored import Batch
 from ..._sources.targets import Target
@@ -24,7 +24,7 @@ from .algebra import Kruskal
 
 
 class PoissonLikelihood(Likelihood):
-    def rows(self, design: Design, target: Target[Any]) -> tuple[Array, Array]:
+    def rows(self, design: Design, target: Target) -> tuple[Array, Array]:
         if target.source.is_known_zero:
             return np.zeros(0, int), np.zeros((0, len(design.penalty.l1)))
         return target.source.slices(design.mode), _likeliest_rows(cast(CpDesign, design), target)
@@ -54,13 +54,13 @@ class PoissonLikelihood(Likelihood):
         return scores
 
 
-def _likeliest_rows(design: CpDesign, target: Target[Any]) -> Array:
+def _likeliest_rows(design: CpDesign, target: Target) -> Array:
     """Each row is the a ≥ 0 that maximises Σ x log(h · a) − Σ h · a.
 
     The second sum is over every cell of the slice that is not a gap.
     """
     source, terms, mode, prior = target.source, design.terms, design.mode, design.prior
-    entries, is_live = checked_counts(source), terms.weights > 0
+    entries, is_live = checked_counts(cast(SupportsEntries, source)), terms.weights > 0
     others = [other for other in range(len(terms.factors)) if other != mode]
     exposure = math.prod((terms.factors[m].sum(axis=0) for m in others), start=1.0 * is_live)
     own, ids = entries.ids[mode], [entries.ids[m] for m in others]

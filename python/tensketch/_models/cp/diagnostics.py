@@ -6,7 +6,6 @@ the Best Low-Rank Approximation Problem").
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -48,7 +47,7 @@ def core_bytes(rank: int, order: int) -> int:
     return 24 * rank**order
 
 
-def core_consistency(target: Target[Any], terms: Kruskal, values: Values) -> float:
+def core_consistency(target: Target, terms: Kruskal, values: Values) -> float:
     """`terms` is a float64 model of every slice, at the data's own scale."""
     order, rank = len(terms.factors), len(terms.weights)
     if not target.source.can_reread:
