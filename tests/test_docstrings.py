@@ -22,10 +22,11 @@ PUBLIC = {
     if callable(getattr(home, name))
 }
 # These hold results or settings, and compute nothing.
-COSTLESS = {ts.AccuracyWarning, ts.Match, ts.Progress, ts.Report, ts.Step, ts.Study, ts.Plan}
+COSTLESS = {ts.CompressionReport}
+COSTLESS |= {ts.AccuracyWarning, ts.Match, ts.Progress, ts.Report, ts.Step, ts.Study, ts.Plan}
 COSTLESS |= {getattr(home, name) for home in (ts.losses, ts.constraints) for name in home.__all__}
 # Users get these from a function, and never call the constructor.
-RETURNED = {ts.Embedding, ts.LazyArray, ts.Plan, ts.Study}
+RETURNED = {ts.Compressed, ts.CompressionReport, ts.Embedding, ts.LazyArray, ts.Plan, ts.Study}
 
 
 def section(text, title):

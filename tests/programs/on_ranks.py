@@ -152,6 +152,19 @@ def files_are_divided():
         ts.read(FOLDER / "bad.tns", comm=COMM)
 
 
+def gram_matrices_are_summed():
+    for fit, method in [(ts.tucker, "hosvd"), (ts.tucker, "sthosvd"), (ts.tt, "svd")]:
+        alone = fit(DENSE, 3, method=method, seed=0).report.error
+        for share in (blocks(DENSE, COUNT), sparse_share(DENSE)):
+            model = on_every_rank(fit(share, 3, method=method, seed=0, comm=COMM))
+            assert model.report.error == pytest.approx(alone, rel=1e-3)
+    for fit in (ts.tucker, ts.tt):
+        model = on_every_rank(fit(blocks(EXACT, COUNT), rel_error=1e-6, seed=0, comm=COMM))
+        assert sum(step.passes for step in model.report.steps) <= len(SHAPE) + 2
+        assert model.error(EXACT) <= 1e-6
+        assert model.rank == fit(EXACT, rel_error=1e-6).rank
+
+
 def a_checkpoint_resumes():
     def stop(step):
         if (step.stage, step.sweep, ME) == ("sweep", 2, COUNT - 1):
@@ -176,9 +189,8 @@ def faults_are_raised_on_every_rank():
         ts.cp(DENSE * 1j if is_last else None, 2, comm=COMM)
     with pytest.raises(ValueError, match="max_sweeps must be"):
         ts.tt(DENSE, 2, max_sweeps=-int(is_last), comm=COMM)
-    for fit, method in [(ts.tucker, "hosvd"), (ts.tt, "svd"), (ts.cp, ts.methods.FPT(seconds=1))]:
-        with pytest.raises(ValueError, match="cannot be distributed"):
-            fit(sparse_share(DENSE), 2, method=method, comm=COMM)
+    with pytest.raises(ValueError, match="cannot be distributed"):
+        ts.cp(sparse_share(DENSE), 2, method=ts.methods.FPT(seconds=1), comm=COMM)
     if COUNT > 1:
         with pytest.raises(ValueError, match=r"shape \(31, 28, 33\) on rank 0, but \(30, 28, 33\)"):
             ts.tucker(whole(DENSE[int(is_last) :]), 2, comm=COMM)
@@ -253,6 +265,7 @@ small_errors_goals_and_seeds()
 a_skewed_tensor_starts_on_its_heavy_part()
 accumulators_reduce()
 files_are_divided()
+gram_matrices_are_summed()
 a_checkpoint_resumes()
 faults_are_raised_on_every_rank()
 gaps_are_fitted()

@@ -42,7 +42,7 @@ TRAIN = Registry(
     "tensketch._strategies.tree",
     {
         **_SHARED,
-        "svd": Entry("svd.svd", "TTSVD", iterates=False, is_distributed=False),
+        "svd": Entry("svd.svd", "TTSVD", iterates=False),
         "fpt": Entry("fpt.fpt", "FPT", iterates=False, reads_once=True, takes_rel_error=False),
     },
     read_once="sketch",

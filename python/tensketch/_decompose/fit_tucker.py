@@ -222,7 +222,9 @@ class _TuckerTask(GrowingTask[Job, Tucker]):
             ranks = larger_ranks(self._ranks, ranks)
         if ranks != self._ranks:
             _require_room(source, ranks)
-        fit = fit._replace(model=canonical(fit.model, source.rows))  # frees the old factors
+        fit = fit._replace(  # frees the old factors
+            model=canonical(fit.model, source.rows, is_nearly=fit.is_from_svd)
+        )
         model, error = finished_model(source, fit, ranks)
         converged = self.meets_goal(job, error, model.rank) and fit.converged
         return Outcome(model, error, fit.history, converged, self._facts(job, fit.choice))
@@ -337,6 +339,11 @@ def finished_model(source: Source, fit: TuckerFit, ranks: Ranks) -> tuple[Tucker
         origin = Origin(math.sqrt(max(1 - error**2, 0.0)), False, norm)
     elif fit.is_projection and 1 - explained > DIRECT_BELOW**2:
         error = relative_error(source, parts, parts.core)
+    elif (
+        fit.is_from_svd
+        and (direct := source.residual(_as_rounded(small, source).block)) is not None
+    ):
+        error = math.sqrt(direct / source.energy)
     else:  # the rounding to the model's own precision may be part of the error
         error = relative_error(source, _as_rounded(small, source))
     if fit.face_residuals is not None:

@@ -45,7 +45,7 @@ class GrowingTask(Task[J, M]):
         while True:
             fit = method.solve(job)
             history += fit.history
-            if job.source.energy == 0:
+            if job.source.energy == 0 or fit.is_trimmed:
                 return fit
             cut, error = self.trimmed(job, fit, target)
             if error <= target:

@@ -75,3 +75,5 @@ class Fit(NamedTuple, Generic[M]):
     whole_factors: Mapping[int, Array] = {}  # constrained ones, which have rows on empty slices too
     estimate: Callable[[M], float] | None = None  # of an error, if the data cannot give it
     face_residuals: tuple[int, Array] | None = None  # of a robust fit: their mode, and their norms
+    is_from_svd: bool = False  # whether the factors are singular vectors, which need no rotation
+    is_trimmed: bool = False  # whether it chose its ranks, and is known to meet `rel_error`

@@ -6,12 +6,15 @@ left out (Vannieuwenhoven, Vandebril and Meerbergen, "A New Truncation Strategy 
 Higher-Order Singular Value Decomposition").
 """
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from .._base.types import Array, Factors
+from .._numerics.linalg import peak_signs
 from .._numerics.spectra import GOOD_SUMS, GOOD_VECTORS, deflated_eigh, falling_eigh
 from .._runtime.random import Random
 from .._sources.protocol import SupportsGram
@@ -22,19 +25,65 @@ LONGEST_GRAM = 3000
 _FLOAT32_NOISE = 2e-7
 # Gram matrices are made in float32 if the budget is so many times that noise.
 _FLOAT32_BUDGETS = 40
+# A float64 Gram matrix gives vectors that lose 1% too much if the loss is this fraction of it.
+_GOOD_TAILS = 1e-13
 # A mode is worth its time if it takes this much off the logarithm of the core's size.
 _LEAST_GAIN = 0.03
+# From this rank to half a mode's length, a factor is made wider by this ratio.
+_LEAST_WIDENED, _WIDENING = 4, 1.1
 _BUDGET_UNITS = 96  # the budget is shared out in so many equal parts
 
 
-def with_factor(factors: Factors, mode: int, factor: Array | None) -> list[Array | None]:
+def with_factor(
+    factors: Factors, mode: int, factor: Array | None
+) -> tuple[list[Array | None], float]:
     return [factor if other == mode else given for other, given in enumerate(factors)]
 
 
 def leading_vectors(source: SupportsGram, factors: Factors, mode: int, rank: int) -> Array:
     """The left singular vectors of the data times the other factors, as accurate as an SVD's."""
     vectors = _eigenpairs(source, factors, mode, lambda values: values[rank - 1] / GOOD_VECTORS)[1]
-    return np.ascontiguousarray(vectors[:, :rank])
+    return _first_columns(vectors, rank)
+
+
+def factors_at(source: SupportsGram, ranks: Mapping[int, int]) -> list[Array | None]:
+    """Factors of the given ranks, from Gram matrices just accurate enough for what they lose.
+
+    A mode that stays whole gets no factor.
+    """
+    factors: list[Array | None] = [None] * len(source.extents)
+    is_rough, lost = True, 0.0
+    for mode in sorted(ranks, key=lambda mode: step_priority(ranks[mode], source.extents[mode])):
+        if (rank := ranks[mode]) == source.extents[mode]:
+            continue
+        if is_rough:
+            values, vectors = falling_eigh(source.gram(factors, mode, np.float32))
+            is_rough = allows_float32(lost + values[rank:].sum(), source.energy)
+        if not is_rough:
+            harmless = functools.partial(_harmless_beside_tail, rank)
+            values, vectors = _eigenpairs(source, factors, mode, harmless)
+        factors[mode], lost = _first_columns(vectors, rank), lost + values[rank:].sum()
+    return factors
+
+
+def _harmless_beside_tail(rank: int, values: Array) -> float:
+    return values[rank:].sum() / _GOOD_TAILS
+
+
+def vectors_within(
+    source: SupportsGram, factors: Factors, mode: int, loss: float
+) -> tuple[Array, float]:
+    """The fewest of them that lose at most so much energy, and a bound on what they lose."""
+    values, vectors = spectrum_within(source, factors, mode, loss, is_rough=False)
+    tails = tail_sums(values) * source.gram_doubt(factors, mode)
+    rank = int(least_rank(tails, loss))
+    return _first_columns(vectors, rank), float(tails[rank - 1])
+
+
+def _first_columns(vectors: Array, rank: int) -> Array:
+    """With the signs that a model's factors have, which later saves a pass over the core."""
+    columns = np.ascontiguousarray(vectors[:, :rank])
+    return columns * peak_signs(columns)
 
 
 def _eigenpairs(
@@ -92,33 +141,72 @@ def allows_float32(budget: float, energy: float) -> bool:
     return budget >= _FLOAT32_BUDGETS * _FLOAT32_NOISE * energy
 
 
+def error_budget(rel_error: float, energy: float, dtype: np.dtype[Any]) -> float:
+    """The energy that a fit may lose. A little is held back for rounding the model."""
+    rounding = 2e-7 if dtype.itemsize == 4 else 1e-15
+    return max(rel_error * (1 - 1e-4) - rounding, rel_error / 2) ** 2 * energy
+
+
+def estimated_tails(source: SupportsGram, modes: Sequence[int], random: Random) -> dict[int, Array]:
+    grams = source.estimated_grams(modes, random)
+    return {m: tail_sums(np.maximum(np.linalg.eigvalsh(g)[::-1], 0)) for m, g in grams.items()}
+
+
+def tails_after(tails: Mapping[int, Array], first: int, rank: int) -> dict[int, Array]:
+    """A guess at the other modes' tails, once one mode is truncated.
+
+    Noise lies in the tails of all the modes, but is lost only once. So what was lost is taken to
+    have been noise, spread evenly over each other mode's directions.
+    """
+    lost, kept = tails[first][rank - 1], rank / len(tails[first])
+    return {
+        mode: np.maximum(kept * own, own - lost * np.linspace(1, 0, len(own) + 1)[1:])
+        for mode, own in tails.items()
+        if mode != first
+    }
+
+
 def factors_within(
     source: SupportsGram, modes: Sequence[int], budget: float, random: Random, is_quick: bool = True
-) -> list[Array | None]:
+) -> tuple[list[Array | None], float]:
     """Factors that lose at most `budget` of energy, spent where it shrinks the core most.
 
-    A mode that would hardly shrink gets no factor. If `is_quick`, the loss is only very likely to
-    be within the budget, so the caller must check it.
+    A mode that would hardly shrink gets no factor, and one that shrinks much gets a few columns
+    more than it needs, since the core shows best which to drop. The loss is only very likely to be
+    within the budget if `is_quick`, or if a Gram matrix is sketched, so the caller must check it.
+    Also returns the sum of the eigenvalues that were left out.
     """
+    tails, sides = estimated_tails(source, modes, random), source.extents
     is_rough = is_quick and allows_float32(budget, source.energy)
     budget -= is_rough * _FLOAT32_NOISE * source.energy
-    tails = {
-        mode: tail_sums(np.maximum(np.linalg.eigvalsh(gram)[::-1], 0))
-        for mode, gram in source.estimated_grams(modes, random).items()
-    }
-    factors: list[Array | None] = [None] * len(source.extents)
-    left = budget
+    factors: list[Array | None] = [None] * len(sides)
+    left, lost, was_sketched, tried = budget, 0.0, False, set[int]()
     while tails:
         plan = planned_ranks(tails, left)
-        mode = min(plan, key=lambda m: step_priority(plan[m], source.extents[m]))
-        if plan[mode] == source.extents[mode] and len(tails) < len(modes):
+        shrinking = [m for m in plan if plan[m] < sides[m]]
+        if not shrinking and tried:
             break
+        mode = min(
+            shrinking or plan,
+            key=lambda m: (m in source.cut_modes, step_priority(plan[m], sides[m])),
+        )
         values, vectors = spectrum_within(source, factors, mode, budget, is_rough)
-        tails[mode] = tail_sums(values)
-        plan = planned_ranks(tails, left)
-        rank, losses = plan.pop(mode), tails.pop(mode)
-        if all(plan[m] == source.extents[m] for m in plan):
-            rank = int(least_rank(losses, left))
-        factors[mode] = np.ascontiguousarray(vectors[:, :rank])
-        left -= losses[rank - 1]
-    return factors
+        doubt = source.gram_doubt(factors, mode)
+        if was_sketched and doubt == 1 and budget > GOOD_SUMS * source.energy:
+            left = budget - (source.energy - math.fsum(values))  # the trace shows the true loss
+        tails[mode], was_sketched = tail_sums(values) * doubt, doubt > 1
+        rank = planned_ranks(tails, left)[mode]
+        may_wait = mode not in tried and not source.cut_modes  # on blocks that would cost a pass
+        tried.add(mode)
+        if rank == sides[mode] and may_wait:
+            continue
+        others = tails_after(tails, mode, rank)
+        if planned_ranks(others, left - tails[mode][rank - 1]) == {m: sides[m] for m in others}:
+            rank = int(least_rank(tails[mode], left))
+        if rank < sides[mode]:
+            is_low = _LEAST_WIDENED <= rank <= sides[mode] // 2
+            width = math.ceil(_WIDENING * rank) + 1 if is_low else rank
+            factors[mode] = _first_columns(vectors, width)
+            lost += tails[mode][min(width, sides[mode]) - 1]
+        left, tails = left - tails[mode][rank - 1], tails_after(tails, mode, rank)
+    return factors, lost

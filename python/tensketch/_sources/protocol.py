@@ -146,10 +146,18 @@ class Source(Input, Faces, KhatriRaoProducts, Environments, Fibres, Distances, P
 
 class SupportsGram(ABC):
     extents: Shape
+    cut_modes: frozenset[int] = frozenset()  # those that blocks divide, which are best done last
 
     @property
     @abstractmethod
     def energy(self) -> float: ...
+
+    @abstractmethod
+    def project(self, factors: Factors) -> Array: ...
+
+    def gram_doubt(self, factors: Factors, mode: int) -> float:
+        """By what factor a sum of the least eigenvalues of `gram` may fall short of the truth."""
+        return 1.0
 
     @abstractmethod
     def estimated_grams(self, modes: Sequence[int], random: Random) -> dict[int, Array]:
@@ -159,9 +167,11 @@ class SupportsGram(ABC):
     def gram(self, factors: Factors, mode: int, dtype: type) -> Array:
         """Y @ Y.T for the unfolding along `mode` of X times the factors, its own included."""
 
+
+class SupportsSketchedGram(SupportsGram):
     @abstractmethod
     def sketched_gram(self, mode: int, merged: int, random: Random) -> Array:
-        """The same for X alone, estimated in float32 from signed sums of `merged` fibres."""
+        """The Gram matrix of X alone, estimated in float32 from signed sums of `merged` fibres."""
 
 
 class SupportsHeavyPart(ABC):

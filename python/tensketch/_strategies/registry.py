@@ -19,7 +19,6 @@ class Entry(NamedTuple):
     iterates: bool = True  # whether it can continue from `init`
     reads_once: bool = False  # unless its options ask for more
     takes_rel_error: bool = True
-    is_distributed: bool = True
     divides_rows: bool = False  # whether its tall algebra all goes through `Rows`
     with_gaps: str | None = None  # the solver for an Observed, if the method has one
 
@@ -89,13 +88,11 @@ class Registry(NamedTuple):
                 "this stream can be read only once; give Stream a function that returns the "
                 f"blocks, or use method={self.read_once!r}"
             )
-        if is_mpi and (not entry.is_distributed or getattr(options, "seconds", False)):
-            reason = (
-                "its ranks' clocks differ"
-                if entry.is_distributed
-                else "its ranks would exchange the tensor"
+        if is_mpi and getattr(options, "seconds", False):
+            raise ValueError(
+                f"method {name!r} cannot be distributed: its ranks' clocks differ; "
+                "use method='auto'"
             )
-            raise ValueError(f"method {name!r} cannot be distributed: {reason}; use method='auto'")
         has_goal = own.get("rel_error") is not None
         if has_goal and not entry.takes_rel_error:
             raise ValueError(f"method {name!r} needs a rank, and takes no rel_error")

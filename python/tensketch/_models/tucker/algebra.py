@@ -17,12 +17,15 @@ from ..._numerics.linalg import (
     cross,
     energy,
     fibres,
+    memory_order,
     mode_product,
     multi_product,
+    peak_signs,
     principal_axes,
     ranks_of,
     times,
     transposed,
+    unfolded,
     weighed,
 )
 from ..._numerics.rows import RowsOf, undivided
@@ -76,6 +79,10 @@ def clip_ranks(ranks: Ranks, shape: Shape, bound: str = "its length") -> Ranks:
     if changes:
         warn(f"rank clipped from {', '.join(changes)}")
     return clipped
+
+
+# A core of up to so many entries is always rotated to its principal axes.
+_SMALL_CORE = 1 << 12
 
 
 class TuckerFactors(NamedTuple):
@@ -154,14 +161,58 @@ def _axes(parts: TuckerFactors) -> list[Array | None]:
     ]
 
 
-def canonical(parts: TuckerFactors, rows: RowsOf = undivided) -> TuckerFactors:
-    """Order the columns by energy, and make the entry of largest magnitude in each positive."""
+def canonical(
+    parts: TuckerFactors, rows: RowsOf = undivided, is_nearly: bool = False
+) -> TuckerFactors:
+    """Order the columns by energy, and make the entry of largest magnitude in each positive.
+
+    If the columns are nearly the core's principal axes, a core that is not small is only permuted:
+    rotating one that is nearly as large as the data takes longer than finding it did.
+    """
+    if is_nearly and parts.core.size > _SMALL_CORE:
+        return _permuted(parts)
     core, factors = rotated(parts, _axes(parts))
     for mode, factor in compressed(factors):
         signs = np.where(rows(mode).column_peaks(factor) < 0, -1.0, 1.0)
         factors[mode] = weighed(factor, signs)
         core = core * signs.reshape([-1 if axis == mode else 1 for axis in range(core.ndim)])
     return TuckerFactors(np.ascontiguousarray(core), factors)
+
+
+def _permuted(parts: TuckerFactors) -> TuckerFactors:
+    """It reads the core twice, a slice at a time, in the order in which it lies."""
+    axes = memory_order(parts.core)
+    view, factors = np.ascontiguousarray(parts.core.transpose(axes)), list(parts.factors)
+    rows = view.reshape(len(view), -1)
+    inner = np.einsum("ij,ij->j", rows, rows).reshape(view.shape[1:])
+    orders, signs = [], []
+    for place, mode in enumerate(axes):
+        order, own = np.arange(view.shape[place]), np.ones(view.shape[place])
+        if (factor := factors[mode]) is not None:
+            energies = unfolded(inner, place - 1).sum(axis=1) if place else np.vecdot(rows, rows)
+            order = np.argsort(-energies, kind="stable")
+            own = peak_signs(factor)[order]
+            factors[mode] = factor[:, order] * own
+        orders.append(order)
+        signs.append(own)
+    places, core = (
+        np.arange(inner.size).reshape(inner.shape)[np.ix_(*orders[1:])],
+        np.empty_like(view),
+    )
+    for row, taken in zip(core, orders[0], strict=True):
+        rows[taken].take(places, out=row, mode="clip")
+    for place, own in enumerate(signs):
+        core[(slice(None),) * place + (own < 0,)] *= -1
+    return TuckerFactors(core.transpose(np.argsort(axes)), factors)
+
+
+def leading(ordered: TuckerFactors, ranks: Ranks) -> TuckerFactors:
+    """At most so many of the first columns in each mode."""
+    factors = [
+        f if f is None else np.ascontiguousarray(f[:, :r])
+        for f, r in zip(ordered.factors, ranks, strict=True)
+    ]
+    return TuckerFactors(ordered.core[tuple(map(slice, ranks))].copy(order="K"), factors)
 
 
 def truncated(

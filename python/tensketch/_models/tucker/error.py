@@ -5,14 +5,21 @@ import math
 import numpy as np
 
 from ..._base.ranks import mapped_ranks
-from ..._base.types import Array, Factors, Ranks
+from ..._base.types import Array, Factors
 from ..._numerics.linalg import cast, compressed, energy
 from ..._sources.distributed.division import with_whole_factors
 from ..._sources.linear_sketches import ESTIMATE_MARGIN, ErrorSketch
 from ..._sources.protocol import Source
 from ..._sources.targets import on_slices
 from ..error import DIRECT_BELOW, resolved_error, split_by_slices
-from .algebra import TuckerFactors, canonical, ordered_ranks_within, ranks_within, truncated
+from .algebra import (
+    TuckerFactors,
+    canonical,
+    leading,
+    ordered_ranks_within,
+    ranks_within,
+    truncated,
+)
 
 
 def restricted(core: Array, factors: Factors, source: Source) -> TuckerFactors:
@@ -33,7 +40,8 @@ def relative_error(
     if projection is None:
         projection = source.project(parts.factors)
     own = energy(parts.core) if projection is parts.core else parts.energy(source.rows)
-    inside = source.energy - 2 * float((projection * parts.core).sum()) + own
+    inner = own if projection is parts.core else float((projection * parts.core).sum())
+    inside = source.energy - 2 * inner + own
     if inside + outside < 2 * DIRECT_BELOW**2 * source.energy:
         source, factors = with_whole_factors(source, parts.factors)
         parts = TuckerFactors(parts.core, factors)
@@ -80,16 +88,10 @@ def trimmed_by_estimate(
     for ranks in dict.fromkeys(ordered_ranks_within(ordered.core, lengths, x) for x in losses):
         # Columns far beyond the ranks add little to the cut, and would take most of its time.
         nearby = mapped_ranks(ranks, lambda rank: 2 * rank + 6)
-        candidate = truncated(_leading(ordered, nearby), ranks)
+        candidate = truncated(leading(ordered, nearby), ranks)
         error = sketch.error(*candidate)
         if error <= ESTIMATE_MARGIN * rel_error:
             return candidate
         if error < least:
             best, least = candidate, error
     return best
-
-
-def _leading(ordered: TuckerFactors, ranks: Ranks) -> TuckerFactors:
-    """At most so many of the first columns in each mode."""
-    factors = [f if f is None else f[:, :r] for f, r in zip(ordered.factors, ranks, strict=True)]
-    return TuckerFactors(np.ascontiguousarray(ordered.core[tuple(map(slice, ranks))]), factors)

@@ -38,8 +38,8 @@ from ..protocol import (
     LinearSketch,
     ModelBlocks,
     PassCost,
-    SupportsGram,
     SupportsLargest,
+    SupportsSketchedGram,
     gram_times_by_chain,
     other_factors,
 )
@@ -83,7 +83,7 @@ class _Chains:
         return dense_chain(self._float32, matrices)
 
 
-class DenseSource(SupportsLargest, SupportsGram):
+class DenseSource(SupportsLargest, SupportsSketchedGram):
     labelling = Labelling()
     can_reread = True
     error_sketch = None

@@ -71,6 +71,17 @@ class BlockSource:
         self._facts()
         return self._error_sketch
 
+    @property
+    def is_known_untiled(self) -> bool:
+        """Whether a pass has shown that the blocks are not dense with each cell in one of them."""
+        return self._known is not None and not self._known.tiles_the_tensor
+
+    @property
+    def cut_modes(self) -> frozenset[int]:
+        """Those in which some dense block is shorter than the tensor."""
+        shapes = self._facts().statistics.shapes
+        return frozenset(m for m, n in enumerate(self.shape) if any(s[m] < n for s in shapes))
+
     def slices(self, mode: int) -> Array:
         return np.arange(self.shape[mode])
 

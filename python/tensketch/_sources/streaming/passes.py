@@ -36,6 +36,7 @@ class BlockStatistics:
         self._boxes: list[Box] = []
         self._dtypes: set[np.dtype[np.floating]] = set()
         self.entries = 0
+        self.shapes: set[Shape] = set()  # of the dense blocks
         self.dense_cells = 0
         self.first_shape: Shape | None = None
 
@@ -48,6 +49,7 @@ class BlockStatistics:
             self._energies.append((piece.energy, piece.scale))
         self.first_shape = self.first_shape or piece.extents
         if isinstance(piece, DenseSource):
+            self.shapes.add(piece.shape)
             self.dense_cells += piece.cost.numbers
             self.entries += piece.cost.numbers
         else:
@@ -60,6 +62,7 @@ class BlockStatistics:
             whole._energies += part._energies
             whole._boxes += part._boxes
             whole._dtypes |= part._dtypes
+            whole.shapes |= part.shapes
             whole.entries += part.entries
             whole.dense_cells += part.dense_cells
             whole.first_shape = whole.first_shape or part.first_shape

@@ -22,13 +22,19 @@ from ..._problem.call import Fit
 from ..._problem.tree import Job, TreeFit
 from ..._sketching.accumulators.tree_maps import Design
 from ..._solvers.loop import Schedule
+from ..._solvers.sthosvd import estimated_tails
 from ..._solvers.tree_squares import in_starting_precision, refine, sweeps, with_best_root
-from ..._sources.protocol import SupportsHeavyPart
+from ..._sources.protocol import SupportsGram, SupportsHeavyPart
 from ..initializers import as_found, heavy_start
 from ..table import Route, always, follow
 from ..tuning import HEAVY, TREE, TREE_SWEEPS
 from .sketch import sketched_fit
-from .svd import suits_svd, svd
+from .svd import edge_bonds, suits_svd, svd
+
+# A spectrum is steep if the wider rank leaves at most this fraction of what the given one does.
+_STEEP = 0.01
+# A longer mode's spectrum takes too long to estimate just to choose a route.
+_LONGEST_PROBED = 512
 
 
 def auto(job: Job, options: None = None) -> TreeFit:
@@ -54,7 +60,8 @@ def _svd_can_choose_ranks(job: Job) -> bool:
 
 def _is_dense(job: Job) -> bool:
     """A list of non-zeros has no Gram matrices, and is quicker to sweep even where it is full."""
-    return not isinstance(job.source, SupportsHeavyPart) and suits_svd(_wide(job))
+    is_here = not job.source.cost.sends_answers  # else the first compression would be sent
+    return is_here and not isinstance(job.source, SupportsHeavyPart) and suits_svd(_wide(job))
 
 
 def _svd_start(job: Job) -> Cores:
@@ -62,6 +69,31 @@ def _svd_start(job: Job) -> Cores:
     if energy(start.arrays[-1]) > (1 - 100 * DIRECT_BELOW**2) * job.source.energy:
         start = svd(_wide(job)).model  # float32 steps would limit the error
     return truncated(start, job.ranks)[0]
+
+
+def _smooth_start(job: Job) -> TreeFit | None:
+    """A wider TT-SVD finds nothing more where the spectra of all the modes fall steeply."""
+    source = job.source
+    assert isinstance(source, SupportsGram)
+    bonds = edge_bonds(job)
+    for v, mode in bonds.items():
+        tails, rank = estimated_tails(source, [mode], job.random)[mode], job.ranks[v]
+        beyond = tails[min(_wide(job).ranks[v], len(tails)) - 1]
+        if rank < len(tails) and beyond > _STEEP * tails[rank - 1] + 1e-14 * source.energy:
+            return None
+    return svd(job)
+
+
+def _may_be_smooth(job: Job) -> bool:
+    """Only if every bond is at an edge do the modes' spectra tell of them all."""
+    source, bonds = job.source, edge_bonds(job)
+    is_known = len(bonds) == job.tree.root and max(source.extents) <= _LONGEST_PROBED
+    return is_known and isinstance(source, SupportsGram)
+
+
+def _svd_sweeps(job: Job, start: TreeFit, schedule: Schedule) -> TreeFit:
+    is_asked = job.tol is not None or job.max_sweeps is not None
+    return refine(job, start.model, schedule) if is_asked else start
 
 
 def _sweeps_if_asked(job: Job, start: Cores, schedule: Schedule) -> TreeFit:
@@ -153,6 +185,7 @@ _AFTER_HEAVY = TREE_SWEEPS.but(first_ratio=HEAVY.first_ratio)
 ROUTES = (
     Route("warm start", _continues_init, _warm_start, refine, TREE_SWEEPS),
     Route("tt-svd to the error", _svd_can_choose_ranks, svd, as_found, TREE_SWEEPS),
+    Route("tt-svd of smooth data", _may_be_smooth, _smooth_start, _svd_sweeps, TREE_SWEEPS),
     Route("tt-svd", _is_dense, _svd_start, _sweeps_if_asked, TREE_SWEEPS),
     Route("heavy part", _may_be_skewed, _heavy_start, refine, _AFTER_HEAVY),
     Route("sketch", always, _sketched_start, refine, TREE_SWEEPS),

@@ -24,7 +24,7 @@ from ..registry import Entry, Registry
 from ..table import Route, always, follow
 from ..tuning import SMALL, SWEEPS
 from .dense import has_grams, hosvd_start, is_small, small_start
-from .hosvd import can_choose_ranks, sthosvd
+from .hosvd import can_choose_ranks, has_high_ranks, sthosvd_at_high_ranks, sthosvd_to_error
 from .sampled import sampled_fit, suits_sampling
 from .start import Start, continues_init, starting_factors
 from .wide import heavy_part_start, may_be_skewed, sketched_start
@@ -72,6 +72,11 @@ def _sweeps(job: Job, start: Start, schedule: Schedule) -> TuckerFit:
         )
 
 
+def _sweeps_if_asked(job: Job, start: TuckerFit, schedule: Schedule) -> TuckerFit:
+    is_asked = job.tol is not None or job.max_sweeps is not None
+    return refine(job, start.model, schedule) if is_asked else start
+
+
 def _ridged_sweeps(job: Job, plain: TuckerFit, schedule: Schedule) -> TuckerFit:
     if job.source.energy == 0:  # which a stream shows only now
         return plain
@@ -97,8 +102,11 @@ _GENERAL = (
 )
 ROUTES = (
     _ridge_route(auto),
-    Route("st-hosvd to the error", can_choose_ranks, sthosvd, as_found, SWEEPS),
+    Route("st-hosvd to the error", can_choose_ranks, sthosvd_to_error, as_found, SWEEPS),
     Route("small array", is_small, small_start, refine_small, SMALL.sweeps),
+    Route(
+        "st-hosvd at high ranks", has_high_ranks, sthosvd_at_high_ranks, _sweeps_if_asked, SWEEPS
+    ),
     Route("fibre sample", suits_sampling, _sampled_start, _sweeps, SWEEPS),
     *_GENERAL,
 )
@@ -109,8 +117,8 @@ TUCKER = Registry(
     {
         "auto": Entry("auto.auto", None, divides_rows=True, with_gaps="observed.observed"),
         "hooi": Entry("auto.hooi", "HOOI", divides_rows=True),
-        "hosvd": Entry("hosvd.hosvd", "HOSVD", iterates=False, is_distributed=False),
-        "sthosvd": Entry("hosvd.sthosvd", "STHOSVD", iterates=False, is_distributed=False),
+        "hosvd": Entry("hosvd.hosvd", "HOSVD", iterates=False),
+        "sthosvd": Entry("hosvd.sthosvd", "STHOSVD", iterates=False),
         "tucker-ts": Entry("sketched.tucker_ts", "TuckerTS", reads_once=True),
         "tucker-ttmts": Entry("sketched.tucker_ttmts", "TuckerTTMTS", reads_once=True),
         "sketched-hooi": Entry("sketched.sketched_hooi", "SketchedHOOI", reads_once=True),

@@ -13,7 +13,7 @@ from ..._runtime.steps import count_work
 from ..._solvers.convergence import FLOAT32_EPS, Convergence, Score
 from ..._solvers.tucker_squares import in_float64, power_step, projected
 from ..._sources.memory.dense import DenseSource
-from ..._sources.protocol import SupportsGram
+from ..._sources.protocol import SupportsSketchedGram
 from ..tuning import FLAT, SMALL, SWEEPS
 from .hosvd import cheapest_first, quick_sthosvd
 from .start import Start, wide_ranks
@@ -43,11 +43,11 @@ def small_start(job: Job) -> tuple[Array, list[Array]] | None:
 
 
 def has_grams(job: Job) -> bool:
-    return isinstance(job.source, SupportsGram) and job.init is None
+    return isinstance(job.source, SupportsSketchedGram) and job.init is None
 
 
 def hosvd_start(job: Job) -> Start:
-    assert isinstance(job.source, SupportsGram)
+    assert isinstance(job.source, SupportsSketchedGram)
     widths = wide_ranks(job)
     wide = quick_sthosvd(job, job.source, widths)
     return _cut_if_flat(job, wide) or _cut_and_probed(job, wide, widths)

@@ -20,10 +20,10 @@ from ..._numerics.spectra import falling_eigh
 from ..._problem.tucker import Job, TuckerFit
 from ..._runtime.random import Random
 from ..._runtime.threads import run_parallel
+from ..._solvers.sthosvd import with_factor
 from ..._sources.memory.dense import DenseSource
 from ..._sources.protocol import Piece, Source
 from ..tuning import SAMPLE
-from .singular_vectors import with_factor
 
 # The sample is worked on in parts that stay in cache. From an array, it is never held whole.
 _PART_CELLS = 1 << 16

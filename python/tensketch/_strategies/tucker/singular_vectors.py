@@ -7,13 +7,12 @@ import numpy as np
 
 from ..._base.types import Array, Factors
 from ..._numerics.linalg import cross, qr, times
-from ..._numerics.spectra import GOOD_SUMS, GOOD_VECTORS, deflated_eigh, falling_eigh
+from ..._numerics.spectra import falling_eigh
 from ..._runtime.random import Random
 from ..._solvers.convergence import Convergence, Score
-from ..._sources.protocol import Chains, Data, SupportsGram
+from ..._solvers.sthosvd import LONGEST_GRAM, with_factor
+from ..._sources.protocol import Chains, Data, Input, SupportsGram
 
-# Longer modes are found by iteration: an eigendecomposition of this size takes seconds.
-_LONGEST_GRAM = 3000
 # Subspace iteration gives up after so many rounds.
 _MAX_ROUNDS = 100
 # A spectrum has a gap above the first ratio of eigenvalues, and is flat below the second. Images
@@ -21,14 +20,27 @@ _MAX_ROUNDS = 100
 _GAP, _FLAT = 20, 1.1
 
 
-def with_factor(factors: Factors, mode: int, factor: Array | None) -> list[Array | None]:
-    return [factor if other == mode else given for other, given in enumerate(factors)]
+def has_short_modes(source: Data, modes: Sequence[int]) -> bool:
+    return all(source.extents[mode] <= LONGEST_GRAM for mode in modes)
 
 
-def short_grams(source: Data, modes: Sequence[int]) -> SupportsGram | None:
-    """The source, if Gram matrices are the way to these modes' singular vectors."""
-    is_short = all(source.extents[mode] <= _LONGEST_GRAM for mode in modes)
-    return source if is_short and isinstance(source, SupportsGram) else None
+def short_grams(source: Input, modes: Sequence[int], random: Random) -> SupportsGram | None:
+    """What gives Gram matrices, if those are the way to these modes' singular vectors.
+
+    For blocks, finding that out takes a pass.
+    """
+    if not modes or not has_short_modes(source, modes):
+        return None
+    if isinstance(source, SupportsGram):
+        return source
+    if not source.cost.visits_every_cell:
+        return None
+    from ..._sources.streaming.blocks import BlockSource
+    from ..._sources.streaming.grams import block_grams
+
+    if isinstance(source, BlockSource) and source.can_reread:
+        return block_grams(source, modes, random.named("grams"))
+    return None
 
 
 def by_gram(gram: Array, rank: int, width: int) -> Array:
@@ -41,21 +53,6 @@ def by_gram(gram: Array, rank: int, width: int) -> Array:
     has_gap = width > rank and values[rank - 1] > _GAP * values[rank]
     is_flat = values[rank - 1] < _FLAT * values[width - 1]
     return np.ascontiguousarray(vectors[:, : rank if has_gap or is_flat else width], np.float32)
-
-
-def by_deflated_grams(
-    source: SupportsGram, factors: Factors, mode: int, rank: int, allowed_loss: float | None = None
-) -> Array:
-    """As accurate as an SVD. With `allowed_loss`, the rank is the lowest that loses no more."""
-    values, vectors = deflated_eigh(
-        lambda weak: source.gram(with_factor(factors, mode, weak), mode, np.float64),
-        lambda values: (
-            values[rank - 1] / GOOD_VECTORS if allowed_loss is None else allowed_loss / GOOD_SUMS
-        ),
-    )
-    if allowed_loss is not None:
-        rank = max(int(np.count_nonzero(np.cumsum(values[::-1]) > allowed_loss)), 1)
-    return np.ascontiguousarray(vectors[:, :rank])
 
 
 def _next_basis(product: Array) -> Array:
