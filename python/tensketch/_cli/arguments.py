@@ -111,6 +111,7 @@ def add_input_flags(parser: argparse.ArgumentParser, with_shape: bool = True) ->
         help="a table's mode columns: names, or numbers from 0",
     )
     add("--value", metavar="COLUMN", help="its column of values; default: count the rows")
+    add("--weights", metavar="COLUMN", help="its column of weights, which implies --missing")
     add(
         "--shared",
         type=_columns,
@@ -179,6 +180,7 @@ def read_input(
         shape=shape,
         modes=arguments.columns,
         value=_column(arguments.value),
+        weights=_column(arguments.weights),
         like=like if arguments.like is None else load(arguments.like),
         new=_column(arguments.new),
         bins=arguments.bin and dict(arguments.bin),

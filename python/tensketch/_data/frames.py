@@ -40,6 +40,12 @@ class TableRules(NamedTuple):
     unknown: str = "error"
     missing: bool = False  # whether a row with no value is a gap
     years_from: int | None = None
+    weights: Any = None
+
+    @property
+    def numbers(self) -> list[Any]:
+        """The columns that hold numbers. That of the values is the last."""
+        return [column for column in (self.weights, self.value) if column is not None]
 
     def checked(self, names: Sequence[Any] = ()) -> "TableRules":
         """With what `like` supplies. `names` are the table's columns, if they are known yet."""
@@ -90,9 +96,21 @@ class Entries(NamedTuple):
     shape: Shape
     labelling: Labelling
     rows: int = 0  # in the table, before any was left out
+    weights: Array | None = None
 
     def as_tensor(self, kind: Callable[..., T]) -> T:
-        return relabelled(kind(self.coords, self.values, self.shape), self.labelling)
+        weights = {} if self.weights is None else {"weights": self.weights}
+        return relabelled(kind(self.coords, self.values, self.shape, **weights), self.labelling)
+
+    def numbered(self, reference: Reference, noun: str, processes: Processes = ALONE) -> "Entries":
+        """With the indices, the shape and the labels of a model."""
+        listed = self.values if self.weights is None else np.arange(len(self.values))
+        found = Entries(
+            *reference.numbered(self.coords, listed, *self[2:4], noun, processes), self.rows
+        )
+        if self.weights is None:
+            return found
+        return found._replace(values=self.values[found.values], weights=self.weights[found.values])
 
 
 def frame_entries(
@@ -114,9 +132,12 @@ def frame_entries(
         for mode in range(len(plan)):
             if mode != reference.new and reference.labels(mode) is None:
                 raise ValueError(f"the model has no labels in {reference.called(mode)}")
-    used = [*modes, *([] if rules.value is None else [column_number(names, rules.value)])]
+    used = [*modes, *(column_number(names, column) for column in rules.numbers)]
     if len(set(used)) < len(used):
-        raise ValueError("a column can be only one mode, or the value")
+        raise ValueError(
+            "a column can be only one mode, or the value"
+            + ", or the weights" * (rules.weights is not None)
+        )
     columns = table.take(used)
     rows, called = sum(processes.gather(len(columns[0]))), [f"column {names[c]!r}" for c in used]
     columns = _filled_rows(columns, called, rules, processes)
@@ -155,28 +176,36 @@ def frame_entries(
     )
     labelling = check_labelling(shape, titles, [s.texts for s in listed], [s.typed for s in listed])
     labelling = labelling._replace(table=origin)
+    weights = None if rules.weights is None else _values(columns[-2], called[-2])
     if rules.missing and not (is_seen := ~np.isnan(values)).all():
         coords, values = [codes[is_seen] for codes in coords], values[is_seen]
+        weights = None if weights is None else weights[is_seen]
+    if weights is not None and (is_bad := ~(weights >= 0)).any():
+        cell = [
+            str(s.texts[codes[is_bad.argmax()]]) for s, codes in zip(listed, coords, strict=True)
+        ]
+        raise ValueError(
+            f"{called[-2]} holds the weights, but it is empty or negative in the row of {cell}"
+        )
     if not any(processes.gather(len(values))):
         raise ValueError(f"there are no observations: {called[-1]} has no value in any row")
+    entries = Entries(coords, values, shape, labelling, rows, weights)
     if reference is not None:
-        coords, values, shape, labelling = reference.numbered(
-            coords, values, shape, labelling, "rows", processes
-        )
+        entries = entries.numbered(reference, "rows", processes)
     spare = [name for number, name in enumerate(names) if number not in used]
     if (
         is_implied
         and reference is not None
         and reference.labelling.table is None
         and len(spare) == 1
-        and all(processes.gather(_are_distinct(coords)))
+        and all(processes.gather(_are_distinct(entries.coords)))
         and rows >= 20
     ):
         warn(
             f"the rows are counted, but no cell has two; if column {spare[0]!r} holds the values, "
             "name it with value= (--value)"
         )
-    return Entries(coords, values, shape, labelling, rows)
+    return entries
 
 
 def _are_distinct(coords: list[Array]) -> bool:
@@ -217,7 +246,9 @@ def _filled_rows(
     if not any(counts):
         raise ValueError("the table has no rows")
     is_empty = np.zeros(len(columns[0]), bool)
-    for column, name in zip(columns[: -1 if rules.missing else None], called, strict=False):
+    for column, name in zip(
+        columns[: -len(rules.numbers) if rules.missing else None], called, strict=False
+    ):
         is_empty |= column.isna().to_numpy()
         if rules.drop_empty and column.dtype.kind in "OU":
             is_empty |= column.isin([""]).to_numpy(bool)

@@ -43,6 +43,18 @@ class GappyArray:
             known &= self._mask[box]
         return values, known
 
+    def weights_of(self, given: Any) -> Array:
+        """A weight for each cell, lined up by its labels. One that is masked is NaN."""
+        masked = np.ma.asarray(with_mask(given))
+        weights = np.where(masked.mask, np.nan, as_real_array(masked.data, "weights"))
+        if weights.ndim == len(self.shape) and (1 not in weights.shape or labelling_of(given)):
+            aligned = Alignment(self.shape, self.labelling)
+            weights = aligned.placed(labelling_of(given), weights.shape).of_array(weights)
+        sides = zip(weights.shape, self.shape, strict=False)
+        if weights.ndim != len(self.shape) or any(own not in (1, side) for own, side in sides):
+            raise ValueError(f"weights has shape {weights.shape}, but the array has {self.shape}")
+        return np.broadcast_to(weights, self.shape)
+
 
 def _as_mask(mask: Any, shape: Shape, labelling: Labelling) -> Array:
     flags = as_real_array(np.ma.filled(with_mask(mask), 0), "mask")

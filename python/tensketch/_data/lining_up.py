@@ -19,7 +19,7 @@ from .foreign import (
 from .frames import Entries
 from .labels.labelling import Labelling, matching_axes
 from .lazy import LazyArray, as_data_array
-from .observed import Listed, Observed
+from .observed import Listed, Observed, weights_of
 from .reference import Reference
 from .sparse_tensor import SparseTensor
 from .stream import Stream, stream_like
@@ -95,9 +95,9 @@ def _renumbered(x: Listed, reference: Reference, fills_out: bool) -> Listed:
     if is_in_place or not (fits or fills_out):
         return x
     coords = x.coords
-    moved = reference.numbered([coords[a] for a in axes], x.values, shape, labelling, "entries")
+    entries = Entries([coords[a] for a in axes], x.values, shape, labelling, weights=weights_of(x))
     kind: Any = type(x)
-    return Entries(*moved).as_tensor(kind)
+    return entries.numbered(reference, "entries").as_tensor(kind)
 
 
 def _rearranged(x: Any, reference: Reference) -> Any:
@@ -167,4 +167,4 @@ def _with_new_mode(x: Any, reference: Reference, new: int) -> Any:
     labelling = labelling.with_modes(with_one(sources, (Labelling((name,)), 0)))
     coords = with_one(coords, np.zeros(len(values), np.int64))
     kind = Observed if isinstance(x, Observed) else SparseTensor
-    return Entries(coords, values, shape, labelling).as_tensor(kind)
+    return Entries(coords, values, shape, labelling, weights=weights_of(x)).as_tensor(kind)

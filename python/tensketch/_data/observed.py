@@ -11,7 +11,7 @@ from .._base.checks import MAX_ORDER, check_real, check_shape, model_dtype
 from .._base.memory import require_memory
 from .._base.types import Array, Shape
 from .._runtime.random import Random, Seed, resolve_seed
-from .foreign import labelling_of, sparse_parts
+from .foreign import as_real_array, labelling_of, sparse_parts, with_mask
 from .frames import TableRules, frame_entries
 from .gaps import GappyArray
 from .labels.labelling import (
@@ -29,6 +29,8 @@ NEEDS_EVERY_CELL = (
     "and model.fill(x) gives a complete array"
 )
 
+_MOST_WEIGHT = 1e30  # which leaves room for the squares that weights multiply
+
 
 class Observed(Labelled):
     """An immutable tensor with gaps. A cell that is not listed is unknown, and not zero.
@@ -40,6 +42,8 @@ class Observed(Labelled):
         coords: Zero-based indices, shaped (order, nnz), or a sequence with an array for each mode.
         values: One real number for each entry. float32 stays float32; integers become float64.
         shape: The length of each mode. By default, one more than its largest index.
+        weights: How much each entry counts, in every fit, error and score: 2 is as if it were given
+            twice. For noise of known variance, pass its inverse. An entry of weight 0 is left out.
         mode_names: A name for each mode.
         labels: For each mode, a text for each slice, or None. Models of the tensor carry them.
 
@@ -56,6 +60,7 @@ class Observed(Labelled):
 
     _columns: tuple[Array, ...]
     _values: Array
+    _weights: Array | None
     _shape: Shape
 
     def __init__(
@@ -64,6 +69,7 @@ class Observed(Labelled):
         values: ArrayLike,
         shape: Sequence[int] | None = None,
         *,
+        weights: ArrayLike | None = None,
         mode_names: Sequence[str] | None = None,
         labels: Sequence[ArrayLike | None] | None = None,
     ) -> None:
@@ -78,17 +84,21 @@ class Observed(Labelled):
             known &= ~np.ma.getmaskarray(given)
         if len(numbers) and not known.any():
             raise ValueError("there are no observations: every value is NaN or masked")
+        if weights is not None:
+            weights = _checked_weights(weights, known, columns)
+            known &= weights > 0
         kept = slice(None) if known.all() else known
         self._keep(
             [c[kept].astype(index_dtype(side)) for c, side in zip(columns, sides, strict=True)],
             _as_floats(numbers[kept]),
             sides,
             check_labelling(sides, mode_names, labels),
+            None if weights is None else weights[kept],
         )
         self._refuse_infinity()
 
     @classmethod
-    def from_array(cls, array: Any, mask: Any = None) -> "Observed":
+    def from_array(cls, array: Any, mask: Any = None, *, weights: Any = None) -> "Observed":
         """The known cells of an array, in row-major order. It is read once, slab by slab.
 
         Args:
@@ -97,6 +107,8 @@ class Observed(Labelled):
                 modes are kept. Of a sparse tensor, the stored entries are the observations.
             mask: True or 1 where a cell is observed, as in TensorLy. It has the array's shape. A
                 cell that is NaN or masked is a gap whatever the mask says.
+            weights: How much each cell counts. It has the array's shape, or as many modes with some
+                of length 1. A cell of weight 0 is a gap.
 
         Returns:
             The observations.
@@ -108,6 +120,8 @@ class Observed(Labelled):
         if (listed := _from_entries(array)) is not None:
             if mask is not None:
                 raise TypeError("a mask goes with a dense array, not with a list of entries")
+            if weights is not None:
+                raise TypeError("a list of entries takes its weights in ts.Observed(..., weights=)")
             return listed
         source = GappyArray(array, mask)
         portions: list[list[Array]] = [[] for _ in range(len(source.shape) + 1)]
@@ -121,6 +135,9 @@ class Observed(Labelled):
         if not len(numbers):
             raise ValueError("there are no observations: every cell is NaN, masked or a fill value")
         x = observed_from(columns, numbers, source.shape, source.labelling)
+        if weights is not None:
+            weights = source.weights_of(weights)[tuple(columns)]
+            return relabelled(cls(columns, numbers, x.shape, weights=weights), source.labelling)
         x._refuse_infinity()
         return x
 
@@ -131,6 +148,7 @@ class Observed(Labelled):
         modes: Sequence[Any] | None = None,
         value: Any = None,
         *,
+        weights: Any = None,
         shared: Sequence[Any] | None = None,
         like: Any = None,
         new: str | int | None = None,
@@ -148,6 +166,7 @@ class Observed(Labelled):
             frame: A table of pandas, polars, Arrow or Dask. Rows with the same labels stay apart.
             modes: The columns of labels, by name. With `like`, the default is the model's modes.
             value: The column of values, which is needed.
+            weights: A column that says how much each row counts.
             shared: Mode columns that share one set of labels, or several lists of them.
             like: A model, or a tensor, whose labels number the slices.
             new: With `like`, the one mode whose labels are the table's own, such as later dates.
@@ -168,17 +187,21 @@ class Observed(Labelled):
             Observed(shape=(2, 2), nnz=2, dtype=float64)
         """
         rules = TableRules(modes, value, shared, day_first, bins, drop_empty, like, new, unknown)
-        return frame_entries(frame, rules._replace(missing=True, years_from=years_from)).as_tensor(
-            cls
-        )
+        rules = rules._replace(missing=True, years_from=years_from, weights=weights)
+        return frame_entries(frame, rules).as_tensor(cls)
 
     def _keep(
-        self, columns: Sequence[Array], values: Array, shape: Shape, labelling: Labelling
+        self,
+        columns: Sequence[Array],
+        values: Array,
+        shape: Shape,
+        labelling: Labelling,
+        weights: Array | None = None,
     ) -> None:
-        for array in (*columns, values):
+        for array in (*columns, values, *([] if weights is None else [weights])):
             array.flags.writeable = False
         self._columns, self._values, self._shape = tuple(columns), values, shape
-        self._labelling = labelling
+        self._labelling, self._weights = labelling, weights
 
     def _refuse_infinity(self) -> None:
         if (infinite := np.isinf(self._values)).any():
@@ -211,6 +234,11 @@ class Observed(Labelled):
         return self._values
 
     @property
+    def weights(self) -> Array | None:
+        """The float64 weight of each observation, read-only. None if none were given."""
+        return self._weights
+
+    @property
     def coords(self) -> Array:
         """The int64 indices, shaped (order, nnz). The array is built anew at each use."""
         coords = np.array(self._columns, np.int64)
@@ -221,22 +249,25 @@ class Observed(Labelled):
         """The Frobenius norm of the observations.
 
         Returns:
-            The square root of the sum of their squares.
+            The square root of the sum of their squares, each times its weight.
         """
         top = max(float(self._values.max(initial=0)), -float(self._values.min(initial=0)))
         shrunk = np.divide(self._values, top or 1.0, dtype=np.float64)
-        return top * math.sqrt(np.einsum("e,e->", shrunk, shrunk))
+        weighted = shrunk if self._weights is None else shrunk * self._weights
+        return top * math.sqrt(np.einsum("e,e->", weighted, shrunk))
 
     def to_dense(self) -> Array:
         """Lay the observations out as an array.
 
         Returns:
-            An array with NaN in the gaps, and the mean in a cell that was observed repeatedly.
+            An array with NaN in the gaps, and the weighted mean in a cell that was observed
+            repeatedly.
         """
         require_memory(math.prod(self.shape) * 24, "the dense tensor", "use .coords and .values")
         cells, size = np.ravel_multi_index(self._columns, self.shape), math.prod(self.shape)
         with np.errstate(invalid="ignore"):
-            means = np.bincount(cells, self._values, size) / np.bincount(cells, minlength=size)
+            values = self._values if self._weights is None else self._values * self._weights
+            means = np.bincount(cells, values, size) / np.bincount(cells, self._weights, size)
         return means.astype(self.dtype, copy=False).reshape(self.shape)
 
     def split(self, share: float, *, seed: Seed = None) -> tuple["Observed", "Observed"]:
@@ -266,17 +297,20 @@ class Observed(Labelled):
         return entries_of(self, ~is_held), entries_of(self, is_held)
 
     def __repr__(self) -> str:
-        return f"Observed(shape={self.shape}, nnz={self.nnz}, dtype={self.dtype})"
+        weighted = ", weighted" * (self._weights is not None)
+        return f"Observed(shape={self.shape}, nnz={self.nnz}, dtype={self.dtype}{weighted})"
 
     def __array__(self, *_: Any, **__: Any) -> Array:
         raise TypeError(NEEDS_EVERY_CELL)
 
     def __reduce__(self) -> tuple[Any, ...]:
         arguments = (self._columns, self._values, self._shape)
-        return type(self), arguments, labelling_as_state(self._labelling)
+        weights = {} if self._weights is None else {"weights": self._weights}
+        return type(self), arguments, labelling_as_state(self._labelling) | weights
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._labelling = state_as_labelling(state, self._shape)
+        labelling = state_as_labelling(state, self._shape)
+        self._keep(self._columns, self._values, self._shape, labelling, state.get("weights"))
 
 
 Listed = SparseTensor | Observed
@@ -287,11 +321,15 @@ def index_dtype(side: int) -> type[np.signedinteger[Any]]:
 
 
 def observed_from(
-    columns: Sequence[Array], values: Array, shape: Shape, labelling: Labelling
+    columns: Sequence[Array],
+    values: Array,
+    shape: Shape,
+    labelling: Labelling,
+    weights: Array | None = None,
 ) -> Observed:
     """Takes over arrays that are known to be right, of `index_dtype` and float32 or float64."""
     x = Observed.__new__(Observed)
-    x._keep(columns, values, shape, labelling)
+    x._keep(columns, values, shape, labelling, weights)
     return x
 
 
@@ -303,7 +341,24 @@ def index_columns(x: Observed) -> tuple[Array, ...]:
 def entries_of(x: Observed, which: Array | slice) -> Observed:
     """The entries that flags, positions or a slice select."""
     columns = [np.ascontiguousarray(column[which]) for column in x._columns]
-    return observed_from(columns, np.ascontiguousarray(x.values[which]), x.shape, x._labelling)
+    weights = None if x.weights is None else np.ascontiguousarray(x.weights[which])
+    values = np.ascontiguousarray(x.values[which])
+    return observed_from(columns, values, x.shape, x._labelling, weights)
+
+
+def weights_of(x: Any) -> Array | None:
+    return x.weights if isinstance(x, Observed) else None
+
+
+def joined(shards: Sequence[Observed]) -> Observed:
+    """All the entries of tensors that have one shape and one set of labels."""
+    columns = [np.concatenate(parts) for parts in zip(*map(index_columns, shards), strict=True)]
+    values, weights = np.concatenate([x.values for x in shards]), None
+    if any(x.weights is not None for x in shards):
+        weights = np.concatenate(
+            [np.ones(x.nnz) if x.weights is None else x.weights for x in shards]
+        )
+    return observed_from(columns, values, shards[0].shape, shards[0]._labelling, weights)
 
 
 def _from_entries(x: Any) -> Observed | None:
@@ -313,6 +368,26 @@ def _from_entries(x: Any) -> Observed | None:
         return relabelled(Observed(x.coords, x.values, x.shape), x._labelling)
     parts = sparse_parts(x)
     return None if parts is None else relabelled(Observed(*parts), labelling_of(x) or Labelling())
+
+
+def _checked_weights(given: Any, known: Array, columns: Sequence[Array]) -> Array:
+    """That of a gap may be anything."""
+    weights = np.ma.asarray(with_mask(given))
+    numbers = as_real_array(weights.data, "weights").astype(np.float64)
+    numbers[np.ma.getmaskarray(weights)] = np.nan
+    if numbers.shape != known.shape:
+        raise ValueError(f"there are {len(known)} values, but weights has shape {numbers.shape}")
+    if (is_bad := known & ~((numbers >= 0) & (numbers <= _MOST_WEIGHT))).any():
+        place = tuple(int(column[is_bad.argmax()]) for column in columns)
+        raise ValueError(
+            f"the weight at {place} is {numbers[is_bad.argmax()]:g}, but a value's weight "
+            f"must be a number from 0 to {_MOST_WEIGHT:g}"
+        )
+    if known.any() and numbers[known].max() < 1 / _MOST_WEIGHT:
+        raise ValueError(
+            f"there are no observations: every weight is 0, or under {1 / _MOST_WEIGHT:g}"
+        )
+    return numbers
 
 
 def _as_floats(values: Array) -> Array:

@@ -26,6 +26,7 @@ class Options(NamedTuple):
     bins: Mapping[str | int, str | Sequence[str]] | None = None
     drop_empty: bool = False
     years_from: int | None = None
+    weights: str | int | None = None
     processes: Processes = ALONE
 
 

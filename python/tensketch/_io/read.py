@@ -10,7 +10,7 @@ from .._base.checks import check_choice, check_flag, check_int, check_shape
 from .._base.types import Path
 from .._data.lazy import LazyArray
 from .._data.lining_up import has_gaps, numbered_like
-from .._data.observed import Observed, entries_of
+from .._data.observed import Observed, entries_of, weights_of
 from .._data.reference import Reference
 from .._models.base import Model
 from .._runtime.processes import Processes, together
@@ -36,6 +36,7 @@ def read(
     index_base: int | None = None,
     modes: Sequence[str | int] | None = None,
     value: str | int | None = None,
+    weights: str | int | None = None,
     shared: Sequence[Any] | None = None,
     header: bool | None = None,
     delimiter: str | None = None,
@@ -72,6 +73,7 @@ def read(
         modes: Read a table of labels, with a mode for each of these columns: names, or numbers
             from 0.
         value: The table's column of values. By default, rows are counted.
+        weights: Its column of weights, which makes the result an Observed.
         shared: Mode columns that share one set of labels, or several lists of them.
         header: Whether a table whose columns are given by number has a row of names.
         delimiter: What stands between fields, such as "::", if the first rows do not show it.
@@ -126,6 +128,7 @@ def read(
         bins,
         drop_empty,
         years_from,
+        weights,
     )
     return read_with_details(path, options, threads, comm).tensor
 
@@ -164,6 +167,13 @@ def read_with_details(
 
 
 def _checked(options: Options) -> Options:
+    if options.weights is not None:
+        if options.missing is False or not _asks_for_table(options):
+            raise ValueError(
+                "weights names a column of a table of observations, so it needs modes= "
+                "(--columns), and missing cannot be False"
+            )
+        options = options._replace(missing=True)
     if options.missing is None:
         options = options._replace(missing=has_gaps(options.like))
     check_flag(options.missing, "missing")
@@ -204,6 +214,8 @@ def _as_asked(reading: Reading, options: Options) -> Reading:
     tensor = reading.tensor
     if isinstance(tensor, Model) and (options.missing or options.like is not None):
         raise ValueError("it holds a model, but missing= and like= are for data")
+    if options.weights is not None and tensor is not None and weights_of(tensor) is None:
+        raise ValueError("it is no table, so it has no column of weights")
     if options.missing:
         processes = options.processes
         is_everywhere = all(

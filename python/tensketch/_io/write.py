@@ -29,7 +29,7 @@ from .._data.foreign import (
 from .._data.labels.labelling import Labelling, relabelled
 from .._data.labels.selecting import mode_titles
 from .._data.lazy import LazyArray
-from .._data.observed import Observed
+from .._data.observed import Observed, weights_of
 from .._data.sparse_tensor import SparseTensor, as_sparse
 from .._models.base import Model, part_of
 from .._runtime.threads import using_threads
@@ -113,7 +113,8 @@ def write(
     Args:
         path: The file. A name that ends in .gz, .bz2 or .xz is compressed.
         x: A SparseTensor, a dense or sparse array, or a model, which is rebuilt; or an Observed.
-            Its zeros and repeats are listed, and in the formats of arrays its gaps are NaN.
+            Its zeros and repeats are listed, and in the formats of arrays its gaps are NaN. Only
+            "npz" takes one that has weights.
         format: "frostt", "sptensor", "mtx", "ttx", "mat", "npy", "npz", "raw", "csv", "tsv",
             "parquet", "netcdf", "hdf5" or "zarr". By default the name's extension decides: one of a
             format that cannot be written is refused, and an unknown one means FROSTT. "sptensor"
@@ -134,6 +135,8 @@ def write(
     base = bases[0] if index_base is None else check_int(index_base, "index_base", least=0, most=1)
     if base not in bases:
         raise ValueError(f"the {format} format has index_base={bases[0]} only")
+    if weights_of(x) is not None and format != "npz":
+        raise ValueError(f"the {format} format would lose the weights; write .npz")
     check_writing(path, x, format, overwrite)
     tensor = _prepared(x, format)
     if format in _ARRAY_FILES:

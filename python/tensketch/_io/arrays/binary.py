@@ -15,7 +15,7 @@ from ..._data.foreign import check_zero_fill, gcxs_coords, labelling_of
 from ..._data.labels.labelling import Labelling, relabelled, saved_labelling
 from ..._data.labels.matching import some_of
 from ..._data.lazy import LazyArray, in_memory
-from ..._data.observed import Observed
+from ..._data.observed import Observed, weights_of
 from ..._data.sparse_tensor import SparseTensor
 from ..options import Options, Reading
 from ..text.streams import Input
@@ -119,7 +119,8 @@ def _sparse_in(arrays: Mapping[str, Any], file: Any, options: Options) -> Readin
                 raise ValueError("indptr does not end at the number of values")
             parts = arrays["indices"], arrays["indptr"], arrays.get("compressed_axes")
             coords = gcxs_coords(*parts, tuple(arrays["shape"]))
-    tensor = kind(coords, values, options.shape or shape)
+    weights = {"weights": arrays["weights"]} if {"weights", "missing"} <= arrays.keys() else {}
+    tensor = kind(coords, values, options.shape or shape, **weights)
     return Reading(tensor, "NumPy coordinates", options.index_base or 0)
 
 
@@ -130,6 +131,7 @@ def write_npz(file: Any, x: Any) -> None:
     if not isinstance(x, np.ndarray):
         arrays = {"coords": x.coords, "values": x.values, "shape": x.shape}
         arrays |= {"missing": True} if isinstance(x, Observed) else {}
+        arrays |= {} if weights_of(x) is None else {"weights": x.weights}
     settings, labels = labelling.saved()
     if labels or any(settings.values()):
         arrays |= {"labelling": json.dumps(settings), **labels}

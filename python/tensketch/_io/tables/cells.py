@@ -31,7 +31,7 @@ def table_rules(options: Options, names: Sequence[Any] = ()) -> TableRules:
 
 
 def used_columns(names: Sequence[Any], rules: TableRules) -> list[int]:
-    asked = [*(rules.modes or ()), *[rules.value] * (rules.value is not None)]
+    asked = [*(rules.modes or ()), *rules.numbers]
     return [column_number(names, column) for column in asked]
 
 
@@ -53,6 +53,8 @@ def table_reading(
     values = "the rows counted"
     if rules.value is not None:
         values = f"values from column {names[column_number(names, rules.value)]!r}"
+    if rules.weights is not None:
+        values += f", weights from column {names[column_number(names, rules.weights)]!r}"
     left_out = entries.rows - sum(processes.gather(len(entries.values)))
     rows = f"{entries.rows} rows" + f", {left_out} of them left out" * (left_out > 0)
     return Reading(tensor, dialect, notes=(*notes, rows, values))
@@ -78,11 +80,11 @@ def checked_cells(
     names: Sequence[Any],
     rules: TableRules,
     refuse: Refuse,
-    numbers: Callable[[Any], Array],
+    numbers: Callable[[int, Any], Array],
 ) -> dict[int, Any]:
     """Columns of text with nulls where they are empty, and the values as `numbers` reads them."""
     pyarrow, compute = table_package("pyarrow"), table_package("pyarrow.compute")
-    value = None if rules.value is None else column_number(names, rules.value)
+    numeric = [column_number(names, column) for column in rules.numbers]
     if isinstance(names[0], str):
         is_header: Any = np.True_
         for number, column in cells.items():
@@ -92,19 +94,19 @@ def checked_cells(
         refuse(is_header, lambda _: "the header is repeated")
     columns = {}
     for number, column in cells.items():
-        if number == value and (rules.missing or rules.drop_empty):
+        if number in numeric and (rules.missing or rules.drop_empty):
             is_empty = is_among(compute.utf8_lower(column), NO_VALUE)
         else:
             is_empty = is_among(column, [""])
             fault = (
                 f"column {names[number]!r} is empty; drop or fill such rows first, or give "
                 "drop_empty=True (--drop-empty)"
-            ) + ", or missing=True (--missing) for gaps" * (number == value)
+            ) + ", or missing=True (--missing) for gaps" * (number in numeric)
             refuse(is_empty & (not rules.drop_empty), partial(_saying, fault))
         mask = is_empty if is_empty.any() else None
-        if number == value:
+        if number in numeric:
             filled = column if mask is None else compute.if_else(mask, "0", column)
-            columns[number] = pyarrow.array(numbers(filled), mask=mask)
+            columns[number] = pyarrow.array(numbers(number, filled), mask=mask)
         elif mask is None:
             columns[number] = column
         else:

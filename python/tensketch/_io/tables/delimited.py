@@ -44,7 +44,11 @@ def _parse(text: TableText, options: Options) -> Reading:
         warn(doubt)
     refuse, delimiter = rows.refuse_first, layout.delimiter
     columns = checked_cells(
-        rows.columns, names, rules, refuse, lambda c: parsed_numbers(c, refuse, options, delimiter)
+        rows.columns,
+        names,
+        rules,
+        refuse,
+        lambda _, c: parsed_numbers(c, refuse, options, delimiter),
     )
     header = f"a header on line {layout.lines_above}" if layout.has_header else "no header"
     notes = f"delimiter {delimiter!r}", header
@@ -62,7 +66,9 @@ class _Rows:
         self._data, self._start, self._layout = data, start, layout
         self._used = used = used_columns(layout.names, rules)
         self._value = None if rules.value is None else used[-1]
-        self._plain = {self._value, *(column_number(layout.names, c) for c in rules.bins or ())}
+        self._plain = {
+            column_number(layout.names, c) for c in (*rules.numbers, *(rules.bins or ()))
+        }
         self.doubt: str | None = None  # for a warning
         columns = self._tidy_columns(used)
         if columns is None:

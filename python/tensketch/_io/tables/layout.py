@@ -69,7 +69,10 @@ def rules_and_layout(top: str | Sample, options: Options) -> tuple[TableRules, L
 
 
 def _find_layout(top: str | Sample, options: Options) -> Layout:
-    columns = [*(options.modes or ()), *[options.value] * (options.value is not None)]
+    columns = [
+        *(options.modes or ()),
+        *(c for c in (options.weights, options.value) if c is not None),
+    ]
     names = [column for column in columns if isinstance(column, str)]
     needed = max([len(columns), *(c + 1 for c in columns if isinstance(c, int))])
     tried = []

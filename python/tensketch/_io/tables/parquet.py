@@ -160,7 +160,7 @@ def _table(title: str, fragment: Any, names: list[str], rows: range) -> Any:
 
 def _own(told: Description, names: list[str], options: Options) -> Description | None:
     """The description that `ts.write` left, unless the table is to be read in another way."""
-    if names != column_titles(told.labelling, len(told.shape)):
+    if names != column_titles(told.labelling, len(told.shape)) or options.weights is not None:
         return None
     if options.modes is None and options.value in (None, names[-1]) and not options.bins:
         return told

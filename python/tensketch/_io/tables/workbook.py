@@ -86,7 +86,7 @@ def read_xlsx(given: Input, options: Options) -> Reading:
                 causes[row] = "has a formula that was never computed: save it from a spreadsheet"
     for number, rows, is_left in _covered([r.decode() for r in mine.merged], lines, used):
         for row in rows[is_left:]:
-            if number == used[-1] and rules.value is not None:  # it would be counted twice
+            if number in used[len(used) - len(rules.numbers) :]:  # it would be counted twice
                 causes[row] = "has a merged cell of values"
             elif is_left:
                 cells[number][row] = cells[number][rows[0]]
@@ -96,12 +96,12 @@ def read_xlsx(given: Input, options: Options) -> Reading:
             cause = f". The row {causes[row]}" if row in causes else ""
             raise ValueError(f"row {lines[row]} of sheet {title!r}: {fault(row)}{cause}")
 
-    def numbers(texts: Any) -> Array:
+    def numbers(column: int, texts: Any) -> Array:
         """Only cells of text have marks for decimals and thousands."""
-        is_number = np.array([type(value) in (int, float) for value in cells[used[-1]]], bool)
+        is_number = np.array([type(value) in (int, float) for value in cells[column]], bool)
         others = table_package("pyarrow.compute").if_else(is_number, "0", texts)
         values = parsed_numbers(others, refuse, options, ";").copy()
-        values[is_number] = list(itertools.compress(cells[used[-1]], is_number))
+        values[is_number] = list(itertools.compress(cells[column], is_number))
         return values
 
     texts = {n: pyarrow.array(_texts(cells[n]), pyarrow.string()) for n in used}

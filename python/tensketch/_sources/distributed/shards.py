@@ -22,7 +22,7 @@ from ..._data.labels.labelling import (
 )
 from ..._data.labels.matching import canonical_texts
 from ..._data.lazy import LazyArray, run_of
-from ..._data.observed import Observed
+from ..._data.observed import Observed, weights_of
 from ..._data.sparse_tensor import SparseTensor
 from ..._data.stream import Stream, blocks_of
 from ..._numerics.linalg import memory_order
@@ -184,4 +184,4 @@ def _renumbered(
     coords = shard.coords
     moved = [coords[a] if to is None else to[coords[a]] for a, to in zip(axes, moves, strict=True)]
     kind: Any = type(shard)
-    return Entries(moved, shard.values, shape, labelling).as_tensor(kind)
+    return Entries(moved, shard.values, shape, labelling, weights=weights_of(shard)).as_tensor(kind)
