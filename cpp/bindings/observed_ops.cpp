@@ -10,6 +10,7 @@ namespace tensketch::bindings {
 namespace {
 
 using Penalty = std::tuple<bool, Array<double>, Array<double>>;  // a sign, the ridge and l1
+using MaybePair = std::optional<std::pair<Array<double>, Array<double>>>;
 using TuckerFactors = std::vector<std::optional<Array<double>>>;
 
 template <class T>
@@ -72,8 +73,7 @@ void bind_observed_precision(py::module_& module, py::class_<SliceLists>& lists_
       "solve_cp_slices",
       [](const SliceLists& lists, const std::vector<Strided<T>>& arrays,
          const Array<double>& weights, const Penalty& penalty, Size rounds, double relaxation,
-         const std::optional<std::pair<Array<double>, Array<double>>>& all, const py::object& sum,
-         Size threads) {
+         const MaybePair& all, const py::object& sum, Size threads, const MaybePair& posterior) {
         const auto factors = as_padded_factors(arrays, threads);
         const Design<T> design = cp_design(lists, factors);
         RowRules<T> rules = as_rules(factors[lists.mode], weights, penalty);
@@ -82,6 +82,13 @@ void bind_observed_precision(py::module_& module, py::class_<SliceLists>& lists_
         if (all) {
           rules.whole = as_matrix(all->first);
           rules.products = as_matrix(all->second);
+        }
+        if (posterior) {
+          rules.prior = as_matrix(posterior->first);
+          rules.noise = as_matrix(posterior->second);
+          require(rules.prior.rows == design.rank + 1 && rules.prior.cols == design.rank &&
+                      rules.noise.rows == lists.slices() && rules.noise.cols == design.rank,
+                  "the prior and the noise do not match the design");
         }
         const SumOverProcesses sum_over = as_sum(sum);
         const auto [rows, totals] = run_released(threads, [&](Team& team) {

@@ -86,7 +86,8 @@ struct Lanes {
 
 // G + diag(added) = L D L'. With b as one more row of G, that row of L is D⁻¹ L⁻¹ b.
 template <class T>
-void factor_lanes(Size rank, Lanes<T> normal, Lanes<T> added, Lanes<T> lower, Lanes<T> solution) {
+void factor_lanes(Size rank, Lanes<T> normal, Lanes<T> added, Lanes<T> lower, Lanes<T> solution,
+                  const T* noise) {
   const Lanes<T> scaled = solution;
   for (Size j = 0; j < rank; ++j) {
     Vector<T> pivot = normal.row(j)[j];
@@ -110,6 +111,13 @@ void factor_lanes(Size rank, Lanes<T> normal, Lanes<T> added, Lanes<T> lower, La
     });
   }
   for (Size j = 0; j < rank; ++j) solution[j] = lower.row(rank)[j];
+  for (Size j = 0; noise != nullptr && j < rank; ++j) {
+    Vector<T> root = lower.row(j)[j];
+    for (Size lane = 0; lane < kLanes<T>; ++lane) {
+      root[lane] = static_cast<T>(__builtin_sqrt(root[lane]));
+    }
+    solution[j] += Lanes<T>(noise)[j] / root;
+  }
   for (Size j = rank - 1; j > 0; --j) {
     const Vector<T> known = solution[j];
     for (Size k = 0; k < j; ++k) solution[k] -= lower.row(j)[k] * known;
@@ -150,7 +158,7 @@ void solve_lanes(const LaneProblems<T>& task) {
   if (task.rounds > 0) {
     descend_lanes(task, added, task.work + rank * kLanes<T>);
   } else {
-    factor_lanes(rank, normal, added, spare, best);
+    factor_lanes(rank, normal, added, spare, best, task.noise);
   }
 
   Vector<T> explained{};

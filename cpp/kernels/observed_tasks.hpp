@@ -48,6 +48,8 @@ struct LaneProblems {
   T* rows;    // the old a, and then the new
   T* work;    // as large as `normal`, and three times `rows` more
   T* scores;  // two vectors: 2 b' a - a' G a, and the sum of G[r, r] a[r]^2
+  // If given, a is drawn about the solution: these normals times a root of G's inverse are added.
+  const T* noise = nullptr;
 };
 
 // A Tucker core that is multiplied by a factor row at each level, down to one padded row. Entries

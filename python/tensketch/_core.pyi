@@ -316,6 +316,7 @@ def solve_cp_slices(
     whole: tuple[Array, Array] | None,
     sum_over: Callable[[Array], Array] | None,
     threads: int,
+    posterior: tuple[Array, Array] | None,
     /,
 ) -> tuple[Array, Array, Array, float, float]: ...
 def predict_cp(

@@ -44,6 +44,7 @@ RowBatch<T>::RowBatch(const RowRules<T>& rules, T* out, RowTotals& totals)
       rows_(rank_ * lanes_, T{0}),
       work_(normal_.size() + 3 * rows_.size()),
       scores_(2 * lanes_),
+      noise_(rank_ * lanes_, T{0}),
       ridge_(finite_copy<T>(rules.ridge)),
       l1_(finite_copy<T>(rules.l1)) {}
 
@@ -67,12 +68,15 @@ void RowBatch<T>::flush() {
       least_diagonal = std::max(least_diagonal, rules_.whole.row(r)[r]);
     }
   }
+  const bool is_drawn = rules_.prior.data != nullptr;
+  if (is_drawn) add_prior();
   // After an exact solve, one round of descent stays where it is and finds the scores.
   for (Size lane = 0; is_bound_ && rules_.rounds == 0 && lane < count_; ++lane) solve_exactly(lane);
-  kernels<T>().observed.solve_lanes(
-      {rank_, normal_.data(), ridge_.data(), l1_.data(), static_cast<T>(least_diagonal),
-       rules_.nonnegative, is_bound_ ? std::max<Size>(rules_.rounds, 1) : 0,
-       static_cast<T>(rules_.relaxation), rows_.data(), work_.data(), scores_.data()});
+  kernels<T>().observed.solve_lanes({rank_, normal_.data(), ridge_.data(), l1_.data(),
+                                     static_cast<T>(least_diagonal), rules_.nonnegative,
+                                     is_bound_ ? std::max<Size>(rules_.rounds, 1) : 0,
+                                     static_cast<T>(rules_.relaxation), rows_.data(), work_.data(),
+                                     scores_.data(), is_drawn ? noise_.data() : nullptr});
 
   for (Size lane = 0; lane < count_; ++lane) {
     T* row = out_ + (first_ + lane) * width_;
@@ -103,6 +107,21 @@ void RowBatch<T>::subtract_from_whole() {
     for (Size lane = 0; lane < count_; ++lane) {
       cell[lane] = static_cast<T>(rules_.products.row(first_ + lane)[r]);
     }
+  }
+}
+
+template <class T>
+void RowBatch<T>::add_prior() {
+  T* cell = normal_.data();
+  for (Size r = 0; r <= rank_; ++r) {
+    for (Size c = 0; c < std::min(r + 1, rank_); ++c, cell += lanes_) {
+      const T added = static_cast<T>(rules_.prior.row(r)[c]);
+      for (Size lane = 0; lane < count_; ++lane) cell[lane] += added;
+    }
+  }
+  for (Size lane = 0; lane < count_; ++lane) {
+    const double* noise = rules_.noise.row(first_ + lane);
+    for (Size r = 0; r < rank_; ++r) noise_[r * lanes_ + lane] = static_cast<T>(noise[r]);
   }
 }
 

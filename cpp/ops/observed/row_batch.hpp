@@ -21,6 +21,10 @@ struct RowRules {
   // If given, the lists hold the gaps: H'H is `whole` less their sums, and H'x is in `products`.
   Matrix<const double> whole;
   Matrix<const double> products;
+  // If given, each row is drawn from its posterior. `prior` is added to H'H, with a last row that
+  // is added to H'x, and `noise` has a row of normals for each slice, of the data's noise level.
+  Matrix<const double> prior{};
+  Matrix<const double> noise{};
 };
 
 struct RowTotals {
@@ -48,6 +52,7 @@ class RowBatch {
 
  private:
   void subtract_from_whole();
+  void add_prior();
   void solve_exactly(Size lane);
 
   const RowRules<T>& rules_;
@@ -56,7 +61,7 @@ class RowBatch {
   Size rank_, lanes_, width_;
   Size first_ = 0, count_ = 0;
   bool is_bound_;
-  Buffer<T> normal_, rows_, work_, scores_;
+  Buffer<T> normal_, rows_, work_, scores_, noise_;
   std::vector<T> ridge_, l1_;
 };
 

@@ -55,12 +55,16 @@ class CpRows:
         penalty: RowPenalty,
         rounds: int = 0,
         relaxation: float = 1.0,
+        posterior: tuple[Array, Array] | None = None,
     ) -> Solved:
         """Each row solves (HᵀH + ridge) a = Hᵀx, where H has a row for each observation x of its
         slice: the product of the other factors' rows.
 
         Where a sign or an L1 term binds, the rows take `rounds` of coordinate descent from the
         present ones, or are exact if that is 0.
+
+        `posterior` has a Gaussian prior, as a matrix that is added to HᵀH with a last row that is
+        added to Hᵀx, and normals at the level of the noise. Each row is then a draw.
         """
         source, whole = self._source, None
         if self._gaps is None or self._dense is None:
@@ -80,6 +84,7 @@ class CpRows:
             whole,
             source.sum_over(mode),
             thread_count(),
+            posterior,
         )
         if (rows := source.rows(mode)).is_divided:  # each rank has normalised its own rows
             mine = np.sqrt(squares)
