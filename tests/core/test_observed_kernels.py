@@ -47,7 +47,7 @@ def test_cp_rows(shape, rank, count, rng, cpu_level, dtype, threads):
         lists = _core.SliceLists(ids, shape, values.astype(dtype), keep, mode, 0.5, threads)
         penalty = (False, ridge * shares, np.zeros(rank))
         unit, squares, sums, explained, _ = _core.solve_cp_slices(
-            lists, factors, weights, penalty, 0, 1.3, None, sum_over, threads
+            lists, factors, weights, penalty, 0, 1.3, None, sum_over, threads, None
         )
         design, x, own = cp_design(factors, ids, mode)[keep], values[keep] / 2, ids[mode][keep]
         rows = 1.3 * plain_rows(design, x, own, shape[mode], ridge) - 0.3 * factors[mode] * weights
@@ -71,7 +71,7 @@ def test_rows_with_signs_and_l1(rounds, rng, cpu_level, dtype):
     def solved(nonnegative, l1):
         penalty = (nonnegative, np.zeros(rank), np.full(rank, l1))
         found = _core.solve_cp_slices(
-            lists, factors, np.ones(rank), penalty, rounds, 1.0, None, None, 1
+            lists, factors, np.ones(rank), penalty, rounds, 1.0, None, None, 1, None
         )
         return found[0] * np.sqrt(found[1])
 
@@ -88,7 +88,7 @@ def test_a_slice_with_too_few_observations_gets_the_shortest_row(rng, cpu_level)
     factors, values = [np.ones((1, 5)), rng.standard_normal((2, 5))], np.array([1.0, 2.0])
     lists = _core.SliceLists(ids, (1, 2), values, None, 0, 1.0, 1)
     found = _core.solve_cp_slices(
-        lists, factors, np.ones(5), RowPenalty.none(5), 0, 1, None, None, 1
+        lists, factors, np.ones(5), RowPenalty.none(5), 0, 1, None, None, 1, None
     )
     np.testing.assert_allclose(
         found[0][0] * found[1] ** 0.5, np.linalg.pinv(factors[1]) @ values, atol=1e-2
@@ -144,3 +144,21 @@ def test_an_id_out_of_range_is_refused():
         _core.SliceLists(ids, (4, 3), np.ones(2), None, 0, 1.0, 1)
     with pytest.raises(ValueError, match="out of range"):
         _core.predict_cp(ids, [np.ones((3, 1))] * 2, np.ones(1), 1)
+
+
+@pytest.mark.parametrize("rank", [1, 11])
+def test_cp_rows_are_drawn_from_their_posterior(rank, rng, cpu_level, dtype, threads):
+    shape = 37, 9, 8
+    ids, values = entries(rng, shape, 900)
+    factors = [rng.standard_normal((side, rank)).astype(dtype) for side in shape]
+    root, pull, noise = (rng.standard_normal((rows, rank)) for rows in (2 * rank, 1, shape[0]))
+    lists = _core.SliceLists(ids, shape, values, None, 0, 1.0, threads)
+    options = RowPenalty.none(rank), 0, 1.0, None, None, threads
+    posterior = np.vstack([root.T @ root, pull]), noise
+    unit, squares, *_ = _core.solve_cp_slices(lists, factors, np.ones(rank), *options, posterior)
+    design = cp_design(factors, ids, 0)
+    for i in np.unique(ids[0]):
+        h, x = design[ids[0] == i], values[ids[0] == i]
+        lower = np.linalg.cholesky(h.T @ h + root.T @ root)
+        row = np.linalg.solve(lower.T, np.linalg.solve(lower, h.T @ x + pull[0]) + noise[i])
+        np.testing.assert_allclose(unit[i] * np.sqrt(squares), row, atol=1e-3)

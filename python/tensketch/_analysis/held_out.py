@@ -16,6 +16,7 @@ from .._models.cp.model import CP
 from .._numerics.linalg import energy
 from .._numerics.row_kronecker import Sample
 from .._runtime.random import Random
+from .._sources.memory.held_out import Cells, like_the_gaps
 from .._sources.protocol import Fibres
 
 # A loss is summed in this many groups of entries, whose scatter gives its standard error.
@@ -89,7 +90,7 @@ class Fold(NamedTuple):
 
 
 def folds_of(tensor: Any, source: Any, share: float, random: Random) -> list[Fold]:
-    """Each holds out another part. `source` is that of `tensor`."""
+    """Each holds out another part, shaped like any gaps. `source` is that of `tensor`."""
     cells = math.prod(source.extents)
     is_sparse = isinstance(tensor, SparseTensor)
     if is_sparse and cells > max(_FEW_CELLS, min(_CELLS_PER_ENTRY * tensor.nnz, _MOST_CELLS)):
@@ -105,6 +106,9 @@ def folds_of(tensor: Any, source: Any, share: float, random: Random) -> list[Fol
     unit, folds = float(np.abs(values).max()) or 1.0, []
     for number in range(count):
         held = order[number * size : (number + 1) * size]
+        if isinstance(tensor, Observed):
+            shaped = _like_the_gaps(tensor, size / len(values), random.child(2, number))
+            held = shaped if len(shaped) else held  # where every entry is the last of a slice
         is_kept = np.ones(len(values), bool)
         is_kept[held] = False
         train = type(listed)(coords[:, is_kept], values[is_kept], listed.shape, mode_names=names)
@@ -112,6 +116,11 @@ def folds_of(tensor: Any, source: Any, share: float, random: Random) -> list[Fol
         zeros = (size / len(values), float(cells)) if is_sparse else ()
         folds.append(Fold(train, test, unit, *zeros))
     return folds
+
+
+def _like_the_gaps(x: Observed, share: float, random: Random) -> Array:
+    slices, ids = zip(*(np.unique(column, return_inverse=True) for column in x.coords), strict=True)
+    return np.flatnonzero(like_the_gaps(Cells(ids, slices), random, share))
 
 
 def _listed_cells(source: Fibres, random: Random) -> Observed:

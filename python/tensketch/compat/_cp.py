@@ -46,7 +46,11 @@ def fit_cp(
     else:
         held = {mode: given[mode] for mode in fixed} if given else {}
         ridge = _relative_ridge(check_penalty(l2_reg or 0.0, "l2_reg"), data, list(held.values()))
-        own: dict[str, Any] = {"nonnegative": nonnegative, "ridge": ridge, "fixed": fixed or None}
+        own: dict[str, Any] = {
+            "nonnegative": nonnegative,
+            "ridge": ridge or None,
+            "fixed": fixed or None,
+        }
         model = with_their_words(cp, data, rank, init=init, **own, **steps.keywords(_TOL_FACTOR))
         factors = _weighted_factors(model, held, _order_of_terms(given, init) if held else None)
     weights = np.ones(rank)

@@ -23,8 +23,7 @@ def fit_tucker(
     chosen = check_modes(modes, data.ndim)
     asked = _ranks_by_mode(rank, chosen, data.shape)
     ranks = attainable(tuple(map(asked.get, range(data.ndim))), data.shape)
-    own: dict[str, Any] = {"ridge": 0.0} if isinstance(data, Observed) else {}
-    own |= {"modes": sorted(chosen), "init": _start(steps, data, asked)}
+    own: dict[str, Any] = {"modes": sorted(chosen), "init": _start(steps, data, asked)}
     sizes = [ranks[mode] for mode in sorted(chosen)]
     model = with_their_words(tucker, data, sizes, **own, **steps.keywords(1.0))
     # TensorLy gives each mode the rank that was asked for, even where the core cannot use it.

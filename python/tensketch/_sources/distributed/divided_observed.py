@@ -13,17 +13,12 @@ import numpy as np
 from ... import _core
 from ..._base.types import Array, Factors
 from ..._data.observed import Observed, index_columns
-from ..._runtime.checkpoint import entry_hashes
 from ..._runtime.processes import Processes
-from ..._runtime.random import Random
 from ..._runtime.threads import thread_count
 from ..memory.observed import Observations
 from .division import Distributed, Halo, local_factors, union
 from .halo import DividedHalo, is_long
 from .partitioning import Directory, owners_by_load
-
-# An entry's hash is reduced to this many levels, which are compared with the held-out fraction.
-_SPLIT_STEPS = 1 << 30
 
 
 def distributed_observations(x: Observed, processes: Processes) -> Observations:
@@ -89,10 +84,3 @@ class DividedObservations(Distributed, Observations):
 
     def _summed(self, mode: int, sums: Array) -> Array:
         return self.halos[mode].folded(sums)
-
-    def _drawn(self, fraction: float, random: Random) -> Array:
-        """By each entry's content, so that all its copies go the same way."""
-        words = entry_hashes(self._slices, self._ids, self._values)
-        keys = (np.concatenate([np.zeros(0, np.uint64), *words]) >> 8).astype(np.int64)
-        draws = random.signed_buckets(keys, _SPLIT_STEPS) % _SPLIT_STEPS
-        return draws < fraction * _SPLIT_STEPS

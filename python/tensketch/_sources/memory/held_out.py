@@ -96,7 +96,9 @@ def like_the_gaps(cells: Cells, random: Random, share: float | None = None) -> A
         # Gaps that span a whole mode keep that shape for as long as they can.
         partial = [1 < side < n for side, n in zip(sides, cells.extents, strict=True)]
         shrinks = partial if any(partial) else [side == min(set(sides) - {1}) for side in sides]
-        sides = [max(3 * s // 4, 1) if shrink else s for s, shrink in zip(sides, shrinks, strict=True)]
+        sides = [
+            max(3 * s // 4, 1) if shrink else s for s, shrink in zip(sides, shrinks, strict=True)
+        ]
 
 
 def _words(count: int, random: Random) -> Array:
@@ -113,7 +115,9 @@ def _gap_length(cells: Cells, mode: int, random: Random) -> int:
     extent, total = cells.extents[mode], math.prod(cells.extents)
     if extent == 1 or len(cells.extents) == 1:
         return 1
-    tables = [None if m == mode else _words(n, random.child(m)) for m, n in enumerate(cells.extents)]
+    tables = [
+        None if m == mode else _words(n, random.child(m)) for m, n in enumerate(cells.extents)
+    ]
     limit = np.uint64(min(max(HELD.sampled, 16 * extent) / cells.count, 1) * 2**32)
     found = [np.zeros((2, 0), np.uint64)]
     for some, fibres in cells.sums(tables):
@@ -163,7 +167,9 @@ def _covered(cells: Cells, wanted: float, random: Random) -> Array | None:
     is_under, is_covered = np.zeros(total, bool), np.empty(cells.size, bool)
     observed = total - np.count_nonzero(is_gap)
     for number in range(HELD.most_shifts):
-        shifts = (1 + random.child(number).uniform(len(extents)) * np.subtract(extents, 1)).astype(int)
+        shifts = (1 + random.child(number).uniform(len(extents)) * np.subtract(extents, 1)).astype(
+            int
+        )
         is_under |= np.roll(is_gap.reshape(extents), tuple(shifts), range(len(extents))).ravel()
         if np.count_nonzero(is_under & ~is_gap) / observed >= wanted / cells.count:
             for some, places in cells.sums(tables):
@@ -173,7 +179,9 @@ def _covered(cells: Cells, wanted: float, random: Random) -> Array | None:
 
 
 def _sparing_slices(cells: Cells, is_held: Array) -> Array:
-    blocks = [slice(start, start + 16 * Gaps.block) for start in range(0, cells.size, 16 * Gaps.block)]
+    blocks = [
+        slice(start, start + 16 * Gaps.block) for start in range(0, cells.size, 16 * Gaps.block)
+    ]
     for mode, extent in enumerate(cells.extents):
         is_left = np.zeros(extent, np.uint8)
         for some in blocks:

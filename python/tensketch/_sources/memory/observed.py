@@ -23,6 +23,7 @@ from ..._runtime.random import Random
 from ..._runtime.steps import count_work
 from ..._runtime.threads import thread_count
 from ..protocol import PassCost
+from .held_out import Cells, like_the_gaps
 from .tuning import Gaps
 
 # A model's values at some entries, from a column of ids for each mode.
@@ -192,9 +193,10 @@ class Observations:
             values = values * (self._values_scale / self.scale)
         return Entries([ids[which] for ids in self._ids], tuple(map(len, self._slices)), values)
 
-    def split(self, fraction: float, random: Random) -> tuple[Self, Self]:
-        """The rest, and about this fraction of the entries. Both keep the slices and the scale."""
-        is_held = self._drawn(fraction, random)
+    def split(self, random: Random) -> tuple[Self, Self]:
+        """The rest, and entries that lie as the gaps do. Both keep the slices and the scale."""
+        cells = Cells(self._ids, self._slices, self._counted, self.processes)
+        is_held = like_the_gaps(cells, random)
         keep = ~is_held
         if self._keep is not None:
             keep &= self._keep
@@ -204,13 +206,6 @@ class Observations:
             self._like(self._ids, self._values, self._values_scale, keep),
             self._like(*held, self._values_scale, None),
         )
-
-    def _drawn(self, fraction: float, random: Random) -> Array:
-        is_drawn, own = np.empty(len(self._values), bool), random.child(self.processes.number)
-        for start in range(0, len(is_drawn), Gaps.block):
-            some = is_drawn[start : start + Gaps.block]
-            some[:] = own.child(start).uniform(len(some)) < fraction
-        return is_drawn
 
     def less(self, predict: Predict) -> Self:
         """The residuals of a model at the source's scale, which they keep."""

@@ -26,8 +26,6 @@ class PathTuning(NamedTuple):
     tie: float = 1e-3  # held-out errors that differ by less than this fraction count as equal
     exact: float = 1e-5  # data that is fitted to this error needs no ridge
     runs: tuple[int, ...] = 3, 6, 12, 25, 50, 100, 200  # of sweeps, between checks to stop early
-    few_entries: int = 2_000  # of fewer a fifth is held out, and otherwise at most a tenth
-    enough_held_out: int = 30_000  # entries, past which a smaller fraction is held out
     # A start takes a lower ridge if that leaves this fraction of the error. It gives up after so
     # many misses, or at the last error.
     clear_gain: float = 0.8
@@ -63,12 +61,7 @@ def blind_choice(first: float) -> Choice:
 
 def held_out(source: Observations, random: Random) -> tuple[Observations, Observations] | None:
     """The entries to fit and those to score; None if either would have nothing to show."""
-    share = (
-        0.2
-        if source.count < PATH.few_entries
-        else min(max(PATH.enough_held_out / source.count, 0.02), 0.1)
-    )
-    train, held = source.split(share, random.named("held out"))
+    train, held = source.split(random.named("held out"))
     return (train, held) if train.energy and held.energy else None
 
 
