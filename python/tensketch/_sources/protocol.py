@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from .._base.memory import require_memory
+from .._base.ranks import core_shape
 from .._base.types import Array, Factors, Ranks, Shape
 from .._data.labels.labelling import Labelling
 from .._numerics.blocks import Box, Cells
@@ -15,15 +16,18 @@ from .._numerics.entries import Entries
 from .._numerics.hashing import Hash, TensorHash
 from .._numerics.linalg import compressed, precision_of
 from .._numerics.row_kronecker import Sample
-from .._numerics.rows import Rows
+from .._numerics.rows import ALL_ROWS, Rows
 from .._numerics.tree import Tree
+from .._numerics.tuning import Tiles
 from .._runtime.random import Random
+from .._runtime.steps import one_pass
 from .linear_sketches import ErrorSketch, Unfolding
 
 # Given the indices of some fibres along every other mode, a row of a matrix for each fibre.
 FibreRows = Callable[[Sequence[Array]], Array]
 # Rebuilds one box of a model, as a new float64 array.
 ModelBlocks = Callable[[Box], Array]
+BLOCK_CELLS = 1 << 20  # how many cells are converted or rebuilt at once
 
 
 class PassCost(NamedTuple):
@@ -47,29 +51,16 @@ class Data(Protocol):
 
     shape: Shape
     extents: Shape  # the number of non-empty slices in each mode
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        """The precision of the model."""
-
-    @property
-    def scale(self) -> float:
-        """A power of two that keeps the squares of the entries in the range of float32."""
-
-    @property
-    def energy(self) -> float:
-        """The squared norm."""
+    dtype: np.dtype[Any]  # the precision of the model
+    scale: float  # a power of two that keeps the squares of the entries in the range of float32
+    energy: float  # the squared norm
 
     def slices(self, mode: int) -> Array:
         """The rising indices of a mode's non-empty slices."""
 
     def rows(self, mode: int) -> Rows:
         """Does the algebra that runs across the rows of a mode's factor."""
-
-
-class Sketches(Data, Protocol):
-    def answer(self, sketches: Sequence["LinearSketch"]) -> list[Any]:
-        """Several sketches, from one pass."""
+        return ALL_ROWS
 
 
 class Chains(Data, Protocol):
@@ -83,9 +74,17 @@ class Chains(Data, Protocol):
 
     def gram_times(self, factors: Factors, mode: int) -> Array:
         """Y @ Y.T @ factors[mode] for the unfolding along `mode` of X times the other factors."""
+        # Two passes, through a dense tensor that keeps the other modes.
+        sides = [n if f is None else f.shape[1] for n, f in zip(self.extents, factors, strict=True)]
+        size = 3 * math.prod(sides) * precision_of(factors).itemsize
+        require_memory(size, "the partly compressed tensor", "use method='auto'")
+        return self.contract(factors, self.project(factors), mode)
 
     def chain_cost(self, ranks: Ranks) -> float:
-        """About how many multiply-adds `project` or `contract` takes."""
+        """About how many multiply-adds `project` or `contract` takes, if X is dense."""
+        sides = core_shape(ranks, self.shape)
+        least = min((r for r, side in zip(sides, self.shape, strict=True) if r < side), default=0)
+        return math.prod(self.shape) * (Tiles.read_cost + least) + 64 * math.prod(sides)
 
 
 class KhatriRaoProducts(Data, Protocol):
@@ -108,27 +107,13 @@ class Faces(Chains, Protocol):
         """The squared norm of each slice."""
 
 
-class Distances(Sketches, Protocol):
-    """For errors that are too small to show in a difference of energies."""
-
-    @property
-    def error_sketch(self) -> ErrorSketch | None:
-        """What estimates a model's error, if the data cannot give the true one."""
-
-    def residual(self, model: ModelBlocks) -> float | None:
-        """The squared distance to a model, entry by entry; None if that takes too long."""
-
-
 class Input(Data, Protocol):
     """What a call needs in order to choose a method, keep a checkpoint and label the model."""
 
-    labelling: Labelling
+    labelling: Labelling = Labelling()
     cost: PassCost
-    can_reread: bool
-
-    @property
-    def is_known_zero(self) -> bool:
-        """Whether X is all zeros, as far as is known without a pass."""
+    can_reread: bool = True
+    is_known_zero: bool  # whether X is all zeros, as far as is known without a pass
 
     def fingerprint(self) -> str:
         """A text that tells this data from other data, as far as is known without a pass."""
@@ -137,8 +122,19 @@ class Input(Data, Protocol):
         """Drop the partial products that were kept from earlier passes."""
 
 
-class Source(Input, Faces, KhatriRaoProducts, Environments, Fibres, Distances, Protocol):
-    """Complete data, which answers all of the above. Only the drivers need so much."""
+class Source(Input, Faces, KhatriRaoProducts, Environments, Fibres, Protocol):
+    """Complete data, which answers all of the above, and tells errors that are very small."""
+
+    @property
+    def error_sketch(self) -> ErrorSketch | None:
+        """What estimates a model's error, if the data cannot give the true one."""
+        return None
+
+    def answer(self, sketches: Sequence["LinearSketch"]) -> list[Any]:
+        """Several sketches, from one pass."""
+
+    def residual(self, model: ModelBlocks) -> float | None:
+        """The squared distance to a model, entry by entry; None if that takes too long."""
 
 
 # Shortcuts that only some sources offer. They are classes, as `isinstance` is slow on protocols.
@@ -219,10 +215,10 @@ class Piece(Source, Protocol):
     """
 
     notes: dict[Any, Any]  # what one sketch has worked out, for the next
+    array: Array | None = None  # the unscaled data, if it is dense
 
-    @property
-    def array(self) -> Array | None:
-        """The unscaled data, if it is dense."""
+    def answer(self, sketches: Sequence["LinearSketch"]) -> list[Any]:
+        return [one_pass(sketch.apply)(self) for sketch in sketches]
 
     def entries(self) -> tuple[Array, Array]:
         """The coordinates and the unscaled values of the non-zeros."""
@@ -256,17 +252,5 @@ class LinearSketch(Protocol):
     def apply(self, piece: Piece) -> Array | Unfolding: ...
 
 
-# Cells in a block that is converted or rebuilt at once.
-BLOCK_CELLS = 1 << 20
-
-
 def other_factors(factors: Factors, mode: int) -> dict[int, Array]:
     return {other: factor for other, factor in compressed(factors) if other != mode}
-
-
-def gram_times_by_chain(source: Chains, factors: Factors, mode: int) -> Array:
-    """`Chains.gram_times` in two passes, through a dense tensor that keeps the other modes."""
-    sides = [n if f is None else f.shape[1] for n, f in zip(source.extents, factors, strict=True)]
-    size = 3 * math.prod(sides) * precision_of(factors).itemsize
-    require_memory(size, "the partly compressed tensor", "use method='auto'")
-    return source.contract(factors, source.project(factors), mode)

@@ -13,7 +13,6 @@ import numpy as np
 
 from ... import _core
 from ..._base.types import Array, Factors, Ranks
-from ..._data.labels.labelling import Labelling
 from ..._data.sparse_tensor import SparseTensor, coo_of, tensor_of
 from ..._numerics.blocks import Cells, largest_of
 from ..._numerics.entries import Entries
@@ -30,10 +29,10 @@ from ..memory.sparse import SparseSource, has_few_cells, sparse_cost, split_by_w
 from ..protocol import (
     LinearSketch,
     ModelBlocks,
+    Source,
     Split,
     SupportsHeavyPart,
     SupportsLargest,
-    gram_times_by_chain,
 )
 from .division import Distributed, Halo, local_factors
 from .halo import halo_of, is_long
@@ -72,14 +71,11 @@ def distributed_source(
     return DistributedSparseSource(shard, [mode.local for mode in halos], halos, processes)
 
 
-class DistributedSparseSource(Distributed, SupportsLargest, SupportsHeavyPart):
+class DistributedSparseSource(Distributed, Source, SupportsLargest, SupportsHeavyPart):
     """`places` has the local rows of each mode, as indices of `shard`.
 
     A part of a `whole` takes its scale. Trees and sampled fibres need modes that are not divided.
     """
-
-    can_reread = True
-    error_sketch = None
 
     def __init__(
         self,
@@ -90,7 +86,7 @@ class DistributedSparseSource(Distributed, SupportsLargest, SupportsHeavyPart):
         whole: "DistributedSparseSource | None" = None,
     ) -> None:
         self._processes, self.halos, self._is_part = processes, halos, whole is not None
-        self.shape, self.labelling = shard.shape, Labelling()
+        self.shape = shard.shape
         self.extents = tuple(mode.extent for mode in halos)
         largest = _core.largest_magnitude(coo_of(shard), thread_count())
         counts, tops, dtypes = zip(
@@ -141,9 +137,6 @@ class DistributedSparseSource(Distributed, SupportsLargest, SupportsHeavyPart):
 
     def contract(self, factors: Factors, core: Array, mode: int) -> Array:
         return self.halos[mode].folded(self._mine.contract(self._local(factors), core, mode))
-
-    def gram_times(self, factors: Factors, mode: int) -> Array:
-        return gram_times_by_chain(self, factors, mode)
 
     def sample_fibres(self, mode: int, sample: Sample) -> Unfolding:
         return _DistributedUnfolding(self._mine.sample_fibres(mode, sample), self._processes)

@@ -9,9 +9,7 @@ import numpy as np
 
 from ..._base.checks import as_plain, model_dtype
 from ..._base.memory import require_memory
-from ..._base.ranks import core_shape
-from ..._base.types import Array, Factors, Ranks, Shape
-from ..._data.labels.labelling import Labelling
+from ..._base.types import Array, Factors, Shape
 from ..._numerics.blocks import Box, Cells, corner, largest_of, largest_places, row_major_boxes
 from ..._numerics.dense_chain import (
     dense_chain,
@@ -24,9 +22,7 @@ from ..._numerics.entries import Entries
 from ..._numerics.hashing import Hash, TensorHash, combine_cells, sketch_dense, split_cells
 from ..._numerics.linalg import compressed, energy, fibres, memory_order, precision_of, unfolded
 from ..._numerics.row_kronecker import Sample
-from ..._numerics.rows import ALL_ROWS, Rows
 from ..._numerics.tree import Tree
-from ..._numerics.tuning import Tiles
 from ..._runtime.checkpoint import digest
 from ..._runtime.random import Random
 from ..._runtime.steps import count_work, one_pass
@@ -35,26 +31,18 @@ from ..linear_sketches import StoredUnfolding, Unfolding
 from ..protocol import (
     BLOCK_CELLS,
     FibreRows,
-    LinearSketch,
     ModelBlocks,
     PassCost,
+    Piece,
     SupportsLargest,
     SupportsSketchedGram,
-    gram_times_by_chain,
     other_factors,
 )
-from .environment import dense_environment
 from .partials import Magnitude, Matrices, PartialProducts, finish_khatri_rao, product_cells
 from .tuning import Dense
 
 # A mode's spectrum is estimated from so many fibres for each of its slices.
 _SAMPLED_FIBRES = 6
-
-
-def dense_chain_cost(shape: Shape, ranks: Ranks) -> float:
-    sides = core_shape(ranks, shape)
-    least = min((rank for rank, side in zip(sides, shape, strict=True) if rank < side), default=0)
-    return math.prod(shape) * (Tiles.read_cost + least) + 64 * math.prod(sides)
 
 
 class _Chains:
@@ -83,10 +71,8 @@ class _Chains:
         return dense_chain(self._float32, matrices)
 
 
-class DenseSource(SupportsLargest, SupportsSketchedGram):
-    labelling = Labelling()
-    can_reread = True
-    error_sketch = None
+class DenseSource(Piece, SupportsLargest, SupportsSketchedGram):
+    array: Array
 
     def __init__(self, array: Array, offset: Shape | None = None) -> None:
         self.array = as_plain(array)
@@ -101,21 +87,15 @@ class DenseSource(SupportsLargest, SupportsSketchedGram):
         self._partials = PartialProducts(self.shape, self._chains, spare_bytes(array.size))
 
     @property
-    def scale(self) -> float:
+    def scale(self) -> float:  # type: ignore[override]
         return self._magnitude.scale
 
     @property
-    def energy(self) -> float:
+    def energy(self) -> float:  # type: ignore[override]
         return self._magnitude.energy
 
     def slices(self, mode: int) -> Array:
         return np.arange(self.shape[mode]) + self._offset[mode]
-
-    def rows(self, mode: int) -> Rows:
-        return ALL_ROWS
-
-    def answer(self, sketches: Sequence[LinearSketch]) -> list[Any]:
-        return [one_pass(sketch.apply)(self) for sketch in sketches]
 
     def project(self, factors: Factors) -> Array:
         return self._partials.product(dict(compressed(factors)), next_update=-1)
@@ -144,9 +124,6 @@ class DenseSource(SupportsLargest, SupportsSketchedGram):
 
         return np.vstack(run_parallel(rows, math.ceil(self.shape[mode] / step)))
 
-    def gram(self, factors: Factors, mode: int, dtype: type) -> Array:
-        return self._gram(factors, mode, dtype, True)
-
     def estimated_grams(self, modes: Sequence[int], random: Random) -> dict[int, Array]:
         grams = {}
         for mode in modes:
@@ -169,8 +146,8 @@ class DenseSource(SupportsLargest, SupportsSketchedGram):
 
     def gram_times(self, factors: Factors, mode: int) -> Array:
         if self.shape[mode] > Dense.longest_fused:
-            return gram_times_by_chain(self, factors, mode)
-        return self._gram(factors, mode, precision_of(factors).type, False)
+            return super().gram_times(factors, mode)
+        return self.gram(factors, mode, precision_of(factors).type, False)
 
     def sample_fibres(self, mode: int, sample: Sample) -> Unfolding:
         taken = np.moveaxis(self.array, mode, -1)[tuple(sample.rows)]
@@ -184,16 +161,15 @@ class DenseSource(SupportsLargest, SupportsSketchedGram):
         return khatri_rao_dense(self.array, others, self.scale).T
 
     def environment(self, tree: Tree, cores: Sequence[Array], node: int) -> Array:
+        from .environment import dense_environment
+
         return dense_environment(self, tree, cores, node)
 
     @one_pass
     def entry_list(self) -> Entries:
         places = np.nonzero(self.array)
-        return Entries(
-            [ids.astype(np.uint32) for ids in places],
-            self.shape,
-            self.array[places].astype(self.dtype),
-        )
+        values = self.array[places].astype(self.dtype)
+        return Entries([ids.astype(np.uint32) for ids in places], self.shape, values)
 
     @one_pass
     def slice_energies(self, mode: int) -> Array:
@@ -209,13 +185,10 @@ class DenseSource(SupportsLargest, SupportsSketchedGram):
             energies[box[mode]] += sums
         return energies
 
-    def residual(self, model: ModelBlocks) -> float:
-        return self.distance(model, self.scale)
-
     @one_pass
-    def distance(self, model: ModelBlocks, scale: float) -> float:
-        """The squared distance from `scale` times the array to a model."""
-        boxes = list(self._boxes())
+    def residual(self, model: ModelBlocks, scale: float | None = None) -> float:
+        """A block is given the `scale` of the whole tensor."""
+        boxes, scale = list(self._boxes()), scale or self.scale
 
         def part(number: int) -> float:
             difference = model(boxes[number])
@@ -237,9 +210,6 @@ class DenseSource(SupportsLargest, SupportsSketchedGram):
             ids = np.array(np.unravel_index(places, block.shape))[np.argsort(order)]
             parts.append(Cells(ids + np.array(corner(box))[:, None], self._scaled(flat[places])))
         return largest_of(parts, count, positive)
-
-    def chain_cost(self, ranks: Ranks) -> float:
-        return dense_chain_cost(self.shape, ranks)
 
     def fingerprint(self) -> str:
         self._magnitude.require()  # bad data must not claim a checkpoint
@@ -276,9 +246,8 @@ class DenseSource(SupportsLargest, SupportsSketchedGram):
         if mode == longest or not self._partials.fits({longest: matrices[longest]}):
             return khatri_rao_dense(self.array, matrices, self.scale).T
         # Every other mode starts from the same product.
-        return finish_khatri_rao(
-            self._partials.remember({longest: matrices[longest]}), matrices, longest
-        )
+        shared = self._partials.remember({longest: matrices[longest]})
+        return finish_khatri_rao(shared, matrices, longest)
 
     def unfolding_times(self, mode: int, rows: FibreRows, width: int) -> Array:
         result = np.zeros((self.shape[mode], width))
@@ -289,12 +258,11 @@ class DenseSource(SupportsLargest, SupportsSketchedGram):
             )
             matrix = rows([indices.ravel() for indices in grid])
             for (chosen,) in row_major_boxes(moved.shape[:1], max(BLOCK_CELLS // len(matrix), 1)):
-                result[chosen] += (
-                    self._scaled(moved[(chosen, *box)]).reshape(-1, len(matrix)) @ matrix
-                )
+                block = self._scaled(moved[(chosen, *box)])
+                result[chosen] += block.reshape(-1, len(matrix)) @ matrix
         return result
 
-    def _gram(self, factors: Factors, mode: int, dtype: type, symmetric: bool) -> Array:
+    def gram(self, factors: Factors, mode: int, dtype: type, symmetric: bool = True) -> Array:
         basis = factors[mode]
         if others := other_factors(factors, mode):
             size = product_cells(self.shape, others) * next(iter(others.values())).itemsize

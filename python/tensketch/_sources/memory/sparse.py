@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,6 @@ from ..._numerics.entries import Entries
 from ..._numerics.hashing import Hash, TensorHash, sketch_sparse
 from ..._numerics.linalg import compressed, energy, precision_of, ranks_of, unit_scale
 from ..._numerics.row_kronecker import Sample
-from ..._numerics.rows import ALL_ROWS, Rows
 from ..._numerics.tree import Tree
 from ..._runtime.checkpoint import entries_fingerprint
 from ..._runtime.processes import ALONE, Processes
@@ -30,19 +28,17 @@ from ..protocol import (
     BLOCK_CELLS,
     FibreRows,
     Input,
-    LinearSketch,
     ModelBlocks,
     PassCost,
+    Piece,
     Source,
     Split,
     SupportsHeavyPart,
     SupportsLargest,
     entry_count,
-    gram_times_by_chain,
     other_factors,
 )
 from .csf_order import plan_levels, plan_paths, tree_cost
-from .environment import sparse_environment
 from .tuning import Heavy, Sparse
 
 
@@ -58,11 +54,7 @@ def has_few_cells(source: Input) -> bool:
     return len(source.shape) <= MAX_AXES and math.prod(source.extents) <= most
 
 
-class SparseSource(SupportsLargest, SupportsHeavyPart):
-    can_reread = True
-    error_sketch = None
-    array = None
-
+class SparseSource(Piece, SupportsLargest, SupportsHeavyPart):
     def __init__(
         self,
         tensor: SparseTensor,
@@ -95,12 +87,6 @@ class SparseSource(SupportsLargest, SupportsHeavyPart):
     def slices(self, mode: int) -> Array:
         return self._slices[mode]
 
-    def rows(self, mode: int) -> Rows:
-        return ALL_ROWS
-
-    def answer(self, sketches: Sequence[LinearSketch]) -> list[Any]:
-        return [one_pass(sketch.apply)(self) for sketch in sketches]
-
     @one_pass
     def project(self, factors: Factors) -> Array:
         ranks = ranks_of(factors)
@@ -129,7 +115,7 @@ class SparseSource(SupportsLargest, SupportsHeavyPart):
 
     def gram_times(self, factors: Factors, mode: int) -> Array:
         if other_factors(factors, mode):
-            return gram_times_by_chain(self, factors, mode)
+            return super().gram_times(factors, mode)
         matrix = dict(compressed(factors))[mode]
         count_work(passes=1)
         return _core.leaf_gram_times(self._index(mode), self.scale, matrix, thread_count())
@@ -145,6 +131,8 @@ class SparseSource(SupportsLargest, SupportsHeavyPart):
 
     @one_pass
     def environment(self, tree: Tree, cores: Sequence[Array], node: int) -> Array:
+        from .environment import sparse_environment
+
         return sparse_environment(self._entries, self.scale, tree, cores, node)
 
     def entry_list(self) -> Entries:

@@ -7,11 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._base.memory import require_memory
-from ..._base.types import Array, Factors, Ranks
-from ..._data.labels.labelling import Labelling
+from ..._base.types import Array, Factors
 from ..._numerics.linalg import compressed, energy, fibres, ids_among, precision_of, unfolded
 from ..._numerics.row_kronecker import Sample
-from ..._numerics.rows import ALL_ROWS, Rows
 from ..._numerics.tree import Tree
 from ..linear_sketches import (
     ErrorSketch,
@@ -21,10 +19,11 @@ from ..linear_sketches import (
     error_hash,
     place_of,
 )
-from ..memory.dense import DenseSource, dense_chain_cost
+from ..memory.dense import DenseSource
 from ..memory.partials import Matrices, PartialProducts
-from ..protocol import LinearSketch, ModelBlocks, Piece, gram_times_by_chain, other_factors
-from .passes import BlockStatistics, Passes, StandIn, Term, is_linear
+from ..protocol import LinearSketch, ModelBlocks, Piece, Source, other_factors
+from .dask import DaskPasses
+from .passes import BlockStatistics, StandIn, StreamPasses, Term, is_linear
 
 
 class _Facts(NamedTuple):
@@ -35,10 +34,12 @@ class _Facts(NamedTuple):
     tiles_the_tensor: bool
 
 
-class BlockSource:
-    labelling = Labelling()
+class BlockSource(Source):
+    # These hold until the first pass.
+    dtype: np.dtype[Any] = np.dtype(np.float64)
+    is_known_zero = False
 
-    def __init__(self, passes: Passes, seed: int, unseen: float = 0.0) -> None:
+    def __init__(self, passes: StreamPasses | DaskPasses, seed: int, unseen: float = 0.0) -> None:
         """`unseen` is the norm of a part of the data that the blocks lack, and no model fits."""
         self._unseen = unseen
         self._passes = passes
@@ -51,20 +52,12 @@ class BlockSource:
         self._partials = PartialProducts(self.shape, self._multiply, passes.memory // 4)
 
     @property
-    def dtype(self) -> np.dtype[Any]:
-        return np.dtype(np.float64) if self._known is None else self._known.statistics.dtype
-
-    @property
-    def scale(self) -> float:
+    def scale(self) -> float:  # type: ignore[override]
         return self._facts().scale
 
     @property
-    def energy(self) -> float:
+    def energy(self) -> float:  # type: ignore[override]
         return self._facts().energy
-
-    @property
-    def is_known_zero(self) -> bool:
-        return self._known is not None and self.energy == 0
 
     @property
     def error_sketch(self) -> ErrorSketch | None:
@@ -85,12 +78,6 @@ class BlockSource:
     def slices(self, mode: int) -> Array:
         return np.arange(self.shape[mode])
 
-    def rows(self, mode: int) -> Rows:
-        return ALL_ROWS
-
-    def answer(self, sketches: Sequence[LinearSketch]) -> list[Any]:
-        return self._sum(sketches)
-
     def project(self, factors: Factors) -> Array:
         matrices = dict(compressed(factors))
         if self._reuses_products():
@@ -106,10 +93,7 @@ class BlockSource:
         def apply(piece: Piece) -> Array:
             return piece.contract(_rows(piece, factors), _core_part(piece, factors, core), mode)
 
-        return self._sum([Term({0: mode}, apply)])[0].astype(dtype, copy=False)
-
-    def gram_times(self, factors: Factors, mode: int) -> Array:
-        return gram_times_by_chain(self, factors, mode)
+        return self.answer([Term({0: mode}, apply)])[0].astype(dtype, copy=False)
 
     def sample_fibres(self, mode: int, sample: Sample) -> Unfolding:
         others = [other for other in range(len(self.shape)) if other != mode]
@@ -126,7 +110,7 @@ class BlockSource:
                 result[:, inside] = found.to_dense()
             return StoredUnfolding(result)
 
-        return self._sum([Term({0: mode}, apply)])[0]
+        return self.answer([Term({0: mode}, apply)])[0]
 
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         others = other_factors(factors, mode)
@@ -138,7 +122,7 @@ class BlockSource:
         def apply(piece: Piece) -> Array:
             return piece.khatri_rao_times({m: f[piece.slices(m)] for m, f in others.items()}, mode)
 
-        return self._sum([Term({0: mode}, apply)])[0].astype(precision_of(factors), copy=False)
+        return self.answer([Term({0: mode}, apply)])[0].astype(precision_of(factors), copy=False)
 
     def environment(self, tree: Tree, cores: Sequence[Array], node: int) -> Array:
         def apply(piece: Piece) -> Array:
@@ -147,7 +131,7 @@ class BlockSource:
             return piece.environment(tree, rows, node)
 
         mode = tree.nodes[node].mode
-        (total,) = self._sum([Term({} if mode is None else {0: mode}, apply)])
+        (total,) = self.answer([Term({} if mode is None else {0: mode}, apply)])
         return total.astype(cores[0].dtype, copy=False)
 
     def slice_energies(self, mode: int) -> Array:
@@ -156,7 +140,7 @@ class BlockSource:
         def apply(piece: Piece) -> Array:
             return piece.slice_energies(mode) * (scale / piece.scale if piece.energy else 0) ** 2
 
-        (energies,) = self._sum([Term({0: mode}, apply, is_linear=False)])
+        (energies,) = self.answer([Term({0: mode}, apply, is_linear=False)])
         if not math.isclose(energies.sum(), self.energy, rel_tol=1e-9):
             raise ValueError("the norms of the faces need blocks that share no entry")
         return energies
@@ -169,12 +153,9 @@ class BlockSource:
         def apply(piece: Piece) -> Array:
             assert isinstance(piece, DenseSource)
             is_stand_in = isinstance(piece, StandIn)
-            return np.array([0.0 if is_stand_in else piece.distance(_moved(model, piece), scale)])
+            return np.array([0.0 if is_stand_in else piece.residual(_moved(model, piece), scale)])
 
-        return float(self._sum([Term({}, apply, is_linear=False)])[0][0])
-
-    def chain_cost(self, ranks: Ranks) -> float:
-        return dense_chain_cost(self.shape, ranks)
+        return float(self.answer([Term({}, apply, is_linear=False)])[0][0])
 
     def fingerprint(self) -> str:
         return self._passes.fingerprint
@@ -194,16 +175,16 @@ class BlockSource:
     def _multiply(self, matrices: Matrices) -> Array:
         factors = [matrices.get(mode) for mode in range(len(self.shape))]
         placed = {mode: mode for mode, factor in enumerate(factors) if factor is None}
-        (product,) = self._sum([Term(placed, lambda piece: piece.project(_rows(piece, factors)))])
+        (product,) = self.answer([Term(placed, lambda piece: piece.project(_rows(piece, factors)))])
         return product.astype(precision_of(factors), copy=False)
 
     def _facts(self) -> _Facts:
         if self._known is None:
-            self._sum([])
+            self.answer([])
         assert self._known is not None
         return self._known
 
-    def _sum(self, sketches: Sequence[LinearSketch]) -> list[Any]:
+    def answer(self, sketches: Sequence[LinearSketch]) -> list[Any]:
         """One pass. The first learns the facts, and the others are checked against them."""
         known = self._known
         if known is not None and not self.can_reread:
@@ -225,6 +206,7 @@ class BlockSource:
         ]
         if known is None:
             self._settle_energy(arrays.pop() if extra else None)
+            self.dtype, self.is_known_zero = statistics.dtype, self.energy == 0
         pairs = zip(arrays, totals.are_unfoldings, strict=False)
         return [StoredUnfolding(total) if is_unfolding else total for total, is_unfolding in pairs]
 
@@ -234,7 +216,7 @@ class BlockSource:
         if self.can_reread and not facts.is_exact:
             merged = self._passes.merged_energy(facts.statistics)
             if merged is None:
-                (sketch,) = self._sum([WholeSketch(self._error_hash)])
+                (sketch,) = self.answer([WholeSketch(self._error_hash)])
             else:
                 self._known = facts._replace(energy=merged, is_exact=True)
         if sketch is not None:

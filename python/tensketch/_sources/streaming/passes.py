@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -195,21 +195,6 @@ def combined(*parts: Totals) -> Totals:
     return total
 
 
-class Passes(Protocol):
-    shape: Shape
-    can_reread: bool
-    memory: int  # the bytes that may be spent to save passes
-    cost: PassCost
-
-    @property
-    def fingerprint(self) -> str: ...
-
-    def run(self, sketches: Sequence[LinearSketch]) -> Totals: ...
-
-    def merged_energy(self, statistics: BlockStatistics) -> float | None:
-        """The energy of blocks that may overlap, or None if that takes too many passes."""
-
-
 class StreamPasses:
     fingerprint = "a stream"  # its blocks are checked as they are read
 
@@ -227,7 +212,7 @@ class StreamPasses:
         self._is_first = True
         self.shape = stream.shape
         self.can_reread = not any(processes.gather(is_read_once(stream)))
-        self.memory = min(processes.gather(memory_of(stream)))
+        self.memory = min(processes.gather(memory_of(stream)))  # bytes to spend on saving passes
         self.cost = PassCost(math.prod(self.shape), True, processes.is_mpi, memory=self.memory)
 
     def run(self, sketches: Sequence[LinearSketch]) -> Totals:
@@ -262,6 +247,7 @@ class StreamPasses:
         return totals
 
     def merged_energy(self, statistics: BlockStatistics) -> float | None:
+        """The energy of blocks that may overlap, or None if that takes too many passes."""
         pieces = functools.partial(pieces_of, self._stream, None)
         return statistics.merged_energy(pieces, self.shape, self.memory, self._processes)
 
