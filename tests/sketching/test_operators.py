@@ -353,7 +353,7 @@ def test_the_ssrft_is_orthogonal_at_any_length(n, rng):
 
 
 def test_sparse_factors_stay_sparse(kind, dtype, rng):
-    sketch = kind(SHAPE, 31, seed=3)
+    sketch = kind(SHAPE, 131, seed=3)
     matrices = [(rng.random((side, 9)) < 0.1).astype(dtype) for side in SHAPE]
     matrices[0][2] = 1
     mixed = [scipy.sparse.csr_array(matrices[0]), sparse_from(matrices[1]), matrices[2]]
@@ -377,3 +377,24 @@ def test_a_small_ttm(mode, order, dtype, rng):
     x[1, 2, 3] = np.inf
     with pytest.raises(ValueError, match=r"infinity at \(1, 2, 3\)"):
         ts.ttm(x, matrix, mode)
+
+
+@pytest.mark.parametrize("shape", [(70, 600), (20, 21, 90)])
+@pytest.mark.parametrize("trailing", [(), (3,)])
+def test_a_large_dense_tensor_sketch(shape, trailing, dtype, rng):
+    sketch, x = ts.TensorSketch(shape, 13, seed=0), rng.random(shape + trailing).astype(dtype)
+    assert_close(sketch.apply(x), sketch.to_sparse() @ x.reshape(-1, *trailing), dtype)
+
+
+def test_features_are_the_same_on_a_second_call_and_from_csr(kind, dtype, rng):
+    points = (rng.random((9, 5)) * (rng.random((9, 5)) < 0.6)).astype(dtype)
+    sketch, rows = kind((5, 5), 70, seed=0), scipy.sparse.csr_array(points)
+    first = sketch.khatri_rao([points.T] * 2)
+    for given_input in points, rows:
+        found = sketch.khatri_rao([given_input.T] * 2)
+        assert found.dtype == dtype
+        assert_close(found, first, dtype)
+    points[2, 3] = np.nan
+    for bad in points, scipy.sparse.csr_array(points):
+        with pytest.raises(ValueError, match=r"NaN at \(3, 2\)"):
+            sketch.khatri_rao([bad.T] * 2)

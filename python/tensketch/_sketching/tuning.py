@@ -94,6 +94,10 @@ class Operators:
     small_input = 1 << 15
     # The numbers in a block of `khatri_rao`'s result, which stays in cache through all modes.
     cached_numbers = 1 << 16
+    # A TensorSketch first sums whole rows of a dense array that has this many for each bucket.
+    rows_per_bucket = 4
+    # The columns of a Khatri-Rao map that a sparse matrix meets at once, which stay in cache.
+    sparse_columns = 64
     # How many batches of transforms make one task for a thread.
     batches_per_task = 16
     # An SSRFT transposes this many columns at once, which uses whole cache lines.

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, TypeVar
 import numpy as np
 
 from ... import _core
-from ..._base.checks import MAX_SIDE, check_finite, check_int, model_dtype
+from ..._base.checks import MAX_SIDE, check_finite, check_int, is_plain, model_dtype
 from ..._base.memory import require_memory
 from ..._base.pickling import State, rebuild
 from ..._base.types import Array
@@ -263,6 +263,14 @@ def like_input(result: Array | SparseTensor, given: Any) -> Any:
     return kind((result.values.copy(), tuple(result.coords.copy())), result.shape)
 
 
+def has_finite_energy(array: Array) -> bool:
+    """A quick test that every number is finite. It may also fail on very large ones."""
+    if array.size <= Operators.small_result or not is_plain(array.dtype):
+        return math.isfinite(np.vdot(array, array))
+    ordered = array.transpose(memory_order(array))
+    return math.isfinite(_core.measure_dense(ordered, 1.0, thread_count())[1])
+
+
 def finite_result(result: Array, *inputs: Array, dtype: np.dtype[Any] | None = None) -> Array:
     """Round to the inputs' precision. A sum shows any NaN or infinity that went into it."""
     if dtype is None:
@@ -270,12 +278,7 @@ def finite_result(result: Array, *inputs: Array, dtype: np.dtype[Any] | None = N
     if result.dtype != dtype:
         with np.errstate(over="ignore"):
             result = result.astype(dtype)
-    if result.size <= Operators.small_result:
-        squares = float(np.vdot(result, result))
-    else:
-        ordered = result.transpose(memory_order(result))
-        squares = _core.measure_dense(ordered, 1.0, thread_count())[1]
-    if not math.isfinite(squares) and not np.isfinite(result).all():
+    if not has_finite_energy(result) and not np.isfinite(result).all():
         for array in inputs:
             check_finite(array, "the input")
         raise OverflowError(f"the result is too large for {result.dtype}; scale the data down")

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,12 +12,13 @@ from ..._base.pickling import public
 from ..._base.types import Array
 from ..._data.sparse_tensor import SparseTensor
 from ..._numerics.dense_chain import khatri_rao_dense
+from ..._numerics.entries import Vectors, summed_rows
 from ..._numerics.linalg import matmul
 from ..._numerics.row_kronecker import row_kronecker
 from ..._runtime.random import Seed
 from ..._runtime.threads import run_parallel
 from ..tuning import Operators
-from .base import finite_result
+from .base import finite_result, has_finite_energy
 from .gaussian import column_ranges, khatri_rao_sparse
 from .tensor_maps import Factor, Roles, TensorOperator, check_tensor_shape
 
@@ -134,22 +136,52 @@ class KhatriRao(TensorOperator):
         with np.errstate(over="ignore", invalid="ignore"):
             return row_kronecker([first, *(other * math.sqrt(self.size) for other in others)])
 
+    def _small_khatri_rao(self, matrices: Sequence[Any]) -> Array | None:
+        size, sides = self.size, self.shape
+        if [type(matrix) for matrix in matrices] != [np.ndarray] * len(sides):
+            return None
+        width, product = matrices[0].size // sides[0], size**-0.5
+        if not 0 < size * width * sum(sides) <= Operators.small_product:
+            return None
+        with np.errstate(over="ignore", invalid="ignore"):
+            for mode, matrix in enumerate(matrices):
+                is_plain = matrix.shape == (sides[mode], width) and matrix.dtype == np.float64
+                if not is_plain or (normals := self._tables.get(mode)) is None:
+                    return None
+                term = matrix.T @ normals
+                product = np.multiply(term, product, out=term)
+        return term.T if has_finite_energy(term) else None
+
     def _khatri_rao(self, factors: Mapping[int, Factor]) -> Array:
         points = [factor.rows.T for factor in factors.values()]
         result = np.empty((points[0].shape[0], self.size))
-        step = max(Operators.cached_numbers // self.size, 64)
+        # Dense factors go in blocks of their columns. Sparse ones meet a part of the map at a time.
+        is_dense = all(isinstance(matrix, np.ndarray) for matrix in points)
+        step = (
+            max(Operators.cached_numbers // self.size, 64) if is_dense else Operators.sparse_columns
+        )
 
-        def fill(columns: slice, maps: list[Array], number: int) -> None:
-            rows = slice(number * step, (number + 1) * step)
-            product = self.size**-0.5
+        def fill(out: Array, maps: list[Array], number: int) -> None:
+            part = slice(number * step, (number + 1) * step)
+            product, block = self.size**-0.5, out[part] if is_dense else out[:, part]
             with np.errstate(over="ignore", invalid="ignore"):
                 for matrix, normals in zip(points, maps, strict=True):
-                    block = matrix if step >= len(result) else matrix[rows]
-                    product = np.multiply(block @ normals, product, out=result[rows, columns])
+                    term = matrix[part] @ normals if is_dense else _times(matrix, normals[:, part])
+                    product = np.multiply(term, product, out=block if normals is maps[-1] else term)
 
-        for run in self._maps(factors):
-            if len(result) <= step:
-                fill(*run, 0)
+        for run, maps in self._maps(factors):
+            out = result[:, run]
+            if (count := math.ceil(out.shape[0 if is_dense else 1] / step)) == 1:
+                fill(out, maps, 0)
             else:
-                run_parallel(functools.partial(fill, *run), math.ceil(len(result) / step))
+                run_parallel(functools.partial(fill, out, maps), count)
         return result.T
+
+
+def _times(matrix: Any, normals: Array) -> Array:
+    """The product of a dense or a CSR matrix with a few columns."""
+    if isinstance(matrix, np.ndarray):
+        return matrix @ normals
+    rows = np.repeat(np.arange(matrix.shape[0], dtype=np.uint32), np.diff(matrix.indptr))
+    vectors = Vectors(np.ascontiguousarray(normals), matrix.indices.astype(np.uint32))
+    return summed_rows(rows, matrix.shape[0], vectors, matrix.data)

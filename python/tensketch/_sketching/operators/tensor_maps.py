@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 
 from ..._base.checks import check_finite, check_modes, check_shape, model_dtype
 from ..._base.types import Array, Shape
+from ..._data.foreign import is_scipy_sparse
 from ..._data.sparse_tensor import SparseTensor, coo_of
 from ..._runtime.threads import using_threads
-from .base import Operator, as_operand, finite_result, like_input, threads_for
+from .base import Operator, as_operand, finite_result, has_finite_energy, like_input, threads_for
 
 # For each mode of the data that is sketched, the operator's mode whose map it takes.
 Roles = Mapping[int, int]
@@ -25,9 +26,9 @@ class Factor(NamedTuple):
     rows: Any
 
     @classmethod
-    def of(cls, matrix: Array | SparseTensor, dtype: np.dtype[Any]) -> "Factor":
-        if isinstance(matrix, np.ndarray):
-            return cls(np.arange(len(matrix)), matrix.astype(dtype, copy=False))
+    def of(cls, matrix: Any, dtype: np.dtype[Any]) -> "Factor":
+        if not isinstance(matrix, SparseTensor):
+            return cls(np.arange(matrix.shape[0]), matrix.astype(dtype, copy=False))
         if matrix.nnz == 0:
             return cls(np.arange(1), np.zeros((1, matrix.shape[1]), dtype))
         from scipy.sparse import csc_array
@@ -42,6 +43,14 @@ class Factor(NamedTuple):
     @property
     def width(self) -> int:
         return self.rows.shape[1]
+
+
+def _is_ready_csc(matrix: Any) -> bool:
+    """Whether it can be used as it is, like the transpose of a CSR matrix of features."""
+    if not is_scipy_sparse(matrix) or matrix.format != "csc" or matrix.dtype.kind != "f":
+        return False
+    has_few_rows = matrix.shape[0] <= matrix.nnz == len(matrix.data)
+    return has_few_rows and has_finite_energy(matrix.data)
 
 
 def check_tensor_shape(shape: Any) -> Shape:
@@ -115,6 +124,8 @@ class TensorOperator(Operator):
         Returns:
             An array with `size` rows and that number of columns.
         """
+        if (product := self._small_khatri_rao(matrices)) is not None:
+            return product
         given = self._checked_matrices(matrices)
         widths = [factor.width for factor in given.values()]
         if len(set(widths)) > 1:
@@ -133,6 +144,10 @@ class TensorOperator(Operator):
     def _times_dense(self, array: Array) -> Array:
         roles = {mode: mode for mode in range(len(self.shape))}
         return self._apply_dense(array.reshape(*self.shape, *array.shape[1:]), roles)
+
+    def _small_khatri_rao(self, matrices: Sequence[Any]) -> Array | None:
+        """The result for small and valid float64 matrices, if there is a quicker way to it."""
+        return None
 
     def _unflattened(self, indices: Array) -> list[Array]:
         """Like np.unravel_index, for shapes of any size."""
@@ -171,10 +186,10 @@ class TensorOperator(Operator):
         for mode, (matrix, side) in enumerate(zip(matrices, self.shape, strict=True)):
             if matrix is None:
                 continue
-            data = as_operand(matrix, f"matrix {mode}")
+            data: Any = matrix if _is_ready_csc(matrix) else as_operand(matrix, f"matrix {mode}")
             if data.ndim != 2 or data.shape[0] != side or data.shape[1] == 0:
                 raise ValueError(f"matrix {mode} has shape {data.shape}, but needs {side} rows")
-            if isinstance(data, np.ndarray):
+            if isinstance(data, np.ndarray) and not has_finite_energy(data):
                 check_finite(data, f"matrix {mode}")
             given[mode] = data
         if not given:

@@ -11,6 +11,7 @@ from ..._base.types import Array
 from ..._data.sparse_tensor import SparseTensor, coo_of
 from ..._numerics import fft
 from ..._numerics.hashing import (
+    SignMatrix,
     Tables,
     TensorHash,
     combine_cells,
@@ -67,7 +68,21 @@ class TensorSketch(TensorOperator, HashedOperator):
 
     def _apply_dense(self, array: Array, roles: Roles) -> Array:
         slices = {mode: np.arange(array.shape[mode]) for mode in roles}
-        return sketch_dense(array, self._hash.tables(slices, roles.values()))
+        modes, tables, size = self._hash.tables(slices, roles.values())
+        count = math.prod(array.shape[: len(modes) - 1])
+        is_plain = array.flags.c_contiguous and SignMatrix.reads(array)
+        if (
+            is_plain
+            and len(modes) > 1
+            and modes == list(range(len(modes)))
+            and count >= Operators.rows_per_bucket * size
+        ):
+            # Adding whole rows, by the hash of all modes but the last, is quicker than cells.
+            grids = np.meshgrid(*tables[:-1], indexing="ij", sparse=True)
+            leading = SignMatrix(combine_cells(grids, size).reshape(-1, 1), size)
+            array = leading.times(array.reshape(count, *array.shape[len(modes) - 1 :]))
+            modes, tables = [0, 1], [np.arange(size, dtype=np.uint32), tables[-1]]
+        return sketch_dense(array, (modes, tables, size))
 
     def _apply_sparse(self, tensor: SparseTensor, roles: Roles) -> Array | SparseTensor:
         self._require_room(())

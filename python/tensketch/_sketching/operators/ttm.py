@@ -14,7 +14,7 @@ from ..._data.sparse_tensor import SparseTensor
 from ..._numerics.dense_chain import checked_product
 from ..._runtime.threads import check_threads, using_threads
 from ..tuning import Operators
-from .base import as_operand, finite_result, like_input
+from .base import as_operand, finite_result, has_finite_energy, like_input
 from .count_sketch import stays_sparse
 from .gaussian import khatri_rao_sparse
 
@@ -53,7 +53,7 @@ def ttm(x: Any, matrix: ArrayLike, mode: int | str, *, threads: int | None = Non
     if isinstance(data, np.ndarray) and _is_small(data, given):
         check_threads(1 if threads is None else threads)
         product = _small_ttm(data, given, mode)
-        if math.isfinite(np.vdot(product, product)):
+        if has_finite_energy(product):
             return product
     check_finite(given, "the matrix")
     dtype = np.result_type(model_dtype(data.dtype), model_dtype(given.dtype))
