@@ -109,7 +109,7 @@ def as_observations(
         x = Observed([], [], shape) if x is None else x
     _check_shape(x.shape)
     if divides and processes.count > 1:
-        from .distributed.divided_observed import distributed_observations
+        from .distributed.mpi import distributed_observations
 
         source = distributed_observations(x, processes)
     else:

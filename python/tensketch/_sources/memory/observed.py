@@ -16,13 +16,12 @@ from ..._data.labels.labelling import labelling_in
 from ..._data.observed import Observed, index_columns
 from ..._numerics.entries import Entries
 from ..._numerics.linalg import largest_magnitude, unit_scale
-from ..._numerics.rows import ALL_ROWS, Rows
 from ..._runtime.checkpoint import entries_fingerprint
 from ..._runtime.processes import ALONE, Processes
 from ..._runtime.random import Random
 from ..._runtime.steps import count_work
 from ..._runtime.threads import thread_count
-from ..protocol import PassCost
+from ..protocol import Input, PassCost
 from .held_out import Cells, like_the_gaps
 from .tuning import Gaps
 
@@ -35,14 +34,13 @@ class Block(NamedTuple):
     values: Array  # in float64, and scaled
 
 
-class Observations:
+class Observations(Input):
     """Observed entries, prepared for fitting. Fits in several threads may share them.
 
     A mode is renumbered if most of its slices are empty; otherwise `slices` includes empty ones.
     Under MPI each rank holds some of the entries, and every answer is about all of them.
     """
 
-    can_reread = True
     error_sketch = None
 
     def __init__(self, x: Observed, processes: Processes = ALONE) -> None:
@@ -69,6 +67,7 @@ class Observations:
         count = len(values) if self._counted is None else int(np.count_nonzero(self._counted))
         self.count = int(self.processes.total(count))
         self.energy = self.total(lambda block: block.values @ block.values)
+        self.is_known_zero = self.energy == 0
         self.cost = PassCost(self.count, visits_every_cell=False)
 
     def _counting(self) -> Array | None:
@@ -79,10 +78,6 @@ class Observations:
         other = copy.copy(self)
         other._hold(ids, values, scale, keep)
         return other
-
-    @property
-    def is_known_zero(self) -> bool:
-        return self.energy == 0
 
     def sum_over(self, mode: int) -> Callable[[Array], Array] | None:
         """What a kernel calls to add the other ranks' sums for a mode's slices to its own."""
@@ -96,15 +91,13 @@ class Observations:
     def slices(self, mode: int) -> Array:
         return self._slices[mode]
 
-    def rows(self, mode: int) -> Rows:
-        return ALL_ROWS
-
     def fingerprint(self) -> str:
         mine = self.entry_list()
         return entries_fingerprint(self._slices, mine.ids, mine.values, self.processes)
 
     def forget(self) -> None:
         """Nothing that is kept depends on earlier passes."""
+        return
 
     def kept(self, key: Any, build: Callable[[], Any]) -> Any:
         """Something that depends on the data alone, and so is built once for all the fits."""
