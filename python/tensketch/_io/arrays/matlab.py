@@ -16,17 +16,18 @@ import numpy as np
 from ..._base.files import naming_damage
 from ..._base.types import Array, Path, Shape
 from ..._data.conventions import text_of
-from ..._data.foreign import as_real_array, is_scipy_sparse
-from ..._data.labels.labelling import relabelled
+from ..._data.foreign import as_real_array, is_scipy_sparse, labelling_of
+from ..._data.labels.labelling import Labelling, relabelled
 from ..._data.lazy import LazyArray, in_memory
 from ..._data.observed import Observed
 from ..._data.sparse_tensor import SparseTensor, as_sparse
 from ..._models.cp.model import CP
 from ..._models.tucker.model import Tucker
 from ..options import Options
-from ..text.description import unpacked
+from ..text.description import Description, packed, unpacked
 from .hdf5 import open_hdf5
 from .variables import NOTE, THE_FILE, chosen
+from .writers import whole
 
 WRITTEN_NAME = "X"
 
@@ -114,6 +115,11 @@ def write_mat(file: Any, x: Any) -> None:
         raise ValueError(f"a MAT-file cannot hold {x.dtype}; convert it, or write .npy or .h5")
     if 0 in x.shape:
         raise ValueError("a MAT-file's empty arrays are not read as tensors; write .npy or .h5")
+    labelling = labelling_of(x) or Labelling()
+    note = (
+        {NOTE: packed(Description(x.shape, 1, False, labelling)).decode()} if any(labelling) else {}
+    )
+    x = whole(x) if isinstance(x, LazyArray) else x
     fields: dict[str, Any] = {"data": x} if isinstance(x, np.ndarray) else {}
     if not fields:
         fields = {"subs": x.coords.T + 1.0, "vals": x.values[:, None]}
@@ -125,7 +131,7 @@ def write_mat(file: Any, x: Any) -> None:
         record[0, 0] = tuple(fields.values())
         x = scipy.io.matlab.MatlabObject(record, "sptensor" if "subs" in fields else "tensor")
     try:
-        scipy.io.savemat(file, {WRITTEN_NAME: x}, oned_as="column")
+        scipy.io.savemat(file, {WRITTEN_NAME: x, **note}, oned_as="column")
     except scipy.io.matlab.MatWriteError as error:
         raise ValueError(f"{error}; write .npy or .h5") from None
 
