@@ -202,3 +202,30 @@ def test_netcdf_from_several_threads():
 
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(job, range(40))) == list(range(40))
+
+
+@pytest.mark.parametrize("kind", [ts.SparseTensor, ts.Observed, None])
+def test_a_mat_file_keeps_labels(kind, tmp_path):
+    given = {"mode_names": ["who", "when"], "labels": [["zoë", "al"], [3, 1]]}
+    x = (kind or ts.SparseTensor)([[0, 1], [1, 0]], [1.0, 2.0], **given)
+    ts.write(tmp_path / "x.mat", x if kind else ts.tucker(x, 2))
+    for variable in None, "X":
+        back = ts.read(tmp_path / "x.mat", variable=variable)
+        assert isinstance(back, kind or ts.LazyArray)
+        assert back.mode_names == x.mode_names
+        np.testing.assert_equal(back.labels, x.labels)
+        np.testing.assert_allclose(back.to_dense(), x.to_dense(), atol=1e-12)
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_an_npy_file_keeps_the_order_in_memory(order, tmp_path):
+    x = np.arange(24.0).reshape((2, 3, 4), order=order)
+    ts.write(tmp_path / "x.npy", x)
+    back = np.load(tmp_path / "x.npy")
+    assert back.strides == x.strides
+    np.testing.assert_equal(back, x)
+
+
+def test_nested_lists_are_written_as_entries(tmp_path):
+    ts.write(tmp_path / "x.tns", [[1, 0], [0, 2]])
+    assert ts.read(tmp_path / "x.tns").to_dense().tolist() == [[1, 0], [0, 2]]

@@ -186,3 +186,19 @@ def test_a_full_disk_or_a_kill_leaves_the_old_file():
     for name in names:
         ts.write(name, np.eye(2))
     assert sorted(os.listdir()) == names
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [("x.csv", "shop,item,day,value\na,b,1,2\n"), ("x.txt", "0.5 1.5\n2.5 3.5\n"), ("x.mat", None)],
+)
+def test_a_users_own_file_of_the_same_kind_is_not_replaced(name, content, tmp_path):
+    if content is None:
+        scipy.io.savemat(tmp_path / name, {"X": {"a": np.eye(2), "b": np.eye(3)}})
+    else:
+        (tmp_path / name).write_text(content)
+    x = ts.SparseTensor([[0], [0]], [1.0], mode_names=["shop", "item"])
+    with pytest.raises(FileExistsError, match="holds something else"):
+        ts.write(tmp_path / name, x)
+    ts.write(tmp_path / name, x, overwrite=True)
+    ts.write(tmp_path / name, x)

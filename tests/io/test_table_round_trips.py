@@ -165,3 +165,14 @@ def test_many_labels_in_comments(tmp_path):
     x = ts.SparseTensor([[3], [0]], [1.0], (50_000, 1), labels=labels)
     ts.write(tmp_path / "x.tns", x)
     assert ts.read(tmp_path / "x.tns").labels[0].tolist() == labels[0]
+
+
+@pytest.mark.parametrize("delimiter", [",", "::"])
+def test_two_stray_quotes_do_not_swallow_the_rows_between_them(delimiter, tmp_path):
+    def read(text):
+        (tmp_path / "x.csv").write_text(text.replace(",", delimiter))
+        return ts.read(tmp_path / "x.csv", modes=["a", "b"])
+
+    with pytest.raises(ValueError, match=r"line 2: a quote is not closed.*join several rows"):
+        read('a,b,note\nx,y,"good\nx,z,\nw,z,"bad\n')
+    assert read('a,b,note\nx,y,"good\nenough"\n\nx,z,"so" so\nw,z,"bad"\n').nnz == 3

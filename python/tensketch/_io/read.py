@@ -26,8 +26,6 @@ from .text.headers import is_our_list
 from .text.numeric import read_numeric_text
 from .text.streams import Input, is_binary, is_text, opened
 
-_BINARY_READERS = {b"PK\x03\x04": read_npz, PARQUET_MARK: read_parquet}
-
 
 def read(
     path: Path,
@@ -108,28 +106,8 @@ def read(
         >>> x.labels[1].tolist(), x.to_dense().tolist()
         (['jam', 'tea'], [[0.0, 3.0], [4.0, 0.0]])
     """
-    options = Options(
-        shape,
-        index_base,
-        modes,
-        value,
-        shared,
-        header,
-        delimiter,
-        decimal,
-        encoding,
-        dtype,
-        variable,
-        missing,
-        like,
-        new,
-        unknown,
-        day_first,
-        bins,
-        drop_empty,
-        years_from,
-        weights,
-    )
+    given = locals()
+    options = Options(**{name: given[name] for name in Options._fields if name in given})
     return read_with_details(path, options, threads, comm).tensor
 
 
@@ -232,33 +210,22 @@ def _as_asked(reading: Reading, options: Options) -> Reading:
 
 
 def _read(path: Path, given: Input, options: Options) -> Reading:
-    if options.dtype is None and (format := array_format(path, given)) is not None:
-        return read_array_file(path, given, format, options)
-    head = given.head
-    is_npy = options.dtype is None and head.startswith(np.lib.format.MAGIC_PREFIX)
-    reader = None
-    for mark, known in _BINARY_READERS.items():
-        if options.dtype is None and head.startswith(mark) and is_binary(head):
-            reader = known
-    if reader is read_npz and is_workbook(given):
-        reader = read_xlsx
-    is_raw = options.dtype is not None or (reader is None and not is_npy and not is_text(head))
-    if (
-        reader is None
-        and not is_npy
-        and (
-            options.modes is not None
-            or (_asks_for_table(options) and not (is_raw or is_our_list(head)))
-        )
-    ):
-        reader = read_table
-    if reader is None and not is_npy and not is_raw:
+    head, is_first, nothing = given.head, options.processes.number == 0, Reading(None, "")
+    is_mine = is_first or given.is_plain_file  # what cannot be divided is left to rank 0
+    if options.dtype is None:
+        if (format := array_format(path, given)) is not None:
+            return read_array_file(path, given, format, options)
+        if head.startswith(np.lib.format.MAGIC_PREFIX):
+            return read_npy(path, given) if is_mine else nothing
+        if head.startswith(PARQUET_MARK) and is_binary(head):
+            return read_parquet(given, options)
+        if head.startswith(b"PK\x03\x04") and is_binary(head):
+            reader = read_xlsx if is_workbook(given) else read_npz
+            return reader(given, options._replace(processes=Processes())) if is_first else nothing
+    is_raw = options.dtype is not None or not is_text(head)
+    may_be_table = _asks_for_table(options) and not (is_raw or is_our_list(head))
+    if options.modes is not None or may_be_table:
+        return read_table(given, options)
+    if not is_raw:
         return read_numeric_text(given, options)
-    if reader in (read_table, read_parquet):
-        return reader(given, options)
-    if reader is not None:
-        options, number = options._replace(processes=Processes()), options.processes.number
-        return Reading(None, "") if number > 0 else reader(given, options)
-    if options.processes.number > 0 and not given.is_plain_file:
-        return Reading(None, "")  # it cannot be divided, so rank 0 reads it all
-    return read_npy(path, given) if is_npy else read_raw(path, given, options)
+    return read_raw(path, given, options) if is_mine else nothing

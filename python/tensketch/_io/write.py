@@ -1,6 +1,7 @@
-"""`ts.write`."""
+"""`ts.write`, and which files it may replace."""
 
 import contextlib
+import csv
 import dataclasses
 import errno
 import importlib
@@ -29,19 +30,19 @@ from .._data.foreign import (
 from .._data.labels.labelling import Labelling, relabelled
 from .._data.labels.selecting import mode_titles
 from .._data.lazy import LazyArray
-from .._data.observed import Observed, weights_of
-from .._data.sparse_tensor import SparseTensor, as_sparse
+from .._data.observed import Listed, Observed, weights_of
+from .._data.sparse_tensor import as_sparse
 from .._models.base import Model, part_of
+from .._numerics.linalg import memory_order
 from .._runtime.threads import using_threads
 from .arrays.binary import write_npz
 from .arrays.formats import array_format
 from .arrays.hdf5 import hdf5_members
-from .arrays.matlab import WRITTEN_NAME, write_mat
+from .arrays.matlab import is_written_mat, write_mat
 from .arrays.netcdf import netcdf_members
 from .arrays.writers import (
     dtype_with_gaps,
     stored_names,
-    whole,
     write_hdf5,
     write_netcdf,
     write_npy,
@@ -51,22 +52,12 @@ from .arrays.writers import (
 from .arrays.zarr_store import is_zarr_folder, zarr_members
 from .names import name_of
 from .tables.writing import write_delimited, write_parquet
-from .text.streams import is_binary, opened
+from .text.streams import HEAD_BYTES, is_binary, opened
 from .text.writing import as_listed, write_frostt, write_matrix_market, write_sptensor
-
-SupportsLargest = SparseTensor | Observed
-Tensor = SupportsLargest | Array
-
-
-def _dense(x: Tensor) -> Array:
-    dense = x.to_dense() if isinstance(x, SupportsLargest) else x
-    if isinstance(x, Observed) and (repeats := x.nnz - np.count_nonzero(dense == dense)):
-        warn(f"{repeats} observations repeat a cell, and an array holds only each cell's mean")
-    return dense
 
 
 class _Format(NamedTuple):
-    write: Callable[[BinaryIO, Tensor, int], object]
+    write: Callable[[BinaryIO, Any, int], object]
     bases: tuple[int, ...]  # the first indices that it can have; the usual one leads
 
 
@@ -76,23 +67,16 @@ _FORMATS = {
     "mtx": _Format(write_matrix_market, (1,)),
     "ttx": _Format(write_matrix_market, (1,)),
     "mat": _Format(lambda file, x, _: write_mat(file, x), (1,)),
-    "npy": _Format(lambda file, x, _: np.save(file, _dense(x)), (0,)),
+    "npy": _Format(lambda file, x, _: write_npy(file, x), (0,)),
     "npz": _Format(lambda file, x, _: write_npz(file, x), (0,)),
-    "raw": _Format(lambda file, x, _: file.write(_dense(x).tobytes("F")), (0,)),
+    "raw": _Format(lambda file, x, _: write_raw(file, x), (0,)),
     "csv": _Format(partial(write_delimited, delimiter=","), (0, 1)),
     "tsv": _Format(partial(write_delimited, delimiter="\t"), (0, 1)),
     "parquet": _Format(write_parquet, (0, 1)),
 }
-_IN_BLOCKS: dict[str, Callable[[BinaryIO, LazyArray, int], None]] = {
-    "npy": lambda file, x, _: write_npy(file, x),
-    "raw": lambda file, x, _: write_raw(file, x),
-    "npz": lambda file, x, _: write_npz(file, x),
-    "csv": partial(write_delimited, delimiter=","),
-    "tsv": partial(write_delimited, delimiter="\t"),
-    "parquet": write_parquet,
-}
 _ARRAY_FILES = {"netcdf": write_netcdf, "hdf5": write_hdf5, "zarr": write_zarr}
-_LISTS = "frostt", "sptensor", "mtx", "ttx", "csv", "tsv", "parquet"
+_TABLES = "csv", "tsv", "parquet"
+_LISTS = "frostt", "sptensor", "mtx", "ttx", *_TABLES
 _NEED_SEEKING = "mat", "npz", "parquet"
 
 
@@ -146,10 +130,7 @@ def write(
     with using_threads(threads), replacing(path) as file, contextlib.ExitStack() as stack:
         if name.compressor:
             file = stack.enter_context(importlib.import_module(name.compressor).open(file, "wb"))
-        if isinstance(tensor, LazyArray):
-            _IN_BLOCKS[format](file, tensor, base)
-        else:
-            _FORMATS[format].write(file, tensor, base)
+        _FORMATS[format].write(file, tensor, base)
 
 
 def format_for(path: Path, format: str | None, default: str = "frostt") -> str:
@@ -174,23 +155,27 @@ def check_writing(path: Path, x: Any, format: str, overwrite: bool) -> None:
 
 
 def _prepared(x: Any, format: str) -> Any:
-    """A LazyArray wherever the format can be written in blocks."""
+    """A list of entries, or a LazyArray."""
     listed = x if isinstance(x, Observed) else as_sparse(x)
-    if listed is not None and format not in _ARRAY_FILES:
+    if listed is not None and format not in ("npy", "raw", *_ARRAY_FILES):
         return listed
     labelling = labelling_of(x)
     if isinstance(x, Model):
         x = part_of(x, [np.arange(side) for side in x.shape])
     data = unwrapped(x) if listed is None else _dense(listed)
-    is_lazy = isinstance(data, LazyArray) or is_dask_array(data)
-    if format in _ARRAY_FILES or (format in _IN_BLOCKS and (is_lazy or labelling is not None)):
-        return _as_lazy(data, labelling or Labelling())
-    if format in _LISTS and data.ndim > 0:
-        return relabelled(as_listed(_as_lazy(data, Labelling())[...]), labelling or Labelling())
-    array = whole(_as_lazy(data, Labelling()))
-    if array.ndim == 0 and format not in _IN_BLOCKS:
-        array = array.reshape(1)
-    return array
+    array = _as_lazy(data, labelling or Labelling())
+    # A table of a labelled or lazy array has a row for every cell, and is written in blocks.
+    has_every_cell = labelling is not None or isinstance(data, LazyArray) or is_dask_array(data)
+    if format not in _LISTS or (format in _TABLES and has_every_cell):
+        return array
+    return relabelled(as_listed(np.atleast_1d(array[...])), labelling or Labelling())
+
+
+def _dense(x: Listed) -> Array:
+    dense = x.to_dense()
+    if isinstance(x, Observed) and (repeats := x.nnz - np.count_nonzero(dense == dense)):
+        warn(f"{repeats} observations repeat a cell, and an array holds only each cell's mean")
+    return dense
 
 
 def _as_lazy(data: Any, labelling: Labelling) -> LazyArray:
@@ -198,12 +183,14 @@ def _as_lazy(data: Any, labelling: Labelling) -> LazyArray:
     if not isinstance(data, LazyArray):
         array = with_checked_chunks(data) if is_dask_array(data) else with_mask(data)
         shape = tuple(map(int, array.shape))
-        data = LazyArray(shape, array.dtype, None, lambda box: with_mask(array[box]))
+        layout = tuple(memory_order(array)) if isinstance(array, np.ndarray) else None
+        data = LazyArray(shape, array.dtype, None, lambda box: with_mask(array[box]), layout=layout)
     as_real_array(np.zeros(0, data.dtype), "the tensor")
     return dataclasses.replace(data, dtype=dtype_with_gaps(data), _labelling=labelling)
 
 
 _MEMBERS = {"netcdf": netcdf_members, "hdf5": hdf5_members, "zarr": zarr_members}
+_ENTRY = re.compile(rb"\s*(\d+\s+)+[-+\d.eE]+\s*")
 _NPZ_MEMBER = re.compile(r"(tensor|coords|values|shape|missing|labelling|(labels|coordinate)_\d+)")
 
 
@@ -222,7 +209,7 @@ def check_tensor_output(
         if (found := _written_names(path, format)) is None:
             return False
         old = {name for name in found if not re.fullmatch(r"mode_\d+", name)}
-        return names is None or old <= set(names) or set(names) <= old  # as for a slice of it
+        return names is None or old <= set(names)
 
     check_output(path, is_replaceable, overwrite, inputs, may_be_folder=format == "zarr")
 
@@ -237,7 +224,7 @@ def _written_names(path: str, format: str) -> list[str] | None:
     if format in _MEMBERS:
         variable = _MEMBERS[format](path).written_variable()
         return None if variable is None else [variable]
-    if format in ("csv", "tsv", "parquet"):
+    if format in _TABLES:
         *modes, last = _columns(path, head, format)
         return modes if re.fullmatch("value_*", last) else None
     with naming_damage(path):
@@ -245,8 +232,6 @@ def _written_names(path: str, format: str) -> list[str] | None:
 
 
 def _columns(path: str, head: bytes, format: str) -> list[str]:
-    import csv
-
     with naming_damage(path):
         if format == "parquet":
             return list(from_extra("pyarrow.parquet", "table", "Parquet").read_schema(path).names)
@@ -258,9 +243,7 @@ def _columns(path: str, head: bytes, format: str) -> list[str]:
 
 def _is_alike(path: str, head: bytes, format: str) -> bool:
     if format == "mat":
-        import scipy.io
-
-        return [name for name, *_ in scipy.io.whosmat(path)] == [WRITTEN_NAME]
+        return is_written_mat(path)
     if format == "npz":
         with open(path, "rb") as file, np.load(file) as saved:
             is_whole = "tensor" in saved or {"coords", "values", "shape"} <= set(saved)
@@ -270,6 +253,8 @@ def _is_alike(path: str, head: bytes, format: str) -> bool:
         return not is_other and (is_binary(head) or name_of(path).format == "raw")
     if format == "npy":
         return head.startswith(np.lib.format.MAGIC_PREFIX)
-    numbers = re.sub(rb"(?m)^#.*\n", b"", head)
-    is_listing = head.startswith((b"%%MatrixMarket", b"sptensor", b"# tensketch"))
-    return is_listing or bool(re.fullmatch(rb"[-+\d.eE\s]+", numbers))
+    if head.startswith((b"%%MatrixMarket", b"sptensor", b"# tensketch")):
+        return True
+    lines = re.sub(rb"(?m)^#.*\n", b"", head).splitlines()
+    entries = [line for line in lines[: len(lines) - (len(head) >= HEAD_BYTES)] if line.strip()]
+    return bool(entries) and all(map(_ENTRY.fullmatch, entries))

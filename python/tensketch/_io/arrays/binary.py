@@ -4,6 +4,7 @@ import io
 import json
 import math
 import os
+import zipfile
 from collections.abc import Mapping
 from typing import Any
 
@@ -55,8 +56,6 @@ def read_npy(path: Path, given: Input) -> Reading:
 
 
 def read_npz(given: Input, options: Options) -> Reading:
-    import zipfile
-
     with naming_damage(_FILE), zipfile.ZipFile(file := seekable(given)) as archive:
         members = archive.namelist()
         names = [name for name in members if name.endswith(".npy")]

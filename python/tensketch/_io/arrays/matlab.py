@@ -119,7 +119,7 @@ def write_mat(file: Any, x: Any) -> None:
     note = (
         {NOTE: packed(Description(x.shape, 1, False, labelling)).decode()} if any(labelling) else {}
     )
-    x = whole(x) if isinstance(x, LazyArray) else x
+    x = np.atleast_1d(whole(x)) if isinstance(x, LazyArray) else x
     fields: dict[str, Any] = {"data": x} if isinstance(x, np.ndarray) else {}
     if not fields:
         fields = {"subs": x.coords.T + 1.0, "vals": x.values[:, None]}

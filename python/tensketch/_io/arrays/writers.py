@@ -58,14 +58,14 @@ def dtype_with_gaps(x: LazyArray) -> np.dtype[Any]:
 
 
 def write_npy(file: BinaryIO, x: LazyArray) -> None:
-    header = {"descr": x.dtype.str, "fortran_order": False, "shape": x.shape}
+    is_fortran = x.ndim > 1 and x.layout == tuple(range(x.ndim)[::-1])
+    header = {"descr": x.dtype.str, "fortran_order": is_fortran, "shape": x.shape}
     np.lib.format.write_array_header_1_0(file, header)
-    for _, block in _blocks(x):
-        file.write(np.ascontiguousarray(block, x.dtype).data)
+    write_raw(file, x, is_fortran)
 
 
-def write_raw(file: BinaryIO, x: LazyArray) -> None:
-    for _, block in _blocks(x.transpose(range(x.ndim)[::-1])):
+def write_raw(file: BinaryIO, x: LazyArray, is_fortran: bool = True) -> None:
+    for _, block in _blocks(x.transpose(range(x.ndim)[::-1]) if is_fortran else x):
         file.write(np.ascontiguousarray(block, x.dtype).data)
 
 

@@ -2,20 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..._base.types import Array
-from ..._data.columns import column_number, table_package
+from ..._data.columns import cast, column_number, compute, pyarrow
 from ..._data.frames import TableRules, frame_entries
 from ..._data.labels.axis import NO_VALUE
 from ..._data.observed import Observed
 from ..._data.sparse_tensor import SparseTensor
 from ..._runtime.processes import Processes
 from ..options import Options, Reading
-from ..text.separators import decimal_mark, shows_decimal
+from ..text.headers import decimal_mark, shows_decimal
 
 NUMBER = r"[-+]?(\d+(\.\d*)?|\.\d+)([eEdD][-+]?\d+)?"
 # It is given a flag for each row, and raises the fault of the first that is set, with its place.
@@ -43,7 +42,6 @@ def table_reading(
     dialect: str,
     *notes: str,
 ) -> Reading:
-    pyarrow = table_package("pyarrow")
     unread = pyarrow.nulls(len(next(iter(columns.values()))))
     table = pyarrow.table(
         [columns.get(number, unread) for number in range(len(names))], list(map(str, names))
@@ -62,7 +60,6 @@ def table_reading(
 
 def is_among(cells: Any, texts: Sequence[str]) -> Array:
     """A flag for each cell of an Arrow array of text, or of a dictionary array."""
-    pyarrow, compute = table_package("pyarrow"), table_package("pyarrow.compute")
     if pyarrow.types.is_dictionary(cells.type):
         flags = is_among(cells.dictionary, texts)
         return flags[np.asarray(cells.indices)] if flags.any() else np.zeros(len(cells), bool)
@@ -71,8 +68,12 @@ def is_among(cells: Any, texts: Sequence[str]) -> Array:
     return np.asarray(compute.is_in(cells, pyarrow.array(texts)), bool)
 
 
-def _saying(fault: str, row: int) -> str:
-    return fault
+def rows_that_are(columns: dict[int, Any], texts: Sequence[str]) -> Any:
+    """Flags on the rows whose every cell is its column's text."""
+    flags: Any = np.True_
+    for number, cells in columns.items():
+        flags = flags & is_among(cells, [texts[number]]) if flags.any() else flags
+    return flags
 
 
 def checked_cells(
@@ -83,15 +84,9 @@ def checked_cells(
     numbers: Callable[[int, Any], Array],
 ) -> dict[int, Any]:
     """Columns of text with nulls where they are empty, and the values as `numbers` reads them."""
-    pyarrow, compute = table_package("pyarrow"), table_package("pyarrow.compute")
     numeric = [column_number(names, column) for column in rules.numbers]
     if isinstance(names[0], str):
-        is_header: Any = np.True_
-        for number, column in cells.items():
-            is_header = (
-                is_header & is_among(column, [names[number]]) if is_header.any() else np.False_
-            )
-        refuse(is_header, lambda _: "the header is repeated")
+        refuse(rows_that_are(cells, names), lambda _: "the header is repeated")
     columns = {}
     for number, column in cells.items():
         if number in numeric and (rules.missing or rules.drop_empty):
@@ -102,7 +97,7 @@ def checked_cells(
                 f"column {names[number]!r} is empty; drop or fill such rows first, or give "
                 "drop_empty=True (--drop-empty)"
             ) + ", or missing=True (--missing) for gaps" * (number in numeric)
-            refuse(is_empty & (not rules.drop_empty), partial(_saying, fault))
+            refuse(is_empty & (not rules.drop_empty), lambda _: fault)  # noqa: B023 (called at once)
         mask = is_empty if is_empty.any() else None
         if number in numeric:
             filled = column if mask is None else compute.if_else(mask, "0", column)
@@ -116,7 +111,6 @@ def checked_cells(
 
 def parsed_numbers(given: Any, refuse: Refuse, options: Options, delimiter: str) -> Array:
     """Values from their text, whichever marks it has for decimals and thousands."""
-    pyarrow, compute = table_package("pyarrow"), table_package("pyarrow.compute")
 
     def matching(cells: Any, pattern: str) -> Array:
         return np.asarray(compute.match_substring_regex(cells, pattern), bool)
@@ -133,7 +127,7 @@ def parsed_numbers(given: Any, refuse: Refuse, options: Options, delimiter: str)
     if options.decimal == "." or (options.decimal is None and delimiter != ";"):
         with suppress(pyarrow.ArrowInvalid):
             given[:1000].cast("float64")  # a whole column is slow to fail
-            values = np.asarray(given.cast("float64"))
+            values = cast(given, "float64")
     if anywhere(values is None):
         # The patterns are slow, so they see each distinct text once.
         coded = pyarrow.chunked_array(getattr(given, "chunks", [given]), given.type)

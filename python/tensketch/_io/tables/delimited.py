@@ -13,13 +13,20 @@ import numpy as np
 
 from ..._base.checks import warn
 from ..._base.csv_files import FORMULA
-from ..._data.columns import column_number, table_package
+from ..._data.columns import column_number, compute, pyarrow, table_package
 from ..._data.frames import TableRules
 from ..._runtime.processes import ALONE
 from ..._runtime.threads import thread_count
 from ..options import Options, Reading
 from ..text.streams import BLOCK_BYTES, Input
-from .cells import NUMBER, checked_cells, is_among, parsed_numbers, table_reading, used_columns
+from .cells import (
+    NUMBER,
+    checked_cells,
+    parsed_numbers,
+    rows_that_are,
+    table_reading,
+    used_columns,
+)
 from .decoding import TableText, can_divide, table_text, text_shard
 from .layout import Layout, rows_of, rules_and_layout, with_one_character
 
@@ -70,14 +77,16 @@ class _Rows:
             column_number(layout.names, c) for c in (*rules.numbers, *(rules.bins or ()))
         }
         self.doubt: str | None = None  # for a warning
-        columns = self._tidy_columns(used)
+        columns, blanks = self._tidy_columns(used), [""] * len(layout.names)
         if columns is None:
-            pyarrow, untidy = table_package("pyarrow"), self._untidy_columns(rules.drop_empty)
+            untidy = self._untidy_columns(rules.drop_empty)
             columns = {
                 n: self._texts(n, pyarrow.chunked_array([untidy[n]], "string")) for n in used
             }
-        elif (is_blank := _blank_rows(columns)).any():
-            is_blank = _blank_rows(self._tidy_columns(list(range(len(layout.names)))) or columns)
+        elif rows_that_are(columns, blanks).any():
+            is_blank = rows_that_are(
+                self._tidy_columns(list(range(len(blanks)))) or columns, blanks
+            )
             columns = {n: cells.filter(~is_blank) for n, cells in columns.items()}
         self.columns = columns
 
@@ -92,7 +101,7 @@ class _Rows:
             _refuse(next(line for n, (line, _) in enumerate(rows) if n == row), fault(row))
 
     def _tidy_columns(self, numbers: list[int]) -> dict[int, Any] | None:
-        pyarrow, arrow_csv = table_package("pyarrow"), table_package("pyarrow.csv")
+        arrow_csv = table_package("pyarrow.csv")
         data, start, delimiter = self._data, self._start, self._layout.delimiter
         has_quotes = data.find(b'"', start) >= 0
         if len(delimiter.encode()) > 1:
@@ -120,12 +129,13 @@ class _Rows:
             )
         except pyarrow.ArrowInvalid:
             return None
+        if has_quotes:
+            self._refuse_stray_quotes(table.num_rows)
         with ThreadPoolExecutor(threads) as pool:
             return dict(zip(numbers, pool.map(self._texts, numbers, table.columns), strict=True))
 
     def _texts(self, number: int, cells: Any) -> Any:
         """Without the blanks around them, or the apostrophe that guards a label."""
-        pyarrow, compute = table_package("pyarrow"), table_package("pyarrow.compute")
         if number in self._plain:
             return compute.utf8_trim_whitespace(cells)
         cells = cells.dictionary_encode().combine_chunks()
@@ -151,24 +161,31 @@ class _Rows:
             count += 1
             for number, column in columns.items():
                 column.append(cells[number] if number < len(cells) else "")
-        self._refuse_open_quote()
+        self._refuse_stray_quotes(count)
         if odd:
             self._question(odd, count)
         return columns
 
-    def _refuse_open_quote(self) -> None:
-        body, delimiter = with_one_character(self._body, self._layout.delimiter)
-        if body.count('"') % 2 == 0:
+    def _refuse_stray_quotes(self, rows: int) -> None:
+        """A quote that is left open takes in the lines up to the next quote, or to the end."""
+        data, start, above = self._data, self._start, self._layout.lines_above
+        quotes = data.count(b'"', start)
+        lines = 1 + (data.count(b"\n", start, -1) or data.count(b"\r", start, -2))
+        if not quotes or (quotes % 2 == 0 and lines <= rows):
             return
+        body, delimiter = with_one_character(self._body, self._layout.delimiter)
         reader = csv.reader(io.StringIO(body, None), delimiter=delimiter, strict=True)
-        try:
-            for _ in reader:
-                pass
-        except csv.Error as error:
-            _refuse(
-                self._layout.lines_above + reader.line_num,
-                f"a quote is not closed ({error}); the file may be cut off",
-            )
+        while True:
+            line = reader.line_num + 1
+            try:
+                if next(reader, None) is None:
+                    return
+            except csv.Error as error:
+                fault = f"a quote is not closed ({error})"
+                if quotes % 2:
+                    _refuse(above + reader.line_num, f"{fault}; the file may be cut off")
+                if reader.line_num > line and "expected after" in fault:
+                    _refuse(above + line, f"{fault}, and would join several rows into one")
 
     def _question(self, odd: list[tuple[int, list[str]]], count: int) -> None:
         """Extra fields are left out, but a stray delimiter that shifts a row looks the same."""
@@ -193,13 +210,6 @@ class _Rows:
                 f"line {line}: {fault}. Fields are counted from the left in the {len(odd)} such "
                 "rows, which is wrong if a cell holds the delimiter or the header lacks a name"
             )
-
-
-def _blank_rows(columns: dict[int, Any]) -> Any:
-    flags: Any = np.True_
-    for cells in columns.values():
-        flags = flags & is_among(cells, [""]) if flags.any() else flags
-    return flags
 
 
 def _refuse(line: int, fault: str) -> NoReturn:

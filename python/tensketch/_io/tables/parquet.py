@@ -5,12 +5,13 @@ import os
 import pathlib
 from collections.abc import Iterator
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 
 from ..._base.files import naming_damage
 from ..._base.types import Path
-from ..._data.columns import column_number, is_text_type, table_package
+from ..._data.columns import column_number, compute, is_text_type, pyarrow, table_package
 from ..._data.labels.labelling import relabelled
 from ..._data.labels.matching import some_of
 from ..._data.observed import Observed
@@ -30,7 +31,6 @@ _LOGS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi", "_spark_metadata": "Spar
 
 
 def read_parquet(given: Input, options: Options) -> Reading:
-    pyarrow = table_package("pyarrow")
     source = given.file.name if given.is_plain_file else pyarrow.py_buffer(given.readall())
     return _read({"the file": os.path.abspath(source) if given.is_plain_file else source}, options)
 
@@ -67,7 +67,7 @@ def _parts_in(folder: pathlib.Path, above: tuple[str, ...] = ()) -> Iterator[pat
 
 def _fragments(parts: dict[str, Any], coded: list[str]) -> dict[str, Any]:
     """By their titles, which for a folder's parts are their paths in it, as in year=2024/a.pq."""
-    pyarrow, dataset = table_package("pyarrow"), table_package("pyarrow.dataset")
+    dataset = table_package("pyarrow.dataset")
     # Spark's 96-bit times go beyond the years that nanoseconds can count.
     format = dataset.ParquetFileFormat(dictionary_columns=coded, coerce_int96_timestamp_unit="us")
     local, fragments = table_package("pyarrow.fs").LocalFileSystem(), {}
@@ -81,8 +81,6 @@ def _fragments(parts: dict[str, Any], coded: list[str]) -> dict[str, Any]:
 
 
 def _keys(title: str) -> list[str]:
-    from urllib.parse import unquote
-
     return [unquote(name.partition("=")[0]) for name in title.split("/")[:-1] if "=" in name]
 
 
@@ -116,7 +114,6 @@ def _columns(
     parts: dict[str, Any], schema: Any, names: list[str], labels: list[str], processes: Processes
 ) -> list[Any]:
     """This rank's run of the rows. Text among the `labels` stays in the files' dictionaries."""
-    pyarrow = table_package("pyarrow")
     coded = [field.name for field in schema if field.name in labels and is_text_type(field.type)]
     fragments = _fragments(parts, coded)
     total = sum(fragment.metadata.num_rows for fragment in fragments.values())
@@ -135,7 +132,7 @@ def _columns(
 
 
 def _table(title: str, fragment: Any, names: list[str], rows: range) -> Any:
-    pyarrow, schema, footer = table_package("pyarrow"), fragment.physical_schema, fragment.metadata
+    schema, footer = fragment.physical_schema, fragment.metadata
     for key in set(_keys(title)) - set(schema.names):
         schema = schema.append(pyarrow.field(key, "string"))
     # A range that does not fit is left from a table that has since lost rows.
@@ -172,7 +169,6 @@ def _own(told: Description, names: list[str], options: Options) -> Description |
 
 
 def _described(columns: list[Any], told: Description, options: Options) -> Reading:
-    pyarrow, compute = table_package("pyarrow"), table_package("pyarrow.compute")
     *modes, values = columns
     coords = []
     for cells, texts in zip(modes, told.labelling.labels or [None] * len(modes), strict=True):
@@ -194,7 +190,6 @@ def _described(columns: list[Any], told: Description, options: Options) -> Readi
 
 
 def _longest(cells: Any) -> int:
-    pyarrow, compute = table_package("pyarrow"), table_package("pyarrow.compute")
     if pyarrow.types.is_dictionary(cells.type):
         return max((_longest(chunk.dictionary) for chunk in cells.chunks), default=0)
     if str(cells.type).removeprefix("large_") not in ("string", "binary"):

@@ -9,6 +9,7 @@ import io
 import itertools
 import re
 import warnings
+import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ import numpy as np
 
 from ..._base.files import naming_damage
 from ..._base.types import Array
-from ..._data.columns import table_package
+from ..._data.columns import compute, pyarrow, table_package
 from ..arrays.binary import seekable
 from ..options import Options, Reading
 from ..text.streams import BLOCK_BYTES, Input
@@ -44,8 +45,6 @@ class _Marks(NamedTuple):
 
 def is_workbook(given: Input) -> bool:
     """For a zip archive. One that is cut off, or comes from a pipe, shows only its first parts."""
-    import zipfile
-
     if given.is_plain_file:
         with suppress(zipfile.BadZipFile), zipfile.ZipFile(given.file.name) as archive:
             return "[Content_Types].xml" in archive.namelist()
@@ -60,7 +59,6 @@ def _parsing() -> Iterator[None]:
 
 
 def read_xlsx(given: Input, options: Options) -> Reading:
-    pyarrow = table_package("pyarrow")
     table_package("openpyxl", "xlsx")
     marks = _scan(file := seekable(given))
     with _parsing():
@@ -99,7 +97,7 @@ def read_xlsx(given: Input, options: Options) -> Reading:
     def numbers(column: int, texts: Any) -> Array:
         """Only cells of text have marks for decimals and thousands."""
         is_number = np.array([type(value) in (int, float) for value in cells[column]], bool)
-        others = table_package("pyarrow.compute").if_else(is_number, "0", texts)
+        others = compute.if_else(is_number, "0", texts)
         values = parsed_numbers(others, refuse, options, ";").copy()
         values[is_number] = list(itertools.compress(cells[column], is_number))
         return values
@@ -113,8 +111,6 @@ def read_xlsx(given: Input, options: Options) -> Reading:
 
 def _scan(file: Any) -> dict[str, _Marks]:
     """It also refuses an endless cell, all of which the XML parser would hold."""
-    import zipfile
-
     marks, rest = {}, b""
     with naming_damage("the workbook"), zipfile.ZipFile(file) as archive:
         for name in (n for n in archive.namelist() if n.endswith((".xml", ".rels"))):
@@ -135,8 +131,6 @@ def _scan(file: Any) -> dict[str, _Marks]:
 
 
 def _in_usual_form(file: Any) -> io.BytesIO:
-    import zipfile
-
     with zipfile.ZipFile(file) as strict, zipfile.ZipFile(copy := io.BytesIO(), "w") as usual:
         for name in strict.namelist():
             content = strict.read(name)

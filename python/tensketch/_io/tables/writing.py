@@ -16,12 +16,12 @@ from ..._data.labels.labelling import Labelling
 from ..._data.labels.matching import canonical_list
 from ..._data.labels.selecting import mode_titles
 from ..._data.lazy import LazyArray
-from ..._data.observed import Observed
+from ..._data.observed import Listed, Observed
 from ..._numerics.blocks import row_major_boxes
 from ..._runtime.threads import thread_count
 from ..text.description import Description, packed
 from ..text.format_warnings import are_index_names
-from ..text.writing import Listed, as_listed, entry_blocks, exact_floats, used_indices
+from ..text.writing import entry_blocks, exact_floats, used_indices
 
 PARQUET_KEY = b"tensketch"
 
@@ -91,10 +91,7 @@ def _empty_slices(x: Listed) -> Iterator[tuple[Array, Array]]:
         yield coords, np.full(count, np.nan if isinstance(x, Observed) else 0.0)
 
 
-def write_delimited(
-    file: BinaryIO, given: Listed | LazyArray | Array, base: int, delimiter: str
-) -> None:
-    x = given if isinstance(given, LazyArray) else as_listed(given)
+def write_delimited(file: BinaryIO, x: Listed | LazyArray, base: int, delimiter: str) -> None:
     labelling = labelling_of(x) or Labelling()
     titles = column_titles(labelling, x.ndim)
     # Under names such as mode_0, only quotes tell labels that are numbers from indices.
@@ -107,10 +104,9 @@ def write_delimited(
         file.write(rows.format(coords, values.astype(float, copy=False), thread_count()))
 
 
-def write_parquet(file: BinaryIO, given: Listed | LazyArray | Array, base: int) -> None:
+def write_parquet(file: BinaryIO, x: Listed | LazyArray, base: int) -> None:
     """The footer has the shape, all the labels in their order, and whether there are gaps."""
     parquet = table_package("pyarrow.parquet")
-    x = given if isinstance(given, LazyArray) else as_listed(given)
     labelling, has_gaps = labelling_of(x) or Labelling(), isinstance(x, Observed)
     labels = [t and pyarrow.array(t, pyarrow.string()) for t in _labels(labelling, x.ndim, False)]
     titles, precision = column_titles(labelling, x.ndim), "f4" if x.dtype == "f4" else "f8"

@@ -19,8 +19,7 @@ from ..._runtime.threads import thread_count
 from ..options import Options, Reading
 from .description import unpacked
 from .format_warnings import check_reading, doubting_the_top
-from .headers import LABELS_COMMENT, Header, ends_among_comments, parse_header
-from .separators import Separators
+from .headers import LABELS_COMMENT, Header, Separators, ends_among_comments, parse_header
 from .streams import BLOCK_BYTES, Input, as_ascii, line_blocks
 
 _LEAST_RUN_BYTES = 1 << 18

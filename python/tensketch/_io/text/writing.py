@@ -18,10 +18,8 @@ _ENTRIES_PER_WRITE = 1 << 18
 _COMMENT_BYTES = 960
 
 
-def as_listed(x: Listed | Array) -> Listed:
+def as_listed(x: Array) -> Listed:
     """The non-zeros of an array; or its known cells, if it has gaps."""
-    if isinstance(x, Listed):
-        return x
     floats = np.ma.filled(exact_floats(x), np.nan)
     if np.isnan(floats).any():
         return Observed.from_array(floats)
@@ -101,13 +99,12 @@ def _is_implied(x: Listed, base: int) -> bool:
     )
 
 
-def write_frostt(file: BinaryIO, given: Listed | Array, base: int) -> None:
-    x = as_listed(given)
+def write_frostt(file: BinaryIO, x: Listed, base: int) -> None:
     _write_entries(file, "" if _is_implied(x, base) else _comments(x, base, "#"), x, base)
 
 
-def write_sptensor(file: BinaryIO, given: Listed | Array, base: int) -> None:
-    x, flag = as_listed(given), " indices-start-at-zero" * (base == 0)
+def write_sptensor(file: BinaryIO, x: Listed, base: int) -> None:
+    flag = " indices-start-at-zero" * (base == 0)
     if isinstance(x, Observed) or x.labels:
         raise ValueError(
             f"the sptensor format cannot say that a tensor has {'labels' if x.labels else 'gaps'}; "
@@ -117,8 +114,7 @@ def write_sptensor(file: BinaryIO, given: Listed | Array, base: int) -> None:
     _write_entries(file, f"sptensor{flag}\n{x.ndim}\n{_sides(x)}\n{x.nnz}\n", x, base)
 
 
-def write_matrix_market(file: BinaryIO, given: Listed | Array, base: int) -> None:
-    x = as_listed(given)
+def write_matrix_market(file: BinaryIO, x: Listed, base: int) -> None:
     banner = f"%%MatrixMarket {'matrix' if x.ndim == 2 else 'tensor'} coordinate real general"
     is_plain = isinstance(x, SparseTensor) and not any(labelling_in(x))
     comments = "" if is_plain else _comments(x, base, "%")
