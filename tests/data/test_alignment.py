@@ -200,3 +200,11 @@ def test_blocks_whose_labels_change_between_fits_are_lined_up_anew():
     np.testing.assert_allclose(ts.tucker(stream, 2, seed=0).to_dense(), before.to_dense())
     blocks[:] = labelled_rows(DATA[:, ::-1])
     assert ts.tucker(stream, 2, seed=0).labels[1].tolist() == before.labels[1].tolist()[::-1]
+
+
+def test_series_are_lined_up_by_their_index():
+    rows = [DATA[n, :, 0].to_series().rename(index=str) for n in range(len(DATA))]
+    model = ts.tucker(rows, 2, seed=0)
+    turned = ts.tucker([rows[0], *(row[::-1] for row in rows[1:])], 2, seed=0)
+    np.testing.assert_allclose(turned.to_dense(), model.to_dense())
+    np.testing.assert_allclose(model.transform(rows[1][::-1], 0), model.transform(rows[1], 0))

@@ -351,6 +351,8 @@ def labelling_of(x: Any) -> Labelling | None:
         axes = [_netcdf_labels(x, dimension) for dimension in x.get_dims()]
         labelling = check_labelling(x.shape, x.dimensions, [labels for labels, _ in axes])
         return labelling.with_attributes(x.name, attributes_of(x), [attrs for _, attrs in axes])
+    if is_a(x, "pandas", "Series") and x.index.dtype.kind not in "iu":  # those only number rows
+        return check_labelling(x.shape, [x.index.name or "mode_0"], [x.index.map(str)], [x.index])
     if not is_a(x, "xarray", "DataArray"):
         names = dimensions_of(x)
         return None if names is None else Labelling(names)

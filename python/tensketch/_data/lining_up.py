@@ -38,7 +38,8 @@ def lined_up(x: Any, model: Any, new: int | None = None) -> Any:
 def lined_up_with(reference: Reference, x: Any) -> Any:
     if is_a(x, "xarray", "DataArray") and (parts := sparse_parts(x)) is not None:
         x = Entries(*parts, labelling_of(x) or Labelling()).as_tensor(SparseTensor)
-    if isinstance(x, list | tuple) and (labelling := labelling_of(x)) is not None:
+    needs_array = isinstance(x, list | tuple) or is_a(x, "pandas", "Series")
+    if needs_array and (labelling := labelling_of(x)) is not None:
         x = as_data_array(with_mask(x), labelling)
     if reference.new is not None:
         x = _with_new_mode(x, reference, reference.new)
