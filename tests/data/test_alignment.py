@@ -208,3 +208,16 @@ def test_series_are_lined_up_by_their_index():
     turned = ts.tucker([rows[0], *(row[::-1] for row in rows[1:])], 2, seed=0)
     np.testing.assert_allclose(turned.to_dense(), model.to_dense())
     np.testing.assert_allclose(model.transform(rows[1][::-1], 0), model.transform(rows[1], 0))
+
+
+def test_every_pass_of_a_fit_keeps_the_order_of_the_first():
+    passes = []
+
+    def blocks():
+        passes.append(None)
+        return labelled_rows(DATA if len(passes) == 1 else DATA[:, ::-1])
+
+    model = ts.tucker(ts.Stream(DATA.shape, blocks, memory=1), 2, method="hooi", seed=0)
+    assert len(passes) > 2
+    assert model.labels[1].tolist() == ts.tucker(DATA, 1).labels[1].tolist()
+    assert model.report.error == pytest.approx(model.error(DATA.values))

@@ -266,6 +266,14 @@ def seen_labelling(stream: Stream, shape: Shape) -> Labelling:
     return stream._labelling if stream._seen is None else stream._seen.completed(shape)
 
 
+def as_seen(stream: Stream, shape: Shape) -> Stream:
+    """After a pass: a stream whose later passes keep the order that this one gave its slices."""
+    again, seen = with_blocks(stream, shape, stream._items), seen_labelling(stream, shape)
+    if shape == stream.shape:
+        again._placements = [(m, p._replace(labelling=seen)) for m, p in stream._placements]
+    return relabelled(again, seen)
+
+
 def with_blocks(stream: Stream, shape: Sequence[int | None], blocks: Any) -> Stream:
     """A stream with the same labels and settings."""
     other = Stream(shape, blocks, memory=stream._memory, summed=stream._is_summed)
@@ -287,7 +295,7 @@ def with_length(stream: Stream) -> Stream:
         length = max(length, offset[mode] + math.prod(np.shape(block)[mode : mode + 1]))
     if length == 0:
         raise ValueError(f"the stream has no blocks, so mode {mode} has length 0")
-    return with_blocks(stream, [side or length for side in stream.shape], stream._items)
+    return as_seen(stream, tuple(side or length for side in stream.shape))
 
 
 def _open_shape(shape: Any) -> tuple[int | None, ...]:

@@ -191,7 +191,9 @@ def _as_lazy(data: Any, labelling: Labelling) -> LazyArray:
 
 _MEMBERS = {"netcdf": netcdf_members, "hdf5": hdf5_members, "zarr": zarr_members}
 _ENTRY = re.compile(rb"\s*(\d+\s+)+[-+\d.eE]+\s*")
-_NPZ_MEMBER = re.compile(r"(tensor|coords|values|shape|missing|labelling|(labels|coordinate)_\d+)")
+_NPZ_MEMBER = re.compile(
+    r"(tensor|coords|values|weights|shape|missing|labelling|(labels|coordinate)_\d+)"
+)
 
 
 def check_tensor_output(

@@ -14,7 +14,7 @@ from ..._base.types import Array, Shape
 from ..._data.coverage import Box, add_box, shared_cell
 from ..._data.foreign import as_real_array
 from ..._data.sparse_tensor import SparseTensor, as_sparse, coo_of
-from ..._data.stream import Stream, blocks_of, check_offset, is_read_once, memory_of
+from ..._data.stream import Stream, as_seen, blocks_of, check_offset, is_read_once, memory_of
 from ..._runtime.checkpoint import Checkpoint, digest
 from ..._runtime.processes import ALONE, Processes
 from ..._runtime.steps import count_work, no_pass
@@ -239,6 +239,8 @@ class StreamPasses:
             if checkpoint.is_due and processes.count == 1:
                 stage.save(totals, done, [mark])
             self._on_block()
+        if is_first and self.can_reread:
+            self._stream = as_seen(self._stream, self.shape)
         if done == 0:
             totals.add(StandIn(len(self.shape)), sketches, self.shape)
         totals.arrays = list(map(processes.sum, totals.arrays))
