@@ -62,7 +62,7 @@ SKETCHES = {
     "sparse-khatri-rao": (ts.TuckerSketch, {"maps": "sparse-khatri-rao"}, 154604.809739),
     "gaussian": (ts.TuckerSketch, {"maps": "gaussian"}, 173068.0819707),
     "ssrft": (ts.TuckerSketch, {"maps": "ssrft"}, -727.4187107669),
-    "train": (ts.TTSketch, {"size": 44}, -3040.733238231),
+    "train": (ts.TTSketch, {"size": 44, "paired": False}, -3040.733238231),
     "paired": (
         ts.TTSketch,
         {"width": (4, 40), "size": 44, "outer_size": 99, "paired": True},
