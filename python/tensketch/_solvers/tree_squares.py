@@ -6,7 +6,6 @@ import numpy as np
 
 from .._models.tree.algebra import Cores, orthogonalized, orthonormal_along
 from .._numerics.linalg import energy
-from .._numerics.tree import Tree
 from .._problem.call import Fit
 from .._problem.tree import Job, TreeFit
 from .._sources.protocol import Environments
@@ -26,8 +25,8 @@ def projected(source: Environments, form: Cores, dtype: Any = np.float64) -> Cor
 class TreeSquares(Objective[Cores]):
     """A sweep goes round the tree and back to its root, an edge at each update."""
 
-    def __init__(self, source: Environments, tree: Tree) -> None:
-        self._source, self._tour = source, list(tree.tour())
+    def __init__(self, job: Job) -> None:
+        self.job, self._source, self._tour = job, job.source, list(job.tree.tour())
         self.modes = range(len(self._tour))
 
     def update(self, model: Cores, mode: int, step: Sweep) -> Cores:
@@ -60,15 +59,19 @@ def with_best_root(job: Job, form: Cores) -> Cores:
     return projected(job.source, form, _starting_precision(form))
 
 
-def sweeps(job: Job, start: Cores, schedule: Schedule) -> TreeFit:
+def sweeps(
+    job: Job, start: Cores, schedule: Schedule, kind: type[TreeSquares] = TreeSquares
+) -> TreeFit:
     """The start is `with_best_root`, or nearly. The fit may still be in float32."""
-    swept = run_sweeps(TreeSquares(job.source, start.tree), start, schedule, job)
+    swept = run_sweeps(kind(job), start, schedule, job)
     return Fit(swept.model, swept.history, swept.converged)
 
 
-def refine(job: Job, start: Cores, schedule: Schedule) -> TreeFit:
+def refine(
+    job: Job, start: Cores, schedule: Schedule, kind: type[TreeSquares] = TreeSquares
+) -> TreeFit:
     """Sweeps that end on an exact root."""
-    fit = sweeps(job, start, schedule)
+    fit = sweeps(job, start, schedule, kind)
     if fit.history and fit.model.arrays[0].dtype == np.float64:
         return fit
     job.source.forget()  # in float64 the vectors that sweeps keep would take twice the memory

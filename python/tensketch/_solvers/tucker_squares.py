@@ -78,7 +78,7 @@ class PowerSteps(Objective[TuckerState]):
     """The factors are orthonormal, so the model explains the energy of its core."""
 
     def __init__(self, job: Job) -> None:
-        self._source, self._random, self.modes = job.source, job.random, job.modes
+        self.job, self._source, self.modes = job, job.source, job.modes
 
     def sweep(self, model: TuckerState, step: Sweep) -> TuckerState:
         if not model.is_projection:
@@ -115,7 +115,7 @@ class LeadingVectors(PowerSteps):
         rows, rank = source.rows(mode), factor.shape[1]
         width = min(rank + _SPARE_COLUMNS, source.extents[mode], model.core.size // rank)
         if mode not in spares:
-            random = self._random.named("spares").child(mode)
+            random = self.job.random.named("spares").child(mode)
             spares[mode] = random.normal(rows.numbers(len(factor)), width - rank)
         factors[mode] = rows.qr(np.hstack([factor, spares[mode].astype(factor.dtype)]))[0]
 

@@ -1,16 +1,22 @@
 """Starts that serve every kind of model."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import numpy as np
+
 from .._base.types import Array, Factors
+from .._numerics.linalg import weighed
 from .._problem.call import Call, Fit
-from .._runtime.steps import step
+from .._runtime.random import Random
 from .._sources.protocol import Source, heavy_part
 
 J = TypeVar("J", bound=Call)
 M = TypeVar("M")
+
+# A random factor's rows are picked from this many, which is far quicker than drawing each.
+_DISTINCT_ROWS = 4096
 
 
 class Part(NamedTuple, Generic[M]):
@@ -32,31 +38,30 @@ def as_found(job: Call, fit: Fit[M], schedule: object) -> Fit[M]:
     return fit
 
 
-def heavy_start(
-    job: J,
-    fit_heavy: Callable[[J], M | None],
-    fit_light: Callable[[J], M] | None = None,
-    count: int | None = None,
-) -> list[Part[M]]:
-    """A model of the heaviest entries, and with `fit_light` one of a sample of the others.
+def heavy_start(job: J, fit: Callable[[J], M | None], count: int | None = None) -> Part[M] | None:
+    """A model of the heaviest entries, or of about `count` of them.
 
-    The sample shows any structure that the light entries hide. The list is empty if the data is
-    not skewed, or if `fit_heavy` gives None. `count` asks for about so many heavy entries. The
-    entries are freed on return, before the caller joins the models.
+    None if the data is not skewed, or if `fit` gives None.
     """
     if (split := heavy_part(job.source, count)) is None:
-        return []
+        return None
+    heavy = split.heavy
+    if (model := fit(dataclasses.replace(job.as_start(), source=heavy))) is None:
+        return None
+    return Part(model, [heavy.slices(mode) for mode in range(len(heavy.shape))])
 
-    def on(source: Source) -> J:
-        return dataclasses.replace(job.as_start(), source=source)
 
-    def part(model: M, source: Source) -> Part[M]:
-        return Part(model, [source.slices(mode) for mode in range(len(source.shape))])
-
-    if (model := fit_heavy(on(split.heavy))) is None:
-        return []
-    parts = [part(model, split.heavy)]
-    if fit_light is not None and not (sample := split.light()).is_known_zero:
-        with step("light sample"):
-            parts.append(part(fit_light(on(sample)), sample))
-    return parts
+def random_columns(
+    source: Source, random: Random, count: int, nonnegative: Sequence[bool]
+) -> list[Array]:
+    """Normal entries, since uniform ones make columns alike. A row depends only on its index."""
+    factors = []
+    for mode, side in enumerate(source.shape):
+        draws, slices = random.child(mode), source.slices(mode)
+        if side > _DISTINCT_ROWS:
+            slices = draws.child(0).signed_buckets(slices, _DISTINCT_ROWS) % _DISTINCT_ROWS
+        rows = draws.normal(min(side, _DISTINCT_ROWS), count)
+        factor = (np.abs(rows) if nonnegative[mode] else rows).astype(np.float32)[slices]
+        lengths = source.rows(mode).column_lengths(factor)
+        factors.append(weighed(factor, 1 / np.where(lengths > 0, lengths, 1)))
+    return factors

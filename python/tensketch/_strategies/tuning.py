@@ -76,13 +76,27 @@ class WideStart:
 class HeavyStart:
     """`python bench/run.py tucker-routes --only heavy nested tt-heavy`"""
 
-    light_columns: int = 2  # so many columns come from the sample of the light entries
+    narrower: int = 2  # the heavy part is fitted at so many columns under the wider rank
     first_ratio: float = 0.04  # the second whole sweep is expected to gain this much of the first
     # On the heavy part. At a tol of 1e-2, half of the runs on trigrams ended 1% short.
     sweeps: Schedule = Schedule(24, 4e-3, WIDE_SWEEPS.stopping)
     unsettled_tol: float = 2e-3  # of the wide sweeps on all the data, if those did not settle
     nested_from: int = 100_000  # a heavy part with so many entries gets a heavy start of its own
     nested_shrinking: int = 6  # that start is on one in so many of its entries
+
+
+class Probe:
+    """`python bench/run.py defaults`. Energies are fractions of the model's weakest part."""
+
+    terms: int = 16  # that search the residual at once: one vector of float32
+    seeded: int = 4  # for CP, so many of them start on the large entries that it fits worst
+    narrow: int = 2  # and so many more on single random slices
+    alike: float = 0.3  # two terms with a larger cosine are the same find
+    hopeless: float = 0.1  # the search ends after half its passes if no term has this energy
+    promising: float = 0.5  # a term of this energy joins a Tucker model or a tree
+    most_joined: int = 4  # the most that join at once
+    another_draw: float = 5e-3  # a gain of this fraction of the scale of `tol` earns another probe
+    most_draws: int = 8  # the limit on those
 
 
 class Multistart:
@@ -125,12 +139,11 @@ class TreeStart:
     # weakest direction is `gap` times its spare ones. Real counts and images have no such gap.
     nearly_all: float = 0.8
     gap: float = 4
-    # Sweeps at the wider rank: on all the data, on the heavy part, and on the light sample.
+    # Sweeps at the wider rank: on all the data, and on the heavy part.
     wide_sweeps: Schedule = Schedule(3, 3e-2, TREE_SWEEPS.stopping)
     heavy_sweeps: Schedule = Schedule(8, 5e-3, TREE_SWEEPS.stopping)
-    light_sweeps: Schedule = Schedule(4, 0.0, TREE_SWEEPS.stopping)
 
 
 SMALL, SAMPLE, HOSVD, FLAT = SmallArray(), FibreSample(), QuickHosvd(), FlatSpectrum()
-WIDE, HEAVY, MULTISTART = WideStart(), HeavyStart(), Multistart()
+WIDE, HEAVY, PROBE, MULTISTART = WideStart(), HeavyStart(), Probe(), Multistart()
 GAPS, TREE = TuckerGaps(), TreeStart()

@@ -78,7 +78,7 @@ def _from_core(job: Job, start: SampledFit, schedule: Schedule) -> CpFit:
         with step("sweeps of the core"):
             rough = schedule.but(tol=TUNING.core_tol_factor * schedule.asked(job).tol)
             model = of_core(_as_start(job), tucker, rough).model
-        return _from_start(job, model, schedule)
+        return replacing(job, model, schedule)
     with step("sweeps of the core"):
         fit = of_core(job, tucker, schedule)
     # ‖X − M‖² = ‖X‖² − ‖G‖² + ‖G − M ×ₙ Uₙᵀ‖², since M lies in the span of the factors Uₙ.
@@ -98,13 +98,9 @@ def _heavy_entries(job: Job) -> Kruskal | None:
     def fit(part: Job) -> Kruskal:
         return replacing(part, _range_finder(part), TUNING.heavy_sweeps).model
 
-    for part in heavy_start(_as_start(job), fit):
-        return Kruskal(part.model.weights, part.on_all_rows(part.model.factors, job.source))
-    return None
+    part = heavy_start(_as_start(job), fit)
+    return part and Kruskal(part.model.weights, part.on_all_rows(part.model.factors, job.source))
 
-
-# After a start that has searched already, or the user's own, only useless terms are replaced.
-_from_start = functools.partial(replacing, is_thorough=False)
 
 _later = functools.partial(later, __package__)
 
@@ -137,10 +133,10 @@ ROUTES: tuple[Route[Job], ...] = (
         small_sweeps,
         RELAXED,
     ),
-    Route("warm start", lambda job: job.init is not None, _range_finder, _from_start, RELAXED),
+    Route("warm start", lambda job: job.init is not None, _range_finder, replacing, RELAXED),
     Route("Tucker core", _compresses, _tucker_core, _from_core, RELAXED),
-    Route("small search without penalties", is_small, _small_start, _from_start, RELAXED),
-    Route("heavy entries", always, _heavy_entries, _from_start, RELAXED),
+    Route("small search without penalties", is_small, _small_start, replacing, RELAXED),
+    Route("heavy entries", always, _heavy_entries, replacing, RELAXED),
     Route("range finder", always, _range_finder, replacing, RELAXED),
 )
 

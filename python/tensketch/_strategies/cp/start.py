@@ -8,32 +8,14 @@ import numpy as np
 
 from ..._base.types import Array
 from ..._models.cp.algebra import Kruskal
-from ..._numerics.linalg import weighed
-from ..._numerics.rows import Rows
 from ..._problem.cp import Job
 from ..._sources.protocol import LinearSketch
+from ..initializers import random_columns
 from ..tucker.start import range_finder
-
-# A random factor's rows are picked from this many, which is far quicker than drawing each.
-_DISTINCT_ROWS = 4096
-
-
-def _unit_columns(factor: Array, rows: Rows) -> Array:
-    lengths = rows.column_lengths(factor)
-    return weighed(factor, 1 / np.where(lengths > 0, lengths, 1))
 
 
 def random_factors(job: Job, rank: int) -> list[Array]:
-    """Normal entries, since uniform ones make columns alike. A row depends only on its index."""
-    factors = []
-    for mode in range(len(job.source.shape)):
-        random, slices = job.random.named("start").child(mode), job.source.slices(mode)
-        if job.source.shape[mode] > _DISTINCT_ROWS:
-            slices = random.child(0).signed_buckets(slices, _DISTINCT_ROWS) % _DISTINCT_ROWS
-        rows = random.normal(min(job.source.shape[mode], _DISTINCT_ROWS), rank)
-        rows = np.abs(rows) if job.regularizers.nonnegative[mode] else rows
-        factors.append(_unit_columns(rows.astype(np.float32)[slices], job.source.rows(mode)))
-    return factors
+    return random_columns(job.source, job.random.named("start"), rank, job.regularizers.nonnegative)
 
 
 def fresh_beside_fixed(job: Job) -> Kruskal | None:

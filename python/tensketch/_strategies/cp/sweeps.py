@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._base.types import Array
 from ..._models.cp.algebra import Kruskal
 from ..._models.tucker.algebra import TuckerFactors, canonical
 from ..._numerics.linalg import compressed, energy, times
@@ -19,12 +18,12 @@ from ..._runtime.steps import Monitor
 from ..._solvers.als import Als, SmallAls
 from ..._solvers.convergence import Settled, implied_error
 from ..._solvers.loop import Schedule, run_sweeps
-from ..._solvers.replacement import ReplacingAls
 from ..._sources.adapt import all_cells, has_small_shape
 from ..._sources.distributed.division import with_all_rows
 from ..._sources.memory.dense import DenseSource
 from ...methods import ALS
-from .start import completed, random_factors, starting_terms
+from .replacement import ReplacingAls
+from .start import completed, starting_terms
 
 if TYPE_CHECKING:
     from ...methods import ALS
@@ -50,17 +49,9 @@ def refine(job: Job, start: Kruskal, schedule: Schedule, solver: Als | None = No
     return Fit(swept.model.model if swept.history else start, swept.history, swept.converged)
 
 
-def replacing(job: Job, start: Kruskal, schedule: Schedule, is_thorough: bool = True) -> CpFit:
+def replacing(job: Job, start: Kruskal, schedule: Schedule) -> CpFit:
     """With component replacement, unless each term is bound to its fixed columns."""
-    if job.fixed:
-        return refine(job, start, schedule)
-
-    def draw(sweep: int, count: int) -> list[Array]:
-        random = job.random.named("reseed").child(sweep)
-        return random_factors(dataclasses.replace(job, random=random), count)
-
-    solver = ReplacingAls(job.source, job.regularizers, draw, is_thorough)
-    return refine(job, start, schedule, solver)
+    return refine(job, start, schedule, None if job.fixed else ReplacingAls(job))
 
 
 def is_small(job: Job) -> bool:

@@ -1,33 +1,40 @@
 """The default method, as a table of routes. Most are exact sweeps from a wider start."""
 
 import dataclasses
-import math
-from collections.abc import Sequence
+import functools
 
 import numpy as np
 
 from ..._base.memory import release_freed_memory
-from ..._base.types import Shape
+from ..._base.types import Array, Shape
+from ..._models.cp.algebra import Kruskal
 from ..._models.error import DIRECT_BELOW
 from ..._models.tree.algebra import (
     Cores,
     centres,
-    normalised,
     orthogonalized,
     placed_sum,
     truncated,
 )
-from ..._numerics.linalg import energy, fibres, principal_axes
+from ..._numerics.linalg import energy, fibres, khatri_rao, principal_axes
 from ..._problem.call import Fit
 from ..._problem.tree import Job, TreeFit
 from ..._sketching.accumulators.tree_maps import Design
 from ..._solvers.loop import Schedule
 from ..._solvers.sthosvd import estimated_tails
-from ..._solvers.tree_squares import in_starting_precision, refine, sweeps, with_best_root
+from ..._solvers.tree_squares import (
+    TreeSquares,
+    in_starting_precision,
+    projected,
+    refine,
+    sweeps,
+    with_best_root,
+)
 from ..._sources.protocol import SupportsGram, SupportsHeavyPart
 from ..initializers import as_found, heavy_start
+from ..probe import Multilinear, Probing
 from ..table import Route, always, follow
-from ..tuning import HEAVY, TREE, TREE_SWEEPS
+from ..tuning import HEAVY, PROBE, TREE, TREE_SWEEPS
 from .sketch import sketched_fit
 from .svd import edge_bonds, suits_svd, svd
 
@@ -121,53 +128,70 @@ def _sketched_start(job: Job) -> Cores:
 
 
 def _may_be_skewed(job: Job) -> bool:
-    """In a tree that branches, the light sample missed a faint block in 8 runs of 20."""
-    is_train = all(mode is not None and len(children) < 2 for mode, children in job.tree.nodes)
-    return is_train and isinstance(job.source, SupportsHeavyPart)
+    return isinstance(job.source, SupportsHeavyPart)
 
 
 def _heavy_start(job: Job) -> Cores | None:
-    wide = _wide(job)
-    if not (parts := heavy_start(wide, _heavy_fit, _light_fit)):
+    ranks = [
+        max(wide - HEAVY.narrower, rank)
+        for wide, rank in zip(_wide(job).ranks, job.ranks, strict=True)
+    ]
+    wide = dataclasses.replace(job, ranks=job.tree.attainable(ranks, job.source.extents))
+    if (part := heavy_start(wide, _heavy_fit)) is None:
         return None
     # Each form of a wide model may be as large as the data, so each step replaces the one before.
-    joint = placed_sum(parts, job.source.extents)
-    del parts
-    joint = in_starting_precision(orthogonalized(joint))
+    form = in_starting_precision(placed_sum([part], job.source.extents))
+    del part
     release_freed_memory(always=True)
-    joint = orthogonalized(with_best_root(wide, joint))
-    joint = in_starting_precision(truncated(joint, job.ranks)[0])
+    form = orthogonalized(with_best_root(wide, form))
+    form = in_starting_precision(truncated(form, job.ranks)[0])
     release_freed_memory(always=True)
-    return joint
+    return form
 
 
 def _heavy_fit(job: Job) -> Cores | None:
     if job.tree.attainable(job.ranks, job.source.extents) != job.ranks:
         return None
-    job = _at_ranks(job, [max(rank - HEAVY.light_columns, 1) for rank in job.ranks])
+    job = dataclasses.replace(job, random=job.random.named("part"))
     return sweeps(job, _rough(job, job.ranks), TREE.heavy_sweeps).model
 
 
-def _light_fit(job: Job) -> Cores:
-    job = _at_ranks(job, [HEAVY.light_columns] * len(job.ranks))
-    return sweeps(job, _spread(job), TREE.light_sweeps).model
+class _ProbingSweeps(Probing[Cores], TreeSquares):
+    def multilinear(self, model: Cores) -> Multilinear:
+        tree, cores = model
+
+        def mixing(overlaps: list[Array], mode: int) -> Array:
+            sent, end = dict[int, Array](), tree.holders[mode]
+            for u, v in tree.towards(end):
+                own = tree.nodes[u].mode
+                part = cores[u].reshape(-1, 1) if own is None else overlaps[own]
+                sides = [cores[u].shape[tree.axis(u, w)] for w in tree.neighbours(u)]
+                part = np.moveaxis(part.reshape(*sides, -1), tree.axis(u, v) - 1, 0)
+                others = khatri_rao([ones, *(sent[w] for w in tree.neighbours(u) if w != v)])
+                sent[u] = (part.reshape(len(part), len(others), -1) * others).sum(axis=1)
+            return khatri_rao([sent[w] for w in tree.neighbours(end)])
+
+        ones = np.ones((1, PROBE.terms))
+        factors = [cores[v].reshape(len(cores[v]), -1) for _, v in sorted(tree.holders.items())]
+        return Multilinear(factors, mixing, principal_axes(fibres(cores[-1], 1))[1][-1])
+
+    def joined(self, model: Cores, terms: Kruskal) -> Cores:
+        tree, shape, rows = model.tree, model.shape, [slice(None)] * len(model.shape)
+        parts = [(model, rows)]
+        for term, weight in enumerate(terms.weights):
+            columns = [
+                np.ones(1) if mode is None else terms.factors[mode][:, term]
+                for mode, _ in tree.nodes
+            ]
+            arrays = list(map(np.reshape, columns, tree.core_shapes((1,) * tree.root, shape)))
+            parts.append((Cores(tree, arrays).scaled(weight), rows))
+        form = projected(
+            self.job.source, orthogonalized(placed_sum(parts, shape)), model.arrays[0].dtype
+        )
+        return truncated(orthogonalized(form), model.ranks)[0].cast(model.arrays[0].dtype)
 
 
-def _at_ranks(job: Job, ranks: Sequence[int]) -> Job:
-    own = job.tree.attainable(ranks, job.source.extents)
-    return dataclasses.replace(job, ranks=own, random=job.random.named("part"))
-
-
-def _spread(job: Job) -> Cores:
-    """A start that touches every entry. A sketch of a thin sample would seize on lone ones."""
-    arrays = []
-    for v, shape in enumerate(job.tree.core_shapes(job.ranks, job.source.extents)):
-        draws = job.random.child(v).normal(shape[0], math.prod(shape[1:]))
-        draws[:, 0] = 1
-        if (mode := job.tree.nodes[v].mode) is not None:
-            draws *= np.sqrt(job.source.slice_energies(mode))[:, None]
-        arrays.append(draws.reshape(shape))
-    return with_best_root(job, normalised(Cores(job.tree, arrays)).form)
+_probing = functools.partial(refine, kind=_ProbingSweeps)
 
 
 def _has_gaps(form: Cores, ranks: Shape) -> bool:
@@ -187,6 +211,6 @@ ROUTES = (
     Route("tt-svd to the error", _svd_can_choose_ranks, svd, as_found, TREE_SWEEPS),
     Route("tt-svd of smooth data", _may_be_smooth, _smooth_start, _svd_sweeps, TREE_SWEEPS),
     Route("tt-svd", _is_dense, _svd_start, _sweeps_if_asked, TREE_SWEEPS),
-    Route("heavy part", _may_be_skewed, _heavy_start, refine, _AFTER_HEAVY),
+    Route("heavy part", _may_be_skewed, _heavy_start, _probing, _AFTER_HEAVY),
     Route("sketch", always, _sketched_start, refine, TREE_SWEEPS),
 )

@@ -27,7 +27,7 @@ from .dense import has_grams, hosvd_start, is_small, small_start
 from .hosvd import can_choose_ranks, has_high_ranks, sthosvd_at_high_ranks, sthosvd_to_error
 from .sampled import sampled_fit, suits_sampling
 from .start import Start, continues_init, starting_factors
-from .wide import heavy_part_start, may_be_skewed, sketched_start
+from .wide import heavy_part_start, may_be_skewed, probing_sweeps, sketched_start
 
 if TYPE_CHECKING:
     from ...methods import HOOI
@@ -97,7 +97,7 @@ def _ridge_route(solve: Callable[[Job], TuckerFit]) -> Route[Job]:
 _GENERAL = (
     Route("warm start", continues_init, _warm_start, _sweeps, SWEEPS.but(first_ratio=0.5)),
     Route("st-hosvd", has_grams, hosvd_start, _sweeps, SWEEPS),
-    Route("heavy part", may_be_skewed, heavy_part_start, _sweeps, SWEEPS),
+    Route("heavy part", may_be_skewed, heavy_part_start, probing_sweeps, SWEEPS),
     Route("range finder", always, sketched_start, _sweeps, SWEEPS),
 )
 ROUTES = (

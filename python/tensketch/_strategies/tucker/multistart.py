@@ -45,8 +45,8 @@ def multistart(job: Job, wide: Ranks) -> Factors | None:
     ):
         return None
     with step("multistart"):
-        parts = heavy_start(job, lambda few: _search(few, wide), count=MULTISTART.entries)
-    return parts[0].on_all_rows(parts[0].model, source) if parts else None
+        part = heavy_start(job, lambda few: _search(few, wide), count=MULTISTART.entries)
+    return part and part.on_all_rows(part.model, source)
 
 
 def _search(job: Job, wide: Ranks) -> Factors | None:

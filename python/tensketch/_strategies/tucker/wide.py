@@ -7,14 +7,16 @@ import numpy as np
 
 from ..._base.ranks import larger_ranks, mapped_ranks
 from ..._base.types import Array, Factors, Ranks
+from ..._models.cp.algebra import Kruskal
 from ..._models.tucker.algebra import TuckerFactors, attainable, truncated
+from ..._numerics.dense_chain import khatri_rao_dense
 from ..._numerics.linalg import cast, compressed, energy, fibres, principal_axes, ranks_of
-from ..._numerics.rows import with_empty_slices
-from ..._problem.tucker import Job
+from ..._problem.tucker import Job, TuckerFit, TuckerState
 from ..._solvers.loop import Schedule
-from ..._solvers.tucker_squares import projected, swept
-from ..._sources.protocol import Source, SupportsHeavyPart, entry_count
+from ..._solvers.tucker_squares import PowerSteps, projected, refine, swept
+from ..._sources.protocol import SupportsHeavyPart, entry_count
 from ..initializers import heavy_start
+from ..probe import Multilinear, Probing
 from ..tuning import HEAVY, MULTISTART, SWEEPS, WIDE, WIDE_SWEEPS
 from .multistart import multistart
 from .start import Start, range_finder, wide_ranks
@@ -75,26 +77,13 @@ def may_be_skewed(job: Job) -> bool:
 def heavy_part_start(job: Job) -> Start | None:
     """None if the data is not skewed. Wide sweeps on all of it follow only where they must."""
     source, widths = job.source, wide_ranks(job)
-
-    def fit_light(part: Job) -> _PartFit:
-        return _part_fit(part, mapped_ranks(widths, _light_columns), HEAVY.sweeps.but(tol=1.0))
-
-    parts = heavy_start(
-        job, lambda part: _heavy_fit(part, widths), None if 1 in widths else fit_light
-    )
-    if not parts:
+    ranks = mapped_ranks(widths, lambda rank: max(rank - min(HEAVY.narrower, rank // 3), 1))
+    ranks = larger_ranks(ranks, job.ranks)
+    if (part := heavy_start(job, lambda heavy: _heavy_fit(heavy, ranks, widths))) is None:
         return None
-    converged, had_multistart = parts[0].model[1:]
-    # Each block is freed as soon as it is joined.
-    blocks = {
-        mode: [(part.slices[mode], dict(compressed(part.model.factors))[mode]) for part in parts]
-        for mode in job.modes
-    }
-    del parts
-    known = [
-        _joint_basis(blocks.pop(m), source, m) if m in blocks else None for m in range(len(widths))
-    ]
-    if had_multistart or (converged and ranks_of(known) == widths):
+    factors, converged, had_multistart = part.model
+    known = part.on_all_rows(factors, source)
+    if had_multistart or (converged and ranks_of(known) == ranks):
         core, factors = truncated(projected(source, known), job.ranks)
         # The first sweep fills in the light slices, which happens only once.
         schedule = SWEEPS.but(first_ratio=HEAVY.first_ratio)
@@ -104,15 +93,10 @@ def heavy_part_start(job: Job) -> Start | None:
     return _swept_and_cut(job, wide, start, WIDE_SWEEPS.but(tol=HEAVY.unsettled_tol))
 
 
-def _light_columns(rank: int) -> int:
-    return max(min(HEAVY.light_columns, rank // 3), 1)
-
-
-def _heavy_fit(job: Job, widths: Ranks) -> _PartFit:
-    ranks = mapped_ranks(widths, lambda rank: max(rank - _light_columns(rank), 1))
+def _heavy_fit(job: Job, ranks: Ranks, widths: Ranks) -> _PartFit:
     if (known := multistart(job, widths)) is None:
         return _part_fit(job, ranks, HEAVY.sweeps, _nested_start(job, ranks))
-    found = _part_fit(job, larger_ranks(ranks, job.ranks), _AFTER_MULTISTART, known)
+    found = _part_fit(job, ranks, _AFTER_MULTISTART, known)
     return found._replace(had_multistart=True)
 
 
@@ -129,8 +113,8 @@ def _nested_start(job: Job, ranks: Ranks) -> Factors | None:
 
     if entries < HEAVY.nested_from:
         return None
-    parts = heavy_start(job, fit, count=entries // HEAVY.nested_shrinking)
-    return parts[0].on_all_rows(parts[0].model, job.source) if parts else None
+    part = heavy_start(job, fit, count=entries // HEAVY.nested_shrinking)
+    return part and part.on_all_rows(part.model, job.source)
 
 
 def _part_fit(job: Job, ranks: Ranks, schedule: Schedule, known: Factors | None = None) -> _PartFit:
@@ -142,15 +126,25 @@ def _part_fit(job: Job, ranks: Ranks, schedule: Schedule, known: Factors | None 
     return _PartFit(found.model.factors, found.converged)
 
 
-def _joint_basis(blocks: list[tuple[Array, Array]], source: Source, mode: int) -> Array:
-    """An orthonormal basis of matrices that each have only some of the source's rows."""
-    rows, side = source.rows(mode), len(source.slices(mode))
-    blocks = [(rows.places(numbers), matrix) for numbers, matrix in blocks]
-    is_used = np.zeros(side, bool)
-    for some, _ in blocks:
-        is_used[some] = True
-    width = sum(matrix.shape[1] for _, matrix in blocks)
-    is_used[:width] = True  # so that there are no fewer rows than columns
-    places, used = np.cumsum(is_used) - 1, np.flatnonzero(is_used)
-    joint = [with_empty_slices(matrix, places[some], len(used), 0) for some, matrix in blocks]
-    return with_empty_slices(rows.qr(np.hstack(joint, dtype=np.float32))[0], used, side, 0)
+class ProbingSteps(Probing[TuckerState], PowerSteps):
+    def multilinear(self, model: TuckerState) -> Multilinear:
+        core = model.core.astype(np.float64)
+
+        def mixing(overlaps: list[Array], mode: int) -> Array:
+            others = {m: each.astype(np.float64) for m, each in enumerate(overlaps) if m != mode}
+            return khatri_rao_dense(core, others, 1.0).T
+
+        weakest = max(principal_axes(fibres(core, mode))[1][-1] for mode in self.modes)
+        return Multilinear(model.factors, mixing, weakest)
+
+    def joined(self, model: TuckerState, terms: Kruskal) -> TuckerState:
+        source, wide = self.job.source, list(model.factors)
+        for mode, factor in compressed(model.factors):
+            columns = np.hstack([factor, terms.factors[mode]])[:, : source.extents[mode]]
+            wide[mode] = source.rows(mode).qr(columns)[0]
+        core, factors = truncated(projected(source, wide), model.parts.ranks)
+        return TuckerState(core.astype(model.core.dtype), factors, is_projection=True)
+
+
+def probing_sweeps(job: Job, start: Start, schedule: Schedule) -> TuckerFit:
+    return refine(job, start.parts, start.schedule or schedule, ProbingSteps)

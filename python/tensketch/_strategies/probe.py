@@ -1,0 +1,144 @@
+"""The probe of the residual, which checks on the whole data what a shortcut has missed.
+
+Sweeps only improve what a model already holds, so a pattern that its start did not see stays
+unseen. A few rank-one terms are therefore fitted to X − M by power steps, each on its own. A term
+of weight w takes w² from the residual. Those that rival the model's weakest part join it, the model
+is cut back to its rank, and the result is kept if it is better. The residual is never formed.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from .._base.types import Array, Factors
+from .._models.cp.algebra import Kruskal
+from .._numerics.linalg import precision_of, times, weighed
+from .._problem.call import Call
+from .._runtime.random import Random
+from .._runtime.steps import count_work, step
+from .._solvers.loop import Objective, Sweep
+from .._sources.protocol import Source, SupportsHeavyPart
+from .initializers import random_columns
+from .tuning import PROBE
+
+M = TypeVar("M")
+
+
+class Multilinear(NamedTuple):
+    """A model of any kind, as a tall matrix A⁽ⁿ⁾ for each mode and a small rest that joins them."""
+
+    factors: Factors  # None is the identity
+    # From every A⁽ᵐ⁾ᵀU⁽ᵐ⁾ and a mode n, the C for which A⁽ⁿ⁾C is the model's MTTKRP with the U⁽ᵐ⁾.
+    mixing: Callable[[list[Array], int], Array]
+    weakest: float  # about the energy that the model must give up to make room for a term
+
+
+def residual_terms(
+    source: Source,
+    model: Multilinear,
+    random: Random,
+    nonnegative: Sequence[bool] = (),
+    cells: Array | None = None,
+) -> Kruskal:
+    """Distinct terms of unit columns, from the heaviest down. Some start on the given `cells`."""
+    order, dtype = len(source.shape), precision_of(model.factors)
+    signs = nonnegative or [False] * order
+    probes = [f.astype(dtype) for f in random_columns(source, random, PROBE.terms, signs)]
+    # Heavy slices would draw every term to themselves, so most terms are kept light at first.
+    lights = [_lightness(source, mode) for mode in range(order)]
+    seeded = 0 if cells is None else cells.shape[1]
+    narrow = slice(seeded, 0 if cells is None else seeded + PROBE.narrow)
+    light = slice(narrow.stop, None)
+    for mode, probe in enumerate(probes):
+        probe[:, light] *= np.sqrt(lights[mode])
+        if cells is not None:
+            probe[:, :seeded] = spikes(source, mode, cells[mode])
+
+    def overlap(mode: int) -> Array:
+        factor = model.factors[mode]
+        return probes[mode] if factor is None else source.rows(mode).cross(factor, probes[mode])
+
+    overlaps = list(map(overlap, range(order)))
+    for number in range(2 * order):
+        # u⁽ⁿ⁾ ∝ (X − M)₍ₙ₎ (⊗ u⁽ᵐ⁾), over m ≠ n.
+        mode = number % order
+        factor, mixing, rows = model.factors[mode], model.mixing(overlaps, mode), source.rows(mode)
+        probe = source.mttkrp(probes, mode) - (mixing if factor is None else times(factor, mixing))
+        probe = probe.astype(dtype, copy=False)
+        if signs[mode]:
+            np.maximum(probe, 0, out=probe)
+        if number < order:
+            probe[:, light] *= lights[mode]
+        if number < order - 1 and cells is not None:
+            # Cut to one slice, a term ends on a large entry. At high order, few others would.
+            probe[:, narrow] *= np.abs(probe[:, narrow]) >= np.abs(rows.column_peaks(probe)[narrow])
+        weights = rows.column_lengths(probe)
+        probes[mode] = weighed(probe, 1 / np.where(weights > 1e-30, weights, np.inf))
+        overlaps[mode] = overlap(mode)
+        if number == order and weights.max() ** 2 < PROBE.hopeless * model.weakest:
+            return Kruskal(weights[:0], [probe[:, :0] for probe in probes])
+
+    cosines = math.prod(source.rows(m).cross(f, f) for m, f in enumerate(probes))
+    kept: list[int] = []
+    for term in np.argsort(-weights, kind="stable").tolist():
+        if weights[term] > 0 and (np.abs(cosines[term, kept]) < PROBE.alike).all():
+            kept.append(term)
+    return Kruskal(weights[kept], [probe[:, kept] for probe in probes])
+
+
+def spikes(source: Source, mode: int, ids: Array) -> Array:
+    """A unit column on each of these slices."""
+    columns: Array = source.rows(mode).numbers(len(source.slices(mode)))[:, None] == ids
+    return columns.astype(np.float32)
+
+
+def _lightness(source: Source, mode: int) -> Array:
+    """A column that is near 1 on the light slices, and falls with the norm of the others.
+
+    Falling with their energy, it hid a block at order 5 from 30 terms of 32, and here from 19.
+    """
+    if not isinstance(source, SupportsHeavyPart):
+        return np.ones(1, np.float32)
+    mean = source.energy / source.extents[mode]
+    return np.sqrt(mean / (source.slice_energies(mode) + mean)).astype(np.float32)[:, None]
+
+
+class Probing(Objective[M]):
+    """Comes before a solver among a class's bases. The first sweep then ends with probes, for as
+    long as they find something. Before that sweep, they would find only what it fills in."""
+
+    job: Call
+
+    @abstractmethod
+    def multilinear(self, model: M) -> Multilinear: ...
+
+    @abstractmethod
+    def joined(self, model: M, terms: Kruskal) -> M:
+        """The data's projection on the model and these terms, cut back to the model's ranks."""
+
+    def sweep(self, model: M, sweep: Sweep) -> M:
+        model = super().sweep(model, sweep)
+        if sweep.number > 0:
+            return model
+        with step("probe"):
+            for draw in range(PROBE.most_draws):
+                form, random = self.multilinear(model), self.job.random.named("probe").child(draw)
+                weights, factors = residual_terms(self.job.source, form, random)
+                count = np.count_nonzero(
+                    weights[: PROBE.most_joined] ** 2 > PROBE.promising * form.weakest
+                )
+                if count == 0:
+                    break
+                trial = self.joined(
+                    model, Kruskal(weights[:count], [f[:, :count] for f in factors])
+                )
+                trial, before = super().sweep(trial, Sweep()), self.score(model)
+                count_work(sweeps=1)
+                gain = self.score(trial).value - before.value
+                model = trial if gain > 0 else model
+                if gain <= PROBE.another_draw * before.scale:
+                    break
+        return model
