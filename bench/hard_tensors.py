@@ -1,7 +1,7 @@
 """Generated tensors that meet the defaults' shortcuts, each with the rank to fit it at.
 
-A skewed tensor has over 500,000 non-zeros, so that a fit starts on its heaviest entries. Most hide a
-pattern among the light ones. A dense tensor is large enough for CP to start on a Tucker core.
+A skewed tensor has over 500,000 non-zeros, so that a fit starts on its heaviest entries. Most hide
+a pattern among the light ones. A dense tensor is large enough for CP to start on a Tucker core.
 """
 
 import functools

@@ -172,10 +172,11 @@ class SupportsSketchedGram(SupportsGram):
 
 class SupportsHeavyPart(ABC):
     @abstractmethod
-    def heavy_part(self, count: int | None = None) -> "Split | None":
+    def heavy_part(self, count: int | None = None) -> "Source | None":
         """A small part of X that holds most of its structure, if there is one.
 
-        With `count`, about so many of the heaviest entries, unless too many weigh the same.
+        Its shape is these `extents`. With `count`, it has about so many of the heaviest entries,
+        unless too many weigh the same.
         """
 
 
@@ -185,27 +186,12 @@ class SupportsLargest(ABC):
         """The entries of largest magnitude, or with `positive` of largest value, at `scale`."""
 
 
-def heavy_part(source: Data, count: int | None = None) -> "Split | None":
+def heavy_part(source: Data, count: int | None = None) -> "Source | None":
     return source.heavy_part(count) if isinstance(source, SupportsHeavyPart) else None
 
 
 def entry_count(sparse: Input) -> int:
     return sparse.cost.numbers // (len(sparse.shape) + 1)
-
-
-def on_all_rows(factors: Factors, part: "Source", whole: "Source") -> list[Any]:
-    """The factors of a part of a `Split`, with zeros on the slices that it lacks."""
-    return [
-        None if f is None else whole.rows(m).placed(f, part.slices(m), part.shape[m])
-        for m, f in enumerate(factors)
-    ]
-
-
-class Split(NamedTuple):
-    """The shape of each part is the whole source's `extents`."""
-
-    heavy: Source
-    light: Callable[[], Source]  # a sample of the other entries
 
 
 class Piece(Source, Protocol):

@@ -43,9 +43,8 @@ def heavy_start(job: J, fit: Callable[[J], M | None], count: int | None = None) 
 
     None if the data is not skewed, or if `fit` gives None.
     """
-    if (split := heavy_part(job.source, count)) is None:
+    if (heavy := heavy_part(job.source, count)) is None:
         return None
-    heavy = split.heavy
     if (model := fit(dataclasses.replace(job.as_start(), source=heavy))) is None:
         return None
     return Part(model, [heavy.slices(mode) for mode in range(len(heavy.shape))])

@@ -28,12 +28,11 @@ from ..._runtime.steps import one_pass
 from ..._runtime.threads import thread_count
 from ..linear_sketches import Unfolding
 from ..memory.observed import Observations
-from ..memory.sparse import SparseSource, has_few_cells, sparse_cost, split_by_weight
+from ..memory.sparse import SparseSource, has_few_cells, heaviest_entries, sparse_cost
 from ..protocol import (
     LinearSketch,
     ModelBlocks,
     Source,
-    Split,
     SupportsHeavyPart,
     SupportsLargest,
 )
@@ -172,8 +171,8 @@ class DistributedSparseSource(Distributed, Source, SupportsLargest, SupportsHeav
     def chain_cost(self, ranks: Ranks) -> float:
         return self._processes.total(self._mine.chain_cost(ranks))
 
-    def heavy_part(self, count: int | None = None) -> Split | None:
-        return split_by_weight(self, self._coo, count, self._processes, self._part, self.halos)
+    def heavy_part(self, count: int | None = None) -> Source | None:
+        return heaviest_entries(self, self._mine, count, self._processes, self._part, self.halos)
 
     def fingerprint(self) -> str:
         slices = [mode.local for mode in self.halos]

@@ -1,5 +1,6 @@
 """The source for a sparse tensor in memory."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 
@@ -32,7 +33,6 @@ from ..protocol import (
     PassCost,
     Piece,
     Source,
-    Split,
     SupportsHeavyPart,
     SupportsLargest,
     entry_count,
@@ -183,9 +183,14 @@ class SparseSource(Piece, SupportsLargest, SupportsHeavyPart):
             csr_array((values, ids, starts), (len(starts) - 1, self.extents[mode])).T
         )
 
-    @one_pass
     def slice_energies(self, mode: int) -> Array:
-        return _core.slice_energies(self._coo, [mode], self.scale, thread_count())
+        return self._slice_energies[mode].copy()
+
+    @functools.cached_property
+    @one_pass
+    def _slice_energies(self) -> list[Array]:
+        joined = _core.slice_energies(self._coo, range(len(self.shape)), self.scale, thread_count())
+        return np.split(joined, np.cumsum(self.extents)[:-1])
 
     def residual(self, model: ModelBlocks) -> float | None:
         every_cell = range(math.prod(self.extents))
@@ -216,8 +221,8 @@ class SparseSource(Piece, SupportsLargest, SupportsHeavyPart):
         levels, tree = self._tree(ranks)
         return tree_cost(levels, tree.nodes, ranks)
 
-    def heavy_part(self, count: int | None = None) -> Split | None:
-        return split_by_weight(self, self._coo, count, ALONE, lambda x: SparseSource(x, self.scale))
+    def heavy_part(self, count: int | None = None) -> Source | None:
+        return heaviest_entries(self, self, count, ALONE, lambda x: SparseSource(x, self.scale))
 
     def fingerprint(self) -> str:
         return entries_fingerprint(self._slices, self._coo.ids, self._coo.values)
@@ -256,30 +261,29 @@ class SparseSource(Piece, SupportsLargest, SupportsHeavyPart):
         return HashedUnfolding(self._coo, hash.tables(others), mode, self.scale)
 
 
-def split_by_weight(
+def heaviest_entries(
     source: Source,
-    coo: _core.Coo,
+    mine: SparseSource,
     count: int | None,
     processes: Processes,
     as_source: Callable[[SparseTensor], Source],
     halos: Sequence[Halo] = (),
-) -> Split | None:
+) -> Source | None:
     """The heavy entries have the highest scores: the squared value times each slice's energy.
 
     A slice's energy bounds its row of any good factor, so low scores add little to a core.
-    `halos` add what other processes hold to the energies in `coo`.
+    `halos` add what other processes hold to the energies in `mine`.
     """
-    order, nnz = len(source.shape), entry_count(source)
+    coo, nnz = mine._coo, entry_count(source)
     if count is None and nnz < Heavy.least_entries:
         return None
-    joined = _core.slice_energies(coo, range(order), source.scale, thread_count())
-    own = np.split(joined, np.cumsum([len(slices) for slices in coo.slices])[:-1])
+    own = map(mine.slice_energies, range(len(source.shape)))
     energies = [halos[m].completed(part) if halos else part for m, part in enumerate(own)]
     fractions = (part / processes.largest(part.max(keepdims=True)) for part in energies)
     weights = [fraction.clip(Heavy.least_weight).astype(np.float32) for fraction in fractions]
     # Unlike a sample, a count of all the scores gives the same part on any number of ranks.
     bin_of, counts = _core.bin_scores(coo, weights, source.scale, thread_count())
-    count_work(passes=2)
+    count_work(passes=1)
     counts = processes.sum(counts)
     bins = np.flatnonzero(counts)[::-1]
     floors = (bins.astype(np.uint64) * np.uint64(2**63 // len(counts))).view(np.float64)
@@ -289,11 +293,6 @@ def split_by_weight(
     last -= above[last] > 2 * wanted  # so full a bin goes to the light entries
     if last < 0 or (count is None and scores[last] < Heavy.least_score * scores[-1]):
         return None
-
-    @one_pass
-    def part(first: int, end: int, one_in: int) -> Source:
-        entries = _core.entries_in_bins(coo, bin_of, first, end, one_in, thread_count())
-        return as_source(tensor_of(entries, source.extents))
-
-    cut = int(bins[last])
-    return Split(part(cut, len(counts), 1), lambda: part(0, cut, Heavy.light_per_sample))
+    entries = _core.entries_in_bins(coo, bin_of, int(bins[last]), len(counts), 1, thread_count())
+    count_work(passes=1)
+    return as_source(tensor_of(entries, source.extents))

@@ -65,8 +65,6 @@ class Heavy:
     least_score = 0.99
     # A tensor of fewer non-zeros is not split.
     least_entries = 500_000
-    # The sample of the other entries takes one in this many.
-    light_per_sample = 16
     # The floor of a slice's weight, which is kept in float32.
     least_weight = 1e-37
 
