@@ -9,7 +9,7 @@ import numpy as np
 from .._base.checks import check_flag, check_int, warn
 from .._base.types import Array, Shape
 from .._runtime.processes import ALONE, Processes
-from .columns import Columns, as_column_list, column_number, table_package
+from .columns import Columns, as_column_list, column_number, pandas
 from .foreign import as_real_array
 from .labels.bins import Bin, parse_bins
 from .labels.from_columns import (
@@ -130,7 +130,7 @@ def frame_entries(
     if reference := Reference.of(rules.like, rules.new, rules.unknown):
         plan = [plan[m] for m in reference.mode_order([title for title, *_ in plan], len(plan))]
         for mode in range(len(plan)):
-            if mode != reference.new and reference.labels(mode) is None:
+            if mode != reference.new and reference.labelling.texts(mode) is None:
                 raise ValueError(f"the model has no labels in {reference.called(mode)}")
     used = [*modes, *(column_number(names, column) for column in rules.numbers)]
     if len(set(used)) < len(used):
@@ -192,24 +192,22 @@ def frame_entries(
     entries = Entries(coords, values, shape, labelling, rows, weights)
     if reference is not None:
         entries = entries.numbered(reference, "rows", processes)
-    spare = [name for number, name in enumerate(names) if number not in used]
-    if (
-        is_implied
-        and reference is not None
-        and reference.labelling.table is None
-        and len(spare) == 1
-        and all(processes.gather(_are_distinct(entries.coords)))
-        and rows >= 20
-    ):
-        warn(
-            f"the rows are counted, but no cell has two; if column {spare[0]!r} holds the values, "
-            "name it with value= (--value)"
+    if is_implied and reference is not None and reference.labelling.table is None:
+        _warn_if_counted_by_mistake(
+            entries, [n for c, n in enumerate(names) if c not in used], processes
         )
     return entries
 
 
-def _are_distinct(coords: list[Array]) -> bool:
-    return not table_package("pandas").DataFrame(dict(enumerate(coords))).duplicated().any()
+def _warn_if_counted_by_mistake(entries: Entries, spare: list[Any], processes: Processes) -> None:
+    """`spare` names the unused columns. The model does not say whether it had values."""
+    if len(spare) == 1 and entries.rows >= 20:
+        has_repeats = pandas.DataFrame(dict(enumerate(entries.coords))).duplicated().any()
+        if not any(processes.gather(has_repeats)):
+            warn(
+                f"the rows are counted, but no cell has two; if column {spare[0]!r} holds the "
+                "values, name it with value= (--value)"
+            )
 
 
 def _label_groups(names: Sequence[Any], modes: Sequence[int], shared: Any) -> list[list[int]]:

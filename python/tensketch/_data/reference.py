@@ -51,9 +51,6 @@ class Reference(NamedTuple):
         mode = None if new is None else check_mode(new, len(shape))
         return cls(shape, labelling_in(like), mode, drops)
 
-    def labels(self, mode: int) -> Array | None:
-        return self.labelling.texts(mode)
-
     def called(self, mode: int) -> str:
         names = self.labelling.mode_names
         return f"mode {mode}" if names is None else f"mode {mode} ({names[mode]})"
@@ -78,7 +75,7 @@ class Reference(NamedTuple):
 
     def day_first(self) -> bool | None:
         """How the model's dates in the new mode are written, if they show it."""
-        labels = None if self.new is None else self.labels(self.new)
+        labels = None if self.new is None else self.labelling.texts(self.new)
         readings = None if labels is None else axis_readings(canonical_texts(labels))
         order = likeliest(readings).order if readings else ""
         return {"day": True, "month": False}.get(order)
