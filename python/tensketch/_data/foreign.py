@@ -204,7 +204,8 @@ def _is_lazy(x: Any) -> bool:
 
 
 def _from_xarray(x: Any) -> Any:
-    variable, decoder = getattr(x, "variable", x), _decoder(x, _numpy_dtype(x))
+    variable = getattr(x, "variable", x)  # a DataArray is slow to say that it lacks an attribute
+    decoder = _decoder(variable, _numpy_dtype(x))
     if _is_lazy(x):
         preferred = x.encoding.get("preferred_chunks", {})
         chunks = _chunk_shape([preferred.get(name, 1) for name in x.dims])
@@ -357,7 +358,7 @@ def labelling_of(x: Any) -> Labelling | None:
         names = dimensions_of(x)
         return None if names is None else Labelling(names)
     indexes, coords = list(map(x.indexes.get, x.dims)), x.coords.variables
-    labels = [None if index is None else index.map(str) for index in indexes]
+    labels = [None if index is None else list(map(str, index)) for index in indexes]
     attrs = [coords[name].attrs if name in coords else None for name in x.dims]
     return check_labelling(x.shape, x.dims, labels, indexes).with_attributes(x.name, x.attrs, attrs)
 
