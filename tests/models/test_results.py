@@ -177,7 +177,9 @@ def test_reconstruct_writes_what_the_name_says(name, model):
         f"a.{name}", **{"modes": ["time", "year", "site"], "value": "value"} if is_table else {}
     )
     assert_close(x if isinstance(x, np.ndarray) else x.to_dense(), model[:, 1])
-    assert main(["reconstruct", "m.npz", "--slice", "0,0,0,0", "-o", f"a.{name}"]) == 0
+    one_cell = ["reconstruct", "m.npz", "--slice", "0,0,0,0", "-o", f"a.{name}"]
+    assert main(one_cell) == is_table  # a table would lose its columns
+    assert main([*one_cell, "--force"]) == 0
 
 
 def test_a_name_that_would_lie_is_refused(model, capsys):
