@@ -1,9 +1,11 @@
 #include <cstdint>
 #include <optional>
+#include <utility>
 
 #include "bindings/convert.hpp"
 #include "ops/matrix/cholesky_qr.hpp"
 #include "ops/matrix/columns.hpp"
+#include "ops/matrix/isotonic.hpp"
 #include "ops/matrix/move_rows.hpp"
 #include "ops/matrix/tall.hpp"
 
@@ -134,6 +136,13 @@ void bind_matrix_ops(py::module_& module) {
   bind_tall<double>(module);
   bind_rows<float>(module);
   bind_rows<double>(module);
+  for (const auto& [name, fit] :
+       {std::pair{"fit_rising", &fit_rising}, std::pair{"fit_unimodal", &fit_unimodal}}) {
+    module.def(name, [fit = fit](const Array<double>& values) {
+      const auto given = as_span(values);
+      return filled<double>(length(given), 1, [&](auto out, Team&) { fit(given, out); });
+    });
+  }
 }
 
 }  // namespace tensketch::bindings

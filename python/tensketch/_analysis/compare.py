@@ -11,7 +11,7 @@ from .._base.types import Array
 from .._data.labels.labelling import label_places, labelling_in, matching_axes
 from .._data.labels.matching import some_of
 from .._models.cp.model import CP
-from .._numerics.linalg import cross
+from .._numerics.linalg import column_lengths, cross
 from .._runtime.threads import using_threads
 
 
@@ -83,12 +83,14 @@ def compare(
 def pair_scores(
     factors: Sequence[tuple[Array, Array]], weights: tuple[Array, Array] | None = None
 ) -> Array:
-    """A row for each term of one model and a column for each of the other's. Columns are unit."""
-    cosines = [cross(*(np.asarray(f, np.float64) for f in pair)) for pair in factors]
-    scores: Array = np.minimum(np.abs(np.prod(cosines, axis=0)), 1.0)
+    """A row for each term of one model and a column for each of the other's."""
+    products = np.prod([cross(*(np.asarray(f, np.float64) for f in pair)) for pair in factors], 0)
+    # A constraint such as a simplex leaves columns that are not of unit length.
+    lengths = [np.prod(list(map(column_lengths, own)), 0) for own in zip(*factors, strict=True)]
+    scores: Array = np.minimum(np.abs(products) / (np.outer(*lengths) + 1e-300), 1.0)
     if weights is None:
         return scores
-    ours, theirs = (np.asarray(w, np.float64) for w in weights)
+    ours, theirs = (w * own for w, own in zip(weights, lengths, strict=True))
     larger, smaller = np.maximum.outer(ours, theirs), np.minimum.outer(ours, theirs)
     return scores * np.divide(smaller, larger, out=np.ones_like(scores), where=larger > 0)
 

@@ -44,6 +44,7 @@ def select_rank(
     ridge: float | None = None,
     l1: Strengths = 0.0,
     fixed: Modes | None = None,
+    constraints: Mapping[Any, Any] | None = None,
     loss: str = "squares",
     method: object = "auto",
     init: CP | None = None,
@@ -78,6 +79,7 @@ def select_rank(
             once for each rank.
         l1: A penalty that sets small entries to zero, as for `ts.cp`.
         fixed: Modes whose factors stay as in `init`.
+        constraints: For some modes, their constraints, as for `ts.cp`.
         loss: "squares", or "poisson" for counts.
         method: A method of `ts.cp`. Folds that have gaps are always fitted by the default one.
         init: The start of each rank's first fit, and the source of the `fixed` factors.
@@ -101,6 +103,7 @@ def select_rank(
         2
     """
     asked = {"nonnegative": nonnegative, "ridge": ridge, "l1": l1, "fixed": fixed}
+    asked["constraints"] = constraints
     options = asked | {"loss": loss, "method": method, "max_sweeps": max_sweeps, "tol": tol}
     with together(comm, threads) as processes:
         wanted, restarts = _checked_ranks(ranks), check_int(restarts, "restarts", least=1)
@@ -122,7 +125,7 @@ def select_rank(
         x = x if init is None else lined_up(x, init)
         data = Prepared(as_listed(x) if loss == "poisson" else x)
         source, random = data.source(), Random(number)
-        constraints = Regularizers.parse(
+        regularizers = Regularizers.parse(
             source.shape, source.labelling.mode_names, **asked, has_init=init is not None
         )
         if not source.can_reread:
@@ -135,7 +138,7 @@ def select_rank(
         has_gaps = isinstance(data.tensor, Observed)
         count = data.tensor.nnz if has_gaps else math.prod(source.extents)
         # A term has a parameter for each free slice, but only one scale.
-        each = max(sum(source.extents[mode] - 1 for mode in constraints.free_modes) + 1, 1)
+        each = max(sum(source.extents[mode] - 1 for mode in regularizers.free_modes) + 1, 1)
         tried = _determined(wanted, ranks is None, count, each, 1 - held_out)
         if saved.is_on:
             facts = {"the shape": str(source.shape), "the data": source.fingerprint()}
@@ -145,7 +148,7 @@ def select_rank(
         shown = progress if processes.number == 0 or callable(progress) else False
         with Monitor(shown) as monitor:
             ledger = Ledger(saved, processes, monitor, is_small=not data.is_shared)
-            options["init"], modes = init, constraints.fixed_modes
+            options["init"], modes = init, regularizers.fixed_modes
             fits = StudyFits(data, folds, restarts, options, modes, random, ledger)
             try:
                 summaries = fits.summaries(tried)

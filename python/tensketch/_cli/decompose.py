@@ -31,6 +31,8 @@ from .._runtime.processes import result_on_first_rank, together
 from .._strategies.cp.auto import METHODS as CP_METHODS
 from .._strategies.registry import Registry
 from .._strategies.tucker.auto import TUCKER
+from ..constraints import Bounds
+from ..constraints._constraint import as_constraint
 from .arguments import (
     Commands,
     add_command,
@@ -49,7 +51,7 @@ from .arguments import (
 from .printing import model_facts, print_facts, print_study, save_and_describe, write_figure
 
 # The flags that say what a CP fit minimises, and under which constraints.
-_CP_PROBLEM = "loss", "nonnegative", "ridge", "l1", "fixed"
+_CP_PROBLEM = "loss", "nonnegative", "ridge", "l1", "fixed", "constraints"
 
 
 def add_commands(commands: Commands) -> None:
@@ -119,6 +121,28 @@ def _add_cp_problem_flags(parser: argparse.ArgumentParser) -> None:
     _add_ridge_flag(parser)
     parser.add_argument("--l1", type=float, default=0.0, help="set small entries to zero")
     add_modes_flag(parser, "--fixed", "keep these factors as in --init")
+    parser.add_argument(
+        "--constraint",
+        action=_AddConstraint,
+        dest="constraints",
+        metavar="MODE=NAME",
+        help="smooth, unimodal, monotone, simplex, orthogonal, nonnegative, or bounds:LOW:HIGH; "
+        "it may be repeated",
+    )
+
+
+class _AddConstraint(argparse.Action):
+    def __call__(self, parser: Any, arguments: Any, text: Any, flag: Any = None) -> None:
+        mode, _, name = text.rpartition("=")
+        name, *limits = name.split(":")
+        try:
+            if not mode or (limits and name != "bounds"):
+                raise ValueError("expected MODE=NAME, such as time=smooth or 0=bounds:0:1")
+            found = Bounds(*map(float, limits[:2])) if limits else as_constraint(name)
+        except ValueError as error:
+            raise argparse.ArgumentError(self, f"{text}: {error}") from None
+        arguments.constraints = arguments.constraints or {}
+        arguments.constraints.setdefault(names_or_numbers(mode)[0], []).append(found)
 
 
 def _add_fit_flags(parser: argparse.ArgumentParser, methods: Registry, has_factors: bool) -> None:

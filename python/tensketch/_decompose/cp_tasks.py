@@ -59,7 +59,7 @@ class _SquaresTask(Task[Job, CP]):
         remedy = "lower rank, or renumber the indices if most slices are empty"
         what = f"a CP model of shape {source.shape} at this rank"
         require_memory(self._working_bytes(call, rank), what, remedy)
-        regularizers = self._regularizers(call)
+        regularizers = self._regularizers(call).checked(rank, source.labelling.mode_names)
         given = None if init is None else oriented(init, rank, regularizers)
         start, outside = restricted(given, source, regularizers)
         fixed = {mode: given.factors[mode] for mode in regularizers.fixed_modes} if given else {}
@@ -106,7 +106,10 @@ class _SquaresTask(Task[Job, CP]):
         shape, names = call.source.shape, call.source.labelling.mode_names
         found = Regularizers.parse(shape, names, **self._asked, has_init=self._init is not None)
         if self._loss.lower < 0:
-            return found
+            # A fixed factor is as it is, and one with mixed signs can take each term's sign.
+            signed = [m for m in found.fixed_modes if self._init.factors[m].min() < 0]
+            signs = tuple(sign and m not in signed for m, sign in enumerate(found.nonnegative))
+            return dataclasses.replace(found, nonnegative=signs) if signed else found
         for mode in found.fixed_modes:
             if self._init.factors[mode].min() < 0:
                 raise ValueError(

@@ -40,6 +40,10 @@ class Quadratic(NamedTuple):
     def value(self, factor: Array) -> float:
         return float(np.vdot(factor, self.times(factor) / 2 - self.right))
 
+    def curvatures(self) -> Array:
+        """The diagonal of each matrix."""
+        return np.diagonal(self.grams, axis1=-2, axis2=-1)
+
     def in_units(self, units: Array) -> "Quadratic":
         """The same function, of the factor with its columns divided by `units`."""
         return Quadratic(self.grams * units * units[:, None], self.right * units)

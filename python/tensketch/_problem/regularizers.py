@@ -27,6 +27,7 @@ from .._numerics.row_solves import RowPenalty as RowPenalty
 from .._numerics.rows import RowsOf, undivided
 from ..constraints import Constraint, Nonnegative
 from ..constraints._constraint import as_constraint
+from .factor_constraints import FactorConstraints
 
 Modes: TypeAlias = int | str | Sequence[int | str]
 Strengths: TypeAlias = float | Sequence[float] | Mapping[Any, float]
@@ -92,7 +93,11 @@ class Regularizers:
         given: list[list[Constraint]] = [[] for _ in shape]
         for mode, constraint in listed_constraints(constraints):
             given[_numbered(mode, "constraints", order, mode_names)].append(constraint)
-        others = tuple(tuple(c for c in own if type(c) is not Nonnegative) for own in given)
+        # Smoothing would undo any shape, and clipping keeps most, so they come first and last.
+        others = tuple(
+            tuple(sorted((c for c in own if type(c) is not Nonnegative), key=_turn))
+            for own in given
+        )
         if any(map(all, zip(held, others, strict=True))):
             raise ValueError("a fixed mode stays as it is in init, so it takes no constraints")
         return cls(
@@ -115,17 +120,20 @@ class Regularizers:
     @property
     def sign_mode(self) -> int:
         """The mode whose columns take the signs of the terms: the last that is free to."""
-        return max(self.free_modes, key=lambda mode: (not self.fixes_sign(mode), mode))
+        return max(self.free_modes, key=lambda mode: (not self.nonnegative[mode], mode))
 
     def constraints_of(self, mode: int) -> tuple[Constraint, ...]:
-        """In the order in which they are met. Clipping comes last, as it keeps most shapes."""
+        """In the order in which they are met."""
         return self.others[mode] + (Nonnegative(),) * self.nonnegative[mode]
 
-    def fixes_sign(self, mode: int) -> bool:
-        return self.nonnegative[mode] or any(c.fixes_sign for c in self.others[mode])
-
-    def fixes_scale(self, mode: int) -> bool:
-        return any(constraint.fixes_scale for constraint in self.others[mode])
+    def checked(self, rank: int, names: Sequence[str] | None) -> "Regularizers":
+        """Refuses constraints that cannot hold, and notes the modes that they keep non-negative."""
+        signs = list(self.nonnegative)
+        for mode in itertools.compress(range(len(signs)), self.others):
+            name = repr(names[mode]) if names else str(mode)
+            constraints = FactorConstraints(self.constraints_of(mode))
+            signs[mode] = constraints.check((self.shape[mode], rank), name)
+        return replace(self, nonnegative=tuple(signs))
 
     @property
     def keywords(self) -> list[str]:
@@ -215,6 +223,10 @@ def listed_constraints(constraints: Any) -> list[tuple[Any, Constraint]]:
         for mode, own in (constraints or {}).items()
         for constraint in (own if isinstance(own, list | tuple) else [own])
     ]
+
+
+def _turn(constraint: Constraint) -> tuple[bool, bool]:
+    return constraint.fixes_scale, constraint.fixes_sign
 
 
 def check_penalty(value: Any, name: str) -> float:

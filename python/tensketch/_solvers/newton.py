@@ -1,18 +1,19 @@
 """CP under any loss and any constraints: a damped Newton step on each factor in turn.
 
-Where a factor is constrained, its step is found by ADMM, as in Huang, Sidiropoulos and Liavas, "A
+A constrained step is found by HALS, with an exact proximal step on each column, where the rows
+share one Gram matrix. Otherwise it is found by ADMM, as in Huang, Sidiropoulos and Liavas, "A
 Flexible and Efficient Algorithmic Framework for Constrained Matrix and Tensor Factorization".
 """
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from .._base.types import Array
 from .._models.cp.algebra import Kruskal
 from .._numerics.row_solves import RowPenalty, exact_rows
+from .._problem.factor_constraints import EVERY_COLUMN, FactorConstraints
 from .._problem.quadratics import Quadratic
 from .._problem.regularizers import Regularizers
 from .._problem.state import CpState
@@ -20,69 +21,87 @@ from .._problem.terms import SmoothTerm
 from .convergence import Score
 from .loop import Objective, Sweep
 
+# From some columns, their curvatures and their places in the factor, to the columns' proximal step.
+Prox = Callable[[Array, Array, slice], Array]
 
-class _Tuning(NamedTuple):
-    admm_rounds: int = 10  # for each update of a constrained factor
+
+class _Tuning:
+    """Set with `python bench/run.py constraints`."""
+
+    hals_rounds = 2  # for each update of a constrained factor
+    admm_rounds = 10
     # A step is tried with each of these in turn, as a fraction of the curvature, until it gains.
-    dampings: tuple[float, ...] = 1e-9, 1.0, 8.0, 64.0, 1e3, 1e5
-
-
-_TUNING = _Tuning()
+    dampings = 1e-9, 1.0, 8.0, 64.0, 1e3, 1e5
 
 
 class Newton(Objective[CpState]):
-    """All in float64. A step is damped and not shortened, so it still meets the constraints."""
+    """All in float64. A step is damped and not shortened, so it still meets the constraints.
+
+    A factor is solved for as its constraints see it: as it is if they fix its scale, and otherwise
+    with each column at the size of its term, for data of norm 1.
+    """
 
     def __init__(self, term: SmoothTerm, regularizers: Regularizers) -> None:
         self._term, self._regularizers, self.modes = term, regularizers, regularizers.free_modes
         self._norm = math.sqrt(term.energy)
+        self._constraints = {
+            m: FactorConstraints(regularizers.constraints_of(m)) for m in self.modes
+        }
 
     def start(self, model: Kruskal) -> CpState:
-        """Each column takes the sign that suits its constraints, and is projected on them."""
-        state, regularizers = CpState.of(model, np.float64), self._regularizers
+        """Each column takes the sign and the scale that suit its constraints, and meets them."""
+        state = CpState.of(model, np.float64)
         state.weights = np.maximum(state.weights, 1e-3 * self._norm)
-        for mode in sorted(self.modes, key=lambda mode: mode == regularizers.sign_mode):
-            factor = state.factors[mode]
-            if mode != regularizers.sign_mode:
-                misses = [np.square(self._met(f, mode) - f).sum(axis=0) for f in (factor, -factor)]
-                signs = np.where(misses[1] < misses[0], -1.0, 1.0)
-                factor = factor * signs
-                state.factors[regularizers.sign_mode] = (
-                    state.factors[regularizers.sign_mode] * signs
+        # A term keeps its sign if an even number of its columns are negated.
+        costs = np.array(
+            [self._constraints[m].cost_of_negating(state.factors[m]) for m in self.modes]
+        )
+        is_negated = costs < 0
+        odd = np.flatnonzero(is_negated.sum(axis=0) % 2)
+        is_negated[np.abs(costs[:, odd]).argmin(axis=0), odd] ^= True
+        for mode, flags in zip(self.modes, is_negated, strict=True):
+            state.factors[mode] = np.where(flags, -state.factors[mode], state.factors[mode])
+        for mode, constraints in self._constraints.items():
+            sizes, factor = self._sizes(state, mode), state.factors[mode]
+            if self._regularizers.others[mode]:
+                quadratic = self._term.quadratic(state.model, mode).in_units(state.weights / sizes)
+                factor = constraints.adapt(
+                    factor, sizes, quadratic.curvatures() / self._term.energy
                 )
-            # A column that the projection would erase is given up for an even one.
-            is_erased = ~self._met(factor, mode).any(axis=0)
-            factor = self._met(np.where(is_erased, len(factor) ** -0.5, factor), mode)
-            self._set(state, mode, factor * self._units(state, mode))
+            factor, scales = constraints.nearest(factor)
+            state.weights = state.weights / scales
+            self._set(state, mode, factor if constraints.fixes_scale else factor * sizes)
         return state
 
     def update(self, state: CpState, mode: int, sweep: Sweep) -> CpState:
-        quadratic, units = self._term.quadratic(state.model, mode), self._units(state, mode)
-        columns = self._regularizers.column_norms(state.factors).weighted(mode, state.weights)
-        penalty = self._regularizers.row_penalty(mode, columns, self._norm)
-        # The constraints see the factor in units of `weights / units`, for data of norm 1.
-        inner = state.weights / units
-        old = state.factors[mode] * units
+        constraints, sizes = self._constraints[mode], self._sizes(state, mode)
+        units = np.ones_like(sizes) if constraints.fixes_scale else sizes
+        inner, old = state.weights / units, state.factors[mode] * units
+        quadratic, penalty = self._term.quadratic(state.model, mode), self._row_penalty(state, mode)
         local = quadratic.pulled_to(0.0, penalty.ridge).in_units(inner)
-        diagonal = np.diagonal(local.grams, axis1=-2, axis2=-1)
-        diagonal = diagonal + 1e-6 * (diagonal.mean() or 1.0)
+        curvatures = local.curvatures()
+        curvatures = curvatures + 1e-6 * (curvatures.mean() or 1.0)
+        thresholds, has_l1 = penalty.l1 * inner, penalty.l1.any()
 
-        def prox(factor: Array, strength: float) -> Array:
-            if penalty.l1.any():
-                shrunk = np.abs(factor) - penalty.l1 * inner / strength
-                factor = np.sign(factor) * np.maximum(shrunk, 0)
-            return self._met(factor, mode, self._term.energy / strength)
+        def prox(part: Array, strengths: Array, columns: slice) -> Array:
+            if has_l1:
+                part = np.sign(part) * np.maximum(abs(part) - thresholds[columns] / strengths, 0)
+            return constraints.prox(part, self._term.energy / strengths, sizes / units, columns)
 
-        best = self._measured(state, mode, old, quadratic)
-        is_free = not (self._regularizers.constraints_of(mode) or penalty.l1.any())
-        for damping in _TUNING.dampings:
-            damped = local.pulled_to(old, damping * diagonal)
-            new = damped.solver()(damped.right) if is_free else _admm(damped, old, prox)
+        best = self._measured(state, mode, None, quadratic)
+        for damping in _Tuning.dampings:
+            damped = local.pulled_to(old, damping * curvatures)
+            if not (constraints or has_l1):
+                new = damped.solver()(damped.right)
+            elif constraints.by_column and damped.grams.ndim == 2:
+                new = _hals(damped, old, prox)
+            else:
+                new = _admm(damped, old, prox, constraints.by_column)
             if (found := self._measured(state, mode, new, quadratic))[0] <= best[0]:
                 best = found
                 break
         total, state = best
-        if all(map(self._regularizers.fixes_scale, self.modes)):
+        if all(own.fixes_scale for own in self._constraints.values()):
             found = self._measured(_reweighted(state, mode, quadratic), mode, None, quadratic)
             state = found[1] if found[0] <= total else state
         return state
@@ -110,48 +129,65 @@ class Newton(Objective[CpState]):
         return loss + self._penalty(new), new
 
     def _set(self, state: CpState, mode: int, factor: Array) -> None:
-        if self._regularizers.fixes_scale(mode):
+        if self._constraints[mode].fixes_scale:
             state.factors[mode] = factor
             return
-        lengths = np.linalg.norm(factor, axis=0)
+        lengths = np.sqrt(np.einsum("ir,ir->r", factor, factor))
         is_lost = lengths < 1e-15  # it keeps its column with next to no weight, and can come back
+        state.weights = state.weights * np.maximum(lengths, 1e-15) / self._sizes(state, mode)
         state.factors[mode] = np.where(is_lost, state.factors[mode], factor / (lengths + is_lost))
-        state.weights = np.maximum(lengths, 1e-15) * self._norm
 
-    def _units(self, state: CpState, mode: int) -> Array:
-        """What a factor's columns are multiplied by, for its constraints to see."""
-        is_as_it_is = self._regularizers.fixes_scale(mode)
-        return np.ones_like(state.weights) if is_as_it_is else state.weights / self._norm
+    def _sizes(self, state: CpState, mode: int) -> Array:
+        """What a factor's columns are multiplied by to have the sizes of their terms."""
+        sizes = state.weights / self._norm
+        for other, factor in enumerate(state.factors):
+            if other != mode and (other not in self.modes or self._constraints[other].fixes_scale):
+                sizes = sizes * np.sqrt(np.einsum("ir,ir->r", factor, factor) + 1e-60)
+        return sizes
 
-    def _met(self, factor: Array, mode: int, step: float = 1e-12) -> Array:
-        for constraint in self._regularizers.constraints_of(mode):
-            found = np.asarray(constraint.prox(factor, step), np.float64)
-            if found.shape != factor.shape or not np.isfinite(found).all():
-                raise ValueError(
-                    f"the constraint {constraint.name} must return finite values in the factor's "
-                    f"shape, {factor.shape}"
-                )
-            factor = found
-        return factor
+    def _row_penalty(self, state: CpState, mode: int) -> RowPenalty:
+        """A penalty on another factor grows with the terms' sizes, so here it acts as a ridge."""
+        regularizers, penalty = self._regularizers, RowPenalty.none(len(state.weights))
+        if regularizers.has_penalty:
+            columns = regularizers.column_norms(state.factors).weighted(mode, state.weights)
+            penalty = regularizers.row_penalty(mode, columns, self._norm)
+        for other, own in self._constraints.items():
+            if other != mode and own.has_penalty:
+                slopes = own.slopes(state.factors[other], self._sizes(state, other))
+                energies = np.square(state.factors[mode] * state.weights).sum(axis=0) + 1e-300
+                penalty.ridge[:] += self._term.energy * slopes / energies
+        return penalty
 
     def _penalty(self, state: CpState) -> float:
-        regularizers = self._regularizers
-        columns = regularizers.column_norms(state.factors).weighted(0, state.weights)
-        return regularizers.penalty(columns, self._norm) + self._term.energy * sum(
-            constraint.value(state.factors[mode] * self._units(state, mode))
-            for mode in self.modes
-            for constraint in regularizers.others[mode]
+        regularizers, total = self._regularizers, 0.0
+        if regularizers.has_penalty:
+            columns = regularizers.column_norms(state.factors).weighted(0, state.weights)
+            total = regularizers.penalty(columns, self._norm)
+        return total + self._term.energy * sum(
+            own.values(state.factors[mode], self._sizes(state, mode)).sum()
+            for mode, own in self._constraints.items()
+            if own.has_penalty
         )
 
 
-def _admm(quadratic: Quadratic, old: Array, prox: Callable[[Array, float], Array]) -> Array:
+def _hals(quadratic: Quadratic, old: Array, prox: Prox) -> Array:
+    new, (gram, right, _) = old.copy(), quadratic
+    for r in list(range(len(gram))) * _Tuning.hals_rounds:
+        one = slice(r, r + 1)
+        target = new[:, one] + (right[:, one] - new @ gram[:, one]) / gram[r, r]
+        new[:, one] = prox(target, gram[r, one], one)
+    return new
+
+
+def _admm(quadratic: Quadratic, old: Array, prox: Prox, by_column: bool) -> Array:
     """The multipliers start at the gradient, so that a solution is a fixed point."""
-    strength = float(np.diagonal(quadratic.grams, axis1=-2, axis2=-1).mean())
-    solve = quadratic.pulled_to(0.0, np.full(old.shape[1], strength)).solver()
-    met, multipliers = old, (quadratic.right - quadratic.times(old)) / strength
-    for _ in range(_TUNING.admm_rounds):
-        free = solve(quadratic.right + strength * (met - multipliers))
-        met = prox(free + multipliers, strength)
+    strengths = np.atleast_2d(quadratic.curvatures()).mean(axis=0)
+    strengths = strengths if by_column else np.full_like(strengths, strengths.mean())
+    solve = quadratic.pulled_to(0.0, strengths).solver()
+    met, multipliers = old, (quadratic.right - quadratic.times(old)) / strengths
+    for _ in range(_Tuning.admm_rounds):
+        free = solve(quadratic.right + strengths * (met - multipliers))
+        met = prox(free + multipliers, strengths, EVERY_COLUMN)
         multipliers += free - met
     return met
 

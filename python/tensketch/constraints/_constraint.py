@@ -12,28 +12,30 @@ _BY_NAME: dict[str, type["Constraint"]] = {}
 class Constraint(ABC):
     """A set in which a factor must lie, or a penalty on it. Subclass it to add your own.
 
-    It sees the whole factor, with a row for each slice and a column for each term. Unless it fixes
-    the scale, the columns carry the terms' weights, for the data divided by its norm, and a column
+    It sees a factor with a row for each slice, and a column for each term. Unless it fixes the
+    scale, each column has the size of its term, for the data divided by its norm, and a column
     that meets it must do so at any positive multiple.
 
     Attributes:
         name: By default, the name of the class.
+        by_column: Whether it acts on each column alone. It is then given one column at a time,
+            which makes the fit of complete data faster.
         fixes_scale: Whether it sets the size of a column, as bounds do. The model's factor is then
             just as the constraint left it, and does not have columns of unit length.
         fixes_sign: Whether a column that meets it may fail to once it is negated.
 
     Example:
-        >>> class Rising(ts.constraints.Constraint):
+        >>> class Centred(ts.constraints.Constraint):
         ...     def prox(self, factor, step):
-        ...         from scipy.optimize import isotonic_regression
-        ...         return np.column_stack([isotonic_regression(c).x for c in factor.T])
+        ...         return factor - factor.mean(axis=0)
         >>> x = np.random.default_rng(0).random((6, 5, 4))
-        >>> factor = ts.cp(x, 1, constraints={0: Rising()}).factors[0]
-        >>> bool(np.diff(factor, axis=0).min() >= 0)
+        >>> factor = ts.cp(x, 1, constraints={0: Centred()}, seed=0).factors[0]
+        >>> bool(abs(factor.sum()) < 1e-12)
         True
     """
 
     name: ClassVar[str]
+    by_column: ClassVar[bool] = False
     fixes_scale: ClassVar[bool] = False
     fixes_sign: ClassVar[bool] = True
 
@@ -64,6 +66,18 @@ class Constraint(ABC):
             0, unless a subclass says otherwise.
         """
         return 0.0
+
+    def adapted(self, factor: Array, step: float) -> "Constraint":
+        """Choose any option that was left to the data. It is called once, before the sweeps.
+
+        Args:
+            factor: That of the fit without this constraint.
+            step: About the one that `prox` will be given.
+
+        Returns:
+            The constraint to use, which is this one unless a subclass says otherwise.
+        """
+        return self
 
     def __repr__(self) -> str:
         options = ", ".join(f"{name}={value!r}" for name, value in vars(self).items())

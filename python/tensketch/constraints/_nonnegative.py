@@ -16,6 +16,7 @@ class Nonnegative(Constraint):
     """
 
     name = "nonnegative"
+    by_column = True
 
     def prox(self, factor: Array, step: float) -> Array:
         return np.maximum(factor, 0)

@@ -18,7 +18,7 @@ from ..._numerics.rows import RowsOf
 from ..._sources.targets import Target, Values
 from ..report import AccuracyWarning
 from ..tuning import Degeneracy
-from .algebra import Kruskal
+from .algebra import Kruskal, canonical
 
 
 def warn_if_terms_cancel(terms: Kruskal, rows: RowsOf) -> None:
@@ -56,6 +56,7 @@ def core_consistency(target: Target, terms: Kruskal, values: Values) -> float:
         raise ValueError(f"core consistency needs at most {MAX_AXES} modes, not {order}")
     require_memory(core_bytes(rank, order), f"a core of {rank}^{order} cells", "lower the rank")
     # The score depends on which factor bears the weights. In TLViz it is the first.
+    terms = canonical(terms)
     factors = [terms.factors[0] * (terms.weights * target.source.scale), *terms.factors[1:]]
     # G = X ×ₙ A⁽ⁿ⁾⁺ over all n.
     duals = [np.linalg.pinv(factor, 1e-14).T for factor in factors]

@@ -26,7 +26,23 @@ def least_squares(job: Job) -> CpFit:
     if job.init is not None and len(job.init.weights) == job.rank and job.init.weights.any():
         return Fit(job.init, [], True)
     plain = dataclasses.replace(job.regularizers, others=((),) * len(job.source.shape))
-    return auto(dataclasses.replace(job.as_start(), loss=Squares(), regularizers=plain))
+    start = dataclasses.replace(job.as_start(), loss=Squares(), regularizers=plain)
+    is_shaped = any(job.regularizers.others) and not (all(plain.nonnegative) or job.fixed)
+    return (is_shaped and _without_signs(start)) or auto(start)
+
+
+def _without_signs(job: Job) -> CpFit | None:
+    """A non-negative fit, if signs would add little. It tells alike components apart far better."""
+    rules = dataclasses.replace(job.regularizers, nonnegative=(True,) * len(job.source.shape))
+    fit = auto(dataclasses.replace(job, regularizers=rules))
+    rules = dataclasses.replace(
+        job.regularizers, ridge=fit.choice.ridge if fit.choice else rules.ridge
+    )
+    signed = auto(dataclasses.replace(job, regularizers=rules, init=fit.model).with_sweeps(2))
+    # Noise alone lets each of the factors' entries take about its part of the residual.
+    freedom = job.rank * sum(job.source.extents) / job.source.cost.numbers
+    gain = 1 - (signed.history[-1] / (fit.history[-1] + 1e-6)) ** 2 if fit.history else 1.0
+    return fit if gain < min(freedom / 2, 0.1) and fit.history[-1] < 0.99 else None
 
 
 def _smooth_term(job: Job) -> SmoothTerm:
@@ -54,7 +70,8 @@ def newton_sweeps(job: Job, start: CpFit, schedule: Schedule) -> CpFit:
     ]
     swept = run_sweeps(solver, solver.start(Kruskal(start.model.weights, factors)), schedule, job)
     weights, factors = swept.model.model
-    order = np.arange(job.rank) if job.fixed else np.argsort(-weights, kind="stable")
+    sizes = weights * np.prod([np.linalg.norm(factor, axis=0) for factor in factors], axis=0)
+    order = np.arange(job.rank) if job.fixed else np.argsort(-sizes, kind="stable")
     factors = [np.ascontiguousarray(factor[:, order]) for factor in factors]
     # Under a loss other than squares, the best rows for empty slices need not be zero either.
     is_whole = [bool(own) or type(job.loss) is not Squares for own in regularizers.others]
