@@ -244,14 +244,11 @@ def _cut(cores: Cores, ranks: Shape | None, fraction: float, returns: bool) -> _
             # G_u = U Σ Vᵀ + E, with ‖E‖² ≤ δ² = (ε² − what is lost so far) / the bonds left
             allowed = (fraction - lost) / (tree.root - len(spectra))
             most = len(triangle) if ranks is None else min(ranks[v], len(triangle))
-            if ranks is None or fraction > 0 or most < len(triangle):
-                axes, spectra[v] = _left_axes(triangle / math.sqrt(total), most, allowed)
-                tails = np.append(np.cumsum(spectra[v][::-1])[::-1], 0)
-                if ranks is None or fraction > 0:
-                    most = min(max(int(np.count_nonzero(tails > allowed)), 1), most)
-                lost += float(tails[most])
-            else:
-                spectra[v] = np.zeros(0)
+            axes, spectra[v] = _left_axes(triangle / math.sqrt(total), most, allowed)
+            tails = np.append(np.cumsum(spectra[v][::-1])[::-1], 0)
+            if ranks is None or fraction > 0:
+                most = min(max(int(np.count_nonzero(tails > allowed)), 1), most)
+            lost += float(tails[most])
             if most < len(triangle):
                 kept = axes[:, :most].T
                 arrays[u], triangle = mode_product(arrays[u], kept, axis), kept @ triangle
