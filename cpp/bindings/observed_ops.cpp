@@ -2,7 +2,9 @@
 #include <tuple>
 
 #include "bindings/convert.hpp"
+#include "ops/losses/slice_losses.hpp"
 #include "ops/observed/predict.hpp"
+#include "ops/observed/slice_normals.hpp"
 #include "ops/observed/solve_slices.hpp"
 
 namespace tensketch::bindings {
@@ -61,14 +63,17 @@ void bind_observed_precision(py::module_& module, py::class_<SliceLists>& lists_
   lists_class.def(
       py::init([](const std::vector<Array<Id>>& columns, const std::vector<Size>& extents,
                   const Array<T>& values, const std::optional<Array<bool>>& keep, Size mode,
-                  double scale, Size threads) {
+                  double scale, Size threads, const std::optional<Array<double>>& weights) {
         const auto ids = as_spans(columns);
         const auto numbers = as_span(values);
         const auto flags = keep ? as_span(*keep) : std::span<const bool>();
+        const auto own = weights ? as_span(*weights) : std::span<const double>();
         return run_released(threads, [&](Team& team) {
-          return list_by_slice(ids, extents, numbers, flags, mode, scale, team);
+          return list_by_slice(ids, extents, numbers, own, flags, mode, scale, team);
         });
-      }));
+      }),
+      py::arg(), py::arg(), py::arg(), py::arg(), py::arg(), py::arg(), py::arg(),
+      py::arg("weights") = py::none());
   module.def(
       "solve_cp_slices",
       [](const SliceLists& lists, const std::vector<Strided<T>>& arrays,
@@ -112,12 +117,81 @@ void bind_observed_precision(py::module_& module, py::class_<SliceLists>& lists_
       });
 }
 
+// `function` takes the data and the model, and gives the four results as the rows of a matrix.
+CellLoss as_cell_loss(const py::object& function) {
+  constexpr Size kCellsInOneCall = 1 << 13;
+  const auto evaluate = [&function](const LossCells& cells) {
+    const WithGil held;
+    const auto pair =
+        py::make_tuple(Array<double>(cells.count, cells.x), Array<double>(cells.count, cells.m));
+    PyObject* result = nullptr;
+    call_or_sleep([&] { result = PyObject_CallObject(function.ptr(), pair.ptr()); });
+    if (result == nullptr) throw py::error_already_set();
+    const Array<double> found(py::reinterpret_steal<py::object>(result));
+    require(found.size() == 4 * cells.count, "a loss must give a number for each cell");
+    const double* from = found.data();
+    for (double* to : {cells.value, cells.gradient, cells.curvature, cells.mean}) {
+      std::copy_n(from, cells.count, to);
+      from += cells.count;
+    }
+  };
+  return {evaluate, kCellsInOneCall};
+}
+
+void bind_losses(py::module_& module) {
+  using Cells = std::tuple<Array<Size>, std::vector<Array<Id>>, Array<double>, Array<double>, bool>;
+  py::enum_<LossKind>(module, "LossKind")
+      .value("Squares", LossKind::kSquares)
+      .value("Huber", LossKind::kHuber)
+      .value("Bernoulli", LossKind::kBernoulli)
+      .value("NegativeBinomial", LossKind::kNegativeBinomial)
+      .value("Gamma", LossKind::kGamma);
+  module.def("slice_losses", [](const Cells& given, const std::vector<Strided<double>>& arrays,
+                                const Array<Size>& slices, const Strided<double>& own,
+                                const py::object& kind, double parameter, bool with_equations,
+                                Size threads) {
+    const auto& [starts, ids, values, weights, shares_ids] = given;
+    const SliceCells cells{as_span(starts), as_spans(ids), as_span(values), as_span(weights),
+                           shares_ids};
+    const auto others = as_padded_factors(arrays, threads);
+    const auto rows = as_padded(own, threads);
+    const auto chosen = as_span(slices);
+    const bool is_built_in = py::isinstance<LossKind>(kind);
+    const CellLoss loss =
+        is_built_in ? built_in_loss(kind.cast<LossKind>(), parameter) : as_cell_loss(kind);
+    const Output<double> out(rows.rows, 2 + (with_equations ? packed_size(rows.cols) : 0));
+    run_released(is_built_in ? threads : 1, [&](Team& team) {
+      slice_losses(cells, others, chosen, rows, loss, out.view, team);
+    });
+    return out.array;
+  });
+  module.def("solve_newton_rows", [](const Array<double>& sums, const Strided<double>& old,
+                                     const Penalty& penalty, Size rounds, Size threads) {
+    const auto equations = as_matrix(sums);
+    const auto rows = as_padded(old, threads);
+    const Array<double> ones(rows.cols, std::vector<double>(rows.cols, 1.0).data());
+    RowRules<double> rules = as_rules(rows, ones, penalty);
+    rules.rounds = rounds;
+    return from_padded(run_released(
+        threads, [&](Team& team) { return solve_newton_rows(equations, rules, team); }));
+  });
+}
+
 }  // namespace
 
 void bind_observed_ops(py::module_& module) {
+  bind_losses(module);
   py::class_<SliceLists> lists_class(module, "SliceLists");
   lists_class.def_property_readonly("starts",
                                     [](const SliceLists& l) { return read_only_view(l.starts); });
+  lists_class.def("arrays", [](const SliceLists& lists) {
+    py::list ids;
+    for (Size mode = 0; mode < lists.order(); ++mode) {
+      if (mode != lists.mode) ids.append(read_only_view(lists.ids[mode]));
+    }
+    return py::make_tuple(read_only_view(lists.starts), ids, read_only_view(lists.values),
+                          read_only_view(lists.weights));
+  });
   bind_observed_precision<float>(module, lists_class);
   bind_observed_precision<double>(module, lists_class);
 

@@ -22,12 +22,13 @@ void check_ids(const IdColumns& columns, std::span<const Size> extents, Size cou
 
 template <class T>
 SliceLists list_by_slice(const IdColumns& columns, const std::vector<Size>& extents,
-                         std::span<const T> values, std::span<const bool> keep, Size mode,
-                         double scale, Team& team) {
+                         std::span<const T> values, std::span<const double> weights,
+                         std::span<const bool> keep, Size mode, double scale, Team& team) {
   const Size count = length(values);
   check_ids(columns, extents, count, team);
   require(0 <= mode && mode < length(extents) && extents[mode] > 0, "there is no such mode");
   require(keep.empty() || length(keep) == count, "there must be a flag for each entry");
+  require(weights.empty() || length(weights) == count, "there must be a weight for each entry");
   const Size slices = extents[mode];
   const Size parts = team.parts(count, std::max(kEntryGrain, 4 * slices));
   const Id* keys = columns[mode].data();
@@ -45,7 +46,7 @@ SliceLists list_by_slice(const IdColumns& columns, const std::vector<Size>& exte
   const Buffer<Size> places(parts * slices, 0);
   team.run(parts,
            [&](Size part) { for_kept(part, [&](Size e) { ++places[part * slices + keys[e]]; }); });
-  SliceLists lists{mode, extents, Buffer<Size>(slices + 1), {}, {}};
+  SliceLists lists{mode, extents, Buffer<Size>(slices + 1), {}, {}, {}};
   Size total = 0;
   for (Size slice = 0; slice < slices; ++slice) {
     lists.starts[slice] = total;
@@ -63,21 +64,23 @@ SliceLists list_by_slice(const IdColumns& columns, const std::vector<Size>& exte
     moves.emplace_back(columns[other].data(), lists.ids[other].data());
   }
   lists.values = Buffer<double>(total);
+  if (!weights.empty()) lists.weights = Buffer<double>(total);
   team.run(parts, [&](Size part) {
     for_kept(part, [&](Size e) {
       const Size place = places[part * slices + keys[e]]++;
       for (const auto& [from, to] : moves) to[place] = from[e];
       lists.values[place] = scale * values[e];
+      if (!weights.empty()) lists.weights[place] = weights[e];
     });
   });
   return lists;
 }
 
 template SliceLists list_by_slice(const IdColumns&, const std::vector<Size>&,
-                                  std::span<const float>, std::span<const bool>, Size, double,
-                                  Team&);
+                                  std::span<const float>, std::span<const double>,
+                                  std::span<const bool>, Size, double, Team&);
 template SliceLists list_by_slice(const IdColumns&, const std::vector<Size>&,
-                                  std::span<const double>, std::span<const bool>, Size, double,
-                                  Team&);
+                                  std::span<const double>, std::span<const double>,
+                                  std::span<const bool>, Size, double, Team&);
 
 }  // namespace tensketch

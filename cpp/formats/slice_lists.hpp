@@ -18,6 +18,7 @@ struct SliceLists {
   Buffer<Size> starts;          // slice i has the entries from starts[i] up to starts[i + 1]
   std::vector<Buffer<Id>> ids;  // per mode, and empty for `mode` itself
   Buffer<double> values;
+  Buffer<double> weights;  // empty if all are 1
 
   [[nodiscard]] Size order() const { return length(extents); }
   [[nodiscard]] Size slices() const { return extents[mode]; }
@@ -32,7 +33,7 @@ void check_ids(const IdColumns& columns, std::span<const Size> extents, Size cou
 // keeps its entries in their given order, and the values are multiplied by `scale`.
 template <class T>
 SliceLists list_by_slice(const IdColumns& columns, const std::vector<Size>& extents,
-                         std::span<const T> values, std::span<const bool> keep, Size mode,
-                         double scale, Team& team);
+                         std::span<const T> values, std::span<const double> weights,
+                         std::span<const bool> keep, Size mode, double scale, Team& team);
 
 }  // namespace tensketch

@@ -9,6 +9,7 @@
 
 #include "base/views.hpp"
 #include "kernels/count_tasks.hpp"
+#include "kernels/loss_tasks.hpp"
 #include "kernels/observed_tasks.hpp"
 
 namespace tensketch {
@@ -272,6 +273,7 @@ struct KernelSet {
   // all below 2^32.
   bool (*hash_small_indices)(const std::uint64_t* cubic, Size buckets, Size count,
                              const std::int64_t* indices, Id* out);
+  LossKernels losses;
 };
 
 }  // namespace tensketch

@@ -6,6 +6,7 @@
 #include "kernels/hashing.hpp"
 #include "kernels/kernels.hpp"
 #include "kernels/leaves.hpp"
+#include "kernels/losses.hpp"
 #include "kernels/normals.hpp"
 #include "kernels/observed_core.hpp"
 #include "kernels/observed_rows.hpp"
@@ -58,8 +59,12 @@ constexpr Kernels<T> kTable{
     .squeeze = squeeze<T>};
 
 extern const KernelSet kKernels;
-constinit const KernelSet kKernels{
-    TENSKETCH_NAME_OF(TENSKETCH_LEVEL), kTable<float>, kTable<double>,
-    {core_rows, add_to_core},           normal_pairs,  hash_small_indices};
+constinit const KernelSet kKernels{TENSKETCH_NAME_OF(TENSKETCH_LEVEL),
+                                   kTable<float>,
+                                   kTable<double>,
+                                   {core_rows, add_to_core},
+                                   normal_pairs,
+                                   hash_small_indices,
+                                   {row_dots, evaluate_loss, weigh_cells, weighted_sums}};
 
 }  // namespace tensketch::TENSKETCH_LEVEL

@@ -303,11 +303,29 @@ class SliceLists:
         mode: int,
         scale: float,
         threads: int,
+        weights: Array | None = None,
         /,
     ) -> None: ...
     @property
     def starts(self) -> Array: ...
+    def arrays(self) -> tuple[Array, list[Array], Array, Array]: ...
 
+class LossKind: ...
+
+def slice_losses(
+    cells: tuple[Array, list[Array], Array, Array, bool],
+    others: Sequence[Array],
+    slices: Array,
+    rows: Array,
+    loss: LossKind | Callable[[Array, Array], Array],
+    parameter: float,
+    with_equations: bool,
+    threads: int,
+    /,
+) -> Array: ...
+def solve_newton_rows(
+    sums: Array, old: Array, penalty: tuple[bool, Array, Array], rounds: int, threads: int, /
+) -> Array: ...
 def solve_cp_slices(
     lists: SliceLists,
     factors: Sequence[Array],

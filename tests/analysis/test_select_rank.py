@@ -103,17 +103,17 @@ def test_noise_has_no_structure(rng, draw):
 def test_held_out_zeros_are_scored(rng, monkeypatch):
     x, model = block_counts(rng, side=30), ts.CP(None, list(rng.random((3, 30, 2))))
     source = Prepared(x).source()
-    listed = folds_of(x, source, 0.1, Random(0))[0]
+    listed = folds_of(x, source, 0.1, Random(0), ts.losses.Poisson())[0]
     assert listed.train.nnz + listed.test.nnz == np.prod(source.extents)
 
     monkeypatch.setattr(held_out, "_FEW_CELLS", 0)
-    fold = folds_of(x, source, 0.1, Random(0))[0]
+    fold = folds_of(x, source, 0.1, Random(0), ts.losses.Poisson())[0]
     assert fold.train.nnz + fold.test.nnz == x.nnz
     dense, rates = x.to_dense() / fold.unit, model.to_dense() / fold.unit / (1 - fold.zero_share)
     weights = np.where(dense == 0, fold.zero_share, 0.0)
     weights[tuple(fold.test.coords)] = 1
     deviances = 2 * (dense * np.log(np.maximum(dense, 1e-300) / rates) - dense + rates)
-    squares, deviance = fold.losses_of(model, is_poisson=True)
+    squares, deviance = fold.losses_of(model, ts.losses.Poisson())
     assert squares.sum() == pytest.approx(np.sum(weights * (dense - rates) ** 2))
     assert deviance.sum() == pytest.approx(np.sum(weights * deviances), rel=1e-4)
 

@@ -63,8 +63,13 @@ def test_the_log_likelihood_never_falls(given, has_init, rng):
     found = np.array([log_likelihood(model, counts) for model in models])
     assert np.diff(found).min() > -1e-9 * np.nansum(counts)
     assert found[-1] > found[0]
-    errors = [model.report.error for model in models[1:]]
-    assert models[-1].report.history == pytest.approx(errors, rel=1e-4)
+    seen = counts[counts > 0]
+    best = seen @ np.log(seen) - seen.sum()
+    cells = (
+        x.nnz if isinstance(x, ts.Observed) else np.prod([len(set(i)) for i in counts.nonzero()])
+    )
+    flat = seen.sum() * (np.log(seen.sum() / cells) - 1)
+    assert models[-1].report.history == pytest.approx((best - found[1:]) / (best - flat), rel=1e-4)
 
 
 def test_it_ends_where_the_gradient_vanishes(given):

@@ -40,8 +40,10 @@ double add_gradient(const SliceLists& lists, const OrderedTucker& model, double 
       double* h = block.data() + e * width;
       const double residual =
           data_weight * lists.values[first + e] - std::inner_product(h, h + factor.cols, row, 0.0);
-      total += residual * residual;
-      for (Size r = 0; r < factor.cols; ++r) h[r] = residual * row[r];
+      const double weighted =
+          lists.weights.size() > 0 ? lists.weights[first + e] * residual : residual;
+      total += weighted * residual;
+      for (Size r = 0; r < factor.cols; ++r) h[r] = weighted * row[r];
     }
     up.add_rows(count, ids.data(), block.data(), width, sums);
   }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 #include <vector>
 
 #include "base/read_ahead.hpp"
@@ -67,6 +68,10 @@ class SliceNormals {
     write_(held_, block_.data(), stride_);
     for (Size e = 0; e < held_.size(); ++e) {
       block_[e * stride_ + rank_] = static_cast<T>(lists_.values[first + e]);
+    }
+    for (Size e = 0; lists_.weights.size() > 0 && e < held_.size(); ++e) {
+      const T root = static_cast<T>(std::sqrt(lists_.weights[first + e]));
+      for (T& number : std::span(&block_[e * stride_], rank_ + 1)) number *= root;
     }
   }
 

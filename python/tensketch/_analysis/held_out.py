@@ -10,14 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.types import Array
-from .._data.observed import Observed
+from .._data.observed import Observed, weights_of
 from .._data.sparse_tensor import SparseTensor
 from .._models.cp.model import CP
 from .._numerics.linalg import energy
 from .._numerics.row_kronecker import Sample
 from .._runtime.random import Random
+from .._sources.memory.cells import KnownCells
 from .._sources.memory.held_out import Cells, like_the_gaps
 from .._sources.protocol import Fibres
+from ..losses import Loss, Poisson, Squares
+from ..losses._loss import deviances
 
 # A loss is summed in this many groups of entries, whose scatter gives its standard error.
 GROUPS = 50
@@ -35,7 +38,7 @@ class Losses(NamedTuple):
     """Sums over each group of held-out cells, for data divided by its largest magnitude."""
 
     squares: Array
-    deviance: Array  # zeros unless the loss is Poisson's
+    deviance: Array  # zeros if the loss is squares
 
 
 class Fold(NamedTuple):
@@ -53,48 +56,60 @@ class Fold(NamedTuple):
         """The squared relative error on the observations that the fold's own fits see."""
         x = np.divide(self.train.values, self.unit, dtype=np.float64)
         left = x - np.divide(model.at(self.train.coords), self.unit, dtype=np.float64)
-        return energy(left) / (energy(x) or 1.0)
+        roots = 1.0 if (weights := weights_of(self.train)) is None else np.sqrt(weights)
+        return energy(left * roots) / (energy(x * roots) or 1.0)
 
-    def losses_of(self, model: CP, is_poisson: bool) -> Losses:
+    def losses_of(self, model: CP, loss: Loss) -> Losses:
         # A sparse fit took the held-out non-zeros for zeros, and so came out smaller.
         factor = 1 / (1 - self.zero_share) / self.unit
         predicted = model.at(self.test.coords).astype(np.float64) * factor
         if not self.zero_share:
-            return self._losses(predicted, 0.0, 0.0, is_poisson)
+            return self._losses(predicted, 0.0, 0.0, loss)
         # A sum over the zeros is the sum over all cells less that over the non-zeros.
         stored = np.concatenate([predicted, model.at(self.train.coords) * np.float64(factor)])
         sums = [f.sum(axis=0, dtype=np.float64) for f in model.factors]
         total = float(model.weights.astype(np.float64) * factor @ math.prod(sums))
         squares = (model.norm() * factor) ** 2 - stored @ stored
-        return self._losses(predicted, squares, total - stored.sum(), is_poisson)
+        return self._losses(predicted, squares, total - stored.sum(), loss)
 
-    def losses_of_mean(self, is_poisson: bool) -> Losses:
+    def losses_of_mean(self, loss: Loss) -> Losses:
         mean, zeros = self._mean(), max(self.cells - self.train.nnz - self.test.nnz, 0.0)
-        return self._losses(np.full(self.test.nnz, mean), zeros * mean**2, zeros * mean, is_poisson)
+        return self._losses(np.full(self.test.nnz, mean), zeros * mean**2, zeros * mean, loss)
 
     def _mean(self) -> float:
-        total = float(np.divide(self.train.values, self.unit, dtype=np.float64).sum())
-        return total / (self.cells * (1 - self.zero_share) or self.train.nnz)
+        x = np.divide(self.train.values, self.unit, dtype=np.float64)
+        if self.cells:
+            return float(x.sum()) / (self.cells * (1 - self.zero_share))
+        return float(np.average(x, weights=weights_of(self.train)))
 
-    def _losses(self, m: Array, zero_squares: float, zero_sum: float, is_poisson: bool) -> Losses:
+    def _losses(self, m: Array, zero_squares: float, zero_sum: float, loss: Loss) -> Losses:
         from scipy.special import kl_div
 
         x = np.divide(self.test.values, self.unit, dtype=np.float64)
         groups, share = np.arange(len(x)) % GROUPS, self.zero_share / GROUPS
-        squares = np.bincount(groups, (x - m) ** 2, GROUPS) + share * max(zero_squares, 0.0)
-        if not is_poisson:
+        weights = 1.0 if self.test.weights is None else self.test.weights
+        squares = np.bincount(groups, weights * (x - m) ** 2, GROUPS) + share * max(zero_squares, 0)
+        if type(loss) is Squares:
             return Losses(squares, np.zeros(GROUPS))
-        # 2 (x log(x / m) − x + m), which at a zero is 2 m.
-        terms = kl_div(x, np.maximum(m, _LEAST_RATE * self._mean()))
-        return Losses(squares, 2 * (np.bincount(groups, terms, GROUPS) + share * zero_sum))
+        if loss.lower == 0:
+            m = np.maximum(m, _LEAST_RATE * self._mean())
+        if type(loss) is Poisson:  # 2 (x log(x / m) − x + m), which at a zero is 2 m
+            terms = 2 * kl_div(x, m)
+        else:
+            terms = deviances(loss, x * self.unit, loss.link(m * self.unit))
+        return Losses(squares, np.bincount(groups, weights * terms, GROUPS) + 2 * share * zero_sum)
 
 
-def folds_of(tensor: Any, source: Any, share: float, random: Random) -> list[Fold]:
+def folds_of(tensor: Any, source: Any, share: float, random: Random, loss: Loss) -> list[Fold]:
     """Each holds out another part, shaped like any gaps. `source` is that of `tensor`."""
     cells = math.prod(source.extents)
     is_sparse = isinstance(tensor, SparseTensor)
     if is_sparse and cells > max(_FEW_CELLS, min(_CELLS_PER_ENTRY * tensor.nnz, _MOST_CELLS)):
         listed = tensor
+        if type(loss) not in (Squares, Poisson):  # which need some zeros listed
+            known = KnownCells.of(source).with_zeros(random.child(0))
+            listed = known.tensor(known.values) if known.has_gaps else _listed_cells(source, random)
+            is_sparse = False
     else:
         is_sparse = False
         listed = tensor if isinstance(tensor, Observed) else _listed_cells(source, random.child(0))
@@ -111,8 +126,13 @@ def folds_of(tensor: Any, source: Any, share: float, random: Random) -> list[Fol
             held = shaped if len(shaped) else held  # where every entry is the last of a slice
         is_kept = np.ones(len(values), bool)
         is_kept[held] = False
-        train = type(listed)(coords[:, is_kept], values[is_kept], listed.shape, mode_names=names)
-        test = Observed(coords[:, held], values[held], listed.shape)
+        kept, tested = (
+            {} if (weights := weights_of(listed)) is None else {"weights": weights[which]}
+            for which in (is_kept, held)
+        )
+        entries = coords[:, is_kept], values[is_kept], listed.shape
+        train = type(listed)(*entries, mode_names=names, **kept)
+        test = Observed(coords[:, held], values[held], listed.shape, **tested)
         zeros = (size / len(values), float(cells)) if is_sparse else ()
         folds.append(Fold(train, test, unit, *zeros))
     return folds

@@ -6,24 +6,27 @@ from typing import Any
 
 import numpy as np
 
-from .._base.checks import check_choice, check_int, check_real, warn
+from .._base.checks import check_int, check_real, noting_warnings, warn
 from .._base.pickling import public
 from .._base.types import Array, Path
 from .._data.foreign import labelling_of
 from .._data.labels.labelling import Labelling, relabelled
 from .._data.lining_up import lined_up
-from .._data.observed import Observed
+from .._data.observed import Observed, joined
 from .._data.sparse_tensor import SparseTensor
+from .._decompose.fit_cp import cp
 from .._models.base import archive_of
-from .._models.cp.model import CP, LOSSES
+from .._models.cp.model import CP
 from .._models.report import warn_again
 from .._problem.regularizers import Modes, Regularizers, Strengths
 from .._runtime.checkpoint import Checkpoint, digest
 from .._runtime.processes import Processes, together
 from .._runtime.random import Random, Seed, resolve_seed
 from .._runtime.steps import Monitor, ProgressOption
-from .._sources.adapt import Prepared, as_listed
+from .._sources.adapt import Prepared, as_held, as_listed
 from .._sources.distributed.shards import ArrayShard, united
+from ..losses import Loss, Poisson, Squares
+from ..losses._loss import as_loss, is_built_in
 from .held_out import Fold, folds_of
 from .study import Evidence, Study, suggest
 from .study_fits import Ledger, Outcome, StudyFits, model_in
@@ -45,7 +48,7 @@ def select_rank(
     l1: Strengths = 0.0,
     fixed: Modes | None = None,
     constraints: Mapping[Any, Any] | None = None,
-    loss: str = "squares",
+    loss: str | Loss = "squares",
     method: object = "auto",
     init: CP | None = None,
     max_sweeps: int | None = None,
@@ -80,7 +83,8 @@ def select_rank(
         l1: A penalty that sets small entries to zero, as for `ts.cp`.
         fixed: Modes whose factors stay as in `init`.
         constraints: For some modes, their constraints, as for `ts.cp`.
-        loss: "squares", or "poisson" for counts.
+        loss: As for `ts.cp`. The held-out cells are scored by it. A threshold or a dispersion that
+            is not given comes from one fit of the highest rank, and serves them all.
         method: A method of `ts.cp`. Folds that have gaps are always fitted by the default one.
         init: The start of each rank's first fit, and the source of the `fixed` factors.
         max_sweeps: The most sweeps that each fit makes after its start.
@@ -111,7 +115,7 @@ def select_rank(
             raise ValueError(f"held_out must be above 0 and at most 0.5, not {held_out}")
         if init is not None and not isinstance(init, CP):
             raise TypeError(f"init must be a CP model, not {type(init).__name__}")
-        check_choice(loss, "loss", LOSSES)
+        options["loss"] = loss = as_loss(loss)
         own = {"the ranks": wanted, "restarts": restarts, "held_out": held_out}
         settings = {name: str(value) for name, value in (options | own).items()}
         settings["init"] = str(init and digest(archive_of(init).arrays.values()))
@@ -123,7 +127,9 @@ def select_rank(
 
         x = _on_every_process(x, processes)
         x = x if init is None else lined_up(x, init)
-        data = Prepared(as_listed(x) if loss == "poisson" else x)
+        if type(loss) is not Squares:
+            x = as_listed(x) if type(loss) is Poisson else as_held(x)
+        data = Prepared(x)
         source, random = data.source(), Random(number)
         regularizers = Regularizers.parse(
             source.shape, source.labelling.mode_names, **asked, has_init=init is not None
@@ -143,7 +149,12 @@ def select_rank(
         if saved.is_on:
             facts = {"the shape": str(source.shape), "the data": source.fingerprint()}
             saved.claim({"the model": "Study", **settings, "seed": str(number), **facts})
-        folds = folds_of(data.tensor, source, held_out, random.named("folds"))
+        if loss.estimated(*np.ones((3, 1))) is not loss:  # the fits compare only under one loss
+            with noting_warnings():
+                pilot = cp(data, tried[-1], init=init, seed=number, progress=False, **options)
+            options["loss"] = loss = pilot.loss
+            vars(loss).update(processes.broadcast(vars(loss)))
+        folds = folds_of(data.tensor, source, held_out, random.named("folds"), loss)
         data.is_shared = source.cost.numbers > _SMALL_NUMBERS or not data.is_in_memory
         shown = progress if processes.number == 0 or callable(progress) else False
         with Monitor(shown) as monitor:
@@ -154,7 +165,7 @@ def select_rank(
                 summaries = fits.summaries(tried)
             finally:
                 ledger.close()
-        return _study(tried, summaries, folds, loss == "poisson", has_gaps, each / count, number)
+        return _study(tried, summaries, folds, loss, has_gaps, each / count, number)
 
 
 def _checked_ranks(ranks: Any) -> list[int]:
@@ -188,7 +199,7 @@ def _study(
     ranks: list[int],
     summaries: Sequence[Outcome],
     folds: Sequence[Fold],
-    is_poisson: bool,
+    loss: Loss,
     has_gaps: bool,
     freedom: float,
     seed: int,
@@ -198,9 +209,12 @@ def _study(
         for key in summaries[0].keys() - {"model", "notes"}
     }
     models = dict(zip(ranks, map(model_in, summaries), strict=True))
-    deciding = "deviance" if is_poisson else "squares"
-    of_mean = np.sum([getattr(f.losses_of_mean(is_poisson), deciding) for f in folds], axis=0)
-    tests = found["agreement"], found["consistency"], 0.0 if is_poisson else freedom
+    if not is_built_in(loss):  # whose code the outcomes do not hold
+        models = {rank: model.with_loss(loss) for rank, model in models.items()}
+    is_squares = type(loss) is Squares
+    deciding = "squares" if is_squares else "deviance"
+    of_mean = np.sum([getattr(f.losses_of_mean(loss), deciding) for f in folds], axis=0)
+    tests = found["agreement"], found["consistency"], freedom if is_squares else 0.0
     evidence = Evidence(np.array(ranks), found["loss"], found[deciding], of_mean, *tests)
     rank, reason = suggest(evidence)
 
@@ -210,8 +224,9 @@ def _study(
         "error": [model.report and model.report.error for model in models.values()],
         "held_out_error": np.sqrt(found["squares"].sum(axis=1) / energy),
     }
-    if is_poisson:
+    if type(loss) is Poisson:
         columns["log_likelihood"] = -found["loss"]
+    if not is_squares:
         columns["held_out_deviance"] = found["deviance"].sum(axis=1) / (of_mean.sum() or math.nan)
     columns |= {"agreement": found["agreement"], "core_consistency": found["consistency"]}
     if has_gaps:
@@ -242,8 +257,10 @@ def _on_every_process(x: Any, processes: Processes) -> Any:
         return next(given for given in processes.gather(x) if given is not None)
     is_array = isinstance(tensor, np.ndarray)
     tensor, shape, labelling = united(tensor, labelling_of(x) or Labelling(), processes, is_array)
-    shards = [shard for shard in processes.gather(tensor) if shard is not None]
+    shards: Any = [shard for shard in processes.gather(tensor) if shard is not None]
     if any(type(shard) is not type(shards[0]) for shard in shards):
         raise TypeError("the shards of a study must be of one kind")
+    if isinstance(shards[0], Observed):
+        return relabelled(joined(shards), labelling)
     coords, values = (np.hstack([getattr(s, n) for s in shards]) for n in ("coords", "values"))
     return relabelled(type(shards[0])(coords, values, shape), labelling)

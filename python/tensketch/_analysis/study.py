@@ -32,8 +32,8 @@ class Study:
         reason: A sentence that says why.
         models: A dict from each rank to its best model, fitted to all the data.
         table: A NumPy record array with a row for each rank, which `pandas.DataFrame` takes. It has
-            `rank`, `error`, `held_out_error`, `agreement` and `core_consistency`. A Poisson study
-            adds `log_likelihood` and `held_out_deviance`, and one with gaps adds `ridge`.
+            `rank`, `error`, `held_out_error`, `agreement` and `core_consistency`. A loss other
+            than squares adds `held_out_deviance`, Poisson's `log_likelihood` too, and gaps `ridge`.
         seed: The seed that repeats the study.
 
     Example:
@@ -53,8 +53,8 @@ class Study:
     @property
     def best(self) -> CP:
         """The model of the suggested rank, or else of the rank that predicts best."""
-        is_poisson = "held_out_deviance" in self._columns
-        losses = self.table["held_out_deviance" if is_poisson else "held_out_error"]
+        has_deviance = "held_out_deviance" in self._columns
+        losses = self.table["held_out_deviance" if has_deviance else "held_out_error"]
         return self.models[self.rank or int(self.table["rank"][np.argsort(losses)[0]])]
 
     def plot(self) -> Any:

@@ -22,6 +22,8 @@ from .._runtime.random import Random
 from .._runtime.steps import Monitor
 from .._runtime.threads import run_parallel, thread_count, using_threads
 from .._sources.adapt import Prepared
+from ..losses import Loss, Poisson, Squares
+from ..losses._loss import has_link
 from .compare import best_match, pair_scores
 from .held_out import Fold
 
@@ -114,9 +116,10 @@ class StudyFits:
         self._random, self._ledger = random, ledger
         self._training = [Prepared(fold.train, data.is_shared) for fold in folds]
         self._slices = sum(data.source().extents)
-        self._is_poisson = options["loss"] == "poisson"
+        self._loss: Loss = options["loss"]
+        self._is_poisson, is_squares = (type(self._loss) is kind for kind in (Poisson, Squares))
         self._chooses_ridge = isinstance(data.tensor, Observed) and options["ridge"] is None
-        self._checks_folds = isinstance(folds[0].train, Observed) and not self._is_poisson
+        self._checks_folds = isinstance(folds[0].train, Observed) and is_squares
 
     def summaries(self, ranks: Sequence[int]) -> list[Outcome]:
         """A few ranks are worked on at a time, so that only their restarts are held."""
@@ -168,7 +171,7 @@ class StudyFits:
         random, options = self._random.named(name), dict(self._options)
         if self._chooses_ridge:  # by the rank's first fit, which does not see the first fold
             options["ridge"] = self._ledger.outcomes.get(f"{rank} 0 0", {}).get("ridge")
-        elif options["ridge"] is None and not self._is_poisson:
+        elif options["ridge"] is None and not (self._is_poisson or self._loss.prior):
             options["ridge"] = 0.0
         if (part, start) != ("all", "0"):
             options["init"] = self._fresh_start(random)
@@ -181,8 +184,10 @@ class StudyFits:
         report: Any = model.report
         outcome = {"error": report.error, "ridge": report.ridge}
         outcome["loss"] = -report.log_likelihood if self._is_poisson else report.error**2
+        if type(self._loss) not in (Poisson, Squares) and report.history:
+            outcome["loss"] = report.history[-1]
         if part != "all":
-            return outcome | self._folds[int(part)].losses_of(model, self._is_poisson)._asdict()
+            return outcome | self._folds[int(part)].losses_of(model, self._loss)._asdict()
         if self._checks_folds:
             outcome["on_folds"] = np.array([fold.training_loss(model) for fold in self._folds])
         return outcome | {"model": tuple(archive_of(model)), "notes": notes}
@@ -212,6 +217,8 @@ class StudyFits:
     def _consistency(self, model: CP) -> float:
         """Any factors of a matrix have a consistent core."""
         size = core_bytes(model.rank, model.ndim)
+        if has_link(self._loss):
+            return math.nan
         if not 2 < model.ndim <= MAX_AXES or size > _LARGEST_CORE_BYTES or not fits(size):
             return math.nan
         return model.core_consistency(self._data.tensor)

@@ -13,7 +13,7 @@ from .._analysis.select_rank import select_rank
 from .._base.memory import require_memory
 from .._base.types import Array
 from .._data.labels.labelling import labelling_in, relabelled
-from .._data.observed import Observed
+from .._data.observed import Observed, joined
 from .._decompose.completion import complete
 from .._decompose.fit_cp import cp
 from .._decompose.fit_tree import TRAIN, tt
@@ -23,7 +23,7 @@ from .._io.names import name_of
 from .._io.write import check_writing, format_for, write
 from .._models.base import Model
 from .._models.components import FactorModel
-from .._models.cp.model import CP, LOSSES
+from .._models.cp.model import CP
 from .._models.tree.train import TensorTrain
 from .._models.tucker.model import Tucker
 from .._pictures.figures import draw_study
@@ -33,6 +33,7 @@ from .._strategies.registry import Registry
 from .._strategies.tucker.auto import TUCKER
 from ..constraints import Bounds
 from ..constraints._constraint import as_constraint
+from ..losses._loss import LOSS_NAMES
 from .arguments import (
     Commands,
     add_command,
@@ -107,7 +108,7 @@ def _add_ridge_flag(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_cp_problem_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--loss", choices=LOSSES, default="squares", help="poisson is for counts")
+    parser.add_argument("--loss", choices=LOSS_NAMES, default="squares", help="what to minimise")
     # With an optional value, --nonnegative would swallow the name of a file that follows it.
     signs = parser.add_mutually_exclusive_group()
     signs.add_argument("--nonnegative", action="store_true", help="keep the factors non-negative")
@@ -255,11 +256,7 @@ def run_complete(arguments: argparse.Namespace) -> None:
     facts = model_facts(model)
     if output is not None:
         given = [share for share in shares if share is not None]
-        x = (
-            given[0]
-            if len(given) == 1
-            else _joined(given[0], [(s.coords, s.values) for s in given])
-        )
+        x = joined(given)
         array = x.to_dense()
         is_gap, array = np.isnan(array), model.fill(array)
         kind = name_of(output).format

@@ -199,14 +199,16 @@ def cp_task(
 ) -> Task[Job, CP]:
     """Squares and the Poisson loss have special solvers, which can keep factors non-negative."""
     loss, given = as_loss(loss), listed_constraints(asked["constraints"])
-    kind: type[_SquaresTask] = NewtonTask
-    if all(type(constraint) is Nonnegative for _, constraint in given):
-        if type(loss) is Squares:
-            kind = _SquaresTask
-        elif type(loss) is Poisson:
-            from .poisson_task import PoissonTask
+    has_only_signs = all(type(constraint) is Nonnegative for _, constraint in given)
+    kind: type[_SquaresTask] = _SquaresTask if has_only_signs else NewtonTask
+    if type(loss) is Poisson and has_only_signs:
+        from .poisson_task import PoissonTask
 
-            kind = PoissonTask
+        kind = PoissonTask
+    elif type(loss) is not Squares:
+        from .loss_task import LossTask
+
+        kind = LossTask
     return kind(rank, loss, asked, restarts, init)
 
 

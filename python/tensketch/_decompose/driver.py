@@ -14,7 +14,7 @@ from .._data.lining_up import lined_up
 from .._data.stream import Stream, seen_labelling
 from .._models.base import Model, archive_of, described
 from .._models.error import is_estimate
-from .._models.report import Report, warn_of_limit
+from .._models.report import Report, history_is_of_errors, warn_of_limit
 from .._problem.call import Call, Fit
 from .._runtime.checkpoint import Checkpoint, digest
 from .._runtime.processes import Processes, shared_result, together
@@ -84,6 +84,10 @@ class Task(ABC, Generic[J, M]):
     def of_zeros(self, job: J) -> Outcome[M]:
         """The model of data that is all zeros."""
 
+    def received(self, model: M) -> M:
+        """With anything that sending the model to the other ranks has lost."""
+        return model
+
 
 def decompose(x: Any, task: Task[J, M], given: Keywords) -> M:
     """Every check is made inside `together`, so that all the ranks of a job hear of a failure."""
@@ -106,7 +110,7 @@ def decompose(x: Any, task: Task[J, M], given: Keywords) -> M:
                 labelling = seen_labelling(x, found.model.shape)
             model = shared_result(described(found.model, labelling, report), processes)
         call.checkpoint.write()
-        return model
+        return task.received(model)
 
 
 def _opened(
@@ -194,10 +198,12 @@ def _check_goal(own: Mapping[str, Any], init: Any) -> None:
 
 
 def _report(found: Outcome[Any], call: Call, method: str, steps: tuple[Step, ...]) -> Report:
-    """The history ends on the error that was measured."""
+    """A history of errors ends on the one that was measured."""
     error, history = float(found.error), found.history
     if history and not found.converged and history[-1] in call.monitor.unsettled:
         warn_of_limit(len(history), error)
+    if history and history_is_of_errors(found.facts.get("loss", "squares")):
+        history = (*history[:-1], error)
     facts: dict[str, Any] = {
         "error": error,
         "error_is_estimate": "error_is_estimate" in found.facts
@@ -206,7 +212,7 @@ def _report(found: Outcome[Any], call: Call, method: str, steps: tuple[Step, ...
         "seed": call.random.seed,
         "sweeps": len(history),
         "converged": bool(found.converged),
-        "history": (*history[:-1], error)[: len(history)],
+        "history": tuple(map(float, history)),
         "seconds": call.monitor.seconds,
         "has_gaps": call.has_gaps,
         "steps": steps,

@@ -34,7 +34,7 @@ from .._runtime.threads import using_threads
 from .._sources.protocol import Source
 from .._sources.targets import Target, as_target
 from .indexing import choices_by_label, labels_by_mode, lazy_part, select
-from .report import Report
+from .report import Report, history_is_of_errors
 
 M = TypeVar("M", bound="Model")
 
@@ -76,6 +76,7 @@ class Model(Labelled, Archived, ABC):
         Raises:
             OverflowError: If that is too large for float64.
         """
+        self._refuse_link("norm")
         with using_threads():
             return self._norm().value("the model's norm")
 
@@ -137,11 +138,14 @@ class Model(Labelled, Archived, ABC):
 
         Returns:
             The error: 0 for a perfect model, and 1 for a model of zeros. For a stream that can be
-            read only once, it is an estimate, good to a few per cent.
+            read only once, it is an estimate, good to a few per cent. So it is for a model with a
+            link on sparse data of over 8 million cells, whose zeros are sampled.
         """
         with together(comm) as processes:
-            target = self._target(lined_up(x, self), processes)
-            return target.error(self._entries, self._error_on_complete)
+            return self._error_against(lined_up(x, self), processes)
+
+    def _error_against(self, x: Any, processes: Processes) -> float:
+        return self._target(x, processes).error(self._entries, self._error_on_complete)
 
     def _error_on_complete(self, source: Source) -> float:
         if source.energy > 0:
@@ -182,6 +186,7 @@ class Model(Labelled, Archived, ABC):
         Returns:
             A dictionary from each rank, starting at 1, to its relative error.
         """
+        self._refuse_link("error_by_rank")
         top = int(np.max(self._cut_ranks()))
         own = 0.0 if self._report is None else self._report.error**2
         with using_threads():
@@ -275,6 +280,7 @@ class Model(Labelled, Archived, ABC):
         archive = archive_of(self)
         check_flag(compact, "compact")
         if compact:
+            self._refuse_link("save(compact=True)")
             from .compact import compacted
 
             with using_threads():
@@ -303,6 +309,22 @@ class Model(Labelled, Archived, ABC):
         if report := self._report:
             error = f", error{'~' if report.error_is_estimate else '='}{report.error:.4g}"
         return f"{type(self).__name__}(shape={self.shape}, rank={self.rank}{error})"
+
+    @property
+    def _has_link(self) -> bool:
+        """Whether its arrays multiply out to something other than the data's values."""
+        return False
+
+    def _refuse_link(self, method: str) -> None:
+        if self._has_link:
+            raise ValueError(
+                f"{method} cannot be right for this model, whose terms are not in the data's units "
+                "but pass through a link; use to_dense(), or ts.CP(*model) for the terms alone"
+            )
+
+    def _shared_settings(self) -> dict[str, Any]:
+        """What a base class adds to `_contents`."""
+        return {}
 
     def _target(self, x: Any, processes: Processes = ALONE, new: int | None = None) -> Target:
         """Data that is lined up with the model, and checked. Its slices of `new` are its own."""
@@ -342,7 +364,7 @@ def archive_of(model: Model) -> Archive:
     """What a saved file holds."""
     (settings, arrays), (names, labels) = model._contents(), labelling_in(model).saved()
     settings["report"] = model._report and dataclasses.asdict(model._report)
-    return Archive(kind_of(model), settings | names, arrays | labels)
+    return Archive(kind_of(model), settings | model._shared_settings() | names, arrays | labels)
 
 
 def described(model: M, labelling: Labelling, report: Report | None) -> M:
@@ -368,8 +390,9 @@ def figure_of(
         model.labels or [None] * model.ndim,
         model._components(),
         model._spectra(names),
-        model.error_by_rank(),
+        {} if model._has_link else model.error_by_rank(),
         model.report.history if model.report else (),
+        model.report is None or history_is_of_errors(model.report.loss),
     )
     return draw_model(portrait, components, modes, labels, is_shown, summary)
 

@@ -3,17 +3,19 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from .._base.checks import check_mode
+from .._base.files import Archive
 from .._base.memory import require_memory
 from .._base.types import Array, Path
 from .._data.labels.labelling import labelling_in
 from .._data.lining_up import lined_up
 from .._runtime.threads import using_threads
-from ..losses import Squares
+from ..losses import Loss, Poisson, Squares
+from ..losses._loss import has_link, is_built_in, restored_loss, saved_loss
 from .base import Model
 from .likelihood import Design, Factored, LeastSquares, Likelihood
 from .scoring.surprise import Later
@@ -27,6 +29,28 @@ class FactorModel(Model):
     @property
     @abstractmethod
     def factors(self) -> Sequence[Array | None]: ...
+
+    @property
+    def loss(self) -> Loss:
+        """The loss of the fit, with the threshold or the dispersion that it took from the data."""
+        return self._likelihood.loss
+
+    @property
+    def _has_link(self) -> bool:
+        return has_link(self.loss)
+
+    def _in_data_units(self, values: Array) -> Array:
+        """The one step from what the factors multiply out to, to any value that a model gives."""
+        if not self._has_link:
+            return values
+        return self.loss.mean(np.asarray(values, np.float64)).astype(values.dtype, copy=False)
+
+    def _shared_settings(self) -> dict[str, Any]:
+        return saved_loss(self.loss)
+
+    @classmethod
+    def _from_archive(cls, archive: Archive) -> Self:
+        return under(super()._from_archive(archive), restored_loss(archive.settings))
 
     def _components(self) -> dict[int, Array]:
         return {mode: f for mode, f in enumerate(self.factors) if f is not None}
@@ -56,6 +80,10 @@ class FactorModel(Model):
             loss       an entry                          a slice
             squares    |x − m|                           √(Σ (x − m)² / Σ m²)
             poisson    d = 2 (x log(x / m) − x + m)      (D − min(C, 0.99 D)) / Σ m, for D = Σ d
+            bernoulli  d, the deviance                   the mean of d
+
+        The last row is also that of the negative binomial, of gamma and of any loss with a link.
+        Others have the scores of squares. The weights of an `Observed` count in a slice's sums.
 
         C = E + 2 √(2 E) is what chance can explain, where E is the mean D of Poisson counts with
         the model's pattern and the slice's total. E is sampled where the cells are many. The
@@ -140,6 +168,30 @@ class FactorModel(Model):
     @abstractmethod
     def _weights_table(self) -> Table:
         """What multiplies the factors' columns."""
+
+
+def _likelihood_of(loss: Loss) -> Likelihood:
+    if type(loss) is Poisson:
+        from .cp.counts import PoissonLikelihood
+
+        return PoissonLikelihood(loss)
+    # The weight of a whole slice makes no difference to its own row.
+    if type(loss) is Squares or (is_built_in(loss) and getattr(loss, "mode", None) is not None):
+        return LeastSquares(loss)
+    from .slice_losses import Deviances, NewtonRows
+
+    has_deviances = has_link(loss) or (is_built_in(loss) and loss.name != "huber")
+    return Deviances(loss) if has_deviances else NewtonRows(loss)
+
+
+F = TypeVar("F", bound=FactorModel)
+
+
+def under(model: F, loss: Loss) -> F:
+    """A model of the same arrays, labels and report, whose values and new rows go by this loss."""
+    other = object.__new__(type(model))
+    vars(other).update(vars(model), _likelihood=_likelihood_of(loss))
+    return other
 
 
 class Match(NamedTuple):

@@ -1,28 +1,27 @@
 """What a model's loss decides after the fit: the best rows for new slices, and the scores of data.
 
-`Likelihood` serves any loss, from its value, gradient and curvature. A loss with a faster or more
-exact way has a subclass.
+Squares and the Poisson loss have ways of their own. `slice_losses` serves any other.
 """
 
-import math
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._base.memory import require_memory
 from .._base.types import Array
-from .._numerics.entries import Vectors, grouped, sum_outer_products, summed_rows
-from .._numerics.row_solves import RowPenalty, exact_rows
-from .._sources.adapt import as_listed
-from .._sources.memory.observed import Observations
+from .._numerics.row_solves import RowPenalty
+from .._sources.adapt import as_held
 from .._sources.stored import Batch
 from .._sources.targets import CoreFit, Target
 from ..losses import Loss
 from .cp.algebra import Kruskal
 from .scoring.surprise import Batches, Later, add_by_slice, ratios
 from .tucker.algebra import TuckerFactors
-from .tuning import NewRows, Scores
+from .tuning import Scores
+
+if TYPE_CHECKING:
+    from .._sources.memory.cells import KnownCells
 
 Factored = Kruskal | TuckerFactors
 
@@ -47,8 +46,8 @@ class Design(ABC):
         return rows
 
     @abstractmethod
-    def vectors(self, coords: Array) -> Array:
-        """The h of some cells."""
+    def as_cp(self, cells: "KnownCells") -> tuple["KnownCells", list[Array], int]:
+        """The same cells under CP factors that have the same h, and the unknown one's mode."""
 
 
 class RowPrior(NamedTuple):
@@ -79,9 +78,8 @@ class CpDesign(Design):
     def as_factor(self, rows: Array) -> Array:
         return rows / np.where(self.terms.weights > 0, self.terms.weights, np.inf)
 
-    def vectors(self, coords: Array) -> Array:
-        taken = [f[coords[m]] for m, f in enumerate(self._factors) if m != self.mode]
-        return math.prod(taken[1:], start=taken[0])
+    def as_cp(self, cells: "KnownCells") -> tuple["KnownCells", list[Array], int]:
+        return cells, list(self._factors), self.mode
 
 
 class TuckerDesign(Design):
@@ -93,64 +91,27 @@ class TuckerDesign(Design):
         rows = target.tucker_rows(*self._parts, self.mode, self._fit)
         return rows * (self.scale / target.source.scale)
 
-    def vectors(self, coords: Array) -> Array:
-        (core, factors), own = self._parts, coords.copy()
-        own[self.mode] = 0
-        units = np.eye(core.shape[self.mode])[:, None]
-        models = ([*factors[: self.mode], unit, *factors[self.mode + 1 :]] for unit in units)
-        return np.column_stack([TuckerFactors(core, given).entries(own) for given in models])
+    def as_cp(self, cells: "KnownCells") -> tuple["KnownCells", list[Array], int]:
+        (core, factors), mode = self._parts, self.mode
+        rank, others = core.shape[mode], [*factors[:mode], None, *factors[mode + 1 :]]
+        matrix, columns = cells.unfolded(mode)
+        require_memory(16 * rank * matrix.shape[1], "the new rows' design", "pass fewer slices")
+        slabs = (TuckerFactors(core.take([r], mode), others) for r in range(rank))
+        design = np.column_stack([slab.entries(columns) for slab in slabs])
+        return matrix, [np.zeros((0, rank)), design], 0
 
 
-class Likelihood:
+class Likelihood(ABC):
     def __init__(self, loss: Loss) -> None:
         self.loss = loss
 
     def prepared(self, new: Any) -> Any:
         """New slices, in the form that `rows` reads."""
-        return as_listed(new)
+        return as_held(new)
 
+    @abstractmethod
     def rows(self, design: Design, target: Target) -> tuple[Array, Array]:
         """Some of the slices, and their best rows. The rows of the others are zero."""
-        source, penalty = target.observations(), design.penalty
-        rank, count = len(penalty.l1), source.extents[design.mode]
-        require_memory(24 * count * rank**2, "the new rows' equations", "pass fewer slices")
-        rows, trial = np.zeros((2, count, rank))
-        places = np.searchsorted(source.slices(design.mode), target.source.slices(design.mode))
-        if not target.source.is_known_zero:
-            trial[places] = design.least_squares(target) / design.scale
-        if penalty.nonnegative:  # a loss may be infinite at the bound
-            trial = np.maximum(trial, 1e-2 * trial.max(axis=1, keepdims=True))
-        least = np.full(count, np.inf)
-        for _ in range(NewRows.most_passes):
-            losses, gradients, hessians = self._quadratics(design, source, trial)
-            is_better = losses <= least
-            rows[is_better], least[is_better] = trial[is_better], losses[is_better]
-            trial = (rows + trial) / 2  # a step that raised the loss is halved
-            for row in np.flatnonzero(is_better):
-                product = hessians[row] @ rows[row] - gradients[row]
-                trial[row] = exact_rows(product[None], hessians[row], penalty)[0]
-            moves, lengths = np.linalg.norm([trial - rows, rows], axis=2)
-            if (moves <= NewRows.tol * lengths).all():
-                break
-        return source.slices(design.mode), rows * design.scale
-
-    def _quadratics(
-        self, design: Design, source: Observations, rows: Array
-    ) -> tuple[Array, Array, Array]:
-        """For each row: its loss with the penalty, and the gradient and Hessian without it."""
-        count, rank = rows.shape
-        losses = rows**2 @ design.penalty.ridge / 2 + np.abs(rows) @ design.penalty.l1
-        gradients, hessians = np.zeros((count, rank)), np.zeros((count, rank, rank))
-        for ids, values in source.blocks():
-            seen, places = np.unique(ids[design.mode], return_inverse=True)
-            h = Vectors(design.vectors(source.cells(ids)))
-            x, m = values / source.scale, np.einsum("er,er->e", h.table, rows[seen][places])
-            places = places.astype(np.uint32)
-            groups = grouped(places, len(places), len(seen))
-            losses[seen] += np.bincount(places, self.loss.value(x, m))
-            gradients[seen] += summed_rows(places, len(seen), h, self.loss.gradient(x, m))
-            hessians[seen] += sum_outer_products(groups, self.loss.curvature(x, m), 1.0, [h, h])
-        return losses, gradients, hessians
 
     def entry_scores(self, batch: Batch) -> Array:
         return np.abs(batch.values - batch.modelled)

@@ -45,14 +45,16 @@ class Report:
         sweeps: The sweeps made after the start.
         converged: Whether the sweeps met `tol`, and the model met `rel_error` if it was given.
         history: The error after each of those sweeps. For a sketched method, these are the errors
-            that its sketches imply, which are optimistic.
+            that its sketches imply, which are optimistic. Under a loss from `ts.losses` other than
+            squares it is what was minimised, penalties included, as a share of the loss of the
+            data's mean. Both count from the loss of a model that matches every cell.
         seconds: The time that the call took.
         ridge: The ridge of the fit, whether it was given or chosen.
         held_out_error: The relative error on entries that were held out to choose the ridge, of
             a fit that did not see them. None if none were held out.
         loss: The name of what was minimised.
         log_likelihood: For the Poisson loss, Σ x log m − Σ m over the counts x and the model's
-            rates m. That leaves out the constant −Σ log x!. None for squares.
+            rates m. That leaves out the constant −Σ log x!. None for other losses.
         has_gaps: Whether the data was an `Observed`.
         rounding_error: What saving the model compact changed, relative to the data. `error` then
             includes it, and is an estimate.
@@ -97,12 +99,18 @@ class Report:
         estimate = " (estimate)" if self.error_is_estimate else ""
         if self.held_out_error is not None:
             estimate += f", held_out_error={self.held_out_error:.6g}, ridge={self.ridge:.3g}"
+        if self.loss != "squares":
+            estimate += f", loss={self.loss!r}"
         if self.log_likelihood is not None:
-            estimate += f", loss={self.loss!r}, log_likelihood={self.log_likelihood:.8g}"
+            estimate += f", log_likelihood={self.log_likelihood:.8g}"
         return (
             f"Report(error={self.error:.6g}{estimate}, method={self.method!r}, seed={self.seed}, "
             f"sweeps={self.sweeps}, converged={self.converged}, seconds={self.seconds:.3g})"
         )
+
+
+def history_is_of_errors(loss: str) -> bool:
+    return loss in ("squares", "sum-of-norms")
 
 
 class Noise(NamedTuple):

@@ -104,6 +104,7 @@ class Portrait(NamedTuple):
     spectra: Mapping[str, Array]
     errors_by_rank: Mapping[int, float]
     history: Sequence[float]
+    is_of_errors: bool = True  # whether the history is, and not of another loss
 
 
 def draw_model(
@@ -212,6 +213,8 @@ def _draw_errors_by_rank(axes: Any, model: Portrait) -> None:
 def _draw_history(axes: Any, model: Portrait) -> None:
     _draw_errors(axes, dict(enumerate(model.history, start=1)), "Convergence")
     axes.set_xlabel("sweep")
+    if not model.is_of_errors:
+        axes.set_ylabel("share of a constant's loss")
 
 
 def _draw_errors(axes: Any, errors: Mapping[int, float], title: str) -> None:

@@ -52,13 +52,6 @@ class CountTerm:
         """The sum of the rates over the known cells. `mass` is that over all the cells."""
         return mass
 
-    def squared_error(self, model: Kruskal, sums: RateSums) -> float:
-        grams = [self.counts.rows(mode).cross(f, f) for mode, f in enumerate(model.factors)]
-        for mode, rows in self._fixed.items():
-            grams[mode] += rows.T @ rows
-        own = float(model.weights @ math.prod(grams) @ model.weights)
-        return self.counts.energy - 2 * sums.inner + own
-
     def maximised(
         self, model: Kruskal, shares: dict[int, Array]
     ) -> tuple[Array, list[Array], list[Array]]:
@@ -99,13 +92,10 @@ class ObservedCountTerm(CountTerm):
     keeps_total = False
 
     def _log_known(self) -> float:
-        return math.log(self.counts.listed)
+        return math.log(self.counts.mass)
 
     def expected_total(self, mass: float, sums: RateSums) -> float:
         return sums.rates
-
-    def squared_error(self, model: Kruskal, sums: RateSums) -> float:
-        return sums.squares
 
     def maximised(
         self, model: Kruskal, shares: dict[int, Array]

@@ -11,11 +11,9 @@ from .._base.types import Array
 from .._models.cp.algebra import Kruskal
 from .._numerics.linalg import cross
 from .._numerics.rows import with_empty_slices
-from .._runtime.steps import count_work
-from .._sources.memory.observed import Block, Observations
+from .._sources.memory.observed import Observations
 from .._sources.memory.observed_rows import CpRows
 from .._sources.protocol import KhatriRaoProducts
-from ..losses import Loss
 from .quadratics import LazyQuadratic, Quadratic, RowSolvable
 from .state import CpState
 
@@ -99,7 +97,7 @@ class ObservedSquares(SquaresTerm):
 def whole_norm(source: Observations) -> float:
     """Over all the cells, of a tensor that is everywhere like its observations."""
     log_cells = sum(map(math.log, source.extents))
-    return math.sqrt(source.energy / source.count) * math.exp(min(log_cells / 2, 300))
+    return math.sqrt(source.energy / source.mass) * math.exp(min(log_cells / 2, 300))
 
 
 class SmoothTerm(ABC):
@@ -135,60 +133,3 @@ class WholeSquares(SmoothTerm):
     def measure(self, factors: Sequence[Array], mode: int, near: Quadratic) -> tuple[float, float]:
         loss = max(self.null_loss + near.value(factors[mode]), 0.0)
         return loss, 2 * loss
-
-
-class EntryLoss(SmoothTerm):
-    """A loss that is called on NumPy blocks of a list of entries."""
-
-    def __init__(self, source: Observations, loss: Loss) -> None:
-        self._source, self._loss, self.energy = source, loss, source.energy
-        self._least = source.total(lambda block: self._summed(block, block.values))
-        mean = source.total(lambda block: block.values.sum()) / source.count
-        flat = source.total(lambda block: self._summed(block, np.full_like(block.values, mean)))
-        self.null_loss = flat - self._least
-
-    def quadratic(self, model: Kruskal, mode: int) -> Quadratic:
-        # Gᵢ = Σ c h hᵀ and rᵢ = Σ (c m − g) h over the entries of slice i, where h is the product
-        # of the other factors' rows, and g and c are the loss's gradient and curvature at m.
-        from scipy.sparse import csr_array
-
-        source, (side, rank) = self._source, model.factors[mode].shape
-        sums = np.zeros((side, rank + 1, rank))
-        for block in source.blocks():
-            cells = source.cells(block.ids)
-            rows = (f[cells[m]] for m, f in enumerate(model.factors) if m != mode)
-            design = math.prod(rows, start=np.ones(rank))
-            fitted = np.einsum("er,er->e", design * model.weights, model.factors[mode][cells[mode]])
-            pair = block.values / source.scale, fitted / source.scale
-            gradient, curvature = self._loss.gradient(*pair), self._loss.curvature(*pair)
-            if not (
-                np.isfinite(gradient).all() and np.all((curvature >= 0) & (curvature < np.inf))
-            ):
-                raise ValueError(
-                    f"the loss {self._loss.name} has a gradient or a curvature that is not finite, "
-                    "or a curvature that is negative"
-                )
-            places = cells[mode], np.arange(len(fitted))
-            columns = *(curvature * design.T), curvature * fitted - gradient * source.scale
-            picks = csr_array((places[1], places), (side, len(fitted)))
-            for number, column in enumerate(columns):
-                pattern = column[picks.data], picks.indices, picks.indptr
-                sums[:, number] += csr_array(pattern, picks.shape) @ design
-        count_work(passes=1)
-        sums = source.processes.sum(sums)
-        return Quadratic(sums[:, :rank], sums[:, rank])
-
-    def measure(self, factors: Sequence[Array], mode: int, near: Quadratic) -> tuple[float, float]:
-        sums = np.zeros(2)
-        for block in self._source.blocks():
-            cells = self._source.cells(block.ids)
-            rows = (f[ids] for f, ids in zip(factors, cells, strict=True))
-            fitted = math.prod(rows, start=np.ones(1)).sum(axis=1)
-            sums += self._summed(block, fitted), np.square(block.values - fitted).sum()
-        count_work(passes=1)
-        loss, squares = self._source.processes.sum(sums)
-        return loss - self._least, squares
-
-    def _summed(self, block: Block, fitted: Array) -> float:
-        scale = self._source.scale
-        return float(self._loss.value(block.values / scale, fitted / scale).sum()) * scale**2

@@ -112,11 +112,11 @@ class Em(Objective[Mixture]):
 
     def score(self, model: Mixture) -> Score:
         counts, weights = self._counts, model.terms.weights
-        squares = self._term.squared_error(model.terms, model.sums)
-        error = math.sqrt(max(squares, 0.0) / counts.energy)
+        left, flat = (counts.saturated - one for one in (model.log_likelihood, self._term.flat))
+        share = max(left, 0.0) / max(flat, 1e-9 * counts.total)  # for the history
         # The loop judges rounding by the size of the value, and the sums round as the total does.
         value = model.log_likelihood - counts.saturated - counts.total
-        return Score(value, self.scale(model), error, weights)
+        return Score(value, self.scale(model), share, weights)
 
     def scale(self, model: Mixture) -> float:
         """The gain over one rate everywhere, or what a perfect model would add if that is less."""

@@ -62,16 +62,14 @@ class ObservedTucker(Objective[TuckerState]):
         has each slice's fraction of the observations."""
         source, spectra, axes = self._source, [], list[Array | None]()
         for mode, factor in enumerate(model.factors):
-            fractions = source.counts(mode) / source.count
+            fractions = source.counts(mode) / source.mass
             values, vectors = fractions, None
             if factor is not None:
                 gram = source.rows(mode).cross(factor * fractions[:, None], factor)
                 values, vectors = np.linalg.eigh(gram)
             spectra.append(np.maximum(values, 1e-8 * values.max()))
             axes.append(vectors)
-        diagonal = (
-            source.count * functools.reduce(np.multiply.outer, spectra) + self._ridge + 1e-200
-        )
+        diagonal = source.mass * functools.reduce(np.multiply.outer, spectra) + self._ridge + 1e-200
         return lambda slope: multi_product(multi_product(slope, transposed(axes)) / diagonal, axes)
 
     def score(self, model: TuckerState) -> Score:

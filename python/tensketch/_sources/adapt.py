@@ -10,7 +10,7 @@ from .._base.checks import MAX_ORDER, is_plain
 from .._base.files import map_npy
 from .._base.memory import require_memory
 from .._base.types import Array, Path
-from .._data.foreign import as_real_array, is_dask_array, labelling_of, unwrapped
+from .._data.foreign import as_real_array, is_a, is_dask_array, labelling_of, unwrapped
 from .._data.labels.labelling import Labelling, relabelled
 from .._data.lazy import LazyArray, is_read_in_blocks
 from .._data.observed import NEEDS_EVERY_CELL, Observed, index_dtype
@@ -205,6 +205,15 @@ def as_listed(x: Any, processes: Processes = ALONE) -> Any:
         stream = tensor if isinstance(tensor, Stream) else Stream.from_array(tensor, memory=1 << 25)
         *coords, values = _non_zeros(stream, processes)
     return relabelled(SparseTensor(coords, values, tensor.shape), labelling)
+
+
+def as_held(x: Any, processes: Processes = ALONE) -> Any:
+    """As `as_listed`, but an array that one process holds in memory stays as it is."""
+    if processes.is_mpi or x is None or isinstance(x, Observed | Observations | Prepared):
+        return as_listed(x, processes)
+    if isinstance(x, np.ndarray) or is_a(x, "xarray", "DataArray"):
+        return x if isinstance(as_tensor(x), np.ndarray) else as_listed(x)
+    return as_listed(x)
 
 
 def _non_zeros(stream: Stream, processes: Processes) -> list[Array]:

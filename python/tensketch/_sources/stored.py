@@ -8,7 +8,7 @@ import numpy as np
 from .._base.types import Array, Shape
 from .._data.foreign import labelling_of
 from .._data.labels.labelling import Labelling
-from .._data.observed import Observed, index_columns
+from .._data.observed import Observed, index_columns, weights_of
 from .._data.sparse_tensor import SparseTensor
 from .._data.stream import Stream, seen_labelling
 from .._numerics.blocks import row_major_boxes
@@ -27,6 +27,7 @@ class Batch(NamedTuple):
     indices: list[Array]  # the data's own, for each mode. They broadcast
     values: Array
     modelled: Array
+    weights: Array | None = None
 
 
 class Stored:
@@ -55,7 +56,8 @@ class Stored:
         columns = index_columns(self.tensor) if self.has_gaps else self.tensor.coords
         for (some,) in row_major_boxes(self.shape, _BATCH):
             indices = [column[some] for column in columns]
-            yield Batch(some, indices, self.tensor.values[some].astype(np.float64), at(indices))
+            values, own = self.tensor.values[some].astype(np.float64), weights_of(self.tensor)
+            yield Batch(some, indices, values, at(indices), None if own is None else own[some])
 
     def _cells(self, block: Model) -> Iterator[Batch]:
         from .streaming.passes import pieces_of

@@ -12,9 +12,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from .._base.checks import MAX_AXES
-from .._base.memory import require_memory
 from .._base.types import Array, Factors
-from .._data.observed import Observed
 from .._data.sparse_tensor import SparseTensor
 from .._numerics import linalg
 from .._numerics.balancing import balanced_model
@@ -25,7 +23,7 @@ from .adapt import as_observations, as_source
 from .memory.observed import Observations
 from .memory.observed_rows import CpRows, tucker_rows
 from .memory.sparse import SparseSource
-from .protocol import Data, Piece, Source
+from .protocol import Data, Source
 
 # Past this condition number the normal equations keep under six digits, so the design is factored.
 _WORST_CONDITION = 1e10
@@ -95,13 +93,9 @@ class Complete:
         """A sum over every cell of a slice, or an empty array if only listed entries count."""
         return of_every_cell
 
-    def observations(self) -> Observations:
-        """Every known cell, zeros included. The source must hold its entries."""
-        shape = self.source.shape
-        require_memory(8 * (len(shape) + 2) * math.prod(shape), "every cell", "pass fewer slices")
-        cells, (coords, values) = np.zeros(shape), cast(Piece, self.source).entries()
-        cells[tuple(coords)] = values
-        return Observations(Observed.from_array(cells))
+    def weights(self) -> Array | None:
+        """Those of the source's entries, if they have any."""
+        return None
 
 
 class Incomplete:
@@ -133,17 +127,17 @@ class Incomplete:
         coords = source.cells(list(entries.ids))
         residuals = (entries.values - values(coords)) * source.scale
         if SparseTensor(coords, np.ones(source.count), source.shape).nnz < source.count:
-            # A cell that was observed several times counts once, with its mean.
-            _, cells, repeats = np.unique(coords, axis=1, return_inverse=True, return_counts=True)
-            residuals /= repeats[cells]
+            # A cell that was observed several times counts once, with its weighted mean.
+            cells, weights = np.unique(coords, axis=1, return_inverse=True)[1], self.weights()
+            residuals *= (1 if weights is None else weights) / np.bincount(cells, weights)[cells]
         rest = Complete(SparseSource(SparseTensor(coords, residuals, source.shape), 1.0))
         return own() + rest.project(factors, values, own)
 
     def exposure(self, of_every_cell: Array) -> Array:
         return np.zeros(0)
 
-    def observations(self) -> Observations:
-        return self.source
+    def weights(self) -> Array | None:
+        return self.source.entry_weights()
 
 
 Target = Complete | Incomplete

@@ -19,6 +19,10 @@ class Poisson(Loss):
 
     name = "poisson"
     lower = 0.0
+    domain = "counts, which cannot be negative"
+
+    def allows(self, x: Array) -> Array:
+        return x >= 0
 
     def value(self, x: Array, m: Array) -> Array:
         return m - x * np.log(m + _LEAST_RATE)

@@ -66,6 +66,12 @@ def _likeliest_rows(design: CpDesign, target: Target) -> Array:
     own, ids = entries.ids[mode], [entries.ids[m] for m in others]
     factors = [terms.factors[m][source.slices(m)] * is_live for m in others]
     values = np.multiply(entries.values, source.scale, dtype=np.float64)
+    if (weights := target.weights()) is not None:
+        # w (x log m − m) differs by a constant from the same for the count w x at the rate w m.
+        distinct, places = np.unique(weights, return_inverse=True)
+        ids.append(places.astype(np.uint32))
+        factors.append(np.outer(distinct, is_live))
+        values *= weights
     if prior is not None:
         # Each slice gets an entry for each term, at a cell of its own where only that term acts.
         slices, rank = np.unique(own), len(is_live)
@@ -74,7 +80,7 @@ def _likeliest_rows(design: CpDesign, target: Target) -> Array:
             np.append(i, numbers + len(f)).astype(np.uint32)
             for i, f in zip(ids, factors, strict=True)
         ]
-        added = [np.diag(prior.exposure * exposure), *[np.eye(rank)] * (len(others) - 1)]
+        added = [np.diag(prior.exposure * exposure), *[np.eye(rank)] * (len(factors) - 1)]
         factors = [np.vstack(pair) for pair in zip(factors, added, strict=True)]
         values = np.append(values, np.full(len(numbers), prior.events[mode] * source.scale))
         exposure = exposure * (1 + prior.exposure)
@@ -97,6 +103,7 @@ def _totals(later: Later, batches: Batches, mode: int) -> dict[int, Batch]:
     tables = {m: csr_array((later.shape[mode], later.shape[m]), dtype=complex) for m in others}
     for batch in batches():
         both = batch.values + 1j * batch.modelled
+        both = both if batch.weights is None else both * batch.weights
         for other, table in tables.items():
             places = np.broadcast_arrays(batch.indices[mode], batch.indices[other])
             axes = tuple(axis for axis, side in enumerate(places[0].shape) if side == 1)

@@ -12,23 +12,24 @@ from ..._base.files import Archive
 from ..._base.pickling import public
 from ..._base.types import Array, Shape
 from ..._data.foreign import as_real_array
+from ..._data.labels.labelling import labelling_in
 from ..._data.lining_up import lined_up
 from ..._numerics.exponents import Scaled, rescaled
 from ..._numerics.linalg import column_lengths, cross, largest_magnitude, unit_scale
 from ..._numerics.row_solves import RowPenalty
+from ..._runtime.processes import Processes
 from ..._runtime.threads import using_threads
+from ..._sources.adapt import as_held
 from ..._sources.memory.observed import cp_values
 from ..._sources.protocol import Source
-from ...losses import Loss, Poisson, Squares
-from ...losses._loss import as_loss, loss_names
-from ..base import rounded
-from ..components import FactorModel, Table
+from ...losses import Loss
+from ...losses._loss import as_loss, restored_loss
+from ..base import described, rounded
+from ..components import FactorModel, Table, under
 from ..error import error_of_whole
-from ..likelihood import CpDesign, LeastSquares, Likelihood, RowPrior
+from ..likelihood import CpDesign, RowPrior
 from .algebra import Kruskal, canonical
 from .diagnostics import core_consistency
-
-LOSSES = "squares", "poisson"
 
 
 @public
@@ -52,7 +53,6 @@ class CP(FactorModel):
     """
 
     _KIND = "cp"
-    _likelihood: Likelihood
     _nonnegative = False  # in every mode
     _prior: RowPrior | None = None  # of a Poisson fit with a ridge
     _penalties: tuple[RowPenalty, ...] | None = None  # see `Regularizers.for_transform`
@@ -116,6 +116,28 @@ class CP(FactorModel):
         """
         return super().transform(new, mode)
 
+    def with_loss(self, loss: str | Loss) -> "CP":
+        """The same terms under a loss, which decides the link, `transform` and `surprise`.
+
+        A file or a pickle holds no code, so this gives a loss of your own back to a model.
+
+        Args:
+            loss: A name, or an object from `ts.losses`.
+
+        Returns:
+            The new model. It has no report, unless the loss has the name of this model's.
+
+        Example:
+            >>> ts.CP(None, [[[1.0]], [[0.0]]]).with_loss("bernoulli").to_dense()
+            array([[0.5]])
+        """
+        loss, model = as_loss(loss), self
+        if loss.name != self.loss.name:
+            model = described(cp_of(self._terms, loss.lower == 0), labelling_in(self), None)
+        if min(array.min() for array in (self.weights, *self.factors)) < loss.lower:
+            raise ValueError(f"the loss {loss.name!r} needs factors that are not negative")
+        return under(model, loss)
+
     def core_consistency(self, x: Any) -> float:
         """How well the data agrees that the components do not interact: 100 at best.
 
@@ -136,6 +158,7 @@ class CP(FactorModel):
             >>> round(model.core_consistency(model.to_dense()))
             100
         """
+        self._refuse_link("core_consistency")
         with using_threads():
             target = self._target(lined_up(x, self))
             return core_consistency(target, self._exact(1.0), self._entries)
@@ -146,6 +169,7 @@ class CP(FactorModel):
         Returns:
             A `CPTensor`.
         """
+        self._refuse_link("to_tensorly")
         from tensorly import tensor
         from tensorly.cp_tensor import CPTensor
 
@@ -157,6 +181,7 @@ class CP(FactorModel):
         Returns:
             A `ktensor`, which is always float64.
         """
+        self._refuse_link("to_pyttb")
         import pyttb
 
         weights, factors = self._exact(1.0)
@@ -208,10 +233,19 @@ class CP(FactorModel):
             tables.append((factor[indices] if is_tall else factor).astype(np.float64, copy=False))
             ids.append((np.arange(len(indices)) if is_tall else indices).astype(np.uint32))
         tables[0] = tables[0] * self.weights  # first, or a long product could underflow
-        return cp_values(np.ones(self.rank), tables)(ids)
+        return self._in_data_units(cp_values(np.ones(self.rank), tables)(ids))
 
     def _rebuild(self, rows: Sequence[slice | Array]) -> Array:
-        return self._terms.block(rows)
+        return self._in_data_units(self._terms.block(rows))
+
+    def _error_against(self, x: Any, processes: Processes) -> float:
+        if not self._has_link:
+            return super()._error_against(x, processes)
+        from ..._sources.memory.cells import KnownCells
+        from ..slice_losses import linked_error
+
+        source = self._target(as_held(x, processes), processes).source
+        return float(linked_error(KnownCells.of(source, processes), self._exact(1.0), self.loss))
 
     def _error(self, source: Source) -> float:
         return error_of_whole(source, self._exact(source.scale))
@@ -219,7 +253,7 @@ class CP(FactorModel):
     def _contents(self) -> tuple[dict[str, Any], dict[str, Array]]:
         factors = {f"factor_{mode}": factor for mode, factor in enumerate(self.factors)}
         settings: dict[str, Any] = {"order": self.ndim, "nonnegative": self._nonnegative}
-        settings |= {"loss": _saved_name(self._likelihood.loss), "prior": self._prior}
+        settings["prior"] = self._prior
         arrays = {"weights": self.weights, **factors}
         if self._penalties is not None:
             signs, ridge, l1 = zip(*self._penalties, strict=True)
@@ -233,8 +267,8 @@ class CP(FactorModel):
         model = cls.__new__(cls)
         model._terms = _checked_terms(archive.arrays["weights"], factors)
         model._nonnegative = bool(archive.settings["nonnegative"])
-        model._likelihood = _likelihood_of(archive.settings.get("loss", "squares"))
-        if min(a.min() for a in (model.weights, *factors)) < model._likelihood.loss.lower:
+        lower = restored_loss(archive.settings).lower
+        if min(a.min() for a in (model.weights, *factors)) < lower:
             raise ValueError("a model of counts has a negative entry")
         if (prior := archive.settings.get("prior")) is not None:
             model._prior = _checked_prior(model.ndim, *prior)
@@ -252,23 +286,9 @@ def cp_of(
 ) -> CP:
     """A model of terms that are in its form already, with what `transform` needs to know."""
     model = CP.__new__(CP)
-    model._terms, model._likelihood, model._prior = terms, _likelihood_of(loss), prior
+    model._terms, model._prior = terms, prior
     model._nonnegative, model._penalties = nonnegative, penalties
-    return model
-
-
-def _likelihood_of(given: str | Loss) -> Likelihood:
-    """Two losses have a way of their own with new data. Any other takes Newton steps."""
-    if type(loss := as_loss(given)) is Poisson:
-        from .counts import PoissonLikelihood
-
-        return PoissonLikelihood(loss)
-    return LeastSquares(loss) if type(loss) is Squares else Likelihood(loss)
-
-
-def _saved_name(loss: Loss) -> str:
-    """A file holds no code, so a model under a user's own loss opens as one of least squares."""
-    return loss.name if loss.name in loss_names() else Squares.name
+    return under(model, as_loss(loss))
 
 
 def at_true_scale(terms: Kruskal, scale: float, dtype: np.dtype[Any]) -> Kruskal:

@@ -88,7 +88,8 @@ def add_by_slice(sums: Array, batch: Batch, mode: int, *columns: Array) -> None:
     slices = np.broadcast_to(batch.indices[mode], batch.values.shape).ravel()
     first = slices.min()
     for total, column in zip(sums, columns, strict=True):
-        found = np.bincount(slices - first, column.ravel())
+        weighted = column if batch.weights is None else column * batch.weights
+        found = np.bincount(slices - first, weighted.ravel())
         total[first : first + len(found)] += found
 
 

@@ -27,7 +27,7 @@ from ..._runtime.processes import FEW_RANKS, Processes
 from ..._runtime.steps import one_pass
 from ..._runtime.threads import thread_count
 from ..linear_sketches import Unfolding
-from ..memory.observed import Observations
+from ..memory.observed import Observations, weights_on_every_process
 from ..memory.sparse import SparseSource, has_few_cells, heaviest_entries, sparse_cost
 from ..protocol import (
     LinearSketch,
@@ -90,7 +90,7 @@ class DistributedSparseSource(Distributed, Source, SupportsLargest, SupportsHeav
         self._processes, self.halos, self._is_part = processes, halos, whole is not None
         self.shape = shard.shape
         self.extents = tuple(mode.extent for mode in halos)
-        largest = _core.largest_magnitude(coo_of(shard), thread_count())
+        largest = _core.largest_magnitude(coo_of(shard), thread_count(), self._weights)
         counts, tops, dtypes = zip(
             *processes.gather((shard.nnz, largest, shard.dtype)), strict=True
         )
@@ -100,10 +100,10 @@ class DistributedSparseSource(Distributed, Source, SupportsLargest, SupportsHeav
         self.scale: float = unit_scale(max(tops)) if whole is None else whole.scale
         self._runs = runs_of(shard)
         places = [rows if len(rows) else x.local for rows, x in zip(places, halos, strict=True)]
-        self._coo = coo = coo_of(shard).among(places, thread_count())
+        self._coo = coo = coo_of(shard).among(places, thread_count(), self._weights)
         if any(counts) and not shard.nnz:  # an entry that counts for nothing keeps the steps alike
             one = SparseTensor([rows[:1] for rows in places], [1.0], self.shape)
-            coo = coo_of(one).among(places, thread_count())
+            coo = coo_of(one).among(places, thread_count(), self._weights)
         self._mine = SparseSource(
             tensor_of(coo, self.shape),
             self.scale if shard.nnz else 0.0,
@@ -215,10 +215,13 @@ class DividedObservations(Distributed, Observations):
             np.flatnonzero(functools.reduce(np.logical_or, (o == n for o in owners.values())))
             for n in range(processes.count)
         ]
-        *indices, values = (
-            np.concatenate(processes.exchange([column[chosen] for chosen in sent]))
-            for column in (*columns, x.values)
-        )
+
+        def received(column: Array) -> Array:
+            return np.concatenate(processes.exchange([column[chosen] for chosen in sent]))
+
+        *indices, values = map(received, (*columns, x.values))
+        weights = weights_on_every_process(x, processes)
+        self._weights = None if weights is None else received(weights)
         halos, ids = list[Halo](), []
         for mode, column in enumerate(indices):
             slices = np.unique(column).astype(np.int64)
@@ -249,7 +252,7 @@ class DividedObservations(Distributed, Observations):
         ids[mode] = np.maximum(places, 0).view(np.uint32)
         extents[mode] = max(len(self.slices(mode)), 1)  # a kernel needs a row
         data = ids, extents, self._values, keep
-        return _core.SliceLists(*data, mode, self._values_scale, thread_count())
+        return _core.SliceLists(*data, mode, self._values_scale, thread_count(), self._weights)
 
     def _counting(self) -> Array:
         mode = self._counting_mode

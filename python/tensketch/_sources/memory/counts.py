@@ -15,7 +15,7 @@ from ..._runtime.steps import one_pass
 from ..._runtime.threads import thread_count
 from ..distributed.division import Distributed, Halo, local_factors, local_slices
 from ..protocol import Data
-from .observed import Observations
+from .observed import Observations, cp_values
 from .tuning import Sparse
 
 
@@ -39,7 +39,8 @@ class Counts:
     """Non-negative entries, multiplied by `scale`. Any number of fits may share them.
 
     If they are `complete`, a cell that is not listed is zero. Otherwise it is unknown. With
-    `halos`, the entries' ids are local rows, and factors and answers have the owned ones.
+    `halos`, the entries' ids are local rows, and factors and answers have the owned ones. Only
+    entries that are not complete may have `weights`.
     """
 
     def __init__(
@@ -49,9 +50,10 @@ class Counts:
         complete: bool,
         processes: Processes = ALONE,
         halos: Sequence[Halo] | None = None,
+        weights: Array | None = None,
     ) -> None:
         self._halos = halos or [Halo(np.arange(extent), processes) for extent in entries.extents]
-        self._entries, self._processes = entries, processes
+        self._entries, self._processes, self._weights = entries, processes, weights
         self._converted: Array | None = None
         self.extents = tuple(mode.extent for mode in self._halos)
         self.scale, self.is_complete = scale, complete
@@ -60,10 +62,12 @@ class Counts:
             x = np.multiply(
                 entries.values[start : start + Sparse.count_block], scale, dtype=np.float64
             )
-            sums += x.sum(), np.einsum("e,e->", x, x), np.sum(x * np.log(np.maximum(x, 1e-300)))
+            own = x if weights is None else x * weights[start : start + Sparse.count_block]
+            sums += own.sum(), np.sum(own * x), np.sum(own * np.log(np.maximum(x, 1e-300)))
         self.total, self.energy, own_logs = map(float, processes.sum(sums))
         self.saturated = own_logs - self.total  # the log-likelihood of rates equal to the counts
         self.listed = round(processes.total(len(entries.values)))
+        self.mass = self.listed if weights is None else processes.total(weights.sum())
 
     def rows(self, mode: int) -> Rows:
         return self._halos[mode].rows
@@ -75,11 +79,23 @@ class Counts:
 
         Returns, for each of `modes`, the count that each term gets in each slice.
         """
-        return self._pass(*self._values_as(factors[0].dtype), weights, factors, modes)
+        if (own := self._weights) is None:
+            return self._pass(*self._values_as(factors[0].dtype), weights, factors, modes)
+        x, m = self._entries.values * np.float64(self.scale), self._rates(weights, factors)
+        shares, sums = self._pass((own * x).astype(factors[0].dtype), 1.0, weights, factors, modes)
+        rates, squares = self._processes.sum(np.array([own @ m, own @ np.square(x - m)])).tolist()
+        return shares, sums._replace(rates=rates, squares=squares)
 
     def expected(self, weights: Array, factors: Sequence[Array], mode: int) -> Array:
         """Each term's rate, summed over the listed entries of each slice."""
-        return self._pass(None, 1.0, weights, factors, [mode])[0][0]
+        values = None
+        if self._weights is not None:  # the count w m gives each term w times its rate
+            values = (self._weights * self._rates(weights, factors)).astype(factors[0].dtype)
+        return self._pass(values, 1.0, weights, factors, [mode])[0][0]
+
+    def _rates(self, weights: Array, factors: Sequence[Array]) -> Array:
+        local: list[Any] = local_factors(factors, self._halos, self._processes)
+        return cp_values(weights, local)(list(self._entries.ids))
 
     def thinned(self, ratio: float, draws: Sequence[Array]) -> "Counts":
         """At most about one entry in `ratio`, with the same expected count in every cell.
@@ -148,4 +164,5 @@ def checked_counts(source: SupportsEntries) -> Entries:
 def counts_of(source: SupportsEntries, processes: Processes = ALONE) -> Counts:
     is_complete = not isinstance(source, Observations)
     halos = source.halos if isinstance(source, Distributed) else None
-    return Counts(checked_counts(source), source.scale, is_complete, processes, halos)
+    weights = source.entry_weights() if isinstance(source, Observations) else None
+    return Counts(checked_counts(source), source.scale, is_complete, processes, halos, weights)

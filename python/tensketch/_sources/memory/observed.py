@@ -39,6 +39,7 @@ class Observations(Input):
 
     A mode is renumbered if most of its slices are empty; otherwise `slices` includes empty ones.
     Under MPI each rank holds some of the entries, and every answer is about all of them.
+    Sums count each entry by its weight. `mass` is the sum of the weights.
     """
 
     error_sketch = None
@@ -48,6 +49,7 @@ class Observations(Input):
             _numbered(*pair, processes) for pair in zip(index_columns(x), x.shape, strict=True)
         ]
         self._prepare(x, [slices for slices, _ in numbered], processes)
+        self._weights = weights_on_every_process(x, processes)
         self._hold([ids for _, ids in numbered], x.values, self.scale, None)
         if self.count == 0:
             raise ValueError("there are no observations")
@@ -66,7 +68,9 @@ class Observations(Input):
         self._counted = self._counting()
         count = len(values) if self._counted is None else int(np.count_nonzero(self._counted))
         self.count = int(self.processes.total(count))
-        self.energy = self.total(lambda block: block.values @ block.values)
+        own = self.entry_weights()
+        self.mass = self.count if own is None else self.processes.total(own.sum())
+        self.energy = self.total(lambda block: np.square(block.values))
         self.is_known_zero = self.energy == 0
         self.cost = PassCost(self.count, visits_every_cell=False)
 
@@ -74,8 +78,25 @@ class Observations(Input):
         """Flags on the entries that count in this rank's sums, or None if all do."""
         return self._keep
 
-    def _like(self, ids: list[Array], values: Array, scale: float, keep: Array | None) -> Self:
+    @property
+    def is_weighted(self) -> bool:
+        return self._weights is not None
+
+    def entry_weights(self) -> Array | None:
+        """Those of `entry_list`."""
+        is_whole = self._weights is None or self._counted is None
+        return self._weights if is_whole else np.asarray(self._weights)[self._counted]
+
+    def _like(
+        self,
+        ids: list[Array],
+        values: Array,
+        scale: float,
+        keep: Array | None,
+        which: Array | slice = slice(None),
+    ) -> Self:
         other = copy.copy(self)
+        other._weights = None if self._weights is None else self._weights[which]
         other._hold(ids, values, scale, keep)
         return other
 
@@ -93,7 +114,12 @@ class Observations(Input):
 
     def fingerprint(self) -> str:
         mine = self.entry_list()
-        return entries_fingerprint(self._slices, mine.ids, mine.values, self.processes)
+        columns = [mine.values, *([self.entry_weights()] if self.is_weighted else [])]
+        marks = (
+            entries_fingerprint(self._slices, mine.ids, np.asarray(c), self.processes)
+            for c in columns
+        )
+        return ", weighted by ".join(marks)
 
     def forget(self) -> None:
         """Nothing that is kept depends on earlier passes."""
@@ -123,10 +149,10 @@ class Observations(Input):
 
     def _sorted(self, mode: int) -> _core.SliceLists:
         data = self._ids, list(map(len, self._slices)), self._values, self._counted
-        return _core.SliceLists(*data, mode, self._values_scale, thread_count())
+        return _core.SliceLists(*data, mode, self._values_scale, thread_count(), self._weights)
 
     def counts(self, mode: int) -> Array:
-        """How many observations each slice has."""
+        """How many observations each slice has, each counted by its weight."""
         return self.kept(("counts", mode), lambda: self.slice_sums(mode, lambda _: None))
 
     def blocks(self) -> Iterator[Block]:
@@ -138,14 +164,26 @@ class Observations(Input):
             values = np.multiply(self._values[some][which], self._values_scale, dtype=np.float64)
             yield Block([ids[some][which] for ids in self._ids], values)
 
-    def total(self, of_block: Callable[[Block], Any]) -> float:
-        return self.processes.total(math.fsum(map(of_block, self.blocks())))
+    def weighted(self, of_block: Callable[[Block], Array | None]) -> Iterator[tuple[Block, Any]]:
+        """Each block, with a number for each of its entries times the weight. None stands for 1."""
+        weights, start = self.entry_weights(), 0
+        for block in self.blocks():
+            numbers = of_block(block)
+            if weights is not None:
+                own, start = weights[start : start + len(block.values)], start + len(block.values)
+                assert numbers is None or numbers.shape == own.shape
+                numbers = own if numbers is None else numbers * own
+            yield block, numbers
+
+    def total(self, of_block: Callable[[Block], Array]) -> float:
+        """The sum of a number for each entry."""
+        return self.processes.total(math.fsum(n.sum() for _, n in self.weighted(of_block)))
 
     def slice_sums(self, mode: int, of_block: Callable[[Block], Array | None]) -> Array:
         """For each slice, the sum of a number for each of its entries. None counts them."""
         sums = np.zeros(len(self._slices[mode]))
-        for block in self.blocks():
-            found = np.bincount(block.ids[mode], of_block(block))
+        for block, numbers in self.weighted(of_block):
+            found = np.bincount(block.ids[mode], numbers)
             sums[: len(found)] += found
         return self._summed(mode, sums)
 
@@ -154,12 +192,7 @@ class Observations(Input):
 
     def error(self, predict: Predict) -> float:
         """The relative error of a model at the source's scale, found entry by entry."""
-
-        def squares(block: Block) -> Any:
-            residuals = block.values - predict(block.ids)
-            return residuals @ residuals
-
-        distance = self.total(squares)
+        distance = self.total(lambda block: np.square(block.values - predict(block.ids)))
         return math.sqrt(distance / self.energy) if self.energy else math.inf if distance else 0.0
 
     def cells(self, ids: list[Array]) -> Array:
@@ -197,7 +230,7 @@ class Observations(Input):
         held = [ids[is_held] for ids in self._ids], self._values[is_held]
         return (
             self._like(self._ids, self._values, self._values_scale, keep),
-            self._like(*held, self._values_scale, None),
+            self._like(*held, self._values_scale, None, is_held),
         )
 
     def less(self, predict: Predict) -> Self:
@@ -207,6 +240,13 @@ class Observations(Input):
             some = slice(start, start + Gaps.block)
             residuals[some] -= predict([ids[some] for ids in self._ids])
         return self._like(self._ids, residuals, 1.0, self._keep)
+
+
+def weights_on_every_process(x: Observed, processes: Processes) -> Array | None:
+    """Beside a shard that has weights, those of a shard that has none are 1."""
+    if not any(processes.gather(x.weights is not None)):
+        return None
+    return np.ones(x.nnz) if x.weights is None else x.weights
 
 
 def cp_values(weights: Array, factors: Sequence[Array]) -> Predict:

@@ -39,7 +39,7 @@ class CpRows:
         self._source, cells = source, math.prod(source.extents)
         self._gaps: _Gaps | None = source.kept("gaps", lambda: _gaps_if_few(source))
         self._dense = None if self._gaps is None else DenseSource(self._gaps.array)
-        self.allows_float32 = cells <= Gaps.most_cells_in_float32
+        self.allows_float32 = cells <= Gaps.most_cells_in_float32 and not source.is_weighted
         if self._gaps is not None:
             for mode, extent in enumerate(source.extents):
                 counts = source.counts(mode)
@@ -102,7 +102,7 @@ def _gaps_if_few(source: Observations) -> _Gaps | None:
     extents, cells = source.extents, math.prod(source.extents)
     is_nearly_complete = Gaps.least_observed * cells <= source.count <= cells
     is_worthwhile = cells >= Gaps.least_cells and len(extents) <= MAX_AXES
-    if not (is_nearly_complete and is_worthwhile) or source.processes.is_mpi:
+    if not (is_nearly_complete and is_worthwhile) or source.processes.is_mpi or source.is_weighted:
         return None
     array, is_gap = np.zeros(cells), np.ones(cells, bool)
     for ids, values in source.blocks():

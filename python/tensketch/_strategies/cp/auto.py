@@ -54,7 +54,7 @@ def _suits_em(job: Job) -> bool:
 
 
 def _needs_newton(job: Job) -> bool:
-    return type(job.loss) is not Squares or any(job.regularizers.others)
+    return any(job.regularizers.others)
 
 
 def _compresses(job: Job) -> bool:
@@ -111,6 +111,13 @@ ROUTES: tuple[Route[Job], ...] = (
         _later("count_fit.with_spare_terms"),
         _later("count_fit.em_sweeps"),
         PLAIN,
+    ),
+    Route(
+        "working values",
+        lambda job: type(job.loss) is not Squares,
+        _later("loss_fit.working_start"),
+        _later("loss_fit.loss_sweeps"),
+        RELAXED,
     ),
     Route(
         "least squares",

@@ -1,28 +1,24 @@
-"""The route for losses and constraints that have no special solver."""
+"""The route for constraints that have no special solver."""
 
 import dataclasses
-import math
-from typing import cast
 
 import numpy as np
 
-from ..._base.memory import require_memory
-from ..._data.observed import Observed
 from ..._models.cp.algebra import Kruskal
 from ..._numerics.rows import with_empty_slices
 from ..._problem.call import Choice, Fit
 from ..._problem.cp import CpFit, Job
-from ..._problem.terms import EntryLoss, SmoothTerm, WholeSquares
+from ..._problem.entry_losses import EntryLoss
+from ..._problem.terms import SmoothTerm, WholeSquares
 from ..._solvers.loop import Schedule, run_sweeps
 from ..._solvers.newton import Newton
-from ..._sources.memory.observed import Observations
-from ..._sources.protocol import Piece
+from ..._sources.memory.cells import KnownCells
 from ...losses import Squares
 from .auto import auto
 
 
 def least_squares(job: Job) -> CpFit:
-    """The fit with no other loss or constraint than signs. A warm start is taken as it is."""
+    """The fit with no other constraint than signs. A warm start is taken as it is."""
     if job.init is not None and len(job.init.weights) == job.rank and job.init.weights.any():
         return Fit(job.init, [], True)
     plain = dataclasses.replace(job.regularizers, others=((),) * len(job.source.shape))
@@ -46,24 +42,17 @@ def _without_signs(job: Job) -> CpFit | None:
 
 
 def _smooth_term(job: Job) -> SmoothTerm:
-    source = job.source
-    if job.has_gaps:
-        return EntryLoss(cast(Observations, source), job.loss)
-    if type(job.loss) is Squares:
-        return WholeSquares(source)
-    if job.processes.is_mpi:
-        raise ValueError(f"under MPI, the loss {job.loss!r} needs its data as an Observed")
-    what = f"the loss {job.loss!r}, which visits every cell,"
-    require_memory(8 * math.prod(source.shape) * (2 + len(source.shape)), what, "fit an Observed")
-    cells, (coords, values) = np.zeros(source.shape, source.dtype), cast(Piece, source).entries()
-    cells[tuple(coords)] = values
-    return EntryLoss(Observations(Observed.from_array(cells)), job.loss)
+    if not job.has_gaps:
+        return WholeSquares(job.source)
+    return EntryLoss(KnownCells.of(job.source, job.processes), job.loss, job.source.scale)
 
 
-def newton_sweeps(job: Job, start: CpFit, schedule: Schedule) -> CpFit:
+def newton_sweeps(
+    job: Job, start: CpFit, schedule: Schedule, solver: Newton | None = None
+) -> CpFit:
     source, choice = job.source, start.choice or Choice(job.regularizers.ridge or 0.0, None)
     regularizers = dataclasses.replace(job.regularizers, ridge=choice.ridge)
-    solver = Newton(_smooth_term(job), regularizers)
+    solver = solver or Newton(_smooth_term(job), regularizers)
     factors = [
         job.fixed.get(m, with_empty_slices(f, source.slices(m), source.shape[m], 0))
         for m, f in enumerate(start.model.factors)

@@ -62,7 +62,7 @@ def _leading_mixtures(source: Observations, mode: int, rank: int, random: Random
 
     extent, parts = source.extents[mode], []
     # A few large products would otherwise outweigh all the rest.
-    largest = _CLIPPED * (source.energy / source.count) ** 0.5
+    largest = _CLIPPED * (source.energy / source.mass) ** 0.5
     diagonal = np.zeros((extent, 1))
     for part in range(_PARTS):
         values, own, is_first = _shared_fibres(source, mode, part)
