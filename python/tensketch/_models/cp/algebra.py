@@ -64,6 +64,12 @@ class Kruskal(NamedTuple):
         return self.weights @ math.prod(spectra)
 
 
+def joined(parts: Sequence[Kruskal]) -> Kruskal:
+    """Their sum."""
+    weights, factors = zip(*parts, strict=True)
+    return Kruskal(np.concatenate(weights), [np.hstack(f) for f in zip(*factors, strict=True)])
+
+
 def canonical(
     terms: Kruskal, carrier: int = -1, held: Collection[int] = (), rows: RowsOf = undivided
 ) -> Kruskal:

@@ -233,13 +233,36 @@ class Observations(Input):
             self._like(*held, self._values_scale, None, is_held),
         )
 
-    def less(self, predict: Predict) -> Self:
-        """The residuals of a model at the source's scale, which they keep."""
-        residuals = np.multiply(self._values, self._values_scale, dtype=np.float64)
-        for start in range(0, len(residuals), Gaps.block):
+    def mapped(self, of_block: Callable[[Block], Array]) -> Self:
+        """The same cells with other values, at the source's scale."""
+        values = np.multiply(self._values, self._values_scale, dtype=np.float64)
+        for start in range(0, len(values), Gaps.block):
             some = slice(start, start + Gaps.block)
-            residuals[some] -= predict([ids[some] for ids in self._ids])
-        return self._like(self._ids, residuals, 1.0, self._keep)
+            values[some] = of_block(Block([ids[some] for ids in self._ids], values[some]))
+        return self._like(self._ids, values, 1.0, self._keep)
+
+    def less(self, predict: Predict) -> Self:
+        """The residuals of a model."""
+        return self.mapped(lambda block: block.values - predict(block.ids))
+
+    @property
+    def mean(self) -> float:
+        return self.kept("mean", lambda: self.total(lambda block: block.values.sum()) / self.count)
+
+    @property
+    def least(self) -> float:
+        mine = min((block.values.min(initial=np.inf) for block in self.blocks()), default=np.inf)
+        return float(min(self.processes.gather(mine)))
+
+    def to_array(self) -> tuple[Array, Array]:
+        """Each cell's mean, or zero; and flags on the gaps. The rows must not be divided."""
+        sums, counts = np.zeros((2, math.prod(self.extents)))
+        for ids, values in self.blocks():
+            places = np.ravel_multi_index(tuple(ids), self.extents)
+            np.add.at(sums, places, values)
+            np.add.at(counts, places, 1.0)
+        sums, counts = (self.processes.sum(each).reshape(self.extents) for each in (sums, counts))
+        return sums / np.maximum(counts, 1), counts == 0
 
 
 def weights_on_every_process(x: Observed, processes: Processes) -> Array | None:
