@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import xarray
 
 import tensketch as ts
+from tensketch._cli import main
 
 # It has a zero, a repeated cell, an empty last slice, and no index 0.
 X = ts.Observed([[2, 1, 2, 1], [1, 1, 1, 2]], [1.5, 0.0, 2.5, -3.0], (4, 3))
@@ -80,3 +82,20 @@ def test_the_index_base_on_writing(tmp_path, format, base):
 def test_a_format_with_a_base_of_its_own_refuses_another(tmp_path):
     with pytest.raises(ValueError, match="index_base=1 only"):
         ts.write(tmp_path / "x.mtx", X, index_base=0)
+
+
+def test_a_file_with_weights_can_be_written_again(tmp_path):
+    for weight in 1.0, 2.0:
+        ts.write(tmp_path / "x.npz", ts.Observed([[0, 1], [1, 0]], [3, 4], weights=[weight, 5]))
+    assert ts.read(tmp_path / "x.npz").weights.tolist() == [2, 5]
+
+
+@pytest.mark.parametrize("name", ["filled.npz", "filled.mat", "filled.nc"])
+def test_the_command_complete_keeps_names_and_attributes(name, tmp_path):
+    cells = np.where(np.eye(6), np.nan, np.outer(range(1, 7), range(1, 7)))
+    x = xarray.DataArray(cells, {"a": list("uvwxyz")}, ("a", "b"), "heat", {"units": "K"})
+    x.to_netcdf(given := tmp_path / "gaps.nc")
+    main(["complete", str(given), "--rank", "1", "--quiet", "-o", str(tmp_path / name)])
+    filled = ts.read(tmp_path / name).to_xarray()
+    assert filled.where(x.notnull()).identical(x)
+    assert filled.notnull().all()

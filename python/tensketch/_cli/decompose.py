@@ -13,6 +13,7 @@ from .._analysis.select_rank import select_rank
 from .._base.memory import require_memory
 from .._base.types import Array
 from .._data.labels.labelling import labelling_in, relabelled
+from .._data.lazy import in_memory
 from .._data.observed import Observed, joined
 from .._decompose.completion import complete
 from .._decompose.fit_cp import cp
@@ -229,7 +230,7 @@ def run_select_rank(arguments: argparse.Namespace) -> None:
         write_figure(draw_study(study.table, study.rank, study.reason, False), arguments.plot)
 
 
-# The other formats list the cells, or keep labels.
+# These get the filled array. The others get a list of the cells.
 _BARE_ARRAYS = "npy", "npz", "mat", "raw"
 _WITH_ANY_BASE = None, "frostt", "sptensor", "csv", "tsv", "parquet"
 
@@ -261,7 +262,7 @@ def run_complete(arguments: argparse.Namespace) -> None:
         is_gap, array = np.isnan(array), model.fill(array)
         kind = name_of(output).format
         base = reading.index_base if kind in _WITH_ANY_BASE else None
-        filled: Any = array
+        filled: Any = in_memory(array, labelling_in(x))
         if kind not in _BARE_ARRAYS:  # the observations as they were, repeats included, come first
             filled = _joined(x, [(x.coords, x.values), (np.argwhere(is_gap).T, array[is_gap])])
         write(output, filled, index_base=base, overwrite=arguments.force, threads=arguments.threads)
