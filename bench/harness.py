@@ -33,6 +33,8 @@ class Settings(NamedTuple):
     figures: Path | None  # the folder for the plots
     launcher: Sequence[object] = ()  # what starts an isolated job, such as mpiexec
     against: Path | None = None  # a folder into which another build is installed
+    tuckermpi: str | None = None  # the executables of two peers for dense data
+    tthresh: str | None = None
 
     def chosen(self, names: Iterable[str]) -> list[str]:
         return [name for name in names if not self.only or name in self.only]

@@ -169,6 +169,7 @@ BUILDERS: dict[str, Callable[[], Coo | np.ndarray]] = {
     "shuffled_trigrams": lambda: shuffled(load("trigrams")),
     "graph": graph,
     "indian_pines": indian_pines,
+    "carphone": lambda: video("carphone_pristine"),
     "bikes": lambda: video("bikes"),
     "kinetic": kinetic,
     "il2": lambda: from_tensorly("IL2_Response_Tensor"),

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import os
 import pkgutil
 import platform
 import re
@@ -28,6 +29,8 @@ def main() -> None:
         "suites", nargs="+", choices=SUITES, metavar="SUITE", help=", ".join(SUITES)
     )
     parser.add_argument("--splatt", help="SPLATT's executable, from its tucker branch")
+    for peer, text in (("tuckermpi", "TuckerMPI's serial Tucker_sthosvd"), ("tthresh", "TTHRESH")):
+        parser.add_argument(f"--{peer}", type=os.path.abspath, help=f"the executable of {text}")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--seeds", type=int, help="5 by default, or 4 for quick")
     parser.add_argument(
@@ -43,6 +46,7 @@ def main() -> None:
     settings = Settings(
         arguments.threads, seeds, splatt, arguments.only, arguments.figures
     )._replace(against=arguments.against and arguments.against.resolve())
+    settings = settings._replace(tuckermpi=arguments.tuckermpi, tthresh=arguments.tthresh)
 
     print(f"processor  {processor()}")
     ts.show_config()

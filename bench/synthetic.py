@@ -54,12 +54,35 @@ def scattered_block(rng: np.random.Generator, block: np.ndarray, side: int) -> C
     return Coo(coords, block.ravel(), (side,) * block.ndim)
 
 
+FIELDS = "turbulence", "flame", "charges"
+
+
+def field(name: str, side: int = 128) -> np.ndarray:
+    """A float32 cube: smooth random turbulence, a thin flame front, or twenty point charges."""
+    rng = np.random.default_rng(0)
+    x, y, z = np.meshgrid(*[np.arange(side) / side] * 3, indexing="ij", sparse=True)
+    if name == "turbulence":  # Kolmogorov's spectrum, cut off smoothly
+        k = np.fft.fftfreq(side) * side
+        size = np.sqrt(k[:, None, None] ** 2 + k[:, None] ** 2 + k[: side // 2 + 1] ** 2)
+        size[0, 0, 0] = 1
+        waves = np.fft.rfftn(rng.standard_normal((side,) * 3)) * size ** (-11 / 6)
+        cube = np.fft.irfftn(waves * np.exp(-((size / 20) ** 2)), (side,) * 3, axes=(0, 1, 2))
+    elif name == "flame":
+        radius = np.sqrt((x - 0.4) ** 2 + (y - 0.5) ** 2 + (z - 0.45) ** 2)
+        cube = np.tanh(40 * (radius - 0.3 + 0.04 * np.sin(14 * x * y + 9 * z)))
+    else:
+        squares = ((x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2 for a, b, c in rng.random((20, 3)))
+        cube = sum(1 / np.sqrt(1e-4 + square) for square in squares)
+    return cube.astype(np.float32)
+
+
 def dense_workload(name: str) -> Path:
     """A dense tensor as float64 in a file, so that loading it sets no peak of memory."""
     path, rng = CACHE / f"{name}.float64.npy", np.random.default_rng(0)
     made = {"cube": (400, 10, 0.1, 3), "order6": (18, 4, 0.1, 6)}
     if not path.exists():
-        array = low_rank(rng, *made[name]) if name in made else load(name)
+        build = field if name in FIELDS else load
+        array = low_rank(rng, *made[name]) if name in made else build(name)
         CACHE.mkdir(parents=True, exist_ok=True)
         np.save(path.with_suffix(".partial.npy"), array.astype(np.float64))
         path.with_suffix(".partial.npy").rename(path)

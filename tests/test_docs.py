@@ -63,8 +63,9 @@ def test_the_spectra():
 def test_the_field():
     names = worked("field")
     saved = names["saved"]
-    assert saved.error(names["field"]) == pytest.approx(saved.report.error, rel=0.01)
-    assert saved.report.error <= 0.0102
+    assert names["measured"] == pytest.approx(saved.report.max_error, rel=1e-3)
+    assert saved.report.max_error <= 0.0005
+    assert names["rebuilt"].isnull().equals(names["original"].isnull())
     assert os.path.getsize("pond.nc") > 200 * os.path.getsize("pond.npz")
 
 

@@ -8,6 +8,7 @@ from harness import Settings, print_header, print_row
 FAMILIES = (
     "sparse-tucker",
     "dense-tucker",
+    "tuckermpi",
     "wide",
     "cp",
     "small",

@@ -151,6 +151,18 @@ def test_smooth_data_of_any_shape_shrinks(shape):
     assert ts.compress(x, rel_error=1e-3).nbytes < x.nbytes / 25
 
 
+def test_sharp_peaks_get_smaller_blocks(rng, monkeypatch):
+    axes = np.ogrid[0:1:96j, 0:1:96j, 0:1:96j]
+    squares = (
+        sum((a - c) ** 2 for a, c in zip(axes, at, strict=True)) for at in rng.random((16, 3))
+    )
+    x = sum(1 / np.sqrt(1e-4 + square) for square in squares)
+    small = through_a_file(x, max_error=0.2)
+    assert misses(small, x)[0].max() <= 0.2
+    monkeypatch.setattr(cutting, "_SHORTEST_HALVED", 1000)
+    assert small.nbytes < 0.85 * ts.compress(x, max_error=0.2).nbytes
+
+
 def test_noise_takes_little_more_than_its_bits(rng):
     noise = rng.integers(0, 256, (40, 40, 40), np.uint8)
     assert through_a_file(noise, max_error=0.1).report.max_error == 0

@@ -86,7 +86,7 @@ def test_high_ranks_take_no_sweeps_unless_asked(rng):
 def test_blocks_meet_an_error_in_few_passes(fit, goal, steps):
     x, passes = front(72, 70, 64) * 1e30, []
     model = fit(in_blocks(x, steps, passes, memory=1 << 20), rel_error=goal, seed=0)
-    assert len(passes) <= x.ndim + 2
+    assert sum(step.passes for step in model.report.steps) == len(passes) <= x.ndim + 2
     assert model.report.error == pytest.approx(true_error(model, x), rel=1e-4)
     assert model.report.error <= goal
     assert np.prod(model.rank) <= 1.25 * np.prod(fit(x, rel_error=goal, seed=0).rank)

@@ -1,5 +1,6 @@
 """`ts.compress`: checks the arguments, cuts the data into blocks and shares out the error."""
 
+import copy
 import itertools
 import math
 import os
@@ -33,6 +34,8 @@ BLOCK_CELLS = 1 << 24
 _LONG_BLOCK_CELLS = 1 << 20
 # This much of a bound on the mean is held back, for the rounding of another machine's sums.
 _HELD_BACK = 1e-6
+_BLOCK_HEADER = 120  # about the bytes that a file takes to describe a block
+_SHORTEST_HALVED = 48  # a block's shorter sides stay whole when it is cut finer
 
 
 def compress(
@@ -85,6 +88,13 @@ def compress(
         else:
             bound = Bound(2 * 10 ** (-float(psnr or 0) / 20) * whole.half_range, False)
         codes = _encoded_blocks(data, facts, bound)
+        if 2 * sum(code.has_peaks for code in codes) > len(codes):
+            # A sharp peak raises the ranks of all of its block, so smaller blocks may do better.
+            finer = data.halved()
+            parts = [_Facts.of(*finer.read(box), corner(box)) for box in finer.boxes]
+            tried = _encoded_blocks(finer, parts, bound)
+            if _file_bytes(tried) < _file_bytes(codes):
+                data, facts, codes = finer, parts, tried
     rms = _overall_rms([code.rms_error for code in codes], [each.count for each in facts])
     decibels = 20 * (math.log10(whole.half_range) - math.log10(rms / 2)) if rms / 2 else math.inf
     report = CompressionReport(
@@ -101,6 +111,10 @@ def compress(
             data.shape, data.dtype, data.edges, blocks, is_masked, report, data.labelling, others
         )
     )
+
+
+def _file_bytes(codes: list[Encoded]) -> int:
+    return sum(code.block.nbytes + _BLOCK_HEADER for code in codes)
 
 
 def _check_bounds(rel_error: Any, max_error: Any, psnr: Any) -> None:
@@ -145,10 +159,30 @@ class _Data:
         if len(self.shape) > MAX_AXES:
             raise ValueError(f"the array has {len(self.shape)} modes, and {MAX_AXES} is the most")
         self.edges = _block_edges(self.shape)
-        runs = [list(itertools.starmap(slice, itertools.pairwise(each))) for each in self.edges]
-        self.boxes: list[Box] = list(itertools.product(*runs))
         self._last: tuple[Box, Array, Array | None] | None = None
         self.dtype = self.read(self.boxes[0])[0].dtype
+
+    @property
+    def boxes(self) -> list[Box]:
+        runs = [list(itertools.starmap(slice, itertools.pairwise(each))) for each in self.edges]
+        return list(itertools.product(*runs))
+
+    def halved(self) -> "_Data":
+        finer = copy.copy(self)
+        finer.edges = [
+            sorted(
+                {
+                    *own,
+                    *(
+                        (a + b) // 2
+                        for a, b in itertools.pairwise(own)
+                        if b - a >= _SHORTEST_HALVED
+                    ),
+                }
+            )
+            for own in self.edges
+        ]
+        return finer
 
     def read(self, box: Box) -> tuple[Array, Array | None]:
         """The values, with 0 in the gaps, and the gaps."""
@@ -202,13 +236,14 @@ def _overall_rms(sizes: list[float], counts: list[int]) -> float:
 def _encoded_blocks(data: _Data, facts: list[_Facts], bound: Bound) -> list[Encoded]:
     """Under a bound on the mean, what the flattest blocks leave unspent goes to the others."""
     codes: dict[int, Encoded] = {}
+    boxes = data.boxes
     cells = sum(each.count for each in facts)
     left, size = cells * (1 - _HELD_BACK), 0  # in squared bounds
     for number in sorted(range(len(facts)), key=lambda number: facts[number].half_range):
         count, own = facts[number].count, bound
         if count and not bound.is_on_every_cell:
             own = Bound(bound.size * math.sqrt(max(left, 0) / cells), False)
-        codes[number] = code = encoded_block(*data.read(data.boxes[number]), own)
+        codes[number] = code = encoded_block(*data.read(boxes[number]), own)
         left -= count * (code.rms_error / bound.size) ** 2 if code.rms_error else 0
         cells, size = cells - count, size + code.block.nbytes
         require_memory(

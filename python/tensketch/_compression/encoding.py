@@ -36,6 +36,8 @@ _ENERGY_PER_BIT = 0.13
 _SAMPLED_CELLS = 1 << 16
 # Cosines are tried too if the learned factors take more than this fraction of the bytes.
 _COSTLY_FACTORS = 0.3
+# A block has peaks if corrections of under 1 in 64 cells take more than a fifth of its bytes.
+_PEAK_CELLS, _COSTLY_PEAKS = 1 / 64, 0.2
 
 
 class Bound(NamedTuple):
@@ -49,6 +51,7 @@ class Encoded(NamedTuple):
     block: Block
     rms_error: float  # over the cells that are not gaps
     max_error: float
+    has_peaks: bool = False  # whether corrections of a few places take many of the bytes
 
 
 def encoded_block(values: Array, gaps: Array | None, bound: Bound) -> Encoded:
@@ -282,7 +285,14 @@ class _Encoder:
         block = Block(settings, codes).joined(
             stored_spikes(self._spikes, self._values.flat[self._spikes])
         )
-        yield Encoded(block, trial.rms_error / self._scale, trial.max_error / self._scale)
+        has_peaks = (
+            trial.model is not None
+            and trial.residual is not None
+            and len(codes.get("residual", b"")) > _COSTLY_PEAKS * block.nbytes
+            and np.count_nonzero(trial.residual) < _PEAK_CELLS * trial.residual.size
+        )
+        errors = trial.rms_error / self._scale, trial.max_error / self._scale
+        yield Encoded(block, *errors, bool(has_peaks))
 
 
 class _Trial(NamedTuple):

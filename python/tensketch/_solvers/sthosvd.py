@@ -9,7 +9,7 @@ Higher-Order Singular Value Decomposition").
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,9 +34,7 @@ _LEAST_WIDENED, _WIDENING = 4, 1.1
 _BUDGET_UNITS = 96  # the budget is shared out in so many equal parts
 
 
-def with_factor(
-    factors: Factors, mode: int, factor: Array | None
-) -> tuple[list[Array | None], float]:
+def with_factor(factors: Factors, mode: int, factor: Array | None) -> list[Array | None]:
     return [factor if other == mode else given for other, given in enumerate(factors)]
 
 
@@ -70,14 +68,27 @@ def _harmless_beside_tail(rank: int, values: Array) -> float:
     return values[rank:].sum() / _GOOD_TAILS
 
 
+class Truncation(NamedTuple):
+    vectors: Array
+    lost: float | None  # a bound on the energy that they leave out, if they were chosen by that
+    spare: float = 0.0  # what dropping the columns that were added would lose too
+
+
 def vectors_within(
-    source: SupportsGram, factors: Factors, mode: int, loss: float
-) -> tuple[Array, float]:
-    """The fewest of them that lose at most so much energy, and a bound on what they lose."""
+    source: SupportsGram, factors: Factors, mode: int, loss: float, widens: bool = False
+) -> Truncation:
+    """The fewest singular vectors that lose at most so much energy, or a few more."""
     values, vectors = spectrum_within(source, factors, mode, loss, is_rough=False)
     tails = tail_sums(values) * source.gram_doubt(factors, mode)
     rank = int(least_rank(tails, loss))
-    return _first_columns(vectors, rank), float(tails[rank - 1])
+    width = _widened(rank, len(tails)) if widens else rank
+    lost = float(tails[width - 1])
+    return Truncation(_first_columns(vectors, width), lost, tails[rank - 1] - lost)
+
+
+def _widened(rank: int, side: int) -> int:
+    """A low rank gets a few more columns, since the whole model shows best which to drop."""
+    return math.ceil(_WIDENING * rank) + 1 if _LEAST_WIDENED <= rank <= side // 2 else rank
 
 
 def _first_columns(vectors: Array, rank: int) -> Array:
@@ -172,8 +183,8 @@ def factors_within(
     """Factors that lose at most `budget` of energy, spent where it shrinks the core most.
 
     A mode that would hardly shrink gets no factor, and one that shrinks much gets a few columns
-    more than it needs, since the core shows best which to drop. The loss is only very likely to be
-    within the budget if `is_quick`, or if a Gram matrix is sketched, so the caller must check it.
+    more than it needs. If `is_quick`, or if a Gram matrix is sketched, the loss is only very likely
+    to be within the budget, so the caller must check it.
     Also returns the sum of the eigenvalues that were left out.
     """
     tails, sides = estimated_tails(source, modes, random), source.extents
@@ -204,9 +215,8 @@ def factors_within(
         if planned_ranks(others, left - tails[mode][rank - 1]) == {m: sides[m] for m in others}:
             rank = int(least_rank(tails[mode], left))
         if rank < sides[mode]:
-            is_low = _LEAST_WIDENED <= rank <= sides[mode] // 2
-            width = math.ceil(_WIDENING * rank) + 1 if is_low else rank
+            width = _widened(rank, sides[mode])
             factors[mode] = _first_columns(vectors, width)
-            lost += tails[mode][min(width, sides[mode]) - 1]
+            lost += tails[mode][width - 1]
         left, tails = left - tails[mode][rank - 1], tails_after(tails, mode, rank)
     return factors, lost

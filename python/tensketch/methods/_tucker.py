@@ -166,8 +166,9 @@ class HOSVD:
     """The higher-order SVD, `method="hosvd"`.
 
     Each factor is the leading singular vectors of its unfolding, and the error is within √order of
-    the best. Sparse data, blocks and modes of over 3000 slices take subspace iteration, until `tol`
-    is met. `report.converged` says whether it was, and the bound holds only then.
+    the best. Sparse data and modes of over 3000 slices take subspace iteration, until `tol` is met.
+    `report.converged` says whether it was, and the bound holds only then. Dense blocks sum their
+    Gram matrices. A mode that they cut is sketched if it cannot be gathered, unless `tol` is given.
 
     Cost: A dense array takes one pass for each mode, at O(length) for each entry, and more if the
     singular values spread over six or more digits. Subspace iteration takes up to 100 rounds for
@@ -187,6 +188,7 @@ class STHOSVD:
 
     Each mode is compressed before the next is looked at. The steps and the guarantee are the
     HOSVD's, so sparse data takes subspace iteration here too, and the error is usually lower.
+    Under `rel_error`, the error is spent on the modes where it shrinks the core most.
 
     Cost: Only the first step sees all the data, at the cost of one mode of the `HOSVD`. The partly
     compressed tensor is dense, so on large sparse data of order 4 or more it may not fit in memory.

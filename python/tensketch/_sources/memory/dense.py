@@ -163,7 +163,7 @@ class DenseSource(Piece, SupportsLargest, SupportsSketchedGram):
     def environment(self, tree: Tree, cores: Sequence[Array], node: int) -> Array:
         from .environment import dense_environment
 
-        return dense_environment(self, tree, cores, node)
+        return dense_environment(self, tree, cores, node, self.project)
 
     @one_pass
     def entry_list(self) -> Entries:

@@ -10,14 +10,14 @@ O(rank), where it crosses the centre. Real data has far fewer tuples than non-ze
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ... import _core
 from ..._base.memory import fits, require_memory
-from ..._base.types import Array, Shape
+from ..._base.types import Array, Factors, Shape
 from ..._numerics.entries import (
     Entries,
     Vectors,
@@ -30,7 +30,8 @@ from ..._numerics.entries import (
 )
 from ..._numerics.linalg import matmul
 from ..._numerics.tree import Tree
-from ..protocol import Chains
+from ..device.arrays import beside, namespace, to_host
+from ..protocol import Data
 from .tuning import Sparse
 
 
@@ -230,8 +231,13 @@ def sparse_environment(
     return np.array(total, cores[v].dtype, order="C")  # a copy, since a lone term may be kept
 
 
-def dense_environment(source: Chains, tree: Tree, cores: Sequence[Array], v: int) -> Array:
-    """The ends of the tree go through the tiled kernel, which leaves little for the rest."""
+def dense_environment(
+    source: Data, tree: Tree, cores: Sequence[Array], v: int, project: Callable[[Factors], Any]
+) -> Array:
+    """The ends of the tree go through `project`, which leaves little for the rest.
+
+    Its result may lie on a device, and the rest is then done there.
+    """
     edges = tree.towards(v)
     ends = {u: facing(tree, cores[u], u, to) for u, to in edges if len(tree.neighbours(u)) == 1}
     holders = [tree.holders[mode] for mode in range(len(source.shape))]
@@ -239,22 +245,26 @@ def dense_environment(source: Chains, tree: Tree, cores: Sequence[Array], v: int
         ends[u].shape[1] if u in ends else n for u, n in zip(holders, source.extents, strict=True)
     ]
     require_memory(24 * math.prod(sides), "the partly compressed tensor", "pass a Stream")
-    tensor = source.project([ends.get(u) for u in holders])
+    tensor = project([ends.get(u) for u in holders])
+    xp = namespace(tensor)
     # An axis is named by its node: it runs over the node's mode, and later over its message.
     names = holders
 
     def gathered(u: int, senders: Sequence[int]) -> tuple[Array, list[int]]:
         """The tensor with the axes of a node's core first, and the names of the others."""
         mine = [names.index(w) for w in (u, *senders) if w in names]
-        moved = np.moveaxis(tensor, mine, range(len(mine)))
-        return moved if u in names else moved[None], [w for w in names if w not in (u, *senders)]
+        moved = xp.moveaxis(tensor, tuple(mine), tuple(range(len(mine))))
+        return moved if u in names else moved[None, ...], [
+            w for w in names if w not in (u, *senders)
+        ]
 
     for u, to in edges:
         if u not in ends:
             core = facing(tree, cores[u], u, to)
             moved, rest = gathered(u, [w for w in tree.neighbours(u) if w != to])
             matrix = core.reshape(-1, core.shape[-1])
-            product = matmul(matrix.T, moved.reshape(len(matrix), -1))
-            tensor, names = product.reshape(-1, *moved.shape[core.ndim - 1 :]), [u, *rest]
-    result = gathered(v, tree.neighbours(v))[0]
+            rows = xp.reshape(moved, (len(matrix), -1))
+            product = matmul(matrix.T, rows) if xp is np else beside(rows, matrix.T) @ rows
+            tensor, names = xp.reshape(product, (-1, *moved.shape[core.ndim - 1 :])), [u, *rest]
+    result = to_host(gathered(v, tree.neighbours(v))[0])
     return np.array(result[..., None] if v == tree.root else result, order="C")

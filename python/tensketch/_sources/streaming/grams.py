@@ -83,7 +83,7 @@ class BlockGrams(SupportsGram):
             found = (
                 self._summed(others, mode, dtype) if way == "sum" else self._sketched(others, mode)
             )
-            self._last = ((mode, *others), *found)
+            self._last = (mode, *others), found[0], found[1]
         _, matrix, rotation = self._last
         if rotation is None:
             return _gram_of(matrix, basis)
@@ -121,7 +121,7 @@ class BlockGrams(SupportsGram):
             require_memory(size, "the partly compressed tensor", "lower rank, or allow more error")
             placed = {mode: mode for mode in range(len(self.extents)) if mode not in matrices}
             term = Term(placed, lambda piece: _product(piece, matrices, piece.scale))
-            self._gathered = matrices, DenseSource(self._source.answer([term])[0])
+            self._gathered = matrices, _measured(self._source.answer([term])[0])
         used, held = self._gathered
         return held, [None if mode in used else factor for mode, factor in enumerate(factors)]
 
@@ -155,6 +155,12 @@ class BlockGrams(SupportsGram):
             return sketch_dense(_product(piece, others, piece.scale), hash.tables(indices)).T
 
         return self._source.answer([Term({0: mode}, apply)])[0], None
+
+
+@no_pass
+def _measured(array: Array) -> DenseSource:
+    """With an offset, it is measured at once."""
+    return DenseSource(array, (0,) * array.ndim)
 
 
 def _product(piece: Piece, matrices: Matrices, scale: float) -> Array:

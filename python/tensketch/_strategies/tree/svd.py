@@ -1,19 +1,21 @@
 """TT-SVD, and its form for trees: compress the data node by node. See `methods.TTSVD`."""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._base.memory import require_memory
 from ..._base.types import Array
-from ..._models.tree.algebra import Cores
-from ..._numerics.dense_chain import dense_chain
-from ..._numerics.linalg import energy, qr
+from ..._models.error import DIRECT_BELOW, error_on_slices
+from ..._models.tree.algebra import Cores, trimmed
+from ..._numerics.linalg import qr
 from ..._numerics.spectra import GOOD_SUMS
 from ..._problem.call import Fit
 from ..._problem.tree import Job, TreeFit
 from ..._runtime.steps import no_pass
 from ..._solvers.sthosvd import (
+    Truncation,
     error_budget,
     estimated_tails,
     leading_vectors,
@@ -21,6 +23,8 @@ from ..._solvers.sthosvd import (
     vectors_within,
     with_factor,
 )
+from ..._sources.device.arrays import chain, namespace, to_host
+from ..._sources.device.source import DeviceSource
 from ..._sources.memory.dense import DenseSource
 from ..._sources.protocol import Chains, SupportsGram
 from ...methods import TTSVD
@@ -48,7 +52,7 @@ def first_step_bytes(job: Job) -> int:
 
 def suits_svd(job: Job) -> bool:
     """Whether the data is dense, and its first compression is not too large."""
-    is_small = isinstance(job.source, DenseSource) or first_step_bytes(job) <= _MOST_STREAMED_BYTES
+    is_small = isinstance(job.source, SupportsGram) or first_step_bytes(job) <= _MOST_STREAMED_BYTES
     return job.source.cost.visits_every_cell and is_small
 
 
@@ -60,33 +64,59 @@ def svd(job: Job, options: TTSVD | None = None, is_quick: bool = False) -> TreeF
     first, edges = names.index(0), edge_bonds(job)
     grams = short_grams(source, [first] if job.rel_error is None else [*edges.values()], job.random)
     budget = _Budget(job, grams, edges)
-    tensor = np.zeros(0)
+    tensor: Any = np.zeros(0)  # it stays on the data's device
+    xp = namespace(source.array if isinstance(source, DeviceSource) else tensor)
     for v, (mode, children) in enumerate(tree.nodes):
         axes = [names.index(u) for u in ((v, *children) if mode is not None else children)]
         others = [axis for axis in range(len(names)) if axis not in axes]
         sides = [1] * (mode is None) + [(tensor.shape if v else source.extents)[a] for a in axes]
         if v == tree.root:
-            cores.append(tensor.transpose(axes).reshape(*sides, 1))
+            cores.append(to_host(tensor).transpose(axes).reshape(*sides, 1))
             break
         # C = U Σ Vᵀ + E for the unfolding C of what is left: U is the core, and Uᵀ C goes on.
         if v == 0:
-            basis, lost = _basis(job, source, grams, first, job.ranks[v], budget.of(v), is_quick)
-            factors = with_factor([None] * len(names), first, basis)
-            tensor = np.moveaxis((grams or source).project(factors), first, 0)
+            found = _basis(job, source, grams, first, job.ranks[v], budget.of(v), is_quick)
+            factors = with_factor([None] * len(names), first, basis := found.vectors)
+            project = (
+                source.product if isinstance(source, DeviceSource) else (grams or source).project
+            )
+            projection = project(factors)
+            tensor = xp.moveaxis(projection, first, 0)
         else:
             rest = [tensor.shape[axis] for axis in others]
             rows = sorted(axes)  # as they lie, so that a train's unfolding is no copy
-            matrix = tensor.transpose(*rows, *others).reshape(math.prod(sides), -1)
+            matrix = xp.reshape(xp.permute_dims(tensor, (*rows, *others)), (math.prod(sides), -1))
             rank = min(job.ranks[v], *matrix.shape)
-            basis, lost = _matrix_basis(job, matrix, rank, budget.of(v), is_quick)
+            found = _matrix_basis(job, matrix, rank, budget.of(v), is_quick)
+            basis = found.vectors
             folded = basis.reshape(*(tensor.shape[axis] for axis in rows), -1)
-            tensor = dense_chain(matrix, {0: basis}).reshape(-1, *rest)
+            tensor = xp.reshape(chain(matrix, {0: basis}), (-1, *rest))
             basis = np.ascontiguousarray(folded.transpose(*map(rows.index, axes), -1))
-        budget.spend(lost, tensor)
+        budget.spend(found, tensor)
         names = [v, *(names[axis] for axis in others)]
         cores.append(basis.reshape(*sides, -1))
         job.monitor.sweep_done("mode", math.nan, tree.root - v - 1)
-    return Fit(Cores(tree, cores), [], True, is_trimmed=budget.is_met)
+    fit = Fit(Cores(tree, cores), [], True, is_trimmed=budget.is_met)
+    return _trimmed(job, fit, projection, budget) if budget.is_met and budget.spare > 0 else fit
+
+
+@no_pass
+def _trimmed(job: Job, fit: TreeFit, projection: Any, budget: "_Budget") -> TreeFit:
+    """Cuts are measured against the data's projection on the first core, which takes no pass."""
+    small, basis = _source_of(projection), fit.model.arrays[0]
+    weight = small.energy / small.scale**2
+
+    @no_pass
+    def error_of(cut: Cores) -> float:
+        inside = cut.with_core(0, basis.T @ cut.arrays[0]).scaled(small.scale)
+        lost = budget.losses[0] + error_on_slices(small, inside) ** 2 * weight
+        return math.sqrt(lost / job.source.energy)
+
+    target, error = (math.sqrt(e / job.source.energy) for e in (budget.whole, sum(budget.losses)))
+    if error >= target:
+        return fit
+    cut, is_resolved = trimmed(fit.model, error_of, target, error), error > DIRECT_BELOW
+    return fit._replace(model=cut, is_projection=False, estimate=error_of if is_resolved else None)
 
 
 def edge_bonds(job: Job) -> dict[int, int]:
@@ -102,39 +132,47 @@ def edge_bonds(job: Job) -> dict[int, int]:
     }
 
 
+class _Loss(NamedTuple):
+    energy: float
+    widens: bool
+
+
 class _Budget:
-    """The energy that may yet be lost. What a bond leaves unspent goes to the later ones."""
+    """The energy that may be lost. What a bond leaves unspent goes to the later ones."""
 
     def __init__(self, job: Job, grams: SupportsGram | None, edges: dict[int, int]) -> None:
-        self.is_met = job.rel_error is not None
-        self._weights = [_INNER_WEIGHT] * job.tree.root
+        self.is_met = self._has_goal = job.rel_error is not None
+        self.losses: list[float] = []  # of each bond so far
+        self.spare = 0.0  # what is kept back for trimming the bonds that were widened
+        self._weights, self._widens = [_INNER_WEIGHT] * job.tree.root, job.tree.root > 1
         if job.rel_error is None:
-            self._left: float | None = None
             return
         self._energy = job.source.energy
-        self._left = self._whole = error_budget(job.rel_error, self._energy, job.source.dtype)
-        if grams is not None and len(edges) > 1 and self._whole > 0:
+        self.whole = error_budget(job.rel_error, self._energy, job.source.dtype)
+        if grams is not None and len(edges) > 1 and self.whole > 0:
             # The spectra of the bonds at the edges are known, so those share out their part.
-            unit = self._whole / (len(edges) + _INNER_WEIGHT * (job.tree.root - len(edges)))
+            unit = self.whole / (len(edges) + _INNER_WEIGHT * (job.tree.root - len(edges)))
             tails = estimated_tails(grams, [*edges.values()], job.random)
             plan = planned_ranks(tails, unit * len(edges))
             for v, mode in edges.items():
                 self._weights[v] = tails[mode][plan[mode] - 1] / unit + _LEAST_WEIGHT
 
-    def of(self, bond: int) -> float | None:
-        if self._left is None:
+    def of(self, bond: int) -> _Loss | None:
+        if not self._has_goal:
             return None
-        return max(self._left, 0.0) * self._weights[bond] / sum(self._weights[bond:])
+        left = max(self.whole - sum(self.losses) - self.spare, 0.0)
+        return _Loss(left * self._weights[bond] / sum(self._weights[bond:]), self._widens)
 
-    def spend(self, lost: float | None, rest: Array) -> None:
-        """`lost` is None for a bond that took its given rank."""
-        if self._left is None:
+    def spend(self, found: Truncation, rest: Any) -> None:
+        if not self._has_goal:
             return
-        if self._whole > GOOD_SUMS * self._energy:  # else rounding spoils this difference
-            self._left = self._whole - (self._energy - energy(rest))
-        else:
-            self._left -= lost or 0.0
-        self.is_met &= lost is not None and self._left >= -1e-4 * self._whole
+        lost, self.spare = found.lost or 0.0, self.spare + found.spare
+        if self.whole > GOOD_SUMS * self._energy:  # else rounding spoils this difference
+            lost = max(self._energy - _energy_of(rest) - sum(self.losses), 0.0)
+        self.losses.append(lost)
+        # Trimming a model that is nearly as large as the data takes longer than finding it did.
+        self._widens &= len(self.losses) > 1 or 2 * found.vectors.shape[1] <= len(found.vectors)
+        self.is_met &= found.lost is not None and sum(self.losses) <= (1 + 1e-4) * self.whole
 
 
 def _basis(
@@ -143,33 +181,45 @@ def _basis(
     grams: SupportsGram | None,
     mode: int,
     rank: int,
-    loss: float | None,
+    loss: _Loss | None,
     is_quick: bool,
-) -> tuple[Array, float | None]:
-    """Also the energy that it loses, if it chose its rank by that."""
+) -> Truncation:
     side, none = source.extents[mode], [None] * len(source.shape)
     if grams and loss is not None:
-        return vectors_within(grams, none, mode, loss)
+        return vectors_within(grams, none, mode, *loss)
     if rank >= side:
-        return np.eye(side), 0.0
+        return Truncation(np.eye(side), 0.0)
     if is_quick and side > _QUICK_SIDE_PER_RANK * rank and isinstance(source, SupportsGram):
         rough = by_random_rounds(source, none, mode, rank, 2, job.random.child(mode))
-        return qr(rough.astype(float))[0], None
+        return Truncation(qr(rough.astype(float))[0], None)
     if grams:
-        return leading_vectors(grams, none, mode, rank), None
+        return Truncation(leading_vectors(grams, none, mode, rank), None)
     tol = _TOL if job.tol is None else job.tol
-    return by_iteration(source, none, mode, rank, tol, job.random.child(mode))[0], None
+    return Truncation(by_iteration(source, none, mode, rank, tol, job.random.child(mode))[0], None)
+
+
+def _source_of(array: Any) -> DenseSource | DeviceSource:
+    return DenseSource(array) if isinstance(array, np.ndarray) else DeviceSource(array)
+
+
+@no_pass
+def _energy_of(array: Any) -> float:
+    source = _source_of(array)
+    return source.energy / source.scale**2
 
 
 @no_pass
 def _matrix_basis(
-    job: Job, matrix: Array, rank: int, loss: float | None, is_quick: bool
-) -> tuple[Array, float | None]:
+    job: Job, matrix: Any, rank: int, loss: _Loss | None, is_quick: bool
+) -> Truncation:
     """A tall matrix is cheaper from its other side."""
-    source = DenseSource(matrix)
+    source = _source_of(matrix)
     if source.energy == 0:
-        return np.eye(len(matrix), 1), 0.0
-    mode, unit = int(len(matrix) > matrix.shape[1]), source.scale**2
+        return Truncation(np.eye(matrix.shape[0], 1), 0.0)
+    mode, unit = int(matrix.shape[0] > matrix.shape[1]), source.scale**2
     grams = short_grams(source, [mode], job.random)
-    basis, lost = _basis(job, source, grams, mode, rank, loss and loss * unit, is_quick)
-    return qr(dense_chain(matrix, {1: basis}))[0] if mode else basis, lost and lost / unit
+    basis, lost, spare = _basis(
+        job, source, grams, mode, rank, loss and _Loss(loss.energy * unit, loss.widens), is_quick
+    )
+    basis = qr(to_host(chain(matrix, {1: basis})))[0] if mode else basis
+    return Truncation(basis, lost and lost / unit, spare / unit)

@@ -131,7 +131,7 @@ def _decompose(job: Job, is_sequential: bool) -> TuckerFit:
             converged &= settled
         elif can_choose_ranks(job):
             budget = error_budget(job.rel_error or 0, source.energy, source.dtype)
-            factors[mode] = vectors_within(grams, given, mode, budget / len(modes))[0]
+            factors[mode] = vectors_within(grams, given, mode, budget / len(modes)).vectors
         else:
             factors[mode] = leading_vectors(grams, given, mode, rank)
         job.monitor.sweep_done("mode", math.nan, len(modes) - done - 1)
