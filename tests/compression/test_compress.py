@@ -236,6 +236,7 @@ ONES = np.ones((2, 2))
         (ONES, {"rel_error": 1.5}, "below 1"),
         ([[1, np.nan], [-np.inf, 2]], {"psnr": 30}, r"infinity at \(1, 0\)"),
         (ONES * 1j, {"psnr": 30}, "complex"),
+        (np.ones((1,) * 33), {"psnr": 30}, "32 is the most"),
         (ONES[:0], {"psnr": 30}, "no cells"),
         (ts.SparseTensor([[0], [1]], [1.0]), {"psnr": 30}, "only a dense array"),
         (ts.Stream((3, 2), [((0, 0), ONES)]), {"psnr": 30}, "covered 4 of its 6"),

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.checks import MAX_AXES, check_finite, check_real, check_rel_error
+from .._base.checks import check_finite, check_real, check_rel_error
 from .._base.files import map_npy
 from .._base.memory import require_memory
 from .._base.types import Array, Shape
@@ -34,6 +34,7 @@ BLOCK_CELLS = 1 << 24
 _LONG_BLOCK_CELLS = 1 << 20
 # This much of a bound on the mean is held back, for the rounding of another machine's sums.
 _HELD_BACK = 1e-6
+_MOST_MODES = 32  # NumPy's limit for some of the steps
 _BLOCK_HEADER = 120  # about the bytes that a file takes to describe a block
 _SHORTEST_HALVED = 48  # a block's shorter sides stay whole when it is cut finer
 
@@ -156,8 +157,10 @@ class _Data:
             )
         self._array = GappyArray(spooled(x) if isinstance(x, Stream) else x)
         self.shape, self.labelling = self._array.shape, labelling_of(x) or Labelling()
-        if len(self.shape) > MAX_AXES:
-            raise ValueError(f"the array has {len(self.shape)} modes, and {MAX_AXES} is the most")
+        if len(self.shape) > _MOST_MODES:
+            raise ValueError(
+                f"the array has {len(self.shape)} modes, and {_MOST_MODES} is the most"
+            )
         self.edges = _block_edges(self.shape)
         self._last: tuple[Box, Array, Array | None] | None = None
         self.dtype = self.read(self.boxes[0])[0].dtype

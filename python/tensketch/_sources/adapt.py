@@ -19,6 +19,7 @@ from .._data.stream import DEFAULT_MEMORY, Stream, stream_like, with_length
 from .._runtime.checkpoint import Checkpoint
 from .._runtime.processes import ALONE, Processes
 from .._runtime.steps import one_pass
+from .device.arrays import is_on_device
 from .memory.dense import DenseSource
 from .memory.observed import Observations
 from .memory.sparse import SparseSource
@@ -64,6 +65,11 @@ def as_source(
 
     `divides` says that the method can work on the factor rows that each rank owns.
     """
+    if is_on_device(x) and not processes.is_mpi:
+        from .device.source import DeviceSource
+
+        _check_shape(tuple(x.shape))
+        return DeviceSource(x)
     tensor, labelling = _own_part(x, processes)
     _check_shape(tensor.shape)
     checkpoint = checkpoint or Checkpoint()
