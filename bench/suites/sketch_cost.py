@@ -26,9 +26,11 @@ def further(structure: str, side: int, way: str) -> Figures:
     """Nanoseconds of processor time, on one thread, for each further non-zero and mode."""
     warnings.simplefilter("ignore", ts.AccuracyWarning)  # random entries have no structure
     rng, shape = np.random.default_rng(0), (side,) * ORDER
+    # A stored sketch of long sides takes so long to allocate that fewer entries would not show.
+    many = MANY * (5 if way != "again" and side > 500 else 1)
     tensors = [
         ts.SparseTensor(rng.integers(side, size=(ORDER, n)), rng.random(n), shape)
-        for n in (FEW, MANY)
+        for n in (FEW, many)
     ]
 
     def cost(x: ts.SparseTensor, rank: int) -> float:
@@ -44,7 +46,7 @@ def further(structure: str, side: int, way: str) -> Figures:
         return min(times)
 
     pairs = {width: [cost(x, width // 4) for x in tensors] for width in WIDTHS}
-    return {str(w): (b - a) / (MANY - FEW) / ORDER * 1e9 for w, (a, b) in pairs.items()}
+    return {str(w): (b - a) / (many - FEW) / ORDER * 1e9 for w, (a, b) in pairs.items()}
 
 
 def long_sides() -> Figures:
