@@ -63,6 +63,14 @@ void bind_small_ops(py::module_& module) {
              run_released(1, [&](Team&) { als.sweep(terms, relaxation); });
              return from_terms(terms);
            })
+      .def("settle",
+           [](SmallAls& als, const Array<double>& weights,
+              const std::vector<Array<double>>& factors, Size max_sweeps, double tol) {
+             SmallTerms terms = to_terms(als, weights, factors);
+             const Size before = als.sweeps_made();
+             run_released(1, [&](Team& team) { als.settle(terms, {max_sweeps, tol}, team); });
+             return from_terms(terms) + py::make_tuple(als.sweeps_made() - before);
+           })
       .def("search", [](SmallAls& als, const Array<double>& weights,
                         const std::vector<Array<double>>& factors, Size max_sweeps, double tol) {
         const SmallTerms start = to_terms(als, weights, factors);

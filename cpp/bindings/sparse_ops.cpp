@@ -75,10 +75,10 @@ void bind_sparse_ops(py::module_& module) {
     });
     return std::pair(bins, counts);
   });
-  module.def("entries_in_bins", [](const Coo& coo, const Array<std::uint16_t>& bins, Size first,
-                                   Size end, Size one_in, Size threads) {
+  module.def("entries_from_bin", [](const Coo& coo, const Array<std::uint16_t>& bins, Size first,
+                                   Size threads) {
     return run_released(threads, [&](Team& team) {
-      return entries_in_bins(coo, as_span(bins), {first, end}, one_in, team);
+      return entries_from_bin(coo, as_span(bins), first, team);
     });
   });
 }

@@ -108,10 +108,7 @@ def test_energies_and_heavy_entries(dtype, threads, rng):
     floors = (np.arange(len(counts) - 3, dtype=np.uint64) << np.uint64(50)).view(np.float64)
     np.testing.assert_array_equal(counts[:-4], np.histogram(scores, floors)[0])
     threshold = floors[first := int(np.quantile(bins, 0.999))]
-    heavy = _core.entries_in_bins(coo, bins, first, len(counts), 1, threads)
-    light = _core.entries_in_bins(coo, bins, 0, first, 4, threads)
-    assert np.isin(light.values, x.values[scores < threshold]).all()
-    assert len(light.values) == pytest.approx(np.sum(scores < threshold) / 4, rel=0.05)
+    heavy = _core.entries_from_bin(coo, bins, first, threads)
     np.testing.assert_array_equal(heavy.values, x.values[scores >= threshold])
     for mode in range(3):
         np.testing.assert_array_equal(

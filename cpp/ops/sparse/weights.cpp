@@ -155,27 +155,14 @@ void bin_scores(const Coo& coo, const SliceWeights& weights, double scale,
   }
 }
 
-Coo entries_in_bins(const Coo& coo, std::span<const std::uint16_t> bins, Range wanted, Size one_in,
-                    Team& team) {
-  require(length(bins) == coo.nnz() && one_in > 0, "each entry needs a bin, and the step a size");
+Coo entries_from_bin(const Coo& coo, std::span<const std::uint16_t> bins, Size first, Team& team) {
+  require(length(bins) == coo.nnz(), "each entry needs a bin");
   const Buffer<std::uint8_t> flags(coo.nnz());
-  const Id sampled_below = std::numeric_limits<Id>::max() / static_cast<Id>(one_in);
-  const auto first = static_cast<std::uint16_t>(wanted.begin);
-  const auto count = static_cast<std::uint16_t>(wanted.size());
+  const auto least = static_cast<std::uint16_t>(first);
   team.share_blocks(coo.nnz(), kEntryGrain, [=](Range block) {
     std::uint8_t* __restrict is_taken = flags.data();
     const std::uint16_t* __restrict bin = bins.data();
-    for (Size e = block.begin; e < block.end; ++e) {
-      is_taken[e] = static_cast<std::uint16_t>(bin[e] - first) < count ? 1 : 0;
-    }
-    if (one_in == 1) return;
-    for (Size e = block.begin; e < block.end; ++e) {
-      // Plain multiples would sample a dense block in waves, which a fit takes for its structure.
-      Id turn = static_cast<Id>(e) * 0x9E3779B9U;
-      turn = (turn ^ (turn >> 16)) * 0x85EBCA6BU;
-      turn = (turn ^ (turn >> 13)) * 0xC2B2AE35U;
-      is_taken[e] &= turn <= sampled_below ? 1 : 0;
-    }
+    for (Size e = block.begin; e < block.end; ++e) is_taken[e] = bin[e] >= least ? 1 : 0;
   });
   Coo part = keep_entries(coo, flags, team);
   for (Size mode = 0; mode < coo.order(); ++mode) {

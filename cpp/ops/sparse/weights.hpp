@@ -31,9 +31,7 @@ constexpr Size kScoreBins = Size{1} << (63 - kScoreShift);
 void bin_scores(const Coo& coo, const SliceWeights& weights, double scale,
                 std::span<std::uint16_t> bins, std::span<double> counts, Team& team);
 
-// About one in `one_in` of the entries in the `wanted` bins. Their slices are named by their ids in
-// `coo`.
-Coo entries_in_bins(const Coo& coo, std::span<const std::uint16_t> bins, Range wanted, Size one_in,
-                    Team& team);
+// The entries in the `first` bin and above. Their slices are named by their ids in `coo`.
+Coo entries_from_bin(const Coo& coo, std::span<const std::uint16_t> bins, Size first, Team& team);
 
 }  // namespace tensketch

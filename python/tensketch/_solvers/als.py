@@ -1,6 +1,8 @@
 """Alternating least squares for CP, under regularizers that act row by row."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -72,12 +74,20 @@ class SmallAls(Objective[CpState]):
 
     def __init__(self, cells: Array, energy: float, nonnegative: tuple[bool, ...]) -> None:
         self._als, self._energy = _core.SmallAls(cells, nonnegative), energy
+        self.sweeps_made = 0  # in the core
 
     def search(self, start: Kruskal, schedule: Schedule) -> CpState:
-        """The best of a few starts. Their sweeps stay in the core, and stop by the loop's rule."""
-        limits = schedule.max_sweeps, schedule.least_gain
-        weights, factors, residual, sweeps = self._als.search(*start, *limits)
+        """The best of a few starts, each of them settled."""
+        return self._in_core(self._als.search, start, schedule)
+
+    def settle(self, start: Kruskal, schedule: Schedule) -> CpState:
+        """Sweeps with momentum. They stay in the core, and stop by the loop's rule."""
+        return self._in_core(self._als.settle, start, schedule)
+
+    def _in_core(self, run: Callable[..., Any], start: Kruskal, schedule: Schedule) -> CpState:
+        weights, factors, residual, sweeps = run(*start, schedule.max_sweeps, schedule.least_gain)
         count_work(sweeps, 2 * sweeps)
+        self.sweeps_made += sweeps
         return CpState(weights, factors, residual=residual)
 
     def update(self, state: CpState, mode: int, sweep: Sweep) -> CpState:

@@ -293,6 +293,6 @@ def heaviest_entries(
     last -= above[last] > 2 * wanted  # so full a bin goes to the light entries
     if last < 0 or (count is None and scores[last] < Heavy.least_score * scores[-1]):
         return None
-    entries = _core.entries_in_bins(coo, bin_of, int(bins[last]), len(counts), 1, thread_count())
+    entries = _core.entries_from_bin(coo, bin_of, int(bins[last]), thread_count())
     count_work(passes=1)
     return as_source(tensor_of(entries, source.extents))

@@ -72,21 +72,29 @@ def _tucker_core(job: Job) -> SampledFit:
 
 
 def _from_core(job: Job, start: SampledFit, schedule: Schedule) -> CpFit:
-    """Where the core holds all the signal, sweeps on the data could only fit some of its noise."""
+    """Sweeps on the data can gain at most the energy outside the core. They are left out where that
+    is under `tol`, or is only noise."""
     core, bases = tucker = start.parts
-    if not start.leaves_only_noise or job.regularizers.keywords:
-        with step("sweeps of the core"):
-            rough = schedule.but(tol=TUNING.core_tol_factor * schedule.asked(job).tol)
-            model = of_core(_as_start(job), tucker, rough).model
-        return replacing(job, model, schedule)
+    outside, tol = job.source.energy - energy(core), schedule.asked(job).tol
+
+    def residual(model: Kruskal) -> float:
+        # ‖X − M‖² = ‖X‖² − ‖G‖² + ‖G − M ×ₙ Uₙᵀ‖², since M lies in the span of the factors Uₙ.
+        inside = [cross(basis, model.factors[mode]) for mode, basis in compressed(bases)]
+        return outside + energy(
+            core - Kruskal(model.weights, inside).block([slice(None)] * len(inside))
+        )
+
     with step("sweeps of the core"):
-        fit = of_core(job, tucker, schedule)
-    # ‖X − M‖² = ‖X‖² − ‖G‖² + ‖G − M ×ₙ Uₙᵀ‖², since M lies in the span of the factors Uₙ.
-    inside = [cross(basis, fit.model.factors[mode]) for mode, basis in compressed(bases)]
-    lost = energy(core - Kruskal(fit.model.weights, inside).block([slice(None)] * len(inside)))
+        rough = schedule.but(tol=TUNING.core_tol_factor * tol)
+        model = of_core(_as_start(job), tucker, rough).model
+        is_enough = start.leaves_only_noise or outside <= tol * residual(model)
+        if is_enough := is_enough and not job.regularizers.keywords:
+            fit = of_core(dataclasses.replace(job, init=model), tucker, schedule)
+    if not is_enough:
+        return replacing(job, model, schedule, outside)
     if fit.history:
         job.monitor.sweep_done("sweep", fit.history[-1], 0)
-    return fit._replace(residual=job.source.energy - energy(core) + lost)
+    return fit._replace(residual=residual(fit.model))
 
 
 def _small_start(job: Job) -> Kruskal:

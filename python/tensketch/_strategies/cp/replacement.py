@@ -45,9 +45,9 @@ _TUNING = _Tuning()
 
 
 class ReplacingAls(Als):
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, unseen: float) -> None:
         super().__init__(CompleteSquares(job.source), job.regularizers)
-        self._source, self._random = job.source, job.random.named("probe")
+        self._source, self._unseen, self._random = job.source, unseen, job.random.named("probe")
         self._cells: Cells | None = None
 
     def sweep(self, state: CpState, sweep: Sweep) -> CpState:
@@ -65,7 +65,7 @@ class ReplacingAls(Als):
             return state
         state.next_review = 3 * sweep.number // 2 + 1
         pruning = Pruning(state.model, state.grams)
-        if _TUNING.promising * pruning.cost >= state.last_offer / 2:
+        if _TUNING.promising * pruning.cost >= min(state.last_offer / 2, self._unseen):
             return state
         with step("probe"):
             return self._replaced(state, score, score.value - before, pruning, sweep)

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..._base.types import Array
 from ..._models.cp.algebra import Kruskal
 from ..._models.tucker.algebra import TuckerFactors, canonical
-from ..._numerics.linalg import compressed, energy, times
+from ..._numerics.linalg import compressed, cross, energy, times
 from ..._problem.call import Fit
 from ..._problem.cp import CpFit, Job
 from ..._problem.state import CpState
@@ -34,6 +35,15 @@ RELAXED = PLAIN.but(relaxes=True)
 # For each run of sweeps in a small tensor's search, which expects the slowest convergence.
 _SEARCH = PLAIN.but(max_sweeps=2000, first_ratio=PLAIN.ratios[1])
 
+# A search whose runs take more sweeps than this is crawling, and tries whitened starts.
+_CRAWLING = 100
+# So does a Tucker core's, unless its residual is under this fraction of the energy outside it.
+_LEAST_INSIDE = 0.2
+# A residual under this fraction of the energy is rounding.
+_EXACT = 1e-24
+# A start whose terms hold this many times the energy of the data is swept in float64.
+_MOST_CANCELLING = 10
+
 # Up to this many multiply-adds in one product, one thread in float64 is the quickest way.
 SMALL_WORK = 1 << 20
 
@@ -45,13 +55,20 @@ def als(job: Job, options: "ALS") -> CpFit:
 
 def refine(job: Job, start: Kruskal, schedule: Schedule, solver: Als | None = None) -> CpFit:
     solver = solver or Als(CompleteSquares(job.source, job.outside), job.regularizers)
-    swept = run_sweeps(solver, solver.term.start(start, np.float32), schedule, job)
+    state = solver.term.start(start, np.float32)
+    # Terms that cancel each other so far would be spoilt by a single sweep in float32.
+    if energy(state.sizes()) > _MOST_CANCELLING * job.source.energy:
+        state = solver.term.start(start, np.float64)
+    swept = run_sweeps(solver, state, schedule, job)
     return Fit(swept.model.model if swept.history else start, swept.history, swept.converged)
 
 
-def replacing(job: Job, start: Kruskal, schedule: Schedule) -> CpFit:
-    """With component replacement, unless each term is bound to its fixed columns."""
-    return refine(job, start, schedule, None if job.fixed else ReplacingAls(job))
+def replacing(job: Job, start: Kruskal, schedule: Schedule, unseen: float = math.inf) -> CpFit:
+    """With component replacement, unless each term is bound to its fixed columns.
+
+    `unseen` bounds the energy of what the start's own search could not see.
+    """
+    return refine(job, start, schedule, None if job.fixed else ReplacingAls(job, unseen))
 
 
 def is_small(job: Job) -> bool:
@@ -60,8 +77,11 @@ def is_small(job: Job) -> bool:
     return work <= SMALL_WORK and has_small_shape(job.source) and not job.fixed
 
 
-def small_search(job: Job) -> tuple[SmallAls | None, CpState]:
-    """The solver for a small tensor, and its start, on all the rows. It leaves out any penalty."""
+def small_search(job: Job, outside: float | None = None) -> tuple[SmallAls | None, CpState]:
+    """The solver for a small tensor, and its start, on all the rows. It leaves out any penalty.
+
+    A Tucker core comes with the energy that lies `outside` it.
+    """
     source, cells = job.source, all_cells(job.source)
     if source.energy == 0:  # which a stream shows only now
         return None, CpState(*completed(job, [np.zeros((side, 1)) for side in cells.shape]))
@@ -73,8 +93,28 @@ def small_search(job: Job) -> tuple[SmallAls | None, CpState]:
     rows = job.random.normal(bounds[-1], job.rank)
     runs = zip(itertools.pairwise(bounds), job.regularizers.nonnegative, strict=True)
     factors = [np.abs(rows[a:b]) if has_sign else rows[a:b] for (a, b), has_sign in runs]
-    schedule = _SEARCH.but(max_sweeps=min(_SEARCH.max_sweeps, _SEARCH.asked(job).max_sweeps))
-    return solver, solver.search(Kruskal(np.zeros(job.rank), factors), schedule)
+    start, schedule = Kruskal(np.zeros(job.rank), factors), _search_schedule(job)
+    if any(job.regularizers.nonnegative) or job.rank == 1 or schedule.max_sweeps < _CRAWLING:
+        return solver, solver.search(start, schedule)
+    state = solver.search(start, schedule.but(max_sweeps=_CRAWLING))
+    if outside is not None or solver.sweeps_made > 2 * _CRAWLING:
+        start = _whitened(job, cells, state.model, state.residual, outside or 0.0)
+    else:
+        start = state.model
+    return solver, solver.settle(start, schedule)
+
+
+def _search_schedule(job: Job) -> Schedule:
+    return _SEARCH.but(max_sweeps=min(_SEARCH.max_sweeps, _SEARCH.asked(job).max_sweeps))
+
+
+def _whitened(job: Job, cells: Array, first: Kruskal, residual: float, outside: float) -> Kruskal:
+    if residual <= max(_LEAST_INSIDE * outside, _EXACT * job.source.energy):
+        return first
+    from .whitening import whitened_search
+
+    random = job.random.named("whitened")
+    return whitened_search(cells, first, residual, outside, random, _search_schedule(job))
 
 
 def small_sweeps(job: Job, start: tuple[SmallAls | None, CpState], schedule: Schedule) -> CpFit:
@@ -91,14 +131,24 @@ def small_sweeps(job: Job, start: tuple[SmallAls | None, CpState], schedule: Sch
 def of_core(job: Job, tucker: TuckerFactors, schedule: Schedule) -> CpFit:
     """CP of a Tucker model, found on its core. The history holds errors relative to the data."""
     core, bases = canonical(tucker)
-    small = dataclasses.replace(job, source=DenseSource(core), monitor=Monitor())
+    source, total = DenseSource(core), job.source.energy
+    outside = max(total * source.scale**2 - source.energy, 0.0)
+    small = dataclasses.replace(job, source=source, monitor=Monitor())
     start = completed(small, [np.eye(side, min(side, job.rank)) for side in core.shape])
-    if small.source.energy == 0:
+    if job.init is not None:
+        inside = [cross(basis, job.init.factors[mode]) for mode, basis in compressed(bases)]
+        start = Kruskal(job.init.weights * source.scale, inside)
+        small = dataclasses.replace(small, init=start)
+    if source.energy == 0:
         fit = Fit(start, [], True)
     elif is_small(small):
-        fit = small_sweeps(small, small_search(small), schedule)
+        fit = small_sweeps(small, small_search(small, outside), schedule)
     else:
+        if job.init is None:
+            rough = replacing(small.as_start(), start, schedule.but(max_sweeps=_CRAWLING // 2))
+            residual, first = rough.history[-1] ** 2 * source.energy, rough.model.cast(np.float64)
+            start = _whitened(small, all_cells(source), first, residual, outside)
         fit = replacing(small, start, schedule)
     lifted = [times(basis, fit.model.factors[mode]) for mode, basis in compressed(bases)]
-    history = [implied_error((1 - e**2) * energy(core), job.source.energy) for e in fit.history]
-    return Fit(Kruskal(fit.model.weights / small.source.scale, lifted), history, fit.converged)
+    history = [implied_error((1 - e**2) * energy(core), total) for e in fit.history]
+    return Fit(Kruskal(fit.model.weights / source.scale, lifted), history, fit.converged)
