@@ -133,7 +133,7 @@ def test_auto_picks_a_gram_or_a_randomized_step_by_cost(rng, monkeypatch):
     for owner, name in ((dense_source.DenseSource, "gram"), (hosvd, "by_random_rounds")):
 
         def spy(source, factors, mode, *rest, name=name, original=getattr(owner, name)):  # noqa: B008
-            steps[mode] = name
+            steps.setdefault(mode, name)
             return original(source, factors, mode, *rest)
 
         monkeypatch.setattr(owner, name, spy)
