@@ -192,6 +192,7 @@ def factors_within(
     budget -= is_rough * _FLOAT32_NOISE * source.energy
     factors: list[Array | None] = [None] * len(sides)
     left, lost, was_sketched, tried = budget, 0.0, False, set[int]()
+    spectra: dict[int, tuple[Array, Array]] = {}  # those found since the last truncation
     while tails:
         plan = planned_ranks(tails, left)
         shrinking = [m for m in plan if plan[m] < sides[m]]
@@ -201,7 +202,9 @@ def factors_within(
             shrinking or plan,
             key=lambda m: (m in source.cut_modes, step_priority(plan[m], sides[m])),
         )
-        values, vectors = spectrum_within(source, factors, mode, budget, is_rough)
+        if mode not in spectra:
+            spectra[mode] = spectrum_within(source, factors, mode, budget, is_rough)
+        values, vectors = spectra[mode]
         doubt = source.gram_doubt(factors, mode)
         if was_sketched and doubt == 1 and budget > GOOD_SUMS * source.energy:
             left = budget - (source.energy - math.fsum(values))  # the trace shows the true loss
@@ -217,6 +220,6 @@ def factors_within(
         if rank < sides[mode]:
             width = _widened(rank, sides[mode])
             factors[mode] = _first_columns(vectors, width)
-            lost += tails[mode][width - 1]
+            lost, spectra = lost + tails[mode][width - 1], {}
         left, tails = left - tails[mode][rank - 1], tails_after(tails, mode, rank)
     return factors, lost
