@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from .._models.cp.algebra import Kruskal
 from .._models.slice_losses import SliceLosses
 from .._runtime.steps import count_work
 from .._sources.memory.cells import KnownCells
-from ..losses import Loss
+from ..losses import Huber, Loss
 from .cp import Job
 from .quadratics import Quadratic
 from .terms import SmoothTerm
@@ -49,6 +50,13 @@ class EntryLoss(SliceLosses, SmoothTerm):
         flat = self.sums([factors[0] * mean, *factors[1:]], 0)[:, 0].sum()
         return max(float(flat) - self.least, 0.0) * self.unit
 
+    @property
+    def most_scale(self) -> float:
+        """A bound on the scale of `tol`. Spikes add much to a loss that no sweep can remove."""
+        if not isinstance(self.loss, Huber):
+            return math.inf
+        return self.cells.mass * cast(float, self.loss.threshold) ** 2 / 8
+
     def quadratic(self, model: Kruskal, mode: int) -> Quadratic:
         # Gᵢ = Σ c h hᵀ and rᵢ = Σ (c m − g) h over the cells of slice i, where h is the product
         # of the other factors' rows, and g and c are the loss's gradient and curvature at m.
@@ -73,6 +81,7 @@ class Settlement:
 
     loss: Loss  # with all its parameters
     term: EntryLoss | None = None
+    cleaned: Array | None = None  # the values without their spikes
     slice_weights: Array | None = None
 
 

@@ -44,7 +44,8 @@ class FisherScoring(Objective[CpState]):
         columns = regularizers.column_norms(state.factors).weighted(0, state.weights)
         loss = state.residual / 2 + regularizers.penalty(columns, self._norm, self._unit)
         left, null = max(loss - term.least, 0.0), term.null_loss / term.unit
-        return Score(-loss, min(left, abs(null - left)), left / (null or 1.0), state.weights)
+        scale = min(left, abs(null - left), term.most_scale)
+        return Score(-loss, scale, left / (null or 1.0), state.weights)
 
 
 class Unscored(FisherScoring):
@@ -60,7 +61,9 @@ class ConstrainedScoring(Newton):
     def __init__(self, term: EntryLoss, regularizers: Regularizers) -> None:
         super().__init__(term, regularizers)
         self._energy, self._null = term.energy, term.null_loss
+        self._most_scale = term.most_scale * term.unit
 
     def score(self, state: CpState) -> Score:
         found = super().score(state)
-        return found._replace(error=max(-found.value - self._energy, 0.0) / (self._null or 1.0))
+        share = max(-found.value - self._energy, 0.0) / (self._null or 1.0)
+        return found._replace(scale=min(found.scale, self._most_scale), error=share)

@@ -24,7 +24,7 @@ from ..._runtime.random import Random
 from ..._runtime.threads import thread_count
 from ..distributed.division import local_slices
 from ..protocol import Piece
-from .observed import Observations, cp_values
+from .observed import Observations, Predict, cp_values
 
 
 class Zeros:
@@ -33,9 +33,11 @@ class Zeros:
     per_entry = 4  # so many are drawn for each non-zero
     per_slice = 30  # and for each slice of the longest mode
     least = 1 << 18  # and at least so many
+    stray = 0.35  # the chance that a drawn index is any, and not one that its guide suggests
     all_within = 4  # a tensor of at most this many times the sample's size keeps all its cells
 
 
+_SAMPLE = 1 << 14  # about so many cells give a loss's parameters
 # An odd multiplier that folds a cell's indices into one key, with next to no collisions.
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 
@@ -133,16 +135,24 @@ class KnownCells:
             found = tuple(map(int, place)), float(self.values[at])
         return next(filter(None, self.processes.gather(found)), None)
 
-    def sample(self, count: int, random: Random) -> "KnownCells":
-        """About so many of the listed cells, or all. Every process gets the same."""
-        size, whole = self.values.size, self.processes.total(self.values.size)
-        drawn = math.ceil(size * min(count / whole, 1))
-        # One from each of some equal runs, so that none comes twice.
-        at = ((np.arange(drawn) + random.uniform(drawn)) * (size / max(drawn, 1))).astype(np.intp)
-        ids = np.unravel_index(at, self.shape) if self.ids is None else [c[at] for c in self.ids]
-        weights = np.ones(drawn) if self.weights is None else self.weights.flat[at]
-        *ids, values, weights = self._gathered([*ids, self.values.flat[at], weights])
-        return KnownCells(self.shape, values, [column.astype(np.uint32) for column in ids], weights)
+    @functools.cached_property
+    def _sampled(self) -> Array:
+        """The places of this process's part of the sample: one in each of some equal runs."""
+        size = self.values.size
+        count = math.ceil(size * min(_SAMPLE / max(self.processes.total(size), 1), 1))
+        return ((np.arange(count) + Random(0).uniform(count)) * (size / max(count, 1))).astype(int)
+
+    def sample_beside(self, modelled: Array | Predict) -> list[Array]:
+        """A sample's values, a model's there, and the weights. Every process gets the same."""
+        at = self._sampled
+        if not callable(modelled):
+            there = modelled.flat[at]
+        elif self.ids is None:
+            there = modelled([ids.astype(np.uint32) for ids in np.unravel_index(at, self.shape)])
+        else:
+            there = modelled([ids[at] for ids in self.ids])
+        weights = np.ones(len(at)) if self.weights is None else self.weights.flat[at]
+        return self._gathered([self.values.flat[at], there, weights])
 
     def _gathered(self, columns: Sequence[Array]) -> list[Array]:
         return [np.concatenate(self.processes.gather(column)) for column in columns]
@@ -211,7 +221,8 @@ def _sampled_zeros(
     for mode, side in enumerate(shape):
         columns = [np.ones(side), np.bincount(listed[mode], minlength=side)]
         table = np.column_stack(columns + ([np.abs(guide[mode])] if guide else [])) + 1e-300
-        tables.append(table / table.sum(axis=0))
+        # A term can also go wrong where only some of a cell's slices are its own.
+        tables.append((1 - Zeros.stray) * table / table.sum(axis=0) + Zeros.stray / side)
     terms = tables[0].shape[1] - 2
     shares = np.r_[0.25, 0.25, np.full(terms, 0.5 / terms)] if terms else np.full(2, 0.5)
     counts, ids = np.ceil(shares * count).astype(int), []

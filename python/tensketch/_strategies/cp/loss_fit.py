@@ -6,7 +6,8 @@ It starts from least squares on working values, and settles the loss's parameter
 import dataclasses
 import functools
 import math
-from typing import Any, cast
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -16,29 +17,45 @@ from ..._models.cp.algebra import Kruskal, canonical
 from ..._numerics.rows import with_empty_slices
 from ..._problem.call import Choice, Fit
 from ..._problem.cp import CpFit
-from ..._problem.entry_losses import EntryLoss, LossJob
+from ..._problem.entry_losses import EntryLoss, LossJob, usual_curvature
 from ..._problem.regularizers import Regularizers
+from ..._problem.state import CpState
 from ..._runtime.steps import step
-from ..._solvers.loop import Schedule, run_sweeps
+from ..._solvers.loop import Schedule, Sweeps, run_sweeps
 from ..._solvers.scoring import ConstrainedScoring, FisherScoring, Unscored
 from ..._sources.adapt import as_observations, as_source
 from ..._sources.memory.cells import KnownCells
 from ..._sources.memory.observed import cp_values
 from ...losses import Huber, Loss, Squares
+from ...losses._loss import has_link
+from ..spikes import Fitted, following_threshold, without_spikes
 from ..spoilt_slices import SliceFit, slice_weights
 from .auto import auto
 from .smooth import newton_sweeps
-from .sweeps import PLAIN
+from .sweeps import PLAIN, refine
 
 
 class LossTuning:
     """Set with `python bench/run.py losses`."""
 
-    sample = 1 << 14  # so many cells give the loss's parameters
-    settled = 0.03  # they have settled when a sweep changes none by more than this fraction
+    settled = 0.03  # a loss has settled when a sweep changes no parameter by this fraction
+    warm_sweeps = 2  # of least squares, each time that spikes are taken out anew
+    most_in_one_cell = 0.5  # a term with more of its energy in one cell has fitted a spike
     most_rounds = 40  # of such sweeps
     # A loss may be infinite at zero, so a non-negative start is lifted by this much of its mean.
     lift = 0.02
+    # Where noise grows with the mean, squares need a stronger ridge: the loss takes this share.
+    ridge_share = 0.15
+    spare_terms = 2  # of a second start, for data with gaps under a link
+    trial = PLAIN.but(max_sweeps=3, tol=0.0)  # after which the two starts are compared
+
+
+class Plain(NamedTuple):
+    """A least-squares fit of some values, on all the slices and in their units."""
+
+    model: Kruskal
+    ridge: float
+    energy: float  # of those values
 
 
 Start = tuple[Kruskal, Regularizers]  # on all the slices and in the data's units, with its ridge
@@ -46,49 +63,107 @@ Start = tuple[Kruskal, Regularizers]  # on all the slices and in the data's unit
 
 def working_start(job: LossJob) -> Start:
     """What depends on the data alone is found once, and kept for the restarts."""
-    settled, loss, cells = job.settled, job.loss, job.cells
+    settled, loss = job.settled, job.loss
     if isinstance(loss, Huber) and loss.mode is not None:
         return _without_spoilt_slices(job, loss)
-    is_given = job.init is not None and len(job.init.weights) == job.rank and job.init.weights.any()
-    plain = functools.cache(lambda: _squares(job, _working_values(job, cells)))
+    plain = functools.cache(lambda: _squares(job, _working_values(job, job.cells)))
     if settled.term is None:
-        cells = cells.with_zeros(job.random.named("zeros"), lambda: plain()[0].factors)
+        cells = job.cells.with_zeros(job.random.named("zeros"), lambda: plain().model.factors)
     else:
         cells = settled.term.cells
-    ridge = job.regularizers.ridge
-    if is_given:
-        model = cast(Kruskal, job.given)
-    elif job.cells.omits_zeros and not cells.is_sample:
-        model = _squares(job, _working_values(job, cells))[0]
+    regularizers = dataclasses.replace(job.regularizers, ridge=_ridge(job, cells, plain))
+    if job.init is not None and len(job.init.weights) == job.rank and job.init.weights.any():
+        model = _feasible(job, cast(Kruskal, job.given), lifts=False)
     else:
-        model = plain()[0]
-        if cells.is_sample and loss.working_values(np.zeros(1)).any():
-            model = _with_offset(job, model, cells)
-    if ridge is None and loss.prior:
-        # prior / 2 · Σ ‖Aₙ‖², in the terms of `ridge`.
-        free = len(job.regularizers.free_modes)
-        ridge = loss.prior * cells.energy ** (1 / free - 1) / EntryLoss(cells, loss, 1).curvature
-    elif ridge is None and job.has_gaps:
-        ridge = plain()[1]
-    regularizers = dataclasses.replace(job.regularizers, ridge=ridge or 0.0)
-    model = _feasible(job, model, lifts=loss.lower == 0 and not is_given)
-    if settled.term is None:
-        model = _settle(job, cells, model, regularizers)
-    return model, regularizers
+        model = _fresh(job, cells, plain, regularizers)
+    return (model, regularizers) if settled.term else _settled(job, cells, model, regularizers)
+
+
+def _ridge(job: LossJob, cells: KnownCells, plain: Callable[[], Plain]) -> float:
+    loss, power = job.loss, 1 - 1 / len(job.regularizers.free_modes)
+    if job.regularizers.ridge is not None:
+        return job.regularizers.ridge
+    if loss.prior:  # prior / 2 · Σ ‖Aₙ‖², in the terms of `ridge`
+        return float(loss.prior / cells.energy**power / usual_curvature(loss, cells))
+    if not job.has_gaps:
+        return 0.0
+    # A ridge is relative to the norm of what it was chosen for.
+    ridge: float = plain().ridge * (plain().energy / cells.energy) ** power
+    return ridge * LossTuning.ridge_share if loss.lower == 0 else ridge
+
+
+def _fresh(
+    job: LossJob, cells: KnownCells, plain: Callable[[], Plain], regularizers: Regularizers
+) -> Kruskal:
+    loss = job.loss
+    if job.cells.omits_zeros and loss.working_values(np.zeros(1)).any():
+        if cells.is_sample:
+            model = _with_offset(job, plain().model, cells)
+        else:
+            model = _squares(job, _working_values(job, cells)).model
+    elif job.has_gaps and loss.lower == 0:  # the ridge of squares may have removed terms
+        model = _squares(job, _working_values(job, cells), regularizers.ridge).model
+    else:
+        model = plain().model
+    model = _feasible(job, model, lifts=loss.lower == 0)
+    if not (job.has_gaps and has_link(loss) and job.init is None):
+        return model
+
+    # Few noisy values often hide a term from least squares, which spare terms then find.
+    loss = loss.estimated(*cells.sample_beside(cp_values(*model)))
+    solver = FisherScoring(EntryLoss(cells, loss, job.source.scale), regularizers)
+
+    def tried(terms: Kruskal) -> Sweeps[CpState]:
+        return run_sweeps(solver, solver.start(terms), LossTuning.trial, job.as_start())
+
+    wider = dataclasses.replace(job, rank=job.rank + LossTuning.spare_terms)
+    wide = _feasible(job, _squares(wider, _working_values(job, cells)).model, loss.lower == 0)
+    weights, factors = canonical(tried(wide).model.model, regularizers.sign_mode)
+    cut = Kruskal(weights[: job.rank], [factor[:, : job.rank] for factor in factors])
+    return max(map(tried, (model, cut)), key=lambda run: run.progress.score.value).model.model
 
 
 def _working_values(job: LossJob, cells: KnownCells) -> Any:
     """The zeros of sparse data stay zeros."""
+    if type(job.loss) is Huber and not job.fixed:
+        if job.settled.cleaned is None:
+            with step("spikes"):
+                job.settled.cleaned = _without_spikes(job, job.loss)
+        return job.cells.tensor(job.settled.cleaned)
     values = job.loss.working_values(cells.values)
     if cells.omits_zeros:
         values = values - job.loss.working_values(np.zeros(1))
     return cells.tensor(values)
 
 
-def _squares(job: LossJob, tensor: Any, ridge: float | None = None) -> tuple[Kruskal, float]:
-    """The fit of another tensor with no constraints but signs, and the ridge that suits the data.
+def _without_spikes(job: LossJob, loss: Huber) -> Array:
+    cells, ridge = job.cells, job.regularizers.ridge
+    if ridge is None and job.has_gaps:  # chosen once, for all the fits
+        ridge = _squares(job, cells.tensor(loss.working_values(cells.values))).ridge
 
-    A ridge is relative to the norm, so it is not the one that was chosen for that tensor.
+    def fit(values: Array, rank: int, start: Kruskal | None) -> Fitted[Kruskal]:
+        own = dataclasses.replace(job, rank=rank, init=None)
+        model = _squares(own, cells.tensor(values), ridge, start).model
+        peaks = math.prod(np.square(f).max(axis=0) for f in model.factors)
+        whole = math.prod(np.square(f).sum(axis=0) for f in model.factors)
+        is_kept = peaks <= LossTuning.most_in_one_cell * whole
+        return Fitted(model, _at(Kruskal(model.weights * is_kept, model.factors), cells))
+
+    return without_spikes(cells, loss, job.rank, fit)
+
+
+def _at(model: Kruskal, cells: KnownCells) -> Array:
+    if cells.ids is None:
+        return model.block([slice(None)] * len(cells.shape))
+    return cp_values(*model)(cells.ids)
+
+
+def _squares(
+    job: LossJob, tensor: Any, ridge: float | None = None, start: Kruskal | None = None
+) -> Plain:
+    """The fit of another tensor with no constraints but signs.
+
+    From `start`, it makes only a few sweeps.
     """
     source: Any = as_observations(tensor, job.processes)
     source = source or as_source(tensor, processes=job.processes)
@@ -100,17 +175,22 @@ def _squares(job: LossJob, tensor: Any, ridge: float | None = None) -> tuple[Kru
         l1=(0.0,) * len(source.shape),
         ridge=job.regularizers.ridge if ridge is None else ridge,
     )
-    init = None
-    if job.init is not None:
-        whole = _on_all_slices(job, job.init, job.source)
+    init, run = None, job.as_start()
+    if start is not None:
+        run = run.with_sweeps(LossTuning.warm_sweeps)
+    if whole := start or (job.init and _on_all_slices(job, job.init, job.source)):
         taken = [factor[source.slices(mode)] for mode, factor in enumerate(whole.factors)]
         init = Kruskal(whole.weights * source.scale, taken)
     own: dict[str, Any] = {"source": source, "regularizers": signs, "init": init, "outside": {}}
-    fit = auto(dataclasses.replace(job.as_start(), loss=Squares(), **own))
-    ratio = source.energy / source.scale**2 / job.cells.energy
-    chosen = fit.choice.ridge if fit.choice else 0.0
-    chosen *= ratio ** (1 - 1 / len(signs.free_modes))
-    return _on_all_slices(job, fit.model, source), chosen
+    plain = dataclasses.replace(run, loss=Squares(), **own)
+    # The default's search for missed terms would find spikes.
+    is_only_swept = start is not None and not plain.has_gaps
+    fit = refine(plain, cast(Kruskal, init), PLAIN) if is_only_swept else auto(plain)
+    return Plain(
+        _on_all_slices(job, fit.model, source),
+        fit.choice.ridge if fit.choice else 0.0,
+        source.energy / source.scale**2,
+    )
 
 
 def _on_all_slices(job: LossJob, model: Kruskal, source: Any) -> Kruskal:
@@ -144,26 +224,26 @@ def _feasible(job: LossJob, model: Kruskal, lifts: bool) -> Kruskal:
     return canonical(Kruskal(weights, factors), regularizers.sign_mode, regularizers.fixed_modes)
 
 
-def _settle(job: LossJob, cells: KnownCells, model: Kruskal, regularizers: Regularizers) -> Kruskal:
+def _settled(job: LossJob, cells: KnownCells, model: Kruskal, regularizers: Regularizers) -> Start:
     """Sweeps take turns with estimates of the loss's parameters."""
-    sample = cells.sample(LossTuning.sample, job.random.named("parameters"))
-    assert sample.ids is not None
-    assert sample.weights is not None
     last: Loss | None = None
     for _ in range(LossTuning.most_rounds):
-        loss = job.loss.estimated(sample.values, cp_values(*model)(sample.ids), sample.weights)
+        loss = job.loss.estimated(*cells.sample_beside(cp_values(*model)))
         term = EntryLoss(cells, loss, job.source.scale)
-        if loss is job.loss or (last is not None and are_close(loss, last)):
+        if isinstance(last, Huber) and job.regularizers.ridge is None:
+            ridge = following_threshold(regularizers.ridge or 0.0, last, cast(Huber, loss))
+            regularizers = dataclasses.replace(regularizers, ridge=ridge)
+        if loss is job.loss or (last is not None and _are_close(loss, last)):
             break
         with step("parameters of the loss"):
             solver, once = Unscored(term, regularizers), PLAIN.but(max_sweeps=1, tol=0.0)
             model = run_sweeps(solver, solver.start(model), once, job.as_start()).model.model
         last = loss
     job.settled.loss, job.settled.term = loss, term
-    return model
+    return model, regularizers
 
 
-def are_close(loss: Loss, other: Loss) -> bool:
+def _are_close(loss: Loss, other: Loss) -> bool:
     pairs = zip(vars(loss).values(), vars(other).values(), strict=True)
     numbers = [(a, b) for a, b in pairs if isinstance(a, float)]
     return all(math.isclose(a, b, rel_tol=LossTuning.settled) for a, b in numbers)
@@ -177,17 +257,16 @@ def _without_spoilt_slices(job: LossJob, loss: Huber) -> Start:
         raise ValueError(f"Huber(mode={loss.mode!r}) fits each slice's row, so it cannot be fixed")
 
     def fit(values: Array) -> SliceFit:
-        model = _squares(job, cells.tensor(values), 0.0)[0]
-        at = model.block([slice(None)] * len(cells.shape)) if cells.ids is None else None
-        at = cp_values(*model)(cells.ids) if cells.ids is not None else cast(Array, at)
-        return SliceFit(at, functools.partial(model.slice_energies, mode), model.factors[mode])
+        model = _squares(job, cells.tensor(values), 0.0).model
+        energies = functools.partial(model.slice_energies, mode)
+        return SliceFit(_at(model, cells), energies, model.factors[mode])
 
     if settled.slice_weights is None:
         with step("weights of the slices"):
             settled.slice_weights, threshold = slice_weights(cells, mode, loss.threshold, fit)
         settled.loss = Huber(threshold, mode=mode)
     roots = np.sqrt(settled.slice_weights)
-    model = _squares(job, cells.tensor(cells.values * cells.spread(mode, roots)), 0.0)[0]
+    model = _squares(job, cells.tensor(cells.values * cells.spread(mode, roots)), 0.0).model
     guide = list(model.factors)
     model.factors[mode] = model.factors[mode] / roots[:, None]
     if settled.term is None:
