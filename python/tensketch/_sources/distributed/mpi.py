@@ -90,7 +90,7 @@ class DistributedSparseSource(Distributed, Source, SupportsLargest, SupportsHeav
         self._processes, self.halos, self._is_part = processes, halos, whole is not None
         self.shape = shard.shape
         self.extents = tuple(mode.extent for mode in halos)
-        largest = _core.largest_magnitude(coo_of(shard), thread_count(), self._weights)
+        largest = _core.largest_magnitude(coo_of(shard), thread_count())
         counts, tops, dtypes = zip(
             *processes.gather((shard.nnz, largest, shard.dtype)), strict=True
         )
@@ -100,10 +100,10 @@ class DistributedSparseSource(Distributed, Source, SupportsLargest, SupportsHeav
         self.scale: float = unit_scale(max(tops)) if whole is None else whole.scale
         self._runs = runs_of(shard)
         places = [rows if len(rows) else x.local for rows, x in zip(places, halos, strict=True)]
-        self._coo = coo = coo_of(shard).among(places, thread_count(), self._weights)
+        self._coo = coo = coo_of(shard).among(places, thread_count())
         if any(counts) and not shard.nnz:  # an entry that counts for nothing keeps the steps alike
             one = SparseTensor([rows[:1] for rows in places], [1.0], self.shape)
-            coo = coo_of(one).among(places, thread_count(), self._weights)
+            coo = coo_of(one).among(places, thread_count())
         self._mine = SparseSource(
             tensor_of(coo, self.shape),
             self.scale if shard.nnz else 0.0,
