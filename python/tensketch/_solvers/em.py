@@ -36,6 +36,8 @@ class _Tuning(NamedTuple):
     most_growth: float = 4.0  # the largest change of a weight that momentum continues
     float32_range: float = 1e24  # rates down to about the inverse of this are safe in float32
     slow_gain: float = 2e-3  # a sweep that gains under this fraction of the scale of `tol` is slow
+    cheap_term: float = 0.1  # a term is cheap if it is worth this fraction of an even part
+    finest: float = 0.01  # with such terms, the scale of `tol` falls to this fraction at most
     trial_sweeps: int = 4  # after a split, and again after the merge
 
 
@@ -156,19 +158,29 @@ class SplitMergeEm(Em):
     EM never moves a term from one group of counts to another, so it often ends with two terms on
     one group and one term on two. With terms to spare each group gets its own.
     A try adds spare terms, fits them, merges back to the rank, and is kept only if it ends higher.
+
+    Two terms that could merge at little loss show that a small group has no term yet, or that one
+    is moving to it across a plateau. So `tol` is then finer, and at least one try is made.
     """
 
     def __init__(self, term: CountTerm, noise: Noise, patience: int) -> None:
         super().__init__(term)
         self._noise, self._patience = noise, patience
 
+    def scale(self, model: Mixture) -> float:
+        whole, (weights, factors) = super().scale(model), model.terms
+        cheapest = _merging_losses(weights, _overlaps(factors, self._counts.rows)).min()
+        return float(
+            np.clip(len(weights) * cheapest / _TUNING.cheap_term, _TUNING.finest * whole, whole)
+        )
+
     def sweep(self, model: Mixture, sweep: Sweep) -> Mixture:
         before = model.log_likelihood
         model = super().sweep(model, sweep)
-        slow = _TUNING.slow_gain * self.scale(model)
-        if model.log_likelihood - before > slow:
+        scale = self.scale(model)
+        if model.log_likelihood - before > (slow := _TUNING.slow_gain * scale):
             return model
-        while model.failures < self._patience:
+        while model.failures < max(self._patience, scale < super().scale(model)):
             tried = self._split_and_merged(model.terms, sweep, model.failures)
             gain = tried.log_likelihood - model.log_likelihood
             if gain > slow + 8 * FLOAT32_EPS * self._counts.total:
@@ -178,7 +190,7 @@ class SplitMergeEm(Em):
 
     def _split_and_merged(self, terms: Kruskal, sweep: Sweep, failures: int) -> Mixture:
         rank = len(terms.weights)
-        noise = self._noise(sweep.number * self._patience + failures, spare_terms(rank))
+        noise = self._noise(sweep.number * max(self._patience, 1) + failures, spare_terms(rank))
         wide = self._swept(widened(terms, noise, self._counts.rows), sweep).terms
         return self._swept(merged(wide, rank, self._counts.rows), sweep)
 
@@ -218,8 +230,7 @@ def widened(terms: Kruskal, noise: Sequence[Array], rows: RowsOf = undivided) ->
 def merged(terms: Kruskal, rank: int, rows: RowsOf = undivided) -> Kruskal:
     """Merge the pair that loses least, until `rank` terms are left."""
     weights, factors = summing_to_one(terms, rows)
-    roots = map(np.sqrt, factors)
-    overlaps = np.array([rows(mode).cross(root, root) for mode, root in enumerate(roots)])
+    overlaps = _overlaps(factors, rows)
     members = np.diag(weights)  # column k has the weights of the terms that were merged into k
     while members.shape[1] > rank:
         sizes = members.sum(axis=0)
@@ -243,6 +254,10 @@ def spare_terms(rank: int, has_room: bool = False) -> int:
     """At rank 10 on flights by aircraft, 6 ended poorly from 2 seeds of 10, and 14 from none."""
     least = max(math.ceil(0.6 * rank), 4)
     return max(min(math.ceil(1.4 * rank), 22), least) if has_room else least
+
+
+def _overlaps(factors: Sequence[Array], rows: RowsOf) -> Array:
+    return np.array([rows(m).cross(root, root) for m, root in enumerate(map(np.sqrt, factors))])
 
 
 def _merging_losses(weights: Array, overlaps: Array) -> Array:

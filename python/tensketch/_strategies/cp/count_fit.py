@@ -71,7 +71,7 @@ def em_sweeps(job: CountJob, start: Start, schedule: Schedule) -> CpFit:
     else:  # whoever brings a model wants its optimum, and only a split and merge can go further
         patience, tol = 2, 1e-7 if is_quick else 1e-4
     term = count_term(job.counts, start.choice.ridge, start.fixed)
-    em = SplitMergeEm(term, noise, patience * (job.rank > 1 and not start.fixed))
+    em = SplitMergeEm(term, noise, patience) if job.rank > 1 and not start.fixed else Em(term)
     swept = run_sweeps(em, em.start(start.model, job.init is not None), schedule.but(tol=tol), job)
     weights, factors = swept.model.terms
     for mode in job.regularizers.free_modes if job.has_gaps else ():
