@@ -1,7 +1,7 @@
 """Generated tensors that meet the defaults' shortcuts, each with the rank to fit it at.
 
-A skewed tensor has over 500,000 non-zeros, so that a fit starts on its heaviest entries. Most hide
-a pattern among the light ones. A dense tensor is large enough for CP to start on a Tucker core.
+Most skewed tensors have over 500,000 non-zeros, so that a fit starts on their heaviest entries, and
+hide a pattern among the light ones. Dense ones are large enough for CP to start on a Tucker core.
 """
 
 import functools
@@ -73,10 +73,12 @@ def community(rng: Rng, order: int) -> tuple[np.ndarray, np.ndarray]:
     return coords, np.ones(coords.shape[1])
 
 
-def skewed(rng: Rng, order: int, pattern: Pattern | None, share: float = 0) -> ts.SparseTensor:
+def skewed(
+    rng: Rng, order: int, pattern: Pattern | None, share: float = 0, size: float = 1
+) -> ts.SparseTensor:
     """Logarithms of counts under Zipf's law, and a pattern with this share of their energy."""
     power, events = {3: (1.1, 1_000_000), 4: (1.3, 1_000_000), 5: (1.5, 1_100_000)}[order]
-    x = _counted(_zipf(rng, _COMMON, power, (order, events)), _SIDE)
+    x = _counted(_zipf(rng, _COMMON, power, (order, int(size * events))), _SIDE)
     if pattern is None:
         return x
     coords, values = pattern(rng, order)
@@ -167,6 +169,8 @@ CASES = {
     "block3-high": _case(20, skewed, 3, block, 0.03),
     "block4": _case(5, skewed, 4, block, 0.04),
     "block5": _case(4, skewed, 5, block, 0.04),
+    "block3-small": _case(5, skewed, 3, block, 0.05, 0.25),
+    "signed4-small": _case(4, skewed, 4, signed_block, 0.05, 0.25),
     "signed3": _case(6, skewed, 3, signed_block, 0.04),
     "signed4": _case(4, skewed, 4, signed_block, 0.04),
     "blocks3": _case(10, skewed, 3, blocks, 0.08),
@@ -194,6 +198,7 @@ CASES = {
     "front3": _case(12, front, 3, 12),
     "front3-steep": _case(20, front, 3, 30),
     "front4": _case(7, front, 4, 6),
+    "front3-noisy": Case(10, lambda rng: with_noise(rng, front(rng, 3, 12), 0.002)),
     "decay3": _case(6, decay, 3),
     "decay4": _case(5, decay, 4),
     "decay5": _case(3, decay, 5),
@@ -203,6 +208,8 @@ CASES = {
     "collinear4": _case(5, collinear, 4, 5, 0.95, 0.001),
     "faint3": _case(3, faint, 3, 3, 1.7),
     "faint3-many": _case(8, faint, 3, 8, 1.6),
+    "faint3-weak": _case(4, faint, 3, 4, 1.25),
+    "faint4-weak": _case(3, faint, 4, 3, 1.4),
     "faint4": _case(2, faint, 4, 2, 1.8),
     "faint5": _case(2, faint, 5, 2, 2.2),
     "patched3": _case(4, patched),

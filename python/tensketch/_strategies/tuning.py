@@ -64,6 +64,19 @@ class FlatSpectrum:
     sweeps: Schedule = Schedule(300, SWEEPS.tol, relaxes=True, first_ratio=0.9, ratios=(0.8, 0.9))
 
 
+class FaintSignal:
+    """`python bench/run.py defaults --only faint3 faint3-weak faint4 faint5`
+
+    Noise hides such a signal from a randomized SVD, so the start is an exact one, with wide sweeps.
+    """
+
+    most_explained: float = 0.5  # a signal is faint if a quick start explains less of the energy
+    least_shrinking: int = 30  # and the data is this many times its Tucker core
+    # The gains of both kinds of sweeps grow again, each time that a term emerges from the noise.
+    wide_sweeps: Schedule = Schedule(15, 2e-2, TREE_SWEEPS.stopping, False, 0.8, (0.8, 0.9))
+    sweeps: Schedule = wide_sweeps.but(max_sweeps=100, tol=SWEEPS.tol)
+
+
 class WideStart:
     """`python bench/run.py tucker-routes --only wide clear-gap`"""
 
@@ -146,4 +159,4 @@ class TreeStart:
 
 SMALL, SAMPLE, HOSVD, FLAT = SmallArray(), FibreSample(), QuickHosvd(), FlatSpectrum()
 WIDE, HEAVY, PROBE, MULTISTART = WideStart(), HeavyStart(), Probe(), Multistart()
-GAPS, TREE = TuckerGaps(), TreeStart()
+FAINT, GAPS, TREE = FaintSignal(), TuckerGaps(), TreeStart()

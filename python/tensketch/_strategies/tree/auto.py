@@ -34,7 +34,7 @@ from ..._sources.protocol import SupportsGram, SupportsHeavyPart
 from ..initializers import as_found, heavy_start
 from ..probe import Multilinear, Probing
 from ..table import Route, always, follow
-from ..tuning import HEAVY, PROBE, TREE, TREE_SWEEPS
+from ..tuning import FAINT, HEAVY, PROBE, TREE, TREE_SWEEPS
 from .sketch import sketched_fit
 from .svd import edge_bonds, suits_svd, svd
 
@@ -71,9 +71,18 @@ def _is_dense(job: Job) -> bool:
     return is_here and not isinstance(job.source, SupportsHeavyPart) and suits_svd(_wide(job))
 
 
+def _is_faint(job: Job, form: Cores) -> bool:
+    return energy(form.arrays[-1]) < FAINT.most_explained * job.source.energy
+
+
 def _svd_start(job: Job) -> Cores:
     start = svd(_wide(job), is_quick=True).model
-    if energy(start.arrays[-1]) > (1 - 100 * DIRECT_BELOW**2) * job.source.energy:
+    if _is_faint(job, start):
+        wide = _wide(job).as_start()
+        start = orthogonalized(
+            sweeps(wide, with_best_root(wide, svd(wide).model), FAINT.wide_sweeps).model
+        )
+    elif energy(start.arrays[-1]) > (1 - 100 * DIRECT_BELOW**2) * job.source.energy:
         start = svd(_wide(job)).model  # float32 steps would limit the error
     return truncated(start, job.ranks)[0]
 
@@ -104,7 +113,9 @@ def _svd_sweeps(job: Job, start: TreeFit, schedule: Schedule) -> TreeFit:
 
 
 def _sweeps_if_asked(job: Job, start: Cores, schedule: Schedule) -> TreeFit:
-    """The cut of a wider TT-SVD has little to gain, so by default it gets no sweeps."""
+    """The cut of a wider TT-SVD has little to gain, unless the signal is faint."""
+    if _is_faint(job, start):
+        return refine(job, with_best_root(job, start), FAINT.sweeps)
     if job.tol is None and job.max_sweeps is None:
         return Fit(start, [], True, is_projection=False)
     return refine(job, with_best_root(job, start), schedule)

@@ -1,9 +1,11 @@
 """The default's starts for a dense array: an HOSVD if it is small, and else a wider ST-HOSVD."""
 
+import dataclasses
 import math
 
 import numpy as np
 
+from ..._base.ranks import core_shape
 from ..._base.types import Array, Ranks
 from ..._models.tucker.algebra import TuckerFactors, rotated, truncated
 from ..._numerics.linalg import cast, cross, energy, fibres
@@ -11,11 +13,11 @@ from ..._numerics.spectra import falling_eigh
 from ..._problem.tucker import Job
 from ..._runtime.steps import count_work
 from ..._solvers.convergence import FLOAT32_EPS, Convergence, Score
-from ..._solvers.tucker_squares import in_float64, power_step, projected
+from ..._solvers.tucker_squares import in_float64, power_step, projected, swept
 from ..._sources.memory.dense import DenseSource
 from ..._sources.protocol import SupportsSketchedGram
-from ..tuning import FLAT, SMALL, SWEEPS
-from .hosvd import cheapest_first, quick_sthosvd
+from ..tuning import FAINT, FLAT, SMALL, SWEEPS
+from .hosvd import cheapest_first, hosvd, quick_sthosvd
 from .start import Start, wide_ranks
 
 
@@ -50,7 +52,18 @@ def hosvd_start(job: Job) -> Start:
     assert isinstance(job.source, SupportsSketchedGram)
     widths = wide_ranks(job)
     wide = quick_sthosvd(job, job.source, widths)
+    shrinks = FAINT.least_shrinking * math.prod(core_shape(job.ranks, job.source.extents))
+    is_faint = energy(wide.core) < FAINT.most_explained * job.source.energy
+    if is_faint and shrinks < math.prod(job.source.extents):
+        return _faint_start(job, dataclasses.replace(job.as_start(), ranks=widths))
     return _cut_if_flat(job, wide) or _cut_and_probed(job, wide, widths)
+
+
+def _faint_start(job: Job, wide: Job) -> Start:
+    factors = cast(hosvd(wide, None).model.factors, np.float32)
+    found = swept(wide, projected(job.source, factors), FAINT.wide_sweeps).model.parts
+    core, factors = truncated(found, job.ranks)
+    return Start(TuckerFactors(core.astype(np.float32), factors), FAINT.sweeps)
 
 
 def _cut_and_probed(job: Job, wide: TuckerFactors, widths: Ranks) -> Start:
