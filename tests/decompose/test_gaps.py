@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 
 import tensketch as ts
 from tensketch._sources.memory.observed import Observations
-from tensketch._strategies.gaps import cp_fits
+from tensketch._strategies.gaps import cp_fits, validation
 
 FITS = pytest.mark.parametrize("fit", [ts.cp, ts.tucker])
 
@@ -41,6 +41,7 @@ def test_a_planted_tensor_is_recovered_from_3_percent_of_its_cells(rng):
 @pytest.mark.filterwarnings("ignore:.*slices have no observation")
 def test_a_slow_start_stops_before_it_overfits_skewed_data(rng, monkeypatch):
     monkeypatch.setattr(cp_fits, "START", cp_fits.START._replace(quick_work=0))
+    monkeypatch.setattr(validation, "large_level", lambda *_: None)
     shares = 1 / np.arange(1, 3001)
     words = rng.choice(3000, (3, 150_000), p=shares / shares.sum())
     coords, counts = np.unique(words, axis=1, return_counts=True)
@@ -226,18 +227,19 @@ def test_any_model_has_an_error_on_observations(rng):
 
 @FITS
 @pytest.mark.parametrize("stretch", [1, 1000])
-def test_empty_slices_get_zeros_and_one_warning(fit, stretch, rng):
+def test_empty_slices_get_the_mean_and_one_warning(fit, stretch, rng):
     x, _ = planted(rng)
     coords, shape = x.coords * [[stretch], [1], [1]], (30 * stretch + 2, 26, 20)
     with pytest.warns(UserWarning, match=f"{shape[0] - 29} slices have no observation") as caught:
         model = fit(ts.Observed(coords, x.values, shape), 3, seed=0)
     assert len(caught) == 1
     assert model.report.error < 1e-6
-    np.testing.assert_allclose(np.vstack([model[-1], model[:3, 25]]), 0, atol=1e-12)
+    np.testing.assert_allclose(model[-1], model[:-2:stretch].mean(axis=0), atol=1e-9)
+    np.testing.assert_allclose(model[:3, 25], model[:3, :25].mean(axis=1), atol=1e-9)
 
 
 @FITS
-@pytest.mark.filterwarnings("ignore:.*(no observation|all zeros|rank)")
+@pytest.mark.filterwarnings("ignore:.*(no observation|nothing was learnt|rank)")
 @pytest.mark.parametrize("values", [[0.0, 0.0, 0.0], [1.0, 0.0, -2.0]])
 def test_very_few_observations_give_a_finite_model(fit, values):
     x = ts.Observed([[0, 1, 2], [0, 1, 1], [1, 0, 0]], values, (4, 3, 2))

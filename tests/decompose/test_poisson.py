@@ -107,10 +107,11 @@ def test_a_ridge_weighs_on_new_rows_as_on_its_own(given):
     np.testing.assert_allclose(model.transform(x, 1), model.factors[1], atol=1e-4)
 
 
-def test_a_slice_with_no_observation_gets_zeros(counts):
+def test_a_slice_with_no_observation_gets_the_mean_row(counts):
     counts[:, 4] = np.nan
-    with pytest.warns(UserWarning, match="zeros"):
-        assert not fit(ts.Observed.from_array(counts), ridge=0.1).factors[1][4].any()
+    with pytest.warns(UserWarning, match="the mean of the others"):
+        factor = fit(ts.Observed.from_array(counts), ridge=0.1).factors[1]
+    np.testing.assert_allclose(factor[4], np.delete(factor, 4, 0).mean(axis=0))
 
 
 def test_every_seed_finds_uneven_blocks(rng):

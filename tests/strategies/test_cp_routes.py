@@ -19,7 +19,7 @@ RNG = np.random.default_rng(0)
 SMALL = RNG.random((8, 7, 6))
 LARGE = ts.CP(None, [RNG.normal(size=(side, 4)) for side in (70, 70, 65)]).to_dense()
 SKEWED = ts.SparseTensor(np.minimum(RNG.zipf(1.3, (3, 30_000)), 300) - 1, np.ones(30_000))
-GAPPY = ts.Observed.from_array(SMALL, RNG.random(SMALL.shape) < 0.8)
+GAPPY = ts.Observed.from_array(SMALL + LARGE[:8, :7, :6], RNG.random(SMALL.shape) < 0.8)
 
 
 def names(model):

@@ -238,7 +238,20 @@ def _check_folder(files: CsvFiles, path: str, overwrite: bool, inputs: Sequence[
     check_csv_folder(path, files, overwrite, inputs)
 
 
+def _check_predictions(path: str, overwrite: bool, inputs: Sequence[str]) -> None:
+    def is_earlier(path: str) -> bool:
+        with open(path, "rb") as file:
+            return (
+                file.readline(1 << 16).rstrip().endswith((b",prediction", b",prediction,low,high"))
+            )
+
+    if name_of(path).extension not in ("csv", ""):
+        raise ValueError(f"predictions are written as CSV, so {path} must end in .csv")
+    check_output(path, is_earlier, overwrite, inputs)
+
+
 _CHECKS: dict[str, Check] = {
+    "predictions": _check_predictions,
     **{kind: partial(_check_archive, kind) for kind in ("model", "sketch", "study", "compressed")},
     "tensor": partial(_check_tensor, default="frostt"),
     "array": partial(_check_tensor, default="npy"),
@@ -250,6 +263,7 @@ _CHECKS: dict[str, Check] = {
 _METAVARS = {
     "tensor": "FILLED",
     "array": "FILE",
+    "predictions": "FILE",
     "figure": "FILE",
     "factors": "FOLDER",
     "scores": "FOLDER",

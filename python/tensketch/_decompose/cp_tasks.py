@@ -33,6 +33,7 @@ from ..constraints import Nonnegative
 from ..losses import Loss, Poisson, Squares
 from ..losses._loss import as_loss
 from .driver import Outcome, Task
+from .gaps import for_prediction
 from .given import error_of, expanded, oriented, restricted, rows_outside
 
 
@@ -85,16 +86,16 @@ class _SquaresTask(Task[Job, CP]):
         source, job = job.source, _with_choice(job, fit.choice)
         held = {**job.fixed, **fit.whole_factors}
         error, facts = self._measured(job, fit)
-        if isinstance(source, Observations):
-            source.warn_of_empty_slices(set(range(len(source.shape))) - held.keys(), "zeros")
         if fit.remedy is not None:
             warn_if_sketch_was_small(error, fit.model.energy() / source.energy, fit.remedy)
         # The terms of an exact model cannot be on their way to a better one.
         if error > 1e-6 and not (all(job.regularizers.nonnegative) or held):
             warn_if_terms_cancel(fit.model, source.rows)
         model = self._model(job, expanded(fit.model, source, held), fit)
+        if isinstance(source, Observations):
+            model = for_prediction(model, source, fit.choice, held.keys())
         choice = fit.choice or Choice(job.regularizers.ridge or 0.0, None)
-        facts = {"loss": self._loss.name, **choice._asdict(), **facts}
+        facts = {"loss": self._loss.name, **choice.facts, **facts}
         return Outcome(model, error, fit.history, fit.converged, facts)
 
     def of_zeros(self, job: Job) -> Outcome[CP]:

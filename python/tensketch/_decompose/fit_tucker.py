@@ -56,6 +56,7 @@ from .._sources.protocol import Source
 from .._strategies.registry import Method
 from .._strategies.tucker.auto import TUCKER
 from .driver import Keywords, Outcome, decompose
+from .gaps import for_prediction
 from .growth import GrowingTask
 
 
@@ -226,6 +227,8 @@ class _TuckerTask(GrowingTask[Job, Tucker]):
             model=canonical(fit.model, source.rows, is_nearly=fit.is_from_svd)
         )
         model, error = finished_model(source, fit, ranks)
+        if isinstance(source, Observations):
+            model = for_prediction(model, source, fit.choice)
         converged = self.meets_goal(job, error, model.rank) and fit.converged
         return Outcome(model, error, fit.history, converged, self._facts(job, fit.choice))
 
@@ -234,10 +237,8 @@ class _TuckerTask(GrowingTask[Job, Tucker]):
         return Outcome(zero_model(job.source, ranks, self._faces), 0.0, facts=self._facts(job))
 
     def _facts(self, job: Job, choice: Choice | None = None) -> dict[str, Any]:
-        if isinstance(job.source, Observations):
-            job.source.warn_of_empty_slices(range(len(job.ranks)), "zeros")
         loss = "squares" if self._faces is None else "sum-of-norms"
-        return {"loss": loss, **(choice or Choice(job.ridge or 0.0, None))._asdict()}
+        return {"loss": loss, **(choice or Choice(job.ridge or 0.0, None)).facts}
 
 
 def _check_ridge(method: str, rel_error: float | None) -> None:

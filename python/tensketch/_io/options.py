@@ -35,3 +35,4 @@ class Reading(NamedTuple):
     dialect: str
     index_base: int | None = None
     notes: tuple[str, ...] = ()  # what else was found or guessed, for the commands to print
+    rows: Any = None  # of a table with no values that is read like a model: each row's cell

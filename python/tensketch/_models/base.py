@@ -10,7 +10,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._base.checks import check_flag
+from .._base.checks import check_flag, check_int, check_mode, check_real
 from .._base.files import Archive, Archived, check_archive_output, kind_of, write_archive
 from .._base.memory import require_memory
 from .._base.pickling import State, archive_as_state, state_as_archive, users_attributes
@@ -33,6 +33,7 @@ from .._runtime.processes import ALONE, Processes, together
 from .._runtime.threads import using_threads
 from .._sources.protocol import Source
 from .._sources.targets import Target, as_target
+from .forecast import Forecast, saved_forecast
 from .indexing import choices_by_label, labels_by_mode, lazy_part, select
 from .report import Report, history_is_of_errors
 
@@ -41,6 +42,8 @@ M = TypeVar("M", bound="Model")
 
 class Model(Labelled, Archived, ABC):
     _report: Report | None = None
+    _forecast: Forecast | None = None
+    _never_negative = False  # whether its data had gaps, and no negative value
 
     @property
     @abstractmethod
@@ -157,6 +160,8 @@ class Model(Labelled, Archived, ABC):
     def fill(self, array: Any) -> Any:
         """A copy of an array, with the model's values in its gaps. Other cells stay as they are.
 
+        If the model was fitted to observations that were never negative, neither is the fill.
+
         Args:
             array: An array of the model's shape in which gaps are NaN or masked, a DataArray, or
                 anything else that `Observed.from_array` takes. Named modes may be in any order,
@@ -175,7 +180,85 @@ class Model(Labelled, Archived, ABC):
 
         with using_threads():
             reference = Reference(self.shape, self._labelling)
-            return filled(array, reference, self._entries, self._rebuild)
+            return filled(array, reference, self._predicted, self._predicted_block)
+
+    def _predicted(self, coords: Array) -> Array:
+        return self._floored(self._entries(coords))
+
+    def _predicted_block(self, rows: Sequence[slice | Array]) -> Array:
+        return self._floored(self._rebuild(rows))
+
+    def _floored(self, values: Array) -> Array:
+        return np.maximum(values, 0) if self._never_negative else values
+
+    def predict(self, table: Any, interval: float | None = None) -> Any:
+        """The model's values at some cells, by their labels, and how far off they may be.
+
+        If the model was fitted to observations that were never negative, neither are these.
+
+        Args:
+            table: A DataFrame, or a dict of columns, with a column of labels for each mode; or a
+                list of rows of labels. Other columns are ignored. A mode with no labels takes
+                positions. A label that the model does not know is an error.
+            interval: A share, such as 0.9, of new observations that the intervals are to hold. It
+                needs a least-squares fit of data with gaps that held out cells: `ts.complete`, or
+                `ts.cp` or `ts.tucker` with no `ridge`.
+
+        Returns:
+            A value for each row. With `interval`, three arrays: the values, and the low and the
+            high ends.
+
+        Example:
+            >>> ts.CP(None, [[[1.0], [2.0]], [[3.0], [4.0]]]).predict([(0, 1), (1, 0)])
+            array([4., 6.])
+        """
+        from .scoring.by_label import cells_of
+
+        with using_threads():
+            return predictions(self, cells_of(table, self.shape, self._labelling), interval)
+
+    def top(
+        self,
+        count: int,
+        mode: int | str,
+        where: Mapping[Any, Any] | None = None,
+        *,
+        exclude: Any = None,
+    ) -> tuple[Array, Array]:
+        """The slices of one mode with the highest values, such as a user's best items.
+
+        Only that one fibre of the tensor is rebuilt.
+
+        Args:
+            count: How many to give. There are fewer if fewer are left.
+            mode: The mode to rank, by number or name.
+            where: A label for every other mode, as for `to_xarray`. For `mode` itself it may list
+                the candidates.
+            exclude: A tensor or a table, such as the ratings so far, whose cells are left out.
+
+        Returns:
+            The labels as text, or the positions in a mode that has none; and the values. The
+            highest comes first.
+
+        Example:
+            >>> ts.CP(None, [[[1.0], [2.0]], [[3.0], [5.0], [4.0]]]).top(2, 1, {0: 1})
+            (array([1, 2]), array([10.,  8.]))
+        """
+        from .scoring.by_label import fibre_of
+
+        count, mode = (
+            check_int(count, "count", least=0),
+            check_mode(mode, self.ndim, self.mode_names),
+        )
+        rows = fibre_of(mode, where or {}, exclude, self.shape, self._labelling)
+        with using_threads():
+            values = self._rebuild(rows).ravel() if len(rows[mode]) else np.zeros(0, self.dtype)
+        best = np.arange(len(values))
+        if 0 < count < len(values):
+            best = np.flatnonzero(values >= np.partition(values, -count)[-count])
+        best = best[np.argsort(-values[best], kind="stable")[:count]]
+        places, texts = rows[mode][best], self._labelling.texts(mode)
+        return places if texts is None else texts[places], self._floored(values[best])
 
     def error_by_rank(self) -> dict[int, float]:
         """For each rank up to the model's, the error that cutting it to that rank gives.
@@ -300,6 +383,8 @@ class Model(Labelled, Archived, ABC):
     @classmethod
     def _from_archive(cls, archive: Archive) -> Self:
         model = cls._from_contents(archive)
+        model._forecast = saved_forecast(archive, model.shape)
+        model._never_negative = bool(archive.settings.get("never_negative"))
         if report := archive.settings["report"]:
             report = Report(**{**report, "history": tuple(report["history"])})
         return described(model, saved_labelling(archive, model.shape), report)
@@ -364,6 +449,8 @@ def archive_of(model: Model) -> Archive:
     """What a saved file holds."""
     (settings, arrays), (names, labels) = model._contents(), labelling_in(model).saved()
     settings["report"] = model._report and dataclasses.asdict(model._report)
+    settings |= {"never_negative": True} if model._never_negative else {}
+    arrays |= model._forecast.arrays() if model._forecast else {}
     return Archive(kind_of(model), settings | model._shared_settings() | names, arrays | labels)
 
 
@@ -372,6 +459,28 @@ def described(model: M, labelling: Labelling, report: Report | None) -> M:
     whole = object.__new__(type(model))
     vars(whole).update(vars(model), _labelling=labelling, _report=report)
     return whole
+
+
+def with_forecast(model: M, forecast: Forecast | None, never_negative: bool) -> M:
+    whole = described(model, labelling_in(model), model.report)
+    whole._forecast, whole._never_negative = forecast, never_negative
+    return whole
+
+
+def predictions(model: Model, coords: Array, interval: float | None) -> Any:
+    """`model.predict`, at some coordinates."""
+    values = model._entries(coords) if coords.size else np.zeros(0)
+    if interval is None:
+        return model._floored(values).astype(model.dtype, copy=False)
+    if not 0 < check_real(interval, "interval") < 1:
+        raise ValueError(f"interval must be a share above 0 and below 1, not {interval}")
+    if model._forecast is None:
+        raise ValueError(
+            "intervals come from held-out cells, and this model has no record of any; fit it with "
+            "ts.complete, or with ts.cp or ts.tucker on an Observed, with squares and no ridge="
+        )
+    margins = model._forecast.margins(coords, interval)
+    return tuple(model._floored(values + n * margins).astype(model.dtype) for n in (0, -1, 1))
 
 
 def part_of(model: Model, choices: Sequence[Choice]) -> LazyArray:

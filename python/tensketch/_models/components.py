@@ -11,16 +11,22 @@ from .._base.checks import check_mode
 from .._base.files import Archive
 from .._base.memory import require_memory
 from .._base.types import Array, Path
-from .._data.labels.labelling import labelling_in
+from .._data.foreign import labelling_of
+from .._data.labels.labelling import Labelling, labelling_in
 from .._data.lining_up import lined_up
+from .._data.observed import Observed
 from .._runtime.threads import using_threads
+from .._sources.memory.observed import Observations
 from ..losses import Loss, Poisson, Squares
 from ..losses._loss import has_link, is_built_in, restored_loss, saved_loss
-from .base import Model
+from .base import Model, described, with_forecast
 from .likelihood import Design, Factored, LeastSquares, Likelihood
 from .scoring.surprise import Later
 
 Table = tuple[str, Sequence[str], Iterable[Sequence[Any]]]  # a file's stem, header and rows
+
+
+F = TypeVar("F", bound="FactorModel")
 
 
 class FactorModel(Model):
@@ -62,10 +68,60 @@ class FactorModel(Model):
             target = self._target(self._likelihood.prepared(lined_up(new, self, mode)), new=mode)
             shape = target.source.shape[mode], len(design.penalty.l1)
             require_memory(8 * shape[0] * shape[1], "the new rows", "pass fewer slices")
+            if self._forecast is not None and isinstance(target.source, Observations):
+                from .scoring.new_rows import posterior_rows
+
+                given = mode, self._forecast, target.source, design.penalty.nonnegative
+                return posterior_rows(*self._at_unit_scale(), *given).astype(self.dtype)
             slices, found = self._likelihood.rows(design, target)
             rows = np.zeros(shape, self.dtype)
             rows[slices] = design.as_factor(found)
         return rows
+
+    def fold_in(self, new: Any, mode: int | str) -> Self:
+        """A model of new slices, such as new users, with the other factors as they are.
+
+        Its rows are those of `transform`. It has the new slices' labels, and no report.
+
+        Args:
+            new: Anything that `transform` takes.
+            mode: The mode along which the slices are new, by number or name.
+
+        Returns:
+            A model of the same kind, whose slices of `mode` are those of `new` alone.
+
+        Example:
+            >>> model = ts.CP(None, [[[1.0], [2.0]], [[3.0], [4.0]]])
+            >>> model.fold_in(ts.Observed([[0], [0]], [9.0], (1, 2)), 0).to_dense().round(6)
+            array([[ 9., 12.]])
+        """
+        mode = check_mode(mode, self.ndim, self.mode_names)
+        new = lined_up(new, self, mode)
+        rows, theirs = self.transform(new, mode), labelling_of(new) or Labelling()
+        model = self._with_factors({mode: rows}, keeps_order=True)
+        if (forecast := self._forecast) is not None:
+            widths, counts = list(forecast.log_widths), list(forecast.counts)
+            widths[mode] = np.zeros(len(rows), np.float32)
+            counts[mode] = np.full(len(rows), math.prod(self.shape) / self.shape[mode])
+            if isinstance(new, Observed):
+                counts[mode] = np.bincount(new.coords[mode], minlength=len(rows))
+            forecast = forecast._replace(log_widths=widths, counts=counts)
+        sources = [(theirs if m == mode else self._labelling, m) for m in range(self.ndim)]
+        labelling = self._labelling.with_modes(sources)._replace(mode_names=self.mode_names)
+        return described(with_forecast(model, forecast, self._never_negative), labelling, None)
+
+    @abstractmethod
+    def _with_factors(self, factors: Mapping[int, Array], keeps_order: bool) -> Self:
+        """A copy with these in place of some factors, in the form that its kind has."""
+
+    def _with_mean_slices(self, empty: Mapping[int, Array], keeps_order: bool) -> Self:
+        """`empty` flags the slices of some modes that are to be the mean of the others."""
+        factors = {mode: f for mode, f in self._components().items() if mode in empty}
+        for mode, factor in factors.items():
+            factors[mode] = np.where(
+                empty[mode][:, None], factor[~empty[mode]].mean(0, float), factor
+            )
+        return self._with_factors(factors, keeps_order)
 
     @abstractmethod
     def _design(self, mode: int) -> Design: ...
@@ -192,6 +248,10 @@ def under(model: F, loss: Loss) -> F:
     other = object.__new__(type(model))
     vars(other).update(vars(model), _likelihood=_likelihood_of(loss))
     return other
+
+
+def with_mean_slices(model: F, empty: Mapping[int, Array], keeps_order: bool) -> F:
+    return model._with_mean_slices(empty, keeps_order) if empty else model
 
 
 class Match(NamedTuple):

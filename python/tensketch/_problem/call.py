@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Generic, NamedTuple, Self, TypeVar
 
 from .._base.types import Array
+from .._models.forecast import Forecast
 from .._models.report import Noise
 from .._numerics.rows import is_divided
 from .._runtime.checkpoint import Checkpoint, Stage
@@ -58,6 +59,13 @@ class Choice(NamedTuple):
 
     ridge: float
     held_out_error: float | None
+    forecast: Forecast | None = None  # on the source's slices
+    doubt: str | None = None  # a warning, if nothing was learnt
+
+    @property
+    def facts(self) -> dict[str, float | None]:
+        """For the report."""
+        return {"ridge": self.ridge, "held_out_error": self.held_out_error}
 
 
 class Fit(NamedTuple, Generic[M]):

@@ -137,7 +137,14 @@ class TuckerGaps:
     """`python bench/run.py tucker-routes --only gaps`"""
 
     spare_columns: int = 2  # without them, half the fits missed a direction at 3% observed
-    quick_work: int = 20_000_000  # they are used up to this many observations times core cells
+    quick_work: int = 200_000_000  # they are used up to this many observations times core cells
+    most_terms: int = 24  # of the CP fit that gives the start
+    # With no ridge, gaps are imputed if this fraction of the cells is seen, and of every slice's.
+    least_imputed: float = 0.24
+    thinnest_imputed: float = 0.03
+    # That fit needs a ridge if its held-out error is this many times its own, and over the second.
+    overfitting: float = 1.25
+    recovered: float = 1e-3
     revived: float = 0.1  # a direction that a ridge removed returns at this size of the residual
     # Sweeps at the final ridge, and at each ridge on the way to it.
     sweeps: Schedule = Schedule(200, 1e-3, Settled(patience=5), True, 0.8, (0.8, 0.95))

@@ -55,7 +55,8 @@ def table_reading(
         values += f", weights from column {names[column_number(names, rules.weights)]!r}"
     left_out = entries.rows - sum(processes.gather(len(entries.values)))
     rows = f"{entries.rows} rows" + f", {left_out} of them left out" * (left_out > 0)
-    return Reading(tensor, dialect, notes=(*notes, rows, values))
+    cells = entries.coords if rules.like is not None and rules.value is None else None
+    return Reading(tensor, dialect, notes=(*notes, rows, values), rows=cells)
 
 
 def is_among(cells: Any, texts: Sequence[str]) -> Array:

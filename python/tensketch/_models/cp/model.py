@@ -99,7 +99,8 @@ class CP(FactorModel):
         The rows obey the constraints that the model was fitted with: in a non-negative mode they
         are the exact non-negative least-squares solution, and `ridge` and `l1` weigh on them as on
         its own rows. They minimise the model's own loss, so a model of counts gives the rows that
-        make the new counts most likely.
+        make the new counts most likely. If the fit held out cells, the rows of an `Observed` are
+        drawn towards the model's own, as far as their few observations and its noise warrant.
 
         Args:
             new: A dense, sparse or observed tensor with the model's shape in every other mode, or
@@ -198,6 +199,28 @@ class CP(FactorModel):
     def _with_rows(self, rows: Mapping[int, Array]) -> "CP":
         factors = [rows.get(mode, factor) for mode, factor in enumerate(self.factors)]
         return cp_of(Kruskal(self.weights, factors).cast(np.float64), loss=self._likelihood.loss)
+
+    def _with_factors(self, factors: Mapping[int, Array], keeps_order: bool) -> Self:
+        columns, lengths = self.factors, np.ones((self.ndim, self.rank))
+        for mode, factor in factors.items():
+            lengths[mode] = column_lengths(factor)
+            columns[mode] = np.where(lengths[mode] > 0, factor, len(factor) ** -0.5)
+            columns[mode] = columns[mode] / np.where(lengths[mode] > 0, lengths[mode], 1)
+        weights = self.weights * lengths.prod(axis=0)
+        order = np.arange(self.rank) if keeps_order else np.argsort(-weights, kind="stable")
+        terms = Kruskal(weights[order], [factor.take(order, axis=1) for factor in columns])
+        model = described(self, self._labelling, self._report)
+        model._terms = at_true_scale(terms, 1.0, self.dtype)
+        if self._penalties is not None:  # a row's unknowns grow with the other modes' columns
+            lengths[lengths == 0] = 1
+            growth = lengths.prod(axis=0)
+            model._penalties = tuple(
+                RowPenalty(
+                    sign, (ridge * (own / growth) ** 2)[order], (l1 * own / growth**2)[order]
+                )
+                for (sign, ridge, l1), own in zip(self._penalties, lengths, strict=True)
+            )
+        return model
 
     def _at_unit_scale(self) -> tuple[Kruskal, float]:
         scale = unit_scale(largest_magnitude(self.weights))

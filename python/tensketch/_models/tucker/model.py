@@ -164,7 +164,8 @@ class Tucker(FactorModel):
         Args:
             new: A dense, sparse or observed tensor with the model's shape in every other mode, or
                 a single slice. Labelled data is lined up by its labels, in any order. The rows of
-                an `Observed` meet the ridge that the model was fitted with.
+                an `Observed` are drawn towards the model's own if the fit held out cells, and
+                otherwise meet the ridge that it was given.
             mode: The compressed mode along which the slices are new, by number or name.
 
         Returns:
@@ -230,6 +231,23 @@ class Tucker(FactorModel):
         given = [rows.get(mode, factor) for mode, factor in enumerate(self._parts.factors)]
         parts = TuckerFactors(self.core.astype(np.float64), cast(given, np.float64))
         return tucker_of(_with_orthonormal_factors(parts))
+
+    def _with_factors(self, factors: Mapping[int, Array], keeps_order: bool) -> Self:
+        given = [factors.get(mode) for mode in range(self.ndim)]
+        core, bases = orthonormalized(self.core.astype(np.float64), cast(given, np.float64))
+        kept = [f if b is None else b for f, b in zip(self.factors, bases, strict=True)]
+        parts = TuckerFactors(core, cast(kept, np.float64))
+        model = described(self, self._labelling, self._report)
+        model._parts = at_true_scale(parts if keeps_order else canonical(parts), 1.0, self.dtype)
+        model._origin, model._face_residuals = None if keeps_order else self._origin, None
+        return model
+
+    def _with_mean_slices(self, empty: Mapping[int, Array], keeps_order: bool) -> Self:
+        model = super()._with_mean_slices(empty, keeps_order)
+        for mode in (mode for mode in empty if self.factors[mode] is None):
+            slabs = np.moveaxis(model.core, mode, 0)
+            slabs[empty[mode]] = slabs[~empty[mode]].mean(axis=0)
+        return model
 
     def _at_unit_scale(self) -> tuple[TuckerFactors, float]:
         scale = unit_scale(largest_magnitude(self.core))

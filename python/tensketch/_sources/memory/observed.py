@@ -247,7 +247,7 @@ class Observations(Input):
 
     @property
     def mean(self) -> float:
-        return self.kept("mean", lambda: self.total(lambda block: block.values.sum()) / self.count)
+        return self.kept("mean", lambda: self.total(lambda block: block.values) / self.mass)
 
     @property
     def least(self) -> float:
@@ -257,12 +257,12 @@ class Observations(Input):
     def to_array(self) -> tuple[Array, Array]:
         """Each cell's mean, or zero; and flags on the gaps. The rows must not be divided."""
         sums, counts = np.zeros((2, math.prod(self.extents)))
-        for ids, values in self.blocks():
+        for (ids, values), weights in self.weighted(lambda block: np.ones(len(block.values))):
             places = np.ravel_multi_index(tuple(ids), self.extents)
-            np.add.at(sums, places, values)
-            np.add.at(counts, places, 1.0)
+            np.add.at(sums, places, values * weights)
+            np.add.at(counts, places, weights)
         sums, counts = (self.processes.sum(each).reshape(self.extents) for each in (sums, counts))
-        return sums / np.maximum(counts, 1), counts == 0
+        return np.divide(sums, counts, out=sums, where=counts > 0), counts == 0
 
 
 def weights_on_every_process(x: Observed, processes: Processes) -> Array | None:

@@ -1,16 +1,18 @@
 """Alternating least squares on observed entries, with a ridge that is chosen on held-out ones."""
 
+import math
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from ..._models.cp.algebra import Kruskal
+from ..._models.cp.algebra import Kruskal, joined
 from ..._problem.call import Choice, Fit
 from ..._problem.cp import CpFit, Job
 from ..._solvers.loop import Schedule
 from ..._sources.memory.observed import Observations
 from ..gaps.cp_fits import CpFits
-from ..gaps.validation import blind_choice, choice_of, held_out
+from ..gaps.offsets import Level
+from ..gaps.validation import blind_choice, cross_validated
 
 
 class Start(NamedTuple):
@@ -18,27 +20,39 @@ class Start(NamedTuple):
     model: Kruskal
     ridge: float
     choice: Choice | None
-    cautious: Schedule | None  # a short one, if held-out entries showed that more sweeps overfit
-    revives: bool  # whether a term of no weight may grow again
+    cautious: Schedule | None = None  # a short one, if more sweeps were seen to overfit
+    revives: bool = True  # whether a term of no weight may grow again
+    level: Level | None = None  # which `fits` does not see
 
 
 def ridge_path(job: Job) -> Start:
-    """Unless the ridge is given, it is chosen on held-out entries."""
-    source, ridge = cast(Observations, job.source), job.regularizers.ridge
-    is_given = job.init is not None and bool(job.init.weights.any())
-    start, choice, cautious = None, None, None
-    if ridge is None:
-        start, choice, cautious = _chosen_ridge(job, source)
-        ridge = choice.ridge
-    # What the path removed stays so, as it was in the fit that was scored.
-    revives = is_given or start is None
-    fits = CpFits(source, job.regularizers, job.as_start())
+    """Unless the ridge is given, it is chosen on held-out entries.
+
+    The path never starts from `init`, which may have seen the entries that are held out.
+    """
+    source, regularizers = cast(Observations, job.source), job.regularizers
+    is_given, paths = job.init is not None and bool(job.init.weights.any()), {}
+
+    def fits_of(data: Observations, cut: int = 0) -> CpFits:
+        paths[cut] = CpFits(data, regularizers, job.as_start(), job.rank - cut, job.init)
+        return paths[cut]
+
+    found, choice = None, None
+    if regularizers.ridge is None:
+        may_level = job.rank > 1 and job.init is None and not any(regularizers.l1)
+        is_signed = not any(regularizers.nonnegative)
+        found = cross_validated(source, job.random, fits_of, may_level, is_signed)
+        choice = found.choice if found else blind_choice(fits_of(source).first_ridge(job.rank))
+    ridge = found.ridge if found else choice.ridge if choice else regularizers.ridge or 0.0
+    level = found.level if found else None
+    cautious = None if not found or found.may_converge else paths[level is not None].cautious
+    fits = fits_of(source if level is None else source.less(level.predict))
     if is_given:
-        start = fits.widened(job.init, job.rank, job.random)
-    elif start is None:
-        start, reached = _fresh(job, fits, ridge)
-        start = fits.annealed(start, ridge, reached)
-    return Start(fits, start, ridge, choice, cautious, revives)
+        return Start(fits, fits.widened(job.init, job.rank, job.random), ridge, choice, cautious)
+    if found:  # what the path removed stays so, as it was in the fit that was scored
+        return Start(fits, found.model, ridge, choice, cautious, False, level)
+    start, reached = fits.first(None, ridge)
+    return Start(fits, fits.annealed(start, ridge, reached), ridge, choice)
 
 
 def observed_sweeps(job: Job, start: Start, schedule: Schedule) -> CpFit:
@@ -48,28 +62,7 @@ def observed_sweeps(job: Job, start: Start, schedule: Schedule) -> CpFit:
     weights, factors = swept.model.model if swept.history else start.model
     if start.ridge or any(job.regularizers.l1):
         weights = np.where(weights > start.fits.term.least_weight, weights, 0.0)
-    return Fit(Kruskal(weights, factors), swept.history, swept.converged, choice=start.choice)
-
-
-def _chosen_ridge(job: Job, source: Observations) -> tuple[Kruskal | None, Choice, Schedule | None]:
-    """The path never starts from `init`, which may have seen the entries that are held out."""
-    parts = held_out(source, job.random)
-    fits = CpFits(source if parts is None else parts[0], job.regularizers, job.as_start())
-    if parts is None:
-        return None, blind_choice(fits.first_ridge(job.rank)), None
-    best = fits.with_best_ridge(*_fresh(job, fits, held=parts[1]), parts[1])
-    best, may_converge = fits.stopped_early(best, parts[1])
-    return best.model, choice_of(best), None if may_converge else fits.cautious
-
-
-def _fresh(
-    job: Job, fits: CpFits, least: float = 0.0, held: Observations | None = None
-) -> tuple[Kruskal, float]:
-    """A start, and the ridge that suits it."""
-    if not job.regularizers.fixed_modes:
-        return fits.fresh(job.rank, job.random, least, held)
-    terms = fits.widened(None, job.rank, job.random)
-    for mode in job.regularizers.fixed_modes:
-        assert job.init is not None
-        terms.factors[mode] = job.init.factors[mode]
-    return terms, fits.first_ridge(job.rank)
+    model = joined([Kruskal(weights, factors), *([start.level.term] if start.level else [])])
+    share = math.sqrt(start.fits.source.energy / job.source.energy)
+    history = [share * error for error in swept.history]
+    return Fit(model, history, swept.converged, choice=start.choice)

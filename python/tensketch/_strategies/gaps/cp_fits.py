@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._models.cp.algebra import Kruskal
+from ..._problem.call import Call
 from ..._problem.regularizers import Regularizers
 from ..._problem.state import CpState
 from ..._problem.terms import ObservedSquares, whole_norm
@@ -14,17 +15,9 @@ from ..._runtime.random import Random
 from ..._solvers.als import Als
 from ..._solvers.convergence import Rough, Settled
 from ..._solvers.loop import Run, Schedule, Sweeps, run_sweeps
-from ..._sources.memory.observed import Observations, cp_values
+from ..._sources.memory.observed import Observations, Predict, cp_values
 from .spectral import spectral_factors, suits_spectral_start
-from .validation import (
-    FIRST_SHARE,
-    STEP,
-    Tried,
-    best_ridge,
-    natural_ridge,
-    stopped_early,
-    with_weak_parts,
-)
+from .validation import FIRST_SHARE, STEP, Fits, Tried, natural_ridge, with_weak_parts
 
 FINAL = Schedule(500, 1e-3, Settled(patience=10), True, first_ratio=0.8, ratios=(0.8, 0.95))
 ROUGH = FINAL.but(max_sweeps=20, tol=1e-2, ratios=(0.5, 0.9), first_ratio=0.5)
@@ -51,12 +44,28 @@ class StartTuning(NamedTuple):
 START = StartTuning()
 
 
-class CpFits:
-    """`run` serves the sweeps that only lead to a start."""
+class CpFits(Fits[Kruskal]):
+    """`run` serves the sweeps that only lead to a start. `init` has the fixed factors."""
 
-    def __init__(self, source: Observations, regularizers: Regularizers, run: Run) -> None:
-        self._source, self._regularizers, self._run = source, regularizers, run
+    def __init__(
+        self,
+        source: Observations,
+        regularizers: Regularizers,
+        run: Call,
+        rank: int = 1,
+        init: Kruskal | None = None,
+    ) -> None:
+        self.source, self._regularizers, self._run = source, regularizers, run
+        self._rank, self._init, self.powers = rank, init, len(regularizers.free_modes)
         self.term, self._overfits = ObservedSquares(source), False
+
+    def first(self, held: Observations | None, least: float = 0.0) -> tuple[Kruskal, float]:
+        if self._init is None or not self._regularizers.fixed_modes:
+            return self.fresh(self._rank, self._run.random, least, held)
+        terms = self.widened(None, self._rank, self._run.random)
+        for mode in self._regularizers.fixed_modes:
+            terms.factors[mode] = self._init.factors[mode]
+        return terms, self.first_ridge(self._rank)
 
     @property
     def cautious(self) -> Schedule:
@@ -64,19 +73,19 @@ class CpFits:
         return _SHORT if self._overfits else ROUGH
 
     def first_ridge(self, rank: int) -> float:
-        return FIRST_SHARE * natural_ridge(self._source, rank, len(self._regularizers.free_modes))
+        return FIRST_SHARE * natural_ridge(self.source, rank, self.powers)
 
     def widened(self, terms: Kruskal | None, rank: int, random: Random) -> Kruskal:
         """With new terms of no weight, up to this rank."""
         have = 0 if terms is None else len(terms.weights)
         factors = []
-        for mode in range(len(self._source.shape)):
-            new = random.child(mode).normal(self._source.slices(mode), range(have, rank))
+        for mode in range(len(self.source.shape)):
+            new = random.child(mode).normal(self.source.slices(mode), range(have, rank))
             if self._regularizers.nonnegative[mode]:
                 new = np.abs(new)
             elif have == 0:
                 new[:, 0] += 2  # most data has a mean
-            new /= self._source.rows(mode).column_lengths(new)
+            new /= self.source.rows(mode).column_lengths(new)
             factors.append(new if terms is None else np.hstack([terms.factors[mode], new]))
         weights = np.zeros(rank)
         weights[:have] = 0 if terms is None else terms.weights
@@ -92,19 +101,19 @@ class CpFits:
         """
         wide, ridge = rank + max(rank // 4, START.spare_terms), self.first_ridge(rank)
         start = self.widened(None, wide, random)
-        is_quick = self._source.count * wide**2 <= START.quick_work
+        is_quick = self.source.count * wide**2 <= START.quick_work
         if held is None or is_quick:
             best = self.swept(start, ridge, ROUGH, self._run)
         else:
             best = self._until_overfitting(start, ridge, held)
         error, is_finished = best.history[-1], best.converged or self._overfits
-        lightest = np.sort(best.model.weights)[-rank] / whole_norm(self._source)
+        lightest = np.sort(best.model.weights)[-rank] / whole_norm(self.source)
         may_lack_a_term = is_quick and lightest < START.light_term * error
         has_failed = error > START.failed_error or not is_finished or may_lack_a_term
         is_signed = not any(self._regularizers.nonnegative)
-        if has_failed and suits_spectral_start(self._source) and is_signed:
+        if has_failed and suits_spectral_start(self.source) and is_signed:
             start = Kruskal(
-                np.zeros(wide), spectral_factors(self._source, wide, random.named("gram"))
+                np.zeros(wide), spectral_factors(self.source, wide, random.named("gram"))
             )
             other = self.swept(start, ridge, ROUGH, self._run)
             best = max(best, other, key=lambda swept: swept.progress.score.value)
@@ -122,13 +131,13 @@ class CpFits:
         On skewed data, later sweeps spend terms on a few heavy slices, and no ridge undoes that.
         """
         best = self.swept(start, ridge, ROUGH.but(max_sweeps=START.runs[0]), self._run)
-        least = _scored(best.model.model, ridge, held).error
+        least = self.scored(best.model.model, ridge, held).error
         for sweeps in START.runs[1:]:
             if best.converged:
                 break
             schedule = ROUGH.but(max_sweeps=sweeps)
             found = self.swept(best.model.model, ridge, schedule, self._run, revives=False)
-            error = _scored(found.model.model, ridge, held).error
+            error = self.scored(found.model.model, ridge, held).error
             has_stalled = error >= least * (1 - START.held_out_gain * _gain(best, found))
             self._overfits = has_stalled and least < START.failed_error
             if self._overfits:
@@ -140,7 +149,7 @@ class CpFits:
         self, start: Sweeps[CpState], ridge: float, least: float
     ) -> Tried[Kruskal]:
         def lowered(last: Tried[Kruskal], lower: float) -> Tried[Kruskal] | None:
-            if last.model.weights.min() > START.unused_term * last.error * whole_norm(self._source):
+            if last.model.weights.min() > START.unused_term * last.error * whole_norm(self.source):
                 return None
             swept = self.swept(last.model, lower, ROUGH, self._run)
             return Tried(swept.model.model, lower, swept.history[-1])
@@ -154,7 +163,7 @@ class CpFits:
         state = self.term.start(start, np.float32)
         objective = Als(self.term, dataclasses.replace(self._regularizers, ridge=ridge))
         if revives:
-            even = whole_norm(self._source) / math.sqrt(len(start.weights))
+            even = whole_norm(self.source) / math.sqrt(len(start.weights))
             is_live = start.weights > max(
                 START.dead_term * start.weights.max(), self.term.least_weight
             )
@@ -175,26 +184,13 @@ class CpFits:
             start = self.swept(start, larger, _BRIEF, self._run).model.model
         return start
 
-    def with_best_ridge(self, start: Kruskal, first: float, held: Observations) -> Tried[Kruskal]:
-        def attempt(terms: Kruskal, ridge: float) -> Tried[Kruskal]:
-            return _scored(self.rough(terms, ridge), ridge, held)
+    def continued(self, start: Kruskal, ridge: float, sweeps: int) -> tuple[Kruskal, bool]:
+        swept = self.swept(start, ridge, FINAL.but(max_sweeps=sweeps), self._run, revives=False)
+        return swept.model.model, swept.converged
 
-        return best_ridge(attempt, start, first)
-
-    def stopped_early(
-        self, best: Tried[Kruskal], held: Observations
-    ) -> tuple[Tried[Kruskal], bool]:
-        def go_on(last: Tried[Kruskal], sweeps: int) -> tuple[Tried[Kruskal], bool]:
-            schedule = FINAL.but(max_sweeps=sweeps)
-            swept = self.swept(last.model, last.ridge, schedule, self._run, revives=False)
-            return _scored(swept.model.model, last.ridge, held), swept.converged
-
-        return stopped_early(go_on, best)
+    def values(self, model: Kruskal) -> Predict:
+        return cp_values(model.weights, self.source.local(model.factors))
 
 
 def _gain(before: Sweeps[CpState], after: Sweeps[CpState]) -> float:
     return 1 - after.history[-1] / before.history[-1] if before.history[-1] else 0.0
-
-
-def _scored(terms: Kruskal, ridge: float, held: Observations) -> Tried[Kruskal]:
-    return Tried(terms, ridge, held.error(cp_values(terms.weights, held.local(terms.factors))))

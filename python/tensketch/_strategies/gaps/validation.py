@@ -1,14 +1,16 @@
 """Cross-validation of the ridge, along a path on which each fit is a warm start for the next."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
-from ..._base.checks import warn
-from ..._models.report import AccuracyWarning
+from ..._base.types import Array
 from ..._problem.call import Choice
 from ..._runtime.random import Random
-from ..._sources.memory.observed import Observations
+from ..._sources.memory.observed import Observations, Predict
+from .offsets import Level, large_level, level_of
+from .verdict import choice_of
 
 M = TypeVar("M")
 
@@ -31,6 +33,9 @@ class PathTuning(NamedTuple):
     clear_gain: float = 0.8
     most_misses: int = 3
     all_found: float = 3e-3
+    # A level is corrected at most so many times, each of which must leave this much of the error.
+    level_rounds: int = 8
+    level_gain: float = 0.9
 
 
 PATH = PathTuning()
@@ -43,15 +48,120 @@ class Tried(NamedTuple, Generic[M]):
     error: float  # on the held-out entries, or for a start on its own
 
 
-def choice_of(best: Tried[M]) -> Choice:
-    if best.error > 1 - PATH.tie:
-        warn(
-            "no fit predicted the held-out entries better than zeros, so the model is all "
-            "zeros or noise; ts.complete fits a mean and offsets first, and ridge= sets the "
-            "penalty",
-            AccuracyWarning,
-        )
-    return Choice(best.ridge, best.error)
+class Fits(ABC, Generic[M]):
+    """What cross-validation asks of one kind of model, on one set of observations."""
+
+    source: Observations
+    powers: int  # the model is a product of so many parts that the ridge acts on
+
+    @abstractmethod
+    def first(self, held: Observations) -> tuple[M, float]:
+        """A start, and the ridge that suits it."""
+
+    @abstractmethod
+    def rough(self, start: M, ridge: float) -> M: ...
+
+    @abstractmethod
+    def continued(self, start: M, ridge: float, sweeps: int) -> tuple[M, bool]:
+        """After at most so many sweeps, and whether they converged."""
+
+    @abstractmethod
+    def values(self, model: M) -> Predict: ...
+
+    def searched(self, held: Observations, warm: Tried[M] | None = None) -> tuple[Tried[M], bool]:
+        """The best fit on the path, and whether its sweeps may go on until they converge."""
+
+        def attempt(start: M, ridge: float) -> Tried[M]:
+            return self.scored(self.rough(start, ridge), ridge, held)
+
+        if warm is not None and warm.ridge == 0:
+            return self.stopped_early(attempt(warm.model, 0.0), held)
+        return self.stopped_early(best_ridge(attempt, *(warm or self.first(held))[:2]), held)
+
+    def scored(self, model: M, ridge: float, held: Observations) -> Tried[M]:
+        return Tried(model, ridge, held.error(self.values(model)))
+
+    def stopped_early(self, best: Tried[M], held: Observations) -> tuple[Tried[M], bool]:
+        """Sweep while the held-out error falls, and say if that lasts to the end.
+
+        On skewed data the last gains come from terms that fit a few heavy slices, and they can
+        raise the held-out error by a tenth.
+        """
+        least = best.error
+        for sweeps in PATH.runs if best.error > EXACT else ():
+            model, has_converged = self.continued(best.model, best.ridge, sweeps)
+            found = self.scored(model, best.ridge, held)
+            if found.error > (1 + 3 * PATH.tie) * least:
+                return best, False
+            best, least = found, min(least, found.error)
+            if has_converged:
+                break
+        return best, True
+
+
+class Validated(NamedTuple, Generic[M]):
+    model: M  # of the training entries, less the level
+    ridge: float  # for that data, where `choice` has the one for the data as it was given
+    choice: Choice
+    may_converge: bool  # unless the held-out entries showed that more sweeps overfit
+    level: Level | None = None
+
+
+def cross_validated(
+    source: Observations,
+    random: Random,
+    fits_of: Callable[[Observations, int], Fits[M]],
+    may_level: bool,
+    is_signed: bool = True,
+) -> Validated[M] | None:
+    """None if nothing can be held out. `fits_of` takes some data, and by how much to cut the rank.
+
+    A ridge pulls towards zero, and sweeps crawl beside a term that dwarfs the rest. So data on a
+    large level is also fitted without it, and the level then takes one term.
+    """
+    if (parts := held_out(source, random)) is None:
+        return None
+    train, held = parts
+    fits = fits_of(train, 0)
+    best, may_converge = fits.searched(held)
+    level = large_level(train, is_signed) if may_level else None
+    if level is not None and (found := _beside_level(level, train, held, fits_of, is_signed)):
+        level, others, own, other_may_converge = found
+        rest = others.values(own.model)
+
+        def predict(ids: list[Array]) -> Array:
+            return level.predict(ids) + rest(ids)
+
+        if held.error(predict) < best.error:
+            ridge = own.ridge * (others.source.energy / train.energy) ** (1 - 1 / fits.powers)
+            choice = choice_of(train, held, predict, ridge)
+            return Validated(own.model, own.ridge, choice, other_may_converge, level)
+    choice = choice_of(train, held, fits.values(best.model), best.ridge)
+    return Validated(best.model, best.ridge, choice, may_converge)
+
+
+def _beside_level(
+    level: Level,
+    train: Observations,
+    held: Observations,
+    fits_of: Callable[[Observations, int], Fits[M]],
+    is_signed: bool,
+) -> tuple[Level, Fits[M], Tried[M], bool] | None:
+    """The first level holds the signal's mean over the sample too, which the fit then shows."""
+    train.release()
+    best = None
+    for _ in range(PATH.level_rounds):
+        fits, rest = fits_of(train.less(level.predict), 1), held.less(level.predict)
+        if not (fits.source.energy and rest.energy):
+            return None
+        best, may_converge = fits.searched(rest, best)
+        found, values = (level, fits, best, may_converge), fits.values(best.model)
+        if not is_signed:
+            break
+        level = level_of(train.less(values), level.mode)
+        if not held.less(level.predict).error(values) < PATH.level_gain * best.error:
+            break
+    return found
 
 
 def blind_choice(first: float) -> Choice:
@@ -71,7 +181,7 @@ def natural_ridge(source: Observations, rank: int, factors: int) -> float:
     Where a share p of the cells is observed, such a term has the weight w = (p rank)^(-1/2), and
     its rows meet a penalty of ridge * w^(2 / factors - 2) beside a normal matrix of about p.
     """
-    log_share = math.log(source.count) - sum(map(math.log, source.extents))
+    log_share = math.log(source.mass) - sum(map(math.log, source.extents))
     return math.exp(log_share / factors) * float(rank ** (1 / factors - 1))
 
 
@@ -119,22 +229,3 @@ def best_ridge(
         if top.error < (1 - PATH.tie) * best.error:
             best = top
     return best
-
-
-def stopped_early(
-    go_on: Callable[[Tried[M], int], tuple[Tried[M], bool]], best: Tried[M]
-) -> tuple[Tried[M], bool]:
-    """Early stopping: sweep while the held-out error falls, and say if that lasts to the end.
-
-    On skewed data the last gains come from terms that fit a few heavy slices, and they can raise
-    the held-out error by a tenth. `go_on` makes at most so many sweeps, and says if they converged.
-    """
-    least = best.error
-    for sweeps in PATH.runs if best.error > EXACT else ():
-        found, has_converged = go_on(best, sweeps)
-        if found.error > (1 + 3 * PATH.tie) * least:
-            return best, False
-        best, least = found, min(least, found.error)
-        if has_converged:
-            break
-    return best, True

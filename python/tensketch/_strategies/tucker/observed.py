@@ -1,6 +1,7 @@
-"""Alternating least squares on observed entries, with a ridge that is chosen on held-out ones."""
+"""Tucker on observed entries, with a ridge that is chosen on held-out ones."""
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple, cast
 
@@ -11,28 +12,27 @@ from ..._base.types import Array
 from ..._models.cp.algebra import Kruskal
 from ..._models.tucker.algebra import TuckerFactors, attainable, orthonormalized, truncated
 from ..._numerics.balancing import balanced_model
+from ..._numerics.linalg import cast as cast_factors
 from ..._numerics.linalg import energy
 from ..._problem.call import Choice, Fit
 from ..._problem.regularizers import Regularizers
 from ..._problem.terms import whole_norm
 from ..._problem.tucker import Job, TuckerFit, TuckerState
 from ..._solvers.loop import Schedule, Sweeps, run_sweeps
+from ..._solvers.tucker_imputing import ImputingTucker
 from ..._solvers.tucker_observed import ObservedTucker
-from ..._sources.memory.observed import Observations
-from ..._sources.memory.observed_rows import tucker_error
+from ..._sources.memory.observed import Observations, Predict
 from ..._sources.protocol import Source
 from ..gaps.cp_fits import CpFits
-from ..gaps.spectral import suits_spectral_start
+from ..gaps.offsets import Level
 from ..gaps.validation import (
     FIRST_SHARE,
     STEP,
+    Fits,
     Tried,
-    best_ridge,
     blind_choice,
-    choice_of,
-    held_out,
+    cross_validated,
     natural_ridge,
-    stopped_early,
     with_weak_parts,
 )
 from ..table import Route, always, follow
@@ -44,6 +44,7 @@ class _Start(NamedTuple):
     ridge: float
     choice: Choice | None = None
     may_converge: bool = True  # unless the held-out entries showed that more sweeps overfit
+    level: Level | None = None  # which the model does not hold
 
 
 def observed(job: Job, options: None = None) -> TuckerFit:
@@ -54,9 +55,41 @@ def _observations(job: Job) -> Observations:
     return cast(Observations, job.source)
 
 
+def _on(job: Job, data: Observations, cut: int = 0) -> Job:
+    ranks = attainable(mapped_ranks(job.ranks, lambda rank: rank - cut), data.extents)
+    return dataclasses.replace(job, source=cast(Source, data), ranks=ranks)
+
+
 def _first_ridge(job: Job) -> float:
     rank = max(job.rank_of.values())
     return FIRST_SHARE * natural_ridge(_observations(job), rank, len(job.modes) + 1)
+
+
+def _imputing(job: Job) -> ImputingTucker | None:
+    """The solver for no ridge, if enough of every slice is observed."""
+    source, cells = _observations(job), math.prod(job.source.extents)
+
+    def build() -> ImputingTucker | None:
+        for mode, extent in enumerate(source.extents):
+            counts = source.counts(mode)
+            if counts[counts > 0].min() < GAPS.thinnest_imputed * cells / extent:
+                return None
+        array, is_gap = source.to_array()
+        # Replicates and weights count unequally, which an array cannot show.
+        if abs(energy(array) / source.energy - 1) > 1e-9:
+            return None
+        return ImputingTucker(array / math.sqrt(source.energy), is_gap)
+
+    if source.count < GAPS.least_imputed * cells or job.processes.is_mpi:
+        return None
+    found: ImputingTucker | None = source.kept("imputing", build)
+    return found
+
+
+def _imputed_start(job: Job) -> _Start | None:
+    if (solver := _imputing(job)) is None:
+        return None
+    return _Start(TuckerState(*solver.fresh(job.rank_of, job.random.named("start"))), 0.0)
 
 
 def _warm_start(job: Job) -> _Start:
@@ -72,22 +105,96 @@ def _ridge_path(job: Job) -> _Start:
     return _Start(model, ridge)
 
 
+class _Path(Fits[TuckerState]):
+    def __init__(self, job: Job) -> None:
+        self._job, self.source, self.powers = job, _observations(job), len(job.modes) + 1
+
+    def first(self, held: Observations) -> tuple[TuckerState, float]:
+        return _fresh(self._job, _first_ridge(self._job), held=held)
+
+    def rough(self, start: TuckerState, ridge: float) -> TuckerState:
+        return _rough(self._job, start, ridge)
+
+    def continued(self, start: TuckerState, ridge: float, sweeps: int) -> tuple[TuckerState, bool]:
+        swept = _swept(self._job, start, ridge, GAPS.sweeps.but(max_sweeps=sweeps))
+        return swept.model, swept.converged
+
+    def values(self, model: TuckerState) -> Predict:
+        core = model.core * math.sqrt(self.source.energy)
+        parts = TuckerFactors(core, self.source.local(model.factors))
+        if math.prod(self.source.extents) * GAPS.least_imputed <= self.source.count:
+            array = parts.block([slice(None)] * core.ndim)
+            return lambda ids: array[tuple(ids)]
+        return lambda ids: parts.entries(np.array(ids, np.int64))
+
+    def searched(
+        self, held: Observations, warm: Tried[TuckerState] | None = None
+    ) -> tuple[Tried[TuckerState], bool]:
+        """Where much is seen, a fit with no ridge is kept unless it overfits."""
+        if warm is None and (start := _imputed_start(self._job)) is not None:
+            found = self.scored(self.rough(start.model, 0.0), 0.0, held)
+            if not found.error > GAPS.overfitting * math.sqrt(found.model.squares):
+                return found, True
+            found, may_converge = self.stopped_early(found, held)
+            if found.error < max(GAPS.overfitting * math.sqrt(found.model.squares), GAPS.recovered):
+                return found, may_converge
+            # On a tie the ridge is the safer choice.
+            other = super().searched(held)
+            return (
+                (found, may_converge) if GAPS.overfitting * found.error < other[0].error else other
+            )
+        return super().searched(held, warm)
+
+
 def _cross_validated(job: Job) -> _Start:
-    found, choice, may_converge = _chosen_ridge(job, _first_ridge(job))
+    """The path never starts from `init`, which may have seen the entries that are held out."""
+    paths = {}
+
+    def path_of(data: Observations, cut: int) -> _Path:
+        paths[cut] = _Path(_on(job.as_start(), data, cut))
+        return paths[cut]
+
+    may_level = job.init_parts is None and min(job.rank_of.values()) > 1
+    if (found := cross_validated(_observations(job), job.random, path_of, may_level)) is None:
+        choice = blind_choice(_first_ridge(job))
+        blind = dataclasses.replace(job, ridge=choice.ridge)
+        return (_warm_start if job.init_parts else _ridge_path)(blind)._replace(choice=choice)
     if job.init_parts is not None:
-        found = _widened(job, job.init_parts)
-    elif found is None:
-        found = _ridge_path(dataclasses.replace(job, ridge=choice.ridge)).model
-    return _Start(found, choice.ridge, choice, may_converge)
+        return _Start(_widened(job, job.init_parts), *found[1:])
+    # The model is of the training entries divided by their norm.
+    whole = _without(job, found.level).source.energy
+    core = found.model.core * math.sqrt(paths[found.level is not None].source.energy / whole)
+    return _Start(TuckerState(core, found.model.factors), *found[1:])
+
+
+def _without(job: Job, level: Level | None) -> Job:
+    return job if level is None else _on(job, _observations(job).less(level.predict), 1)
 
 
 def _sweeps(job: Job, start: _Start, schedule: Schedule) -> TuckerFit:
-    swept = _swept(
-        job, start.model, start.ridge, schedule if start.may_converge else GAPS.rough_sweeps
+    own, schedule = (
+        _without(job, start.level),
+        schedule if start.may_converge else GAPS.rough_sweeps,
     )
-    core = swept.model.core * math.sqrt(job.source.energy)
-    parts = orthonormalized(core, swept.model.factors, job.source.rows)
-    return Fit(parts, swept.history, swept.converged, is_projection=False, choice=start.choice)
+    swept = _swept(own, start.model, start.ridge, schedule)
+    core, factors = swept.model.core * math.sqrt(own.source.energy), swept.model.factors
+    if start.level is not None:
+        core, factors = _with_term(core, factors, start.level.term)
+    parts, share = (
+        orthonormalized(core, factors, job.source.rows),
+        own.source.energy / job.source.energy,
+    )
+    history = [math.sqrt(share) * error for error in swept.history]
+    return Fit(parts, history, swept.converged, is_projection=False, choice=start.choice)
+
+
+def _with_term(core: Array, factors: list[Array | None], term: Kruskal) -> TuckerFactors:
+    core = np.pad(core, [(0, int(factor is not None)) for factor in factors])
+    columns, wider = [], list(factors)
+    for mode, (factor, column) in enumerate(zip(factors, term.factors, strict=True)):
+        columns.append(column[:, 0] if factor is None else np.eye(core.shape[mode])[-1])
+        wider[mode] = None if factor is None else np.hstack([factor, column])
+    return TuckerFactors(core + functools.reduce(np.multiply.outer, columns), wider)
 
 
 ROUTES: tuple[Route[Job], ...] = (
@@ -95,78 +202,73 @@ ROUTES: tuple[Route[Job], ...] = (
         "cross-validation", lambda job: job.ridge is None, _cross_validated, _sweeps, GAPS.sweeps
     ),
     Route("warm start", lambda job: job.init_parts is not None, _warm_start, _sweeps, GAPS.sweeps),
+    Route("mean fill", lambda job: job.ridge == 0, _imputed_start, _sweeps, GAPS.sweeps),
     Route("ridge path", always, _ridge_path, _sweeps, GAPS.sweeps),
 )
 
 
-def _chosen_ridge(job: Job, first: float) -> tuple[TuckerState | None, Choice, bool]:
-    """The path never starts from `init`, which may have seen the entries that are held out."""
-    if (parts := held_out(_observations(job), job.random)) is None:
-        return None, blind_choice(first), True
-    train, held = parts
-    training, norm = (
-        dataclasses.replace(job.as_start(), source=cast(Source, train)),
-        math.sqrt(train.energy),
-    )
-
-    def scored(model: TuckerState, ridge: float) -> Tried[TuckerState]:
-        return Tried(model, ridge, tucker_error(held, model.core * norm, model.factors))
-
-    def attempt(model: TuckerState, ridge: float) -> Tried[TuckerState]:
-        return scored(_rough(training, model, ridge), ridge)
-
-    def go_on(last: Tried[TuckerState], sweeps: int) -> tuple[Tried[TuckerState], bool]:
-        schedule = GAPS.sweeps.but(max_sweeps=sweeps)
-        swept = _swept(training, last.model, last.ridge, schedule)
-        return scored(swept.model, last.ridge), swept.converged
-
-    best, may_converge = stopped_early(go_on, best_ridge(attempt, *_fresh(training, first)))
-    core = best.model.core * (norm / math.sqrt(job.source.energy))
-    return TuckerState(core, best.model.factors), choice_of(best), may_converge
-
-
-def _fresh(job: Job, first: float, least: float = 0.0) -> tuple[TuckerState, float]:
+def _fresh(
+    job: Job, first: float, least: float = 0.0, held: Observations | None = None
+) -> tuple[TuckerState, float]:
     """A start, and the ridge that suits it. Where that is quick, it is cut from a wider fit."""
     source = _observations(job)
     spare = mapped_ranks(job.ranks, lambda rank: rank + GAPS.spare_columns)
     wide = dataclasses.replace(job, ranks=attainable(spare, source.extents))
     if source.count * math.prod(core_shape(wide.ranks, source.extents)) > GAPS.quick_work:
-        return _first_guess(job), first
+        wide = job
 
     def fitted(start: TuckerState, ridge: float) -> Tried[TuckerState]:
         found = _rough(wide, start, ridge)
         return Tried(found, ridge, math.sqrt(found.squares))
 
-    start = fitted(_first_guess(wide), first)
+    fits = CpFits(source, Regularizers.parse(source.shape), job.as_start())
+    rank = min(2 * max(job.rank_of.values()), GAPS.most_terms)
+    terms = fits.fresh(rank, job.random.named("terms"), held=held)[0].cast(np.float64)
+    # A ridge that suits what CP left, since a larger one would undo its terms.
+    left = min((held or source).error(fits.values(terms)), 1.0) ** 2
+    start = fitted(_hosvd(wide, terms), max(first * left, min(least, first), 1e-6 * first))
+    if wide is job:
+        return start.model, start.ridge
     best = with_weak_parts(lambda last, ridge: fitted(last.model, ridge), start, least)
     cut = truncated(orthonormalized(best.model.core, best.model.factors, source.rows), job.ranks)
     return TuckerState(*balanced_model(*cut, rows=source.rows), best.model.squares), best.ridge
 
 
-def _first_guess(job: Job) -> TuckerState:
-    """Where very few cells are observed, random columns find nothing, but the start of CP does."""
-    source = _observations(job)
-    if not suits_spectral_start(source):
-        return _widened(job, None)
-    fits = CpFits(source, Regularizers.parse(source.shape), job.as_start())
-    terms, _ = fits.fresh(max(job.rank_of.values()), job.random.named("terms"))
-    weights, columns = terms.cast(np.float64)
-    bases: list[Array | None] = [None] * len(columns)
-    for mode, rank in job.rank_of.items():
-        bases[mode] = basis = np.linalg.qr(columns[mode][:, :rank]).Q
-        columns[mode] = basis.T @ columns[mode]
-    core = Kruskal(weights / math.sqrt(source.energy), columns).block([slice(None)] * len(bases))
-    least = GAPS.revived * _unit_norm(job)
-    return TuckerState(*balanced_model(core, bases, least))
+def _hosvd(job: Job, terms: Kruskal) -> TuckerState:
+    """Of a CP fit, whose sweeps are cheaper than Tucker's and miss less."""
+    source = job.source
+    grams = [source.rows(mode).cross(f, f) for mode, f in enumerate(terms.factors)]
+    columns, bases = list(terms.factors), list[Array | None]([None] * len(grams))
+    for mode, most in job.rank_of.items():
+        values, axes = np.linalg.eigh(grams[mode])
+        is_live = values > 1e-10 * values[-1]
+        root = axes[:, is_live] * np.sqrt(values[is_live])  # the factor is Q rootᵀ
+        others = math.prod(grams[:mode] + grams[mode + 1 :]) * np.outer(*[terms.weights] * 2)
+        leading = np.linalg.eigh(root.T @ others @ root)[1][:, ::-1][:, :most]
+        bases[mode] = terms.factors[mode] @ (root / values[is_live] @ leading)
+        columns[mode] = leading.T @ root.T
+    core = Kruskal(terms.weights, columns).block([slice(None)] * len(bases))
+    return _widened(job, TuckerFactors(core, bases))
 
 
 def _swept(job: Job, start: TuckerState, ridge: float, schedule: Schedule) -> Sweeps[TuckerState]:
+    if ridge == 0 and (solver := _imputing(job)) is not None:
+        first = solver.start(
+            orthonormalized(start.core, start.factors),
+            np.float64 if start.squares < GAPS.recovered**2 else np.float32,
+        )
+        found = run_sweeps(solver, first, schedule, job)
+        core, factors = found.model.parts if found.history else start.parts
+        state = TuckerState(
+            core.astype(np.float64), cast_factors(factors, np.float64), found.model.squares
+        )
+        return dataclasses.replace(cast(Sweeps[TuckerState], found), model=state)
     model = TuckerState(start.core, list(start.factors))
     return run_sweeps(ObservedTucker(_observations(job), job.modes, ridge), model, schedule, job)
 
 
 def _rough(job: Job, start: TuckerState, ridge: float) -> TuckerState:
-    if not math.isnan(start.squares):
+    if ridge and not math.isnan(start.squares):
         least = GAPS.revived * math.sqrt(start.squares) * _unit_norm(job)
         start = TuckerState(*balanced_model(start.core, start.factors, least, job.source.rows))
     return _swept(job.as_start(), start, ridge, GAPS.rough_sweeps).model

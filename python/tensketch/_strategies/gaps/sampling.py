@@ -1,0 +1,201 @@
+"""CP under a learned prior, by Gibbs sampling. It needs no ridge, and spare terms do no harm.
+
+The rows of each factor are taken as draws from one Gaussian, whose mean and covariance are
+estimated again at each sweep, as is the noise. See Salakhutdinov and Mnih, "Bayesian Probabilistic
+Matrix Factorization using Markov Chain Monte Carlo". A few successive draws lie close together, so
+the mean of their factors stands for them all, and the model is the mean of a few such blocks.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._models.cp.algebra import Kruskal, joined
+from ..._numerics.linalg import cross
+from ..._numerics.row_solves import RowPenalty
+from ..._problem.call import Call
+from ..._problem.regularizers import Regularizers
+from ..._problem.terms import whole_norm
+from ..._runtime.random import Random
+from ..._solvers.convergence import Score, Steady
+from ..._solvers.loop import Objective, Run, Schedule, Sweep, run_sweeps
+from ..._sources.memory.observed import Observations, cp_values
+from ..._sources.memory.observed_rows import CpRows
+from .cp_fits import CpFits
+
+
+class ChainTuning(NamedTuple):
+    """Set with `python bench/run.py gaps`."""
+
+    first_rank: int = 4
+    block: int = 6  # so many successive draws are averaged
+    most_blocks: int = 5  # in the model
+    most_settling: int = 60  # blocks, at one rank
+    settled: float = 0.01  # a block that gains less than this fraction of the error ends them
+    worthwhile: float = 3e-3  # a doubled rank, or one more block, must gain this fraction
+    # A rank that loses to other candidates is still doubled if the last doubling removed this much
+    # of the squared error that the one before did, as where terms are of like size.
+    steady_gain: float = 0.9
+    # Each draw overshoots the mean by this factor, which makes the chain mix faster (Adler).
+    relaxation: float = 1.5
+    diagonal: float = 1.0  # the covariance is shrunk to its diagonal by this times rank rows
+    new_terms: float = 0.5  # start with this share of the residual's norm
+    exact: float = 1e-7  # the search ends at this error
+    float32_error: float = 0.02  # under this error, sums are taken in float64
+
+
+CHAIN = ChainTuning()
+
+
+@dataclass
+class Draws:
+    last: Kruskal
+    squares: float  # of its residuals
+    total: Kruskal | None = None  # the sum of a block's weights, and of its factors
+
+
+class Gibbs(Objective[Draws]):
+    def __init__(self, source: Observations, random: Random) -> None:
+        self._source, self._rows, self._random = source, CpRows(source), random
+        self.modes = range(len(source.shape))
+
+    def update(self, model: Draws, mode: int, step: Sweep) -> Draws:
+        source, (weights, factors) = self._source, model.last
+        deviation = math.sqrt(model.squares / source.count)
+        count, rank = factors[mode].shape
+        # The prior is found for unit columns, so that no term's weight spoils its condition.
+        mean = factors[mode].sum(axis=0, dtype=np.float64) / (count + 1)
+        scatter = cross(factors[mode], factors[mode]) - (count + 1) * np.outer(mean, mean)
+        extra = CHAIN.diagonal * rank
+        scatter += np.diag(extra / count * np.abs(scatter.diagonal()) + 1e-6)
+        ratios = deviation / np.maximum(weights, 1e-4 * deviation)
+        precision = (count + extra) * np.linalg.inv(scatter) * ratios * ratios[:, None]
+        prior = np.vstack([precision, precision @ (mean * weights)])
+        noise = deviation * self._random.child(step.number, mode).normal(count, rank)
+        noise *= math.sqrt(2 / CHAIN.relaxation - 1)
+        rules = RowPenalty.none(rank), 0, CHAIN.relaxation, (prior, noise)
+        solved = self._rows.solve(*model.last, mode, *rules)
+        factors[mode], model.last = solved.factor, Kruskal(solved.weights, factors)
+        if mode == self.modes[-1]:  # the kernel's energy includes the prior's part
+            rows = solved.factor * solved.weights
+            own = np.vdot(rows @ precision - 2 * prior[-1], rows)
+            model.squares = source.energy - solved.explained - float(own)
+            if not model.squares > 1e-3 * source.energy:  # where that difference has few digits
+                model.squares = _squares(source, model.last)
+        return model
+
+    def sweep(self, model: Draws, step: Sweep) -> Draws:
+        model = super().sweep(model, step)
+        (weights, factors), total = model.last, model.total
+        if total is not None:
+            weights = total.weights + weights
+            factors = [mine + theirs for mine, theirs in zip(factors, total.factors, strict=True)]
+        model.total = Kruskal(weights, list(factors))
+        return model
+
+    def score(self, model: Draws) -> Score:
+        return Score(-model.squares, error=math.sqrt(model.squares / self._source.energy))
+
+    def block(self, start: Kruskal, run: Run, length: int) -> tuple[Kruskal, Kruskal, list[float]]:
+        """The last draw, the mean of the draws, and their errors."""
+        self._random, squares = self._random.named("next"), _squares(self._source, start)
+        is_rough = squares > CHAIN.float32_error**2 * self._source.energy
+        dtype = np.float32 if is_rough and self._rows.allows_float32 else np.float64
+        first = Draws(Kruskal(start.weights, start.cast(dtype).factors), squares)
+        swept = run_sweeps(self, first, Schedule(length, 0.0, Steady()), run)
+        weights, factors = swept.model.total or start
+        mean = Kruskal(weights / length, [factor / length for factor in factors])
+        return swept.model.last, mean, swept.history
+
+
+def _squares(source: Observations, terms: Kruskal) -> float:
+    return source.energy * max(source.error(cp_values(*terms)) ** 2, 1e-30)
+
+
+def mean_of(parts: Sequence[Kruskal]) -> Kruskal:
+    return joined(parts).scaled(1 / len(parts))
+
+
+class Stage(NamedTuple):
+    last: Kruskal
+    blocks: list[Kruskal]
+    distance: float  # from their mean to the held-out entries
+
+
+class Chain:
+    """The search for a rank and a number of blocks. `train` and `held` may be residuals."""
+
+    def __init__(self, train: Observations, held: Observations, run: Call, random: Random) -> None:
+        self._train, self._held, self._run, self._random = train, held, run, random
+        self._gibbs = Gibbs(train, random.named("draws"))
+        self._fits = CpFits(train, Regularizers.parse(train.shape), run)
+        self._stages: list[Stage] = []
+
+    @property
+    def rank(self) -> int:
+        return len(self._stages[-1].last.weights) if self._stages else 0
+
+    @property
+    def best(self) -> Stage:
+        """The lowest rank that is about as good as any."""
+        least = min(stage.distance for stage in self._stages)
+        return next(s for s in self._stages if s.distance <= (1 + CHAIN.worthwhile) * least)
+
+    @property
+    def is_exact(self) -> bool:
+        return self.best.distance <= CHAIN.exact * math.sqrt(self._held.energy)
+
+    @property
+    def gains_steadily(self) -> bool:
+        if len(self._stages) < 3:
+            return True
+        before, last = -np.diff([stage.distance**2 for stage in self._stages[-3:]])
+        return bool(last > CHAIN.steady_gain * before and self.best is self._stages[-1])
+
+    def widen(self, most: int) -> None:
+        """Double the rank, and draw until the held-out error settles."""
+        rank = min(max(2 * self.rank, CHAIN.first_rank), most)
+        if self._stages:
+            last = self._stages[-1].last
+            weights, factors = self._fits.widened(last, rank, self._random)
+            left = self._train.error(cp_values(*last)) * whole_norm(self._train)
+            weights[self.rank :] = CHAIN.new_terms * left / math.sqrt(rank - self.rank)
+            start = Kruskal(weights, factors)
+        else:
+            start = self._fits.fresh(rank, self._random, held=self._held)[0]
+        best = stage = self._drawn(start, [])
+        for _ in range(CHAIN.most_settling):
+            before, stage = stage, self._drawn(stage.last, [])
+            best = min(best, stage, key=lambda found: found.distance)
+            is_exact = stage.distance <= CHAIN.exact * math.sqrt(self._held.energy)
+            if is_exact or stage.distance > (1 - CHAIN.settled) * before.distance:
+                break
+        self._stages.append(best)
+
+    def average(self) -> None:
+        """Add blocks to the best stage, for as long as their mean improves."""
+        best = self.best
+        while len(best.blocks) < CHAIN.most_blocks and not self.is_exact:
+            stage = self._drawn(best.last, best.blocks)
+            if stage.distance > (1 - CHAIN.worthwhile) * best.distance:
+                break
+            best = stage
+        self._stages = [best]
+
+    def refitted(self, source: Observations, run: Run) -> Kruskal:
+        """As many blocks, drawn given all the observations."""
+        gibbs, blocks = Gibbs(source, self._random.named("final draws")), []
+        last = gibbs.block(self.best.last, self._run, 2)[0]
+        for _ in self.best.blocks:
+            last, mean, _ = gibbs.block(last, run, CHAIN.block)
+            blocks.append(mean)
+        return mean_of(blocks)
+
+    def _drawn(self, start: Kruskal, blocks: list[Kruskal]) -> Stage:
+        last, mean, _ = self._gibbs.block(start, self._run, CHAIN.block)
+        predict = cp_values(*mean_of([*blocks, mean]))
+        squares = self._held.total(lambda block: np.square(block.values - predict(block.ids)))
+        return Stage(last, [*blocks, mean], math.sqrt(squares))
