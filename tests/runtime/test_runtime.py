@@ -45,6 +45,21 @@ def test_blas_is_held_to_one_thread_during_a_call(rng):
         assert (seen, blas_threads()) == ({1}, {2})
 
 
+def test_blas_is_held_though_it_was_loaded_after_the_package():
+    printed = run_python("""
+        import tensketch as ts, threadpoolctl
+        x, seen = ts.datasets.flights(), set()
+        ts.tucker(x, 2)
+        import scipy.linalg
+        blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
+        counts = lambda: {library["num_threads"] for library in blas.info()}
+        with blas.limit(limits=2):
+            ts.tucker(x, 2, progress=lambda _: seen.update(counts()))
+            print(seen, counts())
+    """)
+    assert printed == "{1} {2}\n"
+
+
 def test_blas_is_held_whichever_thread_calls(rng):
     dense, seen = low_rank(rng, (9, 8, 7), 2, 0.3), set()
     ts.tucker(dense, 2)

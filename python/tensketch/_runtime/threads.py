@@ -7,6 +7,7 @@ call, and only OpenMP's pool is kept awake.
 import ctypes
 import functools
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -61,6 +62,8 @@ class _Hold:
 
     def acquire(self) -> None:
         with self._lock:
+            if not self._holders and len(sys.modules) != self._modules_seen:
+                self.find_libraries()  # an import may have loaded another BLAS
             self._holders.append(threading.get_ident())
             self.settle()
 
@@ -72,6 +75,7 @@ class _Hold:
 
     def find_libraries(self) -> None:
         with self._lock:
+            self._modules_seen = len(sys.modules)
             found = threadpoolctl.ThreadpoolController().select(user_api="blas")
             for library in found.lib_controllers:
                 self.limits.setdefault(library.filepath, _limit_of(library))
