@@ -75,12 +75,12 @@ void bind_sparse_ops(py::module_& module) {
     });
     return std::pair(bins, counts);
   });
-  module.def("entries_from_bin", [](const Coo& coo, const Array<std::uint16_t>& bins, Size first,
-                                   Size threads) {
-    return run_released(threads, [&](Team& team) {
-      return entries_from_bin(coo, as_span(bins), first, team);
-    });
-  });
+  module.def("entries_from_bin",
+             [](const Coo& coo, const Array<std::uint16_t>& bins, Size first, Size threads) {
+               return run_released(threads, [&](Team& team) {
+                 return entries_from_bin(coo, as_span(bins), first, team);
+               });
+             });
 }
 
 }  // namespace tensketch::bindings

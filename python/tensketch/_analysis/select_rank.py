@@ -108,7 +108,12 @@ def select_rank(
     """
     asked = {"nonnegative": nonnegative, "ridge": ridge, "l1": l1, "fixed": fixed}
     asked["constraints"] = constraints
-    options = asked | {"loss": loss, "method": method, "max_sweeps": max_sweeps, "tol": tol}
+    options: dict[str, Any] = asked | {
+        "loss": loss,
+        "method": method,
+        "max_sweeps": max_sweeps,
+        "tol": tol,
+    }
     with together(comm, threads) as processes:
         wanted, restarts = _checked_ranks(ranks), check_int(restarts, "restarts", least=1)
         if not 0 < check_real(held_out, "held_out") <= 0.5:

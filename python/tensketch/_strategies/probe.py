@@ -9,14 +9,13 @@ is cut back to its rank, and the result is kept if it is better. The residual is
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from .._base.types import Array, Factors
 from .._models.cp.algebra import Kruskal
 from .._numerics.linalg import precision_of, times, weighed
-from .._problem.call import Call
 from .._runtime.random import Random
 from .._runtime.steps import count_work, step
 from .._solvers.loop import Objective, Sweep
@@ -81,7 +80,7 @@ def residual_terms(
         if number == order and weights.max() ** 2 < PROBE.hopeless * model.weakest:
             return Kruskal(weights[:0], [probe[:, :0] for probe in probes])
 
-    cosines = math.prod(source.rows(m).cross(f, f) for m, f in enumerate(probes))
+    cosines: Any = math.prod(source.rows(m).cross(f, f) for m, f in enumerate(probes))
     kept: list[int] = []
     for term in np.argsort(-weights, kind="stable").tolist():
         if weights[term] > 0 and (np.abs(cosines[term, kept]) < PROBE.alike).all():
@@ -110,7 +109,7 @@ class Probing(Objective[M]):
     """Comes before a solver among a class's bases. The first sweep then ends with probes, for as
     long as they find something. Before that sweep, they would find only what it fills in."""
 
-    job: Call
+    job: Any  # the solver's own kind of `Call`
 
     @abstractmethod
     def multilinear(self, model: M) -> Multilinear: ...

@@ -64,7 +64,7 @@ def without_spikes(cells: KnownCells, loss: Huber, rank: int, fit: Fitter[M]) ->
         for _ in range(Spikes.most_steps):
             m, least = found.values, threshold(found.values)
             is_held = np.minimum(limits, np.abs(x - m)) > 2 * least
-            if cells.processes.total(np.count_nonzero(is_held)) < Spikes.least_moving:
+            if cells.processes.total(int(np.count_nonzero(is_held))) < Spikes.least_moving:
                 break
             found = fit(clipped(m, np.maximum(limits, least)), most, found.model)
             limits = Spikes.growth * np.abs(found.values - m)

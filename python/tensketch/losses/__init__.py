@@ -26,7 +26,7 @@ def __getattr__(name: str) -> type[Loss]:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     file = "".join(f"_{letter.lower()}" if letter.isupper() else letter for letter in name)
     globals()[name] = kind = getattr(_importlib.import_module(f".{file}", __name__), name)
-    return _public(kind, __name__)  # type: ignore[no-any-return]
+    return _public(kind, __name__)
 
 
 def __dir__() -> list[str]:

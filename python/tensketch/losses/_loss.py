@@ -183,7 +183,7 @@ def as_loss(loss: object) -> Loss:
         raise TypeError(f"loss must be an object, so write {loss.__name__}()")
     if isinstance(loss, Loss):
         return loss
-    return _class_named(check_choice(loss, "loss", LOSS_NAMES))()  # type: ignore[no-any-return]
+    return _class_named(check_choice(loss, "loss", LOSS_NAMES))()
 
 
 def is_built_in(loss: Loss) -> bool:

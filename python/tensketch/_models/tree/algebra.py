@@ -178,7 +178,7 @@ def orthogonalized(cores: Cores) -> Cores:
     return normalised(cores).plain()
 
 
-def placed_sum(terms: Sequence[tuple[Cores, Sequence[Array]]], shape: Shape) -> Cores:
+def placed_sum(terms: Sequence[tuple[Cores, Sequence[Array | slice]]], shape: Shape) -> Cores:
     """The sum of networks on one tree, each of which has only the given rows of each mode."""
     tree = terms[0][0].tree
     ranks = tuple(map(sum, zip(*(form.ranks for form, _ in terms), strict=True)))

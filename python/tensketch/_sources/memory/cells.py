@@ -161,7 +161,7 @@ class KnownCells:
         """Slice by slice, as `_core.slice_losses` reads them."""
         if mode not in self._lists:
             self._lists[mode] = self._listed(mode)
-        return self._lists[mode]  # type: ignore[no-any-return]
+        return self._lists[mode]
 
     def _listed(self, mode: int) -> tuple[Array, list[Array], Array, Array, bool]:
         if self.ids is not None:

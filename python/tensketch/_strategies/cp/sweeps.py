@@ -22,7 +22,6 @@ from ..._solvers.loop import Schedule, run_sweeps
 from ..._sources.adapt import all_cells, has_small_shape
 from ..._sources.distributed.division import with_all_rows
 from ..._sources.memory.dense import DenseSource
-from ...methods import ALS
 from .replacement import ReplacingAls
 from .start import completed, starting_terms
 
