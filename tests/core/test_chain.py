@@ -105,7 +105,7 @@ def test_any_small_chain(data, shape):
     levels = data.draw(st.permutations(range(len(shape))))
     ranks = [data.draw(st.integers(1, 5)) for _ in shape]
     kept = data.draw(st.integers(0, len(shape) - 1))
-    check_chain(x, levels, ranks, kept, np.float64, data.draw(st.integers(1, 3)), rng)
+    check_chain(x, levels, ranks, kept, np.float64, [data.draw(st.integers(1, 3))], rng)
 
 
 def test_long_float32_sums_stay_accurate():
