@@ -67,3 +67,8 @@ def test_the_command(tmp_path):
     assert ts.load(tmp_path / "m.npz").rank == (3, 3, 3, 3)
     failed = mpiexec(2, *flags, "-o", tmp_path / "missing" / "m.npz")
     assert (failed.returncode, failed.stderr.count("tensketch: error")) == (1, 1)
+
+
+def test_losses_and_weights_give_the_model_of_one_process():
+    done = mpiexec(2, "-m", "mpi4py", Path(__file__).parents[1] / "programs" / "losses_on_ranks.py")
+    assert (done.returncode, done.stdout.count("passed")) == (0, 2), done.stderr

@@ -34,7 +34,8 @@ from .._strategies.registry import Registry
 from .._strategies.tucker.auto import TUCKER
 from ..constraints import Bounds
 from ..constraints._constraint import as_constraint
-from ..losses._loss import LOSS_NAMES
+from ..losses import Loss
+from ..losses._loss import LOSS_NAMES, as_loss
 from .arguments import (
     Commands,
     add_command,
@@ -57,11 +58,12 @@ _CP_PROBLEM = "loss", "nonnegative", "ridge", "l1", "fixed", "constraints"
 
 
 def add_commands(commands: Commands) -> None:
-    run = partial(run_fit, tucker, Tucker, ("rel_error", "modes", "ridge"))
+    run = partial(run_fit, tucker, Tucker, ("rel_error", "modes", "ridge", "loss"))
     parser = add_command(commands, "tucker", run, "fit a Tucker model to a tensor file")
     add_goal_flags(parser)
     add_modes_flag(parser, "--modes", "compress only these, from 0")
     _add_ridge_flag(parser)
+    _add_loss_flag(parser, "squares, or huber, which takes options as in huber:mode=sample")
     _add_fit_flags(parser, TUCKER, has_factors=True)
 
     run = partial(run_fit, cp, CP, (*_CP_PROBLEM, "restarts"))
@@ -108,8 +110,24 @@ def _add_ridge_flag(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_loss_flag(parser: argparse.ArgumentParser, text: str) -> None:
+    parser.add_argument("--loss", type=_loss, default="squares", metavar="NAME", help=text)
+
+
+def _loss(text: str) -> Loss:
+    name, *pairs = text.split(":")
+    try:
+        options = {
+            key: names_or_numbers(value)[0] if key == "mode" else float(value)
+            for key, _, value in (pair.partition("=") for pair in pairs)
+        }
+        return type(as_loss(name))(**options)
+    except (TypeError, ValueError) as error:
+        raise argparse.ArgumentTypeError(f"{text}: {error}") from None
+
+
 def _add_cp_problem_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--loss", choices=LOSS_NAMES, default="squares", help="what to minimise")
+    _add_loss_flag(parser, f"{', '.join(LOSS_NAMES)}; options follow, as in huber:mode=sample")
     # With an optional value, --nonnegative would swallow the name of a file that follows it.
     signs = parser.add_mutually_exclusive_group()
     signs.add_argument("--nonnegative", action="store_true", help="keep the factors non-negative")

@@ -65,10 +65,13 @@ def cp(
         fixed: Modes whose factors stay as in `init`. The terms then keep their order in `init`.
         constraints: For some modes, a constraint or a list of them: names, or objects from
             `ts.constraints`.
-        loss: A name, or an object from `ts.losses`. "poisson" needs values that are not negative,
-            keeps every factor non-negative, and takes no `l1` or `method`. Its `ridge` pulls the
-            rates towards their mean, with that weight beside the data's. Its `tol` is a fraction of
-            the log-likelihood gained over one rate everywhere, or still to gain if that is less.
+        loss: "squares", "poisson", "huber", "bernoulli", "negative-binomial" or "gamma", or an
+            object from `ts.losses`. All but the first two visit every known cell, and a sample of
+            the zeros of sparse data, at O(rank²) each. "poisson" needs values that are not
+            negative, keeps every factor non-negative, and takes no `l1` or `method`. Its `ridge`
+            pulls the rates towards their mean, with that weight beside the data's. Its `tol` is a
+            fraction of the log-likelihood gained over one rate everywhere, or still to gain if that
+            is less.
         restarts: How many more times to run, each from a new start. The best model is kept.
         method: A name, or an object from `ts.methods`.
         init: A model to continue from. Its rank is the default.

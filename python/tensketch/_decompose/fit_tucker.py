@@ -55,6 +55,8 @@ from .._sources.memory.observed_rows import tucker_error
 from .._sources.protocol import Source
 from .._strategies.registry import Method
 from .._strategies.tucker.auto import TUCKER
+from ..losses import Loss, Squares
+from ..losses._loss import as_loss
 from .driver import Keywords, Outcome, decompose
 from .gaps import for_prediction
 from .growth import GrowingTask
@@ -67,6 +69,7 @@ def tucker(
     rel_error: float | None = None,
     modes: Sequence[int | str] | None = None,
     ridge: float | None = None,
+    loss: str | Loss = "squares",
     method: object = "auto",
     init: Tucker | None = None,
     max_sweeps: int | None = None,
@@ -97,6 +100,8 @@ def tucker(
         ridge: Adds ridge/2 * (‖G‖² + Σ‖A_n‖²) to half the squared error, for the core and the
             factors of the data divided by its norm. None is 0, except that for an `Observed` it is
             chosen on held-out entries, and the report has `ridge` and `held_out_error`.
+        loss: "squares"; or "huber" or a `ts.losses.Huber`, for data with spikes or spoilt slices.
+            That takes a rank and the default method, and gathers a stream's non-zeros in memory.
         method: A name, or an object from `ts.methods`.
         init: A model to continue from. Its rank and modes are the defaults.
         max_sweeps: The most sweeps to make after the start. Each method has its own default.
@@ -124,12 +129,16 @@ def tucker(
         (3, 3, 3, 3)
     """
     given = Keywords(method, init, max_sweeps, tol, seed, threads, progress, comm, checkpoint)
+    if type(loss := as_loss(loss)) is not Squares:
+        from .huber_task import HuberTask
+
+        return decompose(x, HuberTask(loss, rank, rel_error, modes, ridge, init, None), given)
     takes_slabs = is_read_once(x) and method == "auto" and comm is None and init is None
-    task = _TuckerTask(rank, rel_error, modes, ridge, init, x if takes_slabs else None)
+    task = TuckerTask(rank, rel_error, modes, ridge, init, x if takes_slabs else None)
     return decompose(x, task, given)
 
 
-class _TuckerTask(GrowingTask[Job, Tucker]):
+class TuckerTask(GrowingTask[Job, Tucker]):
     kind, methods = Tucker, TUCKER
 
     def __init__(
@@ -153,7 +162,7 @@ class _TuckerTask(GrowingTask[Job, Tucker]):
         return with_blocks(x, [side or MAX_SIDE for side in x.shape], [])
 
     def pose(self, call: Call, method: Method) -> Job:
-        rank, target, modes, ridge = self.arguments.values()
+        rank, target, modes, ridge, *_ = self.arguments.values()
         if method.name == "robust":
             self._faces, modes = _robust_modes(method.options.mode, modes, call.source)
         elif getattr(method.options, "bicriteria", False):

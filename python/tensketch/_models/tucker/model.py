@@ -29,7 +29,7 @@ from ..._runtime.threads import using_threads
 from ..._sources.protocol import Source
 from ..._sources.targets import CoreFit
 from ..base import described, rounded
-from ..components import FactorModel, Table
+from ..components import FactorModel, Table, under
 from ..likelihood import TuckerDesign
 from .algebra import (
     TuckerFactors,
@@ -156,7 +156,7 @@ class Tucker(FactorModel):
                 error=math.sqrt(self._report.error**2 + fraction * ratio**2),
                 error_is_estimate=self._report.error_is_estimate or not is_projection,
             )
-        return described(tucker_of(parts, origin), self._labelling, report)
+        return under(described(tucker_of(parts, origin), self._labelling, report), self.loss)
 
     def transform(self, new: Any, mode: int | str) -> Array:
         """The factor rows that best fit new slices, with the rest of the model held still.
