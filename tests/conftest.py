@@ -13,6 +13,7 @@ from tensketch._runtime import random as seeds
 os.environ.setdefault("NUMBA_DISABLE_JIT", "1")  # pydata/sparse would compile for many seconds
 # For the workers of `pytest -n`, whose idle threads would otherwise spin on each other's cores.
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 settings.register_profile(
     "seeded",

@@ -107,20 +107,20 @@ def test_khatri_rao_products(shape, rank, cpu_level, dtype, thread_counts, rng):
                 assert_close(khatri_rao_dense(array, matrices, 2.0).T, expected, dtype)
 
 
-@pytest.mark.parametrize("layout", LAYOUTS)
-def test_gram_matrices(layout, cpu_level, dtype, threads, rng):
+def test_gram_matrices(cpu_level, dtype, thread_counts, rng):
     plain = whole_numbers(rng, (41, 67, 35, 3), dtype)
-    array = LAYOUTS[layout](plain)
+    arrays = [layout(plain) for layout in LAYOUTS.values()]
     for axis, side in enumerate(plain.shape):
         wide = unfold(plain, axis).astype(float)
         basis = rng.standard_normal((side, 5 if axis else 19)).astype(dtype)
         gram = wide @ wide.T
-        with using_threads(threads):
-            assert_close(dense_gram(array, axis, None, dtype, 1.0), gram, dtype)
-            assert_close(
-                dense_gram(array, axis, basis, dtype, 2.0), 4 * basis.T @ gram @ basis, dtype
-            )
-            assert_close(dense_gram(array, axis, basis, dtype, 1.0, False), gram @ basis, dtype)
+        for array, threads in itertools.product(arrays, thread_counts):
+            with using_threads(threads):
+                assert_close(dense_gram(array, axis, None, dtype, 1.0), gram, dtype)
+                assert_close(
+                    dense_gram(array, axis, basis, dtype, 2.0), 4 * basis.T @ gram @ basis, dtype
+                )
+                assert_close(dense_gram(array, axis, basis, dtype, 1.0, False), gram @ basis, dtype)
 
 
 @pytest.mark.parametrize(("axis", "tile"), [(0, [143, 2, 5]), (1, [3, 143, 4]), (2, [1, 6, 143])])
