@@ -254,11 +254,17 @@ def test_a_job_that_cannot_fit_is_refused(rng):
 @pytest.mark.parametrize("seed", [None, 7, np.int64(7), np.random.default_rng(7)])
 def test_the_reported_seed_repeats_the_run(seed, form, threads, rng):
     x = form(random_sparse(rng, (60, 50, 70), 100_000).to_dense())
-    first = ts.tucker(x, 3, seed=seed, threads=threads, max_sweeps=2)
+    options = {"threads": threads, "max_sweeps": 2}
+    first = ts.tucker(x, 3, seed=seed, **options)
     assert type(first.report.seed) is int
-    again = ts.tucker(x, 3, seed=first.report.seed, threads=threads, max_sweeps=2)
+    again = ts.tucker(x, 3, seed=first.report.seed, **options)
     assert pickle.dumps(tuple(first)) == pickle.dumps(tuple(again))
-    other = ts.tucker(x, 3, seed=first.report.seed + 1, threads=threads, max_sweeps=2)
+    if isinstance(x, np.ndarray):  # there the default draws nothing
+        options["method"] = "hooi"
+        first = ts.tucker(x, 3, seed=seed, **options)
+        again = ts.tucker(x, 3, seed=first.report.seed, **options)
+        assert pickle.dumps(tuple(first)) == pickle.dumps(tuple(again))
+    other = ts.tucker(x, 3, seed=first.report.seed + 1, **options)
     assert not np.array_equal(first.core, other.core)
 
 

@@ -44,6 +44,7 @@ def dense(rng):
 @pytest.fixture
 def path(tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "_WORK_PER_WRITE", -1)
+    monkeypatch.setattr(os, "fsync", lambda _: None)  # thousands of writes would wait for the disk
     return tmp_path / "state.npz"
 
 
