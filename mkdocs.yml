@@ -46,6 +46,7 @@ nav:
       - api/methods.md
       - api/losses.md
       - api/tensorly.md
+      - api/sklearn.md
   - Measurements:
       - benchmarks.md
       - scaling.md

@@ -3,6 +3,8 @@ from . import constraints as constraints
 from . import datasets as datasets
 from . import losses as losses
 from . import methods as methods
+from ._analysis.bootstrap import Spread as Spread
+from ._analysis.bootstrap import bootstrap as bootstrap
 from ._analysis.compare import Match as Match
 from ._analysis.compare import compare as compare
 from ._analysis.select_rank import select_rank as select_rank
@@ -28,6 +30,7 @@ from ._io.write import write as write
 from ._models.cp.model import CP as CP
 from ._models.report import AccuracyWarning as AccuracyWarning
 from ._models.report import Report as Report
+from ._models.scoring.diagnosis import Diagnosis as Diagnosis
 from ._models.tree.base import TreeNetwork as TreeNetwork
 from ._models.tree.train import TensorTrain as TensorTrain
 from ._models.tucker.model import Tucker as Tucker

@@ -113,3 +113,11 @@ def test_the_command(rng, tmp_path, capsys):
     assert (facts["score"], facts["permutation"]) == (match.score, list(match.permutation))
     assert main(["compare", *paths]) == 0
     assert capsys.readouterr().out.count("no partner") == 1
+
+
+def test_dead_terms_are_no_part_of_a_model(rng):
+    live = list(rng.random((3, 9, 2)))
+    a, b = (ts.CP([2, 1, 0], [np.c_[f, rng.random(9)] for f in live]) for _ in range(2))
+    match = ts.compare(a, b)
+    assert match.score == pytest.approx(1)
+    assert match.permutation.tolist() == [0, 1, -1]

@@ -11,7 +11,7 @@ import xarray
 import tensketch as ts
 from tensketch._analysis import held_out, select_rank, study_fits
 from tensketch._analysis.held_out import GROUPS, folds_of
-from tensketch._analysis.study import Evidence, suggest
+from tensketch._analysis.rank_rule import Evidence, suggest
 from tensketch._cli import main
 from tensketch._runtime.random import Random
 from tensketch._sources.adapt import Prepared
@@ -136,7 +136,8 @@ def test_the_rule():
     rank, reason = suggest(evidence(gradual, gradual, [1, 1, 0.7, 0.6, 0.5], [100] * 5))
     assert rank is None
     assert "does not decide" in reason
-    assert reason.endswith("stable components is 2.")
+    assert "between ranks 2 and 5" in reason
+    assert "samples=" in reason
 
 
 def test_an_unstable_component_that_gains_what_noise_would_is_dropped():
@@ -148,6 +149,50 @@ def test_an_unstable_component_that_gains_what_noise_would_is_dropped():
     gradual = [0.9, 0.88, 0.86, 0.84, 0.82]
     found = evidence(gradual, gradual, [1, 0.8, 0.7, 0.6, 0.5], [100] * 5)
     assert suggest(found._replace(freedom=0.05)).rank is None
+
+
+def test_halves_overrule_restarts_and_dead_terms_do_not_count():
+    gradual = [0.9, 0.8, 0.7, 0.6, 0.5]
+    found = evidence(gradual, gradual, [1] * 5, [100, 100, 0, 0, 0])
+    assert suggest(found._replace(halves=np.array([1, 0.9, 0.01, 0.99, 0.02]))).rank == 4
+    assert suggest(found._replace(halves=np.array([1, 0.5, 0.01, 0.1, 0.02]))).rank is None
+    found = evidence(gradual, gradual, [1] * 5, [100] * 5)
+    assert suggest(found._replace(has_dead_terms=np.arange(5) > 2)).rank == 3
+
+
+def test_a_gross_cell_is_named_and_left_out(rng):
+    x = planted(rng)
+    x[3, 4, 5] = 100 * x.std()
+    with pytest.warns(UserWarning, match=r"cell \(3, 4, 5\)"):
+        found = ts.select_rank(x, range(1, 5), **QUICK)
+    assert found.rank == 2
+    x[3, 4, 5] = np.nan
+    assert found.best.report.error == pytest.approx(found.best.error(ts.Observed.from_array(x)))
+
+
+@pytest.mark.filterwarnings("ignore:1 slice has no")
+def test_a_gross_sample_is_named_and_left_out(rng):
+    x = planted(rng, (20, 12, 10))
+    x[7] += 10 * x.std() * np.outer(rng.normal(size=12), rng.normal(size=10))
+    with pytest.warns(UserWarning, match="sample 7"):
+        found = ts.select_rank(x, range(1, 5), samples=0, **QUICK)
+    assert found.rank == 2
+    assert found.table.split_half[1] > 0.95 > 0.8 > found.table.split_half[2]
+
+
+def test_smooth_noise_adds_no_components(rng):
+    noise = rng.normal(size=(16, 40, 14)).cumsum(axis=1)
+    noise = (noise[:, 10:] - noise[:, :-10]) / 10**0.5
+    x = planted(rng, noise.shape, noise=0)
+    assert ts.select_rank(x + 0.4 * x.std() * noise, range(1, 5), **QUICK).rank == 2
+    assert "no structure" in ts.select_rank(noise, range(1, 4), **QUICK).reason
+
+
+def test_a_short_mode_and_dead_terms_leave_the_core_consistent(rng):
+    factors = [rng.random((side, 4)) for side in (9, 8, 2)]
+    for weights in ([1, 1, 1, 1], [1, 1, 1, 0]):
+        model = ts.CP(weights, factors)
+        assert model.core_consistency(model.to_dense()) == pytest.approx(100)
 
 
 def test_a_fold_in_a_poor_optimum_is_fitted_again(data, study, monkeypatch):
@@ -169,7 +214,7 @@ def test_any_number_of_threads_gives_the_same_study(data, study):
 
 
 def test_large_data_and_streams_share_one_source(rng, monkeypatch):
-    monkeypatch.setattr(select_rank, "_SMALL_NUMBERS", 0)
+    monkeypatch.setattr(select_rank, "SMALL_NUMBERS", 0)
     monkeypatch.setattr(held_out, "_MOST_CELLS", 1200)
     x = planted(rng)
     for given in (x, ts.Stream(x.shape, lambda: [((0, 0, 0), x[:7]), ((7, 0, 0), x[7:])])):

@@ -71,6 +71,33 @@ def test_numbers_that_only_name_things_are_bars(name):
     assert [int(text.get_text()) for text in axes.get_yticklabels()] == list(largest)
 
 
+def is_joined(axes):
+    return any(line.get_linestyle() != "None" and len(line.get_xdata()) > 2 for line in axes.lines)
+
+
+@pytest.mark.parametrize("ids", [np.arange(1, 61), np.arange(60) ** 2 + 100_000])
+def test_ids_are_points_unless_the_user_says_otherwise(ids):
+    model = labelled_model(ids, name="horse")
+    axes = panels(model.plot(summary=False))["horse, component 1"]
+    assert not is_joined(axes)
+    np.testing.assert_array_equal(axes.lines[0].get_ydata(), model.factors[0][:, 0])
+    assert is_joined(panels(model.plot(kinds={"horse": "curve"}))["horse, component 1"])
+
+
+def test_many_labels_are_sorted_and_coloured_by_group():
+    model = labelled_model([f"p{n}" for n in range(30)])
+    groups = {"when": {f"p{n}": "ba"[n % 2] for n in range(30)}}
+    first, second = panels(model.plot(groups=groups))["when, component 2"].lines[:2]
+    np.testing.assert_array_equal(first.get_ydata(), model.factors[0][1::2, 1])
+    assert first.get_color() != second.get_color()
+    (image,) = panels(model.plot(groups=groups, kinds={0: "heatmap"}))["when"].images
+    np.testing.assert_array_equal(image.get_array()[:, 15:], model.factors[0][::2].T)
+    with pytest.raises(ValueError, match="30 slices"):
+        model.plot(groups={"when": ["a", "b"]})
+    with pytest.raises(ValueError, match="heatmap"):
+        model.plot(kinds={"when": "pie"})
+
+
 def test_a_short_mode_without_labels_is_not_joined_by_a_line(rng):
     model = ts.CP(None, [rng.random((12, 1)), rng.random((40, 1))])
     short, long = model.plot().axes

@@ -10,9 +10,13 @@ from .._base.pickling import public
 from .._base.types import Array
 from .._data.labels.labelling import label_places, labelling_in, matching_axes
 from .._data.labels.matching import some_of
+from .._models.cp.diagnostics import live_terms
 from .._models.cp.model import CP
 from .._numerics.linalg import column_lengths, cross
 from .._runtime.threads import using_threads
+
+# Two terms with at least this score are taken for the same component.
+GOOD_MATCH = 0.8
 
 
 @public
@@ -22,7 +26,8 @@ class Match(NamedTuple):
     Attributes:
         score: The mean of the matched pairs' scores, from 0 to 1.
         permutation: For each component of the first model, the number of its partner in the second.
-            It is -1 for those that are left over when the first model has the higher rank.
+            It is -1 for those that are left over when the first model has the higher rank,
+            and for terms of weight zero.
         scores: For each component of the first model, its pair's score, or NaN if it has none.
 
     Example:
@@ -46,7 +51,8 @@ def compare(
     A pair scores (1 − |v − w| / max(v, w)) · ∏ₙ |cos θₙ|, where v and w are the two weights and θₙ
     is the angle between the two columns of mode n (Acar, Dunlavy, Kolda and Mørup, "Scalable Tensor
     Factorizations for Incomplete Data"). The pairing is the one with the highest sum. Modes are
-    matched by name and slices by label, where both models have them.
+    matched by name and slices by label, where both models have them. Terms of weight zero are no
+    part of a model, and are left out.
 
     Cost: O(rank²) for each row of the factors, and O(rank³) for the pairing. It needs no data.
 
@@ -77,7 +83,25 @@ def compare(
     theirs = matching_axes(a.mode_names, b.mode_names) or range(a.ndim)
     with using_threads():
         pairs = [(a.factors[mode], _in_order_of(a, mode, b, theirs[mode])) for mode in chosen]
-        return best_match(pair_scores(pairs, (a.weights, b.weights) if weights else None))
+        return match_of(a, b, pairs, weights)
+
+
+def match_of(a: CP, b: CP, pairs: Sequence[tuple[Array, Array]], weights: bool) -> Match:
+    """From `pairs` of their factors. Only live terms are matched."""
+    ours, theirs = (np.flatnonzero(live_terms(model.weights)) for model in (a, b))
+    scores = pair_scores(pairs, (a.weights, b.weights) if weights else None)
+    permutation, own = np.full(a.rank, -1), np.full(a.rank, np.nan)
+    if not (len(ours) and len(theirs)):
+        return Match(float(len(ours) == len(theirs)), permutation, own)
+    live = best_match(scores[np.ix_(ours, theirs)])
+    permutation[ours] = np.where(live.permutation < 0, -1, theirs[live.permutation])
+    own[ours] = live.scores
+    return Match(live.score, permutation, own)
+
+
+def unit_columns(factor: Array) -> Array:
+    lengths = np.linalg.norm(factor := np.asarray(factor, np.float64), axis=0)
+    return factor / np.where(lengths > 0, lengths, 1)
 
 
 def pair_scores(

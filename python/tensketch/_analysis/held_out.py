@@ -24,8 +24,8 @@ from ..losses._loss import deviances
 
 # A loss is summed in this many groups of entries, whose scatter gives its standard error.
 GROUPS = 50
-# More folds are scored until this many entries have been held out.
-_WANTED_ENTRIES, _MOST_FOLDS = 5000, 5
+# More folds are scored until this many entries, or whole fibres, have been held out.
+_WANTED_ENTRIES, _WANTED_FIBRES, _MOST_FOLDS = 5000, 300, 5
 # Of a larger dense tensor, only a sample of fibres is listed.
 _MOST_CELLS = 1 << 22
 # A sparse tensor's cells are listed if they are this few, or this few for each non-zero.
@@ -47,6 +47,7 @@ class Fold(NamedTuple):
     unit: float  # the largest magnitude in the data
     zero_share: float = 0.0  # of a sparse tensor's zeros, the share that counts as held out
     cells: float = 0.0  # in such a tensor's non-empty slices
+    fibres: Array | None = None  # of each test entry, if whole fibres were held out
 
     @property
     def energy(self) -> float:
@@ -86,7 +87,8 @@ class Fold(NamedTuple):
         from scipy.special import kl_div
 
         x = np.divide(self.test.values, self.unit, dtype=np.float64)
-        groups, share = np.arange(len(x)) % GROUPS, self.zero_share / GROUPS
+        units = np.arange(len(x)) if self.fibres is None else self.fibres
+        groups, share = units % GROUPS, self.zero_share / GROUPS
         weights = 1.0 if self.test.weights is None else self.test.weights
         squares = np.bincount(groups, weights * (x - m) ** 2, GROUPS) + share * max(zero_squares, 0)
         if type(loss) is Squares:
@@ -100,8 +102,13 @@ class Fold(NamedTuple):
         return Losses(squares, np.bincount(groups, weights * terms, GROUPS) + 2 * share * zero_sum)
 
 
-def folds_of(tensor: Any, source: Any, share: float, random: Random, loss: Loss) -> list[Fold]:
-    """Each holds out another part, shaped like any gaps. `source` is that of `tensor`."""
+def folds_of(
+    tensor: Any, source: Any, share: float, random: Random, loss: Loss, along: int | None = None
+) -> list[Fold]:
+    """Each holds out another part, shaped like any gaps. `source` is that of `tensor`.
+
+    With `along`, the parts are whole fibres along that mode.
+    """
     cells = math.prod(source.extents)
     is_sparse = isinstance(tensor, SparseTensor)
     if is_sparse and cells > max(_FEW_CELLS, min(_CELLS_PER_ENTRY * tensor.nnz, _MOST_CELLS)):
@@ -118,10 +125,18 @@ def folds_of(tensor: Any, source: Any, share: float, random: Random, loss: Loss)
     order = np.argsort(random.child(1).uniform(len(values)), kind="stable")
     size = min(max(round(share * len(values)), 1), len(values) - 1)
     count = min(math.ceil(_WANTED_ENTRIES / size), _MOST_FOLDS, len(values) // size)
+    if along is not None:
+        others = tuple(np.delete(coords, along, axis=0)), np.delete(listed.shape, along)
+        distinct, fibres = np.unique(np.ravel_multi_index(*others), return_inverse=True)
+        fibres = np.argsort(random.child(1).uniform(len(distinct)), kind="stable")[fibres]
+        size = max(round(share * len(distinct)), 1)
+        count = min(math.ceil(_WANTED_FIBRES / size), _MOST_FOLDS, len(distinct) // size)
     unit, folds = float(np.abs(values).max()) or 1.0, []
     for number in range(count):
         held = order[number * size : (number + 1) * size]
-        if isinstance(tensor, Observed):
+        if along is not None:
+            held = np.flatnonzero(fibres // size == number)
+        elif isinstance(tensor, Observed):
             shaped = _like_the_gaps(tensor, size / len(values), random.child(2, number))
             held = shaped if len(shaped) else held  # where every entry is the last of a slice
         is_kept = np.ones(len(values), bool)
@@ -133,8 +148,8 @@ def folds_of(tensor: Any, source: Any, share: float, random: Random, loss: Loss)
         entries = coords[:, is_kept], values[is_kept], listed.shape
         train = type(listed)(*entries, mode_names=names, **kept)
         test = Observed(coords[:, held], values[held], listed.shape, **tested)
-        zeros = (size / len(values), float(cells)) if is_sparse else ()
-        folds.append(Fold(train, test, unit, *zeros))
+        zeros = (size / len(values), float(cells)) if is_sparse else (0.0, 0.0)
+        folds.append(Fold(train, test, unit, *zeros, None if along is None else fibres[held]))
     return folds
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.checks import check_int, check_real, noting_warnings, warn
+from .._base.checks import check_int, check_mode, check_real, noting_warnings, warn
 from .._base.pickling import public
 from .._base.types import Array, Path
 from .._data.foreign import labelling_of
@@ -23,17 +23,19 @@ from .._runtime.checkpoint import Checkpoint, digest
 from .._runtime.processes import Processes, together
 from .._runtime.random import Random, Seed, resolve_seed
 from .._runtime.steps import Monitor, ProgressOption
+from .._runtime.threads import using_threads
 from .._sources.adapt import Prepared, as_held, as_listed
 from .._sources.distributed.shards import ArrayShard, united
 from ..losses import Loss, Poisson, Squares
 from ..losses._loss import as_loss, is_built_in
 from .held_out import Fold, folds_of
-from .study import Evidence, Study, suggest
+from .pilot import Findings, Pilot, inspected, without
+from .rank_rule import Evidence, suggest
+from .samples import SMALL_NUMBERS, Halves, in_memory
+from .study import Study
 from .study_fits import Ledger, Outcome, StudyFits, model_in
 
 _DEFAULT_RANKS = range(1, 11)
-# Fits of data with more numbers run one after another, each on all the threads.
-_SMALL_NUMBERS = 1 << 21
 
 
 @public
@@ -41,6 +43,7 @@ def select_rank(
     x: Any,
     ranks: Iterable[int] | None = None,
     *,
+    samples: int | str | None = None,
     restarts: int = 5,
     held_out: float = 0.1,
     nonnegative: bool | Modes = False,
@@ -64,17 +67,23 @@ def select_rank(
     Each rank is fitted `restarts` times to all the data, which gives its error, the agreement
     between restarts and its core consistency. It is also fitted with some cells held out, zeros
     included, and scored on those; a small tensor gets up to five such folds. The suggestion is the
-    lowest rank that predicts as well as any, unless its last components are unstable and gain very
-    little.
+    lowest rank that predicts as well as any, unless its last components are unstable. With
+    `samples`, fits to halves of the samples say which are stable, and real data decides more often.
+
+    Under squares, a first fit looks for a few gross cells, and with `samples` for gross samples.
+    Those are gaps in every model, and a warning names them. If that fit's residuals are smooth
+    along a mode, whole fibres are held out.
 
     Cost: For each rank, `restarts` calls of `ts.cp`, and one or two for each fold. A fold that ends
     in a poor optimum gets up to five. The folds of a dense tensor have gaps, so their sweeps take
-    O(rank²) for each cell and mode.
+    O(rank²) for each cell and mode. `samples` adds ten fits of half the data.
 
     Args:
         x: Anything that `ts.cp` takes, but for a stream that can be read only once.
         ranks: The ranks to try. By default they are 1 to 10. Those that have more parameters than
             there are observations to fit are left out, with a warning.
+        samples: The mode whose slices are independent samples, by number or name. The table gains
+            `split_half`, at the ranks that are below the number of samples in a half.
         restarts: How many fits of each rank to make.
         held_out: The share of the cells, or of the observations, to hold out.
         nonnegative: True keeps every factor non-negative, and a list of modes keeps theirs so.
@@ -121,7 +130,7 @@ def select_rank(
         if init is not None and not isinstance(init, CP):
             raise TypeError(f"init must be a CP model, not {type(init).__name__}")
         options["loss"] = loss = as_loss(loss)
-        own = {"the ranks": wanted, "restarts": restarts, "held_out": held_out}
+        own = {"the ranks": wanted, "restarts": restarts, "held_out": held_out, "samples": samples}
         settings = {name: str(value) for name, value in (options | own).items()}
         settings["init"] = str(init and digest(archive_of(init).arrays.values()))
         is_fixed = isinstance(seed, int | np.integer)
@@ -146,7 +155,14 @@ def select_rank(
             )
         if source.energy == 0:
             raise ValueError("the tensor is all zeros, so there is no rank to choose")
-        has_gaps = isinstance(data.tensor, Observed)
+        labelling, has_gaps = source.labelling, isinstance(data.tensor, Observed)
+        mode = (
+            None
+            if samples is None
+            else check_mode(samples, len(source.shape), labelling.mode_names)
+        )
+        if mode in regularizers.fixed_modes:
+            raise ValueError("the factor of the samples cannot be fixed, since they are split")
         count = data.tensor.nnz if has_gaps else math.prod(source.extents)
         # A term has a parameter for each free slice, but only one scale.
         each = max(sum(source.extents[mode] - 1 for mode in regularizers.free_modes) + 1, 1)
@@ -159,18 +175,58 @@ def select_rank(
                 pilot = cp(data, tried[-1], init=init, seed=number, progress=False, **options)
             options["loss"] = loss = pilot.loss
             vars(loss).update(processes.broadcast(vars(loss)))
-        folds = folds_of(data.tensor, source, held_out, random.named("folds"), loss)
-        data.is_shared = source.cost.numbers > _SMALL_NUMBERS or not data.is_in_memory
+        found, is_large = Findings(), source.cost.numbers > SMALL_NUMBERS
+        if type(loss) is Squares and init is None:
+            with using_threads(None if is_large else 1), noting_warnings():
+                data, found = _screened(data, tried[-1], options, mode, number, processes)
+            source = data.source()
+        if note := found.left_out(labelling, mode):
+            warn(f"{note} Correct them in the data, or fit with loss='huber'")
+            options |= {"method": "auto", "ridge": ridge if has_gaps else ridge or 0.0}
+        folds = folds_of(data.tensor, source, held_out, random.named("folds"), loss, found.smooth)
+        data.is_shared, halves = is_large or not data.is_in_memory, None
+        if mode is not None:
+            given = in_memory(data), mode, source.slices(mode), labelling.mode_names
+            halves = Halves(*given, random.named("halves"))
         shown = progress if processes.number == 0 or callable(progress) else False
         with Monitor(shown) as monitor:
             ledger = Ledger(saved, processes, monitor, is_small=not data.is_shared)
             options["init"], modes = init, regularizers.fixed_modes
-            fits = StudyFits(data, folds, restarts, options, modes, random, ledger)
+            fits = StudyFits(data, folds, restarts, options, modes, random, ledger, halves)
             try:
                 summaries = fits.summaries(tried)
             finally:
                 ledger.close()
-        return _study(tried, summaries, folds, loss, has_gaps, each / count, number)
+        study = _study(tried, summaries, folds, loss, has_gaps, halves, each / count, number)
+        study.reason = f"{study.reason} {note}".rstrip()
+        return study
+
+
+def _screened(
+    data: Prepared,
+    rank: int,
+    options: Mapping[str, Any],
+    samples: int | None,
+    seed: int,
+    processes: Processes,
+) -> tuple[Prepared, Findings]:
+    """The data without its gross outliers. One of them can hide another, or smooth noise."""
+    known, labelling = Findings(), data.source().labelling
+    if not isinstance(data.tensor, np.ndarray | Observed):
+        return data, known
+    if math.prod(data.tensor.shape) > min(Pilot.most_cells, 20 * data.source().cost.numbers):
+        return data, known
+    ridge = options["ridge"] if isinstance(data.tensor, Observed) else options["ridge"] or 0.0
+    options = {**options, "ridge": ridge, "method": "auto"}
+    for _ in range(3):
+        x, pilot = data.tensor, cp(data, rank, seed=seed, progress=False, **options)
+        cells = x.to_dense() if isinstance(x, Observed) else x
+        found = processes.broadcast(inspected(cells, pilot, samples))
+        known = Findings(known.cells + found.cells, known.samples + found.samples, found.smooth)
+        if not (found.cells or found.samples):
+            break
+        data = Prepared(without(x, found, samples, labelling))
+    return data, known
 
 
 def _checked_ranks(ranks: Any) -> list[int]:
@@ -206,6 +262,7 @@ def _study(
     folds: Sequence[Fold],
     loss: Loss,
     has_gaps: bool,
+    halves: Halves | None,
     freedom: float,
     seed: int,
 ) -> Study:
@@ -221,7 +278,10 @@ def _study(
     of_mean = np.sum([getattr(f.losses_of_mean(loss), deciding) for f in folds], axis=0)
     tests = found["agreement"], found["consistency"], freedom if is_squares else 0.0
     evidence = Evidence(np.array(ranks), found["loss"], found[deciding], of_mean, *tests)
-    rank, reason = suggest(evidence)
+    split_half = found["halves"] if halves else None
+    rank, reason = suggest(
+        evidence._replace(halves=split_half, has_dead_terms=found["has_dead_terms"])
+    )
 
     energy = sum(fold.energy for fold in folds) or math.nan
     columns: dict[str, Any] = {
@@ -234,6 +294,8 @@ def _study(
     if not is_squares:
         columns["held_out_deviance"] = found["deviance"].sum(axis=1) / (of_mean.sum() or math.nan)
     columns |= {"agreement": found["agreement"], "core_consistency": found["consistency"]}
+    if halves:
+        columns["split_half"] = split_half
     if has_gaps:
         columns["ridge"] = found["ridge"]
     if rank is not None:  # fits of too high a rank are meant to go wrong, so only these matter

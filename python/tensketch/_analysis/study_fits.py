@@ -10,11 +10,10 @@ import numpy as np
 from .._base.checks import MAX_AXES, noting_warnings
 from .._base.files import Archive, from_archive
 from .._base.memory import fits
-from .._base.types import Array
 from .._data.observed import Observed
 from .._decompose.fit_cp import cp
 from .._models.base import archive_of
-from .._models.cp.diagnostics import core_bytes
+from .._models.cp.diagnostics import core_bytes, live_terms
 from .._models.cp.model import CP
 from .._runtime.checkpoint import Checkpoint
 from .._runtime.processes import Processes
@@ -24,8 +23,9 @@ from .._runtime.threads import run_parallel, thread_count, using_threads
 from .._sources.adapt import Prepared
 from ..losses import Loss, Poisson, Squares
 from ..losses._loss import has_link
-from .compare import best_match, pair_scores
+from .compare import match_of
 from .held_out import Fold
+from .samples import Halves
 
 # What a task found, as numbers, texts and arrays in plain containers, with its "error".
 Outcome = dict[str, Any]
@@ -99,7 +99,10 @@ _LARGEST_CORE_BYTES = 1 << 28
 
 
 class StudyFits:
-    """A task's name is its rank, its fold or "all", and its start. The rank alone is a summary."""
+    """A task's name is its rank, its fold, "all" or "half", and its start or the half's number.
+
+    The rank alone is a summary.
+    """
 
     def __init__(
         self,
@@ -110,7 +113,9 @@ class StudyFits:
         fixed_modes: Sequence[int],
         random: Random,
         ledger: Ledger,
+        halves: Halves | None,
     ) -> None:
+        self._halves = halves
         self._data, self._folds, self._restarts = data, folds, restarts
         self._options, self._fixed_modes = options, fixed_modes
         self._random, self._ledger = random, ledger
@@ -143,10 +148,13 @@ class StudyFits:
         return [ledger.outcomes[str(rank)] for rank in ranks]
 
     def _fits_of(self, ranks: Sequence[int]) -> list[str]:
-        parts = [*range(len(self._folds)), "all"]
+        parts = [*range(len(self._folds)), "all", "half"]
         return [name for rank in ranks for part in parts for name in self._starts(rank, part)]
 
     def _starts(self, rank: int, part: int | str) -> list[str]:
+        if part == "half":
+            count = self._halves.number(rank) if self._halves else 0
+            return [f"{rank} half {number}" for number in range(count)]
         of_fold = 1 if self._checks_folds else _BLIND_STARTS
         count = self._restarts if part == "all" else of_fold
         return [f"{rank} {part} {start}" for start in range(count)]
@@ -175,9 +183,12 @@ class StudyFits:
             options["ridge"] = 0.0
         if (part, start) != ("all", "0"):
             options["init"] = self._fresh_start(random)
-        if part != "all" and isinstance(self._folds[int(part)].train, Observed):
+        if part == "half" and self._halves is not None:
+            data = self._halves.tensor(int(start))
+        else:
+            data = self._data if part == "all" else self._training[int(part)]
+        if isinstance(data.tensor, Observed) and part != "all":
             options["method"] = "auto"  # the others take no gaps
-        data = self._data if part == "all" else self._training[int(part)]
         seed = int(random.uniform(1)[0] * 2**53)
         with noting_warnings() as notes:
             model = cp(data, int(rank), seed=seed, progress=False, **options)
@@ -186,6 +197,8 @@ class StudyFits:
         outcome["loss"] = -report.log_likelihood if self._is_poisson else report.error**2
         if type(self._loss) not in (Poisson, Squares) and report.history:
             outcome["loss"] = report.history[-1]
+        if part == "half":
+            return outcome | {"model": tuple(archive_of(model))}
         if part != "all":
             return outcome | self._folds[int(part)].losses_of(model, self._loss)._asdict()
         if self._checks_folds:
@@ -212,7 +225,22 @@ class StudyFits:
             **{key: sum(fold[key] for fold in scored) for key in ("squares", "deviance")},
             "agreement": _agreement(best, others),
             "consistency": self._consistency(best),
+            "halves": self._split_half(int(name)),
+            "has_dead_terms": not live_terms(best.weights).all(),
         }
+
+    def _split_half(self, rank: int) -> float:
+        """The median over the splits of the score of the worst pair of components."""
+        models = [model_in(self._ledger.outcomes[name]) for name in self._starts(rank, "half")]
+        if not (self._halves and models):
+            return math.nan
+        modes = [mode for mode in range(models[0].ndim) if mode != self._halves.mode]
+        worst = []
+        for a, b in zip(models[::2], models[1::2], strict=True):
+            scores = match_of(a, b, [(a.factors[m], b.factors[m]) for m in modes], False).scores
+            live = [live_terms(model.weights).sum() for model in (a, b)]
+            worst.append(np.nanmin(scores) if live[0] == live[1] > 0 else 0.0)
+        return float(np.median(worst))
 
     def _consistency(self, model: CP) -> float:
         """Any factors of a matrix have a consistent core."""
@@ -231,8 +259,6 @@ def model_in(outcome: Outcome) -> CP:
 def _agreement(best: CP, others: Sequence[CP]) -> float:
     """The median, since a restart or two often end in a poor optimum."""
 
-    def scores(other: CP) -> Array:
-        pairs = list(zip(best.factors, other.factors, strict=True))
-        return pair_scores(pairs, (best.weights, other.weights))
-
-    return float(np.median([best_match(scores(o)).score for o in others])) if others else math.nan
+    pairs = [list(zip(best.factors, other.factors, strict=True)) for other in others]
+    scores = [match_of(best, *given, True).score for given in zip(others, pairs, strict=True)]
+    return float(np.median(scores)) if others else math.nan

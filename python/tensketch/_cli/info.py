@@ -32,6 +32,8 @@ from .arguments import (
     add_modes_flag,
     add_output,
     integers,
+    keywords,
+    names_or_numbers,
     read_input,
 )
 from .compress import compressed_facts
@@ -56,7 +58,9 @@ def add_commands(commands: Commands) -> None:
         "--only", type=integers, metavar="I,J", help="draw only these components, counted from 1"
     )
     add_modes_flag(parser, "--modes", "draw only these modes")
-    parser.add_argument("--labels", type=int, default=6, metavar="N", help="bars in a panel")
+    parser.add_argument("--labels", type=int, metavar="N", help="draw the N largest as bars")
+    drawn = "draw a mode as a curve, points, bars or a heatmap"
+    parser.add_argument("--kind", action="append", default=[], metavar="MODE=KIND", help=drawn)
 
     parser = add_command(commands, "compare", run_compare, "pair the components of two CP models")
     parser.add_argument("first", metavar="MODEL")
@@ -128,7 +132,10 @@ def run_plot(arguments: argparse.Namespace) -> None:
         figure = draw_study(saved.table, saved.rank, saved.reason, is_shown=False)
     else:
         model = as_model(saved, arguments.model)
-        figure = figure_of(model, chosen, arguments.modes, arguments.labels, is_shown=False)
+        pairs = (text.rpartition("=") for text in arguments.kind)
+        kinds = {names_or_numbers(mode)[0]: kind for mode, _, kind in pairs}
+        given = keywords(arguments, "modes", "labels")
+        figure = figure_of(model, False, components=chosen, kinds=kinds, **given)
     write_figure(figure, arguments.output)
 
 

@@ -284,26 +284,32 @@ class Model(Labelled, Archived, ABC):
         *,
         components: int | Sequence[int] | None = None,
         modes: Sequence[int | str] | None = None,
-        labels: int = 6,
+        labels: int | None = None,
         summary: bool = True,
+        kinds: Mapping[Any, str] | None = None,
+        groups: Mapping[Any, Any] | None = None,
     ) -> Any:
         """Draw the components, with a row for each and a column for each mode.
 
-        A mode whose labels are numbers, dates or times is a curve over its own axis. Any other
-        shows its largest entries as bars. Above them are the spectra, the error of the model's
-        truncations and the convergence, where there is something to show.
+        A mode whose labels are measures, dates or times is a curve over its own axis. Names and ids
+        are bars if they are few, and otherwise points of which the largest are named. Above them
+        are the spectra, the error of the model's truncations and the convergence of the loss.
 
         Args:
             components: How many to draw, or a list of their zero-based numbers. By default all
                 are drawn, up to 100.
             modes: The modes to draw, by number or name. By default all are drawn, up to 12.
-            labels: The most bars in one panel.
+            labels: Draw only so many of the largest entries of names and ids, as bars.
             summary: Whether to draw the row about the whole model above the components.
+            kinds: For some modes, how to draw them: "curve", "points", "bars" or "heatmap".
+            groups: For some modes, each slice's group, by which it is sorted and coloured: a list,
+                or a dictionary or a pandas Series by label.
 
         Returns:
             The Matplotlib figure.
         """
-        return figure_of(self, components, modes, labels, is_shown=True, summary=summary)
+        chosen = {"components": components, "modes": modes, "labels": labels}
+        return figure_of(self, True, **chosen, summary=summary, kinds=kinds, groups=groups)
 
     def _repr_html_(self) -> str:
         from .._pictures.html import modes_table
@@ -487,9 +493,7 @@ def part_of(model: Model, choices: Sequence[Choice]) -> LazyArray:
     return lazy_part(model._rebuild, model.dtype, labelling_in(model), choices)
 
 
-def figure_of(
-    model: Model, components: Any, modes: Any, labels: int, is_shown: bool, summary: bool = True
-) -> Any:
+def figure_of(model: Model, is_shown: bool, **options: Any) -> Any:
     from .._pictures.figures import Portrait, draw_model
 
     names = model.mode_names or [f"mode {mode}" for mode in range(model.ndim)]
@@ -503,7 +507,7 @@ def figure_of(
         model.report.history if model.report else (),
         model.report is None or history_is_of_errors(model.report.loss),
     )
-    return draw_model(portrait, components, modes, labels, is_shown, summary)
+    return draw_model(portrait, is_shown, **options)
 
 
 def rounded(array: Array, scale: float, dtype: np.dtype[Any]) -> Array:

@@ -1,18 +1,21 @@
 """What the models with a factor matrix for each mode share."""
 
+import functools
 import math
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from .._base.checks import check_mode
+from .._base.extras import from_extra
 from .._base.files import Archive
 from .._base.memory import require_memory
 from .._base.types import Array, Path
 from .._data.foreign import labelling_of
 from .._data.labels.labelling import Labelling, labelling_in
+from .._data.labels.selecting import mode_titles
 from .._data.lining_up import lined_up
 from .._data.observed import Observed
 from .._runtime.threads import using_threads
@@ -20,8 +23,13 @@ from .._sources.memory.observed import Observations
 from ..losses import Loss, Poisson, Squares
 from ..losses._loss import has_link, is_built_in, restored_loss, saved_loss
 from .base import Model, described, with_forecast
+from .cp.algebra import Kruskal
+from .cp.diagnostics import live_terms
 from .likelihood import Design, Factored, LeastSquares, Likelihood
-from .scoring.surprise import Later
+from .scoring.surprise import Batches, Later, ratios
+
+if TYPE_CHECKING:
+    from .scoring.diagnosis import Diagnosis
 
 Table = tuple[str, Sequence[str], Iterable[Sequence[Any]]]  # a file's stem, header and rows
 
@@ -177,8 +185,79 @@ class FactorModel(Model):
             match = matched(self, x, mode, new)
             return match.model._scores(match.later, mode)
 
+    def diagnose(self, x: Any, mode: int | str) -> "Diagnosis":
+        """Find the samples that spoil the fit, by their leverage and their residuals.
+
+        A spoilt sample that has taken a component for itself fits well, so `surprise` passes it
+        over, but its leverage is high. Drop the outliers, and fit again. It costs one pass.
+
+        Args:
+            x: The data that the model was fitted to, or later samples, which are fitted first.
+            mode: The mode of the samples, by number or name.
+
+        Returns:
+            A `Diagnosis`, with `leverage`, `residual`, `outliers` and `plot()`. Under a loss of
+            counts or with a link, the residuals are scaled by the noise that the loss expects.
+        """
+        from .scoring import diagnosis
+
+        mode = check_mode(mode, self.ndim, self.mode_names)
+        if (factor := self.factors[mode]) is None:
+            raise ValueError(f"mode {mode} is not compressed, so its slices have no leverage")
+        with using_threads():
+            later, fitted, rows, _ = matched(self, x, mode, None)
+            batches, (form, scale) = fitted._batches(later), fitted._at_unit_scale()
+            energies = functools.partial(form.slice_energies, mode)
+            residual, size = diagnosis.slice_residuals(later, batches, mode, energies, scale)
+            if type(self.loss) is Poisson:
+                residual = np.sqrt(ratios(residual**2, size)) + 0 * size
+            elif self._has_link or (
+                is_built_in(self.loss) and self.loss.name not in ("squares", "huber")
+            ):
+                residual = np.sqrt(fitted._scores(later, mode)) + 0 * size
+
+        def cells(at: int) -> tuple[Array, Array]:
+            modelled = fitted[(slice(None),) * mode + (at,)]
+            return diagnosis.slice_cells(later, batches, mode, at, modelled), modelled
+
+        sources = [(later.labelling if m == mode else self._labelling, m) for m in range(self.ndim)]
+        names = list(self.mode_names or (f"mode {m}" for m in range(self.ndim)))
+        view = diagnosis.SliceView(names, Labelling().with_modes(sources), mode, cells)
+        # A dead term of a CP model has a column that means nothing.
+        live = live_terms(form.weights) if isinstance(form, Kruskal) else slice(None)
+        return diagnosis.diagnosed(factor[:, live], rows[:, live], residual, size, view)
+
+    def to_frames(self) -> dict[str, Any]:
+        """The model as pandas DataFrames, with the columns that `save_factors` writes.
+
+        Returns:
+            A dictionary with "weights", or "core" for a Tucker model, and a frame for each mode
+            that has a factor, under its name. Its index has the labels in their first types.
+
+        Example:
+            >>> list(ts.CP(None, [np.eye(3, 2), np.eye(2)]).to_frames())
+            ['weights', 'mode_0', 'mode_1']
+        """
+        pandas = from_extra("pandas", "table", "to_frames")
+        name, header, rows = self._weights_table()
+        frames = {name: pandas.DataFrame(rows, columns=header).set_index(list(header[:-1]))}
+        titles = mode_titles(self._labelling, self.ndim)
+        for mode, factor in self._components().items():
+            typed, texts = self._labelling.coordinate(mode), self._labelling.texts(mode)
+            labels = range(len(factor)) if texts is None else texts.tolist()
+            index = labels if typed is None else typed.restored()
+            if not isinstance(index, pandas.MultiIndex):
+                index = pandas.Index(index, name=titles[mode])
+            columns = [f"component_{r + 1}" for r in range(factor.shape[1])]
+            title = titles[mode] if titles[mode] != name else f"{name}_{mode}"
+            frames[title] = pandas.DataFrame(factor, index, columns, copy=True)
+        return frames
+
+    def _batches(self, later: Later) -> Batches:
+        return later.batches(self._entries, self._rebuild)
+
     def _scores(self, later: Later, mode: int | None) -> Array:
-        batches = later.batches(self._entries, self._rebuild)
+        batches = self._batches(later)
         if mode is not None:
             return self._likelihood.slice_scores(later, batches, mode, *self._at_unit_scale())
         require_memory(8 * math.prod(later.stored.shape), "the scores", "score slices, with mode=")
@@ -252,6 +331,10 @@ def under(model: F, loss: Loss) -> F:
 
 def with_mean_slices(model: F, empty: Mapping[int, Array], keeps_order: bool) -> F:
     return model._with_mean_slices(empty, keeps_order) if empty else model
+
+
+def with_rows(model: FactorModel, mode: int, rows: Array) -> FactorModel:
+    return model._with_rows({mode: rows})
 
 
 class Match(NamedTuple):

@@ -34,6 +34,13 @@ def whole_ticks(axes: Any) -> None:
     axes.ticklabel_format(axis="x", useOffset=False)
 
 
+def label_ticks(axis: Any, texts: Array | None, length: int, most: int) -> None:
+    """Some of the labels of slices that are drawn at their positions."""
+    rows = np.arange(0, length, -(-length // most))
+    labels = rows if texts is None else texts[rows]
+    axis.set_ticks(rows, [plain(str(text), 10) for text in labels])
+
+
 def date_ticks(axes: Any) -> None:
     from matplotlib import dates
 

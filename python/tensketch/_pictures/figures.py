@@ -1,97 +1,20 @@
 """The figure of a model, which has a row for each component, and that of a study."""
 
-import re
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.checks import check_int, check_modes
+from .._base.checks import check_int, check_mode, check_modes
 from .._base.types import Array
-from .._data.labels.axis import axis_positions
-from .canvas import choose_fonts, date_ticks, new_figure, plain, scale_errors, tidy, whole_ticks
+from .canvas import choose_fonts, new_figure, plain, scale_errors, tidy, whole_ticks
+from .modes import ModeAxis
 
 # A figure of more rows takes minutes to lay out, and nobody reads it.
 _MOST_ROWS = 100
 _MOST_MODES = 12
 _SUMMARY_HEIGHT, _PANEL_WIDTH = 2.5, 3.0
-# A longer mode with no labels is rarely in any order, and its largest entries say more.
-_MOST_UNLABELLED_POINTS = 20_000
-_MOST_MARKED_POINTS = 30
-# A short mode with no labels is often of samples, between which a line would show a false trend.
-_MOST_UPRIGHT_BARS = 20
-_CHARACTERS_ACROSS, _LONGEST_TICK = 32, 9
-# Numbers that only name things.
-_IDENTIFIERS = re.compile(r"(?i:(^|[\W_])(ids?|codes?|zip))$|[a-z]I[dD]s?$")
-
-
-class ModeAxis:
-    """How a mode's slices are laid out. Without an order, the `most_bars` largest are shown."""
-
-    def __init__(self, name: str, texts: Array | None, length: int, most_bars: int) -> None:
-        self._texts, self._most_bars = texts, most_bars
-        self.positions = None
-        if texts is None and most_bars < length <= _MOST_UNLABELLED_POINTS:
-            self.positions = np.arange(length, dtype=np.float64)
-        elif texts is not None and length > 2 and not _IDENTIFIERS.search(name):
-            self.positions = axis_positions(texts)
-
-    def draw(self, axes: Any, column: Array) -> None:
-        tidy(axes)
-        if self.positions is None:
-            self._draw_bars(axes, column)
-        else:
-            self._draw_curve(axes, column, self.positions)
-
-    def _draw_curve(self, axes: Any, column: Array, positions: Array) -> None:
-        placed = np.flatnonzero(np.isfinite(positions))  # a label such as NA has no place
-        rows = placed[np.argsort(positions[placed], kind="stable")]
-        across, marker = positions[rows], "." if len(rows) <= _MOST_MARKED_POINTS else ""
-        if self._texts is None and len(rows) <= _MOST_UPRIGHT_BARS:
-            axes.bar(across, column[rows], color=_colours(column[rows]))
-        else:
-            axes.plot(across, column[rows], marker=marker, lw=1.2 if len(rows) < 300 else 0.7)
-        low, high = min(float(column[rows].min()), 0.0), max(float(column[rows].max()), 0.0)
-        if low < high:
-            axes.set_ylim(1.08 * low, 1.08 * high)
-        if low < -0.02 * high:
-            axes.axhline(0, color="0.75", linewidth=0.6, zorder=1)
-        if across.dtype.kind == "M":
-            date_ticks(axes)
-        elif self._texts is not None and not _reads_as(str(self._texts[rows[-1]]), across[-1]):
-            _text_ticks(axes, across, self._texts[rows])  # months, weekdays, times of day
-        elif (across == np.round(across)).all():
-            whole_ticks(axes)
-
-    def _draw_bars(self, axes: Any, column: Array) -> None:
-        rows = np.arange(len(column))
-        if len(column) > self._most_bars:
-            rows = np.argsort(-np.abs(column), kind="stable")[: self._most_bars]
-        texts = rows if self._texts is None else self._texts[rows]
-        axes.barh(range(len(rows)), column[rows], color=_colours(column[rows]))
-        axes.set_yticks(range(len(rows)), [plain(str(text)) for text in texts])
-        axes.invert_yaxis()
-
-
-def _colours(values: Array) -> Array:
-    return np.where(values < 0, "C3", "C0")
-
-
-def _text_ticks(axes: Any, across: Array, texts: Array) -> None:
-    """Some of the labels, far enough apart not to touch."""
-    length = min(int(np.strings.str_len(texts).max()), _LONGEST_TICK) + 1
-    gap, ticked = (across[-1] - across[0]) * length / _CHARACTERS_ACROSS, [0]
-    while gap > 0 and (row := int(np.searchsorted(across, across[ticked[-1]] + gap))) < len(across):
-        ticked.append(row)
-    axes.set_xticks(across[ticked], [plain(str(text), _LONGEST_TICK) for text in texts[ticked]])
-
-
-def _reads_as(text: str, position: float) -> bool:
-    try:
-        return float(text) == position
-    except ValueError:
-        return False
 
 
 class Portrait(NamedTuple):
@@ -108,19 +31,29 @@ class Portrait(NamedTuple):
 
 
 def draw_model(
-    model: Portrait, components: Any, modes: Any, labels: int, is_shown: bool, summary: bool
+    model: Portrait,
+    is_shown: bool,
+    *,
+    components: Any = None,
+    modes: Any = None,
+    labels: int | None = None,
+    summary: bool = True,
+    kinds: Mapping[Any, str] | None = None,
+    groups: Mapping[Any, Any] | None = None,
+    intervals: Mapping[int, tuple[Array, Array]] | None = None,
 ) -> Any:
-    check_int(labels, "labels", least=1)
+    labels = labels if labels is None else check_int(labels, "labels", least=1)
+    kinds, groups = _by_mode(model, kinds, "kinds"), _by_mode(model, groups, "groups")
     factors = {mode: model.factors[mode] for mode in _chosen_modes(model, modes)}
     count = max((factor.shape[1] for factor in factors.values()), default=0)
     numbers, title = _chosen_components(components, count), model.title
     if components is None and count > len(numbers):
         title += f"\nthe first {len(numbers)} components of {count}"
     layouts = {
-        mode: ModeAxis(model.names[mode], model.labels[mode], len(factor), labels)
-        for mode, factor in factors.items()
+        m: ModeAxis(model.names[m], model.labels[m], f, labels, kinds.get(m), groups.get(m))
+        for m, f in factors.items()
     }
-    bars = [min(len(factors[m]), labels) for m, axis in layouts.items() if axis.positions is None]
+    bars = [axis.bars for axis in layouts.values()]
     panels = _summary_panels(model) if summary else []
     heights = [
         _SUMMARY_HEIGHT * bool(panels),
@@ -139,9 +72,15 @@ def draw_model(
             panel(axes, model)
             whole_ticks(axes)
     if numbers:
-        _draw_components(next(parts), model.names, factors, layouts, numbers)
+        _draw_components(next(parts), model.names, factors, layouts, numbers, intervals or {})
     choose_fonts(figure)
     return figure
+
+
+def _by_mode(model: Portrait, given: Any, name: str) -> dict[int, Any]:
+    if not isinstance(given, Mapping | None):
+        raise TypeError(f"{name} must be a dictionary with an entry for some of the modes")
+    return {check_mode(m, len(model.names), model.names): v for m, v in (given or {}).items()}
 
 
 def _chosen_modes(model: Portrait, modes: Any) -> list[int]:
@@ -168,13 +107,20 @@ def _draw_components(
     factors: Mapping[int, Array],
     layouts: Mapping[int, ModeAxis],
     numbers: Sequence[int],
+    intervals: Mapping[int, tuple[Array, Array]],
 ) -> None:
     grid = part.add_gridspec(len(numbers), len(factors))
+    for column, (mode, factor) in enumerate(factors.items()):
+        if layouts[mode].kind == "heatmap":
+            axes = part.add_subplot(grid[:, column])
+            layouts[mode].draw_heat_map(axes, factor, [n for n in numbers if n < factor.shape[1]])
+            axes.set_title(plain(names[mode], 26), fontsize=9)
     for row, number in enumerate(numbers):
         for column, (mode, factor) in enumerate(factors.items()):
-            if number < factor.shape[1]:
+            if number < factor.shape[1] and layouts[mode].kind != "heatmap":
                 axes = part.add_subplot(grid[row, column])
-                layouts[mode].draw(axes, factor[:, number])
+                ends = np.array([end[:, number] for end in intervals.get(mode, ())])
+                layouts[mode].draw(axes, factor[:, number], ends, has_legend=row == 0)
                 axes.set_title(f"{plain(names[mode], 26)}, component {number + 1}", fontsize=9)
 
 
@@ -229,6 +175,7 @@ def _draw_errors(axes: Any, errors: Mapping[int, float], title: str) -> None:
 _TESTS: dict[str, tuple[str, str, float | None, dict[str, Any]]] = {
     "held_out_deviance": ("Held-out deviance", "share of the mean's", None, {"color": "C1"}),
     "agreement": ("Agreement between restarts", "factor match score", 1.05, {}),
+    "split_half": ("Agreement between halves", "score of the worst pair", 1.05, {}),
     "core_consistency": ("Core consistency", "per cent, cut off at 0", 105, {"clip_on": False}),
 }
 

@@ -43,12 +43,19 @@ def warn_if_terms_cancel(terms: Kruskal, rows: RowsOf) -> None:
     )
 
 
+def live_terms(weights: Array) -> Array:
+    """A penalty takes a spare term to zero, or to within a rounding error of it."""
+    return weights > 1e-8 * weights.max()
+
+
 def core_bytes(rank: int, order: int) -> int:
     return 24 * rank**order
 
 
 def core_consistency(target: Target, terms: Kruskal, values: Values) -> float:
     """`terms` is a float64 model of every slice, at the data's own scale."""
+    if (is_live := live_terms(terms.weights)).any():
+        terms = Kruskal(terms.weights[is_live], [factor[:, is_live] for factor in terms.factors])
     order, rank = len(terms.factors), len(terms.weights)
     if not target.source.can_reread:
         raise ValueError("core consistency needs a stream that can be read again")
@@ -61,9 +68,10 @@ def core_consistency(target: Target, terms: Kruskal, values: Values) -> float:
     # G = X ×ₙ A⁽ⁿ⁾⁺ over all n.
     duals = [np.linalg.pinv(factor, 1e-14).T for factor in factors]
     own = Kruskal(np.ones(rank), [dual.T @ f for dual, f in zip(duals, factors, strict=True)])
-    core = np.array(target.project(duals, values, lambda: own.block([slice(None)] * order)), float)
-    # 100 (1 − ‖G − T‖² / R), where T has ones on its diagonal.
-    core[np.diag_indices(rank, order)] -= 1
+    ideal = own.block([slice(None)] * order)
+    core = np.array(target.project(duals, values, lambda: ideal), float) - ideal
+    # 100 (1 − ‖G − T‖² / R), where T is the model's own core. That has ones on its diagonal,
+    # unless a mode is shorter than the rank.
     return 100 * (1 - float(np.vdot(core, core)) / rank)
 
 

@@ -26,9 +26,9 @@ class Later:
         if len(tensor.shape) != len(shape) or 0 in tensor.shape:
             raise ValueError(f"the tensor has shape {tensor.shape}, but the model {shape}")
         self._axes = matching_axes(labelling.mode_names, own.mode_names) or range(len(shape))
-        self._labelling, self._reference = own.transposed(self._axes), Reference(shape, labelling)
+        self.labelling, self._reference = own.transposed(self._axes), Reference(shape, labelling)
         self.shape = tuple(tensor.shape[axis] for axis in self._axes)
-        found = self._reference.places(self._labelling)
+        found = self._reference.places(self.labelling)
         self.places = [
             range(side) if places is None and side == ours else places
             for places, side, ours in zip(found, self.shape, shape, strict=True)
@@ -54,7 +54,7 @@ class Later:
 
     def refuse_unknown(self) -> None:
         by_label = [at if isinstance(at, np.ndarray) else None for at in self.places]
-        self._reference.refuse_strangers(self._labelling, by_label)
+        self._reference.refuse_strangers(self.labelling, by_label)
         for mode, places in enumerate(self.places):
             if places is None:
                 raise ValueError(

@@ -1,0 +1,203 @@
+"""Which slices spoil a fit: their leverage, their residuals, and the rule that flags them.
+
+A spoilt slice either fits badly, or bends the model towards itself and then fits well. Several
+such slices hide each other, so each is measured against the usual ones, and not against all.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._base.pickling import public
+from ..._base.types import Array
+from ..._data.labels.labelling import Labelling
+from ..._data.labels.selecting import ModeLabels
+from ..._numerics.medians import robust_spread
+from .surprise import Batches, Later, add_by_slice
+
+
+class Outliers:
+    """Set with `python bench/run.py answers`."""
+
+    # Fewer slices than this do not show what is usual, so none is flagged.
+    least_slices = 8
+    # At most this fraction of the slices can have an outlying row.
+    trimmed = 0.2
+    # The chance that any of a sample of normal rows is called distant.
+    false_alarm = 0.02
+    # A distant row is flagged only if its leverage on the usual rows is so many times their mean.
+    least_leverage = 4.0
+    # A residual is high at so many robust standard deviations above the median, on a log scale,
+    deviations = 3.5
+    # and at least this many times the median.
+    least_ratio = 1.25
+    # Residuals under this fraction of the data's size show only where the sweeps stopped.
+    exact = 1e-4
+
+
+class SliceView(NamedTuple):
+    """What a picture of one slice needs. `cells` gives its data and the model's, by position."""
+
+    names: list[str]
+    labelling: Labelling
+    mode: int
+    cells: Callable[[int], tuple[Array, Array]]
+
+
+@public
+class Diagnosis:
+    """The leverage and the residual of each slice of one mode. `model.diagnose` makes it.
+
+    Attributes:
+        leverage: For each slice, how much it steers the model: its diagonal entry of A (AᵀA)⁻¹ Aᵀ,
+            for the mode's factor A. Near 1, the slice has a component to itself.
+        residual: For each slice, the root mean square of its residuals. NaN if it has only gaps.
+        outliers: The positions of the slices that are far from the usual in either, ascending.
+        labels: The label of each slice, or None.
+
+    Example:
+        >>> x = np.einsum("i,j,k->ijk", *np.random.default_rng(0).uniform(1, 2, (3, 12)))
+        >>> x[4] *= 10
+        >>> ts.cp(x, 1, seed=0).diagnose(x, 0).outliers
+        array([4])
+    """
+
+    def __init__(self, leverage: Array, residual: Array, causes: Array, view: SliceView) -> None:
+        self.leverage, self.residual, self._causes, self._view = leverage, residual, causes, view
+        self.outliers, self.labels = np.flatnonzero(causes), view.labelling.texts(view.mode)
+
+    def plot(self, label: Any = None) -> Any:
+        """Draw each slice's residual against its leverage, or the residuals of one slice.
+
+        Args:
+            label: The slice whose data, model and residuals to draw. In a mode with no labels, it
+                is a position.
+
+        Returns:
+            A Matplotlib figure.
+        """
+        return diagnosis_figure(self, label, is_shown=True)
+
+    def __repr__(self) -> str:
+        header, rows = outlier_table(self)
+        lines = [f"{len(rows)} of {len(self.residual)} slices of {header[0]} are outliers"]
+        lines += [
+            f"  {r[0]!r}: high {r[3]} (leverage {r[1]:.2f}, residual {r[2]:.3g})" for r in rows
+        ]
+        return "\n".join(lines if len(lines) <= 21 else [*lines[:20], "  ..."])
+
+
+def outlier_table(found: Diagnosis, which: Array | None = None) -> tuple[list[str], list[Any]]:
+    """A header, and a row for each of some slices: by default, the outliers."""
+    which = found.outliers if which is None else which
+    causes = np.array(["", "leverage", "residual", "leverage and residual"])[found._causes[which]]
+    labels = which if found.labels is None else found.labels[which]
+    columns = labels, found.leverage[which], found.residual[which], causes
+    header = [found._view.names[found._view.mode], "leverage", "residual", "outlier"]
+    return header, list(zip(*(column.tolist() for column in columns), strict=True))
+
+
+def diagnosis_figure(found: Diagnosis, label: Any, is_shown: bool) -> Any:
+    from ..._pictures.residuals import draw_influence, draw_slice
+
+    names, labelling, mode, cells = found._view
+    if label is None:
+        rows = outlier_table(found)[1]
+        return draw_influence(found.leverage, found.residual, rows, names[mode], is_shown)
+    chosen = np.ravel(ModeLabels(labelling, mode, len(found.residual), names[mode]).chosen(label))
+    if len(chosen) != 1:
+        raise ValueError(f"{label!r} names {len(chosen)} slices of {names[mode]}, and not one")
+    others = [(name, labelling.texts(m)) for m, name in enumerate(names) if m != mode]
+    title = f"{names[mode]} {outlier_table(found, chosen)[1][0][0]}"
+    return draw_slice(*cells(int(chosen[0])), others, title, is_shown)
+
+
+def slice_residuals(
+    later: Later, batches: Batches, mode: int, energies: Callable[[], Array], scale: float
+) -> tuple[Array, Array]:
+    """The root mean squares of each slice's residuals and of its data, or NaN with no cells.
+
+    `energies` gives those of the whole slices of the model times `scale`.
+    """
+    squares, modelled, stored, cells = sums = np.zeros((4, later.shape[mode]))
+    for batch in batches():
+        x, m = batch.values * scale, batch.modelled * scale
+        add_by_slice(sums, batch, mode, (x - m) ** 2, m**2, x**2, np.ones_like(x))
+    if later.stored.has_absent_zeros:
+        squares = squares + np.maximum(energies() - modelled, 0)
+        cells = np.full(len(cells), math.prod(later.shape) / len(cells))
+    cells = np.where(cells > 0, cells, np.nan)
+    return np.sqrt(squares / cells) / scale, np.sqrt(stored / cells) / scale
+
+
+def slice_cells(later: Later, batches: Batches, mode: int, at: int, modelled: Array) -> Array:
+    """One slice of the data in the model's order, with NaN in its gaps, shaped like `modelled`."""
+    cells = np.full(modelled.shape, 0.0 if later.stored.has_absent_zeros else np.nan)
+    for batch in batches():
+        indices = np.broadcast_arrays(*batch.indices)
+        is_own = indices[mode] == at
+        places = [later.in_model(m, ids[is_own]) for m, ids in enumerate(indices) if m != mode]
+        cells[tuple(places)] = batch.values[is_own]
+    return cells
+
+
+def diagnosed(
+    factor: Array, rows: Array, residual: Array, size: Array, view: SliceView
+) -> Diagnosis:
+    """`factor` is the model's own, and `rows` are those of the slices that are judged."""
+    factor = factor.astype(np.float64)
+    lengths = np.linalg.norm(factor, axis=0)
+    factor, rows = (matrix[:, lengths > 0] / lengths[lengths > 0] for matrix in (factor, rows))
+    causes = _is_distant(factor[factor.any(axis=1)], rows) + 2 * _is_high(residual, size)
+    return Diagnosis(_distances(rows, factor), residual, causes * np.isfinite(residual), view)
+
+
+def _distances(rows: Array, among: Array) -> Array:
+    """aᵀ (AᵀA)⁻¹ a for each row a."""
+    inverse = np.linalg.pinv(among.T @ among, 1e-12, hermitian=True)
+    return np.einsum("ir,ir->i", rows @ inverse, rows)
+
+
+def _is_distant(factor: Array, rows: Array) -> Array:
+    """From the tightest rows (Rousseeuw and Van Driessen's C-steps), the usual ones are grown."""
+    from scipy.special import fdtri
+
+    count, rank = factor.shape
+    kept = count - int(Outliers.trimmed * count)
+    if count < Outliers.least_slices or not 0 < rank < kept - 2:
+        return np.zeros(len(rows), bool)
+
+    def from_centre(some: Array, usual: Array) -> Array:
+        return _distances(some - usual.mean(axis=0), usual - usual.mean(axis=0))
+
+    def concentrated(distances: Array) -> Array:
+        for _ in range(4):
+            nearest = np.argsort(distances, kind="stable")[:kept]
+            distances = from_centre(factor, factor[nearest])
+        return nearest
+
+    def is_far(some: Array, usual: Array) -> Array:
+        m = len(usual)  # Hotelling's limit for a new row
+        limit = fdtri(rank, m - rank, 1 - Outliers.false_alarm / count) * rank / (m - rank)
+        steers = _distances(some, usual) > Outliers.least_leverage * rank / m
+        return steers & (from_centre(some, usual) > limit * (1 + 1 / m))
+
+    offsets = np.abs(factor - np.median(factor, axis=0))
+    offsets /= np.maximum(np.quantile(offsets, 0.75, axis=0), 1e-12)
+    starts = map(concentrated, (np.square(offsets).sum(axis=1), _distances(factor, factor)))
+    tightest = min(starts, key=lambda s: np.linalg.slogdet(np.atleast_2d(np.cov(factor[s].T)))[1])
+    is_usual = np.isin(np.arange(count), tightest)
+    while (joining := ~is_usual & ~is_far(factor, factor[is_usual])).any():
+        is_usual |= joining
+    return is_far(rows, factor[is_usual])
+
+
+def _is_high(residual: Array, size: Array) -> Array:
+    if (is_used := size > 0).sum() < Outliers.least_slices:
+        return np.zeros(len(residual), bool)
+    logs = np.log(np.maximum(residual, Outliers.exact * np.median(size[is_used])))
+    centre = np.median(logs[is_used])
+    reach = Outliers.deviations * robust_spread(logs[is_used] - centre)
+    return logs > centre + max(reach, math.log(Outliers.least_ratio))
