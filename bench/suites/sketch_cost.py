@@ -9,6 +9,7 @@ import tensketch as ts
 from harness import Figures, Settings, isolated, print_header, print_row, seconds, timed
 
 ORDER, FEW, MANY = 5, 200_000, 1_000_000
+THREE, MODE_AND_TWO = ((0, 1, 2), (3, 4)), ({0: (1, 2)}, (3, 4))
 WIDTHS = 8, 16, 32
 CASES = {
     "train": ("train", 500, "again"),
@@ -18,11 +19,15 @@ CASES = {
     "long-train-once": ("train", 10_000, "update"),
     "tree-once": ("balanced", 500, "stream"),
     "long-tree-once": ("balanced", 10_000, "stream"),
+    "three": (THREE, 500, "again"),
+    "three-once": (THREE, 500, "stream"),
+    "mode-and-two": (MODE_AND_TWO, 500, "again"),
+    "mode-and-two-once": (MODE_AND_TWO, 500, "stream"),
 }
 WAYS = {"again": '`method="sketch"`', "update": "`TTSketch.update`", "stream": "one pass"}
 
 
-def further(structure: str, side: int, way: str) -> Figures:
+def further(structure: object, side: int, way: str) -> Figures:
     """Nanoseconds of processor time, on one thread, for each further non-zero and mode."""
     warnings.simplefilter("ignore", ts.AccuracyWarning)  # random entries have no structure
     rng, shape = np.random.default_rng(0), (side,) * ORDER

@@ -34,7 +34,7 @@ EntryVectors<T> as_vectors(const VectorsArgument<T>& given, Size count) {
 
 template <class V, class T>
 void bind_row_sums(py::module_& module) {
-  using Axis = std::tuple<Array<SignedBucket>, Size, Size>;
+  using Axis = std::tuple<Array<SignedBucket>, Size, Size, Array<Id>, Array<double>>;
   module.def("add_to_rows", [](const Array<V>& values, double scale, const std::vector<Axis>& given,
                                const VectorsArgument<T>& band, const Array<Id>& starts,
                                py::array& out, Size threads) {
@@ -42,7 +42,9 @@ void bind_row_sums(py::module_& module) {
     require((is_double || py::isinstance<Array<T>>(out)) && out.ndim() == 2, "expected a matrix");
     std::vector<SketchAxis> axes;
     axes.reserve(given.size());
-    for (const auto& [cells, offset, side] : given) axes.push_back({as_span(cells), offset, side});
+    for (const auto& [cells, offset, side, targets, weights] : given) {
+      axes.push_back({as_span(cells), offset, side, as_span(targets), as_span(weights)});
+    }
     const auto vectors = as_vectors(band, values.size());
     const auto numbers = as_span(values);
     const auto columns = as_span(starts);

@@ -158,7 +158,7 @@ def multiply_by_slices(
 def add_to_rows(
     values: Array,
     scale: float,
-    axes: Sequence[tuple[Array, int, int]],
+    axes: Sequence[tuple[Array, int, int, Array, Array]],
     band: _Vectors,
     starts: Array,
     out: Array,

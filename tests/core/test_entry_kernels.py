@@ -85,6 +85,20 @@ def test_rows_of_a_band_are_added(span, starts, dtype, threads, rng):
         )
 
 
+def test_an_axis_moves_and_weighs_its_buckets(dtype, threads, rng):
+    (cells, buckets, signs), (rows, chosen, more) = (signed(rng, n, 70_001) for n in (50, 9))
+    moves = rng.integers(37, size=50, dtype=np.uint32), rng.standard_normal(50)
+    values, table = rng.standard_normal(70_001).astype(dtype), rng.standard_normal((9, 5))
+    found, expected = np.zeros((2, 37, 5))
+    with using_threads(threads):
+        add_to_rows(found, values, 1, [Axis(cells, 0, 37, *moves)], Band.dense(table), rows)
+    weights = values * signs * more * moves[1][buckets]
+    np.add.at(expected, moves[0][buckets], table[chosen] * weights[:, None])
+    assert_close(found, expected)
+    with pytest.raises(ValueError, match="out of range"):
+        add_to_rows(found, values, 1, [Axis(cells + 1, 0, 37, *moves)], Band.dense(table), rows)
+
+
 @pytest.mark.parametrize(("places", "width"), [(3, 11), (20_001, 3), (20_001, 17)])
 def test_rows_are_summed(places, width, cpu_level, dtype, threads, rng):
     ids, rows = rng.integers([[places], [50]], size=(2, 70_001), dtype=np.uint32)

@@ -96,10 +96,24 @@ def test_format_version_1_still_merges():
     assert_same_sketch(saved, sketch_of(2 * dense, 1, **old))
 
 
+def test_a_paired_sketch_of_format_2_still_merges():
+    dense = (np.arange(4 * 70 * 61) ** 3 % 101 - 50.0).reshape(4, 70, 61)
+    saved = ts.load(Path(__file__).parents[1] / "fixtures" / "tt_sketch_paired_v2.npz")
+    old = {"width": (2, 18), "size": 18, "outer_size": 99}
+    twice = sketch_of(2 * dense, 1, signed=False, **old)
+    assert_same_sketch(saved + sketch_of(dense, 1, signed=False, **old), twice)
+    with pytest.raises(ValueError, match="signed is False in one and True in the other"):
+        saved + sketch_of(dense, 1, **old)
+    saved.update(dense)
+    assert_same_sketch(saved, twice)
+
+
 def test_the_paired_maps_are_pinned(tmp_path):
     """Saved sketches merge only while every release draws these numbers."""
     dense = (np.arange(4 * 70 * 61) ** 3 % 101 - 50.0).reshape(4, 70, 61)
-    sketch_of(dense, 1, width=(4, 40), size=44, outer_size=99, paired=True).save(tmp_path / "s.npz")
+    sketch_of(dense, 1, width=(4, 40), size=44, outer_size=99, signed=False).save(
+        tmp_path / "s.npz"
+    )
     saved = ts.load(tmp_path / "s.npz")
     assert (saved.paired, saved.outer_size) == (True, 99)
     sums = [array.ravel() @ np.cos(np.arange(array.size)) for array in saved._arrays()]
@@ -108,6 +122,12 @@ def test_the_paired_maps_are_pinned(tmp_path):
     )
     with pytest.raises(ValueError, match="paired is True in one and False in the other"):
         saved + sketch_of(dense, 1, width=(4, 40), size=44, outer_size=99, paired=False)
+
+
+def test_smooth_data_comes_near_the_best_train(form, rng):
+    x = with_noise(rng, 1 / (30 + np.indices((30, 30, 30)).sum(axis=0)), 0.002)
+    errors = [ts.tt(form(x), 3, method="sketch", seed=seed).report.error for seed in range(5)]
+    assert max(errors) < 1.25 * ts.tt(x, 3).report.error
 
 
 def lone_entries(count, side, order):
@@ -150,10 +170,10 @@ def test_the_outer_size_grows_as_the_squared_rank():
         ts.TTSketch(SHAPE, 2, outer_size=7)
 
 
-@pytest.mark.parametrize("paired", [False, True])
-def test_a_few_entries_touch_only_their_rows(paired, rng):
+@pytest.mark.parametrize("maps", [{"paired": False}, {}, {"inner_width": 140}])
+def test_a_few_entries_touch_only_their_rows(maps, rng):
     x = random_sparse(rng, (200, 210, 220), 60)
-    sketch, whole = (ts.TTSketch((300,) * 3, 6, size=150, paired=paired, seed=0) for _ in range(2))
+    sketch, whole = (ts.TTSketch((300,) * 3, 6, size=150, seed=0, **maps) for _ in range(2))
     sketch.update(x, (5, 6, 7))
     tracemalloc.start()
     sketch.update(x, (5, 6, 7), scale=3, decay=0.5)
@@ -176,7 +196,7 @@ def test_a_long_side_takes_a_small_multiple_of_the_model(monkeypatch):
     assert sketch.recover(rel_error=1e-6).rank == (5,) * 4
 
 
-@pytest.mark.parametrize("structure", ["train", "balanced", {0: (1, (2, 3))}])
+@pytest.mark.parametrize("structure", ["train", "balanced", {0: (1, (2, 3))}, ((0, 1, 2), 3)])
 def test_a_stream_of_small_blocks_gives_the_same_tree(structure, monkeypatch, rng):
     x = sparse_from(train_dense(random_train(rng, (9, 40, 41, 10), 2).cores))
     cuts = np.split(np.arange(x.nnz), [x.nnz - 9, x.nnz - 4])
@@ -186,6 +206,23 @@ def test_a_stream_of_small_blocks_gives_the_same_tree(structure, monkeypatch, rn
         monkeypatch.setattr(TreeSizes, "most_stored_bytes", budget)
         stream = ts.Stream(x.shape, iter(blocks))
         assert ts.tree(stream, structure, 4, seed=0).error(x) < 1e-7
+
+
+@pytest.mark.parametrize("structure", [((0, 1, 2), 3), ({0: (1, 2)}, 3)])
+def test_nodes_with_three_inputs(structure, monkeypatch, rng):
+    x = lone_entries(4, 300, 4)
+    assert ts.tree(x, structure, 4, method="sketch", seed=0).error(x) < 1e-7
+    noisy = with_noise(rng, np.einsum("ir,jr,kr,lr->ijkl", *rng.standard_normal((4, 20, 2))), 0.1)
+
+    def errors():
+        return sum(
+            ts.tree(noisy, structure, 2, method="sketch", seed=s).report.error for s in range(8)
+        )
+
+    cut = errors()
+    for name in "crowded_width_per_rank", "crowded_kept_per_rank":
+        monkeypatch.setattr(TreeSizes, name, TreeSizes.width_per_rank)
+    assert cut < 1.05 * errors()
 
 
 def test_sums_by_bucket_and_in_parts_change_nothing(monkeypatch, rng):

@@ -6,7 +6,6 @@
 #include <numeric>
 #include <tuple>
 #include <type_traits>
-#include <utility>
 
 #include "base/denormals.hpp"
 #include "base/errors.hpp"
@@ -24,11 +23,22 @@ Size owner_of(Id row, Size parts) {
   return static_cast<Size>((std::uint64_t{mixed} * static_cast<std::uint64_t>(parts)) >> 32);
 }
 
-// Each entry's row of the sketch, with its sign on top.
-void find_rows(const std::vector<SketchAxis>& axes, Range batch, SignedBucket* __restrict rows) {
+// Each entry's row of the sketch, with its sign on top. The axes' weights multiply `numbers`.
+void find_rows(const std::vector<SketchAxis>& axes, Range batch, SignedBucket* __restrict rows,
+               double* __restrict numbers) {
+  std::array<SignedBucket, kHashBatch> moved;
   std::fill_n(rows, batch.size(), 0);
   for (const auto& axis : axes) {
-    const SignedBucket* __restrict cells = axis.cells.data() + batch.begin;
+    const SignedBucket* cells = axis.cells.data() + batch.begin;
+    if (!axis.targets.empty()) {
+      for (Size i = 0; i < batch.size(); ++i) {
+        const Id bucket = bucket_of(cells[i]);
+        require(bucket < axis.targets.size(), "a cell is out of range");
+        moved[i] = axis.targets[bucket] ^ (cells[i] & kNegative);
+        numbers[i] *= axis.weights[bucket];
+      }
+      cells = moved.data();
+    }
     const auto side = static_cast<Id>(axis.length);
     const auto offset = static_cast<Id>(axis.offset);
     Id largest = 0;
@@ -51,7 +61,8 @@ void add_to_rows(std::span<const V> values, double scale, const std::vector<Sket
   Size rows = 1;
   for (const auto& axis : axes) {
     require(length(axis.cells) == count && axis.offset >= 0 && axis.offset < axis.length &&
-                axis.length <= kMaxBuckets && rows <= kMaxBuckets,
+                axis.length <= kMaxBuckets && rows <= kMaxBuckets &&
+                axis.targets.size() == axis.weights.size(),
             "an axis does not match");
     rows *= axis.length;
   }
@@ -64,15 +75,17 @@ void add_to_rows(std::span<const V> values, double scale, const std::vector<Sket
     const FlushUnderflow flush;
     std::array<SignedBucket, kHashBatch> places{};
     std::array<Id, kHashBatch> chosen{};
+    std::array<double, kHashBatch> numbers{};
     std::array<Addition<T, Sum>, kHashBatch> additions{};
     // Copies, since a store to `additions` might change whatever is held by reference.
     const auto [from, to, step] = std::tuple(band, out, runs);
-    const auto [firsts, numbers] = std::pair(starts, values);
+    const auto firsts = starts;
     const std::array scales{scale, -scale};
     std::iota(chosen.begin(), chosen.end(), 0);
     for (Size begin = 0; begin < count; begin += kHashBatch) {
       const Range batch{begin, std::min(begin + kHashBatch, count)};
-      find_rows(axes, batch, places.data());
+      std::copy_n(values.data() + begin, batch.size(), numbers.data());
+      find_rows(axes, batch, places.data(), numbers.data());
       Size mine = parts == 1 ? batch.size() : 0;
       for (Size i = 0; parts > 1 && i < batch.size(); ++i) {
         chosen[mine] = static_cast<Id>(i);
@@ -85,7 +98,7 @@ void add_to_rows(std::span<const V> values, double scale, const std::vector<Sket
         require(bucket_of(cell) < from.table.rows, "a row is out of range");
         additions[n] = {to.row(bucket_of(places[i])) + firsts[(bucket_of(cell) * step) >> 32],
                         from.row(cell),
-                        static_cast<Sum>(numbers[begin + i] * scales[(cell ^ places[i]) >> 31])};
+                        static_cast<Sum>(numbers[i] * scales[(cell ^ places[i]) >> 31])};
       }
       if constexpr (std::is_same_v<T, Sum>) {
         kernels<T>().add_rows(mine, additions.data(), span);

@@ -10,10 +10,13 @@
 namespace tensketch {
 
 // One axis of a sketch: entry e lies at offset + the bucket of cells[e], with that cell's sign.
+// With `targets`, bucket b moves to targets[b], and its entries are multiplied by weights[b].
 struct SketchAxis {
   std::span<const SignedBucket> cells;
   Size offset;
   Size length;
+  std::span<const Id> targets;
+  std::span<const double> weights;
 };
 
 // Adds scale * values[e] * (entry e's vector in `band`) to the row of `out` that the axes give. The

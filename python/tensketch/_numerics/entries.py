@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from .. import _core
 from .._base.types import Array, Shape
 from .._runtime.threads import thread_count
+from .hashing import split_cells
 from .tuning import Products
 
 # The bit of a signed bucket that stands for a minus sign.
@@ -35,11 +36,23 @@ class Vectors(NamedTuple):
 
 
 class Axis(NamedTuple):
-    """Entry e lies at offset + the bucket of cells[e], and takes that cell's sign."""
+    """Entry e lies at offset + the bucket of cells[e], and takes that cell's sign.
+
+    With `targets`, bucket b moves to targets[b], and its entries are multiplied by weights[b].
+    """
 
     cells: Array
     offset: int
     length: int
+    targets: Array = np.zeros(0, np.uint32)
+    weights: Array = np.zeros(0)
+
+    def resolved(self) -> tuple[Array, Array]:
+        """Each entry's place, and its signed weight."""
+        buckets, signs = split_cells(self.cells)
+        if len(self.targets):
+            buckets, signs = self.targets[buckets], signs * self.weights[buckets]
+        return buckets.astype(np.int64) + self.offset, signs
 
 
 class Band(NamedTuple):

@@ -27,6 +27,9 @@ class TreeSizes:
     reduced_widths = (4, 16), (4, 8), (3, 5), (2, 3)
     # The inner width for each column that a core keeps. With less, noise grows from bond to bond.
     inner_width_per_column = 8
+    # For each unit of rank, the width of a child of a node with three or more inputs, and the
+    # columns that it keeps, if the data can be read again. The width makes up for the cut.
+    crowded_width_per_rank, crowded_kept_per_rank = 8, 2
     # The bytes above which the model of the full width is not formed, but cut core by core.
     wide_model_bytes = 512 << 20
 
@@ -38,8 +41,6 @@ class NodeSums:
     inner_cells, box_cells = 1 << 9, 1 << 21
     # The entries for each row of the unreduced sketch above which that is formed first.
     least_entries_per_row = 4
-    # The same for a node with several children and an inner width, where an entry costs more.
-    least_entries_per_wide_row = 0.5
     # The most numbers of partial sums that are held at once.
     partial_numbers = 1 << 23
     # Above this many multiply-adds for each non-zero, they are first summed by a child's bucket.

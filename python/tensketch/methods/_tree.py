@@ -35,13 +35,13 @@ class Sketch:
     Cost: Hashing takes O(order) for each non-zero, which then adds about 16 numbers to two rows of
     each node's sketch, whatever the width. Sketches that would be larger than the data are not
     stored, which takes a pass for each node and O(width) for each non-zero and mode. A node with a
-    mode and two children, or with three children, then takes O(width²).
+    mode and two children, or with three children, then takes O(rank²).
 
     Mahankali, Woodruff and Zhang, "Near-Linear Time and Fixed-Parameter Tractable Algorithms for
     Tensor Decompositions", Algorithms 1 and 3.
 
     Args:
-        width: The bicriteria rank. By default 4 rank.
+        width: The bicriteria rank. By default 4 rank, or 8 below such a node.
         size: The buckets of each CountSketch. By default 100 times the width. On a stream that can
             be read only once, the default sizes shrink to fit in memory, as `TTSketch`'s do.
         outer_size: The buckets of the CountSketch of the modes that are not below a node. By

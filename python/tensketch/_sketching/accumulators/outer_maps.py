@@ -94,20 +94,33 @@ class BandedOuterMaps(OuterMaps):
     """
 
     def __init__(
-        self, tree: Tree, shape: Shape, widths: Shape, size: int, random: Random, ranks: Shape
+        self,
+        tree: Tree,
+        shape: Shape,
+        widths: Shape,
+        size: int,
+        random: Random,
+        ranks: Shape,
+        is_signed: bool,
     ) -> None:
         super().__init__(tree, shape, widths, size, random)
         self._spans: Sequence[int] = list(map(_span, ranks, widths))
         self._normals: Array | None = None
-        self._shuffles: dict[int, Array] = {}
+        self._places: dict[int, Array] = {}
+        self._is_signed = is_signed
 
     def placed(self, v: int, places: Array) -> Array:
-        if v == self._tree.root or self._spans[v] == self._widths[v]:
+        if v == self._tree.root:
             return places
-        if v not in self._shuffles:  # neighbours must not all fall into one block
-            draws = self._random.named("shuffle").child(v).uniform(self._rows(v))
-            self._shuffles[v] = np.argsort(draws).astype(np.uint32)
-        return self._shuffles[v].take(places)
+        if v not in self._places:
+            rows = np.arange(self._rows(v))
+            cells = rows.astype(np.uint32)
+            if self._spans[v] != self._widths[v]:  # neighbours must not all fall into one block
+                cells = cells[np.argsort(self._random.named("shuffle").child(v).uniform(len(rows)))]
+            if self._is_signed:  # or else smooth data meets nearly the same column in every window
+                cells |= self._random.named("signs").child(v).signed_buckets(rows, 1)
+            self._places[v] = cells
+        return self._places[v].take(places)
 
     def band(self, v: int) -> Band:
         """Never kept, since a pickle would copy each window."""

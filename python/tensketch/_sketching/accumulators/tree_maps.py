@@ -15,6 +15,7 @@ from ..._base.memory import require_memory
 from ..._base.types import Array, Shape
 from ..._models.tree.algebra import Cores, orthonormal_along
 from ..._numerics.chain_hash import ChainHash
+from ..._numerics.hashing import split_cells
 from ..._numerics.linalg import (
     cross,
     energy,
@@ -40,6 +41,15 @@ class Design(NamedTuple):
     outer_size: int | None = None
     is_paired: bool = False
     inner_width: int | None = None  # None keeps the inner buckets as they are
+    is_signed: bool = True
+
+
+class Stripe(NamedTuple):
+    """A weighted CountSketch from one chain's buckets to its own part of the inner width."""
+
+    chain: int
+    targets: Array
+    weights: Array
 
 
 class TreeMaps:
@@ -48,23 +58,27 @@ class TreeMaps:
     One CountSketch loses one of k heavy fibres with probability k² / (2 size) at each bond. A pair
     does so only if the same two collide in both.
 
-    With an inner width, a Gaussian takes each child's buckets to so many rows. The stored sketch is
-    then a small multiple of the model, however many buckets it takes to keep the fibres apart.
+    With an inner width, a few stripes take each child's buckets to so many rows. The stored sketch
+    is then a small multiple of the model, however many buckets it takes to keep the fibres apart.
+    The stripes' weights are all different, so fibres that share their rows stay independent.
     """
 
     def __init__(self, tree: Tree, shape: Shape, design: Design, random: Random) -> None:
-        ranks, widths, size, outer_size, is_paired, self.inner_width = design
+        ranks, widths, size, outer_size, is_paired, self.inner_width, is_signed = design
         assert size is not None
         assert widths is not None
         self.tree, self.shape, self.widths, self.size = tree, shape, widths, size
         self.is_paired, random = is_paired, random.named("tree sketch")
-        self._random, self._gaussians = random, dict[int, Array]()
+        self._random, self._ranks, self._stripes = random, ranks, dict[int, list[Stripe]]()
+        self.is_signed = is_paired and is_signed
         self.error_chain = ChainHash(tree, shape, ERROR_SKETCH_SIZE, random.named("error"))
         if is_paired:
             streams = (random.named(name) for name in ("chain", "second chain"))
             self._chains = [ChainHash(tree, shape, -(-size // 2), own, size) for own in streams]
             buckets = outer_size or buckets_for(ranks)
-            self.outer: OuterMaps = BandedOuterMaps(tree, shape, widths, buckets, random, ranks)
+            self.outer: OuterMaps = BandedOuterMaps(
+                tree, shape, widths, buckets, random, ranks, is_signed
+            )
         else:
             self._chains = [ChainHash(tree, shape, size, random.named("chain"))]
             self.outer = OuterMaps(tree, shape, widths, outer_size, random)
@@ -89,23 +103,51 @@ class TreeMaps:
     def numbers(self, extents: Shape) -> int:
         return sum(math.prod(self.stored_shape(v, extents)) for v in range(len(self.tree.nodes)))
 
+    def stripes(self, u: int) -> list[Stripe]:
+        """Those that reduce node u's buckets. There are none if the buckets are few enough."""
+        if (width := self.inner_width) is None or self.buckets(u) <= width:
+            return []
+        if u not in self._stripes:
+            # A parent takes a product of its children's stripes, so siblings have as few as works.
+            is_roomy = width >= TreeSizes.inner_width_per_column * self._ranks[u]
+            has_sibling = any(u in both and len(both) > 1 for _, both in self.tree.nodes)
+            count = min(2 if is_roomy and has_sibling else 3, width)
+            chains, stripes = self.chains(u), []
+            for n, rows in enumerate(np.array_split(np.arange(width, dtype=np.uint32), count)):
+                random, chain = self._random.named("inner").child(u, n), n % len(chains)
+                size = chains[chain].sizes[u]
+                targets, signs = split_cells(random.signed_buckets(np.arange(size), len(rows)))
+                weights = signs * (0.5 + random.named("weights").uniform(size))
+                stripes.append(Stripe(chain, rows[targets], weights))
+            self._stripes[u] = stripes
+        return self._stripes[u]
+
     def reductions(self, v: int) -> list[Array] | None:
         """For each child, the matrix from its buckets to the inner width, if any has more."""
-        children, width = self.tree.nodes[v].children, self.inner_width
-        if width is None or all(self.buckets(u) <= width for u in children):
+        children, matrices = self.tree.nodes[v].children, []
+        if not any(map(self.stripes, children)):
             return None
-        for u in set(children) - set(self._gaussians):
-            count, random = self.buckets(u), self._random.named("inner").child(u)
-            self._gaussians[u] = random.normal(count, width) if count > width else np.eye(count)
-        return [self._gaussians[u] for u in children]
+        for u, side in zip(children, self.stored_shape(v, self.shape)[1:], strict=False):
+            matrices.append(np.zeros((self.buckets(u), side)) if self.stripes(u) else np.eye(side))
+            for chain, targets, weights in self.stripes(u):
+                matrices[-1][chain * len(targets) + np.arange(len(targets)), targets] = weights
+        return matrices
 
-    def kept_ranks(self, ranks: Shape | None, extents: Shape) -> Shape:
+    def kept_ranks(self, ranks: Shape | None, extents: Shape, narrow: Sequence[int] = ()) -> Shape:
         """The columns that each core keeps when it is found, for a model of these ranks or any."""
         if ranks is None:
-            return tuple(min(w, -(-(self.inner_width or 2 * w) // 2)) for w in self.widths)
+            rows = self.inner_width or math.inf
+            shares = (4 if len(self.stripes(u)) == 2 else 2 for u in range(len(self.widths)))
+            return tuple(
+                math.ceil(min(w, rows / share))
+                for w, share in zip(self.widths, shares, strict=True)
+            )
+        widths = list(self.widths)
+        for u in narrow:
+            widths[u] = min(widths[u], TreeSizes.crowded_kept_per_rank * ranks[u])
         most = (self.inner_width or math.inf) / TreeSizes.inner_width_per_column
         for factor in math.inf, 2, 1:
-            pairs = zip(ranks, self.widths, strict=True)
+            pairs = zip(ranks, widths, strict=True)
             kept = tuple(int(min(max(min(factor * r, most), r), w)) for r, w in pairs)
             numbers = sum(map(math.prod, self.tree.core_shapes(kept, extents)))
             if 8 * numbers <= TreeSizes.wide_model_bytes:
@@ -127,8 +169,8 @@ class TreeMaps:
             below = [sketches.pop(child) for child in children]
             # U_v = R_v T_v ∘ ((⊗_u M_u)† ∘ (⊗_u S_u) A), over the children u
             stacks = [np.ascontiguousarray(np.concatenate(pair)) for pair in below]
-            if (gaussians := self.reductions(v)) is not None:
-                stacks = list(map(cross, gaussians, stacks))
+            if (reductions := self.reductions(v)) is not None:
+                stacks = list(map(cross, reductions, stacks))
             core = solved(v, [times(m, np.linalg.pinv(cross(m, m), 1e-10, True)) for m in stacks])
             if v != self.tree.root:
                 last = core.ndim - 1

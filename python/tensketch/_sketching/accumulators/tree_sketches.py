@@ -28,7 +28,7 @@ from ..._numerics.linalg import matmul, multi_product
 from ..._runtime.threads import thread_count
 from ..._sources.linear_sketches import SupportsFewRows
 from ..._sources.protocol import Piece
-from ..tuning import NodeSums, TreeSizes
+from ..tuning import NodeSums
 from .tree_maps import TreeMaps, of_chain
 
 
@@ -91,9 +91,11 @@ class NodeSketch(SupportsFewRows):
     def apply(self, piece: Piece) -> Array:
         if piece.array is not None:
             return self._of_dense(piece.array, _slices(piece), piece.scale)
-        shape, band = self.maps.sketch_shape(self.v, piece.extents), self.maps.outer.band(self.v)
+        shape, band = self.maps.stored_shape(self.v, piece.extents), self.maps.outer.band(self.v)
         below, outer = self._cells(piece)
-        if self.duals is not None and not self._fills(shape, len(outer)):
+        if self.duals is not None and len(outer) < NodeSums.least_entries_per_row * math.prod(
+            shape[:-1]
+        ):
             return self._by_outer_products(piece, below, band, outer)
         # (⊗_u S_u) A T_vᵀ R_vᵀ: each non-zero adds a row of R_vᵀ, once for each chain.
         sums = _aligned_zeros(shape)
@@ -104,28 +106,23 @@ class NodeSketch(SupportsFewRows):
     def few_rows(self, piece: Piece) -> tuple[tuple[Array, ...], Array] | None:
         if piece.array is not None or self.duals is not None:
             return None
-        *sides, width = self.maps.sketch_shape(self.v, piece.extents)
+        *sides, width = self.maps.stored_shape(self.v, piece.extents)
         values, (mode, children) = piece.entry_list().values, self.maps.tree.nodes[self.v]
         if math.prod(sides) < NodeSums.rows_per_entry * len(values) << len(children):
             return None
-        (below, outer), places, signs = self._cells(piece), [], []
+        (below, outer), places, terms = self._cells(piece), [], []
         for axes in self._axes(piece, below):
-            indices = [(axis.cells & ~SIGN).astype(np.int64) + axis.offset for axis in axes]
+            indices, weights = zip(*(axis.resolved() for axis in axes), strict=True)
             places.append(np.ravel_multi_index(indices, sides[mode is None :]))
-            signs.append(functools.reduce(np.bitwise_xor, (axis.cells for axis in axes)) & SIGN)
+            terms.append(math.prod(weights, start=values.astype(np.float64)))
         rows, numbers = np.unique(places, return_inverse=True)
         sums, band = _aligned_zeros((len(rows), width)), self.maps.outer.band(self.v)
-        for cells in numbers.reshape(len(places), -1).astype(np.uint32) | np.array(signs):
-            add_to_rows(sums, values, 1.0, [Axis(cells, 0, len(rows))], band, outer)
+        for cells, term in zip(
+            numbers.reshape(len(places), -1).astype(np.uint32), terms, strict=True
+        ):
+            add_to_rows(sums, term, 1.0, [Axis(cells, 0, len(rows))], band, outer)
         first, *others = np.unravel_index(rows, sides)
         return (first if mode is None else piece.slices(mode)[first], *others), sums
-
-    def _fills(self, shape: Sequence[int], entries: int) -> bool:
-        """Whether it pays to sum the entries by bucket, and to multiply those sums afterwards."""
-        rows, is_wide = math.prod(shape[:-1]), self.maps.inner_width is not None and len(shape) > 3
-        if is_wide and 8 * math.prod(shape) <= TreeSizes.most_stored_bytes:
-            return entries >= rows * NodeSums.least_entries_per_wide_row
-        return entries >= rows * NodeSums.least_entries_per_row
 
     def _cells(self, piece: Piece) -> tuple[list[list[Array]], Array]:
         """Each entry's signed buckets for each child and chain, and its signed row of R_vᵀ."""
@@ -138,12 +135,15 @@ class NodeSketch(SupportsFewRows):
         return [walk.at(child)[0] for child in maps.tree.nodes[v].children], walk.outer_cells(v)
 
     def _axes(self, piece: Piece, below: Sequence[list[Array]]) -> Iterator[Sequence[Axis]]:
-        """Where the entries go, for each choice of one chain from each child."""
-        mode = self.maps.tree.nodes[self.v].mode
-        shape = self.maps.sketch_shape(self.v, piece.extents)
+        """Where the entries go, for each choice of one chain or stripe from each child."""
+        mode, children = self.maps.tree.nodes[self.v]
+        shape = self.maps.stored_shape(self.v, piece.extents)
         choices = [] if mode is None else [[Axis(piece.entry_list().ids[mode], 0, shape[0])]]
-        for pair, side in zip(below, shape[1:], strict=False):
-            choices.append([Axis(cells, n * side // 2, side) for n, cells in enumerate(pair)])
+        for u, pair, side in zip(children, below, shape[1:], strict=False):
+            choices.append(
+                [Axis(pair[n], 0, side, *moves) for n, *moves in self.maps.stripes(u)]
+                or [Axis(cells, n * side // 2, side) for n, cells in enumerate(pair)]
+            )
         return itertools.product(*choices)
 
     def _by_outer_products(
@@ -191,8 +191,8 @@ class NodeSketch(SupportsFewRows):
     def _of_dense(self, array: Array, slices: list[Array], scale: float) -> Array:
         maps, v = self.maps, self.v
         (mode, children), inner, outer = maps.tree.nodes[v], maps.tree.below[v], maps.outer.modes(v)
-        shape = maps.sketch_shape(v, array.shape)
-        sides = shape[1:-1] if self.duals is None else [dual.shape[1] for dual in self.duals]
+        shape, duals = maps.sketch_shape(v, array.shape), self.duals or maps.reductions(v)
+        sides = shape[1:-1] if duals is None else [dual.shape[1] for dual in duals]
         result = np.zeros((shape[0], *sides, shape[-1]))
         moved = array.transpose(*inner, *outer)
         inner_cells, outer_cells = (
@@ -215,7 +215,7 @@ class NodeSketch(SupportsFewRows):
                     product.reshape(*(len(c[0]) for c in cells), -1, shape[-1]), -2, 0
                 )
                 result[slice(None) if mode is None else box[-1]] += self._of_children(
-                    product, cells, shape
+                    product, cells, shape, duals
                 )
         return result
 
@@ -233,12 +233,16 @@ class NodeSketch(SupportsFewRows):
         return outer.band(v).signed_rows(cells)
 
     def _of_children(
-        self, product: Array, cells: Sequence[list[Array]], shape: Sequence[int]
+        self,
+        product: Array,
+        cells: Sequence[list[Array]],
+        shape: Sequence[int],
+        duals: list[Array] | None,
     ) -> Array:
-        if self.duals is not None:
+        if duals is not None:
             rows = (
                 sum(map(_signed_rows, np.split(dual, len(pair)), pair), np.zeros(1)).T
-                for dual, pair in zip(self.duals, cells, strict=True)
+                for dual, pair in zip(duals, cells, strict=True)
             )
             return multi_product(product, [None, *rows, None])
         for axis, pair in enumerate(cells, start=1):
@@ -248,7 +252,7 @@ class NodeSketch(SupportsFewRows):
 
 
 def stored_sketches(maps: TreeMaps) -> list[NodeSketch]:
-    return [NodeSketch(maps, v, maps.reductions(v)) for v in range(len(maps.tree.nodes))]
+    return [NodeSketch(maps, v) for v in range(len(maps.tree.nodes))]
 
 
 def _outer_sums(

@@ -36,8 +36,7 @@ class TTSketch(Accumulator):
 
     Cost: a non-zero takes O(order) at any width. The sketch holds size * width numbers for each
     slice of each mode, and 4096 that estimate a model's error. Where that would pass 1 GiB, it has
-    an `inner_width`. It then holds inner_width * width numbers for each slice, as few as 6 rank²,
-    and a non-zero takes O(order * inner_width).
+    an `inner_width`. It then holds inner_width * width numbers for each slice, as few as 6 rank².
 
     Args:
         shape: The tensor's shape.
@@ -46,13 +45,15 @@ class TTSketch(Accumulator):
             as little as 2 rank to keep the sketch within 1 GiB.
         size: The buckets of each CountSketch. By default 100 times the width, or fewer to keep the
             sketch within 256 MiB, but enough to keep the fibres of this rank apart.
-        inner_width: The rows to which a Gaussian map reduces those buckets. By default there is no
+        inner_width: The rows to which a sparse map reduces those buckets. By default there is no
             such map, unless the sketch is large and `size` is not given.
         outer_size: The buckets of the CountSketch that is applied to the later modes. By default
             512 times the sum of the squared ranks if `paired`, and otherwise 4096 or 16 width.
         paired: Whether each index goes to two buckets, and each bucket to about 16 of the columns.
             False gives the paper's maps, at O(order * width) for a non-zero. Two of k entries that
             stand alone then collide with probability about order * k² / 4096.
+        signed: Whether a paired sketch gives the cells of short modes random signs. False is only
+            for merging with sketches of version 0.2, and is less accurate on smooth data.
         seed: Sketches can be merged only if they have the same.
 
     Example:
@@ -75,6 +76,7 @@ class TTSketch(Accumulator):
         inner_width: int | None = None,
         outer_size: int | None = None,
         paired: bool = True,
+        signed: bool = True,
         seed: Seed = None,
     ) -> None:
         sides = check_shape(shape)
@@ -92,8 +94,11 @@ class TTSketch(Accumulator):
             )
         ]
         check_flag(paired, "paired")
+        check_flag(signed, "signed")
         widths = checked_widths(width, self._rank, tree)
-        design = Design(self._rank, widths, buckets[0], buckets[1], bool(paired), buckets[2])
+        design = Design(
+            self._rank, widths, buckets[0], buckets[1], bool(paired), buckets[2], bool(signed)
+        )
         self._maps = planned_maps(tree, sides, design, True, Random(self._seed))
         require_room_for(self._maps, sides, "lower rank, width or size")
         self._start(sides)
@@ -187,7 +192,7 @@ class TTSketch(Accumulator):
 
     def _settings(self) -> dict[str, Any]:
         names = "shape", "rank", "paired", "width", "size", "inner_width", "outer_size", "seed"
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in names} | {"signed": self._maps.is_signed}
 
     def _sketches(self) -> list[LinearSketch]:
         return [*stored_sketches(self._maps), ChainSketch(self._maps.error_chain)]
@@ -201,6 +206,6 @@ class TTSketch(Accumulator):
 
     @classmethod
     def _from_archive(cls, archive: Archive) -> Self:
-        """The first files do not say `paired`, as no sketch was."""
-        settings = {"paired": False, **archive.settings}
+        """The first files do not say `paired` or `signed`, as no sketch was."""
+        settings = {"paired": False, "signed": False, **archive.settings}
         return super()._from_archive(archive._replace(settings=settings))

@@ -24,8 +24,18 @@ def sketch(job: Job, options: Sketch) -> TreeFit:
     design = Design(job.ranks, widths, options.size, options.outer_size, bool(options.paired))
     if options.bicriteria or job.rel_error is not None:
         return sketched_fit(job, design)
+    if widths is None and (crowded := _crowded(job)):
+        usual, wider = TreeSizes.width_per_rank, TreeSizes.crowded_width_per_rank
+        wanted = tuple((wider if u in crowded else usual) * r for u, r in enumerate(job.ranks))
+        design = design._replace(widths=wanted)
     fit = sketched_fit(job, design, job.ranks)
     return fit._replace(model=truncated(fit.model, job.ranks)[0])
+
+
+def _crowded(job: Job) -> list[int]:
+    """The nodes whose columns a non-zero multiplies in pairs, unless the sketch is stored."""
+    nodes = job.tree.nodes if job.source.can_reread else ()
+    return [u for mode, below in nodes if len(below) + (mode is not None) > 2 for u in below]
 
 
 def sketched_fit(job: Job, design: Design, ranks: Shape | None = None) -> TreeFit:
@@ -37,7 +47,7 @@ def sketched_fit(job: Job, design: Design, ranks: Shape | None = None) -> TreeFi
     maps = planned_maps(
         job.tree, source.shape, design, not source.can_reread, job.random, source.extents
     )
-    kept = maps.kept_ranks(ranks, source.extents)
+    kept = maps.kept_ranks(ranks, source.extents, _crowded(job))
     require_room(job.tree, kept, source.extents)
     slices = [source.slices(m) for m in range(len(source.shape))]
     numbers = maps.numbers(source.extents)
