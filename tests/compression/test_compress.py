@@ -136,6 +136,24 @@ def test_land_costs_almost_nothing(rng):
     assert sizes[0] < min(sizes[1] + x.nbytes / 300, sizes[2] / 2)
 
 
+def low_rank_kelvin():
+    t, y, x = np.ogrid[0:4:60j, 0:1:64j, 0:1:70j]
+    return 285 + 8 * np.sin(9 * x * y + t) * np.cos(5 * y - t)
+
+
+@pytest.mark.parametrize("psnr", [60, 80, 100])
+def test_a_bound_on_the_mean_costs_less_than_the_same_on_every_cell(psnr):
+    x = low_rank_kelvin()
+    every_cell = ts.compress(x, max_error=np.ptp(x) * 10 ** (-psnr / 20))
+    assert through_a_file(x, psnr=psnr).nbytes < every_cell.nbytes
+
+
+def test_land_in_a_field_of_low_rank_costs_few_bytes():
+    x = low_rank_kelvin()
+    sea = np.where(land(64, 70), np.nan, x)
+    assert ts.compress(sea, psnr=80).nbytes < ts.compress(x, psnr=80).nbytes + x.nbytes / 1500
+
+
 def test_offsets_and_spikes_cost_almost_nothing():
     x = wave(40, 48, 44)
     plain = ts.compress(x, max_error=1e-3).nbytes

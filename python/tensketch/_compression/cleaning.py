@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base.types import Array
 from .._numerics.integer_code import with_neighbours
-from .._numerics.linalg import energy
+from .._numerics.linalg import energy, multi_product, transposed
 from .transform import Basis, learned_basis, projected, rebuilt
 
 _SAMPLED_CELLS = 1 << 14
@@ -14,6 +14,8 @@ _SAMPLED_CELLS = 1 << 14
 _SPIKE_RATIO = 8
 # The gaps are refilled from a model in rounds, between which the noise falls by this ratio.
 _NOISE_RATIO, _MOST_ROUNDS, _STEPS_PER_ROUND = 1.45, 24, 4
+# A block that shrinks gets up to so many times the rounds. A step costs as much as so many cells.
+_MOST_EFFORT, _STEP_CELLS = 5, 1 << 14
 
 
 def without_repeats(gaps: Array) -> Array:
@@ -91,17 +93,24 @@ def fill_gaps(block: Array, gaps: Array, tolerance: float) -> None:
     if spread <= tolerance / 4:
         return
     work: Array = (block / spread).astype(np.float32 if tolerance > 1e-5 * spread else np.float64)
-    work = _interpolated(work, (~gaps).astype(work.dtype))
     last = min(tolerance / spread, 1)
+    # A mode along which the gaps do not change is compressed once, which pays for more steps.
+    steady: list[Array | None] = [None] * block.ndim
+    if 1 in gaps.shape:
+        found = learned_basis(work, (0.03 * last) ** 2 * block.size).factors
+        steady = [f if side == 1 else None for f, side in zip(found, gaps.shape, strict=True)]
+        work = multi_product(work, transposed(steady)).astype(work.dtype)
+    effort = min(max(math.isqrt(block.size // (work.size + _STEP_CELLS)), 1), _MOST_EFFORT)
+    work = _interpolated(work, (~gaps).astype(work.dtype))
     rounds = min(max(math.ceil(-math.log(last, _NOISE_RATIO)), 2), _MOST_ROUNDS)
     before, number = work, 0
-    for noise in np.geomspace(1, last, rounds).tolist():
-        factors = learned_basis(work, (0.1 * noise) ** 2 * work.size).factors
-        for _ in range(_STEPS_PER_ROUND):
+    for noise in np.geomspace(1, last, rounds * effort).tolist():
+        factors = learned_basis(work, (0.1 * noise) ** 2 * block.size).factors
+        for _ in range(_STEPS_PER_ROUND + 2 * (effort - 1)):
             core = projected(work, factors)
             variances = with_neighbours(np.square(core))
             core *= variances / (variances + 2.5**core.ndim * noise**2)
             fitted = rebuilt(Basis(factors, core), work.shape)
             moved = fitted + number / (number + 3) * (fitted - before)
             work, before, number = np.where(gaps, moved, work), fitted, number + 1
-    np.copyto(block, work * np.float64(spread), where=gaps)
+    np.copyto(block, multi_product(work, steady) * np.float64(spread), where=gaps)

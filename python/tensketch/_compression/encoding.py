@@ -27,6 +27,8 @@ from .transform import (
 # Truncation may lose this fraction of the root mean square error, or of the bound on a cell.
 # Rounding spends error better, so truncation is only there to save time.
 _TRUNCATED, _TRUNCATED_OF_BOUND = 0.2, 0.04
+# Truncation and the rounding of the factors may together take this fraction of the squared error.
+_MOST_LOST = 0.85
 # Another machine's sums may rebuild a cell otherwise by this fraction of the block's largest value.
 _SUMS_DIFFER = 2.0**-40
 # Under a bound on every cell, the core's step is sought from so many bounds, by this ratio.
@@ -172,6 +174,12 @@ class _Encoder:
         if self._is_on_every_cell:
             yield from self._with_model(rounding.at(step), 2 * self._tolerance)
             return
+        for _ in range(_MOST_STEPS):
+            # At a low rank the factors outnumber the core, and their rounding may spend everything.
+            if rounding.lost < _MOST_LOST * budget:
+                break
+            step *= _MOST_LOST * math.sqrt(budget / rounding.lost)
+            rounding = Rounding(self._block, basis, step)
         step = step_within(rounding.core, max(budget - rounding.lost, budget / 8))
         if self._gaps is None and self._values.dtype.kind == "f" and rounding.lost < budget:
             # Here the core alone tells the error, which saves rebuilding the block again and again.
