@@ -11,7 +11,7 @@ import tensketch as ts
 from comparison import Findings, Row, mean_ratio
 from harness import Figures, Settings, in_turn, measured, run_command, side
 from reference import dense_error
-from synthetic import dense_workload
+from synthetic import FIELDS, dense_workload
 
 Goal = float | list[int]
 ERRORS = [0.05, 0.01, 0.003]
@@ -19,6 +19,7 @@ GOALS: dict[str, list[Goal]] = {
     "indian_pines": [*ERRORS, [30, 30, 10], [100, 100, 50]],
     "carphone": [*ERRORS, [60, 70, 90, 3]],
     "turbulence": [0.01],
+    "flame": [0.01, [10, 10, 10]],
     "bikes": [*ERRORS, [30, 40, 60, 3]],
 }
 
@@ -84,5 +85,5 @@ def compare(settings: Settings) -> Findings:
                 job = f"Tucker, {tuple(goal) if isinstance(goal, list) else f'{100 * goal:g}%'}"
                 note = f"{ours['numbers'] / theirs['numbers']:.2f} of its numbers"
                 yield (row := Row(job, name, ours, "TuckerMPI", theirs, "error", note))
-                real += [row] * (goal in ERRORS and name != "turbulence")
+                real += [row] * (goal in ERRORS and name not in FIELDS)
     yield from mean_ratio("dense Tucker of real data to an error, against TuckerMPI", real)

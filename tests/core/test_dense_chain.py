@@ -233,3 +233,15 @@ def test_each_narrow_rank(width, cpu_level, dtype, rng):
         matrices = {0: rng.standard_normal((23, rank)).astype(dtype)}
         for stored in (array, array.astype(dtype)):
             assert_close(dense_chain(stored, matrices), plain_chain(array, matrices), dtype)
+
+
+@pytest.mark.parametrize("layout", ["C", "Fortran", "padded", "int16"])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(211, 216, 3), (2, 301, 223), (191, 181, 4)])
+def test_a_very_short_mode_of_a_large_array(rng, shape, dtype, layout):
+    array, axis = LAYOUTS[layout](whole_numbers(rng, shape, dtype)), int(np.argmin(shape))
+    matrices = {axis: whole_numbers(rng, (shape[axis], 2), dtype)}
+    np.testing.assert_array_equal(dense_chain(array, matrices), plain_chain(array, matrices))
+    rows = unfold(array.astype(np.float64), axis)
+    gram = dense_gram(array, axis, None, dtype, 0.5)
+    np.testing.assert_allclose(gram, rows @ rows.T / 4, atol=1e-6 * gram.max())

@@ -50,6 +50,11 @@ def dense_chain(
     """The array times the transpose of a (side, rank) matrix along some axes, in its precision."""
     order = memory_order(array)
     shape = tuple(array.shape[axis] for axis in order)
+    if list(matrices) == order[-1:] and (rows := _joined_fibres(array, order[-1])) is not None:
+        matrix = matrices[order[-1]]
+        blocks = np.kron(np.eye(rows.shape[1] // len(matrix), dtype=matrix.dtype), matrix)
+        result = _run(rows, [_Step(1, blocks)], scale, on_measured)
+        return result.reshape(*shape[:-1], -1).transpose(_undoing(order))
 
     def priority(step: _Step) -> tuple[bool, float]:
         # Swapping two neighbouring steps shows that this order costs least.
@@ -111,6 +116,10 @@ def dense_gram(
     on_measured: OnMeasured | None = None,
 ) -> Array:
     """For the unfolding X on `axis`, and Y = basis.T @ X: Y @ Y.T, or X @ Y.T if asymmetric."""
+    if basis is None and (rows := _joined_fibres(array, axis)) is not None:
+        gram = dense_gram(rows, 1, None, dtype, scale, symmetric, on_measured)
+        side = array.shape[axis]
+        return np.einsum("kikj->ij", gram.reshape(-1, side, len(gram) // side, side))
     view, place, tile = _in_whole_fibres(array, axis)
     steps: list[tuple[int, Array, int]] = (
         [] if basis is None else [(place, np.ascontiguousarray(basis, dtype), -1)]
@@ -140,6 +149,17 @@ def sketched_gram(
     if on_measured is not None:
         on_measured(largest, squares)
     return gram
+
+
+def _joined_fibres(array: Array, axis: int) -> Array | None:
+    """Several fibres to a row, if they are contiguous and too short to fill a vector register."""
+    order, side = memory_order(array), array.shape[axis]
+    view = array.transpose(order)
+    is_short = 1 < side <= Tiles.longest_joined and array.size >= Tiles.cells
+    if not (is_short and order[-1] == axis and view.flags.c_contiguous):
+        return None
+    count = max(n for n in range(1, Tiles.joined + 1) if array.size // side % n == 0)
+    return view.reshape(-1, count * side) if count > Tiles.longest_joined else None
 
 
 def _in_whole_fibres(array: Array, axis: int) -> tuple[Array, int, list[int]]:

@@ -10,6 +10,9 @@ class Tiles:
     transpose_cost = 16
     # A contiguous run of fewer numbers is transposed before it is multiplied.
     shortest_run = 16
+    # Up to `joined` contiguous fibres of at most this length, such as colours, are taken as one.
+    longest_joined = 4
+    joined = 8
     # The usual size of a tile.
     cells = 1 << 17
     # The size to which a tile may grow, so that one more product is fused.

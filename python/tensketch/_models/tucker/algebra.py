@@ -278,21 +278,20 @@ def ordered_ranks_within(core: Array, lengths: Mapping[int, int], allowed_loss: 
 
     Drops one last slice at a time: the one that loses least for each number that it saves.
     """
-    squares = np.square(core)
     while True:
         options = []
         for mode, length in lengths.items():
-            rank = squares.shape[mode]
-            loss = float(squares[(slice(None),) * mode + (-1,)].sum())
+            rank = core.shape[mode]
+            loss = float(np.square(core[(slice(None),) * mode + (-1,)]).sum())
             if rank > 1 and loss <= allowed_loss:
-                options.append((loss / (length + squares.size // rank), loss, mode))
+                options.append((loss / (length + core.size // rank), loss, mode))
         if not options:
             break
         _, loss, mode = min(options)
         allowed_loss -= loss
-        squares = squares[(slice(None),) * mode + (slice(-1),)]
-    ranks = tuple(side if mode in lengths else None for mode, side in enumerate(squares.shape))
-    return attainable(ranks, squares.shape)
+        core = core[(slice(None),) * mode + (slice(-1),)]
+    ranks = tuple(side if mode in lengths else None for mode, side in enumerate(core.shape))
+    return attainable(ranks, core.shape)
 
 
 def number_count(ranks: Ranks, shape: tuple[int, ...]) -> int:

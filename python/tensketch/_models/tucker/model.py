@@ -296,7 +296,11 @@ def tucker_of(
 
 def at_true_scale(parts: TuckerFactors, scale: float, dtype: np.dtype[Any]) -> TuckerFactors:
     """Undo the scaling of the core, and round to the model's precision."""
-    return TuckerFactors(rounded(parts.core, scale, dtype), cast(parts.factors, dtype))
+    core = parts.core
+    # A core may be nearly as large as the data, so it is not copied for nothing.
+    is_ready = scale == 1 and core.dtype == dtype and math.isfinite(energy(core))
+    core = np.ascontiguousarray(core) if is_ready else rounded(core, scale, dtype)
+    return TuckerFactors(core, cast(parts.factors, dtype))
 
 
 def _with_orthonormal_factors(parts: TuckerFactors) -> TuckerFactors:
