@@ -18,7 +18,7 @@ struct Pool {
 // Writes the rising fit of [first, last) to `out`, and returns the squared error of the rising fit
 // of every prefix, from the empty one on.
 template <class In, class Out>
-std::vector<double> pool_rising(In first, In last, Out out) {
+std::vector<double> pool_rising(In first, const In& last, Out out) {
   std::vector<Pool> pools;
   std::vector<double> errors{0.0};
   for (; first != last; ++first) {

@@ -189,7 +189,8 @@ class _Noise:
     def drawn(self, rng: np.random.Generator) -> Any:
         x = self._x
         if isinstance(x, Observed):  # Rubin's Bayesian bootstrap of the cells
-            weights = rng.standard_exponential(x.nnz) * (1 if weights_of(x) is None else x.weights)
+            given = weights_of(x)
+            weights = rng.standard_exponential(x.nnz) * (1 if given is None else given)
             return Observed(x.coords, x.values, x.shape, weights=weights)
         if type(self._loss) is Poisson:  # the same, for each event of a count
             return SparseTensor(x.coords, rng.standard_gamma(x.values), x.shape)

@@ -114,5 +114,5 @@ def without(
     coords = listed.coords
     is_out = np.isin(coords[mode or 0], found.samples)
     for cell in found.cells:
-        is_out |= (cell == coords.T).all(axis=1)
+        is_out |= np.equal(cell, coords.T).all(axis=1)
     return relabelled(entries_of(listed, ~is_out), labelling)

@@ -68,7 +68,7 @@ class _Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
     def _checked(self, given: Any, reset: bool) -> Array:
         if np.ma.isMaskedArray(given):  # whose mask scikit-learn would drop
-            given = given.astype(np.result_type(given, np.float32)).filled(np.nan)
+            given = np.ma.filled(given.astype(np.result_type(given, np.float32)), np.nan)
         finite = "allow-nan" if self._takes_gaps else True
         floats = [np.float64, np.float32]
         return validate_data(
