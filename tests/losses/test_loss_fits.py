@@ -99,6 +99,16 @@ def test_the_cost_follows_the_non_zeros(rng, monkeypatch):
     assert chances[0, 1, 2, 3, 4] > 0.01 > 1e-6 > chances[100, 200, 300, 400, 500]
 
 
+@pytest.mark.parametrize(
+    ("fit", "form"), [(ts.cp, np.asarray), (ts.cp, with_gaps), (ts.tucker, with_gaps)]
+)
+def test_a_ridge_does_not_overpower_hubers_loss(fit, form, rng):
+    x = form(rng.normal(planted("huber")[1].to_dense(), 0.3))
+    shrunk, plain = (fit(x, 2, loss="huber", ridge=ridge, seed=0) for ridge in (0.01, 0))
+    assert shrunk.norm() < plain.norm()
+    assert shrunk.report.error < fit(x, 2, ridge=0.01, seed=0).report.error
+
+
 def test_true_peaks_are_kept_and_spikes_are_not(rng):
     def peaks(side, *centres):
         return np.exp(-((np.arange(side)[:, None] - centres) ** 2) / 8)

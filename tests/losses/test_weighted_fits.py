@@ -1,5 +1,7 @@
 """A weight of 2 is the observation given twice."""
 
+import pickle
+
 import numpy as np
 import pytest
 
@@ -47,13 +49,20 @@ def test_fits_errors_rows_and_scores(fit, options, pair):
         np.testing.assert_allclose(*map(measure, pair), rtol=1e-5, atol=1e-7)
 
 
+def test_rows_under_the_prior_of_a_default_fit(pair):
+    model = ts.cp(pair[0], 2, seed=0)
+    np.testing.assert_allclose(*(model.transform(x, 0) for x in pair), rtol=1e-6)
+
+
 @pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
 def test_the_defaults_trust_the_entries_of_high_weight(unit, rng):
     clean = ts.CP(None, [rng.normal(size=(side, 2)) for side in SHAPE]).to_dense()
     noise, is_seen = np.where(rng.random(SHAPE) < 0.5, 0.02, 3), rng.random(SHAPE) < 0.9
     x = ts.Observed.from_array(rng.normal(clean, noise), is_seen, weights=unit / noise**2)
     for fit in (ts.cp, ts.tucker, ts.complete):
-        assert fit(x, rank=2, seed=0).error(clean) < 0.05
+        model = fit(x, rank=2, seed=0)
+        assert model.error(clean) < 0.05
+        assert pickle.loads(pickle.dumps(model)).fold_in(x, 0).error(clean) < 0.06
     study = ts.select_rank(x, [1, 2, 3], restarts=1, held_out=0.4, seed=0)
     assert study.rank == 2
     assert study.table["held_out_error"][1] < 0.1

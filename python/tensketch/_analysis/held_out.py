@@ -141,6 +141,8 @@ def folds_of(
             held = shaped if len(shaped) else held  # where every entry is the last of a slice
         is_kept = np.ones(len(values), bool)
         is_kept[held] = False
+        kept: dict[str, Any]
+        tested: dict[str, Any]
         kept, tested = (
             {} if (weights := weights_of(listed)) is None else {"weights": weights[which]}
             for which in (is_kept, held)

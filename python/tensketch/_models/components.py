@@ -319,9 +319,6 @@ def _likelihood_of(loss: Loss) -> Likelihood:
     return Deviances(loss) if has_deviances else NewtonRows(loss)
 
 
-F = TypeVar("F", bound=FactorModel)
-
-
 def under(model: F, loss: Loss) -> F:
     """A model of the same arrays, labels and report, whose values and new rows go by this loss."""
     other = object.__new__(type(model))

@@ -18,6 +18,7 @@ class Forecast(NamedTuple):
     bounds: Array  # on the error divided by that product, at each of `LEVELS`
     log_widths: list[Array]
     counts: list[Array]  # of each slice's observations
+    weight: float = 1.0  # that of an observation which has this error
 
     def deviations(self, coords: Array, but: int | None = None) -> Array:
         logs = (w[coords[mode]] for mode, w in enumerate(self.log_widths) if mode != but)
@@ -37,7 +38,8 @@ class Forecast(NamedTuple):
         """For a file."""
         pairs = enumerate(zip(self.log_widths, self.counts, strict=True))
         by_mode = {f"forecast_{mode}": np.array(pair, np.float32) for mode, pair in pairs}
-        return {"forecast": np.r_[self.noise, self.bounds], **by_mode}
+        weight = {} if self.weight == 1 else {"forecast_weight": np.array([self.weight])}
+        return {"forecast": np.r_[self.noise, self.bounds], **by_mode, **weight}
 
 
 def saved_forecast(archive: Archive, shape: Shape) -> Forecast | None:
@@ -47,4 +49,5 @@ def saved_forecast(archive: Archive, shape: Shape) -> Forecast | None:
     shapes = [array.shape for array in (head, *pairs)]
     if shapes != [(1 + len(LEVELS),), *((2, side) for side in shape)]:
         raise ValueError(f"the held-out errors are not those of a model of shape {shape}")
-    return Forecast(float(head[0]), head[1:], [p[0] for p in pairs], [p[1] for p in pairs])
+    weight = float(archive.arrays.get("forecast_weight", [1.0])[0])
+    return Forecast(float(head[0]), head[1:], [p[0] for p in pairs], [p[1] for p in pairs], weight)

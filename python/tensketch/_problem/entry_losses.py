@@ -19,8 +19,19 @@ from .quadratics import Quadratic
 from .terms import SmoothTerm
 
 
+def kept_by_clipping(loss: Huber, cells: KnownCells, values: Array) -> float:
+    """The pull of these values on a model of zeros, over their pull under squares.
+
+    Penalties are scaled by it, or they would overpower a loss whose pull is bounded.
+    """
+    energy = cells.total(np.square(values))
+    return cells.total(values * loss.gradient(np.zeros(()), values)) / energy if energy else 1.0
+
+
 def usual_curvature(loss: Loss, cells: KnownCells) -> float:
     """That at a value of the usual size. Over it, the loss is on the scale of squares."""
+    if isinstance(loss, Huber):
+        return kept_by_clipping(loss, cells, cells.values)
     x = np.array([math.sqrt(cells.energy / cells.mass)])
     m = np.zeros(1) if loss.prior else loss.link(x)
     curvature = float(np.mean(loss.curvature(x, m)))

@@ -48,13 +48,6 @@ class FisherScoring(Objective[CpState]):
         return Score(-loss, scale, left / (null or 1.0), state.weights)
 
 
-class Unscored(FisherScoring):
-    """For a given number of sweeps, under a loss that is about to change."""
-
-    def score(self, state: CpState) -> Score:
-        return Score()
-
-
 class ConstrainedScoring(Newton):
     """Damped steps on whole factors, for any other constraints."""
 

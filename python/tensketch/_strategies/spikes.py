@@ -24,7 +24,7 @@ class Spikes:
 
     leeway = 1.5  # a start keeps residuals of up to so many thresholds
     # The cautious one keeps up to this fraction of the model too, as noise grows with the signal.
-    reach = 0.25
+    reach = 0.18
     rank_growth = 1.5
     growth = 2.5  # the bold one keeps so many times the model's last move
     least_moving = 8  # it goes on while that is well above the threshold in so many cells
@@ -85,8 +85,3 @@ def without_spikes(cells: KnownCells, loss: Huber, rank: int, fit: Fitter[M]) ->
     if risky < (1 - Spikes.margin) * safe:
         return clipped(bold.values, threshold(bold.values))
     return distrusted(cautious.values)
-
-
-def following_threshold(ridge: float, old: Huber, new: Huber) -> float:
-    """A chosen ridge must fall with the threshold, which bounds the data's pull against it."""
-    return ridge * cast(float, new.threshold) / cast(float, old.threshold)

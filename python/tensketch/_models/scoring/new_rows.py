@@ -32,7 +32,7 @@ def posterior_rows(
 ) -> Array:
     """For every slice of `source`, on the factor's scale. `form` is the model times `scale`."""
     mean, root = _prior(np.asarray(form.factors[mode]), forecast.counts[mode])
-    entries, rank = source.entry_list(), len(mean)
+    entries, weights, rank = source.entry_list(), source.entry_weights(), len(mean)
     coords, values = source.cells(list(entries.ids)), entries.values * np.float64(scale)
     counts, order = np.bincount(coords[mode]), np.argsort(coords[mode], kind="stable")
     require_memory(32 * int(counts.max()) * rank, "the new rows' equations", "pass fewer cells")
@@ -48,6 +48,7 @@ def posterior_rows(
             vectors = _vectors(form, mode, cells).reshape(*which.shape, rank)
             design = vectors @ root
             deviations = scale * forecast.deviations(cells, but=mode).reshape(which.shape)
+            deviations *= np.sqrt(forecast.weight / (1.0 if weights is None else weights[which]))
             deviations = np.maximum(deviations, _LEAST_NOISE * np.abs(design).max() + 1e-150)
             design /= deviations[..., None]
             left = ((values[which] - vectors @ mean) / deviations)[..., None]

@@ -22,13 +22,13 @@ from ..._problem.regularizers import Regularizers
 from ..._problem.state import CpState
 from ..._runtime.steps import step
 from ..._solvers.loop import Schedule, Sweeps, run_sweeps
-from ..._solvers.scoring import ConstrainedScoring, FisherScoring, Unscored
+from ..._solvers.scoring import ConstrainedScoring, FisherScoring
 from ..._sources.adapt import as_observations, as_source
 from ..._sources.memory.cells import KnownCells
 from ..._sources.memory.observed import cp_values
 from ...losses import Huber, Loss, Squares
 from ...losses._loss import has_link
-from ..spikes import Fitted, following_threshold, without_spikes
+from ..spikes import Fitted, without_spikes
 from ..spoilt_slices import SliceFit, slice_weights
 from .auto import auto
 from .smooth import newton_sweeps
@@ -137,8 +137,8 @@ def _working_values(job: LossJob, cells: KnownCells) -> Any:
 
 
 def _without_spikes(job: LossJob, loss: Huber) -> Array:
-    cells, ridge = job.cells, job.regularizers.ridge
-    if ridge is None and job.has_gaps:  # chosen once, for all the fits
+    cells, ridge = job.cells, 0.0
+    if job.has_gaps:  # one is chosen for them all
         ridge = _squares(job, cells.tensor(loss.working_values(cells.values))).ridge
 
     def fit(values: Array, rank: int, start: Kruskal | None) -> Fitted[Kruskal]:
@@ -167,13 +167,15 @@ def _squares(
     """
     source: Any = as_observations(tensor, job.processes)
     source = source or as_source(tensor, processes=job.processes)
-    if job.loss.prior and ridge is None and job.regularizers.ridge is None:
+    if ridge is None and not isinstance(job.loss, Huber):  # whose ridge is on another scale
+        ridge = job.regularizers.ridge
+    if ridge is None and job.loss.prior:
         ridge = 0.0
     signs = dataclasses.replace(
         job.regularizers,
         others=((),) * len(source.shape),
         l1=(0.0,) * len(source.shape),
-        ridge=job.regularizers.ridge if ridge is None else ridge,
+        ridge=ridge,
     )
     init, run = None, job.as_start()
     if start is not None:
@@ -227,17 +229,18 @@ def _feasible(job: LossJob, model: Kruskal, lifts: bool) -> Kruskal:
 def _settled(job: LossJob, cells: KnownCells, model: Kruskal, regularizers: Regularizers) -> Start:
     """Sweeps take turns with estimates of the loss's parameters."""
     last: Loss | None = None
+    schedule = PLAIN.but(max_sweeps=1, tol=0.0)
     for _ in range(LossTuning.most_rounds):
         loss = job.loss.estimated(*cells.sample_beside(cp_values(*model)))
         term = EntryLoss(cells, loss, job.source.scale)
-        if isinstance(last, Huber) and job.regularizers.ridge is None:
-            ridge = following_threshold(regularizers.ridge or 0.0, last, cast(Huber, loss))
+        if last is None and isinstance(loss, Huber) and job.regularizers.ridge is None:
+            ridge = (regularizers.ridge or 0.0) / term.curvature  # as strong as it was chosen
             regularizers = dataclasses.replace(regularizers, ridge=ridge)
         if loss is job.loss or (last is not None and _are_close(loss, last)):
             break
         with step("parameters of the loss"):
-            solver, once = Unscored(term, regularizers), PLAIN.but(max_sweeps=1, tol=0.0)
-            model = run_sweeps(solver, solver.start(model), once, job.as_start()).model.model
+            solver = FisherScoring(term, regularizers)
+            model = run_sweeps(solver, solver.start(model), schedule, job.as_start()).model.model
         last = loss
     job.settled.loss, job.settled.term = loss, term
     return model, regularizers

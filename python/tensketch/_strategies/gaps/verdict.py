@@ -62,7 +62,7 @@ def _forecast(train: Observations, held: Observations, predict: Predict) -> Fore
     # With n errors, the next is under the k-th with probability k / (n + 1).
     bounds = np.quantile(ratios / noise, LEVELS, method="weibull")
     counts = [(train.counts(mode) + held.counts(mode)) / unit for mode in modes]
-    return Forecast(noise / train.scale, bounds, widths, counts)
+    return Forecast(noise / train.scale, bounds, widths, counts, unit)
 
 
 def _sample(source: Observations, of_block: Callable[[Block], Array], rows: int) -> Array:

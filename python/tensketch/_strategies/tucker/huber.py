@@ -20,6 +20,7 @@ from ..._numerics.linalg import cast as in_dtype
 from ..._numerics.linalg import compressed, energy, qr
 from ..._numerics.rows import with_empty_slices
 from ..._problem.call import Choice, Fit
+from ..._problem.entry_losses import kept_by_clipping
 from ..._problem.tucker import Job, TuckerFit, TuckerState
 from ..._runtime.steps import count_work, step
 from ..._solvers.convergence import Score
@@ -29,14 +30,14 @@ from ..._sources.adapt import as_observations, as_source
 from ..._sources.memory.cells import KnownCells
 from ...losses import Huber
 from ..registry import Method
-from ..spikes import Fitted, following_threshold, without_spikes
+from ..spikes import Fitted, without_spikes
 from ..spoilt_slices import SliceFit, slice_weights
 
 
 class HuberTuning:
     """Set with `python bench/run.py losses`."""
 
-    sweeps = Schedule(200, 1e-2, first_ratio=0.5, ratios=(0.5, 0.9))
+    sweeps = Schedule(200, 2e-3, first_ratio=0.5, ratios=(0.5, 0.9))
     settled = 0.03  # the threshold has settled when a sweep changes it by less than this fraction
     first_sweeps = 3  # of each fit at a lower rank, while spikes are taken out
     most_rounds = 40  # of such sweeps
@@ -145,8 +146,8 @@ def huber(
 def _without_spikes(
     data: _Data, method: Method, given: Huber, start: TuckerFactors | None
 ) -> tuple[TuckerFit, Huber]:
-    job, cells, run = data.job, data.cells, data.job.as_start()
-    ridge = job.ridge or 0.0
+    job, cells, run = data.job, data.cells, dataclasses.replace(data.job.as_start(), ridge=None)
+    ridge = 0.0  # that of least squares. The user's is on the scale of Huber's loss
 
     def chosen(found: TuckerFit) -> float:
         return found.choice.ridge if found.choice else ridge
@@ -164,7 +165,7 @@ def _without_spikes(
             model = data.swept(start, values, ridge)
         return Fitted(model, data.modelled(model))
 
-    if job.ridge is None and job.has_gaps:
+    if job.has_gaps and (start is None or job.ridge is None):
         with step("working values"):
             values = given.working_values(cells.values)
             if start is not None:
@@ -175,23 +176,24 @@ def _without_spikes(
             values = without_spikes(cells, given, max(job.rank_of.values()), fit)
             found = data.squares(run, method, values)
         start, ridge = found.model, chosen(found)
-    last: Huber | None = None
+    last, asked = math.inf, job.ridge
     with step("parameters of the loss"):
         for _ in range(HuberTuning.most_rounds):
             modelled = data.modelled(start)
             loss, values = clipped(modelled)
-            limit = cast(float, loss.threshold)
-            if last is not None and job.ridge is None:
-                ridge = following_threshold(ridge, last, loss)
-            before = math.inf if last is None else cast(float, last.threshold)
-            if loss is given or math.isclose(limit, before, rel_tol=HuberTuning.settled):
+            limit, kept = cast(float, loss.threshold), kept_by_clipping(loss, cells, modelled)
+            asked = ridge / kept if asked is None else asked  # at first as strong as it was chosen
+            ridge = asked * kept
+            if loss is given or math.isclose(limit, last, rel_tol=HuberTuning.settled):
                 break
-            start, last = data.swept(start, values, ridge), loss
+            start, last = data.swept(start, values, ridge), limit
             count_work(sweeps=1)
     state = TuckerState(*start)
     unit = math.sqrt(cells.total(np.square(modelled))) or 1.0  # which spikes do not inflate
     swept = run_sweeps(ClippedSweeps(data, loss, ridge, unit), state, HuberTuning.sweeps, job)
-    return Fit(swept.model.parts, swept.history, swept.converged, choice=Choice(ridge, None)), loss
+    return Fit(
+        swept.model.parts, swept.history, swept.converged, choice=Choice(asked or 0.0, None)
+    ), loss
 
 
 def _without_spoilt_slices(data: _Data, method: Method, loss: Huber) -> tuple[TuckerFit, Huber]:
