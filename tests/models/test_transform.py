@@ -8,7 +8,7 @@ import tensketch as ts
 from plain import sparse_from
 from tensketch._models.cp.algebra import Kruskal
 from tensketch._models.cp.model import cp_of
-from tensketch._models.likelihood import Likelihood
+from tensketch._models.slice_losses import NewtonRows
 from tensketch.losses import Loss, Poisson, Squares
 
 
@@ -59,5 +59,5 @@ def test_newton_steps_serve_a_tucker_model(given, rng):
     factors = [rng.standard_normal((7, 2)), None, rng.standard_normal((6, 3))]
     model, new = ts.Tucker(50 * rng.standard_normal((2, 4, 3)), factors), rng.random((7, 4, 5))
     expected = model.transform(given(new), 2)
-    model._likelihood = Likelihood(Squares())
+    model._likelihood = NewtonRows(Squares())
     np.testing.assert_allclose(model.transform(given(new), 2), expected, atol=1e-10)

@@ -149,7 +149,7 @@ def test_free_memory_changes_no_bit(fit, form, rng, monkeypatch):
     monkeypatch.setattr(memory, "_ALWAYS_FITS", 0)
     monkeypatch.setattr("tensketch._sources.memory.tuning.Sparse.environment_entries", 1000)
     monkeypatch.setattr(sweeps, "SMALL_WORK", 0)  # a small fit never asks how much is free
-    monkeypatch.setattr("tensketch._strategies.tucker.dense.SMALL", SmallArray(most_work=0))
+    monkeypatch.setattr(SmallArray, "most_work", 0)
     x = low_rank(rng, (30, 29, 28), 3, 0.3)
     x = form(x * (x > 0) if form is sparse_from else x)
     expected, sizes = (
