@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Container, Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -39,14 +40,15 @@ def summed(terms: Sequence[Train]) -> list[Array]:
         return list(terms[0])
     dtype, last, result = np.result_type(*{term[0].dtype for term in terms}), len(terms[0]) - 1, []
     for mode, cores in enumerate(zip(*terms, strict=True)):
-        ends = np.cumsum([core.shape[1:] for core in cores], axis=0)
-        ends[:, [mode == 0, mode == last]] = 1
-        shape = len(cores[0]), *map(int, ends[-1])
+        # The terms share the bonds at the two ends.
+        lefts = [1 if mode == 0 else n for n in accumulate(core.shape[1] for core in cores)]
+        rights = [1 if mode == last else n for n in accumulate(core.shape[2] for core in cores)]
+        shape = len(cores[0]), lefts[-1], rights[-1]
         require_memory(
             math.prod(shape) * dtype.itemsize, "a core of the sum", "round the sum first"
         )
         result.append(np.zeros(shape, dtype))
-        for core, (left, right) in zip(cores, ends, strict=True):
+        for core, left, right in zip(cores, lefts, rights, strict=True):
             result[-1][:, left - core.shape[1] : left, right - core.shape[2] : right] = core
     return result
 

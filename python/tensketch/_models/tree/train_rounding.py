@@ -50,7 +50,7 @@ def round_sum(
         if (found := _verified(terms, trials, ranks, fraction, random)) is not None:
             return found
     # Orthogonalizing from the right and cutting from the left ends with the norm in the last core.
-    whole, exponent = normalised(as_form(reversed_train(summed(terms))))
+    whole, exponent = normalised(as_form(summed(list(map(reversed_train, terms)))))
     form, lost = truncated(whole, ranks and ranks[::-1], fraction, returns=False)
     return Rounded(Normalised(as_form(reversed_train(as_train(form))), exponent), lost)
 
@@ -84,8 +84,9 @@ def _trials(terms: Sequence[Train], caps: Shape | None, is_forced: bool) -> list
     found: list[Shape] = []
     for doublings in itertools.count():
         ranks = tuple(min(Trees.first_rank << doublings, cap) for cap in caps or sum_ranks(terms))
-        is_new = (widths := _widths(terms, ranks)) not in found
-        if not is_new or not (is_forced or _sketching_is_cheaper(terms, ranks, margin=8)):
+        if not (is_forced or _sketching_is_cheaper(terms, ranks, margin=8)):
+            break
+        if (widths := _widths(terms, ranks)) in found:
             break
         found.append(widths)
     return found
