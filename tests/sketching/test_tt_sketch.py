@@ -232,6 +232,7 @@ def test_sums_by_bucket_and_in_parts_change_nothing(monkeypatch, rng):
     for work, numbers in (1 << 30, 1 << 30), (0, 1 << 30), (0, 2000):
         monkeypatch.setattr(NodeSums, "most_ungrouped_work", work)
         monkeypatch.setattr(NodeSums, "partial_numbers", numbers)
+        monkeypatch.setattr(NodeSums, "block_entries", max(work, 100))
         monkeypatch.setattr(NodeSums, "least_entries_per_row", 1 << 30)
         found.append(ts.tree(x, "balanced", 4, method=method, seed=0).to_dense())
     assert_close(found[1], found[0], np.float32)

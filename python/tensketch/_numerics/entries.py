@@ -26,7 +26,7 @@ class Vectors(NamedTuple):
     rows: Array | None = None
     more_rows: Array | None = None
 
-    def taken(self, entries: Array) -> "Vectors":
+    def taken(self, entries: Array | slice) -> "Vectors":
         """Of some entries, for vectors that have rows."""
         return Vectors(self.table, *(rows[entries] for rows in self[1:] if rows is not None))
 

@@ -41,6 +41,8 @@ class NodeSums:
     inner_cells, box_cells = 1 << 9, 1 << 21
     # The entries for each row of the unreduced sketch above which that is formed first.
     least_entries_per_row = 4
+    # The entries for each thread that are grouped at once, unless their sums take more room.
+    block_entries = 1 << 17
     # The most numbers of partial sums that are held at once.
     partial_numbers = 1 << 23
     # Above this many multiply-adds for each non-zero, they are first summed by a child's bucket.
@@ -97,8 +99,6 @@ class Operators:
     cached_numbers = 1 << 16
     # A TensorSketch first sums whole rows of a dense array that has this many for each bucket.
     rows_per_bucket = 4
-    # The columns of a Khatri-Rao map that a sparse matrix meets at once, which stay in cache.
-    sparse_columns = 64
     # How many batches of transforms make one task for a thread.
     batches_per_task = 16
     # An SSRFT transposes this many columns at once, which uses whole cache lines.

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import operator
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -160,11 +161,12 @@ class NodeSketch(SupportsFewRows):
             for dual, (first, *second) in zip(duals, below, strict=True)
         ]
         widths = [dual.shape[1] for dual in duals]
+        side = self.maps.tree.side(self.v, piece.extents)
+        ids = np.zeros_like(outer) if mode is None else entries.ids[mode]
         is_costly = math.prod(widths) * band.table.shape[1] > NodeSums.most_ungrouped_work
         if self.v == self.maps.tree.root and not is_costly:  # it has no outer map
-            groups = entries.groups(mode)
-            return sum_outer_products(groups, entries.values, piece.scale, vectors)[..., None]
-        result = np.zeros((self.maps.tree.side(self.v, piece.extents), *widths, band.width))
+            return _summed_in_blocks(ids, side, entries.values, piece.scale, vectors)[..., None]
+        result = np.zeros((side, *widths, band.width))
         if mode is None and is_costly and len(outer) > 2 * min(map(len, duals)):
             # One child's matrix multiplies the sum of each bucket, and not each non-zero.
             child = min(range(len(duals)), key=lambda c: (len(below[c]), len(duals[c])))
@@ -176,8 +178,7 @@ class NodeSketch(SupportsFewRows):
                     product = matmul(dual[chosen].T, sums.reshape(len(sums), -1))
                     total += product.reshape(total.shape)
             return result
-        ids = np.zeros_like(outer) if mode is None else entries.ids[mode]
-        for chosen, sums in _outer_sums(piece, ids, len(result), vectors, band, outer):
+        for chosen, sums in _outer_sums(piece, ids, side, vectors, band, outer):
             result[chosen] = sums
         return result
 
@@ -269,13 +270,30 @@ def _outer_sums(
             chosen = np.flatnonzero((start <= ids) & (ids < stop))
             own, weights = places[chosen] - np.uint32(start * runs), values[chosen]
             taken = [vector.taken(chosen) for vector in vectors]
-        groups = grouped(own, len(own), (stop - start) * runs)
-        sums = parts = sum_outer_products(groups, weights, piece.scale, taken)
+        sums = parts = _summed_in_blocks(own, (stop - start) * runs, weights, piece.scale, taken)
         if runs > 1:
             sums = np.zeros((stop - start, *widths, band.width))
             for run, first in enumerate(band.starts):
                 sums[..., first : first + parts.shape[-1]] += parts[run::runs]
         yield slice(start, stop), sums
+
+
+def _summed_in_blocks(
+    ids: Array, count: int, values: Array, scale: float, vectors: Sequence[Vectors]
+) -> Array:
+    """A group's entries lie far apart, so they are gathered from one block at a time, in cache."""
+    numbers = count * math.prod(vector.table.shape[1] for vector in vectors)
+    step = max(NodeSums.block_entries * thread_count(), numbers // 2)
+
+    def of_block(start: int) -> Array:
+        block = slice(start, start + step)
+        groups, taken = (
+            grouped(ids[block], len(ids[block]), count),
+            [v.taken(block) for v in vectors],
+        )
+        return sum_outer_products(groups, values[block], scale, taken)
+
+    return functools.reduce(operator.iadd, map(of_block, range(0, len(ids) or 1, step)))
 
 
 def _aligned_zeros(shape: Sequence[int]) -> Array:

@@ -155,33 +155,31 @@ class KhatriRao(TensorOperator):
     def _khatri_rao(self, factors: Mapping[int, Factor]) -> Array:
         points = [factor.rows.T for factor in factors.values()]
         result = np.empty((points[0].shape[0], self.size))
-        # Dense factors go in blocks of their columns. Sparse ones meet a part of the map at a time.
-        is_dense = all(isinstance(matrix, np.ndarray) for matrix in points)
-        step = (
-            max(Operators.cached_numbers // self.size, 64) if is_dense else Operators.sparse_columns
-        )
+        step = max(Operators.cached_numbers // self.size, 64)
 
         def fill(out: Array, maps: list[Array], number: int) -> None:
             part = slice(number * step, (number + 1) * step)
-            product, block = self.size**-0.5, out[part] if is_dense else out[:, part]
+            product, block = self.size**-0.5, out[part]
             with np.errstate(over="ignore", invalid="ignore"):
                 for matrix, normals in zip(points, maps, strict=True):
-                    term = matrix[part] @ normals if is_dense else _times(matrix, normals[:, part])
+                    term = _times(matrix, part, normals)
                     product = np.multiply(term, product, out=block if normals is maps[-1] else term)
 
         for run, maps in self._maps(factors):
             out = result[:, run]
-            if (count := math.ceil(out.shape[0 if is_dense else 1] / step)) == 1:
+            if (count := math.ceil(len(out) / step)) == 1:
                 fill(out, maps, 0)
             else:
                 run_parallel(functools.partial(fill, out, maps), count)
         return result.T
 
 
-def _times(matrix: Any, normals: Array) -> Array:
-    """The product of a dense or a CSR matrix with a few columns."""
+def _times(matrix: Any, rows: slice, normals: Array) -> Array:
+    """Some rows of the product with a dense or a CSR matrix."""
     if isinstance(matrix, np.ndarray):
-        return matrix @ normals
-    rows = np.repeat(np.arange(matrix.shape[0], dtype=np.uint32), np.diff(matrix.indptr))
-    vectors = Vectors(np.ascontiguousarray(normals), matrix.indices.astype(np.uint32))
-    return summed_rows(rows, matrix.shape[0], vectors, matrix.data)
+        return matrix[rows] @ normals
+    bounds = matrix.indptr[rows.start : rows.stop + 1]
+    count, own = len(bounds) - 1, slice(bounds[0], bounds[-1])
+    places = np.repeat(np.arange(count, dtype=np.uint32), np.diff(bounds))
+    vectors = Vectors(normals, matrix.indices[own].astype(np.uint32))
+    return summed_rows(places, count, vectors, matrix.data[own])
