@@ -83,13 +83,14 @@ class Cells:
 def like_the_gaps(cells: Cells, random: Random, share: float | None = None) -> Array:
     """Flags on about this share of the entries. No slice loses all of its own."""
     sides = [_gap_length(cells, mode, random.child(mode)) for mode in range(len(cells.extents))]
+    is_gap = _mask(cells) if max(sides) > 1 else None
     while True:
         tiles = math.prod(n / side for n, side in zip(cells.extents, sides, strict=True))
         if tiles >= HELD.least_tiles or max(sides) == 1:
             units = min(tiles, cells.count)
             usual = 0.2 if units < HELD.few_tiles else np.clip(HELD.enough_tiles / units, 0.02, 0.1)
             wanted = (share or usual) * cells.count
-            is_held = _sparing_slices(cells, _drawn(cells, sides, wanted, random))
+            is_held = _sparing_slices(cells, _drawn(cells, is_gap, sides, wanted, random))
             found = cells.processes.total(int(cells.counted(slice(None), is_held).sum()))
             if found >= wanted / 3 or max(sides) == 1:
                 return is_held
@@ -136,16 +137,19 @@ def _gap_length(cells: Cells, mode: int, random: Random) -> int:
     return extent if len(keys) else 1
 
 
-def _drawn(cells: Cells, sides: Sequence[int], wanted: float, random: Random) -> Array:
+def _drawn(
+    cells: Cells, is_gap: Array | None, sides: Sequence[int], wanted: float, random: Random
+) -> Array:
     """The covered entries of the tiles whose draws are lowest."""
+    starts = [_gap_starts(is_gap, mode, extent) for mode, extent in enumerate(cells.extents)]
     tables = []
-    for mode, (extent, side) in enumerate(zip(cells.extents, sides, strict=True)):
-        own = random.named("tiles").child(mode)
-        tiles = (np.arange(extent) + int(own.child(0).uniform(1)[0] * extent)) % extent // side
-        tables.append(_words(extent, own)[tiles])
-    is_covered = _covered(cells, wanted, random.named("shifts")) if max(sides) > 1 else None
-    if is_covered is None:
-        is_covered = np.ones(cells.size, bool)
+    for mode, (own, side) in enumerate(zip(starts, sides, strict=True)):
+        tables.append(_words(len(own), random.named("tiles").child(mode))[_tiles(own, side)])
+    is_covered = np.ones(cells.size, bool)
+    if is_gap is not None and max(sides) > 1:
+        is_under = _under_shifts(is_gap, starts, wanted / cells.count, random.named("shifts"))
+        for some, places in _flat_places(cells) if is_under is not None else ():
+            is_covered[some] = np.take(is_under, places)
     draws, counts = np.empty(cells.size, np.uint16), np.zeros(_LEVELS)
     for some, words in cells.sums(tables):
         draws[some] = _mixed(words) >> np.uint64(48)
@@ -154,27 +158,55 @@ def _drawn(cells: Cells, sides: Sequence[int], wanted: float, random: Random) ->
     return is_covered & (draws <= last)
 
 
-def _covered(cells: Cells, wanted: float, random: Random) -> Array | None:
-    """Flags on the entries under shifted gaps, or None if those are all or too few."""
-    extents, total = cells.extents, math.prod(cells.extents)
-    if total > HELD.cells_per_entry * cells.count:
+def _flat_places(cells: Cells) -> Iterator[tuple[slice, Array]]:
+    extents = cells.extents
+    return cells.sums([np.arange(n) * math.prod(extents[m + 1 :]) for m, n in enumerate(extents)])
+
+
+def _mask(cells: Cells) -> Array | None:
+    """Flags on the gaps, unless they are nearly all the cells."""
+    if (total := math.prod(cells.extents)) > HELD.cells_per_entry * cells.count:
         return None
-    tables = [np.arange(n) * math.prod(extents[m + 1 :]) for m, n in enumerate(extents)]
     seen = np.zeros(total, np.uint8)
-    for _, places in cells.sums(tables):
+    for _, places in _flat_places(cells):
         seen[places] = 1
-    is_gap = cells.processes.largest(seen) == 0
-    is_under, is_covered = np.zeros(total, bool), np.empty(cells.size, bool)
-    observed = total - np.count_nonzero(is_gap)
+    is_gap: Array = cells.processes.largest(seen).reshape(cells.extents) == 0
+    return is_gap
+
+
+def _gap_starts(is_gap: Array | None, mode: int, extent: int) -> Array:
+    """How many gaps begin at each slice. Lost days begin at midnight, and so must held-out ones."""
+    if is_gap is None:
+        return np.zeros(extent)
+    begins = (is_gap > np.roll(is_gap, 1, mode)).reshape(math.prod(is_gap.shape[:mode]), extent, -1)
+    found: Array = begins.sum(axis=(0, 2), dtype=float)
+    return found
+
+
+def _tiles(starts: Array, side: int) -> Array:
+    """Each slice's tile. In each run of `side` slices, one ends where the most gaps begin."""
+    if side >= len(starts):
+        return np.zeros(len(starts), int)
+    runs = np.pad(starts, (0, -len(starts) % side), constant_values=-1).reshape(-1, side)
+    cuts = np.arange(0, len(starts), side) + runs.argmax(axis=1)
+    return np.searchsorted(cuts, np.arange(len(starts)), "right") % len(cuts)
+
+
+def _under_shifts(is_gap: Array, starts: list[Array], share: float, random: Random) -> Array | None:
+    """Enough shifts of the gaps to cover this share of the other cells, or None if they cannot.
+
+    Along each mode, a shift leads from one slice where gaps begin to another.
+    """
+    is_under, observed = np.zeros_like(is_gap), is_gap.size - np.count_nonzero(is_gap)
+    totals = [np.cumsum(own + 1e-9) for own in starts]
     for number in range(HELD.most_shifts):
-        shifts = (1 + random.child(number).uniform(len(extents)) * np.subtract(extents, 1)).astype(
-            int
-        )
-        is_under |= np.roll(is_gap.reshape(extents), tuple(shifts), range(len(extents))).ravel()
-        if np.count_nonzero(is_under & ~is_gap) / observed >= wanted / cells.count:
-            for some, places in cells.sums(tables):
-                is_covered[some] = is_under[places]
-            return is_covered
+        draws = random.child(number).uniform(2 * len(totals)).reshape(-1, 2)
+        shifts = [
+            np.diff(np.searchsorted(t, d * t[-1]))[0] for t, d in zip(totals, draws, strict=True)
+        ]
+        is_under |= np.roll(is_gap, tuple(shifts), tuple(range(is_gap.ndim)))
+        if np.count_nonzero(is_under > is_gap) >= share * observed:
+            return is_under
     return None
 
 

@@ -8,12 +8,12 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from ..._base.types import Array
-from ..._models.cp.algebra import Kruskal, joined
+from ..._models.cp.algebra import Kruskal, canonical, joined
 from ..._problem.call import Call, Choice
 from ..._runtime.steps import step
 from ..._sources.memory.observed import Block, Observations, Predict, cp_values
 from .dense_fill import FILL, Fill, array_values, cp_of_array, fill_work, held_by_cp
-from .offsets import fit_offsets, slice_spreads
+from .offsets import fit_offsets, level_of, slice_spreads
 from .sampling import CHAIN, Chain, mean_of
 from .validation import held_out
 from .verdict import choice_of
@@ -23,6 +23,7 @@ class BlendTuning(NamedTuple):
     """Set with `python bench/run.py gaps`."""
 
     deciding_rank: int = 8  # from this rank on, only the better of the two chains goes on
+    root_rank: int = 32  # of the chain on square roots, which starts from their fill
     sure: float = 1.5  # a fit must beat the offsets by this many standard errors
     least_share: float = 0.03  # a candidate with less of the blend is left out
     evenness: float = 0.01  # the pull of the shares towards equal ones
@@ -88,11 +89,11 @@ def _units(call: Call, data: _Data, most: int) -> tuple[int, Array] | None:
 
     def log_errors(spreads: Array) -> Array:
         own = _in_units(data, mode, spreads)
-        offsets = fit_offsets(own.train)
-        train, held = own.train.less(offsets.predict), own.held.less(offsets.predict)
+        means = level_of(own.train, mode).predict
+        train, held = own.train.less(means), own.held.less(means)
         if train.energy:
             chain = Chain(train, held, call.as_start(), call.random.named("units"))
-            chain.widen(most)
+            chain.widen_to(min(BLEND.deciding_rank, most))
             held = held.less(cp_values(*mean_of(chain.best.blocks)))
         squares = held.slice_sums(mode, lambda block: block.values**2) * spreads**2
         return np.log(squares + 1e-300) / 2
@@ -118,8 +119,14 @@ def _blended(call: Call, data: _Data, most: int) -> tuple[Kruskal, Kruskal]:
     with step("sampling"):
         rivals = [plain, *fills]
         if len(fills) > 1:
-            rivals.append(_sampled_root(call, data, [sampled(), *rivals], most))
-        _grow(chain, sampled, data, rivals, most)
+            rivals.append(_sampled_root(call, data, _dense(fills[1].fit), most))
+        least = _shares(data, [sampled(), *rivals])[1]
+        while chain.rank < most and not chain.is_exact:
+            chain.widen(most)
+            before, least = least, _shares(data, [sampled(), *rivals])[1]
+            if least > (1 - CHAIN.worthwhile) * before and not chain.gains_steadily:
+                break
+        chain.average()
     own = sampled()
     alone, distance = _shares(data, [own, plain])
     found = None
@@ -150,8 +157,7 @@ def _better_chain(
     for own, base in ((data, []), (residuals, [offsets])):
         chain = Chain(own.train, own.held, call.as_start(), call.random.child(len(base)))
         options.append((chain, own, base))
-        while chain.rank < min(BLEND.deciding_rank, most) and not (chain.rank and chain.is_exact):
-            chain.widen(most)
+        chain.widen_to(min(BLEND.deciding_rank, most))
         own.train.release()
         if chain.best.distance <= CHAIN.exact * math.sqrt(residuals.held.energy):
             break
@@ -165,35 +171,19 @@ def _better_chain(
     return chain, lambda: Candidate(joined([mean_of(chain.best.blocks), *base]), refitted)
 
 
-def _grow(
-    chain: Chain, own: Callable[[], Candidate], data: _Data, rivals: list[Candidate], most: int
-) -> None:
-    """Double the chain's rank for as long as that improves the blend."""
-    least = _shares(data, [own(), *rivals])[1]
-    while chain.rank < most and not chain.is_exact:
-        chain.widen(most)
-        before, least = least, _shares(data, [own(), *rivals])[1]
-        if least > (1 - CHAIN.worthwhile) * before and not chain.gains_steadily:
-            break
-    chain.average()
-
-
-def _sampled_root(call: Call, data: _Data, rivals: list[Candidate], most: int) -> Candidate:
+def _sampled_root(call: Call, data: _Data, fill: Array, most: int) -> Candidate:
     """The noise of counts grows with their size, and that of their square roots hardly does."""
-    whole, train, held = (part.mapped(lambda block: np.sqrt(block.values)) for part in data)
-    chain = Chain(train, held, run := call.as_start(), call.random.named("root"))
-    while chain.rank < min(2 * BLEND.deciding_rank, most):
-        chain.widen(most)
+    root = _Data(*(part.mapped(lambda block: np.sqrt(block.values)) for part in data))
+    run, random = call.as_start(), call.random.named("root")
+    start = held_by_cp(np.sqrt(fill), root.distance, min(BLEND.root_rank, most), run, random)
+    chain = Chain(root.train, root.held, run, random)
+    chain.draw_from(canonical(start))
 
     def squared(terms: Kruskal) -> Array:
         return np.square(_dense(terms).clip(0))
 
-    def own() -> Candidate:
-        fit = squared(mean_of(chain.best.blocks))
-        return Candidate(fit, functools.cache(lambda: squared(chain.refitted(whole, run))))
-
-    _grow(chain, own, data, rivals, most)
-    return own()
+    fit = squared(mean_of(chain.best.blocks))
+    return Candidate(fit, functools.cache(lambda: squared(chain.refitted(root.whole, run))))
 
 
 def _fills(data: _Data, offsets: Kruskal) -> list[Candidate]:

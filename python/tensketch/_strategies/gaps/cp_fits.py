@@ -34,6 +34,7 @@ class StartTuning(NamedTuple):
     runs: tuple[int, ...] = 3, 2, 2, 3, 10  # of a slower start's sweeps, between held-out scores
     held_out_gain: float = 0.25  # it overfits if the held-out entries see less of its gain
     # With no spare terms, 1 start in 4 missed a term at 3% observed; with these, 1 in 40.
+    # Order 5 gets twice as many, and higher orders three times.
     spare_terms: int = 4
     failed_error: float = 0.5  # a random start that leaves this error has found nothing
     light_term: float = 0.5  # one with a term this light beside its error may have missed another
@@ -84,7 +85,8 @@ class CpFits(Fits[Kruskal]):
             if self._regularizers.nonnegative[mode]:
                 new = np.abs(new)
             elif have == 0:
-                new[:, 0] += 2  # most data has a mean
+                # Most data has a mean. At a high order, only nearly even columns come close to it.
+                new[:, 0] += max(2, len(self.source.shape) - 2) ** 2 / 2
             new /= self.source.rows(mode).column_lengths(new)
             factors.append(new if terms is None else np.hstack([terms.factors[mode], new]))
         weights = np.zeros(rank)
@@ -99,7 +101,8 @@ class CpFits(Fits[Kruskal]):
         Where most cells are missing, a random term may settle on one large entry. Such a term is
         light, and a spare one then finds what it missed.
         """
-        wide, ridge = rank + max(rank // 4, START.spare_terms), self.first_ridge(rank)
+        spare = START.spare_terms * min(max(len(self.source.shape) - 3, 1), 3)
+        wide, ridge = rank + max(rank // 4, spare), self.first_ridge(rank)
         start = self.widened(None, wide, random)
         is_quick = self.source.count * wide**2 <= START.quick_work
         if held is None or is_quick:

@@ -6,9 +6,9 @@ Matrix Factorization using Markov Chain Monte Carlo". A few successive draws lie
 the mean of their factors stands for them all, and the model is the mean of a few such blocks.
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ from ..._solvers.loop import Objective, Run, Schedule, Sweep, run_sweeps
 from ..._sources.memory.observed import Observations, cp_values
 from ..._sources.memory.observed_rows import CpRows
 from .cp_fits import CpFits
+from .validation import Tried
 
 
 class ChainTuning(NamedTuple):
@@ -42,15 +43,20 @@ class ChainTuning(NamedTuple):
     # Each draw overshoots the mean by this factor, which makes the chain mix faster (Adler).
     relaxation: float = 1.5
     diagonal: float = 1.0  # the covariance is shrunk to its diagonal by this times rank rows
+    # The prior's variance is at least this fraction of what a slice's data leaves, so that unused
+    # terms can grow again and do not spoil the condition of the rows' equations.
+    least_variance: float = 0.01
+    lost: float = 0.98  # with this held-out error, a higher rank starts afresh
     new_terms: float = 0.5  # start with this share of the residual's norm
     exact: float = 1e-7  # the search ends at this error
+    nearly_exact: float = 0.02  # under this one, least squares is tried too
     float32_error: float = 0.02  # under this error, sums are taken in float64
 
 
 CHAIN = ChainTuning()
 
 
-@dataclass
+@dataclasses.dataclass
 class Draws:
     last: Kruskal
     squares: float  # of its residuals
@@ -66,13 +72,15 @@ class Gibbs(Objective[Draws]):
         source, (weights, factors) = self._source, model.last
         deviation = math.sqrt(model.squares / source.count)
         count, rank = factors[mode].shape
-        # The prior is found for unit columns, so that no term's weight spoils its condition.
         mean = factors[mode].sum(axis=0, dtype=np.float64) / (count + 1)
         scatter = cross(factors[mode], factors[mode]) - (count + 1) * np.outer(mean, mean)
         extra = CHAIN.diagonal * rank
-        scatter += np.diag(extra / count * np.abs(scatter.diagonal()) + 1e-6)
-        ratios = deviation / np.maximum(weights, 1e-4 * deviation)
-        precision = (count + extra) * np.linalg.inv(scatter) * ratios * ratios[:, None]
+        scatter += np.diag(extra / count * np.abs(scatter.diagonal()))
+        # In units of the noise. A row's normal matrix is about the fraction of cells observed.
+        covariance = scatter * np.outer(*[weights / deviation] * 2) / (count + extra)
+        covariance += CHAIN.least_variance * whole_norm(source) ** 2 / source.energy * np.eye(rank)
+        scales = np.outer(*[np.sqrt(covariance.diagonal())] * 2)
+        precision = np.linalg.inv(covariance / scales) / scales
         prior = np.vstack([precision, precision @ (mean * weights)])
         noise = deviation * self._random.child(step.number, mode).normal(count, rank)
         noise *= math.sqrt(2 / CHAIN.relaxation - 1)
@@ -155,10 +163,19 @@ class Chain:
         before, last = -np.diff([stage.distance**2 for stage in self._stages[-3:]])
         return bool(last > CHAIN.steady_gain * before and self.best is self._stages[-1])
 
+    def widen_to(self, rank: int) -> None:
+        while not self._stages or (self.rank < rank and not self.is_exact):
+            self.widen(rank)
+
     def widen(self, most: int) -> None:
         """Double the rank, and draw until the held-out error settles."""
         rank = min(max(2 * self.rank, CHAIN.first_rank), most)
-        if self._stages:
+        if self._stages and self.best.distance > CHAIN.lost * math.sqrt(self._held.energy):
+            # Draws find nothing that the start missed altogether, but a path of ridges may.
+            run = dataclasses.replace(self._run, random=self._random.child(rank))
+            fits = CpFits(self._train, Regularizers.parse(self._train.shape), run, rank)
+            start = fits.searched(self._held)[0].model
+        elif self._stages:
             last = self._stages[-1].last
             weights, factors = self._fits.widened(last, rank, self._random)
             left = self._train.error(cp_values(*last)) * whole_norm(self._train)
@@ -173,7 +190,23 @@ class Chain:
             is_exact = stage.distance <= CHAIN.exact * math.sqrt(self._held.energy)
             if is_exact or stage.distance > (1 - CHAIN.settled) * before.distance:
                 break
+        if (
+            CHAIN.exact
+            < (error := best.distance / math.sqrt(self._held.energy))
+            < CHAIN.nearly_exact
+        ):
+            # On exact data, spare terms die away slowly. A path of ridges removes them.
+            warm = Tried(best.last, self._fits.first_ridge(rank), error)
+            if (found := self._fits.searched(self._held, warm)[0]).error < error / 2:
+                best = min(best, self._drawn(found.model, []), key=lambda stage: stage.distance)
         self._stages.append(best)
+
+    def draw_from(self, start: Kruskal) -> None:
+        """In place of the search: every block that a model may have, after one to settle."""
+        stage = self._drawn(start, [])._replace(blocks=[])
+        for _ in range(CHAIN.most_blocks):
+            stage = self._drawn(stage.last, stage.blocks)
+        self._stages = [stage]
 
     def average(self) -> None:
         """Add blocks to the best stage, for as long as their mean improves."""
