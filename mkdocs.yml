@@ -8,6 +8,7 @@ nav:
   - Examples:
       - An event log: examples/event-log.md
       - Spectra with gaps: examples/spectra.md
+      - Ratings: examples/ratings.md
       - A simulation field: examples/field.md
       - A stream: examples/stream.md
       - An MPI job: examples/mpi-job.md

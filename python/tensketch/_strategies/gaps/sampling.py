@@ -46,6 +46,7 @@ class ChainTuning(NamedTuple):
     # The prior's variance is at least this fraction of what a slice's data leaves, so that unused
     # terms can grow again and do not spoil the condition of the rows' equations.
     least_variance: float = 0.01
+    drifted: float = 1.5  # a block's mean is dropped if it has this many times a draw's squares
     lost: float = 0.98  # with this held-out error, a higher rank starts afresh
     new_terms: float = 0.5  # start with this share of the residual's norm
     exact: float = 1e-7  # the search ends at this error
@@ -107,8 +108,8 @@ class Gibbs(Objective[Draws]):
     def score(self, model: Draws) -> Score:
         return Score(-model.squares, error=math.sqrt(model.squares / self._source.energy))
 
-    def block(self, start: Kruskal, run: Run, length: int) -> tuple[Kruskal, Kruskal, list[float]]:
-        """The last draw, the mean of the draws, and their errors."""
+    def block(self, start: Kruskal, run: Run, length: int) -> tuple[Kruskal, Kruskal]:
+        """The last draw, and the mean of the draws."""
         self._random, squares = self._random.named("next"), _squares(self._source, start)
         is_rough = squares > CHAIN.float32_error**2 * self._source.energy
         dtype = np.float32 if is_rough and self._rows.allows_float32 else np.float64
@@ -116,7 +117,9 @@ class Gibbs(Objective[Draws]):
         swept = run_sweeps(self, first, Schedule(length, 0.0, Steady()), run)
         weights, factors = swept.model.total or start
         mean = Kruskal(weights / length, [factor / length for factor in factors])
-        return swept.model.last, mean, swept.history
+        # Where the draws drift among factors that give the same tensor, their mean is no fit.
+        has_drifted = _squares(self._source, mean) > CHAIN.drifted * swept.model.squares
+        return swept.model.last, swept.model.last if has_drifted else mean
 
 
 def _squares(source: Observations, terms: Kruskal) -> float:
@@ -223,12 +226,12 @@ class Chain:
         gibbs, blocks = Gibbs(source, self._random.named("final draws")), []
         last = gibbs.block(self.best.last, self._run, 2)[0]
         for _ in self.best.blocks:
-            last, mean, _ = gibbs.block(last, run, CHAIN.block)
+            last, mean = gibbs.block(last, run, CHAIN.block)
             blocks.append(mean)
         return mean_of(blocks)
 
     def _drawn(self, start: Kruskal, blocks: list[Kruskal]) -> Stage:
-        last, mean, _ = self._gibbs.block(start, self._run, CHAIN.block)
+        last, mean = self._gibbs.block(start, self._run, CHAIN.block)
         predict = cp_values(*mean_of([*blocks, mean]))
         squares = self._held.total(lambda block: np.square(block.values - predict(block.ids)))
         return Stage(last, [*blocks, mean], math.sqrt(squares))

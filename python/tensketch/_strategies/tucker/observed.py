@@ -13,7 +13,7 @@ from ..._models.cp.algebra import Kruskal
 from ..._models.tucker.algebra import TuckerFactors, attainable, orthonormalized, truncated
 from ..._numerics.balancing import balanced_model
 from ..._numerics.linalg import cast as cast_factors
-from ..._numerics.linalg import energy
+from ..._numerics.linalg import energy, unfolded
 from ..._problem.call import Choice, Fit
 from ..._problem.regularizers import Regularizers
 from ..._problem.terms import whole_norm
@@ -131,19 +131,29 @@ class _Path(Fits[TuckerState]):
         self, held: Observations, warm: Tried[TuckerState] | None = None
     ) -> tuple[Tried[TuckerState], bool]:
         """Where much is seen, a fit with no ridge is kept unless it overfits."""
-        if warm is None and (start := _imputed_start(self._job)) is not None:
-            found = self.scored(self.rough(start.model, 0.0), 0.0, held)
-            if not found.error > GAPS.overfitting * math.sqrt(found.model.squares):
-                return found, True
+        if warm is not None or (start := _imputed_start(self._job)) is None:
+            return super().searched(held, warm)
+        found, may_converge = self.scored(self.rough(start.model, 0.0), 0.0, held), True
+        if self._overfits(found):  # or it has not yet converged
             found, may_converge = self.stopped_early(found, held)
-            if found.error < max(GAPS.overfitting * math.sqrt(found.model.squares), GAPS.recovered):
-                return found, may_converge
-            # On a tie the ridge is the safer choice.
-            other = super().searched(held)
-            return (
-                (found, may_converge) if GAPS.overfitting * found.error < other[0].error else other
-            )
-        return super().searched(held, warm)
+        if found.error < GAPS.recovered or not self._overfits(found):
+            return found, may_converge
+        other = super().searched(held)  # on a tie the ridge is the safer choice
+        return (found, may_converge) if GAPS.overfitting * found.error < other[0].error else other
+
+    def _overfits(self, tried: Tried[TuckerState]) -> bool:
+        """A direction as weak as noise gains a little from a ridge, if the path is quick."""
+        source, core, squares = self.source, tried.model.core, tried.model.squares
+        if tried.error > GAPS.overfitting * math.sqrt(squares):
+            return True
+        noise = squares * math.prod(source.extents) / source.count**2
+        return source.count * core.size <= GAPS.quick_work and any(
+            np.linalg.svd(unfolded(core, mode), compute_uv=False)[-1] ** 2
+            < GAPS.like_noise
+            * noise
+            * (source.extents[mode] ** 0.5 + (core.size / rank) ** 0.5) ** 2
+            for mode, rank in self._job.rank_of.items()
+        )
 
 
 def _cross_validated(job: Job) -> _Start:
