@@ -154,3 +154,17 @@ def test_completing_a_huge_tensor_follows_its_observations(rng):
     seen, hidden = (rng.integers(40, size=(8, count)) for count in (5000, 500))
     model = ts.complete(ts.Observed(seen, truth.at(seen)), rank=4, seed=0)
     assert model.error(ts.Observed(hidden, truth.at(hidden), truth.shape)) < 0.01
+
+
+def test_held_out_days_begin_where_lost_days_do(rng):
+    seen = np.repeat(rng.random((50, 40)) < 0.7, 6, axis=1)
+    held = held_cells(ts.Observed.from_array(np.ones(seen.shape), seen))
+    assert set(held.reshape(50, 40, 6).sum(axis=2).ravel()) == {0, 6}
+
+
+def test_complete_finds_a_tensor_of_high_order_from_few_cells(rng):
+    truth = ts.CP(None, list(rng.normal(size=(5, 15, 3))))
+    seen, hidden = (rng.integers(15, size=(5, count)) for count in (6000, 500))
+    values = truth.at(seen) + 0.1 * rng.normal(size=6000)
+    model = ts.complete(ts.Observed(seen, values), seed=0)
+    assert model.error(ts.Observed(hidden, truth.at(hidden), truth.shape)) < 0.1

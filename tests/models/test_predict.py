@@ -128,3 +128,8 @@ def test_the_command(x, tmp_path, monkeypatch, capsys):
     asked.replace("f01", "f99").to_csv("asked.csv")
     assert main(["predict", "model.npz", "asked.csv"]) == 1
     assert "'f99'" in capsys.readouterr().err
+
+
+def test_a_tucker_model_with_one_factor_folds_in_new_slices(x):
+    model = ts.tucker(x, 3, modes=["user"], seed=0)
+    np.testing.assert_allclose(model.fold_in(x, "user").to_dense(), model.to_dense(), atol=0.6)

@@ -79,8 +79,9 @@ class FactorModel(Model):
             if self._forecast is not None and isinstance(target.source, Observations):
                 from .scoring.new_rows import posterior_rows
 
+                form, scale = self._at_unit_scale()
                 given = mode, self._forecast, target.source, design.penalty.nonnegative
-                return posterior_rows(*self._at_unit_scale(), *given).astype(self.dtype)
+                return posterior_rows(form, scale, *given).astype(self.dtype)
             slices, found = self._likelihood.rows(design, target)
             rows = np.zeros(shape, self.dtype)
             rows[slices] = design.as_factor(found)

@@ -84,6 +84,6 @@ def _vectors(form: Kruskal | TuckerFactors, mode: int, coords: Array) -> Array:
         taken = (f[coords[m]] for m, f in enumerate(form.factors) if m != mode)
         return math.prod(taken, start=form.weights)
     (core, factors), own = form, coords.copy()
-    own[mode], others = 0, [*factors[:mode], None, *factors[mode + 1 :]]
+    own[mode], others = 0, [*factors[:mode], np.ones((1, 1)), *factors[mode + 1 :]]
     slabs = (TuckerFactors(core.take([r], mode), others) for r in range(core.shape[mode]))
     return np.column_stack([slab.entries(own) for slab in slabs])

@@ -148,8 +148,9 @@ def _drawn(
     is_covered = np.ones(cells.size, bool)
     if is_gap is not None and max(sides) > 1:
         is_under = _under_shifts(is_gap, starts, wanted / cells.count, random.named("shifts"))
-        for some, places in _flat_places(cells) if is_under is not None else ():
-            is_covered[some] = np.take(is_under, places)
+        if is_under is not None:
+            for some, places in _flat_places(cells):
+                is_covered[some] = is_under.take(places)
     draws, counts = np.empty(cells.size, np.uint16), np.zeros(_LEVELS)
     for some, words in cells.sums(tables):
         draws[some] = _mixed(words) >> np.uint64(48)

@@ -86,7 +86,7 @@ class Gibbs(Objective[Draws]):
         noise = deviation * self._random.child(step.number, mode).normal(count, rank)
         noise *= math.sqrt(2 / CHAIN.relaxation - 1)
         rules = RowPenalty.none(rank), 0, CHAIN.relaxation, (prior, noise)
-        solved = self._rows.solve(*model.last, mode, *rules)
+        solved = self._rows.solve(weights, factors, mode, *rules)
         factors[mode], model.last = solved.factor, Kruskal(solved.weights, factors)
         if mode == self.modes[-1]:  # the kernel's energy includes the prior's part
             rows = solved.factor * solved.weights
