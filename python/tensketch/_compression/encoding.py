@@ -9,6 +9,7 @@ import numpy as np
 from .._base.types import Array, Shape
 from .._numerics.integer_code import encoded
 from .._numerics.linalg import compressed, energy, largest_magnitude, unit_scale
+from .._solvers.sthosvd import allows_float32
 from .block import Block, deflated, in_units, stored_gaps, stored_spikes
 from .cleaning import fill_gaps, remove_spikes, without_repeats
 from .transform import (
@@ -114,7 +115,10 @@ class _Encoder:
         self._tolerance = self._tolerance_before_casting()
         if gaps is not None and self._tolerance > 0:
             fill_gaps(block, gaps, self._tolerance)
-        self._block = block
+        # Every code is measured in float64, so a wide bound may be sought in float32.
+        allowed = (30 if bound.is_on_every_cell else 0.3) * max(self._tolerance, 0)
+        is_rough = allows_float32(allowed**2 * self._count, energy(block))
+        self._block, self._work = block, block.astype(np.float32) if is_rough else block
 
     def codes(self) -> Iterator[Encoded]:
         """Those that are worth a try, if they meet the bound."""
@@ -130,13 +134,13 @@ class _Encoder:
         loss = _TRUNCATED_OF_BOUND if self._is_on_every_cell else _TRUNCATED
         best, factor_bytes = math.inf, math.inf
         if self._block.ndim > 1:
-            basis = learned_basis(self._block, (loss * self._tolerance) ** 2 * self._count)
+            basis = learned_basis(self._work, (loss * self._tolerance) ** 2 * self._count)
             for code in self._transformed(basis):
                 best, codes = _size(code), code.block.codes
                 factor_bytes = sum(len(codes[name]) for name in codes if "factor" in name)
                 yield code
         if factor_bytes >= _COSTLY_FACTORS * best:
-            for code in self._transformed(cosine_basis(self._block), best):
+            for code in self._transformed(cosine_basis(self._work), best):
                 best = min(best, _size(code))
                 yield code
         yield from self._untransformed(best)
@@ -170,7 +174,7 @@ class _Encoder:
             step = step_within(basis.core, left, entries / 2)
         if rival < math.inf and _core_size(basis.core, step) > 1.2 * rival:
             return
-        rounding = Rounding(self._block, basis, step)
+        rounding = Rounding(self._work, basis, step)
         if self._is_on_every_cell:
             yield from self._with_model(rounding.at(step), 2 * self._tolerance)
             return
@@ -179,7 +183,7 @@ class _Encoder:
             if rounding.lost < _MOST_LOST * budget:
                 break
             step *= _MOST_LOST * math.sqrt(budget / rounding.lost)
-            rounding = Rounding(self._block, basis, step)
+            rounding = Rounding(self._work, basis, step)
         step = step_within(rounding.core, max(budget - rounding.lost, budget / 8))
         if self._gaps is None and self._values.dtype.kind == "f" and rounding.lost < budget:
             # Here the core alone tells the error, which saves rebuilding the block again and again.
