@@ -127,14 +127,14 @@ class _Writer:
         for hint in hints:
             if len(hint) > 1:
                 self.array(np.diff(hint, prepend=0))
-        self.numbers([_overall_hint(magnitudes, hints) + 1024])
+        self.numbers([(overall := _overall_hint(magnitudes, hints)) + 1024])
         tokens = 2 * levels.astype(np.int32) - (integers.ravel() < 0)  # 0, -1, 1, -2, ...
 
         def write(places: Array, model: Any) -> Array:
             self._queue.append((chosen := tokens[places], model))
             return chosen
 
-        _in_contexts(integers.shape, top, hints, _overall_hint(magnitudes, hints), write)
+        _in_contexts(integers.shape, top, hints, overall, write)
         rest, bits = magnitudes[large] - _STARTS[levels[large]], _SPARE_BITS[levels[large]]
         for shift in range(0, int(bits.max(initial=0)), _WORD_BITS):
             words = (rest[bits > shift] >> shift) & ((1 << _WORD_BITS) - 1)
@@ -285,11 +285,13 @@ def _in_contexts(
             counts[used][:, level_of] * halves,
         )
         order += start
+        # A lazy model gives the same code. It searches from 0, which suits sizes under 1.
+        lazy = (used < 2 * 127 - _FIRST_CONTEXT).tolist()
         found = np.concatenate(
             [
-                transfer(order[begin:end], categorical(table, perfect=False))
-                for begin, end, table in zip(
-                    [0, *ends], ends, np.ascontiguousarray(tables), strict=False
+                transfer(order[begin:end], categorical(table, lazy=is_lazy, perfect=False))
+                for begin, end, table, is_lazy in zip(
+                    [0, *ends], ends, np.ascontiguousarray(tables), lazy, strict=False
                 )
                 if end > begin
             ]
