@@ -60,6 +60,8 @@ def awkward_arrays(draw):
     x += rng.standard_normal(shape) * draw(st.sampled_from([0, 0.01, 10]))
     x += draw(st.sampled_from([0, 0, 100, 1e9]))
     x[rng.random(shape) < draw(st.sampled_from([0, 0.003]))] = draw(st.sampled_from([-1e4, 1e30]))
+    if draw(st.integers(0, 3)) == 0:
+        x[land(*shape)[::-1]] = draw(st.sampled_from([0, -9999, 1e20]))
     if dtype.kind == "f":
         top = float(np.finfo(dtype).max)
         x = np.clip(x * draw(st.sampled_from([1, 1, 1e-30, 1e250])), -top, top)
@@ -152,6 +154,28 @@ def test_land_in_a_field_of_low_rank_costs_few_bytes():
     x = low_rank_kelvin()
     sea = np.where(land(64, 70), np.nan, x)
     assert ts.compress(sea, psnr=80).nbytes < ts.compress(x, psnr=80).nbytes + x.nbytes / 1500
+
+
+@pytest.mark.parametrize(
+    ("fill", "dtype"), [(0, "i2"), (-9999, "f4"), (1e20, "f4"), (-1e308, "f8")]
+)
+def test_land_with_an_undeclared_fill_value_comes_back_exactly_and_cheaply(fill, dtype):
+    sea = np.ma.masked_array(wave(12, 48, 44) * 200 + 9000, np.tile(land(48, 44), (12, 1, 1)))
+    sea = sea.astype(dtype)
+    small = through_a_file(x := sea.filled(fill), max_error=2)
+    assert misses(small, x)[0].max() <= 2
+    np.testing.assert_equal(small[3, ::-2][sea.mask[3, ::-2]], x.dtype.type(fill))
+    assert small.nbytes < ts.compress(sea, max_error=2).nbytes + 50
+
+
+def test_cells_with_a_fill_value_count_in_the_error_and_gaps_do_not():
+    x = np.where(land(48, 44), 0, wave(12, 48, 44) + 280)
+    x[:, :9, -9:] = np.nan
+    small = through_a_file(x, rel_error=1e-5)
+    error = np.sqrt(np.nansum((small[...] - x) ** 2) / np.nansum(x**2))
+    assert 0.9e-5 < error <= 1e-5
+    assert small.report.error == pytest.approx(error)
+    np.testing.assert_equal(np.isnan(small[...]), np.isnan(x))
 
 
 def test_offsets_and_spikes_cost_almost_nothing():

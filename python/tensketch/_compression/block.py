@@ -5,7 +5,8 @@ A block is either its values as they are, deflated, or
     offset + model + residual step × integers,
 
 divided by a power of two, clipped to the block's range and rounded to the data's type. Its spikes
-are stored exactly, and its gaps as a mask. Any of the parts may be absent.
+are stored exactly, its gaps as a mask, and its cells with a fill value as another. Any of the parts
+may be absent.
 """
 
 import math
@@ -45,12 +46,20 @@ def _inflated(code: bytes, shape: Shape, dtype: np.dtype[Any]) -> Array:
     return flat.view(dtype.newbyteorder("<")).reshape(shape).astype(dtype)
 
 
-def stored_gaps(gaps: Array | None) -> Block:
-    """`gaps` has length 1 in the modes along which it does not change."""
-    if gaps is None:
+def stored_mask(name: str, mask: Array | None) -> Block:
+    """`mask` has length 1 in the modes along which it does not change."""
+    if mask is None:
         return Block({}, {})
-    code = encoded(np.atleast_1d(gaps.squeeze()).astype(np.int8), may_be_smooth=True)
-    return Block({"gaps": gaps.shape}, {"gaps": code})
+    code = encoded(np.atleast_1d(mask.squeeze()).astype(np.int8), may_be_smooth=True)
+    return Block({name: mask.shape}, {name: code})
+
+
+def _read_mask(name: str, block: Block, shape: Shape) -> Array | None:
+    if name not in block.codes:
+        return None
+    sides = tuple(side for side in block.settings[name] if side != 1) or (1,)
+    mask = decoded(block.codes[name], sides).astype(bool).reshape(block.settings[name])
+    return np.broadcast_to(mask, shape)
 
 
 def stored_spikes(places: Array, values: Array) -> Block:
@@ -82,17 +91,16 @@ class OpenBlock:
         settings, codes = block
         self._settings, self._shape, self._dtype = settings, shape, dtype
         self._basis: Basis | None = None
-        self._exact = self._residual = self._gaps = self._spikes = None
+        self._exact = self._residual = self._spikes = None
         if "exact" in codes:
             self._exact = _inflated(codes["exact"], shape, dtype)
         if "core" in codes:
             self._basis = Rounded.read(shape, settings, codes).basis()
         if "residual" in codes:
             self._residual = decoded(codes["residual"], shape)
-        if "gaps" in codes:
-            sides = tuple(side for side in settings["gaps"] if side != 1) or (1,)
-            gaps = decoded(codes["gaps"], sides).astype(bool).reshape(settings["gaps"])
-            self._gaps = np.broadcast_to(gaps, shape)
+        self._gaps, self._filled = (_read_mask(name, block, shape) for name in ("gaps", "filled"))
+        if self._filled is not None:
+            self._fill = _inflated(codes["fill"], (1,), dtype)[0]
         if "spikes" in codes:
             places = np.cumsum(decoded(codes["spike_places"], (settings["spikes"],)))
             self._spikes = places, _inflated(codes["spikes"], places.shape, dtype)
@@ -115,4 +123,6 @@ class OpenBlock:
             grid: Array = np.asarray(np.ravel_multi_index(np.ix_(*indices), self._shape))
             found = np.isin(grid, places)
             values[found] = exact[np.searchsorted(places, grid[found])]
+        if self._filled is not None:
+            np.copyto(values, self._fill, where=_taken(self._filled, rows))
         return values, gaps

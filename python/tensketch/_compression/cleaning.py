@@ -12,6 +12,8 @@ from .transform import Basis, learned_basis, projected, rebuilt
 _SAMPLED_CELLS = 1 << 14
 # A spike lies so many times as far from the median as nearly all cells, and as all its neighbours.
 _SPIKE_RATIO = 8
+# A fill value takes more than this fraction of the cells.
+_LEAST_FILLED = 1 / 512
 # The gaps are refilled from a model in rounds, between which the noise falls by this ratio.
 _NOISE_RATIO, _MOST_ROUNDS, _STEPS_PER_ROUND = 1.45, 24, 4
 # A block that shrinks gets up to so many times the rounds. A step costs as much as so many cells.
@@ -25,6 +27,27 @@ def without_repeats(gaps: Array) -> Array:
         if (gaps == first).all():
             gaps = first
     return gaps
+
+
+def fill_value(values: Array, gaps: Array | None, tolerance: float) -> Array | None:
+    """A value that many cells share, further from all others than those are from each other.
+
+    Land is often written as 0, -9999 or 1e20, with nothing to declare it.
+    """
+    stride = values.size // _SAMPLED_CELLS | 1
+    sample = values.ravel()[::stride]
+    if gaps is not None:
+        sample = sample[~np.broadcast_to(gaps, values.shape).flat[::stride]]
+    found, counts = np.unique(sample, return_counts=True)
+    if len(found) < 3 or found.dtype.itemsize > 8:
+        return None
+    halves = found.astype(np.float64) / 2  # whose differences cannot overflow
+    for end, near, far in ((0, 1, -1), (-1, -2, 0)):
+        jump, spread = abs(halves[end] - halves[near]), abs(halves[near] - halves[far])
+        is_common = counts[end] > max(_LEAST_FILLED * len(sample), _SPIKE_RATIO)
+        if is_common and jump > max(spread, _SPIKE_RATIO * tolerance):
+            return found[[end]]
+    return None
 
 
 def remove_spikes(block: Array, gaps: Array | None, tolerance: float) -> Array:

@@ -10,8 +10,8 @@ from .._base.types import Array, Shape
 from .._numerics.integer_code import encoded
 from .._numerics.linalg import compressed, energy, largest_magnitude, unit_scale
 from .._solvers.sthosvd import allows_float32
-from .block import Block, deflated, in_units, stored_gaps, stored_spikes
-from .cleaning import fill_gaps, remove_spikes, without_repeats
+from .block import Block, deflated, in_units, stored_mask, stored_spikes
+from .cleaning import fill_gaps, fill_value, remove_spikes, without_repeats
 from .transform import (
     Basis,
     Rounded,
@@ -63,12 +63,31 @@ def encoded_block(values: Array, gaps: Array | None, bound: Bound) -> Encoded:
     found: Encoded | None
     if gaps is not None and gaps.all():
         found = Encoded(Block({"offset": 0, "range": (0, 0), "scale": 1}, {}), 0.0, 0.0)
+    elif (fill := fill_value(values, gaps, bound.size)) is not None:
+        found = _around_fill(values, gaps, bound, fill)
     else:
         found = min(_Encoder(values, gaps, bound).codes(), key=_size, default=None)
     if found is None or _size(found) > 0.7 * _sampled_size(values, deflated):
         exact = Encoded(Block({}, {"exact": deflated(values)}), 0.0, 0.0)
         found = exact if found is None or _size(exact) <= _size(found) else found
-    return found._replace(block=found.block.joined(stored_gaps(gaps)))
+    return found._replace(block=found.block.joined(stored_mask("gaps", gaps)))
+
+
+def _around_fill(values: Array, gaps: Array | None, bound: Bound, fill: Array) -> Encoded | None:
+    """The cells with the fill value are gaps to the model, and come back exactly."""
+    known = np.broadcast_to(True if gaps is None else ~gaps, values.shape)
+    filled = (values == fill) & known
+    left_out = filled | ~known
+    share = math.sqrt(1 - np.count_nonzero(filled) / np.count_nonzero(known))
+    own = bound if bound.is_on_every_cell else Bound(bound.size / share, False)
+    rest = np.where(left_out, values.dtype.type(0), values)
+    found = min(_Encoder(rest, without_repeats(left_out), own).codes(), key=_size, default=None)
+    if found is None:
+        return None
+    parts = stored_mask("filled", without_repeats(filled)).joined(
+        Block({}, {"fill": deflated(fill)})
+    )
+    return found._replace(block=found.block.joined(parts), rms_error=found.rms_error * share)
 
 
 def _size(code: Encoded) -> int:
