@@ -31,6 +31,7 @@ nav:
           - cp.md
           - gaps.md
           - counts.md
+          - losses.md
           - methods.md
       - Large data:
           - streams-and-clusters.md

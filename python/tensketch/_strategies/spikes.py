@@ -76,12 +76,18 @@ def without_spikes(cells: KnownCells, loss: Huber, rank: int, fit: Fitter[M]) ->
         cautious = fit(distrusted(cautious.values), most, None)
         cautious = fit(distrusted(cautious.values), most, cautious.model)
 
-    # A second round finds a weak peak whose component the first spent on a clipped strong one.
-    bold = followed(fit(working, rank, None), rank)
-    bold = followed(fit(clipped(bold.values, threshold(bold.values)), rank, None), rank)
+    def relative_loss(m: Array) -> float:
+        """The bounded loss, over that of the cautious start."""
+        bound = 2 * min(threshold(cautious.values), threshold(m))
+        own, safe = (
+            cells.total(np.minimum(np.abs(x - y), bound) ** 2) for y in (m, cautious.values)
+        )
+        return own / safe if safe else 1.0
 
-    bound = 2 * min(threshold(cautious.values), threshold(bold.values))
-    safe, risky = (cells.total(np.minimum(np.abs(x - m), bound) ** 2) for _, m in (cautious, bold))
-    if risky < (1 - Spikes.margin) * safe:
-        return clipped(bold.values, threshold(bold.values))
+    bold = followed(fit(working, rank, None), rank)
+    if relative_loss(bold.values) < 1 + Spikes.margin:
+        # A second round finds a weak peak whose component the first spent on a clipped strong one.
+        bold = followed(fit(clipped(bold.values, threshold(bold.values)), rank, None), rank)
+        if relative_loss(bold.values) < 1 - Spikes.margin:
+            return clipped(bold.values, threshold(bold.values))
     return distrusted(cautious.values)
