@@ -6,19 +6,23 @@ import math
 from typing import NamedTuple
 
 from ..._models.cp.algebra import Kruskal
+from ..._models.error import DIRECT_BELOW
 from ..._numerics.linalg import compressed, cross, energy
 from ..._numerics.rows import is_divided
 from ..._problem.cp import CpFit, Job
+from ..._problem.tucker import Job as TuckerJob
 from ..._runtime.steps import step
 from ..._solvers.loop import Schedule
+from ..._sources.memory.dense import DenseSource
 from ...losses import Poisson, Squares
 from ..initializers import heavy_start
 from ..registry import Entry, Registry
 from ..table import Route, always, follow, later
 from ..tucker.auto import unsampled
+from ..tucker.hosvd import can_choose_ranks, sthosvd_to_error
 from ..tucker.sampled import SampledFit, sampled_fit
 from .start import starting_terms
-from .sweeps import PLAIN, RELAXED, is_small, of_core, replacing, small_search, small_sweeps
+from .sweeps import PLAIN, RELAXED, is_small, of_core, refine, replacing, small_search, small_sweeps
 
 
 class CpTuning(NamedTuple):
@@ -31,6 +35,11 @@ class CpTuning(NamedTuple):
     extra_columns: int = 5  # by which that core is wider than the rank
     # Only the core's own error shows on the core, and it is the smaller part, so `tol` is wider.
     core_tol_factor: float = 4.0
+    # At higher ranks these sweeps show the error that a core must undercut.
+    first_sweeps: Schedule = RELAXED.but(max_sweeps=4)
+    core_error: float = 0.4  # the core is cut to this fraction of that error
+    too_coarse: float = 0.6  # a finer core follows if its fit comes under this fraction
+    largest_core: float = 0.5  # the most cells of such a core, as a fraction of the data's
 
 
 TUNING = CpTuning()
@@ -97,6 +106,30 @@ def _from_core(job: Job, start: SampledFit, schedule: Schedule) -> CpFit:
     return fit._replace(residual=residual(fit.model))
 
 
+def _may_compress(job: Job) -> bool:
+    is_free = not (any(job.regularizers.nonnegative) or is_divided(job.source))
+    return is_free and isinstance(job.source, DenseSource) and can_choose_ranks(_tucker_to(job, 1))
+
+
+def _tucker_to(job: Job, error: float) -> TuckerJob:
+    return dataclasses.replace(job.as_tucker(max(job.source.extents)).as_start(), rel_error=error)
+
+
+def _core_to_an_error(job: Job) -> Kruskal:
+    """At a rank near the sides, a core is small only if it drops what the model could not hold."""
+    plain = _as_start(job)
+    best = refine(plain, _range_finder(plain), TUNING.first_sweeps)
+    while (error := best.history[-1]) > DIRECT_BELOW:
+        found = sthosvd_to_error(_tucker_to(job, TUNING.core_error * error))
+        if not found or found.model.core.size > TUNING.largest_core * job.source.cost.numbers:
+            break
+        with step("sweeps of the core"):
+            best = min(best, of_core(plain, found.model, RELAXED), key=lambda f: f.history[-1])
+        if best.history[-1] > TUNING.too_coarse * error:
+            break
+    return best.model
+
+
 def _small_start(job: Job) -> Kruskal:
     plain = _as_start(job)
     return small_sweeps(plain, small_search(plain), RELAXED).model
@@ -151,6 +184,7 @@ ROUTES: tuple[Route[Job], ...] = (
     Route("warm start", lambda job: job.init is not None, _range_finder, replacing, RELAXED),
     Route("Tucker core", _compresses, _tucker_core, _from_core, RELAXED),
     Route("small search without penalties", is_small, _small_start, replacing, RELAXED),
+    Route("core to an error", _may_compress, _core_to_an_error, replacing, RELAXED),
     Route("heavy entries", always, _heavy_entries, replacing, RELAXED),
     Route("range finder", always, _range_finder, replacing, RELAXED),
 )
