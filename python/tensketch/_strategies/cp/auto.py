@@ -12,6 +12,7 @@ from ..._numerics.rows import is_divided
 from ..._problem.cp import CpFit, Job
 from ..._problem.tucker import Job as TuckerJob
 from ..._runtime.steps import step
+from ..._solvers.convergence import implied_error
 from ..._solvers.loop import Schedule
 from ..._sources.memory.dense import DenseSource
 from ...losses import Poisson, Squares
@@ -37,9 +38,10 @@ class CpTuning(NamedTuple):
     core_tol_factor: float = 4.0
     # At higher ranks these sweeps show the error that a core must undercut.
     first_sweeps: Schedule = RELAXED.but(max_sweeps=4)
-    core_error: float = 0.4  # the core is cut to this fraction of that error
-    too_coarse: float = 0.6  # a finer core follows if its fit comes under this fraction
-    largest_core: float = 0.5  # the most cells of such a core, as a fraction of the data's
+    # The core is cut to the first of these fractions of that error that leaves it small enough.
+    core_errors: tuple[float, ...] = 0.01, 0.4
+    largest_core: float = 0.5  # as a fraction of the data's cells
+    too_coarse: float = 0.4  # a finer core follows one that made this fraction of the error
 
 
 TUNING = CpTuning()
@@ -120,12 +122,14 @@ def _core_to_an_error(job: Job) -> Kruskal:
     plain = _as_start(job)
     best = refine(plain, _range_finder(plain), TUNING.first_sweeps)
     while (error := best.history[-1]) > DIRECT_BELOW:
-        found = sthosvd_to_error(_tucker_to(job, TUNING.core_error * error))
-        if not found or found.model.core.size > TUNING.largest_core * job.source.cost.numbers:
+        fits = (sthosvd_to_error(_tucker_to(job, f * error)) for f in TUNING.core_errors)
+        most = TUNING.largest_core * job.source.cost.numbers
+        if not (tucker := next((f.model for f in fits if f and f.model.core.size <= most), None)):
             break
         with step("sweeps of the core"):
-            best = min(best, of_core(plain, found.model, RELAXED), key=lambda f: f.history[-1])
-        if best.history[-1] > TUNING.too_coarse * error:
+            best = min(best, of_core(plain, tucker, RELAXED), key=lambda fit: fit.history[-1])
+        outside = implied_error(energy(tucker.core), job.source.energy)
+        if outside < TUNING.too_coarse * best.history[-1] or best.history[-1] > error / 2:
             break
     return best.model
 

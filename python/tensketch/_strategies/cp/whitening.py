@@ -25,6 +25,7 @@ class _Tuning(NamedTuple):
     """Set with `python bench/run.py defaults`."""
 
     powers: tuple[float, ...] = (0.35, 0.2, 0.5, 0.3, 0.4, 0.1, 0.25, 0.45)  # one for each start
+    rounds: int = 3  # of those. The last round starts from the best model so far
     fall: float = 0.12  # of the power, from one stage to the next
     stage_sweeps: int = 30  # the most at each stage
     heats: tuple[tuple[int, int], ...] = (4, 100), (2, 400)  # the best so many get so many sweeps
@@ -103,14 +104,15 @@ def whitened_search(
     field = [_Found(residual, Kruskal(first.weights, turned))]
     schedule = schedule.but(tol=_TUNING.tol * (1 + outside / residual))
     with step("whitened starts"):
-        for number, power in enumerate(_TUNING.powers):
+        for number, power in enumerate(_TUNING.powers * _TUNING.rounds):
             best, worst = field[0].residual + outside, field[-1].residual + outside
             if number == 2 and worst - best < _TUNING.agreeing * best:
                 del field[1:]
                 break
-            box = sides(field[0].residual)
-            factors = [random.child(number, m).normal(side, rank) for m, side in enumerate(box)]
-            found = _Found(math.inf, Kruskal(np.zeros(rank), factors))
+            found, box = field[0], sides(field[0].residual)
+            if number < (_TUNING.rounds - 1) * len(_TUNING.powers):
+                factors = [random.child(number, m).normal(n, rank) for m, n in enumerate(box)]
+                found = _Found(math.inf, Kruskal(np.zeros(rank), factors))
             for stage in np.linspace(power, 0, 1 + round(power / _TUNING.fall)):
                 found = swept(found.terms, box, stage, _TUNING.stage_sweeps)
             field = sorted([*field, found], key=lambda each: each.residual)
