@@ -136,6 +136,19 @@ SmallMatrix SmallAls::difference(const SmallTerms& terms) const {
   return result;
 }
 
+std::vector<double> SmallAls::worths(const SmallTerms& terms) {
+  std::vector<double> least(terms.rank(), std::numeric_limits<double>::infinity());
+  measure(terms);
+  for (Size mode = 0; mode < length(shape_); ++mode) {
+    gather_normal(mode);
+    invert_damped(normal_, inverse_);
+    for (Size r = 0; r < terms.rank(); ++r) {
+      least[r] = std::min(least[r], terms.weights[r] * terms.weights[r] / inverse_[r][r]);
+    }
+  }
+  return least;
+}
+
 void SmallAls::measure(const SmallTerms& terms) {
   for (Size mode = 0; mode < length(shape_); ++mode) {
     cross(terms.factors[mode], terms.factors[mode], grams_[mode]);

@@ -45,6 +45,9 @@ class SmallAls {
   // Sweeps with momentum, which is dropped when the error rises (Mitchell, Ye and De Sterck).
   void settle(SmallTerms& terms, SweepLimits limits, Team& team);
 
+  // For each term, the energy that is lost if it goes and one factor of the others is refitted.
+  [[nodiscard]] std::vector<double> worths(const SmallTerms& terms);
+
   // The data minus the model.
   [[nodiscard]] SmallMatrix difference(const SmallTerms& terms) const;
 

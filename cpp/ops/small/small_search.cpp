@@ -13,6 +13,9 @@ namespace {
 
 constexpr SweepLimits kOneTerm{.max_sweeps = 6, .tol = 0.01};
 constexpr SweepLimits kGrowth{.max_sweeps = 6, .tol = 0.01};
+constexpr SweepLimits kWiderModel{.max_sweeps = 30, .tol = 0.01};
+// A term of the residual joins the model if it has this fraction of the least worth of the others.
+constexpr double kPromising = 0.3;
 // The grown model hardly depends on the seed, so it must be clearly better, or restarts would
 // agree.
 constexpr double kClearGain = 0.01;
@@ -47,10 +50,12 @@ SmallTerms largest_entries(const SmallAls& als, Size rank) {
   return terms;
 }
 
-// The terms of `first`, and then those of `second`.
-SmallTerms joined(const SmallTerms& first, const SmallTerms& second) {
+// The terms of `first` but the `dropped` one, and then those of `second`.
+SmallTerms joined(const SmallTerms& first, const SmallTerms& second, Size dropped = -1) {
   std::vector<std::pair<const SmallTerms*, Size>> kept;
-  for (Size r = 0; r < first.rank(); ++r) kept.emplace_back(&first, r);
+  for (Size r = 0; r < first.rank(); ++r) {
+    if (r != dropped) kept.emplace_back(&first, r);
+  }
   for (Size r = 0; r < second.rank(); ++r) kept.emplace_back(&second, r);
   SmallTerms result;
   for (const SmallMatrix& factor : first.factors) {
@@ -99,6 +104,25 @@ SmallTerms grown(SmallAls& als, const SmallTerms& random, SweepLimits limits, Te
   return terms;
 }
 
+// The probe of the residual. A term joins the model and the least useful one goes, while that
+// gains.
+void replace_terms(SmallAls& als, SmallTerms& best, const SmallTerms& random, SweepLimits limits,
+                   Team& team) {
+  for (Size turn = 0; turn < best.rank() && best.residual > kExact * als.energy(); ++turn) {
+    const double least = kPromising * std::ranges::min(als.worths(best));
+    if (best.residual <= least) return;
+    const SmallTerms found = term_of_residual(als, best, random, turn, team);
+    if (found.weights[0] * found.weights[0] <= least) return;
+    SmallTerms trial = joined(best, found);
+    als.settle(trial, within(kWiderModel, limits), team);
+    const std::vector<double> worths = als.worths(trial);
+    trial = joined(trial, {}, std::ranges::min_element(worths) - worths.begin());
+    als.settle(trial, limits, team);
+    if (!(best.residual - trial.residual > kClearGain * als.tol_scale(best))) return;
+    best = std::move(trial);
+  }
+}
+
 }  // namespace
 
 SmallTerms search_small_cp(SmallAls& als, const SmallTerms& start, SweepLimits limits, Team& team) {
@@ -109,6 +133,7 @@ SmallTerms search_small_cp(SmallAls& als, const SmallTerms& start, SweepLimits l
     SmallTerms other = grown(als, start, limits, team);
     if (best.residual - other.residual > kClearGain * als.tol_scale(best)) best = std::move(other);
   }
+  replace_terms(als, best, start, limits, team);
   SmallTerms spikes = largest_entries(als, best.rank());
   if (spikes.residual >= best.residual) return best;
   als.settle(spikes, limits, team);

@@ -5,8 +5,8 @@
 
 namespace tensketch {
 
-// Sweeps from the `start`, and also grows a model term by term. The result is the better of the
-// two, and no worse than the largest entries alone. `limits` bind each run of sweeps.
+// Sweeps from the `start`, and also grows a model term by term. The better of the two is probed for
+// missed terms, and ends no worse than the largest entries alone. `limits` bind each run of sweeps.
 SmallTerms search_small_cp(SmallAls& als, const SmallTerms& start, SweepLimits limits, Team& team);
 
 }  // namespace tensketch

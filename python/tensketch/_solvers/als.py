@@ -74,7 +74,7 @@ class SmallAls(Objective[CpState]):
 
     def __init__(self, cells: Array, energy: float, nonnegative: tuple[bool, ...]) -> None:
         self._als, self._energy = _core.SmallAls(cells, nonnegative), energy
-        self.sweeps_made = 0  # in the core
+        self.last_sweeps = 0  # of the last run in the core
 
     def search(self, start: Kruskal, schedule: Schedule) -> CpState:
         """The best of a few starts, each of them settled."""
@@ -87,7 +87,7 @@ class SmallAls(Objective[CpState]):
     def _in_core(self, run: Callable[..., Any], start: Kruskal, schedule: Schedule) -> CpState:
         weights, factors, residual, sweeps = run(*start, schedule.max_sweeps, schedule.least_gain)
         count_work(sweeps, 2 * sweeps)
-        self.sweeps_made += sweeps
+        self.last_sweeps = sweeps
         return CpState(weights, factors, residual=residual)
 
     def update(self, state: CpState, mode: int, sweep: Sweep) -> CpState:

@@ -34,8 +34,8 @@ RELAXED = PLAIN.but(relaxes=True)
 # For each run of sweeps in a small tensor's search, which expects the slowest convergence.
 _SEARCH = PLAIN.but(max_sweeps=2000, first_ratio=PLAIN.ratios[1])
 
-# A search whose runs take more sweeps than this is crawling, and tries whitened starts.
-_CRAWLING = 100
+# A search that has not settled after twice so many sweeps is crawling, and tries whitened starts.
+_CRAWLING = 60
 # So does a Tucker core's, unless its residual is under this fraction of the energy outside it.
 _LEAST_INSIDE = 0.2
 # A residual under this fraction of the energy is rounding.
@@ -95,11 +95,11 @@ def small_search(job: Job, outside: float | None = None) -> tuple[SmallAls | Non
     start, schedule = Kruskal(np.zeros(job.rank), factors), _search_schedule(job)
     if any(job.regularizers.nonnegative) or job.rank == 1 or schedule.max_sweeps < _CRAWLING:
         return solver, solver.search(start, schedule)
-    state = solver.search(start, schedule.but(max_sweeps=_CRAWLING))
-    if outside is not None or solver.sweeps_made > 2 * _CRAWLING:
-        start = _whitened(job, cells, state.model, state.residual, outside or 0.0)
-    else:
-        start = state.model
+    rough = schedule.but(max_sweeps=_CRAWLING)
+    state = solver.settle(solver.search(start, rough).model, rough)
+    if outside is None and solver.last_sweeps < _CRAWLING:
+        return solver, state
+    start = _whitened(job, cells, state.model, state.residual, outside or 0.0)
     return solver, solver.settle(start, schedule)
 
 
@@ -144,7 +144,7 @@ def of_core(job: Job, tucker: TuckerFactors, schedule: Schedule) -> CpFit:
         fit = small_sweeps(small, small_search(small, outside), schedule)
     else:
         if job.init is None:
-            rough = replacing(small.as_start(), start, schedule.but(max_sweeps=_CRAWLING // 2))
+            rough = replacing(small.as_start(), start, schedule.but(max_sweeps=_CRAWLING))
             residual, first = rough.history[-1] ** 2 * source.energy, rough.model.cast(np.float64)
             start = _whitened(small, all_cells(source), first, residual, outside)
         fit = replacing(small, start, schedule)
