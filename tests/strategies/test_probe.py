@@ -1,0 +1,113 @@
+"""No default is fooled by its shortcut. `python bench/run.py defaults` has larger cases."""
+
+import numpy as np
+import pytest
+
+import tensketch as ts
+from tensketch._sources.memory.tuning import Heavy
+
+FITS = {
+    "tucker": ts.tucker,
+    "two modes": lambda x, rank, **options: ts.tucker(x, rank, modes=(0, 2), **options),
+    "cp": ts.cp,
+    "nonnegative": lambda x, rank, **options: ts.cp(x, rank, nonnegative=True, **options),
+    "tt": ts.tt,
+    "tree": lambda x, rank, **options: ts.tree(x, "balanced", rank, **options),
+}
+
+
+def hidden_block(order, has_signs):
+    """Skewed counts, and a block among the rare labels that has 6% of their energy."""
+    rng, odds = np.random.default_rng(order), np.arange(1, 301) ** -(0.3 + 0.3 * order)
+    events = rng.choice(300, (order, 60_000), p=odds / odds.sum())
+    usual = ts.SparseTensor(events, np.ones(60_000))
+    values = np.log1p(usual.values)
+    cells = 300 + np.indices((round(2000 ** (1 / order)),) * order).reshape(order, -1)
+    block = rng.choice([-1, 1] if has_signs else [1], 400)[cells].prod(axis=0)
+    block = block * np.sqrt(0.06 * values @ values / len(block))
+    return ts.SparseTensor(np.hstack([usual.coords, cells]), np.append(values, block)), cells, block
+
+
+@pytest.fixture
+def small_heavy_parts(monkeypatch):
+    monkeypatch.setattr(Heavy, "least_entries", 1000)
+    monkeypatch.setattr(Heavy, "least_score", 0.9)
+
+
+@pytest.mark.usefixtures("small_heavy_parts")
+@pytest.mark.parametrize("order", [3, 4])
+@pytest.mark.parametrize("kind", FITS)
+def test_a_block_among_the_light_entries_is_found(kind, order):
+    x, cells, block = hidden_block(order, kind != "nonnegative")
+    start, model = (FITS[kind](x, 4, seed=0, max_sweeps=count) for count in (0, None))
+    assert np.linalg.norm(start.at(cells)) < 0.1 * np.linalg.norm(block)
+    assert np.linalg.norm(model.at(cells) - block) < 0.05 * np.linalg.norm(block)
+    assert "sweeps / probe" in [step.name for step in model.report.steps]
+    assert (np.diff(model.report.history) < 1e-6).all()
+
+
+@pytest.mark.usefixtures("small_heavy_parts")
+@pytest.mark.parametrize("kind", ["tucker", "cp", "tt"])
+def test_a_resumed_fit_ends_as_one_that_was_not_stopped(kind, tmp_path):
+    x, options = hidden_block(3, True)[0], {"seed": 0, "tol": 1e-5, "max_sweeps": 12}
+    whole = FITS[kind](x, 4, checkpoint=tmp_path / "whole", **options)
+
+    def stop(progress):
+        if progress.stage == "sweep":
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        FITS[kind](x, 4, checkpoint=tmp_path / "part", progress=stop, **options)
+    resumed = FITS[kind](x, 4, checkpoint=tmp_path / "part", **options)
+    assert resumed.report.history == pytest.approx(whole.report.history, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::tensketch.AccuracyWarning")
+@pytest.mark.parametrize(
+    ("shape", "route"),
+    [
+        ((64, 64, 64), "Tucker core"),
+        ((200, 24, 24), "core to an error"),
+        ((24,) * 3, "small search"),
+    ],
+)
+def test_cp_of_a_smooth_field_is_far_better_than_plain_als(shape, route):
+    x, y, time = np.ix_(*(np.linspace(0, 1, side) for side in shape))
+    plume = np.exp(-((x - 0.2 - time / 2) ** 2 + (y - 0.2 - time / 3) ** 2) / (0.02 + time / 20))
+    rank = 14 if route == "core to an error" else 9
+    model = ts.cp(plume, rank, seed=0)
+    assert model.report.steps[1].name.startswith(route)
+    assert model.report.error == pytest.approx(model.error(plume), rel=1e-4)
+    assert model.report.error < ts.cp(plume, rank, method="als", seed=0).report.error / 4
+
+
+@pytest.mark.parametrize("kind", ["tucker", "cp", "tt"])
+def test_a_faint_signal_is_found_in_noise(kind, rng):
+    factors = [np.linalg.qr(rng.standard_normal((110, 3)))[0] for _ in range(3)]
+    signal = ts.CP([46, 50, 54], factors).to_dense()
+    x = signal + rng.standard_normal(signal.shape)
+    informed = FITS[kind](x, init=FITS[kind](signal, 3, seed=0), tol=1e-4)
+    assert FITS[kind](x, 3, seed=0).norm() ** 2 > 0.98 * informed.norm() ** 2
+
+
+def test_poisson_cp_finds_a_small_component(rng, monkeypatch):
+    from tensketch._strategies.cp import count_fit
+
+    monkeypatch.setattr(count_fit, "COUNTS", count_fit.COUNTS._replace(quick_work=0))
+    sizes, shape = [140_000, 40_000, 13_000, 4000, 1400], (100, 100, 70)
+    factors = [rng.dirichlet(np.full(side, 0.3), 5).T for side in shape]
+    truth = ts.CP(sizes, factors)
+    x = rng.poisson(truth.to_dense())
+    for seed in range(5):
+        assert ts.compare(truth, ts.cp(x, 5, loss="poisson", seed=seed)).scores.min() > 0.5
+
+
+def test_the_core_settles_as_its_single_sweeps_do(rng):
+    from tensketch import _core
+
+    x = ts.CP(None, list(rng.standard_normal((3, 7, 2)))).to_dense() + rng.normal(0, 0.1, (7,) * 3)
+    als, start = _core.SmallAls(x, [False] * 3), (np.ones(2), list(rng.random((3, 7, 2))))
+    weights, factors, residual, sweeps = als.settle(*start, 500, 1e-12)
+    assert residual == pytest.approx(np.sum((x - ts.CP(weights, factors).to_dense()) ** 2))
+    assert als.sweep(weights, factors, 1.0)[2] == pytest.approx(residual, rel=1e-9)
+    assert als.settle(*start, 3, 0.0)[3] == 3 < sweeps
