@@ -81,6 +81,20 @@ def test_cp_of_a_smooth_field_is_far_better_than_plain_als(shape, route):
     assert model.report.error < ts.cp(plume, rank, method="als", seed=0).report.error / 4
 
 
+@pytest.mark.filterwarnings("ignore::tensketch.AccuracyWarning")
+@pytest.mark.parametrize(("side", "dtype"), [(24, np.float64), (100, np.float32)])
+def test_the_error_is_true_where_terms_cancel(side, dtype):
+    x, y, z = np.ix_(*[np.linspace(0, 1, side)] * 3)
+    ramp = (x + y + z + 1e-3 * np.sin(40 * x * y * z)).astype(dtype)  # of border rank 2
+    ones, line = np.ones(side), np.linspace(0, 1, side)
+    init = ts.CP([1e3, -1e3], [np.c_[ones + 1e-3 * line, ones]] * 3)
+    model = ts.cp(ramp, init=init, max_sweeps=1)
+    exact = ts.CP(model.weights.astype(float), [f.astype(float) for f in model.factors]).to_dense()
+    assert model.weights[0] > 100 * model.norm()
+    true = np.linalg.norm(ramp - exact) / np.linalg.norm(ramp.astype(float))
+    assert model.report.error == pytest.approx(true, rel=1e-6)
+
+
 @pytest.mark.parametrize("kind", ["tucker", "cp", "tt"])
 def test_a_faint_signal_is_found_in_noise(kind, rng):
     factors = [np.linalg.qr(rng.standard_normal((110, 3)))[0] for _ in range(3)]

@@ -83,9 +83,12 @@ def is_estimate(source: Source, error: float) -> bool:
 
 
 def error_on_slices(
-    source: Source, form: Form, outside: float = 0.0, inner: float | None = None
+    source: Source, form: Form, outside: float = 0.0, inner: float | None = None, gross: float = 0.0
 ) -> float:
-    """The error of a model of the source's slices, at its scale."""
+    """The error of a model of the source's slices, at its scale.
+
+    `gross` is the sum of its terms' energies, which sets the rounding where they cancel.
+    """
 
     def estimate(sketch: ErrorSketch) -> float:
         return sketch.error_of_spectrum(form.spectrum(sketch))
@@ -94,6 +97,8 @@ def error_on_slices(
         return estimate(source.error_sketch)
     inner = form.inner(source) if inner is None else inner
     inside = source.energy - 2 * inner + form.energy()
+    if inside < DIRECT_BELOW**2 * gross and (direct := source.residual(form.block)) is not None:
+        return math.sqrt((direct + outside) / source.energy)
     return resolved_error(source, inside, outside, form.block, estimate)
 
 

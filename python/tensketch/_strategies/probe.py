@@ -32,7 +32,6 @@ class Multilinear(NamedTuple):
     factors: Factors  # None is the identity
     # From every A⁽ᵐ⁾ᵀU⁽ᵐ⁾ and a mode n, the C for which A⁽ⁿ⁾C is the model's MTTKRP with the U⁽ᵐ⁾.
     mixing: Callable[[list[Array], int], Array]
-    weakest: float  # about the energy that the model must give up to make room for a term
 
 
 def residual_terms(
@@ -77,8 +76,6 @@ def residual_terms(
         weights = rows.column_lengths(probe)
         probes[mode] = weighed(probe, 1 / np.where(weights > 1e-30, weights, np.inf))
         overlaps[mode] = overlap(mode)
-        if number == order and weights.max() ** 2 < PROBE.hopeless * model.weakest:
-            return Kruskal(weights[:0], [probe[:, :0] for probe in probes])
 
     cosines: Any = math.prod(source.rows(m).cross(f, f) for m, f in enumerate(probes))
     kept: list[int] = []
@@ -115,6 +112,10 @@ class Probing(Objective[M]):
     def multilinear(self, model: M) -> Multilinear: ...
 
     @abstractmethod
+    def weakest(self, model: M) -> float:
+        """About the energy that the model must give up to make room for a term."""
+
+    @abstractmethod
     def joined(self, model: M, terms: Kruskal) -> M:
         """The data's projection on the model and these terms, cut back to the model's ranks."""
 
@@ -124,11 +125,10 @@ class Probing(Objective[M]):
             return model
         with step("probe"):
             for draw in range(PROBE.most_draws):
-                form, random = self.multilinear(model), self.job.random.named("probe").child(draw)
-                weights, factors = residual_terms(self.job.source, form, random)
-                count = np.count_nonzero(
-                    weights[: PROBE.most_joined] ** 2 > PROBE.promising * form.weakest
-                )
+                random = self.job.random.named("probe").child(draw)
+                weights, factors = residual_terms(self.job.source, self.multilinear(model), random)
+                least = PROBE.promising * self.weakest(model)
+                count = np.count_nonzero(weights[: PROBE.most_joined] ** 2 > least)
                 if count == 0:
                     break
                 trial = self.joined(

@@ -99,14 +99,14 @@ class HeavyStart:
 
 
 class Probe:
-    """`python bench/run.py defaults`. Energies are fractions of the model's weakest part."""
+    """`python bench/run.py defaults`"""
 
     terms: int = 16  # that search the residual at once: one vector of float32
     seeded: int = 4  # for CP, so many of them start on the large entries that it fits worst
     narrow: int = 2  # and so many more on single random slices
     alike: float = 0.3  # two terms with a larger cosine are the same find
-    hopeless: float = 0.1  # the search ends after half its passes if no term has this energy
-    promising: float = 0.5  # a term of this energy joins a Tucker model or a tree
+    # A term joins a Tucker model or a tree if it has this fraction of its weakest part's energy.
+    promising: float = 0.5
     most_joined: int = 4  # the most that join at once
     another_draw: float = 5e-3  # a gain of this fraction of the scale of `tol` earns another probe
     most_draws: int = 8  # the limit on those

@@ -78,7 +78,7 @@ class ReplacingAls(Als):
         self, state: CpState, score: Score, pace: float, pruning: Pruning, sweep: Sweep
     ) -> CpState:
         """`pace` is the gain of the last sweep."""
-        found, count = self._search(state, pruning.cost, sweep), 0
+        found, count = self._search(state, sweep), 0
         gains = found.weights[: len(state.weights)] ** 2
         state.last_offer = min(gains.max(initial=0), _TUNING.promising * pruning.cost)
         is_dominant = gains.max(initial=0) > _TUNING.dominant * (self._source.energy - score.value)
@@ -112,7 +112,7 @@ class ReplacingAls(Als):
         count_work(sweeps=1)
         return super().sweep(state, Sweep())
 
-    def _search(self, state: CpState, cost: float, sweep: Sweep) -> Kruskal:
+    def _search(self, state: CpState, sweep: Sweep) -> Kruskal:
         """Some terms start on the large entries that the model fits worst, if they are known."""
 
         def mixing(overlaps: list[Array], mode: int) -> Array:
@@ -123,8 +123,7 @@ class ReplacingAls(Als):
             rows = (self._source.rows(m).take(f, cells.ids[m]) for m, f in enumerate(state.factors))
             misfits = cells.values - math.prod(rows, start=state.weights).sum(axis=1)
             worst = cells.ids[:, np.argsort(-np.abs(misfits), kind="stable")[: PROBE.seeded]]
-        left = self._source.energy - self.score(state).value
-        model = Multilinear(state.factors, mixing, min(cost, _TUNING.dominant * left))
+        model = Multilinear(state.factors, mixing)
         random, signs = self._random.child(sweep.number), self.regularizers.nonnegative
         return residual_terms(self._source, model, random, signs, worst)
 

@@ -18,6 +18,7 @@ from ..._numerics.linalg import energy, multi_product, unfolded
 from ..._runtime.random import Random
 from ..._runtime.steps import step
 from ..._solvers.als import SmallAls
+from ..._solvers.convergence import FLOAT32_EPS
 from ..._solvers.loop import Schedule
 
 
@@ -32,6 +33,7 @@ class _Tuning(NamedTuple):
     negligible: float = 1e-3  # a mode's last slices go, if they hold this fraction of the residual
     agreeing: float = 0.08  # it ends if the first three fits' residuals differ by this fraction
     tol: float = 2e-4  # finer than usual, since gains often grow again after a plateau
+    cancelling: float = 100  # terms with this many times the energy are charged for their rounding
     most_work: int = 1 << 22  # a core with more cells times terms is not searched
 
 
@@ -90,7 +92,9 @@ def whitened_search(
         run = als.settle if terms.weights.any() else als.search
         found = run(start, schedule.but(max_sweeps=min(sweeps, schedule.max_sweeps)))
         factors = list(map(np.divide, found.factors, scales))
-        return _Found(found.residual + lost, Kruskal(found.weights, factors))
+        # Of two like fits, one whose terms cancel so far that float32 cannot hold it is the worse.
+        rounding = FLOAT32_EPS**2 * max(energy(found.weights) - _TUNING.cancelling * tails[0][0], 0)
+        return _Found(found.residual + lost + rounding, Kruskal(found.weights, factors))
 
     def settled(found: _Found) -> _Found:
         """As the residual falls, slices come back that were negligible."""

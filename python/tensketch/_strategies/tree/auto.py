@@ -184,7 +184,10 @@ class _ProbingSweeps(Probing[Cores], TreeSquares):
 
         ones = np.ones((1, PROBE.terms))
         factors = [cores[v].reshape(len(cores[v]), -1) for _, v in sorted(tree.holders.items())]
-        return Multilinear(factors, mixing, principal_axes(fibres(cores[-1], 1))[1][-1])
+        return Multilinear(factors, mixing)
+
+    def weakest(self, model: Cores) -> float:
+        return float(principal_axes(fibres(model.arrays[-1], 1))[1][-1])
 
     def joined(self, model: Cores, terms: Kruskal) -> Cores:
         tree, shape, rows = model.tree, model.shape, [slice(None)] * len(model.shape)

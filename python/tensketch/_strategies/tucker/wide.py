@@ -134,8 +134,10 @@ class ProbingSteps(Probing[TuckerState], PowerSteps):
             others = {m: each.astype(np.float64) for m, each in enumerate(overlaps) if m != mode}
             return khatri_rao_dense(core, others, 1.0).T
 
-        weakest = max(principal_axes(fibres(core, mode))[1][-1] for mode in self.modes)
-        return Multilinear(model.factors, mixing, weakest)
+        return Multilinear(model.factors, mixing)
+
+    def weakest(self, model: TuckerState) -> float:
+        return max(float(principal_axes(fibres(model.core, m))[1][-1]) for m in self.modes)
 
     def joined(self, model: TuckerState, terms: Kruskal) -> TuckerState:
         source, wide = self.job.source, list(model.factors)
