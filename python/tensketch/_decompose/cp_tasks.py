@@ -149,7 +149,7 @@ class _SquaresTask(Task[Job, CP]):
         source = job.source
         if source.energy == 0:
             return 0.0, {}
-        gross = max(source.energy, fit.model.weights @ fit.model.weights)  # terms may cancel
+        gross = max(source.energy, float(fit.model.weights @ fit.model.weights))  # terms may cancel
         is_known = DIRECT_BELOW**2 < fit.residual / gross < math.inf
         if is_known and source.dtype == np.float64 and source.error_sketch is None:
             return math.sqrt(fit.residual / source.energy), {}

@@ -78,7 +78,9 @@ def error_of(terms: Kruskal, job: Job, inner: float | None = None) -> float:
         if share >= DIRECT_BELOW**2:
             return math.sqrt(share)
     source, factors = with_whole_factors(source, terms.factors)
-    return error_on_slices(source, Kruskal(weights, factors), outside, inner, weights @ weights)
+    return error_on_slices(
+        source, Kruskal(weights, factors), outside, inner, float(weights @ weights)
+    )
 
 
 def expanded(terms: Kruskal, source: Source, held: Mapping[int, Array]) -> Kruskal:
