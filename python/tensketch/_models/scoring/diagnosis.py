@@ -26,7 +26,7 @@ class Outliers:
     # At most this fraction of the slices can have an outlying row.
     trimmed = 0.2
     # The chance that any of a sample of normal rows is called distant.
-    false_alarm = 0.02
+    false_alarm = 0.1
     # A distant row is flagged only if its leverage on the usual rows is so many times their mean.
     least_leverage = 4.0
     # A residual is high at so many robust standard deviations above the median, on a log scale,
