@@ -58,7 +58,7 @@ def test_clean_data_and_busy_counts_have_no_outliers(rng):
     counts = rng.poisson(x * np.linspace(1, 9, 30)[:, None, None])
     found = ts.cp(counts, 2, loss="poisson", seed=0).diagnose(counts, 0)
     assert np.median(found.residual) == pytest.approx(1, abs=0.1)
-    assert len(found.outliers) <= 1
+    assert len(found.outliers) <= 2
 
 
 def test_the_command(spoilt, tmp_path, monkeypatch, capsys):

@@ -12,7 +12,7 @@ import tensketch as ts
 from plain import sparse_from
 from tensketch._cli import main
 from tensketch._models.cp.algebra import Kruskal
-from tensketch._models.cp.counts import expected_by_slice
+from tensketch._models.cp.counts import expected_by_slice, unusual_totals
 
 FITS = {
     "poisson": lambda x: ts.cp(x, 2, loss="poisson", seed=0),
@@ -77,11 +77,19 @@ def test_scores_follow_their_formulas(kind, fit, days, rng):
             expected, others = 0, tuple({0, 1, 2} - {mode})
             for summed in [(), *others]:
                 seen, rates = ((cells * known).sum(summed, keepdims=True) for cells in (counts, m))
-                whole = plain_deviances(seen, rates + 1e-300).sum(others, keepdims=True)
+                least = 1e-3 * total(counts) * seen.shape[mode] / seen.size * (seen > 0)
+                whole = plain_deviances(seen, np.maximum(rates, least) + 1e-300)
                 chance = plain_chance(rates * total(counts) / total(m) + 1e-300)
                 chance = chance.sum(others, keepdims=True)
-                excused = np.minimum(chance + 2 * np.sqrt(2 * chance), 0.99 * whole)
-                expected = np.maximum(expected, (whole - excused) / total(m))
+                excused = np.maximum(chance + 2 * np.sqrt(2 * chance), 1)
+                share = whole.sum(others, keepdims=True) / excused
+                share /= max(np.median(share[total(counts) > 0]), 1)
+                tail = np.where(share > 1, 1 + excused * (share - 1 - np.log(share)), share)
+                expected = np.maximum(expected, tail)
+            usual = m.sum(others)
+            expected = expected.ravel() + unusual_totals(
+                total(counts).ravel(), total(m).ravel() / usual, usual
+            )
         else:
             expected = np.sqrt(total(entries**2) / total(m**2))
         np.testing.assert_allclose(model.surprise(x, mode), expected.ravel(), rtol=5e-3)
@@ -102,6 +110,23 @@ def test_a_busy_odd_day_outranks_quiet_ordinary_ones(days):
     model, later = FITS["poisson"](days([2000] * 20)), days([30] * 9 + [5000])
     later[..., -1] += later[::-1, :, -1] // 2
     assert model.surprise(later, 2).argmax() == 9
+
+
+@pytest.mark.parametrize("has_gaps", [False, True])
+def test_an_outage_and_an_odd_busy_day_outrank_quiet_ones(has_gaps, days, rng):
+    model, later = FITS["poisson"](days([400, 400, 4] * 15)), days([0, 400, 400, 4, 4, 4, 400])
+    later[..., 1] += later[::-1, ::-1, 1] // 4
+    later[..., 3] = 0
+    later[(*np.unravel_index(later.sum(axis=2).argmax(), (9, 12)), 3)] = 1
+    x = ts.Observed.from_array(later, rng.random(later.shape) < 0.9) if has_gaps else later
+    assert set(np.argsort(model.surprise(x, 2))[-2:]) == {0, 1}
+
+
+def test_outages_in_the_fit_do_not_excuse_each_other(days):
+    counts = days([300] * 20)
+    counts[..., [3, 4, 11]] = 0
+    scores = FITS["poisson"](counts).surprise(counts, 2)
+    assert np.flatnonzero(scores > 50).tolist() == [3, 4, 11]
 
 
 def test_missing_events_show_where_every_rate_is_small(rng):
@@ -220,6 +245,9 @@ def test_the_command_scores_a_later_table(command, days, tmp_path, monkeypatch, 
     x = ts.read("later.csv", value="n", like=model, new="day")
     assert (facts["new_mode"], facts["new_slices"]) == ("day", 4)
     assert facts["surprising_slices"][0]["label"] == "day14"
+    worst = facts["surprising_slices"][0]
+    assert worst.get("count", worst.get("total")) == later[..., 2].sum()
+    assert [cell["labels"][2] for cell in worst["cells"]] == ["day14"] * 3
     assert facts["surprising_entries"][0]["labels"][2] == "day14"
 
     def column(name, number):
@@ -236,7 +264,7 @@ def test_the_command_scores_a_later_table(command, days, tmp_path, monkeypatch, 
     assert main(["score", "m.npz", "early.csv", "--value", "n", "--top", "1"]) == 0
     words = capsys.readouterr().out.split()
     assert float(words[1]) == pytest.approx(model.report.error, rel=1e-5)
-    assert sum(word[:-2] in NAMES for word in words) == 6
+    assert sum(word[:-2] in NAMES for word in words) == 6 + 3 * 3 * 2
 
 
 def test_the_command_names_faces_by_their_labels(days, tmp_path, capsys):

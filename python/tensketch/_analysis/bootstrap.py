@@ -14,6 +14,7 @@ from .._data.observed import Observed, weights_of
 from .._data.sparse_tensor import SparseTensor
 from .._decompose.fit_cp import cp
 from .._models.base import archive_of, figure_of
+from .._models.components import without_scaling
 from .._models.cp.model import CP
 from .._models.report import AccuracyWarning
 from .._runtime.random import Random, Seed, resolve_seed
@@ -121,7 +122,7 @@ def bootstrap(
     require_memory(16 * draws * sum(model.shape) * model.rank, "the draws", "lower draws")
     options, random = _keywords(model, options), Random(resolve_seed(seed))
     with using_threads(threads):
-        x = lined_up(x, model)
+        given, (model, x) = model, without_scaling(model, lined_up(x, model))
         if type(model.loss) is not Squares:
             x = as_listed(x) if type(model.loss) is Poisson else as_held(x)
         data = Prepared(x)
@@ -155,7 +156,7 @@ def bootstrap(
             "mean little; lower the rank, or look for outliers with model.diagnose",
             AccuracyWarning,
         )
-    return Spread(model, ends, stability, level, random.seed)
+    return Spread(given, ends, stability, level, random.seed)
 
 
 def _keywords(model: CP, given: Mapping[str, Any]) -> dict[str, Any]:

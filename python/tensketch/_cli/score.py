@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -32,6 +33,8 @@ from .printing import print_facts, print_table
 
 _ENTRY_COLUMNS = "value", "expected", "surprise"
 _ROWS_AT_ONCE = 1 << 16
+# How many cells are shown for a slice, and the largest slice whose absent cells are searched too.
+_CELLS_SHOWN, _MOST_SEARCHED = 3, 1 << 22
 
 
 def add_commands(commands: Commands) -> None:
@@ -109,19 +112,50 @@ class _Scores:
         own = (labelling_of(x) or Labelling()).labels or [None] * model.ndim
         self._labels = [own[m] if m == new else ours for m, ours in enumerate(model.labels or own)]
         self.of_slices = {mode: fitted.surprise(x, mode) for mode in modes}
+        self.total = "count" if model.loss.name in ("poisson", "negative-binomial") else "total"
         self.of_entries, self._fitted = fitted.surprise(x).ravel(), fitted
         is_listed = isinstance(x, SparseTensor | Observed)
-        self._coords = x.coords if is_listed else None
+        self._coords: Any = x.coords if is_listed else None
+        self._has_absent_zeros = isinstance(x, SparseTensor)
         self._values = x.values if is_listed else np.asarray(x)
+        self.totals = {
+            mode: np.bincount(x.coords[mode], x.values, x.shape[mode])
+            if is_listed
+            else self._values.sum(tuple(set(range(model.ndim)) - {mode}), np.float64)
+            for mode in modes
+        }
 
     def labels(self, mode: int, indices: Array) -> list[Any]:
         labels = self._labels[mode]
         return list((indices if labels is None else labels[indices]).tolist())
 
     def _slice_rows(self, mode: int, indices: Array) -> Iterator[Sequence[Any]]:
-        yield from zip(
-            self.labels(mode, indices), self.of_slices[mode][indices].tolist(), strict=True
-        )
+        columns = self.of_slices[mode][indices].tolist(), self.totals[mode][indices].tolist()
+        yield from zip(self.labels(mode, indices), *columns, strict=True)
+
+    def _oddest_cells(self, mode: int, at: int) -> list[Sequence[Any]]:
+        """Those of one slice that score highest. A cell that sparse data lacks can be one."""
+        if self._coords is None:
+            numbers = (
+                np.arange(self._values.size).reshape(self._values.shape).take(at, mode).ravel()
+            )
+        else:
+            numbers = np.flatnonzero(self._coords[mode] == at)
+        rows = list(self._entry_rows(numbers[_largest(self.of_entries[numbers], _CELLS_SHOWN)]))
+        shape = self._fitted.shape
+        if self._has_absent_zeros and math.prod(shape) <= _MOST_SEARCHED * shape[mode]:
+            absent = np.abs(self._fitted[(slice(None),) * mode + (slice(at, at + 1),)])
+            absent[tuple(0 if m == mode else c[numbers] for m, c in enumerate(self._coords))] = 0
+            coords = np.array(
+                np.unravel_index(_largest(absent.ravel(), _CELLS_SHOWN), absent.shape)
+            )
+            coords = coords[:, absent[tuple(coords)] > 0]
+            coords[mode] = at
+            labels = [self.labels(m, indices) for m, indices in enumerate(coords)]
+            if len(expected := self._fitted.at(coords).tolist()):
+                scores = self._fitted.surprise(Observed(coords, np.zeros(len(expected)), shape))
+                rows += zip(*labels, [0.0] * len(expected), expected, scores.tolist(), strict=True)
+        return sorted(rows, key=lambda row: -row[-1])[:_CELLS_SHOWN]
 
     def _entry_rows(self, numbers: Array) -> Iterator[Sequence[Any]]:
         """Each has an entry's labels, its value, the model's and the score."""
@@ -140,27 +174,45 @@ class _Scores:
         for mode, scores in self.of_slices.items():
             name, slices = self.names[mode], self._slice_rows(mode, np.arange(len(scores)))
             stem = file_stem(mode, "" if name == f"mode {mode}" else name)
-            yield f"slices_{stem}", [name, "surprise"], slices
+            yield f"slices_{stem}", [name, "surprise", self.total], slices
 
     def print(self, facts: dict[str, Any], top: int, as_json: bool) -> None:
-        slices = {m: list(self._slice_rows(m, _largest(s, top))) for m, s in self.of_slices.items()}
-        entries = list(self._entry_rows(_largest(self.of_entries, top)))
-        if as_json:
-            facts["surprising_slices"] = [
-                {"mode": self.names[mode], "label": label, "surprise": score}
-                for mode, rows in slices.items()
-                for label, score in rows
-            ]
-            facts["surprising_entries"] = [
+        def described(entries: Sequence[Any]) -> list[dict[str, Any]]:
+            return [
                 {"labels": row[:-3], **dict(zip(_ENTRY_COLUMNS, row[-3:], strict=True))}
                 for row in entries
             ]
+
+        worst = {mode: _largest(scores, top) for mode, scores in self.of_slices.items()}
+        slices = {mode: list(self._slice_rows(mode, some)) for mode, some in worst.items()}
+        cells = {m: [self._oddest_cells(m, at) for at in some] for m, some in worst.items()}
+        entries = list(self._entry_rows(_largest(self.of_entries, top)))
+        if as_json:
+            facts["surprising_slices"] = [
+                {"mode": self.names[mode], "label": label, "surprise": score, self.total: total}
+                | {"cells": described(own)}
+                for mode, rows in slices.items()
+                for (label, score, total), own in zip(rows, cells[mode], strict=True)
+            ]
+            facts["surprising_entries"] = described(entries)
         print_facts(facts, as_json)
         if not as_json and top:
             for mode, rows in slices.items():
-                print_table([self.names[mode], "surprise"], rows)
+                header = [
+                    self.names[mode],
+                    "surprise",
+                    self.total,
+                    "oddest cells (value, expected)",
+                ]
+                texts = ["; ".join(_cell_text(cell, mode) for cell in own) for own in cells[mode]]
+                print_table(header, [[*row, text] for row, text in zip(rows, texts, strict=True)])
             print_table([*self.names, *_ENTRY_COLUMNS], entries)
             print()
+
+
+def _cell_text(row: Sequence[Any], mode: int) -> str:
+    labels = " ".join(str(label) for other, label in enumerate(row[:-3]) if other != mode)
+    return f"{labels} ({row[-3]:.3g}, {row[-2]:.2g})"
 
 
 def _largest(scores: Array, count: int) -> Array:

@@ -32,7 +32,17 @@ def lined_up(x: Any, model: Any, new: int | None = None) -> Any:
     becomes an Observed. With `new`, a single slice gets that mode. What has no labels stays as it
     is, and its shape is left for the caller to check.
     """
-    return lined_up_with(Reference(model.shape, labelling_of(model) or Labelling(), new), x)
+    reference = Reference(model.shape, labelling_of(model) or Labelling(), new)
+    return lined_up_with(reference, in_own_units(x))
+
+
+def is_standardized(x: Any) -> bool:
+    return is_a(x, "tensketch._data.standardized", "Standardized")
+
+
+def in_own_units(x: Any) -> Any:
+    """A model takes and gives values in the data's units, whatever it was fitted in."""
+    return x.original if is_standardized(x) else x
 
 
 def lined_up_with(reference: Reference, x: Any) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from .._base.checks import check_int, check_one_goal, check_real, check_rel_error
 from .._base.types import Path
 from .._data.labels.labelling import check_same_labels, labelling_in
-from .._data.lining_up import lined_up
+from .._data.lining_up import is_standardized, lined_up
 from .._data.stream import Stream, seen_labelling
 from .._models.base import Model, archive_of, described
 from .._models.error import is_estimate
@@ -91,6 +91,11 @@ class Task(ABC, Generic[J, M]):
 
 def decompose(x: Any, task: Task[J, M], given: Keywords) -> M:
     """Every check is made inside `together`, so that all the ranks of a job hear of a failure."""
+    if is_standardized(x):
+        from .standardized import check_standardized, in_data_units
+
+        check_standardized(task.kind, task.arguments.get("loss"), given.comm)
+        return in_data_units(decompose(x.tensor, task, given), x)
     with recording_steps("set-up") as record, together(given.comm, given.threads) as processes:
         shown = given.progress if processes.number == 0 or callable(given.progress) else False
         with Monitor(shown) as monitor:

@@ -16,19 +16,22 @@ from .._base.types import Array, Path
 from .._data.foreign import labelling_of
 from .._data.labels.labelling import Labelling, labelling_in
 from .._data.labels.selecting import mode_titles
-from .._data.lining_up import lined_up
+from .._data.lining_up import in_own_units, lined_up
 from .._data.observed import Observed
+from .._runtime.processes import Processes
 from .._runtime.threads import using_threads
 from .._sources.memory.observed import Observations
+from .._sources.stored import Batch
 from ..losses import Loss, Poisson, Squares
 from ..losses._loss import has_link, is_built_in, restored_loss, saved_loss
 from .base import Model, described, with_forecast
 from .cp.algebra import Kruskal
 from .cp.diagnostics import live_terms
 from .likelihood import Design, Factored, LeastSquares, Likelihood
-from .scoring.surprise import Batches, Later, ratios
+from .scoring.surprise import Batches, Later
 
 if TYPE_CHECKING:
+    from .._data.standardized import Scaling
     from .scoring.diagnosis import Diagnosis
 
 Table = tuple[str, Sequence[str], Iterable[Sequence[Any]]]  # a file's stem, header and rows
@@ -39,6 +42,7 @@ F = TypeVar("F", bound="FactorModel")
 
 class FactorModel(Model):
     _likelihood: Likelihood = LeastSquares(Squares())
+    _scaling: "Scaling | None" = None  # of standardized data
 
     @property
     @abstractmethod
@@ -51,26 +55,57 @@ class FactorModel(Model):
 
     @property
     def _has_link(self) -> bool:
-        return has_link(self.loss)
+        return has_link(self.loss) or self._scaling is not None
 
-    def _in_data_units(self, values: Array) -> Array:
-        """The one step from what the factors multiply out to, to any value that a model gives."""
+    def _in_data_units(self, values: Array, where: Array | Sequence[slice | Array]) -> Array:
+        """The one step from what the factors multiply out to, to any value that a model gives.
+
+        `where` is an array of coordinates, or else the rows of a block.
+        """
+        if self._scaling is not None:
+            if isinstance(where, np.ndarray):
+                return self._scaling.restored(values, list(where))
+            rows = (np.arange(side)[some] for side, some in zip(self.shape, where, strict=True))
+            return self._scaling.restored(values, np.ix_(*rows))
         if not self._has_link:
             return values
         return self.loss.mean(np.asarray(values, np.float64)).astype(values.dtype, copy=False)
+
+    def _error_against(self, x: Any, processes: Processes) -> float:
+        if self._scaling is None:
+            return super()._error_against(x, processes)
+        if processes.count > 1:
+            raise ValueError("a model of standardized data measures its error without comm")
+        from .scoring.diagnosis import scaled_error
+
+        later, fitted, *_ = matched(self, x, None, None)
+        given = fitted._batches(later, is_raw=True), self._scaling.scale, *self._at_unit_scale()
+        return scaled_error(later, *given)
 
     def _shared_settings(self) -> dict[str, Any]:
         return saved_loss(self.loss)
 
     @classmethod
     def _from_archive(cls, archive: Archive) -> Self:
-        return under(super()._from_archive(archive), restored_loss(archive.settings))
+        model = under(super()._from_archive(archive), restored_loss(archive.settings))
+        if "data_mean" in archive.arrays:
+            from .._data.standardized import saved_scaling
+
+            model._scaling = saved_scaling(archive, model.shape)
+        return model
+
+    def _scaling_arrays(self) -> dict[str, Array]:
+        return self._scaling.arrays() if self._scaling else {}
 
     def _components(self) -> dict[int, Array]:
         return {mode: f for mode, f in enumerate(self.factors) if f is not None}
 
     def transform(self, new: Any, mode: int | str) -> Array:
         mode = check_mode(mode, self.ndim, self.mode_names)
+        if self._scaling is not None:
+            self._scaling.check_new(mode)
+            plain, new = without_scaling(self, lined_up(new, self, mode))
+            return plain.transform(new, mode)
         with using_threads():
             design = self._design(mode)
             target = self._target(self._likelihood.prepared(lined_up(new, self, mode)), new=mode)
@@ -144,18 +179,16 @@ class FactorModel(Model):
 
             loss       an entry                          a slice
             squares    |x − m|                           √(Σ (x − m)² / Σ m²)
-            poisson    d = 2 (x log(x / m) − x + m)      (D − min(C, 0.99 D)) / Σ m, for D = Σ d
+            poisson    d = 2 (x log(x / m) − x + m)      about −2 log of its chance
             bernoulli  d, the deviance                   the mean of d
 
         The last row is also that of the negative binomial, of gamma and of any loss with a link.
         Others have the scores of squares. The weights of an `Observed` count in a slice's sums.
 
-        C = E + 2 √(2 E) is what chance can explain, where E is the mean D of Poisson counts with
-        the model's pattern and the slice's total. E is sampled where the cells are many. The
-        Poisson score is also taken of the slice's totals along each other mode, and the largest
-        counts. A score is relative to its size, so busy and quiet slices compare. Every score is
-        finite: a rate counts as at least 1e-30 of its count, and a slice in the model as at least
-        1e-12 of the data's.
+        Under the Poisson loss a slice's score has two parts: how far its deviance passes what
+        chance explains, and how far its total is from those of the fit's slices. Ordinary slices
+        score about 1, and an outage scores high. A model of standardized data scores in the
+        standardized units. The manual's reference on scores has the formulas.
 
         The time follows the stored entries and the slices. Sparse data is never made dense.
 
@@ -210,23 +243,28 @@ class FactorModel(Model):
             batches, (form, scale) = fitted._batches(later), fitted._at_unit_scale()
             energies = functools.partial(form.slice_energies, mode)
             residual, size = diagnosis.slice_residuals(later, batches, mode, energies, scale)
-            if type(self.loss) is Poisson:
-                residual = np.sqrt(ratios(residual**2, size)) + 0 * size
-            elif self._has_link or (
+            data = None
+            if type(self.loss) is Poisson:  # a count's variance is its mean
+                residual = residual / np.sqrt(diagnosis.mean_counts(later, batches, mode))
+            elif has_link(self.loss) or (
                 is_built_in(self.loss) and self.loss.name not in ("squares", "huber")
             ):
                 residual = np.sqrt(fitted._scores(later, mode)) + 0 * size
+            else:
+                data = later, batches
 
         def cells(at: int) -> tuple[Array, Array]:
             modelled = fitted[(slice(None),) * mode + (at,)]
-            return diagnosis.slice_cells(later, batches, mode, at, modelled), modelled
+            return diagnosis.slice_cells(
+                later, fitted._batches(later, is_raw=True), mode, at, modelled
+            ), modelled
 
         sources = [(later.labelling if m == mode else self._labelling, m) for m in range(self.ndim)]
         names = list(self.mode_names or (f"mode {m}" for m in range(self.ndim)))
         view = diagnosis.SliceView(names, Labelling().with_modes(sources), mode, cells)
         # A dead term of a CP model has a column that means nothing.
         live = live_terms(form.weights) if isinstance(form, Kruskal) else slice(None)
-        return diagnosis.diagnosed(factor[:, live], rows[:, live], residual, size, view)
+        return diagnosis.diagnosed(factor[:, live], rows[:, live], residual, size, view, data)
 
     def to_frames(self) -> dict[str, Any]:
         """The model as pandas DataFrames, with the columns that `save_factors` writes.
@@ -254,8 +292,20 @@ class FactorModel(Model):
             frames[title] = pandas.DataFrame(factor, index, columns, copy=True)
         return frames
 
-    def _batches(self, later: Later) -> Batches:
-        return later.batches(self._entries, self._rebuild)
+    def _batches(self, later: Later, is_raw: bool = False) -> Batches:
+        """In the units that the model was fitted in, unless `is_raw`."""
+        batches, scaling = later.batches(self._entries, self._rebuild), self._scaling
+        if scaling is None:
+            return batches
+        if later.stored.has_absent_zeros:
+            scaling.check_sparse()
+
+        def standardized(batch: Batch) -> Batch:
+            at = [later.in_model(mode, ids) for mode, ids in enumerate(batch.indices)]
+            x, m = (scaling.standardized(v, at) for v in (batch.values, batch.modelled))
+            return batch._replace(values=x, modelled=m)
+
+        return batches if is_raw else lambda: map(standardized, batches())
 
     def _scores(self, later: Later, mode: int | None) -> Array:
         batches = self._batches(later)
@@ -331,6 +381,31 @@ def with_mean_slices(model: F, empty: Mapping[int, Array], keeps_order: bool) ->
     return model._with_mean_slices(empty, keeps_order) if empty else model
 
 
+def with_scaling(model: F, scaling: "Scaling | None") -> F:
+    """The same terms with another mean and scale. The widths of its intervals follow."""
+    other = described(model, labelling_in(model), model.report)
+    other._scaling = scaling
+    if (forecast := model._forecast) is not None:
+        widths = list(forecast.log_widths)
+        for sign, given in ((-1, model._scaling), (1, scaling)):
+            if given is not None:
+                mode = int(np.argmax(given.scale.shape))
+                widths[mode] = widths[mode] + sign * np.log(given.scale.ravel())
+        other._forecast = forecast._replace(log_widths=widths)
+    return other
+
+
+def forecast_of(model: FactorModel) -> Any:
+    return model._forecast
+
+
+def without_scaling(model: F, x: Any) -> tuple[F, Any]:
+    """A model and data that is lined up with it, both in the units of the fit."""
+    if model._scaling is None:
+        return model, x
+    return with_scaling(model, None), model._scaling.applied(x)
+
+
 def with_rows(model: FactorModel, mode: int, rows: Array) -> FactorModel:
     return model._with_rows({mode: rows})
 
@@ -345,7 +420,7 @@ class Match(NamedTuple):
 def matched(model: FactorModel, x: Any, mode: int | None, new: int | None) -> Match:
     """The arguments are those of `surprise`."""
     along = mode if new is None else new
-    x = np.asanyarray(x) if isinstance(x, list | tuple) else x
+    x = np.asanyarray(x) if isinstance(x, list | tuple) else in_own_units(x)
     if along is not None and len(getattr(x, "shape", ())) == model.ndim - 1:
         x, new = lined_up(x, model, along), along
     later = Later(x, model.shape, labelling_in(model))
@@ -355,7 +430,12 @@ def matched(model: FactorModel, x: Any, mode: int | None, new: int | None) -> Ma
     factor = None if along is None else model.factors[along]
     if along is None or (factor is None and new is None):
         later.refuse_unknown()
-        return Match(later, model._with_rows({}), np.zeros((0, 0)), np.zeros(0, bool))
+        return Match(
+            later,
+            with_scaling(model._with_rows({}), model._scaling),
+            np.zeros((0, 0)),
+            np.zeros(0, bool),
+        )
     if factor is None:
         raise ValueError(f"mode {along} is not compressed, so it can have no new slices")
     places = later.take_as_own(along)
@@ -363,4 +443,5 @@ def matched(model: FactorModel, x: Any, mode: int | None, new: int | None) -> Ma
     rows, is_new = factor[places].astype(np.float64), (places < 0) | (new is not None)
     if is_new.any():
         rows[is_new] = model.transform(later.stored.given, along)[is_new]
-    return Match(later, model._with_rows({along: rows}), rows, is_new)
+    scaling = model._scaling and model._scaling.taken(along, places)
+    return Match(later, with_scaling(model._with_rows({along: rows}), scaling), rows, is_new)

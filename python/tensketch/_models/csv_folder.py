@@ -23,7 +23,9 @@ FACTOR_FILES = CsvFiles(
     r"mode_\d+(_\w+)?|weights|core",
     r".*,component_\d+|component,weight|(mode_\d+_component,)+value",
 )
-SCORE_FILES = CsvFiles(r"entries|slices_mode_\d+(_\w+)?|new_rows", r".*,(surprise|component_\d+)")
+SCORE_FILES = CsvFiles(
+    r"entries|slices_mode_\d+(_\w+)?|new_rows", r".*,(surprise(,count|,total)?|component_\d+)"
+)
 
 
 def file_stem(mode: int, name: str) -> str:

@@ -104,6 +104,7 @@ class TuckerDesign(Design):
 class Likelihood(ABC):
     def __init__(self, loss: Loss) -> None:
         self.loss = loss
+        self.usual: dict[int, Array] = {}  # the fit's own factors, where others have replaced them
 
     def prepared(self, new: Any) -> Any:
         """New slices, in the form that `rows` reads."""

@@ -58,6 +58,8 @@ class Report:
         has_gaps: Whether the data was an `Observed`.
         rounding_error: What saving the model compact changed, relative to the data. `error` then
             includes it, and is an estimate.
+        explained: For standardized data, the share of its energy that the model explains. `error`
+            is then in the data's own units, and `history` and `held_out_error` are not. Else None.
         steps: What ran, in order: a `Step` for the set-up, for each start, for the sweeps and for
             the finish. They count every sweep and pass, and `print(model.report)` shows them.
 
@@ -83,6 +85,7 @@ class Report:
     has_gaps: bool = False
     rounding_error: float = 0.0
     steps: tuple[Step, ...] = field(default=(), compare=False)
+    explained: float | None = None
 
     def __post_init__(self) -> None:
         steps = (Step(**step) if isinstance(step, dict) else step for step in self.steps)
@@ -97,6 +100,8 @@ class Report:
 
     def __repr__(self) -> str:
         estimate = " (estimate)" if self.error_is_estimate else ""
+        if self.explained is not None:
+            estimate += f", explained={self.explained:.4g}"
         if self.held_out_error is not None:
             estimate += f", held_out_error={self.held_out_error:.6g}, ridge={self.ridge:.3g}"
         if self.loss != "squares":

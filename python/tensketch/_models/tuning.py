@@ -36,8 +36,17 @@ class Scores:
     least_size = 1e-12
     # A rate counts as at least this fraction of its count, so that no deviance is infinite.
     least_rate = 1e-30
-    # Chance excuses at most this fraction of a slice's deviance, so that regular data is ranked.
-    most_by_chance = 0.99
+    # In a slice's score it counts as at least this fraction of the slice's mean count, so that one
+    # event on a new route does not decide.
+    background = 1e-3
+    # With so many slices that have events, their median deviance shows how overdispersed they are.
+    least_slices = 8
+    # A total is compared with the third nearest of at most so many quantiles of the fit's totals.
+    usual_totals = 60
+    # It may differ from that by the spread of their logarithms, kept within this range.
+    spread_of_totals = 0.25, 0.5
+    # Empty slices are usual if more than this fraction of the fit's were empty.
+    mostly_empty = 0.25
     # The expected deviance is sampled if all the slices have more cells than this.
     most_exact_cells = 1 << 25
     # It is also sampled if one slice has more than this.

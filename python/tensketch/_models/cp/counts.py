@@ -11,6 +11,7 @@ from ... import _core
 from ..._base.types import Array
 from ..._numerics.entries import grouped
 from ..._numerics.linalg import khatri_rao
+from ..._numerics.medians import robust_spread
 from ..._runtime.random import Random
 from ..._runtime.threads import run_parallel, thread_count
 from ..._sources.memory.counts import SupportsEntries, checked_counts
@@ -37,7 +38,19 @@ class PoissonLikelihood(Likelihood):
     ) -> Array:
         """Where rates are small, no cell shows that events are missing. The slice's totals do."""
         terms = cast(Kruskal, form).scaled(1 / scale)
-        scores = _excess(later, batches, mode, terms)
+        counted, expected, cells = sums = np.zeros((3, later.shape[mode]))
+        for batch in map(_checked, batches()):
+            add_by_slice(
+                sums, batch, mode, batch.values, batch.modelled, np.ones_like(batch.values)
+            )
+        columns = (factor.sum(axis=0) for m, factor in enumerate(terms.factors) if m != mode)
+        masses = math.prod(columns, start=terms.weights)
+        whole = terms.factors[mode][later.in_model(mode, np.arange(len(counted)))] @ masses
+        seen = np.ones(len(counted))  # the share of a slice's events that its gaps leave
+        if not later.is_complete:
+            seen = np.where(whole > 0, ratios(expected, whole), cells / _cells(terms, mode))
+        usual = self.usual.get(mode, terms.factors[mode]) @ masses
+        scores = _excess(later, batches, mode, terms, counted)
         for other, totals in _totals(later, batches, mode).items() if len(later.shape) > 2 else ():
             summed = [
                 factor if m in (mode, other) else factor.sum(axis=0, keepdims=True)
@@ -50,8 +63,8 @@ class PoissonLikelihood(Likelihood):
                     coords[m] = later.in_model(m, totals.indices[m])
                 totals = totals._replace(modelled=cp_values(*table)(list(coords)))
             listed = [totals] if len(totals.values) else []
-            scores = np.maximum(scores, _excess(later, listed.__iter__, mode, table))
-        return scores
+            scores = np.maximum(scores, _excess(later, listed.__iter__, mode, table, counted))
+        return scores + unusual_totals(counted, seen, usual)
 
 
 def _likeliest_rows(design: CpDesign, target: Target) -> Array:
@@ -118,12 +131,44 @@ def _totals(later: Later, batches: Batches, mode: int) -> dict[int, Batch]:
     return found
 
 
-def _excess(later: Later, batches: Batches, mode: int, terms: Kruskal) -> Array:
-    """Each slice's deviance beyond chance, for each expected event."""
-    deviance, expected, counted = sums = np.zeros((3, later.shape[mode]))
-    for batch in map(_checked, batches()):
+def _cells(terms: Kruskal, mode: int) -> float:
+    return math.prod(float(len(f)) for other, f in enumerate(terms.factors) if other != mode)
+
+
+def unusual_totals(counted: Array, seen: Array, usual: Array) -> Array:
+    """The negative binomial deviance between each total and one of the `usual` ones near it.
+
+    Days may be of several kinds, such as weekdays and weekends, so no one mean would serve. The
+    nearest two are passed over, or a few odd days in the fit would excuse themselves.
+    """
+    from scipy.special import xlogy
+
+    busy = np.sort(usual[usual > Scores.least_size * usual.max()])
+    if not len(busy):
+        return np.zeros(len(counted))
+    spread = np.clip(robust_spread(np.log(busy / np.median(busy))), *Scores.spread_of_totals)
+    size = spread**-2
+    known = np.quantile(
+        busy, np.linspace(0, 1, min(len(busy), Scores.usual_totals)), method="nearest"
+    )
+    skipped = min(len(known) // 10, 2)
+    near = np.searchsorted(known, ratios(counted, seen))[:, None] + np.arange(-3, 3)
+    rates = known.take(near, mode="clip") * seen[:, None]
+    low, high = np.minimum(counted[:, None], rates), np.maximum(counted[:, None], rates)
+    halves = xlogy(low, ratios(low, high)) - (low + size) * np.log((low + size) / (high + size))
+    halves[(near < 0) | (near >= len(known))] = np.inf
+    scores = 2 * np.maximum(np.sort(halves)[:, skipped], 0)
+    return scores * ((counted > 0) | (len(busy) >= (1 - Scores.mostly_empty) * len(usual)))
+
+
+def _excess(later: Later, batches: Batches, mode: int, terms: Kruskal, counted: Array) -> Array:
+    """About −2 log of the chance of so high a deviance in each slice, whose total is `counted`."""
+    deviance, expected = sums = np.zeros((2, len(counted)))
+    least = Scores.background * counted / _cells(terms, mode)
+    for batch in batches():
         x, m = batch.values, batch.modelled
-        add_by_slice(sums, batch, mode, deviances(x, m), m, x)
+        lifted = np.maximum(m, least[batch.indices[mode]] * (x > 0))
+        add_by_slice(sums, batch, mode, deviances(x, lifted), m)
     weights, factors = terms
     rows = factors[mode][later.in_model(mode, np.arange(len(counted)))]
     if later.stored.has_absent_zeros:
@@ -144,7 +189,13 @@ def _excess(later: Later, batches: Batches, mode: int, terms: Kruskal) -> Array:
             add_by_slice(chance, batch, mode, expected_deviances(rates))
     # As a χ² variable's is, the deviance's variance is about twice its mean.
     excused = chance[0] + 2 * np.sqrt(2 * chance[0])
-    return ratios(deviance - np.minimum(excused, Scores.most_by_chance * deviance), size)
+    excused = np.maximum(excused, 1.0)
+    shares = deviance / excused
+    if np.count_nonzero(counted) >= Scores.least_slices:
+        shares /= max(np.median(shares[counted > 0]), 1.0)
+    # Chernoff's bound on the tail of χ². Slices that chance explains score under 1, in their order.
+    beyond = np.maximum(shares, 1.0)
+    return np.minimum(shares, 1.0) + excused * (beyond - 1 - np.log(beyond))
 
 
 def _checked(batch: Batch) -> Batch:

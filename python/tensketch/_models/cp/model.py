@@ -25,7 +25,7 @@ from ..._sources.protocol import Source
 from ...losses import Loss
 from ...losses._loss import as_loss, restored_loss
 from ..base import described, rounded
-from ..components import FactorModel, Table, under
+from ..components import FactorModel, Table, under, without_scaling
 from ..error import error_of_whole
 from ..likelihood import CpDesign, RowPrior
 from .algebra import Kruskal, canonical
@@ -159,6 +159,9 @@ class CP(FactorModel):
             >>> round(model.core_consistency(model.to_dense()))
             100
         """
+        if self._scaling is not None:
+            plain, x = without_scaling(self, lined_up(x, self))
+            return plain.core_consistency(x)
         self._refuse_link("core_consistency")
         with using_threads():
             target = self._target(lined_up(x, self))
@@ -198,7 +201,9 @@ class CP(FactorModel):
 
     def _with_rows(self, rows: Mapping[int, Array]) -> "CP":
         factors = [rows.get(mode, factor) for mode, factor in enumerate(self.factors)]
-        return cp_of(Kruskal(self.weights, factors).cast(np.float64), loss=self._likelihood.loss)
+        model = cp_of(Kruskal(self.weights, factors).cast(np.float64), loss=self.loss)
+        model._likelihood.usual = {m: self.factors[m] for m in rows} | self._likelihood.usual
+        return model
 
     def _with_factors(self, factors: Mapping[int, Array], keeps_order: bool) -> Self:
         columns, lengths = self.factors, np.ones((self.ndim, self.rank))
@@ -256,13 +261,13 @@ class CP(FactorModel):
             tables.append((factor[indices] if is_tall else factor).astype(np.float64, copy=False))
             ids.append((np.arange(len(indices)) if is_tall else indices).astype(np.uint32))
         tables[0] = tables[0] * self.weights  # first, or a long product could underflow
-        return self._in_data_units(cp_values(np.ones(self.rank), tables)(ids))
+        return self._in_data_units(cp_values(np.ones(self.rank), tables)(ids), coords)
 
     def _rebuild(self, rows: Sequence[slice | Array]) -> Array:
-        return self._in_data_units(self._terms.block(rows))
+        return self._in_data_units(self._terms.block(rows), rows)
 
     def _error_against(self, x: Any, processes: Processes) -> float:
-        if not self._has_link:
+        if self._scaling is not None or not self._has_link:
             return super()._error_against(x, processes)
         from ..._sources.memory.cells import KnownCells
         from ..slice_losses import linked_error
@@ -277,7 +282,7 @@ class CP(FactorModel):
         factors = {f"factor_{mode}": factor for mode, factor in enumerate(self.factors)}
         settings: dict[str, Any] = {"order": self.ndim, "nonnegative": self._nonnegative}
         settings["prior"] = self._prior
-        arrays = {"weights": self.weights, **factors}
+        arrays = {"weights": self.weights, **factors, **self._scaling_arrays()}
         if self._penalties is not None:
             signs, ridge, l1 = zip(*self._penalties, strict=True)
             settings["nonnegative_modes"] = list(signs)

@@ -33,8 +33,12 @@ class Outliers:
     deviations = 3.5
     # and at least this many times the median.
     least_ratio = 1.25
+    # The same, for what is left of it without the patterns that all the residuals share.
+    least_own_ratio = 1.6
     # Residuals under this fraction of the data's size show only where the sweeps stopped.
     exact = 1e-4
+    # Residuals are laid out as a matrix only if it has no more cells than this.
+    most_cells = 1 << 24
 
 
 class SliceView(NamedTuple):
@@ -132,6 +136,54 @@ def slice_residuals(
     return np.sqrt(squares / cells) / scale, np.sqrt(stored / cells) / scale
 
 
+def mean_counts(later: Later, batches: Batches, mode: int) -> Array:
+    """Of each slice's cells. A slice with no events has 1, so that it can divide."""
+    total, cells = sums = np.zeros((2, later.shape[mode]))
+    for batch in batches():
+        add_by_slice(sums, batch, mode, batch.values, np.ones_like(batch.values))
+    if later.stored.has_absent_zeros:
+        cells = np.full(len(cells), math.prod(later.shape) / len(cells))
+    return np.divide(total, cells, out=np.ones_like(total), where=total > 0)
+
+
+def scaled_error(later: Later, batches: Batches, scales: Array, form: Any, scale: float) -> float:
+    """The relative error of a model whose slices are those of `form` / `scale`, times `scales`."""
+    mode, sums = int(np.argmax(scales.shape)), np.zeros(3)
+    unit = scale / scales.max()
+    for batch in batches():
+        x, m = batch.values * unit, batch.modelled * unit
+        sums += [
+            np.sum(v**2 if batch.weights is None else v**2 * batch.weights) for v in (x - m, m, x)
+        ]
+    if later.stored.has_absent_zeros:
+        whole = form.slice_energies(mode) * np.square(scales.ravel() / scales.max())
+        sums[0] += max(whole.sum() - sums[1], 0)
+    return math.sqrt(sums[0] / sums[2]) if sums[2] else math.inf if sums[0] else 0.0
+
+
+def _own_residuals(later: Later, batches: Batches, mode: int, is_usual: Array, lost: int) -> Array:
+    """The root mean squares that are left without `lost` patterns which the usual slices share.
+
+    When outliers take components, every other slice is left with the true ones in its residuals,
+    and those hide a noisy slice. The patterns come from the half of the slices that it is not in.
+    """
+    cells = np.full(later.shape, np.nan)
+    for batch in batches():
+        cells[tuple(batch.indices)] = batch.values - batch.modelled
+    rows = np.moveaxis(cells, mode, 0).reshape(len(is_usual), -1)
+    rows /= (unit := np.nanmax(np.abs(rows)) or 1.0)
+    halves, found = np.cumsum(is_usual) % 2, np.full(len(rows), np.nan)
+    for half in (0, 1):
+        others = np.nan_to_num(rows[is_usual & (halves != half)][:64])
+        patterns = others.T @ np.linalg.eigh(others @ others.T)[1][:, -lost:]
+        for at in np.flatnonzero(halves == half):
+            if (known := ~np.isnan(rows[at])).sum() > 4 * lost:
+                basis, row = patterns[known], rows[at, known]
+                left = row - basis @ np.linalg.lstsq(basis.T @ basis, row @ basis)[0]
+                found[at] = math.sqrt(np.mean(left**2))
+    return found * unit
+
+
 def slice_cells(later: Later, batches: Batches, mode: int, at: int, modelled: Array) -> Array:
     """One slice of the data in the model's order, with NaN in its gaps, shaped like `modelled`."""
     cells = np.full(modelled.shape, 0.0 if later.stored.has_absent_zeros else np.nan)
@@ -144,13 +196,28 @@ def slice_cells(later: Later, batches: Batches, mode: int, at: int, modelled: Ar
 
 
 def diagnosed(
-    factor: Array, rows: Array, residual: Array, size: Array, view: SliceView
+    factor: Array,
+    rows: Array,
+    residual: Array,
+    size: Array,
+    view: SliceView,
+    data: tuple[Later, Batches] | None,
 ) -> Diagnosis:
-    """`factor` is the model's own, and `rows` are those of the slices that are judged."""
+    """`factor` is the model's own, and `rows` are those of the slices that are judged.
+
+    `data` is given if its residuals are plain differences.
+    """
     factor = factor.astype(np.float64)
     lengths = np.linalg.norm(factor, axis=0)
     factor, rows = (matrix[:, lengths > 0] / lengths[lengths > 0] for matrix in (factor, rows))
-    causes = _is_distant(factor[factor.any(axis=1)], rows) + 2 * _is_high(residual, size)
+    is_distant, is_high = _is_distant(factor[factor.any(axis=1)], rows), _is_high(residual, size)
+    is_usual = ~(is_distant | is_high) & (size > 0)
+    lost = min(int(is_distant.sum()), factor.shape[1], int(is_usual.sum()) // 5)
+    is_laid_out = data and math.prod(data[0].shape) <= Outliers.most_cells
+    if data and is_laid_out and lost and not data[0].stored.has_absent_zeros:
+        own = _own_residuals(*data, view.mode, is_usual, lost)
+        is_high |= _is_high(own, np.where(np.isnan(own), 0, size), Outliers.least_own_ratio)
+    causes = is_distant + 2 * is_high
     return Diagnosis(_distances(rows, factor), residual, causes * np.isfinite(residual), view)
 
 
@@ -194,10 +261,10 @@ def _is_distant(factor: Array, rows: Array) -> Array:
     return is_far(rows, factor[is_usual])
 
 
-def _is_high(residual: Array, size: Array) -> Array:
+def _is_high(residual: Array, size: Array, ratio: float = Outliers.least_ratio) -> Array:
     if (is_used := size > 0).sum() < Outliers.least_slices:
         return np.zeros(len(residual), bool)
     logs = np.log(np.maximum(residual, Outliers.exact * np.median(size[is_used])))
     centre = np.median(logs[is_used])
     reach = Outliers.deviations * robust_spread(logs[is_used] - centre)
-    return logs > centre + max(reach, math.log(Outliers.least_ratio))
+    return logs > centre + max(reach, math.log(ratio))
