@@ -144,7 +144,9 @@ def folds_of(
         kept: dict[str, Any]
         tested: dict[str, Any]
         kept, tested = (
-            {} if (weights := weights_of(listed)) is None else {"weights": weights[which]}
+            dict[str, Any]()
+            if (weights := weights_of(listed)) is None
+            else {"weights": weights[which]}
             for which in (is_kept, held)
         )
         entries = coords[:, is_kept], values[is_kept], listed.shape

@@ -61,8 +61,8 @@ def _forecast(train: Observations, held: Observations, predict: Predict) -> Fore
     noise = max(math.sqrt(np.mean(errors**2)), least)
     # With n errors, the next is under the k-th with probability k / (n + 1).
     bounds = np.quantile(ratios / noise, LEVELS, method="weibull")
-    counts = [(train.counts(mode) + held.counts(mode)) / unit for mode in modes]
-    return Forecast(noise / train.scale, bounds, widths, counts, unit)
+    seen = [(train.counts(mode) + held.counts(mode)) / unit for mode in modes]
+    return Forecast(noise / train.scale, bounds, widths, seen, unit)
 
 
 def _sample(source: Observations, of_block: Callable[[Block], Array], rows: int) -> Array:
