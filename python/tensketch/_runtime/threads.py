@@ -50,6 +50,14 @@ def _limit_of(library: Any) -> _Limit:
     return _Limit(library, lambda: library.num_threads or 1, set_for_all, False)
 
 
+class _BlasSearch(threadpoolctl.ThreadpoolController):  # type: ignore[misc]
+    """Resolving the path of every loaded library would take longer than many whole fits."""
+
+    def _make_controller_from_path(self, filepath: str) -> None:
+        if any(word in str(filepath).lower() for word in ("blas", "blis", "mkl")):
+            super()._make_controller_from_path(filepath)
+
+
 class _Hold:
     """A limit is lifted by the last of the overlapping calls that it binds."""
 
@@ -58,12 +66,13 @@ class _Hold:
         self._holders: list[int] = []
         self._lifted: list[tuple[_Limit, int | None, int]] = []
         self.limits: dict[str, _Limit] = {}
+        self._modules_seen = 0
         self.find_libraries()
 
     def acquire(self) -> None:
         with self._lock:
-            if not self._holders and len(sys.modules) != self._modules_seen:
-                self.find_libraries()  # an import may have loaded another BLAS
+            if not self._holders:
+                self.find_libraries()
             self._holders.append(threading.get_ident())
             self.settle()
 
@@ -75,8 +84,10 @@ class _Hold:
 
     def find_libraries(self) -> None:
         with self._lock:
+            if len(sys.modules) == self._modules_seen:  # only an import loads another BLAS
+                return
             self._modules_seen = len(sys.modules)
-            found = threadpoolctl.ThreadpoolController().select(user_api="blas")
+            found = _BlasSearch().select(user_api="blas")
             for library in found.lib_controllers:
                 self.limits.setdefault(library.filepath, _limit_of(library))
 
