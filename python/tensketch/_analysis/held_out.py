@@ -141,17 +141,12 @@ def folds_of(
             held = shaped if len(shaped) else held  # where every entry is the last of a slice
         is_kept = np.ones(len(values), bool)
         is_kept[held] = False
-        kept: dict[str, Any]
-        tested: dict[str, Any]
-        kept, tested = (
-            dict[str, Any]()
-            if (weights := weights_of(listed)) is None
-            else {"weights": weights[which]}
-            for which in (is_kept, held)
-        )
+        weights = weights_of(listed)
+        kept: dict[str, Any] = {} if weights is None else {"weights": weights[is_kept]}
+        tested = None if weights is None else weights[held]
         entries = coords[:, is_kept], values[is_kept], listed.shape
         train = type(listed)(*entries, mode_names=names, **kept)
-        test = Observed(coords[:, held], values[held], listed.shape, **tested)
+        test = Observed(coords[:, held], values[held], listed.shape, weights=tested)
         zeros = (size / len(values), float(cells)) if is_sparse else (0.0, 0.0)
         folds.append(Fold(train, test, unit, *zeros, None if along is None else fibres[held]))
     return folds
