@@ -17,10 +17,12 @@ from tensketch.compat import tensorly as stand_ins
 
 PUBLIC = {
     f"{home.__name__}.{name}": getattr(home, name)
-    for home in (ts, ts.methods, ts.losses, ts.constraints, ts.datasets, stand_ins)
+    for home in (ts, ts.methods, ts.losses, ts.constraints, ts.datasets)
     for name in home.__all__
     if callable(getattr(home, name))
 }
+# The stand-ins themselves have TensorLy's docstrings.
+PUBLIC |= {f"{stand_ins.__name__}.{n}": getattr(stand_ins, n) for n in ("install", "uninstall")}
 # These hold results or settings, and compute nothing.
 COSTLESS = {ts.CompressionReport}
 COSTLESS |= {ts.AccuracyWarning, ts.Match, ts.Progress, ts.Report, ts.Step, ts.Study, ts.Plan}

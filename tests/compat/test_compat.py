@@ -1,4 +1,7 @@
 import inspect
+import pickle
+import sys
+import types
 
 import numpy as np
 import pytest
@@ -7,6 +10,7 @@ from tensorly import decomposition as theirs
 
 from tensketch import AccuracyWarning
 from tensketch.compat import tensorly as ours
+from tensketch.compat._calls import ORIGINALS
 
 pytestmark = pytest.mark.filterwarnings("ignore:(Trying to compute SVD|Given only one int)")
 
@@ -28,13 +32,39 @@ def error(x, rebuilt, mask=1):
     return np.linalg.norm(mask * (x - rebuilt)) / np.linalg.norm(mask * x)
 
 
-@pytest.mark.parametrize("name", ours.__all__)
-def test_the_signatures_are_tensorlys(name):
-    mine, known = (
-        [(p.name, p.default) for p in inspect.signature(getattr(module, name)).parameters.values()]
-        for module in (ours, theirs)
-    )
-    assert mine[: len(known)] == known
+@pytest.fixture(autouse=True)
+def handed_on(monkeypatch):
+    """The calls that went to TensorLy. A test that expects some must take them off the list."""
+    names = []
+
+    def noted(name, function):
+        return lambda *given, **named: names.append(name) or function(*given, **named)
+
+    for name, function in ORIGINALS.items():
+        monkeypatch.setitem(ORIGINALS, name, noted(name, function))
+    yield names
+    assert not names
+
+
+def test_every_name_has_tensorlys_signature_and_can_be_pickled():
+    names = [name for name, value in vars(theirs).items() if callable(value) and name[0] != "_"]
+    assert set(names) < set(ours.__all__)
+    for name in names:
+        mine = getattr(ours, name)
+        assert inspect.signature(mine) == inspect.signature(getattr(theirs, name))
+        assert pickle.loads(pickle.dumps(mine)) is mine
+
+
+@pytest.mark.parametrize(
+    "name", ["CP", "CP_NN", "CP_NN_HALS", "ConstrainedCP", "Tucker", "TensorTrain"]
+)
+def test_the_classes(x, name):
+    options = {"n_iter_max": 20, "return_errors": True} if name == "Parafac2" else {}
+    mine, known = (getattr(m, name)(3, random_state=0, **options) for m in (ours, theirs))
+    assert type(mine.fit(x).decomposition_) is type(known.fit(x).decomposition_)
+    assert vars(mine).keys() == vars(known).keys()
+    mine, known = (error(x, fitted.decomposition_.to_tensor()) for fitted in (mine, known))
+    assert mine <= 1.001 * known
 
 
 @pytest.mark.parametrize("init", ["svd", "random"])
@@ -66,14 +96,14 @@ def test_a_mask_hides_cells(x, rng, name):
     mask = rng.random(SHAPE) < 0.7
     found = getattr(ours, name)(np.where(mask, x, 1e6), 3, mask=mask.astype(float))
     assert error(x, found.to_tensor(), ~mask) < 0.06
-    with pytest.raises(NotImplementedError, match="weights"):
-        getattr(ours, name)(x, 3, mask=0.5 * mask)
+    light = getattr(ours, name)(np.where(mask, x, 1.0), 3, mask=np.where(mask, 1, 1e-5))
+    assert error(x, light.to_tensor(), ~mask) < 0.08
 
 
-@pytest.mark.parametrize("fixed", [None, [1]])
-def test_l2_reg_is_the_same_penalty(x, factors, fixed):
+@pytest.mark.parametrize(("fixed", "lengths"), [(None, 2), ([1], 2), ([1], [1, 2, 3])])
+def test_l2_reg_is_the_same_penalty(x, factors, fixed, lengths):
     x, free = 50 * x, [m for m in range(3) if m not in (fixed or ())]
-    start = [2 * factor / np.linalg.norm(factor, axis=0) for factor in factors]
+    start = [factor * lengths / np.linalg.norm(factor, axis=0) for factor in factors]
     options = {"l2_reg": 3.0, "init": (None, start), "fixed_modes": fixed, "tol": 1e-13}
 
     def loss(model):
@@ -102,8 +132,10 @@ def test_fixed_modes_keep_tensorlys_own_start(x, name):
     found, known = (getattr(module, name)(x, 3, fixed_modes=[0]) for module in (ours, theirs))
     np.testing.assert_allclose(found.factors[0], known.factors[0])
     assert error(x, found.to_tensor()) <= 1.01 * error(x, known.to_tensor())
-    with pytest.raises(NotImplementedError, match="fixed_modes with a mask"):
-        ours.parafac(x, 3, fixed_modes=[0], mask=x > 0.01)
+    one, other = (
+        ours.parafac(x + n * (x < 0.01), 3, fixed_modes=[0], mask=x >= 0.01) for n in (0, 9)
+    )
+    np.testing.assert_allclose(one.to_tensor(), other.to_tensor())
 
 
 def test_warnings_name_tensorlys_options_at_the_callers_line(rng):
@@ -158,20 +190,145 @@ def test_tensor_train(x, rank):
     assert error(x, found.to_tensor()) <= 1.0001 * error(x, known.to_tensor()) + 1e-12
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(
-    ("name", "option", "value"),
-    [
-        ("parafac", "orthogonalise", True),
-        ("parafac", "sparsity", 0.1),
-        ("parafac", "callback", print),
-        ("non_negative_parafac_hals", "sparsity_coefficients", [None, 0.1, None]),
-        ("tucker", "fixed_factors", [0]),
-        ("tensor_train", "svd", np.linalg.svd),
-    ],
+    ("shape", "rank"), [((40, 40, 3, 3), [1, 17, 9, 1, 1]), ((50, 40, 30), 6), ((50, 40, 30), 12)]
 )
-def test_what_is_not_supported_raises(x, name, option, value):
-    with pytest.raises(NotImplementedError, match=option):
-        getattr(ours, name)(x, 2, **{option: value})
+def test_a_train_is_never_worse_than_tt_svd(rng, shape, rank, dtype):
+    for x in rng.standard_normal(shape), 1 / (1 + np.indices(shape).sum(axis=0)):
+        found, known = (m.tensor_train(x.astype(dtype), rank) for m in (ours, theirs))
+        assert (found.rank, found[0].dtype) == (known.rank, dtype)
+        rounding = 20 * np.finfo(dtype).eps
+        assert error(x, found.to_tensor()) <= 1.0001 * error(x, known.to_tensor()) + rounding
+
+
+@pytest.mark.parametrize("name", [*CP_FUNCTIONS, "constrained_parafac"])
+def test_a_warm_start_keeps_its_order_and_signs(factors, rng, name):
+    factors[0] *= [1, 9, 3]
+    x = tl.cp_to_tensor((None, factors)) + 0.01 * rng.random(SHAPE)
+    signs = 1 if name.startswith("non_negative") else np.array([-1, 1, -1])
+    start = [factors[0] * signs, factors[1] * signs, factors[2]]
+    for given, found in zip(start, getattr(ours, name)(x, 3, init=(None, start))[1], strict=True):
+        assert np.diag(np.corrcoef(given.T, found.T), 3).min() > 0.99
+
+
+def test_the_svd_start_is_the_hosvd_whatever_the_seed(rng):
+    x = rng.standard_normal(SHAPE)
+    for name in ("parafac", "non_negative_parafac", "tucker"):
+        found, known = (getattr(module, name)(x, 3, n_iter_max=0) for module in (ours, theirs))
+        np.testing.assert_allclose(found.to_tensor(), known.to_tensor(), atol=1e-9)
+        one, other = (getattr(ours, name)(x, 3, random_state=seed) for seed in (1, 2))
+        np.testing.assert_array_equal(one.to_tensor(), other.to_tensor())
+
+
+@pytest.mark.parametrize("name", CP_FUNCTIONS)
+def test_new_samples_are_scored(factors, rng, name):
+    scores = rng.random((4, 3))
+    new = tl.cp_to_tensor((None, [scores, *factors[1:]]))
+    found = getattr(ours, name)(new, 3, init=(None, factors), fixed_modes=[1, 2])
+    np.testing.assert_allclose(found.factors[0], scores, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"orthogonalise": 3}, {"sparsity": 0.05}, {"l2_reg": 0.1}], ids=str
+)
+def test_a_callback_sees_tensorlys_sweeps_and_can_stop_them(x, options):
+    def errors_seen(module):
+        seen = []
+
+        def callback(model, error):
+            seen.append(error)
+            return len(seen) == 8
+
+        module.parafac(x, 3, init="random", random_state=0, callback=callback, **options)
+        return seen
+
+    np.testing.assert_allclose(errors_seen(ours), errors_seen(theirs), rtol=1e-6)
+
+
+def test_a_callback_with_a_mask_sees_true_errors(x, rng):
+    mask, seen = rng.random(SHAPE) < 0.7, []
+
+    def callback(model, stated):
+        seen.append(stated - error(x, model.to_tensor(), mask))
+
+    found = ours.parafac(np.where(mask, x, 1e6), 3, mask=mask, n_iter_max=30, callback=callback)
+    assert len(seen) > 5
+    np.testing.assert_allclose(seen, 0, atol=1e-9)
+    assert error(x, found.to_tensor(), ~mask) < 0.06
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("constrained_parafac", {"l1_reg": 0.003}),
+        ("constrained_parafac", {"simplex": {0: 2.0}, "non_negative": {1: True}}),
+        ("constrained_parafac", {"smoothness": {2: 0.1}}),
+        ("non_negative_parafac_hals", {"sparsity_coefficients": [0.02, 0.02, 0.02]}),
+    ],
+    ids=str,
+)
+@pytest.mark.filterwarnings("ignore:Sparsity coefficient is ignored")
+def test_penalties_mean_what_they_do_in_tensorly(x, factors, name, options):
+    found, known = (
+        getattr(module, name)(x, 3, 60, init=(None, [f.copy() for f in factors]), **options)
+        for module in (ours, theirs)
+    )
+    assert error(x, found.to_tensor()) == pytest.approx(error(x, known.to_tensor()), rel=0.05)
+
+
+def test_fixed_factors_of_tucker(x):
+    start = theirs.tucker(x, [3, 2, 3], n_iter_max=0)
+    least = error(x, start.to_tensor())
+    start.factors[1] = start.factors[1] @ [[1, 2], [0, 3]]
+    found = ours.tucker(x, [3, 2, 3], init=start, fixed_factors=[1])
+    np.testing.assert_array_equal(found.factors[1], start.factors[1])
+    assert error(x, found.to_tensor()) <= least
+
+
+@pytest.mark.parametrize("name", CP_FUNCTIONS)
+def test_zeros_have_an_error(name):
+    model, errors = getattr(ours, name)(np.zeros((4, 5, 6)), 2, return_errors=True)
+    assert errors[-1] == 0
+    assert not model.to_tensor().any()
+
+
+def test_complex_values_go_to_tensorly(x, handed_on):
+    z = x + 1j * x[::-1]
+    found = ours.tucker(z, [2, 2, 2])
+    np.testing.assert_array_equal(found.core, theirs.tucker(z, [2, 2, 2]).core)
+    assert handed_on.pop(0) == "tucker"
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_pytorch_keeps_its_type_and_its_gradients(x, dtype, handed_on):
+    torch = pytest.importorskip("torch")
+    tensor = torch.tensor(x, dtype=getattr(torch, dtype), requires_grad=True)
+    with tl.backend_context("pytorch"):
+        for name in ORIGINALS.keys() - {"partial_tucker", "tensor_train_matrix"}:
+            with torch.no_grad():
+                blocks = (tensor, tensor[:, 0]) if name.startswith("coupled") else (tensor,)
+                found = getattr(ours, name)(*blocks, 2)
+            factor = (found[0] if blocks[1:] else found).factors[0]
+            assert (factor.dtype, factor.requires_grad) == (tensor.dtype, False)
+        ours.tensor_train(tensor, 2)[2].square().sum().backward()
+    assert handed_on.pop() == "tensor_train"
+    assert tensor.grad.any()
+
+
+def test_install_reaches_imported_modules_and_is_undone(monkeypatch):
+    monkeypatch.undo()  # install looks for TensorLy's own functions
+    original = theirs.parafac
+    early, late, direct = (types.ModuleType(name) for name in ("early", "late", "direct"))
+    early.parafac, direct.parafac = original, ours.parafac
+    for module in early, late, direct:
+        monkeypatch.setitem(sys.modules, module.__name__, module)
+    with ours.install():
+        with ours.install():
+            late.parafac = theirs.parafac
+        assert early.parafac is late.parafac is theirs._cp.parafac is ours.parafac
+    assert early.parafac is late.parafac is theirs.parafac is theirs._cp.parafac is original
+    assert direct.parafac is ours.parafac is not original
 
 
 def test_sweeps_are_limited_and_can_be_printed(x, capsys):

@@ -4,63 +4,114 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import tensorly
+from tensorly.tucker_tensor import TuckerTensor, validate_tucker_rank
 
-from .._base.checks import check_choice, check_int, check_modes
+from .._base.checks import check_int, check_modes
 from .._base.types import Array, Shape
 from .._data.observed import Observed
-from .._decompose.fit_tucker import tucker
+from .._decompose import fit_tucker
 from .._models.tucker.algebra import attainable
 from .._models.tucker.model import Tucker
 from .._numerics.linalg import complete_basis, multi_product
-from ._options import Steps, as_array, as_data, converter_like, errors_of, with_their_words
+from ._calls import Call, Declined
+from ._terms import TOL_FACTOR
 
 
-def fit_tucker(
-    tensor: Any, rank: Any, modes: Any, mask: Any, options: tuple[Any, ...]
-) -> tuple[tuple[Any, list[Any]], list[float]]:
-    steps, data = Steps(*options), as_data(tensor, mask)
-    chosen = check_modes(modes, data.ndim)
-    asked = _ranks_by_mode(rank, chosen, data.shape)
-    ranks = attainable(tuple(map(asked.get, range(data.ndim))), data.shape)
-    own: dict[str, Any] = {"modes": sorted(chosen), "init": _start(steps, data, asked)}
-    sizes = [ranks[mode] for mode in sorted(chosen)]
-    model = with_their_words(tucker, data, sizes, **own, **steps.keywords(1.0))
-    # TensorLy gives each mode the rank that was asked for, even where the core cannot use it.
-    padding = [(0, asked.get(mode, side) - side) for mode, side in enumerate(model.rank)]
-    core = np.pad(model.core, padding) if any(map(any, padding)) else model.core
-    factors: list[Any] = model.factors
-    convert = converter_like(tensor, model.dtype)
-    widened = [convert(complete_basis(factors[mode], asked[mode])) for mode in chosen]
-    return (convert(core), widened), errors_of(model)
+def partial_tucker(call: Call) -> Any:
+    data = call.data(call.tensor)
+    ranks = _ranks_by_mode(call.rank, check_modes(call.modes, data.ndim), data.shape)
+    parts, errors = _orthogonal(call, data, ranks, _given(call, data.shape, ranks)[1])
+    return call.tensors(parts), errors
+
+
+def tucker(call: Call) -> Any:
+    data = call.data(call.tensor)
+    if call.fixed_factors:
+        return TuckerTensor(call.tensors(_beside_fixed(call, data)))
+    ranks = _all_ranks(call, data.shape)
+    parts, errors = _orthogonal(call, data, ranks, _given(call, data.shape, ranks)[1])
+    return call.with_errors(TuckerTensor(call.tensors(parts)), errors)
+
+
+def _orthogonal(
+    call: Call, data: Array | Observed, asked: dict[int, int], given: list[Array] | None
+) -> tuple[tuple[Array, list[Array]], list[Any]]:
+    """The core and the factors of the modes in `asked`, and the errors."""
+    modes, shape = sorted(asked), data.shape
+    ranks = attainable(tuple(map(asked.get, range(data.ndim))), shape)
+    options: dict[str, Any] = {"modes": modes, "tol": call.tol_times(TOL_FACTOR)}
+    if call.n_iter_max == 0 and not isinstance(data, Observed):
+        if call.start_name() != "svd" or any(ranks[m] < min(asked[m], shape[m]) for m in modes):
+            raise Declined  # the result is TensorLy's start
+        options = {"modes": modes, "method": "hosvd", "max_sweeps": None}
+    elif given is not None:
+        bases = {mode: np.linalg.qr(f)[0] for mode, f in zip(asked, given, strict=True)}
+        array = np.nan_to_num(data.to_dense()) if isinstance(data, Observed) else data
+        factors = [bases.get(mode) for mode in range(data.ndim)]
+        core = multi_product(np.asarray(array, float), [f if f is None else f.T for f in factors])
+        options["init"] = Tucker(core, factors)
+    model = call.fit(
+        fit_tucker.tucker, data, [ranks[m] for m in modes], seed=call.seed(), **options
+    )
+    bases = {m: f for m, f in enumerate(model.factors) if f is not None}
+    completed = [complete_basis(bases[m], min(rank, shape[m])) for m, rank in asked.items()]
+    return _widened(model.core, completed, asked), call.errors(model)
+
+
+def _widened(core: Array, factors: Any, ranks: dict[int, int]) -> tuple[Array, list[Array]]:
+    """TensorLy gives each mode the rank that was asked for, even where the core cannot use it."""
+    shape = tuple(ranks.get(mode, side) for mode, side in enumerate(core.shape))
+    pairs = zip(factors, ranks.values(), strict=True)
+    return _padded(core, shape), [_padded(factor, (len(factor), rank)) for factor, rank in pairs]
+
+
+def _padded(array: Array, shape: Shape) -> Array:
+    if array.shape == shape:
+        return array
+    return np.pad(array, [(0, new - old) for new, old in zip(shape, array.shape, strict=True)])
+
+
+def _beside_fixed(call: Call, data: Array | Observed) -> tuple[Array, list[Array]]:
+    """The other modes are fitted to the data's projection on the fixed factors."""
+    fixed = check_modes(list(call.fixed_factors), data.ndim)
+    if isinstance(data, Observed) or call.start_name() or len(fixed) == data.ndim:
+        raise Declined
+    factors = [call.array(factor) for factor in _core_and_factors(call.init)[1]]
+    if tuple(map(len, factors)) != data.shape:
+        raise Declined
+    splits = [np.linalg.qr(f) if mode in fixed else None for mode, f in enumerate(factors)]
+    projection = multi_product(np.asarray(data, float), [s and s[0].T for s in splits])
+    ranks = {mode: f.shape[1] for mode, f in enumerate(factors) if mode not in fixed}
+    (core, found), _ = _orthogonal(call, projection, ranks, [factors[mode] for mode in ranks])
+    for mode, factor in zip(ranks, found, strict=True):
+        factors[mode] = factor
+    return multi_product(core, [s and np.linalg.pinv(s[1]) for s in splits]), factors
+
+
+def _all_ranks(call: Call, shape: Shape) -> dict[int, int]:
+    return _ranks_by_mode(validate_tucker_rank(shape, rank=call.rank), range(len(shape)), shape)
 
 
 def _ranks_by_mode(rank: Any, modes: Sequence[int], shape: Shape) -> dict[int, int]:
     if rank is None:
         return {mode: shape[mode] for mode in modes}
     listed = list(rank) if np.iterable(rank) else [rank] * len(modes)
-    if len(listed) != len(modes):
+    if len(listed) < len(modes):
         raise ValueError(f"rank has {len(listed)} numbers, but there are {len(modes)} modes")
-    pairs = zip(modes, listed, strict=True)
-    return {mode: min(check_int(r, "rank", least=1), shape[mode]) for mode, r in pairs}
+    return {mode: check_int(r, "rank", least=1) for mode, r in zip(modes, listed, strict=False)}
 
 
-def _start(steps: Steps, data: Array | Observed, ranks: dict[int, int]) -> Tucker | None:
-    """From a name, a core with its factors, or the factors alone."""
-    init = steps.init
-    if isinstance(init, str):
-        if check_choice(init, "init", ("svd", "random")) == "svd":
-            return None
-        random = tensorly.check_random_state(steps.random_state)
-        init = [random.standard_normal((data.shape[mode], r)) for mode, r in ranks.items()]
-    elif isinstance(list(init)[-1], list | tuple):
-        init = list(init)[-1]
-    given = [as_array(factor) for factor in init]
-    wanted = [(data.shape[mode], rank) for mode, rank in ranks.items()]
-    if (shapes := [factor.shape for factor in given]) != wanted:
-        raise ValueError(f"init has factors of shapes {shapes}, not {wanted}")
-    bases = {mode: np.linalg.qr(factor)[0] for mode, factor in zip(ranks, given, strict=True)}
-    array = np.nan_to_num(data.to_dense()) if isinstance(data, Observed) else data
-    factors = [bases.get(mode) for mode in range(data.ndim)]
-    transposed = [None if basis is None else basis.T for basis in factors]
-    return Tucker(multi_product(array.astype(np.float64, copy=False), transposed), factors)
+def _core_and_factors(init: Any) -> tuple[Any, Any]:
+    """From a core with its factors, or from the factors alone."""
+    parts = list(init)
+    return (parts[0], parts[-1]) if isinstance(parts[-1], list | tuple) else (None, parts)
+
+
+def _given(call: Call, shape: Shape, ranks: dict[int, int]) -> tuple[Array | None, Any]:
+    if call.start_name():
+        return None, None
+    core, theirs = _core_and_factors(call.init)
+    factors = [call.array(factor).astype(np.float64) for factor in theirs]
+    if [f.shape for f in factors] != [(shape[mode], rank) for mode, rank in ranks.items()]:
+        raise Declined  # TensorLy takes some starts of other ranks
+    return None if core is None else call.array(core).astype(np.float64), factors
