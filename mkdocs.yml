@@ -9,6 +9,7 @@ nav:
       - An event log: examples/event-log.md
       - Spectra with gaps: examples/spectra.md
       - Ratings: examples/ratings.md
+      - Two kinds of measurement: examples/coupled.md
       - A simulation field: examples/field.md
       - A stream: examples/stream.md
       - An MPI job: examples/mpi-job.md
@@ -29,6 +30,7 @@ nav:
       - Fitting:
           - choosing-a-rank.md
           - cp.md
+          - parafac2.md
           - gaps.md
           - counts.md
           - losses.md

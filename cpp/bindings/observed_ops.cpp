@@ -197,8 +197,8 @@ void bind_observed_ops(py::module_& module) {
 
   module.def("solve_tucker_slices", [](const SliceLists& lists, const Array<double>& core,
                                        const std::vector<Size>& modes, const TuckerFactors& arrays,
-                                       const Array<double>& ridge, double relaxation,
-                                       const py::object& sum, Size threads) {
+                                       const Array<double>& ridge, Size nonnegative_rounds,
+                                       double relaxation, const py::object& sum, Size threads) {
     const auto matrix = as_matrix(core);
     const auto factors = as_tucker_factors(arrays);
     const std::vector<double> ones(matrix.cols, 1.0), zeros(matrix.cols);
@@ -212,8 +212,8 @@ void bind_observed_ops(py::module_& module) {
                                    ones,
                                    ridges,
                                    zeros,
-                                   false,
-                                   0,
+                                   nonnegative_rounds > 0,
+                                   nonnegative_rounds,
                                    relaxation,
                                    {},
                                    {}};

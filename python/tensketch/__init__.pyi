@@ -18,7 +18,9 @@ from ._data.observed import Observed as Observed
 from ._data.sparse_tensor import SparseTensor as SparseTensor
 from ._data.stream import Stream as Stream
 from ._decompose.completion import complete as complete
+from ._decompose.fit_coupled import coupled as coupled
 from ._decompose.fit_cp import cp as cp
+from ._decompose.fit_parafac2 import parafac2 as parafac2
 from ._decompose.fit_tree import tree as tree
 from ._decompose.fit_tree import tt as tt
 from ._decompose.fit_tucker import tucker as tucker
@@ -28,6 +30,7 @@ from ._io.neighbours import from_tensorly as from_tensorly
 from ._io.read import read as read
 from ._io.write import write as write
 from ._models.cp.model import CP as CP
+from ._models.parafac2 import Parafac2 as Parafac2
 from ._models.report import AccuracyWarning as AccuracyWarning
 from ._models.report import Report as Report
 from ._models.scoring.diagnosis import Diagnosis as Diagnosis

@@ -349,6 +349,7 @@ def solve_tucker_slices(
     modes: Sequence[int],
     factors: Sequence[Array | None],
     ridge: Array,
+    nonnegative_rounds: int,
     relaxation: float,
     sum_over: Callable[[Array], Array] | None,
     threads: int,

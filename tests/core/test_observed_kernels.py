@@ -133,7 +133,7 @@ def test_tucker_rows_and_gradient(ranks, rng, cpu_level, threads):
         np.testing.assert_allclose(gradient, expected, atol=1e-6)
 
     lists, ridge = _core.SliceLists(ids, shape, values, None, 2, 1.0, threads), np.ones(ranks[2])
-    found = _core.solve_tucker_slices(lists, matrix, modes, factors, ridge, 1.0, None, threads)
+    found = _core.solve_tucker_slices(lists, matrix, modes, factors, ridge, 0, 1.0, None, threads)
     design = np.einsum("ea,eb,abc->ec", rows[0], rows[1], core, optimize=True)
     np.testing.assert_allclose(found, plain_rows(design, values, ids[2], 23, ridge), atol=1e-8)
 

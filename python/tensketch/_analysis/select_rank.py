@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.checks import check_int, check_mode, check_real, noting_warnings, warn
+from .._base.checks import check_choice, check_int, check_mode, check_real, noting_warnings, warn
 from .._base.pickling import public
 from .._base.types import Array, Path
 from .._data.foreign import labelling_of
@@ -43,6 +43,7 @@ def select_rank(
     x: Any,
     ranks: Iterable[int] | None = None,
     *,
+    model: str = "cp",
     samples: int | str | None = None,
     restarts: int = 5,
     held_out: float = 0.1,
@@ -82,6 +83,8 @@ def select_rank(
         x: Anything that `ts.cp` takes, but for a stream that can be read only once.
         ranks: The ranks to try. By default they are 1 to 10. Those that have more parameters than
             there are observations to fit are left out, with a warning.
+        model: "cp", or "parafac2" for slices as `ts.parafac2` takes them. That study holds out rows
+            of the slices, and of the fits' options takes `nonnegative`, `max_sweeps` and `tol`.
         samples: The mode whose slices are independent samples, by number or name. The table gains
             `split_half`, at the ranks that are below the number of samples in a half.
         restarts: How many fits of each rank to make.
@@ -127,6 +130,22 @@ def select_rank(
         wanted, restarts = _checked_ranks(ranks), check_int(restarts, "restarts", least=1)
         if not 0 < check_real(held_out, "held_out") <= 0.5:
             raise ValueError(f"held_out must be above 0 and at most 0.5, not {held_out}")
+        if check_choice(model, "model", ("cp", "parafac2")) == "parafac2":
+            from .parafac2_study import study_parafac2
+
+            is_plain = as_loss(loss).name == "squares" and method == "auto"
+            unused = samples, ridge, init, comm, checkpoint
+            if not is_plain or l1 or fixed or constraints or any(o is not None for o in unused):
+                raise ValueError(
+                    "of the fits' options, PARAFAC2 takes nonnegative, max_sweeps and tol"
+                )
+            limits = {
+                "nonnegative": nonnegative,
+                "max_sweeps": max_sweeps,
+                "tol": tol,
+                "threads": threads,
+            }
+            return study_parafac2(x, wanted, restarts, held_out, resolve_seed(seed), **limits)
         if init is not None and not isinstance(init, CP):
             raise TypeError(f"init must be a CP model, not {type(init).__name__}")
         options["loss"] = loss = as_loss(loss)

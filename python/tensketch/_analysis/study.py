@@ -11,6 +11,7 @@ from .._base.pickling import State, archive_as_state, public, state_as_archive, 
 from .._base.types import Array, Path
 from .._models.base import archive_of
 from .._models.cp.model import CP
+from .._models.parafac2 import Parafac2
 
 KIND = "study"
 
@@ -20,7 +21,7 @@ _FORMATS |= {"agreement": ".2f", "split_half": ".2f"}
 
 @public
 class Study:
-    """CP fits over several ranks, and the rank that they suggest. `ts.select_rank` makes it.
+    """Fits over several ranks, and the rank that they suggest. `ts.select_rank` makes it.
 
     Attributes:
         rank: The suggested rank. It is None if the data has no structure, or does not decide.
@@ -42,13 +43,13 @@ class Study:
     """
 
     def __init__(
-        self, rank: int | None, reason: str, models: Mapping[int, CP], table: Array, seed: int
+        self, rank: int | None, reason: str, models: Mapping[int, Any], table: Array, seed: int
     ) -> None:
         self.rank, self.reason, self.seed = rank, reason, seed
         self.models, self.table = dict(models), table.view(np.recarray)
 
     @property
-    def best(self) -> CP:
+    def best(self) -> Any:
         """The model of the suggested rank, or else of the rank that predicts best."""
         has_deviance = "held_out_deviance" in self._columns
         losses = self.table["held_out_deviance" if has_deviance else "held_out_error"]
@@ -123,7 +124,9 @@ def study_from_archive(archive: Archive) -> Study:
     for rank, theirs in settings["models"].items():
         start = f"rank_{rank}."
         own = {name.removeprefix(start): a for name, a in arrays.items() if name.startswith(start)}
-        models[int(rank)] = from_archive(CP, Archive("cp", theirs, own))
+        models[int(rank)] = from_archive(
+            Parafac2 if "profiles" in own else CP, Archive("", theirs, own)
+        )
     if list(models) != arrays["table"]["rank"].tolist():
         raise ValueError("its table and its models are of different ranks")
     return Study(settings["rank"], settings["reason"], models, arrays["table"], settings["seed"])

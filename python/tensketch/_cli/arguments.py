@@ -208,7 +208,7 @@ def _how_read(reading: Reading) -> str:
 
 
 # The arguments that name something to read, unless the command says that they are outputs.
-_INPUTS = "file", "model", "sketch", "sketches", "second_pass", "init", "like"
+_INPUTS = "file", "files", "model", "sketch", "sketches", "second_pass", "init", "like"
 
 Check = Callable[[str, bool, Sequence[str]], object]
 

@@ -58,10 +58,11 @@ _CP_PROBLEM = "loss", "nonnegative", "ridge", "l1", "fixed", "constraints"
 
 
 def add_commands(commands: Commands) -> None:
-    run = partial(run_fit, tucker, Tucker, ("rel_error", "modes", "ridge", "loss"))
+    run = partial(run_fit, tucker, Tucker, ("rel_error", "modes", "nonnegative", "ridge", "loss"))
     parser = add_command(commands, "tucker", run, "fit a Tucker model to a tensor file")
     add_goal_flags(parser)
     add_modes_flag(parser, "--modes", "compress only these, from 0")
+    parser.add_argument("--nonnegative", action="store_true", help="give the model no signs")
     _add_ridge_flag(parser)
     _add_loss_flag(parser, "squares, or huber, which takes options as in huber:mode=sample")
     _add_fit_flags(parser, TUCKER, has_factors=True)
@@ -79,6 +80,15 @@ def add_commands(commands: Commands) -> None:
     add_goal_flags(parser)
     _add_fit_flags(parser, TRAIN, has_factors=False)
 
+    purpose = "fit PARAFAC2 to a file for each slice, or to one with three modes"
+    parser = add_command(commands, "parafac2", run_parafac2, purpose)
+    parser.add_argument("files", nargs="+", metavar="FILE")
+    parser.add_argument("--rank", type=int, required=True, metavar="R", help="the number of terms")
+    parser.add_argument("--restarts", type=int, default=0, metavar="N", help="try N more starts")
+    add_output_flag(parser)
+    _add_sign_flags(parser)
+    _add_run_flags(parser)
+
     parser = add_command(commands, "complete", run_complete, "fill the gaps of a tensor file")
     parser.add_argument("file", help="the tensor; cells that are NaN or not listed are gaps")
     add_output(parser, holds="tensor", help="write every cell here, as an array or a table")
@@ -92,6 +102,7 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument(
         "--ranks", type=_ranks, metavar="A-B", help="such as 1-10, the default, or 2,4,8"
     )
+    parser.add_argument("--model", choices=("cp", "parafac2"), default="cp", dest="kind")
     parser.add_argument("--restarts", type=int, default=5, metavar="N", help="fits of each rank")
     parser.add_argument(
         "--held-out", type=float, default=0.1, metavar="SHARE", help="of the cells, for scoring"
@@ -102,6 +113,19 @@ def add_commands(commands: Commands) -> None:
     _add_cp_problem_flags(parser)
     _add_sweep_flags(parser, init="the model that has the fixed factors")
     _add_run_flags(parser, saved="the finished fits")
+
+
+def _add_sign_flags(parser: argparse.ArgumentParser) -> None:
+    # With an optional value, --nonnegative would swallow the name of a file that follows it.
+    signs = parser.add_mutually_exclusive_group()
+    signs.add_argument("--nonnegative", action="store_true", help="keep the factors non-negative")
+    signs.add_argument(
+        "--nonnegative-modes",
+        type=names_or_numbers,
+        dest="nonnegative",
+        metavar="A,B",
+        help="keep only these modes' factors non-negative",
+    )
 
 
 def _add_ridge_flag(parser: argparse.ArgumentParser) -> None:
@@ -128,16 +152,7 @@ def _loss(text: str) -> Loss:
 
 def _add_cp_problem_flags(parser: argparse.ArgumentParser) -> None:
     _add_loss_flag(parser, f"{', '.join(LOSS_NAMES)}; options follow, as in huber:mode=sample")
-    # With an optional value, --nonnegative would swallow the name of a file that follows it.
-    signs = parser.add_mutually_exclusive_group()
-    signs.add_argument("--nonnegative", action="store_true", help="keep the factors non-negative")
-    signs.add_argument(
-        "--nonnegative-modes",
-        type=names_or_numbers,
-        dest="nonnegative",
-        metavar="A,B",
-        help="keep only these modes' factors non-negative",
-    )
+    _add_sign_flags(parser)
     _add_ridge_flag(parser)
     parser.add_argument("--l1", type=float, default=0.0, help="set small entries to zero")
     add_modes_flag(parser, "--fixed", "keep these factors as in --init")
@@ -223,6 +238,18 @@ def run_fit(
     print_facts(facts, arguments.json)
 
 
+def run_parafac2(arguments: argparse.Namespace) -> None:
+    from .._decompose.fit_parafac2 import parafac2
+
+    options = _options(arguments, "nonnegative", "restarts")
+    if options.pop("comm") is not None:
+        raise ValueError("PARAFAC2 runs in one process, so it takes no --mpi")
+    slices = {path: read_input(arguments, path, arguments.shape).tensor for path in arguments.files}
+    data = slices if len(slices) > 1 else slices.popitem()[1]
+    model = parafac2(data, arguments.rank, **options)
+    print_facts(save_and_describe(model, arguments), arguments.json)
+
+
 def _ranks(text: str) -> list[int]:
     ranks = list[int]()
     for part in text.split(","):
@@ -236,7 +263,7 @@ def _ranks(text: str) -> list[int]:
 
 def run_select_rank(arguments: argparse.Namespace) -> None:
     tensor, options, is_first = _sweep_inputs(arguments, CP, *_CP_PROBLEM, "restarts", "held_out")
-    study = select_rank(tensor, arguments.ranks, **options)
+    study = select_rank(tensor, arguments.ranks, model=arguments.kind, **options)
     if not is_first:
         return
     if arguments.output is not None:

@@ -52,7 +52,11 @@ def print_facts(facts: Mapping[str, Any], as_json: bool = False) -> None:
     if as_json:
         print(json.dumps(facts))
         return
-    shown = {name.replace("_", " "): value for name, value in facts.items() if name != "history"}
+    shown = {
+        name.replace("_", " "): value
+        for name, value in facts.items()
+        if name not in ("history", "steps")
+    }
     if "worst face labels" in shown:  # programs get the indices too
         shown["worst faces"] = shown.pop("worst face labels")
     width = max(map(len, shown)) + 2

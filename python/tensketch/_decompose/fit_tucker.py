@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.checks import MAX_AXES, MAX_SIDE, check_mode, check_modes
+from .._base.checks import MAX_AXES, MAX_SIDE, check_flag, check_mode, check_modes
 from .._base.memory import require_memory
 from .._base.ranks import core_shape, given_ranks, larger_ranks, mapped_ranks, with_ranks
 from .._base.types import Array, Path, Ranks
@@ -68,6 +68,7 @@ def tucker(
     *,
     rel_error: float | None = None,
     modes: Sequence[int | str] | None = None,
+    nonnegative: bool = False,
     ridge: float | None = None,
     loss: str | Loss = "squares",
     method: object = "auto",
@@ -97,6 +98,8 @@ def tucker(
             AccuracyWarning says why, and the best model found is returned.
         modes: The modes to compress, by number or name. The others keep their length, and their
             factor is None.
+        nonnegative: Whether to keep the core and the factors non-negative. The factors then have
+            columns of unit length that are not orthogonal.
         ridge: Adds ridge/2 * (‖G‖² + Σ‖A_n‖²) to half the squared error, for the core and the
             factors of the data divided by its norm. None is 0, except that for an `Observed` it is
             chosen on held-out entries, and the report has `ridge` and `held_out_error`.
@@ -129,7 +132,15 @@ def tucker(
         (3, 3, 3, 3)
     """
     given = Keywords(method, init, max_sweeps, tol, seed, threads, progress, comm, checkpoint)
-    if type(loss := as_loss(loss)) is not Squares:
+    check_flag(nonnegative, "nonnegative")
+    is_squares = type(loss := as_loss(loss)) is Squares
+    if nonnegative:
+        from .nonnegative_task import NonnegativeTask
+
+        if not is_squares:
+            raise ValueError(f"non-negative Tucker is fitted by least squares, and not by {loss!r}")
+        return decompose(x, NonnegativeTask(rank, rel_error, modes, ridge, init, None), given)
+    if not is_squares:
         from .huber_task import HuberTask
 
         return decompose(x, HuberTask(loss, rank, rel_error, modes, ridge, init, None), given)
@@ -307,6 +318,7 @@ def _require_room(source: Source, ranks: Ranks) -> None:
 
 def _continuing(job: Job, init: Tucker) -> Job:
     source, ranks = job.source, job.ranks
+    init = Tucker(*init)  # a non-negative model gets orthonormal factors
     theirs = ranks_of(init.factors)
     lower = attainable(with_ranks(theirs, given_ranks(ranks)), init.rank)
     if lower != theirs:

@@ -10,6 +10,7 @@ from .._compression.compressed import Compressed
 from .._models.base import Model
 from .._models.compact import expanded
 from .._models.cp.model import CP
+from .._models.parafac2 import Parafac2
 from .._models.tree.base import TreeNetwork
 from .._models.tree.train import TensorTrain
 from .._models.tucker.model import Tucker
@@ -22,7 +23,16 @@ Saved = TypeVar("Saved")
 
 _SAVED_KINDS: dict[str, Any] = {
     kind_of(kind): kind
-    for kind in (Tucker, CP, TensorTrain, TreeNetwork, TuckerSketch, TTSketch, IncrementalTucker)
+    for kind in (
+        Tucker,
+        CP,
+        Parafac2,
+        TensorTrain,
+        TreeNetwork,
+        TuckerSketch,
+        TTSketch,
+        IncrementalTucker,
+    )
 } | {kind_of(Compressed): Compressed}
 
 

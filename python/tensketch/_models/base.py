@@ -316,6 +316,10 @@ class Model(Labelled, Archived, ABC):
 
         return modes_table(repr(self), self.shape, self.mode_names, self.labels)
 
+    def _variants(self) -> dict[int, list[Array]]:
+        """For a mode whose factor differs from slice to slice, some of those factors."""
+        return {}
+
     def _cut_ranks(self) -> Any:
         return self.rank
 
@@ -369,7 +373,7 @@ class Model(Labelled, Archived, ABC):
         archive = archive_of(self)
         check_flag(compact, "compact")
         if compact:
-            self._refuse_link("save(compact=True)")
+            self._check_compact()
             from .compact import compacted
 
             with using_threads():
@@ -412,6 +416,9 @@ class Model(Labelled, Archived, ABC):
                 f"{method} cannot be right for this model, whose terms are not in the data's units "
                 "but pass through a link; use to_dense(), or ts.CP(*model) for the terms alone"
             )
+
+    def _check_compact(self) -> None:
+        self._refuse_link("save(compact=True)")
 
     def _shared_settings(self) -> dict[str, Any]:
         """What a base class adds to `_contents`."""
@@ -506,6 +513,7 @@ def figure_of(model: Model, is_shown: bool, **options: Any) -> Any:
         {} if model._has_link else model.error_by_rank(),
         model.report.history if model.report else (),
         model.report is None or history_is_of_errors(model.report.loss),
+        model._variants(),
     )
     return draw_model(portrait, is_shown, **options)
 

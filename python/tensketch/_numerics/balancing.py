@@ -39,3 +39,16 @@ def balanced_model(
         for mode in small:
             core, small[mode] = balanced(core, small[mode], mode)
     return core, [None if f is None else times(f, small[m]) for m, f in enumerate(result)]
+
+
+def balanced_columns(core: Array, factors: Factors) -> tuple[Array, list[Array | None]]:
+    """By scaling alone, which keeps signs: each column gets the length of its slice of the core."""
+    result = list(factors)
+    for mode, factor in compressed(factors):
+        slices = np.square(fibres(core, mode)).sum(axis=0)
+        ratios = ((slices + 1e-40) / (np.square(factor).sum(axis=0) + 1e-40)) ** 0.25
+        result[mode], core = (
+            factor * ratios,
+            core / ratios.reshape(-1, *[1] * (core.ndim - mode - 1)),
+        )
+    return core, result

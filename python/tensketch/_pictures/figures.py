@@ -28,6 +28,7 @@ class Portrait(NamedTuple):
     errors_by_rank: Mapping[int, float]
     history: Sequence[float]
     is_of_errors: bool = True  # whether the history is, and not of another loss
+    variants: Mapping[int, Sequence[Array]] = {}  # further factors of a mode, drawn beneath its own
 
 
 def draw_model(
@@ -44,6 +45,7 @@ def draw_model(
 ) -> Any:
     labels = labels if labels is None else check_int(labels, "labels", least=1)
     kinds, groups = _by_mode(model, kinds, "kinds"), _by_mode(model, groups, "groups")
+    kinds |= dict.fromkeys(model.variants, "curve")
     factors = {mode: model.factors[mode] for mode in _chosen_modes(model, modes)}
     count = max((factor.shape[1] for factor in factors.values()), default=0)
     numbers, title = _chosen_components(components, count), model.title
@@ -72,7 +74,7 @@ def draw_model(
             panel(axes, model)
             whole_ticks(axes)
     if numbers:
-        _draw_components(next(parts), model.names, factors, layouts, numbers, intervals or {})
+        _draw_components(next(parts), model, factors, layouts, numbers, intervals or {})
     choose_fonts(figure)
     return figure
 
@@ -103,13 +105,13 @@ def _chosen_components(components: Any, count: int) -> list[int]:
 
 def _draw_components(
     part: Any,
-    names: Sequence[str],
+    model: Portrait,
     factors: Mapping[int, Array],
     layouts: Mapping[int, ModeAxis],
     numbers: Sequence[int],
     intervals: Mapping[int, tuple[Array, Array]],
 ) -> None:
-    grid = part.add_gridspec(len(numbers), len(factors))
+    grid, names = part.add_gridspec(len(numbers), len(factors)), model.names
     for column, (mode, factor) in enumerate(factors.items()):
         if layouts[mode].kind == "heatmap":
             axes = part.add_subplot(grid[:, column])
@@ -121,6 +123,8 @@ def _draw_components(
                 axes = part.add_subplot(grid[row, column])
                 ends = np.array([end[:, number] for end in intervals.get(mode, ())])
                 layouts[mode].draw(axes, factor[:, number], ends, has_legend=row == 0)
+                for variant in model.variants.get(mode, ()):
+                    axes.plot(variant[:, number], color="C0", alpha=0.35, lw=0.7, zorder=1)
                 axes.set_title(f"{plain(names[mode], 26)}, component {number + 1}", fontsize=9)
 
 

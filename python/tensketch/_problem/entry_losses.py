@@ -13,7 +13,8 @@ from .._models.cp.algebra import Kruskal
 from .._models.slice_losses import SliceLosses
 from .._runtime.steps import count_work
 from .._sources.memory.cells import KnownCells
-from ..losses import Huber, Loss
+from ..losses import Loss
+from ..losses._huber import Huber
 from .cp import Job
 from .quadratics import Quadratic
 from .terms import SmoothTerm

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .._base.types import Array
-from ..constraints import Constraint
+from ..constraints import Constraint, Nonnegative
 
 EVERY_COLUMN = slice(None)
 
@@ -26,6 +26,14 @@ class FactorConstraints:
 
     def __bool__(self) -> bool:
         return bool(self._given)
+
+    @property
+    def is_adapted(self) -> bool:
+        return bool(self._of_columns)
+
+    @property
+    def forbids_signs(self) -> bool:
+        return any(isinstance(constraint, Nonnegative) for constraint in self._given)
 
     def prox(self, part: Array, steps: Array, sizes: Array, columns: slice = EVERY_COLUMN) -> Array:
         """`part` and `steps` are of some `columns`, and `sizes` of all."""

@@ -48,6 +48,28 @@ class Quadratic(NamedTuple):
         """The same function, of the factor with its columns divided by `units`."""
         return Quadratic(self.grams * units * units[:, None], self.right * units)
 
+    def __add__(self, other: "Quadratic") -> "Quadratic":  # type: ignore[override]
+        return Quadratic(self.grams + other.grams, self.right + other.right)
+
+    def weighed(self, weight: float) -> "Quadratic":
+        return Quadratic(self.grams * weight, self.right * weight)
+
+    def placed(self, rows: Array | slice, side: int) -> "Quadratic":
+        """As that of a taller factor, of which it has some rows."""
+        if isinstance(rows, slice):
+            return self
+        grams, right = (
+            np.zeros((side, *self.grams.shape[-2:])),
+            np.zeros((side, self.right.shape[1])),
+        )
+        grams[rows], right[rows] = self.grams, self.right
+        return Quadratic(grams, right)
+
+    def of_weights(self, factor: Array) -> "Quadratic":
+        """As one of a single row: the numbers by which this factor's columns are multiplied."""
+        normal = (factor[:, :, None] * factor[:, None] * self.grams).sum(axis=0)
+        return Quadratic(normal, (factor * self.right).sum(axis=0, keepdims=True))
+
     def pulled_to(self, factor: Array | float, strengths: Array) -> "Quadratic":
         """Plus Σ strengths · (b − factor)² / 2, with a strength for each column or each entry."""
         diagonal = strengths[..., None] * np.eye(self.right.shape[1])

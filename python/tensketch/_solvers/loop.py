@@ -218,7 +218,7 @@ def _advance(objective: Objective[M], state: Sweeps[M]) -> None:
     state.history.append(progress.score.error)
 
     state.precision.is_unsafe = objective.needs_float64(state.model)
-    state.converged = state.stopping.is_met(progress, state.precision)
+    state.converged = bool(state.stopping.is_met(progress, state.precision))
     if relaxation and not state.precision.is_spent(progress):
         relaxation.adapt(progress, state.precision.suffices(progress))
         state.converged &= not relaxation.has_overshot

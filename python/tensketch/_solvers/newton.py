@@ -1,37 +1,20 @@
-"""CP under any loss and any constraints: a damped Newton step on each factor in turn.
-
-A constrained step is found by HALS, with an exact proximal step on each column, where the rows
-share one Gram matrix. Otherwise it is found by ADMM, as in Huang, Sidiropoulos and Liavas, "A
-Flexible and Efficient Algorithmic Framework for Constrained Matrix and Tensor Factorization".
-"""
+"""CP under any loss and any constraints: a damped Newton step on each factor in turn."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from .._base.types import Array
 from .._models.cp.algebra import Kruskal
 from .._numerics.row_solves import RowPenalty, exact_rows
-from .._problem.factor_constraints import EVERY_COLUMN, FactorConstraints
+from .._problem.factor_constraints import FactorConstraints
 from .._problem.quadratics import Quadratic
 from .._problem.regularizers import Regularizers
 from .._problem.state import CpState
 from .._problem.terms import SmoothTerm
 from .convergence import Score
 from .loop import Objective, Sweep
-
-# From some columns, their curvatures and their places in the factor, to the columns' proximal step.
-Prox = Callable[[Array, Array, slice], Array]
-
-
-class _Tuning:
-    """Set with `python bench/run.py constraints`."""
-
-    hals_rounds = 2  # for each update of a constrained factor
-    admm_rounds = 10
-    # A step is tried with each of these in turn, as a fraction of the curvature, until it gains.
-    dampings = 1e-9, 1.0, 8.0, 64.0, 1e3, 1e5
+from .proximal import damped_steps
 
 
 class Newton(Objective[CpState]):
@@ -79,8 +62,6 @@ class Newton(Objective[CpState]):
         inner, old = state.weights / units, state.factors[mode] * units
         quadratic, penalty = self._term.quadratic(state.model, mode), self._row_penalty(state, mode)
         local = quadratic.pulled_to(0.0, penalty.ridge).in_units(inner)
-        curvatures = local.curvatures()
-        curvatures = curvatures + 1e-6 * (curvatures.mean() or 1.0)
         thresholds, has_l1 = penalty.l1 * inner, penalty.l1.any()
 
         def prox(part: Array, strengths: Array, columns: slice) -> Array:
@@ -89,14 +70,9 @@ class Newton(Objective[CpState]):
             return constraints.prox(part, self._term.energy / strengths, sizes / units, columns)
 
         best = self._measured(state, mode, None, quadratic)
-        for damping in _Tuning.dampings:
-            damped = local.pulled_to(old, damping * curvatures)
-            if not (constraints or has_l1):
-                new = damped.solver()(damped.right)
-            elif constraints.by_column and damped.grams.ndim == 2:
-                new = _hals(damped, old, prox)
-            else:
-                new = _admm(damped, old, prox, constraints.by_column)
+        for new in damped_steps(
+            local, old, prox if constraints or has_l1 else None, constraints.by_column
+        ):
             if (found := self._measured(state, mode, new, quadratic))[0] <= best[0]:
                 best = found
                 break
@@ -170,32 +146,8 @@ class Newton(Objective[CpState]):
         )
 
 
-def _hals(quadratic: Quadratic, old: Array, prox: Prox) -> Array:
-    new, (gram, right, _) = old.copy(), quadratic
-    for r in list(range(len(gram))) * _Tuning.hals_rounds:
-        one = slice(r, r + 1)
-        target = new[:, one] + (right[:, one] - new @ gram[:, one]) / gram[r, r]
-        new[:, one] = prox(target, gram[r, one], one)
-    return new
-
-
-def _admm(quadratic: Quadratic, old: Array, prox: Prox, by_column: bool) -> Array:
-    """The multipliers start at the gradient, so that a solution is a fixed point."""
-    strengths = np.atleast_2d(quadratic.curvatures()).mean(axis=0)
-    strengths = strengths if by_column else np.full_like(strengths, strengths.mean())
-    solve = quadratic.pulled_to(0.0, strengths).solver()
-    met, multipliers = old, (quadratic.right - quadratic.times(old)) / strengths
-    for _ in range(_Tuning.admm_rounds):
-        free = solve(quadratic.right + strengths * (met - multipliers))
-        met = prox(free + multipliers, strengths, EVERY_COLUMN)
-        multipliers += free - met
-    return met
-
-
 def _reweighted(state: CpState, mode: int, quadratic: Quadratic) -> CpState:
     """With the best weights, for a model in which no factor is free to change them."""
-    factor = state.factors[mode]
-    normal = (factor[:, :, None] * factor[:, None] * quadratic.grams).sum(axis=0)
-    right = (factor * quadratic.right).sum(axis=0, keepdims=True)
+    normal, right, _ = quadratic.of_weights(state.factors[mode])
     weights = exact_rows(right, normal, RowPenalty.none(len(normal), nonnegative=True))[0]
     return CpState(np.maximum(weights, 1e-15 * state.weights.max()), state.factors)

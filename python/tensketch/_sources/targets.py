@@ -15,8 +15,8 @@ from .._base.checks import MAX_AXES
 from .._base.types import Array, Factors
 from .._data.sparse_tensor import SparseTensor
 from .._numerics import linalg
-from .._numerics.balancing import balanced_model
-from .._numerics.linalg import cross, fibres, from_fibres, khatri_rao
+from .._numerics.balancing import balanced_columns, balanced_model
+from .._numerics.linalg import column_lengths, cross, fibres, from_fibres, khatri_rao, multi_product
 from .._numerics.row_solves import RowPenalty, equilibrated, exact_rows
 from .._runtime.processes import ALONE, Processes
 from .adapt import as_observations, as_source
@@ -39,6 +39,7 @@ class CoreFit(NamedTuple):
     precision: float  # the rounding of its numbers
     ridge: float  # on the balanced factors, if its data had gaps
     norm: float  # of that data, at the scale of the core
+    is_nonnegative: bool = False  # if so, new rows are too, and the factors are not orthonormal
 
 
 class Complete:
@@ -78,7 +79,13 @@ class Complete:
         return np.array([nnls(design, row, maxiter=100 * design.shape[1])[0] for row in targets])
 
     def tucker_rows(self, core: Array, factors: Factors, mode: int, fit: CoreFit) -> Array:
-        """The least-squares row of each slice, for a core and orthonormal factors."""
+        """The least-squares row of each slice, for a core and its factors."""
+        if fit.is_nonnegative:
+            grams = [None if f is None or m == mode else cross(f, f) for m, f in enumerate(factors)]
+            normal = fibres(core, mode).T @ fibres(multi_product(core, grams), mode)
+            core, taken = on_slices(core, factors, self.source, mode)
+            penalty = RowPenalty.none(len(normal), nonnegative=True)
+            return exact_rows(self.source.contract(taken, core, mode), normal, penalty)
         dual = np.linalg.pinv(fibres(core, mode), 16 * fit.precision).T
         dual, taken = on_slices(from_fibres(dual, core.shape, mode), factors, self.source, mode)
         return self.source.contract(taken, dual, mode)
@@ -114,6 +121,13 @@ class Incomplete:
 
     def tucker_rows(self, core: Array, factors: Factors, mode: int, fit: CoreFit) -> Array:
         """The ridge is on rows in the basis in which the fit had its own."""
+        if fit.is_nonnegative:
+            core, scaled = core / fit.norm, list(factors)
+            for _ in range(8):  # each mode's balance upsets the others'
+                core, scaled = balanced_columns(core, scaled)
+            taken = on_slices(core, scaled, self.source, mode)
+            rows = tucker_rows(self.source, *taken, mode, fit.ridge, nonnegative_rounds=2000)
+            return rows / (fit.norm * column_lengths(cast(Array, scaled[mode])) + 1e-300)
         core, balanced = balanced_model(core / fit.norm, factors)
         rows = tucker_rows(
             self.source, *on_slices(core, balanced, self.source, mode), mode, fit.ridge

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._base.types import Array
 from .._sources.memory.cells import KnownCells
-from ..losses import Huber
+from ..losses._huber import Huber
 
 M = TypeVar("M")
 

@@ -99,7 +99,8 @@ class TuckerFactors(NamedTuple):
         return max(float((multi_product(self.core, grams) * self.core).sum()), 0.0)
 
     def slice_energies(self, mode: int) -> Array:
-        rows = fibres(self.core, mode).T
+        others = [None if other == mode else f for other, f in enumerate(self.factors)]
+        rows = fibres(orthonormalized(self.core, others).core, mode).T
         if (factor := self.factors[mode]) is not None:
             rows = factor @ np.linalg.qr(rows.T).R.T
         return np.einsum("ir,ir->i", rows, rows)

@@ -50,6 +50,7 @@ class Origin(NamedTuple):
     norm_ratio: float  # the model's norm over the data's
     is_projection: bool  # whether the residual is orthogonal to the model's subspaces
     observed_norm: float = 0.0  # of data with gaps, to which the ridge is relative
+    is_nonnegative: bool = False  # whether it was fitted so, and has no orthonormal factors
 
 
 @public
@@ -58,7 +59,8 @@ class Tucker(FactorModel):
 
     The factors are orthonormal. In a model from `ts.tucker` their columns are ordered by energy,
     and the entry of largest magnitude in each is positive. Factors given here that are not
-    orthonormal are brought to that form, which leaves the tensor as it is.
+    orthonormal are brought to that form, which leaves the tensor as it is. Only a model from
+    `nonnegative=True` has other factors: non-negative ones, with columns of unit length.
 
     Args:
         core: An array with an axis for each mode.
@@ -91,7 +93,7 @@ class Tucker(FactorModel):
 
     @property
     def factors(self) -> list[Array | None]:
-        """For each mode, a (length, rank) matrix with orthonormal columns, or None."""
+        """For each mode, a (length, rank) matrix with columns of unit length, or None."""
         return list(self._parts.factors)
 
     @property
@@ -122,7 +124,24 @@ class Tucker(FactorModel):
         return iter((self.core, self.factors))
 
     def _norm(self) -> Scaled:
-        return Scaled.norm_of(self.core)
+        return Scaled.norm_of(self._orthonormal().core)
+
+    @property
+    def _is_nonnegative(self) -> bool:
+        return self._origin is not None and self._origin.is_nonnegative
+
+    def _orthonormal(self) -> "Tucker":
+        return Tucker(*self._parts) if self._is_nonnegative else self
+
+    def _refuse_nonnegative(self, name: str) -> None:
+        if self._is_nonnegative:
+            raise ValueError(
+                f"{name} needs orthonormal factors, which a non-negative model lacks; "
+                "ts.Tucker(*model) has them, and gives up the signs"
+            )
+
+    def _check_compact(self) -> None:
+        self._refuse_nonnegative("save(compact=True)")
 
     def truncate(
         self, rank: int | Sequence[int | None] | None = None, *, rel_error: float | None = None
@@ -137,6 +156,7 @@ class Tucker(FactorModel):
             The new model. The error in its report is still relative to the data.
         """
         check_one_goal(rank, rel_error, needed=True)
+        self._refuse_nonnegative("truncate")
         with using_threads():
             parts, scale = self._at_unit_scale()
             total = energy(parts.core)
@@ -149,7 +169,7 @@ class Tucker(FactorModel):
             parts = at_true_scale(canonical(parts), scale, self.dtype)
         origin, report = None, None
         if self._report is not None and self._origin is not None:
-            fraction, (ratio, is_projection, norm) = lost / total if total else 0.0, self._origin
+            fraction, (ratio, is_projection, norm, _) = lost / total if total else 0.0, self._origin
             origin = Origin(ratio * math.sqrt(max(1 - fraction, 0.0)), is_projection, norm)
             report = dataclasses.replace(
                 self._report,
@@ -179,7 +199,7 @@ class Tucker(FactorModel):
         parts, scale = self._at_unit_scale()
         norm = self._origin.observed_norm * scale if self._origin else 0.0
         ridge = self._report.ridge if self._report and norm else 0.0
-        fit = CoreFit(float(np.finfo(self.dtype).eps), ridge, norm or 1.0)
+        fit = CoreFit(float(np.finfo(self.dtype).eps), ridge, norm or 1.0, self._is_nonnegative)
         return TuckerDesign(parts, scale, mode, fit)
 
     def to_tensorly(self) -> Any:
@@ -213,13 +233,13 @@ class Tucker(FactorModel):
         return [factor.shape[1] for factor in self._components().values()]
 
     def _lost_fractions(self, ranks: range) -> list[float]:
-        core, own = self._at_unit_scale()[0].core, self._parts.ranks
+        core, own = self._orthonormal()._at_unit_scale()[0].core, self._parts.ranks
         small = TuckerFactors(core, [None if rank is None else np.eye(rank) for rank in own])
         cuts = (attainable(mapped_ranks(own, partial(min, rank)), core.shape) for rank in ranks)
         return [truncated_with_loss(small, cut)[1] / (energy(core) or 1) for cut in cuts]
 
     def _spectra(self, names: Sequence[str]) -> dict[str, Array]:
-        core = self.core.astype(np.float64)
+        core = self._orthonormal().core.astype(np.float64)
         return {names[m]: np.linalg.svdvals(fibres(core, m)) for m in self._components()}
 
     def _weights_table(self) -> Table:

@@ -136,9 +136,10 @@ def tucker_rows(
     mode: int,
     ridge: float,
     relaxation: float = 1.0,
+    nonnegative_rounds: int = 0,
 ) -> Array:
     """Each row solves (HᵀH + ridge) a = Hᵀx, where H has a row for each observation x of its slice:
-    the core times the other factors' rows."""
+    the core times the other factors' rows. `nonnegative_rounds` of HALS keep the rows so."""
     matrix, modes = _ordered(core, factors, mode)
     ridges = np.full(core.shape[mode], ridge)
     rows = _core.solve_tucker_slices(
@@ -147,6 +148,7 @@ def tucker_rows(
         modes,
         source.local(factors, mode),
         ridges,
+        nonnegative_rounds,
         relaxation,
         source.sum_over(mode),
         thread_count(),

@@ -26,7 +26,8 @@ from ..._solvers.scoring import ConstrainedScoring, FisherScoring
 from ..._sources.adapt import as_observations, as_source
 from ..._sources.memory.cells import KnownCells
 from ..._sources.memory.observed import cp_values
-from ...losses import Huber, Loss, Squares
+from ...losses import Loss, Squares
+from ...losses._huber import Huber
 from ...losses._loss import has_link
 from ..spikes import Fitted, without_spikes
 from ..spoilt_slices import SliceFit, slice_weights

@@ -1,0 +1,238 @@
+"""The PARAFAC2 model."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base.checks import check_finite, model_dtype
+from .._base.files import Archive
+from .._base.pickling import public
+from .._base.types import Array, Shape
+from .._data.foreign import as_real_array
+from .._numerics.exponents import Scaled
+from .._numerics.linalg import cross, largest_magnitude, unit_scale
+from .._numerics.row_solves import RowPenalty, exact_rows
+from .._runtime.threads import using_threads
+from .._sources.memory.ragged import Layout, Ragged, as_ragged, polar
+from .._sources.protocol import Source
+from .base import Model
+from .error import DIRECT_BELOW
+
+
+@public
+class Parafac2(Model):
+    """A CP model in which each slice has profiles of its own, with one cross product for all.
+
+    Slice k is `B[k] @ np.diag(weights * A[k]) @ C.T`, where `A, B, C = model.factors`. As an array,
+    the model has the shape (slices, the most rows, columns), with zeros after a shorter slice.
+
+    Args:
+        weights: A number for each term, or None for ones.
+        factors: The amounts A, with a row for each slice; a list of each slice's profiles, with a
+            row for each of its rows; and C, with a row for each column. They are kept as they are.
+
+    Cost: The model holds rank numbers for each slice, each column, and each row of each slice.
+
+    Example:
+        >>> profiles = [np.eye(2, 1), np.eye(3, 1)]
+        >>> model = ts.Parafac2(None, [[[1.0], [2.0]], profiles, [[1.0], [3.0]]])
+        >>> model.to_slices()[1][0]
+        array([2., 6.])
+    """
+
+    _KIND = "parafac2"
+
+    def __init__(self, weights: ArrayLike | None, factors: Sequence[Any]) -> None:
+        if len(factors) != 3:
+            raise ValueError(f"a PARAFAC2 model has three factors, not {len(factors)}")
+        given = [as_real_array(f, "a factor") for f in (factors[0], *factors[1], factors[2])]
+        vector = as_real_array(
+            np.ones(given[0].shape[-1:]) if weights is None else weights, "weights"
+        )
+        if any(f.ndim != 2 or not f.size or f.shape[1:] != vector.shape for f in given):
+            raise ValueError("every factor must be a matrix with a column for each weight")
+        if len(given) - 2 != len(given[0]):
+            raise ValueError(
+                f"there are {len(given[0])} rows of amounts, and {len(given) - 2} slices"
+            )
+        dtype = model_dtype(np.result_type(*{f.dtype for f in given}))
+        arrays = vector, given[0], np.vstack(given[1:-1]), given[-1]
+        for array in arrays:
+            check_finite(array, "the model")
+        self._weights, self._amounts, self._tall, self._columns = (a.astype(dtype) for a in arrays)
+        self._layout = Layout(np.array([len(f) for f in given[1:-1]]))
+
+    @property
+    def weights(self) -> Array:
+        """The size of each term. After a fit it is the term's norm, and the weights fall."""
+        return self._weights
+
+    @property
+    def factors(self) -> tuple[Array, list[Array], Array]:
+        """The amounts, each slice's profiles, and the factor of the columns."""
+        return self._amounts, self._layout.split(self._tall), self._columns
+
+    @property
+    def blueprint(self) -> Array:
+        """The square matrix H for which each slice's profiles are its `projections` times H."""
+        values, vectors = np.linalg.eigh(cross(self._tall, self._tall) / self.shape[0])
+        return (vectors * np.sqrt(values.clip(0)) @ vectors.T).astype(self.dtype)
+
+    @property
+    def projections(self) -> list[Array]:
+        """For each slice, orthonormal columns that turn the `blueprint` into its profiles."""
+        turns = self._layout.by_slice(polar, self._tall @ self.blueprint.T)
+        return self._layout.split(turns.astype(self.dtype))
+
+    @property
+    def shape(self) -> Shape:
+        return len(self._amounts), int(self._layout.lengths.max()), len(self._columns)
+
+    @property
+    def rank(self) -> int:
+        """The number of terms."""
+        return len(self._weights)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self._weights.dtype
+
+    def __iter__(self) -> Any:
+        return iter((self.weights, self.factors))
+
+    def to_slices(self) -> list[Array]:
+        """Rebuild every slice.
+
+        Returns:
+            A matrix for each, with its own number of rows.
+        """
+        return [self[k, :length] for k, length in enumerate(self._layout.lengths)]
+
+    def error(self, x: Any) -> float:  # type: ignore[override]
+        """The relative Frobenius error over all the slices. Sparse ones are not made dense.
+
+        Args:
+            x: Slices of the model's lengths, in any form that `ts.parafac2` takes.
+
+        Returns:
+            ‖x − model‖ / ‖x‖.
+        """
+        with using_threads():
+            source = self._slices_of(x)
+            if not np.array_equal(source.layout.lengths, self._layout.lengths):
+                raise ValueError("the slices do not have the model's numbers of rows")
+            return error_on(self, source)
+
+    def transform(self, new: Any) -> Array:
+        """The amounts in new slices, whose profiles must have the model's cross product.
+
+        Args:
+            new: Slices of any lengths with the model's columns, as for `ts.parafac2`.
+
+        Returns:
+            A row for each slice, on the scale of `factors[0]`. They are non-negative if the model's
+            amounts are, and the new profiles may have any sign.
+        """
+        with using_threads():
+            source = self._slices_of(new)
+            layout, blueprint = source.layout, self.blueprint.astype(np.float64)
+            check_lengths(layout, self.rank)
+            columns = self._columns.astype(np.float64)
+            scores, normal = source.times(columns), blueprint @ blueprint * cross(columns, columns)
+            # Every term begins with its usual sign, since sweeps cannot change one.
+            usual = np.where(self._amounts.sum(axis=0) < 0, -1.0, 1.0)
+            amounts = np.tile(usual, (len(layout.lengths), 1))
+            penalty = RowPenalty.none(self.rank, bool(self._amounts.min() >= 0))
+            for _ in range(500):
+                turns = layout.by_slice(polar, (scores * amounts[layout.owners]) @ blueprint.T)
+                old, product = amounts, layout.sums(turns @ blueprint * scores)
+                amounts = exact_rows(product, normal, penalty)
+                if np.abs(amounts - old).max() <= 1e-8 * np.abs(amounts).max():
+                    break
+        weights = np.where(self._weights != 0, self._weights, np.inf)
+        return (amounts / source.scale / weights).astype(self.dtype)
+
+    def _slices_of(self, x: Any) -> Ragged:
+        source = as_ragged(x, self._labelling)
+        if source.shape[2] != self.shape[2]:
+            raise ValueError(f"the slices have {source.shape[2]} columns, not {self.shape[2]}")
+        return source
+
+    def _weighted(self, scale: float) -> Array:
+        """Each row of each slice is one of these times the transpose of C."""
+        amounts = self._amounts * (self._weights.astype(np.float64) * scale)
+        return self._tall * amounts[self._layout.owners]
+
+    def _grams(self) -> tuple[Array, float]:
+        """The terms' inner products, at a scale."""
+        scale = unit_scale(largest_magnitude(self._weights))
+        tall, columns = self._weighted(scale), self._columns.astype(np.float64)
+        return cross(tall, tall) * cross(columns, columns), scale
+
+    def _norm(self) -> Scaled:
+        grams, scale = self._grams()
+        return Scaled.undoing(math.sqrt(max(grams.sum(), 0.0)), scale)
+
+    def _lost_fractions(self, ranks: range) -> list[float]:
+        grams = self._grams()[0]
+        return [float(grams[rank:, rank:].sum() / (grams.sum() or 1)) for rank in ranks]
+
+    def _spectra(self, names: Sequence[str]) -> dict[str, Array]:
+        return {"weights": self._weights}
+
+    def _components(self) -> dict[int, Array]:
+        longest = self.factors[1][self._layout.lengths.argmax()]
+        return {0: self._amounts, 1: longest, 2: self._columns}
+
+    def _variants(self) -> dict[int, list[Array]]:
+        return {1: self.factors[1][:: math.ceil(self.shape[0] / 40)]}
+
+    def _check_compact(self) -> None:
+        raise ValueError("a PARAFAC2 model cannot be saved compact")
+
+    def _rows(self, slices: Array, rows: Array) -> Array:
+        lengths, ends = self._layout.lengths[slices], self._layout.ends[slices]
+        profiles = self._tall.take(ends - lengths + rows, axis=0, mode="clip")
+        return profiles * (rows < lengths)[..., None] * (self._amounts[slices] * self._weights)
+
+    def _entries(self, coords: Array) -> Array:
+        return np.einsum("er,er->e", self._rows(coords[0], coords[1]), self._columns[coords[2]])
+
+    def _rebuild(self, rows: Sequence[slice | Array]) -> Array:
+        slices, own = (np.arange(self.shape[mode])[rows[mode]] for mode in (0, 1))
+        return self._rows(slices[:, None], own) @ self._columns[rows[2]].T
+
+    def _error(self, source: Source) -> float:
+        raise TypeError("a PARAFAC2 model is compared with slices, by its `error`")
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        arrays = {"weights": self._weights, "amounts": self._amounts, "profiles": self._tall}
+        return {}, arrays | {"lengths": self._layout.lengths, "columns": self._columns}
+
+    @classmethod
+    def _from_contents(cls, archive: Archive) -> Self:
+        arrays = archive.arrays
+        profiles = np.split(arrays["profiles"], np.cumsum(arrays["lengths"])[:-1])
+        return cls(arrays["weights"], [arrays["amounts"], profiles, arrays["columns"]])
+
+
+def check_lengths(layout: Layout, rank: int) -> None:
+    if (least := layout.lengths.min()) < rank:
+        raise ValueError(
+            f"slice {layout.lengths.argmin()} has {least} rows, but at rank {rank} each needs at "
+            "least as many; leave it out, or lower the rank"
+        )
+
+
+def error_on(model: Parafac2, source: Ragged) -> float:
+    tall, columns = model._weighted(source.scale), model._columns.astype(np.float64)
+    own = float(np.vdot(cross(tall, tall), cross(columns, columns)))
+    if source.energy == 0:
+        return math.inf if own else 0.0
+    residual = source.energy - 2 * float(np.vdot(tall, source.times(columns))) + own
+    if residual < DIRECT_BELOW**2 * source.energy:
+        residual = source.residual(tall, columns)
+    return math.sqrt(residual / source.energy)

@@ -1,0 +1,76 @@
+"""Non-negative Tucker, from the purest rows of a fit without signs."""
+
+import dataclasses
+from typing import cast
+
+import numpy as np
+
+from ..._base.ranks import mapped_ranks
+from ..._base.types import Array
+from ..._models.tucker.algebra import TuckerFactors, attainable, truncated
+from ..._numerics.linalg import compressed, energy, multi_product
+from ..._problem.call import Choice, Fit
+from ..._problem.tucker import Job, TuckerFit
+from ..._runtime.steps import step
+from ..._solvers.convergence import Settled
+from ..._solvers.loop import Schedule, run_sweeps
+from ..._solvers.nonnegative_tucker import (
+    Compressed,
+    NonnegativeTucker,
+    OfComplete,
+    OfObserved,
+)
+from ..._sources.memory.observed import Observations
+from ..registry import Method
+
+_SWEEPS = Schedule(500, 1e-2, Settled(patience=5), first_ratio=0.8, ratios=(0.8, 0.95))
+# Most sweeps of complete data run on a Tucker model that has so many more columns.
+_EXTRA_COLUMNS = 5
+
+
+def nonnegative(job: Job, plain: Method) -> TuckerFit:
+    """`job.init_parts` is a non-negative warm start, if there is one."""
+    source, start = job.source, job.init_parts
+    choice, signed = Choice(job.ridge or 0.0, None), None
+    if start is None or (job.has_gaps and job.ridge is None):
+        ranks = mapped_ranks(job.ranks, lambda rank: rank + _EXTRA_COLUMNS * (not job.has_gaps))
+        wide = dataclasses.replace(job.as_start(), ranks=attainable(ranks, source.extents))
+        wide = dataclasses.replace(wide, ridge=job.ridge if job.has_gaps else None, init_parts=None)
+        with step("without signs"):
+            signed = plain.solve(wide)
+        choice = Choice(signed.choice.ridge, None) if signed.choice else choice
+    solver: NonnegativeTucker = (
+        OfObserved(cast(Observations, source), job.modes, choice.ridge)
+        if job.has_gaps
+        else OfComplete(source, job.modes, choice.ridge)
+    )
+    if start is None:
+        assert signed is not None
+        with step("purest rows"):
+            # With gaps, that model is all that is known of the other cells.
+            total = energy(signed.model.core) if job.has_gaps else source.energy
+            start = _of_model(job, Compressed(signed.model, total or 1.0))
+    swept = run_sweeps(solver, solver.start(start), _SWEEPS, job)
+    model = solver.finish(swept.model)
+    return Fit(model, swept.history, swept.converged, is_projection=False, choice=choice)
+
+
+def _of_model(job: Job, data: Compressed) -> TuckerFactors:
+    core, factors = truncated(data.model, job.ranks)
+    inverses: list[Array | None] = [None] * len(factors)
+    for mode, basis in compressed(factors):
+        inverses[mode] = pure = basis[_purest_rows(basis)]
+        factors[mode] = np.maximum(basis @ np.linalg.pinv(pure), 0) + 1e-9
+    solver = OfComplete(data, job.modes, 0.0)
+    start = solver.start(TuckerFactors(np.maximum(multi_product(core, inverses), 0), factors))
+    return solver.finish(run_sweeps(solver, start, _SWEEPS, job.as_start()).model)
+
+
+def _purest_rows(basis: Array) -> list[int]:
+    """Successive projection: each is the longest row, apart from the span of those before it."""
+    rest, rows = basis.copy(), []
+    for _ in range(basis.shape[1]):
+        lengths = np.einsum("ir,ir->i", rest, rest)
+        rows.append(row := int(lengths.argmax()))
+        rest -= np.outer(rest @ rest[row], rest[row] / (lengths[row] or 1.0))
+    return rows
