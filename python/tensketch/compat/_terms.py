@@ -31,7 +31,8 @@ def weights_shared(model: Any, modes: Collection[int]) -> list[Array]:
 
 def order_like(start: Sequence[Array], factors: Sequence[Array]) -> Array:
     """For each column of the start, the one that continues it."""
-    return best_match(sum(pair_scores([p]) for p in zip(start, factors, strict=True))).permutation
+    scores = [pair_scores([pair]) for pair in zip(start, factors, strict=True)]
+    return best_match(np.sum(scores, axis=0)).permutation
 
 
 def like_start(

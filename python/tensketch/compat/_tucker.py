@@ -41,7 +41,7 @@ def _orthogonal(
     ranks = attainable(tuple(map(asked.get, range(data.ndim))), shape)
     options: dict[str, Any] = {"modes": modes, "tol": call.tol_times(TOL_FACTOR)}
     if call.n_iter_max == 0 and not isinstance(data, Observed):
-        if call.start_name() != "svd" or any(ranks[m] < min(asked[m], shape[m]) for m in modes):
+        if call.start_name() != "svd" or any(ranks[m] != min(asked[m], shape[m]) for m in modes):
             raise Declined  # the result is TensorLy's start
         options = {"modes": modes, "method": "hosvd", "max_sweeps": None}
     elif given is not None:
