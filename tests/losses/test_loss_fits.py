@@ -255,9 +255,7 @@ def test_a_checkpoint_resumes(fit, name, tmp_path, monkeypatch):
 
 
 def test_a_study_finds_the_rank(name):
-    study = ts.select_rank(
-        planted(name)[0], [1, 2, 3], loss=name, restarts=2, held_out=0.35, seed=0
-    )
+    study = ts.select_rank(planted(name)[0], [1, 2, 3], loss=name, restarts=1, held_out=0.5, seed=0)
     assert (study.rank, study.best.report.loss) == (2, name)
     assert len({repr(model.loss) for model in study.models.values()}) == 1
 
