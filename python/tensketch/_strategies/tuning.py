@@ -145,6 +145,7 @@ class TuckerGaps:
     # That fit needs a ridge if its held-out error is this many times its own, and over the second.
     overfitting: float = 1.25
     recovered: float = 1e-3
+    determined: float = 1.03  # under this ratio of the errors, it may converge with no more checks
     like_noise: float = 3  # or if a direction has under this many times the energy of noise
     revived: float = 0.1  # a direction that a ridge removed returns at this size of the residual
     # Sweeps at the final ridge, and at each ridge on the way to it.

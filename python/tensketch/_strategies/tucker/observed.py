@@ -134,7 +134,7 @@ class _Path(Fits[TuckerState]):
         if warm is not None or (start := _imputed_start(self._job)) is None:
             return super().searched(held, warm)
         found, may_converge = self.scored(self.rough(start.model, 0.0), 0.0, held), True
-        if self._overfits(found):  # or it has not yet converged
+        if found.error > GAPS.determined * math.sqrt(found.model.squares):
             found, may_converge = self.stopped_early(found, held)
         if found.error < GAPS.recovered or not self._overfits(found):
             return found, may_converge
