@@ -254,11 +254,12 @@ class Tucker(FactorModel):
 
     def _with_factors(self, factors: Mapping[int, Array], keeps_order: bool) -> Self:
         given = [factors.get(mode) for mode in range(self.ndim)]
-        core, bases = orthonormalized(self.core.astype(np.float64), cast(given, np.float64))
+        unit, scale = self._at_unit_scale()
+        core, bases = orthonormalized(unit.core, cast(given, np.float64))
         kept = [f if b is None else b for f, b in zip(self.factors, bases, strict=True)]
         parts = TuckerFactors(core, cast(kept, np.float64))
         model = described(self, self._labelling, self._report)
-        model._parts = at_true_scale(parts if keeps_order else canonical(parts), 1.0, self.dtype)
+        model._parts = at_true_scale(parts if keeps_order else canonical(parts), scale, self.dtype)
         model._origin, model._face_residuals = None if keeps_order else self._origin, None
         return model
 
