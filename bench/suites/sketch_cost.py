@@ -27,9 +27,10 @@ CASES = {
 WAYS = {"again": '`method="sketch"`', "update": "`TTSketch.update`", "stream": "one pass"}
 
 
-def further(structure: object, side: int, way: str) -> Figures:
+def further(name: str) -> Figures:
     """Nanoseconds of processor time, on one thread, for each further non-zero and mode."""
     warnings.simplefilter("ignore", ts.AccuracyWarning)  # random entries have no structure
+    structure, side, way = CASES[name]
     rng, shape = np.random.default_rng(0), (side,) * ORDER
     # A stored sketch of long sides takes so long to allocate that fewer entries would not show.
     many = MANY * (5 if way != "again" and side > 500 else 1)
@@ -76,7 +77,7 @@ def run(settings: Settings) -> None:
     print_header("ns for a further non-zero and mode", *(f"width {w}" for w in WIDTHS), "32 over 8")
     for name in settings.chosen(CASES):
         structure, side, way = CASES[name]
-        found = isolated(settings, further, *CASES[name])
+        found = isolated(settings, further, name)
         costs = [found[str(width)] for width in WIDTHS]
         title = f"{structure}, side {side:,}, {WAYS[way]}"
         print_row(title, *(f"{cost:.0f}" for cost in costs), f"{costs[-1] / costs[0]:.1f}")
