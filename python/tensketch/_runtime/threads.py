@@ -50,14 +50,6 @@ def _limit_of(library: Any) -> _Limit:
     return _Limit(library, lambda: library.num_threads or 1, set_for_all, False)
 
 
-class _BlasSearch(threadpoolctl.ThreadpoolController):  # type: ignore[misc]
-    """Resolving the path of every loaded library would take longer than many whole fits."""
-
-    def _make_controller_from_path(self, filepath: str) -> None:
-        if any(word in str(filepath).lower() for word in ("blas", "blis", "mkl")):
-            super()._make_controller_from_path(filepath)
-
-
 class _Hold:
     """A limit is lifted by the last of the overlapping calls that it binds."""
 
@@ -66,7 +58,7 @@ class _Hold:
         self._holders: list[int] = []
         self._lifted: list[tuple[_Limit, int | None, int]] = []
         self.limits: dict[str, _Limit] = {}
-        self._modules_seen = 0
+        self._modules_seen = self._foreign_seen = 0
         self.find_libraries()
 
     def acquire(self) -> None:
@@ -87,7 +79,12 @@ class _Hold:
             if len(sys.modules) == self._modules_seen:  # only an import loads another BLAS
                 return
             self._modules_seen = len(sys.modules)
-            found = _BlasSearch().select(user_api="blas")
+            # The search takes longer than many whole fits, and our own modules bring no BLAS.
+            foreign = sum(not name.startswith("tensketch") for name in list(sys.modules))
+            if foreign == self._foreign_seen:
+                return
+            self._foreign_seen = foreign
+            found = threadpoolctl.ThreadpoolController().select(user_api="blas")
             for library in found.lib_controllers:
                 self.limits.setdefault(library.filepath, _limit_of(library))
 
