@@ -147,6 +147,14 @@ def skewed_data_starts_on_its_heavy_part():
     # CP crosses a plateau here, on which rounding would decide whether the start goes on.
     auto.TUNING = auto.TUNING._replace(heavy_sweeps=auto.TUNING.heavy_sweeps.but(max_sweeps=12))
     check(ts.cp, x, 3, close=5e-4, seed=0)
+    # A block among the rare labels is left to the probe.
+    block, values = 300 + np.indices((12,) * 3).reshape(3, -1), np.log1p(x.values)
+    hidden = ts.SparseTensor(np.hstack([x.coords, block]), np.append(values, np.ones(12**3)))
+    Heavy.least_score = 0.9
+    for fit in (ts.tucker, ts.cp, ts.tt):
+        model = fit(share_of(hidden), 3, comm=COMM, seed=0)
+        assert any(step.name == "sweeps / probe" and step.sweeps for step in model.report.steps)
+        assert abs(model.at(block) - 1).max() < 0.05
     Heavy.least_entries = 10**9
     phrases = ts.SparseTensor(np.minimum(RNG.zipf(1.2, (5, 3000)), 200) - 1, 1 + RNG.random(3000))
     check(ts.tucker, phrases, 2, close=1e-3, seed=0)  # by a search among the heaviest entries

@@ -53,6 +53,7 @@ SmallTerms largest_entries(const SmallAls& als, Size rank) {
 // The terms of `first` but the `dropped` one, and then those of `second`.
 SmallTerms joined(const SmallTerms& first, const SmallTerms& second, Size dropped = -1) {
   std::vector<std::pair<const SmallTerms*, Size>> kept;
+  kept.reserve(first.weights.size() + second.weights.size());
   for (Size r = 0; r < first.rank(); ++r) {
     if (r != dropped) kept.emplace_back(&first, r);
   }
