@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 import tensorly as tl
 from tensorly import decomposition as theirs
+from tensorly.parafac2_tensor import parafac2_to_slices
+from tensorly.random import random_parafac2
 
 from tensketch import AccuracyWarning
 from tensketch.compat import tensorly as ours
@@ -56,7 +58,7 @@ def test_every_name_has_tensorlys_signature_and_can_be_pickled():
 
 
 @pytest.mark.parametrize(
-    "name", ["CP", "CP_NN", "CP_NN_HALS", "ConstrainedCP", "Tucker", "TensorTrain"]
+    "name", ["CP", "CP_NN", "CP_NN_HALS", "ConstrainedCP", "Tucker", "TensorTrain", "Parafac2"]
 )
 def test_the_classes(x, name):
     options = {"n_iter_max": 20, "return_errors": True} if name == "Parafac2" else {}
@@ -286,7 +288,40 @@ def test_fixed_factors_of_tucker(x):
     assert error(x, found.to_tensor()) <= least
 
 
-@pytest.mark.parametrize("name", CP_FUNCTIONS)
+def test_non_negative_tucker_continues_its_start(x):
+    first, errors = ours.non_negative_tucker_hals(x, 3, return_errors=True)
+    assert errors[-1] <= 1.01 * theirs.non_negative_tucker_hals(x, 3, 20, return_errors=True)[1][-1]
+    start = first.core[::-1], [first.factors[0][:, ::-1], *first.factors[1:]]
+    again = ours.non_negative_tucker(x, 3, init=start)
+    np.testing.assert_allclose(again.factors[0], start[1][0], atol=0.05)
+    assert min(part.min() for part in (again.core, *again.factors)) >= 0
+
+
+@pytest.mark.parametrize("start", ["svd", "random", "given"])
+def test_parafac2(rng, start):
+    truth = random_parafac2([(16 + n, 9) for n in range(9)], 2, random_state=0)
+    slices = [s + 0.003 * rng.standard_normal(s.shape) for s in parafac2_to_slices(truth)]
+    init = truth if start == "given" else start
+    found, errors = ours.parafac2(slices, 2, init=init, random_state=0, return_errors=True)
+    rebuilt, best = (np.vstack(parafac2_to_slices(model)) for model in (found, truth))
+    assert errors[-1] == pytest.approx(error(np.vstack(slices), rebuilt), rel=1e-3)
+    assert errors[-1] < error(np.vstack(slices), best)
+    if start == "given":
+        assert np.diag(np.corrcoef(truth.factors[2].T, found.factors[2].T), 2).min() > 0.99
+
+
+def test_coupled_blocks_are_weighed_as_in_tensorly(x, factors, rng):
+    y = factors[0] @ rng.random((3, 6)) + 0.2 * rng.standard_normal((9, 6))
+    tensor, matrix, errors = ours.coupled_matrix_tensor_3d_factorization(x, y, 3)
+    np.testing.assert_array_equal(tensor.factors[0], matrix.factors[0])
+    squares = np.sum((x - tensor.to_tensor()) ** 2) + np.sum((y - matrix.to_tensor()) ** 2)
+    assert errors[-1] == pytest.approx(squares)
+    assert (
+        squares <= 1.001 * theirs.coupled_matrix_tensor_3d_factorization(x, y, 3, tol=1e-3)[2][-1]
+    )
+
+
+@pytest.mark.parametrize("name", [*CP_FUNCTIONS, "non_negative_tucker", "parafac2"])
 def test_zeros_have_an_error(name):
     model, errors = getattr(ours, name)(np.zeros((4, 5, 6)), 2, return_errors=True)
     assert errors[-1] == 0
@@ -301,6 +336,7 @@ def test_complex_values_go_to_tensorly(x, handed_on):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.filterwarnings("ignore:Converting a tensor with requires_grad")  # in TensorLy
 def test_pytorch_keeps_its_type_and_its_gradients(x, dtype, handed_on):
     torch = pytest.importorskip("torch")
     tensor = torch.tensor(x, dtype=getattr(torch, dtype), requires_grad=True)

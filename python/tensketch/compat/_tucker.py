@@ -10,11 +10,11 @@ from .._base.checks import check_int, check_modes
 from .._base.types import Array, Shape
 from .._data.observed import Observed
 from .._decompose import fit_tucker
-from .._models.tucker.algebra import attainable
-from .._models.tucker.model import Tucker
+from .._models.tucker.algebra import TuckerFactors, attainable
+from .._models.tucker.model import Tucker, tucker_of
 from .._numerics.linalg import complete_basis, multi_product
 from ._calls import Call, Declined
-from ._terms import TOL_FACTOR
+from ._terms import TOL_FACTOR, order_like
 
 
 def partial_tucker(call: Call) -> Any:
@@ -31,6 +31,30 @@ def tucker(call: Call) -> Any:
     ranks = _all_ranks(call, data.shape)
     parts, errors = _orthogonal(call, data, ranks, _given(call, data.shape, ranks)[1])
     return call.with_errors(TuckerTensor(call.tensors(parts)), errors)
+
+
+def non_negative_tucker(call: Call) -> Any:
+    data, l1 = call.data(call.tensor), call.sparsity_coefficients
+    has_l1 = any(l1 if np.iterable(l1) else [l1]) or call.core_sparsity_coefficient
+    if has_l1 or call.fixed_modes or call.n_iter_max == 0:
+        raise Declined
+    asked = _all_ranks(call, data.shape)
+    core, given = _given(call, data.shape, asked)
+    init = None
+    if given is not None:
+        given = [np.abs(factor) for factor in given]
+        core = (
+            multi_product(np.asarray(data, float), [f.T for f in given]) if core is None else core
+        )
+        init = tucker_of(TuckerFactors(np.abs(core), list(given)))
+    options = {"nonnegative": True, "init": init, "seed": call.seed()}
+    ranks = attainable(tuple(asked.values()), data.shape)
+    model = call.fit(fit_tucker.tucker, data, ranks, tol=call.tol_times(TOL_FACTOR), **options)
+    core, factors = _widened(model.core, model.factors, asked)
+    for mode, start in enumerate(given or ()):
+        order = order_like([start], [factors[mode]])
+        core, factors[mode] = core.take(order, mode), factors[mode][:, order]
+    return call.with_errors(TuckerTensor(call.tensors((core, factors))), call.errors(model))
 
 
 def _orthogonal(

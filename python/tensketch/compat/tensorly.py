@@ -12,7 +12,7 @@ from typing import Any
 from tensorly import decomposition as _theirs
 from tensorly.decomposition import _tucker as _their_tucker
 
-from . import _cp, _train, _tucker
+from . import _cp, _joint, _train, _tucker
 from ._calls import ORIGINALS, estimator, stand_in
 
 parafac = stand_in("parafac", _cp.parafac)
@@ -21,18 +21,25 @@ non_negative_parafac_hals = stand_in("non_negative_parafac_hals", _cp.non_negati
 constrained_parafac = stand_in("constrained_parafac", _cp.constrained_parafac)
 tucker = stand_in("tucker", _tucker.tucker)
 partial_tucker = stand_in("partial_tucker", _tucker.partial_tucker)
+non_negative_tucker = stand_in("non_negative_tucker", _tucker.non_negative_tucker)
+non_negative_tucker_hals = stand_in("non_negative_tucker_hals", _tucker.non_negative_tucker)
 tensor_train = stand_in("tensor_train", _train.tensor_train)
 tensor_train_matrix = stand_in("tensor_train_matrix", _train.tensor_train_matrix)
+parafac2 = stand_in("parafac2", _joint.parafac2)
+coupled_matrix_tensor_3d_factorization = stand_in(
+    "coupled_matrix_tensor_3d_factorization", _joint.coupled
+)
 
 CP = estimator(_theirs.CP, parafac)
 CP_NN = estimator(_theirs.CP_NN, non_negative_parafac)
 CP_NN_HALS = estimator(_theirs.CP_NN_HALS, non_negative_parafac_hals)
 ConstrainedCP = estimator(_theirs.ConstrainedCP, constrained_parafac)
 Tucker = estimator(_theirs.Tucker, tucker, has_errors=False)
-Tucker_NN = _their_tucker.Tucker_NN
-Tucker_NN_HALS = _their_tucker.Tucker_NN_HALS
+Tucker_NN = estimator(_their_tucker.Tucker_NN, non_negative_tucker)
+Tucker_NN_HALS = estimator(_their_tucker.Tucker_NN_HALS, non_negative_tucker_hals)
 TensorTrain = estimator(_theirs.TensorTrain, tensor_train, has_errors=False)
 TensorTrainMatrix = estimator(_theirs.TensorTrainMatrix, tensor_train_matrix, has_errors=False)
+Parafac2 = estimator(_theirs.Parafac2, parafac2)
 
 _PUBLIC = [name for name, value in vars(_theirs).items() if callable(value) and name[0] != "_"]
 __all__ = ["Tucker_NN", "Tucker_NN_HALS", "install", "uninstall"]
