@@ -52,9 +52,11 @@ def test_the_event_log(capsys):
 
 def test_the_spectra():
     names = worked("spectra")
-    assert names["study"].rank is None
+    assert 30 in names["found"].outliers
+    assert names["study"].rank == 4
+    assert names["spread"].stability.min() > 0.9
     assert names["model"].report.error < 0.05
-    fast, slow = sorted(names["spectra"].minutes.values[names["model"].factors[3].argmax(axis=0)])
+    fast, *_, slow = sorted(names["spectra"].minutes.values[names["model"].factors[3].argmax(axis=0)])
     assert fast < 6 < 18 < slow
     assert names["spectra"].isnull().any()
     assert not names["filled"].isnull().any()

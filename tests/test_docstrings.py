@@ -27,8 +27,10 @@ PUBLIC |= {f"{stand_ins.__name__}.{n}": getattr(stand_ins, n) for n in ("install
 COSTLESS = {ts.CompressionReport}
 COSTLESS |= {ts.AccuracyWarning, ts.Match, ts.Progress, ts.Report, ts.Step, ts.Study, ts.Plan}
 COSTLESS |= {getattr(home, name) for home in (ts.losses, ts.constraints) for name in home.__all__}
+COSTLESS |= {ts.Diagnosis, ts.Spread, ts.Standardized}
 # Users get these from a function, and never call the constructor.
 RETURNED = {ts.Compressed, ts.CompressionReport, ts.Embedding, ts.LazyArray, ts.Plan, ts.Study}
+RETURNED |= {ts.Diagnosis, ts.Spread, ts.Standardized}
 
 
 def section(text, title):

@@ -66,7 +66,8 @@ def suggest(evidence: Evidence) -> Suggestion:
         enough -= 1
     has_turned = enough < len(ranks) - 1
     is_clear = has_turned and _is_bend(evidence, enough)
-    if (shared := _last_shared(evidence, enough)) is not None and shared < enough and not is_clear:
+    is_open = not is_clear and (not has_turned or _flaw(evidence, enough))
+    if is_open and (shared := _last_shared(evidence, enough)) is not None and shared < enough:
         why = "it is the highest at which fits to halves of the samples find the same components"
         return suggested(shared, f"{why}; further ones fit what only some samples have")
     # A fold's poor optimum, or luck, can favour an unstable component that fits only noise.
@@ -110,8 +111,11 @@ def _last_shared(evidence: Evidence, end: int) -> int | None:
     """Any two halves agree on one component, which is often only the mean, so that says nothing."""
     if evidence.halves is None or np.isnan(evidence.halves[end]):
         return None
-    is_shared = (evidence.halves[: end + 1] >= GOOD_MATCH) & (evidence.ranks[: end + 1] > 1)
-    return int(np.flatnonzero(is_shared)[-1]) if is_shared.any() else None
+    for least in (_GOOD_AGREEMENT, GOOD_MATCH):
+        is_shared = (evidence.halves >= least) & (evidence.ranks > 1)
+        if is_shared[: end + 1].any():
+            return int(np.flatnonzero(is_shared[: end + 1])[-1])
+    return None
 
 
 def _is_better(evidence: Evidence, losses: Array, others: Array) -> bool:
