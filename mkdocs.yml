@@ -29,6 +29,7 @@ nav:
           - compression.md
       - Fitting:
           - choosing-a-rank.md
+          - outliers.md
           - cp.md
           - parafac2.md
           - gaps.md
@@ -51,6 +52,9 @@ nav:
       - api/losses.md
       - api/tensorly.md
       - api/sklearn.md
+      - api/rules.md
+      - api/solvers.md
+      - api/formats.md
   - Measurements:
       - benchmarks.md
       - scaling.md

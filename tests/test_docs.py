@@ -56,7 +56,9 @@ def test_the_spectra():
     assert names["study"].rank == 4
     assert names["spread"].stability.min() > 0.9
     assert names["model"].report.error < 0.05
-    fast, *_, slow = sorted(names["spectra"].minutes.values[names["model"].factors[3].argmax(axis=0)])
+    fast, *_, slow = sorted(
+        names["spectra"].minutes.values[names["model"].factors[3].argmax(axis=0)]
+    )
     assert fast < 6 < 18 < slow
     assert names["spectra"].isnull().any()
     assert not names["filled"].isnull().any()

@@ -16,6 +16,8 @@ from ._compression.compressed import CompressionReport as CompressionReport
 from ._data.lazy import LazyArray as LazyArray
 from ._data.observed import Observed as Observed
 from ._data.sparse_tensor import SparseTensor as SparseTensor
+from ._data.standardized import Standardized as Standardized
+from ._data.standardized import standardize as standardize
 from ._data.stream import Stream as Stream
 from ._decompose.completion import complete as complete
 from ._decompose.fit_coupled import coupled as coupled

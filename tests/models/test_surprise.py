@@ -262,9 +262,10 @@ def test_the_command_scores_a_later_table(command, days, tmp_path, monkeypatch, 
     assert facts["error"] == pytest.approx(rebuilt.error(x.to_dense()))
 
     assert main(["score", "m.npz", "early.csv", "--value", "n", "--top", "1"]) == 0
-    words = capsys.readouterr().out.split()
-    assert float(words[1]) == pytest.approx(model.report.error, rel=1e-5)
-    assert sum(word[:-2] in NAMES for word in words) == 6 + 3 * 3 * 2
+    lines = capsys.readouterr().out.splitlines()
+    assert float(lines[0].split()[1]) == pytest.approx(model.report.error, rel=1e-5)
+    assert sum(line.split()[0][:-2] in NAMES for line in lines if line) == 4
+    assert sum(line.count("; ") == 2 for line in lines) == 3
 
 
 def test_the_command_names_faces_by_their_labels(days, tmp_path, capsys):

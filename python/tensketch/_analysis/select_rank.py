@@ -11,7 +11,7 @@ from .._base.pickling import public
 from .._base.types import Array, Path
 from .._data.foreign import labelling_of
 from .._data.labels.labelling import Labelling, relabelled
-from .._data.lining_up import lined_up
+from .._data.lining_up import is_standardized, lined_up
 from .._data.observed import Observed, joined
 from .._data.sparse_tensor import SparseTensor
 from .._decompose.fit_cp import cp
@@ -158,6 +158,11 @@ def select_rank(
         number = processes.broadcast(resolve_seed(seed))
         number = number if is_fixed else int(saved.settings.get("seed", number))
 
+        if (standardized := x if is_standardized(x) else None) is not None:
+            from .._decompose.standardized import check_standardized, in_data_units
+
+            check_standardized(CP, loss, comm)
+            x = x.tensor
         x = _on_every_process(x, processes)
         x = x if init is None else lined_up(x, init)
         if type(loss) is not Squares:
@@ -218,6 +223,8 @@ def select_rank(
                 ledger.close()
         study = _study(tried, summaries, folds, loss, has_gaps, halves, each / count, number)
         study.reason = f"{study.reason} {note}".rstrip()
+        if standardized is not None:
+            study.models = {r: in_data_units(m, standardized) for r, m in study.models.items()}
         return study
 
 

@@ -18,6 +18,7 @@ from .._data.reference import MOSTLY_UNKNOWN
 from .._data.sparse_tensor import SparseTensor
 from .._io.load import load
 from .._models.components import FactorModel, Table, matched
+from .._models.cp.counts import deviances
 from .._models.csv_folder import SCORE_FILES, file_stem, write_csv_folder
 from .._runtime.threads import using_threads
 from .arguments import (
@@ -145,6 +146,7 @@ class _Scores:
         shape = self._fitted.shape
         if self._has_absent_zeros and math.prod(shape) <= _MOST_SEARCHED * shape[mode]:
             absent = np.abs(self._fitted[(slice(None),) * mode + (slice(at, at + 1),)])
+            rows += self._oddest_totals(mode, at, numbers, absent)
             absent[tuple(0 if m == mode else c[numbers] for m, c in enumerate(self._coords))] = 0
             coords = np.array(
                 np.unravel_index(_largest(absent.ravel(), _CELLS_SHOWN), absent.shape)
@@ -156,6 +158,24 @@ class _Scores:
                 scores = self._fitted.surprise(Observed(coords, np.zeros(len(expected)), shape))
                 rows += zip(*labels, [0.0] * len(expected), expected, scores.tolist(), strict=True)
         return sorted(rows, key=lambda row: -row[-1])[:_CELLS_SHOWN]
+
+    def _oddest_totals(self, mode: int, at: int, numbers: Array, rates: Array) -> list[Any]:
+        """A slice's totals along the other modes, which show events that are missing.
+
+        They are rows like those of cells, with None for the labels that are summed over.
+        """
+        rows, order = [], rates.ndim
+        if self._fitted.loss.name != "poisson" or order < 3:
+            return []
+        for other in set(range(order)) - {mode}:
+            expected = rates.sum(tuple(set(range(order)) - {other}), np.float64)
+            counts = np.bincount(self._coords[other, numbers], self._values[numbers], len(expected))
+            scores = deviances(counts.astype(np.float64), expected)
+            for place in _largest(scores, _CELLS_SHOWN):
+                own = {m: self.labels(m, np.array([i]))[0] for m, i in ((mode, at), (other, place))}
+                measures = (float(column[place]) for column in (counts, expected, scores))
+                rows.append([*map(own.get, range(order)), *measures])
+        return rows
 
     def _entry_rows(self, numbers: Array) -> Iterator[Sequence[Any]]:
         """Each has an entry's labels, its value, the model's and the score."""
@@ -204,15 +224,19 @@ class _Scores:
                     self.total,
                     "oddest cells (value, expected)",
                 ]
-                texts = ["; ".join(_cell_text(cell, mode) for cell in own) for own in cells[mode]]
+                texts = [
+                    "; ".join(_cell_text(cell, mode, self.names) for cell in own)
+                    for own in cells[mode]
+                ]
                 print_table(header, [[*row, text] for row, text in zip(rows, texts, strict=True)])
             print_table([*self.names, *_ENTRY_COLUMNS], entries)
             print()
 
 
-def _cell_text(row: Sequence[Any], mode: int) -> str:
-    labels = " ".join(str(label) for other, label in enumerate(row[:-3]) if other != mode)
-    return f"{labels} ({row[-3]:.3g}, {row[-2]:.2g})"
+def _cell_text(row: Sequence[Any], mode: int, names: Sequence[str]) -> str:
+    own = {m: label for m, label in enumerate(row[:-3]) if m != mode and label is not None}
+    labels = " ".join(f"{names[m]} " * (None in row) + str(label) for m, label in own.items())
+    return f"{labels} ({row[-3]:.6g}, {row[-2]:.3g})"
 
 
 def _largest(scores: Array, count: int) -> Array:

@@ -414,7 +414,7 @@ class Model(Labelled, Archived, ABC):
         if self._has_link:
             raise ValueError(
                 f"{method} cannot be right for this model, whose terms are not in the data's units "
-                "but pass through a link; use to_dense(), or ts.CP(*model) for the terms alone"
+                "but pass through a link or a scale; use to_dense(), or ts.CP(*model) for the terms alone"
             )
 
     def _check_compact(self) -> None:
