@@ -46,6 +46,9 @@ def test_a_model_speaks_in_the_data_s_units(fit, has_gaps, cells, rng, tmp_path)
         assert model.at([[3], [4], [2]]) == pytest.approx(model[3, 4, 2:3])
         folded = model.fold_in(later[:, ::-1].transpose(*NAMES[::-1]), "subject")
         assert np.abs((folded.to_dense() - later.values) / given.scale).max() < 0.3
+    holed = early.where(early.subject != 3)
+    np.testing.assert_allclose(fitted.fill(holed)[3], fitted[3])
+    assert fit(given, init=fitted).report.explained > 0.99
     scores = fitted.surprise(early[:, ::-1])[:, ::-1]
     np.testing.assert_allclose(scores * known, np.abs(left) / given.scale, atol=1e-9)
     assert fitted.diagnose(later, "subject").residual.max() < 0.1

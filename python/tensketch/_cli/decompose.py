@@ -103,6 +103,12 @@ def add_commands(commands: Commands) -> None:
         "--ranks", type=_ranks, metavar="A-B", help="such as 1-10, the default, or 2,4,8"
     )
     parser.add_argument("--model", choices=("cp", "parafac2"), default="cp", dest="kind")
+    parser.add_argument(
+        "--samples",
+        type=lambda text: names_or_numbers(text)[0],
+        metavar="MODE",
+        help="compare fits to halves of this mode's slices",
+    )
     parser.add_argument("--restarts", type=int, default=5, metavar="N", help="fits of each rank")
     parser.add_argument(
         "--held-out", type=float, default=0.1, metavar="SHARE", help="of the cells, for scoring"
@@ -262,7 +268,9 @@ def _ranks(text: str) -> list[int]:
 
 
 def run_select_rank(arguments: argparse.Namespace) -> None:
-    tensor, options, is_first = _sweep_inputs(arguments, CP, *_CP_PROBLEM, "restarts", "held_out")
+    tensor, options, is_first = _sweep_inputs(
+        arguments, CP, *_CP_PROBLEM, "samples", "restarts", "held_out"
+    )
     study = select_rank(tensor, arguments.ranks, model=arguments.kind, **options)
     if not is_first:
         return

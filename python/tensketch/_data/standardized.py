@@ -122,6 +122,8 @@ class Standardized:
             "its standardized values are in .tensor"
         )
 
+    __getitem__ = __array__
+
 
 @public
 def standardize(

@@ -414,7 +414,8 @@ class Model(Labelled, Archived, ABC):
         if self._has_link:
             raise ValueError(
                 f"{method} cannot be right for this model, whose terms are not in the data's units "
-                "but pass through a link or a scale; use to_dense(), or ts.CP(*model) for the terms alone"
+                "but pass through a link or a scale; use to_dense(), or for the terms alone "
+                "ts.CP(*model) or ts.Tucker(*model)"
             )
 
     def _check_compact(self) -> None:

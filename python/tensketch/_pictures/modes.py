@@ -17,7 +17,9 @@ KINDS = "curve", "points", "bars", "heatmap"
 _MOST_POINTS, _LARGEST_BARS = 20_000, 6
 # A shorter mode with no order has a bar for each slice.
 _MOST_BARS = 12
-# So many of the largest points are named, if they stand out from the others.
+# Up to so many points all have their labels beneath them.
+_MOST_TICKS = 24
+# Of more, so many of the largest are named, if they stand out from the others.
 _NAMED_POINTS = 3
 _MOST_MARKED_POINTS = 30
 # A short mode with no labels is often of samples, between which a line would show a false trend.
@@ -80,7 +82,11 @@ class ModeAxis:
         if self._names and has_legend:
             style = {"handletextpad": 0, "columnspacing": 0.4, "borderpad": 0.2, "fontsize": 7}
             axes.legend(
-                ncols=3, loc="upper center", bbox_to_anchor=(0.5, 0), frameon=False, **style
+                ncols=3,
+                loc="upper center",
+                bbox_to_anchor=(0.5, -0.4 * bool(len(axes.get_xticks()))),
+                frameon=False,
+                **style,
             )
 
     def draw_heat_map(self, axes: Any, factor: Array, numbers: Sequence[int]) -> None:
@@ -136,12 +142,16 @@ class ModeAxis:
 
     def _name_slices(self, axes: Any, values: Array) -> None:
         """The largest are named beside their points, unless a name would cover another."""
+        if len(values) <= _MOST_TICKS and self._texts is not None:
+            label_ticks(axes.xaxis, self._texts[self._rows], len(values), _MOST_TICKS)
+            axes.tick_params("x", rotation=90, labelsize=6.5)
+            return
         axes.set_xticks([])
         sizes = np.abs(values) / (np.abs(values).max() or 1)
         named: list[int] = []
         for at in np.argsort(-sizes, kind="stable")[:_NAMED_POINTS].tolist():
-            if sizes[at] > 1.5 * np.median(sizes) and all(
-                abs(at - other) > len(values) / 3 or abs(sizes[at] - sizes[other]) > 0.1
+            if sizes[at] > max(1.5 * np.median(sizes), 0.2) and all(
+                abs(at - other) > len(values) / 4 or abs(sizes[at] - sizes[other]) > 0.1
                 for other in named
             ):
                 named.append(at)

@@ -156,6 +156,7 @@ class Tucker(FactorModel):
             The new model. The error in its report is still relative to the data.
         """
         check_one_goal(rank, rel_error, needed=True)
+        self._refuse_link("truncate")
         self._refuse_nonnegative("truncate")
         with using_threads():
             parts, scale = self._at_unit_scale()
@@ -208,6 +209,7 @@ class Tucker(FactorModel):
         Returns:
             A `TuckerTensor`. A mode that is not compressed gets the identity as its factor.
         """
+        self._refuse_link("to_tensorly")
         from tensorly import tensor
         from tensorly.tucker_tensor import TuckerTensor
 
@@ -219,6 +221,7 @@ class Tucker(FactorModel):
         Returns:
             A `ttensor`. A mode that is not compressed gets the identity as its factor.
         """
+        self._refuse_link("to_pyttb")
         import pyttb
 
         return pyttb.ttensor(pyttb.tensor(self.core), self._every_factor())
@@ -276,10 +279,10 @@ class Tucker(FactorModel):
         return TuckerFactors(core, cast(self.factors, np.float64)), scale
 
     def _entries(self, coords: Array) -> Array:
-        return self._parts.entries(coords)
+        return self._in_data_units(self._parts.entries(coords), coords)
 
     def _rebuild(self, rows: Sequence[slice | Array]) -> Array:
-        return self._parts.block(rows)
+        return self._in_data_units(self._parts.block(rows), rows)
 
     def _error(self, source: Source) -> float:
         return measured_error(
@@ -291,7 +294,7 @@ class Tucker(FactorModel):
         settings = {"modes": list(factors), "origin": self._origin and self._origin._asdict()}
         faces = {} if self._face_residuals is None else {"face_residuals": self._face_residuals}
         arrays = {f"factor_{mode}": factor for mode, factor in factors.items()}
-        return settings, {"core": self.core, **faces, **arrays}
+        return settings, {"core": self.core, **faces, **arrays, **self._scaling_arrays()}
 
     @classmethod
     def _from_contents(cls, archive: Archive) -> Self:
