@@ -6,7 +6,7 @@ import scipy.optimize
 
 import tensketch as ts
 from plain import assert_close, cp_dense, mttkrp, sparse_from, with_noise
-from tensketch._sketching.embedding import labelled
+from tensketch._sketching.embedding import executor as labelled
 
 METHODS = ["auto", "als", "leverage-als", "network-als", "via-tucker"]
 

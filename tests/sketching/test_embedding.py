@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import tensketch as ts
 from plain import assert_close, sparse_from
-from tensketch._sketching.embedding import labelled
+from tensketch._sketching.embedding import executor as labelled
 
 STRUCTURES = ["network", "tree", "train", "khatri-rao", "kronecker"]
 SIZES = dict(zip("ijklrsta", [23, 19, 4, 17, 3, 2, 5, 2], strict=True))

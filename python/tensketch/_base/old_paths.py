@@ -50,7 +50,7 @@ _RECORDS = {
 }
 # The modules whose classes an old pickle needs whole, and where they are now.
 _MOVED = {
-    "_embedding.gaussians": "_sketching.embedding.gaussians",
+    "_embedding.gaussians": "_sketching.embedding.executor",
     "_embedding.layout": "_sketching.embedding.layout",
     "_embedding.network": "_sketching.embedding.network",
     "_embedding.operands": "_sketching.embedding.operands",

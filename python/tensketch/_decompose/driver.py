@@ -124,10 +124,7 @@ def _opened(
     """Checks the shared keywords, wraps the data in a source, and opens the checkpoint."""
     method, init, own = task.methods.resolve(given.method), given.init, task.arguments
     _check_goal(own, init)
-    sweeps, tol = given.max_sweeps, given.tol
-    sweeps = None if sweeps is None else check_int(sweeps, "max_sweeps", least=0)
-    if tol is not None and check_real(tol, "tol") < 0:
-        raise ValueError(f"tol must be at least 0, not {tol}")
+    sweeps, tol = checked_limits(given.max_sweeps, given.tol)
     if init is not None and not isinstance(init, task.kind):
         raise TypeError(f"init must be a {task.kind.__name__} model, not {type(init).__name__}")
 
@@ -162,6 +159,12 @@ def _opened(
             data["the ranks"] = str(processes.count)  # a pass saves each rank's place
         checkpoint.claim(texts | {"seed": str(seed)} | data)
     return Call(source, sweeps, tol, Random(seed), monitor, checkpoint, processes), method
+
+
+def checked_limits(sweeps: int | None, tol: float | None) -> tuple[int | None, float | None]:
+    if tol is not None and check_real(tol, "tol") < 0:
+        raise ValueError(f"tol must be at least 0, not {tol}")
+    return None if sweeps is None else check_int(sweeps, "max_sweeps", least=0), tol
 
 
 def _source_of(

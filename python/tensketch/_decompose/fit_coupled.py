@@ -26,6 +26,7 @@ from .._runtime.steps import Monitor, ProgressOption, count_work, recording_step
 from .._sources.adapt import Prepared
 from .._strategies.coupled import Part, fit_coupled
 from ..losses._loss import as_loss
+from .driver import checked_limits
 from .fit_cp import cp
 
 
@@ -89,9 +90,7 @@ def coupled(
     ):
         letters, numbers = _parsed(equation, len(blocks))
         rank, restarts = check_int(rank, "rank", least=1), check_int(restarts, "restarts", least=0)
-        sweeps = None if max_sweeps is None else check_int(max_sweeps, "max_sweeps", least=0)
-        if tol is not None and check_real(tol, "tol") < 0:
-            raise ValueError(f"tol must be at least 0, not {tol}")
+        sweeps, tol = checked_limits(max_sweeps, tol)
         losses = [as_loss(own) for own in _for_each(loss, "loss", len(blocks))]
         if weights is not None:
             weights = [

@@ -8,19 +8,16 @@ from .._data.observed import Observed
 from .._data.standardized import Scaling, Standardized
 from .._models.base import described, with_forecast
 from .._models.components import FactorModel, forecast_of, with_scaling
-from ..losses._loss import as_loss
+from ..losses._loss import as_loss, has_link
 
 
 def check_standardized(kind: type, loss: Any, comm: Any) -> None:
     if not issubclass(kind, FactorModel):
         raise TypeError(f"a {kind.__name__} keeps no mean or scale; use ts.cp or ts.tucker")
-    if (name := as_loss(loss or "squares").name) in (
-        "poisson",
-        "negative-binomial",
-        "bernoulli",
-        "gamma",
-    ):
-        raise ValueError(f"the loss {name!r} needs the data in its own units, not standardized")
+    if (loss := as_loss(loss or "squares")).lower == 0 or has_link(loss):
+        raise ValueError(
+            f"the loss {loss.name!r} needs the data in its own units, not standardized"
+        )
     if comm is not None:
         raise ValueError("each process would standardize its own shard, so comm cannot be given")
 

@@ -39,6 +39,10 @@ class Call:
         """Whether the source is `Observations`. It is a fact for strategies, not for solvers."""
         return isinstance(self.source, Observations)
 
+    @property
+    def has_limits(self) -> bool:
+        return self.tol is not None or self.max_sweeps is not None
+
     def stage(self) -> Stage:
         """Where a loop of sweeps saves its state."""
         division = StateRows(self.source, self.processes) if is_divided(self.source) else None

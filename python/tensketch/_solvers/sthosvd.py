@@ -14,8 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.types import Array, Factors
-from .._numerics.linalg import peak_signs
-from .._numerics.spectra import GOOD_SUMS, GOOD_VECTORS, deflated_eigh, falling_eigh
+from .._numerics.linalg import GOOD_SUMS, GOOD_VECTORS, deflated_eigh, falling_eigh, peak_signs
 from .._runtime.random import Random
 from .._sources.protocol import SupportsGram
 

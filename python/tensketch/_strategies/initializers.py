@@ -38,6 +38,11 @@ def as_found(job: Call, fit: Fit[M], schedule: object) -> Fit[M]:
     return fit
 
 
+def if_asked(refine: Callable[[J, M, Any], Fit[M]]) -> Callable[[J, Fit[M], Any], Fit[M]]:
+    """The solver of a route whose start is swept only if the user has set a limit."""
+    return lambda job, fit, schedule: refine(job, fit.model, schedule) if job.has_limits else fit
+
+
 def heavy_start(job: J, fit: Callable[[J], M | None], count: int | None = None) -> Part[M] | None:
     """A model of the heaviest entries, or of about `count` of them.
 

@@ -9,8 +9,7 @@ import numpy as np
 from ..._base.types import Array
 from ..._models.tucker.algebra import TuckerFactors
 from ..._numerics.dense_chain import dense_chain, dense_gram
-from ..._numerics.linalg import column_lengths, energy, mode_product, qr
-from ..._numerics.spectra import GOOD_SUMS, deflated_eigh
+from ..._numerics.linalg import GOOD_SUMS, column_lengths, deflated_eigh, energy, mode_product, qr
 from ..._runtime.random import Random
 from ..tuning import Slabs
 

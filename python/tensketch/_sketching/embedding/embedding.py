@@ -14,12 +14,9 @@ from ..._data.foreign import as_real_array
 from ..._data.sparse_tensor import SparseTensor, as_sparse
 from ..._runtime.threads import using_threads
 from ..operators.base import finite_result
-from .executor import evaluate
-from .gaussians import Gaussians
-from .labelled import Labelled
-from .layout import Layout
+from .executor import Gaussians, Labelled, evaluate
+from .layout import Layout, layout_as_state, state_as_layout
 from .plain import embed_dense, embed_entries
-from .stored import layout_as_state, state_as_layout
 
 
 @public

@@ -116,6 +116,12 @@ def contract(left: Operand, right: Operand) -> Operand:
     )
 
 
+def abcd(left: set[Label], right: set[Label], result: Operand) -> list[int]:
+    """The sizes of equation C.2: only left, summed, only right, and shared."""
+    both, kept = left & right, set(result.labels)
+    return [volume(list(x)) for x in (left - both, both - kept, right - both, both & kept)]
+
+
 def cheapest(*options: Operand) -> Operand:
     return min(options, key=lambda option: option.total_flops)
 

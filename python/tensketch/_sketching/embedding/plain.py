@@ -10,8 +10,7 @@ import numpy as np
 from ..._base.memory import require_memory
 from ..._base.types import Array
 from ..._numerics.dense_chain import dense_chain
-from .gaussians import Gaussians
-from .labelled import Labelled, product, reshaped
+from .executor import Gaussians, Labelled, product, reshaped
 from .layout import Layout
 from .operands import Label, Operand, volume
 

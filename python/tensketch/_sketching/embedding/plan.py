@@ -8,14 +8,12 @@ from ..._base.checks import check_choice, check_int
 from ..._base.memory import format_bytes
 from ..._base.pickling import State, public, restore_fields
 from ..._runtime.random import Seed, resolve_seed
-from .accuracy import GUARANTEED, check_fraction, size_for, verdict
 from .embedding import Embedding
-from .layout import Layout, PlanStep
-from .lower_bound import lower_bound
+from .layout import Layout, PlanStep, layout_as_state, state_as_layout
 from .network import check_sketched, contraction_tree, merged_for_search, parse_network
 from .planners import PLANNERS
 from .problem import Problem
-from .stored import layout_as_state, state_as_layout
+from .theorems import GUARANTEED, check_fraction, lower_bound, size_for, verdict
 
 STRUCTURES = "auto", *PLANNERS
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 
 from .network import Tree
-from .operands import Label, Operand, cheapest, contract, gaussian, split, volume
+from .operands import Label, Operand, abcd, cheapest, contract, gaussian, split, volume
 from .problem import Problem, Sketched
 
 
@@ -92,7 +92,8 @@ class _Network(_Tree):
     def _two_tensors(self, first: Sketched, second: Sketched) -> Iterator[Operand]:
         """The node of Appendix C.1, for the splits near the best. The second's bundle is split."""
         indices, length = first.indices + second.indices, volume(second.bundle)
-        _, b, c, _ = _abcd(first, second)
+        mine, theirs = (set(side.operand.labels) - set(side.bundle) for side in (first, second))
+        _, b, c, _ = abcd(mine, theirs, contract(first.operand, second.operand))
         # W = ((U G₁) V) G₂, with V's sketch index split into alpha = √(c m / b) and m / alpha
         ideal = math.sqrt(c * length * self.size / (b * volume(first.bundle)))
         out = self.problem.bond(indices, self.size)
@@ -106,15 +107,6 @@ class _Network(_Tree):
             operand = contract(first.operand, gaussian([*first.bundle, p], inner))
             operand = contract(operand, split(second.operand, second.bundle, [p, q]))
             yield contract(operand, gaussian([inner, q], out))
-
-
-def _abcd(left: Sketched, right: Sketched) -> tuple[int, int, int, int]:
-    """The sizes of equation C.2: only left, summed, only right, and shared."""
-    mine, theirs = (set(side.operand.labels) - set(side.bundle) for side in (left, right))
-    kept = set(contract(left.operand, right.operand).labels)
-    both = mine & theirs
-    a, b, c, d = (volume(list(x)) for x in (mine - both, both - kept, theirs - both, both & kept))
-    return a, b, c, d
 
 
 def _train(problem: Problem, size: int) -> Sketched:

@@ -44,14 +44,16 @@ class Problem:
         """The node after which to sketch an index: a search over the set D(e) of Algorithm 1."""
         first, *above = (node for node in self.free if index in self.free[node])
         chain = [first, *itertools.takewhile(lambda node: self.free[node] == index, above)]
-        side = self.labels[index].size
+        costs = self.costs_along(chain, self.labels[index].size, size)
+        return chain[costs.index(min(costs))]
 
-        def cost(point: int) -> int:
-            flops = [self.plain[node].flops for node in chain]
-            sketching = 2 * self.plain[chain[point]].cells * size
-            return sum(flops[: point + 1]) + sketching + sum(flops[point + 1 :]) // side * size
-
-        return chain[min(range(len(chain)), key=cost)]
+    def costs_along(self, chain: list[Tree], side: int, size: int) -> list[int]:
+        """Of a chain of contractions, if an index is cut to `size` after each of them in turn."""
+        flops = [self.plain[node].flops for node in chain]
+        return [
+            before + 2 * self.plain[node].cells * size + (sum(flops) - before) // side * size
+            for node, before in zip(chain, itertools.accumulate(flops), strict=True)
+        ]
 
     def bond(self, indices: str, size: int, suffix: str = "") -> Label:
         """Its name depends only on the indices under it, so plans can share their parts."""

@@ -14,7 +14,7 @@ from ..._models.tree.algebra import Cores, orthonormal_along
 from ..._models.tree.base import TreeNetwork, at_true_scale, network_of, real_cores
 from ..._numerics.tree import Node, Tree
 from ..._runtime.threads import using_threads
-from .labelled import Labelled, product, reduced
+from .executor import Labelled, product, reduced
 from .network import Network, contraction_tree, parse_network
 from .network import Tree as Contraction
 from .operands import Label, volume

@@ -14,8 +14,7 @@ from ..._base.memory import require_memory
 from ..._base.types import Array, Factors
 from ..._numerics.dense_chain import dense_chain, dense_gram
 from ..._numerics.hashing import TensorHash, sketch_dense
-from ..._numerics.linalg import compressed
-from ..._numerics.spectra import GOOD_VECTORS, falling_eigh
+from ..._numerics.linalg import GOOD_VECTORS, compressed, falling_eigh
 from ..._runtime.random import Random
 from ..._runtime.steps import no_pass
 from ..linear_sketches import UnfoldingSketch

@@ -10,9 +10,7 @@ from ..._base.types import Array, Shape
 from ..._numerics.linalg import matmul
 from ..._problem.cp import CpFit, Job
 from ..._problem.state import CpState
-from ..._sketching.embedding.executor import Partials, evaluate
-from ..._sketching.embedding.gaussians import Gaussians
-from ..._sketching.embedding.labelled import Labelled
+from ..._sketching.embedding.executor import Gaussians, Labelled, Partials, evaluate
 from ..._sketching.embedding.layout import Layout
 from ..._sketching.embedding.network import Network, Tree, index_name
 from ..._sketching.embedding.plain import embed_dense, embed_entries

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.types import Array
-from ..._models.cp.algebra import Kruskal
+from ..._models.cp.algebra import Kruskal, joined
 from ..._models.cp.diagnostics import Pruning, without_most_entangled
 from ..._numerics.blocks import Cells
 from ..._problem.cp import Job
@@ -93,7 +93,8 @@ class ReplacingAls(Als):
         if is_dominant and len(state.weights) > 1:
             options.append((without_most_entangled(state.model, state.grams), 1))
         for kept, count in options:
-            trial = self._swept(_joined(kept, found, count), state)
+            new = Kruskal(found.weights[:count], [factor[:, :count] for factor in found.factors])
+            trial = self._swept(joined([kept, new]), state)
             for sweeps in range(2, 1 + (_TUNING.dominant_sweeps if is_dominant else 2)):
                 trial = self._trial_sweep(trial)
                 # So many more sweeps would have given the old model something too.
@@ -148,9 +149,3 @@ class ReplacingAls(Als):
                 _TUNING.largest_entries + rank, all(self.regularizers.nonnegative)
             )
         return self._cells
-
-
-def _joined(kept: Kruskal, found: Kruskal, count: int) -> Kruskal:
-    pairs = zip(kept.factors, found.factors, strict=True)
-    factors = [np.hstack([mine, theirs[:, :count]]) for mine, theirs in pairs]
-    return Kruskal(np.append(kept.weights, found.weights[:count]), factors)

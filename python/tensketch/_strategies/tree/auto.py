@@ -31,7 +31,7 @@ from ..._solvers.tree_squares import (
     with_best_root,
 )
 from ..._sources.protocol import SupportsGram, SupportsHeavyPart
-from ..initializers import as_found, heavy_start
+from ..initializers import as_found, heavy_start, if_asked
 from ..probe import Multilinear, Probing
 from ..table import Route, always, follow
 from ..tuning import FAINT, HEAVY, PROBE, TREE, TREE_SWEEPS
@@ -107,16 +107,11 @@ def _may_be_smooth(job: Job) -> bool:
     return is_known and isinstance(source, SupportsGram)
 
 
-def _svd_sweeps(job: Job, start: TreeFit, schedule: Schedule) -> TreeFit:
-    is_asked = job.tol is not None or job.max_sweeps is not None
-    return refine(job, start.model, schedule) if is_asked else start
-
-
 def _sweeps_if_asked(job: Job, start: Cores, schedule: Schedule) -> TreeFit:
     """The cut of a wider TT-SVD has little to gain, unless the signal is faint."""
     if _is_faint(job, start):
         return refine(job, with_best_root(job, start), FAINT.sweeps)
-    if job.tol is None and job.max_sweeps is None:
+    if not job.has_limits:
         return Fit(start, [], True, is_projection=False)
     return refine(job, with_best_root(job, start), schedule)
 
@@ -223,7 +218,7 @@ _AFTER_HEAVY = TREE_SWEEPS.but(first_ratio=HEAVY.first_ratio)
 ROUTES = (
     Route("warm start", _continues_init, _warm_start, refine, TREE_SWEEPS),
     Route("tt-svd to the error", _svd_can_choose_ranks, svd, as_found, TREE_SWEEPS),
-    Route("tt-svd of smooth data", _may_be_smooth, _smooth_start, _svd_sweeps, TREE_SWEEPS),
+    Route("tt-svd of smooth data", _may_be_smooth, _smooth_start, if_asked(refine), TREE_SWEEPS),
     Route("tt-svd", _is_dense, _svd_start, _sweeps_if_asked, TREE_SWEEPS),
     Route("heavy part", _may_be_skewed, _heavy_start, _probing, _AFTER_HEAVY),
     Route("sketch", always, _sketched_start, refine, TREE_SWEEPS),

@@ -9,8 +9,7 @@ from ..._base.memory import require_memory
 from ..._base.types import Array
 from ..._models.error import DIRECT_BELOW, error_on_slices
 from ..._models.tree.algebra import Cores, trimmed
-from ..._numerics.linalg import qr
-from ..._numerics.spectra import GOOD_SUMS
+from ..._numerics.linalg import GOOD_SUMS, qr
 from ..._problem.call import Fit
 from ..._problem.tree import Job, TreeFit
 from ..._runtime.steps import no_pass

@@ -19,7 +19,7 @@ from ..._solvers.tucker_squares import (
     refine,
     refine_small,
 )
-from ..initializers import as_found
+from ..initializers import as_found, if_asked
 from ..registry import Entry, Registry
 from ..table import Route, always, follow
 from ..tuning import SMALL, SWEEPS
@@ -72,11 +72,6 @@ def _sweeps(job: Job, start: Start, schedule: Schedule) -> TuckerFit:
         )
 
 
-def _sweeps_if_asked(job: Job, start: TuckerFit, schedule: Schedule) -> TuckerFit:
-    is_asked = job.tol is not None or job.max_sweeps is not None
-    return refine(job, start.model, schedule) if is_asked else start
-
-
 def _ridged_sweeps(job: Job, plain: TuckerFit, schedule: Schedule) -> TuckerFit:
     if job.source.energy == 0:  # which a stream shows only now
         return plain
@@ -105,7 +100,7 @@ ROUTES = (
     Route("st-hosvd to the error", can_choose_ranks, sthosvd_to_error, as_found, SWEEPS),
     Route("small array", is_small, small_start, refine_small, SMALL.sweeps),
     Route(
-        "st-hosvd at high ranks", has_high_ranks, sthosvd_at_high_ranks, _sweeps_if_asked, SWEEPS
+        "st-hosvd at high ranks", has_high_ranks, sthosvd_at_high_ranks, if_asked(refine), SWEEPS
     ),
     Route("fibre sample", suits_sampling, _sampled_start, _sweeps, SWEEPS),
     *_GENERAL,

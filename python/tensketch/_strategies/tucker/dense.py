@@ -8,8 +8,7 @@ import numpy as np
 from ..._base.ranks import core_shape
 from ..._base.types import Array, Ranks
 from ..._models.tucker.algebra import TuckerFactors, rotated, truncated
-from ..._numerics.linalg import cast, cross, energy, fibres
-from ..._numerics.spectra import falling_eigh
+from ..._numerics.linalg import cast, cross, energy, falling_eigh, fibres
 from ..._problem.tucker import Job
 from ..._runtime.steps import count_work
 from ..._solvers.convergence import FLOAT32_EPS, Convergence, Score

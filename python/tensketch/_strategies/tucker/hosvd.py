@@ -7,8 +7,7 @@ import numpy as np
 from ..._base.ranks import core_shape, given_ranks
 from ..._base.types import Array, Ranks
 from ..._models.tucker.algebra import TuckerFactors, leading, ordered_ranks_within
-from ..._numerics.linalg import compressed, energy
-from ..._numerics.spectra import GOOD_SUMS
+from ..._numerics.linalg import GOOD_SUMS, compressed, energy
 from ..._problem.call import Fit
 from ..._problem.tucker import Job, TuckerFit
 from ..._solvers.sthosvd import (

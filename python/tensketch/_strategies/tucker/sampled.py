@@ -14,9 +14,8 @@ import numpy as np
 
 from ..._base.types import Array, Shape
 from ..._models.tucker.algebra import TuckerFactors
-from ..._numerics.linalg import energy, ids_among, memory_order, qr, times
+from ..._numerics.linalg import energy, falling_eigh, ids_among, memory_order, qr, times
 from ..._numerics.row_kronecker import Sample
-from ..._numerics.spectra import falling_eigh
 from ..._problem.tucker import Job, TuckerFit
 from ..._runtime.random import Random
 from ..._runtime.threads import run_parallel

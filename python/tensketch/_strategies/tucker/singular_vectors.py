@@ -6,8 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._base.types import Array, Factors
-from ..._numerics.linalg import cross, qr, times
-from ..._numerics.spectra import falling_eigh
+from ..._numerics.linalg import cross, falling_eigh, qr, times
 from ..._runtime.random import Random
 from ..._solvers.convergence import Convergence, Score
 from ..._solvers.sthosvd import LONGEST_GRAM, with_factor
