@@ -194,7 +194,8 @@ def test_tensor_train(x, rank):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(
-    ("shape", "rank"), [((40, 40, 3, 3), [1, 17, 9, 1, 1]), ((50, 40, 30), 6), ((50, 40, 30), 12)]
+    ("shape", "rank"),
+    [((40, 40, 3, 3), [1, 17, 9, 1, 1]), ((50, 40, 30), 6), ((50, 40, 30), 12), ((900, 8, 7), 9)],
 )
 def test_a_train_is_never_worse_than_tt_svd(rng, shape, rank, dtype):
     for x in rng.standard_normal(shape), 1 / (1 + np.indices(shape).sum(axis=0)):

@@ -53,7 +53,10 @@ def parafac(call: Call) -> Any:
     is_watched = bool(call.callback is not None or (call.sparsity and call.return_errors))
     factors, errors = problem.start(is_watched or call.orthogonalise), list[Any]()
     ridge = problem.ridge_per_l2_reg(factors) if l2_reg else 0.0
-    by_turns = call.n_iter_max if is_watched or ridge is None else problem.orthogonal_sweeps
+    # With one free mode, as when new samples are scored, a sweep is the whole solution.
+    is_direct = len(problem.free) == 1 and not isinstance(problem.data, Observed)
+    is_by_turns = is_watched or is_direct or ridge is None
+    by_turns = call.n_iter_max if is_by_turns else problem.orthogonal_sweeps
     if by_turns or is_watched:
         if isinstance(problem.data, Observed):
             sweep = problem.sweep_with_gaps(factors, l2_reg)

@@ -70,7 +70,7 @@ def coupled(call: Call) -> Any:
     rank = validate_cp_rank(blocks[0].shape, rank=call.rank)
     equation = "".join(chr(ord("b") + mode) for mode in range(blocks[0].ndim)) + ",ba"
     options = {"weights": (1, 1), "tol": call.tol_times(4.0), "seed": call.seed()}
-    models = call.fit(fit_coupled.coupled, equation, *blocks, rank=rank, **options)
+    models: Any = call.fit(fit_coupled.coupled, equation, *blocks, rank=rank, **options)
     found = [CPTensor(in_their_form(call, weights_shared(m, range(1, m.ndim)))) for m in models]
     norms = (np.linalg.norm(block) for block in blocks)
     return *found, [sum((m.report.error * n) ** 2 for m, n in zip(models, norms, strict=True))]
