@@ -168,3 +168,22 @@ def test_complete_finds_a_tensor_of_high_order_from_few_cells(rng):
     values = truth.at(seen) + 0.1 * rng.normal(size=6000)
     model = ts.complete(ts.Observed(seen, values), seed=0)
     assert model.error(ts.Observed(hidden, truth.at(hidden), truth.shape)) < 0.1
+
+
+@pytest.mark.parametrize("seed", [3, 4])
+def test_a_fine_tol_grows_no_peak_in_a_hidden_corner(seed):
+    def peaks(axis, centres, widths):
+        return np.exp(-0.5 * ((axis[:, None] - centres) / np.array(widths)) ** 2)
+
+    rng, emit, excite = (
+        np.random.default_rng(seed),
+        np.linspace(260, 550, 50),
+        np.linspace(240, 450, 25),
+    )
+    spectra = peaks(emit, [310, 350, 420, 480], [18, 25, 40, 40])
+    factors = [rng.random((20, 4)), spectra, peaks(excite, [270, 285, 330, 380], [12, 15, 25, 30])]
+    array = (ts.CP(None, factors).to_dense() + rng.normal(0, 0.01, (20, 50, 25))).clip(0)
+    shift = emit[:, None] - excite
+    seen = np.broadcast_to((shift > 12) & (abs(shift - excite) > 12), array.shape)
+    model = ts.cp(ts.Observed.from_array(array, seen), 4, nonnegative=True, tol=1e-5, seed=0)
+    assert model.to_dense().max() < 2 * array.max()

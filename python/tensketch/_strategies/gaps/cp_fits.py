@@ -17,7 +17,7 @@ from ..._solvers.convergence import Rough, Settled
 from ..._solvers.loop import Run, Schedule, Sweeps, run_sweeps
 from ..._sources.memory.observed import Observations, Predict, cp_values
 from .spectral import spectral_factors, suits_spectral_start
-from .validation import FIRST_SHARE, STEP, Fits, Tried, natural_ridge, with_weak_parts
+from .validation import EXACT, FIRST_SHARE, STEP, Fits, Tried, natural_ridge, with_weak_parts
 
 FINAL = Schedule(500, 1e-3, Settled(patience=10), True, first_ratio=0.8, ratios=(0.8, 0.95))
 ROUGH = FINAL.but(max_sweeps=20, tol=1e-2, ratios=(0.5, 0.9), first_ratio=0.5)
@@ -39,6 +39,7 @@ class StartTuning(NamedTuple):
     failed_error: float = 0.5  # a random start that leaves this error has found nothing
     light_term: float = 0.5  # one with a term this light beside its error may have missed another
     unused_term: float = 0.02  # a term this light beside the error is free for a weak component
+    least_ridge: float = 0.1  # a chosen ridge is at least this times the first and the error²
     dead_term: float = 1e-6  # one this light beside the heaviest has been removed by the penalty
 
 
@@ -186,6 +187,17 @@ class CpFits(Fits[Kruskal]):
             larger = max(first / STEP**stage, ridge)
             start = self.swept(start, larger, _BRIEF, self._run).model.model
         return start
+
+    def searched(
+        self, held: Observations, warm: Tried[Kruskal] | None = None
+    ) -> tuple[Tried[Kruskal], bool]:
+        """A ridge far below the noise scores no better, and lets a term grow in a large gap."""
+        best, may_converge = super().searched(held, warm)
+        noise = self.source.error(self.values(best.model)) ** 2
+        least = START.least_ridge * self.first_ridge(len(best.model.weights)) * noise
+        if best.error > EXACT and best.ridge < least:
+            best = self.scored(self.continued(best.model, least, ROUGH.max_sweeps)[0], least, held)
+        return best, may_converge
 
     def continued(self, start: Kruskal, ridge: float, sweeps: int) -> tuple[Kruskal, bool]:
         swept = self.swept(start, ridge, FINAL.but(max_sweeps=sweeps), self._run, revives=False)
