@@ -103,3 +103,13 @@ def test_options(x, rng, tmp_path):
 def test_what_has_no_meaning_is_refused(options, message, x):
     with pytest.raises(ValueError, match=message):
         ts.tucker(x, nonnegative=True, **options)
+
+
+@pytest.mark.parametrize("mode", [0, 2])
+def test_a_model_of_new_slices_keeps_its_signs_and_states_its_norm(mode, rng):
+    x = ts.CP(None, [rng.random((side, 3)) for side in (9, 8, 7)]).to_dense()
+    new = x.take([1, 4], axis=mode)
+    folded = ts.tucker(x, 3, nonnegative=True, seed=0).fold_in(new, mode)
+    assert min(part.min() for part in (folded.core, *folded.factors)) >= 0
+    assert folded.norm() == pytest.approx(np.linalg.norm(folded.to_dense()))
+    assert folded.error(new) < 0.02

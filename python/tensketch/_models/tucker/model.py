@@ -258,10 +258,17 @@ class Tucker(FactorModel):
     def _with_factors(self, factors: Mapping[int, Array], keeps_order: bool) -> Self:
         given = [factors.get(mode) for mode in range(self.ndim)]
         unit, scale = self._at_unit_scale()
+        model = described(self, self._labelling, self._report)
+        if self._is_nonnegative:  # a rotation would lose the signs
+            for mode, factor in compressed(cast(given, np.float64)):
+                lengths = np.hypot.reduce(factor, axis=0, initial=0.0)
+                unit.factors[mode] = factor / np.where(lengths, lengths, 1)
+                np.moveaxis(unit.core, mode, -1)[...] *= lengths
+            model._parts = at_true_scale(unit, scale, self.dtype)
+            return model
         core, bases = orthonormalized(unit.core, cast(given, np.float64))
         kept = [f if b is None else b for f, b in zip(self.factors, bases, strict=True)]
         parts = TuckerFactors(core, cast(kept, np.float64))
-        model = described(self, self._labelling, self._report)
         model._parts = at_true_scale(parts if keeps_order else canonical(parts), scale, self.dtype)
         model._origin, model._face_residuals = None if keeps_order else self._origin, None
         return model
