@@ -304,3 +304,10 @@ def test_bad_input_is_named(fit, x, options, message):
 def test_a_parameter_must_be_positive(kind):
     with pytest.raises(ValueError, match="must be positive"):
         kind(0)
+
+
+def test_the_prior_does_not_flatten_a_fit_with_fixed_modes():
+    x, truth = planted("bernoulli")
+    model = ts.cp(x, 2, loss="bernoulli", seed=0)
+    again = ts.cp(x, loss="bernoulli", init=model, fixed=[1, 2])
+    assert again.error(truth.to_dense()) < 1.1 * model.error(truth.to_dense())

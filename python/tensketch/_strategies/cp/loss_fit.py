@@ -85,7 +85,10 @@ def _ridge(job: LossJob, cells: KnownCells, plain: Callable[[], Plain]) -> float
     if job.regularizers.ridge is not None:
         return job.regularizers.ridge
     if loss.prior:  # prior / 2 · Σ ‖Aₙ‖², in the terms of `ridge`
-        return float(loss.prior / cells.energy**power / usual_curvature(loss, cells))
+        # Fixed columns count as having entries near 1, or the free ones would be shrunk for them.
+        held = math.prod(float(cells.shape[mode]) for mode in job.regularizers.fixed_modes)
+        prior = loss.prior / held ** (1 - power)
+        return float(prior / cells.energy**power / usual_curvature(loss, cells))
     if not job.has_gaps:
         return 0.0
     # A ridge is relative to the norm of what it was chosen for.
