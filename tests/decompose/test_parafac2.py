@@ -177,3 +177,10 @@ def test_zeros():
 def test_bad_input_is_named(slices, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ts.parafac2(slices, 2)
+
+
+def test_error_refuses_slices_under_other_labels(rng):
+    slices = dict(zip("abc", runs(rng, count=3, lengths=(30, 31))[0], strict=True))
+    model = ts.parafac2(slices, 2, max_sweeps=2, tol=0, seed=0)
+    with pytest.raises(ValueError, match="'a' in the model, but 'c'"):
+        model.error(dict(reversed(slices.items())))

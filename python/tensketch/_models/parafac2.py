@@ -12,6 +12,7 @@ from .._base.files import Archive
 from .._base.pickling import public
 from .._base.types import Array, Shape
 from .._data.foreign import as_real_array
+from .._data.labels.labelling import check_same_labels
 from .._numerics.exponents import Scaled
 from .._numerics.linalg import cross, largest_magnitude, unit_scale
 from .._numerics.row_solves import RowPenalty, exact_rows
@@ -122,6 +123,8 @@ class Parafac2(Model):
         """
         with using_threads():
             source = self._slices_of(x)
+            if source.shape[0] == self.shape[0]:
+                check_same_labels(self._labelling, source.labelling, but=2)
             if not np.array_equal(source.layout.lengths, self._layout.lengths):
                 raise ValueError("the slices do not have the model's numbers of rows")
             return error_on(self, source)

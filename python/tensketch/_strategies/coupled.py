@@ -56,7 +56,7 @@ def fit_coupled(
             sides.append(1)
             is_signed = any(not constraints[n].forbids_signs for n in part.factors)
             constraints.append(FactorConstraints([] if is_signed else [Nonnegative()]))
-        size = float(np.linalg.norm(part.alone.weights)) * part.source.scale / math.sqrt(rank)
+        size = math.hypot(*part.alone.weights) * part.source.scale / math.sqrt(rank)
         noises.append(_noise(term, part))
         blocks.append(Block(term, part.factors, part.rows, size or 1.0, 1 / noises[-1], own))
     if weights is not None:
