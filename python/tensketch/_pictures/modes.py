@@ -17,8 +17,8 @@ KINDS = "curve", "points", "bars", "heatmap"
 _MOST_POINTS, _LARGEST_BARS = 20_000, 6
 # A shorter mode with no order has a bar for each slice.
 _MOST_BARS = 12
-# Up to so many points all have their labels beneath them.
-_MOST_TICKS = 24
+# Up to so many points all have their labels beneath them, if none is longer than this.
+_MOST_TICKS, _SHORT_LABEL = 24, 6
 # Of more, so many of the largest are named, if they stand out from the others.
 _NAMED_POINTS = 3
 _MOST_MARKED_POINTS = 30
@@ -103,7 +103,7 @@ class ModeAxis:
             axes.vlines(stops[:-1], -0.5, len(numbers) - 0.5, color="k", linewidth=0.8)
         else:
             texts = None if self._texts is None else self._texts[self._rows]
-            label_ticks(axes.xaxis, texts, len(self._rows), most=18)
+            label_ticks(axes.xaxis, texts, len(self._rows), most=_MOST_TICKS)
         axes.tick_params(labelsize=8)
         axes.tick_params("x", rotation=90)
 
@@ -142,7 +142,8 @@ class ModeAxis:
 
     def _name_slices(self, axes: Any, values: Array) -> None:
         """The largest are named beside their points, unless a name would cover another."""
-        if len(values) <= _MOST_TICKS and self._texts is not None:
+        is_short = self._texts is not None and np.strings.str_len(self._texts).max() <= _SHORT_LABEL
+        if len(values) <= _MOST_TICKS and self._texts is not None and is_short:
             label_ticks(axes.xaxis, self._texts[self._rows], len(values), _MOST_TICKS)
             axes.tick_params("x", rotation=90, labelsize=6.5)
             return
