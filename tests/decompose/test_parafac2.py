@@ -184,3 +184,18 @@ def test_error_refuses_slices_under_other_labels(rng):
     model = ts.parafac2(slices, 2, max_sweeps=2, tol=0, seed=0)
     with pytest.raises(ValueError, match="'a' in the model, but 'c'"):
         model.error(dict(reversed(slices.items())))
+
+
+def test_a_poor_optimum_is_left_for_another_start():
+    random = pytest.importorskip("tensorly.random")
+    from tensorly.parafac2_tensor import parafac2_to_slices
+
+    shapes = [(16 + n, 9) for n in range(9)]
+    for seed, rank in (0, 2), (40, 3), (41, 4):
+        rng = np.random.default_rng(seed)
+        clean = parafac2_to_slices(random.random_parafac2(shapes, rank, random_state=seed // 3))
+        slices = [x + 0.003 * rng.standard_normal(x.shape) for x in clean]
+        noise = np.linalg.norm(np.vstack(slices) - np.vstack(clean))
+        assert ts.parafac2(slices, rank, seed=0).report.error < noise / np.linalg.norm(
+            np.vstack(slices)
+        )

@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from .._base.types import Array
-from .._numerics.linalg import cross, qr
+from .._numerics.linalg import cross, energy, qr
 from .._problem.call import Call, Fit
 from .._runtime.steps import step
 from .._solvers.convergence import Settled
@@ -28,6 +28,8 @@ class _Tuning:
     rounds = 2  # of subspace iteration, which find it
     # On the reduced slices a sweep is cheap, and the slow last gains are what separates profiles.
     reduced = _SWEEPS.but(tol=1e-4)
+    most_starts = 4
+    near = 0.15  # a residual within this fraction of another start's, or of its bound, is enough
 
 
 class Profiles(NamedTuple):
@@ -54,7 +56,7 @@ def auto(job: Job, options: None = None) -> Fit[Profiles]:
         with step("shared basis"):
             narrow, reduced, basis = _reduced(job, source)
         with step("reduced slices"):
-            arrays = _of_reduced(job.as_start(), reduced, _start(job, basis))
+            arrays = _searched(job.as_start(), reduced, basis)
     else:
         narrow, arrays = source, [job.init.amounts, job.init.blueprint, job.init.columns]
     solver, state = Direct(source, (of_amounts, of_columns)), Moving(arrays)
@@ -90,7 +92,24 @@ def _reduced(job: Job, source: Ragged) -> tuple[Ragged, Ragged, Array]:
     return narrow, Ragged([squares.reshape(-1, width)], even, basis=basis, energy=total), basis
 
 
-def _of_reduced(job: Job, reduced: Ragged, start: list[Array]) -> list[Array]:
+def _searched(job: Job, reduced: Ragged, basis: Array) -> list[Array]:
+    """More starts are tried while the fit is far from the principal components, which bound it."""
+    outside = job.source.energy / reduced.energy - 1 + 1e-10
+    losses = [1 - energy(reduced.times(basis[:, : job.rank])) / reduced.energy]
+    best = Moving([])
+    for number in range(_Tuning.most_starts):
+        found = _of_reduced(job, reduced, _start(job, basis, number))
+        best = min(best, found, key=lambda fit: fit.loss)
+        losses.append(found.loss)
+        if (
+            sum(abs(loss - best.loss) <= _Tuning.near * (best.loss + outside) for loss in losses)
+            > 1
+        ):
+            break
+    return best.arrays
+
+
+def _of_reduced(job: Job, reduced: Ragged, start: list[Array]) -> Moving:
     def swept(arrays: list[Array], signs: tuple[bool, bool]) -> Moving:
         return run_sweeps(Direct(reduced, signs), Moving(arrays), _Tuning.reduced, job).model
 
@@ -101,14 +120,14 @@ def _of_reduced(job: Job, reduced: Ragged, start: list[Array]) -> list[Array]:
         signs = np.where((columns**3).sum(axis=0) < 0, -1.0, 1.0)
         starts = [amounts, blueprint * signs, columns * signs], [*start[:2], np.abs(start[2])]
         found = min((swept(arrays, (True, True)) for arrays in starts), key=lambda fit: fit.loss)
-    return found.arrays if of_amounts else swept(found.arrays, (False, of_columns)).arrays
+    return found if of_amounts else swept(found.arrays, (False, of_columns))
 
 
-def _start(job: Job, basis: Array) -> list[Array]:
-    """Equal amounts, and the leading directions of the columns, which a restart mixes."""
+def _start(job: Job, basis: Array, number: int) -> list[Array]:
+    """Equal amounts, and the leading directions of the columns, which a later start mixes."""
     count, rank, used = job.source.shape[0], job.rank, min(job.rank, basis.shape[1])
-    mixtures = job.random.named("start").normal(used, rank)
-    if not job.is_restart:  # from random mixtures, 1 run in 4 stopped on a plateau
+    mixtures = job.random.named("start").child(number).normal(used, rank)
+    if not (job.is_restart or number):  # from random mixtures, 1 run in 4 stopped on a plateau
         mixtures[:, :used] = np.eye(used)
     columns = basis[:, :used] @ mixtures
     amounts = np.full((count, rank), math.sqrt(job.source.energy / (count * rank)))
