@@ -6,8 +6,8 @@ from typing import Any
 from .._data.labels.labelling import labelling_in
 from .._data.observed import Observed
 from .._data.standardized import Scaling, Standardized
-from .._models.base import described, with_forecast
-from .._models.components import FactorModel, forecast_of, with_scaling
+from .._models.base import described, forecast_of, with_forecast
+from .._models.components import FactorModel, with_scaling
 from ..losses._loss import as_loss, has_link
 
 

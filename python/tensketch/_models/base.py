@@ -475,9 +475,15 @@ def described(model: M, labelling: Labelling, report: Report | None) -> M:
     return whole
 
 
-def with_forecast(model: M, forecast: Forecast | None, never_negative: bool) -> M:
+def forecast_of(model: Model) -> Forecast | None:
+    return model._forecast
+
+
+def with_forecast(model: M, forecast: Forecast | None, never_negative: bool | None = None) -> M:
     whole = described(model, labelling_in(model), model.report)
-    whole._forecast, whole._never_negative = forecast, never_negative
+    whole._forecast = forecast
+    if never_negative is not None:
+        whole._never_negative = never_negative
     return whole
 
 

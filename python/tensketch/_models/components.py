@@ -24,7 +24,7 @@ from .._sources.memory.observed import Observations
 from .._sources.stored import Batch
 from ..losses import Loss, Poisson, Squares
 from ..losses._loss import has_link, is_built_in, restored_loss, saved_loss
-from .base import Model, described, with_forecast
+from .base import Model, described, forecast_of, with_forecast
 from .cp.algebra import Kruskal
 from .cp.diagnostics import live_terms
 from .likelihood import Design, Factored, LeastSquares, Likelihood
@@ -385,18 +385,21 @@ def with_scaling(model: F, scaling: "Scaling | None") -> F:
     """The same terms with another mean and scale. The widths of its intervals follow."""
     other = described(model, labelling_in(model), model.report)
     other._scaling = scaling
-    if (forecast := model._forecast) is not None:
+    if (forecast := forecast_of(model)) is not None:
         widths = list(forecast.log_widths)
         for sign, given in ((-1, model._scaling), (1, scaling)):
             if given is not None:
                 mode = int(np.argmax(given.scale.shape))
                 widths[mode] = widths[mode] + sign * np.log(given.scale.ravel())
-        other._forecast = forecast._replace(log_widths=widths)
+        other = with_forecast(other, forecast._replace(log_widths=widths))
     return other
 
 
-def forecast_of(model: FactorModel) -> Any:
-    return model._forecast
+def with_usual_factors(model: F, usual: dict[int, Array]) -> F:
+    """The model, which now knows the fit's own factors, where others have replaced them."""
+    other = under(model, model.loss)
+    other._likelihood.usual = usual
+    return other
 
 
 def without_scaling(model: F, x: Any) -> tuple[F, Any]:

@@ -25,7 +25,7 @@ from ..._sources.protocol import Source
 from ...losses import Loss
 from ...losses._loss import as_loss, restored_loss
 from ..base import described, rounded
-from ..components import FactorModel, Table, under, without_scaling
+from ..components import FactorModel, Table, under, with_usual_factors, without_scaling
 from ..error import error_of_whole
 from ..likelihood import CpDesign, RowPrior
 from .algebra import Kruskal, canonical
@@ -202,8 +202,8 @@ class CP(FactorModel):
     def _with_rows(self, rows: Mapping[int, Array]) -> "CP":
         factors = [rows.get(mode, factor) for mode, factor in enumerate(self.factors)]
         model = cp_of(Kruskal(self.weights, factors).cast(np.float64), loss=self.loss)
-        model._likelihood.usual = {m: self.factors[m] for m in rows} | self._likelihood.usual
-        return model
+        usual = {m: self.factors[m] for m in rows} | self._likelihood.usual
+        return with_usual_factors(model, usual)
 
     def _with_factors(self, factors: Mapping[int, Array], keeps_order: bool) -> Self:
         columns, lengths = self.factors, np.ones((self.ndim, self.rank))
