@@ -143,3 +143,20 @@ X, Y = np.ones((4, 3, 2)), np.ones((4, 5))
 def test_bad_input_is_named(equation, blocks, options, message):
     with pytest.raises(ValueError, match=message):
         ts.coupled(equation, *blocks, rank=1, **options)
+
+
+@pytest.mark.parametrize("rows", [slice(None, None, -1), slice(10, None), [*range(1, 40), 0]])
+def test_frames_are_lined_up_by_what_is_left_of_a_default_index(rows, rng):
+    whole = pd.DataFrame(planted(rng)[1].to_dense())
+    models = ts.coupled("ij,ik", whole, whole.iloc[rows], rank=3, seed=0)
+    assert models[1].error(whole.to_numpy()) < 1e-3
+    with pytest.raises(ValueError, match="block 0 has a default index"):
+        ts.coupled("ij,ik", whole[:30], whole[10:], rank=3)
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_extreme_units_are_fitted_or_refused(unit, rng):
+    x, y = (truth.to_dense() * unit for truth in planted(rng))
+    assert ts.coupled("ijk,il", x, y, rank=3, weights=[1, 2], seed=0)[0].report.error < 1e-3
+    with pytest.raises(ValueError, match="change the data's units"):
+        ts.coupled("ijk,il", x, ts.Observed.from_array(y), rank=3, seed=0)

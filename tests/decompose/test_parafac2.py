@@ -199,3 +199,9 @@ def test_a_poor_optimum_is_left_for_another_start():
         assert ts.parafac2(slices, rank, seed=0).report.error < noise / np.linalg.norm(
             np.vstack(slices)
         )
+
+
+def test_slices_from_a_generator_or_the_values_of_a_dict(rng):
+    slices = runs(rng, count=3)[0]
+    model = ts.parafac2(iter(slices), 2, max_sweeps=2, tol=0, seed=0)
+    assert model.error(dict(enumerate(slices)).values()) == pytest.approx(model.report.error)

@@ -98,7 +98,7 @@ def coupled(
             ]
             if min(weights) <= 0:
                 raise ValueError(f"weights must be positive, not {weights}")
-        data = [Prepared(_as_tensor(block), is_shared=True) for block in blocks]
+        data = [Prepared(block, is_shared=True) for block in _as_tensors(blocks, numbers)]
         sources = [own.source() for own in data]
         axes, rows = _lined_up(sources, numbers, letters)
         sides = [side for side, _ in axes]
@@ -190,19 +190,41 @@ def _for_each(given: Any, name: str, count: int) -> list[Any]:
     return listed
 
 
-def _as_tensor(block: Any) -> Any:
+def _as_tensors(blocks: Sequence[Any], numbers: Sequence[tuple[int, ...]]) -> list[Any]:
+    """A default index only numbers the rows, unless another DataFrame has some of its numbers."""
+    frames = {b: block for b, block in enumerate(blocks) if is_a(block, "pandas", "DataFrame")}
+    axes = {b: list(zip(numbers[b] * 2, frame.axes, strict=False)) for b, frame in frames.items()}
+    given = [(n, axis) for own in axes.values() for n, axis in own if not _is_default(axis)]
+
+    def is_labelled(b: int, n: int, axis: Any) -> bool:
+        if not _is_default(axis):
+            return True
+        shared = [other.isin(axis) for m, other in given if m == n]
+        if any(found.any() and not found.all() for found in shared):
+            raise ValueError(
+                f"block {b} has a default index, which another block's labels overlap only partly; "
+                "give it labels, or pass its to_numpy() to line it up by position"
+            )
+        return any(found.any() for found in shared)
+
+    return [
+        _as_tensor(block, [is_labelled(b, *pair) for pair in axes[b]]) if b in frames else block
+        for b, block in enumerate(blocks)
+    ]
+
+
+def _is_default(axis: Any) -> bool:
+    return is_a(axis, "pandas", "RangeIndex") and (axis.start, axis.step) == (0, 1)
+
+
+def _as_tensor(block: Any, is_labelled: Sequence[bool]) -> Any:
     """A DataFrame is a matrix, with its index and its columns for labels."""
-    if not is_a(block, "pandas", "DataFrame"):
-        return block
     import xarray
 
-    # A default index only numbers the rows.
     axes = {"rows": block.index, "columns": block.columns}
     names = [str(axis.name or default) for default, axis in axes.items()]
-    pairs = zip(names, axes.values(), strict=True)
-    labels = {
-        name: axis.to_numpy() for name, axis in pairs if not is_a(axis, "pandas", "RangeIndex")
-    }
+    triples = zip(names, axes.values(), is_labelled, strict=True)
+    labels = {name: axis.to_numpy() for name, axis, is_used in triples if is_used}
     array = xarray.DataArray(block.to_numpy(float, na_value=math.nan), labels, names)
     return Observed.from_array(array) if block.isna().any(axis=None) else array
 

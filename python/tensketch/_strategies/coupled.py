@@ -9,6 +9,7 @@ import numpy as np
 from .._base.types import Array
 from .._models.cp.algebra import Kruskal, canonical
 from .._models.cp.model import CP
+from .._models.slice_losses import checked
 from .._problem.call import Call
 from .._problem.entry_losses import EntryLoss
 from .._problem.factor_constraints import FactorConstraints
@@ -61,8 +62,9 @@ def fit_coupled(
         blocks.append(Block(term, part.factors, part.rows, size or 1.0, 1 / noises[-1], own))
     if weights is not None:
         # Only their ratios count, and the priors want the scale of a log-likelihood.
+        least = min(part.source.scale for part in parts)
         given = [
-            w / getattr(b.term, "unit", p.source.scale**2)
+            w * getattr(b.term, "curvature", 1.0) * (least / p.source.scale) ** 2
             for w, b, p in zip(weights, blocks, parts, strict=True)
         ]
         unit = float(np.mean(np.multiply(given, noises)))
@@ -99,7 +101,7 @@ def _term(call: Call, part: Part) -> SmoothTerm:
     source, loss = part.source, part.alone.loss
     if type(loss) is Squares and not isinstance(source, Observations):
         return WholeSquares(source)
-    cells = KnownCells.of(source, call.processes)
+    cells = checked(KnownCells.of(source, call.processes), loss)
     guide = [factor.astype(np.float64) for factor in part.alone.factors]
     return EntryLoss(
         cells.with_zeros(call.random.named("zeros"), lambda: guide), loss, source.scale

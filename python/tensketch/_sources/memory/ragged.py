@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence, ValuesView
 from typing import Any
 
 import numpy as np
@@ -168,6 +168,7 @@ def as_ragged(x: Any, like: Labelling | None = None) -> Ragged:
         return x
     if isinstance(x, Observed):
         raise TypeError("PARAFAC2 needs every cell; fill the gaps with ts.complete first")
+    x = list(x) if isinstance(x, Iterator | ValuesView) else x
     slices, labelling = _of_list(x) if isinstance(x, list | tuple | Mapping) else _of_tensor(x)
     if like is not None:
         places = _column_places(labelling, like, "the data")
