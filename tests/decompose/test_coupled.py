@@ -160,3 +160,14 @@ def test_extreme_units_are_fitted_or_refused(unit, rng):
     assert ts.coupled("ijk,il", x, y, rank=3, weights=[1, 2], seed=0)[0].report.error < 1e-3
     with pytest.raises(ValueError, match="change the data's units"):
         ts.coupled("ijk,il", x, ts.Observed.from_array(y), rank=3, seed=0)
+
+
+def test_a_slice_that_no_block_observes_gets_the_mean_of_the_others(rng):
+    x, y = (truth.to_dense() for truth in planted(rng, positive=True))
+    x[3], y[:, 5] = np.nan, np.nan
+    with pytest.warns(UserWarning, match="no block observes 1 of the slices of 'l'"):
+        tensor, matrix = ts.coupled(
+            "ijk,il", ts.Observed.from_array(x), pd.DataFrame(y), rank=3, seed=0
+        )
+    np.testing.assert_allclose(matrix[:, 5], np.nanmean(y, axis=1), rtol=0.02)
+    assert tensor[3].min() > 0

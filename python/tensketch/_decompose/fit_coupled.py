@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.checks import check_flag, check_int, check_real, noting_warnings
+from .._base.checks import check_flag, check_int, check_real, noting_warnings, warn
 from .._base.types import Array
 from .._data.foreign import is_a
 from .._data.labels.labelling import Labelling, label_places
@@ -132,7 +132,8 @@ def coupled(
         fitted, swept = fit_coupled(call, parts, sides, met, weights, restarts)
         record.begin("finish")
 
-        arrays, sizes = _normalised(swept.model.arrays, fitted, met)
+        arrays = _with_mean_rows(swept.model.arrays, parts, data, rules, letters)
+        arrays, sizes = _normalised(arrays, fitted, met)
         found = []
         for part, block, signed in zip(parts, data, sizes, strict=True):
             source, factors = part.source, [arrays[n] for n in part.factors]
@@ -276,6 +277,28 @@ def _joined(first: Labelling, second: Labelling) -> Labelling:
         values = np.concatenate([mine.values, theirs.values])
         return joined._replace(coordinates=(mine._replace(values=values),))
     return joined
+
+
+def _with_mean_rows(
+    arrays: Sequence[Array],
+    parts: Sequence[Part],
+    data: Sequence[Prepared],
+    rules: Regularizers,
+    letters: str,
+) -> list[Array]:
+    """A slice that no block observes gets the mean of the others, unless a constraint shapes it."""
+    found, is_empty = list(arrays), [np.ones(len(array), bool) for array in arrays]
+    for part, block in zip(parts, data, strict=True):
+        for mode, (n, rows) in enumerate(zip(part.factors, part.rows, strict=True)):
+            seen = block.tensor.coords[mode] if isinstance(block.tensor, Observed) else slice(None)
+            is_empty[n][np.arange(len(found[n]))[rows][seen]] = False
+    for n, (letter, empty) in enumerate(zip(letters, is_empty, strict=False)):
+        if empty.any():
+            result = "what the constraints leave" if rules.others[n] else "the mean of the others"
+            warn(f"no block observes {empty.sum()} of the slices of {letter!r}; they get {result}")
+            if not rules.others[n]:
+                found[n] = np.where(empty[:, None], found[n][~empty].mean(axis=0), found[n])
+    return found
 
 
 def _normalised(
