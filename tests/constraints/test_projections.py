@@ -178,3 +178,10 @@ def test_a_study_and_the_command_take_constraints(rng, tmp_path):
 def test_constraints_with_no_meaning_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         ts.cp(np.ones((6, 5, 2)), 3, **options)
+
+
+def test_a_constrained_slice_with_no_observation_is_reported(rng):
+    x = ts.CP(None, [rng.random((side, 2)) for side in (8, 7, 6)]).to_dense()
+    x[3] = np.nan
+    with pytest.warns(UserWarning, match="1 slice has no observation .* the constraints"):
+        ts.cp(ts.Observed.from_array(x), 2, constraints={0: "simplex"}, seed=0)

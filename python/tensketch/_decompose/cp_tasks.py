@@ -93,6 +93,9 @@ class _SquaresTask(Task[Job, CP]):
             warn_if_terms_cancel(fit.model, source.rows)
         model = self._model(job, expanded(fit.model, source, held), fit)
         if isinstance(source, Observations):
+            names = [{c.name for c in own} for own in job.regularizers.others]
+            shaped = [m for m in fit.whole_factors if "smooth" not in names[m]]
+            source.warn_of_empty_slices(shaped, "only what the constraints leave")
             model = for_prediction(model, source, fit.choice, held.keys())
         choice = fit.choice or Choice(job.regularizers.ridge or 0.0, None)
         facts = {"loss": self._loss.name, **choice.facts, **facts}

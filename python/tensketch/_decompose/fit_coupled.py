@@ -293,7 +293,7 @@ def _with_mean_rows(
             seen = block.tensor.coords[mode] if isinstance(block.tensor, Observed) else slice(None)
             is_empty[n][np.arange(len(found[n]))[rows][seen]] = False
     for n, (letter, empty) in enumerate(zip(letters, is_empty, strict=False)):
-        if empty.any():
+        if empty.any() and all(c.name != "smooth" for c in rules.others[n]):
             result = "what the constraints leave" if rules.others[n] else "the mean of the others"
             warn(f"no block observes {empty.sum()} of the slices of {letter!r}; they get {result}")
             if not rules.others[n]:
