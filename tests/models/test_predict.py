@@ -133,3 +133,17 @@ def test_the_command(x, tmp_path, monkeypatch, capsys):
 def test_a_tucker_model_with_one_factor_folds_in_new_slices(x):
     model = ts.tucker(x, 3, modes=["user"], seed=0)
     np.testing.assert_allclose(model.fold_in(x, "user").to_dense(), model.to_dense(), atol=0.6)
+
+
+@pytest.mark.parametrize("fit", [ts.complete, ts.cp, ts.tucker])
+def test_intervals_hold_in_empty_and_thin_slices(fit, rng):
+    cells = ts.CP(None, [rng.normal(size=(side, 3)) for side in (100, 12, 10)]).to_dense()
+    cells += 0.1 * rng.normal(size=cells.shape)
+    seen = rng.random(cells.shape) < np.where(np.arange(100) < 60, 0.7, 0.01)[:, None, None]
+    with pytest.warns(UserWarning, match="no observation"):
+        model = fit(ts.Observed.from_array(cells, seen), rank=3, seed=0)
+    folded = model.fold_in(ts.Observed.from_array(cells[60:], seen[60:]), 0)
+    gaps, values = np.argwhere(~seen[60:]), cells[60:][~seen[60:]]
+    for found, first in (model, 60), (folded, 0):
+        _, low, high = found.predict(np.add(gaps, [first, 0, 0]), 0.9)
+        assert 0.8 < np.mean((low <= values) & (values <= high)) < 0.97

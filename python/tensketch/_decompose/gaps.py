@@ -8,7 +8,7 @@ import numpy as np
 from .._base.checks import warn
 from .._base.types import Array
 from .._models.base import with_forecast
-from .._models.components import FactorModel, with_mean_slices
+from .._models.components import FactorModel, thin_widths_of, with_mean_slices
 from .._models.report import AccuracyWarning
 from .._problem.call import Choice
 from .._sources.memory.observed import Observations
@@ -40,4 +40,8 @@ def for_prediction(
     never_negative = source.least >= 0
     if source.processes.number > 0:  # only the first has assembled the factors
         return model
-    return with_forecast(with_mean_slices(model, empty, bool(held)), forecast, never_negative)
+    model = with_forecast(with_mean_slices(model, empty, bool(held)), forecast, never_negative)
+    if forecast is None:
+        return model
+    widths = [w + thin_widths_of(model, mode, counts[mode]) for mode, w in enumerate(widths)]
+    return with_forecast(model, forecast._replace(log_widths=widths))

@@ -145,10 +145,10 @@ class FactorModel(Model):
         model = self._with_factors({mode: rows}, keeps_order=True)
         if (forecast := self._forecast) is not None:
             widths, counts = list(forecast.log_widths), list(forecast.counts)
-            widths[mode] = np.zeros(len(rows), np.float32)
             counts[mode] = np.full(len(rows), math.prod(self.shape) / self.shape[mode])
             if isinstance(new, Observed):
                 counts[mode] = np.bincount(new.coords[mode], minlength=len(rows))
+            widths[mode] = thin_widths_of(self, mode, counts[mode])
             forecast = forecast._replace(log_widths=widths, counts=counts)
         sources = [(theirs if m == mode else self._labelling, m) for m in range(self.ndim)]
         labelling = self._labelling.with_modes(sources)._replace(mode_names=self.mode_names)
@@ -400,6 +400,14 @@ def with_usual_factors(model: F, usual: dict[int, Array]) -> F:
     other = under(model, model.loss)
     other._likelihood.usual = usual
     return other
+
+
+def thin_widths_of(model: FactorModel, mode: int, counts: Array) -> Array:
+    from .scoring.new_rows import thin_widths
+
+    forecast = with_scaling(model, None)._forecast
+    assert forecast is not None
+    return thin_widths(*model._at_unit_scale(), mode, forecast, counts)
 
 
 def without_scaling(model: F, x: Any) -> tuple[F, Any]:

@@ -20,6 +20,8 @@ _THIN = 5  # a row with this many observations counts half in the prior
 _DIAGONAL_ROWS = 3  # Σ is shrunk to its diagonal as if by so many more rows
 _NUMBERS_AT_ONCE = 1 << 22
 _LEAST_NOISE = 1e-7  # beside what the prior allows, so that the equations can be solved
+_KNOWN_ROW = 8  # a row with this many observations for each of its numbers widens no interval
+_SAMPLED_CELLS = 512  # the typical rows of H are taken from so many cells
 
 
 def posterior_rows(
@@ -64,6 +66,31 @@ def posterior_rows(
                 right = rows[slices[n]][None] @ normal
                 rows[slices[n]] = exact_rows(right, normal, RowPenalty.none(rank, True))[0]
     return rows
+
+
+def thin_widths(
+    form: Kruskal | TuckerFactors, scale: float, mode: int, forecast: Forecast, counts: Array
+) -> Array:
+    """What to add to the log widths of slices with these counts, since their rows are uncertain.
+
+    With λ the eigenvalues of Σ times the mean of hᵀh, n observations leave a prediction about the
+    variance v = sum of λ / (1 + n λ / (1 + v)). That of a usual slice is in the forecast already.
+    """
+    factor, own = form.factors[mode], forecast.counts[mode].astype(np.float64)
+    usual = own @ own / own.sum()
+    if factor is None or counts.min() >= min(usual / 2, _KNOWN_ROW * factor.shape[1]):
+        return np.zeros(len(counts), np.float32)
+    rng = np.random.default_rng(0)
+    cells = np.array([rng.integers(len(side), size=_SAMPLED_CELLS) for side in forecast.counts])
+    design = _vectors(form, mode, cells) @ _prior(factor, own)[1]
+    design /= scale * forecast.deviations(cells, but=mode)[:, None]
+    values = np.linalg.svd(design, compute_uv=False) ** 2 / _SAMPLED_CELLS
+    sizes, places = np.unique(np.r_[np.round(counts), usual], return_inverse=True)
+    left = np.full(len(sizes), values.sum())
+    for _ in range(30):
+        left = (values / (1 + np.outer(sizes / (1 + left), values))).sum(axis=1)
+    logs = np.log((1 + left) / (1 + 2 / (sizes + 1)))[places] / 2  # `margins` has the divisor
+    return np.maximum(logs[:-1] - logs[-1], 0).astype(np.float32)
 
 
 def _prior(factor: Array, counts: Array) -> tuple[Array, Array]:
