@@ -93,3 +93,19 @@ def test_what_would_lose_the_units_is_refused(cells):
     ):
         with pytest.raises((TypeError, ValueError), match=r"units|standardized|scale|Observed"):
             call()
+
+
+def test_the_stated_error_and_the_intervals_allow_for_means_of_few_samples(rng):
+    x = ts.CP(None, [rng.random((side, 2)) for side in (5, 30, 30)]).to_dense()
+    x = 100 + (x + 0.1 * rng.normal(size=x.shape)) * np.logspace(0, 1, 30)[:, None]
+    lost = rng.random(x.shape) < 0.3
+    model = ts.cp(ts.standardize(ts.Observed.from_array(x, ~lost), center=0, scale=1), 2, seed=0)
+    true = model.error(ts.Observed.from_array(x, lost))
+    assert model.report.held_out_error == pytest.approx(true, rel=0.15)
+    _, low, high = model.predict(np.argwhere(lost), 0.9)
+    assert 0.85 < np.mean((low <= x[lost]) & (x[lost] <= high)) < 0.95
+
+
+def test_another_loss_does_not_drop_the_mean(cells):
+    with pytest.raises(ValueError, match="with_loss would lose"):
+        ts.cp(ts.standardize(cells, center=0), 2, seed=0).with_loss("huber")

@@ -1,7 +1,10 @@
 """What a fit of standardized data adds: the way back to the data's units, and the error there."""
 
 import dataclasses
+import math
 from typing import Any
+
+import numpy as np
 
 from .._data.labels.labelling import labelling_in
 from .._data.observed import Observed
@@ -26,6 +29,23 @@ def in_data_units(model: Any, x: Standardized) -> Any:
     """`model` is a fit of the standardized values."""
     report, whole = model.report, with_scaling(model, Scaling(x.mean, x.scale))
     never_negative = isinstance(x.original, Observed) and bool(x.original.values.min() >= 0)
-    whole = with_forecast(whole, forecast_of(whole), never_negative)
-    own = {"error": whole.error(x.original), "explained": 1 - report.error**2}
+    forecast, error = forecast_of(whole), whole.error(x.original)
+    own = {"error": error, "explained": 1 - report.error**2}
+    if report.held_out_error is not None:
+        excess = _excess_in_gaps(x)
+        own["held_out_error"] = excess * report.held_out_error * error / (report.error or 1.0)
+        forecast = forecast and forecast._replace(noise=excess * forecast.noise)
+    whole = with_forecast(whole, forecast, never_negative)
     return described(whole, labelling_in(model), dataclasses.replace(report, **own))
+
+
+def _excess_in_gaps(x: Standardized) -> float:
+    """How much larger errors are in the gaps than in held-out cells, which the means have seen.
+
+    A mean of k values leaves one of them 1 − 1/k of its variance, and a new value 1 + 1/k.
+    """
+    if not isinstance(x.tensor, Observed):
+        return 1.0
+    means = np.ravel_multi_index(tuple(x.tensor.coords), x.mean.shape, mode="clip")
+    count = np.count_nonzero(np.bincount(means))
+    return math.sqrt((x.tensor.nnz + count) / max(x.tensor.nnz - count, 1))

@@ -59,7 +59,7 @@ class Report:
         rounding_error: What saving the model compact changed, relative to the data. `error` then
             includes it, and is an estimate.
         explained: For standardized data, the share of its energy that the model explains. `error`
-            is then in the data's own units, and `history` and `held_out_error` are not. Else None.
+            and `held_out_error` are then in the data's own units, and `history` is not. Else None.
         steps: What ran, in order: a `Step` for the set-up, for each start, for the sweeps and for
             the finish. They count every sweep and pass, and `print(model.report)` shows them.
 

@@ -134,6 +134,8 @@ class CP(FactorModel):
         """
         loss, model = as_loss(loss), self
         if loss.name != self.loss.name:
+            if self._scaling is not None:
+                raise ValueError("with_loss would lose this model's mean and scale; fit it again")
             model = described(cp_of(self._terms, loss.lower == 0), labelling_in(self), None)
         if min(array.min() for array in (self.weights, *self.factors)) < loss.lower:
             raise ValueError(f"the loss {loss.name!r} needs factors that are not negative")
