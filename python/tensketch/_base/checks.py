@@ -8,9 +8,9 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -25,6 +25,7 @@ FOR_GAPS = (
     "a tensor with gaps is passed as ts.Observed.from_array(x), or read with missing=True "
     "(--missing)"
 )
+T = TypeVar("T")
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
@@ -32,14 +33,18 @@ _noted: ContextVar[list[tuple[str, str]] | None] = ContextVar("warnings", defaul
 
 
 @contextmanager
-def noting_warnings() -> Iterator[list[tuple[str, str]]]:
-    """List this thread's warnings, each with the name of its category, and do not give them."""
-    notes: list[tuple[str, str]] = []
-    token = _noted.set(notes)
+def holding(variable: ContextVar[Any], value: T) -> Iterator[T]:
+    """Give a context variable a value for the length of a block."""
+    token = variable.set(value)
     try:
-        yield notes
+        yield value
     finally:
-        _noted.reset(token)
+        variable.reset(token)
+
+
+def noting_warnings() -> AbstractContextManager[list[tuple[str, str]]]:
+    """List this thread's warnings, each with the name of its category, and do not give them."""
+    return holding(_noted, [])
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -106,6 +111,17 @@ def check_shape(shape: Any) -> Shape:
     )
 
 
+def check_open_shape(shape: Any) -> tuple[int | None, ...]:
+    """None is the length of a mode that grows."""
+    if isinstance(shape, str) or not np.iterable(shape):
+        return check_shape(shape)
+    given = tuple(shape)
+    if sum(side is None for side in given) > 1:
+        raise ValueError(f"of the modes there may be at most one of length None, not {given}")
+    sides = check_shape([1 if side is None else side for side in given])
+    return tuple(None if own is None else side for own, side in zip(given, sides, strict=True))
+
+
 def check_mode(mode: Any, order: int, names: Sequence[str] | None = None) -> int:
     """From a mode's number, or its name."""
     if isinstance(mode, str):
@@ -164,8 +180,7 @@ def is_plain(dtype: np.dtype[Any]) -> bool:
 
 def as_plain(array: Array) -> Array:
     """The array in a type that the core reads. Only swapped bytes and rare floats are copied."""
-    dtype = array.dtype
-    if is_plain(dtype):
+    if is_plain(array.dtype):
         return array
     with np.errstate(over="ignore"):  # what becomes infinite is named later
-        return array.astype(model_dtype(dtype))
+        return array.astype(model_dtype(array.dtype))

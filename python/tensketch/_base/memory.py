@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 
 from .. import _core
 from .cgroups import memory_left, number_in
+from .checks import holding
 
 # Up to this many bytes are granted unchecked, since asking the system would take longer.
 _ALWAYS_FITS = 64 << 20
@@ -18,14 +19,9 @@ _agreed: ContextVar[int | None] = ContextVar("memory", default=None)
 _is_sparing = ContextVar("sparing", default=False)
 
 
-@contextmanager
-def memory_limited_to(size: int) -> Iterator[None]:
+def memory_limited_to(size: int) -> AbstractContextManager[int]:
     """Ranks must all see one figure, so that they refuse the same work."""
-    token = _agreed.set(size)
-    try:
-        yield
-    finally:
-        _agreed.reset(token)
+    return holding(_agreed, size)
 
 
 def shared_limits() -> dict[str, int]:

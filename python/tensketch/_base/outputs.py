@@ -80,9 +80,9 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             yield device
         return
     try:
-        folder = os.path.dirname(os.path.realpath(path))
-        handle = os.open(folder, _unnamed_flag() | os.O_RDWR, 0o666)
-    except OSError:
+        os.stat("/proc/self/fd")  # through which the file gets its name
+        handle = os.open(os.path.dirname(os.path.realpath(path)), os.O_TMPFILE | os.O_RDWR, 0o666)
+    except (OSError, AttributeError):
         with replacing_by_name(path) as name, open(name, "xb") as file:
             yield file
         return
@@ -93,12 +93,6 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         with replacing_by_name(path) as name:
             # Only with a folder's handle, which is otherwise unused, does os.link follow the link.
             os.link(f"/proc/self/fd/{handle}", name, src_dir_fd=handle)
-
-
-def _unnamed_flag() -> int:
-    if not hasattr(os, "O_TMPFILE") or not os.path.isdir("/proc/self/fd"):
-        raise OSError(errno.ENOTSUP, "files need a name here")
-    return os.O_TMPFILE
 
 
 @contextmanager

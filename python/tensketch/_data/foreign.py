@@ -205,7 +205,8 @@ def _is_lazy(x: Any) -> bool:
 
 def _from_xarray(x: Any) -> Any:
     variable = getattr(x, "variable", x)  # a DataArray is slow to say that it lacks an attribute
-    decoder = _decoder(variable, _numpy_dtype(x))
+    is_numpy = isinstance(x.dtype, np.dtype) and x.dtype.kind != "T"
+    decoder = _decoder(variable, x.dtype if is_numpy else object)
     if _is_lazy(x):
         preferred = x.encoding.get("preferred_chunks", {})
         chunks = _chunk_shape([preferred.get(name, 1) for name in x.dims])
@@ -215,10 +216,6 @@ def _from_xarray(x: Any) -> Any:
     if is_dask_array(x.data):
         return x.data.map_blocks(decoder, dtype=decoder.dtype)
     return decoder(x.data) if isinstance(x.data, np.ndarray) else x.data
-
-
-def _numpy_dtype(x: Any) -> np.dtype[Any]:
-    return x.dtype if isinstance(x.dtype, np.dtype) and x.dtype.kind != "T" else np.dtype(object)
 
 
 def _from_torch(x: Any) -> Any:

@@ -53,9 +53,7 @@ def lined_up_with(reference: Reference, x: Any) -> Any:
         x = as_data_array(with_mask(x), labelling)
     if reference.new is not None:
         x = _with_new_mode(x, reference, reference.new)
-    if isinstance(x, Listed):
-        return _renumbered(x, reference, fills_out=False)
-    return _rearranged(in_order_of(reference, x), reference)
+    return numbered_like(x, reference, fills_out=False)
 
 
 def has_gaps(like: Any) -> bool:
@@ -63,20 +61,16 @@ def has_gaps(like: Any) -> bool:
     return isinstance(like, Observed) or getattr(getattr(like, "report", None), "has_gaps", False)
 
 
-def numbered_like(x: Any, reference: Reference) -> Any:
-    """What a file held. A list of entries need not reach the model's last slices."""
+def numbered_like(x: Any, reference: Reference, fills_out: bool = True) -> Any:
+    """With `fills_out`, as for what a file held, entries need not reach the model's last slices."""
     if isinstance(x, Listed):
-        return _renumbered(x, reference, fills_out=True)
-    return _rearranged(in_order_of(reference, x), reference)
-
-
-def in_order_of(reference: Reference, x: Any) -> Any:
-    """Dense data or a stream with its named modes as in `reference`, turned without being read."""
+        return _renumbered(x, reference, fills_out)
     if isinstance(x, Stream):
         shape = [0 if m == reference.new else side for m, side in enumerate(reference.shape)]
-        return stream_like(x, reference.labelling, shape)
-    axes = matching_axes(reference.labelling.mode_names, dimensions_of(x))
-    return x if axes is None else transposed_array(x, axes)
+        x = stream_like(x, reference.labelling, shape)
+    elif (axes := matching_axes(reference.labelling.mode_names, dimensions_of(x))) is not None:
+        x = transposed_array(x, axes)
+    return _rearranged(x, reference)
 
 
 def _moves(reference: Reference, labelling: Labelling) -> list[Array | None]:

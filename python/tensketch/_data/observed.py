@@ -355,18 +355,15 @@ def joined(shards: Sequence[Observed]) -> Observed:
     columns = [np.concatenate(parts) for parts in zip(*map(index_columns, shards), strict=True)]
     values, weights = np.concatenate([x.values for x in shards]), None
     if any(x.weights is not None for x in shards):
-        weights = np.concatenate(
-            [np.ones(x.nnz) if x.weights is None else x.weights for x in shards]
-        )
+        own = [np.ones(x.nnz) if x.weights is None else x.weights for x in shards]
+        weights = np.concatenate(own)
     return observed_from(columns, values, shards[0].shape, shards[0]._labelling, weights)
 
 
 def _from_entries(x: Any) -> Observed | None:
     if isinstance(x, Observed):
         return x
-    if isinstance(x, SparseTensor):
-        return relabelled(Observed(x.coords, x.values, x.shape), x._labelling)
-    parts = sparse_parts(x)
+    parts = (x.coords, x.values, x.shape) if isinstance(x, SparseTensor) else sparse_parts(x)
     return None if parts is None else relabelled(Observed(*parts), labelling_of(x) or Labelling())
 
 

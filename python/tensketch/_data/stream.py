@@ -8,7 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._base.checks import check_flag, check_int, check_shape
+from .._base.checks import check_flag, check_int, check_open_shape, check_shape
 from .._base.pickling import State, public
 from .._base.types import Array, Shape
 from .._numerics.blocks import corner, row_major_boxes
@@ -89,7 +89,7 @@ class Stream(Labelled):
             raise TypeError(
                 f"blocks must be an iterable or a function, not {type(blocks).__name__}"
             )
-        self._shape = _open_shape(shape)
+        self._shape = check_open_shape(shape)
         self._blocks = blocks
         self._memory = check_int(memory, "memory", least=1)
         self._is_spent = False
@@ -296,16 +296,6 @@ def with_length(stream: Stream) -> Stream:
     if length == 0:
         raise ValueError(f"the stream has no blocks, so mode {mode} has length 0")
     return as_seen(stream, tuple(side or length for side in stream.shape))
-
-
-def _open_shape(shape: Any) -> tuple[int | None, ...]:
-    if isinstance(shape, str) or not np.iterable(shape):
-        return check_shape(shape)
-    given = tuple(shape)
-    if sum(side is None for side in given) > 1:
-        raise ValueError(f"at most one mode may have length None, but the shape is {given}")
-    sides = check_shape([1 if side is None else side for side in given])
-    return tuple(None if own is None else side for own, side in zip(given, sides, strict=True))
 
 
 def memory_of(stream: Stream) -> int:

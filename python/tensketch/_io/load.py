@@ -21,19 +21,9 @@ from .._sketching.accumulators.tucker_sketch import TuckerSketch
 
 Saved = TypeVar("Saved")
 
-_SAVED_KINDS: dict[str, Any] = {
-    kind_of(kind): kind
-    for kind in (
-        Tucker,
-        CP,
-        Parafac2,
-        TensorTrain,
-        TreeNetwork,
-        TuckerSketch,
-        TTSketch,
-        IncrementalTucker,
-    )
-} | {kind_of(Compressed): Compressed}
+_MODELS = Tucker, CP, Parafac2, TensorTrain, TreeNetwork, Compressed
+_SKETCHES = TuckerSketch, TTSketch, IncrementalTucker
+_SAVED_KINDS: dict[str, Any] = {kind_of(kind): kind for kind in (*_MODELS, *_SKETCHES)}
 
 
 def load(path: Path) -> Any:
@@ -65,8 +55,7 @@ def load(path: Path) -> Any:
 
 
 def load_as(path: Path, kind: type[Saved]) -> Saved:
-    saved = load(path)
-    if not isinstance(saved, kind):
+    if not isinstance(saved := load(path), kind):
         raise ValueError(f"{path} holds a {type(saved).__name__}, not a {kind.__name__}")
     return saved
 

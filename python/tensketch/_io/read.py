@@ -159,12 +159,8 @@ def _checked(options: Options) -> Options:
     if not _asks_for_table(options):
         if options.value is not None or options.shared is not None:
             raise ValueError("value and shared are for a table, so they need modes= (--columns)")
-        if (
-            options.bins
-            or options.drop_empty
-            or options.years_from
-            or options.day_first is not None
-        ):
+        dates = options.bins or options.years_from or options.day_first is not None
+        if dates or options.drop_empty:
             raise ValueError(
                 "bins, years_from, day_first and drop_empty are for a table, "
                 "so they need modes= (--columns)"

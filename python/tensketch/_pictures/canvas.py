@@ -1,27 +1,21 @@
 """New figures, their style, and fonts for labels. Only this module imports Matplotlib."""
 
 import unicodedata
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from .._base.checks import warn
+from .._base.extras import from_extra
 from .._base.types import Array
 
 
 def new_figure(width: float, height: float, is_shown: bool) -> Any:
     """A figure that is not to be shown stays unknown to pyplot, so it needs no screen."""
-    try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        raise ImportError(
-            "plots need Matplotlib: install tensketch with its extra, [plot]"
-        ) from None
-    if not is_shown:
-        return Figure(figsize=(width, height), layout="constrained")
-    from matplotlib import pyplot
-
-    return pyplot.figure(figsize=(width, height), layout="constrained")
+    module = from_extra("matplotlib.pyplot" if is_shown else "matplotlib.figure", "plot", "a plot")
+    make = module.figure if is_shown else module.Figure
+    return make(figsize=(width, height), layout="constrained")
 
 
 def tidy(axes: Any) -> None:
@@ -74,10 +68,8 @@ def installed_fonts() -> dict[str, str]:
     manager = font_manager.fontManager
     known = {entry.fname for entry in manager.ttflist}
     for path in sorted(set(font_manager.findSystemFonts()) - known):
-        try:
+        with suppress(OSError, RuntimeError):  # such as a font of bitmaps
             manager.addfont(path)
-        except (OSError, RuntimeError, NotImplementedError):  # such as a font of bitmaps
-            continue
     upright = [entry for entry in manager.ttflist if entry.style == "normal"]
     upright.sort(key=lambda e: (e.weight not in (400, "normal"), "Sans" not in e.name, e.name))
     files: dict[str, str] = {}

@@ -83,9 +83,8 @@ class Checkpoint:
         self._starts: set[int] = set()
         self._keeps_starts = True
         if self.is_on:
-            self.settings, self.states, (count, starts) = processes.broadcast(
-                self._read() if processes.number == 0 else ({}, [], (None, []))
-            )
+            saved: Any = self._read() if processes.number == 0 else None
+            self.settings, self.states, (count, starts) = processes.broadcast(saved)
             self._keeps_starts = count == processes.count
             if self._keeps_starts:
                 self._starts = set(starts)

@@ -2,12 +2,13 @@
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import numpy as np
 
+from .._base.checks import holding
 from .._base.memory import memory_limited_to, sparing_memory
 from .._base.types import Array
 from .threads import check_threads, using_threads
@@ -74,14 +75,9 @@ class Processes:
 ALONE = Processes()
 
 
-@contextmanager
-def result_on_first_rank() -> Iterator[None]:
+def result_on_first_rank() -> AbstractContextManager[bool]:
     """For a command, where one rank writes the model. What the others get is of no use."""
-    token = _shares_results.set(False)
-    try:
-        yield
-    finally:
-        _shares_results.reset(token)
+    return holding(_shares_results, False)
 
 
 def shared_result(result: T, processes: Processes) -> T:

@@ -4,12 +4,13 @@ import functools
 import math
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
+from .._base.checks import holding
 from .._base.pickling import public
 
 P = ParamSpec("P")
@@ -93,14 +94,8 @@ class StepRecord:
 _record: ContextVar[StepRecord | None] = ContextVar("steps", default=None)
 
 
-@contextmanager
-def recording_steps(outside: str) -> Iterator[StepRecord]:
-    record = StepRecord(outside)
-    token = _record.set(record)
-    try:
-        yield record
-    finally:
-        _record.reset(token)
+def recording_steps(outside: str) -> AbstractContextManager[StepRecord]:
+    return holding(_record, StepRecord(outside))
 
 
 class step:  # a class, since a generator would cost a small fit a few per cent

@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass
 
-from .._base import checks
-from ._shared import STARTS, Sketched
+from ._shared import Checked, Sketched
 
 
 @dataclass(frozen=True, kw_only=True)
-class ALS:
+class ALS(Checked):
     """Alternating least squares, `method="als"`.
 
     Each step solves for one factor exactly, so the error never rises. Sweeps run in float32 while
@@ -28,9 +27,6 @@ class ALS:
     """
 
     start: str = "range-finder"
-
-    def __post_init__(self) -> None:
-        checks.check_choice(self.start, "start", STARTS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,7 +82,7 @@ class NetworkALS(Sketched):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ViaTucker:
+class ViaTucker(Checked):
     """ALS on the core of a Tucker model, `method="via-tucker"`.
 
     The data is compressed to a Tucker model, and the CP model is fitted to its small core. Data of
@@ -112,8 +108,3 @@ class ViaTucker:
     tucker: object = "auto"
     rank: int | None = None
     exact_sweeps: int = 0
-
-    def __post_init__(self) -> None:
-        checks.check_int(self.exact_sweeps, "exact_sweeps", least=0)
-        if self.rank is not None:
-            checks.check_int(self.rank, "rank", least=1)

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from .._base import checks
+from ._shared import Checked
 
 
 @dataclass(frozen=True, kw_only=True)
-class FPT:
+class FPT(Checked):
     """A search among Gaussian guesses of exactly the rank, `method="fpt"`.
 
     Each unfolding is sketched once. A guess is such a sketch times a Gaussian matrix with `rank`
@@ -38,12 +38,3 @@ class FPT:
     width: int | None = None
     bicriteria: bool = False
     refine: bool = True
-
-    def __post_init__(self) -> None:
-        checks.check_flag(self.bicriteria, "bicriteria")
-        checks.check_flag(self.refine, "refine")
-        for name in ("trials", "width"):
-            if getattr(self, name) is not None:
-                checks.check_int(getattr(self, name), name, least=1)
-        if self.seconds is not None and checks.check_real(self.seconds, "seconds") <= 0:
-            raise ValueError(f"seconds must be positive, not {self.seconds}")

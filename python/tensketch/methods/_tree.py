@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from .._base import checks
 from .._numerics.hashing import MAX_BUCKETS
+from ._shared import Checked
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +25,7 @@ class TTSVD:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sketch:
+class Sketch(Checked):
     """A train or a tree from oblivious sketches alone, `method="sketch"`.
 
     The data meets only CountSketches, which are chained with no linear index. One pass is enough.
@@ -60,10 +60,4 @@ class Sketch:
     outer_size: int | None = None
     paired: bool = True
     bicriteria: bool = False
-
-    def __post_init__(self) -> None:
-        checks.check_flag(self.bicriteria, "bicriteria")
-        checks.check_flag(self.paired, "paired")
-        for name, size in ("size", self.size), ("outer_size", self.outer_size):
-            if size is not None:
-                checks.check_int(size, name, least=1, most=MAX_BUCKETS)
+    _LARGEST = MAX_BUCKETS

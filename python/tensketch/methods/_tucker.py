@@ -2,14 +2,12 @@
 
 from dataclasses import dataclass
 
-from .._base import checks
 from .._numerics.hashing import MAX_BUCKETS
-from .._sketching.accumulators.tucker_maps import MAP_KINDS
-from ._shared import STARTS, Sketched
+from ._shared import Checked, Sketched
 
 
 @dataclass(frozen=True, kw_only=True)
-class HOOI:
+class HOOI(Checked):
     """Higher-order orthogonal iteration, `method="hooi"`.
 
     Each step makes one factor the leading singular vectors of the tensor times the other factors,
@@ -32,9 +30,6 @@ class HOOI:
     """
 
     start: str = "range-finder"
-
-    def __post_init__(self) -> None:
-        checks.check_choice(self.start, "start", STARTS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,9 +66,6 @@ class TuckerTS(Sketched):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.check_flag(self.fresh_sketches, "fresh_sketches")
-        if self.double_sketch is not None:
-            checks.check_flag(self.double_sketch, "double_sketch")
         if self.fresh_sketches and self.double_sketch:
             raise ValueError("double_sketch needs fixed sketches, so it excludes fresh_sketches")
 
@@ -156,10 +148,6 @@ class LeverageHOOI(Sketched):
 
     deterministic: bool = False
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        checks.check_flag(self.deterministic, "deterministic")
-
 
 @dataclass(frozen=True, kw_only=True)
 class HOSVD:
@@ -203,13 +191,13 @@ class STHOSVD:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Streaming:
+class _Streaming(Checked):
     k: int | tuple[int, ...] | None = None
     memory: int | None = None
     maps: str = "khatri-rao"
 
     def __post_init__(self) -> None:
-        checks.check_choice(self.maps, "maps", MAP_KINDS)
+        super().__post_init__()
         if self.k is not None and self.memory is not None:
             raise ValueError("give either k or memory, not both")
 
@@ -260,7 +248,7 @@ class TwoPass(_Streaming):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Robust:
+class Robust(Checked):
     """Tucker for data in which a few faces are bad, `method="robust"`.
 
     It minimises the sum of the faces' residual norms, where the other methods sum their squares.
@@ -302,9 +290,4 @@ class Robust:
     columns: int | None = None
     samples: int | None = None
     trials: int | None = None
-
-    def __post_init__(self) -> None:
-        checks.check_flag(self.bicriteria, "bicriteria")
-        for name in "buckets", "columns", "samples", "trials":
-            if (size := getattr(self, name)) is not None:
-                checks.check_int(size, name, least=1, most=MAX_BUCKETS)
+    _LARGEST = MAX_BUCKETS

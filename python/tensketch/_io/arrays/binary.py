@@ -38,9 +38,8 @@ def _array_in(file: Any, size: int) -> Any:
     """NumPy would allocate what the header claims before it finds the data missing."""
     formats = np.lib.format
     is_short = formats.read_magic(file) == (1, 0)
-    shape, _, dtype = (
-        formats.read_array_header_1_0 if is_short else formats.read_array_header_2_0
-    )(file)
+    read_header = formats.read_array_header_1_0 if is_short else formats.read_array_header_2_0
+    shape, _, dtype = read_header(file)
     if math.prod(shape) * dtype.itemsize > size:
         raise ValueError(f"{size} bytes cannot hold {dtype} of shape {shape}")
     file.seek(0)

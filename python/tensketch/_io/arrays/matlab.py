@@ -100,11 +100,7 @@ def is_written_mat(path: Path) -> bool:
     import scipy.io
 
     classes = {name: kind for name, _, kind in scipy.io.whosmat(path) if name != NOTE}
-    return list(classes) == [WRITTEN_NAME] and classes[WRITTEN_NAME] not in (
-        "struct",
-        "cell",
-        "char",
-    )
+    return list(classes) == [WRITTEN_NAME] and not {"struct", "cell", "char"} & {*classes.values()}
 
 
 def write_mat(file: Any, x: Any) -> None:
@@ -120,8 +116,8 @@ def write_mat(file: Any, x: Any) -> None:
         {NOTE: packed(Description(x.shape, 1, False, labelling)).decode()} if any(labelling) else {}
     )
     x = np.atleast_1d(whole(x)) if isinstance(x, LazyArray) else x
-    fields: dict[str, Any] = {"data": x} if isinstance(x, np.ndarray) else {}
-    if not fields:
+    fields: dict[str, Any] = {"data": x}
+    if not isinstance(x, np.ndarray):
         fields = {"subs": x.coords.T + 1.0, "vals": x.values[:, None]}
     fields["size"] = np.array([x.shape], float)
     if isinstance(x, Observed):
@@ -139,8 +135,10 @@ def write_mat(file: Any, x: Any) -> None:
 def _from_scipy(value: Any, depth: int = 0) -> Any:
     if is_scipy_sparse(value):
         return value
-    if not isinstance(value, np.ndarray) or depth > _DEEPEST or _is_private(value):
+    if not isinstance(value, np.ndarray) or depth > _DEEPEST:
         return None
+    if type(value).__name__ in ("MatlabFunction", "MatlabOpaque"):
+        return None  # handles, strings, tables and dates only point into MATLAB's own bytes
     if names := value.dtype.names:
         kind = _Object if hasattr(value, "classname") else dict
         records = np.asarray(value).ravel(order="F")
@@ -151,11 +149,6 @@ def _from_scipy(value: Any, depth: int = 0) -> Any:
     if value.dtype.kind == "U":
         return "".join(value.ravel())
     return value if value.dtype.kind in "biufc" else None
-
-
-def _is_private(value: Any) -> bool:
-    """Handles, strings, tables and dates are numbers that point into MATLAB's own bytes."""
-    return type(value).__name__ in ("MatlabFunction", "MatlabOpaque")
 
 
 class _StoredSparse:
@@ -170,13 +163,10 @@ class _StoredSparse:
 
         with naming_damage(THE_FILE):
             values, rows, starts = (self._group.get(n, [])[:] for n in ("data", "ir", "jc"))
-            values = _joined_parts(np.asarray(values))
+            values = np.asarray(values)
+            values = values["real"] + 1j * values["imag"] if values.dtype.names else values
             indices = np.asarray(rows, np.int64), np.asarray(starts, np.int64)
             return scipy.sparse.csc_array((values, *indices), self.shape)
-
-
-def _joined_parts(values: Array) -> Array:
-    return values["real"] + 1j * values["imag"] if values.dtype.names else values
 
 
 def _from_hdf5(node: Any, depth: int = 0) -> Any:

@@ -4,6 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -70,10 +71,6 @@ def lines_with_fields(head: bytes) -> Iterator[Line]:
     return (line for line in itertools.islice(_lines(head), _MOST_SAMPLE_LINES) if line.fields)
 
 
-def _is_numeric(line: Line) -> bool:
-    return all(_NUMBER.fullmatch(field) for field in line.fields)
-
-
 def _is_title(line: Line) -> bool:
     """Or a row of column names. It has a word, and is not mostly numbers as a spoilt entry is."""
     numbers = sum(bool(_NUMBER.fullmatch(field)) for field in line.fields)
@@ -123,14 +120,13 @@ def _read_plain(header: Header, rest: Iterator[Line]) -> None:
     lines, first = [], 0  # up to the first line of numbers, and its place among them
     for line in rest:
         lines.append(line)
-        if _is_numeric(line):
+        if all(map(_NUMBER.fullmatch, line.fields)):
             break
         first += 1
     for line in lines[:first]:
         word, *flags = (field.lower() for field in line.fields)
-        if word in ("sptensor", "tensor", "matrix", "ktensor") and all(
-            f.startswith("indices-") for f in flags
-        ):
+        are_flags = all(flag.startswith("indices-") for flag in flags)
+        if word in ("sptensor", "tensor", "matrix", "ktensor") and are_flags:
             following = itertools.chain(lines[lines.index(line) + 1 :], rest)
             _read_toolbox(header, word, flags, following, line)
             return
@@ -184,18 +180,12 @@ def _take(header: Header, lines: Iterator[Line], what: str, after: Line) -> Line
 
 
 def _whole_numbers(line: Line, what: str, count: int | None = None) -> list[int]:
-    fields = line.fields
-    try:
-        numbers = [
-            int(f) if f.isdigit() else float(f.replace(",", ".").lower().replace("d", "e"))
-            for f in fields
-        ]
-        if count in (None, len(fields)) and all(
-            0 <= n <= MAX_SIDE and n == int(n) for n in numbers
-        ):
+    fields = [field.replace(",", ".").lower().replace("d", "e") for field in line.fields]
+    with suppress(ValueError):
+        numbers = [int(field) if field.isdigit() else float(field) for field in fields]
+        are_whole = all(0 <= n <= MAX_SIDE and n == int(n) for n in numbers)
+        if are_whole and count in (None, len(fields)):
             return list(map(int, numbers))
-    except ValueError:
-        pass
     raise ValueError(f"line {line.number}: expected {what}, not {line.text.strip()[:60]!r}")
 
 

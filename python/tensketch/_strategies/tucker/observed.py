@@ -182,18 +182,14 @@ def _without(job: Job, level: Level | None) -> Job:
 
 
 def _sweeps(job: Job, start: _Start, schedule: Schedule) -> TuckerFit:
-    own, schedule = (
-        _without(job, start.level),
-        schedule if start.may_converge else GAPS.rough_sweeps,
-    )
+    own = _without(job, start.level)
+    schedule = schedule if start.may_converge else GAPS.rough_sweeps
     swept = _swept(own, start.model, start.ridge, schedule)
     core, factors = swept.model.core * math.sqrt(own.source.energy), swept.model.factors
     if start.level is not None:
         core, factors = _with_term(core, factors, start.level.term)
-    parts, share = (
-        orthonormalized(core, factors, job.source.rows),
-        own.source.energy / job.source.energy,
-    )
+    parts = orthonormalized(core, factors, job.source.rows)
+    share = own.source.energy / job.source.energy
     history = [math.sqrt(share) * error for error in swept.history]
     return Fit(parts, history, swept.converged, is_projection=False, choice=start.choice)
 
