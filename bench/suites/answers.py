@@ -97,7 +97,14 @@ def run(settings: Settings) -> None:
     for how in SPOILINGS if settings.chosen(["outliers"]) else ():
         count(f"diagnose, {how} samples", flags_the_spoilt, how)
     if settings.chosen(["ranks"]):
-        for flaw in ("white noise", "smooth noise", "one cell", "pure noise", "pure smooth noise"):
+        for flaw in (
+            "white noise",
+            "smooth noise",
+            "one cell",
+            "one sample",
+            "pure noise",
+            "pure smooth noise",
+        ):
             count(f"select_rank, {flaw}", finds_the_rank, flaw, None)
         for flaw in ("smooth noise", "one sample"):
             count(f"select_rank with samples, {flaw}", finds_the_rank, flaw, 0)

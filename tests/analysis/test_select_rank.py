@@ -178,6 +178,8 @@ def test_a_gross_sample_is_named_and_left_out(rng):
         found = ts.select_rank(x, range(1, 5), samples=0, **QUICK)
     assert found.rank == 2
     assert found.table.split_half[1] > 0.95 > 0.8 > found.table.split_half[2]
+    with pytest.warns(UserWarning, match="sample 7"):
+        assert ts.select_rank(x, range(1, 4), **QUICK).rank == 2
 
 
 def test_smooth_noise_adds_no_components(rng):

@@ -80,10 +80,18 @@ def inspected(cells: Array, model: CP, samples: int | None) -> Findings:
     found = np.argwhere(np.abs(off) > max(Pilot.deviations * noise, math.sqrt(by_chance), usual))
     found = found[: len(found) * (len(found) <= Pilot.most_outliers)]
     spoilt = np.zeros(0, int)
-    if samples is not None and x.shape[samples] >= Pilot.least_samples and not len(found):
-        is_gross = _own_energies(factors, sizes, samples) > Pilot.gross * by_chance
-        spoilt = np.unique(places[samples, is_gross & (peaks[samples] > Pilot.in_sample)])
-        spoilt = spoilt[: len(spoilt) * (len(spoilt) <= x.shape[samples] // 5)]
+    mode = samples or 0
+    if (
+        x.shape[mode] >= Pilot.least_samples
+        and x.ndim > 2 - (samples is not None)
+        and not len(found)
+    ):
+        is_gross = _own_energies(factors, sizes, mode) > Pilot.gross * by_chance
+        spoilt = np.unique(places[mode, is_gross & (peaks[mode] > Pilot.in_sample)])
+        # The first mode need not be of samples, so only a lone slice is taken for an accident.
+        spoilt = spoilt[
+            : len(spoilt) * (len(spoilt) <= (1 if samples is None else x.shape[mode] // 5))
+        ]
     return Findings(tuple(map(tuple, found.tolist())), tuple(spoilt.tolist()), smooth)
 
 

@@ -71,7 +71,7 @@ def select_rank(
     lowest rank that predicts as well as any, unless its last components are unstable. With
     `samples`, fits to halves of the samples say which are stable, and real data decides more often.
 
-    Under squares, a first fit looks for a few gross cells, and with `samples` for gross samples.
+    Under squares, a first fit looks for a few gross cells or samples, by default in the first mode.
     Those are gaps in every model, and a warning names them. If that fit's residuals are smooth
     along a mode, whole fibres are held out.
 
