@@ -12,7 +12,7 @@ from ..._models.tree.algebra import Cores, trimmed
 from ..._numerics.linalg import GOOD_SUMS, qr
 from ..._problem.call import Fit
 from ..._problem.tree import Job, TreeFit
-from ..._runtime.steps import no_pass
+from ..._runtime.steps import count_work, no_pass
 from ..._solvers.sthosvd import (
     Truncation,
     error_budget,
@@ -25,12 +25,13 @@ from ..._solvers.sthosvd import (
 from ..._sources.device.arrays import chain, namespace, to_host
 from ..._sources.device.source import DeviceSource
 from ..._sources.memory.dense import DenseSource
-from ..._sources.protocol import Chains, SupportsGram
+from ..._sources.protocol import BLOCK_CELLS, Chains, SupportsGram
 from ...methods import TTSVD
 from ..tucker.singular_vectors import (
     by_iteration,
     by_random_rounds,
     has_short_modes,
+    is_tall,
     short_grams,
 )
 
@@ -74,7 +75,7 @@ def svd(job: Job, options: TTSVD | None = None, is_quick: bool = False) -> TreeF
             break
         # C = U Σ Vᵀ + E for the unfolding C of what is left: U is the core, and Uᵀ C goes on.
         if v == 0:
-            found = _basis(job, source, grams, first, job.ranks[v], budget.of(v), is_quick)
+            found = _first_basis(job, grams, first, budget.of(v), is_quick)
             factors = with_factor([None] * len(names), first, basis := found.vectors)
             project = (
                 source.product if isinstance(source, DeviceSource) else (grams or source).project
@@ -127,7 +128,8 @@ def edge_bonds(job: Job) -> dict[int, int]:
     return {
         v: mode
         for v, mode in bonds.items()
-        if mode is not None and (v == 0 or has_short_modes(job.source, [mode]))
+        if mode is not None
+        and (has_short_modes(job.source, [mode]) or (v == 0 and not is_tall(job.source, mode)))
     }
 
 
@@ -172,6 +174,18 @@ class _Budget:
         # Trimming a model that is nearly as large as the data takes longer than finding it did.
         self._widens &= len(self.losses) > 1 or 2 * found.vectors.shape[1] <= len(found.vectors)
         self.is_met &= found.lost is not None and sum(self.losses) <= (1 + 1e-4) * self.whole
+
+
+def _first_basis(
+    job: Job, grams: SupportsGram | None, mode: int, loss: _Loss | None, is_quick: bool
+) -> Truncation:
+    source, rank = job.source, job.ranks[0]
+    if isinstance(source, DenseSource) and is_tall(source, mode) and source.scale == 1:
+        moved = np.moveaxis(source.array, mode, 0)
+        if moved.flags.c_contiguous or moved.size <= BLOCK_CELLS:  # else its unfolding is a copy
+            count_work(passes=2)
+            return _matrix_basis(job, moved.reshape(len(moved), -1), rank, loss, is_quick)
+    return _basis(job, source, grams, mode, rank, loss, is_quick)
 
 
 def _basis(

@@ -17,10 +17,19 @@ _MAX_ROUNDS = 100
 # A spectrum has a gap above the first ratio of eigenvalues, and is flat below the second. Images
 # and video fall between them.
 _GAP, _FLAT = 20, 1.1
+# A Gram matrix of up to this side is factored in a few milliseconds.
+_ALWAYS_SHORT = 200
 
 
 def has_short_modes(source: Data, modes: Sequence[int]) -> bool:
-    return all(source.extents[mode] <= LONGEST_GRAM for mode in modes)
+    return all(source.extents[m] <= LONGEST_GRAM and not is_tall(source, m) for m in modes)
+
+
+def is_tall(source: Data, mode: int) -> bool:
+    """Whether the mode's Gram matrix would take far longer to factor than an array's passes do."""
+    side = source.extents[mode]
+    is_long = side > max(_ALWAYS_SHORT, 2 * math.prod(source.extents) // max(side, 1))
+    return is_long and isinstance(source, SupportsGram)
 
 
 def short_grams(source: Input, modes: Sequence[int], random: Random) -> SupportsGram | None:
