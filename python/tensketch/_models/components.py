@@ -405,7 +405,7 @@ def with_usual_factors(model: F, usual: dict[int, Array]) -> F:
 def thin_widths_of(model: FactorModel, mode: int, counts: Array) -> Array:
     from .scoring.new_rows import thin_widths
 
-    forecast = with_scaling(model, None)._forecast
+    forecast = forecast_of(with_scaling(model, None))
     assert forecast is not None
     return thin_widths(*model._at_unit_scale(), mode, forecast, counts)
 
