@@ -140,6 +140,31 @@ def test_fixed_modes_keep_tensorlys_own_start(x, name):
     np.testing.assert_allclose(one.to_tensor(), other.to_tensor())
 
 
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("constrained_parafac", {"non_negative": True, "fixed_modes": [0]}),
+        ("constrained_parafac", {"non_negative": {0: True}, "n_iter_max": 0}),
+        ("non_negative_parafac_hals", {"nn_modes": None, "fixed_modes": [0, 0]}),
+    ],
+)
+def test_each_function_has_its_own_svd_start(x, name, options):
+    found, known = (getattr(module, name)(x, 3, **options) for module in (ours, theirs))
+    np.testing.assert_allclose(found.factors[0], known.factors[0], atol=1e-12)
+
+
+def test_the_svd_start_fills_its_gaps(x, rng):
+    mask = rng.random(SHAPE) < 0.8
+    whole, found = (ours.parafac(x, 1, fixed_modes=[0], mask=m).factors[0] for m in (None, mask))
+    filled = ours.parafac(np.where(mask, x, x[mask].mean()), 1, fixed_modes=[0]).factors[0]
+    assert error(whole, found) < 0.7 * error(whole, filled)
+
+
+def test_the_last_mode_is_fitted_if_no_factor_is_given(x):
+    found = ours.parafac(x, 3, init="random", random_state=0, fixed_modes=[2])
+    assert error(x, found.to_tensor()) < 0.06
+
+
 def test_warnings_name_tensorlys_options_at_the_callers_line(rng):
     a, b = rng.standard_normal((2, 5))
     terms = [(a, a, b), (a, b, a), (b, a, a)]  # their sum has no best model of rank 2

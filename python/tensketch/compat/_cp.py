@@ -74,12 +74,12 @@ def parafac(call: Call) -> Any:
 
 
 def non_negative_parafac(call: Call) -> Any:
-    problem = _Problem(call, "all")
+    problem = _Problem(call, "all", by_nndsvd=True)
     return problem.result(*problem.fitted(problem.start()))
 
 
 def non_negative_parafac_hals(call: Call) -> Any:
-    problem, given = _Problem(call, call.nn_modes), call.sparsity_coefficients
+    problem, given = _Problem(call, call.nn_modes, by_nndsvd=True), call.sparsity_coefficients
     l1 = [value or 0.0 for value in (given if np.iterable(given) else [given] * problem.order)]
     if not any(l1[mode] for mode in problem.nonnegative):
         return problem.result(*problem.fitted(problem.start()))
@@ -100,9 +100,7 @@ def constrained_parafac(call: Call) -> Any:
     asked = [validate_constraints(**given, n_const=order, order=mode) for mode in range(order)]
     names = {mode: name for mode, (name, value) in enumerate(asked) if value is not None}
     problem = _Problem(call, [mode for mode, name in names.items() if name == "non_negative"])
-    if set(names.values()) <= _SHAPES.keys():
-        shapes = {mode: _SHAPES[name] for mode, name in names.items() if mode in problem.free}
-        return problem.result(*problem.fitted(problem.start(), constraints=shapes))
+    is_one_fit = set(names.values()) <= _SHAPES.keys()
 
     def prox(mode: int, factor: Array) -> Array:
         if names[mode] in _SHAPES:
@@ -126,10 +124,13 @@ def constrained_parafac(call: Call) -> Any:
         gaps[mode] = np.linalg.norm(met - free) / (np.linalg.norm(met) or 1.0)
         return met
 
-    start = problem.start(is_needed=True)
-    duals, gaps = [np.zeros_like(factor) for factor in start], np.zeros(order)
-    for mode in names if call.start_name() else ():
+    start = problem.start(is_needed=not is_one_fit)
+    for mode in names if start and call.start_name() else ():
         start[mode] = prox(mode, start[mode])
+    if is_one_fit:
+        shapes = {mode: _SHAPES[name] for mode, name in names.items() if mode in problem.free}
+        return problem.result(*problem.fitted(start, constraints=shapes))
+    duals, gaps = [np.zeros_like(factor) for factor in start], np.zeros(order)
     # TensorLy also stops once the splits have closed. Its penalties would shrink a factor for ever.
     sweep, tol = problem.sweep_by(update), call.tol or 0
     found = problem.swept(start, sweep, call.n_iter_max, lambda: gaps.sum() < tol)
@@ -139,12 +140,14 @@ def constrained_parafac(call: Call) -> Any:
 class _Problem:
     """A model is a list of float64 factors, which carry the weights."""
 
-    def __init__(self, call: Call, nonnegative: Any = None) -> None:
-        self._call, self.data = call, call.data(call.tensor)
+    def __init__(self, call: Call, nonnegative: Any = None, by_nndsvd: bool = False) -> None:
+        self._call, self.data, self._by_nndsvd = call, call.data(call.tensor), by_nndsvd
         self.order, self.rank = self.data.ndim, validate_cp_rank(self.data.shape, rank=call.rank)
         is_all = isinstance(nonnegative, str) and nonnegative == "all"
         self.nonnegative = self._modes(range(self.order) if is_all else nonnegative)
         self._fixed = self._modes(call.fixed_modes)
+        if call.start_name():  # TensorLy always fits the last mode, and no factor was given for it
+            self._fixed = [mode for mode in self._fixed if mode != self.order - 1]
         self._given = None if call.start_name() else self._given_start()
         needs_ridge = call.l2_reg and self._fixed and isinstance(self.data, Observed)
         if needs_ridge and self.ridge_per_l2_reg(self._given) is None:
@@ -170,9 +173,11 @@ class _Problem:
             return [random.random_sample((side, self.rank)) for side in data.shape]
         if not (is_needed or self._fixed or call.n_iter_max == 0):
             return None
+        options: dict[str, Any] = {"non_negative": self._by_nndsvd, "random_state": 0}
         if isinstance(data, Observed):
-            data = np.nan_to_num(data.to_dense(), nan=data.values.mean())
-        options = {"non_negative": bool(self.nonnegative), "random_state": 0}
+            cells = data.to_dense()
+            options["mask"] = call.tensors(np.isfinite(cells))
+            data = np.nan_to_num(cells, nan=data.values.mean())
         found = initialize_cp(call.tensors(data), self.rank, **options)
         return [call.array(factor).astype(np.float64) for factor in found.factors]
 
@@ -268,7 +273,7 @@ class _Problem:
         return self._call.with_errors(self._theirs(factors), errors)
 
     def _modes(self, modes: Any) -> Sequence[int]:
-        listed = [] if modes is None else list(modes)
+        listed = [] if modes is None else list(dict.fromkeys(modes))
         return check_modes(listed, self.order) if listed else ()
 
     def _given_start(self) -> list[Array]:

@@ -51,8 +51,8 @@ def parafac2(call: Call) -> Any:
         factors[0] *= call.array(sizes)
         factors, turns, errors = _swept(call, tall, weights, layout, factors, signs)
     else:
-        options = {"nonnegative": list(signs), "tol": call.tol_times(TOL_FACTOR)}
-        options |= {"seed": call.seed(), "restarts": 1}  # only a restart is random
+        tol = call.tol_times(TOL_FACTOR)
+        options = {"nonnegative": list(signs), "tol": tol, "seed": call.seed()}
         model = call.fit(fit_parafac2.parafac2, layout.split(tall), rank, **options)
         amounts, _, columns = model.factors
         factors = weights_shared((model.weights, [amounts, model.blueprint, columns]), [0])
