@@ -185,3 +185,5 @@ def test_a_constrained_slice_with_no_observation_is_reported(rng):
     x[3] = np.nan
     with pytest.warns(UserWarning, match="1 slice has no observation .* the constraints"):
         ts.cp(ts.Observed.from_array(x), 2, constraints={0: "simplex"}, seed=0)
+    with pytest.raises(ValueError, match="mode 0 has slices with no observation"):
+        ts.cp(ts.Observed.from_array(x), 2, constraints={0: "orthogonal"})

@@ -171,3 +171,12 @@ def test_a_slice_that_no_block_observes_gets_the_mean_of_the_others(rng):
         )
     np.testing.assert_allclose(matrix[:, 5], np.nanmean(y, axis=1), rtol=0.02)
     assert tensor[3].min() > 0
+
+
+def test_a_series_is_one_column_and_a_bad_block_is_named(rng):
+    a, b, c = (rng.standard_normal((side, 2)) for side in (30, 6, 5))
+    x, y = ts.CP(None, [a, b, c]).to_dense(), pd.Series(a @ [1.0, -2.0])
+    found = ts.coupled("ijk,il", x, y.mask(y.index < 3), rank=2, seed=0)[1]
+    np.testing.assert_allclose(found.to_dense()[:3, 0], y[:3], atol=0.1)
+    with pytest.raises(ValueError, match=r"block 1: .*NaN"):
+        ts.coupled("ijk,il", x, np.where(a > 0, a, np.nan), rank=2)

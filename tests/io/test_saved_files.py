@@ -218,3 +218,19 @@ def test_saving_names_the_users_path_and_follows_links(saved):
     link.symlink_to(saved)
     model.save(link)
     assert ts.load(saved).rank == (1, 1, 1)
+
+
+def test_each_kind_of_model_of_format_3_keeps_its_answers():
+    x = np.arange(1.0, 61).reshape(5, 4, 3) ** 2 % 17
+    for name, data in (
+        ("parafac2", x),
+        ("nonnegative", x),
+        ("standardized", x),
+        ("bernoulli", 1.0 * (x > 8)),
+        ("gaps", ts.Observed.from_array(np.where(x == 4, np.nan, x))),
+    ):
+        model = ts.load(FIXTURES / f"{name}_v3.npz")
+        assert model.error(data) == pytest.approx(model.report.error), name
+        assert model.report.steps
+    assert ts.load(FIXTURES / "bernoulli_v3.npz").loss == ts.losses.Bernoulli()
+    assert min(part.min() for part in ts.load(FIXTURES / "nonnegative_v3.npz").factors) >= 0

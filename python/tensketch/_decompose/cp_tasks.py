@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -196,7 +196,16 @@ class NewtonTask(_SquaresTask):
                 f"method {method.name!r} minimises squares, and {lack}; "
                 "use method='auto', on data that can be read more than once"
             )
-        return super().pose(call, method)
+        job = super().pose(call, method)
+        for mode, own in enumerate(job.regularizers.others if call.has_gaps else ()):
+            # Rows that no data holds in place could make any columns orthogonal.
+            is_empty = cast(Observations, call.source).empty_slices(mode)
+            if is_empty and "orthogonal" in (constraint.name for constraint in own):
+                raise ValueError(
+                    f"mode {mode} has slices with no observation, so its columns cannot be "
+                    "orthogonal in any useful sense; leave those slices out"
+                )
+        return job
 
 
 def cp_task(

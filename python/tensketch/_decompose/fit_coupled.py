@@ -54,8 +54,8 @@ def coupled(
     Args:
         equation: A letter for each mode of each block, as in "ijk,il". Modes with the same letter
             share a factor.
-        *blocks: For each, anything that `ts.cp` takes and can read again, or a DataFrame. Data with
-            gaps is an `Observed`, or a DataFrame with NaN.
+        *blocks: For each, anything that `ts.cp` takes and can read again, or a DataFrame. A Series
+            is a matrix of one column. Data with gaps is an `Observed`, or a DataFrame with NaN.
         rank: The number of terms.
         weights: What each block's loss is multiplied by. By default a block is weighed by the
             inverse of its noise, as its own fit shows that, so its units do not matter.
@@ -99,7 +99,7 @@ def coupled(
             if min(weights) <= 0:
                 raise ValueError(f"weights must be positive, not {weights}")
         data = [Prepared(block, is_shared=True) for block in _as_tensors(blocks, numbers)]
-        sources = [own.source() for own in data]
+        sources = [_source_of(own, b) for b, own in enumerate(data)]
         axes, rows = _lined_up(sources, numbers, letters)
         sides = [side for side, _ in axes]
 
@@ -121,8 +121,6 @@ def coupled(
             modes = [mode for mode, n in enumerate(some) if rules.nonnegative[n]]
             with noting_warnings():  # these fits are only a start
                 alone = cp(block, rank, nonnegative=modes, loss=own, seed=number)
-            if not sources[b].can_reread or sources[b].energy == 0:
-                raise ValueError(f"block {b} is all zeros, or a stream that can be read only once")
             for done in alone.report.steps if alone.report else ():
                 count_work(done.sweeps, done.passes)
             parts.append(Part(sources[b], alone, some, rows[b]))
@@ -184,6 +182,17 @@ def _parsed(equation: Any, count: int) -> tuple[str, list[tuple[int, ...]]]:
     return letters, [tuple(map(letters.index, word)) for word in words]
 
 
+def _source_of(block: Prepared, number: int) -> Any:
+    try:
+        source = block.source()
+        is_usable = source.can_reread and source.energy > 0
+    except ValueError as error:
+        raise ValueError(f"block {number}: {error}") from None
+    if not is_usable:
+        raise ValueError(f"block {number} is all zeros, or a stream that can be read only once")
+    return source
+
+
 def _for_each(given: Any, name: str, count: int) -> list[Any]:
     listed = list(given) if np.iterable(given) and not isinstance(given, str) else [given] * count
     if len(listed) != count:
@@ -193,6 +202,7 @@ def _for_each(given: Any, name: str, count: int) -> list[Any]:
 
 def _as_tensors(blocks: Sequence[Any], numbers: Sequence[tuple[int, ...]]) -> list[Any]:
     """A default index only numbers the rows, unless another DataFrame has some of its numbers."""
+    blocks = [block.to_frame() if is_a(block, "pandas", "Series") else block for block in blocks]
     frames = {b: block for b, block in enumerate(blocks) if is_a(block, "pandas", "DataFrame")}
     axes = {b: list(zip(numbers[b] * 2, frame.axes, strict=False)) for b, frame in frames.items()}
     given = [(n, axis) for own in axes.values() for n, axis in own if not _is_default(axis)]

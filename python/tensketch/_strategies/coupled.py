@@ -58,6 +58,8 @@ def fit_coupled(
             is_signed = any(not constraints[n].forbids_signs for n in part.factors)
             constraints.append(FactorConstraints([] if is_signed else [Nonnegative()]))
         size = math.hypot(*part.alone.weights) * part.source.scale / math.sqrt(rank)
+        if _is_thin(part):  # it learns little alone, so its fit would make the prior too tight
+            size = max(size, math.sqrt(term.energy / rank))
         noises.append(_noise(term, part))
         blocks.append(Block(term, part.factors, part.rows, size or 1.0, 1 / noises[-1], own))
     if weights is not None:
@@ -94,7 +96,30 @@ def fit_coupled(
 
     with step("starts"):
         best = min(map(tried, range(len(parts) + restarts)), key=lambda found: found.loss)
+    if weights is None and any(_is_thin(part) for part in parts):
+        pairs = zip(blocks, parts, strict=True)
+        blocks = [_reweighed(b, part, best.arrays) if _is_thin(part) else b for b, part in pairs]
+        solver = CoupledNewton(blocks, dict(enumerate(constraints)), ridges, signs)
+        best = Moving(best.arrays)
     return blocks, run_sweeps(solver, best, _SWEEPS, call)
+
+
+def _is_thin(part: Part) -> bool:
+    """Whether it is a matrix that its own fit matches exactly, noise and all."""
+    shape = part.source.shape
+    return len(shape) == 2 and min(shape) <= part.alone.rank and type(part.alone.loss) is Squares
+
+
+def _count(source: Any) -> float:
+    return source.count if isinstance(source, Observations) else math.prod(map(float, source.shape))
+
+
+def _reweighed(block: Block, part: Part, arrays: list[Array]) -> Block:
+    """By its residual in the coupled fit. Done again, it would take over the shared factor."""
+    loss = block.measure(arrays, 0, block.term.quadratic(block.model(arrays), 0))[0]
+    freedom = _count(part.source) - part.alone.rank * min(part.source.shape)
+    weight = freedom / max(2 * loss, 1e-6 * block.term.energy)
+    return block._replace(weight=max(weight, block.weight))
 
 
 def _term(call: Call, part: Part) -> SmoothTerm:
@@ -111,9 +136,7 @@ def _term(call: Call, part: Part) -> SmoothTerm:
 def _noise(term: SmoothTerm, part: Part) -> float:
     """Twice the loss of the block's own fit, for each degree of freedom that the fit leaves."""
     source, rank = part.source, part.alone.rank
-    count = (
-        source.count if isinstance(source, Observations) else math.prod(map(float, source.shape))
-    )
+    count = _count(source)
     unknowns = rank * (
         sum(source.shape) - (rank if len(source.shape) == 2 else len(source.shape) - 1)
     )

@@ -166,7 +166,8 @@ def as_ragged(x: Any, like: Labelling | None = None) -> Ragged:
     """Labelled columns are lined up with those of `like`, or else with those of the first slice."""
     if isinstance(x, Ragged):
         return x
-    if isinstance(x, Observed):
+    listed = x.values() if isinstance(x, Mapping) else x if isinstance(x, list | tuple) else [x]
+    if any(isinstance(own, Observed) or np.ma.is_masked(own) for own in listed):
         raise TypeError("PARAFAC2 needs every cell; fill the gaps with ts.complete first")
     x = list(x) if isinstance(x, Iterator | ValuesView) else x
     slices, labelling = _of_list(x) if isinstance(x, list | tuple | Mapping) else _of_tensor(x)
