@@ -64,6 +64,19 @@ def test_the_spectra():
     assert not names["filled"].isnull().any()
 
 
+def test_the_coupled():
+    names = worked("coupled")
+    assert names["missed"] < 0.25 * np.linalg.norm(names["markers"].values[:10])
+    assert names["predicted"].shape == (10, 20)
+
+
+def test_the_ratings():
+    names = worked("ratings")
+    assert len(set(names["films"]) - set(names["newcomer"].film)) == 10
+    with open("predictions.csv", encoding="utf-8") as file:
+        assert len(file.readlines()) == 101
+
+
 def test_the_field():
     names = worked("field")
     saved = names["saved"]

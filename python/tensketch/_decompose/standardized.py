@@ -47,5 +47,5 @@ def _excess_in_gaps(x: Standardized) -> float:
     if not isinstance(x.tensor, Observed):
         return 1.0
     means = np.ravel_multi_index(tuple(x.tensor.coords), x.mean.shape, mode="clip")
-    count = np.count_nonzero(np.bincount(means))
+    count = int(np.count_nonzero(np.bincount(means)))
     return math.sqrt((x.tensor.nnz + count) / max(x.tensor.nnz - count, 1))
