@@ -98,8 +98,8 @@ def coupled(
             ]
             if min(weights) <= 0:
                 raise ValueError(f"weights must be positive, not {weights}")
-        data = [Prepared(block, is_shared=True) for block in _as_tensors(blocks, numbers)]
-        sources = [_source_of(own, b) for b, own in enumerate(data)]
+        data = [_prepared(block, b) for b, block in enumerate(_as_tensors(blocks, numbers))]
+        sources = [own.source() for own in data]
         axes, rows = _lined_up(sources, numbers, letters)
         sides = [side for side, _ in axes]
 
@@ -182,15 +182,15 @@ def _parsed(equation: Any, count: int) -> tuple[str, list[tuple[int, ...]]]:
     return letters, [tuple(map(letters.index, word)) for word in words]
 
 
-def _source_of(block: Prepared, number: int) -> Any:
+def _prepared(block: Any, number: int) -> Prepared:
     try:
-        source = block.source()
+        source = (data := Prepared(block, is_shared=True)).source()
         is_usable = source.can_reread and source.energy > 0
     except ValueError as error:
         raise ValueError(f"block {number}: {error}") from None
     if not is_usable:
         raise ValueError(f"block {number} is all zeros, or a stream that can be read only once")
-    return source
+    return data
 
 
 def _for_each(given: Any, name: str, count: int) -> list[Any]:
