@@ -71,10 +71,11 @@ def inspected(cells: Array, model: CP, samples: int | None) -> Findings:
     # A cell is off by its residual, and by the terms that live in it.
     off = np.nan_to_num(residuals)
     smooth = _smooth_mode(off) if noise > least else None
-    for term in np.flatnonzero(peaks.prod(axis=0) > Pilot.in_cell):
-        at = tuple(places[:, term])
-        entry = math.prod(f[row, term] for f, row in zip(factors, at, strict=True))
-        off[at] += sizes[term] * entry * is_known[at]
+    inner = math.prod(f.T @ f for f in factors)
+    for at in set(map(tuple, places.T.tolist())):
+        own = sizes * (at == places.T).all(axis=1)  # several terms may share one spike
+        entry = own @ math.prod(f[row] for f, row in zip(factors, at, strict=True))
+        off[at] += entry * (is_known[at] and entry**2 > Pilot.in_cell * own @ inner @ own)
     # It must stand out in the data too, or it is only the peak of a narrow component.
     usual = np.quantile(np.abs(x[is_known]), 0.99)
     found = np.argwhere(np.abs(off) > max(Pilot.deviations * noise, math.sqrt(by_chance), usual))
