@@ -59,6 +59,18 @@ def test_a_model_speaks_in_the_data_s_units(fit, has_gaps, cells, rng, tmp_path)
         assert (high - low)[1] > 1e3 * (high - low)[0]
 
 
+@pytest.mark.parametrize("unit", [1e-200, 1, 1e200])
+def test_any_unit_and_a_constant_slice(unit, rng):
+    x = rng.random((9, 4, 3))
+    x[:, 2] = 0.1
+    given = x * unit
+    found = ts.standardize(given, center=0, scale=1)
+    assert np.mean(found.tensor[:, [0, 1, 3]] ** 2, axis=(0, 2)) == pytest.approx([1, 1, 1])
+    assert found.scale[0, 2, 0] == 1
+    ts.standardize(given, scale=1)
+    np.testing.assert_array_equal(given, x * unit)
+
+
 def test_studies_and_intervals_take_it(cells):
     given = ts.standardize(cells, center=0, scale=1)
     model = ts.select_rank(given, [1, 2, 3], restarts=2, seed=0).best

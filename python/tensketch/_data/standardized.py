@@ -155,7 +155,7 @@ def standardize(
     """
     if center is None and scale is None:
         raise ValueError("give center, the mode of the samples, or scale, that of the variables")
-    data, labelling = _in_memory(x)
+    data, labelling = _in_memory(x, is_checked=False)
     order, shape = len(data.shape), tuple(data.shape)
     center, scale = (
         None if mode is None else check_mode(mode, order, labelling.mode_names)
@@ -166,32 +166,14 @@ def standardize(
             f"{_WOULD_BE_DENSE}, with {math.prod(shape):,} cells; give scale alone, or pass "
             "x.to_dense(), or a ts.Observed if the absent cells are unknown"
         )
-    values = data if isinstance(data, np.ndarray) else data.values
-    unit = float(np.abs(values, dtype=np.float64).max(initial=0)) or 1.0  # so no square overflows
-    values, scaling = (
-        np.divide(values, unit, dtype=np.float64),
-        Scaling(*np.zeros((2,) + (1,) * order)),
-    )
-    scaling = scaling._replace(scale=scaling.scale + 1)
-    centred = values
-    if center is not None:
-        mean = _means(data, values, [*shape[:center], 1, *shape[center + 1 :]])
-        unknown = np.isnan(mean)  # a fibre of gaps takes the mean of its slice, or else of all
-        if unknown.any():
-            coarse = _means(
-                data, values, [n if m == scale != center else 1 for m, n in enumerate(shape)]
-            )
-            mean = np.where(unknown, np.nan_to_num(coarse, nan=values.mean()), mean)
-        centred = values - (
-            mean if isinstance(data, np.ndarray) else _at(mean, index_columns(data))
-        )
-        scaling = scaling._replace(mean=mean * unit)
-    if scale is not None:
-        sides = [side if mode == scale else 1 for mode, side in enumerate(shape)]
-        spread, size = (np.sqrt(_means(data, v**2, sides)) for v in (centred, values))
-        varies = spread > 8 * np.finfo(model_dtype(data.dtype)).eps * size
-        scaling = scaling._replace(scale=np.where(varies, spread * unit, 1.0))
-    tensor = cells = scaling.applied(data)
+    with np.errstate(all="ignore"):
+        scaling, centred = _scaling_of(data, center, scale)
+    if isinstance(data, np.ndarray):
+        out = centred if center is not None else None  # the data itself is never written to
+        cells = np.divide(centred, scaling.scale, out).astype(model_dtype(data.dtype), copy=False)
+    else:
+        cells = scaling.applied(data)
+    tensor: Any = cells
     if isinstance(cells, np.ndarray) and is_a(x, "xarray", "DataArray"):
         tensor = x.copy(deep=False, data=cells)
     elif isinstance(cells, np.ndarray) and any(labelling):
@@ -201,10 +183,41 @@ def standardize(
     return Standardized(x, tensor, *scaling)
 
 
-def _means(x: Any, values: Array, sides: list[int]) -> Array:
+def _scaling_of(x: Any, center: int | None, scale: int | None) -> tuple[Scaling, Array]:
+    """Also gives the centred values."""
+    is_dense, ones = isinstance(x, np.ndarray), [1] * len(x.shape)
+    centred = values = x if is_dense else x.values
+    mean, spread = np.zeros(ones), np.ones(ones)
+    sides = [side if mode == scale else 1 for mode, side in enumerate(x.shape)]
+    if center is not None:
+        mean = _means(x, values, [*x.shape[:center], 1, *x.shape[center + 1 :]])
+        if not is_dense and np.isnan(mean).any():  # a fibre of gaps takes a coarser mean
+            coarse = _means(x, values, ones if scale == center else sides)
+            mean = np.where(np.isnan(mean), np.nan_to_num(coarse, nan=values.mean()), mean)
+        centred = values - (mean if is_dense else _at(mean, index_columns(x)))
+    if scale is not None:
+        spread = np.sqrt(_means(x, centred, sides, of_squares=True))
+        if not 1e-100 < np.nanmax(spread) < 1e100:  # some squares may have left the floats
+            unit = float(np.abs(centred).max(initial=0)) or 1.0
+            spread = unit * np.sqrt(_means(x, centred / unit, sides, of_squares=True))
+    if is_dense and not (np.isfinite(mean).all() and np.isfinite(spread).all()):
+        _in_memory(x)  # which names the cell
+        raise OverflowError("the data is too large to be standardized; scale it down")
+    if scale is not None:
+        size = np.abs(mean).max(tuple(m for m in range(len(ones)) if m != scale), keepdims=True)
+        spread = np.where(spread > 8 * np.finfo(model_dtype(x.dtype)).eps * size, spread, 1.0)
+    return Scaling(mean, spread), centred
+
+
+def _means(x: Any, values: Array, sides: list[int], of_squares: bool = False) -> Array:
     """The means of `values` over the modes whose side is 1. Where there are none, it is NaN."""
     if isinstance(x, np.ndarray):
-        return values.mean(tuple(m for m, side in enumerate(sides) if side == 1), keepdims=True)
+        every, kept = list(range(x.ndim)), [m for m, side in enumerate(sides) if side > 1]
+        sums = np.einsum(
+            *[values, every] * (1 + of_squares), kept, dtype=np.float64, casting="unsafe"
+        )
+        return np.reshape(sums * (math.prod(sides) / x.size), sides)
+    values = np.asarray(values, np.float64) ** (1 + of_squares)
     require_memory(24 * (count := math.prod(sides)), "the means", "give scale alone")
     columns = index_columns(x) if isinstance(x, Observed) else x.coords
     places = np.ravel_multi_index([c * (n > 1) for c, n in zip(columns, sides, strict=True)], sides)
@@ -215,7 +228,7 @@ def _means(x: Any, values: Array, sides: list[int]) -> Array:
         return (sums / np.bincount(places, x.weights, count)).reshape(sides)
 
 
-def _in_memory(x: Any) -> tuple[Any, Labelling]:
+def _in_memory(x: Any, is_checked: bool = True) -> tuple[Any, Labelling]:
     if isinstance(x, Observed):
         return x, labelling_in(x)
     if isinstance(x, Stream | Standardized):
@@ -225,7 +238,7 @@ def _in_memory(x: Any) -> tuple[Any, Labelling]:
         return sparse, labelling
     require_memory(24 * math.prod(getattr(x, "shape", ())), "the standardized data", "pass less")
     array = as_real_array(x, "the tensor")
-    if not np.isfinite(array).all():
+    if is_checked and not np.isfinite(array).all():
         place = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
         raise ValueError(
             f"found {array[place]} at {place}; if NaN marks gaps, pass ts.Observed.from_array(x)"
