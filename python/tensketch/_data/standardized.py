@@ -213,9 +213,8 @@ def _means(x: Any, values: Array, sides: list[int], of_squares: bool = False) ->
     """The means of `values` over the modes whose side is 1. Where there are none, it is NaN."""
     if isinstance(x, np.ndarray):
         every, kept = list(range(x.ndim)), [m for m, side in enumerate(sides) if side > 1]
-        sums = np.einsum(
-            *[values, every] * (1 + of_squares), kept, dtype=np.float64, casting="unsafe"
-        )
+        operands: Any = [values, every] * (1 + of_squares) + [kept]
+        sums = np.einsum(*operands, dtype=np.float64, casting="unsafe")
         return np.reshape(sums * (math.prod(sides) / x.size), sides)
     values = np.asarray(values, np.float64) ** (1 + of_squares)
     require_memory(24 * (count := math.prod(sides)), "the means", "give scale alone")
