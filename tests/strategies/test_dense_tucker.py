@@ -225,3 +225,20 @@ def test_very_long_modes(shape, rng):
     assert model.report.error == pytest.approx(true_error(dense, model))
     assert model.report.error < 0.0101
     assert_close(model.core, rebuild(dense, [factor.T for factor in model.factors]))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_default_keeps_the_heaviest_of_many_like_blocks(seed):
+    x, values = np.zeros((90, 80, 70)), np.linspace(1, 2, 14)
+    for n, value in enumerate(values):
+        x[6 * n : 6 * n + 6, 5 * n : 5 * n + 5, 5 * n : 5 * n + 5] = value
+    best = np.linalg.norm(values[:-4]) / np.linalg.norm(values)
+    assert ts.tucker(x, 4, seed=seed).report.error == pytest.approx(best, rel=1e-3)
+
+
+def test_the_default_finds_a_light_block_beside_heavy_noise(rng):
+    x = np.zeros((90, 80, 70))
+    x[:70, :60, :55] = rng.normal(size=(70, 60, 55))
+    factors = [np.linalg.qr(rng.normal(size=(side, 4)))[0] for side in (20, 20, 15)]
+    x[70:, 60:, 55:] = 40 * ts.CP(None, factors).to_dense()
+    assert ts.tucker(x, 4, seed=0).norm() > 0.98 * 80

@@ -46,7 +46,9 @@ def residual_terms(
     signs = nonnegative or [False] * order
     probes = [f.astype(dtype) for f in random_columns(source, random, PROBE.terms, signs)]
     # Heavy slices would draw every term to themselves, so most terms are kept light at first.
-    lights = [_lightness(source, mode) for mode in range(order)]
+    # On an array that costs passes, which terms that start on cells make needless.
+    weighs = cells is None or isinstance(source, SupportsHeavyPart)
+    lights = [_lightness(source, m) if weighs else np.ones(1, np.float32) for m in range(order)]
     seeded = 0 if cells is None else cells.shape[1]
     narrow = slice(seeded, 0 if cells is None else seeded + PROBE.narrow)
     light = slice(narrow.stop, None)
@@ -96,8 +98,6 @@ def _lightness(source: Source, mode: int) -> Array:
 
     Falling with their energy, it hid a block at order 5 from 30 terms of 32, and here from 19.
     """
-    if not isinstance(source, SupportsHeavyPart):
-        return np.ones(1, np.float32)
     mean = source.energy / source.extents[mode]
     return np.sqrt(mean / (source.slice_energies(mode) + mean)).astype(np.float32)[:, None]
 

@@ -72,6 +72,9 @@ class FaintSignal:
 
     most_explained: float = 0.5  # a signal is faint if a quick start explains less of the energy
     least_shrinking: int = 30  # and the data is this many times its Tucker core
+    # The start is exact too if one step adds this share to a quick start's energy. That one has
+    # mixed patterns of about equal weight, and its cut may have kept the wrong ones.
+    unsettled_gain: float = 0.02
     # The gains of both kinds of sweeps grow again, each time that a term emerges from the noise.
     wide_sweeps: Schedule = Schedule(15, 2e-2, TREE_SWEEPS.stopping, False, 0.8, (0.8, 0.9))
     sweeps: Schedule = wide_sweeps.but(max_sweeps=100, tol=SWEEPS.tol)

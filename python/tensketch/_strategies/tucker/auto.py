@@ -61,6 +61,8 @@ def _sampled_start(job: Job) -> Start | None:
 
 
 def _sweeps(job: Job, start: Start, schedule: Schedule) -> TuckerFit:
+    if start.needs_probe:
+        return probing_sweeps(job, start, schedule)
     if not start.is_settled:
         return refine(job, start.parts, start.schedule or schedule)
     # The start's last pass stands in for a sweep, which would gain nothing.

@@ -54,15 +54,18 @@ def hosvd_start(job: Job) -> Start:
     shrinks = FAINT.least_shrinking * math.prod(core_shape(job.ranks, job.source.extents))
     is_faint = energy(wide.core) < FAINT.most_explained * job.source.energy
     if is_faint and shrinks < math.prod(job.source.extents):
-        return _faint_start(job, dataclasses.replace(job.as_start(), ranks=widths))
+        return _exact_start(job, widths, is_faint)
     return _cut_if_flat(job, wide) or _cut_and_probed(job, wide, widths)
 
 
-def _faint_start(job: Job, wide: Job) -> Start:
+def _exact_start(job: Job, widths: Ranks, is_faint: bool = False) -> Start:
+    wide = dataclasses.replace(job.as_start(), ranks=widths)
     factors = cast(hosvd(wide, None).model.factors, np.float32)
     found = swept(wide, projected(job.source, factors), FAINT.wide_sweeps).model.parts
     core, factors = truncated(found, job.ranks)
-    return Start(TuckerFactors(core.astype(np.float32), factors), FAINT.sweeps)
+    return Start(
+        TuckerFactors(core.astype(np.float32), factors), FAINT.sweeps, needs_probe=is_faint
+    )
 
 
 def _cut_and_probed(job: Job, wide: TuckerFactors, widths: Ranks) -> Start:
@@ -81,7 +84,10 @@ def _cut_and_probed(job: Job, wide: TuckerFactors, widths: Ranks) -> Start:
     exact = projected(source, factors)
     if not before.resolves(FLOAT32_EPS):
         return Start(exact)
-    if (energy(exact.core) - before.score.value) * len(job.modes) <= 2 * before.threshold:
+    gain = energy(exact.core) - before.score.value
+    if gain > FAINT.unsettled_gain * before.score.value and widths != job.ranks:
+        return _exact_start(job, widths)
+    if gain * len(job.modes) <= 2 * before.threshold:
         return Start(exact, is_settled=True)
     return Start(TuckerFactors(exact.core, cast(factors, np.float32)))
 

@@ -25,6 +25,7 @@ class Start(NamedTuple):
         None  # if the start has found one that suits better than the route's
     )
     is_settled: bool = False  # whether it is in float64, and known to meet `tol` as it is
+    needs_probe: bool = False  # whether it leaves so much that a pattern may hide in the residual
 
 
 def wide_ranks(job: Job) -> Ranks:
