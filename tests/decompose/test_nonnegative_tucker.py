@@ -113,3 +113,12 @@ def test_a_model_of_new_slices_keeps_its_signs_and_states_its_norm(mode, rng):
     assert min(part.min() for part in (folded.core, *folded.factors)) >= 0
     assert folded.norm() == pytest.approx(np.linalg.norm(folded.to_dense()))
     assert folded.error(new) < 0.02
+
+
+@pytest.mark.parametrize("rank", [1, 2])
+def test_a_positive_part_is_found_beside_a_larger_negative_one(rng, rank):
+    x = 0.01 * rng.standard_normal((8, 9, 10))
+    x[:4, :4, :4] += 1
+    x[4:, 4:, 4:] -= 3
+    best = np.linalg.norm(np.minimum(x, 0)) / np.linalg.norm(x)
+    assert ts.tucker(x, rank, nonnegative=True, seed=0).report.error < best + 1e-3

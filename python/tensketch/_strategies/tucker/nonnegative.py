@@ -1,6 +1,7 @@
 """Non-negative Tucker, from the purest rows of a fit without signs."""
 
 import dataclasses
+import math
 from typing import cast
 
 import numpy as np
@@ -26,6 +27,8 @@ from ..registry import Method
 _SWEEPS = Schedule(500, 1e-2, Settled(patience=5), first_ratio=0.8, ratios=(0.8, 0.95))
 # Most sweeps of complete data run on a Tucker model that has so many more columns.
 _EXTRA_COLUMNS = 5
+# A second start is tried if more than this share of the first one's core is negative.
+_NEGATIVE_SHARE = 0.1
 
 
 def nonnegative(job: Job, plain: Method) -> TuckerFit:
@@ -62,8 +65,15 @@ def _of_model(job: Job, data: Compressed) -> TuckerFactors:
         inverses[mode] = pure = basis[_purest_rows(basis)]
         factors[mode] = np.maximum(basis @ np.linalg.pinv(pure), 0) + 1e-9
     solver = OfComplete(data, job.modes, 0.0)
-    start = solver.start(TuckerFactors(np.maximum(multi_product(core, inverses), 0), factors))
-    return solver.finish(run_sweeps(solver, start, _SWEEPS, job.as_start()).model)
+    pure_core = multi_product(core, inverses)
+    starts = [solver.start(TuckerFactors(np.maximum(pure_core, 0), factors))]
+    if energy(np.minimum(pure_core, 0)) > _NEGATIVE_SHARE * energy(pure_core):
+        # The purest rows are negative ones, and a core that is clipped to zero moves no factor.
+        flat = [None if f is None else np.maximum(f, f.mean()) for f in factors]
+        sizes = np.abs(pure_core) / math.sqrt(data.energy)
+        starts.append(solver.swept([sizes, *(f for _, f in compressed(flat))]))
+    found = (run_sweeps(solver, start, _SWEEPS, job.as_start()).model for start in starts)
+    return solver.finish(min(found, key=lambda state: state.loss))
 
 
 def _purest_rows(basis: Array) -> list[int]:
