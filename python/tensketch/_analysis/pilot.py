@@ -73,7 +73,7 @@ def inspected(cells: Array, model: CP, samples: int | None) -> Findings:
     smooth = _smooth_mode(off) if noise > least else None
     inner = math.prod(f.T @ f for f in factors)
     for at in set(map(tuple, places.T.tolist())):
-        own = sizes * (at == places.T).all(axis=1)  # several terms may share one spike
+        own = sizes * np.equal(places.T, at).all(axis=1)  # several terms may share one spike
         entry = own @ math.prod(f[row] for f, row in zip(factors, at, strict=True))
         off[at] += entry * (is_known[at] and entry**2 > Pilot.in_cell * own @ inner @ own)
     # It must stand out in the data too, or it is only the peak of a narrow component.

@@ -179,7 +179,7 @@ def standardize(
     elif isinstance(cells, np.ndarray) and any(labelling):
         tensor = LazyArray(shape, cells.dtype, None, cells.__getitem__, labelling)
     elif any(labelling):
-        tensor = relabelled(cells, labelling)
+        tensor = relabelled(tensor, labelling)
     return Standardized(x, tensor, *scaling)
 
 
