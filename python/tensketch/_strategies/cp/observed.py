@@ -34,7 +34,7 @@ def ridge_path(job: Job) -> Start:
     is_given, paths = job.init is not None and bool(job.init.weights.any()), {}
 
     def fits_of(data: Observations, cut: int = 0) -> CpFits:
-        paths[cut] = CpFits(data, regularizers, job.as_start(), job.rank - cut, job.init)
+        paths[cut] = CpFits(data, regularizers, job.as_start(), job.rank - cut, job.init, cut > 0)
         return paths[cut]
 
     found, choice = None, None

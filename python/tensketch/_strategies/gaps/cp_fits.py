@@ -37,6 +37,9 @@ class StartTuning(NamedTuple):
     # Order 5 gets twice as many, and higher orders three times.
     spare_terms: int = 4
     failed_error: float = 0.5  # a random start that leaves this error has found nothing
+    # Beside a level, which took most of the energy, a slower start must leave this held-out error.
+    failed_beside_level: float = 0.9
+    rising_sweeps: int = 6  # at a ridge above the first, where more would only watch terms fade
     light_term: float = 0.5  # one with a term this light beside its error may have missed another
     unused_term: float = 0.02  # a term this light beside the error is free for a weak component
     least_ridge: float = 0.1  # a chosen ridge is at least this times the first and the error²
@@ -56,10 +59,12 @@ class CpFits(Fits[Kruskal]):
         run: Call,
         rank: int = 1,
         init: Kruskal | None = None,
+        has_level: bool = False,
     ) -> None:
         self.source, self._regularizers, self._run = source, regularizers, run
         self._rank, self._init, self.powers = rank, init, len(regularizers.free_modes)
         self.term, self._overfits = ObservedSquares(source), False
+        self._failed_error = START.failed_beside_level if has_level else START.failed_error
 
     def first(self, held: Observations | None, least: float = 0.0) -> tuple[Kruskal, float]:
         if self._init is None or not self._regularizers.fixed_modes:
@@ -107,13 +112,15 @@ class CpFits(Fits[Kruskal]):
         start = self.widened(None, wide, random)
         is_quick = self.source.count * wide**2 <= START.quick_work
         if held is None or is_quick:
-            best = self.swept(start, ridge, ROUGH, self._run)
+            best, is_proven = self.swept(start, ridge, ROUGH, self._run), False
         else:
             best = self._until_overfitting(start, ridge, held)
+            is_proven = self.scored(best.model.model, ridge, held).error < self._failed_error
         error, is_finished = best.history[-1], best.converged or self._overfits
         lightest = np.sort(best.model.weights)[-rank] / whole_norm(self.source)
         may_lack_a_term = is_quick and lightest < START.light_term * error
-        has_failed = error > START.failed_error or not is_finished or may_lack_a_term
+        is_poor = error > START.failed_error and not is_proven
+        has_failed = is_poor or not is_finished or may_lack_a_term
         is_signed = not any(self._regularizers.nonnegative)
         if has_failed and suits_spectral_start(self.source) and is_signed:
             start = Kruskal(
@@ -143,7 +150,7 @@ class CpFits(Fits[Kruskal]):
             found = self.swept(best.model.model, ridge, schedule, self._run, revives=False)
             error = self.scored(found.model.model, ridge, held).error
             has_stalled = error >= least * (1 - START.held_out_gain * _gain(best, found))
-            self._overfits = has_stalled and least < START.failed_error
+            self._overfits = has_stalled and least < self._failed_error
             if self._overfits:
                 return found if error < least else best
             best, least = found, error
@@ -175,7 +182,10 @@ class CpFits(Fits[Kruskal]):
         return run_sweeps(objective, state, schedule, run)
 
     def rough(self, start: Kruskal, ridge: float) -> Kruskal:
-        return self.swept(start, ridge, self.cautious, self._run).model.model
+        schedule = self.cautious
+        if ridge > self.first_ridge(len(start.weights)):
+            schedule = schedule.but(max_sweeps=START.rising_sweeps)
+        return self.swept(start, ridge, schedule, self._run).model.model
 
     def annealed(self, start: Kruskal, ridge: float, reached: float = math.inf) -> Kruskal:
         """A start for this ridge. Without larger ones first, thin slices are fitted exactly.
