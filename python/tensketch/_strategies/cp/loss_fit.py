@@ -188,7 +188,7 @@ def _squares(
         taken = [factor[source.slices(mode)] for mode, factor in enumerate(whole.factors)]
         init = Kruskal(whole.weights * source.scale, taken)
     own: dict[str, Any] = {"source": source, "regularizers": signs, "init": init, "outside": {}}
-    plain = dataclasses.replace(run, loss=Squares(), **own)
+    plain = dataclasses.replace(run, loss=Squares(), is_rough=has_link(job.loss), **own)
     # The default's search for missed terms would find spikes.
     is_only_swept = start is not None and not plain.has_gaps
     fit = refine(plain, cast(Kruskal, init), PLAIN) if is_only_swept else auto(plain)

@@ -45,6 +45,8 @@ _MOST_CANCELLING = 10
 
 # Up to this many multiply-adds in one product, one thread in float64 is the quickest way.
 SMALL_WORK = 1 << 20
+# The limit is this many times lower for a rough fit, which the search of a Tucker core serves.
+_ROUGH_CUT = 4
 
 
 def als(job: Job, options: "ALS") -> CpFit:
@@ -73,7 +75,8 @@ def replacing(job: Job, start: Kruskal, schedule: Schedule, unseen: float = math
 def is_small(job: Job) -> bool:
     extents = job.source.extents
     work = job.rank * (math.prod(extents) + 8 * job.rank * sum(extents))
-    return work <= SMALL_WORK and has_small_shape(job.source) and not job.fixed
+    most = SMALL_WORK // _ROUGH_CUT if job.is_rough else SMALL_WORK
+    return work <= most and has_small_shape(job.source) and not job.fixed
 
 
 def small_search(job: Job, outside: float | None = None) -> tuple[SmallAls | None, CpState]:
