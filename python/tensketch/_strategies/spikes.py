@@ -49,7 +49,8 @@ def without_spikes(cells: KnownCells, loss: Huber, rank: int, fit: Fitter[M]) ->
         return Spikes.leeway * cast(float, loss.estimated(*cells.sample_beside(m)).threshold)
 
     def clipped(m: Array, limits: Array | float) -> Array:
-        return m + np.minimum(np.maximum(x - m, -limits), limits)
+        found: Array = x - m  # in place from here, as new arrays cost more than the arithmetic
+        return np.add(found.clip(-limits, limits, out=found), m, out=found)
 
     def distrusted(m: Array) -> Array:
         """The further a residual passes its limit, the less of it is kept."""

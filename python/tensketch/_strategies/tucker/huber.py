@@ -90,25 +90,29 @@ class _Data:
 class ClippedSweeps(Objective[TuckerState]):
     def __init__(self, data: _Data, loss: Huber, ridge: float, unit: float) -> None:
         self._data, self._loss, self._ridge, self._unit = data, loss, ridge, unit
-        self.modes, self._last = data.job.modes, (np.zeros(0), np.zeros(0))
+        self.modes, self._last = data.job.modes, (np.zeros(0),) * 3
         self._cells = data.cells
 
-    def residuals(self, state: TuckerState) -> Array:
+    def residuals(self, state: TuckerState) -> tuple[Array, ...]:
+        """As they are, and clipped."""
         if self._last[0] is not state.core:
-            self._last = state.core, self._cells.values - self._data.modelled(state.parts)
-        return self._last[1]
+            found = self._cells.values - self._data.modelled(state.parts)
+            self._last = state.core, found, self._loss.gradient(np.zeros(()), found)
+        return self._last[1:]
 
     def update(self, state: TuckerState, mode: int, sweep: Sweep) -> TuckerState:
         raise NotImplementedError  # the modes share the clipped data, so `sweep` does it all
 
     def sweep(self, state: TuckerState, sweep: Sweep) -> TuckerState:
-        residuals, limit = self.residuals(state), cast(float, self._loss.threshold)
-        values = self._cells.values - residuals + np.clip(residuals, -limit, limit)
+        residuals, clipped = self.residuals(state)
+        values = self._cells.values - residuals + clipped
         return TuckerState(*self._data.swept(state.parts, values, self._ridge, self._unit))
 
     def score(self, state: TuckerState) -> Score:
-        cells, residuals = self._cells, self.residuals(state)
-        loss = self._summed(residuals)
+        cells, (residuals, clipped) = self._cells, self.residuals(state)
+        # Spikes add much to the loss that no sweep can remove, so `tol` leaves that out.
+        scale = cells.total(np.square(clipped)) / 2
+        loss = cells.total(clipped * residuals) - scale
         if cells.omits_zeros:
             loss += (
                 max(energy(state.core) - cells.total(np.square(cells.values - residuals)), 0) / 2
@@ -117,17 +121,11 @@ class ClippedSweeps(Objective[TuckerState]):
             core, factors = balanced_model(state.core / self._unit, state.factors)
             size = energy(core) + sum(energy(factor) for _, factor in compressed(factors))
             loss += self._ridge * self._unit**2 * size / 2
-        # Spikes add much to the loss that no sweep can remove, so `tol` leaves that out.
-        limit = cast(float, self._loss.threshold)
-        scale = cells.total(np.square(np.clip(residuals, -limit, limit))) / 2
         return Score(-loss, scale, loss / self._of_zeros)
-
-    def _summed(self, residuals: Array) -> float:
-        return self._cells.total(self._loss.value(np.zeros(()), residuals))
 
     @cached_property
     def _of_zeros(self) -> float:
-        return self._summed(self._cells.values)
+        return self._cells.total(self._loss.value(np.zeros(()), self._cells.values))
 
 
 def huber(
