@@ -188,7 +188,8 @@ def _squares(
         taken = [factor[source.slices(mode)] for mode, factor in enumerate(whole.factors)]
         init = Kruskal(whole.weights * source.scale, taken)
     own: dict[str, Any] = {"source": source, "regularizers": signs, "init": init, "outside": {}}
-    plain = dataclasses.replace(run, loss=Squares(), is_rough=has_link(job.loss), **own)
+    is_rough = has_link(job.loss) and job.cells.ids is None  # only dense data gets a Tucker core
+    plain = dataclasses.replace(run, loss=Squares(), is_rough=is_rough, **own)
     # The default's search for missed terms would find spikes.
     is_only_swept = start is not None and not plain.has_gaps
     fit = refine(plain, cast(Kruskal, init), PLAIN) if is_only_swept else auto(plain)
