@@ -36,7 +36,7 @@ def test_sparse_mttkrp(shape, rank, cpu_level, dtype, thread_counts, rng):
         _core.mttkrp(paths, [factors[m][1:] for m in levels], 0, 1.0, threads)
 
 
-@pytest.mark.parametrize("shape", [(301, 37), (37, 53, 131), (3, 21, 19, 23)])
+@pytest.mark.parametrize("shape", [(5, 7, 3), (301, 37), (37, 53, 131), (3, 21, 19, 23)])
 @pytest.mark.parametrize("kind", ["array", "blocks", "sparse blocks"])
 def test_dense_and_block_mttkrp(shape, kind, cpu_level, dtype, threads, rng):
     dense = rng.integers(-9, 10, shape).astype(dtype)

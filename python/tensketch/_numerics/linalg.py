@@ -100,7 +100,8 @@ def fibres(tensor: Array, mode: int) -> Array:
 
 def unfolded(tensor: Array, mode: int) -> Array:
     """The transpose of `fibres`, with no copy if `mode` comes first or last."""
-    return np.moveaxis(tensor, mode, 0).reshape(tensor.shape[mode], -1)
+    order = mode, *range(mode), *range(mode + 1, tensor.ndim)
+    return tensor.transpose(order).reshape(tensor.shape[mode], -1)
 
 
 def from_fibres(matrix: Array, shape: Shape, mode: int) -> Array:

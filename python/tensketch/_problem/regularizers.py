@@ -155,7 +155,7 @@ class Regularizers:
 
     def column_sums(self, factors: Sequence[Array], rows: RowsOf = undivided) -> Array:
         sums = np.zeros((len(factors), factors[0].shape[1]))
-        for mode in np.flatnonzero(self.l1).tolist():
+        for mode in (mode for mode, strength in enumerate(self.l1) if strength):
             sums[mode] = rows(mode).column_sums(np.abs(factors[mode]))
         return sums
 
@@ -179,11 +179,12 @@ class Regularizers:
         one lowers the other. Both drive a small term to zero: begin with a sweep that has none.
         """
         unit = norm**2 if unit is None else unit
-        others = np.delete(columns.lengths, mode, axis=0).prod(axis=0) / norm
+        is_other = np.arange(len(self.shape)) != mode
+        others = columns.lengths[is_other].prod(axis=0) / norm
         sizes = np.maximum(others * columns.lengths[mode], _LEAST_FRACTION)
         others = np.where(others > 0, others, 1 / norm)
         # All but this mode's L1 term is concave in a column's squared length, so below its tangent.
-        l1_cost = np.delete(self._l1_costs(columns), mode, axis=0).sum(axis=0)
+        l1_cost = self._l1_costs(columns)[is_other].sum(axis=0) if any(self.l1) else 0.0
         slope = (self.ridge or 0.0) * sizes ** (2 / len(self.free_modes)) + sizes * l1_cost
         l1 = self.l1[mode] / self.shape[mode] ** 0.5 * others
         return RowPenalty(self.nonnegative[mode], unit * slope * (others / sizes) ** 2, unit * l1)

@@ -21,12 +21,12 @@ from .._data.observed import Observed
 from .._decompose.fit_cp import cp
 from .._models.cp.algebra import Kruskal
 from .._models.cp.model import cp_of
-from .._numerics.linalg import khatri_rao, unfolded
 from .._numerics.row_solves import RowPenalty, exact_rows
 from .._problem.quadratics import Quadratic
 from .._problem.regularizers import check_penalty
 from .._runtime.threads import using_threads
 from .._sources.memory.dense import DenseSource
+from .._sources.memory.tuning import Dense
 from ..constraints import Monotone, Nonnegative, Unimodal
 from ._calls import Call, Declined
 from ._terms import TOL_FACTOR, in_their_form, like_start, unit_columns, weights_shared
@@ -38,9 +38,6 @@ _CONSTRAINTS = (
     *("l1_reg", "group_lasso", "l2_reg", "l2_square_reg", "smoothness", "normalize", "simplex"),
     *("normalized_sparsity", "soft_sparsity", "hard_sparsity"),
 )
-
-# Up to this many multiply-adds, NumPy forms a product sooner than the core can be called.
-_SMALL_WORK = 1 << 16
 
 # From a mode, the loss as a function of its factor, and that factor, to a better factor.
 Update = Callable[[int, Quadratic, Array], Array]
@@ -228,20 +225,14 @@ class _Problem:
         assert not isinstance(self.data, Observed)
         source = DenseSource(self.data)
         energy = source.energy / source.scale**2
-        is_small = self.data.size * self.rank <= _SMALL_WORK
-        unfoldings = [unfolded(self.data, m) for m in range(self.order * is_small)]
-
-        def product(factors: list[Array], mode: int) -> Array:
-            if is_small:
-                return unfoldings[mode] @ khatri_rao(factors[:mode] + factors[mode + 1 :])
-            return source.mttkrp(factors, mode) / source.scale
+        is_small = self.data.size * self.rank <= Dense.small_work
 
         def sweep(factors: list[Array]) -> tuple[list[Array], float]:
             factors, grams = list(factors), [factor.T @ factor for factor in factors]
             with nullcontext() if is_small else using_threads():
                 for mode in self.free:
                     others: Any = math.prod(grams[:mode] + grams[mode + 1 :])
-                    loss = Quadratic(others, product(factors, mode))
+                    loss = Quadratic(others, source.mttkrp(factors, mode) / source.scale)
                     factors[mode] = np.ascontiguousarray(update(mode, loss, factors[mode]))
                     grams[mode] = factors[mode].T @ factors[mode]
             left = max(energy + 2 * loss.value(factors[mode]), 0.0)

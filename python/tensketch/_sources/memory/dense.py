@@ -20,7 +20,15 @@ from ..._numerics.dense_chain import (
 )
 from ..._numerics.entries import Entries
 from ..._numerics.hashing import Hash, TensorHash, combine_cells, sketch_dense, split_cells
-from ..._numerics.linalg import compressed, energy, fibres, memory_order, precision_of, unfolded
+from ..._numerics.linalg import (
+    compressed,
+    energy,
+    fibres,
+    khatri_rao,
+    memory_order,
+    precision_of,
+    unfolded,
+)
 from ..._numerics.row_kronecker import Sample
 from ..._numerics.tree import Tree
 from ..._runtime.checkpoint import digest
@@ -155,6 +163,10 @@ class DenseSource(Piece, SupportsLargest, SupportsSketchedGram):
 
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         others = other_factors(factors, mode)
+        if 0 < self.array.size * factors[mode - 1].shape[1] <= Dense.small_work and self.scale == 1:
+            count_work(passes=1)
+            right = khatri_rao(list(others.values()))
+            return unfolded(self.array, mode).astype(right.dtype, copy=False) @ right
         if (shared := self._partials.khatri_rao(others, mode)) is not None:
             return shared
         count_work(passes=1)

@@ -31,6 +31,8 @@ class Dense:
     least_deferred = 1 << 20
     # How many cells are read to guess whether an array needs scaling.
     probes = 61
+    # Up to this many multiply-adds, NumPy forms an MTTKRP sooner than the core can be called.
+    small_work = 1 << 16
     # The most modes of a tensor that is fitted whole in the core.
     small_modes = 16
     # The longest mode of such a tensor.
