@@ -13,7 +13,7 @@ from .._base.files import kind_of
 from .._base.outputs import replacing
 from .._data.observed import Observed
 from .._data.sparse_tensor import SparseTensor
-from .._io.load import load_model
+from .._io.load import load
 from .._models.base import Model
 from .._models.tucker.model import Tucker
 from .._sketching.accumulators.base import Accumulator, settings_of
@@ -100,7 +100,7 @@ def save_and_describe(
     model.save(path, compact=arguments.compact, overwrite=arguments.force)
     if not os.path.isfile(path):  # a pipe
         return model_facts(model)
-    saved = load_model(path) if arguments.compact else model
+    saved = load(path) if arguments.compact else model
     facts = model_facts(saved) | size_facts(path, model)
     if data is not None and not arguments.json and (own := _own_size(data, model)) is not None:
         arguments.footnotes.append(

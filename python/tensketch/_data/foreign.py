@@ -293,9 +293,8 @@ def gcxs_coords(indices: Array, starts: Array, compressed: Any, shape: Shape) ->
     coords = dict(zip(column_modes, columns, strict=True))
     if row_modes:
         rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts).astype(np.int64))
-        coords.update(
-            zip(row_modes, np.unravel_index(rows, [shape[m] for m in row_modes]), strict=True)
-        )
+        sides = [shape[mode] for mode in row_modes]
+        coords.update(zip(row_modes, np.unravel_index(rows, sides), strict=True))
     return [coords[mode] for mode in range(len(shape))]
 
 

@@ -164,7 +164,7 @@ def _with_new_mode(x: Any, reference: Reference, new: int) -> Any:
         return array[(slice(None),) * new + (None,)]
 
     def with_one(items: Any, item: Any) -> Any:
-        return None if items is None else (*items[:new], item, *items[new:])
+        return (*items[:new], item, *items[new:])
 
     coords, values, shape = parts
     shape = with_one(shape, 1)

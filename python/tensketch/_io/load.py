@@ -60,10 +60,6 @@ def load_as(path: Path, kind: type[Saved]) -> Saved:
     return saved
 
 
-def load_model(path: Path) -> Model:
-    return as_model(load(path), path)
-
-
 def as_model(saved: Any, path: Path) -> Model:
     if not isinstance(saved, Model):
         raise ValueError(f"{path} holds a {type(saved).__name__}, not a model")
