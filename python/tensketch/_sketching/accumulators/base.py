@@ -87,30 +87,33 @@ class Accumulator(Archived, ABC):
             start, is_sparse = self._start_of(data, offset), isinstance(data, SparseTensor)
             placement = self._alignment.placed(labelling_of(block), data.shape, start, is_sparse)
             data = moved(data, placement)
+            kind = "stream" if isinstance(data, Stream) else is_dask_array(data) and "array"
+            if kind and len(data.shape) != len(start):
+                raise ValueError(
+                    f"the {kind} has shape {data.shape}, but the sketch has {len(start)} modes"
+                )
             if isinstance(data, Stream):
                 self._add_stream(data, start, scale, decay)
                 return
-            if is_dask_array(data):
-                self._add_chunks(data, start, scale, decay)
-            else:
-                self._add(data, start, scale, decay)
+            add = self._add_chunks if is_dask_array(data) else self._add
+            add(data, start, scale, decay)
         self._alignment.record(placement)
 
     def _add(self, data: Any, start: Shape, scale: float, decay: float) -> None:
         mode = self._growing_mode
         if mode is not None and isinstance(data, np.ndarray) and data.ndim == len(start) - 1:
             data = np.expand_dims(data, mode)
-        piece = as_piece(data, start, self._open_shape)
-        terms = []
-        for sketch in [] if piece is None else self._sketches():
-            assert piece is not None
+        if (piece := as_piece(data, start, self._open_shape)) is None:
+            self._sums.update(decay, scale, [])
+            return
+        terms, length = [], self._length
+        for sketch in self._sketches():
             if (rows := few_rows(sketch, piece)) is not None:
                 terms.append(Term(*rows))
                 continue
             answer = np.divide(np.asarray(sketch.apply(piece)), piece.scale, dtype=np.float64)
             terms.append(Term(place_of(piece, sketch.placed, answer.shape), answer))
-        length = self._length
-        if piece is not None and mode is not None:
+        if mode is not None:
             length = max(length, int(piece.slices(mode)[-1]) + 1)
             self._reserve(length)
         previous, self._length = self._length, length
@@ -119,7 +122,7 @@ class Accumulator(Archived, ABC):
         except OverflowError:
             self._length = previous
             raise
-        self._dtypes |= set() if piece is None else {piece.dtype.name}
+        self._dtypes |= {piece.dtype.name}
 
     def __add__(self, other: Self) -> Self:
         """The sketch of the sum of the two tensors."""
@@ -212,10 +215,6 @@ class Accumulator(Archived, ABC):
 
     def _add_stream(self, stream: Stream, start: Shape, scale: float, decay: float) -> None:
         """The blocks go to a sketch of their own first, in case a late one is rejected."""
-        if len(stream.shape) != len(start):
-            raise ValueError(
-                f"the stream has shape {stream.shape}, but the sketch has {len(start)} modes"
-            )
         part, stream = self._emptied(), stream_like(stream, self._known_labelling, self.shape)
         for block, inside in blocks_of(stream, is_part=True):
             part._add(block, tuple(a + b for a, b in zip(start, inside, strict=True)), 1.0, 1.0)
@@ -228,10 +227,6 @@ class Accumulator(Archived, ABC):
         self._alignment = alignment
 
     def _add_chunks(self, array: Any, start: Shape, scale: float, decay: float) -> None:
-        if array.ndim != len(start):
-            raise ValueError(
-                f"the array has shape {array.shape}, but the sketch has {len(start)} modes"
-            )
         ends = [at + side for at, side in zip(start, known_shape(array), strict=True)]
         shape = tuple(side or end for side, end in zip(self._open_shape, ends, strict=True))
         totals, part = sum_chunks(array, self._sketches(), shape, start), self._emptied()
@@ -282,10 +277,8 @@ class Accumulator(Archived, ABC):
             labelling = saved_labelling(archive._replace(settings=names), sketch.shape)
             sketch._alignment = Alignment(sketch._open_shape, labelling)
             for mode in names.get("partial", ()):
-                places, texts = (
-                    archive.arrays[f"{n}_{mode}"] for n in ("places", "partial_labels")
-                )
-                pairs = zip(places.tolist(), unpacked(texts), strict=True)
+                texts = unpacked(archive.arrays[f"partial_labels_{mode}"])
+                pairs = zip(archive.arrays[f"places_{mode}"].tolist(), texts, strict=True)
                 sketch._alignment.partial[mode] = dict(pairs)
         return sketch
 

@@ -225,29 +225,16 @@ class IncrementalTucker(Archived):
             *(tuple(arrays[f"{kind}_{n}"] for n in runs) for kind in ("run", "turn"))
         )
         summary = Summary(core, bases, rows, *(saved[name] for name in _TOTALS))
-        _check_fit(summary, mode, arrays["buffer"], saved["waiting"])
-        sides = arrays["buffer"].shape[1:]
-        stream._labelling = saved_labelling(archive, (*sides[:mode], 0, *sides[mode:]))
-        stream._state = (
-            Goal(mode, tuple(saved["first_ranks"]), stream._rel_error),
-            Intake(
-                summary,
-                tuple(saved["ranks"]),
-                arrays["buffer"],
-                saved["waiting"],
-                saved["is_single"],
-            ),
-        )
+        buffer, waiting = arrays["buffer"], saved["waiting"]
+        before, after = buffer.shape[1 : mode + 1], buffer.shape[mode + 1 :]
+        shapes = [f if f is None else f.shape for f in summary.parts(mode).factors]
+        wanted = list(zip((*before, summary.length, *after), core.shape, strict=True))
+        if shapes != wanted or not 0 <= waiting <= len(buffer):
+            raise ValueError("its arrays do not fit each other")
+        stream._labelling = saved_labelling(archive, (*before, 0, *after))
+        intake = Intake(summary, tuple(saved["ranks"]), buffer, waiting, saved["is_single"])
+        stream._state = Goal(mode, tuple(saved["first_ranks"]), stream._rel_error), intake
         return stream
 
 
 _TOTALS = "length", "scale", "energy", "lost", "lost_later"
-
-
-def _check_fit(summary: Summary, mode: int, buffer: Array, waiting: int) -> None:
-    sides = (*buffer.shape[1 : mode + 1], summary.length, *buffer.shape[mode + 1 :])
-    shapes = [f if f is None else f.shape for f in summary.parts(mode).factors]
-    if shapes != list(zip(sides, summary.core.shape, strict=True)) or not 0 <= waiting <= len(
-        buffer
-    ):
-        raise ValueError("its arrays do not fit each other")

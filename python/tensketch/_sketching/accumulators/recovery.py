@@ -39,19 +39,18 @@ def recover(
     monitor = Monitor()
     scale = unit_scale(max(map(largest_magnitude, arrays)))
     *sketches, whole = (array * scale for array in arrays)
-    everything = [True] * len(shape)
+    slices = list(map(np.arange, shape))
 
     if source is None:
         estimator = ErrorSketch(error_hash(maps.seed), whole)
-        parts = with_identities(maps.one_pass(sketches, list(map(np.arange, shape))), everything)
+        parts = with_identities(maps.one_pass(sketches, slices), [True] * len(shape))
         if target is not None:
             parts = trimmed_by_estimate(parts, estimator, target)
         total = energy(whole)
     else:
-        bases = with_identities(
-            TuckerFactors(np.broadcast_to(0.0, shape), maps.bases(sketches, shape)), everything
-        )
-        parts = TuckerFactors(_projection(source, bases.factors), bases.factors)
+        found = zip(maps.bases(sketches, shape), shape, strict=True)
+        bases = [np.eye(side) if basis is None else basis for basis, side in found]
+        parts = TuckerFactors(_projection(source, bases), list(bases))
         scale, dtype, total = source.scale, source.dtype, source.energy
         if target is not None and total > 0:
             error = measured_error(source, *parts, is_projection=True)
@@ -79,7 +78,7 @@ def recover(
         warn_if_missed(target, error, model.rank, f"the sketch is too small; {remedy}")
     elif total > 0:
         is_cut = source is None and ranks is not None
-        noise = maps.noise(sketches, list(map(np.arange, shape)), parts) if is_cut else 0.0
+        noise = maps.noise(sketches, slices, parts) if is_cut else 0.0
         warn_if_sketch_was_small(error, explained, remedy, Noise(noise / total, False))
     return model
 
@@ -89,7 +88,7 @@ def _checked_ranks(rank: Any, shape: Shape, k: Shape) -> Ranks:
     return clip_ranks(ranks, tuple(map(min, k, shape)), "the sketch's k")
 
 
-def _projection(source: Source, factors: Sequence[Array | None]) -> Array:
+def _projection(source: Source, factors: Sequence[Array]) -> Array:
     if source.is_known_zero:
-        return np.zeros([factor.shape[1] for factor in factors if factor is not None])
-    return source.project([f if f is None else f[source.slices(m)] for m, f in enumerate(factors)])
+        return np.zeros([factor.shape[1] for factor in factors])
+    return source.project([factor[source.slices(mode)] for mode, factor in enumerate(factors)])

@@ -1,12 +1,13 @@
 """The sizes k and s of a Tucker sketch."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._base.checks import check_int
+from ..._base.checks import MAX_SIDE, check_int
 from ..._base.memory import format_bytes
 from ..._base.types import Shape
 from ..._sources.linear_sketches import ERROR_SKETCH_SIZE
@@ -49,10 +50,6 @@ def checked_sizes(shape: OpenShape, k: Any, s: Any = None) -> Sizes:
     return Sizes(ks, ss)
 
 
-def sizes_for_rank(shape: OpenShape, rank: Any, s: Any = None) -> Sizes:
-    return checked_sizes(shape, [2 * r + 1 for r in per_mode(rank, "rank", len(shape))], s)
-
-
 def sizes_for_memory(shape: OpenShape, memory: int, whole: Sequence[int] = ()) -> Sizes:
     """The largest k that fits. The modes in `whole` are not sketched."""
 
@@ -64,10 +61,6 @@ def sizes_for_memory(shape: OpenShape, memory: int, whole: Sequence[int] = ()) -
             f"memory={memory} is too small; the smallest sketch of this shape takes {least} bytes "
             f"({format_bytes(least)})"
         )
-    low, high = 1, memory
-    while low < high:
-        middle = (low + high + 1) // 2
-        low, high = (
-            (middle, high) if 8 * sizes(middle).numbers(shape) <= memory else (low, middle - 1)
-        )
-    return sizes(low)
+    ks = range(min(memory, MAX_SIDE), 0, -1)
+    at = bisect_left(ks, True, hi=len(ks) - 1, key=lambda k: 8 * sizes(k).numbers(shape) <= memory)
+    return sizes(ks[at])

@@ -191,8 +191,12 @@ class TreeMaps:
         return math.sqrt(lost / total) if total else math.inf if lost else 0.0
 
 
+def times_duals(sketch: Array, duals: Sequence[Array]) -> Array:
+    return multi_product(sketch, [None, *(dual.T for dual in duals), None])
+
+
 def from_stored(sketches: Sequence[Array]) -> Callable[[int, list[Array]], Array]:
-    return lambda v, duals: multi_product(sketches[v], [None, *(dual.T for dual in duals), None])
+    return lambda v, duals: times_duals(sketches[v], duals)
 
 
 def of_chain(number: int, below: Sequence[Sequence[Array]]) -> list[Array]:

@@ -25,12 +25,12 @@ from ..._numerics.entries import (
     sum_outer_products,
 )
 from ..._numerics.hashing import MAX_BUCKETS, sketch_dense, split_cells
-from ..._numerics.linalg import matmul, multi_product
+from ..._numerics.linalg import matmul
 from ..._runtime.threads import thread_count
 from ..._sources.linear_sketches import SupportsFewRows
 from ..._sources.protocol import Piece
 from ..tuning import NodeSums
-from .tree_maps import TreeMaps, of_chain
+from .tree_maps import TreeMaps, of_chain, times_duals
 
 
 def _slices(piece: Piece) -> list[Array]:
@@ -94,15 +94,14 @@ class NodeSketch(SupportsFewRows):
             return self._of_dense(piece.array, _slices(piece), piece.scale)
         shape, band = self.maps.stored_shape(self.v, piece.extents), self.maps.outer.band(self.v)
         below, outer = self._cells(piece)
-        if self.duals is not None and len(outer) < NodeSums.least_entries_per_row * math.prod(
-            shape[:-1]
-        ):
+        least = NodeSums.least_entries_per_row * math.prod(shape[:-1])
+        if self.duals is not None and len(outer) < least:
             return self._by_outer_products(piece, below, band, outer)
         # (⊗_u S_u) A T_vᵀ R_vᵀ: each non-zero adds a row of R_vᵀ, once for each chain.
         sums = _aligned_zeros(shape)
         for axes in self._axes(piece, below):
             add_to_rows(sums, piece.entry_list().values, piece.scale, axes, band, outer)
-        return self._times_duals(sums)
+        return sums if self.duals is None else times_duals(sums, self.duals)
 
     def few_rows(self, piece: Piece) -> tuple[tuple[Array, ...], Array] | None:
         if piece.array is not None or self.duals is not None:
@@ -151,11 +150,8 @@ class NodeSketch(SupportsFewRows):
         self, piece: Piece, below: Sequence[list[Array]], band: Band, outer: Array
     ) -> Array:
         """For a sketch that would be larger than the data."""
-        entries, mode, duals = (
-            piece.entry_list(),
-            self.maps.tree.nodes[self.v].mode,
-            self.duals or [],
-        )
+        entries, duals = piece.entry_list(), self.duals or []
+        mode = self.maps.tree.nodes[self.v].mode
         vectors = [
             Vectors(dual, first, *(cells + np.uint32(len(dual) // 2) for cells in second))
             for dual, (first, *second) in zip(duals, below, strict=True)
@@ -182,13 +178,6 @@ class NodeSketch(SupportsFewRows):
             result[chosen] = sums
         return result
 
-    def _times_duals(self, sketch: Array) -> Array:
-        return (
-            sketch
-            if self.duals is None
-            else multi_product(sketch, [None, *(d.T for d in self.duals), None])
-        )
-
     def _of_dense(self, array: Array, slices: list[Array], scale: float) -> Array:
         maps, v = self.maps, self.v
         (mode, children), inner, outer = maps.tree.nodes[v], maps.tree.below[v], maps.outer.modes(v)
@@ -196,13 +185,9 @@ class NodeSketch(SupportsFewRows):
         sides = shape[1:-1] if duals is None else [dual.shape[1] for dual in duals]
         result = np.zeros((shape[0], *sides, shape[-1]))
         moved = array.transpose(*inner, *outer)
-        inner_cells, outer_cells = (
-            math.prod(array.shape[m] for m in modes) for modes in (inner, outer)
-        )
-        columns = min(
-            outer_cells,
-            NodeSums.box_cells // max(min(inner_cells, NodeSums.inner_cells), shape[-1]),
-        )
+        inner_cells = min(math.prod(moved.shape[: len(inner)]), NodeSums.inner_cells)
+        outer_cells = math.prod(moved.shape[len(inner) :])
+        columns = min(outer_cells, NodeSums.box_cells // max(inner_cells, shape[-1]))
         for rest in row_major_boxes(moved.shape[len(inner) :], columns):
             gaussian = self._outer_rows(_taken(slices, outer, rest)) * scale
             for box in row_major_boxes(
@@ -241,11 +226,11 @@ class NodeSketch(SupportsFewRows):
         duals: list[Array] | None,
     ) -> Array:
         if duals is not None:
-            rows = (
-                sum(map(_signed_rows, np.split(dual, len(pair)), pair), np.zeros(1)).T
+            rows = [
+                sum(map(_signed_rows, np.split(dual, len(pair)), pair), np.zeros(1))
                 for dual, pair in zip(duals, cells, strict=True)
-            )
-            return multi_product(product, [None, *rows, None])
+            ]
+            return times_duals(product, rows)
         for axis, pair in enumerate(cells, start=1):
             parts = [sketch_dense(product, ([axis], [c], shape[axis] // len(pair))) for c in pair]
             product = np.moveaxis(parts[0] if len(parts) == 1 else np.concatenate(parts), 0, axis)
@@ -287,11 +272,8 @@ def _summed_in_blocks(
 
     def of_block(start: int) -> Array:
         block = slice(start, start + step)
-        groups, taken = (
-            grouped(ids[block], len(ids[block]), count),
-            [v.taken(block) for v in vectors],
-        )
-        return sum_outer_products(groups, values[block], scale, taken)
+        groups = grouped(ids[block], len(ids[block]), count)
+        return sum_outer_products(groups, values[block], scale, [v.taken(block) for v in vectors])
 
     return functools.reduce(operator.iadd, map(of_block, range(0, len(ids) or 1, step)))
 

@@ -85,19 +85,16 @@ class TTSketch(Accumulator):
         tree, self._seed = Tree.path(len(sides)), resolve_seed(seed)
         ranks = parse_bonds(rank, tree)
         self._rank = clip_bonds(ranks, tree.attainable(ranks, sides), tree)
-        buckets = [
+        sizes = {"size": size, "outer_size": outer_size, "inner_width": inner_width}
+        size, outer_size, inner_width = (
             None if given is None else check_int(given, name, least=1, most=MAX_BUCKETS)
-            for name, given in (
-                ("size", size),
-                ("outer_size", outer_size),
-                ("inner_width", inner_width),
-            )
-        ]
+            for name, given in sizes.items()
+        )
         check_flag(paired, "paired")
         check_flag(signed, "signed")
         widths = checked_widths(width, self._rank, tree)
         design = Design(
-            self._rank, widths, buckets[0], buckets[1], bool(paired), buckets[2], bool(signed)
+            self._rank, widths, size, outer_size, bool(paired), inner_width, bool(signed)
         )
         self._maps = planned_maps(tree, sides, design, True, Random(self._seed))
         require_room_for(self._maps, sides, "lower rank, width or size")

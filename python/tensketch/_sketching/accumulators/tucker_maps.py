@@ -67,18 +67,17 @@ class TuckerMaps:
 
         A part of the sketch is a smaller sketch. The more its model differs, the noisier both are.
         """
+
+        def part(matrix: Array, least: int) -> Array:
+            return matrix[:, : max(math.ceil(TuckerSizes.noise_fraction * matrix.shape[1]), least)]
+
         inverses: list[Array | None] = []
         core, bases = sketches[-1], self.bases(sketches, list(map(len, slices)))
         for mode, (basis, rank) in enumerate(zip(bases, parts.core.shape, strict=True)):
             if basis is not None:
-                bases[mode] = basis = basis[
-                    :, : max(math.ceil(TuckerSizes.noise_fraction * basis.shape[1]), rank)
-                ]
+                bases[mode] = basis = part(basis, rank)
             if (rows := self.core_rows(mode, slices[mode])) is not None:
-                width = len(rows) if basis is None else basis.shape[1]
-                rows = rows[
-                    :, : max(math.ceil(TuckerSizes.noise_fraction * rows.shape[1]), width + 1)
-                ]
+                rows = part(rows, (len(rows) if basis is None else basis.shape[1]) + 1)
                 core = core[(slice(None),) * mode + (slice(rows.shape[1]),)]
             inverses.append(_inverse(rows, basis))
         has_factor = [factor is not None for factor in parts.factors]
@@ -105,13 +104,11 @@ class TuckerMaps:
         if self.kind == "gaussian":
             return piece.unfolding_times(mode, self._gaussian_rows(mode), k)
         if self.kind == "ssrft":
-            array = piece.array
-            has_slices = array is not None and array.size == piece.extents[
-                mode
-            ] * self._fibre_count(mode)
+            array, count = piece.array, self._fibre_count(mode)
+            has_slices = array is not None and array.size == piece.extents[mode] * count
             if array is not None and has_slices and ("factor", mode) not in self._kept:
                 return self._transformed(np.moveaxis(array, mode, 0), mode, piece.scale)
-            matrix = self._ssrft("factor", mode, self._fibre_count(mode), k)
+            matrix = self._ssrft("factor", mode, count, k)
             sides = [self.shape[other] or 0 for other in others]
             return piece.unfolding_times(
                 mode, lambda at: matrix[np.ravel_multi_index(at, sides)], k

@@ -3,9 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
-import numpy as np
-
-from ..._base.checks import MAX_SIDE, check_int
+from ..._base.checks import check_open_shape
 from ..._base.memory import require_memory
 from ..._base.pickling import public
 from ..._base.types import Shape
@@ -20,7 +18,7 @@ from ..._sources.linear_sketches import ERROR_SKETCH_SIZE, WholeSketch, error_ha
 from ..._sources.protocol import LinearSketch
 from .base import Accumulator
 from .recovery import recover
-from .sizes import OpenShape, checked_sizes, sizes_for_memory, sizes_for_rank
+from .sizes import OpenShape, checked_sizes, per_mode, sizes_for_memory
 from .tucker_maps import TuckerMaps
 
 
@@ -97,7 +95,8 @@ class TuckerSketch(Accumulator):
         Returns:
             An empty sketch.
         """
-        return cls(shape, sizes_for_rank(_open_shape(shape), rank).k, maps=maps, seed=seed)
+        ranks = per_mode(rank, "rank", len(_open_shape(shape)))
+        return cls(shape, [2 * r + 1 for r in ranks], maps=maps, seed=seed)
 
     @classmethod
     def for_memory(
@@ -170,24 +169,19 @@ class TuckerSketch(Accumulator):
             if second_pass is not None:
                 data = lined_up_with(Reference(self.shape, labelling), second_pass)
                 source = as_source(data, self.seed)
-            if source is not None and source.shape != self.shape:
-                raise ValueError(
-                    f"second_pass has shape {source.shape}, but the sketch {self.shape}"
-                )
-            if source is not None and any(source.labelling):
-                check_same_labels(labelling, source.labelling)
-                labelling = source.labelling
+                if source.shape != self.shape:
+                    raise ValueError(
+                        f"second_pass has shape {source.shape}, but the sketch {self.shape}"
+                    )
+                if any(source.labelling):
+                    check_same_labels(labelling, source.labelling)
+                    labelling = source.labelling
             sketch = self._maps, self._arrays(), self.shape, self._dtype
             return recover(*sketch, rank, rel_error, source, labelling)
 
     def _settings(self) -> dict[str, Any]:
-        return {
-            "shape": self._maps.shape,
-            "k": self.k,
-            "s": self.s,
-            "maps": self.maps,
-            "seed": self.seed,
-        }
+        names = "k", "s", "maps", "seed"
+        return {"shape": self._maps.shape} | {name: getattr(self, name) for name in names}
 
     def _sketches(self) -> list[LinearSketch]:
         return [*self._maps.sketches(), WholeSketch(error_hash(self.seed))]
@@ -198,14 +192,6 @@ class TuckerSketch(Accumulator):
 
 
 def _open_shape(shape: Any) -> OpenShape:
-    if isinstance(shape, str) or not np.iterable(shape):
-        raise TypeError(f"shape must be a sequence of integers, not {shape!r}")
-    sides = tuple(
-        None
-        if side is None
-        else check_int(side, f"the length of mode {mode}", least=1, most=MAX_SIDE)
-        for mode, side in enumerate(shape)
-    )
-    if len(sides) < 2 or sides.count(None) > 1:
+    if len(sides := check_open_shape(shape)) < 2:
         raise ValueError(f"shape needs two or more modes, at most one of length None, not {sides}")
     return sides

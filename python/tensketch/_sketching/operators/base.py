@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, TypeVar, cast
 
 import numpy as np
 
@@ -133,11 +133,10 @@ class Operator(ABC):
     def __setstate__(self, state: State) -> None:
         rebuild(self, **state["_settings"])
 
-    def __setattr__(self, name: str, value: object) -> NoReturn:
+    def __setattr__(self, name: str, value: object = None) -> NoReturn:
         raise AttributeError(f"a {type(self).__name__} cannot be changed")
 
-    def __delattr__(self, name: str) -> NoReturn:
-        raise AttributeError(f"a {type(self).__name__} cannot be changed")
+    __delattr__ = __setattr__
 
     @abstractmethod
     def _columns(self, indices: Array, rows: range) -> Array:
@@ -150,18 +149,15 @@ class Operator(ABC):
     def _times_sparse(self, tensor: SparseTensor) -> Array | SparseTensor: ...
 
     def _is_small(self, array: Array) -> bool:
-        return (
-            array.ndim <= 2 and self.size * max(array.size, len(array)) <= Operators.small_product
-        )
+        work = self.size * max(array.size, len(array))
+        return array.ndim <= 2 and work <= Operators.small_product
 
     def _times_small(self, array: Array) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
             return self._kept("matrix", 0, self.to_matrix) @ array
 
     def _times_scipy(self, matrix: Any) -> Any:
-        tensor = as_sparse(matrix)
-        assert tensor is not None
-        return like_input(self._times_sparse(tensor), matrix)
+        return like_input(self._times_sparse(cast(SparseTensor, as_sparse(matrix))), matrix)
 
     def _column_blocks(self) -> Iterator[tuple[slice, Array]]:
         step = max(Operators.block_numbers // self.size, 1)

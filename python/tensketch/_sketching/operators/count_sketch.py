@@ -72,9 +72,8 @@ class HashedOperator(Operator):
         return SignMatrix(cells, self.size, len(blocks) ** -0.5)
 
     def _whole(self) -> SignMatrix:
-        return self._kept(
-            "cells", 4 * self.n * self._depth, lambda: self._stored(np.arange(self.n))
-        )
+        nbytes = 4 * self.n * self._depth
+        return self._kept("cells", nbytes, lambda: self._stored(np.arange(self.n)))
 
     def _parts(self) -> Iterator[tuple[slice, SignMatrix]]:
         """The whole matrix if it can be kept, and otherwise runs of its columns."""
@@ -243,15 +242,12 @@ class SparseSign(HashedOperator):
         self, n: int, size: int, *, nonzeros: int | None = None, seed: Seed = None
     ) -> None:
         size = check_int(size, "size", least=1)
-        count = (
-            min(8, size)
-            if nonzeros is None
-            else check_int(nonzeros, "nonzeros", least=1, most=size)
-        )
+        count = min(8, size) if nonzeros is None else nonzeros
+        count = check_int(count, "nonzeros", least=1, most=size)
         self._fix(size, seed, n=check_length(n), nonzeros=count)
 
     def _blocks(self, indices: Array) -> list[Tables]:
-        count = self._settings["nonzeros"]
+        count = self._depth
         return [
             TensorHash(self._random, (self.size + block) // count).tables({0: indices}, [block])
             for block in range(count)

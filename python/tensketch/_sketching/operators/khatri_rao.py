@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -62,12 +62,10 @@ class KhatriRao(TensorOperator):
         # The whole matrix is kept if it is small, and no more than twice what was asked for.
         side = self.shape[mode]
         is_most = isinstance(indices, int) or 2 * len(indices) >= side
-        if mode in self._tables or (
-            is_most and 8 * sum(self.shape) * self.size <= Operators.kept_bytes
-        ):
-            kept = self._kept(mode, 0, lambda: draw(side, self.size))[
-                :, columns.start : columns.stop
-            ]
+        is_small = 8 * sum(self.shape) * self.size <= Operators.kept_bytes
+        if mode in self._tables or (is_most and is_small):
+            whole = self._kept(mode, 0, lambda: draw(side, self.size))
+            kept = whole[:, columns.start : columns.stop]
             return kept if isinstance(indices, int) else kept[indices]
         return draw(indices, columns)
 
@@ -102,16 +100,10 @@ class KhatriRao(TensorOperator):
         return self._apply_sparse(unflattened, {mode: mode for mode in range(len(self.shape))})
 
     def _apply_dense(self, array: Array, roles: Roles) -> Array:
-        portions = [
-            khatri_rao_dense(
-                array,
-                {
-                    mode: self._rows(role, array.shape[mode], columns)
-                    for mode, role in roles.items()
-                },
-            )
-            for columns in column_ranges(self.size, sum(array.shape[mode] for mode in roles))
-        ]
+        portions = []
+        for columns in column_ranges(self.size, sum(array.shape[mode] for mode in roles)):
+            maps = {m: self._rows(role, array.shape[m], columns) for m, role in roles.items()}
+            portions.append(khatri_rao_dense(array, maps))
         return np.concatenate(portions) / math.sqrt(self.size)
 
     def _apply_sparse(self, tensor: SparseTensor, roles: Roles) -> Array:
@@ -121,15 +113,6 @@ class KhatriRao(TensorOperator):
             tensor, list(roles), self.size, lambda place, *block: self._rows(order[place], *block)
         )
         return finite_result(sketch / math.sqrt(self.size), tensor.values)
-
-    def _maps(self, factors: Mapping[int, Factor]) -> Iterator[tuple[slice, list[Array]]]:
-        """Runs of the sketch's rows, each with every mode's map on its factor's rows."""
-        for columns in column_ranges(self.size, sum(len(f.indices) for f in factors.values())):
-            maps = []
-            for mode, (indices, _) in factors.items():
-                is_whole = len(indices) == self.shape[mode]
-                maps.append(self._rows(mode, len(indices) if is_whole else indices, columns))
-            yield slice(columns.start, columns.stop), maps
 
     def _kron(self, factors: Mapping[int, Factor]) -> Array:
         first, *others = (self._khatri_rao({mode: factor}) for mode, factor in factors.items())
@@ -165,8 +148,10 @@ class KhatriRao(TensorOperator):
                     term = _times(matrix, part, normals)
                     product = np.multiply(term, product, out=block if normals is maps[-1] else term)
 
-        for run, maps in self._maps(factors):
-            out = result[:, run]
+        used = {m: len(i) if len(i) == self.shape[m] else i for m, (i, _) in factors.items()}
+        for run in column_ranges(self.size, sum(len(f.indices) for f in factors.values())):
+            maps = [self._rows(mode, indices, run) for mode, indices in used.items()]
+            out = result[:, run.start : run.stop]
             if (count := math.ceil(len(out) / step)) == 1:
                 fill(out, maps, 0)
             else:

@@ -46,10 +46,8 @@ class Scramble:
 
     def of_rows(self, rows: Array) -> Array:
         """The transform of each row of a matrix, which may lie in any order."""
-        result, batch = (
-            np.empty((len(rows), self.size), self.dtype),
-            fft.batch_rows(self.n, len(rows)),
-        )
+        result = np.empty((len(rows), self.size), self.dtype)
+        batch = fft.batch_rows(self.n, len(rows))
         step = max(batch, min(Operators.columns_per_task, Operators.block_numbers // self.n))
 
         def work(number: int) -> None:
@@ -164,10 +162,8 @@ class SSRFT(DenseOperator):
         return self._scramble(sketches.dtype).adjoint_of_rows(sketches.T).T
 
     def _columns(self, indices: Array, rows: range) -> Array:
-        portions = [
-            rows[portion.start : portion.stop] for portion in column_ranges(len(rows), self.n)
-        ]
-        units = (np.eye(self.size, len(portion), -portion.start) for portion in portions)
+        runs = column_ranges(len(rows), self.n)
+        units = (np.eye(self.size, len(run), -rows[run.start]) for run in runs)
         return np.hstack([self._adjoint(unit)[indices] for unit in units])
 
     def _matrix(self) -> Array:

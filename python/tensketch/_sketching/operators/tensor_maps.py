@@ -34,10 +34,8 @@ class Factor(NamedTuple):
         from scipy.sparse import csc_array
 
         coo = coo_of(matrix)
-        places, shape = (
-            (coo.ids[0], coo.slices[1][coo.ids[1]]),
-            (coo.slices[0].size, matrix.shape[1]),
-        )
+        places = coo.ids[0], coo.slices[1][coo.ids[1]]
+        shape = coo.slices[0].size, matrix.shape[1]
         return cls(coo.slices[0], csc_array((matrix.values.astype(dtype), places), shape))
 
     @property

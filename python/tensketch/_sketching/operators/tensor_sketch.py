@@ -71,12 +71,8 @@ class TensorSketch(TensorOperator, HashedOperator):
         modes, tables, size = self._hash.tables(slices, roles.values())
         count = math.prod(array.shape[: len(modes) - 1])
         is_plain = array.flags.c_contiguous and SignMatrix.reads(array)
-        if (
-            is_plain
-            and len(modes) > 1
-            and modes == list(range(len(modes)))
-            and count >= Operators.rows_per_bucket * size
-        ):
+        are_leading = len(modes) > 1 and modes == list(range(len(modes)))
+        if is_plain and are_leading and count >= Operators.rows_per_bucket * size:
             # Adding whole rows, by the hash of all modes but the last, is quicker than cells.
             grids = np.meshgrid(*tables[:-1], indexing="ij", sparse=True)
             leading = SignMatrix(combine_cells(grids, size).reshape(-1, 1), size)
@@ -110,10 +106,8 @@ def _compact_hash(cells: Array) -> tuple[Array, Array]:
 
 def _convolved_columns(hash: TensorHash, factors: Mapping[int, Factor]) -> Array:
     """Each column's CountSketches, convolved. A batch goes through every step while in cache."""
-    matrices, width = (
-        [factor.rows for factor in factors.values()],
-        next(iter(factors.values())).width,
-    )
+    matrices = [factor.rows for factor in factors.values()]
+    width = matrices[0].shape[1]
     size, dtype, batch = hash.size, precision_of(factors), fft.batch_rows(hash.size, width)
     hashes = [_compact_hash(hash.cells(mode, factor.indices)) for mode, factor in factors.items()]
     # Flat places are filled row by row. Going down a column would keep hitting one cache set.
