@@ -136,9 +136,10 @@ def test_a_tucker_model_with_one_factor_folds_in_new_slices(x):
 
 
 @pytest.mark.parametrize("fit", [ts.complete, ts.cp, ts.tucker])
-def test_intervals_hold_in_empty_and_thin_slices(fit, rng):
+@pytest.mark.parametrize("noise", [0.1, 0.0])
+def test_intervals_hold_in_empty_and_thin_slices(fit, noise, rng):
     cells = ts.CP(None, [rng.normal(size=(side, 3)) for side in (100, 12, 10)]).to_dense()
-    cells += 0.1 * rng.normal(size=cells.shape)
+    cells += noise * rng.normal(size=cells.shape)
     seen = rng.random(cells.shape) < np.where(np.arange(100) < 60, 0.7, 0.01)[:, None, None]
     with pytest.warns(UserWarning, match="no observation"):
         model = fit(ts.Observed.from_array(cells, seen), rank=3, seed=0)
@@ -146,4 +147,5 @@ def test_intervals_hold_in_empty_and_thin_slices(fit, rng):
     gaps, values = np.argwhere(~seen[60:]), cells[60:][~seen[60:]]
     for found, first in (model, 60), (folded, 0):
         _, low, high = found.predict(np.add(gaps, [first, 0, 0]), 0.9)
-        assert 0.8 < np.mean((low <= values) & (values <= high)) < 0.97
+        # Without noise, a slice with three observations is known, and always covered.
+        assert 0.8 < np.mean((low <= values) & (values <= high)) < (0.97 if noise else 0.99)

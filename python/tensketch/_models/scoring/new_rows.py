@@ -13,7 +13,7 @@ from ..._base.types import Array
 from ..._numerics.row_solves import RowPenalty, exact_rows
 from ..._sources.memory.observed import Observations
 from ..cp.algebra import Kruskal
-from ..forecast import Forecast
+from ..forecast import LEVELS, Forecast
 from ..tucker.algebra import TuckerFactors
 
 _THIN = 5  # a row with this many observations counts half in the prior
@@ -83,7 +83,9 @@ def thin_widths(
     rng = np.random.default_rng(0)
     cells = np.array([rng.integers(len(side), size=_SAMPLED_CELLS) for side in forecast.counts])
     design = _vectors(form, mode, cells) @ _prior(factor, own)[1]
-    design /= scale * forecast.deviations(cells, but=mode)[:, None]
+    # A few large errors can make most of `noise`, so the unit is that of an interval of 90%.
+    unit = np.interp(0.9, LEVELS, forecast.bounds) / 1.645 or 1.0
+    design /= scale * unit * forecast.deviations(cells, but=mode)[:, None]
     values = np.linalg.svd(design, compute_uv=False) ** 2 / _SAMPLED_CELLS
     sizes, places = np.unique(np.r_[np.round(counts), usual], return_inverse=True)
     left = np.full(len(sizes), values.sum())
