@@ -57,17 +57,15 @@ ROUNDED = {
     "kronecker": (lambda: planned("kronecker"), -2972449.812462),
 }
 
+PAIRED = {"width": (4, 40), "size": 44, "outer_size": 99, "paired": True}
 SKETCHES = {
     "khatri-rao": (ts.TuckerSketch, {"maps": "khatri-rao"}, 143169.5208947),
     "sparse-khatri-rao": (ts.TuckerSketch, {"maps": "sparse-khatri-rao"}, 154604.809739),
     "gaussian": (ts.TuckerSketch, {"maps": "gaussian"}, 173068.0819707),
     "ssrft": (ts.TuckerSketch, {"maps": "ssrft"}, -727.4187107669),
     "train": (ts.TTSketch, {"size": 44, "paired": False}, -3040.733238231),
-    "paired": (
-        ts.TTSketch,
-        {"width": (4, 40), "size": 44, "outer_size": 99, "paired": True},
-        -12637.18811821,
-    ),
+    "paired": (ts.TTSketch, PAIRED | {"signed": False}, -12637.18811821),
+    "signed": (ts.TTSketch, PAIRED, -3491.26777655),
 }
 
 
