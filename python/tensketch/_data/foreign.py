@@ -65,7 +65,8 @@ def unwrapped(x: Any) -> Any:
     if any(is_a(x, module, name) for module, name in _TABLES) or hasattr(type(x), "__dataframe__"):
         raise TypeError(
             "a DataFrame may be a list of entries or a matrix; "
-            "pass SparseTensor.from_frame(frame, modes), or frame.to_numpy()"
+            "pass SparseTensor.from_frame(frame, modes), "
+            "Observed.from_frame if the cells that it does not list are gaps, or frame.to_numpy()"
         )
     if isinstance(x, Iterator):
         raise TypeError("for blocks that arrive one by one, pass ts.Stream(shape, blocks)")
