@@ -96,8 +96,8 @@ def _swept(
     energy = source.energy if weights is None else np.sum(weights * (tall * source.scale) ** 2)
     scale, state = source.scale, Moving([factors[0] * source.scale, *factors[1:]])
     # TensorLy makes several CP sweeps for each update of the projections, and here each sweep has
-    # its own. A loose `tol` is meant for the gain of one such update.
-    repeats = 1 if _is_loose(call) else max(call.n_iter_parafac, 1)
+    # its own, so half as many gain as much. A loose `tol` is meant for one such update.
+    repeats = 1 if _is_loose(call) else max(call.n_iter_parafac // 2, 1)
     with using_threads():
         while len(errors) < call.n_iter_max and not call.has_settled(errors) and energy:
             solver = Direct(source, (0 in signs, 2 in signs), of_blueprint=1 in signs)
