@@ -125,3 +125,12 @@ def test_the_core_settles_as_its_single_sweeps_do(rng):
     assert residual == pytest.approx(np.sum((x - ts.CP(weights, factors).to_dense()) ** 2))
     assert als.sweep(weights, factors, 1.0)[2] == pytest.approx(residual, rel=1e-9)
     assert als.settle(*start, 3, 0.0)[3] == 3 < sweeps
+
+
+@pytest.mark.parametrize("fit", [ts.tucker, ts.tt])
+def test_a_block_on_the_light_slices_of_a_noisy_array_is_found(fit, rng):
+    x = np.zeros((180, 160, 140), np.float32)
+    x[:160, :140, :125] = rng.standard_normal((160, 140, 125), np.float32)
+    bases = [np.linalg.qr(rng.standard_normal((side, 4))).Q for side in (20, 20, 15)]
+    x[160:, 140:, 125:] = ts.CP(np.full(4, 60.0), bases).to_dense()
+    assert all(fit(x, 4, seed=seed).norm() > 0.99 * 120 for seed in range(2))

@@ -98,8 +98,10 @@ def _lightness(source: Source, mode: int) -> Array:
 
     Falling with their energy, it hid a block at order 5 from 30 terms of 32, and here from 19.
     """
-    mean = source.energy / source.extents[mode]
-    return np.sqrt(mean / (source.slice_energies(mode) + mean)).astype(np.float32)[:, None]
+    # In a list of entries the lightest slices hold one entry each, and are no pattern.
+    knee = source.energy / source.extents[mode]
+    knee *= 1 if isinstance(source, SupportsHeavyPart) else PROBE.light_in_arrays
+    return np.sqrt(knee / (source.slice_energies(mode) + knee)).astype(np.float32)[:, None]
 
 
 class Probing(Objective[M]):

@@ -107,6 +107,7 @@ class Probe:
     terms: int = 16  # that search the residual at once: one vector of float32
     seeded: int = 4  # for CP, so many of them start on the large entries that it fits worst
     narrow: int = 2  # and so many more on single random slices
+    light_in_arrays: float = 0.1  # a slice is light under this fraction of the mean energy
     alike: float = 0.3  # two terms with a larger cosine are the same find
     # A term joins a Tucker model or a tree if it has this fraction of its weakest part's energy.
     promising: float = 0.5

@@ -110,7 +110,7 @@ def _may_be_smooth(job: Job) -> bool:
 def _sweeps_if_asked(job: Job, start: Cores, schedule: Schedule) -> TreeFit:
     """The cut of a wider TT-SVD has little to gain, unless the signal is faint."""
     if _is_faint(job, start):
-        return refine(job, with_best_root(job, start), FAINT.sweeps)
+        return _probing(job, with_best_root(job, start), FAINT.sweeps)
     if not job.has_limits:
         return Fit(start, [], True, is_projection=False)
     return refine(job, with_best_root(job, start), schedule)
