@@ -132,8 +132,8 @@ class Call:
             _print_sweep(len(errors) - 1, errors[-1])
         if not self.tol or len(errors) < 2:
             return False
-        gain = errors[-2] - errors[-1]
-        return bool((gain if self.cvg_criterion == "rec_error" else abs(gain)) < self.tol)
+        # Under "rec_error" too: a constraint can raise our error in the first sweeps.
+        return bool(abs(errors[-2] - errors[-1]) < self.tol)
 
     def with_errors(self, result: Any, errors: list[Any]) -> Any:
         return (result, errors) if self.return_errors else result
