@@ -27,6 +27,10 @@ _BLOCK_NUMBERS = 1 << 16
 
 def polar(stack: Array) -> Array:
     """The nearest matrices with orthonormal columns."""
+    if stack.shape[1] > 2 * stack.shape[2]:  # well-conditioned Gram matrices are quicker
+        values, vectors = np.linalg.eigh(stack.mT @ stack)
+        if (values[:, 0] > 1e-4 * values[:, -1]).all():
+            return np.asarray(stack @ ((vectors / np.sqrt(values)[:, None]) @ vectors.mT))
     left, _, right = np.linalg.svd(stack, full_matrices=False)
     return left @ right
 
