@@ -92,6 +92,7 @@ def run(settings: Settings) -> None:
         case = CASES[name]
         x = case.data(np.random.default_rng(0))
         times, errors = ([], []), ([], [])
+        case.fit(x, 0)  # or the side that goes first would pay for the imports and for fresh pages
         for seed in range(settings.seeds):
             for side, patch in enumerate([contextlib.nullcontext(), case.switched_off]):
                 with patch:
