@@ -355,19 +355,18 @@ def finished_model(source: Source, fit: TuckerFit, ranks: Ranks) -> tuple[Tucker
     explained = energy(parts.core) / source.energy
     origin, faces = Origin(math.sqrt(explained), fit.is_projection), None
     if isinstance(source, Observations):
-        error = tucker_error(source, *_as_rounded(small, source))
+        error = tucker_error(source, *as_rounded(small, source))
         # The model's norm is over every cell, and so is no measure of its part of the data's.
         norm = math.sqrt(source.energy) / source.scale
         origin = Origin(math.sqrt(max(1 - error**2, 0.0)), False, norm)
     elif fit.is_projection and 1 - explained > DIRECT_BELOW**2:
         error = relative_error(source, parts, parts.core)
     elif (
-        fit.is_from_svd
-        and (direct := source.residual(_as_rounded(small, source).block)) is not None
+        fit.is_from_svd and (direct := source.residual(as_rounded(small, source).block)) is not None
     ):
         error = math.sqrt(direct / source.energy)
     else:  # the rounding to the model's own precision may be part of the error
-        error = relative_error(source, _as_rounded(small, source))
+        error = relative_error(source, as_rounded(small, source))
     if fit.face_residuals is not None:
         mode, norms = fit.face_residuals
         faces = with_empty_slices(norms / source.scale, source.slices(mode), source.shape[mode], 0)
@@ -376,7 +375,7 @@ def finished_model(source: Source, fit: TuckerFit, ranks: Ranks) -> tuple[Tucker
     return tucker_of(_expanded(small, source, ranks), origin, faces), error
 
 
-def _as_rounded(parts: TuckerFactors, source: Source) -> TuckerFactors:
+def as_rounded(parts: TuckerFactors, source: Source) -> TuckerFactors:
     return TuckerFactors(
         parts.core.astype(np.float64) * source.scale, cast(parts.factors, np.float64)
     )

@@ -10,7 +10,7 @@ from .._base.ranks import core_shape
 from .._models.tucker.algebra import TuckerFactors
 from .._models.tucker.error import relative_error, restricted
 from .._models.tucker.model import Origin, Tucker, at_true_scale, tucker_of
-from .._numerics.linalg import cast, compressed, fibres
+from .._numerics.linalg import compressed, fibres
 from .._numerics.rows import with_empty_slices
 from .._problem.call import Call
 from .._problem.tucker import Job, TuckerFit
@@ -19,7 +19,7 @@ from .._sources.memory.observed_rows import tucker_error
 from .._strategies.registry import Method
 from .._strategies.tucker.nonnegative import nonnegative
 from .driver import Outcome
-from .fit_tucker import TuckerTask
+from .fit_tucker import TuckerTask, as_rounded
 
 
 class NonnegativeTask(TuckerTask):
@@ -49,7 +49,7 @@ class NonnegativeTask(TuckerTask):
     def finish(self, job: Job, fit: TuckerFit) -> Outcome[Tucker]:
         source = job.source
         core, factors = at_true_scale(_in_order(fit.model), source.scale, source.dtype)
-        rounded = TuckerFactors(core.astype(np.float64) * source.scale, cast(factors, np.float64))
+        rounded = as_rounded(TuckerFactors(core, factors), source)
         if isinstance(source, Observations):
             error = tucker_error(source, *rounded)
         else:

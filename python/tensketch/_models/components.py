@@ -246,9 +246,7 @@ class FactorModel(Model):
             data = None
             if type(self.loss) is Poisson:  # a count's variance is its mean
                 residual = residual / np.sqrt(diagnosis.mean_counts(later, batches, mode))
-            elif has_link(self.loss) or (
-                is_built_in(self.loss) and self.loss.name not in ("squares", "huber")
-            ):
+            elif _has_deviances(self.loss):
                 residual = np.sqrt(fitted._scores(later, mode)) + 0 * size
             else:
                 data = later, batches
@@ -366,8 +364,12 @@ def _likelihood_of(loss: Loss) -> Likelihood:
         return LeastSquares(loss)
     from .slice_losses import Deviances, NewtonRows
 
-    has_deviances = has_link(loss) or (is_built_in(loss) and loss.name != "huber")
-    return Deviances(loss) if has_deviances else NewtonRows(loss)
+    return Deviances(loss) if _has_deviances(loss) else NewtonRows(loss)
+
+
+def _has_deviances(loss: Loss) -> bool:
+    """Whether its scores are deviances, and not squared residuals."""
+    return has_link(loss) or (is_built_in(loss) and loss.name not in ("squares", "huber"))
 
 
 def under(model: F, loss: Loss) -> F:

@@ -17,7 +17,7 @@ from .._numerics.exponents import Scaled
 from .._numerics.linalg import cross, largest_magnitude, unit_scale
 from .._numerics.row_solves import RowPenalty, exact_rows
 from .._runtime.threads import using_threads
-from .._sources.memory.ragged import Layout, Ragged, as_ragged, polar
+from .._sources.memory.ragged import Layout, Ragged, as_ragged, polar, projections
 from .._sources.protocol import Source
 from .base import Model
 from .error import DIRECT_BELOW
@@ -150,7 +150,7 @@ class Parafac2(Model):
             amounts = np.tile(usual, (len(layout.lengths), 1))
             penalty = RowPenalty.none(self.rank, bool(self._amounts.min() >= 0))
             for _ in range(500):
-                turns = layout.by_slice(polar, (scores * amounts[layout.owners]) @ blueprint.T)
+                turns = projections(layout, scores, amounts, blueprint)
                 old, product = amounts, layout.sums(turns @ blueprint * scores)
                 amounts = exact_rows(product, normal, penalty)
                 if np.abs(amounts - old).max() <= 1e-8 * np.abs(amounts).max():

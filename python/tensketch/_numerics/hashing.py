@@ -147,3 +147,12 @@ def sketch_dense(array: Array, tables: Tables, scale: float = 1) -> Array:
     if order[-1] in modes:
         return flat.reshape(*sides, size).transpose(len(kept), *np.argsort(kept))
     return flat.reshape(size, *sides).transpose(0, *np.argsort(kept) + 1)
+
+
+def cell_keys(ids: Sequence[Array]) -> Array:
+    """Each cell's indices folded into one key by an odd multiplier, with next to no collisions."""
+    keys = np.zeros(len(ids[0]), np.uint64)
+    for column in ids:
+        keys = (keys + column) * np.uint64(0x9E3779B97F4A7C15)
+        keys ^= keys >> np.uint64(32)
+    return keys

@@ -18,6 +18,7 @@ from .._base.files import Archive, naming_damage, read_archive, write_archive
 from .._base.types import Array, Path
 from .._base.version import __version__
 from .processes import ALONE, Processes
+from .random import scrambled
 
 _PLAIN = (type(None), bool, int, float, str)
 _SEQUENCES: dict[str, type] = {"list": list, "tuple": tuple, "set": set}
@@ -36,13 +37,13 @@ def digest(arrays: Iterable[Array], start: int = 0) -> int:
 
 def entry_hashes(slices: Sequence[Array], ids: Sequence[Array], values: Array) -> Iterator[Array]:
     """64 bits from each entry's coordinate and value, some entries at a time."""
-    keys = [_mixed(_mixed(s.astype(np.uint64)) + np.uint64(m)) for m, s in enumerate(slices)]
+    keys = [scrambled(scrambled(s.astype(np.uint64)) + np.uint64(m)) for m, s in enumerate(slices)]
     for start in range(0, len(values), _ENTRIES_AT_ONCE):
         part = slice(start, start + _ENTRIES_AT_ONCE)
-        words = _mixed(values[part].astype(np.float64).view(np.uint64))
+        words = scrambled(values[part].astype(np.float64).view(np.uint64))
         for key, column in zip(keys, ids, strict=True):
             words += key.take(column[part])
-        yield _mixed(words)
+        yield scrambled(words)
 
 
 def entries_fingerprint(
@@ -52,11 +53,6 @@ def entries_fingerprint(
     mark = sum(int(words.sum()) for words in entry_hashes(slices, ids, values))
     count, mark = map(sum, zip(*processes.gather((len(values), mark)), strict=True))
     return f"{count} entries #{mark % 2**64:016x}"
-
-
-def _mixed(words: Array) -> Array:
-    words = (words ^ (words >> 31)) * np.uint64(0x9E3779B97F4A7C15)
-    return words ^ (words >> 29)
 
 
 class Flat(NamedTuple):

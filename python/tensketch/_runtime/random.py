@@ -67,3 +67,9 @@ class Random(NamedTuple):
     def signed_buckets(self, indices: Array, size: int) -> Array:
         """A 4-wise independent hash: a bucket in the low 31 bits, and a minus sign on top."""
         return _core.signed_buckets(self.seed, self.stream, indices, size, thread_count())
+
+
+def scrambled(words: Array) -> Array:
+    """A hash of each 64-bit word."""
+    words = (words ^ (words >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
+    return words ^ (words >> np.uint64(29))

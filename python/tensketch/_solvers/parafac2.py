@@ -11,15 +11,10 @@ import numpy as np
 from .._base.types import Array
 from .._numerics.linalg import cross
 from .._numerics.row_solves import RowPenalty, exact_rows
-from .._sources.memory.ragged import Layout, Ragged, polar
+from .._sources.memory.ragged import Ragged, polar, projections
 from .momentum import Moving, WithMomentum
 
 _ADMM_ROUNDS = 3  # on the profiles, in each sweep
-
-
-def projections(layout: Layout, scores: Array, amounts: Array, blueprint: Array) -> Array:
-    """The P_k that suit X_k C, which `scores` has one above the other."""
-    return layout.by_slice(polar, (scores * amounts[layout.owners]) @ blueprint.T)
 
 
 def solved(product: Array, normal: Array, nonnegative: bool) -> Array:

@@ -14,8 +14,8 @@ from .._decompose import fit_coupled, fit_parafac2
 from .._runtime.threads import using_threads
 from .._solvers.loop import Sweep
 from .._solvers.momentum import Moving
-from .._solvers.parafac2 import Direct, projections
-from .._sources.memory.ragged import Layout, Ragged
+from .._solvers.parafac2 import Direct
+from .._sources.memory.ragged import Layout, Ragged, projections
 from ._calls import Call, Declined
 from ._terms import TOL_FACTOR, in_their_form, weights_shared
 

@@ -1,5 +1,6 @@
 """Transformers for scikit-learn. The first axis of `X` is its samples."""
 
+from abc import ABC, abstractmethod
 from typing import Any, Self
 
 import numpy as np
@@ -30,7 +31,7 @@ from sklearn.utils.validation import (  # noqa: E402
 __all__ = ["CPTransformer", "TensorSketchFeatures", "TuckerTransformer"]
 
 
-class _Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
+class _Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, ABC):  # type: ignore[misc]
     random_state: Any
     _takes_gaps = True
 
@@ -75,12 +76,12 @@ class _Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
             self, given, reset=reset, allow_nd=True, dtype=floats, ensure_all_finite=finite
         )
 
+    @abstractmethod
     def _fit(self, x: Array, seed: int) -> int:
         """Returns the number of features."""
-        raise NotImplementedError
 
-    def _features(self, x: Array) -> Array:
-        raise NotImplementedError
+    @abstractmethod
+    def _features(self, x: Array) -> Array: ...
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -19,6 +19,7 @@ from ..._base.memory import require_memory
 from ..._base.types import Array, Shape
 from ..._data.observed import Observed
 from ..._data.sparse_tensor import SparseTensor
+from ..._numerics.hashing import cell_keys
 from ..._runtime.processes import ALONE, Processes
 from ..._runtime.random import Random
 from ..._runtime.threads import thread_count
@@ -38,8 +39,6 @@ class Zeros:
 
 
 _SAMPLE = 1 << 14  # about so many cells give a loss's parameters
-# An odd multiplier that folds a cell's indices into one key, with next to no collisions.
-_MIX = np.uint64(0x9E3779B97F4A7C15)
 
 
 @dataclass(frozen=True, eq=False)
@@ -232,17 +231,9 @@ def _sampled_zeros(
             for term, (column, drawn) in enumerate(zip(table.T, counts, strict=True))
         ]
         ids.append(np.concatenate(parts).astype(np.uint32))
-    keys, firsts = np.unique(_keys(ids), return_index=True)
-    known = np.append(np.sort(_keys(listed)), np.iinfo(np.uint64).max)
+    keys, firsts = np.unique(cell_keys(ids), return_index=True)
+    known = np.append(np.sort(cell_keys(listed)), np.iinfo(np.uint64).max)
     kept = firsts[known[np.searchsorted(known, keys)] != keys]
     ids = [column[kept] for column in ids]
     expected = cp_values(counts * 1.0, tables)(ids)
     return ids, -1 / np.expm1(-np.maximum(expected, 1e-100))
-
-
-def _keys(ids: Sequence[Array]) -> Array:
-    keys = np.zeros(len(ids[0]), np.uint64)
-    for column in ids:
-        keys = (keys + column) * _MIX
-        keys ^= keys >> np.uint64(32)
-    return keys

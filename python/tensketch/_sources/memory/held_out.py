@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._base.types import Array
 from ..._runtime.processes import ALONE, Processes
-from ..._runtime.random import Random
+from ..._runtime.random import Random, scrambled
 from .tuning import Gaps
 
 
@@ -103,12 +103,7 @@ def like_the_gaps(cells: Cells, random: Random, share: float | None = None) -> A
 
 
 def _words(count: int, random: Random) -> Array:
-    return _mixed(random.uniform(count).view(np.uint64))
-
-
-def _mixed(words: Array) -> Array:
-    words = (words ^ (words >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
-    return words ^ (words >> np.uint64(29))
+    return scrambled(random.uniform(count).view(np.uint64))
 
 
 def _gap_length(cells: Cells, mode: int, random: Random) -> int:
@@ -153,7 +148,7 @@ def _drawn(
                 is_covered[some] = is_under.take(places)
     draws, counts = np.empty(cells.size, np.uint16), np.zeros(_LEVELS)
     for some, words in cells.sums(tables):
-        draws[some] = _mixed(words) >> np.uint64(48)
+        draws[some] = scrambled(words) >> np.uint64(48)
         counts += np.bincount(draws[some][cells.counted(some, is_covered[some])], None, _LEVELS)
     last = np.searchsorted(np.cumsum(cells.processes.sum(counts)), wanted)
     return is_covered & (draws <= last)

@@ -190,9 +190,13 @@ class Observations(Input):
     def _summed(self, mode: int, sums: Array) -> Array:
         return self.processes.sum(sums)
 
+    def squares(self, predict: Predict) -> float:
+        """The squared distance to a model at the source's scale."""
+        return self.total(lambda block: np.square(block.values - predict(block.ids)))
+
     def error(self, predict: Predict) -> float:
         """The relative error of a model at the source's scale, found entry by entry."""
-        distance = self.total(lambda block: np.square(block.values - predict(block.ids)))
+        distance = self.squares(predict)
         return math.sqrt(distance / self.energy) if self.energy else math.inf if distance else 0.0
 
     def cells(self, ids: list[Array]) -> Array:

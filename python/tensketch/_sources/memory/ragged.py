@@ -70,6 +70,11 @@ class Layout:
         return np.split(tall, self.ends[:-1])
 
 
+def projections(layout: Layout, scores: Array, amounts: Array, blueprint: Array) -> Array:
+    """The P_k that suit X_k C, which `scores` has one above the other."""
+    return layout.by_slice(polar, (scores * amounts[layout.owners]) @ blueprint.T)
+
+
 class Ragged:
     """The slices, one above the other, times `scale`. With a `basis`, they are `blocks` times its
     transpose, and stand in for data of the given `energy`."""

@@ -185,8 +185,7 @@ def _squares(
     if start is not None:
         run = run.with_sweeps(LossTuning.warm_sweeps)
     if whole := start or (job.init and _on_all_slices(job, job.init, job.source)):
-        taken = [factor[source.slices(mode)] for mode, factor in enumerate(whole.factors)]
-        init = Kruskal(whole.weights * source.scale, taken)
+        init = _on_source(whole, source)
     own: dict[str, Any] = {"source": source, "regularizers": signs, "init": init, "outside": {}}
     is_rough = has_link(job.loss) and job.cells.ids is None  # only dense data gets a Tucker core
     plain = dataclasses.replace(run, loss=Squares(), is_rough=is_rough, **own)
@@ -198,6 +197,11 @@ def _squares(
         fit.choice.ridge if fit.choice else 0.0,
         source.energy / source.scale**2,
     )
+
+
+def _on_source(whole: Kruskal, source: Any) -> Kruskal:
+    factors = [factor[source.slices(mode)] for mode, factor in enumerate(whole.factors)]
+    return Kruskal(whole.weights * source.scale, factors)
 
 
 def _on_all_slices(job: LossJob, model: Kruskal, source: Any) -> Kruskal:
@@ -289,14 +293,10 @@ def loss_sweeps(job: LossJob, start: Start, schedule: Schedule) -> CpFit:
     (model, regularizers), source = start, job.source
     term, choice = cast(EntryLoss, job.settled.term), Choice(regularizers.ridge or 0.0, None)
 
-    def on_source(whole: Kruskal) -> Kruskal:
-        factors = [factor[source.slices(mode)] for mode, factor in enumerate(whole.factors)]
-        return Kruskal(whole.weights * source.scale, factors)
-
     solver = FisherScoring(term, regularizers)
     if any(regularizers.others):
         model = run_sweeps(solver, solver.start(model), schedule, job.as_start()).model.model
-        begun = Fit(on_source(model), [], True, choice=choice)
+        begun = Fit(_on_source(model, source), [], True, choice=choice)
         return newton_sweeps(job, begun, PLAIN, ConstrainedScoring(term, regularizers))
     swept = run_sweeps(solver, solver.start(model), schedule, job)
     model = canonical(swept.model.model, regularizers.sign_mode, regularizers.fixed_modes)
@@ -304,4 +304,6 @@ def loss_sweeps(job: LossJob, start: Start, schedule: Schedule) -> CpFit:
     has_empty = [m for m in solver.modes if source.extents[m] < source.shape[m]]
     whole = {} if job.has_gaps else {mode: model.factors[mode] for mode in has_empty}
     facts: dict[str, Any] = {"choice": choice, "loss": -swept.progress.score.value}
-    return Fit(on_source(model), swept.history, swept.converged, whole_factors=whole, **facts)
+    return Fit(
+        _on_source(model, source), swept.history, swept.converged, whole_factors=whole, **facts
+    )

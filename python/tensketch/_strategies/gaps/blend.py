@@ -53,7 +53,7 @@ class _Data(NamedTuple):
     held: Observations
 
     def distance(self, predict: Predict) -> float:
-        return math.sqrt(self.held.total(lambda b: np.square(b.values - predict(b.ids))))
+        return math.sqrt(self.held.squares(predict))
 
 
 def completed(call: Call, source: Observations, most: int) -> tuple[Kruskal, Choice]:

@@ -58,7 +58,7 @@ def fit_offsets(source: Observations) -> Offsets:
         return block.values - fit.predict(block.ids)
 
     for _ in range(_ROUNDS):
-        squares = source.total(lambda block: np.square(residuals(block)))
+        squares = source.squares(fit.predict)
         noise = squares / max(source.count - 1 - determined.sum(), 1.0)
         for mode, old in enumerate(fit.offsets):
             counts = source.counts(mode)

@@ -232,6 +232,5 @@ class Chain:
 
     def _drawn(self, start: Kruskal, blocks: list[Kruskal]) -> Stage:
         last, mean = self._gibbs.block(start, self._run, CHAIN.block)
-        predict = cp_values(*mean_of([*blocks, mean]))
-        squares = self._held.total(lambda block: np.square(block.values - predict(block.ids)))
+        squares = self._held.squares(cp_values(*mean_of([*blocks, mean])))
         return Stage(last, [*blocks, mean], math.sqrt(squares))

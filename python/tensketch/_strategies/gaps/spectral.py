@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from ..._base.types import Array
+from ..._numerics.hashing import cell_keys
 from ..._numerics.linalg import peak_signs, qr
 from ..._runtime.random import Random
 from ..._sources.memory.observed import Observations
@@ -19,8 +20,6 @@ _CLIPPED = 2.0  # times the root mean square
 # The fibres are sorted in parts, and the basis is multiplied in groups of columns, to save memory.
 _PARTS, _COLUMNS = 16, 8
 _ENOUGH_PER_SLICE = 200  # entries that share a fibre
-# An odd multiplier that folds the other modes' ids into one key, with next to no collisions.
-_MIX = np.uint64(0x9E3779B97F4A7C15)
 
 
 def suits_spectral_start(source: Observations) -> bool:
@@ -42,10 +41,7 @@ def _shared_fibres(source: Observations, mode: int, part: int) -> tuple[Array, A
     """
     found = []
     for ids, values in source.blocks():
-        keys = np.zeros(len(values), np.uint64)
-        for column in ids[:mode] + ids[mode + 1 :]:
-            keys = (keys + column) * _MIX
-            keys ^= keys >> np.uint64(32)
+        keys = cell_keys(ids[:mode] + ids[mode + 1 :])
         mine = np.flatnonzero(keys % np.uint64(_PARTS) == part)
         found.append((keys[mine], values[mine].astype(np.float32), ids[mode][mine]))
     keys, values, own = map(np.concatenate, zip(*found, strict=True))

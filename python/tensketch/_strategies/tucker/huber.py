@@ -88,10 +88,11 @@ class _Data:
 
 
 class ClippedSweeps(Objective[TuckerState]):
+    modes = (0,)  # the factors share the clipped data, so one step updates them all
+
     def __init__(self, data: _Data, loss: Huber, ridge: float, unit: float) -> None:
         self._data, self._loss, self._ridge, self._unit = data, loss, ridge, unit
-        self.modes, self._last = data.job.modes, (np.zeros(0),) * 3
-        self._cells = data.cells
+        self._cells, self._last = data.cells, (np.zeros(0),) * 3
 
     def residuals(self, state: TuckerState) -> tuple[Array, ...]:
         """As they are, and clipped."""
@@ -101,9 +102,6 @@ class ClippedSweeps(Objective[TuckerState]):
         return self._last[1:]
 
     def update(self, state: TuckerState, mode: int, sweep: Sweep) -> TuckerState:
-        raise NotImplementedError  # the modes share the clipped data, so `sweep` does it all
-
-    def sweep(self, state: TuckerState, sweep: Sweep) -> TuckerState:
         residuals, clipped = self.residuals(state)
         values = self._cells.values - residuals + clipped
         return TuckerState(*self._data.swept(state.parts, values, self._ridge, self._unit))
