@@ -1,7 +1,7 @@
 """Every public call beside the plain way, in a module for each topic. `suites/calls.py` times them.
 
-The plain way is the few lines that a user would write for the same result: with NumPy or SciPy, with
-polars for tables, with a format's own library for its files, and with a peer for a whole fit.
+The plain way is the few lines that a user would write for the same result: with NumPy or SciPy,
+with polars for tables, with a format's own library for its files, and with a peer for a whole fit.
 """
 
 import importlib

@@ -81,6 +81,6 @@ def run(settings: Settings) -> None:
             print_row(f"`{call}`", sizes[1][1], *cells)
     for size, found, misses in zip(("Small", "Large"), ratios, missed, strict=True):
         print(
-            f"\n{size} inputs: {len(found) - len(misses)} of {len(found)} hold, at a geometric mean "
-            f"of {statistics.geometric_mean(found):.2g}. Missed: {', '.join(misses) or 'none'}."
+            f"\n{size} inputs: {len(found) - len(misses)} of {len(found)} hold, at a geometric "
+            f"mean of {statistics.geometric_mean(found):.2g}. Missed: {', '.join(misses) or 0}."
         )
