@@ -9,8 +9,8 @@ import functools
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from contextvars import ContextVar, copy_context
 from typing import Any, NamedTuple, TypeVar
 
@@ -33,21 +33,19 @@ class _Limit(NamedTuple):
 
 
 def _limit_of(library: Any) -> _Limit:
-    names = "MKL_Get_Max_Threads", "MKL_Set_Num_Threads_Local"
-    if library.internal_api == "openblas" and library.threading_layer == "openmp":
+    """Calls the library's own functions: threadpoolctl's take microseconds, and from its version
+    3.8 the thread that last set a limit on OpenBLAS shuts out all the others.
+    """
+    names, is_per_thread = ("MKL_Get_Max_Threads", "MKL_Set_Num_Threads_Local"), True
+    if library.internal_api == "openblas":
         names = "omp_get_max_threads", "omp_set_num_threads"
+        if library.threading_layer != "openmp" or not hasattr(library.dynlib, names[0]):
+            name = next((n for n in library.check_symbols if hasattr(library.dynlib, n)), "none")
+            names, is_per_thread = (name, name.replace("_get_", "_set_")), False
     getter, setter = (getattr(library.dynlib, name, None) for name in names)
     if getter and setter:
-        return _Limit(library, getter, setter, True)
-
-    def set_for_all(count: int) -> None:
-        # From threadpoolctl 3.8, the thread that last set a limit shuts out all the others.
-        release = getattr(library, "clear_controlling_thread", lambda force: None)
-        release(force=True)
-        library.set_num_threads(count)
-        release(force=False)
-
-    return _Limit(library, lambda: library.num_threads or 1, set_for_all, False)
+        return _Limit(library, getter, setter, is_per_thread)
+    return _Limit(library, lambda: library.num_threads or 1, library.set_num_threads, False)
 
 
 class _Hold:
@@ -55,24 +53,33 @@ class _Hold:
 
     def __init__(self) -> None:
         self._lock = threading.RLock()
-        self._holders: list[int] = []
-        self._lifted: list[tuple[_Limit, int | None, int]] = []
+        # The counts to put back: those of each thread that is in a call, and those of the process.
+        self.holders: dict[int, list[tuple[Any, Any, int]]] = {}
+        self._shared: list[tuple[Any, Any, int]] = []
         self.limits: dict[str, _Limit] = {}
         self._modules_seen = self._foreign_seen = 0
         self.find_libraries()
 
-    def acquire(self) -> None:
+    def acquire(self, thread: int) -> None:
         with self._lock:
-            if not self._holders:
+            if len(sys.modules) != self._modules_seen and not self.holders:
                 self.find_libraries()
-            self._holders.append(threading.get_ident())
-            self.settle()
+            own = self.holders.setdefault(thread, [])
+            for _, get, put, is_per_thread in self.limits.values():
+                if (count := get()) != 1:
+                    (own if is_per_thread else self._shared).append((get, put, count))
+                    put(1)
 
-    def release(self) -> None:
+    def release(self, thread: int) -> None:
         with self._lock:
-            if threading.get_ident() in self._holders:
-                self._holders.remove(threading.get_ident())
-            self.settle()
+            lifted = self.holders.pop(thread, [])
+            if not self.holders:
+                self._shared += lifted
+                lifted = self._shared
+            while lifted:  # in reverse, since two libraries may share one OpenMP and so one limit
+                get, put, count = lifted.pop()
+                if get() == 1:  # or else the program has set its own limit since
+                    put(count)
 
     def find_libraries(self) -> None:
         with self._lock:
@@ -90,24 +97,7 @@ class _Hold:
 
     def after_fork(self) -> None:
         self._lock, me = threading.RLock(), threading.get_ident()
-        self._holders = [holder for holder in self._holders if holder == me]
-        self._lifted = [held for held in self._lifted if held[1] in (None, me)]
-
-    def settle(self) -> None:
-        with self._lock:
-            me = threading.get_ident()
-            is_bound = {None: bool(self._holders), me: me in self._holders}
-            # In reverse, since two libraries may share one OpenMP and so one limit.
-            for limit, owner, count in self._lifted[::-1]:
-                if not is_bound.get(owner, True):
-                    if limit.get() == 1:  # or else the program has set its own limit since
-                        limit.set(count)
-                    self._lifted.remove((limit, owner, count))
-            for limit in self.limits.values():
-                owner = me if limit.is_per_thread else None
-                if is_bound[owner] and (count := limit.get()) != 1:
-                    self._lifted.append((limit, owner, count))
-                    limit.set(1)
+        self.holders = {me: self.holders[me]} if me in self.holders else {}
 
 
 # The search is quickest now, before a program has loaded its other libraries.
@@ -121,8 +111,9 @@ def load_blas() -> None:
     """Hand SciPy's BLAS to the core. The slow import waits for the first dense product."""
     from scipy.linalg import cython_blas
 
-    _hold.find_libraries()
-    _hold.settle()
+    with using_threads():  # calls that are under way must hold the new library too
+        _hold.find_libraries()
+        _hold.acquire(threading.get_ident())
     setters = [
         ctypes.cast(limit.set, ctypes.c_void_p).value or 0
         for limit in _hold.limits.values()
@@ -144,28 +135,48 @@ _core.unbind_thread()
 def thread_count() -> int:
     if (requested := _requested.get()) is not None:
         return requested
-    quotas = () if os.environ.get("OMP_NUM_THREADS") else cpu_quotas().values()
-    return min([_core.default_threads(), *quotas])
+    count = _core.default_threads()
+    for quota in cpu_quotas().values():
+        if quota < count and not os.environ.get("OMP_NUM_THREADS"):
+            count = quota
+    return count
 
 
 def check_threads(threads: int | None) -> int:
     if threads is None:
         return thread_count()
+    if type(threads) is int and 1 <= threads <= MAX_THREADS:
+        return threads
     return check_int(threads, "threads", least=1, most=MAX_THREADS)
 
 
-@contextmanager
-def using_threads(threads: int | None = None) -> Iterator[None]:
-    token = _requested.set(check_threads(threads))
-    has_shared = _core.share_pool()  # NumPy's arrays and the core's then reuse each other's pages
-    try:
-        _hold.acquire()
-        yield
-    finally:
-        _hold.release()
-        if has_shared:
-            _core.stop_sharing_pool()
-        _requested.reset(token)
+class using_threads:
+    """Sets the thread count. A thread's outermost block also holds BLAS to one thread."""
+
+    __slots__ = ("_has_shared", "_holder", "_threads", "_token")
+
+    def __init__(self, threads: int | None = None) -> None:
+        self._threads = check_threads(threads)
+        self._holder: int | None = None
+
+    def __enter__(self) -> None:
+        self._token = _requested.set(self._threads)
+        if (thread := threading.get_ident()) not in _hold.holders:
+            # NumPy's arrays and the core's then reuse each other's pages.
+            self._has_shared = _core.share_pool()
+            self._holder = thread
+            try:
+                _hold.acquire(thread)
+            except BaseException:
+                self.__exit__(None, None, None)
+                raise
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        if self._holder is not None:
+            _hold.release(self._holder)
+            if self._has_shared:
+                _core.stop_sharing_pool()
+        _requested.reset(self._token)
 
 
 def run_parallel(task: Callable[[int], T], count: int, grain: int = 1) -> list[T]:
