@@ -41,6 +41,10 @@ Findings = Iterator[Row | str]
 
 
 def mean_ratio(title: str, rows: Iterable[Row]) -> Findings:
-    if ratios := [row.ratio for row in rows if row.theirs]:
-        mean = statistics.geometric_mean(ratios) if all(ratios) else 0
-        yield f"Geometric mean for {title}: {mean:.1f}"
+    """Each job on each input counts once, against its fastest peer."""
+    ratios: dict[tuple[str, str], float] = {}
+    for row in (row for row in rows if row.theirs):
+        ratios[row.job, row.given] = min(row.ratio, ratios.get((row.job, row.given), row.ratio))
+    if ratios:
+        mean, least = statistics.geometric_mean(ratios.values()), min(ratios.values())
+        yield f"Geometric mean for {title}: {mean:.1f}, and at least {least:.2f}"

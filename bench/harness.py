@@ -1,6 +1,5 @@
 """Timing a job in a process of its own, and printing tables."""
 
-import gc
 import importlib
 import json
 import os
@@ -33,8 +32,10 @@ class Settings(NamedTuple):
     figures: Path | None  # the folder for the plots
     launcher: Sequence[object] = ()  # what starts an isolated job, such as mpiexec
     against: Path | None = None  # a folder into which another build is installed
-    tuckermpi: str | None = None  # the executables of two peers for dense data
+    tuckermpi: str | None = None  # the executables of further peers
     tthresh: str | None = None
+    alto: str | None = None
+    splatt_sc16: str | None = None  # the branch of SPLATT that has completion
 
     def chosen(self, names: Iterable[str]) -> list[str]:
         return [name for name in names if not self.only or name in self.only]
@@ -137,4 +138,3 @@ if __name__ == "__main__":
     module, name, encoded = sys.argv[1:]
     if figures := getattr(importlib.import_module(module), name)(*json.loads(encoded)):
         print(json.dumps(figures), flush=True)
-    gc.collect()  # GenTen aborts if its tensors outlive its own exit handler

@@ -220,10 +220,10 @@ def load(name: str) -> Coo | np.ndarray:
         return Coo(saved["coords"], saved["values"], tuple(map(int, saved["shape"])))
 
 
-def frostt_file(name: str) -> Path:
+def frostt_file(name: str, build: Callable[[], Coo] | None = None) -> Path:
     path = CACHE / f"{name}.tns"
     if not path.exists():
-        tensor, partial = load(name), path.with_suffix(".partial")
+        tensor, partial = build() if build else load(name), path.with_suffix(".partial")
         table = pd.DataFrame(tensor.coords.T + 1).assign(value=tensor.values)
         table.to_csv(partial, sep=" ", header=False, index=False, float_format="%.9g")
         partial.rename(path)

@@ -15,6 +15,13 @@ SUITES = [
     found.name.replace("_", "-")
     for found in pkgutil.iter_modules([str(Path(__file__).with_name("suites"))])
 ]
+PEERS = {
+    "splatt": "SPLATT, from its tucker branch",
+    "splatt_sc16": "SPLATT, from its sc16 branch",
+    "alto": "ALTO, with masks of 64 bits",
+    "tuckermpi": "TuckerMPI's serial Tucker_sthosvd",
+    "tthresh": "TTHRESH",
+}
 
 
 def processor() -> str:
@@ -28,9 +35,9 @@ def main() -> None:
     parser.add_argument(
         "suites", nargs="+", choices=SUITES, metavar="SUITE", help=", ".join(SUITES)
     )
-    parser.add_argument("--splatt", help="SPLATT's executable, from its tucker branch")
-    for peer, text in (("tuckermpi", "TuckerMPI's serial Tucker_sthosvd"), ("tthresh", "TTHRESH")):
-        parser.add_argument(f"--{peer}", type=os.path.abspath, help=f"the executable of {text}")
+    for peer, text in PEERS.items():
+        flag = "--" + peer.replace("_", "-")
+        parser.add_argument(flag, type=os.path.abspath, help=f"the executable of {text}")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--seeds", type=int, help="5 by default, or 4 for quick")
     parser.add_argument(
@@ -41,12 +48,14 @@ def main() -> None:
         "--against", type=Path, metavar="FOLDER", help="for quick: where another build is installed"
     )
     arguments = parser.parse_args()
-    splatt = arguments.splatt and str(Path(arguments.splatt).resolve())
-    seeds = arguments.seeds or (4 if arguments.suites == ["quick"] else 5)
     settings = Settings(
-        arguments.threads, seeds, splatt, arguments.only, arguments.figures
-    )._replace(against=arguments.against and arguments.against.resolve())
-    settings = settings._replace(tuckermpi=arguments.tuckermpi, tthresh=arguments.tthresh)
+        threads=arguments.threads,
+        seeds=arguments.seeds or (4 if arguments.suites == ["quick"] else 5),
+        only=arguments.only,
+        figures=arguments.figures,
+        against=arguments.against and arguments.against.resolve(),
+        **{peer: getattr(arguments, peer) for peer in PEERS},
+    )
 
     print(f"processor  {processor()}")
     ts.show_config()

@@ -1,6 +1,6 @@
-"""`ts.cp(loss="poisson")` at rank 10 against pyttb's `cp_apr` and GenTen's GCP.
+"""`ts.cp(loss="poisson")` at rank 10 against ALTO's CP-APR and pyttb's `cp_apr`.
 
-The peers are slow, so each runs once.
+The peers are slow, so each runs once, and pyttb only on the two small tensors.
 """
 
 import math
@@ -8,17 +8,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+import alto
 import tensketch as ts
-from comparison import Findings, Row
-from harness import Figures, Settings, in_turn, measured, seconds, side
-from real_tensors import Coo, load
+from comparison import Findings, Row, mean_ratio
+from harness import Figures, Settings, in_turn, measured, side
+from real_tensors import Coo, frostt_file, load
 
 RANK = 10
-# `cp_apr` would go on for 1,000 steps. It stops after the one that passes the time limit.
-OUTER_STEPS, MOST_SECONDS = 10, 45
-# Epochs times non-zeros. GenTen would go on for 100 epochs, each of which samples 30 times as many
-# entries as there are non-zeros.
-GENTEN_WORK = 1_000_000
+# `cp_apr` would go on for 1,000 steps.
+OUTER_STEPS = 10
 # The log-likelihood that nine seeds of ten must reach with the defaults.
 FLOORS = {"flights": -7_000, "flights3": -1_576_000}
 # A peer's model may give a count no rate at all. It is then scored as if it gave this one.
@@ -44,9 +42,9 @@ def log_likelihood(
     return float(total)
 
 
-def ours(name: str, loss: str, limit: int | None, seed: int) -> Figures:
+def ours(name: str, loss: str, seed: int) -> Figures:
     x = counts(name)
-    options = {"loss": loss, "max_sweeps": limit, "seed": seed}
+    options = {"loss": loss, "seed": seed}
     model, found = measured(lambda: ts.cp(ts.SparseTensor(*x), RANK, **options))
     if loss == "poisson":
         found["likelihood"] = log_likelihood(x, *model)
@@ -55,50 +53,36 @@ def ours(name: str, loss: str, limit: int | None, seed: int) -> Figures:
     return found
 
 
-def peer(name: str, who: str, seed: int) -> Figures:
+def with_pyttb(name: str, seed: int) -> Figures:
+    import pyttb
+
     x = counts(name)
-    if who == "GenTen":
-        import pygenten
-
-        tensor = pygenten.Sptensor(x.shape, np.ascontiguousarray(x.coords.T, np.uint64), x.values)
-        options = {"rank": RANK, "type": "poisson", "seed": seed + 1, "printitn": 0}
-        # Its default samples, which it would enlarge to make up for fewer epochs.
-        options["gnzs"] = options["gzs"] = math.ceil(0.03 * len(x.values))
-        options["maxiters"] = max(GENTEN_WORK // len(x.values), 1)
-        (model, _, _), found = measured(lambda: pygenten.gcp_sgd(tensor, **options))
-        model = np.array(model.weights), [np.array(model[mode]) for mode in range(len(x.shape))]
-    else:
-        import pyttb
-
-        tensor = pyttb.sptensor(np.ascontiguousarray(x.coords.T), x.values[:, None], x.shape)
-        np.random.seed(seed)  # noqa: NPY002  (pyttb draws from it)
-        options = {"maxiters": OUTER_STEPS, "stoptime": MOST_SECONDS, "printitn": 0}
-        (model, _, _), found = measured(lambda: pyttb.cp_apr(tensor, RANK, **options))
-        model = model.weights, model.factor_matrices
-    return found | {"likelihood": log_likelihood(x, *model, _LEAST_RATE)}
-
-
-def _cut_short(settings: Settings, name: str, goal: float) -> str:
-    """The call with the fewest sweeps that reaches the goal, from the first seed."""
-    for limit in (0, 1, 2, 4, 8):
-        found = side(settings, ours, name, "poisson", limit)(0)
-        if found["likelihood"] >= goal:
-            return f"ours, cut to {limit} sweeps, which reach the peer: {seconds(found['seconds'])}"
-    return "8 sweeps do not reach the peer"
+    tensor = pyttb.sptensor(np.ascontiguousarray(x.coords.T), x.values[:, None], x.shape)
+    np.random.seed(seed)  # noqa: NPY002  (pyttb draws from it)
+    options = {"maxiters": OUTER_STEPS, "printitn": 0}
+    (model, _, _), found = measured(lambda: pyttb.cp_apr(tensor, RANK, **options))
+    likelihood = log_likelihood(x, model.weights, model.factor_matrices, _LEAST_RATE)
+    return found | {"likelihood": likelihood}
 
 
 def compare(settings: Settings) -> Findings:
+    rows = []
     for name in settings.chosen(["flights", "flights3", "lahman", "trigrams"]):
-        sides = (side(settings, ours, name, loss, None) for loss in ("poisson", "squares"))
+        sides = (side(settings, ours, name, loss) for loss in ("poisson", "squares"))
         default, squares = in_turn(settings, *sides)
-        for who in ("pyttb", "GenTen"):
-            found = side(settings, peer, name, who)(0)
-            note = "the peer is cut short; " + _cut_short(settings, name, found["likelihood"])
-            yield Row(f"Poisson CP, {RANK}", name, default, who, found, "likelihood", note)
-        yield f"{name}: {default['peak'] / squares['peak']:.2f} times the peak of least squares"
+        peers = {}
+        if settings.alto:
+            path = frostt_file(f"{name}.counts", lambda name=name: counts(name))
+            peers["ALTO"] = alto.poisson(settings, path, RANK, 0)
         if name in FLOORS:
-            values = [ours(name, "poisson", None, seed)["likelihood"] for seed in range(10)]
+            peers["pyttb"] = side(settings, with_pyttb, name)(0)
+            values = [ours(name, "poisson", seed)["likelihood"] for seed in range(10)]
             yield (
                 f"{name}: ten seeds reach from {min(values):,.0f} to {max(values):,.0f}, and "
                 f"{sum(value >= FLOORS[name] for value in values)} pass {FLOORS[name]:,}"
             )
+        job = f"Poisson CP, {RANK}"
+        rows += [Row(job, name, default, *peer, "likelihood") for peer in peers.items()]
+        yield f"{name}: {default['peak'] / squares['peak']:.2f} times the peak of least squares"
+    yield from rows
+    yield from mean_ratio("Poisson CP", rows)

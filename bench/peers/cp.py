@@ -1,34 +1,27 @@
-"""`ts.cp` at rank 25 against SPLATT, GenTen and TensorLy."""
+"""`ts.cp` at rank 25 against SPLATT, ALTO and TensorLy."""
+
+import functools
 
 import numpy as np
 
+import alto
 import splatt
 import tensketch as ts
 from comparison import Findings, Row, mean_ratio
 from harness import Figures, Settings, in_turn, measured, seconds, side
-from real_tensors import load
+from real_tensors import frostt_file, load
 from reference import cp_fit
 
 RANK, SWEEPS = 25, 10
-SPARSE = "flights3", "lahman", "trigrams", "fourgrams", "fivegrams"
+SPARSE = "flights3", "lahman", "trigrams", "fourgrams", "fivegrams", "motion"
 
 
-def sweeps(name: str, who: str, seed: int) -> Figures:
+def sweeps(name: str, seed: int) -> Figures:
     """`seconds` is for one sweep. SPLATT's timer leaves out its trees, and so does this."""
     x, steps = load(name), []
-    if who == "GenTen":
-        import pygenten
-
-        tensor = pygenten.Sptensor(x.shape, np.ascontiguousarray(x.coords.T, np.uint64), x.values)
-        options = {"maxiters": SWEEPS, "tol": 0.0, "seed": seed + 1, "printitn": 0}
-        (model, _, _), found = measured(lambda: pygenten.cp_als(tensor, rank=RANK, **options))
-        model = np.array(model.weights), [np.array(model[mode]) for mode in range(len(x.shape))]
-    else:
-        options = {"method": "als", "max_sweeps": SWEEPS, "tol": 0, "progress": steps.append}
-        model, found = measured(lambda: ts.cp(ts.SparseTensor(*x), RANK, seed=seed, **options))
-    ends = [step.seconds for step in steps if step.stage == "sweep"]
-    each = np.diff(ends).mean() if ends else found["seconds"] / SWEEPS
-    return found | {"seconds": each, "fit": cp_fit(x, *model)}
+    options = {"method": "als", "max_sweeps": SWEEPS, "tol": 0, "progress": steps.append}
+    ts.cp(ts.SparseTensor(*x), RANK, seed=seed, **options)
+    return {"seconds": np.diff([step.seconds for step in steps if step.stage == "sweep"]).mean()}
 
 
 def auto(name: str, seed: int) -> Figures:
@@ -55,28 +48,29 @@ def dense(who: str, seed: int) -> Figures:
     return found | {"fit": 1 - np.linalg.norm(x - rebuilt) / np.linalg.norm(x)}
 
 
-def _sparse_rows(settings: Settings, name: str) -> tuple[Row, Row]:
-    peer = splatt.CP(settings, name, RANK)
-    theirs, default, ours = in_turn(
-        settings, peer, side(settings, auto, name), side(settings, sweeps, name, "als")
-    )
-    genten = side(settings, sweeps, name, "GenTen")(0)
-    share = f"{default['fit'] / theirs['fit']:.1%} of the fit of its {theirs['sweeps']:.0f} sweeps"
-    sweep = {"seconds": theirs["seconds"] / theirs["sweeps"]}
-    other = f"GenTen: {seconds(genten['seconds'])}"
-    return (
-        Row(f"CP, {RANK}", name, default, "SPLATT", theirs, "fit", share),
-        Row(f"CP, {RANK}, a sweep of `als`", name, ours, "SPLATT", sweep, note=other),
-    )
+def _sparse_rows(settings: Settings, name: str) -> tuple[list[Row], Row]:
+    peers = {"SPLATT": splatt.CP(settings, name, RANK)}
+    if settings.alto:
+        peers["ALTO"] = functools.partial(alto.cp, settings, frostt_file(name), RANK)
+    ours = side(settings, auto, name), side(settings, sweeps, name)
+    default, each, *found = in_turn(settings, *ours, *peers.values())
+    rows, paces = [], {}
+    for peer, theirs in zip(peers, found, strict=True):
+        rows.append(
+            Row(f"CP, {RANK}", name, default, peer, theirs, "fit", f"{theirs['sweeps']:.0f} sweeps")
+        )
+        paces[peer] = theirs["seconds"] / theirs["sweeps"]
+    peer = min(paces, key=paces.get)
+    return rows, Row(f"CP, {RANK}, a sweep of `als`", name, each, peer, {"seconds": paces[peer]})
 
 
 def compare(settings: Settings) -> Findings:
     if settings.splatt:
         pairs = [_sparse_rows(settings, name) for name in settings.chosen(SPARSE)]
-        for column, title in enumerate(("sparse CP", "a sweep of sparse ALS")):
-            rows = [pair[column] for pair in pairs]
-            yield from rows
-            yield from mean_ratio(title, rows)
+        whole, each = [row for rows, _ in pairs for row in rows], [row for _, row in pairs]
+        yield from (*whole, *each)
+        yield from mean_ratio("sparse CP", whole)
+        yield from mean_ratio("a sweep of sparse ALS", each)
     for name in settings.chosen(["indian_pines"]):
         sides = (side(settings, dense, who) for who in ("TensorLy", "als", "auto"))
         theirs, ours, default = in_turn(settings, *sides)

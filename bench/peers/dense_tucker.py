@@ -54,7 +54,7 @@ def fit_array(x: np.ndarray, rank: list[int], who: str, seed: int) -> Figures:
 
 
 def compare(settings: Settings) -> Findings:
-    fastest, fastest_equal = [], []
+    compared = []
     for name in settings.chosen(RANKS):
         dense_workload(name)
         sides = (side(settings, fit, name, who) for who in ("auto", "sthosvd", *PEERS))
@@ -69,11 +69,8 @@ def compare(settings: Settings) -> Findings:
             for peer, found, note in zip(PEERS, theirs, notes, strict=True)
         ]
         yield from rows
-        equals = [row for row in rows if row.theirs["error"] <= 1.002 * ours["error"]] or rows
-        fastest.append(min(rows, key=lambda row: row.ratio))
-        fastest_equal.append(min(equals, key=lambda row: row.ratio))
+        compared += rows
         if name == "indian_pines":  # on the others it takes minutes
             peer = "TensorLy, default"
             yield Row(job, name, ours, peer, isolated(settings, fit, name, peer, 0), "error")
-    yield from mean_ratio("dense Tucker, against the faster peer", fastest)
-    yield from mean_ratio("dense Tucker, against the faster at equal error", fastest_equal)
+    yield from mean_ratio("dense Tucker, against the Python libraries", compared)

@@ -1,6 +1,6 @@
 """Fits to data with gaps, against TensorLy, tensortools and SPLATT's completion.
 
-The peers are slow, so each runs once. `--splatt` must here be built from SPLATT's sc16 branch.
+The peers are slow, so each runs once. SPLATT's executable is `--splatt-sc16`.
 `hangzhou` needs Hangzhou.mat, which xinychen/transdim publishes as
 datasets/Hangzhou-data-set/tensor.mat, in the folder of cached data.
 """
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import tensketch as ts
-from comparison import Findings, Row
+from comparison import Findings, Row, mean_ratio
 from harness import Figures, Settings, in_turn, measured, run_command, seconds, side
 from real_tensors import CACHE, Coo, load
 
@@ -101,7 +101,7 @@ def _frostt_files(name: str) -> list[object]:
 def splatt_als(settings: Settings, name: str, rank: int, flags: str, seed: int) -> Figures:
     """To its best error on the hidden entries themselves, by a timer that leaves out its trees."""
     flags = f"-a als -r {rank} -t {settings.threads} --seed {seed + 1} --nowrite {flags}"
-    command = [settings.splatt, "complete", *_frostt_files(name), *flags.split()]
+    command = [settings.splatt_sc16, "complete", *_frostt_files(name), *flags.split()]
     printed, peak = run_command(settings, command, OPENBLAS_NUM_THREADS="1")
     epochs = np.array(re.findall(r"RMSE-vl: (\S+)\s+time: ([\d.]+)s", printed), float)
     error, elapsed = epochs[np.nanargmin(epochs[:, 0])]
@@ -137,11 +137,15 @@ def growth(count: int, seed: int) -> Figures:
 
 
 def compare(settings: Settings) -> Findings:
+    rows = []
     for name in settings.chosen(NONNEGATIVE):
         (ours,) = in_turn(settings, side(settings, nonnegative, name, "ts"))
         job = f"non-negative CP with gaps, {NONNEGATIVE[name]}"
         for peer in ("TensorLy", "tensortools"):
-            yield Row(job, name, ours, peer, side(settings, nonnegative, name, peer)(0), "error")
+            theirs = side(settings, nonnegative, name, peer)(0)
+            rows.append(Row(job, name, ours, peer, theirs, "error"))
+    yield from rows
+    yield from mean_ratio("non-negative CP with gaps", rows)
     if settings.chosen(["growth"]):
         counts = 500_000, 5_000_000
         few, many = in_turn(settings, *(side(settings, growth, count) for count in counts))
@@ -155,8 +159,8 @@ def compare(settings: Settings) -> Findings:
             f"`complete` on {name}: RMSE {ours['RMSE']:.2f} (stated: {ours['stated']:.2f}) with "
             f"{ours['terms']} terms, in {seconds(ours['seconds'])}"
         )
-        if settings.splatt:
+        if settings.splatt_sc16:
             yield from _splatt_rows(settings, name, 10 if name == "delays" else 30)
-    for name in settings.chosen(["trigrams"] if settings.splatt else []):
+    for name in settings.chosen(["trigrams"] if settings.splatt_sc16 else []):
         for rank in (10, 32):
             yield from _splatt_rows(settings, name, rank)

@@ -23,6 +23,7 @@ CASES = {
     "lahman": (10, 0.0354),
     "trigrams": (10, 0.1273),
     "fourgrams": (8, 0.0226),
+    "motion": (10, 0.3166),
 }
 
 
