@@ -165,7 +165,9 @@ def to_tensorly(kind: str, large: bool) -> Pair:
     if kind == "TensorTrain":
         cores, train = own.model.cores, tl.tt_tensor.TTTensor
         ours = own.model.to_tensorly
-        return Pair(own.given, ours, lambda: train([*map(tl.tensor, cores)]), "TensorLy", _same_arrays)
+        return Pair(
+            own.given, ours, lambda: train([*map(tl.tensor, cores)]), "TensorLy", _same_arrays
+        )
     middle, factors = own.model
     theirs = tl.cp_tensor.CPTensor if kind == "CP" else tl.tucker_tensor.TuckerTensor
     return Pair(

@@ -126,19 +126,19 @@ def core_consistency(large: bool) -> Pair:
 
 
 def _cut_core(core: Any, rank: int, sweeps: int) -> tuple[Any, list[Any]]:
-    """By HOSVD, and then HOOI."""
+    """By ST-HOSVD, and then HOOI."""
 
     def axes(tensor: Any, mode: int) -> Any:
         flat = np.moveaxis(tensor, mode, 0).reshape(tensor.shape[mode], -1)
         return np.linalg.eigh(flat @ flat.T)[1][:, : -rank - 1 : -1]
 
-    u, v, w = (axes(core, mode) for mode in range(3))
-    for _ in range(sweeps):
-        u = axes(v.T @ core @ w, 0)
+    v, w = np.eye(core.shape[1]), np.eye(core.shape[2])
+    for sweep in range(1 + sweeps):
+        u = axes(v.T @ core @ w if sweep else core, 0)
         half = np.tensordot(u.T, core, 1)
-        v = axes(half @ w, 1)
+        v = axes(half @ w if sweep else half, 1)
         w = axes(v.T @ half, 2)
-    return v.T @ np.tensordot(u.T, core, 1) @ w, [u, v, w]
+    return v.T @ half @ w, [u, v, w]
 
 
 def _orthonormal(model: Any) -> tuple[Any, list[Any]]:
@@ -188,7 +188,9 @@ def _kept_of_parafac2(model: Any) -> list[float]:
 
 def _kept_of_train(model: Any) -> list[float]:
     first, middle, last = model.cores
-    middle = np.tensordot(np.linalg.qr(first[0], "r"), middle, 1) @ np.linalg.qr(last[..., 0].T, "r").T
+    middle = (
+        np.tensordot(np.linalg.qr(first[0], "r"), middle, 1) @ np.linalg.qr(last[..., 0].T, "r").T
+    )
     flat, found = middle.reshape(len(middle), -1), []
     axes = np.linalg.eigh(flat @ flat.T)[1][:, ::-1]
     for rank in range(1, len(middle) + 1):
