@@ -11,7 +11,6 @@ FAMILIES = (
     "tuckermpi",
     "wide",
     "cp",
-    "small",
     "gaps",
     "counts",
     "trains",
