@@ -81,7 +81,10 @@ class Search:
 
 
 class Operators:
-    """The operators, and `kron_lstsq`. `python bench/run.py operators` times them."""
+    """The operators, and `kron_lstsq`.
+
+    `python bench/run.py calls --only operators` times them.
+    """
 
     # The most numbers of a random map that are generated at once.
     block_numbers = 1 << 21
