@@ -281,17 +281,9 @@ def gram_dense_float32(
     threads: int,
     /,
 ) -> tuple[Array, float, float]: ...
-def gram_dense_float64(
-    array: Array,
-    steps: _Steps,
-    tile: Sequence[int],
-    scale: float,
-    axis: int,
-    symmetric: bool,
-    measures: bool,
-    threads: int,
-    /,
-) -> tuple[Array, float, float]: ...
+
+gram_dense_float64 = gram_dense_float32
+
 def measure_dense(array: Array, scale: float, threads: int, /) -> tuple[float, float]: ...
 
 class SliceLists:

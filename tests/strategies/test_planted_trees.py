@@ -85,7 +85,7 @@ def test_data_close_to_the_rank_needs_no_wide_sweeps(rng, monkeypatch):
     monkeypatch.setattr(auto.TREE, "nearly_all", 2.0)
     expected = ts.tt(x, 3, seed=0).report.error
     monkeypatch.undo()
-    monkeypatch.setattr(auto, "sweeps", None)
+    monkeypatch.setattr(auto, "swept", None)
     assert ts.tt(x, 3, seed=0).report.error < 1.002 * expected
 
 

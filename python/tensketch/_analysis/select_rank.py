@@ -159,7 +159,7 @@ def select_rank(
         number = number if is_fixed else int(saved.settings.get("seed", number))
 
         if (standardized := x if is_standardized(x) else None) is not None:
-            from .._decompose.standardized import check_standardized, in_data_units
+            from .._decompose.predicting import check_standardized, in_data_units
 
             check_standardized(CP, loss, comm)
             x = x.tensor

@@ -1,6 +1,5 @@
 """What CP adds to the driver, under squares and under any other loss."""
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Mapping
@@ -10,22 +9,24 @@ import numpy as np
 
 from .._base.checks import check_int
 from .._base.memory import require_memory
-from .._data.lining_up import lined_up
+from .._base.types import Array
 from .._models.cp.algebra import Kruskal, canonical
 from .._models.cp.diagnostics import warn_if_terms_cancel
-from .._models.cp.model import CP, cp_of
-from .._models.error import DIRECT_BELOW
+from .._models.cp.model import CP, at_true_scale, cp_of
+from .._models.error import DIRECT_BELOW, error_on_slices
 from .._models.report import warn_if_sketch_was_small
-from .._numerics.linalg import in_precision
+from .._numerics.linalg import cross, in_precision, peak_signs
+from .._numerics.rows import is_divided
 from .._problem.call import Call, Choice, Fit
 from .._problem.cp import CpFit, Job
 from .._problem.regularizers import ColumnNorms, Regularizers, listed_constraints
 from .._runtime.processes import Processes
 from .._runtime.steps import step
 from .._runtime.threads import thread_count
-from .._sources.adapt import Prepared, as_listed
-from .._sources.distributed.division import local_extents
-from .._sources.memory.observed import Observations
+from .._sources.adapt import as_listed
+from .._sources.distributed.division import local_extents, with_whole_factors
+from .._sources.memory.observed import Observations, cp_values
+from .._sources.protocol import Source
 from .._strategies.cp.auto import METHODS
 from .._strategies.cp.start import fresh_beside_fixed
 from .._strategies.registry import Method
@@ -33,8 +34,7 @@ from ..constraints import Nonnegative
 from ..losses import Loss, Poisson, Squares
 from ..losses._loss import as_loss
 from .driver import Outcome, Task
-from .gaps import for_prediction
-from .given import error_of, expanded, oriented, restricted, rows_outside
+from .predicting import for_prediction
 
 
 class _SquaresTask(Task[Job, CP]):
@@ -73,8 +73,8 @@ class _SquaresTask(Task[Job, CP]):
         job = _with_choice(job, first.choice)
 
         def restart(number: int) -> CpFit:
-            fresh = dataclasses.replace(job, random=job.random.named("restart").child(number))
-            fresh = dataclasses.replace(fresh, init=fresh_beside_fixed(fresh))
+            fresh = job.but(random=job.random.named("restart").child(number))
+            fresh = fresh.but(init=fresh_beside_fixed(fresh))
             return self._run(fresh, method)._replace(choice=first.choice)
 
         if self._restarts == 0 or job.source.energy == 0:
@@ -113,14 +113,14 @@ class _SquaresTask(Task[Job, CP]):
             # A fixed factor is as it is, and one with mixed signs can take each term's sign.
             signed = [m for m in found.fixed_modes if self._init.factors[m].min() < 0]
             signs = tuple(sign and m not in signed for m, sign in enumerate(found.nonnegative))
-            return dataclasses.replace(found, nonnegative=signs) if signed else found
+            return found.but(nonnegative=signs) if signed else found
         for mode in found.fixed_modes:
             if self._init.factors[mode].min() < 0:
                 raise ValueError(
                     f"rates cannot be negative, but the fixed factor of mode {mode} has negative "
                     f"entries; fit init with loss={self._loss.name!r} or nonnegative=True"
                 )
-        return dataclasses.replace(found, nonnegative=(True,) * len(shape))
+        return found.but(nonnegative=(True,) * len(shape))
 
     def _working_bytes(self, call: Call, rank: int) -> int:
         source, extents = call.source, local_extents(call.source)
@@ -157,7 +157,7 @@ class _SquaresTask(Task[Job, CP]):
         if is_known and source.dtype == np.float64 and source.error_sketch is None:
             return math.sqrt(fit.residual / source.energy), {}
         outside = {**job.outside, **rows_outside(fit.whole_factors, source)}
-        return error_of(fit.model, dataclasses.replace(job, outside=outside)), {}
+        return error_of(fit.model, job.but(outside=outside)), {}
 
     def _minimised(self, job: Job, fit: CpFit) -> float:
         """What restarts are compared by."""
@@ -173,9 +173,12 @@ class _SquaresTask(Task[Job, CP]):
         regularizers, penalties = job.regularizers, None
         differ = regularizers.has_penalty or len(set(regularizers.nonnegative)) > 1
         if differ and job.processes.number == 0:  # which has assembled the factors
-            norm = math.sqrt(job.source.energy)
-            penalties = regularizers.for_transform(fit.model.weights, whole.factors, norm)
+            penalties = self._penalties(job, whole, fit)
         return cp_of(whole, all(regularizers.nonnegative), penalties, self._loss)
+
+    def _penalties(self, job: Job, whole: Kruskal, fit: CpFit) -> Any:
+        norm = math.sqrt(job.source.energy)
+        return job.regularizers.for_transform(fit.model.weights, whole.factors, norm)
 
 
 class NewtonTask(_SquaresTask):
@@ -184,9 +187,7 @@ class NewtonTask(_SquaresTask):
     divides_rows = False
 
     def prepared(self, x: Any, processes: Processes) -> Any:
-        if type(self._loss) is Squares or isinstance(x, Prepared):
-            return x
-        return as_listed(lined_up(x, self._init) if isinstance(self._init, CP) else x, processes)
+        return x if type(self._loss) is Squares else as_listed(x, processes)
 
     def pose(self, call: Call, method: Method) -> Job:
         if method.name != "auto":
@@ -215,19 +216,97 @@ def cp_task(
     loss, given = as_loss(loss), listed_constraints(asked["constraints"])
     has_only_signs = all(type(constraint) is Nonnegative for _, constraint in given)
     kind: type[_SquaresTask] = _SquaresTask if has_only_signs else NewtonTask
-    if type(loss) is Poisson and has_only_signs:
-        from .poisson_task import PoissonTask
+    if type(loss) is not Squares:
+        from .loss_tasks import LossTask, PoissonTask
 
-        kind = PoissonTask
-    elif type(loss) is not Squares:
-        from .loss_task import LossTask
-
-        kind = LossTask
+        kind = PoissonTask if type(loss) is Poisson and has_only_signs else LossTask
     return kind(rank, loss, asked, restarts, init)
 
 
 def _with_choice(job: Job, choice: Choice | None) -> Job:
     if choice is None:
         return job
-    regularizers = dataclasses.replace(job.regularizers, ridge=choice.ridge)
-    return dataclasses.replace(job, regularizers=regularizers)
+    return job.but(regularizers=job.regularizers.but(ridge=choice.ridge))
+
+
+def oriented(init: CP, rank: int, regularizers: Regularizers) -> Kruskal:
+    """Its heaviest terms, with each one's sign moved out of the non-negative modes."""
+    if regularizers.fixed_modes and rank != init.rank:
+        raise ValueError(
+            f"fixed keeps whole factors of init, so rank must be its {init.rank}, not {rank}"
+        )
+    kept = np.sort(np.argsort(-init.weights, kind="stable")[:rank])
+    factors = [f if rank >= init.rank else f[:, kept] for f in init.factors]
+    signed = [mode for mode, has_sign in enumerate(regularizers.nonnegative) if not has_sign]
+    carrier = max(signed, key=lambda mode: (not regularizers.fixed[mode], mode), default=None)
+    for mode in regularizers.free_modes:
+        if carrier is not None and regularizers.nonnegative[mode]:
+            signs = peak_signs(factors[mode]).astype(init.dtype)
+            factors[mode], factors[carrier] = factors[mode] * signs, factors[carrier] * signs
+    return Kruskal(init.weights[kept].astype(np.float64), factors)
+
+
+def restricted(
+    terms: Kruskal | None, source: Source, regularizers: Regularizers
+) -> tuple[Kruskal | None, dict[int, Array]]:
+    """The terms on the source's slices and at its scale, and the fixed rows on its empty slices."""
+    if terms is None or source.is_known_zero:
+        return None, {}
+    factors = [factor[source.slices(mode)] for mode, factor in enumerate(terms.factors)]
+    outside = rows_outside({m: terms.factors[m] for m in regularizers.fixed_modes}, source)
+    # Reading the scale would spend a stream's only pass.
+    scale = source.scale if source.can_reread else 0.0
+    start = Kruskal(terms.weights * scale, factors)
+    return canonical(start, regularizers.sign_mode, regularizers.fixed_modes, source.rows), outside
+
+
+def rows_outside(factors: Mapping[int, Array], source: Source) -> dict[int, Array]:
+    """The rows of whole factors on the data's empty slices, for the modes that have any."""
+    return {
+        mode: np.delete(f, source.rows(mode).whole(source.slices(mode)), axis=0).astype(np.float64)
+        for mode, f in factors.items()
+        if source.extents[mode] < source.shape[mode]
+    }
+
+
+def error_of(terms: Kruskal, job: Job, inner: float | None = None) -> float:
+    """`inner` is the terms' inner product with the data, if that is known."""
+    source, weights, outside = job.source, terms.weights, 0.0
+    if isinstance(source, Observations):
+        return source.error(cp_values(weights, source.local(terms.factors)))
+    if job.outside or is_divided(source):
+        grams = [source.rows(mode).cross(f, f) for mode, f in enumerate(terms.factors)]
+        own = float(weights @ math.prod(grams) @ weights)
+        # The model's energy on the data's empty slices, as a sum with no cancellation.
+        for mode, rows in job.outside.items():
+            gram = cross(rows, rows)
+            others = math.prod(grams[:mode] + grams[mode + 1 :])
+            outside += max(float(weights @ (gram * others) @ weights), 0.0)
+            grams[mode] += gram
+    if is_divided(source):
+        inner = terms.inner(source) if inner is None else inner
+        share = 1 + (own + outside - 2 * inner) / source.energy
+        if share >= DIRECT_BELOW**2:
+            return math.sqrt(share)
+    source, factors = with_whole_factors(source, terms.factors)
+    return error_on_slices(
+        source, Kruskal(weights, factors), outside, inner, float(weights @ weights)
+    )
+
+
+def expanded(terms: Kruskal, source: Source, held: Mapping[int, Array]) -> Kruskal:
+    """At the data's scale, with the empty slices put back, and with the `held` factors whole."""
+    if source.energy == 0:
+        weights = terms.weights.astype(source.dtype)
+        factors = [np.zeros((side, len(weights)), source.dtype) for side in source.shape]
+        for factor in factors:
+            factor[0] = 1
+    else:
+        weights, inside = at_true_scale(terms, source.scale, source.dtype)
+        factors = [
+            source.rows(m).assembled(f, source.slices(m), source.shape[m])
+            for m, f in enumerate(inside)
+        ]
+    for mode, factor in held.items():
+        factors[mode] = factor.astype(source.dtype)
+    return Kruskal(weights, factors)

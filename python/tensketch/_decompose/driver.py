@@ -1,9 +1,8 @@
 """The one driver: it checks the shared keywords, runs a method and writes the report."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, Generic, NamedTuple, TypeVar, cast
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -24,8 +23,8 @@ from .._sources.adapt import Prepared, as_observations, as_source
 from .._sources.distributed.division import Distributed
 from .._sources.memory.observed import Observations
 from .._sources.memory.sparse import SparseSource
-from .._sources.protocol import Source
 from .._strategies.registry import Method, Registry
+from .predicting import check_standardized, in_data_units
 
 M = TypeVar("M", bound=Model)
 J = TypeVar("J", bound=Call)
@@ -64,8 +63,12 @@ class Task(ABC, Generic[J, M]):
     divides_rows = True  # whether MPI ranks may divide the rows of a factor among them
     fitted: Outcome[M] | None = None  # set by `pose`, if it fitted a stream as it read it
 
+    def own_source(self, x: Any) -> Any:
+        """The source, if it needs no adapting."""
+        return x.source() if isinstance(x, Prepared) else None
+
     def prepared(self, x: Any, processes: Processes) -> Any:
-        """The data, in the form that the fit needs."""
+        """The data, lined up with `init`, in the form that the fit needs."""
         return x
 
     @abstractmethod
@@ -92,8 +95,6 @@ class Task(ABC, Generic[J, M]):
 def decompose(x: Any, task: Task[J, M], given: Keywords) -> M:
     """Every check is made inside `together`, so that all the ranks of a job hear of a failure."""
     if is_standardized(x):
-        from .standardized import check_standardized, in_data_units
-
         check_standardized(task.kind, task.arguments.get("loss"), given.comm)
         return in_data_units(decompose(x.tensor, task, given), x)
     with recording_steps("set-up") as record, together(given.comm, given.threads) as processes:
@@ -128,26 +129,29 @@ def _opened(
     if init is not None and not isinstance(init, task.kind):
         raise TypeError(f"init must be a {task.kind.__name__} model, not {type(init).__name__}")
 
-    # Every rank, and a call that resumes a checkpoint, must have been given the same.
-    settings = {"the model": task.kind.__name__, **own, "method": (method.name, method.options)}
-    settings |= {"max_sweeps": sweeps, "tol": tol}
-    if init is not None and (given.checkpoint is not None or processes.is_mpi):
-        settings["init"] = f"{init!r} #{digest(archive_of(init).arrays.values()):08x}"
-    texts = {
-        name: str(v.tolist() if isinstance(v, np.ndarray) else v) for name, v in settings.items()
-    }
-    has_seed = isinstance(given.seed, int | np.integer)
-    processes.require_same(
-        texts | {"seed": given.seed if has_seed else None, "checkpoint": given.checkpoint}
-    )
+    has_seed, texts = isinstance(given.seed, int | np.integer), {}
+    if given.checkpoint is not None or processes.is_mpi:
+        # Every rank, and a call that resumes a checkpoint, must have been given the same.
+        settings = {"the model": task.kind.__name__, **own, "method": (method.name, method.options)}
+        settings |= {"max_sweeps": sweeps, "tol": tol}
+        if init is not None:
+            settings["init"] = f"{init!r} #{digest(archive_of(init).arrays.values()):08x}"
+        texts = {
+            n: str(v.tolist() if isinstance(v, np.ndarray) else v) for n, v in settings.items()
+        }
+        seeded = given.seed if has_seed else None
+        processes.require_same(texts | {"seed": seeded, "checkpoint": given.checkpoint})
     checkpoint = Checkpoint(given.checkpoint, processes)
     seed = processes.broadcast(resolve_seed(given.seed))
     seed = seed if has_seed else int(checkpoint.settings.get("seed", seed))
 
     divides = method.entry.divides_rows and task.divides_rows and _has_every_factor(own, init)
-    source = _source_of(
-        task.prepared(x, processes), init, seed, monitor, processes, checkpoint, divides
-    )
+    if (source := task.own_source(x)) is None:
+        x = task.prepared(x if init is None else lined_up(x, init), processes)
+        # Only a method that takes gaps is given observations, and it knows them by their type.
+        source = as_observations(x, processes, divides) or as_source(
+            x, seed, monitor.block_done, processes, checkpoint, divides
+        )
     if init is not None:
         if init.shape != source.shape:
             raise ValueError(f"init has shape {init.shape}, but the tensor has {source.shape}")
@@ -165,24 +169,6 @@ def checked_limits(sweeps: int | None, tol: float | None) -> tuple[int | None, f
     if tol is not None and check_real(tol, "tol") < 0:
         raise ValueError(f"tol must be at least 0, not {tol}")
     return None if sweeps is None else check_int(sweeps, "max_sweeps", least=0), tol
-
-
-def _source_of(
-    x: Any,
-    init: Model | None,
-    seed: int,
-    monitor: Monitor,
-    processes: Processes,
-    saved: Checkpoint,
-    divides: bool,
-) -> Source:
-    """Only a method that takes gaps is given observations, and it knows them by their type."""
-    if isinstance(x, Prepared):
-        return x.source()
-    x = x if init is None else lined_up(x, init)
-    return cast(Source | None, as_observations(x, processes, divides)) or as_source(
-        x, seed, lambda: monitor.sweep_done("block", math.nan, None), processes, saved, divides
-    )
 
 
 def _has_every_factor(own: Mapping[str, Any], init: Any) -> bool:

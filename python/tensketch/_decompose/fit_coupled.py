@@ -15,7 +15,7 @@ from .._models.base import described
 from .._models.cp.algebra import Kruskal
 from .._models.cp.model import CP, at_true_scale, cp_of
 from .._models.report import Report, warn_of_limit
-from .._numerics.linalg import column_peaks
+from .._numerics.linalg import peak_signs
 from .._problem.call import Call
 from .._problem.factor_constraints import FactorConstraints
 from .._problem.regularizers import Regularizers
@@ -106,12 +106,8 @@ def coupled(
         if not isinstance(nonnegative, str):
             check_flag(nonnegative, "nonnegative")
         signs = set(nonnegative if isinstance(nonnegative, str) else letters * nonnegative)
-        signs |= {
-            letters[n]
-            for own, some in zip(losses, numbers, strict=True)
-            if own.lower == 0
-            for n in some
-        }
+        for own, some in zip(losses, numbers, strict=True):
+            signs.update(letters[n] for n in some if own.lower == 0)
         rules = Regularizers.parse(
             tuple(sides), list(letters), nonnegative=sorted(signs), constraints=constraints
         ).checked(rank, list(letters))
@@ -136,14 +132,8 @@ def coupled(
         for part, block, signed in zip(parts, data, sizes, strict=True):
             source, factors = part.source, [arrays[n] for n in part.factors]
             # A term's sign goes to the last factor that is the block's own and may have one.
-            carrier = max(
-                range(len(factors)),
-                key=lambda m, p=part: (  # type: ignore[misc]
-                    not met[p.factors[m]],
-                    equation.count(letters[p.factors[m]]) == 1,
-                    m,
-                ),
-            )
+            modes_of = enumerate(part.factors)
+            carrier = max((not met[n], equation.count(letters[n]) == 1, m) for m, n in modes_of)[2]
             factors[carrier] = factors[carrier] * np.where(signed < 0, -1, 1)
             terms = at_true_scale(Kruskal(np.abs(signed), factors), source.scale, source.dtype)
             is_positive = all(rules.nonnegative[n] for n in part.factors)
@@ -321,7 +311,7 @@ def _normalised(
         if not own.fixes_scale:
             scales = np.linalg.norm(factor, axis=0) + 1e-300
         if not own:
-            scales = scales * np.where(column_peaks(factor) < 0, -1, 1)
+            scales = scales * peak_signs(factor)
         factors.append(factor / scales)
         sizes = [
             s * scales if number in b.factors else s for s, b in zip(sizes, blocks, strict=True)

@@ -1,6 +1,5 @@
 """`ts.parafac2`."""
 
-import dataclasses
 from typing import Any, cast
 
 import numpy as np
@@ -11,13 +10,11 @@ from .._base.types import Path
 from .._data.labels.labelling import labelling_in
 from .._models.base import rounded
 from .._models.parafac2 import Parafac2, check_lengths, error_on
-from .._numerics.linalg import column_peaks
+from .._numerics.linalg import peak_signs
 from .._problem.call import Call, Fit
 from .._problem.regularizers import Modes, Regularizers
-from .._runtime.processes import Processes
 from .._runtime.random import Seed
 from .._runtime.steps import ProgressOption
-from .._sources.adapt import Prepared
 from .._sources.memory.ragged import Ragged, as_ragged
 from .._strategies.parafac2 import METHODS, Job, Profiles
 from .._strategies.registry import Method
@@ -89,14 +86,6 @@ def fit_once(
     return decompose(slices, task, Keywords(seed=seed, **more))
 
 
-class _Slices(Prepared):
-    def __init__(self, source: Ragged) -> None:
-        self._source = source
-
-    def source(self) -> Any:
-        return self._source
-
-
 class _Task(Task[Job, Parafac2]):
     kind, methods = Parafac2, METHODS
     first_run = 0
@@ -105,8 +94,8 @@ class _Task(Task[Job, Parafac2]):
         self.arguments = {"rank": rank, "nonnegative": nonnegative, "restarts": restarts}
         self._init = init
 
-    def prepared(self, x: Any, processes: Processes) -> Any:
-        return _Slices(as_ragged(x, None if self._init is None else labelling_in(self._init)))
+    def own_source(self, x: Any) -> Ragged:
+        return as_ragged(x, None if self._init is None else labelling_in(self._init))
 
     def pose(self, call: Call, method: Method) -> Job:
         source, init, start = cast(Ragged, call.source), self._init, None
@@ -129,10 +118,8 @@ class _Task(Task[Job, Parafac2]):
 
     def solve(self, job: Job, method: Method) -> Fit[Profiles]:
         def run(number: int) -> Fit[Profiles]:
-            fresh = dataclasses.replace(
-                job, init=None, is_restart=True, random=job.random.child(number)
-            )
-            return cast(Fit[Profiles], method.solve(fresh if number else job))
+            fresh = job.but(init=None, is_restart=True, random=job.random.child(number))
+            return method.solve(fresh if number else job)
 
         runs = range(self.first_run, self.first_run + 1 + self.arguments["restarts"])
         return min(map(run, runs), key=lambda fit: fit.loss or 0)
@@ -143,7 +130,7 @@ class _Task(Task[Job, Parafac2]):
         # The amounts and the columns point upwards, and the profiles take the sign if they may.
         carrier = next((mode for mode in (1, 2, 0) if not job.nonnegative[mode]), 1)
         for mode in {0, 1, 2} - {carrier}:
-            signs = np.where(column_peaks(factors[mode]) < 0, -1.0, 1.0)
+            signs = peak_signs(factors[mode])
             factors[mode], factors[carrier] = factors[mode] * signs, factors[carrier] * signs
         if carrier == 1:  # then a slice's sign is free as well
             signs = np.where(factors[0].sum(axis=1) < 0, -1.0, 1.0)[:, None]

@@ -1,6 +1,5 @@
 """`ts.tt` and `ts.tree`, and what their models add to the driver."""
 
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -23,7 +22,6 @@ from .._runtime.steps import ProgressOption
 from .._sketching.embedding.to_tree import tree_for_graph
 from .._solvers.convergence import implied_error
 from .._sources.linear_sketches import ESTIMATE_MARGIN
-from .._sources.protocol import Source
 from .._strategies.registry import Entry, Method, Registry
 from .driver import Keywords, Outcome, decompose
 from .growth import GrowingTask
@@ -43,7 +41,7 @@ TRAIN = Registry(
     {
         **_SHARED,
         "svd": Entry("svd.svd", "TTSVD", iterates=False),
-        "fpt": Entry("fpt.fpt", "FPT", iterates=False, reads_once=True, takes_rel_error=False),
+        "fpt": Entry("sketch.fpt", "FPT", iterates=False, reads_once=True, takes_rel_error=False),
     },
     read_once="sketch",
 )
@@ -184,9 +182,13 @@ class _TreeTask(GrowingTask[Job, M]):
             return Job(**vars(call), tree=layout, ranks=ranks)
         ranks = layout.attainable(ranks, source.extents)
         require_room(layout, ranks, source.extents, 8 * number_count(layout, ranks, source.shape))
-        start = None if init is None else _restricted(form_of(init), source, ranks)
-        target = self.arguments["rel_error"]
-        return Job(**vars(call), tree=layout, ranks=ranks, init=start, rel_error=target)
+        job = Job(**vars(call), tree=layout, ranks=ranks, rel_error=self.arguments["rel_error"])
+        if init is None:
+            return job
+        form = form_of(init)
+        for mode in range(len(source.shape)):
+            form = form.on_rows(mode, source.slices(mode))
+        return job.but(init=truncated(orthogonalized(form), ranks)[0])
 
     def _layout(self, shape: Shape) -> tuple[Tree, Any]:
         """The tree, and the rank that was asked for, which a graph translates."""
@@ -209,7 +211,7 @@ class _TreeTask(GrowingTask[Job, M]):
 
     def widened(self, job: Job, fit: TreeFit, error: float) -> Job:
         ranks = job.tree.attainable([2 * rank for rank in job.ranks], job.source.extents)
-        return dataclasses.replace(job, ranks=ranks, init=None)
+        return job.but(ranks=ranks, init=None)
 
     def sizes(self, job: Job) -> tuple[int, int]:
         layout = job.tree, job.ranks, job.source.extents
@@ -242,9 +244,3 @@ class _TreeTask(GrowingTask[Job, M]):
 def _measure(job: Job, fit: TreeFit) -> Callable[[Cores], float]:
     """What gives the relative error of a model."""
     return fit.estimate or functools.partial(error_on_slices, job.source)
-
-
-def _restricted(form: Cores, source: Source, ranks: Shape) -> Cores:
-    for mode in range(len(source.shape)):
-        form = form.on_rows(mode, source.slices(mode))
-    return truncated(orthogonalized(form), ranks)[0]

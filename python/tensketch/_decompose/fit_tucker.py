@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -58,8 +58,8 @@ from .._strategies.tucker.auto import TUCKER
 from ..losses import Loss, Squares
 from ..losses._loss import as_loss
 from .driver import Keywords, Outcome, decompose
-from .gaps import for_prediction
 from .growth import GrowingTask
+from .predicting import for_prediction
 
 
 def tucker(
@@ -133,37 +133,27 @@ def tucker(
     """
     given = Keywords(method, init, max_sweeps, tol, seed, threads, progress, comm, checkpoint)
     check_flag(nonnegative, "nonnegative")
-    is_squares = type(loss := as_loss(loss)) is Squares
-    if nonnegative:
-        from .nonnegative_task import NonnegativeTask
+    own: dict[str, Any] = {"rank": rank, "rel_error": rel_error, "modes": modes, "ridge": ridge}
+    if type(loss := as_loss(loss)) is Squares and not nonnegative:
+        takes_slabs = is_read_once(x) and method == "auto" and comm is None and init is None
+        return decompose(x, TuckerTask(own, init, x if takes_slabs else None), given)
+    from .tucker_tasks import HuberTask, NonnegativeTask
 
-        if not is_squares:
-            raise ValueError(f"non-negative Tucker is fitted by least squares, and not by {loss!r}")
-        return decompose(x, NonnegativeTask(rank, rel_error, modes, ridge, init, None), given)
-    if not is_squares:
-        from .huber_task import HuberTask
-
-        return decompose(x, HuberTask(loss, rank, rel_error, modes, ridge, init, None), given)
-    takes_slabs = is_read_once(x) and method == "auto" and comm is None and init is None
-    task = TuckerTask(rank, rel_error, modes, ridge, init, x if takes_slabs else None)
-    return decompose(x, task, given)
+    if nonnegative and type(loss) is not Squares:
+        raise ValueError(f"non-negative Tucker is fitted by least squares, and not by {loss!r}")
+    return decompose(
+        x, NonnegativeTask(own, init) if nonnegative else HuberTask(own, init, loss), given
+    )
 
 
 class TuckerTask(GrowingTask[Job, Tucker]):
     kind, methods = Tucker, TUCKER
 
     def __init__(
-        self,
-        rank: Any,
-        rel_error: Any,
-        modes: Any,
-        ridge: Any,
-        init: Tucker | None,
-        slabs: Stream | None,
+        self, arguments: Mapping[str, Any], init: Any, slabs: Stream | None = None
     ) -> None:
         """`slabs` is the data, if it is a stream whose blocks may be fitted as they come."""
-        self.arguments = {"rank": rank, "rel_error": rel_error, "modes": modes, "ridge": ridge}
-        self._init, self._slabs = init, slabs
+        self.arguments, self._init, self._slabs = arguments, init, slabs
         self._faces: int | None = None  # the mode of a robust fit's faces
 
     def prepared(self, x: Any, processes: Processes) -> Any:
@@ -179,8 +169,15 @@ class TuckerTask(GrowingTask[Job, Tucker]):
         elif getattr(method.options, "bicriteria", False):
             raise ValueError("only CP has a bicriteria search")
         ridge = None if ridge is None else check_penalty(ridge, "ridge")
-        if ridge:
-            _check_ridge(method.name, target)
+        if ridge and method.name not in ("auto", "hooi"):
+            raise ValueError(
+                f"method {method.name!r} cannot honour ridge; use method='auto' or 'hooi', "
+                "on data that can be read more than once"
+            )
+        if ridge and target is not None:
+            raise ValueError(
+                "a ridge trades error for a smaller model, so give a rank, not rel_error"
+            )
         self._ranks = ranks = _resolve_ranks(call.source, rank, modes, self._init)
         if self._slabs is not None:
             from .._strategies.tucker.slabs import from_slabs
@@ -199,7 +196,7 @@ class TuckerTask(GrowingTask[Job, Tucker]):
         job = Job(**vars(call), ranks=ranks, rel_error=target, ridge=ridge)
         if call.source.is_known_zero:
             return job
-        job = dataclasses.replace(job, ranks=attainable(ranks, call.source.extents))
+        job = job.but(ranks=attainable(ranks, call.source.extents))
         return job if self._init is None else _continuing(job, self._init)
 
     def solve(self, job: Job, method: Method) -> TuckerFit:
@@ -231,7 +228,7 @@ class TuckerTask(GrowingTask[Job, Tucker]):
             doubled = with_ranks(parts.ranks, {mode: 2 * given[mode] for mode in modes})
             if (ranks := attainable(doubled, extents)) != parts.ranks:
                 break
-        return dataclasses.replace(job, ranks=ranks, init=parts.factors)
+        return job.but(ranks=ranks, init=parts.factors)
 
     def sizes(self, job: Job) -> tuple[int, int]:
         extents = job.source.extents
@@ -246,7 +243,7 @@ class TuckerTask(GrowingTask[Job, Tucker]):
         fit = fit._replace(  # frees the old factors
             model=canonical(fit.model, source.rows, is_nearly=fit.is_from_svd)
         )
-        model, error = finished_model(source, fit, ranks)
+        model, error = _finished_model(source, fit, ranks)
         if isinstance(source, Observations):
             model = for_prediction(model, source, fit.choice)
         converged = self.meets_goal(job, error, model.rank) and fit.converged
@@ -254,21 +251,17 @@ class TuckerTask(GrowingTask[Job, Tucker]):
 
     def of_zeros(self, job: Job) -> Outcome[Tucker]:
         ranks = self._ranks if job.rel_error is None else mapped_ranks(self._ranks, lambda _: 1)
-        return Outcome(zero_model(job.source, ranks, self._faces), 0.0, facts=self._facts(job))
+        shape, dtype = job.source.shape, job.source.dtype
+        factors = [
+            None if r is None else np.eye(shape[m], r, dtype=dtype) for m, r in enumerate(ranks)
+        ]
+        parts = TuckerFactors(np.zeros(core_shape(ranks, shape), dtype), factors)
+        faces = None if self._faces is None else np.zeros(shape[self._faces])
+        return Outcome(tucker_of(parts, Origin(0.0, True), faces), 0.0, facts=self._facts(job))
 
     def _facts(self, job: Job, choice: Choice | None = None) -> dict[str, Any]:
         loss = "squares" if self._faces is None else "sum-of-norms"
         return {"loss": loss, **(choice or Choice(job.ridge or 0.0, None)).facts}
-
-
-def _check_ridge(method: str, rel_error: float | None) -> None:
-    if method not in ("auto", "hooi"):
-        raise ValueError(
-            f"method {method!r} cannot honour ridge; use method='auto' or 'hooi', "
-            "on data that can be read more than once"
-        )
-    if rel_error is not None:
-        raise ValueError("a ridge trades error for a smaller model, so give a rank, not rel_error")
 
 
 def _robust_modes(asked: int | str | None, modes: Any, data: Source) -> tuple[int, tuple[int, ...]]:
@@ -330,43 +323,29 @@ def _continuing(job: Job, init: Tucker) -> Job:
         parts = TuckerFactors(
             core * source.scale, [None if rank is None else f for f, rank in pairs]
         )
-        return dataclasses.replace(job, init_parts=parts)
+        return job.but(init_parts=parts)
     bases = [
         None if factor is None or rank is None else source.rows(mode).qr(factor)[0]
         for mode, (factor, rank) in enumerate(pairs)
     ]
-    return dataclasses.replace(job, init=bases)
+    return job.but(init=bases)
 
 
-def zero_model(source: Source, ranks: Ranks, face_mode: int | None) -> Tucker:
-    factors = [
-        None if rank is None else np.eye(side, rank, dtype=source.dtype)
-        for rank, side in zip(ranks, source.shape, strict=True)
-    ]
-    core = np.zeros(core_shape(ranks, source.shape), source.dtype)
-    faces = None if face_mode is None else np.zeros(source.shape[face_mode])
-    return tucker_of(TuckerFactors(core, factors), Origin(0.0, True), faces)
-
-
-def finished_model(source: Source, fit: TuckerFit, ranks: Ranks) -> tuple[Tucker, float]:
+def _finished_model(source: Source, fit: TuckerFit, ranks: Ranks) -> tuple[Tucker, float]:
     """A canonical fit at the data's scale, on all slices and at the given ranks, and its error."""
     parts = fit.model
     small = at_true_scale(parts, source.scale, source.dtype)
     explained = energy(parts.core) / source.energy
     origin, faces = Origin(math.sqrt(explained), fit.is_projection), None
     if isinstance(source, Observations):
-        error = tucker_error(source, *as_rounded(small, source))
+        error = rounded_error(small, source)
         # The model's norm is over every cell, and so is no measure of its part of the data's.
         norm = math.sqrt(source.energy) / source.scale
         origin = Origin(math.sqrt(max(1 - error**2, 0.0)), False, norm)
     elif fit.is_projection and 1 - explained > DIRECT_BELOW**2:
         error = relative_error(source, parts, parts.core)
-    elif (
-        fit.is_from_svd and (direct := source.residual(as_rounded(small, source).block)) is not None
-    ):
-        error = math.sqrt(direct / source.energy)
     else:  # the rounding to the model's own precision may be part of the error
-        error = relative_error(source, as_rounded(small, source))
+        error = rounded_error(small, source, fit.is_from_svd)
     if fit.face_residuals is not None:
         mode, norms = fit.face_residuals
         faces = with_empty_slices(norms / source.scale, source.slices(mode), source.shape[mode], 0)
@@ -375,10 +354,13 @@ def finished_model(source: Source, fit: TuckerFit, ranks: Ranks) -> tuple[Tucker
     return tucker_of(_expanded(small, source, ranks), origin, faces), error
 
 
-def as_rounded(parts: TuckerFactors, source: Source) -> TuckerFactors:
-    return TuckerFactors(
-        parts.core.astype(np.float64) * source.scale, cast(parts.factors, np.float64)
-    )
+def rounded_error(model: TuckerFactors, source: Source, is_direct: bool = False) -> float:
+    """Of a model at the data's scale. With `is_direct`, entry by entry where that is quick."""
+    parts = TuckerFactors(model.core.astype(float) * source.scale, cast(model.factors, np.float64))
+    if isinstance(source, Observations):
+        return tucker_error(source, *parts)
+    direct = source.residual(parts.block) if is_direct else None
+    return relative_error(source, parts) if direct is None else math.sqrt(direct / source.energy)
 
 
 def _expanded(parts: TuckerFactors, source: Source, ranks: Ranks) -> TuckerFactors:

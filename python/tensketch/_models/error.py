@@ -8,7 +8,7 @@ from typing import Protocol, Self, TypeVar
 import numpy as np
 
 from .._base.types import Array
-from .._sources.linear_sketches import ErrorSketch, WholeSketch, error_hash
+from .._sources.linear_sketches import ErrorSketch, error_hash, whole_sketch
 from .._sources.protocol import ModelBlocks, Source
 from .tuning import TinyErrors
 
@@ -70,7 +70,7 @@ def resolved_error(
     ):
         return error
     hash, slices = error_hash(0), [source.slices(mode) for mode in range(len(source.shape))]
-    sketch = ErrorSketch(hash, source.answer([WholeSketch(hash)])[0], slices)
+    sketch = ErrorSketch(hash, source.answer([whole_sketch(hash)])[0], slices)
     sketched = math.hypot(estimate(sketch), math.sqrt(outside / source.energy))
     is_confirmed = error >= TinyErrors.sketched_below and math.isclose(
         error, sketched, rel_tol=TinyErrors.agreement

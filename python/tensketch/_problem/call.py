@@ -1,10 +1,9 @@
 """What every method is given, and what it returns."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Generic, NamedTuple, Self, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 from .._base.types import Array
 from .._models.forecast import Forecast
@@ -32,7 +31,7 @@ class Call:
     monitor: Monitor
     checkpoint: Checkpoint
     processes: Processes
-    is_start: bool = dataclasses.field(default=False, kw_only=True)
+    is_start: bool = field(default=False, kw_only=True)
 
     @property
     def has_gaps(self) -> bool:
@@ -48,14 +47,16 @@ class Call:
         division = StateRows(self.source, self.processes) if is_divided(self.source) else None
         return self.checkpoint.stage(self.source.forget, division, self.is_start)
 
+    def but(self, **changes: Any) -> Self:
+        return type(self)(**vars(self) | changes)
+
     def as_start(self) -> Self:
         """For sweeps that only find a start, which the user's limits do not bind."""
-        monitor = self.monitor.as_start()
-        return dataclasses.replace(self, max_sweeps=None, tol=None, monitor=monitor, is_start=True)
+        return self.but(max_sweeps=None, tol=None, monitor=self.monitor.as_start(), is_start=True)
 
     def with_sweeps(self, count: int) -> Self:
         """For the exact sweeps that follow sketched ones."""
-        return dataclasses.replace(self, max_sweeps=count)
+        return self.but(max_sweeps=count)
 
 
 class Choice(NamedTuple):

@@ -13,11 +13,9 @@ from .._models.cp.algebra import Kruskal
 from .._models.slice_losses import SliceLosses
 from .._runtime.steps import count_work
 from .._sources.memory.cells import KnownCells
-from ..losses import Loss
-from ..losses._huber import Huber
+from ..losses import Huber, Loss
 from .cp import Job
-from .quadratics import Quadratic
-from .terms import SmoothTerm
+from .terms import Quadratic, SmoothTerm
 
 
 def kept_by_clipping(loss: Huber, cells: KnownCells, values: Array) -> float:

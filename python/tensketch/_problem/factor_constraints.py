@@ -19,21 +19,14 @@ class FactorConstraints:
 
     def __init__(self, constraints: Sequence[Constraint]) -> None:
         self._given = constraints
-        self._of_columns: list[list[Constraint]] = []  # if they have adapted to each column
+        self.adapted: list[list[Constraint]] = []  # to each column, once `adapt` has run
+        self.forbids_signs = any(isinstance(c, Nonnegative) for c in constraints)
         self.by_column = all(c.by_column for c in constraints)
         self.fixes_scale = any(c.fixes_scale for c in constraints)
         self.has_penalty = any(map(_is_penalty, constraints))
 
     def __bool__(self) -> bool:
         return bool(self._given)
-
-    @property
-    def is_adapted(self) -> bool:
-        return bool(self._of_columns)
-
-    @property
-    def forbids_signs(self) -> bool:
-        return any(isinstance(constraint, Nonnegative) for constraint in self._given)
 
     def prox(self, part: Array, steps: Array, sizes: Array, columns: slice = EVERY_COLUMN) -> Array:
         """`part` and `steps` are of some `columns`, and `sizes` of all."""
@@ -79,7 +72,7 @@ class FactorConstraints:
         if 0 < len(known) < len(factor):
             factor = np.array([np.interp(places, known, column[known]) for column in factor.T]).T
         steps = 1 / (curvatures.mean(axis=0) + 1e-300)
-        self._of_columns = [
+        self.adapted = [
             [c.adapted((factor * sizes)[:, some], float(steps[some].mean())) for c in self._given]
             for some in self._groups(len(sizes))
         ]
@@ -103,8 +96,7 @@ class FactorConstraints:
         for signed in factor, -factor:
             met = self.projected(signed)
             cosines.append((met * signed).sum(axis=0) / (np.linalg.norm(met, axis=0) + 1e-300))
-        costs: Array = cosines[0] - cosines[1]
-        return costs
+        return cosines[0] - cosines[1]
 
     def check(self, shape: tuple[int, int], mode: str) -> bool:
         """Refuse constraints that undo each other. Returns whether they forbid negative entries."""
@@ -120,4 +112,4 @@ class FactorConstraints:
         return (slice(r, r + 1) for r in range(rank)) if self.by_column else iter([EVERY_COLUMN])
 
     def _of(self, columns: slice) -> Sequence[Constraint]:
-        return self._of_columns[columns.start or 0] if self._of_columns else self._given
+        return self.adapted[columns.start or 0] if self.adapted else self._given

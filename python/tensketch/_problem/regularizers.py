@@ -16,14 +16,14 @@ core G and the factors of the data divided by its norm.
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._base.checks import check_mode, check_real
 from .._base.types import Array, Shape
-from .._numerics.row_solves import RowPenalty as RowPenalty
+from .._numerics.row_solves import RowPenalty
 from .._numerics.rows import RowsOf, undivided
 from ..constraints import Constraint, Nonnegative
 from ..constraints._constraint import as_constraint
@@ -128,12 +128,14 @@ class Regularizers:
 
     def checked(self, rank: int, names: Sequence[str] | None) -> "Regularizers":
         """Refuses constraints that cannot hold, and notes the modes that they keep non-negative."""
+        if not any(self.others):
+            return self
         signs = list(self.nonnegative)
         for mode in itertools.compress(range(len(signs)), self.others):
             name = repr(names[mode]) if names else str(mode)
             constraints = FactorConstraints(self.constraints_of(mode))
             signs[mode] = constraints.check((self.shape[mode], rank), name)
-        return replace(self, nonnegative=tuple(signs))
+        return self.but(nonnegative=tuple(signs))
 
     @property
     def keywords(self) -> list[str]:
@@ -142,8 +144,11 @@ class Regularizers:
         names = "nonnegative", "ridge", "l1", "fixed", "constraints"
         return list(itertools.compress(names, given))
 
+    def but(self, **changes: Any) -> "Regularizers":
+        return Regularizers(**vars(self) | changes)
+
     def without_penalty(self) -> "Regularizers":
-        return replace(self, l1=(0.0,) * len(self.shape), ridge=0.0)
+        return self.but(l1=(0.0,) * len(self.shape), ridge=0.0)
 
     @property
     def has_penalty(self) -> bool:
@@ -208,8 +213,7 @@ class Regularizers:
         """l1[n] * |u_nr|_1 / sqrt(I_n)."""
         strengths = np.array(self.l1) / np.sqrt(np.array(self.shape, np.float64))
         lengths = np.where(columns.lengths > 0, columns.lengths, 1)
-        costs: Array = strengths[:, None] * columns.sums / lengths
-        return costs
+        return strengths[:, None] * columns.sums / lengths
 
 
 def listed_constraints(constraints: Any) -> list[tuple[Any, Constraint]]:

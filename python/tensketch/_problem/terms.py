@@ -1,21 +1,117 @@
-"""The terms of a CP problem: some data under a loss, which gives a quadratic in each factor."""
+"""The terms of a CP problem: some data under a loss, which gives a quadratic in each factor.
+
+That is Σᵢ bᵢᵀ Gᵢ bᵢ / 2 − rᵢᵀ bᵢ, for the rows bᵢ of the factor times the weights. The matrices
+Gᵢ are all one matrix for least squares on complete data, and otherwise differ from row to row.
+"""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.types import Array
 from .._models.cp.algebra import Kruskal
-from .._numerics.linalg import cross
-from .._numerics.rows import with_empty_slices
+from .._numerics.linalg import cross, weighed
+from .._numerics.row_solves import RowPenalty, solve_factor
+from .._numerics.rows import ALL_ROWS, Rows, with_empty_slices
+from .._numerics.tuning import Solves
 from .._sources.memory.observed import Observations
 from .._sources.memory.observed_rows import CpRows
 from .._sources.protocol import KhatriRaoProducts
-from .quadratics import LazyQuadratic, Quadratic, RowSolvable
 from .state import CpState
+
+
+class Quadratic(NamedTuple):
+    """With its matrices stored."""
+
+    grams: Array  # one matrix, or a stack with one for each row
+    right: Array
+    rows: Rows = ALL_ROWS
+
+    def times(self, factor: Array) -> Array:
+        if self.grams.ndim == 2:
+            return factor @ self.grams
+        return np.einsum("irs,is->ir", self.grams, factor)
+
+    def value(self, factor: Array) -> float:
+        return float(np.vdot(factor, self.times(factor) / 2 - self.right))
+
+    def curvatures(self) -> Array:
+        """The diagonal of each matrix."""
+        return np.diagonal(self.grams, axis1=-2, axis2=-1)
+
+    def in_units(self, units: Array) -> "Quadratic":
+        """The same function, of the factor with its columns divided by `units`."""
+        return Quadratic(self.grams * units * units[:, None], self.right * units)
+
+    def __add__(self, other: "Quadratic") -> "Quadratic":  # type: ignore[override]
+        return Quadratic(self.grams + other.grams, self.right + other.right)
+
+    def weighed(self, weight: float) -> "Quadratic":
+        return Quadratic(self.grams * weight, self.right * weight)
+
+    def placed(self, rows: Array | slice, side: int) -> "Quadratic":
+        """As that of a taller factor, of which it has some rows."""
+        if isinstance(rows, slice):
+            return self
+        rank = self.right.shape[1]
+        grams, right = np.zeros((side, rank, rank)), np.zeros((side, rank))
+        grams[rows], right[rows] = self.grams, self.right
+        return Quadratic(grams, right)
+
+    def of_weights(self, factor: Array) -> "Quadratic":
+        """As one of a single row: the numbers by which this factor's columns are multiplied."""
+        normal = (factor[:, :, None] * factor[:, None] * self.grams).sum(axis=0)
+        return Quadratic(normal, (factor * self.right).sum(axis=0, keepdims=True))
+
+    def pulled_to(self, factor: Array | float, strengths: Array) -> "Quadratic":
+        """Plus Σ strengths · (b − factor)² / 2, with a strength for each column or each entry."""
+        diagonal = strengths[..., None] * np.eye(self.right.shape[1])
+        return Quadratic(self.grams + diagonal, self.right + strengths * factor)
+
+    def solver(self) -> Callable[[Array], Array]:
+        """From right-hand sides to the rows that solve for them. No matrix may be singular."""
+        return self._replace(grams=np.linalg.inv(self.grams)).times
+
+    def minimise(self, state: CpState, mode: int, penalty: RowPenalty, relaxation: float) -> None:
+        """For a shared matrix. `state` gets the factor, the weights and the energy explained."""
+        old, weights, rows = state.factors[mode], state.weights, self.rows
+        unit = np.where(weights > 1e-6 * weights.max(), weights, weights.max() or 1.0)
+        solved = solve_factor(
+            self.right, self.grams, old, weights / unit, unit, penalty, relaxation
+        )
+        factor, gram, inner = solved.factor, rows.total(solved.gram), rows.total(solved.inner)
+        state.explained = float(2 * inner @ unit - unit @ (gram * self.grams) @ unit)
+        state.is_ill_conditioned = solved.condition > Solves.well_conditioned
+        lengths = np.sqrt(gram.diagonal())
+        if lengths.min() < 0.5 or lengths.max() > 2:
+            # A term that has vanished keeps its column with no weight, so that it can come back.
+            is_lost = lengths < 1e-15
+            factor = weighed(factor, 1 / np.where(is_lost, 1, lengths))
+            factor[:, is_lost] = old[:, is_lost]
+            gram, unit = rows.cross(factor, factor), np.where(is_lost, 0, unit * lengths)
+        state.weights, state.factors[mode], state.grams[mode] = unit, factor, gram
+
+
+class LazyQuadratic(NamedTuple):
+    """That of squares on observed entries. The core forms each row's matrix only to solve it."""
+
+    observations: CpRows
+    per_row: int  # the mean number of observations
+    energy: float
+
+    def minimise(self, state: CpState, mode: int, penalty: RowPenalty, relaxation: float) -> None:
+        # A round of coordinate descent costs about what one observation of its row does.
+        rounds = min(max(self.per_row // 2, 4), 40)
+        relaxation = 1.0 if penalty.l1.any() else relaxation  # which would undo zeros
+        solved = self.observations.solve(*state.model, mode, penalty, rounds, relaxation)
+        state.factors[mode], state.weights = solved.factor, solved.weights
+        state.explained = solved.explained
+        # Terms that cancel each other so far leave float32 too few digits for the score.
+        state.is_ill_conditioned = solved.gross > 100 * self.energy
+
 
 # For a sweep's number, a mode and the state: the sketched design, and the sketched MTTKRP.
 SketchedProblem = Callable[[int, int, CpState], tuple[Array, Array]]
@@ -31,7 +127,7 @@ class SquaresTerm(ABC):
     def start(self, model: Kruskal, dtype: Any) -> CpState: ...
 
     @abstractmethod
-    def quadratic(self, state: CpState, mode: int, sweep: int) -> RowSolvable: ...
+    def quadratic(self, state: CpState, mode: int, sweep: int) -> Quadratic | LazyQuadratic: ...
 
     def explained(self, state: CpState) -> float:
         return state.explained

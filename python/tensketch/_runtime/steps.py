@@ -223,6 +223,9 @@ class Monitor:
         elif self._progress or (self._progress is None and self._is_watched()):
             self._draw(stage, error, left)
 
+    def block_done(self) -> None:
+        self.sweep_done("block", math.nan, None)
+
     def as_start(self) -> "Monitor":
         """A monitor for a run that only finds this one's start."""
         return _StartMonitor(self)

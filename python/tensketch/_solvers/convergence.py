@@ -109,10 +109,6 @@ class Precision:
         return self.is_float32 and not self.suffices(progress)
 
 
-# Sizes that change by less than this share are at the limit of float64.
-_LEAST_CHANGE = 1e-14
-
-
 @dataclass
 class Settled:
     """For exact sweeps: stop when the gain still to come is under the threshold.
@@ -121,6 +117,7 @@ class Settled:
     after `patience` flat sweeps in a row, in which the score's sizes came no closer to rest.
     """
 
+    at_rest = 1e-14  # sizes that change by less than this fraction are at the limit of float64
     patience: int = 2
     flat_sweeps: int = 0
     least_change: float = math.inf
@@ -134,7 +131,7 @@ class Settled:
         is_stalled = is_flat and progress.change >= self.least_change
         self.flat_sweeps = self.flat_sweeps + 1 if is_stalled else 0
         self.least_change = min(self.least_change, progress.change) if is_flat else math.inf
-        return self.flat_sweeps >= self.patience or progress.change < _LEAST_CHANGE
+        return self.flat_sweeps >= self.patience or progress.change < self.at_rest
 
 
 @dataclass
@@ -158,11 +155,6 @@ class Steady:
 Stopping: TypeAlias = Settled | Rough | Steady
 
 
-# On real counts, these halve the sweeps that a given fit takes.
-_FIRST, _MOST = 1.4, 1.8
-_MOST_RISE = 0.25
-
-
 def young_factor(factor: float, gain_ratio: float) -> float:
     """Young's estimate of the best factor, from the rate that the present one gives."""
     rate = math.sqrt(min(max(gain_ratio, 1e-9), 1))
@@ -170,7 +162,7 @@ def young_factor(factor: float, gain_ratio: float) -> float:
         return 1 + 0.8 * (factor - 1)
     # μ² = (λ + ω − 1)² / (ω² λ), and the best ω is 2 / (1 + √(1 − μ²)).
     jacobi = min((rate + factor - 1) ** 2 / (factor**2 * rate), 1)
-    return min(2 / (1 + math.sqrt(1 - jacobi)), factor + _MOST_RISE, _MOST)
+    return min(2 / (1 + math.sqrt(1 - jacobi)), factor + Relaxation.most_rise, Relaxation.most)
 
 
 @dataclass
@@ -181,6 +173,7 @@ class Relaxation:
     "Local Convergence of Alternating Low-Rank Optimization Methods with Overrelaxation".
     """
 
+    first, most, most_rise = 1.4, 1.8, 0.25  # the factor's limits, which halve the sweeps on counts
     factor: float = 1.0
     has_begun: bool = False
     has_overshot: bool = False  # in the last sweep, whose gain then says nothing of convergence
@@ -194,6 +187,6 @@ class Relaxation:
         if self.has_overshot:
             self.factor = 1.0
         elif is_first and is_trusted:
-            self.factor = _FIRST
+            self.factor = self.first
         elif is_real and (ratio := progress.gain_ratio) is not None:
             self.factor = young_factor(self.factor, ratio)

@@ -9,8 +9,7 @@ import numpy as np
 from .._base.types import Array
 from .._models.cp.algebra import Kruskal
 from .._problem.factor_constraints import FactorConstraints
-from .._problem.quadratics import Quadratic
-from .._problem.terms import SmoothTerm
+from .._problem.terms import Quadratic, SmoothTerm
 from .momentum import Moving, WithMomentum
 from .proximal import damped_steps
 
@@ -90,7 +89,7 @@ class CoupledNewton(WithMomentum):
         def prox(part: Array, strengths: Array, columns: slice) -> Array:
             return constraints.prox(part, usual[columns] / strengths + 1e-30, ones, columns)
 
-        if constraints.has_penalty and not constraints.is_adapted:
+        if constraints.has_penalty and not constraints.adapted:
             constraints.adapt(old, ones, ones)
         # Momentum may have carried the factor out of its set, where its loss is no standard.
         old = constraints.projected(old)

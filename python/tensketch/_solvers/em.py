@@ -28,7 +28,7 @@ from .loop import Objective, Sweep
 Noise = Callable[[int, int], list[Array]]
 
 
-class _Tuning(NamedTuple):
+class _Tuning:
     """Set with `python bench/run.py peers --only counts`."""
 
     steps_per_sweep: int = 5  # one step gains too little, and too erratically, to be judged alone
@@ -39,9 +39,7 @@ class _Tuning(NamedTuple):
     cheap_term: float = 0.1  # a term is cheap if it is worth this fraction of an even part
     finest: float = 0.01  # with such terms, the scale of `tol` falls to this fraction at most
     trial_sweeps: int = 4  # after a split, and again after the merge
-
-
-_TUNING = _Tuning()
+    blur: float = 0.01  # so much of a merged column follows the counts, so its zeros can grow again
 
 
 class Mixture(NamedTuple):
@@ -74,20 +72,20 @@ class Em(Objective[Mixture]):
         return found._replace(terms=narrow, last=narrow, shares=shares)
 
     def sweep(self, model: Mixture, sweep: Sweep) -> Mixture:
-        for _ in range(_TUNING.steps_per_sweep):
+        for _ in range(_Tuning.steps_per_sweep):
             model = self.update(model, self.modes[0], sweep)
         return model
 
     def update(self, model: Mixture, mode: int, sweep: Sweep) -> Mixture:
         """One step improves the other free modes too. If momentum spoils it, it is made without."""
-        momentum = min(model.streak / (model.streak + 3), _TUNING.most_momentum)
+        momentum = min(model.streak / (model.streak + 3), _Tuning.most_momentum)
         term, shares = self._term, model.shares
         if term.exposure:
             rank = len(model.terms.weights)
             shares = {mode: share + term.events(rank, mode) for mode, share in shares.items()}
         weights, columns, scales = term.maximised(model.terms, shares)
         # Every number goes on to fitted · (fitted / last)^momentum.
-        growth = np.clip(weights / model.last.weights, 1 / _TUNING.most_growth, _TUNING.most_growth)
+        growth = np.clip(weights / model.last.weights, 1 / _Tuning.most_growth, _Tuning.most_growth)
         further = weights * growth**momentum
         if term.keeps_total:
             further *= weights.sum() / further.sum()
@@ -149,7 +147,7 @@ class Em(Objective[Mixture]):
     def _suits_float32(self, rank: int) -> bool:
         """Some term has a share of each count in all its slices, which bounds the rate below."""
         by_shares = (len(self._counts.extents) - 1) * math.log(rank * self._counts.listed)
-        return min(self._term.log_cells, by_shares) < math.log(_TUNING.float32_range)
+        return min(self._term.log_cells, by_shares) < math.log(_Tuning.float32_range)
 
 
 class SplitMergeEm(Em):
@@ -171,14 +169,14 @@ class SplitMergeEm(Em):
         whole, (weights, factors) = super().scale(model), model.terms
         cheapest = _merging_losses(weights, _overlaps(factors, self._counts.rows)).min()
         return float(
-            np.clip(len(weights) * cheapest / _TUNING.cheap_term, _TUNING.finest * whole, whole)
+            np.clip(len(weights) * cheapest / _Tuning.cheap_term, _Tuning.finest * whole, whole)
         )
 
     def sweep(self, model: Mixture, sweep: Sweep) -> Mixture:
         before = model.log_likelihood
         model = super().sweep(model, sweep)
         scale = self.scale(model)
-        if model.log_likelihood - before > (slow := _TUNING.slow_gain * scale):
+        if model.log_likelihood - before > (slow := _Tuning.slow_gain * scale):
             return model
         while model.failures < max(self._patience, scale < super().scale(model)):
             tried = self._split_and_merged(model.terms, sweep, model.failures)
@@ -196,14 +194,10 @@ class SplitMergeEm(Em):
 
     def _swept(self, terms: Kruskal, sweep: Sweep) -> Mixture:
         model = self._measured(terms, terms.factors[0].dtype)
-        for _ in range(_TUNING.trial_sweeps):
+        for _ in range(_Tuning.trial_sweeps):
             model = super().sweep(model, sweep)
             count_work(sweeps=1)
         return model
-
-
-# This fraction of each merged column is laid out as the counts are, so its zeros can grow again.
-_BLUR = 0.01
 
 
 def summing_to_one(terms: Kruskal, rows: RowsOf = undivided) -> Kruskal:
@@ -246,7 +240,7 @@ def merged(terms: Kruskal, rank: int, rows: RowsOf = undivided) -> Kruskal:
         members[:, kept] += members[:, gone]
         members = np.delete(members, gone, axis=1)
     sizes = members.sum(axis=0)
-    mixing = (1 - _BLUR) * members / sizes + _BLUR * weights[:, None] / weights.sum()
+    mixing = (1 - _Tuning.blur) * members / sizes + _Tuning.blur * weights[:, None] / weights.sum()
     return Kruskal(sizes, [times(factor, mixing) for factor in factors])
 
 

@@ -1,16 +1,15 @@
 """The one loop of sweeps. Every method that iterates gives it a start and an objective."""
 
 import copy
-import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from .._base.memory import release_freed_memory
-from .._runtime.checkpoint import Stage
-from .._runtime.steps import Monitor, count_work, step
+from .._problem.call import Call, Fit
+from .._runtime.steps import count_work, step
 from .convergence import (
     USUAL_RATIOS,
     Convergence,
@@ -24,6 +23,7 @@ from .convergence import (
 )
 
 M = TypeVar("M")
+F = TypeVar("F")
 
 
 class Sweep(NamedTuple):
@@ -75,24 +75,6 @@ _FAR_THRESHOLDS, _FAR_SHARE = 10, 0.01
 _NEARLY_EXACT = 1e-6
 
 
-class Run(Protocol):
-    """What the user asked for. None leaves a limit to the method's schedule."""
-
-    @property
-    def max_sweeps(self) -> int | None: ...
-
-    @property
-    def tol(self) -> float | None: ...
-
-    @property
-    def monitor(self) -> Monitor: ...
-
-    @property
-    def is_start(self) -> bool: ...
-
-    def stage(self) -> Stage: ...
-
-
 @dataclass(frozen=True)
 class Schedule:
     """A method's defaults, and what it knows of how its sweeps converge."""
@@ -104,16 +86,18 @@ class Schedule:
     first_ratio: float = USUAL_RATIOS[0]  # of the second gain to the first, as expected
     ratios: tuple[float, float] = USUAL_RATIOS  # those that are believed when they are measured
 
-    def but(self, **changes: object) -> "Schedule":
-        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+    def but(self, **changes: Any) -> "Schedule":
+        return Schedule(**vars(self) | changes)
 
     @property
     def least_gain(self) -> float:
         """The `tol` for the gain of one sweep, for a loop in the core. It assumes `first_ratio`."""
         return self.tol * (1 - self.first_ratio) / self.first_ratio
 
-    def asked(self, run: Run) -> "Schedule":
+    def asked(self, run: Call) -> "Schedule":
         """With the user's limits in place of the defaults."""
+        if run.max_sweeps is None and run.tol is None:
+            return self
         return self.but(
             max_sweeps=self.max_sweeps if run.max_sweeps is None else run.max_sweeps,
             tol=self.tol if run.tol is None else run.tol,
@@ -132,11 +116,21 @@ class Sweeps(Generic[M]):
     history: list[float] = field(default_factory=list)  # the error after each sweep
     converged: bool = False
 
+    def fit(self, model: F, **facts: Any) -> Fit[F]:
+        """What a method returns, with the model in the form that the driver takes."""
+        return Fit(model, self.history, self.converged, **facts)
 
-def run_sweeps(objective: Objective[M], start: M, schedule: Schedule, run: Run) -> Sweeps[M]:
+
+def run_sweeps(objective: Objective[M], start: M, schedule: Schedule, run: Call) -> Sweeps[M]:
     """Sweep until the schedule's rule is met, or to its limit. A checkpoint resumes here."""
     schedule = schedule.asked(run)
-    state = _first_state(objective, start, schedule)
+    state = Sweeps(
+        start,
+        Convergence(objective.score(start), schedule.tol, schedule.first_ratio, schedule.ratios),
+        copy.copy(schedule.stopping),
+        Precision(objective.is_float32(start)),
+        Relaxation() if schedule.relaxes else None,
+    )
     del start  # or it would outlive the first sweep
     stage = run.stage()
     (state,) = stage.resumed(state)
@@ -158,13 +152,13 @@ def run_sweeps(objective: Objective[M], start: M, schedule: Schedule, run: Run) 
     return state
 
 
-def sweeps_step(run: Run) -> AbstractContextManager[None]:
+def sweeps_step(run: Call) -> AbstractContextManager[None]:
     """The sweeps of a start are charged to its own step."""
     return nullcontext() if run.is_start else step("sweeps")
 
 
 def judge_sweeps(
-    explained: Sequence[float], total: float, schedule: Schedule, run: Run
+    explained: Sequence[float], total: float, schedule: Schedule, run: Call
 ) -> tuple[list[float], bool]:
     """Report sweeps that ran in the core. Returns their history, and whether they converged.
 
@@ -193,17 +187,6 @@ def _is_far_from_settled(state: Sweeps[M]) -> bool:
     progress = state.progress
     far = max(_FAR_THRESHOLDS * progress.threshold, _FAR_SHARE * progress.score.scale)
     return progress.tol > 0 and not progress.score.error < _NEARLY_EXACT and progress.to_come > far
-
-
-def _first_state(objective: Objective[M], start: M, schedule: Schedule) -> Sweeps[M]:
-    score = objective.score(start)
-    return Sweeps(
-        start,
-        Convergence(score, schedule.tol, schedule.first_ratio, schedule.ratios),
-        copy.copy(schedule.stopping),
-        Precision(objective.is_float32(start)),
-        Relaxation() if schedule.relaxes else None,
-    )
 
 
 def _advance(objective: Objective[M], state: Sweeps[M]) -> None:

@@ -3,10 +3,9 @@
 Models are of the data divided by its norm. A ridge is λ/2 (‖G‖² + Σ‖A⁽ⁿ⁾‖²), as without signs.
 """
 
-import functools
 import math
 from abc import abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from .._sources.memory.observed import Observations
 from .._sources.memory.observed_rows import core_gradient, tucker_rows
 from .._sources.protocol import Chains
 from .momentum import Moving, WithMomentum
+from .tucker_squares import kronecker_eigh
 
 
 class _Tuning:
@@ -50,8 +50,8 @@ class Compressed(NamedTuple):
 class NonnegativeTucker(WithMomentum):
     """Its arrays are the core, and then the factors of the compressed `modes`."""
 
-    def __init__(self, total: float, modes: list[int], ridge: float) -> None:
-        self._total, self._norm, self._ridge = total, math.sqrt(total), ridge
+    def __init__(self, source: Any, modes: list[int], ridge: float) -> None:
+        self._source, self._norm, self._ridge = source, math.sqrt(source.energy), ridge
         self._compressed, self.nonnegative = modes, range(1 + len(modes))
 
     @abstractmethod
@@ -90,10 +90,8 @@ class NonnegativeTucker(WithMomentum):
 
     def _nearer_core(self, core: Array, grams: Factors, descent: Array) -> Array:
         """Towards the least of ⟨Δ, (⊗ grams + λ) Δ⟩ / 2 − ⟨Δ, descent⟩ with core + Δ ≥ 0."""
-        pairs = {mode: np.linalg.eigh(gram) for mode, gram in compressed(grams)}
-        axes = [pairs[m][1] if m in pairs else None for m in range(core.ndim)]
-        spectra = [np.abs(pairs[m][0]) if m in pairs else np.ones(1) for m in range(core.ndim)]
-        curvatures = functools.reduce(np.multiply.outer, spectra) + self._ridge
+        spectrum, axes = kronecker_eigh(grams)
+        curvatures = spectrum + self._ridge
         # ADMM converges fastest at about the geometric mean of the curvatures.
         strength = math.exp(np.log(curvatures + 1e-9 * curvatures.max() + 1e-300).mean())
         met, multipliers = core, np.where(core > 0, 0, np.minimum(descent, 0)) / strength
@@ -113,9 +111,7 @@ class NonnegativeTucker(WithMomentum):
 
 
 class OfComplete(NonnegativeTucker):
-    def __init__(self, source: Chains | Compressed, modes: list[int], ridge: float) -> None:
-        super().__init__(source.energy, modes, ridge)
-        self._source = source
+    _source: Chains | Compressed
 
     def _factor(self, model: TuckerFactors, mode: int) -> Array:
         # A⁽ⁿ⁾ (G₍ₙ₎ (⊗ A⁽ᵐ⁾ᵀA⁽ᵐ⁾) G₍ₙ₎ᵀ + λI) = X₍ₙ₎ (⊗ A⁽ᵐ⁾) G₍ₙ₎ᵀ, both over m ≠ n.
@@ -140,12 +136,10 @@ class OfComplete(NonnegativeTucker):
 
 
 class OfObserved(NonnegativeTucker):
-    def __init__(self, source: Observations, modes: list[int], ridge: float) -> None:
-        super().__init__(source.energy, modes, ridge)
-        self._source = source
+    _source: Observations
 
     def _factor(self, model: TuckerFactors, mode: int) -> Array:
-        core, ridge = model.core * self._norm, self._ridge * self._total
+        core, ridge = model.core * self._norm, self._ridge * self._source.energy
         return tucker_rows(self._source, core, model.factors, mode, ridge, 1.0, _Tuning.hals_rounds)
 
     def _core(self, model: TuckerFactors) -> tuple[Array, float]:

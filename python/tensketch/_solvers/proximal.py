@@ -11,7 +11,7 @@ import numpy as np
 
 from .._base.types import Array
 from .._problem.factor_constraints import EVERY_COLUMN
-from .._problem.quadratics import Quadratic
+from .._problem.terms import Quadratic
 
 # From some columns, their curvatures and their places in the factor, to the columns' proximal step.
 Prox = Callable[[Array, Array, slice], Array]

@@ -23,7 +23,7 @@ from .._numerics.row_kronecker import (
 )
 from .._problem.tucker import Job, TuckerState
 from .._runtime.random import Random
-from .._sources.linear_sketches import StoredUnfolding, Unfolding, UnfoldingSketch, WholeSketch
+from .._sources.linear_sketches import StoredUnfolding, Unfolding, unfolding_sketch, whole_sketch
 from ..methods import LeverageHOOI, TuckerTS
 from .convergence import Score
 from .loop import Objective, Sweep
@@ -267,12 +267,12 @@ class FreshSketches(_Steps):
         job = self._job
         hash = factor_hash(job, self._oversampling, step.number * len(model.factors) + mode)
         model.spectra = spectra(job, hash, model.factors)
-        return self._solve_factor(model, mode, *job.source.answer([UnfoldingSketch(hash, mode)]))
+        return self._solve_factor(model, mode, *job.source.answer([unfolding_sketch(hash, mode)]))
 
     def sweep(self, model: CoreEstimate, step: Sweep) -> CoreEstimate:
         job, model = self._job, super().sweep(model, step)
         hash = core_hash(job, self._oversampling, step.number + 1)
-        model.target = fourier_target(*job.source.answer([WholeSketch(hash)]))
+        model.target = fourier_target(*job.source.answer([whole_sketch(hash)]))
         model.core_spectra = spectra(job, hash, model.factors)
         return self.solve_core(model, ROUGH_TOL)
 

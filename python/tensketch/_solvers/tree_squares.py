@@ -1,12 +1,9 @@
 """Least squares for trains and trees: each core in turn becomes the best one, given the others."""
 
-from typing import Any
-
 import numpy as np
 
 from .._models.tree.algebra import Cores, orthogonalized, orthonormal_along
 from .._numerics.linalg import energy
-from .._problem.call import Fit
 from .._problem.tree import Job, TreeFit
 from .._sources.protocol import Environments
 from .convergence import Score
@@ -16,9 +13,9 @@ from .loop import Objective, Schedule, Sweep, run_sweeps, sweeps_step
 _MOST_FLOAT32_MODES = 8
 
 
-def projected(source: Environments, form: Cores, dtype: Any = np.float64) -> Cores:
+def projected(source: Environments, form: Cores) -> Cores:
     """The best root for the other cores, which must be orthonormal."""
-    tree, arrays = form.cast(dtype)
+    tree, arrays = form
     return Cores(tree, [*arrays[:-1], source.environment(tree, arrays, tree.root)])
 
 
@@ -46,34 +43,22 @@ class TreeSquares(Objective[Cores]):
         return projected(self._source, orthogonalized(model))
 
 
-def _starting_precision(form: Cores) -> type[np.floating]:
-    return np.float32 if len(form.shape) <= _MOST_FLOAT32_MODES else np.float64
-
-
 def in_starting_precision(form: Cores) -> Cores:
-    return form.cast(_starting_precision(form))
+    return form.cast(np.float32 if len(form.shape) <= _MOST_FLOAT32_MODES else np.float64)
 
 
 def with_best_root(job: Job, form: Cores) -> Cores:
     """In the precision that the sweeps start in."""
-    return projected(job.source, form, _starting_precision(form))
-
-
-def sweeps(
-    job: Job, start: Cores, schedule: Schedule, kind: type[TreeSquares] = TreeSquares
-) -> TreeFit:
-    """The start is `with_best_root`, or nearly. The fit may still be in float32."""
-    swept = run_sweeps(kind(job), start, schedule, job)
-    return Fit(swept.model, swept.history, swept.converged)
+    return projected(job.source, in_starting_precision(form))
 
 
 def refine(
     job: Job, start: Cores, schedule: Schedule, kind: type[TreeSquares] = TreeSquares
 ) -> TreeFit:
-    """Sweeps that end on an exact root."""
-    fit = sweeps(job, start, schedule, kind)
-    if fit.history and fit.model.arrays[0].dtype == np.float64:
-        return fit
+    """Sweeps that end on an exact root. The start is `with_best_root`, or nearly."""
+    swept = run_sweeps(kind(job), start, schedule, job)
+    if swept.history and swept.model.arrays[0].dtype == np.float64:
+        return swept.fit(swept.model)
     job.source.forget()  # in float64 the vectors that sweeps keep would take twice the memory
     with sweeps_step(job):
-        return fit._replace(model=projected(job.source, orthogonalized(fit.model)))
+        return swept.fit(projected(job.source, orthogonalized(swept.model)))

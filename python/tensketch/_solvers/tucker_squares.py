@@ -155,7 +155,7 @@ def refine(
     found = swept(job, start, schedule, kind)
     with sweeps_step(job):
         exact = projected(job.source, in_float64(found.model.factors, job.source.rows))
-    return Fit(exact, found.history, found.converged)
+    return found.fit(exact)
 
 
 def refine_small(job: Job, start: tuple[Array, list[Array]], schedule: Schedule) -> TuckerFit:
@@ -181,6 +181,13 @@ def refine_small(job: Job, start: tuple[Array, list[Array]], schedule: Schedule)
     return Fit(
         TuckerFactors(core, [found.get(mode) for mode in range(cells.ndim)]), history, converged
     )
+
+
+def kronecker_eigh(grams: Factors) -> tuple[Array, Factors]:
+    """The eigenvalues of ⊗ grams, shaped like a core, and each mode's eigenvectors."""
+    pairs = [(np.ones(1), None) if gram is None else np.linalg.eigh(gram) for gram in grams]
+    spectrum = functools.reduce(np.multiply.outer, (np.abs(values) for values, _ in pairs))
+    return spectrum, [axes for _, axes in pairs]
 
 
 class RidgedSquares(Objective[TuckerState]):
@@ -222,10 +229,7 @@ class RidgedSquares(Objective[TuckerState]):
         model = super().sweep(model, step)
         # (⊗ A⁽ⁿ⁾ᵀA⁽ⁿ⁾ + λI) vec G = vec(X ×ₙ A⁽ⁿ⁾ᵀ), which the Grams' eigenvectors make diagonal.
         target = self._source.project(model.factors) / self._norm
-        pairs = {mode: np.linalg.eigh(gram) for mode, gram in model.kept.items()}
-        values = [np.abs(pairs[m][0]) if m in pairs else np.ones(1) for m in range(target.ndim)]
-        diagonal = functools.reduce(np.multiply.outer, values)
-        axes = [pairs[m][1] if m in pairs else None for m in range(target.ndim)]
+        diagonal, axes = kronecker_eigh([model.kept.get(mode) for mode in range(target.ndim)])
         target = multi_product(target, transposed(axes))
         core = target / (diagonal + self._ridge)
         model.squares = 1 - float(np.vdot(core, 2 * target - diagonal * core))

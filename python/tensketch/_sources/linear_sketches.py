@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
@@ -89,27 +89,20 @@ class HashedUnfolding(NamedTuple):
 _BUCKETS_PER_COLUMN = 32
 
 
-class WholeSketch(NamedTuple):
-    hash: TensorHash
+class Term(NamedTuple):
+    """A sketch made on the spot. One that is not linear must work at the whole's scale."""
 
-    @property
-    def placed(self) -> Mapping[int, int]:
-        return {}
-
-    def apply(self, piece: "Piece") -> Array:
-        return piece.sketch_whole(self.hash)
+    placed: Mapping[int, int]
+    apply: Callable[["Piece"], Array | Unfolding]
+    is_linear: bool = True
 
 
-class UnfoldingSketch(NamedTuple):
-    hash: Hash
-    mode: int
+def whole_sketch(hash: TensorHash) -> Term:
+    return Term({}, lambda piece: piece.sketch_whole(hash))
 
-    @property
-    def placed(self) -> Mapping[int, int]:
-        return {0: self.mode}
 
-    def apply(self, piece: "Piece") -> Unfolding:
-        return piece.sketch_unfolding(self.hash, self.mode)
+def unfolding_sketch(hash: Hash, mode: int) -> Term:
+    return Term({0: mode}, lambda piece: piece.sketch_unfolding(hash, mode))
 
 
 class RangeSketch(NamedTuple):

@@ -186,10 +186,6 @@ class SupportsLargest(ABC):
         """The entries of largest magnitude, or with `positive` of largest value, at `scale`."""
 
 
-def heavy_part(source: Data, count: int | None = None) -> "Source | None":
-    return source.heavy_part(count) if isinstance(source, SupportsHeavyPart) else None
-
-
 def entry_count(sparse: Input) -> int:
     return sparse.cost.numbers // (len(sparse.shape) + 1)
 

@@ -1,6 +1,5 @@
 """Starts that serve every kind of model."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -10,7 +9,7 @@ from .._base.types import Array, Factors
 from .._numerics.linalg import weighed
 from .._problem.call import Call, Fit
 from .._runtime.random import Random
-from .._sources.protocol import Source, heavy_part
+from .._sources.protocol import Source, SupportsHeavyPart
 
 J = TypeVar("J", bound=Call)
 M = TypeVar("M")
@@ -48,9 +47,10 @@ def heavy_start(job: J, fit: Callable[[J], M | None], count: int | None = None) 
 
     None if the data is not skewed, or if `fit` gives None.
     """
-    if (heavy := heavy_part(job.source, count)) is None:
+    heavy = job.source.heavy_part(count) if isinstance(job.source, SupportsHeavyPart) else None
+    if heavy is None:
         return None
-    if (model := fit(dataclasses.replace(job.as_start(), source=heavy))) is None:
+    if (model := fit(job.as_start().but(source=heavy))) is None:
         return None
     return Part(model, [heavy.slices(mode) for mode in range(len(heavy.shape))])
 

@@ -22,8 +22,8 @@ from .._decompose.fit_cp import cp
 from .._models.cp.algebra import Kruskal
 from .._models.cp.model import cp_of
 from .._numerics.row_solves import RowPenalty, exact_rows
-from .._problem.quadratics import Quadratic
 from .._problem.regularizers import check_penalty
+from .._problem.terms import Quadratic
 from .._runtime.threads import using_threads
 from .._sources.memory.dense import DenseSource
 from .._sources.memory.tuning import Dense

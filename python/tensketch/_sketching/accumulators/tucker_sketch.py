@@ -14,7 +14,7 @@ from ..._models.tucker.model import Tucker
 from ..._runtime.random import Seed, resolve_seed
 from ..._runtime.threads import using_threads
 from ..._sources.adapt import as_source
-from ..._sources.linear_sketches import ERROR_SKETCH_SIZE, WholeSketch, error_hash
+from ..._sources.linear_sketches import ERROR_SKETCH_SIZE, error_hash, whole_sketch
 from ..._sources.protocol import LinearSketch
 from .base import Accumulator
 from .recovery import recover
@@ -184,7 +184,7 @@ class TuckerSketch(Accumulator):
         return {"shape": self._maps.shape} | {name: getattr(self, name) for name in names}
 
     def _sketches(self) -> list[LinearSketch]:
-        return [*self._maps.sketches(), WholeSketch(error_hash(self.seed))]
+        return [*self._maps.sketches(), whole_sketch(error_hash(self.seed))]
 
     def _layout(self) -> dict[str, Shape]:
         factors = {f"factor_sketch_{m}": (self.shape[m], self.k[m]) for m in self._maps.modes}

@@ -14,16 +14,17 @@ from ..._numerics.tree import Tree
 from ..linear_sketches import (
     ErrorSketch,
     StoredUnfolding,
+    Term,
     Unfolding,
-    WholeSketch,
     error_hash,
     place_of,
+    whole_sketch,
 )
 from ..memory.dense import DenseSource
 from ..memory.partials import Matrices, PartialProducts
 from ..protocol import LinearSketch, ModelBlocks, Piece, Source, other_factors
 from .dask import DaskPasses
-from .passes import BlockStatistics, StandIn, StreamPasses, Term, is_linear
+from .passes import BlockStatistics, StandIn, StreamPasses, is_linear
 
 
 class _Facts(NamedTuple):
@@ -189,7 +190,7 @@ class BlockSource(Source):
         known = self._known
         if known is not None and not self.can_reread:
             raise ValueError("this stream can be read only once, and has been")
-        extra = [WholeSketch(self._error_hash)] if known is None and not self.can_reread else []
+        extra = [whole_sketch(self._error_hash)] if known is None and not self.can_reread else []
         totals = self._passes.run([*sketches, *extra])
         statistics = totals.statistics
         if known is None:
@@ -216,7 +217,7 @@ class BlockSource(Source):
         if self.can_reread and not facts.is_exact:
             merged = self._passes.merged_energy(facts.statistics)
             if merged is None:
-                (sketch,) = self.answer([WholeSketch(self._error_hash)])
+                (sketch,) = self.answer([whole_sketch(self._error_hash)])
             else:
                 self._known = facts._replace(energy=merged, is_exact=True)
         if sketch is not None:

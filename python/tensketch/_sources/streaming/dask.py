@@ -3,16 +3,15 @@
 import functools
 import itertools
 import math
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
-
-import numpy as np
 
 from ..._base.checks import check_shape
 from ..._base.types import Shape
 from ..._data.foreign import check_chunk
 from ..._data.stream import DEFAULT_MEMORY
-from ..._runtime.checkpoint import Checkpoint, digest
+from ..._runtime.checkpoint import Checkpoint
 from ..._runtime.steps import one_pass
 from ..._runtime.threads import using_threads
 from ..protocol import LinearSketch, PassCost
@@ -94,7 +93,7 @@ class DaskPasses:
 
         chunks = _placed_chunks(self._array, (0,) * len(self.shape))
         marks = compute(*(delayed(_fingerprint)(*placed, self.shape) for placed in chunks))
-        mark = digest([np.frombuffer(" ".join(marks).encode(), np.uint8)])
+        mark = zlib.crc32(" ".join(marks).encode())
         return f"{len(marks)} chunks #{mark:08x}"
 
     def run(self, sketches: Sequence[LinearSketch]) -> Totals:

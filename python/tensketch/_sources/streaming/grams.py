@@ -17,12 +17,12 @@ from ..._numerics.hashing import TensorHash, sketch_dense
 from ..._numerics.linalg import GOOD_VECTORS, compressed, falling_eigh
 from ..._runtime.random import Random
 from ..._runtime.steps import no_pass
-from ..linear_sketches import UnfoldingSketch
+from ..linear_sketches import Term, unfolding_sketch
 from ..memory.dense import DenseSource
 from ..memory.partials import Matrices, product_cells
 from ..protocol import Piece, SupportsGram, other_factors
 from .blocks import BlockSource
-from .passes import StandIn, Term
+from .passes import StandIn
 
 # A sketch has 4 to 16 columns for each slice of its mode, as memory allows, and at least 1,024.
 _FEWEST_COLUMNS, _MOST_COLUMNS = 4, 16
@@ -36,7 +36,7 @@ def block_grams(source: BlockSource, modes: Sequence[int], random: Random) -> "B
     """It costs a pass. None if the blocks are sparse or overlap."""
     if source.is_known_untiled:
         return None
-    sketches = [UnfoldingSketch(_hash(source, mode, random), mode) for mode in modes]
+    sketches = [unfolding_sketch(_hash(source, mode, random), mode) for mode in modes]
     unfoldings = [sketch.to_dense() for sketch in source.answer(sketches)]
     if source.is_known_untiled:
         return None

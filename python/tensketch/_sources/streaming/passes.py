@@ -3,8 +3,9 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,14 +16,14 @@ from ..._data.coverage import Box, add_box, shared_cell
 from ..._data.foreign import as_real_array
 from ..._data.sparse_tensor import SparseTensor, as_sparse, coo_of
 from ..._data.stream import Stream, as_seen, blocks_of, check_offset, is_read_once, memory_of
-from ..._runtime.checkpoint import Checkpoint, digest
+from ..._runtime.checkpoint import Checkpoint
 from ..._runtime.processes import ALONE, Processes
 from ..._runtime.steps import count_work, no_pass
 from ..distributed.partitioning import in_even_runs
-from ..linear_sketches import Unfolding, few_rows, place_of, whole_shape
+from ..linear_sketches import Term, few_rows, place_of, whole_shape
 from ..memory.dense import DenseSource
 from ..memory.sparse import SparseSource
-from ..protocol import LinearSketch, PassCost, Piece, entry_count
+from ..protocol import LinearSketch, PassCost, entry_count
 
 Block = DenseSource | SparseSource
 
@@ -146,14 +147,6 @@ def as_piece(block: Any, offset: Any, shape: Sequence[int | None]) -> Block | No
     )
 
 
-class Term(NamedTuple):
-    """A sketch made on the spot. One that is not linear must work at the whole's scale."""
-
-    placed: Mapping[int, int]
-    apply: Callable[[Piece], Array | Unfolding]
-    is_linear: bool = True
-
-
 def is_linear(sketch: LinearSketch) -> bool:
     return not isinstance(sketch, Term) or sketch.is_linear
 
@@ -225,7 +218,7 @@ class StreamPasses:
             return totals
         pieces, mark = pieces_of(self._stream, processes if is_first else None), 0
         for piece in itertools.islice(pieces, done):
-            mark = _marked(piece, mark) if checks else 0
+            mark = marked(piece, mark) if checks else 0
         if processes.gather(mark) != marks:
             checkpoint.refuse("the data differs")
         if done is None:
@@ -234,7 +227,7 @@ class StreamPasses:
         for piece in pieces:
             totals.statistics.add(piece)
             totals.add(piece, sketches, self.shape)
-            done, mark = done + 1, _marked(piece, mark) if checks else 0
+            done, mark = done + 1, marked(piece, mark) if checks else 0
             del piece  # or two blocks would be held while the next is made
             if checkpoint.is_due and processes.count == 1:
                 stage.save(totals, done, [mark])
@@ -263,5 +256,5 @@ def pieces_of(stream: Stream, processes: Processes | None = ALONE) -> Iterator[B
     return filter(None, pieces)
 
 
-def _marked(piece: Block, mark: int) -> int:
-    return digest([np.frombuffer(piece.fingerprint().encode(), np.uint8)], mark)
+def marked(piece: Block, mark: int) -> int:
+    return zlib.crc32(piece.fingerprint().encode(), mark)

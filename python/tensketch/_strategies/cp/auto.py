@@ -1,6 +1,5 @@
 """The default method of CP. Most routes make their early sweeps on a smaller problem."""
 
-import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -17,8 +16,7 @@ from ..._solvers.loop import Schedule
 from ..._sources.memory.dense import DenseSource
 from ...losses import Poisson, Squares
 from ..initializers import heavy_start
-from ..registry import Entry, Registry
-from ..table import Route, always, follow, later
+from ..registry import Entry, Registry, Route, always, follow, later
 from ..tucker.auto import unsampled
 from ..tucker.hosvd import can_choose_ranks, sthosvd_to_error
 from ..tucker.sampled import SampledFit, sampled_fit
@@ -53,7 +51,7 @@ def auto(job: Job, options: object = None) -> CpFit:
 
 def _as_start(job: Job) -> Job:
     """A penalty would drive a term to zero before it has found its place."""
-    return dataclasses.replace(job.as_start(), regularizers=job.regularizers.without_penalty())
+    return job.as_start().but(regularizers=job.regularizers.without_penalty())
 
 
 def _range_finder(job: Job) -> Kruskal:
@@ -100,7 +98,7 @@ def _from_core(job: Job, start: SampledFit, schedule: Schedule) -> CpFit:
         model = of_core(_as_start(job), tucker, rough).model
         is_enough = start.leaves_only_noise or outside <= tol * residual(model)
         if is_enough := is_enough and not job.regularizers.keywords:
-            fit = of_core(dataclasses.replace(job, init=model), tucker, schedule)
+            fit = of_core(job.but(init=model), tucker, schedule)
     if not is_enough:
         return replacing(job, model, schedule, outside)
     if fit.history:
@@ -114,7 +112,7 @@ def _may_compress(job: Job) -> bool:
 
 
 def _tucker_to(job: Job, error: float) -> TuckerJob:
-    return dataclasses.replace(job.as_tucker(max(job.source.extents)).as_start(), rel_error=error)
+    return job.as_tucker(max(job.source.extents)).as_start().but(rel_error=error)
 
 
 def _core_to_an_error(job: Job) -> Kruskal:

@@ -1,15 +1,14 @@
 """The default under the Poisson loss: a start with spare terms, and then split-and-merge EM."""
 
-import dataclasses
 import math
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ..._base.types import Array
 from ..._models.cp.algebra import Kruskal
 from ..._numerics.linalg import weighed
-from ..._problem.call import Choice, Fit
+from ..._problem.call import Choice
 from ..._problem.counts import CountJob, count_term
 from ..._problem.cp import CpFit, Job
 from ..._runtime.steps import step
@@ -63,7 +62,7 @@ def with_spare_terms(job: CountJob) -> Start:
 
 def em_sweeps(job: CountJob, start: Start, schedule: Schedule) -> CpFit:
     def noise(draw: int, count: int) -> list[Array]:
-        return random_factors(dataclasses.replace(job, random=job.random.child(draw)), count)
+        return random_factors(job.but(random=job.random.child(draw)), count)
 
     is_quick = job.counts.listed * job.rank <= COUNTS.quick_work
     if job.init is None:
@@ -78,8 +77,8 @@ def em_sweeps(job: CountJob, start: Start, schedule: Schedule) -> CpFit:
         factors[mode] = factors[mode] * (cast(Observations, job.source).counts(mode) > 0)[:, None]
     for whole in job.fixed.values():
         weights = weights / whole.sum(axis=0, dtype=np.float64)
-    facts: dict[str, Any] = {"choice": start.choice, "loss": -swept.model.log_likelihood}
-    return Fit(Kruskal(weights, factors), swept.history, swept.converged, **facts)
+    loss = -swept.model.log_likelihood
+    return swept.fit(Kruskal(weights, factors), choice=start.choice, loss=loss)
 
 
 def _chosen_ridge(job: CountJob) -> Choice:
@@ -166,9 +165,6 @@ def _with_fixed_sums_of_one(
     for mode in fixed:
         rows = job.outside.get(mode, np.zeros((0, len(weights))))
         sums = job.source.rows(mode).column_sums(factors[mode]) + rows.sum(axis=0)
-        factors[mode], rest[mode], weights = (
-            weighed(factors[mode], 1 / sums),
-            rows / sums,
-            weights * sums,
-        )
+        factors[mode], rest[mode] = weighed(factors[mode], 1 / sums), rows / sums
+        weights = weights * sums
     return Kruskal(weights, factors), rest

@@ -3,7 +3,6 @@
 It starts from least squares on working values, and settles the loss's parameters in a few sweeps.
 """
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -22,15 +21,14 @@ from ..._problem.regularizers import Regularizers
 from ..._problem.state import CpState
 from ..._runtime.steps import step
 from ..._solvers.loop import Schedule, Sweeps, run_sweeps
-from ..._solvers.scoring import ConstrainedScoring, FisherScoring
+from ..._solvers.newton import ConstrainedScoring, FisherScoring
 from ..._sources.adapt import as_observations, as_source
 from ..._sources.memory.cells import KnownCells
 from ..._sources.memory.observed import cp_values
 from ...losses import Loss, Squares
 from ...losses._huber import Huber
 from ...losses._loss import has_link
-from ..spikes import Fitted, without_spikes
-from ..spoilt_slices import SliceFit, slice_weights
+from ..outliers import Fitted, SliceFit, slice_weights, without_spikes
 from .auto import auto
 from .smooth import newton_sweeps
 from .sweeps import PLAIN, refine
@@ -72,7 +70,7 @@ def working_start(job: LossJob) -> Start:
         cells = job.cells.with_zeros(job.random.named("zeros"), lambda: plain().model.factors)
     else:
         cells = settled.term.cells
-    regularizers = dataclasses.replace(job.regularizers, ridge=_ridge(job, cells, plain))
+    regularizers = job.regularizers.but(ridge=_ridge(job, cells, plain))
     if job.init is not None and len(job.init.weights) == job.rank and job.init.weights.any():
         model = _feasible(job, cast(Kruskal, job.given), lifts=False)
     else:
@@ -120,7 +118,7 @@ def _fresh(
     def tried(terms: Kruskal) -> Sweeps[CpState]:
         return run_sweeps(solver, solver.start(terms), LossTuning.trial, job.as_start())
 
-    wider = dataclasses.replace(job, rank=job.rank + LossTuning.spare_terms)
+    wider = job.but(rank=job.rank + LossTuning.spare_terms)
     wide = _feasible(job, _squares(wider, _working_values(job, cells)).model, loss.lower == 0)
     weights, factors = canonical(tried(wide).model.model, regularizers.sign_mode)
     cut = Kruskal(weights[: job.rank], [factor[:, : job.rank] for factor in factors])
@@ -146,7 +144,7 @@ def _without_spikes(job: LossJob, loss: Huber) -> Array:
         ridge = _squares(job, cells.tensor(loss.working_values(cells.values))).ridge
 
     def fit(values: Array, rank: int, start: Kruskal | None) -> Fitted[Kruskal]:
-        own = dataclasses.replace(job, rank=rank, init=None)
+        own = job.but(rank=rank, init=None)
         model = _squares(own, cells.tensor(values), ridge, start).model
         peaks = math.prod(np.square(f).max(axis=0) for f in model.factors)
         whole = math.prod(np.square(f).sum(axis=0) for f in model.factors)
@@ -175,20 +173,15 @@ def _squares(
         ridge = job.regularizers.ridge
     if ridge is None and job.loss.prior:
         ridge = 0.0
-    signs = dataclasses.replace(
-        job.regularizers,
-        others=((),) * len(source.shape),
-        l1=(0.0,) * len(source.shape),
-        ridge=ridge,
-    )
+    signs = job.regularizers.without_penalty().but(others=((),) * len(source.shape), ridge=ridge)
     init, run = None, job.as_start()
     if start is not None:
         run = run.with_sweeps(LossTuning.warm_sweeps)
     if whole := start or (job.init and _on_all_slices(job, job.init, job.source)):
         init = _on_source(whole, source)
-    own: dict[str, Any] = {"source": source, "regularizers": signs, "init": init, "outside": {}}
-    is_rough = has_link(job.loss) and job.cells.ids is None  # only dense data gets a Tucker core
-    plain = dataclasses.replace(run, loss=Squares(), is_rough=is_rough, **own)
+    plain = run.but(source=source, regularizers=signs, init=init, outside={}, loss=Squares())
+    # Only dense data gets a Tucker core.
+    plain = plain.but(is_rough=has_link(job.loss) and job.cells.ids is None)
     # The default's search for missed terms would find spikes.
     is_only_swept = start is not None and not plain.has_gaps
     fit = refine(plain, cast(Kruskal, init), PLAIN) if is_only_swept else auto(plain)
@@ -244,7 +237,7 @@ def _settled(job: LossJob, cells: KnownCells, model: Kruskal, regularizers: Regu
         term = EntryLoss(cells, loss, job.source.scale)
         if last is None and isinstance(loss, Huber) and job.regularizers.ridge is None:
             ridge = (regularizers.ridge or 0.0) / term.curvature  # as strong as it was chosen
-            regularizers = dataclasses.replace(regularizers, ridge=ridge)
+            regularizers = regularizers.but(ridge=ridge)
         if loss is job.loss or (last is not None and _are_close(loss, last)):
             break
         with step("parameters of the loss"):
@@ -285,7 +278,7 @@ def _without_spoilt_slices(job: LossJob, loss: Huber) -> Start:
         known = cells.with_zeros(job.random.named("zeros"), lambda: guide)
         known = known.weighted(mode, settled.slice_weights)
         settled.term = EntryLoss(known, Squares(), job.source.scale)
-    regularizers = dataclasses.replace(job.regularizers, ridge=job.regularizers.ridge or 0.0)
+    regularizers = job.regularizers.but(ridge=job.regularizers.ridge or 0.0)
     return _feasible(job, model, lifts=False), regularizers
 
 
@@ -303,7 +296,5 @@ def loss_sweeps(job: LossJob, start: Start, schedule: Schedule) -> CpFit:
     # Under a link, the best rows for the empty slices of complete data are not zero.
     has_empty = [m for m in solver.modes if source.extents[m] < source.shape[m]]
     whole = {} if job.has_gaps else {mode: model.factors[mode] for mode in has_empty}
-    facts: dict[str, Any] = {"choice": choice, "loss": -swept.progress.score.value}
-    return Fit(
-        _on_source(model, source), swept.history, swept.converged, whole_factors=whole, **facts
-    )
+    least = -swept.progress.score.value
+    return swept.fit(_on_source(model, source), whole_factors=whole, choice=choice, loss=least)

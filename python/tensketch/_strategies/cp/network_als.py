@@ -1,8 +1,5 @@
 """ALS under tensor-network embeddings. See `methods.NetworkALS`."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
-
 import numpy as np
 
 from ..._base.memory import require_memory
@@ -16,9 +13,10 @@ from ..._sketching.embedding.network import Network, Tree, index_name
 from ..._sketching.embedding.plain import embed_dense, embed_entries
 from ..._sketching.embedding.planners import PLANNERS
 from ..._sketching.embedding.problem import Problem
+from ..._sources.linear_sketches import Term
 from ..._sources.protocol import Piece
 from ...methods import NetworkALS
-from .sketched import finished, sketch_size, sketched_sweeps
+from .sketched import sketch_size, sketched_sweeps
 from .start import starting_terms
 
 
@@ -48,35 +46,24 @@ def _chain(modes: range) -> Tree:
     return leaf if len(modes) == 1 else _joined(_chain(modes[:-1]), leaf)
 
 
-class _RightHandSide(NamedTuple):
+def _right_hand_side(layout: Layout, gaussians: Gaussians, mode: int, slices: list[Array]) -> Term:
     """The unfolding along `mode` times the transposed embedding, which acts on slice numbers."""
+    labels = [*layout.raw]
+    labels.insert(mode, layout.kept[0])
+    known = [(m, label, slices[m]) for m, label in enumerate(labels) if m != mode]
 
-    layout: Layout
-    gaussians: Gaussians
-    mode: int
-    slices: list[Array]
-
-    @property
-    def placed(self) -> Mapping[int, int]:
-        return {0: self.mode}
-
-    def apply(self, piece: Piece) -> Array:
-        labels = [*self.layout.raw]
-        labels.insert(self.mode, self.layout.kept[0])
-        known = [(m, label, self.slices[m]) for m, label in enumerate(labels) if m != self.mode]
+    def apply(piece: Piece) -> Array:
         if piece.array is not None:
             ids = {label: np.searchsorted(whole, piece.slices(m)) for m, label, whole in known}
             block = Labelled(piece.array, tuple(labels))
-            return embed_dense(
-                self.layout, self.gaussians, block, ids, np.dtype(float), piece.scale
-            ).T
+            return embed_dense(layout, gaussians, block, ids, np.dtype(float), piece.scale).T
         coords, values = piece.entries()
         ids = {label: np.searchsorted(whole, coords[m]) for m, label, whole in known}
-        places = np.searchsorted(piece.slices(self.mode), coords[self.mode])
+        places = np.searchsorted(piece.slices(mode), coords[mode])
         scaled = np.multiply(values, piece.scale, dtype=np.float64)
-        return embed_entries(
-            self.layout, self.gaussians, ids, places, scaled, piece.extents[self.mode]
-        )
+        return embed_entries(layout, gaussians, ids, places, scaled, piece.extents[mode])
+
+    return Term({0: mode}, apply)
 
 
 def network_als(job: Job, options: NetworkALS) -> CpFit:
@@ -87,8 +74,8 @@ def network_als(job: Job, options: NetworkALS) -> CpFit:
     require_memory(needed, "the sketches", "lower rank or oversampling")
     gaussians = Gaussians(job.random.named("network").stream)
     slices = [source.slices(m) for m in modes]
-    questions = [_RightHandSide(layouts[mode], gaussians, mode, slices) for mode in modes]
-    start, sketches = starting_terms(job, options.start, options.oversampling, questions)
+    asked = [_right_hand_side(layouts[mode], gaussians, mode, slices) for mode in modes]
+    start, sketches = starting_terms(job, options.start, options.oversampling, asked)
     partials: Partials = {}
 
     def problem(_: int, mode: int, model: CpState) -> tuple[Array, Array]:
@@ -97,7 +84,4 @@ def network_als(job: Job, options: NetworkALS) -> CpFit:
             del partials[parts]  # this factor is about to change
         return design, matmul(sketches[mode], design)
 
-    fit = sketched_sweeps(job, start, problem)
-    return finished(
-        job, fit, options.exact_sweeps, f"raise oversampling (now {options.oversampling:g})"
-    )
+    return sketched_sweeps(job, start, problem, options)

@@ -7,7 +7,6 @@ if it is better. So the score never falls.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +26,7 @@ from ..probe import Multilinear, residual_terms, spikes
 from ..tuning import PROBE
 
 
-class _Tuning(NamedTuple):
+class _Tuning:
     """Set with `python bench/run.py peers --only cp`. Gains are fractions of the scale of `tol`."""
 
     slow_gain: float = 2e-3  # a replacement is considered once a sweep gains less than this
@@ -41,9 +40,6 @@ class _Tuning(NamedTuple):
     largest_entries: int = 256  # so many are compared with the model, to seed the probe
 
 
-_TUNING = _Tuning()
-
-
 class ReplacingAls(Als):
     def __init__(self, job: Job, unseen: float) -> None:
         super().__init__(CompleteSquares(job.source), job.regularizers)
@@ -54,8 +50,8 @@ class ReplacingAls(Als):
         before = self.score(state).value
         state = super().sweep(state, sweep)
         score = self.score(state)
-        is_slow = score.value - before <= max(_TUNING.slow_gain * score.scale, sweep.threshold)
-        if not (is_slow or sweep.number >= _TUNING.late_sweep) or score.error < self._resolution(
+        is_slow = score.value - before <= max(_Tuning.slow_gain * score.scale, sweep.threshold)
+        if not (is_slow or sweep.number >= _Tuning.late_sweep) or score.error < self._resolution(
             state
         ):
             return state
@@ -65,7 +61,7 @@ class ReplacingAls(Als):
             return state
         state.next_review = 3 * sweep.number // 2 + 1
         pruning = Pruning(state.model, state.grams)
-        if _TUNING.promising * pruning.cost >= min(state.last_offer / 2, self._unseen):
+        if _Tuning.promising * pruning.cost >= min(state.last_offer / 2, self._unseen):
             return state
         with step("probe"):
             return self._replaced(state, score, score.value - before, pruning, sweep)
@@ -80,10 +76,10 @@ class ReplacingAls(Als):
         """`pace` is the gain of the last sweep."""
         found, count = self._search(state, sweep), 0
         gains = found.weights[: len(state.weights)] ** 2
-        state.last_offer = min(gains.max(initial=0), _TUNING.promising * pruning.cost)
-        is_dominant = gains.max(initial=0) > _TUNING.dominant * (self._source.energy - score.value)
+        state.last_offer = min(gains.max(initial=0), _Tuning.promising * pruning.cost)
+        is_dominant = gains.max(initial=0) > _Tuning.dominant * (self._source.energy - score.value)
         for offered in gains:
-            if offered <= _TUNING.promising * pruning.cost and (count > 0 or not is_dominant):
+            if offered <= _Tuning.promising * pruning.cost and (count > 0 or not is_dominant):
                 break
             pruning.drop()
             count += 1
@@ -95,11 +91,11 @@ class ReplacingAls(Als):
         for kept, count in options:
             new = Kruskal(found.weights[:count], [factor[:, :count] for factor in found.factors])
             trial = self._swept(joined([kept, new]), state)
-            for sweeps in range(2, 1 + (_TUNING.dominant_sweeps if is_dominant else 2)):
+            for sweeps in range(2, 1 + (_Tuning.dominant_sweeps if is_dominant else 2)):
                 trial = self._trial_sweep(trial)
                 # So many more sweeps would have given the old model something too.
                 gain = self.score(trial).value - score.value - sweeps * max(pace, 0)
-                if gain > _TUNING.clear_gain * score.scale:
+                if gain > _Tuning.clear_gain * score.scale:
                     return trial
         return state
 
@@ -146,6 +142,6 @@ class ReplacingAls(Als):
     def _largest(self, rank: int) -> Cells | None:
         if self._cells is None and isinstance(self._source, SupportsLargest):
             self._cells = self._source.largest(
-                _TUNING.largest_entries + rank, all(self.regularizers.nonnegative)
+                _Tuning.largest_entries + rank, all(self.regularizers.nonnegative)
             )
         return self._cells

@@ -18,6 +18,7 @@ from ..._solvers.als import Als
 from ..._solvers.convergence import Steady
 from ..._solvers.loop import Schedule, run_sweeps
 from ...methods import LeverageALS, OnePass, ViaTucker
+from ...methods._shared import Sketched
 from ..tucker.auto import TUCKER
 from .start import starting_terms
 from .sweeps import RELAXED, of_core, refine
@@ -37,13 +38,14 @@ def sketch_size(job: Job, oversampling: float, rows_per_unit: int) -> int:
     return size
 
 
-def sketched_sweeps(job: Job, start: Kruskal, problem: SketchedProblem) -> CpFit:
+def sketched_sweeps(job: Job, start: Kruskal, problem: SketchedProblem, options: Sketched) -> CpFit:
     term = SketchedSquares(job.source, job.outside, problem)
     swept = run_sweeps(Als(term, job.regularizers), term.start(start, np.float64), _SWEEPS, job)
-    return Fit(swept.model.model, swept.history, swept.converged)
+    remedy = f"raise oversampling (now {options.oversampling:g})"
+    return _finished(job, swept.fit(swept.model.model), options.exact_sweeps, remedy)
 
 
-def finished(job: Job, fit: CpFit, exact_sweeps: int, remedy: str | None) -> CpFit:
+def _finished(job: Job, fit: CpFit, exact_sweeps: int, remedy: str | None) -> CpFit:
     if exact_sweeps == 0:
         return fit._replace(remedy=remedy and f"{remedy}, or set exact_sweeps")
     exact = refine(job.with_sweeps(exact_sweeps), fit.model, RELAXED.but(tol=0.0))
@@ -73,10 +75,8 @@ def leverage_als(job: Job, options: LeverageALS) -> CpFit:
         design = math.prod(sample.design(list(others.values())), start=np.ones(1))
         return design, job.source.sample_fibres(mode, sample).times(design)
 
-    fit = sketched_sweeps(job, starting_terms(job, options.start, options.oversampling)[0], problem)
-    return finished(
-        job, fit, options.exact_sweeps, f"raise oversampling (now {options.oversampling:g})"
-    )
+    start = starting_terms(job, options.start, options.oversampling)[0]
+    return sketched_sweeps(job, start, problem, options)
 
 
 _CORE_SWEEPS = RELAXED.but(tol=1e-4)
@@ -92,7 +92,7 @@ def via_tucker(job: Job, options: ViaTucker) -> CpFit:
         method = TUCKER.resolve(_generous_one_pass(job.source.shape, options.rank or job.rank))
     tucker = method.solve(job.as_tucker(options.rank or job.rank).as_start())
     fit = of_core(job, tucker.model, _CORE_SWEEPS)
-    return finished(job, fit, options.exact_sweeps, tucker.remedy)
+    return _finished(job, fit, options.exact_sweeps, tucker.remedy)
 
 
 def _generous_one_pass(shape: Shape, rank: int) -> OnePass:

@@ -1,7 +1,5 @@
 """The route for constraints that have no special solver."""
 
-import dataclasses
-
 import numpy as np
 
 from ..._models.cp.algebra import Kruskal
@@ -21,20 +19,18 @@ def least_squares(job: Job) -> CpFit:
     """The fit with no other constraint than signs. A warm start is taken as it is."""
     if job.init is not None and len(job.init.weights) == job.rank and job.init.weights.any():
         return Fit(job.init, [], True)
-    plain = dataclasses.replace(job.regularizers, others=((),) * len(job.source.shape))
-    start = dataclasses.replace(job.as_start(), loss=Squares(), regularizers=plain)
+    plain = job.regularizers.but(others=((),) * len(job.source.shape))
+    start = job.as_start().but(loss=Squares(), regularizers=plain)
     is_shaped = any(job.regularizers.others) and not (all(plain.nonnegative) or job.fixed)
     return (is_shaped and _without_signs(start)) or auto(start)
 
 
 def _without_signs(job: Job) -> CpFit | None:
     """A non-negative fit, if signs would add little. It tells alike components apart far better."""
-    rules = dataclasses.replace(job.regularizers, nonnegative=(True,) * len(job.source.shape))
-    fit = auto(dataclasses.replace(job, regularizers=rules))
-    rules = dataclasses.replace(
-        job.regularizers, ridge=fit.choice.ridge if fit.choice else rules.ridge
-    )
-    signed = auto(dataclasses.replace(job, regularizers=rules, init=fit.model).with_sweeps(2))
+    rules = job.regularizers.but(nonnegative=(True,) * len(job.source.shape))
+    fit = auto(job.but(regularizers=rules))
+    rules = job.regularizers.but(ridge=fit.choice.ridge if fit.choice else rules.ridge)
+    signed = auto(job.but(regularizers=rules, init=fit.model).with_sweeps(2))
     # Noise alone lets each of the factors' entries take about its part of the residual.
     freedom = job.rank * sum(job.source.extents) / job.source.cost.numbers
     gain = 1 - (signed.history[-1] / (fit.history[-1] + 1e-6)) ** 2 if fit.history else 1.0
@@ -51,7 +47,7 @@ def newton_sweeps(
     job: Job, start: CpFit, schedule: Schedule, solver: Newton | None = None
 ) -> CpFit:
     source, choice = job.source, start.choice or Choice(job.regularizers.ridge or 0.0, None)
-    regularizers = dataclasses.replace(job.regularizers, ridge=choice.ridge)
+    regularizers = job.regularizers.but(ridge=choice.ridge)
     solver = solver or Newton(_smooth_term(job), regularizers)
     factors = [
         job.fixed.get(m, with_empty_slices(f, source.slices(m), source.shape[m], 0))
@@ -63,17 +59,14 @@ def newton_sweeps(
     order = np.arange(job.rank) if job.fixed else np.argsort(-sizes, kind="stable")
     factors = [np.ascontiguousarray(factor[:, order]) for factor in factors]
     # Under a loss other than squares, the best rows for empty slices need not be zero either.
-    is_whole = [bool(own) or type(job.loss) is not Squares for own in regularizers.others]
-    return Fit(
+    fills = type(job.loss) is not Squares and not job.has_gaps
+    return swept.fit(
         Kruskal(weights[order], [f[source.slices(m)] for m, f in enumerate(factors)]),
-        swept.history,
-        swept.converged,
         choice=Choice(choice.ridge, None),  # the held-out error was that of the start
         loss=-swept.progress.score.value,
         whole_factors={
             mode: factors[mode]
             for mode in solver.modes
-            if regularizers.others[mode]
-            or (is_whole[mode] and not job.has_gaps and source.extents[mode] < source.shape[mode])
+            if regularizers.others[mode] or (fills and source.extents[mode] < source.shape[mode])
         },
     )

@@ -22,7 +22,7 @@ from ..._solvers.convergence import FLOAT32_EPS
 from ..._solvers.loop import Schedule
 
 
-class _Tuning(NamedTuple):
+class _Tuning:
     """Set with `python bench/run.py defaults`."""
 
     powers: tuple[float, ...] = (0.35, 0.2, 0.5, 0.3, 0.4, 0.1, 0.25, 0.45)  # one for each start
@@ -35,9 +35,6 @@ class _Tuning(NamedTuple):
     tol: float = 2e-4  # finer than usual, since gains often grow again after a plateau
     cancelling: float = 100  # terms with this many times the energy are charged for their rounding
     most_work: int = 1 << 22  # a core with more cells times terms is not searched
-
-
-_TUNING = _Tuning()
 
 
 class _Found(NamedTuple):
@@ -64,7 +61,7 @@ def whitened_search(
     tails = [np.cumsum(norms[::-1] ** 2)[::-1] for _, norms in bases]
 
     def sides(residual: float) -> tuple[int, ...]:
-        least = _TUNING.negligible * min(residual, tails[0][0] - residual)
+        least = _Tuning.negligible * min(residual, tails[0][0] - residual)
         return tuple(max(int(np.count_nonzero(tail > least)), 1) for tail in tails)
 
     @functools.lru_cache(1)
@@ -93,7 +90,7 @@ def whitened_search(
         found = run(start, schedule.but(max_sweeps=min(sweeps, schedule.max_sweeps)))
         factors = list(map(np.divide, found.factors, scales))
         # Of two like fits, one whose terms cancel so far that float32 cannot hold it is the worse.
-        rounding = FLOAT32_EPS**2 * max(energy(found.weights) - _TUNING.cancelling * tails[0][0], 0)
+        rounding = FLOAT32_EPS**2 * max(energy(found.weights) - _Tuning.cancelling * tails[0][0], 0)
         return _Found(found.residual + lost + rounding, Kruskal(found.weights, factors))
 
     def settled(found: _Found) -> _Found:
@@ -102,25 +99,25 @@ def whitened_search(
         found = swept(found.terms, box, 0, schedule.max_sweeps)
         return settled(found) if sum(sides(found.residual)) > sum(box) + core.ndim else found
 
-    if rank * math.prod(sides(residual)) > _TUNING.most_work:
+    if rank * math.prod(sides(residual)) > _Tuning.most_work:
         return first
     turned = [basis.T @ factor for (basis, _), factor in zip(bases, first.factors, strict=True)]
     field = [_Found(residual, Kruskal(first.weights, turned))]
-    schedule = schedule.but(tol=_TUNING.tol * (1 + outside / residual))
+    schedule = schedule.but(tol=_Tuning.tol * (1 + outside / residual))
     with step("whitened starts"):
-        for number, power in enumerate(_TUNING.powers * _TUNING.rounds):
+        for number, power in enumerate(_Tuning.powers * _Tuning.rounds):
             best, worst = field[0].residual + outside, field[-1].residual + outside
-            if number == 2 and worst - best < _TUNING.agreeing * best:
+            if number == 2 and worst - best < _Tuning.agreeing * best:
                 del field[1:]
                 break
             found, box = field[0], sides(field[0].residual)
-            if number < (_TUNING.rounds - 1) * len(_TUNING.powers):
+            if number < (_Tuning.rounds - 1) * len(_Tuning.powers):
                 factors = [random.child(number, m).normal(n, rank) for m, n in enumerate(box)]
                 found = _Found(math.inf, Kruskal(np.zeros(rank), factors))
-            for stage in np.linspace(power, 0, 1 + round(power / _TUNING.fall)):
-                found = swept(found.terms, box, stage, _TUNING.stage_sweeps)
+            for stage in np.linspace(power, 0, 1 + round(power / _Tuning.fall)):
+                found = swept(found.terms, box, stage, _Tuning.stage_sweeps)
             field = sorted([*field, found], key=lambda each: each.residual)
-        for count, sweeps in _TUNING.heats:
+        for count, sweeps in _Tuning.heats:
             box = sides(field[0].residual)
             field = [swept(found.terms, box, 0, sweeps) for found in field[:count]]
             field.sort(key=lambda each: each.residual)

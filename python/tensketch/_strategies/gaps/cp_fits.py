@@ -14,7 +14,7 @@ from ..._problem.terms import ObservedSquares, whole_norm
 from ..._runtime.random import Random
 from ..._solvers.als import Als
 from ..._solvers.convergence import Rough, Settled
-from ..._solvers.loop import Run, Schedule, Sweeps, run_sweeps
+from ..._solvers.loop import Schedule, Sweeps, run_sweeps
 from ..._sources.memory.observed import Observations, Predict, cp_values
 from .spectral import spectral_factors, suits_spectral_start
 from .validation import EXACT, FIRST_SHARE, STEP, Fits, Tried, natural_ridge, with_weak_parts
@@ -168,7 +168,7 @@ class CpFits(Fits[Kruskal]):
         return with_weak_parts(lowered, Tried(start.model.model, ridge, start.history[-1]), least)
 
     def swept(
-        self, start: Kruskal, ridge: float, schedule: Schedule, run: Run, revives: bool = True
+        self, start: Kruskal, ridge: float, schedule: Schedule, run: Call, revives: bool = True
     ) -> Sweeps[CpState]:
         """A penalty holds a term of no weight at zero. `revives` lets each grow at first."""
         state = self.term.start(start, np.float32)

@@ -15,13 +15,14 @@ from ..._base.checks import MAX_AXES
 from ..._base.types import Array
 from ..._models.cp.algebra import Kruskal
 from ..._numerics.linalg import cross, fibres, mode_product
+from ..._problem.call import Call
 from ..._problem.regularizers import Regularizers
 from ..._problem.terms import CompleteSquares
 from ..._runtime.random import Random
 from ..._runtime.steps import count_work
 from ..._solvers.als import Als
 from ..._solvers.convergence import Steady
-from ..._solvers.loop import Run, Schedule, run_sweeps
+from ..._solvers.loop import Schedule, run_sweeps
 from ..._sources.memory.dense import DenseSource
 from ..._sources.memory.observed import Observations, Predict, cp_values
 
@@ -143,7 +144,7 @@ class Fill:
         return np.square(array.clip(0)) if self._is_root else array + self._base
 
 
-def cp_of_array(array: Array, start: Kruskal, run: Run) -> Kruskal:
+def cp_of_array(array: Array, start: Kruskal, run: Call) -> Kruskal:
     source = DenseSource(np.ascontiguousarray(array, np.float32))
     term = CompleteSquares(source)
     solver = Als(term, Regularizers.parse(array.shape, ridge=FILL.ridge))
@@ -152,7 +153,7 @@ def cp_of_array(array: Array, start: Kruskal, run: Run) -> Kruskal:
 
 
 def held_by_cp(
-    array: Array, distance: Callable[[Predict], float], most: int, run: Run, random: Random
+    array: Array, distance: Callable[[Predict], float], most: int, run: Call, random: Random
 ) -> Kruskal:
     """The rank doubles until the model predicts about as well as the array."""
     goal, rank = (1 + FILL.most_loss) * distance(array_values(array)), 0

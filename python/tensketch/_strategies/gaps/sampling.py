@@ -21,7 +21,7 @@ from ..._problem.regularizers import Regularizers
 from ..._problem.terms import whole_norm
 from ..._runtime.random import Random
 from ..._solvers.convergence import Score, Steady
-from ..._solvers.loop import Objective, Run, Schedule, Sweep, run_sweeps
+from ..._solvers.loop import Objective, Schedule, Sweep, run_sweeps
 from ..._sources.memory.observed import Observations, cp_values
 from ..._sources.memory.observed_rows import CpRows
 from .cp_fits import CpFits
@@ -108,7 +108,7 @@ class Gibbs(Objective[Draws]):
     def score(self, model: Draws) -> Score:
         return Score(-model.squares, error=math.sqrt(model.squares / self._source.energy))
 
-    def block(self, start: Kruskal, run: Run, length: int) -> tuple[Kruskal, Kruskal]:
+    def block(self, start: Kruskal, run: Call, length: int) -> tuple[Kruskal, Kruskal]:
         """The last draw, and the mean of the draws."""
         self._random, squares = self._random.named("next"), _squares(self._source, start)
         is_rough = squares > CHAIN.float32_error**2 * self._source.energy
@@ -221,7 +221,7 @@ class Chain:
             best = stage
         self._stages = [best]
 
-    def refitted(self, source: Observations, run: Run) -> Kruskal:
+    def refitted(self, source: Observations, run: Call) -> Kruskal:
         """As many blocks, drawn given all the observations."""
         gibbs, blocks = Gibbs(source, self._random.named("final draws")), []
         last = gibbs.block(self.best.last, self._run, 2)[0]

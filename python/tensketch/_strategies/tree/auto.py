@@ -1,6 +1,5 @@
 """The default method, as a table of routes. Most are exact sweeps from a wider start."""
 
-import dataclasses
 import functools
 
 import numpy as np
@@ -20,20 +19,19 @@ from ..._numerics.linalg import energy, fibres, khatri_rao, principal_axes
 from ..._problem.call import Fit
 from ..._problem.tree import Job, TreeFit
 from ..._sketching.accumulators.tree_maps import Design
-from ..._solvers.loop import Schedule
+from ..._solvers.loop import Schedule, run_sweeps
 from ..._solvers.sthosvd import estimated_tails
 from ..._solvers.tree_squares import (
     TreeSquares,
     in_starting_precision,
     projected,
     refine,
-    sweeps,
     with_best_root,
 )
 from ..._sources.protocol import SupportsGram, SupportsHeavyPart
 from ..initializers import as_found, heavy_start, if_asked
 from ..probe import Multilinear, Probing
-from ..table import Route, always, follow
+from ..registry import Route, always, follow
 from ..tuning import FAINT, HEAVY, PROBE, TREE, TREE_SWEEPS
 from .sketch import sketched_fit
 from .svd import edge_bonds, suits_svd, svd
@@ -50,7 +48,12 @@ def auto(job: Job, options: None = None) -> TreeFit:
 
 def _wide(job: Job) -> Job:
     ranks = [rank + max(6, rank // 3) for rank in job.ranks]
-    return dataclasses.replace(job, ranks=job.tree.attainable(ranks, job.source.extents))
+    return job.but(ranks=job.tree.attainable(ranks, job.source.extents))
+
+
+def swept(job: Job, start: Cores, schedule: Schedule) -> Cores:
+    """The model may still be in float32."""
+    return run_sweeps(TreeSquares(job), start, schedule, job).model
 
 
 def _continues_init(job: Job) -> bool:
@@ -80,7 +83,7 @@ def _svd_start(job: Job) -> Cores:
     if _is_faint(job, start):
         wide = _wide(job).as_start()
         start = orthogonalized(
-            sweeps(wide, with_best_root(wide, svd(wide).model), FAINT.wide_sweeps).model
+            swept(wide, with_best_root(wide, svd(wide).model), FAINT.wide_sweeps)
         )
     elif energy(start.arrays[-1]) > (1 - 100 * DIRECT_BELOW**2) * job.source.energy:
         start = svd(_wide(job)).model  # float32 steps would limit the error
@@ -128,21 +131,18 @@ def _sketched_start(job: Job) -> Cores:
     start = _rough(wide, job.ranks)
     is_close = energy(start.arrays[-1]) > TREE.nearly_all * job.source.energy
     if not (is_close and _has_gaps(exact := orthogonalized(start), job.ranks)):
-        exact = orthogonalized(sweeps(wide, start, TREE.wide_sweeps).model)
+        exact = orthogonalized(swept(wide, start, TREE.wide_sweeps))
     # A cut of the data's projection is nearly a projection itself, so it needs no pass of its own.
     return in_starting_precision(truncated(exact, job.ranks)[0])
 
 
-def _may_be_skewed(job: Job) -> bool:
-    return isinstance(job.source, SupportsHeavyPart)
-
-
 def _heavy_start(job: Job) -> Cores | None:
+    """None unless the data is sparse and skewed."""
     ranks = [
         max(wide - HEAVY.narrower, rank)
         for wide, rank in zip(_wide(job).ranks, job.ranks, strict=True)
     ]
-    wide = dataclasses.replace(job, ranks=job.tree.attainable(ranks, job.source.extents))
+    wide = job.but(ranks=job.tree.attainable(ranks, job.source.extents))
     if (part := heavy_start(wide, _heavy_fit)) is None:
         return None
     # Each form of a wide model may be as large as the data, so each step replaces the one before.
@@ -158,8 +158,8 @@ def _heavy_start(job: Job) -> Cores | None:
 def _heavy_fit(job: Job) -> Cores | None:
     if job.tree.attainable(job.ranks, job.source.extents) != job.ranks:
         return None
-    job = dataclasses.replace(job, random=job.random.named("part"))
-    return sweeps(job, _rough(job, job.ranks), TREE.heavy_sweeps).model
+    job = job.but(random=job.random.named("part"))
+    return swept(job, _rough(job, job.ranks), TREE.heavy_sweeps)
 
 
 class _ProbingSweeps(Probing[Cores], TreeSquares):
@@ -194,10 +194,9 @@ class _ProbingSweeps(Probing[Cores], TreeSquares):
             ]
             arrays = list(map(np.reshape, columns, tree.core_shapes((1,) * tree.root, shape)))
             parts.append((Cores(tree, arrays).scaled(weight), rows))
-        form = projected(
-            self.job.source, orthogonalized(placed_sum(parts, shape)), model.arrays[0].dtype
-        )
-        return truncated(orthogonalized(form), model.ranks)[0].cast(model.arrays[0].dtype)
+        dtype = model.arrays[0].dtype
+        form = projected(self.job.source, orthogonalized(placed_sum(parts, shape)).cast(dtype))
+        return truncated(orthogonalized(form), model.ranks)[0].cast(dtype)
 
 
 _probing = functools.partial(refine, kind=_ProbingSweeps)
@@ -220,6 +219,6 @@ ROUTES = (
     Route("tt-svd to the error", _svd_can_choose_ranks, svd, as_found, TREE_SWEEPS),
     Route("tt-svd of smooth data", _may_be_smooth, _smooth_start, if_asked(refine), TREE_SWEEPS),
     Route("tt-svd", _is_dense, _svd_start, _sweeps_if_asked, TREE_SWEEPS),
-    Route("heavy part", _may_be_skewed, _heavy_start, _probing, _AFTER_HEAVY),
+    Route("heavy part", always, _heavy_start, _probing, _AFTER_HEAVY),
     Route("sketch", always, _sketched_start, refine, TREE_SWEEPS),
 )

@@ -4,7 +4,6 @@ Sweeps at the target rank stall in poor local optima on real count data. A model
 wider does not, and its core is small enough to be truncated well. So most routes start wider.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -20,8 +19,7 @@ from ..._solvers.tucker_squares import (
     refine_small,
 )
 from ..initializers import as_found, if_asked
-from ..registry import Entry, Registry
-from ..table import Route, always, follow
+from ..registry import Entry, Registry, Route, always, follow
 from ..tuning import SMALL, SWEEPS
 from .dense import has_grams, hosvd_start, is_small, small_start
 from .hosvd import can_choose_ranks, has_high_ranks, sthosvd_at_high_ranks, sthosvd_to_error
@@ -68,10 +66,8 @@ def _sweeps(job: Job, start: Start, schedule: Schedule) -> TuckerFit:
     # The start's last pass stands in for a sweep, which would gain nothing.
     explained = [energy(start.parts.core)] * (1 if job.max_sweeps == 0 else 2)
     with sweeps_step(job):
-        return Fit(
-            start.parts,
-            *judge_sweeps(explained, job.source.energy, schedule.but(max_sweeps=1), job),
-        )
+        judged = judge_sweeps(explained, job.source.energy, schedule.but(max_sweeps=1), job)
+    return Fit(start.parts, *judged)
 
 
 def _ridged_sweeps(job: Job, plain: TuckerFit, schedule: Schedule) -> TuckerFit:
@@ -79,12 +75,12 @@ def _ridged_sweeps(job: Job, plain: TuckerFit, schedule: Schedule) -> TuckerFit:
         return plain
     objective = RidgedSquares(job.source, job.modes, job.ridge or 0.0)
     swept = run_sweeps(objective, objective.start(plain.model), schedule, job)
-    return Fit(objective.finish(swept.model), swept.history, swept.converged, is_projection=False)
+    return swept.fit(objective.finish(swept.model), is_projection=False)
 
 
 def _ridge_route(solve: Callable[[Job], TuckerFit]) -> Route[Job]:
     def start(job: Job) -> TuckerFit:
-        return solve(dataclasses.replace(job.as_start(), ridge=None))
+        return solve(job.as_start().but(ridge=None))
 
     return Route(
         "without ridge", lambda job: bool(job.ridge), start, _ridged_sweeps, Schedule(200, 1e-4)

@@ -1,8 +1,6 @@
 """Algorithm 2 of Mahankali, Woodruff and Zhang. See `methods.FPT`."""
 
-import dataclasses
 import math
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -18,27 +16,21 @@ from ..._problem.tucker import Job, TuckerFit
 from ..._runtime.random import Random
 from ..._sketching.tuning import Search
 from ..._solvers.tucker_squares import projected
+from ..._sources.linear_sketches import Term
 from ..._sources.protocol import Piece
 from ...methods import FPT, SketchedHOOI
 from ..search import REMEDY, checked_width, gaussians, rounds, whole_root
 from .sketched import sketched_hooi
 
 
-class _SignSketch(NamedTuple):
+def _sign_sketch(mode: int, buckets: int, width: int, random: Random) -> Term:
     """Â_m = M_m(A) S_mᵀ T_mᵀ, for a CountSketch S_m and a matrix of signs T_m."""
 
-    mode: int
-    buckets: int
-    width: int
-    random: Random
+    def apply(piece: Piece) -> Array:
+        signs = np.copysign(1.0, random.named("signs").normal(buckets, width))
+        return piece.sketch_times(TensorHash(random, buckets), mode, signs)
 
-    @property
-    def placed(self) -> Mapping[int, int]:
-        return {0: self.mode}
-
-    def apply(self, piece: Piece) -> Array:
-        signs = np.copysign(1.0, self.random.named("signs").normal(self.buckets, self.width))
-        return piece.sketch_times(TensorHash(self.random, self.buckets), self.mode, signs)
+    return Term({0: mode}, apply)
 
 
 class Sketched(NamedTuple):
@@ -73,7 +65,7 @@ def sketched_data(job: Job, options: FPT) -> Sketched:
     require_memory(24 * numbers, "the core on which guesses are scored", "lower rank")
     buckets = max(Search.buckets_per_squared_rank * min(rank, 4) ** 2, 32 * width)
     streams = {mode: job.random.named("unfoldings").child(mode) for mode in job.rank_of}
-    sketches = source.answer([_SignSketch(m, buckets, width, own) for m, own in streams.items()])
+    sketches = source.answer([_sign_sketch(m, buckets, width, own) for m, own in streams.items()])
     factors: list[Array | None] = [None] * len(scored)
     spectra = {}
     for (mode, count), sketch in zip(given_ranks(scored).items(), sketches, strict=True):
@@ -87,7 +79,7 @@ def _from_one_pass(job: Job) -> Sketched:
     shape = job.source.shape
     ranks = attainable(mapped_ranks(job.ranks, lambda own: own + Search.extra_columns), shape)
     options = SketchedHOOI(oversampling=Search.oversampling)
-    parts = sketched_hooi(dataclasses.replace(job, ranks=ranks).as_start(), options).model
+    parts = sketched_hooi(job.but(ranks=ranks).as_start(), options).model
     found = {m: principal_axes(fibres(parts.core, m)) for m, _ in compressed(parts.factors)}
     rotations = [found[mode][0] if mode in found else None for mode in range(len(shape))]
     return Sketched(rotated(parts, rotations), {m: np.sqrt(found[m][1]) for m in found})

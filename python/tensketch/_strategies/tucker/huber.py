@@ -4,9 +4,8 @@ A sweep of least squares on the model plus its clipped residuals lowers that los
 only the products that every source has. The zeros of sparse data are never clipped.
 """
 
-import dataclasses
 import math
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -19,7 +18,7 @@ from ..._numerics.balancing import balanced_model
 from ..._numerics.linalg import cast as in_dtype
 from ..._numerics.linalg import compressed, energy, qr
 from ..._numerics.rows import with_empty_slices
-from ..._problem.call import Choice, Fit
+from ..._problem.call import Choice
 from ..._problem.entry_losses import kept_by_clipping
 from ..._problem.tucker import Job, TuckerFit, TuckerState
 from ..._runtime.steps import count_work, step
@@ -29,9 +28,8 @@ from ..._solvers.tucker_observed import ObservedTucker
 from ..._sources.adapt import as_observations, as_source
 from ..._sources.memory.cells import KnownCells
 from ...losses import Huber
+from ..outliers import Fitted, SliceFit, slice_weights, without_spikes
 from ..registry import Method
-from ..spikes import Fitted, without_spikes
-from ..spoilt_slices import SliceFit, slice_weights
 
 
 class HuberTuning:
@@ -48,10 +46,8 @@ class _Data:
 
     def __init__(self, job: Job, cells: KnownCells) -> None:
         self.job, self.cells = job, cells
-        self.coords = None if cells.ids is None else self._on_slices(cells.ids)
-
-    def _on_slices(self, ids: list[Array]) -> Array:
-        return np.array([np.searchsorted(self.job.source.slices(m), c) for m, c in enumerate(ids)])
+        places = [job.source.slices(m).searchsorted(ids) for m, ids in enumerate(cells.ids or ())]
+        self.coords = np.array(places) if places else None
 
     def modelled(self, model: TuckerFactors) -> Array:
         if self.coords is None:
@@ -66,7 +62,7 @@ class _Data:
 
     def squares(self, job: Job, method: Method, values: Array) -> TuckerFit:
         source = self.source(values)
-        fit = method.solve(dataclasses.replace(job, source=source, init_parts=None))
+        fit = method.solve(job.but(source=source, init_parts=None))
         core, factors = fit.model
         model = TuckerFactors(core / np.float64(source.scale), in_dtype(factors, np.float64))
         return fit._replace(model=model)
@@ -93,6 +89,7 @@ class ClippedSweeps(Objective[TuckerState]):
     def __init__(self, data: _Data, loss: Huber, ridge: float, unit: float) -> None:
         self._data, self._loss, self._ridge, self._unit = data, loss, ridge, unit
         self._cells, self._last = data.cells, (np.zeros(0),) * 3
+        self._of_zeros = data.cells.total(loss.value(np.zeros(()), data.cells.values))
 
     def residuals(self, state: TuckerState) -> tuple[Array, ...]:
         """As they are, and clipped."""
@@ -121,10 +118,6 @@ class ClippedSweeps(Objective[TuckerState]):
             loss += self._ridge * self._unit**2 * size / 2
         return Score(-loss, scale, loss / self._of_zeros)
 
-    @cached_property
-    def _of_zeros(self) -> float:
-        return self._cells.total(self._loss.value(np.zeros(()), self._cells.values))
-
 
 def huber(
     job: Job, method: Method, cells: KnownCells, loss: Huber, start: TuckerFactors | None
@@ -142,7 +135,7 @@ def huber(
 def _without_spikes(
     data: _Data, method: Method, given: Huber, start: TuckerFactors | None
 ) -> tuple[TuckerFit, Huber]:
-    job, cells, run = data.job, data.cells, dataclasses.replace(data.job.as_start(), ridge=None)
+    job, cells, run = data.job, data.cells, data.job.as_start().but(ridge=None)
     ridge = 0.0  # that of least squares. The user's is on the scale of Huber's loss
 
     def chosen(found: TuckerFit) -> float:
@@ -155,7 +148,7 @@ def _without_spikes(
     def fit(values: Array, most: int, start: TuckerFactors | None) -> Fitted[TuckerFactors]:
         if start is None:
             ranks = attainable(mapped_ranks(job.ranks, partial(min, most)), job.source.extents)
-            capped = dataclasses.replace(run, ranks=ranks, ridge=ridge, init=None)
+            capped = run.but(ranks=ranks, ridge=ridge, init=None)
             model = data.squares(capped.with_sweeps(HuberTuning.first_sweeps), method, values).model
         else:
             model = data.swept(start, values, ridge)
@@ -187,14 +180,12 @@ def _without_spikes(
     state = TuckerState(*start)
     unit = math.sqrt(cells.total(np.square(modelled))) or 1.0  # which spikes do not inflate
     swept = run_sweeps(ClippedSweeps(data, loss, ridge, unit), state, HuberTuning.sweeps, job)
-    return Fit(
-        swept.model.parts, swept.history, swept.converged, choice=Choice(asked or 0.0, None)
-    ), loss
+    return swept.fit(swept.model.parts, choice=Choice(asked or 0.0, None)), loss
 
 
 def _without_spoilt_slices(data: _Data, method: Method, loss: Huber) -> tuple[TuckerFit, Huber]:
     """A ridge would shrink the rows of scaled slices, so these fits have none."""
-    job, cells = dataclasses.replace(data.job, ridge=0.0), data.cells
+    job, cells = data.job.but(ridge=0.0), data.cells
     mode = check_mode(cast(int, loss.mode), len(cells.shape), job.source.labelling.mode_names)
     slices, side = job.source.slices(mode), cells.shape[mode]
 

@@ -168,11 +168,9 @@ def _distinct(ranking: Array, overlaps: Sequence[Array]) -> list[int]:
 def _root(gram: Array) -> Array:
     """L with L Lᵀ = AᵀA."""
     values, vectors = np.linalg.eigh(gram)
-    root: Array = (vectors * np.sqrt(values.clip(0))).astype(np.float32)
-    return root
+    return (vectors * np.sqrt(values.clip(0))).astype(np.float32)
 
 
 def _projections(root: Array, mixtures: Array) -> Array:
     """AᵀU, for an orthonormal basis U of A C."""
-    projections: Array = root @ np.linalg.qr(root.T @ mixtures).Q
-    return projections
+    return root @ np.linalg.qr(root.T @ mixtures).Q

@@ -1,8 +1,6 @@
 """Non-negative Tucker, from the purest rows of a fit without signs."""
 
-import dataclasses
 import math
-from typing import cast
 
 import numpy as np
 
@@ -10,18 +8,12 @@ from ..._base.ranks import mapped_ranks
 from ..._base.types import Array
 from ..._models.tucker.algebra import TuckerFactors, attainable, truncated
 from ..._numerics.linalg import compressed, energy, multi_product
-from ..._problem.call import Choice, Fit
+from ..._problem.call import Choice
 from ..._problem.tucker import Job, TuckerFit
 from ..._runtime.steps import step
 from ..._solvers.convergence import Settled
 from ..._solvers.loop import Schedule, run_sweeps
-from ..._solvers.nonnegative_tucker import (
-    Compressed,
-    NonnegativeTucker,
-    OfComplete,
-    OfObserved,
-)
-from ..._sources.memory.observed import Observations
+from ..._solvers.nonnegative_tucker import Compressed, OfComplete, OfObserved
 from ..registry import Method
 
 _SWEEPS = Schedule(500, 1e-2, Settled(patience=5), first_ratio=0.8, ratios=(0.8, 0.95))
@@ -37,16 +29,11 @@ def nonnegative(job: Job, plain: Method) -> TuckerFit:
     choice, signed = Choice(job.ridge or 0.0, None), None
     if start is None or (job.has_gaps and job.ridge is None):
         ranks = mapped_ranks(job.ranks, lambda rank: rank + _EXTRA_COLUMNS * (not job.has_gaps))
-        wide = dataclasses.replace(job.as_start(), ranks=attainable(ranks, source.extents))
-        wide = dataclasses.replace(wide, ridge=job.ridge if job.has_gaps else None, init_parts=None)
+        wide = job.as_start().but(ranks=attainable(ranks, source.extents), init_parts=None)
         with step("without signs"):
-            signed = plain.solve(wide)
+            signed = plain.solve(wide if job.has_gaps else wide.but(ridge=None))
         choice = Choice(signed.choice.ridge, None) if signed.choice else choice
-    solver: NonnegativeTucker = (
-        OfObserved(cast(Observations, source), job.modes, choice.ridge)
-        if job.has_gaps
-        else OfComplete(source, job.modes, choice.ridge)
-    )
+    solver = (OfObserved if job.has_gaps else OfComplete)(source, job.modes, choice.ridge)
     if start is None:
         assert signed is not None
         with step("purest rows"):
@@ -54,8 +41,7 @@ def nonnegative(job: Job, plain: Method) -> TuckerFit:
             total = energy(signed.model.core) if job.has_gaps else source.energy
             start = _of_model(job, Compressed(signed.model, total or 1.0))
     swept = run_sweeps(solver, solver.start(start), _SWEEPS, job)
-    model = solver.finish(swept.model)
-    return Fit(model, swept.history, swept.converged, is_projection=False, choice=choice)
+    return swept.fit(solver.finish(swept.model), is_projection=False, choice=choice)
 
 
 def _of_model(job: Job, data: Compressed) -> TuckerFactors:

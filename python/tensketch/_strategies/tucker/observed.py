@@ -19,8 +19,7 @@ from ..._problem.regularizers import Regularizers
 from ..._problem.terms import whole_norm
 from ..._problem.tucker import Job, TuckerFit, TuckerState
 from ..._solvers.loop import Schedule, Sweeps, run_sweeps
-from ..._solvers.tucker_imputing import ImputingTucker
-from ..._solvers.tucker_observed import ObservedTucker
+from ..._solvers.tucker_observed import ImputingTucker, ObservedTucker
 from ..._sources.memory.observed import Observations, Predict
 from ..._sources.protocol import Source
 from ..gaps.cp_fits import CpFits
@@ -35,7 +34,7 @@ from ..gaps.validation import (
     natural_ridge,
     with_weak_parts,
 )
-from ..table import Route, always, follow
+from ..registry import Route, always, follow
 from ..tuning import GAPS
 
 
@@ -57,7 +56,7 @@ def _observations(job: Job) -> Observations:
 
 def _on(job: Job, data: Observations, cut: int = 0) -> Job:
     ranks = attainable(mapped_ranks(job.ranks, lambda rank: rank - cut), data.extents)
-    return dataclasses.replace(job, source=cast(Source, data), ranks=ranks)
+    return job.but(source=cast(Source, data), ranks=ranks)
 
 
 def _first_ridge(job: Job) -> float:
@@ -82,8 +81,7 @@ def _imputing(job: Job) -> ImputingTucker | None:
 
     if source.count < GAPS.least_imputed * cells or job.processes.is_mpi:
         return None
-    found: ImputingTucker | None = source.kept("imputing", build)
-    return found
+    return source.kept("imputing", build)
 
 
 def _imputed_start(job: Job) -> _Start | None:
@@ -167,7 +165,7 @@ def _cross_validated(job: Job) -> _Start:
     may_level = job.init_parts is None and min(job.rank_of.values()) > 1
     if (found := cross_validated(_observations(job), job.random, path_of, may_level)) is None:
         choice = blind_choice(_first_ridge(job))
-        blind = dataclasses.replace(job, ridge=choice.ridge)
+        blind = job.but(ridge=choice.ridge)
         return (_warm_start if job.init_parts else _ridge_path)(blind)._replace(choice=choice)
     if job.init_parts is not None:
         return _Start(_widened(job, job.init_parts), *found[1:])
@@ -219,7 +217,7 @@ def _fresh(
     """A start, and the ridge that suits it. Where that is quick, it is cut from a wider fit."""
     source = _observations(job)
     spare = mapped_ranks(job.ranks, lambda rank: rank + GAPS.spare_columns)
-    wide = dataclasses.replace(job, ranks=attainable(spare, source.extents))
+    wide = job.but(ranks=attainable(spare, source.extents))
     if source.count * math.prod(core_shape(wide.ranks, source.extents)) > GAPS.quick_work:
         wide = job
 

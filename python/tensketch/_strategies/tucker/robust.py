@@ -14,21 +14,58 @@ from ..._base.ranks import given_ranks, mapped_ranks
 from ..._base.types import Array, Factors, Ranks
 from ..._models.tucker.algebra import TuckerFactors, attainable
 from ..._numerics.hashing import MAX_BUCKETS
-from ..._numerics.linalg import complete_basis, cross, qr, times
-from ..._problem.call import Fit
+from ..._numerics.linalg import complete_basis, cross, energy, qr, times
 from ..._problem.tucker import Job, TuckerFit
 from ..._runtime.random import Random
 from ..._runtime.steps import step
-from ..._solvers.convergence import Settled
-from ..._solvers.loop import Schedule, Sweeps, run_sweeps
-from ..._solvers.robust_faces import RobustFaces
-from ..._solvers.tucker_squares import in_float64, projected
+from ..._solvers.convergence import Score, Settled, implied_error
+from ..._solvers.loop import Objective, Schedule, Sweep, Sweeps, run_sweeps
+from ..._solvers.tucker_squares import in_float64, power_step, projected
 from ..._sources.linear_sketches import Unfolding
-from ..._sources.protocol import entry_count
+from ..._sources.protocol import Faces, entry_count
 from ...methods import Robust
 from .auto import auto
 from .face_sketch import FaceSketch
 from .start import continues_init
+
+# A difference of energies resolves no smaller residual, as a fraction of the face's norm.
+_LEAST_RESIDUAL = 3e-8
+
+
+class RobustFaces(Objective[TuckerFactors]):
+    """Between sweeps the model is a float64 projection. The faces' mode is not compressed."""
+
+    def __init__(self, source: Faces, modes: list[int], faces: int) -> None:
+        self._source, self.modes = source, modes
+        self._others = tuple(mode for mode in range(len(source.shape)) if mode != faces)
+        self._energies = source.slice_energies(faces)
+        self._root_weights = np.ones(1)
+
+    def residuals(self, model: TuckerFactors) -> Array:
+        explained = np.square(model.core).sum(axis=self._others)
+        return np.sqrt(np.maximum(self._energies - explained, 0))
+
+    def _costs(self, model: TuckerFactors) -> Array:
+        return np.maximum(self.residuals(model), _LEAST_RESIDUAL * np.sqrt(self._energies))
+
+    def sweep(self, model: TuckerFactors, step: Sweep) -> TuckerFactors:
+        # Σ rᵢ ≤ Σ (rᵢ² / cᵢ + cᵢ) / 2, with equality at the present residuals r = c.
+        costs = self._costs(model)
+        self._root_weights = np.expand_dims(
+            np.where(costs > 0, costs, np.inf) ** -0.5, self._others
+        )
+        weighted = super().sweep(
+            TuckerFactors(model.core * self._root_weights, model.factors), step
+        )
+        return projected(self._source, weighted.factors)
+
+    def update(self, model: TuckerFactors, mode: int, step: Sweep) -> TuckerFactors:
+        return power_step(self._source, model, mode, self._root_weights)
+
+    def score(self, model: TuckerFactors) -> Score:
+        loss = float(self._costs(model).sum())
+        return Score(-loss, loss, implied_error(energy(model.core), self._source.energy))
+
 
 # At a ratio of one half, the gain still to come is taken to be the last one.
 _SWEEPS = Schedule(50, 1e-4, Settled(patience=1), first_ratio=0.5, ratios=(0.5, 0.5))
@@ -59,7 +96,7 @@ def robust(job: Job, options: Robust) -> TuckerFit:
         if objective.residuals(plain).sum() < objective.residuals(swept.model).sum():
             swept = swept_from(_widened(plain.factors, swept.model.factors))
     residuals = objective.residuals(swept.model)
-    return Fit(swept.model, swept.history, swept.converged, face_residuals=(faces, residuals))
+    return swept.fit(swept.model, face_residuals=(faces, residuals))
 
 
 def _widened(factors: Factors, wider: Factors) -> list[Array | None]:

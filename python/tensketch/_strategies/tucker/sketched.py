@@ -9,10 +9,7 @@ from ..._base.types import Array
 from ..._models.tucker.algebra import TuckerFactors
 from ..._numerics.hashing import TensorHash
 from ..._numerics.linalg import cast, from_fibres
-from ..._numerics.row_kronecker import (
-    fourier_design,
-    fourier_target,
-)
+from ..._numerics.row_kronecker import fourier_design, fourier_target
 from ..._problem.call import Fit
 from ..._problem.tucker import Job, TuckerFit
 from ..._runtime.steps import count_work
@@ -36,7 +33,7 @@ from ..._solvers.sketched_tucker import (
     spectra,
 )
 from ..._solvers.tucker_squares import projected, refine
-from ..._sources.linear_sketches import Unfolding, UnfoldingSketch, WholeSketch
+from ..._sources.linear_sketches import Unfolding, unfolding_sketch, whole_sketch
 from ..._sources.protocol import LinearSketch
 from ...methods import LeverageHOOI, SketchedHOOI, TuckerTS, TuckerTTMTS
 from ...methods._shared import Sketched
@@ -50,7 +47,7 @@ _SWEEPS = Schedule(max_sweeps=50, tol=1e-3, stopping=Steady())
 def tucker_ts(job: Job, options: TuckerTS) -> TuckerFit:
     hash, larger = factor_hash(job, options.oversampling), core_hash(job, options.oversampling)
     fixed = [] if options.fresh_sketches else _unfolding_sketches(job, hash)
-    factors, (whole, *sketches) = _start_matrices(job, options, [WholeSketch(larger), *fixed])
+    factors, (whole, *sketches) = _start_matrices(job, options, [whole_sketch(larger), *fixed])
     start = CoreEstimate(
         np.zeros(full_ranks(job)),
         factors,
@@ -76,7 +73,7 @@ def tucker_ts(job: Job, options: TuckerTS) -> TuckerFit:
 
 def tucker_ttmts(job: Job, options: TuckerTTMTS) -> TuckerFit:
     hash, larger = factor_hash(job, options.oversampling), core_hash(job, options.oversampling)
-    asked = [WholeSketch(larger), *_unfolding_sketches(job, hash)]
+    asked = [whole_sketch(larger), *_unfolding_sketches(job, hash)]
     factors, (whole, *sketches) = _start_matrices(job, options, asked)
     start = Estimate(np.zeros(0), factors, spectra=spectra(job, hash, factors))
     swept = run_sweeps(SketchedProducts(job, hash, sketches), start, _SWEEPS, job)
@@ -90,12 +87,8 @@ def sketched_hooi(job: Job, options: SketchedHOOI) -> TuckerFit:
     hash = factor_hash(job, options.oversampling)
     factors, sketches = _start_matrices(job, options, _unfolding_sketches(job, hash))
     objective = SketchedSteps(job, hash, sketches)
-    swept = run_sweeps(
-        objective,
-        Estimate(np.zeros(0), factors, spectra=spectra(job, hash, factors)),
-        _SWEEPS.but(max_sweeps=10),
-        job,
-    )
+    start = Estimate(np.zeros(0), factors, spectra=spectra(job, hash, factors))
+    swept = run_sweeps(objective, start, _SWEEPS.but(max_sweeps=10), job)
     if not (core := swept.model.core).size:
         core = _core_of_start(job, *objective.problem(swept.model, job.modes[0]), factors)
     return _finish(job, options, core, swept)
@@ -122,7 +115,7 @@ def _start_matrices(
 
 
 def _unfolding_sketches(job: Job, hash: TensorHash) -> list[LinearSketch]:
-    return [UnfoldingSketch(hash, mode) for mode in job.modes]
+    return [unfolding_sketch(hash, mode) for mode in job.modes]
 
 
 def _core_of_start(job: Job, unfolding: Unfolding, design: Array, factors: list[Array]) -> Array:

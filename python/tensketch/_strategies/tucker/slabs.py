@@ -1,6 +1,5 @@
 """The default on a stream that can be read only once: incremental Tucker, while slabs last."""
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -14,7 +13,6 @@ from ..._models.tucker.algebra import clip_ranks
 from ..._models.tucker.model import Tucker
 from ..._numerics.blocks import corner, row_major_boxes
 from ..._problem.call import Call
-from ..._runtime.checkpoint import digest
 from ..._runtime.steps import no_pass
 from ..._sketching.accumulators.slab_intake import (
     Goal,
@@ -27,7 +25,7 @@ from ..._sketching.accumulators.slab_intake import (
 from ..._sketching.accumulators.slab_recovery import recovered
 from ..._sources.protocol import BLOCK_CELLS
 from ..._sources.streaming.blocks import BlockSource
-from ..._sources.streaming.passes import StreamPasses, as_piece
+from ..._sources.streaming.passes import StreamPasses, as_piece, marked
 
 
 class _Block(NamedTuple):
@@ -57,7 +55,7 @@ def from_slabs(call: Call, stream: Stream, ranks: Ranks, rel_error: float | None
         del block  # or two would be held while the next is made
         if call.checkpoint.is_due:
             stage.save(intake, done, mark, False)
-        call.monitor.sweep_done("block", math.nan, None)
+        call.monitor.block_done()
         block = next(blocks, None)
 
     if block is not None:
@@ -89,8 +87,7 @@ def _blocks(stream: Stream, with_marks: bool) -> Iterator[_Block]:
         nonlocal mark
         if (piece := as_piece(data, offset, stream.shape)) is None:
             return None
-        if with_marks:
-            mark = digest([np.frombuffer(piece.fingerprint().encode(), np.uint8)], mark)
+        mark = marked(piece, mark) if with_marks else 0
         return _Block(offset, data, piece.array, mark)
 
     return filter(None, itertools.starmap(checked, blocks_of(stream)))
@@ -130,12 +127,8 @@ def _sketching(call: Call, stream: Stream, blocks: Iterable[Any], lost: float) -
             f"in order along mode {stream.shape.index(None)} and from its start; for other blocks, "
             "give that mode's length, or use ts.TuckerSketch"
         )
-    passes = StreamPasses(
-        with_blocks(stream, stream.shape, blocks),
-        call.processes,
-        call.checkpoint,
-        lambda: call.monitor.sweep_done("block", math.nan, None),
-    )
+    stream = with_blocks(stream, stream.shape, blocks)
+    passes = StreamPasses(stream, call.processes, call.checkpoint, call.monitor.block_done)
     source = BlockSource(passes, call.random.seed, lost)
     source.labelling = call.source.labelling
-    return dataclasses.replace(call, source=source)
+    return call.but(source=source)

@@ -1,6 +1,5 @@
 """The default's starts by sweeps at a wider rank, on the data or on its heaviest entries."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +31,7 @@ class _PartFit(NamedTuple):
 
 def sketched_start(job: Job) -> Start:
     """Wide sweeps from the range finder, which extends an `init` of lower ranks."""
-    source, wide = job.source, dataclasses.replace(job.as_start(), ranks=wide_ranks(job))
+    source, wide = job.source, job.as_start().but(ranks=wide_ranks(job))
     start = projected(source, range_finder(wide, job.init)[0])
     if job.init is not None:
         return _swept_and_cut(job, wide, start, WIDE_SWEEPS)
@@ -88,7 +87,7 @@ def heavy_part_start(job: Job) -> Start | None:
         # The first sweep fills in the light slices, which happens only once.
         schedule = SWEEPS.but(first_ratio=HEAVY.first_ratio)
         return Start(TuckerFactors(core.astype(np.float32), factors), schedule)
-    wide = dataclasses.replace(job.as_start(), ranks=widths)
+    wide = job.as_start().but(ranks=widths)
     start = projected(source, range_finder(wide, known)[0])
     return _swept_and_cut(job, wide, start, WIDE_SWEEPS.but(tol=HEAVY.unsettled_tol))
 
@@ -119,7 +118,7 @@ def _nested_start(job: Job, ranks: Ranks) -> Factors | None:
 
 def _part_fit(job: Job, ranks: Ranks, schedule: Schedule, known: Factors | None = None) -> _PartFit:
     own = attainable(ranks, job.source.extents)
-    job = dataclasses.replace(job, ranks=own, random=job.random.named("part"))
+    job = job.but(ranks=own, random=job.random.named("part"))
     # A part that cannot fill the ranks is followed by wide sweeps over all the data anyway.
     schedule = schedule if own == ranks else schedule.but(max_sweeps=WIDE_SWEEPS.max_sweeps)
     found = swept(job, projected(job.source, range_finder(job, known)[0]), schedule)

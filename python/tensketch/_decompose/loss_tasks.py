@@ -1,4 +1,4 @@
-"""What the Poisson loss adds to the task of CP."""
+"""What other losses than squares add to the task of CP."""
 
 import math
 from typing import Any, cast
@@ -9,16 +9,22 @@ from .._models.cp.algebra import Kruskal
 from .._models.cp.model import CP, cp_of
 from .._models.likelihood import RowPrior
 from .._models.report import warn_of_impossible_counts
+from .._models.slice_losses import checked, linked_error
 from .._problem.call import Call
 from .._problem.counts import CountJob, count_term
 from .._problem.cp import CpFit, Job
+from .._problem.entry_losses import LossJob, Settlement
+from .._runtime.processes import Processes
 from .._runtime.threads import thread_count
 from .._solvers.em import spare_terms
+from .._sources.adapt import as_held
 from .._sources.distributed.division import local_extents
+from .._sources.memory.cells import KnownCells
 from .._sources.memory.counts import SupportsEntries, counts_of
 from .._strategies.registry import Method
-from .cp_tasks import NewtonTask
-from .given import error_of
+from ..losses._loss import has_link, is_built_in
+from .cp_tasks import NewtonTask, error_of, expanded, oriented
+from .driver import Outcome
 
 
 class PoissonTask(NewtonTask):
@@ -38,9 +44,8 @@ class PoissonTask(NewtonTask):
                 "the non-empty slices span more than 1e+250 cells, whose rates are too small for "
                 "float64; use fewer modes"
             )
-        return CountJob(
-            **vars(job), counts=counts_of(cast(SupportsEntries, call.source), call.processes)
-        )
+        counts = counts_of(cast(SupportsEntries, call.source), call.processes)
+        return CountJob(**vars(job), counts=counts)
 
     def _working_bytes(self, call: Call, rank: int) -> int:
         shape, width = call.source.shape, rank + spare_terms(rank)  # only small factors get more
@@ -73,3 +78,39 @@ class PoissonTask(NewtonTask):
             events = [term.events(job.rank, mode) / counts.scale for mode in term.modes]
             prior = RowPrior(term.exposure, events)
         return cp_of(whole, True, loss=self._loss, prior=prior)
+
+
+class LossTask(NewtonTask):
+    """A loss that visits every known cell."""
+
+    def prepared(self, x: Any, processes: Processes) -> Any:
+        return as_held(x, processes)
+
+    def pose(self, call: Call, method: Method) -> LossJob:
+        job, loss = super().pose(call, method), self._loss
+        cells = checked(KnownCells.of(call.source, call.processes), loss)
+        if has_link(loss) and not cells.energy:
+            raise ValueError(f"the data is all zeros, to which {loss.name!r} has no finite fit")
+        given = self._init and oriented(self._init, job.rank, job.regularizers).cast(np.float64)
+        self._settled = Settlement(loss.estimated(*np.zeros((3, 1))))
+        return LossJob(**vars(job), cells=cells, given=given, settled=self._settled)
+
+    def finish(self, job: Job, fit: CpFit) -> Outcome[CP]:
+        self._loss = self._settled.loss
+        return super().finish(job, fit)
+
+    def received(self, model: CP) -> CP:
+        return model if is_built_in(self._loss) else model.with_loss(self._loss)
+
+    def _measured(self, job: Job, fit: CpFit) -> tuple[float, dict[str, Any]]:
+        if not has_link(self._loss):
+            return super()._measured(job, fit)
+        whole = expanded(fit.model, job.source, {**job.fixed, **fit.whole_factors})
+        cells = cast(LossJob, job).cells
+        return linked_error(cells, whole.cast(np.float64), self._settled.loss), {}
+
+    def _penalties(self, job: Job, whole: Kruskal, fit: CpFit) -> Any:
+        if (term := self._settled.term) is None:
+            return None
+        norm, unit = math.sqrt(term.cells.energy), term.cells.energy * term.curvature
+        return job.regularizers.for_transform(*whole.cast(np.float64), norm, unit)
