@@ -29,23 +29,31 @@ constexpr std::chrono::milliseconds kPollInterval{50};
 constexpr std::chrono::milliseconds kPatience{20};
 std::atomic<std::chrono::nanoseconds::rep> threaded_nanoseconds = 0;
 
+#ifdef _OPENMP
 // Under OMP_PROC_BIND, OpenMP binds a thread that leads a team to its first place, for good. All
 // the threads and processes that it starts later would inherit that one CPU.
-void lead_team(Size threads, const std::function<void()>& work) {
+void lead_bound_team(Size threads, const std::function<void()>& work) {
 #ifdef TENSKETCH_AFFINITY
   cpu_set_t before;
-  const bool restores = omp_get_proc_bind() != omp_proc_bind_false &&
-                        sched_getaffinity(0, sizeof before, &before) == 0;
+  const bool restores = sched_getaffinity(0, sizeof before, &before) == 0;
 #endif
-#ifdef _OPENMP
 #pragma omp parallel num_threads(static_cast<int>(threads))
   work();
-#else
-  thread_pool::lead(threads, work);
-#endif
 #ifdef TENSKETCH_AFFINITY
   if (restores) sched_setaffinity(0, sizeof before, &before);
 #endif
+}
+#endif
+
+// OpenMP's barriers wait for every thread. If one has no core, as while OpenBLAS's threads spin
+// after an import or a product, each loop stalls for a tick of the clock. So OpenMP runs the loop
+// only if the user has asked it to give each thread a place.
+void lead_team(Size threads, Size parts, const std::function<void()>& work) {
+#ifdef _OPENMP
+  if (omp_get_proc_bind() != omp_proc_bind_false) return lead_bound_team(threads, work);
+  threads = std::min<Size>(threads, omp_get_thread_limit());
+#endif
+  thread_pool::lead(std::min(threads, parts), work);
 }
 }  // namespace
 
@@ -67,10 +75,9 @@ int default_threads() {
 
 bool is_helper_thread() {
 #ifdef _OPENMP
-  return omp_get_thread_num() > 0;
-#else
-  return thread_pool::is_helper_thread();
+  if (omp_get_thread_num() > 0) return true;
 #endif
+  return thread_pool::is_helper_thread();
 }
 
 void unbind_thread() {
@@ -95,7 +102,8 @@ void prepare_for_fork() {
 #ifdef TENSKETCH_GNU_OPENMP
   // A forked child would wait for ever on the pool's threads, which it does not inherit.
   pthread_atfork([] { omp_pause_resource_all(omp_pause_hard); }, nullptr, nullptr);
-#elif !defined(_OPENMP) && !defined(_WIN32)
+#endif
+#ifndef _WIN32
   pthread_atfork(nullptr, nullptr, thread_pool::forget_workers);
 #endif
 }
@@ -124,7 +132,7 @@ void Team::run(Size parts, const std::function<void(Size)>& task) {
   std::atomic<Size> next = 0;
   std::atomic<Size> unfinished = parts;
   const auto started = std::chrono::steady_clock::now();
-  lead_team(threads_, [&] {
+  lead_team(threads_, parts, [&] {
     for (Size part = next++; part < parts; part = next++) {
       try {
         checkpoint();

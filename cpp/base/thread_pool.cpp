@@ -21,8 +21,14 @@ namespace tensketch::thread_pool {
 namespace {
 
 // How long an idle worker spins before it sleeps. The next loop often comes sooner than it could
-// wake.
-constexpr std::chrono::microseconds kSpinTime{100};
+// wake. The second holds under OMP_WAIT_POLICY=passive, and for more threads than the default.
+constexpr std::chrono::microseconds kSpinTime{2000};
+constexpr std::chrono::microseconds kShortSpinTime{50};
+
+bool waits_passively() {
+  const char* given = std::getenv("OMP_WAIT_POLICY");
+  return given != nullptr && (*given == 'p' || *given == 'P');
+}
 
 struct Queue {
   std::mutex mutex;
@@ -35,10 +41,10 @@ struct Queue {
 
 thread_local bool is_worker = false;
 
-void run_worker(const std::shared_ptr<Queue>& queue) {
+void run_worker(const std::shared_ptr<Queue>& queue, std::chrono::microseconds spin_time) {
   is_worker = true;
   while (true) {
-    const auto until = std::chrono::steady_clock::now() + kSpinTime;
+    const auto until = std::chrono::steady_clock::now() + spin_time;
     while (queue->open_slots == 0 && std::chrono::steady_clock::now() < until) {
       std::this_thread::yield();
     }
@@ -83,7 +89,10 @@ class ThreadPool {
   // If the system refuses a thread, those that there are do the work.
   Size start_workers(Size wanted) {
     try {
-      for (; size_ < wanted; ++size_) std::thread(run_worker, queue_).detach();
+      for (; size_ < wanted; ++size_) {
+        const bool is_short = size_ + 1 >= default_threads() || waits_passively();
+        std::thread(run_worker, queue_, is_short ? kShortSpinTime : kSpinTime).detach();
+      }
     } catch (const std::system_error&) {
       return size_;
     }

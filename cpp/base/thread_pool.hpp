@@ -1,5 +1,5 @@
-// Threads of our own, for a build without OpenMP. On macOS and Windows, other wheels carry their
-// own copies of that runtime, and a process that loads two of them aborts.
+// Threads of our own, whose loops never wait for a thread that has not started. They need no OpenMP:
+// on macOS and Windows, other wheels carry that runtime, and a process that loads two aborts.
 #pragma once
 
 #include <functional>

@@ -1,7 +1,7 @@
 """What a call runs on: its threads, the CPU level and BLAS.
 
 Two thread pools that take turns spin against each other, so BLAS is held to one thread during a
-call, and only OpenMP's pool is kept awake.
+call, and only the core's pool is kept awake.
 """
 
 import ctypes
@@ -48,6 +48,15 @@ def _limit_of(library: Any) -> _Limit:
     return _Limit(library, lambda: library.num_threads or 1, library.set_num_threads, False)
 
 
+class _BlasSearch(threadpoolctl.ThreadpoolController):  # type: ignore[misc]
+    """Passes over other libraries by name, since resolving all their paths takes milliseconds."""
+
+    def _make_controller_from_path(self, filepath: str) -> None:
+        name = os.path.basename(filepath).lower()
+        if any(word in name for word in ("blas", "lapack", "mkl", "blis")):
+            super()._make_controller_from_path(filepath)
+
+
 class _Hold:
     """A limit is lifted by the last of the overlapping calls that it binds."""
 
@@ -91,7 +100,7 @@ class _Hold:
             if foreign == self._foreign_seen:
                 return
             self._foreign_seen = foreign
-            found = threadpoolctl.ThreadpoolController().select(user_api="blas")
+            found = _BlasSearch().select(user_api="blas")
             for library in found.lib_controllers:
                 self.limits.setdefault(library.filepath, _limit_of(library))
 
