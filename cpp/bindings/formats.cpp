@@ -6,6 +6,7 @@
 #include "bindings/convert.hpp"
 #include "formats/collect.hpp"
 #include "formats/csf.hpp"
+#include "formats/merge.hpp"
 #include "formats/text_parser.hpp"
 #include "formats/text_writer.hpp"
 
@@ -65,12 +66,51 @@ void bind_coo(py::module_& module) {
              return run_released(threads,
                                  [&](Team& team) { return among_slices(coo, views, team); });
            })
+      .def("with_slices",
+           [](const Coo& coo, const std::vector<Array<std::int64_t>>& slices) {
+             return with_slices(coo, as_spans(slices));
+           })
+      .def("positions",
+           [](const Coo& coo, const Array<std::int64_t>& coordinates) {
+             const auto rows = as_matrix(coordinates);
+             return filled<std::int64_t>(rows.rows, 1,
+                                         [&](auto out, Team&) { find_positions(coo, rows, out); });
+           })
       .def("format_entries",
            [](const Coo& coo, Size begin, Size end, std::int64_t base, Size threads) {
              return py::bytes(run_released(threads, [&](Team& team) {
                return format_entries(coo, {begin, end}, base, team);
              }));
            });
+}
+
+template <class V>
+using GivenRun = std::vector<std::pair<std::vector<Array<Id>>, Array<V>>>;
+
+template <class V>
+void add_runs(Merger& merger, const std::vector<GivenRun<V>>& given, Size threads) {
+  std::vector<std::vector<SortedEntries<V>>> runs;
+  for (const auto& run : given) {
+    runs.emplace_back();
+    for (const auto& [ids, values] : run) runs.back().push_back({as_spans(ids), as_span(values)});
+  }
+  run_released(threads, [&](Team& team) { merger.add(runs, team); });
+}
+
+void bind_merger(py::module_& module) {
+  py::class_<Merger>(module, "Merger")
+      .def(py::init([](const std::vector<std::vector<Array<std::int64_t>>>& slices, Size count,
+                       bool is_float32) {
+        std::vector<SliceIndices> tensors;
+        tensors.reserve(slices.size());
+        for (const auto& each : slices) tensors.push_back(as_spans(each));
+        return Merger(tensors, count, is_float32);
+      }))
+      .def("add", &add_runs<float>)
+      .def("add", &add_runs<double>)
+      .def("finish", [](Merger& merger, Size threads) {
+        return run_released(threads, [&](Team& team) { return merger.finish(team); });
+      });
 }
 
 void bind_tree(py::module_& module) {
@@ -152,6 +192,7 @@ void bind_parser(py::module_& module) {
 
 void bind_formats(py::module_& module) {
   bind_coo(module);
+  bind_merger(module);
   bind_tree(module);
   bind_parser(module);
 }
