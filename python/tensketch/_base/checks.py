@@ -1,5 +1,6 @@
 """Checks of arguments, with errors that name the cause."""
 
+import importlib
 import itertools
 import math
 import numbers
@@ -184,3 +185,13 @@ def as_plain(array: Array) -> Array:
         return array
     with np.errstate(over="ignore"):  # what becomes infinite is named later
         return array.astype(model_dtype(array.dtype))
+
+
+def from_extra(module: str, extra: str, purpose: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs {module}, from the extra [{extra}]: "
+            f'pip install "tensketch[{extra}]" ({error})'
+        ) from None

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.extras import from_extra
+from .._base.checks import from_extra
 from .._base.types import Array
 from .._runtime.threads import thread_count
 from .foreign import is_a

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.extras import from_extra
+from .._base.checks import from_extra
 from .._base.types import Array
 from .labels.labelling import TypedLabels
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._base.extras import from_extra
+from .._base.checks import from_extra
 from .._base.memory import require_memory
 from .._base.pickling import public
 from .._base.types import Array, Shape

@@ -28,7 +28,7 @@ from .._sources.distributed.division import local_extents, with_whole_factors
 from .._sources.memory.observed import Observations, cp_values
 from .._sources.protocol import Source
 from .._strategies.cp.auto import METHODS
-from .._strategies.cp.start import fresh_beside_fixed
+from .._strategies.cp.sweeps import fresh_beside_fixed
 from .._strategies.registry import Method
 from ..constraints import Nonnegative
 from ..losses import Loss, Poisson, Squares

@@ -41,7 +41,9 @@ TRAIN = Registry(
     {
         **_SHARED,
         "svd": Entry("svd.svd", "TTSVD", iterates=False),
-        "fpt": Entry("sketch.fpt", "FPT", iterates=False, reads_once=True, takes_rel_error=False),
+        "fpt": Entry(
+            ".fpt.train_fpt", "FPT", iterates=False, reads_once=True, takes_rel_error=False
+        ),
     },
     read_once="sketch",
 )

@@ -180,7 +180,7 @@ class TuckerTask(GrowingTask[Job, Tucker]):
             )
         self._ranks = ranks = _resolve_ranks(call.source, rank, modes, self._init)
         if self._slabs is not None:
-            from .._strategies.tucker.slabs import from_slabs
+            from .._strategies.tucker.streaming import from_slabs
 
             with step("slabs"):
                 found = from_slabs(call, self._slabs, ranks, target)

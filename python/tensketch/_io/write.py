@@ -13,8 +13,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from .._base.checks import check_choice, check_int, warn
-from .._base.extras import from_extra
+from .._base.checks import check_choice, check_int, from_extra, warn
 from .._base.files import naming_damage
 from .._base.outputs import check_output, replacing, replacing_by_name
 from .._base.types import Array, Path

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from .._base.checks import check_mode
-from .._base.extras import from_extra
+from .._base.checks import check_mode, from_extra
 from .._base.files import Archive
 from .._base.memory import require_memory
 from .._base.types import Array, Path

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.checks import warn
-from .._base.extras import from_extra
+from .._base.checks import from_extra, warn
 from .._base.types import Array
 
 

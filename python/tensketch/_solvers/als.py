@@ -11,8 +11,7 @@ from .._base.types import Array
 from .._models.cp.algebra import Kruskal
 from .._numerics.row_solves import RowPenalty
 from .._problem.regularizers import ColumnNorms, Regularizers
-from .._problem.state import CpState
-from .._problem.terms import SquaresTerm
+from .._problem.terms import CpState, SquaresTerm
 from .._runtime.steps import count_work
 from .convergence import Score, implied_error
 from .loop import Objective, Schedule, Sweep

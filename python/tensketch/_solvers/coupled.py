@@ -10,8 +10,8 @@ from .._base.types import Array
 from .._models.cp.algebra import Kruskal
 from .._problem.factor_constraints import FactorConstraints
 from .._problem.terms import Quadratic, SmoothTerm
-from .momentum import Moving, WithMomentum
-from .proximal import damped_steps
+from .loop import Moving, WithMomentum
+from .newton import damped_steps
 
 
 class Block(NamedTuple):

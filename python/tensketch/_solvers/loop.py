@@ -1,13 +1,17 @@
 """The one loop of sweeps. Every method that iterates gives it a start and an objective."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import numpy as np
+
 from .._base.memory import release_freed_memory
+from .._base.types import Array
 from .._problem.call import Call, Fit
 from .._runtime.steps import count_work, step
 from .convergence import (
@@ -205,3 +209,53 @@ def _advance(objective: Objective[M], state: Sweeps[M]) -> None:
     if relaxation and not state.precision.is_spent(progress):
         relaxation.adapt(progress, state.precision.suffices(progress))
         state.converged &= not relaxation.has_overshot
+
+
+@dataclass
+class Moving:
+    arrays: list[Array]
+    loss: float = math.inf  # what is minimised, where a model that has learnt nothing has 1
+    squares: float = math.nan  # the squared relative error
+    last: list[Array] = field(default_factory=list)  # the arrays before the last sweep
+    streak: int = 0  # of sweeps that the momentum has not spoilt
+
+
+class WithMomentum(Objective[Moving]):
+    """Each sweep begins further along the last one's way, unless that raises the loss.
+
+    It serves solvers that crawl along narrow valleys. See Ang and Gillis, "Accelerating Nonnegative
+    Matrix Factorization Algorithms Using Extrapolation".
+    """
+
+    most_momentum = 0.92  # the largest fraction of the last step that is added
+    modes = (0,)  # `swept` updates every array
+    nonnegative: Container[int] = ()  # the places of the arrays that must stay so
+
+    @abstractmethod
+    def swept(self, arrays: list[Array]) -> Moving:
+        """After one plain sweep. It must not write into the arrays."""
+
+    def update(self, model: Moving, mode: int, sweep: Sweep) -> Moving:
+        momentum = min(model.streak / (model.streak + 3), self.most_momentum)
+        found = None
+        if momentum:
+            pairs = zip(model.arrays, model.last, strict=True)
+            ahead = [now + momentum * (now - before) for now, before in pairs]
+            found = self.swept(
+                [np.maximum(a, 0) if n in self.nonnegative else a for n, a in enumerate(ahead)]
+            )
+            found.streak = model.streak + 1
+        if found is None or not found.loss <= model.loss:
+            count_work(sweeps=found is not None)
+            found = self.swept(list(model.arrays))
+            found.streak = model.streak // 2 + 1
+        found.last = model.arrays
+        return found
+
+    def score(self, model: Moving) -> Score:
+        if model.loss == math.inf:
+            return Score()
+        error, scale = math.sqrt(max(model.squares, 0.0)), min(model.loss, abs(1 - model.loss))
+        # The loop judges rounding by the size of the value, and a loss rounds as 1 does.
+        sizes = np.array([np.abs(array).sum() for array in model.arrays])
+        return Score(-1 - model.loss, max(scale, 0.0), error, sizes)

@@ -17,7 +17,7 @@ from .._numerics.row_solves import RowPenalty, solve_factor
 from .._sources.memory.observed import Observations
 from .._sources.memory.observed_rows import core_gradient, tucker_rows
 from .._sources.protocol import Chains
-from .momentum import Moving, WithMomentum
+from .loop import Moving, WithMomentum
 from .tucker_squares import kronecker_eigh
 
 

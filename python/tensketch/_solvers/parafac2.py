@@ -12,7 +12,7 @@ from .._base.types import Array
 from .._numerics.linalg import cross
 from .._numerics.row_solves import RowPenalty, exact_rows
 from .._sources.memory.ragged import Ragged, polar, projections
-from .momentum import Moving, WithMomentum
+from .loop import Moving, WithMomentum
 
 _ADMM_ROUNDS = 3  # on the profiles, in each sweep
 

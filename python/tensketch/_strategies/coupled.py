@@ -17,8 +17,7 @@ from .._problem.terms import SmoothTerm, WholeSquares
 from .._runtime.steps import step
 from .._solvers.convergence import Settled
 from .._solvers.coupled import Block, CoupledNewton
-from .._solvers.loop import Schedule, Sweeps, run_sweeps
-from .._solvers.momentum import Moving
+from .._solvers.loop import Moving, Schedule, Sweeps, run_sweeps
 from .._sources.memory.cells import KnownCells
 from .._sources.memory.observed import Observations
 from ..constraints import Nonnegative

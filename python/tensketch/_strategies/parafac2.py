@@ -12,8 +12,7 @@ from .._numerics.linalg import cross, energy, qr
 from .._problem.call import Call, Fit
 from .._runtime.steps import step
 from .._solvers.convergence import Settled
-from .._solvers.loop import Schedule, run_sweeps
-from .._solvers.momentum import Moving
+from .._solvers.loop import Moving, Schedule, run_sweeps
 from .._solvers.parafac2 import Direct, NonnegativeProfiles
 from .._sources.memory.ragged import Layout, Ragged
 from .registry import Entry, Registry

@@ -12,8 +12,7 @@ from .._base.checks import warn
 from .._base.types import Array
 from .._decompose import fit_coupled, fit_parafac2
 from .._runtime.threads import using_threads
-from .._solvers.loop import Sweep
-from .._solvers.momentum import Moving
+from .._solvers.loop import Moving, Sweep
 from .._solvers.parafac2 import Direct
 from .._sources.memory.ragged import Layout, Ragged, projections
 from ._calls import Call, Declined

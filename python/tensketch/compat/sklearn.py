@@ -5,8 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._base.checks import check_int
-from .._base.extras import from_extra
+from .._base.checks import check_int, from_extra
 from .._base.types import Array
 from .._data.observed import Observed
 from .._decompose.fit_cp import cp

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.extras import from_extra
+from ..._base.checks import from_extra
 from ..._base.files import naming_damage
 from ..._base.types import Path
 from ..._data.conventions import Decoder, declared_fills

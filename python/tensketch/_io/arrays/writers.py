@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..._base.extras import from_extra
+from ..._base.checks import from_extra
 from ..._base.types import Array, Shape
 from ..._data.conventions import decoded_labels
 from ..._data.foreign import labelling_of

@@ -11,8 +11,7 @@ import zipfile
 from collections.abc import Iterable
 from typing import Any
 
-from ..._base.checks import warn
-from ..._base.extras import from_extra
+from ..._base.checks import from_extra, warn
 from ..._base.files import naming_damage
 from ..._base.types import Path
 from ..._data.conventions import Decoder, declared_fills

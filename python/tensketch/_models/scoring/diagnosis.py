@@ -104,7 +104,7 @@ def outlier_table(found: Diagnosis, which: Array | None = None) -> tuple[list[st
 
 
 def diagnosis_figure(found: Diagnosis, label: Any, is_shown: bool) -> Any:
-    from ..._pictures.residuals import draw_influence, draw_slice
+    from ..._pictures.figures import draw_influence, draw_slice
 
     names, labelling, mode, cells = found._view
     if label is None:

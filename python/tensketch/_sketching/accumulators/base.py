@@ -25,7 +25,7 @@ from ..._sources.protocol import LinearSketch
 from ..._sources.streaming.dask import known_shape, sum_chunks
 from ..._sources.streaming.passes import as_piece
 from .running_sums import RunningSums, Term
-from .sizes import OpenShape
+from .tucker_maps import OpenShape
 
 
 class Accumulator(Archived, ABC):

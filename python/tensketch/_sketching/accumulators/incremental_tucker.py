@@ -25,10 +25,10 @@ from ..._models.tucker.algebra import clip_ranks, first_ranks, parse_ranks
 from ..._models.tucker.model import Tucker
 from ..._runtime.steps import Monitor
 from ..._runtime.threads import using_threads
-from .sizes import OpenShape
+from .recovery import recovered
 from .slab_intake import Goal, Intake, appended, empty_intake
-from .slab_recovery import recovered
 from .slab_update import GrowingRows, Summary
+from .tucker_maps import OpenShape
 
 
 @public

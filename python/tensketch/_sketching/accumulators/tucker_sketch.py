@@ -18,8 +18,7 @@ from ..._sources.linear_sketches import ERROR_SKETCH_SIZE, error_hash, whole_ske
 from ..._sources.protocol import LinearSketch
 from .base import Accumulator
 from .recovery import recover
-from .sizes import OpenShape, checked_sizes, per_mode, sizes_for_memory
-from .tucker_maps import TuckerMaps
+from .tucker_maps import OpenShape, TuckerMaps, checked_sizes, per_mode, sizes_for_memory
 
 
 @public

@@ -7,7 +7,7 @@ from ..._base.pickling import State, public
 from ..._base.types import Shape
 from .network import Network
 from .operands import Label, Operand, linearized, volume
-from .problem import Problem, Sketched
+from .planners import Problem, Sketched
 
 
 @public

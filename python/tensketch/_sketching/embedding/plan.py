@@ -11,8 +11,7 @@ from ..._runtime.random import Seed, resolve_seed
 from .embedding import Embedding
 from .layout import Layout, PlanStep, layout_as_state, state_as_layout
 from .network import check_sketched, contraction_tree, merged_for_search, parse_network
-from .planners import PLANNERS
-from .problem import Problem
+from .planners import PLANNERS, Problem
 from .theorems import GUARANTEED, check_fraction, lower_bound, size_for, verdict
 
 STRUCTURES = "auto", *PLANNERS

@@ -7,7 +7,7 @@ from ..._base.checks import check_real
 from .layout import Layout
 from .network import Tree
 from .operands import abcd
-from .problem import Problem
+from .planners import Problem
 
 GUARANTEED = "network", "tree", "train"
 # The probability of failure for which a plan of a given size states its eps.

@@ -18,7 +18,7 @@ from .executor import Labelled, product, reduced
 from .network import Network, contraction_tree, parse_network
 from .network import Tree as Contraction
 from .operands import Label, volume
-from .problem import Problem
+from .planners import Problem
 
 
 class _Split(NamedTuple):

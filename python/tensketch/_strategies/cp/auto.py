@@ -20,8 +20,17 @@ from ..registry import Entry, Registry, Route, always, follow, later
 from ..tucker.auto import unsampled
 from ..tucker.hosvd import can_choose_ranks, sthosvd_to_error
 from ..tucker.sampled import SampledFit, sampled_fit
-from .start import starting_terms
-from .sweeps import PLAIN, RELAXED, is_small, of_core, refine, replacing, small_search, small_sweeps
+from .sweeps import (
+    PLAIN,
+    RELAXED,
+    is_small,
+    of_core,
+    refine,
+    replacing,
+    small_search,
+    small_sweeps,
+    starting_terms,
+)
 
 
 class CpTuning(NamedTuple):
@@ -165,8 +174,8 @@ ROUTES: tuple[Route[Job], ...] = (
     Route(
         "least squares",
         _needs_newton,
-        _later("smooth.least_squares"),
-        _later("smooth.newton_sweeps"),
+        _later("loss_fit.least_squares"),
+        _later("loss_fit.newton_sweeps"),
         PLAIN,
     ),
     Route(
@@ -200,7 +209,7 @@ METHODS = Registry(
         "leverage-als": Entry("sketched.leverage_als", "LeverageALS"),
         "network-als": Entry("network_als.network_als", "NetworkALS", reads_once=True),
         "via-tucker": Entry("sketched.via_tucker", "ViaTucker", iterates=False, reads_once=True),
-        "fpt": Entry("fpt.fpt", "FPT", iterates=False, reads_once=True),
+        "fpt": Entry(".fpt.cp_fpt", "FPT", iterates=False, reads_once=True),
     },
     read_once="via-tucker",
 )

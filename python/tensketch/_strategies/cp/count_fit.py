@@ -18,8 +18,7 @@ from ..._sources.distributed.division import local_slices
 from ..._sources.memory.counts import Counts, counts_of
 from ..._sources.memory.observed import Observations
 from ..gaps.validation import Tried, best_ridge, held_out
-from .start import random_factors
-from .sweeps import PLAIN
+from .sweeps import PLAIN, random_factors
 
 _WIDE = PLAIN.but(max_sweeps=4, tol=0.0)
 _ON_PATH = PLAIN.but(max_sweeps=20)

@@ -6,18 +6,17 @@ from ..._base.memory import require_memory
 from ..._base.types import Array, Shape
 from ..._numerics.linalg import matmul
 from ..._problem.cp import CpFit, Job
-from ..._problem.state import CpState
+from ..._problem.terms import CpState
 from ..._sketching.embedding.executor import Gaussians, Labelled, Partials, evaluate
 from ..._sketching.embedding.layout import Layout
 from ..._sketching.embedding.network import Network, Tree, index_name
 from ..._sketching.embedding.plain import embed_dense, embed_entries
-from ..._sketching.embedding.planners import PLANNERS
-from ..._sketching.embedding.problem import Problem
+from ..._sketching.embedding.planners import PLANNERS, Problem
 from ..._sources.linear_sketches import Term
 from ..._sources.protocol import Piece
 from ...methods import NetworkALS
 from .sketched import sketch_size, sketched_sweeps
-from .start import starting_terms
+from .sweeps import starting_terms
 
 
 def _layout(shape: Shape, rank: int, mode: int, size: int) -> Layout:

@@ -15,8 +15,7 @@ from ..._models.cp.algebra import Kruskal, joined
 from ..._models.cp.diagnostics import Pruning, without_most_entangled
 from ..._numerics.blocks import Cells
 from ..._problem.cp import Job
-from ..._problem.state import CpState
-from ..._problem.terms import CompleteSquares
+from ..._problem.terms import CompleteSquares, CpState
 from ..._runtime.steps import count_work, step
 from ..._solvers.als import Als
 from ..._solvers.convergence import Score

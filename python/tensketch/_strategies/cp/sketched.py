@@ -11,17 +11,15 @@ from ..._numerics.linalg import cross, times
 from ..._numerics.row_kronecker import random_rows
 from ..._problem.call import Fit
 from ..._problem.cp import CpFit, Job
-from ..._problem.state import CpState
-from ..._problem.terms import SketchedProblem, SketchedSquares
-from ..._sketching.accumulators.sizes import checked_sizes
+from ..._problem.terms import CpState, SketchedProblem, SketchedSquares
+from ..._sketching.accumulators.tucker_maps import checked_sizes
 from ..._solvers.als import Als
 from ..._solvers.convergence import Steady
 from ..._solvers.loop import Schedule, run_sweeps
 from ...methods import LeverageALS, OnePass, ViaTucker
 from ...methods._shared import Sketched
 from ..tucker.auto import TUCKER
-from .start import starting_terms
-from .sweeps import RELAXED, of_core, refine
+from .sweeps import RELAXED, of_core, refine, starting_terms
 
 # Ma and Solomonik's experiments make 30 sweeps.
 _SWEEPS = Schedule(30, 1e-6, Steady())

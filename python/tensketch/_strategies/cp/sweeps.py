@@ -1,9 +1,10 @@
-"""Least squares on complete data, from a start to a fit: on the data, or on a Tucker core of it."""
+"""Starting terms, and least squares from them: on complete data, or on a Tucker core of it."""
 
 import dataclasses
 import itertools
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,8 +14,7 @@ from ..._models.tucker.algebra import TuckerFactors, canonical
 from ..._numerics.linalg import compressed, cross, energy, times
 from ..._problem.call import Fit
 from ..._problem.cp import CpFit, Job
-from ..._problem.state import CpState
-from ..._problem.terms import CompleteSquares
+from ..._problem.terms import CompleteSquares, CpState
 from ..._runtime.steps import Monitor
 from ..._solvers.als import Als, SmallAls
 from ..._solvers.convergence import Settled, implied_error
@@ -22,8 +22,54 @@ from ..._solvers.loop import Schedule, run_sweeps
 from ..._sources.adapt import all_cells, has_small_shape
 from ..._sources.distributed.division import with_all_rows
 from ..._sources.memory.dense import DenseSource
+from ..._sources.protocol import LinearSketch
+from ..initializers import random_columns
+from ..tucker.start import range_finder
 from .replacement import ReplacingAls
-from .start import completed, starting_terms
+
+
+def random_factors(job: Job, rank: int) -> list[Array]:
+    return random_columns(job.source, job.random.named("start"), rank, job.regularizers.nonnegative)
+
+
+def fresh_beside_fixed(job: Job) -> Kruskal | None:
+    """What a restart keeps of `init`: the fixed factors, if there are any, beside random ones."""
+    if job.init is None or not job.regularizers.fixed_modes:
+        return None
+    factors = random_factors(job, job.rank)
+    for mode in job.regularizers.fixed_modes:
+        factors[mode] = job.init.factors[mode]
+    return Kruskal(np.zeros(job.rank), factors)
+
+
+def completed(job: Job, known: Sequence[Array], weights: Array | None = None) -> Kruskal:
+    """Append random columns, with no weight, up to the job's rank."""
+    missing = job.rank - min(factor.shape[1] for factor in known)
+    spare = random_factors(job, missing) if missing else known
+    factors = []
+    for mode, (mine, extra) in enumerate(zip(known, spare, strict=True)):
+        if job.regularizers.nonnegative[mode] and not job.regularizers.fixed[mode]:
+            mine = np.abs(mine)
+        factors.append(np.hstack([mine, extra[:, : job.rank - mine.shape[1]]]))
+    return Kruskal(
+        np.zeros(job.rank) if weights is None else np.pad(weights, (0, missing)), factors
+    )
+
+
+def starting_terms(
+    job: Job, start: str, oversampling: float = 4, others: Sequence[LinearSketch] = ()
+) -> tuple[Kruskal, list[Any]]:
+    """The terms, and the answers to the `others`, from at most one pass."""
+    if job.init is None and start == "range-finder":
+        bases, answers = range_finder(
+            job.as_tucker(job.rank), None, math.sqrt(max(oversampling, 1)), others
+        )
+        return completed(job, [basis for basis in bases if basis is not None]), answers
+    answers = job.source.answer(others) if others else []
+    if job.init is None:
+        return Kruskal(np.zeros(job.rank), random_factors(job, job.rank)), answers
+    return completed(job, job.init.factors, job.init.weights), answers
+
 
 if TYPE_CHECKING:
     from ...methods import ALS

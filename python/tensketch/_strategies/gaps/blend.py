@@ -15,8 +15,7 @@ from ..._sources.memory.observed import Block, Observations, Predict, cp_values
 from .dense_fill import FILL, Fill, array_values, cp_of_array, fill_work, held_by_cp
 from .offsets import fit_offsets, level_of, slice_spreads
 from .sampling import CHAIN, Chain, mean_of
-from .validation import held_out
-from .verdict import choice_of
+from .validation import choice_of, held_out
 
 
 class BlendTuning(NamedTuple):

@@ -9,8 +9,7 @@ import numpy as np
 from ..._models.cp.algebra import Kruskal
 from ..._problem.call import Call
 from ..._problem.regularizers import Regularizers
-from ..._problem.state import CpState
-from ..._problem.terms import ObservedSquares, whole_norm
+from ..._problem.terms import CpState, ObservedSquares, whole_norm
 from ..._runtime.random import Random
 from ..._solvers.als import Als
 from ..._solvers.convergence import Rough, Settled

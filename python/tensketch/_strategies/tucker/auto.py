@@ -119,7 +119,9 @@ TUCKER = Registry(
         "one-pass": Entry("streaming.one_pass", "OnePass", iterates=False, reads_once=True),
         "two-pass": Entry("streaming.two_pass", "TwoPass", iterates=False),
         "robust": Entry("robust.robust", "Robust", takes_rel_error=False),
-        "fpt": Entry("fpt.fpt", "FPT", iterates=False, reads_once=True, takes_rel_error=False),
+        "fpt": Entry(
+            ".fpt.tucker_fpt", "FPT", iterates=False, reads_once=True, takes_rel_error=False
+        ),
     },
     read_once="one-pass",
 )

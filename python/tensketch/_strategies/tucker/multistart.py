@@ -16,8 +16,7 @@ from ..._models.cp.algebra import Kruskal
 from ..._models.tucker.algebra import attainable, truncated
 from ..._numerics.linalg import cast, compressed, energy, times
 from ..._problem.regularizers import Regularizers
-from ..._problem.state import CpState
-from ..._problem.terms import CompleteSquares
+from ..._problem.terms import CompleteSquares, CpState
 from ..._problem.tucker import Job
 from ..._runtime.random import Random
 from ..._runtime.steps import count_work, step
