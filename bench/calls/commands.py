@@ -128,8 +128,10 @@ np.savez('b.npz', m.weights, *m.factors, *m.projections){_ERROR}""",
         "TensorLy",
         f"""{_TL}x = np.load('gaps.npy'); known = ~np.isnan(x)
 m = td.parafac(np.nan_to_num(x), R, mask=known); np.save('b.npy', np.where(known, x, m.to_tensor()))""",
-        lambda *_: np.std(np.load("a.npy") - np.load("x.npy"))
-        <= 1.1 * np.std(np.load("b.npy") - np.load("x.npy")),
+        lambda *_: (
+            np.std(np.load("a.npy") - np.load("x.npy"))
+            <= 1.1 * np.std(np.load("b.npy") - np.load("x.npy"))
+        ),
         side=50,
     ),
     "select-rank": Command(
@@ -146,7 +148,7 @@ for r in R, R + 1:
         "named.npz cells.csv -o a.csv --json",
         "polars",
         f"""import polars as pl
-{_CP.replace('cp.npz', 'named.npz')}t = pl.read_csv('cells.csv'); labels = pl.Enum([f's{{i}}' for i in range(N)])
+{_CP.replace("cp.npz", "named.npz")}t = pl.read_csv('cells.csv'); labels = pl.Enum([f's{{i}}' for i in range(N)])
 rows = [f[t[name].cast(labels).to_physical()] for f, name in zip(F, 'ijk')]
 t.with_columns(prediction=(rows[0] * rows[1] * rows[2]) @ w).write_csv('b.csv')""",
         lambda *_: np.allclose(
@@ -190,8 +192,10 @@ turn = lambda t, ms: np.einsum('ijk,ai,bj,ck->abc', t, *ms, optimize=True)
 core = turn(z['core_sketch'], [np.linalg.pinv(p.T @ q) for p, q in zip(P, Q)])
 U = [np.linalg.svd(np.moveaxis(core, n, 0).reshape(k, -1), False)[0][:, :R] for n in range(3)]
 np.savez('b.npz', turn(core, [u.T for u in U]), *(q @ u for q, u in zip(Q, U)))""",
-        lambda *_: ts.load("a.npz").error(x := np.load("x.npy"))
-        <= 1.5 * ts.Tucker((b := [*np.load("b.npz").values()])[0], b[1:]).error(x),
+        lambda *_: (
+            ts.load("a.npz").error(x := np.load("x.npy"))
+            <= 1.5 * ts.Tucker((b := [*np.load("b.npz").values()])[0], b[1:]).error(x)
+        ),
     ),
     "plan": Command(
         "ir,jr,kr->ijkr {N}x{R} {N}x{R} {N}x{R} --sketch ijk --size 100 --json",

@@ -60,7 +60,11 @@ def _library(ending: str) -> tuple[str, Callable[[str, Any], object], Callable[[
         "nc": ("xarray", lambda p, x: xarray.DataArray(x).to_netcdf(p), xarray.load_dataarray),
         "zarr": ("xarray", to_zarr, xarray.load_dataarray),
         "h5": ("h5py", _write_hdf5, _read_hdf5),
-        "mat": ("SciPy", lambda p, x: scipy.io.savemat(p, {"X": x}), lambda p: scipy.io.loadmat(p)["X"]),
+        "mat": (
+            "SciPy",
+            lambda p, x: scipy.io.savemat(p, {"X": x}),
+            lambda p: scipy.io.loadmat(p)["X"],
+        ),
         "npz": ("NumPy", np.savez, lambda p: np.load(p)["arr_0"]),
         "npy": ("NumPy", np.save, np.load),
         "raw": ("NumPy", lambda p, x: x.ravel("F").tofile(p), lambda p: np.fromfile(p, np.float32)),
@@ -233,7 +237,9 @@ def save_factors(kind: str, large: bool) -> Pair:
 
     def plain() -> list[str]:
         tables = [np.column_stack([np.arange(side), factor]) for factor in model.factors]
-        tables.append(np.column_stack([*np.indices(last.shape).reshape(last.ndim, -1) + 1, last.ravel()]))
+        tables.append(
+            np.column_stack([*np.indices(last.shape).reshape(last.ndim, -1) + 1, last.ravel()])
+        )
         return [
             durably(place(f"{n}.csv"), np.savetxt, table, "%.17g", ",", header="columns")
             for n, table in enumerate(tables)

@@ -103,7 +103,11 @@ def from_frame(kind: str, large: bool) -> Pair:
         """Observations are not summed, so there polars gives each row's indices."""
         if kind == "SparseTensor":
             return _coded(frame).group_by(MODES).sum().collect()
-        return _coded(frame).with_columns(_polars().col(MODES).rank("dense").name.suffix("_id")).collect()
+        return (
+            _coded(frame)
+            .with_columns(_polars().col(MODES).rank("dense").name.suffix("_id"))
+            .collect()
+        )
 
     ours = functools.partial(getattr(ts, kind).from_frame, frame, **RULES)
     return Pair(f"{rows:,} rows", ours, plain, "polars", _same_cells)

@@ -144,7 +144,9 @@ def from_peer(peer: str, large: bool) -> Pair:
         return weights[order], [(f / n)[:, order] for f, n in zip(given, lengths, strict=True)]
 
     def agree(ours: ts.CP, plain: Any) -> bool:
-        return np.allclose(ours[:4, :4, :4], np.einsum("r,ir,jr,kr", plain[0], *(f[:4] for f in plain[1])))
+        return np.allclose(
+            ours[:4, :4, :4], np.einsum("r,ir,jr,kr", plain[0], *(f[:4] for f in plain[1]))
+        )
 
     ours = functools.partial(getattr(ts, f"from_{peer}"), theirs)
     return Pair(f"{side:,}³, rank {rank}", ours, plain, agree=agree)
