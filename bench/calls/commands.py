@@ -127,7 +127,8 @@ np.savez('b.npz', m.weights, *m.factors, *m.projections){_ERROR}""",
         "gaps.npy --rank {R} --seed 0 -o a.npy --json",
         "TensorLy",
         f"""{_TL}x = np.load('gaps.npy'); known = ~np.isnan(x)
-m = td.parafac(np.nan_to_num(x), R, mask=known); np.save('b.npy', np.where(known, x, m.to_tensor()))""",
+m = td.parafac(np.nan_to_num(x), R, mask=known)
+np.save('b.npy', np.where(known, x, m.to_tensor()))""",
         lambda *_: (
             np.std(np.load("a.npy") - np.load("x.npy"))
             <= 1.1 * np.std(np.load("b.npy") - np.load("x.npy"))
@@ -140,7 +141,8 @@ m = td.parafac(np.nan_to_num(x), R, mask=known); np.save('b.npy', np.where(known
         f"""{_TL}{_X}known = np.random.default_rng(0).random(x.shape) > 0.1; out = []
 for r in R, R + 1:
     fits = [td.parafac(x * known, r, mask=known, init='random', random_state=s) for s in (0, 1)]
-    out += [min(np.linalg.norm((m.to_tensor() - x)[~known]) for m in fits) / np.linalg.norm(x[~known])]""",
+    lost = min(np.linalg.norm((m.to_tensor() - x)[~known]) for m in fits)
+    out += [lost / np.linalg.norm(x[~known])]""",
         lambda ours, errors: ours["table"][0]["held_out_error"] <= 1.3 * errors[0],
         side=50,
     ),
@@ -148,7 +150,8 @@ for r in R, R + 1:
         "named.npz cells.csv -o a.csv --json",
         "polars",
         f"""import polars as pl
-{_CP.replace("cp.npz", "named.npz")}t = pl.read_csv('cells.csv'); labels = pl.Enum([f's{{i}}' for i in range(N)])
+{_CP.replace("cp.npz", "named.npz")}t = pl.read_csv('cells.csv')
+labels = pl.Enum([f's{{i}}' for i in range(N)])
 rows = [f[t[name].cast(labels).to_physical()] for f, name in zip(F, 'ijk')]
 t.with_columns(prediction=(rows[0] * rows[1] * rows[2]) @ w).write_csv('b.csv')""",
         lambda *_: np.allclose(

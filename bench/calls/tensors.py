@@ -1,4 +1,4 @@
-"""Tensors in memory: making them, laying them out, standardizing them, and other libraries' models."""
+"""Making, laying out and standardizing tensors in memory, and taking other libraries' models."""
 
 import contextlib
 import functools
@@ -40,7 +40,7 @@ def observed(large: bool) -> Pair:
     coords, values, shape, given = _entries(large)
 
     def plain() -> Any:
-        assert coords.min() >= 0 and (coords.max(axis=1) < shape).all()
+        assert ((coords.min(axis=1) >= 0) & (coords.max(axis=1) < shape)).all()
         known = ~np.isnan(values)
         return coords[:, known], values[known]
 
@@ -99,7 +99,7 @@ def split(large: bool) -> Pair:
 
 @times("Stream.from_array")
 def stream(large: bool) -> Pair:
-    """A stream does nothing until it is read, so both sides find a model's error, block by block."""
+    """A stream does nothing until it is read, so both sides find a model's error in blocks."""
     x = _cube(large)
     factors, step = list(np.random.default_rng(0).random((3, len(x), 5))), len(x) // 5
     model = ts.CP(None, factors)
