@@ -1,10 +1,17 @@
+#include <algorithm>
+#include <cmath>
+#include <optional>
+
 #include "bindings/convert.hpp"
+#include "ops/small/small_algebra.hpp"
 #include "ops/small/small_search.hpp"
 #include "ops/small/small_tucker.hpp"
 
 namespace tensketch::bindings {
 
 namespace {
+
+constexpr Size kWorthReleasing = 1 << 15;  // fewer multiply-adds are made with the GIL held
 
 std::vector<Size> shape_of(const Array<double>& array) {
   return {array.shape(), array.shape() + array.ndim()};
@@ -37,9 +44,76 @@ py::tuple from_terms(const SmallTerms& terms) {
                         terms.residual);
 }
 
+Array<double> small_chain(const Array<double>& array,
+                          const std::vector<std::optional<Strided<double>>>& matrices) {
+  require(length(matrices) <= array.ndim(), "there are more matrices than modes");
+  SmallMatrix cells({array.data(), 1, array.size()}), matrix;
+  std::vector<Size> shape = shape_of(array);
+  for (Size mode = 0; mode < length(shape); ++mode) {
+    const auto& given = mode < length(matrices) ? matrices[mode] : std::nullopt;
+    if (given) {
+      const auto entries = given->unchecked<2>();
+      matrix.resize(entries.shape(0), entries.shape(1));
+      for (Size i = 0; i < matrix.rows(); ++i) {
+        for (Size j = 0; j < matrix.cols(); ++j) matrix[i][j] = entries(i, j);
+      }
+    }
+    multiply_and_rotate(cells, shape[mode], given ? &matrix : nullptr);
+    shape[mode] = cells.cols();
+  }
+  return Array<double>(shape, cells.data());
+}
+
+void bind_small_algebra(py::module_& module) {
+  module.def("small_chain", &small_chain);
+  // One matrix or a stack of them, and the largest of their condition numbers.
+  module.def("invert_definite", [](const Array<double>& stack) {
+    require(stack.ndim() >= 2, "expected a matrix");
+    const Size side = stack.shape(stack.ndim() - 1), size = stack.size();
+    require(side == stack.shape(stack.ndim() - 2), "expected a square matrix");
+    Array<double> inverses(shape_of(stack));
+    const double* from = stack.data();
+    double* to = inverses.mutable_data();
+    double worst = 1;
+    const auto invert = [&] {
+      SmallMatrix inverse;
+      for (Size at = 0; at < size; at += side * side) {
+        const double condition = invert_definite({from + at, side, side}, inverse);
+        if (!(condition <= worst) && !std::isnan(worst)) worst = condition;
+        std::copy_n(inverse.data(), inverse.size(), to + at);
+      }
+    };
+    if (size * side < kWorthReleasing) {
+      invert();
+    } else {
+      run_released(1, [&](Team&) { invert(); });
+    }
+    return py::make_tuple(inverses, worst);
+  });
+  module.def(
+      "polar_slices", [](const Array<double>& tall, const Array<std::int64_t>& ends, Size threads) {
+        const auto given = as_matrix(tall);
+        const auto places = as_span(ends);
+        const Output<double> out(given.rows, given.cols);
+        const auto singular = run_released(
+            threads, [&](Team& team) { return polar_slices(given, places, out.view, team); });
+        return py::make_tuple(out.array, singular);
+      });
+  module.def("multiply_slices", [](const Array<double>& tall, const Array<std::int64_t>& ends,
+                                   const Array<double>& squares, Size threads) {
+    const auto given = as_matrix(tall), each = as_matrix(squares);
+    const auto places = as_span(ends);
+    const Output<double> out(given.rows, given.cols);
+    run_released(threads,
+                 [&](Team& team) { multiply_slices(given, places, each, out.view, team); });
+    return out.array;
+  });
+}
+
 }  // namespace
 
 void bind_small_ops(py::module_& module) {
+  bind_small_algebra(module);
   module.def("settle_small_tucker", [](const std::vector<Array<double>>& copies,
                                        const std::vector<Array<double>>& start, Size max_sweeps,
                                        double tol) {

@@ -1,6 +1,7 @@
 #include "ops/matrix/isotonic.hpp"
 
 #include <algorithm>
+#include <limits>
 #include <vector>
 
 #include "base/views.hpp"
@@ -9,52 +10,58 @@ namespace tensketch {
 
 namespace {
 
-// A run of values that share their mean.
+// A run of values that share their mean. Sums spare a division for each comparison.
 struct Pool {
-  double mean;
-  Size count;
+  double sum;
+  double count;
 };
 
-// Writes the rising fit of [first, last) to `out`, and returns the squared error of the rising fit
-// of every prefix, from the empty one on.
-template <class In, class Out>
+// Writes the rising fit of [first, last) to `out`. With `kErrors`, it returns the squared error of
+// the rising fit of every prefix, from the empty one on.
+template <bool kErrors, class In, class Out>
 std::vector<double> pool_rising(In first, const In& last, Out out) {
-  std::vector<Pool> pools;
+  std::vector<Pool> pools(last - first);
   std::vector<double> errors{0.0};
-  for (; first != last; ++first) {
+  Size top = 0;
+  for (double error = 0; first != last; ++first) {
     Pool pool{*first, 1};
-    double error = errors.back();
-    for (; !pools.empty() && pools.back().mean > pool.mean; pools.pop_back()) {
-      const Pool before = pools.back();
-      const double gap = before.mean - pool.mean;
-      const double fraction =
-          static_cast<double>(before.count) / static_cast<double>(before.count + pool.count);
-      error += gap * gap * fraction * static_cast<double>(pool.count);
-      pool = {pool.mean + gap * fraction, before.count + pool.count};
+    for (; top > 0; --top) {
+      const Pool before = pools[top - 1];
+      const double gap = before.sum * pool.count - pool.sum * before.count;
+      if (!(gap > 0)) break;
+      if constexpr (kErrors) {
+        error += gap * gap / (before.count * pool.count * (before.count + pool.count));
+      }
+      pool = {before.sum + pool.sum, before.count + pool.count};
     }
-    pools.push_back(pool);
-    errors.push_back(error);
+    pools[top++] = pool;
+    if constexpr (kErrors) errors.push_back(error);
   }
-  for (const Pool& pool : pools) out = std::fill_n(out, pool.count, pool.mean);
+  double mean = -std::numeric_limits<double>::infinity();
+  for (const Pool& pool : std::span(pools).first(top)) {
+    mean = std::max(pool.sum / pool.count, mean);  // or rounding could let it fall
+    out = std::fill_n(out, static_cast<Size>(pool.count), mean);
+  }
   return errors;
 }
 
 }  // namespace
 
 void fit_rising(std::span<const double> values, std::span<double> out) {
-  pool_rising(values.begin(), values.end(), out.begin());
+  pool_rising<false>(values.begin(), values.end(), out.begin());
 }
 
 void fit_unimodal(std::span<const double> values, std::span<double> out) {
-  const std::vector<double> rising = pool_rising(values.begin(), values.end(), out.begin());
-  const std::vector<double> falling = pool_rising(values.rbegin(), values.rend(), out.rbegin());
+  const std::vector<double> rising = pool_rising<true>(values.begin(), values.end(), out.begin());
+  const std::vector<double> falling =
+      pool_rising<true>(values.rbegin(), values.rend(), out.rbegin());
   const Size count = length(values);
   Size split = 0;
   for (Size at = 1; at <= count; ++at) {
     if (rising[at] + falling[count - at] < rising[split] + falling[count - split]) split = at;
   }
-  pool_rising(values.begin(), values.begin() + split, out.begin());
-  pool_rising(values.rbegin(), values.rend() - split, out.rbegin());
+  pool_rising<false>(values.begin(), values.begin() + split, out.begin());
+  pool_rising<false>(values.rbegin(), values.rend() - split, out.rbegin());
 }
 
 }  // namespace tensketch

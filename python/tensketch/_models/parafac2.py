@@ -17,7 +17,7 @@ from .._numerics.exponents import Scaled
 from .._numerics.linalg import cross, largest_magnitude, unit_scale
 from .._numerics.row_solves import RowPenalty, exact_rows
 from .._runtime.threads import using_threads
-from .._sources.memory.ragged import Layout, Ragged, as_ragged, polar, projections
+from .._sources.memory.ragged import Layout, Ragged, as_ragged, projections
 from .._sources.protocol import Source
 from .base import Model
 from .error import DIRECT_BELOW
@@ -85,7 +85,7 @@ class Parafac2(Model):
     @property
     def projections(self) -> list[Array]:
         """For each slice, orthonormal columns that turn the `blueprint` into its profiles."""
-        turns = self._layout.by_slice(polar, self._tall @ self.blueprint.T)
+        turns = self._layout.polar(self._tall @ self.blueprint.T)
         return self._layout.split(turns.astype(self.dtype))
 
     @property

@@ -14,6 +14,9 @@ from .._runtime.random import Random
 from .._runtime.threads import run_parallel, thread_count
 from .tuning import Products
 
+# A tensor that stays within this many cells is multiplied along all its modes in one call.
+_CHAINED_CELLS = 1 << 11
+
 
 def energy(array: Array) -> float:
     """The squared norm, summed in float64 to within a few roundings."""
@@ -127,6 +130,11 @@ def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
 def multi_product(tensor: Array, matrices: Factors) -> Array:
     """The product with a (new, old) matrix along each mode that has one, shrinking first."""
     steps = [(mode, matrix) for mode, matrix in enumerate(matrices) if matrix is not None]
+    cells = tensor.size
+    for _, matrix in steps:
+        cells *= matrix.dtype == float and -(-len(matrix) // max(matrix.shape[1], 1))
+    if 0 < cells <= _CHAINED_CELLS and tensor.dtype == float:
+        return _core.small_chain(tensor, matrices)
     for mode, matrix in sorted(steps, key=lambda step: len(step[1]) / max(step[1].shape[1], 1)):
         tensor = mode_product(tensor, matrix, mode)
     return tensor

@@ -1,7 +1,5 @@
 """Least squares for rows that share a design, with signs and penalties: exact, or one ALS step."""
 
-import contextlib
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,16 +35,14 @@ def equilibrated(normal: Array) -> tuple[Array, Array]:
 def pseudo_inverse(normal: Array, dtype: np.dtype[Any]) -> tuple[Array, float]:
     """For a symmetric matrix that was summed in `dtype`, and may be singular.
 
-    Also returns its condition number once equilibrated, or a bound on that where it is small.
+    Also returns its condition number once equilibrated, or an estimate where it is regular.
     """
+    (inverse, condition), least = _core.invert_definite(normal), 16 * np.finfo(dtype).eps
+    if condition * least < 0.25:
+        return inverse, condition
     unit, scales = equilibrated(normal)
-    with contextlib.suppress(np.linalg.LinAlgError):
-        inverse = np.linalg.inv(unit)
-        bound = math.sqrt(float(np.vdot(unit, unit)) * float(np.vdot(inverse, inverse)))
-        if bound < Solves.well_conditioned:
-            return inverse * scales * scales[:, None], bound
     values, vectors = np.linalg.eigh(unit)
-    kept = values > 16 * np.finfo(dtype).eps * values[-1]
+    kept = values > least * values[-1]
     vectors = vectors[:, kept] * scales[:, None]
     return vectors / values[kept] @ vectors.T, values[-1] / max(values[0], 1e-300)
 

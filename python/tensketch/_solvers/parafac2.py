@@ -8,10 +8,11 @@ import math
 
 import numpy as np
 
+from .. import _core
 from .._base.types import Array
 from .._numerics.linalg import cross
 from .._numerics.row_solves import RowPenalty, exact_rows
-from .._sources.memory.ragged import Ragged, polar, projections
+from .._sources.memory.ragged import Ragged, projections
 from .loop import Moving, WithMomentum
 
 _ADMM_ROUNDS = 3  # on the profiles, in each sweep
@@ -85,14 +86,14 @@ class NonnegativeProfiles(Direct):
         normals = amounts[:, :, None] * gram * amounts[:, None]
         strengths = np.einsum("krr->k", normals) / rank
         strengths += 1e-6 * strengths.mean()
-        inverses = np.linalg.inv(normals + 2 * strengths[:, None, None] * np.eye(rank))
+        inverses = _core.invert_definite(normals + 2 * strengths[:, None, None] * np.eye(rank))[0]
         right, pulls = scores * amounts[layout.owners], strengths[layout.owners, None]
         shaped = clipped
         for _ in range(_ADMM_ROUNDS):
             target = right + pulls * (clipped - of_signs + shaped - of_shape)
-            free = layout.by_slice(np.matmul, target, inverses)
+            free = layout.times(target, inverses)
             clipped = np.maximum(free + of_signs, 0)
-            turns = layout.by_slice(polar, (free + of_shape) @ blueprint.T)
+            turns = layout.polar((free + of_shape) @ blueprint.T)
             blueprint = cross(turns, pulls * (free + of_shape)) / strengths.sum()
             shaped = turns @ blueprint
             of_signs, of_shape = of_signs + free - clipped, of_shape + free - shaped

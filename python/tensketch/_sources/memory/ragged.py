@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ... import _core
 from ..._base.checks import model_dtype, place_of
 from ..._base.types import Array
 from ..._data.foreign import as_real_array, is_a, is_scipy_sparse, labelling_of
@@ -17,22 +18,12 @@ from ..._numerics.linalg import largest_magnitude, unit_scale
 from ..._numerics.rows import ALL_ROWS, Rows
 from ..._runtime.checkpoint import digest
 from ..._runtime.steps import one_pass
-from ..._runtime.threads import run_parallel
+from ..._runtime.threads import run_parallel, thread_count
 from ..adapt import as_tensor
 from ..protocol import PassCost
 
 # Smaller slices are joined into blocks of about this many numbers, which stay in the cache.
 _BLOCK_NUMBERS = 1 << 16
-
-
-def polar(stack: Array) -> Array:
-    """The nearest matrices with orthonormal columns."""
-    if stack.shape[1] > 2 * stack.shape[2]:  # well-conditioned Gram matrices are quicker
-        values, vectors = np.linalg.eigh(stack.mT @ stack)
-        if (values[:, 0] > 1e-4 * values[:, -1]).all():
-            return np.asarray(stack @ ((vectors / np.sqrt(values)[:, None]) @ vectors.mT))
-    left, _, right = np.linalg.svd(stack, full_matrices=False)
-    return left @ right
 
 
 class Layout:
@@ -41,26 +32,19 @@ class Layout:
     def __init__(self, lengths: Array) -> None:
         self.lengths, self.ends = lengths, np.cumsum(lengths)
         self.owners = np.repeat(np.arange(len(lengths)), lengths)  # the slice of each row
-        # Slices of like length form a batch, in which shorter ones are padded with zeros.
-        classes = np.ceil(2 * np.log2(lengths))
-        self._batches = []
-        for numbers in (np.flatnonzero(classes == size) for size in np.unique(classes)):
-            places = np.arange(lengths[numbers].max())
-            rows = (self.ends - lengths)[numbers, None] + places
-            self._batches.append((numbers, rows, places < lengths[numbers, None]))
 
-    def by_slice(self, work: Callable[..., Array], tall: Array, *small: Array) -> Array:
-        """work(stack of slices, and of their matrices in `small`), which keeps the rows."""
-        if self.lengths.min() == self.lengths.max():
-            found = work(tall.reshape(len(self.lengths), -1, tall.shape[1]), *small)
-            return found.reshape(len(tall), -1)
-        result = None
-        for numbers, rows, is_row in self._batches:
-            stack = tall.take(rows, axis=0, mode="clip") * is_row[..., None]
-            found = work(stack, *(matrices[numbers] for matrices in small))
-            result = np.empty((len(tall), found.shape[2])) if result is None else result
-            result[rows[is_row]] = found[is_row]
-        return np.asarray(result)
+    def polar(self, tall: Array) -> Array:
+        """For each slice, the nearest matrix with orthonormal columns."""
+        found, singular = _core.polar_slices(tall, self.ends, thread_count())
+        for number in singular:
+            rows = slice(self.ends[number] - self.lengths[number], self.ends[number])
+            found[rows] = np.matmul(*np.linalg.svd(tall[rows], full_matrices=False)[::2])
+        return found
+
+    def times(self, tall: Array, squares: Array) -> Array:
+        """Each slice times its own matrix of a stack."""
+        stacked = squares.reshape(-1, tall.shape[1])
+        return _core.multiply_slices(tall, self.ends, stacked, thread_count())
 
     def sums(self, tall: Array) -> Array:
         """Of each slice's rows."""
@@ -72,7 +56,7 @@ class Layout:
 
 def projections(layout: Layout, scores: Array, amounts: Array, blueprint: Array) -> Array:
     """The P_k that suit X_k C, which `scores` has one above the other."""
-    return layout.by_slice(polar, (scores * amounts[layout.owners]) @ blueprint.T)
+    return layout.polar((scores * amounts[layout.owners]) @ blueprint.T)
 
 
 class Ragged:
