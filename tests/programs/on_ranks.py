@@ -14,7 +14,7 @@ from plain import assert_close, cp_dense, low_rank, with_noise
 from tensketch._io.text import numeric as numeric_text
 from tensketch._runtime import mpi, processes
 from tensketch._runtime.threads import thread_count
-from tensketch._sources.distributed import partitioning
+from tensketch._sources.distributed import runs
 from tensketch._sources.memory.tuning import Heavy
 from tensketch._strategies.cp import auto as cp_auto
 
@@ -143,7 +143,7 @@ def files_are_divided():
         assert model.report.error == pytest.approx(model.error(DENSE))
     share = ts.read(FOLDER / "exact.tns", comm=COMM)
     with processes.together(COMM) as ranks:
-        assert partitioning.in_even_runs(share, ranks) is share  # a sorted file needs no exchange
+        assert runs.in_even_runs(share, ranks) is share  # a sorted file needs no exchange
     model = ts.tucker(EXACT + 1e-7 * RNG.random(SHAPE), 3, seed=0)
     assert model.error(share, comm=COMM) == pytest.approx(model.error(EXACT), rel=1e-6)
     twice = ts.read(FOLDER / "twice.tns", comm=COMM)

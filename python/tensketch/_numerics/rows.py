@@ -115,7 +115,7 @@ class Rows:
         return tall[numbers]
 
     def placed(self, tall: Array, numbers: Array, count: int) -> Array:
-        """`count` rows of zeros, with those of `tall` at the rising `numbers`, which are here."""
+        """`count` rows of zeros, with those of `tall` at the rising `numbers`, on any process."""
         return with_empty_slices(tall, numbers, count, 0)
 
     def mine(self, whole: Array) -> Array:
@@ -185,7 +185,19 @@ class DividedRows(Rows):
         return self._processes.sum(taken)
 
     def placed(self, tall: Array, numbers: Array, count: int) -> Array:
-        return _joined([(self.places(numbers), tall)], len(self._owned))
+        # Each process keeps a range of the rows, which their owners ask it for.
+        processes = self._processes
+        bounds = count * np.arange(processes.count + 1) // processes.count
+        first, end = bounds[processes.number : processes.number + 2]
+        cuts = np.searchsorted(numbers, bounds[1:-1])
+        owned = np.split(self._owned, np.searchsorted(self._owned, bounds[1:-1]))
+        sent = zip(np.split(numbers, cuts), np.split(tall, cuts), owned, strict=True)
+        given = processes.exchange(list(sent))
+        kept = zero_rows_like(tall, end - first)
+        for theirs, rows, _ in given:
+            put_rows(kept, theirs - first, rows)
+        answers = [take_rows(kept, asked - first) for *_, asked in given]
+        return np.concatenate(processes.exchange(answers))
 
     def mine(self, whole: Array) -> Array:
         return whole[self._owned]

@@ -1,7 +1,8 @@
 """The ranks of an MPI communicator, with all that can fail done before or after the sending.
 
-Before each exchange the ranks compare notes, so an error on one is raised on all. One that ran out
-of memory halfway through a message would leave the others waiting for ever. So a label travels
+Every step begins with a message of one fixed size, which says if a rank has failed or is at another
+step. So an error on one is raised on all. A small sum travels in that message. A rank that ran out
+of memory halfway through a larger one would leave the others waiting for ever. So a label travels
 first, with the sizes. The ranks allocate, agree that all could, and only then move the bytes.
 """
 
@@ -29,9 +30,13 @@ from .threads import thread_count
 MESSAGE_BYTES = 1 << 24
 # An object this small travels in its label.
 _LABEL_BYTES = 2048
+# So many numbers fit in the message that begins a step.
+_CARRIED = 1024
 _OUT_OF_STEP = (
     "the ranks took different steps; give them the same arguments and the same kind of CPU"
 )
+
+_NO_NUMBERS = np.zeros(0)
 
 Label = bytes | list[int]
 
@@ -69,21 +74,32 @@ class Parcel(NamedTuple):
         return pickle.loads(self.buffers[0].data, buffers=[b.data for b in self.buffers[1:]])
 
 
-@contextmanager
-def interrupts_held() -> Iterator[None]:
-    """Ctrl-C waits, so that no rank leaves between an agreement and the step that it agreed to."""
-    handler = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(handler):
-        yield
-        return
-    held: list[Any] = []
-    signal.signal(signal.SIGINT, lambda *arguments: held.append(arguments))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-    if held:
-        handler(*held[0])
+class _HeldInterrupts:
+    """Ctrl-C waits inside a `with` block. It is the signal's handler until it is closed."""
+
+    def __init__(self) -> None:
+        self._usual: Any = signal.getsignal(signal.SIGINT)
+        self._held: list[Any] | None = None
+        if threading.current_thread() is threading.main_thread() and callable(self._usual):
+            signal.signal(signal.SIGINT, self)
+
+    def __call__(self, *arguments: Any) -> None:
+        if self._held is None:
+            self._usual(*arguments)
+        else:
+            self._held.append(arguments)
+
+    def __enter__(self) -> None:
+        self._held = []
+
+    def __exit__(self, kind: object, *_: object) -> None:
+        held, self._held = self._held, None
+        if held and kind is None:
+            self._usual(*held[0])
+
+    def close(self) -> None:
+        if signal.getsignal(signal.SIGINT) is self:
+            signal.signal(signal.SIGINT, self._usual)
 
 
 class MpiProcesses(Processes):
@@ -98,12 +114,20 @@ class MpiProcesses(Processes):
         self._comm = MPI.Intracomm(comm).Dup()  # which keeps our messages from the program's
         self._has_failed = False
         self.number, self.count = comm.Get_rank(), comm.Get_size()
+        self._interrupts = _HeldInterrupts()
 
     def sum(self, array: Array) -> Array:
-        return self._reduce(array, self._mpi.SUM, "sum")
+        if array.size > _CARRIED or array.dtype.kind != "f":
+            return self._reduce(array, self._mpi.SUM, "sum")
+        with self._step(f"sum {array.shape} {array.dtype.char}", array.reshape(-1)) as total:
+            return total.reshape(array.shape).astype(array.dtype)
 
     def largest(self, array: Array) -> Array:
-        return self._reduce(array, self._mpi.MAX, "largest")
+        if array.size * self.count > _CARRIED or array.dtype.kind != "f":
+            return self._reduce(array, self._mpi.MAX, "largest")
+        table = np.zeros((self.count, *array.shape), array.dtype)
+        table[self.number] = array
+        return np.asarray(self.sum(table).max(axis=0))
 
     def gather(self, item: T) -> list[T]:
         mine = Parcel.of(item)
@@ -161,14 +185,15 @@ class MpiProcesses(Processes):
     def finish(self, error: BaseException | None) -> None:
         try:
             if not self._has_failed:
-                with interrupts_held():
-                    self._agree("finish", error)
+                with self._interrupts:
+                    self._agree("finish", error=error)
         finally:
+            self._interrupts.close()
             self._comm.Free()
 
     def _reduce(self, array: Array, operation: Any, name: str) -> Array:
         result = np.require(array, requirements=["C", "W"])
-        with self._step(f"{name} {result.shape} {result.dtype}"):
+        with self._step(f"{name} {result.shape} {result.dtype.str}"):
             for message in in_messages(result):
                 self._comm.Allreduce(self._mpi.IN_PLACE, message, operation)
         return result
@@ -182,22 +207,32 @@ class MpiProcesses(Processes):
                         self._comm.Bcast(message, number)
 
     @contextmanager
-    def _step(self, name: str) -> Iterator[None]:
-        """What is done inside must allocate nothing large, so that it cannot fail on one rank."""
-        with interrupts_held():
-            self._agree(name)
-            yield
+    def _step(self, name: str, numbers: Array = _NO_NUMBERS) -> Iterator[Array]:
+        """What is done inside must allocate nothing large, so that it cannot fail on one rank.
 
-    def _agree(self, step: str, error: BaseException | None = None) -> None:
-        mark = zlib.crc32(step.encode())
-        notes = np.array([error is not None, mark, -mark], np.int64)
-        self._comm.Allreduce(self._mpi.IN_PLACE, notes, self._mpi.MAX)
-        if not notes[0] and notes[1] == -notes[2]:
-            return
+        Nor may a rank leave between an agreement and the step that it agreed to.
+        """
+        with self._interrupts:
+            yield self._agree(name, numbers)
+
+    def _agree(
+        self, step: str, numbers: Array = _NO_NUMBERS, error: BaseException | None = None
+    ) -> Array:
+        """Returns the sum of the numbers. A step's mark is in halves, whose squares sum exactly."""
+        high, low = divmod(zlib.crc32(step.encode()), 1 << 16)
+        notes = [error is not None, high, low, high**2 + low**2]
+        message = np.zeros(len(notes) + _CARRIED)
+        carried = message[len(notes) :][: len(numbers)]
+        message[: len(notes)], carried[:] = notes, numbers
+        self._comm.Allreduce(self._mpi.IN_PLACE, message, self._mpi.SUM)
+        # The marks are all one if their mean is this rank's, and they have no variance.
+        if message[: len(notes)].tolist() == [0, *(self.count * note for note in notes[1:])]:
+            return carried
         self._has_failed = True
         errors = self._comm.allgather(error and _portable(error, self.number))
         if error is None:
             raise next(filter(None, errors), RuntimeError(_OUT_OF_STEP))
+        return carried
 
 
 def _portable(error: BaseException, number: int) -> BaseException:

@@ -49,14 +49,6 @@ class Halo:
         """Likewise, the local rows of the sum."""
         return self.folded(terms)
 
-    def for_part(self, touched: Array) -> tuple["Halo", Array]:
-        """For some of the entries, on these local rows: their halos, and their own local rows.
-
-        The part's indices are places among the whole's slices, and its rows keep their owners.
-        """
-        kept = union(self._processes.gather(touched))
-        return Halo(kept, self._processes), kept
-
 
 def local_factors(
     factors: Sequence[Array | None], halos: Sequence[Halo], processes: Processes
@@ -65,7 +57,7 @@ def local_factors(
     if not any(mode.rows.is_divided for mode in halos):
         return list(factors)
     pairs = list(zip(factors, halos, strict=True))
-    stale = processes.largest(np.array([f is not None and not x.holds(f) for f, x in pairs], int))
+    stale = processes.sum(np.array([f is not None and not x.holds(f) for f, x in pairs], float))
     return [f if f is None else x.local_rows(f, stale[mode]) for mode, (f, x) in enumerate(pairs)]
 
 

@@ -39,7 +39,7 @@ class DividedHalo(Halo):
         owners = owners.astype(np.min_scalar_type(-processes.count))
         order = np.argsort(owners, kind="stable")
         cuts = np.searchsorted(owners[order], np.arange(processes.count))
-        self._owners, self._ghosts = owners, np.split(order.astype(np.int32), cuts)[1:]
+        self._ghosts = np.split(order.astype(np.int32), cuts)[1:]
         self._own, self._ghosts[processes.number] = self._ghosts[processes.number], _NONE
         self.owned = slices[self._own]
         asked = processes.exchange([slices[places] for places in self._ghosts])
@@ -73,14 +73,6 @@ class DividedHalo(Halo):
 
     def completed(self, terms: Array) -> Array:
         return self._on_local_rows(self.folded(terms))
-
-    def for_part(self, touched: Array) -> tuple[Halo, Array]:
-        users = np.zeros(len(self.local), np.float32)
-        users[touched] = 1
-        kept = union([touched, self._own[self.folded(users) > 0]])
-        slices = self.numbers()[kept]
-        directory = Directory(slices, self._processes)
-        return DividedHalo(slices, self._owners[kept], directory, self._processes), kept
 
     def _on_local_rows(self, mine: Array) -> Array:
         received = self._swapped(mine, self._exported, self._ghosts)

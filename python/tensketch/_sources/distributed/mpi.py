@@ -38,7 +38,8 @@ from ..protocol import (
 )
 from .division import Distributed, Halo, local_factors, union
 from .halo import DividedHalo, halo_of, is_long
-from .partitioning import Directory, by_rarest_slice, in_even_runs, owners_by_load, runs_of
+from .partitioning import Directory, by_rarest_slice, owners_by_load
+from .runs import in_even_runs, runs_of
 
 
 class _DistributedUnfolding(NamedTuple):
@@ -65,29 +66,29 @@ def distributed_source(
 ) -> "DistributedSparseSource":
     """With `divides`, each row of a long mode's factor has one owner."""
     long = [divides and processes.count > 1 and is_long(s, processes) for s in coo_of(shard).slices]
-    if any(long) and processes.count > FEW_RANKS:
-        shard = by_rarest_slice(shard, processes)
-    else:  # runs of the sorted order keep fibres whole, and the parts of a sorted file stay put
-        shard = in_even_runs(shard, processes)
-    halos = [halo_of(s, mode, processes, long[mode]) for mode, s in enumerate(coo_of(shard).slices)]
-    return DistributedSparseSource(shard, [mode.local for mode in halos], halos, processes)
+    return DistributedSparseSource(shard, long, processes)
 
 
 class DistributedSparseSource(Distributed, Source, SupportsLargest, SupportsHeavyPart):
-    """`places` has the local rows of each mode, as indices of `shard`.
+    """Each row of a `long` mode has one owner. Trees and sampled fibres need there to be none.
 
-    A part of a `whole` takes its scale. Trees and sampled fibres need modes that are not divided.
+    A part of a `whole` takes its scale. It is partitioned by itself, since few ranks may hold it.
     """
 
     def __init__(
         self,
         shard: SparseTensor,
-        places: Sequence[Array],
-        halos: Sequence[Halo],
+        long: Sequence[bool],
         processes: Processes,
         whole: "DistributedSparseSource | None" = None,
     ) -> None:
-        self._processes, self.halos, self._is_part = processes, halos, whole is not None
+        self._processes, self._is_part = processes, whole is not None
+        if any(long) and processes.count > FEW_RANKS:
+            shard = by_rarest_slice(shard, processes)
+        else:
+            shard = in_even_runs(shard, processes, self._is_part)
+        touched = enumerate(coo_of(shard).slices)
+        self.halos = halos = [halo_of(s, mode, processes, long[mode]) for mode, s in touched]
         self.shape = shard.shape
         self.extents = tuple(mode.extent for mode in halos)
         largest = _core.largest_magnitude(coo_of(shard), thread_count())
@@ -99,16 +100,12 @@ class DistributedSparseSource(Distributed, Source, SupportsLargest, SupportsHeav
         self.is_known_zero = not any(counts)
         self.scale: float = unit_scale(max(tops)) if whole is None else whole.scale
         self._runs = runs_of(shard)
-        places = [rows if len(rows) else x.local for rows, x in zip(places, halos, strict=True)]
+        places = [mode.local for mode in halos]
         self._coo = coo = coo_of(shard).among(places, thread_count())
         if any(counts) and not shard.nnz:  # an entry that counts for nothing keeps the steps alike
             one = SparseTensor([rows[:1] for rows in places], [1.0], self.shape)
             coo = coo_of(one).among(places, thread_count())
-        self._mine = SparseSource(
-            tensor_of(coo, self.shape),
-            self.scale if shard.nnz else 0.0,
-            slices=[mode.local for mode in halos],
-        )
+        self._mine = SparseSource(tensor_of(coo, self.shape), self.scale if shard.nnz else 0.0)
         self.energy = processes.total(self._mine.energy)
 
     def undivided(self) -> "DistributedSparseSource":
@@ -185,10 +182,12 @@ class DistributedSparseSource(Distributed, Source, SupportsLargest, SupportsHeav
         return local_factors(factors, self.halos, self._processes)
 
     def _part(self, entries: SparseTensor) -> "DistributedSparseSource":
-        """Some entries, whose indices are local rows. They stay on the ranks that hold them."""
+        """Some entries, whose indices are local rows. The part's are places among all the rows."""
         pairs = zip(self.halos, coo_of(entries).slices, strict=True)
-        halos, places = zip(*(mode.for_part(touched) for mode, touched in pairs), strict=True)
-        return DistributedSparseSource(entries, places, halos, self._processes, self)
+        coo = coo_of(entries).with_slices([mode.numbers()[rows] for mode, rows in pairs])
+        shard = tensor_of(coo, self.extents) if self._runs else SparseTensor([], [], self.extents)
+        long = [mode.rows.is_divided for mode in self.halos]
+        return DistributedSparseSource(shard, long, self._processes, self)
 
 
 def distributed_observations(x: Observed, processes: Processes) -> Observations:

@@ -1,15 +1,13 @@
 """Assigning a sparse tensor's slices and entries to ranks, with no rank holding them all."""
 
-import bisect
 import heapq
-import itertools
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..._base.types import Array, Shape
-from ..._data.sparse_tensor import SparseTensor, coo_of, cuts_of, tensor_of
-from ..._runtime.processes import RUNS_PER_RANK, Processes
+from ..._base.types import Array
+from ..._data.sparse_tensor import SparseTensor, coo_of
+from ..._runtime.processes import Processes
 from ..._runtime.random import Random
 from .division import union
 
@@ -63,27 +61,10 @@ class Directory:
         return np.concatenate(self._processes.exchange([record[places] for places in self._places]))
 
 
-# Sorted shards are left where they are until one is this many times the mean.
-_WORST_BALANCE = 1.25
-# The sample sort draws this many entries for each run, to choose where the runs start.
-_SAMPLES_PER_RUN = 16
-# The most runs in all. Every rank sorts all the samples, so very many ranks get fewer runs each.
-_MOST_RUNS = 1024
 # Slices are hashed to this many buckets for each rank, which are then assigned by their loads.
 _BUCKETS_PER_RANK = 64
 # Entries are hashed in batches of this size, which bounds the temporary memory.
 _ENTRIES_AT_ONCE = 1 << 16
-
-
-def _coordinates(x: SparseTensor) -> Callable[[int], Shape]:
-    """From an entry's position to its coordinate."""
-    columns = list(zip(coo_of(x).slices, coo_of(x).ids, strict=True))
-    return lambda position: tuple(slices.item(ids.item(position)) for slices, ids in columns)
-
-
-def runs_of(x: SparseTensor) -> list[tuple[int, int]]:
-    """The positions at which each run of a shard starts and ends."""
-    return list(itertools.pairwise(sorted({0, x.nnz, *(c for c in cuts_of(x) if c < x.nnz)})))
 
 
 def _narrow_columns(x: SparseTensor) -> Iterator[Array]:
@@ -91,39 +72,6 @@ def _narrow_columns(x: SparseTensor) -> Iterator[Array]:
     for slices, ids, side in zip(coo_of(x).slices, coo_of(x).ids, x.shape, strict=True):
         yield slices.astype(np.min_scalar_type(side)).take(ids)
     yield x.values
-
-
-def in_even_runs(x: SparseTensor, processes: Processes) -> SparseTensor:
-    """The same sum, with each rank holding whole runs of the order, so no coordinate is held twice.
-
-    It is a sample sort. Even shards need no exchange if they are the parts of a sorted file.
-    """
-    entry_at = _coordinates(x)
-    mine = [(entry_at(start), entry_at(end - 1)) for start, end in runs_of(x)]
-    counts, ends = zip(*processes.gather((x.nnz, mine)), strict=True)
-    held = sorted(itertools.chain(*ends))
-    are_disjoint = all(a[1] < b[0] for a, b in itertools.pairwise(held))
-    if are_disjoint and max(counts) <= _WORST_BALANCE * sum(counts) / processes.count + 1:
-        return x
-    runs = processes.count * min(max(_MOST_RUNS // processes.count, 1), RUNS_PER_RANK)
-    step = max(sum(counts) // (_SAMPLES_PER_RUN * max(runs, 4 * processes.count)), 1)
-    samples = sorted(itertools.chain(*processes.gather(list(map(entry_at, range(0, x.nnz, step))))))
-    splitters = [samples[len(samples) * run // runs] for run in range(1, runs)]
-    cuts = _positions(x, splitters)
-    portions = list(zip(*(np.split(column, cuts) for column in _narrow_columns(x)), strict=True))
-    parts = processes.exchange(
-        [portions[number :: processes.count] for number in range(processes.count)]
-    )
-    in_order = itertools.chain(*zip(*parts, strict=True))
-    *coords, values = (np.concatenate(column) for column in zip(*in_order, strict=True))
-    shard = SparseTensor(coords, values, x.shape)
-    own_cuts = _positions(shard, splitters[processes.number :: processes.count])
-    return tensor_of(coo_of(shard), x.shape, own_cuts)
-
-
-def _positions(x: SparseTensor, coordinates: list[Shape]) -> list[int]:
-    entry_at = _coordinates(x)
-    return [bisect.bisect_left(range(x.nnz), at, key=entry_at) for at in coordinates]
 
 
 def by_rarest_slice(x: SparseTensor, processes: Processes) -> SparseTensor:

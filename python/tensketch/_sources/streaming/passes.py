@@ -19,7 +19,7 @@ from ..._data.stream import Stream, as_seen, blocks_of, check_offset, is_read_on
 from ..._runtime.checkpoint import Checkpoint
 from ..._runtime.processes import ALONE, Processes
 from ..._runtime.steps import count_work, no_pass
-from ..distributed.partitioning import in_even_runs
+from ..distributed.runs import in_even_runs
 from ..linear_sketches import Term, few_rows, place_of, whole_shape
 from ..memory.dense import DenseSource
 from ..memory.sparse import SparseSource
