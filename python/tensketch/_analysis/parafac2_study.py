@@ -48,12 +48,8 @@ def study_parafac2(
         errors = [fit.report.error if fit.report else math.nan for fit in fits]
         models[rank] = best = fits.pop(int(np.argmin(errors)))
         matches = [_match(best, other) for other in fits] or [math.nan]
-        scores = (
-            _held_out_error(held, columns, halves),
-            np.median(matches),
-            _consistency(best, source),
-        )
-        rows.append((rank, min(errors), *scores))
+        predicted = _held_out_error(held, columns, halves)
+        rows.append((rank, min(errors), predicted, np.median(matches), _consistency(best, source)))
     names = "error", "held_out_error", "agreement", "core_consistency"
     table = np.array(rows, [("rank", np.int64), *((name, np.float64) for name in names)])
     return Study(*_suggested(table), models, table, seed)

@@ -137,8 +137,7 @@ def _flaw(evidence: Evidence, n: int) -> str:
 
 def _gains(evidence: Evidence) -> Array:
     """What each component added to the fit, from each rank to the next."""
-    gains: Array = -np.diff(np.minimum.accumulate(evidence.training)) / np.diff(evidence.ranks)
-    return gains
+    return -np.diff(np.minimum.accumulate(evidence.training)) / np.diff(evidence.ranks)
 
 
 def _is_bend(evidence: Evidence, n: int) -> bool:

@@ -15,6 +15,7 @@ from .._data.lining_up import is_standardized, lined_up
 from .._data.observed import Observed, joined
 from .._data.sparse_tensor import SparseTensor
 from .._decompose.fit_cp import cp
+from .._decompose.predicting import check_standardized, in_data_units
 from .._models.base import archive_of
 from .._models.cp.model import CP
 from .._models.report import warn_again
@@ -120,12 +121,8 @@ def select_rank(
     """
     asked = {"nonnegative": nonnegative, "ridge": ridge, "l1": l1, "fixed": fixed}
     asked["constraints"] = constraints
-    options: dict[str, Any] = asked | {
-        "loss": loss,
-        "method": method,
-        "max_sweeps": max_sweeps,
-        "tol": tol,
-    }
+    limits: dict[str, Any] = {"max_sweeps": max_sweeps, "tol": tol}
+    options: dict[str, Any] = asked | {"loss": loss, "method": method} | limits
     with together(comm, threads) as processes:
         wanted, restarts = _checked_ranks(ranks), check_int(restarts, "restarts", least=1)
         if not 0 < check_real(held_out, "held_out") <= 0.5:
@@ -139,12 +136,7 @@ def select_rank(
                 raise ValueError(
                     "of the fits' options, PARAFAC2 takes nonnegative, max_sweeps and tol"
                 )
-            limits = {
-                "nonnegative": nonnegative,
-                "max_sweeps": max_sweeps,
-                "tol": tol,
-                "threads": threads,
-            }
+            limits |= {"nonnegative": nonnegative, "threads": threads}
             return study_parafac2(x, wanted, restarts, held_out, resolve_seed(seed), **limits)
         if init is not None and not isinstance(init, CP):
             raise TypeError(f"init must be a CP model, not {type(init).__name__}")
@@ -159,8 +151,6 @@ def select_rank(
         number = number if is_fixed else int(saved.settings.get("seed", number))
 
         if (standardized := x if is_standardized(x) else None) is not None:
-            from .._decompose.predicting import check_standardized, in_data_units
-
             check_standardized(CP, loss, comm)
             x = x.tensor
         x = _on_every_process(x, processes)
@@ -180,11 +170,8 @@ def select_rank(
         if source.energy == 0:
             raise ValueError("the tensor is all zeros, so there is no rank to choose")
         labelling, has_gaps = source.labelling, isinstance(data.tensor, Observed)
-        mode = (
-            None
-            if samples is None
-            else check_mode(samples, len(source.shape), labelling.mode_names)
-        )
+        order = len(source.shape)
+        mode = None if samples is None else check_mode(samples, order, labelling.mode_names)
         if mode in regularizers.fixed_modes:
             raise ValueError("the factor of the samples cannot be fixed, since they are split")
         count = data.tensor.nnz if has_gaps else math.prod(source.extents)
@@ -305,9 +292,8 @@ def _study(
     tests = found["agreement"], found["consistency"], freedom if is_squares else 0.0
     evidence = Evidence(np.array(ranks), found["loss"], found[deciding], of_mean, *tests)
     split_half = found["halves"] if halves else None
-    rank, reason = suggest(
-        evidence._replace(halves=split_half, has_dead_terms=found["has_dead_terms"])
-    )
+    evidence = evidence._replace(halves=split_half, has_dead_terms=found["has_dead_terms"])
+    rank, reason = suggest(evidence)
 
     energy = sum(fold.energy for fold in folds) or math.nan
     columns: dict[str, Any] = {

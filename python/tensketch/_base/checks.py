@@ -85,11 +85,14 @@ def check_one_goal(rank: object, rel_error: object, *, needed: bool = False) -> 
         raise ValueError("give either rank or rel_error")
 
 
+def check_fraction(value: Any, name: str) -> float:
+    if not 0 < check_real(value, name) < 1:
+        raise ValueError(f"{name} must be above 0 and below 1, not {value}")
+    return float(value)
+
+
 def check_rel_error(value: Any) -> float:
-    rel_error = check_real(value, "rel_error")
-    if not 0 < rel_error < 1:
-        raise ValueError(f"rel_error must be above 0 and below 1, not {value}")
-    return rel_error
+    return check_fraction(value, "rel_error")
 
 
 def check_flag(value: Any, name: str) -> None:

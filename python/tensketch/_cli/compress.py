@@ -8,12 +8,12 @@ from typing import Any
 
 from .._compression.compress import compress
 from .._compression.compressed import Compressed
-from .arguments import Commands, add_input_flags, add_output, read_input
+from .arguments import Commands, add_command, add_input_flags, add_output, keywords, read_input
 from .printing import print_facts
 
 
 def add_commands(commands: Commands) -> None:
-    parser = commands.add_parser("compress", help="write a dense array to a small file")
+    parser = add_command(commands, "compress", run, "write a dense array to a small file")
     parser.add_argument("file", help="an array, in which NaN and fill values are missing cells")
     bound = parser.add_mutually_exclusive_group(required=True).add_argument
     bound("--rel-error", type=float, metavar="E", help="the bound on the relative error")
@@ -21,26 +21,18 @@ def add_commands(commands: Commands) -> None:
     bound("--psnr", type=float, metavar="DB", help="the least peak signal-to-noise ratio")
     add_output(
         parser,
-        "-o",
-        "--output",
         holds="compressed",
         required=True,
         metavar="FILE",
         help="the .npz file to write, which `reconstruct` opens",
     )
     add_input_flags(parser)
-    parser.set_defaults(run=run)
 
 
 def run(arguments: argparse.Namespace) -> None:
     arguments.missing = False  # gaps are found anyway, and a list of the other cells is of no use
-    small = compress(
-        read_input(arguments, arguments.file, arguments.shape).tensor,
-        rel_error=arguments.rel_error,
-        max_error=arguments.max_error,
-        psnr=arguments.psnr,
-        threads=arguments.threads,
-    )
+    tensor = read_input(arguments, arguments.file, arguments.shape).tensor
+    small = compress(tensor, **keywords(arguments, "rel_error", "max_error", "psnr", "threads"))
     small.save(arguments.output, overwrite=arguments.force)
     print_facts(compressed_facts(small, arguments.output), arguments.json)
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from .._analysis.select_rank import select_rank
 from .._base.memory import require_memory
-from .._base.types import Array
 from .._data.labels.labelling import labelling_in, relabelled
 from .._data.lazy import in_memory
 from .._data.observed import Observed, joined
@@ -63,8 +62,7 @@ def add_commands(commands: Commands) -> None:
     add_goal_flags(parser)
     add_modes_flag(parser, "--modes", "compress only these, from 0")
     parser.add_argument("--nonnegative", action="store_true", help="give the model no signs")
-    _add_ridge_flag(parser)
-    _add_loss_flag(parser, "squares, or huber, which takes options as in huber:mode=sample")
+    _add_loss_flags(parser, "squares, or huber, which takes options as in huber:mode=sample")
     _add_fit_flags(parser, TUCKER, has_factors=True)
 
     run = partial(run_fit, cp, CP, (*_CP_PROBLEM, "restarts"))
@@ -134,14 +132,11 @@ def _add_sign_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_ridge_flag(parser: argparse.ArgumentParser) -> None:
+def _add_loss_flags(parser: argparse.ArgumentParser, losses: str) -> None:
+    parser.add_argument("--loss", type=_loss, default="squares", metavar="NAME", help=losses)
     parser.add_argument(
         "--ridge", type=float, help="shrink the model; with --missing it is chosen by default"
     )
-
-
-def _add_loss_flag(parser: argparse.ArgumentParser, text: str) -> None:
-    parser.add_argument("--loss", type=_loss, default="squares", metavar="NAME", help=text)
 
 
 def _loss(text: str) -> Loss:
@@ -157,9 +152,8 @@ def _loss(text: str) -> Loss:
 
 
 def _add_cp_problem_flags(parser: argparse.ArgumentParser) -> None:
-    _add_loss_flag(parser, f"{', '.join(LOSS_NAMES)}; options follow, as in huber:mode=sample")
+    _add_loss_flags(parser, f"{', '.join(LOSS_NAMES)}; options follow, as in huber:mode=sample")
     _add_sign_flags(parser)
-    _add_ridge_flag(parser)
     parser.add_argument("--l1", type=float, default=0.0, help="set small entries to zero")
     add_modes_flag(parser, "--fixed", "keep these factors as in --init")
     parser.add_argument(
@@ -299,9 +293,7 @@ def run_complete(arguments: argparse.Namespace) -> None:
             each = 32 if name_of(output).format in _BARE_ARRAYS else 64 + 40 * x.ndim
             remedy = "save the model with --model instead, and take the cells that you need from it"
             require_memory(math.prod(x.shape) * each, "the filled tensor", remedy)
-        shares = processes.exchange(
-            [None if n or output is None else x for n in range(processes.count)]
-        )
+        shares = processes.collect(None if output is None else x)
     model = complete(x, **options)
     if processes.number > 0:
         return
@@ -309,20 +301,15 @@ def run_complete(arguments: argparse.Namespace) -> None:
         model.save(arguments.model, overwrite=arguments.force)
     facts = model_facts(model)
     if output is not None:
-        given = [share for share in shares if share is not None]
-        x = joined(given)
+        x = joined([share for share in shares if share is not None])
         array = x.to_dense()
         is_gap, array = np.isnan(array), model.fill(array)
         kind = name_of(output).format
         base = reading.index_base if kind in _WITH_ANY_BASE else None
         filled: Any = in_memory(array, labelling_in(x))
         if kind not in _BARE_ARRAYS:  # the observations as they were, repeats included, come first
-            filled = _joined(x, [(x.coords, x.values), (np.argwhere(is_gap).T, array[is_gap])])
+            coords, values = np.c_[x.coords, np.argwhere(is_gap).T], np.r_[x.values, array[is_gap]]
+            filled = relabelled(Observed(coords, values, x.shape), labelling_in(x))
         write(output, filled, index_base=base, overwrite=arguments.force, threads=arguments.threads)
         facts["filled_cells"] = int(np.count_nonzero(is_gap))
     print_facts(facts, arguments.json)
-
-
-def _joined(like: Observed, parts: Sequence[tuple[Array, Array]]) -> Observed:
-    coords, values = map(np.hstack, zip(*parts, strict=True))
-    return relabelled(Observed(coords, values, like.shape), labelling_in(like))

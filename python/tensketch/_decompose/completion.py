@@ -23,8 +23,6 @@ from .cp_tasks import expanded
 from .driver import Keywords, Outcome, Task, decompose
 from .predicting import for_prediction
 
-MOST_RANK = 64
-
 
 def complete(
     x: Any,
@@ -73,7 +71,7 @@ def complete(
     """
     data = None if x is None and comm is not None else Observed.from_array(x)
     given = Keywords("auto", None, None, None, seed, threads, progress, comm, checkpoint)
-    return decompose(data, _Completion(MOST_RANK if rank is None else rank), given)
+    return decompose(data, _Completion(64 if rank is None else rank), given)
 
 
 class _Completion(Task[Call, CP]):
@@ -84,7 +82,8 @@ class _Completion(Task[Call, CP]):
 
     def pose(self, call: Call, method: Method) -> Call:
         self._source = source = cast(Observations, call.source)
-        self._most = min(check_int(self._most, "rank", least=1), _highest_useful_rank(source))
+        highest = math.prod(source.extents) // max(source.extents)  # that such a tensor can have
+        self._most = min(check_int(self._most, "rank", least=1), highest)
         columns = 5 * self._most + 2 * len(source.shape)
         size = 8 * columns * (sum(source.shape) + 3 * sum(source.extents))
         require_memory(size, f"completing a tensor of shape {source.shape}", "lower rank")
@@ -106,8 +105,3 @@ class _Completion(Task[Call, CP]):
         error = source.error(cp_values(model.weights.astype(np.float64) * source.scale, stored))
         facts = {"method": "complete", **cast(Choice, fit.choice).facts}
         return Outcome(for_prediction(model, source, fit.choice), error, facts=facts)
-
-
-def _highest_useful_rank(source: Observations) -> int:
-    """No tensor of this shape has a higher one."""
-    return math.prod(source.extents) // max(source.extents)

@@ -22,8 +22,7 @@ class Forecast(NamedTuple):
 
     def deviations(self, coords: Array, but: int | None = None) -> Array:
         logs = (w[coords[mode]] for mode, w in enumerate(self.log_widths) if mode != but)
-        found: Array = self.noise * np.exp(sum(logs), dtype=np.float64)
-        return found
+        return self.noise * np.exp(sum(logs), dtype=np.float64)
 
     def margins(self, coords: Array, level: float) -> Array:
         """Half the length of intervals that hold this share of the values."""
@@ -31,8 +30,7 @@ class Forecast(NamedTuple):
         pairs = zip(self.counts, coords, strict=True)
         thinness = sum(1 / (counts[ids] + 1) for counts, ids in pairs)
         bound = np.interp(level, LEVELS, self.bounds)
-        found: Array = bound * self.deviations(coords) * np.sqrt(1 + 2 * thinness)
-        return found
+        return bound * self.deviations(coords) * np.sqrt(1 + 2 * thinness)
 
     def arrays(self) -> dict[str, Array]:
         """For a file."""

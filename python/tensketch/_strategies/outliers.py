@@ -9,7 +9,7 @@ import numpy as np
 from .._base.types import Array
 from .._numerics.medians import robust_spread, weighted_median
 from .._sources.memory.cells import KnownCells
-from ..losses._huber import Huber
+from ..losses import Huber
 
 M = TypeVar("M")
 

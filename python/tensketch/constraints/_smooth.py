@@ -60,5 +60,4 @@ class Smooth(Constraint):
         bands[0, 2:] = strength
         bands[1, 1:] = np.convolve(bands[0, 2:], [-2, -2])
         bands[2] = 1 + np.convolve(bands[0, 2:], [1, 4, 1])
-        smoothed: Array = dpbsv(bands, factor)[1]
-        return smoothed
+        return dpbsv(bands, factor)[1]

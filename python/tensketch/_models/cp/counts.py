@@ -225,8 +225,7 @@ def expected_deviances(rates: Array) -> Array:
     """The mean of `deviances` over Poisson counts at these rates."""
     places = (np.log(np.clip(rates, 1e-40, 399.0)) - _LOGS[0]) * (1 / (_LOGS[1] - _LOGS[0]))
     below, (values, slopes) = places.astype(np.intp), _table()
-    expected: Array = values[below] + slopes[below] * (places - below)
-    return expected
+    return values[below] + slopes[below] * (places - below)
 
 
 def expected_by_slice(terms: Kruskal, mode: int) -> Array:

@@ -5,7 +5,8 @@ Saved sketches depend on every number that these maps draw.
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from ..._base.types import Array, Shape
 from ..._models.tucker.algebra import TuckerFactors, truncated
 from ..._numerics.linalg import cross, energy, multi_product, qr
 from ..._runtime.random import Random
-from ..._sources.linear_sketches import ERROR_SKETCH_SIZE
+from ..._sources.linear_sketches import ERROR_SKETCH_SIZE, Term
 from ..._sources.protocol import LinearSketch, Piece
 from ..operators.ssrft import SSRFT, Scramble, scramble_of
 from ..tuning import TuckerSizes
@@ -97,8 +98,9 @@ class TuckerMaps:
 
     def sketches(self, with_core: bool = True) -> list[LinearSketch]:
         """The factor sketches, and then the core sketch (Algorithm 4.1)."""
-        factors: list[LinearSketch] = [_FactorSketch(self, mode) for mode in self.modes]
-        return [*factors, _CoreSketch(self)] if with_core else factors
+        factors = [Term({0: m}, partial(self._factor_sketch, mode=m)) for m in self.modes]
+        whole = {m: m for m, s in enumerate(self.sizes.s) if s == self.shape[m]}
+        return [*factors, *[Term(whole, self._core_sketch)] * with_core]
 
     def bases(self, sketches: Sequence[Array], lengths: Sequence[int]) -> list[Array | None]:
         """An orthonormal basis of each factor sketch, or None where that is the identity."""
@@ -152,7 +154,13 @@ class TuckerMaps:
             return self._ssrft("core", mode, side or 0, s)[indices]
         return self._rows("core", mode, indices, s)
 
-    def factor_sketch(self, piece: Piece, mode: int) -> Array:
+    def _core_sketch(self, piece: Piece) -> Array:
+        rows = [self.core_rows(mode, piece.slices(mode)) for mode in range(len(piece.shape))]
+        if all(matrix is None for matrix in rows):
+            rows[-1] = np.eye(piece.extents[-1])  # a projection needs one factor
+        return piece.project(rows)  # H = X ×ₙ Φₙᵀ
+
+    def _factor_sketch(self, piece: Piece, mode: int) -> Array:
         # Vₙ = X₍ₙ₎ Ωₙ
         k = self.sizes.k[mode]
         others = [other for other in range(len(self.shape)) if other != mode]
@@ -232,33 +240,6 @@ def _inverse(rows: Array | None, basis: Array | None) -> Array | None:
     if rows is None:
         return None if basis is None else basis.T
     return np.linalg.pinv(rows.T if basis is None else rows.T @ basis)
-
-
-class _FactorSketch(NamedTuple):
-    maps: TuckerMaps
-    mode: int
-
-    @property
-    def placed(self) -> Mapping[int, int]:
-        return {0: self.mode}
-
-    def apply(self, piece: Piece) -> Array:
-        return self.maps.factor_sketch(piece, self.mode)
-
-
-class _CoreSketch(NamedTuple):
-    maps: TuckerMaps
-
-    @property
-    def placed(self) -> Mapping[int, int]:
-        return {m: m for m, s in enumerate(self.maps.sizes.s) if s == self.maps.shape[m]}
-
-    def apply(self, piece: Piece) -> Array:
-        rows = [self.maps.core_rows(mode, piece.slices(mode)) for mode in range(len(piece.shape))]
-        if all(matrix is None for matrix in rows):
-            rows[-1] = np.eye(piece.extents[-1])  # a projection needs one factor
-        # H = X ×ₙ Φₙᵀ
-        return piece.project(rows)
 
 
 def with_identities(parts: TuckerFactors, compress: Sequence[bool]) -> TuckerFactors:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..._base.checks import check_choice, check_int
+from ..._base.checks import check_choice, check_fraction, check_int
 from ..._base.memory import format_bytes
 from ..._base.pickling import State, public, restore_fields
 from ..._runtime.random import Seed, resolve_seed
@@ -12,7 +12,7 @@ from .embedding import Embedding
 from .layout import Layout, PlanStep, layout_as_state, state_as_layout
 from .network import check_sketched, contraction_tree, merged_for_search, parse_network
 from .planners import PLANNERS, Problem
-from .theorems import GUARANTEED, check_fraction, lower_bound, size_for, verdict
+from .theorems import GUARANTEED, lower_bound, size_for, verdict
 
 STRUCTURES = "auto", *PLANNERS
 
@@ -78,12 +78,7 @@ class Plan:
         state = state | {"steps": steps, "_layout": state_as_layout(state["_layout"])}
         if "eps" not in state:  # version 0.1 claimed the guarantee at any size
             eps, delta, reason = verdict(state["structure"], state["_layout"], None, None)
-            state |= {
-                "eps": eps,
-                "delta": delta,
-                "_reason": reason,
-                "has_guarantee": eps is not None,
-            }
+            state.update(eps=eps, delta=delta, _reason=reason, has_guarantee=eps is not None)
         restore_fields(self, state)
 
     def __repr__(self) -> str:
@@ -173,20 +168,18 @@ def plan_embedding(
     chosen = check_choice(structure, "structure", STRUCTURES)
     if (size is None) == (eps is None) or (eps is None) != (delta is None):
         raise ValueError("give either size, or both eps and delta")
-    sizes = {
-        name: check_int(size, "size", least=1)
-        if eps is None
-        else size_for(
-            name, len(sketched), check_fraction(eps, "eps"), check_fraction(delta, "delta")
-        )
-        for name in (GUARANTEED if chosen == "auto" else [chosen])
-    }
+    names = GUARANTEED if chosen == "auto" else [chosen]
+    if eps is None:
+        sizes = dict.fromkeys(names, check_int(size, "size", least=1))
+    else:
+        eps, delta = check_fraction(eps, "eps"), check_fraction(delta, "delta")
+        sizes = {name: size_for(name, len(sketched), eps, delta) for name in names}
     searched = merged_for_search(network, sketched, min(*sizes.values(), 1 << 30))
     problem = Problem(network, sketched, contraction_tree(searched, path))
     layouts = {name: Layout.of(problem, PLANNERS[name](problem, m)) for name, m in sizes.items()}
     name = min(layouts, key=lambda name: layouts[name].root.total_flops)
     layout, whole = layouts[name], problem.plain[problem.tree]
-    found = verdict(name, layout, eps and float(eps), delta and float(delta))
+    found = verdict(name, layout, eps, delta)
     steps, peak = layout.describe()
     return Plan(
         network.equation,

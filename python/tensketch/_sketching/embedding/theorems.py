@@ -1,9 +1,8 @@
 """What Ma and Solomonik prove of an embedding: its accuracy, and the least that it can cost."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from ..._base.checks import check_real
 from .layout import Layout
 from .network import Tree
 from .operands import abcd
@@ -12,12 +11,6 @@ from .planners import Problem
 GUARANTEED = "network", "tree", "train"
 # The probability of failure for which a plan of a given size states its eps.
 _DELTA = 0.05
-
-
-def check_fraction(value: Any, name: str) -> float:
-    if not 0 < check_real(value, name) < 1:
-        raise ValueError(f"{name} must be above 0 and below 1, not {value}")
-    return float(value)
 
 
 def size_for(structure: str, order: int, eps: float, delta: float) -> int:

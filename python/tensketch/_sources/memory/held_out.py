@@ -8,7 +8,6 @@ the cell alone, so replicates stay together and every process agrees.
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from ..._runtime.random import Random, scrambled
 from .tuning import Gaps
 
 
-class HeldOutTuning(NamedTuple):
+class _Tuning:
     """Set with `python bench/run.py gaps`."""
 
     # A gap ends at the lag where the mask's autocorrelation falls below this, and a tile's side is
@@ -37,7 +36,6 @@ class HeldOutTuning(NamedTuple):
     enough_tiles: int = 30_000
 
 
-HELD = HeldOutTuning()
 _LEVELS = 1 << 16  # of a tile's draw
 
 
@@ -86,9 +84,13 @@ def like_the_gaps(cells: Cells, random: Random, share: float | None = None) -> A
     is_gap = _mask(cells) if max(sides) > 1 else None
     while True:
         tiles = math.prod(n / side for n, side in zip(cells.extents, sides, strict=True))
-        if tiles >= HELD.least_tiles or max(sides) == 1:
+        if tiles >= _Tuning.least_tiles or max(sides) == 1:
             units = min(tiles, cells.count)
-            usual = 0.2 if units < HELD.few_tiles else np.clip(HELD.enough_tiles / units, 0.02, 0.1)
+            usual = (
+                0.2
+                if units < _Tuning.few_tiles
+                else np.clip(_Tuning.enough_tiles / units, 0.02, 0.1)
+            )
             wanted = (share or usual) * cells.count
             is_held = _sparing_slices(cells, _drawn(cells, is_gap, sides, wanted, random))
             found = cells.processes.total(int(cells.counted(slice(None), is_held).sum()))
@@ -114,7 +116,7 @@ def _gap_length(cells: Cells, mode: int, random: Random) -> int:
     tables = [
         None if m == mode else _words(n, random.child(m)) for m, n in enumerate(cells.extents)
     ]
-    limit = np.uint64(min(max(HELD.sampled, 16 * extent) / cells.count, 1) * 2**32)
+    limit = np.uint64(min(max(_Tuning.sampled, 16 * extent) / cells.count, 1) * 2**32)
     found = [np.zeros((2, 0), np.uint64)]
     for some, fibres in cells.sums(tables):
         chosen = cells.counted(some, fibres >> np.uint64(32) < limit)
@@ -126,8 +128,8 @@ def _gap_length(cells: Cells, mode: int, random: Random) -> int:
     while len(keys) and lag <= extent // 2:
         moved = fibres + (places + np.uint64(lag)) % np.uint64(extent)
         again = np.mean(keys.take(np.searchsorted(keys, moved), mode="clip") == moved)
-        if seen >= 1 or again - seen < HELD.correlated * (1 - seen):
-            return int(HELD.tile_ratio * lag)
+        if seen >= 1 or again - seen < _Tuning.correlated * (1 - seen):
+            return int(_Tuning.tile_ratio * lag)
         lag = max(lag + 1, 5 * lag // 4)
     return extent if len(keys) else 1
 
@@ -161,13 +163,12 @@ def _flat_places(cells: Cells) -> Iterator[tuple[slice, Array]]:
 
 def _mask(cells: Cells) -> Array | None:
     """Flags on the gaps, unless they are nearly all the cells."""
-    if (total := math.prod(cells.extents)) > HELD.cells_per_entry * cells.count:
+    if (total := math.prod(cells.extents)) > _Tuning.cells_per_entry * cells.count:
         return None
     seen = np.zeros(total, np.uint8)
     for _, places in _flat_places(cells):
         seen[places] = 1
-    is_gap: Array = cells.processes.largest(seen).reshape(cells.extents) == 0
-    return is_gap
+    return cells.processes.largest(seen).reshape(cells.extents) == 0
 
 
 def _gap_starts(is_gap: Array | None, mode: int, extent: int) -> Array:
@@ -175,8 +176,7 @@ def _gap_starts(is_gap: Array | None, mode: int, extent: int) -> Array:
     if is_gap is None:
         return np.zeros(extent)
     begins = (is_gap > np.roll(is_gap, 1, mode)).reshape(math.prod(is_gap.shape[:mode]), extent, -1)
-    found: Array = begins.sum(axis=(0, 2), dtype=float)
-    return found
+    return begins.sum(axis=(0, 2), dtype=float)
 
 
 def _tiles(starts: Array, side: int) -> Array:
@@ -195,7 +195,7 @@ def _under_shifts(is_gap: Array, starts: list[Array], share: float, random: Rand
     """
     is_under, observed = np.zeros_like(is_gap), is_gap.size - np.count_nonzero(is_gap)
     totals = [np.cumsum(own + 1e-9) for own in starts]
-    for number in range(HELD.most_shifts):
+    for number in range(_Tuning.most_shifts):
         draws = random.child(number).uniform(2 * len(totals)).reshape(-1, 2)
         shifts = [
             np.diff(np.searchsorted(t, d * t[-1]))[0] for t, d in zip(totals, draws, strict=True)

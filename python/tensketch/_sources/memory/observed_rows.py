@@ -22,7 +22,6 @@ from .tuning import Gaps
 class Solved(NamedTuple):
     factor: Array  # with unit columns
     weights: Array  # the lengths that they had
-    sums: Array  # of the magnitudes in each unit column
     explained: float  # the energy
     gross: float  # the sum of the terms' own energies, which is far more if they cancel
 
@@ -74,7 +73,7 @@ class CpRows:
             grams = (cross(f, f) for m, f in enumerate(factors) if m != mode)
             product = np.divide(self._dense.mttkrp(factors, mode), self._dense.scale, dtype=float)
             lists, whole = self._gaps.lists[mode], (functools.reduce(np.multiply, grams), product)
-        factor, squares, sums, explained, gross = _core.solve_cp_slices(
+        factor, squares, _, explained, gross = _core.solve_cp_slices(
             lists,
             source.local(factors, mode),
             weights,
@@ -88,14 +87,13 @@ class CpRows:
         )
         if (rows := source.rows(mode)).is_divided:  # each rank has normalised its own rows
             mine = np.sqrt(squares)
-            squares, sums, (explained, gross) = np.split(
-                rows.total(np.r_[squares, sums, explained, gross]), [len(mine), 2 * len(mine)]
+            squares, (explained, gross) = np.split(
+                rows.total(np.r_[squares, explained, gross]), [-2]
             )
             is_lost = squares == 0
             scales = np.where(is_lost, 1, mine) / np.sqrt(squares + is_lost)
             factor = weighed(factor[: len(factors[mode])], scales)
-        lengths = np.sqrt(squares)
-        return Solved(factor, lengths, sums / np.maximum(lengths, 1e-300), explained, gross)
+        return Solved(factor, np.sqrt(squares), explained, gross)
 
 
 def _gaps_if_few(source: Observations) -> _Gaps | None:

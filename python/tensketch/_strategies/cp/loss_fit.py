@@ -18,15 +18,14 @@ from ..._problem.call import Choice, Fit
 from ..._problem.cp import CpFit, Job
 from ..._problem.entry_losses import EntryLoss, LossJob, usual_curvature
 from ..._problem.regularizers import Regularizers
-from ..._problem.terms import CpState, SmoothTerm, WholeSquares
+from ..._problem.terms import CpState, WholeSquares
 from ..._runtime.steps import step
 from ..._solvers.loop import Schedule, Sweeps, run_sweeps
 from ..._solvers.newton import ConstrainedScoring, FisherScoring, Newton
-from ..._sources.adapt import as_observations, as_source
 from ..._sources.memory.cells import KnownCells
 from ..._sources.memory.observed import cp_values
-from ...losses import Loss, Squares
-from ...losses._huber import Huber
+from ..._sources.targets import as_target
+from ...losses import Huber, Loss, Squares
 from ...losses._loss import has_link
 from ..outliers import Fitted, SliceFit, slice_weights, without_spikes
 from .auto import auto
@@ -166,8 +165,7 @@ def _squares(
 
     From `start`, it makes only a few sweeps.
     """
-    source: Any = as_observations(tensor, job.processes)
-    source = source or as_source(tensor, processes=job.processes)
+    source = as_target(tensor, job.processes).source
     if ridge is None and not isinstance(job.loss, Huber):  # whose ridge is on another scale
         ridge = job.regularizers.ridge
     if ridge is None and job.loss.prior:
@@ -321,18 +319,15 @@ def _without_signs(job: Job) -> CpFit | None:
     return fit if gain < min(freedom / 2, 0.1) and fit.history[-1] < 0.99 else None
 
 
-def _smooth_term(job: Job) -> SmoothTerm:
-    if not job.has_gaps:
-        return WholeSquares(job.source)
-    return EntryLoss(KnownCells.of(job.source, job.processes), job.loss, job.source.scale)
-
-
 def newton_sweeps(
     job: Job, start: CpFit, schedule: Schedule, solver: Newton | None = None
 ) -> CpFit:
     source, choice = job.source, start.choice or Choice(job.regularizers.ridge or 0.0, None)
     regularizers = job.regularizers.but(ridge=choice.ridge)
-    solver = solver or Newton(_smooth_term(job), regularizers)
+    if solver is None:
+        cells = KnownCells.of(source, job.processes) if job.has_gaps else None
+        term = EntryLoss(cells, job.loss, source.scale) if cells else WholeSquares(source)
+        solver = Newton(term, regularizers)
     factors = [
         job.fixed.get(m, with_empty_slices(f, source.slices(m), source.shape[m], 0))
         for m, f in enumerate(start.model.factors)

@@ -1,5 +1,7 @@
 """ALS under tensor-network embeddings. See `methods.NetworkALS`."""
 
+import functools
+
 import numpy as np
 
 from ..._base.memory import require_memory
@@ -30,19 +32,14 @@ def _layout(shape: Shape, rank: int, mode: int, size: int) -> Layout:
     # The mode's own factor is in no contraction, but keeps its place so that numbers agree.
     inputs = tuple("" if other == mode else letter + column for other, letter in enumerate(letters))
     sizes = dict(zip(letters, shape, strict=True)) | {column: rank}
-    halves = [_chain(run) for run in (range(mode), range(len(shape) - 1, mode, -1)) if run]
-    tree = halves[0] if len(halves) == 1 else _joined(*halves)
+    leaves = [Tree(frozenset([other])) for other in range(len(shape))]
+    tree = _chain([_chain(run) for run in (leaves[:mode], leaves[:mode:-1]) if run])
     problem = Problem(Network(inputs, sketched + column, sizes), sketched, tree)
     return Layout.of(problem, PLANNERS["network"](problem, size))
 
 
-def _joined(left: Tree, right: Tree) -> Tree:
-    return Tree(left.tensors | right.tensors, (left, right))
-
-
-def _chain(modes: range) -> Tree:
-    leaf = Tree(frozenset([modes[-1]]))
-    return leaf if len(modes) == 1 else _joined(_chain(modes[:-1]), leaf)
+def _chain(trees: list[Tree]) -> Tree:
+    return functools.reduce(lambda a, b: Tree(a.tensors | b.tensors, (a, b)), trees)
 
 
 def _right_hand_side(layout: Layout, gaussians: Gaussians, mode: int, slices: list[Array]) -> Term:

@@ -18,7 +18,7 @@ from .sampling import CHAIN, Chain, mean_of
 from .validation import choice_of, held_out
 
 
-class BlendTuning(NamedTuple):
+class _Tuning:
     """Set with `python bench/run.py gaps`."""
 
     deciding_rank: int = 8  # from this rank on, only the better of the two chains goes on
@@ -34,9 +34,6 @@ class BlendTuning(NamedTuple):
     # Otherwise only those whose errors it divides by the second are.
     worth_scaling: tuple[float, float] = 2, 10
     terms_per_rank: int = 4  # the model of a blend may have this many times the highest rank
-
-
-BLEND = BlendTuning()
 
 
 class Candidate(NamedTuple):
@@ -83,7 +80,7 @@ def _units(call: Call, data: _Data, most: int) -> tuple[int, Array] | None:
     """A mode whose slices are variables in different units, and their spreads."""
     every = [slice_spreads(data.train, mode) for mode in range(len(data.train.shape))]
     mode = int(np.argmax([spreads.max() / spreads.min() for spreads in every]))
-    if every[mode].max() < BLEND.unlike_spreads * every[mode].min():
+    if every[mode].max() < _Tuning.unlike_spreads * every[mode].min():
         return None
 
     def log_errors(spreads: Array) -> Array:
@@ -92,13 +89,13 @@ def _units(call: Call, data: _Data, most: int) -> tuple[int, Array] | None:
         train, held = own.train.less(means), own.held.less(means)
         if train.energy:
             chain = Chain(train, held, call.as_start(), call.random.named("units"))
-            chain.widen_to(min(BLEND.deciding_rank, most))
+            chain.widen_to(min(_Tuning.deciding_rank, most))
             held = held.less(cp_values(*mean_of(chain.best.blocks)))
         squares = held.slice_sums(mode, lambda block: block.values**2) * spreads**2
         return np.log(squares + 1e-300) / 2
 
     gains = log_errors(np.ones_like(every[mode])) - log_errors(every[mode])
-    in_mean, alone = np.log(BLEND.worth_scaling)
+    in_mean, alone = np.log(_Tuning.worth_scaling)
     is_scaled = (gains > alone) | (gains[data.held.counts(mode) > 0].mean() > in_mean)
     return (mode, np.where(is_scaled, every[mode], 1.0)) if is_scaled.any() else None
 
@@ -129,7 +126,7 @@ def _blended(call: Call, data: _Data, most: int) -> tuple[Kruskal, Kruskal]:
     own = sampled()
     alone, distance = _shares(data, [own, plain])
     found = None
-    if fills and data.distance(_values(fills[0].fit)) < BLEND.hopeless * distance:
+    if fills and data.distance(_values(fills[0].fit)) < _Tuning.hopeless * distance:
         with step("model of the blend"):
             useful = [each for each, _ in _shares(data, [own, *rivals])[0]]
             charges = _charges(data, useful, fills[0])
@@ -138,7 +135,7 @@ def _blended(call: Call, data: _Data, most: int) -> tuple[Kruskal, Kruskal]:
                 charge for each, charge in zip(useful, charges, strict=True) if each is own
             )
             alone, distance = _shares(data, [own, plain], np.array([charged, 0.0]))
-            if least < (1 - BLEND.worth_a_fill) * distance:
+            if least < (1 - _Tuning.worth_a_fill) * distance:
                 found = _model_of_blend(call, data, blend, most, distance)
     if found is not None and _is_surely_better(data, cp_values(*found[0]), offsets.predict):
         return found
@@ -156,7 +153,7 @@ def _better_chain(
     for own, base in ((data, []), (residuals, [offsets])):
         chain = Chain(own.train, own.held, call.as_start(), call.random.child(len(base)))
         options.append((chain, own, base))
-        chain.widen_to(min(BLEND.deciding_rank, most))
+        chain.widen_to(min(_Tuning.deciding_rank, most))
         own.train.release()
         if chain.best.distance <= CHAIN.exact * math.sqrt(residuals.held.energy):
             break
@@ -174,7 +171,7 @@ def _sampled_root(call: Call, data: _Data, fill: Array, most: int) -> Candidate:
     """The noise of counts grows with their size, and that of their square roots hardly does."""
     root = _Data(*(part.mapped(lambda block: np.sqrt(block.values)) for part in data))
     run, random = call.as_start(), call.random.named("root")
-    start = held_by_cp(np.sqrt(fill), root.distance, min(BLEND.root_rank, most), run, random)
+    start = held_by_cp(np.sqrt(fill), root.distance, min(_Tuning.root_rank, most), run, random)
     chain = Chain(root.train, root.held, run, random)
     chain.draw_from(canonical(start))
 
@@ -188,7 +185,7 @@ def _sampled_root(call: Call, data: _Data, fill: Array, most: int) -> Candidate:
 def _fills(data: _Data, offsets: Kruskal) -> list[Candidate]:
     if (work := fill_work(data.train)) == math.inf:
         return []
-    has_level = data.train.error(cp_values(*offsets)) < BLEND.mostly_offsets
+    has_level = data.train.error(cp_values(*offsets)) < _Tuning.mostly_offsets
     fills = [Fill(data.train, data.held, _dense(offsets) if has_level else 0.0, False)]
     if work <= FILL.quick_work and data.whole.least >= 0 and not has_level:
         fills.append(Fill(data.train, data.held, 0.0, True))
@@ -224,10 +221,10 @@ def _model_of_blend(
 ) -> tuple[Kruskal, Kruskal] | None:
     """None if it predicts no better than the distance `rival`. A large mean is a term apart."""
     mean = data.train.mean
-    is_large = mean**2 > (1 - BLEND.mostly_offsets**2) * data.train.energy / data.train.mass
+    is_large = mean**2 > (1 - _Tuning.mostly_offsets**2) * data.train.energy / data.train.mass
     level = Kruskal(np.array([mean * is_large]), [np.ones((n, 1)) for n in data.train.extents])
     array = sum(share * _dense(each.fit) for each, share in blend) - level.weights[0]
-    limit = min(BLEND.terms_per_rank * most, array.size // max(array.shape))
+    limit = min(_Tuning.terms_per_rank * most, array.size // max(array.shape))
 
     def distance(predict: Predict) -> float:
         return data.distance(lambda ids: predict(ids) + level.weights[0])
@@ -255,9 +252,9 @@ def _shares(
     gram += np.diag(np.broadcast_to(charges, len(fits)))
     # Up to their sum, the shares minimise wᵀ G w / 2 − Σ w.
     sizes = np.sqrt(gram.diagonal())
-    root = np.linalg.cholesky(gram / sizes / sizes[:, None] + BLEND.evenness * np.eye(len(fits)))
+    root = np.linalg.cholesky(gram / sizes / sizes[:, None] + _Tuning.evenness * np.eye(len(fits)))
     shares = nnls(root.T, np.linalg.solve(root, sizes.min() / sizes))[0] * (sizes.min() / sizes)
-    shares[shares < BLEND.least_share * shares.sum()] = 0
+    shares[shares < _Tuning.least_share * shares.sum()] = 0
     shares /= shares.sum()
     kept = [(each, float(share)) for each, share in zip(candidates, shares, strict=True) if share]
     return kept, math.sqrt(max(shares @ gram @ shares, 0.0))
@@ -276,4 +273,4 @@ def _is_surely_better(data: _Data, predict: Predict, rival: Predict) -> bool:
         / held.count
     )
     # A few large entries can make even a great gain look uncertain.
-    return total > min(BLEND.sure * math.sqrt(spread), 0.1 * data.distance(rival) ** 2)
+    return total > min(_Tuning.sure * math.sqrt(spread), 0.1 * data.distance(rival) ** 2)

@@ -86,5 +86,4 @@ def _leading_mixtures(source: Observations, mode: int, rank: int, random: Random
     leading = basis @ (vectors * np.maximum(strengths, 1e-9 * abs(strengths).max() + 1e-100))
     leading *= peak_signs(leading)  # which rounding would otherwise choose
     mixed = leading @ random.child(0).normal(len(strengths), rank)
-    unit: Array = mixed / np.linalg.norm(mixed, axis=0)
-    return unit
+    return mixed / np.linalg.norm(mixed, axis=0)

@@ -15,7 +15,7 @@ from ..._sources.memory.observed import Block, Observations, Predict
 from .offsets import Level, large_level, level_of
 
 
-class VerdictTuning(NamedTuple):
+class _Verdict:
     """Set with `python bench/run.py gaps`."""
 
     learnt: float = 0.99  # a fit has learnt something if it leaves less of the mean's error
@@ -23,7 +23,6 @@ class VerdictTuning(NamedTuple):
     sampled: int = 1 << 17  # quantiles are taken from so many entries on each process
 
 
-VERDICT = VerdictTuning()
 _LOG_VARIANCE = math.pi**2 / 8  # of the logarithm of a normal's magnitude
 
 
@@ -31,7 +30,7 @@ def choice_of(train: Observations, held: Observations, predict: Predict, ridge: 
     """`predict` is of a fit to `train`, and takes the ids of either part."""
     error, mean = held.error(predict), train.mean
     of_mean = held.error(lambda ids: np.full(len(ids[0]), mean))
-    doubt = _doubt(train, held) if error > VERDICT.learnt * of_mean > 1e-12 else None
+    doubt = _doubt(train, held) if error > _Verdict.learnt * of_mean > 1e-12 else None
     return Choice(ridge, error, _forecast(train, held, predict), doubt)
 
 
@@ -69,7 +68,7 @@ def _forecast(train: Observations, held: Observations, predict: Predict) -> Fore
 
 
 def _sample(source: Observations, of_block: Callable[[Block], Array], rows: int) -> Array:
-    stride = -(-source.count // VERDICT.sampled)
+    stride = -(-source.count // _Verdict.sampled)
     found = (of_block(block)[:, ::stride] for block in source.blocks())
     return np.hstack([np.zeros((rows, 0)), *found])
 
@@ -79,7 +78,7 @@ def _doubt(train: Observations, held: Observations) -> str:
     gather = train.processes.gather
     (values,) = np.hstack(gather(_sample(train, lambda block: block.values[None], 1)))
     middle = np.median(values)
-    far = VERDICT.gross * np.quantile(np.abs(values - middle), 0.95)
+    far = _Verdict.gross * np.quantile(np.abs(values - middle), 0.95)
     count, squares, worst = 0.0, 0.0, list[tuple[float, float, tuple[int, ...]]]()
     for ids, values in (block for part in (train, held) for block in part.blocks()):
         sizes = np.abs(values - middle)
@@ -109,7 +108,7 @@ def _doubt(train: Observations, held: Observations) -> str:
 M = TypeVar("M")
 
 
-class PathTuning(NamedTuple):
+class _Path:
     """Set with `python bench/run.py peers --only gaps`."""
 
     step: float = 3.0  # the ratio of one ridge on the path to the next
@@ -132,8 +131,7 @@ class PathTuning(NamedTuple):
     level_gain: float = 0.9
 
 
-PATH = PathTuning()
-STEP, EXACT, FIRST_SHARE = PATH.step, PATH.exact, PATH.first
+STEP, EXACT, FIRST_SHARE = _Path.step, _Path.exact, _Path.first
 
 
 class Tried(NamedTuple, Generic[M]):
@@ -182,10 +180,10 @@ class Fits(ABC, Generic[M]):
         raise the held-out error by a tenth.
         """
         least = best.error
-        for sweeps in PATH.runs if best.error > EXACT else ():
+        for sweeps in _Path.runs if best.error > EXACT else ():
             model, has_converged = self.continued(best.model, best.ridge, sweeps)
             found = self.scored(model, best.ridge, held)
-            if found.error > (1 + 3 * PATH.tie) * least:
+            if found.error > (1 + 3 * _Path.tie) * least:
                 return best, False
             best, least = found, min(least, found.error)
             if has_converged:
@@ -244,7 +242,7 @@ def _beside_level(
     """The first level holds the signal's mean over the sample too, which the fit then shows."""
     train.release()
     best = None
-    for _ in range(PATH.level_rounds):
+    for _ in range(_Path.level_rounds):
         fits, rest = fits_of(train.less(level.predict), 1), held.less(level.predict)
         if not (fits.source.energy and rest.energy):
             return None
@@ -253,7 +251,7 @@ def _beside_level(
         if not is_signed:
             break
         level = level_of(train.less(values), level.mode)
-        if not held.less(level.predict).error(values) < PATH.level_gain * best.error:
+        if not held.less(level.predict).error(values) < _Path.level_gain * best.error:
             break
     return found
 
@@ -289,11 +287,13 @@ def with_weak_parts(
     `lowered` gives None if no part is unused.
     """
     best, last, misses = start, start, 0
-    while misses < PATH.most_misses and last.error > PATH.all_found and last.ridge / STEP >= least:
+    while (
+        misses < _Path.most_misses and last.error > _Path.all_found and last.ridge / STEP >= least
+    ):
         if (found := lowered(last, last.ridge / STEP)) is None:
             break
         last, misses = found, misses + 1
-        if last.error < PATH.clear_gain * best.error:
+        if last.error < _Path.clear_gain * best.error:
             best, misses = last, 0
     return best
 
@@ -304,22 +304,22 @@ def best_ridge(
     """Lower the ridge from `first` until the error grows. If it does so at once, it `rises`."""
     best = top = last = attempt(start, first)
     step, ties = STEP, 0
-    for _ in range(PATH.most_steps):
+    for _ in range(_Path.most_steps):
         before, last = last, attempt(last.model, last.ridge / step)
         if last.error < EXACT:
             return min(attempt(last.model, 0.0), last, key=lambda tried: tried.error)
-        is_tied = abs(last.error - before.error) <= PATH.tie * before.error
+        is_tied = abs(last.error - before.error) <= _Path.tie * before.error
         ties = ties + 1 if is_tied else 0
         if last.error < best.error:
             best = last
         elif not is_tied:
             break
-        if ties == 3 or last.ridge < PATH.negligible * first * last.error**2:
+        if ties == 3 or last.ridge < _Path.negligible * first * last.error**2:
             break
         # An error that falls as fast as the ridge is all the ridge's doing.
         step = STEP**2 if last.error < 0.55 * before.error else STEP
     while rises and best is top and top.ridge < first * STEP**6:
         top = attempt(top.model, top.ridge * STEP)
-        if top.error < (1 - PATH.tie) * best.error:
+        if top.error < (1 - _Path.tie) * best.error:
             best = top
     return best

@@ -25,8 +25,8 @@ from ..._runtime.steps import count_work, step
 from ..._solvers.convergence import Score
 from ..._solvers.loop import Objective, Schedule, Sweep, run_sweeps
 from ..._solvers.tucker_observed import ObservedTucker
-from ..._sources.adapt import as_observations, as_source
 from ..._sources.memory.cells import KnownCells
+from ..._sources.targets import as_target
 from ...losses import Huber
 from ..outliers import Fitted, SliceFit, slice_weights, without_spikes
 from ..registry import Method
@@ -57,8 +57,7 @@ class _Data:
     def source(self, values: Array) -> Any:
         if self.cells.omits_zeros:  # a zero would be dropped, and might empty a slice
             values = np.where(values == 0, 1e-30 * self.cells.values, values)
-        tensor, processes = self.cells.tensor(values), self.job.processes
-        return as_observations(tensor, processes) or as_source(tensor, processes=processes)
+        return as_target(self.cells.tensor(values), self.job.processes).source
 
     def squares(self, job: Job, method: Method, values: Array) -> TuckerFit:
         source = self.source(values)

@@ -173,8 +173,7 @@ def _subspace(job: Job, sketch: EvenFibres, spare: int) -> tuple[Array, float] |
 
 
 def _squares(fibres: Array) -> Array:
-    squares: Array = np.einsum("ij,ij->i", fibres, fibres)
-    return squares
+    return np.einsum("ij,ij->i", fibres, fibres)
 
 
 def _before_gap(probe: Array, least: int, rank: int, widest: int) -> Array | None:

@@ -21,9 +21,7 @@ from ..tuning import WIDE
 
 class Start(NamedTuple):
     parts: TuckerFactors  # a projection of the data
-    schedule: Schedule | None = (
-        None  # if the start has found one that suits better than the route's
-    )
+    schedule: Schedule | None = None  # if one suits this start better than the route's
     is_settled: bool = False  # whether it is in float64, and known to meet `tol` as it is
     needs_probe: bool = False  # whether it leaves so much that a pattern may hide in the residual
 
