@@ -13,17 +13,22 @@ import numpy as np
 from .._base.types import Array
 from .compare import GOOD_MATCH
 
-# A fall in the held-out loss is believed if it is this many standard errors.
-_STANDARD_ERRORS = 2.0
-# Smaller shares of the mean's loss show only how far the sweeps went on exact data.
-_LEAST_FALL = 1e-6
-_GOOD_AGREEMENT, _GOOD_CONSISTENCY = 0.9, 50.0
-# Components that fit noise all gain about the same. One that gains this many times more is real.
-_BEND = 3.0
-# The best component of pure noise gains about this many noise variances for each of its parameters.
-_CHANCE = 3.0
-# All the components beyond a rank are flaws if together they gain this many times less than it did.
-_CLIFF = 20.0
+
+class _Tuning:
+    # A fall in the held-out loss is believed if it is this many standard errors.
+    standard_errors = 2.0
+    # Smaller shares of the mean's loss show only how far the sweeps went on exact data.
+    least_fall = 1e-6
+    good_agreement, good_consistency = 0.9, 50.0
+    # Components that fit noise all gain about the same. One that gains this many times more is
+    # real.
+    bend = 3.0
+    # The best component of pure noise gains about this many noise variances for each of its
+    # parameters.
+    chance = 3.0
+    # All the components beyond a rank are flaws if together they gain this many times less than it
+    # did.
+    cliff = 20.0
 
 
 class Evidence(NamedTuple):
@@ -95,7 +100,7 @@ def _undecided(evidence: Evidence, end: int) -> str:
     if end == 0:
         return f"The data does not decide: only rank {ranks[0]} was tried, and there {flaw}."
     low = max((r for n, r in enumerate(ranks) if not _flaw(evidence, n)), default=ranks[0])
-    agreed = int(evidence.ranks[evidence.agreement >= _GOOD_AGREEMENT].max(initial=0))
+    agreed = int(evidence.ranks[evidence.agreement >= _Tuning.good_agreement].max(initial=0))
     high = agreed if agreed > low else ranks[end]
     first = "give samples= to compare halves of the samples"
     if evidence.halves is not None:
@@ -111,7 +116,7 @@ def _last_shared(evidence: Evidence, end: int) -> int | None:
     """Any two halves agree on one component, which is often only the mean, so that says nothing."""
     if evidence.halves is None or np.isnan(evidence.halves[end]):
         return None
-    for least in (_GOOD_AGREEMENT, GOOD_MATCH):
+    for least in (_Tuning.good_agreement, GOOD_MATCH):
         is_shared = (evidence.halves >= least) & (evidence.ranks > 1)
         if is_shared[: end + 1].any():
             return int(np.flatnonzero(is_shared[: end + 1])[-1])
@@ -120,16 +125,16 @@ def _last_shared(evidence: Evidence, end: int) -> int | None:
 
 def _is_better(evidence: Evidence, losses: Array, others: Array) -> bool:
     falls = others - losses
-    noise = _STANDARD_ERRORS * math.sqrt(len(falls)) * falls.std(ddof=1)
-    return bool(falls.sum() > max(noise, _LEAST_FALL * evidence.of_mean.sum()))
+    noise = _Tuning.standard_errors * math.sqrt(len(falls)) * falls.std(ddof=1)
+    return bool(falls.sum() > max(noise, _Tuning.least_fall * evidence.of_mean.sum()))
 
 
 def _flaw(evidence: Evidence, n: int) -> str:
     if evidence.halves is not None and not np.isnan(score := evidence.halves[n]):
         return f"halves of the samples disagree ({score:.2f})" if score < GOOD_MATCH else ""
-    if evidence.agreement[n] < _GOOD_AGREEMENT:
+    if evidence.agreement[n] < _Tuning.good_agreement:
         return f"the restarts disagree ({evidence.agreement[n]:.2f})"
-    if evidence.consistency[n] < _GOOD_CONSISTENCY:
+    if evidence.consistency[n] < _Tuning.good_consistency:
         value = evidence.consistency[n]
         return f"the core consistency is low ({'under 0' if value < 0 else round(value)})"
     return ""
@@ -142,7 +147,7 @@ def _gains(evidence: Evidence) -> Array:
 
 def _is_bend(evidence: Evidence, n: int) -> bool:
     gains = _gains(evidence)
-    is_large = 0 < n < len(gains) and gains[n - 1] > _BEND * gains[n:].max()
+    is_large = 0 < n < len(gains) and gains[n - 1] > _Tuning.bend * gains[n:].max()
     return bool(is_large) and not _is_chance(evidence, n)
 
 
@@ -150,14 +155,14 @@ def _is_chance(evidence: Evidence, n: int) -> bool:
     """Whether the last component gained no more than noise would give it."""
     if n == 0 or not evidence.freedom:
         return False
-    return bool(_gains(evidence)[n - 1] < _CHANCE * evidence.freedom * evidence.training[n])
+    return bool(_gains(evidence)[n - 1] < _Tuning.chance * evidence.freedom * evidence.training[n])
 
 
 def _last_cliff(evidence: Evidence, end: int) -> int | None:
     """The first rank is none: what it gained is unknown, and is often only the mean."""
     gains, training = _gains(evidence), np.minimum.accumulate(evidence.training)
     for n in reversed(range(1, end)):
-        is_cliff = gains[n - 1] > _CLIFF * (training[n] - training[end])
-        if is_cliff and not evidence.agreement[n] < _GOOD_AGREEMENT:
+        is_cliff = gains[n - 1] > _Tuning.cliff * (training[n] - training[end])
+        if is_cliff and not evidence.agreement[n] < _Tuning.good_agreement:
             return n
     return None

@@ -13,21 +13,26 @@ from .canvas import date_ticks, label_ticks, plain, tidy, whole_ticks
 
 KINDS = "curve", "points", "bars", "heatmap"
 
-# Of a longer mode with no order, the largest entries say more than all the points.
-_MOST_POINTS, _LARGEST_BARS = 20_000, 6
-# A shorter mode with no order has a bar for each slice.
-_MOST_BARS = 12
-# Up to so many points all have their labels beneath them, if none is longer than this.
-_MOST_TICKS, _SHORT_LABEL = 24, 6
-# Of more, so many of the largest are named, if they stand out from the others.
-_NAMED_POINTS = 3
-_MOST_MARKED_POINTS = 30
-# A short mode with no labels is often of samples, between which a line would show a false trend.
-_MOST_UPRIGHT_BARS = 20
-# Whole numbers are taken for ids if neighbours in their order correlate less than this.
-_LEAST_SMOOTHNESS = 0.35
-_MOST_GROUPS = 20
-_CHARACTERS_ACROSS, _LONGEST_TICK = 32, 9
+
+class _Tuning:
+    # Of a longer mode with no order, the largest entries say more than all the points.
+    most_points, largest_bars = 20_000, 6
+    # A shorter mode with no order has a bar for each slice.
+    most_bars = 12
+    # Up to so many points all have their labels beneath them, if none is longer than this.
+    most_ticks, short_label = 24, 6
+    # Of more, so many of the largest are named, if they stand out from the others.
+    named_points = 3
+    most_marked_points = 30
+    # A short mode with no labels is often of samples, between which a line would show a false
+    # trend.
+    most_upright_bars = 20
+    # Whole numbers are taken for ids if neighbours in their order correlate less than this.
+    least_smoothness = 0.35
+    most_groups = 20
+    characters_across, longest_tick = 32, 9
+
+
 # Numbers that only name things.
 _IDENTIFIERS = re.compile(
     r"(?i:(^|[\W_])(id|code|zip|subject|sample|patient|donor|user|item|customer)s?)$|[a-z]I[dD]s?$"
@@ -51,12 +56,12 @@ class ModeAxis:
         across = np.arange(length, dtype=float) if texts is None else axis_positions(texts)
         is_ordered = length > 2 and across is not None and not _are_ids(name, across, factor)
         if texts is None:
-            is_ordered &= (most_bars or _LARGEST_BARS) < length <= _MOST_POINTS
+            is_ordered &= (most_bars or _Tuning.largest_bars) < length <= _Tuning.most_points
         if kind is not None:
             self.kind = check_choice(kind, f"the kind of {name}", KINDS)
         elif is_ordered and groups is None:
             self.kind = "curve"
-        elif most_bars or not _MOST_BARS < length <= _MOST_POINTS:
+        elif most_bars or not _Tuning.most_bars < length <= _Tuning.most_points:
             self.kind = "bars"
         else:
             self.kind = "points"
@@ -67,7 +72,7 @@ class ModeAxis:
         else:
             placed = np.flatnonzero(np.isfinite(self._across))  # a label such as NA has no place
             self._rows = placed[np.argsort(self._across[placed], kind="stable")]
-        usual = length if length <= (3 if kind else 1) * _MOST_BARS else _LARGEST_BARS
+        usual = length if length <= (3 if kind else 1) * _Tuning.most_bars else _Tuning.largest_bars
         self.bars = min(most_bars or usual, length) if self.kind == "bars" else 0
 
     def draw(self, axes: Any, column: Array, ends: Array, has_legend: bool) -> None:
@@ -103,17 +108,19 @@ class ModeAxis:
             axes.vlines(stops[:-1], -0.5, len(numbers) - 0.5, color="k", linewidth=0.8)
         else:
             texts = None if self._texts is None else self._texts[self._rows]
-            label_ticks(axes.xaxis, texts, len(self._rows), most=_MOST_TICKS)
+            label_ticks(axes.xaxis, texts, len(self._rows), most=_Tuning.most_ticks)
         axes.tick_params(labelsize=8)
         axes.tick_params("x", rotation=90)
 
     def _draw_along(self, axes: Any, values: Array, ends: Array) -> None:
         rows, count = self._rows, len(values)
         across = np.arange(count) if self._across is None else self._across[rows]
-        is_short = self._texts is None and count <= _MOST_UPRIGHT_BARS and not self._is_chosen
+        is_short = (
+            self._texts is None and count <= _Tuning.most_upright_bars and not self._is_chosen
+        )
         is_line = self.kind == "curve" and not is_short
         if is_line:
-            marker = "." if count <= _MOST_MARKED_POINTS else ""
+            marker = "." if count <= _Tuning.most_marked_points else ""
             axes.plot(across, values, marker=marker, lw=1.2 if count < 300 else 0.7)
         elif self.kind == "curve":
             axes.bar(across, values, color=self._colours(rows, values))
@@ -142,15 +149,17 @@ class ModeAxis:
 
     def _name_slices(self, axes: Any, values: Array) -> None:
         """The largest are named beside their points, unless a name would cover another."""
-        is_short = self._texts is not None and np.strings.str_len(self._texts).max() <= _SHORT_LABEL
-        if len(values) <= _MOST_TICKS and self._texts is not None and is_short:
-            label_ticks(axes.xaxis, self._texts[self._rows], len(values), _MOST_TICKS)
+        is_short = (
+            self._texts is not None and np.strings.str_len(self._texts).max() <= _Tuning.short_label
+        )
+        if len(values) <= _Tuning.most_ticks and self._texts is not None and is_short:
+            label_ticks(axes.xaxis, self._texts[self._rows], len(values), _Tuning.most_ticks)
             axes.tick_params("x", rotation=90, labelsize=6.5)
             return
         axes.set_xticks([])
         sizes = np.abs(values) / (np.abs(values).max() or 1)
         named: list[int] = []
-        for at in np.argsort(-sizes, kind="stable")[:_NAMED_POINTS].tolist():
+        for at in np.argsort(-sizes, kind="stable")[: _Tuning.named_points].tolist():
             if sizes[at] > max(1.5 * np.median(sizes), 0.2) and all(
                 abs(at - other) > len(values) / 4 or abs(sizes[at] - sizes[other]) > 0.1
                 for other in named
@@ -201,8 +210,10 @@ def _grouped(groups: Any, name: str, texts: Array | None, length: int) -> tuple[
             f"{name} has {length} slices, but its groups have shape {np.shape(groups)}"
         )
     names, numbers = np.unique([str(g) for g in np.asarray(groups).tolist()], return_inverse=True)
-    if len(names) > _MOST_GROUPS:
-        raise ValueError(f"{name} has {len(names)} groups, but there are {_MOST_GROUPS} colours")
+    if len(names) > _Tuning.most_groups:
+        raise ValueError(
+            f"{name} has {len(names)} groups, but there are {_Tuning.most_groups} colours"
+        )
     return names.tolist(), numbers
 
 
@@ -215,19 +226,21 @@ def _are_ids(name: str, across: Array, factor: Array) -> bool:
     order = np.argsort(across, kind="stable")
     steps = np.diff(across[order])
     is_uneven = len(steps) >= 5 and across.min() >= 1000 and 2 * len(set(steps)) > len(steps)
-    is_long = len(across) > _MOST_UPRIGHT_BARS and (steps[0] == 1 or len(set(steps)) > 1)
+    is_long = len(across) > _Tuning.most_upright_bars and (steps[0] == 1 or len(set(steps)) > 1)
     rows = factor[order] - factor.mean(axis=0)
-    is_rough = np.vdot(rows[1:], rows[:-1]) < _LEAST_SMOOTHNESS * np.vdot(rows, rows)
+    is_rough = np.vdot(rows[1:], rows[:-1]) < _Tuning.least_smoothness * np.vdot(rows, rows)
     return bool((is_uneven or is_long) and is_rough)
 
 
 def _text_ticks(axes: Any, across: Array, texts: Array) -> None:
     """Some of the labels, far enough apart not to touch."""
-    length = min(int(np.strings.str_len(texts).max()), _LONGEST_TICK) + 1
-    gap, ticked = (across[-1] - across[0]) * length / _CHARACTERS_ACROSS, [0]
+    length = min(int(np.strings.str_len(texts).max()), _Tuning.longest_tick) + 1
+    gap, ticked = (across[-1] - across[0]) * length / _Tuning.characters_across, [0]
     while gap > 0 and (row := int(np.searchsorted(across, across[ticked[-1]] + gap))) < len(across):
         ticked.append(row)
-    axes.set_xticks(across[ticked], [plain(str(text), _LONGEST_TICK) for text in texts[ticked]])
+    axes.set_xticks(
+        across[ticked], [plain(str(text), _Tuning.longest_tick) for text in texts[ticked]]
+    )
 
 
 def _reads_as(text: str, position: float) -> bool:

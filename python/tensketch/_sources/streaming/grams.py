@@ -24,12 +24,15 @@ from ..protocol import Piece, SupportsGram, other_factors
 from .blocks import BlockSource
 from .passes import StandIn
 
-# A sketch has 4 to 16 columns for each slice of its mode, as memory allows, and at least 1,024.
-_FEWEST_COLUMNS, _MOST_COLUMNS = 4, 16
-# A product of so few cells is gathered whatever the stream's `memory` is.
-_ALWAYS_GATHERED = 1 << 18
-# Summing spreads the work, so a product that could be summed is gathered only if this much smaller.
-_SHRUNK = 8
+
+class _Tuning:
+    # A sketch has 4 to 16 columns for each slice of its mode, as memory allows, and at least 1,024.
+    fewest_columns, most_columns = 4, 16
+    # A product of so few cells is gathered whatever the stream's `memory` is.
+    always_gathered = 1 << 18
+    # Summing spreads the work, so a product that could be summed is gathered only if this much
+    # smaller.
+    shrunk = 8
 
 
 def block_grams(source: BlockSource, modes: Sequence[int], random: Random) -> "BlockGrams | None":
@@ -46,7 +49,7 @@ def block_grams(source: BlockSource, modes: Sequence[int], random: Random) -> "B
 def _hash(source: BlockSource, mode: int, random: Random) -> TensorHash:
     side = source.shape[mode]
     columns = source.cost.memory // (8 * len(source.shape) * side)
-    columns = min(max(columns, _FEWEST_COLUMNS * side), _MOST_COLUMNS * side)
+    columns = min(max(columns, _Tuning.fewest_columns * side), _Tuning.most_columns * side)
     return TensorHash(random.child(mode), max(columns, 1024))
 
 
@@ -105,12 +108,12 @@ class BlockGrams(SupportsGram):
 
     def _way(self, others: Matrices, mode: int) -> str:
         cells = product_cells(self.extents, others)
-        fits = cells <= max(self._source.cost.memory // 32, _ALWAYS_GATHERED)
+        fits = cells <= max(self._source.cost.memory // 32, _Tuning.always_gathered)
         is_last = bool(others) and {mode, *others} >= set(self._sketches)
         if self._is_gathered(others) or is_last:
             return "gather"
         if self.cut_modes.isdisjoint([mode, *others]):
-            return "gather" if fits and _SHRUNK * cells <= math.prod(self.extents) else "sum"
+            return "gather" if fits and _Tuning.shrunk * cells <= math.prod(self.extents) else "sum"
         return "gather" if fits or cells <= self._sketches[mode].size else "sketch"
 
     def _gather(self, matrices: Matrices, factors: Factors) -> tuple[DenseSource, Factors]:

@@ -37,12 +37,17 @@ from ..tucker.singular_vectors import (
 
 # The default `tol` of the subspace iteration that finds a long mode's core.
 _TOL = 1e-6
-# What the first compression of a stream may take. Free memory has no say, so a seed fixes the bits.
-_MOST_STREAMED_BYTES = 2 << 30
-# Two randomized rounds replace a Gram matrix whose side is this many times the rank.
-_QUICK_SIDE_PER_RANK = 8
-# A bond's weight in the budget of error is 1 at an edge in the mean. Inner ones hold more numbers.
-_INNER_WEIGHT, _LEAST_WEIGHT = 2.0, 0.03
+
+
+class _Tuning:
+    # What the first compression of a stream may take. Free memory has no say, so a seed fixes the
+    # bits.
+    most_streamed_bytes = 2 << 30
+    # Two randomized rounds replace a Gram matrix whose side is this many times the rank.
+    quick_side_per_rank = 8
+    # A bond's weight in the budget of error is 1 at an edge in the mean. Inner ones hold more
+    # numbers.
+    inner_weight, least_weight = 2.0, 0.03
 
 
 def first_step_bytes(job: Job) -> int:
@@ -52,7 +57,9 @@ def first_step_bytes(job: Job) -> int:
 
 def suits_svd(job: Job) -> bool:
     """Whether the data is dense, and its first compression is not too large."""
-    is_small = isinstance(job.source, SupportsGram) or first_step_bytes(job) <= _MOST_STREAMED_BYTES
+    is_small = (
+        isinstance(job.source, SupportsGram) or first_step_bytes(job) <= _Tuning.most_streamed_bytes
+    )
     return job.source.cost.visits_every_cell and is_small
 
 
@@ -145,18 +152,18 @@ class _Budget:
         self.is_met = self._has_goal = job.rel_error is not None
         self.losses: list[float] = []  # of each bond so far
         self.spare = 0.0  # what is kept back for trimming the bonds that were widened
-        self._weights, self._widens = [_INNER_WEIGHT] * job.tree.root, job.tree.root > 1
+        self._weights, self._widens = [_Tuning.inner_weight] * job.tree.root, job.tree.root > 1
         if job.rel_error is None:
             return
         self._energy = job.source.energy
         self.whole = error_budget(job.rel_error, self._energy, job.source.dtype)
         if grams is not None and len(edges) > 1 and self.whole > 0:
             # The spectra of the bonds at the edges are known, so those share out their part.
-            unit = self.whole / (len(edges) + _INNER_WEIGHT * (job.tree.root - len(edges)))
+            unit = self.whole / (len(edges) + _Tuning.inner_weight * (job.tree.root - len(edges)))
             tails = estimated_tails(grams, [*edges.values()], job.random)
             plan = planned_ranks(tails, unit * len(edges))
             for v, mode in edges.items():
-                self._weights[v] = tails[mode][plan[mode] - 1] / unit + _LEAST_WEIGHT
+                self._weights[v] = tails[mode][plan[mode] - 1] / unit + _Tuning.least_weight
 
     def of(self, bond: int) -> _Loss | None:
         if not self._has_goal:
@@ -202,7 +209,7 @@ def _basis(
         return vectors_within(grams, none, mode, *loss)
     if rank >= side:
         return Truncation(np.eye(side), 0.0)
-    if is_quick and side > _QUICK_SIDE_PER_RANK * rank and isinstance(source, SupportsGram):
+    if is_quick and side > _Tuning.quick_side_per_rank * rank and isinstance(source, SupportsGram):
         rough = by_random_rounds(source, none, mode, rank, 2, job.random.child(mode))
         return Truncation(qr(rough.astype(float))[0], None)
     if grams:

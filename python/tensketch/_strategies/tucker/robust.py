@@ -28,8 +28,18 @@ from .auto import auto
 from .face_sketch import FaceSketch
 from .start import continues_init
 
-# A difference of energies resolves no smaller residual, as a fraction of the face's norm.
-_LEAST_RESIDUAL = 3e-8
+
+class _Tuning:
+    # A difference of energies resolves no smaller residual, as a fraction of the face's norm.
+    least_residual = 3e-8
+    # Lewis weights for the 1-norm gain a bit with each round (Cohen and Peng).
+    lewis_rounds = 6
+    # Rounds of reweighted least squares that cut the start down to the rank.
+    reweighting_rounds = 8
+    # By default a mode's sketch has no more numbers than the data, within these limits.
+    small_sketch, large_sketch = 1 << 23, 1 << 26
+    # Gaussian columns that estimate the length of each column's residual, to about a quarter.
+    probes = 8
 
 
 class RobustFaces(Objective[TuckerFactors]):
@@ -46,7 +56,7 @@ class RobustFaces(Objective[TuckerFactors]):
         return np.sqrt(np.maximum(self._energies - explained, 0))
 
     def _costs(self, model: TuckerFactors) -> Array:
-        return np.maximum(self.residuals(model), _LEAST_RESIDUAL * np.sqrt(self._energies))
+        return np.maximum(self.residuals(model), _Tuning.least_residual * np.sqrt(self._energies))
 
     def sweep(self, model: TuckerFactors, step: Sweep) -> TuckerFactors:
         # Σ rᵢ ≤ Σ (rᵢ² / cᵢ + cᵢ) / 2, with equality at the present residuals r = c.
@@ -69,14 +79,6 @@ class RobustFaces(Objective[TuckerFactors]):
 
 # At a ratio of one half, the gain still to come is taken to be the last one.
 _SWEEPS = Schedule(50, 1e-4, Settled(patience=1), first_ratio=0.5, ratios=(0.5, 0.5))
-# Lewis weights for the 1-norm gain a bit with each round (Cohen and Peng).
-_LEWIS_ROUNDS = 6
-# Rounds of reweighted least squares that cut the start down to the rank.
-_REWEIGHTING_ROUNDS = 8
-# By default a mode's sketch has no more numbers than the data, within these limits.
-_SMALL_SKETCH, _LARGE_SKETCH = 1 << 23, 1 << 26
-# Gaussian columns that estimate the length of each column's residual, to about a quarter.
-_PROBES = 8
 
 
 def robust(job: Job, options: Robust) -> TuckerFit:
@@ -117,7 +119,7 @@ class _Sizes(NamedTuple):
 def lewis_weights(rows: Array) -> Array:
     """The 1-norm Lewis weights. They sum to the rank."""
     weights = np.ones(len(rows))
-    for _ in range(_LEWIS_ROUNDS):
+    for _ in range(_Tuning.lewis_rounds):
         scaled = rows / np.sqrt(np.maximum(weights, 1e-300))[:, None]
         values, vectors = np.linalg.eigh(cross(scaled, scaled))
         kept = values > 1e-13 * values[-1]
@@ -157,11 +159,11 @@ def _sizes(job: Job, face_mode: int, options: Robust) -> _Sizes:
         raise ValueError(f"samples={samples} is too few for rank {rank}; it must be at least that")
     longest = max(source.extents[mode] for mode in job.modes)
     rows = min(longest * faces, max(entry_count(source), 1))
-    allowed = min(max(source.cost.numbers, _SMALL_SKETCH), _LARGE_SKETCH)
+    allowed = min(max(source.cost.numbers, _Tuning.small_sketch), _Tuning.large_sketch)
     columns = options.columns or min(
         wide + math.ceil(math.log(faces * count)),
         max(allowed // rows, rank + 2),
-        max(_LARGE_SKETCH // (faces * samples), 1),
+        max(_Tuning.large_sketch // (faces * samples), 1),
     )
     numbers = columns * (count * rows + 3 * faces * max(min(samples, longest), 2 * rank + 10))
     require_memory(8 * numbers, "the sketch of the faces", "lower rank, columns or samples")
@@ -176,7 +178,7 @@ def _best_columns(
     if len(slices) <= sizes.samples:
         return np.eye(len(slices))
     weights = lewis_weights(sketch.transposed_times(random.normal(slices, 2 * rank + 10)))
-    probes = random.named("probes").normal(slices, _PROBES)
+    probes = random.named("probes").normal(slices, _Tuning.probes)
 
     def drawn(trial: int) -> Array:
         # Exponential clocks draw without replacement.
@@ -200,7 +202,7 @@ def _narrowed(columns: Array, span: int, rank: int) -> Array:
     """Axes with a low sum of the faces' residual norms. At first each face counts the same."""
     energies = np.square(columns).reshape(-1, span * columns.shape[1]).sum(axis=1)
     costs, floor = energies, 1e-6 * np.sqrt(energies)
-    for _ in range(_REWEIGHTING_ROUNDS):
+    for _ in range(_Tuning.reweighting_rounds):
         weighted = columns * np.repeat(np.where(costs > 0, costs, np.inf) ** -0.5, span)[:, None]
         axes = np.linalg.eigh(cross(weighted, weighted))[1][:, ::-1][:, :rank]
         kept = np.square(times(columns, axes)).reshape(len(energies), -1).sum(axis=1)
