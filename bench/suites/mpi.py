@@ -1,5 +1,6 @@
-"""One and two MPI ranks of one thread each. Each rank reads its part of the file."""
+"""One and two MPI ranks of one thread each. Each rank takes its part of a file or of arrays."""
 
+import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -19,50 +20,82 @@ from harness import (
     side,
     timed,
 )
-from real_tensors import frostt_file
+from real_tensors import CACHE, Coo, frostt_file, load
 from suites.mpi_counts import counting
 from synthetic import dense_workload
 from tensketch._runtime.processes import together
 
-RANK = 10
 LONG_MESSAGE_BYTES = 2_400_000_000
-JOBS = {"trigrams": ["sketch", "tucker", "cp"], "fourgrams": ["tucker"], "bikes": ["sketch"]}
+RANKS = {"sketch": 10, "tucker": 10, "cp": 10, "cp-25": 25}
+# For a tensor and a job, the ways in which two ranks come by their entries.
+JOBS = {
+    "trigrams": {
+        "sketch": ["file"],
+        "tucker": ["file", "halves", "random"],
+        "cp": ["file", "halves", "random"],
+        "cp-25": ["file"],
+    },
+    "skipgrams": {"tucker": ["halves", "random"], "cp": ["halves", "random"]},
+    "fourgrams": {"tucker": ["file"]},
+    "bikes": {"sketch": ["slabs"]},
+}
 
 
-def _share(path: str, comm: Any) -> tuple[Any, tuple[int, ...], list[int] | None]:
+def _array_files(name: str) -> list[Path]:
+    """The coordinates, the values and the shape, so that a rank need not load them whole."""
+    paths = [CACHE / f"{name}.{field}.npy" for field in Coo._fields]
+    if not all(path.exists() for path in paths):
+        for path, array in zip(paths, load(name), strict=True):
+            np.save(path.with_suffix(".partial.npy"), array)
+            path.with_suffix(".partial.npy").rename(path)
+    return paths
+
+
+def _share(name: str, division: str, comm: Any) -> tuple[Any, tuple[int, ...], list[int] | None]:
     """This rank's part of a tensor, the shape of the whole, and the offset of a dense part."""
-    if not path.endswith(".npy"):
-        x = ts.read(path, comm=comm)
+    me, count = (0, 1) if comm is None else (comm.Get_rank(), comm.Get_size())
+    if division == "file":
+        x = ts.read(frostt_file(name), comm=comm)
         return x, x.shape, None
-    whole = np.load(path, mmap_mode="r")
-    start, end = (len(whole) * (comm.Get_rank() + n) // comm.Get_size() for n in (0, 1))
-    return np.array(whole[start:end]), whole.shape, [start, *[0] * (whole.ndim - 1)]
+    if division == "slabs":
+        whole = np.load(dense_workload(name), mmap_mode="r")
+        start, end = (len(whole) * (me + n) // count for n in (0, 1))
+        return np.array(whole[start:end]), whole.shape, [start, *[0] * (whole.ndim - 1)]
+    coords, values, shape = (np.load(path, mmap_mode="r") for path in _array_files(name))
+    mine: Any = slice(len(values) * me // count, len(values) * (me + 1) // count)
+    if division == "random":
+        holders = np.random.default_rng(0).integers(count, size=len(values), dtype=np.uint8)
+        mine = np.flatnonzero(holders == me)
+    x = ts.SparseTensor([column[mine] for column in coords], values[mine], tuple(shape.tolist()))
+    return x, x.shape, None
 
 
-def work(job: str, path: str, is_shared: bool, seed: int) -> Figures | None:
+def work(name: str, job: str, division: str, is_shared: bool, seed: int) -> Figures | None:
     """Unless it is shared, each rank does the whole job, which shows what the machine allows."""
     from mpi4py import MPI
 
-    world = MPI.COMM_WORLD
-    comm = world if is_shared else MPI.COMM_SELF
-    x, shape, offset = _share(path, comm)
+    world, rank = MPI.COMM_WORLD, RANKS[job]
+    comm = world if is_shared else None
+    x, shape, offset = _share(name, division, comm)
 
     def solve() -> Any:
         if job != "sketch":
-            return getattr(ts, job)(x, RANK, seed=seed, comm=comm)
-        sketch = ts.TuckerSketch.for_rank(shape, [min(RANK, side) for side in shape], seed=seed)
+            return getattr(ts, job.partition("-")[0])(x, rank, seed=seed, comm=comm).report
+        sketch = ts.TuckerSketch.for_rank(shape, [min(rank, side) for side in shape], seed=seed)
         sketch.update(x, offset)
-        return sketch.allreduce(comm)
+        return sketch.allreduce(world if is_shared else MPI.COMM_SELF)
 
+    sent = counting()
     world.Barrier()
-    elapsed = max(world.allgather(timed(solve)[1]))
-    memory = max(comm.allgather(memory_in_use("VmHWM"))) / 1e6
-    if comm.Get_size() == 1:
-        return {"seconds": elapsed, "memory": memory} if world.Get_rank() == 0 else None
-    sent = counting()  # in a second run, since counting takes time
-    solve()
-    figures = {"seconds": elapsed, "memory": memory, "sent": sent.total() / 1e6}
-    return figures if comm.Get_rank() == 0 else None
+    report, elapsed = timed(solve)
+    figures = {
+        "seconds": max(world.allgather(elapsed)),
+        "memory": max(world.allgather(memory_in_use("VmHWM"))) / 1e6,
+        "sent": sent.total() / 1e6,
+    }
+    if job != "sketch":
+        figures |= {"error": report.error, "sweeps": report.sweeps}
+    return figures if world.Get_rank() == 0 else None
 
 
 def long_messages() -> Figures | None:
@@ -83,25 +116,31 @@ def long_messages() -> Figures | None:
 
 
 def run(settings: Settings) -> None:
-    mpiexec = Path(sys.executable).with_name("mpiexec")
+    """`--only` takes tensors and jobs. The variable MPIEXEC names another launcher."""
+    mpiexec = os.environ.get("MPIEXEC") or Path(sys.executable).with_name("mpiexec")
     alone, pair = (settings._replace(threads=1, launcher=[mpiexec, "-n", n]) for n in (1, 2))
     print_header(
-        *("tensor", "job", "one rank", "two ranks", "ratio", "that of two separate jobs"),
+        *("tensor", "job", "divided by", "one rank", "two ranks", "ratio"),
+        *("that of two separate jobs", "error and sweeps, of one and two"),
         *("peak of a rank, of one and two", "sent by a rank"),
     )
-    for name in settings.chosen(JOBS):
-        path = dense_workload(name) if name == "bikes" else frostt_file(name)
-        for job in JOBS[name]:
-            ways = (alone, True), (pair, True), (pair, False)
-            sides = (side(how, work, job, str(path), shared) for how, shared in ways)
-            one, two, copies = in_turn(settings, *sides)
-            print_row(
-                *(name, job, seconds(one["seconds"]), seconds(two["seconds"])),
-                f"{one['seconds'] / two['seconds']:.2f}",
-                f"{2 * one['seconds'] / copies['seconds']:.2f}",
-                f"{one['memory']:.0f}, {two['memory']:.0f} MB",
-                f"{two['sent']:.0f} MB",
-            )
+    for name in settings.chosen(JOBS) or (JOBS if settings.chosen(RANKS) else ()):
+        for job in settings.chosen(JOBS[name]) or (() if settings.chosen(RANKS) else JOBS[name]):
+            divisions = JOBS[name][job]
+            for division in divisions:  # the ranks must not both write these
+                {"file": frostt_file, "slabs": dense_workload}.get(division, _array_files)(name)
+            ways = [(alone, divisions[0], False), *((pair, each, True) for each in divisions)]
+            if name != "skipgrams":  # of which two copies take long to load
+                ways.append((pair, divisions[0], False))
+            one, *others = in_turn(settings, *(side(w[0], work, name, job, *w[1:]) for w in ways))
+            allowed = [f"{2 * one['seconds'] / f['seconds']:.2f}" for f in others[len(divisions) :]]
+            for division, two in zip(divisions, others, strict=False):
+                fits = [f"{f['error']:.5f} in {f['sweeps']:g}" for f in (one, two) if "error" in f]
+                print_row(
+                    *(name, job, division, seconds(one["seconds"]), seconds(two["seconds"])),
+                    *(f"{one['seconds'] / two['seconds']:.2f}", "".join(allowed), ", ".join(fits)),
+                    *(f"{one['memory']:.0f}, {two['memory']:.0f} MB", f"{two['sent']:.0f} MB"),
+                )
     if settings.chosen(["long-messages"]):
         found = isolated(pair, long_messages)
         print(
