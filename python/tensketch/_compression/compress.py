@@ -4,6 +4,7 @@ import copy
 import itertools
 import math
 import os
+import tempfile
 import time
 from typing import Any, NamedTuple
 
@@ -13,19 +14,18 @@ from .._base.checks import check_finite, check_real, check_rel_error
 from .._base.files import map_npy
 from .._base.memory import require_memory
 from .._base.types import Array, Shape
-from .._data.foreign import is_a, labelling_of
+from .._data.foreign import as_real_array, is_a, labelling_of, with_mask
 from .._data.gaps import GappyArray
 from .._data.labels.attributes import kept_attributes
 from .._data.labels.labelling import Labelling
 from .._data.observed import Observed
 from .._data.sparse_tensor import as_sparse
-from .._data.stream import Stream
+from .._data.stream import Stream, blocks_of, with_length
 from .._numerics.blocks import Box, corner
 from .._numerics.linalg import energy, unit_scale
 from .._runtime.threads import using_threads
 from .compressed import Compressed, CompressionReport, Contents, Coordinate
 from .encoding import Bound, Encoded, encoded_block
-from .spooling import spooled
 from .transform import LONGEST_LEARNED
 
 # The most cells of a block. Coding one takes about 60 bytes for each.
@@ -266,3 +266,37 @@ def _other_coordinates(x: Any) -> dict[str, Coordinate]:
             dims = list(map(str, coordinate.dims))
             others[str(name)] = Coordinate(dims, values, kept_attributes(coordinate.attrs))
     return others
+
+
+def _mapped(shape: Shape, dtype: Any) -> Array:
+    """Zeros. They are written out, so that a full disk is an error here and no crash later."""
+    with tempfile.TemporaryFile() as file:
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        for start in range(0, size, 1 << 24):
+            file.write(bytes(min(size - start, 1 << 24)))
+        file.flush()
+        return np.memmap(file, dtype, "r+", shape=shape)
+
+
+def spooled(stream: Stream) -> Array:
+    """The sum of the blocks, which must be dense and of one type."""
+    stream, array = with_length(stream), None
+    if None in (shape := stream.shape):
+        raise ValueError("a stream that is read once needs the length of every mode")
+    for block, offset in blocks_of(stream):
+        if offset is None or as_sparse(block) is not None:
+            raise TypeError("only a stream of dense blocks can be compressed")
+        block, corner = with_mask(block), np.ravel(offset).tolist()
+        if np.ma.is_masked(block) and block.dtype.kind == "f":
+            block = block.filled(np.nan)
+        block = as_real_array(block, "the stream's block")
+        array = _mapped(shape, block.dtype) if array is None else array
+        box = tuple(slice(at, at + side) for at, side in zip(corner, block.shape, strict=False))
+        if len(corner) != len(shape) or min(corner) < 0 or array[box].shape != block.shape:
+            raise ValueError(f"a block of shape {block.shape} at {offset} does not fit in {shape}")
+        if block.dtype != array.dtype:
+            raise ValueError(f"the block at {offset} holds {block.dtype}, not {array.dtype}")
+        array[box] += block
+    if array is None:
+        raise ValueError("the stream has no blocks")
+    return array

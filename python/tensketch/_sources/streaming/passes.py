@@ -12,10 +12,19 @@ import numpy as np
 from ..._base.checks import MAX_SIDE
 from ..._base.memory import require_memory
 from ..._base.types import Array, Shape
-from ..._data.coverage import Box, add_box, shared_cell
 from ..._data.foreign import as_real_array
 from ..._data.sparse_tensor import SparseTensor, as_sparse, coo_of
-from ..._data.stream import Stream, as_seen, blocks_of, check_offset, is_read_once, memory_of
+from ..._data.stream import (
+    Box,
+    Stream,
+    add_box,
+    as_seen,
+    blocks_of,
+    check_offset,
+    is_read_once,
+    memory_of,
+    shared_cell,
+)
 from ..._runtime.checkpoint import Checkpoint
 from ..._runtime.processes import ALONE, Processes
 from ..._runtime.steps import count_work, no_pass
