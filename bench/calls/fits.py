@@ -331,12 +331,12 @@ def spread_plot(large: bool) -> Pair:
     spread = ts.bootstrap(x, model := ts.cp(x, rank, seed=0), 0, draws=5, seed=0)
 
     def plain(subplots: Any) -> Any:
-        figure, grid = subplots(rank, 3, figsize=(9.6, 1.5 * rank + 0.5), sharex="col")
+        figure, grid = subplots(rank, 3, figsize=(9.6, 1.4 * rank + 0.4))
         for (term, mode), axes in np.ndenumerate(grid):
             ends = spread.low[mode][:, term], spread.high[mode][:, term]
             axes.plot(model.factors[mode][:, term])
             axes.fill_between(range(x.shape[mode]), *ends, alpha=0.3)
-            axes.set(title=f"mode {mode}" * (not term), ylabel=f"term {term}" * (not mode))
+            axes.set_title(f"mode {mode}, component {term + 1}")
         return figure
 
     return _pictures(words(x, rank), spread.plot, plain)

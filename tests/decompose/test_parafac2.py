@@ -205,3 +205,12 @@ def test_slices_from_a_generator_or_the_values_of_a_dict(rng):
     slices = runs(rng, count=3)[0]
     model = ts.parafac2(iter(slices), 2, max_sweeps=2, tol=0, seed=0)
     assert model.error(dict(enumerate(slices)).values()) == pytest.approx(model.report.error)
+
+
+@pytest.mark.parametrize("seed", [0, 3, 4, 7])
+def test_amounts_of_both_signs_are_found(seed):
+    rng = np.random.default_rng(seed)
+    clean = ts.CP(None, list(rng.standard_normal((3, 12, 2 + seed % 2)))).to_dense()
+    x = clean + 0.05 * rng.standard_normal(clean.shape)
+    error = ts.parafac2(x, 2 + seed % 2, seed=0).report.error
+    assert error < np.linalg.norm(x - clean) / np.linalg.norm(x)

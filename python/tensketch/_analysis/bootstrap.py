@@ -195,8 +195,9 @@ class _Noise:
             return Observed(x.coords, x.values, x.shape, weights=weights)
         if type(self._loss) is Poisson:  # the same, for each event of a count
             return SparseTensor(x.coords, rng.standard_gamma(x.values), x.shape)
-        signs = 2 * rng.integers(2, size=self._residuals.shape, dtype=np.int8) - 1
-        noise = self._residuals * signs
+        flips = np.unpackbits(np.frombuffer(rng.bytes(self._residuals.size // 8 + 1), np.uint8))
+        signs = 2 * flips[: self._residuals.size].view(np.int8) - 1
+        noise = self._residuals * signs.reshape(self._residuals.shape)
         return x + noise if self._is_dense else SparseTensor(x.coords, x.values + noise, x.shape)
 
 

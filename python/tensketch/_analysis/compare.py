@@ -120,9 +120,11 @@ def pair_scores(
 
 
 def best_match(scores: Array) -> Match:
-    from scipy.optimize import linear_sum_assignment
+    rows, columns = np.arange(len(scores)), scores.argmax(axis=1)
+    if len(set(columns.tolist())) < len(columns):  # importing the solver takes longer than a fit
+        from scipy.optimize import linear_sum_assignment
 
-    rows, columns = linear_sum_assignment(scores, maximize=True)
+        rows, columns = linear_sum_assignment(scores, maximize=True)
     permutation, own = np.full(len(scores), -1), np.full(len(scores), np.nan)
     permutation[rows], own[rows] = columns, scores[rows, columns]
     return Match(float(own[rows].mean()), permutation, own)

@@ -7,6 +7,9 @@ from .linalg import compressed, fibres, from_fibres, mode_product, times
 from .rows import ALL_ROWS, Rows, RowsOf, undivided
 from .tuning import Solves
 
+# Balancing ends with a round that changes no column's length by this fraction.
+_BALANCED = 0.01
+
 
 def balanced(core: Array, factor: Array, mode: int, rows: Rows = ALL_ROWS) -> tuple[Array, Array]:
     """The core and the factor with the same product and the least sum of squares.
@@ -15,10 +18,15 @@ def balanced(core: Array, factor: Array, mode: int, rows: Rows = ALL_ROWS) -> tu
     direction is lost for good.
     """
     basis, triangle = rows.qr(factor)
-    unfolding = fibres(core, mode)
-    right, values, left = np.linalg.svd(unfolding @ triangle.T, full_matrices=False)
+    core, turn, lengths = _halved(core, fibres(core, mode) @ triangle.T, mode)
+    return core, times(basis, turn * lengths)
+
+
+def _halved(core: Array, product: Array, mode: int) -> tuple[Array, Array, Array]:
+    """S^½ Vᵀ as a core, U and S^½, for `product` = V S Uᵀ."""
+    right, values, left = np.linalg.svd(product, full_matrices=False)
     roots = np.sqrt(np.maximum(values, max(1e-14 * values[0], 1e-30)))
-    return from_fibres(right * roots, core.shape, mode), times(basis, left.T * roots)
+    return from_fibres(right * roots, core.shape, mode), left.T, roots
 
 
 def balanced_model(
@@ -33,12 +41,18 @@ def balanced_model(
         right, values, left = np.linalg.svd(fibres(core, mode), full_matrices=False)
         floored = np.maximum(values, max(least, 1e-14 * values[0], 1e-30))
         core, result[mode] = from_fibres(right * floored, core.shape, mode), times(factor, left.T)
-    # The factors are orthonormal, so only their small coordinates need take part in the rounds.
-    small = {mode: np.eye(factor.shape[1]) for mode, factor in compressed(result)}
+    # Each factor stays its orthonormal self times a rotation times the lengths of its columns.
+    turns = {mode: np.eye(factor.shape[1]) for mode, factor in compressed(result)}
+    lengths = {mode: np.ones(len(turn)) for mode, turn in turns.items()}
     for _ in range(Solves.balancing_rounds):
-        for mode in small:
-            core, small[mode] = balanced(core, small[mode], mode)
-    return core, [None if f is None else times(f, small[m]) for m, f in enumerate(result)]
+        moved = 0.0
+        for mode, old in lengths.items():
+            core, turn, lengths[mode] = _halved(core, fibres(core, mode) * old, mode)
+            turns[mode] = turns[mode] @ turn
+            moved = max(moved, abs(lengths[mode] / old[: turn.shape[1]] - 1).max())
+        if moved < _BALANCED:
+            break
+    return core, [f if f is None else times(f, turns[m] * lengths[m]) for m, f in enumerate(result)]
 
 
 def balanced_columns(core: Array, factors: Factors) -> tuple[Array, list[Array | None]]:

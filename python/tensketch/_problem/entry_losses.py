@@ -13,7 +13,7 @@ from .._models.cp.algebra import Kruskal
 from .._models.slice_losses import SliceLosses
 from .._runtime.steps import count_work
 from .._sources.memory.cells import KnownCells
-from ..losses import Huber, Loss
+from ..losses import Huber, Loss, Squares
 from .cp import Job
 from .terms import Quadratic, SmoothTerm
 
@@ -43,7 +43,7 @@ class EntryLoss(SliceLosses, SmoothTerm):
     def __init__(self, cells: KnownCells, loss: Loss, scale: float) -> None:
         super().__init__(cells, loss)
         self._scale, self.energy = scale, cells.energy * scale**2
-        self.curvature = usual_curvature(loss, cells)
+        self.curvature, self.is_squares = usual_curvature(loss, cells), type(loss) is Squares
         self.unit = scale**2 / self.curvature
 
     @functools.cached_property
@@ -79,10 +79,13 @@ class EntryLoss(SliceLosses, SmoothTerm):
         return Quadratic(grams, sums[:, -rank:] * self._scale)
 
     def measure(self, factors: Sequence[Array], mode: int, near: Quadratic) -> tuple[float, float]:
-        unscaled = [f / self._scale if m == mode else f for m, f in enumerate(factors)]
-        loss, squares = self.sums(unscaled, mode).sum(axis=0)
+        if self.is_squares:
+            return super().measure(factors, mode, near)
         count_work(passes=1)
-        return (loss - self.least) * self.unit, squares * self._scale**2
+        with np.errstate(all="ignore"):  # a step that leaves the loss's domain is just refused
+            unscaled = [f / self._scale if m == mode else f for m, f in enumerate(factors)]
+            loss, squares = self.sums(unscaled, mode).sum(axis=0)
+            return (loss - self.least) * self.unit, squares * self._scale**2
 
 
 @dataclass

@@ -5,6 +5,7 @@ Gᵢ are all one matrix for least squares on complete data, and otherwise differ
 """
 
 import functools
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -13,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _core
 from .._base.types import Array
 from .._models.cp.algebra import Kruskal
 from .._numerics.linalg import cross, in_precision, weighed
@@ -101,7 +103,7 @@ class Quadratic(NamedTuple):
 
     def curvatures(self) -> Array:
         """The diagonal of each matrix."""
-        return np.diagonal(self.grams, axis1=-2, axis2=-1)
+        return self.grams.diagonal(0, -2, -1)
 
     def in_units(self, units: Array) -> "Quadratic":
         """The same function, of the factor with its columns divided by `units`."""
@@ -134,7 +136,7 @@ class Quadratic(NamedTuple):
 
     def solver(self) -> Callable[[Array], Array]:
         """From right-hand sides to the rows that solve for them. No matrix may be singular."""
-        return self._replace(grams=np.linalg.inv(self.grams)).times
+        return Quadratic(_core.invert_definite(self.grams)[0], self.right).times
 
     def minimise(self, state: CpState, mode: int, penalty: RowPenalty, relaxation: float) -> None:
         """For a shared matrix. `state` gets the factor, the weights and the energy explained."""
@@ -265,28 +267,28 @@ class SmoothTerm(ABC):
 
     energy: float
     null_loss: float  # that of a model which has learnt nothing
+    is_squares = True  # whether the quadratic is the loss itself
 
     @abstractmethod
     def quadratic(self, model: Kruskal, mode: int) -> Quadratic: ...
 
-    @abstractmethod
     def measure(self, factors: Sequence[Array], mode: int, near: Quadratic) -> tuple[float, float]:
         """The loss and the squared error, where the factor of `mode` carries the weights."""
+        loss = max(self.energy / 2 + near.value(factors[mode]), 0.0)
+        return loss, 2 * loss
 
 
 class WholeSquares(SmoothTerm):
-    """Squares on complete data, which its quadratic gives exactly."""
+    """Squares on complete data."""
 
     def __init__(self, source: KhatriRaoProducts) -> None:
         self._source, self.energy, self.null_loss = source, source.energy, source.energy / 2
 
     def quadratic(self, model: Kruskal, mode: int) -> Quadratic:
         source = self._source
-        product = source.mttkrp([f[source.slices(m)] for m, f in enumerate(model.factors)], mode)
-        grams = [cross(f, f) for m, f in enumerate(model.factors) if m != mode]
+        pairs = enumerate(zip(model.factors, source.extents, strict=True))
+        inside = [f if len(f) == extent else f[source.slices(m)] for m, (f, extent) in pairs]
+        product = source.mttkrp(inside, mode)
+        grams = (cross(f, f) for m, f in enumerate(model.factors) if m != mode)
         right = with_empty_slices(product, source.slices(mode), source.shape[mode], 0)
-        return Quadratic(np.prod(grams, axis=0), right)
-
-    def measure(self, factors: Sequence[Array], mode: int, near: Quadratic) -> tuple[float, float]:
-        loss = max(self.null_loss + near.value(factors[mode]), 0.0)
-        return loss, 2 * loss
+        return Quadratic(functools.reduce(np.multiply, grams), right)

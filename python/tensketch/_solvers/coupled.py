@@ -25,15 +25,15 @@ class Block(NamedTuple):
     own_weights: int | None  # the number of a further factor of one row, if it needs one
 
     def model(self, arrays: Sequence[Array]) -> Kruskal:
-        own = 1.0 if self.own_weights is None else arrays[self.own_weights][0]
         factors = [arrays[n][rows] for n, rows in zip(self.factors, self.rows, strict=True)]
-        return Kruskal(np.full(factors[0].shape[1], self.size) * own, factors)
+        if self.own_weights is None:
+            return Kruskal(np.array([self.size] * factors[0].shape[1]), factors)
+        return Kruskal(self.size * arrays[self.own_weights][0], factors)
 
     def measure(self, arrays: Sequence[Array], mode: int, near: Quadratic) -> tuple[float, float]:
         weights, factors = self.model(arrays)
         factors[mode] = factors[mode] * weights
-        with np.errstate(all="ignore"):  # a step that leaves the loss's domain is just refused
-            return self.term.measure(factors, mode, near)
+        return self.term.measure(factors, mode, near)
 
 
 class CoupledNewton(WithMomentum):
@@ -79,12 +79,14 @@ class CoupledNewton(WithMomentum):
 
         def loss_with(new: Array) -> tuple[float, dict[int, tuple[float, float]]]:
             trial = [new if n == number else array for n, array in enumerate(arrays)]
-            each = {b: self._blocks[b].measure(trial, *part) for b, part in parts.items()}
+            known = measured if new is arrays[number] else {}
+            each = {b: known.get(b) or self._blocks[b].measure(trial, *parts[b]) for b in parts}
             losses = (self._blocks[b].weight * loss for b, (loss, _) in each.items())
             return math.fsum(losses) + ridge * float(np.vdot(new, new)) / 2, each
 
         # A penalty keeps its strength beside the data's curvature, whatever the factors' sizes.
-        usual, ones = np.atleast_2d(total.curvatures()).mean(axis=0), np.ones(rank)
+        ones = np.ones(rank)
+        usual = np.atleast_2d(total.curvatures()).mean(axis=0) if constraints else ones
 
         def prox(part: Array, strengths: Array, columns: slice) -> Array:
             return constraints.prox(part, usual[columns] / strengths + 1e-30, ones, columns)
@@ -92,8 +94,9 @@ class CoupledNewton(WithMomentum):
         if constraints.has_penalty and not constraints.adapted:
             constraints.adapt(old, ones, ones)
         # Momentum may have carried the factor out of its set, where its loss is no standard.
-        old = constraints.projected(old)
-        least, found = loss_with(old)
+        old = constraints.projected(old) if constraints else old
+        is_exact = not constraints and all(self._blocks[b].term.is_squares for b in parts)
+        least, found = (math.inf, {}) if is_exact else loss_with(old)
         for new in damped_steps(total, old, prox if constraints else None, constraints.by_column):
             loss, each = loss_with(new)
             if loss <= least or (constraints.has_penalty and math.isfinite(loss)):

@@ -38,7 +38,7 @@ def damped_steps(
     Flexible and Efficient Algorithmic Framework for Constrained Matrix and Tensor Factorization".
     """
     curvatures = quadratic.curvatures()
-    curvatures = curvatures + 1e-6 * (curvatures.mean() or 1.0)
+    curvatures = curvatures + 1e-6 * (curvatures.sum() / curvatures.size or 1.0)
     for damping in _Tuning.dampings:
         damped = quadratic.pulled_to(old, damping * curvatures)
         if prox is None:

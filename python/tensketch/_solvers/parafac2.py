@@ -60,6 +60,21 @@ class Direct(WithMomentum):
         lengths = np.linalg.norm(columns, axis=0)
         return amounts * lengths, columns / lengths, squares
 
+    def with_best_signs(self, arrays: list[Array]) -> list[Array] | None:
+        """Each amount is negated where that suits its slice, as no sweep would. None if none is."""
+        (amounts, blueprint, columns), layout = arrays, self._source.layout
+        scores = self._source.times(columns)
+        normal = cross(blueprint, blueprint) * cross(columns, columns)
+
+        def explained(own: Array) -> Array:
+            sums = layout.sums(projections(layout, scores, own, blueprint) @ blueprint * scores)
+            return np.sum(own * (2 * sums - own @ normal), axis=1, keepdims=True)
+
+        for signs in 1 - 2 * np.eye(len(normal)):
+            gains = explained(amounts * signs) > (1 + 1e-9) * explained(amounts)
+            amounts = np.where(gains, amounts * signs, amounts)
+        return None if np.array_equal(amounts, arrays[0]) else [amounts, blueprint, columns]
+
     def profiles(self, arrays: list[Array]) -> Array:
         amounts, blueprint, columns = arrays
         scores = self._source.times(columns)

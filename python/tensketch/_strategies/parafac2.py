@@ -28,6 +28,9 @@ class _Tuning:
     # On the reduced slices a sweep is cheap, and the slow last gains are what separates profiles.
     reduced = _SWEEPS.but(tol=1e-4)
     most_starts = 4
+    # A fit that stays far from its bound tries so many starts with amounts of both signs, and in
+    # each chooses the signs anew up to so many times.
+    signed_starts, sign_rounds = 3, 4
     near = 0.15  # a residual within this fraction of another start's, or of its bound, is enough
 
 
@@ -105,6 +108,26 @@ def _searched(job: Job, reduced: Ragged, basis: Array) -> list[Array]:
             > 1
         ):
             break
+    # Signs that are chosen slice by slice also fit noise, so they must gain much.
+    enough = best.loss - _Tuning.near * (best.loss + outside)
+    if job.nonnegative[0] or enough < losses[0]:
+        return best.arrays
+    solver, signed = Direct(reduced, (False, job.nonnegative[2])), best
+    for number in range(_Tuning.signed_starts):
+        found = best
+        if number:
+            amounts, *rest = _start(job, basis, _Tuning.most_starts + number)
+            amounts *= job.random.named("signs").child(number).normal(*amounts.shape)
+            found = run_sweeps(solver, Moving([amounts, *rest]), _SWEEPS, job).model
+        for _ in range(_Tuning.sign_rounds):
+            if (flipped := solver.with_best_signs(found.arrays)) is None:
+                break
+            found = run_sweeps(solver, Moving(flipped), _SWEEPS, job).model
+        signed = min(signed, found, key=lambda fit: fit.loss)
+        if signed.loss - losses[0] <= _Tuning.near * (signed.loss + outside):
+            break
+    if signed.loss < enough:
+        best = run_sweeps(solver, Moving(signed.arrays), _Tuning.reduced, job).model
     return best.arrays
 
 

@@ -289,6 +289,8 @@ class _Problem:
     def _model(self, start: Any, **options: Any) -> Any:
         call, init = self._call, start and cp_of(unit_columns(start))
         own = {"nonnegative": list(self.nonnegative), "fixed": self._fixed or None, "init": init}
+        if self._fixed and options.get("ridge") is None:  # as in TensorLy, scores are not shrunk
+            options["ridge"] = 0.0
         return call.fit(
             cp, self.data, self.rank, **own | {"tol": call.tol_times(TOL_FACTOR)} | options
         )

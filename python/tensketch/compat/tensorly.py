@@ -115,6 +115,7 @@ def _holders(functions: Mapping[str, Any]) -> dict[tuple[str, str], dict[str, An
     return {
         (module, name): names
         for module, names in spaces
+        if not names.keys().isdisjoint(functions)
         for name, function in functions.items()
         if names.get(name) is function
     }

@@ -27,5 +27,5 @@ class Monotone(Constraint):
         self.increasing = increasing
 
     def prox(self, factor: Array, step: float) -> Array:
-        sign = 1 if self.increasing else -1
-        return sign * np.array([_core.fit_rising(sign * column) for column in factor.T]).T
+        order = slice(None, None, 1 if self.increasing else -1)
+        return np.array([_core.fit_rising(column) for column in factor[order].T]).T[order]

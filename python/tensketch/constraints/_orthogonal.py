@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .. import _core
 from .._base.types import Array
 from ._constraint import Constraint
 
@@ -25,5 +26,5 @@ class Orthogonal(Constraint):
         side, rank = factor.shape
         if side < rank:
             raise ValueError(f"a mode of {side} slices cannot have {rank} orthogonal columns")
-        left, _, right = np.linalg.svd(factor, full_matrices=False)
-        return left @ right
+        nearest, is_singular = _core.polar_slices(factor, np.array([side]), 1)
+        return np.matmul(*np.linalg.svd(factor, False)[::2]) if is_singular else nearest

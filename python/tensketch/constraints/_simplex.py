@@ -32,7 +32,7 @@ class Simplex(Constraint):
 
     def prox(self, factor: Array, step: float) -> Array:
         # Every entry drops by one amount, the least that leaves a sum of one after clipping.
-        vectors = factor.T if self.rows else factor
-        excess = np.cumsum(np.sort(vectors, axis=0)[::-1], axis=0) - 1
-        drops = (excess / np.arange(1, len(vectors) + 1)[:, None]).max(axis=0)
+        vectors = np.ascontiguousarray(factor if self.rows else factor.T)
+        excess = np.sort(vectors)[:, ::-1].cumsum(axis=1) - 1
+        drops = (excess / np.arange(1.0, vectors.shape[1] + 1)).max(axis=1)
         return np.maximum(factor - (drops[:, None] if self.rows else drops), 0)

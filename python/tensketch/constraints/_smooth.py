@@ -39,15 +39,17 @@ class Smooth(Constraint):
             return self
         # The cosine transform nearly diagonalises the penalty (Garcia, "Robust Smoothing of
         # Gridded Data in One and Higher Dimensions with Missing Values").
-        side = len(factor)
-        energies = np.square(np.abs(np.fft.rfft(np.r_[factor, factor[::-1]], axis=0)[:side]))
-        roughness = _STRENGTHS[:, None] * (2 * np.sin(np.pi / 2 * np.arange(side) / side)) ** 4
-        removed = roughness / (1 + roughness)
-        scores = np.square(removed) @ energies.sum(axis=1) / (removed.sum(axis=1) ** 2 + 1e-300)
+        from scipy.fft import dct
+
+        side, energies = len(factor), np.square(dct(factor, axis=0)).sum(axis=1)
+        bends = np.square(np.sin(np.pi / 2 / side * np.arange(side)) ** 2 * 4)
+        removed = bends + 1 / _STRENGTHS[:, None]
+        freedoms = np.divide(bends, removed, out=removed).sum(axis=1)
+        scores = np.square(removed, out=removed) @ energies / (freedoms**2 + 1e-300)
         return Smooth(float(_STRENGTHS[scores.argmin()]) / step)
 
     def value(self, factor: Array) -> float:
-        bends = factor[2:] - 2 * factor[1:-1] + factor[:-2]
+        bends = factor[2:] + factor[:-2] - factor[1:-1] - factor[1:-1]
         return (self.strength or 0.0) * float(np.vdot(bends, bends)) / 2
 
     def prox(self, factor: Array, step: float) -> Array:

@@ -28,20 +28,24 @@ class Bernoulli(Loss):
     prior = 1.0
 
     def value(self, x: Array, m: Array) -> Array:
-        return np.logaddexp(0, m) - x * m
+        return np.log1p(np.exp(-np.abs(m))) + np.maximum(m, 0) - x * m
 
     def gradient(self, x: Array, m: Array) -> Array:
         return self.mean(m) - x
 
     def curvature(self, x: Array, m: Array) -> Array:
-        return self.mean(m) * self.mean(-m)
+        odds = np.exp(-np.abs(m))
+        odds /= (1 + odds) ** 2
+        return odds
 
     def mean(self, m: Array) -> Array:
         with np.errstate(over="ignore"):
             return 1 / (1 + np.exp(-m))
 
     def link(self, x: Array) -> Array:
-        return np.log(np.maximum(x, _LEAST_CHANCE) / np.maximum(1 - x, _LEAST_CHANCE))
+        odds = np.maximum(x, _LEAST_CHANCE)
+        odds /= np.maximum(1 - x, _LEAST_CHANCE)
+        return np.log(odds)
 
     def allows(self, x: Array) -> Array:
         return (x >= 0) & (x <= 1)

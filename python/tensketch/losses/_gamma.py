@@ -26,10 +26,11 @@ class Gamma(Loss):
     domain = "positive values"
 
     def value(self, x: Array, m: Array) -> Array:
-        return x / (m + _LEAST_MEAN) + np.log(m + _LEAST_MEAN)
+        m = m + _LEAST_MEAN
+        return x / m + np.log(m)
 
     def gradient(self, x: Array, m: Array) -> Array:
-        return (1 - x / (m + _LEAST_MEAN)) / (m + _LEAST_MEAN)
+        return (m + _LEAST_MEAN - x) / (m + _LEAST_MEAN) ** 2
 
     def curvature(self, x: Array, m: Array) -> Array:
         return 1 / (m + _LEAST_MEAN) ** 2

@@ -68,6 +68,8 @@ class Huber(Loss):
             return self
         # Where most values are zero, their residuals would make an outlier of every other value.
         found, weights = copy.copy(self), weights * (x != 0)
-        least = _LEAST_THRESHOLD * weighted_median(np.abs(x), weights)
-        found.threshold = max(_THRESHOLD * robust_spread(x - m, weights), least) or 1.0
+        threshold, sizes = _THRESHOLD * robust_spread(x - m, weights), np.abs(x)
+        if threshold < _LEAST_THRESHOLD * sizes.max(initial=0):
+            threshold = max(threshold, _LEAST_THRESHOLD * weighted_median(sizes, weights))
+        found.threshold = threshold or 1.0
         return found

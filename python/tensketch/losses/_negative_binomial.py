@@ -11,7 +11,7 @@ from ._loss import Loss, known, positive_or_none
 # Added to every mean, so that a count at a mean of zero has a large loss and not an infinite one.
 _LEAST_MEAN = 1e-10
 # An estimate of the dispersion is kept in this range. Its lower end is as good as Poisson's loss.
-_DISPERSIONS = 1e-6, 1e3
+_LEAST, _MOST = 1e-6, 1e3
 
 
 class NegativeBinomial(Loss):
@@ -42,11 +42,12 @@ class NegativeBinomial(Loss):
         return (x + 1 / d) * np.log1p(d * m) - x * np.log(m)
 
     def gradient(self, x: Array, m: Array) -> Array:
-        return (m + _LEAST_MEAN - x) * self.curvature(x, m)
+        d, m = known(self.dispersion, "dispersion"), m + _LEAST_MEAN
+        return (m - x) / ((d * m + 1) * m)
 
     def curvature(self, x: Array, m: Array) -> Array:
         d, m = known(self.dispersion, "dispersion"), m + _LEAST_MEAN
-        return 1 / (m * (1 + d * m))
+        return ((d * m + 1) * m) ** -1
 
     def allows(self, x: Array) -> Array:
         return x >= 0
@@ -58,6 +59,6 @@ class NegativeBinomial(Loss):
         found, d, excess, squares = copy.copy(self), 1.0, (x - m) ** 2 - x, m**2
         for _ in range(8):
             shares = weights / (1 + d * m) ** 2
-            d = float(np.clip(shares @ excess / (shares @ squares or 1.0), *_DISPERSIONS))
+            d = min(max(float(shares @ excess / (shares @ squares or 1.0)), _LEAST), _MOST)
         found.dispersion = d
         return found

@@ -17,7 +17,7 @@ class Squares(Loss):
     name = "squares"
 
     def value(self, x: Array, m: Array) -> Array:
-        return np.square(m - x) / 2
+        return (m - x) ** 2 * 0.5
 
     def gradient(self, x: Array, m: Array) -> Array:
         return m - x

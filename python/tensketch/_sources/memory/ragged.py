@@ -24,6 +24,8 @@ from ..protocol import PassCost
 
 # Smaller slices are joined into blocks of about this many numbers, which stay in the cache.
 _BLOCK_NUMBERS = 1 << 16
+# A thread is started only for blocks that hold this many numbers together.
+_THREAD_NUMBERS = 1 << 19
 
 
 class Layout:
@@ -80,6 +82,7 @@ class Ragged:
         self._values = [block.data if is_scipy_sparse(block) else block for block in blocks]
         self.dtype = model_dtype(np.result_type(*{values.dtype for values in self._values}))
         self.cost = PassCost(sum(values.size for values in self._values), True)
+        self._grain = 1 + int(_THREAD_NUMBERS * len(blocks) / (self.cost.numbers + 1))
         self.scale, self.energy = (1.0, energy) if energy is not None else self._measured()
         self.is_known_zero = self.energy == 0
 
@@ -126,7 +129,7 @@ class Ragged:
         def task(number: int) -> Any:
             return work(self._blocks[number], slice(*self._edges[number : number + 2]))
 
-        return run_parallel(task, len(self._blocks))
+        return run_parallel(task, len(self._blocks), self._grain)
 
     @one_pass
     def _measured(self) -> tuple[float, float]:
@@ -137,7 +140,7 @@ class Ragged:
                 with np.errstate(over="ignore"):
                     return float(values @ values)
 
-            return math.fsum(run_parallel(task, len(self._values)))
+            return math.fsum(run_parallel(task, len(self._values), self._grain))
 
         if 1e-100 < (plain := energy(1.0)) < 1e100:
             return 1.0, plain

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._base.types import Array
 from ..._models.cp.algebra import Kruskal, canonical, joined
+from ..._numerics.row_solves import RowPenalty, exact_rows
 from ..._problem.call import Call, Choice
 from ..._runtime.steps import step
 from ..._sources.memory.observed import Block, Observations, Predict, cp_values
@@ -240,8 +241,6 @@ def _shares(
     data: _Data, candidates: Sequence[Candidate], charges: Array | float = 0.0
 ) -> tuple[list[tuple[Candidate, float]], float]:
     """The shares, which are positive and sum to 1, of the best blend; and its distance."""
-    from scipy.optimize import nnls
-
     fits = [each.fit for each in candidates]
     predicts = list(map(_values, fits))
     gram = np.zeros((len(fits),) * 2)
@@ -252,8 +251,9 @@ def _shares(
     gram += np.diag(np.broadcast_to(charges, len(fits)))
     # Up to their sum, the shares minimise wᵀ G w / 2 − Σ w.
     sizes = np.sqrt(gram.diagonal())
-    root = np.linalg.cholesky(gram / sizes / sizes[:, None] + _Tuning.evenness * np.eye(len(fits)))
-    shares = nnls(root.T, np.linalg.solve(root, sizes.min() / sizes))[0] * (sizes.min() / sizes)
+    unit = gram / sizes / sizes[:, None] + _Tuning.evenness * np.eye(len(fits))
+    scales = sizes.min() / sizes
+    shares = exact_rows(scales[None], unit, RowPenalty.none(len(fits), True))[0] * scales
     shares[shares < _Tuning.least_share * shares.sum()] = 0
     shares /= shares.sum()
     kept = [(each, float(share)) for each, share in zip(candidates, shares, strict=True) if share]

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import _core
 from ..._models.cp.algebra import Kruskal, joined
 from ..._numerics.linalg import cross
 from ..._numerics.row_solves import RowPenalty
@@ -80,8 +81,7 @@ class Gibbs(Objective[Draws]):
         # In units of the noise. A row's normal matrix is about the fraction of cells observed.
         covariance = scatter * np.outer(*[weights / deviation] * 2) / (count + extra)
         covariance += CHAIN.least_variance * whole_norm(source) ** 2 / source.energy * np.eye(rank)
-        scales = np.outer(*[np.sqrt(covariance.diagonal())] * 2)
-        precision = np.linalg.inv(covariance / scales) / scales
+        precision = _core.invert_definite(covariance)[0]
         prior = np.vstack([precision, precision @ (mean * weights)])
         noise = deviation * self._random.child(step.number, mode).normal(count, rank)
         noise *= math.sqrt(2 / CHAIN.relaxation - 1)

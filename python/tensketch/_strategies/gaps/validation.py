@@ -145,6 +145,7 @@ class Fits(ABC, Generic[M]):
 
     source: Observations
     powers: int  # the model is a product of so many parts that the ridge acts on
+    is_determined = False  # whether the search showed that the data needs no ridge
 
     @abstractmethod
     def first(self, held: Observations) -> tuple[M, float]:
@@ -216,7 +217,7 @@ def cross_validated(
     train, held = parts
     fits = fits_of(train, 0)
     best, may_converge = fits.searched(held)
-    level = large_level(train, is_signed) if may_level else None
+    level = large_level(train, is_signed) if may_level and not fits.is_determined else None
     if level is not None and (found := _beside_level(level, train, held, fits_of, is_signed)):
         level, others, own, other_may_converge = found
         rest = others.values(own.model)

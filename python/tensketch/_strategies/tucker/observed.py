@@ -134,7 +134,8 @@ class _Path(Fits[TuckerState]):
         found, may_converge = self.scored(self.rough(start.model, 0.0), 0.0, held), True
         if found.error > GAPS.determined * math.sqrt(found.model.squares):
             found, may_converge = self.stopped_early(found, held)
-        if found.error < GAPS.recovered or not self._overfits(found):
+        self.is_determined = found.error >= GAPS.recovered and not self._overfits(found)
+        if found.error < GAPS.recovered or self.is_determined:
             return found, may_converge
         other = super().searched(held)  # on a tie the ridge is the safer choice
         return (found, may_converge) if GAPS.overfitting * found.error < other[0].error else other
