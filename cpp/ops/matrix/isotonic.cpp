@@ -20,13 +20,12 @@ struct Pool {
 // the rising fit of every prefix, from the empty one on.
 template <bool kErrors, class In, class Out>
 std::vector<double> pool_rising(In first, const In& last, Out out) {
-  std::vector<Pool> pools(last - first);
+  std::vector<Pool> pools;
   std::vector<double> errors{0.0};
-  Size top = 0;
   for (double error = 0; first != last; ++first) {
     Pool pool{*first, 1};
-    for (; top > 0; --top) {
-      const Pool before = pools[top - 1];
+    for (; !pools.empty(); pools.pop_back()) {
+      const Pool before = pools.back();
       const double gap = before.sum * pool.count - pool.sum * before.count;
       if (!(gap > 0)) break;
       if constexpr (kErrors) {
@@ -34,11 +33,11 @@ std::vector<double> pool_rising(In first, const In& last, Out out) {
       }
       pool = {before.sum + pool.sum, before.count + pool.count};
     }
-    pools[top++] = pool;
+    pools.push_back(pool);
     if constexpr (kErrors) errors.push_back(error);
   }
   double mean = -std::numeric_limits<double>::infinity();
-  for (const Pool& pool : std::span(pools).first(top)) {
+  for (const Pool& pool : pools) {
     mean = std::max(pool.sum / pool.count, mean);  // or rounding could let it fall
     out = std::fill_n(out, static_cast<Size>(pool.count), mean);
   }

@@ -5,7 +5,6 @@ Gᵢ are all one matrix for least squares on complete data, and otherwise differ
 """
 
 import functools
-import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence

@@ -49,7 +49,7 @@ class Smooth(Constraint):
         return Smooth(float(_STRENGTHS[scores.argmin()]) / step)
 
     def value(self, factor: Array) -> float:
-        bends = factor[2:] + factor[:-2] - factor[1:-1] - factor[1:-1]
+        bends = np.diff(factor, 2, axis=0)
         return (self.strength or 0.0) * float(np.vdot(bends, bends)) / 2
 
     def prox(self, factor: Array, step: float) -> Array:

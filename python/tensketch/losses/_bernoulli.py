@@ -43,9 +43,7 @@ class Bernoulli(Loss):
             return 1 / (1 + np.exp(-m))
 
     def link(self, x: Array) -> Array:
-        odds = np.maximum(x, _LEAST_CHANCE)
-        odds /= np.maximum(1 - x, _LEAST_CHANCE)
-        return np.log(odds)
+        return np.log(np.maximum(x, _LEAST_CHANCE) / np.maximum(1 - x, _LEAST_CHANCE))
 
     def allows(self, x: Array) -> Array:
         return (x >= 0) & (x <= 1)

@@ -47,7 +47,7 @@ class NegativeBinomial(Loss):
 
     def curvature(self, x: Array, m: Array) -> Array:
         d, m = known(self.dispersion, "dispersion"), m + _LEAST_MEAN
-        return ((d * m + 1) * m) ** -1
+        return 1 / ((d * m + 1) * m)
 
     def allows(self, x: Array) -> Array:
         return x >= 0
