@@ -2,7 +2,7 @@
 
 from .._base.pickling import public as _public
 from ._cp import ALS, LeverageALS, NetworkALS, ViaTucker
-from ._shared import FPT
+from ._search import FPT
 from ._tree import TTSVD, Sketch
 from ._tucker import (
     HOOI,
