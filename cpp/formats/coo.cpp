@@ -6,6 +6,7 @@
 #include <bit>
 #include <cmath>
 #include <cstring>
+#include <functional>
 #include <numeric>
 #include <optional>
 #include <sstream>
@@ -169,28 +170,24 @@ Coo keep_entries(const Coo& coo, const Buffer<std::uint8_t>& keep, Team& team) {
 }
 
 Buffer<std::int64_t> renumber(Buffer<Id>& ids, Size bound, Team& team) {
-  const Buffer<std::uint8_t> used(bound, 0);
-  team.share_blocks(ids.size(), kEntryGrain, [&](Range block) {
-    const Id* column = ids.data();
-    std::uint8_t* flags = used.data();
-    const auto flag = [&](Size e) { return __atomic_load_n(flags + column[e], __ATOMIC_RELAXED); };
-    // Reading first keeps the cache line shared between the threads.
-    const auto mark = [&](Size begin, Size end) {
-      for (Size e = begin; e < end; ++e) {
-        if (flag(e) == 0) __atomic_store_n(flags + column[e], 1, __ATOMIC_RELAXED);
-      }
-    };
-    constexpr Size kStep = 16;
-    Size e = block.begin;
-    for (; e + kStep <= block.end; e += kStep) {
-      fetch_beyond(column + e, kStep);
-      std::uint8_t are_known = 1;
-#pragma GCC unroll 16
-      for (Size i = 0; i < kStep; ++i) are_known &= flag(e + i);
-      if (are_known == 0) mark(e, e + kStep);
+  // Each part has flags of its own, so that it can set them with no test.
+  const Size parts = team.parts(ids.size(), std::max(bound, kEntryGrain));
+  std::vector<Buffer<std::uint8_t>> marks(parts);
+  team.run(parts, [&](Size part) {
+    marks[part] = Buffer<std::uint8_t>(bound, 0);
+    const Range mine = Range{0, ids.size()}.portion(part, parts);
+    for (Size begin = mine.begin; begin < mine.end; begin += kCheckedAtOnce) {
+      fetch_beyond(ids.data() + begin, kCheckedAtOnce);
+      read_ahead<8>(
+          begin, std::min(begin + kCheckedAtOnce, mine.end),
+          [column = ids.data()](Size e) { return column[e]; },
+          [flags = marks[part].data()](Size, Id id) { flags[id] = 1; });
     }
-    mark(e, block.end);
   });
+  const Buffer<std::uint8_t>& used = marks[0];
+  for (Size part = 1; part < parts; ++part) {
+    std::ranges::transform(used, marks[part], used.begin(), std::bit_or());
+  }
   Buffer<std::int64_t> old_ids(std::count(used.begin(), used.end(), 1));
   if (old_ids.size() == bound) {
     std::iota(old_ids.begin(), old_ids.end(), 0);

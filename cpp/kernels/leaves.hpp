@@ -1,5 +1,5 @@
-// Loops over non-zeros. None branches on where a fibre ends: most fibres of real data have one or
-// two entries, in no order that a CPU could predict.
+// Loops over non-zeros. They branch on where a fibre ends only if fibres are long: most fibres of
+// real data have one or two entries, in no order that a CPU could predict.
 #pragma once
 
 #include "base/read_ahead.hpp"
@@ -10,6 +10,10 @@
 namespace tensketch::TENSKETCH_LEVEL {
 
 constexpr int kLeafTile = 4;
+// So many entries of one fibre, or for one row, are summed in registers: a word of flags.
+constexpr int kRun = 8;
+// From this mean length of the fibres, such runs save more than their mispredicted ends cost.
+constexpr Size kLongFibre = 20;
 
 template <class T, int Vectors>
 TENSKETCH_INLINE void prefetch_row(const T* row) {
@@ -47,10 +51,37 @@ TENSKETCH_INLINE void for_row_tiles(Size width, const Body& body) {
                        [&](Size first, auto vectors) { body(first * kLanes<T>, vectors, width); });
 }
 
-// Calls step(row, value, opens) for each non-zero, with its row of `matrix`.
-template <int Vectors, class T, class Row, class Step>
+TENSKETCH_INLINE std::uint64_t flag_run(const std::uint8_t* flags) {
+  std::uint64_t word = 0;
+  __builtin_memcpy(&word, flags, kRun);
+  return word;
+}
+
+TENSKETCH_INLINE bool has_long_fibres(const std::uint8_t* opens, Size count) {
+  Size fibres = 0;
+  for (Size e = 0; e + kRun <= count && fibres * kLongFibre <= count; e += kRun) {
+    fibres += static_cast<Size>((flag_run(opens + e) * 0x0101010101010101) >> 56);
+  }
+  return fibres * kLongFibre <= count;
+}
+
+// sum += the kRun rows times their values, in two chains so that neither waits for long.
+template <class T, int Vectors, class Row>
+TENSKETCH_INLINE void add_run(Vector<T> (&sum)[Vectors], Row* const* rows, const T* values) {
+  TENSKETCH_UNROLL
+  for (int v = 0; v < Vectors; ++v) {
+    Vector<T> chains[2] = {};
+    TENSKETCH_UNROLL
+    for (int i = 0; i < kRun; ++i) chains[i % 2] += values[i] * load(rows[i] + v * kLanes<T>);
+    sum[v] += chains[0] + chains[1];
+  }
+}
+
+// Gives the non-zeros, with their rows of `matrix`, to step(row, value, opens); or two at a time to
+// pair(rows, values, opens); or, for kRun of them that continue a fibre, to run(rows, values).
+template <int Vectors, class T, class Row, class Step, class Pair, class Run>
 TENSKETCH_INLINE void for_leaves(const Leaves<T>& leaves, Row* matrix, Size width,
-                                 const Step& step) {
+                                 const Step& step, const Pair& pair, const Run& run) {
   const auto row_of = [&](Size e) { return matrix + leaves.ids[e] * width; };
   const auto batch = [&](Size e) {
     constexpr int kBatch = tuning::kLeavesAtOnce;
@@ -62,7 +93,7 @@ TENSKETCH_INLINE void for_leaves(const Leaves<T>& leaves, Row* matrix, Size widt
       opens[i] = in_register<Size>(leaves.opens[e + i]);
     }
     TENSKETCH_UNROLL
-    for (int i = 0; i < kBatch; ++i) step(rows[i], leaves.values[e + i], opens[i]);
+    for (int i = 0; i < kBatch; i += 2) pair(rows + i, leaves.values + e + i, opens + i);
   };
   step(row_of(0), leaves.values[0], 0);
   const Size last = leaves.count - tuning::kLeavesAtOnce;
@@ -70,6 +101,21 @@ TENSKETCH_INLINE void for_leaves(const Leaves<T>& leaves, Row* matrix, Size widt
   constexpr Size kAhead = rows_ahead(Vectors);
   const Size last_fetching = leaves.readable - kAhead - tuning::kLeavesAtOnce;
   Size e = 1;
+  for (const Size end = has_long_fibres(leaves.opens, leaves.count) ? leaves.count : 0;
+       e + kRun <= end; e += kRun) {
+    if (e + kRun + kAhead <= leaves.readable) {
+      TENSKETCH_UNROLL
+      for (int i = 0; i < kRun; ++i) prefetch_row<T, Vectors>(row_of(e + i + kAhead));
+    }
+    if (flag_run(leaves.opens + e) != 0) {
+      for (int i = 0; i < kRun; i += tuning::kLeavesAtOnce) batch(e + i);
+      continue;
+    }
+    Row* rows[kRun];
+    TENSKETCH_UNROLL
+    for (int i = 0; i < kRun; ++i) rows[i] = in_register(row_of(e + i));
+    run(rows, leaves.values + e);
+  }
   for (const Size end = last_fetching < last ? last_fetching : last; e <= end;
        e += tuning::kLeavesAtOnce) {
     TENSKETCH_UNROLL
@@ -87,7 +133,7 @@ void gather_tile(const Leaves<T> leaves, const T* factor, Stride stride, T* out)
   static constexpr T kKeep[2] = {1, 0};
   const Size width = stride;
   Vector<T> sum[Vectors] = {};
-  for_leaves<Vectors>(leaves, factor, width, [&](const T* row, T value, Size opens) {
+  const auto step = [&](const T* row, T value, Size opens) {
     const T keep = kKeep[opens];
     out += opens * width;
     TENSKETCH_UNROLL
@@ -95,6 +141,26 @@ void gather_tile(const Leaves<T> leaves, const T* factor, Stride stride, T* out)
       sum[v] = sum[v] * keep + value * load(row + v * kLanes<T>);
       store(out + v * kLanes<T>, sum[v]);
     }
+  };
+  // The second sum does not wait for the first, which halves the chain that sets the pace.
+  const auto pair = [&](const T* const* rows, const T* values, const Size* opens) {
+    T* const first = out + opens[0] * width;
+    out = first + opens[1] * width;
+    const T keep[3] = {kKeep[opens[0]], kKeep[opens[1]], kKeep[opens[0] | opens[1]]};
+    const T scales[2] = {values[0], values[1]};
+    TENSKETCH_UNROLL
+    for (int v = 0; v < Vectors; ++v) {
+      const Vector<T> early = scales[0] * load(rows[0] + v * kLanes<T>);
+      const Vector<T> both = early * keep[1] + scales[1] * load(rows[1] + v * kLanes<T>);
+      store(first + v * kLanes<T>, sum[v] * keep[0] + early);
+      sum[v] = sum[v] * keep[2] + both;
+      store(out + v * kLanes<T>, sum[v]);
+    }
+  };
+  for_leaves<Vectors>(leaves, factor, width, step, pair, [&](const T* const* rows, const T* values) {
+    add_run<T>(sum, rows, values);
+    TENSKETCH_UNROLL
+    for (int v = 0; v < Vectors; ++v) store(out + v * kLanes<T>, sum[v]);
   });
 }
 
@@ -108,9 +174,19 @@ void gather_leaves(const Leaves<T>& leaves, const T* factor, Size width, T* out)
 template <int Vectors, class T, class Stride>
 void scatter_tile(const Leaves<T> leaves, const T* rows, Stride stride, T* out) {
   const Size width = stride;
-  for_leaves<Vectors>(leaves, out, width, [&](T* row, T value, Size opens) {
+  const auto step = [&](T* row, T value, Size opens) {
     rows += opens * width;
     add_scaled<T, Vectors>(row, value, rows);
+  };
+  const auto pair = [&](T* const* to, const T* values, const Size* opens) {
+    step(to[0], values[0], opens[0]);
+    step(to[1], values[1], opens[1]);
+  };
+  for_leaves<Vectors>(leaves, out, width, step, pair, [&](T* const* to, const T* values) {
+    T own[Vectors * kLanes<T>];  // which no store can change, so it stays in registers
+    __builtin_memcpy(own, rows, sizeof(own));
+    TENSKETCH_UNROLL
+    for (int i = 0; i < kRun; ++i) add_scaled<T, Vectors>(to[i], values[i], own);
   });
 }
 
@@ -139,11 +215,49 @@ void scaled_rows_tile(Size count, const T* values, const Id* from, const Id* to,
   for (Size e = fetched; e < count; ++e) add(e, row_of(e));
 }
 
+// Where many entries in a row go to one place, each would wait for the store of the one before.
+template <int Vectors, class T, class Stride>
+void scaled_runs_tile(Size count, const T* values, const Id* from, const Id* to, const T* rows,
+                      Stride stride, T* out) {
+  const Size width = stride;
+  for (Size e = 0; e < count;) {
+    const Id place = to[e];
+    const auto continues = [&] {
+      Id changes = 0;
+      for (Size i = 0; i < kRun; ++i) changes |= to[e + i] ^ place;
+      return changes == 0;
+    };
+    Vector<T> sum[Vectors] = {};
+    for (; e + kRun <= count && continues(); e += kRun) {
+      const T* run[kRun];
+      TENSKETCH_UNROLL
+      for (int i = 0; i < kRun; ++i) run[i] = rows + from[e + i] * width;
+      add_run<T>(sum, run, values + e);
+    }
+    for (; e < count && to[e] == place; ++e) {
+      TENSKETCH_UNROLL
+      for (int v = 0; v < Vectors; ++v) {
+        sum[v] += values[e] * load(rows + from[e] * width + v * kLanes<T>);
+      }
+    }
+    TENSKETCH_UNROLL
+    for (int v = 0; v < Vectors; ++v) {
+      T* row = out + place * width + v * kLanes<T>;
+      store(row, load(row) + sum[v]);
+    }
+  }
+}
+
 template <class T>
 void add_scaled_rows(Size count, const T* values, const Id* from, const Id* to, const T* rows,
                      Size width, T* out) {
+  Id changes = 0;
+  for (Size e = 1; e < count; ++e) changes += static_cast<Id>(to[e] != to[e - 1]);
   for_row_tiles<T>(width, [&](Size column, auto vectors, auto stride) {
-    scaled_rows_tile<vectors.kValue>(count, values, from, to, rows + column, stride, out + column);
+    const auto tile = changes * kLongFibre < count
+                          ? scaled_runs_tile<vectors.kValue, T, decltype(stride)>
+                          : scaled_rows_tile<vectors.kValue, T, decltype(stride)>;
+    tile(count, values, from, to, rows + column, stride, out + column);
   });
 }
 

@@ -1,6 +1,7 @@
 // One step up a CSF tree: many small matrix products whose depth is the number of children.
 #pragma once
 
+#include "base/read_ahead.hpp"
 #include "kernels/kernels.hpp"
 #include "kernels/simd.hpp"
 #include "kernels/tuning.hpp"
@@ -13,6 +14,9 @@ constexpr int kOuterSumsInRegisters = 12;
 // The same for the tiles of a dense product, which use all the registers that the level has.
 constexpr int kTileVectors = kVectorBytes == 64 ? 4 : 2;
 constexpr int kTileRows = tuning::kProductRows;
+
+// A mispredicted end of a parent's children takes as long as storing this many vectors.
+constexpr Size kStoresPerBranch = 24;
 
 template <class T, int Rows, int Vectors, class Stored>
 TENSKETCH_INLINE void add_outer_product(const T* left, const Stored* right,
@@ -55,6 +59,28 @@ void outer_sums_tile(const OuterSums<T> task, Size row, Size column) {
   }
 }
 
+// The same for one vector's width, with no branch on where a parent's children end: each child
+// stores the sums so far.
+template <class T, int Rows>
+void running_sums_tile(const OuterSums<T> task, const std::uint8_t* opens, Size row) {
+  static constexpr T kKeep[2] = {1, 0};
+  T* out = task.out + row * task.width;
+  Vector<T> sum[Rows][1] = {};
+  const auto read = [&](Size child) { return Size{task.ids[child]} << 1 | opens[child]; };
+  const auto add = [&](Size child, Size id_and_flag) __attribute__((always_inline)) {
+    const T* left = task.factor + row + (id_and_flag >> 1) * task.factor_stride;
+    const Vector<T> right = load(task.vectors + child * task.vector_stride);
+    const T keep = kKeep[id_and_flag & 1];
+    out += (id_and_flag & 1) * task.out_stride;
+    TENSKETCH_UNROLL
+    for (int r = 0; r < Rows; ++r) sum[r][0] = sum[r][0] * keep + left[r] * right;
+    store_sums<T>(sum, false, out, task.width);
+  };
+  read_ahead<2>(0, task.bounds[task.parents], read, add);
+}
+
+// A width of up to two vectors needs no padding, unless the task continues: rows are stored in
+// rising order, so each one's overhang is overwritten by the next.
 template <class T>
 void outer_sums(const OuterSums<T>& task) {
   const Size children = task.bounds[task.parents];
@@ -63,7 +89,16 @@ void outer_sums(const OuterSums<T>& task) {
     __builtin_prefetch(row);
     __builtin_prefetch(row + task.rank - 1);
   }
-  for_tiles<2>(task.width / kLanes<T>, [&](Size first, auto vectors) {
+  if (task.width <= kLanes<T> && !task.continues && children <= tuning::kMaxBatch &&
+      task.parents > 1 && (children - task.parents) * task.rank <= task.parents * kStoresPerBranch) {
+    std::uint8_t opens[tuning::kMaxBatch] = {};
+    for (Size parent = 1; parent < task.parents; ++parent) opens[task.bounds[parent]] = 1;
+    for_tiles<kOuterSumsInRegisters>(task.rank, [&](Size row, auto rows) {
+      running_sums_tile<T, rows.kValue>(task, opens, row);
+    });
+    return;
+  }
+  for_tiles<2>(vectors_in<T>(task.width), [&](Size first, auto vectors) {
     constexpr int kVectors = decltype(vectors)::kValue;
     for_tiles<kOuterSumsInRegisters / kVectors>(task.rank, [&](Size row, auto rows) {
       outer_sums_tile<T, rows.kValue, kVectors>(task, row, first * kLanes<T>);

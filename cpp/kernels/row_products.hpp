@@ -9,7 +9,8 @@ namespace tensketch::TENSKETCH_LEVEL {
 
 // Siblings share each load of their parent's matrix.
 template <class T, int Rows, int Vectors, bool Siblings>
-TENSKETCH_INLINE void row_products_tile(const RowProducts<T>& task, Size first, Size column) {
+TENSKETCH_INLINE void row_products_tile(const RowProducts<T>& task, Size first, Size column,
+                                        Size depth) {
   const T* left[Rows];
   const T* right[Rows];
   TENSKETCH_UNROLL
@@ -26,7 +27,7 @@ TENSKETCH_INLINE void row_products_tile(const RowProducts<T>& task, Size first, 
     outs[r] = in_register(task.out + row * task.out_stride + column);
   }
   Vector<T> sum[Rows][Vectors] = {};
-  for (Size k = 0, at = column; k < task.depth; ++k, at += task.width) {
+  for (Size k = 0, at = column; k < depth; ++k, at += task.width) {
     TENSKETCH_UNROLL
     for (int r = 0; r < Rows; ++r) {
       TENSKETCH_UNROLL
@@ -45,18 +46,24 @@ TENSKETCH_INLINE void row_products_tile(const RowProducts<T>& task, Size first, 
   }
 }
 
-template <class T, int Vectors>
-void row_products_columns(const RowProducts<T> task, Size column) {
+template <class T, int Vectors, class Depth>
+void row_products_columns(const RowProducts<T> task, Size column, Depth depth) {
   constexpr int kRows = 4;
+  // With small families and small matrices, sharing loads saves less than the branch costs.
+  constexpr Size kLoadsPerBranch = 128;
+  const Size families = task.count > 0 ? task.parents[task.count - 1] - task.parents[0] : 0;
+  const bool shares = families * kLoadsPerBranch <= task.count * task.depth * Vectors;
   Size first = 0;
   for (; first + kRows <= task.count; first += kRows) {
-    if (task.parents[first] == task.parents[first + kRows - 1]) {
-      row_products_tile<T, kRows, Vectors, true>(task, first, column);
+    if (shares && task.parents[first] == task.parents[first + kRows - 1]) {
+      row_products_tile<T, kRows, Vectors, true>(task, first, column, depth);
     } else {
-      row_products_tile<T, kRows, Vectors, false>(task, first, column);
+      row_products_tile<T, kRows, Vectors, false>(task, first, column, depth);
     }
   }
-  for (; first < task.count; ++first) row_products_tile<T, 1, Vectors, true>(task, first, column);
+  for (; first < task.count; ++first) {
+    row_products_tile<T, 1, Vectors, true>(task, first, column, depth);
+  }
 }
 
 template <class T>
@@ -73,8 +80,15 @@ void row_products(const RowProducts<T>& task) {
       __builtin_prefetch(task.out + task.out_ids[c] * task.out_stride);
     }
   }
+  // At low ranks a loop over the depth would cost more than its arithmetic.
+  constexpr int kUnrolledDepth = 8;
+  if (task.width <= kLanes<T> && task.depth > 0 && task.depth <= kUnrolledDepth) {
+    with_constant<kUnrolledDepth>(task.depth,
+                                  [&](auto depth) { row_products_columns<T, 1>(task, 0, depth); });
+    return;
+  }
   for_tiles<3>(vectors_in<T>(task.width), [&](Size first, auto vectors) {
-    row_products_columns<T, vectors.kValue>(task, first * kLanes<T>);
+    row_products_columns<T, vectors.kValue>(task, first * kLanes<T>, task.depth);
   });
 }
 

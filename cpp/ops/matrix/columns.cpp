@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <functional>
+#include <ranges>
 #include <vector>
 
 #include "base/errors.hpp"
@@ -55,12 +56,18 @@ void weigh_columns(SpacedRows<From> matrix, std::span<const std::int64_t> column
   require(out.rows == matrix.rows && out.cols == length(columns) && out.cols == length(weights) &&
               std::ranges::all_of(columns, exists),
           "the columns do not match the matrix");
-  team.share_blocks(out.rows, rows_per_block(out.cols), [&](Range block) {
+  // Columns that stay in their order are read in whole vectors.
+  const bool is_in_order = std::ranges::equal(columns, std::views::iota(Size{0}, out.cols));
+  team.share_blocks(out.rows, rows_per_block(out.cols), [&, scale, is_in_order](Range block) {
     for (Size row = block.begin; row < block.end; ++row) {
       const From* __restrict from = matrix.row(row);
       To* __restrict to = out.row(row);
-      for (Size j = 0; j < out.cols; ++j)
-        to[j] = static_cast<To>(from[columns[j]] * scale * weights[j]);
+      const auto weigh = [&](auto column) {
+        for (Size j = 0; j < out.cols; ++j) {
+          to[j] = static_cast<To>(from[column(j)] * scale * weights[j]);
+        }
+      };
+      is_in_order ? weigh(std::identity()) : weigh([&](Size j) { return columns[j]; });
     }
   });
 }

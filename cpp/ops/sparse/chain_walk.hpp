@@ -3,10 +3,13 @@
 #pragma once
 
 #include <algorithm>
+#include <functional>
+#include <span>
 #include <vector>
 
 #include "base/buffer.hpp"
 #include "base/errors.hpp"
+#include "base/read_ahead.hpp"
 #include "kernels/dispatch.hpp"
 #include "kernels/tuning.hpp"
 #include "ops/common/padded.hpp"
@@ -42,6 +45,16 @@ std::vector<Size> slab_positions(const Csf& tree, Size kept);
 inline Size batch_size(Size bytes, Size nodes) {
   const Size fits = std::clamp(tuning::kBatchBytes / bytes, tuning::kMinBatch, tuning::kMaxBatch);
   return std::max<Size>(std::min({fits, tuning::kMaxBatchBytes / bytes, nodes}), 1);
+}
+
+// How many of some rising numbers are below `end`.
+inline Size count_below(const Id* numbers, Size count, Size end) {
+  constexpr Size kAtOnce = 16;
+  Size found = 0;
+  while (found + kAtOnce <= count && numbers[found + kAtOnce - 1] < end) found += kAtOnce;
+  const Size last = std::min(found + kAtOnce, count);
+  for (Size i = found; i < last; ++i) found += numbers[i] < end ? 1 : 0;
+  return found;
 }
 
 // The sizes and the padded leaf factor for walks that go up to level `top`. Level -1 is an
@@ -112,6 +125,7 @@ class Climber {
   Leaves<T> leaves(Range fibres, Size width) {
     const Size level = ascent_.leaf() - 1;
     const Range range{first_child(level, fibres.begin), first_child(level, fibres.end)};
+    fetch_beyond(tree_.levels[level + 1].ids.data() + range.begin, range.size());
     return leaves_of(tree_, range, ascent_.chain.scale, width, values_.data());
   }
 
@@ -129,6 +143,9 @@ class Climber {
     Step& below = steps_[level + 1];
     const Size rank = ascent_.rank(level + 1);
     const Kernels<T>& fitting = kernels_for<T>(below.width);
+    // Short rows are summed with no padding between them, which spares closing it afterwards.
+    const bool packs = below.width <= 2 * fitting.lanes;
+    const Size pitch = packs ? below.width : round_up(below.width, fitting.lanes);
     const Size end = first_child(level, nodes.end);
     Size parent = nodes.begin;
     for (Size begin = first_child(level, parent); begin < end; begin += below.batch) {
@@ -136,22 +153,27 @@ class Climber {
       climb(level + 1, batch, below.vectors.data(), below.stride);
       if (first_child(level, parent + 1) == begin) ++parent;
       const Size parents = bound_children(level, parent, batch, below.bounds.data());
+      fetch_beyond(tree_.levels[level + 1].ids.data() + begin, batch.size());
+      T* const sums = out + (parent - nodes.begin) * stride;
+      const bool continues = first_child(level, parent) < begin;
+      below.carried.assign(sums, sums + (packs && continues ? rank * pitch : 0));
       fitting.outer_sums({.parents = parents,
                           .bounds = below.bounds.data(),
-                          .continues = first_child(level, parent) < begin,
+                          .continues = continues && !packs,
                           .ids = tree_.levels[level + 1].ids.data() + begin,
                           .factor = ascent_.chain.factors[level + 1].data,
                           .rank = rank,
                           .factor_stride = rank,
                           .vectors = below.vectors.data(),
                           .vector_stride = below.stride,
-                          .width = round_up(below.width, fitting.lanes),
-                          .out = out + (parent - nodes.begin) * stride,
+                          .width = pitch,
+                          .out = sums,
                           .out_stride = stride});
+      std::ranges::transform(below.carried, std::span(sums, rank * pitch), sums, std::plus());
       parent += parents - 1;
       count_work(batch.size() * stride);
     }
-    fitting.squeeze(nodes.size(), rank, below.width, out, stride);
+    if (!packs) fitting.squeeze(nodes.size(), rank, below.width, out, stride);
   }
 
   // Looks for Ctrl-C every few million multiply-adds.
@@ -169,16 +191,20 @@ class Climber {
     Size batch = 0;
     Buffer<T> vectors;
     std::vector<Id> bounds;
+    std::vector<T> carried;  // the sums of a parent whose children began in the batch before
   };
 
   // Splits a batch among its parents, from `parent` on, and returns how many they are.
-  Size bound_children(Size level, Size parent, Range batch, Id* bounds) const {
+  Size bound_children(Size level, Size parent, Range batch, Id* __restrict bounds) const {
     Size parents = 1;
     bounds[0] = 0;
     if (level >= 0) {
       const Id* starts = tree_.levels[level].children.data() + parent;
-      for (; starts[parents] < batch.end; ++parents)
-        bounds[parents] = starts[parents] - batch.begin;
+      // Each parent has a child, which bounds the search.
+      const Size most = std::min(batch.size(), tree_.nodes(level) - parent);
+      parents = count_below(starts, most, batch.end);
+      for (Size p = 1; p < parents; ++p) bounds[p] = starts[p] - static_cast<Id>(batch.begin);
+      fetch_beyond(starts, parents);
     }
     bounds[parents] = static_cast<Id>(batch.size());
     return parents;

@@ -2,6 +2,7 @@
 // node there adds the product of the two to its row. So one tree serves every mode.
 #include <algorithm>
 #include <atomic>
+#include <numeric>
 #include <vector>
 
 #include "base/denormals.hpp"
@@ -108,11 +109,18 @@ class Descender {
   Size name_parents(Size level, Size origin, Size parent, Range batch, Id* parents) const {
     std::fill_n(parents, batch.size(), 0);
     if (level < 0) return parent;
-    parents[0] = static_cast<Id>(parent - origin);
     const Id* starts = chain_.tree.levels[level].children.data();
-    while (starts[parent + 1] < batch.end) ++parents[starts[++parent] - batch.begin];
-    for (Size child = 1; child < batch.size(); ++child) parents[child] += parents[child - 1];
-    return parent;
+    if (starts[parent + 1] == batch.begin) ++parent;
+    parents[0] = static_cast<Id>(parent - origin);
+    fetch_beyond(starts + parent, batch.size());
+    fetch_beyond(chain_.tree.levels[level + 1].ids.data() + batch.begin, batch.size());
+    const Size most = std::min(batch.size(), chain_.tree.nodes(level) - parent);
+    const Size last = parent + count_below(starts + parent, most, batch.end) - 1;
+    read_ahead<8>(
+        parent + 1, last + 1, [&](Size node) { return starts[node] - batch.begin; },
+        [&](Size, Size child) { parents[child] = 1; });
+    std::partial_sum(parents, parents + batch.size(), parents);
+    return last;
   }
 
   void add_rows(Range batch, const T* cores, Size stride) {

@@ -123,8 +123,9 @@ class SparseSource(Piece, SupportsLargest, SupportsHeavyPart):
     @one_pass
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         if self._paths is None:
-            levels = plan_paths(self._coo)
-            self._paths = levels, _core.CsfPaths(self._new_tree(levels), thread_count())
+            # The few passes of a probe are not worth a tree of their own.
+            levels, tree = self._trees.get(()) or (plan_paths(self._coo), None)
+            self._paths = levels, _core.CsfPaths(tree or self._new_tree(levels), thread_count())
         levels, paths = self._paths
         ordered = [factors[other] for other in levels]
         return _core.mttkrp(paths, ordered, levels.index(mode), self.scale, thread_count())
