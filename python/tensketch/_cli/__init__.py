@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .._base.version import __version__
-from . import compress, decompose, diagnose, info, predict, reconstruct, score, sketches
+from . import decompose, info, reconstruct, score, sketches
 from .arguments import check_outputs
 
 
@@ -38,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="tensketch", description="Fast low-rank models of large tensors.")
     parser.add_argument("--version", action="version", version=f"tensketch {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (info, decompose, predict, score, diagnose, sketches, compress, reconstruct):
+    for module in (info, decompose, score, sketches, reconstruct):
         module.add_commands(commands)
     arguments = parser.parse_args(argv, argparse.Namespace(footnotes=[]))
     try:

@@ -14,7 +14,7 @@ from .._compression.compressed import Compressed
 from .._data.observed import Observed, index_columns
 from .._data.sparse_tensor import SparseTensor, coo_of
 from .._decompose.fit_tucker import tucker
-from .._io.load import as_model, load, load_as
+from .._io.load import checked_kind, load, load_as
 from .._io.options import Reading
 from .._models.base import Model, figure_of
 from .._models.cp.model import CP
@@ -36,8 +36,8 @@ from .arguments import (
     names_or_numbers,
     read_input,
 )
-from .compress import compressed_facts
 from .printing import model_facts, print_facts, print_study, size_facts, sketch_facts, write_figure
+from .reconstruct import compressed_facts
 
 
 def add_commands(commands: Commands) -> None:
@@ -131,7 +131,7 @@ def run_plot(arguments: argparse.Namespace) -> None:
             raise ValueError("a study has no components; save its model with select-rank --best")
         figure = draw_study(saved.table, saved.rank, saved.reason, is_shown=False)
     else:
-        model = as_model(saved, arguments.model)
+        model = checked_kind(saved, arguments.model, Model, "model")
         pairs = (text.rpartition("=") for text in arguments.kind)
         kinds = {names_or_numbers(mode)[0]: kind for mode, _, kind in pairs}
         given = keywords(arguments, "modes", "labels")

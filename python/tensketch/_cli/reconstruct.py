@@ -1,8 +1,10 @@
-"""`tensketch reconstruct`."""
+"""`tensketch compress` and `reconstruct`: from an array to a small file, and back."""
 
 import argparse
 import contextlib
 import csv
+import dataclasses
+import math
 import os
 import re
 import shutil
@@ -13,21 +15,45 @@ import numpy as np
 
 from .._base.checks import warn
 from .._base.memory import format_bytes
+from .._compression.compress import compress
 from .._compression.compressed import Compressed, compressed_part
 from .._data.foreign import labelling_of
 from .._data.labels.labelling import Labelling
 from .._data.labels.selecting import Choice, ModeLabels
-from .._io.load import as_model, load
+from .._io.load import load_as
 from .._io.write import format_for, write
-from .._models.base import part_of
+from .._models.base import Model, part_of
 from .._models.indexing import labels_by_mode
-from .arguments import Commands, add_command, add_json_flag, add_output
+from .arguments import (
+    Commands,
+    add_command,
+    add_input_flags,
+    add_json_flag,
+    add_output,
+    keywords,
+    read_input,
+)
 from .printing import print_facts
 
 
 def add_commands(commands: Commands) -> None:
+    parser = add_command(commands, "compress", run_compress, "write a dense array to a small file")
+    parser.add_argument("file", help="an array, in which NaN and fill values are missing cells")
+    bound = parser.add_mutually_exclusive_group(required=True).add_argument
+    bound("--rel-error", type=float, metavar="E", help="the bound on the relative error")
+    bound("--max-error", type=float, metavar="E", help="the bound on the error of every cell")
+    bound("--psnr", type=float, metavar="DB", help="the least peak signal-to-noise ratio")
+    add_output(
+        parser,
+        holds="compressed",
+        required=True,
+        metavar="FILE",
+        help="the .npz file to write, which `reconstruct` opens",
+    )
+    add_input_flags(parser)
+
     purpose = "write a model or compressed data, or a slice of it, as an array"
-    parser = add_command(commands, "reconstruct", run, purpose)
+    parser = add_command(commands, "reconstruct", run_reconstruct, purpose)
     parser.add_argument("model", metavar="MODEL")
     formats = "its name gives the format, such as .npy, .nc, .h5, .zarr or .csv"
     add_output(parser, holds="array", required=True, help=formats)
@@ -41,10 +67,9 @@ def add_commands(commands: Commands) -> None:
     add_json_flag(parser)
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run_reconstruct(arguments: argparse.Namespace) -> None:
     output = arguments.output
-    saved = load(arguments.model)
-    model = saved if isinstance(saved, Compressed) else as_model(saved, arguments.model)
+    model = load_as(arguments.model, Model | Compressed, "model")
     modes = labels_by_mode(labelling_of(model) or Labelling(), model.shape)
     try:
         take: Any = compressed_part if isinstance(model, Compressed) else part_of
@@ -137,3 +162,22 @@ def _by_either(text: str, mode: ModeLabels) -> Choice:
     if labelled is not None and ":" not in text and not np.array_equal(labelled, placed):
         warn(f"{text} is taken as a position in {mode.title}; the label is {mode.title}={text}")
     return placed
+
+
+def run_compress(arguments: argparse.Namespace) -> None:
+    arguments.missing = False  # gaps are found anyway, and a list of the other cells is of no use
+    tensor = read_input(arguments, arguments.file, arguments.shape).tensor
+    small = compress(tensor, **keywords(arguments, "rel_error", "max_error", "psnr", "threads"))
+    small.save(arguments.output, overwrite=arguments.force)
+    print_facts(compressed_facts(small, arguments.output), arguments.json)
+
+
+def compressed_facts(small: Compressed, path: str) -> dict[str, Any]:
+    report = dataclasses.asdict(small.report)
+    if math.isinf(report["psnr"]):  # JSON has no infinity
+        del report["psnr"]
+    facts = {"kind": "compressed", "shape": small.shape, "dtype": small.dtype.name, **report}
+    if os.path.isfile(path):  # and not a pipe
+        size, dense = os.path.getsize(path), math.prod(small.shape) * small.dtype.itemsize
+        facts |= {"file_bytes": size, "compression_ratio": dense / size}
+    return facts

@@ -1,25 +1,32 @@
-"""`tensketch score`."""
+"""`tensketch predict`, `score` and `diagnose`, which hold a saved model against a file."""
 
 import argparse
+import contextlib
 import itertools
+import json
 import math
+import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._base.checks import check_mode
+from .._base.csv_files import csv_cells, csv_line
+from .._base.outputs import replacing
 from .._base.types import Array
 from .._data.foreign import labelling_of
-from .._data.labels.labelling import Labelling
+from .._data.labels.labelling import Labelling, labelling_in
 from .._data.lining_up import lined_up
 from .._data.observed import Observed
 from .._data.reference import MOSTLY_UNKNOWN
 from .._data.sparse_tensor import SparseTensor
-from .._io.load import load
+from .._io.load import load_as
+from .._models.base import Model, predictions
 from .._models.components import FactorModel, Table, matched
 from .._models.cp.counts import deviances
 from .._models.csv_folder import SCORE_FILES, file_stem, write_csv_folder
+from .._models.scoring.diagnosis import diagnosis_figure, outlier_table
 from .._runtime.threads import using_threads
 from .arguments import (
     Commands,
@@ -30,7 +37,7 @@ from .arguments import (
     names_or_numbers,
     read_input,
 )
-from .printing import print_facts, print_table
+from .printing import print_facts, print_table, write_figure
 
 _ENTRY_COLUMNS = "value", "expected", "surprise"
 _ROWS_AT_ONCE = 1 << 16
@@ -39,8 +46,18 @@ _CELLS_SHOWN, _MOST_SEARCHED = 3, 1 << 22
 
 
 def add_commands(commands: Commands) -> None:
+    parser = add_command(
+        commands, "predict", run_predict, "predict the cells that a table lists by label"
+    )
+    parser.add_argument("model", help="the saved model")
+    parser.add_argument("file", metavar="table", help="a table with a column for each mode")
+    held = "add intervals that hold this share of the values, such as 0.9"
+    parser.add_argument("--interval", type=float, metavar="SHARE", help=held)
+    add_output(parser, holds="predictions", help="write this CSV file, not standard output")
+    add_input_flags(parser, with_shape=False)
+
     purpose = "find what surprises a CP or Tucker model in a file"
-    parser = add_command(commands, "score", run, purpose)
+    parser = add_command(commands, "score", run_score, purpose)
     parser.add_argument("model", help="the saved model")
     parser.add_argument("file", help="the tensor; a table is read by the model's columns")
     scored = "the modes whose slices to score; default: the new one, or else all"
@@ -49,12 +66,19 @@ def add_commands(commands: Commands) -> None:
     add_output(parser, holds="scores", help="write all the scores and the new rows as CSV files")
     add_input_flags(parser)
 
+    purpose = "find the samples that spoil a CP or Tucker model"
+    parser = add_command(commands, "diagnose", run_diagnose, purpose)
+    parser.add_argument("model", help="the saved model")
+    parser.add_argument("file", help="the tensor; a table is read by the model's columns")
+    parser.add_argument("--mode", default="0", help="the mode of the samples; default: the first")
+    parser.add_argument("--all", action="store_true", help="print every slice, not only outliers")
+    parser.add_argument("--slice", metavar="LABEL", help="draw the residuals of this slice instead")
+    add_output(parser, "--plot", holds="figure", help="draw them all to a .png, .svg or .pdf")
+    add_input_flags(parser)
 
-def run(arguments: argparse.Namespace) -> None:
-    model = load(arguments.model)
-    if not isinstance(model, FactorModel):
-        kind = type(model).__name__
-        raise ValueError(f"{arguments.model} holds a {kind}, but only CP and Tucker models score")
+
+def run_score(arguments: argparse.Namespace) -> None:
+    model = load_as(arguments.model, FactorModel, "CP or Tucker model")
     if arguments.top < 0:
         raise ValueError(f"--top must be at least 0, not {arguments.top}")
     modes = [check_mode(mode, model.ndim, model.mode_names) for mode in arguments.mode or ()]
@@ -244,3 +268,63 @@ def _largest(scores: Array, count: int) -> Array:
     count = min(count, len(scores))
     some = np.sort(np.argpartition(-scores, count - 1)[:count]) if count else np.zeros(0, int)
     return some[np.argsort(-scores[some], kind="stable")]
+
+
+def run_predict(arguments: argparse.Namespace) -> None:
+    from .._models.scoring.by_label import table_reference
+
+    model = load_as(arguments.model, Model, "model")
+    for flag in ("like", "new", "value", "missing"):
+        if getattr(arguments, flag) is not None:
+            raise ValueError(f"predict reads only labels that the model knows, so drop --{flag}")
+    like, output = table_reference(model.shape, labelling_in(model)), arguments.output
+    rows = read_input(arguments, arguments.file, None, like, is_told=output is not None).rows
+    if rows is None:
+        raise ValueError(f"{arguments.file} is no table; tensketch reconstruct gives whole slices")
+    coords, has_interval = np.array(rows, np.int64), arguments.interval is not None
+    with using_threads(arguments.threads):
+        found = np.atleast_2d(predictions(model, coords, arguments.interval))
+    header = [*(like.mode_names or ()), "prediction", *(["low", "high"] if has_interval else [])]
+    labels = [np.asarray(texts) for texts in like.labels or ()]
+    if output is None and arguments.json:
+        columns = [*(texts[ids] for texts, ids in zip(labels, coords, strict=True)), *found]
+        print(json.dumps({name: c.tolist() for name, c in zip(header, columns, strict=True)}))
+        return
+    with contextlib.nullcontext(sys.stdout.buffer) if output is None else replacing(output) as file:
+        mark = b"" if output is None else "\ufeff".encode()  # which tells Excel that it is UTF-8
+        file.write(mark + csv_line(header))
+        for start in range(0, coords.shape[1], _ROWS_AT_ONCE):
+            some = slice(start, start + _ROWS_AT_ONCE)
+            cells = [
+                csv_cells(t[ids].tolist()) for t, ids in zip(labels, coords[:, some], strict=True)
+            ]
+            cells += found[:, some].astype(str).tolist()
+            file.write("".join(",".join(row) + "\n" for row in zip(*cells, strict=True)).encode())
+    if output is not None:
+        print_facts({"rows": coords.shape[1]}, arguments.json)
+
+
+def run_diagnose(arguments: argparse.Namespace) -> None:
+    model = load_as(arguments.model, FactorModel, "CP or Tucker model")
+    if (label := arguments.slice) is not None and arguments.plot is None:
+        raise ValueError("--slice needs --plot, the file to draw it to")
+    x = read_input(arguments, arguments.file, arguments.shape, like=model).tensor
+    with using_threads(arguments.threads):
+        found = model.diagnose(x, names_or_numbers(arguments.mode)[0])
+    if arguments.plot is not None:
+        label = names_or_numbers(label)[0] if label and found.labels is None else label
+        try:
+            write_figure(diagnosis_figure(found, label, is_shown=False), arguments.plot)
+        except KeyError as error:
+            raise ValueError(error.args[0]) from None
+    every = np.arange(len(found.residual))
+    header, rows = outlier_table(found, every if arguments.all or arguments.json else None)
+    if arguments.json:
+        labels, leverage, residual, _ = map(list, zip(*rows, strict=True))
+        residual = [None if math.isnan(value) else value for value in residual]
+        facts = {"labels": labels, "leverage": leverage, "residual": residual}
+        print_facts({"mode": header[0], "outliers": found.outliers.tolist(), **facts}, True)
+        return
+    print_facts({"slices": len(every), "outliers": len(found.outliers)})
+    if rows:
+        print_table(header, rows)

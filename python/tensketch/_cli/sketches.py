@@ -6,7 +6,8 @@ import json
 import re
 from typing import Any
 
-from .._io.load import load_sketch
+from .._io.load import load_as
+from .._sketching.accumulators.base import Accumulator
 from .._sketching.accumulators.tt_sketch import TTSketch
 from .._sketching.accumulators.tucker_maps import MAP_KINDS
 from .._sketching.accumulators.tucker_sketch import TuckerSketch
@@ -107,7 +108,7 @@ def run_sketch(arguments: argparse.Namespace) -> None:
     tensor = read_input(arguments, arguments.file, arguments.shape if is_raw else None).tensor
     shape = arguments.shape or tensor.shape
     if arguments.init is not None:
-        sketch = load_sketch(arguments.init)
+        sketch = load_as(arguments.init, Accumulator, "sketch")
     elif arguments.rank is not None:
         sketch = TuckerSketch.for_rank(shape, one_or_many(arguments.rank), **settings)
     elif arguments.memory is not None:
@@ -123,9 +124,9 @@ def run_sketch(arguments: argparse.Namespace) -> None:
 
 def run_merge(arguments: argparse.Namespace) -> None:
     first, *others = arguments.sketches
-    total = load_sketch(first)
+    total = load_as(first, Accumulator, "sketch")
     for path in others:
-        sketch = load_sketch(path)
+        sketch = load_as(path, Accumulator, "sketch")
         try:
             total += sketch
         except ValueError as error:
@@ -135,7 +136,7 @@ def run_merge(arguments: argparse.Namespace) -> None:
 
 
 def run_recover(arguments: argparse.Namespace) -> None:
-    sketch = load_sketch(arguments.sketch)
+    sketch = load_as(arguments.sketch, Accumulator, "sketch")
     options = keywords(arguments, "rel_error", "threads")
     if arguments.second_pass is not None:
         if isinstance(sketch, TTSketch):

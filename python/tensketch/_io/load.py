@@ -1,25 +1,21 @@
 """`ts.load`."""
 
 import os
-from typing import Any, TypeVar
+from typing import Any
 
 from .._analysis import study
 from .._base.files import from_archive, kind_of, naming_damage, read_archive
 from .._base.types import Path
 from .._compression.compressed import Compressed
-from .._models.base import Model
 from .._models.compact import expanded
 from .._models.cp.model import CP
 from .._models.parafac2 import Parafac2
 from .._models.tree.base import TreeNetwork
 from .._models.tree.train import TensorTrain
 from .._models.tucker.model import Tucker
-from .._sketching.accumulators.base import Accumulator
 from .._sketching.accumulators.incremental_tucker import IncrementalTucker
 from .._sketching.accumulators.tt_sketch import TTSketch
 from .._sketching.accumulators.tucker_sketch import TuckerSketch
-
-Saved = TypeVar("Saved")
 
 _MODELS = Tucker, CP, Parafac2, TensorTrain, TreeNetwork, Compressed
 _SKETCHES = TuckerSketch, TTSketch, IncrementalTucker
@@ -54,19 +50,11 @@ def load(path: Path) -> Any:
         return from_archive(_SAVED_KINDS[archive.kind], expanded(archive))
 
 
-def load_as(path: Path, kind: type[Saved]) -> Saved:
-    if not isinstance(saved := load(path), kind):
-        raise ValueError(f"{path} holds a {type(saved).__name__}, not a {kind.__name__}")
+def checked_kind(saved: Any, path: Path, kind: Any, called: str | None = None) -> Any:
+    if not isinstance(saved, kind):
+        raise ValueError(f"{path} holds a {type(saved).__name__}, not a {called or kind.__name__}")
     return saved
 
 
-def as_model(saved: Any, path: Path) -> Model:
-    if not isinstance(saved, Model):
-        raise ValueError(f"{path} holds a {type(saved).__name__}, not a model")
-    return saved
-
-
-def load_sketch(path: Path) -> Any:
-    if not isinstance(saved := load(path), Accumulator):
-        raise ValueError(f"{path} holds a {type(saved).__name__}, not a sketch")
-    return saved
+def load_as(path: Path, kind: Any, called: str | None = None) -> Any:
+    return checked_kind(load(path), path, kind, called)
