@@ -77,8 +77,12 @@ class Tree:
 
     def attainable(self, ranks: Sequence[int], shape: Shape) -> Shape:
         """No axis of a core can usefully be longer than the product of its others."""
-        found = [*ranks, 1]
-        for u, v in [*self.towards(self.root), *((v, u) for u, v in self.towards(self.root)[::-1])]:
+        return self._attainable(tuple(ranks), tuple(shape))
+
+    @functools.lru_cache(16)  # noqa: B019 (a tree is small, and a fit asks many times)
+    def _attainable(self, ranks: Shape, shape: Shape) -> Shape:
+        found, edges = [*ranks, 1], self.towards(self.root)
+        for u, v in [*edges, *((v, u) for u, v in edges[::-1])]:
             others = (found[min(u, w)] for w in self.neighbours(u) if w != v)
             found[min(u, v)] = min(found[min(u, v)], self.side(u, shape) * math.prod(others))
         del found[-1]
