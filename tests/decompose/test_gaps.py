@@ -40,20 +40,20 @@ def test_a_planted_tensor_is_recovered_from_3_percent_of_its_cells(rng):
 
 @pytest.mark.filterwarnings("ignore:.*slices have no observation")
 def test_a_slow_start_stops_before_it_overfits_skewed_data(rng, monkeypatch):
-    monkeypatch.setattr(cp_fits, "START", cp_fits.START._replace(quick_work=0))
+    monkeypatch.setattr(cp_fits._Tuning, "quick_work", 0)
     monkeypatch.setattr(validation, "large_level", lambda *_: None)
     shares = 1 / np.arange(1, 3001)
     words = rng.choice(3000, (3, 150_000), p=shares / shares.sum())
     coords, counts = np.unique(words, axis=1, return_counts=True)
     x, hidden = ts.Observed(coords, np.log1p(counts), (3000,) * 3).split(0.1, seed=0)
     watched = [ts.cp(x, 16, seed=seed).error(hidden) for seed in range(2)]
-    monkeypatch.setattr(cp_fits, "START", cp_fits.START._replace(runs=(20,)))
+    monkeypatch.setattr(cp_fits._Tuning, "runs", (20,))
     assert sum(watched) < 0.99 * sum(ts.cp(x, 16, seed=seed).error(hidden) for seed in range(2))
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.1])
 def test_a_watched_start_still_finds_a_planted_tensor(noise, rng, monkeypatch):
-    monkeypatch.setattr(cp_fits, "START", cp_fits.START._replace(quick_work=0))
+    monkeypatch.setattr(cp_fits._Tuning, "quick_work", 0)
     x, hidden = planted(rng, (100, 100, 100), 5, 0.03, noise)
     hidden = hidden.split(0.02, seed=0)[1]
     assert sum(ts.cp(x, 5, seed=seed).error(hidden) < 1.1 * noise + 1e-4 for seed in range(5)) >= 4

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +25,7 @@ _BRIEF = ROUGH.but(max_sweeps=4, stopping=Rough(1e-3))
 _SHORT = ROUGH.but(tol=0.1)
 
 
-class StartTuning(NamedTuple):
+class _Tuning:
     """Set with `python bench/run.py peers --only gaps`."""
 
     # Up to this many observations times terms squared, a sweep takes under a tenth of a second,
@@ -47,9 +46,6 @@ class StartTuning(NamedTuple):
     dead_term: float = 1e-6  # one this light beside the heaviest has been removed by the penalty
 
 
-START = StartTuning()
-
-
 class CpFits(Fits[Kruskal]):
     """`run` serves the sweeps that only lead to a start. `init` has the fixed factors."""
 
@@ -65,7 +61,7 @@ class CpFits(Fits[Kruskal]):
         self.source, self._regularizers, self._run = source, regularizers, run
         self._rank, self._init, self.powers = rank, init, len(regularizers.free_modes)
         self.term, self._overfits = ObservedSquares(source), False
-        self._failed_error = START.failed_beside_level if has_level else START.failed_error
+        self._failed_error = _Tuning.failed_beside_level if has_level else _Tuning.failed_error
 
     def first(self, held: Observations | None, least: float = 0.0) -> tuple[Kruskal, float]:
         if self._init is None or not self._regularizers.fixed_modes:
@@ -108,10 +104,10 @@ class CpFits(Fits[Kruskal]):
         Where most cells are missing, a random term may settle on one large entry. Such a term is
         light, and a spare one then finds what it missed.
         """
-        spare = START.spare_terms * min(max(len(self.source.shape) - 3, 1), 3)
+        spare = _Tuning.spare_terms * min(max(len(self.source.shape) - 3, 1), 3)
         wide, ridge = rank + max(rank // 4, spare), self.first_ridge(rank)
         start = self.widened(None, wide, random)
-        is_quick = self.source.count * wide**2 <= START.quick_work
+        is_quick = self.source.count * wide**2 <= _Tuning.quick_work
         if held is None or is_quick:
             best, is_proven = self.swept(start, ridge, ROUGH, self._run), False
         else:
@@ -119,8 +115,8 @@ class CpFits(Fits[Kruskal]):
             is_proven = self.scored(best.model.model, ridge, held).error < self._failed_error
         error, is_finished = best.history[-1], best.converged or self._overfits
         lightest = np.sort(best.model.weights)[-rank] / whole_norm(self.source)
-        may_lack_a_term = is_quick and lightest < START.light_term * error
-        is_poor = error > START.failed_error and not is_proven
+        may_lack_a_term = is_quick and lightest < _Tuning.light_term * error
+        is_poor = error > _Tuning.failed_error and not is_proven
         has_failed = is_poor or not is_finished or may_lack_a_term
         is_signed = not any(self._regularizers.nonnegative)
         if has_failed and suits_spectral_start(self.source) and is_signed:
@@ -142,15 +138,15 @@ class CpFits(Fits[Kruskal]):
 
         On skewed data, later sweeps spend terms on a few heavy slices, and no ridge undoes that.
         """
-        best = self.swept(start, ridge, ROUGH.but(max_sweeps=START.runs[0]), self._run)
+        best = self.swept(start, ridge, ROUGH.but(max_sweeps=_Tuning.runs[0]), self._run)
         least = self.scored(best.model.model, ridge, held).error
-        for sweeps in START.runs[1:]:
+        for sweeps in _Tuning.runs[1:]:
             if best.converged:
                 break
             schedule = ROUGH.but(max_sweeps=sweeps)
             found = self.swept(best.model.model, ridge, schedule, self._run, revives=False)
             error = self.scored(found.model.model, ridge, held).error
-            has_stalled = error >= least * (1 - START.held_out_gain * _gain(best, found))
+            has_stalled = error >= least * (1 - _Tuning.held_out_gain * _gain(best, found))
             self._overfits = has_stalled and least < self._failed_error
             if self._overfits:
                 return found if error < least else best
@@ -161,7 +157,9 @@ class CpFits(Fits[Kruskal]):
         self, start: Sweeps[CpState], ridge: float, least: float
     ) -> Tried[Kruskal]:
         def lowered(last: Tried[Kruskal], lower: float) -> Tried[Kruskal] | None:
-            if last.model.weights.min() > START.unused_term * last.error * whole_norm(self.source):
+            if last.model.weights.min() > _Tuning.unused_term * last.error * whole_norm(
+                self.source
+            ):
                 return None
             swept = self.swept(last.model, lower, ROUGH, self._run)
             return Tried(swept.model.model, lower, swept.history[-1])
@@ -177,7 +175,7 @@ class CpFits(Fits[Kruskal]):
         if revives:
             even = whole_norm(self.source) / math.sqrt(len(start.weights))
             is_live = start.weights > max(
-                START.dead_term * start.weights.max(), self.term.least_weight
+                _Tuning.dead_term * start.weights.max(), self.term.least_weight
             )
             state.least_charged = float(start.weights[is_live].min(initial=even))
         return run_sweeps(objective, state, schedule, run)
@@ -185,7 +183,7 @@ class CpFits(Fits[Kruskal]):
     def rough(self, start: Kruskal, ridge: float) -> Kruskal:
         schedule = self.cautious
         if ridge > self.first_ridge(len(start.weights)):
-            schedule = schedule.but(max_sweeps=START.rising_sweeps)
+            schedule = schedule.but(max_sweeps=_Tuning.rising_sweeps)
         return self.swept(start, ridge, schedule, self._run).model.model
 
     def annealed(self, start: Kruskal, ridge: float, reached: float = math.inf) -> Kruskal:
@@ -205,7 +203,7 @@ class CpFits(Fits[Kruskal]):
         """A ridge far below the noise scores no better, and lets a term grow in a large gap."""
         best, may_converge = super().searched(held, warm)
         noise = self.source.error(self.values(best.model)) ** 2
-        least = START.least_ridge * self.first_ridge(len(best.model.weights)) * noise
+        least = _Tuning.least_ridge * self.first_ridge(len(best.model.weights)) * noise
         if best.error > EXACT and best.ridge < least:
             best = self.scored(self.continued(best.model, least, ROUGH.max_sweeps)[0], least, held)
         return best, may_converge
