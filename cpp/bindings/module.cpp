@@ -6,6 +6,7 @@
 #include "base/blas.hpp"
 #include "base/errors.hpp"
 #include "bindings/convert.hpp"
+#include "bindings/train_ops.hpp"
 #include "kernels/dispatch.hpp"
 
 PYBIND11_MODULE(_core, module) {
@@ -45,6 +46,7 @@ PYBIND11_MODULE(_core, module) {
   bind_small_ops(module);
   bind_observed_ops(module);
   bind_tree_ops(module);
+  bind_train_ops(module);
   bind_count_ops(module);
   bind_matrix_ops(module);
   bind_dense_ops(module);

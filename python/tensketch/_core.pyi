@@ -185,6 +185,31 @@ def hash_differences(
 def chain_cells(
     cells: Sequence[Array], tables: Sequence[Array], size: int, threads: int, /
 ) -> Array: ...
+def rescaled(
+    core: Array, below: Sequence[Array], limit: int, threads: int, /
+) -> tuple[Array, Array]: ...
+def is_balanced(
+    nodes: Sequence[tuple[int | None, Sequence[int]]],
+    cores: Sequence[Array],
+    limit: int,
+    threads: int,
+    /,
+) -> bool: ...
+def sum_slices(core: Array, threads: int, /) -> tuple[Array, int]: ...
+def join_cores(cores: Sequence[Array], is_first: bool, is_last: bool, threads: int, /) -> Array: ...
+def multiply_cores(first: Array, second: Array, threads: int, /) -> Array: ...
+def sketch_core(
+    core: Array, own: Array, below: Array, cells: Array, size: int, threads: int, /
+) -> Array: ...
+def weighted_sums(
+    a: float,
+    firsts: Sequence[Array],
+    b: float,
+    seconds: Sequence[Array],
+    in_place: bool,
+    threads: int,
+    /,
+) -> tuple[list[Array], bool]: ...
 def sketch_times(
     coo: Coo,
     tables: _Tables,

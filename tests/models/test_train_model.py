@@ -119,9 +119,6 @@ def test_rounding_a_fitted_train_estimates_its_error():
 @pytest.mark.parametrize("quick_product", [0, 2**29], ids=["by FFT", "directly"])
 def test_the_embedding_equals_its_matrix(shape, size, quick_product, rng, monkeypatch):
     monkeypatch.setattr("tensketch._numerics.tuning.ChainSketch.quick_product", quick_product)
-    monkeypatch.setattr(
-        "tensketch._numerics.tuning.ChainSketch.step_numbers", 1
-    )  # several steps for each core
     model, embedding = random_train(rng, shape, 2), ts.TrainEmbedding(shape, size, seed=1)
     dense = train_dense(model.cores)
     expected = embedding.to_matrix() @ dense.ravel()

@@ -267,13 +267,14 @@ def test_fft_plans_are_reused_and_sizes_are_fast(monkeypatch):
     assert [fft.fast_size(size) for size in (1, 1009, 1600, 10_007)] == [2, 1024, 1600, 10_080]
 
 
-def test_only_the_fft_methods_load_pyfftw():
+def test_only_large_transforms_load_pyfftw():
     printed = run_python("""
         import sys, numpy as np, tensketch as ts
         sketch = ts.TensorSketch((3, 4), 8)
         sketch.apply(np.ones((3, 4)))
-        print("pyfftw" in sys.modules)
         sketch.kron([np.eye(3), np.eye(4)])
+        print("pyfftw" in sys.modules)
+        ts.TensorSketch((3, 4), 8192).kron([np.eye(3), np.eye(4)])
         print("pyfftw" in sys.modules)
     """)
     assert printed.split() == ["False", "True"]

@@ -5,7 +5,6 @@ the sum of a hash of each input, so it can also be applied to a core by FFT. Sav
 on every number that it draws.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 
@@ -14,13 +13,16 @@ import numpy as np
 from .. import _core
 from .._base.types import Array, Shape
 from .._runtime.random import Random
-from .._runtime.threads import run_parallel, thread_count
+from .._runtime.threads import thread_count
 from . import fft
-from .hashing import Tables, TensorHash, sketch_dense
+from .hashing import Tables, TensorHash, grid_of_cells, sketch_dense
 from .linalg import matmul, multi_product
 from .row_kronecker import row_kronecker
 from .tree import Tree
 from .tuning import ChainSketch
+
+# A node keeps its hash if that has at most this many cells.
+_KEPT_CELLS = 1 << 16
 
 
 class ChainHash:
@@ -31,6 +33,7 @@ class ChainHash:
         self.sizes: list[int] = []  # a node whose inputs are few enough keeps them all apart
         self.is_whole: list[bool] = []
         self._inputs: list[Shape] = []
+        self._kept: dict[int, Tables] = {}
         for v, node in enumerate(tree.nodes):
             self._inputs.append((tree.side(v, shape), *(self.sizes[c] for c in node.children)))
             inputs, are_whole = math.prod(self._inputs[v]), self.is_whole.__getitem__
@@ -39,6 +42,14 @@ class ChainHash:
 
     def tables(self, v: int, slices: Array) -> Tables:
         """For the given slices of the node's mode, and for all its children's buckets."""
+        if v not in self._kept:
+            if sum(self._inputs[v]) > _KEPT_CELLS:
+                return self._drawn(v, slices)
+            self._kept[v] = self._drawn(v, np.arange(self._inputs[v][0]))
+        axes, (own, *others), size = self._kept[v]
+        return axes, [own[slices], *others], size
+
+    def _drawn(self, v: int, slices: Array) -> Tables:
         sides, size = self._inputs[v], self.sizes[v]
         indices = [slices, *map(np.arange, sides[1:])]
         if math.prod(sides) > size:
@@ -64,20 +75,21 @@ class ChainHash:
         mode = self.tree.nodes[v].mode
         return np.zeros(1, np.int64) if mode is None else slices[mode]
 
+    def input_cells(self, v: int, slices: Sequence[Array]) -> list[Array]:
+        """What each combination of slices below each child adds to the hash, and then its own."""
+        _, (own, *tables), size = self.tables(v, self.own_slices(v, slices))
+        pairs = zip(self.tree.nodes[v].children, tables, strict=True)
+        below = [_core.chain_cells([self.grid_cells(u, slices)], [t], size, 1) for u, t in pairs]
+        return [*below, own]
+
     def grid_cells(self, v: int, slices: Sequence[Array]) -> Array:
         """The signed buckets of all the combinations of slices below a node, in row-major order."""
-        own, children = self.own_slices(v, slices), self.tree.nodes[v].children
-        axes = [
-            *(self.grid_cells(child, slices) for child in children),
-            np.arange(len(own), dtype=np.uint32),
-        ]
-        *below, ids = (grid.ravel() for grid in np.meshgrid(*axes, indexing="ij"))
-        return self.cells(v, own, ids, below)
+        return grid_of_cells(self.input_cells(v, slices), self.sizes[v])
 
     def of_core(self, v: int, slices: Array, core: Array, below: Sequence[Array]) -> Array:
         """The (size, rank) sketch of a subtree, from its top core and its children's sketches."""
         # M_v = S_v ((⊗_u M_u) ∘ U_v), over the children u
-        axes, tables, size = self.tables(v, slices)
+        _, tables, size = self.tables(v, slices)
         if len(core) > 2 * size:  # slices that share a bucket can be summed first
             core = sketch_dense(core, ([0], [tables[0]], size))
             tables = [np.arange(size, dtype=np.uint32), *tables[1:]]
@@ -86,7 +98,7 @@ class ChainHash:
             cells <= ChainSketch.transform_cost * size
             or cells * math.prod(core.shape[1:]) <= ChainSketch.quick_product
         ):
-            return _by_products(core, below, (axes, tables, size))
+            return _by_products(core, below, tables, size)
         spectra = [spectrum_of(m, table, size) for m, table in zip(below, tables[1:], strict=True)]
         product = convolved(core, tables[0], spectra, size) / size
         return fft.transform("irfft", size, np.float64, core.shape[-1], product.T.__getitem__).T
@@ -100,22 +112,14 @@ class ChainHash:
         return sketches[self.tree.root]
 
 
-def _by_products(core: Array, below: Sequence[Array], hashed: Tables) -> Array:
-    """The core times its children's sketches is formed and hashed a few slices at a time."""
-    (axes, (own, *others), size), rank = hashed, core.shape[-1]
-    # A step has at least as many rows as the sketch that it is added to.
-    step = max(max(ChainSketch.step_numbers // rank, size) // math.prod(map(len, below)), 1)
-    starts = range(0, len(core), step)
-    portions = max(min(len(starts), ChainSketch.block_numbers // (size * rank)), 1)
-
-    def portion(number: int) -> Array:
-        total = np.zeros((size, rank))
-        for chosen in (slice(start, start + step) for start in starts[number::portions]):
-            rows = multi_product(core[chosen], [None, *below, None])
-            total += sketch_dense(rows, (axes, [own[chosen], *others], size))
-        return total
-
-    return functools.reduce(np.add, run_parallel(portion, portions))
+def _by_products(core: Array, below: Sequence[Array], tables: list[Array], size: int) -> Array:
+    """The last child's sketch is multiplied in as it is hashed. The others' join the slices."""
+    if not below:
+        below, tables = [np.ones((1, 1))], [*tables, np.zeros(1, np.uint32)]
+    own = grid_of_cells(tables[:-1], size)
+    if len(below) > 1:
+        core = multi_product(core, [None, *below[:-1]]).reshape(len(own), *core.shape[-2:])
+    return _core.sketch_core(core, own, below[-1], tables[-1], size, thread_count())
 
 
 def spectrum_of(matrix: Array, cells: Array, size: int) -> Array:

@@ -4,7 +4,6 @@ The terms of a sum may hold their size in different cores, so each index of a bo
 of its own. Scaling by a power of two is exact.
 """
 
-import functools
 import math
 import sys
 from collections.abc import Iterable, Sequence
@@ -12,8 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _core
 from .._base.types import Array
-from .linalg import column_peaks, energy, largest_magnitude, unit_scale
+from .._runtime.threads import thread_count
+from .linalg import energy, largest_magnitude, unit_scale
 from .tree import Tree
 
 # The exponent of zero: far below any sum of real ones.
@@ -65,32 +66,13 @@ def exponents_of(values: Array) -> Array:
     return np.where(values == 0, _OF_ZERO, np.frexp(values)[1].astype(np.int64))
 
 
-def columns_within(array: Array, limit: int) -> bool:
-    """Whether each index of the last axis has its largest magnitude within 2^±limit."""
-    peaks = np.abs(column_peaks(array.reshape(-1, array.shape[-1])))
-    return 2.0**-limit < float(peaks.min()) and float(peaks.max()) < 2.0**limit
-
-
-def _carried(below: Sequence[Array]) -> Array:
-    total = functools.reduce(np.add.outer, below, np.zeros((), np.int64))
-    return np.maximum(total, _OF_ZERO)[..., None]
-
-
-def _column_exponents(core: Array, carried: Array) -> Array:
-    peaks = column_peaks(core.reshape(len(core), -1)).reshape(core.shape[1:])
-    tops = (exponents_of(peaks) + carried).reshape(-1, core.shape[-1]).max(axis=0)
-    return np.where(tops < _OF_ZERO // 2, _OF_ZERO, tops)
-
-
-def rescaled(core: Array, below: Sequence[Array] = ()) -> tuple[Array, Array]:
+def rescaled(core: Array, below: Sequence[Array] = (), limit: int = 0) -> tuple[Array, Array]:
     """Move the exponents of the children's bonds through a core, to its last axis.
 
-    Returns a float64 core whose columns peak near 1, and their exponents.
+    Returns a float64 core whose columns peak near 1, and their exponents. The core stays as it is
+    if the given exponents are all equal, and each column peaks within 2^±limit.
     """
-    carried = _carried(below)
-    tops = _column_exponents(core, carried)
-    shifts = np.where(tops == _OF_ZERO, _OF_ZERO, carried - tops).clip(-4096, 4096)
-    return np.ldexp(core, shifts.astype(np.int32), dtype=np.float64), tops
+    return _core.rescaled(core, below, limit, thread_count())
 
 
 def balanced(tree: Tree, cores: Sequence[Array]) -> tuple[list[Array], int]:
@@ -104,14 +86,7 @@ def balanced(tree: Tree, cores: Sequence[Array]) -> tuple[list[Array], int]:
 
 def is_balanced(tree: Tree, cores: Sequence[Array], limit: int) -> bool:
     """Whether the products from the leaves up to each bond stay within about 2^±limit."""
-    exponents: dict[int, Array] = {}
-    for v, (_, children) in enumerate(tree.nodes):
-        tops = _column_exponents(cores[v], _carried([exponents.pop(c) for c in children]))
-        if np.abs(tops[tops != _OF_ZERO]).max(initial=0) > limit:
-            return False
-        # Whatever multiplies a column of zeros must not overflow on its way.
-        exponents[v] = np.where(tops == _OF_ZERO, 0, tops)
-    return True
+    return _core.is_balanced(tree.nodes, cores, limit, thread_count())
 
 
 def with_exponent(cores: Sequence[Array], exponent: int, dtype: np.dtype[Any]) -> list[Array]:

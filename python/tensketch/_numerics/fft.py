@@ -18,6 +18,9 @@ from .tuning import Fft
 
 Kind = Literal["rfft", "irfft"]
 
+# Up to this many numbers in all go to NumPy, since importing pyFFTW takes far longer.
+_FEW_NUMBERS = 1 << 16
+
 
 def fast_size(size: int) -> int:
     """The next even length with only small prime factors."""
@@ -62,18 +65,15 @@ def reserved_plan(kind: Kind, length: int, dtype: np.dtype[Any], batch: int) -> 
     idle.append(plan)
 
 
-def execute(plan: Any, rows: Array) -> Array:
-    """The unnormalised transform of at most one batch. It is valid until the plan's next use."""
-    plan.input_array[: len(rows)] = rows
-    plan.input_array[len(rows) :] = 0
-    plan.execute()
-    return plan.output_array[: len(rows)]
-
-
 def transform(
     kind: Kind, length: int, dtype: Any, count: int, rows: Callable[[slice], Array]
 ) -> Array:
     """The unnormalised transforms of `count` rows, which `rows` supplies a batch at a time."""
+    if count * length <= _FEW_NUMBERS:
+        given = rows(slice(0, count))
+        if kind == "rfft":
+            return np.fft.rfft(given.astype(dtype, copy=False))
+        return np.fft.irfft(given, length, norm="forward").astype(dtype, copy=False)
     real, batch = np.dtype(dtype), batch_rows(length, count)
     if kind == "rfft":
         result = np.empty((count, length // 2 + 1), np.result_type(real, 1j))
@@ -83,7 +83,11 @@ def transform(
     def work(number: int) -> None:
         chosen = slice(number * batch, min((number + 1) * batch, count))
         with reserved_plan(kind, length, real, batch) as plan:
-            result[chosen] = execute(plan, rows(chosen))
+            given = rows(chosen)
+            plan.input_array[: len(given)] = given
+            plan.input_array[len(given) :] = 0
+            plan.execute()
+            result[chosen] = plan.output_array[: len(given)]
 
     run_parallel(work, math.ceil(count / batch), grain=8)
     return result

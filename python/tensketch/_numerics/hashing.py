@@ -71,6 +71,16 @@ class SignMatrix(NamedTuple):
         stack = _core.sparse_sign_times(*self, array.T.reshape(-1, count, 1), threads)
         return stack.reshape(*array.shape[:0:-1], self.size).T
 
+    def entries(self) -> tuple[Array, Array]:
+        """The row and the value of each entry, shaped as the cells are."""
+        values = np.array([self.weight, -self.weight]).take(self.cells >> np.uint32(31))
+        return self.cells & np.uint32(2**31 - 1), values
+
+    def to_dense(self) -> Array:
+        (rows, values), matrix = self.entries(), np.zeros((len(self.cells), self.size))
+        matrix.ravel()[rows + np.arange(0, matrix.size, self.size)[:, None]] = values
+        return matrix.T
+
     def times_compressed(self, matrix: Any, values: Array) -> Array:
         """The dense float64 product with a CSR or CSC matrix that has these values."""
         is_csr = matrix.format == "csr"
@@ -104,6 +114,14 @@ def combine_cells(columns: Sequence[Array], size: int) -> Array:
     for cells in columns[1:]:
         total = total + cells
         total -= np.uint32(size) * (total & np.uint32(2**31 - 1) >= size)
+    return total
+
+
+def grid_of_cells(tables: Sequence[Array], size: int) -> Array:
+    """The signed buckets of all the combinations of the tables' indices, in row-major order."""
+    total = tables[0]
+    for cells in tables[1:]:
+        total = combine_cells([total[:, None], cells], size).ravel()
     return total
 
 

@@ -39,6 +39,8 @@ class NodeSums:
 
     # A dense piece is read in boxes of about this many cells below the node, and this many in all.
     inner_cells, box_cells = 1 << 9, 1 << 21
+    # The bytes of the maps that are kept for the next dense block.
+    kept_bytes = 32 << 20
     # The entries for each row of the unreduced sketch above which that is formed first.
     least_entries_per_row = 4
     # The entries for each thread that are grouped at once, unless their sums take more room.

@@ -12,7 +12,6 @@ from ..._numerics.entries import Entries, Vectors, multiply_by_slices
 from ..._numerics.exponents import (
     Scaled,
     balanced,
-    columns_within,
     exponents_of,
     is_balanced,
     rescaled,
@@ -157,18 +156,14 @@ def normalised(cores: Cores) -> Normalised:
     limit = min(100, 600 // max(len(node.children) + 1 for node in tree.nodes))
     triangles, exponents = dict[int, Array](), dict[int, Array]()
     for v, (_, children) in enumerate(tree.nodes):
-        core, below = arrays[v], [exponents.pop(child) for child in children]
-        exponents[v] = np.zeros(core.shape[-1], np.int64)
-        if any(map(np.any, below)) or not columns_within(core, limit):
-            core, exponents[v] = rescaled(core, below)
+        core, exponents[v] = rescaled(arrays[v], [exponents.pop(c) for c in children], limit)
         for axis, child in enumerate(children, start=1):
             core = mode_product(core, triangles.pop(child), axis)
         if v != tree.root:
             # A_v = Q R, and R moves into the parent.
-            core, triangles[v] = orthonormal_along(core, core.ndim - 1)
-            if not columns_within(triangles[v], limit):
-                triangles[v], more = rescaled(triangles[v])
-                exponents[v] = exponents[v] + more
+            core, triangle = orthonormal_along(core, core.ndim - 1)
+            triangles[v], more = rescaled(triangle, (), limit)
+            exponents[v] += more
         arrays[v] = core
     return Normalised(Cores(tree, arrays), int(exponents[tree.root][0]))
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..._base.checks import check_choice, check_modes, check_one_goal, check_real
 from ..._base.pickling import State, archive_as_state, public, users_attributes
 from ..._base.types import Array, Shape
-from ..._numerics.exponents import Scaled
+from ..._numerics.exponents import Scaled, with_exponent
 from ..._numerics.tree import Tree
 from ..._runtime.random import Random, Seed, resolve_seed
 from ..._runtime.threads import using_threads
@@ -175,11 +175,13 @@ class TensorTrain(TreeModel):
         chosen = check_modes(given, self.ndim, self._labelling.mode_names)
         kept = [mode for mode in range(self.ndim) if mode not in chosen]
         with using_threads():
-            if len(kept) < 2:
-                exact = ([core.astype(np.float64) for core in term] for term in self._terms)
-                vector = np.sum([summed_over(term, chosen)[0].ravel() for term in exact], axis=0)
-                return vector.astype(self.dtype) if kept else float(vector[0])
-            train = self._of_terms([summed_over(term, chosen) for term in self._terms])
+            terms = [summed_over(term, chosen) for term in self._terms]
+        if not kept:
+            return Scaled.total(Scaled(core.item(), at) for (core,), at in terms).value("the sum")
+        if len(kept) == 1:
+            vectors = [with_exponent(*term, np.dtype(np.float64))[0].ravel() for term in terms]
+            return np.sum(vectors, axis=0).astype(self.dtype)
+        train = self._of_terms([with_exponent(*term, self.dtype) for term in terms])
         return described(train, self._labelling.transposed(kept)._replace(table=None), None)
 
     def inner(self, other: "TensorTrain") -> float:

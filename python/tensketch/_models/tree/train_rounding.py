@@ -9,20 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.types import Array, Shape
-from ..._numerics.dense_chain import dense_chain
 from ..._numerics.exponents import Scaled
 from ..._numerics.linalg import cross, energy, fibres, largest_magnitude, matmul, unit_scale
 from ..._numerics.tree import Tree
 from ..._runtime.random import Random
 from ..tuning import Trees
 from .algebra import Normalised, normalised, orthonormal_along, truncated
-from .train_algebra import (
-    Train,
-    as_form,
-    as_train,
-    reversed_train,
-    summed,
-)
+from .train_algebra import Train, as_form, as_train, reversed_train, summed, times_along
 
 METHODS = "auto", "deterministic", "randomized"
 
@@ -217,7 +210,7 @@ def _projected(
         # W_{n−1} = Σ_i Y_n(i) W_n R_n(i)ᵀ, for the term Y and the Gaussian train R.
         # The sketches are narrow, which suits the core's products better than BLAS's.
         rights[mode - 1] = [
-            cross(fibres(_times(term[mode], 2, right), 1), gaussian)
+            cross(fibres(times_along(term[mode], 2, right), 1), gaussian)
             for term, right in zip(terms, rights[mode], strict=True)
         ]
         check(np.abs(np.concatenate(rights[mode - 1])).max(axis=1))
@@ -227,12 +220,12 @@ def _projected(
     for mode in range(order):
         side = len(terms[0][mode])
         parts = [
-            _times(term[mode], 1, left).reshape(side * left.shape[1], -1)
+            times_along(term[mode], 1, left).reshape(side * left.shape[1], -1)
             for term, left in zip(terms, lefts, strict=True)
         ]
         # X_n = orth(Σ Z_n W_n), where Z_n = M_{n−1} Y_n and M_n = X_nᵀ Z_n for each term.
         pairs = zip(parts, rights.pop(mode), strict=True)
-        core = np.sum([_times(part, 1, right) for part, right in pairs], axis=0)
+        core = np.sum([times_along(part, 1, right) for part, right in pairs], axis=0)
         check(np.abs(core).max(keepdims=True))
         if mode < order - 1:
             core = orthonormal_along(core, 1)[0]
@@ -243,13 +236,6 @@ def _projected(
             exponent += _rescale(lefts)
         cores.append(core.reshape(side, -1, core.shape[1]))
     return Normalised(as_form(cores), exponent)
-
-
-def _times(core: Array, axis: int, matrix: Array) -> Array:
-    """The product with an (old, new) matrix along one of the last two axes."""
-    if core.size > Trees.least_threaded_core:
-        return dense_chain(core, {axis: matrix})
-    return core @ matrix if axis == core.ndim - 1 else matrix.T @ core
 
 
 def _rescale(matrices: list[Array]) -> int:

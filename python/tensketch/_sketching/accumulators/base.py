@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..._base.checks import check_finite, check_int, check_real
-from ..._base.files import Archive, Archived, kind_of, write_archive
+from ..._base.files import Archive, Archived, write_archive
 from ..._base.pickling import State, archive_as_state, state_as_archive
 from ..._base.types import Array, Path, Shape
 from ..._data.foreign import is_dask_array, labelling_of
@@ -27,8 +27,33 @@ from ..._sources.streaming.passes import as_piece
 from .running_sums import RunningSums, Term
 from .tucker_maps import OpenShape
 
+# What a sketch knows of its data: the length that it has reached, the types, and the labels.
+_Notes = tuple[int, set[str], Alignment]
 
-class Accumulator(Archived, ABC):
+
+class SavedSketch(Archived, ABC):
+    """Its files and its pickles hold the same archive."""
+
+    @abstractmethod
+    def _archive(self) -> Archive: ...
+
+    def save(self, path: Path, *, overwrite: bool = False) -> None:
+        """Write an .npz file, from which `ts.load` gives a sketch that goes on as this one would.
+
+        Args:
+            path: The file, which is replaced only once the new one is whole.
+            overwrite: Replace a file that holds anything but a saved sketch.
+        """
+        write_archive(path, self._archive(), overwrite=overwrite)
+
+    def __getstate__(self) -> State:
+        return archive_as_state(self._archive())
+
+    def __setstate__(self, state: State) -> None:
+        vars(self).update(vars(self._from_archive(state_as_archive(state))))
+
+
+class Accumulator(SavedSketch):
     """The running sums of some linear sketches of the data."""
 
     def _start(self, shape: OpenShape) -> None:
@@ -111,7 +136,9 @@ class Accumulator(Archived, ABC):
             if (rows := few_rows(sketch, piece)) is not None:
                 terms.append(Term(*rows))
                 continue
-            answer = np.divide(np.asarray(sketch.apply(piece)), piece.scale, dtype=np.float64)
+            answer = np.asarray(sketch.apply(piece))
+            if piece.scale != 1:
+                answer = np.divide(answer, piece.scale, dtype=np.float64)
             terms.append(Term(place_of(piece, sketch.placed, answer.shape), answer))
         if mode is not None:
             length = max(length, int(piece.slices(mode)[-1]) + 1)
@@ -122,28 +149,26 @@ class Accumulator(Archived, ABC):
         except OverflowError:
             self._length = previous
             raise
-        self._dtypes |= {piece.dtype.name}
+        self._dtypes |= {piece.dtype.type.__name__}
 
     def __add__(self, other: Self) -> Self:
         """The sketch of the sum of the two tensors."""
         if not isinstance(other, Accumulator):
             return NotImplemented
-        theirs = {"the kind": kind_of(other), **other._settings()}
-        for name, mine in {"the kind": self._KIND, **self._settings()}.items():
-            if mine != theirs[name]:
-                raise ValueError(
-                    f"the sketches cannot be merged: "
-                    f"{name} is {mine!r} in one and {theirs[name]!r} in the other; "
-                    "a sketch's repr is the call that makes one which merges with it"
-                )
-        merged = self._copy()
-        merged._alignment = self._alignment.merged(other._alignment)
-        merged._absorb(other, 1.0, 1.0)
+        if self._identity != (theirs := other._identity):
+            name, mine = next(item for item in self._identity.items() if item[1] != theirs[item[0]])
+            raise ValueError(
+                f"the sketches cannot be merged: "
+                f"{name} is {mine!r} in one and {theirs[name]!r} in the other; "
+                "a sketch's repr is the call that makes one which merges with it"
+            )
+        merged = self._merged([self._notes, other._notes])
+        merged._sums = self._sums_like(merged) + other._sums_like(merged)
         return merged
 
     def __radd__(self, other: object) -> Self:
         """Lets `sum` start from 0."""
-        return self._copy() if isinstance(other, int) and other == 0 else NotImplemented
+        return self + self._emptied() if isinstance(other, int) and other == 0 else NotImplemented
 
     def allreduce(self, comm: Any) -> Self:
         """Add up the sketches of all MPI ranks, which need the same settings and seed.
@@ -156,34 +181,22 @@ class Accumulator(Archived, ABC):
         """
         with together(comm) as processes:
             processes.require_same({"the kind of sketch": self._KIND, **self._settings()})
-            lengths, dtypes = zip(*processes.gather((self._length, self._dtypes)), strict=True)
-            total = self._emptied()
-            total._alignment = functools.reduce(
-                Alignment.merged, processes.gather(self._alignment), total._alignment
-            )
-            total._length, total._dtypes = max(lengths), set().union(*dtypes)
-            self._reserve(total._length)
-            total._sums = RunningSums(list(map(processes.sum, self._arrays(total._layout()))))
+            total = self._merged(processes.gather(self._notes))
+            total._sums = RunningSums(list(map(processes.sum, self._sums_like(total).values())))
             return total
-
-    def save(self, path: Path, *, overwrite: bool = False) -> None:
-        """Write the sketch to an .npz file that `ts.load` opens.
-
-        Args:
-            path: The file, which is replaced only once the new one is whole.
-            overwrite: Replace a file that holds anything but a saved sketch.
-        """
-        write_archive(path, self._archive(), overwrite=overwrite)
-
-    def __getstate__(self) -> State:
-        return archive_as_state(self._archive())
-
-    def __setstate__(self, state: State) -> None:
-        vars(self).update(vars(self._from_archive(state_as_archive(state))))
 
     def __repr__(self) -> str:
         settings = ", ".join(f"{name}={value!r}" for name, value in self._settings().items())
         return f"{type(self).__name__}({settings})"
+
+    @functools.cached_property
+    def _identity(self) -> dict[str, Any]:
+        """What two sketches must share to be merged."""
+        return {"the kind": self._KIND, **self._settings()}
+
+    @property
+    def _notes(self) -> _Notes:
+        return self._length, self._dtypes, self._alignment
 
     @property
     def _growing_mode(self) -> int | None:
@@ -202,10 +215,16 @@ class Accumulator(Archived, ABC):
             if self._growing_mode is not None and sketch.placed.get(0) == self._growing_mode:
                 self._sums.reserve_rows(number, length)
 
-    def _arrays(self, layout: dict[str, Shape] | None = None) -> list[Array]:
-        """New arrays. A longer `layout` takes in rows that have been reserved."""
-        pairs = zip(self._sums.values(), (layout or self._layout()).values(), strict=True)
-        return [array[: shape[0]] for array, shape in pairs]
+    def _arrays(self) -> list[Array]:
+        """New arrays."""
+        return self._sums_like(self).values()
+
+    def _sums_like(self, other: Self) -> RunningSums:
+        """With as many rows as a sketch that has grown as far or farther."""
+        if None not in self._open_shape:
+            return self._sums
+        self._reserve(other._length)
+        return self._sums.cut(other._layout().values())
 
     def _start_of(self, data: Any, offset: Sequence[int] | None) -> Shape:
         start, mode = check_offset(offset, len(self.shape)), self._growing_mode
@@ -234,20 +253,32 @@ class Accumulator(Archived, ABC):
         part._sums, part._dtypes = RunningSums(totals.arrays), {totals.statistics.dtype.name}
         self._absorb(part, scale, decay)
 
+    def _twin(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))  # the same maps, which may have been drawn already
+        return twin
+
     def _emptied(self) -> Self:
-        part = object.__new__(type(self))
-        vars(part).update(vars(self))  # the same maps, which may have been drawn already
+        part = self._twin()
         part._start(self._open_shape)
         return part
+
+    def _merged(self, notes: Sequence[_Notes]) -> Self:
+        """The sketch of a sum, but for its numbers."""
+        merged = self._twin()
+        merged._dtypes, merged._alignment = set(), Alignment(self._open_shape)
+        for length, dtypes, alignment in notes:
+            merged._length = max(merged._length, length)
+            merged._dtypes |= dtypes
+            if any(alignment.labelling) or alignment.partial:
+                merged._alignment = merged._alignment.merged(alignment)
+        return merged
 
     def _absorb(self, other: Self, scale: float, decay: float) -> None:
         self._reserve(other._length)
         self._sums.update(decay, scale, [Term((slice(len(a)),), a) for a in other._arrays()])
         self._length = max(self._length, other._length)
         self._dtypes |= other._dtypes
-
-    def _copy(self) -> Self:
-        return self._from_archive(self._archive())
 
     def _archive(self) -> Archive:
         settings = {**self._settings(), "length": self._length, "dtypes": sorted(self._dtypes)}

@@ -14,9 +14,9 @@ from ..._base.checks import (
     check_one_goal,
     check_rel_error,
 )
-from ..._base.files import Archive, Archived, write_archive
-from ..._base.pickling import State, archive_as_state, public, state_as_archive
-from ..._base.types import Array, Path, Shape
+from ..._base.files import Archive
+from ..._base.pickling import public
+from ..._base.types import Array, Shape
 from ..._data.foreign import as_real_array, labelling_of, unwrapped
 from ..._data.labels.alignment import Alignment
 from ..._data.labels.labelling import Labelling, saved_labelling
@@ -25,6 +25,7 @@ from ..._models.tucker.algebra import clip_ranks, first_ranks, parse_ranks
 from ..._models.tucker.model import Tucker
 from ..._runtime.steps import Monitor
 from ..._runtime.threads import using_threads
+from .base import SavedSketch
 from .recovery import recovered
 from .slab_intake import Goal, Intake, appended, empty_intake
 from .slab_update import GrowingRows, Summary
@@ -32,7 +33,7 @@ from .tucker_maps import OpenShape
 
 
 @public
-class IncrementalTucker(Archived):
+class IncrementalTucker(SavedSketch):
     """A Tucker model that is kept up to date as slabs arrive in order along one mode.
 
     It holds a model of the slabs so far at about twice the rank, and turns its subspaces towards
@@ -133,21 +134,6 @@ class IncrementalTucker(Archived):
         goal, intake = self._state
         with using_threads(threads):
             return recovered(intake, goal, self._labelling, 0, Monitor())
-
-    def save(self, path: Path, *, overwrite: bool = False) -> None:
-        """Write an .npz file, from which `ts.load` gives an object that goes on as this one would.
-
-        Args:
-            path: The file, which is replaced only once the new one is whole.
-            overwrite: Replace a file that holds anything but a saved sketch.
-        """
-        write_archive(path, self._archive(), overwrite=overwrite)
-
-    def __getstate__(self) -> State:
-        return archive_as_state(self._archive())
-
-    def __setstate__(self, state: State) -> None:
-        vars(self).update(vars(self._from_archive(state_as_archive(state))))
 
     def __repr__(self) -> str:
         goal = f"rel_error={self._rel_error}" if self._rank is None else f"rank={self._rank}"

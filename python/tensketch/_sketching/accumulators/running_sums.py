@@ -1,12 +1,14 @@
 """Arrays that are updated in parts, at a cost that follows the part and not the whole."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ... import _core
 from ..._base.memory import require_memory
-from ..._base.types import Array
+from ..._base.types import Array, Shape
+from ..._runtime.threads import thread_count
 
 # A decay changes only the common weight. Below this weight, the arrays are rescaled.
 _LEAST_WEIGHT = 2.0**-20
@@ -20,13 +22,20 @@ class Term(NamedTuple):
 class RunningSums:
     """The true sums are `weight` times the stored arrays. One array may have spare rows."""
 
-    def __init__(self, arrays: Sequence[Array]) -> None:
-        self._arrays = list(arrays)
-        self._weight = 1.0
+    def __init__(self, arrays: Sequence[Array], weight: float = 1.0) -> None:
+        self._arrays, self._weight = list(arrays), weight
 
     def values(self) -> list[Array]:
         """New arrays."""
-        return [array * self._weight for array in self._arrays]
+        return _weighted_sums(self._weight, self._arrays)
+
+    def cut(self, shapes: Iterable[Shape]) -> "RunningSums":
+        """A view without the spare rows."""
+        pairs = zip(self._arrays, shapes, strict=True)
+        return RunningSums([array[: shape[0]] for array, shape in pairs], self._weight)
+
+    def __add__(self, other: "RunningSums") -> "RunningSums":
+        return RunningSums(_weighted_sums(self._weight, self._arrays, other._weight, other._arrays))
 
     def reserve_rows(self, number: int, rows: int) -> None:
         """Room doubles, so appending a row takes constant time on average."""
@@ -43,22 +52,18 @@ class RunningSums:
 
         Nothing changes unless all of it does. The terms' float64 values are overwritten.
         """
-        arrays, weight = self._arrays, self._weight * decay
-        with np.errstate(over="ignore", invalid="ignore"):
-            if not _LEAST_WEIGHT < abs(weight) <= 1:
-                arrays, weight = [array * weight for array in arrays], 1.0
-            parts = [term.values for term in terms]
-            for array, (place, part) in zip(arrays, terms, strict=False):
-                if scale != weight:
-                    part *= scale / weight
-                part += array[place]
-        changed = parts if arrays is self._arrays else parts + arrays
-        if not all(np.isfinite(part).all() for part in changed):
-            raise OverflowError("the update would make the sketch infinite; scale the data down")
+        arrays, weight = list(self._arrays), self._weight * decay
+        if not _LEAST_WEIGHT < abs(weight) <= 1:
+            arrays, weight = _weighted_sums(weight, arrays), 1.0
+        olds = [array[term.place] for array, term in zip(arrays, terms, strict=False)]
+        parts = _weighted_sums(1.0, olds, scale / weight, [t.values for t in terms], in_place=True)
 
         def commit() -> None:
-            for array, term, part in zip(arrays, terms, parts, strict=False):
-                array[term.place] = part
+            for number, (term, part) in enumerate(zip(terms, parts, strict=True)):
+                if part.shape == arrays[number].shape:
+                    arrays[number] = part
+                else:
+                    arrays[number][term.place] = part
             self._arrays, self._weight = arrays, weight
 
         try:
@@ -66,3 +71,16 @@ class RunningSums:
         except KeyboardInterrupt:
             commit()  # doing it twice is harmless, and half of it would not be
             raise
+
+
+def _weighted_sums(
+    a: float,
+    firsts: list[Array],
+    b: float = 0.0,
+    seconds: Sequence[Array] = (),
+    in_place: bool = False,
+) -> list[Array]:
+    sums, is_finite = _core.weighted_sums(a, firsts, b, seconds, in_place, thread_count())
+    if not is_finite:
+        raise OverflowError("the update would make the sketch infinite; scale the data down")
+    return sums

@@ -28,7 +28,7 @@ from ..._numerics.linalg import (
 from ..._numerics.tree import Tree, parse_bonds
 from ..._runtime.random import Random
 from ..._sources.linear_sketches import ERROR_SKETCH_SIZE
-from ..tuning import TreeSizes
+from ..tuning import NodeSums, TreeSizes
 from .outer_maps import BandedOuterMaps, OuterMaps, buckets_for
 
 
@@ -70,6 +70,7 @@ class TreeMaps:
         self.tree, self.shape, self.widths, self.size = tree, shape, widths, size
         self.is_paired, random = is_paired, random.named("tree sketch")
         self._random, self._ranks, self._stripes = random, ranks, dict[int, list[Stripe]]()
+        self._kept, self._room = dict[Any, Any](), NodeSums.kept_bytes
         self.is_signed = is_paired and is_signed
         self.error_chain = ChainHash(tree, shape, ERROR_SKETCH_SIZE, random.named("error"))
         if is_paired:
@@ -82,6 +83,14 @@ class TreeMaps:
         else:
             self._chains = [ChainHash(tree, shape, size, random.named("chain"))]
             self.outer = OuterMaps(tree, shape, widths, outer_size, random)
+
+    def kept(self, key: Any, draw: Callable[[], list[Array]]) -> list[Array]:
+        """Dense blocks tend to need the same parts of the maps, so the first are kept."""
+        if (found := self._kept.get(key)) is None:
+            found = draw()
+            if (size := sum(array.nbytes for array in found) + 1024) <= self._room:
+                self._kept[key], self._room = found, self._room - size
+        return found
 
     def chains(self, v: int) -> list[ChainHash]:
         """Those whose stack is S_v. One is enough for a subtree that is not hashed."""

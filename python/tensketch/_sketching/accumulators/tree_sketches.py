@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from ... import _core
 from ..._base.types import Array
 from ..._numerics.blocks import Box, row_major_boxes
 from ..._numerics.chain_hash import ChainHash
+from ..._numerics.dense_chain import dense_chain
 from ..._numerics.entries import (
     SIGN,
     Axis,
@@ -25,11 +26,11 @@ from ..._numerics.entries import (
     sum_outer_products,
 )
 from ..._numerics.hashing import MAX_BUCKETS, sketch_dense, split_cells
-from ..._numerics.linalg import matmul
+from ..._numerics.linalg import matmul, mode_product
 from ..._runtime.threads import thread_count
 from ..._sources.linear_sketches import SupportsFewRows
 from ..._sources.protocol import Piece
-from ..tuning import NodeSums
+from ..tuning import NodeSums, Operators
 from .tree_maps import TreeMaps, of_chain, times_duals
 
 
@@ -189,23 +190,42 @@ class NodeSketch(SupportsFewRows):
         outer_cells = math.prod(moved.shape[len(inner) :])
         columns = min(outer_cells, NodeSums.box_cells // max(inner_cells, shape[-1]))
         for rest in row_major_boxes(moved.shape[len(inner) :], columns):
-            gaussian = self._outer_rows(_taken(slices, outer, rest)) * scale
+            (gaussian,) = self._kept(self._outer_rows, slices, outer, rest)
+            gaussian = gaussian if scale == 1 else gaussian * scale
             for box in row_major_boxes(
                 moved.shape[: len(inner)], NodeSums.box_cells // max(columns, shape[-1])
             ):
-                taken = _taken(slices, inner, box)
-                cells = [[chain.grid_cells(u, taken) for chain in maps.chains(u)] for u in children]
-                block = moved[(*box, *rest)].astype(np.float64, order="C", copy=False)
-                product = matmul(block.reshape(-1, len(gaussian)), gaussian)
-                product = np.moveaxis(
-                    product.reshape(*(len(c[0]) for c in cells), -1, shape[-1]), -2, 0
-                )
-                result[slice(None) if mode is None else box[-1]] += self._of_children(
-                    product, cells, shape, duals
-                )
+                cells = self._kept(self._inner_cells, slices, inner, box)
+                product = _times(moved[(*box, *rest)].reshape(-1, len(gaussian)), gaussian)
+                product = product.reshape(*map(len, cells), -1, shape[-1])
+                for axis, (own, side) in enumerate(zip(cells, sides, strict=True)):
+                    product = _hashed(product, axis, own, side, duals[axis] if duals else None)
+                part = product.transpose(-2, *range(len(children)), -1)
+                result[slice(None) if mode is None else box[-1]] += part
         return result
 
-    def _outer_rows(self, slices: Sequence[Array]) -> Array:
+    def _kept(
+        self,
+        draw: Callable[[list[Array]], list[Array]],
+        slices: list[Array],
+        modes: Sequence[int],
+        box: Box,
+    ) -> list[Array]:
+        """`draw` for a box of some modes. A dense piece's slices are runs."""
+        taken = _taken(slices, modes, box)
+        key = self.v, draw.__name__, *[(taken[mode].item(0), len(taken[mode])) for mode in modes]
+        return self.maps.kept(key, lambda: draw(taken))
+
+    def _inner_cells(self, slices: list[Array]) -> list[Array]:
+        """For each child, a column of signed buckets for each of its chains, which are stacked."""
+        found = []
+        for u in self.maps.tree.nodes[self.v].children:
+            chains = enumerate(self.maps.chains(u))
+            columns = [c.grid_cells(u, slices) + np.uint32(n * c.sizes[u]) for n, c in chains]
+            found.append(np.stack(columns, axis=1))
+        return found
+
+    def _outer_rows(self, slices: list[Array]) -> list[Array]:
         outer, v = self.maps.outer, self.v
         strides = outer.strides(v)
         terms = [
@@ -216,25 +236,24 @@ class NodeSketch(SupportsFewRows):
         ]
         keys = functools.reduce(np.add.outer, terms, np.zeros(1, np.uint32)).ravel()
         cells = outer.hashed(v, keys, 0 * keys) if strides is None else outer.placed(v, keys)
-        return outer.band(v).signed_rows(cells)
+        return [outer.band(v).signed_rows(cells)]
 
-    def _of_children(
-        self,
-        product: Array,
-        cells: Sequence[list[Array]],
-        shape: Sequence[int],
-        duals: list[Array] | None,
-    ) -> Array:
-        if duals is not None:
-            rows = [
-                sum(map(_signed_rows, np.split(dual, len(pair)), pair), np.zeros(1))
-                for dual, pair in zip(duals, cells, strict=True)
-            ]
-            return times_duals(product, rows)
-        for axis, pair in enumerate(cells, start=1):
-            parts = [sketch_dense(product, ([axis], [c], shape[axis] // len(pair))) for c in pair]
-            product = np.moveaxis(parts[0] if len(parts) == 1 else np.concatenate(parts), 0, axis)
-        return product
+
+def _times(rows: Array, matrix: Array) -> Array:
+    if matrix.shape == (1, 1) and matrix.item() == 1:
+        return np.ascontiguousarray(rows, np.float64)
+    return dense_chain(rows, {1: matrix}) if rows.size > Operators.small_input else rows @ matrix
+
+
+def _hashed(tensor: Array, axis: int, cells: Array, size: int, dual: Array | None) -> Array:
+    """The CountSketches along an axis, times the transpose of `dual` if there is one."""
+    if dual is not None:
+        buckets, signs = split_cells(cells)
+        return mode_product(tensor, np.einsum("icr,ic->ri", dual[buckets], signs), axis)
+    before, after = tensor.shape[:axis], tensor.shape[axis + 1 :]
+    stack = tensor.reshape(math.prod(before), len(cells), -1)
+    sums = _core.sparse_sign_times(cells, size, 1.0, stack, thread_count())
+    return sums.reshape(*before, size, *after)
 
 
 def stored_sketches(maps: TreeMaps) -> list[NodeSketch]:
@@ -289,11 +308,6 @@ def _taken(slices: Sequence[Array], modes: Sequence[int], box: Box) -> list[Arra
     return [indices[runs.get(mode, slice(None))] for mode, indices in enumerate(slices)]
 
 
-def _signed_rows(table: Array, cells: Array) -> Array:
-    buckets, signs = split_cells(cells)
-    return table[buckets] * signs[:, None]
-
-
 class ChainSketch(NamedTuple):
     """The whole tensor under a chain of CountSketches."""
 
@@ -311,17 +325,11 @@ class ChainSketch(NamedTuple):
                 below = [cells.pop(child) for child in children]
                 cells[v] = self.chain.entry_cells(v, slices, entries.ids, below)
             return sketch_dense(entries.values, ([0], [cells[tree.root]], size), piece.scale)
-        children, modes, total = tree.nodes[-1].children, tree.below[-1], np.zeros(size)
+        modes, total = tree.below[-1], np.zeros(size)
         moved = piece.array.transpose(modes)
         for box in row_major_boxes(moved.shape, NodeSums.box_cells):
             taken = _taken(slices, modes, box)
-            _, (own, *tables), _ = self.chain.tables(
-                tree.root, self.chain.own_slices(tree.root, taken)
-            )
-            below = [
-                _core.chain_cells([self.chain.grid_cells(child, taken)], [table], size, 1)
-                for child, table in zip(children, tables, strict=True)
-            ]
+            *below, own = self.chain.input_cells(tree.root, taken)
             block = moved[box].reshape(*map(len, below), len(own))
             total += sketch_dense(
                 block, (list(range(block.ndim)), [*below, own], size), piece.scale

@@ -10,10 +10,9 @@ from ..._base.checks import check_finite, model_dtype
 from ..._base.memory import require_memory
 from ..._base.pickling import State, public, rebuild
 from ..._base.types import Array
-from ..._data.foreign import as_real_array
-from ..._data.sparse_tensor import SparseTensor, as_sparse
+from ..._data.sparse_tensor import SparseTensor
 from ..._runtime.threads import using_threads
-from ..operators.base import finite_result
+from ..operators.base import as_operand, finite_result, has_finite_energy
 from .executor import Gaussians, Labelled, evaluate
 from .layout import Layout, layout_as_state, state_as_layout
 from .plain import embed_dense, embed_entries
@@ -66,13 +65,15 @@ class Embedding:
             )
         arrays = []
         for number, (term, tensor) in enumerate(zip(network.inputs, tensors, strict=True)):
-            sparse, name = as_sparse(tensor), f"tensor {number}"
-            arrays.append(as_real_array(tensor, name) if sparse is None else sparse.to_dense())
-            self._check_shape(arrays[-1].shape, term, name)
-            check_finite(arrays[-1], name)
-        require_memory(self._layout.describe()[1], "the plan", "lower size, or give another path")
-        dtype = np.result_type(*(model_dtype(array.dtype) for array in arrays))
+            data = as_operand(tensor, name := f"tensor {number}")
+            arrays.append(data if isinstance(data, np.ndarray) else data.to_dense())
+            self._check_shape(data.shape, term, name)
+        require_memory(self._layout.peak_memory, "the plan", "lower size, or give another path")
+        dtype = np.result_type(*map(model_dtype, {array.dtype for array in arrays}))
         with using_threads(), np.errstate(over="ignore", invalid="ignore"):
+            for number, array in enumerate(arrays):
+                if not has_finite_energy(array):
+                    check_finite(array, f"tensor {number}")
             given = {n: array.astype(dtype, copy=False) for n, array in enumerate(arrays)}
             return finite_result(
                 np.array(evaluate(self._layout, given, self._gaussians)), dtype=dtype
@@ -88,8 +89,7 @@ class Embedding:
             An array with the sketch's axis first, and then the output indices that are not
             sketched.
         """
-        layout, sparse = self._layout, as_sparse(x)
-        data = as_real_array(x, "the tensor") if sparse is None else sparse
+        layout, data = self._layout, as_operand(x, "the tensor")
         self._check_shape(data.shape, layout.network.output, "the tensor")
         with using_threads(), np.errstate(over="ignore", invalid="ignore"):
             if isinstance(data, SparseTensor):
@@ -121,6 +121,8 @@ class Embedding:
 
     def _check_shape(self, shape: tuple[int, ...], term: str, name: str) -> None:
         planned = self._layout.network.shape_of(term)
+        if shape == planned:
+            return
         if len(shape) != len(term):
             raise ValueError(f"{name} has shape {shape}, but the plan has {term!r} as {planned}")
         for index, size, wanted in zip(term, shape, planned, strict=True):

@@ -1,46 +1,73 @@
 """Evaluating a plan: labelled arrays, their products, and the Gaussian tensors."""
 
+import functools
 import hashlib
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._base.memory import require_memory
-from ..._base.types import Array
+from ..._base.types import Array, Shape
 from ..._numerics.linalg import matmul
 from ..._runtime.random import Random
 from .layout import Layout
 from .operands import Label, Operand, volume
+
+Labels = tuple[Label, ...]
 
 
 class Labelled(NamedTuple):
     """An axis may be shorter than its label, where only some of its slices are present."""
 
     array: Array
-    labels: tuple[Label, ...]
+    labels: Labels
 
     def sides(self, labels: Sequence[Label]) -> list[int]:
         return [self.array.shape[self.labels.index(label)] for label in labels]
 
     def grouped(self, *groups: Sequence[Label]) -> Array:
         """The array with one axis for each group of labels."""
-        axes = [self.labels.index(label) for group in groups for label in group]
-        return self.array.transpose(axes).reshape([math.prod(self.sides(g)) for g in groups])
+        axes, shape = _grouping(self.labels, self.array.shape, groups)
+        return self.array.transpose(axes).reshape(shape)
 
 
-def product(left: Labelled, right: Labelled, summed: Collection[Label]) -> Labelled:
-    """Shared labels that are not summed come first, then the left's, then the right's."""
-    larger = left if left.array.size >= right.array.size else right  # it should not be copied
-    shared = [label for label in left.labels if label in right.labels]
-    inner = [label for label in larger.labels if label in shared and label in summed]
+def _grouping(
+    labels: Labels, shape: Shape, groups: Iterable[Sequence[Label]]
+) -> tuple[list[int], list[int]]:
+    places = [[labels.index(label) for label in group] for group in groups]
+    axes = [axis for group in places for axis in group]
+    return axes, [math.prod([shape[axis] for axis in group]) for group in places]
+
+
+@functools.lru_cache(1024)
+def _product_of(
+    left: Labels, left_shape: Shape, right: Labels, right_shape: Shape, summed: Labels
+) -> tuple[Callable[[Array, Array], Array], Labels]:
+    """The function that multiplies two arrays, and the labels of its result."""
+    larger = left if math.prod(left_shape) >= math.prod(right_shape) else right  # it is not copied
+    shared = [label for label in left if label in right]
+    inner = [label for label in larger if label in shared and label in summed]
     stack = [label for label in shared if label not in inner]
-    rows, cols = ([x for x in side.labels if x not in shared] for side in (left, right))
-    result = matmul(left.grouped(stack, rows, inner), right.grouped(stack, inner, cols))
-    return Labelled(
-        result.reshape(left.sides(stack + rows) + right.sides(cols)), (*stack, *rows, *cols)
-    )
+    rows, cols = ([label for label in side if label not in shared] for side in (left, right))
+    left_axes, left_sides = _grouping(left, left_shape, (stack, rows, inner))
+    right_axes, right_sides = _grouping(right, right_shape, (stack, inner, cols))
+    shape = [left_shape[left.index(label)] for label in stack + rows]
+    shape += [right_shape[right.index(label)] for label in cols]
+
+    def multiply(a: Array, b: Array) -> Array:
+        a, b = a.transpose(left_axes), b.transpose(right_axes)
+        return matmul(a.reshape(left_sides), b.reshape(right_sides)).reshape(shape)
+
+    return multiply, (*stack, *rows, *cols)
+
+
+def product(left: Labelled, right: Labelled, summed: Iterable[Label]) -> Labelled:
+    """Shared labels that are not summed come first, then the left's, then the right's."""
+    (a, mine), (b, theirs) = left, right
+    multiply, labels = _product_of(mine, a.shape, theirs, b.shape, tuple(summed))
+    return Labelled(multiply(a, b), labels)
 
 
 def reshaped(given: Labelled, step: Operand) -> Labelled:
@@ -68,11 +95,11 @@ class Gaussians:
 
     def __init__(self, seed: int) -> None:
         self._random = Random(seed).named("embedding")
-        self._kept: dict[tuple[str, np.dtype[Any]], Array] = {}
+        self._kept: dict[tuple[frozenset[int | str], np.dtype[Any]], Array] = {}
 
     def draw(self, tensor: Operand, dtype: np.dtype[Any], rows: Array | None = None) -> Labelled:
         """The tensor, or some rows along its first label."""
-        key, side = (tensor.name, dtype), tensor.shape[0]
+        key, side = (tensor.parts, dtype), tensor.labels[0].size
         if key not in self._kept:
             if rows is not None and len(rows) < _WORTH_KEEPING * side:
                 return Labelled(self._rows(tensor, dtype, rows), tensor.labels)
@@ -101,29 +128,23 @@ def evaluate(
     partials: Partials | None = None,
 ) -> Array:
     """The sketch. Results found in `partials` are not made again, and new ones are added to it."""
-    dtype = next(iter(tensors.values())).dtype
-    values: dict[Operand, Labelled] = {}
-    stack = [layout.root]
-    while stack:
-        operand = stack[-1]
-        if partials is not None and operand.inputs and operand.parts in partials:
-            values[stack.pop()] = partials[operand.parts]
-            continue
-        if missing := [given for given in operand.inputs if given not in values]:
-            stack += missing[::-1]
-            continue
-        inputs = [values.pop(given) for given in operand.inputs]
-        if operand.kind == "data":
-            result = Labelled(tensors[int(*operand.parts)], operand.labels)
+    dtype, stack = next(iter(tensors.values())).dtype, list[Labelled]()
+    known = dict(partials or {})
+    for operand in layout.root.walk(known) if known else layout.order:
+        if operand.inputs and operand.parts in known:
+            result = known[operand.parts]
+        elif operand.kind == "contract":
+            right = stack.pop()
+            result = product(stack.pop(), right, layout.summed[operand])
         elif operand.kind == "gaussian":
             result = gaussians.draw(operand, dtype)
+        elif operand.kind == "data":
+            result = Labelled(tensors[int(*operand.parts)], operand.labels)
         elif operand.kind == "reduce":
-            result = reduced(inputs[0], operand.labels)
-        elif operand.kind == "split":
-            result = reshaped(inputs[0], operand)
+            result = reduced(stack.pop(), operand.labels)
         else:
-            result = product(inputs[0], inputs[1], set(inputs[0].labels) - set(operand.labels))
+            result = reshaped(stack.pop(), operand)
         if partials is not None and operand.inputs and len(operand.labels) <= 1 + len(layout.kept):
             partials[operand.parts] = result
-        values[stack.pop()] = result
-    return values[layout.root].grouped(layout.bundle, *([label] for label in layout.kept))
+        stack.append(result)
+    return stack[0].grouped(layout.bundle, *([label] for label in layout.kept))

@@ -1,5 +1,7 @@
 """A planner's result, in the form that printing, execution and pickles need."""
 
+import functools
+import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -45,27 +47,46 @@ class Layout:
         )
         return cls(problem.network, planned.operand, output, raw, bundle)
 
-    def describe(self) -> tuple[tuple[PlanStep, ...], int]:
-        """The steps, and the most bytes that are held at once."""
-        steps, held = [], 8 * sum(tensor.cells for tensor in self.gaussians)
-        peak = held
-        for operand in self.root.walk():
+    @functools.cached_property
+    def order(self) -> list[Operand]:
+        return self.root.walk()
+
+    @functools.cached_property
+    def summed(self) -> dict[Operand, tuple[Label, ...]]:
+        """The labels that each step takes away from its first input."""
+        steps = (step for step in self.order if step.inputs)
+        return {s: tuple(x for x in s.inputs[0].labels if x not in s.labels) for s in steps}
+
+    @functools.cached_property
+    def peak_memory(self) -> int:
+        """The most bytes that are held at once."""
+        peak = held = 8 * sum(tensor.cells for tensor in self.gaussians)
+        for operand in self.order:
             if operand.inputs:
-                text = f"{' * '.join(map(_text, operand.inputs))} -> {_text(operand)}"
-                steps.append(PlanStep(text, operand.shape, operand.flops, 8 * operand.cells))
                 peak = max(peak, held := held + 8 * operand.cells)
                 held -= 8 * sum(given.cells for given in operand.inputs if given.inputs)
-        return tuple(steps), peak
+        return peak
+
+    def steps(self) -> tuple[PlanStep, ...]:
+        texts, steps = {operand: _text(operand) for operand in self.order}, []
+        for operand in self.order:
+            if operand.inputs:
+                text = (
+                    f"{' * '.join([texts[given] for given in operand.inputs])} -> {texts[operand]}"
+                )
+                shape = operand.shape
+                steps.append(PlanStep(text, shape, operand.flops, 8 * math.prod(shape)))
+        return tuple(steps)
 
 
 def _text(operand: Operand) -> str:
-    names = " ".join(label.name for label in operand.labels)
+    names = " ".join([label.name for label in operand.labels])
     return f"G({names})" if operand.kind == "gaussian" else f"({names})"
 
 
 def layout_as_state(layout: Layout) -> State:
     """Its steps are kept, so no later planner alters its map."""
-    operands = list(dict.fromkeys(layout.root.walk()))
+    operands = list(dict.fromkeys(layout.order))
     numbers = {operand: number for number, operand in enumerate(operands)}
     network = layout.network
     return {

@@ -1,6 +1,7 @@
 """A tensor network written as an einsum, and its contraction tree."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,15 +13,18 @@ from ..._base.types import Shape
 _RESERVED = "[]0123456789.->"
 
 
-class Tree(NamedTuple):
+@dataclass(eq=False)  # a tuple would be hashed down to its leaves
+class Tree:
     tensors: frozenset[int]
     children: tuple["Tree", ...] = ()
 
-    def nodes(self) -> Iterator["Tree"]:
+    def nodes(self) -> list["Tree"]:
         """Children come before their parent."""
-        for child in self.children:
-            yield from child.nodes()
-        yield self
+        found, stack = [], [self]
+        while stack:
+            found.append(stack.pop())
+            stack += found[-1].children
+        return found[::-1]
 
 
 class Network(NamedTuple):
@@ -33,10 +37,15 @@ class Network(NamedTuple):
         return f"{','.join(self.inputs)}->{self.output}"
 
     def shape_of(self, indices: str) -> Shape:
-        return tuple(self.sizes[index] for index in indices)
+        return tuple(map(self.sizes.__getitem__, indices))
 
-    def holders(self, index: str) -> frozenset[int]:
-        return frozenset(number for number, term in enumerate(self.inputs) if index in term)
+    def holders(self) -> dict[str, set[int]]:
+        """For each index, the numbers of the tensors that have it."""
+        found: dict[str, set[int]] = {index: set() for index in self.sizes}
+        for number, term in enumerate(self.inputs):
+            for index in term:
+                found[index].add(number)
+        return found
 
 
 def index_name(number: int) -> str:
@@ -117,7 +126,8 @@ def contraction_tree(network: Network, path: Any = None) -> Tree:
         raise TypeError(f"path must be a list of pairs such as [(0, 1), (0, 1)], not {path!r}")
     trees = [Tree(frozenset([number])) for number in range(len(network.inputs))]
     for number, step in enumerate(step for step in path if not isinstance(step, str)):
-        places = [check_int(place, "a position in path", least=0) for place in np.atleast_1d(step)]
+        given = step if isinstance(step, tuple) else np.atleast_1d(step)
+        places = [check_int(place, "a position in path", least=0) for place in given]
         if not places or len(set(places)) < len(places) or max(places) >= len(trees):
             raise ValueError(
                 f"step {number} of path is {tuple(places)}, "
@@ -126,22 +136,22 @@ def contraction_tree(network: Network, path: Any = None) -> Tree:
         joined, *others = (trees[place] for place in places)
         for other in others:
             joined = Tree(joined.tensors | other.tensors, (joined, other))
-        trees = [tree for place, tree in enumerate(trees) if place not in places] + [joined]
+        for place in sorted(places, reverse=True):
+            del trees[place]
+        trees.append(joined)
     if len(trees) > 1:
         raise ValueError(f"path leaves {len(trees)} tensors, and must leave one")
     return trees[0]
 
 
 def _search(network: Network, strategy: str) -> Sequence[Sequence[int]]:
-    import opt_einsum
+    from opt_einsum.paths import get_path_fn
 
-    symbols = {index: opt_einsum.get_symbol(number) for number, index in enumerate(network.sizes)}
     try:
-        return opt_einsum.contract_path(
-            network.equation.translate(str.maketrans(symbols)),
-            *map(network.shape_of, network.inputs),
-            shapes=True,
-            optimize=strategy,
-        )[0]
+        search = get_path_fn(strategy)
     except KeyError:
         raise ValueError(f"path={strategy!r} is not one of opt_einsum's searches") from None
+    if len(network.inputs) <= 2:
+        return [tuple(range(len(network.inputs)))]
+    terms = list(map(frozenset, network.inputs))
+    return search(terms, frozenset(network.output), dict(network.sizes), None)

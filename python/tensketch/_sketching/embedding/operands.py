@@ -1,7 +1,7 @@
 """The expression that a plan evaluates. Only sizes are known here."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -17,10 +17,10 @@ class Label(NamedTuple):
 
 
 def volume(labels: Sequence[Label]) -> int:
-    return math.prod(label.size for label in labels)
+    return math.prod([label.size for label in labels])
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Operand:
     kind: Literal["data", "gaussian", "reduce", "split", "contract"]
     labels: tuple[Label, ...]
@@ -47,15 +47,13 @@ class Operand:
         """Of a Gaussian or a split: what it takes and gives. It picks the random stream."""
         return "".join(label.name for label in self.takes) + ">" + self.gives[0].name
 
-    def walk(self) -> Iterator["Operand"]:
-        """Inputs come before what is made of them."""
-        stack = [(self, False)]
+    def walk(self, known: Container[frozenset[int | str]] = ()) -> list["Operand"]:
+        """Inputs come before what is made of them, unless the parts of that are `known`."""
+        found, stack = [], [self]
         while stack:
-            operand, is_ready = stack.pop()
-            if is_ready:
-                yield operand
-            else:
-                stack += [(operand, True), *((given, False) for given in operand.inputs[::-1])]
+            found.append(operand := stack.pop())
+            stack += () if operand.parts in known else operand.inputs
+        return found[::-1]
 
 
 def data(number: int, labels: Sequence[Label]) -> Operand:
@@ -100,15 +98,19 @@ def split(operand: Operand, takes: Sequence[Label], gives: Sequence[Label]) -> O
 
 def contract(left: Operand, right: Operand) -> Operand:
     """The labels come out in the order of a stacked matrix product."""
-    every = dict.fromkeys(left.labels + right.labels)
-    met = {label: left.ends_met.get(label, 0) + right.ends_met.get(label, 0) for label in every}
-    kept = [label for label in every if met[label] < label.ends]
-    kept.sort(key=lambda label: not (label in left.ends_met and label in right.ends_met))
-    flops = 2 * volume(list(every))
+    met, stack, flops = {label: left.ends_met[label] for label in left.labels}, [], 2
+    for label in right.labels:
+        met[label] = met.get(label, 0) + right.ends_met[label]
+    for label, ends in list(met.items()):
+        flops *= label.size
+        if ends >= label.ends:
+            del met[label]
+        elif label in left.ends_met and label in right.ends_met:
+            stack.append(label)
     return Operand(
         "contract",
-        tuple(kept),
-        {label: met[label] for label in kept},
+        tuple(dict.fromkeys([*stack, *met])),
+        met,
         left.parts | right.parts,
         (left, right),
         flops,
@@ -116,10 +118,15 @@ def contract(left: Operand, right: Operand) -> Operand:
     )
 
 
-def abcd(left: set[Label], right: set[Label], result: Operand) -> list[int]:
-    """The sizes of equation C.2: only left, summed, only right, and shared."""
-    both, kept = left & right, set(result.labels)
-    return [volume(list(x)) for x in (left - both, both - kept, right - both, both & kept)]
+def abcd(left: Operand, right: Operand, without: Container[Label]) -> list[int]:
+    """The sizes of equation C.2, of a contraction: only left, summed, only right, and shared."""
+    sizes = [1] * 4
+    for label in {*left.labels, *right.labels}:
+        if label not in without:
+            mine, theirs = left.ends_met.get(label, 0), right.ends_met.get(label, 0)
+            place = 2 if not mine else 0 if not theirs else 1 if mine + theirs >= label.ends else 3
+            sizes[place] *= label.size
+    return sizes
 
 
 def cheapest(*options: Operand) -> Operand:
@@ -129,8 +136,8 @@ def cheapest(*options: Operand) -> Operand:
 def linearized(root: Operand, raw: Sequence[Label]) -> list[Operand]:
     """The embedding's own steps, in an order in which they can act on a plain tensor."""
     waiting = [operand for operand in root.walk() if operand.gives]
-    waiting.sort(key=lambda step: step.kind == "split" or not set(step.takes) <= set(raw))
     known, ordered = set(raw), []
+    waiting.sort(key=lambda step: step.kind == "split" or not known.issuperset(step.takes))
     while waiting:
         step = next(step for step in waiting if known.issuperset(step.takes))
         waiting.remove(step)

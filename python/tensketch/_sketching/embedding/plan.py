@@ -180,18 +180,17 @@ def plan_embedding(
     name = min(layouts, key=lambda name: layouts[name].root.total_flops)
     layout, whole = layouts[name], problem.plain[problem.tree]
     found = verdict(name, layout, eps, delta)
-    steps, peak = layout.describe()
     return Plan(
         network.equation,
         sketched,
         name,
         layout.size,
         layout.root.total_flops,
-        peak,
+        layout.peak_memory,
         whole.total_flops + 2 * whole.cells * layout.size,
         lower_bound(problem, sizes[name]),
         found.eps is not None,
-        steps,
+        layout.steps(),
         found.reason,
         layout,
         found.eps,

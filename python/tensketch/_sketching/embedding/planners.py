@@ -22,32 +22,39 @@ class Problem:
 
     def __init__(self, network: Network, sketched: str, tree: Tree) -> None:
         self.network, self.sketched, self.tree = network, sketched, tree
+        holders = network.holders()
         self.labels = {
-            index: Label(index, size, len(network.holders(index)) + (index in network.output))
+            index: Label(index, size, len(holders[index]) + (index in network.output))
             for index, size in network.sizes.items()
         }
         self.plain: dict[Tree, Operand] = {}
         # An index can be sketched once every tensor that has it is in one operand.
         self.free: dict[Tree, str] = {}
-        holders = {index: network.holders(index) for index in sketched}
+        self._firsts: dict[str, Tree] = {}  # the node at which each becomes free
+        self._parents = {child: node for node in tree.nodes() for child in node.children}
+        places = {index: place for place, index in enumerate(sketched)}
         for node in tree.nodes():
             if node.children:
                 self.plain[node] = contract(*(self.plain[child] for child in node.children))
             else:
                 (number,) = node.tensors
                 self.plain[node] = data(number, [self.labels[i] for i in network.inputs[number]])
-            self.free[node] = "".join(i for i in sketched if holders[i] <= node.tensors)
+            before = "".join(self.free[child] for child in node.children)
+            here = (label.name for label in self.plain[node].labels if label.name in places)
+            fresh = [i for i in here if i not in before and holders[i] <= node.tensors]
+            self.free[node] = "".join(sorted([*before, *fresh], key=places.__getitem__))
+            self._firsts |= dict.fromkeys(fresh, node)
 
     def newly_free(self, node: Tree) -> list[str]:
         """The longest come first, since sketching them shrinks the operand most."""
-        before = "".join(self.free[child] for child in node.children)
-        fresh = [index for index in self.free[node] if index not in before]
+        fresh = [index for index in self.free[node] if self._firsts[index] is node]
         return sorted(fresh, key=lambda index: -self.labels[index].size)
 
     def cheapest_point(self, index: str, size: int) -> Tree:
         """The node after which to sketch an index: a search over the set D(e) of Algorithm 1."""
-        first, *above = (node for node in self.free if index in self.free[node])
-        chain = [first, *itertools.takewhile(lambda node: self.free[node] == index, above)]
+        chain = [self._firsts[index]]
+        while chain[-1] in self._parents and self.free[self._parents[chain[-1]]] == index:
+            chain.append(self._parents[chain[-1]])
         costs = self.costs_along(chain, self.labels[index].size, size)
         return chain[costs.index(min(costs))]
 
@@ -139,30 +146,39 @@ class _Tree(_Planner):
 
 class _Network(_Tree):
     def merge(self, left: Sketched, right: Sketched) -> Sketched:
-        single = super().merge(left, right)
-        if volume(left.bundle + right.bundle) <= self.size:
-            return single
-        options = [*self._two_tensors(left, right), *self._two_tensors(right, left)]
-        return single._replace(operand=cheapest(single.operand, *options))
+        """One Gaussian tensor, or the node of Appendix C.1 if that costs less."""
+        m, cells = self.size, volume(left.bundle + right.bundle)
+        if cells <= m:
+            return _joined(left, right)
+        a, b, c, _ = abcd(left.operand, right.operand, left.bundle + right.bundle)
+        options = [*self._costs(left, right, a, b, c), *self._costs(right, left, c, b, a)]
+        cost, first, second, alpha = min(options, key=lambda option: option[0])
+        if a * c * cells * (b + m) <= cost:
+            return super().merge(left, right)
+        indices = left.indices + right.indices
+        out = self.problem.bond(indices, m)
+        if alpha is None:
+            operand = contract(first.operand, gaussian(first.bundle + second.bundle, out))
+            return Sketched(contract(operand, second.operand), (out,), indices)
+        p = self.problem.bond(indices, alpha, "1")
+        q = self.problem.bond(indices, -(-volume(second.bundle) // alpha), "2")
+        inner = self.problem.bond(indices, m, "3")
+        operand = contract(first.operand, gaussian([*first.bundle, p], inner))
+        operand = contract(operand, split(second.operand, second.bundle, [p, q]))
+        return Sketched(contract(operand, gaussian([inner, q], out)), (out,), indices)
 
-    def _two_tensors(self, first: Sketched, second: Sketched) -> Iterator[Operand]:
-        """The node of Appendix C.1, for the splits near the best. The second's bundle is split."""
-        indices, length = first.indices + second.indices, volume(second.bundle)
-        mine, theirs = (set(side.operand.labels) - set(side.bundle) for side in (first, second))
-        _, b, c, _ = abcd(mine, theirs, contract(first.operand, second.operand))
+    def _costs(
+        self, first: Sketched, second: Sketched, a: int, b: int, c: int
+    ) -> Iterator[tuple[int, Sketched, Sketched, int | None]]:
+        """The multiply-adds over d, with the second's bundle whole or split near the best."""
+        m, own, length = self.size, volume(first.bundle), volume(second.bundle)
+        yield a * b * length * m * (own + c), first, second, None
         # W = ((U G₁) V) G₂, with V's sketch index split into alpha = √(c m / b) and m / alpha
-        ideal = math.sqrt(c * length * self.size / (b * volume(first.bundle)))
-        out = self.problem.bond(indices, self.size)
-        whole = gaussian(first.bundle + second.bundle, out)
-        yield contract(contract(first.operand, whole), second.operand)
-        nearby = {round(ideal * 2 ** (step / 8)) for step in range(-4, 5)}
-        for alpha in sorted(alpha for alpha in nearby if 1 < alpha < length):
-            p = self.problem.bond(indices, alpha, "1")
-            q = self.problem.bond(indices, -(-length // alpha), "2")
-            inner = self.problem.bond(indices, self.size, "3")
-            operand = contract(first.operand, gaussian([*first.bundle, p], inner))
-            operand = contract(operand, split(second.operand, second.bundle, [p, q]))
-            yield contract(operand, gaussian([inner, q], out))
+        ideal = math.sqrt(c * length * m / (b * own))
+        for alpha in sorted({round(ideal * 2 ** (step / 8)) for step in range(-4, 5)}):
+            if 1 < alpha < length:
+                q = -(-length // alpha)
+                yield a * m * (b * alpha * (own + c * q) + c * q * m), first, second, alpha
 
 
 def _train(problem: Problem, size: int) -> Sketched:

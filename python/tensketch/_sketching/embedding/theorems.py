@@ -70,17 +70,14 @@ def lower_bound(problem: Problem, m: int) -> int:
     It counts two operations for a multiply-add, and depends on no plan. The paper takes every
     sketched index to be longer than the sketch. Here a shorter one adds no term.
     """
-    total, counted = 0, set[Tree]()
+    total, chains = 0, dict[str, list[Tree]]()
+    all_have_one = all(free for leaf, free in problem.free.items() if not leaf.children)
     for node, free in problem.free.items():
-        if node in counted:
-            continue
         if len(free) == 1:
-            chain = [other for other, theirs in problem.free.items() if theirs == free]
-            total += _one_index(problem, chain, problem.labels[free].size, m)
-            counted.update(chain)
+            chains.setdefault(free, []).append(node)
         else:
-            total += _contraction(problem, node, m)
-    return total
+            total += _contraction(problem, node, m, all_have_one)
+    return total + sum(_one_index(problem, c, problem.labels[i].size, m) for i, c in chains.items())
 
 
 def _one_index(problem: Problem, chain: list[Tree], side: int, m: int) -> int:
@@ -90,7 +87,7 @@ def _one_index(problem: Problem, chain: list[Tree], side: int, m: int) -> int:
     return min(problem.costs_along(chain, side, m))
 
 
-def _contraction(problem: Problem, node: Tree, m: int) -> int:
+def _contraction(problem: Problem, node: Tree, m: int, all_have_one: bool) -> int:
     """y_i or z_i, and the first sketch of any indices that become free here."""
     lengths = [_length(problem, problem.free[child]) for child in node.children]
     whole, sketched = math.prod(lengths), math.prod(min(length, m) for length in lengths)
@@ -99,22 +96,17 @@ def _contraction(problem: Problem, node: Tree, m: int) -> int:
     if any(problem.labels[index].size > m for index in problem.newly_free(node)):
         flops += 2 * problem.plain[node].cells // whole * min(sketched, m) * m
     if len(lengths) == 2 and min(lengths) >= m > 1:
-        flops += 2 * m * m * _merge_factor(problem, node, m)
+        flops += 2 * m * m * (_merge_factor(problem, node, m) if all_have_one else math.isqrt(m))
     return flops
 
 
 def _merge_factor(problem: Problem, node: Tree, m: int) -> int:
-    """d √(a b c m min(a, c)) if every tensor has a sketched index (C.3), and otherwise √m."""
-    if not all(free for leaf, free in problem.free.items() if not leaf.children):
-        return math.isqrt(m)
-    left, right = (
-        {label for label in problem.plain[child].labels if label.name not in problem.free[child]}
-        for child in node.children
-    )
-    a, b, c, d = abcd(left, right, problem.plain[node])
+    """d √(a b c m min(a, c)), where every tensor has a sketched index (C.3)."""
+    free = {problem.labels[index] for child in node.children for index in problem.free[child]}
+    a, b, c, d = abcd(problem.plain[node.children[0]], problem.plain[node.children[1]], free)
     # Where the best split lies outside [1, m], one Gaussian tensor costs less than the term.
     return d * min(math.isqrt(a * b * c * m * min(a, c)), m * min(a * b, b * c, a * c))
 
 
 def _length(problem: Problem, indices: str) -> int:
-    return math.prod(problem.labels[index].size for index in indices)
+    return math.prod(map(problem.network.sizes.__getitem__, indices))

@@ -1,7 +1,7 @@
 """From a general network to a tree: Algorithm 4 of Mahankali, Woodruff and Zhang."""
 
+import functools
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +41,11 @@ class _Conversion:
         self.nodes: list[Node] = []
         self.splits: dict[Contraction, list[_Split]] = {}
         self._plan(self.problem.tree)
+        splits = [split for step in self.problem.tree.nodes() for split in self.splits[step]]
+        self.tree, self.order = self._ordered()
+        self.bonds = [splits[v].bond.size for v in self.order[:-1]]
+        sizes = [(volume(split.labels), split.rest) for split in splits]
+        self.nbytes = sum(8 * a * min(a, b) for a, b in sizes) + 32 * max(map(math.prod, sizes))
 
     def _plan(self, step: Contraction) -> list[Label]:
         """Returns the bond that this part of the network hangs by, if it has any modes."""
@@ -66,10 +71,7 @@ class _Conversion:
         self.splits[step] = splits
         return bonds
 
-    def all_splits(self) -> Iterator[_Split]:
-        return (split for step in self.problem.tree.nodes() for split in self.splits[step])
-
-    def ordered(self) -> tuple[Tree, list[int]]:
+    def _ordered(self) -> tuple[Tree, list[int]]:
         """The tree with each subtree's nodes together, and each node's number in `nodes`."""
         order: list[int] = []
 
@@ -86,6 +88,11 @@ class _Conversion:
         return Tree(nodes), order
 
 
+@functools.lru_cache(32)
+def _usual_conversion(equation: str, shapes: tuple[Shape, ...]) -> _Conversion:
+    return _Conversion(parse_network(equation, shapes), None)
+
+
 def tree_for_graph(equation: str, shape: Shape, rank: Any) -> tuple[Tree, Shape]:
     """The tree and the ranks that can hold any network of this graph with bonds of size `rank`."""
     left, _, output = "".join(equation.split()).partition("->")
@@ -94,11 +101,9 @@ def tree_for_graph(equation: str, shape: Shape, rank: Any) -> tuple[Tree, Shape]
             f"{equation!r} must name an output index for each of the {len(shape)} modes"
         )
     sides, bond = dict(zip(output, shape, strict=True)), check_int(rank, "a graph's rank", least=1)
-    shapes = [[sides.get(index, bond) for index in term] for term in left.split(",")]
-    conversion = _Conversion(parse_network(equation, shapes), None)
-    tree, order = conversion.ordered()
-    sizes = [split.bond.size for split in conversion.all_splits()]
-    return tree, tree.attainable([sizes[v] for v in order[:-1]], shape)
+    shapes = tuple(tuple(sides.get(index, bond) for index in term) for term in left.split(","))
+    conversion = _usual_conversion(equation, shapes)
+    return conversion.tree, conversion.tree.attainable(conversion.bonds, shape)
 
 
 def network_to_tree(equation: str, *tensors: ArrayLike, path: Any = None) -> TreeNetwork:
@@ -128,17 +133,20 @@ def network_to_tree(equation: str, *tensors: ArrayLike, path: Any = None) -> Tre
         4
     """
     arrays = real_cores(tensors)
-    conversion = _Conversion(parse_network(equation, [array.shape for array in arrays]), path)
+    shapes = tuple(array.shape for array in arrays)
+    if path is None and isinstance(equation, str):
+        conversion = _usual_conversion(equation, shapes)
+    else:
+        conversion = _Conversion(parse_network(equation, shapes), path)
     problem, cores = conversion.problem, list[Array]()
-    sizes = [(volume(split.labels), split.rest) for split in conversion.all_splits()]
-    needed = sum(8 * a * min(a, b) for a, b in sizes) + 32 * max(map(math.prod, sizes))
-    require_memory(needed, "the tree of this network", "lower its bonds, or give another path")
+    remedy = "lower its bonds, or give another path"
+    require_memory(conversion.nbytes, "the tree of this network", remedy)
 
     def remainder(step: Contraction) -> Labelled:
         kept = problem.plain[step].labels
         if step.children:
             left, right = map(remainder, step.children)
-            state = product(left, right, set(left.labels) - set(kept))
+            state = product(left, right, [x for x in left.labels if x not in kept])
         else:
             (number,) = step.tensors
             labels = tuple(problem.labels[index] for index in problem.network.inputs[number])
@@ -155,7 +163,7 @@ def network_to_tree(equation: str, *tensors: ArrayLike, path: Any = None) -> Tre
 
     with using_threads():
         remainder(problem.tree)
-    tree, order = conversion.ordered()
+    tree, order = conversion.tree, conversion.order
     dtype = np.result_type(*{model_dtype(array.dtype) for array in arrays})
     return network_of(
         TreeNetwork, at_true_scale(Cores(tree, [cores[v] for v in order]), 1.0, dtype)

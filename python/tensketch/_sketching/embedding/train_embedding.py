@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.checks import check_int, check_shape, model_dtype
+from ..._base.checks import check_int, check_shape
 from ..._base.memory import require_memory
 from ..._base.pickling import State, public, rebuild
 from ..._base.types import Array, Shape
-from ..._models.tree.base import checked_cores, real_cores
+from ..._models.tree.algebra import Cores
+from ..._models.tree.base import checked_cores, form_of, real_cores
 from ..._models.tree.train import TensorTrain
 from ..._numerics.chain_hash import ChainHash
-from ..._numerics.hashing import MAX_BUCKETS, split_cells
+from ..._numerics.hashing import MAX_BUCKETS, SignMatrix
 from ..._numerics.tree import Tree
 from ..._runtime.random import Random, Seed, resolve_seed
 from ..._runtime.threads import using_threads
@@ -75,7 +76,8 @@ class TrainEmbedding:
     def __matmul__(self, x: Any) -> Array:
         """The sketch of a TensorTrain, or of any tensor that `ts.tt` takes."""
         if isinstance(x, TensorTrain):
-            return self.apply_to_cores(x.cores)[:, 0]
+            self._check(x.shape)
+            return self._of_cores(form_of(x))[:, 0]
         with using_threads():
             source = as_source(x)
             self._check(source.shape)
@@ -98,15 +100,8 @@ class TrainEmbedding:
                 "cores must be shaped (left, length, right), with 1 for the first left"
             )
         self._check(tuple(core.shape[1] for core in arrays))
-        form = checked_cores(
-            self._chain.tree, [arrays[0][0], *(c.transpose(1, 0, 2) for c in arrays[1:])]
-        )
-        require_memory(64 * self.size * max(c.shape[2] for c in arrays), "the sketch", "lower size")
-        with using_threads():
-            sketch = self._chain.of_cores(
-                form.cast(np.float64).arrays, list(map(np.arange, self.shape))
-            )
-            return finite_result(sketch, dtype=model_dtype(form.arrays[0].dtype))
+        inner = [arrays[0][0], *(core.transpose(1, 0, 2) for core in arrays[1:])]
+        return self._of_cores(checked_cores(self._chain.tree, inner))
 
     def to_matrix(self) -> Array:
         """Write the map out as a matrix.
@@ -117,12 +112,8 @@ class TrainEmbedding:
         """
         cells = math.prod(self.shape)
         require_memory(8 * (self.size + 8) * cells, "the matrix", "apply the operator with @")
-        buckets, signs = split_cells(
-            self._chain.grid_cells(len(self.shape) - 1, list(map(np.arange, self.shape)))
-        )
-        matrix = np.zeros((self.size, cells))
-        matrix[buckets, np.arange(cells)] = signs
-        return matrix
+        grid = self._chain.grid_cells(len(self.shape) - 1, list(map(np.arange, self.shape)))
+        return SignMatrix(grid[:, None], self.size).to_dense()
 
     def __getstate__(self) -> State:
         return {"_shape": self.shape, "_size": self.size, "_seed": self.seed}
@@ -133,6 +124,13 @@ class TrainEmbedding:
 
     def __repr__(self) -> str:
         return f"TrainEmbedding(shape={self.shape}, size={self.size}, seed={self.seed})"
+
+    def _of_cores(self, form: Cores) -> Array:
+        cores = form.cast(np.float64).arrays
+        require_memory(64 * self.size * max(c.shape[-1] for c in cores), "the sketch", "lower size")
+        with using_threads():
+            sketch = self._chain.of_cores(cores, list(map(np.arange, self.shape)))
+            return finite_result(sketch, dtype=form.arrays[0].dtype)
 
     def _check(self, shape: Shape) -> None:
         if shape != self.shape:

@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, TypeVar, cast
 
 import numpy as np
@@ -15,8 +14,9 @@ from ..._base.pickling import State, rebuild
 from ..._base.types import Array
 from ..._data.foreign import as_real_array, is_scipy_sparse
 from ..._data.sparse_tensor import SparseTensor, as_sparse
+from ..._numerics.dense_chain import dense_chain
 from ..._numerics.hashing import MAX_BUCKETS
-from ..._numerics.linalg import largest_magnitude, matmul, memory_order
+from ..._numerics.linalg import largest_magnitude, memory_order
 from ..._runtime.random import Random, Seed, resolve_seed
 from ..._runtime.threads import thread_count, using_threads
 from ..tuning import Operators
@@ -77,7 +77,7 @@ class Operator(ABC):
 
     def __matmul__(self, a: Any) -> Any:
         """Sketch the first axis of an array, a SciPy sparse array or a SparseTensor."""
-        data = a if is_scipy_sparse(a) else as_operand(a, "the input")
+        data = a if _is_floats(a) or is_scipy_sparse(a) else as_operand(a, "the input")
         if data.shape[:1] != (self.n,):
             raise ValueError(
                 f"the sketch takes a first axis of length {self.n}, "
@@ -156,6 +156,9 @@ class Operator(ABC):
         with np.errstate(over="ignore", invalid="ignore"):
             return self._kept("matrix", 0, self.to_matrix) @ array
 
+    def _adjoint_small(self, sketches: Array) -> Array:
+        return self._kept("matrix", 0, self.to_matrix).T @ sketches
+
     def _times_scipy(self, matrix: Any) -> Any:
         return like_input(self._times_sparse(cast(SparseTensor, as_sparse(matrix))), matrix)
 
@@ -173,7 +176,8 @@ class Operator(ABC):
 
     def _adjoint(self, sketches: Array) -> Array:
         """The transpose times a matrix of float32 or float64."""
-        return np.vstack([matmul(columns, sketches) for _, columns in self._column_blocks()])
+        parts = [dense_chain(columns, {1: sketches}) for _, columns in self._column_blocks()]
+        return parts[0] if len(parts) == 1 else np.vstack(parts)
 
     def _require_room(self, sides: Sequence[int]) -> None:
         require_memory(16 * self.size * math.prod(sides), "the sketch", "lower size")
@@ -194,16 +198,25 @@ class Adjoint:
                 f"the adjoint takes a first axis of length {operator.size}, "
                 f"but the input has shape {data.shape}"
             )
-        sides = data.shape[1:]
-        require_memory(8 * operator.n * math.prod(sides), "the product", "pass fewer columns")
+        n, sides = operator.n, data.shape[1:]
+        require_memory(8 * n * math.prod(sides), "the product", "pass fewer columns")
         array = data if isinstance(data, np.ndarray) else data.to_dense()
+        matrix = array.reshape(len(array), -1).astype(model_dtype(array.dtype), copy=False)
+        is_small = n * max(matrix.size, len(matrix)) <= Operators.small_product
+        if is_small and np.vdot(matrix, matrix) < Operators.harmless**2:
+            return (
+                operator._adjoint_small(matrix).astype(matrix.dtype, copy=False).reshape(n, *sides)
+            )
         check_finite(array, "the input")
-        matrix = array.reshape(operator.size, -1).astype(model_dtype(array.dtype), copy=False)
-        with threads_for(operator.n * matrix.size), np.errstate(over="ignore", invalid="ignore"):
-            result = operator._adjoint(matrix).astype(matrix.dtype, copy=False)
+        with using_threads(), np.errstate(over="ignore", invalid="ignore"):
+            result = (
+                operator._adjoint(matrix).astype(matrix.dtype, copy=False)
+                if matrix.size
+                else np.zeros((n, 0), matrix.dtype)
+            )
             if largest_magnitude(matrix) > Operators.harmless:
                 finite_result(result, array)
-        return result.reshape(operator.n, *sides)
+        return result.reshape(n, *sides)
 
     def __rmatmul__(self, a: Any) -> Any:
         return _from_the_right(a, self.T)
@@ -227,19 +240,18 @@ class Adjoint:
 
 def _from_the_right(a: Any, transpose: Operator | Adjoint) -> Any:
     """a @ M, as (Mᵀ aᵀ)ᵀ."""
-    rows = a if is_scipy_sparse(a) else as_real_array(a, "the input")
+    rows = a if _is_floats(a) or is_scipy_sparse(a) else as_real_array(a, "the input")
     if rows.ndim > 2:
         raise ValueError(f"a vector or a matrix can stand on the left, not shape {rows.shape}")
     return (transpose @ rows.T).T
 
 
-def threads_for(multiply_adds: int) -> AbstractContextManager[None]:
-    """Setting up the threads takes longer than a small product does."""
-    return nullcontext() if multiply_adds <= Operators.small_product else using_threads()
+def _is_floats(x: Any) -> bool:
+    return type(x) is np.ndarray and x.dtype.kind == "f"
 
 
 def as_operand(x: Any, name: str) -> Array | SparseTensor:
-    if type(x) is np.ndarray and x.dtype.kind == "f":
+    if _is_floats(x):
         return x
     sparse = as_sparse(x)
     return as_real_array(x, name) if sparse is None else sparse

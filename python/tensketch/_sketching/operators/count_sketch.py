@@ -1,6 +1,7 @@
 """CountSketch, and the sparse sign map that stacks several."""
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Iterator, Sequence
@@ -15,14 +16,7 @@ from ..._base.pickling import public
 from ..._base.types import Array
 from ..._data.foreign import as_real_array
 from ..._data.sparse_tensor import SparseTensor, coo_of
-from ..._numerics.hashing import (
-    SignMatrix,
-    Tables,
-    TensorHash,
-    sketch_dense,
-    sketch_sparse,
-    split_cells,
-)
+from ..._numerics.hashing import SignMatrix, Tables, TensorHash, sketch_dense, sketch_sparse
 from ..._runtime.random import Seed
 from ..._runtime.threads import thread_count
 from ..tuning import Operators
@@ -45,10 +39,10 @@ class HashedOperator(Operator):
 
         count = self.n * self._depth
         require_memory(32 * count, "the matrix", "apply the operator with @")
-        matrix, index = self._whole(), np.int32 if count < 2**31 else np.int64
-        rows, signs = split_cells(matrix.cells.ravel())
+        index = np.int32 if count < 2**31 else np.int64
+        rows, values = self._whole().entries()
         starts = np.arange(0, count + 1, self._depth, dtype=index)
-        parts: Any = signs * matrix.weight, rows.astype(index), starts
+        parts: Any = values.ravel(), rows.view(np.int32).astype(index, copy=False).ravel(), starts
         return csc_array(parts, (self.size, self.n))
 
     @property
@@ -56,9 +50,16 @@ class HashedOperator(Operator):
         """The number of blocks."""
         return self._settings.get("nonzeros", 1)
 
+    @property
+    def _sizes(self) -> list[int]:
+        """The rows of each block."""
+        size, count = self.size, self._depth
+        return [(size + block) // count for block in range(count)]
+
     def _blocks(self, indices: Array) -> list[Tables]:
         """For each block, the signed buckets of these columns."""
-        return [TensorHash(self._random, self.size).tables({0: indices})]
+        hashes = enumerate(TensorHash(self._random, size) for size in self._sizes)
+        return [([0], [hash.cells(block, indices)], hash.size) for block, hash in hashes]
 
     def _stored(self, indices: Array) -> SignMatrix:
         """These columns of the matrix."""
@@ -73,7 +74,10 @@ class HashedOperator(Operator):
 
     def _whole(self) -> SignMatrix:
         nbytes = 4 * self.n * self._depth
-        return self._kept("cells", nbytes, lambda: self._stored(np.arange(self.n)))
+        return self._kept("cells", nbytes, self._drawn)
+
+    def _drawn(self) -> SignMatrix:
+        return self._stored(np.arange(self.n))
 
     def _parts(self) -> Iterator[tuple[slice, SignMatrix]]:
         """The whole matrix if it can be kept, and otherwise runs of its columns."""
@@ -86,10 +90,13 @@ class HashedOperator(Operator):
             yield slice(start, start + step), self._stored(indices)
 
     def _columns(self, indices: Array, rows: range) -> Array:
-        matrix, columns = self._stored(indices), np.zeros((len(indices), self.size))
-        buckets, signs = split_cells(matrix.cells)
-        np.put_along_axis(columns, buckets, signs * matrix.weight, axis=1)
-        return columns[:, rows.start : rows.stop]
+        return self._stored(indices).to_dense().T[:, rows.start : rows.stop]
+
+    def _matrix(self) -> Array:
+        return self._whole().to_dense()
+
+    def _adjoint_small(self, sketches: Array) -> Array:
+        return self._adjoint(sketches)
 
     def _adjoint(self, sketches: Array) -> Array:
         sketches = np.ascontiguousarray(sketches)[None]
@@ -142,22 +149,28 @@ class HashedOperator(Operator):
         import scipy.sparse
 
         stored, is_csr = self._whole(), matrix.format == "csr"
-        sizes = [size for _, _, size in self._blocks(np.arange(0))]
         values = values if self._depth == 1 else values * stored.weight
-        blocks = []
-        for number, size in enumerate(sizes):
-            cells = stored.cells[:, number]
-            cells = cells - np.uint32(sum(sizes[:number])) if number else cells
-            parts = _core.sketch_compressed(
-                matrix.indptr,
-                matrix.indices,
-                values,
-                matrix.shape[1 if is_csr else 0],
-                ([0 if is_csr else 1], [cells], size),
-                thread_count(),
+        length, start, blocks = matrix.shape[1 if is_csr else 0], 0, []
+        for number, size in enumerate(self._sizes):
+            cells = stored.cells[:, number] - np.uint32(start) if start else stored.cells[:, 0]
+            tables, start = ([0 if is_csr else 1], [cells], size), start + size
+            blocks.append(
+                _core.sketch_compressed(
+                    matrix.indptr, matrix.indices, values, length, tables, thread_count()
+                )
             )
-            blocks.append(type(matrix)(parts, shape=(size, matrix.shape[1])))
-        return blocks[0] if len(blocks) == 1 else scipy.sparse.vstack(blocks, matrix.format)
+        if is_csr and len(blocks) > 1:  # the rows of the blocks follow each other
+            numbers, indices, starts = zip(*blocks, strict=True)
+            offsets = itertools.accumulate(map(len, numbers), initial=0)
+            ends = [
+                np.add(own[1:], at, dtype=np.int64)
+                for own, at in zip(starts, offsets, strict=False)
+            ]
+            blocks = [tuple(map(np.concatenate, (numbers, indices, [[0], *ends])))]
+        if len(blocks) == 1:
+            return type(matrix)(blocks[0], (self.size, matrix.shape[1]))
+        pairs = zip(blocks, self._sizes, strict=True)
+        return scipy.sparse.vstack([type(matrix)(b, (n, matrix.shape[1])) for b, n in pairs], "csc")
 
 
 def stays_sparse(size: int, sides: Sequence[int], nnz: int, order: int) -> bool:
@@ -245,10 +258,3 @@ class SparseSign(HashedOperator):
         count = min(8, size) if nonzeros is None else nonzeros
         count = check_int(count, "nonzeros", least=1, most=size)
         self._fix(size, seed, n=check_length(n), nonzeros=count)
-
-    def _blocks(self, indices: Array) -> list[Tables]:
-        count = self._depth
-        return [
-            TensorHash(self._random, (self.size + block) // count).tables({0: indices}, [block])
-            for block in range(count)
-        ]

@@ -9,9 +9,8 @@ from ... import _core
 from ..._base.pickling import public
 from ..._base.types import Array
 from ..._data.sparse_tensor import SparseTensor, coo_of
-from ..._numerics.dense_chain import khatri_rao_dense
+from ..._numerics.dense_chain import dense_chain, khatri_rao_dense
 from ..._numerics.hashing import row_major_offsets
-from ..._numerics.linalg import matmul
 from ..._runtime.random import Seed
 from ..._runtime.threads import thread_count
 from ..tuning import Operators
@@ -94,9 +93,11 @@ class Gaussian(DenseOperator):
         result = np.zeros((self.size, *array.shape[1:]))
         with np.errstate(over="ignore", invalid="ignore"):
             for chosen, columns in self._column_blocks():
-                if array.ndim <= 2 and array.dtype == np.float64:
-                    block = array[chosen].reshape(len(columns), -1)
-                    result += matmul(columns.T, block).reshape(result.shape)
+                block = array[chosen]
+                # The narrower of two matrices is the one that stays in the cache.
+                if array.ndim <= 2 and array.dtype == np.float64 and 0 < block.size < columns.size:
+                    product = dense_chain(columns, {0: block.reshape(len(block), -1)})
+                    result += product.T.reshape(result.shape)
                 else:
-                    result += khatri_rao_dense(array[chosen], {0: columns})
+                    result += khatri_rao_dense(block, {0: columns})
         return result

@@ -2,11 +2,13 @@
 
 import functools
 import math
+import operator
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from ... import _core
 from ..._base.checks import check_choice
 from ..._base.pickling import public
 from ..._base.types import Array
@@ -14,9 +16,8 @@ from ..._data.sparse_tensor import SparseTensor
 from ..._numerics.dense_chain import khatri_rao_dense
 from ..._numerics.entries import Vectors, summed_rows
 from ..._numerics.linalg import matmul
-from ..._numerics.row_kronecker import row_kronecker
 from ..._runtime.random import Seed
-from ..._runtime.threads import run_parallel
+from ..._runtime.threads import run_parallel, thread_count
 from ..tuning import Operators
 from .base import finite_result, has_finite_energy
 from .gaussian import column_ranges, khatri_rao_sparse
@@ -76,6 +77,10 @@ class KhatriRao(TensorOperator):
             product *= self._rows(mode, distinct, rows)[places]
         return product
 
+    def _matrix(self) -> Array:
+        maps = [self._rows(mode, side, range(self.size)).T for mode, side in enumerate(self.shape)]
+        return _row_products([maps[0] * self.size**-0.5, *maps[1:]])
+
     def _adjoint(self, sketches: Array) -> Array:
         # Sᵀ y is the CP model that has the maps' columns as factors, and y as weights.
         *leading, side = self.shape
@@ -117,23 +122,26 @@ class KhatriRao(TensorOperator):
     def _kron(self, factors: Mapping[int, Factor]) -> Array:
         first, *others = (self._khatri_rao({mode: factor}) for mode, factor in factors.items())
         with np.errstate(over="ignore", invalid="ignore"):
-            return row_kronecker([first, *(other * math.sqrt(self.size) for other in others)])
+            return _row_products([first, *(other * math.sqrt(self.size) for other in others)])
 
-    def _small_khatri_rao(self, matrices: Sequence[Any]) -> Array | None:
-        size, sides = self.size, self.shape
-        if [type(matrix) for matrix in matrices] != [np.ndarray] * len(sides):
-            return None
-        width, product = matrices[0].size // sides[0], size**-0.5
-        if not 0 < size * width * sum(sides) <= Operators.small_product:
+    def _of_small(self, matrices: Sequence[Any], is_kron: bool) -> Array | None:
+        size, sides, terms, work = self.size, self.shape, [], 1
+        if len(matrices) != len(sides):
             return None
         with np.errstate(over="ignore", invalid="ignore"):
             for mode, matrix in enumerate(matrices):
-                is_plain = matrix.shape == (sides[mode], width) and matrix.dtype == np.float64
-                if not is_plain or (normals := self._tables.get(mode)) is None:
+                if type(matrix) is not np.ndarray or matrix.dtype != np.float64 or matrix.ndim != 2:
                     return None
-                term = matrix.T @ normals
-                product = np.multiply(term, product, out=term)
-        return term.T if has_finite_energy(term) else None
+                side, width = matrix.shape
+                work = work * width if is_kron else width
+                is_small = 0 < size * (work + side * width) <= Operators.small_product
+                fits = side == sides[mode] and (is_kron or width == matrices[0].shape[1])
+                if not (is_small and fits) or (normals := self._tables.get(mode)) is None:
+                    return None
+                terms.append(normals.T @ matrix if is_kron else matrix.T @ normals)
+            terms[0] *= size**-0.5
+            product = _row_products(terms) if is_kron else functools.reduce(operator.imul, terms)
+        return (product if is_kron else product.T) if has_finite_energy(product) else None
 
     def _khatri_rao(self, factors: Mapping[int, Factor]) -> Array:
         points = [factor.rows.T for factor in factors.values()]
@@ -142,29 +150,36 @@ class KhatriRao(TensorOperator):
 
         def fill(out: Array, maps: list[Array], number: int) -> None:
             part = slice(number * step, (number + 1) * step)
-            product, block = self.size**-0.5, out[part]
             with np.errstate(over="ignore", invalid="ignore"):
-                for matrix, normals in zip(points, maps, strict=True):
-                    term = _times(matrix, part, normals)
-                    product = np.multiply(term, product, out=block if normals is maps[-1] else term)
+                block = _times(points[0], part, maps[0], out[part])
+                for matrix, normals in zip(points[1:], maps[1:], strict=True):
+                    block *= _times(matrix, part, normals)
 
         used = {m: len(i) if len(i) == self.shape[m] else i for m, (i, _) in factors.items()}
         for run in column_ranges(self.size, sum(len(f.indices) for f in factors.values())):
             maps = [self._rows(mode, indices, run) for mode, indices in used.items()]
             out = result[:, run.start : run.stop]
-            if (count := math.ceil(len(out) / step)) == 1:
-                fill(out, maps, 0)
-            else:
-                run_parallel(functools.partial(fill, out, maps), count)
+            maps[0] = maps[0] * self.size**-0.5
+            run_parallel(functools.partial(fill, out, maps), math.ceil(len(out) / step))
         return result.T
 
 
-def _times(matrix: Any, rows: slice, normals: Array) -> Array:
+def _row_products(matrices: Sequence[Array]) -> Array:
+    """Row j is the Kronecker product of each matrix's row j."""
+    product = matrices[0]
+    for matrix in matrices[1:]:
+        product = _core.multiply_cores(product, matrix, thread_count())[:, 0]
+    return product
+
+
+def _times(matrix: Any, rows: slice, normals: Array, out: Array | None = None) -> Array:
     """Some rows of the product with a dense or a CSR matrix."""
     if isinstance(matrix, np.ndarray):
-        return matrix[rows] @ normals
+        return np.matmul(matrix[rows], normals, out=out)
     bounds = matrix.indptr[rows.start : rows.stop + 1]
     count, own = len(bounds) - 1, slice(bounds[0], bounds[-1])
     places = np.repeat(np.arange(count, dtype=np.uint32), np.diff(bounds))
     vectors = Vectors(normals, matrix.indices[own].astype(np.uint32))
-    return summed_rows(places, count, vectors, matrix.data[own])
+    out = np.empty((count, normals.shape[1])) if out is None else out
+    out[:] = summed_rows(places, count, vectors, matrix.data[own])
+    return out

@@ -13,7 +13,14 @@ from ..._base.types import Array, Shape
 from ..._data.sparse_tensor import SparseTensor, coo_of
 from ..._numerics import fft
 from ..._numerics.dense_chain import dense_chain
-from ..._numerics.linalg import ids_among, largest_magnitude, multi_product, unit_scale
+from ..._numerics.linalg import (
+    column_peaks,
+    ids_among,
+    largest_magnitude,
+    multi_product,
+    times,
+    unit_scale,
+)
 from ..._numerics.row_kronecker import (
     RowKronecker,
     Sample,
@@ -190,9 +197,13 @@ def _basis_and_inverse(matrix: Array) -> tuple[Array, Array]:
 
     Columns of full rank are brought to one size first, so that their units do not hide any.
     """
-    peaks = np.abs(matrix).max(axis=0).astype(np.float64)
+    peaks = np.abs(column_peaks(np.ascontiguousarray(matrix, np.float64)))
     for units in np.where(peaks > 0, peaks, 1), np.ones(len(peaks)):
-        left, values, right = np.linalg.svd(matrix / units, full_matrices=False)
+        scaled = np.divide(matrix, units, dtype=np.float64)
+        # Cholesky QR is much quicker on a tall matrix, and declines one that nearly lacks rank.
+        found = len(matrix) > 16 * len(units) and _core.cholesky_qr(scaled, False, thread_count())
+        left, values, right = np.linalg.svd(found[1] if found else scaled, full_matrices=False)
+        left = times(found[0], left) if found else left
         cutoff = values[0] * np.finfo(model_dtype(matrix.dtype)).eps * matrix.shape[1]
         if (rank := np.count_nonzero(values > cutoff)) == matrix.shape[1]:
             break

@@ -13,7 +13,7 @@ from ..._base.types import Array, Shape
 from ..._data.foreign import is_scipy_sparse
 from ..._data.sparse_tensor import SparseTensor, coo_of
 from ..._runtime.threads import using_threads
-from .base import Operator, as_operand, finite_result, has_finite_energy, like_input, threads_for
+from .base import Operator, as_operand, finite_result, has_finite_energy, like_input
 
 # For each mode of the data that is sketched, the operator's mode whose map it takes.
 Roles = Mapping[int, int]
@@ -68,7 +68,7 @@ class TensorOperator(Operator):
     @property
     def n(self) -> int:
         """The number of cells in such a tensor."""
-        return math.prod(self.shape)
+        return math.prod(self._settings["shape"])
 
     def apply(self, x: Any, modes: Sequence[int] | None = None) -> Any:
         """Sketch some modes of a tensor.
@@ -107,9 +107,11 @@ class TensorOperator(Operator):
             An array with `size` rows, and a column for each combination of the matrices' columns,
             in the order of `np.kron`.
         """
+        if (product := self._of_small(matrices, True)) is not None:
+            return product
         given = self._checked_matrices(matrices)
         self._require_room([factor.width for factor in given.values()])
-        with threads_for(self.size * math.prod(factor.rows.size for factor in given.values())):
+        with using_threads():
             return finite_result(self._kron(given), dtype=precision_of(given))
 
     def khatri_rao(self, matrices: Sequence[ArrayLike | None]) -> Array:
@@ -122,14 +124,14 @@ class TensorOperator(Operator):
         Returns:
             An array with `size` rows and that number of columns.
         """
-        if (product := self._small_khatri_rao(matrices)) is not None:
+        if (product := self._of_small(matrices, False)) is not None:
             return product
         given = self._checked_matrices(matrices)
         widths = [factor.width for factor in given.values()]
         if len(set(widths)) > 1:
             raise ValueError(f"the matrices must have equally many columns, but they have {widths}")
         self._require_room(widths[:1])
-        with threads_for(self.size * sum(factor.rows.size for factor in given.values())):
+        with using_threads():
             return finite_result(self._khatri_rao(given), dtype=precision_of(given))
 
     def __matmul__(self, a: Any) -> Any:
@@ -143,7 +145,7 @@ class TensorOperator(Operator):
         roles = {mode: mode for mode in range(len(self.shape))}
         return self._apply_dense(array.reshape(*self.shape, *array.shape[1:]), roles)
 
-    def _small_khatri_rao(self, matrices: Sequence[Any]) -> Array | None:
+    def _of_small(self, matrices: Sequence[Any], is_kron: bool) -> Array | None:
         """The result for small and valid float64 matrices, if there is a quicker way to it."""
         return None
 

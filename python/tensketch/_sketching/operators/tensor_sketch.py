@@ -15,6 +15,7 @@ from ..._numerics.hashing import (
     Tables,
     TensorHash,
     combine_cells,
+    grid_of_cells,
     sketch_columns,
     sketch_dense,
     split_cells,
@@ -66,6 +67,10 @@ class TensorSketch(TensorOperator, HashedOperator):
         cells = self._hash.tables(dict(enumerate(self._unflattened(indices))))[1]
         return [([0], [combine_cells(cells, self.size)], self.size)]
 
+    def _drawn(self) -> SignMatrix:
+        cells = self._hash.tables(dict(enumerate(map(np.arange, self.shape))))[1]
+        return SignMatrix(grid_of_cells(cells, self.size)[:, None], self.size)
+
     def _apply_dense(self, array: Array, roles: Roles) -> Array:
         slices = {mode: np.arange(array.shape[mode]) for mode in roles}
         modes, tables, size = self._hash.tables(slices, roles.values())
@@ -74,8 +79,7 @@ class TensorSketch(TensorOperator, HashedOperator):
         are_leading = len(modes) > 1 and modes == list(range(len(modes)))
         if is_plain and are_leading and count >= Operators.rows_per_bucket * size:
             # Adding whole rows, by the hash of all modes but the last, is quicker than cells.
-            grids = np.meshgrid(*tables[:-1], indexing="ij", sparse=True)
-            leading = SignMatrix(combine_cells(grids, size).reshape(-1, 1), size)
+            leading = SignMatrix(grid_of_cells(tables[:-1], size)[:, None], size)
             array = leading.times(array.reshape(count, *array.shape[len(modes) - 1 :]))
             modes, tables = [0, 1], [np.arange(size, dtype=np.uint32), tables[-1]]
         return sketch_dense(array, (modes, tables, size))

@@ -66,7 +66,7 @@ def network_als(job: Job, options: NetworkALS) -> CpFit:
     source, modes = job.source, range(len(job.source.shape))
     size = sketch_size(job, options.oversampling, len(modes) * job.rank)
     layouts = [_layout(source.extents, job.rank, mode, size) for mode in modes]
-    needed = 16 * size * sum(source.extents) + sum(layout.describe()[1] for layout in layouts) // 2
+    needed = 16 * size * sum(source.extents) + sum(layout.peak_memory for layout in layouts) // 2
     require_memory(needed, "the sketches", "lower rank or oversampling")
     gaussians = Gaussians(job.random.named("network").stream)
     slices = [source.slices(m) for m in modes]
