@@ -102,29 +102,42 @@ void bind_rows(py::module_& module) {
     const PaddedMatrix<T> found = as_padded(matrix, threads);
     return found.data == matrix.data() ? py::array(matrix) : from_padded(found);
   });
-  module.def("zero_rows_like", [](const Strided<T>& like, Size rows, Size threads) -> py::array {
-    require(like.ndim() == 2 && rows >= 0, "expected a matrix and a count of rows");
-    const Size cols = like.shape(1);
-    const bool is_padded = like.strides(0) == padded<T>(cols) * Size{sizeof(T)};
-    const Buffer<T> zeros(rows * (is_padded ? padded<T>(cols) : cols));
-    run_released(threads, [&](Team& team) { fill_with_zeros<T>(zeros, team); });
-    if (is_padded) return from_padded<T>({zeros, zeros.data(), rows, cols});
-    return hand_over(zeros).reshape({rows, cols});
+  // A part has the places of some rows, the matrix that they are in, and their numbers there.
+  using Part = std::tuple<GivenRows, Strided<T>, GivenRows>;
+  module.def("joined_rows", [](std::vector<Part> parts, Size rows, bool pads, Size threads) {
+    require(!parts.empty() && rows >= 0, "expected some parts and a count of rows");
+    const SpacedRows<T> first = as_spaced_rows(std::get<1>(parts[0]));
+    const Size cols = first.cols;
+    const Size stride = pads && first.stride == padded<T>(cols) ? first.stride : cols;
+    const Buffer<T> joined(rows * stride);
+    std::vector<RowMove<T>> moves;
+    Size given = 0;
+    for (auto& [places, from, taken] : parts) {
+      moves.push_back({as_spaced_rows(from), as_row_numbers(taken), joined.data(), rows, stride,
+                       as_row_numbers(places), false});
+      require(moves.back().from.cols == cols, "the parts differ in width");
+      given += places ? places->size() : rows;
+    }
+    run_released(threads, [&](Team& team) {
+      if (given < rows) fill_with_zeros<T>(joined, team);
+      for (const auto& move : moves) move_rows(move, team);
+    });
+    if (stride > cols) return from_padded<T>({joined, joined.data(), rows, cols});
+    return hand_over(joined).reshape({rows, cols});
   });
   // The target is written where it lies, so it is never converted.
   module.def(
-      "move_rows",
-      [](Strided<T> to, const GivenRows& places, Strided<T> from, const GivenRows& taken, bool adds,
-         Size threads) {
+      "add_rows",
+      [](Strided<T> to, const Array<std::int32_t>& places, Strided<T> from, Size threads) {
         const auto source = as_spaced_rows(from);
         T* const target = to.mutable_data();
         const auto spaced = as_spaced_rows(to);
         require(spaced.data == target && spaced.cols == source.cols, "the target does not match");
-        const RowMove<T> move{source,        as_row_numbers(taken),  target, spaced.rows,
-                              spaced.stride, as_row_numbers(places), adds};
+        const RowMove<T> move{source,          {},  target, spaced.rows, spaced.stride,
+                              as_span(places), true};
         run_released(threads, [&](Team& team) { move_rows(move, team); });
       },
-      py::arg().noconvert(), py::arg().none(), py::arg(), py::arg().none(), py::arg(), py::arg());
+      py::arg().noconvert(), py::arg(), py::arg(), py::arg());
 }
 
 }  // namespace

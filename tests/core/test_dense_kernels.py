@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from numpy.lib.stride_tricks import as_strided
 
 from plain import assert_close, rebuild
 from tensketch import _core
@@ -15,7 +16,7 @@ from tensketch._numerics.linalg import (
     unfolded,
     weighed,
 )
-from tensketch._numerics.rows import put_rows, take_rows, with_empty_slices, zero_rows_like
+from tensketch._numerics.rows import add_rows, joined_rows, take_rows, with_empty_slices
 from tensketch._runtime.threads import using_threads
 
 
@@ -34,11 +35,17 @@ def test_tall_products(rows, left, right, cpu_level, dtype, threads, rng):
 def test_rows_are_moved(shape, is_padded, cpu_level, dtype, threads, rng):
     plain = rng.standard_normal(shape).astype(dtype)
     tall = _core.padded(plain, threads) if is_padded and plain.ndim == 2 else plain
-    numbers = rng.permutation(len(plain))[: len(plain) // 2 + 1]
+    numbers = rng.permutation(len(plain)).astype(np.int32)
+    numbers, others = np.split(numbers, [len(plain) // 2 + 1])
     with using_threads(threads):
-        taken, placed = take_rows(tall, numbers), zero_rows_like(tall, len(tall))
-        put_rows(placed, numbers, taken)
-        put_rows(placed, numbers[::-1], tall[: len(numbers)], adds=True)
+        taken, alike = take_rows(tall, numbers), take_rows(tall, numbers, pads=True)
+        placed = joined_rows([(numbers, alike)], len(tall), pads=True)
+        add_rows(placed, numbers[::-1], tall[: len(numbers)])
+        whole = joined_rows([(numbers, alike), (others, plain[others])], len(tall), pads=True)
+    np.testing.assert_array_equal(whole, plain, strict=True)
+    if is_padded and plain.ndim == 2 and len(plain) > 2:
+        wide = as_strided(whole, (len(plain), whole.strides[0] // whole.itemsize))
+        assert not wide[:, shape[1] :].any()
     expected = np.zeros_like(plain)
     expected[numbers] = plain[numbers]
     expected[numbers[::-1]] += plain[: len(numbers)]
@@ -64,9 +71,11 @@ def test_rows_that_do_not_exist_are_refused():
         with pytest.raises(ValueError, match="do not match"):
             take_rows(tall, np.array(numbers))
         with pytest.raises(ValueError, match="do not match"):
-            put_rows(tall, np.array(numbers), np.ones((1, 3)))
+            add_rows(tall, np.array(numbers, np.int32), np.ones((1, 3)))
+        with pytest.raises(ValueError, match="do not match"):
+            joined_rows([(np.array(numbers), np.ones((1, 3)))], 5)
     with pytest.raises(ValueError, match="does not match"):
-        put_rows(np.asfortranarray(tall), np.array([0]), np.ones((1, 3)))
+        add_rows(np.asfortranarray(tall), np.array([0], np.int32), np.ones((1, 3)))
 
 
 @pytest.mark.parametrize("share", [0.0005, 0.3, 0.999])

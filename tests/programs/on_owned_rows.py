@@ -226,7 +226,7 @@ def failing(owner, name, call):
 
 def a_failure_at_any_step_is_raised_on_all():
     share = share_of(sparse(DENSE))
-    for owner, name in ((mpi.Parcel, "room_for"), (halo, "put_rows")):
+    for owner, name in ((mpi.Parcel, "room_for"), (halo, "add_rows")):
         with failing(owner, name, 0) as calls:
             ts.tucker(share, 2, comm=COMM, **FEW)
         for call in COMM.bcast(np.linspace(1, len(calls), 4, dtype=int), COUNT - 1):

@@ -1,7 +1,9 @@
 """Run under mpiexec by test_mpi.py. Each rank checks the shared result against a plain one."""
 
 import os
+import signal
 import sys
+import types
 import warnings
 from pathlib import Path
 
@@ -14,6 +16,7 @@ from plain import assert_close, cp_dense, low_rank, with_noise
 from tensketch._io.text import numeric as numeric_text
 from tensketch._runtime import mpi, processes
 from tensketch._runtime.threads import thread_count
+from tensketch._sources.adapt import as_source
 from tensketch._sources.distributed import runs
 from tensketch._sources.memory.tuning import Heavy
 from tensketch._strategies.cp import auto as cp_auto
@@ -110,6 +113,51 @@ def a_skewed_tensor_starts_on_its_heavy_part():
         options = {"seed": 0, "max_sweeps": 3}
         found, expected = fit(share, 3, comm=COMM, **options), fit(x, 3, **options)
         assert found.report.error == pytest.approx(expected.report.error, rel=1e-3)
+
+
+def skewed_entries_are_even_however_they_come():
+    x = ts.SparseTensor((3000 ** RNG.random((3, 60_000))).astype(int), np.ones(60_000))
+    in_order = slice(x.nnz * ME // COUNT, x.nnz * (ME + 1) // COUNT)
+    for mine in in_order, RNG.integers(COUNT, size=x.nnz) == ME:
+        share = ts.SparseTensor(x.coords[:, mine], x.values[mine].astype("df"[ME % 2]), x.shape)
+        with processes.together(COMM) as ranks:
+            source = as_source(share, processes=ranks, divides=True)
+            for part in source, source.heavy_part(5000):
+                counts = COMM.allgather(len(part.entry_list().values))
+                assert max(counts) <= 1.3 * np.mean(counts)
+            assert source.energy == pytest.approx((x.norm() * source.scale) ** 2)
+
+
+def sums_and_maxima_are_exact():
+    with processes.together(COMM) as ranks:
+        for size in 0, 1, 341, 342, 1024, 1025:
+            for first in np.float32(0.5), np.float64(-7), np.int64(2**60):
+                each = first + np.arange(COUNT * size).reshape(COUNT, size).astype(first.dtype)
+                for found, plain in (ranks.sum, np.sum), (ranks.largest, np.max):
+                    np.testing.assert_array_equal(
+                        found(each[ME].copy()), plain(each, axis=0), strict=True
+                    )
+
+
+def ranks_out_of_step_or_interrupted_all_end():
+    is_last, usual = ME == COUNT - 1, signal.getsignal(signal.SIGINT)
+    for other in (lambda r: r.sum(np.ones(4)), lambda r: r.gather(0), lambda r: None) * (COUNT > 1):
+        with pytest.raises(RuntimeError, match="different steps"), processes.together(COMM) as r:
+            other(r) if is_last else r.sum(np.ones(3))
+
+    def interrupted_wait(requests):  # after the ranks have agreed to send, and before they have
+        signal.raise_signal(signal.SIGINT)
+        MPI.Request.Waitall(requests)
+        waits.append(None)
+
+    waits = []
+    with pytest.raises(KeyboardInterrupt), processes.together(COMM) as ranks:
+        if is_last:
+            request = types.SimpleNamespace(Waitall=interrupted_wait)
+            ranks._mpi = types.SimpleNamespace(**vars(MPI) | {"Request": request})
+        ranks.exchange([np.ones(100_000)] * COUNT)
+        ranks.total(1.0)
+    assert (len(waits), signal.getsignal(signal.SIGINT)) == (is_last, usual)
 
 
 def accumulators_reduce():
@@ -263,6 +311,9 @@ warnings.simplefilter("ignore", ts.AccuracyWarning)
 every_method_matches_one_process()
 small_errors_goals_and_seeds()
 a_skewed_tensor_starts_on_its_heavy_part()
+skewed_entries_are_even_however_they_come()
+sums_and_maxima_are_exact()
+ranks_out_of_step_or_interrupted_all_end()
 accumulators_reduce()
 files_are_divided()
 gram_matrices_are_summed()

@@ -23,7 +23,7 @@ struct RowMove {
   bool adds;
 };
 
-// to[places[i]] (+)= from[taken[i]]
+// to[places[i]] (+)= from[taken[i]]. Rows that are set get their padding cleared.
 template <class T>
 void move_rows(const RowMove<T>& move, Team& team);
 

@@ -8,7 +8,7 @@ here. Whatever looks across the rows goes through `Rows`, and is then the same o
 import contextlib
 import math
 import mmap
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,32 +21,39 @@ from .._runtime.threads import thread_count
 from . import linalg
 from .tuning import Solves
 
+# With this many rows for each one that is set, the zeros are never written.
+_MOSTLY_EMPTY = 1000
+
 
 def _as_matrix(tall: Array) -> Array:
     return tall if tall.ndim == 2 else tall.reshape(len(tall), math.prod(tall.shape[1:]))
 
 
-def zero_rows_like(tall: Array, count: int) -> Array:
-    """They are padded if those of `tall` are, so that the same kernels take them as they lie."""
-    if tall.ndim == 2:
-        return _core.zero_rows_like(tall, count, thread_count())
-    return np.zeros((count, *tall.shape[1:]), tall.dtype)
+def take_rows(tall: Array, numbers: Array, pads: bool = False) -> Array:
+    """tall[numbers]. With `pads`, they are padded if those of `tall` are, as kernels take them."""
+    part = None, _as_matrix(tall), numbers.astype(np.int32, copy=False)
+    return _core.joined_rows([part], len(numbers), pads, thread_count()).reshape(
+        len(numbers), *tall.shape[1:]
+    )
 
 
-def take_rows(tall: Array, numbers: Array, out: Array | None = None) -> Array:
-    """tall[numbers], contiguous unless `out` is given. NumPy would copy all of a padded `tall`."""
-    out = np.empty((len(numbers), *tall.shape[1:]), tall.dtype) if out is None else out
-    if out.size:
-        taken = numbers.astype(np.int32, copy=False)
-        _core.move_rows(_as_matrix(out), None, _as_matrix(tall), taken, False, thread_count())
-    return out
+def joined_rows(parts: Sequence[tuple[Array, Array]], count: int, pads: bool = False) -> Array:
+    """`count` rows of zeros, with the rows of each part at its numbers, which must all differ."""
+    first = parts[0][1]
+    is_mostly_empty = count > _MOSTLY_EMPTY * max(sum(len(rows) for _, rows in parts), 1)
+    if is_mostly_empty or first.dtype.kind != "f" or count >> 31:  # the core takes 32-bit numbers
+        whole = np.zeros((count, *first.shape[1:]), first.dtype)
+        for numbers, rows in parts:
+            whole[numbers] = rows
+        return whole
+    moves = [(at.astype(np.int32, copy=False), _as_matrix(rows), None) for at, rows in parts]
+    return _core.joined_rows(moves, count, pads, thread_count()).reshape(count, *first.shape[1:])
 
 
-def put_rows(tall: Array, numbers: Array, rows: Array, adds: bool = False) -> None:
-    """tall[numbers] = rows, or += rows. The numbers must differ from each other."""
+def add_rows(tall: Array, numbers: Array, rows: Array) -> None:
+    """tall[numbers] += rows. The numbers must differ from each other."""
     if rows.size:
-        places = numbers.astype(np.int32, copy=False)
-        _core.move_rows(_as_matrix(tall), places, _as_matrix(rows), None, adds, thread_count())
+        _core.add_rows(_as_matrix(tall), numbers, _as_matrix(rows), thread_count())
 
 
 def _untouched_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
@@ -59,7 +66,7 @@ def with_empty_slices(array: Array, rows: Array, side: int, axis: int) -> Array:
     """The array's slices placed at the rising `rows`, among `side` slices of zeros."""
     if array.shape[axis] == side:
         return array
-    is_mostly_empty = side > 1000 * len(rows)
+    is_mostly_empty = side > _MOSTLY_EMPTY * len(rows)
     if axis == 0 and not is_mostly_empty:
         matrix = array.reshape(len(rows), -1)
         return _core.place_rows(matrix, rows, side, thread_count()).reshape(side, *array.shape[1:])
@@ -193,9 +200,7 @@ class DividedRows(Rows):
         owned = np.split(self._owned, np.searchsorted(self._owned, bounds[1:-1]))
         sent = zip(np.split(numbers, cuts), np.split(tall, cuts), owned, strict=True)
         given = processes.exchange(list(sent))
-        kept = zero_rows_like(tall, end - first)
-        for theirs, rows, _ in given:
-            put_rows(kept, theirs - first, rows)
+        kept = joined_rows([(theirs - first, rows) for theirs, rows, _ in given], end - first)
         answers = [take_rows(kept, asked - first) for *_, asked in given]
         return np.concatenate(processes.exchange(answers))
 
@@ -203,12 +208,11 @@ class DividedRows(Rows):
         return whole[self._owned]
 
     def whole(self, tall: Array) -> Array:
-        return _joined(self._processes.gather((self._owned, tall)), self._count)
+        return joined_rows(self._processes.gather((self._owned, tall)), self._count)
 
     def assembled(self, tall: Array, slices: Array, side: int) -> Array:
-        parts = self._processes.collect((slices, tall))
-        if parts:
-            return _joined(parts, side)
+        if parts := self._processes.collect((slices, tall)):
+            return joined_rows(parts, side)
         return np.broadcast_to(np.zeros((), tall.dtype), (side, *tall.shape[1:]))
 
     def _cholesky_qr(self, tall: Array) -> tuple[Array, Array] | None:
@@ -243,12 +247,3 @@ class DividedRows(Rows):
         first = sum(map(len, triangles[: self._processes.number]))
         basis = own @ np.linalg.qr(np.vstack(triangles))[0][first : first + len(triangle)]
         return basis.astype(tall.dtype, copy=False), np.ldexp(self.cross(basis, unit), exponents)
-
-
-def _joined(parts: list[tuple[Array, Array]], count: int) -> Array:
-    """`count` rows of zeros, with the rows of each part at its numbers."""
-    first = parts[0][1]
-    whole = np.zeros((count, *first.shape[1:]), first.dtype)
-    for numbers, rows in parts:
-        whole[numbers] = rows
-    return whole

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._base.types import Array
 from ..._numerics.linalg import column_lengths
-from ..._numerics.rows import DividedRows, put_rows, take_rows, zero_rows_like
+from ..._numerics.rows import DividedRows, add_rows, joined_rows, take_rows
 from ..._runtime.processes import Processes
 from .division import Halo, union
 from .partitioning import Directory
@@ -66,9 +66,9 @@ class DividedHalo(Halo):
 
     def folded(self, terms: Array) -> Array:
         received = self._swapped(terms, self._ghosts, self._exported)
-        total = take_rows(terms, self._own, zero_rows_like(terms, len(self._own)))
+        total = take_rows(terms, self._own, pads=True)
         for places, theirs in zip(self._exported, received, strict=True):  # in a fixed order
-            put_rows(total, places, theirs, adds=True)
+            add_rows(total, places, theirs)
         return total
 
     def completed(self, terms: Array) -> Array:
@@ -76,10 +76,8 @@ class DividedHalo(Halo):
 
     def _on_local_rows(self, mine: Array) -> Array:
         received = self._swapped(mine, self._exported, self._ghosts)
-        local = zero_rows_like(mine, len(self.local))
-        for places, rows in zip([self._own, *self._ghosts], [mine, *received], strict=True):
-            put_rows(local, places, rows)
-        return local
+        parts = zip([self._own, *self._ghosts], [mine, *received], strict=True)
+        return joined_rows(list(parts), len(self.local), pads=True)
 
     def _swapped(self, rows: Array, sent: Sequence[Array], taken: Sequence[Array]) -> list[Array]:
         received = [np.empty((len(places), *rows.shape[1:]), rows.dtype) for places in taken]

@@ -141,7 +141,9 @@ class DistributedSparseSource(Distributed, Source, SupportsLargest, SupportsHeav
         return _DistributedUnfolding(self._mine.sample_fibres(mode, sample), self._processes)
 
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
-        return self.halos[mode].folded(self._mine.mttkrp(self._local(factors), mode))
+        local = self._local([None if other == mode else f for other, f in enumerate(factors)])
+        local[mode] = factors[mode]  # whose rows are not read
+        return self.halos[mode].folded(self._mine.mttkrp(local, mode))
 
     def environment(self, tree: Tree, cores: Sequence[Array], node: int) -> Array:
         return self._processes.sum(self._mine.environment(tree, cores, node))
