@@ -92,3 +92,13 @@ def test_hals_converges_to_the_penalised_rows(nonnegative, cpu_level, dtype, thr
         expected = exact_rows(product, normal, penalty)
     assert 0.1 < np.mean(expected == 0) < 0.9
     assert_close(found.factor * unit, expected, dtype)
+
+
+def test_a_busy_leaf_is_summed_closely_in_float32(threads):
+    side, values = 700, np.full(700 * 700, 0.1)
+    coords = [*np.indices((side, side)).reshape(2, -1), np.zeros(len(values), int)]
+    coo = _core.Coo(coords, values, [side, side, 1], threads)
+    paths = _core.CsfPaths(_core.Csf(coo, [0, 1, 2], threads), threads)
+    factors = [np.ones((len(slices), 2), np.float32) for slices in coo.slices]
+    found = _core.mttkrp(paths, factors, 2, 1.0, threads)
+    np.testing.assert_allclose(found, values.sum(), rtol=1e-4)  # one running sum is off by 3e-3

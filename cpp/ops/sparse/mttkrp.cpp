@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <array>
+#include <utility>
 
 #include "base/denormals.hpp"
 #include "base/errors.hpp"
@@ -11,6 +12,10 @@
 namespace tensketch {
 
 namespace {
+
+// In float32, a busy leaf's sum of a million terms would be off by 1e-5, which can be enough to
+// change the course of a fit. So the leaves' sums are put aside after this many terms for each row.
+constexpr Size kTermsPerRow = 64;
 
 // One thread's buffers. `sums` are those of the fibres, or null if the tree does not keep them.
 template <class T>
@@ -150,8 +155,10 @@ PaddedMatrix<T> mttkrp(const CsfPaths& paths, const std::vector<PaddedMatrix<T>>
   Size workers = team.parts(visits * (width + tuning::kNodeOverhead), tuning::kMinFlopsPerThread);
   if (target > 0)
     workers = std::min(workers, affordable_copies(size * Size{sizeof(T)}, tree.nnz()));
-  const auto portions =
-      even_portions(paths, workers == 1 ? 1 : workers * tuning::kPortionsPerThread, visits_leaves);
+  const bool is_leaf = target + 1 == tree.order();
+  const Size stages = is_leaf && sizeof(T) == 4 ? visits / (kTermsPerRow * (rows + 64)) : 0;
+  const Size shares = workers == 1 ? 1 : workers * tuning::kPortionsPerThread;
+  const auto portions = even_portions(paths, std::max(shares, stages), visits_leaves);
   const Buffer<T> out(size);
 
   if (target == 0) {
@@ -181,8 +188,11 @@ PaddedMatrix<T> mttkrp(const CsfPaths& paths, const std::vector<PaddedMatrix<T>>
     copies[worker] = worker == 0 ? out : Buffer<T>(size);
     std::fill_n(copies[worker].data(), size, T{0});
     FibreWalker<T> walker(paths, factors, sums.data(), target, scale, width, team);
+    const Buffer<T> recent(stages >= shares && stages > 1 ? size : 0, 0);
+    T* const total = copies[worker].data();
     for (Size number = worker; number < length(portions); number += workers) {
-      walker.add(portions[number], copies[worker].data());
+      walker.add(portions[number], recent.size() > 0 ? recent.data() : total);
+      for (Size i = 0; i < recent.size(); ++i) total[i] += std::exchange(recent[i], T{0});
     }
   });
   add_to_first(copies, size, team);
