@@ -150,13 +150,16 @@ def ranks_out_of_step_or_interrupted_all_end():
         MPI.Request.Waitall(requests)
         waits.append(None)
 
-    waits = []
-    with pytest.raises(KeyboardInterrupt), processes.together(COMM) as ranks:
+    def exchange(ranks):
         if is_last:
             request = types.SimpleNamespace(Waitall=interrupted_wait)
             ranks._mpi = types.SimpleNamespace(**vars(MPI) | {"Request": request})
         ranks.exchange([np.ones(100_000)] * COUNT)
         ranks.total(1.0)
+
+    waits = []
+    with pytest.raises(KeyboardInterrupt), processes.together(COMM) as ranks:
+        exchange(ranks)
     assert (len(waits), signal.getsignal(signal.SIGINT)) == (is_last, usual)
 
 
