@@ -143,10 +143,11 @@ void Team::run(Size parts, const std::function<void(Size)>& task) {
       --unfinished;
     }
     // Only the owner can hear of a stop, so it keeps listening while the others finish.
+    const auto ended = std::chrono::steady_clock::now();
     while (std::this_thread::get_id() == owner_ && unfinished > 0 && !stopped_) {
-      const auto waited = std::chrono::steady_clock::now() - started;
-      if (waited < kPatience) {
-        std::this_thread::yield();
+      const auto now = std::chrono::steady_clock::now();
+      if (now - started < kPatience) {
+        thread_pool::keep_waiting(now - ended);
         continue;
       }
       std::this_thread::sleep_for(std::chrono::microseconds(100));

@@ -2,6 +2,7 @@
 // on macOS and Windows, other wheels carry that runtime, and a process that loads two aborts.
 #pragma once
 
+#include <chrono>
 #include <functional>
 
 #include "base/views.hpp"
@@ -16,6 +17,9 @@ bool is_helper_thread();
 // Calls work() here, and on those of `threads` - 1 workers that wake before that call has ended.
 // It must not throw.
 void lead(Size threads, const std::function<void()>& work);
+
+// One turn of a wait for threads that are at work, which has lasted so long.
+void keep_waiting(std::chrono::steady_clock::duration waited);
 
 // For a forked child, which inherits none of the workers.
 void forget_workers();

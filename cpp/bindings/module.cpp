@@ -24,6 +24,9 @@ PYBIND11_MODULE(_core, module) {
   module.def("unbind_thread", unbind_thread);
   module.def("set_blas", [](const py::dict& routines, const std::vector<std::uintptr_t>& limiters) {
     const auto find = [&](const char* name) {
+      if (py::isinstance<py::int_>(routines[name])) {
+        return std::bit_cast<void*>(routines[name].cast<std::uintptr_t>());
+      }
       const auto capsule = routines[name].cast<py::capsule>();
       require(std::endian::native == std::endian::little ||
                   std::string_view(capsule.name()).find(" int *") != std::string_view::npos,

@@ -125,22 +125,20 @@ def test_a_limit_for_each_thread_is_set_and_lifted_in_each(monkeypatch):
     assert (seen, after) == ([1, 8], 8)
 
 
-def test_a_scipy_with_64_bit_blas_integers():
-    found = glob.glob(os.path.dirname(np.__file__) + ".libs/*scipy_openblas64_*")
-    if not found:
-        pytest.skip("NumPy's own 64-bit OpenBLAS stands in for SciPy's")
+@pytest.mark.parametrize("hides_numpys", [False, True])
+def test_scipys_blas_is_imported_only_if_numpys_cannot_serve(hides_numpys):
+    has_own = bool(glob.glob(os.path.dirname(np.__file__) + ".libs/*scipy_openblas64_*"))
+    if not (has_own or hides_numpys):
+        pytest.skip("this NumPy is not a wheel with its own OpenBLAS")
     printed = run_python(f"""
-        import ctypes, numpy as np, scipy.linalg.cython_blas as blas
-        library, capsule = ctypes.CDLL({found[0]!r}), ctypes.pythonapi.PyCapsule_New
-        capsule.restype, capsule.argtypes = ctypes.py_object, [ctypes.c_void_p] * 3
-        for name in ("sgemm", "dgemm", "ssyrk", "dsyrk"):
-            routine = ctypes.cast(getattr(library, f"scipy_{{name}}_64_"), ctypes.c_void_p)
-            blas.__pyx_capi__[name] = capsule(routine, None, None)
-        import tensketch as ts
+        import sys, numpy as np, tensketch as ts
+        if {hides_numpys}:
+            ts._runtime.threads._hold.limits.clear()
         x = np.einsum("ir,jr,kr->ijk", *np.random.default_rng(0).standard_normal((3, 60, 3)))
         print([ts.tucker(x.astype(kind), 3, method="sthosvd").error(x) < 1e-5 for kind in "fd"])
+        print("scipy.linalg" in sys.modules)
     """)
-    assert printed == "[True, True]\n"
+    assert printed == f"[True, True]\n{hides_numpys}\n"
 
 
 @pytest.mark.parametrize("fit", [ts.tucker, ts.cp, ts.tt])

@@ -9,15 +9,16 @@ import threadpoolctl
 
 import tensketch as ts
 from plain import assert_close, low_rank, run_python, sparse_from
-from tensketch._runtime.threads import run_parallel, using_threads
+from tensketch._runtime.threads import load_blas, run_parallel, using_threads
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 
 
 def blas_threads():
-    return {
-        lib["num_threads"] for lib in threadpoolctl.threadpool_info() if lib["user_api"] == "blas"
-    }
+    """Of the libraries that a call may use: NumPy's, and SciPy's if the core takes that."""
+    unused = "scipy.libs" if load_blas() == "NumPy" else "no such folder"
+    libraries = threadpoolctl.ThreadpoolController().select(user_api="blas").info()
+    return {lib["num_threads"] for lib in libraries if unused not in lib["filepath"]}
 
 
 def test_thread_counts_and_cpu_levels_differ_by_rounding(cpu_level, form, rng):
@@ -48,9 +49,10 @@ def test_blas_is_held_to_one_thread_during_a_call(rng):
 def test_blas_is_held_though_it_was_loaded_after_the_package():
     printed = run_python("""
         import tensketch as ts, threadpoolctl
+        ts._runtime.threads._numpys_routines = lambda: None
         x, seen = ts.datasets.flights(), set()
         ts.tucker(x, 2)
-        import scipy.linalg
+        ts._runtime.threads.load_blas()
         blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
         counts = lambda: {library["num_threads"] for library in blas.info()}
         with blas.limit(limits=2):
@@ -137,7 +139,7 @@ def test_the_environment_sets_the_cpu_level_and_threads():
     )
     assert "CPU level  baseline" in printed
     assert "threads    3" in printed
-    assert "BLAS       from SciPy" in printed
+    assert "BLAS       from NumPy" in printed or "BLAS       from SciPy" in printed
     with pytest.raises(AssertionError, match="TENSKETCH_CPU is 'mmx'"):
         run_python("import tensketch", TENSKETCH_CPU="mmx")
 

@@ -48,15 +48,6 @@ def _limit_of(library: Any) -> _Limit:
     return _Limit(library, lambda: library.num_threads or 1, library.set_num_threads, False)
 
 
-class _BlasSearch(threadpoolctl.ThreadpoolController):  # type: ignore[misc]
-    """Passes over other libraries by name, since resolving all their paths takes milliseconds."""
-
-    def _make_controller_from_path(self, filepath: str) -> None:
-        name = os.path.basename(filepath).lower()
-        if any(word in name for word in ("blas", "lapack", "mkl", "blis")):
-            super()._make_controller_from_path(filepath)
-
-
 class _Hold:
     """A limit is lifted by the last of the overlapping calls that it binds."""
 
@@ -66,13 +57,10 @@ class _Hold:
         self.holders: dict[int, list[tuple[Any, Any, int]]] = {}
         self._shared: list[tuple[Any, Any, int]] = []
         self.limits: dict[str, _Limit] = {}
-        self._modules_seen = self._foreign_seen = 0
         self.find_libraries()
 
     def acquire(self, thread: int) -> None:
         with self._lock:
-            if len(sys.modules) != self._modules_seen and not self.holders:
-                self.find_libraries()
             own = self.holders.setdefault(thread, [])
             for _, get, put, is_per_thread in self.limits.values():
                 if (count := get()) != 1:
@@ -92,15 +80,7 @@ class _Hold:
 
     def find_libraries(self) -> None:
         with self._lock:
-            if len(sys.modules) == self._modules_seen:  # only an import loads another BLAS
-                return
-            self._modules_seen = len(sys.modules)
-            # The search takes longer than many whole fits, and our own modules bring no BLAS.
-            foreign = sum(not name.startswith("tensketch") for name in list(sys.modules))
-            if foreign == self._foreign_seen:
-                return
-            self._foreign_seen = foreign
-            found = _BlasSearch().select(user_api="blas")
+            found = threadpoolctl.ThreadpoolController().select(user_api="blas")
             for library in found.lib_controllers:
                 self.limits.setdefault(library.filepath, _limit_of(library))
 
@@ -109,26 +89,41 @@ class _Hold:
         self.holders = {me: self.holders[me]} if me in self.holders else {}
 
 
-# The search is quickest now, before a program has loaded its other libraries.
+# The search takes longer than many whole fits. It finds NumPy's BLAS now, and a library that is
+# loaded later matters only if the core uses it.
 _hold = _Hold()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_hold.after_fork)
 
 
-@functools.cache
-def load_blas() -> None:
-    """Hand SciPy's BLAS to the core. The slow import waits for the first dense product."""
-    from scipy.linalg import cython_blas
+def _address(function: Any) -> int:
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
 
-    with using_threads():  # calls that are under way must hold the new library too
-        _hold.find_libraries()
-        _hold.acquire(threading.get_ident())
-    setters = [
-        ctypes.cast(limit.set, ctypes.c_void_p).value or 0
-        for limit in _hold.limits.values()
-        if limit.is_per_thread
-    ]
-    _core.set_blas(vars(cython_blas)["__pyx_capi__"], setters)
+
+def _numpys_routines() -> dict[str, int] | None:
+    """Those of the OpenBLAS in NumPy's wheels, which needs no slow import and no second pool."""
+    for limit in _hold.limits.values():
+        library = limit.library.dynlib
+        if hasattr(library, "scipy_dgemm_64_") and sys.byteorder == "little":
+            names = "sgemm", "dgemm", "ssyrk", "dsyrk"
+            return {name: _address(getattr(library, f"scipy_{name}_64_")) for name in names}
+    return None
+
+
+@functools.cache
+def load_blas() -> str:
+    """Hand the core a BLAS at the first dense product, and say whose it is."""
+    whose, routines = "NumPy", _numpys_routines()
+    if routines is None:
+        from scipy.linalg import cython_blas
+
+        whose, routines = "SciPy", vars(cython_blas)["__pyx_capi__"]
+        with using_threads():  # calls that are under way must hold the new library too
+            _hold.find_libraries()
+            _hold.acquire(threading.get_ident())
+    setters = [_address(limit.set) for limit in _hold.limits.values() if limit.is_per_thread]
+    _core.set_blas(routines, setters)
+    return whose
 
 
 MAX_THREADS = 1024  # the largest value of `threads` that a call accepts
@@ -237,22 +232,22 @@ if _cap := os.environ.get("TENSKETCH_CPU", "").strip().lower():
 def show_config() -> None:
     """Print the version, the CPU level, the default thread count and the BLAS in use.
 
-    Cost: it loads SciPy's BLAS, if no call has done so yet.
+    Cost: it loads SciPy's BLAS, if the core cannot use NumPy's.
 
     Example:
         >>> ts.show_config()  # doctest: +ELLIPSIS
         tensketch  ...
         CPU level  ...
         threads    ...
-        BLAS       from SciPy; ...
+        BLAS       from ...; loaded: ...
     """
     import scipy
 
-    load_blas()
+    whose = load_blas()
     infos = [limit.library.info() for limit in _hold.limits.values()]
     keys = "internal_api", "version", "architecture"
     libraries = [" ".join(str(info[key]) for key in keys if key in info) for info in infos]
     print(f"tensketch  {__version__} (NumPy {np.__version__}, SciPy {scipy.__version__})")
     print(f"CPU level  {_core.cpu_level()} (usable: {', '.join(_core.usable_cpu_levels())})")
     print(f"threads    {thread_count()} ({'OpenMP' if _core.has_openmp() else 'no OpenMP'})")
-    print(f"BLAS       from SciPy; loaded: {', '.join(dict.fromkeys(libraries)) or 'unknown'}")
+    print(f"BLAS       from {whose}; loaded: {', '.join(dict.fromkeys(libraries)) or 'unknown'}")
