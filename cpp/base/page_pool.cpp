@@ -37,6 +37,9 @@ constexpr std::size_t kKeptWhileGrowing = std::size_t{4} << 20;
 // Huge pages are mapped eight times as fast as small ones, unless a host has reclaimed them, when
 // they are six times as slow. That would triple a small job's time, so it gets none.
 constexpr std::size_t kSmallJob = std::size_t{16} << 20;
+// The pool starts with this many bytes in one piece, so that a block that is larger than the
+// earlier ones still reuses their pages.
+constexpr std::size_t kFirstMapping = std::size_t{6} << 20;
 
 std::atomic<bool> is_sparing;
 std::atomic<std::size_t> blocks_in_use;
@@ -135,7 +138,8 @@ class Pool {
     return absorbs_next(before) ? before : extent;
   }
 
-  Extents::iterator grow(std::size_t bytes) {
+  Extents::iterator grow(std::size_t wanted) {
+    const std::size_t bytes = mapped_ == 0 && !is_sparing ? std::max(wanted, kFirstMapping) : wanted;
     void* const mapped = mmap(nullptr, bytes + kHugePage, PROT_READ | PROT_WRITE,
                               MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     if (mapped == MAP_FAILED) throw std::bad_alloc();
@@ -144,7 +148,7 @@ class Pool {
     munmap(mapped, start - base);
     if (start < base + kHugePage) munmap(pointer_to(start + bytes), base + kHugePage - start);
     mapped_ += bytes;
-    if (mapped_ > kSmallJob || bytes > kSmallJob / 4)
+    if (mapped_ > kSmallJob || wanted > kSmallJob / 4)
       madvise(pointer_to(start), bytes, MADV_HUGEPAGE);
     const auto extent = free_.emplace(start, bytes).first;
     kept_ += bytes;
@@ -223,6 +227,12 @@ bool give_back(void* block) noexcept {
   return pool().give_back(start);
 }
 
+void discard(void* start, std::size_t bytes) noexcept {
+  const Address first = rounded_up(reinterpret_cast<Address>(start), kHugePage);
+  const Address end = (reinterpret_cast<Address>(start) + bytes) / kHugePage * kHugePage;
+  if (first < end) madvise(pointer_to(first), end - first, MADV_DONTNEED);
+}
+
 void set_sparing(bool is_on) {
   is_sparing = is_on;
   const std::scoped_lock held(lock);
@@ -250,6 +260,8 @@ std::size_t size_of(const void*) noexcept {
 bool give_back(void*) noexcept {
   return false;
 }
+
+void discard(void*, std::size_t) noexcept {}
 
 void set_sparing(bool) {}
 

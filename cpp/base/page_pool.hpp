@@ -20,6 +20,9 @@ std::size_t size_of(const void* block) noexcept;
 // False if the block is not the pool's.
 bool give_back(void* block) noexcept;
 
+// Hands the system the pages of a part of a block that will not be used again. They read as zeros.
+void discard(void* start, std::size_t bytes) noexcept;
+
 // While this is on, only very large blocks are served, and none is kept for reuse. That would cost
 // each of many processes as much as its shard of the data.
 void set_sparing(bool is_on);

@@ -5,6 +5,8 @@
 #include "bindings/convert.hpp"
 #include "ops/dense/dense_chain.hpp"
 #include "ops/dense/dense_norm.hpp"
+#include "ops/dense/reorder_slices.hpp"
+#include "ops/dense/sampled_gram.hpp"
 #include "ops/dense/sketched_gram.hpp"
 #include "ops/sparse/evaluate.hpp"
 
@@ -40,6 +42,25 @@ void bind_dense_precision(py::module_& module) {
     return py::make_tuple(hand_over(out).reshape(shape), is_finite, found.largest,
                           found.sum_of_squares);
   });
+  module.def(
+      "shorten_dense",
+      [](Array<T> array, const Steps<T>& steps, const std::vector<Size>& tile, Size threads) {
+        const DenseChain<T> chain = as_dense_chain(array, steps, tile, 1);
+        T* data = array.mutable_data();
+        run_released(threads, [&](Team& team) { shorten_dense(chain, data, team); });
+      },
+      py::arg().noconvert(), py::arg(), py::arg(), py::arg());
+  module.def(
+      "reorder_slices",
+      [](Array<T> array, Size after, const Array<std::int64_t>& order, const Array<double>& signs,
+         Size threads) {
+        const std::span<T> cells(array.mutable_data(), array.size());
+        const auto places = as_span(order);
+        const auto factors = as_span(signs);
+        run_released(threads,
+                     [&](Team& team) { reorder_slices(cells, after, places, factors, team); });
+      },
+      py::arg().noconvert(), py::arg(), py::arg(), py::arg(), py::arg());
   // With no step, only the name can tell the working precision.
   module.def(std::is_same_v<T, float> ? "gram_dense_float32" : "gram_dense_float64",
              [](const py::array& array, const Steps<T>& steps, const std::vector<Size>& tile,
@@ -67,6 +88,15 @@ void bind_dense_ops(py::module_& module) {
     const Magnitudes found = run_released(
         threads, [&](Team& team) { return sketched_gram(fibres, measures, out.view, team); });
     return py::make_tuple(out.array, found.largest, found.sum_of_squares);
+  });
+  module.def("sampled_gram", [](const py::array& array, Size axis,
+                                const Array<std::int64_t>& fibres, double scale, Size threads) {
+    const DenseView view = as_dense_view(array);
+    const auto numbers = as_span(fibres);
+    const Output<double> out(view.shape.at(axis), view.shape.at(axis));
+    run_released(threads,
+                 [&](Team& team) { sampled_gram(view, axis, numbers, scale, out.view, team); });
+    return out.array;
   });
   module.def("measure_dense", [](const py::array& array, double scale, Size threads) {
     const DenseView view = as_dense_view(array);

@@ -12,6 +12,7 @@ from tensketch._numerics.dense_chain import (
     dense_chain,
     dense_gram,
     khatri_rao_dense,
+    sampled_gram,
     sketched_gram,
 )
 from tensketch._runtime.random import Random
@@ -200,6 +201,43 @@ def test_an_unfolding_is_contracted_with_no_other_factor(layout, dtype, threads,
             found = source.contract(factors, core, mode)
             assert found.dtype == dtype
             assert_close(found, unfold(plain, mode) @ unfold(core, mode).T, dtype)
+
+
+@pytest.mark.parametrize("shape", [(37, 53, 131), (41, 67, 35, 3), (7, 40_001)])
+def test_a_spare_array_is_shortened_in_place(shape, dtype, thread_counts, rng):
+    plain = whole_numbers(rng, shape, dtype)
+    for axis, threads in itertools.product(np.flatnonzero(np.less(shape, 200)), thread_counts):
+        matrix = rng.standard_normal((shape[axis], shape[axis] * 3 // 4)).astype(dtype)
+        spare = plain.copy()
+        with using_threads(threads):
+            found = dense_chain(spare, {axis: matrix}, is_spare=True)
+        assert np.shares_memory(found, spare)
+        assert_close(found, plain_chain(plain, {axis: matrix}), dtype)
+
+
+@pytest.mark.parametrize("shape", [(37, 5, 531), (90, 7, 41, 3), (1, 4)])
+def test_slices_are_reordered_in_place(shape, dtype, thread_counts, rng):
+    plain = whole_numbers(rng, shape, dtype)
+    for (axis, side), threads in itertools.product(enumerate(shape), thread_counts):
+        order, signs, found = rng.permutation(side), rng.choice([-1.0, 1.0], side), plain.copy()
+        _core.reorder_slices(found, int(np.prod(shape[axis + 1 :])), order, signs, threads)
+        expected = np.moveaxis(plain, axis, -1)[..., order] * signs
+        np.testing.assert_array_equal(np.moveaxis(found, axis, -1), expected)
+    with pytest.raises(ValueError, match="names no slice"):
+        _core.reorder_slices(plain, 1, np.arange(shape[-1]) + 1, np.ones(shape[-1]), 1)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_gram_matrices_of_some_fibres(layout, thread_counts, rng):
+    plain = whole_numbers(rng, (37, 23, 5, 3), np.float32)
+    for axis, threads in itertools.product(range(plain.ndim), thread_counts):
+        fibres = np.moveaxis(plain, axis, -1).reshape(-1, plain.shape[axis]).astype(float)
+        chosen = rng.integers(len(fibres), size=333)
+        with using_threads(threads):
+            found = sampled_gram(LAYOUTS[layout](plain), axis, chosen, 0.5)
+        assert_close(found, fibres[chosen].T @ fibres[chosen] / 4)
+    with pytest.raises(ValueError, match="no such fibre"):
+        sampled_gram(plain, 0, np.array([23 * 5 * 3]), 1.0)
 
 
 def test_mismatched_steps_are_refused():

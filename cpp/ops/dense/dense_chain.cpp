@@ -3,11 +3,14 @@
 #include <algorithm>
 #include <array>
 #include <atomic>
+#include <chrono>
 #include <cmath>
 #include <numeric>
 #include <optional>
 
 #include "base/errors.hpp"
+#include "base/page_pool.hpp"
+#include "base/thread_pool.hpp"
 #include "ops/common/padded.hpp"
 #include "ops/dense/load_tile.hpp"
 #include "ops/dense/tile_product.hpp"
@@ -18,6 +21,14 @@ namespace {
 
 Size cells_of(const std::vector<Size>& sides) {
   return std::accumulate(sides.begin(), sides.end(), Size{1}, std::multiplies());
+}
+
+std::vector<Size> row_major_strides(const std::vector<Size>& shape) {
+  std::vector<Size> strides(shape.size(), 1);
+  for (Size axis = length(shape) - 1; axis > 0; --axis) {
+    strides[axis - 1] = strides[axis] * shape[axis];
+  }
+  return strides;
 }
 
 template <class T>
@@ -219,7 +230,7 @@ Size parts_with_copies(const DenseChain<T>& chain, const Tiling& tiling, Size co
 template <class T>
 void touch_pages(std::span<T> out, Team& team) {
   constexpr Size kPage = 4096 / sizeof(T);
-  team.run_blocks(length(out) / kPage, 1024, [&](Size, Range pages) {
+  team.run_blocks(length(out) / kPage, 128, [&](Size, Range pages) {
     for (Size page = pages.begin; page < pages.end; ++page) out[page * kPage] = 0;
   });
 }
@@ -247,10 +258,7 @@ ProductFacts multiply_dense(const DenseChain<T>& chain, bool checks, bool measur
                             std::span<T> out, Team& team) {
   const std::vector<Size> shape = result_shape(chain);
   require(!chain.steps.empty() && cells_of(shape) == length(out), "the result does not match");
-  std::vector<Size> strides(shape.size(), 1);
-  for (Size axis = length(shape) - 1; axis > 0; --axis) {
-    strides[axis - 1] = strides[axis] * shape[axis];
-  }
+  const std::vector<Size> strides = row_major_strides(shape);
   const Tiling tiling = tiling_of(chain);
   Size group = 1;  // the tiles that add to one part of the result
   for (const auto& step : chain.steps) group *= tiling.portions(step.axis);
@@ -298,6 +306,48 @@ ProductFacts multiply_dense(const DenseChain<T>& chain, bool checks, bool measur
 }
 
 template <class T>
+void shorten_dense(const DenseChain<T>& chain, T* data, Team& team) {
+  const std::vector<Size> shape = result_shape(chain);
+  const std::vector<Size> strides = row_major_strides(shape);
+  const Size cells = cells_of(chain.view.shape);
+  const Tiling tiling = tiling_of(chain);
+  require(chain.steps.size() == 1 && cells_of(shape) < cells &&
+              tiling.portions(chain.steps[0].axis) == 1,
+          "a product in place needs whole fibres, and one step that shortens them");
+  const Size axis = chain.steps[0].axis;
+  // Only a slab's own cells or an earlier slab's are overwritten, and only at the same place
+  // within a slice. So a result waits until the tiles before its own have been read.
+  const Size count = tiling.count();
+  std::vector<std::atomic<bool>> is_read(count);
+  std::atomic<Size> next = 0;
+  std::atomic<bool> has_failed = false;
+  team.run(team.parts(cells, kCopyGrain), [&](Size) {
+    try {
+      TileRunner<T> runner(chain);
+      std::vector<Size> sides;
+      for (Size number = next++, waited = 0; number < count; number = next++) {
+        Tile tile = tiling[number];
+        const T* block = runner.run(tile, sides);
+        is_read[number] = true;
+        const auto ended = std::chrono::steady_clock::now();
+        for (; waited < number; ++waited) {
+          while (!is_read[waited] && !has_failed) {
+            thread_pool::keep_waiting(std::chrono::steady_clock::now() - ended);
+          }
+        }
+        tile[axis] = {0, sides[axis]};
+        deposit(block, tile, strides, false, data);
+        team.checkpoint();
+      }
+    } catch (...) {
+      has_failed = true;
+      throw;
+    }
+  });
+  page_pool::discard(data + cells_of(shape), (cells - cells_of(shape)) * sizeof(T));
+}
+
+template <class T>
 Magnitudes gram_dense(const DenseChain<T>& chain, Size axis, bool symmetric, bool measures,
                       Matrix<double> out, Team& team) {
   const std::vector<Size> shape = result_shape(chain);
@@ -342,6 +392,8 @@ template std::vector<Size> result_shape(const DenseChain<double>&);
 template ProductFacts multiply_dense(const DenseChain<float>&, bool, bool, std::span<float>, Team&);
 template ProductFacts multiply_dense(const DenseChain<double>&, bool, bool, std::span<double>,
                                      Team&);
+template void shorten_dense(const DenseChain<float>&, float*, Team&);
+template void shorten_dense(const DenseChain<double>&, double*, Team&);
 template Magnitudes gram_dense(const DenseChain<float>&, Size, bool, bool, Matrix<double>, Team&);
 template Magnitudes gram_dense(const DenseChain<double>&, Size, bool, bool, Matrix<double>, Team&);
 

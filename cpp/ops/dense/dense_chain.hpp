@@ -41,6 +41,11 @@ template <class T>
 ProductFacts multiply_dense(const DenseChain<T>& chain, bool checks, bool measures,
                             std::span<T> out, Team& team);
 
+// The same for one step that shortens an axis of a row-major array, with whole fibres in a tile.
+// The result replaces the array's first cells, which begin at `data`.
+template <class T>
+void shorten_dense(const DenseChain<T>& chain, T* data, Team& team);
+
 // Let X and Y be the unfoldings along `axis` before and after the chain's one step or none, which
 // must be on that axis. out = Y Y' if `symmetric`, and otherwise X Y'. With `measures`, it
 // returns the magnitudes of X, taken while each tile is in the cache.

@@ -46,14 +46,18 @@ def dense_chain(
     matrices: Mapping[int, Array],
     scale: float = 1.0,
     on_measured: OnMeasured | None = None,
+    is_spare: bool = False,
 ) -> Array:
-    """The array times the transpose of a (side, rank) matrix along some axes, in its precision."""
+    """The array times the transpose of a (side, rank) matrix along some axes, in its precision.
+
+    If the array `is_spare`, it is an unscaled result of this function, and may be overwritten.
+    """
     order = memory_order(array)
     shape = tuple(array.shape[axis] for axis in order)
     if list(matrices) == order[-1:] and (rows := _joined_fibres(array, order[-1])) is not None:
         matrix = matrices[order[-1]]
         blocks = np.kron(np.eye(rows.shape[1] // len(matrix), dtype=matrix.dtype), matrix)
-        result = _run(rows, [_Step(1, blocks)], scale, on_measured)
+        result = _run(rows, [_Step(1, blocks)], scale, on_measured, is_spare)
         return result.reshape(*shape[:-1], -1).transpose(_undoing(order))
 
     def priority(step: _Step) -> tuple[bool, float]:
@@ -66,7 +70,8 @@ def dense_chain(
     steps = sorted(
         (_Step(order.index(axis), matrix) for axis, matrix in matrices.items()), key=priority
     )
-    return _run(array.transpose(order), steps, scale, on_measured).transpose(_undoing(order))
+    result = _run(array.transpose(order), steps, scale, on_measured, is_spare)
+    return result.transpose(_undoing(order))
 
 
 def checked_product(array: Array, axis: int, matrix: Array) -> tuple[Array, bool]:
@@ -131,6 +136,12 @@ def dense_gram(
     if on_measured is not None:
         on_measured(largest, squares)
     return gram
+
+
+def sampled_gram(array: Array, axis: int, fibres: Array, scale: float) -> Array:
+    """X @ X.T for some columns of the unfolding on `axis`, given by their row-major numbers."""
+    load_blas()
+    return _core.sampled_gram(as_plain(array), axis, fibres, scale, thread_count())
 
 
 def sketched_gram(
@@ -238,15 +249,42 @@ def _plan_for_sizes(
 
 
 def _run(
-    array: Array, steps: Sequence[_Step], scale: float, on_measured: OnMeasured | None = None
+    array: Array,
+    steps: Sequence[_Step],
+    scale: float,
+    on_measured: OnMeasured | None = None,
+    is_spare: bool = False,
 ) -> Array:
     load_blas()
     while steps:
         tile, fused = _plan(array.shape, steps)
-        array, _, largest, squares = _core.multiply_dense(
-            as_plain(array), steps[:fused], tile, scale, False, bool(on_measured), thread_count()
-        )
-        if on_measured is not None:
-            on_measured(largest, squares)
-        steps, scale, on_measured = steps[fused:], 1.0, None
+        if is_spare and fused == 1 and _suits_place(array, steps[0], tile):
+            _core.shorten_dense(array, steps[:1], tile, thread_count())
+            shape = [
+                *array.shape[: steps[0].axis],
+                steps[0].rank,
+                *array.shape[steps[0].axis + 1 :],
+            ]
+            array = array.reshape(-1)[: math.prod(shape)].reshape(shape)
+        else:
+            array, _, largest, squares = _core.multiply_dense(
+                as_plain(array),
+                steps[:fused],
+                tile,
+                scale,
+                False,
+                bool(on_measured),
+                thread_count(),
+            )
+            if on_measured is not None:
+                on_measured(largest, squares)
+        steps, scale, on_measured, is_spare = steps[fused:], 1.0, None, True
     return array
+
+
+def _suits_place(array: Array, step: _Step, tile: list[int]) -> bool:
+    """Whether a result should overwrite the array. It keeps that memory, so it must be large."""
+    side, held = array.shape[step.axis], getattr(array.base, "size", array.size)
+    is_large = 2 * array.size // side * step.rank >= max(held, Tiles.least_overwritten)
+    is_plain = step.tied < 0 and array.dtype == step.matrix.dtype and array.flags.c_contiguous
+    return is_large and is_plain and step.rank < side == tile[step.axis]

@@ -25,6 +25,8 @@ class Tiles:
     cached_matrix_bytes = 1 << 20
     # How many of those rows a tile takes.
     depth = 1024
+    # A partial product of at least this size may be overwritten by the next.
+    least_overwritten = 1 << 18
 
 
 class ChainSketch:

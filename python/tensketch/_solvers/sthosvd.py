@@ -119,14 +119,16 @@ def planned_ranks(tails: Mapping[int, Array], budget: float) -> dict[int, int]:
     It is a knapsack problem, and the losses are not convex, so dynamic programming solves it.
     """
     units = np.arange(_BUDGET_UNITS + 1)
-    rests = units[:, None] - units  # what the earlier modes get, if this one gets the column
-    best, choices = np.zeros(len(units)), []
+    shares, choices = units * (budget / _BUDGET_UNITS), []
+    # The least cost of the earlier modes, from the most units down to none, and then to debts.
+    best = np.repeat([0, np.inf], len(units))
+    # The same at row - column units, which they get if this mode takes the column.
+    rests = np.ndarray((len(units),) * 2, float, best, 8 * _BUDGET_UNITS, (-8, 8))
     for mode, losses in tails.items():
-        ranks = least_rank(losses, units * (budget / _BUDGET_UNITS))
-        costs = np.log(ranks) + _LEAST_GAIN * (ranks < len(losses))
-        totals = np.where(rests >= 0, best[rests] + costs, np.inf)
-        best = totals.min(axis=1)
-        choices.append((mode, ranks, totals.argmin(axis=1)))
+        ranks = least_rank(losses, shares)
+        totals = rests + (np.log(ranks) + _LEAST_GAIN * (ranks < len(losses)))
+        choices.append((mode, ranks, taken := totals.argmin(axis=1)))
+        rests[:, 0] = totals[units, taken]
     plan, left = {}, _BUDGET_UNITS
     for mode, ranks, taken in reversed(choices):
         plan[mode], left = int(ranks[taken[left]]), left - taken[left]

@@ -17,7 +17,6 @@ from ..._numerics.linalg import (
     cross,
     energy,
     fibres,
-    memory_order,
     mode_product,
     multi_product,
     peak_signs,
@@ -167,8 +166,8 @@ def canonical(
 ) -> TuckerFactors:
     """Order the columns by energy, and make the entry of largest magnitude in each positive.
 
-    If the columns are nearly the core's principal axes, a core that is not small is only permuted:
-    rotating one that is nearly as large as the data takes longer than finding it did.
+    If the columns are nearly the core's principal axes, a core that is not small is only permuted,
+    in place: rotating one that is nearly as large as the data takes longer than finding it did.
     """
     if is_nearly and parts.core.size > _SMALL_CORE:
         return _permuted(parts)
@@ -181,30 +180,16 @@ def canonical(
 
 
 def _permuted(parts: TuckerFactors) -> TuckerFactors:
-    """It reads the core twice, a slice at a time, in the order in which it lies."""
-    axes = memory_order(parts.core)
-    view, factors = np.ascontiguousarray(parts.core.transpose(axes)), list(parts.factors)
-    rows = view.reshape(len(view), -1)
-    inner = np.einsum("ij,ij->j", rows, rows).reshape(view.shape[1:])
-    orders, signs = [], []
-    for place, mode in enumerate(axes):
-        order, own = np.arange(view.shape[place]), np.ones(view.shape[place])
-        if (factor := factors[mode]) is not None:
-            energies = unfolded(inner, place - 1).sum(axis=1) if place else np.vecdot(rows, rows)
-            order = np.argsort(-energies, kind="stable")
-            own = peak_signs(factor)[order]
-            factors[mode] = factor[:, order] * own
-        orders.append(order)
-        signs.append(own)
-    places, core = (
-        np.arange(inner.size).reshape(inner.shape)[np.ix_(*orders[1:])],
-        np.empty_like(view),
-    )
-    for row, taken in zip(core, orders[0], strict=True):
-        rows[taken].take(places, out=row, mode="clip")
-    for place, own in enumerate(signs):
-        core[(slice(None),) * place + (own < 0,)] *= -1
-    return TuckerFactors(core.transpose(np.argsort(axes)), factors)
+    core, factors = np.ascontiguousarray(parts.core), list(parts.factors)
+    rows = core.reshape(len(core), -1)
+    first, inner = np.vecdot(rows, rows), np.einsum("ij,ij->j", rows, rows).reshape(core.shape[1:])
+    for mode, factor in compressed(parts.factors):
+        energies = unfolded(inner, mode - 1).sum(axis=1) if mode else first
+        order = np.argsort(-energies, kind="stable")
+        signs, after = peak_signs(factor)[order], math.prod(core.shape[mode + 1 :])
+        factors[mode] = factor[:, order] * signs
+        _core.reorder_slices(core, after, order, signs, thread_count())
+    return TuckerFactors(core, factors)
 
 
 def leading(ordered: TuckerFactors, ranks: Ranks) -> TuckerFactors:

@@ -15,6 +15,7 @@ from ..._numerics.dense_chain import (
     dense_chain,
     dense_gram,
     khatri_rao_dense,
+    sampled_gram,
     sketched_gram,
     spare_bytes,
 )
@@ -135,16 +136,15 @@ class DenseSource(Piece, SupportsLargest, SupportsSketchedGram):
     def estimated_grams(self, modes: Sequence[int], random: Random) -> dict[int, Array]:
         grams = {}
         for mode in modes:
-            moved = np.moveaxis(self.array, mode, -1)
-            count, wanted = moved.size // moved.shape[-1], _SAMPLED_FIBRES * moved.shape[-1] + 64
+            side = self.shape[mode]
+            count, wanted = self.array.size // side, _SAMPLED_FIBRES * side + 64
             if count <= 2 * wanted:
                 grams[mode] = self.gram([None] * len(self.shape), mode, np.float64)
                 continue
             # One fibre from each of so many equal runs.
             places = (np.arange(wanted) + random.child(mode).uniform(wanted)) * (count / wanted)
             places = np.minimum(places.astype(np.int64), count - 1)
-            sample = self._scaled(moved[np.unravel_index(places, moved.shape[:-1])])
-            grams[mode] = dense_gram(sample, 1, None, np.float64, 1.0) * (count / wanted)
+            grams[mode] = sampled_gram(self.array, mode, places, self.scale) * (count / wanted)
         return grams
 
     def sketched_gram(self, mode: int, merged: int, random: Random) -> Array:

@@ -126,9 +126,12 @@ class PartialProducts:
             before, now = ({f.itemsize for f in m.values()} for m in (self._used, matrices))
             is_last = before == {4} and now == {8}
             self.remember(matrices if is_last else self._first_stage(matrices, next_update, block))
+        if not self.fits(self._used):  # it is too large to keep, so it becomes the result
+            result = self.remember(matrices)
+            self.forget()
+            return result
         assert self._partial is not None
-        rest = {m: f for m, f in matrices.items() if m not in self._used}
-        return dense_chain(self._partial, rest)
+        return dense_chain(self._partial, self._rest(matrices))
 
     def khatri_rao(self, matrices: Matrices, mode: int, block: Shape | None = None) -> Array | None:
         """MTTKRP from a product along one mode, or None if no such product fits."""
@@ -141,17 +144,23 @@ class PartialProducts:
         return finish_khatri_rao(self._partial, matrices, *self._used)
 
     def remember(self, matrices: Matrices) -> Array:
-        """The whole product, which is kept for the next call whatever its size."""
-        if self._serves(matrices):
-            self._partial = self.product(matrices, 0)
-        else:
-            self._partial = None  # so that the old and the new are never both held
+        """The whole product, whatever its size. The next call may use it, and overwrite it."""
+        old = self._partial if self._serves(matrices) else None
+        self._partial = None  # the old one is freed or overwritten
+        if old is None:
             self._partial = self._multiply(matrices)
+        else:
+            self._partial = dense_chain(
+                old, self._rest(matrices), is_spare=not self.fits(self._used)
+            )
         self._used = matrices
         return self._partial
 
     def forget(self) -> None:
         self._partial, self._used = None, {}
+
+    def _rest(self, matrices: Matrices) -> Matrices:
+        return {m: f for m, f in matrices.items() if m not in self._used}
 
     def _serves(self, matrices: Matrices) -> bool:
         return self._partial is not None and all(

@@ -103,6 +103,7 @@ def _with_whole_modes(job: Job, core: Array, factors: list[Array | None]) -> Tuc
     for mode in job.modes:
         if factors[mode] is None:
             factors[mode] = np.eye(core.shape[mode])
+    job.source.forget()  # it may remember the core, which is yet to be permuted in place
     return Fit(TuckerFactors(core, factors), [], True, is_from_svd=True)
 
 
@@ -135,6 +136,7 @@ def _decompose(job: Job, is_sequential: bool) -> TuckerFit:
             factors[mode] = leading_vectors(grams, given, mode, rank)
         job.monitor.sweep_done("mode", math.nan, len(modes) - done - 1)
     parts = TuckerFactors((grams or source).project(factors), factors)
+    source.forget()
     return Fit(parts, [], converged, is_from_svd=is_sequential)
 
 
