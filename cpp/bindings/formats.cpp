@@ -190,7 +190,10 @@ void bind_parser(py::module_& module) {
 
 }  // namespace
 
+void bind_files(py::module_& module);
+
 void bind_formats(py::module_& module) {
+  bind_files(module);
   bind_coo(module);
   bind_merger(module);
   bind_tree(module);

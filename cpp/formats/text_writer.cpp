@@ -88,12 +88,14 @@ RowWriter::RowWriter(const std::vector<std::vector<std::string>>& labels, char d
 
 std::string RowWriter::format(Matrix<const std::int64_t> coords, std::span<const double> values,
                               Team& team) const {
-  require(coords.rows == length(modes_) && coords.cols == length(values),
-          "each row needs an index for each mode, and a value");
+  const Size width = length(values) / std::max<Size>(coords.cols, 1);
+  require(coords.rows == length(modes_) && coords.cols * width == length(values) &&
+              (width > 0 || coords.cols == 0),
+          "each row needs an index for each mode, and its values");
   const auto format = [&](Range mine) {
     // Labels are looked up a mode at a time, so that their cache misses overlap.
     std::vector<std::string_view> cells(mine.size() * coords.rows);
-    std::size_t room = mine.size() * kNumberBytes;
+    std::size_t room = mine.size() * width * kNumberBytes;
     for (Size mode = 0; mode < coords.rows; ++mode) {
       const auto& [labels, starts] = modes_[mode];
       room += labels.empty() ? mine.size() * kNumberBytes : 0;
@@ -113,7 +115,8 @@ std::string RowWriter::format(Matrix<const std::int64_t> coords, std::span<const
         out = cell->empty() ? put(out, coords.data[mode * coords.cols + e] + base_, delimiter_)
                             : std::ranges::copy(*cell, out).out;
       }
-      out = put(out, values[e], '\n');
+      for (Size n = 0; n < width; ++n) out = put(out, values[e * width + n], delimiter_);
+      out[-1] = '\n';
     }
     text.resize(out - text.data());
     return text;

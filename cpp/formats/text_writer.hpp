@@ -18,7 +18,7 @@ std::string format_entries(Matrix<const std::int64_t> coords, std::span<const do
                            std::int64_t base, Team& team);
 
 // Formats the rows of a table. A mode has a label for each slice, already quoted, or else none, and
-// then its indices are written from `base`.
+// then its indices are written from `base`. Each row ends in the same number of values.
 class RowWriter {
  public:
   RowWriter(const std::vector<std::vector<std::string>>& labels, char delimiter, std::int64_t base);

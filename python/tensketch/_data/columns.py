@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from .. import _core
 from .._base.checks import from_extra
 from .._base.types import Array
 from .._runtime.threads import thread_count
 from .foreign import is_a
+
+_TEXTS_AT_ONCE = 1 << 17  # a longer chunk is cut, so that threads can share it
 
 
 def table_package(name: str, extra: str = "table") -> Any:
@@ -25,7 +28,8 @@ class _OnFirstUse:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):  # tools that inspect a module ask for such names
             raise AttributeError(name)
-        return getattr(table_package(self._module), name)
+        setattr(self, name, found := getattr(table_package(self._module), name))
+        return found
 
 
 pandas, pyarrow, compute = map(_OnFirstUse, ("pandas", "pyarrow", "pyarrow.compute"))
@@ -43,6 +47,24 @@ def by_chunks(work: Callable[[Any], Any], cells: Any) -> Any:
 
 def cast(cells: Any, kind: Any) -> Array:
     return np.asarray(by_chunks(lambda chunk: chunk.cast(kind), cells))
+
+
+def encoded(cells: Any) -> tuple[Array, Any]:
+    """Of chunks of text with no nulls: each row's place among the distinct texts, which ascend."""
+    parts: list[tuple[Array, Array, Array | None]] = []
+    for chunk in filter(len, cells.chunks):
+        texts = getattr(chunk, "dictionary", chunk)
+        _, offsets, data = texts.buffers()
+        width = np.int64 if pyarrow.types.is_large_string(texts.type) else np.int32
+        starts = np.frombuffer(offsets, width)[texts.offset :][: len(texts) + 1].astype(np.int64)
+        data, step = np.frombuffer(data or b"", np.uint8), _TEXTS_AT_ONCE
+        if texts is chunk:
+            parts += [(starts[at : at + step + 1], data, None) for at in range(0, len(chunk), step)]
+        else:
+            parts.append((starts, data, np.asarray(chunk.indices, np.int32)))
+    codes, starts, data = _core.code_texts(parts, thread_count())
+    buffers = map(pyarrow.py_buffer, (starts, data))
+    return codes, pyarrow.LargeStringArray.from_buffers(len(starts) - 1, *buffers)
 
 
 def as_column_list(columns: Any, name: str) -> list[Any]:
@@ -98,7 +120,10 @@ class Columns:
         if is_a(frame, "dask.dataframe", "DataFrame"):
             frame, numbers = frame.iloc[:, numbers].compute(), list(range(len(numbers)))
         elif not is_a(frame, "pyarrow", "Table") and not is_a(frame, "pandas", "DataFrame"):
-            frame = frame.select(*(self.names[n] for n in numbers)).lazy().collect()
+            names = [self.names[n] for n in numbers]
+            frame = (
+                frame.select(*names).collect() if hasattr(frame, "collect") else frame[:, numbers]
+            )
             frame = frame.to_native() if frame.implementation.is_pandas() else frame.to_arrow()
             numbers = list(range(len(numbers)))
         if is_a(frame, "pandas", "DataFrame"):

@@ -42,7 +42,9 @@ def attributes_of(variable: Any) -> Attributes:
 
 def _numbers(attributes: Attributes, name: str) -> Array:
     """Files have numbers as text too; and for Zarr 3, xarray writes a fill value in base 64."""
-    found = np.ravel(() if attributes.get(name) is None else attributes[name])
+    if attributes.get(name) is None:
+        return np.empty(0)
+    found = np.ravel(attributes[name])
     if found.dtype.kind in "biuf":
         return found
     try:
@@ -54,9 +56,9 @@ def _numbers(attributes: Attributes, name: str) -> Array:
     return np.frombuffer(base64.b64decode(text) if is_base64 else b"", "<f8")
 
 
-def declared_fills(variable: Any) -> list[Any]:
+def declared_fills(variable: Any, attributes: Attributes | None = None) -> list[Any]:
     """The stored numbers that mark gaps. NaN is left out, since it is refused wherever it is."""
-    attributes = attributes_of(variable)
+    attributes = attributes_of(variable) if attributes is None else attributes
     fills = [*_numbers(attributes, "_FillValue"), *_numbers(attributes, "missing_value")]
     is_zarr_2 = getattr(getattr(variable, "metadata", None), "zarr_format", None) == 2
     if is_zarr_2 and "_ARRAY_DIMENSIONS" in attributes and variable.fill_value is not None:
@@ -113,7 +115,9 @@ class Decoder:
     def __call__(self, stored: Any) -> Any:
         raw, gaps = np.asarray(stored).astype(self._stored, copy=False), np.ma.getmask(stored)
         for test, number in self._tests:
-            gaps = gaps | test(raw, number)
+            # A huge fill is seldom used, and the largest number shows that sooner.
+            if test is not np.equal or not (float(number) > 1e36 and raw.max(initial=0) < number):
+                gaps = test(raw, number) if gaps is np.ma.nomask else gaps | test(raw, number)
         values = self._unpacked(raw).astype(self.dtype, copy=False)
         if not gaps.any():
             return values

@@ -57,6 +57,8 @@ def unwrapped(x: Any) -> Any:
 
     Anything else stays as it is.
     """
+    if isinstance(x, np.ndarray):
+        return x
     if is_a(x, "xarray", "Dataset"):
         raise TypeError(f"a Dataset holds several arrays; pass one of {list(x.data_vars)}")
     if any(is_a(x, module, name) for module, name in _GROUPS):
@@ -103,6 +105,8 @@ def as_real_array(data: Any, name: str, offset: Iterable[int] | None = None) -> 
 
     `offset` is the place of a block in the whole, from which an error counts.
     """
+    if type(data) is np.ndarray and data.dtype.kind in "biuf":
+        return data
     whole = with_mask(data)
     if (hidden := hidden_cells(whole)) is not None:
         raise TypeError(
@@ -256,6 +260,8 @@ def sparse_parts(x: Any) -> tuple[Any, Any, Any] | None:
 
     Repeats are left as they are, since those libraries would sum them in the values' own type.
     """
+    if isinstance(x, np.ndarray):
+        return None
     if _is_xarray(x) and not _is_lazy(x):
         x = x.data
     if is_scipy_sparse(x):
@@ -337,6 +343,8 @@ def _netcdf_labels(variable: Any, dimension: Any) -> tuple[Any, Any]:
 
 
 def labelling_of(x: Any) -> Labelling | None:
+    if isinstance(x, np.ndarray):
+        return None
     if isinstance(x, Labelled):
         return labelling_in(x)
     if isinstance(x, list | tuple):  # its items are lined up with the first

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.checks import place_of
 from .._base.types import Array, Shape
-from .foreign import as_real_array, labelling_of, unwrapped, with_mask
+from .foreign import as_real_array, hidden_cells, labelling_of, unwrapped, with_mask
 from .labels.alignment import Alignment
 from .labels.labelling import Labelling
 
@@ -36,9 +36,11 @@ class GappyArray:
 
     def read(self, box: tuple[slice, ...]) -> tuple[Array, Array]:
         """Some values, and which of them are known."""
-        portion = np.ma.asarray(with_mask(self._data[box]))
-        values = as_real_array(portion.data, "the array")
-        known = ~np.ma.getmaskarray(portion) & (values == values)  # only NaN differs from itself
+        portion = with_mask(self._data[box])
+        values = as_real_array(np.asarray(portion), "the array")
+        known = values == values  # only NaN differs from itself
+        if (hidden := hidden_cells(portion)) is not None:
+            known &= ~hidden
         if self._mask is not None:
             known &= self._mask[box]
         return values, known

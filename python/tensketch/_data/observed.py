@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .. import _core
 from .._base.checks import MAX_ORDER, check_real, check_shape, model_dtype
 from .._base.memory import require_memory
 from .._base.types import Array, Shape
 from .._runtime.random import Random, Seed, resolve_seed
-from .foreign import as_real_array, labelling_of, sparse_parts, with_mask
+from .._runtime.threads import thread_count
+from .foreign import as_real_array, is_a, labelling_of, sparse_parts, with_mask
 from .frames import TableRules, frame_entries
 from .gaps import GappyArray
 from .labels.labelling import (
@@ -22,7 +24,7 @@ from .labels.labelling import (
     relabelled,
     state_as_labelling,
 )
-from .sparse_tensor import SparseTensor, check_range, given_columns, value_column
+from .sparse_tensor import SparseTensor, check_range, given_columns, value_column, weighted_norm
 
 NEEDS_EVERY_CELL = (
     "this needs every cell, but an Observed has gaps; ts.cp, ts.tucker and ts.complete take one, "
@@ -73,7 +75,7 @@ class Observed(Labelled):
         mode_names: Sequence[str] | None = None,
         labels: Sequence[ArrayLike | None] | None = None,
     ) -> None:
-        given = np.ma.asarray(values) if np.ma.isMaskedArray(values) else None
+        given: Any = values if is_a(values, "numpy.ma", "MaskedArray") else None
         numbers = value_column(values if given is None else given.data)
         sides = None if shape is None else check_shape(shape)
         if sides is None and not len(numbers):
@@ -82,12 +84,12 @@ class Observed(Labelled):
         known = numbers == numbers  # only NaN differs from itself
         if given is not None:
             known &= ~np.ma.getmaskarray(given)
-        if len(numbers) and not known.any():
+        if len(numbers) and not np.count_nonzero(known):
             raise ValueError("there are no observations: every value is NaN or masked")
         if weights is not None:
             weights = _checked_weights(weights, known, columns)
             known &= weights > 0
-        kept = slice(None) if known.all() else known
+        kept = slice(None) if np.count_nonzero(known) == len(known) else known
         self._keep(
             [c[kept].astype(index_dtype(side)) for c, side in zip(columns, sides, strict=True)],
             _as_floats(numbers[kept]),
@@ -126,10 +128,13 @@ class Observed(Labelled):
         source = GappyArray(array, mask)
         portions: list[list[Array]] = [[] for _ in range(len(source.shape) + 1)]
         for start, values, known in source.slabs():
-            first, *others = np.nonzero(known)
-            for mode, indices in enumerate([first + start, *others]):
-                portions[mode].append(indices.astype(index_dtype(source.shape[mode])))
-            portions[-1].append(_as_floats(values[known]))
+            places = known.ravel().nonzero()[0]
+            rest = places.astype(index_dtype(known.size))  # which is quicker to divide
+            for mode, side in list(enumerate(source.shape))[:0:-1]:
+                whole, rest = rest, rest // side
+                portions[mode].append((whole - rest * side).astype(index_dtype(side), copy=False))
+            portions[0].append(np.add(rest, start, dtype=index_dtype(source.shape[0])))
+            portions[-1].append(_as_floats(values.take(places)))
         # Joined one at a time, so that only one column is held twice.
         *columns, numbers = (np.concatenate(portions.pop(0)) for _ in range(len(portions)))
         if not len(numbers):
@@ -204,7 +209,7 @@ class Observed(Labelled):
         self._labelling, self._weights = labelling, weights
 
     def _refuse_infinity(self) -> None:
-        if (infinite := np.isinf(self._values)).any():
+        if np.count_nonzero(infinite := np.isinf(self._values)):
             place = tuple(int(column[infinite.argmax()]) for column in self._columns)
             raise ValueError(f"found infinity at {place}; values must be finite, or NaN for a gap")
 
@@ -251,10 +256,7 @@ class Observed(Labelled):
         Returns:
             The square root of the sum of their squares, each times its weight.
         """
-        top = max(float(self._values.max(initial=0)), -float(self._values.min(initial=0)))
-        shrunk = np.divide(self._values, top or 1.0, dtype=np.float64)
-        weighted = shrunk if self._weights is None else shrunk * self._weights
-        return top * math.sqrt(np.einsum("e,e->", weighted, shrunk))
+        return weighted_norm(self._values, self._weights)
 
     def to_dense(self) -> Array:
         """Lay the observations out as an array.
@@ -264,6 +266,10 @@ class Observed(Labelled):
             repeatedly.
         """
         require_memory(math.prod(self.shape) * 24, "the dense tensor", "use .coords and .values")
+        if max(self.shape) < 2**31:
+            dense = np.empty(self.shape, self.dtype)
+            if _core.put_observations(dense, self._columns, self._values, thread_count()):
+                return dense  # no cell is repeated
         cells, size = np.ravel_multi_index(self._columns, self.shape), math.prod(self.shape)
         with np.errstate(invalid="ignore"):
             values = self._values if self._weights is None else self._values * self._weights
@@ -294,7 +300,7 @@ class Observed(Labelled):
         draws = Random(resolve_seed(seed)).named("split").uniform(self.nnz)
         is_held = np.zeros(self.nnz, bool)
         is_held[np.argpartition(draws, count)[:count]] = True
-        return entries_of(self, ~is_held), entries_of(self, is_held)
+        return entries_of(self, (~is_held).nonzero()[0]), entries_of(self, is_held.nonzero()[0])
 
     def __repr__(self) -> str:
         weighted = ", weighted" * (self._weights is not None)
@@ -388,6 +394,8 @@ def _checked_weights(given: Any, known: Array, columns: Sequence[Array]) -> Arra
 
 
 def _as_floats(values: Array) -> Array:
+    if values.dtype.char in "fd":
+        return values.astype(values.dtype.char)
     with np.errstate(over="ignore"):  # what becomes infinite is named later
         return values.astype(model_dtype(values.dtype))
 

@@ -158,8 +158,7 @@ class SparseTensor(Labelled):
         Returns:
             The square root of the sum of the squared values.
         """
-        scale = unit_scale(_core.largest_magnitude(self._coo, thread_count()))
-        return math.sqrt(_core.sum_of_squares(self._coo, scale, thread_count())) / scale
+        return weighted_norm(self.values)
 
     def to_dense(self) -> Array:
         """Write out every cell. An array that would not fit in memory is refused.
@@ -170,7 +169,7 @@ class SparseTensor(Labelled):
         size = math.prod(self.shape) * self.dtype.itemsize
         require_memory(size, "the dense tensor", "use .coords and .values")
         dense = np.zeros(self.shape, self.dtype)
-        dense[tuple(self.coords)] = self.values
+        _core.put_entries(dense, self._coo, thread_count())
         return dense
 
     def __repr__(self) -> str:
@@ -189,6 +188,14 @@ def tensor_of(coo: _core.Coo, shape: Shape, cuts: Sequence[int] = ()) -> SparseT
     tensor = SparseTensor.__new__(SparseTensor)
     tensor._coo, tensor._shape, tensor._cuts = coo, shape, cuts
     return tensor
+
+
+def weighted_norm(values: Array, weights: Array | None = None) -> float:
+    scale, energy = 1.0, _core.weighted_energy(values, weights, 1.0, thread_count())
+    if not 1e-200 < energy < 1e200:  # some squares may have left the floats
+        scale = unit_scale(float(np.abs(values).max(initial=0)))
+        energy = _core.weighted_energy(values, weights, scale, thread_count())
+    return math.sqrt(energy) / scale
 
 
 def coo_of(x: SparseTensor) -> _core.Coo:
@@ -224,7 +231,7 @@ def given_columns(coords: Any, count: int, shape: Shape | None) -> list[Array]:
     hint = "; coords must be shaped (order, nnz), so pass its transpose" * (len(coords) == count)
     columns = []
     for mode, indices in enumerate(coords):
-        if np.shape(indices) != (count,):
+        if (getattr(indices, "shape", None) or np.shape(indices)) != (count,):
             raise ValueError(
                 f"mode {mode} has {np.size(indices)} indices, but there are {count} values{hint}"
             )
@@ -267,7 +274,8 @@ def check_coords(coords: Any, shape: Shape) -> Array:
 
 
 def check_range(column: Array, mode: int, side: int) -> None:
-    if column.size and (column.min() < 0 or int(column.max()) >= side):
+    unsigned = column.view(f"u{column.itemsize}")  # in which a negative index is a large one
+    if column.size and int(unsigned.max()) >= min(side, 1 << 8 * column.itemsize - 1):
         _refuse_indices(column, column < 0, mode, "is negative")
         fault = f"is out of range for a mode of length {side}"
         _refuse_indices(column, column >= side, mode, fault)

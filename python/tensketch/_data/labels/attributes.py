@@ -16,7 +16,9 @@ STORAGE_ATTRIBUTES = frozenset(
 
 def kept_attributes(attributes: Mapping[Any, Any] | None) -> Attributes | None:
     """A copy as a saved file gives it back, without the storage attributes."""
-    kept = {k: v for k, v in (attributes or {}).items() if k not in STORAGE_ATTRIBUTES}
+    if not attributes:
+        return None
+    kept = {k: v for k, v in attributes.items() if k not in STORAGE_ATTRIBUTES}
     return from_json(as_json(kept)) or None
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..._base.checks import warn
 from ..._base.types import TEXT, Array
 from ..._runtime.processes import Processes
-from ..columns import arrow_text, by_chunks, cast, compute, pandas, pyarrow
+from ..columns import arrow_text, by_chunks, cast, compute, encoded, pandas, pyarrow
 from .axis import NO_VALUE, axis_readings, is_number
 from .bins import TICKS_PER_SECOND, Bin, bin_numbers, binned
 from .dates import ZONE_NAME, Times
@@ -28,6 +28,7 @@ class Coded(NamedTuple):
     texts: Array  # the label of each slice
     typed: Any = None  # the labels as numbers or times, in an array or a pandas index
     is_ordered: bool = True  # or still in the order of their text
+    cells: Any = None  # the texts in an Arrow array, if they came in one
 
 
 def coded_together(columns: Sequence[Any], processes: Processes) -> Coded:
@@ -50,7 +51,8 @@ def _coded(columns: Sequence[Any]) -> Coded:
     codes, found = _factorized(pandas.concat(columns) if len(columns) > 1 else columns[0])
     if is_category := isinstance(found.dtype, pandas.CategoricalDtype):
         is_chosen, found = found.dtype.ordered, found.astype(found.dtype.categories.dtype)
-    as_text = found.astype(str)
+    cells = arrow_text(found)
+    as_text = found.astype(str) if cells is None else found
     is_text = found.dtype.kind in "OU" and not isinstance(
         found, pandas.PeriodIndex | pandas.IntervalIndex
     )
@@ -58,23 +60,15 @@ def _coded(columns: Sequence[Any]) -> Coded:
     if not is_text:
         return Coded(codes, texts, found)
     is_ordered = is_category and (is_chosen or not as_text.is_monotonic_increasing)
-    return Coded(codes, texts, None, is_ordered)
+    return Coded(codes, texts, None, is_ordered, cells and cells.combine_chunks())
 
 
 def _factorized(column: Any) -> tuple[Array, Any]:
     """The code of each row, and an index of the distinct labels in ascending order."""
     if (cells := arrow_text(column)) is None:
         return pandas.factorize(column.astype(str) if column.dtype == object else column, sort=True)
-    cells = cells.dictionary_encode().combine_chunks()
-    # A dictionary may repeat a text, or hold one that no row has.
-    rows, is_used = np.asarray(cells.indices, np.intp), np.zeros(len(cells.dictionary), bool)
-    is_used[rows] = True
-    texts, ranks = cells.dictionary.filter(is_used), np.zeros(len(is_used), np.int32)
-    ranks[is_used] = np.asarray(compute.rank(texts, tiebreaker="dense")) - 1
-    places = np.zeros(ranks.max(initial=-1) + 1, np.intp)
-    places[ranks[is_used]] = np.arange(len(texts))
-    found = texts.take(places[: len(texts)]).cast("large_string")
-    return ranks.take(rows), pandas.Index(pandas.arrays.ArrowExtensionArray(found))
+    codes, found = encoded(cells)
+    return codes, pandas.Index(pandas.arrays.ArrowExtensionArray(found))
 
 
 def _exact(column: Any) -> Any:
@@ -92,7 +86,8 @@ def settled(column: Coded, name: str, dates: DateOptions) -> Coded:
     """With one slice for labels that read the same, and those of an axis in its order."""
     if column.typed is not None:
         return column
-    keys = canonical_texts(column.texts)
+    is_plain = column.cells and compute.all(compute.ascii_is_printable(column.cells)).as_py()
+    keys = column.texts if is_plain else canonical_texts(column.texts)
     if keys is not column.texts:
         column, keys = _merged(column, keys)
     times = None if column.is_ordered else _reading(keys, name, dates, lambda t: t.positions)
@@ -318,13 +313,15 @@ def lookalikes(column: Coded) -> tuple[str, str] | None:
     """Two labels that differ only in case, width, spacing or a final full stop."""
     if column.typed is not None:
         return None
-    keys = pyarrow.array(column.texts.tolist(), pyarrow.large_string())
+    keys = given = column.cells or pyarrow.array(column.texts.tolist(), pyarrow.large_string())
     if not compute.all(compute.string_is_ascii(keys)).as_py():
         keys = compute.utf8_upper(compute.utf8_normalize(keys, "NFKC"))
     keys = compute.utf8_lower(keys)
     if compute.any(compute.match_substring(keys, "  ")).as_py():
         keys = compute.replace_substring_regex(keys, " +", " ")
     keys = compute.utf8_rtrim(compute.utf8_trim_whitespace(keys), ".。")
+    if column.cells and keys.equals(given):
+        return None
     codes = np.asarray(keys.dictionary_encode().indices)
     repeats = np.flatnonzero(codes != np.arange(len(codes)))
     if not repeats.size:
