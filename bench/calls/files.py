@@ -176,7 +176,7 @@ def _saved(kind: str, large: bool) -> Any:
         return ts.compress(rng.random((120 if large else 10,) * 3), max_error=1e-4)
     x = rng.standard_normal((side, 8, 8))
     if kind == "TreeNetwork":
-        return ts.tree(x, ((0, 1), 2), min(rank, 64), seed=0, max_sweeps=1)
+        return ts.tree(x, ((0, 1), 2), min(rank, 8), seed=0, max_sweeps=1)
     if kind == "IncrementalTucker":
         (growing := ts.IncrementalTucker(min(rank, 8), mode=1)).append(x)
         return growing

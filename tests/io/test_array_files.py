@@ -363,8 +363,13 @@ def test_zarrs_fill_values_and_lost_chunks():
     with pytest.warns(UserWarning, match="zeros of v are read as gaps"):
         assert ts.read("2.zarr", missing=True).nnz == 3
     xarray.Dataset({"v": (("a", "b"), np.zeros((2, 2), int))}).to_zarr("z.zarr", zarr_format=2)
-    with pytest.warns(UserWarning, match="lacks 1 of its 1 chunks"):
-        assert not np.any(ts.read("z.zarr"))
+    with pytest.raises(ValueError, match=r"lacks 1 of its 1 chunks.*lost or left out"):
+        ts.read("z.zarr")
+    xarray.DataArray([[1, 2]], {"a": [0], "b": [5, 6]}).to_zarr("c.zarr", zarr_format=2)
+    assert ts.read("c.zarr").labels[0].tolist() == ["0"]
+    os.remove("c.zarr/b/0")
+    with pytest.raises(ValueError, match="b lacks 1 of its 1 chunks"):
+        ts.read("c.zarr")
     ts.write("a.zarr", np.zeros((2, 3)))
     os.remove("a.zarr/tensor/0.0")
     with pytest.raises(ValueError, match="damaged: tensor lacks 1 of its 1 chunks"):

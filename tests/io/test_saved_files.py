@@ -199,12 +199,12 @@ def test_other_archives_are_refused(saved):
 
 
 def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
-    def full_disk(file, **_):
+    def full_disk(file, _):
         file.write(b"half")
         raise OSError(28, "No space left on device")
 
     before, model = saved.read_bytes(), ts.load(saved)
-    monkeypatch.setattr(np, "savez", full_disk)
+    monkeypatch.setattr(np.lib.format, "write_array", full_disk)
     with pytest.raises(OSError, match="No space"):
         model.save(saved)
     assert saved.read_bytes() == before
@@ -234,3 +234,18 @@ def test_each_kind_of_model_of_format_3_keeps_its_answers():
         assert model.report.steps
     assert ts.load(FIXTURES / "bernoulli_v3.npz").loss == ts.losses.Bernoulli()
     assert min(part.min() for part in ts.load(FIXTURES / "nonnegative_v3.npz").factors) >= 0
+
+
+def test_a_large_array_is_read_back_and_its_checksum_tested(tmp_path, rng):
+    factors = [np.asfortranarray(rng.random((side, 7))) for side in (90_001, 5, 6000)]
+    (model := ts.CP(None, factors)).save(path := tmp_path / "large.npz")
+    for ours, loaded in zip(model.factors, ts.load(path).factors, strict=True):
+        np.testing.assert_array_equal(ours, loaded)
+    np.savez(plain := tmp_path / "plain.npz", factors[0])
+    np.testing.assert_array_equal(ts.read(plain), factors[0])
+    for each, opener in ((path, ts.load), (plain, ts.read)):
+        content = bytearray(each.read_bytes())
+        content[3_000_000] ^= 1
+        each.write_bytes(content)
+        with pytest.raises(ValueError, match=r"damaged.*CRC"):
+            opener(each)

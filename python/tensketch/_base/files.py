@@ -2,7 +2,7 @@
 
 import os
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, BinaryIO, ClassVar, NamedTuple, Self, TypeVar
 
@@ -14,6 +14,9 @@ from .types import Array, Path
 # Version 2 added typed labels, compact models, penalties and more fields of the report.
 # Version 3 added names and attributes, labels of any length, and the list of contents.
 FORMAT_VERSION = 3
+
+# Calls a task for each number below a count, perhaps on several threads.
+Run = Callable[[Callable[[int], Array], int], list[Array]]
 
 _ZIP_MARK = b"PK"
 _ZIP_END_MARK = b"PK\5\6"
@@ -58,10 +61,12 @@ def check_archive_output(
     """A model may replace a model, a sketch a sketch, and a study a study."""
 
     def is_alike(path: str) -> bool:
+        import zipfile
+
         if not is_archive(path):
             return False
-        with naming_damage(path), open(path, "rb") as file, np.load(file) as saved:
-            return _family(str(saved["kind"])) == _family(kind)
+        with naming_damage(path), zipfile.ZipFile(path) as saved, saved.open("kind.npy") as member:
+            return _family(str(np.lib.format.read_array(member))) == _family(kind)
 
     check_output(path, is_alike, overwrite, inputs)
 
@@ -70,6 +75,8 @@ def write_archive(
     path: Path, archive: Archive, is_compressed: bool = False, overwrite: bool = False
 ) -> None:
     import json
+
+    from .npz import write_members
 
     check_archive_output(path, archive.kind, overwrite)
     entries: dict[str, Any] = {
@@ -80,7 +87,8 @@ def write_archive(
         **archive.arrays,
     }
     with replacing(path) as file:
-        (np.savez_compressed if is_compressed else np.savez)(file, **entries)
+        # An entropy code would not shrink again.
+        write_members(file, entries, entries.keys() - {"code"} if is_compressed else ())
 
 
 def is_archive(path: Path) -> bool:
@@ -92,14 +100,16 @@ def is_archive(path: Path) -> bool:
     return head.startswith(_ZIP_MARK) and b"format_version" in head
 
 
-def read_archive(path: Path) -> Archive:
+def read_archive(
+    path: Path, run: Run = lambda task, count: list(map(task, range(count)))
+) -> Archive:
     import json
 
     with open(path, "rb") as file:
         if file.read(len(_ZIP_MARK)) != _ZIP_MARK:
             raise ValueError(f"{path} is damaged, or was not saved by tensketch: it is not an .npz")
         with naming_damage(path):
-            arrays = _members(file, is_archive(path))
+            arrays = _members(file, is_archive(path), run)
             version = int(arrays.pop("format_version", 0))
     if not version:
         raise ValueError(f"{path} was not saved by tensketch: it has no format version")
@@ -115,21 +125,17 @@ def read_archive(path: Path) -> Archive:
         return Archive(kind, settings, arrays)
 
 
-def _members(file: BinaryIO, is_ours: bool) -> dict[str, Array]:
-    """All of an archive's arrays. np.load passes over hidden members, and over some checksums."""
+def _members(file: BinaryIO, is_ours: bool, run: Run) -> dict[str, Array]:
     import zipfile
+
+    from .npz import read_members
 
     file.seek(max(file.seek(0, os.SEEK_END) - (1 << 17), 0))
     stated = int.from_bytes(file.read().rpartition(_ZIP_END_MARK)[2][6:8], "little")
-    arrays = {}
     with zipfile.ZipFile(file) as archive:
         if not is_ours and "format_version.npy" not in archive.namelist():
             return {}
-        for entry in archive.infolist():
-            with archive.open(entry) as member:
-                arrays[entry.filename.removesuffix(".npy")] = np.lib.format.read_array(member)
-                if member.read(1):  # the checksum is tested only at the end
-                    raise ValueError(f"{entry.filename} is longer than its header says")
+        arrays = read_members(file, archive, archive.infolist(), run)
     if stated != min(len(arrays), 0xFFFF):
         raise ValueError(f"its directory lists {len(arrays)} of its {stated} arrays")
     return arrays

@@ -2,19 +2,22 @@
 
 import errno
 import glob
+import io
 import os
-import shutil
 import signal
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
+from .. import _core
 from .checks import check_flag
 from .types import Path
 
 TO_OVERWRITE = "choose another name, or give overwrite=True (--force)"
 
 _NO_ROOM = errno.ENOSPC, errno.EFBIG, errno.EDQUOT
+# The disk is given a file in runs of this many bytes, and stores each while the next is made.
+_FLUSHED_BYTES = 2 << 20
 
 
 def lies_in(path: Path, other: Path) -> bool:
@@ -69,6 +72,20 @@ def check_output(
     )
 
 
+class _FlushedEarly(io.FileIO):
+    def write(self, data: Any) -> int:
+        view, start, done = memoryview(data), self.tell(), 0
+        if len(view) > _FLUSHED_BYTES:
+            with suppress(OSError):  # room that is taken at once is quicker to fill
+                os.posix_fallocate(self.fileno(), start, len(view))
+        while done < len(view):
+            # A run ends with a page, since a page that is on its way is slow to write again.
+            done += super().write(view[done:][: _FLUSHED_BYTES - (start + done) % _FLUSHED_BYTES])
+            if (start + done) % _FLUSHED_BYTES == 0:
+                _core.start_flush(self.fileno())
+        return done
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A new file that takes the place of `path` only once it is whole.
@@ -79,20 +96,30 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         with open(path, "wb") as device:
             yield device
         return
+    parent, name = os.path.split(target := os.path.realpath(path))
     try:
         os.stat("/proc/self/fd")  # through which the file gets its name
-        handle = os.open(os.path.dirname(os.path.realpath(path)), os.O_TMPFILE | os.O_RDWR, 0o666)
+        handle = os.open(parent, os.O_TMPFILE | os.O_RDWR, 0o666)
     except (OSError, AttributeError):
         with replacing_by_name(path) as name, open(name, "xb") as file:
             yield file
         return
-    with _naming(path), open(handle, "wb") as file:
+    new = os.path.join(parent, f".{name[:40]}.{os.urandom(8).hex()}.partial")
+
+    def remove() -> None:
+        with suppress(FileNotFoundError):
+            os.remove(new)
+
+    with _naming(path), io.BufferedWriter(_FlushedEarly(handle, "w")) as file:
         yield file
         file.flush()
+        with suppress(FileNotFoundError):
+            os.chmod(handle, os.stat(target).st_mode)
         os.fsync(handle)
-        with replacing_by_name(path) as name:
+        with _finally(remove):
             # Only with a folder's handle, which is otherwise unused, does os.link follow the link.
-            os.link(f"/proc/self/fd/{handle}", name, src_dir_fd=handle)
+            os.link(f"/proc/self/fd/{handle}", new, src_dir_fd=handle)
+            os.replace(new, target)
 
 
 @contextmanager
@@ -153,16 +180,12 @@ def _scratch_folder(target: str) -> Iterator[str]:
 
     One that SIGKILL left is removed by the next write of the same target.
     """
+    import shutil
     import tempfile
 
     def remove(folder: str) -> None:
         _restore(folder, target)
         shutil.rmtree(folder, ignore_errors=True)
-
-    def end(number: int, _: object) -> None:
-        remove(folder)
-        signal.signal(number, signal.SIG_DFL)
-        signal.raise_signal(number)
 
     parent, name = os.path.split(target)
     prefix = f".{name[:40]}.tensketch-"
@@ -172,14 +195,28 @@ def _scratch_folder(target: str) -> Iterator[str]:
                 remove(left)
     with ExitStack() as stack:
         folder = tempfile.mkdtemp(".partial", prefix, parent)
+        with suppress(OSError):
+            stack.enter_context(_locked(folder, is_shared=True))
+        stack.enter_context(_finally(lambda: remove(folder)))
+        yield folder
+
+
+@contextmanager
+def _finally(action: Callable[[], None]) -> Iterator[None]:
+    """Acts after the block, or as the process is told to end within it."""
+
+    def end(number: int, _: object) -> None:
+        action()
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    with ExitStack() as stack:
         for number in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
             if signal.getsignal(number) == signal.SIG_DFL:
                 with suppress(ValueError):  # only the main thread can have handlers
                     stack.callback(signal.signal, number, signal.signal(number, end))
-        with suppress(OSError):
-            stack.enter_context(_locked(folder, is_shared=True))
-        stack.callback(remove, folder)
-        yield folder
+        stack.callback(action)
+        yield
 
 
 @contextmanager

@@ -1,25 +1,25 @@
 """`ts.load`."""
 
+import importlib
 import os
 from typing import Any
 
-from .._analysis import study
-from .._base.files import from_archive, kind_of, naming_damage, read_archive
+from .._base.files import from_archive, naming_damage, read_archive
 from .._base.types import Path
-from .._compression.compressed import Compressed
-from .._models.compact import expanded
-from .._models.cp.model import CP
-from .._models.parafac2 import Parafac2
-from .._models.tree.base import TreeNetwork
-from .._models.tree.train import TensorTrain
-from .._models.tucker.model import Tucker
-from .._sketching.accumulators.incremental_tucker import IncrementalTucker
-from .._sketching.accumulators.tt_sketch import TTSketch
-from .._sketching.accumulators.tucker_sketch import TuckerSketch
+from .._runtime.threads import run_parallel, using_threads
 
-_MODELS = Tucker, CP, Parafac2, TensorTrain, TreeNetwork, Compressed
-_SKETCHES = TuckerSketch, TTSketch, IncrementalTucker
-_SAVED_KINDS: dict[str, Any] = {kind_of(kind): kind for kind in (*_MODELS, *_SKETCHES)}
+# The public class of each kind of archive. Only the one that a file needs is imported.
+_CLASSES = {
+    "tucker": "Tucker",
+    "cp": "CP",
+    "parafac2": "Parafac2",
+    "train": "TensorTrain",
+    "tree": "TreeNetwork",
+    "compressed": "Compressed",
+    "tucker-sketch": "TuckerSketch",
+    "tt-sketch": "TTSketch",
+    "incremental-tucker": "IncrementalTucker",
+}
 
 
 def load(path: Path) -> Any:
@@ -38,16 +38,26 @@ def load(path: Path) -> Any:
         >>> ts.load("model.npz").rank
         (1, 1, 1)
     """
-    archive = read_archive(os.fspath(path))
-    if archive.kind == "checkpoint":
-        raise ValueError(f"{path} is a checkpoint; repeat the call that made it to get the model")
-    if archive.kind == study.KIND:
+    with using_threads():
+        archive = read_archive(os.fspath(path), run_parallel)
+        if (kind := archive.kind) == "checkpoint":
+            raise ValueError(
+                f"{path} is a checkpoint; repeat the call that made it to get the model"
+            )
+        if kind == "study":
+            from .._analysis.study import study_from_archive
+
+            with naming_damage(path):
+                return study_from_archive(archive)
+        if kind not in _CLASSES:
+            raise ValueError(f"{path} holds a {kind!r}, which needs a newer tensketch")
+        saved = getattr(importlib.import_module("tensketch"), _CLASSES[kind])
         with naming_damage(path):
-            return study.study_from_archive(archive)
-    if archive.kind not in _SAVED_KINDS:
-        raise ValueError(f"{path} holds a {archive.kind!r}, which needs a newer tensketch")
-    with naming_damage(path):
-        return from_archive(_SAVED_KINDS[archive.kind], expanded(archive))
+            if "compact" in archive.settings:
+                from .._models.compact import expanded
+
+                archive = expanded(archive)
+            return from_archive(saved, archive)
 
 
 def checked_kind(saved: Any, path: Path, kind: Any, called: str | None = None) -> Any:

@@ -224,4 +224,4 @@ def _read(path: Path, given: Input, options: Options) -> Reading:
         return read_table(given, options)
     if not is_raw:
         return read_numeric_text(given, options)
-    return read_raw(path, given, options) if is_mine else nothing
+    return read_raw(given, options) if is_mine else nothing

@@ -1,15 +1,22 @@
 """A folder of CSV files that belong together, such as a model's factors."""
 
 import io
+import itertools
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
-from .._base.csv_files import csv_line
+import numpy as np
+
+from .. import _core
+from .._base.csv_files import csv_cells, csv_line
 from .._base.outputs import check_output, replacing
 from .._base.types import Path
+from .._runtime.threads import thread_count
+
+_ROWS_AT_ONCE = 1 << 12
 
 
 class CsvFiles(NamedTuple):
@@ -58,6 +65,15 @@ def check_csv_folder(
     return earlier
 
 
+def _write_rows(file: BinaryIO, rows: Iterator[Any]) -> None:
+    """Each has labels, and ends in floats."""
+    while columns := list(zip(*itertools.islice(rows, _ROWS_AT_ONCE), strict=True)):
+        count = max(n for n, cells in enumerate(columns, 1) if not isinstance(cells[0], float))
+        labels = [csv_cells(list(map(str, cells))) for cells in columns[:count]]
+        places, values = np.tile(np.arange(len(columns[0])), (count, 1)), np.array(columns[count:])
+        file.write(_core.RowWriter(labels, ",", 0).format(places, values.T, thread_count()))
+
+
 def write_csv_folder(
     folder: Path,
     files: CsvFiles,
@@ -73,7 +89,7 @@ def write_csv_folder(
         for path, (_, header, rows) in zip(paths, tables, strict=True):
             file = stack.enter_context(replacing(path))
             file.write("\ufeff".encode() + csv_line(header))  # the mark tells Excel it is UTF-8
-            file.writelines(map(csv_line, rows))
+            _write_rows(file, iter(rows))
             file.flush()
     for path in earlier:
         if not any(os.path.samefile(path, new) for new in paths):

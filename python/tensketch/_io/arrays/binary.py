@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.files import Archive, map_npy, naming_damage
+from ..._base.npz import array_in, read_members
 from ..._base.types import Path
 from ..._data.foreign import check_zero_fill, gcxs_coords, labelling_of
 from ..._data.labels.labelling import Labelling, relabelled, saved_labelling
@@ -18,6 +19,7 @@ from ..._data.labels.matching import some_of
 from ..._data.lazy import LazyArray, in_memory
 from ..._data.observed import Observed, weights_of
 from ..._data.sparse_tensor import SparseTensor
+from ..._runtime.threads import run_parallel
 from ..options import Options, Reading
 from ..text.streams import Input
 from .matlab import listed_entries
@@ -34,36 +36,22 @@ def seekable(given: Input) -> Any:
     return io.BytesIO(given.readall())
 
 
-def _array_in(file: Any, size: int) -> Any:
-    """NumPy would allocate what the header claims before it finds the data missing."""
-    formats = np.lib.format
-    is_short = formats.read_magic(file) == (1, 0)
-    read_header = formats.read_array_header_1_0 if is_short else formats.read_array_header_2_0
-    shape, _, dtype = read_header(file)
-    if math.prod(shape) * dtype.itemsize > size:
-        raise ValueError(f"{size} bytes cannot hold {dtype} of shape {shape}")
-    file.seek(0)
-    return formats.read_array(file)
-
-
 def read_npy(path: Path, given: Input) -> Reading:
     if given.is_plain_file:
         return Reading(map_npy(path), "NumPy")
     with naming_damage(_FILE):
         content = given.readall()
-        return Reading(_array_in(io.BytesIO(content), len(content)), "NumPy")
+        return Reading(array_in(io.BytesIO(content), len(content)), "NumPy")
 
 
 def read_npz(given: Input, options: Options) -> Reading:
-    with naming_damage(_FILE), zipfile.ZipFile(file := seekable(given)) as archive:
+    file = seekable(given)
+    with naming_damage(_FILE), given.archive or zipfile.ZipFile(file) as archive:
         members = archive.namelist()
         names = [name for name in members if name.endswith(".npy")]
         is_saved = "format_version.npy" in names
         wanted = [n for n in names if not is_saved and options.variable in (None, n[:-4])]
-        arrays = {
-            name[:-4]: _array_in(archive.open(name), archive.getinfo(name).file_size)
-            for name in wanted
-        }
+        arrays = read_members(file, archive, list(map(archive.getinfo, wanted)), run_parallel)
     if is_saved:
         raise ValueError("this is a saved model or sketch, not a tensor; ts.load opens it")
     if not names:
@@ -136,7 +124,7 @@ def write_npz(file: Any, x: Any) -> None:
     np.savez(file, **arrays)
 
 
-def read_raw(path: Path, given: Input, options: Options) -> Reading:
+def read_raw(given: Input, options: Options) -> Reading:
     """The first mode is the fastest, as TuckerMPI and Fortran write."""
     if options.shape is None:
         raise ValueError(
@@ -145,12 +133,13 @@ def read_raw(path: Path, given: Input, options: Options) -> Reading:
         )
     dtype = np.dtype(options.dtype or np.float64)
     data = None if given.is_plain_file else given.readall()
-    size = os.path.getsize(path) if data is None else len(data)
+    size = given.file.seek(0, os.SEEK_END) if data is None else len(data)
     wanted = math.prod(options.shape) * dtype.itemsize
     if size != wanted:
         raise ValueError(
             f"it has {size} bytes, but {dtype} of shape {options.shape} takes {wanted}; "
             "check shape= and dtype=, or whether the file is cut off"
         )
-    flat = np.memmap(path, dtype, "r") if data is None else np.frombuffer(data, dtype)
-    return Reading(flat.reshape(options.shape, order="F"), "raw")
+    if data is None:
+        return Reading(np.memmap(given.file, dtype, "r", 0, options.shape, "F"), "raw")
+    return Reading(np.frombuffer(data, dtype).reshape(options.shape, order="F"), "raw")

@@ -4,8 +4,6 @@ import contextlib
 import dataclasses
 import importlib.util
 import os
-import shutil
-import zipfile
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +15,7 @@ from ..._data.stream import DEFAULT_MEMORY
 from ..names import name_of
 from ..options import Options, Reading
 from ..text.streams import Input
-from .hdf5 import is_hdf5, is_netcdf4, read_hdf5
+from .hdf5 import is_hdf5, read_hdf5
 from .matlab import matlab_format, read_mat, read_mat73
 from .netcdf import CLASSIC_MARKS, read_netcdf
 from .zarr_store import read_zarr, zarr_root
@@ -38,7 +36,10 @@ _OTHERS = {
 
 def array_format(path: Path, given: Input) -> str | None:
     """A netCDF file whose mark lies deep within it counts as HDF5 until it is opened."""
-    head, named = given.head, name_of(path).format
+    head = given.head
+    if head.startswith(np.lib.format.MAGIC_PREFIX):
+        return None
+    named = name_of(path).format
     if (format := matlab_format(head, named == "mat")) is not None:
         return format
     if is_hdf5(head):
@@ -46,9 +47,8 @@ def array_format(path: Path, given: Input) -> str | None:
         return "netCDF" if b"_NCProperties" in head or lacks_h5py else "HDF5"
     if head.startswith(CLASSIC_MARKS):
         return "netCDF"
-    if head.startswith(b"PK\x03\x04") and given.is_plain_file:
-        with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
-            return None if zarr_root(archive.namelist()) is None else "Zarr"
+    if given.archive:
+        return None if zarr_root(given.archive.namelist()) is None else "Zarr"
     for mark, advice in _OTHERS.items():
         if head.startswith(mark) and b"\0" in head[:16]:
             raise ValueError(advice)
@@ -70,8 +70,9 @@ def read_array_file(path: Path, given: Input | None, format: str, options: Optio
         return Reading(None, format)
     with contextlib.ExitStack() as stack:
         where = path if is_in_place else _copied_to_disk(given, stack)
-        format = "netCDF" if format == "HDF5" and is_netcdf4(where) else format
         array = _READERS[format](where, options, stack)
+        if array is None:
+            format, array = "netCDF", read_netcdf(where, options, stack)
         if not isinstance(array, LazyArray):
             return Reading(array if is_first else None, format)
         array = dataclasses.replace(array, _path=os.path.abspath(path))
@@ -84,6 +85,7 @@ def read_array_file(path: Path, given: Input | None, format: str, options: Optio
 
 def _copied_to_disk(given: Any, stack: contextlib.ExitStack) -> str:
     """The libraries seek, which a pipe or a compressed file cannot do."""
+    import shutil
     import tempfile
 
     path = os.path.join(stack.enter_context(tempfile.TemporaryDirectory()), "unpacked")

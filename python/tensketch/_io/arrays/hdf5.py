@@ -1,6 +1,7 @@
 """HDF5 files, through h5py."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,18 +16,24 @@ from ..options import Options
 from .variables import THE_FILE, Members, Variable, chosen_variable, lazy_variable
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_STARTS = 0, *(512 << n for n in range(7))
 BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable."
 
 
 def is_hdf5(head: bytes) -> bool:
     """The signature may follow a block of the user's, of 512 bytes times a power of 2."""
-    return any(head.startswith(_SIGNATURE, at) for at in (0, *(512 << n for n in range(7))))
+    return _SIGNATURE in head and any(head.startswith(_SIGNATURE, at) for at in _STARTS)
+
+
+@functools.cache
+def _register_filters() -> None:
+    with contextlib.suppress(ImportError):
+        import hdf5plugin  # noqa: F401 (it registers Blosc, LZ4 and others)
 
 
 def open_hdf5(path: Path, purpose: str = "an HDF5 file") -> Any:
     h5py = from_extra("h5py", "hdf5", purpose)
-    with contextlib.suppress(ImportError):
-        import hdf5plugin  # noqa: F401 (it registers Blosc, LZ4 and other filters)
+    _register_filters()
     try:
         return h5py.File(path, "r")
     except OSError as error:
@@ -35,13 +42,17 @@ def open_hdf5(path: Path, purpose: str = "an HDF5 file") -> Any:
         raise ValueError(f"the file is damaged or cut off: {error}") from None
 
 
-def is_netcdf4(path: Path) -> bool:
+def _is_netcdf4(file: Any) -> bool:
     """Before version 4.4.1 the library marked only the dimensions."""
-    with open_hdf5(path) as file, naming_damage(THE_FILE):
-        marks = (getattr(file.get(name), "attrs", {}) for name in file)
-        return bool({"_NCProperties", "_nc3_strict"} & file.attrs.keys()) or any(
-            "_Netcdf4Dimid" in attrs and "CLASS" in attrs for attrs in marks
-        )
+    from h5py import h5a
+
+    def has(name: str, mark: bytes) -> bool:
+        with contextlib.suppress(KeyError, RuntimeError, OSError):  # a link that leads nowhere
+            return h5a.exists(file.id, mark, obj_name=name.encode())
+        return False
+
+    is_marked = has(".", b"_NCProperties") or has(".", b"_nc3_strict")
+    return is_marked or any(has(name, b"_Netcdf4Dimid") and has(name, b"CLASS") for name in file)
 
 
 def hdf5_members(path: Path) -> Members:
@@ -68,9 +79,13 @@ def _nodes(group: Any, prefix: str, seen: set[Any]) -> Iterator[tuple[str, Any]]
             yield prefix + name, node
 
 
-def read_hdf5(path: Path, options: Options, stack: contextlib.ExitStack) -> LazyArray:
+def read_hdf5(path: Path, options: Options, stack: contextlib.ExitStack) -> LazyArray | None:
+    """None if it turns out to be netCDF."""
     file, wanted = stack.enter_context(open_hdf5(path)), options.variable
     with naming_damage(THE_FILE):
+        if _is_netcdf4(file):
+            file.close()
+            return None
         named: Any = file.get(wanted) if wanted else None  # it may be a link
         if wanted and getattr(named, "shape", None) and named.dtype.kind in "biufc":
             nodes = {wanted.strip("/"): named}
@@ -83,18 +98,21 @@ def read_hdf5(path: Path, options: Options, stack: contextlib.ExitStack) -> Lazy
                 f"{name} is a link into {nodes[name].filename}, which is lost; "
                 "restore it, or choose another array with variable= (--variable)"
             )
-    if "pandas_type" in next(iter(arrays.values()), file).parent.attrs and not wanted:
+    folder = next(iter(arrays), "").rpartition("/")[0]
+    if not wanted and folder and "pandas_type" in file[folder].attrs:
         raise ValueError(
             "it holds a pandas table; pass pandas.read_hdf(path) to ts.SparseTensor.from_frame"
         )
     with naming_damage(THE_FILE):
-        variables = {n: Variable(a, a.attrs) for n, a in arrays.items() if wanted or not a.is_scale}
+        kept = {name: array for name, array in arrays.items() if wanted or not array.is_scale}
+        variables = {name: Variable(array, _attributes(array)) for name, array in kept.items()}
     array = arrays[name := chosen_variable(variables, wanted)]
     _check_filters(array, name)
-    axes = list(map(_axis, array.dims))
-    variable = Variable(array, _attributes(array), [dim for dim, _ in axes])
+    has_axes = variables[name].attrs.keys() & {"DIMENSION_LIST", "DIMENSION_LABELS"}
+    axes = list(map(_axis, array.dims)) if has_axes else [(None, None)] * array.ndim
+    variable = variables[name]._replace(dims=[dim for dim, _ in axes])
     read, has_gaps = hdf5_reader(array)
-    decoder = Decoder(array.dtype, variable.attrs, declared_fills(array), has_gaps)
+    decoder = Decoder(array.dtype, variable.attrs, declared_fills(array, variable.attrs), has_gaps)
     return lazy_variable(name, variable, decoder, array.chunks, [scale for _, scale in axes], read)
 
 

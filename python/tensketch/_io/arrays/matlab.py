@@ -5,7 +5,6 @@ array, and a dict for a struct or an object.
 """
 
 import contextlib
-import inspect
 import io
 import re
 from collections.abc import Iterator, Mapping
@@ -62,24 +61,29 @@ def read_mat(path: Path, options: Options, stack: contextlib.ExitStack) -> Any:
     import scipy.io
 
     file: Any = stack.enter_context(open(path, "rb"))  # noqa: SIM115
-    asked: dict[str, Any] = {}
-    if "spmatrix" in inspect.signature(scipy.io.loadmat).parameters:
-        asked["spmatrix"] = False
+    asked: dict[str, Any] = (
+        {} if scipy.__version__[:5] in ("1.13.", "1.14.") else {"spmatrix": False}
+    )
+
+    def classes() -> dict[str, str]:
+        return {name: kind for name, _, kind in scipy.io.whosmat(file)}
+
     with naming_damage(THE_FILE):
-        classes = {name: kind for name, _, kind in scipy.io.whosmat(file)}
         top = re.split("[.{(]", str(options.variable or ""))[0]
         for names in ([top], None) if top else (None,):  # the others only to list them in an error
             loaded = scipy.io.loadmat(file, variable_names=names and [*names, NOTE], **asked)
+            bytewise = [n for n, value in loaded.items() if getattr(value, "dtype", 0) == np.uint8]
+            logical = {n for n, kind in classes().items() if kind == "logical"} if bytewise else ()
             # Names with two underscores are SciPy's, for the header and for MATLAB's own bytes.
             variables = {
-                name: _from_scipy(value.astype(bool) if classes.get(name) == "logical" else value)
+                name: _from_scipy(value.astype(bool) if name in logical else value)
                 for name, value in loaded.items()
                 if not name.startswith("__")
             }
             if top and any(_tensors(top, variables.get(top))):
                 break
     tensor, note = _chosen_tensor(variables, options), variables.get(NOTE)
-    if not isinstance(note, str) or classes.keys() != {WRITTEN_NAME, NOTE}:
+    if not isinstance(note, str) or classes().keys() != {WRITTEN_NAME, NOTE}:
         return tensor
     if (told := unpacked(note.encode())).shape != tensor.shape:
         raise ValueError(f"its labels are for the shape {told.shape}; remove the variable {NOTE}")

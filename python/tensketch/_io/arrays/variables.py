@@ -102,7 +102,7 @@ def coordinates_of(variables: Mapping[str, Variable], name: str) -> list[Variabl
 
 
 def note_in(attrs: Attributes) -> dict[str, Any]:
-    return dict(json.loads(text_of(attrs.get(NOTE, "{}"))))
+    return dict(json.loads(text_of(attrs[NOTE]))) if NOTE in attrs else {}
 
 
 def _described(attrs: Attributes) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from ... import _core
 from ..._base.checks import from_extra
 from ..._base.types import Array, Shape
 from ..._data.conventions import decoded_labels
@@ -27,10 +28,13 @@ _BLOCK_CELLS = 1 << 22
 _CHUNK_CELLS = 1 << 19
 
 
-def _blocks(x: LazyArray, cells: int = 0) -> Iterator[tuple[Box, Array]]:
-    """In row-major order. Missing cells are NaN."""
+def _blocks(x: LazyArray, cells: int = 0, path: str = "") -> Iterator[tuple[Box, Array]]:
+    """In row-major order. Missing cells are NaN. The disk starts on each as it reaches `path`."""
     for box in row_major_boxes(x.shape, cells or _BLOCK_CELLS):
         yield box, _with_nan(x[box], x.dtype)
+        if path:
+            with open(path, "rb", 0) as file:
+                _core.start_flush(file.fileno())
 
 
 def _with_nan(block: Any, dtype: np.dtype[Any]) -> Array:
@@ -153,6 +157,7 @@ def write_netcdf(path: str, x: LazyArray) -> None:
         file = netcdf.Dataset(os.path.abspath(path), "w")
     try:
         with LOCK, lock:
+            file.set_fill_off()  # every cell will be written
             file.setncatts(OUR_MARK)
             for name, side in zip(layout.dims, x.shape, strict=True):
                 file.createDimension(name, side)
@@ -165,7 +170,7 @@ def write_netcdf(path: str, x: LazyArray) -> None:
             fill = np.nan if dtype.kind == "f" else False
             array = file.createVariable(layout.name, dtype, layout.dims, fill_value=fill)
             array.setncatts(layout.attrs | ({"dtype": "bool"} if x.dtype == bool else {}))
-        for box, block in _blocks(x):
+        for box, block in _blocks(x, path=path):
             with LOCK, lock:
                 array[box or ...] = block.astype(dtype, copy=False)
     finally:
@@ -193,7 +198,7 @@ def write_hdf5(path: str, x: LazyArray) -> None:
                 scale.make_scale(f"{BARE_DIMENSION}{x.shape[axis]:10}")
             array.dims[axis].label = name
             array.dims[axis].attach_scale(scale)
-        for box, block in _blocks(x):
+        for box, block in _blocks(x, path=path):
             array[box] = block
 
 
@@ -218,6 +223,6 @@ def write_zarr(path: str, x: LazyArray) -> None:
     for name, (values, attrs, _) in layout.coordinates.items():
         created(name, values.shape, values.dtype, attrs, [name])[:] = values
     array = created(layout.name, x.shape, layout.dtype, layout.attrs, layout.dims)
-    for box, block in _blocks(x, math.prod(array.chunks)):
+    for box, block in _blocks(x, math.prod(array.chunks) * (_BLOCK_CELLS // _CHUNK_CELLS or 1)):
         array[box] = block
     zarr.consolidate_metadata(path)

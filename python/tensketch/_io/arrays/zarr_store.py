@@ -77,7 +77,8 @@ def read_zarr(path: Path, options: Options, stack: contextlib.ExitStack) -> Lazy
     name = chosen_variable(variables if main is None else {main: variables[main]}, options.variable)
     variable, coordinates = variables[name], coordinates_of(variables, name)
     array, is_ours = variable.data, Members(attrs, {name: ()}).written_variable() is not None
-    for each in (variable, *filter(None, coordinates if is_ours else ())):
+    # A foreign coordinate of one slice may well be 0.
+    for each in (variable, *(c for c in coordinates if c and (is_ours or c.data.size > 1))):
         _check_chunks(each.data, is_ours)
     fills = declared_fills(array)
     if 0 in fills and not {"_FillValue", "missing_value", "scale_factor"} & array.attrs.keys():
@@ -95,4 +96,7 @@ def _check_chunks(array: Any, is_ours: bool) -> None:
         fault = f"{array.basename} lacks {lost} of its {array.nchunks} chunks"
         if is_ours:
             raise ValueError(f"the store is damaged: {fault}")
-        warn(f"{fault}, which are read as zeros; that is wrong if they were lost")
+        raise ValueError(
+            f"{fault}, and has no fill value, so they were either lost or left out as all zeros; "
+            "restore them, or if they are zeros, pass the array as xarray or zarr opens it"
+        )

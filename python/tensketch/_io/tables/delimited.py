@@ -5,7 +5,6 @@ import io
 import itertools
 import re
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -13,7 +12,7 @@ import numpy as np
 
 from ..._base.checks import warn
 from ..._base.csv_files import FORMULA
-from ..._data.columns import column_number, compute, pyarrow, table_package
+from ..._data.columns import by_chunks, column_number, compute, encoded, pyarrow, table_package
 from ..._data.frames import TableRules
 from ..._runtime.processes import ALONE
 from ..._runtime.threads import thread_count
@@ -131,20 +130,19 @@ class _Rows:
             return None
         if has_quotes:
             self._refuse_stray_quotes(table.num_rows)
-        with ThreadPoolExecutor(threads) as pool:
-            return dict(zip(numbers, pool.map(self._texts, numbers, table.columns), strict=True))
+        return dict(zip(numbers, map(self._texts, numbers, table.columns), strict=True))
 
     def _texts(self, number: int, cells: Any) -> Any:
         """Without the blanks around them, or the apostrophe that guards a label."""
         if number in self._plain:
-            return compute.utf8_trim_whitespace(cells)
-        cells = cells.dictionary_encode().combine_chunks()
-        texts = compute.utf8_trim_whitespace(cells.dictionary)
+            return by_chunks(compute.utf8_trim_whitespace, cells)
+        codes, texts = encoded(cells)
+        texts = compute.utf8_trim_whitespace(texts)
         if b"'" in self._data:
             texts = compute.replace_substring_regex(texts, f"^'({FORMULA})", r"\1")
         if b"\r" in self._data:
             texts = compute.replace_substring(texts, "\r\n", "\n")
-        return pyarrow.DictionaryArray.from_arrays(cells.indices, texts, safe=False)
+        return pyarrow.DictionaryArray.from_arrays(codes, texts, safe=False)
 
     def _untidy_columns(self, pads: bool) -> dict[int, list[str]]:
         """With `pads`, the cells that a short row lacks are empty."""

@@ -115,6 +115,8 @@ def _with_row_names(layout: Layout, rows: Sample, head: str) -> Layout:
 
 def _named(rows: Sample, delimiter: str, names: list[str]) -> Layout | None:
     for line, row in rows:
+        if len(row) < len(set(names)):
+            continue
         cells = list(map(unguarded, row))
         loose = {canonical(name).strip().casefold(): name for name in names if name not in cells}
         spelt = [c if c in names else loose.get(canonical(c).casefold(), c) for c in cells]

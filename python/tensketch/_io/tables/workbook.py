@@ -11,7 +11,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,9 +45,8 @@ class _Marks(NamedTuple):
 
 def is_workbook(given: Input) -> bool:
     """For a zip archive. One that is cut off, or comes from a pipe, shows only its first parts."""
-    if given.is_plain_file:
-        with suppress(zipfile.BadZipFile), zipfile.ZipFile(given.file.name) as archive:
-            return "[Content_Types].xml" in archive.namelist()
+    if given.archive:
+        return "[Content_Types].xml" in given.archive.namelist()
     return re.search(rb"(?s)PK\x03\x04.{26}(xl/|_rels/|\[Content_Types\])", given.head) is not None
 
 

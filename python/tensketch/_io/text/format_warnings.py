@@ -1,5 +1,6 @@
 """Signs that text with no header of its own is not the FROSTT that it would be read as."""
 
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -28,10 +29,9 @@ def check_reading(
     """
     if is_settled:
         return
-    lines = list(lines_with_fields(head))
-    above = [line for line in lines if line.number < first.number]
-    rows = [_numbers(line.text) for line in lines if line.number >= first.number]
-    rows = [row for row in rows[: len(rows) - (len(rows) < count)] if len(row) == len(largest) + 1]
+    above = list(
+        itertools.takewhile(lambda line: line.number < first.number, lines_with_fields(head))
+    )
     top = above[-1] if above else _commented_header(head, first)
     names = top and _column_names(top, len(largest) + 1)
     # Quotes below bare names mark labels, and not indices.
@@ -42,6 +42,10 @@ def check_reading(
         )
     if names:
         return
+    rows = [_numbers(first.text)]
+    if len(rows[0]) != len(largest) + 1 or _is_doubtful(rows[0], first, largest, count):
+        rows = [_numbers(x.text) for x in lines_with_fields(head) if x.number >= first.number]
+        rows = [r for r in rows[: len(rows) - (len(rows) < count)] if len(r) == len(largest) + 1]
     if is_zero:
         warn(f"the last column is read as the values, but they are all zero; {_FOR_TABLES}")
     elif rows and all(_TIMESTAMP.fullmatch(row[-1]) for row in rows) and _are_close(rows):
@@ -65,6 +69,16 @@ def check_reading(
                 f"If it is an entry, give {_FOR_ENTRIES}; if not, remove it and give shape= "
                 f"(--shape); {_FOR_TABLES}"
             )
+
+
+def _is_doubtful(
+    row: list[str], first: Line, largest: Sequence[tuple[int, int]], count: int
+) -> bool:
+    """Whether the first entry could end in a timestamp, or could describe the others."""
+    may_describe = float(row[0]) in (len(largest), count - 1) or any(
+        line == first.number for _, line in largest
+    )
+    return may_describe or bool(_TIMESTAMP.fullmatch(row[-1]))
 
 
 @contextmanager

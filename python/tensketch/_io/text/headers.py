@@ -36,13 +36,13 @@ class Line(NamedTuple):
         """Whatever separates them. A comment has none."""
         content = "" if self.text.lstrip(' \t"').startswith("%") else self.text.partition("#")[0]
         content = content.replace("::", " ")
-        marks = r'[\s;"]+' if ";" in content or not has_comma_fields(content) else r'[\s,"]+'
-        return [field for field in re.split(marks, content) if field]
+        mark = "," if has_comma_fields(content) else ";"
+        return content.replace(mark, " ").replace('"', " ").split()
 
 
 def has_comma_fields(text: str) -> bool:
     """Whether commas stand between the fields, and not just inside the last."""
-    return bool(re.match(r'\s*("[^"]*"|[^\s,;]*)\s*,', text)) and ";" not in text
+    return "," in text and ";" not in text and bool(re.match(r'\s*("[^"]*"|[^\s,;]*)\s*,', text))
 
 
 @dataclass
@@ -92,16 +92,21 @@ def ends_among_comments(head: bytes) -> bool:
 def parse_header(head: bytes) -> Header:
     if len(head) >= HEAD_BYTES - 3 and b"\n" not in head:
         raise ValueError(f"line 1: a line is longer than {HEAD_BYTES} bytes")
-    if _OCTAVE.search(head):
+    if b" name: " in head and _OCTAVE.search(head):
         raise ValueError(
             "this is Octave's own text format, which is not read; save the variable with "
             "`save -v7`, and choose it with variable= (--variable)"
         )
     comments = head.count(b"\n%") + head.count(b"\n#")
-    header, every = Header(), list(itertools.islice(_lines(head), comments + _MOST_HEADER_LINES))
-    for line in every[:_MOST_TITLE_LINES]:
+    header, top = Header(), list(itertools.islice(_lines(head), _MOST_TITLE_LINES))
+
+    def below(number: int) -> Iterator[Line]:
+        lines = itertools.islice(_lines(head), number, comments + _MOST_HEADER_LINES)
+        return (line for line in lines if line.fields)
+
+    for line in top:
         if line.text.strip(' \t"').lower().startswith("%%matrixmarket"):
-            _read_matrix_market(header, line, (x for x in every[line.number :] if x.fields))
+            _read_matrix_market(header, line, below(line.number))
             break
         if _SPOILT_BANNER.match(line.text):  # as a title, it would turn the shape into an entry
             raise ValueError(f"line {line.number}: this banner must begin with %%MatrixMarket")
@@ -109,10 +114,10 @@ def parse_header(head: bytes) -> Header:
             header.shape, header.shape_line = _sides(line._replace(text=comment[1])), line.number
             header.index_base = 0 if comment[2] else 1
     else:
-        _read_plain(header, (line for line in every if line.fields))
-    notes = (_SHAPE_COMMENT.match(line.text) for line in every[:_MOST_TITLE_LINES])
+        _read_plain(header, below(0))
+    notes = (_SHAPE_COMMENT.match(line.text) for line in top)
     header.has_gaps = any(note and note[3] for note in notes)
-    header.first = next((line for line in every[header.lines :] if line.fields), None)
+    header.first = next(below(header.lines), None)
     return header
 
 
@@ -292,6 +297,8 @@ class Separators:
         self._has_marks = options.decimal == "," or self._delimiter == b";"
         self._decimal, self._shown = options.decimal, set[str]()
         self._is_plain = self._delimiter.isspace() and not self._has_marks and '"' not in text
+        if self._is_plain:
+            return
         delimiter = re.escape(self._delimiter)
         self._gap = re.compile(rb"(?m)(?:^|%s)[ \t\"]*%s[ \t\"]*[-+.\d]" % (delimiter, delimiter))
         # A delimiter that ends every line is no empty value, so the fields are counted.

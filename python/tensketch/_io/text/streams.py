@@ -33,6 +33,9 @@ class Input(io.RawIOBase):
         self.reopened: Callable[[], Any] | None = None  # gives the same bytes, and can seek
         self.head: bytes = file.read(HEAD_BYTES)
         self._unread = self.head
+        self.archive: zipfile.ZipFile | None = (
+            None  # if it is a plain file, and a sound zip archive
+        )
 
     def readable(self) -> bool:
         return True
@@ -66,22 +69,24 @@ def opened(path: Path) -> Iterator[Input]:
             stack.enter_context(_naming_cut_off(module))
             opener = importlib.import_module(module).open
             given, reopened = Input(stack.enter_context(opener(given))), partial(opener, path, "rb")
-        elif can_reopen and given.head.startswith(b"PK\x03\x04") and (name := _lone_member(path)):
-            stack.enter_context(_naming_cut_off("zip"))
-            reopened = partial(_member, path, name)
-            given = Input(stack.enter_context(reopened()))
+        elif can_reopen and given.head.startswith(b"PK\x03\x04"):
+            with suppress(zipfile.BadZipFile):
+                given.archive = stack.enter_context(zipfile.ZipFile(raw))
+            raw.seek(len(given.head))
+            if given.archive and (name := _lone_member(given.archive)):
+                stack.enter_context(_naming_cut_off("zip"))
+                reopened = partial(_member, path, name)
+                given = Input(stack.enter_context(reopened()))
         if can_reopen:
             given.reopened = reopened
         yield given
 
 
-def _lone_member(path: Path) -> str | None:
+def _lone_member(archive: zipfile.ZipFile) -> str | None:
     """The one file of a zip archive that is only a wrapper, and so no .npz, workbook or store."""
-    with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
-        names = [name for name in archive.namelist() if not _NO_CONTENT.search(name)]
-        if len(names) == 1 and not names[0].endswith((".npy", "zarr.json", ".zarray")):
-            return names[0]
-    return None
+    names = [name for name in archive.namelist() if not _NO_CONTENT.search(name)]
+    is_wrapper = len(names) == 1 and not names[0].endswith((".npy", "zarr.json", ".zarray"))
+    return names[0] if is_wrapper else None
 
 
 def _member(path: Path, name: str) -> Any:
@@ -162,10 +167,12 @@ class _Recoded(io.RawIOBase):
 
 def line_blocks(file: Any, limit: int = sys.maxsize) -> Iterator[memoryview]:
     """Blocks that end where a line does, up to `limit` bytes. Each is valid until the next."""
-    buffer = bytearray(BLOCK_BYTES)
+    buffer = bytearray(HEAD_BYTES)
     view, filled = memoryview(buffer), 0
     while count := file.readinto(view[filled : filled + min(limit, len(buffer))]):
         filled, limit = filled + count, limit - count
+        if filled == len(buffer) < BLOCK_BYTES:  # a small file never pays for a whole block
+            view = memoryview(buffer := buffer.ljust(BLOCK_BYTES))
         end = buffer.rfind(b"\n", 0, filled) + 1
         if end == 0 and filled == len(buffer):
             raise ValueError(f"a line is longer than {BLOCK_BYTES} bytes")
