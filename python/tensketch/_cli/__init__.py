@@ -1,6 +1,8 @@
 """The `tensketch` command."""
 
 import argparse
+import gc
+import importlib
 import os
 import sys
 import warnings
@@ -8,8 +10,16 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .._base.version import __version__
-from . import decompose, info, reconstruct, score, sketches
-from .arguments import check_outputs
+
+# Each module's commands, in the order of the help. A command imports only its own module.
+_MODULES = {
+    "info": "demo info plot compare",
+    "decompose": "tucker cp tt parafac2 complete select-rank",
+    "score": "predict score diagnose",
+    "sketches": "sketch merge recover",
+    "plan": "plan",
+    "reconstruct": "compress reconstruct",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -35,11 +45,26 @@ def _describe(error: Exception) -> str:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is not None:
+        return _run(argv)
+    # The process is ours. Searching what the imports make for garbage, also at the exit, would
+    # take as long as a small job.
+    gc.set_threshold(100_000)
+    try:
+        return _run(sys.argv[1:])
+    finally:
+        gc.freeze()
+
+
+def _run(argv: Sequence[str]) -> int:
+    from .arguments import check_outputs
+
     parser = _Parser(prog="tensketch", description="Fast low-rank models of large tensors.")
     parser.add_argument("--version", action="version", version=f"tensketch {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (info, decompose, score, sketches, reconstruct):
-        module.add_commands(commands)
+    own = [module for module, names in _MODULES.items() if {*argv[:1]} & {*names.split()}]
+    for module in own or _MODULES:
+        importlib.import_module(f".{module}", __name__).add_commands(commands)
     arguments = parser.parse_args(argv, argparse.Namespace(footnotes=[]))
     try:
         with warnings.catch_warnings():

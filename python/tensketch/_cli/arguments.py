@@ -10,14 +10,10 @@ from typing import Any, TypeAlias
 
 from .._base.files import check_archive_output
 from .._base.outputs import check_output, is_device, lies_in
-from .._data.labels.bins import parse_bins
 from .._io.load import load
 from .._io.names import check_npz_name, name_of
 from .._io.options import Options, Reading
-from .._io.read import read_with_details
-from .._io.write import check_tensor_output, format_for
 from .._models.csv_folder import FACTOR_FILES, SCORE_FILES, CsvFiles, check_csv_folder
-from .._runtime.mpi import world
 from .._runtime.processes import together
 
 Commands: TypeAlias = "argparse._SubParsersAction[Any]"
@@ -85,6 +81,8 @@ def _column(text: str | None) -> Any:
 
 
 def _bin(text: str) -> tuple[str | int | None, str]:
+    from .._data.labels.bins import parse_bins
+
     if (found := re.fullmatch("(.+)[=:](.+)", text)) is None:
         raise argparse.ArgumentTypeError(
             f"expected a column and a unit, as in time=day, not {text!r}"
@@ -167,13 +165,19 @@ def add_input_flags(parser: argparse.ArgumentParser, with_shape: bool = True) ->
 
 
 def communicator(arguments: argparse.Namespace) -> Any:
-    return world() if getattr(arguments, "mpi", False) else None
+    if not getattr(arguments, "mpi", False):
+        return None
+    from .._runtime.mpi import world
+
+    return world()
 
 
 def read_input(
     arguments: argparse.Namespace, path: str, shape: Any, like: Any = None, is_told: bool = True
 ) -> Reading:
     """`like` is the command's own model. How the file was read is printed below the results."""
+    from .._io.read import read_with_details
+
     same = "index_base", "shared", "header", "decimal", "encoding", "dtype", "variable"
     for_tables = "missing", "unknown", "day_first", "years_from", "drop_empty"
     options = Options(
@@ -220,6 +224,8 @@ def _check_archive(kind: str, path: str, overwrite: bool, inputs: Sequence[str])
 
 
 def _check_tensor(path: str, overwrite: bool, inputs: Sequence[str], default: str) -> None:
+    from .._io.write import check_tensor_output, format_for
+
     check_tensor_output(path, format_for(path, None, default), overwrite, inputs)
 
 
@@ -296,7 +302,7 @@ def check_outputs(arguments: argparse.Namespace) -> None:
     named = [given[name] for name in _INPUTS if name in given and name not in outputs]
     inputs = [p for some in named for p in ([some] if isinstance(some, str) else some) if p != "-"]
     written = [given[name] for name in (*outputs, "checkpoint") if name in given]
-    with together(world() if given.get("mpi") else None) as processes:
+    with together(communicator(arguments)) as processes:
         if processes.number > 0:
             return
         for path, other in itertools.permutations(written, 2):

@@ -6,24 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.compare import compare
-from .._analysis.study import Study
+import tensketch as ts
+
 from .._base.checks import check_int
 from .._base.files import is_archive
-from .._compression.compressed import Compressed
 from .._data.observed import Observed, index_columns
 from .._data.sparse_tensor import SparseTensor, coo_of
-from .._decompose.fit_tucker import tucker
 from .._io.load import checked_kind, load, load_as
 from .._io.options import Reading
 from .._models.base import Model, figure_of
-from .._models.cp.model import CP
-from .._models.tucker.algebra import number_count
 from .._numerics.linalg import compressed
-from .._pictures.figures import draw_study
-from .._runtime.threads import show_config
-from .._sketching.accumulators.incremental_tucker import IncrementalTucker
-from ..datasets import flights
 from .arguments import (
     Commands,
     add_command,
@@ -74,17 +66,17 @@ def run_info(arguments: argparse.Namespace) -> None:
     if arguments.file is None:
         if arguments.json:
             raise ValueError("--json needs a file")
-        show_config()
+        ts.show_config()
     elif is_archive(arguments.file):
         saved = load(arguments.file)
-        if isinstance(saved, Study):
+        if isinstance(saved, ts.Study):
             print_study(saved, arguments.json)
             return
         if isinstance(saved, Model):
             facts = model_facts(saved) | size_facts(arguments.file, saved)
-        elif isinstance(saved, Compressed):
+        elif isinstance(saved, ts.Compressed):
             facts = compressed_facts(saved, arguments.file)
-        elif isinstance(saved, IncrementalTucker):
+        elif isinstance(saved, ts.IncrementalTucker):
             facts = {"kind": "incremental-tucker", "shape": saved.shape, "bytes": saved.nbytes}
         else:
             facts = sketch_facts(saved)
@@ -123,10 +115,12 @@ def _tensor_facts(reading: Reading) -> dict[str, Any]:
 
 
 def run_plot(arguments: argparse.Namespace) -> None:
+    from .._pictures.figures import draw_study
+
     chosen = arguments.components
     if arguments.only is not None:
         chosen = [check_int(number, "a component", least=1) - 1 for number in arguments.only]
-    if isinstance(saved := load(arguments.model), Study):
+    if isinstance(saved := load(arguments.model), ts.Study):
         if chosen is not None or arguments.modes is not None:
             raise ValueError("a study has no components; save its model with select-rank --best")
         figure = draw_study(saved.table, saved.rank, saved.reason, is_shown=False)
@@ -140,9 +134,9 @@ def run_plot(arguments: argparse.Namespace) -> None:
 
 
 def run_compare(arguments: argparse.Namespace) -> None:
-    first, second = load_as(arguments.first, CP), load_as(arguments.second, CP)
+    first, second = load_as(arguments.first, ts.CP), load_as(arguments.second, ts.CP)
     weights = False if arguments.no_weights else None
-    match = compare(first, second, weights=weights, modes=arguments.modes)
+    match = ts.compare(first, second, weights=weights, modes=arguments.modes)
     partners = match.permutation.tolist()
     scores = [s if p >= 0 else None for p, s in zip(partners, match.scores.tolist(), strict=True)]
     if arguments.json:
@@ -156,8 +150,10 @@ def run_compare(arguments: argparse.Namespace) -> None:
 
 
 def run_demo(_: argparse.Namespace) -> None:
-    x = flights()
-    model = tucker(x, (20, 10, 14, 4), seed=0)
+    from .._models.tucker.algebra import number_count
+
+    x = ts.datasets.flights()
+    model = ts.tucker(x, (20, 10, 14, 4), seed=0)
     assert model.report is not None
     names: Any = model.mode_names
     labels: Any = model.labels

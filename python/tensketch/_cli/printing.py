@@ -6,23 +6,23 @@ import json
 import math
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from .._analysis.study import Study
+import tensketch as ts
+
 from .._base.files import kind_of
 from .._base.outputs import replacing
-from .._data.observed import Observed
-from .._data.sparse_tensor import SparseTensor
 from .._io.load import load
-from .._models.base import Model
-from .._models.tucker.model import Tucker
-from .._sketching.accumulators.base import Accumulator, settings_of
+
+if TYPE_CHECKING:
+    from .._models.base import Model
+    from .._sketching.accumulators.base import Accumulator
 
 
-def model_facts(model: Model) -> dict[str, Any]:
+def model_facts(model: Any) -> dict[str, Any]:
     fields = {} if model.report is None else dataclasses.asdict(model.report)
     report = {name: value for name, value in fields.items() if value is not None}
-    if isinstance(model, Tucker) and model.face_residuals is not None:
+    if kind_of(model) == "tucker" and model.face_residuals is not None:
         worst = model.face_residuals.argsort()[::-1][:10]
         report |= {"robust_loss": model.robust_loss, "worst_faces": worst.tolist()}
         pairs = zip(model.factors, model.shape, strict=True)
@@ -33,12 +33,14 @@ def model_facts(model: Model) -> dict[str, Any]:
     return {"model": kind_of(model), "shape": model.shape, "rank": model.rank, **report}
 
 
-def sketch_facts(sketch: Accumulator) -> dict[str, Any]:
+def sketch_facts(sketch: "Accumulator") -> dict[str, Any]:
+    from .._sketching.accumulators.base import settings_of
+
     kind = kind_of(sketch).removesuffix("-sketch")
     return {"sketch": kind, **settings_of(sketch), "shape": sketch.shape, "bytes": sketch.nbytes}
 
 
-def print_study(study: Study, as_json: bool) -> None:
+def print_study(study: "ts.Study", as_json: bool) -> None:
     if not as_json:
         print(study)
         return
@@ -91,7 +93,7 @@ def _text(value: Any) -> str:
 
 
 def save_and_describe(
-    model: Model, arguments: argparse.Namespace, data: Any = None
+    model: "Model", arguments: argparse.Namespace, data: Any = None
 ) -> dict[str, Any]:
     """The facts are those of the saved model, whose error a compact file raises."""
     path = arguments.output
@@ -109,7 +111,7 @@ def save_and_describe(
     return facts
 
 
-def size_facts(path: str, model: Model) -> dict[str, Any]:
+def size_facts(path: str, model: "Model") -> dict[str, Any]:
     size, dense = os.path.getsize(path), math.prod(model.shape) * model.dtype.itemsize
     return {
         "file_bytes": size,
@@ -118,9 +120,9 @@ def size_facts(path: str, model: Model) -> dict[str, Any]:
     }
 
 
-def _own_size(data: Any, model: Model) -> tuple[str, int] | None:
+def _own_size(data: Any, model: "Model") -> tuple[str, int] | None:
     """What the data itself takes, if that is not the model's dense array."""
-    if isinstance(data, SparseTensor | Observed):
+    if isinstance(data, ts.SparseTensor | ts.Observed):
         return "the list of entries", data.nnz * (4 * data.ndim + data.dtype.itemsize)
     dtype = getattr(data, "dtype", model.dtype)
     if dtype.itemsize == model.dtype.itemsize:

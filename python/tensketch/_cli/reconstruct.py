@@ -13,14 +13,14 @@ from typing import Any
 
 import numpy as np
 
+import tensketch as ts
+
 from .._base.checks import warn
 from .._base.memory import format_bytes
-from .._compression.compress import compress
-from .._compression.compressed import Compressed, compressed_part
 from .._data.foreign import labelling_of
 from .._data.labels.labelling import Labelling
 from .._data.labels.selecting import Choice, ModeLabels
-from .._io.load import load_as
+from .._io.load import checked_kind, load
 from .._io.write import format_for, write
 from .._models.base import Model, part_of
 from .._models.indexing import labels_by_mode
@@ -69,10 +69,13 @@ def add_commands(commands: Commands) -> None:
 
 def run_reconstruct(arguments: argparse.Namespace) -> None:
     output = arguments.output
-    model = load_as(arguments.model, Model | Compressed, "model")
+    take: Any = part_of
+    if not isinstance(model := load(arguments.model), Model):
+        from .._compression.compressed import compressed_part
+
+        model, take = checked_kind(model, arguments.model, ts.Compressed, "model"), compressed_part
     modes = labels_by_mode(labelling_of(model) or Labelling(), model.shape)
     try:
-        take: Any = compressed_part if isinstance(model, Compressed) else part_of
         part = take(model, _choices_in(arguments.slice, modes))
     except (KeyError, ValueError) as error:
         raise ValueError(f"--slice: {error.args[0]}") from None
@@ -167,12 +170,12 @@ def _by_either(text: str, mode: ModeLabels) -> Choice:
 def run_compress(arguments: argparse.Namespace) -> None:
     arguments.missing = False  # gaps are found anyway, and a list of the other cells is of no use
     tensor = read_input(arguments, arguments.file, arguments.shape).tensor
-    small = compress(tensor, **keywords(arguments, "rel_error", "max_error", "psnr", "threads"))
+    small = ts.compress(tensor, **keywords(arguments, "rel_error", "max_error", "psnr", "threads"))
     small.save(arguments.output, overwrite=arguments.force)
     print_facts(compressed_facts(small, arguments.output), arguments.json)
 
 
-def compressed_facts(small: Compressed, path: str) -> dict[str, Any]:
+def compressed_facts(small: "ts.Compressed", path: str) -> dict[str, Any]:
     report = dataclasses.asdict(small.report)
     if math.isinf(report["psnr"]):  # JSON has no infinity
         del report["psnr"]

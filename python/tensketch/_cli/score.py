@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _core
 from .._base.checks import check_mode
 from .._base.csv_files import csv_cells, csv_line
 from .._base.outputs import replacing
@@ -26,8 +27,7 @@ from .._models.base import Model, predictions
 from .._models.components import FactorModel, Table, matched
 from .._models.cp.counts import deviances
 from .._models.csv_folder import SCORE_FILES, file_stem, write_csv_folder
-from .._models.scoring.diagnosis import diagnosis_figure, outlier_table
-from .._runtime.threads import using_threads
+from .._runtime.threads import thread_count, using_threads
 from .arguments import (
     Commands,
     add_command,
@@ -293,18 +293,17 @@ def run_predict(arguments: argparse.Namespace) -> None:
     with contextlib.nullcontext(sys.stdout.buffer) if output is None else replacing(output) as file:
         mark = b"" if output is None else "\ufeff".encode()  # which tells Excel that it is UTF-8
         file.write(mark + csv_line(header))
+        writer = _core.RowWriter([csv_cells(texts.tolist()) for texts in labels], ",", 0)
         for start in range(0, coords.shape[1], _ROWS_AT_ONCE):
             some = slice(start, start + _ROWS_AT_ONCE)
-            cells = [
-                csv_cells(t[ids].tolist()) for t, ids in zip(labels, coords[:, some], strict=True)
-            ]
-            cells += found[:, some].astype(str).tolist()
-            file.write("".join(",".join(row) + "\n" for row in zip(*cells, strict=True)).encode())
+            file.write(writer.format(coords[:, some], found[:, some].T, thread_count()))
     if output is not None:
         print_facts({"rows": coords.shape[1]}, arguments.json)
 
 
 def run_diagnose(arguments: argparse.Namespace) -> None:
+    from .._models.scoring.diagnosis import diagnosis_figure, outlier_table
+
     model = load_as(arguments.model, FactorModel, "CP or Tucker model")
     if (label := arguments.slice) is not None and arguments.plot is None:
         raise ValueError("--slice needs --plot, the file to draw it to")

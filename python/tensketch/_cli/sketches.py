@@ -1,17 +1,14 @@
-"""`tensketch sketch`, `merge`, `recover` and `plan`."""
+"""`tensketch sketch`, `merge` and `recover`."""
 
 import argparse
-import dataclasses
-import json
 import re
 from typing import Any
 
+import tensketch as ts
+
 from .._io.load import load_as
 from .._sketching.accumulators.base import Accumulator
-from .._sketching.accumulators.tt_sketch import TTSketch
 from .._sketching.accumulators.tucker_maps import MAP_KINDS
-from .._sketching.accumulators.tucker_sketch import TuckerSketch
-from .._sketching.embedding.plan import STRUCTURES, plan_embedding
 from .arguments import (
     Commands,
     add_command,
@@ -77,17 +74,6 @@ def add_commands(commands: Commands) -> None:
     )
     add_input_flags(parser, with_shape=False)
 
-    parser = add_command(commands, "plan", run_plan, "plan an embedding of a tensor network")
-    parser.add_argument("equation", help="an einsum in quotes, such as 'ir,jr,kr->ijkr'")
-    parser.add_argument("shapes", nargs="+", type=integers, metavar="SHAPE", help="such as 500x8")
-    parser.add_argument("--sketch", required=True, metavar="INDICES", help="such as ijk")
-    parser.add_argument("--size", type=int, metavar="M", help="the length of the sketch")
-    parser.add_argument("--eps", type=float, help="with --delta, in place of --size")
-    parser.add_argument("--delta", type=float, help="the probability of a larger distortion")
-    parser.add_argument("--structure", choices=STRUCTURES, default="network")
-    parser.add_argument("--path", type=_path, help="such as '0,1 0,1', or an opt_einsum search")
-    add_json_flag(parser)
-
 
 def run_sketch(arguments: argparse.Namespace) -> None:
     if arguments.columns is not None and (arguments.init or arguments.shape):
@@ -110,11 +96,11 @@ def run_sketch(arguments: argparse.Namespace) -> None:
     if arguments.init is not None:
         sketch = load_as(arguments.init, Accumulator, "sketch")
     elif arguments.rank is not None:
-        sketch = TuckerSketch.for_rank(shape, one_or_many(arguments.rank), **settings)
+        sketch = ts.TuckerSketch.for_rank(shape, one_or_many(arguments.rank), **settings)
     elif arguments.memory is not None:
-        sketch = TuckerSketch.for_memory(shape, arguments.memory, **settings)
+        sketch = ts.TuckerSketch.for_memory(shape, arguments.memory, **settings)
     else:
-        sketch = TuckerSketch(
+        sketch = ts.TuckerSketch(
             shape, one_or_many(arguments.k), s=one_or_many(arguments.s), **settings
         )
     sketch.update(tensor, arguments.offset, threads=arguments.threads)
@@ -139,23 +125,8 @@ def run_recover(arguments: argparse.Namespace) -> None:
     sketch = load_as(arguments.sketch, Accumulator, "sketch")
     options = keywords(arguments, "rel_error", "threads")
     if arguments.second_pass is not None:
-        if isinstance(sketch, TTSketch):
+        if isinstance(sketch, ts.TTSketch):
             raise ValueError("--second-pass needs a Tucker sketch")
         options["second_pass"] = read_input(arguments, arguments.second_pass, sketch.shape).tensor
     model = sketch.recover(one_or_many(arguments.rank), **options)
     print_facts(save_and_describe(model, arguments, options.get("second_pass")), arguments.json)
-
-
-def _path(text: str) -> str | list[list[int]]:
-    return [integers(step) for step in text.split()] if text[:1].isdigit() else text
-
-
-def run_plan(arguments: argparse.Namespace) -> None:
-    options = keywords(arguments, "sketch", "size", "eps", "delta", "structure", "path")
-    plan = plan_embedding(arguments.equation, arguments.shapes, **options)
-    if not arguments.json:
-        print(plan)
-        return
-    public = [field.name for field in dataclasses.fields(plan) if not field.name.startswith("_")]
-    facts = {name: getattr(plan, name) for name in public}
-    print(json.dumps(facts | {"steps": [step._asdict() for step in plan.steps]}))
