@@ -69,7 +69,7 @@ def plot_diagnosis(large: bool) -> Pair:
         axes.plot(found.leverage, found.residual, "o")
         axes.plot(found.leverage[found.outliers], found.residual[found.outliers], "o")
         for at in found.outliers:
-            axes.annotate(found.labels[at], (found.leverage[at], found.residual[at]))
+            axes.annotate(str(at), (found.leverage[at], found.residual[at]))
         axes.set(xlabel="leverage", ylabel="residual", title=NAMES[0])
         return figure
 

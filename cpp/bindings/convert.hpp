@@ -156,5 +156,6 @@ void bind_observed_ops(py::module_& module);
 void bind_tree_ops(py::module_& module);
 void bind_matrix_ops(py::module_& module);
 void bind_dense_ops(py::module_& module);
+void bind_model_ops(py::module_& module);
 
 }  // namespace tensketch::bindings

@@ -207,15 +207,14 @@ def _for_xarray(texts: Array) -> Array:
 def as_data_array(values: Any, labelling: Labelling) -> Any:
     xarray = from_extra("xarray", "xarray", "to_xarray")
     titles = mode_titles(labelling, values.ndim)
-    array = xarray.DataArray(
-        values, dims=titles, name=labelling.name, attrs=deepcopy(labelling.attrs)
-    )
+    coords, levels = {}, []
     for mode, texts in enumerate(labelling.labels or ()):
         if (typed := labelling.coordinate(mode)) is not None and typed.form == "levels":
-            levels = xarray.Coordinates.from_pandas_multiindex(typed.restored(), titles[mode])
-            array = array.assign_coords(levels)
+            levels.append(xarray.Coordinates.from_pandas_multiindex(typed.restored(), titles[mode]))
         elif texts is not None:
             labels = _for_xarray(texts) if typed is None else typed.restored()
-            attrs = deepcopy(labelling.attrs_of(mode))
-            array = array.assign_coords({titles[mode]: (titles[mode], labels, attrs)})
+            coords[titles[mode]] = titles[mode], labels, deepcopy(labelling.attrs_of(mode))
+    array = xarray.DataArray(values, coords, titles, labelling.name, deepcopy(labelling.attrs))
+    for own in levels:
+        array = array.assign_coords(own)
     return array

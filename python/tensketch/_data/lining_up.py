@@ -32,6 +32,8 @@ def lined_up(x: Any, model: Any, new: int | None = None) -> Any:
     becomes an Observed. With `new`, a single slice gets that mode. What has no labels stays as it
     is, and its shape is left for the caller to check.
     """
+    if type(x) is np.ndarray and (new is None or x.ndim == model.ndim):
+        return x
     reference = Reference(model.shape, labelling_of(model) or Labelling(), new)
     return lined_up_with(reference, in_own_units(x))
 

@@ -10,6 +10,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from .. import _core
 from .._base.checks import check_flag, check_int, check_mode, check_real
 from .._base.files import Archive, Archived, check_archive_output, kind_of, write_archive
 from .._base.memory import require_memory
@@ -23,21 +24,25 @@ from .._data.labels.labelling import (
     saved_labelling,
 )
 from .._data.labels.selecting import Choice
-from .._data.lazy import LazyArray
+from .._data.lazy import LazyArray, as_data_array
 from .._data.lining_up import lined_up
 from .._data.reference import Reference
 from .._data.sparse_tensor import check_coords
 from .._numerics.exponents import Scaled
 from .._numerics.linalg import largest_magnitude
 from .._runtime.processes import ALONE, Processes, together
-from .._runtime.threads import using_threads
+from .._runtime.threads import thread_count, using_threads
 from .._sources.protocol import Source
 from .._sources.targets import Target, as_target
 from .forecast import Forecast, saved_forecast
-from .indexing import choices_by_label, labels_by_mode, lazy_part, select
+from .indexing import Rows, choices_by_label, fibre_of, labels_by_mode, lazy_part, select
 from .report import Report, history_is_of_errors
+from .tuning import Errors
 
 M = TypeVar("M", bound="Model")
+
+# The parts of a model of up to so many cells are rebuilt without being counted first.
+_ALWAYS_REBUILT = 1 << 22
 
 
 class Model(Labelled, Archived, ABC):
@@ -96,27 +101,25 @@ class Model(Labelled, Archived, ABC):
             >>> ts.CP(None, [[[1.0], [2.0]], [[3.0], [4.0]]]).at([[0, 1], [1, 1]])
             array([4., 8.])
         """
-        checked = check_coords(coords, self.shape)
-        with using_threads():
-            values = self._entries(checked.reshape(self.ndim, -1))
-        return values.astype(self.dtype, copy=False).reshape(checked.shape[1:])[()]
+        return self._at(check_coords(coords, self.shape))
+
+    def _at(self, coords: Array) -> Array:
+        values = self._entries(coords.reshape(len(coords), -1))
+        return values.astype(self.dtype, copy=False).reshape(coords.shape[1:])[()]
 
     def __getitem__(self, key: Any) -> Array:
         """Index as in NumPy. Only the part asked for is rebuilt."""
-        selection = select(key, self.shape)
-        if selection.points is not None:
-            return self.at(selection.points)
-        cells = math.prod(
-            len(range(side)[rows] if isinstance(rows, slice) else rows)
-            for side, rows in zip(self.shape, selection.rows, strict=True)
-        )
-        require_memory(
-            cells * self.dtype.itemsize,
-            "the dense array",
-            "take a smaller slice, or use .at(coords)",
-        )
-        with using_threads():
-            return self._rebuild(selection.rows)[selection.key]
+        rows, local, points = select(key, shape := self.shape, True)
+        return self._block(rows, shape)[local] if points is None else self._at(points)
+
+    def _block(self, rows: Rows, shape: Shape) -> Array:
+        """`_rebuild`, unless the result is too large for memory."""
+        if math.prod(shape) > _ALWAYS_REBUILT:
+            sides = zip(shape, rows, strict=True)
+            cells = math.prod(len(range(n)[r] if isinstance(r, slice) else r) for n, r in sides)
+            remedy = "take a smaller slice, or use .at(coords)"
+            require_memory(cells * self.dtype.itemsize, "the dense array", remedy)
+        return self._rebuild(rows)
 
     def to_dense(self) -> Array:
         """Rebuild the whole tensor. For a part of it, index the model as a NumPy array.
@@ -124,7 +127,8 @@ class Model(Labelled, Archived, ABC):
         Returns:
             An array of the model's shape and precision. One too large for memory is refused.
         """
-        return self[...]
+        shape = self.shape
+        return self._block([slice(None)] * len(shape), shape)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         if copy is False:
@@ -144,8 +148,26 @@ class Model(Labelled, Archived, ABC):
             read only once, it is an estimate, good to a few per cent. So it is for a model with a
             link on sparse data of over 8 million cells, whose zeros are sampled.
         """
+        if comm is None and (error := self._error_cell_by_cell(x)) is not None:
+            return error
         with together(comm) as processes:
             return self._error_against(lined_up(x, self), processes)
+
+    def _error_cell_by_cell(self, x: Any) -> float | None:
+        """None unless `x` is a modest array, of finite numbers whose squares need no scaling."""
+        is_modest = type(x) is np.ndarray and x.size <= Errors.most_compared_cells
+        if (
+            is_modest
+            and x.shape == self.shape
+            and self.dtype == np.float64
+            and np.can_cast(x.dtype, float)
+        ):
+            cells = self._rebuild([slice(None)] * x.ndim)
+            sums = _core.sum_slices(x, cells, 0, 1.0, thread_count())
+            distance, _, energy = map(sum, sums.tolist())
+            if 1e-200 < energy < 1e200 and distance < 1e200:
+                return math.sqrt(distance / energy)
+        return None
 
     def _error_against(self, x: Any, processes: Processes) -> float:
         return self._target(x, processes).error(self._entries, self._error_on_complete)
@@ -178,14 +200,13 @@ class Model(Labelled, Archived, ABC):
         """
         from .scoring.filling import filled
 
-        with using_threads():
-            reference = Reference(self.shape, self._labelling)
-            return filled(array, reference, self._predicted, self._predicted_block)
+        reference = Reference(self.shape, self._labelling)
+        return filled(array, reference, self._predicted, self._predicted_block)
 
     def _predicted(self, coords: Array) -> Array:
         return self._floored(self._entries(coords))
 
-    def _predicted_block(self, rows: Sequence[slice | Array]) -> Array:
+    def _predicted_block(self, rows: Rows) -> Array:
         return self._floored(self._rebuild(rows))
 
     def _floored(self, values: Array) -> Array:
@@ -244,20 +265,16 @@ class Model(Labelled, Archived, ABC):
             >>> ts.CP(None, [[[1.0], [2.0]], [[3.0], [5.0], [4.0]]]).top(2, 1, {0: 1})
             (array([1, 2]), array([10.,  8.]))
         """
-        from .scoring.by_label import fibre_of
+        count, shape, labelling = check_int(count, "count", least=0), self.shape, self._labelling
+        mode = check_mode(mode, len(shape), labelling.mode_names)
+        rows = fibre_of(mode, where or {}, shape, labelling)
+        if exclude is not None:
+            from .scoring.by_label import unlisted
 
-        count, mode = (
-            check_int(count, "count", least=0),
-            check_mode(mode, self.ndim, self.mode_names),
-        )
-        rows = fibre_of(mode, where or {}, exclude, self.shape, self._labelling)
-        with using_threads():
-            values = self._rebuild(rows).ravel() if len(rows[mode]) else np.zeros(0, self.dtype)
-        best = np.arange(len(values))
-        if 0 < count < len(values):
-            best = np.flatnonzero(values >= np.partition(values, -count)[-count])
-        best = best[np.argsort(-values[best], kind="stable")[:count]]
-        places, texts = rows[mode][best], self._labelling.texts(mode)
+            rows[mode] = unlisted(exclude, mode, rows, shape, labelling)
+        values = self._rebuild(rows).ravel()
+        best, texts = _core.highest(values, min(count, len(values))), labelling.texts(mode)
+        places = best if type(rows[mode]) is slice else rows[mode][best]
         return places if texts is None else texts[places], self._floored(values[best])
 
     def error_by_rank(self) -> dict[int, float]:
@@ -356,8 +373,13 @@ class Model(Labelled, Archived, ABC):
         """
         modes = labels_by_mode(self._labelling, self.shape)
         choices = choices_by_label(modes, {**(selection or {}), **labels})
-        array = part_of(self, list(map(np.atleast_1d, choices))).to_xarray()
-        return array[tuple(slice(None) if np.ndim(choice) else 0 for choice in choices)]
+        rows = list(map(np.atleast_1d, choices))
+        array = as_data_array(self._block(rows, self.shape), self._labelling.taken(rows))
+        key = [
+            slice(None) if isinstance(choice, np.ndarray) and choice.ndim else 0
+            for choice in choices
+        ]
+        return array[tuple(key)] if 0 in key else array
 
     def save(self, path: Path, *, compact: bool = False, overwrite: bool = False) -> None:
         """Write the model, its report and its labels to an .npz file that `ts.load` opens.
@@ -446,7 +468,7 @@ class Model(Labelled, Archived, ABC):
     def _entries(self, coords: Array) -> Array: ...
 
     @abstractmethod
-    def _rebuild(self, rows: Sequence[slice | Array]) -> Array: ...
+    def _rebuild(self, rows: Rows) -> Array: ...
 
     @abstractmethod
     def _error(self, source: Source) -> float: ...
@@ -511,18 +533,32 @@ def figure_of(model: Model, is_shown: bool, **options: Any) -> Any:
     from .._pictures.figures import Portrait, draw_model
 
     names = model.mode_names or [f"mode {mode}" for mode in range(model.ndim)]
+    has_summary = options.get("summary", True)
     portrait = Portrait(
         repr(model)[:130],
         names,
         model.labels or [None] * model.ndim,
         model._components(),
-        model._spectra(names),
-        {} if model._has_link else model.error_by_rank(),
+        model._spectra(names) if has_summary else {},
+        {} if model._has_link or not has_summary else model.error_by_rank(),
         model.report.history if model.report else (),
         model.report is None or history_is_of_errors(model.report.loss),
         model._variants(),
     )
     return draw_model(portrait, is_shown, **options)
+
+
+def as_tensorly(arrays: list[Array]) -> list[Any]:
+    """Copies, for TensorLy's backend."""
+    import tensorly
+
+    if tensorly.get_backend() == "numpy":
+        return _core.copies(arrays, thread_count())
+    return list(map(tensorly.tensor, arrays))
+
+
+def fortran_copies(arrays: list[Array]) -> list[Array]:
+    return [copy.T for copy in _core.copies([array.T for array in arrays], thread_count())]
 
 
 def rounded(array: Array, scale: float, dtype: np.dtype[Any]) -> Array:

@@ -8,17 +8,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
+from .. import _core
 from .._base.checks import check_mode, from_extra
 from .._base.files import Archive
 from .._base.memory import require_memory
 from .._base.types import Array, Path
 from .._data.foreign import labelling_of
 from .._data.labels.labelling import Labelling, labelling_in
+from .._data.labels.matching import kept_with_labels
 from .._data.labels.selecting import mode_titles
 from .._data.lining_up import in_own_units, lined_up
 from .._data.observed import Observed
 from .._runtime.processes import Processes
-from .._runtime.threads import using_threads
+from .._runtime.threads import thread_count, using_threads
 from .._sources.memory.observed import Observations
 from .._sources.stored import Batch
 from ..losses import Loss, Poisson, Squares
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
     from .scoring.diagnosis import Diagnosis
 
 Table = tuple[str, Sequence[str], Iterable[Sequence[Any]]]  # a file's stem, header and rows
+Weights = tuple[str, list[str], Array]  # its stem, the titles of its axes and its values, and those
 
 
 F = TypeVar("F", bound="FactorModel")
@@ -210,10 +213,8 @@ class FactorModel(Model):
             >>> model.surprise(x, "week").shape, model.surprise(x).shape == x.values.shape
             ((52,), True)
         """
-        mode, new = (
-            None if given is None else check_mode(given, self.ndim, self.mode_names)
-            for given in (mode, new)
-        )
+        mode = None if mode is None else check_mode(mode, self.ndim, self.mode_names)
+        new = None if new is None else check_mode(new, self.ndim, self.mode_names)
         with using_threads():
             match = matched(self, x, mode, new)
             return match.model._scores(match.later, mode)
@@ -275,18 +276,27 @@ class FactorModel(Model):
             ['weights', 'mode_0', 'mode_1']
         """
         pandas = from_extra("pandas", "table", "to_frames")
-        name, header, rows = self._weights_table()
-        frames = {name: pandas.DataFrame(rows, columns=header).set_index(list(header[:-1]))}
-        titles = mode_titles(self._labelling, self.ndim)
-        for mode, factor in self._components().items():
+        name, (*axes, value), weights = self._weights_table()
+        numbers = [np.arange(1, side + 1) for side in weights.shape]
+        index = pandas.Index(numbers[0], name=axes[0])
+        if weights.ndim > 1:
+            codes = np.indices(weights.shape).reshape(weights.ndim, -1)
+            index = pandas.MultiIndex(numbers, codes, names=axes, verify_integrity=False)
+        frames = {name: pandas.DataFrame({value: weights.astype(np.float64).ravel()}, index)}
+        titles, factors = mode_titles(self._labelling, self.ndim), self._components()
+        for mode, factor in zip(
+            factors, _core.copies([*factors.values()], thread_count()), strict=True
+        ):
             typed, texts = self._labelling.coordinate(mode), self._labelling.texts(mode)
-            labels = range(len(factor)) if texts is None else texts.tolist()
-            index = labels if typed is None else typed.restored()
+            if typed is not None:
+                index = typed.restored()
+            else:
+                index = range(len(factor)) if texts is None else _index_of(texts).copy(deep=True)
             if not isinstance(index, pandas.MultiIndex):
                 index = pandas.Index(index, name=titles[mode])
             columns = [f"component_{r + 1}" for r in range(factor.shape[1])]
             title = titles[mode] if titles[mode] != name else f"{name}_{mode}"
-            frames[title] = pandas.DataFrame(factor, index, columns, copy=True)
+            frames[title] = pandas.DataFrame(factor, index, columns, copy=False)
         return frames
 
     def _batches(self, later: Later, is_raw: bool = False) -> Batches:
@@ -346,11 +356,18 @@ class FactorModel(Model):
             columns = (f"component_{r + 1}" for r in range(factor.shape[1]))
             rows = ([label, *row.tolist()] for label, row in zip(labels, factor, strict=True))
             tables.append((file_stem(mode, name), [name or "index", *columns], rows))
-        return write_csv_folder(folder, FACTOR_FILES, [*tables, self._weights_table()], overwrite)
+        name, header, weights = self._weights_table()
+        cells = ([*(i + 1 for i in at), float(value)] for at, value in np.ndenumerate(weights))
+        return write_csv_folder(folder, FACTOR_FILES, [*tables, (name, header, cells)], overwrite)
 
     @abstractmethod
-    def _weights_table(self) -> Table:
+    def _weights_table(self) -> Weights:
         """What multiplies the factors' columns."""
+
+
+@kept_with_labels
+def _index_of(texts: Array) -> Any:
+    return from_extra("pandas", "table", "to_frames").Index(texts.tolist())
 
 
 def _likelihood_of(loss: Loss) -> Likelihood:
@@ -436,6 +453,10 @@ def matched(model: FactorModel, x: Any, mode: int | None, new: int | None) -> Ma
     if along is not None and len(getattr(x, "shape", ())) == model.ndim - 1:
         x, new = lined_up(x, model, along), along
     later = Later(x, model.shape, labelling_in(model))
+    if new is None and later.is_in_place and model.dtype == np.float64:
+        own = None if mode is None else model.factors[mode]
+        rows = np.zeros((0, 0)) if own is None else own
+        return Match(later, model, rows, np.zeros(len(rows), bool))
     unknown = later.modes_with_unknown_labels()
     if along is None and len(unknown) == 1:
         (along,) = unknown

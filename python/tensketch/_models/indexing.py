@@ -1,6 +1,5 @@
 """Selecting a part of a model: by NumPy's indexing rules, or by labels."""
 
-import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,40 +10,55 @@ from .._data.labels.labelling import Labelling
 from .._data.labels.selecting import Choice, ModeLabels, mode_titles
 from .._data.lazy import LazyArray
 from .._runtime.threads import using_threads
+from .error import F
+
+Rows = Sequence[slice | Array]  # some slices of each mode
+
+_ALL = slice(None)
+_INTEGERS = frozenset({int, np.int64, np.int32})
+_PLAIN = _INTEGERS | {slice}
 
 
 class Selection(NamedTuple):
-    rows: list[slice | Array]  # for each mode, the slices to rebuild
+    rows: Rows  # those to rebuild
     key: tuple[Any, ...]  # gives the result from the rebuilt part
-    points: Array | None  # the coordinates, if the key is just a list of entries
+    points: Array | None = None  # in place of both, the coordinates of a list of cells
 
 
-def select(key: Any, shape: Shape) -> Selection:
+def select(key: Any, shape: Shape, lists_cells: bool = False) -> Selection:
+    items = _one_item_per_mode(key if isinstance(key, tuple) else (key,), shape)
     rows: list[slice | Array] = []
     local: list[Any] = []
-    picked = []
-    for item in _one_item_per_mode(key, shape):
-        if item is None or item is Ellipsis:
-            local.append(item)
-        elif isinstance(item, slice):
-            rows.append(item)
-            local.append(slice(None))
-        else:
-            picked.append(_in_range(item, len(rows), shape[len(rows)]))
-            distinct, places = np.unique(picked[-1], return_inverse=True)
-            rows.append(distinct)
-            local.append(places.reshape(item.shape)[()])
-    points = None
-    if len(picked) == len(shape) and not any(item is None for item in local):
+    if lists_cells and all(type(item) is not slice and item is not None for item in items):
+        given = [item for item in items if item is not Ellipsis]
+        picked = list(map(_in_range, given, range(len(shape)), shape))
         try:
-            points = np.array(np.broadcast_arrays(*picked))
+            are_single = _INTEGERS.issuperset(map(type, picked))
+            return Selection(
+                (), (), np.array(picked if are_single else np.broadcast_arrays(*picked))
+            )
         except ValueError as error:
             raise IndexError(str(error)) from None
-    return Selection(rows, tuple(local), points)
+    for item in items:
+        if type(item) is slice:
+            rows.append(item)
+            local.append(_ALL)
+        elif item is None or item is Ellipsis:
+            local.append(item)
+        elif type(item := _in_range(item, len(rows), shape[len(rows)])) is int:
+            rows.append(slice(item, item + 1))
+            local.append(0)
+        else:
+            distinct, places = np.unique(item, return_inverse=True)
+            rows.append(distinct)
+            local.append(places.reshape(item.shape)[()])
+    return Selection(rows, tuple(local))
 
 
-def _one_item_per_mode(key: Any, shape: Shape) -> list[Any]:
-    items = [_as_item(item) for item in (key if isinstance(key, tuple) else (key,))]
+def _one_item_per_mode(key: tuple[Any, ...], shape: Shape) -> Sequence[Any]:
+    if len(key) <= len(shape) and _PLAIN.issuperset(map(type, key)):
+        return key + (_ALL,) * (len(shape) - len(key))
+    items = list(map(_as_item, key))
     ellipses = sum(item is Ellipsis for item in items)
     if ellipses > 1:
         raise IndexError("an index can have only one ellipsis")
@@ -85,12 +99,25 @@ def _modes_taken(item: Any) -> int:
     return item.ndim if isinstance(item, np.ndarray) and item.dtype == bool else 1
 
 
-def _in_range(indices: Array, mode: int, side: int) -> Array:
-    outside = indices[(indices < -side) | (indices >= side)]
-    if outside.size:
-        index = operator.index(outside[0])
+def _in_range(indices: Any, mode: int, side: int) -> Any:
+    """An int, or an array of them, counted from the start."""
+    low = high = indices
+    if type(indices) is np.ndarray:
+        low, high = indices.min(initial=0), indices.max(initial=0)
+    if low < -side or high >= side:
+        index = low if low < -side else high
         raise IndexError(f"index {index} is out of range for mode {mode}, of length {side}")
-    return np.asarray(indices % side)
+    indices = indices % side if low < 0 else indices
+    return indices if type(indices) is np.ndarray else int(indices)
+
+
+def on_listed_rows(form: F, shape: Shape, coords: Array) -> tuple[F, Array]:
+    """The same cells, in a model that is cut to their slices wherever those are fewer."""
+    count, coords = coords.shape[1], coords.copy()
+    for mode, side in enumerate(shape):
+        if 0 < count < side:
+            form, coords[mode] = form.on_rows(mode, coords[mode]), np.arange(count)
+    return form, coords
 
 
 def labels_by_mode(labelling: Labelling, shape: Shape) -> list[ModeLabels]:
@@ -100,16 +127,40 @@ def labels_by_mode(labelling: Labelling, shape: Shape) -> list[ModeLabels]:
 
 def choices_by_label(modes: Sequence[ModeLabels], selection: Mapping[Any, Any]) -> list[Choice]:
     """`selection` goes from a mode's name or number to what `ModeLabels.chosen` takes."""
-    numbers: dict[Any, int] = {mode.title: number for number, mode in enumerate(modes)}
-    numbers |= {number: number for number in range(len(modes))}
+    keys = _by_mode([mode.title for mode in modes], selection)
+    return [mode.chosen(keys.get(number, _ALL)) for number, mode in enumerate(modes)]
+
+
+def _by_mode(titles: list[str], selection: Mapping[Any, Any]) -> dict[int, Any]:
     keys: dict[int, Any] = {}
     for name, key in selection.items():
-        if name not in numbers:
-            titles = ", ".join(mode.title for mode in modes)
-            raise ValueError(f"there is no mode {name!r}; the modes are {titles}")
-        if keys.setdefault(numbers[name], key) is not key:
-            raise ValueError(f"the mode {modes[numbers[name]].title} is selected twice")
-    return [mode.chosen(keys.get(number, slice(None))) for number, mode in enumerate(modes)]
+        if name not in titles and name not in range(len(titles)):
+            raise ValueError(f"there is no mode {name!r}; the modes are {', '.join(titles)}")
+        mode = titles.index(name) if isinstance(name, str) else int(name)
+        if keys.setdefault(mode, key) is not key:
+            raise ValueError(f"the mode {titles[mode]} is selected twice")
+    return keys
+
+
+def fibre_of(mode: int, where: Mapping[Any, Any], shape: Shape, labelling: Labelling) -> list[Any]:
+    """For each mode its slices: the one that `where` names, or the candidates of `mode`."""
+    titles = mode_titles(labelling, len(shape))
+    keys, rows = _by_mode(titles, where), list[Any]()
+    for other, side in enumerate(shape):
+        own: Any = _ALL
+        if other in keys:
+            own = ModeLabels(labelling, other, side, titles[other]).chosen(keys[other])
+        if other == mode:
+            own = own if own is _ALL else np.atleast_1d(own)
+        elif type(own) is int:
+            own = slice(own, own + 1)
+        elif len(own := np.atleast_1d(np.arange(side)[own])) != 1:
+            raise ValueError(
+                f"top ranks the slices of {titles[mode]} at one label of every other mode, "
+                f"but {titles[other]} has {len(own)}; choose one in `where`"
+            )
+        rows.append(own)
+    return rows
 
 
 def lazy_part(

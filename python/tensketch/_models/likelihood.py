@@ -16,7 +16,7 @@ from .._sources.stored import Batch
 from .._sources.targets import CoreFit, Target
 from ..losses import Loss
 from .cp.algebra import Kruskal
-from .scoring.surprise import Batches, Later, add_by_slice, ratios
+from .scoring.surprise import Batches, Later, ratios
 from .tucker.algebra import TuckerFactors
 from .tuning import Scores
 
@@ -115,18 +115,14 @@ class Likelihood(ABC):
         """Some of the slices, and their best rows. The rows of the others are zero."""
 
     def entry_scores(self, batch: Batch) -> Array:
-        return np.abs(batch.values - batch.modelled)
+        scores = batch.values - batch.modelled
+        return np.abs(scores, out=scores)
 
     def slice_scores(
         self, later: Later, batches: Batches, mode: int, form: Factored, scale: float
     ) -> Array:
         """`form` is the model times `scale`."""
-        distance, modelled, stored = sums = np.zeros((3, later.shape[mode]))
-        for batch in batches():
-            # Data far above the model's scale is past the cap on the score either way.
-            with np.errstate(over="ignore"):
-                x, m = np.clip(batch.values * scale, -1e140, 1e140), batch.modelled * scale
-            add_by_slice(sums, batch, mode, (x - m) ** 2, m**2, x**2)
+        distance, modelled, stored, _ = later.squares(batches, mode, scale)
         if later.stored.has_absent_zeros:
             whole = form.slice_energies(mode)[later.in_model(mode, np.arange(len(distance)))]
             distance, modelled = distance + np.maximum(whole - modelled, 0), whole

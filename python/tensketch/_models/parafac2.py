@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .. import _core
 from .._base.checks import check_finite, model_dtype
 from .._base.files import Archive
+from .._base.memory import require_memory
 from .._base.pickling import public
 from .._base.types import Array, Shape
 from .._data.foreign import as_real_array
@@ -16,11 +19,14 @@ from .._data.labels.labelling import check_same_labels
 from .._numerics.exponents import Scaled
 from .._numerics.linalg import cross, largest_magnitude, unit_scale
 from .._numerics.row_solves import RowPenalty, exact_rows
-from .._runtime.threads import using_threads
+from .._runtime.threads import thread_count, using_threads
 from .._sources.memory.ragged import Layout, Ragged, as_ragged, projections
 from .._sources.protocol import Source
 from .base import Model
+from .cp.algebra import Kruskal
 from .error import DIRECT_BELOW
+
+_ALL = slice(None)
 
 
 @public
@@ -65,6 +71,7 @@ class Parafac2(Model):
             check_finite(array, "the model")
         self._weights, self._amounts, self._tall, self._columns = (a.astype(dtype) for a in arrays)
         self._layout = Layout(np.array([len(f) for f in given[1:-1]]))
+        self._longest = int(self._layout.lengths.max())
 
     @property
     def weights(self) -> Array:
@@ -90,7 +97,7 @@ class Parafac2(Model):
 
     @property
     def shape(self) -> Shape:
-        return len(self._amounts), int(self._layout.lengths.max()), len(self._columns)
+        return len(self._amounts), self._longest, len(self._columns)
 
     @property
     def rank(self) -> int:
@@ -110,7 +117,11 @@ class Parafac2(Model):
         Returns:
             A matrix for each, with its own number of rows.
         """
-        return [self[k, :length] for k, length in enumerate(self._layout.lengths)]
+        cells = len(self._tall) * len(self._columns)
+        require_memory(cells * self.dtype.itemsize, "the slices", "index the model for some")
+        tall = self._tall * (self._amounts * self._weights).repeat(self._layout.lengths, axis=0)
+        whole = Kruskal(np.ones(self.rank, self.dtype), [tall, self._columns]).block([_ALL, _ALL])
+        return [whole[start:end] for start, end in pairwise([0, *self._layout.ends.tolist()])]
 
     def error(self, x: Any) -> float:  # type: ignore[override]
         """The relative Frobenius error over all the slices. Sparse ones are not made dense.
@@ -121,6 +132,8 @@ class Parafac2(Model):
         Returns:
             ‖x − model‖ / ‖x‖.
         """
+        if self._is_even and (error := self._error_cell_by_cell(x)) is not None:
+            return error
         with using_threads():
             source = self._slices_of(x)
             if source.shape[0] == self.shape[0]:
@@ -196,17 +209,40 @@ class Parafac2(Model):
     def _check_compact(self) -> None:
         raise ValueError("a PARAFAC2 model cannot be saved compact")
 
-    def _rows(self, slices: Array, rows: Array) -> Array:
+    @property
+    def _is_even(self) -> bool:
+        return len(self._tall) == len(self._amounts) * self._longest
+
+    def _in_tall(self, slices: Array, rows: Array) -> tuple[Array, Array]:
+        """The place of each row, and whether its slice is long enough to have it."""
         lengths, ends = self._layout.lengths[slices], self._layout.ends[slices]
-        profiles = self._tall.take(ends - lengths + rows, axis=0, mode="clip")
-        return profiles * (rows < lengths)[..., None] * (self._amounts[slices] * self._weights)
+        return ends + np.minimum(rows - lengths, -1), rows < lengths
 
     def _entries(self, coords: Array) -> Array:
-        return np.einsum("er,er->e", self._rows(coords[0], coords[1]), self._columns[coords[2]])
+        ids, terms = (
+            coords.copy(),
+            Kruskal(self._weights, [self._amounts, self._tall, self._columns]),
+        )
+        if self._is_even:
+            ids[1] += coords[0] * self._longest
+            return terms.entries(ids)
+        ids[1], is_there = self._in_tall(coords[0], coords[1])
+        return terms.entries(ids) * is_there
 
     def _rebuild(self, rows: Sequence[slice | Array]) -> Array:
-        slices, own = (np.arange(self.shape[mode])[rows[mode]] for mode in (0, 1))
-        return self._rows(slices[:, None], own) @ self._columns[rows[2]].T
+        amounts = self._amounts[rows[0]] * self._weights
+        if self._is_even:
+            stack = self._tall.reshape(-1, self._longest, self.rank)[rows[0]][:, rows[1]]
+        else:
+            slices, own = (np.arange(self.shape[mode])[rows[mode]] for mode in (0, 1))
+            places, is_there = self._in_tall(slices[:, None], own)
+            stack = self._tall.take(places, axis=0)
+            stack[~is_there] = 0
+        columns = self._columns[rows[2]]
+        if len(stack) == 1:
+            return _core.kruskal_block([amounts[0], stack[0], columns], thread_count())[None]
+        arrays = [columns, stack * amounts[:, None]]
+        return _core.network_block(arrays, (2, -2, 0, 1, -2), thread_count())[0]
 
     def _error(self, source: Source) -> float:
         raise TypeError("a PARAFAC2 model is compared with slices, by its `error`")

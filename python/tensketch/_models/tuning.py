@@ -64,6 +64,13 @@ class NewRows:
     tol = 1e-9
 
 
+class Errors:
+    """How `error` is found."""
+
+    # An array of up to so many cells is compared with the rebuilt model, cell by cell.
+    most_compared_cells = 1 << 22
+
+
 class TinyErrors:
     """Errors that are too small for a difference of energies, on too many cells to compare."""
 

@@ -1,23 +1,29 @@
 """The values that a tensor stores, read part by part beside a model's values at the same cells."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _core
+from .._base.checks import check_finite
 from .._base.types import Array, Shape
 from .._data.foreign import labelling_of
 from .._data.labels.labelling import Labelling
 from .._data.observed import Observed, index_columns, weights_of
 from .._data.sparse_tensor import SparseTensor
 from .._data.stream import Stream, seen_labelling
-from .._numerics.blocks import row_major_boxes
+from .._numerics.blocks import Box, corner, row_major_boxes
+from .._runtime.threads import thread_count
 from .adapt import as_listed, as_tensor
 
 _BATCH = 1 << 18  # how many listed entries are read at a time
+_BLOCK = 1 << 20  # and how many cells of an array
+_NO_LABELS = Labelling()
 
-# A model's values, from an array of indices for each of the data's axes.
-Model = Callable[[Sequence[Array]], Array]
+# A model's values, from an array of indices or a slice for each of the data's axes.
+Model = Callable[[Sequence[Any]], Array]
 
 
 class Batch(NamedTuple):
@@ -42,7 +48,7 @@ class Stored:
             self.labelling = seen_labelling(x, self.tensor.shape)
         else:
             self.tensor, self.given = x if isinstance(x, Observed) else as_tensor(x), x
-            self.labelling = labelling_of(x) or labelling_of(self.tensor) or Labelling()
+            self.labelling = labelling_of(x) or labelling_of(self.tensor) or _NO_LABELS
         self.has_gaps = isinstance(self.tensor, Observed)
         self.has_absent_zeros = isinstance(self.tensor, SparseTensor)
         self._is_listed = self.has_gaps or self.has_absent_zeros
@@ -60,12 +66,27 @@ class Stored:
             yield Batch(some, indices, values, at(indices), None if own is None else own[some])
 
     def _cells(self, block: Model) -> Iterator[Batch]:
-        from .streaming.passes import pieces_of
+        for box, values in self._blocks():
+            ones = [1] * len(box)
+            grid = [
+                np.arange(s.start, s.stop).reshape(-1, *ones[a + 1 :])[(None,) * a]
+                for a, s in enumerate(box)
+            ]
+            yield Batch(box, grid, values, block(box))
 
-        x = self.tensor
-        stream = x if isinstance(x, Stream) else Stream.from_array(x, memory=1 << 24)
-        for piece in pieces_of(stream):
-            assert piece.array is not None
-            runs = [piece.slices(axis) for axis in range(len(self.shape))]
-            key = tuple(slice(run[0], run[-1] + 1) for run in runs)
-            yield Batch(key, list(np.ix_(*runs)), piece.array.astype(np.float64), block(runs))
+    def _blocks(self) -> Iterator[tuple[Box, Array]]:
+        if not isinstance(x := self.tensor, np.ndarray):
+            from .streaming.passes import pieces_of
+
+            for piece in pieces_of(
+                x if isinstance(x, Stream) else Stream.from_array(x, memory=1 << 24)
+            ):
+                runs = map(piece.slices, range(len(self.shape)))
+                yield tuple(slice(r[0], r[-1] + 1) for r in runs), np.asarray(piece.array, float)
+            return
+        whole = [tuple([slice(0, side) for side in x.shape])]
+        for box in whole if x.size <= _BLOCK else row_major_boxes(x.shape, _BLOCK):
+            values = np.ascontiguousarray(x[box], np.float64)
+            if not math.isfinite(_core.measure_dense(values, 1.0, thread_count())[1]):
+                check_finite(values, "the tensor", corner(box))
+            yield box, values

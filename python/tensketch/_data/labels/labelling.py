@@ -10,7 +10,7 @@ from ..._base.files import Archive
 from ..._base.types import TEXT, Array, Shape
 from .attributes import Attributes, as_json, from_json, kept_attributes
 from .coordinates import Coordinate, coordinate_of
-from .matching import find_labels, some_of
+from .matching import find_labels, places_of, some_of
 
 # Ends each label in a saved file. It is written as the byte 0xFF.
 _END = "\udcff"
@@ -251,10 +251,8 @@ def label_places(known: Labelling, wanted: Labelling, mode: int) -> Array | None
         order = np.argsort(have.values, kind="stable")
         near = order[np.searchsorted(have.values[order], want.values) % len(order)]
         places = np.where((places < 0) & (have.values[near] == want.values), near, places)
-    if not np.array_equal(places, np.arange(len(ours))):
-        counts = Counter(ours.tolist())
-        if len(counts) < len(ours):
-            _refuse_repeats(ours[places[places >= 0]], counts)
+    if not np.array_equal(places, np.arange(len(ours))) and len(places_of(ours)) < len(ours):
+        _refuse_repeats(ours[places[places >= 0]], Counter(ours.tolist()))
     return places
 
 

@@ -2,10 +2,15 @@
 
 import re
 import unicodedata
+import weakref
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from ..._base.types import TEXT, Array
+
+T = TypeVar("T")
 
 _SPACE = re.compile(r"\s")
 _NO_WIDTH = re.compile("[\u200b\u2060\ufeff]")
@@ -41,6 +46,27 @@ def bare(text: str) -> str:
     return found[1] or f"{found[2]} {found[3] or '00:00'}{found[4] or ''}"
 
 
+def kept_with_labels(make: Callable[[Array], T]) -> Callable[[Array], T]:
+    """What is made from read-only labels is kept for as long as they live."""
+    made: dict[int, T] = {}
+
+    def kept(texts: Array) -> T:
+        if texts.flags.writeable:
+            return make(texts)
+        if id(texts) not in made:
+            made[id(texts)] = make(texts)
+            weakref.finalize(texts, made.pop, id(texts), None)
+        return made[id(texts)]
+
+    return kept
+
+
+@kept_with_labels
+def places_of(texts: Array) -> dict[str, int]:
+    """The first place of each text."""
+    return dict(zip(texts.tolist()[::-1], range(len(texts) - 1, -1, -1), strict=True))
+
+
 def find_labels(known: Array, wanted: Array) -> Array:
     """The place of each wanted label among the known ones, or -1.
 
@@ -52,7 +78,12 @@ def find_labels(known: Array, wanted: Array) -> Array:
     places = np.full(len(wanted), -1)
     for key in (str, canonical, bare):
         if (left := np.flatnonzero(places < 0)).size:
-            place_of = {key(text): n for n, text in reversed(list(enumerate(known.tolist())))}
+            exact = places_of(known)
+            place_of = (
+                exact
+                if key is str
+                else {key(t): exact[t] for t in sorted(exact, key=exact.__getitem__)[::-1]}
+            )
             places[left] = [place_of.get(key(text), -1) for text in wanted[left].tolist()]
     return places
 

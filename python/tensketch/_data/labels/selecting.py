@@ -11,7 +11,7 @@ import numpy as np
 from ..._base.types import TEXT, Array
 from .coordinates import Coordinate
 from .labelling import Labelling
-from .matching import find_labels, some_of
+from .matching import find_labels, places_of, some_of
 
 Choice = int | Array  # one slice, whose mode is dropped; or several
 
@@ -39,6 +39,10 @@ class ModeLabels:
 
         A mode that has no labels goes by positions.
         """
+        if type(key) in (str, int) and self._texts is not None:
+            places_by_text = places_of(self._texts)
+            if len(places_by_text) == self.side and str(key) in places_by_text:
+                return places_by_text[str(key)]
         key = key.values if hasattr(key, "dims") else key  # a coordinate of xarray
         key = key[()] if isinstance(key, np.ndarray) and key.ndim == 0 else key
         if self._texts is None:

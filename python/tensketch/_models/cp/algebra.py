@@ -2,21 +2,22 @@
 
 import math
 from collections.abc import Collection, Sequence
+from operator import getitem
 from typing import NamedTuple
 
 import numpy as np
 
+from ... import _core
 from ..._base.types import Array
 from ..._numerics.linalg import (
     cross,
     in_precision,
-    khatri_rao,
     largest_magnitude,
-    matmul,
     unit_scale,
     weighed,
 )
 from ..._numerics.rows import RowsOf, undivided
+from ..._runtime.threads import thread_count
 from ..._sources.linear_sketches import ErrorSketch
 from ..._sources.protocol import KhatriRaoProducts
 
@@ -51,11 +52,13 @@ class Kruskal(NamedTuple):
         return float(source.rows(mode).total(columns) @ self.weights)
 
     def block(self, rows: Sequence[slice | Array]) -> Array:
-        taken = [factor[chosen] for factor, chosen in zip(self.factors, rows, strict=True)]
-        cells = np.cumprod([float(len(factor)) for factor in taken])
-        cut = 1 + int(np.argmin(cells[:-1] + cells[-1] / np.maximum(cells[:-1], 1)))
-        left, right = khatri_rao([self.weights[None], *taken[:cut]]), khatri_rao(taken[cut:])
-        return matmul(left, right.T).reshape([len(factor) for factor in taken])
+        return _core.kruskal_block(
+            [self.weights, *map(getitem, self.factors, rows)], thread_count()
+        )
+
+    def entries(self, coords: Array) -> Array:
+        """In float64."""
+        return _core.kruskal_cells([self.weights, *self.factors], coords, thread_count())
 
     def spectrum(self, sketch: ErrorSketch) -> Array:
         spectra = (

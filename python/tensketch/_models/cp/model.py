@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ... import _core
 from ..._base.checks import check_finite, model_dtype
 from ..._base.files import Archive
 from ..._base.pickling import public
@@ -15,17 +16,16 @@ from ..._data.foreign import as_real_array
 from ..._data.labels.labelling import labelling_in
 from ..._data.lining_up import lined_up
 from ..._numerics.exponents import Scaled, rescaled
-from ..._numerics.linalg import column_lengths, cross, largest_magnitude, unit_scale
+from ..._numerics.linalg import column_lengths, cross, unit_scale
 from ..._numerics.row_solves import RowPenalty
 from ..._runtime.processes import Processes
-from ..._runtime.threads import using_threads
+from ..._runtime.threads import thread_count, using_threads
 from ..._sources.adapt import as_held
-from ..._sources.memory.observed import cp_values
 from ..._sources.protocol import Source
 from ...losses import Loss
 from ...losses._loss import as_loss, restored_loss
-from ..base import described, rounded
-from ..components import FactorModel, Table, under, with_usual_factors, without_scaling
+from ..base import as_tensorly, described, fortran_copies, rounded
+from ..components import FactorModel, Weights, under, with_usual_factors, without_scaling
 from ..error import error_of_whole
 from ..likelihood import CpDesign, RowPrior
 from .algebra import Kruskal, canonical
@@ -84,7 +84,7 @@ class CP(FactorModel):
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return self.weights.dtype
+        return self._terms.weights.dtype
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.weights, self.factors))
@@ -137,7 +137,8 @@ class CP(FactorModel):
             if self._scaling is not None:
                 raise ValueError("with_loss would lose this model's mean and scale; fit it again")
             model = described(cp_of(self._terms, loss.lower == 0), labelling_in(self), None)
-        if min(array.min() for array in (self.weights, *self.factors)) < loss.lower:
+        arrays = (self.weights, *self.factors) if loss.lower > -math.inf else ()
+        if any(_core.has_any_below(array, loss.lower, thread_count()) for array in arrays):
             raise ValueError(f"the loss {loss.name!r} needs factors that are not negative")
         return under(model, loss)
 
@@ -176,10 +177,10 @@ class CP(FactorModel):
             A `CPTensor`.
         """
         self._refuse_link("to_tensorly")
-        from tensorly import tensor
         from tensorly.cp_tensor import CPTensor
 
-        return CPTensor((tensor(self.weights), list(map(tensor, self.factors))))
+        weights, *factors = as_tensorly([self.weights, *self.factors])
+        return CPTensor((weights, factors))
 
     def to_pyttb(self) -> Any:
         """Convert the model for pyttb, which must be installed.
@@ -191,15 +192,15 @@ class CP(FactorModel):
         import pyttb
 
         weights, factors = self._exact(1.0)
-        return pyttb.ktensor(factors, weights)
+        return pyttb.ktensor(fortran_copies(factors), weights, copy=False)
 
     def _design(self, mode: int) -> CpDesign:
         plain = RowPenalty.none(self.rank, self._nonnegative)
         penalty = plain if self._penalties is None else self._penalties[mode]
         return CpDesign(*self._at_unit_scale(), mode, penalty, self._prior)
 
-    def _weights_table(self) -> Table:
-        return "weights", ["component", "weight"], enumerate(self.weights.tolist(), 1)
+    def _weights_table(self) -> Weights:
+        return "weights", ["component", "weight"], self.weights
 
     def _with_rows(self, rows: Mapping[int, Array]) -> "CP":
         factors = [rows.get(mode, factor) for mode, factor in enumerate(self.factors)]
@@ -230,7 +231,7 @@ class CP(FactorModel):
         return model
 
     def _at_unit_scale(self) -> tuple[Kruskal, float]:
-        scale = unit_scale(largest_magnitude(self.weights))
+        scale = unit_scale(max(map(abs, self.weights.tolist())))
         return self._exact(scale), scale
 
     def _lost_fractions(self, ranks: range) -> list[float]:
@@ -257,13 +258,7 @@ class CP(FactorModel):
         return self._terms.cast(np.float64).scaled(scale)
 
     def _entries(self, coords: Array) -> Array:
-        tables, ids = [], []
-        for factor, indices in zip(self.factors, coords, strict=True):
-            is_tall = len(factor) > len(indices)  # the kernel copies every row that it is given
-            tables.append((factor[indices] if is_tall else factor).astype(np.float64, copy=False))
-            ids.append((np.arange(len(indices)) if is_tall else indices).astype(np.uint32))
-        tables[0] = tables[0] * self.weights  # first, or a long product could underflow
-        return self._in_data_units(cp_values(np.ones(self.rank), tables)(ids), coords)
+        return self._in_data_units(self._terms.entries(coords), coords)
 
     def _rebuild(self, rows: Sequence[slice | Array]) -> Array:
         return self._in_data_units(self._terms.block(rows), rows)

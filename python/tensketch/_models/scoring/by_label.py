@@ -1,12 +1,14 @@
 """The cells that `predict` and `top` are asked for, by their labels."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from ..._base.types import Array, Shape
 from ..._data.columns import table_package
+from ..._data.foreign import is_a
 from ..._data.frames import TableRules, frame_entries
 from ..._data.labels.labelling import (
     Labelling,
@@ -15,10 +17,14 @@ from ..._data.labels.labelling import (
     labelling_in,
     relabelled,
 )
+from ..._data.labels.matching import places_of
 from ..._data.observed import Observed
 from ..._data.reference import Reference, column_title
 from ..._data.sparse_tensor import SparseTensor
-from ..indexing import choices_by_label, labels_by_mode
+from ..indexing import Rows
+
+# Labels of up to so many rows are first looked up one by one, which needs no table.
+_MOST_LOOKED_UP = 3_000
 
 
 def table_reference(shape: Shape, labelling: Labelling) -> SparseTensor:
@@ -38,6 +44,8 @@ def table_reference(shape: Shape, labelling: Labelling) -> SparseTensor:
 
 def cells_of(table: Any, shape: Shape, labelling: Labelling) -> Array:
     """The coordinates of a table's rows, in their order."""
+    with suppress(KeyError):  # the reader of tables knows other spellings, and names any fault
+        return _looked_up(table, shape, labelling)
     like, pandas = table_reference(shape, labelling), table_package("pandas")
     if isinstance(table, Mapping):
         table = pandas.DataFrame(
@@ -57,27 +65,42 @@ def cells_of(table: Any, shape: Shape, labelling: Labelling) -> Array:
     return np.array(frame_entries(table, TableRules(like=like)).coords, np.int64)
 
 
-def fibre_of(
-    mode: int, where: Mapping[Any, Any], exclude: Any, shape: Shape, labelling: Labelling
-) -> list[Array]:
-    """For each mode its slices: the one that `where` names, or the candidates of `mode`."""
-    modes = labels_by_mode(labelling, shape)
-    rows = list(map(np.atleast_1d, choices_by_label(modes, where)))
-    for other, own in enumerate(rows):
-        if other != mode and len(own) != 1:
-            raise ValueError(
-                f"top ranks the slices of {modes[mode].title} at one label of every other mode, "
-                f"but {modes[other].title} has {len(own)}; choose one in `where`"
-            )
-    if exclude is not None:
-        rows[mode] = rows[mode][
-            ~np.isin(rows[mode], _listed(exclude, mode, rows, shape, labelling))
-        ]
-    return rows
+def _looked_up(table: Any, shape: Shape, labelling: Labelling) -> Array:
+    """A KeyError, unless there are few rows and each label is a position or is spelt as ours."""
+    columns, ids = _few_rows(table, labelling.mode_names or ()), []
+    is_binned = labelling.table is not None and labelling.table.bins
+    if is_binned or len(columns) != len(shape) or len(set(map(len, columns))) != 1:
+        raise KeyError
+    for mode, labels in enumerate(columns):
+        kinds, texts = set(map(type, labels)), labelling.texts(mode)
+        if texts is None and kinds == {int} and min(labels) >= 0 and max(labels) < shape[mode]:
+            ids.append(labels)
+        elif texts is not None and kinds <= {str, int} and len(places_of(texts)) == len(texts):
+            ids.append(list(map(places_of(texts).__getitem__, map(str, labels))))
+        else:
+            raise KeyError
+    return np.array(ids, np.int64)
 
 
-def _listed(x: Any, mode: int, rows: list[Array], shape: Shape, labelling: Labelling) -> Array:
-    """The slices at which `x` has an entry in the fibre. Unknown labels are ignored."""
+def _few_rows(table: Any, names: Sequence[str]) -> list[Sequence[Any]]:
+    """The columns of a short list, dictionary or DataFrame. Other tables give none."""
+    if type(table) in (list, tuple) and len(table) <= _MOST_LOOKED_UP:
+        is_even = {tuple, list}.issuperset(map(type, table)) and len(set(map(len, table))) == 1
+        return list(zip(*table, strict=True)) if is_even else []
+    if type(table) is dict and {str, int}.issuperset(map(type, table.values())):
+        table = {name: [label] for name, label in table.items()}
+    is_frame = is_a(table, "pandas", "DataFrame") and len(table) <= _MOST_LOOKED_UP
+    if len(set(names)) < len(names) or not (is_frame or type(table) is dict):
+        return []
+    columns = [table[name] for name in names]
+    if is_frame and all(c.ndim == 1 for c in columns):
+        return [np.asarray(column.array, object).tolist() for column in columns]
+    return [c for c in columns if type(c) is list and len(c) <= _MOST_LOOKED_UP]
+
+
+def unlisted(x: Any, mode: int, fibre: Rows, shape: Shape, labelling: Labelling) -> Array:
+    """The slices of a fibre at which `x` has no entry. Unknown labels are ignored."""
+    rows = [np.arange(side)[own] for side, own in zip(shape, fibre, strict=True)]
     if hasattr(x, "columns"):
         like = table_reference(shape, labelling)
         x = SparseTensor.from_frame(x, like=like, unknown="drop")
@@ -92,4 +115,4 @@ def _listed(x: Any, mode: int, rows: list[Array], shape: Shape, labelling: Label
             raise ValueError(f"exclude has shape {x.shape}, but the model {shape}")
         ids = ids if own is None else own[ids]
         entries = entries if other == mode else entries[ids == rows[other][0]]
-    return ids
+    return rows[mode][~np.isin(rows[mode], ids)]

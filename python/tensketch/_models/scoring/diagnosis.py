@@ -10,11 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ... import _core
 from ..._base.pickling import public
 from ..._base.types import Array
 from ..._data.labels.labelling import Labelling
 from ..._data.labels.selecting import ModeLabels
+from ..._numerics.linalg import column_lengths
 from ..._numerics.medians import robust_spread
+from ..._runtime.threads import thread_count
 from .surprise import Batches, Later, add_by_slice
 
 
@@ -125,10 +128,7 @@ def slice_residuals(
 
     `energies` gives those of the whole slices of the model times `scale`.
     """
-    squares, modelled, stored, cells = sums = np.zeros((4, later.shape[mode]))
-    for batch in batches():
-        x, m = batch.values * scale, batch.modelled * scale
-        add_by_slice(sums, batch, mode, (x - m) ** 2, m**2, x**2, np.ones_like(x))
+    squares, modelled, stored, cells = later.squares(batches, mode, scale)
     if later.stored.has_absent_zeros:
         squares = squares + np.maximum(energies() - modelled, 0)
         cells = np.full(len(cells), math.prod(later.shape) / len(cells))
@@ -207,64 +207,38 @@ def diagnosed(
 
     `data` is given if its residuals are plain differences.
     """
-    factor = factor.astype(np.float64)
-    lengths = np.linalg.norm(factor, axis=0)
+    lengths = column_lengths(factor)
     factor, rows = (matrix[:, lengths > 0] / lengths[lengths > 0] for matrix in (factor, rows))
     is_distant, is_high = _is_distant(factor[factor.any(axis=1)], rows), _is_high(residual, size)
     is_usual = ~(is_distant | is_high) & (size > 0)
-    lost = min(int(is_distant.sum()), factor.shape[1], int(is_usual.sum()) // 5)
+    lost = min(np.count_nonzero(is_distant), factor.shape[1], np.count_nonzero(is_usual) // 5)
     is_laid_out = data and math.prod(data[0].shape) <= Outliers.most_cells
     if data and is_laid_out and lost and not data[0].stored.has_absent_zeros:
         own = _own_residuals(*data, view.mode, is_usual, lost)
         is_high |= _is_high(own, np.where(np.isnan(own), 0, size), Outliers.least_own_ratio)
-    causes = is_distant + 2 * is_high
-    return Diagnosis(_distances(rows, factor), residual, causes * np.isfinite(residual), view)
-
-
-def _distances(rows: Array, among: Array) -> Array:
-    """aᵀ (AᵀA)⁻¹ a for each row a."""
-    inverse = np.linalg.pinv(among.T @ among, 1e-12, hermitian=True)
-    return np.einsum("ir,ir->i", rows @ inverse, rows)
+    causes, leverage = is_distant + 2 * is_high, _core.leverages(rows, factor, thread_count())
+    return Diagnosis(leverage, residual, causes * np.isfinite(residual), view)
 
 
 def _is_distant(factor: Array, rows: Array) -> Array:
-    """From the tightest rows (Rousseeuw and Van Driessen's C-steps), the usual ones are grown."""
-    from scipy.special import fdtri
-
     count, rank = factor.shape
     kept = count - int(Outliers.trimmed * count)
     if count < Outliers.least_slices or not 0 < rank < kept - 2:
         return np.zeros(len(rows), bool)
-
-    def from_centre(some: Array, usual: Array) -> Array:
-        return _distances(some - usual.mean(axis=0), usual - usual.mean(axis=0))
-
-    def concentrated(distances: Array) -> Array:
-        for _ in range(4):
-            nearest = np.argsort(distances, kind="stable")[:kept]
-            distances = from_centre(factor, factor[nearest])
-        return nearest
-
-    def is_far(some: Array, usual: Array) -> Array:
-        m = len(usual)  # Hotelling's limit for a new row
-        limit = fdtri(rank, m - rank, 1 - Outliers.false_alarm / count) * rank / (m - rank)
-        steers = _distances(some, usual) > Outliers.least_leverage * rank / m
-        return steers & (from_centre(some, usual) > limit * (1 + 1 / m))
-
-    offsets = np.abs(factor - np.median(factor, axis=0))
-    offsets /= np.maximum(np.quantile(offsets, 0.75, axis=0), 1e-12)
-    starts = map(concentrated, (np.square(offsets).sum(axis=1), _distances(factor, factor)))
-    tightest = min(starts, key=lambda s: np.linalg.slogdet(np.atleast_2d(np.cov(factor[s].T)))[1])
-    is_usual = np.isin(np.arange(count), tightest)
-    while (joining := ~is_usual & ~is_far(factor, factor[is_usual])).any():
-        is_usual |= joining
-    return is_far(rows, factor[is_usual])
+    limits = kept, Outliers.false_alarm / count, Outliers.least_leverage
+    return _core.flag_distant(rows, factor, *limits, thread_count())
 
 
 def _is_high(residual: Array, size: Array, ratio: float = Outliers.least_ratio) -> Array:
-    if (is_used := size > 0).sum() < Outliers.least_slices:
+    if np.count_nonzero(is_used := size > 0) < Outliers.least_slices:
         return np.zeros(len(residual), bool)
-    logs = np.log(np.maximum(residual, Outliers.exact * np.median(size[is_used])))
-    centre = np.median(logs[is_used])
+    logs = np.log(np.maximum(residual, Outliers.exact * _median(size[is_used])))
+    centre = _median(logs[is_used])
     reach = Outliers.deviations * robust_spread(logs[is_used] - centre)
     return logs > centre + max(reach, math.log(ratio))
+
+
+def _median(values: Array) -> float:
+    """np.median takes ten times as long on a few values."""
+    ordered = np.sort(values)
+    return float(ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2

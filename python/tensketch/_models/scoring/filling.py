@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ... import _core
 from ..._base.checks import check_finite, model_dtype
 from ..._base.memory import require_memory
 from ..._base.types import Array
@@ -17,15 +18,42 @@ from ..._data.labels.labelling import Labelling, check_labelling, label_places, 
 from ..._data.observed import Observed
 from ..._data.reference import Reference
 from ..._data.sparse_tensor import SparseTensor
+from ..._runtime.threads import thread_count
 
 # A slab is rebuilt whole if more than this fraction of it is gaps; fewer are looked up one by one.
-_SLAB_COST = 0.05
+_SLAB_COST = 0.02
+_PLAIN = np.dtype(np.float64), np.dtype(np.float32)
 
 Rebuild = Callable[[Sequence[slice | Array]], Array]
 
 
 def filled(array: Any, reference: Reference, at: Callable[[Array], Array], rebuild: Rebuild) -> Any:
     """`at` and `rebuild` give some entries and some slices of the model that `reference` is of."""
+
+    def filled_slab(slab: Array, rows: Sequence[Any], axes: Sequence[int], start: int) -> Array:
+        """`slab` has NaN in its gaps, and `rows` are its slices in the model, for each axis."""
+        gaps = np.isnan(slab)
+        if np.count_nonzero(gaps) > _SLAB_COST * slab.size:
+            block = rebuild([rows[axis] for axis in axes])
+            block = block.transpose(sorted(range(slab.ndim), key=axes.__getitem__))
+            block = np.ascontiguousarray(block, slab.dtype)
+        else:
+            block, cells = (
+                np.empty(slab.shape, slab.dtype),
+                np.unravel_index(np.flatnonzero(gaps), slab.shape),
+            )
+            ids = [
+                np.arange(n)[rows[a]][cells[a]] for a, n in zip(axes, reference.shape, strict=True)
+            ]
+            block[cells] = at(np.array(ids))
+        if not _core.copy_known(slab, block, thread_count()):
+            check_finite(np.where(gaps, 0, slab), "the array", [start])
+        return block
+
+    remedy = "use .at(coords) for the cells you need"
+    if type(array) is np.ndarray and array.shape == reference.shape and array.dtype in _PLAIN:
+        require_memory(array.nbytes + array.size, "the filled array", remedy)
+        return filled_slab(array, [slice(None)] * array.ndim, range(array.ndim), 0)
     if isinstance(array, SparseTensor) or sparse_parts(array) is not None:
         raise TypeError(
             "a sparse tensor has zeros and no gaps; if the cells that it does not store are "
@@ -43,17 +71,14 @@ def filled(array: Any, reference: Reference, at: Callable[[Array], Array], rebui
         if result is None:
             dtype = values.dtype if values.dtype.kind == "f" else model_dtype(values.dtype)
             size = math.prod(source.shape) * dtype.itemsize
-            require_memory(size, "the filled array", "use .at(coords) for the cells you need")
+            require_memory(size, "the filled array", remedy)
             result = np.empty(source.shape, dtype)
-        slab = result[start : start + len(values)]
-        slab[...] = np.where(known, values, 0)
-        check_finite(slab, "the array", (start, *[0] * (slab.ndim - 1)))
         rows = [places[0][start : start + len(values)], *places[1:]]
-        if np.count_nonzero(known) < (1 - _SLAB_COST) * known.size:
-            block = rebuild([rows[axis] for axis in axes]).transpose(np.argsort(axes))
-            np.copyto(slab, block, where=~known, casting="same_kind")
-        elif len((gaps := np.nonzero(~known))[0]):
-            slab[gaps] = at(np.array([rows[axis][gaps[axis]] for axis in axes]))
+        marked = np.where(known, values, np.nan).astype(model_dtype(dtype), copy=False)
+        slab = result[start : start + len(values)]
+        slab[...] = filled_slab(marked, rows, axes, start)
+        if dtype.itemsize > 8:  # it holds more digits than the core does
+            np.copyto(slab, values, where=known)
     assert result is not None
     return _like(array, result)
 

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ... import _core
 from ..._base.types import Array, Shape
 from ..._data.labels.labelling import Labelling, matching_axes
 from ..._data.reference import Reference
+from ..._runtime.threads import thread_count
 from ..._sources.stored import Batch, Stored
 
 Batches = Callable[[], Iterator[Batch]]  # each call makes a pass
@@ -25,14 +27,21 @@ class Later:
         tensor, own = self.stored.tensor, self.stored.labelling
         if len(tensor.shape) != len(shape) or 0 in tensor.shape:
             raise ValueError(f"the tensor has shape {tensor.shape}, but the model {shape}")
-        self._axes = matching_axes(labelling.mode_names, own.mode_names) or range(len(shape))
-        self.labelling, self._reference = own.transposed(self._axes), Reference(shape, labelling)
-        self.shape = tuple(tensor.shape[axis] for axis in self._axes)
-        found = self._reference.places(self.labelling)
+        turn = matching_axes(labelling.mode_names, own.mode_names)
+        self._axes, self._is_turned = turn or range(len(shape)), turn is not None
+        self.labelling = own.transposed(turn) if turn else own
+        self.shape = tuple([tensor.shape[axis] for axis in self._axes])
+        self._reference = Reference(shape, labelling)
+        found = self._reference.places(self.labelling) if own.labels else [None] * len(shape)
         self.places = [
             range(side) if places is None and side == ours else places
             for places, side, ours in zip(found, self.shape, shape, strict=True)
         ]
+
+    @property
+    def is_in_place(self) -> bool:
+        """Whether the data has the model's slices, by their positions."""
+        return set(map(type, self.places)) == {range}
 
     @property
     def is_complete(self) -> bool:
@@ -62,7 +71,7 @@ class Later:
                     f"has {self._reference.shape[mode]}; if they are new ones, say new={mode}"
                 )
 
-    def in_model(self, mode: int, indices: Array) -> Array:
+    def in_model(self, mode: int, indices: Any) -> Any:
         places = self.places[mode]
         return places[indices] if isinstance(places, np.ndarray) else indices
 
@@ -71,27 +80,52 @@ class Later:
     ) -> Batches:
         """The model is given by its values `at` coordinates, and on a `block` of slices."""
 
-        def placed(indices: Sequence[Array]) -> list[Array]:
+        def placed(indices: Sequence[Any]) -> list[Any]:
             return [self.in_model(mode, indices[axis]) for mode, axis in enumerate(self._axes)]
 
+        def rebuilt(box: Sequence[slice]) -> Array:
+            cells = block(placed(box))
+            return cells.transpose(np.argsort(self._axes)) if self._is_turned else cells
+
+        def turned(batch: Batch) -> Batch:
+            return batch._replace(indices=[batch.indices[axis] for axis in self._axes])
+
         def one_pass() -> Iterator[Batch]:
-            for batch in self.stored.batches(
-                lambda indices: at(np.array(placed(indices), np.int64)),
-                lambda runs: block(placed(runs)).transpose(np.argsort(self._axes)),
-            ):
-                yield batch._replace(indices=[batch.indices[axis] for axis in self._axes])
+            found = self.stored.batches(lambda ids: at(np.array(placed(ids), np.int64)), rebuilt)
+            return map(turned, found) if self._is_turned else found
 
         return one_pass
 
+    def squares(self, batches: Batches, mode: int, scale: float) -> Array:
+        """For each slice, the sums of (x − m)², m², x² and 1, with x and m times `scale`.
+
+        Data far above the model's scale is cut off, so that no square overflows.
+        """
+        sums, axis = np.zeros((4, self.shape[mode])), self._axes[mode]
+        for batch in batches():
+            x, m = batch.values, batch.modelled
+            if x.ndim > 1:
+                sums[:3, batch.key[axis]] += _core.sum_slices(x, m, axis, scale, thread_count())
+                sums[3, batch.key[axis]] += x.size // x.shape[axis]
+                continue
+            with np.errstate(over="ignore"):
+                x, m = np.clip(x * scale, -1e140, 1e140), m * scale
+            add_by_slice(sums, batch, mode, (x - m) ** 2, m**2, x**2, np.ones_like(x))
+        return sums
+
 
 def add_by_slice(sums: Array, batch: Batch, mode: int, *columns: Array) -> None:
-    slices = np.broadcast_to(batch.indices[mode], batch.values.shape).ravel()
-    first = slices.min()
+    slices = batch.indices[mode]
+    first, others = slices.min(), tuple(a for a, side in enumerate(slices.shape) if side == 1)
     for total, column in zip(sums, columns, strict=True):
         weighted = column if batch.weights is None else column * batch.weights
-        found = np.bincount(slices - first, weighted.ravel())
+        found = (
+            np.bincount(slices - first, weighted)
+            if slices.ndim == 1
+            else weighted.sum(others).ravel()
+        )
         total[first : first + len(found)] += found
 
 
 def ratios(tops: Array, bottoms: Array) -> Array:
-    return np.divide(tops, bottoms, out=np.zeros_like(tops), where=bottoms > 0)
+    return np.divide(tops, bottoms, out=np.zeros(tops.shape), where=bottoms > 0)

@@ -1,18 +1,18 @@
 """A tree network's cores, and the changes of form and rank that need no data."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ... import _core
 from ..._base.types import Array, Shape
 from ..._numerics.chain_hash import convolved
-from ..._numerics.entries import Entries, Vectors, multiply_by_slices
 from ..._numerics.exponents import (
     Scaled,
     balanced,
-    exponents_of,
     is_balanced,
     rescaled,
     with_exponent,
@@ -27,8 +27,10 @@ from ..._numerics.linalg import (
     unit_scale,
 )
 from ..._numerics.tree import Tree
+from ..._runtime.threads import thread_count
 from ..._sources.linear_sketches import ErrorSketch
 from ..._sources.protocol import Environments
+from ..indexing import on_listed_rows
 from ..tuning import Trees
 
 
@@ -40,7 +42,8 @@ class Cores(NamedTuple):
 
     @property
     def shape(self) -> Shape:
-        return tuple(len(self.arrays[v]) for _, v in sorted(self.tree.holders.items()))
+        holders, arrays = self.tree.holders, self.arrays
+        return tuple([len(arrays[holders[mode]]) for mode in range(len(holders))])
 
     @property
     def ranks(self) -> Shape:
@@ -56,7 +59,8 @@ class Cores(NamedTuple):
         return self.with_core(self.tree.root, self.arrays[-1] * scale)
 
     def norm(self) -> Scaled:
-        return normalised(self).norm()
+        plain = _core.network_norm(self.arrays, _axis_labels(self.tree), thread_count())
+        return normalised(self).norm() if plain is None else Scaled(plain, 0)
 
     def energy(self) -> float:
         return self.norm().value("the model's norm") ** 2
@@ -75,38 +79,30 @@ class Cores(NamedTuple):
         )
 
     def block(self, rows: Sequence[slice | Array]) -> Array:
-        tree, parts = self.tree, dict[int, Array]()
-        sides = [len(np.arange(n)[chosen]) for n, chosen in zip(self.shape, rows, strict=True)]
-        for v, (mode, children) in enumerate(tree.nodes):
-            part = np.moveaxis(
-                self.arrays[v] if mode is None else self.arrays[v][rows[mode]], 0, -2
-            )
-            for axis, child in enumerate(children):
-                part = mode_product(part, parts.pop(child), axis)
-            parts[v] = part.reshape(-1, part.shape[-1])
-        modes = tree.below[tree.root]
-        return (
-            parts[tree.root].reshape([sides[mode] for mode in modes]).transpose(np.argsort(modes))
-        )
+        taken, labels = self.arrays.copy(), _axis_labels(self.tree)
+        for mode, v in self.tree.holders.items():
+            taken[v] = taken[v][rows[mode]]
+        block, has_left_range = _core.network_block(taken, labels, thread_count())
+        if not has_left_range:
+            return block
+        arrays, exponent = balanced(self.tree, taken)
+        with np.errstate(over="ignore"):
+            even = _core.network_block(arrays, labels, thread_count())[0]
+            return np.ldexp(even, np.int64(exponent)).astype(block.dtype, copy=False)
 
     def entries(self, coords: Array) -> Array:
-        """Of float64 cores. Where products may leave the range, each entry carries an exponent."""
-        form, ids = self, list(coords.astype(np.uint32))
-        for axis, side in enumerate(self.shape):
-            if (count := len(ids[axis])) < side:
-                form, ids[axis] = form.on_rows(axis, ids[axis]), np.arange(count, dtype=np.uint32)
-        is_plain, entries = form.is_balanced(), Entries(ids, form.shape, coords[0])
-        arrays, exponent = (form.arrays, 0) if is_plain else balanced(*form)
-        vectors, exponents = dict[int, Vectors](), np.full(coords.shape[1], exponent)
-        for v, (mode, children) in enumerate(self.tree.nodes):
-            below = [vectors.pop(child) for child in children]
-            table = multiply_by_slices(entries.groups(mode), below, arrays[v]).table
-            if not is_plain:
-                tops = exponents_of(np.abs(table).max(axis=1))
-                table, exponents = np.ldexp(table, -tops[:, None]), exponents + tops
-            vectors[v] = Vectors(table)
-        with np.errstate(over="ignore"):
-            return table[:, 0] if is_plain else np.ldexp(table[:, 0], exponents)
+        """In float64. If a product leaves the range of floats, each entry carries an exponent."""
+        form, labels = self, _axis_labels(self.tree)
+        if self.arrays[0].dtype != np.float64:  # it would be converted whole
+            form, coords = on_listed_rows(self, self.shape, coords)
+        found, has_left_range = _core.network_cells(
+            form.arrays, labels, coords, None, thread_count()
+        )
+        if not has_left_range:
+            return found
+        form, coords = on_listed_rows(form, form.shape, coords)
+        arrays, exponent = balanced(*form)
+        return _core.network_cells(arrays, labels, coords, exponent, thread_count())[0]
 
     def spectrum(self, sketch: ErrorSketch) -> Array:
         spectra: dict[int, Array] = {}
@@ -118,6 +114,15 @@ class Cores(NamedTuple):
             below = [spectra.pop(child) for child in children]
             spectra[v] = convolved(core, cells, below, sketch.hash.size)
         return spectra[self.tree.root][:, 0]
+
+
+@functools.lru_cache(64)
+def _axis_labels(tree: Tree) -> tuple[int, ...]:
+    """Of each core in turn: a mode's number, or for a bond a number from −2 down, or else −1."""
+    labels: list[int] = []
+    for v, (mode, children) in enumerate(tree.nodes):
+        labels += [-1 if mode is None else mode, *(-2 - u for u in (*children, v))]
+    return *labels[:-1], -1
 
 
 class Normalised(NamedTuple):

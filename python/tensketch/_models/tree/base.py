@@ -13,7 +13,7 @@ from ..._base.files import Archive
 from ..._base.pickling import public
 from ..._base.types import Array, Shape
 from ..._data.foreign import as_real_array
-from ..._numerics.exponents import Scaled, balanced
+from ..._numerics.exponents import Scaled
 from ..._numerics.linalg import fibres, peak_signs
 from ..._numerics.tree import MAX_DEPTH, Node, Tree, clip_bonds, parse_bonds, parse_structure
 from ..._runtime.threads import run_parallel, using_threads
@@ -98,17 +98,10 @@ class TreeModel(Model):
         return dict(sorted(found.items()))
 
     def _entries(self, coords: Array) -> Array:
-        exact, step = self._form.cast(np.float64), 1 << 18
-        parts = [exact.entries(coords[:, at : at + step]) for at in range(0, coords.shape[1], step)]
-        return np.concatenate([np.zeros(0), *parts])
+        return self._form.entries(coords)
 
     def _rebuild(self, rows: Sequence[slice | Array]) -> Array:
-        if self._form.is_balanced():
-            return self._form.block(rows)
-        arrays, exponent = balanced(*self._form)
-        with np.errstate(over="ignore"):
-            block = np.ldexp(Cores(self._form.tree, arrays).block(rows), np.int64(exponent))
-            return block.astype(self.dtype, copy=False)
+        return self._form.block(rows)
 
     def _error(self, source: Source) -> float:
         form = self._form.cast(np.float64)

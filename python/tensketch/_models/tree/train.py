@@ -16,7 +16,7 @@ from ..._numerics.exponents import Scaled, with_exponent
 from ..._numerics.tree import Tree
 from ..._runtime.random import Random, Seed, resolve_seed
 from ..._runtime.threads import using_threads
-from ..base import archive_of, described
+from ..base import archive_of, as_tensorly, described
 from ..report import warn_if_missed
 from .algebra import Cores
 from .base import TreeModel, checked_cores, real_cores
@@ -114,7 +114,7 @@ class TensorTrain(TreeModel):
     @property
     def dtype(self) -> np.dtype[Any]:
         """The type of the numbers in the cores."""
-        return np.result_type(*{term[0].dtype for term in self._terms})
+        return max([term[0].dtype for term in self._terms])
 
     def round(
         self,
@@ -221,10 +221,9 @@ class TensorTrain(TreeModel):
         Returns:
             A `TTTensor` with the same cores.
         """
-        from tensorly import tensor
         from tensorly.tt_tensor import TTTensor
 
-        return TTTensor(list(map(tensor, self.cores)))
+        return TTTensor(as_tensorly(self.cores))
 
     def __add__(self, other: "TensorTrain | float") -> "TensorTrain":
         if isinstance(other, TensorTrain):

@@ -1,5 +1,6 @@
 """The ranks that a Tucker model can have, and the changes of form and rank that need no data."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -12,7 +13,6 @@ from ..._base.ranks import core_shape, given_ranks, mapped_ranks
 from ..._base.types import Array, Factors, Ranks, Shape
 from ..._numerics.dense_chain import dense_chain
 from ..._numerics.linalg import (
-    cast,
     compressed,
     cross,
     energy,
@@ -30,6 +30,7 @@ from ..._numerics.linalg import (
 from ..._numerics.rows import RowsOf, undivided
 from ..._runtime.steps import count_work, step
 from ..._runtime.threads import thread_count
+from ..indexing import on_listed_rows
 from ..tuning import CoreCuts
 
 
@@ -111,20 +112,35 @@ class TuckerFactors(NamedTuple):
             self.core, [*self.factors[:mode], factor[rows], *self.factors[mode + 1 :]]
         )
 
+    @property
+    def shape(self) -> Shape:
+        return tuple([n if f is None else len(f) for n, f in zip(self.core.shape, self.factors)])  # noqa: B905
+
     def entries(self, coords: Array) -> Array:
-        # The kernel takes the modes with no factor first.
-        modes = sorted(range(self.core.ndim), key=lambda mode: self.factors[mode] is not None)
-        factors = cast([self.factors[mode] for mode in modes], np.float64)
-        matrices = [factor for _, factor in compressed(factors)]
-        core = np.ascontiguousarray(self.core.transpose(modes), np.float64)
-        kept = core.shape[: self.core.ndim - len(matrices)]
-        return _core.evaluate_tucker(core, kept, matrices, coords[modes], thread_count())
+        """In float64."""
+        form, given = self, [f for f in self.factors if f is not None]
+        if self.core.dtype != np.float64 or len(given) < self.core.ndim:  # these are copied whole
+            form, coords = on_listed_rows(self, self.shape, coords)
+            given = [f for f in form.factors if f is not None]
+        labels = _axis_labels(*[f is not None for f in self.factors])
+        return _core.network_cells([*given, form.core], labels, coords, None, thread_count())[0]
 
     def block(self, rows: Sequence[slice | Array]) -> Array:
-        part = self
-        for mode, chosen in enumerate(rows):
-            part = part.on_rows(mode, chosen)
-        return multi_product(*part)
+        core, taken = self.core, []
+        for mode, factor in enumerate(self.factors):
+            if factor is None:
+                core = core[(slice(None),) * mode + (rows[mode],)]
+            else:
+                taken.append(factor[rows[mode]])
+        labels = _axis_labels(*[f is not None for f in self.factors])
+        return _core.network_block([*taken, core], labels, thread_count())[0]
+
+
+@functools.lru_cache(64)
+def _axis_labels(*is_compressed: bool) -> tuple[int, ...]:
+    """Of the factors and then the core: a mode's number, or for its bond a number from −2 down."""
+    bonds = [-2 - mode if has_factor else mode for mode, has_factor in enumerate(is_compressed)]
+    return *(label for m, bond in enumerate(bonds) if bond < 0 for label in (m, bond)), *bonds
 
 
 def _product(core: Array, matrices: Factors) -> Array:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ... import _core
 from ..._base.checks import check_finite, check_one_goal, check_rel_error, model_dtype
 from ..._base.files import Archive
 from ..._base.pickling import public
@@ -22,14 +23,13 @@ from ..._numerics.linalg import (
     cross,
     energy,
     fibres,
-    largest_magnitude,
     unit_scale,
 )
-from ..._runtime.threads import using_threads
+from ..._runtime.threads import thread_count, using_threads
 from ..._sources.protocol import Source
 from ..._sources.targets import CoreFit
-from ..base import described, rounded
-from ..components import FactorModel, Table, under
+from ..base import as_tensorly, described, fortran_copies, rounded
+from ..components import FactorModel, Weights, under
 from ..likelihood import TuckerDesign
 from .algebra import (
     TuckerFactors,
@@ -98,8 +98,7 @@ class Tucker(FactorModel):
 
     @property
     def shape(self) -> Shape:
-        sides = zip(self.rank, self._parts.factors, strict=True)
-        return tuple(rank if factor is None else len(factor) for rank, factor in sides)
+        return self._parts.shape
 
     @property
     def rank(self) -> Shape:
@@ -108,7 +107,7 @@ class Tucker(FactorModel):
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return self.core.dtype
+        return self._parts.core.dtype
 
     @property
     def face_residuals(self) -> Array | None:
@@ -210,10 +209,10 @@ class Tucker(FactorModel):
             A `TuckerTensor`. A mode that is not compressed gets the identity as its factor.
         """
         self._refuse_link("to_tensorly")
-        from tensorly import tensor
         from tensorly.tucker_tensor import TuckerTensor
 
-        return TuckerTensor((tensor(self.core), list(map(tensor, self._every_factor()))))
+        core, *factors = as_tensorly([self.core, *self._every_factor()])
+        return TuckerTensor((core, factors))
 
     def to_pyttb(self) -> Any:
         """Convert the model for pyttb, which must be installed.
@@ -224,7 +223,8 @@ class Tucker(FactorModel):
         self._refuse_link("to_pyttb")
         import pyttb
 
-        return pyttb.ttensor(pyttb.tensor(self.core), self._every_factor())
+        core, *factors = fortran_copies([self.core, *self._every_factor()])
+        return pyttb.ttensor(pyttb.tensor(core, copy=False), factors, copy=False)
 
     def _every_factor(self) -> list[Array]:
         pairs = zip(self.factors, self.rank, strict=True)
@@ -245,10 +245,9 @@ class Tucker(FactorModel):
         core = self._orthonormal().core.astype(np.float64)
         return {names[m]: np.linalg.svdvals(fibres(core, m)) for m in self._components()}
 
-    def _weights_table(self) -> Table:
+    def _weights_table(self) -> Weights:
         header = [*(f"mode_{mode}_component" for mode in range(self.ndim)), "value"]
-        cells = np.ndenumerate(self.core)
-        return "core", header, ([*(i + 1 for i in at), float(value)] for at, value in cells)
+        return "core", header, self.core
 
     def _with_rows(self, rows: Mapping[int, Array]) -> "Tucker":
         given = [rows.get(mode, factor) for mode, factor in enumerate(self._parts.factors)]
@@ -281,8 +280,8 @@ class Tucker(FactorModel):
         return model
 
     def _at_unit_scale(self) -> tuple[TuckerFactors, float]:
-        scale = unit_scale(largest_magnitude(self.core))
-        core = self.core.astype(np.float64) * scale
+        scale = unit_scale(_core.measure_dense(self.core, 1.0, thread_count())[0])
+        core = np.multiply(self.core, scale, dtype=np.float64)
         return TuckerFactors(core, cast(self.factors, np.float64)), scale
 
     def _entries(self, coords: Array) -> Array:
