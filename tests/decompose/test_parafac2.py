@@ -186,6 +186,39 @@ def test_error_refuses_slices_under_other_labels(rng):
         model.error(dict(reversed(slices.items())))
 
 
+@pytest.mark.parametrize("first", [0, 100, "2024-01-01"])
+def test_error_lines_up_the_rows_of_frames(first, rng, tmp_path):
+    def index(count):
+        is_date = isinstance(first, str)
+        return pd.date_range(first, periods=count) if is_date else range(first, first + count)
+
+    slices = runs(rng, 0.1, count=4)[0]
+    frames = [pd.DataFrame(x, index(len(x))) for x in slices]
+    fitted = ts.parafac2(frames, 3, seed=0, max_sweeps=5)
+    fitted.save(tmp_path / "model.npz")
+    shuffled = [frame.sample(frac=1, random_state=0) for frame in frames]
+    unlabelled = [frame.reset_index(drop=True) for frame in frames]
+    for model in fitted, ts.load(tmp_path / "model.npz"), pickle.loads(pickle.dumps(fitted)):
+        for given in shuffled, unlabelled, slices:
+            assert model.error(given) == pytest.approx(plain_error(model, slices))
+    if first:
+        shuffled[2] = shuffled[2].rename(index={frames[2].index[1]: "other"})
+        with pytest.raises(ValueError, match=r"rows of slice 2 .* lacks '(101|2024-01-02)"):
+            fitted.error(shuffled)
+
+
+def test_error_lines_up_the_rows_of_a_labelled_array(rng):
+    xarray = pytest.importorskip("xarray")
+    slices = runs(rng, 0.1, count=4, lengths=(30, 31))[0]
+    coords = {"run": list("abcd"), "time": np.arange(30) / 2, "mass": np.arange(20)}
+    x = xarray.DataArray(slices, coords)
+    model, turned = ts.parafac2(x, 3, seed=0, max_sweeps=5), x[:, ::-1]
+    for given in turned, list(turned), [own.to_pandas() for own in turned]:
+        assert model.error(given) == pytest.approx(plain_error(model, slices))
+    with pytest.raises(ValueError, match="rows of slice 0"):
+        model.error(list(x.assign_coords(time=x.time + 1)))
+
+
 def test_a_poor_optimum_is_left_for_another_start():
     random = pytest.importorskip("tensorly.random")
     from tensorly.parafac2_tensor import parafac2_to_slices

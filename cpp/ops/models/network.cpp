@@ -251,22 +251,22 @@ void add_gram(const Node& node, Range slices, const std::vector<Buffer<double>>&
   const Size size = slices.size() * node.slab;
   const Size width = node.width;
   const double* own = node.tensor.data + slices.begin * node.slab;
-  const Buffer<double> room(2 * size + width * width);
+  const Buffer<double> room(width * width + std::min<Size>(length(node.children), 2) * size);
   Folded<double> partial{own, slices.size(), 1, node.slab};
   for (Size step = 0; step < length(node.children); ++step) {
     const Size depth = node.depth(step);
     partial = {partial.data, partial.before * partial.depth, depth, partial.after / depth};
-    double* out = room.data() + step % 2 * size;
+    double* out = room.data() + width * width + step % 2 * size;
     mode_product<double>(partial, {grams[node.children[step]].data(), depth, depth}, out, unread,
                          alone);
     partial.data = out;
   }
-  const Matrix<double> gram{room.data() + 2 * size, width, width};
+  const Matrix<double> gram{room.data(), width, width};
   cross_product<double>({own, size / width, width}, {partial.data, size / width, width}, gram,
                         alone);
   for (Size i = 0; i < gram.size(); ++i) sums[i] += gram.data[i];
   double* __restrict gross = sums + gram.size();
-  for (Size slice = 0; slice < slices.size(); ++slice) {
+  for (Size slice = 0; !node.children.empty() && slice < slices.size(); ++slice) {
     for (const double weight : diagonals) {
       for (Size j = 0; j < width; ++j) gross[j] += weight * own[j] * own[j];
       own += width;

@@ -9,7 +9,7 @@ from .._base.memory import require_memory
 from .._base.types import Path
 from .._data.labels.labelling import labelling_in
 from .._models.base import rounded
-from .._models.parafac2 import Parafac2, check_lengths, error_on
+from .._models.parafac2 import Parafac2, check_lengths, error_on, parafac2_of
 from .._numerics.linalg import peak_signs
 from .._problem.call import Call, Fit
 from .._problem.regularizers import Modes, Regularizers
@@ -141,11 +141,11 @@ class _Task(Task[Job, Parafac2]):
         order = np.argsort(-weights, kind="stable")
         amounts, tall, columns = (factor[:, order].astype(source.dtype) for factor in factors)
         weights = rounded(weights[order], source.scale, source.dtype)
-        model = Parafac2(weights, [amounts, source.layout.split(tall), columns])
+        model = parafac2_of(source, weights, [amounts, source.layout.split(tall), columns])
         return Outcome(model, error_on(model, source), fit.history, fit.converged)
 
     def of_zeros(self, job: Job) -> Outcome[Parafac2]:
         source = cast(Ragged, job.source)
         sides = source.shape[0], *source.layout.lengths, source.shape[2]
         amounts, *profiles, columns = (np.eye(n, job.rank, dtype=source.dtype) for n in sides)
-        return Outcome(Parafac2(np.zeros(job.rank), [amounts, profiles, columns]), 0.0)
+        return Outcome(parafac2_of(source, np.zeros(job.rank), [amounts, profiles, columns]), 0.0)

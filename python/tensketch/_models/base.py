@@ -37,7 +37,7 @@ from .._sources.targets import Target, as_target
 from .forecast import Forecast, saved_forecast
 from .indexing import Rows, choices_by_label, fibre_of, labels_by_mode, lazy_part, select
 from .report import Report, history_is_of_errors
-from .tuning import Errors
+from .tuning import Direct
 
 M = TypeVar("M", bound="Model")
 
@@ -153,9 +153,9 @@ class Model(Labelled, Archived, ABC):
         with together(comm) as processes:
             return self._error_against(lined_up(x, self), processes)
 
-    def _error_cell_by_cell(self, x: Any) -> float | None:
+    def _error_cell_by_cell(self, x: Any, most_cells: int = Direct.most_compared) -> float | None:
         """None unless `x` is a modest array, of finite numbers whose squares need no scaling."""
-        is_modest = type(x) is np.ndarray and x.size <= Errors.most_compared_cells
+        is_modest = type(x) is np.ndarray and x.size <= most_cells
         if (
             is_modest
             and x.shape == self.shape

@@ -19,6 +19,7 @@ from .._data.labels.matching import kept_with_labels
 from .._data.labels.selecting import mode_titles
 from .._data.lining_up import in_own_units, lined_up
 from .._data.observed import Observed
+from .._numerics.linalg import cross, fibres
 from .._runtime.processes import Processes
 from .._runtime.threads import thread_count, using_threads
 from .._sources.memory.observed import Observations
@@ -30,6 +31,7 @@ from .cp.algebra import Kruskal
 from .cp.diagnostics import live_terms
 from .likelihood import Design, Factored, LeastSquares, Likelihood
 from .scoring.surprise import Batches, Later
+from .tuning import Direct
 
 if TYPE_CHECKING:
     from .._data.standardized import Scaling
@@ -108,6 +110,8 @@ class FactorModel(Model):
             self._scaling.check_new(mode)
             plain, new = without_scaling(self, lined_up(new, self, mode))
             return plain.transform(new, mode)
+        if (solved := self._rows_from_whole_design(new, mode)) is not None:
+            return solved
         with using_threads():
             design = self._design(mode)
             target = self._target(self._likelihood.prepared(lined_up(new, self, mode)), new=mode)
@@ -123,6 +127,30 @@ class FactorModel(Model):
             rows = np.zeros(shape, self.dtype)
             rows[slices] = design.as_factor(found)
         return rows
+
+    def _rows_from_whole_design(self, new: Any, mode: int) -> Array | None:
+        """By plain least squares; or None, unless `new` is a small array that needs no more."""
+        if type(new) is not np.ndarray or type(self._likelihood) is not LeastSquares:
+            return None
+        form, shape = self._unpenalized(mode), self.shape
+        new = new[(slice(None),) * mode + (None,)] if new.ndim == len(shape) - 1 else new
+        if form is None or new.shape != shape[:mode] + new.shape[mode:][:1] + shape[mode + 1 :]:
+            return None
+        rank = np.shape(form.factors[mode])[1]
+        if new.dtype.kind not in "fiu" or not 0 < rank * new.size <= Direct.most_designed:
+            return None
+        factors: list[Any] = [*form.factors[:mode], np.eye(rank), *form.factors[mode + 1 :]]
+        design = fibres(type(form)(form[0], factors).block([slice(None)] * len(shape)), mode)
+        normal = cross(design, design)
+        sizes, (inverse, condition) = normal.diagonal().tolist(), _core.invert_definite(normal)
+        if condition < Direct.worst_condition and 1e-99 < 1e-9 * max(sizes) < min(sizes) < 1e99:
+            rows = cross(fibres(new.astype(np.float64, copy=False), mode), design @ inverse)
+            return rows.astype(self.dtype, copy=False) if np.isfinite(rows).all() else None
+        return None
+
+    @abstractmethod
+    def _unpenalized(self, mode: int) -> Factored | None:
+        """The model's arrays, if the mode has a factor and its new rows meet no constraint."""
 
     def fold_in(self, new: Any, mode: int | str) -> Self:
         """A model of new slices, such as new users, with the other factors as they are.

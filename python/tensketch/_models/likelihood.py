@@ -71,7 +71,9 @@ class CpDesign(Design):
         self._factors = [factor * (terms.weights > 0) for factor in terms.factors]
 
     def least_squares(self, target: Target) -> Array:
-        penalty = self.penalty._replace(l1=self.penalty.l1 * target.source.scale)
+        penalty = self.penalty
+        if penalty.l1.any():  # otherwise the product finds the data's scale, in its own pass
+            penalty = penalty._replace(l1=penalty.l1 * target.source.scale)
         rows = target.cp_rows(self._factors, self.mode, penalty)
         return rows * (self.scale / target.source.scale)
 
@@ -115,8 +117,10 @@ class Likelihood(ABC):
         """Some of the slices, and their best rows. The rows of the others are zero."""
 
     def entry_scores(self, batch: Batch) -> Array:
-        scores = batch.values - batch.modelled
-        return np.abs(scores, out=scores)
+        """They may take the place of `batch.modelled`."""
+        return np.abs(
+            np.subtract(batch.values, batch.modelled, out=batch.modelled), out=batch.modelled
+        )
 
     def slice_scores(
         self, later: Later, batches: Batches, mode: int, form: Factored, scale: float

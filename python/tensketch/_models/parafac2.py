@@ -15,18 +15,21 @@ from .._base.memory import require_memory
 from .._base.pickling import public
 from .._base.types import Array, Shape
 from .._data.foreign import as_real_array
-from .._data.labels.labelling import check_same_labels
+from .._data.labels.labelling import Labelling, check_same_labels, label_places, packed, unpacked
+from .._data.labels.matching import some_of
 from .._numerics.exponents import Scaled
 from .._numerics.linalg import cross, largest_magnitude, unit_scale
 from .._numerics.row_solves import RowPenalty, exact_rows
 from .._runtime.threads import thread_count, using_threads
-from .._sources.memory.ragged import Layout, Ragged, as_ragged, projections
+from .._sources.memory.ragged import Layout, Ragged, as_ragged, numbered, projections
 from .._sources.protocol import Source
 from .base import Model
 from .cp.algebra import Kruskal
 from .error import DIRECT_BELOW
 
 _ALL = slice(None)
+# An array of up to so many cells is compared with the rebuilt model, and not cut into slices.
+_MOST_COMPARED = 1 << 24
 
 
 @public
@@ -51,6 +54,7 @@ class Parafac2(Model):
     """
 
     _KIND = "parafac2"
+    _row_labels: Array | None = None  # see `Ragged.row_labels`
 
     def __init__(self, weights: ArrayLike | None, factors: Sequence[Any]) -> None:
         if len(factors) != 3:
@@ -127,20 +131,47 @@ class Parafac2(Model):
         """The relative Frobenius error over all the slices. Sparse ones are not made dense.
 
         Args:
-            x: Slices of the model's lengths, in any form that `ts.parafac2` takes.
+            x: Slices of the model's lengths, in any form that `ts.parafac2` takes. Labelled rows
+                and columns are lined up with the model's, and labels that it lacks are an error.
 
         Returns:
             ‖x − model‖ / ‖x‖.
         """
-        if self._is_even and (error := self._error_cell_by_cell(x)) is not None:
+        if self._is_even and (error := self._error_cell_by_cell(x, _MOST_COMPARED)) is not None:
             return error
         with using_threads():
             source = self._slices_of(x)
             if source.shape[0] == self.shape[0]:
-                check_same_labels(self._labelling, source.labelling, but=2)
+                check_same_labels(self._labelling.transposed([0]), source.labelling)
             if not np.array_equal(source.layout.lengths, self._layout.lengths):
                 raise ValueError("the slices do not have the model's numbers of rows")
-            return error_on(self, source)
+            return error_on(self, source, self._places_of_rows(source))
+
+    def _places_of_rows(self, source: Ragged) -> slice | Array:
+        """Where each of the data's rows lies among the model's."""
+        ours, theirs = (
+            own if (shared := labelling.texts(1)) is None else np.tile(shared, self.shape[0])
+            for own, labelling in (
+                (self._row_labels, self._labelling),
+                (source.row_labels, source.labelling),
+            )
+        )
+        if ours is None or theirs is None or (ours == theirs).all():
+            return _ALL
+        places = np.arange(len(ours))
+        for k, rows in enumerate(self._layout.split(places)):
+            known, given = ours[rows], theirs[rows]
+            found = np.asarray(
+                label_places(Labelling(None, (known,)), Labelling(None, (given,)), 0)
+            )
+            if np.array_equal(np.sort(found), np.arange(len(rows))):
+                rows[:] = rows[found]
+            elif not any((texts == numbered(len(rows))).all() for texts in (known, given)):
+                raise ValueError(
+                    f"the rows of slice {k} are not the model's: it lacks "
+                    f"{some_of(np.delete(known, found[found >= 0]))}"
+                )
+        return places
 
     def transform(self, new: Any) -> Array:
         """The amounts in new slices, whose profiles must have the model's cross product.
@@ -180,7 +211,8 @@ class Parafac2(Model):
     def _weighted(self, scale: float) -> Array:
         """Each row of each slice is one of these times the transpose of C."""
         amounts = self._amounts * (self._weights.astype(np.float64) * scale)
-        return self._tall * amounts[self._layout.owners]
+        tall = amounts.repeat(self._layout.lengths, axis=0)
+        return np.multiply(tall, self._tall, out=tall)
 
     def _grams(self) -> tuple[Array, float]:
         """The terms' inner products, at a scale."""
@@ -249,13 +281,24 @@ class Parafac2(Model):
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, Array]]:
         arrays = {"weights": self._weights, "amounts": self._amounts, "profiles": self._tall}
+        arrays |= {} if self._row_labels is None else {"row_labels": packed(self._row_labels)}
         return {}, arrays | {"lengths": self._layout.lengths, "columns": self._columns}
 
     @classmethod
     def _from_contents(cls, archive: Archive) -> Self:
         arrays = archive.arrays
         profiles = np.split(arrays["profiles"], np.cumsum(arrays["lengths"])[:-1])
-        return cls(arrays["weights"], [arrays["amounts"], profiles, arrays["columns"]])
+        model = cls(arrays["weights"], [arrays["amounts"], profiles, arrays["columns"]])
+        model._row_labels = labels = unpacked(arrays.get("row_labels"))
+        if labels is not None and len(labels) != len(model._tall):
+            raise ValueError(f"it has {len(model._tall)} rows, but {len(labels)} labels of rows")
+        return model
+
+
+def parafac2_of(source: Ragged, weights: Array, factors: Sequence[Any]) -> Parafac2:
+    model = Parafac2(weights, factors)
+    model._row_labels = source.row_labels
+    return model
 
 
 def check_lengths(layout: Layout, rank: int) -> None:
@@ -266,8 +309,8 @@ def check_lengths(layout: Layout, rank: int) -> None:
         )
 
 
-def error_on(model: Parafac2, source: Ragged) -> float:
-    tall, columns = model._weighted(source.scale), model._columns.astype(np.float64)
+def error_on(model: Parafac2, source: Ragged, rows: slice | Array = _ALL) -> float:
+    tall, columns = model._weighted(source.scale)[rows], model._columns.astype(np.float64)
     own = float(np.vdot(cross(tall, tall), cross(columns, columns)))
     if source.energy == 0:
         return math.inf if own else 0.0

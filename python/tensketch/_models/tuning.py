@@ -64,11 +64,15 @@ class NewRows:
     tol = 1e-9
 
 
-class Errors:
-    """How `error` is found."""
+class Direct:
+    """Arrays so small that it takes longer to make a source of them than to rebuild the model."""
 
-    # An array of up to so many cells is compared with the rebuilt model, cell by cell.
-    most_compared_cells = 1 << 22
+    # For its error, an array of up to so many cells is compared with the model cell by cell.
+    most_compared = 1 << 17
+    # New slices are solved with their whole design if its rank times their cells is at most this,
+    most_designed = 1 << 16
+    # and if its normal matrix has a condition number under this.
+    worst_condition = 1e5
 
 
 class TinyErrors:
@@ -87,6 +91,8 @@ class CoreCuts:
     most_sweeps = 20
     # They end at a gain under this fraction of the kept or the lost energy, whichever is less.
     tol = 1e-4
+    # A Gram matrix's eigenvectors will do if each cut falls above this fraction of the energy.
+    least_gram_energy = 1e-8
     # A core of this many cells uses the threaded chain, which must import SciPy's BLAS.
     least_threaded = 1 << 17
 
@@ -110,6 +116,8 @@ class Trees:
     group_rank = 256
     # The least fraction of the energy that a Gram matrix's eigenvalues resolve well.
     least_gram_energy = 1e-12
+    # Above this fraction, those eigenvalues themselves are the energies to many digits.
+    least_gram_sums = 1e-6
     # Numbers within 2^±this are multiplied without rescaling, since three of them stay in range.
     safe_exponent = 300
     # Past a norm of 2^±this, a plot shows only the ratios of the singular values.

@@ -1,6 +1,7 @@
 """New figures, their style, and fonts for labels. Only this module imports Matplotlib."""
 
 import unicodedata
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -31,7 +32,15 @@ def label_ticks(axis: Any, texts: Array | None, length: int, most: int) -> None:
     """Some of the labels of slices that are drawn at their positions."""
     rows = np.arange(0, length, -(-length // most))
     labels = rows if texts is None else texts[rows]
-    axis.set_ticks(rows, [plain(str(text), 10) for text in labels])
+    text_ticks(axis, rows, [plain(str(text), 10) for text in labels])
+
+
+def text_ticks(axis: Any, places: Any, texts: Sequence[str]) -> None:
+    """Unlike `set_ticks`, this leaves the making of each tick until the figure is drawn."""
+    from matplotlib.ticker import FixedFormatter, FixedLocator
+
+    axis.set_major_locator(FixedLocator(axis.convert_units(places)))
+    axis.set_major_formatter(FixedFormatter(texts))
 
 
 def date_ticks(axes: Any) -> None:
@@ -103,11 +112,19 @@ def plain(text: str, longest: int = 22) -> str:
 
 def choose_fonts(figure: Any) -> None:
     """Add installed fonts for the characters that the default one lacks."""
-    from matplotlib.text import Text
-
-    texts = [text for text in figure.findobj(Text) if not text.get_text().isascii()]
+    texts, axes = (
+        list(figure.texts),
+        [axis for own in figure.axes for axis in (own.xaxis, own.yaxis)],
+    )
+    for own in figure.axes:
+        texts += [own.title, own.xaxis.label, own.yaxis.label, *own.texts]
+        texts += own.get_legend().get_texts() if own.get_legend() else []
+    ticks = (text for axis in axes for text in getattr(axis.get_major_formatter(), "seq", ()))
+    written = "".join([*ticks, *(text.get_text() for text in texts)])
+    if written.isascii():
+        return
     families, default = default_font()
-    lacking = {c for text in texts for c in text.get_text() if unicodedata.category(c)[0] != "C"}
+    lacking = {c for c in written if unicodedata.category(c)[0] != "C"}
     lacking -= characters_in(default, lacking)
     if not lacking:
         return
@@ -122,3 +139,5 @@ def choose_fonts(figure: Any) -> None:
         lacking -= coverage[best]
     for text in texts:
         text.set_fontfamily(families)
+    for axis in axes:
+        axis.set_tick_params(labelfontfamily=families)

@@ -9,7 +9,7 @@ import numpy as np
 from .._base.checks import check_choice
 from .._base.types import Array
 from .._data.labels.axis import axis_positions
-from .canvas import date_ticks, label_ticks, plain, tidy, whole_ticks
+from .canvas import date_ticks, label_ticks, plain, text_ticks, tidy, whole_ticks
 
 KINDS = "curve", "points", "bars", "heatmap"
 
@@ -100,11 +100,11 @@ class ModeAxis:
         style = {"cmap": "RdBu_r" if is_signed else "Reds", "vmin": -reach if is_signed else 0}
         image = axes.imshow(cells, aspect="auto", interpolation="nearest", vmax=reach, **style)
         axes.figure.colorbar(image, ax=axes, aspect=40).ax.tick_params(labelsize=8)
-        axes.set_yticks(range(len(numbers)), [str(number + 1) for number in numbers])
+        text_ticks(axes.yaxis, range(len(numbers)), [str(number + 1) for number in numbers])
         axes.set_ylabel("component", fontsize=8)
         if self._names:
             stops = np.cumsum(sizes := np.bincount(self._groups)) - 0.5
-            axes.set_xticks(stops - sizes / 2, [plain(name, 10) for name in self._names])
+            text_ticks(axes.xaxis, stops - sizes / 2, [plain(name, 10) for name in self._names])
             axes.vlines(stops[:-1], -0.5, len(numbers) - 0.5, color="k", linewidth=0.8)
         else:
             texts = None if self._texts is None else self._texts[self._rows]
@@ -143,7 +143,7 @@ class ModeAxis:
         elif across.dtype.kind == "M":
             date_ticks(axes)
         elif self._texts is not None and not _reads_as(str(self._texts[rows[-1]]), across[-1]):
-            _text_ticks(axes, across, self._texts[rows])  # months, weekdays, times of day
+            _spaced_ticks(axes, across, self._texts[rows])  # months, weekdays, times of day
         elif (across == np.round(across)).all():
             whole_ticks(axes)
 
@@ -179,7 +179,7 @@ class ModeAxis:
         axes.barh(range(len(rows)), column[rows], color=self._colours(rows, column[rows]))
         if len(ends):
             axes.hlines(range(len(rows)), *ends[:, rows], color="0.2", linewidth=0.9)
-        axes.set_yticks(range(len(rows)), [plain(str(text)) for text in texts])
+        text_ticks(axes.yaxis, range(len(rows)), [plain(str(text)) for text in texts])
         axes.invert_yaxis()
 
     def _colours(self, rows: Array, values: Array) -> Any:
@@ -232,14 +232,16 @@ def _are_ids(name: str, across: Array, factor: Array) -> bool:
     return bool((is_uneven or is_long) and is_rough)
 
 
-def _text_ticks(axes: Any, across: Array, texts: Array) -> None:
+def _spaced_ticks(axes: Any, across: Array, texts: Array) -> None:
     """Some of the labels, far enough apart not to touch."""
     length = min(int(np.strings.str_len(texts).max()), _Tuning.longest_tick) + 1
     gap, ticked = (across[-1] - across[0]) * length / _Tuning.characters_across, [0]
     while gap > 0 and (row := int(np.searchsorted(across, across[ticked[-1]] + gap))) < len(across):
         ticked.append(row)
-    axes.set_xticks(
-        across[ticked], [plain(str(text), _Tuning.longest_tick) for text in texts[ticked]]
+    text_ticks(
+        axes.xaxis,
+        across[ticked],
+        [plain(str(text), _Tuning.longest_tick) for text in texts[ticked]],
     )
 
 

@@ -18,8 +18,7 @@ from .._numerics.blocks import Box, corner, row_major_boxes
 from .._runtime.threads import thread_count
 from .adapt import as_listed, as_tensor
 
-_BATCH = 1 << 18  # how many listed entries are read at a time
-_BLOCK = 1 << 20  # and how many cells of an array
+_BATCH = 1 << 18  # how many entries are read at a time
 _NO_LABELS = Labelling()
 
 # A model's values, from an array of indices or a slice for each of the data's axes.
@@ -85,7 +84,7 @@ class Stored:
                 yield tuple(slice(r[0], r[-1] + 1) for r in runs), np.asarray(piece.array, float)
             return
         whole = [tuple([slice(0, side) for side in x.shape])]
-        for box in whole if x.size <= _BLOCK else row_major_boxes(x.shape, _BLOCK):
+        for box in whole if x.size <= _BATCH else row_major_boxes(x.shape, _BATCH):
             values = np.ascontiguousarray(x[box], np.float64)
             if not math.isfinite(_core.measure_dense(values, 1.0, thread_count())[1]):
                 check_finite(values, "the tensor", corner(box))

@@ -17,7 +17,7 @@ from .._data.sparse_tensor import SparseTensor
 from .._numerics import linalg
 from .._numerics.balancing import balanced_columns, balanced_model
 from .._numerics.linalg import column_lengths, cross, fibres, from_fibres, khatri_rao, multi_product
-from .._numerics.row_solves import RowPenalty, equilibrated, exact_rows
+from .._numerics.row_solves import RowPenalty, exact_rows, pseudo_inverse
 from .._runtime.processes import ALONE, Processes
 from .adapt import as_observations, as_source
 from .memory.observed import Observations
@@ -57,10 +57,10 @@ class Complete:
         rank, is_live = len(normal), normal.diagonal() > 0
         numbers = math.prod(min(len(f), rank) for f in others) * (self.source.extents[mode] + rank)
         is_small = numbers <= _MOST_COMPRESSED and len(factors) <= MAX_AXES
-        if is_small and is_live.any() and not (penalty.ridge.any() or penalty.l1.any()):
-            values = np.linalg.eigvalsh(equilibrated(normal[is_live][:, is_live])[0])
-            if values[-1] > _WORST_CONDITION * values[0]:
-                return self._rows_by_qr(factors, mode, penalty.nonnegative)
+        may_factor = is_small and is_live.any() and not (penalty.ridge.any() or penalty.l1.any())
+        live = normal[is_live][:, is_live]
+        if may_factor and pseudo_inverse(live, live.dtype)[1] > _WORST_CONDITION:
+            return self._rows_by_qr(factors, mode, penalty.nonnegative)
         taken = _cp_on_slices(factors, self.source, mode)
         return exact_rows(self.source.mttkrp(taken, mode), normal, penalty)
 

@@ -12,8 +12,8 @@ import numpy as np
 from ..._base.checks import MAX_AXES, warn
 from ..._base.memory import require_memory
 from ..._base.types import Array
-from ..._numerics.linalg import times
-from ..._numerics.row_solves import equilibrated
+from ..._numerics.linalg import cross, times
+from ..._numerics.row_solves import equilibrated, pseudo_inverse
 from ..._numerics.rows import RowsOf
 from ..._sources.targets import Target, Values
 from ..report import AccuracyWarning
@@ -63,16 +63,23 @@ def core_consistency(target: Target, terms: Kruskal, values: Values) -> float:
         raise ValueError(f"core consistency needs at most {MAX_AXES} modes, not {order}")
     require_memory(core_bytes(rank, order), f"a core of {rank}^{order} cells", "lower the rank")
     # The score depends on which factor bears the weights. In TLViz it is the first.
-    terms = canonical(terms)
+    if any(abs(np.vecdot(f, f, axis=0) - 1).max() > 1e-12 for f in terms.factors):
+        terms = canonical(terms)
     factors = [terms.factors[0] * (terms.weights * target.source.scale), *terms.factors[1:]]
     # G = X ×ₙ A⁽ⁿ⁾⁺ over all n.
-    duals = [np.linalg.pinv(factor, 1e-14).T for factor in factors]
+    duals = list(map(_dual, factors))
     own = Kruskal(np.ones(rank), [dual.T @ f for dual, f in zip(duals, factors, strict=True)])
     ideal = own.block([slice(None)] * order)
     core = np.array(target.project(duals, values, lambda: ideal), float) - ideal
     # 100 (1 − ‖G − T‖² / R), where T is the model's own core. That has ones on its diagonal,
     # unless a mode is shorter than the rank.
     return 100 * (1 - float(np.vdot(core, core)) / rank)
+
+
+def _dual(factor: Array) -> Array:
+    """The transposed pseudo-inverse."""
+    inverse, condition = pseudo_inverse(cross(factor, factor), factor.dtype)
+    return factor @ inverse if condition < 1e4 else np.linalg.pinv(factor, 1e-14).T
 
 
 class Pruning:

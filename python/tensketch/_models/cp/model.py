@@ -199,6 +199,10 @@ class CP(FactorModel):
         penalty = plain if self._penalties is None else self._penalties[mode]
         return CpDesign(*self._at_unit_scale(), mode, penalty, self._prior)
 
+    def _unpenalized(self, mode: int) -> Kruskal | None:
+        sign, ridge, l1 = self._penalties[mode] if self._penalties else (self._nonnegative, (), ())
+        return None if sign or any(ridge) or any(l1) else self._terms
+
     def _weights_table(self) -> Weights:
         return "weights", ["component", "weight"], self.weights
 

@@ -15,7 +15,7 @@ from ..._base.pickling import public
 from ..._base.types import Array
 from ..._data.labels.labelling import Labelling
 from ..._data.labels.selecting import ModeLabels
-from ..._numerics.linalg import column_lengths
+from ..._numerics.linalg import column_lengths, falling_eigh, largest_magnitude, unfolded
 from ..._numerics.medians import robust_spread
 from ..._runtime.threads import thread_count
 from .surprise import Batches, Later, add_by_slice
@@ -169,19 +169,26 @@ def _own_residuals(later: Later, batches: Batches, mode: int, is_usual: Array, l
     """
     cells = np.full(later.shape, np.nan)
     for batch in batches():
-        cells[tuple(batch.indices)] = batch.values - batch.modelled
-    rows = np.moveaxis(cells, mode, 0).reshape(len(is_usual), -1)
-    rows /= (unit := np.nanmax(np.abs(rows)) or 1.0)
-    halves, found = np.cumsum(is_usual) % 2, np.full(len(rows), np.nan)
+        cells[later.cells_of(batch)] = batch.values - batch.modelled
+    rows = unfolded(cells, mode)
+    gaps = np.isnan(rows)
+    rows[gaps] = 0
+    rows /= (unit := largest_magnitude(rows) or 1.0)
+    halves, counts = is_usual.cumsum() % 2, rows.shape[1] - gaps.sum(axis=1)
+    squares = np.zeros(len(rows))
     for half in (0, 1):
-        others = np.nan_to_num(rows[is_usual & (halves != half)][:64])
-        patterns = others.T @ np.linalg.eigh(others @ others.T)[1][:, -lost:]
-        for at in np.flatnonzero(halves == half):
-            if (known := ~np.isnan(rows[at])).sum() > 4 * lost:
-                basis, row = patterns[known], rows[at, known]
-                left = row - basis @ np.linalg.lstsq(basis.T @ basis, row @ basis)[0]
-                found[at] = math.sqrt(np.mean(left**2))
-    return found * unit
+        others, own = rows[(is_usual & (halves != half)).nonzero()[0][:64]], halves == half
+        values, vectors = falling_eigh(others @ others.T)
+        kept = np.count_nonzero(values[:lost] > 1e-15 * values[0])
+        patterns = (vectors[:, :kept] / np.sqrt(values[:kept])).T @ others  # orthonormal
+        left = rows[own]
+        left -= left @ patterns.T @ patterns
+        squares[own] = np.vecdot(left, left)
+        for at in (own & (counts < rows.shape[1])).nonzero()[0]:
+            basis, row = patterns[:, ~gaps[at]], rows[at, ~gaps[at]]
+            left = row - np.linalg.lstsq(basis @ basis.T, basis @ row)[0] @ basis
+            squares[at] = left @ left
+    return unit * np.sqrt(squares / np.where(counts > 4 * lost, counts, np.nan))
 
 
 def slice_cells(later: Later, batches: Batches, mode: int, at: int, modelled: Array) -> Array:

@@ -96,6 +96,10 @@ class Later:
 
         return one_pass
 
+    def cells_of(self, batch: Batch) -> tuple[Any, ...]:
+        """Their index in an array of the data's slices, whose modes are in the model's order."""
+        return tuple(batch.indices if self._is_turned or batch.values.ndim == 1 else batch.key)
+
     def squares(self, batches: Batches, mode: int, scale: float) -> Array:
         """For each slice, the sums of (x − m)², m², x² and 1, with x and m times `scale`.
 

@@ -1,6 +1,7 @@
 """A tree network's cores, and the changes of form and rank that need no data."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -19,11 +20,14 @@ from ..._numerics.exponents import (
 )
 from ..._numerics.linalg import (
     energy,
+    falling_eigh,
     fibres,
     from_fibres,
     largest_magnitude,
+    matmul,
     mode_product,
     qr,
+    unfolded,
     unit_scale,
 )
 from ..._numerics.tree import Tree
@@ -237,39 +241,48 @@ def _cut(cores: Cores, ranks: Shape | None, fraction: float, returns: bool) -> _
     scale = unit_scale(largest_magnitude(cores.arrays[-1]))
     tree, arrays = cores.tree, cores.cast(np.float64).scaled(scale).arrays
     total, lost, spectra = energy(arrays[-1]) or 1.0, 0.0, dict[int, Array]()
+    centre = tree.root
     for u, v in tree.tour():
-        axis = tree.axis(u, v)
-        arrays[u], triangle = orthonormal_along(arrays[u], axis)
+        axis, back = tree.axis(u, v), tree.axis(v, u)
         if v < u:
             # G_u = U Σ Vᵀ + E, with ‖E‖² ≤ δ² = (ε² − what is lost so far) / the bonds left
-            allowed = (fraction - lost) / (tree.root - len(spectra))
-            most = len(triangle) if ranks is None else min(ranks[v], len(triangle))
-            axes, spectra[v] = _left_axes(triangle / math.sqrt(total), most, allowed)
-            tails = np.append(np.cumsum(spectra[v][::-1])[::-1], 0)
+            allowed, flat = (
+                (fraction - lost) / (tree.root - len(spectra)),
+                unfolded(arrays[u], axis),
+            )
+            most = min(*flat.shape, len(flat) if ranks is None else ranks[v])
+            axes, spectra[v] = _left_axes(flat, total, most, allowed)
+            tails = [*itertools.accumulate(spectra[v][::-1].tolist(), initial=0.0)][::-1]
             if ranks is None or fraction > 0:
-                most = min(max(int(np.count_nonzero(tails > allowed)), 1), most)
-            lost += float(tails[most])
-            if most < len(triangle):
-                kept = axes[:, :most].T
-                arrays[u], triangle = mode_product(arrays[u], kept, axis), kept @ triangle
-        arrays[v] = mode_product(arrays[v], triangle, tree.axis(v, u))
-        if not returns and len(spectra) == tree.root:
+                most = min(max(sum(tail > allowed for tail in tails), 1), most)
+            lost += tails[most]
+            if most < len(flat):
+                arrays[u] = mode_product(arrays[u], axes[:, :most].T, axis)
+                arrays[v] = mode_product(arrays[v], axes[:, :most].T, back)
+        is_last = not returns and len(spectra) == tree.root
+        if is_last or tree.nodes[min(u, v)].children:  # a leaf has no bond below it to cut
+            arrays[u], triangle = orthonormal_along(arrays[u], axis)
+            arrays[v], centre = mode_product(arrays[v], triangle, back), v
+        if is_last:
             break
-    arrays[v] = arrays[v] * (1 / scale)
+    arrays[centre] = arrays[centre] * (1 / scale)
     return _Cut(Cores(tree, arrays), lost, spectra)
 
 
-def _left_axes(matrix: Array, most: int, allowed: float) -> tuple[Array, Array]:
-    """The left singular vectors of a matrix of norm up to 1, and the energy along each.
+def _left_axes(matrix: Array, total: float, most: int, allowed: float) -> tuple[Array, Array]:
+    """The left singular vectors of a matrix, and the fraction of the `total` energy along each.
 
     The Gram matrix's eigenvectors are quicker, and will do unless the cut falls among tiny values.
     """
-    values, axes = np.linalg.eigh(matrix @ matrix.T)
-    if max(allowed, values[max(len(values) - most - 1, 0)]) > Trees.least_gram_energy:
-        axes = axes[:, ::-1]
-        return axes, np.square(axes.T @ matrix).sum(axis=1)
-    axes, values, _ = np.linalg.svd(matrix, full_matrices=False)
-    return axes, values**2
+    values, axes = falling_eigh(matmul(matrix, matrix.T) / total)
+    margin = max(allowed, values[min(most, min(matrix.shape) - 1)])
+    if margin > Trees.least_gram_sums:
+        return axes, values
+    if margin > Trees.least_gram_energy:
+        return axes, np.square(matmul(axes.T, matrix)).sum(axis=1) / total
+    narrow = matrix if matrix.shape[1] <= len(matrix) else qr(matrix.T)[1].T
+    axes, values, _ = np.linalg.svd(narrow, full_matrices=False)
+    return axes, values**2 / total
 
 
 def _numbers(cores: Cores, ranks: Sequence[int]) -> int:

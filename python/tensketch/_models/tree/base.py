@@ -14,7 +14,7 @@ from ..._base.pickling import public
 from ..._base.types import Array, Shape
 from ..._data.foreign import as_real_array
 from ..._numerics.exponents import Scaled
-from ..._numerics.linalg import fibres, peak_signs
+from ..._numerics.linalg import fibres, peak_signs, qr
 from ..._numerics.tree import MAX_DEPTH, Node, Tree, clip_bonds, parse_bonds, parse_structure
 from ..._runtime.threads import run_parallel, using_threads
 from ..._sources.protocol import Source
@@ -72,7 +72,12 @@ class TreeModel(Model):
 
     def _lost_fractions(self, ranks: range) -> list[float]:
         form = normalised(self._form).form
-        return [truncated(form, (rank,) * form.tree.root)[1] for rank in ranks]
+        for v, core in enumerate(form.arrays):
+            # A mode may be turned at will, so a long one shrinks to the size of its bonds.
+            if len(core) > core[0].size:
+                triangle = qr(core.reshape(len(core), -1))[1]
+                form = form.with_core(v, triangle.reshape(-1, *core.shape[1:]))
+        return [truncated(form, (rank,) * form.tree.root, returns=False)[1] for rank in ranks]
 
     def _spectra(self, names: Sequence[str]) -> dict[str, Array]:
         tree, found = self._form.tree, {}

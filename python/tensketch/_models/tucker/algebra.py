@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..._numerics.linalg import (
     compressed,
     cross,
     energy,
+    falling_eigh,
     fibres,
     mode_product,
     multi_product,
@@ -144,8 +145,7 @@ def _axis_labels(*is_compressed: bool) -> tuple[int, ...]:
 
 
 def _product(core: Array, matrices: Factors) -> Array:
-    steps = dict(compressed(transposed(matrices)))
-    if not steps or core.size < CoreCuts.least_threaded:
+    if core.size < CoreCuts.least_threaded or not (steps := dict(compressed(transposed(matrices)))):
         return multi_product(core, matrices)
     dtype = np.result_type(core, *steps.values())
     return dense_chain(core, {mode: np.ascontiguousarray(m, dtype) for mode, m in steps.items()})
@@ -234,16 +234,44 @@ def truncated_with_loss(parts: TuckerFactors, ranks: Ranks) -> tuple[TuckerFacto
     exact = TuckerFactors(parts.core.astype(np.float64, copy=False), parts.factors)
     rotations = _best_rotations(exact, ranks, 0.0)
     result = rotated(exact, rotations)
-    return result, energy(exact.core - _product(result.core, rotations))
+    return result, _lost(exact.core, result.core, rotations)
+
+
+def losses_of_cuts(parts: TuckerFactors, cuts: Iterable[Ranks]) -> Iterator[float]:
+    """Of a float64 model. Each is what `truncated_with_loss` gives."""
+    axes = _axes(parts)
+    for ranks in cuts:
+        rotations = _best_rotations(parts, ranks, 0.0, None, axes)
+        yield _lost(parts.core, _product(parts.core, transposed(rotations)), rotations)
+
+
+def _lost(core: Array, cut: Array, rotations: Factors) -> float:
+    total = energy(core)
+    lost = total - energy(cut)
+    return lost if lost > 1e-4 * total else energy(core - _product(cut, rotations))
+
+
+def _leading_axes(core: Array, mode: int, rank: int) -> Array:
+    flat = fibres(core, mode)
+    values, axes = falling_eigh(cross(flat, flat))
+    is_resolved = values[rank : rank + 1].sum() > CoreCuts.least_gram_energy * values[0]
+    return axes if is_resolved else principal_axes(flat)[0]
 
 
 def _best_rotations(
-    parts: TuckerFactors, ranks: Ranks, negligible: float, start: Factors | None = None
+    parts: TuckerFactors,
+    ranks: Ranks,
+    negligible: float,
+    start: Factors | None = None,
+    axes: Factors | None = None,
 ) -> list[Array | None]:
+    """`axes` are the core's principal ones, if they are known."""
     core = parts.core
     rotations = [
-        None if axes is None else axes[:, :rank]
-        for axes, rank in zip(_axes(parts), ranks, strict=True)
+        None
+        if rank is None
+        else (_leading_axes(core, mode, rank) if axes is None else np.asarray(axes[mode]))[:, :rank]
+        for mode, rank in enumerate(ranks)
     ]
     if len(given_ranks(ranks)) == 1:  # the leading axes are then the best
         return rotations
@@ -259,8 +287,8 @@ def _best_rotations(
                 partial = fibres(_product(done, later), mode)
                 # The loss is far above rounding here, so the Gram matrix is accurate enough.
                 rising = np.linalg.eigh(cross(partial, partial))[1]
-                rotations[mode] = axes = rising[:, ::-1][:, : rotation.shape[1]]
-                done = _product(done, [*[None] * mode, axes.T])
+                rotations[mode] = best = rising[:, ::-1][:, : rotation.shape[1]]
+                done = _product(done, [*[None] * mode, best.T])
             kept = energy(done)
             count_work(sweeps=1)
             if kept - previous <= max(CoreCuts.tol * min(kept, total - kept), negligible):

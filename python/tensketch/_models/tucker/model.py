@@ -36,6 +36,7 @@ from .algebra import (
     attainable,
     canonical,
     clip_ranks,
+    losses_of_cuts,
     orthonormalized,
     parse_ranks,
     ranks_within,
@@ -202,6 +203,9 @@ class Tucker(FactorModel):
         fit = CoreFit(float(np.finfo(self.dtype).eps), ridge, norm or 1.0, self._is_nonnegative)
         return TuckerDesign(parts, scale, mode, fit)
 
+    def _unpenalized(self, mode: int) -> TuckerFactors | None:
+        return None if self._is_nonnegative or self._parts.factors[mode] is None else self._parts
+
     def to_tensorly(self) -> Any:
         """Convert the model for TensorLy, which must be installed.
 
@@ -239,7 +243,7 @@ class Tucker(FactorModel):
         core, own = self._orthonormal()._at_unit_scale()[0].core, self._parts.ranks
         small = TuckerFactors(core, [None if rank is None else np.eye(rank) for rank in own])
         cuts = (attainable(mapped_ranks(own, partial(min, rank)), core.shape) for rank in ranks)
-        return [truncated_with_loss(small, cut)[1] / (energy(core) or 1) for cut in cuts]
+        return [lost / (energy(core) or 1) for lost in losses_of_cuts(small, cuts)]
 
     def _spectra(self, names: Sequence[str]) -> dict[str, Array]:
         core = self._orthonormal().core.astype(np.float64)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ... import _core
 from ..._base.checks import model_dtype, place_of
-from ..._base.types import Array
+from ..._base.types import TEXT, Array
 from ..._data.foreign import as_real_array, is_a, is_scipy_sparse, labelling_of
 from ..._data.labels.labelling import Labelling, check_labelling, label_places
 from ..._data.observed import Observed
@@ -24,6 +24,8 @@ from ..protocol import PassCost
 
 # Smaller slices are joined into blocks of about this many numbers, which stay in the cache.
 _BLOCK_NUMBERS = 1 << 16
+
+_Slices = tuple[list[Any], Labelling, list[Array | None]]  # last, the labels of each one's own rows
 # A thread is started only for blocks that hold this many numbers together.
 _THREAD_NUMBERS = 1 << 19
 
@@ -66,6 +68,7 @@ class Ragged:
     transpose, and stand in for data of the given `energy`."""
 
     can_reread, error_sketch = True, None
+    row_labels: Array | None = None  # of all the slices' rows in turn, if any slice has some
 
     def __init__(
         self,
@@ -166,7 +169,9 @@ def as_ragged(x: Any, like: Labelling | None = None) -> Ragged:
     if any(isinstance(own, Observed) or np.ma.is_masked(own) for own in listed):
         raise TypeError("PARAFAC2 needs every cell; fill the gaps with ts.complete first")
     x = list(x) if isinstance(x, Iterator | ValuesView) else x
-    slices, labelling = _of_list(x) if isinstance(x, list | tuple | Mapping) else _of_tensor(x)
+    slices, labelling, texts = (
+        _of_list(x) if isinstance(x, list | tuple | Mapping) else _of_tensor(x)
+    )
     if like is not None:
         places = _column_places(labelling, like, "the data")
         slices = slices if places is None else [matrix[:, places] for matrix in slices]
@@ -187,26 +192,37 @@ def as_ragged(x: Any, like: Labelling | None = None) -> Ragged:
         blocks = [
             np.vstack([slices[k] for k in run]) if run[1:] else slices[run[0]] for run in runs
         ]
-    return Ragged(blocks, Layout(lengths), labelling)
+    source = Ragged(blocks, Layout(lengths), labelling)
+    if any(own is not None for own in texts):
+        pairs = zip(texts, lengths, strict=True)
+        source.row_labels = np.concatenate(
+            [numbered(n) if own is None else own for own, n in pairs]
+        )
+    return source
 
 
-def _of_tensor(x: Any) -> tuple[list[Any], Labelling]:
+def numbered(count: int) -> Array:
+    """The labels that pandas gives by default."""
+    return np.arange(count).astype(TEXT)
+
+
+def _of_tensor(x: Any) -> _Slices:
     tensor = as_tensor(x)
     if len(tensor.shape) != 3 or not tensor.shape[0]:
         raise ValueError(f"PARAFAC2 takes a list of matrices or three modes, not {tensor.shape}")
     labelling = labelling_of(x) or labelling_of(tensor) or Labelling()
     if not isinstance(tensor, SparseTensor):
-        return list(as_real_array(tensor, "the tensor")), labelling
+        return list(as_real_array(tensor, "the tensor")), labelling, []
     from scipy.sparse import csr_array
 
     (count, rows, columns), (k, i, j) = tensor.shape, tensor.coords.astype(np.int64)
     tall = csr_array((tensor.values, (k * rows + i, j)), (count * rows, columns))
-    return [tall[k * rows : (k + 1) * rows] for k in range(count)], labelling
+    return [tall[k * rows : (k + 1) * rows] for k in range(count)], labelling, []
 
 
-def _of_list(x: Any) -> tuple[list[Any], Labelling]:
+def _of_list(x: Any) -> _Slices:
     slices: list[Any] = []
-    first = Labelling()
+    first, texts = Labelling(), []
     for name, given in x.items() if isinstance(x, Mapping) else enumerate(x):
         what, own = f"slice {name!r}", labelling_of(given) or Labelling()
         given = _as_scipy(given) if isinstance(given, SparseTensor) and given.ndim == 2 else given
@@ -216,7 +232,8 @@ def _of_list(x: Any) -> tuple[list[Any], Labelling]:
         if matrix.ndim != 2:
             raise ValueError(f"{what} must be a matrix, but has shape {matrix.shape}")
         if is_a(given, "pandas", "DataFrame"):
-            own = check_labelling(matrix.shape, None, [None, given.columns])
+            own = check_labelling(matrix.shape, None, given.axes)
+        texts.append(own.texts(0))
         own = Labelling().with_modes([None, None, (own, 1)])
         first = first if slices else own
         if (places := _column_places(own, first, what)) is not None:
@@ -230,7 +247,7 @@ def _of_list(x: Any) -> tuple[list[Any], Labelling]:
     if not slices:
         raise ValueError("there are no slices")
     keys = check_labelling((len(slices),), None, [list(x) if isinstance(x, Mapping) else None])
-    return slices, Labelling().with_modes([(keys, 0), None, (first, 2)])
+    return slices, Labelling().with_modes([(keys, 0), None, (first, 2)]), texts
 
 
 def _as_scipy(x: SparseTensor) -> Any:
