@@ -15,6 +15,10 @@ namespace {
 
 // Before cells are looked up, modes are multiplied out into arrays of at most so many numbers.
 constexpr Size kMostMultipliedOut = Size{1} << 23;
+// A matrix product does so many multiplications in the time that one cell does one,
+constexpr Size kProductSpeed = 12;
+// and a cell's visit to an array takes as long as so many of its own.
+constexpr Size kCellCost = 100;
 // Cells go through the tree in batches of at most so many, and of about so many numbers.
 constexpr Size kBatchCells = 64;
 constexpr Size kBatchNumbers = Size{1} << 15;
@@ -346,8 +350,12 @@ void network_cells(Network<double> network, Matrix<const std::int64_t> coords, b
   const auto is_shared = [&](Size v, const Axis& bond) {
     const Tensor<double>& target = network[neighbour(network, v, bond.label)];
     const Size slices = slices_in(network[v]);
-    return slices <= count / 2 / slices_in(target) &&
-           slices <= kMostMultipliedOut / (target.size() / bond.length);
+    const Size rest = target.size() / bond.length;
+    if (slices > kMostMultipliedOut / rest) return false;
+    const Size own = slices_in(target);
+    const Size slab = target.size() / own;
+    const Size each = (own == 1 ? slab / kProductSpeed : slab) + kCellCost;
+    return slices * (target.size() / kProductSpeed + rest) / each < count;
   };
   for (Size leaf = 0; !rescales && (leaf = next_leaf(network, is_shared)) >= 0;) {
     absorb(network, leaf, watch, team);
@@ -361,7 +369,7 @@ void network_cells(Network<double> network, Matrix<const std::int64_t> coords, b
   for (Node& node : nodes) {
     if (length(node.children) > 1)
       stride = std::max(stride, padded<double>(node.slab / node.depth(0)));
-    flops += node.slab + 100;
+    flops += node.slab + kCellCost;
     if (is_batched(node)) {
       node.tensor.storage = with_overhang(node.tensor.data, node.slab);
       node.tensor.data = node.tensor.storage.data();

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <array>
 #include <new>
+#include <utility>
 
 #include "ops/common/padded.hpp"
 
@@ -52,7 +53,8 @@ template <class T>
 void multiply_stack(const StackedProduct<T>& task, T* out, RangeWatch& watch, Team& team) {
   const Size rows = task.left.rows;
   const Size depth = task.left.cols;
-  const Size tile = 3 * kernels<T>().lanes;
+  const Size lanes = kernels<T>().lanes;
+  const Size tile = 3 * lanes;
   const Size widest = std::min(round_up(ceil_div(kPanelBytes, depth * Size{sizeof(T)}), tile),
                                padded<T>(task.cols));
   const Size panels = ceil_div(task.cols, widest);
@@ -60,33 +62,41 @@ void multiply_stack(const StackedProduct<T>& task, T* out, RangeWatch& watch, Te
   const Size steps = task.count * panels * runs;
   const Size height = std::min(rows, kPanelRows);
   team.share_blocks(steps, grain_for(steps, height * depth * widest, team), [&](Range block) {
-    const Buffer<T> room((depth + height) * widest);
+    const Buffer<T> room(depth * widest + height * lanes);
     T* spare = room.data() + depth * widest;
     const std::array<Id, kPanelRows> parents{};
     watch.during([&] {
       for (Size step = block.begin; step < block.end; ++step) {
         const Size matrix = step / runs / panels;
-        const Size column = step / runs % panels * widest;
+        const Size first = step / runs % panels * widest;
+        const Size end = std::min(first + widest, task.cols);
         const Size row = step % runs * kPanelRows;
-        const Size cols = std::min(widest, task.cols - column);
         const Size count = std::min(kPanelRows, rows - row);
-        const Size width = padded<T>(cols);
-        if (step == block.begin || row == 0)
-          task.pack(matrix, {column, column + cols}, room.data());
-        T* to = out + (matrix * rows + row) * task.cols + column;
-        kernels<T>().row_products({.count = count,
-                                   .rows = task.left.row(row),
-                                   .row_stride = depth,
-                                   .row_ids = nullptr,
-                                   .matrices = room.data(),
-                                   .matrix_stride = 0,
-                                   .parents = parents.data(),
-                                   .depth = depth,
-                                   .width = width,
-                                   .out = width == cols ? to : spare,
-                                   .out_stride = width == cols ? task.cols : width,
-                                   .out_ids = nullptr});
-        if (width > cols) copy_rows(count, cols, spare, width, to, task.cols);
+        // What is left after the whole vectors is taken as one that overlaps them, if there are
+        // any.
+        const Size cut = end - (end - first) % lanes;
+        const Range rest{cut < end ? std::max(end - lanes, first) : end, end};
+        for (const auto& [columns, panel] :
+             {std::pair(Range{first, cut}, room.data()),
+              std::pair(rest, room.data() + depth * (cut - first))}) {
+          if (columns.size() == 0) continue;
+          if (step == block.begin || row == 0) task.pack(matrix, columns, panel);
+          T* to = out + (matrix * rows + row) * task.cols + columns.begin;
+          const bool is_narrow = columns.size() < lanes;
+          kernels<T>().row_products({.count = count,
+                                     .rows = task.left.row(row),
+                                     .row_stride = depth,
+                                     .row_ids = nullptr,
+                                     .matrices = panel,
+                                     .matrix_stride = 0,
+                                     .parents = parents.data(),
+                                     .depth = depth,
+                                     .width = std::max(columns.size(), lanes),
+                                     .out = is_narrow ? spare : to,
+                                     .out_stride = is_narrow ? lanes : task.cols,
+                                     .out_ids = nullptr});
+          if (is_narrow) copy_rows(count, columns.size(), spare, lanes, to, task.cols);
+        }
       }
     });
   });

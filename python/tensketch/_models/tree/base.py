@@ -74,9 +74,9 @@ class TreeModel(Model):
         form = normalised(self._form).form
         for v, core in enumerate(form.arrays):
             # A mode may be turned at will, so a long one shrinks to the size of its bonds.
-            if len(core) > core[0].size:
-                triangle = qr(core.reshape(len(core), -1))[1]
-                form = form.with_core(v, triangle.reshape(-1, *core.shape[1:]))
+            if len(core) > (size := core[0].size):
+                small = np.eye(size) if core.ndim == 2 else qr(core.reshape(-1, size))[1]
+                form = form.with_core(v, small.reshape(-1, *core.shape[1:]))
         return [truncated(form, (rank,) * form.tree.root, returns=False)[1] for rank in ranks]
 
     def _spectra(self, names: Sequence[str]) -> dict[str, Array]:
