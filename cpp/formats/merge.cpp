@@ -15,7 +15,7 @@ __extension__ using WideKey = unsigned __int128;
 using NewIds = std::vector<std::vector<Buffer<Id>>>;
 
 // The keys of a block stay in cache while each column is packed into them.
-constexpr Size kPackGrain = 1024;
+constexpr Size kKeyGrain = 1024;
 
 Size bits_of(Size extent) {
   return std::bit_width(static_cast<std::uint64_t>(extent));
@@ -61,8 +61,8 @@ void merge_pair(const Entry* from, Size first_count, Size count, Entry* out) {
 template <class Entry, class V>
 void pack(const SortedEntries<V>& entries, const std::vector<Buffer<Id>>& new_ids, const Coo& sum,
           Entry* out) {
-  for (Size begin = 0; begin < length(entries.values); begin += kPackGrain) {
-    const Size end = std::min(begin + kPackGrain, length(entries.values));
+  for (Size begin = 0; begin < length(entries.values); begin += kKeyGrain) {
+    const Size end = std::min(begin + kKeyGrain, length(entries.values));
     const V* values = entries.values.data();
     for (Size e = begin; e < end; ++e) out[e] = {0, values[e]};
     for (Size mode = 0; mode < sum.order(); ++mode) {
@@ -77,8 +77,8 @@ void pack(const SortedEntries<V>& entries, const std::vector<Buffer<Id>>& new_id
 template <class V, class Entry>
 void unpack(const Entry* entries, Range place, const Coo& sum) {
   V* values = std::get<Buffer<V>>(sum.values).data() + place.begin;
-  for (Size begin = 0; begin < place.size(); begin += kPackGrain) {
-    const Size end = std::min(begin + kPackGrain, place.size());
+  for (Size begin = 0; begin < place.size(); begin += kKeyGrain) {
+    const Size end = std::min(begin + kKeyGrain, place.size());
     for (Size e = begin; e < end; ++e) values[e] = entries[e].value;
     for (Size mode = sum.order() - 1, shift = 0; mode >= 0; --mode) {
       Id* ids = sum.ids[mode].data() + place.begin;

@@ -32,9 +32,8 @@ def _as_matrix(tall: Array) -> Array:
 def take_rows(tall: Array, numbers: Array, pads: bool = False) -> Array:
     """tall[numbers]. With `pads`, they are padded if those of `tall` are, as kernels take them."""
     part = None, _as_matrix(tall), numbers.astype(np.int32, copy=False)
-    return _core.joined_rows([part], len(numbers), pads, thread_count()).reshape(
-        len(numbers), *tall.shape[1:]
-    )
+    rows = _core.joined_rows([part], len(numbers), pads, thread_count())
+    return rows.reshape(len(numbers), *tall.shape[1:])
 
 
 def joined_rows(parts: Sequence[tuple[Array, Array]], count: int, pads: bool = False) -> Array:
@@ -113,10 +112,6 @@ class Rows:
         """The place of each of the `count` rows that are here, among all the rows."""
         return np.arange(count)
 
-    def places(self, numbers: Array) -> Array:
-        """The inverse of `numbers`."""
-        return numbers
-
     def take(self, tall: Array, numbers: Array) -> Array:
         """A few of all the rows, on every process."""
         return tall[numbers]
@@ -182,13 +177,10 @@ class DividedRows(Rows):
     def numbers(self, count: int) -> Array:
         return self._owned.astype(np.int64)
 
-    def places(self, numbers: Array) -> Array:
-        return np.searchsorted(self._owned, numbers)
-
     def take(self, tall: Array, numbers: Array) -> Array:
         is_here = np.isin(numbers, self._owned)
         taken = np.zeros((*np.shape(numbers), *tall.shape[1:]), tall.dtype)
-        taken[is_here] = tall[self.places(np.asarray(numbers)[is_here])]
+        taken[is_here] = tall[np.searchsorted(self._owned, np.asarray(numbers)[is_here])]
         return self._processes.sum(taken)
 
     def placed(self, tall: Array, numbers: Array, count: int) -> Array:

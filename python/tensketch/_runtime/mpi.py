@@ -98,7 +98,8 @@ class _HeldInterrupts:
             self._usual(*held[0])
 
     def close(self) -> None:
-        if signal.getsignal(signal.SIGINT) is self:
+        handler: object = signal.getsignal(signal.SIGINT)
+        if handler is self:
             signal.signal(signal.SIGINT, self._usual)
 
 
