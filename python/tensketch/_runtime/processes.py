@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from .._base.checks import holding
 from .._base.memory import memory_limited_to, sparing_memory
 from .._base.types import Array
 from .threads import check_threads, using_threads
+
+if TYPE_CHECKING:
+    from .mpi import MpiProcesses
 
 T = TypeVar("T")
 
@@ -85,22 +88,29 @@ def shared_result(result: T, processes: Processes) -> T:
 
 
 @contextmanager
+def connected(comm: Any) -> Iterator["MpiProcesses"]:
+    """The ranks of a call. An error on one is raised on all."""
+    from .mpi import MpiProcesses
+
+    processes = MpiProcesses(comm)
+    try:
+        yield processes
+    except BaseException as error:
+        processes.finish(error)
+        raise
+    processes.finish(None)
+
+
+@contextmanager
 def together(comm: Any, threads: int | None = None) -> Iterator[Processes]:
     """The ranks of a call, with its threads set. Each takes the same decisions as the others."""
     if comm is None:
         with using_threads(threads):
             yield ALONE
         return
-    from .mpi import MpiProcesses
-
-    processes = MpiProcesses(comm)
-    try:
+    with connected(comm) as processes:
         cores, memory = processes.node_allowance()
         count = min(processes.gather(cores if threads is None else check_threads(threads)))
         are_many = processes.count > FEW_RANKS
         with using_threads(count), memory_limited_to(memory), sparing_memory(are_many):
             yield processes
-    except BaseException as error:
-        processes.finish(error)
-        raise
-    processes.finish(None)

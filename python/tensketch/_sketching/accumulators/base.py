@@ -17,7 +17,7 @@ from ..._data.labels.alignment import Alignment
 from ..._data.labels.labelling import Labelling, packed, saved_labelling, unpacked
 from ..._data.sparse_tensor import SparseTensor
 from ..._data.stream import Stream, blocks_of, check_offset, moved, seen_labelling, stream_like
-from ..._runtime.processes import together
+from ..._runtime.processes import connected, together
 from ..._runtime.threads import using_threads
 from ..._sources.adapt import as_tensor
 from ..._sources.linear_sketches import few_rows, place_of
@@ -179,7 +179,8 @@ class Accumulator(SavedSketch):
         Returns:
             A new sketch of the sum, on every rank.
         """
-        with together(comm) as processes:
+        # Sharing out the cores and the memory would take longer than most sums.
+        with together(None) if comm is None else connected(comm) as processes:
             processes.require_same({"the kind of sketch": self._KIND, **self._settings()})
             total = self._merged(processes.gather(self._notes))
             total._sums = RunningSums(list(map(processes.sum, self._sums_like(total).values())))

@@ -184,23 +184,27 @@ class NodeSketch(SupportsFewRows):
         (mode, children), inner, outer = maps.tree.nodes[v], maps.tree.below[v], maps.outer.modes(v)
         shape, duals = maps.sketch_shape(v, array.shape), self.duals or maps.reductions(v)
         sides = shape[1:-1] if duals is None else [dual.shape[1] for dual in duals]
-        result = np.zeros((shape[0], *sides, shape[-1]))
         moved = array.transpose(*inner, *outer)
         inner_cells = min(math.prod(moved.shape[: len(inner)]), NodeSums.inner_cells)
         outer_cells = math.prod(moved.shape[len(inner) :])
         columns = min(outer_cells, NodeSums.box_cells // max(inner_cells, shape[-1]))
+        rows = NodeSums.box_cells // max(columns, shape[-1])
+        if columns == outer_cells and moved.flags.c_contiguous and moved.dtype == np.float64:
+            rows = 4 * NodeSums.box_cells // shape[-1]  # only the product takes memory
+        boxes = list(row_major_boxes(moved.shape[: len(inner)], rows))
+        result = np.zeros((shape[0], *sides, shape[-1]))
         for rest in row_major_boxes(moved.shape[len(inner) :], columns):
             (gaussian,) = self._kept(self._outer_rows, slices, outer, rest)
             gaussian = gaussian if scale == 1 else gaussian * scale
-            for box in row_major_boxes(
-                moved.shape[: len(inner)], NodeSums.box_cells // max(columns, shape[-1])
-            ):
+            for box in boxes:
                 cells = self._kept(self._inner_cells, slices, inner, box)
                 product = _times(moved[(*box, *rest)].reshape(-1, len(gaussian)), gaussian)
                 product = product.reshape(*map(len, cells), -1, shape[-1])
                 for axis, (own, side) in enumerate(zip(cells, sides, strict=True)):
                     product = _hashed(product, axis, own, side, duals[axis] if duals else None)
                 part = product.transpose(-2, *range(len(children)), -1)
+                if len(boxes) == 1 and columns == outer_cells:
+                    return np.array(part, order="C")
                 result[slice(None) if mode is None else box[-1]] += part
         return result
 
@@ -250,6 +254,8 @@ def _hashed(tensor: Array, axis: int, cells: Array, size: int, dual: Array | Non
     if dual is not None:
         buckets, signs = split_cells(cells)
         return mode_product(tensor, np.einsum("icr,ic->ri", dual[buckets], signs), axis)
+    if cells.shape == (size, 1) and (cells[:, 0] == np.arange(size)).all():
+        return tensor
     before, after = tensor.shape[:axis], tensor.shape[axis + 1 :]
     stack = tensor.reshape(math.prod(before), len(cells), -1)
     sums = _core.sparse_sign_times(cells, size, 1.0, stack, thread_count())

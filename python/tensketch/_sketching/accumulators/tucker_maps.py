@@ -65,14 +65,16 @@ def sizes_for_memory(shape: OpenShape, memory: int, whole: Sequence[int] = ()) -
     """The largest k that fits. The modes in `whole` are not sketched."""
 
     def sizes(k: int) -> Sizes:
-        return checked_sizes(shape, [side if m in whole else k for m, side in enumerate(shape)])
+        ks = [side if side and (side < k or m in whole) else k for m, side in enumerate(shape)]
+        ss = [min(2 * k + 1, side or 2 * k + 1) for k, side in zip(ks, shape, strict=True)]
+        return Sizes(tuple(ks), tuple(ss))
 
     if (least := 8 * sizes(1).numbers(shape)) > check_int(memory, "memory", least=1):
         raise ValueError(
             f"memory={memory} is too small; the smallest sketch of this shape takes {least} bytes "
             f"({format_bytes(least)})"
         )
-    ks = range(min(memory, MAX_SIDE), 0, -1)
+    ks = range(min(memory, max(side or MAX_SIDE for side in shape)), 0, -1)
     at = bisect_left(ks, True, hi=len(ks) - 1, key=lambda k: 8 * sizes(k).numbers(shape) <= memory)
     return sizes(ks[at])
 
@@ -187,13 +189,13 @@ class TuckerMaps:
         return piece.khatri_rao_times(matrices, mode)[:, :k]
 
     def _rows(self, role: str, mode: int, indices: Array, columns: int) -> Array:
-        random, side = self._random.named(role).child(mode), self.shape[mode]
-        draw = random.sparse_signs if self.kind == "sparse-khatri-rao" else random.normal
-        if side is None or side * columns > TuckerSizes.kept_numbers:
-            return draw(indices, columns)
         if (role, mode) not in self._kept:
+            random, side = self._random.named(role).child(mode), self.shape[mode]
+            draw = random.sparse_signs if self.kind == "sparse-khatri-rao" else random.normal
+            if side is None or side * columns > TuckerSizes.kept_numbers:
+                return draw(indices, columns)
             self._kept[role, mode] = draw(side, columns)
-        return self._kept[role, mode][indices]
+        return self._kept[role, mode].take(indices, axis=0)
 
     def _gaussian_rows(self, mode: int) -> Callable[[Sequence[Array]], Array]:
         random = self._random.named("fibres").child(mode)

@@ -94,9 +94,8 @@ class Embedding:
         with using_threads(), np.errstate(over="ignore", invalid="ignore"):
             if isinstance(data, SparseTensor):
                 return finite_result(self._apply_sparse(data), data.values)
-            slices = {label: np.arange(label.size) for label in layout.raw}
             block = Labelled(data, tuple(layout.output))
-            sketch = embed_dense(layout, self._gaussians, block, slices, model_dtype(data.dtype))
+            sketch = embed_dense(layout, self._gaussians, block, {}, model_dtype(data.dtype))
             return finite_result(sketch, data)
 
     def __getstate__(self) -> State:

@@ -29,13 +29,12 @@ class Labelled(NamedTuple):
 
     def grouped(self, *groups: Sequence[Label]) -> Array:
         """The array with one axis for each group of labels."""
-        axes, shape = _grouping(self.labels, self.array.shape, groups)
+        axes, shape = _grouping(self.labels, self.array.shape, *map(tuple, groups))
         return self.array.transpose(axes).reshape(shape)
 
 
-def _grouping(
-    labels: Labels, shape: Shape, groups: Iterable[Sequence[Label]]
-) -> tuple[list[int], list[int]]:
+@functools.lru_cache(1024)
+def _grouping(labels: Labels, shape: Shape, *groups: Labels) -> tuple[list[int], list[int]]:
     places = [[labels.index(label) for label in group] for group in groups]
     axes = [axis for group in places for axis in group]
     return axes, [math.prod([shape[axis] for axis in group]) for group in places]
@@ -51,10 +50,13 @@ def _product_of(
     inner = [label for label in larger if label in shared and label in summed]
     stack = [label for label in shared if label not in inner]
     rows, cols = ([label for label in side if label not in shared] for side in (left, right))
-    left_axes, left_sides = _grouping(left, left_shape, (stack, rows, inner))
-    right_axes, right_sides = _grouping(right, right_shape, (stack, inner, cols))
+    left_axes, left_sides = _grouping(left, left_shape, *map(tuple, (stack, rows, inner)))
+    right_axes, right_sides = _grouping(right, right_shape, *map(tuple, (stack, inner, cols)))
     shape = [left_shape[left.index(label)] for label in stack + rows]
     shape += [right_shape[right.index(label)] for label in cols]
+
+    if left_sides[0] == 1:  # NumPy multiplies a stack of one more slowly
+        left_sides, right_sides = left_sides[1:], right_sides[1:]
 
     def multiply(a: Array, b: Array) -> Array:
         a, b = a.transpose(left_axes), b.transpose(right_axes)
@@ -75,7 +77,7 @@ def reshaped(given: Labelled, step: Operand) -> Labelled:
     others = [label for label in given.labels if label not in step.takes]
     flat = given.grouped(*([label] for label in others), step.takes)
     if missing := volume(step.gives) - flat.shape[-1]:
-        flat = np.pad(flat, [(0, 0)] * len(others) + [(0, missing)])
+        flat = np.concatenate([flat, np.zeros((*flat.shape[:-1], missing), flat.dtype)], axis=-1)
     shape = given.sides(others) + [label.size for label in step.gives]
     return Labelled(flat.reshape(shape), (*others, *step.gives))
 
@@ -97,14 +99,22 @@ class Gaussians:
         self._random = Random(seed).named("embedding")
         self._kept: dict[tuple[frozenset[int | str], np.dtype[Any]], Array] = {}
 
+    def whole(self, tensor: Operand, dtype: np.dtype[Any]) -> Array:
+        if (found := self._kept.get((tensor.parts, dtype))) is None:
+            found = self._rows(tensor, dtype, tensor.labels[0].size)
+            self._kept[tensor.parts, dtype] = found
+        return found
+
     def draw(self, tensor: Operand, dtype: np.dtype[Any], rows: Array | None = None) -> Labelled:
         """The tensor, or some rows along its first label."""
-        key, side = (tensor.parts, dtype), tensor.labels[0].size
-        if key not in self._kept:
-            if rows is not None and len(rows) < _WORTH_KEEPING * side:
-                return Labelled(self._rows(tensor, dtype, rows), tensor.labels)
-            self._kept[key] = self._rows(tensor, dtype, side)
-        return Labelled(self._kept[key] if rows is None else self._kept[key][rows], tensor.labels)
+        if rows is None:
+            return Labelled(self.whole(tensor, dtype), tensor.labels)
+        if (
+            len(rows) < _WORTH_KEEPING * tensor.labels[0].size
+            and (tensor.parts, dtype) not in self._kept
+        ):
+            return Labelled(self._rows(tensor, dtype, rows), tensor.labels)
+        return Labelled(self.whole(tensor, dtype).take(rows, axis=0), tensor.labels)
 
     def _rows(self, tensor: Operand, dtype: np.dtype[Any], rows: int | Array) -> Array:
         count, width = rows if isinstance(rows, int) else len(rows), volume(tensor.labels[1:])
@@ -118,7 +128,19 @@ class Gaussians:
 
 
 # Finished partial sketches, by the parts that they are made of.
-Partials = dict[frozenset[int | str], Labelled]
+Partials = dict[frozenset[int | str], Array]
+
+
+@functools.lru_cache(1024)
+def _function_of(step: Operand) -> Callable[..., Array]:
+    """From the arrays of a step's inputs to its own. Each has its operand's labels."""
+    first, *others = step.inputs
+    if step.kind == "contract":
+        summed = tuple(label for label in first.labels if label not in step.labels)
+        return _product_of(first.labels, first.shape, others[0].labels, others[0].shape, summed)[0]
+    if step.kind == "reduce":
+        return lambda array: reduced(Labelled(array, first.labels), step.labels).array
+    return lambda array: reshaped(Labelled(array, first.labels), step).array
 
 
 def evaluate(
@@ -128,23 +150,18 @@ def evaluate(
     partials: Partials | None = None,
 ) -> Array:
     """The sketch. Results found in `partials` are not made again, and new ones are added to it."""
-    dtype, stack = next(iter(tensors.values())).dtype, list[Labelled]()
+    dtype, stack = next(iter(tensors.values())).dtype, list[Array]()
     known = dict(partials or {})
     for operand in layout.root.walk(known) if known else layout.order:
-        if operand.inputs and operand.parts in known:
-            result = known[operand.parts]
-        elif operand.kind == "contract":
-            right = stack.pop()
-            result = product(stack.pop(), right, layout.summed[operand])
+        if operand.kind == "data":
+            stack.append(tensors[int(*operand.parts)])
         elif operand.kind == "gaussian":
-            result = gaussians.draw(operand, dtype)
-        elif operand.kind == "data":
-            result = Labelled(tensors[int(*operand.parts)], operand.labels)
-        elif operand.kind == "reduce":
-            result = reduced(stack.pop(), operand.labels)
+            stack.append(gaussians.whole(operand, dtype))
+        elif operand.parts in known:
+            stack.append(known[operand.parts])
         else:
-            result = reshaped(stack.pop(), operand)
-        if partials is not None and operand.inputs and len(operand.labels) <= 1 + len(layout.kept):
-            partials[operand.parts] = result
-        stack.append(result)
-    return stack[0].grouped(layout.bundle, *([label] for label in layout.kept))
+            count = len(operand.inputs)
+            stack[-count:] = [_function_of(operand)(*stack[-count:])]
+            if partials is not None and len(operand.labels) <= 1 + len(layout.kept):
+                partials[operand.parts] = stack[-1]
+    return Labelled(stack[0], layout.root.labels).grouped(*layout.groups)

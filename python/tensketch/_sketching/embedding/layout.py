@@ -34,6 +34,7 @@ class Layout:
         self.network, self.root = network, root
         self.output, self.raw, self.bundle = output, raw, bundle
         self.kept = [label for label in output if label not in raw]
+        self.groups = tuple(bundle), *[(label,) for label in self.kept]  # the axes of a result
         self.size = volume(self.bundle)
         self.maps = linearized(self.root, self.raw)
         self.gaussians = [step for step in self.maps if step.kind == "gaussian"]
@@ -50,12 +51,6 @@ class Layout:
     @functools.cached_property
     def order(self) -> list[Operand]:
         return self.root.walk()
-
-    @functools.cached_property
-    def summed(self) -> dict[Operand, tuple[Label, ...]]:
-        """The labels that each step takes away from its first input."""
-        steps = (step for step in self.order if step.inputs)
-        return {s: tuple(x for x in s.inputs[0].labels if x not in s.labels) for s in steps}
 
     @functools.cached_property
     def peak_memory(self) -> int:

@@ -24,7 +24,7 @@ def volume(labels: Sequence[Label]) -> int:
 class Operand:
     kind: Literal["data", "gaussian", "reduce", "split", "contract"]
     labels: tuple[Label, ...]
-    ends_met: Mapping[Label, int]
+    ends_met: Mapping[Label, int]  # in the order of the labels
     parts: frozenset[int | str]  # the numbers of its data tensors, and the names of the rest
     inputs: tuple["Operand", ...] = field(default=(), repr=False)
     flops: int = 0
@@ -36,7 +36,7 @@ class Operand:
 
     @property
     def shape(self) -> Shape:
-        return tuple(label.size for label in self.labels)
+        return tuple([label.size for label in self.labels])
 
     @property
     def cells(self) -> int:
@@ -98,18 +98,20 @@ def split(operand: Operand, takes: Sequence[Label], gives: Sequence[Label]) -> O
 
 def contract(left: Operand, right: Operand) -> Operand:
     """The labels come out in the order of a stacked matrix product."""
-    met, stack, flops = {label: left.ends_met[label] for label in left.labels}, [], 2
-    for label in right.labels:
-        met[label] = met.get(label, 0) + right.ends_met[label]
-    for label, ends in list(met.items()):
-        flops *= label.size
-        if ends >= label.ends:
+    met, stack, flops = dict(left.ends_met), set(), 2 * volume(left.labels)
+    for label, ends in right.ends_met.items():
+        if (before := met.get(label)) is None:
+            met[label], flops = ends, flops * label.size
+        elif before + ends < label.ends:
+            met[label] = before + ends
+            stack.add(label)
+        else:
             del met[label]
-        elif label in left.ends_met and label in right.ends_met:
-            stack.append(label)
+    if stack:
+        met = {label: met[label] for label in sorted(met, key=lambda label: label not in stack)}
     return Operand(
         "contract",
-        tuple(dict.fromkeys([*stack, *met])),
+        tuple(met),
         met,
         left.parts | right.parts,
         (left, right),

@@ -49,17 +49,17 @@ def embed_dense(
     dtype: np.dtype[Any],
     scale: float = 1.0,
 ) -> Array:
-    """`slices` places the block along each sketched index. Its other axes are kept."""
+    """`slices` places the block along the sketched indices that it has only a part of."""
     long, labels, steps = _long_labels(layout), list(block.labels), list(layout.maps)
     others = [label for label in labels if label not in layout.raw]
     # Plain matrices go through the tiled kernel, which reads the block where it lies.
     matrices: dict[int, Array] = {}
     for label in layout.raw:
         axis, leaf = labels.index(label), long.get(label)
-        if leaf is None and len(slices[label]) < label.size:
+        if leaf is None and block.array.shape[axis] < label.size:
             matrices[axis] = _one_hot(slices[label], label, dtype)
         elif leaf is not None and len(leaf.takes) == 1 and leaf.gives[0] not in labels:
-            matrices[axis] = gaussians.draw(leaf, dtype, slices[label]).array
+            matrices[axis] = gaussians.draw(leaf, dtype, slices.get(label)).array
             labels[axis] = leaf.gives[0]
             steps.remove(leaf)
     sides = [matrices[a].shape[1] if a in matrices else n for a, n in enumerate(block.array.shape)]

@@ -8,6 +8,9 @@ from typing import NamedTuple
 from .network import Network, Tree
 from .operands import Label, Operand, abcd, cheapest, contract, data, gaussian, split, volume
 
+# The ratios to the ideal split that are tried.
+_NEARBY = [2 ** (step / 8) for step in range(-4, 5)]
+
 
 class Sketched(NamedTuple):
     """Part of the network, with its sketched indices gathered into a bundle of labels."""
@@ -55,6 +58,8 @@ class Problem:
         chain = [self._firsts[index]]
         while chain[-1] in self._parents and self.free[self._parents[chain[-1]]] == index:
             chain.append(self._parents[chain[-1]])
+        if len(chain) == 1:
+            return chain[0]
         costs = self.costs_along(chain, self.labels[index].size, size)
         return chain[costs.index(min(costs))]
 
@@ -76,7 +81,10 @@ class _Planner:
 
     def __init__(self, problem: Problem, size: int) -> None:
         self.problem, self.size = problem, size
-        self._points = {i: problem.cheapest_point(i, self.leaf_size(i)) for i in problem.sketched}
+        self._due: dict[Tree, list[str]] = {}  # the longest first
+        for index in sorted(problem.sketched, key=lambda index: -problem.labels[index].size):
+            point = problem.cheapest_point(index, self.leaf_size(index))
+            self._due.setdefault(point, []).append(index)
 
     def leaf_size(self, index: str) -> int:
         return min(self.size, self.problem.labels[index].size)
@@ -98,8 +106,8 @@ class _Planner:
             state = (self.merge if left.bundle and right.bundle else _joined)(left, right)
         else:
             state = Sketched(self.problem.plain[node])
-        due = [index for index, point in self._points.items() if point is node]
-        due.sort(key=lambda index: -self.problem.labels[index].size)
+        if (due := self._due.get(node)) is None:
+            return state
         operand, labels = state.operand, []
         for index in due:
             matrix = self.leaf(index)
@@ -175,7 +183,7 @@ class _Network(_Tree):
         yield a * b * length * m * (own + c), first, second, None
         # W = ((U G₁) V) G₂, with V's sketch index split into alpha = √(c m / b) and m / alpha
         ideal = math.sqrt(c * length * m / (b * own))
-        for alpha in sorted({round(ideal * 2 ** (step / 8)) for step in range(-4, 5)}):
+        for alpha in sorted({round(ideal * ratio) for ratio in _NEARBY}):
             if 1 < alpha < length:
                 q = -(-length // alpha)
                 yield a * m * (b * alpha * (own + c * q) + c * q * m), first, second, alpha

@@ -150,26 +150,23 @@ class HashedOperator(Operator):
 
         stored, is_csr = self._whole(), matrix.format == "csr"
         values = values if self._depth == 1 else values * stored.weight
-        length, start, blocks = matrix.shape[1 if is_csr else 0], 0, []
-        for number, size in enumerate(self._sizes):
-            cells = stored.cells[:, number] - np.uint32(start) if start else stored.cells[:, 0]
-            tables, start = ([0 if is_csr else 1], [cells], size), start + size
-            blocks.append(
-                _core.sketch_compressed(
-                    matrix.indptr, matrix.indices, values, length, tables, thread_count()
-                )
-            )
+        length, sizes, cells = matrix.shape[1 if is_csr else 0], self._sizes, stored.cells.T
+        if len(sizes) > 1:
+            firsts = np.array([0, *itertools.accumulate(sizes[:-1])], np.uint32)
+            cells = np.subtract(cells, firsts[:, None], order="C")
+        given, threads = (matrix.indptr, matrix.indices, values, length), thread_count()
+        blocks = [
+            _core.sketch_compressed(*given, ([0 if is_csr else 1], [own], size), threads)
+            for own, size in zip(cells, sizes, strict=True)
+        ]
         if is_csr and len(blocks) > 1:  # the rows of the blocks follow each other
             numbers, indices, starts = zip(*blocks, strict=True)
-            offsets = itertools.accumulate(map(len, numbers), initial=0)
-            ends = [
-                np.add(own[1:], at, dtype=np.int64)
-                for own, at in zip(starts, offsets, strict=False)
-            ]
-            blocks = [tuple(map(np.concatenate, (numbers, indices, [[0], *ends])))]
+            ends = np.concatenate([[0], *(own[1:] for own in starts)])
+            ends[1:] += np.repeat([0, *itertools.accumulate(map(len, numbers[:-1]))], sizes)
+            blocks = [(np.concatenate(numbers), np.concatenate(indices), ends)]
         if len(blocks) == 1:
             return type(matrix)(blocks[0], (self.size, matrix.shape[1]))
-        pairs = zip(blocks, self._sizes, strict=True)
+        pairs = zip(blocks, sizes, strict=True)
         return scipy.sparse.vstack([type(matrix)(b, (n, matrix.shape[1])) for b, n in pairs], "csc")
 
 

@@ -95,7 +95,7 @@ class Gaussian(DenseOperator):
             for chosen, columns in self._column_blocks():
                 block = array[chosen]
                 # The narrower of two matrices is the one that stays in the cache.
-                if array.ndim <= 2 and array.dtype == np.float64 and 0 < block.size < columns.size:
+                if array.ndim <= 2 and array.dtype == np.float64 and 0 < block.size <= columns.size:
                     product = dense_chain(columns, {0: block.reshape(len(block), -1)})
                     result += product.T.reshape(result.shape)
                 else:

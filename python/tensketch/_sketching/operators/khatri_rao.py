@@ -13,9 +13,8 @@ from ..._base.checks import check_choice
 from ..._base.pickling import public
 from ..._base.types import Array
 from ..._data.sparse_tensor import SparseTensor
-from ..._numerics.dense_chain import khatri_rao_dense
+from ..._numerics.dense_chain import dense_chain, khatri_rao_dense
 from ..._numerics.entries import Vectors, summed_rows
-from ..._numerics.linalg import matmul
 from ..._runtime.random import Seed
 from ..._runtime.threads import run_parallel, thread_count
 from ..tuning import Operators
@@ -95,7 +94,10 @@ class KhatriRao(TensorOperator):
                 indices = np.unravel_index(np.arange(rows.start, rows.stop), leading or [1])
                 for factor, chosen in zip(factors, indices, strict=False):
                     left *= factor[chosen]
-                result[rows.start : rows.stop] += matmul(left, right)
+                product = dense_chain(left, {1: right})
+                if len(rows) == len(result) and len(columns) == self.size:
+                    return product.reshape(self.n, count)
+                result[rows.start : rows.stop] += product
         return result.reshape(self.n, count)
 
     def _times_sparse(self, tensor: SparseTensor) -> Array:
@@ -151,15 +153,17 @@ class KhatriRao(TensorOperator):
         def fill(out: Array, maps: list[Array], number: int) -> None:
             part = slice(number * step, (number + 1) * step)
             with np.errstate(over="ignore", invalid="ignore"):
-                block = _times(points[0], part, maps[0], out[part])
+                block = _times(points[0], part, maps[0], self.size**-0.5)
                 for matrix, normals in zip(points[1:], maps[1:], strict=True):
-                    block *= _times(matrix, part, normals)
+                    last = out[part] if normals is maps[-1] else block
+                    block = np.multiply(block, _times(matrix, part, normals), out=last)
+            if len(maps) == 1:
+                out[part] = block
 
         used = {m: len(i) if len(i) == self.shape[m] else i for m, (i, _) in factors.items()}
         for run in column_ranges(self.size, sum(len(f.indices) for f in factors.values())):
             maps = [self._rows(mode, indices, run) for mode, indices in used.items()]
             out = result[:, run.start : run.stop]
-            maps[0] = maps[0] * self.size**-0.5
             run_parallel(functools.partial(fill, out, maps), math.ceil(len(out) / step))
         return result.T
 
@@ -172,14 +176,15 @@ def _row_products(matrices: Sequence[Array]) -> Array:
     return product
 
 
-def _times(matrix: Any, rows: slice, normals: Array, out: Array | None = None) -> Array:
+def _times(matrix: Any, rows: slice, normals: Array, scale: float = 1.0) -> Array:
     """Some rows of the product with a dense or a CSR matrix."""
     if isinstance(matrix, np.ndarray):
-        return np.matmul(matrix[rows], normals, out=out)
+        points = matrix[rows] if scale == 1 else matrix[rows] * np.float64(scale)
+        if len(matrix) == len(points) and normals.size > Operators.small_product:
+            return dense_chain(normals, {0: points.T.astype(np.float64)})
+        return points @ normals
     bounds = matrix.indptr[rows.start : rows.stop + 1]
     count, own = len(bounds) - 1, slice(bounds[0], bounds[-1])
     places = np.repeat(np.arange(count, dtype=np.uint32), np.diff(bounds))
     vectors = Vectors(normals, matrix.indices[own].astype(np.uint32))
-    out = np.empty((count, normals.shape[1])) if out is None else out
-    out[:] = summed_rows(places, count, vectors, matrix.data[own])
-    return out
+    return summed_rows(places, count, vectors, matrix.data[own], scale)

@@ -71,6 +71,11 @@ class TensorSketch(TensorOperator, HashedOperator):
         cells = self._hash.tables(dict(enumerate(map(np.arange, self.shape))))[1]
         return SignMatrix(grid_of_cells(cells, self.size)[:, None], self.size)
 
+    def _times_dense(self, array: Array) -> Array:
+        if array.ndim > 1 and 4 * self.n <= Operators.kept_bytes and SignMatrix.reads(array):
+            return self._whole().times(array)
+        return super()._times_dense(array)
+
     def _apply_dense(self, array: Array, roles: Roles) -> Array:
         slices = {mode: np.arange(array.shape[mode]) for mode in roles}
         modes, tables, size = self._hash.tables(slices, roles.values())
