@@ -55,9 +55,6 @@ def _product_of(
     shape = [left_shape[left.index(label)] for label in stack + rows]
     shape += [right_shape[right.index(label)] for label in cols]
 
-    if left_sides[0] == 1:  # NumPy multiplies a stack of one more slowly
-        left_sides, right_sides = left_sides[1:], right_sides[1:]
-
     def multiply(a: Array, b: Array) -> Array:
         a, b = a.transpose(left_axes), b.transpose(right_axes)
         return matmul(a.reshape(left_sides), b.reshape(right_sides)).reshape(shape)
