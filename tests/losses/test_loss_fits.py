@@ -120,6 +120,14 @@ def test_true_peaks_are_kept_and_spikes_are_not(rng):
     assert ts.tucker(x, 2, loss="huber", seed=0).error(clean) < 1e-3
 
 
+@pytest.mark.parametrize("seed", [108, 117, 126, 150])
+def test_components_of_a_few_tall_cells_are_not_taken_for_spikes(seed):
+    rng = np.random.default_rng(seed)
+    clean = ts.CP(None, [rng.gamma(0.15, size=(side, 3)) for side in (25, 30, 20)]).to_dense()
+    x = rng.normal(clean, 0.003 * clean.std()) + clean.max() * (rng.random(clean.shape) < 0.02)
+    assert ts.cp(x, 3, loss="huber", seed=0).error(clean) < 0.01
+
+
 @pytest.mark.parametrize("form", [np.asarray, sparse_from, with_gaps])
 def test_tucker_resists_spikes(form, tmp_path):
     x, truth = planted("huber")

@@ -25,6 +25,9 @@ class Spikes:
     least_moving = 8  # it goes on while that is well above the threshold in so many cells
     most_steps = 30
     margin = 0.02  # and it must be better by this fraction
+    peaked = 4.0  # the data is peaked if its model has so many times the clipped values' energy
+    # In each reweighted sweep, the fraction of a cell's model that counts as its noise.
+    reaches = (1.0,) * 8 + (0.3,) * 8 + (0.0,) * 4
 
 
 class Fitted(NamedTuple, Generic[M]):
@@ -36,13 +39,22 @@ class Fitted(NamedTuple, Generic[M]):
 Fitter = Callable[[Array, int, M | None], Fitted[M]]
 
 
-def without_spikes(cells: KnownCells, loss: Huber, rank: int, fit: Fitter[M]) -> Array:
-    """Values for the cells, from which the better of two starts has removed the spikes.
+def without_spikes(
+    cells: KnownCells,
+    loss: Huber,
+    rank: int,
+    fit: Fitter[M],
+    weighted_sweep: Callable[[M, Array], Fitted[M]] | None = None,
+) -> Array:
+    """Values for the cells, from which the best of a few starts has removed the spikes.
 
     A model with a component to spare lowers Huber's loss by fitting one spike, and a start on
     clipped values has lost the true peaks. The cautious start raises the rank from 1 and distrusts
     any large residual. The bold one lets a cell grow while the model follows it. They are judged by
     a loss that is bounded, under which fitting a spike gains almost nothing.
+
+    In very peaked data a few cells decide any fit by squares, so a third start weighs each cell by
+    the inverse square of its size and its residual. A peak's slopes then tell its height.
     """
     x, working = cells.values, loss.working_values(cells.values)
 
@@ -86,13 +98,21 @@ def without_spikes(cells: KnownCells, loss: Huber, rank: int, fit: Fitter[M]) ->
         )
         return own / safe if safe else 1.0
 
-    bold = followed(fit(working, rank, None), rank)
+    bold = followed(found := fit(working, rank, None), rank)
+    best = cautious
     if relative_loss(bold.values) < 1 + Spikes.margin:
         # A second round finds a weak peak whose component the first spent on a clipped strong one.
         bold = followed(fit(clipped(bold.values, threshold(bold.values)), rank, None), rank)
-        if relative_loss(bold.values) < 1 - Spikes.margin:
-            return clipped(bold.values, threshold(bold.values))
-    return distrusted(cautious.values)
+        best = bold if relative_loss(bold.values) < 1 - Spikes.margin else best
+    if weighted_sweep and cells.total(bold.values**2) > Spikes.peaked * cells.total(working**2):
+        for reach in Spikes.reaches:
+            m, unit = found.values, threshold(found.values)
+            weights = 1 / (1 + (reach * m / unit) ** 2 + ((x - m) / unit) ** 2)
+            found = weighted_sweep(found.model, weights)
+        if relative_loss(found.values) < (1 - Spikes.margin) * relative_loss(best.values):
+            best = found
+    m = best.values
+    return distrusted(m) if best is cautious else clipped(m, threshold(m))
 
 
 class Spoilt:

@@ -3,6 +3,7 @@
 It starts from least squares on working values, and settles the loss's parameters in a few sweeps.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -13,6 +14,8 @@ import numpy as np
 from ..._base.checks import check_mode
 from ..._base.types import Array
 from ..._models.cp.algebra import Kruskal, canonical
+from ..._models.slice_losses import SliceLosses
+from ..._numerics.row_solves import RowPenalty
 from ..._numerics.rows import with_empty_slices
 from ..._problem.call import Choice, Fit
 from ..._problem.cp import CpFit, Job
@@ -149,7 +152,16 @@ def _without_spikes(job: LossJob, loss: Huber) -> Array:
         is_kept = peaks <= LossTuning.most_in_one_cell * whole
         return Fitted(model, _at(Kruskal(model.weights * is_kept, model.factors), cells))
 
-    return without_spikes(cells, loss, job.rank, fit)
+    def weighted_sweep(model: Kruskal, weights: Array) -> Fitted[Kruskal]:
+        weights = weights if cells.weights is None else weights * cells.weights
+        losses = SliceLosses(dataclasses.replace(cells, weights=weights), Squares())
+        factors = [model.factors[0] * model.weights, *model.factors[1:]]
+        for mode, has_sign in enumerate(job.regularizers.nonnegative):
+            factors[mode] = losses.stepped(factors, mode, RowPenalty.none(job.rank, has_sign)).rows
+        model = Kruskal(np.ones(job.rank), factors)
+        return Fitted(model, _at(model, cells))
+
+    return without_spikes(cells, loss, job.rank, fit, None if cells.omits_zeros else weighted_sweep)
 
 
 def _at(model: Kruskal, cells: KnownCells) -> Array:
