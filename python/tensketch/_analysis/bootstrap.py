@@ -15,7 +15,8 @@ from .._data.sparse_tensor import SparseTensor
 from .._decompose.fit_cp import cp
 from .._models.base import archive_of, figure_of
 from .._models.components import without_scaling
-from .._models.cp.model import CP
+from .._models.cp.algebra import Kruskal
+from .._models.cp.model import CP, cp_of
 from .._models.report import AccuracyWarning
 from .._runtime.random import Random, Seed, resolve_seed
 from .._runtime.threads import run_parallel, using_threads
@@ -28,6 +29,8 @@ from .samples import SMALL_NUMBERS, in_memory, resampled
 _TOL = 1e-6
 # Fewer samples than this say too little of how samples vary.
 _LEAST_SAMPLES = 5
+# With fewer numbers times terms, a fit is mostly Python, and threads would only wait on each other.
+_LEAST_SHARED = 1 << 19
 
 
 @public
@@ -131,23 +134,30 @@ def bootstrap(
                 f"the tensor has shape {data.source().shape}, but the model {model.shape}"
             )
         is_small, tensor = data.source().cost.numbers <= SMALL_NUMBERS, in_memory(data)
-        noisy = _Noise(tensor, model)
+        noisy, unit = _Noise(tensor, model), CP(model.weights, model.factors)
+        are_side_by_side = is_small and data.source().cost.numbers * model.rank > _LEAST_SHARED
 
         def draw(number: int) -> tuple[list[Array], Array]:
             own = random.child(number)
             picks = (own.uniform(count) * count).astype(np.int64)
-            start = [f[picks] if m == mode else f for m, f in enumerate(model.factors)]
-            init, seed = CP(model.weights, start), int(own.child(0).uniform(1)[0] * 2**53)
+            start, sizes = list(unit.factors), np.linalg.norm(unit.factors[mode][picks], axis=0)
+            start[mode] = unit_columns(start[mode][picks])
+            init = cp_of(Kruskal(unit.weights * sizes, start))
+            seed = int(own.child(0).uniform(1)[0] * 2**53)
             with using_threads(1 if is_small else None), noting_warnings():
                 drawn = resampled(tensor, mode, picks, model.mode_names)
                 fit = cp(drawn, init=init, seed=seed, progress=False, **options)
                 rows = fit.transform(noisy.drawn(np.random.default_rng(seed)), mode)
-            return _aligned(model, fit.factors, rows, mode)
+            pairs = [(model.factors[m], f) for m, f in enumerate(fit.factors) if m != mode]
+            _, order, scores = best_match(pair_scores(pairs))
+            return [(rows if m == mode else f)[:, order] for m, f in enumerate(fit.factors)], scores
 
-        factors, scores = zip(*run_parallel(draw, draws, 1 if is_small else draws + 1), strict=True)
+        found = run_parallel(draw, draws, 1 if are_side_by_side else draws + 1)
+    factors, scores = zip(*found, strict=True)
     tails = [(1 - level) / 2, (1 + level) / 2]
     ends = [
-        np.quantile(drawn, tails, axis=0, method="weibull") for drawn in zip(*factors, strict=True)
+        np.quantile(_aligned(own, np.array(drawn, float)), tails, axis=0, method="weibull")
+        for own, *drawn in zip(model.factors, *factors, strict=True)
     ]
     stability = np.mean(np.array(scores) >= GOOD_MATCH, axis=0)
     if len(lost := np.flatnonzero((stability < 0.75) & (model.weights > 0))):
@@ -201,14 +211,10 @@ class _Noise:
         return x + noise if self._is_dense else SparseTensor(x.coords, x.values + noise, x.shape)
 
 
-def _aligned(
-    model: CP, factors: Sequence[Array], rows: Array, mode: int
-) -> tuple[list[Array], Array]:
-    """A draw's factors, with the order, signs and lengths of the model's; and each pair's score."""
-    pairs = [(model.factors[m], f) for m, f in enumerate(factors) if m != mode]
-    match, aligned = best_match(pair_scores(pairs)), []
-    for m, (own, factor) in enumerate(zip(model.factors, factors, strict=True)):
-        columns = unit_columns(rows if m == mode else factor)[:, match.permutation]
-        signs = np.where(np.einsum("ir,ir->r", columns, own) < 0, -1, 1)
-        aligned.append(columns * signs * np.linalg.norm(own, axis=0))
-    return aligned, match.scores
+def _aligned(own: Array, drawn: Array) -> Array:
+    """A stack of the draws' factors, given the signs and the lengths of the model's `own`."""
+    lengths = np.sqrt(np.einsum("dir,dir->dr", drawn, drawn)) + 1e-300
+    signs = np.where(np.einsum("dir,ir->dr", drawn, own) < 0, -1, 1)
+    drawn /= (signs * lengths)[:, None]
+    drawn *= np.linalg.norm(own, axis=0)
+    return drawn

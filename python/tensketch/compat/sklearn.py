@@ -10,8 +10,11 @@ from .._base.types import Array
 from .._data.observed import Observed
 from .._decompose.fit_cp import cp
 from .._decompose.fit_tucker import tucker
-from .._models.components import FactorModel, with_rows
+from .._models.components import FactorModel
+from .._numerics.linalg import khatri_rao, multi_product
+from .._numerics.row_solves import pseudo_inverse
 from .._sketching.operators.tensor_sketch import TensorSketch
+from ..losses import Squares
 
 from_extra("sklearn", "sklearn", "tensketch.compat.sklearn")
 
@@ -21,6 +24,7 @@ from sklearn.base import (  # noqa: E402
     TransformerMixin,
 )
 from sklearn.utils.validation import (  # noqa: E402
+    assert_all_finite,
     check_array,
     check_is_fitted,
     check_random_state,
@@ -69,7 +73,7 @@ class _Transformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     def _checked(self, given: Any, reset: bool) -> Array:
         if np.ma.isMaskedArray(given):  # whose mask scikit-learn would drop
             given = np.ma.filled(given.astype(np.result_type(given, np.float32)), np.nan)
-        finite = "allow-nan" if self._takes_gaps else True
+        finite = "allow-nan" if self._takes_gaps and reset else not self._takes_gaps
         floats = [np.float64, np.float32]
         return validate_data(
             self, given, reset=reset, allow_nd=True, dtype=floats, ensure_all_finite=finite
@@ -93,15 +97,34 @@ class _Factors(_Transformer):
     """A sample's features are its row of the first factor, times the sizes of the columns."""
 
     model_: FactorModel
-    _sizes: Array
+
+    def _keep(self, model: FactorModel, sizes: Array, components: Array, is_linear: bool) -> int:
+        """`components` has a row for each feature: the sample that one unit of it stands for."""
+        self.model_, self._sizes, self._components = model, sizes, components
+        self._mixing = None  # from a complete sample's products with those, to its features
+        if is_linear:
+            samples = components.astype(np.float64)
+            own = model.transform(samples.reshape(-1, *model.shape[1:]), 0) * sizes
+            self._mixing = pseudo_inverse(samples @ samples.T, np.dtype(float))[0] @ own
+        return len(sizes)
 
     def _features(self, x: Array) -> Array:
+        features = np.full((len(x), len(self._sizes)), np.nan)
+        if self._mixing is not None:  # a gap makes the products NaN
+            with np.errstate(all="ignore"):
+                features = (self._components @ x.reshape(len(x), -1).T).T @ self._mixing
+        if (is_left := ~np.isfinite(features).all(axis=1)).any():
+            features[is_left] = self._rows(x if is_left.all() else x[is_left]) * self._sizes
+        return features
+
+    def _rows(self, x: Array) -> Array:
+        assert_all_finite(x, allow_nan=True, input_name="X")
         has_gaps = np.isnan(x).reshape(len(x), -1).any(axis=1)
         rows = np.zeros((len(x), len(self._sizes)))
         for some in (has_gaps, ~has_gaps):  # apart, since a Tucker ridge acts only beside gaps
-            if some.any() and not np.isnan(x[some]).all():
-                rows[some] = self.model_.transform(_tensor(x[some]), 0)
-        return rows * self._sizes
+            if some.any() and not np.isnan(part := x if some.all() else x[some]).all():
+                rows[some] = self.model_.transform(_tensor(part), 0)
+        return rows
 
     def inverse_transform(self, X: Any) -> Array:
         """The samples that some features stand for.
@@ -113,8 +136,12 @@ class _Factors(_Transformer):
             The model's values, with a sample along the first axis.
         """
         check_is_fitted(self)
-        rows = check_array(X) / np.where(self._sizes > 0, self._sizes, np.inf)
-        return with_rows(self.model_, 0, rows).to_dense()
+        features, components = check_array(X), self._components
+        if features.shape[1] != len(components):
+            raise ValueError(f"X has {features.shape[1]} features, but needs {len(components)}")
+        values = features.astype(components.dtype, copy=False) @ components
+        loss = getattr(self.model_, "loss", Squares())
+        return loss.mean(values).reshape(-1, *self.sample_shape_)
 
 
 def _tensor(x: Array) -> Any:
@@ -161,9 +188,10 @@ class CPTransformer(_Factors):
     def _fit(self, x: Array, seed: int) -> int:
         options = self.get_params(deep=False)
         del options["random_state"]
-        self.model_ = model = cp(_tensor(x), seed=seed, progress=False, **options)
-        self._sizes = model.weights
-        return model.rank
+        model = cp(_tensor(x), seed=seed, progress=False, **options)
+        components = np.ascontiguousarray(khatri_rao(model.factors[1:]).T * (model.weights > 0)[:, None])
+        is_free = self.nonnegative is False and not self.constraints
+        return self._keep(model, model.weights, components, is_free and type(model.loss) is Squares)
 
 
 class TuckerTransformer(_Factors):
@@ -196,11 +224,13 @@ class TuckerTransformer(_Factors):
 
     def _fit(self, x: Array, seed: int) -> int:
         options: dict[str, Any] = {"ridge": self.ridge, "tol": self.tol, "progress": False}
-        self.model_ = model = tucker(_tensor(x), self.rank, seed=seed, **options)
+        model = tucker(_tensor(x), self.rank, seed=seed, **options)
         if model.factors[0] is None:
             raise ValueError("the first rank is the number of features, so it cannot be None")
-        self._sizes = np.linalg.norm(model.core.reshape(len(model.core), -1), axis=1)
-        return len(self._sizes)
+        sizes = np.linalg.norm(model.core.reshape(len(model.core), -1), axis=1)
+        units = np.diag(1 / np.where(sizes > 0, sizes, np.inf))
+        components = multi_product(model.core, [units, *model.factors[1:]])
+        return self._keep(model, sizes, components.reshape(len(sizes), -1), True)
 
 
 class TensorSketchFeatures(_Transformer):

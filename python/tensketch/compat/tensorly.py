@@ -5,8 +5,8 @@ parafac`, or call `install()`. Any call that tensketch does not take goes to Ten
 """
 
 import sys
-from collections.abc import Mapping
 from contextlib import ExitStack
+from types import ModuleType
 from typing import Any
 
 from tensorly import decomposition as _theirs
@@ -79,11 +79,11 @@ def install() -> ExitStack:
         ...     decomposition.parafac.__module__
         'tensketch.compat.tensorly'
     """
-    undo = ExitStack()
+    undo, holders = ExitStack(), _holders()
     if not _imported:
-        _imported.update(_holders(_STAND_INS))
+        _imported.update(key for key, names in holders if names[key[1]] is _STAND_INS[key[1]])
         undo.callback(uninstall)
-    for (_, name), names in _holders(ORIGINALS).items():
+    for (_, name), names in holders:
         names[name] = _STAND_INS[name]
     return undo
 
@@ -101,21 +101,22 @@ def uninstall() -> None:
         >>> decomposition.parafac.__module__
         'tensorly.decomposition._cp'
     """
-    for (module, name), names in _holders(_STAND_INS).items() if _imported else ():
+    for (module, name), names in _holders() if _imported else ():
         if (module, name) not in _imported:
             names[name] = ORIGINALS[name]
     _imported.clear()
 
 
-def _holders(functions: Mapping[str, Any]) -> dict[tuple[str, str], dict[str, Any]]:
-    """The modules that have one of the functions under its own name, with their namespaces."""
-    # Plain attribute access would load a module that is imported lazily.
-    modules = [(n, m) for n, m in list(sys.modules.items()) if issubclass(type(m), type(sys))]
-    spaces = [(name, object.__getattribute__(module, "__dict__")) for name, module in modules]
-    return {
-        (module, name): names
-        for module, names in spaces
-        if not names.keys().isdisjoint(functions)
-        for name, function in functions.items()
-        if names.get(name) is function
-    }
+def _holders() -> list[tuple[tuple[str, str], dict[str, Any]]]:
+    """Each module and name that hold a stand-in or its original, with the module's namespace."""
+    found, wanted, namespace = [], ORIGINALS.keys(), vars(ModuleType)["__dict__"].__get__
+    for key, module in sys.modules.copy().items():
+        # Plain attribute access would load a module that is imported lazily.
+        if issubclass(type(module), ModuleType) and not (
+            names := namespace(module)).keys().isdisjoint(wanted):
+            found += [
+                ((key, name), names)
+                for name in wanted
+                if names.get(name) is ORIGINALS[name] or names.get(name) is _STAND_INS[name]
+            ]
+    return found
