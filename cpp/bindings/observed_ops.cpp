@@ -1,8 +1,12 @@
+#include <map>
+#include <numeric>
+
 #include <optional>
 #include <tuple>
 
 #include "bindings/convert.hpp"
 #include "ops/losses/slice_losses.hpp"
+#include "ops/observed/fill_gaps.hpp"
 #include "ops/observed/predict.hpp"
 #include "ops/observed/slice_normals.hpp"
 #include "ops/observed/solve_slices.hpp"
@@ -180,6 +184,23 @@ void bind_losses(py::module_& module) {
 }  // namespace
 
 void bind_observed_ops(py::module_& module) {
+  // It changes the array in place. Each matrix comes with its mode.
+  module.def(
+      "fill_gaps",
+      [](Array<float> array, const Array<bool>& is_gap,
+         const std::map<Size, Array<float>>& matrices, Size steps, Size threads) {
+        std::vector<ModeWeight> weights;
+        for (const auto& [mode, matrix] : matrices) {
+          require(mode >= 0 && mode < array.ndim(), "a matrix does not match the array");
+          const Size after = std::accumulate(array.shape() + mode + 1, array.shape() + array.ndim(),
+                                             Size{1}, std::multiplies{});
+          weights.push_back({as_matrix(matrix), after});
+        }
+        const std::span cells(array.mutable_data(), array.size());
+        const auto flags = as_span(is_gap);
+        run_released(threads, [&](Team& team) { fill_gaps(cells, flags, weights, steps, team); });
+      },
+      py::arg().noconvert(), py::arg(), py::arg(), py::arg(), py::arg());
   bind_losses(module);
   py::class_<SliceLists> lists_class(module, "SliceLists");
   lists_class.def_property_readonly("starts",

@@ -396,3 +396,14 @@ def test_install_reaches_imported_modules_and_is_undone(monkeypatch):
 def test_sweeps_are_limited_and_can_be_printed(x, capsys):
     errors = ours.parafac(x, 3, n_iter_max=4, tol=None, verbose=1, return_errors=True)[1]
     assert len(errors) == capsys.readouterr().out.count("reconstruction error") == 4
+
+
+@pytest.mark.parametrize("fixed", [[0], [0, 1]])
+def test_a_masked_fit_with_fixed_modes_is_not_shrunk(fixed, factors, x, rng):
+    x, mask = x + 3 * x.std() * rng.normal(size=SHAPE), rng.random(SHAPE) < 0.7
+    errors = []
+    for module in ours, theirs:
+        init = tl.cp_tensor.CPTensor((None, [factor.copy() for factor in factors]))
+        found = module.parafac(x * mask, 3, mask=mask, init=init, fixed_modes=list(fixed))
+        errors.append(np.linalg.norm((x - found.to_tensor())[mask]))
+    assert errors[0] < 1.002 * errors[1]

@@ -45,3 +45,14 @@ def test_sketched_features_keep_inner_products(degree, rng):
     features = TensorSketchFeatures(8192, degree=degree, random_state=0).fit_transform(x)
     exact = np.einsum("aij,bij->ab", x, x) ** degree
     np.testing.assert_allclose(features @ features.T, exact, rtol=0.15)
+
+
+@pytest.mark.parametrize("options", [{}, {"ridge": 1e-3}, {"nonnegative": True}])
+def test_features_are_the_models_own_rows(options, rng):
+    x, new = rng.random((12, 5, 4)), rng.normal(size=(6, 5, 4))
+    fitted = CPTransformer(3, random_state=0, **options).fit(x)
+    rows = fitted.model_.transform(new, 0) * fitted.model_.weights
+    np.testing.assert_allclose(fitted.transform(new), rows, atol=1e-9)
+    new[2, 1, 1] = np.inf
+    with pytest.raises(ValueError, match="infinity"):
+        fitted.transform(new)

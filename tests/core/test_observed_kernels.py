@@ -8,6 +8,7 @@ from scipy.optimize import nnls
 
 import tensketch as ts
 from tensketch import _core
+from tensketch._runtime.threads import load_blas
 from tensketch._numerics.row_solves import RowPenalty
 from tensketch._runtime.threads import using_threads
 from tensketch._sources.memory.observed import Observations
@@ -162,3 +163,14 @@ def test_cp_rows_are_drawn_from_their_posterior(rank, rng, cpu_level, dtype, thr
         lower = np.linalg.cholesky(h.T @ h + root.T @ root)
         row = np.linalg.solve(lower.T, np.linalg.solve(lower, h.T @ x + pull[0]) + noise[i])
         np.testing.assert_allclose(unit[i] * np.sqrt(squares), row, atol=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(3, 7), (2, 5, 9), (3, 41, 331)])
+def test_the_gaps_of_an_array_are_filled_by_least_squares(shape, threads, rng):
+    load_blas()
+    x, is_gap = rng.normal(size=shape).astype(np.float32), rng.random(shape) < 0.4
+    roots = {mode: rng.normal(size=(n, 2 * n)) / n**0.5 for mode, n in enumerate(shape)}
+    weights, filled = {m: (r @ r.T).astype(np.float32) for m, r in roots.items()}, x.copy()
+    _core.fill_gaps(filled, is_gap, weights, 20, threads)
+    slope = sum(np.moveaxis(np.tensordot(q, filled, (1, m)), 0, m) for m, q in weights.items())
+    assert np.array_equal(filled[~is_gap], x[~is_gap]) and abs(slope[is_gap]).max() < 1e-3

@@ -172,11 +172,8 @@ def bootstrap(
 def _keywords(model: CP, given: Mapping[str, Any]) -> dict[str, Any]:
     """Those of the model's own fit. One that it had, but does not keep, must be given."""
     _, settings, arrays = archive_of(model)
-    steps = [step.name for step in model.report.steps] if model.report else []
-    had = {
-        "l1": np.any(arrays.get("l1", 0)),
-        "constraints": any("least squares" in s for s in steps),
-    }
+    has_constraints = model.report and model.report.has_constraints
+    had = {"l1": np.any(arrays.get("l1", 0)), "constraints": has_constraints}
     for name in (name for name in had if had[name] and name not in given):
         raise ValueError(f"the model was fitted with {name}=, so give bootstrap the same")
     signs = settings.get("nonnegative_modes") or [settings["nonnegative"]] * model.ndim

@@ -99,6 +99,7 @@ class _SquaresTask(Task[Job, CP]):
             model = for_prediction(model, source, fit.choice, held.keys())
         choice = fit.choice or Choice(job.regularizers.ridge or 0.0, None)
         facts = {"loss": self._loss.name, **choice.facts, **facts}
+        facts["has_constraints"] = any(job.regularizers.others)
         return Outcome(model, error, fit.history, fit.converged, facts)
 
     def of_zeros(self, job: Job) -> Outcome[CP]:

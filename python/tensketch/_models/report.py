@@ -56,6 +56,7 @@ class Report:
         log_likelihood: For the Poisson loss, Σ x log m − Σ m over the counts x and the model's
             rates m. That leaves out the constant −Σ log x!. None for other losses.
         has_gaps: Whether the data was an `Observed`.
+        has_constraints: Whether a factor of CP had a constraint other than a sign.
         rounding_error: What saving the model compact changed, relative to the data. `error` then
             includes it, and is an estimate.
         explained: For standardized data, the share of its energy that the model explains. `error`
@@ -86,6 +87,7 @@ class Report:
     rounding_error: float = 0.0
     steps: tuple[Step, ...] = field(default=(), compare=False)
     explained: float | None = None
+    has_constraints: bool = False
 
     def __post_init__(self) -> None:
         steps = (Step(**step) if isinstance(step, dict) else step for step in self.steps)

@@ -15,7 +15,7 @@ from .._runtime.threads import run_parallel, thread_count
 from .tuning import Products
 
 # A tensor that stays within this many cells is multiplied along all its modes in one call.
-_CHAINED_CELLS = 1 << 11
+_CHAINED_CELLS = 1 << 14
 
 
 def energy(array: Array) -> float:

@@ -122,7 +122,9 @@ def _gap_length(cells: Cells, mode: int, random: Random) -> int:
         chosen = cells.counted(some, fibres >> np.uint64(32) < limit)
         found.append(np.array([fibres[chosen], cells.places(mode, some)[chosen].view(np.uint64)]))
     fibres, places = np.hstack(cells.processes.gather(np.hstack(found)))
-    keys, firsts = np.unique(fibres + places, return_index=True)
+    order = np.argsort(keys := fibres + places)  # np.unique would sort stably, and far slower
+    firsts = order[np.r_[True, np.diff(keys[order]) != 0][: len(keys)]]
+    keys = keys[firsts]
     seen = cells.count * len(keys) / max(len(fibres), 1) / total  # without the replicates
     fibres, places, lag = fibres[firsts], places[firsts], 1
     while len(keys) and lag <= extent // 2:

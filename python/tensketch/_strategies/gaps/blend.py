@@ -77,11 +77,18 @@ def _rescaled(terms: Kruskal, mode: int, spreads: Array) -> Kruskal:
     return Kruskal(terms.weights, factors)
 
 
+def _sure_ratio(spreads: Array, source: Observations, mode: int) -> float:
+    """Of the widest spread to the narrowest, less what chance gives among many thin slices."""
+    counts = source.counts(mode) * source.count / source.mass
+    doubt = np.exp(np.sqrt(math.log(len(spreads)) / np.maximum(counts, 1)))
+    return float((spreads / doubt).max() / (spreads * doubt).min())
+
+
 def _units(call: Call, data: _Data, most: int) -> tuple[int, Array] | None:
     """A mode whose slices are variables in different units, and their spreads."""
     every = [slice_spreads(data.train, mode) for mode in range(len(data.train.shape))]
-    mode = int(np.argmax([spreads.max() / spreads.min() for spreads in every]))
-    if every[mode].max() < _Tuning.unlike_spreads * every[mode].min():
+    ratios = [_sure_ratio(own, data.train, mode) for mode, own in enumerate(every)]
+    if ratios[mode := int(np.argmax(ratios))] < _Tuning.unlike_spreads:
         return None
 
     def log_errors(spreads: Array) -> Array:

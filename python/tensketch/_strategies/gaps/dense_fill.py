@@ -11,15 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import _core
 from ..._base.checks import MAX_AXES
 from ..._base.types import Array
 from ..._models.cp.algebra import Kruskal
-from ..._numerics.linalg import cross, fibres, mode_product
+from ..._numerics.dense_chain import dense_gram
 from ..._problem.call import Call
 from ..._problem.regularizers import Regularizers
 from ..._problem.terms import CompleteSquares
 from ..._runtime.random import Random
 from ..._runtime.steps import count_work
+from ..._runtime.threads import load_blas, thread_count
 from ..._solvers.als import Als
 from ..._solvers.convergence import Steady
 from ..._solvers.loop import Schedule, run_sweeps
@@ -71,35 +73,19 @@ def array_values(array: Array) -> Predict:
 
 def _rounds(array: Array, is_gap: Array, epsilons: Array) -> Iterator[Array]:
     """The array after each ε."""
-    gaps, before = is_gap.astype(np.float32), array
+    order = np.argsort(array.shape, kind="stable")  # in which the core's products are large ones
+    array, is_gap = (np.ascontiguousarray(a.transpose(order)) for a in (array, is_gap))
+    before = array
+    load_blas()
     for epsilon in epsilons:
-        array, before, weights = array + FILL.momentum * (array - before), array, {}
+        array, before, weights = (array - before) * FILL.momentum + array, array, {}
         for mode in _modes(array.shape):
-            unfolded = fibres(array, mode)
-            values, axes = np.linalg.eigh(cross(unfolded, unfolded) / array.size)
+            values, axes = np.linalg.eigh(dense_gram(array, mode, None, np.float64, 1.0) / array.size)
             shrunk = (epsilon / (values.clip(0) + epsilon)) ** 2
             weights[mode] = ((axes * shrunk) @ axes.T).astype(np.float32)
-        residual = -_weighted(array, weights, gaps)
-        direction, size = residual.copy(), float(np.vdot(residual, residual))
-        for _ in range(FILL.steps):
-            moved = _weighted(direction, weights, gaps)
-            if not (curvature := float(np.vdot(direction, moved))) > 1e-30:
-                break
-            array += size / curvature * direction
-            residual -= size / curvature * moved
-            last, size = size, float(np.vdot(residual, residual))
-            direction *= size / last
-            direction += residual
+        _core.fill_gaps(array, is_gap, weights, FILL.steps, thread_count())
         count_work(sweeps=1)
-        yield array
-
-
-def _weighted(array: Array, weights: dict[int, Array], gaps: Array) -> Array:
-    total, *others = (mode_product(array, matrix, mode) for mode, matrix in weights.items())
-    for other in others:
-        total += other
-    total *= gaps
-    return total
+        yield array.transpose(np.argsort(order))
 
 
 class Fill:
