@@ -53,10 +53,6 @@ def _cut(call: Call, matrix: Array, rank: int) -> tuple[Array, Array]:
     if matrix.size * min(matrix.shape) <= _SMALL_WORK and matrix.dtype.char in "fd":
         left, values, right = np.linalg.svd(matrix, full_matrices=False)
         return left[:, :rank], values[:rank, None] * right[:rank]
-    if len(matrix) > matrix.shape[1]:  # the vectors of the short side cost far less
-        right, left = _cut(call, matrix.T, rank)
-        basis, triangle = np.linalg.qr(left.T)
-        return basis, triangle @ right.T
     method = "auto" if call.svd == "randomized_svd" else "svd"
     first, second = tt(matrix, rank, method=method, seed=0, progress=False).cores
     rest = np.pad(second[:, :, 0], [(0, rank - len(second)), (0, 0)])
