@@ -47,7 +47,9 @@ py::tuple from_terms(const SmallTerms& terms) {
 Array<double> small_chain(const Array<double>& array,
                           const std::vector<std::optional<Strided<double>>>& matrices) {
   require(length(matrices) <= array.ndim(), "there are more matrices than modes");
-  SmallMatrix cells({array.data(), 1, array.size()}), matrix;
+  thread_local SmallMatrix cells, matrix;
+  cells.resize(1, array.size());
+  std::copy_n(array.data(), array.size(), cells.data());
   std::vector<Size> shape = shape_of(array);
   for (Size mode = 0; mode < length(shape); ++mode) {
     const auto& given = mode < length(matrices) ? matrices[mode] : std::nullopt;

@@ -173,4 +173,5 @@ def test_the_gaps_of_an_array_are_filled_by_least_squares(shape, threads, rng):
     weights, filled = {m: (r @ r.T).astype(np.float32) for m, r in roots.items()}, x.copy()
     _core.fill_gaps(filled, is_gap, weights, 20, threads)
     slope = sum(np.moveaxis(np.tensordot(q, filled, (1, m)), 0, m) for m, q in weights.items())
-    assert np.array_equal(filled[~is_gap], x[~is_gap]) and abs(slope[is_gap]).max() < 1e-3
+    assert np.array_equal(filled[~is_gap], x[~is_gap])
+    assert abs(slope[is_gap]).max() < 1e-3
