@@ -120,7 +120,7 @@ def coupled(large: bool) -> Pair:
 
 @times("tensorly.{}", of=["install", "uninstall"])
 def install(_: str, large: bool) -> Pair:
-    """Each is timed with the other. The plain way too must look in every module for each name."""
+    """Each is timed with the other. Both look in every module, since one may come between them."""
     from tensorly import decomposition
 
     from tensketch.compat import tensorly
@@ -136,15 +136,15 @@ def install(_: str, large: bool) -> Pair:
         tensorly.uninstall()
         return found, decomposition.parafac
 
+    def swapped(old: int) -> Any:
+        for space in [vars(m) for m in list(sys.modules.values()) if hasattr(m, "__dict__")]:
+            for name in swaps.keys() & space.keys():
+                if space[name] is swaps[name][old] and space is not vars(tensorly):
+                    space[name] = swaps[name][1 - old]
+        return decomposition.parafac
+
     def plain() -> Any:
-        spaces = [vars(m) for m in list(sys.modules.values()) if hasattr(m, "__dict__")]
-        places = [(s, n) for s in spaces for n in swaps if s.get(n) is swaps[n][1]]
-        for space, name in places:
-            space[name] = swaps[name][0]
-        found = decomposition.parafac
-        for space, name in places:
-            space[name] = swaps[name][1]
-        return found, decomposition.parafac
+        return swapped(1), swapped(0)
 
     return Pair(f"{len(sys.modules):,} modules", ours, plain, "Python", lambda a, b: a == b)
 

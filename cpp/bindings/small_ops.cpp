@@ -44,30 +44,43 @@ py::tuple from_terms(const SmallTerms& terms) {
                         terms.residual);
 }
 
-Array<double> small_chain(const Array<double>& array,
-                          const std::vector<std::optional<Strided<double>>>& matrices) {
-  require(length(matrices) <= array.ndim(), "there are more matrices than modes");
-  thread_local SmallMatrix cells, matrix;
-  cells.resize(1, array.size());
-  std::copy_n(array.data(), array.size(), cells.data());
-  std::vector<Size> shape = shape_of(array);
-  for (Size mode = 0; mode < length(shape); ++mode) {
-    const auto& given = mode < length(matrices) ? matrices[mode] : std::nullopt;
-    if (given) {
-      const auto entries = given->unchecked<2>();
-      matrix.resize(entries.shape(0), entries.shape(1));
-      for (Size i = 0; i < matrix.rows(); ++i) {
-        for (Size j = 0; j < matrix.cols(); ++j) matrix[i][j] = entries(i, j);
-      }
+using GivenMatrices = std::vector<std::optional<Strided<double>>>;
+
+// The modes beyond the list have none.
+ModeMatrices to_mode_matrices(const GivenMatrices& given, Size order) {
+  ModeMatrices matrices(std::max(order, length(given)));
+  for (Size mode = 0; mode < length(given); ++mode) {
+    const auto& array = given[mode];
+    if (!array) continue;
+    const auto entries = array->unchecked<2>();
+    SmallMatrix& matrix = matrices[mode].emplace(entries.shape(0), entries.shape(1));
+    for (Size i = 0; i < matrix.rows(); ++i) {
+      for (Size j = 0; j < matrix.cols(); ++j) matrix[i][j] = entries(i, j);
     }
-    multiply_and_rotate(cells, shape[mode], given ? &matrix : nullptr);
-    shape[mode] = cells.cols();
   }
-  return Array<double>(shape, cells.data());
+  return matrices;
 }
 
 void bind_small_algebra(py::module_& module) {
-  module.def("small_chain", &small_chain);
+  module.def("small_chain", [](const Array<double>& array, const GivenMatrices& matrices) {
+    thread_local SmallMatrix cells;
+    cells.resize(1, array.size());
+    std::copy_n(array.data(), array.size(), cells.data());
+    const auto shape =
+        multiply_modes(cells, shape_of(array), to_mode_matrices(matrices, array.ndim()));
+    return Array<double>(shape, cells.data());
+  });
+  module.def("nonnegative_core",
+             [](const Array<double>& core, const Array<double>& descent, const GivenMatrices& axes,
+                const Array<double>& divisors, double strength, Size rounds) {
+               const CoreQuadratic quadratic{shape_of(core), as_span(descent), as_span(divisors),
+                                             to_mode_matrices(axes, core.ndim()), strength};
+               const auto start = as_span(core);
+               auto found = filled<double>(core.size(), 1, [&](auto out, Team& team) {
+                 nonnegative_core(quadratic, start, rounds, out, team);
+               });
+               return found.reshape(quadratic.shape);
+             });
   // One matrix or a stack of them, and the largest of their condition numbers.
   module.def("invert_definite", [](const Array<double>& stack) {
     require(stack.ndim() >= 2, "expected a matrix");

@@ -8,9 +8,8 @@ from scipy.optimize import nnls
 
 import tensketch as ts
 from tensketch import _core
-from tensketch._runtime.threads import load_blas
 from tensketch._numerics.row_solves import RowPenalty
-from tensketch._runtime.threads import using_threads
+from tensketch._runtime.threads import load_blas, using_threads
 from tensketch._sources.memory.observed import Observations
 from tensketch._sources.memory.observed_rows import CpRows
 

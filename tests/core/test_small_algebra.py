@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import nnls
 
 from tensketch import _core
 from tensketch._sources.memory.ragged import Layout
@@ -66,3 +67,14 @@ def test_a_chain_of_products(cpu_level, rng):
     np.testing.assert_allclose(found, np.einsum("ijkl,ai,kc->ajcl", x, a, c))
     with pytest.raises(ValueError, match="does not match"):
         _core.small_chain(x, [c])
+
+
+def test_the_best_non_negative_core(cpu_level, rng):
+    roots = [rng.normal(size=(3 * side, side)) / side**0.5 for side in (3, 5)]
+    (first, a), (last, b) = (np.linalg.eigh(root.T @ root) for root in roots)
+    design, core = np.kron(np.kron(roots[0], np.eye(2)), roots[1]), rng.random((3, 2, 5))
+    target = rng.normal(size=len(design))
+    descent = design.T @ (target - design @ core.ravel())
+    divisors = np.einsum("i,j,k", first, np.ones(2), last) + 9
+    found = _core.nonnegative_core(core, descent, [a, None, b], divisors, 9.0, 500)
+    np.testing.assert_allclose(found, nnls(design, target)[0].reshape(core.shape), atol=1e-9)

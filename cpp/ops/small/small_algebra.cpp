@@ -186,17 +186,59 @@ void multiply_slices(Matrix<const double> tall, std::span<const std::int64_t> en
   });
 }
 
-void multiply_and_rotate(SmallMatrix& cells, Size side, const SmallMatrix* matrix) {
+// Each mode is multiplied while it is the first, and then becomes the last.
+std::vector<Size> multiply_modes(SmallMatrix& cells, std::vector<Size> shape,
+                                 const ModeMatrices& matrices) {
   thread_local SmallMatrix product;
-  require(side > 0 && (matrix == nullptr || matrix->cols() == side),
-          "a matrix does not match the array");
-  cells.resize(side, cells.size() / side);
-  if (matrix == nullptr) {
-    std::swap(cells, product);
-  } else {
-    multiply(*matrix, cells, product);
+  require(matrices.size() == shape.size(), "expected a matrix or none for each mode");
+  for (Size mode = 0; mode < length(shape); ++mode) {
+    const Size side = shape[mode];
+    const auto& matrix = matrices[mode];
+    require(side > 0 && (!matrix || matrix->cols() == side), "a matrix does not match the array");
+    cells.resize(side, cells.size() / side);
+    if (matrix) {
+      multiply(*matrix, cells, product);
+    } else {
+      std::swap(cells, product);
+    }
+    transpose(product, cells);
+    shape[mode] = cells.cols();
   }
-  transpose(product, cells);
+  return shape;
+}
+
+void nonnegative_core(const CoreQuadratic& quadratic, std::span<const double> core, Size rounds,
+                      std::span<double> out, Team& team) {
+  const auto& [shape, descent, divisors, axes, strength] = quadratic;
+  const Size size = length(core);
+  require(length(descent) == size && length(divisors) == size, "the arrays differ in size");
+  ModeMatrices turned = axes;
+  for (Size mode = 0; mode < length(axes); ++mode) {
+    const auto& axis = axes[mode];
+    if (!axis) continue;
+    require(axis->rows() == axis->cols(), "expected a square matrix");
+    transpose(*axis, turned[mode].emplace());
+  }
+  std::vector<double> multipliers(size);
+  for (Size i = 0; i < size; ++i) {
+    out[i] = core[i];
+    multipliers[i] = core[i] > 0 ? 0 : std::min(descent[i], 0.0) / strength;
+  }
+  SmallMatrix step(1, size);
+  for (Size round = 0; round < rounds; ++round) {
+    for (Size i = 0; i < size; ++i) {
+      step.data()[i] = descent[i] + strength * (out[i] - multipliers[i] - core[i]);
+    }
+    multiply_modes(step, shape, turned);
+    for (Size i = 0; i < size; ++i) step.data()[i] /= divisors[i];
+    multiply_modes(step, shape, axes);
+    for (Size i = 0; i < size; ++i) {
+      const double wanted = core[i] + step.data()[i] + multipliers[i];
+      out[i] = std::max(wanted, 0.0);
+      multipliers[i] = wanted - out[i];
+    }
+    team.checkpoint();
+  }
 }
 
 }  // namespace tensketch

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <optional>
 #include <span>
 #include <vector>
 
@@ -23,8 +24,24 @@ std::vector<Size> polar_slices(Matrix<const double> tall, std::span<const std::i
 void multiply_slices(Matrix<const double> tall, std::span<const std::int64_t> ends,
                      Matrix<const double> squares, Matrix<double> out, Team& team);
 
-// Multiplies the first mode of a row-major array by `matrix`, if there is one, and makes it the
-// last. `side` is that mode's length.
-void multiply_and_rotate(SmallMatrix& cells, Size side, const SmallMatrix* matrix);
+// For each mode of an array, a (new, old) matrix or none.
+using ModeMatrices = std::vector<std::optional<SmallMatrix>>;
+
+// Multiplies a row-major array along each mode that has a matrix. Returns its new shape.
+std::vector<Size> multiply_modes(SmallMatrix& cells, std::vector<Size> shape,
+                                 const ModeMatrices& matrices);
+
+// A quadratic in the change of a Tucker core. Its Hessian plus `strength` has the eigenvalues
+// `divisors`, and the Kronecker product of `axes` has the eigenvectors.
+struct CoreQuadratic {
+  std::vector<Size> shape;
+  std::span<const double> descent, divisors;
+  ModeMatrices axes;
+  double strength;
+};
+
+// Rounds of ADMM towards its least value among the cores with no negative entry.
+void nonnegative_core(const CoreQuadratic& quadratic, std::span<const double> core, Size rounds,
+                      std::span<double> out, Team& team);
 
 }  // namespace tensketch

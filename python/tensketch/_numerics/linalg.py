@@ -82,6 +82,7 @@ def ids_among(indices: Array, slices: Array) -> Array:
 
 def cross(left: Array, right: Array) -> Array:
     """left.T @ right for tall matrices, in float64."""
+    left, right = np.ascontiguousarray(left), np.ascontiguousarray(right)  # or an overload fails
     return _core.cross_product(left, right, thread_count())
 
 

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _core
 from .._base.types import Array, Factors
 from .._models.tucker.algebra import TuckerFactors
 from .._numerics.balancing import balanced_columns
-from .._numerics.linalg import compressed, cross, energy, fibres, multi_product, transposed
+from .._numerics.linalg import compressed, cross, energy, fibres, multi_product
 from .._numerics.row_solves import RowPenalty, solve_factor
 from .._sources.memory.observed import Observations
 from .._sources.memory.observed_rows import core_gradient, tucker_rows
@@ -94,13 +95,8 @@ class NonnegativeTucker(WithMomentum):
         curvatures = spectrum + self._ridge
         # ADMM converges fastest at about the geometric mean of the curvatures.
         strength = math.exp(np.log(curvatures + 1e-9 * curvatures.max() + 1e-300).mean())
-        met, multipliers = core, np.where(core > 0, 0, np.minimum(descent, 0)) / strength
-        for _ in range(_Tuning.admm_rounds):
-            right = multi_product(descent + strength * (met - multipliers - core), transposed(axes))
-            free = core + multi_product(right / (curvatures + strength), axes)
-            met = np.maximum(free + multipliers, 0)
-            multipliers += free - met
-        return met
+        divisors = np.broadcast_to(curvatures + strength, core.shape)
+        return _core.nonnegative_core(core, descent, axes, divisors, strength, _Tuning.admm_rounds)
 
     def _step_length(self, step: Array, descent: Array, curvature: float) -> float:
         """The best one that keeps the core non-negative, as a few rounds of ADMM may overshoot."""
