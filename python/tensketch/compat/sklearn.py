@@ -189,7 +189,8 @@ class CPTransformer(_Factors):
         options = self.get_params(deep=False)
         del options["random_state"]
         model = cp(_tensor(x), seed=seed, progress=False, **options)
-        components = np.ascontiguousarray(khatri_rao(model.factors[1:]).T * (model.weights > 0)[:, None])
+        columns = khatri_rao(model.factors[1:]) * (model.weights > 0)
+        components = np.ascontiguousarray(columns.T)
         is_free = self.nonnegative is False and not self.constraints
         return self._keep(model, model.weights, components, is_free and type(model.loss) is Squares)
 

@@ -113,7 +113,8 @@ def _holders() -> list[tuple[tuple[str, str], dict[str, Any]]]:
     for key, module in sys.modules.copy().items():
         # Plain attribute access would load a module that is imported lazily.
         if issubclass(type(module), ModuleType) and not (
-            names := namespace(module)).keys().isdisjoint(wanted):
+            names := namespace(module)
+        ).keys().isdisjoint(wanted):
             found += [
                 ((key, name), names)
                 for name in wanted

@@ -80,7 +80,9 @@ def _rounds(array: Array, is_gap: Array, epsilons: Array) -> Iterator[Array]:
     for epsilon in epsilons:
         array, before, weights = (array - before) * FILL.momentum + array, array, {}
         for mode in _modes(array.shape):
-            values, axes = np.linalg.eigh(dense_gram(array, mode, None, np.float64, 1.0) / array.size)
+            values, axes = np.linalg.eigh(
+                dense_gram(array, mode, None, np.float64, 1.0) / array.size
+            )
             shrunk = (epsilon / (values.clip(0) + epsilon)) ** 2
             weights[mode] = ((axes * shrunk) @ axes.T).astype(np.float32)
         _core.fill_gaps(array, is_gap, weights, FILL.steps, thread_count())
