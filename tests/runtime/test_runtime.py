@@ -192,6 +192,22 @@ def test_an_error_in_a_parallel_task_stops_the_others():
     assert len(started) < 10**6
 
 
+@posix_only
+def test_parallel_tasks_overlap_in_a_forked_child():
+    run_python("""
+        import os, threading
+        from tensketch._runtime.threads import run_parallel, using_threads
+        def meet():
+            both = threading.Barrier(2)
+            with using_threads(2):
+                return sorted(run_parallel(lambda _: both.wait(30), 2))
+        meet()
+        if os.fork() == 0:
+            os._exit(meet() != [0, 1])
+        assert os.wait()[1] == 0
+    """)
+
+
 def test_parallel_tasks_run_after_the_main_thread_has_ended():
     printed = run_python("""
         import threading

@@ -315,3 +315,12 @@ def test_a_train_embedding_follows_the_datas_tree():
     )
     # Each of the 4 modes costs length * size * rank * (size + rank) multiply-adds.
     assert max(from_left.flops, from_right.flops) <= 4 * 2 * (90 * 20 * 8) * (20 + 8)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.parametrize("number", range(3))
+def test_a_core_that_is_not_finite_is_named(bad, number):
+    cores = [np.zeros((1, 5, 2)), np.zeros((2, 5, 2)), np.zeros((2, 5, 1))]
+    cores[number][0, 3, 0] = bad
+    with pytest.raises(ValueError, match=rf"at \(0, 3, 0\) in core {number}"):
+        ts.TrainEmbedding((5, 5, 5), 16).apply_to_cores(cores)

@@ -1,6 +1,7 @@
 #include "ops/trains/cores.hpp"
 
 #include <algorithm>
+#include <bit>
 #include <cmath>
 
 #include "base/errors.hpp"
@@ -14,6 +15,19 @@ namespace {
 constexpr std::int64_t kPlainShift = 1000;    // two to a power within this is a normal double
 constexpr std::int64_t kLongestShift = 4096;  // takes any double out of range
 constexpr int kRoomForSum = 64;               // the bits that no sum of slices outgrows
+
+constexpr int kMantissaBits = 52;
+constexpr std::int64_t kExponentBias = 1023;
+
+// As std::frexp gives it. Reading the bits is several times as quick.
+std::int64_t exponent_of(double number) {
+  if (!std::isnormal(number)) return std::isfinite(number) ? std::ilogb(number) + 1 : 0;
+  return (std::bit_cast<std::int64_t>(std::abs(number)) >> kMantissaBits) - kExponentBias + 1;
+}
+
+double power_of_two(std::int64_t exponent) {
+  return std::bit_cast<double>((exponent + kExponentBias) << kMantissaBits);
+}
 
 }  // namespace
 
@@ -38,7 +52,7 @@ Exponents column_exponents(Core<const T> core, const Exponents& carried, Team& t
     for (Size r = 0; r < core.right; ++r) {
       const double peak = peaks[l * core.right + r];
       if (peak == 0) continue;
-      tops[r] = std::max(tops[r], carried[l] + (std::isfinite(peak) ? std::ilogb(peak) + 1 : 0));
+      tops[r] = std::max(tops[r], carried[l] + exponent_of(peak));
     }
   }
   return tops;
@@ -51,12 +65,16 @@ void shift_core(Core<const T> core, const Exponents& carried, const Exponents& t
   std::vector<int> shifts(cells);
   std::vector<double> factors(cells);
   bool is_plain = true;
-  for (Size cell = 0; cell < cells; ++cell) {
-    const std::int64_t top = tops[cell % core.right];
-    const std::int64_t shift = top == kExponentOfZero ? top : carried[cell / core.right] - top;
-    shifts[cell] = static_cast<int>(std::clamp(shift, -kLongestShift, kLongestShift));
-    factors[cell] = std::ldexp(1.0, shifts[cell]);
-    is_plain = is_plain && (std::abs(shift) < kPlainShift || shift <= -kLongestShift);
+  for (Size l = 0, cell = 0; l < core.left; ++l) {
+    for (Size r = 0; r < core.right; ++r, ++cell) {
+      const std::int64_t shift = tops[r] == kExponentOfZero ? tops[r] : carried[l] - tops[r];
+      shifts[cell] = static_cast<int>(std::clamp(shift, -kLongestShift, kLongestShift));
+      if (std::abs(shift) < kPlainShift) {
+        factors[cell] = power_of_two(shift);
+      } else if (shift > -kLongestShift) {
+        is_plain = false;
+      }
+    }
   }
   team.share_blocks(core.side, rows_per_block(cells), [&](Range block) {
     for (Size i = block.begin; i < block.end; ++i) {

@@ -21,9 +21,6 @@ from .row_kronecker import row_kronecker
 from .tree import Tree
 from .tuning import ChainSketch
 
-# A node keeps its hash if that has at most this many cells.
-_KEPT_CELLS = 1 << 16
-
 
 class ChainHash:
     """A subtree with at most `whole` combinations of indices, or `size`, is not hashed at all."""
@@ -43,7 +40,7 @@ class ChainHash:
     def tables(self, v: int, slices: Array) -> Tables:
         """For the given slices of the node's mode, and for all its children's buckets."""
         if v not in self._kept:
-            if sum(self._inputs[v]) > _KEPT_CELLS:
+            if sum(self._inputs[v]) > ChainSketch.kept_cells:
                 return self._drawn(v, slices)
             self._kept[v] = self._drawn(v, np.arange(self._inputs[v][0]))
         axes, (own, *others), size = self._kept[v]

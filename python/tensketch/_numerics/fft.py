@@ -18,9 +18,6 @@ from .tuning import Fft
 
 Kind = Literal["rfft", "irfft"]
 
-# Up to this many numbers in all go to NumPy, since importing pyFFTW takes far longer.
-_FEW_NUMBERS = 1 << 16
-
 
 def fast_size(size: int) -> int:
     """The next even length with only small prime factors."""
@@ -69,7 +66,7 @@ def transform(
     kind: Kind, length: int, dtype: Any, count: int, rows: Callable[[slice], Array]
 ) -> Array:
     """The unnormalised transforms of `count` rows, which `rows` supplies a batch at a time."""
-    if count * length <= _FEW_NUMBERS:
+    if count * length <= Fft.few_numbers:
         given = rows(slice(0, count))
         if kind == "rfft":
             return np.fft.rfft(given.astype(dtype, copy=False))

@@ -32,10 +32,10 @@ class Tiles:
 class ChainSketch:
     """The TensorSketch of a train's or a tree's core."""
 
-    # The partial sketches of all the threads hold at most this many numbers.
+    # A step of a convolution holds at most this many numbers.
     block_numbers = 1 << 21
-    # One step multiplies out about this many numbers.
-    step_numbers = 1 << 19
+    # A node keeps its hash if that has at most this many cells.
+    kept_cells = 1 << 16
     # An FFT costs as much as this many rows of a product, for each of its numbers.
     transform_cost = 48
     # Up to this many multiply-adds, a product is used, since importing pyFFTW takes longer.
@@ -47,6 +47,8 @@ class Fft:
 
     # The size of a batch, whose input and output stay in the second-level cache.
     batch_numbers = 1 << 15
+    # Up to this many numbers in all go to NumPy, since importing pyFFTW takes far longer.
+    few_numbers = 1 << 16
     # Plans for longer transforms are not kept: they are large, and planning costs little there.
     longest_kept = 1 << 20
 

@@ -9,8 +9,9 @@ import functools
 import os
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from contextvars import ContextVar, copy_context
 from typing import Any, NamedTuple, TypeVar
 
@@ -183,6 +184,14 @@ class using_threads:
         _requested.reset(self._token)
 
 
+@functools.cache
+def _pool(process: int) -> Any:
+    """Its threads are kept, since starting one takes longer than many tasks. A fork has none."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    return ThreadPoolExecutor(MAX_THREADS)
+
+
 def run_parallel(task: Callable[[int], T], count: int, grain: int = 1) -> list[T]:
     """[task(0), task(1), ...] on Python threads, for NumPy and FFTW calls that release the GIL.
 
@@ -193,7 +202,7 @@ def run_parallel(task: Callable[[int], T], count: int, grain: int = 1) -> list[T
         return [task(number) for number in range(count)]
     results: dict[int, T] = {}
     errors: list[BaseException] = []
-    numbers = iter(range(count))
+    numbers, pending = iter(range(count)), deque[Any]()
 
     def run_next() -> bool:
         if errors or (number := next(numbers, None)) is None:
@@ -205,21 +214,23 @@ def run_parallel(task: Callable[[int], T], count: int, grain: int = 1) -> list[T
             errors.append(error)
         return True
 
+    def submit() -> None:
+        # Once the main thread has ended, pools refuse work, and this thread does all of it.
+        with suppress(RuntimeError):
+            pending.append(_pool(os.getpid()).submit(copy_context().run, work))
+
     def work() -> None:
         # One task at a time, because the interpreter waits at exit for all that a pool has queued.
         if run_next():
-            pool.submit(copy_context().run, work)
+            submit()
 
-    with ExitStack() as stack:
-        # Once the main thread has ended, pools refuse work, and this thread does all of it.
-        with suppress(RuntimeError):
-            from concurrent.futures import ThreadPoolExecutor
-
-            pool = stack.enter_context(ThreadPoolExecutor(workers - 1))
-            for _ in range(workers - 1):
-                pool.submit(copy_context().run, work)
-        while run_next():
-            pass
+    for _ in range(workers - 1):
+        submit()
+    while run_next():
+        pass
+    while pending:
+        if not (future := pending.popleft()).cancel():
+            future.result()
     if errors:
         raise errors[0]
     return [results[number] for number in range(count)]

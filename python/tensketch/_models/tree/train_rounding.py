@@ -43,7 +43,8 @@ def round_sum(
         if (found := _verified(terms, trials, ranks, fraction, random)) is not None:
             return found
     # Orthogonalizing from the right and cutting from the left ends with the norm in the last core.
-    whole, exponent = normalised(as_form(summed(list(map(reversed_train, terms)))))
+    turned = [list(map(np.ascontiguousarray, reversed_train(term))) for term in terms]
+    whole, exponent = normalised(as_form(summed(turned)))
     form, lost = truncated(whole, ranks and ranks[::-1], fraction, returns=False)
     return Rounded(Normalised(as_form(reversed_train(as_train(form))), exponent), lost)
 

@@ -10,6 +10,7 @@ from ..._base.checks import check_int, check_shape
 from ..._base.memory import require_memory
 from ..._base.pickling import State, public, rebuild
 from ..._base.types import Array, Shape
+from ..._data.foreign import as_real_array
 from ..._models.tree.algebra import Cores
 from ..._models.tree.base import checked_cores, form_of, real_cores
 from ..._models.tree.train import TensorTrain
@@ -94,14 +95,18 @@ class TrainEmbedding:
         Returns:
             An array of shape (size, k).
         """
-        arrays = real_cores(cores)
+        arrays = [as_real_array(core, f"core {v}") for v, core in enumerate(cores)]
         if not arrays or any(core.ndim != 3 for core in arrays) or len(arrays[0]) != 1:
             raise ValueError(
                 "cores must be shaped (left, length, right), with 1 for the first left"
             )
         self._check(tuple(core.shape[1] for core in arrays))
         inner = [arrays[0][0], *(core.transpose(1, 0, 2) for core in arrays[1:])]
-        return self._of_cores(checked_cores(self._chain.tree, inner))
+        try:
+            return self._of_cores(checked_cores(self._chain.tree, inner))
+        except OverflowError:
+            real_cores(arrays)  # names a number that is not finite, which any sketch shows
+            raise
 
     def to_matrix(self) -> Array:
         """Write the map out as a matrix.
@@ -128,7 +133,7 @@ class TrainEmbedding:
     def _of_cores(self, form: Cores) -> Array:
         cores = form.cast(np.float64).arrays
         require_memory(64 * self.size * max(c.shape[-1] for c in cores), "the sketch", "lower size")
-        with using_threads():
+        with using_threads(), np.errstate(over="ignore", invalid="ignore"):
             sketch = self._chain.of_cores(cores, list(map(np.arange, self.shape)))
             return finite_result(sketch, dtype=form.arrays[0].dtype)
 

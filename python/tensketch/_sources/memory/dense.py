@@ -163,10 +163,9 @@ class DenseSource(Piece, SupportsLargest, SupportsSketchedGram):
 
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         others = other_factors(factors, mode)
-        if 0 < self.array.size * factors[mode - 1].shape[1] <= Dense.small_work and self.scale == 1:
+        if self._is_small(others):
             count_work(passes=1)
-            right = khatri_rao(list(others.values()))
-            return unfolded(self.array, mode).astype(right.dtype, copy=False) @ right
+            return self.khatri_rao_times(others, mode)
         if (shared := self._partials.khatri_rao(others, mode)) is not None:
             return shared
         count_work(passes=1)
@@ -254,6 +253,9 @@ class DenseSource(Piece, SupportsLargest, SupportsSketchedGram):
         return product.astype(matrix.dtype, copy=False)
 
     def khatri_rao_times(self, matrices: Mapping[int, Array], mode: int) -> Array:
+        if self._is_small(matrices):
+            right = khatri_rao([matrices[other] for other in sorted(matrices)])
+            return unfolded(self.array, mode).astype(right.dtype, copy=False) @ right
         longest = int(np.argmax(self.shape))
         if mode == longest or not self._partials.fits({longest: matrices[longest]}):
             return khatri_rao_dense(self.array, matrices, self.scale).T
@@ -285,6 +287,11 @@ class DenseSource(Piece, SupportsLargest, SupportsSketchedGram):
         return self._magnitude.scaled_pass(
             lambda scale, seen: dense_gram(self.array, mode, basis, dtype, scale, symmetric, seen)
         )
+
+    def _is_small(self, matrices: Matrices) -> bool:
+        """Whether it is quickest to form the matrices' Khatri-Rao product."""
+        work = self.array.size * next(iter(matrices.values())).shape[1]
+        return 0 < work <= Dense.small_work and self.scale == 1
 
     def _boxes(self) -> Iterator[Box]:
         return row_major_boxes(self.shape, BLOCK_CELLS, memory_order(self.array))
