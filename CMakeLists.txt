@@ -45,6 +45,9 @@ endif()
 file(GLOB sources CONFIGURE_DEPENDS
      cpp/base/*.cpp cpp/random/*.cpp cpp/formats/*.cpp cpp/ops/*/*.cpp)
 list(FILTER sources EXCLUDE REGEX "/base/team.cpp$")
+# A stored code must mean the same on every machine.
+set_source_files_properties(cpp/formats/integer_code.cpp PROPERTIES
+                            COMPILE_OPTIONS -ffp-contract=off SKIP_UNITY_BUILD_INCLUSION ON)
 file(GLOB bindings CONFIGURE_DEPENDS cpp/bindings/*.cpp)
 # pybind11's headers are most of the build time, so the bindings are compiled as one unit.
 add_library(bindings OBJECT ${bindings})

@@ -3,9 +3,11 @@
 #include <numeric>
 
 #include "bindings/convert.hpp"
+#include "formats/integer_code.hpp"
 #include "ops/dense/dense_chain.hpp"
 #include "ops/dense/dense_norm.hpp"
 #include "ops/dense/reorder_slices.hpp"
+#include "ops/dense/rounding.hpp"
 #include "ops/dense/sampled_gram.hpp"
 #include "ops/dense/sketched_gram.hpp"
 #include "ops/sparse/evaluate.hpp"
@@ -75,9 +77,82 @@ void bind_dense_precision(py::module_& module) {
              });
 }
 
+template <class T>
+Array<T> copy_of(std::span<const T> values) {
+  return Array<T>(length(values), values.data());
+}
+
+// A writer's functions return nothing, and a reader's the symbols.
+SymbolCoder as_symbol_coder(const py::function& uniform, const py::function& weighted) {
+  const auto take = [](const py::object& result, std::span<std::int32_t> symbols) {
+    if (result.is_none()) return;
+    const auto found = result.cast<Array<std::int32_t>>();
+    require(found.size() == length(symbols), "the coder gave too few or too many symbols");
+    std::ranges::copy(as_span(found), symbols.begin());
+  };
+  return {[=](std::span<std::int32_t> symbols, std::span<const std::int32_t> sizes) {
+            take(uniform(copy_of<std::int32_t>(symbols), copy_of(sizes)), symbols);
+          },
+          [=](std::span<std::int32_t> symbols, std::span<const double> weights, bool are_small) {
+            take(weighted(copy_of<std::int32_t>(symbols), copy_of(weights), are_small), symbols);
+          }};
+}
+
+template <class T>
+void bind_rounding(py::module_& module) {
+  module.def("round_to_steps", [](const Array<T>& array, double step, double up_from,
+                                  bool gives_integers, Size threads) {
+    const auto cells = as_span(array);
+    RoundingSums sums;
+    const auto integers = filled<std::int64_t>(
+        gives_integers ? length(cells) : 0, threads,
+        [&](auto out, Team& team) { sums = round_to_steps(cells, step, up_from, out, team); });
+    return py::make_tuple(integers, sums.live, sums.excess, sums.squares);
+  });
+  module.def(
+      "to_units",
+      [](const Array<double>& array, double offset, double low, double high, double scale,
+         bool are_whole, Array<T> result, Size threads) {
+        const auto cells = as_span(array);
+        const std::span<T> out(result.mutable_data(), result.size());
+        run_released(threads, [&](Team& team) {
+          to_units(cells, {offset, low, high, scale, are_whole}, out, team);
+        });
+      },
+      py::arg(), py::arg(), py::arg(), py::arg(), py::arg(), py::arg(), py::arg().noconvert(),
+      py::arg());
+}
+
+void bind_compression(py::module_& module) {
+  bind_rounding<float>(module);
+  bind_rounding<double>(module);
+  module.def("measure_differences",
+             [](const py::array& left, const py::array& right, double scale, Size threads) {
+               const DenseView ours = as_dense_view(left);
+               const DenseView theirs = as_dense_view(right);
+               const Magnitudes found = run_released(threads, [&](Team& team) {
+                 return measure_differences(ours, theirs, scale, team);
+               });
+               return py::make_tuple(found.largest, found.sum_of_squares);
+             });
+  module.def("write_integers", [](const Array<std::int64_t>& integers, const py::function& uniform,
+                                  const py::function& weighted) {
+    write_integers(as_span(integers), {integers.shape(), integers.shape() + integers.ndim()},
+                   as_symbol_coder(uniform, weighted));
+  });
+  module.def("read_integers", [](const std::vector<Size>& shape, const py::function& uniform,
+                                 const py::function& weighted) {
+    Array<std::int64_t> integers(shape);
+    read_integers(std::span(integers.mutable_data(), integers.size()), shape,
+                  as_symbol_coder(uniform, weighted));
+    return integers;
+  });
+}
+
 }  // namespace
 
 void bind_dense_ops(py::module_& module) {
+  bind_compression(module);
   bind_dense_precision<float>(module);
   bind_dense_precision<double>(module);
   module.def("sketched_gram", [](const py::array& array, Size axis, const std::vector<Size>& tile,

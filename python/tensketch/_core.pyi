@@ -309,6 +309,36 @@ def multiply_dense(
     threads: int,
     /,
 ) -> tuple[Array, bool, float, float]: ...
+def shorten_dense(array: Array, steps: _Steps, tile: Sequence[int], threads: int, /) -> None: ...
+def reorder_slices(
+    array: Array, after: int, order: Array, signs: Array, threads: int, /
+) -> None: ...
+def sampled_gram(
+    array: Array, axis: int, fibres: Array, scale: float, threads: int, /
+) -> Array: ...
+def round_to_steps(
+    array: Array, step: float, up_from: float, gives_integers: bool, threads: int, /
+) -> tuple[Array, int, float, float]: ...
+def to_units(
+    array: Array,
+    offset: float,
+    low: float,
+    high: float,
+    scale: float,
+    are_whole: bool,
+    out: Array,
+    threads: int,
+    /,
+) -> None: ...
+def measure_differences(
+    left: Array, right: Array, scale: float, threads: int, /
+) -> tuple[float, float]: ...
+def write_integers(
+    integers: Array, uniform: Callable[..., None], weighted: Callable[..., None], /
+) -> None: ...
+def read_integers(
+    shape: Sequence[int], uniform: Callable[..., Array], weighted: Callable[..., Array], /
+) -> Array: ...
 def sketched_gram(
     array: Array,
     axis: int,

@@ -17,11 +17,10 @@ struct Magnitudes {
 class alignas(64) Meter {
  public:
   void add(const DenseView& view, const Tile& tile, double scale);
+  void add(Size count, const double* values);
   friend Magnitudes total_of(const std::vector<Meter>& meters);
 
  private:
-  void add(Size count, const double* values);
-
   CarefulSum squares_;
   double largest_ = 0;
 };

@@ -16,8 +16,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _core
 from .._base.types import Array, Shape
 from .._numerics.integer_code import decoded, encoded
+from .._runtime.threads import thread_count
 from .transform import Basis, Rounded, Rows, rebuilt
 
 
@@ -71,11 +73,11 @@ def stored_spikes(places: Array, values: Array) -> Block:
 
 def in_units(array: Array, settings: Mapping[str, Any], dtype: np.dtype[Any]) -> Array:
     """The data's values, from model + residual. It spoils `array`."""
-    array += settings["offset"]
-    np.clip(array, *settings["range"], out=array)
-    if settings["scale"] != 1:
-        array /= settings["scale"]
-    return (array if dtype.kind == "f" else np.rint(array, out=array)).astype(dtype, copy=False)
+    array, (low, high) = np.ascontiguousarray(array, np.float64), settings["range"]
+    out = np.empty(array.shape, dtype) if dtype == np.float32 else array
+    offset, scale, are_whole = settings["offset"], settings["scale"], dtype.kind != "f"
+    _core.to_units(array, offset, low, high, scale, are_whole, out, thread_count())
+    return out.astype(dtype, copy=False)
 
 
 def _taken(array: Array, rows: Rows) -> Array:

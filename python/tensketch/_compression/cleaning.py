@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from .._base.types import Array
-from .._numerics.integer_code import with_neighbours
 from .._numerics.linalg import energy, multi_product, transposed
 from .transform import Basis, learned_basis, projected, rebuilt
 
@@ -50,12 +49,18 @@ def fill_value(values: Array, gaps: Array | None, tolerance: float) -> Array | N
     return None
 
 
-def remove_spikes(block: Array, gaps: Array | None, tolerance: float) -> Array:
-    """Gives lone cells far from all others their neighbours' mean; returns their places."""
-    known = block.ravel() if gaps is None else block[~np.broadcast_to(gaps, block.shape)]
-    sample = known[:: known.size // _SAMPLED_CELLS | 1]
-    low, middle, high = np.quantile(sample, [0.01, 0.5, 0.99], method="nearest")
+def remove_spikes(
+    block: Array, gaps: Array | None, known: Array, ends: tuple[float, float], tolerance: float
+) -> Array:
+    """Gives lone cells far from all others their neighbours' mean; returns their places.
+
+    `known` has the cells that are not gaps, and `ends` the least and the largest of those.
+    """
+    sample = np.sort(known.ravel()[:: known.size // _SAMPLED_CELLS | 1])
+    low, middle, high = (float(sample[round(q * (len(sample) - 1))]) for q in (0.01, 0.5, 0.99))
     reach = _SPIKE_RATIO * max(high - middle, middle - low, tolerance)
+    if middle - reach <= ends[0] and ends[1] <= middle + reach:
+        return np.zeros(0, np.intp)
     places = np.flatnonzero((block > middle + reach) | (block < middle - reach))
     if gaps is not None:
         places = places[~np.broadcast_to(gaps, block.shape).flat[places]]
@@ -104,6 +109,15 @@ def _interpolated(sums: Array, counts: Array) -> Array:
     return np.where(counts > 0, means, coarse)
 
 
+def _with_neighbours(array: Array) -> Array:
+    """Each cell, plus three quarters of each neighbour along every axis."""
+    for axis in range(array.ndim):
+        lines, array = np.swapaxes(array * np.float32(0.75), 0, axis), array.copy()
+        np.swapaxes(array, 0, axis)[1:] += lines[:-1]
+        np.swapaxes(array, 0, axis)[:-1] += lines[1:]
+    return array
+
+
 def fill_gaps(block: Array, gaps: Array, tolerance: float) -> None:
     """Writes values into the gaps that make the core cheap to code, for a block that is centred.
 
@@ -131,7 +145,7 @@ def fill_gaps(block: Array, gaps: Array, tolerance: float) -> None:
         factors = learned_basis(work, (0.1 * noise) ** 2 * block.size).factors
         for _ in range(_STEPS_PER_ROUND + 2 * (effort - 1)):
             core = projected(work, factors)
-            variances = with_neighbours(np.square(core))
+            variances = _with_neighbours(np.square(core))
             core *= variances / (variances + 2.5**core.ndim * noise**2)
             fitted = rebuilt(Basis(factors, core), work.shape)
             moved = fitted + number / (number + 3) * (fitted - before)

@@ -6,9 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _core
+from .._base.checks import as_plain
 from .._base.types import Array, Shape
 from .._numerics.integer_code import encoded
-from .._numerics.linalg import compressed, energy, largest_magnitude, unit_scale
+from .._numerics.linalg import compressed, energy, unit_scale
+from .._runtime.threads import thread_count
 from .._solvers.sthosvd import allows_float32
 from .block import Block, deflated, in_units, stored_mask, stored_spikes
 from .cleaning import fill_gaps, fill_value, remove_spikes, without_repeats
@@ -118,10 +121,13 @@ class _Encoder:
     def __init__(self, values: Array, gaps: Array | None, bound: Bound) -> None:
         self._values, self._gaps, self._is_on_every_cell = values, gaps, bound.is_on_every_cell
         block = values.astype(np.float64)
-        with np.errstate(over="ignore"):
-            self._spikes = remove_spikes(block, gaps, bound.size)
-        known = block if gaps is None else block[~np.broadcast_to(gaps, block.shape)]
+        known = values if gaps is None else values[~np.broadcast_to(gaps, block.shape)]
         low, high = float(known.min()), float(known.max())
+        with np.errstate(over="ignore"):
+            self._spikes = remove_spikes(block, gaps, known, (low, high), bound.size)
+        known = block if gaps is None else block[~np.broadcast_to(gaps, block.shape)]
+        if len(self._spikes):
+            low, high = float(known.min()), float(known.max())
         self._count, self._largest = known.size, max(-low, high)
         self._scale = scale = 1.0 if 1e-6 < self._largest < 1e9 else unit_scale(self._largest)
         if scale != 1:
@@ -207,7 +213,7 @@ class _Encoder:
         if self._gaps is None and self._values.dtype.kind == "f" and rounding.lost < budget:
             # Here the core alone tells the error, which saves rebuilding the block again and again.
             left = budget - rounding.lost
-            step = solved(lambda s: rounded_core(rounding.core, s)[2] / left, step, 0.004, 4)
+            step = solved(lambda s: rounded_core(rounding.core, s, False)[2] / left, step, 0.004, 4)
         yield from self._tightest(lambda s: self._rebuilt(rounding.at(s), 0.0), step)
 
     def _untransformed(self, rival: float) -> Iterator[Encoded]:
@@ -278,13 +284,11 @@ class _Encoder:
         """The root mean square and the largest error of what a reader would get, at the scale."""
         values = in_units(array, self._settings, self._values.dtype)
         values.flat[self._spikes] = self._values.flat[self._spikes]
-        with np.errstate(over="ignore"):
-            misses = np.subtract(values, self._values, dtype=np.float64, out=array)
         if self._gaps is not None:
-            np.copyto(misses, 0, where=self._gaps)
-        if self._scale != 1:
-            misses *= self._scale
-        return math.sqrt(energy(misses) / self._count), largest_magnitude(misses)
+            np.copyto(values, self._values, where=self._gaps)
+        found, given = as_plain(values).ravel(), as_plain(self._values).ravel()
+        largest, squares = _core.measure_differences(found, given, self._scale, thread_count())
+        return math.sqrt(squares / self._count), largest
 
     def _tightest(self, trial_at: Callable[[float], "_Trial"], step: float) -> Iterator[Encoded]:
         """The code at about the largest step whose measured error is within the bound."""

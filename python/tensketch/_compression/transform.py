@@ -12,10 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .. import _core
 from .._base.types import Array, Shape
 from .._numerics.dense_chain import dense_chain
 from .._numerics.integer_code import decoded, encoded
 from .._numerics.linalg import compressed, energy, multi_product, qr
+from .._runtime.threads import thread_count
 from .._solvers.sthosvd import allows_float32, least_rank, spectrum_within, tail_sums
 from .._sources.memory.dense import DenseSource
 
@@ -30,6 +32,8 @@ _COLUMN_PRICE = 0.2
 # A column of n entries has steps of at most 1 / (this × √n), which keeps the columns independent.
 _COARSEST = 1.0
 _SAMPLED_CELLS = 1 << 16
+_LONGEST_COSINES = 256  # cosines of a longer mode are found by the FFT, and not by a product
+_LEAST_THREADED = 1 << 17  # a part of so many cells is rebuilt by the core
 
 Rows = Sequence[slice | Array]
 
@@ -89,11 +93,19 @@ def orthonormal(integers: Sequence[Array | None]) -> list[Array | None]:
     return [None if f is None else qr(f / np.linalg.norm(f, axis=0))[0] for f in integers]
 
 
-def _cosines(array: Array, factors: Sequence[Array | None]) -> Array:
-    import scipy.fft
+def _cosine_factor(side: int, rank: int) -> Array:
+    factor = np.cos(np.outer(np.arange(side) + 0.5, np.arange(rank) * (math.pi / side)))
+    return factor * np.sqrt(np.minimum(np.arange(rank) + 1, 2) / side)
 
-    axes = [mode for mode, factor in enumerate(factors) if factor is None]
-    return scipy.fft.dctn(array, axes=axes, norm="ortho") if axes else array
+
+def _cosines(array: Array, factors: Sequence[Array | None]) -> Array:
+    sides = {mode: array.shape[mode] for mode, factor in enumerate(factors) if factor is None}
+    if long := [mode for mode, side in sides.items() if side > _LONGEST_COSINES]:
+        import scipy.fft
+
+        array = scipy.fft.dctn(array, axes=long, norm="ortho")
+    short = {m: _cosine_factor(n, n).astype(array.dtype) for m, n in sides.items() if m not in long}
+    return dense_chain(array, short)
 
 
 def projected(block: Array, factors: Sequence[Array | None]) -> Array:
@@ -104,17 +116,20 @@ def projected(block: Array, factors: Sequence[Array | None]) -> Array:
 def rebuilt(basis: Basis, shape: Shape, rows: Rows | None = None) -> Array:
     """Some slices of each mode, as a new array."""
     rows = rows or [slice(None)] * len(shape)
-    pairs = list(zip(basis.factors, rows, strict=True))
-    array = basis.core
-    for mode, (factor, chosen) in enumerate(pairs):
-        if factor is None:
+    array, matrices = basis.core, list(basis.factors)
+    for mode, (factor, chosen) in enumerate(zip(basis.factors, rows, strict=True)):
+        if factor is None and shape[mode] > _LONGEST_COSINES:
             import scipy.fft
 
             array = scipy.fft.idct(array, n=shape[mode], axis=mode, norm="ortho")
             array = array[(slice(None),) * mode + (chosen,)]
-    return multi_product(
-        array, [None if f is None else f[at].astype(array.dtype, copy=False) for f, at in pairs]
-    )
+        else:
+            factor = _cosine_factor(shape[mode], array.shape[mode]) if factor is None else factor
+            matrices[mode] = factor[chosen].astype(array.dtype, copy=False)
+    sides = [n if f is None else len(f) for n, f in zip(array.shape, matrices, strict=True)]
+    if math.prod(sides) < _LEAST_THREADED:
+        return multi_product(array, matrices)
+    return dense_chain(array, {m: np.ascontiguousarray(f.T) for m, f in compressed(matrices)})
 
 
 def learned_basis(block: Array, loss: float) -> Basis:
@@ -164,18 +179,17 @@ def rounded_factors(basis: Basis, step: float) -> tuple[list[Array | None], Shap
     return factors, tuple(sides)
 
 
-def rounded_core(core: Array, step: float) -> tuple[Array, float, float]:
-    """The integers, the shift that suits them best, and the energy that the rounding adds."""
-    sizes = np.abs(core).ravel()
-    sizes /= step
-    integers = np.floor(sizes + (1 - _ROUNDS_UP_FROM))
-    sizes -= integers
-    live = integers > 0
-    count = max(int(np.count_nonzero(live)), 1)
-    shift = round(float(np.einsum("i,i", sizes, live)) / count, 4)
-    added = (float(sizes @ sizes) - count * shift**2) * step**2
-    integers = np.copysign(integers, core.ravel(), out=integers).astype(np.int64)
-    return integers.reshape(core.shape), shift, added
+def rounded_core(core: Array, step: float, is_wanted: bool = True) -> tuple[Array, float, float]:
+    """The integers if they are wanted, their best shift, and the energy that the rounding adds."""
+    integers, live, excess, squares = _core.round_to_steps(
+        core.ravel(), step, _ROUNDS_UP_FROM, is_wanted, thread_count()
+    )
+    shift = round(excess / max(live, 1), 4)
+    return (
+        integers.reshape(core.shape if is_wanted else 0),
+        shift,
+        (squares - live * shift**2) * step**2,
+    )
 
 
 def step_within(core: Array, allowed: float, others: float = 0.0) -> float:
@@ -187,7 +201,7 @@ def step_within(core: Array, allowed: float, others: float = 0.0) -> float:
         sample = sample[places * stride + (places * 0.6180339887 % 1 * stride).astype(np.int64)]
 
     def ratio(step: float) -> float:
-        added = rounded_core(sample, step)[2] * core.size / sample.size
+        added = rounded_core(sample, step, False)[2] * core.size / sample.size
         return (added + others * step**2 / 12) / allowed
 
     return solved(ratio, math.sqrt(12 * allowed / core.size), 0.002, 12)
