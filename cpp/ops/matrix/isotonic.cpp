@@ -24,6 +24,11 @@ std::vector<double> pool_rising(In first, const In& last, Out out) {
   std::vector<double> errors{0.0};
   for (double error = 0; first != last; ++first) {
     Pool pool{*first, 1};
+    if constexpr (!kErrors) {  // taking in the values ahead spares most of the looks back
+      for (; first + 1 != last && first[1] * pool.count < pool.sum; ++first) {
+        pool = {pool.sum + first[1], pool.count + 1};
+      }
+    }
     for (; !pools.empty(); pools.pop_back()) {
       const Pool before = pools.back();
       const double gap = before.sum * pool.count - pool.sum * before.count;

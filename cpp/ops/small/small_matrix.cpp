@@ -64,8 +64,17 @@ void cross(const SmallMatrix& left, const SmallMatrix& right, SmallMatrix& out) 
 
 void transpose(const SmallMatrix& matrix, SmallMatrix& out) {
   out.resize(matrix.cols(), matrix.rows());
-  for (Size i = 0; i < matrix.rows(); ++i) {
-    for (Size j = 0; j < matrix.cols(); ++j) out[j][i] = matrix[i][j];
+  const Size rows = matrix.rows(), cols = matrix.cols();
+  const double* __restrict from = matrix.data();
+  double* __restrict to = out.data();
+  Size i = 0;
+  for (; i + 4 <= rows; i += 4) {  // four rows at once make whole vectors to store
+    for (Size j = 0; j < cols; ++j) {
+      for (Size k = i; k < i + 4; ++k) to[j * rows + k] = from[k * cols + j];
+    }
+  }
+  for (; i < rows; ++i) {
+    for (Size j = 0; j < cols; ++j) to[j * rows + i] = from[i * cols + j];
   }
 }
 
