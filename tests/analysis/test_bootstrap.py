@@ -4,7 +4,7 @@ import pytest
 
 import tensketch as ts
 from plain import sparse_from
-from tensketch._analysis.samples import resampled
+from tensketch._analysis.study_fits import resampled
 
 matplotlib.use("agg")
 

@@ -130,10 +130,11 @@ def counts_match_one_process():
     found = ts.cp(share_of(x), init=start, fixed=[0], comm=COMM, checkpoint=path, **options)
     assert found.report.log_likelihood == pytest.approx(expected, rel=1e-4)
     check(ts.cp, gappy, init=start, close=1e-2, **options)
-    usual = count_fit.COUNTS
-    count_fit.COUNTS = usual._replace(least_sample=1, sample_per_slice=0)  # a sampled start
+    tuning = count_fit._Tuning
+    usual = tuning.least_sample, tuning.sample_per_slice
+    tuning.least_sample, tuning.sample_per_slice = 1, 0  # a sampled start
     check(ts.cp, x, 3, close=1e-2, **options)
-    count_fit.COUNTS = usual
+    tuning.least_sample, tuning.sample_per_slice = usual
     spoilt = DENSE.copy()
     spoilt[50, 1, 40] = -1
     with pytest.raises(ValueError, match=r"value at \(50, 1, 40\) is -1"):
@@ -145,7 +146,7 @@ def skewed_data_starts_on_its_heavy_part():
     x = ts.SparseTensor(np.minimum(RNG.zipf(1.3, (3, 30_000)), 300) - 1, np.ones(30_000))
     check(ts.tucker, x, 3, close=1e-3, seed=0)
     # CP crosses a plateau here, on which rounding would decide whether the start goes on.
-    auto.TUNING = auto.TUNING._replace(heavy_sweeps=auto.TUNING.heavy_sweeps.but(max_sweeps=12))
+    auto._Tuning.heavy_sweeps = auto._Tuning.heavy_sweeps.but(max_sweeps=12)
     check(ts.cp, x, 3, close=5e-4, seed=0)
     # A block among the rare labels is left to the probe.
     block, values = 300 + np.indices((12,) * 3).reshape(3, -1), np.log1p(x.values)

@@ -17,7 +17,7 @@ from tensketch._io.text import numeric as numeric_text
 from tensketch._runtime import mpi, processes
 from tensketch._runtime.threads import thread_count
 from tensketch._sources.adapt import as_source
-from tensketch._sources.distributed import runs
+from tensketch._sources.distributed import partitioning as runs
 from tensketch._sources.memory.tuning import Heavy
 from tensketch._strategies.cp import auto as cp_auto
 
@@ -106,7 +106,7 @@ def small_errors_goals_and_seeds():
 def a_skewed_tensor_starts_on_its_heavy_part():
     Heavy.least_entries = 100
     # On a plateau, rounding can decide where ALS stops. So the counts of sweeps are fixed.
-    cp_auto.TUNING = cp_auto.TUNING._replace(heavy_sweeps=cp_auto.TUNING.heavy_sweeps.but(tol=0))
+    cp_auto._Tuning.heavy_sweeps = cp_auto._Tuning.heavy_sweeps.but(tol=0)
     x = ts.SparseTensor(np.minimum(RNG.zipf(1.3, (3, 30_000)), 300) - 1, np.ones(30_000))
     share = ts.SparseTensor(x.coords[:, ME::COUNT], x.values[ME::COUNT], x.shape)
     for fit in (ts.tucker, ts.cp):

@@ -107,7 +107,7 @@ def test_a_faint_signal_is_found_in_noise(kind, rng):
 def test_poisson_cp_finds_a_small_component(rng, monkeypatch):
     from tensketch._strategies.cp import count_fit
 
-    monkeypatch.setattr(count_fit, "COUNTS", count_fit.COUNTS._replace(quick_work=0))
+    monkeypatch.setattr(count_fit._Tuning, "quick_work", 0)
     sizes, shape = [140_000, 40_000, 13_000, 4000, 1400], (100, 100, 70)
     factors = [rng.dirichlet(np.full(side, 0.3), 5).T for side in shape]
     truth = ts.CP(sizes, factors)

@@ -23,7 +23,7 @@ from .._runtime.threads import run_parallel, using_threads
 from .._sources.adapt import Prepared, as_held, as_listed
 from ..losses import Loss, Poisson, Squares
 from .compare import GOOD_MATCH, best_match, pair_scores, unit_columns
-from .samples import SMALL_NUMBERS, in_memory, resampled
+from .study_fits import SMALL_NUMBERS, in_memory, resampled
 
 # A fit that stops early stays near the model that it began from, so its intervals are too narrow.
 _TOL = 1e-6

@@ -32,9 +32,8 @@ from ..losses._loss import as_loss, is_built_in
 from .held_out import Fold, folds_of
 from .pilot import Findings, Pilot, inspected, without
 from .rank_rule import Evidence, suggest
-from .samples import SMALL_NUMBERS, Halves, in_memory
 from .study import Study
-from .study_fits import Ledger, Outcome, StudyFits, model_in
+from .study_fits import SMALL_NUMBERS, Halves, Ledger, Outcome, StudyFits, in_memory, model_in
 
 _DEFAULT_RANKS = range(1, 11)
 

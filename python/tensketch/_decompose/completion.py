@@ -19,8 +19,8 @@ from .._sources.memory.observed import Observations, cp_values
 from .._strategies.cp.auto import METHODS
 from .._strategies.gaps.blend import completed
 from .._strategies.registry import Method
-from .cp_tasks import expanded
 from .driver import Keywords, Outcome, Task, decompose
+from .fit_cp import expanded
 from .predicting import for_prediction
 
 

@@ -23,8 +23,8 @@ from .._sources.memory.cells import KnownCells
 from .._sources.memory.counts import SupportsEntries, counts_of
 from .._strategies.registry import Method
 from ..losses._loss import has_link, is_built_in
-from .cp_tasks import NewtonTask, error_of, expanded, oriented
 from .driver import Outcome
+from .fit_cp import NewtonTask, error_of, expanded, oriented
 
 
 class PoissonTask(NewtonTask):

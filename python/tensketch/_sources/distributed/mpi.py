@@ -38,8 +38,7 @@ from ..protocol import (
 )
 from .division import Distributed, Halo, local_factors, union
 from .halo import DividedHalo, halo_of, is_long
-from .partitioning import Directory, by_rarest_slice, owners_by_load
-from .runs import in_even_runs, runs_of
+from .partitioning import Directory, by_rarest_slice, in_even_runs, owners_by_load, runs_of
 
 
 class _DistributedUnfolding(NamedTuple):

@@ -28,7 +28,7 @@ from ..._data.stream import (
 from ..._runtime.checkpoint import Checkpoint
 from ..._runtime.processes import ALONE, Processes
 from ..._runtime.steps import count_work, no_pass
-from ..distributed.runs import in_even_runs
+from ..distributed.partitioning import in_even_runs
 from ..linear_sketches import Term, few_rows, place_of, whole_shape
 from ..memory.dense import DenseSource
 from ..memory.sparse import SparseSource

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import NamedTuple
 
 from ..._models.cp.algebra import Kruskal
 from ..._models.error import DIRECT_BELOW
@@ -33,7 +32,7 @@ from .sweeps import (
 )
 
 
-class CpTuning(NamedTuple):
+class _Tuning:
     """Set with `python bench/run.py peers --only cp`."""
 
     # A sweep of the heavy entries costs a tenth of a whole one, and gains nearly as much. At a tol
@@ -49,9 +48,6 @@ class CpTuning(NamedTuple):
     core_errors: tuple[float, ...] = 0.01, 0.4
     largest_core: float = 0.5  # as a fraction of the data's cells
     too_coarse: float = 0.4  # a finer core follows one that made this fraction of the error
-
-
-TUNING = CpTuning()
 
 
 def auto(job: Job, options: object = None) -> CpFit:
@@ -76,16 +72,16 @@ def _needs_newton(job: Job) -> bool:
 
 
 def _compresses(job: Job) -> bool:
-    ranks = job.as_tucker(job.rank + TUNING.extra_columns).rank_of.values()
-    shrinks = math.prod(job.source.extents) >= TUNING.least_shrinking * math.prod(ranks)
+    ranks = job.as_tucker(job.rank + _Tuning.extra_columns).rank_of.values()
+    shrinks = math.prod(job.source.extents) >= _Tuning.least_shrinking * math.prod(ranks)
     is_free = not (any(job.regularizers.nonnegative) or is_divided(job.source) or is_small(job))
     return job.source.cost.visits_every_cell and shrinks and is_free
 
 
 def _tucker_core(job: Job) -> SampledFit:
     """A Tucker model that is a little wider than the rank."""
-    tucker = job.as_tucker(job.rank + TUNING.extra_columns).as_start().with_sweeps(0)
-    found = sampled_fit(tucker, unsampled, TUNING.extra_columns)
+    tucker = job.as_tucker(job.rank + _Tuning.extra_columns).as_start().with_sweeps(0)
+    found = sampled_fit(tucker, unsampled, _Tuning.extra_columns)
     return found or SampledFit(unsampled(tucker).model, leaves_only_noise=False)
 
 
@@ -103,7 +99,7 @@ def _from_core(job: Job, start: SampledFit, schedule: Schedule) -> CpFit:
         )
 
     with step("sweeps of the core"):
-        rough = schedule.but(tol=TUNING.core_tol_factor * tol)
+        rough = schedule.but(tol=_Tuning.core_tol_factor * tol)
         model = of_core(_as_start(job), tucker, rough).model
         is_enough = start.leaves_only_noise or outside <= tol * residual(model)
         if is_enough := is_enough and not job.regularizers.keywords:
@@ -127,16 +123,16 @@ def _tucker_to(job: Job, error: float) -> TuckerJob:
 def _core_to_an_error(job: Job) -> Kruskal:
     """At a rank near the sides, a core is small only if it drops what the model could not hold."""
     plain = _as_start(job)
-    best = refine(plain, _range_finder(plain), TUNING.first_sweeps)
+    best = refine(plain, _range_finder(plain), _Tuning.first_sweeps)
     while (error := best.history[-1]) > DIRECT_BELOW:
-        fits = (sthosvd_to_error(_tucker_to(job, f * error)) for f in TUNING.core_errors)
-        most = TUNING.largest_core * job.source.cost.numbers
+        fits = (sthosvd_to_error(_tucker_to(job, f * error)) for f in _Tuning.core_errors)
+        most = _Tuning.largest_core * job.source.cost.numbers
         if not (tucker := next((f.model for f in fits if f and f.model.core.size <= most), None)):
             break
         with step("sweeps of the core"):
             best = min(best, of_core(plain, tucker, RELAXED), key=lambda fit: fit.history[-1])
         outside = implied_error(energy(tucker.core), job.source.energy)
-        if outside < TUNING.too_coarse * best.history[-1] or best.history[-1] > error / 2:
+        if outside < _Tuning.too_coarse * best.history[-1] or best.history[-1] > error / 2:
             break
     return best.model
 
@@ -148,7 +144,7 @@ def _small_start(job: Job) -> Kruskal:
 
 def _heavy_entries(job: Job) -> Kruskal | None:
     def fit(part: Job) -> Kruskal:
-        return replacing(part, _range_finder(part), TUNING.heavy_sweeps).model
+        return replacing(part, _range_finder(part), _Tuning.heavy_sweeps).model
 
     part = heavy_start(_as_start(job), fit)
     return part and Kruskal(part.model.weights, part.on_all_rows(part.model.factors, job.source))
@@ -207,7 +203,7 @@ METHODS = Registry(
         "auto": Entry("auto.auto", None, divides_rows=True, with_gaps="auto.auto"),
         "als": Entry("sweeps.als", "ALS", divides_rows=True, with_gaps="auto.auto"),
         "leverage-als": Entry("sketched.leverage_als", "LeverageALS"),
-        "network-als": Entry("network_als.network_als", "NetworkALS", reads_once=True),
+        "network-als": Entry("sketched.network_als", "NetworkALS", reads_once=True),
         "via-tucker": Entry("sketched.via_tucker", "ViaTucker", iterates=False, reads_once=True),
         "fpt": Entry(".fpt.cp_fpt", "FPT", iterates=False, reads_once=True),
     },

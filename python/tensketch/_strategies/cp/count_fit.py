@@ -24,7 +24,7 @@ _WIDE = PLAIN.but(max_sweeps=4, tol=0.0)
 _ON_PATH = PLAIN.but(max_sweeps=20)
 
 
-class CountTuning(NamedTuple):
+class _Tuning:
     """Set with `python bench/run.py peers --only counts`."""
 
     # Up to this many entries times terms, a split and merge takes about a tenth of a second.
@@ -40,9 +40,6 @@ class CountTuning(NamedTuple):
     first_ridge: float = 0.3  # of the path, for data with gaps
     merging_ridge: float = 0.01  # a larger one can merge terms, so its fit is no warm start
     worth_a_ridge: float = 0.02  # a ridge must cut the held-out deviance by this fraction
-
-
-COUNTS = CountTuning()
 
 
 class Start(NamedTuple):
@@ -63,7 +60,7 @@ def em_sweeps(job: CountJob, start: Start, schedule: Schedule) -> CpFit:
     def noise(draw: int, count: int) -> list[Array]:
         return random_factors(job.but(random=job.random.child(draw)), count)
 
-    is_quick = job.counts.listed * job.rank <= COUNTS.quick_work
+    is_quick = job.counts.listed * job.rank <= _Tuning.quick_work
     if job.init is None:
         patience, tol = (1, 1e-4) if is_quick else (0, schedule.tol)
     else:  # whoever brings a model wants its optimum, and only a split and merge can go further
@@ -85,7 +82,7 @@ def _chosen_ridge(job: CountJob) -> Choice:
     if (parts := held_out(cast(Observations, job.source), job.random)) is None:
         return Choice(0.0, None)
     train, held = (counts_of(part, job.processes) for part in parts)
-    start, fixed = _start(job, train, COUNTS.merging_ridge)
+    start, fixed = _start(job, train, _Tuning.merging_ridge)
     errors = {}
 
     def attempt(last: Kruskal, ridge: float) -> Tried[Kruskal]:
@@ -94,11 +91,11 @@ def _chosen_ridge(job: CountJob) -> Choice:
         sums = held.responsibilities(*model.cast(np.float64), [])[1]
         errors[ridge] = math.sqrt(sums.squares / held.energy)
         deviance = max(held.saturated - sums.logs + sums.rates, 0.0) / held.total
-        return Tried(start if ridge > COUNTS.merging_ridge else model, ridge, math.sqrt(deviance))
+        return Tried(start if ridge > _Tuning.merging_ridge else model, ridge, math.sqrt(deviance))
 
-    best = best_ridge(attempt, start, COUNTS.first_ridge, rises=False)
+    best = best_ridge(attempt, start, _Tuning.first_ridge, rises=False)
     plain = attempt(best.model, 0.0)
-    ridge = best.ridge if best.error**2 < (1 - COUNTS.worth_a_ridge) * plain.error**2 else 0.0
+    ridge = best.ridge if best.error**2 < (1 - _Tuning.worth_a_ridge) * plain.error**2 else 0.0
     return Choice(ridge, errors[ridge])
 
 
@@ -113,7 +110,7 @@ def _start(job: Job, counts: Counts, ridge: float) -> tuple[Kruskal, dict[int, A
 
 def _merged_from_wider(job: Job, counts: Counts, ridge: float) -> Kruskal:
     """Optima differ widely, and spare terms nearly always lead to one of the best."""
-    has_room = 3 * job.rank * sum(counts.extents) <= max(counts.listed, COUNTS.small_factors)
+    has_room = 3 * job.rank * sum(counts.extents) <= max(counts.listed, _Tuning.small_factors)
     width, sample = job.rank + spare_terms(job.rank, has_room), _sample(job, counts)
     objective = Em(count_term(sample, ridge))
 
@@ -128,18 +125,18 @@ def _merged_from_wider(job: Job, counts: Counts, ridge: float) -> Kruskal:
     weights, factors = merged(wide, job.rank, counts.rows)
     if sample is not counts:  # which may have missed whole slices
         for factor, extent in zip(factors, counts.extents, strict=True):
-            factor += COUNTS.even_fraction / extent
+            factor += _Tuning.even_fraction / extent
     return Kruskal(weights, factors)
 
 
 def _sample(job: Job, counts: Counts) -> Counts:
     """Enough of the counts to tell their groups apart."""
-    enough = max(COUNTS.least_sample, COUNTS.sample_per_slice * sum(counts.extents))
-    ratio = min(counts.listed / enough, COUNTS.most_thinning)
+    enough = max(_Tuning.least_sample, _Tuning.sample_per_slice * sum(counts.extents))
+    ratio = min(counts.listed / enough, _Tuning.most_thinning)
     if (
         ratio < 2
         or not counts.is_complete
-        or math.prod(counts.extents) > COUNTS.most_cells_for_sample
+        or math.prod(counts.extents) > _Tuning.most_cells_for_sample
     ):
         return counts
     random = job.random.named("sample")

@@ -13,9 +13,9 @@ from ..._numerics.row_solves import RowPenalty, exact_rows
 from ..._problem.call import Call, Choice
 from ..._runtime.steps import step
 from ..._sources.memory.observed import Block, Observations, Predict, cp_values
-from .dense_fill import FILL, Fill, array_values, cp_of_array, fill_work, held_by_cp
+from .dense_fill import Fill, FillTuning, array_values, cp_of_array, fill_work, held_by_cp
 from .offsets import fit_offsets, level_of, slice_spreads
-from .sampling import CHAIN, Chain, mean_of
+from .sampling import Chain, ChainTuning, mean_of
 from .validation import choice_of, held_out
 
 
@@ -114,7 +114,9 @@ def _blended(call: Call, data: _Data, most: int) -> tuple[Kruskal, Kruskal]:
         offsets, final = fit_offsets(data.train), fit_offsets(data.whole)
         plain = Candidate(offsets.terms(), final.terms)
         residuals = _Data(*(part.less(offsets.predict) for part in data))
-    if not (residuals.held.energy > CHAIN.exact**4 * data.held.energy and residuals.train.energy):
+    if not (
+        residuals.held.energy > ChainTuning.exact**4 * data.held.energy and residuals.train.energy
+    ):
         return offsets.terms(), final.terms()
     with step("sampling"):
         chain, sampled = _better_chain(call, data, residuals, offsets.terms(), most)
@@ -128,7 +130,7 @@ def _blended(call: Call, data: _Data, most: int) -> tuple[Kruskal, Kruskal]:
         while chain.rank < most and not chain.is_exact:
             chain.widen(most)
             before, least = least, _shares(data, [sampled(), *rivals])[1]
-            if least > (1 - CHAIN.worthwhile) * before and not chain.gains_steadily:
+            if least > (1 - ChainTuning.worthwhile) * before and not chain.gains_steadily:
                 break
         chain.average()
     own = sampled()
@@ -163,7 +165,7 @@ def _better_chain(
         options.append((chain, own, base))
         chain.widen_to(min(_Tuning.deciding_rank, most))
         own.train.release()
-        if chain.best.distance <= CHAIN.exact * math.sqrt(residuals.held.energy):
+        if chain.best.distance <= ChainTuning.exact * math.sqrt(residuals.held.energy):
             break
     chain, own, base = min(options, key=lambda option: option[0].best.distance)
 
@@ -195,7 +197,7 @@ def _fills(data: _Data, offsets: Kruskal) -> list[Candidate]:
         return []
     has_level = data.train.error(cp_values(*offsets)) < _Tuning.mostly_offsets
     fills = [Fill(data.train, data.held, _dense(offsets) if has_level else 0.0, False)]
-    if work <= FILL.quick_work and data.whole.least >= 0 and not has_level:
+    if work <= FillTuning.quick_work and data.whole.least >= 0 and not has_level:
         fills.append(Fill(data.train, data.held, 0.0, True))
     return [
         Candidate(f.array, functools.cache(functools.partial(f.refitted, data.whole)))

@@ -7,7 +7,6 @@ squares for a low rank in every unfolding. As ε falls, ever weaker directions c
 import collections
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -29,7 +28,7 @@ from ..._sources.memory.dense import DenseSource
 from ..._sources.memory.observed import Observations, Predict, cp_values
 
 
-class FillTuning(NamedTuple):
+class FillTuning:
     """Set with `python bench/run.py gaps`."""
 
     most_cells: int = 1 << 24  # a larger array is not held
@@ -49,13 +48,13 @@ class FillTuning(NamedTuple):
     most_loss: float = 0.002  # it may predict worse than the blend by this fraction
 
 
-FILL = FillTuning()
-
-
 def fill_work(source: Observations) -> float:
     """Infinite, if the array is not to be held."""
     cells = math.prod(source.extents)
-    if cells > min(FILL.most_cells, source.count / FILL.least_seen) or len(source.shape) > MAX_AXES:
+    if (
+        cells > min(FillTuning.most_cells, source.count / FillTuning.least_seen)
+        or len(source.shape) > MAX_AXES
+    ):
         return math.inf
     return cells * sum(source.extents[mode] for mode in _modes(source.extents)) or math.inf
 
@@ -63,7 +62,7 @@ def fill_work(source: Observations) -> float:
 def _modes(shape: tuple[int, ...]) -> list[int]:
     """Those whose Gram matrices are affordable and have full rank."""
     cells, modes = math.prod(shape), np.argsort(shape, kind="stable")
-    is_cheap = np.cumsum(np.take(shape, modes)) * float(cells) <= FILL.most_work
+    is_cheap = np.cumsum(np.take(shape, modes)) * float(cells) <= FillTuning.most_work
     return [int(m) for m in modes[is_cheap] if 1 < shape[m] <= cells / shape[m]]
 
 
@@ -78,14 +77,14 @@ def _rounds(array: Array, is_gap: Array, epsilons: Array) -> Iterator[Array]:
     before = array
     load_blas()
     for epsilon in epsilons:
-        array, before, weights = (array - before) * FILL.momentum + array, array, {}
+        array, before, weights = (array - before) * FillTuning.momentum + array, array, {}
         for mode in _modes(array.shape):
             values, axes = np.linalg.eigh(
                 dense_gram(array, mode, None, np.float64, 1.0) / array.size
             )
             shrunk = (epsilon / (values.clip(0) + epsilon)) ** 2
             weights[mode] = ((axes * shrunk) @ axes.T).astype(np.float32)
-        _core.fill_gaps(array, is_gap, weights, FILL.steps, thread_count())
+        _core.fill_gaps(array, is_gap, weights, FillTuning.steps, thread_count())
         count_work(sweeps=1)
         yield array.transpose(np.argsort(order))
 
@@ -99,14 +98,14 @@ class Fill:
         self._base, self._is_root = base, is_root
         start, is_gap = self._known(train)
         self._unit = float(np.sqrt(np.mean(np.square(start[~is_gap], dtype=float)))) or 1.0
-        first, last = np.log(FILL.epsilons)
-        epsilons = np.exp(np.arange(first, last, math.log(FILL.fall)))
+        first, last = np.log(FillTuning.epsilons)
+        epsilons = np.exp(np.arange(first, last, math.log(FillTuning.fall)))
         least, best = math.inf, 0
         for number, array in enumerate(_rounds(start / self._unit, is_gap, epsilons)):
             restored = self._restored(array)
             if (error := held.error(array_values(restored))) < least:
                 least, best, self._best, self.array = error, number, array, restored
-            elif number >= best + FILL.patience:
+            elif number >= best + FillTuning.patience:
                 break
         self._epsilons = epsilons[: best + 1]
 
@@ -114,10 +113,10 @@ class Fill:
         """Afresh if that is quick: a gap that was filled badly for want of a cell stays so."""
         (start, is_gap), epsilons = self._known(source), self._epsilons
         start /= self._unit
-        if fill_work(source) > FILL.quick_work:
+        if fill_work(source) > FillTuning.quick_work:
             start, epsilons = (
                 np.where(is_gap, self._best, start),
-                epsilons[[-1] * FILL.final_rounds],
+                epsilons[[-1] * FillTuning.final_rounds],
             )
         return self._restored(collections.deque(_rounds(start, is_gap, epsilons), 1)[0])
 
@@ -135,21 +134,21 @@ class Fill:
 def cp_of_array(array: Array, start: Kruskal, run: Call) -> Kruskal:
     source = DenseSource(np.ascontiguousarray(array, np.float32))
     term = CompleteSquares(source)
-    solver = Als(term, Regularizers.parse(array.shape, ridge=FILL.ridge))
+    solver = Als(term, Regularizers.parse(array.shape, ridge=FillTuning.ridge))
     state = term.start(start.scaled(source.scale), np.float32)
-    return run_sweeps(solver, state, FILL.sweeps, run).model.model.scaled(1 / source.scale)
+    return run_sweeps(solver, state, FillTuning.sweeps, run).model.model.scaled(1 / source.scale)
 
 
 def held_by_cp(
     array: Array, distance: Callable[[Predict], float], most: int, run: Call, random: Random
 ) -> Kruskal:
     """The rank doubles until the model predicts about as well as the array."""
-    goal, rank = (1 + FILL.most_loss) * distance(array_values(array)), 0
+    goal, rank = (1 + FillTuning.most_loss) * distance(array_values(array)), 0
     terms = best = Kruskal(np.zeros(0), [np.zeros((side, 0)) for side in array.shape])
     least = math.inf
     while rank < most and least > goal:
-        growth = 4 if least > FILL.far * goal else 2
-        new = range(rank, rank := min(max(growth * rank, FILL.first_rank), most))
+        growth = 4 if least > FillTuning.far * goal else 2
+        new = range(rank, rank := min(max(growth * rank, FillTuning.first_rank), most))
         factors = [
             np.hstack([factor, random.child(mode).normal(len(factor), new) / len(factor) ** 0.5])
             for mode, factor in enumerate(terms.factors)

@@ -29,7 +29,7 @@ from .cp_fits import CpFits
 from .validation import Tried
 
 
-class ChainTuning(NamedTuple):
+class ChainTuning:
     """Set with `python bench/run.py gaps`."""
 
     first_rank: int = 4
@@ -55,9 +55,6 @@ class ChainTuning(NamedTuple):
     float32_error: float = 0.02  # under this error, sums are taken in float64
 
 
-CHAIN = ChainTuning()
-
-
 @dataclasses.dataclass
 class Draws:
     last: Kruskal
@@ -76,16 +73,18 @@ class Gibbs(Objective[Draws]):
         count, rank = factors[mode].shape
         mean = factors[mode].sum(axis=0, dtype=np.float64) / (count + 1)
         scatter = cross(factors[mode], factors[mode]) - (count + 1) * np.outer(mean, mean)
-        extra = CHAIN.diagonal * rank
+        extra = ChainTuning.diagonal * rank
         scatter += np.diag(extra / count * np.abs(scatter.diagonal()))
         # In units of the noise. A row's normal matrix is about the fraction of cells observed.
         covariance = scatter * np.outer(*[weights / deviation] * 2) / (count + extra)
-        covariance += CHAIN.least_variance * whole_norm(source) ** 2 / source.energy * np.eye(rank)
+        covariance += (
+            ChainTuning.least_variance * whole_norm(source) ** 2 / source.energy * np.eye(rank)
+        )
         precision = _core.invert_definite(covariance)[0]
         prior = np.vstack([precision, precision @ (mean * weights)])
         noise = deviation * self._random.child(step.number, mode).normal(count, rank)
-        noise *= math.sqrt(2 / CHAIN.relaxation - 1)
-        rules = RowPenalty.none(rank), 0, CHAIN.relaxation, (prior, noise)
+        noise *= math.sqrt(2 / ChainTuning.relaxation - 1)
+        rules = RowPenalty.none(rank), 0, ChainTuning.relaxation, (prior, noise)
         solved = self._rows.solve(weights, factors, mode, *rules)
         factors[mode], model.last = solved.factor, Kruskal(solved.weights, factors)
         if mode == self.modes[-1]:  # the kernel's energy includes the prior's part
@@ -111,14 +110,14 @@ class Gibbs(Objective[Draws]):
     def block(self, start: Kruskal, run: Call, length: int) -> tuple[Kruskal, Kruskal]:
         """The last draw, and the mean of the draws."""
         self._random, squares = self._random.named("next"), _squares(self._source, start)
-        is_rough = squares > CHAIN.float32_error**2 * self._source.energy
+        is_rough = squares > ChainTuning.float32_error**2 * self._source.energy
         dtype = np.float32 if is_rough and self._rows.allows_float32 else np.float64
         first = Draws(Kruskal(start.weights, start.cast(dtype).factors), squares)
         swept = run_sweeps(self, first, Schedule(length, 0.0, Steady()), run)
         weights, factors = swept.model.total or start
         mean = Kruskal(weights / length, [factor / length for factor in factors])
         # Where the draws drift among factors that give the same tensor, their mean is no fit.
-        has_drifted = _squares(self._source, mean) > CHAIN.drifted * swept.model.squares
+        has_drifted = _squares(self._source, mean) > ChainTuning.drifted * swept.model.squares
         return swept.model.last, swept.model.last if has_drifted else mean
 
 
@@ -153,18 +152,18 @@ class Chain:
     def best(self) -> Stage:
         """The lowest rank that is about as good as any."""
         least = min(stage.distance for stage in self._stages)
-        return next(s for s in self._stages if s.distance <= (1 + CHAIN.worthwhile) * least)
+        return next(s for s in self._stages if s.distance <= (1 + ChainTuning.worthwhile) * least)
 
     @property
     def is_exact(self) -> bool:
-        return self.best.distance <= CHAIN.exact * math.sqrt(self._held.energy)
+        return self.best.distance <= ChainTuning.exact * math.sqrt(self._held.energy)
 
     @property
     def gains_steadily(self) -> bool:
         if len(self._stages) < 3:
             return True
         before, last = -np.diff([stage.distance**2 for stage in self._stages[-3:]])
-        return bool(last > CHAIN.steady_gain * before and self.best is self._stages[-1])
+        return bool(last > ChainTuning.steady_gain * before and self.best is self._stages[-1])
 
     def widen_to(self, rank: int) -> None:
         while not self._stages or (self.rank < rank and not self.is_exact):
@@ -172,8 +171,8 @@ class Chain:
 
     def widen(self, most: int) -> None:
         """Double the rank, and draw until the held-out error settles."""
-        rank = min(max(2 * self.rank, CHAIN.first_rank), most)
-        if self._stages and self.best.distance > CHAIN.lost * math.sqrt(self._held.energy):
+        rank = min(max(2 * self.rank, ChainTuning.first_rank), most)
+        if self._stages and self.best.distance > ChainTuning.lost * math.sqrt(self._held.energy):
             # Draws find nothing that the start missed altogether, but a path of ridges may.
             run = dataclasses.replace(self._run, random=self._random.child(rank))
             fits = CpFits(self._train, Regularizers.parse(self._train.shape), run, rank)
@@ -182,21 +181,21 @@ class Chain:
             last = self._stages[-1].last
             weights, factors = self._fits.widened(last, rank, self._random)
             left = self._train.error(cp_values(*last)) * whole_norm(self._train)
-            weights[self.rank :] = CHAIN.new_terms * left / math.sqrt(rank - self.rank)
+            weights[self.rank :] = ChainTuning.new_terms * left / math.sqrt(rank - self.rank)
             start = Kruskal(weights, factors)
         else:
             start = self._fits.fresh(rank, self._random, held=self._held)[0]
         best = stage = self._drawn(start, [])
-        for _ in range(CHAIN.most_settling):
+        for _ in range(ChainTuning.most_settling):
             before, stage = stage, self._drawn(stage.last, [])
             best = min(best, stage, key=lambda found: found.distance)
-            is_exact = stage.distance <= CHAIN.exact * math.sqrt(self._held.energy)
-            if is_exact or stage.distance > (1 - CHAIN.settled) * before.distance:
+            is_exact = stage.distance <= ChainTuning.exact * math.sqrt(self._held.energy)
+            if is_exact or stage.distance > (1 - ChainTuning.settled) * before.distance:
                 break
         if (
-            CHAIN.exact
+            ChainTuning.exact
             < (error := best.distance / math.sqrt(self._held.energy))
-            < CHAIN.nearly_exact
+            < ChainTuning.nearly_exact
         ):
             # On exact data, spare terms die away slowly. A path of ridges removes them.
             warm = Tried(best.last, self._fits.first_ridge(rank), error)
@@ -207,16 +206,16 @@ class Chain:
     def draw_from(self, start: Kruskal) -> None:
         """In place of the search: every block that a model may have, after one to settle."""
         stage = self._drawn(start, [])._replace(blocks=[])
-        for _ in range(CHAIN.most_blocks):
+        for _ in range(ChainTuning.most_blocks):
             stage = self._drawn(stage.last, stage.blocks)
         self._stages = [stage]
 
     def average(self) -> None:
         """Add blocks to the best stage, for as long as their mean improves."""
         best = self.best
-        while len(best.blocks) < CHAIN.most_blocks and not self.is_exact:
+        while len(best.blocks) < ChainTuning.most_blocks and not self.is_exact:
             stage = self._drawn(best.last, best.blocks)
-            if stage.distance > (1 - CHAIN.worthwhile) * best.distance:
+            if stage.distance > (1 - ChainTuning.worthwhile) * best.distance:
                 break
             best = stage
         self._stages = [best]
@@ -226,11 +225,11 @@ class Chain:
         gibbs, blocks = Gibbs(source, self._random.named("final draws")), []
         last = gibbs.block(self.best.last, self._run, 2)[0]
         for _ in self.best.blocks:
-            last, mean = gibbs.block(last, run, CHAIN.block)
+            last, mean = gibbs.block(last, run, ChainTuning.block)
             blocks.append(mean)
         return mean_of(blocks)
 
     def _drawn(self, start: Kruskal, blocks: list[Kruskal]) -> Stage:
-        last, mean = self._gibbs.block(start, self._run, CHAIN.block)
+        last, mean = self._gibbs.block(start, self._run, ChainTuning.block)
         squares = self._held.squares(cp_values(*mean_of([*blocks, mean])))
         return Stage(last, [*blocks, mean], math.sqrt(squares))
