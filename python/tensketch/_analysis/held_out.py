@@ -24,14 +24,19 @@ from ..losses._loss import deviances
 
 # A loss is summed in this many groups of entries, whose scatter gives its standard error.
 GROUPS = 50
-# More folds are scored until this many entries, or whole fibres, have been held out.
-_WANTED_ENTRIES, _WANTED_FIBRES, _MOST_FOLDS = 5000, 300, 5
+
+
+class _Tuning:
+    # More folds are scored until this many entries, or whole fibres, have been held out.
+    wanted_entries, wanted_fibres, most_folds = 5000, 300, 5
+    # A rate is at least this share of the mean, or one event thought impossible would decide all.
+    least_rate = 1e-3
+
+
 # Of a larger dense tensor, only a sample of fibres is listed.
 _MOST_CELLS = 1 << 22
 # A sparse tensor's cells are listed if they are this few, or this few for each non-zero.
 _FEW_CELLS, _CELLS_PER_ENTRY = 1 << 16, 4
-# A rate is at least this share of the mean, or one event thought impossible would decide all.
-_LEAST_RATE = 1e-3
 
 
 class Losses(NamedTuple):
@@ -94,7 +99,7 @@ class Fold(NamedTuple):
         if type(loss) is Squares:
             return Losses(squares, np.zeros(GROUPS))
         if loss.lower == 0:
-            m = np.maximum(m, _LEAST_RATE * self._mean())
+            m = np.maximum(m, _Tuning.least_rate * self._mean())
         if type(loss) is Poisson:  # 2 (x log(x / m) − x + m), which at a zero is 2 m
             terms = 2 * kl_div(x, m)
         else:
@@ -124,13 +129,15 @@ def folds_of(
     names = source.labelling.mode_names  # constraints may go by them
     order = np.argsort(random.child(1).uniform(len(values)), kind="stable")
     size = min(max(round(share * len(values)), 1), len(values) - 1)
-    count = min(math.ceil(_WANTED_ENTRIES / size), _MOST_FOLDS, len(values) // size)
+    count = min(math.ceil(_Tuning.wanted_entries / size), _Tuning.most_folds, len(values) // size)
     if along is not None:
         others = tuple(np.delete(coords, along, axis=0)), np.delete(listed.shape, along)
         distinct, fibres = np.unique(np.ravel_multi_index(*others), return_inverse=True)
         fibres = np.argsort(random.child(1).uniform(len(distinct)), kind="stable")[fibres]
         size = max(round(share * len(distinct)), 1)
-        count = min(math.ceil(_WANTED_FIBRES / size), _MOST_FOLDS, len(distinct) // size)
+        count = min(
+            math.ceil(_Tuning.wanted_fibres / size), _Tuning.most_folds, len(distinct) // size
+        )
     unit, folds = float(np.abs(values).max()) or 1.0, []
     for number in range(count):
         held = order[number * size : (number + 1) * size]

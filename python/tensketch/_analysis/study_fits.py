@@ -32,8 +32,23 @@ from .held_out import Fold
 # Fits of data with more numbers run one after another, each on all the threads.
 SMALL_NUMBERS = 1 << 21
 
-# How often the samples are split in two, and the fewest that a half may have.
-_SPLITS, _LEAST_HALF = 5, 4
+
+class _Tuning:
+    # How often the samples are split in two, and the fewest that a half may have.
+    splits, least_half = 5, 4
+    # The workers wait for each other after this many tasks each, to share and save what they found.
+    tasks_per_round = 8
+    # One poor optimum would make a rank look too low. So a fold is fitted again, up to this often,
+    # while the best fit of all the data explains the fold's training cells better than its own fits
+    # do.
+    most_starts = 5
+    # The starts of a fold where that test cannot be made: of counts, or of a sparse tensor's non-
+    # zeros.
+    blind_starts = 2
+    # Smaller shares of the loss, and of the data's energy, show only where the sweeps stopped.
+    least_margin, exact = 0.01, 1e-10
+    # Core consistency is left out if its core would take more.
+    largest_core_bytes = 1 << 28
 
 
 class Halves(NamedTuple):
@@ -47,7 +62,7 @@ class Halves(NamedTuple):
 
     def number(self, rank: int) -> int:
         """Halves that have no more samples than the rank may well lack a true component."""
-        return 2 * _SPLITS * (len(self.samples) // 2 >= max(rank + 1, _LEAST_HALF))
+        return 2 * _Tuning.splits * (len(self.samples) // 2 >= max(rank + 1, _Tuning.least_half))
 
     def tensor(self, number: int) -> Prepared:
         order = np.argsort(self.random.child(number // 2).uniform(len(self.samples)))
@@ -83,9 +98,6 @@ def resampled(x: Any, mode: int, picks: Array, names: tuple[str, ...] | None) ->
 # What a task found, as numbers, texts and arrays in plain containers, with its "error".
 Outcome = dict[str, Any]
 
-# The workers wait for each other after this many tasks each, to share and save what they found.
-_TASKS_PER_ROUND = 8
-
 
 class Ledger:
     """The outcomes so far, by the names of their tasks. Every process has them all."""
@@ -102,7 +114,7 @@ class Ledger:
     @property
     def round_size(self) -> int:
         workers = self._processes.count * (thread_count() if self._is_small else 1)
-        return 1 if workers == 1 else _TASKS_PER_ROUND * workers
+        return 1 if workers == 1 else _Tuning.tasks_per_round * workers
 
     def run(self, names: Sequence[str], task: Callable[[str], Outcome]) -> None:
         """Do those that are not done yet."""
@@ -138,17 +150,6 @@ class Ledger:
         if "error" in outcome:
             self.left -= 1
             self._monitor.sweep_done("fit", outcome["error"], self.left)
-
-
-# One poor optimum would make a rank look too low. So a fold is fitted again, up to this often,
-# while the best fit of all the data explains the fold's training cells better than its own fits do.
-_MOST_STARTS = 5
-# The starts of a fold where that test cannot be made: of counts, or of a sparse tensor's non-zeros.
-_BLIND_STARTS = 2
-# Smaller shares of the loss, and of the data's energy, show only where the sweeps stopped.
-_LEAST_MARGIN, _EXACT = 0.01, 1e-10
-# Core consistency is left out if its core would take more.
-_LARGEST_CORE_BYTES = 1 << 28
 
 
 class StudyFits:
@@ -190,7 +191,7 @@ class StudyFits:
             if self._chooses_ridge:
                 ledger.run([f"{rank} 0 0" for rank in some], self._fit)
             ledger.run(self._fits_of(some), self._fit)
-            for number in range(1, _MOST_STARTS if self._checks_folds else 0):
+            for number in range(1, _Tuning.most_starts if self._checks_folds else 0):
                 again = [name for rank in some for name in self._repeats(rank, number)]
                 ledger.left += len(set(again) - ledger.outcomes.keys())
                 ledger.run(again, self._fit)
@@ -208,11 +209,13 @@ class StudyFits:
         if part == "half":
             count = self._halves.number(rank) if self._halves else 0
             return [f"{rank} half {number}" for number in range(count)]
-        of_fold = 1 if self._checks_folds else _BLIND_STARTS
+        of_fold = 1 if self._checks_folds else _Tuning.blind_starts
         count = self._restarts if part == "all" else of_fold
         return [f"{rank} {part} {start}" for start in range(count)]
 
-    def _best_first(self, rank: int, part: int | str, starts: int = _MOST_STARTS) -> list[Outcome]:
+    def _best_first(
+        self, rank: int, part: int | str, starts: int = _Tuning.most_starts
+    ) -> list[Outcome]:
         outcomes, count = self._ledger.outcomes, self._restarts if part == "all" else starts
         names = (f"{rank} {part} {start}" for start in range(count))
         return sorted((outcomes[n] for n in names if n in outcomes), key=lambda fit: fit["loss"])
@@ -221,9 +224,9 @@ class StudyFits:
         """This start of each fold whose earlier ones all missed more than chance explains."""
         within_reach, names = self._best_first(rank, "all")[0]["on_folds"], []
         for number, fold in enumerate(self._folds):
-            margin = max(self._slices / fold.train.nnz, _LEAST_MARGIN)
+            margin = max(self._slices / fold.train.nnz, _Tuning.least_margin)
             loss = self._best_first(rank, number, start)[0]["loss"]
-            if loss > (1 + margin) * within_reach[number] + _EXACT:
+            if loss > (1 + margin) * within_reach[number] + _Tuning.exact:
                 names.append(f"{rank} {number} {start}")
         return names
 
@@ -300,7 +303,7 @@ class StudyFits:
         size = core_bytes(model.rank, model.ndim)
         if has_link(self._loss):
             return math.nan
-        if not 2 < model.ndim <= MAX_AXES or size > _LARGEST_CORE_BYTES or not fits(size):
+        if not 2 < model.ndim <= MAX_AXES or size > _Tuning.largest_core_bytes or not fits(size):
             return math.nan
         return model.core_consistency(self._data.tensor)
 

@@ -30,12 +30,17 @@ from .transform import LONGEST_LEARNED
 
 # The most cells of a block. Coding one takes about 60 bytes for each.
 BLOCK_CELLS = 1 << 24
-# A block with a mode too long for a learned factor is cut further while it has so many cells.
-_LONG_BLOCK_CELLS = 1 << 20
-# This much of a bound on the mean is held back, for the rounding of another machine's sums.
-_HELD_BACK = 1e-6
+
+
+class _Tuning:
+    # A block with a mode too long for a learned factor is cut further while it has so many cells.
+    long_block_cells = 1 << 20
+    # This much of a bound on the mean is held back, for the rounding of another machine's sums.
+    held_back = 1e-6
+    block_header = 120  # about the bytes that a file takes to describe a block
+
+
 _MOST_MODES = 32  # NumPy's limit for some of the steps
-_BLOCK_HEADER = 120  # about the bytes that a file takes to describe a block
 _SHORTEST_HALVED = 48  # a block's shorter sides stay whole when it is cut finer
 
 
@@ -115,7 +120,7 @@ def compress(
 
 
 def _file_bytes(codes: list[Encoded]) -> int:
-    return sum(code.block.nbytes + _BLOCK_HEADER for code in codes)
+    return sum(code.block.nbytes + _Tuning.block_header for code in codes)
 
 
 def _check_bounds(rel_error: Any, max_error: Any, psnr: Any) -> None:
@@ -134,7 +139,7 @@ def _block_edges(shape: Shape) -> list[list[int]]:
     while True:
         sides = [-(-side // count) for side, count in zip(shape, counts, strict=True)]
         is_long = max(sides) > LONGEST_LEARNED
-        if math.prod(sides) <= (_LONG_BLOCK_CELLS if is_long else BLOCK_CELLS):
+        if math.prod(sides) <= (_Tuning.long_block_cells if is_long else BLOCK_CELLS):
             break
         counts[sides.index(max(sides))] += 1
     return [
@@ -241,7 +246,7 @@ def _encoded_blocks(data: _Data, facts: list[_Facts], bound: Bound) -> list[Enco
     codes: dict[int, Encoded] = {}
     boxes = data.boxes
     cells = sum(each.count for each in facts)
-    left, size = cells * (1 - _HELD_BACK), 0  # in squared bounds
+    left, size = cells * (1 - _Tuning.held_back), 0  # in squared bounds
     for number in sorted(range(len(facts)), key=lambda number: facts[number].half_range):
         count, own = facts[number].count, bound
         if count and not bound.is_on_every_cell:

@@ -20,17 +20,20 @@ from .._sources.protocol import SupportsGram
 
 # A longer mode is left to subspace iteration: an eigendecomposition of this size takes seconds.
 LONGEST_GRAM = 3000
-# A sum of a float32 Gram matrix's eigenvalues may be off by this fraction of the energy.
-_FLOAT32_NOISE = 2e-7
-# Gram matrices are made in float32 if the budget is so many times that noise.
-_FLOAT32_BUDGETS = 40
-# A float64 Gram matrix gives vectors that lose 1% too much if the loss is this fraction of it.
-_GOOD_TAILS = 1e-13
-# A mode is worth its time if it takes this much off the logarithm of the core's size.
-_LEAST_GAIN = 0.03
-# From this rank to half a mode's length, a factor is made wider by this ratio.
-_LEAST_WIDENED, _WIDENING = 4, 1.1
-_BUDGET_UNITS = 96  # the budget is shared out in so many equal parts
+
+
+class _Tuning:
+    # A sum of a float32 Gram matrix's eigenvalues may be off by this fraction of the energy.
+    float32_noise = 2e-7
+    # Gram matrices are made in float32 if the budget is so many times that noise.
+    float32_budgets = 40
+    # A float64 Gram matrix gives vectors that lose 1% too much if the loss is this fraction of it.
+    good_tails = 1e-13
+    # A mode is worth its time if it takes this much off the logarithm of the core's size.
+    least_gain = 0.03
+    # From this rank to half a mode's length, a factor is made wider by this ratio.
+    least_widened, widening = 4, 1.1
+    budget_units = 96  # the budget is shared out in so many equal parts
 
 
 def with_factor(factors: Factors, mode: int, factor: Array | None) -> list[Array | None]:
@@ -64,7 +67,7 @@ def factors_at(source: SupportsGram, ranks: Mapping[int, int]) -> list[Array | N
 
 
 def _harmless_beside_tail(rank: int, values: Array) -> float:
-    return values[rank:].sum() / _GOOD_TAILS
+    return values[rank:].sum() / _Tuning.good_tails
 
 
 class Truncation(NamedTuple):
@@ -87,7 +90,11 @@ def vectors_within(
 
 def _widened(rank: int, side: int) -> int:
     """A low rank gets a few more columns, since the whole model shows best which to drop."""
-    return math.ceil(_WIDENING * rank) + 1 if _LEAST_WIDENED <= rank <= side // 2 else rank
+    return (
+        math.ceil(_Tuning.widening * rank) + 1
+        if _Tuning.least_widened <= rank <= side // 2
+        else rank
+    )
 
 
 def _first_columns(vectors: Array, rank: int) -> Array:
@@ -118,18 +125,18 @@ def planned_ranks(tails: Mapping[int, Array], budget: float) -> dict[int, int]:
 
     It is a knapsack problem, and the losses are not convex, so dynamic programming solves it.
     """
-    units = np.arange(_BUDGET_UNITS + 1)
-    shares, choices = units * (budget / _BUDGET_UNITS), []
+    units = np.arange(_Tuning.budget_units + 1)
+    shares, choices = units * (budget / _Tuning.budget_units), []
     # The least cost of the earlier modes, from the most units down to none, and then to debts.
     best = np.repeat([0, np.inf], len(units))
     # The same at row - column units, which they get if this mode takes the column.
-    rests = np.ndarray((len(units),) * 2, float, best, 8 * _BUDGET_UNITS, (-8, 8))
+    rests = np.ndarray((len(units),) * 2, float, best, 8 * _Tuning.budget_units, (-8, 8))
     for mode, losses in tails.items():
         ranks = least_rank(losses, shares)
-        totals = rests + (np.log(ranks) + _LEAST_GAIN * (ranks < len(losses)))
+        totals = rests + (np.log(ranks) + _Tuning.least_gain * (ranks < len(losses)))
         choices.append((mode, ranks, taken := totals.argmin(axis=1)))
         rests[:, 0] = totals[units, taken]
-    plan, left = {}, _BUDGET_UNITS
+    plan, left = {}, _Tuning.budget_units
     for mode, ranks, taken in reversed(choices):
         plan[mode], left = int(ranks[taken[left]]), left - taken[left]
     return plan
@@ -150,7 +157,7 @@ def spectrum_within(
 
 
 def allows_float32(budget: float, energy: float) -> bool:
-    return budget >= _FLOAT32_BUDGETS * _FLOAT32_NOISE * energy
+    return budget >= _Tuning.float32_budgets * _Tuning.float32_noise * energy
 
 
 def error_budget(rel_error: float, energy: float, dtype: np.dtype[Any]) -> float:
@@ -190,7 +197,7 @@ def factors_within(
     """
     tails, sides = estimated_tails(source, modes, random), source.extents
     is_rough = is_quick and allows_float32(budget, source.energy)
-    budget -= is_rough * _FLOAT32_NOISE * source.energy
+    budget -= is_rough * _Tuning.float32_noise * source.energy
     factors: list[Array | None] = [None] * len(sides)
     left, lost, was_sketched, tried = budget, 0.0, False, set[int]()
     spectra: dict[int, tuple[Array, Array]] = {}  # those found since the last truncation

@@ -16,12 +16,14 @@ from ..cp.algebra import Kruskal
 from ..forecast import LEVELS, Forecast
 from ..tucker.algebra import TuckerFactors
 
-_THIN = 5  # a row with this many observations counts half in the prior
-_DIAGONAL_ROWS = 3  # Σ is shrunk to its diagonal as if by so many more rows
-_NUMBERS_AT_ONCE = 1 << 22
-_LEAST_NOISE = 1e-7  # beside what the prior allows, so that the equations can be solved
-_KNOWN_ROW = 8  # a row with this many observations for each of its numbers widens no interval
-_SAMPLED_CELLS = 512  # the typical rows of H are taken from so many cells
+
+class _Tuning:
+    thin = 5  # a row with this many observations counts half in the prior
+    diagonal_rows = 3  # Σ is shrunk to its diagonal as if by so many more rows
+    numbers_at_once = 1 << 22
+    least_noise = 1e-7  # beside what the prior allows, so that the equations can be solved
+    known_row = 8  # a row with this many observations for each of its numbers widens no interval
+    sampled_cells = 512  # the typical rows of H are taken from so many cells
 
 
 def posterior_rows(
@@ -43,7 +45,7 @@ def posterior_rows(
     for count in np.unique(counts[counts > 0]):
         alike = np.flatnonzero(counts == count)
         for slices in np.array_split(
-            alike, min(1 + len(alike) * count * rank // _NUMBERS_AT_ONCE, len(alike))
+            alike, min(1 + len(alike) * count * rank // _Tuning.numbers_at_once, len(alike))
         ):
             which = order[starts[slices, None] + np.arange(count)]
             cells = coords[:, which.ravel()]
@@ -51,7 +53,7 @@ def posterior_rows(
             design = vectors @ root
             deviations = scale * forecast.deviations(cells, but=mode).reshape(which.shape)
             deviations *= np.sqrt(forecast.weight / (1.0 if weights is None else weights[which]))
-            deviations = np.maximum(deviations, _LEAST_NOISE * np.abs(design).max() + 1e-150)
+            deviations = np.maximum(deviations, _Tuning.least_noise * np.abs(design).max() + 1e-150)
             design /= deviations[..., None]
             left = ((values[which] - vectors @ mean) / deviations)[..., None]
             turned = design.transpose(0, 2, 1)
@@ -78,15 +80,17 @@ def thin_widths(
     """
     factor, own = form.factors[mode], forecast.counts[mode].astype(np.float64)
     usual = own @ own / own.sum()
-    if factor is None or counts.min() >= min(usual / 2, _KNOWN_ROW * factor.shape[1]):
+    if factor is None or counts.min() >= min(usual / 2, _Tuning.known_row * factor.shape[1]):
         return np.zeros(len(counts), np.float32)
     rng = np.random.default_rng(0)
-    cells = np.array([rng.integers(len(side), size=_SAMPLED_CELLS) for side in forecast.counts])
+    cells = np.array(
+        [rng.integers(len(side), size=_Tuning.sampled_cells) for side in forecast.counts]
+    )
     design = _vectors(form, mode, cells) @ _prior(factor, own)[1]
     # A few large errors can make most of `noise`, so the unit is that of an interval of 90%.
     unit = np.interp(0.9, LEVELS, forecast.bounds) / 1.645 or 1.0
     design /= scale * unit * forecast.deviations(cells, but=mode)[:, None]
-    values = np.linalg.svd(design, compute_uv=False) ** 2 / _SAMPLED_CELLS
+    values = np.linalg.svd(design, compute_uv=False) ** 2 / _Tuning.sampled_cells
     sizes, places = np.unique(np.r_[np.round(counts), usual], return_inverse=True)
     left = np.full(len(sizes), values.sum())
     for _ in range(30):
@@ -97,12 +101,12 @@ def thin_widths(
 
 def _prior(factor: Array, counts: Array) -> tuple[Array, Array]:
     """The mean, and a root of the covariance."""
-    shares = counts.astype(np.float64) / (counts + _THIN)
+    shares = counts.astype(np.float64) / (counts + _Tuning.thin)
     mean, known = shares @ factor / shares.sum(), np.count_nonzero(shares)
     centred = factor - mean * (known > 1)
     covariance = (centred.T * shares) @ centred / shares.sum()
     spreads = np.sqrt(covariance.diagonal()) + 1e-12 * np.abs(factor).max()
-    diagonal = _DIAGONAL_ROWS / (known + _DIAGONAL_ROWS)
+    diagonal = _Tuning.diagonal_rows / (known + _Tuning.diagonal_rows)
     correlation = (1 - diagonal) * covariance / spreads / spreads[:, None]
     return mean, spreads[:, None] * np.linalg.cholesky(correlation + diagonal * np.eye(len(mean)))
 

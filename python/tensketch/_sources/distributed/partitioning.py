@@ -15,8 +15,32 @@ from ..._runtime.random import Random
 from ..._runtime.threads import thread_count
 from .division import union
 
-# Each rank offers this many of its slices, from which the ranges' bounds are chosen.
-_SAMPLES_PER_RANK = 32
+
+class _Tuning:
+    # Each rank offers this many of its slices, from which the ranges' bounds are chosen.
+    samples_per_rank = 32
+    # Slices are hashed to this many buckets for each rank, which are then assigned by their loads.
+    buckets_per_rank = 64
+    # Entries are hashed in batches of this size, which bounds the temporary memory.
+    entries_at_once = 1 << 16
+    # Sorted shards are left where they are until one's load is this many times the mean.
+    worst_balance = 1.25
+    # In a sweep, a fibre costs as much as this many non-zeros, and a factor's row as much as so
+    # many.
+    fibre_load, row_load = 6, 20
+    # The count of a shard's fibres is estimated from this many entries.
+    fibre_samples = 2048
+    # The sample sort draws this many entries for each run, to choose where the runs start.
+    samples_per_run = 16
+    # A large tensor is cut into runs of about this many entries, which are merged in the cache.
+    run_entries = 1 << 16
+    # The most runs in all. Every rank sorts all the samples, so very many ranks get fewer runs
+    # each.
+    most_runs = 1024
+    # A rank receives about this many entries at a time, so that they need little fresh memory.
+    received_at_once = 1 << 18
+
+
 _BUCKET_BITS = np.uint32(2**31 - 1)  # all but the sign
 
 
@@ -30,7 +54,7 @@ class Directory:
 
     def __init__(self, slices: Array, processes: Processes) -> None:
         self._processes = processes
-        step = max(len(slices) // _SAMPLES_PER_RANK, 1)
+        step = max(len(slices) // _Tuning.samples_per_rank, 1)
         samples = np.sort(np.concatenate([[0], *processes.gather(slices[::step].copy())]))
         bounds = samples[len(samples) * np.arange(1, processes.count) // processes.count]
         self._cuts = np.searchsorted(slices, bounds)
@@ -65,12 +89,6 @@ class Directory:
         return np.concatenate(self._processes.exchange([record[places] for places in self._places]))
 
 
-# Slices are hashed to this many buckets for each rank, which are then assigned by their loads.
-_BUCKETS_PER_RANK = 64
-# Entries are hashed in batches of this size, which bounds the temporary memory.
-_ENTRIES_AT_ONCE = 1 << 16
-
-
 def _narrow_columns(x: SparseTensor) -> Iterator[Array]:
     """Each mode's indices in as few bytes as hold them, and then the values."""
     for slices, ids, side in zip(coo_of(x).slices, coo_of(x).ids, x.shape, strict=True):
@@ -84,7 +102,7 @@ def by_rarest_slice(x: SparseTensor, processes: Processes) -> SparseTensor:
     An entry goes with the rarest of its slices, as in degree-based hashing of graphs. In skewed
     data most slices are rare, and each then lies on about one rank. The few busy ones are on all.
     """
-    count = _BUCKETS_PER_RANK * processes.count
+    count = _Tuning.buckets_per_rank * processes.count
     buckets = _buckets(x, count, processes)
     homes = _evenly(processes.sum(np.bincount(buckets, minlength=count)), processes.count)[buckets]
     order, cuts = np.argsort(homes, kind="stable"), np.bincount(homes, minlength=processes.count)
@@ -97,7 +115,7 @@ def by_rarest_slice(x: SparseTensor, processes: Processes) -> SparseTensor:
 
 def owners_by_load(indices: Array, mode: int, processes: Processes) -> Callable[[Array], Array]:
     """From a mode's indices to ranks that get about as many entries each, and as many slices."""
-    count = _BUCKETS_PER_RANK * processes.count
+    count = _Tuning.buckets_per_rank * processes.count
 
     def buckets(some: Array) -> Array:
         return buckets_of(some.astype(np.int64, copy=False), mode, count)
@@ -112,8 +130,8 @@ def _buckets(x: SparseTensor, count: int, processes: Processes) -> Array:
         entries = Directory(slices, processes).totals(np.bincount(ids, minlength=len(slices)))
         keys.append(entries * count + buckets_of(slices, mode, count))
     buckets = np.empty(x.nnz, np.int32)
-    for start in range(0, x.nnz, _ENTRIES_AT_ONCE):
-        part = slice(start, start + _ENTRIES_AT_ONCE)
+    for start in range(0, x.nnz, _Tuning.entries_at_once):
+        part = slice(start, start + _Tuning.entries_at_once)
         found = [key.take(ids[part]) for key, ids in zip(keys, coo_of(x).ids, strict=True)]
         rarest = np.minimum.reduce(found)
         # Where even the rarest slice would overfill a bucket, the whole coordinate decides.
@@ -129,22 +147,6 @@ def _evenly(loads: Array, count: int) -> Array:
         load, homes[bucket] = held[0]
         heapq.heapreplace(held, (load + int(loads[bucket]), held[0][1]))
     return homes
-
-
-# Sorted shards are left where they are until one's load is this many times the mean.
-_WORST_BALANCE = 1.25
-# In a sweep, a fibre costs as much as this many non-zeros, and a factor's row as much as so many.
-_FIBRE_LOAD, _ROW_LOAD = 6, 20
-# The count of a shard's fibres is estimated from this many entries.
-_FIBRE_SAMPLES = 2048
-# The sample sort draws this many entries for each run, to choose where the runs start.
-_SAMPLES_PER_RUN = 16
-# A large tensor is cut into runs of about this many entries, which are merged in the cache.
-_RUN_ENTRIES = 1 << 16
-# The most runs in all. Every rank sorts all the samples, so very many ranks get fewer runs each.
-_MOST_RUNS = 1024
-# A rank receives about this many entries at a time, so that they need little fresh memory.
-_RECEIVED_AT_ONCE = 1 << 18
 
 
 class _Shard(NamedTuple):
@@ -176,7 +178,7 @@ def in_even_runs(x: SparseTensor, processes: Processes, is_part: bool = False) -
     held = sorted(run for shard in shards for run in shard.ends)
     are_disjoint = is_part or all(a[1] < b[0] for a, b in itertools.pairwise(held))
     measures = np.array([(shard.nnz, shard.load) for shard in shards])
-    if are_disjoint and (measures <= _WORST_BALANCE * measures.mean(axis=0) + 1).all():
+    if are_disjoint and (measures <= _Tuning.worst_balance * measures.mean(axis=0) + 1).all():
         return x
     is_float32 = all(shard.is_float32 for shard in shards if shard.nnz)
     return _dealt(x, sum(shard.nnz for shard in shards), is_float32, processes)
@@ -192,17 +194,19 @@ def _load(x: SparseTensor) -> float:
     """The cost of a sweep. In skewed data, the last entries lie in far more fibres and slices."""
     if x.nnz < 2:
         return x.nnz
-    sample = np.linspace(1, x.nnz - 1, _FIBRE_SAMPLES, dtype=np.int64)
+    sample = np.linspace(1, x.nnz - 1, _Tuning.fibre_samples, dtype=np.int64)
     opens = (_coordinates(x, sample) != _coordinates(x, sample - 1))[:, :-1].any(axis=1)
     rows = sum(map(len, coo_of(x).slices))
-    return x.nnz * (1 + _FIBRE_LOAD * float(opens.mean())) + _ROW_LOAD * rows
+    return x.nnz * (1 + _Tuning.fibre_load * float(opens.mean())) + _Tuning.row_load * rows
 
 
 def _dealt(x: SparseTensor, nnz: int, is_float32: bool, processes: Processes) -> SparseTensor:
     """A sample sort. In each round of the deal, every rank gets one run."""
     coo, count, threads = coo_of(x), processes.count, thread_count()
-    rounds = min(max(nnz // (count * _RUN_ENTRIES), RUNS_PER_RANK), max(_MOST_RUNS // count, 1))
-    step = max(nnz // (_SAMPLES_PER_RUN * count * max(rounds, 4)), 1)
+    rounds = min(
+        max(nnz // (count * _Tuning.run_entries), RUNS_PER_RANK), max(_Tuning.most_runs // count, 1)
+    )
+    step = max(nnz // (_Tuning.samples_per_run * count * max(rounds, 4)), 1)
     samples = np.concatenate(processes.gather(_coordinates(x, slice(None, None, step))))
     chosen = len(samples) * np.arange(count * rounds) // (count * rounds)
     firsts = samples[np.lexsort(samples.T[::-1])[chosen]]
@@ -218,7 +222,7 @@ def _dealt(x: SparseTensor, nnz: int, is_float32: bool, processes: Processes) ->
         part = slice(bounds[run], bounds[run + 1])
         return [ids[part] for ids in columns], values[part]
 
-    at_once = max(_RECEIVED_AT_ONCE * runs.size // nnz, threads)
+    at_once = max(_Tuning.received_at_once * runs.size // nnz, threads)
     for start in range(0, rounds, at_once):
         sent = [list(map(entries, theirs)) for theirs in runs[start : start + at_once].T]
         merger.add(list(zip(*processes.exchange(sent), strict=True)), threads)

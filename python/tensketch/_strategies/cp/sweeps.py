@@ -80,19 +80,22 @@ RELAXED = PLAIN.but(relaxes=True)
 # For each run of sweeps in a small tensor's search, which expects the slowest convergence.
 _SEARCH = PLAIN.but(max_sweeps=2000, first_ratio=PLAIN.ratios[1])
 
-# A search that has not settled after twice so many sweeps is crawling, and tries whitened starts.
-_CRAWLING = 60
-# So does a Tucker core's, unless its residual is under this fraction of the energy outside it.
-_LEAST_INSIDE = 0.2
-# A residual under this fraction of the energy is rounding.
-_EXACT = 1e-24
-# A start whose terms hold this many times the energy of the data is swept in float64.
-_MOST_CANCELLING = 10
+
+class _Tuning:
+    # A search that has not settled after twice so many sweeps tries whitened starts.
+    crawling = 60
+    # So does a Tucker core's, unless its residual is under this fraction of the energy outside it.
+    least_inside = 0.2
+    # A residual under this fraction of the energy is rounding.
+    exact = 1e-24
+    # A start whose terms hold this many times the energy of the data is swept in float64.
+    most_cancelling = 10
+    # `SMALL_WORK` is so many times lower for a rough fit, which a Tucker core's search serves.
+    rough_cut = 4
+
 
 # Up to this many multiply-adds in one product, one thread in float64 is the quickest way.
 SMALL_WORK = 1 << 20
-# The limit is this many times lower for a rough fit, which the search of a Tucker core serves.
-_ROUGH_CUT = 4
 
 
 def als(job: Job, options: "ALS") -> CpFit:
@@ -104,7 +107,7 @@ def refine(job: Job, start: Kruskal, schedule: Schedule, solver: Als | None = No
     solver = solver or Als(CompleteSquares(job.source, job.outside), job.regularizers)
     state = solver.term.start(start, np.float32)
     # Terms that cancel each other so far would be spoilt by a single sweep in float32.
-    if energy(state.sizes()) > _MOST_CANCELLING * job.source.energy:
+    if energy(state.sizes()) > _Tuning.most_cancelling * job.source.energy:
         state = solver.term.start(start, np.float64)
     swept = run_sweeps(solver, state, schedule, job)
     return Fit(swept.model.model if swept.history else start, swept.history, swept.converged)
@@ -121,7 +124,7 @@ def replacing(job: Job, start: Kruskal, schedule: Schedule, unseen: float = math
 def is_small(job: Job) -> bool:
     extents = job.source.extents
     work = job.rank * (math.prod(extents) + 8 * job.rank * sum(extents))
-    most = SMALL_WORK // _ROUGH_CUT if job.is_rough else SMALL_WORK
+    most = SMALL_WORK // _Tuning.rough_cut if job.is_rough else SMALL_WORK
     return work <= most and has_small_shape(job.source) and not job.fixed
 
 
@@ -142,11 +145,11 @@ def small_search(job: Job, outside: float | None = None) -> tuple[SmallAls | Non
     runs = zip(itertools.pairwise(bounds), job.regularizers.nonnegative, strict=True)
     factors = [np.abs(rows[a:b]) if has_sign else rows[a:b] for (a, b), has_sign in runs]
     start, schedule = Kruskal(np.zeros(job.rank), factors), _search_schedule(job)
-    if any(job.regularizers.nonnegative) or job.rank == 1 or schedule.max_sweeps < _CRAWLING:
+    if any(job.regularizers.nonnegative) or job.rank == 1 or schedule.max_sweeps < _Tuning.crawling:
         return solver, solver.search(start, schedule)
-    rough = schedule.but(max_sweeps=_CRAWLING)
+    rough = schedule.but(max_sweeps=_Tuning.crawling)
     state = solver.settle(solver.search(start, rough).model, rough)
-    if outside is None and solver.last_sweeps < _CRAWLING:
+    if outside is None and solver.last_sweeps < _Tuning.crawling:
         return solver, state
     start = _whitened(job, cells, state.model, state.residual, outside or 0.0)
     return solver, solver.settle(start, schedule)
@@ -157,7 +160,7 @@ def _search_schedule(job: Job) -> Schedule:
 
 
 def _whitened(job: Job, cells: Array, first: Kruskal, residual: float, outside: float) -> Kruskal:
-    if residual <= max(_LEAST_INSIDE * outside, _EXACT * job.source.energy):
+    if residual <= max(_Tuning.least_inside * outside, _Tuning.exact * job.source.energy):
         return first
     from .whitening import whitened_search
 
@@ -193,7 +196,7 @@ def of_core(job: Job, tucker: TuckerFactors, schedule: Schedule) -> CpFit:
         fit = small_sweeps(small, small_search(small, outside), schedule)
     else:
         if job.init is None:
-            rough = replacing(small.as_start(), start, schedule.but(max_sweeps=_CRAWLING))
+            rough = replacing(small.as_start(), start, schedule.but(max_sweeps=_Tuning.crawling))
             residual, first = rough.history[-1] ** 2 * source.energy, rough.model.cast(np.float64)
             start = _whitened(small, all_cells(source), first, residual, outside)
         fit = replacing(small, start, schedule)

@@ -44,6 +44,12 @@ class _Tuning:
     unused_term: float = 0.02  # a term this light beside the error is free for a weak component
     least_ridge: float = 0.1  # a chosen ridge is at least this times the first and the error²
     dead_term: float = 1e-6  # one this light beside the heaviest has been removed by the penalty
+    rounds = 20  # of the spectral start, which the fields below tune too
+    cells_per_observation = 50  # with fewer, random columns do
+    clipped = 2.0  # times the root mean square
+    # To save memory, the fibres are sorted in parts, and the basis goes in groups of columns.
+    parts, columns = 16, 8
+    enough_per_slice = 200  # entries that share a fibre
 
 
 class CpFits(Fits[Kruskal]):
@@ -220,17 +226,9 @@ def _gain(before: Sweeps[CpState], after: Sweeps[CpState]) -> float:
     return 1 - after.history[-1] / before.history[-1] if before.history[-1] else 0.0
 
 
-_ROUNDS = 20
-_CELLS_PER_OBSERVATION = 50  # with fewer, random columns do
-_CLIPPED = 2.0  # times the root mean square
-# The fibres are sorted in parts, and the basis is multiplied in groups of columns, to save memory.
-_PARTS, _COLUMNS = 16, 8
-_ENOUGH_PER_SLICE = 200  # entries that share a fibre
-
-
 def suits_spectral_start(source: Observations) -> bool:
     """Whether the observations are so few that random columns find nothing."""
-    is_sparse = math.prod(source.extents) > _CELLS_PER_OBSERVATION * source.count
+    is_sparse = math.prod(source.extents) > _Tuning.cells_per_observation * source.count
     return is_sparse and source.count < 2**31 and not source.processes.is_mpi
 
 
@@ -253,7 +251,7 @@ def _shared_fibres(source: Observations, mode: int, part: int) -> tuple[Array, A
     found = []
     for ids, values in source.blocks():
         keys = cell_keys(ids[:mode] + ids[mode + 1 :])
-        mine = np.flatnonzero(keys % np.uint64(_PARTS) == part)
+        mine = np.flatnonzero(keys % np.uint64(_Tuning.parts) == part)
         found.append((keys[mine], values[mine].astype(np.float32), ids[mode][mine]))
     keys, values, own = map(np.concatenate, zip(*found, strict=True))
     del found
@@ -269,29 +267,29 @@ def _leading_mixtures(source: Observations, mode: int, rank: int, random: Random
 
     extent, parts = source.extents[mode], []
     # A few large products would otherwise outweigh all the rest.
-    largest = _CLIPPED * (source.energy / source.mass) ** 0.5
+    largest = _Tuning.clipped * (source.energy / source.mass) ** 0.5
     diagonal = np.zeros((extent, 1))
-    for part in range(_PARTS):
+    for part in range(_Tuning.parts):
         values, own, is_first = _shared_fibres(source, mode, part)
         values = values.clip(-largest, largest)
         starts = np.flatnonzero(np.r_[is_first, True]).astype(np.int32)
         parts.append(csr_array((values, own.view(np.int32), starts), (len(starts) - 1, extent)))
         diagonal[:, 0] += np.bincount(own, values**2, extent)
-        if sum(fibres.nnz for fibres in parts) > _ENOUGH_PER_SLICE * extent:
+        if sum(fibres.nnz for fibres in parts) > _Tuning.enough_per_slice * extent:
             break
 
     def gram_times(basis: Array) -> Array:
         product: Array = -diagonal * basis
-        for first in range(0, basis.shape[1], _COLUMNS):
-            some = basis[:, first : first + _COLUMNS].astype(np.float32, order="C")
+        for first in range(0, basis.shape[1], _Tuning.columns):
+            some = basis[:, first : first + _Tuning.columns].astype(np.float32, order="C")
             sums: Array = np.zeros(some.shape)
             for fibres in parts:
                 sums += np.asarray(fibres.T @ (fibres @ some))
-            product[:, first : first + _COLUMNS] += sums
+            product[:, first : first + _Tuning.columns] += sums
         return product
 
     basis = random.normal(extent, 2 * rank)
-    for _ in range(_ROUNDS):
+    for _ in range(_Tuning.rounds):
         basis = qr(gram_times(basis))[0]
     strengths, vectors = np.linalg.eigh(basis.T @ gram_times(basis))
     leading = basis @ (vectors * np.maximum(strengths, 1e-9 * abs(strengths).max() + 1e-100))

@@ -9,14 +9,17 @@ from ..._base.types import Array
 from ..._models.cp.algebra import Kruskal
 from ..._sources.memory.observed import Block, Observations, Predict, cp_values
 
-_ROUNDS = 8
-# The shrinkage, as a number of imagined observations of zero in each slice.
-_FIRST_PRIOR, _MOST_PRIOR = 1.0, 1e9
-# A mean is a large level if it leaves under this fraction of the energy. The means of one mode's
-# slices are, if they leave under the second fraction both of the energy and of what the mean does.
-_LEFT_BY_MEAN, _LEFT_BY_SLICES = 0.2, 0.03
-# A mode's spreads are judged only if its slices have so many observations, in the mean.
-_ENOUGH_FOR_SPREADS = 20
+
+class _Tuning:
+    rounds = 8
+    # The shrinkage, as a number of imagined observations of zero in each slice.
+    first_prior, most_prior = 1.0, 1e9
+    # A mean is a large level if it leaves under this fraction of the energy. The means of one
+    # mode's slices are, if they leave under the second fraction both of the energy and of what the
+    # mean does.
+    left_by_mean, left_by_slices = 0.2, 0.03
+    # A mode's spreads are judged only if its slices have so many observations, in the mean.
+    enough_for_spreads = 20
 
 
 class Offsets(NamedTuple):
@@ -50,26 +53,26 @@ def fit_offsets(source: Observations) -> Offsets:
     unit = source.mass / source.count  # the mean weight
     fit = Offsets(source.mean, [np.zeros(extent) for extent in source.extents])
     priors, determined = (
-        np.full(len(source.shape), _FIRST_PRIOR * unit),
+        np.full(len(source.shape), _Tuning.first_prior * unit),
         np.zeros(len(source.shape)),
     )
 
     def residuals(block: Block) -> Array:
         return block.values - fit.predict(block.ids)
 
-    for _ in range(_ROUNDS):
+    for _ in range(_Tuning.rounds):
         squares = source.squares(fit.predict)
         noise = squares / max(source.count - 1 - determined.sum(), 1.0)
         for mode, old in enumerate(fit.offsets):
             counts = source.counts(mode)
             sums = source.slice_sums(mode, residuals) + counts * old
-            for _ in range(_ROUNDS):
+            for _ in range(_Tuning.rounds):
                 shares = 1 / (counts + priors[mode])
                 mean_move = (sums @ shares) / (counts @ shares)  # which centres the offsets
                 offsets = (sums - counts * mean_move) * shares
                 determined[mode], size = counts @ shares, offsets @ offsets
                 wanted = noise * determined[mode] / size if size > 1e-200 else math.inf
-                priors[mode] = unit * min(max(wanted / unit, 1e-12), _MOST_PRIOR)
+                priors[mode] = unit * min(max(wanted / unit, 1e-12), _Tuning.most_prior)
             fit.offsets[mode] = offsets
             fit = Offsets(fit.mean + float(mean_move), fit.offsets)
     return fit
@@ -107,9 +110,9 @@ def large_level(source: Observations, is_signed: bool) -> Level | None:
         kept = [
             source.rows(m).total(np.array([own]))[0] for m, own in zip(modes, kept, strict=True)
         ]
-        if 1 - max(kept) / source.energy < _LEFT_BY_SLICES * left and left > 1e-13:
+        if 1 - max(kept) / source.energy < _Tuning.left_by_slices * left and left > 1e-13:
             return level_of(source, modes[int(np.argmax(kept))])
-    if left > _LEFT_BY_MEAN:
+    if left > _Tuning.left_by_mean:
         return None
     if is_signed:
         return level_of(source, None)
@@ -122,6 +125,6 @@ def slice_spreads(source: Observations, mode: int) -> Array:
     squares = source.slice_sums(mode, lambda block: (block.values - means[block.ids[mode]]) ** 2)
     spreads = np.sqrt(squares / np.where(counts > 0, counts, 1))
     is_shown = (counts >= 5 * source.mass / source.count) & (spreads > 1e-12 * np.abs(means))
-    if source.count < _ENOUGH_FOR_SPREADS * len(counts) or not is_shown.any():
+    if source.count < _Tuning.enough_for_spreads * len(counts) or not is_shown.any():
         return np.ones(len(counts))
     return np.where(is_shown, spreads / np.median(spreads[is_shown]), 1.0)

@@ -29,14 +29,17 @@ from .singular_vectors import (
     short_grams,
 )
 
-# The default `tol` of the subspace iteration that finds a long mode's factor.
-_TOL = 1e-6
-# A core is trimmed to the error if the data is so many times as large.
-_TRIMMED_BELOW = 2
-# Ranks are high if the data has at most so many times the core's cells, and is not small.
-_HIGH_RANKS, _LEAST_HIGH_CELLS = 256, 1 << 20
-# Up to this error, sweeps take under 1% off that of ST-HOSVD at high ranks on images and fields.
-_MOST_UNSWEPT_ERROR = 0.25
+
+class _Tuning:
+    # The default `tol` of the subspace iteration that finds a long mode's factor.
+    tol = 1e-6
+    # A core is trimmed to the error if the data is so many times as large.
+    trimmed_below = 2
+    # Ranks are high if the data has at most so many times the core's cells, and is not small.
+    high_ranks, least_high_cells = 256, 1 << 20
+    # Up to this error, sweeps take under 1% off that of ST-HOSVD at high ranks on images and
+    # fields.
+    most_unswept_error = 0.25
 
 
 def hosvd(job: Job, options: object) -> TuckerFit:
@@ -69,7 +72,7 @@ def sthosvd_to_error(job: Job) -> TuckerFit | None:
             lost = source.energy - energy(core)
         if lost <= budget:
             break
-    if lost < budget and _TRIMMED_BELOW * core.size <= source.cost.numbers + (1 << 18):
+    if lost < budget and _Tuning.trimmed_below * core.size <= source.cost.numbers + (1 << 18):
         lengths = {mode: len(factor) for mode, factor in compressed(factors)}
         ranks = ordered_ranks_within(core, lengths, budget - lost)
         core, factors = leading(TuckerFactors(core, factors), ranks)
@@ -79,7 +82,7 @@ def sthosvd_to_error(job: Job) -> TuckerFit | None:
 def has_high_ranks(job: Job) -> bool:
     """Whether a wider start and sweeps would take several times as long as one ST-HOSVD."""
     source, core = job.source, math.prod(core_shape(job.ranks, job.source.extents))
-    is_high = _HIGH_RANKS * core >= source.cost.numbers >= _LEAST_HIGH_CELLS
+    is_high = _Tuning.high_ranks * core >= source.cost.numbers >= _Tuning.least_high_cells
     is_plain = job.init is None and job.rel_error is None and isinstance(source, SupportsGram)
     return is_high and is_plain and has_short_modes(source, job.modes)
 
@@ -89,7 +92,7 @@ def sthosvd_at_high_ranks(job: Job) -> TuckerFit | None:
     source = job.source
     assert isinstance(source, SupportsGram)
     core = _core(job, source, factors := factors_at(source, job.rank_of))
-    is_close = energy(core) >= (1 - _MOST_UNSWEPT_ERROR**2) * source.energy
+    is_close = energy(core) >= (1 - _Tuning.most_unswept_error**2) * source.energy
     return _with_whole_modes(job, core, factors) if is_close else None
 
 
@@ -124,7 +127,7 @@ def _decompose(job: Job, is_sequential: bool) -> TuckerFit:
             or mode not in short
             or (job.tol is not None and grams.gram_doubt(given, mode) > 1)
         ):
-            tol = _TOL if job.tol is None else job.tol
+            tol = _Tuning.tol if job.tol is None else job.tol
             factors[mode], settled = by_iteration(
                 source, given, mode, rank, tol, job.random.child(mode)
             )

@@ -12,13 +12,15 @@ from ..._solvers.convergence import Convergence, Score
 from ..._solvers.sthosvd import LONGEST_GRAM, with_factor
 from ..._sources.protocol import Chains, Data, Input, SupportsGram
 
-# Subspace iteration gives up after so many rounds.
-_MAX_ROUNDS = 100
-# A spectrum has a gap above the first ratio of eigenvalues, and is flat below the second. Images
-# and video fall between them.
-_GAP, _FLAT = 20, 1.1
-# A Gram matrix of up to this side is factored in a few milliseconds.
-_ALWAYS_SHORT = 200
+
+class _Tuning:
+    # Subspace iteration gives up after so many rounds.
+    max_rounds = 100
+    # A spectrum has a gap above the first ratio of eigenvalues, and is flat below the second.
+    # Images and video fall between them.
+    gap, flat = 20, 1.1
+    # A Gram matrix of up to this side is factored in a few milliseconds.
+    always_short = 200
 
 
 def has_short_modes(source: Data, modes: Sequence[int]) -> bool:
@@ -28,7 +30,7 @@ def has_short_modes(source: Data, modes: Sequence[int]) -> bool:
 def is_tall(source: Data, mode: int) -> bool:
     """Whether the mode's Gram matrix would take far longer to factor than an array's passes do."""
     side = source.extents[mode]
-    is_long = side > max(_ALWAYS_SHORT, 2 * math.prod(source.extents) // max(side, 1))
+    is_long = side > max(_Tuning.always_short, 2 * math.prod(source.extents) // max(side, 1))
     return is_long and isinstance(source, SupportsGram)
 
 
@@ -58,8 +60,8 @@ def by_gram(gram: Array, rank: int, width: int) -> Array:
     not if the spectrum has a wide gap there, and it hardly matters if the spectrum is flat.
     """
     values, vectors = falling_eigh(gram)
-    has_gap = width > rank and values[rank - 1] > _GAP * values[rank]
-    is_flat = values[rank - 1] < _FLAT * values[width - 1]
+    has_gap = width > rank and values[rank - 1] > _Tuning.gap * values[rank]
+    is_flat = values[rank - 1] < _Tuning.flat * values[width - 1]
     return np.ascontiguousarray(vectors[:, : rank if has_gap or is_flat else width], np.float32)
 
 
@@ -87,7 +89,7 @@ def by_iteration(
     width = min(rank + max(10, rank // 2), source.extents[mode])
     basis = qr(random.normal(source.slices(mode), width))[0]
     progress = Convergence(Score(0.0), tol)
-    for number in range(_MAX_ROUNDS):
+    for number in range(_Tuning.max_rounds):
         product = source.gram_times(with_factor(factors, mode, basis), mode)
         values, rotation = falling_eigh(cross(basis, product))
         explained = math.fsum(values[:rank])
