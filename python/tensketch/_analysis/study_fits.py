@@ -39,11 +39,9 @@ class _Tuning:
     # The workers wait for each other after this many tasks each, to share and save what they found.
     tasks_per_round = 8
     # One poor optimum would make a rank look too low. So a fold is fitted again, up to this often,
-    # while the best fit of all the data explains the fold's training cells better than its own fits
-    # do.
+    # while the best fit of all the data explains the fold's training cells better than its own do.
     most_starts = 5
-    # The starts of a fold where that test cannot be made: of counts, or of a sparse tensor's non-
-    # zeros.
+    # The starts of a fold where that test cannot be made: of counts, or of sparse non-zeros.
     blind_starts = 2
     # Smaller shares of the loss, and of the data's energy, show only where the sweeps stopped.
     least_margin, exact = 0.01, 1e-10

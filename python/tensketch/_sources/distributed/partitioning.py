@@ -25,8 +25,7 @@ class _Tuning:
     entries_at_once = 1 << 16
     # Sorted shards are left where they are until one's load is this many times the mean.
     worst_balance = 1.25
-    # In a sweep, a fibre costs as much as this many non-zeros, and a factor's row as much as so
-    # many.
+    # In a sweep, a fibre costs as much as so many non-zeros, and a factor's row as so many.
     fibre_load, row_load = 6, 20
     # The count of a shard's fibres is estimated from this many entries.
     fibre_samples = 2048
@@ -34,8 +33,7 @@ class _Tuning:
     samples_per_run = 16
     # A large tensor is cut into runs of about this many entries, which are merged in the cache.
     run_entries = 1 << 16
-    # The most runs in all. Every rank sorts all the samples, so very many ranks get fewer runs
-    # each.
+    # The most runs in all. Every rank sorts all the samples, so very many ranks get fewer each.
     most_runs = 1024
     # A rank receives about this many entries at a time, so that they need little fresh memory.
     received_at_once = 1 << 18

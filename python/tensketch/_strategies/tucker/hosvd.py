@@ -37,8 +37,7 @@ class _Tuning:
     trimmed_below = 2
     # Ranks are high if the data has at most so many times the core's cells, and is not small.
     high_ranks, least_high_cells = 256, 1 << 20
-    # Up to this error, sweeps take under 1% off that of ST-HOSVD at high ranks on images and
-    # fields.
+    # Up to this error, sweeps take under 1% off that of ST-HOSVD at high ranks (images, fields).
     most_unswept_error = 0.25
 
 
