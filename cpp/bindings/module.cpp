@@ -53,4 +53,5 @@ PYBIND11_MODULE(_core, module) {
   bind_count_ops(module);
   bind_matrix_ops(module);
   bind_dense_ops(module);
+  bind_model_ops(module);
 }

@@ -140,7 +140,6 @@ void bind_tree_ops(py::module_& module) {
              });
   bind_tree_precision<float>(module);
   bind_tree_precision<double>(module);
-  bind_model_ops(module);
 }
 
 }  // namespace tensketch::bindings

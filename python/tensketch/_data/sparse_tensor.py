@@ -1,6 +1,7 @@
 """Sparse tensors in coordinate form, and the checks of the coordinates that users give."""
 
 import math
+import operator
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -258,6 +259,10 @@ def _index_column(column: Any, mode: int) -> Array:
 
 def check_coords(coords: Any, shape: Shape) -> Array:
     """Zero-based coordinates, shaped (order, ...), as int64."""
+    if type(coords) is np.ndarray and coords.dtype == np.int64 and coords.ndim == 2:
+        tops = np.maximum.reduce(coords.view(np.uint64), 1, initial=0).tolist()  # −1 is the largest
+        if len(tops) == len(shape) and all(map(operator.lt, tops, shape)):
+            return coords
     if not hasattr(coords, "__len__") or len(coords) != len(shape):
         raise ValueError(
             f"coords must have a row for each of the {len(shape)} modes, "

@@ -391,10 +391,10 @@ class Model(Labelled, Archived, ABC):
                 what was added as `rounding_error`. This model stays as it is.
             overwrite: Replace a file that holds anything but a saved model.
         """
-        check_archive_output(path, self._KIND, overwrite)
         archive = archive_of(self)
         check_flag(compact, "compact")
         if compact:
+            check_archive_output(path, self._KIND, overwrite)
             self._check_compact()
             from .compact import compacted
 

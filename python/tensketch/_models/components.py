@@ -182,7 +182,8 @@ class FactorModel(Model):
             forecast = forecast._replace(log_widths=widths, counts=counts)
         sources = [(theirs if m == mode else self._labelling, m) for m in range(self.ndim)]
         labelling = self._labelling.with_modes(sources)._replace(mode_names=self.mode_names)
-        return described(with_forecast(model, forecast, self._never_negative), labelling, None)
+        model._forecast = forecast
+        return described(model, labelling, None)
 
     @abstractmethod
     def _with_factors(self, factors: Mapping[int, Array], keeps_order: bool) -> Self:
@@ -461,10 +462,6 @@ def without_scaling(model: F, x: Any) -> tuple[F, Any]:
     if model._scaling is None:
         return model, x
     return with_scaling(model, None), model._scaling.applied(x)
-
-
-def with_rows(model: FactorModel, mode: int, rows: Array) -> FactorModel:
-    return model._with_rows({mode: rows})
 
 
 class Match(NamedTuple):

@@ -1,5 +1,6 @@
 """The values that a tensor stores, read part by part beside a model's values at the same cells."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -29,7 +30,7 @@ class Batch(NamedTuple):
     """Some stored entries, in float64, beside the model's values there."""
 
     key: Any  # their place in an array with a number for each stored entry
-    indices: list[Array]  # the data's own, for each mode. They broadcast
+    indices: Sequence[Array]  # the data's own, for each mode. They broadcast
     values: Array
     modelled: Array
     weights: Array | None = None
@@ -66,12 +67,7 @@ class Stored:
 
     def _cells(self, block: Model) -> Iterator[Batch]:
         for box, values in self._blocks():
-            ones = [1] * len(box)
-            grid = [
-                np.arange(s.start, s.stop).reshape(-1, *ones[a + 1 :])[(None,) * a]
-                for a, s in enumerate(box)
-            ]
-            yield Batch(box, grid, values, block(box))
+            yield Batch(box, _grid(*[(run.start, run.stop) for run in box]), values, block(box))
 
     def _blocks(self) -> Iterator[tuple[Box, Array]]:
         if not isinstance(x := self.tensor, np.ndarray):
@@ -89,3 +85,8 @@ class Stored:
             if not math.isfinite(_core.measure_dense(values, 1.0, thread_count())[1]):
                 check_finite(values, "the tensor", corner(box))
             yield box, values
+
+
+@functools.lru_cache(8)
+def _grid(*runs: tuple[int, int]) -> Sequence[Array]:
+    return np.ix_(*(np.arange(*run) for run in runs))

@@ -60,6 +60,9 @@ class Labelling(NamedTuple):
         fields: dict[str, Any] = {}
         for field in ("mode_names", "labels", "coordinates", "coordinate_attrs"):
             wholes = [source and getattr(source[0], field) for source in sources]
+            if not any(wholes):
+                fields[field] = None
+                continue
             parts = tuple(
                 whole[source[1]] if whole and source else None
                 for whole, source in zip(wholes, sources, strict=True)

@@ -215,12 +215,12 @@ class CP(FactorModel):
     def _with_factors(self, factors: Mapping[int, Array], keeps_order: bool) -> Self:
         columns, lengths = self.factors, np.ones((self.ndim, self.rank))
         for mode, factor in factors.items():
-            lengths[mode] = column_lengths(factor)
-            columns[mode] = np.where(lengths[mode] > 0, factor, len(factor) ** -0.5)
-            columns[mode] = columns[mode] / np.where(lengths[mode] > 0, lengths[mode], 1)
-        weights = self.weights * lengths.prod(axis=0)
-        order = np.arange(self.rank) if keeps_order else np.argsort(-weights, kind="stable")
-        terms = Kruskal(weights[order], [factor.take(order, axis=1) for factor in columns])
+            lengths[mode] = own = column_lengths(factor)
+            columns[mode] = factor / (own if own.all() else np.where(own > 0, own, 1))
+            columns[mode][:, own == 0] = len(factor) ** -0.5
+        terms = Kruskal(self.weights * np.multiply.reduce(lengths), columns)
+        order = slice(None) if keeps_order else np.argsort(-terms.weights, kind="stable")
+        terms = Kruskal(terms.weights[order], [np.array(f[:, order], order="C") for f in columns])
         model = described(self, self._labelling, self._report)
         model._terms = at_true_scale(terms, 1.0, self.dtype)
         if self._penalties is not None:  # a row's unknowns grow with the other modes' columns
@@ -259,7 +259,8 @@ class CP(FactorModel):
         return {"weights": self.weights}
 
     def _exact(self, scale: float) -> Kruskal:
-        return self._terms.cast(np.float64).scaled(scale)
+        weights, factors = self._terms if self.dtype == np.float64 else self._terms.cast(np.float64)
+        return Kruskal(weights * scale, list(factors))
 
     def _entries(self, coords: Array) -> Array:
         return self._in_data_units(self._terms.entries(coords), coords)
@@ -337,6 +338,11 @@ def _checked_penalties(archive: Archive, order: int, rank: int) -> tuple[RowPena
 
 def _with_even_columns(terms: Kruskal) -> Kruskal:
     """The columns' sizes move to the weights at once, so that no product leaves the floats."""
+    limit = 900 // (len(terms.factors) + 1) - 32  # within which none can
+    if limit > 0 and all(
+        rescaled(a, (), limit)[0] is a for a in (terms.weights[None], *terms.factors)
+    ):
+        return terms
     factors, exponents = [], np.zeros(len(terms.weights), np.int64)
     for factor in terms.factors:
         unit, sizes = rescaled(factor)

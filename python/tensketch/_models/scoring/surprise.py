@@ -76,11 +76,13 @@ class Later:
         return places[indices] if isinstance(places, np.ndarray) else indices
 
     def batches(
-        self, at: Callable[[Array], Array], block: Callable[[list[Array]], Array]
+        self, at: Callable[[Array], Array], block: Callable[[Sequence[Any]], Array]
     ) -> Batches:
         """The model is given by its values `at` coordinates, and on a `block` of slices."""
 
-        def placed(indices: Sequence[Any]) -> list[Any]:
+        def placed(indices: Sequence[Any]) -> Sequence[Any]:
+            if self.is_in_place and not self._is_turned:
+                return indices
             return [self.in_model(mode, indices[axis]) for mode, axis in enumerate(self._axes)]
 
         def rebuilt(box: Sequence[slice]) -> Array:

@@ -221,9 +221,10 @@ class TensorTrain(TreeModel):
         Returns:
             A `TTTensor` with the same cores.
         """
+        from tensorly import transpose
         from tensorly.tt_tensor import TTTensor
 
-        return TTTensor(as_tensorly(self.cores))
+        return TTTensor([transpose(core, (1, 0, 2)) for core in as_tensorly(as_train(self._form))])
 
     def __add__(self, other: "TensorTrain | float") -> "TensorTrain":
         if isinstance(other, TensorTrain):

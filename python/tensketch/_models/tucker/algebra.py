@@ -115,7 +115,8 @@ class TuckerFactors(NamedTuple):
 
     @property
     def shape(self) -> Shape:
-        return tuple([n if f is None else len(f) for n, f in zip(self.core.shape, self.factors)])  # noqa: B905
+        sides = self.core.shape
+        return tuple([sides[m] if f is None else len(f) for m, f in enumerate(self.factors)])
 
     def entries(self, coords: Array) -> Array:
         """In float64."""
@@ -163,11 +164,16 @@ def orthonormalized(core: Array, factors: Factors, rows: RowsOf = undivided) -> 
 
 def rotated(parts: TuckerFactors, rotations: Factors) -> TuckerFactors:
     """Project the model on the columns of factor @ rotation in each mode."""
-    factors = [
+    return TuckerFactors(
+        _product(parts.core, transposed(rotations)), _turned(parts.factors, rotations)
+    )
+
+
+def _turned(factors: Factors, rotations: Factors) -> list[Array | None]:
+    return [
         factor if factor is None or rotation is None else times(factor, rotation)
-        for factor, rotation in zip(parts.factors, rotations, strict=True)
+        for factor, rotation in zip(factors, rotations, strict=True)
     ]
-    return TuckerFactors(_product(parts.core, transposed(rotations)), factors)
 
 
 def _axes(parts: TuckerFactors) -> list[Array | None]:
@@ -225,27 +231,25 @@ def truncated(
     A sweep that gains only a `negligible` energy is the last. HOOI may begin at the rotations in
     `start`, and not at the HOSVD's.
     """
-    exact = TuckerFactors(parts.core.astype(np.float64, copy=False), parts.factors)
-    return rotated(exact, _best_rotations(exact, ranks, negligible, start))
+    rotations, cut = _best_rotations(np.asarray(parts.core, np.float64), ranks, negligible, start)
+    return TuckerFactors(cut, _turned(parts.factors, rotations))
 
 
 def truncated_with_loss(parts: TuckerFactors, ranks: Ranks) -> tuple[TuckerFactors, float]:
     """Likewise, with the energy that the new model lacks."""
-    exact = TuckerFactors(parts.core.astype(np.float64, copy=False), parts.factors)
-    rotations = _best_rotations(exact, ranks, 0.0)
-    result = rotated(exact, rotations)
-    return result, _lost(exact.core, result.core, rotations)
+    rotations, cut = _best_rotations(core := np.asarray(parts.core, np.float64), ranks)
+    return TuckerFactors(cut, _turned(parts.factors, rotations)), _lost(core, rotations, cut)
 
 
 def losses_of_cuts(parts: TuckerFactors, cuts: Iterable[Ranks]) -> Iterator[float]:
     """Of a float64 model. Each is what `truncated_with_loss` gives."""
     axes = _axes(parts)
     for ranks in cuts:
-        rotations = _best_rotations(parts, ranks, 0.0, None, axes)
-        yield _lost(parts.core, _product(parts.core, transposed(rotations)), rotations)
+        start = [a if a is None else a[:, :rank] for a, rank in zip(axes, ranks, strict=True)]
+        yield _lost(parts.core, *_best_rotations(parts.core, ranks, 0.0, start))
 
 
-def _lost(core: Array, cut: Array, rotations: Factors) -> float:
+def _lost(core: Array, rotations: Factors, cut: Array) -> float:
     total = energy(core)
     lost = total - energy(cut)
     return lost if lost > 1e-4 * total else energy(core - _product(cut, rotations))
@@ -255,45 +259,37 @@ def _leading_axes(core: Array, mode: int, rank: int) -> Array:
     flat = fibres(core, mode)
     values, axes = falling_eigh(cross(flat, flat))
     is_resolved = values[rank : rank + 1].sum() > CoreCuts.least_gram_energy * values[0]
-    return axes if is_resolved else principal_axes(flat)[0]
+    return (axes if is_resolved else principal_axes(flat)[0])[:, :rank]
 
 
 def _best_rotations(
-    parts: TuckerFactors,
-    ranks: Ranks,
-    negligible: float,
-    start: Factors | None = None,
-    axes: Factors | None = None,
-) -> list[Array | None]:
-    """`axes` are the core's principal ones, if they are known."""
-    core = parts.core
-    rotations = [
-        None
-        if rank is None
-        else (_leading_axes(core, mode, rank) if axes is None else np.asarray(axes[mode]))[:, :rank]
-        for mode, rank in enumerate(ranks)
-    ]
-    if len(given_ranks(ranks)) == 1:  # the leading axes are then the best
-        return rotations
-    rotations, total = rotations if start is None else list(start), energy(core)
-    kept = energy(_product(core, transposed(rotations)))
+    core: Array, ranks: Ranks, negligible: float = 0.0, start: Factors | None = None
+) -> tuple[list[Array | None], Array]:
+    """With the core that they leave."""
+    is_single = len(given_ranks(ranks)) == 1  # the leading axes are then the best
+    if start is None or is_single:
+        start = [r if r is None else _leading_axes(core, m, r) for m, r in enumerate(ranks)]
+    rotations, total, kept = list(start), energy(core), None
+    if is_single:
+        return rotations, _product(core, transposed(rotations))
     with step("truncation"):
-        for _ in range(CoreCuts.most_sweeps if total - kept > 1e-12 * total else 0):
-            previous, done = kept, core
+        for _ in range(CoreCuts.most_sweeps):
+            done, turned = core, transposed(rotations)
             for mode, rotation in compressed(rotations):
-                later = [
-                    r if other > mode else None for other, r in enumerate(transposed(rotations))
-                ]
-                partial = fibres(_product(done, later), mode)
+                partial = _product(done, [*[None] * (mode + 1), *turned[mode + 1 :]])
+                if kept is None:
+                    kept = energy(cut := mode_product(partial, rotation.T, mode))
+                    if total - kept <= 1e-12 * total:
+                        return rotations, cut
                 # The loss is far above rounding here, so the Gram matrix is accurate enough.
-                rising = np.linalg.eigh(cross(partial, partial))[1]
+                rising = np.linalg.eigh(cross(flat := fibres(partial, mode), flat))[1]
                 rotations[mode] = best = rising[:, ::-1][:, : rotation.shape[1]]
                 done = _product(done, [*[None] * mode, best.T])
-            kept = energy(done)
+            previous, kept = kept or 0.0, energy(done)
             count_work(sweeps=1)
             if kept - previous <= max(CoreCuts.tol * min(kept, total - kept), negligible):
                 break
-    return rotations
+    return rotations, done
 
 
 def ranks_within(parts: TuckerFactors, allowed_loss: float, extents: Shape | None = None) -> Ranks:

@@ -284,9 +284,10 @@ class Tucker(FactorModel):
         return model
 
     def _at_unit_scale(self) -> tuple[TuckerFactors, float]:
-        scale = unit_scale(_core.measure_dense(self.core, 1.0, thread_count())[0])
-        core = np.multiply(self.core, scale, dtype=np.float64)
-        return TuckerFactors(core, cast(self.factors, np.float64)), scale
+        core, factors = self._parts
+        scale = unit_scale(_core.measure_dense(core, 1.0, thread_count())[0])
+        factors = list(factors) if core.dtype == np.float64 else cast(factors, np.float64)
+        return TuckerFactors(np.multiply(core, scale, dtype=np.float64), factors), scale
 
     def _entries(self, coords: Array) -> Array:
         return self._in_data_units(self._parts.entries(coords), coords)
