@@ -171,8 +171,8 @@ void bind_model_ops(py::module_& module) {
   bind_model_values(module);
   bind_model_cells<double>(module);
   bind_model_cells<float>(module);
-  module.def("sum_slices", [](const Array<double>& x, const Array<double>& m, Size axis,
-                              double scale, Size threads) {
+  module.def("squares_by_slice", [](const Array<double>& x, const Array<double>& m, Size axis,
+                                    double scale, Size threads) {
     require(0 <= axis && axis < x.ndim() && x.size() == m.size() && x.size() > 0,
             "the arrays do not match");
     models::Folded<double> folded{x.data(), 1, x.shape(axis), 1};
@@ -180,8 +180,9 @@ void bind_model_ops(py::module_& module) {
     folded.after = x.size() / folded.before / folded.depth;
     const Output<double> out(3, folded.depth);
     const double* modelled = m.data();
-    run_released(threads,
-                 [&](Team& team) { models::sum_slices(folded, modelled, scale, out.view, team); });
+    run_released(threads, [&](Team& team) {
+      models::squares_by_slice(folded, modelled, scale, out.view, team);
+    });
     return out.array;
   });
   module.def("leverages", [](const Array<double>& rows, const Array<double>& among, Size threads) {

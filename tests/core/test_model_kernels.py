@@ -87,7 +87,7 @@ def test_passes_over_cells(dtype, threads, rng):
     for axis in range(3):
         squares = np.square([np.float64(x) - m, m, x]) / 4
         plain = np.moveaxis(squares, 1 + axis, 1).sum(axis=(2, 3))
-        assert_near(_core.sum_slices(x, m, axis, 0.5, threads), plain)
+        assert_near(_core.squares_by_slice(x, m, axis, 0.5, threads), plain)
     views = [x.T, x[::-2, 3:, ::3], x[:0], x[:, 1]]
     for view, copy in zip(views, _core.copies(views, threads), strict=True):
         assert copy.flags.c_contiguous

@@ -61,3 +61,17 @@ def test_newton_steps_serve_a_tucker_model(given, rng):
     expected = model.transform(given(new), 2)
     model._likelihood = NewtonRows(Squares())
     np.testing.assert_allclose(model.transform(given(new), 2), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("kind", ["cp", "tucker"])
+def test_few_slices_and_many_get_the_same_rows_of_arrays_changed_in_place(kind, rng):
+    factors = [rng.standard_normal((side, 3)) for side in (6, 7, 8)]
+    model = ts.CP(None, factors) if kind == "cp" else ts.Tucker(rng.random((3, 3, 3)), factors)
+    new = rng.standard_normal((6, 4000, 8))
+    before = model.transform(new[:, :2], 1)
+    next(iter(model))[...] *= 2
+    np.testing.assert_allclose(model.transform(new[:, :2], 1), before / 2)
+    np.testing.assert_allclose(model.transform(new, 1)[:2], before / 2)
+    new[1, 0, 2] = np.inf
+    with pytest.raises(ValueError, match="infinity"):
+        model.transform(new[:, :2], 1)

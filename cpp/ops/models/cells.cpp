@@ -61,7 +61,8 @@ Squares<double> sum_run(const double* x, const double* m, Size count, double sca
 
 }  // namespace
 
-void sum_slices(Folded<double> x, const double* m, double scale, Matrix<double> out, Team& team) {
+void squares_by_slice(Folded<double> x, const double* m, double scale, Matrix<double> out,
+                      Team& team) {
   const Size runs = x.before * x.depth;
   const Size grain = rows_per_block(x.after);
   std::vector<std::vector<Squares<double>>> parts(team.parts(runs, grain));

@@ -11,7 +11,8 @@ namespace tensketch::models {
 
 // For each slice of the middle axis, the sums of (x - m)², m² and x², as the rows of `out`. Both
 // are multiplied by `scale`, and x is cut off where its square would overflow.
-void sum_slices(Folded<double> x, const double* m, double scale, Matrix<double> out, Team& team);
+void squares_by_slice(Folded<double> x, const double* m, double scale, Matrix<double> out,
+                      Team& team);
 
 // Copies the numbers that are not NaN to `out`. Returns whether none of them is infinite.
 template <class T>

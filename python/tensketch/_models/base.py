@@ -163,7 +163,7 @@ class Model(Labelled, Archived, ABC):
             and np.can_cast(x.dtype, float)
         ):
             cells = self._rebuild([slice(None)] * x.ndim)
-            sums = _core.sum_slices(x, cells, 0, 1.0, thread_count())
+            sums = _core.squares_by_slice(x, cells, 0, 1.0, thread_count())
             distance, _, energy = map(sum, sums.tolist())
             if 1e-200 < energy < 1e200 and distance < 1e200:
                 return math.sqrt(distance / energy)

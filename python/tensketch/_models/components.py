@@ -136,7 +136,7 @@ class FactorModel(Model):
         new = new[(slice(None),) * mode + (None,)] if new.ndim == len(shape) - 1 else new
         if form is None or new.shape != shape[:mode] + new.shape[mode:][:1] + shape[mode + 1 :]:
             return None
-        rank = np.shape(form.factors[mode])[1]
+        rank = np.asarray(form.factors[mode]).shape[1]
         if new.dtype.kind not in "fiu" or not 0 < rank * new.size <= Direct.most_designed:
             return None
         factors: list[Any] = [*form.factors[:mode], np.eye(rank), *form.factors[mode + 1 :]]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Collection, Sequence
-from operator import getitem
 from typing import NamedTuple
 
 import numpy as np
@@ -52,9 +51,8 @@ class Kruskal(NamedTuple):
         return float(source.rows(mode).total(columns) @ self.weights)
 
     def block(self, rows: Sequence[slice | Array]) -> Array:
-        return _core.kruskal_block(
-            [self.weights, *map(getitem, self.factors, rows)], thread_count()
-        )
+        taken = [factor[rows[mode]] for mode, factor in enumerate(self.factors)]
+        return _core.kruskal_block([self.weights, *taken], thread_count())
 
     def entries(self, coords: Array) -> Array:
         """In float64."""

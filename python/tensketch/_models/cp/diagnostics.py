@@ -63,7 +63,7 @@ def core_consistency(target: Target, terms: Kruskal, values: Values) -> float:
         raise ValueError(f"core consistency needs at most {MAX_AXES} modes, not {order}")
     require_memory(core_bytes(rank, order), f"a core of {rank}^{order} cells", "lower the rank")
     # The score depends on which factor bears the weights. In TLViz it is the first.
-    if any(abs(np.vecdot(f, f, axis=0) - 1).max() > 1e-12 for f in terms.factors):
+    if any(abs(np.vecdot(f.T, f.T) - 1).max() > 1e-12 for f in terms.factors):
         terms = canonical(terms)
     factors = [terms.factors[0] * (terms.weights * target.source.scale), *terms.factors[1:]]
     # G = X ×ₙ A⁽ⁿ⁾⁺ over all n.

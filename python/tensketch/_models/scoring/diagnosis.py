@@ -221,7 +221,7 @@ def diagnosed(
     lost = min(np.count_nonzero(is_distant), factor.shape[1], np.count_nonzero(is_usual) // 5)
     is_laid_out = data and math.prod(data[0].shape) <= Outliers.most_cells
     if data and is_laid_out and lost and not data[0].stored.has_absent_zeros:
-        own = _own_residuals(*data, view.mode, is_usual, lost)
+        own = _own_residuals(*data, view.mode, is_usual, int(lost))
         is_high |= _is_high(own, np.where(np.isnan(own), 0, size), Outliers.least_own_ratio)
     causes, leverage = is_distant + 2 * is_high, _core.leverages(rows, factor, thread_count())
     return Diagnosis(leverage, residual, causes * np.isfinite(residual), view)

@@ -111,7 +111,9 @@ class Later:
         for batch in batches():
             x, m = batch.values, batch.modelled
             if x.ndim > 1:
-                sums[:3, batch.key[axis]] += _core.sum_slices(x, m, axis, scale, thread_count())
+                sums[:3, batch.key[axis]] += _core.squares_by_slice(
+                    x, m, axis, scale, thread_count()
+                )
                 sums[3, batch.key[axis]] += x.size // x.shape[axis]
                 continue
             with np.errstate(over="ignore"):
