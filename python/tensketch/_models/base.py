@@ -28,7 +28,7 @@ from .._data.lazy import LazyArray, as_data_array
 from .._data.lining_up import lined_up
 from .._data.reference import Reference
 from .._data.sparse_tensor import check_coords
-from .._numerics.exponents import Scaled
+from .._numerics.exponents import Scaled, rescaled
 from .._numerics.linalg import largest_magnitude
 from .._runtime.processes import ALONE, Processes, together
 from .._runtime.threads import thread_count, using_threads
@@ -559,6 +559,12 @@ def as_tensorly(arrays: list[Array]) -> list[Any]:
 
 def fortran_copies(arrays: list[Array]) -> list[Array]:
     return [copy.T for copy in _core.copies([array.T for array in arrays], thread_count())]
+
+
+def are_moderate(arrays: Sequence[Array]) -> bool:
+    """Whether they are float64, with columns whose products can be squared without scaling."""
+    limit, matrices = 400 // len(arrays) - 16, (a.reshape(-1, a.shape[-1]) for a in arrays)
+    return limit > 0 and all(rescaled(matrix, (), limit)[0] is matrix for matrix in matrices)
 
 
 def rounded(array: Array, scale: float, dtype: np.dtype[Any]) -> Array:

@@ -24,7 +24,7 @@ from ..._sources.adapt import as_held
 from ..._sources.protocol import Source
 from ...losses import Loss
 from ...losses._loss import as_loss, restored_loss
-from ..base import as_tensorly, described, fortran_copies, rounded
+from ..base import are_moderate, as_tensorly, described, fortran_copies, rounded
 from ..components import FactorModel, Weights, under, with_usual_factors, without_scaling
 from ..error import error_of_whole
 from ..likelihood import CpDesign, RowPrior
@@ -338,10 +338,7 @@ def _checked_penalties(archive: Archive, order: int, rank: int) -> tuple[RowPena
 
 def _with_even_columns(terms: Kruskal) -> Kruskal:
     """The columns' sizes move to the weights at once, so that no product leaves the floats."""
-    limit = 900 // (len(terms.factors) + 1) - 32  # within which none can
-    if limit > 0 and all(
-        rescaled(a, (), limit)[0] is a for a in (terms.weights[None], *terms.factors)
-    ):
+    if are_moderate([terms.weights, *terms.factors]):
         return terms
     factors, exponents = [], np.zeros(len(terms.weights), np.int64)
     for factor in terms.factors:

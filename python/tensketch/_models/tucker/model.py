@@ -28,7 +28,7 @@ from ..._numerics.linalg import (
 from ..._runtime.threads import thread_count, using_threads
 from ..._sources.protocol import Source
 from ..._sources.targets import CoreFit
-from ..base import as_tensorly, described, fortran_copies, rounded
+from ..base import are_moderate, as_tensorly, described, fortran_copies, rounded
 from ..components import FactorModel, Weights, under
 from ..likelihood import TuckerDesign
 from .algebra import (
@@ -340,6 +340,8 @@ def at_true_scale(parts: TuckerFactors, scale: float, dtype: np.dtype[Any]) -> T
 
 def _with_orthonormal_factors(parts: TuckerFactors) -> TuckerFactors:
     """The columns' sizes move to the core first, so that no product leaves the range of floats."""
+    if are_moderate([parts.core, *(factor for _, factor in compressed(parts.factors))]):
+        return at_true_scale(canonical(orthonormalized(*parts)), 1.0, parts.core.dtype)
     factors, sizes = list(parts.factors), [np.zeros(side, np.int64) for side in parts.core.shape]
     for mode, factor in compressed(parts.factors):
         factors[mode], sizes[mode] = rescaled(factor)
