@@ -10,7 +10,6 @@
 #include "ops/dense/rounding.hpp"
 #include "ops/dense/sampled_gram.hpp"
 #include "ops/dense/sketched_gram.hpp"
-#include "ops/sparse/evaluate.hpp"
 
 namespace tensketch::bindings {
 
@@ -178,19 +177,6 @@ void bind_dense_ops(py::module_& module) {
     const Magnitudes found =
         run_released(threads, [&](Team& team) { return measure_dense(view, scale, team); });
     return py::make_tuple(found.largest, found.sum_of_squares);
-  });
-  module.def("evaluate_tucker", [](const Array<double>& core, const std::vector<Size>& kept_sides,
-                                   const std::vector<Array<double>>& factors,
-                                   const Array<std::int64_t>& coords, Size threads) {
-    const auto values = as_span(core);
-    const auto matrices = as_matrices(factors);
-    const auto places = as_matrix(coords);
-    Array<double> out(places.cols);
-    double* data = out.mutable_data();
-    run_released(threads, [&](Team& team) {
-      evaluate_tucker(values, kept_sides, matrices, places, data, team);
-    });
-    return out;
   });
 }
 

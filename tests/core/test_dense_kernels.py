@@ -125,16 +125,6 @@ def test_completed_basis(rng):
         assert_close(completed.T @ completed, np.eye(cols))
 
 
-@pytest.mark.parametrize("kept", [0, 1, 2])
-def test_tucker_entries(kept, cpu_level, threads, rng):
-    core = rng.standard_normal((5, 3, 7, 9))
-    factors = [rng.standard_normal((11, rank)) for rank in core.shape[kept:]]
-    dense = rebuild(core, [None] * kept + factors)
-    coords = np.array([rng.integers(side, size=20_001) for side in dense.shape])
-    found = _core.evaluate_tucker(core, core.shape[:kept], factors, coords, threads)
-    assert_close(found, dense[tuple(coords)])
-
-
 @pytest.mark.parametrize("shape", [(1, 1), (131, 3), (9_001, 25)])
 def test_column_passes(shape, dtype, threads, rng):
     wide = rng.standard_normal((shape[0], 2 * shape[1] + 1)).astype(dtype)
