@@ -8,15 +8,19 @@ from .._base.types import Array
 from .._numerics.linalg import energy, multi_product, transposed
 from .transform import Basis, learned_basis, projected, rebuilt
 
-_SAMPLED_CELLS = 1 << 14
-# A spike lies so many times as far from the median as nearly all cells, and as all its neighbours.
-_SPIKE_RATIO = 8
-# A fill value takes more than this fraction of the cells.
-_LEAST_FILLED = 1 / 512
-# The gaps are refilled from a model in rounds, between which the noise falls by this ratio.
-_NOISE_RATIO, _MOST_ROUNDS, _STEPS_PER_ROUND = 1.45, 24, 4
-# A block that shrinks gets up to so many times the rounds. A step costs as much as so many cells.
-_MOST_EFFORT, _STEP_CELLS = 5, 1 << 14
+
+class _Tuning:
+    sampled_cells = 1 << 14
+    # A spike lies so many times as far from the median as nearly all cells, and as all its
+    # neighbours.
+    spike_ratio = 8
+    # A fill value takes more than this fraction of the cells.
+    least_filled = 1 / 512
+    # The gaps are refilled from a model in rounds, between which the noise falls by this ratio.
+    noise_ratio, most_rounds, steps_per_round = 1.45, 24, 4
+    # A block that shrinks gets up to so many times the rounds. A step costs as much as so many
+    # cells.
+    most_effort, step_cells = 5, 1 << 14
 
 
 def without_repeats(gaps: Array) -> Array:
@@ -33,7 +37,7 @@ def fill_value(values: Array, gaps: Array | None, tolerance: float) -> Array | N
 
     Land is often written as 0, -9999 or 1e20, with nothing to declare it.
     """
-    stride = values.size // _SAMPLED_CELLS | 1
+    stride = values.size // _Tuning.sampled_cells | 1
     sample = values.ravel()[::stride]
     if gaps is not None:
         sample = sample[~np.broadcast_to(gaps, values.shape).flat[::stride]]
@@ -43,8 +47,8 @@ def fill_value(values: Array, gaps: Array | None, tolerance: float) -> Array | N
     halves = found.astype(np.float64) / 2  # whose differences cannot overflow
     for end, near, far in ((0, 1, -1), (-1, -2, 0)):
         jump, spread = abs(halves[end] - halves[near]), abs(halves[near] - halves[far])
-        is_common = counts[end] > max(_LEAST_FILLED * len(sample), _SPIKE_RATIO)
-        if is_common and jump > max(spread, _SPIKE_RATIO * tolerance):
+        is_common = counts[end] > max(_Tuning.least_filled * len(sample), _Tuning.spike_ratio)
+        if is_common and jump > max(spread, _Tuning.spike_ratio * tolerance):
             return found[[end]]
     return None
 
@@ -56,9 +60,9 @@ def remove_spikes(
 
     `known` has the cells that are not gaps, and `ends` the least and the largest of those.
     """
-    sample = np.sort(known.ravel()[:: known.size // _SAMPLED_CELLS | 1])
+    sample = np.sort(known.ravel()[:: known.size // _Tuning.sampled_cells | 1])
     low, middle, high = (float(sample[round(q * (len(sample) - 1))]) for q in (0.01, 0.5, 0.99))
-    reach = _SPIKE_RATIO * max(high - middle, middle - low, tolerance)
+    reach = _Tuning.spike_ratio * max(high - middle, middle - low, tolerance)
     if middle - reach <= ends[0] and ends[1] <= middle + reach:
         return np.zeros(0, np.intp)
     places = np.flatnonzero((block > middle + reach) | (block < middle - reach))
@@ -75,7 +79,7 @@ def remove_spikes(
             nearby = np.where(is_other, block[at] - middle, 0)
             farthest = np.maximum(farthest, np.abs(nearby))
             sums, counts = sums + nearby, counts + is_other
-    is_lone = np.abs(block[coords] - middle) / _SPIKE_RATIO > farthest
+    is_lone = np.abs(block[coords] - middle) / _Tuning.spike_ratio > farthest
     block.ravel()[places[is_lone]] = middle + sums[is_lone] / np.maximum(counts[is_lone], 1)
     return places[is_lone]
 
@@ -137,13 +141,15 @@ def fill_gaps(block: Array, gaps: Array, tolerance: float) -> None:
         found = learned_basis(work, (0.03 * last) ** 2 * block.size).factors
         steady = [f if side == 1 else None for f, side in zip(found, gaps.shape, strict=True)]
         work = multi_product(work, transposed(steady)).astype(work.dtype)
-    effort = min(max(math.isqrt(block.size // (work.size + _STEP_CELLS)), 1), _MOST_EFFORT)
+    effort = min(
+        max(math.isqrt(block.size // (work.size + _Tuning.step_cells)), 1), _Tuning.most_effort
+    )
     work = _interpolated(work, (~gaps).astype(work.dtype))
-    rounds = min(max(math.ceil(-math.log(last, _NOISE_RATIO)), 2), _MOST_ROUNDS)
+    rounds = min(max(math.ceil(-math.log(last, _Tuning.noise_ratio)), 2), _Tuning.most_rounds)
     before, number = work, 0
     for noise in np.geomspace(1, last, rounds * effort).tolist():
         factors = learned_basis(work, (0.1 * noise) ** 2 * block.size).factors
-        for _ in range(_STEPS_PER_ROUND + 2 * (effort - 1)):
+        for _ in range(_Tuning.steps_per_round + 2 * (effort - 1)):
             core = projected(work, factors)
             variances = _with_neighbours(np.square(core))
             core *= variances / (variances + 2.5**core.ndim * noise**2)

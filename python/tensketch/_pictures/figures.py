@@ -11,10 +11,13 @@ from .._base.types import Array
 from .canvas import choose_fonts, label_ticks, new_figure, plain, scale_errors, tidy, whole_ticks
 from .modes import ModeAxis
 
-# A figure of more rows takes minutes to lay out, and nobody reads it.
-_MOST_ROWS = 100
-_MOST_MODES = 12
-_SUMMARY_HEIGHT, _PANEL_WIDTH = 2.5, 3.0
+
+class _Tuning:
+    # A figure of more rows takes minutes to lay out, and nobody reads it.
+    most_rows = 100
+    most_modes = 12
+    summary_height, panel_width = 2.5, 3.0
+    most_named = 20
 
 
 class Portrait(NamedTuple):
@@ -58,10 +61,10 @@ def draw_model(
     bars = [axis.bars for axis in layouts.values()]
     panels = _summary_panels(model) if summary else []
     heights = [
-        _SUMMARY_HEIGHT * bool(panels),
+        _Tuning.summary_height * bool(panels),
         max(0.55 + 0.15 * max(bars, default=0), 1.4) * len(numbers),
     ]
-    width = _PANEL_WIDTH * max(len(factors), len(panels), 2)
+    width = _Tuning.panel_width * max(len(factors), len(panels), 2)
     figure = new_figure(width, 0.4 + sum(heights), is_shown)
     figure.suptitle(title, fontsize=10, wrap=True)
     parts: Any = iter(())
@@ -87,7 +90,9 @@ def _by_mode(model: Portrait, given: Any, name: str) -> dict[int, Any]:
 
 def _chosen_modes(model: Portrait, modes: Any) -> list[int]:
     if modes is None:  # a mode of one slice has nothing to show
-        return [mode for mode, factor in model.factors.items() if len(factor) > 1][:_MOST_MODES]
+        return [mode for mode, factor in model.factors.items() if len(factor) > 1][
+            : _Tuning.most_modes
+        ]
     chosen = list(check_modes(modes, len(model.names), model.names))
     for mode in chosen:
         if mode not in model.factors:
@@ -97,7 +102,7 @@ def _chosen_modes(model: Portrait, modes: Any) -> list[int]:
 
 def _chosen_components(components: Any, count: int) -> list[int]:
     if components is None:
-        return list(range(min(count, _MOST_ROWS)))
+        return list(range(min(count, _Tuning.most_rows)))
     if not np.iterable(components):
         return list(range(min(count, check_int(components, "components", least=1))))
     return [check_int(n, "a component", least=-count, most=count - 1) % count for n in components]
@@ -210,9 +215,6 @@ def draw_study(table: Array, rank: int | None, reason: str, is_shown: bool) -> A
     return figure
 
 
-_MOST_NAMED = 20
-
-
 def draw_influence(
     leverage: Array, residual: Array, outliers: Sequence[Any], name: str, is_shown: bool
 ) -> Any:
@@ -221,7 +223,7 @@ def draw_influence(
     axes = figure.subplots()
     axes.plot(leverage, residual, "o", ms=4, alpha=0.7)
     axes.plot(*([row[n] for row in outliers] for n in (1, 2)), "o", ms=5, color="C3")
-    for label, *place, _ in outliers if len(outliers) <= _MOST_NAMED else ():
+    for label, *place, _ in outliers if len(outliers) <= _Tuning.most_named else ():
         axes.annotate(plain(str(label)), place, (4, 3), textcoords="offset points", fontsize=8)
     axes.margins(0.1)
     axes.set(xlabel="leverage", ylabel="residual", xlim=(0, None), ylim=(0, None))
