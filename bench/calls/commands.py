@@ -256,7 +256,7 @@ def _prepare(name: str, side: int, rank: int) -> None:
         labels = [[f"s{i}" for i in range(side)]] * 3
         coords = np.indices(x.shape).reshape(3, -1)
         named = ts.SparseTensor(coords, x.ravel(), mode_names=["i", "j", "k"], labels=labels)
-        ts.cp(named, init=ts.load("other.npz"), max_sweeps=1).save("named.npz")
+        ts.cp(named, init=ts.load("other.npz"), max_sweeps=1, tol=0).save("named.npz")
         cells = ("s{},s{},s{}\n".format(*cell) for cell in rng.permutation(coords.T).tolist())
         with open("cells.csv", "w") as file:
             file.writelines(["i,j,k\n", *cells])

@@ -227,6 +227,22 @@ def load(kind: str, large: bool) -> Pair:
     return Pair(given, lambda: ts.load(ours), lambda: _arrays(theirs), agree=agree)
 
 
+@times("load, compact")
+def load_compact(large: bool) -> Pair:
+    """The plain way to a small file with the same numbers is to deflate them."""
+    side, rng = 120 if large else 10, np.random.default_rng(0)
+    sizes = np.arange(1, side + 1) ** -0.7
+    x = rng.standard_normal((side,) * 3) * sizes[:, None, None] * sizes[:, None] * sizes
+    ts.tucker(x, rel_error=0.05).save(ours := place("compact.npz"), compact=True)
+    np.savez_compressed(theirs := place("arrays.npz"), (m := ts.load(ours)).core, *m.factors)
+
+    def agree(model: ts.Tucker, arrays: dict[str, Any]) -> bool:
+        return np.allclose(model.core, arrays["arr_0"])
+
+    given = f"{os.path.getsize(ours) / 1e3:,.0f} kB"
+    return Pair(given, lambda: ts.load(ours), lambda: _arrays(theirs), agree=agree)
+
+
 @times("{}.save_factors", of=("CP", "Tucker"))
 def save_factors(kind: str, large: bool) -> Pair:
     side, rank = (3000, 20) if large else (10, 3)
@@ -279,6 +295,8 @@ def lazy(method: str, large: bool) -> Pair:
 
 @times("datasets.flights")
 def flights(large: bool) -> Pair:
+    """Only our first call reads the file, so this times a later one."""
+
     def plain() -> Any:
         with np.load(Path(ts.datasets.__file__).with_name("flights.npz")) as saved:
             return saved["coords"], saved["counts"], [saved[name] for name in saved["mode_names"]]

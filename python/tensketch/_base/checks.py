@@ -60,7 +60,7 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 
 def check_int(value: Any, name: str, *, least: int, most: int | None = None) -> int:
-    if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Integral):
+    if type(value) is not int and (type(value) is bool or not isinstance(value, numbers.Integral)):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     number = operator.index(value)
     if number < least:

@@ -110,9 +110,9 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         with suppress(FileNotFoundError):
             os.remove(new)
 
-    with _naming(path), io.BufferedWriter(_FlushedEarly(handle, "w")) as file:
-        yield file
-        file.flush()
+    with _naming(path), io.BufferedWriter(_FlushedEarly(handle, "w")) as unnamed:
+        yield unnamed
+        unnamed.flush()
         with suppress(FileNotFoundError):
             os.chmod(handle, os.stat(target).st_mode)
         os.fsync(handle)

@@ -27,6 +27,7 @@ from .._models.base import Model, predictions
 from .._models.components import FactorModel, Table, matched
 from .._models.cp.counts import deviances
 from .._models.csv_folder import SCORE_FILES, file_stem, write_csv_folder
+from .._numerics.blocks import largest_places
 from .._runtime.threads import thread_count, using_threads
 from .arguments import (
     Commands,
@@ -161,9 +162,8 @@ class _Scores:
     def _oddest_cells(self, mode: int, at: int) -> list[Sequence[Any]]:
         """Those of one slice that score highest. A cell that sparse data lacks can be one."""
         if self._coords is None:
-            numbers = (
-                np.arange(self._values.size).reshape(self._values.shape).take(at, mode).ravel()
-            )
+            runs = [[at] if m == mode else range(n) for m, n in enumerate(self._values.shape)]
+            numbers = np.ravel_multi_index(np.ix_(*runs), self._values.shape).ravel()
         else:
             numbers = np.flatnonzero(self._coords[mode] == at)
         rows = list(self._entry_rows(numbers[_largest(self.of_entries[numbers], _CELLS_SHOWN)]))
@@ -265,8 +265,7 @@ def _cell_text(row: Sequence[Any], mode: int, names: Sequence[str]) -> str:
 
 def _largest(scores: Array, count: int) -> Array:
     """Their places, from the largest down."""
-    count = min(count, len(scores))
-    some = np.sort(np.argpartition(-scores, count - 1)[:count]) if count else np.zeros(0, int)
+    some = largest_places(scores, count, positive=True) if count else np.zeros(0, int)
     return some[np.argsort(-scores[some], kind="stable")]
 
 

@@ -34,6 +34,8 @@ def lined_up(x: Any, model: Any, new: int | None = None) -> Any:
     """
     if type(x) is np.ndarray and (new is None or x.ndim == model.ndim):
         return x
+    if isinstance(x, np.ndarray) and x.ndim == len(model.shape):
+        return x
     reference = Reference(model.shape, labelling_of(model) or Labelling(), new)
     return lined_up_with(reference, in_own_units(x))
 
