@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -31,8 +32,8 @@ RANKS = {"sketch": 10, "tucker": 10, "cp": 10, "cp-25": 25}
 JOBS = {
     "trigrams": {
         "sketch": ["file"],
-        "tucker": ["file", "halves", "random"],
-        "cp": ["file", "halves", "random"],
+        "tucker": ["file", "random"],
+        "cp": ["file", "random"],
         "cp-25": ["file"],
     },
     "skipgrams": {"tucker": ["halves", "random"], "cp": ["halves", "random"]},
@@ -85,7 +86,7 @@ def work(name: str, job: str, division: str, is_shared: bool, seed: int) -> Figu
         sketch.update(x, offset)
         return sketch.allreduce(world if is_shared else MPI.COMM_SELF)
 
-    sent = counting()
+    sent = counting() if world.Get_rank() == 0 else Counter[str]()
     world.Barrier()
     report, elapsed = timed(solve)
     figures = {
@@ -130,7 +131,7 @@ def run(settings: Settings) -> None:
             for division in divisions:  # the ranks must not both write these
                 {"file": frostt_file, "slabs": dense_workload}.get(division, _array_files)(name)
             ways = [(alone, divisions[0], False), *((pair, each, True) for each in divisions)]
-            if name != "skipgrams":  # of which two copies take long to load
+            if name == "trigrams" and job in ("tucker", "cp"):
                 ways.append((pair, divisions[0], False))
             one, *others = in_turn(settings, *(side(w[0], work, name, job, *w[1:]) for w in ways))
             allowed = [f"{2 * one['seconds'] / f['seconds']:.2f}" for f in others[len(divisions) :]]
