@@ -320,3 +320,15 @@ def test_a_file_of_format_3_keeps_opening():
     small = ts.load(FIXTURES / "compressed_v3.npz")
     assert misses(small, fixture_data())[0].max() == pytest.approx(small.report.max_error, abs=1e-9)
     assert small.report.max_error <= 1e-3
+
+
+@pytest.mark.parametrize("shape", [(61, 47, 59), (3, 300, 190), (150_001,), (1100, 130)])
+def test_large_parts_agree_with_the_whole(shape, rng):
+    x = np.sin(sum(np.indices(shape, sparse=True)) / 40) + 0.002 * rng.normal(size=shape)
+    x[rng.random(shape) < 1e-4] += 0.1
+    small = ts.compress(x, max_error=0.005)
+    whole = small.to_dense()
+    assert np.abs(whole - x).max() == pytest.approx(small.report.max_error)
+    assert small.report.max_error <= 0.005
+    for key in np.s_[::-1], np.s_[..., 1:], np.s_[rng.permutation(shape[0])]:
+        np.testing.assert_allclose(small[key], whole[key], atol=1e-12)

@@ -112,16 +112,17 @@ class OpenBlock:
         gaps = None if self._gaps is None else _taken(self._gaps, rows)
         if self._exact is not None:
             return _taken(self._exact, rows).copy(), gaps
-        indices = [np.arange(side)[chosen] for side, chosen in zip(self._shape, rows, strict=True)]
-        if self._basis is None:
-            array = np.zeros(list(map(len, indices)))
-        else:
-            array = rebuilt(self._basis, self._shape, rows)
-        if self._residual is not None:
-            array += _taken(self._residual, rows) * self._settings["residual_step"]
-        values = in_units(array, self._settings, self._dtype)
+        residual = None if self._residual is None else _taken(self._residual, rows)
+
+        def finish(slab: Array, at: slice) -> Array:
+            if residual is not None:
+                slab += residual[at] * self._settings["residual_step"]
+            return in_units(slab, self._settings, self._dtype)
+
+        values = rebuilt(self._basis, self._shape, rows, finish, self._dtype)
         if self._spikes is not None:
             places, exact = self._spikes
+            indices = [np.arange(side)[at] for side, at in zip(self._shape, rows, strict=True)]
             grid: Array = np.asarray(np.ravel_multi_index(np.ix_(*indices), self._shape))
             found = np.isin(grid, places)
             values[found] = exact[np.searchsorted(places, grid[found])]

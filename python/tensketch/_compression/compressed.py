@@ -272,6 +272,8 @@ def compressed_part(small: Compressed, choices: Sequence[Choice]) -> LazyArray:
 
 def _pieces(indices: Array, edges: list[int]) -> list[tuple[int, slice | Array, slice | Array]]:
     """For each block of a mode that has some of the indices: their places, and its own for them."""
+    if len(edges) == 2 and len(indices):
+        return [(0, slice(None), _as_slice(indices))]
     owners = np.searchsorted(edges, indices, "right") - 1
     places = {int(owner): np.flatnonzero(owners == owner) for owner in np.unique(owners)}
     return [(n, _as_slice(at), _as_slice(indices[at] - edges[n])) for n, at in places.items()]

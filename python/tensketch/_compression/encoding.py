@@ -142,7 +142,8 @@ class _Encoder:
             fill_gaps(block, gaps, self._tolerance)
         # Every code is measured in float64, so a wide bound may be sought in float32.
         allowed = (30 if bound.is_on_every_cell else 0.3) * max(self._tolerance, 0)
-        is_rough = allows_float32(allowed**2 * self._count, energy(block))
+        self._energy = energy(block)
+        is_rough = allows_float32(allowed**2 * self._count, self._energy)
         self._block, self._work = block, block.astype(np.float32) if is_rough else block
 
     def codes(self) -> Iterator[Encoded]:
@@ -173,7 +174,7 @@ class _Encoder:
     def _is_near_its_mean(self) -> bool:
         if self._is_on_every_cell:
             return self._spread <= self._tolerance
-        return energy(self._block) <= max(self._tolerance, 0) ** 2 * self._count
+        return self._energy <= max(self._tolerance, 0) ** 2 * self._count
 
     def _tolerance_before_casting(self) -> float:
         """The error that float64 values may have, if it is to be the bound in the data's type."""
@@ -234,7 +235,7 @@ class _Encoder:
             yield from self._tightest(lambda s: self._rebuilt(None, s), step)
 
     def _lost(self, core: Array) -> float:
-        return max(energy(self._block) - energy(core), 0.0)
+        return max(self._energy - energy(core), 0.0)
 
     def _best_step(self, basis: Basis) -> float:
         """The step at which the model and the residual together take the fewest bytes."""
@@ -273,16 +274,21 @@ class _Encoder:
         return np.rint(misses, out=misses).astype(np.int64)
 
     def _rebuilt(self, model: Rounded | None, residual_step: float) -> "_Trial":
-        shape, residual = self._block.shape, None
-        array = np.zeros(shape) if model is None else rebuilt(model.basis(), shape)
-        if residual_step:
-            residual = self._residual(self._block - array, self._gaps, residual_step)
-            array += residual * residual_step
-        return _Trial(model, residual, residual_step, *self._errors(array))
+        shape, dtype = self._block.shape, self._values.dtype
+        residual = np.empty(shape, np.int64) if residual_step else None
 
-    def _errors(self, array: Array) -> tuple[float, float]:
+        def finish(slab: Array, at: slice) -> Array:
+            if residual is not None:
+                gaps = None if self._gaps is None else np.broadcast_to(self._gaps, shape)[at]
+                residual[at] = self._residual(self._block[at] - slab, gaps, residual_step)
+                slab += residual[at] * residual_step
+            return in_units(slab, self._settings, dtype)
+
+        values = rebuilt(None if model is None else model.basis(), shape, None, finish, dtype)
+        return _Trial(model, residual, residual_step, *self._errors(values))
+
+    def _errors(self, values: Array) -> tuple[float, float]:
         """The root mean square and the largest error of what a reader would get, at the scale."""
-        values = in_units(array, self._settings, self._values.dtype)
         values.flat[self._spikes] = self._values.flat[self._spikes]
         if self._gaps is not None:
             np.copyto(values, self._values, where=self._gaps)

@@ -17,7 +17,7 @@ from .._base.types import Array, Shape
 from .._numerics.dense_chain import dense_chain
 from .._numerics.integer_code import decoded, encoded
 from .._numerics.linalg import compressed, energy, multi_product, qr
-from .._runtime.threads import thread_count
+from .._runtime.threads import run_parallel, thread_count
 from .._solvers.sthosvd import allows_float32, least_rank, spectrum_within, tail_sums
 from .._sources.memory.dense import DenseSource
 
@@ -33,7 +33,7 @@ _COLUMN_PRICE = 0.2
 _COARSEST = 1.0
 _SAMPLED_CELLS = 1 << 16
 _LONGEST_COSINES = 256  # cosines of a longer mode are found by the FFT, and not by a product
-_LEAST_THREADED = 1 << 17  # a part of so many cells is rebuilt by the core
+_SLAB_CELLS = 1 << 17  # a block is rebuilt in slabs of about so many cells, which stay in the cache
 
 Rows = Sequence[slice | Array]
 
@@ -113,9 +113,19 @@ def projected(block: Array, factors: Sequence[Array | None]) -> Array:
     return _cosines(dense_chain(block, matrices), factors)
 
 
-def rebuilt(basis: Basis, shape: Shape, rows: Rows | None = None) -> Array:
-    """Some slices of each mode, as a new array."""
+def rebuilt(
+    basis: Basis | None,
+    shape: Shape,
+    rows: Rows | None = None,
+    finish: Callable[[Array, slice], Array] = lambda slab, _: slab,
+    dtype: DTypeLike | None = None,
+) -> Array:
+    """Some slices of each mode, as a new array. No basis gives zeros.
+
+    `finish` gets each slab, which it may spoil, and its place. It returns values of the `dtype`.
+    """
     rows = rows or [slice(None)] * len(shape)
+    basis = basis or Basis([np.zeros((side, 1)) for side in shape], np.zeros([1] * len(shape)))
     array, matrices = basis.core, list(basis.factors)
     for mode, (factor, chosen) in enumerate(zip(basis.factors, rows, strict=True)):
         if factor is None and shape[mode] > _LONGEST_COSINES:
@@ -127,9 +137,20 @@ def rebuilt(basis: Basis, shape: Shape, rows: Rows | None = None) -> Array:
             factor = _cosine_factor(shape[mode], array.shape[mode]) if factor is None else factor
             matrices[mode] = factor[chosen].astype(array.dtype, copy=False)
     sides = [n if f is None else len(f) for n, f in zip(array.shape, matrices, strict=True)]
-    if math.prod(sides) < _LEAST_THREADED:
-        return multi_product(array, matrices)
-    return dense_chain(array, {m: np.ascontiguousarray(f.T) for m, f in compressed(matrices)})
+    if math.prod(sides) <= _SLAB_CELLS:
+        return finish(multi_product(array, matrices), slice(None))
+    # The products that lengthen a later mode are left to the slabs.
+    early = {m: f.T.copy() for m, f in compressed(matrices) if m == 0 or len(f) < f.shape[1]}
+    late = [None if mode in early else matrix for mode, matrix in enumerate(matrices)]
+    array, result = dense_chain(array, early), np.empty(sides, dtype or array.dtype)
+    step = max(_SLAB_CELLS // math.prod(sides[1:]), 1)
+
+    def fill(number: int) -> None:
+        at = slice(number * step, (number + 1) * step)
+        result[at] = finish(multi_product(array[at], late), at)
+
+    run_parallel(fill, -(-sides[0] // step))
+    return result
 
 
 def learned_basis(block: Array, loss: float) -> Basis:

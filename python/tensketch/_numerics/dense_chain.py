@@ -232,6 +232,8 @@ def _plan_for_sizes(
         if is_tied:  # it is as quick on a few rows as on all
             if axis > first or first_rank < shape[first]:  # else whole rows are read in place
                 tile[axis] = max(min(Tiles.cells // rest, shape[axis]), tile[axis])
+        elif rank > shape[axis] and first_rank > shape[first]:  # one tile would become everything
+            break
         elif cells * itemsize > spare_bytes(math.prod(shape)):
             tile[axis] = max(min(Tiles.forced_cells // rest, deepest[axis]), tile[axis])
         elif rest * shape[axis] <= Tiles.fused_cells:
