@@ -40,6 +40,7 @@ _FIRST_STEP, _STEP_RATIO, _MOST_STEPS = 3.6, 1.2, 6
 # A bit less in the core's code adds about this much energy to its error, in squared steps.
 _ENERGY_PER_BIT = 0.13
 _SAMPLED_CELLS = 1 << 16
+_FAR_LARGER = 8  # a code is given up if a small sample makes it so many times as large as the best
 # Cosines are tried too if the learned factors take more than this fraction of the bytes.
 _COSTLY_FACTORS = 0.3
 # A block has peaks if corrections of under 1 in 64 cells take more than a fifth of its bytes.
@@ -70,7 +71,7 @@ def encoded_block(values: Array, gaps: Array | None, bound: Bound) -> Encoded:
         found = _around_fill(values, gaps, bound, fill)
     else:
         found = min(_Encoder(values, gaps, bound).codes(), key=_size, default=None)
-    if found is None or _size(found) > 0.7 * _sampled_size(values, deflated):
+    if found is None or _size(found) > 0.7 * _sampled_size(values, deflated, _size(found)):
         exact = Encoded(Block({}, {"exact": deflated(values)}), 0.0, 0.0)
         found = exact if found is None or _size(exact) <= _size(found) else found
     return found._replace(block=found.block.joined(stored_mask("gaps", gaps)))
@@ -97,12 +98,10 @@ def _size(code: Encoded) -> int:
     return code.block.nbytes
 
 
-def _sampled_rows(shape: Shape) -> list[slice]:
+def _sampled_rows(shape: Shape, cells: int = _SAMPLED_CELLS) -> list[slice]:
     """Evenly spaced slices of each mode. The first stays whole, as differences run along it."""
     strides, first = [1] * len(shape), min(len(shape) - 1, 1)
-    while (
-        math.prod(sides := [n // k for n, k in zip(shape, strides, strict=True)]) > _SAMPLED_CELLS
-    ):
+    while math.prod(sides := [n // k for n, k in zip(shape, strides, strict=True)]) > cells:
         if (longest := max(sides[first:])) < 4:
             break
         mode = sides.index(longest, first)
@@ -110,9 +109,14 @@ def _sampled_rows(shape: Shape) -> list[slice]:
     return [slice(stride // 2, None, stride) for stride in strides]
 
 
-def _sampled_size(array: Array, code: Callable[[Array], bytes]) -> float:
-    sample = array[tuple(_sampled_rows(array.shape))]
-    return len(code(sample)) * array.size / sample.size
+def _sampled_size(array: Array, code: Callable[[Array], bytes], rival: float = math.inf) -> float:
+    """A small sample is enough to show that a code is far larger than its rival."""
+    for cells in (_SAMPLED_CELLS // 16, _SAMPLED_CELLS)[rival == math.inf :]:
+        sample = array[tuple(_sampled_rows(array.shape, cells))]
+        size = len(code(sample)) * array.size / sample.size
+        if size > _FAR_LARGER * rival or sample.size == array.size:
+            break
+    return size
 
 
 class _Encoder:
@@ -227,7 +231,7 @@ class _Encoder:
         def code(sample: Array) -> bytes:
             return encoded(np.rint(sample / step).astype(np.int64), may_be_smooth=True)
 
-        if _sampled_size(self._block, code) > 1.05 * rival:
+        if _sampled_size(self._block, code, rival) > 1.05 * rival:
             return
         if self._is_on_every_cell:
             yield from self._with_model(None, step)

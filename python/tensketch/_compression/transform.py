@@ -219,7 +219,8 @@ def step_within(core: Array, allowed: float, others: float = 0.0) -> float:
     sample = core.ravel()
     if stride > 1:  # multiples of the golden ratio fall in step with no axis
         places = np.arange(_SAMPLED_CELLS)
-        sample = sample[places * stride + (places * 0.6180339887 % 1 * stride).astype(np.int64)]
+        turns = places * 0.6180339887
+        sample = sample[places * stride + ((turns - np.floor(turns)) * stride).astype(np.int64)]
 
     def ratio(step: float) -> float:
         added = rounded_core(sample, step, False)[2] * core.size / sample.size
