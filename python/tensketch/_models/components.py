@@ -179,10 +179,9 @@ class FactorModel(Model):
             if isinstance(new, Observed):
                 counts[mode] = np.bincount(new.coords[mode], minlength=len(rows))
             widths[mode] = thin_widths_of(self, mode, counts[mode])
-            forecast = forecast._replace(log_widths=widths, counts=counts)
+            model = with_forecast(model, forecast._replace(log_widths=widths, counts=counts))
         sources = [(theirs if m == mode else self._labelling, m) for m in range(self.ndim)]
         labelling = self._labelling.with_modes(sources)._replace(mode_names=self.mode_names)
-        model._forecast = forecast
         return described(model, labelling, None)
 
     @abstractmethod

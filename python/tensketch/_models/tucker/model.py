@@ -124,7 +124,10 @@ class Tucker(FactorModel):
         return iter((self.core, self.factors))
 
     def _norm(self) -> Scaled:
-        return Scaled.norm_of(self._orthonormal().core)
+        core = self._orthonormal().core
+        largest, squares = _core.measure_dense(core, 1.0, thread_count())
+        is_plain = core.dtype == np.float64 and 1e-100 < largest < 1e100
+        return Scaled(math.sqrt(squares), 0) if is_plain else Scaled.norm_of(core)
 
     @property
     def _is_nonnegative(self) -> bool:
