@@ -1,11 +1,12 @@
 """Each command in a new process, beside a short script that does the same in another.
 
-So the imports of both count. Both sides print JSON, and the scripts do not sync what they save.
+So the imports of both count. Both sides print JSON, and sync and rename what they save.
 """
 
 import functools
 import json
 import os
+import re
 import subprocess
 import sys
 from collections.abc import Callable
@@ -229,7 +230,10 @@ def _python(*arguments: str) -> Any:
 
 
 def _script(text: str, side: int, rank: int) -> Any:
-    top = f"import json, numpy as np; N, R, out = {side}, {rank}, 0\n"
+    for name in re.findall(r"'(b\.[\w.]+)'", text):
+        text = text.replace(f"'{name}'", f"'new.{name}'")
+        text += f"\nos.fsync(os.open('new.{name}', os.O_RDWR)); os.replace('new.{name}', '{name}')"
+    top = f"import json, os, numpy as np; N, R, out = {side}, {rank}, 0\n"
     return _python("-c", f"{top}{text}\nprint(json.dumps(out))")
 
 

@@ -25,7 +25,7 @@ from ..text.writing import entry_blocks, exact_floats, used_indices
 
 PARQUET_KEY = b"tensketch"
 
-_ROWS_PER_WRITE = 1 << 15
+_ROWS_PER_WRITE = 1 << 14
 _ROWS_PER_GROUP = 1 << 20
 # A mode without labels gets a row for each empty slice if it is at most this much longer than the
 # list of entries. A longer one gets rows for its first and last slices.
