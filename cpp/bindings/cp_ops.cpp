@@ -7,17 +7,23 @@ namespace tensketch::bindings {
 
 namespace {
 
-template <class T>
-void bind_cp_precision(py::module_& module) {
-  module.def("mttkrp", [](const CsfPaths& paths, const std::vector<Strided<T>>& arrays, Size target,
+template <class T, class Data>
+void bind_mttkrp(py::module_& module) {
+  module.def("mttkrp", [](const Data& data, const std::vector<Strided<T>>& arrays, Size target,
                           double scale, Size threads) {
     std::vector<PaddedMatrix<T>> factors(arrays.size());
     for (Size level = 0; level < length(arrays); ++level) {
       if (level != target) factors[level] = as_padded(arrays[level], threads);
     }
     return from_padded(run_released(
-        threads, [&](Team& team) { return mttkrp(paths, factors, target, scale, team); }));
+        threads, [&](Team& team) { return mttkrp(data, factors, target, scale, team); }));
   });
+}
+
+template <class T>
+void bind_cp_precision(py::module_& module) {
+  bind_mttkrp<T, CsfPaths>(module);
+  bind_mttkrp<T, Coo>(module);
   module.def("update_factor", [](const Strided<T>& product, const Strided<T>& old,
                                  const Array<T>& old_scales, const Array<T>& solution,
                                  const Array<T>& coupling, const Array<T>& thresholds,

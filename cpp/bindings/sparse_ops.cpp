@@ -75,6 +75,12 @@ void bind_sparse_ops(py::module_& module) {
     });
     return std::pair(bins, counts);
   });
+  module.def("reweighted_entries", [](const Coo& coo, const std::vector<Array<float>>& weights,
+                                      double scale, double most, Size threads) {
+    const auto views = as_spans(weights);
+    return run_released(
+        threads, [&](Team& team) { return reweighted_entries(coo, views, scale, most, team); });
+  });
   module.def("entries_from_bin",
              [](const Coo& coo, const Array<std::uint16_t>& bins, Size first, Size threads) {
                return run_released(threads, [&](Team& team) {

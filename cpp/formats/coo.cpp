@@ -117,28 +117,9 @@ Buffer<std::uint8_t> sum_repeats(const Coo& coo, const Buffer<V>& values,
   return keep;
 }
 
-}  // namespace
-
-void canonicalize(Coo& coo, Team& team) {
-  if (is_canonical(coo, team)) return;
-  auto steps = steps_if_sorted(coo, team);
-  if (!steps) {
-    std::vector<Size> modes(coo.order());
-    std::iota(modes.begin(), modes.end(), 0);
-    sort_entries(coo, modes, team);
-    if (is_canonical(coo, team)) return;
-    steps = steps_if_sorted(coo, team);
-  }
-  require(steps.has_value(), "the entries were not sorted");
-  const auto keep = std::visit(
-      [&](const auto& values) { return sum_repeats(coo, values, *steps, team); }, coo.values);
-  coo = keep_entries(coo, keep, team);
-  drop_empty_slices(coo, team);
-}
-
-Coo keep_entries(const Coo& coo, const Buffer<std::uint8_t>& keep, Team& team) {
-  const Size parts = team.parts(coo.nnz(), kEntryGrain);
-  const Range all{0, coo.nnz()};
+Buffer<Id> flagged_positions(const Buffer<std::uint8_t>& keep, Team& team) {
+  const Size parts = team.parts(keep.size(), kEntryGrain);
+  const Range all{0, keep.size()};
   std::vector<Size> starts(parts + 1);
   team.run(parts, [&](Size part) {
     const Range mine = all.portion(part, parts);
@@ -146,7 +127,7 @@ Coo keep_entries(const Coo& coo, const Buffer<std::uint8_t>& keep, Team& team) {
   });
   std::partial_sum(starts.begin(), starts.end(), starts.begin());
 
-  const Buffer<Id> kept(starts.back());
+  Buffer<Id> kept(starts.back());
   team.run(parts, [&](Size part) {
     const std::uint8_t* flags = keep.data();
     Id* out = kept.data() + starts[part];
@@ -164,8 +145,36 @@ Coo keep_entries(const Coo& coo, const Buffer<std::uint8_t>& keep, Team& team) {
       out += flags[e];
     }
   });
+  return kept;
+}
+
+}  // namespace
+
+void canonicalize(Coo& coo, Team& team) {
+  if (is_canonical(coo, team)) return;
+  auto steps = steps_if_sorted(coo, team);
+  if (!steps) {
+    std::vector<Size> modes(coo.order());
+    std::iota(modes.begin(), modes.end(), 0);
+    sort_entries(coo, modes, team);
+    if (is_canonical(coo, team)) return;
+    steps = steps_if_sorted(coo, team);
+  }
+  require(steps.has_value(), "the entries were not sorted");
+  // The flags go before the columns are gathered, and each old column before the next.
+  const Buffer<Id> kept = std::visit(
+      [&](const auto& values) {
+        return flagged_positions(sum_repeats(coo, values, *steps, team), team);
+      },
+      coo.values);
+  steps.reset();
+  gather_entries(coo, kept, team);
+  drop_empty_slices(coo, team);
+}
+
+Coo keep_entries(const Coo& coo, const Buffer<std::uint8_t>& keep, Team& team) {
   Coo result = coo;
-  gather_entries(result, kept, team);
+  gather_entries(result, flagged_positions(keep, team), team);
   return result;
 }
 

@@ -21,44 +21,44 @@ void fibre_products_tile(const FibreProducts<T>& task, Size mode, Size column) {
     tables[m] = task.tables[mode + m] + column;
     ids[m] = task.ids[mode + m];
   }
-  T* const out = Adds ? task.out + column : nullptr;
-  const Id* const out_ids = task.out_ids;
   const bool starts = task.out == nullptr && mode == 0;
-  T* own = task.vectors + column;
-  const auto multiply = [&](Size f) {
-    T* const to = Adds ? out + out_ids[f] * width : own;
-    Vector<T> product[Vectors];
+  T* const own = task.vectors + column;
+  const auto product = [&](Size f, Vector<T>(&to)[Vectors]) __attribute__((always_inline)) {
     TENSKETCH_UNROLL
     for (int v = 0; v < Vectors; ++v) {
-      product[v] = !Adds && starts ? Vector<T>{} + 1 : load(own + v * kLanes<T>);
+      to[v] = !Adds && starts ? Vector<T>{} + 1 : load(own + f * width + v * kLanes<T>);
     }
     TENSKETCH_UNROLL
     for (int m = 0; m < Modes; ++m) {
       const T* row = tables[m] + ids[m][f] * width;
       TENSKETCH_UNROLL
-      for (int v = 0; v < Vectors; ++v) product[v] *= load(row + v * kLanes<T>);
+      for (int v = 0; v < Vectors; ++v) to[v] *= load(row + v * kLanes<T>);
     }
-    TENSKETCH_UNROLL
-    for (int v = 0; v < Vectors; ++v) {
-      store(to + v * kLanes<T>, Adds ? load(to + v * kLanes<T>) + product[v] : product[v]);
-    }
-    own += width;
   };
-  const Size count = task.count;
   constexpr Size kAhead = rows_ahead(2 * Vectors);
-  const Size ahead = task.readable - kAhead;
-  Size f = 0;
-  for (const Size end = ahead < count ? ahead : count; f < end; ++f) {
-    const Size later = f + kAhead;
+  T* const out = Adds ? task.out + column : nullptr;
+  const Id* const out_ids = task.out_ids;
+  const auto fetch = [&](Size f) __attribute__((always_inline)) {
     // The lowest levels' rows are the ones that change from fibre to fibre.
     TENSKETCH_UNROLL
     for (int m = Modes > 2 ? Modes - 2 : 0; m < Modes; ++m) {
-      prefetch_row<T, Vectors>(tables[m] + ids[m][later] * width);
+      prefetch_row<T, Vectors>(tables[m] + ids[m][f + kAhead] * width);
     }
-    if (Adds) prefetch_row<T, Vectors>(out + out_ids[later] * width);
-    multiply(f);
+    if (Adds) prefetch_row<T, Vectors>(out + out_ids[f + kAhead] * width);
+  };
+  const Size count = task.count;
+  const Size fetched = task.readable - kAhead;
+  if constexpr (Adds) {
+    add_to_places<T, Vectors>(count, out_ids, out, width, product, fetched, fetch);
+  } else {
+    for (Size f = 0; f < count; ++f) {
+      if (f < fetched) fetch(f);
+      Vector<T> found[Vectors];
+      product(f, found);
+      TENSKETCH_UNROLL
+      for (int v = 0; v < Vectors; ++v) store(own + f * width + v * kLanes<T>, found[v]);
+    }
   }
-  for (; f < count; ++f) multiply(f);
 }
 
 template <class T>

@@ -261,27 +261,86 @@ void add_scaled_rows(Size count, const T* values, const Id* from, const Id* to, 
   });
 }
 
-template <class T>
-void add_row_products(const ElementwiseProducts<T>& given) {
-  const ElementwiseProducts<T> task = given;
-  for_tiles<2 * kLeafTile>(task.width / kLanes<T>, [&](Size first, auto vectors) {
-    constexpr int kVectors = decltype(vectors)::kValue;
-    const Size column = first * kLanes<T>;
-    for (Size e = 0; e < task.count; ++e) {
-      Vector<T> product[kVectors];
+// out[places[e]] += what product(e, to) writes, for each e. A run of equal places is summed first,
+// or each entry would wait for the store of the one before. fetch(e) is called before `fetched`.
+template <class T, int Vectors, class Place, class Product, class Fetch>
+TENSKETCH_INLINE void add_to_places(Size count, const Place* places, T* out, Size width,
+                                    const Product& product, Size fetched, const Fetch& fetch) {
+  const auto add = [](T* row, const Vector<T>(&terms)[Vectors]) {
+    TENSKETCH_UNROLL
+    for (int v = 0; v < Vectors; ++v) store(row + v * kLanes<T>, load(row + v * kLanes<T>) + terms[v]);
+  };
+  Vector<T> terms[Vectors];
+  Size e = 0;
+  for (; e + kRun <= count; e += kRun) {
+    if (e + kRun <= fetched) {
       TENSKETCH_UNROLL
-      for (int v = 0; v < kVectors; ++v) product[v] = Vector<T>{} + task.values[e];
-      for (Size mode = 0; mode < task.modes; ++mode) {
-        const T* row = task.tables[mode] + task.ids[mode][e] * task.width + column;
-        TENSKETCH_UNROLL
-        for (int v = 0; v < kVectors; ++v) product[v] *= load(row + v * kLanes<T>);
-      }
-      T* out = task.out + task.places[e] * task.width + column;
-      TENSKETCH_UNROLL
-      for (int v = 0; v < kVectors; ++v) {
-        store(out + v * kLanes<T>, load(out + v * kLanes<T>) + product[v]);
-      }
+      for (int i = 0; i < kRun; ++i) fetch(e + i);
     }
+    Place changes = 0;
+    for (Size i = 0; i < kRun; ++i) changes |= places[e + i] ^ places[e];
+    if (changes == 0) {
+      Vector<T> sum[Vectors] = {};
+      TENSKETCH_UNROLL
+      for (int i = 0; i < kRun; ++i) {
+        product(e + i, terms);
+        for (int v = 0; v < Vectors; ++v) sum[v] += terms[v];
+      }
+      add(out + places[e] * width, sum);
+      continue;
+    }
+    TENSKETCH_UNROLL
+    for (int i = 0; i < kRun; i += 2) {
+      T* const rows[2] = {in_register(out + places[e + i] * width),
+                          in_register(out + places[e + i + 1] * width)};
+      Vector<T> next[Vectors];
+      product(e + i, terms);
+      product(e + i + 1, next);
+      add(rows[0], terms);
+      add(rows[1], next);
+    }
+  }
+  for (; e < count; ++e) {
+    product(e, terms);
+    add(out + places[e] * width, terms);
+  }
+}
+
+// `modes` is a constant where the tables are few enough for their pointers to stay in registers.
+template <int Vectors, class T, class Modes, class Stride>
+void row_products_of_entries(const ElementwiseProducts<T> task, Modes modes, Size column,
+                             Stride stride) {
+  const Size width = stride;
+  const T* const* __restrict tables = task.tables;
+  const Id* const* __restrict ids = task.ids;
+  const auto product = [&](Size e, Vector<T>(&to)[Vectors]) __attribute__((always_inline)) {
+    for (int v = 0; v < Vectors; ++v) to[v] = task.values[e] - Vector<T>{};
+    for (Size mode = 0; mode < modes; ++mode) {
+      const T* row = tables[mode] + ids[mode][e] * width + column;
+      for (int v = 0; v < Vectors; ++v) to[v] *= load(row + v * kLanes<T>);
+    }
+  };
+  constexpr Size kAhead = tuning::kFewestRowsAhead;
+  const auto fetch = [&](Size e) __attribute__((always_inline)) {
+    const Size last = modes - 1;  // whose rows change most often in sorted entries
+    prefetch_row<T, Vectors>(tables[last] + ids[last][e + kAhead] * width + column);
+    prefetch_row<T, Vectors>(task.out + task.places[e + kAhead] * width + column);
+  };
+  add_to_places<T, Vectors>(task.count, task.places, task.out + column, width, product,
+                            task.count - kAhead, fetch);
+}
+
+template <class T>
+void add_row_products(const ElementwiseProducts<T>& task) {
+  constexpr int kFewModes = 5;
+  if (task.width == kLanes<T> && task.modes <= kFewModes) {
+    with_constant<kFewModes>(task.modes, [&](auto modes) {
+      row_products_of_entries<1>(task, modes, 0, Constant<kLanes<T>>{});
+    });
+    return;
+  }
+  for_tiles<kLeafTile>(task.width / kLanes<T>, [&](Size first, auto vectors) {
+    row_products_of_entries<vectors.kValue>(task, task.modes, first * kLanes<T>, task.width);
   });
 }
 

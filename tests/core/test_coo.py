@@ -91,6 +91,18 @@ def test_energies_of_slices_that_fill_whole_blocks(dtype, threads, rng):
         assert_close(found, np.bincount(ids, x.values.astype(float) ** 2))
 
 
+def test_reweighted_entries(dtype, threads, rng):
+    x = random_sparse(rng, (301, 77, 53), 120_001, dtype)
+    coo, squares = x._coo, (0.5 * x.values.astype(float)) ** 2
+    weights = [rng.choice(np.float32([0, 1, 3]), side) for side in x.shape]
+    scores = squares * np.prod([w[ids] for w, ids in zip(weights, coo.ids, strict=True)], axis=0)
+    part, kept = _core.reweighted_entries(coo, weights, 0.5, 0.7, threads), scores > 0
+    raised = np.sign(x.values) * np.sqrt(np.maximum(np.minimum(scores, 0.7), squares)) / 0.5
+    assert_close(part.values, raised[kept], dtype)
+    for slices, ids, before in zip(part.slices, part.ids, coo.ids, strict=True):
+        np.testing.assert_array_equal(slices[ids], before[kept])
+
+
 def test_energies_and_heavy_entries(dtype, threads, rng):
     x = random_sparse(rng, (301, 77, 53), 120_001, dtype)
     coo, squares = x._coo, (0.5 * x.values.astype(float)) ** 2

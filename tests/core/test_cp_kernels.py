@@ -32,6 +32,7 @@ def test_sparse_mttkrp(shape, rank, cpu_level, dtype, thread_counts, rng):
             found = _core.mttkrp(paths, [factors[m] for m in levels], level, 0.5, threads)
             assert found.dtype == dtype
             assert_close(found, product, dtype)
+            assert_close(_core.mttkrp(x._coo, factors, levels[level], 0.5, threads), product, dtype)
     with pytest.raises(ValueError, match="does not match"):
         _core.mttkrp(paths, [factors[m][1:] for m in levels], 0, 1.0, threads)
 

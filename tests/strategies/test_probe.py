@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import tensketch as ts
+from tensketch._sources.memory.sparse import SparseSource
 from tensketch._sources.memory.tuning import Heavy
 
 FITS = {
@@ -44,6 +45,23 @@ def test_a_block_among_the_light_entries_is_found(kind, order):
     assert np.linalg.norm(model.at(cells) - block) < 0.05 * np.linalg.norm(block)
     assert "sweeps / probe" in [step.name for step in model.report.steps]
     assert (np.diff(model.report.history) < 1e-6).all()
+
+
+@pytest.mark.usefixtures("small_heavy_parts")
+@pytest.mark.parametrize("has_block", [False, True])
+def test_a_sample_of_the_slices_decides_whether_tucker_tries_terms(has_block, rng, monkeypatch):
+    events = (20_000 ** rng.random((3, 150_000))).astype(int)
+    usual = ts.SparseTensor(events, np.ones(150_000), (20_100,) * 3)
+    cells, values = 20_000 + np.indices((30,) * 3).reshape(3, -1), np.log1p(usual.values)
+    block = rng.choice([-1, 1], 20_100)[cells].prod(axis=0) * 0.6 * has_block
+    x = ts.SparseTensor(np.hstack([usual.coords, cells]), np.append(values, block), usual.shape)
+    parts, reweighted = [], SparseSource.reweighted
+    monkeypatch.setattr(SparseSource, "reweighted", lambda *a: parts.append(reweighted(*a)) or parts[-1])
+    for seed in range(3):
+        model = ts.tucker(x, 2, seed=seed)
+        assert parts.pop().cost.numbers < 4 * x.nnz / 2
+        assert ("sweeps / probe" in [step.name for step in model.report.steps]) == has_block
+        assert np.abs(model.at(cells) - block).max() < 0.01
 
 
 @pytest.mark.usefixtures("small_heavy_parts")

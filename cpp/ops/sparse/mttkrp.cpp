@@ -7,6 +7,7 @@
 #include "base/denormals.hpp"
 #include "base/errors.hpp"
 #include "base/read_ahead.hpp"
+#include "ops/common/scatter.hpp"
 #include "ops/sparse/fibre_sums.hpp"
 
 namespace tensketch {
@@ -129,20 +130,65 @@ std::vector<Range> even_portions(const CsfPaths& paths, Size count, bool visits_
   return portions;
 }
 
+template <class T>
+Size checked_rank(const std::vector<PaddedMatrix<T>>& factors, const std::vector<Size>& extents,
+                  Size target) {
+  require(factors.size() == extents.size() && length(extents) > 1 && target >= 0 &&
+              target < length(extents),
+          "there must be one factor for each level");
+  const Size rank = factors[target == 0 ? 1 : 0].cols;
+  for (Size level = 0; level < length(extents); ++level) {
+    require(level == target ||
+                (factors[level].rows == extents[level] && factors[level].cols == rank && rank > 0),
+            "a factor does not match its mode");
+  }
+  return rank;
+}
+
 }  // namespace
+
+template <class T>
+PaddedMatrix<T> mttkrp(const Coo& coo, const std::vector<PaddedMatrix<T>>& factors, Size target,
+                       double scale, Team& team) {
+  constexpr Size kBlock = 256;  // so few entries that the next ones are fetched meanwhile
+  const Size rank = checked_rank(factors, coo.extents(), target);
+  const Size width = padded<T>(rank);
+  const Buffer<T> out(coo.extent(target) * width);
+  const Matrix<T> padded_out{out.data(), coo.extent(target), width};
+  scatter_entries<T, kBlock>(coo.nnz(), width, padded_out, team, [&](Range block, T* sums) {
+    const FlushUnderflow flush;
+    std::array<const T*, kMaxOrder> tables;
+    std::array<const Id*, kMaxOrder> ids;
+    for (Size mode = 0, next = 0; mode < coo.order(); ++mode) {
+      fetch_beyond(coo.ids[mode].data() + block.begin, block.size());
+      if (mode == target) continue;
+      tables[next] = factors[mode].data;
+      ids[next++] = coo.ids[mode].data() + block.begin;
+    }
+    std::array<T, kBlock> values;
+    load_values(coo.values, block, scale, values.data());
+    std::array<Size, kBlock> places;
+    std::copy_n(coo.ids[target].data() + block.begin, block.size(), places.data());
+    kernels<T>().add_row_products({.count = block.size(),
+                                   .values = values.data(),
+                                   .modes = coo.order() - 1,
+                                   .tables = tables.data(),
+                                   .ids = ids.data(),
+                                   .width = width,
+                                   .places = places.data(),
+                                   .out = sums});
+  });
+  return {out, out.data(), coo.extent(target), rank};
+}
 
 template <class T>
 PaddedMatrix<T> mttkrp(const CsfPaths& paths, const std::vector<PaddedMatrix<T>>& factors,
                        Size target, double scale, Team& team) {
   const Csf& tree = paths.tree;
-  require(length(factors) == tree.order() && target >= 0 && target < tree.order(),
-          "there must be one factor for each level");
-  const Size rank = factors[target == 0 ? 1 : 0].cols;
-  for (Size level = 0; level < tree.order(); ++level) {
-    require(level == target || (factors[level].rows == tree.levels[level].extent &&
-                                factors[level].cols == rank && rank > 0),
-            "a factor does not match its mode");
-  }
+  std::vector<Size> extents;
+  extents.reserve(tree.order());
+  for (const CsfLevel& level : tree.levels) extents.push_back(level.extent);
+  const Size rank = checked_rank(factors, extents, target);
   const Size width = padded<T>(rank);
   const Size rows = tree.levels[target].extent;
   const Size size = rows * width;
@@ -199,6 +245,8 @@ PaddedMatrix<T> mttkrp(const CsfPaths& paths, const std::vector<PaddedMatrix<T>>
   return {out, out.data(), rows, rank};
 }
 
+template PaddedMatrix<float> mttkrp(const Coo&, const std::vector<PaddedMatrix<float>>&, Size, double, Team&);
+template PaddedMatrix<double> mttkrp(const Coo&, const std::vector<PaddedMatrix<double>>&, Size, double, Team&);
 template PaddedMatrix<float> mttkrp(const CsfPaths&, const std::vector<PaddedMatrix<float>>&, Size,
                                     double, Team&);
 template PaddedMatrix<double> mttkrp(const CsfPaths&, const std::vector<PaddedMatrix<double>>&,

@@ -14,4 +14,9 @@ template <class T>
 PaddedMatrix<T> mttkrp(const CsfPaths& paths, const std::vector<PaddedMatrix<T>>& factors,
                        Size target, double scale, Team& team);
 
+// The same from the list of entries, with the factors in the modes' order. It needs no tree.
+template <class T>
+PaddedMatrix<T> mttkrp(const Coo& coo, const std::vector<PaddedMatrix<T>>& factors, Size target,
+                       double scale, Team& team);
+
 }  // namespace tensketch

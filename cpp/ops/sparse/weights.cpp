@@ -5,6 +5,7 @@
 #include <bit>
 #include <cmath>
 #include <cstdint>
+#include <cstring>
 #include <limits>
 #include <numeric>
 
@@ -81,6 +82,13 @@ void add_by_id(const Id* ids, const Block& terms, Size count, double* sums) {
         [&](Size at, Id id) { sums[id] += terms[at]; });
   }
   for (; e < count; ++e) sums[ids[e]] += terms[e];
+}
+
+Coo named_by_ids(Coo part, Team& team) {
+  for (Size mode = 0; mode < part.order(); ++mode) {
+    part.slices[mode] = renumber(part.ids[mode], part.extent(mode), team);
+  }
+  return part;
 }
 
 }  // namespace
@@ -164,11 +172,47 @@ Coo entries_from_bin(const Coo& coo, std::span<const std::uint16_t> bins, Size f
     const std::uint16_t* __restrict bin = bins.data();
     for (Size e = block.begin; e < block.end; ++e) is_taken[e] = bin[e] >= least ? 1 : 0;
   });
-  Coo part = keep_entries(coo, flags, team);
-  for (Size mode = 0; mode < coo.order(); ++mode) {
-    part.slices[mode] = renumber(part.ids[mode], coo.extent(mode), team);
+  return named_by_ids(keep_entries(coo, flags, team), team);
+}
+
+Coo reweighted_entries(const Coo& coo, const SliceWeights& weights, double scale, double most,
+                       Team& team) {
+  check_weights(coo, weights);
+  std::vector<std::vector<std::uint8_t>> is_weighed;
+  for (const auto& own : weights) {
+    auto& flags = is_weighed.emplace_back(own.size());
+    std::ranges::transform(own, flags.begin(), [](float weight) { return weight > 0; });
   }
-  return part;
+  const Buffer<std::uint8_t> flags(coo.nnz());
+  team.share_blocks(coo.nnz(), kGrain, [&](Range block) {
+    std::uint8_t* __restrict is_taken = flags.data() + block.begin;
+    std::fill_n(is_taken, block.size(), 1);
+    for (Size mode = 0; mode < coo.order(); ++mode) {
+      const Id* ids = coo.ids[mode].data() + block.begin;
+      const std::uint8_t* slices = is_weighed[mode].data();
+      for (Size e = 0; e < block.size(); ++e) is_taken[e] &= slices[ids[e]];
+      // Sorted entries often leave none of a block after the first modes.
+      if (std::memchr(is_taken, 1, block.size()) == nullptr) return;
+    }
+  });
+  Coo part = keep_entries(coo, flags, team);
+  team.share_blocks(part.nnz(), kGrain, [&](Range block) {
+    Block squares;
+    Block scores;
+    load_squares(part, block, scale, squares);
+    load_scores(part, weights, block, scale, scores);
+    const auto raise = [&]<class V>(const Buffer<V>& values) {
+      for (Size e = 0; e < block.size(); ++e) {
+        const double growth = std::min(scores[e], most) / squares[e];
+        if (!(growth > 1)) continue;
+        constexpr double kLargest = std::numeric_limits<V>::max();
+        V& value = values[block.begin + e];
+        value = static_cast<V>(std::clamp(value * std::sqrt(growth), -kLargest, kLargest));
+      }
+    };
+    std::visit(raise, part.values);
+  });
+  return named_by_ids(std::move(part), team);
 }
 
 }  // namespace tensketch

@@ -34,4 +34,9 @@ void bin_scores(const Coo& coo, const SliceWeights& weights, double scale,
 // The entries in the `first` bin and above. Their slices are named by their ids in `coo`.
 Coo entries_from_bin(const Coo& coo, std::span<const std::uint16_t> bins, Size first, Team& team);
 
+// The entries with a positive score, each raised until the square of scale * value is that score,
+// but not past `most`. Their slices are named as above.
+Coo reweighted_entries(const Coo& coo, const SliceWeights& weights, double scale, double most,
+                       Team& team);
+
 }  // namespace tensketch

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -141,15 +142,18 @@ class LeadingVectors(PowerSteps):
         return model
 
 
+Solver = Callable[[Job], PowerSteps]
+
+
 def swept(
-    job: Job, start: TuckerFactors, schedule: Schedule, kind: type[PowerSteps] = PowerSteps
+    job: Job, start: TuckerFactors, schedule: Schedule, kind: Solver = PowerSteps
 ) -> Sweeps[TuckerState]:
     """Sweeps from a projection of the data. They may end in float32, and not on a projection."""
     return run_sweeps(kind(job), TuckerState(*start, is_projection=True), schedule, job)
 
 
 def refine(
-    job: Job, start: TuckerFactors, schedule: Schedule, kind: type[PowerSteps] = PowerSteps
+    job: Job, start: TuckerFactors, schedule: Schedule, kind: Solver = PowerSteps
 ) -> TuckerFit:
     """Sweeps that end on an exact core."""
     found = swept(job, start, schedule, kind)

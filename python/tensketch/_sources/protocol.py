@@ -179,6 +179,13 @@ class SupportsHeavyPart(ABC):
         unless too many weigh the same.
         """
 
+    @abstractmethod
+    def reweighted(self, weights: Sequence[Array], most: float) -> "Source | None":
+        """A part, shaped as above, with each slice's energy times its float32 weight, or None.
+
+        No entry's energy is raised past `most`.
+        """
+
 
 class SupportsLargest(ABC):
     @abstractmethod

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._base.types import Array, Factors
 from .._models.cp.algebra import Kruskal
-from .._numerics.linalg import precision_of, times, weighed
+from .._numerics.linalg import compressed, in_precision, precision_of, times, weighed
 from .._runtime.random import Random
 from .._runtime.steps import count_work, step
 from .._solvers.loop import Objective, Sweep
@@ -24,6 +24,8 @@ from .initializers import random_columns
 from .tuning import PROBE
 
 M = TypeVar("M")
+
+_DRAWS = 1 << 24  # a slice's random draw is one of so many numbers
 
 
 class Multilinear(NamedTuple):
@@ -40,22 +42,25 @@ def residual_terms(
     random: Random,
     nonnegative: Sequence[bool] = (),
     cells: Array | None = None,
+    seeds: Sequence[Array] = (),
 ) -> Kruskal:
-    """Distinct terms of unit columns, from the heaviest down. Some start on the given `cells`."""
+    """Distinct terms of unit columns, from the heaviest down. Some start on the given `cells`, or
+    else from the columns of the `seeds`."""
     order, dtype = len(source.shape), precision_of(model.factors)
     signs = nonnegative or [False] * order
-    probes = [f.astype(dtype) for f in random_columns(source, random, PROBE.terms, signs)]
+    probes = [in_precision(f, dtype) for f in random_columns(source, random, PROBE.terms, signs)]
     # Heavy slices would draw every term to themselves, so most terms are kept light at first.
     # On an array that costs passes, which terms that start on cells make needless.
     weighs = cells is None or isinstance(source, SupportsHeavyPart)
     lights = [_lightness(source, m) if weighs else np.ones(1, np.float32) for m in range(order)]
-    seeded = 0 if cells is None else cells.shape[1]
-    narrow = slice(seeded, 0 if cells is None else seeded + PROBE.narrow)
+    seeds = seeds if cells is None else [spikes(source, m, ids) for m, ids in enumerate(cells)]
+    seeded = seeds[0].shape[1] if seeds else 0
+    narrow = slice(seeded, seeded + (0 if cells is None else PROBE.narrow))
     light = slice(narrow.stop, None)
     for mode, probe in enumerate(probes):
         probe[:, light] *= np.sqrt(lights[mode])
-        if cells is not None:
-            probe[:, :seeded] = spikes(source, mode, cells[mode])
+        if seeds:
+            probe[:, :seeded] = seeds[mode]
 
     def overlap(mode: int) -> Array:
         factor = model.factors[mode]
@@ -66,8 +71,8 @@ def residual_terms(
         # u⁽ⁿ⁾ ∝ (X − M)₍ₙ₎ (⊗ u⁽ᵐ⁾), over m ≠ n.
         mode = number % order
         factor, mixing, rows = model.factors[mode], model.mixing(overlaps, mode), source.rows(mode)
-        probe = source.mttkrp(probes, mode) - (mixing if factor is None else times(factor, mixing))
-        probe = probe.astype(dtype, copy=False)
+        probe = source.mttkrp(probes, mode).astype(dtype, copy=False)
+        probe -= mixing if factor is None else times(factor, mixing)
         if signs[mode]:
             np.maximum(probe, 0, out=probe)
         if number < order:
@@ -85,6 +90,55 @@ def residual_terms(
         if weights[term] > 0 and (np.abs(cosines[term, kept]) < PROBE.alike).all():
             kept.append(term)
     return Kruskal(weights[kept], [probe[:, kept] for probe in probes])
+
+
+def rival_terms(source: Source, model: Multilinear, weakest: float, random: Random) -> list[Array]:
+    """The factors of the residual's terms that may hold more than the energy `weakest`, if any.
+
+    Such a term needs many light slices or none, so it shows in a sample of them. Unlike a sample of
+    the entries, that leaves a block dense, and as easy to find.
+    """
+    part, known = _on_sampled_slices(source, model, weakest, random) or (source, model)
+    weights, factors = residual_terms(part, known, random)
+    count = np.count_nonzero(weights[: PROBE.most_joined] ** 2 > PROBE.rivalling * weakest)
+    found = [factor[:, :count] for factor in factors] if count else []
+    if part is source:
+        return found
+    return [
+        source.rows(m).placed(f, part.slices(m), source.extents[m]) for m, f in enumerate(found)
+    ]
+
+
+def _on_sampled_slices(
+    source: Source, model: Multilinear, weakest: float, random: Random
+) -> tuple[Source, Multilinear] | None:
+    """The data and the model on slices that are drawn by their energy, and scaled to stand for the
+    others. None if that would keep too much."""
+    least, factors = weakest / PROBE.sampled_slices, list(compressed(model.factors))
+    if not (
+        isinstance(source, SupportsHeavyPart) and least > 0 and len(factors) == len(source.shape)
+    ):
+        return None
+    weights, kept = [], 1.0
+    for mode, _ in factors:
+        energies = source.slice_energies(mode)
+        chances = np.minimum(energies / least, 1)
+        kept *= (
+            source.rows(mode).total(np.sum(chances * energies, keepdims=True))[0] / source.energy
+        )
+        draws = random.named("slices").child(mode).signed_buckets(source.slices(mode), _DRAWS)
+        is_drawn = draws % _DRAWS + 0.5 < chances * _DRAWS
+        weights.append((is_drawn / chances.clip(1 / _DRAWS)).astype(np.float32))
+    # An entry that is drawn against long odds in several modes would pass for a term.
+    if kept > PROBE.largest_sample or (part := source.reweighted(weights, least)) is None:
+        return None
+    rows = []
+    for mode, factor in factors:
+        mine, theirs = source.rows(mode), part.rows(mode)
+        numbers = theirs.whole(part.slices(mode))
+        scales = np.sqrt(mine.take(weights[mode], numbers))[:, None]
+        rows.append(theirs.mine(mine.take(factor, numbers) * scales))
+    return part, model._replace(factors=rows)
 
 
 def spikes(source: Source, mode: int, ids: Array) -> Array:
@@ -109,6 +163,7 @@ class Probing(Objective[M]):
     long as they find something. Before that sweep, they would find only what it fills in."""
 
     job: Any  # the solver's own kind of `Call`
+    seeds: Sequence[Array] = ()  # factors from which some of the first probe's terms start
 
     @abstractmethod
     def multilinear(self, model: M) -> Multilinear: ...
@@ -128,7 +183,8 @@ class Probing(Objective[M]):
         with step("probe"):
             for draw in range(PROBE.most_draws):
                 random = self.job.random.named("probe").child(draw)
-                weights, factors = residual_terms(self.job.source, self.multilinear(model), random)
+                known, seeds = self.multilinear(model), () if draw else self.seeds
+                weights, factors = residual_terms(self.job.source, known, random, seeds=seeds)
                 least = PROBE.promising * self.weakest(model)
                 count = np.count_nonzero(weights[: PROBE.most_joined] ** 2 > least)
                 if count == 0:

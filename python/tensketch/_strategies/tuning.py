@@ -97,6 +97,8 @@ class HeavyStart:
     # On the heavy part. At a tol of 1e-2, half of the runs on trigrams ended 1% short.
     sweeps: Schedule = Schedule(24, 4e-3, WIDE_SWEEPS.stopping)
     unsettled_tol: float = 2e-3  # of the wide sweeps on all the data, if those did not settle
+    # If a wide pass costs so many narrow ones, the heavy part alone decides which columns to cut.
+    costly_pass: float = 1.5
     nested_from: int = 100_000  # a heavy part with so many entries gets a heavy start of its own
     nested_shrinking: int = 6  # that start is on one in so many of its entries
 
@@ -114,6 +116,11 @@ class Probe:
     most_joined: int = 4  # the most that join at once
     another_draw: float = 5e-3  # a gain of this fraction of the scale of `tol` earns another probe
     most_draws: int = 8  # the limit on those
+    # After a heavy start, Tucker tries terms only if the wider model's residual has one with this
+    # fraction of the weakest part's energy.
+    rivalling: float = 0.9
+    sampled_slices: int = 8  # a sample keeps about so many of such a term's slices in each mode
+    largest_sample: float = 0.4  # if it would keep more of the energy, the whole data is probed
 
 
 class Multistart:

@@ -172,6 +172,11 @@ class DistributedSparseSource(Distributed, Source, SupportsLargest, SupportsHeav
     def heavy_part(self, count: int | None = None) -> Source | None:
         return heaviest_entries(self, self._mine, count, self._processes, self._part, self.halos)
 
+    def reweighted(self, weights: Sequence[Array], most: float) -> Source | None:
+        local = [w.ravel() for w in self._local([w[:, None] for w in weights])]
+        part = self._mine.reweighted_entries(local, most)
+        return self._part(part) if self._processes.total(part.nnz * bool(self._runs)) else None
+
     def fingerprint(self) -> str:
         slices = [mode.local for mode in self.halos]
         return entries_fingerprint(slices, self._coo.ids, self._coo.values, self._processes)

@@ -123,8 +123,11 @@ class SparseSource(Piece, SupportsLargest, SupportsHeavyPart):
     @one_pass
     def mttkrp(self, factors: Sequence[Array], mode: int) -> Array:
         if self._paths is None:
-            # The few passes of a probe are not worth a tree of their own.
+            # The few passes of a Tucker fit's probe are not worth a tree of their own, nor the
+            # paths to fibres of one or two entries.
             levels, tree = self._trees.get(()) or (plan_paths(self._coo), None)
+            if tree and 2 * tree.nodes[-2] > tree.nodes[-1]:
+                return _core.mttkrp(self._coo, factors, mode, self.scale, thread_count())
             self._paths = levels, _core.CsfPaths(tree or self._new_tree(levels), thread_count())
         levels, paths = self._paths
         ordered = [factors[other] for other in levels]
@@ -224,6 +227,15 @@ class SparseSource(Piece, SupportsLargest, SupportsHeavyPart):
 
     def heavy_part(self, count: int | None = None) -> Source | None:
         return heaviest_entries(self, self, count, ALONE, lambda x: SparseSource(x, self.scale))
+
+    def reweighted(self, weights: Sequence[Array], most: float) -> Source | None:
+        part = self.reweighted_entries(weights, most)
+        return SparseSource(part, self.scale) if part.nnz else None
+
+    @one_pass
+    def reweighted_entries(self, weights: Sequence[Array], most: float) -> SparseTensor:
+        coo = _core.reweighted_entries(self._coo, weights, self.scale, most, thread_count())
+        return tensor_of(coo, self.extents)
 
     def fingerprint(self) -> str:
         return entries_fingerprint(self._slices, self._coo.ids, self._coo.values)

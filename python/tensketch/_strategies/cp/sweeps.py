@@ -84,8 +84,9 @@ _SEARCH = PLAIN.but(max_sweeps=2000, first_ratio=PLAIN.ratios[1])
 class _Tuning:
     # A search that has not settled after twice so many sweeps tries whitened starts.
     crawling = 60
-    # So does a Tucker core's, unless its residual is under this fraction of the energy outside it.
-    least_inside = 0.2
+    # So does a Tucker core's, unless its residual is under this multiple of the energy outside it.
+    # Smooth fields leave twenty times that or more. An image, at half, gained 1% in twice the time.
+    least_inside = 1.0
     # A residual under this fraction of the energy is rounding.
     exact = 1e-24
     # A start whose terms hold this many times the energy of the data is swept in float64.

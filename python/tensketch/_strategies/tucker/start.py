@@ -24,6 +24,7 @@ class Start(NamedTuple):
     schedule: Schedule | None = None  # if one suits this start better than the route's
     is_settled: bool = False  # whether it is in float64, and known to meet `tol` as it is
     needs_probe: bool = False  # whether it leaves so much that a pattern may hide in the residual
+    seeds: Sequence[Array] = ()  # the factors of such patterns, as far as they have been seen
 
 
 def wide_ranks(job: Job) -> Ranks:
