@@ -18,6 +18,7 @@ from tensketch._sources.distributed import halo
 from tensketch._sources.memory.tuning import Heavy
 from tensketch._strategies.cp import auto, count_fit
 from tensketch._strategies.tucker import wide
+from tensketch._strategies.tuning import PROBE
 
 COMM, FOLDER = MPI.COMM_WORLD, Path(sys.argv[1])
 ME, COUNT = COMM.rank, COMM.size
@@ -156,6 +157,8 @@ def skewed_data_starts_on_its_heavy_part():
         model = fit(share_of(hidden), 3, comm=COMM, seed=0)
         assert any(step.name == "sweeps / probe" and step.sweeps for step in model.report.steps)
         assert abs(model.at(block) - 1).max() < 0.05
+    PROBE.largest_sample = 1.0  # so that the ranks sample slices for it too
+    assert abs(ts.tucker(share_of(hidden), 3, comm=COMM, seed=0).at(block) - 1).max() < 0.05
     Heavy.least_entries = 10**9
     phrases = ts.SparseTensor(np.minimum(RNG.zipf(1.2, (5, 3000)), 200) - 1, 1 + RNG.random(3000))
     check(ts.tucker, phrases, 2, close=1e-3, seed=0)  # by a search among the heaviest entries

@@ -56,7 +56,9 @@ def test_a_sample_of_the_slices_decides_whether_tucker_tries_terms(has_block, rn
     block = rng.choice([-1, 1], 20_100)[cells].prod(axis=0) * 0.6 * has_block
     x = ts.SparseTensor(np.hstack([usual.coords, cells]), np.append(values, block), usual.shape)
     parts, reweighted = [], SparseSource.reweighted
-    monkeypatch.setattr(SparseSource, "reweighted", lambda *a: parts.append(reweighted(*a)) or parts[-1])
+    monkeypatch.setattr(
+        SparseSource, "reweighted", lambda *a: parts.append(reweighted(*a)) or parts[-1]
+    )
     for seed in range(3):
         model = ts.tucker(x, 2, seed=seed)
         assert parts.pop().cost.numbers < 4 * x.nnz / 2
