@@ -50,7 +50,7 @@ def test_a_block_among_the_light_entries_is_found(kind, order):
 @pytest.mark.usefixtures("small_heavy_parts")
 @pytest.mark.parametrize("has_block", [False, True])
 def test_a_sample_of_the_slices_decides_whether_tucker_tries_terms(has_block, rng, monkeypatch):
-    events = (20_000 ** rng.random((3, 150_000))).astype(int)
+    events = (20_000 ** rng.random((3, 150_000)) ** 1.3).astype(int)
     usual = ts.SparseTensor(events, np.ones(150_000), (20_100,) * 3)
     cells, values = 20_000 + np.indices((30,) * 3).reshape(3, -1), np.log1p(usual.values)
     block = rng.choice([-1, 1], 20_100)[cells].prod(axis=0) * 0.6 * has_block
