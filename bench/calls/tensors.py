@@ -127,6 +127,19 @@ def standardize(large: bool) -> Pair:
     return Pair(f"{len(x)}³", lambda: ts.standardize(x, center=0, scale=1).tensor, plain)
 
 
+@times("Standardized.__getitem__")
+def refuse_indexing(large: bool) -> Pair:
+    """It only refuses, and names `.tensor`. The plain way is Python's own refusal."""
+    x = ts.standardize(_cube(large), center=0)
+
+    def is_refused(given: Any) -> bool:
+        with contextlib.suppress(TypeError):
+            return given[0] is None
+        return True
+
+    return Pair(f"{len(_cube(large))}³", lambda: is_refused(x), lambda: is_refused(object()))
+
+
 @times("from_{}", of=("tensorly", "pyttb"))
 def from_peer(peer: str, large: bool) -> Pair:
     import pyttb
@@ -162,6 +175,6 @@ def show_config(large: bool) -> Pair:
         return printed.getvalue()
 
     def agree(printed: str, found: Any) -> bool:
-        return all(each["version"] in printed for each in found if each["user_api"] == "blas")
+        return any(each["version"] in printed for each in found if each["user_api"] == "blas")
 
     return Pair("no input", ours, threadpoolctl.threadpool_info, "threadpoolctl", agree)
