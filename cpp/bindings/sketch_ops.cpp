@@ -15,6 +15,9 @@ namespace tensketch::bindings {
 namespace {
 
 using HashArgument = std::tuple<std::vector<Size>, std::vector<Array<SignedBucket>>, Size>;
+// The values, whether dense ones are transposed, the starts and indices of CSR ones, and the map.
+using PointsArgument =
+    std::tuple<Array<double>, bool, Array<std::int64_t>, Array<std::int64_t>, Array<double>>;
 using KeptArgument = std::vector<std::pair<Size, Array<std::int64_t>>>;
 
 TensorHash as_hash(const HashArgument& hash) {
@@ -147,6 +150,25 @@ void bind_sketch_ops(py::module_& module) {
         });
         return out.array;
       });
+  module.def("multiply_mapped", [](const std::vector<PointsArgument>& given, double scale,
+                                   Size count, Size threads) {
+    const Output<double> out(count, as_matrix(std::get<4>(given.at(0))).cols);
+    std::vector<MappedPoints> factors;
+    for (const auto& [values, is_transposed, starts, indices, array] : given) {
+      const auto map = as_matrix(array);
+      const bool fits = starts.size() == 0
+                            ? values.size() == count * map.rows
+                            : starts.size() == count + 1 && indices.size() == values.size();
+      require(fits && map.cols == out.view.cols && out.view.size() > 0,
+              "the points do not match the map");
+      factors.push_back({{values.data(), is_transposed ? count : map.rows, is_transposed},
+                         as_span(starts),
+                         as_span(indices),
+                         map});
+    }
+    run_released(threads, [&](Team& team) { multiply_mapped(factors, scale, out.view, team); });
+    return out.array;
+  });
   module.def("find_fibres", [](const Csf& tree, const Array<std::int64_t>& paths, double scale,
                                Size threads) {
     const auto view = as_matrix(paths);

@@ -221,6 +221,13 @@ def weighted_sums(
     threads: int,
     /,
 ) -> tuple[list[Array], bool]: ...
+def multiply_mapped(
+    factors: Sequence[tuple[Array, bool, Array, Array, Array]],
+    scale: float,
+    count: int,
+    threads: int,
+    /,
+) -> Array: ...
 def sketch_times(
     coo: Coo,
     tables: _Tables,

@@ -399,3 +399,27 @@ def test_features_are_the_same_on_a_second_call_and_from_csr(kind, dtype, rng):
     for bad in points, scipy.sparse.csr_array(points):
         with pytest.raises(ValueError, match=r"NaN at \(3, 2\)"):
             sketch.khatri_rao([bad.T] * 2)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_khatri_rao_map_of_many_points_in_any_layout(cpu_level, dtype, threads, rng):
+    sketch = ts.KhatriRao((3, 4, 5), 261, seed=0)
+    a, b, c = (rng.standard_normal((side, 1031)).astype(dtype) for side in sketch.shape)
+    c *= rng.random(c.shape) < 0.4
+    expected = sketch.to_matrix() @ np.einsum("ir,jr,kr->ijkr", a, b, c).reshape(60, -1)
+    spaced = np.repeat(a, 2, axis=1)[:, ::2]
+    for matrices in [a, np.asfortranarray(b), scipy.sparse.csc_array(c)], [spaced, b, c]:
+        with using_threads(threads):
+            assert_close(sketch.khatri_rao(matrices), expected, dtype)
+
+
+@pytest.mark.parametrize("kind", [ts.TensorSketch, ts.KhatriRao])
+@pytest.mark.parametrize("method", ["kron", "khatri_rao"])
+@pytest.mark.parametrize("bad", [np.nan, -np.inf])
+@pytest.mark.parametrize("width", [1, 40])
+def test_a_bad_matrix_is_named_though_the_other_is_zero(kind, method, bad, width):
+    a, b = np.zeros((3, width)), np.zeros((4, width))
+    b[2, 0] = bad
+    with pytest.raises(ValueError, match=r"at \(2, 0\) in matrix 1"):
+        getattr(kind((3, 4), 64, seed=0), method)([a, b])

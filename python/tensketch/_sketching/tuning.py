@@ -100,8 +100,6 @@ class Operators:
     harmless = 1e18
     # A hashed map takes an input and a result of up to this many numbers with no threads.
     small_input = 1 << 15
-    # The numbers in a block of `khatri_rao`'s result, which stays in cache through all modes.
-    cached_numbers = 1 << 17
     # A TensorSketch first sums whole rows of a dense array that has this many for each bucket.
     rows_per_bucket = 4
     # How many batches of transforms make one task for a thread.

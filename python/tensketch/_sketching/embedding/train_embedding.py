@@ -104,9 +104,10 @@ class TrainEmbedding:
         inner = [arrays[0][0], *(core.transpose(1, 0, 2) for core in arrays[1:])]
         try:
             return self._of_cores(checked_cores(self._chain.tree, inner))
-        except OverflowError:
-            real_cores(arrays)  # names a number that is not finite, which any sketch shows
-            raise
+        except OverflowError as error:
+            overflow = error
+        real_cores(arrays)  # names a number that is not finite, which any sketch shows
+        raise overflow
 
     def to_matrix(self) -> Array:
         """Write the map out as a matrix.

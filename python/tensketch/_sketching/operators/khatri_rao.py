@@ -14,9 +14,8 @@ from ..._base.pickling import public
 from ..._base.types import Array
 from ..._data.sparse_tensor import SparseTensor
 from ..._numerics.dense_chain import dense_chain, khatri_rao_dense
-from ..._numerics.entries import Vectors, summed_rows
 from ..._runtime.random import Seed
-from ..._runtime.threads import run_parallel, thread_count
+from ..._runtime.threads import load_blas, thread_count
 from ..tuning import Operators
 from .base import finite_result, has_finite_energy
 from .gaussian import column_ranges, khatri_rao_sparse
@@ -123,8 +122,7 @@ class KhatriRao(TensorOperator):
 
     def _kron(self, factors: Mapping[int, Factor]) -> Array:
         first, *others = (self._khatri_rao({mode: factor}) for mode, factor in factors.items())
-        with np.errstate(over="ignore", invalid="ignore"):
-            return _row_products([first, *(other * math.sqrt(self.size) for other in others)])
+        return _row_products([first, *(other * math.sqrt(self.size) for other in others)])
 
     def _of_small(self, matrices: Sequence[Any], is_kron: bool) -> Array | None:
         size, sides, terms, work = self.size, self.shape, [], 1
@@ -146,26 +144,15 @@ class KhatriRao(TensorOperator):
         return (product if is_kron else product.T) if has_finite_energy(product) else None
 
     def _khatri_rao(self, factors: Mapping[int, Factor]) -> Array:
-        points = [factor.rows.T for factor in factors.values()]
-        result = np.empty((points[0].shape[0], self.size))
-        step = max(Operators.cached_numbers // self.size, 64)
-
-        def fill(out: Array, maps: list[Array], number: int) -> None:
-            part = slice(number * step, (number + 1) * step)
-            with np.errstate(over="ignore", invalid="ignore"):
-                block = _times(points[0], part, maps[0], self.size**-0.5)
-                for matrix, normals in zip(points[1:], maps[1:], strict=True):
-                    last = out[part] if normals is maps[-1] else block
-                    block = np.multiply(block, _times(matrix, part, normals), out=last)
-            if len(maps) == 1:
-                out[part] = block
-
+        load_blas()
+        points = [_as_points(factor.rows) for factor in factors.values()]
         used = {m: len(i) if len(i) == self.shape[m] else i for m, (i, _) in factors.items()}
+        width, parts = next(iter(factors.values())).width, []
         for run in column_ranges(self.size, sum(len(f.indices) for f in factors.values())):
             maps = [self._rows(mode, indices, run) for mode, indices in used.items()]
-            out = result[:, run.start : run.stop]
-            run_parallel(functools.partial(fill, out, maps), math.ceil(len(out) / step))
-        return result.T
+            given = [(*own, normals) for own, normals in zip(points, maps, strict=True)]
+            parts.append(_core.multiply_mapped(given, self.size**-0.5, width, thread_count()))
+        return (parts[0] if len(parts) == 1 else np.hstack(parts)).T
 
 
 def _row_products(matrices: Sequence[Array]) -> Array:
@@ -176,15 +163,9 @@ def _row_products(matrices: Sequence[Array]) -> Array:
     return product
 
 
-def _times(matrix: Any, rows: slice, normals: Array, scale: float = 1.0) -> Array:
-    """Some rows of the product with a dense or a CSR matrix."""
-    if isinstance(matrix, np.ndarray):
-        points = matrix[rows] if scale == 1 else matrix[rows] * np.float64(scale)
-        if len(matrix) == len(points) and normals.size > Operators.small_product:
-            return dense_chain(normals, {0: points.T.astype(np.float64)})
-        return points @ normals
-    bounds = matrix.indptr[rows.start : rows.stop + 1]
-    count, own = len(bounds) - 1, slice(bounds[0], bounds[-1])
-    places = np.repeat(np.arange(count, dtype=np.uint32), np.diff(bounds))
-    vectors = Vectors(normals, matrix.indices[own].astype(np.uint32))
-    return summed_rows(places, count, vectors, matrix.data[own], scale)
+def _as_points(matrix: Any) -> tuple[Array, bool, Array, Array]:
+    """The columns of a dense or a CSC matrix, as the core takes them."""
+    if not isinstance(matrix, np.ndarray):
+        return matrix.data.astype(np.float64, copy=False), False, matrix.indptr, matrix.indices
+    none, is_transposed = np.zeros(0, np.int64), not matrix.flags.f_contiguous
+    return matrix if is_transposed else matrix.T, is_transposed, none, none

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -111,8 +111,7 @@ class TensorOperator(Operator):
             return product
         given = self._checked_matrices(matrices)
         self._require_room([factor.width for factor in given.values()])
-        with using_threads():
-            return finite_result(self._kron(given), dtype=precision_of(given))
+        return _checked_product(self._kron, given)
 
     def khatri_rao(self, matrices: Sequence[ArrayLike | None]) -> Array:
         """Sketch a Khatri-Rao (column-wise Kronecker) product without forming it.
@@ -131,8 +130,7 @@ class TensorOperator(Operator):
         if len(set(widths)) > 1:
             raise ValueError(f"the matrices must have equally many columns, but they have {widths}")
         self._require_room(widths[:1])
-        with using_threads():
-            return finite_result(self._khatri_rao(given), dtype=precision_of(given))
+        return _checked_product(self._khatri_rao, given)
 
     def __matmul__(self, a: Any) -> Any:
         """Sketch a first axis that is the flattening of `shape`, or leading axes of that shape."""
@@ -189,8 +187,6 @@ class TensorOperator(Operator):
             data: Any = matrix if _is_ready_csc(matrix) else as_operand(matrix, f"matrix {mode}")
             if data.ndim != 2 or data.shape[0] != side or data.shape[1] == 0:
                 raise ValueError(f"matrix {mode} has shape {data.shape}, but needs {side} rows")
-            if isinstance(data, np.ndarray) and not has_finite_energy(data):
-                check_finite(data, f"matrix {mode}")
             given[mode] = data
         if not given:
             raise ValueError("every matrix is None")
@@ -208,6 +204,21 @@ class TensorOperator(Operator):
 
     @abstractmethod
     def _khatri_rao(self, factors: Mapping[int, Factor]) -> Array: ...
+
+
+def _checked_product(
+    multiply: Callable[[Mapping[int, Factor]], Array], factors: Mapping[int, Factor]
+) -> Array:
+    """The result shows any NaN or infinity, so the matrices are searched only then."""
+    with using_threads(), np.errstate(over="ignore", invalid="ignore"):
+        try:
+            return finite_result(multiply(factors), dtype=precision_of(factors))
+        except OverflowError as error:
+            overflow = error
+    for mode, factor in factors.items():
+        if isinstance(factor.rows, np.ndarray):
+            check_finite(factor.rows, f"matrix {mode}")
+    raise overflow
 
 
 def precision_of(factors: Mapping[int, Factor]) -> np.dtype[Any]:
