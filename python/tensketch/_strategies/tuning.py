@@ -119,8 +119,8 @@ class Probe:
     # After a heavy start, Tucker tries terms only if the wider model's residual has one with this
     # fraction of the weakest part's energy.
     rivalling: float = 0.9
-    sampled_slices: int = 8  # a sample keeps about so many of such a term's slices in each mode
-    largest_sample: float = 0.4  # if it would keep more of the energy, the whole data is probed
+    sampled_slices: int = 16  # a sample keeps about so many of such a term's slices in each mode
+    largest_sample: float = 0.55  # if it would keep more of the energy, the whole data is probed
 
 
 class Multistart:

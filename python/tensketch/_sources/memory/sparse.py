@@ -60,11 +60,10 @@ class SparseSource(Piece, SupportsLargest, SupportsHeavyPart):
         tensor: SparseTensor,
         scale: float | None = None,
         offset: Shape | None = None,
-        slices: Sequence[Array] | None = None,
     ) -> None:
-        """`offset` moves the indices that key the random maps, and `slices` replaces them."""
+        """`offset` moves the indices that key the random maps."""
         self._coo = coo_of(tensor)
-        self._slices = list(slices or self._coo.slices)
+        self._slices = list(self._coo.slices)
         self._is_block = offset is not None
         if offset is not None:
             self._slices = list(map(np.add, self._slices, offset))
