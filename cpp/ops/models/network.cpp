@@ -403,6 +403,7 @@ void network_cells(Network<double> network, Matrix<const std::int64_t> coords, b
 
 std::optional<double> network_norm(Network<double> network, Team& team) {
   require(std::ranges::count(sides_of(network), 0) == 0, "a mode is empty");
+  drop_single_slices(network);
   std::vector<Node> nodes = as_nodes(network, team);
   std::vector<Buffer<double>> grams;
   double cancellation = 1;
