@@ -243,6 +243,7 @@ bool has_hints(Size side, Size cells) {
 std::vector<Integers> hints_for(std::span<const std::int64_t> integers,
                                 const std::vector<Size>& shape) {
   std::vector<std::vector<double>> sums;
+  sums.reserve(shape.size());
   for (const Size side : shape) sums.emplace_back(side, 0.1);
   const Size last = length(shape) - 1;
   for (Size row = 0; last > 0 && row < length(integers) / shape[last]; ++row) {

@@ -9,8 +9,8 @@ namespace tensketch {
 
 namespace {
 
-constexpr Size kRunCells = 256;         // of each slice, so many are moved at a time
-constexpr Size kBlockCells = 1 << 16;  // a thread takes about so many cells at a time
+constexpr Size kMovedRun = 256;         // of each slice, so many are moved at a time
+constexpr Size kMovedAtOnce = 1 << 16;  // a thread takes about so many cells at a time
 
 }  // namespace
 
@@ -26,14 +26,14 @@ void reorder_slices(std::span<T> cells, Size after, std::span<const std::int64_t
     if (order[i] != i || signs[i] != 1) moved.push_back(i);
   }
   if (moved.empty()) return;
-  const Size runs = ceil_div(after, kRunCells);
-  const Size cells_at_once = length(moved) * std::min(after, kRunCells);
+  const Size runs = ceil_div(after, kMovedRun);
+  const Size cells_at_once = length(moved) * std::min(after, kMovedRun);
   const Size count = length(cells) / (side * after) * runs;
-  team.share_blocks(count, ceil_div(kBlockCells, cells_at_once), [&](Range numbers) {
+  team.share_blocks(count, ceil_div(kMovedAtOnce, cells_at_once), [&](Range numbers) {
     std::vector<T> held(cells_at_once);
     for (Size number = numbers.begin; number < numbers.end; ++number) {
-      const Size first = number % runs * kRunCells;
-      const Size width = std::min(kRunCells, after - first);
+      const Size first = number % runs * kMovedRun;
+      const Size width = std::min(kMovedRun, after - first);
       T* corner = cells.data() + number / runs * side * after + first;
       const auto move = [&](auto run) {
         T* __restrict kept = held.data();

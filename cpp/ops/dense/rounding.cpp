@@ -11,8 +11,8 @@ namespace tensketch {
 
 namespace {
 
-constexpr Size kGrain = 1 << 14;   // a thread takes at least so many cells
-constexpr Size kCellsAtOnce = 512;  // so many are converted at a time
+constexpr Size kRoundingGrain = 1 << 14;  // a thread takes at least so many cells
+constexpr Size kComparedAtOnce = 512;     // so many are converted at a time
 
 }  // namespace
 
@@ -21,7 +21,7 @@ RoundingSums round_to_steps(std::span<const T> cells, double step, double up_fro
                             std::span<std::int64_t> integers, Team& team) {
   require(integers.empty() || integers.size() == cells.size(), "the result does not match");
   std::vector<RoundingSums> parts(team.threads());
-  team.run_blocks(length(cells), kGrain, [&](Size part, Range block) {
+  team.run_blocks(length(cells), kRoundingGrain, [&](Size part, Range block) {
     RoundingSums sums = parts[part];
     for (Size at = block.begin; at < block.end; ++at) {
       const double size = std::abs(cells[at]) / step;
@@ -45,7 +45,7 @@ RoundingSums round_to_steps(std::span<const T> cells, double step, double up_fro
 template <class T>
 void to_units(std::span<const double> cells, const Units& units, std::span<T> out, Team& team) {
   require(out.size() == cells.size(), "the result does not match");
-  team.share_blocks(length(cells), 4 * kGrain, [&](Range block) {
+  team.share_blocks(length(cells), 4 * kRoundingGrain, [&](Range block) {
     const auto [offset, low, high, scale, are_whole] = units;
     const double unit = 1 / scale;  // the scale is a power of two
     for (Size at = block.begin; at < block.end; ++at) {
@@ -59,12 +59,12 @@ Magnitudes measure_differences(const DenseView& left, const DenseView& right, do
                                Team& team) {
   require(left.order() == 1 && left.shape == right.shape, "expected two vectors of one length");
   std::vector<Meter> meters(team.threads());
-  team.run_blocks(left.shape[0], 4 * kGrain, [&](Size part, Range block) {
-    std::array<double, kCellsAtOnce> ours;
-    std::array<double, kCellsAtOnce> theirs;
+  team.run_blocks(left.shape[0], 4 * kRoundingGrain, [&](Size part, Range block) {
+    std::array<double, kComparedAtOnce> ours;
+    std::array<double, kComparedAtOnce> theirs;
     Meter meter = meters[part];
-    for (Size first = block.begin; first < block.end; first += kCellsAtOnce) {
-      const Size count = std::min(kCellsAtOnce, block.end - first);
+    for (Size first = block.begin; first < block.end; first += kComparedAtOnce) {
+      const Size count = std::min(kComparedAtOnce, block.end - first);
       const auto read = [&](const DenseView& view, double* out) {
         read_numbers(view.type, view.data + first * view.strides[0], view.strides[0], count, out);
       };
