@@ -14,11 +14,6 @@ namespace {
 constexpr SweepLimits kOneTerm{.max_sweeps = 6, .tol = 0.01};
 constexpr SweepLimits kGrowth{.max_sweeps = 6, .tol = 0.01};
 constexpr SweepLimits kWiderModel{.max_sweeps = 30, .tol = 0.01};
-// A term of the residual joins the model if it has this fraction of the least worth of the others.
-constexpr double kPromising = 0.3;
-// The grown model hardly depends on the seed, so it must be clearly better, or restarts would
-// agree.
-constexpr double kClearGain = 0.01;
 // A residual under this fraction of the energy is rounding.
 constexpr double kExact = 1e-26;
 
@@ -108,9 +103,9 @@ SmallTerms grown(SmallAls& als, const SmallTerms& random, SweepLimits limits, Te
 // The probe of the residual. A term joins the model and the least useful one goes, while that
 // gains.
 void replace_terms(SmallAls& als, SmallTerms& best, const SmallTerms& random, SweepLimits limits,
-                   Team& team) {
+                   Replacement replacement, Team& team) {
   for (Size turn = 0; turn < best.rank() && best.residual > kExact * als.energy(); ++turn) {
-    const double least = kPromising * std::ranges::min(als.worths(best));
+    const double least = replacement.promising * std::ranges::min(als.worths(best));
     if (best.residual <= least) return;
     const SmallTerms found = term_of_residual(als, best, random, turn, team);
     if (found.weights[0] * found.weights[0] <= least) return;
@@ -119,22 +114,25 @@ void replace_terms(SmallAls& als, SmallTerms& best, const SmallTerms& random, Sw
     const std::vector<double> worths = als.worths(trial);
     trial = joined(trial, {}, std::ranges::min_element(worths) - worths.begin());
     als.settle(trial, limits, team);
-    if (!(best.residual - trial.residual > kClearGain * als.tol_scale(best))) return;
+    if (!(best.residual - trial.residual > replacement.clear_gain * als.tol_scale(best))) return;
     best = std::move(trial);
   }
 }
 
 }  // namespace
 
-SmallTerms search_small_cp(SmallAls& als, const SmallTerms& start, SweepLimits limits, Team& team) {
+SmallTerms search_small_cp(SmallAls& als, const SmallTerms& start, SweepLimits limits,
+                           Replacement replacement, Team& team) {
   const FlushUnderflow flush;
   SmallTerms best = start;
   als.settle(best, limits, team);
   if (best.rank() > 1 && best.residual > kExact * als.energy()) {
     SmallTerms other = grown(als, start, limits, team);
-    if (best.residual - other.residual > kClearGain * als.tol_scale(best)) best = std::move(other);
+    if (best.residual - other.residual > replacement.clear_gain * als.tol_scale(best)) {
+      best = std::move(other);
+    }
   }
-  replace_terms(als, best, start, limits, team);
+  replace_terms(als, best, start, limits, replacement, team);
   SmallTerms spikes = largest_entries(als, best.rank());
   if (spikes.residual >= best.residual) return best;
   als.settle(spikes, limits, team);

@@ -5,8 +5,15 @@
 
 namespace tensketch {
 
+// Python sets these, beside those of the same step on large data.
+struct Replacement {
+  double promising;   // a new term is tried if it has this fraction of the others' least worth
+  double clear_gain;  // what another model must gain, as a fraction of the scale of `tol`
+};
+
 // Sweeps from the `start`, and also grows a model term by term. The better of the two is probed for
 // missed terms, and ends no worse than the largest entries alone. `limits` bind each run of sweeps.
-SmallTerms search_small_cp(SmallAls& als, const SmallTerms& start, SweepLimits limits, Team& team);
+SmallTerms search_small_cp(SmallAls& als, const SmallTerms& start, SweepLimits limits,
+                           Replacement replacement, Team& team);
 
 }  // namespace tensketch

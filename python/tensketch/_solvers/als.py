@@ -17,6 +17,17 @@ from .convergence import Score, implied_error
 from .loop import Objective, Schedule, Sweep
 
 
+class Replacement:
+    """When a term of the residual takes the place of the least useful one, here and in the core."""
+
+    # It is tried if it gains this fraction of what that one is worth. Both figures are too low,
+    # since the other terms have yet to adapt. A trial on a small array costs little.
+    promising, promising_if_small = 0.6, 0.3
+    # It must gain this fraction of the scale of `tol`, so that rounding cannot. A small array's
+    # grown model hardly depends on the seed, so it must gain more, or restarts would agree.
+    clear_gain, clear_gain_if_small = 5e-4, 0.01
+
+
 class Als(Objective[CpState]):
     def __init__(self, term: SquaresTerm, regularizers: Regularizers) -> None:
         self.term, self.regularizers, self.modes = term, regularizers, regularizers.free_modes
@@ -77,14 +88,18 @@ class SmallAls(Objective[CpState]):
 
     def search(self, start: Kruskal, schedule: Schedule) -> CpState:
         """The best of a few starts, each of them settled."""
-        return self._in_core(self._als.search, start, schedule)
+        thresholds = Replacement.promising_if_small, Replacement.clear_gain_if_small
+        return self._in_core(self._als.search, start, schedule, *thresholds)
 
     def settle(self, start: Kruskal, schedule: Schedule) -> CpState:
         """Sweeps with momentum. They stay in the core, and stop by the loop's rule."""
         return self._in_core(self._als.settle, start, schedule)
 
-    def _in_core(self, run: Callable[..., Any], start: Kruskal, schedule: Schedule) -> CpState:
-        weights, factors, residual, sweeps = run(*start, schedule.max_sweeps, schedule.least_gain)
+    def _in_core(
+        self, run: Callable[..., Any], start: Kruskal, schedule: Schedule, *more: float
+    ) -> CpState:
+        limits = schedule.max_sweeps, schedule.least_gain
+        weights, factors, residual, sweeps = run(*start, *limits, *more)
         count_work(sweeps, 2 * sweeps)
         self.last_sweeps = sweeps
         return CpState(weights, factors, residual=residual)

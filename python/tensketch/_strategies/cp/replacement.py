@@ -17,7 +17,7 @@ from ..._numerics.blocks import Cells
 from ..._problem.cp import Job
 from ..._problem.terms import CompleteSquares, CpState
 from ..._runtime.steps import count_work, step
-from ..._solvers.als import Als
+from ..._solvers.als import Als, Replacement
 from ..._solvers.convergence import Score
 from ..._solvers.loop import Sweep
 from ..._sources.protocol import SupportsLargest
@@ -30,12 +30,8 @@ class _Tuning:
 
     slow_gain: float = 2e-3  # a replacement is considered once a sweep gains less than this
     late_sweep: int = 30  # and from this sweep on, whatever the gains
-    # A new term is tried if it gains this fraction of what the term that must go is worth. Both
-    # figures are too low, since the other terms have yet to adapt.
-    promising: float = 0.6
     dominant: float = 0.1  # a term that takes this fraction of the residual is always tried
     dominant_sweeps: int = 8  # and its trial gets this many sweeps, where others get two
-    clear_gain: float = 5e-4  # what a replacement must gain, so that rounding cannot
     largest_entries: int = 256  # so many are compared with the model, to seed the probe
 
 
@@ -60,7 +56,7 @@ class ReplacingAls(Als):
             return state
         state.next_review = 3 * sweep.number // 2 + 1
         pruning = Pruning(state.model, state.grams)
-        if _Tuning.promising * pruning.cost >= min(state.last_offer / 2, self._unseen):
+        if Replacement.promising * pruning.cost >= min(state.last_offer / 2, self._unseen):
             return state
         with step("probe"):
             return self._replaced(state, score, score.value - before, pruning, sweep)
@@ -75,10 +71,10 @@ class ReplacingAls(Als):
         """`pace` is the gain of the last sweep."""
         found, count = self._search(state, sweep), 0
         gains = found.weights[: len(state.weights)] ** 2
-        state.last_offer = min(gains.max(initial=0), _Tuning.promising * pruning.cost)
+        state.last_offer = min(gains.max(initial=0), Replacement.promising * pruning.cost)
         is_dominant = gains.max(initial=0) > _Tuning.dominant * (self._source.energy - score.value)
         for offered in gains:
-            if offered <= _Tuning.promising * pruning.cost and (count > 0 or not is_dominant):
+            if offered <= Replacement.promising * pruning.cost and (count > 0 or not is_dominant):
                 break
             pruning.drop()
             count += 1
@@ -94,7 +90,7 @@ class ReplacingAls(Als):
                 trial = self._trial_sweep(trial)
                 # So many more sweeps would have given the old model something too.
                 gain = self.score(trial).value - score.value - sweeps * max(pace, 0)
-                if gain > _Tuning.clear_gain * score.scale:
+                if gain > Replacement.clear_gain * score.scale:
                     return trial
         return state
 
