@@ -16,8 +16,7 @@ from .._base.memory import require_memory
 from .._base.types import Array, Shape
 from .._data.foreign import as_real_array, is_a, labelling_of, with_mask
 from .._data.gaps import GappyArray
-from .._data.labels.attributes import kept_attributes
-from .._data.labels.labelling import Labelling
+from .._data.labels.labelling import Labelling, kept_attributes
 from .._data.observed import Observed
 from .._data.sparse_tensor import as_sparse
 from .._data.stream import Stream, blocks_of, with_length

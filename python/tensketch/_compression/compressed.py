@@ -13,8 +13,7 @@ from .._base.files import Archive, Archived, naming_damage, write_archive
 from .._base.memory import require_memory
 from .._base.pickling import State, archive_as_state, public, state_as_archive, users_attributes
 from .._base.types import Array, Path, Shape
-from .._data.labels.attributes import as_json, from_json
-from .._data.labels.labelling import Labelled, Labelling, saved_labelling
+from .._data.labels.labelling import Labelled, Labelling, as_json, from_json, saved_labelling
 from .._data.labels.selecting import Choice
 from .._data.lazy import LazyArray, as_data_array
 from .._models.indexing import choices_by_label, labels_by_mode, lazy_part, select

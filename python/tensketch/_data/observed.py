@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _core
-from .._base.checks import MAX_ORDER, check_real, check_shape, model_dtype
+from .._base.checks import MAX_ORDER, check_fraction, check_shape, model_dtype
 from .._base.memory import require_memory
 from .._base.types import Array, Shape
 from .._runtime.random import Random, Seed, resolve_seed
@@ -292,8 +292,7 @@ class Observed(Labelled):
             >>> train.nnz, test.nnz
             (15, 5)
         """
-        if not 0 < check_real(share, "share") < 1:
-            raise ValueError(f"share must be above 0 and below 1, not {share}")
+        check_fraction(share, "share")
         if self.nnz < 2:
             raise ValueError(f"a split needs at least 2 observations, but there are {self.nnz}")
         count = min(max(round(share * self.nnz), 1), self.nnz - 1)

@@ -10,8 +10,13 @@ import numpy as np
 from ..._base.files import naming_damage
 from ..._base.types import Shape
 from ..._data.conventions import Attributes, Decoder, decoded_labels, text_of
-from ..._data.labels.attributes import from_json, kept_attributes
-from ..._data.labels.labelling import Labelling, TypedLabels, check_labelling
+from ..._data.labels.labelling import (
+    Labelling,
+    TypedLabels,
+    check_labelling,
+    from_json,
+    kept_attributes,
+)
 from ..._data.lazy import LazyArray
 
 THE_FILE = "the file"

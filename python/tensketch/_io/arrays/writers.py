@@ -14,9 +14,8 @@ from ..._base.checks import from_extra
 from ..._base.types import Array, Shape
 from ..._data.conventions import decoded_labels
 from ..._data.foreign import labelling_of
-from ..._data.labels.attributes import as_json
 from ..._data.labels.coordinates import Coordinate
-from ..._data.labels.labelling import Labelling
+from ..._data.labels.labelling import Labelling, as_json
 from ..._data.labels.selecting import mode_titles
 from ..._data.lazy import LazyArray
 from ..._numerics.blocks import Box, row_major_boxes

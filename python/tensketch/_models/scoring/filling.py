@@ -13,8 +13,13 @@ from ..._base.memory import require_memory
 from ..._base.types import Array
 from ..._data.foreign import is_a, is_dask_array, labelling_of, sparse_parts
 from ..._data.gaps import GappyArray
-from ..._data.labels.attributes import STORAGE_ATTRIBUTES
-from ..._data.labels.labelling import Labelling, check_labelling, label_places, matching_axes
+from ..._data.labels.labelling import (
+    STORAGE_ATTRIBUTES,
+    Labelling,
+    check_labelling,
+    label_places,
+    matching_axes,
+)
 from ..._data.observed import Observed
 from ..._data.reference import Reference
 from ..._data.sparse_tensor import SparseTensor
