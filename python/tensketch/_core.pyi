@@ -58,7 +58,14 @@ class SmallAls:
         self, weights: Array, factors: Sequence[Array], max_sweeps: int, least_gain: float, /
     ) -> tuple[Array, list[Array], float, int]: ...
     def search(
-        self, weights: Array, factors: Sequence[Array], max_sweeps: int, least_gain: float, /
+        self,
+        weights: Array,
+        factors: Sequence[Array],
+        max_sweeps: int,
+        least_gain: float,
+        promising: float,
+        clear_gain: float,
+        /,
     ) -> tuple[Array, list[Array], float, int]: ...
 
 class CsfPaths:
