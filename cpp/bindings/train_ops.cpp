@@ -16,7 +16,7 @@ namespace {
 
 using Shape = std::vector<Size>;
 
-Shape shape_of(const py::array& array) {
+Shape sides_of(const py::array& array) {
   return {array.shape(), array.shape() + array.ndim()};
 }
 
@@ -66,7 +66,7 @@ py::tuple rescaled(const Array<T>& array, const std::vector<Array<std::int64_t>>
   });
   Array<std::int64_t> exponents(core.right);
   std::ranges::copy(tops, exponents.mutable_data());
-  return py::make_tuple(stays ? py::array(array) : shaped(result, shape_of(array)), exponents);
+  return py::make_tuple(stays ? py::array(array) : shaped(result, sides_of(array)), exponents);
 }
 
 template <class T>
@@ -153,7 +153,7 @@ void bind_train_ops(py::module_& module) {
         std::vector<std::span<double>> outs;
         for (Size i = 0; i < length(x); ++i) {
           sums.push_back(in_place ? py::array(seconds.at(i))
-                                  : shaped(Buffer<double>(length(x[i])), shape_of(firsts[i])));
+                                  : shaped(Buffer<double>(length(x[i])), sides_of(firsts[i])));
           outs.emplace_back(static_cast<double*>(sums[i].mutable_data()), sums[i].size());
         }
         const bool is_finite = run_released(threads, [&](Team& team) {

@@ -11,8 +11,8 @@ namespace tensketch {
 namespace {
 
 // The block of a result that stays in the cache through all the factors.
-constexpr Size kBlockRows = 256;
-constexpr Size kBlockCols = 256;
+constexpr Size kPointsAtOnce = 256;
+constexpr Size kColumnsAtOnce = 256;
 
 // out = those rows of the points, times those columns of the map. It has no gaps.
 void map_block(const MappedPoints& factor, Range rows, Range cols, double* out) {
@@ -40,9 +40,10 @@ void map_block(const MappedPoints& factor, Range rows, Range cols, double* out) 
 
 void multiply_mapped(const std::vector<MappedPoints>& factors, double scale, Matrix<double> out,
                      Team& team) {
-  const Size down = ceil_div(out.rows, kBlockRows);
-  const Size across = ceil_div(out.cols, kBlockCols);
-  const Size grain = std::max<Size>(kCopyGrain / (std::min(out.rows, kBlockRows) * kBlockCols), 1);
+  const Size down = ceil_div(out.rows, kPointsAtOnce);
+  const Size across = ceil_div(out.cols, kColumnsAtOnce);
+  const Size grain =
+      std::max<Size>(kCopyGrain / (std::min(out.rows, kPointsAtOnce) * kColumnsAtOnce), 1);
   team.share_blocks(down * across, grain, [&](Range blocks) {
     const Size most = ceil_div(out.rows, down) * ceil_div(out.cols, across);
     const Buffer<double> product(most);

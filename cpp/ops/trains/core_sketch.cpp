@@ -11,14 +11,14 @@ namespace tensketch {
 
 namespace {
 
-constexpr Size kRowsAtOnce = 64;  // the rows that go to the kernel at once
+constexpr Size kBucketsAtOnce = 64;  // the rows that go to the kernel at once
 
 // The signed sum of the rows in each bucket that has any. The buckets rise.
-struct Merged {
+struct BucketRows {
   std::vector<Id> buckets;
   std::vector<double> rows;
 
-  Merged(Matrix<const double> matrix, std::span<const SignedBucket> cells, Size size) {
+  BucketRows(Matrix<const double> matrix, std::span<const SignedBucket> cells, Size size) {
     std::vector<Size> places(size);
     for (const SignedBucket cell : cells) {
       require(bucket_of(cell) < size, "a bucket is out of range");
@@ -46,25 +46,25 @@ void sketch_core(Core<const double> core, std::span<const SignedBucket> own,
   require(length(own) == core.side && length(cells) == below.rows && below.cols == core.left &&
               out.cols == core.right,
           "the hash does not match the core");
-  const Merged slices({core.data, core.side, core.left * core.right}, own, out.rows);
-  const Merged rows(below, cells, out.rows);
+  const BucketRows slices({core.data, core.side, core.left * core.right}, own, out.rows);
+  const BucketRows rows(below, cells, out.rows);
   const Size width = padded<double>(out.cols);
   const Size count = length(rows.buckets);
   const Size slice_count = length(slices.buckets);
-  const Size tasks = ceil_div(count, kRowsAtOnce) * slice_count;
+  const Size tasks = ceil_div(count, kBucketsAtOnce) * slice_count;
   const Size work = slice_count * count * core.left * width;
   const Size parts = std::min(team.parts(work, tuning::kMinFlopsPerThread),
                               affordable_copies(out.rows * width * Size{sizeof(double)}, 0));
   std::vector<Buffer<double>> sums(parts);
   team.run(parts, [&](Size part) {
     sums[part] = Buffer<double>(out.rows * width, 0);
-    const std::array<Id, kRowsAtOnce> one_matrix{};
-    std::array<Id, kRowsAtOnce> targets{};
+    const std::array<Id, kBucketsAtOnce> one_matrix{};
+    std::array<Id, kBucketsAtOnce> targets{};
     const Range mine = Range{0, tasks}.portion(part, parts);
     for (Size task = mine.begin; task < mine.end; ++task) {
-      const Size first = task / slice_count * kRowsAtOnce;
+      const Size first = task / slice_count * kBucketsAtOnce;
       const Size slice = task % slice_count;
-      const Size taken = std::min(kRowsAtOnce, count - first);
+      const Size taken = std::min(kBucketsAtOnce, count - first);
       const Id shift = slices.buckets[slice];
       for (Size b = 0; b < taken; ++b) {
         targets[b] = combine(shift, rows.buckets[first + b], static_cast<Id>(out.rows));
@@ -82,7 +82,7 @@ void sketch_core(Core<const double> core, std::span<const SignedBucket> own,
            .out = sums[part].data(),
            .out_stride = width,
            .out_ids = targets.data()});
-      if (task % kRowsAtOnce == 0) team.checkpoint();
+      if (task % kBucketsAtOnce == 0) team.checkpoint();
     }
   });
   sum_copies(sums, width, out, team);

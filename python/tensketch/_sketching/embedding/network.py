@@ -145,10 +145,10 @@ def contraction_tree(network: Network, path: Any = None) -> Tree:
 
 
 def _search(network: Network, strategy: str) -> Sequence[Sequence[int]]:
-    from opt_einsum.paths import get_path_fn
+    import opt_einsum
 
     try:
-        search = get_path_fn(strategy)
+        search = opt_einsum.paths.get_path_fn(strategy)
     except KeyError:
         raise ValueError(f"path={strategy!r} is not one of opt_einsum's searches") from None
     if len(network.inputs) <= 2:
