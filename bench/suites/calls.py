@@ -34,11 +34,14 @@ def _close(ours: Any, plain: Any) -> bool:
     )
 
 
-def _best(call: Callable[[], object]) -> float:
-    """The best of up to five turns, after a first call. A slow call gets fewer."""
-    once = timeit.timeit(call, number=1)
-    number, turns = max(int(0.003 / once), 1), min(int(0.5 / once), 5)
-    return min([once, *(t / number for t in timeit.repeat(call, number=number, repeat=turns))])
+def _best(*calls: Callable[[], object]) -> list[float]:
+    """Each call's best of up to nine turns, which they take in turn. Slow calls get fewer."""
+    best = [timeit.timeit(call, number=1) for call in calls]
+    numbers = [max(int(0.002 / once), 1) for once in best]
+    for _ in range(min(int(0.6 / sum(best)), 8)):
+        times = (timeit.timeit(call, number=n) / n for call, n in zip(calls, numbers, strict=True))
+        best = list(map(min, best, times))
+    return best
 
 
 def topic(name: str, only: list[str]) -> Figures:
@@ -51,7 +54,7 @@ def topic(name: str, only: list[str]) -> Figures:
             assert (agree or _close)(ours(), plain()), (
                 f"the two ways differ in {case.name}, {given}"
             )
-            row.append([given, peer, _best(ours), _best(plain)])
+            row.append([given, peer, *_best(ours, plain)])
         rows.append(row)
     return {"rows": rows}
 
