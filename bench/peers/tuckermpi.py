@@ -29,8 +29,6 @@ def numbers(ranks: list[int], shape: tuple[int, ...]) -> int:
 
 
 def fit(name: str, goal: Goal, seed: int) -> Figures:
-    import scipy.linalg  # noqa: F401  (no side's imports are timed)
-
     x = np.load(dense_workload(name))
     asked = {"rank" if isinstance(goal, list) else "rel_error": goal}
     model, found = measured(lambda: ts.tucker(x, **asked, seed=seed))
