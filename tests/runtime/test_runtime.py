@@ -1,6 +1,9 @@
 """Threads, forks, signals, progress and configuration."""
 
+import gc
 import os
+import time
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -248,3 +251,20 @@ def test_a_program_can_end_while_a_daemon_thread_fits(fit):
         print("ended")
     """)
     assert printed == "ended\n"
+
+
+def test_parallel_tasks_free_their_arrays_without_a_garbage_collection():
+    def run(array):
+        with using_threads(2):
+            assert run_parallel(lambda number: array[number], 4) == [0, 1, 2, 3]
+        return weakref.ref(array)
+
+    gc.disable()
+    try:
+        held = run(np.arange(4))
+        ends = time.monotonic() + 10  # the pool's thread lets go a moment later
+        while held() is not None and time.monotonic() < ends:
+            time.sleep(0.01)
+    finally:
+        gc.enable()
+    assert held() is None

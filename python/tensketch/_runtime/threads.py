@@ -214,18 +214,19 @@ def run_parallel(task: Callable[[int], T], count: int, grain: int = 1) -> list[T
             errors.append(error)
         return True
 
-    def submit() -> None:
+    def submit(work: Callable[[Any], None]) -> None:
         # Once the main thread has ended, pools refuse work, and this thread does all of it.
         with suppress(RuntimeError):
-            pending.append(_pool(os.getpid()).submit(copy_context().run, work))
+            pending.append(_pool(os.getpid()).submit(copy_context().run, work, work))
 
-    def work() -> None:
+    # It is handed to itself: naming itself would keep the task's arrays until a garbage collection.
+    def work(itself: Callable[[Any], None]) -> None:
         # One task at a time, because the interpreter waits at exit for all that a pool has queued.
         if run_next():
-            submit()
+            submit(itself)
 
     for _ in range(workers - 1):
-        submit()
+        submit(work)
     while run_next():
         pass
     while pending:
