@@ -230,3 +230,41 @@ def test_numbers_are_added(dtype, rng):
     assert (np.float64(0) + train).rank == train.rank
     with pytest.raises(ValueError, match="finite"):
         train + np.nan
+
+
+def test_a_sum_follows_a_change_to_its_cores(rng):
+    a = random_train(rng, SHAPE, 3)
+    total = a + 2 * a
+    total.cores[1][:, 0] = 0
+    x = train_dense(total.cores)
+    for found in total, total.round(6), total + 0 * a, pickle.loads(pickle.dumps(total)):
+        assert_close(found.to_dense(), x)
+    assert (total.sum(), total.inner(total)) == pytest.approx((x.sum(), np.sum(x * x)))
+
+
+@pytest.mark.parametrize("is_held_first", [False, True])
+@pytest.mark.parametrize(
+    "derived",
+    [
+        lambda a: 2 * a,
+        lambda a: a + 0,
+        lambda a: a - a / 3,
+        lambda a: a * a,
+        lambda a: a.sum(3),
+        lambda a: a.round(9),
+        lambda a: a.round(9, method="randomized"),
+        lambda a: a.round(rel_error=1e-9),
+    ],
+)
+def test_a_change_to_one_train_leaves_the_others(rng, derived, is_held_first):
+    a = random_train(rng, SHAPE, 3)
+    held = a.cores if is_held_first else None
+    x, expected = a.to_dense(), derived(a).to_dense()
+    changed, kept = derived(a), derived(a)
+    for core in changed.cores:
+        core[:] = 0
+    assert_close(a.to_dense(), x)
+    for core in held or a.cores:
+        core[:] = 0
+    assert changed.norm() == a.norm() == 0
+    assert_close(kept.to_dense(), expected)

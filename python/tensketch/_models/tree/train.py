@@ -58,6 +58,9 @@ class TensorTrain(TreeModel):
     __array_priority__ = 100  # so that a NumPy number times a train is a train
 
     _terms: list[Train]
+    # Arithmetic shares arrays between trains, and a user may change those that `cores` gave out.
+    # No array is both, so whichever comes second makes a copy.
+    _is_shared = _is_given_out = False
 
     def __init__(self, cores: Sequence[ArrayLike]) -> None:
         arrays = real_cores(cores)
@@ -76,10 +79,16 @@ class TensorTrain(TreeModel):
         return cls._of_terms([as_train(form)])
 
     @classmethod
-    def _of_terms(cls, terms: list[Train]) -> Self:
+    def _of_terms(cls, terms: list[Train], is_shared: bool = False) -> Self:
         model = cls.__new__(cls)
-        model._terms = terms
+        model._terms, model._is_shared = terms, is_shared
         return model
+
+    def _terms_to_share(self) -> list[Train]:
+        if self._is_given_out:
+            return [[core.copy() for core in self._terms[0]]]
+        self._is_shared = True
+        return self._terms
 
     def __getstate__(self) -> State:
         """The terms of a sum stay apart, since their joint cores may be far larger."""
@@ -98,8 +107,16 @@ class TensorTrain(TreeModel):
 
     @property
     def cores(self) -> list[Array]:
-        """An array of shape (left, length, right) for each mode."""
-        return [core.transpose(1, 0, 2) for core in as_train(self._form)]
+        """An array of shape (left, length, right) for each mode.
+
+        Changing them in place changes this train and no other. A sum is from now on one term.
+        """
+        own = as_train(self._form)
+        if self._is_shared and len(self._terms) == 1:
+            own = [core.copy() for core in own]
+            self._form = as_form(own)
+        self._terms, self._is_shared, self._is_given_out = [own], False, True
+        return [core.transpose(1, 0, 2) for core in own]
 
     @property
     def shape(self) -> Shape:
@@ -174,14 +191,15 @@ class TensorTrain(TreeModel):
         given = [modes] if isinstance(modes, str | numbers.Integral) else modes
         chosen = check_modes(given, self.ndim, self._labelling.mode_names)
         kept = [mode for mode in range(self.ndim) if mode not in chosen]
+        own = self._terms_to_share() if len(kept) > 1 else self._terms
         with using_threads():
-            terms = [summed_over(term, chosen) for term in self._terms]
+            terms = [summed_over(term, chosen) for term in own]
         if not kept:
             return Scaled.total(Scaled(core.item(), at) for (core,), at in terms).value("the sum")
         if len(kept) == 1:
             vectors = [with_exponent(*term, np.dtype(np.float64))[0].ravel() for term in terms]
             return np.sum(vectors, axis=0).astype(self.dtype)
-        train = self._of_terms([with_exponent(*term, self.dtype) for term in terms])
+        train = self._of_terms([with_exponent(*term, self.dtype) for term in terms], True)
         return described(train, self._labelling.transposed(kept)._replace(table=None), None)
 
     def inner(self, other: "TensorTrain") -> float:
@@ -229,12 +247,12 @@ class TensorTrain(TreeModel):
     def __add__(self, other: "TensorTrain | float") -> "TensorTrain":
         if isinstance(other, TensorTrain):
             self._check_partner(other)
-            return self._of_terms(self._terms + other._terms)
+            return self._of_terms(self._terms_to_share() + other._terms_to_share(), True)
         if not isinstance(other, numbers.Real):
             return NotImplemented
         number = check_real(other, "the number")
         more: list[Train] = [constant(self.shape, number, self.dtype)] if number else []
-        return self._of_terms(self._terms + more)
+        return self._of_terms(self._terms_to_share() + more, True)
 
     __radd__ = __add__
 
@@ -256,7 +274,7 @@ class TensorTrain(TreeModel):
         if not isinstance(other, numbers.Real):
             return NotImplemented
         factor = check_real(other, "the factor")
-        return self._of_terms([scaled(term, factor) for term in self._terms])
+        return self._of_terms([scaled(term, factor) for term in self._terms_to_share()], True)
 
     __rmul__ = __mul__
 
