@@ -69,8 +69,15 @@ auto with_model_arrays(const py::list& arrays, const Work& work) {
   return work(ModelArrays<float>(arrays));
 }
 
+// The most axes that a NumPy array can have.
+constexpr Size kMostAxes = 64;
+
+// If there are too many axes for NumPy, those of length 1 are left out.
 template <class T>
-py::array tensor_as_array(const models::Tensor<T>& tensor) {
+py::array tensor_as_array(models::Tensor<T> tensor) {
+  if (length(tensor.axes) > kMostAxes) {
+    std::erase_if(tensor.axes, [](const auto& axis) { return axis.length == 1; });
+  }
   std::vector<py::ssize_t> shape(tensor.axes.size()), strides(tensor.axes.size());
   for (Size a = 0; a < length(shape); ++a) {
     shape[a] = tensor.axes[a].length;

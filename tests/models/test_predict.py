@@ -149,3 +149,38 @@ def test_intervals_hold_in_empty_and_thin_slices(fit, noise, rng):
         _, low, high = found.predict(np.add(gaps, [first, 0, 0]), 0.9)
         # Without noise, a slice with three observations is known, and always covered.
         assert 0.8 < np.mean((low <= values) & (values <= high)) < (0.97 if noise else 0.99)
+
+
+def test_top_names_a_candidate_once():
+    model = ts.CP(None, [[[3.0], [5.0], [4.0]], [[1.0]]])
+    assert model.top(3, 0, {0: [1, 2, 1, -1]})[0].tolist() == [1, 2]
+    assert model.top(3, 0, {0: []})[0].tolist() == []
+
+
+@pytest.mark.parametrize("kind", ["cp", "train"])
+def test_parts_of_a_model_with_more_modes_than_numpy_has(rng, kind):
+    def of(vectors):
+        if kind == "cp":
+            return ts.CP(None, [v[:, None] for v in vectors])
+        return ts.TensorTrain([v[None, :, None] for v in vectors])
+
+    a, b, c = rng.random(3), rng.random(4), rng.random(5)
+    model, x = of([a, b, *[np.ones(2)] * 70, c]), np.einsum("i,j,l,k->ijlk", a, b, np.ones(2), c)
+    whole = slice(None)
+    for *head, last in [
+        (0, 1, whole),
+        (whole, slice(1, 2), 3),
+        ([2, 0], whole, 1),
+        (None, whole, 0, [[1], [1]]),
+        (whole, [1, 3], None),
+        (slice(0), whole, whole),
+    ]:
+        found, expected = model[*head, *[1] * 70, last], x[*head, 1, last]
+        np.testing.assert_allclose(found, expected, strict=True)
+    assert model.top(5, 72, dict.fromkeys(range(72), 0))[0].tolist() == np.argsort(-c).tolist()
+    with pytest.raises(ValueError, match="cannot have 71 modes"):
+        of([a, *[np.ones(1)] * 70]).to_dense()
+    pytest.importorskip("xarray")
+    part = model.to_xarray(dict.fromkeys(range(1, 72), 0))
+    assert part.dims == ("mode_0", "mode_72")
+    np.testing.assert_allclose(part, x[:, 0, 0])

@@ -35,7 +35,17 @@ from .._runtime.threads import thread_count, using_threads
 from .._sources.protocol import Source
 from .._sources.targets import Target, as_target
 from .forecast import Forecast, saved_forecast
-from .indexing import Rows, choices_by_label, fibre_of, labels_by_mode, lazy_part, select
+from .indexing import (
+    MOST_AXES,
+    Rows,
+    choices_by_label,
+    fibre_of,
+    labels_by_mode,
+    lazy_part,
+    lengths_of,
+    of_many_modes,
+    select,
+)
 from .report import Report, history_is_of_errors
 from .tuning import Direct
 
@@ -109,14 +119,16 @@ class Model(Labelled, Archived, ABC):
 
     def __getitem__(self, key: Any) -> Array:
         """Index as in NumPy. Only the part asked for is rebuilt."""
-        rows, local, points = select(key, shape := self.shape, True)
-        return self._block(rows, shape)[local] if points is None else self._at(points)
+        rows, local, points = selection = select(key, shape := self.shape, True)
+        if points is not None:
+            return self._at(points)
+        block = self._block(rows, shape)
+        return block[local] if len(shape) <= MOST_AXES else of_many_modes(block, selection, shape)
 
     def _block(self, rows: Rows, shape: Shape) -> Array:
         """`_rebuild`, unless the result is too large for memory."""
         if math.prod(shape) > _ALWAYS_REBUILT:
-            sides = zip(shape, rows, strict=True)
-            cells = math.prod(len(range(n)[r] if isinstance(r, slice) else r) for n, r in sides)
+            cells = math.prod(lengths_of(rows, shape))
             remedy = "take a smaller slice, or use .at(coords)"
             require_memory(cells * self.dtype.itemsize, "the dense array", remedy)
         return self._rebuild(rows)
@@ -128,7 +140,10 @@ class Model(Labelled, Archived, ABC):
             An array of the model's shape and precision. One too large for memory is refused.
         """
         shape = self.shape
-        return self._block([slice(None)] * len(shape), shape)
+        block = self._block([slice(None)] * len(shape), shape)
+        if block.ndim != len(shape):
+            raise ValueError(f"an array cannot have {len(shape)} modes; index a part of the model")
+        return block
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         if copy is False:
@@ -374,7 +389,14 @@ class Model(Labelled, Archived, ABC):
         modes = labels_by_mode(self._labelling, self.shape)
         choices = choices_by_label(modes, {**(selection or {}), **labels})
         rows = list(map(np.atleast_1d, choices))
-        array = as_data_array(self._block(rows, self.shape), self._labelling.taken(rows))
+        block, labelling = self._block(rows, self.shape), self._labelling.taken(rows)
+        if len(rows) > MOST_AXES:
+            kept = [mode for mode, choice in enumerate(choices) if np.ndim(choice)]
+            named = labelling._replace(mode_names=tuple(mode.title for mode in modes))
+            return as_data_array(
+                block.reshape([len(rows[m]) for m in kept]), named.transposed(kept)
+            )
+        array = as_data_array(block, labelling)
         key = [
             slice(None) if isinstance(choice, np.ndarray) and choice.ndim else 0
             for choice in choices

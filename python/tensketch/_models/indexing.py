@@ -14,6 +14,8 @@ from .error import F
 
 Rows = Sequence[slice | Array]  # some slices of each mode
 
+MOST_AXES = 64  # of a NumPy array
+
 _ALL = slice(None)
 _INTEGERS = frozenset({int, np.int64, np.int32})
 _PLAIN = _INTEGERS | {slice}
@@ -53,6 +55,27 @@ def select(key: Any, shape: Shape, lists_cells: bool = False) -> Selection:
             rows.append(distinct)
             local.append(places.reshape(item.shape)[()])
     return Selection(rows, tuple(local))
+
+
+def of_many_modes(block: Array, selection: Selection, shape: Shape) -> Array:
+    """The result, from a block that came without its single slices as NumPy has too few axes.
+
+    A run of integers indexes one axis as it would several, so NumPy's order of axes is kept.
+    """
+    lengths, sides, key = iter(lengths_of(selection.rows, shape)), [], list[Any]()
+    for item in selection.key:
+        if item is not None and item is not Ellipsis:
+            side = next(lengths)
+            if key and {type(item), type(key[-1])} <= _INTEGERS:
+                continue
+            sides.append(side)
+        key.append(item)
+    return block.reshape(sides)[tuple(key)]
+
+
+def lengths_of(rows: Rows, shape: Shape) -> list[int]:
+    sides = zip(shape, rows, strict=True)
+    return [len(range(n)[r] if isinstance(r, slice) else r) for n, r in sides]
 
 
 def _one_item_per_mode(key: tuple[Any, ...], shape: Shape) -> Sequence[Any]:
@@ -151,7 +174,7 @@ def fibre_of(mode: int, where: Mapping[Any, Any], shape: Shape, labelling: Label
         if other in keys:
             own = ModeLabels(labelling, other, side, titles[other]).chosen(keys[other])
         if other == mode:
-            own = own if own is _ALL else np.atleast_1d(own)
+            own = own if own is _ALL else np.unique(own)
         elif type(own) is int:
             own = slice(own, own + 1)
         elif len(own := np.atleast_1d(np.arange(side)[own])) != 1:

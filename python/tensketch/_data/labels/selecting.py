@@ -65,7 +65,7 @@ class ModeLabels:
                 return np.arange(*key.indices(self.side))
             if isinstance(key, numbers.Integral):
                 return range(self.side)[operator.index(key)]
-            return np.arange(self.side)[np.asarray(key)]
+            return np.arange(self.side)[np.asarray(key, None if np.size(key) else int)]
         except (IndexError, TypeError):
             raise KeyError(
                 f"{key!r} is out of range for {self.title}, whose positions are 0 to "
