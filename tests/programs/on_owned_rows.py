@@ -146,9 +146,10 @@ def skewed_data_starts_on_its_heavy_part():
     Heavy.least_entries, wide.HEAVY.nested_from = 100, 100
     x = ts.SparseTensor(np.minimum(RNG.zipf(1.3, (3, 30_000)), 300) - 1, np.ones(30_000))
     check(ts.tucker, x, 3, close=1e-3, seed=0)
-    # CP crosses a plateau here, on which rounding would decide whether the start goes on.
+    # CP crosses a plateau here, on which rounding would decide whether the sweeps go on.
     auto._Tuning.heavy_sweeps = auto._Tuning.heavy_sweeps.but(max_sweeps=12)
-    check(ts.cp, x, 3, close=5e-4, seed=0)
+    early = check(ts.cp, x, 3, close=3e-4, max_sweeps=12, seed=0)
+    assert ts.cp(share_of(x), 3, comm=COMM, seed=0).report.error <= early.report.error
     # A block among the rare labels is left to the probe.
     block, values = 300 + np.indices((12,) * 3).reshape(3, -1), np.log1p(x.values)
     hidden = ts.SparseTensor(np.hstack([x.coords, block]), np.append(values, np.ones(12**3)))
