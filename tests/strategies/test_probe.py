@@ -154,3 +154,13 @@ def test_a_block_on_the_light_slices_of_a_noisy_array_is_found(fit, rng):
     bases = [np.linalg.qr(rng.standard_normal((side, 4))).Q for side in (20, 20, 15)]
     x[160:, 140:, 125:] = ts.CP(np.full(4, 60.0), bases).to_dense()
     assert all(fit(x, 4, seed=seed).norm() > 0.99 * 120 for seed in range(2))
+
+
+def test_cp_that_has_settled_on_the_largest_entry_is_still_probed():
+    rng, side = np.random.default_rng(0), 50_000
+    cells = np.indices((40,) * 3).reshape(3, -1)
+    block = rng.choice([-1.0, 1.0], (3, 40))[np.arange(3)[:, None], cells].prod(axis=0)
+    coords = np.hstack([cells, rng.integers(side, size=(3, 2000))])
+    x = ts.SparseTensor(coords, np.append(block, rng.uniform(75, 150, 2000)), (side,) * 3)
+    for seed in range(6):
+        assert ts.cp(x, 1, seed=seed).norm() > 0.99 * np.linalg.norm(block)

@@ -33,6 +33,7 @@ class _Tuning:
     dominant: float = 0.1  # a term that takes this fraction of the residual is always tried
     dominant_sweeps: int = 8  # and its trial gets this many sweeps, where others get two
     largest_entries: int = 256  # so many are compared with the model, to seed the probe
+    cells_margin: float = 1e-5  # those entries replace a model if they hold this fraction more
 
 
 class ReplacingAls(Als):
@@ -125,7 +126,8 @@ class ReplacingAls(Als):
         if cells is None or self.regularizers.has_penalty:
             return None
         values = cells.values[:rank]
-        if values @ values <= score.value:
+        # A model that is on those entries already differs by rounding, and must go on to the probe.
+        if values @ values <= score.value * (1 + _Tuning.cells_margin):
             return None
         columns = [spikes(self._source, mode, ids[:rank]) for mode, ids in enumerate(cells.ids)]
         columns[self.regularizers.sign_mode] *= np.sign(values)
