@@ -3,6 +3,7 @@
 `--only` takes topics, such as `models`, and patterns of names, such as `CP.*` or `*.at`.
 """
 
+import collections
 import fnmatch
 import statistics
 import timeit
@@ -64,26 +65,32 @@ def _shown(seconds: float) -> str:
     return f"{seconds / unit:.3g} {name}" if unit else "under 1 µs"
 
 
+def _holds(large: bool, peer: str, ours: float, plain: float) -> bool:
+    if large:
+        return plain / ours >= (LARGE_TABLE if peer == "polars" else LARGE)
+    return plain / ours >= SMALL or ours <= INSTANT
+
+
+def _summary(found: Sequence[tuple[float, bool]]) -> tuple[str, str, str]:
+    ratios, holds = zip(*found, strict=True)
+    mean = statistics.geometric_mean(ratios)
+    return f"{sum(holds)} of {len(holds)}", f"{mean:.2f}", f"{min(ratios):.2f}"
+
+
 def run(settings: Settings) -> None:
     print_header("call", "plain way", "small", "time", "ratio", "large", "time", "ratio")
-    ratios: tuple[list[float], list[float]] = [], []
-    missed: tuple[list[str], list[str]] = [], []
-    for name in dict.fromkeys(case.topic for case in _chosen(settings.only)):
+    found: dict[tuple[str, int], list[tuple[float, bool]]] = collections.defaultdict(list)
+    topics = list(dict.fromkeys(case.topic for case in _chosen(settings.only)))
+    for name in topics:
         for call, *sizes in isolated(settings, topic, name, list(settings.only))["rows"]:
             cells = []
             for large, (given, peer, ours, plain) in enumerate(sizes):
-                least = (LARGE_TABLE if peer == "polars" else LARGE) if large else SMALL
-                holds = plain / ours >= least or (not large and ours <= INSTANT)
-                ratios[large].append(plain / ours)
-                missed[large].extend([] if holds else [call])
-                cells += (
-                    given,
-                    _shown(ours),
-                    ("{:.3g}" if holds else "**{:.3g}**").format(plain / ours),
-                )
+                ratio, holds = plain / ours, _holds(large == 1, peer, ours, plain)
+                for group in name, "all":
+                    found[group, large].append((ratio, holds))
+                cells += given, _shown(ours), f"{ratio:.3g}" if holds else f"**{ratio:.3g}**"
             print_row(f"`{call}`", sizes[1][1], *cells)
-    for size, found, misses in zip(("Small", "Large"), ratios, missed, strict=True):
-        print(
-            f"\n{size} inputs: {len(found) - len(misses)} of {len(found)} hold, at a geometric "
-            f"mean of {statistics.geometric_mean(found):.2g}. Missed: {', '.join(misses) or 0}."
-        )
+    print()
+    print_header("topic", "small calls that hold", "mean", "least", "large ones", "mean", "least")
+    for name in *topics, "all":
+        print_row(name, *_summary(found[name, 0]), *_summary(found[name, 1]))
