@@ -11,6 +11,7 @@ from ..._base.types import Array
 from ..._numerics.linalg import (
     cross,
     in_precision,
+    khatri_rao,
     largest_magnitude,
     unit_scale,
     weighed,
@@ -19,6 +20,9 @@ from ..._numerics.rows import RowsOf, undivided
 from ..._runtime.threads import thread_count
 from ..._sources.linear_sketches import ErrorSketch
 from ..._sources.protocol import KhatriRaoProducts
+
+# Gram matrices give the energy if it is at least this fraction of the sum of the terms' own.
+_MOST_CANCELLED = 1e-4
 
 
 class Kruskal(NamedTuple):
@@ -33,12 +37,26 @@ class Kruskal(NamedTuple):
 
     def energy(self) -> float:
         gram = math.prod(cross(factor, factor) for factor in self.factors)
-        return max(float(self.weights @ gram @ self.weights), 0.0)
+        total = float(self.weights @ gram @ self.weights)
+        if total < _MOST_CANCELLED * (self.weights**2 @ gram.diagonal()):
+            return float(self._by_qr(0).sum())
+        return total
 
     def slice_energies(self, mode: int) -> Array:
         normal = math.prod(cross(f, f) for other, f in enumerate(self.factors) if other != mode)
         rows = self.factors[mode] * self.weights
-        return np.maximum(np.einsum("ir,ir->i", rows @ normal, rows), 0)
+        energies = np.einsum("ir,ir->i", rows @ normal, rows)
+        if energies.sum() < _MOST_CANCELLED * np.einsum("ir,ir,r", rows, rows, normal.diagonal()):
+            return self._by_qr(mode)
+        return np.maximum(energies, 0)
+
+    def _by_qr(self, mode: int) -> Array:
+        """The slices' energies, with half as many digits lost to terms that cancel."""
+        triangle = self.weights[None].astype(np.float64)
+        for factor in self.factors[:mode] + self.factors[mode + 1 :]:
+            own = np.linalg.qr(in_precision(factor, np.float64), "r")
+            triangle = np.linalg.qr(khatri_rao([triangle, own]), "r")
+        return np.square(self.factors[mode] @ triangle.T).sum(axis=1)
 
     def on_rows(self, mode: int, rows: Array) -> "Kruskal":
         return Kruskal(
