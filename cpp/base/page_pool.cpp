@@ -139,7 +139,8 @@ class Pool {
   }
 
   Extents::iterator grow(std::size_t wanted) {
-    const std::size_t bytes = mapped_ == 0 && !is_sparing ? std::max(wanted, kFirstMapping) : wanted;
+    const std::size_t bytes =
+        mapped_ == 0 && !is_sparing ? std::max(wanted, kFirstMapping) : wanted;
     void* const mapped = mmap(nullptr, bytes + kHugePage, PROT_READ | PROT_WRITE,
                               MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     if (mapped == MAP_FAILED) throw std::bad_alloc();

@@ -51,7 +51,8 @@ int current_cpu() {
 // and the two would take turns. The worker moves off it, and is then free to go anywhere again.
 void leave_cpu(int cpu) {
   cpu_set_t allowed;
-  if (cpu < 0 || current_cpu() != cpu || sched_getaffinity(0, sizeof allowed, &allowed) != 0) return;
+  if (cpu < 0 || current_cpu() != cpu || sched_getaffinity(0, sizeof allowed, &allowed) != 0)
+    return;
   cpu_set_t others = allowed;
   CPU_CLR(cpu, &others);
   if (sched_setaffinity(0, sizeof others, &others) == 0) {

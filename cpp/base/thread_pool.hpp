@@ -1,5 +1,6 @@
-// Threads of our own, whose loops never wait for a thread that has not started. They need no OpenMP:
-// on macOS and Windows, other wheels carry that runtime, and a process that loads two aborts.
+// Threads of our own, whose loops never wait for a thread that has not started. They need no
+// OpenMP: on macOS and Windows, other wheels carry that runtime, and a process that loads two
+// aborts.
 #pragma once
 
 #include <chrono>

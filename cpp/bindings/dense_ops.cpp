@@ -81,7 +81,7 @@ Array<T> copy_of(std::span<const T> values) {
   return Array<T>(length(values), values.data());
 }
 
-// A writer's functions return nothing, and a reader's the symbols.
+// A writer's functions return nothing, and a reader's the symbols. It borrows the functions.
 SymbolCoder as_symbol_coder(const py::function& uniform, const py::function& weighted) {
   const auto take = [](const py::object& result, std::span<std::int32_t> symbols) {
     if (result.is_none()) return;
@@ -89,10 +89,11 @@ SymbolCoder as_symbol_coder(const py::function& uniform, const py::function& wei
     require(found.size() == length(symbols), "the coder gave too few or too many symbols");
     std::ranges::copy(as_span(found), symbols.begin());
   };
-  return {[=](std::span<std::int32_t> symbols, std::span<const std::int32_t> sizes) {
+  return {[take, &uniform](std::span<std::int32_t> symbols, std::span<const std::int32_t> sizes) {
             take(uniform(copy_of<std::int32_t>(symbols), copy_of(sizes)), symbols);
           },
-          [=](std::span<std::int32_t> symbols, std::span<const double> weights, bool are_small) {
+          [take, &weighted](std::span<std::int32_t> symbols, std::span<const double> weights,
+                            bool are_small) {
             take(weighted(copy_of<std::int32_t>(symbols), copy_of(weights), are_small), symbols);
           }};
 }

@@ -152,11 +152,11 @@ class Expectation {
 
  private:
   std::vector<Size> inner_;
-  std::vector<float> along_;       // the factors of the first axis
-  std::vector<float> across_{1};   // the products of the others
-  std::vector<float> around_;      // those with their neighbours
-  std::vector<float> seen_;        // the fading sums of the earlier slices' sizes
-  float foreseen_ = 0;             // and of their factors
+  std::vector<float> along_;      // the factors of the first axis
+  std::vector<float> across_{1};  // the products of the others
+  std::vector<float> around_;     // those with their neighbours
+  std::vector<float> seen_;       // the fading sums of the earlier slices' sizes
+  float foreseen_ = 0;            // and of their factors
   std::array<float, 2 * kLevels - 1> sizes_{};
 };
 

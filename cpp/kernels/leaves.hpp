@@ -80,8 +80,8 @@ TENSKETCH_INLINE void add_run(Vector<T> (&sum)[Vectors], Row* const* rows, const
 // Gives the non-zeros, with their rows of `matrix`, to step(row, value, opens); or two at a time to
 // pair(rows, values, opens); or, for kRun of them that continue a fibre, to run(rows, values).
 template <int Vectors, class T, class Row, class Step, class Pair, class Run>
-TENSKETCH_INLINE void for_leaves(const Leaves<T>& leaves, Row* matrix, Size width,
-                                 const Step& step, const Pair& pair, const Run& run) {
+TENSKETCH_INLINE void for_leaves(const Leaves<T>& leaves, Row* matrix, Size width, const Step& step,
+                                 const Pair& pair, const Run& run) {
   const auto row_of = [&](Size e) { return matrix + leaves.ids[e] * width; };
   const auto batch = [&](Size e) {
     constexpr int kBatch = tuning::kLeavesAtOnce;
@@ -157,11 +157,12 @@ void gather_tile(const Leaves<T> leaves, const T* factor, Stride stride, T* out)
       store(out + v * kLanes<T>, sum[v]);
     }
   };
-  for_leaves<Vectors>(leaves, factor, width, step, pair, [&](const T* const* rows, const T* values) {
-    add_run<T>(sum, rows, values);
-    TENSKETCH_UNROLL
-    for (int v = 0; v < Vectors; ++v) store(out + v * kLanes<T>, sum[v]);
-  });
+  for_leaves<Vectors>(leaves, factor, width, step, pair,
+                      [&](const T* const* rows, const T* values) {
+                        add_run<T>(sum, rows, values);
+                        TENSKETCH_UNROLL
+                        for (int v = 0; v < Vectors; ++v) store(out + v * kLanes<T>, sum[v]);
+                      });
 }
 
 template <class T>
@@ -268,7 +269,8 @@ TENSKETCH_INLINE void add_to_places(Size count, const Place* places, T* out, Siz
                                     const Product& product, Size fetched, const Fetch& fetch) {
   const auto add = [](T* row, const Vector<T>(&terms)[Vectors]) {
     TENSKETCH_UNROLL
-    for (int v = 0; v < Vectors; ++v) store(row + v * kLanes<T>, load(row + v * kLanes<T>) + terms[v]);
+    for (int v = 0; v < Vectors; ++v)
+      store(row + v * kLanes<T>, load(row + v * kLanes<T>) + terms[v]);
   };
   Vector<T> terms[Vectors];
   Size e = 0;

@@ -90,7 +90,8 @@ void outer_sums(const OuterSums<T>& task) {
     __builtin_prefetch(row + task.rank - 1);
   }
   if (task.width <= kLanes<T> && !task.continues && children <= tuning::kMaxBatch &&
-      task.parents > 1 && (children - task.parents) * task.rank <= task.parents * kStoresPerBranch) {
+      task.parents > 1 &&
+      (children - task.parents) * task.rank <= task.parents * kStoresPerBranch) {
     std::uint8_t opens[tuning::kMaxBatch] = {};
     for (Size parent = 1; parent < task.parents; ++parent) opens[task.bounds[parent]] = 1;
     for_tiles<kOuterSumsInRegisters>(task.rank, [&](Size row, auto rows) {

@@ -245,8 +245,10 @@ PaddedMatrix<T> mttkrp(const CsfPaths& paths, const std::vector<PaddedMatrix<T>>
   return {out, out.data(), rows, rank};
 }
 
-template PaddedMatrix<float> mttkrp(const Coo&, const std::vector<PaddedMatrix<float>>&, Size, double, Team&);
-template PaddedMatrix<double> mttkrp(const Coo&, const std::vector<PaddedMatrix<double>>&, Size, double, Team&);
+template PaddedMatrix<float> mttkrp(const Coo&, const std::vector<PaddedMatrix<float>>&, Size,
+                                    double, Team&);
+template PaddedMatrix<double> mttkrp(const Coo&, const std::vector<PaddedMatrix<double>>&, Size,
+                                     double, Team&);
 template PaddedMatrix<float> mttkrp(const CsfPaths&, const std::vector<PaddedMatrix<float>>&, Size,
                                     double, Team&);
 template PaddedMatrix<double> mttkrp(const CsfPaths&, const std::vector<PaddedMatrix<double>>&,

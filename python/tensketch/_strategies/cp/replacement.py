@@ -33,7 +33,6 @@ class _Tuning:
     dominant: float = 0.1  # a term that takes this fraction of the residual is always tried
     dominant_sweeps: int = 8  # and its trial gets this many sweeps, where others get two
     largest_entries: int = 256  # so many are compared with the model, to seed the probe
-    cells_margin: float = 1e-5  # those entries replace a model if they hold this fraction more
 
 
 class ReplacingAls(Als):
@@ -51,8 +50,10 @@ class ReplacingAls(Als):
             state
         ):
             return state
+        pace = score.value - before
+        # The probe still follows, since a model on those entries may lose to them by rounding.
         if (cells := self._better_cells(state, score)) is not None:
-            return cells
+            state, score = cells, self.score(cells)
         if sweep.number < state.next_review:
             return state
         state.next_review = 3 * sweep.number // 2 + 1
@@ -60,7 +61,7 @@ class ReplacingAls(Als):
         if Replacement.promising * pruning.cost >= min(state.last_offer / 2, self._unseen):
             return state
         with step("probe"):
-            return self._replaced(state, score, score.value - before, pruning, sweep)
+            return self._replaced(state, score, pace, pruning, sweep)
 
     def _resolution(self, state: CpState) -> float:
         """An error under this may be only rounding, and so may any gain."""
@@ -126,8 +127,7 @@ class ReplacingAls(Als):
         if cells is None or self.regularizers.has_penalty:
             return None
         values = cells.values[:rank]
-        # A model that is on those entries already differs by rounding, and must go on to the probe.
-        if values @ values <= score.value * (1 + _Tuning.cells_margin):
+        if values @ values <= score.value:
             return None
         columns = [spikes(self._source, mode, ids[:rank]) for mode, ids in enumerate(cells.ids)]
         columns[self.regularizers.sign_mode] *= np.sign(values)
