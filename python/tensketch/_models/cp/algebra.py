@@ -38,7 +38,7 @@ class Kruskal(NamedTuple):
     def energy(self) -> float:
         gram = math.prod(cross(factor, factor) for factor in self.factors)
         total = float(self.weights @ gram @ self.weights)
-        if total < _MOST_CANCELLED * (self.weights**2 @ gram.diagonal()):
+        if total < _MOST_CANCELLED * (self.weights**2 @ np.diagonal(gram)):
             return float(self._by_qr(0).sum())
         return total
 
@@ -46,7 +46,7 @@ class Kruskal(NamedTuple):
         normal = math.prod(cross(f, f) for other, f in enumerate(self.factors) if other != mode)
         rows = self.factors[mode] * self.weights
         energies = np.einsum("ir,ir->i", rows @ normal, rows)
-        if energies.sum() < _MOST_CANCELLED * np.einsum("ir,ir,r", rows, rows, normal.diagonal()):
+        if energies.sum() < _MOST_CANCELLED * np.einsum("ir,ir,r", rows, rows, np.diag(normal)):
             return self._by_qr(mode)
         return np.maximum(energies, 0)
 
@@ -54,8 +54,8 @@ class Kruskal(NamedTuple):
         """The slices' energies, with half as many digits lost to terms that cancel."""
         triangle = self.weights[None].astype(np.float64)
         for factor in self.factors[:mode] + self.factors[mode + 1 :]:
-            own = np.linalg.qr(in_precision(factor, np.float64), "r")
-            triangle = np.linalg.qr(khatri_rao([triangle, own]), "r")
+            own = np.linalg.qr(in_precision(factor, np.float64)).R
+            triangle = np.linalg.qr(khatri_rao([triangle, own])).R
         return np.square(self.factors[mode] @ triangle.T).sum(axis=1)
 
     def on_rows(self, mode: int, rows: Array) -> "Kruskal":
