@@ -59,17 +59,18 @@ def counting() -> Counter[str]:
 
 
 def _watching_the_source(facts: Figures) -> None:
-    build = call._source_of
+    build = call._opened
 
     def watched(*arguments: Any) -> Any:
-        source = build(*arguments)
+        opened = build(*arguments)
+        source = opened[0].source
         # An observation may be held once for each mode, and any other entry is held once.
         held = source._values if hasattr(source, "lists") else source.entry_list().values
         facts["entries"], facts["slices"] = len(held), sum(source.extents)
         facts["rows"] = sum(len(source.slices(mode)) for mode in range(len(source.shape)))
-        return source
+        return opened
 
-    call._source_of = watched
+    call._opened = watched
 
 
 def work(job: str, path: str, folder: str, seed: int) -> Figures | None:
