@@ -117,6 +117,23 @@ Buffer<std::uint8_t> sum_repeats(const Coo& coo, const Buffer<V>& values,
   return keep;
 }
 
+// The positions of the next `count` flags that are set, from `first` on.
+void list_flagged(const std::uint8_t* flags, Size first, Id* out, Size count) {
+  const Id* end = out + count;
+  Size e = first;
+  for (; end - out > kFlagsInWord; e += kFlagsInWord) {
+    FlagWord word = flag_word(flags + e);
+    for (Size i = 0; i < kFlagsInWord; ++i, word >>= 8) {
+      *out = static_cast<Id>(e + i);
+      out += word & 1;
+    }
+  }
+  for (; out < end; ++e) {
+    *out = static_cast<Id>(e);
+    out += flags[e];
+  }
+}
+
 Buffer<Id> flagged_positions(const Buffer<std::uint8_t>& keep, Team& team) {
   const Size parts = team.parts(keep.size(), kEntryGrain);
   const Range all{0, keep.size()};
@@ -129,21 +146,8 @@ Buffer<Id> flagged_positions(const Buffer<std::uint8_t>& keep, Team& team) {
 
   Buffer<Id> kept(starts.back());
   team.run(parts, [&](Size part) {
-    const std::uint8_t* flags = keep.data();
-    Id* out = kept.data() + starts[part];
-    const Id* end = kept.data() + starts[part + 1];
-    Size e = all.portion(part, parts).begin;
-    for (; end - out > kFlagsInWord; e += kFlagsInWord) {
-      FlagWord word = flag_word(flags + e);
-      for (Size i = 0; i < kFlagsInWord; ++i, word >>= 8) {
-        *out = static_cast<Id>(e + i);
-        out += word & 1;
-      }
-    }
-    for (; out < end; ++e) {
-      *out = static_cast<Id>(e);
-      out += flags[e];
-    }
+    list_flagged(keep.data(), all.portion(part, parts).begin, kept.data() + starts[part],
+                 starts[part + 1] - starts[part]);
   });
   return kept;
 }
@@ -172,11 +176,50 @@ void canonicalize(Coo& coo, Team& team) {
   drop_empty_slices(coo, team);
 }
 
-Coo keep_entries(const Coo& coo, const Buffer<std::uint8_t>& keep, Team& team) {
-  Coo result = coo;
-  gather_entries(result, flagged_positions(keep, team), team);
-  return result;
+template <class Mark>
+Coo keep_entries(const Coo& coo, std::span<const Mark> marks, Mark least, Team& team) {
+  const Size parts = team.parts(coo.nnz(), kEntryGrain);
+  const Range all{0, coo.nnz()};
+  std::vector<Size> starts(parts + 1);
+  team.run(parts, [&](Size part) {
+    const Range mine = all.portion(part, parts);
+    Id count = 0;
+    for (Size e = mine.begin; e < mine.end; ++e) count += marks[e] >= least ? 1 : 0;
+    starts[part + 1] = count;
+  });
+  std::partial_sum(starts.begin(), starts.end(), starts.begin());
+
+  Coo kept = coo;
+  for (auto& ids : kept.ids) ids = Buffer<Id>(starts.back());
+  std::visit([&]<class V>(Buffer<V>& values) { values = Buffer<V>(starts.back()); }, kept.values);
+  team.run(parts, [&](Size part) {
+    // The positions of a block stay in the cache, and need no memory of their own.
+    constexpr Size kBlock = 2048;
+    std::array<std::uint8_t, kBlock> flags;
+    std::array<Id, kBlock> positions;
+    const Range mine = all.portion(part, parts);
+    for (Size begin = mine.begin, at = starts[part]; begin < mine.end; begin += kBlock) {
+      const Size size = std::min(kBlock, mine.end - begin);
+      for (Size e = 0; e < size; ++e) flags[e] = marks[begin + e] >= least ? 1 : 0;
+      if (std::memchr(flags.data(), 1, size) == nullptr) continue;
+      const Size count = std::accumulate(flags.begin(), flags.begin() + size, Id{0});
+      list_flagged(flags.data(), 0, positions.data(), count);
+      const auto copy = [&](const auto& from, const auto& to) {
+        const auto* __restrict block = from.data() + begin;
+        auto* __restrict out = to.data() + at;
+        for (Size i = 0; i < count; ++i) out[i] = block[positions[i]];
+      };
+      for (Size mode = 0; mode < coo.order(); ++mode) copy(coo.ids[mode], kept.ids[mode]);
+      std::visit([&]<class V>(const Buffer<V>& to) { copy(std::get<Buffer<V>>(coo.values), to); },
+                 kept.values);
+      at += count;
+    }
+  });
+  return kept;
 }
+
+template Coo keep_entries(const Coo&, std::span<const std::uint8_t>, std::uint8_t, Team&);
+template Coo keep_entries(const Coo&, std::span<const std::uint16_t>, std::uint16_t, Team&);
 
 Buffer<std::int64_t> renumber(Buffer<Id>& ids, Size bound, Team& team) {
   // Each part has flags of its own, so that it can set them with no test.

@@ -42,8 +42,9 @@ struct Coo {
 // Sorts the entries, sums repeats and drops zeros.
 void canonicalize(Coo& coo, Team& team);
 
-// The entries whose flag is set. The slices stay as they are.
-Coo keep_entries(const Coo& coo, const Buffer<std::uint8_t>& keep, Team& team);
+// The entries whose mark is `least` or more. The slices stay as they are.
+template <class Mark>
+Coo keep_entries(const Coo& coo, std::span<const Mark> marks, Mark least, Team& team);
 
 // Renumbers a mode whose ids are below `bound`, and returns the old ids that were in use.
 Buffer<std::int64_t> renumber(Buffer<Id>& ids, Size bound, Team& team);

@@ -165,14 +165,7 @@ void bin_scores(const Coo& coo, const SliceWeights& weights, double scale,
 
 Coo entries_from_bin(const Coo& coo, std::span<const std::uint16_t> bins, Size first, Team& team) {
   require(length(bins) == coo.nnz(), "each entry needs a bin");
-  const Buffer<std::uint8_t> flags(coo.nnz());
-  const auto least = static_cast<std::uint16_t>(first);
-  team.share_blocks(coo.nnz(), kEntryGrain, [=](Range block) {
-    std::uint8_t* __restrict is_taken = flags.data();
-    const std::uint16_t* __restrict bin = bins.data();
-    for (Size e = block.begin; e < block.end; ++e) is_taken[e] = bin[e] >= least ? 1 : 0;
-  });
-  return named_by_ids(keep_entries(coo, flags, team), team);
+  return named_by_ids(keep_entries(coo, bins, static_cast<std::uint16_t>(first), team), team);
 }
 
 Coo reweighted_entries(const Coo& coo, const SliceWeights& weights, double scale, double most,
@@ -195,7 +188,7 @@ Coo reweighted_entries(const Coo& coo, const SliceWeights& weights, double scale
       if (std::memchr(is_taken, 1, block.size()) == nullptr) return;
     }
   });
-  Coo part = keep_entries(coo, flags, team);
+  Coo part = keep_entries<std::uint8_t>(coo, flags, 1, team);
   team.share_blocks(part.nnz(), kGrain, [&](Range block) {
     Block squares;
     Block scores;

@@ -114,8 +114,10 @@ def decompose(x: Any, task: Task[J, M], given: Keywords) -> M:
             labelling = job.source.labelling
             if isinstance(x, Stream) and given.init is None and processes.count == 1:
                 labelling = seen_labelling(x, found.model.shape)
-            model = shared_result(described(found.model, labelling, report), processes)
-        call.checkpoint.write()
+            model, checkpoint = described(found.model, labelling, report), call.checkpoint
+            del call, job, found  # the model then arrives in the memory that the source had
+            model = shared_result(model, processes)
+        checkpoint.write()
         return task.received(model)
 
 

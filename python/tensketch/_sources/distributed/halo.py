@@ -59,10 +59,11 @@ class DividedHalo(Halo):
 
     def local_rows(self, factor: Array, is_stale: bool) -> Array:
         if is_stale:
-            self._local = _NONE  # so that the old and the new are never both held
-            self._local = self._on_local_rows(factor)
-            self._factor, self._mark = weakref.ref(factor), _mark(factor)
-        return self._local
+            # The copy goes with its factor, and before the next is made.
+            self._factor, self._local = None, (held := list[Array]())
+            held.append(self._on_local_rows(factor))
+            self._factor, self._mark = weakref.ref(factor, lambda _: held.clear()), _mark(factor)
+        return self._local[0]
 
     def folded(self, terms: Array) -> Array:
         received = self._swapped(terms, self._ghosts, self._exported)
