@@ -111,12 +111,21 @@ KINDS = "TuckerSketch", "TTSketch"
 
 @times("{}.update", of=KINDS)
 def update(kind: str, large: bool) -> Pair:
+    """Small blocks wait to be sketched together, so a turn adds several and then reads the sums."""
     (given, x, rank), (ours, plain) = _tensor(large), _filled(kind, large)
+    count = 1 if large else 20
+
+    def run(sketch: Any) -> None:
+        for _ in range(count):
+            sketch.update(x)
+        if sketch is ours and not large:
+            sketch.allreduce(None)
 
     def agree(*_: None) -> bool:
         return _as_good(ours.recover(rank), plain.recover(rank))
 
-    return Pair(given, lambda: ours.update(x), lambda: plain.update(x), agree=agree)
+    given = given if large else f"{count} of {given}"
+    return Pair(given, lambda: run(ours), lambda: run(plain), agree=agree)
 
 
 @times("{}.recover", of=KINDS)

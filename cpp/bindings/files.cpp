@@ -8,6 +8,7 @@
 #include <optional>
 #include <tuple>
 
+#include "base/read_ahead.hpp"
 #include "bindings/convert.hpp"
 #include "formats/coo.hpp"
 #include "formats/text_codes.hpp"
@@ -75,6 +76,7 @@ double weighted_energy(const Array<T>& given, const std::optional<Array<double>>
     };
     Size e = block.begin;
     for (; e + length(sums) <= block.end; e += length(sums)) {
+      fetch_beyond(values + e, length(sums));
       for (Size lane = 0; lane < length(sums); ++lane) add(e + lane, lane);
     }
     for (; e < block.end; ++e) add(e, 0);

@@ -62,9 +62,10 @@ T sum_squares(Size count, const T* values, T* largest) {
     see(values[i] < 0 ? -values[i] : values[i]);
   }
   const Vector<T> total = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+  for (const Vector<T>& chain : most) most[0] = chain > most[0] ? chain : most[0];
   for (Size lane = 0; lane < kLanes<T>; ++lane) {
     sum += total[lane];
-    for (const Vector<T>& chain : most) see(chain[lane]);
+    see(most[0][lane]);
   }
   return sum;
 }

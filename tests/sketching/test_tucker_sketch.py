@@ -100,7 +100,7 @@ def test_a_block_costs_nothing_for_the_rest_of_the_tensor():
     for step in range(300):
         sketch.update(np.ones((2, 2, 1)), (7, 7, step), decay=0.99)
     # The decay is a common weight, so the rows of the other slices were never written.
-    assert sketch._sums._weight == pytest.approx(0.99**300)
+    assert sketch._settled()._weight == pytest.approx(0.99**300)
     assert np.flatnonzero(sketch._arrays()[0]).tolist() == [7, 8]
     assert not any(len(rows) > 1000 for rows in sketch._maps._kept.values())
 

@@ -11,8 +11,8 @@ namespace tensketch {
 namespace {
 
 // The block of a result that stays in the cache through all the factors.
-constexpr Size kPointsAtOnce = 256;
-constexpr Size kColumnsAtOnce = 256;
+constexpr Size kPointsAtOnce = 192;
+constexpr Size kColumnsAtOnce = 512;
 
 // out = those rows of the points, times those columns of the map. It has no gaps.
 void map_block(const MappedPoints& factor, Range rows, Range cols, double* out) {

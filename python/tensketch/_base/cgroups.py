@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 _ROOT = "/sys/fs/cgroup"
+_NO_LIMIT = 1 << 62  # version 1 writes a number above this where there is none
 
 
 def words_in(path: str, label: str = "") -> list[str]:
@@ -48,10 +49,12 @@ def _bytes_held(folder: str, prefix: str) -> int:
 
     Files in tmpfs and shared memory (shmem), locked pages and the kernel's own all stay.
     """
+    stat: dict[str, str] = {}
+    with suppress(OSError, ValueError), open(f"{folder}/memory.stat") as file:
+        stat.update(map(str.split, file))
 
     def total(names: str) -> int:
-        stat = f"{folder}/memory.stat"
-        return sum(number_in(stat, f"{prefix}{name} ") or 0 for name in names.split())
+        return sum(int(stat.get(prefix + name, 0)) for name in names.split())
 
     ours = (number_in("/proc/self/status", "RssAnon:") or 0) << 10
     by_kind = max(total("anon rss"), ours) + total("shmem")
@@ -65,7 +68,7 @@ def memory_left() -> dict[str, int]:
         folder: limit - _bytes_held(folder, prefix)
         for folder in _folders("memory")
         for name, prefix in (("memory.max", ""), ("memory.limit_in_bytes", "total_"))
-        if (limit := number_in(f"{folder}/{name}")) is not None
+        if (limit := number_in(f"{folder}/{name}")) is not None and limit < _NO_LIMIT
     }
 
 

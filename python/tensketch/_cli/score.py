@@ -24,9 +24,10 @@ from .._data.reference import MOSTLY_UNKNOWN
 from .._data.sparse_tensor import SparseTensor
 from .._io.load import load_as
 from .._models.base import Model, predictions
-from .._models.components import FactorModel, Table, matched
+from .._models.components import FactorModel, matched
 from .._models.cp.counts import deviances
 from .._models.csv_folder import SCORE_FILES, file_stem, write_csv_folder
+from .._models.export import Table
 from .._numerics.blocks import largest_places
 from .._runtime.threads import thread_count, using_threads
 from .arguments import (

@@ -8,8 +8,8 @@ from .._base.checks import check_int
 from .._base.memory import require_memory
 from .._base.types import Path
 from .._data.labels.labelling import labelling_in
-from .._models.base import rounded
 from .._models.parafac2 import Parafac2, check_lengths, error_on, parafac2_of
+from .._numerics.exponents import rounded
 from .._numerics.linalg import peak_signs
 from .._problem.call import Call, Fit
 from .._problem.regularizers import Modes, Regularizers

@@ -59,9 +59,11 @@ class GrowingTask(Task[J, M]):
 
     def meets_goal(self, job: J, error: float, rank: Shape) -> bool:
         """Whether the finished model meets `rel_error`. If not, a warning says why."""
+        if job.rel_error is None:
+            return True
         rounding = f"what remains is the rounding error of {job.source.dtype}"
         warn_if_missed(job.rel_error, error, rank, self._obstacle or rounding)
-        return job.rel_error is None or error <= job.rel_error
+        return error <= job.rel_error
 
 
 def _obstacle(

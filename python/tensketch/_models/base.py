@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import sys
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, Self, TypeVar
@@ -28,8 +27,7 @@ from .._data.lazy import LazyArray, as_data_array
 from .._data.lining_up import lined_up
 from .._data.reference import Reference
 from .._data.sparse_tensor import check_coords
-from .._numerics.exponents import Scaled, rescaled
-from .._numerics.linalg import largest_magnitude
+from .._numerics.exponents import Scaled
 from .._runtime.processes import ALONE, Processes, together
 from .._runtime.threads import thread_count, using_threads
 from .._sources.protocol import Source
@@ -568,29 +566,3 @@ def figure_of(model: Model, is_shown: bool, **options: Any) -> Any:
         model._variants(),
     )
     return draw_model(portrait, is_shown, **options)
-
-
-def as_tensorly(arrays: list[Array]) -> list[Any]:
-    """Copies, for TensorLy's backend."""
-    import tensorly
-
-    if tensorly.get_backend() == "numpy":
-        return _core.copies(arrays, thread_count())
-    return list(map(tensorly.tensor, arrays))
-
-
-def fortran_copies(arrays: list[Array]) -> list[Array]:
-    return [copy.T for copy in _core.copies([array.T for array in arrays], thread_count())]
-
-
-def are_moderate(arrays: Sequence[Array]) -> bool:
-    """Whether they are float64, with columns whose products can be squared without scaling."""
-    limit, matrices = 400 // len(arrays) - 16, (a.reshape(-1, a.shape[-1]) for a in arrays)
-    return limit > 0 and all(rescaled(matrix, (), limit)[0] is matrix for matrix in matrices)
-
-
-def rounded(array: Array, scale: float, dtype: np.dtype[Any]) -> Array:
-    """Undo a scaling, and round to the model's precision."""
-    if not largest_magnitude(array) <= min(float(np.finfo(dtype).max) * scale, sys.float_info.max):
-        raise OverflowError(f"the model is too large for {dtype}; scale the data down")
-    return np.ascontiguousarray(array / scale, dtype)

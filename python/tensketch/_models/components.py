@@ -3,25 +3,23 @@
 import functools
 import math
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from .. import _core
-from .._base.checks import check_mode, from_extra
+from .._base.checks import check_mode
 from .._base.files import Archive
 from .._base.memory import require_memory
 from .._base.types import Array, Path
 from .._data.foreign import labelling_of
 from .._data.labels.labelling import Labelling, labelling_in
-from .._data.labels.matching import kept_with_labels
-from .._data.labels.selecting import mode_titles
 from .._data.lining_up import in_own_units, lined_up
 from .._data.observed import Observed
 from .._numerics.linalg import cross, fibres
 from .._runtime.processes import Processes
-from .._runtime.threads import thread_count, using_threads
+from .._runtime.threads import using_threads
 from .._sources.memory.observed import Observations
 from .._sources.stored import Batch
 from ..losses import Loss, Poisson, Squares
@@ -29,6 +27,7 @@ from ..losses._loss import has_link, is_built_in, restored_loss, saved_loss
 from .base import Model, described, forecast_of, with_forecast
 from .cp.algebra import Kruskal
 from .cp.diagnostics import live_terms
+from .export import Weights, frames_of, write_factors
 from .likelihood import Design, Factored, LeastSquares, Likelihood
 from .scoring.surprise import Batches, Later
 from .tuning import Direct
@@ -36,9 +35,6 @@ from .tuning import Direct
 if TYPE_CHECKING:
     from .._data.standardized import Scaling
     from .scoring.diagnosis import Diagnosis
-
-Table = tuple[str, Sequence[str], Iterable[Sequence[Any]]]  # a file's stem, header and rows
-Weights = tuple[str, list[str], Array]  # its stem, the titles of its axes and its values, and those
 
 
 F = TypeVar("F", bound="FactorModel")
@@ -303,29 +299,7 @@ class FactorModel(Model):
             >>> list(ts.CP(None, [np.eye(3, 2), np.eye(2)]).to_frames())
             ['weights', 'mode_0', 'mode_1']
         """
-        pandas = from_extra("pandas", "table", "to_frames")
-        name, (*axes, value), weights = self._weights_table()
-        numbers = [np.arange(1, side + 1) for side in weights.shape]
-        index = pandas.Index(numbers[0], name=axes[0])
-        if weights.ndim > 1:
-            codes = np.indices(weights.shape).reshape(weights.ndim, -1)
-            index = pandas.MultiIndex(numbers, codes, names=axes, verify_integrity=False)
-        frames = {name: pandas.DataFrame({value: weights.astype(np.float64).ravel()}, index)}
-        titles, factors = mode_titles(self._labelling, self.ndim), self._components()
-        for mode, factor in zip(
-            factors, _core.copies([*factors.values()], thread_count()), strict=True
-        ):
-            typed, texts = self._labelling.coordinate(mode), self._labelling.texts(mode)
-            if typed is not None:
-                index = typed.restored()
-            else:
-                index = range(len(factor)) if texts is None else _index_of(texts).copy(deep=True)
-            if not isinstance(index, pandas.MultiIndex):
-                index = pandas.Index(index, name=titles[mode])
-            columns = [f"component_{r + 1}" for r in range(factor.shape[1])]
-            title = titles[mode] if titles[mode] != name else f"{name}_{mode}"
-            frames[title] = pandas.DataFrame(factor, index, columns, copy=False)
-        return frames
+        return frames_of(self._components(), self._weights_table(), self._labelling, self.ndim)
 
     def _batches(self, later: Later, is_raw: bool = False) -> Batches:
         """In the units that the model was fitted in, unless `is_raw`."""
@@ -374,28 +348,12 @@ class FactorModel(Model):
         Returns:
             The files' paths: the factors in the order of the modes, and then the weights or core.
         """
-        from .csv_folder import FACTOR_FILES, file_stem, write_csv_folder
-
-        tables: list[Table] = []
-        for mode, factor in self._components().items():
-            name = self.mode_names[mode] if self.mode_names else ""
-            texts = self.labels[mode] if self.labels else None
-            labels = range(len(factor)) if texts is None else texts.tolist()
-            columns = (f"component_{r + 1}" for r in range(factor.shape[1]))
-            rows = ([label, *row.tolist()] for label, row in zip(labels, factor, strict=True))
-            tables.append((file_stem(mode, name), [name or "index", *columns], rows))
-        name, header, weights = self._weights_table()
-        cells = ([*(i + 1 for i in at), float(value)] for at, value in np.ndenumerate(weights))
-        return write_csv_folder(folder, FACTOR_FILES, [*tables, (name, header, cells)], overwrite)
+        tables = self._components(), self._weights_table()
+        return write_factors(folder, *tables, self._labelling, overwrite)
 
     @abstractmethod
     def _weights_table(self) -> Weights:
         """What multiplies the factors' columns."""
-
-
-@kept_with_labels
-def _index_of(texts: Array) -> Any:
-    return from_extra("pandas", "table", "to_frames").Index(texts.tolist())
 
 
 def _likelihood_of(loss: Loss) -> Likelihood:

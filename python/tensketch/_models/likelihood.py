@@ -118,9 +118,8 @@ class Likelihood(ABC):
 
     def entry_scores(self, batch: Batch) -> Array:
         """They may take the place of `batch.modelled`."""
-        return np.abs(
-            np.subtract(batch.values, batch.modelled, out=batch.modelled), out=batch.modelled
-        )
+        residuals = np.subtract(batch.values, batch.modelled, batch.modelled)
+        return np.abs(residuals, residuals)
 
     def slice_scores(
         self, later: Later, batches: Batches, mode: int, form: Factored, scale: float

@@ -93,7 +93,7 @@ class CoreCuts:
     tol = 1e-4
     # A Gram matrix's eigenvectors will do if each cut falls above this fraction of the energy.
     least_gram_energy = 1e-8
-    # A core of this many cells uses the threaded chain, which must import SciPy's BLAS.
+    # A core of this many cells uses the threaded chain.
     least_threaded = 1 << 17
 
 

@@ -12,7 +12,7 @@ from .._base.checks import as_plain
 from .._base.types import Array, Shape
 from .._runtime.random import Random
 from .._runtime.threads import load_blas, thread_count
-from .linalg import memory_order
+from .linalg import memory_order, small_product
 from .tuning import Tiles
 
 # Is given an array's largest magnitude and sum of squares, from a pass that reads it anyway.
@@ -52,6 +52,10 @@ def dense_chain(
 
     If the array `is_spare`, it is an unscaled result of this function, and may be overwritten.
     """
+    if array.size <= Tiles.least_planned and scale == 1 and on_measured is None:
+        turned = [matrices[axis].T if axis in matrices else None for axis in range(array.ndim)]
+        if matrices and (product := small_product(array, turned)) is not None:
+            return product
     order = memory_order(array)
     shape = tuple(array.shape[axis] for axis in order)
     if list(matrices) == order[-1:] and (rows := _joined_fibres(array, order[-1])) is not None:

@@ -105,3 +105,16 @@ def with_exponent(cores: Sequence[Array], exponent: int, dtype: np.dtype[Any]) -
     if shifts[0] > 0 and not all(np.isfinite(core).all() for core in arrays):
         raise OverflowError(f"the model is too large for {dtype}; scale it down")
     return arrays
+
+
+def are_moderate(arrays: Sequence[Array]) -> bool:
+    """Whether they are float64, with columns whose products can be squared without scaling."""
+    limit, matrices = 400 // len(arrays) - 16, (a.reshape(-1, a.shape[-1]) for a in arrays)
+    return limit > 0 and all(rescaled(matrix, (), limit)[0] is matrix for matrix in matrices)
+
+
+def rounded(array: Array, scale: float, dtype: np.dtype[Any]) -> Array:
+    """Undo a scaling, and round to the model's precision."""
+    if not largest_magnitude(array) <= min(float(np.finfo(dtype).max) * scale, sys.float_info.max):
+        raise OverflowError(f"the model is too large for {dtype}; scale the data down")
+    return np.ascontiguousarray(array / scale, dtype)

@@ -18,11 +18,20 @@ from .tuning import Products
 _CHAINED_CELLS = 1 << 14
 
 
+def _magnitudes(array: Array) -> tuple[float, float]:
+    """The largest, and the sum of the squares."""
+    if not (array.size and array.ndim and array.dtype.char in "fd" and array.dtype.isnative):
+        array = np.asarray(array, np.float64).reshape(-1) if array.size else np.zeros(1)
+    view = array if array.flags.c_contiguous else array.transpose(memory_order(array))
+    largest, squares = _core.measure_dense(view, 1.0, thread_count())
+    if math.isfinite(squares):
+        return largest, squares
+    return (largest := float(np.abs(view).max())), largest * math.inf  # NaN, if there is one
+
+
 def energy(array: Array) -> float:
     """The squared norm, summed in float64 to within a few roundings."""
-    if array.size >= Products.least_threaded_cells and array.dtype in (np.float32, np.float64):
-        return _core.measure_dense(array.transpose(memory_order(array)), 1.0, thread_count())[1]
-    return float(np.square(array, dtype=np.float64).sum())
+    return _magnitudes(array)[1]
 
 
 def unit_scale(largest: float) -> float:
@@ -31,7 +40,7 @@ def unit_scale(largest: float) -> float:
 
 
 def largest_magnitude(array: Array) -> float:
-    return max(float(array.max(initial=0)), -float(array.min(initial=0)))
+    return _magnitudes(array)[0]
 
 
 def column_peaks(matrix: Array) -> Array:
@@ -67,6 +76,8 @@ def in_precision(matrix: Array, dtype: DTypeLike) -> Array:
     will_do = matrix.dtype == dtype and matrix.flags.c_contiguous
     if will_do or matrix.size < Products.least_threaded_copy:
         return np.ascontiguousarray(matrix, dtype)
+    if matrix.dtype == dtype:
+        return _core.copies([matrix], thread_count())[0]
     return weighed(matrix, np.ones(matrix.shape[1]), dtype)
 
 
@@ -128,14 +139,21 @@ def mode_product(tensor: Array, matrix: Array, mode: int) -> Array:
     return product.reshape(*before, len(matrix), *after)
 
 
+def small_product(tensor: Array, matrices: Factors) -> Array | None:
+    """`multi_product` in one call of the core; or None, unless all is small and in float64."""
+    cells = tensor.size
+    for matrix in matrices:
+        if matrix is not None:
+            cells *= matrix.dtype == float and -(-len(matrix) // max(matrix.shape[1], 1))
+    is_small = 0 < cells <= _CHAINED_CELLS and tensor.dtype == float
+    return _core.small_chain(tensor, matrices) if is_small else None
+
+
 def multi_product(tensor: Array, matrices: Factors) -> Array:
     """The product with a (new, old) matrix along each mode that has one, shrinking first."""
-    steps = [(mode, matrix) for mode, matrix in enumerate(matrices) if matrix is not None]
-    cells = tensor.size
-    for _, matrix in steps:
-        cells *= matrix.dtype == float and -(-len(matrix) // max(matrix.shape[1], 1))
-    if 0 < cells <= _CHAINED_CELLS and tensor.dtype == float:
-        return _core.small_chain(tensor, matrices)
+    if (product := small_product(tensor, matrices)) is not None:
+        return product
+    steps = compressed(matrices)
     for mode, matrix in sorted(steps, key=lambda step: len(step[1]) / max(step[1].shape[1], 1)):
         tensor = mode_product(tensor, matrix, mode)
     return tensor

@@ -13,6 +13,8 @@ class Tiles:
     # Up to `joined` contiguous fibres of at most this length, such as colours, are taken as one.
     longest_joined = 4
     joined = 8
+    # An array of up to so many cells is multiplied sooner than its tiles can be planned.
+    least_planned = 1 << 13
     # The usual size of a tile.
     cells = 1 << 17
     # The size to which a tile may grow, so that one more product is fused.

@@ -27,8 +27,8 @@ def number_count(tree: Tree, ranks: Shape, shape: Shape) -> int:
 
 def working_bytes(tree: Tree, ranks: Shape, extents: Shape) -> int:
     """Two copies of the model, and a few of its largest core."""
-    largest = max(map(math.prod, tree.core_shapes(ranks, extents)))
-    return 8 * (2 * number_count(tree, ranks, extents) + 4 * largest)
+    sizes = list(map(math.prod, tree.core_shapes(ranks, extents)))
+    return 8 * (2 * sum(sizes) + 4 * max(sizes))
 
 
 def require_room(tree: Tree, ranks: Shape, extents: Shape, more: int = 0) -> None:

@@ -154,3 +154,14 @@ class Slabs:
     overlap, dearest_margin = 0.15, 1.1
     # Up to this rank, dropping a mode's last column is also tried, as greed may miss it.
     small_rank = 4
+
+
+class Backlogs:
+    """Small dense blocks that an accumulator sketches together."""
+
+    # A block of more cells is sketched at once.
+    largest_block = 1 << 13
+    # They are sketched once they have so many cells, where each counts as at least the second.
+    most_cells, least_cells = 1 << 16, 1 << 7
+    # They are also sketched before the earliest has decayed to this.
+    least_decay = 2.0**-20

@@ -167,6 +167,7 @@ class TuckerGaps:
 class TreeStart:
     """`python bench/run.py tucker-routes --only tt-clear-gap tt-heavy`"""
 
+    small_cells: int = 1 << 12  # in so small an array, a wider TT-SVD would cut next to nothing
     buckets_per_column: int = 32  # fewer than a sketch that stands alone, since sweeps follow
     # Wide sweeps are skipped if the sketch explains this fraction of the energy, and each bond's
     # weakest direction is `gap` times its spare ones. Real counts and images have no such gap.

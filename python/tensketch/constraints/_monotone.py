@@ -5,7 +5,10 @@ import numpy as np
 from .. import _core
 from .._base.checks import check_flag
 from .._base.types import Array
+from .._runtime.threads import run_parallel
 from ._constraint import Constraint
+
+_LEAST_PER_THREAD = 1 << 16  # entries
 
 
 class Monotone(Constraint):
@@ -28,4 +31,7 @@ class Monotone(Constraint):
 
     def prox(self, factor: Array, step: float) -> Array:
         order = slice(None, None, 1 if self.increasing else -1)
-        return np.array([_core.fit_rising(column) for column in factor[order].T]).T[order]
+        columns = np.array(factor[order].T, order="C")
+        grain = _LEAST_PER_THREAD // max(len(factor), 1) + 1
+        fits = run_parallel(lambda n: _core.fit_rising(columns[n]), len(columns), grain)
+        return np.array(fits).T[order]

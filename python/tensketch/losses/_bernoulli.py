@@ -43,7 +43,8 @@ class Bernoulli(Loss):
             return 1 / (1 + np.exp(-m))
 
     def link(self, x: Array) -> Array:
-        return np.log(np.maximum(x, _LEAST_CHANCE) / np.maximum(1 - x, _LEAST_CHANCE))
+        chances = np.clip(x, _LEAST_CHANCE, 1 - _LEAST_CHANCE)
+        return np.log(chances / (1 - chances))
 
     def allows(self, x: Array) -> Array:
         return (x >= 0) & (x <= 1)

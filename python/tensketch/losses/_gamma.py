@@ -30,7 +30,8 @@ class Gamma(Loss):
         return x / m + np.log(m)
 
     def gradient(self, x: Array, m: Array) -> Array:
-        return (m + _LEAST_MEAN - x) / (m + _LEAST_MEAN) ** 2
+        m = m + _LEAST_MEAN
+        return (m - x) / m / m
 
     def curvature(self, x: Array, m: Array) -> Array:
         return 1 / (m + _LEAST_MEAN) ** 2

@@ -46,8 +46,7 @@ class NegativeBinomial(Loss):
         return (m - x) / ((d * m + 1) * m)
 
     def curvature(self, x: Array, m: Array) -> Array:
-        d, m = known(self.dispersion, "dispersion"), m + _LEAST_MEAN
-        return 1 / ((d * m + 1) * m)
+        return 1 / ((known(self.dispersion, "dispersion") * m + 1) * (m + _LEAST_MEAN))
 
     def allows(self, x: Array) -> Array:
         return x >= 0

@@ -100,19 +100,13 @@ class Labelling(NamedTuple):
 
     def with_modes(self, sources: Sequence[tuple["Labelling", int] | None]) -> "Labelling":
         """Each mode is described as one mode of some labelling is, or not at all."""
-        fields: dict[str, Any] = {}
-        for field in ("mode_names", "labels", "coordinates", "coordinate_attrs"):
-            wholes = [source and getattr(source[0], field) for source in sources]
-            if not any(wholes):
-                fields[field] = None
-                continue
-            parts = tuple(
-                whole[source[1]] if whole and source else None
-                for whole, source in zip(wholes, sources, strict=True)
-            )
-            known = [part is not None for part in parts]
-            fields[field] = parts if any(known) and (all(known) or field != "mode_names") else None
-        return self._replace(**fields)
+        rows = [
+            [whole and whole[source[1]] for whole in source[0][:4]] if source else [None] * 4
+            for source in sources
+        ]
+        names, *others = zip(*rows, strict=True) if rows else [()] * 4
+        fields = [parts if any(p is not None for p in parts) else None for parts in others]
+        return Labelling._make([None if None in names else names or None, *fields, *self[4:]])
 
     def transposed(self, axes: Sequence[int]) -> "Labelling":
         return self.with_modes([(self, axis) for axis in axes])

@@ -12,7 +12,6 @@ from ..._numerics.linalg import (
     cross,
     in_precision,
     khatri_rao,
-    largest_magnitude,
     unit_scale,
     weighed,
 )
@@ -102,7 +101,7 @@ def canonical(
     carrier %= len(terms.factors)
     for mode in sorted(set(range(len(terms.factors))) - set(held), key=lambda m: (m == carrier, m)):
         peaks = rows(mode).column_peaks(terms.factors[mode])
-        scale = unit_scale(largest_magnitude(peaks))
+        scale = unit_scale(max(map(abs, peaks.tolist())))
         lengths = rows(mode).column_lengths(terms.factors[mode], scale)
         lengths[(weights if mode == carrier else peaks) < 0] *= -1
         weights = weights * (lengths / scale)

@@ -15,7 +15,7 @@ from ..._base.types import Array, Shape
 from ..._data.foreign import as_real_array
 from ..._data.labels.labelling import labelling_in
 from ..._data.lining_up import lined_up
-from ..._numerics.exponents import Scaled, rescaled
+from ..._numerics.exponents import Scaled, are_moderate, rescaled, rounded
 from ..._numerics.linalg import column_lengths, cross, unit_scale
 from ..._numerics.row_solves import RowPenalty
 from ..._runtime.processes import Processes
@@ -24,9 +24,10 @@ from ..._sources.adapt import as_held
 from ..._sources.protocol import Source
 from ...losses import Loss
 from ...losses._loss import as_loss, restored_loss
-from ..base import are_moderate, as_tensorly, described, fortran_copies, rounded
-from ..components import FactorModel, Weights, under, with_usual_factors, without_scaling
+from ..base import described
+from ..components import FactorModel, under, with_usual_factors, without_scaling
 from ..error import error_of_whole
+from ..export import Weights, as_tensorly, fortran_copies
 from ..likelihood import CpDesign, RowPrior
 from .algebra import Kruskal, canonical
 from .diagnostics import core_consistency

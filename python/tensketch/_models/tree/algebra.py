@@ -243,7 +243,7 @@ def _cut(cores: Cores, ranks: Shape | None, fraction: float, returns: bool) -> _
     total, lost, spectra = energy(arrays[-1]) or 1.0, 0.0, dict[int, Array]()
     centre = tree.root
     for u, v in tree.tour():
-        axis, back = tree.axis(u, v), tree.axis(v, u)
+        axis, back, carried = tree.axis(u, v), tree.axis(v, u), None
         if v < u:
             # G_u = U Σ Vᵀ + E, with ‖E‖² ≤ δ² = (ε² − what is lost so far) / the bonds left
             allowed, flat = (
@@ -257,16 +257,36 @@ def _cut(cores: Cores, ranks: Shape | None, fraction: float, returns: bool) -> _
                 most = min(max(sum(tail > allowed for tail in tails), 1), most)
             lost += tails[most]
             if most < len(flat):
-                arrays[u] = mode_product(arrays[u], axes[:, :most].T, axis)
-                arrays[v] = mode_product(arrays[v], axes[:, :most].T, back)
+                arrays[u] = mode_product(arrays[u], carried := axes[:, :most].T, axis)
         is_last = not returns and len(spectra) == tree.root
         if is_last or tree.nodes[min(u, v)].children:  # a leaf has no bond below it to cut
             arrays[u], triangle = orthonormal_along(arrays[u], axis)
-            arrays[v], centre = mode_product(arrays[v], triangle, back), v
+            carried, centre = triangle if carried is None else triangle @ carried, v
+        if carried is not None:
+            arrays[v] = mode_product(arrays[v], carried, back)
         if is_last:
             break
     arrays[centre] = arrays[centre] * (1 / scale)
     return _Cut(Cores(tree, arrays), lost, spectra)
+
+
+def losses_along_path(cores: Cores, ranks: range) -> Iterator[float]:
+    """What `truncated` loses of an orthogonalized train at each rank, with no core made anew."""
+    root, *others = cores.arrays[:0:-1]
+    others = [np.ascontiguousarray(core.transpose(2, 0, 1)) for core in others]
+    flat = unfolded(root, 1) * unit_scale(largest_magnitude(root))
+    total = energy(flat) or 1.0
+    first = _left_axes(flat, total, len(flat), 0.0)
+    for rank in ranks:
+        axes, values = first
+        lost = values[rank:].sum()
+        for core in others:
+            # The cores above are U Σ Vᵀ with orthonormal V, so only U Σ bears on the next bond.
+            kept = axes[:, :rank] * np.sqrt(values[:rank])
+            flat = (kept.T @ unfolded(core, 0)).reshape(-1, core.shape[2])
+            axes, values = _left_axes(flat.T, 1.0, rank, 0.0)
+            lost += values[rank:].sum()
+        yield float(lost)
 
 
 def _left_axes(matrix: Array, total: float, most: int, allowed: float) -> tuple[Array, Array]:

@@ -13,15 +13,15 @@ from ..._base.files import Archive
 from ..._base.pickling import public
 from ..._base.types import Array, Shape
 from ..._data.foreign import as_real_array
-from ..._numerics.exponents import Scaled
+from ..._numerics.exponents import Scaled, rounded
 from ..._numerics.linalg import fibres, peak_signs, qr
 from ..._numerics.tree import MAX_DEPTH, Node, Tree, clip_bonds, parse_bonds, parse_structure
 from ..._runtime.threads import run_parallel, using_threads
 from ..._sources.protocol import Source
-from ..base import Model, described, rounded
+from ..base import Model, described
 from ..error import error_of_whole
 from ..tuning import Trees
-from .algebra import Cores, Normalised, centres, normalised, truncated
+from .algebra import Cores, Normalised, centres, losses_along_path, normalised, truncated
 
 T = TypeVar("T")
 
@@ -77,6 +77,8 @@ class TreeModel(Model):
             if len(core) > (size := core[0].size):
                 small = np.eye(size) if core.ndim == 2 else qr(core.reshape(-1, size))[1]
                 form = form.with_core(v, small.reshape(-1, *core.shape[1:]))
+        if form.tree.nodes == Tree.path(self.ndim).nodes:
+            return list(losses_along_path(form, ranks))
         return [truncated(form, (rank,) * form.tree.root, returns=False)[1] for rank in ranks]
 
     def _spectra(self, names: Sequence[str]) -> dict[str, Array]:

@@ -16,7 +16,8 @@ from ..._numerics.exponents import Scaled, with_exponent
 from ..._numerics.tree import Tree
 from ..._runtime.random import Random, Seed, resolve_seed
 from ..._runtime.threads import using_threads
-from ..base import archive_of, as_tensorly, described
+from ..base import archive_of, described
+from ..export import as_tensorly
 from ..report import warn_if_missed
 from .algebra import Cores
 from .base import TreeModel, checked_cores, real_cores

@@ -11,7 +11,7 @@ from ... import _core
 from ..._base.checks import check_int, warn
 from ..._base.ranks import core_shape, given_ranks, mapped_ranks
 from ..._base.types import Array, Factors, Ranks, Shape
-from ..._numerics.dense_chain import dense_chain
+from ..._numerics.dense_chain import dense_chain, dense_gram
 from ..._numerics.linalg import (
     compressed,
     cross,
@@ -178,7 +178,7 @@ def _turned(factors: Factors, rotations: Factors) -> list[Array | None]:
 
 def _axes(parts: TuckerFactors) -> list[Array | None]:
     return [
-        None if factor is None else principal_axes(fibres(parts.core, mode))[0]
+        None if factor is None else _leading_axes(parts.core, mode, factor.shape[1])
         for mode, factor in enumerate(parts.factors)
     ]
 
@@ -256,10 +256,17 @@ def _lost(core: Array, rotations: Factors, cut: Array) -> float:
 
 
 def _leading_axes(core: Array, mode: int, rank: int) -> Array:
-    flat = fibres(core, mode)
-    values, axes = falling_eigh(cross(flat, flat))
-    is_resolved = values[rank : rank + 1].sum() > CoreCuts.least_gram_energy * values[0]
-    return (axes if is_resolved else principal_axes(flat)[0])[:, :rank]
+    if core.dtype == np.float64 and 1e-100 < energy(core) < 1e100:
+        values, axes = falling_eigh(_gram(core, mode))
+        if values[min(rank, len(values) - 1)] > CoreCuts.least_gram_energy * values[0]:
+            return axes[:, :rank]
+    return principal_axes(fibres(core, mode))[0][:, :rank]
+
+
+def _gram(core: Array, mode: int) -> Array:
+    if core.size >= CoreCuts.least_threaded:
+        return dense_gram(core, mode, None, np.float64, 1.0)
+    return cross(flat := fibres(core, mode), flat)
 
 
 def _best_rotations(
@@ -282,7 +289,7 @@ def _best_rotations(
                     if total - kept <= 1e-12 * total:
                         return rotations, cut
                 # The loss is far above rounding here, so the Gram matrix is accurate enough.
-                rising = np.linalg.eigh(cross(flat := fibres(partial, mode), flat))[1]
+                rising = np.linalg.eigh(_gram(partial, mode))[1]
                 rotations[mode] = best = rising[:, ::-1][:, : rotation.shape[1]]
                 done = _product(done, [*[None] * mode, best.T])
             previous, kept = kept or 0.0, energy(done)

@@ -9,27 +9,28 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ... import _core
 from ..._base.checks import check_finite, check_one_goal, check_rel_error, model_dtype
 from ..._base.files import Archive
 from ..._base.pickling import public
 from ..._base.ranks import mapped_ranks
 from ..._base.types import Array, Factors, Shape
 from ..._data.foreign import as_real_array
-from ..._numerics.exponents import Scaled, rescaled
+from ..._numerics.exponents import Scaled, are_moderate, rescaled, rounded
 from ..._numerics.linalg import (
     cast,
     compressed,
     cross,
     energy,
     fibres,
+    largest_magnitude,
     unit_scale,
 )
-from ..._runtime.threads import thread_count, using_threads
+from ..._runtime.threads import using_threads
 from ..._sources.protocol import Source
 from ..._sources.targets import CoreFit
-from ..base import are_moderate, as_tensorly, described, fortran_copies, rounded
-from ..components import FactorModel, Weights, under
+from ..base import described
+from ..components import FactorModel, under
+from ..export import Weights, as_tensorly, fortran_copies
 from ..likelihood import TuckerDesign
 from .algebra import (
     TuckerFactors,
@@ -125,8 +126,7 @@ class Tucker(FactorModel):
 
     def _norm(self) -> Scaled:
         core = self._orthonormal().core
-        largest, squares = _core.measure_dense(core, 1.0, thread_count())
-        is_plain = core.dtype == np.float64 and 1e-100 < largest < 1e100
+        is_plain = 1e-200 < (squares := energy(core)) < 1e200
         return Scaled(math.sqrt(squares), 0) if is_plain else Scaled.norm_of(core)
 
     @property
@@ -288,7 +288,7 @@ class Tucker(FactorModel):
 
     def _at_unit_scale(self) -> tuple[TuckerFactors, float]:
         core, factors = self._parts
-        scale = unit_scale(_core.measure_dense(core, 1.0, thread_count())[0])
+        scale = unit_scale(largest_magnitude(core))
         factors = list(factors) if core.dtype == np.float64 else cast(factors, np.float64)
         return TuckerFactors(np.multiply(core, scale, dtype=np.float64), factors), scale
 

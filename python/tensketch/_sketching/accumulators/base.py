@@ -8,22 +8,23 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._base.checks import check_finite, check_int, check_real
+from ..._base.checks import check_finite, check_int, check_real, model_dtype
 from ..._base.files import Archive, Archived, write_archive
 from ..._base.pickling import State, archive_as_state, state_as_archive
 from ..._base.types import Array, Path, Shape
-from ..._data.foreign import is_dask_array, labelling_of
+from ..._data.foreign import is_a, is_dask_array, labelling_of
 from ..._data.labels.alignment import Alignment
 from ..._data.labels.labelling import Labelling, packed, saved_labelling, unpacked
-from ..._data.sparse_tensor import SparseTensor
+from ..._data.sparse_tensor import SparseTensor, coo_of
 from ..._data.stream import Stream, blocks_of, check_offset, moved, seen_labelling, stream_like
-from ..._runtime.processes import connected, together
+from ..._runtime.processes import connected
 from ..._runtime.threads import using_threads
 from ..._sources.adapt import as_tensor
 from ..._sources.linear_sketches import few_rows, place_of
-from ..._sources.protocol import LinearSketch
+from ..._sources.protocol import LinearSketch, Piece
 from ..._sources.streaming.dask import known_shape, sum_chunks
-from ..._sources.streaming.passes import as_piece
+from ..._sources.streaming.passes import checked_block, piece_at
+from .backlog import Backlog, may_wait
 from .running_sums import RunningSums, Term
 from .tucker_maps import OpenShape
 
@@ -56,11 +57,13 @@ class SavedSketch(Archived, ABC):
 class Accumulator(SavedSketch):
     """The running sums of some linear sketches of the data."""
 
+    _has_backlog = True  # not where the maps may refuse a block, which they must do at once
+
     def _start(self, shape: OpenShape) -> None:
         self._open_shape = shape
         self._length = 0  # of the mode that grows
         self._dtypes: set[str] = set()
-        self._alignment = Alignment(shape)
+        self._alignment, self._backlog = Alignment(shape), Backlog()
         self._sums = RunningSums([np.zeros(sides) for sides in self._layout().values()])
 
     @abstractmethod
@@ -128,10 +131,33 @@ class Accumulator(SavedSketch):
         mode = self._growing_mode
         if mode is not None and isinstance(data, np.ndarray) and data.ndim == len(start) - 1:
             data = np.expand_dims(data, mode)
-        if (piece := as_piece(data, start, self._open_shape)) is None:
-            self._sums.update(decay, scale, [])
+        if (block := checked_block(data, start, self._open_shape)) is None:
+            self._settled().update(decay, scale, [])
             return
-        terms, length = [], self._length
+        length = self._length
+        if mode is not None:
+            is_dense = isinstance(block, np.ndarray)
+            side = block.shape[mode] if is_dense else int(coo_of(block).slices[mode][-1]) + 1
+            self._reserve(length := max(length, start[mode] + side))
+        backlog = None
+        if isinstance(block, np.ndarray) and self._has_backlog and may_wait(block, scale):
+            backlog = self._backlog.joined(block, start, scale, decay)
+            if backlog is None:
+                self._settled()
+                backlog = self._backlog.joined(block, start, scale, decay)
+
+        def commit() -> None:
+            self._length, self._backlog = length, backlog or Backlog()
+            self._dtypes |= {model_dtype(block.dtype).type.__name__}
+
+        if backlog is None:
+            terms = self._terms(piece_at(block, start))
+            self._settled().update(decay, scale, terms, commit)
+        else:
+            commit()
+
+    def _terms(self, piece: Piece) -> list[Term]:
+        terms = []
         for sketch in self._sketches():
             if (rows := few_rows(sketch, piece)) is not None:
                 terms.append(Term(*rows))
@@ -140,16 +166,16 @@ class Accumulator(SavedSketch):
             if piece.scale != 1:
                 answer = np.divide(answer, piece.scale, dtype=np.float64)
             terms.append(Term(place_of(piece, sketch.placed, answer.shape), answer))
-        if mode is not None:
-            length = max(length, int(piece.slices(mode)[-1]) + 1)
-            self._reserve(length)
-        previous, self._length = self._length, length
-        try:
-            self._sums.update(decay, scale, terms)
-        except OverflowError:
-            self._length = previous
-            raise
-        self._dtypes |= {piece.dtype.type.__name__}
+        return terms
+
+    def _settled(self) -> RunningSums:
+        """The sums, with the backlog in them."""
+        if (backlog := self._backlog).last is not None:
+            with using_threads():
+                terms = self._terms(piece_at(backlog.summed(), backlog.start))
+                emptied = functools.partial(setattr, self, "_backlog", Backlog())
+                self._sums.update(backlog.decay, backlog.decay, terms, emptied)
+        return self._sums
 
     def __add__(self, other: Self) -> Self:
         """The sketch of the sum of the two tensors."""
@@ -179,8 +205,12 @@ class Accumulator(SavedSketch):
         Returns:
             A new sketch of the sum, on every rank.
         """
+        if comm is None or (is_a(comm, "mpi4py.MPI", "Intracomm") and comm.size == 1):
+            total = self._merged([self._notes])
+            total._sums = RunningSums(self._arrays())
+            return total
         # Sharing out the cores and the memory would take longer than most sums.
-        with together(None) if comm is None else connected(comm) as processes:
+        with connected(comm) as processes:
             processes.require_same({"the kind of sketch": self._KIND, **self._settings()})
             total = self._merged(processes.gather(self._notes))
             total._sums = RunningSums(list(map(processes.sum, self._sums_like(total).values())))
@@ -223,9 +253,9 @@ class Accumulator(SavedSketch):
     def _sums_like(self, other: Self) -> RunningSums:
         """With as many rows as a sketch that has grown as far or farther."""
         if None not in self._open_shape:
-            return self._sums
+            return self._settled()
         self._reserve(other._length)
-        return self._sums.cut(other._layout().values())
+        return self._settled().cut(other._layout().values())
 
     def _start_of(self, data: Any, offset: Sequence[int] | None) -> Shape:
         start, mode = check_offset(offset, len(self.shape)), self._growing_mode
@@ -268,6 +298,7 @@ class Accumulator(SavedSketch):
         """The sketch of a sum, but for its numbers."""
         merged = self._twin()
         merged._dtypes, merged._alignment = set(), Alignment(self._open_shape)
+        merged._backlog = Backlog()
         for length, dtypes, alignment in notes:
             merged._length = max(merged._length, length)
             merged._dtypes |= dtypes
@@ -277,7 +308,7 @@ class Accumulator(SavedSketch):
 
     def _absorb(self, other: Self, scale: float, decay: float) -> None:
         self._reserve(other._length)
-        self._sums.update(decay, scale, [Term((slice(len(a)),), a) for a in other._arrays()])
+        self._settled().update(decay, scale, [Term((slice(len(a)),), a) for a in other._arrays()])
         self._length = max(self._length, other._length)
         self._dtypes |= other._dtypes
 

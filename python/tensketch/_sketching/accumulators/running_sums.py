@@ -1,6 +1,6 @@
 """Arrays that are updated in parts, at a cost that follows the part and not the whole."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,10 +47,17 @@ class RunningSums:
             )
             self._arrays[number] = np.pad(old, ((0, rows - len(old)), (0, 0)))
 
-    def update(self, decay: float, scale: float, terms: Sequence[Term]) -> None:
+    def update(
+        self,
+        decay: float,
+        scale: float,
+        terms: Sequence[Term],
+        along: Callable[[], None] = lambda: None,
+    ) -> None:
         """sums = decay * sums + scale * terms, with a term for each array or none at all.
 
-        Nothing changes unless all of it does. The terms' float64 values are overwritten.
+        Nothing changes unless all of it does, and `along` is called then. The terms' float64 values
+        are overwritten.
         """
         arrays, weight = list(self._arrays), self._weight * decay
         if not _LEAST_WEIGHT < abs(weight) <= 1:
@@ -65,6 +72,7 @@ class RunningSums:
                 else:
                     arrays[number][term.place] = part
             self._arrays, self._weight = arrays, weight
+            along()
 
         try:
             commit()

@@ -69,6 +69,7 @@ class TuckerSketch(Accumulator):
         sizes = checked_sizes(sides, k, s)
         require_memory(24 * sizes.numbers(sides), "the sketch", "lower k or s")
         self._maps = TuckerMaps(sides, sizes, maps, resolve_seed(seed))
+        self._has_backlog = maps != "ssrft"
         self._start(sides)
 
     @classmethod

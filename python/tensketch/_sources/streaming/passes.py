@@ -126,10 +126,22 @@ class StandIn(DenseSource):
         super().__init__(np.zeros((1,) * order))
 
 
-@no_pass
 def as_piece(block: Any, offset: Any, shape: Sequence[int | None]) -> Block | None:
     """None stands for a block with no entries. A side of None has no limit."""
-    start = check_offset(offset, len(shape))
+    data = checked_block(block, start := check_offset(offset, len(shape)), shape)
+    return None if data is None else piece_at(data, start)
+
+
+@no_pass
+def piece_at(data: Array | SparseTensor, start: Shape) -> Block:
+    if isinstance(data, np.ndarray):
+        return DenseSource(data, start)
+    return SparseSource(data, offset=start)
+
+
+def checked_block(
+    block: Any, start: Shape, shape: Sequence[int | None]
+) -> Array | SparseTensor | None:
     sparse = as_sparse(block)
     data = as_real_array(block, "a block", start) if sparse is None else sparse
     if data.ndim != len(shape):
@@ -149,11 +161,7 @@ def as_piece(block: Any, offset: Any, shape: Sequence[int | None]) -> Block | No
                 f"the block at offset {start} reaches index {first + end - 1} in mode {mode}, "
                 f"which has length {side}"
             )
-    return (
-        DenseSource(data, start)
-        if isinstance(data, np.ndarray)
-        else SparseSource(data, offset=start)
-    )
+    return data
 
 
 def is_linear(sketch: LinearSketch) -> bool:

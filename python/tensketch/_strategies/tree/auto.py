@@ -34,7 +34,7 @@ from ..probe import Multilinear, Probing
 from ..registry import Route, always, follow
 from ..tuning import FAINT, HEAVY, PROBE, TREE, TREE_SWEEPS
 from .sketch import sketched_fit
-from .svd import edge_bonds, suits_svd, svd
+from .svd import edge_bonds, is_small, suits_svd, svd
 
 # A spectrum is steep if the wider rank leaves at most this fraction of what the given one does.
 _STEEP = 0.01
@@ -88,6 +88,11 @@ def _svd_start(job: Job) -> Cores:
     elif energy(start.arrays[-1]) > (1 - 100 * DIRECT_BELOW**2) * job.source.energy:
         start = svd(_wide(job)).model  # float32 steps would limit the error
     return truncated(start, job.ranks)[0]
+
+
+def _small_start(job: Job) -> TreeFit | None:
+    found = svd(job)
+    return None if _is_faint(job, found.model) else found
 
 
 def _smooth_start(job: Job) -> TreeFit | None:
@@ -217,6 +222,7 @@ _AFTER_HEAVY = TREE_SWEEPS.but(first_ratio=HEAVY.first_ratio)
 ROUTES = (
     Route("warm start", _continues_init, _warm_start, refine, TREE_SWEEPS),
     Route("tt-svd to the error", _svd_can_choose_ranks, svd, as_found, TREE_SWEEPS),
+    Route("small array", is_small, _small_start, if_asked(refine), TREE_SWEEPS),
     Route("tt-svd of smooth data", _may_be_smooth, _smooth_start, if_asked(refine), TREE_SWEEPS),
     Route("tt-svd", _is_dense, _svd_start, _sweeps_if_asked, TREE_SWEEPS),
     Route("heavy part", always, _heavy_start, _probing, _AFTER_HEAVY),

@@ -22,6 +22,7 @@ from ..._solvers.sthosvd import (
     vectors_within,
     with_factor,
 )
+from ..._sources.adapt import all_cells
 from ..._sources.device.arrays import chain, namespace, to_host
 from ..._sources.device.source import DeviceSource
 from ..._sources.memory.dense import DenseSource
@@ -34,6 +35,7 @@ from ..tucker.singular_vectors import (
     is_tall,
     short_grams,
 )
+from ..tuning import TREE
 
 # The default `tol` of the subspace iteration that finds a long mode's core.
 _TOL = 1e-6
@@ -63,16 +65,22 @@ def suits_svd(job: Job) -> bool:
     return job.source.cost.visits_every_cell and is_small
 
 
+def is_small(job: Job) -> bool:
+    source = job.source
+    is_array = isinstance(source, DenseSource) and source.array.size <= TREE.small_cells
+    return is_array and job.rel_error is None
+
+
 def svd(job: Job, options: TTSVD | None = None, is_quick: bool = False) -> TreeFit:
     """After the first node, the data is a dense array with an axis for each node that is open."""
     tree, source = job.tree, job.source
     require_memory(first_step_bytes(job), "the partly compressed tensor", "lower rank")
     names, cores = [tree.holders[mode] for mode in range(len(source.shape))], list[Array]()
-    first, edges = names.index(0), edge_bonds(job)
+    first, edges = names.index(0), {} if job.rel_error is None else edge_bonds(job)
     grams = short_grams(source, [first] if job.rel_error is None else [*edges.values()], job.random)
     budget = _Budget(job, grams, edges)
-    tensor: Any = np.zeros(0)  # it stays on the data's device
-    xp = namespace(source.array if isinstance(source, DeviceSource) else tensor)
+    tensor: Any = all_cells(source) if is_small(job) else None  # it stays on the data's device
+    xp = namespace(source.array) if isinstance(source, DeviceSource) else np
     for v, (mode, children) in enumerate(tree.nodes):
         axes = [names.index(u) for u in ((v, *children) if mode is not None else children)]
         others = [axis for axis in range(len(names)) if axis not in axes]
@@ -81,7 +89,7 @@ def svd(job: Job, options: TTSVD | None = None, is_quick: bool = False) -> TreeF
             cores.append(to_host(tensor).transpose(axes).reshape(*sides, 1))
             break
         # C = U Σ Vᵀ + E for the unfolding C of what is left: U is the core, and Uᵀ C goes on.
-        if v == 0:
+        if tensor is None:
             found = _first_basis(job, grams, first, budget.of(v), is_quick)
             factors = with_factor([None] * len(names), first, basis := found.vectors)
             project = (
@@ -233,6 +241,8 @@ def _matrix_basis(
     job: Job, matrix: Any, rank: int, loss: _Loss | None, is_quick: bool
 ) -> Truncation:
     """A tall matrix is cheaper from its other side."""
+    if loss is None and isinstance(matrix, np.ndarray) and matrix.size <= TREE.small_cells:
+        return Truncation(np.linalg.svd(matrix, full_matrices=False).U[:, :rank], None)
     source = _source_of(matrix)
     if source.energy == 0:
         return Truncation(np.eye(matrix.shape[0], 1), 0.0)
