@@ -81,6 +81,15 @@ void bind_sparse_ops(py::module_& module) {
     return run_released(
         threads, [&](Team& team) { return reweighted_entries(coo, views, scale, most, team); });
   });
+  module.def("clip_spikes", [](const Coo& coo, const std::vector<Array<float>>& weights,
+                               double scale, double limit, bool only_counts, Size threads) {
+    const auto views = as_spans(weights);
+    Coo clipped = coo;
+    const Size count = run_released(threads, [&](Team& team) {
+      return clip_spikes(coo, views, scale, limit, only_counts ? nullptr : &clipped, team);
+    });
+    return std::pair(clipped, count);
+  });
   module.def("entries_from_bin",
              [](const Coo& coo, const Array<std::uint16_t>& bins, Size first, Size threads) {
                return run_released(threads, [&](Team& team) {

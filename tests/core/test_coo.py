@@ -103,6 +103,19 @@ def test_reweighted_entries(dtype, threads, rng):
         np.testing.assert_array_equal(slices[ids], before[kept])
 
 
+def test_spikes_are_counted_and_clipped(dtype, threads, rng):
+    x = random_sparse(rng, (301, 77, 53), 120_001, dtype)
+    coo, squares = x._coo, (0.5 * x.values.astype(float)) ** 2
+    weights = [rng.choice(np.float32([0, 1, 1.1]), side) for side in x.shape]
+    held = np.prod([w[ids].astype(float) for w, ids in zip(weights, coo.ids, strict=True)], axis=0)
+    is_spike = squares > np.maximum(held, 0.2)
+    assert 0 < is_spike.sum() < (squares > 0.2).sum()
+    for only_counts, lowered in (True, x.values), (False, np.sign(x.values) * 0.2**0.5 / 0.5):
+        clipped, count = _core.clip_spikes(coo, weights, 0.5, 0.2, only_counts, threads)
+        assert count == is_spike.sum()
+        assert_close(clipped.values, np.where(is_spike, lowered, x.values), dtype)
+
+
 def test_energies_and_heavy_entries(dtype, threads, rng):
     x = random_sparse(rng, (301, 77, 53), 120_001, dtype)
     coo, squares = x._coo, (0.5 * x.values.astype(float)) ** 2

@@ -1,5 +1,6 @@
 """Fits under each loss, and what their models then give."""
 
+import itertools
 import pickle
 
 import numpy as np
@@ -120,12 +121,16 @@ def test_true_peaks_are_kept_and_spikes_are_not(rng):
     assert ts.tucker(x, 2, loss="huber", seed=0).error(clean) < 1e-3
 
 
-@pytest.mark.parametrize("seed", [108, 117, 126, 150])
-def test_components_of_a_few_tall_cells_are_not_taken_for_spikes(seed):
+@pytest.mark.parametrize("fit", [ts.cp, ts.tucker])
+@pytest.mark.parametrize(
+    ("seed", "is_sparse"), [*itertools.product([108, 117, 126], [False, True]), (150, False)]
+)
+def test_components_of_a_few_tall_cells_are_not_taken_for_spikes(seed, fit, is_sparse):
     rng = np.random.default_rng(seed)
     clean = ts.CP(None, [rng.gamma(0.15, size=(side, 3)) for side in (25, 30, 20)]).to_dense()
     x = rng.normal(clean, 0.003 * clean.std()) + clean.max() * (rng.random(clean.shape) < 0.02)
-    assert ts.cp(x, 3, loss="huber", seed=0).error(clean) < 0.01
+    x = sparse_from(np.where(clean > 1e-3 * clean.std(), x, 0)) if is_sparse else x
+    assert fit(x, 3, loss="huber", seed=0).error(clean) < 0.01
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse_from, with_gaps])

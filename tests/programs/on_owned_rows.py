@@ -161,6 +161,11 @@ def skewed_data_starts_on_its_heavy_part():
     PROBE.largest_sample = 1.0  # so that the ranks sample slices for it too
     assert abs(ts.tucker(share_of(hidden), 3, comm=COMM, seed=0).at(block) - 1).max() < 0.05
     Heavy.least_entries = 10**9
+    # So is a block of small entries among many large ones, which the ranks clip for it.
+    coords = np.hstack([block - 300, RNG.integers(8000, size=(3, 10_000))])
+    spiky = ts.SparseTensor(coords, np.append(np.ones(12**3), RNG.uniform(20, 25, 10_000)))
+    for fit in (ts.tucker, ts.cp, ts.tt):
+        assert fit(share_of(spiky), 1, comm=COMM, seed=0).norm() ** 2 > 0.95 * 12**3
     phrases = ts.SparseTensor(np.minimum(RNG.zipf(1.2, (5, 3000)), 200) - 1, 1 + RNG.random(3000))
     check(ts.tucker, phrases, 2, close=1e-3, seed=0)  # by a search among the heaviest entries
 

@@ -47,6 +47,19 @@ def test_a_block_among_the_light_entries_is_found(kind, order):
     assert (np.diff(model.report.history) < 1e-6).all()
 
 
+@pytest.mark.parametrize(("order", "side", "count"), [(3, 20, 20_000), (4, 8, 20_000), (3, 8, 200)])
+@pytest.mark.parametrize("kind", ["tucker", "cp", "nonnegative", "tt", "tree"])
+def test_a_block_of_small_entries_is_found_among_many_large_ones(kind, order, side, count, rng):
+    """Each large entry has up to 60% of the block's energy, and most of its slices have some."""
+    cells, sides = np.indices((side,) * order).reshape(order, -1), (max(count // 2, 2000),) * order
+    block = rng.choice([1] if kind == "nonnegative" else [-1, 1], side)[cells].prod(axis=0)
+    large = rng.uniform(0.5, 0.6 if count > 200 else 0.77, count) * np.sqrt(len(block))
+    coords = np.hstack([cells, rng.integers(sides[0], size=(order, count))])
+    x = ts.SparseTensor(coords, np.append(block, large), sides)
+    for seed in range(2):
+        assert FITS[kind](x, 1, seed=seed).norm() ** 2 > 0.95 * len(block)
+
+
 @pytest.mark.usefixtures("small_heavy_parts")
 @pytest.mark.parametrize("has_block", [False, True])
 def test_a_sample_of_the_slices_decides_whether_tucker_tries_terms(has_block, rng, monkeypatch):

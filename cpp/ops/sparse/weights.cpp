@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <array>
+#include <atomic>
 #include <bit>
 #include <cmath>
 #include <cstdint>
@@ -206,6 +207,41 @@ Coo reweighted_entries(const Coo& coo, const SliceWeights& weights, double scale
     std::visit(raise, part.values);
   });
   return named_by_ids(std::move(part), team);
+}
+
+Size clip_spikes(const Coo& coo, const SliceWeights& weights, double scale, double limit,
+                 Coo* clipped, Team& team) {
+  check_weights(coo, weights);
+  std::atomic<Size> count = 0;
+  const auto clip = [&]<class V>(const Buffer<V>& values) {
+    const Buffer<V> lowered(clipped != nullptr ? values.size() : 0);
+    const auto size = static_cast<V>(std::sqrt(limit) / scale);
+    team.share_blocks(coo.nnz(), kGrain, [&](Range block) {
+      Block squares;
+      load_squares(coo, block, scale, squares);
+      if (clipped != nullptr) {
+        std::copy_n(values.data() + block.begin, block.size(), lowered.data() + block.begin);
+      }
+      // A loop with no branch rules out most blocks sooner. Positive floats order as their bits do.
+      std::uint64_t large = 0;
+      for (Size e = 0; e < block.size(); ++e) {
+        large |= std::bit_cast<std::uint64_t>(limit) - std::bit_cast<std::uint64_t>(squares[e]);
+      }
+      Size found = 0;
+      for (Size e = block.begin; large >> 63 != 0 && e < block.end; ++e) {
+        if (squares[e - block.begin] <= limit) continue;
+        double held = 1;
+        for (Size mode = 0; mode < coo.order(); ++mode) held *= weights[mode][coo.ids[mode][e]];
+        if (squares[e - block.begin] <= held) continue;
+        ++found;
+        if (clipped != nullptr) lowered[e] = std::copysign(size, values[e]);
+      }
+      count += found;
+    });
+    if (clipped != nullptr) *clipped = {coo.slices, coo.ids, lowered};
+  };
+  std::visit(clip, coo.values);
+  return count;
 }
 
 }  // namespace tensketch

@@ -39,4 +39,10 @@ Coo entries_from_bin(const Coo& coo, std::span<const std::uint16_t> bins, Size f
 Coo reweighted_entries(const Coo& coo, const SliceWeights& weights, double scale, double most,
                        Team& team);
 
+// A spike is an entry whose square, after scaling, is above `limit` and above the product of its
+// slices' weights. Returns their number. Unless `clipped` is null, it gets the same entries with
+// each spike's square lowered to the limit.
+Size clip_spikes(const Coo& coo, const SliceWeights& weights, double scale, double limit,
+                 Coo* clipped, Team& team);
+
 }  // namespace tensketch

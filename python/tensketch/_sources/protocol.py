@@ -186,6 +186,14 @@ class SupportsHeavyPart(ABC):
         No entry's energy is raised past `most`.
         """
 
+    @abstractmethod
+    def without_spikes(self, weights: Sequence[Array], limit: float, least: int) -> "Source | None":
+        """The data clipped far below its spikes, if it has at least so many of them.
+
+        A spike has more energy than `limit`. An entry with less than its slices' weights multiplied
+        is none, and is not clipped.
+        """
+
 
 class SupportsLargest(ABC):
     @abstractmethod

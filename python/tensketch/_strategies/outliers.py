@@ -44,7 +44,7 @@ def without_spikes(
     loss: Huber,
     rank: int,
     fit: Fitter[M],
-    weighted_sweep: Callable[[M, Array], Fitted[M]] | None = None,
+    weighted_sweep: Callable[[M, Array], Fitted[M]],
 ) -> Array:
     """Values for the cells, from which the best of a few starts has removed the spikes.
 
@@ -104,7 +104,7 @@ def without_spikes(
         # A second round finds a weak peak whose component the first spent on a clipped strong one.
         bold = followed(fit(clipped(bold.values, threshold(bold.values)), rank, None), rank)
         best = bold if relative_loss(bold.values) < 1 - Spikes.margin else best
-    if weighted_sweep and cells.total(bold.values**2) > Spikes.peaked * cells.total(working**2):
+    if cells.total(bold.values**2) > Spikes.peaked * cells.total(working**2):
         for reach in Spikes.reaches:
             m, unit = found.values, threshold(found.values)
             weights = 1 / (1 + (reach * m / unit) ** 2 + ((x - m) / unit) ** 2)

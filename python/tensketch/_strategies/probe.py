@@ -39,23 +39,48 @@ class Multilinear(NamedTuple):
 def residual_terms(
     source: Source,
     model: Multilinear,
+    weakest: float,
     random: Random,
     nonnegative: Sequence[bool] = (),
     cells: Array | None = None,
     seeds: Sequence[Array] = (),
 ) -> Kruskal:
     """Distinct terms of unit columns, from the heaviest down. Some start on the given `cells`, or
-    else from the columns of the `seeds`."""
+    else from the columns of the `seeds`. They are to rival a part of the energy `weakest`."""
+    if cells is not None:
+        seeds = [spikes(source, mode, ids) for mode, ids in enumerate(cells)]
+    if (clipped := without_spikes(source, model, weakest)) is not None:
+        found = _power_steps(
+            clipped, model, random.named("clipped"), nonnegative, keeps_light=False
+        )
+        seeds = [
+            np.hstack([f[:, : PROBE.seeded], *seeds[mode : mode + 1]])
+            for mode, f in enumerate(found.factors)
+        ]
+    # On an array, keeping terms light costs passes, which terms that start on cells make needless.
+    keeps_light = cells is None or isinstance(source, SupportsHeavyPart)
+    narrow = 0 if cells is None else PROBE.narrow
+    return _power_steps(source, model, random, nonnegative, keeps_light, seeds, narrow)
+
+
+def _power_steps(
+    source: Source,
+    model: Multilinear,
+    random: Random,
+    nonnegative: Sequence[bool],
+    keeps_light: bool,
+    seeds: Sequence[Array] = (),
+    narrow_count: int = 0,
+) -> Kruskal:
     order, dtype = len(source.shape), precision_of(model.factors)
     signs = nonnegative or [False] * order
     probes = [in_precision(f, dtype) for f in random_columns(source, random, PROBE.terms, signs)]
     # Heavy slices would draw every term to themselves, so most terms are kept light at first.
-    # On an array that costs passes, which terms that start on cells make needless.
-    weighs = cells is None or isinstance(source, SupportsHeavyPart)
-    lights = [_lightness(source, m) if weighs else np.ones(1, np.float32) for m in range(order)]
-    seeds = seeds if cells is None else [spikes(source, m, ids) for m, ids in enumerate(cells)]
+    lights = [
+        _lightness(source, m) if keeps_light else np.ones(1, np.float32) for m in range(order)
+    ]
     seeded = seeds[0].shape[1] if seeds else 0
-    narrow = slice(seeded, seeded + (0 if cells is None else PROBE.narrow))
+    narrow = slice(seeded, seeded + narrow_count)
     light = slice(narrow.stop, None)
     for mode, probe in enumerate(probes):
         probe[:, light] *= np.sqrt(lights[mode])
@@ -77,7 +102,7 @@ def residual_terms(
             np.maximum(probe, 0, out=probe)
         if number < order:
             probe[:, light] *= lights[mode]
-        if number < order - 1 and cells is not None:
+        if number < order - 1 and narrow_count:
             # Cut to one slice, a term ends on a large entry. At high order, few others would.
             probe[:, narrow] *= np.abs(probe[:, narrow]) >= np.abs(rows.column_peaks(probe)[narrow])
         weights = rows.column_lengths(probe)
@@ -92,6 +117,23 @@ def residual_terms(
     return Kruskal(weights[kept], [probe[:, kept] for probe in probes])
 
 
+def without_spikes(source: Source, model: Multilinear, weakest: float) -> Source | None:
+    """Sparse data with the large entries that lie outside the model clipped, or None if few do.
+
+    Among many of them, a random term ends on one even where a block of small entries has more.
+    """
+    if not (isinstance(source, SupportsHeavyPart) and weakest > 0):
+        return None
+    # The model has no more energy at a cell than the data's, times that of each of its rows.
+    rows = [
+        np.ones(len(source.slices(m))) if f is None else np.minimum(np.vecdot(f, f), 1)
+        for m, f in enumerate(model.factors)
+    ]
+    rows[0] = rows[0] * min(4 * source.energy, 1e38)
+    weights = [energies.astype(np.float32) for energies in rows]
+    return source.without_spikes(weights, weakest / PROBE.spike, PROBE.least_spikes)
+
+
 def rival_terms(source: Source, model: Multilinear, weakest: float, random: Random) -> list[Array]:
     """The factors of the residual's terms that may hold more than the energy `weakest`, if any.
 
@@ -99,7 +141,7 @@ def rival_terms(source: Source, model: Multilinear, weakest: float, random: Rand
     the entries, that leaves a block dense, and as easy to find.
     """
     part, known = _on_sampled_slices(source, model, weakest, random) or (source, model)
-    weights, factors = residual_terms(part, known, random)
+    weights, factors = residual_terms(part, known, weakest, random)
     count = np.count_nonzero(weights[: PROBE.most_joined] ** 2 > PROBE.rivalling * weakest)
     found = [factor[:, :count] for factor in factors] if count else []
     if part is source:
@@ -184,18 +226,24 @@ class Probing(Objective[M]):
             for draw in range(PROBE.most_draws):
                 random = self.job.random.named("probe").child(draw)
                 known, seeds = self.multilinear(model), () if draw else self.seeds
-                weights, factors = residual_terms(self.job.source, known, random, seeds=seeds)
-                least = PROBE.promising * self.weakest(model)
-                count = np.count_nonzero(weights[: PROBE.most_joined] ** 2 > least)
-                if count == 0:
-                    break
-                trial = self.joined(
-                    model, Kruskal(weights[:count], [f[:, :count] for f in factors])
-                )
-                trial, before = super().sweep(trial, Sweep()), self.score(model)
-                count_work(sweeps=1)
-                gain = self.score(trial).value - before.value
-                model = trial if gain > 0 else model
-                if gain <= PROBE.another_draw * before.scale:
+                weakest, before = self.weakest(model), self.score(model)
+                terms = residual_terms(self.job.source, known, weakest, random, seeds=seeds)
+                gains, enough = terms.weights**2, PROBE.another_draw * before.scale
+                count = np.count_nonzero(gains[: PROBE.most_joined] > PROBE.promising * weakest)
+                model = self._tried(model, terms, int(count))
+                # Among rivals of about equal weight, the cut may drop even the heaviest.
+                is_sure = count > 1 and gains[0] > weakest + enough
+                if is_sure and self.score(model).value - before.value <= enough:
+                    model = self._tried(model, terms, 1)
+                if self.score(model).value - before.value <= enough:
                     break
         return model
+
+    def _tried(self, model: M, terms: Kruskal, count: int) -> M:
+        """The better of the model, and of a sweep after so many of the terms have joined it."""
+        if count == 0:
+            return model
+        first = Kruskal(terms.weights[:count], [f[:, :count] for f in terms.factors])
+        trial = super().sweep(self.joined(model, first), Sweep())
+        count_work(sweeps=1)
+        return trial if self.score(trial).value > self.score(model).value else model

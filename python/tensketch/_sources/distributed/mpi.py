@@ -4,6 +4,7 @@ Each rank answers for its own entries. An answer with a row for each slice is fo
 owners, and any other is summed on every rank.
 """
 
+import copy
 import functools
 import itertools
 import math
@@ -173,9 +174,16 @@ class DistributedSparseSource(Distributed, Source, SupportsLargest, SupportsHeav
         return heaviest_entries(self, self._mine, count, self._processes, self._part, self.halos)
 
     def reweighted(self, weights: Sequence[Array], most: float) -> Source | None:
-        local = [w.ravel() for w in self._local([w[:, None] for w in weights])]
-        part = self._mine.reweighted_entries(local, most)
+        part = self._mine.reweighted_entries(self._local_weights(weights), most)
         return self._part(part) if self._processes.total(part.nnz * bool(self._runs)) else None
+
+    def without_spikes(self, weights: Sequence[Array], limit: float, least: int) -> Source | None:
+        given = self._local_weights(weights), limit, least, self._processes
+        if (mine := self._mine.without_spikes(*given)) is None:
+            return None
+        other = copy.copy(self)
+        other._mine, other.energy = mine, self._processes.total(mine.energy)
+        return other
 
     def fingerprint(self) -> str:
         slices = [mode.local for mode in self.halos]
@@ -186,6 +194,9 @@ class DistributedSparseSource(Distributed, Source, SupportsLargest, SupportsHeav
 
     def _local(self, factors: Factors) -> list[Any]:
         return local_factors(factors, self.halos, self._processes)
+
+    def _local_weights(self, weights: Sequence[Array]) -> list[Array]:
+        return [w.ravel() for w in self._local([w[:, None] for w in weights])]
 
     def _part(self, entries: SparseTensor) -> "DistributedSparseSource":
         """Some entries, whose indices are local rows. The part's are places among all the rows."""

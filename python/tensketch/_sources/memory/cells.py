@@ -107,6 +107,11 @@ class KnownCells:
         own = np.ones_like(self.values) if self.weights is None else self.weights
         return replace(self, weights=own * self.spread(mode, weights))
 
+    def listed_alone(self, weights: Array) -> Self:
+        """With each cell weighing so much more, and with any zeros that are not listed as gaps."""
+        weights = weights if self.weights is None else weights * self.weights
+        return replace(self, weights=weights, omits_zeros=False)
+
     def tensor(self, values: Array) -> Any:
         """A tensor of the data's kind, with these values in the same cells."""
         if self.ids is None:

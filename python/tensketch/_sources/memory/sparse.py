@@ -236,6 +236,15 @@ class SparseSource(Piece, SupportsLargest, SupportsHeavyPart):
         coo = _core.reweighted_entries(self._coo, weights, self.scale, most, thread_count())
         return tensor_of(coo, self.extents)
 
+    def without_spikes(
+        self, weights: Sequence[Array], limit: float, least: int, processes: Processes = ALONE
+    ) -> "SparseSource | None":
+        clip = functools.partial(_core.clip_spikes, self._coo, weights, self.scale)
+        if processes.total(clip(limit, True, thread_count())[1]) < least:
+            return None
+        coo = clip(limit * Heavy.clipped, False, thread_count())[0]
+        return SparseSource(tensor_of(coo, self.shape), self.scale)
+
     def fingerprint(self) -> str:
         return entries_fingerprint(self._slices, self._coo.ids, self._coo.values)
 

@@ -67,6 +67,8 @@ class Heavy:
     least_score = 0.99
     # A tensor of fewer non-zeros is not split.
     least_entries = 500_000
+    # Where there are spikes, entries are clipped to this fraction of the energy that makes one.
+    clipped = 1 / 128
     # The floor of a slice's weight, which is kept in float32.
     least_weight = 1e-37
 

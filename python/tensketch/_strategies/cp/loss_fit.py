@@ -3,7 +3,6 @@
 It starts from least squares on working values, and settles the loss's parameters in a few sweeps.
 """
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -153,15 +152,14 @@ def _without_spikes(job: LossJob, loss: Huber) -> Array:
         return Fitted(model, _at(Kruskal(model.weights * is_kept, model.factors), cells))
 
     def weighted_sweep(model: Kruskal, weights: Array) -> Fitted[Kruskal]:
-        weights = weights if cells.weights is None else weights * cells.weights
-        losses = SliceLosses(dataclasses.replace(cells, weights=weights), Squares())
+        losses = SliceLosses(cells.listed_alone(weights), Squares())
         factors = [model.factors[0] * model.weights, *model.factors[1:]]
         for mode, has_sign in enumerate(job.regularizers.nonnegative):
             factors[mode] = losses.stepped(factors, mode, RowPenalty.none(job.rank, has_sign)).rows
         model = Kruskal(np.ones(job.rank), factors)
         return Fitted(model, _at(model, cells))
 
-    return without_spikes(cells, loss, job.rank, fit, None if cells.omits_zeros else weighted_sweep)
+    return without_spikes(cells, loss, job.rank, fit, weighted_sweep)
 
 
 def _at(model: Kruskal, cells: KnownCells) -> Array:

@@ -71,7 +71,7 @@ class ReplacingAls(Als):
         self, state: CpState, score: Score, pace: float, pruning: Pruning, sweep: Sweep
     ) -> CpState:
         """`pace` is the gain of the last sweep."""
-        found, count = self._search(state, sweep), 0
+        found, count = self._search(state, pruning.cost, sweep), 0
         gains = found.weights[: len(state.weights)] ** 2
         state.last_offer = min(gains.max(initial=0), Replacement.promising * pruning.cost)
         is_dominant = gains.max(initial=0) > _Tuning.dominant * (self._source.energy - score.value)
@@ -106,7 +106,7 @@ class ReplacingAls(Als):
         count_work(sweeps=1)
         return super().sweep(state, Sweep())
 
-    def _search(self, state: CpState, sweep: Sweep) -> Kruskal:
+    def _search(self, state: CpState, weakest: float, sweep: Sweep) -> Kruskal:
         """Some terms start on the large entries that the model fits worst, if they are known."""
 
         def mixing(overlaps: list[Array], mode: int) -> Array:
@@ -119,7 +119,7 @@ class ReplacingAls(Als):
             worst = cells.ids[:, np.argsort(-np.abs(misfits), kind="stable")[: PROBE.seeded]]
         model = Multilinear(state.factors, mixing)
         random, signs = self._random.child(sweep.number), self.regularizers.nonnegative
-        return residual_terms(self._source, model, random, signs, worst)
+        return residual_terms(self._source, model, weakest, random, signs, worst)
 
     def _better_cells(self, state: CpState, score: Score) -> CpState | None:
         """The model of the largest entries alone, if that is the better one."""

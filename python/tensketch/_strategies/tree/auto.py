@@ -30,7 +30,7 @@ from ..._solvers.tree_squares import (
 )
 from ..._sources.protocol import SupportsGram, SupportsHeavyPart
 from ..initializers import as_found, heavy_start, if_asked
-from ..probe import Multilinear, Probing
+from ..probe import Multilinear, Probing, without_spikes
 from ..registry import Route, always, follow
 from ..tuning import FAINT, HEAVY, PROBE, TREE, TREE_SWEEPS
 from .sketch import sketched_fit
@@ -207,6 +207,15 @@ class _ProbingSweeps(Probing[Cores], TreeSquares):
 _probing = functools.partial(refine, kind=_ProbingSweeps)
 
 
+def _after_sketch(job: Job, start: Cores, schedule: Schedule) -> TreeFit:
+    """A sketch of very many large entries may show nothing else, so such a start is probed."""
+    solver = _ProbingSweeps(job)
+    is_spiky = isinstance(job.source, SupportsHeavyPart) and without_spikes(
+        job.source, solver.multilinear(start), solver.weakest(start)
+    )
+    return (_probing if is_spiky else refine)(job, start, schedule)
+
+
 def _has_gaps(form: Cores, ranks: Shape) -> bool:
     """Whether each bond's last direction within its rank is far stronger than those after it."""
     for v, core in centres(form):
@@ -226,5 +235,5 @@ ROUTES = (
     Route("tt-svd of smooth data", _may_be_smooth, _smooth_start, if_asked(refine), TREE_SWEEPS),
     Route("tt-svd", _is_dense, _svd_start, _sweeps_if_asked, TREE_SWEEPS),
     Route("heavy part", always, _heavy_start, _probing, _AFTER_HEAVY),
-    Route("sketch", always, _sketched_start, refine, TREE_SWEEPS),
+    Route("sketch", always, _sketched_start, _after_sketch, TREE_SWEEPS),
 )

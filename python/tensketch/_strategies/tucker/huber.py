@@ -4,7 +4,9 @@ A sweep of least squares on the model plus its clipped residuals lowers that los
 only the products that every source has. The zeros of sparse data are never clipped.
 """
 
+import copy
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
@@ -53,6 +55,14 @@ class _Data:
         if self.coords is None:
             return model.block([slice(None)] * model.core.ndim)
         return model.entries(self.coords)
+
+    def weighted(self, weights: Array) -> "_Data":
+        """The listed cells as weighted observations, on the source's slices."""
+        extents, own = self.job.source.extents, self.cells.listed_alone(weights)
+        coords = np.indices(extents).reshape(len(extents), -1) if own.ids is None else self.coords
+        other, numbers = copy.copy(self), (own.values.ravel(), np.ravel(own.weights))
+        other.cells = replace(own, shape=extents, ids=coords, values=numbers[0], weights=numbers[1])
+        return other
 
     def source(self, values: Array) -> Any:
         if self.cells.omits_zeros:  # a zero would be dropped, and might empty a slice
@@ -153,6 +163,10 @@ def _without_spikes(
             model = data.swept(start, values, ridge)
         return Fitted(model, data.modelled(model))
 
+    def weighted_sweep(model: TuckerFactors, weights: Array) -> Fitted[TuckerFactors]:
+        model = data.weighted(weights).swept(model, cells.values.ravel(), 0.0)
+        return Fitted(model, data.modelled(model))
+
     if job.has_gaps and (start is None or job.ridge is None):
         with step("working values"):
             values = given.working_values(cells.values)
@@ -161,7 +175,7 @@ def _without_spikes(
             ridge = chosen(data.squares(run, method, values))
     if start is None:
         with step("spikes"):
-            values = without_spikes(cells, given, max(job.rank_of.values()), fit)
+            values = without_spikes(cells, given, max(job.rank_of.values()), fit, weighted_sweep)
             found = data.squares(run, method, values)
         start, ridge = found.model, chosen(found)
     last, asked = math.inf, job.ridge

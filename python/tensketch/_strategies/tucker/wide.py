@@ -18,7 +18,7 @@ from ..._solvers.loop import Schedule
 from ..._solvers.tucker_squares import PowerSteps, projected, refine, swept
 from ..._sources.protocol import SupportsHeavyPart, entry_count
 from ..initializers import heavy_start
-from ..probe import Multilinear, Probing, rival_terms
+from ..probe import Multilinear, Probing, rival_terms, without_spikes
 from ..tuning import HEAVY, MULTISTART, SWEEPS, WIDE, WIDE_SWEEPS
 from .multistart import multistart
 from .start import Start, range_finder, wide_ranks
@@ -33,6 +33,17 @@ class _PartFit(NamedTuple):
 
 
 def sketched_start(job: Job) -> Start:
+    """A sketch of very many large entries may show nothing else, so such a start is probed."""
+    start = _from_range_finder(job)
+    is_sparse = isinstance(job.source, SupportsHeavyPart)
+    # With long modes that are not compressed, a core that terms had joined would dwarf the data.
+    if job.init is not None or not is_sparse or start.parts.core.size > job.source.cost.numbers:
+        return start
+    known, weakest = _multilinear(start.parts), _weakest(start.parts.core, job)
+    return start._replace(needs_probe=without_spikes(job.source, known, weakest) is not None)
+
+
+def _from_range_finder(job: Job) -> Start:
     """Wide sweeps from the range finder, which extends an `init` of lower ranks."""
     source, wide = job.source, job.as_start().but(ranks=wide_ranks(job))
     start = projected(source, range_finder(wide, job.init)[0])
