@@ -3,6 +3,7 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <type_traits>
 
 namespace tensketch {
 
@@ -46,5 +47,23 @@ struct Matrix {
   [[nodiscard]] T* row(Size index) const { return data + index * cols; }
   [[nodiscard]] Size size() const { return rows * cols; }
 };
+
+// A matrix whose rows may have gaps between them.
+template <class T>
+struct SpacedRows {
+  const T* data;
+  Size rows;
+  Size cols;
+  Size stride = cols;
+
+  [[nodiscard]] const T* row(Size number) const { return data + number * stride; }
+  // From the first entry of a run of rows to its last.
+  [[nodiscard]] Size reach(Size count) const { return (count - 1) * stride + cols; }
+};
+
+template <class T>
+SpacedRows<std::remove_const_t<T>> spaced(Matrix<T> matrix) {
+  return {matrix.data, matrix.rows, matrix.cols};
+}
 
 }  // namespace tensketch

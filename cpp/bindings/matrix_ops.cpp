@@ -19,7 +19,8 @@ SpacedRows<T> as_spaced_rows(Strided<T>& array) {
   require(array.ndim() == 2, "expected a matrix");
   constexpr Size kBytes = sizeof(T);
   const auto address = reinterpret_cast<std::uintptr_t>(array.data());
-  if (array.strides(1) != kBytes || array.strides(0) % kBytes != 0 || address % kBytes != 0) {
+  if (array.strides(1) != kBytes || array.strides(0) < 0 || array.strides(0) % kBytes != 0 ||
+      address % kBytes != 0) {
     array = Strided<T>(Array<T>(array));
   }
   return {array.data(), array.shape(0), array.shape(1), array.strides(0) / kBytes};
@@ -31,6 +32,11 @@ void bind_columns(py::module_& module) {
     const auto given = as_spaced_rows(matrix);
     return filled<double>(given.cols, threads,
                           [&](auto out, Team& team) { column_peaks(given, out, team); });
+  });
+  module.def("column_sums", [](Strided<T> matrix, Size threads) {
+    const auto given = as_spaced_rows(matrix);
+    return filled<double>(given.cols, threads,
+                          [&](auto out, Team& team) { column_sums(given, out, team); });
   });
   module.def("column_energies", [](Strided<T> matrix, double scale, Size threads) {
     const auto given = as_spaced_rows(matrix);
@@ -56,15 +62,15 @@ void bind_columns(py::module_& module) {
 
 template <class T>
 void bind_tall(py::module_& module) {
-  module.def("cross_product", [](const Array<T>& left, const Array<T>& right, Size threads) {
-    const auto a = as_matrix(left);
-    const auto b = as_matrix(right);
+  module.def("cross_product", [](Strided<T> left, Strided<T> right, Size threads) {
+    const auto a = as_spaced_rows(left);
+    const auto b = as_spaced_rows(right);
     const Output<double> out(a.cols, b.cols);
     run_released(threads, [&](Team& team) { cross_product(a, b, out.view, team); });
     return out.array;
   });
-  module.def("tall_product", [](const Array<T>& tall, const Array<T>& small, Size threads) {
-    const auto a = as_matrix(tall);
+  module.def("tall_product", [](Strided<T> tall, const Array<T>& small, Size threads) {
+    const auto a = as_spaced_rows(tall);
     const auto b = as_matrix(small);
     const Output<T> out(a.rows, b.cols);
     run_released(threads, [&](Team& team) { tall_product(a, b, out.view, team); });

@@ -7,12 +7,15 @@ from tensketch import _core
 from tensketch._numerics.linalg import (
     column_lengths,
     column_peaks,
+    column_sums,
     complete_basis,
+    cross,
     energy,
     fibres,
     in_precision,
     mode_product,
     qr,
+    times,
     unfolded,
     weighed,
 )
@@ -136,6 +139,9 @@ def test_column_passes(shape, dtype, threads, rng):
             peaks = exact[np.abs(exact).argmax(axis=0), range(shape[1])]
             assert np.array_equal(column_peaks(matrix), peaks)
             assert_close(column_lengths(matrix, 4.0), 4 * np.linalg.norm(exact, axis=0), np.float64)
+            assert_close(column_sums(matrix), exact.sum(axis=0), np.float64)
+            assert_close(cross(matrix, matrix[:, :2]), exact.T @ exact[:, :2], dtype)
+            assert_close(times(matrix, weights[:, None]), exact @ weights[:, None], dtype)
             for wanted in (np.float32, np.float64):
                 found = weighed(matrix, weights, wanted, scale=4.0, order=order)
                 assert np.array_equal(found, (4 * exact * weights)[:, order].astype(wanted))

@@ -63,7 +63,7 @@ bool cholesky_qr(Matrix<const T> tall, bool shifted, Matrix<T> basis, Matrix<dou
   std::vector<double> squares(size);
 
   for (int pass = 0; pass < kMaxPasses; ++pass) {
-    cross_product(tall, tall, gram, team);
+    cross_product(spaced(tall), spaced(tall), gram, team);
     for (Size i = 0; i < size; ++i) {
       squares[i] = gram.row(i)[i];
       if (!(squares[i] > smallest)) return false;
@@ -81,7 +81,7 @@ bool cholesky_qr(Matrix<const T> tall, bool shifted, Matrix<T> basis, Matrix<dou
     if (!shifted && !(magnification * eps < 1e-3)) return false;
 
     const std::vector<T> rounded(inverse.begin(), inverse.end());
-    tall_product(tall, Matrix<const T>{rounded.data(), size, size}, basis, team);
+    tall_product(spaced(tall), Matrix<const T>{rounded.data(), size, size}, basis, team);
     multiply_upper(gram, triangle);
     tall.data = basis.data;
     if (magnification < kHarmless && shift == 0) return true;

@@ -44,6 +44,11 @@ void column_peaks(SpacedRows<T> matrix, std::span<double> out, Team& team) {
 }
 
 template <class T>
+void column_sums(SpacedRows<T> matrix, std::span<double> out, Team& team) {
+  reduce_columns(matrix, [](double entry) { return entry; }, std::plus(), out, team);
+}
+
+template <class T>
 void column_energies(SpacedRows<T> matrix, double scale, std::span<double> out, Team& team) {
   const auto square = [scale](double entry) { return (entry * scale) * (entry * scale); };
   reduce_columns(matrix, square, std::plus(), out, team);
@@ -74,6 +79,8 @@ void weigh_columns(SpacedRows<From> matrix, std::span<const std::int64_t> column
 
 template void column_peaks(SpacedRows<float>, std::span<double>, Team&);
 template void column_peaks(SpacedRows<double>, std::span<double>, Team&);
+template void column_sums(SpacedRows<float>, std::span<double>, Team&);
+template void column_sums(SpacedRows<double>, std::span<double>, Team&);
 template void column_energies(SpacedRows<float>, double, std::span<double>, Team&);
 template void column_energies(SpacedRows<double>, double, std::span<double>, Team&);
 template void weigh_columns(SpacedRows<float>, std::span<const std::int64_t>, double,

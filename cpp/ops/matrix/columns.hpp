@@ -10,20 +10,12 @@
 
 namespace tensketch {
 
-// A matrix whose rows may have gaps between them.
-template <class T>
-struct SpacedRows {
-  const T* data;
-  Size rows;
-  Size cols;
-  Size stride;
-
-  [[nodiscard]] const T* row(Size number) const { return data + number * stride; }
-};
-
 // Each column's entry of largest magnitude, and of two such the positive one.
 template <class T>
 void column_peaks(SpacedRows<T> matrix, std::span<double> out, Team& team);
+
+template <class T>
+void column_sums(SpacedRows<T> matrix, std::span<double> out, Team& team);
 
 // Each column's sum of squares, once the matrix is multiplied by `scale`.
 template <class T>

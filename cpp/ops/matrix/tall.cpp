@@ -24,7 +24,7 @@ Size parts_for(Size rows, Size flops_per_row, Team& team) {
 }  // namespace
 
 template <class T>
-void cross_product(Matrix<const T> left, Matrix<const T> right, Matrix<double> out, Team& team) {
+void cross_product(SpacedRows<T> left, SpacedRows<T> right, Matrix<double> out, Team& team) {
   require(left.rows == right.rows && out.rows == left.cols && out.cols == right.cols,
           "the matrices do not match");
   if (out.size() == 0) return;
@@ -41,8 +41,8 @@ void cross_product(Matrix<const T> left, Matrix<const T> right, Matrix<double> o
     for (Size begin = mine.begin; begin < mine.end; begin += kTallRows) {
       const Size rows = std::min(kTallRows, mine.end - begin);
       // Whole vectors are read from each row, which must not run off the end of the matrix.
-      const bool at_end = (begin + rows - 1) * right.cols + width > right.size();
-      const auto last = at_end ? with_overhang(right.row(begin), rows * right.cols) : Buffer<T>();
+      const bool at_end = (begin + rows - 1) * right.stride + width > right.reach(right.rows);
+      const auto last = at_end ? with_overhang(right.row(begin), right.reach(rows)) : Buffer<T>();
       const std::array<Id, 2> bounds{0, static_cast<Id>(rows)};
       kernels<T>().outer_sums({.parents = 1,
                                .bounds = bounds.data(),
@@ -50,9 +50,9 @@ void cross_product(Matrix<const T> left, Matrix<const T> right, Matrix<double> o
                                .ids = ids.data(),
                                .factor = left.row(begin),
                                .rank = left.cols,
-                               .factor_stride = left.cols,
+                               .factor_stride = left.stride,
                                .vectors = at_end ? last.data() : right.row(begin),
-                               .vector_stride = right.cols,
+                               .vector_stride = right.stride,
                                .width = width,
                                .out = product.data(),
                                .out_stride = 0});
@@ -65,7 +65,7 @@ void cross_product(Matrix<const T> left, Matrix<const T> right, Matrix<double> o
 }
 
 template <class T>
-void tall_product(Matrix<const T> tall, Matrix<const T> small, Matrix<T> out, Team& team) {
+void tall_product(SpacedRows<T> tall, Matrix<const T> small, Matrix<T> out, Team& team) {
   require(tall.cols == small.rows && out.rows == tall.rows && out.cols == small.cols,
           "the matrices do not match");
   const Size width = padded<T>(small.cols);
@@ -80,7 +80,7 @@ void tall_product(Matrix<const T> tall, Matrix<const T> small, Matrix<T> out, Te
       const Size rows = std::min(kTallRows, mine.end - begin);
       kernels<T>().row_products({.count = rows,
                                  .rows = tall.row(begin),
-                                 .row_stride = tall.cols,
+                                 .row_stride = tall.stride,
                                  .row_ids = nullptr,
                                  .matrices = matrix.data(),
                                  .matrix_stride = 0,
@@ -116,10 +116,10 @@ void place_rows(Matrix<const T> matrix, std::span<const std::int64_t> rows, Matr
   });
 }
 
-template void cross_product(Matrix<const float>, Matrix<const float>, Matrix<double>, Team&);
-template void cross_product(Matrix<const double>, Matrix<const double>, Matrix<double>, Team&);
-template void tall_product(Matrix<const float>, Matrix<const float>, Matrix<float>, Team&);
-template void tall_product(Matrix<const double>, Matrix<const double>, Matrix<double>, Team&);
+template void cross_product(SpacedRows<float>, SpacedRows<float>, Matrix<double>, Team&);
+template void cross_product(SpacedRows<double>, SpacedRows<double>, Matrix<double>, Team&);
+template void tall_product(SpacedRows<float>, Matrix<const float>, Matrix<float>, Team&);
+template void tall_product(SpacedRows<double>, Matrix<const double>, Matrix<double>, Team&);
 template void place_rows(Matrix<const float>, std::span<const std::int64_t>, Matrix<float>, Team&);
 template void place_rows(Matrix<const double>, std::span<const std::int64_t>, Matrix<double>,
                          Team&);

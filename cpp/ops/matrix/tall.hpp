@@ -12,11 +12,11 @@ namespace tensketch {
 
 // out = left' * right. Blocks of rows are summed in float64.
 template <class T>
-void cross_product(Matrix<const T> left, Matrix<const T> right, Matrix<double> out, Team& team);
+void cross_product(SpacedRows<T> left, SpacedRows<T> right, Matrix<double> out, Team& team);
 
 // out = tall * small. `out` may be `tall` itself.
 template <class T>
-void tall_product(Matrix<const T> tall, Matrix<const T> small, Matrix<T> out, Team& team);
+void tall_product(SpacedRows<T> tall, Matrix<const T> small, Matrix<T> out, Team& team);
 
 // Places the matrix's rows at the rising `rows` of `out`, and zeros elsewhere.
 template <class T>

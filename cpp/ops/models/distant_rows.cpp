@@ -36,7 +36,7 @@ class Metric {
     for (Size i = 0; i < count; ++i) offset(factor.row(chosen[i]), rows.data() + i * rank_);
     Numbers gram(rank_ * rank_);
     const Matrix<const double> offsets{rows.data(), count, rank_};
-    cross_product<double>(offsets, offsets, {gram.data(), rank_, rank_}, team);
+    cross_product(spaced(offsets), spaced(offsets), {gram.data(), rank_, rank_}, team);
     whiten(gram);
   }
 

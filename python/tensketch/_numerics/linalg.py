@@ -52,6 +52,11 @@ def peak_signs(matrix: Array) -> Array:
     return np.where(column_peaks(matrix) < 0, -1.0, 1.0)
 
 
+def column_sums(matrix: Array) -> Array:
+    """In float64."""
+    return _core.column_sums(matrix, thread_count())
+
+
 def column_lengths(matrix: Array, scale: float = 1.0) -> Array:
     """Those of scale * matrix, in float64."""
     return np.sqrt(_core.column_energies(matrix, scale, thread_count()))
@@ -93,14 +98,13 @@ def ids_among(indices: Array, slices: Array) -> Array:
 
 def cross(left: Array, right: Array) -> Array:
     """left.T @ right for tall matrices, in float64."""
-    left, right = np.ascontiguousarray(left), np.ascontiguousarray(right)  # or an overload fails
     return _core.cross_product(left, right, thread_count())
 
 
 def times(tall: Array, small: Array) -> Array:
     """tall @ small, in the precision of `tall`."""
     small = np.ascontiguousarray(small, tall.dtype)
-    return _core.tall_product(np.ascontiguousarray(tall), small, thread_count())
+    return _core.tall_product(tall, small, thread_count())
 
 
 def fibres(tensor: Array, mode: int) -> Array:

@@ -93,7 +93,7 @@ class Rows:
         return self.total(linalg.cross(left, right))
 
     def column_sums(self, tall: Array) -> Array:
-        return self.total(tall.sum(axis=0, dtype=np.float64))
+        return self.total(linalg.column_sums(tall))
 
     def column_lengths(self, tall: Array, scale: float = 1.0) -> Array:
         return linalg.column_lengths(tall, scale)

@@ -65,7 +65,7 @@ def random_columns(
         if side > _DISTINCT_ROWS:
             slices = draws.child(0).signed_buckets(slices, _DISTINCT_ROWS) % _DISTINCT_ROWS
         rows = draws.normal(min(side, _DISTINCT_ROWS), count)
-        factor = (np.abs(rows) if nonnegative[mode] else rows).astype(np.float32)[slices]
+        factor = (np.abs(rows) if nonnegative[mode] else rows).astype(np.float32).take(slices, 0)
         lengths = source.rows(mode).column_lengths(factor)
         factors.append(weighed(factor, 1 / np.where(lengths > 0, lengths, 1)))
     return factors
