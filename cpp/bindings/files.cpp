@@ -63,16 +63,16 @@ bool lay_out(Array<T>& dense, T fill, std::span<const T> values, Index index, Si
 }
 
 template <class T>
-double weighted_energy(const Array<T>& given, const std::optional<Array<double>>& weighed,
-                       double scale, Size threads) {
-  require(!weighed || weighed->size() == given.size(), "each value needs a weight");
+double weighted_energy(const Array<T>& given, const Array<double>& weighed, double scale,
+                       Size threads) {
+  require(weighed.size() == given.size(), "each value needs a weight");
   const T* values = given.data();
-  const double* weights = weighed ? weighed->data() : nullptr;
-  const auto energy_of = [&](Range block, auto weight) {
+  const double* weights = weighed.data();
+  const auto energy_of = [&](Range block) {
     std::array<double, 16> sums{};
     const auto add = [&](Size e, Size lane) {
       const double value = values[e] * scale;
-      sums[lane] += value * value * weight(e);
+      sums[lane] += value * value * weights[e];
     };
     Size e = block.begin;
     for (; e + length(sums) <= block.end; e += length(sums)) {
@@ -85,11 +85,8 @@ double weighted_energy(const Array<T>& given, const std::optional<Array<double>>
   const Range all{0, given.size()};
   std::vector<double> sums(all.size() / (4 * kEntryGrain) + 1);
   run_released(threads, [&](Team& team) {
-    team.run(length(sums), [&](Size part) {
-      const Range block = all.portion(part, length(sums));
-      sums[part] = weights ? energy_of(block, [&](Size e) { return weights[e]; })
-                           : energy_of(block, [](Size) { return 1.0; });
-    });
+    team.run(length(sums),
+             [&](Size part) { sums[part] = energy_of(all.portion(part, length(sums))); });
   });
   return std::reduce(sums.begin(), sums.end());
 }

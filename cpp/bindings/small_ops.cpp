@@ -162,10 +162,11 @@ void bind_small_ops(py::module_& module) {
            })
       .def("search", [](SmallAls& als, const Array<double>& weights,
                         const std::vector<Array<double>>& factors, Size max_sweeps, double tol,
-                        double promising, double clear_gain) {
+                        double promising, double clear_gain, double spike, Size least_spikes) {
         const SmallTerms start = to_terms(als, weights, factors);
         const SmallTerms found = run_released(1, [&](Team& team) {
-          return search_small_cp(als, start, {max_sweeps, tol}, {promising, clear_gain}, team);
+          return search_small_cp(als, start, {max_sweeps, tol},
+                                 {promising, clear_gain, spike, least_spikes}, team);
         });
         return from_terms(found) + py::make_tuple(als.sweeps_made());
       });

@@ -31,7 +31,7 @@ def test_a_non_negative_search_ends_on_the_best_rows(cpu_level, rng):
     x = rng.random((7, 9, 11)) ** 4
     start = [rng.random((side, 3)) for side in x.shape]
     als = _core.SmallAls(x, [True] * 3)
-    weights, factors, *_ = als.search(np.zeros(3), start, 5000, 1e-14, 0.3, 0.01)
+    weights, factors, *_ = als.search(np.zeros(3), start, 5000, 1e-14, 0.3, 0.01, 12, 32)
     design = np.einsum("jr,kr->jkr", *factors[1:]).reshape(-1, 3)
     expected = np.array([nnls(design, face.ravel())[0] for face in x])
     assert not expected.all()

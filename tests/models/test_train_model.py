@@ -108,6 +108,14 @@ def test_a_sum_is_rounded_without_its_cores(rng):
     assert rounded.error(150**2 * parts[0] + 150 * 151 * parts[1]) < 1e-12
 
 
+def test_error_by_rank_is_that_of_rounding(rng):
+    x = rng.standard_normal((4,) * 5)
+    train = ts.TensorTrain(ts.tt(x, [4, 16, 16, 4], seed=0).cores)
+    for rank, error in train.error_by_rank().items():
+        rounded = train.round([min(rank, 4), rank, rank, min(rank, 4)], method="deterministic")
+        assert rounded.error(train.to_dense()) == pytest.approx(error, abs=1e-7)
+
+
 def test_rounding_a_fitted_train_estimates_its_error():
     x = ts.datasets.flights()
     rounded = ts.tt(x, 12, seed=0).round(5)

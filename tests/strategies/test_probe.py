@@ -177,3 +177,32 @@ def test_cp_that_has_settled_on_the_largest_entry_is_still_probed():
     x = ts.SparseTensor(coords, np.append(block, rng.uniform(75, 150, 2000)), (side,) * 3)
     for seed in range(6):
         assert ts.cp(x, 1, seed=seed).norm() > 0.99 * np.linalg.norm(block)
+
+
+@pytest.mark.parametrize(("order", "side", "count"), [(3, 40, 400), (4, 20, 500), (3, 80, 1500)])
+@pytest.mark.parametrize("rank", [1, 3])
+def test_cp_of_a_small_tensor_finds_a_block_among_single_entries(order, side, count, rank, rng):
+    """The block has the energy of nine of them, and some of them share their fibres."""
+    for seed in range(6):
+        x, box = np.zeros((side,) * order), (slice(6),) * order
+        x[tuple(rng.integers(side, size=(order, count)))] = rng.choice([-1, 1], count)
+        signs = list(rng.choice([-1.0, 1.0], (order, 6, 1)))
+        x[box] += (block := ts.CP([3 / 6 ** (order / 2)], signs).to_dense())
+        model = ts.cp(ts.SparseTensor(np.nonzero(x), x[x != 0], x.shape), rank, seed=seed)
+        assert np.vdot(model[box], block) > 4
+
+
+@pytest.mark.parametrize(("order", "side"), [(3, 6), (3, 20), (4, 8)])
+@pytest.mark.parametrize("rank", [1, 3])
+def test_tied_singular_values_do_not_give_a_model_of_zeros(order, side, rank, rng):
+    x = np.zeros((side,) * order)
+    x[tuple(rng.permutation(side) for _ in range(order))] = 1
+    for model in ts.tucker(x, rank, seed=0), ts.tucker(x, side, seed=0).truncate(rank):
+        assert model.norm() ** 2 > 0.99 * rank
+
+
+def test_modes_whose_heaviest_slices_do_not_meet():
+    x = np.zeros((5, 5, 5))
+    x[0, [1, 2], [1, 2]], x[[1, 2], 0, [3, 4]], x[[3, 4], [3, 4], 0] = 1.0, 1.01, 1.02
+    for model in ts.tucker(x, 1, seed=0), ts.tucker(x, 5, seed=0).truncate(1):
+        assert model.norm() ** 2 > 0.99

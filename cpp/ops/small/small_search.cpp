@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <cmath>
 #include <numeric>
+#include <optional>
+#include <span>
 #include <utility>
 
 #include "base/denormals.hpp"
@@ -68,9 +70,21 @@ SmallTerms joined(const SmallTerms& first, const SmallTerms& second, Size droppe
   return result;
 }
 
-// The better of two: one grown from the largest entry, and one from a column of `random`.
+// The cells without those whose square is above the limit, or nothing if few are.
+std::optional<SmallAls> without_spikes(const SmallAls& als, double limit, Size least) {
+  const std::span cells(als.cells().data(), als.cells().size());
+  const auto is_spike = [limit](double cell) { return cell * cell > limit; };
+  if (std::ranges::count_if(cells, is_spike) < least) return {};
+  std::vector<double> kept(cells.size());
+  std::ranges::replace_copy_if(cells, kept.begin(), is_spike, 0.0);
+  SmallAls rest(kept.data(), als.shape(), als.nonnegative());
+  return rest.energy() > 0 ? std::optional(std::move(rest)) : std::nullopt;
+}
+
+// The best of a term that is grown from the largest entry, and one from a column of `random`. Among
+// many large entries that one ends on some of them, so it then starts again without them.
 SmallTerms term_of_residual(const SmallAls& als, const SmallTerms& terms, const SmallTerms& random,
-                            Size column, Team& team) {
+                            Size column, Replacement replacement, Team& team) {
   const SmallMatrix cells = terms.rank() > 0 ? als.difference(terms) : als.cells();
   SmallAls rest(cells.data(), als.shape(), als.nonnegative());
   SmallTerms spike = largest_entries(rest, 1);
@@ -79,9 +93,16 @@ SmallTerms term_of_residual(const SmallAls& als, const SmallTerms& terms, const 
     SmallMatrix& factor = diffuse.factors[mode];
     for (Size i = 0; i < factor.rows(); ++i) factor[i][0] = random.factors[mode][i][column];
   }
+  SmallTerms hidden = diffuse;
   rest.settle(spike, kOneTerm, team);
   rest.settle(diffuse, kOneTerm, team);
-  return diffuse.residual < spike.residual ? diffuse : spike;
+  const SmallTerms& best = diffuse.residual < spike.residual ? diffuse : spike;
+  const double limit = best.weights[0] * best.weights[0] / replacement.spike;
+  auto trimmed = without_spikes(rest, limit, replacement.least_spikes);
+  if (!trimmed) return best;
+  trimmed->settle(hidden, kOneTerm, team);
+  rest.settle(hidden, kOneTerm, team);
+  return hidden.residual < best.residual ? hidden : best;
 }
 
 SweepLimits within(SweepLimits own, SweepLimits given) {
@@ -89,12 +110,13 @@ SweepLimits within(SweepLimits own, SweepLimits given) {
 }
 
 // One term at a time. From a random start, several terms often share the heaviest component.
-SmallTerms grown(SmallAls& als, const SmallTerms& random, SweepLimits limits, Team& team) {
+SmallTerms grown(SmallAls& als, const SmallTerms& random, SweepLimits limits,
+                 Replacement replacement, Team& team) {
   SmallTerms terms;
   for (const Size side : als.shape()) terms.factors.emplace_back(side, 0);
   while (terms.rank() < random.rank()) {
     if (terms.rank() > 1) als.settle(terms, within(kGrowth, limits), team);
-    terms = joined(terms, term_of_residual(als, terms, random, terms.rank(), team));
+    terms = joined(terms, term_of_residual(als, terms, random, terms.rank(), replacement, team));
   }
   als.settle(terms, limits, team);
   return terms;
@@ -107,7 +129,7 @@ void replace_terms(SmallAls& als, SmallTerms& best, const SmallTerms& random, Sw
   for (Size turn = 0; turn < best.rank() && best.residual > kExact * als.energy(); ++turn) {
     const double least = replacement.promising * std::ranges::min(als.worths(best));
     if (best.residual <= least) return;
-    const SmallTerms found = term_of_residual(als, best, random, turn, team);
+    const SmallTerms found = term_of_residual(als, best, random, turn, replacement, team);
     if (found.weights[0] * found.weights[0] <= least) return;
     SmallTerms trial = joined(best, found);
     als.settle(trial, within(kWiderModel, limits), team);
@@ -126,8 +148,8 @@ SmallTerms search_small_cp(SmallAls& als, const SmallTerms& start, SweepLimits l
   const FlushUnderflow flush;
   SmallTerms best = start;
   als.settle(best, limits, team);
-  if (best.rank() > 1 && best.residual > kExact * als.energy()) {
-    SmallTerms other = grown(als, start, limits, team);
+  if (best.residual > kExact * als.energy()) {
+    SmallTerms other = grown(als, start, limits, replacement, team);
     if (best.residual - other.residual > replacement.clear_gain * als.tol_scale(best)) {
       best = std::move(other);
     }

@@ -9,6 +9,8 @@ namespace tensketch {
 struct Replacement {
   double promising;   // a new term is tried if it has this fraction of the others' least worth
   double clear_gain;  // what another model must gain, as a fraction of the scale of `tol`
+  double spike;       // a cell is large if so many of it outweigh the best term found
+  Size least_spikes;  // with so many, a term is also sought without them
 };
 
 // Sweeps from the `start`, and also grows a model term by term. The better of the two is probed for

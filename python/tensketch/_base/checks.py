@@ -162,7 +162,7 @@ def place_of(flags: Array, offset: Iterable[int] | None = None) -> Shape:
 
 
 def check_finite(array: Array, name: str, offset: Iterable[int] | None = None) -> None:
-    if array.dtype.kind != "f" or np.isfinite(array).all():
+    if array.dtype.kind != "f" or np.count_nonzero(np.isfinite(array)) == array.size:
         return
     bad = ~np.isfinite(array)
     found = "NaN" if np.isnan(array[place_of(bad)]) else "infinity"

@@ -192,11 +192,17 @@ def tensor_of(coo: _core.Coo, shape: Shape, cuts: Sequence[int] = ()) -> SparseT
 
 
 def weighted_norm(values: Array, weights: Array | None = None) -> float:
-    scale, energy = 1.0, _core.weighted_energy(values, weights, 1.0, thread_count())
-    if not 1e-200 < energy < 1e200:  # some squares may have left the floats
-        scale = unit_scale(float(np.abs(values).max(initial=0)))
-        energy = _core.weighted_energy(values, weights, scale, thread_count())
-    return math.sqrt(energy) / scale
+    def energy(scale: float) -> float:
+        if weights is None:
+            return _core.measure_dense(values, scale, thread_count())[1]
+        return _core.weighted_energy(values, weights, scale, thread_count())
+
+    if not len(values):
+        return 0.0
+    if 1e-200 < (squares := energy(1.0)) < 1e200:  # or else some may have left the floats
+        return math.sqrt(squares)
+    scale = unit_scale(float(np.abs(values).max()))
+    return math.sqrt(energy(scale)) / scale
 
 
 def coo_of(x: SparseTensor) -> _core.Coo:

@@ -293,8 +293,10 @@ class Model(Labelled, Archived, ABC):
     def error_by_rank(self) -> dict[int, float]:
         """For each rank up to the model's, the error that cutting it to that rank gives.
 
-        One run at a generous rank so shows which rank is enough. Fitting at a lower rank does as
-        well or better. For a model with no report, the errors are relative to the model.
+        The cut is that of `truncate`, or of a train's deterministic `round`. One run at a generous
+        rank so shows which rank is enough. Fitting at a lower rank does about as well, or better.
+        For a model with no report, the errors are relative to the model. For a train or a tree
+        with one, they are estimates, like the error in the report of the cut model.
 
         Returns:
             A dictionary from each rank, starting at 1, to its relative error.

@@ -109,8 +109,9 @@ def with_exponent(cores: Sequence[Array], exponent: int, dtype: np.dtype[Any]) -
 
 def are_moderate(arrays: Sequence[Array]) -> bool:
     """Whether they are float64, with columns whose products can be squared without scaling."""
-    limit, matrices = 400 // len(arrays) - 16, (a.reshape(-1, a.shape[-1]) for a in arrays)
-    return limit > 0 and all(rescaled(matrix, (), limit)[0] is matrix for matrix in matrices)
+    limit, threads = 400 // len(arrays) - 16, thread_count()
+    matrices = [a if a.ndim == 2 else a.reshape(-1, a.shape[-1]) for a in arrays]
+    return limit > 0 and all(_core.rescaled(m, (), limit, threads)[0] is m for m in matrices)
 
 
 def rounded(array: Array, scale: float, dtype: np.dtype[Any]) -> Array:

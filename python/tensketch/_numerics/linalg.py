@@ -232,6 +232,13 @@ def complete_basis(basis: Array, cols: int) -> Array:
     return completed
 
 
+def matmul_for(left: Shape, right: Shape) -> Callable[[Array, Array], Array]:
+    """The quickest `matmul` for arrays of these shapes."""
+    if math.prod(left) * right[-1] >= 2 * Products.least_per_thread:
+        return matmul
+    return np.ndarray.dot if len(left) == 2 else np.matmul
+
+
 def matmul(left: Array, right: Array) -> Array:
     """left @ right for two matrices, or two equally long stacks. The longest axis is shared out."""
     shape, depth = (*left.shape[:-1], right.shape[-1]), left.shape[-1]

@@ -26,6 +26,9 @@ class Replacement:
     # It must gain this fraction of the scale of `tol`, so that rounding cannot. A small array's
     # grown model hardly depends on the seed, so it must gain more, or restarts would agree.
     clear_gain, clear_gain_if_small = 5e-4, 0.01
+    # In a small array, a cell is large if so many of it outweigh the best term. With at least the
+    # second number of them, a term is also sought without them.
+    spikes_if_small = 12.0, 32
 
 
 class Als(Objective[CpState]):
@@ -89,7 +92,9 @@ class SmallAls(Objective[CpState]):
     def search(self, start: Kruskal, schedule: Schedule) -> CpState:
         """The best of a few starts, each of them settled."""
         thresholds = Replacement.promising_if_small, Replacement.clear_gain_if_small
-        return self._in_core(self._als.search, start, schedule, *thresholds)
+        return self._in_core(
+            self._als.search, start, schedule, *thresholds, *Replacement.spikes_if_small
+        )
 
     def settle(self, start: Kruskal, schedule: Schedule) -> CpState:
         """Sweeps with momentum. They stay in the core, and stop by the loop's rule."""

@@ -26,6 +26,7 @@ from .tuning import PROBE
 M = TypeVar("M")
 
 _DRAWS = 1 << 24  # a slice's random draw is one of so many numbers
+_EVEN = np.ones(1, np.float32)
 
 
 class Multilinear(NamedTuple):
@@ -50,17 +51,19 @@ def residual_terms(
     if cells is not None:
         seeds = [spikes(source, mode, ids) for mode, ids in enumerate(cells)]
     if (clipped := without_spikes(source, model, weakest)) is not None:
-        found = _power_steps(
-            clipped, model, random.named("clipped"), nonnegative, keeps_light=False
-        )
+        # A model of large entries leaves large residuals beside them, so its slices count for less.
+        lights = [_vacancy(factor, source.extents[m]) for m, factor in enumerate(model.factors)]
+        found = _power_steps(clipped, model, random.named("clipped"), nonnegative, lights)
         seeds = [
             np.hstack([f[:, : PROBE.seeded], *seeds[mode : mode + 1]])
             for mode, f in enumerate(found.factors)
         ]
-    # On an array, keeping terms light costs passes, which terms that start on cells make needless.
-    keeps_light = cells is None or isinstance(source, SupportsHeavyPart)
+    # Heavy slices would draw every term to themselves, so most terms are kept light at first. On an
+    # array that costs passes, which terms that start on cells make needless.
+    weighs = cells is None or isinstance(source, SupportsHeavyPart)
+    lights = [_lightness(source, m) if weighs else _EVEN for m in range(len(source.shape))]
     narrow = 0 if cells is None else PROBE.narrow
-    return _power_steps(source, model, random, nonnegative, keeps_light, seeds, narrow)
+    return _power_steps(source, model, random, nonnegative, lights, seeds, narrow)
 
 
 def _power_steps(
@@ -68,17 +71,13 @@ def _power_steps(
     model: Multilinear,
     random: Random,
     nonnegative: Sequence[bool],
-    keeps_light: bool,
+    lights: Sequence[Array],
     seeds: Sequence[Array] = (),
     narrow_count: int = 0,
 ) -> Kruskal:
     order, dtype = len(source.shape), precision_of(model.factors)
     signs = nonnegative or [False] * order
     probes = [in_precision(f, dtype) for f in random_columns(source, random, PROBE.terms, signs)]
-    # Heavy slices would draw every term to themselves, so most terms are kept light at first.
-    lights = [
-        _lightness(source, m) if keeps_light else np.ones(1, np.float32) for m in range(order)
-    ]
     seeded = seeds[0].shape[1] if seeds else 0
     narrow = slice(seeded, seeded + narrow_count)
     light = slice(narrow.stop, None)
@@ -187,6 +186,14 @@ def spikes(source: Source, mode: int, ids: Array) -> Array:
     """A unit column on each of these slices."""
     columns: Array = source.rows(mode).numbers(len(source.slices(mode)))[:, None] == ids
     return columns.astype(np.float32)
+
+
+def _vacancy(factor: Array | None, extent: int) -> Array:
+    """For each slice, 1 if the model has nothing there, and a half if it has an even share."""
+    if factor is None:
+        return _EVEN
+    shares = np.vecdot(factor, factor) * (extent / factor.shape[1])
+    return (1 / (1 + shares)).astype(np.float32)[:, None]
 
 
 def _lightness(source: Source, mode: int) -> Array:

@@ -111,9 +111,7 @@ class Probe:
     narrow: int = 2  # and so many more on single random slices
     light_in_arrays: float = 0.1  # a slice is light under this fraction of the mean energy
     spike: float = 12  # an entry is large if so many of it outweigh the model's weakest part
-    least_spikes: int = (
-        32  # with so many outside the model, a probe of the data with them clipped comes first
-    )
+    least_spikes: int = 32  # with so many outside the model, a probe of clipped data comes first
     alike: float = 0.3  # two terms with a larger cosine are the same find
     # A term joins a Tucker model or a tree if it has this fraction of its weakest part's energy.
     promising: float = 0.5

@@ -97,21 +97,25 @@ def canonical(
     takes the sign that is left. A column of zeros becomes a unit vector with no weight. The factors
     of `held` modes stay as they are, and then so does the order of the terms.
     """
-    weights, measures = terms.weights.astype(np.float64), {}
-    carrier %= len(terms.factors)
-    for mode in sorted(set(range(len(terms.factors))) - set(held), key=lambda m: (m == carrier, m)):
-        peaks = rows(mode).column_peaks(terms.factors[mode])
-        scale = unit_scale(max(map(abs, peaks.tolist())))
-        lengths = rows(mode).column_lengths(terms.factors[mode], scale)
-        lengths[(weights if mode == carrier else peaks) < 0] *= -1
-        weights = weights * (lengths / scale)
-        measures[mode] = scale, lengths
-    order = np.arange(len(weights)) if held else np.argsort(-weights, kind="stable")
+    free = {mode: f for mode, f in enumerate(terms.factors) if mode not in held}
+    peaks = np.array([rows(mode).column_peaks(factor) for mode, factor in free.items()])
+    scales = [unit_scale(max(map(abs, row))) for row in peaks.tolist()]
+    lengths = np.array(
+        [rows(m).column_lengths(free[m], s) for m, s in zip(free, scales, strict=True)]
+    )
+    lengths = np.where(peaks < 0, -lengths, lengths)
+    weights = terms.weights.astype(np.float64)
+    for own, scale in zip(lengths, scales, strict=True):
+        weights *= own if scale == 1 else own / scale
+    if (carrier := carrier % len(terms.factors)) in free:
+        lengths[list(free).index(carrier), weights < 0] *= -1
+        weights = np.abs(weights)
+    order = np.arange(len(weights)) if held else (-weights).argsort(kind="stable")
     factors = [in_precision(f, np.float64) if m in held else f for m, f in enumerate(terms.factors)]
-    for mode, (scale, lengths) in measures.items():
-        inverses = 1 / np.where(lengths == 0, 1, lengths)
+    is_zero = lengths == 0
+    for mode, scale, inverses in zip(free, scales, 1 / (lengths + is_zero), strict=True):
         factors[mode] = weighed(factors[mode], inverses, np.float64, scale=scale, order=order)
-        if not lengths.all():
-            is_first = rows(mode).numbers(len(factors[mode])) == 0
-            factors[mode][np.ix_(is_first, lengths[order] == 0)] = 1
+    for mode, zeros in zip(free, is_zero, strict=True) if np.count_nonzero(is_zero) else ():
+        is_first = rows(mode).numbers(len(factors[mode])) == 0
+        factors[mode][np.ix_(is_first, zeros[order])] = 1
     return Kruskal(np.abs(weights[order]), factors)

@@ -217,11 +217,12 @@ class CP(FactorModel):
         columns, lengths = self.factors, np.ones((self.ndim, self.rank))
         for mode, factor in factors.items():
             lengths[mode] = own = column_lengths(factor)
-            columns[mode] = factor / (own if own.all() else np.where(own > 0, own, 1))
-            columns[mode][:, own == 0] = len(factor) ** -0.5
-        terms = Kruskal(self.weights * np.multiply.reduce(lengths), columns)
-        order = slice(None) if keeps_order else np.argsort(-terms.weights, kind="stable")
-        terms = Kruskal(terms.weights[order], [np.array(f[:, order], order="C") for f in columns])
+            if np.count_nonzero(own) < len(own):
+                factor, own = np.where(own > 0, factor, len(factor) ** -0.5), np.where(own, own, 1)
+            columns[mode] = factor / own
+        weights = self.weights * np.multiply.reduce(lengths)
+        order = slice(None) if keeps_order else np.argsort(-weights, kind="stable")
+        terms = Kruskal(weights[order], [np.array(f[:, order], order="C") for f in columns])
         model = described(self, self._labelling, self._report)
         model._terms = at_true_scale(terms, 1.0, self.dtype)
         if self._penalties is not None:  # a row's unknowns grow with the other modes' columns

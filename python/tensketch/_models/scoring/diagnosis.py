@@ -171,8 +171,7 @@ def _own_residuals(later: Later, batches: Batches, mode: int, is_usual: Array, l
     for batch in batches():
         cells[later.cells_of(batch)] = batch.values - batch.modelled
     rows = unfolded(cells, mode)
-    gaps = np.isnan(rows)
-    rows[gaps] = 0
+    np.copyto(rows, 0, where=(gaps := np.isnan(rows)))
     rows /= (unit := largest_magnitude(rows) or 1.0)
     halves, counts = is_usual.cumsum() % 2, rows.shape[1] - gaps.sum(axis=1)
     squares = np.zeros(len(rows))

@@ -70,8 +70,11 @@ class TreeModel(Model):
             report = dataclasses.replace(report, error=error, error_is_estimate=True)
         return described(self._wrap(cut.stored(self.dtype)), self._labelling, report)
 
+    def _as_it_is_cut(self) -> Cores:
+        return self._form
+
     def _lost_fractions(self, ranks: range) -> list[float]:
-        form = normalised(self._form).form
+        form = normalised(self._as_it_is_cut()).form
         for v, core in enumerate(form.arrays):
             # A mode may be turned at will, so a long one shrinks to the size of its bonds.
             if len(core) > (size := core[0].size):

@@ -32,7 +32,7 @@ from .train_algebra import (
     summed,
     summed_over,
 )
-from .train_rounding import METHODS, round_sum, sum_ranks
+from .train_rounding import METHODS, round_sum, sum_ranks, turned_sum
 
 
 @public
@@ -105,6 +105,9 @@ class TensorTrain(TreeModel):
     @functools.cached_property
     def _form(self) -> Cores:  # type: ignore[override]
         return as_form(summed(self._terms))
+
+    def _as_it_is_cut(self) -> Cores:
+        return turned_sum(self._terms)
 
     @property
     def cores(self) -> list[Array]:

@@ -14,7 +14,7 @@ from ..._numerics.linalg import cross, energy, fibres, largest_magnitude, matmul
 from ..._numerics.tree import Tree
 from ..._runtime.random import Random
 from ..tuning import Trees
-from .algebra import Normalised, normalised, orthonormal_along, truncated
+from .algebra import Cores, Normalised, normalised, orthonormal_along, truncated
 from .train_algebra import Train, as_form, as_train, reversed_train, summed, times_along
 
 METHODS = "auto", "deterministic", "randomized"
@@ -27,6 +27,11 @@ class Rounded(NamedTuple):
 
 def sum_ranks(terms: Sequence[Train]) -> Shape:
     return tuple(sum(core.shape[2] for core in cores) for cores in zip(*terms, strict=True))[:-1]
+
+
+def turned_sum(terms: Sequence[Train]) -> Cores:
+    """With its modes reversed: cutting from the left ends with the norm in the last core."""
+    return as_form(summed([list(map(np.ascontiguousarray, reversed_train(t))) for t in terms]))
 
 
 def round_sum(
@@ -42,9 +47,7 @@ def round_sum(
         trials = _trials(terms, ranks, method == "randomized")
         if (found := _verified(terms, trials, ranks, fraction, random)) is not None:
             return found
-    # Orthogonalizing from the right and cutting from the left ends with the norm in the last core.
-    turned = [list(map(np.ascontiguousarray, reversed_train(term))) for term in terms]
-    whole, exponent = normalised(as_form(summed(turned)))
+    whole, exponent = normalised(turned_sum(terms))
     form, lost = truncated(whole, ranks and ranks[::-1], fraction, returns=False)
     return Rounded(Normalised(as_form(reversed_train(as_train(form))), exponent), lost)
 

@@ -269,8 +269,27 @@ def _gram(core: Array, mode: int) -> Array:
     return cross(flat := fibres(core, mode), flat)
 
 
+def has_empty_slice(core: Array, modes: Iterable[int], total: float) -> bool:
+    """An HOSVD has one where its modes chose unrelated parts of data of the energy `total`."""
+    squares = np.square(core)
+    return any(min(unfolded(squares, m).sum(axis=1).tolist()) <= 1e-24 * total for m in modes)
+
+
+def _axes_in_turn(core: Array, ranks: Ranks) -> list[Array | None]:
+    """As in ST-HOSVD, where each mode sees only what the earlier ones have kept."""
+    found: list[Array | None] = [None] * len(ranks)
+    for mode, rank in given_ranks(ranks).items():
+        found[mode] = axes = _leading_axes(core, mode, rank)
+        core = mode_product(core, axes.T, mode)
+    return found
+
+
 def _best_rotations(
-    core: Array, ranks: Ranks, negligible: float = 0.0, start: Factors | None = None
+    core: Array,
+    ranks: Ranks,
+    negligible: float = 0.0,
+    start: Factors | None = None,
+    may_restart: bool = True,
 ) -> tuple[list[Array | None], Array]:
     """With the core that they leave."""
     is_single = len(given_ranks(ranks)) == 1  # the leading axes are then the best
@@ -288,6 +307,9 @@ def _best_rotations(
                     kept = energy(cut := mode_product(partial, rotation.T, mode))
                     if total - kept <= 1e-12 * total:
                         return rotations, cut
+                    if may_restart and has_empty_slice(cut, given_ranks(ranks), total):
+                        start = _axes_in_turn(core, ranks)
+                        return _best_rotations(core, ranks, negligible, start, may_restart=False)
                 # The loss is far above rounding here, so the Gram matrix is accurate enough.
                 rising = np.linalg.eigh(_gram(partial, mode))[1]
                 rotations[mode] = best = rising[:, ::-1][:, : rotation.shape[1]]

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._base.memory import require_memory
 from ..._base.types import Array, Shape
-from ..._numerics.linalg import matmul
+from ..._numerics.linalg import matmul_for
 from ..._runtime.random import Random
 from .layout import Layout
 from .operands import Label, Operand, volume
@@ -34,10 +34,10 @@ class Labelled(NamedTuple):
 
 
 @functools.lru_cache(1024)
-def _grouping(labels: Labels, shape: Shape, *groups: Labels) -> tuple[list[int], list[int]]:
+def _grouping(labels: Labels, shape: Shape, *groups: Labels) -> tuple[Shape, Shape]:
     places = [[labels.index(label) for label in group] for group in groups]
-    axes = [axis for group in places for axis in group]
-    return axes, [math.prod([shape[axis] for axis in group]) for group in places]
+    axes = tuple(axis for group in places for axis in group)
+    return axes, tuple(math.prod([shape[axis] for axis in group]) for group in places)
 
 
 @functools.lru_cache(1024)
@@ -52,12 +52,15 @@ def _product_of(
     rows, cols = ([label for label in side if label not in shared] for side in (left, right))
     left_axes, left_sides = _grouping(left, left_shape, *map(tuple, (stack, rows, inner)))
     right_axes, right_sides = _grouping(right, right_shape, *map(tuple, (stack, inner, cols)))
-    shape = [left_shape[left.index(label)] for label in stack + rows]
-    shape += [right_shape[right.index(label)] for label in cols]
+    shape = tuple(left_shape[left.index(label)] for label in stack + rows)
+    shape += tuple(right_shape[right.index(label)] for label in cols)
+    if not stack:
+        left_sides, right_sides = left_sides[1:], right_sides[1:]
+    times = matmul_for(left_sides, right_sides)
 
     def multiply(a: Array, b: Array) -> Array:
         a, b = a.transpose(left_axes), b.transpose(right_axes)
-        return matmul(a.reshape(left_sides), b.reshape(right_sides)).reshape(shape)
+        return times(a.reshape(left_sides), b.reshape(right_sides)).reshape(shape)
 
     return multiply, (*stack, *rows, *cols)
 
@@ -69,14 +72,26 @@ def product(left: Labelled, right: Labelled, summed: Iterable[Label]) -> Labelle
     return Labelled(multiply(a, b), labels)
 
 
+@functools.lru_cache(1024)
+def _split_of(given: Labels, sides: Shape, step: Operand) -> tuple[Callable[..., Array], Labels]:
+    """The function that makes a split, and the labels of its result."""
+    others = [label for label in given if label not in step.takes]
+    axes, flat = _grouping(given, sides, *((label,) for label in others), tuple(step.takes))
+    shape = (*flat[:-1], *(label.size for label in step.gives))
+    padding = (*flat[:-1], volume(step.gives) - flat[-1])
+
+    def split(array: Array) -> Array:
+        array = array.transpose(axes)
+        if padding[-1]:
+            array = np.concatenate([array.reshape(flat), np.zeros(padding, array.dtype)], axis=-1)
+        return array.reshape(shape)
+
+    return split, (*others, *step.gives)
+
+
 def reshaped(given: Labelled, step: Operand) -> Labelled:
-    """Make a split."""
-    others = [label for label in given.labels if label not in step.takes]
-    flat = given.grouped(*([label] for label in others), step.takes)
-    if missing := volume(step.gives) - flat.shape[-1]:
-        flat = np.concatenate([flat, np.zeros((*flat.shape[:-1], missing), flat.dtype)], axis=-1)
-    shape = given.sides(others) + [label.size for label in step.gives]
-    return Labelled(flat.reshape(shape), (*others, *step.gives))
+    split, labels = _split_of(given.labels, given.array.shape, step)
+    return Labelled(split(given.array), labels)
 
 
 def reduced(given: Labelled, kept: Sequence[Label]) -> Labelled:
@@ -137,7 +152,7 @@ def _function_of(step: Operand) -> Callable[..., Array]:
         return _product_of(first.labels, first.shape, others[0].labels, others[0].shape, summed)[0]
     if step.kind == "reduce":
         return lambda array: reduced(Labelled(array, first.labels), step.labels).array
-    return lambda array: reshaped(Labelled(array, first.labels), step).array
+    return _split_of(first.labels, first.shape, step)[0]
 
 
 def evaluate(

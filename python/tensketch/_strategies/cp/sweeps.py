@@ -93,6 +93,7 @@ class _Tuning:
     most_cancelling = 10
     # `SMALL_WORK` is so many times lower for a rough fit, which a Tucker core's search serves.
     rough_cut = 4
+    least_rank = 4  # a small search at a lower rank costs about as much as at this one
 
 
 # Up to this many multiply-adds in one product, one thread in float64 is the quickest way.
@@ -124,7 +125,7 @@ def replacing(job: Job, start: Kruskal, schedule: Schedule, unseen: float = math
 
 def is_small(job: Job) -> bool:
     extents = job.source.extents
-    work = job.rank * (math.prod(extents) + 8 * job.rank * sum(extents))
+    work = max(job.rank, _Tuning.least_rank) * math.prod(extents) + 8 * job.rank**2 * sum(extents)
     most = SMALL_WORK // _Tuning.rough_cut if job.is_rough else SMALL_WORK
     return work <= most and has_small_shape(job.source) and not job.fixed
 

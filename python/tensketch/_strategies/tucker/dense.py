@@ -7,8 +7,8 @@ import numpy as np
 
 from ..._base.ranks import core_shape
 from ..._base.types import Array, Ranks
-from ..._models.tucker.algebra import TuckerFactors, rotated, truncated
-from ..._numerics.linalg import cast, cross, energy, falling_eigh, fibres
+from ..._models.tucker.algebra import TuckerFactors, has_empty_slice, rotated, truncated
+from ..._numerics.linalg import cast, cross, energy, falling_eigh, fibres, multi_product
 from ..._problem.tucker import Job
 from ..._runtime.steps import count_work
 from ..._solvers.convergence import FLOAT32_EPS, Convergence, Score
@@ -30,17 +30,23 @@ def is_small(job: Job) -> bool:
 
 
 def small_start(job: Job) -> tuple[Array, list[Array]] | None:
-    """The cells in float64 and their HOSVD's factors. None if they are nearly of this rank."""
+    """The cells in float64 and their HOSVD's factors. None if they are nearly of this rank, or if
+    the modes may have chosen unrelated parts of the data, which power steps would never leave."""
     assert isinstance(job.source, DenseSource)
     cells = np.multiply(job.source.array, job.source.scale, dtype=np.float64)
-    factors, lost = [], 0.0
+    factors, lost, least = [], 0.0, SMALL.least_residual * job.source.energy
     for mode, rank in job.rank_of.items():
         unfolding = cells.swapaxes(0, mode).reshape(cells.shape[mode], -1)
         energies, vectors = np.linalg.eigh(unfolding @ unfolding.T)
         factors.append(vectors[:, : -rank - 1 : -1])
         lost = max(lost, energies[:-rank].sum())
-    count_work(passes=len(factors))
-    return (cells, factors) if lost > SMALL.least_residual * job.source.energy else None
+        if rank < len(energies) and energies[-rank] - energies[-rank - 1] < least < energies[-rank]:
+            return None
+    count_work(passes=len(factors) + 1)
+    turned = {mode: factor.T for mode, factor in zip(job.rank_of, factors, strict=True)}
+    core = multi_product(cells, list(map(turned.get, range(cells.ndim))))
+    is_sound = lost > least and not has_empty_slice(core, turned, job.source.energy)
+    return (cells, factors) if is_sound else None
 
 
 def has_grams(job: Job) -> bool:
