@@ -104,3 +104,20 @@ def thread_counts(request, cpu_level, dtype):
 def form(request):
     """Turns an array into each kind of input."""
     return request.param
+
+
+@pytest.fixture
+def embedding_products(monkeypatch):
+    """The two arrays of every matrix product that an embedding makes."""
+    from tensketch._sketching.embedding import executor
+
+    products = []
+
+    def recorded(left, right):
+        products.append((left, right))
+        return left @ right
+
+    monkeypatch.setattr(executor, "matmul_for", lambda *shapes: recorded)
+    for name in "_product_of", "_function_of":  # which remember their functions
+        monkeypatch.setattr(executor, name, getattr(executor, name).__wrapped__)
+    return products

@@ -6,7 +6,6 @@ import scipy.optimize
 
 import tensketch as ts
 from plain import assert_close, cp_dense, mttkrp, sparse_from, with_noise
-from tensketch._sketching.embedding import executor as labelled
 
 METHODS = ["auto", "als", "leverage-als", "network-als", "via-tucker"]
 
@@ -145,16 +144,15 @@ def test_a_stream_that_is_read_once(options, rng):
     assert model.report.error < 0.04
 
 
-def test_network_als_reuses_partial_sketches(monkeypatch, rng):
+def test_network_als_reuses_partial_sketches(embedding_products, rng):
     """A sweep of N modes sketches each factor once, and makes 3N - 6 merges at most."""
-    dense, shapes, matmul = planted(rng, (7,) * 6, 1)[1], [], labelled.matmul
-    monkeypatch.setattr(labelled, "matmul", lambda a, b: shapes.append(b.shape) or matmul(a, b))
+    dense = planted(rng, (7,) * 6, 1)[1]
 
     def products(sweeps):
-        shapes.clear()
+        embedding_products.clear()
         method = ts.methods.NetworkALS(oversampling=1, exact_sweeps=1)
         ts.cp(dense + rng.random(dense.shape), 1, method=method, max_sweeps=sweeps, tol=0, seed=0)
-        return shapes.count((1, 7, 6)), len(shapes)
+        return sum(b.shape == (7, 6) for _, b in embedding_products), len(embedding_products)
 
     leaves, everything = np.subtract(products(3), products(2))
     assert leaves == 6

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 import tensketch as ts
 from plain import assert_close, sparse_from
-from tensketch._sketching.embedding import executor as labelled
 
 STRUCTURES = ["network", "tree", "train", "khatri-rao", "kronecker"]
 SIZES = dict(zip("ijklrsta", [23, 19, 4, 17, 3, 2, 5, 2], strict=True))
@@ -42,19 +41,6 @@ def networks(draw):
     sketch = "".join(draw(st.permutations(output))[: draw(st.integers(1, len(output)))])
     path = [draw(st.permutations(range(n)))[:2] for n in range(len(terms), 1, -1)]
     return f"{','.join(terms)}->{output}", sizes, sketch, path
-
-
-@pytest.fixture
-def executed(monkeypatch):
-    """The flops of every matrix product."""
-    flops, matmul = [], labelled.matmul
-
-    def counted(left, right):
-        flops.append(2 * left.size * right.shape[-1])
-        return matmul(left, right)
-
-    monkeypatch.setattr(labelled, "matmul", counted)
-    return flops
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)
@@ -111,12 +97,13 @@ def test_any_network_and_path(network, size, structure):
 
 @pytest.mark.parametrize("structure", STRUCTURES)
 @pytest.mark.parametrize("name", sorted(set(NETWORKS) - {"shared"}))
-def test_the_flops_executed_are_the_flops_planned(name, structure, executed, rng):
+def test_the_flops_executed_are_the_flops_planned(name, structure, embedding_products, rng):
     equation, sketch = NETWORKS[name]
     plan = ts.plan_embedding(
         equation, shapes_of(equation), sketch=sketch, size=16, structure=structure
     )
     plan.embedding(0)(*tensors_of(rng, equation))
+    executed = [2 * left.size * right.shape[-1] for left, right in embedding_products]
     assert executed == [step.flops for step in plan.steps if step.flops]
     assert sum(executed) == plan.flops
 

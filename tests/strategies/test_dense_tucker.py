@@ -169,8 +169,12 @@ def test_a_sweep_shares_partial_products(rng, monkeypatch):
 @pytest.mark.parametrize("method", ["auto", "sthosvd"])
 def test_a_large_array_is_measured_in_the_first_pass(method, rng, monkeypatch):
     dense = low_rank(rng, (101, 103, 107), 3, 0.1)
-    monkeypatch.delattr(_core, "measure_dense")
+    sizes, measure = [], _core.measure_dense
+    monkeypatch.setattr(
+        _core, "measure_dense", lambda x, *rest: sizes.append(x.size) or measure(x, *rest)
+    )
     model = ts.tucker(dense, 3, method=method, seed=0)
+    assert sum(sizes) < dense.size / 10
     assert model.report.error == pytest.approx(true_error(dense, model), rel=1e-10)
 
 

@@ -51,7 +51,7 @@ def _bytes_held(folder: str, prefix: str) -> int:
     """
     stat: dict[str, str] = {}
     with suppress(OSError, ValueError), open(f"{folder}/memory.stat") as file:
-        stat.update(map(str.split, file))
+        stat = dict(line.split() for line in file)
 
     def total(names: str) -> int:
         return sum(int(stat.get(prefix + name, 0)) for name in names.split())

@@ -136,8 +136,9 @@ class Accumulator(SavedSketch):
             return
         length = self._length
         if mode is not None:
-            is_dense = isinstance(block, np.ndarray)
-            side = block.shape[mode] if is_dense else int(coo_of(block).slices[mode][-1]) + 1
+            side = block.shape[mode]
+            if isinstance(block, SparseTensor):
+                side = int(coo_of(block).slices[mode][-1]) + 1
             self._reserve(length := max(length, start[mode] + side))
         backlog = None
         if isinstance(block, np.ndarray) and self._has_backlog and may_wait(block, scale):

@@ -59,9 +59,10 @@ class _Data:
     def weighted(self, weights: Array) -> "_Data":
         """The listed cells as weighted observations, on the source's slices."""
         extents, own = self.job.source.extents, self.cells.listed_alone(weights)
-        coords = np.indices(extents).reshape(len(extents), -1) if own.ids is None else self.coords
-        other, numbers = copy.copy(self), (own.values.ravel(), np.ravel(own.weights))
-        other.cells = replace(own, shape=extents, ids=coords, values=numbers[0], weights=numbers[1])
+        coords = np.indices(extents) if self.coords is None else self.coords
+        ids, other = list(coords.reshape(len(extents), -1)), copy.copy(self)
+        values, weights = own.values.ravel(), np.asarray(own.weights).ravel()
+        other.cells = replace(own, shape=extents, ids=ids, values=values, weights=weights)
         return other
 
     def source(self, values: Array) -> Any:
