@@ -12,7 +12,7 @@ namespace tensketch {
 
 namespace {
 
-// The records of a block stay in cache while each column is packed into them.
+// The keys of a block stay in cache while each column is packed into them.
 constexpr Size kPackGrain = 4096;
 
 Size bits_of(const Coo& coo, Size mode) {
@@ -25,32 +25,48 @@ Size bits_of(const Coo& coo, std::span<const Size> modes) {
   return total;
 }
 
-// When all of an entry's ids fit in one key, the records carry the whole entry.
+// When all of an entry's ids fit in one key, the records carry the whole entry. The keys stand
+// between them and the columns, so that no step holds more than the sort's two sets of records.
 template <class V>
 void sort_packed(Coo& coo, Buffer<V>& values, std::span<const Size> all_modes, Size sorted_bits,
                  Team& team) {
   using Bits = std::conditional_t<sizeof(V) == 4, std::uint32_t, std::uint64_t>;
   const Size nnz = values.size();
-  Buffer<Record> records(nnz);
+  Buffer<std::uint64_t> keys(nnz);
   team.share_blocks(nnz, kPackGrain, [&](Range block) {
-    Record* out = records.data();
-    for (Size e = block.begin; e < block.end; ++e) out[e] = {0, std::bit_cast<Bits>(values[e])};
+    std::uint64_t* out = keys.data();
+    std::fill(out + block.begin, out + block.end, 0);
     for (const Size mode : all_modes) {
       const Id* ids = coo.ids[mode].data();
       const Size bits = bits_of(coo, mode);
-      for (Size e = block.begin; e < block.end; ++e) out[e].key = (out[e].key << bits) | ids[e];
+      for (Size e = block.begin; e < block.end; ++e) out[e] = (out[e] << bits) | ids[e];
     }
   });
   for (auto& ids : coo.ids) ids = {};
+  Buffer<Record> records(nnz);
+  team.share_blocks(nnz, kEntryGrain, [&](Range block) {
+    for (Size e = block.begin; e < block.end; ++e) {
+      records[e] = {keys[e], std::bit_cast<Bits>(values[e])};
+    }
+  });
+  keys = {};
   values = {};
 
   const Size total_bits = bits_of(coo, all_modes);
   radix_sort(records, {total_bits - sorted_bits, total_bits}, team);
 
-  for (auto& ids : coo.ids) ids = Buffer<Id>(nnz);
+  keys = Buffer<std::uint64_t>(nnz);
   values = Buffer<V>(nnz);
+  team.share_blocks(nnz, kEntryGrain, [&](Range block) {
+    for (Size e = block.begin; e < block.end; ++e) {
+      keys[e] = records[e].key;
+      values[e] = std::bit_cast<V>(static_cast<Bits>(records[e].payload));
+    }
+  });
+  records = {};
+  for (auto& ids : coo.ids) ids = Buffer<Id>(nnz);
   team.share_blocks(nnz, kPackGrain, [&](Range block) {
-    const Record* in = records.data();
+    const std::uint64_t* in = keys.data();
     Size shift = total_bits;
     for (const Size mode : all_modes) {
       Id* ids = coo.ids[mode].data();
@@ -58,11 +74,7 @@ void sort_packed(Coo& coo, Buffer<V>& values, std::span<const Size> all_modes, S
       const std::uint64_t mask = (std::uint64_t{1} << bits) - 1;
       shift -= bits;
       const Size down = bits == 0 ? 0 : shift;  // a shift by 64 is undefined
-      for (Size e = block.begin; e < block.end; ++e) ids[e] = (in[e].key >> down) & mask;
-    }
-    V* out = values.data();
-    for (Size e = block.begin; e < block.end; ++e) {
-      out[e] = std::bit_cast<V>(static_cast<Bits>(in[e].payload));
+      for (Size e = block.begin; e < block.end; ++e) ids[e] = (in[e] >> down) & mask;
     }
   });
 }
