@@ -1,7 +1,10 @@
 """CP models whose terms are far larger than their sum."""
 
+import functools
+
 import numpy as np
 import pytest
+import scipy.linalg
 
 import tensketch as ts
 
@@ -23,3 +26,26 @@ def test_norms_errors_and_scores_are_those_of_the_rebuilt_tensor(order, size):
     assert model.error(sparse) == pytest.approx(error, rel=1e-4)
     lost, whole = (np.square(a).reshape(9, -1).sum(axis=1) for a in (x - dense, dense))
     np.testing.assert_allclose(model.surprise(sparse, 0), np.sqrt(lost / whole), rtol=1e-3)
+
+
+@pytest.mark.parametrize("order", [2, 3, 4])
+@pytest.mark.parametrize("twin", ["none", "exact", "cancelling"])
+def test_errors_by_rank_are_those_of_the_best_refitted_factor(order, twin):
+    rng = np.random.default_rng(order)
+    weights, factors = np.array([9.0, 8, 3, 2, 1]), list(rng.standard_normal((order, 7, 5)))
+    for factor in factors * (twin != "none"):
+        factor[:, 1] = factor[:, 0] + (twin == "cancelling") * 1e-3 * rng.standard_normal(7)
+    if twin == "cancelling":
+        weights[:2] = 1e3, -1e3
+    model = ts.CP(weights, factors)
+    x = model.to_dense()
+
+    def error(rank, mode):
+        others = [f[:, :rank] for m, f in enumerate(model.factors) if m != mode]
+        design = functools.reduce(scipy.linalg.khatri_rao, others)
+        fibres = np.moveaxis(x, mode, -1).reshape(len(design), -1)
+        fitted = design @ np.linalg.lstsq(design, fibres, rcond=1e-9)[0]
+        return np.linalg.norm(fibres - fitted) / np.linalg.norm(x)
+
+    wanted = {rank: min(error(rank, mode) for mode in range(order)) for rank in range(1, 6)}
+    assert model.error_by_rank() == pytest.approx(wanted, abs=1e-4)

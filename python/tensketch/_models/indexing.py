@@ -31,14 +31,13 @@ def select(key: Any, shape: Shape, lists_cells: bool = False) -> Selection:
     items = _one_item_per_mode(key if isinstance(key, tuple) else (key,), shape)
     rows: list[slice | Array] = []
     local: list[Any] = []
+    if lists_cells and _INTEGERS.issuperset(map(type, items)):
+        return Selection((), (), np.array(list(map(_in_range, items, range(len(shape)), shape))))
     if lists_cells and all(type(item) is not slice and item is not None for item in items):
         given = [item for item in items if item is not Ellipsis]
         picked = list(map(_in_range, given, range(len(shape)), shape))
         try:
-            are_single = _INTEGERS.issuperset(map(type, picked))
-            return Selection(
-                (), (), np.array(picked if are_single else np.broadcast_arrays(*picked))
-            )
+            return Selection((), (), np.array(np.broadcast_arrays(*picked)))
         except ValueError as error:
             raise IndexError(str(error)) from None
     for item in items:

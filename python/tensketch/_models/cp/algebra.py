@@ -22,6 +22,8 @@ from ..._sources.protocol import KhatriRaoProducts
 
 # Gram matrices give the energy if it is at least this fraction of the sum of the terms' own.
 _MOST_CANCELLED = 1e-4
+# A term lies in the span of others if less than this fraction of its energy is outside it.
+_LEAST_PIVOT = 1e-12
 
 
 class Kruskal(NamedTuple):
@@ -48,6 +50,24 @@ class Kruskal(NamedTuple):
         if energies.sum() < _MOST_CANCELLED * np.einsum("ir,ir,r", rows, rows, np.diag(normal)):
             return self._by_qr(mode)
         return np.maximum(energies, 0)
+
+    def energies_of_first_terms(self) -> Array:
+        """For each count of first terms, the energy that they keep if one factor is fitted again.
+
+        With LLᵀ the product of the other modes' Gram matrices, the term r adds the energy of the
+        weighted factor times column r of L. A term that depends on earlier ones adds none.
+        """
+        grams = np.array([cross(factor, factor) for factor in self.factors])
+        others = np.array([np.delete(grams, mode, 0).prod(axis=0) for mode in range(len(grams))])
+        lower = np.zeros_like(others)
+        for term in range(len(self.weights)):
+            column = others[:, term:, term] - np.vecdot(lower[:, term:], lower[:, term, None])
+            is_new = column[:, 0] > _LEAST_PIVOT * others[:, term, term]
+            lower[:, term:, term] = (
+                column / np.sqrt(np.where(is_new, column[:, 0], np.inf))[:, None]
+            )
+        lower *= self.weights[:, None]
+        return np.vecdot(lower, grams @ lower, axis=1).cumsum(axis=1).max(axis=0)
 
     def _by_qr(self, mode: int) -> Array:
         """The slices' energies, with half as many digits lost to terms that cancel."""

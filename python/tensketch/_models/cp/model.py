@@ -16,7 +16,7 @@ from ..._data.foreign import as_real_array
 from ..._data.labels.labelling import labelling_in
 from ..._data.lining_up import lined_up
 from ..._numerics.exponents import Scaled, are_moderate, rescaled, rounded
-from ..._numerics.linalg import column_lengths, cross, unit_scale
+from ..._numerics.linalg import column_lengths, unit_scale
 from ..._numerics.row_solves import RowPenalty
 from ..._runtime.processes import Processes
 from ..._runtime.threads import thread_count, using_threads
@@ -242,20 +242,9 @@ class CP(FactorModel):
 
     def _lost_fractions(self, ranks: range) -> list[float]:
         """The heaviest terms are kept, and their best factor is fitted again."""
-        weights, factors = self._at_unit_scale()[0]
-        grams = [cross(factor, factor) for factor in factors]
-        total = float(weights @ math.prod(grams) @ weights) or 1.0
-
-        def kept(rank: int, mode: int) -> float:
-            normal = np.prod([gram for m, gram in enumerate(grams) if m != mode], axis=0)
-            right = weights[:, None] * normal[:, :rank]
-            return float(
-                np.vdot(np.linalg.pinv(normal[:rank, :rank], 1e-12), right.T @ grams[mode] @ right)
-            )
-
-        return [
-            max(1 - max(kept(r, mode) for mode in range(self.ndim)) / total, 0.0) for r in ranks
-        ]
+        terms = self._at_unit_scale()[0]
+        kept = terms.energies_of_first_terms() / (terms.energy() or 1.0)
+        return [max(1 - float(kept[rank - 1]), 0.0) for rank in ranks]
 
     def _spectra(self, names: Sequence[str]) -> dict[str, Array]:
         return {"weights": self.weights}

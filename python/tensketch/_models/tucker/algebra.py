@@ -154,12 +154,11 @@ def _product(core: Array, matrices: Factors) -> Array:
 
 def orthonormalized(core: Array, factors: Factors, rows: RowsOf = undivided) -> TuckerFactors:
     """The same tensor with orthonormal factors. One with more columns than rows loses the rest."""
-    result = list(factors)
+    result, triangles = list(factors), list(factors)
     for mode, factor in compressed(factors):
         is_wide = factor.shape[1] > len(factor) and not rows(mode).is_divided
-        result[mode], triangle = (np.linalg.qr if is_wide else rows(mode).qr)(factor)
-        core = mode_product(core, triangle, mode)
-    return TuckerFactors(core, result)
+        result[mode], triangles[mode] = (np.linalg.qr if is_wide else rows(mode).qr)(factor)
+    return TuckerFactors(_product(core, triangles), result)
 
 
 def rotated(parts: TuckerFactors, rotations: Factors) -> TuckerFactors:
@@ -193,12 +192,12 @@ def canonical(
     """
     if is_nearly and parts.core.size > _SMALL_CORE:
         return _permuted(parts)
-    core, factors = rotated(parts, _axes(parts))
-    for mode, factor in compressed(factors):
+    axes = _axes(parts)
+    factors = _turned(parts.factors, axes)
+    for (mode, factor), (_, turn) in zip(compressed(factors), compressed(axes), strict=True):
         signs = np.where(rows(mode).column_peaks(factor) < 0, -1.0, 1.0)
-        factors[mode] = weighed(factor, signs)
-        core = core * signs.reshape([-1 if axis == mode else 1 for axis in range(core.ndim)])
-    return TuckerFactors(np.ascontiguousarray(core), factors)
+        factors[mode], axes[mode] = weighed(factor, signs), turn * signs
+    return TuckerFactors(np.ascontiguousarray(_product(parts.core, transposed(axes))), factors)
 
 
 def _permuted(parts: TuckerFactors) -> TuckerFactors:

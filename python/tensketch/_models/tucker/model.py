@@ -84,9 +84,7 @@ class Tucker(FactorModel):
     def __init__(self, core: ArrayLike, factors: Sequence[ArrayLike | None]) -> None:
         parts = _checked_parts(core, factors)
         with using_threads():
-            if not all(_is_orthonormal(factor) for _, factor in compressed(parts.factors)):
-                parts = _with_orthonormal_factors(parts)
-        self._parts = parts
+            self._parts = _with_orthonormal_factors(parts)
 
     @property
     def core(self) -> Array:
@@ -314,10 +312,11 @@ class Tucker(FactorModel):
     def _from_contents(cls, archive: Archive) -> Self:
         core, modes = archive.arrays["core"], archive.settings["modes"]
         factors = [archive.arrays[f"factor_{m}"] if m in modes else None for m in range(core.ndim)]
-        if "compact" in archive.settings:  # the rounded factors are made orthonormal again
-            core, factors = Tucker(core, factors)
         model = cls.__new__(cls)
         model._parts = _checked_parts(core, factors)
+        if "compact" in archive.settings:  # rounding has bent the factors a little
+            with using_threads():
+                model._parts = _with_orthonormal_factors(model._parts, is_nearly=True)
         model._face_residuals = archive.arrays.get("face_residuals")
         model._origin = archive.settings["origin"] and Origin(**archive.settings["origin"])
         return model
@@ -341,15 +340,18 @@ def at_true_scale(parts: TuckerFactors, scale: float, dtype: np.dtype[Any]) -> T
     return TuckerFactors(core, cast(parts.factors, dtype))
 
 
-def _with_orthonormal_factors(parts: TuckerFactors) -> TuckerFactors:
+def _with_orthonormal_factors(parts: TuckerFactors, is_nearly: bool = False) -> TuckerFactors:
     """The columns' sizes move to the core first, so that no product leaves the range of floats."""
+    if all(_is_orthonormal(factor) for _, factor in compressed(parts.factors)):
+        return parts
+    ordered = partial(canonical, is_nearly=is_nearly)
     if are_moderate([parts.core, *(factor for _, factor in compressed(parts.factors))]):
-        return at_true_scale(canonical(orthonormalized(*parts)), 1.0, parts.core.dtype)
+        return at_true_scale(ordered(orthonormalized(*parts)), 1.0, parts.core.dtype)
     factors, sizes = list(parts.factors), [np.zeros(side, np.int64) for side in parts.core.shape]
     for mode, factor in compressed(parts.factors):
         factors[mode], sizes[mode] = rescaled(factor)
     core, (exponent,) = rescaled(parts.core[None, ..., None], sizes)
-    core, factors = canonical(orthonormalized(core[0, ..., 0], factors))
+    core, factors = ordered(orthonormalized(core[0, ..., 0], factors))
     with np.errstate(over="ignore"):
         return at_true_scale(
             TuckerFactors(np.ldexp(core, exponent), factors), 1.0, parts.core.dtype

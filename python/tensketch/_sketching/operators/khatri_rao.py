@@ -13,7 +13,8 @@ from ..._base.checks import check_choice
 from ..._base.pickling import public
 from ..._base.types import Array
 from ..._data.sparse_tensor import SparseTensor
-from ..._numerics.dense_chain import dense_chain, khatri_rao_dense
+from ..._numerics.dense_chain import khatri_rao_dense
+from ..._numerics.linalg import matmul
 from ..._runtime.random import Seed
 from ..._runtime.threads import load_blas, thread_count
 from ..tuning import Operators
@@ -93,7 +94,7 @@ class KhatriRao(TensorOperator):
                 indices = np.unravel_index(np.arange(rows.start, rows.stop), leading or [1])
                 for factor, chosen in zip(factors, indices, strict=False):
                     left *= factor[chosen]
-                product = dense_chain(left, {1: right})
+                product = matmul(left, right)
                 if len(rows) == len(result) and len(columns) == self.size:
                     return product.reshape(self.n, count)
                 result[rows.start : rows.stop] += product
