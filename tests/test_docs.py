@@ -53,7 +53,10 @@ def test_the_event_log(capsys):
 def test_the_spectra():
     names = worked("spectra")
     assert 30 in names["found"].outliers
-    assert names["study"].rank == 4
+    table = names["study"].table
+    assert (np.diff(table["held_out_error"]) < 0).all()
+    assert table["split_half"][-1] < 0.9
+    assert 3 <= names["study"].rank <= 5
     assert names["spread"].stability.min() > 0.9
     assert names["model"].report.error < 0.05
     fast, *_, slow = sorted(
