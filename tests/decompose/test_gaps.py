@@ -59,6 +59,14 @@ def test_a_watched_start_still_finds_a_planted_tensor(noise, rng, monkeypatch):
     assert sum(ts.cp(x, 5, seed=seed).error(hidden) < 1.1 * noise + 1e-4 for seed in range(5)) >= 4
 
 
+def test_a_watched_start_that_has_found_nothing_is_replaced(rng, monkeypatch):
+    monkeypatch.setattr(cp_fits._Tuning, "quick_work", 0)
+    truth = ts.CP(None, [rng.standard_normal((500, 2)) for _ in range(3)])
+    seen, hidden = (rng.integers(500, size=(3, size)) for size in (62_500, 1000))
+    x, hidden = (ts.Observed(cells, truth.at(cells), truth.shape) for cells in (seen, hidden))
+    assert all(ts.cp(x, 2, seed=seed).error(hidden) < 1e-3 for seed in range(4))
+
+
 @pytest.mark.parametrize("ridge", [None, 0])
 @pytest.mark.parametrize(("fit", "count"), [(ts.cp, 8), (ts.tucker, 2)])
 def test_weak_terms_are_recovered_from_few_cells(fit, count, ridge):

@@ -47,7 +47,8 @@ def residual_terms(
     seeds: Sequence[Array] = (),
 ) -> Kruskal:
     """Distinct terms of unit columns, from the heaviest down. Some start on the given `cells`, or
-    else from the columns of the `seeds`. They are to rival a part of the energy `weakest`."""
+    else from the columns of the `seeds`. Unless `weakest` is 0, entries that are large beside that
+    energy are also clipped, to show what they hide."""
     if cells is not None:
         seeds = [spikes(source, mode, ids) for mode, ids in enumerate(cells)]
     if (clipped := without_spikes(source, model, weakest)) is not None:

@@ -100,6 +100,7 @@ class Labelling(NamedTuple):
 
     def with_modes(self, sources: Sequence[tuple["Labelling", int] | None]) -> "Labelling":
         """Each mode is described as one mode of some labelling is, or not at all."""
+        # The first four fields have an entry for each mode, and the rest describe the whole.
         rows = [
             [whole and whole[source[1]] for whole in source[0][:4]] if source else [None] * 4
             for source in sources

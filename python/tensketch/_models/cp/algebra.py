@@ -67,7 +67,7 @@ class Kruskal(NamedTuple):
                 column / np.sqrt(np.where(is_new, column[:, 0], np.inf))[:, None]
             )
         lower *= self.weights[:, None]
-        return np.vecdot(lower, grams @ lower, axis=1).cumsum(axis=1).max(axis=0)
+        return (lower * (grams @ lower)).sum(axis=1).cumsum(axis=1).max(axis=0)
 
     def _by_qr(self, mode: int) -> Array:
         """The slices' energies, with half as many digits lost to terms that cancel."""

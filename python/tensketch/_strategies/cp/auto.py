@@ -144,7 +144,7 @@ def _small_start(job: Job) -> Kruskal:
 
 def _heavy_entries(job: Job) -> Kruskal | None:
     def fit(part: Job) -> Kruskal:
-        return replacing(part, _range_finder(part), _Tuning.heavy_sweeps).model
+        return replacing(part, _range_finder(part), _Tuning.heavy_sweeps, is_heavy=True).model
 
     part = heavy_start(_as_start(job), fit)
     return part and Kruskal(part.model.weights, part.on_all_rows(part.model.factors, job.source))

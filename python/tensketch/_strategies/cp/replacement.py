@@ -36,9 +36,10 @@ class _Tuning:
 
 
 class ReplacingAls(Als):
-    def __init__(self, job: Job, unseen: float) -> None:
+    def __init__(self, job: Job, unseen: float, is_heavy: bool) -> None:
         super().__init__(CompleteSquares(job.source), job.regularizers)
         self._source, self._unseen, self._random = job.source, unseen, job.random.named("probe")
+        self._is_heavy = is_heavy
         self._cells: Cells | None = None
 
     def sweep(self, state: CpState, sweep: Sweep) -> CpState:
@@ -71,7 +72,7 @@ class ReplacingAls(Als):
         self, state: CpState, score: Score, pace: float, pruning: Pruning, sweep: Sweep
     ) -> CpState:
         """`pace` is the gain of the last sweep."""
-        found, count = self._search(state, pruning.cost, sweep), 0
+        found, count = self._search(state, 0.0 if self._is_heavy else pruning.cost, sweep), 0
         gains = found.weights[: len(state.weights)] ** 2
         state.last_offer = min(gains.max(initial=0), Replacement.promising * pruning.cost)
         is_dominant = gains.max(initial=0) > _Tuning.dominant * (self._source.energy - score.value)

@@ -115,12 +115,15 @@ def refine(job: Job, start: Kruskal, schedule: Schedule, solver: Als | None = No
     return Fit(swept.model.model if swept.history else start, swept.history, swept.converged)
 
 
-def replacing(job: Job, start: Kruskal, schedule: Schedule, unseen: float = math.inf) -> CpFit:
+def replacing(
+    job: Job, start: Kruskal, schedule: Schedule, unseen: float = math.inf, is_heavy: bool = False
+) -> CpFit:
     """With component replacement, unless each term is bound to its fixed columns.
 
-    `unseen` bounds the energy of what the start's own search could not see.
+    `unseen` bounds the energy of what the start's own search could not see. If the data `is_heavy`,
+    it has been chosen for its large entries, and no block of small ones is sought among them.
     """
-    return refine(job, start, schedule, None if job.fixed else ReplacingAls(job, unseen))
+    return refine(job, start, schedule, None if job.fixed else ReplacingAls(job, unseen, is_heavy))
 
 
 def is_small(job: Job) -> bool:

@@ -13,6 +13,7 @@ from ..._problem.call import Call
 from ..._problem.regularizers import Regularizers
 from ..._problem.terms import CpState, ObservedSquares, whole_norm
 from ..._runtime.random import Random
+from ..._runtime.threads import run_parallel
 from ..._solvers.als import Als
 from ..._solvers.convergence import Rough, Settled
 from ..._solvers.loop import Schedule, Sweeps, run_sweeps
@@ -67,11 +68,12 @@ class CpFits(Fits[Kruskal]):
         self.source, self._regularizers, self._run = source, regularizers, run
         self._rank, self._init, self.powers = rank, init, len(regularizers.free_modes)
         self.term, self._overfits = ObservedSquares(source), False
+        self._doubted: float | None = None  # the score of a start that the path has yet to prove
         self._failed_error = _Tuning.failed_beside_level if has_level else _Tuning.failed_error
 
     def first(self, held: Observations | None, least: float = 0.0) -> tuple[Kruskal, float]:
         if self._init is None or not self._regularizers.fixed_modes:
-            return self.fresh(self._rank, self._run.random, least, held)
+            return self.fresh(self._rank, self._run.random, least, held, has_path=held is not None)
         terms = self.widened(None, self._rank, self._run.random)
         for mode in self._regularizers.fixed_modes:
             terms.factors[mode] = self._init.factors[mode]
@@ -103,15 +105,20 @@ class CpFits(Fits[Kruskal]):
         return Kruskal(weights, factors)
 
     def fresh(
-        self, rank: int, random: Random, least: float = 0.0, held: Observations | None = None
+        self,
+        rank: int,
+        random: Random,
+        least: float = 0.0,
+        held: Observations | None = None,
+        has_path: bool = False,
     ) -> tuple[Kruskal, float]:
         """The heaviest terms of a wider fit, and its ridge, which is not lowered past `least`.
 
         Where most cells are missing, a random term may settle on one large entry. Such a term is
-        light, and a spare one then finds what it missed.
+        light, and a spare one then finds what it missed. A slow start may only seem poor, because
+        it overfits at its ridge. So if it `has_path`, `searched` judges it at the best ridge.
         """
-        spare = _Tuning.spare_terms * min(max(len(self.source.shape) - 3, 1), 3)
-        wide, ridge = rank + max(rank // 4, spare), self.first_ridge(rank)
+        wide, ridge = self._with_spares(rank), self.first_ridge(rank)
         start = self.widened(None, wide, random)
         is_quick = self.source.count * wide**2 <= _Tuning.quick_work
         if held is None or is_quick:
@@ -123,19 +130,27 @@ class CpFits(Fits[Kruskal]):
         lightest = np.sort(best.model.weights)[-rank] / whole_norm(self.source)
         may_lack_a_term = is_quick and lightest < _Tuning.light_term * error
         is_poor = error > _Tuning.failed_error and not is_proven
-        has_failed = is_poor or not is_finished or may_lack_a_term
-        is_signed = not any(self._regularizers.nonnegative)
-        if has_failed and suits_spectral_start(self.source) and is_signed:
-            start = Kruskal(
-                np.zeros(wide), spectral_factors(self.source, wide, random.named("gram"))
-            )
-            other = self.swept(start, ridge, ROUGH, self._run)
-            best = max(best, other, key=lambda swept: swept.progress.score.value)
-        weights, factors = best.model.model
+        if may_lack_a_term or not is_finished or (is_poor and (is_quick or not has_path)):
+            best = self._spectral(rank, random, best.progress.score.value) or best
+        elif is_poor:
+            self._doubted = best.progress.score.value
+        terms = best.model.model
         if is_quick:
-            (weights, factors), ridge, _ = self._with_weak_terms(best, ridge, least)
-        kept = np.argsort(-weights, kind="stable")[:rank]
-        return Kruskal(weights[kept], [np.ascontiguousarray(f[:, kept]) for f in factors]), ridge
+            terms, ridge, _ = self._with_weak_terms(best, ridge, least)
+        return _heaviest(terms, rank), ridge
+
+    def _with_spares(self, rank: int) -> int:
+        spare = _Tuning.spare_terms * min(max(len(self.source.shape) - 3, 1), 3)
+        return rank + max(rank // 4, spare)
+
+    def _spectral(self, rank: int, random: Random, rival: float) -> Sweeps[CpState] | None:
+        """The wider fit from a spectral start, if one suits the data and beats the rival score."""
+        if any(self._regularizers.nonnegative) or not suits_spectral_start(self.source):
+            return None
+        wide = self._with_spares(rank)
+        start = Kruskal(np.zeros(wide), spectral_factors(self.source, wide, random.named("gram")))
+        found = self.swept(start, self.first_ridge(rank), ROUGH, self._run)
+        return found if found.progress.score.value > rival else None
 
     def _until_overfitting(
         self, start: Kruskal, ridge: float, held: Observations
@@ -208,6 +223,15 @@ class CpFits(Fits[Kruskal]):
     ) -> tuple[Tried[Kruskal], bool]:
         """A ridge far below the noise scores no better, and lets a term grow in a large gap."""
         best, may_converge = super().searched(held, warm)
+        doubted, self._doubted, random = self._doubted, None, self._run.random
+        if (
+            doubted is not None
+            and best.error >= self._failed_error
+            and (other := self._spectral(self._rank, random, doubted))
+        ):
+            start = _heaviest(other.model.model, self._rank)
+            found = super().searched(held, Tried(start, self.first_ridge(self._rank), math.inf))
+            best, may_converge = min((best, may_converge), found, key=lambda f: f[0].error)
         noise = self.source.error(self.values(best.model)) ** 2
         least = _Tuning.least_ridge * self.first_ridge(len(best.model.weights)) * noise
         if best.error > EXACT and best.ridge < least:
@@ -220,6 +244,11 @@ class CpFits(Fits[Kruskal]):
 
     def values(self, model: Kruskal) -> Predict:
         return cp_values(model.weights, self.source.local(model.factors))
+
+
+def _heaviest(terms: Kruskal, rank: int) -> Kruskal:
+    kept = np.argsort(-terms.weights, kind="stable")[:rank]
+    return Kruskal(terms.weights[kept], [np.ascontiguousarray(f[:, kept]) for f in terms.factors])
 
 
 def _gain(before: Sweeps[CpState], after: Sweeps[CpState]) -> float:
@@ -280,12 +309,13 @@ def _leading_mixtures(source: Observations, mode: int, rank: int, random: Random
 
     def gram_times(basis: Array) -> Array:
         product: Array = -diagonal * basis
-        for first in range(0, basis.shape[1], _Tuning.columns):
-            some = basis[:, first : first + _Tuning.columns].astype(np.float32, order="C")
-            sums: Array = np.zeros(some.shape)
-            for fibres in parts:
-                sums += np.asarray(fibres.T @ (fibres @ some))
-            product[:, first : first + _Tuning.columns] += sums
+
+        def add(group: int) -> None:
+            columns = slice(group * _Tuning.columns, (group + 1) * _Tuning.columns)
+            some = basis[:, columns].astype(np.float32, order="C")
+            product[:, columns] += sum(np.asarray(fibres.T @ (fibres @ some)) for fibres in parts)
+
+        run_parallel(add, -(-basis.shape[1] // _Tuning.columns))
         return product
 
     basis = random.normal(extent, 2 * rank)
