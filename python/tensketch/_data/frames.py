@@ -247,7 +247,7 @@ def _filled_rows(
     for column, name in zip(
         columns[: -len(rules.numbers) if rules.missing else None], called, strict=False
     ):
-        # That all cells are text is five times as quick to see as that none is empty.
+        # That all cells are text is four times as quick to see as that none is empty.
         if column.dtype != object or pandas.api.types.infer_dtype(column, False) != "string":
             is_empty |= column.isna().to_numpy()
         if rules.drop_empty and column.dtype.kind in "OU":
